@@ -1,0 +1,1 @@
+"""The compiled kernels. They know nothing of the layers above."""

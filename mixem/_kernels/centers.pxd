@@ -1,0 +1,18 @@
+from libc.stdint cimport uint64_t
+
+from mixem._kernels.structs cimport Rows
+from mixem._kernels.subsample cimport Survey
+
+
+cdef enum Method:
+    KMEANS  # k-means++ seeds, Lloyd's iterations, and trades of a split for a merge
+    SPREAD_ROWS  # k-means++ seeds alone
+    RANDOM_ROWS
+    RANDOM_MEANS  # drawn with the data's mean and covariance (NKM 3.4)
+    WARD  # hierarchical clustering
+
+cdef Py_ssize_t centers_workspace(Py_ssize_t n, Py_ssize_t d, Py_ssize_t k) noexcept nogil
+cdef void find_centers(
+    const Rows* rows, Py_ssize_t d, Py_ssize_t k, const Survey* survey, Method method,
+    uint64_t seed, double* workspace, double* centers, double* metric,
+) noexcept nogil

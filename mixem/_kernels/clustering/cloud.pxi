@@ -1,0 +1,101 @@
+# A cloud is a standardised subsample with centers, and the assignment of its rows to them.
+from libc.stdint cimport int64_t, uint64_t
+
+from mixem._kernels.random cimport uniform
+from mixem._kernels.runtime cimport vector_kernels
+from mixem._kernels.structs cimport (
+    COUNTS, DIAGONAL, LINE, SQUARES, Components, MomentKind, Plan, RowOutputs, Rows, round_up,
+)
+
+
+cdef struct Cloud:
+    Py_ssize_t n
+    Py_ssize_t d
+    Py_ssize_t k
+    uint64_t seed
+    uint64_t draws  # made so far
+    double* x  # (d, n)
+    double* weight  # (n,)
+    double* centers  # (k, d)
+    double* metric  # (d,): what differences are multiplied by
+    double* closeness  # (n,): minus half the squared distance to the nearest center
+    int64_t* label  # (n,)
+    double* result  # of the last assignment
+    double* zeros  # (k,)
+    double* by_row  # (2, n) scratch
+    double* by_center  # (k, 4 d + 4) scratch
+    double* workspace
+
+
+cdef inline double* carve(double* base, Py_ssize_t* used, Py_ssize_t size) noexcept nogil:
+    used[0] += round_up(size, LINE)
+    return NULL if base == NULL else base + used[0] - round_up(size, LINE)
+
+
+cdef Py_ssize_t lay_out(
+    Cloud* cloud, Py_ssize_t n, Py_ssize_t d, Py_ssize_t k, double* base
+) noexcept nogil:
+    """Returns the doubles used. With a NULL base it only counts."""
+    cdef Plan plan = Plan(k, d, DIAGONAL, SQUARES, True, True, 1, 0, 0)
+    cdef Py_ssize_t used = 0
+    cloud.d, cloud.k, cloud.draws = d, k, 0
+    cloud.x = carve(base, &used, n * d)
+    cloud.weight = carve(base, &used, n)
+    cloud.closeness = carve(base, &used, n)
+    cloud.label = <int64_t*>carve(base, &used, n)
+    cloud.result = carve(base, &used, 1 + k * (1 + 2 * d))
+    cloud.zeros = carve(base, &used, k)
+    cloud.by_row = carve(base, &used, 2 * n)
+    cloud.by_center = carve(base, &used, k * (4 * d + 4))
+    cloud.workspace = carve(base, &used, vector_kernels().chunk_workspace(&plan))
+    return used
+
+
+cdef inline double next_uniform(Cloud* cloud) noexcept nogil:
+    cloud.draws += 1
+    return uniform(cloud.seed, cloud.draws)
+
+
+cdef double assign(
+    Cloud* cloud, Py_ssize_t first, Py_ssize_t count, MomentKind moments, bint by_row
+) noexcept nogil:
+    """Give each row to the nearest of some centers. Returns half the sum of squared distances."""
+    cdef Plan plan = Plan(count, cloud.d, DIAGONAL, moments, True, True, 1, 0, 0)
+    cdef Rows rows = Rows(
+        <const char*>cloud.x, cloud.n, sizeof(double), cloud.n * sizeof(double), False, NULL, NULL
+    )
+    if moments != COUNTS:
+        rows.weight = cloud.weight
+    cdef const double* centers = cloud.centers + first * cloud.d
+    cdef Components model = Components(cloud.zeros, centers, cloud.metric, centers)
+    cdef RowOutputs outputs = RowOutputs(cloud.closeness, NULL, cloud.label)
+    vector_kernels().sweep_chunk(
+        &plan, &rows, &model, &outputs if by_row else NULL, 0, cloud.n, cloud.workspace,
+        cloud.result,
+    )
+    return -cloud.result[0]
+
+
+cdef inline void center_on_row(Cloud* cloud, Py_ssize_t c, Py_ssize_t row) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(cloud.d):
+        cloud.centers[c * cloud.d + j] = cloud.x[j * cloud.n + row]
+
+
+cdef inline double merge_cost(
+    Py_ssize_t d, double count, const double* mean, double other_count, const double* other_mean
+) noexcept nogil:
+    """What joining two clusters adds to the sum of squared distances (Ward's criterion)."""
+    cdef double distance = 0
+    cdef Py_ssize_t j
+    for j in range(d):
+        distance += (mean[j] - other_mean[j]) ** 2
+    return 0 if count == 0 else distance * count * (other_count / (count + other_count))
+
+
+cdef inline void merge_into(
+    Py_ssize_t d, double count, double* mean, double other_count, const double* other_mean
+) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(d if other_count > 0 else 0):
+        mean[j] += other_count / (count + other_count) * (other_mean[j] - mean[j])

@@ -1,0 +1,101 @@
+"""The instruction set, the threads, and the one OpenMP loop that all kernels go through."""
+import os
+from importlib import import_module
+
+from mixem._kernels.quota import cpu_quota
+
+from cpython.pycapsule cimport PyCapsule_GetPointer
+from cython.parallel cimport prange, threadid
+from libc.stdlib cimport free, malloc
+
+
+cdef extern from "platform.h" nogil:
+    const bint HAS_OPENMP
+    int openmp_threads()
+    bint has_avx2()
+    bint has_avx512()
+
+cdef const VectorKernels* kernels = NULL
+cdef str chosen = None
+cdef bint forked = False
+cdef int quota = min(cpu_quota() or MAX_THREADS, MAX_THREADS)
+
+has_openmp = HAS_OPENMP
+
+
+def instruction_sets():
+    """Those that this machine runs, slowest first."""
+    return ["baseline"] + ["avx2"] * has_avx2() + ["avx512"] * has_avx512()
+
+
+def instruction_set():
+    return chosen
+
+
+def use_instruction_set(name):
+    """For the whole process. Never call it while a kernel runs: workspaces differ in size."""
+    global kernels, chosen
+    if name not in instruction_sets():
+        raise ValueError(
+            f"instruction set {name!r} is not one that this machine runs: "
+            + ", ".join(instruction_sets())
+        )
+    capsule = import_module(f"mixem._kernels.isa_{name}").capsule
+    kernels = <const VectorKernels*>PyCapsule_GetPointer(capsule, "mixem.VectorKernels")
+    chosen = name
+
+
+def thread_count(int threads=0):
+    """The threads that large work gets, where zero asks for the default."""
+    return team_size(threads, MAX_THREADS, 1e18)
+
+
+def go_serial():
+    """libgomp's threads do not survive a fork, and the child would wait for them for ever."""
+    global forked
+    forked = True
+
+
+cdef const VectorKernels* vector_kernels() noexcept nogil:
+    return kernels
+
+
+cdef int team_size(int threads, Py_ssize_t tasks, double work) noexcept nogil:
+    if forked or not HAS_OPENMP:
+        return 1
+    if threads <= 0:
+        threads = min(openmp_threads(), quota)
+    return <int>max(1.0, min(<double>threads, <double>tasks, work / THREAD_WORK, MAX_THREADS))
+
+
+cdef void parallel_for(Py_ssize_t count, Task task, void* context, int team) noexcept nogil:
+    """Run task(context, index, thread) for every index below count, with thread below team."""
+    cdef Py_ssize_t index
+    cdef int _grain = <int>min(1 + count // (64 * team), 1024)
+    if team == 1:
+        for index in range(count):
+            task(context, index, 0)
+    else:
+        for index in prange(count, num_threads=team, schedule="dynamic", chunksize=_grain):
+            task(context, index, threadid())
+
+
+cdef class Workspace:
+    """So many doubles, starting on a cache line."""
+
+    def __cinit__(self, Py_ssize_t size):
+        self.allocation = malloc(size * sizeof(double) + 64)
+        if self.allocation == NULL:
+            raise MemoryError(f"no memory for a workspace of {8 * size:,} bytes")
+        self.start = align_to_line(self.allocation)
+
+    def __dealloc__(self):
+        free(self.allocation)
+
+
+try:
+    use_instruction_set(os.environ.get("MIXEM_ISA") or instruction_sets().pop())
+except ValueError as error:
+    raise ImportError(f"MIXEM_ISA: {error}") from None
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=go_serial)

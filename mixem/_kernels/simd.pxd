@@ -1,0 +1,20 @@
+# Cython takes vec for a double, so + - * / pass through to the C compiler's vector operators.
+cdef extern from "simd.h" nogil:
+    ctypedef double vec
+    enum:
+        LANES
+        BLOCK
+        EXP_STEPS
+    const double EXP_ROUNDER
+
+    vec splat(double x)
+    vec load(const double* source)
+    void store(double* target, vec x)
+    vec if_greater(vec a, vec b, vec yes, vec no)
+    vec vmax(vec a, vec b)
+    vec vmin(vec a, vec b)
+    vec vsqrt(vec x)
+    double vsum(vec x)
+    vec exp2_rounded(vec total, vec n)
+    vec split_exponent(vec x, vec* exponent)
+    void prefetch(const void* address)

@@ -1,0 +1,96 @@
+# What the drivers and the vector code hand each other.
+from libc.stdint cimport int64_t, uint64_t
+
+
+cdef enum:
+    TILE = 128  # rows that are worked on together, while in cache
+    LINE = 8  # doubles in a cache line; every piece of a workspace starts on one
+
+# How a row's log-density under a component follows from offset, location and factor.
+cdef enum DensityKind:
+    FULL  # offset - |factor (x - location)|^2 / 2, the factor lower triangular (d, d)
+    DIAGONAL  # the same with a diagonal factor (d,)
+    LINEAR  # offset + factor . x, where x holds the sufficient statistics (RW 5.1)
+    GIVEN  # offset + x[component]
+
+# A component's statistics are its count, then these sums of z = x - center, posterior-weighted.
+cdef enum MomentKind:
+    COUNTS  # nothing more
+    SUMS  # z (d,)
+    SQUARES  # z (d,) and z^2 (d,)
+    PRODUCTS  # z (d,) and z z' (d, d)
+
+cdef struct Rows:
+    const char* x
+    Py_ssize_t n
+    Py_ssize_t row_stride  # in bytes
+    Py_ssize_t column_stride
+    bint single  # float32, not float64
+    const double* weight  # NULL: all one
+    const int64_t* label  # the known component, or -1; NULL: none known
+
+cdef struct Plan:
+    Py_ssize_t k
+    Py_ssize_t d
+    DensityKind density
+    MomentKind moments
+    bint shared_factor  # one factor serves all components
+    bint hard  # each row goes wholly to its likeliest component
+    double power  # on the joint densities: 1 for EM, less to anneal
+    Py_ssize_t draws  # if positive, posteriors give way to the shares of so many draws per row
+    uint64_t seed  # of the draws
+
+cdef struct Components:
+    const double* offset  # (k,): log weight plus the density's constant
+    const double* location  # (k, d)
+    const double* factor
+    const double* center  # (k, d)
+
+# Results per row, each NULL unless wanted. Posteriors come times the row's weight.
+cdef struct RowOutputs:
+    double* log_density  # (n,)
+    double* posterior  # (n, k)
+    int64_t* label  # (n,)
+
+# The entry points of one build of the vector code.
+cdef struct VectorKernels:
+    int lanes
+    Py_ssize_t (*chunk_workspace)(const Plan*) noexcept nogil
+    void (*sweep_chunk)(
+        const Plan*, const Rows*, const Components*, const RowOutputs*,
+        Py_ssize_t, Py_ssize_t, double*, double*,
+    ) noexcept nogil
+    double (*dot)(const double*, const double*, Py_ssize_t) noexcept nogil
+    void (*add_scaled)(double*, double, const double*, Py_ssize_t) noexcept nogil
+    void (*exp)(const double*, double*, Py_ssize_t) noexcept nogil
+    void (*log)(const double*, double*, Py_ssize_t) noexcept nogil
+
+
+cdef inline Py_ssize_t round_up(Py_ssize_t size, Py_ssize_t unit) noexcept nogil:
+    return (size + unit - 1) // unit * unit
+
+
+cdef inline Py_ssize_t statistic_size(MomentKind moments, Py_ssize_t d) noexcept nogil:
+    """Doubles per component."""
+    if moments == COUNTS:
+        return 1
+    if moments == SUMS:
+        return 1 + d
+    return 1 + d + (d if moments == SQUARES else d * d)
+
+
+cdef inline Py_ssize_t factor_size(DensityKind density, Py_ssize_t d) noexcept nogil:
+    if density == GIVEN:
+        return 0
+    return d * d if density == FULL else d
+
+
+cdef inline double cell(const Rows* rows, Py_ssize_t row, Py_ssize_t column) noexcept nogil:
+    cdef const char* address = rows.x + row * rows.row_stride + column * rows.column_stride
+    if rows.single:
+        return (<const float*>address)[0]
+    return (<const double*>address)[0]
+
+
+cdef inline double row_weight(const Rows* rows, Py_ssize_t row) noexcept nogil:
+    return 1.0 if rows.weight == NULL else rows.weight[row]

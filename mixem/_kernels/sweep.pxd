@@ -1,0 +1,15 @@
+from mixem._kernels.structs cimport Components, Plan, RowOutputs, Rows, statistic_size
+
+
+# Asked between rounds of work whether to give up.
+ctypedef bint (*Interrupted)() noexcept nogil
+
+cdef Py_ssize_t sweep_workspace(const Plan* plan, Py_ssize_t n, int threads) noexcept nogil
+cdef bint sweep_rows(
+    const Plan* plan, const Rows* rows, const Components* model, const RowOutputs* outputs,
+    int threads, double* workspace, double* result, Interrupted interrupted,
+) noexcept nogil
+
+
+cdef inline Py_ssize_t result_size(const Plan* plan) noexcept nogil:
+    return 1 + plan.k * statistic_size(plan.moments, plan.d)

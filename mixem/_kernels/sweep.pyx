@@ -1,0 +1,307 @@
+"""The sweep: one pass over the data that gives the log-likelihood and the statistics.
+
+A data set is cut into chunks whose size depends on the plan alone, and their results are added
+in order. So the bits depend neither on the thread count, nor on whether the threads share one
+problem's chunks or take whole problems.
+"""
+import numpy as np
+
+from cpython.exc cimport PyErr_Occurred
+from libc.math cimport INFINITY, isnan
+from libc.stdint cimport int64_t, uint64_t
+from libc.string cimport memset
+
+from mixem._kernels.runtime cimport (
+    Workspace, add_scaled, parallel_for, team_size, vector_kernels,
+)
+from mixem._kernels.structs cimport (
+    COUNTS, DIAGONAL, FULL, GIVEN, LINE, LINEAR, PRODUCTS, SQUARES, SUMS, TILE, DensityKind,
+    MomentKind, factor_size, round_up,
+)
+from mixem._kernels.table cimport Sets, Table, require, rows_of
+
+
+cdef extern from "Python.h":
+    int check_signals "PyErr_CheckSignals"()  # without Cython's check: the error stays pending
+
+cdef enum:
+    CHUNK_WORK = 1_000_000
+    CHUNK_ROWS = 1024  # at least, to pay for gathering the statistics
+    ROUND_WORK = 2_000_000_000  # per thread between looks for Ctrl-C: a tenth of a second
+    ROUND_RESULTS = 1 << 19  # doubles that may wait to be added
+    SLICE = 4096  # doubles that one task adds
+
+cdef dict DENSITIES = {"full": FULL, "diagonal": DIAGONAL, "linear": LINEAR, "given": GIVEN}
+cdef dict MOMENTS = {"counts": COUNTS, "sums": SUMS, "squares": SQUARES, "products": PRODUCTS}
+
+
+cdef inline double row_work(const Plan* plan) noexcept nogil:
+    cdef double d = 1 if plan.density == GIVEN else plan.d
+    cdef double triangles = (plan.density == FULL) + (plan.moments == PRODUCTS)
+    return plan.k * (triangles * d * d + 7 * d + 30 + 1000 * (plan.draws > 0))
+
+
+cdef inline Py_ssize_t chunk_rows(const Plan* plan) noexcept nogil:
+    cdef double work = row_work(plan)
+    cdef double rows = min(max(CHUNK_WORK / work, <double>CHUNK_ROWS), ROUND_WORK / work)
+    return round_up(max(1, <Py_ssize_t>rows), TILE)
+
+
+# The chunks of one data set that are in hand at one time.
+cdef struct Round:
+    const Plan* plan
+    const Rows* rows
+    const Components* model
+    const RowOutputs* outputs
+    Py_ssize_t chunk_rows
+    Py_ssize_t first_row
+    Py_ssize_t chunks
+    int team
+    Py_ssize_t thread_size
+    Py_ssize_t slot_size
+    double* workspace  # (team, thread_size)
+    double* slots  # (chunks, slot_size)
+    double* result
+
+
+cdef Round first_round(const Plan* plan, Py_ssize_t n, int threads) noexcept nogil:
+    cdef Round job
+    memset(&job, 0, sizeof(Round))
+    job.plan = plan
+    job.chunk_rows = chunk_rows(plan)
+    job.chunks = (n + job.chunk_rows - 1) // job.chunk_rows
+    job.team = team_size(threads, job.chunks, n * row_work(plan))
+    job.thread_size = vector_kernels().chunk_workspace(plan)
+    job.slot_size = round_up(result_size(plan), LINE)
+    cdef Py_ssize_t each = min(
+        <Py_ssize_t>(ROUND_WORK / (job.chunk_rows * row_work(plan))),
+        ROUND_RESULTS // (job.slot_size * job.team),
+    )
+    job.chunks = min(job.chunks, 1 if job.team == 1 else job.team * max(1, each))
+    return job
+
+
+cdef Py_ssize_t sweep_workspace(const Plan* plan, Py_ssize_t n, int threads) noexcept nogil:
+    """Doubles that sweep_rows needs for n rows or fewer."""
+    cdef Round job = first_round(plan, n, threads)
+    if job.team > 1:  # fewer rows can mean a smaller team with more slots each
+        job.chunks = min(n // job.chunk_rows + 1, max(job.team, ROUND_RESULTS // job.slot_size))
+    return job.team * job.thread_size + job.chunks * job.slot_size
+
+
+cdef void sweep_one_chunk(void* context, Py_ssize_t index, int thread) noexcept nogil:
+    cdef const Round* job = <const Round*>context
+    cdef Py_ssize_t first = job.first_row + index * job.chunk_rows
+    vector_kernels().sweep_chunk(
+        job.plan, job.rows, job.model, job.outputs, first, min(first + job.chunk_rows, job.rows.n),
+        job.workspace + thread * job.thread_size, job.slots + index * job.slot_size,
+    )
+
+
+cdef void add_slice(void* context, Py_ssize_t index, int _thread) noexcept nogil:
+    cdef const Round* job = <const Round*>context
+    cdef Py_ssize_t first = index * SLICE
+    cdef Py_ssize_t size = min(<Py_ssize_t>SLICE, result_size(job.plan) - first)
+    cdef Py_ssize_t chunk
+    for chunk in range(job.chunks):
+        add_scaled(job.result + first, 1, job.slots + chunk * job.slot_size + first, size)
+
+
+cdef bint sweep_rows(
+    const Plan* plan, const Rows* rows, const Components* model, const RowOutputs* outputs,
+    int threads, double* workspace, double* result, Interrupted interrupted,
+) noexcept nogil:
+    """Sweep one data set, with OpenMP over its chunks. False if interrupted.
+
+    outputs:     out, or NULL.
+    workspace:   sweep_workspace doubles, starting on a cache line.
+    result:      out: the log-likelihood, then each component's statistics.
+    interrupted: may be NULL.
+    """
+    cdef Round job = first_round(plan, rows.n, threads)
+    cdef Py_ssize_t slices = (result_size(plan) + SLICE - 1) // SLICE
+    cdef double unpolled = 0
+    job.rows, job.model, job.outputs, job.result = rows, model, outputs, result
+    job.workspace = workspace
+    job.slots = workspace + job.team * job.thread_size
+    memset(result, 0, result_size(plan) * sizeof(double))
+    while job.first_row < rows.n:
+        if unpolled >= ROUND_WORK // 2 and interrupted != NULL:
+            unpolled = 0
+            if interrupted():
+                return False
+        job.chunks = min(job.chunks, (rows.n - job.first_row - 1) // job.chunk_rows + 1)
+        parallel_for(job.chunks, sweep_one_chunk, &job, job.team)
+        parallel_for(slices, add_slice, &job, job.team if slices > 1 else 1)
+        job.first_row += job.chunks * job.chunk_rows
+        unpolled += job.chunks * job.chunk_rows * row_work(plan)
+    return True
+
+
+cdef bint signalled() noexcept nogil:
+    with gil:
+        return check_signals() != 0
+
+
+# Many problems, each a data set with a model. Every array has a row for each problem.
+cdef struct Batch:
+    Plan plan
+    const Sets* data
+    const Py_ssize_t* sets
+    const uint64_t* seeds
+    Components models
+    Py_ssize_t location_stride
+    Py_ssize_t center_stride
+    Py_ssize_t factor_stride
+    RowOutputs outputs  # by row of the table
+    bint has_outputs
+    double* results
+    Py_ssize_t first  # problem of the group in hand
+    double* workspace
+    Py_ssize_t thread_size
+
+
+cdef bint sweep_problem(
+    const Batch* batch, Py_ssize_t problem, int threads, double* workspace, Interrupted interrupted
+) noexcept nogil:
+    cdef Plan plan = batch.plan
+    cdef Rows rows = rows_of(batch.data, batch.sets[problem])
+    cdef Py_ssize_t first_row = batch.data.bounds[batch.sets[problem]]
+    cdef Components model = batch.models
+    cdef RowOutputs outputs = batch.outputs
+    cdef double* result = batch.results + problem * result_size(&plan)
+    cdef Py_ssize_t c
+    model.offset += problem * plan.k
+    for c in range(plan.k):
+        if isnan(model.offset[c]):
+            memset(result, 0, result_size(&plan) * sizeof(double))
+            result[0] = -INFINITY
+            return True
+    if model.location != NULL:
+        model.location += problem * batch.location_stride
+    if model.center != NULL:
+        model.center += problem * batch.center_stride
+    if model.factor != NULL:
+        model.factor += problem * batch.factor_stride
+    if batch.seeds != NULL:
+        plan.seed = batch.seeds[problem]
+    if outputs.log_density != NULL:
+        outputs.log_density += first_row
+    if outputs.label != NULL:
+        outputs.label += first_row
+    if outputs.posterior != NULL:
+        outputs.posterior += first_row * plan.k
+    return sweep_rows(
+        &plan, &rows, &model, &outputs if batch.has_outputs else NULL, threads, workspace, result,
+        interrupted,
+    )
+
+
+cdef void sweep_small_problem(void* context, Py_ssize_t index, int thread) noexcept nogil:
+    cdef const Batch* batch = <const Batch*>context
+    sweep_problem(batch, batch.first + index, 1, batch.workspace + thread * batch.thread_size, NULL)
+
+
+cdef inline Py_ssize_t problem_rows(const Batch* batch, Py_ssize_t problem) noexcept nogil:
+    return batch.data.bounds[batch.sets[problem] + 1] - batch.data.bounds[batch.sets[problem]]
+
+
+cdef int sweep_batch(Batch* batch, Py_ssize_t count, int threads) except -1:
+    """A large problem takes all threads. Small ones go in groups, one to a thread."""
+    cdef Py_ssize_t chunk = chunk_rows(&batch.plan)
+    cdef double work = row_work(&batch.plan)
+    cdef Py_ssize_t large = max(chunk, min(8 * chunk, <Py_ssize_t>(ROUND_WORK / work)))
+    cdef int most = team_size(threads, count, INFINITY)
+    cdef Py_ssize_t stop, rows
+    cdef int team
+    cdef Workspace workspace
+    batch.first = 0
+    batch.thread_size = sweep_workspace(&batch.plan, large, 1)
+    while batch.first < count:
+        stop, rows = batch.first, 0
+        while (
+            stop < count and problem_rows(batch, stop) <= large
+            and rows * work < <double>most * ROUND_WORK
+        ):
+            rows += problem_rows(batch, stop) + TILE // 2
+            stop += 1
+        if stop - batch.first > 1:
+            team = team_size(threads, stop - batch.first, rows * work)
+            workspace = Workspace(team * batch.thread_size)
+            batch.workspace = workspace.start
+            with nogil:
+                parallel_for(stop - batch.first, sweep_small_problem, batch, team)
+        else:
+            stop = batch.first + 1
+            rows = problem_rows(batch, batch.first)
+            workspace = Workspace(sweep_workspace(&batch.plan, rows, threads))
+            with nogil:
+                sweep_problem(batch, batch.first, threads, workspace.start, signalled)
+        if PyErr_Occurred() != NULL or check_signals() != 0:
+            return -1
+        batch.first = stop
+    return 0
+
+
+cdef const double* per_problem(
+    const double[:, :] values, Py_ssize_t count, Py_ssize_t size, Py_ssize_t* stride
+) except? NULL:
+    if values is None:
+        return NULL
+    require(values.shape[0] == count and values.shape[1] == size, "a component array")
+    require(size == 1 or values.strides[1] == sizeof(double), "a component array's stride")
+    stride[0] = values.strides[0] // <Py_ssize_t>sizeof(double)
+    return &values[0, 0]
+
+
+def sweep(
+    Table table not None, const Py_ssize_t[::1] sets not None, str density, str moments,
+    const double[:, ::1] offset not None, const double[:, :] location, const double[:, :] factor,
+    const double[:, :] center, int threads, *, bint hard=False, double power=1,
+    Py_ssize_t draws=0, const uint64_t[::1] seeds=None, double[::1] log_density=None,
+    double[:, ::1] posterior=None, int64_t[::1] label=None,
+):
+    """Sweep data set sets[i] under model i. structs.pxd explains the arguments.
+
+    Each model's arrays are flattened to one row. A NaN offset marks a model as invalid: it costs
+    nothing, and its log-likelihood is -inf. The outputs per row are indexed like the table.
+    Returns a row for each problem: the log-likelihood, then each component's statistics.
+    """
+    cdef Py_ssize_t count = sets.shape[0]
+    cdef Py_ssize_t k = offset.shape[1]
+    cdef Py_ssize_t d = table.sets.d
+    cdef Py_ssize_t n = table.sets.rows.n
+    cdef DensityKind kind = DENSITIES[density]
+    cdef MomentKind wanted = MOMENTS[moments]
+    cdef Py_ssize_t size = factor_size(kind, d)
+    cdef bint shared = factor is not None and factor.shape[1] == size
+    cdef Batch batch
+    table.check(sets)
+    require(offset.shape[0] == count and k > 0 and d > 0, "offset")
+    require(location is not None or kind == LINEAR or kind == GIVEN, "location")
+    require(k == d if kind == GIVEN else factor is not None, "factor")
+    require(center is not None or wanted != PRODUCTS, "center")
+    require(seeds.shape[0] == count if seeds is not None else draws == 0, "seeds")
+    require(log_density is None or log_density.shape[0] == n, "log_density")
+    require(label is None or (label.shape[0] == n and hard), "label")
+    require(posterior is None or (posterior.shape[0] == n and posterior.shape[1] == k), "posterior")
+
+    batch.plan = Plan(k, d, kind, wanted, shared, hard, power, draws, 0)
+    batch.data = &table.sets
+    batch.sets = &sets[0]
+    batch.seeds = <const uint64_t*>NULL if seeds is None else &seeds[0]
+    batch.models.offset = &offset[0, 0]
+    batch.models.location = per_problem(location, count, k * d, &batch.location_stride)
+    batch.models.center = per_problem(center, count, k * d, &batch.center_stride)
+    batch.models.factor = per_problem(
+        factor, count, size if shared else k * size, &batch.factor_stride
+    )
+    batch.outputs.log_density = NULL if log_density is None else &log_density[0]
+    batch.outputs.posterior = NULL if posterior is None else &posterior[0, 0]
+    batch.outputs.label = NULL if label is None else &label[0]
+    batch.has_outputs = log_density is not None or posterior is not None or label is not None
+    results = np.empty((count, result_size(&batch.plan)))
+    cdef double[:, ::1] view = results
+    batch.results = &view[0, 0]
+    sweep_batch(&batch, count, threads)
+    return results

@@ -1,0 +1,39 @@
+from mixem._kernels.structs cimport Rows
+
+
+# Data sets that lie one after another: set i is rows [bounds[i], bounds[i + 1]).
+cdef struct Sets:
+    Rows rows
+    Py_ssize_t d
+    Py_ssize_t count
+    const Py_ssize_t* bounds
+
+
+cdef class Table:
+    cdef Sets sets
+    cdef object owners
+    cdef int check(self, const Py_ssize_t[::1] sets) except -1
+
+
+cdef inline Rows rows_of(const Sets* sets, Py_ssize_t index) noexcept nogil:
+    cdef Rows rows = sets.rows
+    cdef Py_ssize_t first = sets.bounds[index]
+    rows.x += first * rows.row_stride
+    rows.n = sets.bounds[index + 1] - first
+    if rows.weight != NULL:
+        rows.weight += first
+    if rows.label != NULL:
+        rows.label += first
+    return rows
+
+
+cdef inline int require(bint condition, const char* what) except -1:
+    """Guards the pointer arithmetic against a mistake in the Python layer."""
+    if not condition:
+        raise ValueError(f"kernel argument of the wrong shape: {what.decode('ascii')}")
+    return 0
+
+
+cdef Py_ssize_t distinct_rows(
+    const Rows* rows, Py_ssize_t d, Py_ssize_t enough, Py_ssize_t* found
+) noexcept nogil

@@ -1,0 +1,145 @@
+# Log joint densities of a tile: log weight plus log density, for every component.
+from mixem._kernels.simd cimport BLOCK, splat, vec
+from mixem._kernels.structs cimport DIAGONAL, FULL, LINEAR, Components, Plan, factor_size
+
+
+cdef inline void add_whitened_squares(
+    Width* width, Py_ssize_t first, Py_ssize_t d, const vec* x, const double* mean,
+    const double* factor, vec* centered, vec* total,
+) noexcept nogil:
+    """Add the squares of some rows of factor (x - mean), from `first` on, for one block.
+
+    `centered` holds x - mean for the columns before `first`, and is extended.
+    """
+    cdef Py_ssize_t size = sizeof(width[0])
+    cdef const double* rows = factor + first * d
+    cdef vec whitened[4][BLOCK]
+    cdef vec z[BLOCK]
+    cdef Py_ssize_t i, j, v
+    for j in range(size):
+        for v in range(BLOCK):
+            z[v] = x[(first + j) * STRIDE + v] - mean[first + j]
+            centered[(first + j) * BLOCK + v] = z[v]
+        for i in range(size):
+            for v in range(BLOCK):
+                if j == 0:
+                    whitened[i][v] = rows[i * d + first] * z[v]
+                elif j <= i:
+                    whitened[i][v] = whitened[i][v] + rows[i * d + first + j] * z[v]
+    for j in range(first):
+        for v in range(BLOCK):
+            z[v] = centered[j * BLOCK + v]
+        for i in range(size):
+            for v in range(BLOCK):
+                whitened[i][v] = whitened[i][v] + rows[i * d + j] * z[v]
+    for i in range(size):
+        for v in range(BLOCK):
+            if first == 0 and i == 0:
+                total[v] = whitened[i][v] * whitened[i][v]
+            else:
+                total[v] = total[v] + whitened[i][v] * whitened[i][v]
+
+
+cdef void full_density(
+    Width* head, const Tile* tile, Py_ssize_t d, double offset, const double* mean,
+    const double* factor, vec* joint,
+) noexcept nogil:
+    cdef vec total[BLOCK]
+    cdef vec* centered = tile.scratch
+    cdef const vec* x = tile.x
+    cdef Py_ssize_t _block, first, v
+    for _block in range(tile.vectors // BLOCK):
+        add_whitened_squares(head, 0, d, x, mean, factor, centered, total)
+        first = sizeof(head[0])
+        while first < d:
+            add_whitened_squares(<Four*>NULL, first, d, x, mean, factor, centered, total)
+            first += 4
+        for v in range(BLOCK):
+            joint[v] = offset - 0.5 * total[v]
+        x += BLOCK
+        joint += BLOCK
+
+
+cdef void full_densities(const Plan* plan, const Components* model, Tile* tile) noexcept nogil:
+    cdef Py_ssize_t d = plan.d
+    cdef Py_ssize_t head = head_width(d)
+    cdef const double* mean = model.location
+    cdef const double* factor = model.factor
+    cdef vec* joint = tile.joint
+    cdef Py_ssize_t c
+    for c in range(plan.k):
+        if head == 1:
+            full_density(<One*>NULL, tile, d, model.offset[c], mean, factor, joint)
+        elif head == 2:
+            full_density(<Two*>NULL, tile, d, model.offset[c], mean, factor, joint)
+        elif head == 3:
+            full_density(<Three*>NULL, tile, d, model.offset[c], mean, factor, joint)
+        else:
+            full_density(<Four*>NULL, tile, d, model.offset[c], mean, factor, joint)
+        mean += d
+        factor += 0 if plan.shared_factor else d * d
+        joint += STRIDE
+
+
+cdef inline void columnwise_block(
+    Width* width, const Plan* plan, const Components* model, Py_ssize_t first, const vec* x,
+    vec* joint,
+) noexcept nogil:
+    """One block of diagonal or linear densities, for some components from `first` on."""
+    cdef Py_ssize_t size = sizeof(width[0])
+    cdef Py_ssize_t d = plan.d
+    cdef Py_ssize_t step = 0 if plan.shared_factor else factor_size(plan.density, d)
+    cdef const double* factor = model.factor + first * step
+    cdef const double* mean
+    cdef double scale = 1.0
+    cdef vec total[4][BLOCK]
+    cdef vec z
+    cdef Py_ssize_t c, j, v
+    for c in range(size):
+        for v in range(BLOCK):
+            total[c][v] = splat(0)
+    if plan.density == LINEAR:
+        for j in range(d):
+            for c in range(size):
+                for v in range(BLOCK):
+                    total[c][v] = total[c][v] + factor[c * step + j] * x[j * STRIDE + v]
+    else:
+        scale = -0.5
+        mean = model.location + first * d
+        for j in range(d):
+            for c in range(size):
+                for v in range(BLOCK):
+                    z = (x[j * STRIDE + v] - mean[c * d + j]) * factor[c * step + j]
+                    total[c][v] = total[c][v] + z * z
+    for c in range(size):
+        for v in range(BLOCK):
+            joint[(first + c) * STRIDE + v] = model.offset[first + c] + scale * total[c][v]
+
+
+cdef void columnwise_densities(
+    const Plan* plan, const Components* model, Tile* tile
+) noexcept nogil:
+    cdef Py_ssize_t block, first
+    cdef const vec* x
+    cdef vec* joint
+    for block in range(tile.vectors // BLOCK):
+        x = tile.x + block * BLOCK
+        joint = tile.joint + block * BLOCK
+        first = 0
+        while first + 2 <= plan.k:
+            columnwise_block(<Two*>NULL, plan, model, first, x, joint)
+            first += 2
+        if first < plan.k:
+            columnwise_block(<One*>NULL, plan, model, first, x, joint)
+
+
+cdef void log_joint_densities(const Plan* plan, const Components* model, Tile* tile) noexcept nogil:
+    cdef Py_ssize_t c, v
+    if plan.density == FULL:
+        full_densities(plan, model, tile)
+    elif plan.density == DIAGONAL or plan.density == LINEAR:
+        columnwise_densities(plan, model, tile)
+    else:
+        for c in range(plan.k):
+            for v in range(tile.vectors):
+                tile.joint[c * STRIDE + v] = model.offset[c] + tile.x[c * STRIDE + v]

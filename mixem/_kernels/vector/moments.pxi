@@ -1,0 +1,184 @@
+# Posterior-weighted moments of a tile, summed by lane.
+#
+# `totals` has one vector for each entry of the statistics. Of z z', only the lower triangle is
+# summed. The lanes are added up once, at the end of the chunk.
+from mixem._kernels.simd cimport BLOCK, splat, vec
+from mixem._kernels.structs cimport COUNTS, PRODUCTS, SQUARES, Plan, statistic_size
+
+
+cdef inline void add_triangle(
+    Width* width, bint is_head, bint keep, const Tile* tile, Py_ssize_t first, Py_ssize_t d,
+    const vec* posterior, const double* center, vec* totals,
+) noexcept nogil:
+    """Sums and products of some columns from `first` on, and with the head, the count.
+
+    With `keep`, z is left in the scratch for the rectangles below this triangle, and the
+    weighted z, after all d columns of it, for those beside it.
+    """
+    cdef Py_ssize_t size = sizeof(width[0])
+    cdef const vec* x = tile.x + first * STRIDE
+    cdef vec* kept = tile.scratch + first * STRIDE
+    cdef vec* kept_weighted = tile.scratch + d * STRIDE
+    cdef vec* product_totals = totals + 1 + d + first * d + first
+    cdef vec count = splat(0)
+    cdef vec origin[4]
+    cdef vec z[4]
+    cdef vec sums[4]
+    cdef vec products[4][4]
+    cdef vec weighted
+    cdef Py_ssize_t i, j, v
+    for i in range(size):
+        origin[i] = splat(center[first + i])
+        sums[i] = totals[1 + first + i]
+        for j in range(size):
+            if j <= i:
+                products[i][j] = product_totals[i * d + j]
+    for v in range(tile.vectors):
+        if is_head:
+            count = count + posterior[v]
+        for i in range(size):
+            z[i] = x[i * STRIDE + v] - origin[i]
+            weighted = posterior[v] * z[i]
+            sums[i] = sums[i] + weighted
+            for j in range(size):
+                if j <= i:
+                    products[i][j] = products[i][j] + weighted * z[j]
+            if keep:
+                kept[i * STRIDE + v] = z[i]
+            if not is_head:
+                kept_weighted[i * STRIDE + v] = weighted
+    if is_head:
+        totals[0] = totals[0] + count
+    for i in range(size):
+        totals[1 + first + i] = sums[i]
+        for j in range(size):
+            if j <= i:
+                product_totals[i * d + j] = products[i][j]
+
+
+cdef inline void add_rectangle(
+    Width* width, const vec* weighted, const vec* z, Py_ssize_t vectors, Py_ssize_t d, vec* totals
+) noexcept nogil:
+    """Products of BLOCK weighted columns with some plain ones."""
+    cdef Py_ssize_t size = sizeof(width[0])
+    cdef vec products[BLOCK][4]
+    cdef Py_ssize_t i, j, v
+    for i in range(BLOCK):
+        for j in range(size):
+            products[i][j] = totals[i * d + j]
+    for v in range(vectors):
+        for i in range(BLOCK):
+            for j in range(size):
+                products[i][j] = products[i][j] + weighted[i * STRIDE + v] * z[j * STRIDE + v]
+    for i in range(BLOCK):
+        for j in range(size):
+            totals[i * d + j] = products[i][j]
+
+
+cdef void add_products(
+    Width* head, const Tile* tile, Py_ssize_t d, const vec* posterior, const double* center,
+    vec* totals,
+) noexcept nogil:
+    cdef Py_ssize_t first = sizeof(head[0])
+    cdef Py_ssize_t part, column
+    cdef const vec* weighted
+    cdef vec* row_totals
+    if first == d:
+        add_triangle(head, True, False, tile, 0, d, posterior, center, totals)
+        return
+    add_triangle(head, True, True, tile, 0, d, posterior, center, totals)
+    while first < d:
+        add_triangle(<Four*>NULL, False, True, tile, first, d, posterior, center, totals)
+        for part in range(4 // BLOCK):
+            weighted = tile.scratch + (d + part * BLOCK) * STRIDE
+            row_totals = totals + 1 + d + (first + part * BLOCK) * d
+            add_rectangle(head, weighted, tile.scratch, tile.vectors, d, row_totals)
+            column = sizeof(head[0])
+            while column < first:
+                add_rectangle(
+                    <Four*>NULL, weighted, tile.scratch + column * STRIDE, tile.vectors, d,
+                    row_totals + column,
+                )
+                column += 4
+        first += 4
+
+
+cdef void add_columns(
+    Width* width, const Plan* plan, const Tile* tile, Py_ssize_t first, const double* center,
+    vec* totals,
+) noexcept nogil:
+    """Sums, and squares if planned, of some columns from `first` on, for every component."""
+    cdef Py_ssize_t size = sizeof(width[0])
+    cdef Py_ssize_t d = plan.d
+    cdef const vec* x = tile.x + first * STRIDE
+    cdef const vec* posterior = tile.joint
+    cdef vec origin[4]
+    cdef vec sums[4]
+    cdef vec squares[4]
+    cdef vec z, weighted
+    cdef Py_ssize_t c, i, v
+    totals += 1 + first
+    for c in range(plan.k):
+        for i in range(size):
+            origin[i] = splat(0 if center == NULL else center[c * d + first + i])
+            sums[i] = splat(0)
+            squares[i] = splat(0)
+        if plan.moments == SQUARES:
+            for v in range(tile.vectors):
+                for i in range(size):
+                    z = x[i * STRIDE + v] - origin[i]
+                    weighted = posterior[v] * z
+                    sums[i] = sums[i] + weighted
+                    squares[i] = squares[i] + weighted * z
+            for i in range(size):
+                totals[d + i] = totals[d + i] + squares[i]
+        else:
+            for v in range(tile.vectors):
+                for i in range(size):
+                    sums[i] = sums[i] + posterior[v] * (x[i * STRIDE + v] - origin[i])
+        for i in range(size):
+            totals[i] = totals[i] + sums[i]
+        posterior += STRIDE
+        totals += statistic_size(plan.moments, d)
+
+
+cdef inline vec posterior_total(const Tile* tile, Py_ssize_t component) noexcept nogil:
+    cdef vec total = splat(0)
+    cdef Py_ssize_t v
+    for v in range(tile.vectors):
+        total = total + tile.joint[component * STRIDE + v]
+    return total
+
+
+cdef void add_moments_with_head(
+    Width* head, const Plan* plan, const Tile* tile, const double* center, vec* totals
+) noexcept nogil:
+    cdef Py_ssize_t d = plan.d
+    cdef Py_ssize_t size = statistic_size(plan.moments, d)
+    cdef Py_ssize_t first = sizeof(head[0])
+    cdef Py_ssize_t c
+    if plan.moments == PRODUCTS:
+        for c in range(plan.k):
+            add_products(head, tile, d, tile.joint + c * STRIDE, center + c * d, totals + c * size)
+        return
+    for c in range(plan.k):
+        totals[c * size] = totals[c * size] + posterior_total(tile, c)
+    if plan.moments != COUNTS:
+        add_columns(head, plan, tile, 0, center, totals)
+        while first < d:
+            add_columns(<Four*>NULL, plan, tile, first, center, totals)
+            first += 4
+
+
+cdef void add_moments(
+    const Plan* plan, const Tile* tile, const double* center, vec* totals
+) noexcept nogil:
+    cdef Py_ssize_t head = head_width(plan.d)
+    if head == 1:
+        add_moments_with_head(<One*>NULL, plan, tile, center, totals)
+    elif head == 2:
+        add_moments_with_head(<Two*>NULL, plan, tile, center, totals)
+    elif head == 3:
+        add_moments_with_head(<Three*>NULL, plan, tile, center, totals)
+    else:
+        add_moments_with_head(<Four*>NULL, plan, tile, center, totals)

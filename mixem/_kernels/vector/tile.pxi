@@ -1,0 +1,143 @@
+# The tile's layout, and filling it from rows of any type and stride.
+from mixem._kernels.simd cimport BLOCK, LANES, prefetch, splat, store, vec, vmin
+from mixem._kernels.structs cimport LINE, TILE, Rows, round_up
+
+
+cdef enum:
+    # One line of padding keeps the columns out of each other's cache sets.
+    PITCH = TILE + LINE
+    STRIDE = PITCH // LANES
+
+# A function that takes a Width* is compiled four times, with sizeof(width[0]) a constant, so
+# that its loops unroll and its small arrays live in registers.
+cdef struct One:
+    char size[1]
+cdef struct Two:
+    char size[2]
+cdef struct Three:
+    char size[3]
+cdef struct Four:
+    char size[4]
+
+ctypedef fused Width:
+    One
+    Two
+    Three
+    Four
+
+ctypedef fused real:
+    float
+    double
+
+cdef struct Tile:
+    Py_ssize_t first_row
+    Py_ssize_t rows
+    Py_ssize_t vectors  # in use, a multiple of BLOCK
+    bint unit_weights  # every weight is one, apart from the padding
+    vec* x  # (d, STRIDE)
+    vec* weight  # (STRIDE,)
+    vec* joint  # (k, STRIDE): log joint densities, then weighted posteriors
+    vec* scratch
+
+
+cdef inline Py_ssize_t head_width(Py_ssize_t d) noexcept nogil:
+    """Columns go in groups of four. The odd group comes first, where the triangle is narrow."""
+    return (d - 1) % 4 + 1
+
+
+cdef inline void transpose_packed(
+    Width* width, const real* source, Py_ssize_t count, double* target
+) noexcept nogil:
+    cdef Py_ssize_t d = sizeof(width[0])
+    cdef Py_ssize_t i, j
+    for i in range(count):
+        for j in range(d):
+            target[j * PITCH + i] = source[i * d + j]
+
+
+cdef void transpose(
+    const real* source, const Rows* rows, Py_ssize_t count, Py_ssize_t d, double* target
+) noexcept nogil:
+    cdef Py_ssize_t item = sizeof(source[0])
+    cdef Py_ssize_t row_stride = rows.row_stride
+    cdef Py_ssize_t i, j
+    cdef const char* column
+    if row_stride == item:
+        for j in range(d):
+            column = <const char*>source + j * rows.column_stride
+            transpose_packed(<One*>NULL, <const real*>column, count, target + j * PITCH)
+    elif rows.column_stride == item and row_stride == d * item and d == 2:
+        transpose_packed(<Two*>NULL, source, count, target)
+    elif rows.column_stride == item and row_stride == d * item and d == 4:
+        transpose_packed(<Four*>NULL, source, count, target)
+    else:
+        for j in range(d):
+            column = <const char*>source + j * rows.column_stride
+            for i in range(count):
+                target[j * PITCH + i] = (<const real*>(column + i * row_stride))[0]
+
+
+cdef inline void prefetch_rows(const Rows* rows, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
+    """Loads come in bursts between the arithmetic, which the hardware does not foresee."""
+    cdef Py_ssize_t line
+    cdef const char* start = rows.x + first * rows.row_stride
+    if 0 < rows.row_stride <= 32:
+        for line in range(count * rows.row_stride // 64):
+            prefetch(start + 64 * line)
+
+
+cdef void blank_weightless_rows(Tile* tile, Py_ssize_t d, const double* harmless) noexcept nogil:
+    """Weight zero means removal, so such a row must not turn a sum into inf * 0."""
+    cdef const double* weight = <const double*>tile.weight
+    cdef double* x = <double*>tile.x
+    cdef vec lowest = splat(1)
+    cdef double lanes[8]
+    cdef bint found = False
+    cdef Py_ssize_t i, j
+    for i in range(tile.vectors):
+        lowest = vmin(tile.weight[i], lowest)
+    store(lanes, lowest)
+    for i in range(LANES):
+        found |= lanes[i] == 0
+    if found:
+        for i in range(tile.vectors * LANES):
+            if weight[i] == 0:
+                for j in range(d):
+                    x[j * PITCH + i] = 0 if harmless == NULL else harmless[j]
+
+
+cdef void load_tile(
+    Tile* tile, const Rows* rows, Py_ssize_t first, Py_ssize_t stop, Py_ssize_t d,
+    const double* harmless,
+) noexcept nogil:
+    cdef Py_ssize_t count = min(<Py_ssize_t>TILE, stop - first)
+    cdef Py_ssize_t padded = round_up(count, BLOCK * LANES)
+    cdef const char* source = rows.x + first * rows.row_stride
+    cdef double* x = <double*>tile.x
+    cdef double* weight = <double*>tile.weight
+    cdef Py_ssize_t i, j
+    tile.first_row = first
+    tile.rows = count
+    tile.vectors = padded // LANES
+    tile.unit_weights = rows.weight == NULL
+
+    if rows.single:
+        transpose(<const float*>source, rows, count, d, x)
+    else:
+        transpose(<const double*>source, rows, count, d, x)
+    prefetch_rows(rows, first + count, min(<Py_ssize_t>TILE, rows.n - first - count))
+
+    if rows.weight == NULL:
+        for i in range(tile.vectors):
+            tile.weight[i] = splat(1)
+    else:
+        for i in range(count):
+            weight[i] = rows.weight[first + i]
+    if count < padded:
+        for i in range(count, padded):
+            weight[i] = 0
+        for j in range(d):
+            for i in range(count, padded):
+                x[j * PITCH + i] = x[j * PITCH]
+    if rows.weight != NULL:
+        blank_weightless_rows(tile, d, harmless)

@@ -1,0 +1,120 @@
+# Outer products for many columns, with the columns in the vector lanes.
+#
+# Totals by lane would outgrow the cache here. This way also lets a component skip the rows that
+# it has no share in. A component's totals are 2 + width rows of `width` doubles: the count, the
+# sums, and the products, of which the lower triangle is complete.
+from mixem._kernels.simd cimport BLOCK, LANES, load, splat, store, vec, vsqrt, vsum
+from mixem._kernels.structs cimport LINE, PRODUCTS, TILE, Plan, round_up
+
+
+cdef enum:
+    WIDE_FROM = 20  # columns; measured
+    PANEL = 2 * BLOCK  # rows of the register tile, which is up to three vectors across
+
+
+cdef inline bint is_wide(const Plan* plan) noexcept nogil:
+    return plan.moments == PRODUCTS and plan.d >= WIDE_FROM
+
+
+cdef inline Py_ssize_t wide_width(Py_ssize_t d) noexcept nogil:
+    return round_up(d, LINE)
+
+
+cdef inline Py_ssize_t wide_pitch(Py_ssize_t d) noexcept nogil:
+    """An odd number of lines, so that successive rows use all cache sets."""
+    return (wide_width(d) // LINE | 1) * LINE
+
+
+cdef inline Py_ssize_t wide_scratch_size(Py_ssize_t d) noexcept nogil:
+    return (2 * TILE + 1) * wide_pitch(d) + TILE
+
+
+cdef inline void add_panel(
+    Width* width, const double* left, const double* right, Py_ssize_t count, Py_ssize_t pitch,
+    double* totals, Py_ssize_t totals_pitch,
+) noexcept nogil:
+    """Products of PANEL columns at `left` with some vectors of columns at `right`."""
+    cdef Py_ssize_t size = sizeof(width[0])
+    cdef vec products[PANEL][4]
+    cdef vec z[4]
+    cdef Py_ssize_t i, j, _row
+    for i in range(PANEL):
+        for j in range(size):
+            products[i][j] = load(totals + i * totals_pitch + j * LANES)
+    for _row in range(count):
+        for j in range(size):
+            z[j] = load(right + j * LANES)
+        for i in range(PANEL):
+            for j in range(size):
+                products[i][j] = products[i][j] + left[i] * z[j]
+        left += pitch
+        right += pitch
+    for i in range(PANEL):
+        for j in range(size):
+            store(totals + i * totals_pitch + j * LANES, products[i][j])
+
+
+cdef void add_gram(const double* z, Py_ssize_t count, Py_ssize_t d, double* totals) noexcept nogil:
+    """Add z' z, for `count` rows, as far as it touches the lower triangle."""
+    cdef Py_ssize_t width = wide_width(d)
+    cdef Py_ssize_t pitch = wide_pitch(d)
+    cdef Py_ssize_t column = 0
+    cdef Py_ssize_t row, vectors
+    cdef double* corner
+    while column < d:
+        row = column // PANEL * PANEL
+        while row < d:
+            vectors = (min(row + PANEL, d) - column + LANES - 1) // LANES
+            corner = totals + row * width + column
+            if vectors == 1:
+                add_panel(<One*>NULL, z + row, z + column, count, pitch, corner, width)
+            elif vectors == 2:
+                add_panel(<Two*>NULL, z + row, z + column, count, pitch, corner, width)
+            else:
+                add_panel(<Three*>NULL, z + row, z + column, count, pitch, corner, width)
+            row += PANEL
+        column += 3 * LANES
+
+
+cdef void add_wide_moments(
+    const Plan* plan, const Tile* tile, const double* center, double* totals
+) noexcept nogil:
+    cdef Py_ssize_t d = plan.d
+    cdef Py_ssize_t width = wide_width(d)
+    cdef Py_ssize_t pitch = wide_pitch(d)
+    cdef const double* columns = <const double*>tile.x
+    cdef double* x = <double*>tile.scratch  # (TILE, pitch)
+    cdef double* z = x + TILE * pitch  # sqrt(posterior) (x - center), for the members
+    cdef double* origin = z + TILE * pitch
+    cdef double* root = origin + pitch
+    cdef Py_ssize_t member[TILE]
+    cdef Py_ssize_t c, i, j, v, count, column
+    cdef vec middle, scaled, total
+
+    for i in range(tile.rows):
+        for j in range(d):
+            x[i * pitch + j] = columns[j * PITCH + i]
+        for j in range(d, width):
+            x[i * pitch + j] = 0
+    for c in range(plan.k):
+        for j in range(width):
+            origin[j] = center[c * d + j] if j < d else 0
+        for v in range(tile.vectors):
+            store(root + v * LANES, vsqrt(tile.joint[c * STRIDE + v]))
+        count = 0
+        for i in range(tile.rows):
+            member[count] = i
+            count += root[i] != 0
+        totals[0] += vsum(posterior_total(tile, c))
+        for v in range(width // LANES):
+            column = v * LANES
+            middle = load(origin + column)
+            total = splat(0)
+            for i in range(count):
+                scaled = root[member[i]] * (load(x + member[i] * pitch + column) - middle)
+                store(z + i * pitch + column, scaled)
+                total = total + root[member[i]] * scaled
+            store(totals + width + column, load(totals + width + column) + total)
+        if count > 0:
+            add_gram(z, count, d, totals + 2 * width)
+        totals += (2 + width) * width

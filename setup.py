@@ -1,0 +1,123 @@
+"""Builds the Cython kernels: the vector code once per instruction set, and the drivers.
+
+Never -march=native, since wheels must travel, and never -ffast-math, which drops infinities.
+MIXEM_OPENMP=0 builds without OpenMP, and MIXEM_OPENMP=1 refuses to.
+"""
+
+import os
+import sys
+import sysconfig
+import tempfile
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CCompilerError
+
+KERNELS = Path("mixem/_kernels")
+GENERATED = Path("build/cython")
+SHARED_UTILITIES = "mixem._kernels._cython"
+LIMITED_API = not sysconfig.get_config_var("Py_GIL_DISABLED")
+
+# The vector code is four times slower at -O2, and it reads doubles as vectors.
+GNU_FLAGS = ["-O3", "-g0", "-fno-strict-aliasing", "-fno-math-errno"]
+AVX2_FLAGS = ["-mavx2", "-mfma"]
+ISA_FLAGS = {
+    "mixem._kernels.isa_avx2": AVX2_FLAGS,
+    "mixem._kernels.isa_avx512": [*AVX2_FLAGS, "-mavx512f", "-mavx512dq", "-mavx512vl"],
+}
+X86_PROBE = "#ifndef __x86_64__\n#error\n#endif\nint main(void) { return 0; }"
+OPENMP_PROBE = """
+#include <omp.h>
+#ifndef _OPENMP
+#error
+#endif
+int main(void) { return omp_get_max_threads() < 1; }
+"""
+
+
+class BuildKernels(build_ext):
+    def finalize_options(self) -> None:
+        super().finalize_options()
+        self.parallel = self.parallel or os.cpu_count()
+
+    def builds(self, source: str, compile_flags: list[str], link_flags: list[str]) -> bool:
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "probe.c")
+            path.write_text(source)
+            try:
+                objects = self.compiler.compile([str(path)], folder, extra_postargs=compile_flags)
+                self.compiler.link_executable(objects, "probe", folder, extra_postargs=link_flags)
+            except CCompilerError:
+                return False
+        return True
+
+    def openmp_flags(self) -> tuple[list[str], list[str]]:
+        wanted = os.environ.get("MIXEM_OPENMP")
+        if wanted == "0":
+            return [], []
+        candidates = [(["-fopenmp"], ["-fopenmp"]), (["-Xpreprocessor", "-fopenmp"], ["-lomp"])]
+        if self.compiler.compiler_type == "msvc":
+            candidates = [(["/openmp"], [])]
+        for flags in candidates:
+            if self.builds(OPENMP_PROBE, *flags):
+                return flags
+        if wanted == "1":
+            sys.exit("MIXEM_OPENMP=1, but the C compiler has no OpenMP")
+        self.warn("the C compiler has no OpenMP: mixem will run on one thread")
+        return [], []
+
+    def build_extensions(self) -> None:
+        gnu = self.compiler.compiler_type != "msvc"
+        if not (gnu and self.builds(X86_PROBE, [], [])):
+            self.extensions = [each for each in self.extensions if each.name not in ISA_FLAGS]
+        compile_openmp, link_openmp = self.openmp_flags()
+        for each in self.extensions:
+            each.extra_compile_args = (GNU_FLAGS if gnu else []) + ISA_FLAGS.get(each.name, [])
+            if each.name == "mixem._kernels.runtime":  # every parallel loop goes through it
+                each.extra_compile_args += compile_openmp
+                each.extra_link_args = link_openmp
+        super().build_extensions()
+
+
+def extension(name: str, source: Path, headers: list[Path]) -> Extension:
+    return Extension(
+        name,
+        [source.as_posix()],
+        include_dirs=[KERNELS.as_posix(), "mixem/include"],
+        depends=[header.as_posix() for header in headers],
+        define_macros=[("Py_LIMITED_API", "0x030B0000")] if LIMITED_API else [],
+        py_limited_api=LIMITED_API,
+    )
+
+
+def extensions() -> list[Extension]:
+    headers = sorted(Path("mixem").rglob("*.h"))
+    modules = [
+        extension(f"mixem._kernels.{source.stem}", source, headers)
+        for source in sorted(KERNELS.glob("*.pyx"))
+    ]
+    (GENERATED / KERNELS).mkdir(parents=True, exist_ok=True)
+    modules.append(extension(SHARED_UTILITIES, GENERATED / KERNELS / "_cython.c", []))
+    return cythonize(
+        modules,
+        build_dir=GENERATED.as_posix(),
+        shared_utility_qualified_name=SHARED_UTILITIES,
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": False,
+            "wraparound": False,
+            "initializedcheck": False,
+            "cdivision": True,
+            "cpow": True,
+            "auto_pickle": False,
+        },
+    )
+
+
+setup(
+    ext_modules=extensions(),
+    cmdclass={"build_ext": BuildKernels},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}} if LIMITED_API else {},
+)
