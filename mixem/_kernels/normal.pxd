@@ -63,8 +63,10 @@ cdef inline Plan plan_of(const Shape* shape) noexcept nogil:
 cdef Py_ssize_t normal_workspace(const Shape* shape, Py_ssize_t count, int threads) noexcept nogil
 cdef void factorize(const Models* models) noexcept nogil
 cdef void maximize(const Models* models) noexcept nogil
+cdef void apply_floors(const Models* models) noexcept nogil
 cdef void score(const Models* models) noexcept nogil
 cdef void precondition(const Models* models) noexcept nogil
+cdef bint find_twins(const Shape* shape, const double* theta, Py_ssize_t* pair) noexcept nogil
 cdef void pool(
     const Shape* shape, const double* counts, double strength, double* theta, double* scratch
 ) noexcept nogil

@@ -17,6 +17,7 @@ cdef double RELATIVE_FLOOR = 1e-11
 cdef double DATA_FLOOR = 1e-20  # of the column's variance in the whole data set
 cdef double DEPENDENT_FILL = 1e-6  # likewise; large enough to keep rounding out of the likelihood
 cdef double DRIFT = 1e4  # squared deviations; as many digits cancel as this has
+cdef double TWIN_DISTANCE = 0.25 ** 2  # in any column: of means in deviations, or of log deviations
 cdef double NO_COUNT = 1e-150
 
 
@@ -134,6 +135,30 @@ cdef int floor_block(
     return floored
 
 
+cdef void floor_one_block(void* context, Py_ssize_t index, int thread) noexcept nogil:
+    cdef const Models* models = <const Models*>context
+    cdef Block at = locate(models, index, thread)
+    cdef int floored = 0
+    cdef Py_ssize_t c
+    if at.lowest != NULL:
+        floored = floor_block(&models.shape, models.update + at.covariance, at.lowest, at.scratch)
+    for c in range(models.shape.members):
+        models.floored[at.component + c] = floored
+
+
+cdef void apply_floors(const Models* models) noexcept nogil:
+    """Raise the covariances of update to the floors, and fill floored."""
+    for_each_block(models, floor_one_block)
+
+
+cdef inline double variance_in(
+    const Shape* shape, const double* block, Py_ssize_t column
+) noexcept nogil:
+    if shape.matrices:
+        return block[column * (shape.d + 1)]
+    return block[0 if shape.structure == SPHERICAL else column]
+
+
 cdef inline void add_scatter(
     const Shape* shape, const double* products, double scale, const double* shift, double* total
 ) noexcept nogil:
@@ -160,7 +185,6 @@ cdef void maximize_block(void* context, Py_ssize_t index, int thread) noexcept n
     cdef Py_ssize_t d = shape.d
     cdef Block at = locate(models, index, thread)
     cdef Py_ssize_t size = 1 + d + shape.factor_size
-    cdef Py_ssize_t diagonal_step = d + 1 if shape.matrices else shape.structure != SPHERICAL
     cdef const double* statistics = models.results + at.model + 1 + at.component * size
     cdef const double* center = models.center + at.mean
     cdef double* mean = models.update + at.mean
@@ -169,7 +193,6 @@ cdef void maximize_block(void* context, Py_ssize_t index, int thread) noexcept n
     cdef double divisor = 0
     cdef double count, moved
     cdef bint stays
-    cdef int floored = 0
     cdef Py_ssize_t c, j
 
     memset(covariance, 0, shape.block_size * sizeof(double))
@@ -187,15 +210,13 @@ cdef void maximize_block(void* context, Py_ssize_t index, int thread) noexcept n
             covariance[j] /= divisor
     else:
         memcpy(covariance, models.theta + at.covariance, shape.block_size * sizeof(double))
-    if at.lowest != NULL:
-        floored = floor_block(shape, covariance, at.lowest, at.scratch)
+    floor_one_block(context, index, thread)
 
     for c in range(shape.members):
-        models.floored[at.component + c] = floored
         models.drifted[at.component + c] = False
         for j in range(d):
             moved = mean[c * d + j] - center[c * d + j]
-            if moved * moved > DRIFT * covariance[j * diagonal_step]:
+            if moved * moved > DRIFT * variance_in(shape, covariance, j):
                 models.drifted[at.component + c] = True
 
 
@@ -233,7 +254,7 @@ cdef void apply_metric(
             if shape.matrices:
                 mean[j] = scale * dot(metric + j * d, scratch, d)
             else:
-                mean[j] *= scale * metric[0 if shape.structure == SPHERICAL else j]
+                mean[j] *= scale * variance_in(shape, metric, j)
     scale = information * (d if shape.structure == SPHERICAL else 1)
     if inverse:
         scale = 0 if scale < NO_COUNT else 1 / scale
@@ -291,6 +312,32 @@ cdef void precondition_block(void* context, Py_ssize_t index, int thread) noexce
 cdef void precondition(const Models* models) noexcept nogil:
     """Multiply vector by the inverse complete-data information at theta and counts."""
     for_each_block(models, precondition_block)
+
+
+cdef bint find_twins(const Shape* shape, const double* theta, Py_ssize_t* pair) noexcept nogil:
+    """Whether two components nearly coincide. If so, `pair` gets the closest two."""
+    cdef Py_ssize_t d = shape.d
+    cdef Py_ssize_t step = 0 if shape.structure == TIED else shape.block_size
+    cdef const double* means = theta + shape.k
+    cdef const double* covariances = means + shape.k * d
+    cdef double least = TWIN_DISTANCE
+    cdef double distance, first, second
+    cdef Py_ssize_t one, other, j
+    for one in range(shape.k):
+        for other in range(one if theta[one] > 0 else 0):
+            distance = 0
+            j = 0
+            while j < d and distance < least:
+                first = variance_in(shape, covariances + one * step, j)
+                second = variance_in(shape, covariances + other * step, j)
+                distance = max(
+                    distance, (means[one * d + j] - means[other * d + j]) ** 2 / first,
+                    ((first - second) / (first + second)) ** 2,
+                )
+                j += 1
+            if distance < least:
+                least, pair[0], pair[1] = distance, one, other
+    return least < TWIN_DISTANCE
 
 
 cdef void pool(

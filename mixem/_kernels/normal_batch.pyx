@@ -104,6 +104,29 @@ cdef class NormalBatch:
                     break
         return update, counts, floored, again
 
+    def floor(self, double[:, ::1] theta not None, floors, sets):
+        """In place. Returns the floored directions."""
+        cdef Models models = self.describe(theta, floors, sets)
+        floored = np.empty((models.count, self.shape.k), np.intc)
+        cdef int[:, ::1] floored_view = floored
+        models.update, models.floored = &theta[0, 0], &floored_view[0, 0]
+        self.run(normal.apply_floors, &models)
+        return floored
+
+    def twins(self, theta):
+        """The models in which two components nearly coincide, the one of them, and the other."""
+        cdef Models models = self.describe(theta, None, None)
+        found = np.empty((models.count, 3), np.intp)
+        cdef Py_ssize_t[:, ::1] view = found
+        cdef Py_ssize_t count = 0
+        cdef Py_ssize_t i
+        for i in range(models.count):
+            view[count, 0] = i
+            count += normal.find_twins(
+                &self.shape, models.theta + i * self.shape.size, &view[count, 1]
+            )
+        return found[:count].T
+
     def score(self, theta, update, counts):
         cdef Models models = self.describe(theta, None, None)
         vector = np.empty((models.count, self.shape.size))

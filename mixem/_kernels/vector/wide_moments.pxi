@@ -8,7 +8,7 @@ from mixem._kernels.structs cimport LINE, PRODUCTS, TILE, Plan, round_up
 
 
 cdef enum:
-    WIDE_FROM = 20  # columns; measured
+    WIDE_FROM = 23  # columns; measured
     PANEL = 2 * BLOCK  # rows of the register tile, which is up to three vectors across
 
 

@@ -1,0 +1,47 @@
+"""Checks of scalar arguments, with errors that name them."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+import numpy as np
+
+Seed = int | np.random.Generator | None
+
+
+def integer(name: str, value: object, lowest: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if int(value) < lowest:
+        raise ValueError(f"{name} must be at least {lowest}, not {value}")
+    return int(value)
+
+
+def number(name: str, value: object, lowest: float, *, strict: bool = False) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    result = float(value)
+    if not math.isfinite(result) or result < lowest or (strict and result == lowest):
+        bound = "above" if strict else "at least"
+        raise ValueError(f"{name} must be finite and {bound} {lowest:g}, not {value}")
+    return result
+
+
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        error = ValueError if isinstance(value, str) else TypeError
+        raise error(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def thread_request(threads: object) -> int:
+    """As the kernels take it: zero is the default."""
+    return 0 if threads is None else min(integer("threads", threads, 1), 1 << 16)
+
+
+def checked_seed(seed: object) -> Seed:
+    if seed is None or isinstance(seed, np.random.Generator):
+        return seed
+    if not isinstance(seed, Integral):
+        raise TypeError(f"seed must be an integer, a numpy.random.Generator or None, not {seed!r}")
+    return integer("seed", seed, 0)

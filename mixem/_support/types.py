@@ -1,0 +1,13 @@
+"""Names for the kinds of array."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+Seeds: TypeAlias = NDArray[np.uint64]
+Array: TypeAlias = NDArray[Any]
+Params: TypeAlias = dict[str, Floats]

@@ -1,0 +1,138 @@
+"""From whatever the user has to arrays that the kernels can read."""
+
+import sys
+from collections.abc import Sequence
+from numbers import Complex, Real
+from typing import Any
+
+import numpy as np
+
+from mixem._support.types import Array, Floats
+
+Columns = tuple[str, ...] | None
+
+
+def column_name(columns: Columns, index: int) -> str:
+    return str(index) if columns is None else repr(columns[index])
+
+
+def place(index: Sequence[int], columns: Columns = None) -> str:
+    """Such as "row 3, column 'age'"."""
+    if len(index) == 2:
+        return f"row {index[0]}, column {column_name(columns, index[1])}"
+    return f"row {index[0]}" if len(index) == 1 else f"index {tuple(map(int, index))}"
+
+
+def _is_missing(value: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return value is None or value is np.ma.masked or (pandas is not None and value is pandas.NA)
+
+
+def _cell_by_cell(cells: Array, name: str, columns: Columns) -> Floats:
+    """The slow way, for objects. Text is refused even where it spells a number."""
+    result = np.empty(cells.shape)
+    for index, value in np.ndenumerate(cells):
+        if _is_missing(value):
+            result[index] = np.nan
+            continue
+        try:
+            is_complex = isinstance(value, Complex) and not isinstance(value, Real)
+            if is_complex or isinstance(value, str | bytes | np.datetime64 | np.timedelta64):
+                raise TypeError
+            result[index] = float(value)
+        except (TypeError, ValueError, OverflowError):
+            raise ValueError(
+                f"{name} must hold real numbers, but {place(index, columns)} is {value!r:.60}"
+            ) from None
+    return result
+
+
+def _ragged(values: Any, name: str) -> ValueError:
+    lengths = [len(row) if hasattr(row, "__len__") else 1 for row in values]
+    for row, length in enumerate(lengths):
+        if length != lengths[0]:
+            return ValueError(
+                f"{name} is ragged: row {row} has {length} columns, and row 0 has {lengths[0]}"
+            )
+    return ValueError(f"{name} is ragged: its cells are not all single numbers")
+
+
+def _plain_array(values: Any, name: str) -> Array:
+    if hasattr(values, "toarray"):
+        raise TypeError(f"{name} is a sparse matrix: pass {name}.toarray()")
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        kind = float if values.dtype.kind in "biuf" else object
+        return np.where(values.mask, np.nan, np.asarray(values).astype(kind))
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise _ragged(values, name) from None
+    if array.ndim == 0 and array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be an array of numbers, not {type(values).__name__}")
+    if array.dtype.kind in "USc" and not isinstance(values, np.ndarray):
+        return np.asarray(values, dtype=object)  # one odd cell has converted all the others
+    return array
+
+
+def _real(array: Array, name: str, columns: Columns) -> Array:
+    if array.dtype.kind in "biuf":
+        kind = np.float32 if array.dtype.kind == "f" and array.itemsize <= 4 else np.float64
+        return array if array.dtype == kind and array.flags.aligned else array.astype(kind)
+    if array.dtype.kind == "c" and array.size:
+        index = np.unravel_index(np.argmax(array.imag != 0), array.shape)
+        where = place([int(i) for i in index], columns)
+        raise ValueError(f"{name} must hold real numbers, but {where} is complex: {array[index]}")
+    return _cell_by_cell(array, name, columns)
+
+
+def as_real(values: Any, name: str) -> Array:
+    """A float32 or float64 array of any shape, copied only if it is neither already."""
+    return _real(_plain_array(values, name), name, None)
+
+
+def table_columns(table: Any) -> dict[Any, Any] | None:
+    """The columns of a pandas, Polars or Arrow table or a record array. None for anything else."""
+    if isinstance(table, np.ndarray):
+        labels = table.dtype.names
+    else:
+        labels = getattr(table, "column_names", getattr(table, "columns", None))
+    if labels is None:
+        return None
+    labels = list(labels)
+    if len(set(map(str, labels))) < len(labels):
+        repeated = next(label for label in labels if list(map(str, labels)).count(str(label)) > 1)
+        raise ValueError(f"the table has more than one column named {repeated!r}")
+    return {label: table[label] for label in labels}
+
+
+def stack_columns(table: dict[Any, Any], name: str) -> tuple[Array, Columns]:
+    # Numbers are what pandas gives to columns without names.
+    named = not all(isinstance(label, int | np.integer) for label in table)
+    columns = tuple(map(str, table)) if named else None
+    names = columns or tuple(map(str, table))
+    parts = [
+        _real(_plain_array(values, name).reshape(-1, 1), name, (label,))
+        for label, values in zip(names, table.values(), strict=True)
+    ]
+    return (np.hstack(parts) if parts else np.empty((0, 0))), columns
+
+
+def as_matrix(values: Any, name: str) -> tuple[Array, Columns, bool]:
+    """The (n, d) array, its column names, and whether it came as one flat column."""
+    table = table_columns(values)
+    if table is not None:
+        return *stack_columns(table, name), False
+    array = _plain_array(values, name)
+    if array.ndim > 2:
+        raise ValueError(f"{name} must have shape (n,) or (n, d), not {array.shape}")
+    flat = array.ndim < 2
+    return _real(array.reshape(-1, 1) if flat else array, name, None), None, flat
+
+
+def per_row(values: Any, name: str, rows: int) -> Floats:
+    array = as_real(values, name)
+    if array.shape != (rows,):
+        raise ValueError(
+            f"{name} must have one value for each of the {rows} rows, not shape {array.shape}"
+        )
+    return np.ascontiguousarray(array, dtype=float)

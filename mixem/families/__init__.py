@@ -1,0 +1,9 @@
+"""The kinds of component, one file each. They know no solver."""
+
+from mixem.families.base import Family
+from mixem.families.normal import Normal
+
+__all__: list[str] = []
+
+# By the names that model files and the command line use.
+FAMILIES: dict[str, type[Family]] = {"normal": Normal}

@@ -1,0 +1,145 @@
+"""The structures of covariance matrices, and a bound on their eigenvalues."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixem._kernels.normal_batch import NormalBatch
+from mixem._support.types import Floats
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Methods take covariances with any number of leading batch axes, unless they say not."""
+
+    name: str
+    column_axes: int  # in one component's covariance
+    tied: bool = False
+
+    @property
+    def matrices(self) -> bool:
+        return self.column_axes == 2
+
+    @property
+    def density(self) -> str:
+        return "full" if self.matrices else "diagonal"
+
+    @property
+    def moments(self) -> str:
+        return "products" if self.matrices else "squares"
+
+    def shape(self, k: int, d: int) -> tuple[int, ...]:
+        return (() if self.tied else (k,)) + (d,) * self.column_axes
+
+    def free_entries(self, d: int) -> int:
+        return (1, d, d * (d + 1) // 2)[self.column_axes]
+
+    def each(self, covariance: Floats, k: int, d: int) -> Floats:
+        """A read-only view with a matrix (k, d, d), or a diagonal (k, d), for each component."""
+        if self.tied:
+            return np.broadcast_to(covariance[..., None, :, :], (*covariance.shape[:-2], k, d, d))
+        if self.column_axes == 0:
+            return np.broadcast_to(covariance[..., None], (*covariance.shape, d))
+        return covariance
+
+    def fold(self, gradient: Floats) -> Floats:
+        """From a gradient in the form of `each` to one in the structure's own."""
+        if self.tied or self.column_axes == 0:
+            gradient = gradient.sum(axis=-3 if self.tied else -1)
+        return gradient
+
+    def variances(self, covariance: Floats, k: int, d: int) -> Floats:
+        each = self.each(covariance, k, d)
+        return each.diagonal(axis1=-2, axis2=-1) if self.matrices else each
+
+    def checked(self, k: int, d: int, covariance: Floats, max_ratio: float | None) -> Floats:
+        """Of one model."""
+        shape = self.shape(k, d)
+        if d == 1 and covariance.ndim <= 1 and covariance.size == np.prod(shape):
+            covariance = covariance.reshape(shape)
+        if covariance.shape != shape:
+            raise ValueError(
+                f"covariance must have shape {shape} when it is {self.name!r}, "
+                f"not {covariance.shape}"
+            )
+        if self.matrices and (covariance != covariance.swapaxes(-1, -2)).any():
+            spread = np.sqrt(np.abs(covariance.diagonal(axis1=-2, axis2=-1)))
+            mirrored = covariance.swapaxes(-1, -2)
+            if (abs(covariance - mirrored) > 1e-6 * outer(spread)).any():
+                raise ValueError("covariance must be symmetric")
+            covariance = (covariance + mirrored) / 2
+        theta = np.concatenate([np.ones(k + k * d), covariance.ravel()])
+        offset, _ = NormalBatch(k, d, self.name, 1).factorize(theta[None])
+        if np.isnan(offset).any():
+            whose = "" if self.tied else f" of component {np.isnan(offset).argmax()}"
+            raise ValueError(f"covariance{whose} is not positive definite")
+        if max_ratio is not None:
+            values = np.linalg.eigvalsh(covariance) if self.matrices else covariance
+            if values.max() * (1 - 1e-9 - 1e-14 * max_ratio) > max_ratio * values.min():
+                raise ValueError(
+                    f"covariance has variances in a ratio of {values.max() / values.min():g}, "
+                    f"above max_ratio={max_ratio:g}"
+                )
+        return covariance
+
+    def bound_ratio(self, covariance: Floats, counts: Floats, ratio: float) -> None:
+        """Make each model's covariances the likeliest whose eigenvalues lie within a ratio.
+
+        They are scatters over `counts` (models, k) rows. In place, with one leading axis.
+        """
+        models = len(covariance)
+        if self.tied:
+            covariance, counts = covariance[:, None], counts[:, :1] * 0 + 1
+        usable = np.isfinite(covariance).reshape(models, -1).all(axis=1)
+        if self.matrices:
+            values, vectors = np.linalg.eigh(np.where(usable[:, None, None, None], covariance, 0))
+        else:
+            values = covariance
+        flat = values.reshape(models, -1)
+        over = usable & (flat.max(axis=1) > ratio * flat.min(axis=1)) & (flat.max(axis=1) > 0)
+        if over.any():
+            weights = np.repeat(counts[over], flat.shape[1] // counts.shape[1], axis=1)
+            clipped = _clip(np.maximum(flat[over], 0), weights, ratio).reshape(values[over].shape)
+            if self.matrices:
+                rotated = (vectors[over] * clipped[..., None, :]) @ vectors[over].swapaxes(-1, -2)
+                clipped = (rotated + rotated.swapaxes(-1, -2)) / 2
+            covariance[over] = clipped
+
+
+def outer(vectors: Floats) -> Floats:
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def _clip(values: Floats, weights: Floats, ratio: float) -> Floats:
+    """Clip to [m, ratio m], with the m that minimises sum(w (log clipped + value / clipped)).
+
+    The derivative has the sign of sum(w (m - value)+) - sum(w (value / ratio - m)+), which
+    rises and is linear between the knots `value` and `value / ratio`.
+    """
+    knots = np.concatenate([values, values / ratio], axis=1)
+    order = knots.argsort(axis=1)
+    knots = np.take_along_axis(knots, order, axis=1)
+    weights = np.take_along_axis(np.tile(weights, 2), order, axis=1)
+    is_low = order < values.shape[1]
+
+    def outside(terms: Floats) -> Floats:
+        """For m between each knot and the next, the sum over the values that are clipped."""
+        raised = np.where(is_low, terms, 0).cumsum(axis=1)
+        lowered = np.where(is_low, 0, terms)[:, ::-1].cumsum(axis=1)[:, ::-1]
+        return raised[:, :-1] + lowered[:, 1:]
+
+    roots = outside(weights * knots) / np.maximum(outside(weights), np.finfo(float).tiny)
+    piece = (roots <= knots[:, 1:] * (1 + 1e-14)).argmax(axis=1)[:, None]
+    lowest = np.maximum(np.take_along_axis(roots, piece, 1), np.take_along_axis(knots, piece, 1))
+    return np.clip(values, lowest, ratio * lowest)
+
+
+STRUCTURES = {
+    structure.name: structure
+    for structure in [
+        Structure("full", 2),
+        Structure("tied", 2, tied=True),
+        Structure("diag", 1),
+        Structure("spherical", 0),
+    ]
+}

@@ -1,0 +1,181 @@
+"""The options of a fit, validated once."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from mixem._support import checks
+from mixem._support.types import Indices, Mask
+from mixem.data.arrays import as_real
+from mixem.families.base import Family, checked_family
+from mixem.families.layout import Layout
+from mixem.families.prior import Prior
+from mixem.mixture import Mixture
+from mixem.solvers import _as_solver
+from mixem.solvers.base import Solver
+
+MOST_COMPONENTS = 10_000
+LARGEST_MODEL = 50_000_000  # numbers; a solver holds some twenty copies
+
+STRATEGIES = (
+    "auto", "k-means++", "random-partition", "random-subsample", "random-means", "hierarchical",
+    "annealing",
+)  # fmt: skip
+
+Fixed = str | Iterable[str] | Mapping[str, Any]
+PriorChoice = Prior | Literal["default"] | None
+
+
+@dataclass(frozen=True)
+class Specification:
+    """What is being estimated. A fit keeps this, for inference."""
+
+    family: Family
+    k: int
+    fixed: dict[str, Mask]  # over components; none is all false
+    prior: Prior | None
+
+    def layout(self, d: int) -> Layout:
+        layout = self.family._layout(self.k, d)
+        if layout.size > LARGEST_MODEL:
+            raise ValueError(
+                f"k={self.k} components of {self.family!r} in {d:,} columns take "
+                f"{layout.size:,} numbers, and the limit is {LARGEST_MODEL:,}"
+            )
+        return layout
+
+
+@dataclass(frozen=True)
+class Options:
+    specification: Specification
+    init: str | Mixture | Indices
+    n_init: int | None  # None: as many as are cheap
+    solver: Solver
+    tol: float
+    max_iter: int
+    seed: int  # the root of the kernels' random streams
+    threads: int
+    progress: bool
+    callback: Callable[[Any], object] | None
+
+
+def checked_options(
+    family: Family,
+    k: int | None,
+    *,
+    init: Any,
+    n_init: int | str,
+    fixed: Fixed,
+    prior: PriorChoice,
+    method: str | Solver,
+    tol: float,
+    max_iter: int,
+    seed: checks.Seed,
+    threads: int | None,
+    progress: bool,
+    callback: Callable[[Any], object] | None,
+) -> Options:
+    family, start = checked_family(family), _checked_init(init)
+    if isinstance(start, Mixture) and family != start.family:
+        raise ValueError(f"init is a mixture of {start.family!r}, but family is {family!r}")
+    k = _checked_k(k, start)
+
+    count = None
+    if not (isinstance(n_init, str) and n_init == "auto"):
+        count = checks.integer("n_init", n_init, 1)
+        if count > 1 and (not isinstance(start, str) or start == "hierarchical"):
+            raise ValueError(f"n_init={count} needs a random init, and this one gives one start")
+        if count > 10_000:
+            raise ValueError(f"n_init={count:,} is above the limit of 10,000")
+    if isinstance(prior, str) and prior == "default":
+        prior = Prior()
+    if prior is not None and not isinstance(prior, Prior):
+        raise TypeError(f"prior must be a mixem.Prior, 'default' or None, not {prior!r:.60}")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, not {callback!r:.60}")
+    if not isinstance(progress, bool | np.bool_):
+        raise TypeError(f"progress must be True or False, not {progress!r:.60}")
+    return Options(
+        specification=Specification(family, k, _checked_fixed(fixed, start), prior),
+        init=start,
+        n_init=count,
+        solver=_as_solver(method),
+        tol=checks.number("tol", tol, 0),
+        max_iter=checks.integer("max_iter", max_iter, 0),
+        seed=_root_seed(checks.checked_seed(seed)),
+        threads=checks.thread_request(threads),
+        progress=bool(progress),
+        callback=callback,
+    )
+
+
+def _root_seed(seed: checks.Seed) -> int:
+    """Start j uses root + j, so neighbouring seeds must have roots far apart."""
+    if not isinstance(seed, int) or seed >= 1 << 64:
+        seed = int(np.random.default_rng(seed).integers(1 << 63))
+    return seed * 0xD1342543DE82EF95 % (1 << 64)
+
+
+def _checked_init(init: Any) -> str | Mixture | Indices:
+    if isinstance(init, str):
+        return checks.one_of("init", init, STRATEGIES)
+    if isinstance(init, Mixture):
+        return init
+    if not hasattr(init, "__len__") or isinstance(init, Mapping):
+        raise TypeError(
+            "init must be the name of a strategy, a Mixture such as fit.model, or a component "
+            f"number for each row, not {type(init).__name__}"
+        )
+    labels = as_real(init, "init")
+    if labels.ndim != 1 or labels.size == 0:
+        raise ValueError(f"init must have a component number for each row, not shape {labels.shape}")
+    valid = (labels >= 0) & (labels < MOST_COMPONENTS) & (labels == np.floor(labels))
+    if not valid.all():
+        row = valid.argmin()
+        raise ValueError(
+            f"init must hold component numbers from 0 to {MOST_COMPONENTS - 1}, "
+            f"but row {row} is {labels[row]:g}"
+        )
+    return labels.astype(np.intp)
+
+
+def _checked_k(k: int | None, start: str | Mixture | Indices) -> int:
+    if isinstance(start, str):
+        if k is None:
+            raise ValueError("k is needed, unless init is a Mixture or a partition")
+        count = checks.integer("k", k, 1)
+    else:
+        count = start.k if isinstance(start, Mixture) else int(start.max()) + 1
+        if k is not None and checks.integer("k", k, 1) != count:
+            raise ValueError(f"k is {k}, but init has {count} components")
+    if count > MOST_COMPONENTS:
+        raise ValueError(f"k={count:,} is above the limit of {MOST_COMPONENTS:,} components")
+    return count
+
+
+def _checked_fixed(fixed: Fixed, start: str | Mixture | Indices) -> dict[str, Mask]:
+    if isinstance(fixed, str):
+        fixed = [fixed]
+    if not isinstance(fixed, Iterable):
+        raise TypeError(f"fixed must be names of parameters, or a dict of masks, not {fixed!r:.60}")
+    wanted = dict(fixed) if isinstance(fixed, Mapping) else dict.fromkeys(fixed, True)
+    if not wanted:
+        return {}
+    if not isinstance(start, Mixture):
+        raise ValueError("fixed takes its values from init, which must then be a Mixture")
+    masks = {}
+    for name, value in wanted.items():
+        checks.one_of("a name in fixed", name, start._layout.shapes)
+        mask = np.array(value)
+        if mask.dtype != bool or mask.shape not in ((), (start.k,)):
+            raise ValueError(
+                f"fixed[{name!r}] must be True, False, or one of those for each of the "
+                f"{start.k} components, not {value!r:.60}"
+            )
+        if name in start._layout.shared and mask.any() != mask.all():
+            raise ValueError(f"all components share {name}, so it cannot be fixed for only some")
+        if mask.any():
+            masks[name] = mask | np.zeros(start.k, bool)
+    return masks

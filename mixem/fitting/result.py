@@ -1,0 +1,138 @@
+"""A mixture with the account of how it was found."""
+
+from typing import Self
+
+import numpy as np
+
+from mixem._support import text
+from mixem._support.immutable import Immutable
+from mixem._support.types import Floats
+from mixem.data.sample import Sample
+from mixem.fitting.diagnosis import diagnose
+from mixem.fitting.options import Options, Specification
+from mixem.fitting.outcome import Outcome, criterion
+from mixem.mixture import Mixture
+from mixem.solvers.iterate import STATUSES
+
+_COMPONENTS_SHOWN, _COLUMNS_SHOWN = 12, 20
+
+
+class Fit(Immutable):
+    """What `fit` found. It refers to its data, for later inference.
+
+    Attributes
+    ----------
+    log_likelihood
+        Of `model`: the total, with all constants and without the prior.
+    status
+        "converged", "max_iter", "degenerate", "stopped" or "failed".
+    message
+        Why the status is not "converged". Empty if it is.
+    n_iter, n_passes
+        The iterations, and the sweeps over the data, from the start that won.
+    trace
+        The objective at that start and after each iteration. It includes the log prior.
+    n_params
+        The number of free parameters.
+    aic, bic, icl
+        Lower is better. ICL is BIC with each row counted in its likeliest component alone.
+    """
+
+    __module__ = "mixem"
+    log_likelihood: float
+    status: str
+    message: str
+    n_iter: int
+    n_passes: int
+    trace: Floats
+    n_params: int
+    aic: float
+    bic: float
+    icl: float
+    _model: Mixture | None
+    _sample: Sample
+    _specification: Specification
+    _total: float
+
+    def __init__(self) -> None:
+        raise TypeError("a Fit comes from mixem.fit")
+
+    @classmethod
+    def _of(cls, sample: Sample, options: Options, outcome: Outcome, index: int) -> Self:
+        specification, d = options.specification, sample.x.shape[1]
+        family, layout = specification.family, specification.layout(d)
+        n_params = family._count_free(layout, d, specification.fixed)
+        log_likelihood, total = outcome.log_likelihood[index], outcome.total[index]
+        model = None
+        if np.isfinite(log_likelihood):
+            model = Mixture._trusted(family, d, layout, outcome.theta[index].copy(), sample.columns)
+        fit = object.__new__(cls)
+        fit._set(
+            log_likelihood=float(log_likelihood),
+            status=STATUSES[outcome.status[index]],
+            message=diagnose(sample, options, outcome, index),
+            n_iter=max(int(outcome.trace_size[index]) - 1, 0),
+            n_passes=int(outcome.n_passes[index]),
+            trace=outcome.trace(index).copy(),
+            n_params=n_params,
+            aic=float(criterion(log_likelihood, n_params, None)),
+            bic=float(criterion(log_likelihood, n_params, total)),
+            icl=float(criterion(outcome.classification[index], n_params, total)),
+            _model=model,
+            _sample=sample,
+            _specification=specification,
+            _total=float(total),
+        )
+        return fit
+
+    @property
+    def model(self) -> Mixture:
+        if self._model is None:
+            raise ValueError(f"this data set has no model: {self.message}")
+        return self._model
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    def __repr__(self) -> str:
+        specification = self._specification
+        return (
+            f"<Fit of {specification.family!r}: k={specification.k}, "
+            f"log_likelihood={self.log_likelihood:.4f}, {self.status}>"
+        )
+
+    def summary(self) -> str:
+        """The fit and its components, as text."""
+        specification, d = self._specification, self._sample.x.shape[1]
+        lines = [
+            f"Mixture of {specification.family!r}: k = {specification.k}, "
+            f"n = {self._total:,.10g}, d = {d}",
+            f"{self.status} after {self.n_iter:,} iterations and {self.n_passes:,} passes"
+            + (f": {self.message}" if self.message else ""),
+        ]
+        if self._model is None:
+            return "\n".join(lines)
+        lines.append(
+            f"log-likelihood {self.log_likelihood:.3f}   parameters {self.n_params:,}   "
+            f"AIC {self.aic:.2f}   BIC {self.bic:.2f}   ICL {self.icl:.2f}"
+        )
+        if specification.fixed:
+            lines.append(f"fixed: {', '.join(specification.fixed)}")
+        if specification.prior is not None:
+            lines.append(f"prior: {specification.prior!r}")
+        return "\n".join([*lines, "", _component_table(self._model)])
+
+
+def _component_table(model: Mixture) -> str:
+    shown = min(model.k, _COMPONENTS_SHOWN)
+    names = model.columns or ([""] if model._d == 1 else [f"x{j}" for j in range(model._d)])
+    rows = [["weight", *model.weights[:shown].tolist()]]
+    for quantity, values in model.family._describe(model.params).items():
+        for name, column in zip(names[:_COLUMNS_SHOWN], values.T, strict=False):
+            label = name if name.isprintable() else repr(name)
+            rows.append([f"{quantity} {label}", *column[:shown].tolist()])
+    table = text.table(["component", *map(str, range(shown))], rows)
+    if model.k > shown or model._d > _COLUMNS_SHOWN:
+        table += "\n(cut short: model.params has everything)"
+    return table

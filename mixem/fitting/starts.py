@@ -1,0 +1,126 @@
+"""Starting values (NKM 3.4). Each strategy assigns the rows, and an M-step follows.
+
+Start j of every data set uses the same random stream, so that a set's starts do not depend on
+its place in a batch.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mixem._kernels.centers import METHODS, centers
+from mixem._kernels.proportions import Proportions
+from mixem._support.types import Array, Floats, Indices, Seeds
+from mixem.families.base import Assignment, Step, Steps
+from mixem.fitting.options import Options
+
+# The order in which "auto" uses the kernel's ways of placing centers, over and over.
+_VARIED = np.array(
+    [METHODS[name] for name in ("k-means", "spread-rows", "random-rows", "spread-rows")], np.intc
+)
+_ANNEALING_POWERS = np.repeat(np.geomspace(0.5, 1, 7)[:-1], 3)
+
+
+class Starts(NamedTuple):
+    """A row for each start, in order of their data sets."""
+
+    sets: Indices
+    seeds: Seeds
+    theta: Floats
+
+    def take(self, rows: Array) -> "Starts":
+        return Starts(self.sets[rows], self.seeds[rows], self.theta[rows])
+
+
+class _Request(NamedTuple):
+    steps: Steps
+    options: Options
+    sets: Indices
+    numbers: Indices  # of the starts within their sets
+    seeds: Seeds
+
+
+def draw_starts(steps: Steps, options: Options, sets: Indices, counts: Indices) -> Starts:
+    """So many starts for each set, by the strategy that the options name."""
+    assert isinstance(options.init, str)
+    repeated = sets.repeat(counts)
+    numbers = np.arange(len(repeated)) - (counts.cumsum() - counts).repeat(counts)
+    seeds = numbers.astype(np.uint64) + np.uint64(options.seed)
+    theta = _STRATEGIES[options.init](_Request(steps, options, repeated, numbers, seeds))
+    return Starts(repeated, seeds, theta)
+
+
+def from_partition(steps: Steps, sets: Indices, partition: Indices) -> Floats:
+    """Each part's own estimate."""
+    step = _m_step(steps, sets, partition)
+    Proportions(steps.layout.k).maximize(step.counts, step.counts, step.update)
+    return step.update
+
+
+def _m_step(steps: Steps, sets: Indices, partition: Indices) -> Step:
+    return steps.on(steps.batch.partitioned(partition)).start(sets, _even(steps, sets, hard=True))
+
+
+def _even(steps: Steps, sets: Indices, **options: object) -> Assignment:
+    """Every row is as near to one center as to another."""
+    mean = steps.survey.mean[sets]
+    return Assignment(np.tile(mean, steps.layout.k), np.zeros_like(mean), options)
+
+
+def _softened(request: _Request, step: Step) -> Floats:
+    request.steps.soften(request.sets, step.update, step.counts)
+    return step.update
+
+
+def _around_centers(request: _Request, methods: int | Array, *, hard: bool = True) -> Floats:
+    steps, survey = request.steps, request.steps.survey
+    found = centers(
+        steps.batch.table, request.sets, survey.total, survey.mean, survey.scale, steps.layout.k,
+        np.full(len(request.sets), methods, np.intc), request.seeds, steps.batch.threads,
+    )  # fmt: skip
+    return _softened(request, steps.start(request.sets, Assignment(*found, {"hard": hard})))
+
+
+def _varied(request: _Request) -> Floats:
+    return _around_centers(request, _VARIED[request.numbers % len(_VARIED)])
+
+
+def _random_partition(request: _Request) -> Floats:
+    assignment = _even(request.steps, request.sets, draws=1, seeds=request.seeds)
+    return _softened(request, request.steps.start(request.sets, assignment))
+
+
+def _random_subsample(request: _Request) -> Floats:
+    """A random partition of a few rows, whose parts differ more than those of all rows would."""
+    steps, k = request.steps, request.steps.layout.k
+    size = k * (request.options.specification.family._rows_needed(steps.batch.d) + 2)
+    theta = np.empty((len(request.sets), steps.layout.size))
+    for number in range(request.numbers.max() + 1):
+        rows = np.flatnonzero(request.numbers == number)
+        part = request._replace(sets=request.sets[rows])
+        seed = int(request.seeds[rows[0]])
+        few = steps.survey.subsample(part.sets, size, seed)
+        place = np.arange(len(few.sample)) - few.bounds[:-1].repeat(few.rows)
+        rounds = np.random.default_rng(seed).permuted(np.arange(size).reshape(-1, k) % k, axis=1)
+        theta[rows] = _softened(part, _m_step(steps.on(few), part.sets, rounds.ravel()[place]))
+    return theta
+
+
+def _annealing(request: _Request) -> Floats:
+    """EM with the joint densities to a power that rises towards one."""
+    theta = _around_centers(request, METHODS["spread-rows"])
+    for power in _ANNEALING_POWERS:
+        theta = _softened(request, request.steps.step(request.sets, theta, power=power))
+    return theta
+
+
+_STRATEGIES: dict[str, Callable[[_Request], Floats]] = {
+    "auto": _varied,
+    "k-means++": lambda request: _around_centers(request, METHODS["k-means"]),
+    "random-partition": _random_partition,
+    "random-subsample": _random_subsample,
+    "random-means": lambda request: _around_centers(request, METHODS["random-means"], hard=False),
+    "hierarchical": lambda request: _around_centers(request, METHODS["ward"]),
+    "annealing": _annealing,
+}

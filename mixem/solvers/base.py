@@ -1,0 +1,148 @@
+"""What a solver sees, and what it provides.
+
+A Problem is a batch of EM maps, numbered from zero. Arrays have a row for each of the problems
+in hand, which `ids` names. A solver keeps its state in arrays over the whole batch, indexed by
+id, so that a finished problem simply stops appearing. No row's arithmetic depends on another's.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from mixem._support.types import Array, Floats, Indices, Mask
+
+
+class Point(NamedTuple):
+    """Parameters, with what one sweep tells of them."""
+
+    ids: Indices
+    theta: Floats
+    objective: Floats  # -inf where theta is invalid
+    update: Floats  # the EM update of theta
+    counts: Floats  # whatever else the problem needs for its score
+    collapsed: Array  # positive entries mark an update that is degenerate
+
+    def take(self, rows: Indices | Mask) -> "Point":
+        index = rows.nonzero()[0] if rows.dtype == bool else rows
+        return Point(*[field.take(index, axis=0) for field in self])
+
+    def put(self, rows: Indices | Mask, other: "Point") -> None:
+        """Replace some rows by later points of the same problems."""
+        for field, values in zip(self[1:], other[1:], strict=True):
+            field[rows] = values
+
+
+class Problem(ABC):
+    """Without a score, the EM step stands in for it, and the metric is Euclid's."""
+
+    has_score: ClassVar[bool] = False
+
+    def __init__(self, count: int, size: int, dimension: int, threads: int) -> None:
+        self.count = count
+        self.size = size  # of a theta
+        self.dimension = dimension  # of the space that it moves in
+        self.threads = threads
+        self.passes = np.zeros(count, np.intp)
+
+    @abstractmethod
+    def evaluate(self, ids: Indices, theta: Floats) -> Point:
+        """One sweep. The point may keep theta."""
+
+    def repair(self, point: Point, theta: Floats) -> Floats:
+        """Restore the constraints on parameters extrapolated from a point. May work in place."""
+        return theta
+
+    def score(self, point: Point) -> Floats:
+        return point.update - point.theta
+
+    def precondition(self, point: Point, vector: Floats) -> Floats:
+        """Multiply by the matrix that takes the score to the EM step. May work in place."""
+        return vector
+
+    def escapes(self, point: Point) -> list[tuple[Indices, Floats]]:
+        """Rows that may be at a saddle, and parameters to try instead."""
+        return []
+
+
+class MixtureMap(Problem):
+    """A problem with a score, and with rows whose components are missing."""
+
+    has_score = True
+
+    @abstractmethod
+    def simulate(self, ids: Indices, theta: Floats, draws: int, iteration: int) -> Point:
+        """Like evaluate, with an update from so many simulated components per row."""
+
+    @abstractmethod
+    def empirical_information(self, point: Point) -> Floats:
+        """(size, size) for each row: the sum of outer products of the observations' scores."""
+
+
+class Run(ABC):
+    """One solver at work on one batch."""
+
+    monotone: bool = True
+    # Whether `remaining` can be believed. Otherwise it is a hint, which the stopping rule checks.
+    certifies: bool = False
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def remaining(self, point: Point, hint: Floats, tol: Floats) -> Floats:
+        """The estimated distance to the optimum. Called on each point before it is advanced.
+
+        `hint` is an extrapolation of the last gains.
+        """
+        return hint
+
+    @abstractmethod
+    def advance(self, point: Point) -> Point: ...
+
+    def forget(self, ids: Indices) -> None:  # noqa: B027
+        """These problems have been moved from outside."""
+
+    def em_step(self, point: Point) -> Point:
+        return self.problem.evaluate(point.ids, point.update)
+
+    def move(self, point: Point, step: Floats) -> Point:
+        return self.problem.evaluate(point.ids, self.problem.repair(point, point.theta + step))
+
+    def or_em_step(self, point: Point, trial: Point) -> Mask:
+        """Put the EM step in place of each trial that is worse than its point, and say where."""
+        worse = ~(trial.objective >= point.objective)
+        if worse.any():
+            trial.put(worse, self.em_step(point.take(worse)))
+        return worse
+
+
+class Solver(ABC):
+    """A method with its settings."""
+
+    _name: ClassVar[str]
+
+    @abstractmethod
+    def _start(self, problem: Problem) -> Run: ...
+
+    def _mixture(self, problem: Problem) -> MixtureMap:
+        if not isinstance(problem, MixtureMap):
+            raise ValueError(
+                f"method {self._name!r} needs more than an EM step, so only mixture fits can use it"
+            )
+        return problem
+
+
+Operator = Callable[[Indices, Floats, Floats], Floats]
+
+
+def row_dots(first: Floats, second: Floats) -> Floats:
+    """Not einsum or BLAS, whose order of summation can depend on the batch."""
+    result: Floats = (first * second).sum(axis=1)
+    return result
+
+
+def ratio(numerator: Floats, denominator: Floats, otherwise: float = 0.0) -> Floats:
+    """Where the denominator is positive."""
+    out = np.full(numerator.shape, otherwise, float)
+    return np.divide(numerator, denominator, out=out, where=denominator > 0)

@@ -1,0 +1,33 @@
+"""The objectives that a batch of problems has gone through."""
+
+import numpy as np
+
+from mixem._support.types import Floats, Indices
+
+
+class History:
+    """Its size is the sum of the problems' iterations, however unequal those are."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self.size = 0
+        self.ids = np.empty(32 * count, np.intp)
+        self.values = np.empty(32 * count)
+
+    def add(self, ids: Indices, objective: Floats) -> None:
+        end = self.size + len(ids)
+        if end > len(self.ids):
+            self.ids = np.concatenate([self.ids, np.empty_like(self.ids)])
+            self.values = np.concatenate([self.values, np.empty_like(self.values)])
+        self.ids[self.size : end], self.values[self.size : end] = ids, objective
+        self.size = end
+
+    def traces(self, ids: Indices) -> tuple[Floats, Indices]:
+        """Those problems' objectives, one problem after another, and how many each has."""
+        rank = np.full(self.count, -1, np.int16 if len(ids) < 1 << 15 else np.intp)  # sorts fast
+        rank[ids] = np.arange(len(ids))
+        ranks = rank[self.ids[: self.size]]
+        wanted = (ranks >= 0).nonzero()[0]
+        ranks = ranks[wanted]
+        order = wanted[ranks.argsort(kind="stable")]
+        return self.values[order], np.bincount(ranks, minlength=len(ids))

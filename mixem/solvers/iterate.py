@@ -1,0 +1,185 @@
+"""The loop that drives every solver, and the one rule that stops it.
+
+A small gain says little of the distance to the optimum (PL 5.2): a slow direction hides behind
+faster ones. So gains only raise the question. It is answered by a quasi-Newton run, which is
+the solver itself or else a probe whose steps are thrown away. Where the problem suspects a
+saddle, another probe starts beside it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixem._support.types import Array, Floats, Indices, Mask
+from mixem.solvers.base import Point, Problem, Run, Solver, ratio
+from mixem.solvers.history import History
+from mixem.solvers.quasi_newton import QuasiNewton
+
+STATUSES = ("converged", "max_iter", "degenerate", "stopped", "failed")
+CONVERGED, MAX_ITER, DEGENERATE, STOPPED, FAILED = range(len(STATUSES))
+
+_PROBE_ITERATIONS = 300
+_ESCAPES = 5  # from saddles, for one problem
+
+
+@dataclass
+class Progress:
+    """Arrays have a row for each problem that the run began with."""
+
+    point: Point  # as each problem ended, or began if it has not ended
+    status: Array
+    running: Mask
+    history: History
+
+
+# Sees the iteration's number, its new points and their gains. Returns the rows to stop, or None.
+Monitor = Callable[[int, Point, Floats, Progress], Mask | None]
+
+
+def iterate(
+    problem: Problem,
+    start: Point,
+    solver: Solver,
+    tol: Floats,
+    max_iter: int,
+    monitor: Monitor | None = None,
+    *,
+    is_probe: bool = False,
+) -> Progress:
+    """Run from `start`, whose ids rise. `tol` is by id."""
+    run = solver._start(problem)
+    progress = Progress(
+        Point(*[field.copy() for field in start]),
+        np.full(len(start.ids), FAILED, np.int8),
+        np.ones(len(start.ids), bool),
+        History(problem.count),
+    )
+    rule = _Rule(run, tol, seeks_saddles=not is_probe) if tol.any() else None
+    progress.history.add(start.ids, start.objective)
+    point, gain = start, np.full(len(start.ids), np.inf)
+    hint = gain
+
+    def finish(rows: Mask, status: int | Array) -> bool:
+        nonlocal point, gain, hint
+        everyone = bool(rows.all())
+        ended = point if everyone else point.take(rows)
+        places = start.ids.searchsorted(ended.ids)
+        progress.point.put(places, ended)
+        progress.status[places], progress.running[places] = status, False
+        if not everyone:
+            point, gain, hint = point.take(~rows), gain[~rows], hint[~rows]
+        return everyone
+
+    invalid = ~np.isfinite(start.objective)
+    if invalid.any() and finish(invalid, FAILED):
+        return progress
+    for iteration in range(1, max_iter + 2):
+        if rule is None:
+            run.remaining(point, hint, tol[point.ids])
+        elif (done := rule.arrived(point, hint)).any() and finish(done, CONVERGED):
+            break
+        if iteration > max_iter:
+            finish(np.ones(len(gain), bool), MAX_ITER)
+            break
+
+        advanced = run.advance(point)
+        if rule is not None:
+            rule.apply_escapes(advanced)
+        rose = advanced.objective - point.objective
+        if not (rose > 0).all():
+            ends, status = _dead_ends(run, rule, point, rose)
+            if ends.any():
+                advanced, rose = advanced.take(~ends), rose[~ends]
+                if finish(ends, status[ends]):
+                    break
+        # The next gain and those after it, were they to shrink as this one did.
+        hint = np.minimum(rose, ratio(rose * rose, gain - rose, np.inf))
+        if iteration == 1:
+            hint = rose
+        point, gain = advanced, rose
+        progress.history.add(point.ids, point.objective)
+        stops = None if monitor is None else monitor(iteration, point, gain, progress)
+        if stops is not None and stops.any() and finish(stops, STOPPED):
+            break
+    return progress
+
+
+def _dead_ends(run: Run, rule: "_Rule | None", point: Point, rose: Floats) -> tuple[Mask, Array]:
+    """Among steps that gained nothing, those that are not taken, and their problems' status."""
+    broken = ~np.isfinite(rose)
+    if rule is None or not run.monotone:
+        return broken, np.full(len(rose), FAILED)
+    # A floor can lower the objective. Otherwise EM does so by rounding alone.
+    rounding = np.maximum(1e-9 * (1 + np.abs(point.objective)), rule.tol[point.ids])
+    broken |= (rose < -rounding) & ~point.collapsed.any(axis=1)
+    stalled = (rose <= 0) & ~broken
+    return broken | rule.confirm(point, stalled), np.where(broken, FAILED, CONVERGED)
+
+
+class _Rule:
+    def __init__(self, run: Run, tol: Floats, *, seeks_saddles: bool) -> None:
+        self.run, self.problem, self.tol = run, run.problem, tol
+        count = run.problem.count
+        self.known = np.full(count, -np.inf)  # an objective that a probe has reached
+        self.hint = np.zeros(count)  # when it did
+        self.escapes_left = np.full(count, _ESCAPES * seeks_saddles)
+        self.escapes: list[Point] = []
+
+    def arrived(self, point: Point, hint: Floats) -> Mask:
+        tol = self.tol[point.ids]
+        near = self.run.remaining(point, hint, tol) < tol
+        if not near.any():
+            return near
+        if not self.run.certifies:
+            # Ask again when the probe's optimum is near, or when EM seems to end elsewhere.
+            near &= (point.objective + tol > self.known[point.ids]) | (
+                hint < 1e-3 * self.hint[point.ids]
+            )
+            self.hint[point.ids[near]] = hint[near]
+        return self.confirm(point, near)
+
+    def confirm(self, point: Point, suspects: Mask) -> Mask:
+        """Of the suspects, those that no probe can improve by `tol`."""
+        rows = suspects.nonzero()[0]
+        if len(rows) and not self.run.certifies:
+            here = point.take(rows)
+            reached = self._probe(point.take(rows))
+            self.known[here.ids] = reached.objective
+            beaten = reached.objective >= here.objective + self.tol[here.ids]
+            rows = rows[~beaten]
+        if len(rows):
+            rows = rows[~self._seek_escapes(point.take(rows))]
+        confirmed = np.zeros(len(suspects), bool)
+        confirmed[rows] = True
+        return confirmed
+
+    def _probe(self, start: Point) -> Point:
+        solver = QuasiNewton()
+        return iterate(self.problem, start, solver, self.tol, _PROBE_ITERATIONS, is_probe=True).point
+
+    def _seek_escapes(self, point: Point) -> Mask:
+        found = np.zeros(len(point.ids), bool)
+        allowed = self.escapes_left[point.ids] > 0
+        for rows, theta in self.problem.escapes(point) if allowed.any() else []:
+            wanted = allowed[rows] & ~found[rows]
+            if not wanted.any():
+                continue
+            rows, ids = rows[wanted], point.ids[rows[wanted]]
+            reached = self._probe(self.problem.evaluate(ids, theta[wanted]))
+            better = reached.objective >= point.objective[rows] + self.tol[ids]
+            better &= reached.collapsed.sum(axis=1) <= point.collapsed[rows].sum(axis=1)
+            if better.any():
+                found[rows[better]] = True
+                self.escapes_left[ids[better]] -= 1
+                self.escapes.append(reached.take(better))
+        return found
+
+    def apply_escapes(self, point: Point) -> None:
+        """Make the ways out of saddles the next iterates."""
+        while self.escapes:
+            escape = self.escapes.pop()
+            escape = escape.take(np.isin(escape.ids, point.ids))
+            rows: Indices = point.ids.searchsorted(escape.ids)
+            point.put(rows, escape)
+            self.run.forget(escape.ids)

@@ -1,0 +1,119 @@
+"""Acceleration and an honest stop for a user's own EM algorithm."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixem._support import checks
+from mixem._support.immutable import read_only
+from mixem._support.types import Floats, Indices
+from mixem._support.warnings import ConvergenceWarning, warn
+from mixem.data.arrays import as_real
+from mixem.solvers import _as_solver
+from mixem.solvers.base import Point, Problem, Solver
+from mixem.solvers.iterate import CONVERGED, MAX_ITER, iterate
+
+EMStep = Callable[[Any], tuple[ArrayLike, float]]
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What `solve` found. `params` has the shape of the start."""
+
+    params: Floats
+    log_likelihood: float
+    converged: bool
+    n_passes: int
+    trace: Floats
+
+
+class _UserProblem(Problem):
+    def __init__(self, step: EMStep, shape: tuple[int, ...], size: int) -> None:
+        super().__init__(count=1, size=size, dimension=size, threads=1)
+        self.step, self.shape = step, shape
+        self.extrapolated = False
+
+    def repair(self, point: Point, theta: Floats) -> Floats:
+        self.extrapolated = True
+        return theta
+
+    def _call(self, theta: Floats) -> Any:
+        """An extrapolation may leave the step's domain, which is not the step's fault."""
+        self.passes += 1
+        argument = theta.reshape(self.shape).copy()[()]
+        if not self.extrapolated:
+            return self.step(argument)
+        self.extrapolated = False
+        try:
+            with np.errstate(all="ignore"):
+                return self.step(argument)
+        except (ValueError, ArithmeticError):
+            return argument, -np.inf
+
+    def evaluate(self, ids: Indices, theta: Floats) -> Point:
+        result = self._call(theta)
+        if not isinstance(result, tuple | list) or len(result) != 2 or np.size(result[1]) != 1:
+            raise TypeError("step must return (next_theta, log_likelihood_at_theta)")
+        update = as_real(result[0], "the result of step").astype(float)
+        if update.shape != self.shape:
+            raise ValueError(f"step returned shape {update.shape} for a start of {self.shape}")
+        objective = np.array(result[1], float).reshape(1)
+        if not (np.isfinite(objective).all() and np.isfinite(update).all()):
+            objective[:], update = -np.inf, theta
+        nothing = np.zeros((1, 0))
+        return Point(ids, theta.copy(), objective, update.reshape(1, -1).copy(), nothing, nothing)
+
+
+def solve(
+    step: EMStep,
+    start: ArrayLike,
+    *,
+    method: str | Solver = "auto",
+    tol: float = 1e-4,
+    max_iter: int = 10_000,
+) -> Solution:
+    """Run any EM algorithm to its optimum, accelerated.
+
+    Parameters
+    ----------
+    step
+        `step(theta)` returns `(next_theta, log_likelihood_at_theta)`. It may be tried outside its
+        domain: there it must return NaN or -inf, or raise ValueError or ArithmeticError.
+    start
+        A number, or an array of any shape.
+    method
+        "auto", "em", "relaxed", "aitken", "squarem" or "quasi-newton".
+    tol, max_iter
+        As in `fit`.
+    """
+    if not callable(step):
+        raise TypeError(f"step must be callable, not {step!r:.60}")
+    solver = _as_solver(method)
+    tolerance = np.array([checks.number("tol", tol, 0)])
+    max_iter = checks.integer("max_iter", max_iter, 0)
+    theta = as_real(start, "start").astype(float)
+    if theta.size == 0 or not np.isfinite(theta).all():
+        raise ValueError("start must be finite, and not empty")
+    problem = _UserProblem(step, theta.shape, theta.size)
+    ids = np.zeros(1, np.intp)
+    first = problem.evaluate(ids, theta.reshape(1, -1))
+    if first.objective[0] == -np.inf:
+        raise ValueError("step must return finite values at start")
+
+    progress = iterate(problem, first, solver, tolerance, max_iter)
+    status = progress.status[0]
+    if status == MAX_ITER:
+        warn(f"not within tol={tol:g} after max_iter={max_iter} iterations", ConvergenceWarning)
+    elif status != CONVERGED:
+        warn("step lowered the log-likelihood or left it undefined, as no EM step does",
+             ConvergenceWarning)  # fmt: skip
+    return Solution(
+        params=read_only(progress.point.theta.reshape(theta.shape))[()],
+        log_likelihood=float(progress.point.objective[0]),
+        converged=bool(status == CONVERGED),
+        n_passes=int(problem.passes[0]),
+        trace=read_only(progress.history.traces(ids)[0]),
+    )
