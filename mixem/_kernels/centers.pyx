@@ -3,11 +3,12 @@ import numpy as np
 
 from libc.string cimport memset
 
+from mixem._kernels.arrays cimport address, indices, matrix, require, vector
 from mixem._kernels.random cimport substream
 from mixem._kernels.runtime cimport Workspace, parallel_for, team_size
 from mixem._kernels.structs cimport cell
 from mixem._kernels.subsample cimport draw_rows
-from mixem._kernels.table cimport Sets, Table, require, rows_of
+from mixem._kernels.table cimport Sets, Table, rows_of
 
 include "clustering/cloud.pxi"
 include "clustering/seeds.pxi"
@@ -76,7 +77,7 @@ cdef struct Job:
     const Sets* data
     Py_ssize_t k
     const Py_ssize_t* sets
-    const int* methods
+    const Py_ssize_t* methods
     const uint64_t* seeds
     const double* total
     const double* mean
@@ -100,31 +101,28 @@ cdef void find_one(void* context, Py_ssize_t i, int thread) noexcept nogil:
 
 
 def centers(
-    Table table not None, const Py_ssize_t[::1] sets not None, const double[::1] total not None,
-    const double[:, ::1] mean not None, const double[:, ::1] scale not None, Py_ssize_t k,
-    const int[::1] methods not None, const uint64_t[::1] seeds not None, int threads,
+    Table table not None, sets, total, mean, scale, Py_ssize_t k, methods, seeds, int threads
 ):
     """For each of `sets`, by its value of METHODS and its seed: flattened centers and a metric."""
-    cdef Py_ssize_t count = sets.shape[0]
-    cdef Py_ssize_t d = table.sets.d
+    cdef Py_ssize_t count = len(sets)
+    cdef const Sets* data = &table.sets
+    cdef const Py_ssize_t* chosen = indices(sets, count, data.count)
+    cdef Py_ssize_t d = data.d
     cdef Py_ssize_t longest = 1
     cdef Py_ssize_t i
-    table.check(sets)
-    require(total.shape[0] == mean.shape[0] == scale.shape[0] == table.sets.count, "survey")
-    require(mean.shape[1] == scale.shape[1] == d and k > 0, "survey")
-    require(methods.shape[0] == seeds.shape[0] == count, "methods or seeds")
+    require(k > 0, "k")
     for i in range(count):
-        longest = max(longest, rows_of(&table.sets, sets[i]).n)
-    found, metrics = np.empty((count, k * d)), np.empty((count, d))
-    cdef double[:, ::1] found_view = found
-    cdef double[:, ::1] metric_view = metrics
+        longest = max(longest, rows_of(data, chosen[i]).n)
+    found, metric = np.empty((count, k * d)), np.empty((count, d))
     cdef int team = team_size(threads, count, 100.0 * count * cloud_size(longest, k) * k * d)
     cdef Py_ssize_t thread_size = centers_workspace(longest, d, k)
     cdef Workspace workspace = Workspace(team * thread_size)
     cdef Job job = Job(
-        &table.sets, k, &sets[0], &methods[0], &seeds[0], &total[0], &mean[0, 0], &scale[0, 0],
-        workspace.start, thread_size, &found_view[0, 0], &metric_view[0, 0],
+        data, k, chosen, indices(methods, count, len(METHODS)),
+        <const uint64_t*>address(seeds, "LQ", 8, count, 1, NULL), vector(total, data.count),
+        matrix(mean, data.count, d), matrix(scale, data.count, d), workspace.start, thread_size,
+        matrix(found, count, k * d), matrix(metric, count, d),
     )
     with nogil:
         parallel_for(count, find_one, &job, team)
-    return found, metrics
+    return found, metric

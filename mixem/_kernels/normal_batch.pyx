@@ -1,12 +1,14 @@
 """Python's way to normal.pyx: arrays with a row for each model."""
 import numpy as np
 
+from libc.string cimport memset
+
 from mixem._kernels cimport normal
+from mixem._kernels.arrays cimport address, indices, matrix, require, vector
 from mixem._kernels.normal cimport (
     EACH_DIAGONAL, EACH_FULL, SPHERICAL, TIED, Models, Shape, normal_workspace, shape_of,
 )
 from mixem._kernels.runtime cimport Workspace
-from mixem._kernels.table cimport require
 
 
 ctypedef void (*Operation)(const Models*) noexcept nogil
@@ -14,11 +16,6 @@ ctypedef void (*Operation)(const Models*) noexcept nogil
 cdef dict STRUCTURES = {
     "full": EACH_FULL, "tied": TIED, "diag": EACH_DIAGONAL, "spherical": SPHERICAL,
 }
-
-
-cdef double* checked(const double[:, ::1] array, Py_ssize_t count, Py_ssize_t size) except NULL:
-    require(array is not None and array.shape[0] == count and array.shape[1] == size, "an array")
-    return <double*>&array[0, 0]
 
 
 cdef class NormalBatch:
@@ -34,24 +31,17 @@ cdef class NormalBatch:
         self.threads = threads
         self.extra_count = extra_count
 
-    cdef Models describe(
-        self, const double[:, ::1] theta, const double[:, :, ::1] floors, const Py_ssize_t[::1] sets
-    ):
+    cdef Models describe(self, theta, floors, sets):
         cdef Models models
-        cdef Py_ssize_t i
+        memset(&models, 0, sizeof(Models))
         models.shape = self.shape
-        models.count = theta.shape[0]
+        models.count = len(theta)
         models.threads = self.threads
         models.extra_count = self.extra_count
-        models.theta = checked(theta, models.count, self.shape.size)
-        models.floors = NULL
+        models.theta = matrix(theta, models.count, self.shape.size)
         if floors is not None:
-            require(floors.shape[1] == 2 and floors.shape[2] == self.shape.d, "floors")
-            require(sets is not None and sets.shape[0] == models.count, "sets")
-            for i in range(models.count):
-                require(0 <= sets[i] < floors.shape[0], "sets")
-            models.floors = &floors[0, 0, 0]
-            models.sets = &sets[0]
+            models.floors = matrix(floors, len(floors), 2 * self.shape.d)
+            models.sets = indices(sets, models.count, len(floors))
         return models
 
     cdef int run(self, Operation operation, Models* models) except -1:
@@ -67,14 +57,12 @@ cdef class NormalBatch:
         cdef Py_ssize_t size = self.shape.blocks * self.shape.factor_size
         offset = np.empty((models.count, self.shape.k))
         factor = np.empty((models.count, size))
-        models.offset = checked(offset, models.count, self.shape.k)
-        models.factor = checked(factor, models.count, size)
+        models.offset = matrix(offset, models.count, self.shape.k)
+        models.factor = matrix(factor, models.count, size)
         self.run(normal.factorize, &models)
         return offset, factor
 
-    def maximize(
-        self, theta, results, center, floors, sets, const unsigned char[::1] fixed_mean=None
-    ):
+    def maximize(self, theta, results, center, floors, sets, fixed_mean=None):
         """Returns the update, the counts, the floored directions, and the models that drifted."""
         cdef Models models = self.describe(theta, floors, sets)
         cdef Py_ssize_t count = models.count
@@ -84,16 +72,15 @@ cdef class NormalBatch:
         update = np.empty((count, self.shape.size))
         counts = np.empty((count, k))
         floored = np.empty((count, k), np.intc)
-        cdef int[:, ::1] floored_view = floored
-        require(fixed_mean is None or fixed_mean.shape[0] == k, "fixed_mean")
-        models.fixed_mean = <const unsigned char*>NULL if fixed_mean is None else &fixed_mean[0]
-        models.results = checked(
+        if fixed_mean is not None:
+            models.fixed_mean = <const unsigned char*>address(fixed_mean, "?", 1, k, 1, NULL)
+        models.results = matrix(
             results, count, 1 + k * (1 + self.shape.d + self.shape.factor_size)
         )
-        models.center = checked(center, count, self.shape.size)
-        models.update = checked(update, count, self.shape.size)
-        models.counts = checked(counts, count, k)
-        models.floored = &floored_view[0, 0]
+        models.center = matrix(center, count, self.shape.size)
+        models.update = matrix(update, count, self.shape.size)
+        models.counts = matrix(counts, count, k)
+        models.floored = <int*>address(floored, "il", sizeof(int), count, k, NULL)
         models.drifted = <unsigned char*>drifted.start
         self.run(normal.maximize, &models)
         again = []
@@ -104,12 +91,12 @@ cdef class NormalBatch:
                     break
         return update, counts, floored, again
 
-    def floor(self, double[:, ::1] theta not None, floors, sets):
+    def floor(self, theta, floors, sets):
         """In place. Returns the floored directions."""
         cdef Models models = self.describe(theta, floors, sets)
         floored = np.empty((models.count, self.shape.k), np.intc)
-        cdef int[:, ::1] floored_view = floored
-        models.update, models.floored = &theta[0, 0], &floored_view[0, 0]
+        models.update = <double*>models.theta
+        models.floored = <int*>address(floored, "il", sizeof(int), models.count, self.shape.k, NULL)
         self.run(normal.apply_floors, &models)
         return floored
 
@@ -129,47 +116,48 @@ cdef class NormalBatch:
 
     def score(self, theta, update, counts):
         cdef Models models = self.describe(theta, None, None)
-        vector = np.empty((models.count, self.shape.size))
-        models.update = checked(update, models.count, self.shape.size)
-        models.counts = checked(counts, models.count, self.shape.k)
-        models.vector = checked(vector, models.count, self.shape.size)
+        values = np.empty((models.count, self.shape.size))
+        models.update = matrix(update, models.count, self.shape.size)
+        models.counts = matrix(counts, models.count, self.shape.k)
+        models.vector = matrix(values, models.count, self.shape.size)
         self.run(normal.score, &models)
-        return vector
+        return values
 
-    def precondition(self, theta, counts, double[:, ::1] vector not None):
+    def precondition(self, theta, counts, values):
         """In place."""
         cdef Models models = self.describe(theta, None, None)
-        models.counts = checked(counts, models.count, self.shape.k)
-        models.vector = checked(vector, models.count, self.shape.size)
+        models.counts = matrix(counts, models.count, self.shape.k)
+        models.vector = matrix(values, models.count, self.shape.size)
         self.run(normal.precondition, &models)
 
-    def pool(self, double[:, ::1] theta not None, counts, const double[::1] strength not None):
+    def pool(self, theta, counts, strength):
         """In place."""
-        cdef Py_ssize_t count = strength.shape[0]
-        cdef double* first = checked(theta, count, self.shape.size)
-        cdef const double* rows = checked(counts, count, self.shape.k)
+        cdef Py_ssize_t count = len(theta)
+        cdef const double* strengths = vector(strength, count)
+        cdef double* first = matrix(theta, count, self.shape.size)
+        cdef const double* rows = matrix(counts, count, self.shape.k)
         cdef Workspace scratch = Workspace(self.shape.block_size)
         cdef Py_ssize_t i
         with nogil:
             for i in range(count):
                 normal.pool(
-                    &self.shape, rows + i * self.shape.k, strength[i], first + i * self.shape.size,
-                    scratch.start,
+                    &self.shape, rows + i * self.shape.k, strengths[i],
+                    first + i * self.shape.size, scratch.start,
                 )
 
-    def floors(self, mean, variance, double[:, ::1] covariance=None):
+    def floors(self, mean, variance, covariance=None):
         """(sets, 2, d), from each set's moments. Overwrites the flattened covariances."""
         cdef Py_ssize_t count = len(mean)
         cdef Py_ssize_t d = self.shape.d
-        cdef const double* means = checked(mean, count, d)
-        cdef const double* variances = checked(variance, count, d)
+        cdef const double* means = matrix(mean, count, d)
+        cdef const double* variances = matrix(variance, count, d)
         cdef double* matrices = NULL
         cdef Workspace scratch = Workspace(self.shape.factor_size + d)
         cdef Py_ssize_t i
         floors = np.empty((count, 2 * d))
-        cdef double* out = checked(floors, count, 2 * d)
+        cdef double* out = matrix(floors, count, 2 * d)
         if covariance is not None and self.shape.matrices:
-            matrices = checked(covariance, count, d * d)
+            matrices = matrix(covariance, count, d * d)
         with nogil:
             for i in range(count):
                 normal.set_floors(

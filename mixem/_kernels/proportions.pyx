@@ -1,5 +1,5 @@
 """Python's way to the operations in proportions.pxd: arrays with a row for each model."""
-from mixem._kernels.table cimport require
+from mixem._kernels.arrays cimport address, matrix, require
 
 
 ctypedef void (*Operation)(
@@ -8,28 +8,29 @@ ctypedef void (*Operation)(
 
 
 cdef class Proportions:
-    """Each method writes the first k columns of its last argument."""
+    """Each method writes the first k of the `size` columns of its last argument."""
     cdef Py_ssize_t k
-    cdef const unsigned char[::1] free
+    cdef Py_ssize_t size
+    cdef const unsigned char* free
+    cdef object owner
 
-    def __cinit__(self, Py_ssize_t k, const unsigned char[::1] free=None):
-        require(free is None or free.shape[0] == k, "free")
-        self.k = k
-        self.free = free
+    def __cinit__(self, Py_ssize_t k, Py_ssize_t size, free=None):
+        require(0 < k <= size, "k")
+        self.k, self.size, self.owner = k, size, free
+        if free is not None:
+            self.free = <const unsigned char*>address(free, "?", 1, k, 1, NULL)
 
-    cdef int run(
-        self, Operation operation, const double[:, ::1] theta, const double[:, ::1] counts,
-        double[:, ::1] out,
-    ) except -1:
-        cdef const unsigned char* free = NULL
-        if self.free is not None:
-            free = &self.free[0]
+    cdef int run(self, Operation operation, theta, counts, out) except -1:
+        cdef Py_ssize_t rows = len(theta)
+        cdef Py_ssize_t step = self.size if counts is theta else self.k
+        cdef const double* weights = matrix(theta, rows, self.size)
+        cdef const double* sums = matrix(counts, rows, step)
+        cdef double* result = matrix(out, rows, self.size)
         cdef Py_ssize_t i
-        require(theta is not None and counts is not None and out is not None, "None")
-        require(theta.shape[0] == counts.shape[0] == out.shape[0], "rows")
-        require(min(theta.shape[1], counts.shape[1], out.shape[1]) >= self.k, "columns")
-        for i in range(theta.shape[0]):
-            operation(self.k, free, &theta[i, 0], &counts[i, 0], &out[i, 0])
+        for i in range(rows):
+            operation(
+                self.k, self.free, weights + i * self.size, sums + i * step, result + i * self.size
+            )
         return 0
 
     def maximize(self, theta, counts, update):

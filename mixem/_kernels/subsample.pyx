@@ -1,10 +1,11 @@
 """Weighted subsamples that stand in for large data sets while a start is sought."""
 import numpy as np
 
+from mixem._kernels.arrays cimport address, indices, matrix, require, vector
 from mixem._kernels.random cimport uniform
 from mixem._kernels.runtime cimport parallel_for, team_size
 from mixem._kernels.structs cimport cell, row_weight
-from mixem._kernels.table cimport Sets, Table, require, rows_of
+from mixem._kernels.table cimport Sets, Table, rows_of
 
 
 cdef Py_ssize_t draw_rows(
@@ -77,25 +78,20 @@ cdef void draw_one(void* context, Py_ssize_t i, int _thread) noexcept nogil:
 
 
 def subsample(
-    Table table not None, const Py_ssize_t[::1] sets not None, const double[::1] total not None,
-    const double[:, ::1] mean not None, const double[:, ::1] scale not None, Py_ssize_t size,
-    uint64_t seed, int threads,
+    Table table not None, sets, total, mean, scale, Py_ssize_t size, uint64_t seed, int threads
 ):
     """Returns, for each of `sets`, row numbers within it, their weights, and how many are used."""
-    cdef Py_ssize_t count = sets.shape[0]
-    table.check(sets)
-    require(total.shape[0] == mean.shape[0] == scale.shape[0] == table.sets.count, "survey")
-    require(mean.shape[1] == scale.shape[1] == table.sets.d and size > 0, "survey")
-    indices = np.zeros((count, size), np.intp)
-    weights = np.zeros((count, size))
+    cdef Py_ssize_t count = len(sets)
+    cdef const Sets* data = &table.sets
+    require(size > 0, "size")
+    index, weight = np.zeros((count, size), np.intp), np.zeros((count, size))
     used = np.zeros(count, np.intp)
-    cdef Py_ssize_t[:, ::1] index = indices
-    cdef double[:, ::1] weight = weights
-    cdef Py_ssize_t[::1] used_view = used
     cdef Job job = Job(
-        &table.sets, &sets[0], &total[0], &mean[0, 0], &scale[0, 0], size, seed, &index[0, 0],
-        &weight[0, 0], &used_view[0],
+        data, indices(sets, count, data.count), vector(total, data.count),
+        matrix(mean, data.count, data.d), matrix(scale, data.count, data.d), size, seed,
+        <Py_ssize_t*>address(index, "ilqn", sizeof(Py_ssize_t), count, size, NULL),
+        matrix(weight, count, size), <Py_ssize_t*>indices(used, count, 1),
     )
     with nogil:
         parallel_for(count, draw_one, &job, team_size(threads, count, 100.0 * count * size))
-    return indices, weights, used
+    return index, weight, used

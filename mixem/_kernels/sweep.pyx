@@ -11,6 +11,7 @@ from libc.math cimport INFINITY, isnan
 from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memset
 
+from mixem._kernels.arrays cimport address, indices, matrix, require, vector
 from mixem._kernels.runtime cimport (
     Workspace, add_scaled, parallel_for, team_size, vector_kernels,
 )
@@ -18,7 +19,7 @@ from mixem._kernels.structs cimport (
     COUNTS, DIAGONAL, FULL, GIVEN, LINE, LINEAR, PRODUCTS, SQUARES, SUMS, TILE, DensityKind,
     MomentKind, factor_size, round_up,
 )
-from mixem._kernels.table cimport Sets, Table, require, rows_of
+from mixem._kernels.table cimport Sets, Table, rows_of
 
 
 cdef extern from "Python.h":
@@ -244,22 +245,17 @@ cdef int sweep_batch(Batch* batch, Py_ssize_t count, int threads) except -1:
 
 
 cdef const double* per_problem(
-    const double[:, :] values, Py_ssize_t count, Py_ssize_t size, Py_ssize_t* stride
+    values, Py_ssize_t count, Py_ssize_t size, Py_ssize_t* stride
 ) except? NULL:
     if values is None:
         return NULL
-    require(values.shape[0] == count and values.shape[1] == size, "a component array")
-    require(size == 1 or values.strides[1] == sizeof(double), "a component array's stride")
-    stride[0] = values.strides[0] // <Py_ssize_t>sizeof(double)
-    return &values[0, 0]
+    return <const double*>address(values, "d", sizeof(double), count, size, stride)
 
 
 def sweep(
-    Table table not None, const Py_ssize_t[::1] sets not None, str density, str moments,
-    const double[:, ::1] offset not None, const double[:, :] location, const double[:, :] factor,
-    const double[:, :] center, int threads, *, bint hard=False, double power=1,
-    Py_ssize_t draws=0, const uint64_t[::1] seeds=None, double[::1] log_density=None,
-    double[:, ::1] posterior=None, int64_t[::1] label=None,
+    Table table not None, sets, str density, str moments, offset, location, factor, center,
+    int threads, *, bint hard=False, double power=1, Py_ssize_t draws=0, seeds=None,
+    log_density=None, posterior=None, label=None,
 ):
     """Sweep data set sets[i] under model i. structs.pxd explains the arguments.
 
@@ -267,7 +263,7 @@ def sweep(
     nothing, and its log-likelihood is -inf. The outputs per row are indexed like the table.
     Returns a row for each problem: the log-likelihood, then each component's statistics.
     """
-    cdef Py_ssize_t count = sets.shape[0]
+    cdef Py_ssize_t count = len(sets)
     cdef Py_ssize_t k = offset.shape[1]
     cdef Py_ssize_t d = table.sets.d
     cdef Py_ssize_t n = table.sets.rows.n
@@ -276,32 +272,33 @@ def sweep(
     cdef Py_ssize_t size = factor_size(kind, d)
     cdef bint shared = factor is not None and factor.shape[1] == size
     cdef Batch batch
-    table.check(sets)
-    require(offset.shape[0] == count and k > 0 and d > 0, "offset")
+    require(k > 0 and d > 0, "k or d")
     require(location is not None or kind == LINEAR or kind == GIVEN, "location")
     require(k == d if kind == GIVEN else factor is not None, "factor")
     require(center is not None or wanted != PRODUCTS, "center")
-    require(seeds.shape[0] == count if seeds is not None else draws == 0, "seeds")
-    require(log_density is None or log_density.shape[0] == n, "log_density")
-    require(label is None or (label.shape[0] == n and hard), "label")
-    require(posterior is None or (posterior.shape[0] == n and posterior.shape[1] == k), "posterior")
+    require(seeds is not None or draws == 0, "seeds")
+    require(label is None or hard, "label")
 
+    memset(&batch, 0, sizeof(Batch))
     batch.plan = Plan(k, d, kind, wanted, shared, hard, power, draws, 0)
     batch.data = &table.sets
-    batch.sets = &sets[0]
-    batch.seeds = <const uint64_t*>NULL if seeds is None else &seeds[0]
-    batch.models.offset = &offset[0, 0]
+    batch.sets = indices(sets, count, table.sets.count)
+    batch.models.offset = matrix(offset, count, k)
     batch.models.location = per_problem(location, count, k * d, &batch.location_stride)
     batch.models.center = per_problem(center, count, k * d, &batch.center_stride)
     batch.models.factor = per_problem(
         factor, count, size if shared else k * size, &batch.factor_stride
     )
-    batch.outputs.log_density = NULL if log_density is None else &log_density[0]
-    batch.outputs.posterior = NULL if posterior is None else &posterior[0, 0]
-    batch.outputs.label = NULL if label is None else &label[0]
+    if seeds is not None:
+        batch.seeds = <const uint64_t*>address(seeds, "LQ", 8, count, 1, NULL)
+    if log_density is not None:
+        batch.outputs.log_density = vector(log_density, n)
+    if posterior is not None:
+        batch.outputs.posterior = matrix(posterior, n, k)
+    if label is not None:
+        batch.outputs.label = <int64_t*>address(label, "lq", 8, n, 1, NULL)
     batch.has_outputs = log_density is not None or posterior is not None or label is not None
     results = np.empty((count, result_size(&batch.plan)))
-    cdef double[:, ::1] view = results
-    batch.results = &view[0, 0]
+    batch.results = matrix(results, count, result_size(&batch.plan))
     sweep_batch(&batch, count, threads)
     return results

@@ -12,7 +12,6 @@ cdef struct Sets:
 cdef class Table:
     cdef Sets sets
     cdef object owners
-    cdef int check(self, const Py_ssize_t[::1] sets) except -1
 
 
 cdef inline Rows rows_of(const Sets* sets, Py_ssize_t index) noexcept nogil:
@@ -25,13 +24,6 @@ cdef inline Rows rows_of(const Sets* sets, Py_ssize_t index) noexcept nogil:
     if rows.label != NULL:
         rows.label += first
     return rows
-
-
-cdef inline int require(bint condition, const char* what) except -1:
-    """Guards the pointer arithmetic against a mistake in the Python layer."""
-    if not condition:
-        raise ValueError(f"kernel argument of the wrong shape: {what.decode('ascii')}")
-    return 0
 
 
 cdef Py_ssize_t distinct_rows(

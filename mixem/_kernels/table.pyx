@@ -3,6 +3,7 @@ import numpy as np
 
 from libc.stdint cimport int64_t
 
+from mixem._kernels.arrays cimport require
 from mixem._kernels.runtime cimport Workspace
 from mixem._kernels.structs cimport cell, row_weight
 
@@ -34,12 +35,6 @@ cdef class Table:
         for i in range(self.sets.count):
             require(0 <= bounds[i] <= bounds[i + 1] <= rows.n, "bounds")
         self.owners = (x, bounds, weight, label)
-
-    cdef int check(self, const Py_ssize_t[::1] sets) except -1:
-        cdef Py_ssize_t i
-        for i in range(sets.shape[0]):
-            require(0 <= sets[i] < self.sets.count, "sets")
-        return 0
 
     def census(self, Py_ssize_t enough):
         """Of each set's rows with weight: how many differ, up to `enough`, and the first one."""

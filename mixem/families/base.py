@@ -37,8 +37,34 @@ class Assignment:
     options: dict[str, Any] = field(default_factory=dict)  # of the sweep
 
 
+class Moves(ABC):
+    """Changes to whole components. Methods work in place, on one component or pair per model."""
+
+    @abstractmethod
+    def merge_costs(self, theta: Floats) -> tuple[Indices, Floats]:
+        """(k,) each: a component's nearest other, and roughly what merging them loses per row."""
+
+    @abstractmethod
+    def merge(self, theta: Floats, gone: Indices, kept: Indices) -> None:
+        """Leaves `gone` without weight."""
+
+    @abstractmethod
+    def split(self, theta: Floats, source: Indices, new: Indices) -> None:
+        """Into two halves side by side."""
+
+    @abstractmethod
+    def plant(self, theta: Floats, source: Indices, new: Indices, at: Floats | None) -> None:
+        """Put a narrower copy of `source` at a location (d,), or else at its core."""
+
+    @abstractmethod
+    def part(self, theta: Floats, one: Indices, other: Indices, sign: float) -> None:
+        """Push two components that coincide apart, in one of two opposite ways."""
+
+
 class Steps(ABC):
     """Methods take a theta for each model, and in `sets` the data set of each."""
+
+    moves: Moves
 
     def __init__(self, survey: Survey, layout: Layout) -> None:
         self.survey = survey
@@ -82,8 +108,8 @@ class Steps(ABC):
         """For each entry, the size of a change that alters its component noticeably."""
 
     @abstractmethod
-    def part_twins(self, theta: Floats, sign: float) -> tuple[Indices, Floats]:
-        """The models in which two components nearly coincide, and their thetas with those apart."""
+    def twins(self, theta: Floats) -> Indices:
+        """(3, any): the models in which two free components nearly coincide, and those two."""
 
     def constrain(self, theta: Floats, counts: Floats) -> None:  # noqa: B027
         """Move extrapolated parameters back within the family's constraints. In place."""
@@ -152,6 +178,10 @@ class Family(Immutable, ABC):
     @abstractmethod
     def _rows_needed(self, d: int) -> int:
         """To estimate one component at all."""
+
+    def _thin_rows(self, d: int) -> int:
+        """On so few rows, a component's spread may be small by chance."""
+        return 2 * (self._rows_needed(d) - 1)
 
     @abstractmethod
     def _bind(

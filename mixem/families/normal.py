@@ -81,6 +81,8 @@ class Normal(Family):
         return 30 + 7 * d + 2 * d * d * self._structure.matrices
 
     def _rows_needed(self, d: int) -> int:
+        if self._structure.tied:
+            return 1
         return d + 1 if self._structure.matrices else 2
 
     def _bind(

@@ -12,6 +12,7 @@ from mixem.data.survey import Survey
 from mixem.families.base import Assignment, Step, Steps
 from mixem.families.covariance import Structure, outer
 from mixem.families.layout import Layout
+from mixem.families.normal_moves import NormalMoves
 from mixem.families.normal_prior import NormalPrior
 from mixem.families.prior import Prior
 
@@ -29,8 +30,9 @@ class NormalSteps(Steps):
         super().__init__(survey, layout)
         batch, k = survey.batch, layout.k
         self.structure = structure
+        self.moves = NormalMoves(layout, structure)
         self.means = layout.slices["mean"]
-        self.fixed_mean = fixed["mean"].view(np.uint8) if "mean" in fixed else None
+        self.fixed_mean = fixed.get("mean")
         self.fixed_covariance = fixed.get("covariance")
         self.max_ratio = max_ratio
         if max_ratio is not None and self.fixed_covariance is not None:
@@ -151,35 +153,18 @@ class NormalSteps(Steps):
             stretch = posterior[..., None] * (pull * pull - 1 / covariance) / 2
         return {"mean": posterior[..., None] * pull, "covariance": self.structure.fold(stretch)}
 
-    def _deviations(self, theta: Floats) -> Floats:
-        covariance = self.layout.view(theta, "covariance")
-        return np.sqrt(self.structure.variances(covariance, self.layout.k, self.batch.d))
-
     def units(self, theta: Floats) -> Floats:
-        deviation = self._deviations(theta)
+        covariance = self.layout.view(theta, "covariance")
+        deviation = np.sqrt(self.structure.variances(covariance, self.layout.k, self.batch.d))
         covariance = outer(deviation) if self.structure.matrices else deviation**2
         params = {"mean": deviation, "covariance": self.structure.fold(covariance)}
         return self.layout.join(theta[:, : self.layout.k], params)
 
-    def part_twins(self, theta: Floats, sign: float) -> tuple[Indices, Floats]:
-        rows, first, second = self.kernel.twins(theta)
+    def twins(self, theta: Floats) -> Indices:
+        found = self.kernel.twins(theta)
         if self.fixed_mean is not None:
-            free = (self.fixed_mean[first] | self.fixed_mean[second]) == 0
-            rows, first, second = rows[free], first[free], second[free]
-        theta = theta[rows]
-        if len(rows):
-            models = np.arange(len(rows))
-            mean = self.layout.view(theta, "mean")
-            push = self._deviations(theta)[models, first]
-            if self.structure.matrices:  # along the correlations, not across a thin direction
-                covariance = self.layout.view(theta, "covariance")
-                each = self.structure.each(covariance, self.layout.k, self.batch.d)
-                push = np.linalg.cholesky(each[models, first]).sum(axis=-1)
-            push *= sign / np.sqrt(self.batch.d)
-            share = theta[models, first] / (theta[models, first] + theta[models, second])
-            mean[models, first] += push * (1 - share[:, None])
-            mean[models, second] -= push * share[:, None]
-        return rows, theta
+            found = found[:, ~self.fixed_mean[found[1:]].any(axis=0)]
+        return found
 
     def collapse_causes(self, index: int) -> list[str]:
         def columns(mask: Mask) -> str:

@@ -60,6 +60,11 @@ class Options:
     progress: bool
     callback: Callable[[Any], object] | None
 
+    @property
+    def searches(self) -> bool:
+        """Whether the starts are left wholly to us."""
+        return isinstance(self.init, str) and self.init == "auto" and self.n_init is None
+
 
 def checked_options(
     family: Family,

@@ -59,6 +59,9 @@ class Outcome:
         self.trace_size[sets] = sizes
         self.traces = np.concatenate([self.traces, values])
 
+    def objective(self, sets: Indices) -> Floats:
+        return self.traces[self.trace_first[sets] + self.trace_size[sets] - 1]
+
     def trace(self, index: int) -> Floats:
         return self.traces[self.trace_first[index] :][: self.trace_size[index]]
 

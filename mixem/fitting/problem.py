@@ -28,10 +28,10 @@ class MixtureProblem(MixtureMap):
         self.steps, self.sets, self.seeds = steps, sets, seeds
         self.has_prior = prior is not None
         self.extra_counts = None if prior is None else prior._extra_counts(layout.k)
-        free = (~fixed["weights"]).view(np.uint8) if "weights" in fixed else None
+        free = ~fixed["weights"] if "weights" in fixed else None
         if self.extra_counts is not None and free is not None:
             self.extra_counts *= free
-        self.proportions = Proportions(layout.k, free)
+        self.proportions = Proportions(layout.k, layout.size, free)
         self.held: Mask | None = None
         if fixed:
             self.held = np.zeros(layout.size, bool)
@@ -91,10 +91,11 @@ class MixtureProblem(MixtureMap):
         return vector
 
     def escapes(self, point: Point) -> list[tuple[Indices, Floats]]:
-        rows, theta = self.steps.part_twins(point.theta, 1)
-        if not len(rows):
-            return []
-        return [(rows, theta), self.steps.part_twins(point.theta, -1)]
+        rows, one, other = self.steps.twins(point.theta)
+        escapes = [(rows, point.theta[rows]) for _ in range(2 if len(rows) else 0)]
+        for sign, (_, theta) in zip((1, -1), escapes, strict=False):
+            self.steps.moves.part(theta, one, other, sign)
+        return escapes
 
     def empirical_information(self, point: Point) -> Floats:
         information = np.zeros((len(point.ids), self.size, self.size))
@@ -117,5 +118,5 @@ class MixtureProblem(MixtureMap):
             self.family, layout, batch, np.zeros(1, np.intp), theta[None], "posterior"
         )
         scores = layout.join(posterior, self.steps.component_scores(theta, batch.sample.x, posterior))
-        self.proportions.score(np.tile(theta[: layout.k], (len(scores), 1)), posterior, scores)
+        self.proportions.score(np.tile(theta, (len(scores), 1)), posterior, scores)
         return self._free_part(scores)

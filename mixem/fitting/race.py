@@ -1,5 +1,7 @@
 """Several starts of each data set as one batch, from which the hopeless ones are dropped."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from mixem._support.types import Array, Floats, Indices, Mask
@@ -8,7 +10,7 @@ from mixem.solvers.base import Point
 from mixem.solvers.iterate import FAILED, Progress
 
 _LAP = 4  # iterations between looks
-_LAPS_AHEAD = 5  # a start stays in while so many laps at its last pace would take it to the front
+_LAPS_AHEAD = 10  # a start stays in while so many laps at its last pace would take it to the front
 _EMPTY = 1e-8  # rows
 
 SOUND, COLLAPSED, EMPTY = range(3)
@@ -22,34 +24,84 @@ def first_of_each(sets: Indices) -> Indices:
 def conditions(problem: MixtureProblem, point: Point) -> Array:
     """(k,) for each row: SOUND, COLLAPSED or EMPTY."""
     condition = (point.collapsed > 0).astype(np.int8)
-    empty = point.counts < _EMPTY * problem.steps.survey.unit[problem.sets[point.ids], None]
-    if problem.held is not None:
-        empty &= ~problem.held[: empty.shape[1]]
-    condition[empty] = EMPTY
+    condition[_empty(problem, point)] = EMPTY
     return condition
+
+
+def _empty(problem: MixtureProblem, point: Point) -> Mask:
+    empty = point.counts < _EMPTY * problem.steps.survey.unit[problem.sets[point.ids], None]
+    return empty if problem.held is None else empty & ~problem.held[: empty.shape[1]]
 
 
 def damage(problem: MixtureProblem, point: Point) -> Indices:
     """Zero for a fit with no more collapse than its data force on any fit."""
     forced = problem.steps.forced_collapse[problem.sets[point.ids], None]
-    excess = np.maximum(point.collapsed - forced, 0) + (conditions(problem, point) == EMPTY)
-    total: Indices = excess.sum(axis=1)
+    total: Indices = (np.maximum(point.collapsed - forced, 0) + _empty(problem, point)).sum(axis=1)
     return total
 
 
-def standings(problem: MixtureProblem, point: Point, status: Array) -> Indices:
-    """The problems by data set, and within each the soundest first, then the likeliest."""
-    return np.lexsort((-point.objective, damage(problem, point), status == FAILED, problem.sets))
+def merit(problem: MixtureProblem, point: Point, thin_rows: float) -> Floats:
+    """The objective, less what BIC charges for each component on `thin_rows` or fewer.
+
+    A few rows that happen to lie close make a spurious optimum, which a wide search will find.
+    """
+    if not thin_rows:
+        return point.objective
+    survey, sets = problem.steps.survey, problem.sets[point.ids]
+    unit = survey.unit[sets]
+    thin = (point.counts < (thin_rows + 0.5) * unit[:, None]).sum(axis=1)
+    charge = unit * np.log(survey.total[sets] / unit) * ((problem.dimension + 1) / 2)
+    result: Floats = point.objective - thin * charge / point.counts.shape[1]
+    return result
+
+
+@dataclass
+class Race:
+    """A finished race. `winners`, `harm` and `merit` have a row for each data set."""
+
+    problem: MixtureProblem
+    progress: Progress
+    winners: Point
+    harm: Indices
+    merit: Floats
+
+    @classmethod
+    def judged(cls, problem: MixtureProblem, progress: Progress, thin_rows: float) -> "Race":
+        """The soundest start wins, and among those the likeliest."""
+        point, firsts = progress.point, first_of_each(problem.sets)
+        harm, worth = damage(problem, point), merit(problem, point, thin_rows)
+        if len(firsts) == problem.count:
+            return cls(problem, progress, point, harm, worth)
+        best = np.lexsort((-worth, harm, progress.status == FAILED, problem.sets))[firsts]
+        return cls(problem, progress, point.take(best), harm[best], worth[best])
+
+    @property
+    def sets(self) -> Indices:
+        return self.problem.sets[self.winners.ids]
+
+    @property
+    def status(self) -> Array:
+        return self.progress.status[self.winners.ids]
+
+    def only(self, rows: Mask) -> "Race":
+        winners = self.winners.take(rows)
+        return Race(self.problem, self.progress, winners, self.harm[rows], self.merit[rows])
 
 
 class Pruner:
-    """A monitor for `iterate`."""
+    """A monitor for `iterate`. `bar` is a merit that is already known, for each start."""
 
-    def __init__(self, problem: MixtureProblem, start: Point, tol: Floats) -> None:
-        self.problem, self.tol = problem, tol
+    def __init__(
+        self, problem: MixtureProblem, start: Point, tol: Floats, bar: Floats, thin_rows: float
+    ) -> None:
+        self.problem, self.tol, self.bar, self.thin_rows = problem, tol, bar, thin_rows
         self.objective = start.objective.copy()  # at the last look
         self.firsts = first_of_each(problem.sets)
         self.group = problem.sets[self.firsts].searchsorted(problem.sets)
+
+    def _best(self, objective: Floats, ids: Indices) -> Floats:
+        best = np.maximum.reduceat(objective, self.firsts)
+        return np.maximum(best[self.group[ids]], self.bar[ids])
 
     def __call__(self, iteration: int, point: Point, _: Floats, progress: Progress) -> Mask | None:
         if iteration % _LAP:
@@ -61,14 +113,10 @@ class Pruner:
             return None
         progress.point.put(ids, point)
         sound = damage(self.problem, progress.point) == 0
-        objective = np.where(sound, progress.point.objective, -np.inf)
-        leader = np.maximum.reduceat(objective, self.firsts)[self.group[ids]]
-        objective[progress.running] = -np.inf
-        finished = np.maximum.reduceat(objective, self.firsts)[self.group[ids]]
+        worth = merit(self.problem, progress.point, self.thin_rows)
+        leader = self._best(np.where(sound, worth, -np.inf), ids)
+        finished = self._best(np.where(sound & ~progress.running, worth, -np.inf), ids)
 
-        forecast = point.objective + _LAPS_AHEAD * pace
-        return (
-            ((forecast < leader) & (point.objective < leader))
-            | (forecast < finished + self.tol[ids] / 10) & (point.objective < finished)
-            | (~sound[ids] & (leader > -np.inf))
-        )
+        forecast = worth[ids] + _LAPS_AHEAD * np.abs(pace)
+        repeats = (forecast < finished + 100 * self.tol[ids]) & (worth[ids] < finished)
+        return (forecast < leader) | repeats | (~sound[ids] & (leader > -np.inf))

@@ -17,7 +17,7 @@ from mixem.fitting.options import Options
 
 # The order in which "auto" uses the kernel's ways of placing centers, over and over.
 _VARIED = np.array(
-    [METHODS[name] for name in ("k-means", "spread-rows", "random-rows", "spread-rows")], np.intc
+    [METHODS[name] for name in ("k-means", "spread-rows", "random-rows", "spread-rows")]
 )
 _ANNEALING_POWERS = np.repeat(np.geomspace(0.5, 1, 7)[:-1], 3)
 
@@ -54,7 +54,7 @@ def draw_starts(steps: Steps, options: Options, sets: Indices, counts: Indices) 
 def from_partition(steps: Steps, sets: Indices, partition: Indices) -> Floats:
     """Each part's own estimate."""
     step = _m_step(steps, sets, partition)
-    Proportions(steps.layout.k).maximize(step.counts, step.counts, step.update)
+    Proportions(steps.layout.k, steps.layout.size).maximize(step.update, step.counts, step.update)
     return step.update
 
 
@@ -73,12 +73,19 @@ def _softened(request: _Request, step: Step) -> Floats:
     return step.update
 
 
-def _around_centers(request: _Request, methods: int | Array, *, hard: bool = True) -> Floats:
-    steps, survey = request.steps, request.steps.survey
-    found = centers(
-        steps.batch.table, request.sets, survey.total, survey.mean, survey.scale, steps.layout.k,
-        np.full(len(request.sets), methods, np.intc), request.seeds, steps.batch.threads,
+def place_centers(
+    steps: Steps, sets: Indices, methods: int | Indices, seeds: Seeds, k: int
+) -> tuple[Floats, Floats]:
+    survey, batch = steps.survey, steps.batch
+    return centers(
+        batch.table, sets, survey.total, survey.mean, survey.scale, k,
+        np.full(len(sets), methods, np.intp), seeds, batch.threads,
     )  # fmt: skip
+
+
+def _around_centers(request: _Request, methods: int | Indices, *, hard: bool = True) -> Floats:
+    steps = request.steps
+    found = place_centers(steps, request.sets, methods, request.seeds, steps.layout.k)
     return _softened(request, steps.start(request.sets, Assignment(*found, {"hard": hard})))
 
 

@@ -86,6 +86,8 @@ class Run(ABC):
     monotone: bool = True
     # Whether `remaining` can be believed. Otherwise it is a hint, which the stopping rule checks.
     certifies: bool = False
+    # The rows that the last advance left where they were, to try again.
+    waiting: Mask | None = None
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

@@ -87,8 +87,9 @@ def iterate(
         if rule is not None:
             rule.apply_escapes(advanced)
         rose = advanced.objective - point.objective
-        if not (rose > 0).all():
-            ends, status = _dead_ends(run, rule, point, rose)
+        fine = rose > 0 if run.waiting is None else (rose > 0) | run.waiting
+        if not fine.all():
+            ends, status = _dead_ends(run, rule, point, np.where(fine, 1, rose))
             if ends.any():
                 advanced, rose = advanced.take(~ends), rose[~ends]
                 if finish(ends, status[ends]):

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from mixem._kernels.bfgs import shortenings
 from mixem._support.types import Floats
-from mixem.solvers.base import Point, Run, ratio
+from mixem.solvers.base import Point, Run
 
 _TRIES = 6
 
@@ -21,10 +22,8 @@ def backtrack(run: Run, point: Point, trial: Point, direction: Floats, slope: Fl
         if not len(rows):
             break
         start = point.take(rows)
-        # The top of the parabola through the trial. An invalid one cost no sweep and says little.
         promised = length[rows] * slope[rows]
-        shortfall = promised + start.objective - trial.objective[rows]
-        length[rows] *= np.where(shortfall < np.inf, ratio(promised, 2 * shortfall), 0.3).clip(0.1)
+        length[rows] *= shortenings(promised.clip(0), trial.objective[rows] - start.objective)
         shorter = run.move(start, length[rows, None] * direction[rows])
         trial.put(rows, shorter)
         # A gain that small is lost in rounding, however short the step.

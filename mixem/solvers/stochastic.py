@@ -66,7 +66,9 @@ class _Run(Run):
 
     def advance(self, point: Point) -> Point:
         if self.monotone:
-            return self.finish.advance(point)
+            advanced = self.finish.advance(point)
+            self.waiting = self.finish.waiting
+            return advanced
         ids = point.ids
         sound = ~point.collapsed.any(axis=1)
         better = (point.objective > self.best_objective[ids]) & (sound | (self.iteration == 0))

@@ -1,0 +1,53 @@
+"""How often a fit says "converged" while more than 10 tol is left.
+
+What is left is found by going on from the fit in two ways, with plain EM and with "auto" at a
+far smaller tol, and taking the better sound result.
+"""
+
+import sys
+
+import numpy as np
+from common import begin, show, uneven_clusters
+from solvers import METHODS
+
+import mixem
+
+TOL = 1e-4
+PROBLEMS = 300
+INITS = ["k-means++", "random-partition", "random-means", "random-subsample"]
+
+
+def problem(seed: int) -> tuple[np.ndarray, mixem.Mixture]:
+    """Half of them have too many components."""
+    rng = np.random.default_rng(seed)
+    n, d = int(rng.choice([200, 500, 2000, 10_000])), int(rng.choice([1, 1, 2, 3, 5]))
+    k = int(rng.integers(1, 5))
+    x = uneven_clusters(rng, n, d, k, gap=rng.choice([1, 2, 4]))
+    family = mixem.Normal(str(rng.choice(["full", "full", "tied", "diag", "spherical"])))
+    fitted = max(2, k + int(rng.choice([0, 0, 1, 2])))
+    start = mixem.fit(x, family, fitted, init=str(rng.choice(INITS)), n_init=1, max_iter=0)
+    return x, start.model
+
+
+def left(x: np.ndarray, fit: mixem.Fit) -> float:
+    plain = mixem.fit(x, init=fit.model, method="em", tol=0, max_iter=300)
+    further = [plain, mixem.fit(x, init=plain.model, tol=1e-10)]
+    reached = [each.log_likelihood for each in further if each.status != "degenerate"]
+    return max(reached, default=np.inf) - fit.log_likelihood
+
+
+if __name__ == "__main__":
+    begin()
+    problems = [problem(seed) for seed in range(PROBLEMS)]
+    rows = []
+    for method in sys.argv[1:] or METHODS:
+        fits = [(x, mixem.fit(x, init=start, method=method, tol=TOL)) for x, start in problems]
+        gaps = np.array([left(x, fit) for x, fit in fits if fit.converged])
+        ends = [fit.status for _, fit in fits]
+        rows.append([
+            method, len(gaps), ends.count("degenerate"), ends.count("max_iter"),
+            ends.count("failed"), int((gaps > 10 * TOL).sum()), 100 * np.mean(gaps > 10 * TOL),
+            np.median([fit.n_passes for _, fit in fits]),
+        ])  # fmt: skip
+    header = ["method", "converged", "degenerate", "max_iter", "failed", "too early", "%", "sweeps"]
+    show(header, rows)

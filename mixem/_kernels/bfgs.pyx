@@ -1,0 +1,123 @@
+"""Python's way to the operations in bfgs.pxd, for a batch of problems."""
+import numpy as np
+
+from mixem._kernels.arrays cimport indices, matrix, require, vector
+from mixem._kernels.runtime cimport Task, Workspace, parallel_for, team_size
+
+
+cdef struct Job:
+    State* states
+    const Py_ssize_t* ids
+    const double* theta
+    double* vector
+    double* remaining
+
+
+cdef void reduce_one(void* context, Py_ssize_t i, int _thread) noexcept nogil:
+    cdef const Job* job = <const Job*>context
+    cdef State* state = job.states + job.ids[i]
+    if state.engaged:
+        reduce(state, job.theta + i * state.size, job.vector + i * state.size)
+
+
+cdef void expand_one(void* context, Py_ssize_t i, int _thread) noexcept nogil:
+    cdef const Job* job = <const Job*>context
+    cdef State* state = job.states + job.ids[i]
+    job.remaining[i] = expand(state, job.vector + i * state.size) if state.engaged else INFINITY
+
+
+cdef class Bfgs:
+    """The states of `problems` problems. A call's arrays have a row for each of its `ids`."""
+    cdef Workspace memory
+    cdef State* states
+    cdef Py_ssize_t problems
+    cdef Py_ssize_t size
+    cdef int threads
+
+    def __cinit__(self, Py_ssize_t problems, Py_ssize_t size, bint engaged, int threads):
+        cdef Py_ssize_t each = memory_size(size)
+        cdef Py_ssize_t i
+        self.problems, self.size, self.threads = problems, size, threads
+        self.memory = Workspace(problems * (each + sizeof(State) // sizeof(double) + 1))
+        self.states = <State*>(self.memory.start + problems * each)
+        for i in range(problems):
+            self.states[i] = new_state(size, engaged, self.memory.start + i * each)
+
+    cdef void run(self, Task task, Job* job, Py_ssize_t count) noexcept:
+        cdef double work = count * memory_depth(self.size) * (10.0 * self.size + 200)
+        with nogil:
+            parallel_for(count, task, job, team_size(self.threads, count, work))
+
+    def engage(self, ids, hint, tol):
+        """Whether any of them now needs its score."""
+        cdef Py_ssize_t count = len(ids)
+        cdef const Py_ssize_t* chosen = indices(ids, count, self.problems)
+        cdef const double* hints = vector(hint, count)
+        cdef const double* tols = vector(tol, count)
+        cdef bint any_engaged = False
+        cdef Py_ssize_t i
+        for i in range(count):
+            any_engaged |= engage(self.states + chosen[i], hints[i] < tols[i])
+        return any_engaged
+
+    def reduce(self, ids, theta, score):
+        """In place."""
+        cdef Py_ssize_t count = len(ids)
+        cdef Job job = Job(
+            self.states, indices(ids, count, self.problems), matrix(theta, count, self.size),
+            matrix(score, count, self.size), NULL,
+        )
+        self.run(reduce_one, &job, count)
+
+    def expand(self, ids, product):
+        cdef Py_ssize_t count = len(ids)
+        remaining = np.empty(count)
+        cdef Job job = Job(
+            self.states, indices(ids, count, self.problems), NULL,
+            matrix(product, count, self.size), vector(remaining, count),
+        )
+        self.run(expand_one, &job, count)
+        return remaining
+
+    def propose(self, ids, update):
+        cdef Py_ssize_t count = len(ids)
+        cdef const Py_ssize_t* chosen = indices(ids, count, self.problems)
+        cdef const double* updates = matrix(update, count, self.size)
+        trial = np.empty((count, self.size))
+        cdef double* trials = matrix(trial, count, self.size)
+        cdef Py_ssize_t i
+        for i in range(count):
+            propose(self.states + chosen[i], updates + i * self.size, trials + i * self.size)
+        return trial
+
+    def rejects(self, ids, before, after):
+        """A mask of the trials to throw away, or None if there are none."""
+        cdef Py_ssize_t count = len(ids)
+        cdef const Py_ssize_t* chosen = indices(ids, count, self.problems)
+        cdef const double* old = vector(before, count)
+        cdef const double* new = vector(after, count)
+        cdef unsigned char[::1] mask = None
+        cdef Py_ssize_t i
+        for i in range(count):
+            if rejects(self.states + chosen[i], old[i], new[i]):
+                if mask is None:
+                    rejected = np.zeros(count, np.uint8)
+                    mask = rejected
+                mask[i] = True
+        return None if mask is None else rejected.view(bool)
+
+    def forget(self, ids):
+        cdef const Py_ssize_t* chosen = indices(ids, len(ids), self.problems)
+        cdef Py_ssize_t i
+        for i in range(len(ids)):
+            forget(self.states + chosen[i])
+
+
+def shortenings(const double[::1] promised not None, const double[::1] gain not None):
+    require(promised.shape[0] == gain.shape[0], "gain")
+    factors = np.empty(gain.shape[0])
+    cdef double* out = vector(factors, gain.shape[0])
+    cdef Py_ssize_t i
+    for i in range(gain.shape[0]):
+        out[i] = shortening(promised[i], gain[i])
+    return factors

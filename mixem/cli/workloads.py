@@ -1,0 +1,62 @@
+"""The data and the timing method of `mixem bench`, which the scripts in bench/ share."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from mixem._support.types import Floats
+from mixem.families import Normal
+from mixem.mixture import Mixture
+
+Shape = tuple[int, int, int, str]  # n, d, k, covariance
+
+SHAPES: list[Shape] = [
+    (1_024_000, 1, 3, "full"),
+    (1_024_000, 2, 8, "full"),
+    (512_000, 8, 8, "full"),
+    (102_400, 32, 16, "full"),
+    (20_480, 128, 8, "full"),
+    (204_800, 39, 64, "diag"),
+]
+
+
+def clusters(
+    n: int, d: int, k: int, covariance: str, *, gap: float = 2, seed: int = 0
+) -> tuple[Floats, Mixture]:
+    """Unit-variance clusters, with means of standard normal times gap / sqrt(d), and their model."""
+    rng = np.random.default_rng(seed)
+    family = Normal(covariance)
+    unit = np.eye(d) if family._structure.matrices else 1.0
+    model = Mixture(
+        family,
+        np.full(k, 1 / k),
+        mean=rng.standard_normal((k, d)) * gap / np.sqrt(d),
+        covariance=np.broadcast_to(unit, family._structure.shape(k, d)),
+    )
+    return model.sample(n, rng)[0], model
+
+
+def seconds_per_iteration(run: Callable[[int], object], budget: float, repeats: int) -> float:
+    """The difference between a long and a short run, each the best of its repeats.
+
+    `run` takes the number of iterations. The long run takes about `budget` seconds more.
+    """
+
+    def timed(iterations: int) -> float:
+        start = time.perf_counter()
+        run(iterations)
+        return time.perf_counter() - start
+
+    timed(1)
+    extra = 2
+    while (spent := timed(1 + extra)) < budget / 2:
+        extra = int(extra * min(budget / spent, 10))
+    short, long = np.min([(timed(1), timed(1 + extra)) for _ in range(repeats)], axis=0)
+    return float(long - short) / extra
+
+
+def operations_per_sweep(n: int, d: int, k: int, covariance: str) -> int:
+    """Additions and multiplications in the densities and the statistics, and none in exp."""
+    matrices = Normal(covariance)._structure.matrices
+    return n * k * (2 * d * d + 7 * d if matrices else 8 * d)

@@ -1,0 +1,137 @@
+"""The search for the best sound optimum: a race of starts, and then races of exchanges."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixem._support.types import Floats, Indices
+from mixem.families.base import Steps
+from mixem.fitting.exchange import exchanges
+from mixem.fitting.options import Options
+from mixem.fitting.problem import MixtureProblem
+from mixem.fitting.race import Pruner, Race, damage, first_of_each, merit
+from mixem.fitting.starts import Starts, draw_starts
+from mixem.solvers.base import Solver
+from mixem.solvers.iterate import CONVERGED, STOPPED, Monitor, iterate
+from mixem.solvers.quasi_newton import Auto
+
+_RACE_WORK = 1e8  # rough operations for one sweep of all the starts of a data set
+_FEWEST_STARTS, _MOST_STARTS = 2, 32
+_EXCHANGE_WORK = 1e9
+_FINALISTS = 3
+_HEAT_ITERATIONS = 200
+
+
+def subsample_size(steps: Steps, options: Options) -> int:
+    """Data sets of more than twice this size are searched on a subsample."""
+    needed = options.specification.family._rows_needed(steps.batch.d)
+    return max(4000, 20 * steps.batch.d, steps.layout.k * max(100, 20 * needed))
+
+
+def _sweep_work(steps: Steps, options: Options, sets: Indices) -> Floats:
+    size, rows = subsample_size(steps, options), steps.survey.live[sets]
+    work = steps.layout.k * options.specification.family._row_work(steps.batch.d)
+    return np.where(rows > 2 * size, size, rows) * float(work)
+
+
+def start_counts(steps: Steps, options: Options, sets: Indices) -> Indices:
+    k = steps.layout.k
+    if not isinstance(options.init, str) or options.init == "hierarchical" or k == 1:
+        return np.ones(len(sets), np.intp)
+    if options.n_init is not None:
+        return np.full(len(sets), options.n_init)
+    affordable = np.minimum(_RACE_WORK // _sweep_work(steps, options, sets), 8 * (k - 1))
+    return np.maximum(np.minimum(affordable, _MOST_STARTS), _FEWEST_STARTS).astype(np.intp)
+
+
+@dataclass
+class Search:
+    steps: Steps
+    options: Options
+    solver: Solver
+    tol: Floats  # by data set
+    max_iter: int
+    is_heat: bool = False  # its results are only starts, so saddles do not matter
+    watch: Callable[[MixtureProblem, Monitor | None], Monitor] | None = None
+
+    @property
+    def thin_rows(self) -> float:
+        """A user who chooses the starts gets the likeliest result, spurious or not."""
+        family = self.options.specification.family
+        return family._thin_rows(self.steps.batch.d) if self.options.searches else 0
+
+    def race(self, starts: Starts, bar: Floats | None = None, *, prune: bool = True) -> Race:
+        problem = MixtureProblem(self.options.specification, self.steps, starts.sets, starts.seeds)
+        tol = self.tol[starts.sets]
+        start = problem.evaluate(np.arange(problem.count), starts.theta, given=True)
+        monitor: Monitor | None = None
+        if bar is not None or (prune and len(first_of_each(starts.sets)) < problem.count):
+            known = np.full(problem.count, -np.inf) if bar is None else bar
+            monitor = Pruner(problem, start, tol, known, self.thin_rows)
+        if self.watch is not None:
+            monitor = self.watch(problem, monitor)
+        progress = iterate(
+            problem, start, self.solver, tol, self.max_iter, monitor, is_probe=self.is_heat
+        )
+        return Race.judged(problem, progress, self.thin_rows)
+
+    def improvements(self, race: Race) -> Iterator[Race]:
+        """Races of exchanges, each cut down to the sets in which it found a better optimum."""
+        steps, options = self.steps, self.options
+        if not options.searches or steps.layout.k < 3:
+            return
+        for number in range(1, steps.layout.k + 1):
+            settled = (race.harm == 0) & ((race.status == CONVERGED) | self.is_heat)
+            race = race.only(settled & np.isfinite(race.winners.objective))
+            sets = race.sets
+            if not len(sets):
+                return
+            seeds = np.full(len(sets), options.seed, np.uint64) + np.uint64(number << 16)
+            most = (_EXCHANGE_WORK // _sweep_work(steps, options, sets)).clip(4, 48).astype(np.intp)
+            starts = exchanges(steps, Starts(sets, seeds, race.winners.theta), most)
+            if not len(starts.sets):
+                return
+            bar = np.zeros(steps.batch.count)
+            bar[sets] = race.merit + 10 * self.tol[sets]
+            race = self.race(starts, bar[starts.sets])
+            better = (race.merit > bar[race.sets]) & (race.harm == 0)
+            race = race.only(better & ((race.status == CONVERGED) | self.is_heat))
+            if len(race.harm):
+                yield race
+
+
+def finalists(steps: Steps, options: Options, sets: Indices, counts: Indices) -> Starts:
+    """The best few different optima of a search on subsamples."""
+    size = subsample_size(steps, options)
+    few = steps.on(steps.survey.subsample(sets, size, options.seed))
+    row_weight = steps.survey.total / size
+    max_iter = min(_HEAT_ITERATIONS, options.max_iter)
+    search = Search(few, options, Auto(), 0.1 * row_weight, max_iter, is_heat=True)
+    starts = draw_starts(few, options, sets, counts)
+    first = search.race(starts)
+
+    # What collapsed on a subsample need not on all rows, so it goes on from where it began.
+    harm = damage(first.problem, first.progress.point)
+    theta = np.where(harm[:, None] > 0, starts.theta, first.progress.point.theta)
+    harm[first.progress.status == STOPPED] += 1
+    worth = merit(first.problem, first.progress.point, search.thin_rows)
+    fields = [(starts.sets, starts.seeds, theta, worth, harm)]
+    for race in search.improvements(first):
+        seeds = race.problem.seeds[race.winners.ids]
+        fields.append((race.sets, seeds, race.winners.theta, race.merit, race.harm))
+    owner, seeds, theta, objective, harm = map(np.concatenate, zip(*fields, strict=True))
+    order = np.lexsort((-objective, harm, owner))
+    owner, objective, harm = owner[order], objective[order], harm[order]
+
+    firsts = first_of_each(owner)
+    best = firsts[owner[firsts].searchsorted(owner)]
+    with np.errstate(invalid="ignore"):  # between invalid starts
+        behind = (objective[best] - objective) / row_weight[owner]
+        # The subsample cannot rank optima that are within its own noise of each other.
+        kept = (harm == 0) & (behind < 3 + 2 * np.sqrt(first.problem.dimension))
+        kept[1:] &= np.diff(behind) > 0.01
+    kept[firsts] = True
+    place = kept.cumsum()
+    kept &= place - place[best] < _FINALISTS
+    return Starts(owner, seeds[order], theta[order]).take(kept)
