@@ -2,6 +2,7 @@
 
 Never -march=native, since wheels must travel, and never -ffast-math, which drops infinities.
 MIXEM_OPENMP=0 builds without OpenMP, and MIXEM_OPENMP=1 refuses to.
+MIXEM_OPTIMIZE replaces the optimisation flags, for debugging.
 """
 
 import os
@@ -21,7 +22,8 @@ SHARED_UTILITIES = "mixem._kernels._cython"
 LIMITED_API = not sysconfig.get_config_var("Py_GIL_DISABLED")
 
 # The vector code is four times slower at -O2, and it reads doubles as vectors.
-GNU_FLAGS = ["-O3", "-g0", "-fno-strict-aliasing", "-fno-math-errno"]
+OPTIMIZE = os.environ.get("MIXEM_OPTIMIZE", "-O3 -g0").split()
+GNU_FLAGS = [*OPTIMIZE, "-fno-strict-aliasing", "-fno-math-errno"]
 AVX2_FLAGS = ["-mavx2", "-mfma"]
 ISA_FLAGS = {
     "mixem._kernels.isa_avx2": AVX2_FLAGS,

@@ -54,4 +54,18 @@ if __name__ == "__main__":
         short = best - np.array([fit.log_likelihood for fit in fits])
         rows.append([name, *x.shape, covariance, k, f"{best:.3f}", 100 * np.mean(short < 0.01),
                      max(short.max(), 0.0), sum(not is_sound(fit, x) for fit in fits), each])  # fmt: skip
-    show(["data", "n", "d", "covariance", "k", "best", "% of seeds", "worst shortfall", "thin", "ms"], rows)
+    show(
+        [
+            "data",
+            "n",
+            "d",
+            "covariance",
+            "k",
+            "best",
+            "% of seeds",
+            "worst shortfall",
+            "thin",
+            "ms",
+        ],
+        rows,
+    )

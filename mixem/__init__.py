@@ -5,7 +5,7 @@
 """
 
 from importlib import import_module
-from types import ModuleType
+from typing import Any
 
 from mixem import solvers
 from mixem._info import get_include, info
@@ -15,7 +15,10 @@ from mixem.data.sample import Sample
 from mixem.families import Normal
 from mixem.families.prior import Prior
 from mixem.fitting.fit import fit
+from mixem.fitting.fits import Fits
+from mixem.fitting.many import fit_many
 from mixem.fitting.result import Fit
+from mixem.inference.convergence import convergence_rate
 from mixem.mixture import Mixture
 from mixem.model_file import load, save
 from mixem.solvers.solve import solve
@@ -24,12 +27,15 @@ __all__ = [
     "ConvergenceWarning",
     "DegenerateWarning",
     "Fit",
+    "Fits",
     "Mixture",
     "Normal",
     "Prior",
     "Sample",
     "__version__",
+    "convergence_rate",
     "fit",
+    "fit_many",
     "get_include",
     "info",
     "load",
@@ -39,7 +45,9 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> Any:
     if name in ("datasets",):
         return import_module(f"mixem.{name}")
+    if name == "_C_API":  # compiled extensions look for it under this name
+        return import_module("mixem._kernels.c_table").capsule
     raise AttributeError(f"module 'mixem' has no attribute {name!r}")

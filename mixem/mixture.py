@@ -67,7 +67,9 @@ class Mixture(Immutable):
         self._set(family=family, columns=None, _d=d, _layout=layout, _theta=theta)
 
     @classmethod
-    def _trusted(cls, family: Family, d: int, layout: Layout, theta: Floats, names: Columns) -> Self:
+    def _trusted(
+        cls, family: Family, d: int, layout: Layout, theta: Floats, names: Columns
+    ) -> Self:
         model = object.__new__(cls)
         model._set(family=family, columns=names, _d=d, _layout=layout, _theta=theta)
         return model

@@ -155,3 +155,13 @@ cdef inline bint rejects(State* state, double before, double after) noexcept nog
     if state.rejections > 6 or promised <= 1e-14 * abs(before):  # lost in rounding
         state.length = 0
     return True
+
+
+cdef inline double gains_to_come(double gain, double before) noexcept nogil:
+    """Were they to shrink as this one did. Never more than this gain: it only prompts a check."""
+    return min(gain, gain * gain / (before - gain)) if gain < before < INFINITY else gain
+
+
+cdef inline bint is_rounding(double gain, double objective, double tol) noexcept nogil:
+    """Whether an EM step's loss is small enough to be no fault."""
+    return gain >= -max(1e-9 * (1 + abs(objective)), tol)

@@ -121,3 +121,25 @@ def shortenings(const double[::1] promised not None, const double[::1] gain not 
     for i in range(gain.shape[0]):
         out[i] = shortening(promised[i], gain[i])
     return factors
+
+
+def hints(gain, before):
+    cdef Py_ssize_t count = len(gain)
+    result = np.empty(count)
+    cdef const double* gains = vector(gain, count)
+    cdef const double* earlier = vector(before, count)
+    cdef double* out = vector(result, count)
+    cdef Py_ssize_t i
+    for i in range(count):
+        out[i] = gains_to_come(gains[i], earlier[i])
+    return result
+
+
+def within_rounding(const double[:] gain, const double[:] objective, const double[:] tol):
+    require(gain.shape[0] == objective.shape[0] == tol.shape[0], "gain")
+    result = np.empty(gain.shape[0], np.uint8)
+    cdef unsigned char[::1] out = result
+    cdef Py_ssize_t i
+    for i in range(gain.shape[0]):
+        out[i] = is_rounding(gain[i], objective[i], tol[i])
+    return result.view(bool)

@@ -16,3 +16,15 @@ cdef void find_centers(
     const Rows* rows, Py_ssize_t d, Py_ssize_t k, const Survey* survey, Method method,
     uint64_t seed, double* workspace, double* centers, double* metric,
 ) noexcept nogil
+
+
+cdef inline Method varied_method(Py_ssize_t number) noexcept nogil:
+    """For start `number` of the automatic ones."""
+    if number % 2:
+        return SPREAD_ROWS
+    return RANDOM_ROWS if number % 4 else KMEANS
+
+
+cdef inline uint64_t root_of(uint64_t seed) noexcept nogil:
+    """Start j uses root + j, so neighbouring seeds must have roots far apart."""
+    return seed * 0xD1342543DE82EF95ULL

@@ -19,6 +19,11 @@ METHODS = {
     "k-means": KMEANS, "spread-rows": SPREAD_ROWS, "random-rows": RANDOM_ROWS,
     "random-means": RANDOM_MEANS, "ward": WARD,
 }
+VARIED = np.array([<int>varied_method(number) for number in range(4)], np.intp)
+
+
+def seed_root(uint64_t seed):
+    return root_of(seed)
 
 
 cdef inline Py_ssize_t cloud_size(Py_ssize_t n, Py_ssize_t k) noexcept nogil:

@@ -60,17 +60,24 @@ cdef inline Plan plan_of(const Shape* shape) noexcept nogil:
     return Plan(shape.k, shape.d, DIAGONAL, SQUARES, False, False, 1, 0, 0)
 
 
+cdef inline double variance_in(
+    const Shape* shape, const double* block, Py_ssize_t column
+) noexcept nogil:
+    if shape.matrices:
+        return block[column * (shape.d + 1)]
+    return block[0 if shape.structure == SPHERICAL else column]
+
+
 cdef Py_ssize_t normal_workspace(const Shape* shape, Py_ssize_t count, int threads) noexcept nogil
 cdef void factorize(const Models* models) noexcept nogil
 cdef void maximize(const Models* models) noexcept nogil
 cdef void apply_floors(const Models* models) noexcept nogil
 cdef void score(const Models* models) noexcept nogil
 cdef void precondition(const Models* models) noexcept nogil
-cdef bint find_twins(const Shape* shape, const double* theta, Py_ssize_t* pair) noexcept nogil
 cdef void pool(
     const Shape* shape, const double* counts, double strength, double* theta, double* scratch
 ) noexcept nogil
 cdef void set_floors(
-    const Shape* shape, const double* mean, const double* variance, double* covariance,
+    const Shape* shape, const double* mean, const double* variance, double* moments,
     double* floors, double* scratch,
 ) noexcept nogil

@@ -17,7 +17,6 @@ cdef double RELATIVE_FLOOR = 1e-11
 cdef double DATA_FLOOR = 1e-20  # of the column's variance in the whole data set
 cdef double DEPENDENT_FILL = 1e-6  # likewise; large enough to keep rounding out of the likelihood
 cdef double DRIFT = 1e4  # squared deviations; as many digits cancel as this has
-cdef double TWIN_DISTANCE = 0.25 ** 2  # in any column: of means in deviations, or of log deviations
 cdef double NO_COUNT = 1e-150
 
 
@@ -149,14 +148,6 @@ cdef void floor_one_block(void* context, Py_ssize_t index, int thread) noexcept 
 cdef void apply_floors(const Models* models) noexcept nogil:
     """Raise the covariances of update to the floors, and fill floored."""
     for_each_block(models, floor_one_block)
-
-
-cdef inline double variance_in(
-    const Shape* shape, const double* block, Py_ssize_t column
-) noexcept nogil:
-    if shape.matrices:
-        return block[column * (shape.d + 1)]
-    return block[0 if shape.structure == SPHERICAL else column]
 
 
 cdef inline void add_scatter(
@@ -314,32 +305,6 @@ cdef void precondition(const Models* models) noexcept nogil:
     for_each_block(models, precondition_block)
 
 
-cdef bint find_twins(const Shape* shape, const double* theta, Py_ssize_t* pair) noexcept nogil:
-    """Whether two components nearly coincide. If so, `pair` gets the closest two."""
-    cdef Py_ssize_t d = shape.d
-    cdef Py_ssize_t step = 0 if shape.structure == TIED else shape.block_size
-    cdef const double* means = theta + shape.k
-    cdef const double* covariances = means + shape.k * d
-    cdef double least = TWIN_DISTANCE
-    cdef double distance, first, second
-    cdef Py_ssize_t one, other, j
-    for one in range(shape.k):
-        for other in range(one if theta[one] > 0 else 0):
-            distance = 0
-            j = 0
-            while j < d and distance < least:
-                first = variance_in(shape, covariances + one * step, j)
-                second = variance_in(shape, covariances + other * step, j)
-                distance = max(
-                    distance, (means[one * d + j] - means[other * d + j]) ** 2 / first,
-                    ((first - second) / (first + second)) ** 2,
-                )
-                j += 1
-            if distance < least:
-                least, pair[0], pair[1] = distance, one, other
-    return least < TWIN_DISTANCE
-
-
 cdef void pool(
     const Shape* shape, const double* counts, double strength, double* theta, double* scratch
 ) noexcept nogil:
@@ -367,13 +332,13 @@ cdef void pool(
 
 
 cdef void set_floors(
-    const Shape* shape, const double* mean, const double* variance, double* covariance,
+    const Shape* shape, const double* mean, const double* variance, double* moments,
     double* floors, double* scratch,
 ) noexcept nogil:
     """For each column, the pivot that counts as collapsed, and then the one put in its place.
 
     mean, variance: of the whole data set.
-    covariance:     likewise, and overwritten; NULL unless the structure has matrices.
+    moments:        its statistics of PRODUCTS, which are overwritten; or NULL.
     scratch:        factor_size + d doubles.
 
     Where a column depends on those before it, the second floor is the higher.
@@ -382,6 +347,7 @@ cdef void set_floors(
     cdef double* lowest = floors
     cdef double* fill = floors + d
     cdef double* before = scratch + shape.factor_size
+    cdef double* covariance = NULL if moments == NULL else moments + 1 + d
     cdef double average = 0
     cdef Py_ssize_t j
     for j in range(d):
@@ -394,6 +360,9 @@ cdef void set_floors(
     if shape.structure == SPHERICAL and average > 0:
         lowest[0] = average
     if covariance != NULL:
+        add_scatter(shape, NULL, -1 / moments[0], moments + 1, covariance)
+        for j in range(d * d):
+            covariance[j] /= moments[0]
         for j in range(d):
             before[j] = covariance[j * d + j]
         raise_to_floor(d, covariance, lowest, fill, scratch)

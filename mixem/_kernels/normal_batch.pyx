@@ -9,6 +9,7 @@ from mixem._kernels.normal cimport (
     EACH_DIAGONAL, EACH_FULL, SPHERICAL, TIED, Models, Shape, normal_workspace, shape_of,
 )
 from mixem._kernels.runtime cimport Workspace
+from mixem._kernels.twins cimport find_twins, part_twins
 
 
 ctypedef void (*Operation)(const Models*) noexcept nogil
@@ -100,19 +101,23 @@ cdef class NormalBatch:
         self.run(normal.apply_floors, &models)
         return floored
 
-    def twins(self, theta):
-        """The models in which two components nearly coincide, the one of them, and the other."""
+    def part_twins(self, theta, double sign, fixed_mean=None):
+        """The models in which two free components nearly coincide, and those with the two apart."""
         cdef Models models = self.describe(theta, None, None)
-        found = np.empty((models.count, 3), np.intp)
-        cdef Py_ssize_t[:, ::1] view = found
-        cdef Py_ssize_t count = 0
+        cdef Py_ssize_t size = self.shape.size
+        cdef Py_ssize_t pair[2]
         cdef Py_ssize_t i
+        cdef Workspace scratch
+        rows, parted = [], []
         for i in range(models.count):
-            view[count, 0] = i
-            count += normal.find_twins(
-                &self.shape, models.theta + i * self.shape.size, &view[count, 1]
-            )
-        return found[:count].T
+            if find_twins(&self.shape, models.theta + i * size, pair) and (
+                fixed_mean is None or not (fixed_mean[pair[0]] or fixed_mean[pair[1]])
+            ):
+                scratch, moved = Workspace(self.shape.factor_size), theta[i].copy()
+                part_twins(&self.shape, vector(moved, size), pair, sign, scratch.start)
+                rows.append(i)
+                parted.append(moved)
+        return np.array(rows, np.intp), np.array(parted)
 
     def score(self, theta, update, counts):
         cdef Models models = self.describe(theta, None, None)
@@ -145,8 +150,8 @@ cdef class NormalBatch:
                     first + i * self.shape.size, scratch.start,
                 )
 
-    def floors(self, mean, variance, covariance=None):
-        """(sets, 2, d), from each set's moments. Overwrites the flattened covariances."""
+    def floors(self, mean, variance, results=None):
+        """(sets, 2, d), from each set's moments. Overwrites the results of its sweep for products."""
         cdef Py_ssize_t count = len(mean)
         cdef Py_ssize_t d = self.shape.d
         cdef const double* means = matrix(mean, count, d)
@@ -156,13 +161,13 @@ cdef class NormalBatch:
         cdef Py_ssize_t i
         floors = np.empty((count, 2 * d))
         cdef double* out = matrix(floors, count, 2 * d)
-        if covariance is not None and self.shape.matrices:
-            matrices = matrix(covariance, count, d * d)
+        if results is not None and self.shape.matrices:
+            matrices = matrix(results, count, 2 + d + d * d) + 1
         with nogil:
             for i in range(count):
                 normal.set_floors(
                     &self.shape, means + i * d, variances + i * d,
-                    NULL if matrices == NULL else matrices + i * d * d, out + i * 2 * d,
-                    scratch.start,
+                    NULL if matrices == NULL else matrices + i * (2 + d + d * d),
+                    out + i * 2 * d, scratch.start,
                 )
         return floors.reshape(count, 2, d)

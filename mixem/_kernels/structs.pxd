@@ -70,6 +70,12 @@ cdef inline Py_ssize_t round_up(Py_ssize_t size, Py_ssize_t unit) noexcept nogil
     return (size + unit - 1) // unit * unit
 
 
+cdef inline double* carve(double* base, Py_ssize_t* used, Py_ssize_t size) noexcept nogil:
+    """The next piece of a workspace. With a NULL base it only counts."""
+    used[0] += round_up(size, LINE)
+    return NULL if base == NULL else base + used[0] - round_up(size, LINE)
+
+
 cdef inline Py_ssize_t statistic_size(MomentKind moments, Py_ssize_t d) noexcept nogil:
     """Doubles per component."""
     if moments == COUNTS:

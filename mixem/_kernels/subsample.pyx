@@ -1,4 +1,4 @@
-"""Weighted subsamples that stand in for large data sets while a start is sought."""
+"""The survey of data sets, and weighted subsamples that stand in for large ones."""
 import numpy as np
 
 from mixem._kernels.arrays cimport address, indices, matrix, require, vector
@@ -95,3 +95,21 @@ def subsample(
     with nogil:
         parallel_for(count, draw_one, &job, team_size(threads, count, 100.0 * count * size))
     return index, weight, used
+
+
+def summaries(results, mean):
+    """Moves each set's `mean` to the true one. Returns variance, scale, and which are in range."""
+    cdef Py_ssize_t count = len(mean)
+    cdef Py_ssize_t d = mean.shape[1]
+    variance, scale, in_range = np.empty((count, d)), np.empty((count, d)), np.empty(count, bool)
+    cdef const double* moments = matrix(results, count, 2 + 2 * d) + 1
+    cdef double* means = matrix(mean, count, d)
+    cdef double* variances = matrix(variance, count, d)
+    cdef double* scales = matrix(scale, count, d)
+    cdef unsigned char* good = <unsigned char*>address(in_range, "?", 1, count, 1, NULL)
+    cdef Py_ssize_t i
+    for i in range(count):
+        good[i] = summarize(
+            d, moments + i * (2 + 2 * d), means + i * d, variances + i * d, scales + i * d
+        )
+    return variance, scale, in_range

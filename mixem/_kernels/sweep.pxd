@@ -4,7 +4,10 @@ from mixem._kernels.structs cimport Components, Plan, RowOutputs, Rows, statisti
 # Asked between rounds of work whether to give up.
 ctypedef bint (*Interrupted)() noexcept nogil
 
-cdef Py_ssize_t sweep_workspace(const Plan* plan, Py_ssize_t n, int threads) noexcept nogil
+cdef Py_ssize_t sweep_workspace_bound(const Plan* plan, Py_ssize_t n, int threads) noexcept nogil
+cdef void add_results(
+    double* total, const double* part, Py_ssize_t size, int threads
+) noexcept nogil
 cdef bint sweep_rows(
     const Plan* plan, const Rows* rows, const Components* model, const RowOutputs* outputs,
     int threads, double* workspace, double* result, Interrupted interrupted,

@@ -62,7 +62,6 @@ cdef struct Round:
     Py_ssize_t slot_size
     double* workspace  # (team, thread_size)
     double* slots  # (chunks, slot_size)
-    double* result
 
 
 cdef Round first_round(const Plan* plan, Py_ssize_t n, int threads) noexcept nogil:
@@ -83,11 +82,20 @@ cdef Round first_round(const Plan* plan, Py_ssize_t n, int threads) noexcept nog
 
 
 cdef Py_ssize_t sweep_workspace(const Plan* plan, Py_ssize_t n, int threads) noexcept nogil:
-    """Doubles that sweep_rows needs for n rows or fewer."""
     cdef Round job = first_round(plan, n, threads)
-    if job.team > 1:  # fewer rows can mean a smaller team with more slots each
-        job.chunks = min(n // job.chunk_rows + 1, max(job.team, ROUND_RESULTS // job.slot_size))
     return job.team * job.thread_size + job.chunks * job.slot_size
+
+
+cdef Py_ssize_t sweep_workspace_bound(const Plan* plan, Py_ssize_t n, int threads) noexcept nogil:
+    """Doubles that sweep_rows needs for n rows or fewer, under this plan or a lighter one."""
+    cdef Plan narrow = plan[0]
+    narrow.moments = SQUARES  # whose totals are by lane, even where those of products are not
+    cdef Round job = first_round(plan, n, threads)
+    cdef Py_ssize_t thread_size = max(job.thread_size, vector_kernels().chunk_workspace(&narrow))
+    cdef Py_ssize_t slots = job.team * job.slot_size
+    if job.team > 1:
+        slots = max(slots, min((n // job.chunk_rows + 1) * job.slot_size, <Py_ssize_t>ROUND_RESULTS))
+    return job.team * thread_size + slots
 
 
 cdef void sweep_one_chunk(void* context, Py_ssize_t index, int thread) noexcept nogil:
@@ -99,13 +107,32 @@ cdef void sweep_one_chunk(void* context, Py_ssize_t index, int thread) noexcept 
     )
 
 
+cdef struct Addition:
+    double* total
+    const double* parts
+    Py_ssize_t size
+    Py_ssize_t count
+    Py_ssize_t stride
+
+
 cdef void add_slice(void* context, Py_ssize_t index, int _thread) noexcept nogil:
-    cdef const Round* job = <const Round*>context
+    cdef const Addition* job = <const Addition*>context
     cdef Py_ssize_t first = index * SLICE
-    cdef Py_ssize_t size = min(<Py_ssize_t>SLICE, result_size(job.plan) - first)
-    cdef Py_ssize_t chunk
-    for chunk in range(job.chunks):
-        add_scaled(job.result + first, 1, job.slots + chunk * job.slot_size + first, size)
+    cdef Py_ssize_t size = min(<Py_ssize_t>SLICE, job.size - first)
+    cdef Py_ssize_t part
+    for part in range(job.count):
+        add_scaled(job.total + first, 1, job.parts + part * job.stride + first, size)
+
+
+cdef inline void add_in_order(Addition job, int threads) noexcept nogil:
+    cdef Py_ssize_t slices = (job.size + SLICE - 1) // SLICE
+    parallel_for(slices, add_slice, &job, team_size(threads, slices, 20.0 * job.size * job.count))
+
+
+cdef void add_results(
+    double* total, const double* part, Py_ssize_t size, int threads
+) noexcept nogil:
+    add_in_order(Addition(total, part, size, 1, 0), threads)
 
 
 cdef bint sweep_rows(
@@ -120,9 +147,8 @@ cdef bint sweep_rows(
     interrupted: may be NULL.
     """
     cdef Round job = first_round(plan, rows.n, threads)
-    cdef Py_ssize_t slices = (result_size(plan) + SLICE - 1) // SLICE
     cdef double unpolled = 0
-    job.rows, job.model, job.outputs, job.result = rows, model, outputs, result
+    job.rows, job.model, job.outputs = rows, model, outputs
     job.workspace = workspace
     job.slots = workspace + job.team * job.thread_size
     memset(result, 0, result_size(plan) * sizeof(double))
@@ -133,7 +159,9 @@ cdef bint sweep_rows(
                 return False
         job.chunks = min(job.chunks, (rows.n - job.first_row - 1) // job.chunk_rows + 1)
         parallel_for(job.chunks, sweep_one_chunk, &job, job.team)
-        parallel_for(slices, add_slice, &job, job.team if slices > 1 else 1)
+        add_in_order(
+            Addition(result, job.slots, result_size(plan), job.chunks, job.slot_size), job.team
+        )
         job.first_row += job.chunks * job.chunk_rows
         unpolled += job.chunks * job.chunk_rows * row_work(plan)
     return True

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def table(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
     """The first column is aligned left, and the others right."""
     lines = [list(header)]
     lines += [[f"{v:.6g}" if isinstance(v, float) else str(v) for v in row] for row in rows]

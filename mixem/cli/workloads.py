@@ -19,6 +19,8 @@ SHAPES: list[Shape] = [
     (20_480, 128, 8, "full"),
     (204_800, 39, 64, "diag"),
 ]
+SMALL_ROWS = 500
+SMALL_SHAPES = [(1, 2), (4, 3)]  # d, k
 
 
 def clusters(
@@ -60,3 +62,16 @@ def operations_per_sweep(n: int, d: int, k: int, covariance: str) -> int:
     """Additions and multiplications in the densities and the statistics, and none in exp."""
     matrices = Normal(covariance)._structure.matrices
     return n * k * (2 * d * d + 7 * d if matrices else 8 * d)
+
+
+def small_sets(count: int, n: int, d: int, k: int) -> Floats:
+    """(count, n, d), with unit variances.
+
+    Component 0 is at the origin with weight 0.7 if k is 2, and component c lies 3 along axis c - 1.
+    """
+    rng = np.random.default_rng(0)
+    weights = [0.7, 0.3] if k == 2 else np.full(k, 1 / k)
+    stack = rng.standard_normal((count, n, d))
+    for block in np.array_split(stack, 1 + count // 1000):
+        block += 3 * np.eye(k, d, -1)[rng.choice(k, block.shape[:2], p=weights)]
+    return stack

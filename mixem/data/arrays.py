@@ -23,7 +23,7 @@ def place(index: Sequence[int], columns: Columns = None) -> str:
     return f"row {index[0]}" if len(index) == 1 else f"index {tuple(map(int, index))}"
 
 
-def _is_missing(value: object) -> bool:
+def is_missing(value: object) -> bool:
     pandas = sys.modules.get("pandas")
     return value is None or value is np.ma.masked or (pandas is not None and value is pandas.NA)
 
@@ -32,7 +32,7 @@ def _cell_by_cell(cells: Array, name: str, columns: Columns) -> Floats:
     """The slow way, for objects. Text is refused even where it spells a number."""
     result = np.empty(cells.shape)
     for index, value in np.ndenumerate(cells):
-        if _is_missing(value):
+        if is_missing(value):
             result[index] = np.nan
             continue
         try:

@@ -56,10 +56,10 @@ class Batch:
         )  # fmt: skip
 
     def moments(self, kind: str, center: Floats) -> Floats:
-        """Each whole set's weight, then its sums and its squares or products about `center`."""
+        """The results of a sweep with one component, about `center`, of every set."""
         sets = np.arange(self.count)
         offset, flat = np.zeros((self.count, 1)), np.zeros((self.count, self.d))
-        return self.sweep(sets, "linear", kind, offset, None, flat, center, hard=True)[:, 1:]
+        return self.sweep(sets, "linear", kind, offset, None, flat, center, hard=True)
 
 
 def bounds_of(rows: Indices) -> Indices:

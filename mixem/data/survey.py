@@ -1,17 +1,11 @@
 """A first pass over each data set: its size and scale, and whether it can be fitted."""
 
-from typing import cast
-
 import numpy as np
 
-from mixem._kernels.subsample import subsample
-from mixem._support.types import Floats, Indices, Mask
+from mixem._kernels.subsample import subsample, summaries
+from mixem._support.types import Floats, Indices
 from mixem.data.arrays import column_name
 from mixem.data.batch import Batch, bounds_of
-
-# Beyond these, squares of variances or of their floors leave the range of a double.
-SMALLEST_VARIANCE, LARGEST_VARIANCE = 1e-120, 1e120
-SMALLEST_TOTAL, LARGEST_TOTAL = 1e-60, 1e60
 
 
 class Survey:
@@ -33,28 +27,17 @@ class Survey:
 
     def __init__(self, batch: Batch, k: int) -> None:
         self.batch, self.k = batch, k
-        self.distinct, first_row = batch.table.census(k)
+        self.distinct, self.mean = batch.table.census(k)
         self.live = batch.rows
         if batch.sample.weight is not None:
             removed = np.searchsorted(np.flatnonzero(batch.sample.weight == 0), batch.bounds)
             self.live -= np.diff(removed)
 
-        # About one of its own values a constant column has a variance of exactly zero.
-        moments = batch.moments("squares", first_row)
-        self.total: Floats = moments[:, 0].copy()
-        with np.errstate(all="ignore"):
-            averages = moments[:, 1:] / moments[:, :1]
-            shift, squares = averages[:, : batch.d], averages[:, batch.d :]
-            self.mean: Floats = first_row + shift
-            self.variance: Floats = np.maximum(squares - shift * shift, 1e-15 * squares)
-            self.scale: Floats = np.where(squares > 0, self.variance**-0.5, 0)
-            self.unit: Floats = np.minimum(self.total / self.live, 1)
-        self._in_range = (self.variance < LARGEST_VARIANCE) & (
-            (self.variance > SMALLEST_VARIANCE) | ((squares == 0) & (shift == 0))
-        )
-        self.usable = cast(Mask, self._in_range.all(axis=1))
+        results = batch.moments("squares", self.mean)
+        self.total: Floats = results[:, 1].copy()
+        self.variance, self.scale, self.usable = summaries(results, self.mean)
         self.usable &= self.distinct >= k
-        self.usable &= (self.total > SMALLEST_TOTAL) & (self.total < LARGEST_TOTAL)
+        self.unit: Floats = np.minimum(self.total / np.maximum(self.live, 1), 1)
 
     def fault(self, index: int) -> str:
         sample = self.batch.sample_of(index)
@@ -66,17 +49,15 @@ class Survey:
             return f"x must be finite, but {cell}"
         if cell := sample._first_cell(np.isnan):
             return f"x has missing cells, which cannot be fitted: {cell}"
-        if not SMALLEST_TOTAL < self.total[index] < LARGEST_TOTAL:
-            return (
-                f"weight must sum to between {SMALLEST_TOTAL:g} and {LARGEST_TOTAL:g}, "
-                f"not {self.total[index]:g}"
-            )
         if self.distinct[index] < self.k:
-            return too_few_rows(int(self.distinct[index]), self.k)
-        column = column_name(sample.columns, int(np.argmin(self._in_range[index])))
+            rows = f"{self.distinct[index]} distinct row{'s' * int(self.distinct[index] > 1)}"
+            return f"x has only {rows}, too few for k={self.k} components"
+        if not 1e-60 < self.total[index] < 1e60:
+            return f"weight must sum to between 1e-60 and 1e60, not {self.total[index]:g}"
+        column = column_name(sample.columns, int(self.scale[index].argmin()))
         return (
-            f"the spread of x in column {column} is outside {SMALLEST_VARIANCE**0.5:g} to "
-            f"{LARGEST_VARIANCE**0.5:g}: rescale it, or remove its extreme values"
+            f"the spread of x in column {column} is outside 1e-60 to 1e60: rescale it, or remove "
+            "its extreme values"
         )
 
     def subsample(self, sets: Indices, size: int, seed: int) -> Batch:
@@ -93,8 +74,3 @@ class Survey:
         rows[sets] = used
         sample = batch.sample._rows((index + batch.bounds[sets, None])[chosen])
         return Batch(sample._with(weight=weight[chosen]), batch.threads, bounds_of(rows))
-
-
-def too_few_rows(distinct: int, k: int) -> str:
-    rows = "row" if distinct == 1 else "rows"
-    return f"x has only {distinct} distinct {rows}, too few for k={k} components"

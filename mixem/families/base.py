@@ -56,10 +56,6 @@ class Moves(ABC):
     def plant(self, theta: Floats, source: Indices, new: Indices, at: Floats | None) -> None:
         """Put a narrower copy of `source` at a location (d,), or else at its core."""
 
-    @abstractmethod
-    def part(self, theta: Floats, one: Indices, other: Indices, sign: float) -> None:
-        """Push two components that coincide apart, in one of two opposite ways."""
-
 
 class Steps(ABC):
     """Methods take a theta for each model, and in `sets` the data set of each."""
@@ -108,8 +104,11 @@ class Steps(ABC):
         """For each entry, the size of a change that alters its component noticeably."""
 
     @abstractmethod
-    def twins(self, theta: Floats) -> Indices:
-        """(3, any): the models in which two free components nearly coincide, and those two."""
+    def part_twins(self, theta: Floats, sign: float) -> tuple[Indices, Floats]:
+        """The models in which two free components nearly coincide, and those with the two apart.
+
+        The two signs push in opposite ways.
+        """
 
     def constrain(self, theta: Floats, counts: Floats) -> None:  # noqa: B027
         """Move extrapolated parameters back within the family's constraints. In place."""

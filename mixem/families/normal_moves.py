@@ -1,4 +1,4 @@
-"""Merging, splitting and parting normal components, to leave a poor optimum or a saddle.
+"""Merging and splitting normal components, to leave a poor optimum.
 
 Methods work in place on `theta`, whose rows are models, and take one component number per model.
 """
@@ -103,15 +103,3 @@ class NormalMoves(Moves):
         theta[models, source] = (1 - share) * weight
         narrower = covariance * 0.1 ** (1 / np.sqrt(self.d))
         self._put(theta, new, share * weight, mean if at is None else at, narrower)
-
-    def part(self, theta: Floats, one: Indices, other: Indices, sign: float) -> None:
-        models = np.arange(len(theta))
-        weights, mean, covariance = self._parts(theta)
-        if self.structure.matrices:  # along the correlations, not across a thin direction
-            push = np.linalg.cholesky(covariance[models, one]).sum(axis=-1)
-        else:
-            push = np.sqrt(covariance[models, one])
-        push *= sign / np.sqrt(self.d)
-        share = weights[models, one] / (weights[models, one] + weights[models, other])
-        mean[models, one] += push * (1 - share[:, None])
-        mean[models, other] -= push * share[:, None]

@@ -48,14 +48,10 @@ class NormalSteps(Steps):
         self.divisor = self.shrinkage + extra_count
         self.kernel = NormalBatch(k, batch.d, structure.name, batch.threads, extra_count)
 
-        covariance = None
+        products = None
         if structure.matrices and batch.d > 1 and self.prior is None and max_ratio is None:
-            with np.errstate(all="ignore"):  # of sets that cannot be fitted
-                moments = batch.moments("products", survey.mean)
-                moments /= moments[:, :1].copy()
-                shift = outer(moments[:, 1 : 1 + batch.d]).reshape(batch.count, -1)
-                covariance = moments[:, 1 + batch.d :] - shift
-        self.floors = self.kernel.floors(survey.mean, survey.variance, covariance)
+            products = batch.moments("products", survey.mean)
+        self.floors = self.kernel.floors(survey.mean, survey.variance, products)
         if structure.column_axes:
             dependent = self.floors[:, 1] > self.floors[:, 0]
             self.forced_collapse = (dependent | (survey.scale == 0)).sum(axis=1)
@@ -160,11 +156,8 @@ class NormalSteps(Steps):
         params = {"mean": deviation, "covariance": self.structure.fold(covariance)}
         return self.layout.join(theta[:, : self.layout.k], params)
 
-    def twins(self, theta: Floats) -> Indices:
-        found = self.kernel.twins(theta)
-        if self.fixed_mean is not None:
-            found = found[:, ~self.fixed_mean[found[1:]].any(axis=0)]
-        return found
+    def part_twins(self, theta: Floats, sign: float) -> tuple[Indices, Floats]:
+        return self.kernel.part_twins(theta, sign, self.fixed_mean)
 
     def collapse_causes(self, index: int) -> list[str]:
         def columns(mask: Mask) -> str:

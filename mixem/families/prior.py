@@ -56,9 +56,7 @@ class Prior(Immutable):
 
     def _extra_counts(self, k: int) -> Floats:
         if self._concentration.shape not in ((), (k,)):
-            raise ValueError(
-                f"concentration has {self._concentration.size} values, but k is {k}"
-            )
+            raise ValueError(f"concentration has {self._concentration.size} values, but k is {k}")
         return np.zeros(k) + self._concentration - 1
 
 

@@ -15,7 +15,9 @@ _CHEAP = 0.25  # log-likelihood per row of an average component, that a merge ma
 _SLACK = 10.0  # and so much in all
 _SPLIT, _CORE, _PLANT = range(3)
 # In order of promise: what becomes of the freed component, and the rank of the merge that frees it.
-_MOVES = np.array([(_SPLIT, 0), (_CORE, 0), (_SPLIT, 1), (_CORE, 1), *[(_PLANT, 0), (_PLANT, 1)] * 4])
+_MOVES = np.array(
+    [(_SPLIT, 0), (_CORE, 0), (_SPLIT, 1), (_CORE, 1), *[(_PLANT, 0), (_PLANT, 1)] * 4]
+)
 
 
 def exchanges(steps: Steps, fits: Starts, most: Indices) -> Starts:
@@ -49,7 +51,9 @@ def exchanges(steps: Steps, fits: Starts, most: Indices) -> Starts:
         if chosen == _SPLIT:
             moves.split(theta, source[these], freed[these])
         else:
-            at = _random_rows(steps, starts.take(these), number[these]) if chosen == _PLANT else None
+            at = (
+                _random_rows(steps, starts.take(these), number[these]) if chosen == _PLANT else None
+            )
             moves.plant(theta, source[these], freed[these], at)
         starts.theta[these] = theta
     steps.constrain(starts.theta, starts.theta[:, :k] * steps.survey.total[starts.sets, None])

@@ -1,11 +1,12 @@
 """The options of a fit, validated once."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
+from mixem._kernels.centers import seed_root
 from mixem._support import checks
 from mixem._support.types import Indices, Mask
 from mixem.data.arrays import as_real
@@ -59,6 +60,9 @@ class Options:
     threads: int
     progress: bool
     callback: Callable[[Any], object] | None
+
+    def for_rows(self, rows: slice) -> "Options":
+        return replace(self, init=self.init[rows]) if isinstance(self.init, np.ndarray) else self
 
     @property
     def searches(self) -> bool:
@@ -117,10 +121,9 @@ def checked_options(
 
 
 def _root_seed(seed: checks.Seed) -> int:
-    """Start j uses root + j, so neighbouring seeds must have roots far apart."""
     if not isinstance(seed, int) or seed >= 1 << 64:
         seed = int(np.random.default_rng(seed).integers(1 << 63))
-    return seed * 0xD1342543DE82EF95 % (1 << 64)
+    return seed_root(seed)
 
 
 def _checked_init(init: Any) -> str | Mixture | Indices:
@@ -135,7 +138,9 @@ def _checked_init(init: Any) -> str | Mixture | Indices:
         )
     labels = as_real(init, "init")
     if labels.ndim != 1 or labels.size == 0:
-        raise ValueError(f"init must have a component number for each row, not shape {labels.shape}")
+        raise ValueError(
+            f"init must have a component number for each row, not shape {labels.shape}"
+        )
     valid = (labels >= 0) & (labels < MOST_COMPONENTS) & (labels == np.floor(labels))
     if not valid.all():
         row = valid.argmin()

@@ -91,11 +91,8 @@ class MixtureProblem(MixtureMap):
         return vector
 
     def escapes(self, point: Point) -> list[tuple[Indices, Floats]]:
-        rows, one, other = self.steps.twins(point.theta)
-        escapes = [(rows, point.theta[rows]) for _ in range(2 if len(rows) else 0)]
-        for sign, (_, theta) in zip((1, -1), escapes, strict=False):
-            self.steps.moves.part(theta, one, other, sign)
-        return escapes
+        first = self.steps.part_twins(point.theta, 1)
+        return [first, self.steps.part_twins(point.theta, -1)] if len(first[0]) else []
 
     def empirical_information(self, point: Point) -> Floats:
         information = np.zeros((len(point.ids), self.size, self.size))
@@ -117,6 +114,8 @@ class MixtureProblem(MixtureMap):
         posterior, _ = sweep_rows(
             self.family, layout, batch, np.zeros(1, np.intp), theta[None], "posterior"
         )
-        scores = layout.join(posterior, self.steps.component_scores(theta, batch.sample.x, posterior))
+        scores = layout.join(
+            posterior, self.steps.component_scores(theta, batch.sample.x, posterior)
+        )
         self.proportions.score(np.tile(theta, (len(scores), 1)), posterior, scores)
         return self._free_part(scores)

@@ -35,14 +35,19 @@ def _sweep_work(steps: Steps, options: Options, sets: Indices) -> Floats:
     return np.where(rows > 2 * size, size, rows) * float(work)
 
 
-def start_counts(steps: Steps, options: Options, sets: Indices) -> Indices:
-    k = steps.layout.k
+def most_starts(options: Options) -> int:
+    k = options.specification.k
     if not isinstance(options.init, str) or options.init == "hierarchical" or k == 1:
-        return np.ones(len(sets), np.intp)
-    if options.n_init is not None:
-        return np.full(len(sets), options.n_init)
-    affordable = np.minimum(_RACE_WORK // _sweep_work(steps, options, sets), 8 * (k - 1))
-    return np.maximum(np.minimum(affordable, _MOST_STARTS), _FEWEST_STARTS).astype(np.intp)
+        return 1
+    return options.n_init or min(8 * (k - 1), _MOST_STARTS)
+
+
+def start_counts(steps: Steps, options: Options, sets: Indices) -> Indices:
+    most = most_starts(options)
+    if options.n_init or most == 1:
+        return np.full(len(sets), most)
+    affordable = np.minimum(_RACE_WORK // _sweep_work(steps, options, sets), most)
+    return np.maximum(affordable, _FEWEST_STARTS).astype(np.intp)
 
 
 @dataclass

@@ -9,16 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixem._kernels.centers import METHODS, centers
+from mixem._kernels.centers import METHODS, VARIED, centers
 from mixem._kernels.proportions import Proportions
 from mixem._support.types import Array, Floats, Indices, Seeds
 from mixem.families.base import Assignment, Step, Steps
 from mixem.fitting.options import Options
 
-# The order in which "auto" uses the kernel's ways of placing centers, over and over.
-_VARIED = np.array(
-    [METHODS[name] for name in ("k-means", "spread-rows", "random-rows", "spread-rows")]
-)
 _ANNEALING_POWERS = np.repeat(np.geomspace(0.5, 1, 7)[:-1], 3)
 
 
@@ -90,7 +86,7 @@ def _around_centers(request: _Request, methods: int | Indices, *, hard: bool = T
 
 
 def _varied(request: _Request) -> Floats:
-    return _around_centers(request, _VARIED[request.numbers % len(_VARIED)])
+    return _around_centers(request, VARIED[request.numbers % len(VARIED)])
 
 
 def _random_partition(request: _Request) -> Floats:

@@ -17,7 +17,18 @@ from mixem.solvers.stochastic import Stochastic
 
 __all__ = ["Relaxed", "Stochastic"]
 
-_KINDS = Auto, EM, Relaxed, Aitken, Squarem, QuasiNewton, ConjugateGradient, Scoring, Newton, Stochastic
+_KINDS = (
+    Auto,
+    EM,
+    Relaxed,
+    Aitken,
+    Squarem,
+    QuasiNewton,
+    ConjugateGradient,
+    Scoring,
+    Newton,
+    Stochastic,
+)
 _METHODS: dict[str, Solver] = {kind._name: kind() for kind in _KINDS}
 
 

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mixem._kernels.bfgs import hints, within_rounding
 from mixem._support.types import Array, Floats, Indices, Mask
-from mixem.solvers.base import Point, Problem, Run, Solver, ratio
+from mixem.solvers.base import Point, Problem, Run, Solver
 from mixem.solvers.history import History
 from mixem.solvers.quasi_newton import QuasiNewton
 
@@ -94,11 +95,7 @@ def iterate(
                 advanced, rose = advanced.take(~ends), rose[~ends]
                 if finish(ends, status[ends]):
                     break
-        # The next gain and those after it, were they to shrink as this one did.
-        hint = np.minimum(rose, ratio(rose * rose, gain - rose, np.inf))
-        if iteration == 1:
-            hint = rose
-        point, gain = advanced, rose
+        point, gain, hint = advanced, rose, hints(rose, gain)
         progress.history.add(point.ids, point.objective)
         stops = None if monitor is None else monitor(iteration, point, gain, progress)
         if stops is not None and stops.any() and finish(stops, STOPPED):
@@ -112,8 +109,8 @@ def _dead_ends(run: Run, rule: "_Rule | None", point: Point, rose: Floats) -> tu
     if rule is None or not run.monotone:
         return broken, np.full(len(rose), FAILED)
     # A floor can lower the objective. Otherwise EM does so by rounding alone.
-    rounding = np.maximum(1e-9 * (1 + np.abs(point.objective)), rule.tol[point.ids])
-    broken |= (rose < -rounding) & ~point.collapsed.any(axis=1)
+    fell = ~within_rounding(rose, point.objective, rule.tol[point.ids])
+    broken |= fell & ~point.collapsed.any(axis=1)
     stalled = (rose <= 0) & ~broken
     return broken | rule.confirm(point, stalled), np.where(broken, FAILED, CONVERGED)
 
@@ -157,7 +154,9 @@ class _Rule:
 
     def _probe(self, start: Point) -> Point:
         solver = QuasiNewton()
-        return iterate(self.problem, start, solver, self.tol, _PROBE_ITERATIONS, is_probe=True).point
+        return iterate(
+            self.problem, start, solver, self.tol, _PROBE_ITERATIONS, is_probe=True
+        ).point
 
     def _seek_escapes(self, point: Point) -> Mask:
         found = np.zeros(len(point.ids), bool)

@@ -20,7 +20,9 @@ class NewtonRun(Run):
 
     def direction(self, point: Point, score: Floats) -> Floats:
         def times(rows: Indices, vector: Floats, norm: Floats) -> Floats:
-            return information_times(self.problem, point.take(rows), score[rows], vector, norm, 1e-6)
+            return information_times(
+                self.problem, point.take(rows), score[rows], vector, norm, 1e-6
+            )
 
         return solve_for_direction(self.problem, point, score, times, accuracy=1e-2)
 

@@ -4,7 +4,7 @@ from libc.stdint cimport int64_t, uint64_t
 from mixem._kernels.random cimport uniform
 from mixem._kernels.runtime cimport vector_kernels
 from mixem._kernels.structs cimport (
-    COUNTS, DIAGONAL, LINE, SQUARES, Components, MomentKind, Plan, RowOutputs, Rows, round_up,
+    COUNTS, DIAGONAL, SQUARES, Components, MomentKind, Plan, RowOutputs, Rows, carve,
 )
 
 
@@ -25,11 +25,6 @@ cdef struct Cloud:
     double* by_row  # (2, n) scratch
     double* by_center  # (k, 4 d + 4) scratch
     double* workspace
-
-
-cdef inline double* carve(double* base, Py_ssize_t* used, Py_ssize_t size) noexcept nogil:
-    used[0] += round_up(size, LINE)
-    return NULL if base == NULL else base + used[0] - round_up(size, LINE)
 
 
 cdef Py_ssize_t lay_out(

@@ -1,5 +1,5 @@
 # The tile's layout, and filling it from rows of any type and stride.
-from mixem._kernels.simd cimport BLOCK, LANES, prefetch, splat, store, vec, vmin
+from mixem._kernels.simd cimport BLOCK, LANES, if_greater, prefetch, splat, vec, vsum
 from mixem._kernels.structs cimport LINE, TILE, Rows, round_up
 
 
@@ -86,24 +86,24 @@ cdef inline void prefetch_rows(const Rows* rows, Py_ssize_t first, Py_ssize_t co
             prefetch(start + 64 * line)
 
 
-cdef void blank_weightless_rows(Tile* tile, Py_ssize_t d, const double* harmless) noexcept nogil:
-    """Weight zero means removal, so such a row must not turn a sum into inf * 0."""
+cdef void inspect_weights(Tile* tile, Py_ssize_t d, const double* harmless) noexcept nogil:
+    """Weights of one give the same bits as none. Zero means removal, and never inf * 0."""
     cdef const double* weight = <const double*>tile.weight
     cdef double* x = <double*>tile.x
-    cdef vec lowest = splat(1)
-    cdef double lanes[8]
-    cdef bint found = False
+    cdef vec zero = splat(0)
+    cdef vec others = zero
+    cdef vec zeros = zero
+    cdef vec each
     cdef Py_ssize_t i, j
     for i in range(tile.vectors):
-        lowest = vmin(tile.weight[i], lowest)
-    store(lanes, lowest)
-    for i in range(LANES):
-        found |= lanes[i] == 0
-    if found:
-        for i in range(tile.vectors * LANES):
-            if weight[i] == 0:
-                for j in range(d):
-                    x[j * PITCH + i] = 0 if harmless == NULL else harmless[j]
+        each = tile.weight[i]
+        others = others + if_greater(each, zero, (each - 1.0) * (each - 1.0), zero)
+        zeros = zeros + if_greater(each, zero, zero, splat(1))
+    tile.unit_weights = vsum(others) == 0 and vsum(zeros) == tile.vectors * LANES - tile.rows
+    for i in range(tile.vectors * LANES if vsum(zeros) and not tile.unit_weights else 0):
+        if weight[i] == 0:
+            for j in range(d):
+                x[j * PITCH + i] = 0 if harmless == NULL else harmless[j]
 
 
 cdef void load_tile(
@@ -140,4 +140,4 @@ cdef void load_tile(
             for i in range(count, padded):
                 x[j * PITCH + i] = x[j * PITCH]
     if rows.weight != NULL:
-        blank_weightless_rows(tile, d, harmless)
+        inspect_weights(tile, d, harmless)

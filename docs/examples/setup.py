@@ -1,0 +1,16 @@
+"""Build the examples: python setup.py build_ext --inplace"""
+
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+import mixem
+
+include = [mixem.get_include()]
+extensions = [
+    Extension("c_example", ["c_example.c"], include_dirs=include),
+    Extension("cython_example", ["cython_example.pyx"], include_dirs=include),
+]
+# Cython finds an installed mixem by itself, but not an editable one.
+setup(ext_modules=cythonize(extensions, include_path=[str(Path(mixem.__file__).parents[1])]))

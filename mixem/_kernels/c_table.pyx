@@ -1,0 +1,227 @@
+"""The function table behind include/mixem.h."""
+from cpython.pycapsule cimport PyCapsule_New
+from libc.math cimport INFINITY, isfinite, log
+from libc.stddef cimport ptrdiff_t
+from libc.stdint cimport int64_t
+from libc.string cimport memset
+
+from mixem cimport capi
+from mixem._kernels cimport normal
+from mixem._kernels.normal cimport Shape, Structure, plan_of, shape_of
+from mixem._kernels.structs cimport COUNTS, GIVEN, LINEAR, SUMS, Components, Plan, RowOutputs
+from mixem._kernels.sweep cimport add_results, result_size, sweep_rows
+from mixem.capi cimport (
+    MIXEM_BAD_DATA, MIXEM_NULL_POINTER, MIXEM_OK, mixem_api, mixem_data, mixem_normal,
+    mixem_options, mixem_report,
+)
+
+include "embedding/space.pxi"
+include "embedding/fit.pxi"
+include "embedding/checks.pxi"
+
+
+cdef ptrdiff_t statistics_size(ptrdiff_t d, ptrdiff_t k, int structure) noexcept nogil:
+    if check_sizes(0, d, k, structure, 0) != MIXEM_OK:
+        return 0
+    cdef Shape shape = shape_of(k, d, <Structure>structure)
+    cdef Plan plan = plan_of(&shape)
+    return result_size(&plan)
+
+
+cdef int checked_sweep(
+    Space* space, const Plan* plan, const Components* model, const RowOutputs* outputs,
+    double* results,
+) noexcept nogil:
+    sweep_rows(plan, &space.rows, model, outputs, space.threads, space.scratch, results, NULL)
+    return MIXEM_OK if all_finite(results, result_size(plan)) else MIXEM_BAD_DATA
+
+
+cdef int prepare_plain(
+    Space* space, const mixem_data* data, ptrdiff_t k, int threads, void* workspace, size_t size
+) noexcept nogil:
+    cdef int status = take_workspace(
+        space, data.n, data.d, k, capi.MIXEM_DIAG, threads, False, workspace, size
+    )
+    return take_data(space, data) if status == MIXEM_OK else status
+
+
+cdef int posterior(
+    const mixem_data* data, const double* weights, double* out, double* log_likelihood, int threads,
+    void* workspace, size_t size,
+) noexcept nogil:
+    cdef Space space
+    cdef ptrdiff_t c
+    if data == NULL or weights == NULL:
+        return MIXEM_NULL_POINTER
+    cdef ptrdiff_t k = data.d
+    cdef int status = prepare_plain(&space, data, k, threads, workspace, size)
+    if status != MIXEM_OK:
+        return status
+    if not is_distribution(weights, k):
+        return capi.MIXEM_BAD_MODEL
+    if has_nan(&space.rows, k):  # the sweep would take it for a density of zero
+        return MIXEM_BAD_DATA
+    for c in range(k):
+        space.offset[c] = log(weights[c])
+    cdef Plan plan = Plan(k, k, GIVEN, COUNTS, False, False, 1, 0, 0)
+    cdef Components model = Components(space.offset, NULL, NULL, NULL)
+    cdef RowOutputs outputs = RowOutputs(NULL, out, NULL)
+    status = checked_sweep(&space, &plan, &model, &outputs, space.results)
+    if log_likelihood != NULL:
+        log_likelihood[0] = space.results[0]
+    return status
+
+
+cdef int linear_sweep(
+    const mixem_data* data, ptrdiff_t k, const double* offset, const double* natural,
+    double* statistics, int threads, void* workspace, size_t size,
+) noexcept nogil:
+    cdef Space space
+    cdef ptrdiff_t c
+    if data == NULL or offset == NULL or natural == NULL or statistics == NULL:
+        return MIXEM_NULL_POINTER
+    cdef int status = prepare_plain(&space, data, k, threads, workspace, size)
+    if status != MIXEM_OK:
+        return status
+    for c in range(k):
+        if not (offset[c] < INFINITY and all_finite(natural + c * data.d, data.d)):
+            return capi.MIXEM_BAD_MODEL
+    cdef Plan plan = Plan(k, data.d, LINEAR, SUMS, False, False, 1, 0, 0)
+    cdef Components model = Components(offset, NULL, natural, NULL)
+    return checked_sweep(&space, &plan, &model, NULL, statistics)
+
+
+cdef inline Components components_of(const Space* space) noexcept nogil:
+    cdef const double* means = space.points[0].theta + space.shape.k
+    return Components(space.offset, means, space.factor, means)
+
+
+cdef int normal_sweep(
+    const mixem_data* data, const mixem_normal* model, double* statistics, int threads,
+    void* workspace, size_t size,
+) noexcept nogil:
+    cdef Space space
+    if data == NULL or statistics == NULL:
+        return MIXEM_NULL_POINTER
+    cdef int status = prepare(&space, data, model, False, True, threads, workspace, size)
+    if status != MIXEM_OK:
+        return status
+    cdef Plan plan = plan_of(&space.shape)
+    cdef Components components = components_of(&space)
+    return checked_sweep(&space, &plan, &components, NULL, statistics)
+
+
+cdef int merge(double* total, const double* part, ptrdiff_t count, int threads) noexcept nogil:
+    if total == NULL or part == NULL:
+        return MIXEM_NULL_POINTER
+    if count < 0 or threads < 0:
+        return capi.MIXEM_BAD_SIZE if count < 0 else capi.MIXEM_BAD_OPTION
+    add_results(total, part, count, threads)
+    return MIXEM_OK
+
+
+cdef bint survey_statistics(Space* space) noexcept nogil:
+    """The floors, from the whole data's moments, which the components' add up to."""
+    cdef const Shape* shape = &space.shape
+    cdef Py_ssize_t d = shape.d
+    cdef const double* means = space.points[0].theta + shape.k
+    cdef const double* own = space.results + 1
+    cdef double* moments = space.scratch
+    cdef double away
+    cdef Py_ssize_t c, j
+    memset(moments, 0, (1 + 2 * d) * sizeof(double))
+    for j in range(d):
+        space.mean[j] = means[j]
+    for c in range(shape.k):
+        moments[0] += own[0] if own[0] >= 0 else -INFINITY
+        for j in range(d):
+            away = means[c * d + j] - means[j]
+            moments[1 + j] += own[1 + j] + own[0] * away
+            moments[1 + d + j] += own[1 + d + j * (d + 1 if shape.matrices else 1)]
+            moments[1 + d + j] += away * (2 * own[1 + j] + own[0] * away)
+        own += 1 + d + shape.factor_size
+    space.unit = min(moments[0], 1.0)
+    if not summarize(d, moments, space.mean, space.variance, space.scale):
+        return False
+    normal.set_floors(shape, space.mean, space.variance, NULL, space.floors, space.scratch)
+    return True
+
+
+cdef int normal_maximize(
+    const double* statistics, mixem_normal* model, int threads, void* workspace, size_t size
+) noexcept nogil:
+    cdef Space space
+    if statistics == NULL:
+        return MIXEM_NULL_POINTER
+    cdef int status = prepare(&space, NULL, model, False, True, threads, workspace, size)
+    if status != MIXEM_OK:
+        return status
+    cdef Plan plan = plan_of(&space.shape)
+    space.results = <double*>statistics
+    if not (all_finite(statistics, result_size(&plan)) and survey_statistics(&space)):
+        return MIXEM_BAD_DATA
+    cdef bint drifted = m_step(&space, space.points, space.points[0].theta)
+    write_model(&space.shape, space.points[0].update, False, model)
+    if space.points[0].collapsed:
+        return capi.MIXEM_DEGENERATE
+    return capi.MIXEM_IMPRECISE if drifted else MIXEM_OK
+
+
+cdef int normal_fit(
+    const mixem_data* data, mixem_normal* model, const mixem_options* options, mixem_report* report,
+    int threads, void* workspace, size_t size,
+) noexcept nogil:
+    cdef Space space
+    cdef mixem_options chosen = mixem_options(1e-4, 10_000, 0, 1)
+    cdef mixem_report account
+    if data == NULL:
+        return MIXEM_NULL_POINTER
+    if options != NULL:
+        chosen = options[0]
+    if not (isfinite(chosen.tol) and chosen.tol >= 0 and min(chosen.max_iter, chosen.n_init) >= 0):
+        return capi.MIXEM_BAD_OPTION
+    cdef int status = prepare(&space, data, model, True, not chosen.n_init, threads, workspace, size)
+    if status == MIXEM_OK:
+        status = fit(&space, &chosen, &account)
+    if status >= 0:
+        write_model(&space.shape, space.points[POINTS - 1].theta, chosen.n_init > 0, model)
+        if report != NULL:
+            report[0] = account
+    return status
+
+
+cdef int normal_predict(
+    const mixem_data* data, const mixem_normal* model, double* log_density, double* out,
+    int64_t* label, int threads, void* workspace, size_t size,
+) noexcept nogil:
+    cdef Space space
+    if data == NULL:
+        return MIXEM_NULL_POINTER
+    cdef int status = prepare(&space, data, model, False, True, threads, workspace, size)
+    if status != MIXEM_OK:
+        return status
+    cdef Plan plan = plan_of(&space.shape)
+    cdef Components components = components_of(&space)
+    cdef RowOutputs outputs = RowOutputs(log_density, out, NULL)
+    space.rows.weight, plan.moments = NULL, COUNTS
+    if log_density != NULL or out != NULL:
+        status = checked_sweep(&space, &plan, &components, &outputs, space.results)
+    if label != NULL and status == MIXEM_OK:
+        plan.hard, outputs = True, RowOutputs(NULL, NULL, label)
+        status = checked_sweep(&space, &plan, &components, &outputs, space.results)
+    return status
+
+
+cdef mixem_api table
+table.version = capi.MIXEM_API_VERSION
+table.message = message
+table.workspace_size = workspace_size
+table.statistics_size = statistics_size
+table.posterior = posterior
+table.linear_sweep = linear_sweep
+table.normal_sweep = normal_sweep
+table.merge = merge
+table.normal_maximize = normal_maximize
+table.normal_fit = normal_fit
+table.normal_predict = normal_predict
+capsule = PyCapsule_New(&table, "mixem._C_API", NULL)

@@ -1,0 +1,7 @@
+from mixem._support.types import Array, Floats, Indices
+
+class Table:
+    def __init__(
+        self, x: Array, bounds: Indices, weight: Floats | None = None, label: Array | None = None
+    ) -> None: ...
+    def census(self, enough: int) -> tuple[Indices, Floats]: ...

@@ -1,0 +1,58 @@
+# Two normal components that coincide are a saddle of the likelihood, which EM never leaves.
+from libc.math cimport sqrt
+
+from mixem._kernels.matrices cimport cholesky_row
+from mixem._kernels.normal cimport TIED, Shape, variance_in
+
+
+cdef inline const double* covariance_of(
+    const Shape* shape, const double* theta, Py_ssize_t c
+) noexcept nogil:
+    return theta + shape.k * (1 + shape.d) + (0 if shape.structure == TIED else c * shape.block_size)
+
+
+cdef inline bint find_twins(const Shape* shape, const double* theta, Py_ssize_t* pair) noexcept nogil:
+    """Whether two are close in every column. If so, `pair` gets the closest two."""
+    cdef Py_ssize_t d = shape.d
+    cdef const double* means = theta + shape.k
+    cdef double close = 0.25 ** 2  # of means in standard deviations, or of log deviations
+    cdef double least = close
+    cdef double distance, first, second
+    cdef Py_ssize_t one, other, j
+    pair[0] = pair[1] = 0
+    for one in range(shape.k):
+        for other in range(one if theta[one] > 0 else 0):
+            distance = 0
+            j = 0
+            while j < d and distance < least:
+                first = variance_in(shape, covariance_of(shape, theta, one), j)
+                second = variance_in(shape, covariance_of(shape, theta, other), j)
+                distance = max(
+                    distance, (means[one * d + j] - means[other * d + j]) ** 2 / first,
+                    ((first - second) / (first + second)) ** 2,
+                )
+                j += 1
+            if distance < least:
+                least, pair[0], pair[1] = distance, one, other
+    return least < close
+
+
+cdef inline void part_twins(
+    const Shape* shape, double* theta, const Py_ssize_t* pair, double sign, double* lower
+) noexcept nogil:
+    """Move their means one standard deviation apart. `lower` is scratch of factor_size."""
+    cdef Py_ssize_t d = shape.d
+    cdef const double* covariance = covariance_of(shape, theta, pair[0])
+    cdef double share = theta[pair[0]] / (theta[pair[0]] + theta[pair[1]])
+    cdef double push
+    cdef Py_ssize_t i, j
+    for i in range(d):
+        push = sqrt(variance_in(shape, covariance, i))
+        if shape.matrices:  # along the correlations, not across a thin direction
+            push = sqrt(covariance[i * d + i] - cholesky_row(d, i, covariance, lower))
+            lower[i * d + i] = 1 / push
+            for j in range(i):
+                push += lower[i * d + j]
+        push *= sign / sqrt(d)
+        theta[shape.k + pair[0] * d + i] += push * (1 - share)
+        theta[shape.k + pair[1] * d + i] -= push * share

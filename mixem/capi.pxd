@@ -1,0 +1,79 @@
+# mixem's C interface, for Cython. include/mixem.h documents it.
+from libc.stddef cimport ptrdiff_t
+from libc.stdint cimport int64_t, uint64_t
+
+
+cdef extern from "mixem.h" nogil:
+    enum:
+        MIXEM_API_VERSION
+        MIXEM_OK, MIXEM_MAX_ITER, MIXEM_DEGENERATE, MIXEM_IMPRECISE
+        MIXEM_NULL_POINTER, MIXEM_BAD_SIZE, MIXEM_BAD_OPTION, MIXEM_SMALL_WORKSPACE
+        MIXEM_BAD_MODEL, MIXEM_BAD_DATA, MIXEM_BAD_WEIGHT, MIXEM_TOO_FEW_ROWS
+        MIXEM_FULL, MIXEM_TIED, MIXEM_DIAG, MIXEM_SPHERICAL
+        MIXEM_FLOAT64, MIXEM_FLOAT32
+        MIXEM_STEP, MIXEM_FIT
+
+    ctypedef struct mixem_data:
+        const void* x
+        ptrdiff_t n
+        ptrdiff_t d
+        ptrdiff_t row_stride
+        ptrdiff_t column_stride
+        int type
+        const double* weight
+
+    ctypedef struct mixem_normal:
+        ptrdiff_t k
+        ptrdiff_t d
+        int structure
+        double* weights
+        double* mean
+        double* covariance
+
+    ctypedef struct mixem_options:
+        double tol
+        ptrdiff_t max_iter
+        uint64_t seed
+        int n_init
+
+    ctypedef struct mixem_report:
+        double log_likelihood
+        ptrdiff_t n_iter
+        ptrdiff_t n_passes
+
+    ctypedef struct mixem_api:
+        int version
+        const char* (*message)(int status) noexcept nogil
+        size_t (*workspace_size)(
+            int task, ptrdiff_t n, ptrdiff_t d, ptrdiff_t k, int structure, int threads
+        ) noexcept nogil
+        ptrdiff_t (*statistics_size)(ptrdiff_t d, ptrdiff_t k, int structure) noexcept nogil
+        int (*posterior)(
+            const mixem_data* log_density, const double* weights, double* posterior,
+            double* log_likelihood, int threads, void* workspace, size_t size,
+        ) noexcept nogil
+        int (*linear_sweep)(
+            const mixem_data* data, ptrdiff_t k, const double* offset, const double* natural,
+            double* statistics, int threads, void* workspace, size_t size,
+        ) noexcept nogil
+        int (*normal_sweep)(
+            const mixem_data* data, const mixem_normal* model, double* statistics, int threads,
+            void* workspace, size_t size,
+        ) noexcept nogil
+        int (*merge)(double* total, const double* part, ptrdiff_t count, int threads) noexcept nogil
+        int (*normal_maximize)(
+            const double* statistics, mixem_normal* model, int threads, void* workspace, size_t size
+        ) noexcept nogil
+        int (*normal_fit)(
+            const mixem_data* data, mixem_normal* model, const mixem_options* options,
+            mixem_report* report, int threads, void* workspace, size_t size,
+        ) noexcept nogil
+        int (*normal_predict)(
+            const mixem_data* data, const mixem_normal* model, double* log_density,
+            double* posterior, int64_t* label, int threads, void* workspace, size_t size,
+        ) noexcept nogil
+
+    mixem_data mixem_rows(const double* x, ptrdiff_t n, ptrdiff_t d)
+
+cdef extern from "mixem.h":
+    const mixem_api* mixem_import() except NULL

@@ -1,0 +1,117 @@
+"""Fit a mixture to a file, or to an example.
+
+examples:
+  mixem fit --example faithful -k 2
+  mixem fit data.csv -k 3 --columns height,mass --covariance diag -o model.json
+  mixem fit data.csv -k 2 --by site --json
+"""
+
+import argparse
+import csv
+import sys
+from typing import Any
+
+from mixem import datasets
+from mixem._support.types import Array
+from mixem.cli.output import as_text_cell, check_destination, destination, print_json
+from mixem.cli.reading import Source, column_list
+from mixem.data.sample import Sample
+from mixem.families import FAMILIES, Normal
+from mixem.families.covariance import STRUCTURES
+from mixem.fitting.fit import fit
+from mixem.fitting.fits import Fits
+from mixem.fitting.many import fit_many
+from mixem.fitting.options import STRATEGIES
+from mixem.fitting.result import Fit
+from mixem.model_file import as_document, save
+from mixem.solvers import _METHODS
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", nargs="?", metavar="FILE", help="a table of numbers, or - for standard input")
+    add("--example", choices=datasets.__all__, help="fit a public data set in place of a file")
+    add("-k", type=int, required=True, help="the number of components")
+    add("--family", choices=FAMILIES, default="normal")
+    add("--covariance", choices=STRUCTURES, default="full")
+    add("--columns", type=column_list, metavar="A,B", help="by default, all with numbers")
+    add("--weight", metavar="COL", help="the column of frequencies")
+    add("--by", metavar="COL", help="fit each group of rows by itself, and print a table")
+    add("--init", choices=STRATEGIES, default="auto", metavar="NAME", help=", ".join(STRATEGIES))
+    add("--n-init", type=int, metavar="N", help="the number of starts")
+    add("--prior", choices=["default"], help="a weak prior that keeps components from collapsing")
+    add("--method", choices=_METHODS, default="auto", metavar="NAME", help=", ".join(_METHODS))
+    add("--tol", type=float, default=1e-4, help="on the distance to the optimum (default: 1e-4)")
+    add("--max-iter", type=int, default=10_000, metavar="N")
+    add("--seed", type=int, default=0)
+    add("--threads", type=int, metavar="N")
+    add("--progress", action="store_true", help="show a progress bar, also off a terminal")
+    add("--json", action="store_true", help="print one JSON object for each fit")
+    add("-o", "--output", metavar="PATH", help="save the model; with --by, the table")
+
+
+def _example(arguments: argparse.Namespace) -> Sample:
+    if arguments.weight or arguments.by:
+        raise ValueError("--weight and --by need a FILE")
+    sample: Sample = getattr(datasets, arguments.example)()
+    names = sample.columns or ()
+    wanted = tuple(arguments.columns or names)
+    for name in wanted:
+        if name not in names:
+            raise ValueError(f"{arguments.example} has no column {name!r}: only {', '.join(names)}")
+    return sample._with(x=sample.x[:, [names.index(name) for name in wanted]], columns=wanted)
+
+
+def _data(arguments: argparse.Namespace) -> tuple[Sample, Array | None]:
+    if (arguments.file is None) == (arguments.example is None):
+        raise ValueError("give either a FILE or --example")
+    if arguments.example:
+        return _example(arguments), None
+    return Source(arguments.file).sample(arguments.columns, arguments.weight, arguments.by)
+
+
+def _report(result: Fit) -> dict[str, Any]:
+    names = "log_likelihood converged status message n_iter n_passes n_params aic bic icl"
+    return {
+        "n": int(result._total) if result._total.is_integer() else result._total,
+        "k": result._specification.k,
+        **{name: getattr(result, name) for name in names.split()},
+        "model": None if result._model is None else as_document(result._model),
+    }
+
+
+def _write_table(fits: Fits, path: str | None) -> None:
+    columns = {name: values.tolist() for name, values in fits.table.items()}
+    columns["key"] = [as_text_cell(key) for key in columns["key"]]
+    columns["message"] = ["" if ok else fits[i].message for i, ok in enumerate(fits.converged)]
+    with destination(path) as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(columns)
+        writer.writerows(zip(*columns.values(), strict=True))
+
+
+def run(arguments: argparse.Namespace) -> None:
+    check_destination(arguments.output, arguments.file)
+    sample, keys = _data(arguments)
+    names = "k init prior method tol max_iter seed threads"
+    options = {name: getattr(arguments, name) for name in names.split()}
+    options["family"] = Normal(arguments.covariance)
+    options["n_init"] = "auto" if arguments.n_init is None else arguments.n_init
+    is_long = keys is not None or sample.x.size > 1_000_000
+    options["progress"] = arguments.progress or (is_long and sys.stderr.isatty())
+
+    if keys is not None:
+        fits = fit_many(sample, by=keys, **options)
+        if arguments.output or not arguments.json:
+            _write_table(fits, arguments.output)
+        if arguments.json:
+            for key, result in zip(fits.keys.tolist(), fits, strict=True):
+                print_json({"key": key, **_report(result)})
+        return
+    result = fit(sample, **options)
+    if arguments.output:
+        save(result.model, arguments.output)
+    if arguments.json:
+        print_json(_report(result))
+    else:
+        print(result.summary())

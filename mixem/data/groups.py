@@ -1,0 +1,214 @@
+"""Many data sets, from a list, a stacked array or a long table, laid one after another."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from mixem._support.types import Array, Indices
+from mixem.data.arrays import Columns, as_real, is_missing, stack_columns, table_columns
+from mixem.data.batch import bounds_of
+from mixem.data.sample import Sample, as_sample, conform
+
+
+@dataclass
+class Groups:
+    """Set i is rows bounds[i] to bounds[i + 1] of the sample."""
+
+    sample: Sample
+    bounds: Indices
+    keys: Array
+    form: str  # "list", "stacked" or "long"
+    order: Indices | None = None  # of a long table's rows, if they had to be sorted
+    faults: dict[int, str] = field(default_factory=dict)  # of unreadable sets, which are empty
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def sample_of(self, index: int) -> Sample:
+        return self.sample._rows(slice(self.bounds[index], self.bounds[index + 1]))
+
+    def part(self, first: int, stop: int) -> "Groups":
+        rows = slice(self.bounds[first], self.bounds[stop])
+        bounds = self.bounds[first : stop + 1] - self.bounds[first]
+        faults = {i - first: fault for i, fault in self.faults.items() if first <= i < stop}
+        return Groups(self.sample._rows(rows), bounds, self.keys[first:stop], "list", None, faults)
+
+    def as_given(self, values: Array) -> Any:
+        """Values by row of the sample, in the form and order in which the rows came."""
+        if self.form == "list":
+            return np.split(values, self.bounds[1:-1])
+        if self.form == "stacked":
+            return values.reshape(len(self), self.bounds[1], *values.shape[1:])
+        if self.order is None:
+            return values
+        unsorted = np.empty_like(values)
+        unsorted[self.order] = values
+        return unsorted
+
+    def flattened(self, values: Any, name: str) -> Array:
+        """The reverse of as_given, for one number per row."""
+        if self.form == "long":
+            flat = as_real(values, name)
+            if flat.shape != (len(self.sample),):
+                raise ValueError(f"{name} must have one value for each row, not shape {flat.shape}")
+            return flat if self.order is None else flat[self.order]
+        parts = as_groups(values, None, name)
+        if not np.array_equal(parts.bounds, self.bounds) or parts.sample.x.shape[1] != 1:
+            raise ValueError(f"{name} must have one value for each row of each data set")
+        return parts.sample.x[:, 0]
+
+
+def as_groups(datasets: Any, by: Any, name: str = "datasets") -> Groups:
+    if by is not None:
+        groups = _from_long_table(datasets, by)
+    elif isinstance(datasets, Sample) or table_columns(datasets) is not None:
+        raise ValueError(f"{name} is one table: give its group keys as `by`")
+    elif isinstance(datasets, Mapping):
+        groups = _from_list(list(datasets.values()))
+        groups.keys = np.fromiter(datasets, object, len(datasets))
+    elif hasattr(datasets, "__array__") and getattr(datasets, "dtype", None) != np.dtype(object):
+        groups = _from_stack(datasets, name)
+    elif hasattr(datasets, "__iter__") and not isinstance(datasets, str | bytes):
+        groups = _from_list(list(datasets))
+    else:
+        raise TypeError(
+            f"{name} must be a list, an array or a table, not {type(datasets).__name__}"
+        )
+    if not len(groups):
+        raise ValueError(f"{name} holds no data set")
+    return groups
+
+
+def _from_stack(datasets: Any, name: str) -> Groups:
+    stack = as_real(datasets, name)
+    if stack.ndim not in (2, 3):
+        raise ValueError(f"{name} must have shape (B, n) or (B, n, d), not {stack.shape}")
+    count, n = stack.shape[:2]
+    sample = Sample(stack.reshape(count * n, *stack.shape[2:]))
+    return Groups(sample, np.arange(count + 1) * n, np.arange(count), "stacked")
+
+
+def _from_list(items: list[Any]) -> Groups:
+    keys = np.arange(len(items))
+    if set(map(type, items)) <= {np.ndarray, list} and items:
+        try:  # plain arrays of one width need no look at each
+            joined = np.concatenate(items)
+            rows = np.fromiter(map(len, items), np.intp, len(items))
+            return Groups(Sample(joined), bounds_of(rows), keys, "list")
+        except (TypeError, ValueError):
+            pass
+
+    samples: dict[int, Sample] = {}
+    faults = {}
+    for index, item in enumerate(items):
+        try:
+            if np.isscalar(item):
+                raise TypeError(f"a data set must be an array, not the single value {item!r:.40}")
+            samples[index] = as_sample(item)
+        except (TypeError, ValueError) as error:
+            faults[index] = str(error)
+    if items and not samples:
+        raise ValueError(f"no data set can be read; the first because {faults[0]}")
+    d, columns = _usual_columns(list(samples.values()))
+    rows = np.zeros(len(items), np.intp)
+    for index, sample in list(samples.items()):
+        try:
+            samples[index] = conform(sample, d, columns, "the batch")
+            rows[index] = len(sample)
+        except ValueError as error:
+            faults[index] = str(error) if len(sample) else "x has no rows"
+            del samples[index]
+    x = np.concatenate([sample.x for sample in samples.values()] or [np.zeros((0, 1))])
+    weight = None
+    if any(sample.weight is not None for sample in samples.values()):
+        weight = np.concatenate(
+            [np.ones(len(s)) if s.weight is None else s.weight for s in samples.values()]
+        )
+    joined_sample = Sample(x, weight=weight)._with(columns=columns)
+    return Groups(joined_sample, bounds_of(rows), keys, "list", None, faults)
+
+
+def _usual_columns(samples: Sequence[Sample]) -> tuple[int, Columns]:
+    from collections import Counter
+
+    filled = [sample for sample in samples if len(sample)] or samples
+    widths = Counter(sample.x.shape[1] for sample in filled).most_common(1)
+    d = widths[0][0] if widths else 1
+    named = Counter(filter(None, map(attrgetter("columns"), filled)))
+    return d, next((names for names, _ in named.most_common() if len(names) == d), None)
+
+
+def _from_long_table(table: Any, by: Any) -> Groups:
+    columns = table_columns(table)
+    names = [by] if isinstance(by, str) else by
+    if isinstance(by, str) or (
+        columns is not None
+        and isinstance(by, list | tuple)
+        and 0 < len(by) < len(columns)
+        and all(isinstance(each, str) and each in columns for each in by)
+    ):
+        if columns is None:
+            raise ValueError(
+                f"by={by!r} names a column, which needs a table: give the keys instead"
+            )
+        if names[0] not in columns:
+            raise ValueError(f"by={by!r} is not a column of the table")
+        key_columns = [np.asarray(columns.pop(each)) for each in names]
+        x, labels = stack_columns(columns, "x")
+        sample = Sample(x)._with(columns=labels)
+    else:
+        sample, key_columns = as_sample(table), [np.asarray(by)]
+        if key_columns[0].shape != (len(sample),):
+            raise ValueError(
+                f"by must name columns, or have a key for each of the {len(sample)} rows, "
+                f"not shape {key_columns[0].shape}"
+            )
+    if not len(sample):
+        raise ValueError("the table has no rows")
+
+    # Rows of one group mostly come together, so only the first of each run is sorted.
+    changes = np.zeros(len(sample), bool)
+    changes[0] = True
+    for keys in key_columns:
+        _refuse_missing_keys(keys)
+        changes[1:] |= keys[1:] != keys[:-1]
+    heads = changes.nonzero()[0]
+    try:
+        runs = np.lexsort([_sortable(keys[heads]) for keys in reversed(key_columns)])
+    except TypeError as error:
+        raise TypeError(f"the keys in by cannot be sorted: {error}") from None
+    lengths, heads = np.diff(heads, append=len(sample))[runs], heads[runs]
+    del runs
+    is_new = np.zeros(len(heads), bool)
+    is_new[0] = True
+    for keys in key_columns:
+        is_new[1:] |= keys[heads[1:]] != keys[heads[:-1]]
+    found = [keys[heads[is_new]] for keys in key_columns]
+    ends = bounds_of(lengths)
+    order = None
+    if (heads != ends[:-1]).any():
+        order = (heads - ends[:-1]).repeat(lengths)
+        order += np.arange(len(order))
+        sample = sample._rows(order)
+    keys = found[0] if len(found) == 1 else np.asarray(np.rec.fromarrays(found, names=list(names)))
+    return Groups(sample, np.append(ends[:-1][is_new], len(sample)), keys, "long", order)
+
+
+def _sortable(keys: Array) -> Array:
+    if keys.dtype != object:
+        return keys
+    distinct = sorted(set(keys.tolist()))
+    rank = dict(zip(distinct, range(len(distinct)), strict=True))
+    return np.fromiter(map(rank.__getitem__, keys), np.intp, len(keys))
+
+
+def _refuse_missing_keys(keys: Array) -> None:
+    if keys.dtype == object and set(map(type, keys)) != {str}:
+        missing = np.array([is_missing(key) or key != key for key in keys])
+    else:
+        missing = keys != keys
+    if missing.any():
+        raise ValueError(f"by has no key for row {missing.argmax()}")

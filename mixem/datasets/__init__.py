@@ -1,0 +1,42 @@
+"""Small public data sets, each as a `Sample` with named columns."""
+
+from importlib.resources import files
+
+import numpy as np
+
+from mixem.data.sample import Sample
+
+__all__ = ["faithful", "galaxies", "saxony"]
+
+
+def _read(name: str, *, weighted: bool = False) -> Sample:
+    header, *lines = files(__name__).joinpath(f"{name}.csv").read_text("utf-8").splitlines()
+    values, columns = np.loadtxt(lines, delimiter=",", ndmin=2), tuple(header.split(","))
+    if weighted:
+        return Sample(values[:, :-1], weight=values[:, -1])._with(columns=columns[:-1])
+    return Sample(values)._with(columns=columns)
+
+
+def faithful() -> Sample:
+    """272 eruptions of the Old Faithful geyser: their length and the wait, in minutes.
+
+    Azzalini and Bowman 1990, and Härdle 1991, as in R's `datasets`.
+    """
+    return _read("faithful")
+
+
+def galaxies() -> Sample:
+    """The velocities of 82 galaxies, in 1000 km/s.
+
+    Postman, Huchra and Geller 1986, and Roeder 1990, as in R's `MASS`, with its 26690 corrected
+    to 26960.
+    """
+    return _read("galaxies")
+
+
+def saxony() -> Sample:
+    """The number of boys in 6,115 Saxon families of twelve children, weighted by families.
+
+    Geissler, as given by Sokal and Rohlf 1969, and in R's `vcd`.
+    """
+    return _read("saxony", weighted=True)

@@ -1,0 +1,206 @@
+"""The fits of many data sets, as arrays."""
+
+import operator
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Self, SupportsIndex
+
+import numpy as np
+
+from mixem._support import text
+from mixem._support.immutable import Immutable, read_only
+from mixem._support.types import Array, Floats, Indices, Mask, Params
+from mixem.data.batch import Batch
+from mixem.data.groups import Groups, as_groups
+from mixem.data.sample import conform
+from mixem.families.layout import Layout
+from mixem.fitting.options import Options
+from mixem.fitting.outcome import Outcome, criterion
+from mixem.fitting.result import Fit
+from mixem.mixture import Mixture, sweep_rows
+from mixem.solvers.iterate import CONVERGED, STATUSES
+
+
+class Fits(Immutable):
+    """What `fit_many` found. `fits[i]` is the Fit of set i.
+
+    Arrays have the data sets on their first axis, and NaN for a set without a model.
+
+    Attributes
+    ----------
+    keys
+        The group keys, or else the sets' numbers.
+    """
+
+    __module__ = "mixem"
+    keys: Array
+    _groups: Groups
+    _options: Options
+    _outcome: Outcome
+    _layout: Layout
+
+    def __init__(self) -> None:
+        raise TypeError("Fits come from mixem.fit_many")
+
+    @classmethod
+    def _of(cls, groups: Groups, options: Options, outcome: Outcome) -> Self:
+        fits = object.__new__(cls)
+        fits._set(
+            keys=groups.keys,
+            _groups=groups,
+            _options=replace(options, callback=None),  # which may not pickle
+            _outcome=outcome,
+            _layout=options.specification.layout(groups.sample.x.shape[1]),
+        )
+        return fits
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __getitem__(self, index: SupportsIndex) -> Fit:
+        number = operator.index(index)
+        if not -len(self) <= number < len(self):
+            raise IndexError(f"there is no set {number} among {len(self)}")
+        number %= len(self)
+        groups = self._groups
+        options = self._options.for_rows(slice(*groups.bounds[number : number + 2]))
+        fit = Fit._of(groups.sample_of(number), options, self._outcome, number)
+        if number in groups.faults:
+            fit._set(message=groups.faults[number])
+        return fit
+
+    def __iter__(self) -> Iterator[Fit]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __repr__(self) -> str:
+        counts = np.bincount(self._outcome.status, minlength=len(STATUSES))
+        found = [f"{count:,} {name}" for count, name in zip(counts, STATUSES, strict=True) if count]
+        specification = self._options.specification
+        return f"<Fits of {specification.family!r}: k={specification.k}, {', '.join(found)}>"
+
+    @property
+    def log_likelihood(self) -> Floats:
+        return read_only(self._outcome.log_likelihood)
+
+    @property
+    def converged(self) -> Mask:
+        converged: Mask = self._outcome.status == CONVERGED
+        return converged
+
+    @property
+    def status(self) -> Array:
+        return np.array(STATUSES)[self._outcome.status]
+
+    @property
+    def n_iter(self) -> Indices:
+        return np.maximum(self._outcome.trace_size - 1, 0)
+
+    @property
+    def n_passes(self) -> Indices:
+        return read_only(self._outcome.n_passes)
+
+    @property
+    def n_params(self) -> int:
+        specification, d = self._options.specification, self._groups.sample.x.shape[1]
+        return specification.family._count_free(self._layout, d, specification.fixed)
+
+    @property
+    def aic(self) -> Floats:
+        return criterion(self.log_likelihood, self.n_params, None)
+
+    @property
+    def bic(self) -> Floats:
+        return criterion(self.log_likelihood, self.n_params, self._outcome.total)
+
+    @property
+    def icl(self) -> Floats:
+        return criterion(self._outcome.classification, self.n_params, self._outcome.total)
+
+    @property
+    def weights(self) -> Floats:
+        return read_only(self._outcome.theta[:, : self._layout.k])
+
+    @property
+    def params(self) -> Params:
+        return self._layout.params(read_only(self._outcome.theta))
+
+    @property
+    def table(self) -> dict[str, Array]:
+        """Columns with a row for each set, as a data frame's constructor takes them."""
+        columns = {
+            "key": self.keys if self.keys.dtype.names is None else self.keys.astype(object),
+            "n": self._outcome.total.copy(),
+            "status": self.status,
+            "log_likelihood": self.log_likelihood,
+            "bic": self.bic,
+            "n_iter": self.n_iter,
+        }
+        for name, values in {"weights": self.weights, **self.params}.items():
+            for index in np.ndindex(values.shape[1:]):
+                columns[f"{name}[{','.join(map(str, index))}]"] = values[:, *index]
+        return columns
+
+    def summary(self, rows: int = 20) -> str:
+        """The first sets' statuses and scores, as text."""
+        shown = {name: values[:rows].tolist() for name, values in self.table.items()}
+        names = ["key", "n", "status", "log_likelihood", "bic", "n_iter"]
+        lines = text.table(names, zip(*(shown[name] for name in names), strict=True))
+        return lines + (f"\n(and {len(self) - rows:,} more)" if len(self) > rows else "")
+
+    def logpdf(self, datasets: Any = None, *, by: Any = None) -> Any:
+        """Like `predict`, with NaN for a set without a model."""
+        return self._by_row(datasets, by, "log_density")
+
+    def posterior(self, datasets: Any = None, *, by: Any = None) -> Any:
+        """Like `predict`, with NaN for a set without a model."""
+        return self._by_row(datasets, by, "posterior")
+
+    def predict(self, datasets: Any = None, *, by: Any = None) -> Any:
+        """Each row's likeliest component under its own set's model, or -1 without one.
+
+        `datasets` is as in `fit_many`, and by default the fitted data. A dict or a long table is
+        matched to the models by key, and anything else by position. The result has its form: a
+        list, a stacked array, or a value for each row of the table.
+        """
+        return self._by_row(datasets, by, "label")
+
+    def _models_for(self, groups: Groups) -> Indices:
+        if groups.form != "long" and groups.keys.dtype != object:
+            if len(groups) != len(self):
+                raise ValueError(f"there are {len(self)} models, but {len(groups)} data sets")
+            return np.arange(len(self))
+        places = dict(zip(self.keys.tolist(), range(len(self)), strict=True))
+        try:
+            return np.fromiter(map(places.__getitem__, groups.keys.tolist()), np.intp, len(groups))
+        except KeyError as error:
+            raise ValueError(f"no model was fitted for the key {error}") from None
+
+    def _by_row(self, datasets: Any, by: Any, output: str) -> Any:
+        fitted, family = self._groups, self._options.specification.family
+        if datasets is None and by is not None:
+            raise ValueError("by needs datasets")
+        groups = fitted if datasets is None else as_groups(datasets, by)
+        if groups.faults and datasets is not None:
+            number, fault = min(groups.faults.items())
+            raise ValueError(f"in data set {groups.keys[number]}: {fault}")
+        d, columns = fitted.sample.x.shape[1], fitted.sample.columns
+        sample = conform(groups.sample, d, columns)._with(weight=None)
+        theta = self._outcome.theta
+        if groups is not fitted:
+            theta = theta[self._models_for(groups)]
+        batch, modelled = Batch(sample, self._options.threads, groups.bounds), theta[:, 0] >= 0
+        sets = modelled.nonzero()[0]
+        values, doubtful = sweep_rows(family, self._layout, batch, sets, theta[sets], output)
+
+        owners = groups.bounds.searchsorted(doubtful, "right") - 1
+        for number in np.unique(owners):  # only those with missing cells or impossible rows
+            first, stop = groups.bounds[number : number + 2]
+            rows = doubtful[slice(*owners.searchsorted([number, number + 1]))] - first
+            model = Mixture._trusted(family, d, self._layout, theta[number], columns)
+            try:
+                model._settle(batch.sample_of(number), output, values[first:stop], rows)
+            except ValueError as error:
+                raise ValueError(f"in data set {groups.keys[number]}: {error}") from None
+        if not modelled.all():
+            values[(~modelled).repeat(batch.rows)] = -1 if output == "label" else np.nan
+        return groups.as_given(values)

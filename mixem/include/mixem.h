@@ -1,0 +1,151 @@
+/* mixem's C interface. docs/c-api.md has examples.
+ *
+ * Compile with mixem.get_include() on the include path, and link nothing. Call mixem_import() once,
+ * with the GIL. The functions in its table need no GIL, keep no state and allocate nothing, so any
+ * number of threads may call them at once, each with its own workspace.
+ *
+ * `threads` is the most that a call may use, and 0 is mixem's default. Results do not depend on
+ * it. Inside your own parallel region, pass 1. Arrays are row-major.
+ */
+#ifndef MIXEM_H
+#define MIXEM_H
+
+#include <Python.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* Later versions add functions at the end of the table, and change nothing else. */
+#define MIXEM_API_VERSION 1
+
+/* Statuses. With a positive one the outputs are valid but doubtful. With a negative one the model
+ * is unchanged and the other outputs mean nothing. */
+enum {
+    MIXEM_OK = 0,
+    MIXEM_MAX_ITER = 1,
+    MIXEM_DEGENERATE = 2, /* a component collapsed to the floor, or has no rows */
+    MIXEM_IMPRECISE = 3,  /* digits were lost */
+    MIXEM_NULL_POINTER = -1,
+    MIXEM_BAD_SIZE = -2,
+    MIXEM_BAD_OPTION = -3,
+    MIXEM_SMALL_WORKSPACE = -4,
+    MIXEM_BAD_MODEL = -5,
+    MIXEM_BAD_DATA = -6,
+    MIXEM_BAD_WEIGHT = -7,
+    MIXEM_TOO_FEW_ROWS = -8
+};
+
+/* The covariances are (k, d, d), (d, d), (k, d) and (k). */
+enum { MIXEM_FULL = 0, MIXEM_TIED = 1, MIXEM_DIAG = 2, MIXEM_SPHERICAL = 3 };
+enum { MIXEM_FLOAT64 = 0, MIXEM_FLOAT32 = 1 };
+enum { MIXEM_STEP = 0, MIXEM_FIT = 1 };
+
+typedef struct {
+    const void *x; /* n rows and d columns, aligned for their type */
+    ptrdiff_t n, d;
+    ptrdiff_t row_stride, column_stride; /* in bytes */
+    int type;
+    const double *weight; /* (n) frequencies, or NULL */
+} mixem_data;
+
+typedef struct {
+    ptrdiff_t k, d;
+    int structure;
+    double *weights; /* (k) */
+    double *mean;    /* (k, d) */
+    double *covariance;
+} mixem_normal;
+
+typedef struct {
+    double tol; /* on the estimated distance to the optimum, in total log-likelihood */
+    ptrdiff_t max_iter;
+    uint64_t seed;
+    int n_init; /* the number of starts, or 0 to start from the model as it is */
+} mixem_options;
+
+typedef struct {
+    double log_likelihood;
+    ptrdiff_t n_iter, n_passes; /* from the start that won */
+} mixem_report;
+
+typedef struct {
+    int version;
+
+    /* A sentence for a status. Never NULL. */
+    const char *(*message)(int status);
+
+    /* The bytes of workspace for n rows or fewer, or 0 if the arguments are invalid. No alignment
+     * is needed. MIXEM_FIT serves every function, and the smaller MIXEM_STEP all but normal_fit.
+     * For posterior and linear_sweep, give MIXEM_DIAG. */
+    size_t (*workspace_size)(int task, ptrdiff_t n, ptrdiff_t d, ptrdiff_t k, int structure,
+                             int threads);
+
+    /* The doubles in normal_sweep's statistics, or 0 if the arguments are invalid. */
+    ptrdiff_t (*statistics_size)(ptrdiff_t d, ptrdiff_t k, int structure);
+
+    /* From log-densities, one column for each component, and the mixing weights: posterior (n, k),
+     * times the rows' weights, and the log-likelihood. Either output may be NULL. */
+    int (*posterior)(const mixem_data *log_density, const double *weights, double *posterior,
+                     double *log_likelihood, int threads, void *workspace, size_t size);
+
+    /* The E-step of an exponential family. The rows of `data` are its sufficient statistics t, and
+     * log(weight * density) is offset[c] + natural[c] . t, but for a term that all components
+     * share. Out, 1 + k (1 + d) doubles: the log-likelihood without that term, then for each
+     * component the sums of the posterior and of the posterior times t. */
+    int (*linear_sweep)(const mixem_data *data, ptrdiff_t k, const double *offset,
+                        const double *natural, double *statistics, int threads, void *workspace,
+                        size_t size);
+
+    /* The E-step. Out: the log-likelihood, then for each component the posterior-weighted sums of
+     * 1, of z = x - mean, and of z z' (full and tied) or z * z (the others). */
+    int (*normal_sweep)(const mixem_data *data, const mixem_normal *model, double *statistics,
+                        int threads, void *workspace, size_t size);
+
+    /* Adds the statistics of more rows, swept under the same model. */
+    int (*merge)(double *total, const double *part, ptrdiff_t count, int threads);
+
+    /* The M-step: replaces the model that the statistics were swept under. MIXEM_IMPRECISE means
+     * that a mean moved by over 100 standard deviations; the next iteration repairs that. */
+    int (*normal_maximize)(const double *statistics, mixem_normal *model, int threads,
+                           void *workspace, size_t size);
+
+    /* A whole fit, as mixem.fit with that n_init does on small data. `options` may be NULL for
+     * {1e-4, 10000, 0, 1}, and `report` may be NULL. */
+    int (*normal_fit)(const mixem_data *data, mixem_normal *model, const mixem_options *options,
+                      mixem_report *report, int threads, void *workspace, size_t size);
+
+    /* For each row, whatever its weight: log_density (n), posterior (n, k) and the likeliest
+     * component (n). Any of them may be NULL. */
+    int (*normal_predict)(const mixem_data *data, const mixem_normal *model, double *log_density,
+                          double *posterior, int64_t *label, int threads, void *workspace,
+                          size_t size);
+} mixem_api;
+
+/* Contiguous float64 rows without weights. */
+static inline mixem_data mixem_rows(const double *x, ptrdiff_t n, ptrdiff_t d) {
+    const ptrdiff_t item = (ptrdiff_t)sizeof(double);
+    mixem_data data = {x, n, d, d * item, item, MIXEM_FLOAT64, NULL};
+    return data;
+}
+
+/* The table, which lives as long as the process. On failure NULL, with an exception set. */
+static inline const mixem_api *mixem_import(void) {
+    const mixem_api *api = (const mixem_api *)PyCapsule_Import("mixem._C_API", 0);
+    if (api != NULL && api->version < MIXEM_API_VERSION) {
+        PyErr_Format(PyExc_ImportError,
+                     "this extension needs version %d of mixem's C API, but the installed mixem "
+                     "has version %d: upgrade mixem, or rebuild the extension against it",
+                     MIXEM_API_VERSION, api->version);
+        return NULL;
+    }
+    return api;
+}
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

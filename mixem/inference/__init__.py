@@ -1,0 +1,3 @@
+"""What a fit says beyond its estimates."""
+
+__all__: list[str] = []

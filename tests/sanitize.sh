@@ -1,0 +1,19 @@
+#!/bin/sh
+# Build a copy of the package with AddressSanitizer and UBSan, and test it. Needs gcc on Linux.
+set -eu
+python=$(cd "$(dirname "$1")" && pwd)/$(basename "$1")
+copy=$(mktemp -d)
+trap 'rm -rf "$copy"' EXIT
+cp -R pyproject.toml setup.py README.md LICENSE mixem tests docs "$copy"
+cd "$copy"
+rm -f mixem/_kernels/*.so
+
+sanitizers="-fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer"
+CFLAGS="$sanitizers -fno-wrapv" LDFLAGS="$sanitizers" MIXEM_OPTIMIZE="-O1 -g" \
+    "$python" setup.py --quiet build_ext --inplace
+
+# Python itself is not instrumented, and does not free everything when it exits.
+LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" \
+    ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc PYTHONPATH="$copy" \
+    "$python" -m pytest --capture=sys tests/test_kernels.py tests/test_c_api.py \
+    tests/test_em.py tests/test_starts.py tests/test_fit_many.py tests/test_hard_inputs.py
