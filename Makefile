@@ -17,7 +17,8 @@ test: .venv/installed
 lint: .venv/installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
-	.venv/bin/cython-lint $$(find mixem docs tests -name '*.pyx' -o -name '*.pxd' -o -name '*.pxi')
+	PATH="$(CURDIR)/.venv/bin:$$PATH" cython-lint \
+		$$(find mixem docs tests -name '*.pyx' -o -name '*.pxd' -o -name '*.pxi')
 	.venv/bin/mypy
 
 sanitize: .venv/installed

@@ -14,9 +14,10 @@ from mixem._support.text import table
 DATA = Path(__file__).parent.parent / "tests" / "data"
 
 
-def begin() -> None:
-    warnings.simplefilter("ignore")
-    print(", ".join(f"{name}: {value}" for name, value in mixem.info().items()), end="\n\n")
+def begin(*, quietly: bool = False) -> None:
+    warnings.simplefilter("ignore")  # runs stop short, and some fits collapse, on purpose
+    if not quietly:
+        print(", ".join(f"{name}: {value}" for name, value in mixem.info().items()), end="\n\n")
 
 
 def show(header: list[str], rows: list[list[Any]]) -> None:

@@ -15,7 +15,8 @@ import mixem
 def test_a_forked_child_can_fit():
     done = run_python("""
         import os, numpy as np, mixem
-        x = np.random.default_rng(0).normal(size=(200_000, 2)) + 9 * (np.arange(200_000)[:, None] % 2)
+        x = np.random.default_rng(0).normal(size=(200_000, 2))
+        x[::2] += 9
         first = mixem.fit(x, k=2, threads=2).model
         if (child := os.fork()) == 0:
             os._exit(0 if mixem.fit(x, k=2, threads=2).model == first else 1)

@@ -118,7 +118,7 @@ cdef inline double expand(State* state, const double* vector) noexcept nogil:
         state.slope = dot(state.score, state.direction, size)
     # A slow direction that BFGS has not met yet promises too little, by up to the number of EM
     # steps that it would take. Convergence is superlinear, so the margin costs few iterations.
-    return 1e4 * abs(state.slope) / 2
+    return 3e3 * abs(state.slope) / 2
 
 
 cdef inline void propose(State* state, const double* update, double* trial) noexcept nogil:

@@ -9,7 +9,7 @@ from mixem._kernels.normal cimport (
     EACH_DIAGONAL, EACH_FULL, SPHERICAL, TIED, Models, Shape, normal_workspace, shape_of,
 )
 from mixem._kernels.runtime cimport Workspace
-from mixem._kernels.twins cimport find_twins, part_twins
+from mixem._kernels.twins cimport caution, find_twins, part_twins
 
 
 ctypedef void (*Operation)(const Models*) noexcept nogil
@@ -100,6 +100,16 @@ cdef class NormalBatch:
         models.floored = <int*>address(floored, "il", sizeof(int), models.count, self.shape.k, NULL)
         self.run(normal.apply_floors, &models)
         return floored
+
+    def caution(self, theta, rows):
+        cdef Models models = self.describe(theta, None, None)
+        cdef const double* sizes = vector(rows, models.count)
+        factors = np.empty(models.count)
+        cdef double* out = vector(factors, models.count)
+        cdef Py_ssize_t i
+        for i in range(models.count):
+            out[i] = caution(&self.shape, models.theta + i * self.shape.size, sizes[i])
+        return factors
 
     def part_twins(self, theta, double sign, fixed_mean=None):
         """The models in which two free components nearly coincide, and those with the two apart."""

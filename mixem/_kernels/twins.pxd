@@ -11,12 +11,16 @@ cdef inline const double* covariance_of(
     return theta + shape.k * (1 + shape.d) + (0 if shape.structure == TIED else c * shape.block_size)
 
 
-cdef inline bint find_twins(const Shape* shape, const double* theta, Py_ssize_t* pair) noexcept nogil:
-    """Whether two are close in every column. If so, `pair` gets the closest two."""
+cdef inline double closest_pair(
+    const Shape* shape, const double* theta, Py_ssize_t* pair
+) noexcept nogil:
+    """Their squared distance, or 1 if that is less.
+
+    It is the largest over the columns, of means in standard deviations or of log deviations.
+    """
     cdef Py_ssize_t d = shape.d
     cdef const double* means = theta + shape.k
-    cdef double close = 0.25 ** 2  # of means in standard deviations, or of log deviations
-    cdef double least = close
+    cdef double least = 1
     cdef double distance, first, second
     cdef Py_ssize_t one, other, j
     pair[0] = pair[1] = 0
@@ -34,7 +38,23 @@ cdef inline bint find_twins(const Shape* shape, const double* theta, Py_ssize_t*
                 j += 1
             if distance < least:
                 least, pair[0], pair[1] = distance, one, other
-    return least < close
+    return least
+
+
+cdef inline bint find_twins(
+    const Shape* shape, const double* theta, Py_ssize_t* pair
+) noexcept nogil:
+    return closest_pair(shape, theta, pair) < 0.25 ** 2
+
+
+cdef inline double caution(const Shape* shape, const double* theta, double rows) noexcept nogil:
+    """The factor on tol. Plateaus lie where two components overlap much, or one nearly empties."""
+    cdef Py_ssize_t pair[2]
+    cdef bint flat = closest_pair(shape, theta, pair) < 1
+    cdef Py_ssize_t c
+    for c in range(shape.k):
+        flat |= theta[c] * rows < 1
+    return 1e-5 if flat else 1
 
 
 cdef inline void part_twins(

@@ -55,7 +55,9 @@ class Source:
             with open(path, "rb") as file:
                 self.content = file.read()
         self.encoding = self._encoding()
+        self.is_one_column = False  # where a blank cell is a whole row
         self.delimiter = max(_DELIMITERS, key=self._steady_width)
+        self.is_one_column = self._steady_width(self.delimiter)[2] == 1
         head = list(itertools.islice(self._rows(self.delimiter), _LOOK_AHEAD))
         if not head:
             raise ValueError(f"{self.name} is empty")
@@ -92,7 +94,7 @@ class Source:
         reader = csv.reader(self._text(), delimiter=delimiter, skipinitialspace=True)
         try:
             for row in reader:
-                if len(row) > 1 or "".join(row).strip():
+                if row and (len(row) > 1 or row[0].strip() or self.is_one_column):
                     yield reader.line_num, row
         except csv.Error as error:
             raise ValueError(f"{self.name}, line {reader.line_num}: {error}") from None
@@ -115,7 +117,8 @@ class Source:
         return self.names.index(name)
 
     def _default_columns(self, others: list[str]) -> list[str]:
-        chosen, left_out = [], []
+        chosen: list[str] = []
+        left_out: list[str] = []
         for j, name in enumerate(self.names):
             if name not in others:
                 fitted = name not in _INDEX_NAMES and self._holds_numbers(self.head, j)
@@ -183,9 +186,9 @@ class Source:
         keys = None if by is None else self._keys(self._index(by))
         weights = [] if weight is None else [self._index(weight)]
         names = wanted or self._default_columns(others)
+        columns = [self._index(name) for name in names]
         if len({*names, *others}) < len(names) + len(others):
             raise ValueError("a column can be only one of fitted, --weight and --by")
-        columns = [self._index(name) for name in names]
         values = self._numbers(columns + weights, columns * (complete and by is None) + weights)
         sample = Sample(values[:, : len(names)], weight=values[:, -1] if weights else None)
         return sample._with(columns=tuple(names) if self.has_header else None), keys

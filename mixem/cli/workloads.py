@@ -26,7 +26,7 @@ SMALL_SHAPES = [(1, 2), (4, 3)]  # d, k
 def clusters(
     n: int, d: int, k: int, covariance: str, *, gap: float = 2, seed: int = 0
 ) -> tuple[Floats, Mixture]:
-    """Unit-variance clusters, with means of standard normal times gap / sqrt(d), and their model."""
+    """Unit-variance clusters, with means standard normal times gap / sqrt(d), and their model."""
     rng = np.random.default_rng(seed)
     family = Normal(covariance)
     unit = np.eye(d) if family._structure.matrices else 1.0

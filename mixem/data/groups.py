@@ -1,5 +1,6 @@
 """Many data sets, from a list, a stacked array or a long table, laid one after another."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
@@ -132,8 +133,6 @@ def _from_list(items: list[Any]) -> Groups:
 
 
 def _usual_columns(samples: Sequence[Sample]) -> tuple[int, Columns]:
-    from collections import Counter
-
     filled = [sample for sample in samples if len(sample)] or samples
     widths = Counter(sample.x.shape[1] for sample in filled).most_common(1)
     d = widths[0][0] if widths else 1
@@ -142,7 +141,7 @@ def _usual_columns(samples: Sequence[Sample]) -> tuple[int, Columns]:
 
 
 def _from_long_table(table: Any, by: Any) -> Groups:
-    columns = table_columns(table)
+    columns = None if isinstance(table, Sample) else table_columns(table)
     names = [by] if isinstance(by, str) else by
     if isinstance(by, str) or (
         columns is not None
@@ -193,7 +192,11 @@ def _from_long_table(table: Any, by: Any) -> Groups:
         order = (heads - ends[:-1]).repeat(lengths)
         order += np.arange(len(order))
         sample = sample._rows(order)
-    keys = found[0] if len(found) == 1 else np.asarray(np.rec.fromarrays(found, names=list(names)))
+    keys = found[0]
+    if len(found) > 1:
+        keys = np.empty(len(keys), [(n, part.dtype) for n, part in zip(names, found, strict=True)])
+        for name, part in zip(names, found, strict=True):
+            keys[name] = part
     return Groups(sample, np.append(ends[:-1][is_new], len(sample)), keys, "long", order)
 
 

@@ -3,7 +3,7 @@
 from mixem.families.base import Family
 from mixem.families.normal import Normal
 
-__all__: list[str] = []
+__all__ = ["Family", "Normal"]
 
 # By the names that model files and the command line use.
 FAMILIES: dict[str, type[Family]] = {"normal": Normal}

@@ -104,6 +104,10 @@ class Steps(ABC):
         """For each entry, the size of a change that alters its component noticeably."""
 
     @abstractmethod
+    def caution(self, sets: Indices, theta: Floats) -> Floats:
+        """A factor on tol, below one for models whose likelihood may be very flat."""
+
+    @abstractmethod
     def part_twins(self, theta: Floats, sign: float) -> tuple[Indices, Floats]:
         """The models in which two free components nearly coincide, and those with the two apart.
 

@@ -90,7 +90,7 @@ class Structure:
         models = len(covariance)
         if self.tied:
             covariance, counts = covariance[:, None], counts[:, :1] * 0 + 1
-        usable = np.isfinite(covariance).reshape(models, -1).all(axis=1)
+        usable = np.isfinite(covariance.reshape(models, -1).sum(axis=1))
         if self.matrices:
             values, vectors = np.linalg.eigh(np.where(usable[:, None, None, None], covariance, 0))
         else:
@@ -131,7 +131,8 @@ def _clip(values: Floats, weights: Floats, ratio: float) -> Floats:
     roots = outside(weights * knots) / np.maximum(outside(weights), np.finfo(float).tiny)
     piece = (roots <= knots[:, 1:] * (1 + 1e-14)).argmax(axis=1)[:, None]
     lowest = np.maximum(np.take_along_axis(roots, piece, 1), np.take_along_axis(knots, piece, 1))
-    return np.clip(values, lowest, ratio * lowest)
+    clipped: Floats = np.clip(values, lowest, ratio * lowest)
+    return clipped
 
 
 STRUCTURES = {

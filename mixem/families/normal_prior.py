@@ -77,5 +77,6 @@ class NormalPrior:
         else:
             diagonal = factor.reshape(scatter.shape)
             traces = scatter * diagonal**2
-        terms: Floats = (self.divisor * np.log(diagonal) - traces / 2).reshape(len(sets), -1)
-        return terms.sum(axis=1)
+        terms = self.divisor * np.log(diagonal) - traces / 2
+        total: Floats = terms.reshape(len(sets), -1).sum(axis=1)
+        return total

@@ -156,6 +156,9 @@ class NormalSteps(Steps):
         params = {"mean": deviation, "covariance": self.structure.fold(covariance)}
         return self.layout.join(theta[:, : self.layout.k], params)
 
+    def caution(self, sets: Indices, theta: Floats) -> Floats:
+        return self.kernel.caution(theta, self.survey.total[sets] / self.survey.unit[sets])
+
     def part_twins(self, theta: Floats, sign: float) -> tuple[Indices, Floats]:
         return self.kernel.part_twins(theta, sign, self.fixed_mean)
 

@@ -84,7 +84,7 @@ class Engine:
         starts = finalists(steps, self.options, sets[large], counts[large])
         if not large.all():
             others = draw_starts(steps, self.options, sets[~large], counts[~large])
-            starts = Starts(*map(np.concatenate, zip(starts, others, strict=True)))
+            starts = Starts._make(map(np.concatenate, zip(starts, others, strict=True)))
         return starts.take(starts.sets.argsort(kind="stable"))
 
     def _watching(self, problem: MixtureProblem, pruner: Monitor | None) -> Monitor:

@@ -90,6 +90,9 @@ class MixtureProblem(MixtureMap):
             vector[:, self.held] = 0
         return vector
 
+    def caution(self, point: Point) -> Floats | float:
+        return self.steps.caution(self.sets[point.ids], point.theta)
+
     def escapes(self, point: Point) -> list[tuple[Indices, Floats]]:
         first = self.steps.part_twins(point.theta, 1)
         return [first, self.steps.part_twins(point.theta, -1)] if len(first[0]) else []

@@ -119,4 +119,6 @@ class Pruner:
 
         forecast = worth[ids] + _LAPS_AHEAD * np.abs(pace)
         repeats = (forecast < finished + 100 * self.tol[ids]) & (worth[ids] < finished)
-        return (forecast < leader) | repeats | (~sound[ids] & (leader > -np.inf))
+        hopeless: Mask = (forecast < leader) | (~sound[ids] & (leader > -np.inf))
+        hopeless |= repeats
+        return hopeless

@@ -13,7 +13,7 @@ from mixem.fitting.problem import MixtureProblem
 from mixem.fitting.race import Pruner, Race, damage, first_of_each, merit
 from mixem.fitting.starts import Starts, draw_starts
 from mixem.solvers.base import Solver
-from mixem.solvers.iterate import CONVERGED, STOPPED, Monitor, iterate
+from mixem.solvers.iterate import CONVERGED, STOPPED, Monitor, iterate, to_beat
 from mixem.solvers.quasi_newton import Auto
 
 _RACE_WORK = 1e8  # rough operations for one sweep of all the starts of a data set
@@ -98,7 +98,7 @@ class Search:
             if not len(starts.sets):
                 return
             bar = np.zeros(steps.batch.count)
-            bar[sets] = race.merit + 10 * self.tol[sets]
+            bar[sets] = to_beat(race.merit, 10 * self.tol[sets])
             race = self.race(starts, bar[starts.sets])
             better = (race.merit > bar[race.sets]) & (race.harm == 0)
             race = race.only(better & ((race.status == CONVERGED) | self.is_heat))

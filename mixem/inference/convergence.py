@@ -57,12 +57,31 @@ def _spectrum(problem: MixtureProblem, point: Point) -> Floats:
     units = problem.steps.units(point.theta)
     noise = np.random.default_rng(0).standard_normal(units.shape)
     gradient = np.divide(noise, units, out=np.zeros_like(noise), where=units > 0)
-    gradients, steps, products = [], [], []
+    free_weights = np.arange(problem.steps.layout.k)
+    if problem.held is not None:
+        free_weights = free_weights[~problem.held[free_weights]]
+
+    def times(step: Floats) -> Floats:
+        ahead, behind = (
+            information_times(problem, point, score, sign * step, np.ones(1), _SPACING)
+            for sign in (1, -1)
+        )
+        return (ahead - behind) / 2
+
+    # A part of a gradient that no step can see would grow until it drowned the rest. Such are an
+    # asymmetry, which a product does not have, and a constant over the weights.
+    first = problem.precondition(point, gradient.copy())
+    gradient = times(first / np.sqrt(np.vdot(first, gradient)))
+    gradients: list[Floats] = []
+    steps: list[Floats] = []
+    products = []
     smallest = 0.0
     for _ in range(min(problem.dimension, _MOST_STEPS)):
         for _ in range(2):  # once leaves too much rounding
             for earlier, step in zip(gradients, steps, strict=True):
                 gradient = gradient - np.vdot(gradient, step) * earlier
+        if len(free_weights):
+            gradient[:, free_weights] -= gradient[:, free_weights].mean()
         step = problem.precondition(point, gradient.copy())
         size = np.vdot(gradient, step)
         if not size > smallest:
@@ -70,11 +89,7 @@ def _spectrum(problem: MixtureProblem, point: Point) -> Floats:
         smallest = 1e-12
         gradients.append(gradient / np.sqrt(size))
         steps.append(step / np.sqrt(size))
-        ahead, behind = (
-            information_times(problem, point, score, sign * steps[-1], np.ones(1), _SPACING)
-            for sign in (1, -1)
-        )
-        gradient = (ahead - behind) / 2
+        gradient = times(steps[-1])
         products.append(gradient)
     projected = np.vstack(steps) @ np.vstack(products).T
     return np.linalg.eigvalsh((projected + projected.T) / 2).astype(float)

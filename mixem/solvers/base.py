@@ -26,7 +26,7 @@ class Point(NamedTuple):
 
     def take(self, rows: Indices | Mask) -> "Point":
         index = rows.nonzero()[0] if rows.dtype == bool else rows
-        return Point(*[field.take(index, axis=0) for field in self])
+        return Point._make([field.take(index, axis=0) for field in self])
 
     def put(self, rows: Indices | Mask, other: "Point") -> None:
         """Replace some rows by later points of the same problems."""
@@ -60,6 +60,10 @@ class Problem(ABC):
     def precondition(self, point: Point, vector: Floats) -> Floats:
         """Multiply by the matrix that takes the score to the EM step. May work in place."""
         return vector
+
+    def caution(self, point: Point) -> Floats | float:
+        """A factor on tol, below one where the objective may be very flat."""
+        return 1.0
 
     def escapes(self, point: Point) -> list[tuple[Indices, Floats]]:
         """Rows that may be at a saddle, and parameters to try instead."""
@@ -147,4 +151,5 @@ def row_dots(first: Floats, second: Floats) -> Floats:
 def ratio(numerator: Floats, denominator: Floats, otherwise: float = 0.0) -> Floats:
     """Where the denominator is positive."""
     out = np.full(numerator.shape, otherwise, float)
-    return np.divide(numerator, denominator, out=out, where=denominator > 0)
+    np.divide(numerator, denominator, out=out, where=denominator > 0)
+    return out

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mixem._support.types import Floats, Indices
+from mixem._support.types import Array, Floats, Indices
 
 
 class History:
@@ -24,7 +24,8 @@ class History:
 
     def traces(self, ids: Indices) -> tuple[Floats, Indices]:
         """Those problems' objectives, one problem after another, and how many each has."""
-        rank = np.full(self.count, -1, np.int16 if len(ids) < 1 << 15 else np.intp)  # sorts fast
+        # NumPy sorts 16-bit integers by radix, which is much faster.
+        rank: Array = np.full(self.count, -1, np.int16 if len(ids) < 1 << 15 else np.intp)
         rank[ids] = np.arange(len(ids))
         ranks = rank[self.ids[: self.size]]
         wanted = (ranks >= 0).nonzero()[0]

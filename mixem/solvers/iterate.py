@@ -51,7 +51,7 @@ def iterate(
     """Run from `start`, whose ids rise. `tol` is by id."""
     run = solver._start(problem)
     progress = Progress(
-        Point(*[field.copy() for field in start]),
+        Point._make([field.copy() for field in start]),
         np.full(len(start.ids), FAILED, np.int8),
         np.ones(len(start.ids), bool),
         History(problem.count),
@@ -103,6 +103,11 @@ def iterate(
     return progress
 
 
+def to_beat(objective: Floats, tol: Floats) -> Floats:
+    """What a better point must reach. A difference within rounding is none."""
+    return objective + np.maximum(tol, 1e-13 * np.abs(objective))
+
+
 def _dead_ends(run: Run, rule: "_Rule | None", point: Point, rose: Floats) -> tuple[Mask, Array]:
     """Among steps that gained nothing, those that are not taken, and their problems' status."""
     broken = ~np.isfinite(rose)
@@ -126,10 +131,13 @@ class _Rule:
 
     def arrived(self, point: Point, hint: Floats) -> Mask:
         tol = self.tol[point.ids]
-        near = self.run.remaining(point, hint, tol) < tol
+        remaining = self.run.remaining(point, hint, tol)
+        near = remaining < tol
         if not near.any():
             return near
-        if not self.run.certifies:
+        if self.run.certifies:
+            near[near] = remaining[near] < tol[near] * self.problem.caution(point.take(near))
+        else:
             # Ask again when the probe's optimum is near, or when EM seems to end elsewhere.
             near &= (point.objective + tol > self.known[point.ids]) | (
                 hint < 1e-3 * self.hint[point.ids]
@@ -144,7 +152,7 @@ class _Rule:
             here = point.take(rows)
             reached = self._probe(point.take(rows))
             self.known[here.ids] = reached.objective
-            beaten = reached.objective >= here.objective + self.tol[here.ids]
+            beaten = reached.objective >= to_beat(here.objective, self.tol[here.ids])
             rows = rows[~beaten]
         if len(rows):
             rows = rows[~self._seek_escapes(point.take(rows))]
@@ -167,7 +175,7 @@ class _Rule:
                 continue
             rows, ids = rows[wanted], point.ids[rows[wanted]]
             reached = self._probe(self.problem.evaluate(ids, theta[wanted]))
-            better = reached.objective >= point.objective[rows] + self.tol[ids]
+            better = reached.objective >= to_beat(point.objective[rows], self.tol[ids])
             better &= reached.collapsed.sum(axis=1) <= point.collapsed[rows].sum(axis=1)
             if better.any():
                 found[rows[better]] = True

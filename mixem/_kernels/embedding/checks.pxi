@@ -81,8 +81,6 @@ cdef size_t workspace_size(
 cdef int take_data(Space* space, const mixem_data* data) noexcept nogil:
     cdef bint single = data.type == capi.MIXEM_FLOAT32
     cdef size_t addresses = <size_t>data.x | <size_t>data.row_stride | <size_t>data.column_stride
-    cdef double total = 0
-    cdef ptrdiff_t live = 0
     cdef ptrdiff_t i
     if data.x == NULL and data.n > 0:
         return capi.MIXEM_NULL_POINTER
@@ -90,12 +88,11 @@ cdef int take_data(Space* space, const mixem_data* data) noexcept nogil:
         return capi.MIXEM_BAD_OPTION
     if data.d != space.shape.d or addresses % (sizeof(float) if single else sizeof(double)):
         return capi.MIXEM_BAD_SIZE
+    space.live = data.n
     for i in range(data.n if data.weight != NULL else 0):
         if not 0 <= data.weight[i] < INFINITY:
             return capi.MIXEM_BAD_WEIGHT
-        total += data.weight[i]
-        live += data.weight[i] > 0
-    space.unit = min(total / live, 1.0) if live else 1
+        space.live -= data.weight[i] == 0
     space.rows = Rows(
         <const char*>data.x, data.n, data.row_stride, data.column_stride, single, data.weight, NULL
     )

@@ -11,7 +11,7 @@ from mixem._kernels.structs cimport DIAGONAL, LINEAR, SQUARES, Components, Plan,
 from mixem._kernels.subsample cimport Survey, summarize
 from mixem._kernels.sweep cimport sweep_rows
 from mixem._kernels.table cimport distinct_rows
-from mixem._kernels.twins cimport find_twins, part_twins
+from mixem._kernels.twins cimport caution, find_twins, part_twins
 from mixem.capi cimport (
     MIXEM_BAD_DATA, MIXEM_DEGENERATE, MIXEM_IMPRECISE, MIXEM_MAX_ITER, MIXEM_OK,
     MIXEM_TOO_FEW_ROWS, mixem_options, mixem_report,
@@ -89,6 +89,7 @@ cdef int survey(Space* space) noexcept nogil:
     cdef Components model = Components(&zero, NULL, space.metric, space.mean)
     sweep_into_results(space, &plan, &model)
     space.total = space.results[1]
+    space.unit = min(space.total / space.live, 1.0)
     if not summarize(d, space.results + 1, space.mean, space.variance, space.scale):
         return MIXEM_BAD_DATA
     if shape.matrices and d > 1:
@@ -140,10 +141,13 @@ cdef int climb(
     cdef Point* trial = space.points + 1
     cdef double gain = INFINITY
     cdef double hint = INFINITY
-    cdef double rose
+    cdef double rows = space.total / space.unit
+    cdef double remaining, rose
     while True:
-        if bfgs.engage(&state, hint < tol) and aim(space, &state) < tol:
-            return MIXEM_OK
+        if bfgs.engage(&state, hint < tol):
+            remaining = aim(space, &state)
+            if remaining < tol and remaining < tol * caution(&space.shape, point.theta, rows):
+                return MIXEM_OK
         if n_iter[0] >= max_iter:
             return MIXEM_MAX_ITER
         bfgs.propose(&state, point.update, trial.theta)

@@ -26,6 +26,7 @@ cdef struct Space:
     int threads
     Py_ssize_t passes
     Py_ssize_t first_set  # zero
+    Py_ssize_t live  # rows with weight
     double total  # weight
     double unit  # the weight of one observation
     Point points[POINTS]

@@ -1,0 +1,49 @@
+"""The package's structure and its manual."""
+
+import re
+from pathlib import Path
+
+import pytest
+from reference import run_python
+
+import mixem
+
+ROOT = Path(__file__).parents[1]
+# Imports point down this list only.
+LAYERS = [
+    "__init__", "__main__", "cli", "datasets", "inference", "fitting", "solvers", "model_file",
+    "mixture", "families", "data", "_info", "_kernels", "capi", "_support", "_version",
+]  # fmt: skip
+
+
+def imports():
+    package = Path(mixem.__file__).parent
+    for path in package.rglob("*.p[yx]*"):
+        if path.suffix != ".pyc":
+            layer = path.relative_to(package).parts[0].partition(".")[0]
+            for name in re.findall(r"^\s*from mixem(?:\.| c?import )(\w+)", path.read_text(), re.M):
+                yield layer, name
+
+
+def test_imports_point_down():
+    found = set(imports())
+    assert ("fitting", "solvers") in found
+    assert [pair for pair in found if LAYERS.index(pair[0]) > LAYERS.index(pair[1])] == []
+    assert not found & {("solvers", "families"), ("solvers", "mixture")}
+
+
+def test_import_loads_nothing_heavy():
+    code = "import sys, mixem; print({'scipy', 'tqdm', 'pandas', 'sklearn'} & set(sys.modules))"
+    assert run_python(code).stdout == "set()\n"
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
+)
+def test_the_manual_runs_and_its_links_hold(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(), {}
+    for example in re.findall(r"```python\n(.*?)```", text, re.S):
+        exec(example, names)
+    for link in re.findall(r"\]\(([\w./-]+)[#)]", text):
+        assert (page.parent / link).exists(), link
