@@ -19,7 +19,7 @@ def cost(x: np.ndarray, start: mixem.Mixture, method: str) -> tuple[float, float
     fits = []
 
     def run() -> None:
-        fits.append(mixem.fit(x, init=start, method=method, max_iter=200_000))
+        fits.append(mixem.fit(x, init=start, method=method, max_iter=30_000))
 
     time = seconds(run)
     if time < 0.05:
@@ -37,15 +37,17 @@ def table_6_1() -> None:
         gain = costs[..., METHODS.index("em"), index] / costs[..., METHODS.index("auto"), index]
         rows = [[method, *row] for method, row in zip(METHODS, medians, strict=True)]
         show(header, [*rows, ["em / auto", *np.median(gain, axis=1)]])
+        close = np.median(gain[np.array(SEPARATIONS) <= 2])
+        print(f"em / auto over all samples at separations up to 2: {close:.0f}\n")
 
 
 def larger_models() -> None:
     print("Median milliseconds over 3 samples of overlapping clusters, from one k-means++ start")
-    shapes = [(5000, 1, 2), (5000, 3, 5), (10_000, 10, 8), (50_000, 30, 10)]
+    shapes = [(5000, 1, 2), (5000, 3, 5), (10_000, 10, 8), (20_000, 30, 10)]
     methods = [method for method in METHODS if method not in ("scoring", "stochastic")]
     medians = []
     for n, d, k in shapes:
-        samples = [clusters(n, d, k, "full", seed=seed)[0] for seed in range(3)]
+        samples = [clusters(n, d, k, "full", gap=3, seed=seed)[0] for seed in range(3)]
         starts = [mixem.fit(x, k=k, n_init=1, max_iter=0).model for x in samples]
         pairs = list(zip(samples, starts, strict=True))
         medians.append([np.median([cost(*pair, m)[1] for pair in pairs]) for m in methods])
@@ -58,7 +60,7 @@ def against_scikit_learn() -> None:
 
     print("Seconds to come within 0.001 of the optimum: 100,000 rows at separation 2")
     rows = []
-    for seed in range(3):
+    for seed in range(2):
         x, start = redner_walker(2, 100_000, seed)
         optimum = mixem.fit(x, init=start, tol=1e-8).log_likelihood
         trace = mixem.fit(x, init=start, method="em", tol=1e-5, max_iter=10**5).trace

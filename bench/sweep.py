@@ -66,8 +66,8 @@ def compare(shape, folder, peers) -> list:
     start.params["mean"].tofile(folder / "mean")
 
     def difference():
-        short, long = (seconds(lambda t=t: scikit_learn(x, start, t), 2) for t in (1, 4))
-        return (long - short) / 3
+        short, long = (seconds(lambda t=t: scikit_learn(x, start, t), 2) for t in (1, 3))
+        return (long - short) / 2
 
     theirs = at_best_threads(difference)
     one, many = (

@@ -97,7 +97,8 @@ cdef inline void reduce(State* state, const double* theta, double* vector) noexc
     slot = state.count % state.depth
     for _age in range(min(state.count, state.depth)):
         slot = (slot if slot else state.depth) - 1
-        state.coefficient[slot] = dot(state.steps + slot * size, vector, size) / state.curvature[slot]
+        state.coefficient[slot] = dot(state.steps + slot * size, vector, size)
+        state.coefficient[slot] /= state.curvature[slot]
         add_scaled(vector, -state.coefficient[slot], state.changes + slot * size, size)
 
 

@@ -180,11 +180,12 @@ cdef int normal_fit(
         chosen = options[0]
     if not (isfinite(chosen.tol) and chosen.tol >= 0 and min(chosen.max_iter, chosen.n_init) >= 0):
         return capi.MIXEM_BAD_OPTION
-    cdef int status = prepare(&space, data, model, True, not chosen.n_init, threads, workspace, size)
+    cdef bint is_start = chosen.n_init == 0
+    cdef int status = prepare(&space, data, model, True, is_start, threads, workspace, size)
     if status == MIXEM_OK:
         status = fit(&space, &chosen, &account)
     if status >= 0:
-        write_model(&space.shape, space.points[POINTS - 1].theta, chosen.n_init > 0, model)
+        write_model(&space.shape, space.points[POINTS - 1].theta, not is_start, model)
         if report != NULL:
             report[0] = account
     return status

@@ -161,7 +161,7 @@ cdef class NormalBatch:
                 )
 
     def floors(self, mean, variance, results=None):
-        """(sets, 2, d), from each set's moments. Overwrites the results of its sweep for products."""
+        """(sets, 2, d), from each set's moments. Overwrites `results`, a sweep for products."""
         cdef Py_ssize_t count = len(mean)
         cdef Py_ssize_t d = self.shape.d
         cdef const double* means = matrix(mean, count, d)

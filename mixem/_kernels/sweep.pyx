@@ -29,7 +29,7 @@ cdef enum:
     CHUNK_WORK = 1_000_000
     CHUNK_ROWS = 1024  # at least, to pay for gathering the statistics
     ROUND_WORK = 2_000_000_000  # per thread between looks for Ctrl-C: a tenth of a second
-    ROUND_RESULTS = 1 << 19  # doubles that may wait to be added
+    ROUND_RESULTS = 1 << 21  # doubles that may wait to be added
     SLICE = 4096  # doubles that one task adds
 
 cdef dict DENSITIES = {"full": FULL, "diagonal": DIAGONAL, "linear": LINEAR, "given": GIVEN}
@@ -92,9 +92,10 @@ cdef Py_ssize_t sweep_workspace_bound(const Plan* plan, Py_ssize_t n, int thread
     narrow.moments = SQUARES  # whose totals are by lane, even where those of products are not
     cdef Round job = first_round(plan, n, threads)
     cdef Py_ssize_t thread_size = max(job.thread_size, vector_kernels().chunk_workspace(&narrow))
+    cdef Py_ssize_t chunks = n // job.chunk_rows + 1
     cdef Py_ssize_t slots = job.team * job.slot_size
     if job.team > 1:
-        slots = max(slots, min((n // job.chunk_rows + 1) * job.slot_size, <Py_ssize_t>ROUND_RESULTS))
+        slots = max(slots, min(chunks * job.slot_size, <Py_ssize_t>ROUND_RESULTS))
     return job.team * thread_size + slots
 
 

@@ -8,7 +8,8 @@ from mixem._kernels.normal cimport TIED, Shape, variance_in
 cdef inline const double* covariance_of(
     const Shape* shape, const double* theta, Py_ssize_t c
 ) noexcept nogil:
-    return theta + shape.k * (1 + shape.d) + (0 if shape.structure == TIED else c * shape.block_size)
+    cdef Py_ssize_t block = 0 if shape.structure == TIED else c
+    return theta + shape.k * (1 + shape.d) + block * shape.block_size
 
 
 cdef inline double closest_pair(

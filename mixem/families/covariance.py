@@ -126,7 +126,8 @@ def _clip(values: Floats, weights: Floats, ratio: float) -> Floats:
         """For m between each knot and the next, the sum over the values that are clipped."""
         raised = np.where(is_low, terms, 0).cumsum(axis=1)
         lowered = np.where(is_low, 0, terms)[:, ::-1].cumsum(axis=1)[:, ::-1]
-        return raised[:, :-1] + lowered[:, 1:]
+        total: Floats = raised[:, :-1] + lowered[:, 1:]
+        return total
 
     roots = outside(weights * knots) / np.maximum(outside(weights), np.finfo(float).tiny)
     piece = (roots <= knots[:, 1:] * (1 + 1e-14)).argmax(axis=1)[:, None]

@@ -18,6 +18,7 @@ cdef struct Cloud:
     double* weight  # (n,)
     double* centers  # (k, d)
     double* metric  # (d,): what differences are multiplied by
+    double* best  # centers and metric, of the best run so far
     double* closeness  # (n,): minus half the squared distance to the nearest center
     int64_t* label  # (n,)
     double* result  # of the last assignment
@@ -39,6 +40,7 @@ cdef Py_ssize_t lay_out(
     cloud.closeness = carve(base, &used, n)
     cloud.label = <int64_t*>carve(base, &used, n)
     cloud.result = carve(base, &used, 1 + k * (1 + 2 * d))
+    cloud.best = carve(base, &used, (k + 1) * d)
     cloud.zeros = carve(base, &used, k)
     cloud.by_row = carve(base, &used, 2 * n)
     cloud.by_center = carve(base, &used, k * (4 * d + 4))

@@ -1,6 +1,6 @@
 # Lloyd's iterations, and a way out of their usual trap: two centers in one cluster and one
 # center for two clusters.
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY, log, sqrt
 from libc.string cimport memcpy, memset
 
 from mixem._kernels.runtime cimport dot
@@ -11,6 +11,7 @@ cdef enum:
     LLOYD_ITERATIONS = 20
     SPLIT_ITERATIONS = 4
     TRADE_ROUNDS = 8
+    RUNS = 4
 
 
 cdef inline double* statistics_of(const Cloud* cloud, Py_ssize_t c) noexcept nogil:
@@ -122,8 +123,12 @@ cdef bint trade(Cloud* cloud) noexcept nogil:
         traded = True
 
 
-cdef void rescale(Cloud* cloud, double total) noexcept nogil:
-    """Measure columns by their spread within clusters: the total one counts the gaps too."""
+cdef double rescale(Cloud* cloud, double total) noexcept nogil:
+    """Measure columns by their spread within clusters: the total one counts the gaps too.
+
+    Returns the log of the metric's determinant, which ranks partitions whatever the units.
+    """
+    cdef double tightness = 0
     cdef double within
     cdef Py_ssize_t c, j
     for j in range(cloud.d):
@@ -131,16 +136,39 @@ cdef void rescale(Cloud* cloud, double total) noexcept nogil:
         for c in range(cloud.k):
             within += statistics_of(cloud, c)[1 + cloud.d + j] / total
         cloud.metric[j] = 1 / sqrt(within + 1e-6)
+        tightness += log(cloud.metric[j])
+    return tightness
 
 
-cdef void kmeans(Cloud* cloud, double total) noexcept nogil:
-    cdef Py_ssize_t _round
+cdef double kmeans_once(Cloud* cloud, double total) noexcept nogil:
+    cdef Py_ssize_t _round, j
+    for j in range(cloud.d):
+        cloud.metric[j] = 1
     seed_on_rows(cloud, True)
     lloyd(cloud)
     for _round in range(TRADE_ROUNDS if cloud.k > 2 else 0):
         if not trade(cloud):
             break
         lloyd(cloud)
-    if cloud.d > 1:
+    for _round in range(2 if cloud.d > 1 else 0):
         rescale(cloud, total)
         lloyd(cloud)
+    return rescale(cloud, total)
+
+
+cdef void kmeans(Cloud* cloud, double total) noexcept nogil:
+    """In standard units a column of noise is as tempting to split as one with clusters. So where
+    it is cheap, take the best of several runs.
+    """
+    cdef Py_ssize_t size = cloud.k * cloud.d
+    cdef double best = -INFINITY
+    cdef double tightness
+    cdef Py_ssize_t _run
+    for _run in range(RUNS if cloud.d > 1 and size <= 100 else 1):
+        tightness = kmeans_once(cloud, total)
+        if tightness > best or best == -INFINITY:
+            best = tightness
+            memcpy(cloud.best, cloud.centers, size * sizeof(double))
+            memcpy(cloud.best + size, cloud.metric, cloud.d * sizeof(double))
+    memcpy(cloud.centers, cloud.best, size * sizeof(double))
+    memcpy(cloud.metric, cloud.best + size, cloud.d * sizeof(double))

@@ -40,7 +40,9 @@ cdef const char* message(int status) noexcept nogil:
     return "unknown status"
 
 
-cdef int check_sizes(ptrdiff_t n, ptrdiff_t d, ptrdiff_t k, int structure, int threads) noexcept nogil:
+cdef int check_sizes(
+    ptrdiff_t n, ptrdiff_t d, ptrdiff_t k, int structure, int threads
+) noexcept nogil:
     """The limits keep every product of sizes far from overflow."""
     if not capi.MIXEM_FULL <= structure <= capi.MIXEM_SPHERICAL or threads < 0:
         return capi.MIXEM_BAD_OPTION

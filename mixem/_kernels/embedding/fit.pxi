@@ -23,7 +23,9 @@ cdef enum:
     PROBE_ITERATIONS = 300
 
 
-cdef void sweep_into_results(Space* space, const Plan* plan, const Components* model) noexcept nogil:
+cdef void sweep_into_results(
+    Space* space, const Plan* plan, const Components* model
+) noexcept nogil:
     sweep_rows(plan, &space.rows, model, NULL, space.threads, space.scratch, space.results, NULL)
 
 
@@ -42,7 +44,9 @@ cdef bint m_step(Space* space, Point* point, const double* center) noexcept nogi
     return drifted
 
 
-cdef void em_step(Space* space, Point* point, const Plan* plan, const double* factor) noexcept nogil:
+cdef void em_step(
+    Space* space, Point* point, const Plan* plan, const double* factor
+) noexcept nogil:
     cdef Py_ssize_t k = space.shape.k
     cdef Components model = Components(space.offset, point.theta + k, factor, point.theta + k)
     sweep_into_results(space, plan, &model)
