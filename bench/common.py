@@ -1,8 +1,9 @@
 """What the benchmarks share."""
 
+import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +21,16 @@ def begin(*, quietly: bool = False) -> None:
         print(", ".join(f"{name}: {value}" for name, value in mixem.info().items()), end="\n\n")
 
 
-def show(header: list[str], rows: list[list[Any]]) -> None:
-    rounded = [[float(f"{v:.3g}") if isinstance(v, float) else v for v in row] for row in rows]
+def show(header: list[str], rows: Iterable[list[Any]]) -> list[list[Any]]:
+    """Rows that are still being measured go to standard error as they come."""
+    done, rounded = [], []
+    for row in rows:
+        done.append(row)
+        rounded.append([float(f"{v:.3g}") if isinstance(v, float) else v for v in row])
+        if isinstance(rows, Iterator):
+            print(*rounded[-1], file=sys.stderr, flush=True)
     print(table(header, rounded), end="\n\n", flush=True)
+    return done
 
 
 def seconds(call: Callable[[], object], repeats: int = 1) -> float:

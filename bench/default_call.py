@@ -18,7 +18,7 @@ def cases():
 
 def compare(name, x, k, covariance) -> list:
     """Medians over seeds, and the least that our likelihood is ahead for any seed."""
-    seeds = range(31 if len(x) < 1000 else 3)
+    seeds = range(31 if len(x) < 1000 else 1)
     fits = {}
     peers = [GaussianMixture(k, covariance_type=covariance, random_state=seed) for seed in seeds]
 
@@ -34,4 +34,4 @@ def compare(name, x, k, covariance) -> list:
 if __name__ == "__main__":
     begin()
     header = ["data", "scikit-learn, ms", "mixem, ms", "ratio", "log-likelihood ahead"]
-    show(header, [compare(*case) for case in cases()])
+    show(header, (compare(*case) for case in cases()))

@@ -55,6 +55,6 @@ def compare(name: str, x: np.ndarray, covariance: str, k: int) -> list:
 
 if __name__ == "__main__":
     begin()
-    rows = [compare(*case) for case in cases()]
-    show(["data", "n", "d", "covariance", "k", "best", "ms", "worst shortfall", "% of seeds"], rows)
+    header = ["data", "n", "d", "covariance", "k", "best", "ms", "worst shortfall", "% of seeds"]
+    rows = show(header, (compare(*case) for case in cases()))
     print(f"On average, {np.mean([row[-1] for row in rows]):.1f}% of seeds")

@@ -36,18 +36,17 @@ def left(x: np.ndarray, fit: mixem.Fit) -> float:
     return max(reached, default=np.inf) - fit.log_likelihood
 
 
+def tally(method: str, problems: list[tuple[np.ndarray, mixem.Mixture]]) -> list:
+    fits = [(x, mixem.fit(x, init=start, method=method, tol=TOL)) for x, start in problems]
+    early = np.array([left(x, fit) for x, fit in fits if fit.converged]) > 10 * TOL
+    ends = [fit.status for _, fit in fits]
+    counts = [ends.count(status) for status in ("converged", "degenerate", "max_iter", "failed")]
+    sweeps = np.median([fit.n_passes for _, fit in fits])
+    return [method, *counts, int(early.sum()), 100 * early.mean(), sweeps]
+
+
 if __name__ == "__main__":
     begin()
     problems = [problem(seed) for seed in range(PROBLEMS)]
-    rows = []
-    for method in sys.argv[1:] or METHODS:
-        fits = [(x, mixem.fit(x, init=start, method=method, tol=TOL)) for x, start in problems]
-        gaps = np.array([left(x, fit) for x, fit in fits if fit.converged])
-        ends = [fit.status for _, fit in fits]
-        rows.append([
-            method, len(gaps), ends.count("degenerate"), ends.count("max_iter"),
-            ends.count("failed"), int((gaps > 10 * TOL).sum()), 100 * np.mean(gaps > 10 * TOL),
-            np.median([fit.n_passes for _, fit in fits]),
-        ])  # fmt: skip
     header = ["method", "converged", "degenerate", "max_iter", "failed", "too early", "%", "sweeps"]
-    show(header, rows)
+    show(header, (tally(method, problems) for method in sys.argv[1:] or METHODS))

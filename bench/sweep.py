@@ -85,9 +85,9 @@ def compare(shape, folder, peers) -> list:
 if __name__ == "__main__":
     begin()
     chosen = [(*map(int, word.split(",")[:3]), word.split(",")[3]) for word in sys.argv[1:]]
-    with tempfile.TemporaryDirectory() as name:
-        peers = {} if chosen else programs(Path(name))
-        rows = [compare(shape, Path(name), peers) for shape in chosen or SHAPES]
     print("Milliseconds per iteration")
     ours_names = ["mixem, 1 thread", f"{THREADS} threads", "threads' gain", "over scikit-learn"]
-    show(["n,d,k", "scikit-learn", *peers, *ours_names], rows)
+    with tempfile.TemporaryDirectory() as name:
+        peers = {} if chosen else programs(Path(name))
+        rows = (compare(shape, Path(name), peers) for shape in chosen or SHAPES)
+        show(["n,d,k", "scikit-learn", *peers, *ours_names], rows)

@@ -34,7 +34,10 @@ def test_fits_from_eight_threads():
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs setitimer")
-@pytest.mark.parametrize("call", ["model.logpdf(x)", "mixem.fit(x, init=model, tol=0)"])
+@pytest.mark.parametrize(
+    "call",
+    ["model.logpdf(x)", "mixem.fit(x, init=model, tol=0)", "mixem.fit(x, model.family, 8000)"],
+)
 def test_an_interrupt_ends_a_sweep_that_would_take_an_hour(call):
     done = run_python(f"""
         import signal, numpy as np, mixem

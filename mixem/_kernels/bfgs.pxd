@@ -1,4 +1,4 @@
-# The bookkeeping of the quasi-Newton solver for one problem: limited-memory BFGS (Nocedal 1980)
+# The bookkeeping of the quasi-Newton solver for one problem: limited-memory BFGS
 # with backtracking, after some EM steps. Its callers, in Python and in the C API, repeat:
 #
 #   if engage():  reduce() the score, precondition the result, and expand() it to a direction

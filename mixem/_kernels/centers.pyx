@@ -5,7 +5,7 @@ from libc.string cimport memset
 
 from mixem._kernels.arrays cimport address, indices, matrix, require, vector
 from mixem._kernels.random cimport substream
-from mixem._kernels.runtime cimport Workspace, parallel_for, team_size
+from mixem._kernels.runtime cimport Workspace, parallel_for, raise_pending, signalled, team_size
 from mixem._kernels.structs cimport cell
 from mixem._kernels.subsample cimport draw_rows
 from mixem._kernels.table cimport Sets, Table, rows_of
@@ -38,7 +38,7 @@ cdef Py_ssize_t centers_workspace(Py_ssize_t n, Py_ssize_t d, Py_ssize_t k) noex
 
 cdef void find_centers(
     const Rows* rows, Py_ssize_t d, Py_ssize_t k, const Survey* survey, Method method,
-    uint64_t seed, double* workspace, double* centers, double* metric,
+    uint64_t seed, double* workspace, double* centers, double* metric, const Alarm* alarm,
 ) noexcept nogil:
     """Out: centers (k, d), and metric (d,), the factors under which a row's nearest is meant."""
     cdef Cloud cloud
@@ -47,6 +47,10 @@ cdef void find_centers(
     lay_out(&cloud, size, d, k, workspace)
     cdef Py_ssize_t* index = <Py_ssize_t*>cloud.by_row
     cloud.seed, cloud.centers, cloud.metric = seed, centers, metric
+    # Asking takes the GIL, which only long work can afford.
+    cloud.alarm = alarm
+    if <double>size * k * d < 1e7 and method != WARD:
+        cloud.alarm = NULL
     cloud.n = draw_rows(rows, d, survey, size, substream(seed, 0), index, cloud.weight)
     cdef Py_ssize_t row_step = d if method == WARD else 1
     cdef Py_ssize_t column_step = 1 if method == WARD else cloud.n
@@ -60,7 +64,7 @@ cdef void find_centers(
     memset(cloud.zeros, 0, k * sizeof(double))
     memset(centers, 0, k * d * sizeof(double))
 
-    if k > 1 and cloud.n > 0:
+    if k > 1 and cloud.n > 0 and not gives_up(&cloud):
         if method == KMEANS:
             kmeans(&cloud, survey.total)
         elif method == WARD:
@@ -91,6 +95,7 @@ cdef struct Job:
     Py_ssize_t thread_size
     double* centers
     double* metric
+    int* raised
 
 
 cdef void find_one(void* context, Py_ssize_t i, int thread) noexcept nogil:
@@ -99,9 +104,13 @@ cdef void find_one(void* context, Py_ssize_t i, int thread) noexcept nogil:
     cdef Py_ssize_t d = job.data.d
     cdef Rows rows = rows_of(job.data, chosen)
     cdef Survey survey = Survey(job.total[chosen], job.mean + chosen * d, job.scale + chosen * d)
+    cdef Alarm alarm = Alarm(NULL, job.raised)
+    if thread == 0:
+        alarm.ask = signalled
     find_centers(
         &rows, d, job.k, &survey, <Method>job.methods[i], job.seeds[i],
         job.workspace + thread * job.thread_size, job.centers + i * job.k * d, job.metric + i * d,
+        &alarm,
     )
 
 
@@ -122,12 +131,14 @@ def centers(
     cdef int team = team_size(threads, count, 100.0 * count * cloud_size(longest, k) * k * d)
     cdef Py_ssize_t thread_size = centers_workspace(longest, d, k)
     cdef Workspace workspace = Workspace(team * thread_size)
+    cdef int raised = False
     cdef Job job = Job(
         data, k, chosen, indices(methods, count, len(METHODS)),
         <const uint64_t*>address(seeds, "LQ", 8, count, 1, NULL), vector(total, data.count),
         matrix(mean, data.count, d), matrix(scale, data.count, d), workspace.start, thread_size,
-        matrix(found, count, k * d), matrix(metric, count, d),
+        matrix(found, count, k * d), matrix(metric, count, d), &raised,
     )
     with nogil:
         parallel_for(count, find_one, &job, team)
+    raise_pending()
     return found, metric

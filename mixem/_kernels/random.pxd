@@ -4,7 +4,7 @@ from libc.stdint cimport uint64_t
 
 
 cdef inline uint64_t substream(uint64_t seed, uint64_t index) noexcept nogil:
-    """The index-th output of SplitMix64 (Steele, Lea and Flood 2014)."""
+    """The index-th output of SplitMix64."""
     cdef uint64_t bits = seed + (index + 1) * 0x9E3779B97F4A7C15ULL
     bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9ULL
     bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EBULL

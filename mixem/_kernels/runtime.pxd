@@ -1,3 +1,5 @@
+from cpython.exc cimport PyErr_Occurred
+
 from mixem._kernels.structs cimport VectorKernels
 
 
@@ -7,7 +9,10 @@ cdef enum:
     THREAD_WORK = 500_000
 
 ctypedef void (*Task)(void* context, Py_ssize_t index, int thread) noexcept nogil
+# Asked between rounds of work whether to give up.
+ctypedef bint (*Interrupted)() noexcept nogil
 
+cdef bint signalled() noexcept nogil
 cdef const VectorKernels* vector_kernels() noexcept nogil
 cdef int team_size(int threads, Py_ssize_t tasks, double work) noexcept nogil
 cdef void parallel_for(Py_ssize_t count, Task task, void* context, int team) noexcept nogil
@@ -16,6 +21,11 @@ cdef void parallel_for(Py_ssize_t count, Task task, void* context, int team) noe
 cdef class Workspace:
     cdef void* allocation
     cdef double* start
+
+
+cdef inline int raise_pending() except -1:
+    """Pass on what `signalled` found."""
+    return -1 if PyErr_Occurred() != NULL else 0
 
 
 cdef inline double* align_to_line(void* address) noexcept nogil:

@@ -15,6 +15,9 @@ cdef extern from "platform.h" nogil:
     bint has_avx2()
     bint has_avx512()
 
+cdef extern from "Python.h":
+    int check_signals "PyErr_CheckSignals"()  # without Cython's check
+
 cdef const VectorKernels* kernels = NULL
 cdef str chosen = None
 cdef bint forked = False
@@ -54,6 +57,12 @@ def go_serial():
     """libgomp's threads do not survive a fork, and the child would wait for them for ever."""
     global forked
     forked = True
+
+
+cdef bint signalled() noexcept nogil:
+    """Whether a signal's handler has raised, as Ctrl-C does. The error stays pending."""
+    with gil:
+        return check_signals() != 0
 
 
 cdef const VectorKernels* vector_kernels() noexcept nogil:

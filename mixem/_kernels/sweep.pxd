@@ -1,8 +1,6 @@
+from mixem._kernels.runtime cimport Interrupted
 from mixem._kernels.structs cimport Components, Plan, RowOutputs, Rows, statistic_size
 
-
-# Asked between rounds of work whether to give up.
-ctypedef bint (*Interrupted)() noexcept nogil
 
 cdef Py_ssize_t sweep_workspace_bound(const Plan* plan, Py_ssize_t n, int threads) noexcept nogil
 cdef void add_results(

@@ -13,7 +13,7 @@ from libc.string cimport memset
 
 from mixem._kernels.arrays cimport address, indices, matrix, require, vector
 from mixem._kernels.runtime cimport (
-    Workspace, add_scaled, parallel_for, team_size, vector_kernels,
+    Workspace, add_scaled, parallel_for, signalled, team_size, vector_kernels,
 )
 from mixem._kernels.structs cimport (
     COUNTS, DIAGONAL, FULL, GIVEN, LINE, LINEAR, PRODUCTS, SQUARES, SUMS, TILE, DensityKind,
@@ -21,9 +21,6 @@ from mixem._kernels.structs cimport (
 )
 from mixem._kernels.table cimport Sets, Table, rows_of
 
-
-cdef extern from "Python.h":
-    int check_signals "PyErr_CheckSignals"()  # without Cython's check: the error stays pending
 
 cdef enum:
     CHUNK_WORK = 1_000_000
@@ -168,11 +165,6 @@ cdef bint sweep_rows(
     return True
 
 
-cdef bint signalled() noexcept nogil:
-    with gil:
-        return check_signals() != 0
-
-
 # Many problems, each a data set with a model. Every array has a row for each problem.
 cdef struct Batch:
     Plan plan
@@ -267,7 +259,7 @@ cdef int sweep_batch(Batch* batch, Py_ssize_t count, int threads) except -1:
             workspace = Workspace(sweep_workspace(&batch.plan, rows, threads))
             with nogil:
                 sweep_problem(batch, batch.first, threads, workspace.start, signalled)
-        if PyErr_Occurred() != NULL or check_signals() != 0:
+        if PyErr_Occurred() != NULL or signalled():
             return -1
         batch.first = stop
     return 0

@@ -51,9 +51,11 @@ class Engine:
         if not len(sets):
             return self.outcome
         steps = bind(options.specification, self.survey)
-        tol = options.tol * self.survey.unit
+        unit, solver = self.survey.unit, options.solver
         watch = None if self.watcher is None else self._watching
-        search = Search(steps, options, options.solver, tol, options.max_iter, watch=watch)
+        search = Search(
+            steps, options, solver, unit, options.tol * unit, options.max_iter, watch=watch
+        )
         counts = start_counts(steps, options, sets)
         large = (self.survey.live[sets] > 2 * subsample_size(steps, options)) & (counts > 1)
 

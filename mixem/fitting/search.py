@@ -19,6 +19,7 @@ from mixem.solvers.quasi_newton import Auto
 _RACE_WORK = 1e8  # rough operations for one sweep of all the starts of a data set
 _FEWEST_STARTS, _MOST_STARTS = 2, 32
 _EXCHANGE_WORK = 1e9
+_CHEAP_WORK = 1e7
 _FINALISTS = 3
 _HEAT_ITERATIONS = 200
 
@@ -55,6 +56,7 @@ class Search:
     steps: Steps
     options: Options
     solver: Solver
+    row_weight: Floats  # by data set: what one row counts for
     tol: Floats  # by data set
     max_iter: int
     is_heat: bool = False  # its results are only starts, so saddles do not matter
@@ -86,9 +88,10 @@ class Search:
         steps, options = self.steps, self.options
         if not options.searches or steps.layout.k < 3:
             return
+        promising = np.isfinite(race.merit)
         for number in range(1, steps.layout.k + 1):
             settled = (race.harm == 0) & ((race.status == CONVERGED) | self.is_heat)
-            race = race.only(settled & np.isfinite(race.winners.objective))
+            race = race.only(settled & promising)
             sets = race.sets
             if not len(sets):
                 return
@@ -104,6 +107,10 @@ class Search:
             race = race.only(better & ((race.status == CONVERGED) | self.is_heat))
             if len(race.harm):
                 yield race
+            # Where rounds are dear, go on only after a gain that is more than a fit to noise.
+            noise = race.problem.dimension / steps.layout.k * self.row_weight[race.sets]
+            is_cheap = _sweep_work(steps, options, race.sets) < _CHEAP_WORK
+            promising = is_cheap | (race.merit > bar[race.sets] + noise)
 
 
 def finalists(steps: Steps, options: Options, sets: Indices, counts: Indices) -> Starts:
@@ -112,7 +119,7 @@ def finalists(steps: Steps, options: Options, sets: Indices, counts: Indices) ->
     few = steps.on(steps.survey.subsample(sets, size, options.seed))
     row_weight = steps.survey.total / size
     max_iter = min(_HEAT_ITERATIONS, options.max_iter)
-    search = Search(few, options, Auto(), 0.1 * row_weight, max_iter, is_heat=True)
+    search = Search(few, options, Auto(), row_weight, 0.1 * row_weight, max_iter, is_heat=True)
     starts = draw_starts(few, options, sets, counts)
     first = search.race(starts)
 

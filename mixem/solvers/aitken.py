@@ -1,4 +1,4 @@
-"""Aitken's acceleration (NKM 4.3.1), with one rate for all parameters."""
+"""Aitken's acceleration (NKM 4.3), with one rate for all parameters."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Conjugate gradients (RW 6.3), with the EM step as the preconditioned gradient."""
+"""Conjugate gradients (RW 6), with the EM step as the preconditioned gradient."""
 
 import numpy as np
 

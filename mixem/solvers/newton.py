@@ -1,4 +1,4 @@
-"""Newton's method (RW 6.1), safeguarded. No Hessian is formed: each product costs a sweep."""
+"""Newton's method (RW 6.2), safeguarded. No Hessian is formed: each product costs a sweep."""
 
 from mixem._support.types import Floats, Indices
 from mixem.solvers.base import Point, Problem, Run, Solver, row_dots

@@ -12,6 +12,7 @@ cdef struct Cloud:
     Py_ssize_t n
     Py_ssize_t d
     Py_ssize_t k
+    const Alarm* alarm  # or NULL
     uint64_t seed
     uint64_t draws  # made so far
     double* x  # (d, n)
@@ -46,6 +47,14 @@ cdef Py_ssize_t lay_out(
     cloud.by_center = carve(base, &used, k * (4 * d + 4))
     cloud.workspace = carve(base, &used, vector_kernels().chunk_workspace(&plan))
     return used
+
+
+cdef inline bint gives_up(const Cloud* cloud) noexcept nogil:
+    if cloud.alarm == NULL:
+        return False
+    if not cloud.alarm.raised[0] and cloud.alarm.ask != NULL and cloud.alarm.ask():
+        cloud.alarm.raised[0] = True
+    return cloud.alarm.raised[0]
 
 
 cdef inline double next_uniform(Cloud* cloud) noexcept nogil:

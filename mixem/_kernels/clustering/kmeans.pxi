@@ -11,6 +11,7 @@ cdef enum:
     LLOYD_ITERATIONS = 20
     SPLIT_ITERATIONS = 4
     TRADE_ROUNDS = 8
+    TRADE_WORK = 200_000_000  # in one round, since each trade compares all pairs
     RUNS = 4
 
 
@@ -29,7 +30,7 @@ cdef void lloyd(Cloud* cloud) noexcept nogil:
             statistics = statistics_of(cloud, c)
             for j in range(cloud.d if statistics[0] > 0 else 0):
                 cloud.centers[c * cloud.d + j] += statistics[1 + j] / statistics[0]
-        if before - cost <= 0.02 * cost / cloud.d:  # EM does the rest
+        if before - cost <= 0.02 * cost / cloud.d or gives_up(cloud):  # EM does the rest
             return
         before = cost
 
@@ -88,14 +89,14 @@ cdef bint trade(Cloud* cloud) noexcept nogil:
     cdef double* low
     cdef double cost, least
     cdef bint traded = False
-    cdef Py_ssize_t c, other, split
+    cdef Py_ssize_t _trade, c, other, split
     cdef Py_ssize_t kept = 0, freed = 0
     assign(cloud, 0, k, SQUARES, True)
     find_splits(cloud, halves, halves + 2 * k * (1 + d))
     for c in range(k):
         low = halves + 2 * c * (1 + d)
         gain[c] = merge_cost(d, low[0], low + 1, low[1 + d], low + 2 + d)
-    while True:
+    for _trade in range(1 + <Py_ssize_t>(TRADE_WORK / (<double>k * k * d))):
         split = 0
         for c in range(k):
             if gain[c] > gain[split]:
@@ -111,7 +112,7 @@ cdef bint trade(Cloud* cloud) noexcept nogil:
                     if cost < least:
                         least, kept, freed = cost, c, other
         if not least < gain[split]:
-            return traded
+            break
         merge_into(
             d, statistics_of(cloud, kept)[0], cloud.centers + kept * d,
             statistics_of(cloud, freed)[0], cloud.centers + freed * d,
@@ -121,6 +122,7 @@ cdef bint trade(Cloud* cloud) noexcept nogil:
         memcpy(cloud.centers + freed * d, low + 2 + d, d * sizeof(double))
         gain[split] = gain[kept] = gain[freed] = -1
         traded = True
+    return traded
 
 
 cdef double rescale(Cloud* cloud, double total) noexcept nogil:
@@ -147,7 +149,7 @@ cdef double kmeans_once(Cloud* cloud, double total) noexcept nogil:
     seed_on_rows(cloud, True)
     lloyd(cloud)
     for _round in range(TRADE_ROUNDS if cloud.k > 2 else 0):
-        if not trade(cloud):
+        if gives_up(cloud) or not trade(cloud):
             break
         lloyd(cloud)
     for _round in range(2 if cloud.d > 1 else 0):

@@ -25,6 +25,8 @@ cdef void seed_on_rows(Cloud* cloud, bint spread) noexcept nogil:
         chance[i] = 1
     center_on_row(cloud, 0, draw_row(cloud, chance))
     for c in range(1, cloud.k):
+        if c % 16 == 0 and gives_up(cloud):
+            return
         assign(cloud, c - 1, 1, COUNTS, True)
         for i in range(cloud.n):
             chance[i] = min(cap if c == 1 else chance[i], -cloud.closeness[i])

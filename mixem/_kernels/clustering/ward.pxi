@@ -21,11 +21,13 @@ cdef void find_partner(Cloud* cloud, Py_ssize_t i) noexcept nogil:
 cdef void ward(Cloud* cloud) noexcept nogil:
     """Here x is (n, d), and rows turn into clusters in place. A merged one has weight zero."""
     cdef Py_ssize_t d = cloud.d
-    cdef Py_ssize_t _merge, i, kept, gone
+    cdef Py_ssize_t merge, i, kept, gone
     cdef Py_ssize_t found = 0
     for i in range(cloud.n):
         find_partner(cloud, i)
-    for _merge in range(cloud.n - cloud.k):
+    for merge in range(cloud.n - cloud.k):
+        if merge % 64 == 0 and gives_up(cloud):
+            return
         kept = 0
         for i in range(cloud.n):
             if cloud.closeness[i] < cloud.closeness[kept]:

@@ -114,7 +114,7 @@ cdef void start(Space* space, Py_ssize_t number, uint64_t seed) noexcept nogil:
     memset(space.offset, 0, shape.k * sizeof(double))
     find_centers(
         &space.rows, shape.d, shape.k, &known, varied_method(number), seed + number, space.scratch,
-        point.theta + shape.k, space.metric,
+        point.theta + shape.k, space.metric, NULL,
     )
     em_step(space, point, &plan, space.metric)
     normal.pool(shape, point.counts, space.unit, point.update, space.scratch)
