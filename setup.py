@@ -77,6 +77,8 @@ class BuildKernels(build_ext):
         compile_openmp, link_openmp = self.openmp_flags()
         for each in self.extensions:
             each.extra_compile_args = (GNU_FLAGS if gnu else []) + ISA_FLAGS.get(each.name, [])
+            if gnu and ".isa_" in each.name:  # register tiles must not pass through calls
+                each.define_macros += [("CYTHON_INLINE", "inline __attribute__((always_inline))")]
             if each.name == "mixem._kernels.runtime":  # every parallel loop goes through it
                 each.extra_compile_args += compile_openmp
                 each.extra_link_args = link_openmp

@@ -18,6 +18,7 @@ import mixem
 from mixem._kernels.centers import METHODS
 from mixem.data.batch import Batch
 from mixem.data.survey import Survey
+from mixem.fitting import starts
 from mixem.fitting.engine import bind
 from mixem.fitting.options import Specification
 from mixem.fitting.starts import place_centers
@@ -104,7 +105,8 @@ def test_seeds_reach_the_best_known_optimum(x, k, optimum):
 
 
 @pytest.mark.parametrize("n", [3000, 30_000])
-def test_exchanges_mend_what_restarts_miss(n):
+def test_exchanges_mend_what_restarts_miss(n, monkeypatch):
+    monkeypatch.setitem(starts._STRATEGIES, "auto", starts._STRATEGIES["random-means"])
     rng = np.random.default_rng(0)
     weights = rng.permutation(np.geomspace(1, 15, 12))
     model = mixem.Mixture(
@@ -113,6 +115,6 @@ def test_exchanges_mend_what_restarts_miss(n):
     )  # fmt: skip
     x = model.sample(n, 0)[0]
     optimum = mixem.fit(x, init=model).log_likelihood
-    assert quiet_fit(x, model.family, 12, n_init=1).log_likelihood < optimum - 1
+    assert quiet_fit(x, model.family, 12, n_init=8).log_likelihood < optimum - 1
     for seed in range(3):
         assert mixem.fit(x, model.family, 12, seed=seed).log_likelihood > optimum - 1e-3

@@ -3,6 +3,25 @@ from mixem._kernels.simd cimport BLOCK, splat, vec
 from mixem._kernels.structs cimport DIAGONAL, FULL, LINEAR, Components, Plan, factor_size
 
 
+cdef inline void add_diagonal_column(
+    Py_ssize_t size, Py_ssize_t j, Py_ssize_t d, const vec* x, const double* mean,
+    const double* corner, vec* centered, vec* whitened,
+) noexcept nogil:
+    """Column j of a triangle on the factor's diagonal. The first one starts the sums."""
+    cdef vec z[BLOCK]
+    cdef Py_ssize_t i, v
+    if j < size:
+        for v in range(BLOCK):
+            z[v] = x[j * STRIDE + v] - mean[j]
+            centered[j * BLOCK + v] = z[v]
+        for i in range(j, size):
+            for v in range(BLOCK):
+                if j == 0:
+                    whitened[i * BLOCK + v] = corner[i * d] * z[v]
+                else:
+                    whitened[i * BLOCK + v] = whitened[i * BLOCK + v] + corner[i * d + j] * z[v]
+
+
 cdef inline void add_whitened_squares(
     Width* width, Py_ssize_t first, Py_ssize_t d, const vec* x, const double* mean,
     const double* factor, vec* centered, vec* total,
@@ -13,35 +32,33 @@ cdef inline void add_whitened_squares(
     """
     cdef Py_ssize_t size = sizeof(width[0])
     cdef const double* rows = factor + first * d
-    cdef vec whitened[4][BLOCK]
+    cdef vec* own = centered + first * BLOCK
+    cdef vec whitened[4 * BLOCK]
     cdef vec z[BLOCK]
     cdef Py_ssize_t i, j, v
-    for j in range(size):
-        for v in range(BLOCK):
-            z[v] = x[(first + j) * STRIDE + v] - mean[first + j]
-            centered[(first + j) * BLOCK + v] = z[v]
-        for i in range(size):
-            for v in range(BLOCK):
-                if j == 0:
-                    whitened[i][v] = rows[i * d + first] * z[v]
-                elif j <= i:
-                    whitened[i][v] = whitened[i][v] + rows[i * d + first + j] * z[v]
+    x += first * STRIDE
+    mean += first
+    # Written out, since gcc does not unroll this much, and would keep the sums in memory.
+    add_diagonal_column(size, 0, d, x, mean, rows + first, own, whitened)
+    add_diagonal_column(size, 1, d, x, mean, rows + first, own, whitened)
+    add_diagonal_column(size, 2, d, x, mean, rows + first, own, whitened)
+    add_diagonal_column(size, 3, d, x, mean, rows + first, own, whitened)
     for j in range(first):
         for v in range(BLOCK):
             z[v] = centered[j * BLOCK + v]
         for i in range(size):
             for v in range(BLOCK):
-                whitened[i][v] = whitened[i][v] + rows[i * d + j] * z[v]
+                whitened[i * BLOCK + v] = whitened[i * BLOCK + v] + rows[i * d + j] * z[v]
     for i in range(size):
         for v in range(BLOCK):
             if first == 0 and i == 0:
-                total[v] = whitened[i][v] * whitened[i][v]
+                total[v] = whitened[v] * whitened[v]
             else:
-                total[v] = total[v] + whitened[i][v] * whitened[i][v]
+                total[v] = total[v] + whitened[i * BLOCK + v] * whitened[i * BLOCK + v]
 
 
 cdef void full_density(
-    Width* head, const Tile* tile, Py_ssize_t d, double offset, const double* mean,
+    Width* head, Tile* tile, Py_ssize_t d, double offset, const double* mean,
     const double* factor, vec* joint,
 ) noexcept nogil:
     cdef vec total[BLOCK]
@@ -49,6 +66,7 @@ cdef void full_density(
     cdef const vec* x = tile.x
     cdef Py_ssize_t _block, first, v
     for _block in range(tile.vectors // BLOCK):
+        prefetch_ahead(tile, 4)
         add_whitened_squares(head, 0, d, x, mean, factor, centered, total)
         first = sizeof(head[0])
         while first < d:
@@ -127,9 +145,11 @@ cdef void columnwise_densities(
         joint = tile.joint + block * BLOCK
         first = 0
         while first + 2 <= plan.k:
+            prefetch_ahead(tile, 8)
             columnwise_block(<Two*>NULL, plan, model, first, x, joint)
             first += 2
         if first < plan.k:
+            prefetch_ahead(tile, 4)
             columnwise_block(<One*>NULL, plan, model, first, x, joint)
 
 

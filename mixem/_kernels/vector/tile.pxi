@@ -38,6 +38,8 @@ cdef struct Tile:
     vec* weight  # (STRIDE,)
     vec* joint  # (k, STRIDE): log joint densities, then weighted posteriors
     vec* scratch
+    const char* ahead  # the next tile's rows, as far as they are not prefetched yet
+    const char* ahead_end
 
 
 cdef inline Py_ssize_t head_width(Py_ssize_t d) noexcept nogil:
@@ -53,6 +55,26 @@ cdef inline void transpose_packed(
     for i in range(count):
         for j in range(d):
             target[j * PITCH + i] = source[i * d + j]
+
+
+cdef inline void transpose_four(
+    const real* source, Py_ssize_t row_stride, Py_ssize_t count, double* target
+) noexcept nogil:
+    """Four adjacent columns. The compiler turns blocks of four rows into shuffles."""
+    cdef double block[4][4]
+    cdef Py_ssize_t first = 0
+    cdef Py_ssize_t i, j
+    while first + 4 <= count:
+        for i in range(4):
+            for j in range(4):
+                block[j][i] = (<const real*>(<const char*>source + (first + i) * row_stride))[j]
+        for j in range(4):
+            for i in range(4):
+                target[j * PITCH + first + i] = block[j][i]
+        first += 4
+    for i in range(first, count):
+        for j in range(4):
+            target[j * PITCH + i] = (<const real*>(<const char*>source + i * row_stride))[j]
 
 
 cdef void transpose(
@@ -71,19 +93,25 @@ cdef void transpose(
     elif rows.column_stride == item and row_stride == d * item and d == 4:
         transpose_packed(<Four*>NULL, source, count, target)
     else:
-        for j in range(d):
+        j = 0
+        while rows.column_stride == item and j + 4 <= d:
+            transpose_four(source + j, row_stride, count, target + j * PITCH)
+            j += 4
+        for j in range(j, d):
             column = <const char*>source + j * rows.column_stride
             for i in range(count):
                 target[j * PITCH + i] = (<const real*>(column + i * row_stride))[0]
 
 
-cdef inline void prefetch_rows(const Rows* rows, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
-    """Loads come in bursts between the arithmetic, which the hardware does not foresee."""
-    cdef Py_ssize_t line
-    cdef const char* start = rows.x + first * rows.row_stride
-    if 0 < rows.row_stride <= 32:
-        for line in range(count * rows.row_stride // 64):
-            prefetch(start + 64 * line)
+cdef inline void prefetch_ahead(Tile* tile, Py_ssize_t lines) noexcept nogil:
+    """Loads come in bursts, which the hardware does not foresee. So the arithmetic asks for the
+    next tile a few lines at a time.
+    """
+    cdef Py_ssize_t _line
+    if tile.ahead < tile.ahead_end:
+        for _line in range(lines):
+            prefetch(tile.ahead)
+            tile.ahead += 64
 
 
 cdef void inspect_weights(Tile* tile, Py_ssize_t d, const double* harmless) noexcept nogil:
@@ -125,7 +153,10 @@ cdef void load_tile(
         transpose(<const float*>source, rows, count, d, x)
     else:
         transpose(<const double*>source, rows, count, d, x)
-    prefetch_rows(rows, first + count, min(<Py_ssize_t>TILE, rows.n - first - count))
+    tile.ahead = tile.ahead_end = source
+    if first + 2 * TILE <= rows.n and 0 < rows.row_stride <= 8 * d:
+        tile.ahead = source + TILE * rows.row_stride
+        tile.ahead_end = tile.ahead + TILE * rows.row_stride
 
     if rows.weight == NULL:
         for i in range(tile.vectors):
