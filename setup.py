@@ -50,7 +50,8 @@ class BuildKernels(build_ext):
             path.write_text(source)
             try:
                 objects = self.compiler.compile([str(path)], folder, extra_postargs=compile_flags)
-                self.compiler.link_executable(objects, "probe", folder, extra_postargs=link_flags)
+                # A shared object, because only that link follows the user's LDFLAGS.
+                self.compiler.link_shared_object(objects, "p", folder, extra_postargs=link_flags)
             except CCompilerError:
                 return False
         return True

@@ -179,6 +179,11 @@ def test_a_ratio_of_one_is_a_tied_variance_and_a_wide_one_changes_nothing():
     assert likelihood(mixem.Normal(max_ratio=1e6)) == pytest.approx(likelihood(mixem.Normal()))
 
 
+def test_the_floor_keeps_within_the_bound():
+    model = quiet_fit([[1, 100, 1e4]], mixem.Normal(max_ratio=2), 1).model
+    assert mixem.Mixture(model.family, model.weights, **model.params) == model
+
+
 def test_the_bound_prevents_collapse():
     x = np.append(np.random.default_rng(0).normal(size=100), [10.0] * 10)
     variance = mixem.fit(x, mixem.Normal(max_ratio=100), 2).model.params["covariance"].ravel()

@@ -52,6 +52,8 @@ class NormalSteps(Steps):
         if structure.matrices and batch.d > 1 and self.prior is None and max_ratio is None:
             products = batch.moments("products", survey.mean)
         self.floors = self.kernel.floors(survey.mean, survey.variance, products)
+        if max_ratio is not None:  # unequal floors could break the bound
+            self.floors[:] = self.floors.min(axis=(1, 2), keepdims=True)
         if structure.column_axes:
             dependent = self.floors[:, 1] > self.floors[:, 0]
             self.forced_collapse = (dependent | (survey.scale == 0)).sum(axis=1)
