@@ -38,5 +38,5 @@ clean:
 
 .venv/installed: $(KERNELS)
 	$(PYTHON) -m venv .venv
-	.venv/bin/python $(PIP) install --editable '.[test,lint,bench]'
+	.venv/bin/python $(PIP) install --no-compile --editable '.[test,lint,bench]'
 	touch $@

@@ -1,7 +1,8 @@
 """One EM iteration beside scikit-learn, and beside Armadillo and mclust where they are installed.
 
 Everyone gets the same data and start, and must agree on the means after three iterations before
-anything is timed. Arguments such as 200001,5,7,full replace the usual shapes.
+anything is timed. Arguments such as 200001,5,7,full replace the usual shapes. With those,
+or with --quick, scikit-learn is the only peer.
 """
 
 import shutil
@@ -84,10 +85,11 @@ def compare(shape, folder, peers) -> list:
 
 if __name__ == "__main__":
     begin()
-    chosen = [(*map(int, word.split(",")[:3]), word.split(",")[3]) for word in sys.argv[1:]]
+    words = [word for word in sys.argv[1:] if word != "--quick"]
+    chosen = [(*map(int, word.split(",")[:3]), word.split(",")[3]) for word in words]
     print("Milliseconds per iteration")
     ours_names = ["mixem, 1 thread", f"{THREADS} threads", "threads' gain", "over scikit-learn"]
     with tempfile.TemporaryDirectory() as name:
-        peers = {} if chosen else programs(Path(name))
+        peers = {} if chosen or "--quick" in sys.argv else programs(Path(name))
         rows = (compare(shape, Path(name), peers) for shape in chosen or SHAPES)
         show(["n,d,k", "scikit-learn", *peers, *ours_names], rows)

@@ -196,7 +196,8 @@ def test_small_weights_give_the_same_estimates(total):
     x, start = overlapping(1.5)
     small = mixem.Sample(x, weight=np.full(len(x), total / len(x)))
     for options in ({"init": start}, {"k": 2}, {"init": start, "method": "squarem"}):
-        assert_models_close(mixem.fit(small, **options).model, mixem.fit(x, **options).model, 1e-3)
+        models = (mixem.fit(data, tol=1e-8, **options).model for data in (small, x))
+        assert_models_close(*models, 1e-4)
 
 
 @pytest.mark.parametrize(
