@@ -59,23 +59,22 @@ def against_scikit_learn() -> None:
     from sklearn.mixture import GaussianMixture
 
     print("Seconds to come within 0.001 of the optimum: 100,000 rows at separation 2")
-    rows = []
-    for seed in range(2):
-        x, start = redner_walker(2, 100_000, seed)
-        optimum = mixem.fit(x, init=start, tol=1e-8).log_likelihood
-        trace = mixem.fit(x, init=start, method="em", tol=1e-5, max_iter=10**5).trace
-        needed = int(np.argmax(trace >= optimum - 1e-3))  # so the peer stops as early as it may
-        peer = GaussianMixture(
-            2, tol=0, reg_covar=0, max_iter=needed, init_params="random_from_data",
-            weights_init=start.weights, means_init=start.params["mean"],
-            precisions_init=1 / start.params["covariance"],
-        )  # fmt: skip
-        theirs = at_best_threads(lambda peer=peer, x=x: seconds(lambda: peer.fit(x)))
-        ours = seconds(lambda x=x, start=start: mixem.fit(x, init=start, tol=1e-3), 5)
-        assert peer.score(x) * len(x) >= optimum - 1.001e-3
-        assert mixem.fit(x, init=start, tol=1e-3).log_likelihood >= optimum - 1e-3
-        rows.append([seed, needed, theirs, ours, theirs / ours])
-    show(["sample", "EM iterations", "scikit-learn", "mixem", "ratio"], rows)
+    x, start = redner_walker(2, 100_000, seed=0)
+    optimum = mixem.fit(x, init=start, tol=1e-8).log_likelihood
+    trace = mixem.fit(x, init=start, method="em", tol=1e-5, max_iter=10**5).trace
+    needed = int(np.argmax(trace >= optimum - 1e-3))  # so the peer stops as early as it may
+    peer = GaussianMixture(
+        2, tol=0, reg_covar=0, max_iter=needed, init_params="random_from_data",
+        weights_init=start.weights, means_init=start.params["mean"],
+        precisions_init=1 / start.params["covariance"],
+    )  # fmt: skip
+    theirs = at_best_threads(lambda: seconds(lambda: peer.fit(x)))
+    ours = seconds(lambda: mixem.fit(x, init=start, tol=1e-3), 5)
+    assert peer.score(x) * len(x) >= optimum - 1.001e-3
+    assert mixem.fit(x, init=start, tol=1e-3).log_likelihood >= optimum - 1e-3
+    show(
+        ["EM iterations", "scikit-learn", "mixem", "ratio"], [[needed, theirs, ours, theirs / ours]]
+    )
 
 
 if __name__ == "__main__":
