@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from mixem._support import checks
 from mixem._support.immutable import Immutable
 from mixem._support.types import Array, Floats, Indices, Mask, Params
-from mixem.data.arrays import Columns, as_real
+from mixem.data.arrays import Columns, as_finite, as_real
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample, as_sample, conform
 from mixem.families.base import Family, checked_family
@@ -57,10 +57,7 @@ class Mixture(Immutable):
                 f"not {', '.join(params) or 'none'}"
             )
         proportions = _checked_weights(weights)
-        arrays = {name: as_real(values, name).astype(float) for name, values in params.items()}
-        for name, array in arrays.items():
-            if not np.isfinite(array).all():
-                raise ValueError(f"{name} must be finite")
+        arrays = {name: as_finite(values, name) for name, values in params.items()}
         d, arrays = family._checked(len(proportions), arrays)
         layout = family._layout(len(proportions), d)
         theta = layout.join(proportions, arrays)

@@ -54,7 +54,6 @@ cdef struct RowOutputs:
 
 # The entry points of one build of the vector code.
 cdef struct VectorKernels:
-    int lanes
     Py_ssize_t (*chunk_workspace)(const Plan*) noexcept nogil
     void (*sweep_chunk)(
         const Plan*, const Rows*, const Components*, const RowOutputs*,
@@ -62,8 +61,6 @@ cdef struct VectorKernels:
     ) noexcept nogil
     double (*dot)(const double*, const double*, Py_ssize_t) noexcept nogil
     void (*add_scaled)(double*, double, const double*, Py_ssize_t) noexcept nogil
-    void (*exp)(const double*, double*, Py_ssize_t) noexcept nogil
-    void (*log)(const double*, double*, Py_ssize_t) noexcept nogil
 
 
 cdef inline Py_ssize_t round_up(Py_ssize_t size, Py_ssize_t unit) noexcept nogil:

@@ -90,6 +90,14 @@ def as_real(values: Any, name: str) -> Array:
     return _real(_plain_array(values, name), name, None)
 
 
+def as_finite(values: Any, name: str) -> Floats:
+    """A float64 copy."""
+    array = as_real(values, name).astype(float)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite")
+    return array
+
+
 def table_columns(table: Any) -> dict[Any, Any] | None:
     """The columns of a pandas, Polars or Arrow table or a record array. None for anything else."""
     if isinstance(table, np.ndarray):

@@ -1,13 +1,11 @@
 """Priors, for estimates of greatest posterior density (C 5.3, NKM 5.1)."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mixem._support.immutable import Immutable
 from mixem._support.types import Floats, Params
-from mixem.data.arrays import as_real
+from mixem.data.arrays import as_finite
 
 
 class Prior(Immutable):
@@ -34,7 +32,7 @@ class Prior(Immutable):
         self, *, concentration: ArrayLike = 1.0, components: bool = True, **settings: ArrayLike
     ) -> None:
         arrays = {
-            name: _finite(name, value)
+            name: as_finite(value, name)
             for name, value in {"concentration": concentration, **settings}.items()
         }
         alpha = arrays.pop("concentration")
@@ -58,10 +56,3 @@ class Prior(Immutable):
         if self._concentration.shape not in ((), (k,)):
             raise ValueError(f"concentration has {self._concentration.size} values, but k is {k}")
         return np.zeros(k) + self._concentration - 1
-
-
-def _finite(name: str, value: Any) -> Floats:
-    array = as_real(value, name).astype(float)
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite")
-    return array

@@ -59,18 +59,6 @@ cdef inline vec vlog(vec x) noexcept nogil:
     return if_greater(x, splat(0), minus_ln2_times(series, -exponent), splat(-INFINITY))
 
 
-cdef void exp_array(const double* x, double* out, Py_ssize_t vectors) noexcept nogil:
-    cdef Py_ssize_t v
-    for v in range(vectors):
-        store(out + v * LANES, vexp(load(x + v * LANES)))
-
-
-cdef void log_array(const double* x, double* out, Py_ssize_t vectors) noexcept nogil:
-    cdef Py_ssize_t v
-    for v in range(vectors):
-        store(out + v * LANES, vlog(load(x + v * LANES)))
-
-
 cdef double dot(const double* a, const double* b, Py_ssize_t n) noexcept nogil:
     """Its order of summation depends on n alone, not on alignment as a BLAS's may."""
     cdef vec even = splat(0)

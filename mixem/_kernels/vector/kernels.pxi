@@ -5,7 +5,6 @@
 # in blocks of BLOCK vectors, and the last block is padded with rows of weight zero.
 from cpython.pycapsule cimport PyCapsule_New
 
-from mixem._kernels.simd cimport LANES
 from mixem._kernels.structs cimport VectorKernels
 
 include "tile.pxi"
@@ -18,12 +17,9 @@ include "wide_moments.pxi"
 include "chunk.pxi"
 
 cdef VectorKernels kernels = VectorKernels(
-    lanes=LANES,
     chunk_workspace=chunk_workspace,
     sweep_chunk=sweep_chunk,
     dot=dot,
     add_scaled=add_scaled,
-    exp=exp_array,
-    log=log_array,
 )
 capsule = PyCapsule_New(&kernels, "mixem.VectorKernels", NULL)
