@@ -12,7 +12,30 @@ from mixem._info import get_include, info
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning
 from mixem._version import __version__
 from mixem.data.sample import Sample
-from mixem.families import Normal
+from mixem.families import (
+    Bernoulli,
+    Beta,
+    Binomial,
+    Categorical,
+    Exponential,
+    ExponentialFamily,
+    FactorAnalyzer,
+    Family,
+    Gamma,
+    Geometric,
+    Independent,
+    LogNormal,
+    Multinomial,
+    NegativeBinomial,
+    Normal,
+    PointMass,
+    Poisson,
+    Regression,
+    StudentT,
+    Uniform,
+    VonMises,
+    Weibull,
+)
 from mixem.families.prior import Prior
 from mixem.fitting.fit import fit
 from mixem.fitting.fits import Fits
@@ -24,14 +47,35 @@ from mixem.model_file import load, save
 from mixem.solvers.solve import solve
 
 __all__ = [
+    "Bernoulli",
+    "Beta",
+    "Binomial",
+    "Categorical",
     "ConvergenceWarning",
     "DegenerateWarning",
+    "Exponential",
+    "ExponentialFamily",
+    "FactorAnalyzer",
+    "Family",
     "Fit",
     "Fits",
+    "Gamma",
+    "Geometric",
+    "Independent",
+    "LogNormal",
     "Mixture",
+    "Multinomial",
+    "NegativeBinomial",
     "Normal",
+    "PointMass",
+    "Poisson",
     "Prior",
+    "Regression",
     "Sample",
+    "StudentT",
+    "Uniform",
+    "VonMises",
+    "Weibull",
     "__version__",
     "convergence_rate",
     "fit",

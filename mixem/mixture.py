@@ -1,6 +1,6 @@
 """The mixture distribution."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -12,8 +12,10 @@ from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.arrays import Columns, as_finite, as_real
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample, as_sample, conform
-from mixem.families.base import Family, checked_family
+from mixem.families.base import Family
+from mixem.families.composite.unlike import checked_family
 from mixem.families.layout import Layout
+from mixem.prediction import by_row
 
 _ONLY_SET = np.zeros(1, np.intp)
 
@@ -24,7 +26,7 @@ class Mixture(Immutable):
     Parameters
     ----------
     family
-        The kind of component.
+        The kind of component, or a list with each component's own.
     weights
         `(k,)`, not negative, and summing to one.
     **params
@@ -39,7 +41,8 @@ class Mixture(Immutable):
     Notes
     -----
     Methods that take `data` give a result for each row, whatever its weight. They take NaN for a
-    missing cell, and use the distribution of the row's other cells.
+    missing cell, and use the distribution of the row's other cells. They honour a Sample's other
+    fields, so that the weighted sum of `logpdf` is a fit's log-likelihood.
     """
 
     __module__ = "mixem"
@@ -49,19 +52,31 @@ class Mixture(Immutable):
     _layout: Layout
     _theta: Floats
 
-    def __init__(self, family: Family, weights: ArrayLike, **params: ArrayLike) -> None:
-        family = checked_family(family)
-        if set(params) != set(family._param_names):
+    def __init__(
+        self, family: Family | Sequence[Family], weights: ArrayLike, **params: ArrayLike
+    ) -> None:
+        self._build(family, weights, params, None)
+
+    def _build(
+        self, kind: object, weights: ArrayLike, given: dict[str, Any], columns: Columns
+    ) -> None:
+        (family, listed), proportions = checked_family(kind), _checked_weights(weights)
+        k = len(proportions)
+        if listed not in (None, k):
+            raise ValueError(f"there are {listed} families, but {k} weights")
+        params = family._defaults(k) | given
+        if set(params) != set(family.parameters):
             raise TypeError(
-                f"a mixture of {family!r} takes the parameters {', '.join(family._param_names)}, "
-                f"not {', '.join(params) or 'none'}"
+                f"a mixture of {family!r} takes the parameters "
+                f"{', '.join(family.parameters) or 'none'}, not {', '.join(given) or 'none'}"
             )
-        proportions = _checked_weights(weights)
-        arrays = {name: as_finite(values, name) for name, values in params.items()}
-        d, arrays = family._checked(len(proportions), arrays)
-        layout = family._layout(len(proportions), d)
+        arrays = {name: as_finite(params[name], name) for name in family.parameters}
+        family, d, arrays = family._checked(k, arrays, columns)
+        columns = columns or family._column_names
+        d = d or (len(columns) if columns else family._likely_width())
+        layout = family._layout(k, d)
         theta = layout.join(proportions, arrays)
-        self._set(family=family, columns=None, _d=d, _layout=layout, _theta=theta)
+        self._set(family=family, columns=columns, _d=d, _layout=layout, _theta=theta)
 
     @classmethod
     def _trusted(
@@ -81,17 +96,16 @@ class Mixture(Immutable):
 
     @property
     def params(self) -> Params:
-        """Read-only arrays whose first axis is the component, unless all share the parameter."""
+        """Read-only arrays whose first axis is the component, unless all share the parameter.
+
+        With a list of families, that axis has only the components that have the parameter.
+        """
         return self._layout.params(self._theta)
 
     @property
     def components(self) -> list[Params]:
         """Each component's parameters."""
-        params, shared = self.params, self._layout.shared
-        return [
-            {name: values if name in shared else values[c] for name, values in params.items()}
-            for c in range(self.k)
-        ]
+        return self.family._components(self._layout, self.params)
 
     @property
     def n_params(self) -> int:
@@ -129,25 +143,42 @@ class Mixture(Immutable):
         """A copy of the data, as an array, with each missing cell's conditional mean."""
         given = as_sample(data)
         sample = self._conformed(given)
+        if sample._is_cut:
+            raise ValueError("impute fills missing cells, and takes no sample with upper or window")
+        x = sample.x.astype(float)
+        rows = np.flatnonzero(np.isnan(x).any(axis=1))
         if cell := sample._first_cell(np.isinf):
             raise ValueError(f"x must be finite, but {cell}")
-        x = sample.x.astype(float)
-        for rows, observed in _patterns(x, np.flatnonzero(np.isnan(x).any(axis=1))):
-            known = x[rows][:, observed]
-            posterior = self._marginal_rows(known, observed, "posterior")
-            _refuse_impossible(rows[np.isnan(posterior[:, 0])])
-            x[np.ix_(rows, ~observed)] = self.family._expected_missing(
-                self.params, observed, known, posterior
-            )
+        incomplete = sample._rows(rows)._with(x=x[rows])
+        try:
+            posterior = self._by_row(incomplete, "posterior")
+        except ValueError:
+            self._by_row(sample, "label")  # which names the row as the user counts it
+            raise
+        if len(rows):
+            expected = self.family._imputed(self.params, incomplete, posterior)
+            x[rows] = np.where(np.isnan(incomplete.x), expected, incomplete.x)
         if given.columns is not None and self.columns is not None:
             x = x[:, [self.columns.index(name) for name in given.columns]]
         return x[:, 0] if given._flat else x
 
-    def sample(self, n: int, seed: checks.Seed = None) -> tuple[Floats, Indices]:
-        """Independent draws `(n, d)`, and the component of each."""
+    def sample(
+        self,
+        n: int,
+        seed: checks.Seed = None,
+        *,
+        trials: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        covariates: Any = None,
+    ) -> tuple[Floats, Indices]:
+        """Independent draws `(n, d)`, and the component of each. The options are as in a Sample."""
         rng = np.random.default_rng(checks.checked_seed(seed))
-        labels = rng.choice(self.k, checks.integer("n", n, 0), p=self.weights)
-        return self.family._draw(self.params, labels, rng), labels
+        blank = np.broadcast_to(np.nan, (checks.integer("n", n, 0), self._d))
+        conditions = Sample(blank, trials=trials, exposure=exposure, covariates=covariates)
+        only_totals = {"totals", "trials"} & self.family._takes == {"totals"}
+        self.family._check_fields(conditions._with(trials=None) if only_totals else conditions)
+        labels = rng.choice(self.k, n, p=self.weights)
+        return self.family._draw(self.params, labels, conditions, rng), labels
 
     def cdf(self, x: ArrayLike) -> Floats:
         """The distribution function, of a mixture in one variable."""
@@ -164,13 +195,17 @@ class Mixture(Immutable):
         # left inside, comparing in the nearer tail, which has more digits.
         quantiles = components.ppf(levels[..., None])[..., self.weights > 0]
         low, high = quantiles.min(axis=-1), quantiles.max(axis=-1)
-        while ((low < (middle := low / 2 + high / 2)) & (middle < high)).any():
-            reached = np.where(
-                levels <= 0.5,
-                self._average(components.cdf(middle[..., None])) >= levels,
-                self._average(components.sf(middle[..., None])) <= 1 - levels,
+
+        def reached(x: Floats) -> Mask:
+            below, above = (
+                self._average(tail(x[..., None])) for tail in (components.cdf, components.sf)
             )
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+            return np.where(levels <= 0.5, below >= levels, above <= 1 - levels)
+
+        high = np.where(reached(low), low, high)
+        while ((low < (middle := low / 2 + high / 2)) & (middle < high)).any():
+            there = reached(middle)
+            low, high = np.where(there, low, middle), np.where(there, middle, high)
         result: Floats = high[()]
         return result
 
@@ -186,68 +221,9 @@ class Mixture(Immutable):
     def _conformed(self, data: Any) -> Sample:
         return conform(as_sample(data), self._d, self.columns)._with(weight=None)
 
-    def _swept(self, sample: Sample, output: str, threads: int = 0) -> tuple[Array, Indices]:
-        batch = Batch(sample, threads)
-        return sweep_rows(self.family, self._layout, batch, _ONLY_SET, self._theta[None], output)
-
     def _by_row(self, sample: Sample, output: str) -> Array:
-        values, doubtful = self._swept(sample, output)
-        if len(doubtful):
-            self._settle(sample, output, values, doubtful)
-        return values
-
-    def _settle(self, sample: Sample, output: str, values: Array, rows: Indices) -> None:
-        """Rows that came out impossible are that, or infinite, or have missing cells."""
-        if cell := sample._first_cell(np.isinf):
-            raise ValueError(f"x must be finite, but {cell}")
-        for group, observed in _patterns(sample.x, rows):
-            values[group] = self._marginal_rows(sample.x[group][:, observed], observed, output)
-        if output != "log_density":
-            _refuse_impossible(rows[_impossible(values[rows], output)])
-
-    def _marginal_rows(self, x: Array, observed: Mask, output: str) -> Array:
-        if not observed.any():
-            blank = {"log_density": 0.0, "posterior": self.weights, "label": self.weights.argmax()}
-            return np.repeat(np.array([blank[output]]), len(x), axis=0)
-        d = x.shape[1]
-        layout = self.family._layout(self.k, d)
-        theta = layout.join(self.weights, self.family._marginal(self.params, observed))
-        return self._trusted(self.family, d, layout, theta, None)._swept(Sample(x), output)[0]
-
-
-def sweep_rows(
-    family: Family, layout: Layout, batch: Batch, sets: Indices, theta: Floats, output: str
-) -> tuple[Array, Indices]:
-    """An output by row of the sweep, and the rows that came out impossible."""
-    n = len(batch.sample)
-    shape = (n, layout.k) if output == "posterior" else (n,)
-    values = np.zeros(shape, np.int64 if output == "label" else float)
-    totals = family._evaluate(
-        batch, sets, layout, theta, hard=output == "label", **{output: values}
-    )
-    if np.isfinite(totals).all():
-        return values, np.zeros(0, np.intp)
-    return values, np.flatnonzero(_impossible(values, output))
-
-
-def _impossible(values: Array, output: str) -> Mask:
-    if output == "label":
-        return values < 0
-    return ~np.isfinite(values if output == "log_density" else values[:, 0])
-
-
-def _refuse_impossible(rows: Indices) -> None:
-    if len(rows):
-        raise ValueError(f"row {rows[0]} has zero density under every component")
-
-
-def _patterns(x: Array, rows: Indices) -> Iterator[tuple[Indices, Mask]]:
-    """Those rows in groups with the same observed columns."""
-    observed = ~np.isnan(x[rows])
-    order = np.lexsort(np.packbits(observed, axis=1).T)
-    changes = np.flatnonzero((observed[order[1:]] != observed[order[:-1]]).any(axis=1)) + 1
-    for group in np.split(order, changes) if len(rows) else []:
-        yield rows[group], observed[group[0]]
+        batch = Batch(sample, 0)
+        return by_row(self.family, self._layout, batch, _ONLY_SET, self._theta[None], output)
 
 
 def _checked_weights(weights: ArrayLike) -> Floats:

@@ -5,7 +5,8 @@ import os
 from typing import Any
 
 from mixem._support.files import replacing
-from mixem.families import FAMILIES
+from mixem.families import FAMILIES, Family, Independent, Regression
+from mixem.families.composite.unlike import Unlike
 from mixem.mixture import Mixture
 
 _FORMAT = "mixem-model"
@@ -14,14 +15,53 @@ _KEYS = ("format", "version", "family", "columns", "weights", "params")
 _LARGEST_FILE = 1 << 30
 
 
-def as_document(model: Mixture) -> dict[str, Any]:
+def _described(family: Family) -> Any:
+    if isinstance(family, Unlike):
+        return [_described(member) for member in family]
     names = {kind: name for name, kind in FAMILIES.items()}
-    if type(model.family) not in names:
-        raise TypeError(f"a model of your own family {model.family!r} can be pickled, not saved")
+    if type(family) not in names:
+        raise TypeError(f"a model of your own family {family!r} can be pickled, not saved")
+    settings = family._settings()
+    if isinstance(family, Independent):
+        settings = {"parts": [[columns, _described(member)] for columns, member in family.parts]}
+    if isinstance(family, Regression) and family._covariate_names:
+        settings["covariates"] = list(family._covariate_names)
+    return {"name": names[type(family)], **settings}
+
+
+def _family(settings: Any) -> Any:
+    if isinstance(settings, list):
+        return [_family(member) for member in settings]
+    if not isinstance(settings, dict):
+        raise ValueError("its family must be an object, or a list of them")
+    name = settings.pop("name", None)
+    if not isinstance(name, str) or name not in FAMILIES:
+        raise ValueError(f"its family {name!r:.40} is unknown, and may need a newer mixem")
+    if name == "independent":
+        settings["parts"] = [(own, _family(member)) for own, member in settings.get("parts", [])]
+    if name == "regression" and "covariates" in settings:
+        covariates = _names(settings.pop("covariates"), "covariates")
+        return Regression(**settings)._with(_covariate_names=covariates)
+    return FAMILIES[name](**settings)
+
+
+def _names(names: Any, entry: str) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    if not (
+        isinstance(names, list)
+        and all(isinstance(name, str) for name in names)
+        and len(set(names)) == len(names) > 0
+    ):
+        raise ValueError(f"its {entry} must be null or different names")
+    return tuple(names)
+
+
+def as_document(model: Mixture) -> dict[str, Any]:
     return {
         "format": _FORMAT,
         "version": _VERSION,
-        "family": {"name": names[type(model.family)], **model.family._settings()},
+        "family": _described(model.family),
         "columns": None if model.columns is None else list(model.columns),
         "weights": model.weights.tolist(),
         "params": {name: values.tolist() for name, values in model.params.items()},
@@ -69,19 +109,10 @@ def _from_document(document: Any) -> Mixture:
         raise ValueError(f"it has format version {version}, and needs a newer mixem than this one")
     if set(document) != set(_KEYS):
         raise ValueError(f"it must have exactly the entries {', '.join(_KEYS)}")
-    settings, params, columns = document["family"], document["params"], document["columns"]
-    if not isinstance(settings, dict) or not isinstance(params, dict):
-        raise ValueError("its family and params must be objects")
-    name = settings.pop("name", None)
-    if not isinstance(name, str) or name not in FAMILIES:
-        raise ValueError(f"its family {name!r:.40} is unknown, and may need a newer mixem")
-    model = Mixture(FAMILIES[name](**settings), document["weights"], **params)
-    if columns is not None:
-        if not (
-            isinstance(columns, list)
-            and all(isinstance(column, str) for column in columns)
-            and len(set(columns)) == len(columns) == model._d
-        ):
-            raise ValueError(f"its columns must be null or {model._d} different names")
-        model._set(columns=tuple(columns))
+    if not isinstance(document["params"], dict):
+        raise ValueError("its params must be an object")
+    model, columns = object.__new__(Mixture), _names(document["columns"], "columns")
+    model._build(_family(document["family"]), document["weights"], document["params"], columns)
+    if columns is not None and len(columns) != model._d:
+        raise ValueError(f"its columns must be null or {model._d} different names")
     return model

@@ -178,3 +178,13 @@ def test_standard_input_and_a_closed_pipe():
         assert process.stdout.readline().startswith("component")
         process.stdout.close()
         assert process.stderr.read() == ""
+
+
+def test_other_families_and_missing_cells(run):
+    text = "a,b\n0,1\n2,NA\n1,3\n,2\n"
+    report = json.loads(run("fit data.csv -k 1 --family poisson --json", text)[1])
+    assert report["model"]["params"]["rate"] == [[1, 2]]
+    code, _, error = run("fit data.csv -k 1 --family gamma", text)
+    assert code == 2
+    assert "row 0, column 'a' is 0" in error
+    assert "normal family" in run("fit data.csv -k 1 --family gamma --covariance diag", text)[2]

@@ -153,7 +153,7 @@ def test_a_file_of_version_1_loads():
         ({"weights": [1, 1]}, "sum to 1"),
         ({"weights": ["0.5", 0.5]}, "real numbers"),
         ({"columns": ["a"]}, "2 different names"),
-        ({"params": []}, "must be objects"),
+        ({"params": []}, "must be an object"),
         ({"more": 1}, "exactly the entries"),
     ],
 )

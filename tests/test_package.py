@@ -12,7 +12,8 @@ ROOT = Path(__file__).parents[1]
 # Imports point down this list only.
 LAYERS = [
     "__init__", "__main__", "cli", "datasets", "inference", "fitting", "solvers", "model_file",
-    "mixture", "families", "data", "_info", "_kernels", "capi", "_support", "_version",
+    "mixture", "prediction", "families", "data", "_info", "_kernels", "capi", "_support",
+    "_version",
 ]  # fmt: skip
 
 

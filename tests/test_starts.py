@@ -19,15 +19,17 @@ from mixem._kernels.centers import METHODS
 from mixem.data.batch import Batch
 from mixem.data.survey import Survey
 from mixem.fitting import starts
-from mixem.fitting.engine import bind
 from mixem.fitting.options import Specification
+from mixem.fitting.preparation import Preparation
 from mixem.fitting.starts import place_centers
 
 ONLY = np.zeros(1, np.intp)
 
 
 def centers(x, k, method, seeds):
-    steps = bind(Specification(mixem.Normal(), k, {}, None), Survey(Batch(mixem.Sample(x), 0), k))
+    steps = Preparation(
+        Specification(mixem.Normal(), k, {}, None), Batch(mixem.Sample(x), 0)
+    ).bind()[0]
     seeds = np.array(seeds, np.uint64)
     found = place_centers(steps, ONLY.repeat(len(seeds)), METHODS[method], seeds, k)[0]
     return found.reshape(len(seeds), k, -1)

@@ -8,7 +8,10 @@ from libc.string cimport memset
 from mixem cimport capi
 from mixem._kernels cimport normal
 from mixem._kernels.normal cimport Shape, Structure, plan_of, shape_of
-from mixem._kernels.structs cimport COUNTS, GIVEN, LINEAR, SUMS, Components, Plan, RowOutputs
+from mixem._kernels.structs cimport (
+    COUNTS, GIVEN, LINEAR, SUMS, Components, Plan, RowOutputs, plain_components, plain_plan,
+    row_outputs,
+)
 from mixem._kernels.sweep cimport add_results, result_size, sweep_rows
 from mixem.capi cimport (
     MIXEM_BAD_DATA, MIXEM_NULL_POINTER, MIXEM_OK, mixem_api, mixem_data, mixem_normal,
@@ -63,9 +66,9 @@ cdef int posterior(
         return MIXEM_BAD_DATA
     for c in range(k):
         space.offset[c] = log(weights[c])
-    cdef Plan plan = Plan(k, k, GIVEN, COUNTS, False, False, 1, 0, 0)
-    cdef Components model = Components(space.offset, NULL, NULL, NULL)
-    cdef RowOutputs outputs = RowOutputs(NULL, out, NULL)
+    cdef Plan plan = plain_plan(k, k, GIVEN, COUNTS, False, False)
+    cdef Components model = plain_components(space.offset, NULL, NULL, NULL)
+    cdef RowOutputs outputs = row_outputs(NULL, out, NULL)
     status = checked_sweep(&space, &plan, &model, &outputs, space.results)
     if log_likelihood != NULL:
         log_likelihood[0] = space.results[0]
@@ -86,14 +89,14 @@ cdef int linear_sweep(
     for c in range(k):
         if not (offset[c] < INFINITY and all_finite(natural + c * data.d, data.d)):
             return capi.MIXEM_BAD_MODEL
-    cdef Plan plan = Plan(k, data.d, LINEAR, SUMS, False, False, 1, 0, 0)
-    cdef Components model = Components(offset, NULL, natural, NULL)
+    cdef Plan plan = plain_plan(k, data.d, LINEAR, SUMS, False, False)
+    cdef Components model = plain_components(offset, NULL, natural, NULL)
     return checked_sweep(&space, &plan, &model, NULL, statistics)
 
 
 cdef inline Components components_of(const Space* space) noexcept nogil:
     cdef const double* means = space.points[0].theta + space.shape.k
-    return Components(space.offset, means, space.factor, means)
+    return plain_components(space.offset, means, space.factor, means)
 
 
 cdef int normal_sweep(
@@ -203,12 +206,12 @@ cdef int normal_predict(
         return status
     cdef Plan plan = plan_of(&space.shape)
     cdef Components components = components_of(&space)
-    cdef RowOutputs outputs = RowOutputs(log_density, out, NULL)
+    cdef RowOutputs outputs = row_outputs(log_density, out, NULL)
     space.rows.weight, plan.moments = NULL, COUNTS
     if log_density != NULL or out != NULL:
         status = checked_sweep(&space, &plan, &components, &outputs, space.results)
     if label != NULL and status == MIXEM_OK:
-        plan.hard, outputs = True, RowOutputs(NULL, NULL, label)
+        plan.hard, outputs = True, row_outputs(NULL, NULL, label)
         status = checked_sweep(&space, &plan, &components, &outputs, space.results)
     return status
 

@@ -128,7 +128,9 @@ def centers(
     for i in range(count):
         longest = max(longest, rows_of(data, chosen[i]).n)
     found, metric = np.empty((count, k * d)), np.empty((count, d))
-    cdef int team = team_size(threads, count, 100.0 * count * cloud_size(longest, k) * k * d)
+    cdef double cells = <double>cloud_size(longest, k) * k * d
+    # Only the first thread hears Ctrl-C, so it must not be left waiting for seconds.
+    cdef int team = 1 if cells > 1e8 else team_size(threads, count, 100 * count * cells)
     cdef Py_ssize_t thread_size = centers_workspace(longest, d, k)
     cdef Workspace workspace = Workspace(team * thread_size)
     cdef int raised = False

@@ -1,4 +1,4 @@
-from mixem._kernels.structs cimport DIAGONAL, FULL, PRODUCTS, SQUARES, Plan
+from mixem._kernels.structs cimport DIAGONAL, FULL, PRODUCTS, SQUARES, Plan, plain_plan
 
 
 cdef enum Structure:
@@ -56,8 +56,8 @@ cdef inline Shape shape_of(Py_ssize_t k, Py_ssize_t d, Structure structure) noex
 cdef inline Plan plan_of(const Shape* shape) noexcept nogil:
     """Of the E-step."""
     if shape.matrices:
-        return Plan(shape.k, shape.d, FULL, PRODUCTS, shape.structure == TIED, False, 1, 0, 0)
-    return Plan(shape.k, shape.d, DIAGONAL, SQUARES, False, False, 1, 0, 0)
+        return plain_plan(shape.k, shape.d, FULL, PRODUCTS, shape.structure == TIED, False)
+    return plain_plan(shape.k, shape.d, DIAGONAL, SQUARES, False, False)
 
 
 cdef inline double variance_in(

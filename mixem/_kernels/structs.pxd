@@ -4,6 +4,7 @@ from libc.stdint cimport int64_t, uint64_t
 
 cdef enum:
     TILE = 128  # rows that are worked on together, while in cache
+    BITS_PER_BYTE = 6  # that are used; measured
     LINE = 8  # doubles in a cache line; every piece of a workspace starts on one
 
 # How a row's log-density under a component follows from offset, location and factor.
@@ -12,6 +13,9 @@ cdef enum DensityKind:
     DIAGONAL  # the same with a diagonal factor (d,)
     LINEAR  # offset + factor . x, where x holds the sufficient statistics (RW 5.1)
     GIVEN  # offset + x[component]
+    BITS  # LINEAR for packed statistics of 0 or 1: see bits.pxi
+    STUDENT  # FULL with heavy tails: see student.pxi
+    FACTORS  # a diagonal plus a low rank: see factors.pxi
 
 # A component's statistics are its count, then these sums of z = x - center, posterior-weighted.
 cdef enum MomentKind:
@@ -19,6 +23,12 @@ cdef enum MomentKind:
     SUMS  # z (d,)
     SQUARES  # z (d,) and z^2 (d,)
     PRODUCTS  # z (d,) and z z' (d, d)
+
+# A density that is put together from parts needs the sweep in halves.
+cdef enum Stage:
+    WHOLE  # by_component, unless NULL, gets the weighted posteriors
+    DENSITIES  # the log joint densities are added to by_component, and that is all
+    STATISTICS  # by_component holds the weighted posteriors
 
 cdef struct Rows:
     const char* x
@@ -39,18 +49,25 @@ cdef struct Plan:
     double power  # on the joint densities: 1 for EM, less to anneal
     Py_ssize_t draws  # if positive, posteriors give way to the shares of so many draws per row
     uint64_t seed  # of the draws
+    bint gaps  # NaN is a missing cell: see gaps.pxi
+    Py_ssize_t rank  # of FACTORS
 
 cdef struct Components:
     const double* offset  # (k,): log weight plus the density's constant
     const double* location  # (k, d)
     const double* factor
     const double* center  # (k, d)
+    const double* precision  # with gaps
+    const double* tails  # of STUDENT
 
 # Results per row, each NULL unless wanted. Posteriors come times the row's weight.
 cdef struct RowOutputs:
     double* log_density  # (n,)
     double* posterior  # (n, k)
     int64_t* label  # (n,)
+    double* by_component  # (k, stride)
+    Py_ssize_t stride
+    Stage stage
 
 # The entry points of one build of the vector code.
 cdef struct VectorKernels:
@@ -82,10 +99,40 @@ cdef inline Py_ssize_t statistic_size(MomentKind moments, Py_ssize_t d) noexcept
     return 1 + d + (d if moments == SQUARES else d * d)
 
 
-cdef inline Py_ssize_t factor_size(DensityKind density, Py_ssize_t d) noexcept nogil:
-    if density == GIVEN:
+cdef inline Py_ssize_t extra_size(const Plan* plan) noexcept nogil:
+    """Doubles per component of further statistics, which follow those of all components."""
+    if plan.moments == COUNTS:
         return 0
-    return d * d if density == FULL else d
+    if plan.density == STUDENT:
+        return plan.d + 2
+    return (1 + plan.d + plan.rank) * plan.rank
+
+
+cdef inline Py_ssize_t factor_size(const Plan* plan) noexcept nogil:
+    if plan.density == GIVEN:
+        return 0
+    if plan.density == FULL or plan.density == STUDENT:
+        return plan.d * plan.d
+    return plan.d * (1 + 2 * plan.rank)
+
+
+cdef inline Plan plain_plan(
+    Py_ssize_t k, Py_ssize_t d, DensityKind density, MomentKind moments, bint shared_factor,
+    bint hard,
+) noexcept nogil:
+    return Plan(k, d, density, moments, shared_factor, hard, 1, 0, 0, False, 0)
+
+
+cdef inline Components plain_components(
+    const double* offset, const double* location, const double* factor, const double* center
+) noexcept nogil:
+    return Components(offset, location, factor, center, NULL, NULL)
+
+
+cdef inline RowOutputs row_outputs(
+    double* log_density, double* posterior, int64_t* label
+) noexcept nogil:
+    return RowOutputs(log_density, posterior, label, NULL, 0, WHOLE)
 
 
 cdef inline double cell(const Rows* rows, Py_ssize_t row, Py_ssize_t column) noexcept nogil:

@@ -1,5 +1,5 @@
 from mixem._kernels.runtime cimport Interrupted
-from mixem._kernels.structs cimport Components, Plan, RowOutputs, Rows, statistic_size
+from mixem._kernels.structs cimport Components, Plan, RowOutputs, Rows, extra_size, statistic_size
 
 
 cdef Py_ssize_t sweep_workspace_bound(const Plan* plan, Py_ssize_t n, int threads) noexcept nogil
@@ -13,4 +13,4 @@ cdef bint sweep_rows(
 
 
 cdef inline Py_ssize_t result_size(const Plan* plan) noexcept nogil:
-    return 1 + plan.k * statistic_size(plan.moments, plan.d)
+    return 1 + plan.k * (statistic_size(plan.moments, plan.d) + extra_size(plan))

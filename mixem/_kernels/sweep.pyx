@@ -16,8 +16,8 @@ from mixem._kernels.runtime cimport (
     Workspace, add_scaled, parallel_for, signalled, team_size, vector_kernels,
 )
 from mixem._kernels.structs cimport (
-    COUNTS, DIAGONAL, FULL, GIVEN, LINE, LINEAR, PRODUCTS, SQUARES, SUMS, TILE, DensityKind,
-    MomentKind, factor_size, round_up,
+    BITS, BITS_PER_BYTE, COUNTS, DENSITIES, DIAGONAL, FACTORS, FULL, GIVEN, LINE, LINEAR, PRODUCTS,
+    SQUARES, STATISTICS, STUDENT, SUMS, TILE, WHOLE, DensityKind, MomentKind, factor_size, round_up,
 )
 from mixem._kernels.table cimport Sets, Table, rows_of
 
@@ -29,14 +29,24 @@ cdef enum:
     ROUND_RESULTS = 1 << 21  # doubles that may wait to be added
     SLICE = 4096  # doubles that one task adds
 
-cdef dict DENSITIES = {"full": FULL, "diagonal": DIAGONAL, "linear": LINEAR, "given": GIVEN}
+cdef dict KINDS = {
+    "full": FULL, "diagonal": DIAGONAL, "linear": LINEAR, "given": GIVEN, "bits": BITS,
+    "student": STUDENT, "factors": FACTORS,
+}
 cdef dict MOMENTS = {"counts": COUNTS, "sums": SUMS, "squares": SQUARES, "products": PRODUCTS}
+cdef dict STAGES = {"whole": WHOLE, "densities": DENSITIES, "statistics": STATISTICS}
+
+bits_per_byte = BITS_PER_BYTE
 
 
 cdef inline double row_work(const Plan* plan) noexcept nogil:
     cdef double d = 1 if plan.density == GIVEN else plan.d
-    cdef double triangles = (plan.density == FULL) + (plan.moments == PRODUCTS)
-    return plan.k * (triangles * d * d + 7 * d + 30 + 1000 * (plan.draws > 0))
+    cdef double triangles = (
+        (plan.density == FULL or plan.density == STUDENT) + (plan.moments == PRODUCTS)
+    )
+    if plan.density == BITS:
+        d /= 16
+    return plan.k * (triangles * d * d + (7 + 8 * plan.rank) * d + 30 + 1000 * (plan.draws > 0))
 
 
 cdef inline Py_ssize_t chunk_rows(const Plan* plan) noexcept nogil:
@@ -175,6 +185,8 @@ cdef struct Batch:
     Py_ssize_t location_stride
     Py_ssize_t center_stride
     Py_ssize_t factor_stride
+    Py_ssize_t precision_stride
+    Py_ssize_t tails_stride
     RowOutputs outputs  # by row of the table
     bint has_outputs
     double* results
@@ -205,6 +217,10 @@ cdef bint sweep_problem(
         model.center += problem * batch.center_stride
     if model.factor != NULL:
         model.factor += problem * batch.factor_stride
+    if model.precision != NULL:
+        model.precision += problem * batch.precision_stride
+    if model.tails != NULL:
+        model.tails += problem * batch.tails_stride
     if batch.seeds != NULL:
         plan.seed = batch.seeds[problem]
     if outputs.log_density != NULL:
@@ -213,6 +229,8 @@ cdef bint sweep_problem(
         outputs.label += first_row
     if outputs.posterior != NULL:
         outputs.posterior += first_row * plan.k
+    if outputs.by_component != NULL:
+        outputs.by_component += first_row
     return sweep_rows(
         &plan, &rows, &model, &outputs if batch.has_outputs else NULL, threads, workspace, result,
         interrupted,
@@ -273,24 +291,33 @@ cdef const double* per_problem(
     return <const double*>address(values, "d", sizeof(double), count, size, stride)
 
 
+cdef inline MomentKind own_moments(DensityKind kind) noexcept:
+    if kind == BITS:
+        return SUMS
+    return PRODUCTS if kind == FULL or kind == STUDENT else SQUARES
+
+
 def sweep(
     Table table not None, sets, str density, str moments, offset, location, factor, center,
     int threads, *, bint hard=False, double power=1, Py_ssize_t draws=0, seeds=None,
-    log_density=None, posterior=None, label=None,
+    precision=None, tails=None, Py_ssize_t rank=0, log_density=None, posterior=None, label=None,
+    by_component=None, str stage="whole",
 ):
     """Sweep data set sets[i] under model i. structs.pxd explains the arguments.
 
     Each model's arrays are flattened to one row. A NaN offset marks a model as invalid: it costs
     nothing, and its log-likelihood is -inf. The outputs per row are indexed like the table.
+    With a precision, NaN is a missing cell.
     Returns a row for each problem: the log-likelihood, then each component's statistics.
     """
     cdef Py_ssize_t count = len(sets)
     cdef Py_ssize_t k = offset.shape[1]
     cdef Py_ssize_t d = table.sets.d
     cdef Py_ssize_t n = table.sets.rows.n
-    cdef DensityKind kind = DENSITIES[density]
+    cdef DensityKind kind = KINDS[density]
     cdef MomentKind wanted = MOMENTS[moments]
-    cdef Py_ssize_t size = factor_size(kind, d)
+    cdef Plan plan = Plan(k, d, kind, wanted, 0, hard, power, draws, 0, precision is not None, rank)
+    cdef Py_ssize_t size = factor_size(&plan)
     cdef bint shared = factor is not None and factor.shape[1] == size
     cdef Batch batch
     require(k > 0 and d > 0, "k or d")
@@ -299,9 +326,18 @@ def sweep(
     require(center is not None or wanted != PRODUCTS, "center")
     require(seeds is not None or draws == 0, "seeds")
     require(label is None or hard, "label")
+    require(by_component is not None or stage == "whole", "by_component")
+    require((kind == BITS) == table.packed and (kind == FACTORS) == (rank > 0), "density")
+    require((kind == STUDENT) == (tails is not None), "tails")
+    require(precision is None or kind == FULL or kind == DIAGONAL or kind == STUDENT, "precision")
+    if plan.gaps or kind == BITS or kind == STUDENT or kind == FACTORS:
+        require(wanted == COUNTS or wanted == own_moments(kind), "moments")
+        require(wanted == COUNTS or kind == BITS or center is not None, "center")
+        require(k == 1 or not shared or kind == FULL, "factor")
 
     memset(&batch, 0, sizeof(Batch))
-    batch.plan = Plan(k, d, kind, wanted, shared, hard, power, draws, 0)
+    batch.plan = plan
+    batch.plan.shared_factor = shared
     batch.data = &table.sets
     batch.sets = indices(sets, count, table.sets.count)
     batch.models.offset = matrix(offset, count, k)
@@ -310,6 +346,10 @@ def sweep(
     batch.models.factor = per_problem(
         factor, count, size if shared else k * size, &batch.factor_stride
     )
+    batch.models.precision = per_problem(
+        precision, count, size if shared else k * size, &batch.precision_stride
+    )
+    batch.models.tails = per_problem(tails, count, k * (d + 2), &batch.tails_stride)
     if seeds is not None:
         batch.seeds = <const uint64_t*>address(seeds, "LQ", 8, count, 1, NULL)
     if log_density is not None:
@@ -318,7 +358,12 @@ def sweep(
         batch.outputs.posterior = matrix(posterior, n, k)
     if label is not None:
         batch.outputs.label = <int64_t*>address(label, "lq", 8, n, 1, NULL)
-    batch.has_outputs = log_density is not None or posterior is not None or label is not None
+    if by_component is not None:
+        batch.outputs.by_component = matrix(by_component, k, n)
+        batch.outputs.stride, batch.outputs.stage = n, STAGES[stage]
+    batch.has_outputs = not (
+        log_density is None and posterior is None and label is None and by_component is None
+    )
     results = np.empty((count, result_size(&batch.plan)))
     batch.results = matrix(results, count, result_size(&batch.plan))
     sweep_batch(&batch, count, threads)

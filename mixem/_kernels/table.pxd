@@ -11,6 +11,7 @@ cdef struct Sets:
 
 cdef class Table:
     cdef Sets sets
+    cdef bint packed  # bytes of bits, which only a sweep can read
     cdef object owners
 
 

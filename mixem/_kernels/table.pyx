@@ -5,7 +5,7 @@ from libc.stdint cimport int64_t
 
 from mixem._kernels.arrays cimport require
 from mixem._kernels.runtime cimport Workspace
-from mixem._kernels.structs cimport cell, row_weight
+from mixem._kernels.structs cimport BITS_PER_BYTE, cell, row_weight
 
 
 cdef class Table:
@@ -15,16 +15,23 @@ cdef class Table:
     ):
         cdef const double[:, :] doubles
         cdef const float[:, :] floats
+        cdef const unsigned char[:, ::1] bits
         cdef Rows* rows = &self.sets.rows
         cdef Py_ssize_t i
         rows.single = x.itemsize == 4
-        if rows.single:
+        self.packed = x.itemsize == 1
+        if self.packed:
+            bits = x
+            rows.x = <const char*>&bits[0, 0]
+        elif rows.single:
             floats = x
             rows.x = <const char*>&floats[0, 0]
         else:
             doubles = x
             rows.x = <const char*>&doubles[0, 0]
         rows.n, self.sets.d = x.shape
+        if self.packed:
+            self.sets.d *= BITS_PER_BYTE
         rows.row_stride, rows.column_stride = x.strides
         require(weight is None or weight.shape[0] == rows.n, "weight")
         require(label is None or label.shape[0] == rows.n, "label")
@@ -46,6 +53,7 @@ cdef class Table:
         cdef Py_ssize_t* found = <Py_ssize_t*>workspace.start
         cdef Rows rows
         cdef Py_ssize_t i, j
+        require(not self.packed, "x")
         with nogil:
             for i in range(self.sets.count):
                 rows = rows_of(&self.sets, i)

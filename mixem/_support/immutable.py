@@ -1,6 +1,6 @@
 """A base for objects that never change."""
 
-from typing import Any, NoReturn, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -21,11 +21,17 @@ class Immutable:
         for name, value in attributes.items():
             self.__dict__[name] = read_only(value) if isinstance(value, np.ndarray) else value
 
+    def _with(self, **attributes: Any) -> Self:
+        changed = object.__new__(type(self))
+        changed.__dict__.update(self.__dict__)
+        changed._set(**attributes)
+        return changed
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._set(**state)
 
-    def __setattr__(self, name: str, value: object) -> NoReturn:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a {type(self).__name__} is immutable: cannot set {name}")
 
-    def __delattr__(self, name: str) -> NoReturn:
+    def __delattr__(self, name: str) -> None:
         raise AttributeError(f"a {type(self).__name__} is immutable: cannot delete {name}")

@@ -20,7 +20,7 @@ from mixem._support import text
 from mixem.cli import workloads
 from mixem.cli.output import print_json
 from mixem.families import Normal
-from mixem.families.covariance import STRUCTURES
+from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.fitting.fit import fit
 from mixem.fitting.many import fit_many
 from mixem.fitting.options import Specification

@@ -16,8 +16,8 @@ from mixem._support.types import Array
 from mixem.cli.output import as_text_cell, check_destination, destination, print_json
 from mixem.cli.reading import Source, column_list
 from mixem.data.sample import Sample
-from mixem.families import FAMILIES, Normal
-from mixem.families.covariance import STRUCTURES
+from mixem.families import FAMILIES, Family, Normal
+from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.fitting.fit import fit
 from mixem.fitting.fits import Fits
 from mixem.fitting.many import fit_many
@@ -26,14 +26,17 @@ from mixem.fitting.result import Fit
 from mixem.model_file import as_document, save
 from mixem.solvers import _METHODS
 
+_NEED_MORE = ("factor-analyzer", "regression", "binomial", "point-mass", "uniform", "independent")
+_FAMILIES = [name for name in FAMILIES if name not in _NEED_MORE]
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", nargs="?", metavar="FILE", help="a table of numbers, or - for standard input")
     add("--example", choices=datasets.__all__, help="fit a public data set in place of a file")
     add("-k", type=int, required=True, help="the number of components")
-    add("--family", choices=FAMILIES, default="normal")
-    add("--covariance", choices=STRUCTURES, default="full")
+    add("--family", choices=_FAMILIES, default="normal", metavar="NAME", help=", ".join(_FAMILIES))
+    add("--covariance", choices=STRUCTURES, metavar="NAME", help=", ".join(STRUCTURES))
     add("--columns", type=column_list, metavar="A,B", help="by default, all with numbers")
     add("--weight", metavar="COL", help="the column of frequencies")
     add("--by", metavar="COL", help="fit each group of rows by itself, and print a table")
@@ -48,6 +51,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--progress", action="store_true", help="show a progress bar, also off a terminal")
     add("--json", action="store_true", help="print one JSON object for each fit")
     add("-o", "--output", metavar="PATH", help="save the model; with --by, the table")
+
+
+def _family(arguments: argparse.Namespace) -> Family:
+    if arguments.covariance is None:
+        return FAMILIES[arguments.family]()
+    if arguments.family != "normal":
+        raise ValueError(f"--covariance is for the normal family, not {arguments.family}")
+    return Normal(arguments.covariance)
 
 
 def _example(arguments: argparse.Namespace) -> Sample:
@@ -95,7 +106,7 @@ def run(arguments: argparse.Namespace) -> None:
     sample, keys = _data(arguments)
     names = "k init prior method tol max_iter seed threads"
     options = {name: getattr(arguments, name) for name in names.split()}
-    options["family"] = Normal(arguments.covariance)
+    options["family"] = _family(arguments)
     options["n_init"] = "auto" if arguments.n_init is None else arguments.n_init
     is_long = keys is not None or sample.x.size > 1_000_000
     options["progress"] = arguments.progress or (is_long and sys.stderr.isatty())

@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
     wanted = arguments.columns
     if wanted is None and source.has_header and model.columns is not None:
         wanted = list(model.columns)
-    sample = source.sample(wanted, None, None, complete=False)[0]._with(columns=None)
+    sample = source.sample(wanted, None, None)[0]._with(columns=None)
     labels = model.predict(sample)  # any bad row shows here, before anything is written
     step = max(1, _NUMBERS_AT_ONCE // model.k)
     with destination(arguments.output) as file:

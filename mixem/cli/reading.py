@@ -179,9 +179,9 @@ class Source:
         return np.array(keys, object)
 
     def sample(
-        self, wanted: list[str] | None, weight: str | None, by: str | None, *, complete: bool = True
+        self, wanted: list[str] | None, weight: str | None, by: str | None
     ) -> tuple[Sample, Array | None]:
-        """The sample, and its group keys. A `complete` one may have no missing cells."""
+        """The sample, and its group keys."""
         others = [name for name in (weight, by) if name is not None]
         keys = None if by is None else self._keys(self._index(by))
         weights = [] if weight is None else [self._index(weight)]
@@ -189,6 +189,6 @@ class Source:
         columns = [self._index(name) for name in names]
         if len({*names, *others}) < len(names) + len(others):
             raise ValueError("a column can be only one of fitted, --weight and --by")
-        values = self._numbers(columns + weights, columns * (complete and by is None) + weights)
+        values = self._numbers(columns + weights, weights)
         sample = Sample(values[:, : len(names)], weight=values[:, -1] if weights else None)
         return sample._with(columns=tuple(names) if self.has_header else None), keys

@@ -1,32 +1,38 @@
 """Data sets in the form that the kernels sweep. One data set is a batch of one."""
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mixem._kernels.sweep import sweep
 from mixem._kernels.table import Table
-from mixem._support.types import Floats, Indices
-from mixem.data.sample import Sample
+from mixem._support.types import Array, Floats, Indices
+from mixem.data.sample import BARE, Sample, some_rows
 
 
 class Batch:
-    """Data sets that lie one after another: set i is rows bounds[i] to bounds[i + 1]."""
+    """Data sets that lie one after another: set i is rows bounds[i] to bounds[i + 1].
 
-    def __init__(
-        self,
-        sample: Sample,
-        threads: int,
-        bounds: Indices | None = None,
-        partition: Indices | None = None,
-    ) -> None:
+    A density may recode a batch. It can then keep `extras`, which have a value for each row,
+    and `parts`, which are other batches of the same rows.
+    """
+
+    def __init__(self, sample: Sample, threads: int, bounds: Indices | None = None) -> None:
         self.sample = sample
         self.threads = threads
         self.bounds = np.array([0, len(sample)], np.intp) if bounds is None else bounds
         self.count = len(self.bounds) - 1
         self.d: int = sample.x.shape[1]
-        labels = None if partition is None else partition.astype(np.int64, copy=False)
-        self.table = Table(sample.x, self.bounds, sample.weight, labels)
+        self.extras: dict[str, Array] = {}
+        self.parts: Sequence[Batch] = ()
+        self.table = Table(sample.x, self.bounds, sample.weight, sample.label)
+
+    @cached_property
+    def gaps(self) -> bool:
+        """Whether there are missing cells. Whoever knows may set it, and save a pass."""
+        return self.sample.x.size > 0 and bool(np.isnan(self.sample.x.max()))
 
     @property
     def rows(self) -> Indices:
@@ -35,9 +41,60 @@ class Batch:
     def sample_of(self, index: int) -> Sample:
         return self.sample._rows(slice(self.bounds[index], self.bounds[index + 1]))
 
+    def holding(self, sample: Sample) -> "Batch":
+        return Batch(sample, self.threads, self.bounds)
+
     def partitioned(self, partition: Indices) -> "Batch":
         """The same data, with every row held to one component."""
-        return Batch(self.sample, self.threads, self.bounds, partition)
+        return self.holding(self.sample._with(label=partition.astype(np.int64, copy=False)))
+
+    def unlabelled(self) -> "Batch":
+        return self if self.sample.label is None else self.holding(self.sample._with(label=None))
+
+    def unweighted(self) -> "Batch":
+        batch = self.holding(self.sample._with(weight=None))
+        batch.extras, batch.parts = self.extras, self.parts
+        return batch
+
+    def recoded(self, x: Array, parts: Sequence["Batch"] = (), **extras: Array) -> "Batch":
+        kept = {"weight": self.sample.weight, "label": self.sample.label}
+        batch = self.holding(self.sample._with(**BARE | kept, x=x, columns=None))
+        batch.parts, batch.extras = parts, extras
+        return batch
+
+    def cut(self, rows: slice | Indices, bounds: Indices) -> "Batch":
+        """Some rows, as new sets."""
+        batch = Batch(self.sample._rows(rows), self.threads, bounds)
+        batch.extras = {name: some_rows(values, rows) for name, values in self.extras.items()}
+        batch.parts = [part.cut(rows, bounds) for part in self.parts]
+        if "gaps" in vars(self):
+            batch.gaps = self.gaps
+        return batch
+
+    def reduced(self, values: Array, operation: np.ufunc = np.add) -> Array:
+        """Over the rows of each set, which are the first axis. Zero for an empty set."""
+        filled = self.rows > 0
+        result = np.zeros((self.count, *values.shape[1:]), values.dtype)
+        result[filled] = operation.reduceat(values, self.bounds[:-1][filled], axis=0)
+        return result
+
+    def totals(self, values: Array) -> Floats:
+        """Weighted sums by set. A row without weight adds nothing, whatever it holds."""
+        if self.sample.weight is None:
+            return self.reduced(values.astype(float, copy=False))
+        weight = self.sample.weight.reshape(-1, *[1] * (values.ndim - 1))
+        return self.reduced(np.where(weight > 0, values, 0) * weight)
+
+    def sizes_by(self, parts: Array, k: int) -> Floats:
+        """(sets, k): the weight of the rows in each part. A row in part -1 is left out."""
+        cells = np.arange(self.count).repeat(self.rows) * (k + 1) + (parts + 1)
+        sizes = np.bincount(cells, self.sample.weight, self.count * (k + 1))
+        return sizes.reshape(self.count, k + 1)[:, 1:].astype(float)
+
+    @cached_property
+    def log_base(self) -> Floats:
+        """By set: the total of the extra of that name, which no parameter changes."""
+        return self.totals(self.extras["log_base"])
 
     def sweep(
         self,
@@ -59,10 +116,17 @@ class Batch:
         """The results of a sweep with one component, about `center`, of every set."""
         sets = np.arange(self.count)
         offset, flat = np.zeros((self.count, 1)), np.zeros((self.count, self.d))
-        return self.sweep(sets, "linear", kind, offset, None, flat, center, hard=True)
+        return self.unlabelled().sweep(sets, "linear", kind, offset, None, flat, center, hard=True)
 
 
 def bounds_of(rows: Indices) -> Indices:
     bounds = np.zeros(len(rows) + 1, np.intp)
     np.cumsum(rows, out=bounds[1:])
     return bounds
+
+
+def runs(firsts: Indices, lengths: Indices) -> Indices:
+    """The rows of runs that begin at `firsts`, one run after another."""
+    rows = (firsts - bounds_of(lengths)[:-1]).repeat(lengths)
+    rows += np.arange(len(rows))
+    return rows

@@ -10,8 +10,8 @@ import numpy as np
 
 from mixem._support.types import Array, Indices
 from mixem.data.arrays import Columns, as_real, is_missing, stack_columns, table_columns
-from mixem.data.batch import bounds_of
-from mixem.data.sample import Sample, as_sample, conform
+from mixem.data.batch import bounds_of, runs
+from mixem.data.sample import Sample, as_sample, conform, joined
 
 
 @dataclass
@@ -96,9 +96,8 @@ def _from_list(items: list[Any]) -> Groups:
     keys = np.arange(len(items))
     if set(map(type, items)) <= {np.ndarray, list} and items:
         try:  # plain arrays of one width need no look at each
-            joined = np.concatenate(items)
             rows = np.fromiter(map(len, items), np.intp, len(items))
-            return Groups(Sample(joined), bounds_of(rows), keys, "list")
+            return Groups(Sample(np.concatenate(items)), bounds_of(rows), keys, "list")
         except (TypeError, ValueError):
             pass
 
@@ -122,14 +121,24 @@ def _from_list(items: list[Any]) -> Groups:
         except ValueError as error:
             faults[index] = str(error) if len(sample) else "x has no rows"
             del samples[index]
-    x = np.concatenate([sample.x for sample in samples.values()] or [np.zeros((0, 1))])
-    weight = None
-    if any(sample.weight is not None for sample in samples.values()):
-        weight = np.concatenate(
-            [np.ones(len(s)) if s.weight is None else s.weight for s in samples.values()]
-        )
-    joined_sample = Sample(x, weight=weight)._with(columns=columns)
-    return Groups(joined_sample, bounds_of(rows), keys, "list", None, faults)
+    kinds = {index: _kind(sample) for index, sample in samples.items()}
+    for usual, _ in Counter(kinds.values()).most_common(1):
+        for index in [index for index, kind in kinds.items() if kind != usual]:
+            faults[index] = f"the set has {kinds[index]}, but most of the batch has {usual}"
+            rows[index] = 0
+            del samples[index]
+    whole = joined(list(samples.values())) if samples else Sample(np.zeros((0, 1)))
+    return Groups(whole._with(columns=columns), bounds_of(rows), keys, "list", None, faults)
+
+
+def _kind(sample: Sample) -> str:
+    """What all sets of a batch must share."""
+    words = [name for name in ("trials", "exposure") if getattr(sample, name) is not None]
+    if sample.covariates is not None:
+        words.append(f"covariates {sample.covariate_names or sample.covariates.shape[1:]}")
+    if sample.window is not None:
+        words.append(f"window {sample.window}")
+    return " and ".join(words) or "no trials, exposure, covariates or window"
 
 
 def _usual_columns(samples: Sequence[Sample]) -> tuple[int, Columns]:
@@ -176,11 +185,11 @@ def _from_long_table(table: Any, by: Any) -> Groups:
         changes[1:] |= keys[1:] != keys[:-1]
     heads = changes.nonzero()[0]
     try:
-        runs = np.lexsort([_sortable(keys[heads]) for keys in reversed(key_columns)])
+        ranked = np.lexsort([_sortable(keys[heads]) for keys in reversed(key_columns)])
     except TypeError as error:
         raise TypeError(f"the keys in by cannot be sorted: {error}") from None
-    lengths, heads = np.diff(heads, append=len(sample))[runs], heads[runs]
-    del runs
+    lengths, heads = np.diff(heads, append=len(sample))[ranked], heads[ranked]
+    del ranked
     is_new = np.zeros(len(heads), bool)
     is_new[0] = True
     for keys in key_columns:
@@ -189,8 +198,7 @@ def _from_long_table(table: Any, by: Any) -> Groups:
     ends = bounds_of(lengths)
     order = None
     if (heads != ends[:-1]).any():
-        order = (heads - ends[:-1]).repeat(lengths)
-        order += np.arange(len(order))
+        order = runs(heads, lengths)
         sample = sample._rows(order)
     keys = found[0]
     if len(found) > 1:

@@ -1,5 +1,6 @@
 """What was observed."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -7,10 +8,13 @@ from numpy.typing import ArrayLike
 
 from mixem._support.immutable import Immutable
 from mixem._support.text import listing
-from mixem._support.types import Array, Floats, Indices
-from mixem.data.arrays import Columns, as_matrix, per_row, place
+from mixem._support.types import Array, Floats, Indices, Mask
+from mixem.data import fields
+from mixem.data.arrays import Columns, as_matrix, place
 
 _CELLS_AT_ONCE = 1 << 20
+ROW_FIELDS = ("weight", "label", "stratified", "upper", "trials", "exposure", "covariates")
+BARE: dict[str, Any] = dict.fromkeys([*ROW_FIELDS, "window", "covariate_names"])
 
 
 class Sample(Immutable):
@@ -23,63 +27,156 @@ class Sample(Immutable):
         float64 array is not copied, so leave it unchanged while the sample is in use.
     weight
         Frequencies. Integer weights equal repeated rows, and zero equals removal.
+    label
+        The known component of each row, or -1.
+    stratified
+        True, or a mask, for labelled rows whose numbers were set by design. They say nothing of
+        the proportions.
+    upper
+        For one column: the value lies in `[x, upper]`. Equal means exact, `inf` is
+        right-censored, and `x = -inf` is left-censored.
+    window
+        For one column: `(low, high)`, outside which nothing could be observed.
+    trials, exposure
+        Of binomial and of Poisson counts: one number, one for each row, or one for each cell.
+    covariates
+        `(n,)` or `(n, p)`: the regressors.
 
     Attributes
     ----------
     x
-        Always `(n, d)`, and read-only.
-    columns
+        Always `(n, d)`, and read-only. `trials`, `exposure` and `covariates` have two axes too.
+    columns, covariate_names
         A table's column names, or None.
     """
 
     __module__ = "mixem"
     x: Array
     weight: Floats | None
+    label: Array | None
+    stratified: Mask | None
+    upper: Floats | None
+    window: tuple[float, float] | None
+    trials: Floats | None
+    exposure: Floats | None
+    covariates: Floats | None
     columns: Columns
+    covariate_names: Columns
     _flat: bool
 
-    def __init__(self, x: Any, *, weight: ArrayLike | None = None) -> None:
+    def __init__(
+        self,
+        x: Any,
+        *,
+        weight: ArrayLike | None = None,
+        label: ArrayLike | None = None,
+        stratified: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        window: tuple[float, float] | None = None,
+        trials: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        covariates: Any = None,
+    ) -> None:
         matrix, columns, flat = as_matrix(x, "x")
         if matrix.shape[1] == 0:
             raise ValueError("x has no columns")
-        weights = None if weight is None else _frequencies(weight, len(matrix))
-        self._set(x=matrix, weight=weights, columns=columns, _flat=flat)
+        self.__dict__.update(BARE)
+        self._set(x=matrix, columns=columns, _flat=flat)
+        if weight is not None:
+            self._set(weight=fields.frequencies(weight, len(matrix)))
+        if label is not None:
+            self._set(label=fields.labels(label, len(matrix)))
+        if stratified is not None:
+            self._set(stratified=fields.strata(stratified, self.label))
+        if upper is not None:
+            self._set(upper=fields.upper_ends(upper, matrix))
+        if window is not None:
+            self._set(window=fields.window(window, matrix, self.upper, self.weight))
+        if trials is not None:
+            self._set(trials=fields.sizes(trials, "trials", matrix.shape))
+        if exposure is not None:
+            self._set(exposure=fields.sizes(exposure, "exposure", matrix.shape))
+        if covariates is not None:
+            regressors, names = fields.regressors(covariates, len(matrix))
+            self._set(covariates=regressors, covariate_names=names)
 
     def __len__(self) -> int:
         return len(self.x)
 
     def __repr__(self) -> str:
-        weighted = "" if self.weight is None else ", weighted"
-        return f"<Sample: {len(self):,} rows, {self.x.shape[1]:,} columns{weighted}>"
+        given = f", with {', '.join(self._given)}" if self._given else ""
+        return f"<Sample: {len(self):,} rows, {self.x.shape[1]:,} columns{given}>"
 
-    def _with(self, **fields: Any) -> Self:
-        changed = object.__new__(type(self))
-        changed._set(**{**self.__dict__, **fields})
-        return changed
+    @property
+    def _given(self) -> list[str]:
+        return [name for name in (*ROW_FIELDS, "window") if self.__dict__[name] is not None]
+
+    @property
+    def _is_cut(self) -> bool:
+        return self.upper is not None or self.window is not None
+
+    def _by_row(self) -> dict[str, Array]:
+        values = self.__dict__
+        return {name: values[name] for name in ("x", *ROW_FIELDS) if values[name] is not None}
 
     def _rows(self, rows: slice | Indices) -> Self:
-        return self._with(x=self.x[rows], weight=None if self.weight is None else self.weight[rows])
+        return self._with(**{name: some_rows(v, rows) for name, v in self._by_row().items()})
 
-    def _first_cell(self, test: np.ufunc) -> str | None:
-        """Where `test` first holds in a row with weight, and the value there."""
+    def _columns(self, positions: Sequence[int]) -> Self:
+        chosen = {"x": self.x[:, positions]}
+        for name in ("trials", "exposure"):
+            if (sizes := self.__dict__[name]) is not None and sizes.shape[1] > 1:
+                chosen[name] = sizes[:, positions]
+        names = None if self.columns is None else tuple(self.columns[j] for j in positions)
+        return self._with(**chosen, columns=names)
+
+    def _first_cell(self, test: Callable[[Array], Mask] | Mask) -> str | None:
+        """Where a test or a mask first holds in a row with weight, and the value there."""
         step = max(1, _CELLS_AT_ONCE // self.x.shape[1])
         for first in range(0, len(self), step):
-            found = test(self.x[first : first + step])
+            rows = slice(first, first + step)
+            found = test(self.x[rows]) if callable(test) else test[rows]
             if self.weight is not None:
-                found &= self.weight[first : first + step, None] > 0
+                found = found & (self.weight[rows, None] > 0)
             if found.any():
                 row, column = (int(i) for i in np.argwhere(found)[0])
                 where = place((first + row, column), self.columns)
                 return f"{where} is {self.x[first + row, column]}"
         return None
 
+    def _as_exact(self, lowest: float) -> Self:
+        """With a value inside each interval in its place, for a support from `lowest` on."""
+        if self.upper is None:
+            return self._with(window=None)
+        x, high = self.x[:, 0], self.upper
+        low = np.maximum(x, lowest)
+        with np.errstate(invalid="ignore"):
+            inside = np.where(np.isinf(low), high, np.minimum(low / 2 + high / 2, high))
+        inside = np.where(high < np.inf, inside, np.where(low > lowest, low, np.nan))
+        return self._with(x=np.where(x == high, x, inside)[:, None], upper=None, window=None)
 
-def _frequencies(weight: ArrayLike, rows: int) -> Floats:
-    weights = per_row(weight, "weight", rows)
-    if rows and not (weights.min() >= 0 and weights.max() < np.inf):
-        row = int(np.argmin((weights >= 0) & (weights < np.inf)))
-        raise ValueError(f"weight must be finite and not negative, but row {row} is {weights[row]}")
-    return weights
+
+def some_rows(values: Array, rows: slice | Indices) -> Array:
+    if isinstance(rows, slice) or not values.flags.c_contiguous:  # take would copy it all first
+        return values[rows]
+    return values.take(rows, axis=0)
+
+
+def joined(samples: Sequence[Sample]) -> Sample:
+    """One after another. They have the same columns and fields, but for those with a default."""
+    defaults = {"weight": 1.0, "label": -1, "stratified": False}
+    whole = {}
+    for name in {name for sample in samples for name in sample._by_row()}:
+        parts = [getattr(sample, name) for sample in samples]
+        for index, sample in enumerate(samples):
+            if parts[index] is None and name == "upper":
+                parts[index] = sample.x[:, 0].astype(float)
+            elif parts[index] is None:
+                parts[index] = np.full(len(sample), defaults[name])
+        if len({part.shape[1:] for part in parts}) > 1:  # sizes by row and by cell
+            parts = [np.broadcast_to(p, s.x.shape) for p, s in zip(parts, samples, strict=True)]
+        whole[name] = np.concatenate(parts)
+    return samples[0]._with(**whole)
 
 
 def as_sample(data: Any) -> Sample:
@@ -93,8 +190,7 @@ def conform(sample: Sample, d: int, columns: Columns, model: str = "the model") 
             raise ValueError(f"x lacks {listing('column', absent)} of {model}")
         if extra := [repr(name) for name in sample.columns if name not in columns]:
             raise ValueError(f"x has {listing('column', extra)}, which {model} has not")
-        order = [sample.columns.index(name) for name in columns]
-        return sample._with(x=sample.x[:, order], columns=columns)
+        return sample._columns([sample.columns.index(name) for name in columns])
     if sample.x.shape[1] != d:
         hint = f": one row has shape (1, {d})" if sample._flat else ""
         raise ValueError(f"{model} has {d} columns, but x has {sample.x.shape[1]}{hint}")

@@ -1,15 +1,22 @@
 """A first pass over each data set: its size and scale, and whether it can be fitted."""
 
+import copy
+from collections.abc import Callable
+
 import numpy as np
 
 from mixem._kernels.subsample import subsample, summaries
-from mixem._support.types import Floats, Indices
+from mixem._support.types import Array, Floats, Indices
 from mixem.data.arrays import column_name
 from mixem.data.batch import Batch, bounds_of
+from mixem.data.sample import Sample
 
 
 class Survey:
     """Arrays with a row for each data set.
+
+    It looks at the rows as points, which `locate` gives: a place for each row in a space where
+    distance makes sense. A point's missing coordinates are its set's average.
 
     Attributes
     ----------
@@ -25,36 +32,61 @@ class Survey:
         Whether k components can be fitted. If not, `fault` says why.
     """
 
-    def __init__(self, batch: Batch, k: int) -> None:
-        self.batch, self.k = batch, k
-        self.distinct, self.mean = batch.table.census(k)
-        self.live = batch.rows
-        if batch.sample.weight is not None:
-            removed = np.searchsorted(np.flatnonzero(batch.sample.weight == 0), batch.bounds)
-            self.live -= np.diff(removed)
-
-        results = batch.moments("squares", self.mean)
-        self.total: Floats = results[:, 1].copy()
-        self.variance, self.scale, self.usable = summaries(results, self.mean)
-        self.usable &= self.distinct >= k
+    def __init__(
+        self, batch: Batch, k: int, locate: Callable[[Sample], Array] | None = None
+    ) -> None:
+        self.batch, self.k, self.locate = batch, k, locate
+        self.live = _live(batch)
+        self.fill: Floats | None = None
+        self._summarize()
+        if not self.usable.all() and self.points.gaps:
+            self.fill = _observed_means(self.points)
+            self._summarize()
+        elif self.points is batch:
+            batch.gaps = False
+        self.distinct_enough = self.distinct >= k
+        if batch.sample.label is not None:  # labels tell equal rows apart
+            self.distinct_enough |= batch.totals(batch.sample.label >= 0) > 0
+        self.usable &= self.distinct_enough
         self.unit: Floats = np.minimum(self.total / np.maximum(self.live, 1), 1)
 
+    def _summarize(self) -> None:
+        self.points = self.points_of(self.batch)
+        self.distinct, self.mean = self.points.table.census(self.k)
+        results = self.points.moments("squares", self.mean)
+        self.total: Floats = results[:, 1].copy()
+        self.variance, self.scale, self.usable = summaries(results, self.mean)
+
+    def points_of(self, batch: Batch) -> Batch:
+        """Of any rows of the same sets."""
+        x = batch.sample.x if self.locate is None else self.locate(batch.sample)
+        if self.fill is not None:
+            x = np.where(np.isnan(x), self.fill.repeat(batch.rows, axis=0), x)
+        return batch if x is batch.sample.x else batch.recoded(x)
+
+    def on(self, batch: Batch) -> "Survey":
+        """With the same data in other rows."""
+        survey = copy.copy(self)
+        survey.batch, survey.points, survey.live = batch, self.points_of(batch), _live(batch)
+        return survey
+
     def fault(self, index: int) -> str:
+        """Of a set without an infinite cell."""
         sample = self.batch.sample_of(index)
         if len(sample) == 0:
             return "x has no rows"
         if self.live[index] == 0:
             return "every weight is zero"
-        if cell := sample._first_cell(np.isinf):
-            return f"x must be finite, but {cell}"
-        if cell := sample._first_cell(np.isnan):
-            return f"x has missing cells, which cannot be fitted: {cell}"
-        if self.distinct[index] < self.k:
+        columns = sample.columns if self.points.d == self.batch.d else None
+        if self.fill is not None and (unseen := np.isnan(self.fill[index])).any():
+            where = f" in column {column_name(columns, int(unseen.argmax()))}"
+            return f"x has no observed value{where if self.points.d == self.batch.d else ''}"
+        if not self.distinct_enough[index]:
             rows = f"{self.distinct[index]} distinct row{'s' * int(self.distinct[index] > 1)}"
             return f"x has only {rows}, too few for k={self.k} components"
         if not 1e-60 < self.total[index] < 1e60:
             return f"weight must sum to between 1e-60 and 1e60, not {self.total[index]:g}"
-        column = column_name(sample.columns, int(self.scale[index].argmin()))
+        column = column_name(columns, int(self.scale[index].argmin()))
         return (
             f"the spread of x in column {column} is outside 1e-60 to 1e60: rescale it, or remove "
             "its extreme values"
@@ -67,10 +99,31 @@ class Survey:
         """
         batch = self.batch
         index, weight, used = subsample(
-            batch.table, sets, self.total, self.mean, self.scale, size, seed, batch.threads
+            self.points.table, sets, self.total, self.mean, self.scale, size, seed, batch.threads
         )
         chosen = weight > 0
         rows = np.zeros(batch.count, np.intp)
         rows[sets] = used
         sample = batch.sample._rows((index + batch.bounds[sets, None])[chosen])
         return Batch(sample._with(weight=weight[chosen]), batch.threads, bounds_of(rows))
+
+
+def _live(batch: Batch) -> Indices:
+    if batch.sample.weight is None:
+        return batch.rows
+    removed = np.searchsorted(np.flatnonzero(batch.sample.weight == 0), batch.bounds)
+    return batch.rows - np.diff(removed)
+
+
+def _observed_means(points: Batch) -> Floats:
+    """About one of its own values, so that a constant column stays exactly constant."""
+    x, weight = points.sample.x, points.sample.weight
+    if weight is not None:
+        x = np.where(weight[:, None] > 0, x, np.nan)
+    missing = np.isnan(x)
+    anchor = points.reduced(x, np.fmax).astype(float)
+    with np.errstate(all="ignore"):
+        away = x - anchor.repeat(points.rows, axis=0)
+        away[missing] = 0
+        means: Floats = anchor + points.totals(away) / points.totals(~missing)
+    return means

@@ -1,9 +1,51 @@
-"""The kinds of component, one file each. They know no solver."""
+"""The kinds of component. They know no solver."""
 
+from mixem.families.background import PointMass, Uniform
 from mixem.families.base import Family
-from mixem.families.normal import Normal
+from mixem.families.categorical import Categorical, Multinomial
+from mixem.families.composite.independent import Independent
+from mixem.families.gaussian.factors import FactorAnalyzer
+from mixem.families.gaussian.log_normal import LogNormal
+from mixem.families.gaussian.normal import Normal
+from mixem.families.gaussian.regression import Regression
+from mixem.families.gaussian.student import StudentT
+from mixem.families.univariate.beta import Beta
+from mixem.families.univariate.binomial import Bernoulli, Binomial, Geometric
+from mixem.families.univariate.exponential import Exponential
+from mixem.families.univariate.exponential_family import ExponentialFamily
+from mixem.families.univariate.gamma import Gamma
+from mixem.families.univariate.negative_binomial import NegativeBinomial
+from mixem.families.univariate.poisson import Poisson
+from mixem.families.univariate.von_mises import VonMises
+from mixem.families.univariate.weibull import Weibull
 
-__all__ = ["Family", "Normal"]
+__all__ = [
+    "Bernoulli", "Beta", "Binomial", "Categorical", "Exponential", "ExponentialFamily",
+    "FactorAnalyzer", "Family", "Gamma", "Geometric", "Independent", "LogNormal", "Multinomial",
+    "NegativeBinomial", "Normal", "PointMass", "Poisson", "Regression", "StudentT", "Uniform",
+    "VonMises", "Weibull",
+]  # fmt: skip
 
 # By the names that model files and the command line use.
-FAMILIES: dict[str, type[Family]] = {"normal": Normal}
+FAMILIES: dict[str, type[Family]] = {
+    "normal": Normal,
+    "student-t": StudentT,
+    "factor-analyzer": FactorAnalyzer,
+    "regression": Regression,
+    "poisson": Poisson,
+    "exponential": Exponential,
+    "binomial": Binomial,
+    "bernoulli": Bernoulli,
+    "geometric": Geometric,
+    "categorical": Categorical,
+    "multinomial": Multinomial,
+    "negative-binomial": NegativeBinomial,
+    "gamma": Gamma,
+    "weibull": Weibull,
+    "log-normal": LogNormal,
+    "beta": Beta,
+    "von-mises": VonMises,
+    "point-mass": PointMass,
+    "uniform": Uniform,
+    "independent": Independent,
+}

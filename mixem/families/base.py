@@ -1,223 +1,285 @@
 """What the rest of the package asks of a family.
 
-A Family is an immutable specification. Bound to a batch of data sets it gives Steps: the E- and
-M-steps of the components. The mixing weights are the caller's concern.
+A Family is an immutable specification. It gives a Density, which evaluates models on rows, and
+bound to a batch of data sets it gives Steps. The defaults here serve a user's own family.
 """
 
-import copy
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from mixem._support.immutable import Immutable
 from mixem._support.types import Array, Floats, Indices, Mask, Params
-from mixem.data.batch import Batch
-from mixem.data.survey import Survey
+from mixem.data.arrays import Columns
+from mixem.data.sample import Sample
+from mixem.families import custom
+from mixem.families.density import Density
 from mixem.families.layout import Layout
-from mixem.families.prior import Prior
+from mixem.families.steps import Binding, Steps
+
+# The fields of a Sample that only some families take.
+SPECIAL_FIELDS = ("upper", "window", "trials", "exposure", "covariates")
 
 
-class Step(NamedTuple):
-    """One E-step and M-step. Every array has a row for each model."""
+class Fault(NamedTuple):
+    """Cells that a family cannot take."""
 
-    log_likelihood: Floats  # before the step; -inf for invalid parameters
-    update: Floats  # a theta, but for its weights
-    counts: Floats  # (k,): summed posteriors
-    collapsed: Array  # (k,): in how many directions a floor holds each component
-
-
-@dataclass(frozen=True)
-class Assignment:
-    """A starting E-step, by the distance of rows from centers."""
-
-    centers: Floats  # (k * d,) for each model
-    metric: Floats  # (d,): what differences are multiplied by
-    options: dict[str, Any] = field(default_factory=dict)  # of the sweep
+    cells: Mask
+    demand: str
+    missing: bool = False  # they are missing, not outside the support
 
 
-class Moves(ABC):
-    """Changes to whole components. Methods work in place, on one component or pair per model."""
+class Entries(NamedTuple):
+    """How many numbers of a parameter are free."""
 
-    @abstractmethod
-    def merge_costs(self, theta: Floats) -> tuple[Indices, Floats]:
-        """(k,) each: a component's nearest other, and roughly what merging them loses per row."""
-
-    @abstractmethod
-    def merge(self, theta: Floats, gone: Indices, kept: Indices) -> None:
-        """Leaves `gone` without weight."""
-
-    @abstractmethod
-    def split(self, theta: Floats, source: Indices, new: Indices) -> None:
-        """Into two halves side by side."""
-
-    @abstractmethod
-    def plant(self, theta: Floats, source: Indices, new: Indices, at: Floats | None) -> None:
-        """Put a narrower copy of `source` at a location (d,), or else at its core."""
+    own: int  # in each component
+    common: int = 0  # to all
 
 
-class Steps(ABC):
-    """Methods take a theta for each model, and in `sets` the data set of each."""
+class Family(Immutable):
+    """The kind of component in a mixture. Subclass it for a kind of your own.
 
-    moves: Moves
+    A subclass names its `parameters`, and defines two methods for one component, on rows `(n, d)`:
 
-    def __init__(self, survey: Survey, layout: Layout) -> None:
-        self.survey = survey
-        self.batch = survey.batch
-        self.layout = layout
-        # By data set: the directions in which any component of it collapses.
-        self.forced_collapse = np.zeros(self.batch.count, np.intp)
+    - `logpdf(x, **params)`: `(n,)`, or `(n, d)` to be summed. NaN marks invalid parameters.
+    - `fit(x, weight)`: the parameters of greatest weighted likelihood, as a dict.
 
-    def on(self, batch: Batch) -> Self:
-        """The same steps, floors and prior on other rows of the same sets."""
-        steps = copy.copy(self)
-        steps.batch = batch
-        return steps
-
-    @abstractmethod
-    def step(self, sets: Indices, theta: Floats, *, given: bool = False, **options: Any) -> Step:
-        """Options are the sweep's. A `given` model is valid even below the floors."""
-
-    @abstractmethod
-    def start(self, sets: Indices, assignment: Assignment) -> Step:
-        """The M-step that follows an assignment."""
-
-    @abstractmethod
-    def soften(self, sets: Indices, theta: Floats, counts: Floats) -> None:
-        """Set the weights from the counts, and move a start away from collapse. In place."""
-
-    @abstractmethod
-    def score(self, theta: Floats, update: Floats, counts: Floats) -> Floats:
-        """The gradient of the objective, in a new array."""
-
-    @abstractmethod
-    def precondition(self, theta: Floats, counts: Floats, vector: Floats) -> None:
-        """Multiply by the inverse of the complete-data information. In place."""
-
-    @abstractmethod
-    def component_scores(self, theta: Floats, x: Floats, posterior: Floats) -> Params:
-        """For one model, each row's gradient: the parameters' shapes with a row axis in front."""
-
-    @abstractmethod
-    def units(self, theta: Floats) -> Floats:
-        """For each entry, the size of a change that alters its component noticeably."""
-
-    @abstractmethod
-    def caution(self, sets: Indices, theta: Floats) -> Floats:
-        """A factor on tol, below one for models whose likelihood may be very flat."""
-
-    @abstractmethod
-    def part_twins(self, theta: Floats, sign: float) -> tuple[Indices, Floats]:
-        """The models in which two free components nearly coincide, and those with the two apart.
-
-        The two signs push in opposite ways.
-        """
-
-    def constrain(self, theta: Floats, counts: Floats) -> None:  # noqa: B027
-        """Move extrapolated parameters back within the family's constraints. In place."""
-
-    def log_prior(self, sets: Indices, theta: Floats) -> Floats | float:
-        return 0.0
-
-    def collapse_causes(self, index: int) -> list[str]:
-        """What in a data set makes every fit of it degenerate."""
-        return []
-
-
-class Family(Immutable, ABC):
-    """The kind of component in a mixture."""
+    It may define `n_params(d)`, if a component has fewer free parameters than numbers, and
+    `distribution(**params)`, a frozen SciPy distribution for `sample`, `cdf`, `ppf` and `impute`.
+    Set `discrete = True` for a family of counts or codes: repeated rows are then counted once,
+    and it shares a value with a `PointMass` beside it. Attributes can be set once.
+    """
 
     __module__ = "mixem"
-    _param_names: tuple[str, ...]
+    parameters: tuple[str, ...]
+    discrete = False
+    # Of SPECIAL_FIELDS; "missing" for missing cells; "prior" for one on the components; and
+    # "totals" if it needs trials only to draw.
+    _takes: frozenset[str] = frozenset()
+    _averages = True  # whether what `_imputed` gives may be added to that of other families
+    _lowest = -np.inf  # where the support begins
+    _column_names: Columns = None  # if it refers to columns by name
+    _shapes: dict[str, tuple[int, ...]]  # of one component's parameters
 
-    @abstractmethod
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in self.__dict__ or type(self).__module__ == "mixem":
+            super().__setattr__(name, value)
+        self.__dict__[name] = value
+
     def _settings(self) -> dict[str, Any]:
-        """The constructor's arguments, as JSON values."""
+        """The constructor's arguments. For our own families they are JSON values."""
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Family):
             return NotImplemented
-        return type(other) is type(self) and self._settings() == other._settings()
+        return type(other) is type(self) and _same(self._settings(), other._settings())
 
     def __hash__(self) -> int:
-        return hash(repr(self))
+        return hash(type(self))
 
     def __repr__(self) -> str:
         settings = [f"{name}={value!r}" for name, value in self._settings().items()]
         return f"{type(self).__name__}({', '.join(settings)})"
 
+    def _needed_members(self) -> tuple[str, ...]:
+        return () if type(self)._density is not Family._density else ("logpdf", "fit")
+
+    # The shape of a model.
+
+    def _sized(self, sample: Sample) -> Self:
+        """With whatever its layout takes from the data."""
+        if type(self)._layout is not Family._layout:
+            return self
+        return self._with(_shapes=custom.shapes_from(self, sample))
+
+    def _sized_like(self, equal: "Family") -> "Family":
+        return equal
+
+    def _defaults(self, k: int) -> Params:
+        """The parameters that a user may leave out."""
+        return {}
+
+    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int | None, Params]:
+        """From a user's finite parameters: the sized family, the number of columns if they tell
+        it, and the parameters in their proper form."""
+        arrays = custom.checked_params(k, params)
+        return self._with(_shapes={n: v.shape[1:] for n, v in arrays.items()}), None, arrays
+
+    def _likely_width(self) -> int:
+        """The number of columns, where neither parameters nor data tell it."""
+        shapes = getattr(self, "_shapes", {})
+        return max((shape[-1] for shape in shapes.values() if shape), default=1)
+
+    def _layout(self, k: int, d: int) -> Layout:
+        return Layout(k, {name: (k, *self._shapes[name]) for name in self.parameters})
+
+    def _free_entries(self, d: int) -> dict[str, Entries]:
+        return {name: Entries(count) for name, count in custom.free_entries(self, d).items()}
+
     def _count_free(self, layout: Layout, d: int, fixed: dict[str, Mask]) -> int:
         def loose(name: str) -> int:
-            count = layout.k - (int(fixed[name].sum()) if name in fixed else 0)
-            return min(count, 1) if name in layout.shared else count
+            owners = layout.owners_of(name)
+            return len(owners) - (int(fixed[name][owners].sum()) if name in fixed else 0)
 
-        entries = self._free_entries(d)
-        return max(loose("weights") - 1, 0) + sum(loose(name) * entries[name] for name in entries)
+        total = max(loose("weights") - 1, 0)
+        for name, (own, common) in self._free_entries(d).items():
+            total += loose(name) * own + min(loose(name), 1) * common
+        return total
 
-    @abstractmethod
-    def _layout(self, k: int, d: int) -> Layout: ...
-
-    @abstractmethod
-    def _checked(self, k: int, params: Params) -> tuple[int, Params]:
-        """The number of columns, and a user's finite parameters in their proper form."""
-
-    @abstractmethod
-    def _free_entries(self, d: int) -> dict[str, int]:
-        """Of each parameter: in one component, or in all if they share it."""
-
-    @abstractmethod
     def _location(self, params: Params) -> Floats:
-        """(..., k, d), to sort components by."""
+        """(models, k, ...), to sort components by."""
+        return params[self.parameters[0]]
 
-    @abstractmethod
-    def _describe(self, params: Params) -> Params:
-        """Arrays (k, d) for a summary."""
+    def _order(self, layout: Layout, theta: Floats) -> Indices:
+        """(models, k): the components by location."""
+        location = self._location(layout.params(theta)).reshape(len(theta), layout.k, -1)
+        order: Indices = np.lexsort(location.transpose(2, 0, 1)[::-1])
+        return order
 
-    @abstractmethod
+    def _components(self, layout: Layout, params: Params) -> list[Params]:
+        return [
+            {
+                name: values if name in layout.shared else values[c]
+                for name, values in params.items()
+            }
+            for c in range(layout.k)
+        ]
+
+    def _describe(self, params: Params, k: int, names: list[str]) -> Params:
+        """Rows (k,) for a summary, from the names of the columns. NaN is a blank."""
+        return described(params, names)
+
+    # What it takes of a sample.
+
+    def _check_fields(self, sample: Sample) -> None:
+        for name in SPECIAL_FIELDS:
+            if getattr(sample, name) is not None and name not in self._takes:
+                raise ValueError(f"{self!r} does not take a sample with {name}")
+
+    def _faults(self, sample: Sample) -> list[Fault]:
+        exact = sample._as_exact(self._lowest) if sample._is_cut else sample
+        faults = self._outside(exact)
+        if "missing" not in self._takes:
+            faults.append(Fault(np.isnan(exact.x), f"{self!r} does not take missing cells", True))
+        return faults
+
+    def _outside(self, sample: Sample) -> list[Fault]:
+        """Of an exact sample: the cells outside the support. A missing one is not."""
+        return []
+
+    def _locate(self, sample: Sample) -> Array:
+        """The rows as points, for the survey and the starts. NaN where that is unknown."""
+        return self._points(sample._as_exact(self._lowest) if sample._is_cut else sample)
+
+    def _points(self, sample: Sample) -> Array:
+        """Of an exact sample."""
+        return sample.x
+
+    # Fitting.
+
     def _row_work(self, d: int) -> float:
         """Rough operations for one row and component."""
+        return 1500 + 100 * d
 
-    @abstractmethod
     def _rows_needed(self, d: int) -> int:
         """To estimate one component at all."""
+        return 2
 
     def _thin_rows(self, d: int) -> int:
         """On so few rows, a component's spread may be small by chance."""
         return 2 * (self._rows_needed(d) - 1)
 
-    @abstractmethod
-    def _bind(
-        self, survey: Survey, layout: Layout, fixed: dict[str, Mask], prior: Prior | None
-    ) -> Steps:
-        """The steps need only respect `fixed` in the other parameters: the caller restores it."""
+    def _density(self, layout: Layout, d: int) -> Density:
+        return custom.CustomDensity(self, layout, d)
 
-    @abstractmethod
-    def _evaluate(
-        self, batch: Batch, sets: Indices, layout: Layout, theta: Floats, **options: Any
+    def _bind(self, binding: Binding) -> Steps:
+        return custom.CustomSteps(self, binding)
+
+    # A model's distribution. A `sample` here has the fields that the rows are conditional on.
+
+    def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
+        """(n, d): where a cell is missing, the sum of posteriors times conditional means."""
+        return custom.imputed(self, params, sample, posterior)
+
+    def _draw(
+        self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
     ) -> Floats:
-        """A sweep without statistics, for its outputs by row. Returns the log-likelihoods."""
+        return custom.draw(self, params, labels, sample.x.shape[1], rng)
 
-    @abstractmethod
-    def _marginal(self, params: Params, observed: Mask) -> Params:
-        """The components' distributions over some of the columns."""
-
-    @abstractmethod
-    def _expected_missing(
-        self, params: Params, observed: Mask, x: Floats, posterior: Floats
-    ) -> Floats:
-        """The means of the other columns, given the observed ones in x."""
-
-    @abstractmethod
-    def _draw(self, params: Params, labels: Indices, rng: np.random.Generator) -> Floats: ...
-
-    @abstractmethod
     def _distribution(self, params: Params) -> Any:
-        """Of one column: a frozen SciPy distribution with a component axis."""
+        """Of one column: something with SciPy's cdf, sf and ppf, and a component axis."""
+        return custom.distribution(self, {name: values.ravel() for name, values in params.items()})
 
 
-def checked_family(family: object) -> Family:
+class Stacked:
+    """SciPy distributions side by side, as one with a component axis.
+
+    `places` are each one's components, by default one each and in order.
+    """
+
+    def __init__(self, members: list[Any], places: list[Indices] | None = None) -> None:
+        self.members = members
+        self.places = places or [np.array([c]) for c in range(len(members))]
+
+    def _each(self, method: str, x: Floats) -> Floats:
+        values = np.empty((*x.shape[:-1], sum(map(len, self.places))))
+        for member, place in zip(self.members, self.places, strict=True):
+            values[..., place] = getattr(member, method)(x)
+        return values
+
+    def cdf(self, x: Floats) -> Floats:
+        return self._each("cdf", x)
+
+    def sf(self, x: Floats) -> Floats:
+        return self._each("sf", x)
+
+    def ppf(self, q: Floats) -> Floats:
+        return self._each("ppf", q)
+
+
+def _same(one: Any, other: Any) -> bool:
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(_same(one[key], other[key]) for key in one)
+    if isinstance(one, np.ndarray) or isinstance(other, np.ndarray):
+        return np.array_equal(one, other)
+    return bool(one == other)
+
+
+def described(params: Params, names: list[str]) -> Params:
+    rows = {}
+    for quantity, values in params.items():
+        for index in np.ndindex(values.shape[1:]):
+            words = [str(i) for i in index]
+            if words and values.shape[1] == len(names):
+                words[0] = names[index[0]]
+            rows[" ".join(filter(None, [quantity, *words]))] = values[:, *index]
+    return rows
+
+
+def by_column(name: str, values: Floats, k: int, d: int | None = None) -> Floats:
+    """A user's parameter of shape (k, d), which for one column may come as (k,)."""
+    if values.shape == (k,):
+        values = values[:, None]
+    if values.ndim != 2 or len(values) != k or values.size == 0 or d not in (None, values.shape[1]):
+        shape = f"({k}, {d or 'd'})"
+        raise ValueError(f"{name} must have shape {shape} for {k} weights, not {values.shape}")
+    return values
+
+
+def require_all(valid: Mask, name: str, values: Floats, demand: str) -> None:
+    if not valid.all():
+        index = tuple(np.argwhere(~valid)[0])
+        raise ValueError(f"{name} must {demand}, but component {index[0]} has {values[index]:g}")
+
+
+def single_family(family: object) -> Family:
     if isinstance(family, Family):
+        for name in ("parameters", *family._needed_members()):
+            if not hasattr(family, name):
+                raise TypeError(f"the family {type(family).__name__} must define {name}")
+        if isinstance(family.parameters, str) or {"weights", "family"} & set(family.parameters):
+            raise TypeError("parameters must be a tuple of names other than weights and family")
         return family
     hint = ""
     if isinstance(family, int):

@@ -5,24 +5,34 @@ from collections.abc import Collection
 
 import numpy as np
 
-from mixem._support.types import Array, Floats, Indices, Params
+from mixem._support.types import Array, Floats, Indices, Mask, Params
 
 
 class Layout:
     """Where each parameter is. Methods take any number of leading batch axes.
 
-    `shared` names the parameters that have no component axis.
+    `shared` names the parameters that have no component axis. `owners` has the components of
+    those that only some components have.
     """
 
-    def __init__(self, k: int, shapes: dict[str, tuple[int, ...]], shared: Collection[str]) -> None:
+    def __init__(
+        self,
+        k: int,
+        shapes: dict[str, tuple[int, ...]],
+        shared: Collection[str] = (),
+        owners: dict[str, Indices] | None = None,
+    ) -> None:
         self.k = k
         self.shapes = {"weights": (k,), **shapes}
-        self.shared = shared
+        self.shared, self.owners = shared, owners or {}
         self.slices: dict[str, slice] = {}
         self.size = 0
         for name, shape in self.shapes.items():
             self.slices[name] = slice(self.size, self.size + math.prod(shape))
             self.size = self.slices[name].stop
+
+    def owners_of(self, name: str) -> Indices:
+        return self.owners[name] if name in self.owners else np.arange(self.k)
 
     def view(self, theta: Array, name: str) -> Array:
         return theta[..., self.slices[name]].reshape(theta.shape[:-1] + self.shapes[name])
@@ -37,11 +47,31 @@ class Layout:
             self.view(theta, name)[...] = values
         return theta
 
+    def by_component(self, theta: Array) -> Array:
+        """(..., k, entries): the parameters that every component has for itself."""
+        front = (*theta.shape[:-1], self.k)
+        parts = [
+            theta[..., place].reshape(*front, (place.stop - place.start) // self.k)
+            for name, place in self.slices.items()
+            if name != "weights" and name not in self.shared and name not in self.owners
+        ]
+        return np.concatenate(parts, axis=-1) if parts else np.zeros((*front, 0), theta.dtype)
+
+    def entries(self, masks: dict[str, Mask]) -> Mask:
+        """Over a theta, from masks over the components."""
+        chosen = np.zeros(self.size, bool)
+        for name, mask in masks.items():
+            own = mask[self.owners_of(name)]
+            self.view(chosen, name)[own.any() if name in self.shared else own] = True
+        return chosen
+
     def reorder(self, theta: Floats, order: Indices) -> Floats:
-        """Of (models, size), with a row of `order` for each."""
+        """Of (models, size), with a row of `order` for each. It moves only components alike."""
         result = theta.copy()
         models = np.arange(len(theta))[:, None]
         for name in self.shapes:
             if name not in self.shared:
-                self.view(result, name)[...] = self.view(theta, name)[models, order]
+                owners = self.owners.get(name)
+                own = order if owners is None else owners.searchsorted(order[:, owners])
+                self.view(result, name)[...] = self.view(theta, name)[models, own]
         return result

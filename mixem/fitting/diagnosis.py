@@ -5,12 +5,14 @@ import numpy as np
 from mixem._support.text import listing
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
-from mixem.data.survey import Survey
-from mixem.fitting.engine import bind, part_sizes
+from mixem.families.composite.parts import whole_of
+from mixem.families.composite.unlike import Unlike
 from mixem.fitting.options import Options
 from mixem.fitting.outcome import Outcome
+from mixem.fitting.preparation import Preparation
 from mixem.fitting.race import COLLAPSED, EMPTY
 from mixem.mixture import Mixture
+from mixem.prediction import faults_of
 from mixem.solvers.iterate import CONVERGED, DEGENERATE, MAX_ITER, STOPPED
 
 
@@ -28,33 +30,31 @@ def diagnose(sample: Sample, options: Options, outcome: Outcome, index: int) -> 
         return "stopped by the callback"
     if status != DEGENERATE and np.isfinite(outcome.log_likelihood[index]):
         return "an EM step lowered the likelihood: the model is too ill-conditioned for float64"
-    survey = Survey(Batch(sample, options.threads), options.specification.k)
+    prepared = Preparation(options.specification, Batch(sample, options.threads), options.partition)
     if status != DEGENERATE:
-        return _refusal(survey, options)
+        return prepared.fault(0) or _bad_start(sample, options)
 
     condition = outcome.condition[index]
     findings = []
     if collapsed := np.flatnonzero(condition == COLLAPSED).tolist():
-        causes = bind(options.specification, survey).collapse_causes(0)
-        cause = " and ".join(causes) or "too few distinct rows support it; try a prior or a lower k"
+        causes = prepared.bind()[0].collapse_causes(0)
+        remedy = "a prior or " * ("prior" in options.specification.family._takes) + "a lower k"
+        cause = " and ".join(causes) or f"too few distinct rows support it; try {remedy}"
         findings.append(f"{listing('component', collapsed)} collapsed to a floor, as {cause}")
     if empty := np.flatnonzero(condition == EMPTY).tolist():
         findings.append(f"no rows are left in {listing('component', empty)}")
     return "; ".join(findings)
 
 
-def _refusal(survey: Survey, options: Options) -> str:
-    if not survey.usable[0]:
-        return survey.fault(0)
-    batch, init = survey.batch, options.init
-    if isinstance(init, np.ndarray):
-        empty = np.flatnonzero(part_sizes(batch, init, options.specification.k) == 0).tolist()
-        if empty:
-            return f"init gives no rows to {listing('component', empty)}: number them from 0"
-    if isinstance(init, Mixture):
-        impossible = ~np.isfinite(init._swept(batch.sample, "log_density")[0])
-        if batch.sample.weight is not None:
-            impossible &= batch.sample.weight > 0
-        if impossible.any():
-            return f"row {impossible.argmax()} has zero density under every component of init"
+def _bad_start(sample: Sample, options: Options) -> str:
+    if isinstance(options.init, Mixture):
+        rows = np.arange(len(sample)) if sample.weight is None else np.flatnonzero(sample.weight)
+        impossible = rows[~np.isfinite(options.init.logpdf(sample._rows(rows)))]
+        if len(impossible):
+            return f"row {impossible[0]} has zero density under every component of init"
+    if sample.label is not None and isinstance(family := options.specification.family, Unlike):
+        for c, member in enumerate(family):
+            for fault in faults_of(member, whole_of(member, 1).sample(sample)):
+                if cell := sample._first_cell(fault.cells & (sample.label == c)[:, None]):
+                    return f"{fault.demand}, but {cell} and has the label {c}"
     return "the objective is not finite at the start"

@@ -7,13 +7,13 @@ import numpy as np
 
 from mixem._support.types import Floats, Indices, Mask
 from mixem.data.batch import Batch
-from mixem.data.survey import Survey
-from mixem.families.base import Steps
-from mixem.fitting.options import Options, Specification
+from mixem.families.steps import Steps
+from mixem.fitting.options import Options
 from mixem.fitting.outcome import Outcome
+from mixem.fitting.preparation import Preparation
 from mixem.fitting.problem import MixtureProblem
 from mixem.fitting.race import Race, conditions
-from mixem.fitting.search import Search, finalists, start_counts, subsample_size
+from mixem.fitting.search import Search, finalists, is_large, start_counts
 from mixem.fitting.starts import Starts, draw_starts, from_partition
 from mixem.mixture import Mixture
 from mixem.solvers.base import Point
@@ -23,41 +23,29 @@ from mixem.solvers.iterate import DEGENERATE, MAX_ITER, STOPPED, Monitor, Progre
 Watcher = Callable[[float, Callable[[], Outcome]], bool]
 
 
-def bind(specification: Specification, survey: Survey) -> Steps:
-    layout = specification.layout(survey.batch.d)
-    return specification.family._bind(survey, layout, specification.fixed, specification.prior)
-
-
-def part_sizes(batch: Batch, partition: Indices, k: int) -> Floats:
-    """(sets, k): the weight in each part."""
-    cells = np.arange(batch.count).repeat(batch.rows) * k + partition
-    sizes = np.bincount(cells, batch.sample.weight, batch.count * k)
-    return sizes.reshape(batch.count, k).astype(float)
-
-
 class Engine:
     def __init__(self, batch: Batch, options: Options, watcher: Watcher | None = None) -> None:
         self.batch, self.options, self.watcher = batch, options, watcher
         self.layout = options.specification.layout(batch.d)
-        self.survey = Survey(batch, self.layout.k)
-        self.outcome = Outcome.blank(self.survey.total, self.layout)
+        self.prepared = prepared = Preparation(options.specification, batch, options.partition)
+        n_params = np.full(batch.count, options.specification.n_params(batch.d))
+        if prepared.by_design.any():
+            n_params[prepared.by_design] = options.specification.n_params(batch.d, by_design=True)
+        self.outcome = Outcome.blank(prepared.survey.total, n_params, self.layout)
         self.stopped: Outcome | None = None  # what the watcher saw when it said stop
 
     def run(self) -> Outcome:
-        options, usable = self.options, self.survey.usable
-        if isinstance(options.init, np.ndarray):
-            usable = usable & (part_sizes(self.batch, options.init, self.layout.k) > 0).all(axis=1)
-        sets = usable.nonzero()[0]
+        options, sets = self.options, self.prepared.usable.nonzero()[0]
         if not len(sets):
             return self.outcome
-        steps = bind(options.specification, self.survey)
-        unit, solver = self.survey.unit, options.solver
+        steps, self.partition = self.prepared.bind()
+        unit, solver = steps.survey.unit, options.solver
         watch = None if self.watcher is None else self._watching
         search = Search(
             steps, options, solver, unit, options.tol * unit, options.max_iter, watch=watch
         )
         counts = start_counts(steps, options, sets)
-        large = (self.survey.live[sets] > 2 * subsample_size(steps, options)) & (counts > 1)
+        large = is_large(steps, options, sets) & (counts > 1)
 
         race = search.race(self._starts(steps, sets, counts, large))
         self._record(self.outcome, race)
@@ -79,8 +67,10 @@ class Engine:
         if not isinstance(init, str):
             seeds = np.full(len(sets), self.options.seed, np.uint64)
             if isinstance(init, Mixture):
-                return Starts(sets, seeds, np.tile(init._theta, (len(sets), 1)))
-            return Starts(sets, seeds, from_partition(steps, sets, init))
+                theta = steps.density.working(init._theta[None])
+                return Starts(sets, seeds, np.tile(theta, (len(sets), 1)))
+            assert self.partition is not None
+            return Starts(sets, seeds, from_partition(steps, sets, self.partition))
         if not large.any():
             return draw_starts(steps, self.options, sets, counts)
         starts = finalists(steps, self.options, sets[large], counts[large])
@@ -112,18 +102,22 @@ class Engine:
 
     def _record(self, outcome: Outcome, race: Race) -> None:
         problem, point, sets, status = race.problem, race.winners, race.sets, race.status
-        family, layout, theta = problem.family, self.layout, point.theta
+        layout, init = self.layout, self.options.init
+        theta = problem.steps.density.public(point.theta)
         condition = conditions(problem, point)
         status[condition.any(axis=1) & (status <= MAX_ITER)] = DEGENERATE
-        if isinstance(self.options.init, str):
-            order = np.lexsort(family._location(layout.params(theta)).transpose(2, 0, 1)[::-1])
+        if isinstance(init, str):
+            order = problem.family._order(layout, theta)
+            order[problem.steps.labelled[sets]] = np.arange(layout.k)
             theta = layout.reorder(theta, order)
             condition = condition[np.arange(len(sets))[:, None], order]
+        elif isinstance(init, Mixture) and problem.held is not None:
+            theta = np.where(problem.held, init._theta, theta)  # working coordinates round
 
         outcome.theta[sets], outcome.log_likelihood[sets] = theta, point.objective
         if problem.has_prior:
-            outcome.log_likelihood[sets] = family._evaluate(self.batch, sets, layout, theta)
-        outcome.classification[sets] = family._evaluate(self.batch, sets, layout, theta, hard=True)
+            outcome.log_likelihood[sets] = problem.log_likelihood(point)
+        outcome.classification[sets] = problem.log_likelihood(point, hard=True)
         outcome.status[sets], outcome.condition[sets] = status, condition
         outcome.n_passes[sets] = problem.passes[point.ids]
         outcome.set_traces(sets, *race.progress.history.traces(point.ids))

@@ -8,7 +8,7 @@ import numpy as np
 
 from mixem._kernels.centers import METHODS
 from mixem._support.types import Floats, Indices
-from mixem.families.base import Steps
+from mixem.families.steps import Steps
 from mixem.fitting.starts import Starts, place_centers
 
 _CHEAP = 0.25  # log-likelihood per row of an average component, that a merge may lose
@@ -23,6 +23,7 @@ _MOVES = np.array(
 def exchanges(steps: Steps, fits: Starts, most: Indices) -> Starts:
     """At most so many starts for each fit, and none where every merge would cost much."""
     k, moves = steps.layout.k, steps.moves
+    assert moves is not None
     partner, cost = moves.merge_costs(fits.theta)
     models = np.arange(len(cost))[:, None]
     cost[(partner[models, partner] == np.arange(k)) & (partner < np.arange(k))] = np.inf
@@ -56,7 +57,8 @@ def exchanges(steps: Steps, fits: Starts, most: Indices) -> Starts:
             )
             moves.plant(theta, source[these], freed[these], at)
         starts.theta[these] = theta
-    steps.constrain(starts.theta, starts.theta[:, :k] * steps.survey.total[starts.sets, None])
+    counts = starts.theta[:, :k] * steps.survey.total[starts.sets, None]
+    steps.constrain(starts.theta, counts, starts.theta.copy())
     return starts.take(~repeated)
 
 
@@ -64,4 +66,4 @@ def _random_rows(steps: Steps, starts: Starts, number: Indices) -> Floats:
     seeds = starts.seeds + (number.astype(np.uint64) << np.uint64(48))
     # The second of two spread rows favours the outskirts, where small clusters are overlooked.
     methods = np.where(number % 2, METHODS["random-rows"], METHODS["spread-rows"])
-    return place_centers(steps, starts.sets, methods, seeds, 2)[0][:, steps.batch.d :]
+    return place_centers(steps, starts.sets, methods, seeds, 2)[0][:, steps.points.d :]

@@ -1,6 +1,6 @@
 """Fitting one data set."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any, Literal
 
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from mixem._support import checks
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.batch import Batch
-from mixem.data.sample import Sample, as_sample, conform
+from mixem.data.sample import Sample, as_sample
 from mixem.families import Family, Normal
 from mixem.fitting.engine import Engine
 from mixem.fitting.options import Fixed, Options, PriorChoice, checked_options
@@ -24,7 +24,7 @@ DEFAULT_FAMILY = Normal()
 
 def fit(
     data: Any,
-    family: Family = DEFAULT_FAMILY,
+    family: Family | Sequence[Family] = DEFAULT_FAMILY,
     k: int | None = None,
     *,
     init: str | Mixture | ArrayLike = "auto",
@@ -46,13 +46,15 @@ def fit(
     data
         A `Sample`, or a bare `x`.
     family
-        The kind of component. If it is left out and `init` is a Mixture, that mixture's.
+        The kind of component, or a list with each component's own. If it is left out and `init`
+        is a Mixture, that mixture's.
     k
-        The number of components. A Mixture or a partition as `init` sets it.
+        The number of components. A list of families, or a Mixture or a partition as `init`, sets
+        it. Failing those, it is one more than the highest label.
     init
         "auto", "k-means++", "random-partition", "random-subsample", "random-means",
         "hierarchical" or "annealing", and components come sorted by location. Or a Mixture, or a
-        component number for each row, and they keep that order.
+        component number for each row, and they keep that order. So they do with labels.
     n_init
         The number of starts. The best one that has not collapsed wins.
     fixed
@@ -78,12 +80,11 @@ def fit(
         Called after each iteration with the Fit so far. Return True, or raise StopIteration, to
         stop there.
     """
-    options = checked_options(
-        chosen_family(family, init), k, init=init, n_init=n_init, fixed=fixed, prior=prior,
-        method=method, tol=tol, max_iter=max_iter, seed=seed, threads=threads, progress=progress,
-        callback=callback,
+    sample, options = checked_options(
+        as_sample(data), chosen_family(family, init), k, init=init, n_init=n_init, fixed=fixed,
+        prior=prior, method=method, tol=tol, max_iter=max_iter, seed=seed, threads=threads,
+        progress=progress, callback=callback,
     )  # fmt: skip
-    sample = matched_to_init(as_sample(data), options)
     result = Fit._of(sample, options, _run(sample, options), 0)
     if result._model is None:
         raise ValueError(result.message)
@@ -94,17 +95,8 @@ def fit(
     return result
 
 
-def chosen_family(family: Family, init: object) -> Family:
+def chosen_family(family: Family | Sequence[Family], init: object) -> Family | Sequence[Family]:
     return init.family if family is DEFAULT_FAMILY and isinstance(init, Mixture) else family
-
-
-def matched_to_init(sample: Sample, options: Options) -> Sample:
-    init = options.init
-    if isinstance(init, Mixture):
-        return conform(sample, init._d, init.columns, "init")
-    if isinstance(init, np.ndarray) and len(init) != len(sample):
-        raise ValueError(f"init has {len(init)} component numbers for {len(sample)} rows")
-    return sample
 
 
 def asks_to_stop(callback: Callable[[Any], object], snapshot: object) -> bool:

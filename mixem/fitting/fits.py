@@ -17,7 +17,7 @@ from mixem.families.layout import Layout
 from mixem.fitting.options import Options
 from mixem.fitting.outcome import Outcome, criterion
 from mixem.fitting.result import Fit
-from mixem.mixture import Mixture, sweep_rows
+from mixem.prediction import RowError, by_row
 from mixem.solvers.iterate import CONVERGED, STATUSES
 
 
@@ -101,20 +101,20 @@ class Fits(Immutable):
 
     @property
     def n_params(self) -> int:
-        specification, d = self._options.specification, self._groups.sample.x.shape[1]
-        return specification.family._count_free(self._layout, d, specification.fixed)
+        """Of a set, unless all its rows are stratified and not all the others' are."""
+        return int(self._outcome.n_params.max())
 
     @property
     def aic(self) -> Floats:
-        return criterion(self.log_likelihood, self.n_params, None)
+        return criterion(self.log_likelihood, self._outcome.n_params, None)
 
     @property
     def bic(self) -> Floats:
-        return criterion(self.log_likelihood, self.n_params, self._outcome.total)
+        return criterion(self.log_likelihood, self._outcome.n_params, self._outcome.total)
 
     @property
     def icl(self) -> Floats:
-        return criterion(self._outcome.classification, self.n_params, self._outcome.total)
+        return criterion(self._outcome.classification, self._outcome.n_params, self._outcome.total)
 
     @property
     def weights(self) -> Floats:
@@ -190,17 +190,10 @@ class Fits(Immutable):
             theta = theta[self._models_for(groups)]
         batch, modelled = Batch(sample, self._options.threads, groups.bounds), theta[:, 0] >= 0
         sets = modelled.nonzero()[0]
-        values, doubtful = sweep_rows(family, self._layout, batch, sets, theta[sets], output)
-
-        owners = groups.bounds.searchsorted(doubtful, "right") - 1
-        for number in np.unique(owners):  # only those with missing cells or impossible rows
-            first, stop = groups.bounds[number : number + 2]
-            rows = doubtful[slice(*owners.searchsorted([number, number + 1]))] - first
-            model = Mixture._trusted(family, d, self._layout, theta[number], columns)
-            try:
-                model._settle(batch.sample_of(number), output, values[first:stop], rows)
-            except ValueError as error:
-                raise ValueError(f"in data set {groups.keys[number]}: {error}") from None
+        try:
+            values = by_row(family, self._layout, batch, sets, theta[sets], output)
+        except RowError as error:
+            raise ValueError(f"in data set {groups.keys[error.index]}: {error}") from None
         if not modelled.all():
             values[(~modelled).repeat(batch.rows)] = -1 if output == "label" else np.nan
         return groups.as_given(values)

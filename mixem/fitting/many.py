@@ -1,6 +1,6 @@
 """Fitting many data sets in one call."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, Literal
@@ -13,7 +13,7 @@ from mixem.data.batch import Batch
 from mixem.data.groups import Groups, as_groups
 from mixem.families import Family
 from mixem.fitting.engine import Engine
-from mixem.fitting.fit import DEFAULT_FAMILY, asks_to_stop, chosen_family, matched_to_init
+from mixem.fitting.fit import DEFAULT_FAMILY, asks_to_stop, chosen_family
 from mixem.fitting.fits import Fits
 from mixem.fitting.options import Fixed, Options, PriorChoice, checked_options
 from mixem.fitting.outcome import Outcome
@@ -31,7 +31,7 @@ _COPIES = 40  # of a model, roughly, that a solver keeps for each start
 
 def fit_many(
     datasets: Any,
-    family: Family = DEFAULT_FAMILY,
+    family: Family | Sequence[Family] = DEFAULT_FAMILY,
     k: int | None = None,
     *,
     by: Any = None,
@@ -70,12 +70,11 @@ def fit_many(
     groups = as_groups(datasets, by)
     if hasattr(init, "__len__") and not isinstance(init, str | Mixture):
         init = groups.flattened(init, "init")
-    options = checked_options(
-        chosen_family(family, init), k, init=init, n_init=n_init, fixed=fixed, prior=prior,
-        method=method, tol=tol, max_iter=max_iter, seed=seed, threads=threads, progress=progress,
-        callback=callback,
+    groups.sample, options = checked_options(
+        groups.sample, chosen_family(family, init), k, init=init, n_init=n_init, fixed=fixed,
+        prior=prior, method=method, tol=tol, max_iter=max_iter, seed=seed, threads=threads,
+        progress=progress, callback=callback,
     )  # fmt: skip
-    groups.sample = matched_to_init(groups.sample, options)
     fits = Fits._of(groups, options, Outcome.joined(list(_fitted_blocks(groups, options))))
     _warn_once(fits)
     return fits
@@ -105,7 +104,7 @@ def _fitted_blocks(groups: Groups, options: Options) -> Iterator[Outcome]:
             rows = slice(groups.bounds[first], groups.bounds[stop])
             engine = _engine(groups.part(first, stop), options.for_rows(rows))
             if stopped:
-                engine.outcome.status[engine.survey.usable] = STOPPED
+                engine.outcome.status[engine.prepared.usable] = STOPPED
             yield engine.outcome if stopped else engine.run()
             stopped = stopped or engine.stopped is not None
             if bar is not None and not stopped:

@@ -1,6 +1,6 @@
 """The options of a fit, validated once."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -10,10 +10,13 @@ from mixem._kernels.centers import seed_root
 from mixem._support import checks
 from mixem._support.types import Indices, Mask
 from mixem.data.arrays import as_real
-from mixem.families.base import Family, checked_family
+from mixem.data.sample import Sample, conform
+from mixem.families.base import Family
+from mixem.families.composite.unlike import checked_family
 from mixem.families.layout import Layout
 from mixem.families.prior import Prior
 from mixem.mixture import Mixture
+from mixem.prediction import check_labels
 from mixem.solvers import _as_solver
 from mixem.solvers.base import Solver
 
@@ -47,6 +50,11 @@ class Specification:
             )
         return layout
 
+    def n_params(self, d: int, *, by_design: bool = False) -> int:
+        """Where all rows are stratified, the weights are set `by_design`."""
+        fixed = self.fixed | {"weights": np.ones(self.k, bool)} if by_design else self.fixed
+        return self.family._count_free(self.layout(d), d, fixed)
+
 
 @dataclass(frozen=True)
 class Options:
@@ -65,13 +73,18 @@ class Options:
         return replace(self, init=self.init[rows]) if isinstance(self.init, np.ndarray) else self
 
     @property
+    def partition(self) -> Indices | None:
+        return self.init if isinstance(self.init, np.ndarray) else None
+
+    @property
     def searches(self) -> bool:
         """Whether the starts are left wholly to us."""
         return isinstance(self.init, str) and self.init == "auto" and self.n_init is None
 
 
 def checked_options(
-    family: Family,
+    sample: Sample,
+    kind: Family | Sequence[Family],
     k: int | None,
     *,
     init: Any,
@@ -85,11 +98,21 @@ def checked_options(
     threads: int | None,
     progress: bool,
     callback: Callable[[Any], object] | None,
-) -> Options:
-    family, start = checked_family(family), _checked_init(init)
-    if isinstance(start, Mixture) and family != start.family:
-        raise ValueError(f"init is a mixture of {start.family!r}, but family is {family!r}")
-    k = _checked_k(k, start)
+) -> tuple[Sample, Options]:
+    """With the sample in the columns of `init`."""
+    (family, listed), start = checked_family(kind), _checked_init(init)
+    if isinstance(start, Mixture):
+        if family != start.family:
+            raise ValueError(f"init is a mixture of {start.family!r}, but family is {family!r}")
+        sample = conform(sample, start._d, start.columns, "init")
+        family = family._sized_like(start.family)
+    else:
+        family = family._sized(sample)
+    family._check_fields(sample)
+    k = _checked_k(k, listed, start, sample)
+    check_labels(sample, k)
+    if isinstance(start, np.ndarray):
+        _check_partition(start, sample)
 
     count = None
     if not (isinstance(n_init, str) and n_init == "auto"):
@@ -102,11 +125,13 @@ def checked_options(
         prior = Prior()
     if prior is not None and not isinstance(prior, Prior):
         raise TypeError(f"prior must be a mixem.Prior, 'default' or None, not {prior!r:.60}")
+    if prior is not None:
+        _check_prior(prior, family, sample)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r:.60}")
     if not isinstance(progress, bool | np.bool_):
         raise TypeError(f"progress must be True or False, not {progress!r:.60}")
-    return Options(
+    return sample, Options(
         specification=Specification(family, k, _checked_fixed(fixed, start), prior),
         init=start,
         n_init=count,
@@ -151,15 +176,46 @@ def _checked_init(init: Any) -> str | Mixture | Indices:
     return labels.astype(np.intp)
 
 
-def _checked_k(k: int | None, start: str | Mixture | Indices) -> int:
-    if isinstance(start, str):
-        if k is None:
-            raise ValueError("k is needed, unless init is a Mixture or a partition")
-        count = checks.integer("k", k, 1)
-    else:
-        count = start.k if isinstance(start, Mixture) else int(start.max()) + 1
-        if k is not None and checks.integer("k", k, 1) != count:
-            raise ValueError(f"k is {k}, but init has {count} components")
+def _check_partition(partition: Indices, sample: Sample) -> None:
+    if len(partition) != len(sample):
+        raise ValueError(f"init has {len(partition)} component numbers for {len(sample)} rows")
+    if (
+        sample.label is not None
+        and (clash := (sample.label >= 0) & (sample.label != partition)).any()
+    ):
+        row = clash.argmax()
+        raise ValueError(
+            f"row {row} has label {sample.label[row]}, but init gives it {partition[row]}"
+        )
+
+
+def _check_prior(prior: Prior, family: Family, sample: Sample) -> None:
+    if prior._components and family.parameters and "prior" not in family._takes:
+        raise ValueError(
+            f"{family!r} has no prior on its components: Prior(components=False) is one on the "
+            "weights alone"
+        )
+    if sample.window is not None and (prior._concentration > 1).any():
+        raise ValueError("the weights cannot have a prior under a window")
+
+
+def _checked_k(
+    k: int | None, listed: int | None, start: str | Mixture | Indices, sample: Sample
+) -> int:
+    claims = {} if k is None else {"k is {}": checks.integer("k", k, 1)}
+    if listed is not None:
+        claims["family lists {} components"] = listed
+    if not isinstance(start, str):
+        claims["init has {} components"] = (
+            start.k if isinstance(start, Mixture) else int(start.max()) + 1
+        )
+    if len(set(claims.values())) > 1:
+        raise ValueError(", but ".join(claim.format(count) for claim, count in claims.items()))
+    count = max(claims.values(), default=0)
+    if not count and sample.label is not None:
+        count = int(sample.label.max(initial=-1)) + 1
+    if not count:
+        raise ValueError("k is needed, unless labels, a list of families or init set it")
     if count > MOST_COMPONENTS:
         raise ValueError(f"k={count:,} is above the limit of {MOST_COMPONENTS:,} components")
     return count
@@ -184,8 +240,10 @@ def _checked_fixed(fixed: Fixed, start: str | Mixture | Indices) -> dict[str, Ma
                 f"fixed[{name!r}] must be True, False, or one of those for each of the "
                 f"{start.k} components, not {value!r:.60}"
             )
-        if name in start._layout.shared and mask.any() != mask.all():
+        mask = mask | np.zeros(start.k, bool)
+        own = mask[start._layout.owners_of(name)]
+        if name in start._layout.shared and own.any() != own.all():
             raise ValueError(f"all components share {name}, so it cannot be fixed for only some")
-        if mask.any():
-            masks[name] = mask | np.zeros(start.k, bool)
+        if own.any():
+            masks[name] = mask
     return masks

@@ -15,6 +15,7 @@ class Outcome:
     """Every array but `traces` has a row for each data set. One without a model has NaN."""
 
     total: Floats  # weight
+    n_params: Indices
     theta: Floats
     log_likelihood: Floats
     classification: Floats  # the log-likelihood with each row in its likeliest component
@@ -26,10 +27,11 @@ class Outcome:
     traces: Floats
 
     @classmethod
-    def blank(cls, total: Floats, layout: Layout) -> Self:
+    def blank(cls, total: Floats, n_params: Indices, layout: Layout) -> Self:
         count = len(total)
         return cls(
             total=total,
+            n_params=n_params,
             theta=np.full((count, layout.size), np.nan),
             log_likelihood=np.full(count, np.nan),
             classification=np.full(count, np.nan),
@@ -66,7 +68,7 @@ class Outcome:
         return self.traces[self.trace_first[index] :][: self.trace_size[index]]
 
 
-def criterion(log_likelihood: Floats, n_params: int, total: Floats | None) -> Floats:
+def criterion(log_likelihood: Floats, n_params: Indices, total: Floats | None) -> Floats:
     """BIC for a total weight, and AIC for None. Lower is better."""
     with np.errstate(divide="ignore", invalid="ignore"):  # a set without rows
         return n_params * (2.0 if total is None else np.log(total)) - 2 * log_likelihood

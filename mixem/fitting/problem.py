@@ -5,57 +5,97 @@ from typing import Any
 import numpy as np
 
 from mixem._kernels.proportions import Proportions
+from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask, Seeds
-from mixem.data.batch import Batch
-from mixem.families.base import Steps
+from mixem.families.steps import Steps
 from mixem.fitting.options import Specification
-from mixem.mixture import sweep_rows
+from mixem.fitting.row_scores import row_scores
 from mixem.solvers.base import MixtureMap, Point
 
 _NUMBERS_AT_ONCE = 1 << 19
+# Of a stratum's rows, so much still counts for its weight, which must stay positive.
+_TRACE = 1e-13
 
 
 class MixtureProblem(MixtureMap):
-    """Problem i fits data set sets[i], with random numbers from seeds[i]."""
+    """Problem i fits data set sets[i], with random numbers from seeds[i].
+
+    With `textbook`, a family's update is the one in the papers, even if another is cheaper.
+    """
 
     def __init__(
-        self, specification: Specification, steps: Steps, sets: Indices, seeds: Seeds
+        self,
+        specification: Specification,
+        steps: Steps,
+        sets: Indices,
+        seeds: Seeds,
+        textbook: bool = False,
     ) -> None:
         layout, fixed, prior = steps.layout, specification.fixed, specification.prior
-        self.family = specification.family
-        dimension = self.family._count_free(layout, steps.batch.d, fixed)
-        super().__init__(len(sets), layout.size, dimension, steps.batch.threads)
+        batch, self.family = steps.batch, specification.family
+        super().__init__(len(sets), layout.size, specification.n_params(batch.d), batch.threads)
         self.steps, self.sets, self.seeds = steps, sets, seeds
+        self.has_score, self.ascends = steps.has_score, steps.ascends
+        self.textbook, self.cycles = textbook, steps.has_later_cycles(textbook)
         self.has_prior = prior is not None
         self.extra_counts = None if prior is None else prior._extra_counts(layout.k)
         free = ~fixed["weights"] if "weights" in fixed else None
         if self.extra_counts is not None and free is not None:
             self.extra_counts *= free
         self.proportions = Proportions(layout.k, layout.size, free)
-        self.held: Mask | None = None
-        if fixed:
-            self.held = np.zeros(layout.size, bool)
-            for name, mask in fixed.items():
-                layout.view(self.held, name)[... if name in layout.shared else mask] = True
+        self.held: Mask | None = specification.layout(batch.d).entries(fixed) if fixed else None
+        # By data set: each component's stratified rows, which stay out of the weights (RW 4.2).
+        self.strata = None
+        if batch.sample.stratified is not None and batch.sample.label is not None:
+            parts = np.where(batch.sample.stratified, batch.sample.label, -1)
+            self.strata = batch.sizes_by(parts, layout.k)
 
     def evaluate(self, ids: Indices, theta: Floats, **options: Any) -> Point:
         sets = self.sets[ids]
-        objective, update, counts, collapsed = self.steps.step(sets, theta, **options)
-        self.passes[ids] += objective > -np.inf
-        self.proportions.maximize(theta, self._with_prior(counts), update)
+        objective, update, counts, collapsed, memo = self.steps.step(sets, theta, **options)
+        valid = objective > -np.inf
+        self.passes[ids] += valid
+        self.proportions.maximize(theta, self._for_weights(ids, counts), update)
+        self._hold(update, theta)
+        if self.cycles and valid.any():
+            later = update[valid]
+            passes = self.steps.later_cycles(sets[valid], theta[valid], later, self.textbook)
+            self.passes[ids[valid]] += passes
+            update[valid] = later
+            self._hold(update, theta)
+        if self.strata is not None:
+            objective[valid] -= self._strata_term(sets[valid], theta[valid])
+        if self.has_prior and valid.any():
+            objective[valid] += self.log_prior(sets[valid], theta[valid])
+        return Point(ids, theta, objective, update, counts, collapsed, memo)
+
+    def log_likelihood(self, point: Point, *, hard: bool = False) -> Floats:
+        """Without the prior. `hard` counts each row in its likeliest component alone."""
+        sets, density = self.sets[point.ids], self.steps.density
+        model = density.prepare(point.theta, sets, given=True)
+        total = density.sweep(self.steps.rows, sets, model, statistics=False, hard=hard)[:, 0]
+        return total if self.strata is None else total - self._strata_term(sets, point.theta)
+
+    @quietly
+    def _strata_term(self, sets: Indices, theta: Floats) -> Floats:
+        """What the sweep has added for the weights of stratified rows."""
+        assert self.strata is not None
+        sizes, weights = self.strata[sets], theta[:, : self.steps.layout.k]
+        total: Floats = np.where(weights > 0, sizes * np.log(weights), 0).sum(axis=1)
+        return total
+
+    def _hold(self, theta: Floats, source: Floats) -> None:
         if self.held is not None:
-            np.copyto(update, theta, where=self.held)
-        if self.has_prior:
-            valid = objective > -np.inf
-            if valid.any():
-                objective[valid] += self.log_prior(sets[valid], theta[valid])
-        return Point(ids, theta, objective, update, counts, collapsed)
+            np.copyto(theta, source, where=self.held)
 
     def simulate(self, ids: Indices, theta: Floats, draws: int, iteration: int) -> Point:
         seeds = self.seeds[ids] + np.uint64((iteration + 1) << 32)
         return self.evaluate(ids, theta, draws=draws, seeds=seeds)
 
-    def _with_prior(self, counts: Floats) -> Floats:
+    def _for_weights(self, ids: Indices, counts: Floats) -> Floats:
+        if self.strata is not None:
+            sizes = self.strata[self.sets[ids]]
+            counts = np.maximum(counts - sizes, _TRACE * sizes)
         return counts if self.extra_counts is None else counts + self.extra_counts
 
     def log_prior(self, sets: Indices, theta: Floats) -> Floats | float:
@@ -70,19 +110,22 @@ class MixtureProblem(MixtureMap):
 
     def repair(self, point: Point, theta: Floats) -> Floats:
         self.proportions.normalize(theta)
-        self.steps.constrain(theta, point.counts)
-        if self.held is not None:
-            np.copyto(theta, point.theta, where=self.held)
+        self.steps.constrain(theta, point.counts, point.update)
+        self._hold(theta, point.theta)
         return theta
 
     def score(self, point: Point) -> Floats:
-        score = self.steps.score(point.theta, point.update, point.counts)
-        self.proportions.score(point.theta, self._with_prior(point.counts), score)
+        if not self.has_score:
+            return super().score(point)
+        score = self.steps.score(point)
+        self.proportions.score(point.theta, self._for_weights(point.ids, point.counts), score)
         return self._free_part(score)
 
     def precondition(self, point: Point, vector: Floats) -> Floats:
-        self.steps.precondition(point.theta, point.counts, vector)
-        self.proportions.precondition(point.theta, self._with_prior(point.counts), vector)
+        if self.has_score:
+            self.steps.precondition(point, vector)
+            counts = self._for_weights(point.ids, point.counts)
+            self.proportions.precondition(point.theta, counts, vector)
         return self._free_part(vector)
 
     def _free_part(self, vector: Floats) -> Floats:
@@ -91,34 +134,31 @@ class MixtureProblem(MixtureMap):
         return vector
 
     def caution(self, point: Point) -> Floats | float:
-        return self.steps.caution(self.sets[point.ids], point.theta)
+        return self.steps.caution(self.sets[point.ids], point)
 
     def escapes(self, point: Point) -> list[tuple[Indices, Floats]]:
-        first = self.steps.part_twins(point.theta, 1)
-        return [first, self.steps.part_twins(point.theta, -1)] if len(first[0]) else []
+        found = self.steps.escapes(point)
+        for rows, theta in found:
+            self._hold(theta, point.theta[rows])
+        return found
 
     def empirical_information(self, point: Point) -> Floats:
         information = np.zeros((len(point.ids), self.size, self.size))
-        step = max(1, _NUMBERS_AT_ONCE // self.size)
-        for total, index, theta in zip(information, self.sets[point.ids], point.theta, strict=True):
-            sample = self.steps.batch.sample_of(index)
-            for first in range(0, len(sample), step):
-                part = sample._rows(slice(first, first + step))
-                weight = np.ones(len(part)) if part.weight is None else part.weight
-                part = part._rows(np.flatnonzero(weight))._with(weight=None)
-                scores = self._row_scores(Batch(part, self.threads), theta)
-                scores *= np.sqrt(weight[weight > 0, None])
+        step, batch = max(1, _NUMBERS_AT_ONCE // self.size), self.steps.batch
+        units, weight = self.steps.units(point), batch.sample.weight
+        for total, index, theta, unit in zip(
+            information, self.sets[point.ids], point.theta, units, strict=True
+        ):
+            rows = np.arange(*batch.bounds[index : index + 2])
+            rows = rows if weight is None else rows[weight[rows] > 0]
+            for first in range(0, len(rows), step):
+                part = rows[first : first + step]
+                scores = row_scores(self.steps, index, part, theta, unit)
+                counts = scores[:, : self.steps.layout.k].copy()
+                self.proportions.score(np.tile(theta, (len(part), 1)), counts, scores)
+                scores = self._free_part(scores) * (
+                    1 if weight is None else np.sqrt(weight[part, None])
+                )
                 total += scores.T @ scores
         self.passes[point.ids] += 1
         return information
-
-    def _row_scores(self, batch: Batch, theta: Floats) -> Floats:
-        layout = self.steps.layout
-        posterior, _ = sweep_rows(
-            self.family, layout, batch, np.zeros(1, np.intp), theta[None], "posterior"
-        )
-        scores = layout.join(
-            posterior, self.steps.component_scores(theta, batch.sample.x, posterior)
-        )
-        self.proportions.score(np.tile(theta, (len(scores), 1)), posterior, scores)
-        return self._free_part(scores)

@@ -14,7 +14,7 @@ from mixem.fitting.outcome import Outcome, criterion
 from mixem.mixture import Mixture
 from mixem.solvers.iterate import STATUSES
 
-_COMPONENTS_SHOWN, _COLUMNS_SHOWN = 12, 20
+_COMPONENTS_SHOWN, _ROWS_SHOWN = 12, 41
 
 
 class Fit(Immutable):
@@ -61,7 +61,7 @@ class Fit(Immutable):
     def _of(cls, sample: Sample, options: Options, outcome: Outcome, index: int) -> Self:
         specification, d = options.specification, sample.x.shape[1]
         family, layout = specification.family, specification.layout(d)
-        n_params = family._count_free(layout, d, specification.fixed)
+        n_params = outcome.n_params[index]
         log_likelihood, total = outcome.log_likelihood[index], outcome.total[index]
         model = None
         if np.isfinite(log_likelihood):
@@ -74,7 +74,7 @@ class Fit(Immutable):
             n_iter=max(int(outcome.trace_size[index]) - 1, 0),
             n_passes=int(outcome.n_passes[index]),
             trace=outcome.trace(index).copy(),
-            n_params=n_params,
+            n_params=int(n_params),
             aic=float(criterion(log_likelihood, n_params, None)),
             bic=float(criterion(log_likelihood, n_params, total)),
             icl=float(criterion(outcome.classification[index], n_params, total)),
@@ -126,13 +126,16 @@ class Fit(Immutable):
 
 def _component_table(model: Mixture) -> str:
     shown = min(model.k, _COMPONENTS_SHOWN)
-    names = model.columns or ([""] if model._d == 1 else [f"x{j}" for j in range(model._d)])
-    rows = [["weight", *model.weights[:shown].tolist()]]
-    for quantity, values in model.family._describe(model.params).items():
-        for name, column in zip(names[:_COLUMNS_SHOWN], values.T, strict=False):
-            label = name if name.isprintable() else repr(name)
-            rows.append([f"{quantity} {label}", *column[:shown].tolist()])
+    names = [*(model.columns or ())] or (
+        [""] if model._d == 1 else [f"x{j}" for j in range(model._d)]
+    )
+    names = [name if name.isprintable() else repr(name) for name in names]
+    described = {"weight": model.weights} | model.family._describe(model.params, model.k, names)
+    rows = [
+        [label, *("" if np.isnan(value) else value for value in values[:shown].tolist())]
+        for label, values in list(described.items())[:_ROWS_SHOWN]
+    ]
     table = text.table(["component", *map(str, range(shown))], rows)
-    if model.k > shown or model._d > _COLUMNS_SHOWN:
+    if model.k > shown or len(described) > _ROWS_SHOWN:
         table += "\n(cut short: model.params has everything)"
     return table

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixem._support.types import Floats, Indices
-from mixem.families.base import Steps
+from mixem._support.types import Floats, Indices, Mask
+from mixem.families.steps import Steps
 from mixem.fitting.exchange import exchanges
 from mixem.fitting.options import Options
 from mixem.fitting.problem import MixtureProblem
 from mixem.fitting.race import Pruner, Race, damage, first_of_each, merit
 from mixem.fitting.starts import Starts, draw_starts
 from mixem.solvers.base import Solver
+from mixem.solvers.em import EM
 from mixem.solvers.iterate import CONVERGED, STOPPED, Monitor, iterate, to_beat
 from mixem.solvers.quasi_newton import Auto
 
@@ -20,20 +21,26 @@ _RACE_WORK = 1e8  # rough operations for one sweep of all the starts of a data s
 _FEWEST_STARTS, _MOST_STARTS = 2, 32
 _EXCHANGE_WORK = 1e9
 _CHEAP_WORK = 1e7
+_CUT_WORK = 2000  # more, for a row and component under censoring
 _FINALISTS = 3
 _HEAT_ITERATIONS = 200
 
 
 def subsample_size(steps: Steps, options: Options) -> int:
-    """Data sets of more than twice this size are searched on a subsample."""
     needed = options.specification.family._rows_needed(steps.batch.d)
     return max(4000, 20 * steps.batch.d, steps.layout.k * max(100, 20 * needed))
+
+
+def is_large(steps: Steps, options: Options, sets: Indices) -> Mask:
+    """Which are searched on a subsample. That could lose the few rows that have labels."""
+    return (steps.survey.live[sets] > 2 * subsample_size(steps, options)) & ~steps.labelled[sets]
 
 
 def _sweep_work(steps: Steps, options: Options, sets: Indices) -> Floats:
     size, rows = subsample_size(steps, options), steps.survey.live[sets]
     work = steps.layout.k * options.specification.family._row_work(steps.batch.d)
-    return np.where(rows > 2 * size, size, rows) * float(work)
+    work += steps.layout.k * _CUT_WORK * steps.batch.sample._is_cut
+    return np.where(is_large(steps, options, sets), size, rows) * float(work)
 
 
 def most_starts(options: Options) -> int:
@@ -69,7 +76,8 @@ class Search:
         return family._thin_rows(self.steps.batch.d) if self.options.searches else 0
 
     def race(self, starts: Starts, bar: Floats | None = None, *, prune: bool = True) -> Race:
-        problem = MixtureProblem(self.options.specification, self.steps, starts.sets, starts.seeds)
+        specification, textbook = self.options.specification, isinstance(self.solver, EM)
+        problem = MixtureProblem(specification, self.steps, starts.sets, starts.seeds, textbook)
         tol = self.tol[starts.sets]
         start = problem.evaluate(np.arange(problem.count), starts.theta, given=True)
         monitor: Monitor | None = None
@@ -86,9 +94,9 @@ class Search:
     def improvements(self, race: Race) -> Iterator[Race]:
         """Races of exchanges, each cut down to the sets in which it found a better optimum."""
         steps, options = self.steps, self.options
-        if not options.searches or steps.layout.k < 3:
+        if not options.searches or steps.layout.k < 3 or steps.moves is None:
             return
-        promising = np.isfinite(race.merit)
+        promising = np.isfinite(race.merit) & ~steps.labelled[race.sets]
         for number in range(1, steps.layout.k + 1):
             settled = (race.harm == 0) & ((race.status == CONVERGED) | self.is_heat)
             race = race.only(settled & promising)

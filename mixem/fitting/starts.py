@@ -5,6 +5,7 @@ its place in a batch.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from mixem._kernels.centers import METHODS, VARIED, centers
 from mixem._kernels.proportions import Proportions
 from mixem._support.types import Array, Floats, Indices, Seeds
-from mixem.families.base import Assignment, Step, Steps
+from mixem.families.steps import Assignment, Step, Steps
 from mixem.fitting.options import Options
 
 _ANNEALING_POWERS = np.repeat(np.geomspace(0.5, 1, 7)[:-1], 3)
@@ -49,13 +50,14 @@ def draw_starts(steps: Steps, options: Options, sets: Indices, counts: Indices) 
 
 def from_partition(steps: Steps, sets: Indices, partition: Indices) -> Floats:
     """Each part's own estimate."""
-    step = _m_step(steps, sets, partition)
+    step = _m_step(steps, sets, partition, exact=True)
     Proportions(steps.layout.k, steps.layout.size).maximize(step.update, step.counts, step.update)
     return step.update
 
 
-def _m_step(steps: Steps, sets: Indices, partition: Indices) -> Step:
-    return steps.on(steps.batch.partitioned(partition)).start(sets, _even(steps, sets, hard=True))
+def _m_step(steps: Steps, sets: Indices, partition: Indices, *, exact: bool = False) -> Step:
+    assignment = replace(_even(steps, sets, hard=True), exact=exact)
+    return steps.on(steps.batch.partitioned(partition)).start(sets, assignment)
 
 
 def _even(steps: Steps, sets: Indices, **options: object) -> Assignment:
@@ -72,7 +74,7 @@ def _softened(request: _Request, step: Step) -> Floats:
 def place_centers(
     steps: Steps, sets: Indices, methods: int | Indices, seeds: Seeds, k: int
 ) -> tuple[Floats, Floats]:
-    survey, batch = steps.survey, steps.batch
+    survey, batch = steps.survey, steps.points
     return centers(
         batch.table, sets, survey.total, survey.mean, survey.scale, k,
         np.full(len(sets), methods, np.intp), seeds, batch.threads,
@@ -81,8 +83,46 @@ def place_centers(
 
 def _around_centers(request: _Request, methods: int | Indices, *, hard: bool = True) -> Floats:
     steps = request.steps
-    found = place_centers(steps, request.sets, methods, request.seeds, steps.layout.k)
-    return _softened(request, steps.start(request.sets, Assignment(*found, {"hard": hard})))
+    found, metric = place_centers(steps, request.sets, methods, request.seeds, steps.layout.k)
+    each = found.reshape(len(found), steps.layout.k, -1)
+    if steps.layout.owners:
+        _deal_in_turn(each, request.numbers)
+    if steps.labelled.any():
+        _match_to_labels(request, each, metric)
+    return _softened(request, steps.start(request.sets, Assignment(found, metric, {"hard": hard})))
+
+
+def _deal_in_turn(found: Floats, numbers: Indices) -> None:
+    """Unlike components must each get a turn at each center, by rising location. In place."""
+    k = found.shape[1]
+    places = (np.arange(k) + numbers[:, None]) % k
+    places = np.where((numbers[:, None] // k) % 2, k - 1 - places, places)
+    order = np.take_along_axis(found[..., 0].argsort(axis=1), places, axis=1)
+    found[:] = np.take_along_axis(found, order[..., None], axis=1)
+
+
+def _match_to_labels(request: _Request, found: Floats, metric: Floats) -> None:
+    """Give each labelled component, in turn, the center nearest to its rows' mean. In place.
+
+    Every other start takes those means themselves.
+    """
+    points, (count, k, d) = request.steps.points, found.shape
+    assert points.sample.label is not None
+    known = points.sample.label >= 0
+    weight = known * (1.0 if points.sample.weight is None else points.sample.weight)
+    sums = points.holding(points.sample._with(weight=weight)).sweep(
+        request.sets, "linear", "sums", np.zeros((count, k)), None, np.zeros((count, d)), None,
+        hard=True,
+    )[:, 1:].reshape(count, k, 1 + d)  # fmt: skip
+    taken = np.zeros((count, k), bool)
+    for c in range(k):
+        rows = np.flatnonzero(sums[:, c, 0] > 0)
+        mean = sums[rows, c, 1:] / sums[rows, c, :1]
+        distance = (((found[rows] - mean[:, None]) * metric[rows, None]) ** 2).sum(axis=2)
+        nearest = np.where(taken[rows], np.inf, distance).argmin(axis=1)
+        found[rows, c], found[rows, nearest] = found[rows, nearest], found[rows, c]
+        found[rows, c] = np.where(request.numbers[rows, None] % 2, found[rows, c], mean)
+        taken[rows, c] = True
 
 
 def _varied(request: _Request) -> Floats:
@@ -106,7 +146,9 @@ def _random_subsample(request: _Request) -> Floats:
         few = steps.survey.subsample(part.sets, size, seed)
         place = np.arange(len(few.sample)) - few.bounds[:-1].repeat(few.rows)
         rounds = np.random.default_rng(seed).permuted(np.arange(size).reshape(-1, k) % k, axis=1)
-        theta[rows] = _softened(part, _m_step(steps.on(few), part.sets, rounds.ravel()[place]))
+        parts, label = rounds.ravel()[place], few.sample.label
+        parts = parts if label is None else np.where(label >= 0, label, parts)
+        theta[rows] = _softened(part, _m_step(steps.on(few), part.sets, parts))
     return theta
 
 

@@ -4,14 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixem._support.types import Floats
+from mixem._support.types import Array, Floats
 from mixem.data.batch import Batch
-from mixem.data.survey import Survey
-from mixem.fitting.engine import bind
+from mixem.fitting.preparation import Preparation
 from mixem.fitting.problem import MixtureProblem
 from mixem.fitting.result import Fit
 from mixem.solvers.base import Point
-from mixem.solvers.curvature import information_times
 
 _MOST_STEPS = 150
 _SPACING = 1e-4  # of central differences
@@ -33,9 +31,9 @@ def problem_at(fit: Fit) -> tuple[MixtureProblem, Point]:
     if fit.status == "degenerate":
         raise ValueError(f"the likelihood has no curvature at a degenerate fit: {fit.message}")
     specification, only = fit._specification, np.zeros(1, np.intp)
-    steps = bind(specification, Survey(Batch(fit._sample, 0), specification.k))
-    problem = MixtureProblem(specification, steps, only, np.zeros(1, np.uint64))
-    return problem, problem.evaluate(only, theta, given=True)
+    steps, _ = Preparation(specification, Batch(fit._sample, 0)).bind()
+    problem = MixtureProblem(specification, steps, only, np.zeros(1, np.uint64), textbook=True)
+    return problem, problem.evaluate(only, steps.density.working(theta), given=True)
 
 
 def convergence_rate(fit: Fit) -> ConvergenceRate:
@@ -43,53 +41,51 @@ def convergence_rate(fit: Fit) -> ConvergenceRate:
     problem, point = problem_at(fit)
     if problem.dimension == 0:
         raise ValueError("every parameter of the fit is fixed")
-    values = _spectrum(problem, point)
-    return ConvergenceRate(float(np.abs(1 - values).max()), float(2 / (values[0] + values[-1])))
+    values = 1 - _eigenvalues(problem, point)
+    slowest, fastest = values.real.min(), values.real.max()
+    return ConvergenceRate(float(np.abs(1 - values).max()), float(2 / (slowest + fastest)))
 
 
-def _spectrum(problem: MixtureProblem, point: Point) -> Floats:
-    """The eigenvalues of I - J, rising; of a large model, approximations to the extreme ones.
+def _eigenvalues(problem: MixtureProblem, point: Point) -> Array:
+    """Of J; of a large model, approximations to the extreme ones.
 
-    I - J is the observed information over the complete-data one, and symmetric in the metric of
-    the latter. So Lanczos's method applies, on pairs of a gradient and the step that it gives.
+    By Arnoldi's method on differences of the EM map, with each parameter in its own unit.
     """
-    score = problem.score(point)
-    units = problem.steps.units(point.theta)
-    noise = np.random.default_rng(0).standard_normal(units.shape)
-    gradient = np.divide(noise, units, out=np.zeros_like(noise), where=units > 0)
-    free_weights = np.arange(problem.steps.layout.k)
-    if problem.held is not None:
-        free_weights = free_weights[~problem.held[free_weights]]
+    units = problem.steps.units(point)
+    scale = np.divide(1, units, out=np.zeros_like(units), where=units > 0)
 
-    def times(step: Floats) -> Floats:
+    def moved(vector: Floats) -> tuple[Floats, Floats]:
+        """The vector as far as the constraints allow it, and J times that."""
         ahead, behind = (
-            information_times(problem, point, score, sign * step, np.ones(1), _SPACING)
-            for sign in (1, -1)
+            problem.evaluate(point.ids, problem.repair(point, point.theta + way * vector * units))
+            for way in (_SPACING, -_SPACING)
         )
-        return (ahead - behind) / 2
+        if not np.isfinite(ahead.objective + behind.objective):
+            raise ValueError("the fit lies at the edge of the parameters' range")
+        per_step = scale / (2 * _SPACING)
+        return (ahead.theta - behind.theta) * per_step, (ahead.update - behind.update) * per_step
 
-    # A part of a gradient that no step can see would grow until it drowned the rest. Such are an
-    # asymmetry, which a product does not have, and a constant over the weights.
-    first = problem.precondition(point, gradient.copy())
-    gradient = times(first / np.sqrt(np.vdot(first, gradient)))
-    gradients: list[Floats] = []
-    steps: list[Floats] = []
-    products = []
-    smallest = 0.0
+    # Only a difference of updates is sure to keep every constraint, symmetry for one.
+    rng = np.random.default_rng(0)
+    noise = rng.standard_normal(units.shape)
+    noise = problem.precondition(point, noise * scale) * scale if problem.has_score else noise
+    vector = noise if problem.has_score else moved(noise / np.linalg.norm(noise))[1]
+    basis: list[Floats] = []
+    images = []
     for _ in range(min(problem.dimension, _MOST_STEPS)):
         for _ in range(2):  # once leaves too much rounding
-            for earlier, step in zip(gradients, steps, strict=True):
-                gradient = gradient - np.vdot(gradient, step) * earlier
-        if len(free_weights):
-            gradient[:, free_weights] -= gradient[:, free_weights].mean()
-        step = problem.precondition(point, gradient.copy())
-        size = np.vdot(gradient, step)
-        if not size > smallest:
+            for earlier in basis:
+                vector = vector - np.vdot(vector, earlier) * earlier
+        size = np.linalg.norm(vector)
+        if not size > (1e-6 if basis else 0):
             break
-        smallest = 1e-12
-        gradients.append(gradient / np.sqrt(size))
-        steps.append(step / np.sqrt(size))
-        gradient = times(steps[-1])
-        products.append(gradient)
-    projected = np.vstack(steps) @ np.vstack(products).T
-    return np.linalg.eigvalsh((projected + projected.T) / 2).astype(float)
+        allowed, vector = moved(vector / size)
+        if np.linalg.norm(allowed) < 1e-3:
+            break
+        basis.append(allowed / np.linalg.norm(allowed))
+        images.append(vector / np.linalg.norm(allowed))
+    if not basis:
+        return np.zeros(1)
+    return np.linalg.eigvals(
+        np.linalg.lstsq(np.vstack(basis).T, np.vstack(images).T, rcond=None)[0]
+    )

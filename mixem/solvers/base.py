@@ -21,8 +21,9 @@ class Point(NamedTuple):
     theta: Floats
     objective: Floats  # -inf where theta is invalid
     update: Floats  # the EM update of theta
-    counts: Floats  # whatever else the problem needs for its score
+    counts: Floats  # of the rows in each component
     collapsed: Array  # positive entries mark an update that is degenerate
+    memo: Floats  # whatever else the problem needs for its score
 
     def take(self, rows: Indices | Mask) -> "Point":
         index = rows.nonzero()[0] if rows.dtype == bool else rows
@@ -37,7 +38,8 @@ class Point(NamedTuple):
 class Problem(ABC):
     """Without a score, the EM step stands in for it, and the metric is Euclid's."""
 
-    has_score: ClassVar[bool] = False
+    has_score = False
+    ascends = True  # else the update is only a way up, and may overshoot
 
     def __init__(self, count: int, size: int, dimension: int, threads: int) -> None:
         self.count = count
@@ -71,9 +73,7 @@ class Problem(ABC):
 
 
 class MixtureMap(Problem):
-    """A problem with a score, and with rows whose components are missing."""
-
-    has_score = True
+    """A problem with rows whose components are missing."""
 
     @abstractmethod
     def simulate(self, ids: Indices, theta: Floats, draws: int, iteration: int) -> Point:

@@ -15,6 +15,7 @@ from mixem._kernels.bfgs import hints, within_rounding
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.solvers.base import Point, Problem, Run, Solver
 from mixem.solvers.history import History
+from mixem.solvers.line_search import shorten_falls
 from mixem.solvers.quasi_newton import QuasiNewton
 
 STATUSES = ("converged", "max_iter", "degenerate", "stopped", "failed")
@@ -85,6 +86,8 @@ def iterate(
             break
 
         advanced = run.advance(point)
+        if run.monotone and not problem.ascends:
+            shorten_falls(run, point, advanced)
         if rule is not None:
             rule.apply_escapes(advanced)
         rose = advanced.objective - point.objective

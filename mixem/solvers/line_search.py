@@ -7,6 +7,7 @@ from mixem._support.types import Floats
 from mixem.solvers.base import Point, Run
 
 _TRIES = 6
+_PARTS = (0.5, 0.2, 0.05, 0.01, 1e-3, 1e-5, 0.0)
 
 
 def backtrack(run: Run, point: Point, trial: Point, direction: Floats, slope: Floats) -> Floats:
@@ -35,3 +36,16 @@ def backtrack(run: Run, point: Point, trial: Point, direction: Floats, slope: Fl
     if (length == 0).any():
         trial.put(length == 0, run.em_step(point.take(length == 0)))
     return length
+
+
+def shorten_falls(run: Run, point: Point, advanced: Point) -> None:
+    """Where an iteration lost more than rounding, take a part of the update instead. In place."""
+    least = point.objective - 1e-13 * np.abs(point.objective)
+    rows = (~(advanced.objective >= least)).nonzero()[0]
+    for length in _PARTS if len(rows) else ():
+        start = point.take(rows)
+        run.forget(start.ids)
+        advanced.put(rows, run.move(start, length * (start.update - start.theta)))
+        rows = rows[~(advanced.objective[rows] >= least[rows])]
+        if not len(rows):
+            break

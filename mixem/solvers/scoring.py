@@ -17,7 +17,10 @@ class Scoring(Solver):
                 f"method 'scoring' forms a square matrix over the model's {problem.size:,} "
                 f"numbers, and the limit is {_LARGEST:,}"
             )
-        return _Run(self._mixture(problem))
+        mixture = self._mixture(problem)
+        if not mixture.has_score:
+            raise ValueError("method 'scoring' needs a score, which a Family of your own has not")
+        return _Run(mixture)
 
 
 class _Run(NewtonRun):

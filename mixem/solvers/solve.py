@@ -64,7 +64,8 @@ class _UserProblem(Problem):
         if not (np.isfinite(objective).all() and np.isfinite(update).all()):
             objective[:], update = -np.inf, theta
         nothing = np.zeros((1, 0))
-        return Point(ids, theta.copy(), objective, update.reshape(1, -1).copy(), nothing, nothing)
+        update = update.reshape(1, -1).copy()
+        return Point(ids, theta.copy(), objective, update, nothing, nothing, nothing)
 
 
 def solve(

@@ -5,6 +5,7 @@ from mixem._kernels.random cimport uniform
 from mixem._kernels.runtime cimport vector_kernels
 from mixem._kernels.structs cimport (
     COUNTS, DIAGONAL, SQUARES, Components, MomentKind, Plan, RowOutputs, Rows, carve,
+    plain_components, plain_plan, row_outputs,
 )
 
 
@@ -33,7 +34,7 @@ cdef Py_ssize_t lay_out(
     Cloud* cloud, Py_ssize_t n, Py_ssize_t d, Py_ssize_t k, double* base
 ) noexcept nogil:
     """Returns the doubles used. With a NULL base it only counts."""
-    cdef Plan plan = Plan(k, d, DIAGONAL, SQUARES, True, True, 1, 0, 0)
+    cdef Plan plan = plain_plan(k, d, DIAGONAL, SQUARES, True, True)
     cdef Py_ssize_t used = 0
     cloud.d, cloud.k, cloud.draws = d, k, 0
     cloud.x = carve(base, &used, n * d)
@@ -66,15 +67,15 @@ cdef double assign(
     Cloud* cloud, Py_ssize_t first, Py_ssize_t count, MomentKind moments, bint by_row
 ) noexcept nogil:
     """Give each row to the nearest of some centers. Returns half the sum of squared distances."""
-    cdef Plan plan = Plan(count, cloud.d, DIAGONAL, moments, True, True, 1, 0, 0)
+    cdef Plan plan = plain_plan(count, cloud.d, DIAGONAL, moments, True, True)
     cdef Rows rows = Rows(
         <const char*>cloud.x, cloud.n, sizeof(double), cloud.n * sizeof(double), False, NULL, NULL
     )
     if moments != COUNTS:
         rows.weight = cloud.weight
     cdef const double* centers = cloud.centers + first * cloud.d
-    cdef Components model = Components(cloud.zeros, centers, cloud.metric, centers)
-    cdef RowOutputs outputs = RowOutputs(cloud.closeness, NULL, cloud.label)
+    cdef Components model = plain_components(cloud.zeros, centers, cloud.metric, centers)
+    cdef RowOutputs outputs = row_outputs(cloud.closeness, NULL, cloud.label)
     vector_kernels().sweep_chunk(
         &plan, &rows, &model, &outputs if by_row else NULL, 0, cloud.n, cloud.workspace,
         cloud.result,

@@ -7,7 +7,9 @@ from mixem._kernels cimport bfgs, normal
 from mixem._kernels.centers cimport find_centers, root_of, varied_method
 from mixem._kernels.normal cimport Models, Shape, plan_of
 from mixem._kernels.proportions cimport precondition_weights, score_weights, share_out
-from mixem._kernels.structs cimport DIAGONAL, LINEAR, SQUARES, Components, Plan, cell
+from mixem._kernels.structs cimport (
+    DIAGONAL, LINEAR, SQUARES, Components, Plan, cell, plain_components, plain_plan,
+)
 from mixem._kernels.subsample cimport Survey, summarize
 from mixem._kernels.sweep cimport sweep_rows
 from mixem._kernels.table cimport distinct_rows
@@ -48,7 +50,7 @@ cdef void em_step(
     Space* space, Point* point, const Plan* plan, const double* factor
 ) noexcept nogil:
     cdef Py_ssize_t k = space.shape.k
-    cdef Components model = Components(space.offset, point.theta + k, factor, point.theta + k)
+    cdef Components model = plain_components(space.offset, point.theta + k, factor, point.theta + k)
     sweep_into_results(space, plan, &model)
     if m_step(space, point, point.theta):
         memcpy(space.vector, point.update, space.shape.size * sizeof(double))
@@ -89,8 +91,8 @@ cdef int survey(Space* space) noexcept nogil:
         return MIXEM_TOO_FEW_ROWS
     for j in range(d):
         space.mean[j], space.metric[j] = cell(&space.rows, found[0], j), 0
-    cdef Plan plan = Plan(1, d, LINEAR, SQUARES, True, True, 1, 0, 0)
-    cdef Components model = Components(&zero, NULL, space.metric, space.mean)
+    cdef Plan plan = plain_plan(1, d, LINEAR, SQUARES, True, True)
+    cdef Components model = plain_components(&zero, NULL, space.metric, space.mean)
     sweep_into_results(space, &plan, &model)
     space.total = space.results[1]
     space.unit = min(space.total / space.live, 1.0)
@@ -109,7 +111,7 @@ cdef void start(Space* space, Py_ssize_t number, uint64_t seed) noexcept nogil:
     cdef const Shape* shape = &space.shape
     cdef Point* point = space.points
     cdef Survey known = Survey(space.total, space.mean, space.scale)
-    cdef Plan plan = Plan(shape.k, shape.d, DIAGONAL, plan_of(shape).moments, True, True, 1, 0, 0)
+    cdef Plan plan = plain_plan(shape.k, shape.d, DIAGONAL, plan_of(shape).moments, True, True)
     memset(point.theta, 0, shape.size * sizeof(double))
     memset(space.offset, 0, shape.k * sizeof(double))
     find_centers(

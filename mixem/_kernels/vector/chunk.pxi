@@ -3,8 +3,22 @@ from libc.string cimport memset
 
 from mixem._kernels.simd cimport BLOCK, LANES, splat, vec, vsum
 from mixem._kernels.structs cimport (
-    LINE, PRODUCTS, TILE, Components, Plan, RowOutputs, Rows, round_up, statistic_size,
+    BITS, COUNTS, DENSITIES, FACTORS, FULL, LINE, PRODUCTS, STATISTICS, STUDENT, TILE, WHOLE,
+    Components, Plan, RowOutputs, Rows, Stage, carve, extra_size, factor_size, round_up,
+    statistic_size,
 )
+
+
+# One thread's workspace.
+cdef struct Work:
+    Tile tile
+    vec* winner  # (STRIDE,)
+    vec* log_density  # (STRIDE,)
+    vec* latent  # what STUDENT and FACTORS keep of a tile from its densities to its statistics
+    double* totals
+    vec* extras  # (k, extra_size)
+    Lookup lookup
+    Gaps gaps
 
 
 cdef inline Py_ssize_t scratch_size(const Plan* plan) noexcept nogil:
@@ -15,15 +29,37 @@ cdef inline Py_ssize_t scratch_size(const Plan* plan) noexcept nogil:
     return round_up(plan.d * BLOCK * LANES, LINE)
 
 
-cdef inline Py_ssize_t totals_size(const Plan* plan) noexcept nogil:
+cdef inline Py_ssize_t totals_stride(const Plan* plan) noexcept nogil:
+    """Doubles from one component's totals to the next."""
     if is_wide(plan):
-        return plan.k * (2 + wide_width(plan.d)) * wide_width(plan.d)
-    return round_up(plan.k * statistic_size(plan.moments, plan.d) * LANES, LINE)
+        return (2 + wide_width(plan.d)) * wide_width(plan.d)
+    return statistic_size(plan.moments, plan.d) * LANES
+
+
+cdef inline Py_ssize_t lay_out(const Plan* plan, double* base, Work* work) noexcept nogil:
+    """Returns the doubles used. The totals come last, from work.totals on."""
+    cdef Py_ssize_t used = 0
+    cdef Py_ssize_t latent = 2 * plan.k if plan.density == STUDENT else (plan.k + 1) * plan.rank
+    work.tile.x = <vec*>carve(base, &used, 0 if plan.density == BITS else plan.d * PITCH)
+    work.tile.joint = <vec*>carve(base, &used, plan.k * PITCH)
+    work.tile.weight = <vec*>carve(base, &used, PITCH)
+    work.winner = <vec*>carve(base, &used, PITCH)
+    work.log_density = <vec*>carve(base, &used, PITCH)
+    work.tile.scratch = <vec*>carve(base, &used, max(scratch_size(plan), <Py_ssize_t>PITCH))
+    work.latent = <vec*>carve(base, &used, latent * PITCH)
+    if plan.density == BITS:
+        lay_out_lookup(plan, base, &used, &work.lookup)
+    if plan.gaps:
+        lay_out_gaps(plan, base, &used, &work.gaps)
+    work.totals = carve(base, &used, plan.k * totals_stride(plan))
+    work.extras = <vec*>carve(base, &used, plan.k * extra_size(plan) * LANES)
+    return used
 
 
 cdef Py_ssize_t chunk_workspace(const Plan* plan) noexcept nogil:
     """Doubles that sweep_chunk needs, a multiple of LINE."""
-    return (plan.d + plan.k + 3) * PITCH + scratch_size(plan) + totals_size(plan)
+    cdef Work work
+    return lay_out(plan, NULL, &work)
 
 
 cdef void gather_totals(const Plan* plan, const double* totals, double* statistics) noexcept nogil:
@@ -53,6 +89,125 @@ cdef void gather_totals(const Plan* plan, const double* totals, double* statisti
         statistics += size
 
 
+cdef inline Plan alone(const Plan* plan) noexcept nogil:
+    """For one component, as a normal one."""
+    cdef Plan single = plan[0]
+    single.k = 1
+    if plan.density == STUDENT:
+        single.density = FULL
+    return single
+
+
+cdef void densities_in_turn(const Plan* plan, const Components* model, Work* work) noexcept nogil:
+    """For plans under which each component sees the tile in its own way."""
+    cdef Plan single = alone(plan)
+    cdef Tile tile = work.tile
+    cdef Components one = model[0]
+    cdef double offset
+    cdef Py_ssize_t c, v
+    one.offset = &offset
+    for c in range(plan.k):
+        offset = 0 if plan.density == STUDENT else model.offset[c]
+        if plan.gaps:
+            fill_gaps(plan, model, c, &tile, &work.gaps, False)
+        log_joint_densities(&single, &one, &tile)
+        if plan.density == STUDENT:
+            weigh_tails(plan, model, c, &tile, &work.gaps, work.latent + 2 * c * STRIDE)
+        for v in range(tile.vectors if plan.gaps else 0):
+            tile.joint[v] = tile.joint[v] + work.gaps.correction[v]
+        one.location += plan.d
+        one.factor += 0 if plan.shared_factor else factor_size(plan)
+        tile.joint += STRIDE
+
+
+cdef inline void add_any_moments(
+    const Plan* plan, const Tile* tile, const double* center, double* totals
+) noexcept nogil:
+    if is_wide(plan):
+        add_wide_moments(plan, tile, center, totals)
+    else:
+        add_moments(plan, tile, center, <vec*>totals)
+
+
+cdef void moments_in_turn(const Plan* plan, const Components* model, Work* work) noexcept nogil:
+    cdef Plan single = alone(plan)
+    cdef Tile tile = work.tile
+    cdef Py_ssize_t c
+    for c in range(plan.k):
+        if plan.gaps:
+            fill_gaps(plan, model, c, &tile, &work.gaps, True)
+        if plan.density == STUDENT:
+            add_tail_moments(
+                plan, &tile, &work.gaps, work.latent + 2 * c * STRIDE,
+                work.extras + c * extra_size(plan),
+            )
+        add_any_moments(
+            &single, &tile, model.center + c * plan.d, work.totals + c * totals_stride(plan)
+        )
+        tile.joint += STRIDE
+
+
+cdef inline void tile_densities(
+    const Plan* plan, const Rows* rows, const Components* model, Work* work
+) noexcept nogil:
+    if plan.density == BITS:
+        bit_densities(plan, rows, &work.lookup, &work.tile)
+    elif plan.density == FACTORS:
+        factor_densities(plan, model, &work.tile, work.latent)
+    elif plan.gaps or plan.density == STUDENT:
+        densities_in_turn(plan, model, work)
+    else:
+        log_joint_densities(plan, model, &work.tile)
+
+
+cdef inline vec tile_posteriors(
+    const Plan* plan, const Rows* rows, const RowOutputs* outputs, Work* work
+) noexcept nogil:
+    cdef Tile* tile = &work.tile
+    cdef vec log_likelihood
+    if plan.power != 1:
+        temper(tile, plan.k, plan.power)
+    if rows.label != NULL:
+        rule_out_other_labels(tile, plan.k, rows.label + tile.first_row)
+    if plan.hard:
+        log_likelihood = hard_posteriors(tile, plan.k, work.log_density, work.winner)
+    else:
+        log_likelihood = soft_posteriors(tile, plan.k, work.log_density)
+    if plan.draws > 0:
+        draw_posteriors(tile, plan.k, plan.draws, plan.seed)
+    if outputs != NULL:
+        write_rows(tile, plan.k, <double*>work.log_density, <double*>work.winner, outputs)
+    return log_likelihood
+
+
+cdef inline void tile_moments(
+    const Plan* plan, const Rows* rows, const Components* model, Work* work
+) noexcept nogil:
+    if plan.moments == COUNTS:
+        add_moments(plan, &work.tile, NULL, <vec*>work.totals)
+    elif plan.density == BITS:
+        add_bit_moments(plan, rows, &work.lookup, &work.tile)
+    elif plan.density == FACTORS:
+        add_factor_moments(plan, model, &work.tile, work.latent, <vec*>work.totals, work.extras)
+    elif plan.gaps or plan.density == STUDENT:
+        moments_in_turn(plan, model, work)
+    else:
+        add_any_moments(plan, &work.tile, model.center, work.totals)
+
+
+cdef void gather(const Plan* plan, Work* work, double* statistics) noexcept nogil:
+    cdef double* extras = statistics + plan.k * statistic_size(plan.moments, plan.d)
+    cdef Py_ssize_t i
+    if plan.density == BITS and plan.moments != COUNTS:
+        gather_bits(plan, &work.lookup, statistics)
+        return
+    gather_totals(plan, work.totals, statistics)
+    if plan.gaps and plan.moments != COUNTS:
+        gather_gaps(plan, &work.gaps, statistics)
+    for i in range(plan.k * extra_size(plan)):
+        extras[i] = vsum(work.extras[i])
+
+
 cdef void sweep_chunk(
     const Plan* plan, const Rows* rows, const Components* model, const RowOutputs* outputs,
     Py_ssize_t first, Py_ssize_t stop, double* workspace, double* result,
@@ -63,39 +218,36 @@ cdef void sweep_chunk(
     outputs:   out, or NULL. Labels need a hard plan.
     result:    out: the log-likelihood, then each component's statistics.
     """
-    cdef Tile tile
-    tile.x = <vec*>workspace
-    tile.joint = tile.x + plan.d * STRIDE
-    tile.weight = tile.joint + plan.k * STRIDE
-    cdef vec* winner = tile.weight + STRIDE
-    cdef vec* log_density = winner + STRIDE
-    tile.scratch = log_density + STRIDE
-    cdef double* totals = <double*>tile.scratch + scratch_size(plan)
+    cdef Work work
+    cdef double* end = workspace + lay_out(plan, workspace, &work)
+    cdef Stage stage = WHOLE if outputs == NULL else outputs.stage
     cdef vec log_likelihood = splat(0)
     if outputs == NULL or outputs.log_density == NULL:
-        log_density = NULL
-    memset(totals, 0, totals_size(plan) * sizeof(double))
+        work.log_density = NULL
+    memset(work.totals, 0, (end - work.totals) * sizeof(double))
+    if plan.density == BITS:
+        fill_lookup(plan, model, &work.lookup)
+    if plan.gaps:
+        clear_gaps(plan, &work.gaps)
 
     while first < stop:
-        load_tile(&tile, rows, first, stop, plan.d, model.center)
-        log_joint_densities(plan, model, &tile)
-        if plan.power != 1:
-            temper(&tile, plan.k, plan.power)
-        if rows.label != NULL:
-            rule_out_other_labels(&tile, plan.k, rows.label + first)
-        if plan.hard:
-            log_likelihood = log_likelihood + hard_posteriors(&tile, plan.k, log_density, winner)
+        if plan.density == BITS:
+            load_weights(&work.tile, rows, first, stop)
         else:
-            log_likelihood = log_likelihood + soft_posteriors(&tile, plan.k, log_density)
-        if plan.draws > 0:
-            draw_posteriors(&tile, plan.k, plan.draws, plan.seed)
-        if outputs != NULL:
-            write_rows(&tile, plan.k, <double*>log_density, <double*>winner, outputs)
-        if is_wide(plan):
-            add_wide_moments(plan, &tile, model.center, totals)
+            load_tile(&work.tile, rows, first, stop, plan.d, model.center)
+        if plan.gaps:
+            find_gaps(plan.d, &work.tile, &work.gaps)
+        if stage != STATISTICS or plan.density == STUDENT or plan.density == FACTORS:
+            tile_densities(plan, rows, model, &work)
+        if stage == DENSITIES:
+            hand_out_densities(&work.tile, plan.k, outputs)
         else:
-            add_moments(plan, &tile, model.center, <vec*>totals)
+            if stage == STATISTICS:
+                take_in_posteriors(&work.tile, plan.k, outputs)
+            else:
+                log_likelihood = log_likelihood + tile_posteriors(plan, rows, outputs, &work)
+            tile_moments(plan, rows, model, &work)
         first += TILE
 
     result[0] = vsum(log_likelihood)
-    gather_totals(plan, totals, result + 1)
+    gather(plan, &work, result + 1)

@@ -1,6 +1,6 @@
 # Log joint densities of a tile: log weight plus log density, for every component.
 from mixem._kernels.simd cimport BLOCK, splat, vec
-from mixem._kernels.structs cimport DIAGONAL, FULL, LINEAR, Components, Plan, factor_size
+from mixem._kernels.structs cimport DIAGONAL, FULL, LINEAR, Components, Plan
 
 
 cdef inline void add_diagonal_column(
@@ -106,7 +106,7 @@ cdef inline void columnwise_block(
     """One block of diagonal or linear densities, for some components from `first` on."""
     cdef Py_ssize_t size = sizeof(width[0])
     cdef Py_ssize_t d = plan.d
-    cdef Py_ssize_t step = 0 if plan.shared_factor else factor_size(plan.density, d)
+    cdef Py_ssize_t step = 0 if plan.shared_factor else d
     cdef const double* factor = model.factor + first * step
     cdef const double* mean
     cdef double scale = 1.0

@@ -14,6 +14,10 @@ include "posterior.pxi"
 include "draws.pxi"
 include "moments.pxi"
 include "wide_moments.pxi"
+include "bits.pxi"
+include "factors.pxi"
+include "gaps.pxi"
+include "student.pxi"
 include "chunk.pxi"
 
 cdef VectorKernels kernels = VectorKernels(

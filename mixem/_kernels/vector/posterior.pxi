@@ -3,7 +3,7 @@ from libc.float cimport DBL_MAX
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 
-from mixem._kernels.simd cimport BLOCK, if_greater, splat, vec, vmax
+from mixem._kernels.simd cimport BLOCK, LANES, if_greater, splat, vec, vmax
 from mixem._kernels.structs cimport RowOutputs
 
 
@@ -137,3 +137,28 @@ cdef void write_rows(
         for i in range(tile.rows):
             for c in range(k):
                 outputs.posterior[(first + i) * k + c] = posterior[c * PITCH + i]
+    if outputs.by_component != NULL:
+        for c in range(k):
+            for i in range(tile.rows):
+                outputs.by_component[c * outputs.stride + first + i] = posterior[c * PITCH + i]
+
+
+cdef void hand_out_densities(
+    const Tile* tile, Py_ssize_t k, const RowOutputs* outputs
+) noexcept nogil:
+    cdef double* target = outputs.by_component + tile.first_row
+    cdef Py_ssize_t c, i
+    for c in range(k):
+        for i in range(tile.rows):
+            target[c * outputs.stride + i] += (<const double*>tile.joint)[c * PITCH + i]
+
+
+cdef void take_in_posteriors(Tile* tile, Py_ssize_t k, const RowOutputs* outputs) noexcept nogil:
+    cdef const double* source = outputs.by_component + tile.first_row
+    cdef double* posterior = <double*>tile.joint
+    cdef Py_ssize_t c, i
+    for c in range(k):
+        for i in range(tile.rows):
+            posterior[c * PITCH + i] = source[c * outputs.stride + i]
+        for i in range(tile.rows, tile.vectors * LANES):
+            posterior[c * PITCH + i] = 0

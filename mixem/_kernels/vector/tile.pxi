@@ -134,41 +134,44 @@ cdef void inspect_weights(Tile* tile, Py_ssize_t d, const double* harmless) noex
                 x[j * PITCH + i] = 0 if harmless == NULL else harmless[j]
 
 
-cdef void load_tile(
-    Tile* tile, const Rows* rows, Py_ssize_t first, Py_ssize_t stop, Py_ssize_t d,
-    const double* harmless,
+cdef inline void load_weights(
+    Tile* tile, const Rows* rows, Py_ssize_t first, Py_ssize_t stop
 ) noexcept nogil:
     cdef Py_ssize_t count = min(<Py_ssize_t>TILE, stop - first)
-    cdef Py_ssize_t padded = round_up(count, BLOCK * LANES)
-    cdef const char* source = rows.x + first * rows.row_stride
-    cdef double* x = <double*>tile.x
     cdef double* weight = <double*>tile.weight
-    cdef Py_ssize_t i, j
+    cdef Py_ssize_t i
     tile.first_row = first
     tile.rows = count
-    tile.vectors = padded // LANES
+    tile.vectors = round_up(count, BLOCK * LANES) // LANES
     tile.unit_weights = rows.weight == NULL
-
-    if rows.single:
-        transpose(<const float*>source, rows, count, d, x)
-    else:
-        transpose(<const double*>source, rows, count, d, x)
-    tile.ahead = tile.ahead_end = source
-    if first + 2 * TILE <= rows.n and 0 < rows.row_stride <= 8 * d:
-        tile.ahead = source + TILE * rows.row_stride
-        tile.ahead_end = tile.ahead + TILE * rows.row_stride
-
     if rows.weight == NULL:
         for i in range(tile.vectors):
             tile.weight[i] = splat(1)
     else:
         for i in range(count):
             weight[i] = rows.weight[first + i]
-    if count < padded:
-        for i in range(count, padded):
-            weight[i] = 0
-        for j in range(d):
-            for i in range(count, padded):
-                x[j * PITCH + i] = x[j * PITCH]
+    for i in range(count, tile.vectors * LANES):
+        weight[i] = 0
+
+
+cdef void load_tile(
+    Tile* tile, const Rows* rows, Py_ssize_t first, Py_ssize_t stop, Py_ssize_t d,
+    const double* harmless,
+) noexcept nogil:
+    cdef const char* source = rows.x + first * rows.row_stride
+    cdef double* x = <double*>tile.x
+    cdef Py_ssize_t i, j
+    load_weights(tile, rows, first, stop)
+    if rows.single:
+        transpose(<const float*>source, rows, tile.rows, d, x)
+    else:
+        transpose(<const double*>source, rows, tile.rows, d, x)
+    tile.ahead = tile.ahead_end = source
+    if first + 2 * TILE <= rows.n and 0 < rows.row_stride <= 8 * d:
+        tile.ahead = source + TILE * rows.row_stride
+        tile.ahead_end = tile.ahead + TILE * rows.row_stride
+    for j in range(d if tile.rows < TILE else 0):
+        for i in range(tile.rows, tile.vectors * LANES):
+            x[j * PITCH + i] = x[j * PITCH]
     if rows.weight != NULL:
         inspect_weights(tile, d, harmless)

@@ -6,9 +6,9 @@ Methods work in place on `theta`, whose rows are models, and take one component 
 import numpy as np
 
 from mixem._support.types import Floats, Indices
-from mixem.families.base import Moves
-from mixem.families.covariance import Structure, outer
+from mixem.families.gaussian.covariance import Structure, outer
 from mixem.families.layout import Layout
+from mixem.families.steps import Moves
 
 _SPLIT = 0.8  # standard deviations from the mean to those of the halves
 

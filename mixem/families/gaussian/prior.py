@@ -5,7 +5,7 @@ import numpy as np
 from mixem._support import checks
 from mixem._support.types import Floats, Indices, Params
 from mixem.data.survey import Survey
-from mixem.families.covariance import STRUCTURES, Structure, outer
+from mixem.families.gaussian.covariance import STRUCTURES, Structure, outer
 
 _SETTINGS = ("mean", "shrinkage", "df", "scale")
 

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixem._kernels.normal_batch import NormalBatch
+from mixem._kernels.structures import impose
 from mixem._support.types import Floats
+from mixem.families.base import Entries
 
 
 @dataclass(frozen=True)
@@ -13,7 +15,8 @@ class Structure:
     """Methods take covariances with any number of leading batch axes, unless they say not."""
 
     name: str
-    column_axes: int  # in one component's covariance
+    code: str  # mclust's: volume, shape and orientation are Equal, Variable or the Identity
+    column_axes: int = 2  # in one component's covariance
     tied: bool = False
 
     @property
@@ -21,18 +24,38 @@ class Structure:
         return self.column_axes == 2
 
     @property
-    def density(self) -> str:
-        return "full" if self.matrices else "diagonal"
+    def storage(self) -> str:
+        """The structure that the kernels see."""
+        return "full" if self.name == self.code else self.name
 
     @property
-    def moments(self) -> str:
-        return "products" if self.matrices else "squares"
+    def imposed(self) -> bool:
+        """Whether its storage alone does not keep it."""
+        return self.name == self.code != "VVV"
+
+    @property
+    def aligned(self) -> bool:
+        """With the columns."""
+        return self.code[2] == "I"
+
+    @property
+    def takes_bound(self) -> bool:
+        """Whether clipping the eigenvalues of the likeliest covariances keeps the structure."""
+        return self.code in ("EII", "VII", "EEI", "VVI", "EEE", "EEV", "VVV")
 
     def shape(self, k: int, d: int) -> tuple[int, ...]:
         return (() if self.tied else (k,)) + (d,) * self.column_axes
 
-    def free_entries(self, d: int) -> int:
-        return (1, d, d * (d + 1) // 2)[self.column_axes]
+    def free_entries(self, d: int) -> Entries:
+        sizes = list(zip(self.code, (1, d - 1, d * (d - 1) // 2), strict=True))
+        return Entries(*(sum(size for is_, size in sizes if is_ == kind) for kind in "VE"))
+
+    def of_variances(self, variances: Floats) -> Floats:
+        """From (models, d), the same covariance for every component."""
+        if not self.matrices:
+            return variances[:, None] if self.column_axes else variances.mean(1, keepdims=True)
+        matrices: Floats = variances[:, None] * np.eye(variances.shape[1])
+        return matrices if self.tied else matrices[:, None]
 
     def each(self, covariance: Floats, k: int, d: int) -> Floats:
         """A read-only view with a matrix (k, d, d), or a diagonal (k, d), for each component."""
@@ -52,27 +75,36 @@ class Structure:
         each = self.each(covariance, k, d)
         return each.diagonal(axis1=-2, axis2=-1) if self.matrices else each
 
-    def checked(self, k: int, d: int, covariance: Floats, max_ratio: float | None) -> Floats:
+    def checked(
+        self, k: int, d: int, covariance: Floats, max_ratio: float | None, name: str = "covariance"
+    ) -> Floats:
         """Of one model."""
         shape = self.shape(k, d)
         if d == 1 and covariance.ndim <= 1 and covariance.size == np.prod(shape):
             covariance = covariance.reshape(shape)
         if covariance.shape != shape:
             raise ValueError(
-                f"covariance must have shape {shape} when it is {self.name!r}, "
-                f"not {covariance.shape}"
+                f"{name} must have shape {shape} when it is {self.name!r}, not {covariance.shape}"
             )
         if self.matrices and (covariance != covariance.swapaxes(-1, -2)).any():
             spread = np.sqrt(np.abs(covariance.diagonal(axis1=-2, axis2=-1)))
             mirrored = covariance.swapaxes(-1, -2)
             if (abs(covariance - mirrored) > 1e-6 * outer(spread)).any():
-                raise ValueError("covariance must be symmetric")
+                raise ValueError(f"{name} must be symmetric")
             covariance = (covariance + mirrored) / 2
         theta = np.concatenate([np.ones(k + k * d), covariance.ravel()])
-        offset, _ = NormalBatch(k, d, self.name, 1).factorize(theta[None])
+        offset, _ = NormalBatch(k, d, self.storage, 1).factorize(theta[None])
         if np.isnan(offset).any():
             whose = "" if self.tied else f" of component {np.isnan(offset).argmax()}"
-            raise ValueError(f"covariance{whose} is not positive definite")
+            raise ValueError(f"{name}{whose} is not positive definite")
+        if self.imposed:
+            impose(self.code, d, theta[None], theta[None].copy(), np.ones((1, k)), 1)
+            spread = np.sqrt(covariance.diagonal(axis1=-2, axis2=-1))
+            # Loose, since the volume of a collapsed matrix is known to few digits.
+            if not (
+                abs(theta[k + k * d :].reshape(shape) - covariance) < 1e-3 * outer(spread)
+            ).all():
+                raise ValueError(f"covariance does not have the structure {self.name!r}")
         if max_ratio is not None:
             values = np.linalg.eigvalsh(covariance) if self.matrices else covariance
             if values.max() * (1 - 1e-9 - 1e-14 * max_ratio) > max_ratio * values.min():
@@ -136,12 +168,14 @@ def _clip(values: Floats, weights: Floats, ratio: float) -> Floats:
     return clipped
 
 
+_CODES = "EII VII EEI VEI EVI VVI EEE VEE EVE VVE EEV VEV EVV VVV"
 STRUCTURES = {
     structure.name: structure
     for structure in [
-        Structure("full", 2),
-        Structure("tied", 2, tied=True),
-        Structure("diag", 1),
-        Structure("spherical", 0),
+        Structure("full", "VVV"),
+        Structure("tied", "EEE", tied=True),
+        Structure("diag", "VVI", 1),
+        Structure("spherical", "VII", 0),
+        *(Structure(code, code) for code in _CODES.split()),
     ]
 }

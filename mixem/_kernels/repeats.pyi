@@ -1,0 +1,3 @@
+from mixem._support.types import Array, Indices
+
+def first_equals(keys: Array, bounds: Indices) -> Indices: ...

@@ -1,0 +1,276 @@
+"""The M-step for covariances that share their volume, shape or orientation.
+
+A covariance is volume * D diag(shape) D'. A structure's three letters say of each of those
+whether it is Equal in all components, Variable, or the Identity. Given the axes D, the scatters'
+variances along them decide volume and shape. Where the two, or common axes, must be found in
+turns, the turns begin at the present covariances and each raises the likelihood.
+"""
+from libc.math cimport NAN, exp, fabs, hypot, isfinite, log, sqrt
+from libc.string cimport memset
+
+from mixem._kernels.arrays cimport matrix, require
+from mixem._kernels.matrices cimport gram, whitener
+from mixem._kernels.runtime cimport Workspace, add_scaled, dot, parallel_for, team_size
+from mixem._kernels.structs cimport carve
+
+include "axes.pxi"
+
+
+cdef enum:
+    MOST_TURNS = 200
+
+cdef double SETTLED = 1e-10  # a relative change, or an angle
+
+
+cdef struct Job:
+    Py_ssize_t k
+    Py_ssize_t d
+    char volume
+    char shape
+    char orientation
+    Py_ssize_t stride  # between models
+    double* scatters
+    const double* present
+    const double* counts
+    double* workspace
+    Py_ssize_t thread_size
+
+cdef struct Space:
+    double* share  # (k,): of the rows
+    double* volume  # (k,)
+    double* along  # (k, d): the scatters' variances along the axes
+    double* fitted  # (k, d): the covariances'
+    double* axes  # (k, d, d): by row
+    double* scratch  # (2, d, d)
+
+
+cdef Py_ssize_t lay_out(Py_ssize_t k, Py_ssize_t d, double* base, Space* space) noexcept nogil:
+    cdef Py_ssize_t used = 0
+    space.share, space.volume = carve(base, &used, k), carve(base, &used, k)
+    space.along, space.fitted = carve(base, &used, k * d), carve(base, &used, k * d)
+    space.axes, space.scratch = carve(base, &used, k * d * d), carve(base, &used, 2 * d * d)
+    return used
+
+
+cdef inline double geometric_mean(const double* values, Py_ssize_t d) noexcept nogil:
+    cdef double logs = 0
+    cdef Py_ssize_t j
+    for j in range(d):
+        logs += log(values[j])
+    return exp(logs / d)
+
+
+cdef void fit_variances(const Job* job, Space* space) noexcept nogil:
+    """From `along` to `fitted`. A common shape starts from the volumes in the space."""
+    cdef Py_ssize_t k = job.k
+    cdef Py_ssize_t d = job.d
+    cdef double* shape = space.scratch
+    cdef double common = 0
+    cdef double change, volume
+    cdef Py_ssize_t _turn, c, j
+    if job.shape == b"V":
+        for c in range(k):
+            space.volume[c] = geometric_mean(space.along + c * d, d) if job.volume == b"E" else 1
+            common += space.share[c] * space.volume[c]
+        for c in range(k):
+            for j in range(d):
+                space.fitted[c * d + j] = space.along[c * d + j] * (common / space.volume[c])
+        return
+    for _turn in range(MOST_TURNS):
+        for j in range(d):
+            shape[j] = job.shape == b"I"
+            for c in range(k if job.shape == b"E" else 0):
+                shape[j] += space.share[c] * space.along[c * d + j] / space.volume[c]
+        change = common = 0
+        for c in range(k):
+            volume = 0
+            for j in range(d):
+                volume += space.along[c * d + j] / (d * shape[j])
+            change = max(change, fabs(volume / space.volume[c] - 1))
+            common += space.share[c] * volume
+            space.volume[c] = volume
+        if job.volume == b"E" or job.shape == b"I" or not change > SETTLED:
+            break
+    for c in range(k):
+        if job.volume == b"E":
+            space.volume[c] = common
+        for j in range(d):
+            space.fitted[c * d + j] = space.volume[c] * shape[j]
+
+
+cdef bint take_diagonals(const Job* job, const double* scatters, Space* space) noexcept nogil:
+    """False unless they are positive."""
+    cdef Py_ssize_t d = job.d
+    cdef Py_ssize_t c, j
+    for c in range(job.k):
+        for j in range(d):
+            space.along[c * d + j] = scatters[c * d * d + j * (d + 1)]
+            if not space.along[c * d + j] > 0:
+                return False
+    return True
+
+
+cdef bint fit_proportional(const Job* job, double* scatters, Space* space) noexcept nogil:
+    """EEE and VEE: one matrix, times the volumes."""
+    cdef Py_ssize_t size = job.d * job.d
+    cdef double* pooled = space.axes
+    cdef double change, volume
+    cdef Py_ssize_t _turn, c, i
+    for _turn in range(MOST_TURNS):
+        memset(pooled, 0, size * sizeof(double))
+        for c in range(job.k):
+            add_scaled(pooled, space.share[c] / space.volume[c], scatters + c * size, size)
+        if job.volume == b"E":
+            break
+        if not isfinite(whitener(job.d, pooled, NULL, space.scratch)):
+            return False
+        gram(job.d, space.scratch, space.scratch + size)
+        change = 0
+        for c in range(job.k):
+            volume = dot(scatters + c * size, space.scratch + size, size) / job.d
+            if not volume > 0:
+                return False
+            change = max(change, fabs(volume / space.volume[c] - 1))
+            space.volume[c] = volume
+        if not change > SETTLED:
+            break
+    for c in range(job.k):
+        for i in range(size):
+            scatters[c * size + i] = space.volume[c] * pooled[i]
+    return True
+
+
+cdef double turn_common_axes(const Job* job, double* scatters, Space* space) noexcept nogil:
+    """Turn each pair of axes to where the fitted variances suit best. Returns the largest sine.
+
+    The loss is the sum of share * scatter[j, j] / fitted[j]. Under a turn by t it varies as
+    level * cos(2 t) + skew * sin(2 t).
+    """
+    cdef Py_ssize_t d = job.d
+    cdef double largest = 0
+    cdef double level, skew, contrast, size
+    cdef double* scatter
+    cdef Turn turn
+    cdef Py_ssize_t c, i, j
+    for i in range(d):
+        for j in range(i):
+            level = skew = size = 0
+            for c in range(job.k):
+                scatter = scatters + c * d * d
+                contrast = 1 / space.fitted[c * d + i] - 1 / space.fitted[c * d + j]
+                level += space.share[c] * contrast * (scatter[i * d + i] - scatter[j * d + j]) / 2
+                skew += space.share[c] * contrast * scatter[i * d + j]
+            size = hypot(level, skew)
+            if not size > 1e-20:
+                continue
+            turn = half_turn(i, j, -level / size, -skew / size)
+            largest = max(largest, fabs(turn.sine))
+            turn_rows(d, &turn, space.axes)
+            for c in range(job.k):
+                turn_symmetric(d, &turn, scatters + c * d * d)
+    return largest
+
+
+cdef bint fit_common_axes(
+    const Job* job, double* scatters, const double* present, Space* space
+) noexcept nogil:
+    """EVE and VVE."""
+    cdef Py_ssize_t d = job.d
+    cdef Py_ssize_t size = d * d
+    cdef double largest = 1
+    cdef Py_ssize_t turns, c
+    # The present covariances have the axes of any sum of them. Uneven terms keep those distinct.
+    memset(space.scratch, 0, size * sizeof(double))
+    for c in range(job.k):
+        add_scaled(space.scratch, sqrt(2.0 + c) / present[c * size], present + c * size, size)
+    diagonalize(d, space.scratch, space.axes)
+    for c in range(job.k):
+        express_along(d, space.axes, scatters + c * size, space.scratch)
+    for turns in range(MOST_TURNS + 1):
+        if not take_diagonals(job, scatters, space):
+            return False
+        fit_variances(job, space)
+        if turns == MOST_TURNS or not largest > SETTLED:
+            break
+        largest = turn_common_axes(job, scatters, space)
+    for c in range(job.k):
+        compose(d, space.axes, space.fitted + c * d, scatters + c * size)
+    return True
+
+
+cdef bint fit_model(
+    const Job* job, double* scatters, const double* present, Space* space
+) noexcept nogil:
+    cdef Py_ssize_t d = job.d
+    cdef Py_ssize_t size = d * d
+    cdef Py_ssize_t c, j
+    for c in range(job.k):
+        space.volume[c] = 0 if job.volume == b"V" else 1
+        for j in range(d if job.volume == b"V" else 0):
+            space.volume[c] += present[c * size + j * (d + 1)]
+    if job.orientation == b"E" and job.shape == b"E":
+        return fit_proportional(job, scatters, space)
+    if job.orientation == b"E":
+        return fit_common_axes(job, scatters, present, space)
+    if job.shape == b"V" and job.orientation == b"V":  # EVV: a determinant stands for the axes
+        for c in range(job.k):
+            space.along[c * d] = exp(-2 * whitener(d, scatters + c * size, NULL, space.scratch) / d)
+            for j in range(d):
+                space.along[c * d + j] = space.along[c * d]
+        fit_variances(job, space)
+        for c in range(job.k):
+            for j in range(size):
+                scatters[c * size + j] *= space.fitted[c * d] / space.along[c * d]
+        return True
+    for c in range(job.k if job.orientation == b"V" else 0):
+        diagonalize(d, scatters + c * size, space.axes + c * size)
+    if not take_diagonals(job, scatters, space):
+        return False
+    fit_variances(job, space)
+    memset(scatters, 0, job.k * size * sizeof(double))
+    for c in range(job.k):
+        if job.orientation == b"V":
+            compose(d, space.axes + c * size, space.fitted + c * d, scatters + c * size)
+        for j in range(d if job.orientation == b"I" else 0):
+            scatters[c * size + j * (d + 1)] = space.fitted[c * d + j]
+    return True
+
+
+cdef void fit_one(void* context, Py_ssize_t index, int thread) noexcept nogil:
+    cdef const Job* job = <const Job*>context
+    cdef double* scatters = job.scatters + index * job.stride
+    cdef double total = 0
+    cdef Space space
+    cdef Py_ssize_t c
+    lay_out(job.k, job.d, job.workspace + thread * job.thread_size, &space)
+    for c in range(job.k):
+        space.share[c] = max(job.counts[index * job.k + c], 1e-100)
+        total += space.share[c]
+    for c in range(job.k):
+        space.share[c] /= total
+    if not fit_model(job, scatters, job.present + index * job.stride, &space):
+        scatters[0] = NAN
+
+
+def impose(str code, Py_ssize_t d, theta, present, counts, int threads):
+    """Replace the covariances of each normal theta by the likeliest ones of a structure.
+
+    They come as scatters over `counts` rows, and become NaN if they are not positive definite.
+    `present` are thetas to start from, which may be the same array.
+    """
+    cdef Py_ssize_t count = len(theta)
+    cdef Py_ssize_t k = counts.shape[1]
+    cdef Py_ssize_t first = k * (1 + d)
+    cdef Py_ssize_t size = first + k * d * d
+    cdef Space space
+    require(len(code) == 3 and code != "VVV" and d > 0, "code or d")
+    cdef int team = team_size(threads, count, 300.0 * count * k * d * d * d)
+    cdef Py_ssize_t thread_size = lay_out(k, d, NULL, &space)
+    cdef Workspace workspace = Workspace(team * thread_size)
+    cdef Job job = Job(
+        k, d, ord(code[0]), ord(code[1]), ord(code[2]), size, matrix(theta, count, size) + first,
+        matrix(present, count, size) + first, matrix(counts, count, k), workspace.start,
+        thread_size,
+    )
+    with nogil:
+        parallel_for(count, fit_one, &job, team)

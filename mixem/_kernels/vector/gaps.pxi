@@ -1,0 +1,218 @@
+# Missing cells under FULL, DIAGONAL and STUDENT densities.
+#
+# For each component in turn, the gaps of the tile are filled with their conditional means. With
+# the precision matrix P and the missing columns M, their covariance is then C = inv(P[M, M]).
+# The filled row has the squared distance of its observed part, and the determinant of that part
+# is the whole one over det(C). The products lack only C. So the usual kernels do the rest.
+#
+# That work is shared by a run of rows with the same gaps: group the rows by pattern first.
+# Under DIAGONAL, `precision` holds the logs of the standard deviations.
+from libc.math cimport M_PI, log
+from libc.string cimport memset
+
+from mixem._kernels.simd cimport LANES, if_greater, load, splat, vec, vsum
+from mixem._kernels.structs cimport (
+    DIAGONAL, STUDENT, TILE, Components, Plan, carve, factor_size, statistic_size,
+)
+
+
+cdef struct Run:
+    Py_ssize_t first  # row of the tile
+    Py_ssize_t stop
+    Py_ssize_t missing
+    const Py_ssize_t* columns
+
+cdef struct Gaps:
+    Py_ssize_t count  # of the tile's runs that have gaps
+    Run* runs
+    Py_ssize_t* columns  # (TILE, d)
+    vec* row_numbers  # (STRIDE,)
+    vec* missing  # (STRIDE,): cells, by row
+    vec* correction  # (STRIDE,): to the log-density under the component in hand
+    vec* pull  # (d,)
+    double* conditional  # C, of the run in hand
+    double* unseen  # (k, factor_size): the posterior-weighted sums of C
+
+
+cdef inline void lay_out_gaps(
+    const Plan* plan, double* base, Py_ssize_t* used, Gaps* gaps
+) noexcept nogil:
+    gaps.runs = <Run*>carve(base, used, TILE * sizeof(Run) // sizeof(double))
+    gaps.columns = <Py_ssize_t*>carve(base, used, TILE * plan.d)
+    gaps.row_numbers = <vec*>carve(base, used, PITCH)
+    gaps.missing = <vec*>carve(base, used, PITCH)
+    gaps.correction = <vec*>carve(base, used, PITCH)
+    gaps.pull = <vec*>carve(base, used, plan.d * LANES)
+    gaps.conditional = carve(base, used, factor_size(plan))
+    gaps.unseen = carve(base, used, plan.k * factor_size(plan))
+
+
+cdef inline void clear_gaps(const Plan* plan, Gaps* gaps) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(TILE):
+        (<double*>gaps.row_numbers)[i] = i
+    memset(gaps.unseen, 0, plan.k * factor_size(plan) * sizeof(double))
+
+
+cdef inline vec is_missing(vec x) noexcept nogil:
+    return if_greater(x * x, splat(-1), splat(0), splat(1))
+
+
+cdef inline vec in_run(
+    const Gaps* gaps, const Run* run, Py_ssize_t v, vec inside, vec outside
+) noexcept nogil:
+    cdef vec row = gaps.row_numbers[v]
+    cdef vec between = (row - (run.first - 0.5)) * ((run.stop - 0.5) - row)
+    return if_greater(between, splat(0), inside, outside)
+
+
+cdef inline vec run_total(const Gaps* gaps, const Run* run, const vec* values) noexcept nogil:
+    cdef vec total = splat(0)
+    cdef Py_ssize_t v
+    for v in range(run.first // LANES, (run.stop - 1) // LANES + 1):
+        total = total + in_run(gaps, run, v, values[v], splat(0))
+    return total
+
+
+cdef void find_gaps(Py_ssize_t d, const Tile* tile, Gaps* gaps) noexcept nogil:
+    cdef const double* x = <const double*>tile.x
+    cdef Py_ssize_t rows = tile.vectors * LANES
+    cdef vec* changes = gaps.correction  # from each row to the next
+    cdef Py_ssize_t* columns = gaps.columns
+    cdef Py_ssize_t first = 0
+    cdef vec here, step, count, changed
+    cdef Py_ssize_t i, j, v, missing
+    for j in range(d):
+        (<double*>tile.x)[j * PITCH + rows] = 0
+    for v in range(tile.vectors):
+        count = changed = splat(0)
+        for j in range(d):
+            here = is_missing(tile.x[j * STRIDE + v])
+            step = here - is_missing(load(x + j * PITCH + v * LANES + 1))
+            count, changed = count + here, changed + step * step
+        gaps.missing[v], changes[v] = count, changed
+    gaps.count = 0
+    for i in range(rows):
+        if (<double*>changes)[i] == 0:
+            continue
+        missing = 0
+        for j in range(d):
+            if x[j * PITCH + i] != x[j * PITCH + i]:
+                columns[missing] = j
+                missing += 1
+        if missing:
+            gaps.runs[gaps.count] = Run(first, i + 1, missing, columns)
+            gaps.count += 1
+            columns += missing
+        first = i + 1
+
+
+cdef double invert_block(
+    Py_ssize_t d, const double* precision, const Run* run, double* inverse
+) noexcept nogil:
+    """C, by Gauss-Jordan elimination. Returns half of its log-determinant."""
+    cdef Py_ssize_t m = run.missing
+    cdef double logs = 0
+    cdef double product = 1
+    cdef double pivot, multiple
+    cdef Py_ssize_t p, i, j
+    for i in range(m):
+        for j in range(m):
+            inverse[i * m + j] = precision[run.columns[i] * d + run.columns[j]]
+    for p in range(m):
+        pivot = 1 / max(inverse[p * m + p], 1e-15 * precision[run.columns[p] * (d + 1)])
+        product *= pivot
+        if not 1e-100 < product < 1e100:
+            logs, product = logs + log(product), 1
+        inverse[p * m + p] = 1
+        for j in range(m):
+            inverse[p * m + j] *= pivot
+        for i in range(m):
+            if i != p:
+                multiple, inverse[i * m + p] = inverse[i * m + p], 0
+                for j in range(m):
+                    inverse[i * m + j] -= multiple * inverse[p * m + j]
+    return 0.5 * (logs + log(product))
+
+
+cdef inline void fill_vector(
+    Py_ssize_t d, const double* mean, const double* precision, const Run* run, Py_ssize_t v,
+    vec* x, Gaps* gaps,
+) noexcept nogil:
+    """With a NULL precision, the columns are independent."""
+    cdef Py_ssize_t m = run.missing
+    cdef vec* cell
+    cdef vec total
+    cdef Py_ssize_t i, j
+    for i in range(m):
+        cell = x + run.columns[i] * STRIDE + v
+        cell[0] = in_run(gaps, run, v, splat(mean[run.columns[i]]), cell[0])
+    if precision == NULL:
+        return
+    for i in range(m):
+        total = splat(0)
+        for j in range(d):
+            total = total + precision[run.columns[i] * d + j] * (x[j * STRIDE + v] - mean[j])
+        gaps.pull[i] = total
+    for i in range(m):
+        cell = x + run.columns[i] * STRIDE + v
+        total = splat(0)
+        for j in range(m):
+            total = total + gaps.conditional[i * m + j] * gaps.pull[j]
+        cell[0] = in_run(gaps, run, v, cell[0] - total, cell[0])
+
+
+cdef void fill_gaps(
+    const Plan* plan, const Components* model, Py_ssize_t c, Tile* tile, Gaps* gaps, bint counting
+) noexcept nogil:
+    """For component c. When `counting`, tile.joint is its posteriors, and `unseen` grows."""
+    cdef Py_ssize_t d = plan.d
+    cdef Py_ssize_t block = 0 if plan.shared_factor else c * factor_size(plan)
+    cdef const double* precision = model.precision + block
+    cdef double* unseen = gaps.unseen + c * factor_size(plan)
+    cdef bint diagonal = plan.density == DIAGONAL
+    cdef const Run* run
+    cdef double correction, count
+    cdef Py_ssize_t r, i, j, v
+    memset(gaps.correction, 0, TILE * sizeof(double))
+    for r in range(gaps.count):
+        run = gaps.runs + r
+        correction = 0.5 * log(2 * M_PI) * run.missing
+        if plan.density == STUDENT:
+            correction = model.tails[c * (d + 2) + 1 + run.missing]
+        if diagonal:
+            for i in range(run.missing):
+                correction += precision[run.columns[i]]
+        else:
+            correction += invert_block(d, precision, run, gaps.conditional)
+        for v in range(run.first // LANES, (run.stop - 1) // LANES + 1):
+            fill_vector(
+                d, model.location + c * d, <const double*>NULL if diagonal else precision, run, v,
+                tile.x, gaps,
+            )
+            gaps.correction[v] = in_run(gaps, run, v, splat(correction), gaps.correction[v])
+        if not counting:
+            continue
+        count = vsum(run_total(gaps, run, tile.joint))
+        for i in range(run.missing):
+            if diagonal:
+                unseen[run.columns[i]] += count / model.factor[block + run.columns[i]] ** 2
+            for j in range(0 if diagonal else i + 1):
+                unseen[run.columns[i] * d + run.columns[j]] += (
+                    count * gaps.conditional[i * run.missing + j]
+                )
+
+
+cdef void gather_gaps(const Plan* plan, const Gaps* gaps, double* statistics) noexcept nogil:
+    cdef Py_ssize_t d = plan.d
+    cdef const double* unseen
+    cdef double* products
+    cdef Py_ssize_t c, i, j
+    for c in range(plan.k):
+        unseen = gaps.unseen + c * factor_size(plan)
+        products = statistics + c * statistic_size(plan.moments, d) + 1 + d
+        for i in range(d):
+            if plan.density == DIAGONAL:
+                products[i] += unseen[i]
+            for j in range(0 if plan.density == DIAGONAL else d):
+                products[i * d + j] += unseen[max(i, j) * d + min(i, j)]

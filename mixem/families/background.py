@@ -1,0 +1,195 @@
+"""Components without parameters: for zero inflation, and for background noise."""
+
+from abc import abstractmethod
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixem._support.numerics import quietly, stats
+from mixem._support.types import Floats, Indices, Params
+from mixem.data.arrays import Columns, as_finite
+from mixem.data.batch import Batch
+from mixem.data.sample import Sample
+from mixem.families.base import Entries, Family, Fault
+from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set
+from mixem.families.layout import Layout
+from mixem.families.steps import Binding, State, Step, Steps
+
+
+def _numbers(values: ArrayLike, name: str) -> Floats:
+    array = as_finite(values, name)
+    if array.ndim > 1 or array.size == 0:
+        raise ValueError(
+            f"{name} must be a number, or one for each column, not shape {array.shape}"
+        )
+    return array
+
+
+class Background(Family):
+    parameters = ()
+    _takes = frozenset({"missing", "upper"})
+
+    @abstractmethod
+    def _log_density(self, x: Floats) -> Floats:
+        """Of each cell."""
+
+    @abstractmethod
+    def _probability(self, low: Floats, high: Floats) -> Floats: ...
+
+    def _settings(self) -> dict[str, Any]:
+        return {name: values.tolist() for name, values in super()._settings().items()}
+
+    @property
+    def _width(self) -> int | None:
+        """The number of columns, if the settings tell it."""
+        return max((len(v) for v in self._settings().values() if isinstance(v, list)), default=None)
+
+    def _layout(self, k: int, d: int) -> Layout:
+        if self._width not in (None, d):
+            raise ValueError(f"{self!r} has {self._width} columns, but the model has {d}")
+        return Layout(k, {})
+
+    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int | None, Params]:
+        return self, self._width, params
+
+    def _free_entries(self, d: int) -> dict[str, Entries]:
+        return {}
+
+    def _order(self, layout: Layout, theta: Floats) -> Indices:
+        return np.tile(np.arange(layout.k), (len(theta), 1))
+
+    @quietly
+    def _faults(self, sample: Sample) -> list[Fault]:
+        x = sample.x.astype(float, copy=False)
+        cells = (self._log_density(x) == -np.inf) & ~np.isnan(x)
+        if sample.upper is not None:
+            high = sample.upper[:, None]
+            cells = np.where(x < high, self._probability(x, high) == 0, cells)
+        return [Fault(cells, f"{self!r} needs values within its support")]
+
+    def _row_work(self, d: int) -> float:
+        return 30
+
+    def _rows_needed(self, d: int) -> int:
+        return 1
+
+    def _density(self, layout: Layout, d: int) -> Density:
+        return _Density(self, layout, d)
+
+    def _bind(self, binding: Binding) -> Steps:
+        return _Steps(binding, self._density(binding.layout, binding.survey.batch.d))
+
+
+class PointMass(Background):
+    """Always `value`: a number, or one for each column.
+
+    Beside continuous components, a row with that value belongs to it alone.
+    """
+
+    __module__ = "mixem"
+    discrete = True
+    value: Floats
+
+    def __init__(self, value: ArrayLike) -> None:
+        self._set(value=_numbers(value, "value"))
+
+    def _log_density(self, x: Floats) -> Floats:
+        return np.where(x == self.value, 0.0, -np.inf)
+
+    def _probability(self, low: Floats, high: Floats) -> Floats:
+        return ((low <= self.value) & (self.value <= high)).astype(float)
+
+    def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
+        expected: Floats = posterior.sum(axis=1, keepdims=True) * (
+            self.value + np.zeros(sample.x.shape)
+        )
+        return expected
+
+    def _draw(
+        self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
+    ) -> Floats:
+        return self.value + np.zeros(sample.x.shape)
+
+    def _distribution(self, params: Params) -> Any:
+        return stats.randint(0, 1, loc=self.value.ravel())
+
+
+class Uniform(Background):
+    """Even between `low` and `high`: numbers, or one for each column."""
+
+    __module__ = "mixem"
+    low: Floats
+    high: Floats
+
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
+        self._set(low=_numbers(low, "low"), high=_numbers(high, "high"))
+        if self.low.ndim == self.high.ndim and self.low.shape != self.high.shape:
+            raise ValueError(f"low has {len(self.low)} values, but high has {len(self.high)}")
+        if not (self.low < self.high).all():
+            raise ValueError("low must be below high")
+
+    def _log_density(self, x: Floats) -> Floats:
+        inside = (x >= self.low) & (x <= self.high)
+        return np.where(inside, -np.log(self.high - self.low), -np.inf)
+
+    def _probability(self, low: Floats, high: Floats) -> Floats:
+        overlap = np.minimum(high, self.high) - np.maximum(low, self.low)
+        result: Floats = np.maximum(overlap, 0) / (self.high - self.low)
+        return result
+
+    def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
+        middle = (self.low + self.high) / 2 + np.zeros(sample.x.shape)
+        expected: Floats = posterior.sum(axis=1, keepdims=True) * middle
+        return expected
+
+    def _draw(
+        self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
+    ) -> Floats:
+        return rng.uniform(self.low, self.high, sample.x.shape)
+
+    def _distribution(self, params: Params) -> Any:
+        return stats.uniform(self.low.ravel(), (self.high - self.low).ravel())
+
+
+class _Density(Density):
+    """A row is its log-density, and the statistics are the counts."""
+
+    def __init__(self, family: Background, layout: Layout, d: int) -> None:
+        super().__init__(layout, d)
+        self.family, self.width = family, 1 + self.k
+
+    def encode(self, batch: Batch) -> Batch:
+        x = batch.sample.x.astype(float, copy=False)
+        cells = np.where(np.isnan(x), 0, self.family._log_density(x))
+        return batch.recoded(cells.sum(axis=1, keepdims=True))
+
+    @quietly
+    def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
+        return [np.log(theta)]
+
+    def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
+        joint += by_row(model[0].T, rows) + rows.sample.x[:, 0]
+        return lambda posterior: as_results(by_set(posterior, rows))
+
+    def interval(self, theta: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        log_p = np.log(self.family._probability(low, high)) + np.zeros((self.k, 1))
+        return log_p, np.ones((1, *log_p.shape))
+
+
+class _Steps(Steps):
+    def guess(self, sets: Indices) -> Params:
+        return {}
+
+    def maximize(self, sets: Indices, theta: Floats, results: Floats) -> Step:
+        counts, none = results[:, 1:].copy(), np.zeros(theta.shape, np.intc)
+        return Step(results[:, 0].copy(), theta.copy(), counts, none, counts[:, :0])
+
+    def score(self, at: State) -> Floats:
+        return np.zeros_like(at.theta)
+
+    def precondition(self, at: State, vector: Floats) -> None:
+        pass
+
+    def units(self, at: State) -> Floats:
+        return at.theta.copy()

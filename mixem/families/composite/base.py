@@ -1,0 +1,135 @@
+"""What the families made of other families share."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from mixem._support.types import Params
+from mixem.data.arrays import Columns
+from mixem.data.sample import Sample
+from mixem.families.base import Entries, Family
+from mixem.families.composite.density import CompositeDensity
+from mixem.families.composite.parts import CONDITIONS, Part, whole_of
+from mixem.families.composite.steps import CompositeSteps
+from mixem.families.density import Density
+from mixem.families.layout import Layout
+from mixem.families.steps import Binding, Steps
+
+
+class Composite(Family):
+    _members: tuple[Family, ...]
+    _names: list[dict[str, str]]  # for each member, from its parameters' to the whole model's
+
+    def _adopt(self, members: Sequence[Family], names: list[dict[str, str]]) -> None:
+        every = frozenset.intersection(*(member._takes for member in members))
+        takes = {
+            name for member in members for name in member._takes if name in (*CONDITIONS, "totals")
+        }
+        if all("prior" in member._takes for member in members if member.parameters):
+            takes.add("prior")
+        self._set(
+            _members=tuple(members),
+            _names=names,
+            _takes=every | takes,
+            _averages=all(member._averages for member in members),
+            parameters=tuple(name for own in names for name in own.values()),
+            discrete=all(member.discrete for member in members),
+        )
+
+    @abstractmethod
+    def _parts(self, k: int) -> list[Part]: ...
+
+    def _needed_members(self) -> tuple[str, ...]:
+        return ()
+
+    def _sized(self, sample: Sample) -> Self:
+        sized = [part.family._sized(part.sample(sample)) for part in self._parts(1)]
+        return self._with(_members=tuple(sized))
+
+    def _defaults(self, k: int) -> Params:
+        return {
+            part.names[name]: values
+            for part in self._parts(k)
+            for name, values in part.family._defaults(len(part.components)).items()
+        }
+
+    def _checked_parts(
+        self, k: int, params: Params, columns: Columns
+    ) -> tuple[Self, list[int | None], Params]:
+        arrays: Params = {}
+        members, widths = [], []
+        for part in self._parts(k):
+            names = columns
+            if columns is not None and part.columns is not None:
+                names = tuple(columns[j] for j in part.columns)
+            member, d, own = part.family._checked(len(part.components), part.params(params), names)
+            members.append(member)
+            widths.append(d)
+            arrays |= {part.names[name]: values for name, values in own.items()}
+        return self._with(_members=tuple(members)), widths, arrays
+
+    def _layout(self, k: int, d: int) -> Layout:
+        shapes, shared, owners = {}, [], {}
+        for part in self._parts(k):
+            layout = part.layout(d)
+            for own, name in part.names.items():
+                shapes[name] = layout.shapes[own]
+                shared += [name] * (own in layout.shared)
+                if len(part.components) < k:
+                    owners[name] = part.components
+        return Layout(k, shapes, shared, owners)
+
+    def _free_entries(self, d: int) -> dict[str, Entries]:
+        return {
+            part.names[name]: entries
+            for part in self._parts(1)
+            for name, entries in part.family._free_entries(part.width(d)).items()
+        }
+
+    def _describe(self, params: Params, k: int, names: list[str]) -> Params:
+        rows: Params = {}
+        for part in self._parts(k):
+            own = names if part.columns is None else [names[j] for j in part.columns]
+            found = part.family._describe(part.params(params), len(part.components), own)
+            for label, values in found.items():
+                rows.setdefault(label, np.full(k, np.nan))[part.components] = values
+        return rows
+
+    def _check_fields(self, sample: Sample) -> None:
+        super()._check_fields(sample)
+        for part in self._parts(1):
+            part.family._check_fields(part.sample(sample))
+
+    def _row_work(self, d: int) -> float:
+        return 200 + sum(part.family._row_work(part.width(d)) for part in self._parts(1))
+
+    def _rows_needed(self, d: int) -> int:
+        return max(part.family._rows_needed(part.width(d)) for part in self._parts(1))
+
+    def _bind(self, binding: Binding) -> Steps:
+        return CompositeSteps(self._parts(binding.layout.k), binding)
+
+    def _density(self, layout: Layout, d: int) -> Density:
+        return density_for(self, layout, Sample(np.zeros((0, d))))
+
+
+def _parts_of(family: Family, k: int) -> list[Part]:
+    return family._parts(k) if isinstance(family, Composite) else [whole_of(family, k)]
+
+
+def density_for(family: Family, layout: Layout, sample: Sample) -> Density:
+    """For samples of this kind."""
+    d = sample.x.shape[1]
+    if not (sample._is_cut or isinstance(family, Composite)):
+        return family._density(layout, d)
+    parts = _parts_of(family, layout.k)
+    densities = [part.family._density(part.layout(d), part.width(d)) for part in parts]
+    return CompositeDensity(layout, parts, densities, sample)
+
+
+def steps_for(family: Family, binding: Binding) -> Steps:
+    if binding.survey.batch.sample._is_cut:
+        return CompositeSteps(_parts_of(family, binding.layout.k), binding)
+    return family._bind(binding)

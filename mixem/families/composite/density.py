@@ -1,0 +1,121 @@
+"""The E-step of a model in parts: their log-densities add, and they share the posteriors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mixem._support.numerics import quietly
+from mixem._support.types import Floats, Indices, Mask
+from mixem.data.batch import Batch
+from mixem.data.sample import Sample
+from mixem.families.background import PointMass
+from mixem.families.composite.censoring import CutDensity
+from mixem.families.composite.parts import Part, Slot
+from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set
+from mixem.families.layout import Layout
+
+
+class CompositeDensity(Density):
+    """Its statistics are the counts, and then each part's results.
+
+    Under a window it works with the weights of the cut components, among the rows that are seen.
+    """
+
+    def __init__(
+        self, layout: Layout, parts: Sequence[Part], densities: Sequence[Density], sample: Sample
+    ) -> None:
+        """Of the sample, only the kind matters."""
+        super().__init__(layout, sample.x.shape[1])
+        self.parts, self.slots = parts, [Slot(part, layout) for part in parts]
+        self.cut = [
+            CutDensity(density, part.family._lowest, sample.window)
+            for part, density in zip(parts, densities, strict=True)
+            if sample._is_cut
+        ]
+        self.densities: Sequence[Density] = self.cut or densities
+        self.windowed = sample.window is not None
+        self.whole_sets = any(density.whole_sets for density in densities)
+        self.edges = np.cumsum([1 + self.k, *(density.width for density in densities)]).tolist()
+        self.width = self.edges[-1]
+        self.lengths: list[int] = []  # of the parts' models
+
+    def encode(self, batch: Batch) -> Batch:
+        parts = [
+            density.encode(batch.holding(part.sample(batch.sample)))
+            for part, density in zip(self.parts, self.densities, strict=True)
+        ]
+        atoms = self._atoms(batch.sample)
+        extras = {} if atoms is None else {"atoms": atoms}
+        return batch.recoded(np.broadcast_to(0.0, (len(batch.sample), 1)), parts, **extras)
+
+    def _atoms(self, sample: Sample) -> Mask | None:
+        """The rows with the value of a point mass, which a continuous component never gives."""
+        missing = np.isnan(sample.x)
+        found = [
+            ((sample.x == part.family.value) | missing).all(axis=1) & ~missing.all(axis=1)
+            for part in self.parts
+            if isinstance(part.family, PointMass) and part.columns is None
+        ]
+        if not found:
+            return None
+        atoms: Mask = np.logical_or.reduce(found)
+        return atoms if sample.upper is None else atoms & (sample.upper == sample.x[:, 0])
+
+    def _converted(self, theta: Floats, way: str) -> Floats:
+        theta = theta.copy()
+        for slot, density in zip(self.slots, self.densities, strict=True):
+            slot.put(theta, getattr(density, way)(slot.take(theta)))
+        return theta
+
+    @quietly
+    def _reweighted(self, theta: Floats, power: float) -> Floats:
+        """With the weights times a power of the window's probability."""
+        if not self.windowed:
+            return theta
+        logs = np.log(theta[:, : self.k])
+        for part, slot, density in zip(self.parts, self.slots, self.cut, strict=True):
+            logs[:, part.components] += power * density.log_mass(slot.take(theta))
+        weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+        return np.hstack([weights / weights.sum(axis=1, keepdims=True), theta[:, self.k :]])
+
+    def working(self, theta: Floats) -> Floats:
+        return self._reweighted(self._converted(theta, "working"), 1)
+
+    def public(self, theta: Floats) -> Floats:
+        return self._converted(self._reweighted(theta, -1), "public")
+
+    @quietly
+    def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
+        models = [
+            density.prepare(slot.take(theta), sets, given=given)
+            for slot, density in zip(self.slots, self.densities, strict=True)
+        ]
+        self.lengths = [len(model) for model in models]
+        offset = np.log(theta[:, : self.k])
+        for model in models:
+            offset[np.isnan(model[0]).any(axis=1)] = np.nan
+        return [offset, *(array for model in models for array in model)]
+
+    def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
+        joint += by_row(model[0].T, rows)
+        finishes, first = [], 1
+        for part, density, own_rows, length in zip(
+            self.parts, self.densities, rows.parts, self.lengths, strict=True
+        ):
+            everyone = density.k == self.k
+            own = joint if everyone else np.zeros((density.k, joint.shape[1]))
+            finishes.append(density.add_joint(own_rows, model[first : first + length], own))
+            first += length
+            if "atoms" in rows.extras and not part.family.discrete:
+                own[:, rows.extras["atoms"]] = -np.inf
+            if not everyone:
+                joint[part.components] += own
+
+        def finish(posterior: Floats) -> Floats:
+            results = [
+                own(posterior[part.components])
+                for part, own in zip(self.parts, finishes, strict=True)
+            ]
+            return np.hstack([as_results(by_set(posterior, rows)), *results])
+
+        return finish

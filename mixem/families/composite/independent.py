@@ -1,0 +1,158 @@
+"""Groups of columns that are independent within a component, each with its own family."""
+
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+
+from mixem._support.text import listing
+from mixem._support.types import Array, Floats, Indices, Params
+from mixem.data.arrays import Columns, column_name
+from mixem.data.sample import Sample
+from mixem.families.base import Family, Fault, single_family
+from mixem.families.composite.base import Composite
+from mixem.families.composite.parts import Part, Slot, distinct_names
+from mixem.families.composite.unlike import Unlike
+from mixem.families.layout import Layout
+
+
+def _labels(columns: Any) -> list[int | str]:
+    given = (
+        list(columns)
+        if isinstance(columns, Iterable) and not isinstance(columns, str)
+        else [columns]
+    )
+    if not given or not all(
+        isinstance(c, str | Integral) and not isinstance(c, bool) for c in given
+    ):
+        raise TypeError(f"a part's columns must be names or numbers, not {columns!r:.60}")
+    return [c if isinstance(c, str) else int(c) for c in given]
+
+
+class Independent(Composite):
+    """For mixed columns: `Independent([(["age", "mass"], Normal()), ("visits", Poisson())])`.
+
+    Each part is some columns, all by name or all by number, and their family. Every column belongs
+    to one part. `params` has the parts' parameters. A name that several parts have gets each
+    one's number, as in `p_0` and `p_1`.
+    """
+
+    __module__ = "mixem"
+    _labels: list[list[int | str]]
+    _positions: list[list[int]]
+
+    def __init__(self, parts: Iterable[tuple[Any, Family]]) -> None:
+        pairs = list(parts)
+        if not pairs or not all(isinstance(p, tuple | list) and len(p) == 2 for p in pairs):
+            raise TypeError("Independent needs a list of pairs (columns, family)")
+        members = [single_family(family) for _, family in pairs]
+        if any(isinstance(member, Unlike) for member in members):
+            raise TypeError("a part of Independent has one family for all components")
+        self._adopt(members, distinct_names(members, range(len(members))))
+        labels = [_labels(columns) for columns, _ in pairs]
+        flat = [label for own in labels for label in own]
+        if len({type(label) is int for label in flat}) > 1:
+            raise TypeError("the columns of Independent must be all names or all numbers")
+        if repeated := [label for label in flat if flat.count(label) > 1]:
+            raise ValueError(f"column {repeated[0]!r} is in more than one part of Independent")
+        self._set(_labels=labels, _takes=self._takes - {"upper", "window"})
+        names = tuple(label for label in flat if isinstance(label, str))
+        self._set(
+            _column_names=names or None, _positions=self._found(names or None, len(flat), False)
+        )
+
+    @property
+    def parts(self) -> list[tuple[list[int | str], Family]]:
+        return [
+            (list(own), member) for own, member in zip(self._labels, self._members, strict=True)
+        ]
+
+    def _settings(self) -> dict[str, Any]:
+        return {"parts": self.parts}
+
+    def _found(self, columns: Columns, d: int, complete: bool = True) -> list[list[int]]:
+        """The parts' positions among so many columns."""
+        named = isinstance(self._labels[0][0], str)
+        if named and columns is None:
+            raise ValueError("Independent names its columns, so x must be a table that has names")
+        known: dict[int | str, int] = dict(
+            zip(columns if named and columns else range(d), range(d), strict=True)
+        )
+        if not complete and not named:
+            return [[int(label) for label in own] for own in self._labels]
+        wanted = [label for own in self._labels for label in own]
+        if absent := [repr(label) for label in wanted if label not in known]:
+            raise ValueError(f"Independent has {listing('column', absent)}, which x has not")
+        if spare := sorted(set(range(d)) - {known[label] for label in wanted}):
+            names = [column_name(columns, j) for j in spare]
+            raise ValueError(f"no part of Independent has {listing('column', names)}")
+        return [[known[label] for label in own] for own in self._labels]
+
+    def _placed(self, columns: Columns, d: int) -> Self:
+        return self._with(
+            _positions=self._found(columns, d), _column_names=self._column_names and columns
+        )
+
+    def _parts(self, k: int) -> list[Part]:
+        pieces = zip(self._members, self._positions, self._names, strict=True)
+        return [Part(member, np.arange(k), columns, names) for member, columns, names in pieces]
+
+    def _sized(self, sample: Sample) -> Self:
+        return Composite._sized(self._placed(sample.columns, sample.x.shape[1]), sample)
+
+    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int, Params]:
+        d = sum(map(len, self._labels))
+        columns = columns or self._column_names
+        if columns is not None and len(columns) != d:
+            raise ValueError(f"Independent has {d} columns, not {len(columns)}")
+        family, widths, arrays = self._placed(columns, d)._checked_parts(k, params, columns)
+        for labels, member, width in zip(self._labels, self._members, widths, strict=True):
+            if width not in (None, len(labels)):
+                raise ValueError(
+                    f"the parameters of {member!r} have {width} columns, not {len(labels)}"
+                )
+        return family, d, arrays
+
+    def _order(self, layout: Layout, theta: Floats) -> Indices:
+        part = max(self._parts(layout.k), key=lambda part: bool(part.names))
+        own = Layout(layout.k, {own: layout.shapes[name] for own, name in part.names.items()})
+        return part.family._order(own, Slot(part, layout).take(theta))
+
+    def _faults(self, sample: Sample) -> list[Fault]:
+        faults = []
+        for part in self._parts(1):
+            for fault in part.family._faults(part.sample(sample)):
+                cells = np.zeros(sample.x.shape, bool)
+                cells[:, part.columns] = fault.cells
+                faults.append(fault._replace(cells=cells))
+        return faults
+
+    def _points(self, sample: Sample) -> Array:
+        points = [part.family._locate(part.sample(sample)) for part in self._parts(1)]
+        whole = np.hstack(points)
+        if whole.shape == sample.x.shape:  # then a message about a point's column is right
+            whole[:, np.concatenate(self._positions)] = whole.copy()
+        return whole
+
+    def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
+        expected = np.zeros(sample.x.shape)
+        for part in self._parts(1):
+            if np.isnan((own := part.sample(sample)).x).any():
+                expected[:, part.columns] = part.family._imputed(
+                    part.params(params), own, posterior
+                )
+        return expected
+
+    def _draw(
+        self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
+    ) -> Floats:
+        x = np.empty(sample.x.shape)
+        for part in self._parts(1):
+            x[:, part.columns] = part.family._draw(
+                part.params(params), labels, part.conditions(sample), rng
+            )
+        return x
+
+    def _distribution(self, params: Params) -> Any:
+        return self._members[0]._distribution(params)

@@ -1,0 +1,125 @@
+"""The M-step of a model in parts: each part's own."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from mixem._support.types import Floats, Indices, Params
+from mixem.data.survey import Survey
+from mixem.families.composite.density import CompositeDensity
+from mixem.families.composite.parts import Part, Slot
+from mixem.families.steps import FLAT, Binding, State, Step, Steps
+
+
+class _Own(NamedTuple):
+    theta: Floats
+    update: Floats
+    counts: Floats
+    memo: Floats
+
+
+def _bound(part: Part, binding: Binding) -> Steps:
+    batch, family = binding.survey.batch, part.family
+    own = batch.holding(part.sample(batch.sample)._as_exact(family._lowest))
+    prior = binding.prior if family.parameters else None
+    survey = Survey(own, 1, family._locate)
+    steps = family._bind(Binding(survey, part.layout(batch.d), part.fixed(binding.fixed), prior))
+    if steps.has_later_cycles(textbook=False):
+        raise ValueError(f"the algorithm of {family!r} has several cycles, so it cannot be a part")
+    return steps
+
+
+class CompositeSteps(Steps):
+    """The memo is each part's counts and memo."""
+
+    density: CompositeDensity
+
+    def __init__(self, parts: Sequence[Part], binding: Binding) -> None:
+        self.parts, self.members = parts, [_bound(part, binding) for part in parts]
+        sample, members = binding.survey.batch.sample, self.members
+        if sample.window is not None and "weights" in binding.fixed:
+            raise ValueError("weights cannot be fixed under a window")
+        densities = [steps.density for steps in members]
+        super().__init__(binding, CompositeDensity(binding.layout, parts, densities, sample))
+        self.has_score = all(steps.has_score for steps in members)
+        self.ascends = sample.window is None and all(steps.ascends for steps in members)
+        # A second step takes the statistics about the components' own means.
+        self.start_steps = max(2 + 2 * sample._is_cut, *(steps.start_steps for steps in members))
+        self.flatness = min(self.flatness, *(steps.flatness for steps in members))
+        if sample._is_cut or binding.layout.owners:
+            self.flatness = FLAT
+        self.forced_collapse = np.sum([steps.forced_collapse for steps in members], axis=0)
+        idle = np.ones(self.layout.k, bool)
+        for part in parts:
+            idle[part.components] &= not part.family.parameters
+        self.idle = idle if idle.any() else None
+        self.memo_edges: list[int] = []
+
+    def _each(self) -> Iterator[tuple[Part, Slot, Steps]]:
+        return zip(self.parts, self.density.slots, self.members, strict=True)
+
+    def _states(self, at: State) -> Iterator[tuple[Slot, Steps, State]]:
+        for (_, slot, steps), (first, stop) in zip(
+            self._each(), pairwise(self.memo_edges), strict=True
+        ):
+            counts, memo = at.memo[:, first : first + slot.k], at.memo[:, first + slot.k : stop]
+            yield (
+                slot,
+                steps,
+                _Own(slot.take(at.theta), slot.take(at.update), counts.copy(), memo.copy()),
+            )
+
+    def guess(self, sets: Indices) -> Params:
+        params: Params = {}
+        for part, _, steps in self._each():
+            params |= dict(zip(part.names.values(), steps.guess(sets).values(), strict=True))
+        return params
+
+    def maximize(self, sets: Indices, theta: Floats, results: Floats) -> Step:
+        edges, update = self.density.edges, theta.copy()
+        counts, memos = results[:, 1 : edges[0]].copy(), []
+        collapsed = np.zeros(counts.shape, np.intc)
+        for index, (part, slot, steps) in enumerate(self._each()):
+            own = results[:, edges[index] : edges[index + 1]].copy()
+            step = steps.maximize(sets, slot.take(theta), own)
+            slot.put(update, step.update)
+            collapsed[:, part.components] += step.collapsed
+            memos.append(np.hstack([step.counts, step.memo]))
+        self.memo_edges[:] = np.cumsum([0, *(memo.shape[1] for memo in memos)]).tolist()
+        return Step(results[:, 0].copy(), update, counts, collapsed, np.hstack(memos))
+
+    def _gathered(self, at: State, method: str) -> Floats:
+        whole = at.theta.copy()
+        for slot, steps, own in self._states(at):
+            slot.put(whole, getattr(steps, method)(own))
+        return whole
+
+    def score(self, at: State) -> Floats:
+        return self._gathered(at, "score")
+
+    def units(self, at: State) -> Floats:
+        return self._gathered(at, "units")
+
+    def lifted(self, at: State) -> Floats:
+        return self._gathered(at, "lifted")
+
+    def precondition(self, at: State, vector: Floats) -> None:
+        for slot, steps, own in self._states(at):
+            part = slot.take(vector)
+            steps.precondition(own, part)
+            slot.put(vector, part)
+
+    def constrain(self, theta: Floats, counts: Floats, near: Floats) -> None:
+        for part, slot, steps in self._each():
+            own = slot.take(theta)
+            steps.constrain(own, counts.take(part.components, axis=1), slot.take(near))
+            slot.put(theta, own)
+
+    def log_prior(self, sets: Indices, theta: Floats) -> Floats | float:
+        return sum(steps.log_prior(sets, slot.take(theta)) for _, slot, steps in self._each())
+
+    def collapse_causes(self, index: int) -> list[str]:
+        causes = (cause for steps in self.members for cause in steps.collapse_causes(index))
+        return list(dict.fromkeys(causes))

@@ -1,0 +1,142 @@
+"""A list of families: each component has its own."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from mixem._support.types import Array, Floats, Indices, Params
+from mixem.data.arrays import Columns
+from mixem.data.sample import Sample
+from mixem.families.base import Family, Fault, Stacked, single_family
+from mixem.families.composite.base import Composite
+from mixem.families.composite.parts import Part, Slot, distinct_names
+from mixem.families.layout import Layout
+
+
+class Unlike(Composite):
+    """It behaves as the list. Equal families make one part, and share what that family shares."""
+
+    _groups: list[Indices]
+
+    def __init__(self, families: Sequence[Family]) -> None:
+        firsts = np.array([families.index(family) for family in families])
+        tags = np.unique(firsts).tolist()
+        members = [families[tag] for tag in tags]
+        self._adopt(members, distinct_names(members, tags))
+        self._set(_groups=[np.flatnonzero(firsts == tag) for tag in tags])
+
+    def __len__(self) -> int:
+        return sum(map(len, self._groups))
+
+    def __getitem__(self, index: int) -> Family:
+        return list(self)[index]
+
+    def __iter__(self) -> Iterator[Family]:
+        owner = {
+            c: member for member, own in zip(self._members, self._groups, strict=True) for c in own
+        }
+        return map(owner.__getitem__, range(len(self)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Unlike | list | tuple) and list(self) == list(other)
+
+    __hash__ = Composite.__hash__
+
+    def __repr__(self) -> str:
+        return repr(list(self))
+
+    @property
+    def _column_names(self) -> Columns:  # type: ignore[override]
+        return next(filter(None, (member._column_names for member in self._members)), None)
+
+    def _parts(self, k: int) -> list[Part]:
+        pieces = zip(self._members, self._groups, self._names, strict=True)
+        return [Part(member, group, None, names) for member, group, names in pieces]
+
+    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int | None, Params]:
+        family, widths, arrays = self._checked_parts(k, params, columns)
+        known = sorted({d for d in widths if d is not None})
+        if len(known) > 1:
+            raise ValueError(f"the components differ in their number of columns: {known}")
+        return family, known[0] if known else None, arrays
+
+    def _order(self, layout: Layout, theta: Floats) -> Indices:
+        order = np.empty((len(theta), layout.k), np.intp)
+        for part in self._parts(layout.k):
+            shapes = {own: layout.shapes[name] for own, name in part.names.items()}
+            own = part.family._order(
+                Layout(len(part.components), shapes), Slot(part, layout).take(theta)
+            )
+            order[:, part.components] = part.components[own]
+        return order
+
+    def _components(self, layout: Layout, params: Params) -> list[Params]:
+        found = {
+            c: {
+                own: params[n] if n in layout.shared else params[n][index]
+                for own, n in part.names.items()
+            }
+            for part in self._parts(layout.k)
+            for index, c in enumerate(part.components)
+        }
+        return [found[c] for c in range(layout.k)]
+
+    def _faults(self, sample: Sample) -> list[Fault]:
+        """A row is outside the support if it is outside every component's."""
+        faults, outside, everywhere = [], np.zeros(sample.x.shape, bool), np.ones(len(sample), bool)
+        for part in self._parts(1):
+            own = np.zeros(sample.x.shape, bool)
+            for fault in part.family._faults(part.sample(sample)):
+                if fault.missing:
+                    faults.append(fault)
+                else:
+                    own |= fault.cells
+            everywhere &= own.any(axis=1)
+            outside = own if part.family.parameters else outside | own
+        demand = f"{self!r} needs rows within the support of some component"
+        return [*faults, Fault(outside & everywhere[:, None], demand)]
+
+    def _locate(self, sample: Sample) -> Array:
+        fitted = [part for part in self._parts(1) if part.family.parameters]
+        if len(fitted) == 1:
+            return fitted[0].family._locate(fitted[0].sample(sample))
+        return super()._locate(sample)
+
+    def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
+        if not self._averages:
+            raise ValueError(f"the components of {self!r} have no common mean to impute")
+        expected = np.zeros(sample.x.shape)
+        for part in self._parts(1):
+            own = posterior[:, part.components]
+            expected += part.family._imputed(part.params(params), part.sample(sample), own)
+        return expected
+
+    def _draw(
+        self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
+    ) -> Floats:
+        x = np.empty(sample.x.shape)
+        for part in self._parts(1):
+            rows = np.flatnonzero(np.isin(labels, part.components))
+            own = part.components.searchsorted(labels[rows])
+            x[rows] = part.family._draw(
+                part.params(params), own, part.conditions(sample._rows(rows)), rng
+            )
+        return x
+
+    def _distribution(self, params: Params) -> Any:
+        members = [part.family._distribution(part.params(params)) for part in self._parts(1)]
+        return Stacked(members, self._groups)
+
+
+def checked_family(family: object) -> tuple[Family, int | None]:
+    """With the number of components, if a list sets it."""
+    if not isinstance(family, Unlike | list | tuple):
+        return single_family(family), None
+    if isinstance(family, Unlike):
+        return family, len(family)
+    members = [single_family(member) for member in family]
+    if not members or any(isinstance(member, Unlike) for member in members):
+        raise ValueError("a list of families needs one family for each component")
+    alike = all(member == members[0] for member in members)
+    return members[0] if alike else Unlike(members), len(members)

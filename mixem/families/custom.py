@@ -1,0 +1,173 @@
+"""A user's own family, from its `logpdf` and its weighted `fit`: one component at a time."""
+
+import math
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from mixem._support.numerics import every, quietly
+from mixem._support.types import Floats, Indices, Params
+from mixem.data.batch import Batch
+from mixem.data.sample import Sample
+from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set, log_weights
+from mixem.families.layout import Layout
+from mixem.families.steps import NO_COUNT, Binding, State, Step, Steps
+
+_TRIAL_ROWS = 1000
+_REFUSALS = (np.linalg.LinAlgError, FloatingPointError, ZeroDivisionError)
+
+
+def _estimate(family: Any, x: Floats, weight: Floats) -> Params:
+    found = family.fit(x, weight)
+    if not isinstance(found, Mapping) or set(found) != set(family.parameters):
+        raise TypeError(
+            f"{type(family).__name__}.fit must return a dict of {', '.join(family.parameters)}, "
+            f"not {found!r:.80}"
+        )
+    return {name: np.asarray(found[name], float) for name in family.parameters}
+
+
+@quietly
+def shapes_from(family: Any, sample: Sample) -> dict[str, tuple[int, ...]]:
+    x = sample.x[np.isfinite(sample.x).all(axis=1)][:_TRIAL_ROWS].astype(float)
+    if not len(x):
+        raise ValueError("x has no complete and finite row" if len(sample) else "x has no rows")
+    return {name: values.shape for name, values in _estimate(family, x, np.ones(len(x))).items()}
+
+
+def checked_params(k: int, params: Params) -> Params:
+    for name, values in params.items():
+        if values.shape[:1] != (k,):
+            raise ValueError(f"{name} must have {k} rows for {k} weights, not shape {values.shape}")
+    return params
+
+
+def free_entries(family: Any, d: int) -> dict[str, int]:
+    """A component's parameters are fixed together or not at all, so the first stands for them."""
+    count = sum(map(math.prod, family._shapes.values()))
+    stated = family.n_params(d) if hasattr(family, "n_params") else count
+    return dict.fromkeys(family.parameters[:1], int(stated))
+
+
+def distribution(family: Any, params: Params) -> Any:
+    if not hasattr(family, "distribution"):
+        raise ValueError(f"{family!r} has no distribution in SciPy's form, which this method needs")
+    return family.distribution(**params)
+
+
+def _component(params: Params, c: int) -> Params:
+    return {name: values[c] for name, values in params.items()}
+
+
+def draw(family: Any, params: Params, labels: Indices, d: int, rng: np.random.Generator) -> Floats:
+    x = np.empty((len(labels), d))
+    for c in np.unique(labels):
+        own, count = distribution(family, _component(params, c)), int((labels == c).sum())
+        size = (count, d) if hasattr(own, "ppf") else count
+        x[labels == c] = np.reshape(own.rvs(size=size, random_state=rng), (count, d))
+    return x
+
+
+def imputed(family: Any, params: Params, sample: Sample, posterior: Floats) -> Floats:
+    """Only whole rows can be missing."""
+    expected = np.zeros(sample.x.shape)
+    for c, share in enumerate(posterior.T):
+        mean = distribution(family, _component(params, c)).mean
+        expected += share[:, None] * (mean() if callable(mean) else mean)
+    return expected
+
+
+class CustomDensity(Density):
+    """Its statistics are the counts, and then the fitted parameters themselves."""
+
+    whole_sets = True
+
+    def __init__(self, family: Any, layout: Layout, d: int) -> None:
+        super().__init__(layout, d)
+        self.family, self.width = family, 1 + layout.size
+
+    def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
+        return [log_weights(theta, self.k, np.isfinite(theta)), theta]
+
+    def _log_density(self, x: Floats, params: Params) -> Floats:
+        try:
+            values = np.asarray(self.family.logpdf(x, **params), float)
+        except _REFUSALS:
+            return np.full(len(x), np.nan)
+        if values.shape not in (x.shape, (len(x),)) and not values.size == len(x) == 1:
+            raise TypeError(
+                f"{type(self.family).__name__}.logpdf must return shape ({len(x)},) for x of "
+                f"shape {x.shape}, not {values.shape}"
+            )
+        total: Floats = values.reshape(len(x), -1).sum(axis=1)
+        return total
+
+    def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
+        weight = np.ones(len(rows.sample)) if rows.sample.weight is None else rows.sample.weight
+        live = (weight > 0) & ~np.isnan(rows.sample.x).any(axis=1)
+        places = [a + np.flatnonzero(live[a:b]) for a, b in pairwise(rows.bounds)]
+        sets = [rows.sample.x[place].astype(float) for place in places]
+        joint += by_row(model[0].T, rows)
+        for place, x, theta in zip(places, sets, model[1], strict=True):
+            params = self.layout.params(theta)
+            for c in range(self.k if len(x) else 0):
+                joint[c, place] += self._log_density(x, _component(params, c))
+        joint[:, ~(joint < np.inf).all(axis=0)] = -np.inf
+
+        def finish(posterior: Floats) -> Floats:
+            fitted = model[1].copy()
+            fitted[:, : self.k] = by_set(posterior, rows)
+            for place, x, theta in zip(places, sets, fitted, strict=True):
+                for c in np.flatnonzero(theta[: self.k] > NO_COUNT):
+                    self._fit(x, posterior[c, place], self.layout.params(theta), int(c))
+            return as_results(fitted)
+
+        return finish
+
+    def _fit(self, x: Floats, weight: Floats, params: Params, c: int) -> None:
+        """In place. An estimate under which the rows have no finite density becomes NaN."""
+        try:
+            found = _estimate(self.family, x, weight)
+            sound = bool(np.isfinite(self._log_density(x[[weight.argmax()]], found)[0]))
+        except _REFUSALS:
+            sound = False
+        for name, values in params.items():
+            values[c] = found[name] if sound else np.nan
+
+
+class CustomSteps(Steps):
+    has_score = ascends = False
+
+    def __init__(self, family: Any, binding: Binding) -> None:
+        super().__init__(binding, CustomDensity(family, binding.layout, binding.survey.batch.d))
+        self.family = family
+        held = sum(binding.fixed.get(name, 0) * 1 for name in family.parameters)
+        if not np.isin(held, [0, len(family.parameters)]).all():
+            raise ValueError(
+                f"{family!r} fits a component's parameters together, so fix all of them or none"
+            )
+
+    def guess(self, sets: Indices) -> Params:
+        estimates = {}
+        for index in np.unique(sets):
+            sample = self.batch.sample_of(index)
+            weight = np.ones(len(sample)) if sample.weight is None else sample.weight
+            live = (weight > 0) & ~np.isnan(sample.x).any(axis=1)
+            estimates[index] = _estimate(self.family, sample.x[live].astype(float), weight[live])
+        return {
+            name: np.array([estimates[index][name] for index in sets])[:, None]
+            for name in self.family.parameters
+        }
+
+    def maximize(self, sets: Indices, theta: Floats, results: Floats) -> Step:
+        update, places = results[:, 1:].copy(), self.layout.by_component(np.arange(theta.shape[1]))
+        collapsed = ~every(np.isfinite(update[:, places]))
+        update[:, places] = np.where(collapsed[..., None], theta[:, places], update[:, places])
+        counts = update[:, : self.layout.k].copy()
+        return Step(results[:, 0], update, counts, collapsed.astype(np.intc), update[:, :0])
+
+    def units(self, at: State) -> Floats:
+        size = np.abs(at.theta)
+        return np.where(size > 0, size, 1.0)

@@ -1,0 +1,180 @@
+"""The E-step: from rows and models to log-likelihoods and additive statistics."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixem._support.numerics import every, quietly, some
+from mixem._support.types import Array, Floats, Indices
+from mixem.data.batch import Batch, bounds_of, runs
+from mixem.families.layout import Layout
+
+_CELLS_AT_ONCE = 1 << 16
+_ROW_OUTPUTS = ("log_density", "posterior", "label")
+
+# Arrays with a row for each model. The first is (k,), and NaN for an invalid model.
+Model = list[Floats]
+# From the weighted posteriors (k, rows) to each set's results.
+Finish = Callable[[Floats], Floats]
+
+
+class Block(NamedTuple):
+    """Pieces of some problems' data sets. Each piece is a set of `bounds`."""
+
+    problems: Indices
+    numbers: Indices  # of the pieces within their problems
+    rows: slice | Indices
+    bounds: Indices
+
+    def options(self, options: dict[str, Any]) -> dict[str, Any]:
+        """Those of a sweep, for the pieces."""
+        if "seeds" not in options:
+            return options
+        apart = self.numbers.astype(np.uint64) << np.uint64(52)
+        return options | {"seeds": options["seeds"][self.problems] + apart}
+
+
+# Turns a block's log joint densities into weighted posteriors, in place. Returns log-likelihoods.
+Weigher = Callable[[Block, Batch, Floats], Floats]
+
+
+class Density(ABC):
+    """Results have a row for each model: the log-likelihood, then `width - 1` statistics.
+
+    Its thetas are in working coordinates, which may differ from the parameters that users see.
+    """
+
+    width: int
+    whole_sets = False  # its statistics do not add, so it needs all rows of a set at once
+
+    def __init__(self, layout: Layout, d: int) -> None:
+        self.layout, self.k, self.d = layout, layout.k, d
+
+    def encode(self, batch: Batch) -> Batch:
+        """The rows as the other methods take them. What no model changes is computed here."""
+        return batch
+
+    def working(self, theta: Floats) -> Floats:
+        return theta
+
+    def public(self, theta: Floats) -> Floats:
+        return theta
+
+    @abstractmethod
+    def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
+        """A `given` model is valid even below the floors."""
+
+    @abstractmethod
+    def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
+        """Add the log joint densities (k, rows), each set under its own model."""
+
+    def interval(self, theta: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """For one column, and a theta and an interval for each row: the log-probabilities
+        (k, rows), and a component's expected statistics given the interval (size, k, rows)."""
+        raise NotImplementedError
+
+    def sweep(
+        self, rows: Batch, sets: Indices, model: Model, *, statistics: bool = True, **options: Any
+    ) -> Floats:
+        """Options are those of the compiled sweep."""
+        outputs = {name: options.pop(name) for name in _ROW_OUTPUTS if name in options}
+
+        def weigh(block: Block, pieces: Batch, joint: Floats) -> Floats:
+            own = {name: values[block.rows] for name, values in outputs.items()}
+            results = pieces.recoded(joint.T).sweep(
+                np.arange(pieces.count), "given", "counts", np.zeros((pieces.count, self.k)),
+                None, None, None, by_component=joint, **own, **block.options(options),
+            )  # fmt: skip
+            for name, values in own.items():
+                outputs[name][block.rows] = values
+            return results[:, 0]
+
+        return self.by_blocks(rows, sets, model, weigh, statistics=statistics)
+
+    @quietly
+    def by_blocks(
+        self, rows: Batch, sets: Indices, model: Model, weigh: Weigher, *, statistics: bool = True
+    ) -> Floats:
+        valid = ~some(np.isnan(model[0]))
+        results = np.zeros((len(sets), self.width if statistics else 1))
+        size = max(128, _CELLS_AT_ONCE // (self.k * self.d))
+        for block in _blocks(rows, sets, valid.nonzero()[0], size, whole=self.whole_sets):
+            pieces = rows.cut(block.rows, block.bounds)
+            joint = np.zeros((self.k, block.bounds[-1]))
+            finish = self.add_joint(pieces, [array[block.problems] for array in model], joint)
+            log_likelihood = weigh(block, pieces, joint)
+            part = finish(joint) if statistics else np.empty((pieces.count, 1))
+            part[:, 0] = log_likelihood
+            np.add.at(results, block.problems, part)
+        results[~(valid & np.isfinite(results[:, 0])), 0] = -np.inf
+        return results
+
+
+class CompiledDensity(Density):
+    """One that a kernel computes, but for the extra "log_base" of its rows."""
+
+    @abstractmethod
+    def run(
+        self, rows: Batch, sets: Indices, model: Model, statistics: bool, options: dict[str, Any]
+    ) -> Floats: ...
+
+    def sweep(
+        self, rows: Batch, sets: Indices, model: Model, *, statistics: bool = True, **options: Any
+    ) -> Floats:
+        results = self.run(rows, sets, model, statistics, options)
+        if "log_base" in rows.extras:
+            results[:, 0] += rows.log_base[sets]
+            if "log_density" in options:
+                options["log_density"] += rows.extras["log_base"]
+        return results
+
+    def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
+        sets = np.arange(rows.count)
+        self.run(rows, sets, model, False, {"by_component": joint, "stage": "densities"})
+        if "log_base" in rows.extras:
+            joint += rows.extras["log_base"]
+        return lambda posterior: self.run(
+            rows, sets, model, True, {"by_component": posterior, "stage": "statistics"}
+        )
+
+
+def _blocks(
+    batch: Batch, sets: Indices, problems: Indices, size: int, *, whole: bool
+) -> Iterator[Block]:
+    """Where a set is cut depends on `size` alone, so its bits do not depend on the batch."""
+    first, stop = batch.bounds[sets[problems]], batch.bounds[sets[problems] + 1]
+    longest = max(len(batch.sample), 1) if whole else size
+    counts = -((first - stop) // longest)
+    numbers = runs(np.zeros_like(counts), counts)
+    problems, first = problems.repeat(counts), first.repeat(counts) + numbers * longest
+    lengths = np.minimum(stop.repeat(counts) - first, longest)
+    group = (lengths.cumsum() - lengths) // size
+    edges = np.flatnonzero(np.diff(group, prepend=-1, append=-1)).tolist()
+    for these in map(slice, edges, edges[1:]):
+        begin, length = first[these], lengths[these]
+        rows = slice(begin[0], begin[0] + length[0]) if len(begin) == 1 else runs(begin, length)
+        yield Block(problems[these], numbers[these], rows, bounds_of(length))
+
+
+def by_row(values: Array, rows: Batch) -> Array:
+    """From a last axis over the sets to one that broadcasts over their rows."""
+    return values if rows.count == 1 else values.repeat(rows.rows, axis=-1)
+
+
+def by_set(values: Floats, rows: Batch) -> Floats:
+    """Sums of (..., rows) over each set, none of which is empty: (sets, ...) with axes reversed."""
+    sums: Floats = np.add.reduceat(values, rows.bounds[:-1], axis=-1).T
+    return sums
+
+
+def as_results(statistics: Floats) -> Floats:
+    """With a place for the log-likelihood."""
+    flat = statistics.reshape(len(statistics), -1)
+    return np.concatenate([np.zeros((len(flat), 1)), flat], axis=1)
+
+
+def log_weights(theta: Floats, k: int, valid: Array) -> Floats:
+    """NaN for a model in which anything is not `valid`."""
+    return np.where(every(valid.reshape(len(theta), -1))[:, None], np.log(theta[:, :k]), np.nan)

@@ -1,0 +1,1 @@
+"""The normal family, and those that build on its kernels."""

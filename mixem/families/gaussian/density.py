@@ -1,0 +1,95 @@
+"""The E-step of normal components."""
+
+from typing import Any
+
+import numpy as np
+
+from mixem._kernels.normal_batch import NormalBatch
+from mixem._support.numerics import quietly
+from mixem._support.types import Floats, Indices
+from mixem.data.batch import Batch
+from mixem.families import tails
+from mixem.families.density import CompiledDensity, Model, as_results
+from mixem.families.gaussian.covariance import Structure, outer
+from mixem.families.layout import Layout
+
+
+def normal_layout(k: int, d: int, structure: Structure) -> Layout:
+    shapes = {"mean": (k, d), "covariance": structure.shape(k, d)}
+    return Layout(k, shapes, ["covariance"] if structure.tied else [])
+
+
+@quietly
+def precisions(factor: Floats, d: int) -> Floats:
+    """From inverse Cholesky factors, flattened for each model."""
+    matrices = factor.reshape(len(factor), -1, d, d)
+    product: Floats = matrices.swapaxes(2, 3) @ matrices
+    return product.reshape(factor.shape)
+
+
+class NormalDensity(CompiledDensity):
+    """A model is an offset, means and factors. Statistics are about the means."""
+
+    floors: Floats | None = None  # by data set
+
+    def __init__(self, k: int, d: int, structure: Structure, threads: int = 0) -> None:
+        super().__init__(normal_layout(k, d, structure), d)
+        self.structure = structure
+        self.kernel = NormalBatch(k, d, structure.storage, threads)
+        self.means = self.layout.slices["mean"]
+        self.width = 1 + k * (1 + d + (d * d if structure.matrices else d))
+        self.kinds = ("diagonal", "squares") if structure.aligned else ("full", "products")
+        # Diagonal matrices are swept as their diagonals.
+        self.thinned = structure.aligned and structure.matrices
+
+    def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
+        offset, factor = self.kernel.factorize(theta, None if given else self.floors, sets)
+        if self.thinned:
+            diagonals = factor.reshape(len(theta), self.k, -1)[..., :: self.d + 1]
+            factor = np.ascontiguousarray(diagonals.reshape(len(theta), -1))
+        return [offset, theta[:, self.means], factor]
+
+    def run(
+        self, rows: Batch, sets: Indices, model: Model, statistics: bool, options: dict[str, Any]
+    ) -> Floats:
+        """Two more options: a `center` for the statistics, and `by_distance` for a model whose
+        factor is one diagonal."""
+        offset, mean, factor = model
+        density, moments = self.kinds
+        center = options.pop("center", mean)
+        if options.pop("by_distance", False):
+            density = "diagonal"
+        elif rows.gaps and density == "full":
+            options["precision"] = precisions(factor, self.d)
+        elif rows.gaps:
+            with np.errstate(all="ignore"):  # of invalid models
+                options["precision"] = -np.log(factor)
+        results = rows.sweep(
+            sets, density, moments if statistics else "counts", offset, mean, factor, center,
+            **options,
+        )  # fmt: skip
+        if not (statistics and self.thinned):
+            return results
+        thin, front = results[:, 1:].reshape(len(sets), self.k, -1), 1 + self.d
+        sums = thin[..., 1:front]
+        full = np.empty((len(sets), self.k, front + self.d**2))
+        # The products of uncorrelated columns.
+        products = outer(sums / np.sqrt(np.maximum(thin[..., :1], 1e-300)))
+        full[..., front:] = products.reshape(len(sets), self.k, -1)
+        full[..., :front], full[..., front :: self.d + 1] = thin[..., :front], thin[..., front:]
+        widened = as_results(full)
+        widened[:, 0] = results[:, 0]
+        return widened
+
+    def interval(self, theta: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        return self.normal_interval(theta, low, high, high - low)
+
+    def normal_interval(
+        self, theta: Floats, low: Floats, high: Floats, width: Floats
+    ) -> tuple[Floats, Floats]:
+        mean, variance = theta[:, self.means].T, theta[:, self.means.stop :].T
+        spread = np.sqrt(variance)
+        log_p, z, square = tails.normal(
+            (low - mean) / spread, (high - mean) / spread, width / spread
+        )
+        return log_p, np.stack([np.ones_like(z), z * spread, square * variance])

@@ -1,0 +1,85 @@
+"""Factor analysers."""
+
+from typing import Self
+
+import numpy as np
+
+from mixem._support import checks
+from mixem._support.types import Floats, Indices, Params
+from mixem.data.arrays import Columns
+from mixem.data.sample import Sample
+from mixem.families.base import Entries, Family, by_column, described, require_all
+from mixem.families.density import Density
+from mixem.families.gaussian.factor_steps import FactorDensity, FactorSteps, regression_on_rows
+from mixem.families.gaussian.normal import deviations, patterns
+from mixem.families.layout import Layout
+from mixem.families.steps import Binding, Steps
+
+
+class FactorAnalyzer(Family):
+    """Normal components with covariance `loadings @ loadings.T + diag(noise)`.
+
+    The parameters are `mean` `(k, d)`, `loadings` `(k, d, n_factors)` and `noise` `(k, d)`. Any
+    rotation of the loadings is the same model.
+    """
+
+    __module__ = "mixem"
+    parameters = ("mean", "loadings", "noise")
+    _takes = frozenset({"missing"})
+    n_factors: int
+
+    def __init__(self, n_factors: int) -> None:
+        self._set(n_factors=checks.integer("n_factors", n_factors, 1))
+
+    def _layout(self, k: int, d: int) -> Layout:
+        if self.n_factors >= d:
+            raise ValueError(f"n_factors={self.n_factors} must be below the {d} columns of x")
+        return Layout(k, {"mean": (k, d), "loadings": (k, d, self.n_factors), "noise": (k, d)})
+
+    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int, Params]:
+        d = by_column("mean", params["mean"], k).shape[1]
+        noise, shape = by_column("noise", params["noise"], k, d), (k, d, self.n_factors)
+        require_all(noise > 0, "noise", noise, "be positive")
+        if params["loadings"].shape != shape:
+            raise ValueError(f"loadings must have shape {shape}, not {params['loadings'].shape}")
+        return self, d, params
+
+    def _free_entries(self, d: int) -> dict[str, Entries]:
+        q = self.n_factors  # less the rotations, and no more than a full matrix has
+        loadings = min(d * q - q * (q - 1) // 2, d * (d - 1) // 2)
+        return {"mean": Entries(d), "loadings": Entries(loadings), "noise": Entries(d)}
+
+    def _describe(self, params: Params, k: int, names: list[str]) -> Params:
+        spread = np.sqrt(params["noise"] + (params["loadings"] ** 2).sum(axis=2))
+        return described({"mean": params["mean"], "sd": spread, "noise": params["noise"]}, names)
+
+    def _row_work(self, d: int) -> float:
+        return 30 + (7 + 8 * self.n_factors) * d
+
+    def _rows_needed(self, d: int) -> int:
+        return self.n_factors + 2
+
+    def _density(self, layout: Layout, d: int) -> Density:
+        return FactorDensity(layout, d)
+
+    def _bind(self, binding: Binding) -> Steps:
+        return FactorSteps(binding)
+
+    def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
+        mean, loadings, noise = params.values()
+        expected = posterior @ mean
+        for rows, observed in patterns(sample.x):
+            slopes = regression_on_rows(loadings[:, observed], noise[:, observed])[0]
+            for c, slope in enumerate(slopes):
+                factors = (sample.x[rows][:, observed] - mean[c, observed]) @ slope.T
+                expected[rows] += posterior[rows, c, None] * (factors @ loadings[c].T)
+        return expected
+
+    def _draw(
+        self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
+    ) -> Floats:
+        x: Floats = params["mean"][labels] + deviations(params["noise"], labels, rng)
+        factors = rng.standard_normal((len(labels), self.n_factors))
+        for c, loadings in enumerate(params["loadings"]):
+            x[labels == c] += factors[labels == c] @ loadings.T
+        return x

@@ -1,0 +1,141 @@
+"""Normal components."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from mixem._support import checks
+from mixem._support.numerics import stats
+from mixem._support.types import Floats, Indices, Mask, Params
+from mixem.data.arrays import Columns
+from mixem.data.sample import Sample
+from mixem.families.base import Entries, Family, by_column, described
+from mixem.families.density import Density
+from mixem.families.gaussian.covariance import STRUCTURES, Structure
+from mixem.families.gaussian.density import NormalDensity, normal_layout
+from mixem.families.gaussian.steps import NormalSteps
+from mixem.families.layout import Layout
+from mixem.families.steps import Binding, Steps
+
+
+class Normal(Family):
+    """Normal components, with parameters `mean` `(k, d)` and `covariance`.
+
+    Parameters
+    ----------
+    covariance
+        "full" `(k, d, d)`, "tied" `(d, d)`, "diag" `(k, d)` or "spherical" `(k,)`. Or one of
+        mclust's 14 codes, "EII" to "VVV", which are all `(k, d, d)`.
+    max_ratio
+        A bound on the largest variance over the smallest, across all components and directions.
+        It keeps the likelihood bounded. With several columns it depends on their units.
+
+    Notes
+    -----
+    The conjugate `Prior` is normal-inverse-Wishart. Its settings are `mean` (by default the
+    data's), `shrinkage` (0.01 rows at that mean), `df` (d + 2) and `scale` (the columns'
+    variances over k^(2/d)): a number, a diagonal or a matrix.
+    """
+
+    __module__ = "mixem"
+    parameters = ("mean", "covariance")
+    _takes = frozenset({"missing", "upper", "window", "prior"})
+    covariance: str
+    max_ratio: float | None
+
+    def __init__(self, covariance: str = "full", *, max_ratio: float | None = None) -> None:
+        self._set(
+            covariance=checks.one_of("covariance", covariance, STRUCTURES),
+            max_ratio=None if max_ratio is None else checks.number("max_ratio", max_ratio, 1),
+        )
+        if max_ratio is not None and not self._structure.takes_bound:
+            raise ValueError(f"max_ratio cannot be kept together with the structure {covariance!r}")
+
+    @property
+    def _structure(self) -> Structure:
+        return STRUCTURES[self.covariance]
+
+    def _settings(self) -> dict[str, Any]:
+        bound = {} if self.max_ratio is None else {"max_ratio": self.max_ratio}
+        return {"covariance": self.covariance, **bound}
+
+    def _layout(self, k: int, d: int) -> Layout:
+        return normal_layout(k, d, self._structure)
+
+    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int, Params]:
+        mean = by_column("mean", params["mean"], k)
+        d = mean.shape[1]
+        covariance = self._structure.checked(k, d, params["covariance"], self.max_ratio)
+        return self, d, {"mean": mean, "covariance": covariance}
+
+    def _free_entries(self, d: int) -> dict[str, Entries]:
+        return {"mean": Entries(d), "covariance": self._structure.free_entries(d)}
+
+    def _describe(self, params: Params, k: int, names: list[str]) -> Params:
+        variances = self._structure.variances(params["covariance"], *params["mean"].shape)
+        return described({"mean": params["mean"], "sd": np.sqrt(variances)}, names)
+
+    def _row_work(self, d: int) -> float:
+        return 30 + 7 * d + 2 * d * d * (not self._structure.aligned)
+
+    def _rows_needed(self, d: int) -> int:
+        if "V" not in self._structure.code:
+            return 1
+        return d + 1 if self._structure.code[2] == "V" or self.covariance[1:] == "VE" else 2
+
+    def _density(self, layout: Layout, d: int) -> Density:
+        return NormalDensity(layout.k, d, self._structure)
+
+    def _bind(self, binding: Binding) -> Steps:
+        return NormalSteps(binding, self._structure, self.max_ratio)
+
+    def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
+        mean = params["mean"]
+        if self._structure.aligned:
+            return posterior @ mean
+        matrices = self._structure.each(params["covariance"], *mean.shape)
+        return conditional_means(mean, matrices, sample, posterior)
+
+    def _draw(
+        self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
+    ) -> Floats:
+        mean = params["mean"]
+        covariances = self._structure.each(params["covariance"], *mean.shape)
+        x: Floats = mean[labels] + deviations(covariances, labels, rng)
+        return x
+
+    def _distribution(self, params: Params) -> Any:
+        return stats.norm(params["mean"].ravel(), np.sqrt(params["covariance"]).ravel())
+
+
+def deviations(covariances: Floats, labels: Indices, rng: np.random.Generator) -> Floats:
+    """Normal draws about zero, from a matrix or a diagonal for each component."""
+    x = rng.standard_normal((len(labels), covariances.shape[1]))
+    if covariances.ndim == 2:
+        x *= np.sqrt(covariances)[labels]
+        return x
+    for c, root in enumerate(np.linalg.cholesky(covariances)):
+        x[labels == c] = x[labels == c] @ root.T
+    return x
+
+
+def patterns(x: Floats) -> Iterator[tuple[Indices, Mask]]:
+    """The rows in groups with the same observed columns, if they have any."""
+    observed = ~np.isnan(x)
+    order = np.lexsort(np.packbits(observed, axis=1).T)
+    changes = np.flatnonzero((observed[order[1:]] != observed[order[:-1]]).any(axis=1)) + 1
+    for rows in np.split(order, changes):
+        if len(rows) and observed[rows[0]].any():
+            yield rows, observed[rows[0]]
+
+
+def conditional_means(mean: Floats, matrices: Floats, sample: Sample, posterior: Floats) -> Floats:
+    expected = posterior @ mean
+    for rows, observed in patterns(sample.x):
+        known = matrices[:, observed]
+        slopes = np.linalg.solve(known[:, :, observed], known[:, :, ~observed])
+        x, gaps = sample.x[rows][:, observed], (rows[:, None], np.flatnonzero(~observed))
+        for c, slope in enumerate(slopes):
+            expected[gaps] += posterior[rows, c, None] * ((x - mean[c, observed]) @ slope)
+    return expected

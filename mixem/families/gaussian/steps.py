@@ -1,0 +1,223 @@
+"""EM for normal components, on the compiled kernels."""
+
+from typing import Any
+
+import numpy as np
+
+from mixem._kernels.normal_batch import NormalBatch
+from mixem._kernels.structures import impose
+from mixem._support.text import listing
+from mixem._support.types import Array, Floats, Indices, Mask, Params
+from mixem.data.arrays import column_name
+from mixem.data.batch import Batch
+from mixem.data.survey import Survey
+from mixem.families.density import Model
+from mixem.families.gaussian.covariance import Structure, outer
+from mixem.families.gaussian.density import NormalDensity
+from mixem.families.gaussian.moves import NormalMoves
+from mixem.families.gaussian.prior import NormalPrior
+from mixem.families.steps import Assignment, Binding, State, Step, Steps
+
+
+class NormalSteps(Steps):
+    density: NormalDensity
+    moves: NormalMoves
+
+    def __init__(
+        self,
+        binding: Binding,
+        structure: Structure,
+        max_ratio: float | None = None,
+        kind: type[NormalDensity] = NormalDensity,
+    ) -> None:
+        survey, fixed = binding.survey, binding.fixed
+        batch, k = survey.batch, binding.layout.k
+        density = kind(k, batch.d, structure, batch.threads)
+        super().__init__(binding._replace(layout=density.layout), density)
+        self.structure = structure
+        self.moves = NormalMoves(self.layout, structure)
+        self.means = self.layout.slices["mean"]
+        self.fixed_mean = fixed.get("mean")
+        self.fixed_covariance = fixed.get("covariance")
+        self.max_ratio, self.imposes = max_ratio, structure.imposed
+        if self.fixed_covariance is not None and self.fixed_covariance.all():
+            self.max_ratio, self.imposes = None, False
+        elif self.fixed_covariance is not None and (max_ratio or structure.free_entries(2).common):
+            what = "max_ratio" if max_ratio else f"the structure {structure.name!r}"
+            raise ValueError(f"{what} cannot be kept while only some covariances are fixed")
+        self.prior = None
+        self.shrinkage = extra_count = 0.0
+        if binding.prior is not None:
+            self.prior = NormalPrior(binding.prior._settings, survey, k, structure)
+            self.shrinkage = self.prior.shrinkage
+            extra_count = self.prior.divisor - self.shrinkage
+        self.divisor = self.shrinkage + extra_count
+        self.kernel = NormalBatch(k, batch.d, structure.storage, batch.threads, extra_count)
+
+        products = None
+        if not structure.aligned and batch.d > 1 and self.prior is None and max_ratio is None:
+            products = self.points.moments("products", survey.mean)
+        self.floors = self.kernel.floors(survey.mean, survey.variance, products)
+        if max_ratio is not None:  # unequal floors could break the bound
+            self.floors[:] = self.floors.min(axis=(1, 2), keepdims=True)
+        if self.fixed_covariance is None and not structure.imposed:
+            density.floors = self.floors
+        if structure.code[1] != "I":
+            dependent = self.floors[:, 1] > self.floors[:, 0]
+            self.forced_collapse = (dependent | (survey.scale == 0)).sum(axis=1)
+
+    def step(self, sets: Indices, theta: Floats, *, given: bool = False, **options: Any) -> Step:
+        model = self.density.prepare(theta, sets, given=given)
+        return self._step(self.rows, sets, theta, model, options)
+
+    def start(self, sets: Indices, assignment: Assignment) -> Step:
+        theta = np.zeros((len(sets), self.layout.size))
+        theta[:, self.means] = assignment.centers
+        model = [np.zeros((len(sets), self.layout.k)), assignment.centers, assignment.metric]
+        options = assignment.options | {"by_distance": True}
+        return self._step(self.points, sets, theta, model, options)
+
+    def _step(
+        self,
+        rows: Batch,
+        sets: Indices,
+        theta: Floats,
+        model: Model,
+        options: dict[str, Any],
+        center: Floats | None = None,
+    ) -> Step:
+        """Statistics are taken about the means of theta, and again if those then move far."""
+        about = theta if center is None else center
+        results = self.density.sweep(rows, sets, model, center=about[:, self.means], **options)
+        step, drifted = self._maximize(sets, theta, results, about, "by_distance" in options)
+        if drifted and center is None:
+            options = {n: v[drifted] if n == "seeds" else v for n, v in options.items()}
+            again = self._step(
+                rows, sets[drifted], theta[drifted], [array[drifted] for array in model], options,
+                step.update[drifted],
+            )  # fmt: skip
+            for whole, part in zip(step, again, strict=True):
+                whole[drifted] = part
+        return step
+
+    def maximize(self, sets: Indices, theta: Floats, results: Floats) -> Step:
+        return self._maximize(sets, theta, results, theta, False)[0]
+
+    def _maximize(
+        self, sets: Indices, theta: Floats, results: Floats, about: Floats, is_start: bool
+    ) -> tuple[Step, list[int]]:
+        if self.prior is not None:
+            with np.errstate(all="ignore"):  # of invalid models
+                self.prior.add_statistics(sets, self.layout.view(about, "mean"), results)
+        floors = self.floors if self.max_ratio is None or self.imposes else None
+        update, counts, collapsed, drifted = self.kernel.maximize(
+            theta, results, about, floors, sets, self.fixed_mean
+        )
+        if self.prior is not None:
+            counts -= self.shrinkage
+        self.constrain(update, counts, update.copy() if is_start and self.imposes else theta)
+        if self.imposes:
+            collapsed = self._collapse_within_structure(sets, update, collapsed)
+        elif self.max_ratio is not None:
+            collapsed = self.kernel.floor(update, self.floors, sets)
+        if self.fixed_covariance is not None:
+            collapsed *= ~self.fixed_covariance
+        return Step(results[:, 0].copy(), update, counts, collapsed, counts[:, :0]), drifted
+
+    def _collapse_within_structure(self, sets: Indices, update: Floats, singular: Array) -> Array:
+        """The scatters were raised to the floors. What the components share may make up for it."""
+        volume, shape = self.structure.code[0], self.structure.code[1]
+        collapsed = self.kernel.floor(update.copy(), self.floors, sets)
+        if shape != "I" and self.max_ratio is None:
+            shared = singular.min(axis=1, keepdims=True)
+            collapsed = np.maximum(collapsed, singular if shape == "V" else shared)
+        gone = singular == self.batch.d
+        if volume == "E" or self.max_ratio is not None:
+            gone = gone.all(axis=1, keepdims=True)
+        return np.where(gone, singular, collapsed)
+
+    def constrain(self, theta: Floats, counts: Floats, near: Floats) -> None:
+        if self.imposes:
+            code, batch = self.structure.code, self.batch
+            impose(code, batch.d, theta, near, counts + self.divisor, batch.threads)
+        if self.max_ratio is not None:
+            covariance = self.layout.view(theta, "covariance")
+            self.structure.bound_ratio(covariance, counts + self.divisor, self.max_ratio)
+
+    def guess(self, sets: Indices) -> Params:
+        variances = np.maximum(self.survey.variance[sets], self.floors[sets, 1])
+        mean = self.survey.mean[sets, None]
+        return {"mean": mean, "covariance": self.structure.of_variances(variances)}
+
+    def soften(self, sets: Indices, theta: Floats, counts: Floats) -> None:
+        self.kernel.pool(theta, counts, self.survey.unit[sets])
+        if self.imposes:
+            self.constrain(theta, counts + self.survey.unit[sets, None], theta.copy())
+
+    def score(self, at: State) -> Floats:
+        return self.kernel.score(at.theta, at.update, self._with_prior(at.counts))
+
+    def precondition(self, at: State, vector: Floats) -> None:
+        self.kernel.precondition(at.theta, self._with_prior(at.counts), vector)
+
+    def _with_prior(self, counts: Floats) -> Floats:
+        return counts if self.prior is None else counts + self.shrinkage
+
+    def log_prior(self, sets: Indices, theta: Floats) -> Floats | float:
+        if self.prior is None:
+            return 0.0
+        _, factor = self.kernel.factorize(theta)
+        return self.prior.log_density(sets, self.layout.view(theta, "mean"), factor)
+
+    def component_scores(self, theta: Floats, x: Floats, posterior: Floats) -> Params | None:
+        if self.rows is not self.points:  # missing cells, or another scale
+            return None
+        mean, covariance = self.layout.params(theta).values()
+        covariance = self.structure.each(covariance, *mean.shape)
+        away = x[:, None] - mean
+        if self.structure.matrices:
+            precision = np.linalg.inv(covariance)
+            pull = (away.swapaxes(0, 1) @ precision).swapaxes(0, 1)
+            stretch = posterior[..., None, None] * (outer(pull) - precision) / 2
+        else:
+            pull = away / covariance
+            stretch = posterior[..., None] * (pull * pull - 1 / covariance) / 2
+        return {"mean": posterior[..., None] * pull, "covariance": self.structure.fold(stretch)}
+
+    def units(self, at: State) -> Floats:
+        theta = at.theta
+        covariance = self.layout.view(theta, "covariance")
+        deviation = np.sqrt(self.structure.variances(covariance, self.layout.k, self.batch.d))
+        covariance = outer(deviation) if self.structure.matrices else deviation**2
+        params = {"mean": deviation, "covariance": self.structure.fold(covariance)}
+        return self.layout.join(theta[:, : self.layout.k], params)
+
+    def caution(self, sets: Indices, at: State) -> Floats:
+        return self.kernel.caution(at.theta, self.survey.total[sets] / self.survey.unit[sets])
+
+    def escapes(self, at: State) -> list[tuple[Indices, Floats]]:
+        first = self.kernel.part_twins(at.theta, 1, self.fixed_mean)
+        return (
+            [first, self.kernel.part_twins(at.theta, -1, self.fixed_mean)] if len(first[0]) else []
+        )
+
+    def collapse_causes(self, index: int) -> list[str]:
+        causes = constant_columns(self.survey, index)
+        lowest, fill = self.floors[index]
+        rows, d = self.survey.live[index], self.batch.d
+        if (fill > lowest).any() and rows <= d:
+            causes.append(f"{rows} rows are too few for a covariance matrix of {d} columns")
+        elif (fill > lowest).any():
+            dependent = _these_columns(self.survey, fill > lowest)
+            causes.append(f"{dependent} linearly dependent on earlier columns")
+        return causes
+
+
+def _these_columns(survey: Survey, mask: Mask) -> str:
+    names = [column_name(survey.batch.sample.columns, int(j)) for j in np.flatnonzero(mask)]
+    return f"{listing('column', names)} {'is' if len(names) == 1 else 'are'}"
+
+
+def constant_columns(survey: Survey, index: int) -> list[str]:
+    constant = survey.scale[index] == 0
+    return [f"{_these_columns(survey, constant)} constant"] if constant.any() else []

@@ -1,0 +1,101 @@
+"""Student t components."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from mixem._support import checks
+from mixem._support.numerics import stats
+from mixem._support.types import Floats, Indices, Params
+from mixem.data.arrays import Columns
+from mixem.data.sample import Sample
+from mixem.families.base import Entries, Family, by_column, described, require_all
+from mixem.families.density import Density
+from mixem.families.gaussian.covariance import STRUCTURES
+from mixem.families.gaussian.normal import conditional_means, deviations
+from mixem.families.gaussian.student_steps import ALGORITHMS, StudentDensity, StudentSteps
+from mixem.families.layout import Layout
+from mixem.families.steps import Binding, Steps
+
+
+class StudentT(Family):
+    """Multivariate t components: `mean` `(k, d)`, `scale` `(k, d, d)` and `df` `(k,)`.
+
+    Parameters
+    ----------
+    df
+        The degrees of freedom of every component. By default each has its own, estimated
+        between 0.1 and 1e8.
+    algorithm
+        The EM step: "px" (parameter expansion), "ecm", "multicycle" or "ecme". All have the same
+        optima, so it is no part of the model, and is neither compared nor saved.
+    """
+
+    __module__ = "mixem"
+    parameters = ("mean", "scale", "df")
+    _takes = frozenset({"missing"})
+    df: float | None
+    algorithm: str
+
+    def __init__(self, df: float | None = None, *, algorithm: str = "px") -> None:
+        self._set(
+            df=None if df is None else checks.number("df", df, 0, strict=True),
+            algorithm=checks.one_of("algorithm", algorithm, ALGORITHMS),
+        )
+
+    def _settings(self) -> dict[str, Any]:
+        return {} if self.df is None else {"df": self.df}
+
+    def _layout(self, k: int, d: int) -> Layout:
+        return Layout(k, {"mean": (k, d), "scale": (k, d, d), "df": (k,)})
+
+    def _sized_like(self, equal: Family) -> Family:
+        return self
+
+    def _defaults(self, k: int) -> Params:
+        return {} if self.df is None else {"df": np.full(k, self.df)}
+
+    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int, Params]:
+        mean, df = by_column("mean", params["mean"], k), params["df"]
+        scale = STRUCTURES["full"].checked(k, mean.shape[1], params["scale"], None, "scale")
+        if df.shape not in ((), (k,)):
+            raise ValueError(f"df must have shape ({k},), not {df.shape}")
+        df = df + np.zeros(k)
+        require_all(df > 0, "df", df, "be positive")
+        if self.df is not None:
+            require_all(df == self.df, "df", df, f"be {self.df:g}, as the family says")
+        return self, mean.shape[1], {"mean": mean, "scale": scale, "df": df}
+
+    def _free_entries(self, d: int) -> dict[str, Entries]:
+        scale = STRUCTURES["full"].free_entries(d)
+        return {"mean": Entries(d), "scale": scale, "df": Entries(int(self.df is None))}
+
+    def _describe(self, params: Params, k: int, names: list[str]) -> Params:
+        spread = np.sqrt(params["scale"].diagonal(axis1=1, axis2=2))
+        return described({"mean": params["mean"], "sqrt(scale)": spread, "df": params["df"]}, names)
+
+    def _row_work(self, d: int) -> float:
+        return 80 + 7 * d + 2 * d * d
+
+    def _rows_needed(self, d: int) -> int:
+        return d + 1
+
+    def _density(self, layout: Layout, d: int) -> Density:
+        return StudentDensity(layout, d, self.df)
+
+    def _bind(self, binding: Binding) -> Steps:
+        return StudentSteps(binding, self.df, self.algorithm)
+
+    def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
+        return conditional_means(params["mean"], params["scale"], sample, posterior)
+
+    def _draw(
+        self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
+    ) -> Floats:
+        df = params["df"][labels, None]
+        stretch = np.sqrt(df / rng.chisquare(df))
+        x: Floats = params["mean"][labels] + stretch * deviations(params["scale"], labels, rng)
+        return x
+
+    def _distribution(self, params: Params) -> Any:
+        return stats.t(params["df"], params["mean"].ravel(), np.sqrt(params["scale"]).ravel())

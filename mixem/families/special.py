@@ -1,0 +1,57 @@
+"""Gamma functions in the combinations that would lose their digits for large arguments."""
+
+from typing import Any
+
+import numpy as np
+
+from mixem._support.numerics import special
+from mixem._support.types import Floats
+
+_LARGE = 100.0  # from here on, Stirling's series is exact with the terms below
+
+
+def _by_size(a: Floats, direct: Floats, series: Floats) -> Floats:
+    return np.where(a < _LARGE, direct, series)
+
+
+def _stirling(a: Any) -> Any:
+    square = 1 / (a * a)
+    return (1 / 12 - square * (1 / 360 - square / 1260)) / a
+
+
+def _digamma_series(a: Any) -> Any:
+    square = 1 / (a * a)
+    return 0.5 / a + square * (1 / 12 - square * (1 / 120 - square / 252))
+
+
+def log_gamma_gap(a: Any, h: Any) -> Floats:
+    """log gamma(a + h) - log gamma(a) - h log a."""
+    direct = special.gammaln(a + h) - special.gammaln(a) - h * np.log(a)
+    series = (a + h - 0.5) * np.log1p(h / a) - h + (_stirling(a + h) - _stirling(a))
+    return _by_size(a, direct, series)
+
+
+def digamma_gap(a: Any, h: Any) -> Floats:
+    """digamma(a + h) - digamma(a)."""
+    series = np.log1p(h / a) + (_digamma_series(a) - _digamma_series(a + h))
+    return _by_size(a, special.digamma(a + h) - special.digamma(a), series)
+
+
+def trigamma(a: Any) -> Floats:
+    result: Floats = special.zeta(2, a)
+    return result
+
+
+def log_minus_digamma(a: Any) -> Floats:
+    return _by_size(a, np.log(a) - special.digamma(a), _digamma_series(a))
+
+
+def gamma_shape(gap: Floats, largest: float) -> Floats:
+    """The a at which log a - digamma(a) is `gap`, by Newton's method on 1 / a."""
+    gap = np.maximum(gap, 0.25 / largest)
+    a = (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)  # within 1.5%
+    for _ in range(4):
+        slope = np.maximum(a * (a * trigamma(a) - 1), 0.5)
+        a = 1 / (1 / a - (log_minus_digamma(a) - gap) / slope)
+    shape: Floats = np.minimum(a, largest)
+    return shape

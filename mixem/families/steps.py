@@ -1,0 +1,253 @@
+"""A family bound to a batch of data sets: the E- and M-steps of its components.
+
+The mixing weights are the caller's concern.
+"""
+
+import copy
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from mixem._support.numerics import quietly
+from mixem._support.types import Array, Floats, Indices, Mask, Params
+from mixem.data.batch import Batch
+from mixem.data.survey import Survey
+from mixem.families.density import Block, Density
+from mixem.families.layout import Layout
+from mixem.families.prior import Prior
+
+NO_COUNT = 1e-150  # a component with less keeps its parameters
+FLAT = 1e-5  # the caution where the likelihood may be very flat
+_TWINS = 0.25  # units apart
+
+
+class Step(NamedTuple):
+    """One E-step and M-step. Every array has a row for each model."""
+
+    log_likelihood: Floats  # before the step; -inf for invalid parameters
+    update: Floats  # a theta, but for its weights
+    counts: Floats  # (k,): summed posteriors
+    collapsed: Array  # (k,): in how many directions a floor holds each component
+    memo: Floats  # whatever else the score needs
+
+
+class State(Protocol):
+    """Thetas, with what a step told of them."""
+
+    @property
+    def theta(self) -> Floats: ...
+    @property
+    def update(self) -> Floats: ...
+    @property
+    def counts(self) -> Floats: ...
+    @property
+    def memo(self) -> Floats: ...
+
+
+class Binding(NamedTuple):
+    """Steps need only respect `fixed` in the other parameters: the caller restores it."""
+
+    survey: Survey
+    layout: Layout
+    fixed: dict[str, Mask]  # over components
+    prior: Prior | None  # None unless it has a part for the components
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """A starting E-step, by the distance of the rows' points from centers."""
+
+    centers: Floats  # (k * d,) for each model
+    metric: Floats  # (d,): what differences are multiplied by
+    options: dict[str, Any] = field(default_factory=dict)  # of the sweep
+    exact: bool = False  # each component is to get its own rows and nothing more
+
+
+class Moves(ABC):
+    """Changes to whole components. Methods work in place, on one component or pair per model."""
+
+    @abstractmethod
+    def merge_costs(self, theta: Floats) -> tuple[Indices, Floats]:
+        """(k,) each: a component's nearest other, and roughly what merging them loses per row."""
+
+    @abstractmethod
+    def merge(self, theta: Floats, gone: Indices, kept: Indices) -> None:
+        """Leaves `gone` without weight."""
+
+    @abstractmethod
+    def split(self, theta: Floats, source: Indices, new: Indices) -> None:
+        """Into two halves side by side."""
+
+    @abstractmethod
+    def plant(self, theta: Floats, source: Indices, new: Indices, at: Floats | None) -> None:
+        """Put a narrower copy of `source` at a location (d,), or else at its core."""
+
+
+class Steps(ABC):
+    """Methods take a theta for each model, and in `sets` the data set of each."""
+
+    moves: Moves | None = None
+    has_score = True
+    ascends = True  # the update never lowers the objective
+    start_steps = 1  # from a guess to the estimate of a part of the rows
+    flatness = 1e-2  # the caution where nothing hints at a plateau
+    # Components that take no part in a starting assignment.
+    idle: Mask | None = None
+
+    def __init__(self, binding: Binding, density: Density) -> None:
+        self.survey, self.layout, self.density = binding.survey, binding.layout, density
+        self.batch, self.points = self.survey.batch, self.survey.points
+        self.rows = density.encode(self.batch)
+        label, count = self.batch.sample.label, self.batch.count
+        self.labelled = (
+            np.zeros(count, bool) if label is None else self.batch.totals(label >= 0) > 0
+        )
+        # By data set: the directions in which any component of it collapses.
+        self.forced_collapse = np.zeros(self.batch.count, np.intp)
+
+    def on(self, batch: Batch) -> Self:
+        """The same steps, floors and prior on other rows of the same sets."""
+        steps = copy.copy(self)
+        steps.batch, steps.points = batch, self.survey.points_of(batch)
+        steps.rows = self.density.encode(batch)
+        return steps
+
+    @quietly
+    def step(self, sets: Indices, theta: Floats, *, given: bool = False, **options: Any) -> Step:
+        """Options are the sweep's."""
+        model = self.density.prepare(theta, sets, given=given)
+        return self.maximize(sets, theta, self.density.sweep(self.rows, sets, model, **options))
+
+    def later_cycles(self, sets: Indices, theta: Floats, update: Floats, textbook: bool) -> Array:
+        """Finish, in place, an update that needs more sweeps. Returns how many each took."""
+        return np.zeros(len(sets), np.intp)
+
+    def has_later_cycles(self, textbook: bool) -> bool:
+        return False
+
+    @abstractmethod
+    def maximize(self, sets: Indices, theta: Floats, results: Floats) -> Step:
+        """The M-step, from the density's results at theta."""
+
+    @abstractmethod
+    def guess(self, sets: Indices) -> Params:
+        """Valid parameters, the same for every component, near those of each whole set."""
+
+    @quietly
+    def start(self, sets: Indices, assignment: Assignment) -> Step:
+        """The M-step that follows an assignment."""
+        k = self.layout.k
+        offset = np.zeros((len(sets), k))
+        if self.idle is not None:
+            offset[:, self.idle] = -1e30  # yet a label can still send a row there
+        # One average row for each component keeps it off the edges of its range.
+        share = (self.survey.unit / self.survey.total)[sets] * (not assignment.exact)
+
+        def weigh(block: Block, pieces: Batch, joint: Floats) -> Floats:
+            own, weight = block.problems, pieces.sample.weight
+            self.points.cut(block.rows, block.bounds).sweep(
+                np.arange(pieces.count), "diagonal", "counts", offset[own], assignment.centers[own],
+                assignment.metric[own], None, by_component=joint,
+                **block.options(assignment.options),
+            )  # fmt: skip
+            joint += share[own].repeat(pieces.rows) * (1 if weight is None else weight)
+            return np.zeros(pieces.count)
+
+        theta = self.layout.join(np.ones((len(sets), k)), self.guess(sets))
+        for _ in range(self.start_steps):
+            model = self.density.prepare(theta, sets, given=True)
+            step = self.maximize(sets, theta, self.density.by_blocks(self.rows, sets, model, weigh))
+            theta = step.update
+            theta[:, :k] = 1
+        return step
+
+    def soften(self, sets: Indices, theta: Floats, counts: Floats) -> None:
+        """Set the weights from the counts, and move a start away from collapse. In place."""
+        counts = counts + self.survey.unit[sets, None]
+        if self.idle is not None:
+            least = counts.sum(axis=1, keepdims=True) / (2 * self.layout.k)
+            counts = np.maximum(counts, least * self.idle)
+        theta[:, : self.layout.k] = counts / counts.sum(axis=1, keepdims=True)
+
+    def score(self, at: State) -> Floats:
+        """The gradient of the objective, in a new array."""
+        raise NotImplementedError
+
+    def precondition(self, at: State, vector: Floats) -> None:
+        """Multiply by the inverse of the complete-data information. In place."""
+        raise NotImplementedError
+
+    def component_scores(self, theta: Floats, x: Floats, posterior: Floats) -> Params | None:
+        """For one model, each row's gradient: the parameters' shapes with a row axis in front.
+
+        None leaves it to finite differences.
+        """
+        return None
+
+    @abstractmethod
+    def units(self, at: State) -> Floats:
+        """For each entry, the size of a change that alters its component noticeably."""
+
+    def constrain(self, theta: Floats, counts: Floats, near: Floats) -> None:  # noqa: B027
+        """Move parameters back within the family's constraints, which `near` keeps. In place."""
+
+    def log_prior(self, sets: Indices, theta: Floats) -> Floats | float:
+        return 0.0
+
+    def collapse_causes(self, index: int) -> list[str]:
+        """What in a data set makes every fit of it degenerate."""
+        return []
+
+    @quietly
+    def _closest(self, at: State) -> tuple[Floats, Indices, Indices]:
+        """In each model the two most alike components, and how many units they are apart."""
+        values, units = map(self.layout.by_component, (at.theta, self.units(at)))
+        distance = np.full((len(values), self.layout.k), np.inf)
+        nearest = np.zeros(distance.shape, np.intp)
+        for c in range(1, self.layout.k if values.size else 0):
+            gaps = np.abs(values[:, :c] - values[:, c, None]) / (units[:, :c] + units[:, c, None])
+            apart = 2 * np.fmax(gaps, 0).max(axis=2)
+            distance[:, c], nearest[:, c] = apart.min(axis=1), apart.argmin(axis=1)
+        one = distance.argmin(axis=1)
+        return distance.min(axis=1), one, nearest[np.arange(len(one)), one]
+
+    def caution(self, sets: Indices, at: State) -> Floats:
+        """A factor on tol. Plateaus lie where two components overlap, or one nearly empties."""
+        thin = (at.counts < self.survey.unit[sets, None]).any(axis=1)
+        return np.where(thin | (self._closest(at)[0] < 1), FLAT, self.flatness)
+
+    def lifted(self, at: State) -> Floats:
+        """Theta, with each parameter that is creeping off the edge of its range moved inside."""
+        return at.theta
+
+    @quietly
+    def escapes(self, at: State) -> list[tuple[Indices, Floats]]:
+        """The models that may be at a saddle, and thetas to try instead."""
+        if not self.has_score:
+            return []
+        lifted = self.lifted(at)
+        rows = (lifted != at.theta).any(axis=1).nonzero()[0]
+        found = [(rows, lifted[rows])] if len(rows) else []
+        distance, one, other = self._closest(at)
+        rows = (distance < _TWINS).nonzero()[0]
+        if not len(rows):
+            return found
+        # A direction that the preconditioner gives keeps the family's linear constraints.
+        layout, units = self.layout, self.units(at)
+        push = np.where(units > 0, np.random.default_rng(0).normal(size=layout.size) / units, 0)
+        self.precondition(at, push)
+        push = layout.by_component(push)[rows, one[rows]]
+        push /= np.fmax(abs(push) / layout.by_component(units)[rows, one[rows]], 1e-300).max(
+            axis=1, keepdims=True
+        )
+        places = layout.by_component(np.arange(layout.size)[None])[0]
+        for length in (0.5, -0.5):
+            theta = at.theta[rows]
+            models = np.arange(len(rows))[:, None]
+            theta[models, places[one[rows]]] += length * push
+            theta[models, places[other[rows]]] -= length * push
+            self.constrain(theta, at.counts[rows], at.theta[rows])
+            found.append((rows, theta))
+        return found

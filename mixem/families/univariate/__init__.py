@@ -1,0 +1,1 @@
+"""Families of one variable. Several columns are independent within a component."""

@@ -1,0 +1,158 @@
+"""What the families of one variable share. Every parameter is (k, d): one for each cell."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from mixem._support.numerics import quietly
+from mixem._support.types import Array, Floats, Indices, Mask, Params
+from mixem.data.arrays import Columns
+from mixem.data.sample import Sample
+from mixem.families import custom
+from mixem.families.base import Entries, Family, Fault, by_column, require_all
+from mixem.families.layout import Layout
+
+
+class Range(NamedTuple):
+    """The values of a parameter. Its estimates stay between the floor and the ceiling."""
+
+    low: float = -np.inf
+    high: float = np.inf
+    closed: bool = False  # the ends are valid too
+    floor: float = -np.inf
+    ceiling: float = np.inf
+    collapse: float | None = None  # the one of those two at which the likelihood has no bound
+
+    def holds(self, values: Floats) -> Mask:
+        if self.closed:
+            return (values >= self.low) & (values <= self.high)
+        return (values > self.low) & (values < self.high)
+
+    def __str__(self) -> str:
+        if self.high < np.inf:
+            return f"lie between {self.low:g} and {self.high:g}"
+        return f"be {'at least' if self.closed else 'above'} {self.low:g}"
+
+    def kept(self, values: Floats, near: Floats) -> Floats:
+        """Within floor and ceiling, and at most ten times nearer to an end than `near` is."""
+        if self.low > -np.inf:
+            values = np.maximum(values, self.low + (near - self.low) / 10)
+        if self.high < np.inf:
+            values = np.minimum(values, self.high - (self.high - near) / 10)
+        return np.minimum(np.maximum(values, self.floor), self.ceiling)
+
+    def inward(self, values: Floats, gradient: Floats) -> Floats:
+        """Without the part that the floor or the ceiling holds back."""
+        return np.where(
+            np.where(gradient < 0, values > self.floor, values < self.ceiling), gradient, 0
+        )
+
+
+ANY = Range()
+POSITIVE = Range(0, floor=1e-100)
+RATE = Range(0, closed=True, floor=1e-100)
+PROBABILITY = Range(0, 1, closed=True, floor=1e-100, ceiling=1 - 1e-13)
+# Beyond this, a log-density on the linear kernel is mostly rounding.
+CONCENTRATION = Range(0, floor=1e-100, ceiling=1e8, collapse=1e8)
+
+
+def is_count(x: Floats, least: int = 0) -> Mask:
+    result: Mask = (x >= least) & (x == np.floor(x))
+    return result
+
+
+class Univariate(Family):
+    _ranges: tuple[Range, ...] = ()  # of the parameters
+    _support = "values within its support"
+    _takes = frozenset({"missing"})
+
+    def _needed_members(self) -> tuple[str, ...]:
+        return ()
+
+    def support(self, x: Floats) -> Mask:
+        """Which values are possible."""
+        return np.ones(x.shape, bool)
+
+    def _named_ranges(self) -> dict[str, Range]:
+        ranges = self._ranges or [ANY] * len(self.parameters)
+        return dict(zip(self.parameters, ranges, strict=True))
+
+    def _sizes(self, sample: Sample) -> Floats | None:
+        """For how many observations each cell stands, if not one: its trials or exposure."""
+        return None
+
+    def _possible(self, x: Floats, sizes: Floats | None) -> Mask:
+        return self.support(x)
+
+    def _layout(self, k: int, d: int) -> Layout:
+        return Layout(k, dict.fromkeys(self.parameters, (k, d)))
+
+    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int, Params]:
+        d = by_column(self.parameters[0], params[self.parameters[0]], k).shape[1]
+        arrays = {name: by_column(name, params[name], k, d) for name in self.parameters}
+        for name, allowed in self._named_ranges().items():
+            require_all(allowed.holds(arrays[name]), name, arrays[name], str(allowed))
+        return self, d, arrays
+
+    def _free_entries(self, d: int) -> dict[str, Entries]:
+        return dict.fromkeys(self.parameters, Entries(d))
+
+    @quietly
+    def _outside(self, sample: Sample) -> list[Fault]:
+        x = sample.x
+        cells = ~self._possible(x, self._sizes(sample)) & ~np.isnan(x)
+        return [Fault(cells, f"{self!r} needs {self._support}")]
+
+    @quietly
+    def _cells(self, sample: Sample) -> tuple[Floats, Floats | None, Mask | None, Mask | None]:
+        """The values and their sizes; which count, if not all; and the rows outside the support."""
+        x, sizes = sample.x.astype(float, copy=False), self._sizes(sample)
+        counted = np.isfinite(x) & self._possible(x, sizes)
+        if counted.all():
+            return x, sizes, None, None
+        return x, sizes, counted, (~counted & ~np.isnan(x)).any(axis=1)
+
+    @quietly
+    def _points(self, sample: Sample) -> Array:
+        x, sizes, counted, _ = self._cells(sample)
+        placed = self._place(x if sizes is None else x / sizes)
+        return placed if counted is None else np.where(counted, placed, np.nan)
+
+    def _place(self, x: Floats) -> Floats:
+        """On a scale on which components are about equally wide."""
+        return x
+
+    def _row_work(self, d: int) -> float:
+        return 30 + 7 * d * len(self.parameters)
+
+    def _rows_needed(self, d: int) -> int:
+        return len(self.parameters)
+
+    def _given(self, params: Params, sizes: Floats | None) -> Any:
+        """The SciPy distribution of cells with these sizes."""
+        return custom.distribution(self, params)
+
+    def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
+        expected, sizes = np.zeros(sample.x.shape), self._sizes(sample)
+        for c, share in enumerate(posterior.T):
+            own = {name: values[c] for name, values in params.items()}
+            expected += share[:, None] * self._given(own, sizes).mean()
+        return expected
+
+    def _draw(
+        self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
+    ) -> Floats:
+        own = {name: values[labels] for name, values in params.items()}
+        drawn = self._given(own, self._sizes(sample)).rvs(size=sample.x.shape, random_state=rng)
+        return np.asarray(drawn, float)
+
+
+class PositiveVariable(Univariate):
+    _support = "positive values"
+    _lowest = 0.0
+
+    def support(self, x: Floats) -> Mask:
+        return x > 0
+
+    def _place(self, x: Floats) -> Floats:
+        return np.log(x)

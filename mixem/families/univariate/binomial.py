@@ -1,0 +1,174 @@
+"""Binomial and Bernoulli components."""
+
+from typing import Any
+
+import numpy as np
+
+from mixem._support import checks
+from mixem._support.numerics import special, stats
+from mixem._support.types import Array, Floats, Indices, Mask, Params
+from mixem.data.batch import Batch
+from mixem.data.sample import Sample
+from mixem.families.bits import pack, sweep_bits
+from mixem.families.density import Model
+from mixem.families.layout import Layout
+from mixem.families.univariate.base import (
+    PROBABILITY,
+    Range,
+    is_count,
+)
+from mixem.families.univariate.exponential_family import (
+    ExponentialFamily,
+    LinearDensity,
+    with_counts,
+)
+from mixem.families.univariate.steps import Cells, Matrix
+
+
+class _Trials(ExponentialFamily):
+    """The statistics are the successes and the failures, so that p may be 0 or 1."""
+
+    parameters = ("p",)
+    discrete = True
+    _ranges = (PROBABILITY,)
+
+    def natural(self, p: Floats) -> Cells:
+        return np.log(p), np.log1p(-p)
+
+    def log_partition(self, p: Floats) -> float:
+        return 0.0
+
+    def estimate(self, successes: Floats, failures: Floats) -> Params:
+        return {"p": successes / (successes + failures)}
+
+    def _gradient(self, means: Cells, *values: Floats) -> Cells:
+        return (means[0] / values[0] - means[1] / (1 - values[0]),)
+
+    def _information(self, means: Cells, *values: Floats) -> Matrix:
+        return [[(means[0] + means[1]) / (values[0] * (1 - values[0]))]]
+
+
+class Binomial(_Trials):
+    """Successes with chance `p`, in so many `trials` or else in those that the sample gives."""
+
+    __module__ = "mixem"
+    _support = "whole numbers from 0 to the trials"
+    trials: int | None
+
+    def __init__(self, trials: int | None = None) -> None:
+        self._set(
+            trials=None if trials is None else checks.integer("trials", trials, 1),
+            _takes=self._takes | ({"trials"} if trials is None else set()),
+        )
+
+    def _settings(self) -> dict[str, Any]:
+        return {} if self.trials is None else {"trials": self.trials}
+
+    def _check_fields(self, sample: Sample) -> None:
+        super()._check_fields(sample)
+        self._sizes(sample)
+
+    def _sizes(self, sample: Sample) -> Floats:
+        if self.trials is not None:
+            return np.full((1, 1), float(self.trials))
+        if sample.trials is None:
+            raise ValueError("Binomial needs trials: give them to the family or to the sample")
+        return sample.trials
+
+    def _possible(self, x: Floats, sizes: Any) -> Mask:
+        possible: Mask = is_count(x) & (x <= sizes)
+        return possible
+
+    def _terms(self, x: Floats, sizes: Any) -> tuple[Cells, Any]:
+        return (x, sizes - x), -special.betaln(x + 1, sizes - x + 1) - np.log(sizes + 1)
+
+    def _given(self, params: Params, sizes: Any) -> Any:
+        return stats.binom(sizes.astype(np.int64), params["p"])
+
+    def _distribution(self, params: Params) -> Any:
+        if self.trials is None:
+            raise ValueError("cdf and ppf need the trials in the family: Binomial(trials=...)")
+        return stats.binom(self.trials, params["p"].ravel())
+
+
+class Geometric(_Trials):
+    """The number of trials up to and with the first success, whose chance is `p`: 1, 2, ..."""
+
+    __module__ = "mixem"
+    _support = "whole numbers from 1"
+
+    def support(self, x: Floats) -> Mask:
+        return is_count(x, 1)
+
+    def statistics(self, x: Floats) -> Cells:
+        return np.ones(x.shape), x - 1
+
+    def distribution(self, p: Floats) -> Any:
+        return stats.geom(p)
+
+    def _named_ranges(self) -> dict[str, Range]:
+        return {"p": PROBABILITY._replace(low=1e-300)}
+
+    def _place(self, x: Floats) -> Floats:
+        return np.log(x)
+
+    def _location(self, params: Params) -> Floats:
+        return -params["p"]
+
+
+class Bernoulli(_Trials):
+    """Values of 0 and 1, the latter with chance `p`. With several columns: latent classes."""
+
+    __module__ = "mixem"
+    _support = "values of 0 or 1"
+
+    def support(self, x: Floats) -> Mask:
+        possible: Mask = (x == 0) | (x == 1)
+        return possible
+
+    def statistics(self, x: Floats) -> Cells:
+        return x, 1 - x
+
+    def distribution(self, p: Floats) -> Any:
+        return stats.bernoulli(p)
+
+    def _points(self, sample: Sample) -> Array:
+        return sample.x
+
+    def _row_work(self, d: int) -> float:
+        return 30 + d
+
+    def _density(self, layout: Layout, d: int) -> LinearDensity:
+        return _OnBits(self, layout, d)
+
+
+class _OnBits(LinearDensity):
+    """A bit for each cell. With missing cells, one for each success and one for each failure."""
+
+    def encode(self, batch: Batch) -> Batch:
+        x = batch.sample.x
+        ones, zeros = x == 1, x == 0
+        if (ones | zeros).all():
+            return batch.recoded(pack(ones))
+        outside = ~(ones | zeros | np.isnan(x)).all(axis=1)
+        return batch.recoded(pack(np.hstack([ones, zeros])), log_base=np.where(outside, -np.inf, 0))
+
+    def sums(
+        self, rows: Batch, sets: Indices, model: Model, moments: str, options: dict[str, Any]
+    ) -> Floats:
+        (offset, factor), d = model, self.d
+        if complete := "log_base" not in rows.extras:
+            terms = factor[:, :, 0], factor[:, :, 1]
+        else:
+            terms = factor[:, :, :2].reshape(*offset.shape, -1), np.zeros(1)
+        results = sweep_bits(rows, sets, moments, offset, *terms, options)
+        if moments == "counts":
+            return results
+        counts, ones, zeros = np.split(
+            results[:, 1:].reshape(*offset.shape, -1), [1, 1 + d], axis=2
+        )
+        if complete:
+            zeros = np.maximum(counts - ones, 0)
+        return with_counts(
+            results[:, 0], np.concatenate([counts, ones, zeros, ones + zeros], axis=2)
+        )

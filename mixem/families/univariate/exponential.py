@@ -1,0 +1,59 @@
+"""Exponential components."""
+
+from typing import Any
+
+import numpy as np
+
+from mixem._support.numerics import stats
+from mixem._support.types import Floats, Mask, Params
+from mixem.families.univariate.base import (
+    Range,
+)
+from mixem.families.univariate.exponential_family import (
+    ExponentialFamily,
+)
+from mixem.families.univariate.steps import Cells, Matrix
+
+
+class Exponential(ExponentialFamily):
+    """Waiting times with mean `scale`."""
+
+    __module__ = "mixem"
+    parameters = ("scale",)
+    _ranges = (Range(0, floor=1e-100, collapse=1e-100),)
+    _takes = frozenset({"missing", "prior", "upper", "window"})
+    _support = "values from 0"
+    _lowest = 0.0
+
+    def support(self, x: Floats) -> Mask:
+        return x >= 0
+
+    def statistics(self, x: Floats) -> Cells:
+        return (x,)
+
+    def natural(self, scale: Floats) -> Cells:
+        return (-1 / scale,)
+
+    def log_partition(self, scale: Floats) -> Floats:
+        return np.log(scale)
+
+    def estimate(self, mean: Floats) -> Params:
+        return {"scale": mean}
+
+    def distribution(self, scale: Floats) -> Any:
+        return stats.expon(scale=scale)
+
+    def _place(self, x: Floats) -> Floats:
+        return np.sqrt(np.sqrt(x))  # nearly normal, and unlike the log it takes 0
+
+    def _gradient(self, means: Cells, *values: Floats) -> Cells:
+        return ((means[0] / values[0] - 1) / values[0],)
+
+    def _information(self, means: Cells, *values: Floats) -> Matrix:
+        return [[1 / (values[0] * values[0])]]
+
+    def _interval(self, low: Floats, high: Floats, *values: Floats) -> Cells:
+        scale, low = values[0], np.maximum(low, 0)
+        span = (high - low) / scale
+        lost = np.where(span < np.inf, span / np.expm1(span), 0)
+        return np.log(-np.expm1(-span)) - low / scale, low + scale * (1 - lost)

@@ -1,0 +1,61 @@
+"""Gamma components."""
+
+from typing import Any
+
+import numpy as np
+
+from mixem._support.numerics import special, stats
+from mixem._support.types import Floats, Params
+from mixem.families import tails
+from mixem.families.special import gamma_shape, trigamma
+from mixem.families.univariate.base import (
+    CONCENTRATION,
+    POSITIVE,
+    PositiveVariable,
+)
+from mixem.families.univariate.exponential_family import (
+    ExponentialFamily,
+)
+from mixem.families.univariate.steps import Cells, Matrix
+
+
+class Gamma(PositiveVariable, ExponentialFamily):
+    """Positive values with mean `shape * scale`."""
+
+    __module__ = "mixem"
+    parameters = ("shape", "scale")
+    _ranges = (CONCENTRATION, POSITIVE)
+    _takes = frozenset({"missing", "prior", "upper", "window"})
+
+    def statistics(self, x: Floats) -> Cells:
+        return np.log(x), x
+
+    def natural(self, shape: Floats, scale: Floats) -> Cells:
+        return shape - 1, -1 / scale
+
+    def log_partition(self, shape: Floats, scale: Floats) -> Any:
+        return special.gammaln(shape) + shape * np.log(scale)
+
+    def estimate(self, mean_log: Floats, mean: Floats) -> Params:
+        shape = gamma_shape(np.log(mean) - mean_log, CONCENTRATION.ceiling)
+        return {"shape": shape, "scale": mean / shape}
+
+    def distribution(self, shape: Floats, scale: Floats) -> Any:
+        return stats.gamma(shape, scale=scale)
+
+    def _location(self, params: Params) -> Floats:
+        return params["shape"] * params["scale"]
+
+    def _gradient(self, means: Cells, *values: Floats) -> Cells:
+        shape, scale = values
+        return means[0] - np.log(scale) - special.digamma(shape), (means[1] / scale - shape) / scale
+
+    def _information(self, means: Cells, *values: Floats) -> Matrix:
+        shape, scale = values
+        return [[trigamma(shape), 1 / scale], [1 / scale, shape / (scale * scale)]]
+
+    def _interval(self, low: Floats, high: Floats, *values: Floats) -> Cells:
+        (shape, scale), (low, high, width) = values, tails.logarithms(low, high)
+        shift = np.log(scale)
+        log_p, mean_log, mean = tails.log_gamma(shape, low - shift, high - shift, width)
+        return log_p, mean_log + shift, mean * scale

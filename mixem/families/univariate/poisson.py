@@ -1,0 +1,76 @@
+"""Poisson components."""
+
+from typing import Any
+
+import numpy as np
+
+from mixem._support.numerics import special, stats
+from mixem._support.types import Floats, Mask, Params
+from mixem.data.sample import Sample
+from mixem.families.univariate.base import (
+    RATE,
+    is_count,
+)
+from mixem.families.univariate.exponential_family import (
+    ExponentialFamily,
+)
+from mixem.families.univariate.steps import Cells, Cellwise, Matrix
+
+
+class Counts(Cellwise):
+    """Counts of events, whose mean is in proportion to the sample's `exposure`."""
+
+    _support = "whole numbers from 0, and 0 where the exposure is 0"
+
+    def _sizes(self, sample: Sample) -> Floats | None:
+        return sample.exposure
+
+    def support(self, x: Floats) -> Mask:
+        return is_count(x)
+
+    def _possible(self, x: Floats, sizes: Floats | None) -> Mask:
+        return is_count(x) if sizes is None else is_count(x) & ((sizes > 0) | (x == 0))
+
+    def _given(self, params: Params, sizes: Floats | None) -> Any:
+        mean = self.parameters[0]
+        return super()._given(params | {mean: params[mean] * (1 if sizes is None else sizes)}, None)
+
+
+class Poisson(Counts, ExponentialFamily):
+    """Counts with mean `rate`, times the sample's `exposure` if it has one."""
+
+    __module__ = "mixem"
+    parameters = ("rate",)
+    discrete = True
+    _ranges = (RATE,)
+    _takes = frozenset({"missing", "prior", "exposure"})
+
+    def statistics(self, x: Floats) -> Cells:
+        return (x,)
+
+    def log_base(self, x: Floats) -> Any:
+        return -special.gammaln(x + 1)
+
+    def natural(self, rate: Floats) -> Cells:
+        return (np.log(rate),)
+
+    def log_partition(self, rate: Floats) -> Floats:
+        return rate
+
+    def estimate(self, mean: Floats) -> Params:
+        return {"rate": mean}
+
+    def distribution(self, rate: Floats) -> Any:
+        return stats.poisson(rate)
+
+    def _terms(self, x: Floats, sizes: Floats | None) -> tuple[Cells, Any]:
+        return (x,), self.log_base(x) + (0 if sizes is None else special.xlogy(x, sizes))
+
+    def _place(self, x: Floats) -> Floats:
+        return np.sqrt(x)
+
+    def _gradient(self, means: Cells, *values: Floats) -> Cells:
+        return (means[0] / values[0] - 1,)
+
+    def _information(self, means: Cells, *values: Floats) -> Matrix:
+        return [[1 / values[0]]]

@@ -1,0 +1,166 @@
+"""The M-step of a family of one variable, cell by cell.
+
+A component's statistics are its count, a block of d sums for each statistic, and a block of d
+sizes: for how many observations each column's sums stand. The memo is those blocks.
+"""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from mixem._support.numerics import quietly
+from mixem._support.types import Floats, Indices, Mask, Params
+from mixem.families.density import Density
+from mixem.families.steps import NO_COUNT, Binding, State, Step, Steps
+from mixem.families.univariate.base import Univariate
+
+# An array (models, k, d) for each parameter, or for each statistic.
+Cells: TypeAlias = Sequence[Any]
+Matrix: TypeAlias = Sequence[Cells]
+
+
+class Cellwise(Univariate):
+    """`means` are the statistics per observation, and `values` the parameters."""
+
+    @abstractmethod
+    def _gradient(self, means: Cells, *values: Floats) -> Cells:
+        """Of the complete-data log-likelihood per observation."""
+
+    @abstractmethod
+    def _information(self, means: Cells, *values: Floats) -> Matrix:
+        """Fisher's, in one observation."""
+
+
+def solved(matrix: Matrix, vector: Cells, free: Sequence[Mask] | None) -> list[Floats]:
+    """Cell by cell, within the free parameters. Zero where the matrix is singular."""
+    size = len(vector)
+    rows = [[*matrix[i], vector[i]] for i in range(size)]
+    if free is not None:
+        both = [[*(free[i] & other for other in free), free[i]] for i in range(size)]
+        rows = [
+            [np.where(both[i][j], rows[i][j], float(i == j)) for j in range(size + 1)]
+            for i in range(size)
+        ]
+    for p in range(size):
+        rows[p] = [entry / rows[p][p] for entry in rows[p]]
+        for i in set(range(size)) - {p}:
+            rows[i] = [a - rows[i][p] * b for a, b in zip(rows[i], rows[p], strict=True)]
+    return [np.where(np.isfinite(row[-1]), row[-1], 0) for row in rows]
+
+
+class CellSteps(Steps):
+    def __init__(self, family: Cellwise, binding: Binding, density: Density) -> None:
+        super().__init__(binding, density)
+        self.family, self.ranges = family, list(family._named_ranges().values())
+        self.free = None
+        if set(binding.fixed) & set(family.parameters):
+            none = np.zeros(self.layout.k, bool)
+            self.free = [~binding.fixed.get(name, none)[:, None] for name in family.parameters]
+        if any(allowed.collapse is not None for allowed in self.ranges):
+            self.forced_collapse = (self.survey.scale == 0).sum(axis=1)
+
+    @abstractmethod
+    def improve(self, means: Cells, values: Cells) -> Cells:
+        """The next parameters. NaN where there is no estimate."""
+
+    def with_prior(self, sets: Indices, blocks: Floats) -> Floats:
+        return blocks
+
+    def values(self, theta: Floats) -> list[Floats]:
+        return list(self.layout.params(theta).values())
+
+    def clipped(self, values: Cells) -> Params:
+        return {
+            name: np.minimum(np.maximum(value, allowed.floor), allowed.ceiling)
+            for name, value, allowed in zip(
+                self.family.parameters, values, self.ranges, strict=True
+            )
+        }
+
+    def _recalled(self, memo: Floats) -> tuple[list[Floats], Floats]:
+        """The means and the sizes."""
+        blocks = memo.reshape(len(memo), self.layout.k, -1, self.batch.d)
+        sizes = np.where(blocks[:, :, -1] > NO_COUNT, blocks[:, :, -1], 0)
+        return [blocks[:, :, j] / sizes for j in range(blocks.shape[2] - 1)], sizes
+
+    def maximize(self, sets: Indices, theta: Floats, results: Floats) -> Step:
+        statistics = results[:, 1:].reshape(len(sets), self.layout.k, -1)
+        counts = statistics[..., 0].copy()
+        memo = self.with_prior(sets, statistics[..., 1:]).reshape(len(sets), -1)
+        means, sizes = self._recalled(memo)
+        update = theta.copy()
+        values = self.values(update)
+        proposed = list(self.clipped(self.improve(means, values)).values())
+        lost = ~np.isfinite(sum(proposed))
+        collapsed = lost | self._at_collapse(proposed)
+        for value, new in zip(values, proposed, strict=True):
+            np.copyto(value, new, where=~lost & (sizes > 0))
+        collapsed &= sizes > 0
+        return Step(results[:, 0].copy(), update, counts, collapsed.sum(axis=2), memo.copy())
+
+    def _at_collapse(self, values: Cells) -> Any:
+        found = False
+        for index, allowed in enumerate(self.ranges):
+            if allowed.collapse is not None:
+                free = True if self.free is None else self.free[index]
+                found = found | ((values[index] == allowed.collapse) & free)
+        return found
+
+    @quietly
+    def score(self, at: State) -> Floats:
+        (means, sizes), values = self._recalled(at.memo), self.values(at.theta)
+        sizes = np.where(self._at_collapse(self.values(at.update)), 0, sizes)
+        score = np.empty_like(at.theta)
+        gradient = self.family._gradient(means, *values)
+        for out, slope, value, allowed in zip(
+            self.values(score), gradient, values, self.ranges, strict=True
+        ):
+            out[:] = allowed.inward(value, np.where(np.isfinite(slope), sizes * slope, 0))
+        return score
+
+    def _information(self, at: State) -> tuple[Matrix, Floats]:
+        means, sizes = self._recalled(at.memo)
+        return self.family._information(means, *self.values(at.theta)), sizes
+
+    @quietly
+    def precondition(self, at: State, vector: Floats) -> None:
+        information, sizes = self._information(at)
+        parts = self.values(vector)
+        found = solved(information, [part / sizes for part in parts], self.free)
+        for part, values in zip(parts, found, strict=True):
+            part[:] = values
+
+    @quietly
+    def units(self, at: State) -> Floats:
+        information, sizes = self._information(at)
+        units = at.theta.copy()
+        for index, out in enumerate(self.values(units)):
+            unit = np.sqrt(at.counts[..., None] / (sizes * information[index][index]))
+            out[:] = np.where(np.isfinite(unit), unit, 0)
+        return units
+
+    def constrain(self, theta: Floats, counts: Floats, near: Floats) -> None:
+        for value, before, allowed in zip(
+            self.values(theta), self.values(near), self.ranges, strict=True
+        ):
+            value[:] = allowed.kept(value, before)
+
+    def lifted(self, at: State) -> Floats:
+        """To where it stands for a tenth of an event."""
+        information, sizes = self._information(at)
+        theta = at.theta.copy()
+        for index, (value, new) in enumerate(
+            zip(self.values(theta), self.values(at.update), strict=True)
+        ):
+            allowed = self.ranges[index]
+            for end in np.array([allowed.low, allowed.high]) if allowed.closed else []:
+                events = sizes * information[index][index] * (value - end) ** 2
+                creeps = (events < 0.01) & (sizes > 1) & ((new - end) / (value - end) > 1.01)
+                value[creeps] = (end + (value - end) * 0.1 / events)[creeps]
+        self.constrain(theta, at.counts, theta.copy())
+        return np.where(np.isfinite(theta) & (at.update != at.theta), theta, at.theta)
+
+    def collapse_causes(self, index: int) -> list[str]:
+        return ["a column is constant"] if self.forced_collapse[index] else []

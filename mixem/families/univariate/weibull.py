@@ -1,0 +1,90 @@
+"""Weibull components.
+
+With y = shape log(x / scale), the statistics are y, e^y and y e^y.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mixem._support.numerics import stats
+from mixem._support.types import Floats, Mask, Params
+from mixem.families import tails
+from mixem.families.univariate.base import (
+    CONCENTRATION,
+    POSITIVE,
+    PositiveVariable,
+)
+from mixem.families.univariate.pointwise import Pointwise
+from mixem.families.univariate.steps import Cells, Matrix
+
+_SHAPE_INFORMATION = np.pi**2 / 6 + (1 - np.euler_gamma) ** 2
+_LARGEST_Y = 600  # the posterior is zero long before, and must not meet an infinity
+
+
+class Weibull(PositiveVariable, Pointwise):
+    """Lifetimes that exceed x with probability `exp(-(x / scale) ** shape)`."""
+
+    __module__ = "mixem"
+    parameters = ("shape", "scale")
+    _ranges = (CONCENTRATION, POSITIVE)
+    _takes = frozenset({"missing", "upper", "window"})
+    _statistics = 3
+
+    def distribution(self, shape: Floats, scale: Floats) -> Any:
+        return stats.weibull_min(shape, scale=scale)
+
+    def _location(self, params: Params) -> Floats:
+        """The median."""
+        result: Floats = params["scale"] * np.log(2) ** (1 / params["shape"])
+        return result
+
+    def _encoded(self, x: Floats) -> tuple[Floats, Floats]:
+        logs = np.log(x)
+        return logs, -logs
+
+    def _terms(self, x: Floats, sizes: Floats | float, *values: Floats) -> Cells:
+        shape, scale = values
+        y = shape * (x - np.log(scale))
+        power = np.exp(y)
+        log_density = (y + np.log(shape)) - power
+        np.minimum(power, np.exp(_LARGEST_Y), out=power)
+        return log_density, y, power, y * power
+
+    def _interval(self, low: Floats, high: Floats, *values: Floats) -> Cells:
+        """As an exact row that has the interval's score."""
+        (shape, scale), (low, high, width) = values, tails.logarithms(low, high)
+        shift = np.log(scale)
+        log_p, power, slope = tails.log_exponential(
+            shape * (low - shift), shape * (high - shift), shape * width
+        )
+        y = np.log(np.maximum(power, 1e-5))
+        return log_p, y, power, 1 + y - slope
+
+    def _guess(self, mean: Floats, variance: Floats) -> Cells:
+        shape = np.pi / np.sqrt(6 * variance)
+        return shape, np.exp(mean + np.euler_gamma / shape)
+
+    def _improve(self, means: Cells, free: Sequence[Mask | bool], *values: Floats) -> Cells:
+        """For a shape r times as large, the best scale follows from log mean(e^(r y)). About the
+        mean of y we take that as a power of r, with its true value and slope at r = 1."""
+        (y, power, product), (shape, scale) = means, values
+        height, slope = np.log(power) - y, product / power - y
+        # The best shape has slope 1, and near it the slope grows as r^1.64.
+        joint = np.maximum(slope, 0.02) ** -0.6
+        gradient = 1 + y - product
+        alone = np.exp(gradient / (_SHAPE_INFORMATION + abs(gradient)))
+        ratio = np.where(free[0], np.where(free[1], np.maximum(joint, 0.1), alone), 1)
+        ratio = np.minimum(ratio, 2 * CONCENTRATION.ceiling / shape)
+        exponent = np.fmin(np.fmax(slope / height - 1, 0), 1.5)
+        return shape * ratio, scale * np.exp((y + height * ratio**exponent) / shape)
+
+    def _gradient(self, means: Cells, *values: Floats) -> Cells:
+        (y, power, product), (shape, scale) = means, values
+        return (1 + y - product) / shape, (power - 1) * shape / scale
+
+    def _information(self, means: Cells, *values: Floats) -> Matrix:
+        shape, scale = values
+        between = (np.euler_gamma - 1) / scale
+        return [[_SHAPE_INFORMATION / (shape * shape), between], [between, (shape / scale) ** 2]]

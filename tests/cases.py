@@ -1,0 +1,139 @@
+"""A well-separated model of every family, and two families as users would write them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+import mixem
+
+
+class Laplace(mixem.Family):
+    parameters = ("location", "scale")
+
+    def logpdf(self, x, location, scale):
+        return -np.abs(x - location) / scale - np.log(2 * scale)
+
+    def fit(self, x, weight):
+        order = x.argsort(axis=0)
+        middle = (weight[order].cumsum(axis=0) >= weight.sum() / 2).argmax(axis=0)
+        location = np.take_along_axis(x, order, 0)[middle, np.arange(x.shape[1])]
+        return {"location": location, "scale": weight @ np.abs(x - location) / weight.sum()}
+
+    def distribution(self, location, scale):
+        return stats.laplace(location, scale)
+
+
+class InverseGaussian(mixem.ExponentialFamily):
+    parameters = ("mean", "shape")
+
+    def support(self, x):
+        return x > 0
+
+    def statistics(self, x):
+        return x, 1 / x
+
+    def log_base(self, x):
+        return -0.5 * np.log(2 * np.pi * x**3)
+
+    def natural(self, mean, shape):
+        return -shape / (2 * mean**2), -shape / 2
+
+    def log_partition(self, mean, shape):
+        return np.where(mean > 0, -shape / mean - 0.5 * np.log(shape), np.nan)
+
+    def estimate(self, mean, mean_inverse):
+        return {"mean": mean, "shape": 1 / (mean_inverse - 1 / mean)}
+
+    def distribution(self, mean, shape):
+        return stats.invgauss(mean / shape, scale=shape)
+
+
+class Case(NamedTuple):
+    model: mixem.Mixture
+    outside: float | None = None  # a value outside the last column's support
+    fields: tuple[str, ...] = ()
+
+    def sample(self, n, seed=0, **more):
+        return self.labelled(n, seed, **more)[0]
+
+    def labelled(self, n, seed=0, **more):
+        rng = np.random.default_rng([seed, 1])
+        drawn = {
+            "trials": rng.integers(10, 30, n),
+            "exposure": rng.uniform(0.5, 2, n),
+            "covariates": rng.normal(1, 2, (n, 2)),
+        }
+        fields = {name: drawn[name] for name in self.fields}
+        x, labels = self.model.sample(n, seed, **fields)
+        if isinstance(self.model.family, mixem.Multinomial):
+            fields = {}
+        return mixem.Sample(x, **fields, **more), labels
+
+
+def remade(sample, rows=slice(None), **changes):
+    """Some rows of a sample, with other fields."""
+    names = ["x", "weight", "label", "stratified", "upper", "trials", "exposure", "covariates"]
+    fields = {name: getattr(sample, name) for name in names}
+    fields = {name: None if values is None else values[rows] for name, values in fields.items()}
+    return mixem.Sample(**fields | {"window": sample.window} | changes)
+
+
+def two(family, outside=None, fields=(), **params):
+    return Case(mixem.Mixture(family, [0.4, 0.6], **params), outside, fields)
+
+
+MATRICES = np.array([[[1.0, 0.5], [0.5, 2.0]], [[2.0, -0.4], [-0.4, 0.7]]])
+CHANCES = np.array([[0.1, 0.85, 0.2, 0.1, 0.8, 0.15, 0.3], [0.9, 0.2, 0.7, 0.85, 0.1, 0.9, 0.6]])
+LEVELS = [
+    [[0.8, 0.1, 0.1], [0.9, 0.1, 0], [0.1, 0.1, 0.8], [0.7, 0.2, 0.1]],
+    [[0.1, 0.2, 0.7], [0.2, 0.8, 0], [0.8, 0.1, 0.1], [0.1, 0.8, 0.1]],
+]
+LOADINGS = np.array([[1.0, 0.8, -0.9, 1.2, 0.7], [0.9, -1.1, 1.0, 0.8, -1.0]])[..., None]
+CASES = {
+    "normal": two(mixem.Normal(), mean=[[0, 0], [5, 4]], covariance=MATRICES),
+    "normal VEV": two(
+        mixem.Normal("VEV"), mean=[[0, 0], [6, 6]], covariance=[np.diag([1, 3]), [[4, 2], [2, 4]]]
+    ),
+    "student-t": two(mixem.StudentT(), mean=[[0, 0], [9, 7]], scale=MATRICES, df=[3, 4]),
+    "student-t with df": two(mixem.StudentT(5), mean=[0, 7], scale=[1, 2]),
+    "factor-analyzer": two(
+        mixem.FactorAnalyzer(1), mean=[[0] * 5, [4] * 5], loadings=LOADINGS, noise=[[0.5] * 5] * 2
+    ),
+    "regression": two(
+        mixem.Regression(), None, ["covariates"], coef=[[-3, 1, 2], [4, -1, 1]], variance=[1, 2]
+    ),
+    "poisson": two(mixem.Poisson(), -1, rate=[[2, 9], [12, 3]]),
+    "poisson with exposure": two(mixem.Poisson(), 2.5, ["exposure"], rate=[2, 14]),
+    "exponential": two(mixem.Exponential(), -0.5, scale=[[0.1, 9], [4, 0.5]]),
+    "binomial": two(mixem.Binomial(12), 13, p=[0.2, 0.75]),
+    "binomial with trials": two(mixem.Binomial(), 31, ["trials"], p=[[0.2, 0.5], [0.7, 0.3]]),
+    "bernoulli": two(mixem.Bernoulli(), 2, p=CHANCES),
+    "geometric": two(mixem.Geometric(), 0, p=[[0.8, 0.05], [0.04, 0.6]]),
+    "categorical": two(mixem.Categorical(), 1.5, p=LEVELS),
+    "multinomial": two(mixem.Multinomial(), -1, ["trials"], p=[[0.2, 0.3, 0.5], [0.6, 0.3, 0.1]]),
+    "negative-binomial": two(
+        mixem.NegativeBinomial(), 0.5, ["exposure"], mean=[[3, 30], [40, 4]], size=[[2, 4], [5, 2]]
+    ),
+    "gamma": two(mixem.Gamma(), 0, shape=[3, 20], scale=[0.5, 0.6]),
+    "weibull": two(mixem.Weibull(), 0, shape=[1.5, 5], scale=[1, 8]),
+    "log-normal": two(mixem.LogNormal(), -2, mu=[[0, 1], [3, -1]], sigma=[[0.5, 1], [0.7, 0.4]]),
+    "beta": two(mixem.Beta(), 1, a=[2, 20], b=[12, 5]),
+    "von-mises": two(mixem.VonMises(), mean=[-0.5, 3.0], kappa=[4, 9]),
+    "point-mass": two([mixem.PointMass(0), mixem.Poisson()], -1, rate=[3]),
+    "hurdle": two([mixem.PointMass(0), mixem.Gamma()], -1, shape=[2], scale=[3]),
+    "uniform": two([mixem.Uniform(-9, 9), mixem.Normal()], mean=[[1, 2]], covariance=MATRICES[:1]),
+    "unlike": two([mixem.Exponential(), mixem.Weibull()], -1, scale_0=[1], shape=[6], scale_1=[9]),
+    "independent": two(
+        mixem.Independent(
+            [([0, 2], mixem.Normal()), (1, mixem.Categorical()), (3, mixem.Poisson())]
+        ),
+        -1,
+        mean=[[0, 0], [3, 3]],
+        covariance=MATRICES,
+        p=[[0.7, 0.2, 0.1], [0.2, 0.3, 0.5]],
+        rate=[2, 6],
+    ),
+    "own family": two(Laplace(), location=[[0, 5], [9, 0]], scale=[[1, 0.5], [1.5, 1]]),
+    "own exponential family": two(InverseGaussian(), 0, mean=[1, 9], shape=[5, 150]),
+}
