@@ -1,7 +1,8 @@
 """One EM iteration of other families at a million rows, beside NumPy, and flexmix or mixtools.
 
-The NumPy versions compute their statistics once, keep the components on the first axis, and work
-in place. All must agree with mixem after three iterations before anything is timed. Then come the
+Both NumPy versions compute their statistics once and use matrix products. The plain one has the
+usual n x k arrays. The tuned one keeps the components on the first axis and works in place. All
+must agree with mixem after three iterations before anything is timed. Then come the
 cost of missing cells, and the algorithms for Student t. --quick leaves out R.
 """
 
@@ -46,7 +47,26 @@ NUMPY = {
 }
 
 
-def numpy_em(name, statistics, start, iterations):
+def plain_em(name, statistics, start, iterations):
+    _, coefficients, estimate = NUMPY[name]
+    weights, params = start.weights, tuple(start.params.values())
+    for _ in range(iterations):
+        natural, log_partition = coefficients(*params)
+        joint = statistics.T @ natural.T + (np.log(weights) - log_partition.sum(axis=1))
+        top = joint.max(axis=1, keepdims=True)
+        posterior = np.exp(joint - top)
+        total = posterior.sum(axis=1, keepdims=True)
+        posterior /= total
+        log_likelihood = top.sum() + np.log(total).sum()
+        counts = posterior.sum(axis=0)
+        weights, params = (
+            counts / counts.sum(),
+            estimate(posterior.T @ statistics.T / counts[:, None]),
+        )
+    return params, log_likelihood
+
+
+def tuned_em(name, statistics, start, iterations):
     _, coefficients, estimate = NUMPY[name]
     weights, params = start.weights, tuple(start.params.values())
     joint = np.empty((start.k, statistics.shape[1]))
@@ -101,18 +121,22 @@ def in_r(name, x, start):
 def compare(name, start):
     x = start.sample(ROWS, 0)[0]
     statistics = np.ascontiguousarray(NUMPY[name][0](x).T)
-    found = numpy_em(name, statistics, start, CHECKED)[0]
-    for theirs, expected in zip(found, ours(x, start, CHECKED).params.values(), strict=True):
-        np.testing.assert_allclose(theirs, expected, rtol=1e-8)
+    expected = ours(x, start, CHECKED).params.values()
 
-    def difference():
-        short, long = (seconds(lambda t=t: numpy_em(name, statistics, start, t), 5) for t in (1, 5))
-        return (long - short) / 4
+    def peer(em):
+        np.testing.assert_allclose(em(name, statistics, start, CHECKED)[0], [*expected], rtol=1e-8)
 
-    peer = at_best_threads(difference)
-    own = seconds_per_iteration(lambda t: ours(x, start, t), 1.5, 5)
+        def difference():
+            short, long = (seconds(lambda t=t: em(name, statistics, start, t), 3) for t in (1, 4))
+            return (long - short) / 3
+
+        return at_best_threads(difference)
+
+    plain, tuned = peer(plain_em), peer(tuned_em)
+    own = seconds_per_iteration(lambda t: ours(x, start, t), 1.5, 3)
     r = in_r(name, x, start)
-    return [name, x.shape[1], 1e3 * peer, "" if r is None else 1e3 * r, 1e3 * own, peer / own]
+    times = [1e3 * time if time else "" for time in (r, plain, tuned, own)]
+    return [name, x.shape[1], *times, plain / own, tuned / own]
 
 
 def missing_cells(d):
@@ -149,7 +173,8 @@ if __name__ == "__main__":
     begin()
     print(f"Milliseconds per iteration, with k = {K}")
     show(
-        ["family", "d", "NumPy", "R", "mixem", "over NumPy"], (compare(*each) for each in models())
+        ["family", "d", "R", "plain", "tuned", "mixem", "over plain", "over tuned"],
+        (compare(*each) for each in models()),
     )
     print("Milliseconds per iteration with k = 8, complete and with 10% of the cells missing")
     show(["n", "d", "complete", "missing", "ratio"], map(missing_cells, (8, 32)))

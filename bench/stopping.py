@@ -1,10 +1,12 @@
 """How often a fit says "converged" while more than 10 tol is left.
 
 What is left is found by going on from the fit in two ways, with plain EM and with "auto" at a
-far smaller tol, and taking the better sound result.
+far smaller tol, and taking the better sound result. --families takes the test suite's models of
+the other families in place of normal ones.
 """
 
 import sys
+from pathlib import Path
 
 import numpy as np
 from common import begin, show, uneven_clusters
@@ -29,6 +31,18 @@ def problem(seed: int) -> tuple[np.ndarray, mixem.Mixture]:
     return x, start.model
 
 
+def other_problem(seed: int) -> tuple[mixem.Sample, mixem.Mixture]:
+    """Two in three have too many components, unless a list of families sets them."""
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from cases import CASES
+
+    rng, case = np.random.default_rng(seed), list(CASES.values())[seed % len(CASES)]
+    sample, family = case.sample(int(rng.choice([200, 1000])), seed), case.model.family
+    k = None if hasattr(family, "__len__") else int(rng.integers(2, 5))
+    start = mixem.fit(sample, family, k, init=str(rng.choice(INITS)), n_init=1, max_iter=0)
+    return sample, start.model
+
+
 def left(x: np.ndarray, fit: mixem.Fit) -> float:
     plain = mixem.fit(x, init=fit.model, method="em", tol=0, max_iter=300)
     further = [plain, mixem.fit(x, init=plain.model, tol=1e-10)]
@@ -47,6 +61,14 @@ def tally(method: str, problems: list[tuple[np.ndarray, mixem.Mixture]]) -> list
 
 if __name__ == "__main__":
     begin()
-    problems = [problem(seed) for seed in range(PROBLEMS)]
+    problems = [
+        (other_problem if "--families" in sys.argv else problem)(seed) for seed in range(PROBLEMS)
+    ]
     header = ["method", "converged", "degenerate", "max_iter", "failed", "too early", "%", "sweeps"]
-    show(header, (tally(method, problems) for method in sys.argv[1:] or METHODS))
+    show(
+        header,
+        (
+            tally(method, problems)
+            for method in [word for word in sys.argv[1:] if word != "--families"] or METHODS
+        ),
+    )

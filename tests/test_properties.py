@@ -1,12 +1,16 @@
 """Any awkward sample under any options gives a consistent fit or a ValueError, and no more."""
 
+import re
+
 import numpy as np
 import pytest
+from cases import CASES, remade
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from reference import COVARIANCES, METHODS, STRATEGIES, assert_same_fit, quiet, quiet_fit
 
 import mixem
+from mixem.families.composite.unlike import Unlike
 
 KINDS = {
     "plain": lambda x: x,
@@ -58,3 +62,51 @@ def test_every_result_is_consistent(method, sample, options):
     assert fit.summary()
     batch = quiet(mixem.fit_many, [sample.x[::-1] * 2, sample], method=method, **options)
     assert_same_fit(batch[1], fit)
+
+
+def awkward(case, rng):
+    """Few rows, repeats, constant columns, gaps, labels and uneven weights, in any mix."""
+    n = rng.choice([4, 12, 60])
+    sample = remade(case.sample(n, int(rng.integers(999))), rng.integers(0, rng.choice([3, n]), n))
+    x, changes = sample.x.copy(), {}
+    if rng.random() < 0.2:
+        x[:, 0] = x[:, 0].min()
+    if rng.random() < 0.3 and "missing" in case.model.family._takes:
+        x[rng.random(x.shape) < 0.2] = np.nan
+    if rng.random() < 0.3:
+        changes["weight"] = 10 ** rng.uniform(-6, 3, n) * (rng.random(n) < 0.9)
+    if rng.random() < 0.2:
+        changes |= {"label": rng.integers(-1, 2, n), "stratified": bool(rng.integers(2))}
+    if rng.random() < 0.4 and "upper" in case.model.family._takes and x.shape[1] == 1:
+        changes["upper"] = x[:, 0] + rng.choice([0, 0, 1, np.inf], n)
+    if rng.random() < 0.3 and "window" in case.model.family._takes and x.shape[1] == 1:
+        changes["window"] = (np.fmin.reduce(x[:, 0], initial=99) - 0.1, np.inf)
+    return remade(sample, x=x, **changes)
+
+
+def check_awkward_fit(case, seed):
+    rng, family = np.random.default_rng(seed), case.model.family
+    sample, k = awkward(case, rng), 2 if isinstance(family, Unlike) else int(rng.integers(2, 4))
+    methods = [name for name in METHODS if name != "scoring"]
+    options = {"method": str(rng.choice(methods)), "init": str(rng.choice(STRATEGIES))}
+    if "prior" in family._takes and rng.random() < 0.2:
+        options["prior"] = "default"
+    fit = quiet(mixem.fit_many, [sample], family, k, n_init=1, max_iter=25, **options)[0]
+    if np.isnan(fit.log_likelihood):
+        causes = "distinct row|no observed|every row is labelled|has the label"
+        assert re.search(causes + "|constant" * (type(family).__module__ == "cases"), fit.message)
+        return
+    assert fit.status != "failed"
+    model = fit.model
+    assert mixem.Mixture(model.family, model.weights, **model.params) == model
+    weight = np.ones(len(sample)) if sample.weight is None else sample.weight
+    logs = model.logpdf(remade(sample, weight > 0))
+    assert fit.log_likelihood == pytest.approx(weight[weight > 0] @ logs, abs=1e-6 * weight.sum())
+    assert fit.summary()
+
+
+@pytest.mark.parametrize("name", CASES)
+@settings(max_examples=5)
+@given(st.integers(0, 9999))
+def test_every_family_gives_a_consistent_result(name, seed):
+    check_awkward_fit(CASES[name], seed)

@@ -88,6 +88,7 @@ class CustomDensity(Density):
         super().__init__(layout, d)
         self.family, self.width = family, 1 + layout.size
 
+    @quietly
     def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
         return [log_weights(theta, self.k, np.isfinite(theta)), theta]
 

@@ -32,7 +32,7 @@ def diagnose(sample: Sample, options: Options, outcome: Outcome, index: int) -> 
         return "an EM step lowered the likelihood: the model is too ill-conditioned for float64"
     prepared = Preparation(options.specification, Batch(sample, options.threads), options.partition)
     if status != DEGENERATE:
-        return prepared.fault(0) or _bad_start(sample, options)
+        return prepared.fault(0) or _bad_start(sample, options, prepared)
 
     condition = outcome.condition[index]
     findings = []
@@ -46,7 +46,7 @@ def diagnose(sample: Sample, options: Options, outcome: Outcome, index: int) -> 
     return "; ".join(findings)
 
 
-def _bad_start(sample: Sample, options: Options) -> str:
+def _bad_start(sample: Sample, options: Options, prepared: Preparation) -> str:
     if isinstance(options.init, Mixture):
         rows = np.arange(len(sample)) if sample.weight is None else np.flatnonzero(sample.weight)
         impossible = rows[~np.isfinite(options.init.logpdf(sample._rows(rows)))]
@@ -57,4 +57,5 @@ def _bad_start(sample: Sample, options: Options) -> str:
             for fault in faults_of(member, whole_of(member, 1).sample(sample)):
                 if cell := sample._first_cell(fault.cells & (sample.label == c)[:, None]):
                     return f"{fault.demand}, but {cell} and has the label {c}"
-    return "the objective is not finite at the start"
+    constant = ", and a column is constant" * bool((prepared.survey.scale == 0).any())
+    return f"the objective is not finite at the start{constant}"

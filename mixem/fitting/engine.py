@@ -17,7 +17,7 @@ from mixem.fitting.search import Search, finalists, is_large, start_counts
 from mixem.fitting.starts import Starts, draw_starts, from_partition
 from mixem.mixture import Mixture
 from mixem.solvers.base import Point
-from mixem.solvers.iterate import DEGENERATE, MAX_ITER, STOPPED, Monitor, Progress
+from mixem.solvers.iterate import DEGENERATE, STOPPED, Monitor, Progress
 
 # Sees each iteration's highest objective and a way to the fits as they stand. True stops them.
 Watcher = Callable[[float, Callable[[], Outcome]], bool]
@@ -105,7 +105,9 @@ class Engine:
         layout, init = self.layout, self.options.init
         theta = problem.steps.density.public(point.theta)
         condition = conditions(problem, point)
-        status[condition.any(axis=1) & (status <= MAX_ITER)] = DEGENERATE
+        # A step that fails from a collapsed model fails because of that.
+        ended = (status != STOPPED) & np.isfinite(point.objective)
+        status[condition.any(axis=1) & ended] = DEGENERATE
         if isinstance(init, str):
             order = problem.family._order(layout, theta)
             order[problem.steps.labelled[sets]] = np.arange(layout.k)

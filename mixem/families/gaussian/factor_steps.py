@@ -167,7 +167,7 @@ class FactorSteps(Steps):
         residual, factors = residual * shifts, factors * shifts
         crossed = crossed - residual[..., None] * factors[..., None, :]
         values, axes = np.linalg.eigh(gram - outer(factors))
-        values = np.maximum(values, 1e-14 * values[..., -1:])[..., None, :]
+        values = np.maximum(values, 1e-14 * gram.max(axis=(2, 3))[..., None])[..., None, :]
         change = (crossed @ axes / values) @ _transposed(axes) * self.free["loadings"][..., None]
         new_noise = misfit - residual**2 - (change * crossed).sum(axis=3)
         new_loadings = loadings + change

@@ -50,7 +50,7 @@ class Beta(ExponentialFamily):
             for_a, for_b = solved(self._information(means, a, b), self._gradient(means, a, b), None)
             for_a, for_b = going * for_a / a, going * for_b / b
             a, b = (v / (1 - np.minimum(change, 0.9)) for v, change in ((a, for_a), (b, for_b)))
-            going &= abs(for_a) + abs(for_b) > 1e-7
+            going &= abs(for_a) + abs(for_b) > 1e-7 + 1e-13 * (a + b)  # rounding grows with them
             if not going.any():
                 break
         largest = np.maximum(np.maximum(a, b), CONCENTRATION.ceiling)

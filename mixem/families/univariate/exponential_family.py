@@ -18,6 +18,7 @@ from mixem.families.univariate import differences
 from mixem.families.univariate.steps import Cells, CellSteps, Cellwise, Matrix, solved
 
 _SCORING_STEPS = 60
+_LARGEST_TERMS = 1e11  # of a log-density, beyond which it is mostly rounding
 
 
 class ExponentialFamily(Cellwise):
@@ -214,7 +215,12 @@ class _Steps(CellSteps):
         """The M-step is the inverse of the mean map (RW 5.3)."""
         found = self.family._nearest(self.family._estimate(means), values)
         if not self.family._ranges:  # only the density can tell what is valid
-            sound = np.isfinite(self.family._objective(means, found))
+            sizes = [np.abs(mean) for mean in means]
+            natural, log_partition = self.family._coefficients(found)
+            terms = sum(abs(a) * b for a, b in zip(natural, sizes, strict=True)) + abs(
+                log_partition
+            )
+            sound = terms < _LARGEST_TERMS
             found = [np.where(sound, value, np.nan) for value in found]
         if self.free is None:
             return found
