@@ -44,6 +44,9 @@ from mixem.fitting.result import Fit
 from mixem.inference.convergence import convergence_rate
 from mixem.mixture import Mixture
 from mixem.model_file import load, save
+from mixem.nonparametric.applications import emission_rates, interval_distribution
+from mixem.nonparametric.npmle import npmle
+from mixem.nonparametric.weights import fit_weights
 from mixem.solvers.solve import solve
 
 __all__ = [
@@ -78,11 +81,15 @@ __all__ = [
     "Weibull",
     "__version__",
     "convergence_rate",
+    "emission_rates",
     "fit",
     "fit_many",
+    "fit_weights",
     "get_include",
     "info",
+    "interval_distribution",
     "load",
+    "npmle",
     "save",
     "solve",
     "solvers",

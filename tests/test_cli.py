@@ -188,3 +188,21 @@ def test_other_families_and_missing_cells(run):
     assert code == 2
     assert "row 0, column 'a' is 0" in error
     assert "normal family" in run("fit data.csv -k 1 --family gamma --covariance diag", text)[2]
+
+
+def test_npmle(run):
+    report = json.loads(run("npmle --example saxony --family binomial --trials 12 --json")[1])
+    assert (report["k"], report["converged"], report["n"]) == (4, True, 6115)
+    text = "error,estimate\n1,0\n2,0.5\n1,9\n"
+    assert run("npmle data.csv --family normal --sd error --means m.csv -o m.json", text)[0] == 0
+    fit = mixem.npmle([0, 0.5, 9], mixem.Normal(), covariance=[1, 4, 1])
+    np.testing.assert_array_equal(np.loadtxt("m.csv", skiprows=1), fit.posterior_mean())
+    np.testing.assert_array_equal(mixem.load("m.json").weights, fit.model.weights)
+    for flags, message in [
+        ("--family normal", "needs --sd"),
+        ("--family poisson --sd 1", "--sd is for --family normal"),
+        ("--family normal --sd -1 --columns estimate", "must be positive"),
+        ("--family exponential", "one column"),
+    ]:
+        code, _, error = run(f"npmle data.csv {flags}", text)
+        assert (code, message in error) == (2, True), error

@@ -1,10 +1,12 @@
 # What the drivers and the vector code hand each other.
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint64_t
 
 
 cdef enum:
     TILE = 128  # rows that are worked on together, while in cache
     BITS_PER_BYTE = 6  # that are used; measured
+    # Of a row of known densities, an entry below 10 to this power of the largest is zero.
+    NEGLIGIBLE_POWER = -130
     LINE = 8  # doubles in a cache line; every piece of a workspace starts on one
 
 # How a row's log-density under a component follows from offset, location and factor.
@@ -69,6 +71,22 @@ cdef struct RowOutputs:
     Py_ssize_t stride
     Stage stage
 
+# Known densities, with a column for each component. vector/known.pxi has the sweep over them.
+cdef struct Known:
+    Rows rows  # of a sparse matrix, x is its float64 values
+    Py_ssize_t m
+    bint logs
+    const int64_t* starts  # (n + 1,) of a sparse matrix's rows; NULL for a dense one
+    const int32_t* columns  # of its values
+    const double* top  # (n,): each row's largest entry
+
+# What a sweep over known densities is to do. Rows are scaled so that their largest entry is one.
+cdef struct Request:
+    const double* weights  # (m,)
+    double* density  # out (n,), or NULL: of the mixture
+    Py_ssize_t size  # of `chosen`, or 0
+    const Py_ssize_t* chosen  # columns whose information is wanted
+
 # The entry points of one build of the vector code.
 cdef struct VectorKernels:
     Py_ssize_t (*chunk_workspace)(const Plan*) noexcept nogil
@@ -76,6 +94,12 @@ cdef struct VectorKernels:
         const Plan*, const Rows*, const Components*, const RowOutputs*,
         Py_ssize_t, Py_ssize_t, double*, double*,
     ) noexcept nogil
+    Py_ssize_t (*known_workspace)(const Known*, Py_ssize_t) noexcept nogil
+    void (*sweep_known)(
+        const Known*, const Request*, Py_ssize_t, Py_ssize_t, double*, double*
+    ) noexcept nogil
+    void (*load_lines)(const Known*, Py_ssize_t, Py_ssize_t, double*) noexcept nogil
+    void (*row_ranges)(const Known*, Py_ssize_t, Py_ssize_t, double*, double*) noexcept nogil
     double (*dot)(const double*, const double*, Py_ssize_t) noexcept nogil
     void (*add_scaled)(double*, double, const double*, Py_ssize_t) noexcept nogil
 
@@ -144,3 +168,8 @@ cdef inline double cell(const Rows* rows, Py_ssize_t row, Py_ssize_t column) noe
 
 cdef inline double row_weight(const Rows* rows, Py_ssize_t row) noexcept nogil:
     return 1.0 if rows.weight == NULL else rows.weight[row]
+
+
+cdef inline Py_ssize_t lines_at_once(Py_ssize_t m) noexcept nogil:
+    """Rows of known densities that are worked on together, while in cache."""
+    return max(<Py_ssize_t>LINE, min(<Py_ssize_t>64, 2048 // m // LINE * LINE))

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from mixem._version import __version__
-from mixem.cli import bench, fit, info, predict
+from mixem.cli import bench, fit, info, npmle, predict
 from mixem.cli.output import note
 
 __all__: list[str] = []
 
-_COMMANDS = {"fit": fit, "predict": predict, "bench": bench, "info": info}
+_COMMANDS = {"fit": fit, "predict": predict, "npmle": npmle, "bench": bench, "info": info}
 
 
 class _Parser(argparse.ArgumentParser):

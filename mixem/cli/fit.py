@@ -9,21 +9,16 @@ examples:
 import argparse
 import csv
 import sys
-from typing import Any
 
-from mixem import datasets
-from mixem._support.types import Array
-from mixem.cli.output import as_text_cell, check_destination, destination, print_json
-from mixem.cli.reading import Source, column_list
-from mixem.data.sample import Sample
+from mixem.cli.data import add_data_arguments, read_data
+from mixem.cli.output import as_text_cell, check_destination, destination, print_json, report
 from mixem.families import FAMILIES, Family, Normal
 from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.fitting.fit import fit
 from mixem.fitting.fits import Fits
 from mixem.fitting.many import fit_many
 from mixem.fitting.options import STRATEGIES
-from mixem.fitting.result import Fit
-from mixem.model_file import as_document, save
+from mixem.model_file import save
 from mixem.solvers import _METHODS
 
 _NEED_MORE = ("factor-analyzer", "regression", "binomial", "point-mass", "uniform", "independent")
@@ -32,13 +27,10 @@ _FAMILIES = [name for name in FAMILIES if name not in _NEED_MORE]
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", nargs="?", metavar="FILE", help="a table of numbers, or - for standard input")
-    add("--example", choices=datasets.__all__, help="fit a public data set in place of a file")
+    add_data_arguments(parser)
     add("-k", type=int, required=True, help="the number of components")
     add("--family", choices=_FAMILIES, default="normal", metavar="NAME", help=", ".join(_FAMILIES))
     add("--covariance", choices=STRUCTURES, metavar="NAME", help=", ".join(STRUCTURES))
-    add("--columns", type=column_list, metavar="A,B", help="by default, all with numbers")
-    add("--weight", metavar="COL", help="the column of frequencies")
     add("--by", metavar="COL", help="fit each group of rows by itself, and print a table")
     add("--init", choices=STRATEGIES, default="auto", metavar="NAME", help=", ".join(STRATEGIES))
     add("--n-init", type=int, metavar="N", help="the number of starts")
@@ -61,36 +53,6 @@ def _family(arguments: argparse.Namespace) -> Family:
     return Normal(arguments.covariance)
 
 
-def _example(arguments: argparse.Namespace) -> Sample:
-    if arguments.weight or arguments.by:
-        raise ValueError("--weight and --by need a FILE")
-    sample: Sample = getattr(datasets, arguments.example)()
-    names = sample.columns or ()
-    wanted = tuple(arguments.columns or names)
-    for name in wanted:
-        if name not in names:
-            raise ValueError(f"{arguments.example} has no column {name!r}: only {', '.join(names)}")
-    return sample._with(x=sample.x[:, [names.index(name) for name in wanted]], columns=wanted)
-
-
-def _data(arguments: argparse.Namespace) -> tuple[Sample, Array | None]:
-    if (arguments.file is None) == (arguments.example is None):
-        raise ValueError("give either a FILE or --example")
-    if arguments.example:
-        return _example(arguments), None
-    return Source(arguments.file).sample(arguments.columns, arguments.weight, arguments.by)
-
-
-def _report(result: Fit) -> dict[str, Any]:
-    names = "log_likelihood converged status message n_iter n_passes n_params aic bic icl"
-    return {
-        "n": int(result._total) if result._total.is_integer() else result._total,
-        "k": result._specification.k,
-        **{name: getattr(result, name) for name in names.split()},
-        "model": None if result._model is None else as_document(result._model),
-    }
-
-
 def _write_table(fits: Fits, path: str | None) -> None:
     columns = {name: values.tolist() for name, values in fits.table.items()}
     columns["key"] = [as_text_cell(key) for key in columns["key"]]
@@ -103,7 +65,7 @@ def _write_table(fits: Fits, path: str | None) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     check_destination(arguments.output, arguments.file)
-    sample, keys = _data(arguments)
+    sample, keys, _ = read_data(arguments, arguments.by)
     names = "k init prior method tol max_iter seed threads"
     options = {name: getattr(arguments, name) for name in names.split()}
     options["family"] = _family(arguments)
@@ -117,12 +79,12 @@ def run(arguments: argparse.Namespace) -> None:
             _write_table(fits, arguments.output)
         if arguments.json:
             for key, result in zip(fits.keys.tolist(), fits, strict=True):
-                print_json({"key": key, **_report(result)})
+                print_json({"key": key, **report(result)})
         return
     result = fit(sample, **options)
     if arguments.output:
         save(result.model, arguments.output)
     if arguments.json:
-        print_json(_report(result))
+        print_json(report(result))
     else:
         print(result.summary())

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from typing import Any, TextIO
 
 from mixem._support.files import replacing
+from mixem.fitting.result import Fit
+from mixem.model_file import as_document
 
 
 def note(kind: str, message: str) -> None:
@@ -46,3 +48,13 @@ def destination(path: str | None) -> Iterator[TextIO]:
     else:
         with replacing(path) as file:
             yield file
+
+
+def report(result: Fit) -> dict[str, Any]:
+    names = "log_likelihood converged status message n_iter n_passes n_params aic bic icl"
+    return {
+        "n": int(result._total) if result._total.is_integer() else result._total,
+        "k": result._specification.k,
+        **{name: getattr(result, name) for name in names.split()},
+        "model": None if result._model is None else as_document(result._model),
+    }

@@ -7,7 +7,7 @@ import io
 import itertools
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -179,16 +179,21 @@ class Source:
         return np.array(keys, object)
 
     def sample(
-        self, wanted: list[str] | None, weight: str | None, by: str | None
-    ) -> tuple[Sample, Array | None]:
-        """The sample, and its group keys."""
-        others = [name for name in (weight, by) if name is not None]
+        self,
+        wanted: list[str] | None,
+        weight: str | None,
+        by: str | None,
+        extras: Sequence[str] = (),
+    ) -> tuple[Sample, Array | None, list[Floats]]:
+        """The sample, its group keys, and the columns named as `extras`."""
+        others = [name for name in (*extras, weight, by) if name is not None]
         keys = None if by is None else self._keys(self._index(by))
-        weights = [] if weight is None else [self._index(weight)]
+        complete = [self._index(name) for name in (*extras, weight) if name is not None]
         names = wanted or self._default_columns(others)
         columns = [self._index(name) for name in names]
         if len({*names, *others}) < len(names) + len(others):
-            raise ValueError("a column can be only one of fitted, --weight and --by")
-        values = self._numbers(columns + weights, weights)
-        sample = Sample(values[:, : len(names)], weight=values[:, -1] if weights else None)
-        return sample._with(columns=tuple(names) if self.has_header else None), keys
+            raise ValueError("a column can be only one of fitted, --weight, --by and the like")
+        values = self._numbers(columns + complete, complete)
+        sample = Sample(values[:, : len(names)], weight=values[:, -1] if weight else None)
+        more = [values[:, len(names) + index] for index in range(len(extras))]
+        return sample._with(columns=tuple(names) if self.has_header else None), keys, more

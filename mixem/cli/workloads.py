@@ -42,7 +42,8 @@ def clusters(
 def seconds_per_iteration(run: Callable[[int], object], budget: float, repeats: int) -> float:
     """The difference between a long and a short run, each the best of its repeats.
 
-    `run` takes the number of iterations. The long run takes about `budget` seconds more.
+    `run` takes the number of iterations. The long run takes about `budget` seconds more, and at
+    least twice the time of the short one.
     """
 
     def timed(iterations: int) -> float:
@@ -50,10 +51,9 @@ def seconds_per_iteration(run: Callable[[int], object], budget: float, repeats: 
         run(iterations)
         return time.perf_counter() - start
 
-    timed(1)
-    extra = 2
-    while (spent := timed(1 + extra)) < budget / 2:
-        extra = int(extra * min(budget / spent, 10))
+    setup, extra = min(timed(1), timed(1)), 2
+    while (spent := timed(1 + extra) - setup) < max(budget / 2, setup):
+        extra = int(extra * min(max(budget, 2 * setup) / max(spent, 1e-9), 10))
     short, long = np.min([(timed(1), timed(1 + extra)) for _ in range(repeats)], axis=0)
     return float(long - short) / extra
 

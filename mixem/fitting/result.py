@@ -53,6 +53,7 @@ class Fit(Immutable):
     _sample: Sample
     _specification: Specification
     _total: float
+    _row_variances = False  # the rows have their own, which `model` cannot hold
 
     def __init__(self) -> None:
         raise TypeError("a Fit comes from mixem.fit")

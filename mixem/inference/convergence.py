@@ -28,6 +28,8 @@ def problem_at(fit: Fit) -> tuple[MixtureProblem, Point]:
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must be a Fit, not {type(fit).__name__}")
     theta = fit.model._theta[None].copy()
+    if fit._row_variances:
+        raise ValueError("the fit's rows have their own variances, which its model does not hold")
     if fit.status == "degenerate":
         raise ValueError(f"the likelihood has no curvature at a degenerate fit: {fit.message}")
     specification, only = fit._specification, np.zeros(1, np.intp)

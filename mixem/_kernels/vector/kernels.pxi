@@ -19,10 +19,15 @@ include "factors.pxi"
 include "gaps.pxi"
 include "student.pxi"
 include "chunk.pxi"
+include "known.pxi"
 
 cdef VectorKernels kernels = VectorKernels(
     chunk_workspace=chunk_workspace,
     sweep_chunk=sweep_chunk,
+    known_workspace=known_workspace,
+    sweep_known=sweep_known,
+    load_lines=load_lines,
+    row_ranges=row_ranges,
     dot=dot,
     add_scaled=add_scaled,
 )

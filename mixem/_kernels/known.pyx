@@ -1,0 +1,272 @@
+"""A matrix of known densities, dense or sparse, and the sweep over it (see vector/known.pxi)."""
+import numpy as np
+
+from libc.math cimport INFINITY, NAN, log
+from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memset
+
+from mixem._kernels.arrays cimport address, indices, matrix, require, vector
+from mixem._kernels.runtime cimport Workspace, add_scaled, parallel_for, team_size, vector_kernels
+from mixem._kernels.structs cimport LINE, NEGLIGIBLE_POWER, round_up, row_weight
+from mixem._kernels.table cimport Table
+
+
+cdef enum:
+    CHUNK_WORK = 400_000
+    MOST_CHUNKS = 64
+    MOST_RESULTS = 1 << 22  # doubles in all slots, unless there are only two
+
+
+cdef Chunks chunks_for(
+    const Known* known, double work, Py_ssize_t thread_size, Py_ssize_t result_size, int threads
+) noexcept nogil:
+    cdef Chunks chunks
+    cdef double most = max(2.0, min(<double>MOST_CHUNKS, MOST_RESULTS / <double>result_size))
+    cdef double worth = work / (CHUNK_WORK + 100 * result_size)
+    cdef Py_ssize_t wanted = <Py_ssize_t>max(1.0, min(most, worth))
+    chunks.rows = round_up((known.rows.n + wanted - 1) // wanted, LINE)
+    chunks.count = (known.rows.n + chunks.rows - 1) // chunks.rows
+    chunks.team = team_size(threads, chunks.count, work)
+    chunks.thread_size, chunks.slot_size = round_up(thread_size, LINE), round_up(result_size, LINE)
+    return chunks
+
+
+cdef void add_slots(
+    const Chunks* chunks, const double* workspace, double* result, Py_ssize_t size
+) noexcept nogil:
+    cdef Py_ssize_t index
+    memset(result, 0, size * sizeof(double))
+    for index in range(chunks.count):
+        add_scaled(result, 1, slot_of(chunks, workspace, index), size)
+
+
+cdef inline double entry(const Known* known, Py_ssize_t row, int64_t at) noexcept nogil:
+    """Of a sparse matrix, scaled as a line is."""
+    return (<const double*>known.rows.x)[at] / known.top[row]
+
+
+cdef void any_lines(
+    const Known* known, Py_ssize_t first, Py_ssize_t count, double* lines
+) noexcept nogil:
+    cdef Py_ssize_t pitch = round_up(known.m, LINE)
+    cdef Py_ssize_t row
+    cdef int64_t at
+    if known.starts == NULL:
+        vector_kernels().load_lines(known, first, count, lines)
+        return
+    memset(lines, 0, count * pitch * sizeof(double))
+    for row in range(first, first + count):
+        if row_weight(&known.rows, row) > 0:
+            for at in range(known.starts[row], known.starts[row + 1]):
+                lines[(row - first) * pitch + known.columns[at]] = entry(known, row, at)
+
+
+cdef void sweep_sparse(
+    const Known* known, const Request* request, Py_ssize_t first, Py_ssize_t stop, double* result
+) noexcept nogil:
+    cdef const double* values = <const double*>known.rows.x
+    cdef double weight, mixed, density
+    cdef Py_ssize_t row
+    cdef int64_t at
+    memset(result, 0, (1 + known.m) * sizeof(double))
+    for row in range(first, stop):
+        weight, density = row_weight(&known.rows, row), 1
+        if weight > 0:
+            mixed = 0
+            for at in range(known.starts[row], known.starts[row + 1]):
+                mixed += values[at] * request.weights[known.columns[at]]
+            density = mixed / known.top[row]
+            if not density > 10.0 ** NEGLIGIBLE_POWER:
+                density = 0
+            result[0] += weight * log(density)
+            weight /= mixed
+            for at in range(known.starts[row], known.starts[row + 1]):
+                result[1 + known.columns[at]] += weight * values[at]
+        if request.density != NULL:
+            request.density[row] = density
+
+
+cdef struct Job:
+    const Known* known
+    const Request* request
+    const Chunks* chunks
+    double* workspace
+    double* out
+
+
+cdef void sweep_one_chunk(void* context, Py_ssize_t index, int thread) noexcept nogil:
+    cdef const Job* job = <const Job*>context
+    cdef Py_ssize_t first = index * job.chunks.rows
+    cdef Py_ssize_t stop = min(first + job.chunks.rows, job.known.rows.n)
+    cdef double* slot = slot_of(job.chunks, job.workspace, index)
+    if job.known.starts != NULL:
+        sweep_sparse(job.known, job.request, first, stop, slot)
+    else:
+        vector_kernels().sweep_known(
+            job.known, job.request, first, stop, job.workspace + thread * job.chunks.thread_size,
+            slot,
+        )
+
+
+cdef Chunks sweep_chunks(
+    const Known* known, double cells, Py_ssize_t size, int threads
+) noexcept nogil:
+    """For a sweep with so many chosen columns, which only a dense matrix takes."""
+    cdef double work = 20 * cells + known.rows.n * (100.0 + size * size)
+    cdef Py_ssize_t own = vector_kernels().known_workspace(known, size) * (known.starts == NULL)
+    return chunks_for(known, work, own, 1 + known.m + size * size, threads)
+
+
+cdef void sweep_table(
+    const Known* known, const Request* request, const Chunks* chunks, double* workspace,
+    double* result,
+) noexcept nogil:
+    cdef Job job = Job(known, request, chunks, workspace, NULL)
+    parallel_for(chunks.count, sweep_one_chunk, &job, chunks.team)
+    add_slots(chunks, workspace, result, 1 + known.m + request.size * request.size)
+
+
+cdef void sparse_products(void* context, Py_ssize_t index, int thread) noexcept nogil:
+    """A task reads all rows and fills its share of the matrix's, so no sum depends on the team.
+
+    The workspace begins with each column's place among the chosen ones, or -1.
+    """
+    cdef const Job* job = <const Job*>context
+    cdef const Known* known = job.known
+    cdef Py_ssize_t size = job.request.size
+    cdef const Py_ssize_t* place_of = <const Py_ssize_t*>job.workspace
+    cdef double* values = job.workspace + known.m + 2 * thread * size
+    cdef Py_ssize_t* places = <Py_ssize_t*>(values + size)
+    cdef double* products
+    cdef double scale
+    cdef Py_ssize_t row, count, i, j
+    cdef int64_t at
+    for row in range(known.rows.n):
+        if row_weight(&known.rows, row) == 0:
+            continue
+        count = 0
+        for at in range(known.starts[row], known.starts[row + 1]):
+            if place_of[known.columns[at]] >= 0:
+                places[count] = place_of[known.columns[at]]
+                values[count] = entry(known, row, at) / job.request.density[row]
+                count += 1
+        for i in range(count):
+            if places[i] % job.chunks.team == index:
+                scale = row_weight(&known.rows, row) * values[i]
+                products = job.out + places[i] * size
+                for j in range(i + 1):
+                    products[places[j]] += scale * values[j]
+
+
+cdef void range_one_chunk(void* context, Py_ssize_t index, int thread) noexcept nogil:
+    cdef const Job* job = <const Job*>context
+    cdef const Known* known = job.known
+    cdef Py_ssize_t first = index * job.chunks.rows
+    cdef Py_ssize_t stop = min(first + job.chunks.rows, known.rows.n)
+    cdef double value
+    cdef Py_ssize_t row
+    cdef int64_t at
+    if known.starts == NULL:
+        vector_kernels().row_ranges(
+            known, first, stop, job.workspace + thread * job.chunks.thread_size, job.out
+        )
+        return
+    for row in range(first, stop):
+        job.out[row] = 0
+        for at in range(known.starts[row], known.starts[row + 1]):
+            value = (<const double*>known.rows.x)[at]
+            if not value >= 0:
+                job.out[row] = NAN
+                break
+            job.out[row] = max(job.out[row], value)
+
+
+cdef class KnownTable:
+    """`top` is filled with each row's largest entry, or NaN if it has a NaN or a negative density.
+
+    A sparse matrix comes as the arrays of its canonical CSR form, and its number of columns.
+    """
+
+    def __cinit__(self, x, weight, bint logs, top, int threads):
+        cdef Known* known = &self.known
+        cdef Py_ssize_t n = len(top)
+        cdef Table table = None
+        cdef Py_ssize_t i
+        memset(known, 0, sizeof(Known))
+        if isinstance(x, tuple):
+            values, columns, starts, known.m = x
+            self.cells, known.rows.n = len(values), n
+            known.rows.x = <const char*>vector(values, len(values))
+            known.columns = <const int32_t*>address(columns, "il", 4, len(values), 1, NULL)
+            known.starts = <const int64_t*>address(starts, "lq", 8, n + 1, 1, NULL)
+            for i in range(n):
+                require(0 <= known.starts[i] <= known.starts[i + 1] <= self.cells, "starts")
+            for i in range(len(values)):
+                require(0 <= known.columns[i] < known.m, "columns")
+            known.rows.weight = NULL if weight is None else vector(weight, n)
+        else:
+            table = Table(x, np.array([0, n], np.intp), weight)
+            known.rows, known.m, self.cells = table.sets.rows, table.sets.d, x.size
+        require(known.rows.n == n > 0 and known.m > 0, "x")
+        known.logs, known.top = logs, vector(top, n)
+        self.threads, self.owners = threads, (x, weight, top, table)
+
+        cdef Chunks chunks = sweep_chunks(known, self.cells, 0, threads)
+        cdef Workspace workspace = Workspace(chunks_size(&chunks))
+        cdef Job job = Job(known, NULL, &chunks, workspace.start, vector(top, n))
+        with nogil:
+            parallel_for(chunks.count, range_one_chunk, &job, chunks.team)
+
+    def lines(self, rows):
+        """Some rows, each scaled so that its largest entry is one."""
+        cdef Py_ssize_t count = len(rows)
+        cdef Py_ssize_t pitch = round_up(self.known.m, LINE)
+        cdef const Py_ssize_t* chosen = indices(rows, count, self.known.rows.n)
+        cdef Workspace line = Workspace(pitch)
+        result = np.zeros((count, self.known.m))
+        cdef double* out = matrix(result, count, self.known.m)
+        cdef Py_ssize_t i
+        for i in range(count):
+            any_lines(&self.known, chosen[i], 1, line.start)
+            add_scaled(out + i * self.known.m, 1, line.start, self.known.m)
+        return result
+
+    def sweep(self, weights, density, chosen=None):
+        """Fills `density`. Returns the lines' log-likelihood, their sums over the density, and the
+        lower triangle of the products' sums for the `chosen` columns, which rise."""
+        cdef const Known* known = &self.known
+        cdef Py_ssize_t size = 0 if chosen is None else len(chosen)
+        cdef Request request = Request(
+            vector(weights, known.m), vector(density, known.rows.n), 0, NULL
+        )
+        if size:
+            request.chosen = indices(chosen, size, known.m)
+            request.size = size * (known.starts == NULL)
+        cdef Chunks chunks = sweep_chunks(known, self.cells, request.size, self.threads)
+        cdef Workspace workspace = Workspace(chunks_size(&chunks))
+        results = np.zeros(1 + known.m + size * size)
+        cdef double* out = vector(results, len(results))
+        with nogil:
+            sweep_table(known, &request, &chunks, workspace.start, out)
+        if size > request.size and out[0] > -INFINITY:
+            request.size = size
+            add_sparse_products(known, &request, self.cells, self.threads, out + 1 + known.m)
+        return out[0], results[1 : 1 + known.m], results[1 + known.m :].reshape(size, size)
+
+
+cdef int add_sparse_products(
+    const Known* known, const Request* request, double cells, int threads, double* out
+) except -1:
+    cdef Chunks chunks
+    chunks.team = team_size(threads, request.size, cells * cells / known.rows.n)
+    cdef Workspace workspace = Workspace(known.m + 2 * chunks.team * request.size)
+    cdef Py_ssize_t* place_of = <Py_ssize_t*>workspace.start
+    cdef Job job = Job(known, request, &chunks, workspace.start, out)
+    cdef Py_ssize_t j
+    for j in range(known.m):
+        place_of[j] = -1
+    for j in range(request.size):
+        place_of[request.chosen[j]] = j
+    with nogil:
+        parallel_for(chunks.team, sparse_products, &job, chunks.team)
+    return 0

@@ -1,0 +1,190 @@
+"""A mixing distribution whose support points are free (PL 6.3).
+
+A round merges points that are close, moves all by Newton's method, and adds a point at each peak
+of the gradient function that is above zero. With no such peak, no mixture at all is likelier.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mixem._support.types import Floats
+from mixem.nonparametric.kernels import POINTS_PER_WIDTH, Kernel
+from mixem.nonparametric.matrix import Likelihood
+from mixem.nonparametric.weights import gap_of, solve_weights
+
+_NEWTON_STEPS = 40
+_CLIMBING_STEPS = 12
+_LARGEST_LOG_RATIO = 300.0
+
+
+class Mixing(NamedTuple):
+    points: Floats  # rising
+    weights: Floats
+    log_density: Floats  # (n, 1)
+    log_likelihood: float
+
+
+def mixing(kernel: Kernel, points: Floats, weights: Floats) -> Mixing:
+    order = points.argsort()
+    order = order[weights[order] > 0]
+    points, weights = points[order], weights[order] / weights[order].sum()
+    log_density = np.empty(kernel.x.shape)
+    for rows in kernel.blocks(len(points)):
+        logs = kernel.log_density(rows, points)
+        top = np.maximum(logs.max(axis=1, keepdims=True), -1e300)
+        log_density[rows] = top + np.log(np.exp(logs - top) @ weights[:, None])
+    return Mixing(points, weights, log_density, float((kernel.weight * log_density).sum()))
+
+
+def ratios(kernel: Kernel, at: Mixing, points: Floats) -> Iterator[tuple[slice, Floats]]:
+    """By blocks of rows: the points' densities over the mixture's."""
+    for rows in kernel.blocks(len(points)):
+        logs = kernel.log_density(rows, points)
+        logs -= at.log_density[rows]
+        # Subnormal results would be slow.
+        faint = logs < -_LARGEST_LOG_RATIO
+        ratio = np.exp(logs.clip(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO, out=logs), out=logs)
+        ratio[faint] = 0
+        yield rows, ratio
+
+
+def gradient(kernel: Kernel, at: Mixing, points: Floats) -> Floats:
+    total = np.zeros(len(points))
+    for rows, ratio in ratios(kernel, at, points):
+        total += kernel.weight[rows, 0] @ ratio
+    return total - kernel.total
+
+
+def reweighed(
+    kernel: Kernel, points: Floats, init: Floats | None, tol: float, threads: int
+) -> Mixing:
+    matrix = Likelihood(kernel.matrix(points), kernel.weight[:, 0], True, threads)
+    return mixing(kernel, points, solve_weights(matrix, init, "auto", tol, 1000).weights)
+
+
+class Refiner:
+    def __init__(self, kernel: Kernel, grid: Floats, tol: float, threads: int) -> None:
+        self.kernel, self.grid, self.tol, self.threads = kernel, grid, tol, threads
+        gaps = np.diff(grid, prepend=-np.inf, append=np.inf)
+        widest = np.max(kernel.peaks()[1]) / POINTS_PER_WIDTH
+        self.spacings = np.minimum(np.minimum(gaps[1:], gaps[:-1]), widest)
+        self.spacings[-2:] = self.spacings[-3:].max()  # the last gap is a remainder
+        self.passes = 0
+
+    def spacing(self, points: Floats) -> Floats:
+        return np.asarray(np.interp(points, self.grid, self.spacings))
+
+    def inside(self, points: Floats) -> Floats:
+        """Within the rows' range, and at an end of the parameter's if very near it."""
+        points = points.clip(self.grid[0], self.grid[-1])
+        for end in self.kernel.ends:
+            points[np.abs(points - end) < 1e-4 * self.spacing(points)] = end
+        return points
+
+    def merged(self, at: Mixing, radius: float) -> Mixing:
+        """Points within so many grid spacings of each other become one."""
+        apart = np.diff(at.points) > radius * self.spacing(at.points[1:])
+        if apart.all():
+            return at
+        # In pairs, so that a long row of points does not shrink to one.
+        for index in range(1, len(apart)):
+            apart[index] |= not apart[index - 1]
+        group = np.concatenate([[0], apart.cumsum()])
+        weights = np.bincount(group, at.weights).astype(float)
+        points = np.bincount(group, at.weights * at.points) / weights
+        return mixing(self.kernel, self.inside(points), weights)
+
+    def _newton_step(self, at: Mixing) -> tuple[Floats, Floats, float]:
+        """For log-likelihood - n sum(weights), with the curvature's signs ignored. And its gain."""
+        kernel, k = self.kernel, len(at.points)
+        sums, bends, information = np.zeros(2 * k), np.zeros(k), np.zeros((2 * k, 2 * k))
+        for rows, ratio in ratios(kernel, at, at.points):
+            first, second = kernel.derivatives(rows, at.points)
+            scores = np.hstack([ratio, ratio * first * at.weights])
+            sums += kernel.weight[rows, 0] @ scores
+            bends += kernel.weight[rows, 0] @ (ratio * second)
+            information += (kernel.weight[rows] * scores).T @ scores
+        self.passes += 1
+        scale = information.diagonal() + np.append(np.zeros(k), np.abs(bends) * at.weights)
+        scale = np.where(scale > 0, scale**-0.5, 0)
+        crossed = np.diag(sums[k:] / at.weights)
+        information -= np.block([[0 * crossed, crossed], [crossed, np.diag(bends * at.weights)]])
+        sums[:k] -= kernel.total
+        values, axes = np.linalg.eigh(information * scale * scale[:, None])
+        step = scale * (axes @ ((scale * sums) @ axes / np.maximum(np.abs(values), 1e-13)))
+        return step[:k], step[k:], float(step @ sums) / 2
+
+    def polished(self, at: Mixing, radius: float) -> Mixing:
+        for _ in range(_NEWTON_STEPS):
+            for_weights, for_points, gain = self._newton_step(at)
+            rounding = 1e-14 * (self.kernel.total + abs(at.log_likelihood))
+            length = 1 / max(1, np.max(np.abs(for_points) / (2 * self.spacing(at.points))))
+            length = min(length, 1 / np.max(-for_weights / at.weights, initial=1e-300))
+            for _ in range(12):
+                weights = at.weights + length * for_weights
+                weights[weights < 1e-12 * at.weights] = 0
+                trial = mixing(self.kernel, self.inside(at.points + length * for_points), weights)
+                if trial.log_likelihood >= at.log_likelihood - rounding:
+                    break
+                length /= 4
+            else:
+                break
+            at = self.merged(trial, radius)
+            # The gradient is now of the order of that gain, over a point's weight.
+            if at is trial and length == 1 and gain < 1e-3 * self.tol * at.weights.min():
+                break
+        return at
+
+    def peaks(self, at: Mixing) -> tuple[Floats, Floats]:
+        """The places and heights of the gradient function's local maxima."""
+        kernel, heights = self.kernel, gradient(self.kernel, at, self.grid)
+        padded = np.concatenate([[-np.inf], heights, [-np.inf]])
+        tops = (heights > padded[:-2]) & (heights >= padded[2:])
+        # A point that ought to split has a peak on either side, nearer than the grid can see.
+        near = np.concatenate([at.points, self.grid[[0, -1]][tops[[0, -1]]]])
+        beside = near + np.array([[-0.4], [0.4]]) * self.spacing(near)
+        points = np.unique(self.inside(np.concatenate([self.grid[tops], at.points, *beside])))
+        best, heights = points.copy(), np.full(len(points), -np.inf)
+        going = np.arange(len(points))
+        for _ in range(_CLIMBING_STEPS):
+            here, sums = points[going], np.zeros((3, len(going)))
+            for rows, ratio in ratios(kernel, at, here):
+                first, second = kernel.derivatives(rows, here)
+                sums += [
+                    kernel.weight[rows, 0] @ terms
+                    for terms in (ratio, ratio * first, ratio * second)
+                ]
+            height, slope, bend = sums
+            higher = height - kernel.total > heights[going]
+            best[going[higher]], heights[going[higher]] = (
+                here[higher],
+                height[higher] - kernel.total,
+            )
+            step = slope / np.maximum(-bend, np.abs(slope) / (0.6 * self.spacing(here)) + 1e-300)
+            points[going] = self.inside(here + step)
+            rise = slope * (points[going] - here)
+            going = going[rise > 1e-3 * np.maximum(np.abs(height - kernel.total), self.tol)]
+            self.passes += 1
+            if not len(going):
+                break
+        return best, heights
+
+    def rounds(self, at: Mixing, most: int) -> Iterator[tuple[Mixing, float]]:
+        """With the gap after each."""
+        radius = 1.5
+        for _ in range(most):
+            moved = self.polished(self.merged(at, radius), min(radius, 0.05))
+            if radius < 1 and moved.log_likelihood < at.log_likelihood - self.tol:
+                moved = self.polished(at, 1e-4)  # those points were truly two
+            at, (places, heights) = moved, self.peaks(moved)
+            yield at, gap_of(heights, self.kernel.total)
+            if heights.max() <= self.tol:
+                return
+            places = np.sort(places[heights > self.tol])
+            places = places[np.diff(places, prepend=-np.inf) > 0.01 * self.spacing(places)]
+            points, init = np.append(at.points, places), np.append(at.weights, 0 * places)
+            order = points.argsort()
+            at = reweighed(self.kernel, points[order], init[order], self.tol / 10, self.threads)
+            radius = 0.5
