@@ -12,7 +12,7 @@ demo: .venv-demo/installed
 	.venv-demo/bin/mixem fit --example faithful -k 2
 
 test: .venv/installed
-	.venv/bin/python -m pytest
+	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 .venv/bin/python -m pytest -n auto --maxprocesses 4
 
 lint: .venv/installed
 	.venv/bin/ruff check .

@@ -106,7 +106,7 @@ def mixsqp():
 
 def large():
     matrix, fits = location_grid(1_000_000, 200), []
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1024
     time = seconds(lambda: fits.append(mixem.fit_weights(matrix)))
     extra = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
     row = [matrix.nbytes / 2**20, extra, time, fits[0].n_updates, gap(matrix, fits[0].weights)]

@@ -11,10 +11,12 @@ from libc.string cimport memcpy, memset
 
 from mixem._kernels.arrays cimport indices, require, vector
 from mixem._kernels.known cimport (
-    Chunks, KnownTable, add_slots, any_lines, chunks_for, chunks_size, slot_of, sweep_chunks,
+    Chunks, KnownTable, add_slots, chunks_for, chunks_size, slot_of, sweep_chunks,
     sweep_table,
 )
-from mixem._kernels.runtime cimport Workspace, dot, parallel_for, raise_pending, signalled
+from mixem._kernels.runtime cimport (
+    Workspace, dot, parallel_for, raise_pending, signalled, vector_kernels,
+)
 from mixem._kernels.structs cimport LINE, Known, Request, lines_at_once, round_up, row_weight
 
 
@@ -97,7 +99,7 @@ cdef void sum_one_chunk(void* context, Py_ssize_t index, int thread) noexcept no
     memset(sums, 0, step.pairs * sizeof(Sums))
     while first < stop:
         count = min(lines_at_once(known.m), stop - first)
-        any_lines(known, first, count, lines)
+        vector_kernels().load_lines(known, first, count, lines)
         for i in range(count):
             line, weight = lines + i * round_up(known.m, LINE), row_weight(&known.rows, first + i)
             if weight > 0:

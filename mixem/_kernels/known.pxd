@@ -23,9 +23,6 @@ cdef Chunks chunks_for(
 cdef void add_slots(
     const Chunks* chunks, const double* workspace, double* result, Py_ssize_t size
 ) noexcept nogil
-cdef void any_lines(
-    const Known* known, Py_ssize_t first, Py_ssize_t count, double* lines
-) noexcept nogil
 cdef Chunks sweep_chunks(
     const Known* known, double cells, Py_ssize_t size, int threads
 ) noexcept nogil

@@ -7,7 +7,7 @@ from libc.string cimport memset
 
 from mixem._kernels.arrays cimport address, indices, matrix, require, vector
 from mixem._kernels.runtime cimport Workspace, add_scaled, parallel_for, team_size, vector_kernels
-from mixem._kernels.structs cimport LINE, NEGLIGIBLE_POWER, round_up, row_weight
+from mixem._kernels.structs cimport LINE, NEGLIGIBLE_POWER, round_up, row_weight, sparse_entry
 from mixem._kernels.table cimport Table
 
 
@@ -15,6 +15,8 @@ cdef enum:
     CHUNK_WORK = 400_000
     MOST_CHUNKS = 64
     MOST_RESULTS = 1 << 22  # doubles in all slots, unless there are only two
+
+cdef double DENSE_FILL = 0.1  # from which dense products are faster than sparse ones
 
 
 cdef Chunks chunks_for(
@@ -38,27 +40,6 @@ cdef void add_slots(
     memset(result, 0, size * sizeof(double))
     for index in range(chunks.count):
         add_scaled(result, 1, slot_of(chunks, workspace, index), size)
-
-
-cdef inline double entry(const Known* known, Py_ssize_t row, int64_t at) noexcept nogil:
-    """Of a sparse matrix, scaled as a line is."""
-    return (<const double*>known.rows.x)[at] / known.top[row]
-
-
-cdef void any_lines(
-    const Known* known, Py_ssize_t first, Py_ssize_t count, double* lines
-) noexcept nogil:
-    cdef Py_ssize_t pitch = round_up(known.m, LINE)
-    cdef Py_ssize_t row
-    cdef int64_t at
-    if known.starts == NULL:
-        vector_kernels().load_lines(known, first, count, lines)
-        return
-    memset(lines, 0, count * pitch * sizeof(double))
-    for row in range(first, first + count):
-        if row_weight(&known.rows, row) > 0:
-            for at in range(known.starts[row], known.starts[row + 1]):
-                lines[(row - first) * pitch + known.columns[at]] = entry(known, row, at)
 
 
 cdef void sweep_sparse(
@@ -99,7 +80,7 @@ cdef void sweep_one_chunk(void* context, Py_ssize_t index, int thread) noexcept 
     cdef Py_ssize_t first = index * job.chunks.rows
     cdef Py_ssize_t stop = min(first + job.chunks.rows, job.known.rows.n)
     cdef double* slot = slot_of(job.chunks, job.workspace, index)
-    if job.known.starts != NULL:
+    if job.known.starts != NULL and job.request.size == 0:
         sweep_sparse(job.known, job.request, first, stop, slot)
     else:
         vector_kernels().sweep_known(
@@ -111,9 +92,11 @@ cdef void sweep_one_chunk(void* context, Py_ssize_t index, int thread) noexcept 
 cdef Chunks sweep_chunks(
     const Known* known, double cells, Py_ssize_t size, int threads
 ) noexcept nogil:
-    """For a sweep with so many chosen columns, which only a dense matrix takes."""
+    """For a sweep with so many chosen columns. With any, a sparse matrix is read as dense."""
     cdef double work = 20 * cells + known.rows.n * (100.0 + size * size)
-    cdef Py_ssize_t own = vector_kernels().known_workspace(known, size) * (known.starts == NULL)
+    cdef Py_ssize_t own = 0
+    if size or known.starts == NULL:
+        own = vector_kernels().known_workspace(known, size)
     return chunks_for(known, work, own, 1 + known.m + size * size, threads)
 
 
@@ -148,7 +131,7 @@ cdef void sparse_products(void* context, Py_ssize_t index, int thread) noexcept 
         for at in range(known.starts[row], known.starts[row + 1]):
             if place_of[known.columns[at]] >= 0:
                 places[count] = place_of[known.columns[at]]
-                values[count] = entry(known, row, at) / job.request.density[row]
+                values[count] = sparse_entry(known, row, at) / job.request.density[row]
                 count += 1
         for i in range(count):
             if places[i] % job.chunks.team == index:
@@ -227,7 +210,7 @@ cdef class KnownTable:
         cdef double* out = matrix(result, count, self.known.m)
         cdef Py_ssize_t i
         for i in range(count):
-            any_lines(&self.known, chosen[i], 1, line.start)
+            vector_kernels().load_lines(&self.known, chosen[i], 1, line.start)
             add_scaled(out + i * self.known.m, 1, line.start, self.known.m)
         return result
 
@@ -241,7 +224,7 @@ cdef class KnownTable:
         )
         if size:
             request.chosen = indices(chosen, size, known.m)
-            request.size = size * (known.starts == NULL)
+            request.size = size * (self.cells > DENSE_FILL * known.rows.n * known.m)
         cdef Chunks chunks = sweep_chunks(known, self.cells, request.size, self.threads)
         cdef Workspace workspace = Workspace(chunks_size(&chunks))
         results = np.zeros(1 + known.m + size * size)

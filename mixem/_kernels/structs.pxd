@@ -173,3 +173,8 @@ cdef inline double row_weight(const Rows* rows, Py_ssize_t row) noexcept nogil:
 cdef inline Py_ssize_t lines_at_once(Py_ssize_t m) noexcept nogil:
     """Rows of known densities that are worked on together, while in cache."""
     return max(<Py_ssize_t>LINE, min(<Py_ssize_t>64, 2048 // m // LINE * LINE))
+
+
+cdef inline double sparse_entry(const Known* known, Py_ssize_t row, int64_t at) noexcept nogil:
+    """Over its row's largest."""
+    return (<const double*>known.rows.x)[at] / known.top[row]

@@ -1,7 +1,7 @@
 """The options of a fit, validated once."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -40,20 +40,29 @@ class Specification:
     k: int
     fixed: dict[str, Mask]  # over components; none is all false
     prior: Prior | None
+    _sizes: dict[int, tuple[Layout, int]] = field(default_factory=dict, compare=False, repr=False)
 
     def layout(self, d: int) -> Layout:
+        return (self._sizes.get(d) or self._size(d))[0]
+
+    def _size(self, d: int) -> tuple[Layout, int]:
+        """Kept, since a small fit asks often."""
         layout = self.family._layout(self.k, d)
         if layout.size > LARGEST_MODEL:
             raise ValueError(
                 f"k={self.k} components of {self.family!r} in {d:,} columns take "
                 f"{layout.size:,} numbers, and the limit is {LARGEST_MODEL:,}"
             )
-        return layout
+        self._sizes[d] = layout, self.family._count_free(layout, d, self.fixed)
+        return self._sizes[d]
 
     def n_params(self, d: int, *, by_design: bool = False) -> int:
         """Where all rows are stratified, the weights are set `by_design`."""
-        fixed = self.fixed | {"weights": np.ones(self.k, bool)} if by_design else self.fixed
-        return self.family._count_free(self.layout(d), d, fixed)
+        if by_design:
+            return self.family._count_free(
+                self.layout(d), d, self.fixed | {"weights": np.ones(self.k, bool)}
+            )
+        return (self._sizes.get(d) or self._size(d))[1]
 
 
 @dataclass(frozen=True)

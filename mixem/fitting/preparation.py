@@ -34,9 +34,10 @@ class Preparation:
         if sample.label is not None:
             closed = batch.totals(sample.label < 0) == 0
             self.unreached = (batch.sizes_by(sample.label, k) == 0) & closed[:, None]
+            self.usable &= ~some(self.unreached)
         if partition is not None:
             self.unstarted = batch.sizes_by(partition, k) == 0
-        self.usable &= ~(self.unreached | self.unstarted).any(axis=1)
+            self.usable &= ~some(self.unstarted)
         self.by_design = np.zeros(batch.count, bool)  # nothing tells of its weights
         if sample.stratified is not None:
             self.by_design = batch.totals(~sample.stratified) == 0

@@ -41,6 +41,7 @@ class Likelihood:
         self.n, self.m = map(int, self.matrix.shape)
         if not self.n * self.m:
             raise ValueError(f"likelihood has no {'columns' if self.n else 'rows'}")
+        self.cells = int(self.matrix.size)  # of a sparse matrix, those that are stored
         self.weight = None if weight is None else frequencies(weight, self.n)
         self.live = np.arange(self.n) if self.weight is None else np.flatnonzero(self.weight)
         if not len(self.live):

@@ -16,6 +16,7 @@ from mixem.nonparametric.matrix import Likelihood, Look
 MOST_CHOSEN = 3000
 _SPREAD = 24  # columns, evenly through the order, while nearly all have weight
 _STEEPEST = 4
+_FIRST_EM_STEPS = 2
 # Newton's model of a log lets a row's density vanish, and then only doubles it in each step.
 _LEAST_RATIO = 0.03
 
@@ -23,6 +24,7 @@ _LEAST_RATIO = 0.03
 def em_update(look: Look, total: float) -> Floats:
     weights = look.weights * np.maximum(look.gradient + total, 0)
     update: Floats = weights / weights.sum()
+    update[update < 1e-150] = 0  # subnormal products are slow
     return update
 
 
@@ -89,10 +91,24 @@ def _proposal(look: Look, chosen: Indices, total: float, tol: float, *, from_zer
     return proposed
 
 
-def newton_steps(likelihood: Likelihood, look: Look, order: Indices, tol: float) -> Iterator[Look]:
-    """Each begins with an EM step, which costs no sweep and mends a weight far too small."""
+def newton_steps(
+    likelihood: Likelihood, look: Look, order: Indices, tol: float, *, mixed: bool
+) -> Iterator[Look]:
+    """Each begins with an EM step, which costs no sweep and mends a weight far too small.
+
+    When `mixed`, plain EM steps come before it: two at first, and then, while EM is fast, as many
+    as cost a part of a Newton step. With thousands of positive weights, EM may well end the work.
+    """
     total, known = likelihood.total, np.zeros(0, np.intp)
+    em_steps = _FIRST_EM_STEPS
     while True:
+        gaps = []
+        for _ in range(em_steps * mixed):
+            look = likelihood.look(em_update(look, total))
+            yield look
+            gaps.append(look.gradient.max())
+            if len(gaps) > 10 and gaps[-1] > 0.7 * gaps[-11]:
+                break
         chosen = _working_set(look, order, known)
         look = likelihood.look(em_update(look, total), chosen)
         weights = _proposal(look, chosen, total, tol, from_zero=not len(known))
@@ -105,4 +121,5 @@ def newton_steps(likelihood: Likelihood, look: Look, order: Indices, tol: float)
             length = likelihood.best_length(look, trial.density, longest)
             trial = likelihood.look(look.weights + length * (weights - look.weights))
         look, known = trial, chosen[weights[chosen] > 0]
+        em_steps = len(known) ** 3 // (5 * likelihood.cells + 1_000_000)
         yield look

@@ -1,6 +1,7 @@
 """The mixing weights of known components."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -13,12 +14,12 @@ from mixem._support.types import Floats, Indices
 from mixem._support.warnings import ConvergenceWarning, warn
 from mixem.data.arrays import as_finite
 from mixem.nonparametric.matrix import Likelihood, Look
-from mixem.nonparametric.newton import em_update, newton_steps
+from mixem.nonparametric.newton import newton_steps
 from mixem.nonparametric.order import similarity_order
 
 _CYCLES_AT_ONCE = 1 << 16
-_FIRST_EM_STEPS = 2
-_PATIENCE = 8  # Newton steps without any progress
+_ROUNDING = 1e-10  # of the rows' total weight: a gap that rounding may keep from falling
+_PATIENCE = 8  # steps that do not lower such a gap
 
 
 class _Scheme(NamedTuple):
@@ -146,7 +147,12 @@ def solve_weights(
         if method in _SCHEMES:
             runs = _cycles(matrix, look, order, _SCHEMES[method], tol, max_iter, eliminate)
         else:
-            runs = _newton(matrix, look, order, _FIRST_EM_STEPS * (method == "auto"), tol, max_iter)
+            runs = _until_done(
+                matrix,
+                newton_steps(matrix, look, order, tol, mixed=method == "auto"),
+                tol,
+                max_iter,
+            )
         for look, values in runs:  # noqa: B007
             traces.append(values)
     trace, gap = np.concatenate(traces) + matrix.log_scale, gap_of(look.gradient, matrix.total)
@@ -187,20 +193,14 @@ def _is_done(look: Look, tol: float) -> bool:
     return tol > 0 and bool(look.gradient.max() <= tol)
 
 
-def _newton(
-    matrix: Likelihood, look: Look, order: Indices, em_steps: int, tol: float, max_iter: int
+def _until_done(
+    matrix: Likelihood, steps: Iterator[Look], tol: float, max_iter: int
 ) -> Iterator[tuple[Look, Floats]]:
-    steps, idle, least_gap = None, 0, np.inf
-    for cycle in range(max_iter):
-        before = look.log_likelihood + matrix.rounding(look)
-        if cycle < em_steps:
-            look = matrix.look(em_update(look, matrix.total))
-        else:
-            steps = steps or newton_steps(matrix, look, order, tol)
-            look = next(steps)
+    idle, least_gap = 0, np.inf
+    for look in islice(steps, max_iter):
         yield look, np.array([look.log_likelihood])
         gap = look.gradient.max()
-        idle = 0 if look.log_likelihood > before or gap < 0.9 * least_gap else idle + 1
+        idle = idle + 1 if least_gap <= gap < _ROUNDING * matrix.total else 0
         least_gap = min(least_gap, gap)
         if _is_done(look, tol) or (tol and idle == _PATIENCE):
             return

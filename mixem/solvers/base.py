@@ -32,7 +32,8 @@ class Point(NamedTuple):
     def put(self, rows: Indices | Mask, other: "Point") -> None:
         """Replace some rows by later points of the same problems."""
         for field, values in zip(self[1:], other[1:], strict=True):
-            field[rows] = values
+            if field.size:
+                field[rows] = values
 
 
 class Problem(ABC):

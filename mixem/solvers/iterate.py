@@ -21,6 +21,9 @@ from mixem.solvers.quasi_newton import QuasiNewton
 STATUSES = ("converged", "max_iter", "degenerate", "stopped", "failed")
 CONVERGED, MAX_ITER, DEGENERATE, STOPPED, FAILED = range(len(STATUSES))
 
+# On a few rows, `any` and `all` take five times as long.
+_count = np.count_nonzero
+
 _PROBE_ITERATIONS = 300
 _ESCAPES = 5  # from saddles, for one problem
 
@@ -57,14 +60,14 @@ def iterate(
         np.ones(len(start.ids), bool),
         History(problem.count),
     )
-    rule = _Rule(run, tol, seeks_saddles=not is_probe) if tol.any() else None
+    rule = _Rule(run, tol, seeks_saddles=not is_probe) if _count(tol) else None
     progress.history.add(start.ids, start.objective)
     point, gain = start, np.full(len(start.ids), np.inf)
     hint = gain
 
     def finish(rows: Mask, status: int | Array) -> bool:
         nonlocal point, gain, hint
-        everyone = bool(rows.all())
+        everyone = bool(_count(rows) == len(rows))
         ended = point if everyone else point.take(rows)
         places = start.ids.searchsorted(ended.ids)
         progress.point.put(places, ended)
@@ -74,12 +77,12 @@ def iterate(
         return everyone
 
     invalid = ~np.isfinite(start.objective)
-    if invalid.any() and finish(invalid, FAILED):
+    if _count(invalid) and finish(invalid, FAILED):
         return progress
     for iteration in range(1, max_iter + 2):
         if rule is None:
             run.remaining(point, hint, tol[point.ids])
-        elif (done := rule.arrived(point, hint)).any() and finish(done, CONVERGED):
+        elif _count(done := rule.arrived(point, hint)) and finish(done, CONVERGED):
             break
         if iteration > max_iter:
             finish(np.ones(len(gain), bool), MAX_ITER)
@@ -92,7 +95,7 @@ def iterate(
             rule.apply_escapes(advanced)
         rose = advanced.objective - point.objective
         fine = rose > 0 if run.waiting is None else (rose > 0) | run.waiting
-        if not fine.all():
+        if _count(fine) < len(fine):
             ends, status = _dead_ends(run, rule, point, np.where(fine, 1, rose))
             if ends.any():
                 advanced, rose = advanced.take(~ends), rose[~ends]
@@ -101,7 +104,7 @@ def iterate(
         point, gain, hint = advanced, rose, hints(rose, gain)
         progress.history.add(point.ids, point.objective)
         stops = None if monitor is None else monitor(iteration, point, gain, progress)
-        if stops is not None and stops.any() and finish(stops, STOPPED):
+        if stops is not None and _count(stops) and finish(stops, STOPPED):
             break
     return progress
 
@@ -136,7 +139,7 @@ class _Rule:
         tol = self.tol[point.ids]
         remaining = self.run.remaining(point, hint, tol)
         near = remaining < tol
-        if not near.any():
+        if not _count(near):
             return near
         if self.run.certifies:
             near[near] = remaining[near] < tol[near] * self.problem.caution(point.take(near))
@@ -172,7 +175,7 @@ class _Rule:
     def _seek_escapes(self, point: Point) -> Mask:
         found = np.zeros(len(point.ids), bool)
         allowed = self.escapes_left[point.ids] > 0
-        for rows, theta in self.problem.escapes(point) if allowed.any() else []:
+        for rows, theta in self.problem.escapes(point) if _count(allowed) else []:
             wanted = allowed[rows] & ~found[rows]
             if not wanted.any():
                 continue

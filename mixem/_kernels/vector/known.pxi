@@ -1,9 +1,10 @@
-# The sweep over a dense matrix of known densities, with the columns in the vector lanes.
+# The sweep over a matrix of known densities, with the columns in the vector lanes.
 #
 # A line is one row as float64, scaled so that its largest entry is one, and padded with zeros to
 # whole cache lines. The results are the log-likelihood of the lines, the sums of line / density
 # (m,), and the sums of their products over the chosen columns (size, size), lower triangle only.
 from libc.math cimport INFINITY, NAN, sqrt
+from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
 from mixem._kernels.simd cimport (
@@ -11,6 +12,7 @@ from mixem._kernels.simd cimport (
 )
 from mixem._kernels.structs cimport (
     LINE, NEGLIGIBLE_POWER, TILE, Known, Request, Rows, carve, lines_at_once, round_up, row_weight,
+    sparse_entry,
 )
 
 
@@ -112,11 +114,17 @@ cdef void load_lines(
     cdef vec zero = splat(0)
     cdef double top, half
     cdef Py_ssize_t i, v
-    raw_lines(known, first, count, lines)
+    cdef int64_t at
+    if known.starts == NULL:
+        raw_lines(known, first, count, lines)
     for i in range(count):
         top = known.top[first + i]
         if row_weight(&known.rows, first + i) == 0:
             memset(line, 0, vectors * sizeof(vec))
+        elif known.starts != NULL:
+            memset(line, 0, vectors * sizeof(vec))
+            for at in range(known.starts[first + i], known.starts[first + i + 1]):
+                (<double*>line)[known.columns[at]] = sparse_entry(known, first + i, at)
         elif known.logs:
             for v in range(vectors):
                 line[v] = vexp(line[v] - top)

@@ -115,7 +115,8 @@ class NormalSteps(Steps):
         )
         if self.prior is not None:
             counts -= self.shrinkage
-        self.constrain(update, counts, update.copy() if is_start and self.imposes else theta)
+        if self.imposes or self.max_ratio is not None:
+            self.constrain(update, counts, update.copy() if is_start else theta)
         if self.imposes:
             collapsed = self._collapse_within_structure(sets, update, collapsed)
         elif self.max_ratio is not None:
