@@ -25,7 +25,7 @@ sanitize: .venv/installed
 	sh tests/sanitize.sh .venv/bin/python
 
 bench: .venv/installed
-	for script in sweep threads families weights default_call many_fits memory solvers starts stopping; do \
+	for script in sweep threads families weights inference default_call many_fits memory solvers starts stopping; do \
 		.venv/bin/python bench/$$script.py || exit; done
 
 clean:

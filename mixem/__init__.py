@@ -41,7 +41,10 @@ from mixem.fitting.fit import fit
 from mixem.fitting.fits import Fits
 from mixem.fitting.many import fit_many
 from mixem.fitting.result import Fit
+from mixem.inference.bootstrap import bootstrap, likelihood_ratio_test
 from mixem.inference.convergence import convergence_rate
+from mixem.inference.errors import fisher_information, parameter_covariance, standard_errors
+from mixem.inference.selection import Selection, select, select_many
 from mixem.mixture import Mixture
 from mixem.model_file import load, save
 from mixem.nonparametric.applications import emission_rates, interval_distribution
@@ -75,29 +78,37 @@ __all__ = [
     "Prior",
     "Regression",
     "Sample",
+    "Selection",
     "StudentT",
     "Uniform",
     "VonMises",
     "Weibull",
     "__version__",
+    "bootstrap",
     "convergence_rate",
     "emission_rates",
+    "fisher_information",
     "fit",
     "fit_many",
     "fit_weights",
     "get_include",
     "info",
     "interval_distribution",
+    "likelihood_ratio_test",
     "load",
     "npmle",
+    "parameter_covariance",
     "save",
+    "select",
+    "select_many",
     "solve",
     "solvers",
+    "standard_errors",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("datasets",):
+    if name in ("datasets", "plot"):
         return import_module(f"mixem.{name}")
     if name == "_C_API":  # compiled extensions look for it under this name
         return import_module("mixem._kernels.c_table").capsule

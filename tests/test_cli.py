@@ -206,3 +206,22 @@ def test_npmle(run):
     ]:
         code, _, error = run(f"npmle data.csv {flags}", text)
         assert (code, message in error) == (2, True), error
+
+
+def test_a_range_of_k_with_errors_and_a_picture(run):
+    command = "fit --example faithful -k 1-3 --standard-errors --plot fit.png"
+    report = json.loads(run(f"{command} --json")[1])
+    assert (report["k"], report["selection"]["k"]) == (2, [1, 2, 3])
+    errors = mixem.standard_errors(mixem.fit(mixem.datasets.faithful(), k=2))
+    assert report["standard_errors"]["mean"] == errors["mean"].tolist()
+    with open("fit.png", "rb") as file:
+        assert file.read(4) == b"\x89PNG"
+    assert "standard error" in run(command)[1]
+    assert run("npmle --example galaxies --family normal --sd 1 --plot g.svg")[0] == 0
+    text = "g,x\n" + "".join(f"{i % 2},{np.sin(i) + 9 * (i % 4 == 1)}\n" for i in range(24))
+    lines = run("fit data.csv -k 1-2 --by g --covariance tied --criterion icl", text)[
+        1
+    ].splitlines()
+    assert (lines[0][:6], lines[2][:4]) == ("key,k,", "1,2,")
+    for flags in ("-k 3-1", "-k 2 --criterion aic", "-k 2 --plot fit.bmp"):
+        assert run(f"fit --example faithful {flags}")[0] == 2

@@ -11,7 +11,7 @@ import mixem
 ROOT = Path(__file__).parents[1]
 # Imports point down this list only.
 LAYERS = [
-    "__init__", "__main__", "cli", "datasets", "inference", "nonparametric", "fitting",
+    "__init__", "__main__", "cli", "datasets", "plot", "inference", "nonparametric", "fitting",
     "solvers", "model_file",
     "mixture", "prediction", "families", "data", "_info", "_kernels", "capi", "_support",
     "_version",

@@ -1,12 +1,30 @@
-"""Plain-text tables and lists."""
+"""Tables and lists, as text."""
 
+import html
 from collections.abc import Iterable, Sequence
+
+
+def _cell(value: object) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def html_table(
+    captions: Iterable[str], header: Sequence[str], rows: Iterable[Iterable[object]]
+) -> str:
+    """For notebooks. All text is escaped."""
+
+    def line(tag: str, cells: Iterable[object]) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(_cell(c))}</{tag}>' for c in cells)}</tr>"
+
+    body = "".join(line("td", row) for row in rows)
+    above = "<br>".join(map(html.escape, captions))
+    return f"<p>{above}</p><table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table>"
 
 
 def table(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
     """The first column is aligned left, and the others right."""
     lines = [list(header)]
-    lines += [[f"{v:.6g}" if isinstance(v, float) else str(v) for v in row] for row in rows]
+    lines += [[*map(_cell, row)] for row in rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(
         "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()

@@ -3,21 +3,41 @@
 examples:
   mixem fit --example faithful -k 2
   mixem fit data.csv -k 3 --columns height,mass --covariance diag -o model.json
+  mixem fit data.csv -k 1-9 --standard-errors --plot fit.png
   mixem fit data.csv -k 2 --by site --json
 """
 
 import argparse
 import csv
 import sys
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
 
+import numpy as np
+
+from mixem._support.text import table
+from mixem._support.types import Array
 from mixem.cli.data import add_data_arguments, read_data
-from mixem.cli.output import as_text_cell, check_destination, destination, print_json, report
-from mixem.families import FAMILIES, Family, Normal
+from mixem.cli.output import (
+    as_json,
+    as_text_cell,
+    check_destination,
+    check_picture,
+    destination,
+    print_json,
+    report,
+    save_picture,
+)
+from mixem.data.sample import Sample
+from mixem.families import FAMILIES, Family, Normal, StudentT
 from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.fitting.fit import fit
-from mixem.fitting.fits import Fits
 from mixem.fitting.many import fit_many
 from mixem.fitting.options import STRATEGIES
+from mixem.fitting.result import Fit
+from mixem.inference.errors import standard_errors
+from mixem.inference.selection import CRITERIA, Selection, select, select_many
 from mixem.model_file import save
 from mixem.solvers import _METHODS
 
@@ -28,7 +48,8 @@ _FAMILIES = [name for name in FAMILIES if name not in _NEED_MORE]
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add_data_arguments(parser)
-    add("-k", type=int, required=True, help="the number of components")
+    add("-k", type=_counts, required=True, help="the number of components, or a range such as 1-9")
+    add("--criterion", choices=CRITERIA, help="to choose within a range (default: bic)")
     add("--family", choices=_FAMILIES, default="normal", metavar="NAME", help=", ".join(_FAMILIES))
     add("--covariance", choices=STRUCTURES, metavar="NAME", help=", ".join(STRUCTURES))
     add("--by", metavar="COL", help="fit each group of rows by itself, and print a table")
@@ -41,8 +62,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0)
     add("--threads", type=int, metavar="N")
     add("--progress", action="store_true", help="show a progress bar, also off a terminal")
+    add("--standard-errors", action="store_true", help="from the observed information")
+    add("--plot", metavar="PATH", help="save a picture, such as fit.png")
     add("--json", action="store_true", help="print one JSON object for each fit")
     add("-o", "--output", metavar="PATH", help="save the model; with --by, the table")
+
+
+def _counts(words: str) -> int | range:
+    first, dash, last = words.partition("-")
+    try:
+        counts = range(int(first), int(last) + 1) if dash and first else int(words)
+    except ValueError:
+        counts = range(0)
+    if isinstance(counts, range) and not 0 < len(counts) <= 10_000:
+        raise argparse.ArgumentTypeError(f"{words!r} is no number, and no rising range such as 1-9")
+    return counts
 
 
 def _family(arguments: argparse.Namespace) -> Family:
@@ -53,38 +87,102 @@ def _family(arguments: argparse.Namespace) -> Family:
     return Normal(arguments.covariance)
 
 
-def _write_table(fits: Fits, path: str | None) -> None:
-    columns = {name: values.tolist() for name, values in fits.table.items()}
+def _write_table(columns: dict[str, list[Any]], path: str | None) -> None:
     columns["key"] = [as_text_cell(key) for key in columns["key"]]
-    columns["message"] = ["" if ok else fits[i].message for i, ok in enumerate(fits.converged)]
     with destination(path) as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(columns)
         writer.writerows(zip(*columns.values(), strict=True))
 
 
+def _report(result: Fit, arguments: argparse.Namespace) -> dict[str, Any]:
+    if not arguments.standard_errors:
+        return report(result)
+    errors = {} if result._model is None else standard_errors(result)
+    return report(result) | {"standard_errors": {n: as_json(v) for n, v in errors.items()} or None}
+
+
+def _run_groups(
+    sample: Sample, keys: Array, options: dict[str, Any], arguments: argparse.Namespace
+) -> None:
+    if arguments.plot or (arguments.standard_errors and not arguments.json):
+        raise ValueError("with --by there is no --plot, and --standard-errors needs --json")
+    results: Iterable[Fit]
+    if isinstance(options["k"], range):
+        chosen = select_many(sample, options.pop("family"), by=keys, **options)
+        results = [chosen[i].best if k else chosen._fits[0][0][i] for i, k in enumerate(chosen.k)]
+        columns = {"key": chosen.keys.tolist(), "k": chosen.k.tolist()}
+        for name in ("status", "log_likelihood", "bic", "message"):
+            columns[name] = [getattr(result, name) for result in results]
+    else:
+        results = fits = fit_many(sample, by=keys, **options)
+        columns = {name: values.tolist() for name, values in fits.table.items()}
+        columns["message"] = ["" if ok else fits[i].message for i, ok in enumerate(fits.converged)]
+    if arguments.json:
+        for key, result in zip(columns["key"], results, strict=True):
+            print_json({"key": key, **_report(result, arguments)})
+    if arguments.output or not arguments.json:
+        _write_table(columns, arguments.output)
+
+
+def _error_table(result: Fit) -> str:
+    estimates, errors = (
+        {"weights": result.model.weights, **result.model.params},
+        standard_errors(result),
+    )
+    rows = [
+        [f"{name}[{','.join(map(str, index))}]", float(values[index]), float(errors[name][index])]
+        for name, values in estimates.items()
+        for index in np.ndindex(values.shape)
+    ]
+    return table(["parameter", "estimate", "standard error"], rows)
+
+
+def _draw(result: Fit, selection: Selection | None, path: str) -> None:
+    from mixem import plot
+
+    has_ellipses = result.model._d > 1 and isinstance(result.model.family, Normal | StudentT)
+    panels = [partial(plot.ellipses if has_ellipses else plot.components, result)]
+    save_picture(path, panels + ([] if selection is None else [partial(plot.selection, selection)]))
+
+
 def run(arguments: argparse.Namespace) -> None:
     check_destination(arguments.output, arguments.file)
+    check_picture(arguments.plot, arguments.file, arguments.output)
     sample, keys, _ = read_data(arguments, arguments.by)
-    names = "k init prior method tol max_iter seed threads"
+    names = "k prior method tol max_iter seed threads"
     options = {name: getattr(arguments, name) for name in names.split()}
+    for name in ("init", "n_init", "criterion"):
+        if getattr(arguments, name) not in (None, "auto"):
+            options[name] = getattr(arguments, name)
+    if "criterion" in options and not isinstance(arguments.k, range):
+        raise ValueError("--criterion needs a range, such as -k 1-9")
     options["family"] = _family(arguments)
-    options["n_init"] = "auto" if arguments.n_init is None else arguments.n_init
     is_long = keys is not None or sample.x.size > 1_000_000
     options["progress"] = arguments.progress or (is_long and sys.stderr.isatty())
-
     if keys is not None:
-        fits = fit_many(sample, by=keys, **options)
-        if arguments.output or not arguments.json:
-            _write_table(fits, arguments.output)
-        if arguments.json:
-            for key, result in zip(fits.keys.tolist(), fits, strict=True):
-                print_json({"key": key, **report(result)})
-        return
-    result = fit(sample, **options)
+        return _run_groups(sample, keys, options, arguments)
+
+    selection = (
+        select(sample, options.pop("family"), **options) if isinstance(arguments.k, range) else None
+    )
+    result = fit(sample, **options) if selection is None else selection.best
     if arguments.output:
         save(result.model, arguments.output)
     if arguments.json:
-        print_json(report(result))
+        tried = (
+            {}
+            if selection is None
+            else {"selection": {n: as_json(v) for n, v in selection.table.items()}}
+        )
+        print_json(_report(result, arguments) | tried)
     else:
-        print(result.summary())
+        print(
+            result.summary()
+            if selection is None
+            else f"{selection.summary(None)}\n\n{result.summary()}"
+        )
+        if arguments.standard_errors:
+            print(f"\n{_error_table(result)}")
+    if arguments.plot:
+        _draw(result, selection, arguments.plot)

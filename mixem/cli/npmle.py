@@ -7,10 +7,18 @@ examples:
 """
 
 import argparse
+from functools import partial
 from typing import Any
 
 from mixem.cli.data import add_data_arguments, read_data
-from mixem.cli.output import check_destination, destination, print_json, report
+from mixem.cli.output import (
+    check_destination,
+    check_picture,
+    destination,
+    print_json,
+    report,
+    save_picture,
+)
 from mixem.data.sample import Sample
 from mixem.families import FAMILIES
 from mixem.model_file import save
@@ -31,6 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tol", type=float, default=1e-6, help="on the gradient function (default: 1e-6)")
     add("--json", action="store_true", help="print one JSON object")
     add("--means", metavar="PATH", help="save each row's posterior mean, as CSV")
+    add("--plot", metavar="PATH", help="save a picture of the gradient function")
     add("-o", "--output", metavar="PATH", help="save the model")
 
 
@@ -54,6 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
         check_destination(path, arguments.file)
     if arguments.means is not None and arguments.means == arguments.output:
         raise ValueError("--means and -o name the same file")
+    check_picture(arguments.plot, arguments.file, arguments.output, arguments.means)
     size: Any = _size(arguments)
     sample, _, columns = read_data(arguments, extras=[size] if isinstance(size, str) else [])
     size, flag, known = columns[0] if columns else size, _SIZES[arguments.family], {}
@@ -80,3 +90,7 @@ def run(arguments: argparse.Namespace) -> None:
         print_json(report(fit) | {"gap": fit.gap})
     else:
         print(fit.summary())
+    if arguments.plot:
+        from mixem import plot
+
+        save_picture(arguments.plot, [partial(plot.gradient, fit)])

@@ -3,11 +3,15 @@
 import json
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from importlib.util import find_spec
 from typing import Any, TextIO
 
+import numpy as np
+
 from mixem._support.files import replacing
+from mixem._support.types import Array
 from mixem.fitting.result import Fit
 from mixem.model_file import as_document
 
@@ -19,6 +23,33 @@ def note(kind: str, message: str) -> None:
 def print_json(document: dict[str, Any]) -> None:
     """On one line. NaN is no JSON, so it becomes null."""
     print(json.dumps({key: None if value != value else value for key, value in document.items()}))
+
+
+def as_json(values: Array) -> Any:
+    return np.where(values != values, np.array(None), values).tolist()
+
+
+def check_picture(path: str | None, *others: str | None) -> None:
+    if path is None:
+        return
+    check_destination(path, *others)
+    if path in others:
+        raise ValueError(f"the picture {path} would overwrite another file of this command")
+    if os.path.splitext(path)[1].lower() not in (".png", ".svg", ".pdf"):
+        raise ValueError(f"the picture {path} must end in .png, .svg or .pdf")
+    if find_spec("matplotlib") is None:
+        raise ValueError("--plot needs matplotlib: pip install matplotlib")
+
+
+def save_picture(path: str, panels: Sequence[Callable[..., object]]) -> None:
+    """Each panel is called with its `ax`."""
+    from matplotlib.figure import Figure
+
+    figure = Figure((5.5 * len(panels), 4), dpi=130, layout="constrained")
+    for index, panel in enumerate(panels):
+        panel(ax=figure.add_subplot(1, len(panels), index + 1))
+    with replacing(path) as file:
+        figure.savefig(file.buffer, format=os.path.splitext(path)[1][1:].lower())
 
 
 def as_text_cell(value: object) -> object:

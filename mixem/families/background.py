@@ -178,6 +178,8 @@ class _Density(Density):
 
 
 class _Steps(Steps):
+    exact_em = True
+
     def guess(self, sets: Indices) -> Params:
         return {}
 

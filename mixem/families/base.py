@@ -202,6 +202,14 @@ class Family(Immutable):
         """(n, d): where a cell is missing, the sum of posteriors times conditional means."""
         return custom.imputed(self, params, sample, posterior)
 
+    def _conditions(self, sample: Sample) -> Sample:
+        """To draw rows like these."""
+        return sample
+
+    def _turned_to(self, params: Params, reference: Params) -> Params:
+        """Of the many models' parameters that mean the same, those nearest to one model's."""
+        return params
+
     def _draw(
         self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
     ) -> Floats:

@@ -181,6 +181,9 @@ class Multinomial(Family):
     def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
         raise ValueError("a missing row of Multinomial() has no total, so it cannot be imputed")
 
+    def _conditions(self, sample: Sample) -> Sample:
+        return sample._with(trials=np.nansum(sample.x, axis=1, keepdims=True, dtype=float))
+
     def _draw(
         self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
     ) -> Floats:

@@ -40,6 +40,7 @@ def _total(values: Floats) -> Floats:
 
 class SimplexSteps(Steps):
     density: SimplexDensity
+    exact_em = True
 
     @quietly
     def __init__(self, family: Family, binding: Binding, density: SimplexDensity) -> None:

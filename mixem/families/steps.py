@@ -90,6 +90,8 @@ class Steps(ABC):
 
     moves: Moves | None = None
     has_score = True
+    exact_score = True  # else it only vanishes where the gradient does
+    exact_em = False  # the update is EM's, and `precondition` has its complete-data information
     ascends = True  # the update never lowers the objective
     start_steps = 1  # from a guess to the estimate of a part of the rows
     flatness = 1e-2  # the caution where nothing hints at a plateau

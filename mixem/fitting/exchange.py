@@ -28,7 +28,7 @@ def exchanges(steps: Steps, fits: Starts, most: Indices) -> Starts:
     models = np.arange(len(cost))[:, None]
     cost[(partner[models, partner] == np.arange(k)) & (partner < np.arange(k))] = np.inf
     cheapest = cost.argsort(axis=1, kind="stable")[:, :2]
-    rows_in_set = (steps.survey.total / steps.survey.unit)[fits.sets, None]
+    rows_in_set = steps.survey.total[fits.sets, None] / steps.survey.unit[fits.sets, None]
     cheap = cost[models, cheapest] < _CHEAP / k + _SLACK / rows_in_set
 
     wanted = cheap[:, _MOVES[:, 1]].repeat(k, axis=1)

@@ -80,6 +80,23 @@ def fit_many(
     return fits
 
 
+def fit_groups(
+    groups: Groups, family: Family, k: int, given: dict[str, Any], *, sized: bool = False
+) -> Fits:
+    """`fit_many` for our own use, without its warnings. A `sized` family keeps its size."""
+    defaults = {
+        name: value for name, value in (fit_many.__kwdefaults__ or {}).items() if name != "by"
+    }
+    if unknown := [name for name in given if name not in defaults]:
+        raise TypeError(f"{unknown[0]} is not an option of fit")
+    _, options = checked_options(groups.sample, family, k, **defaults | given)
+    if sized:
+        options = replace(
+            options, specification=replace(options.specification, family=family, _sizes={})
+        )
+    return Fits._of(groups, options, Outcome.joined(list(_fitted_blocks(groups, options))))
+
+
 def _blocks(groups: Groups, options: Options) -> Iterator[tuple[int, int]]:
     d = groups.sample.x.shape[1]
     size = options.specification.layout(d).size

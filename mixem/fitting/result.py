@@ -105,6 +105,16 @@ class Fit(Immutable):
 
     def summary(self) -> str:
         """The fit and its components, as text."""
+        if self._model is None:
+            return "\n".join(self._account())
+        header, rows, note = _component_table(self._model)
+        return "\n".join([*self._account(), "", text.table(header, rows), *note])
+
+    def _repr_html_(self) -> str:
+        header, rows, note = ([], [], []) if self._model is None else _component_table(self._model)
+        return text.html_table([*self._account(), *note], header, rows)
+
+    def _account(self) -> list[str]:
         specification, d = self._specification, self._sample.x.shape[1]
         lines = [
             f"Mixture of {specification.family!r}: k = {specification.k}, "
@@ -113,7 +123,7 @@ class Fit(Immutable):
             + (f": {self.message}" if self.message else ""),
         ]
         if self._model is None:
-            return "\n".join(lines)
+            return lines
         lines.append(
             f"log-likelihood {self.log_likelihood:.3f}   parameters {self.n_params:,}   "
             f"AIC {self.aic:.2f}   BIC {self.bic:.2f}   ICL {self.icl:.2f}"
@@ -122,21 +132,23 @@ class Fit(Immutable):
             lines.append(f"fixed: {', '.join(specification.fixed)}")
         if specification.prior is not None:
             lines.append(f"prior: {specification.prior!r}")
-        return "\n".join([*lines, "", _component_table(self._model)])
+        return lines
 
 
-def _component_table(model: Mixture) -> str:
+def _component_table(model: Mixture) -> tuple[list[str], list[list[object]], list[str]]:
     shown = min(model.k, _COMPONENTS_SHOWN)
     names = [*(model.columns or ())] or (
         [""] if model._d == 1 else [f"x{j}" for j in range(model._d)]
     )
     names = [name if name.isprintable() else repr(name) for name in names]
     described = {"weight": model.weights} | model.family._describe(model.params, model.k, names)
-    rows = [
+    rows: list[list[object]] = [
         [label, *("" if np.isnan(value) else value for value in values[:shown].tolist())]
         for label, values in list(described.items())[:_ROWS_SHOWN]
     ]
-    table = text.table(["component", *map(str, range(shown))], rows)
-    if model.k > shown or len(described) > _ROWS_SHOWN:
-        table += "\n(cut short: model.params has everything)"
-    return table
+    cut = model.k > shown or len(described) > _ROWS_SHOWN
+    return (
+        ["component", *map(str, range(shown))],
+        rows,
+        ["(cut short: model.params has everything)"] * cut,
+    )

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mixem._support.types import Array, Floats
-from mixem.data.batch import Batch
-from mixem.fitting.preparation import Preparation
 from mixem.fitting.problem import MixtureProblem
 from mixem.fitting.result import Fit
+from mixem.inference.tangent import checked_fit, problem_on
 from mixem.solvers.base import Point
 
 _MOST_STEPS = 150
@@ -25,17 +24,9 @@ class ConvergenceRate(NamedTuple):
 
 def problem_at(fit: Fit) -> tuple[MixtureProblem, Point]:
     """The EM map that a fit is a fixed point of."""
-    if not isinstance(fit, Fit):
-        raise TypeError(f"fit must be a Fit, not {type(fit).__name__}")
-    theta = fit.model._theta[None].copy()
-    if fit._row_variances:
-        raise ValueError("the fit's rows have their own variances, which its model does not hold")
-    if fit.status == "degenerate":
+    if checked_fit(fit).status == "degenerate":
         raise ValueError(f"the likelihood has no curvature at a degenerate fit: {fit.message}")
-    specification, only = fit._specification, np.zeros(1, np.intp)
-    steps, _ = Preparation(specification, Batch(fit._sample, 0)).bind()
-    problem = MixtureProblem(specification, steps, only, np.zeros(1, np.uint64), textbook=True)
-    return problem, problem.evaluate(only, steps.density.working(theta), given=True)
+    return problem_on(fit._specification, fit._sample, fit.model)
 
 
 def convergence_rate(fit: Fit) -> ConvergenceRate:

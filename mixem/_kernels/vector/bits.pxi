@@ -1,4 +1,5 @@
-# The linear density for statistics of 0 or 1, packed BITS_PER_BYTE to a byte.
+# The linear density for statistics of 0 or 1, packed BITS_PER_BYTE to a byte whose other
+# bits are zero.
 #
 # A column adds `factor` where it is 1 and `location` where it is 0, so either may be -inf. The
 # components lie in the vector lanes. A byte then costs one look into a table of the sums for all
@@ -82,7 +83,7 @@ cdef void bit_densities(
                 total[i] = splat(0)
             for byte in range(lookup.bytes):
                 for i in range(4):
-                    total[i] = total[i] + sums[row[i][byte] % BYTE_VALUES]
+                    total[i] = total[i] + sums[row[i][byte]]
                 sums += BYTE_VALUES
             for i in range(4):
                 lookup.by_row[first + i] = total[i]
@@ -90,6 +91,23 @@ cdef void bit_densities(
             for i in range(tile.vectors * LANES):
                 joint[c * PITCH + i] = (<const double*>lookup.by_row)[i * LANES + c]
         joint += LANES * PITCH
+
+
+cdef inline void add_to_histograms(
+    Width* width, const unsigned char* x, Py_ssize_t stride, Py_ssize_t count, const vec* by_row,
+    vec* histogram,
+) noexcept nogil:
+    """Of some adjacent bytes."""
+    cdef Py_ssize_t size = sizeof(width[0])
+    cdef vec* cell
+    cdef vec posterior
+    cdef Py_ssize_t i, j
+    for i in range(count):
+        posterior = by_row[i]
+        for j in range(size):
+            cell = histogram + j * BYTE_VALUES + x[j]
+            cell[0] = cell[0] + posterior
+        x += stride
 
 
 cdef void add_bit_moments(
@@ -101,7 +119,6 @@ cdef void add_bit_moments(
     cdef const double* posterior = <const double*>tile.joint
     cdef vec* by_row = lookup.by_row
     cdef vec* histogram = lookup.histogram
-    cdef vec* cell
     cdef Py_ssize_t group, byte, c, i
     for group in range(lookup.groups):
         for i in range(count):
@@ -109,11 +126,13 @@ cdef void add_bit_moments(
         for c in range(members(plan, group)):
             for i in range(count):
                 (<double*>by_row)[i * LANES + c] = posterior[c * PITCH + i]
-        for byte in range(lookup.bytes):
-            for i in range(count):
-                cell = histogram + x[i * stride + byte] % BYTE_VALUES
-                cell[0] = cell[0] + by_row[i]
-            histogram += BYTE_VALUES
+        byte = 0
+        while byte + 3 <= lookup.bytes:
+            add_to_histograms(<Three*>NULL, x + byte, stride, count, by_row, histogram)
+            byte, histogram = byte + 3, histogram + 3 * BYTE_VALUES
+        while byte < lookup.bytes:
+            add_to_histograms(<One*>NULL, x + byte, stride, count, by_row, histogram)
+            byte, histogram = byte + 1, histogram + BYTE_VALUES
         posterior += LANES * PITCH
 
 

@@ -102,6 +102,25 @@ class Composite(Family):
         for part in self._parts(1):
             part.family._check_fields(part.sample(sample))
 
+    def _conditions(self, sample: Sample) -> Sample:
+        totals = [part for part in self._parts(1) if "totals" in part.family._takes]
+        if len(totals) + ("trials" in self._takes) > 1:
+            raise ValueError(
+                f"the parts of {self!r} need different trials, so it cannot be drawn from"
+            )
+        if not totals:
+            return sample
+        return sample._with(trials=totals[0].family._conditions(totals[0].sample(sample)).trials)
+
+    def _turned_to(self, params: Params, reference: Params) -> Params:
+        return {
+            part.names[name]: values
+            for part in self._parts(1)
+            for name, values in part.family._turned_to(
+                part.params(params), part.params(reference)
+            ).items()
+        }
+
     def _row_work(self, d: int) -> float:
         return 200 + sum(part.family._row_work(part.width(d)) for part in self._parts(1))
 
@@ -115,7 +134,7 @@ class Composite(Family):
         return density_for(self, layout, Sample(np.zeros((0, d))))
 
 
-def _parts_of(family: Family, k: int) -> list[Part]:
+def parts_of(family: Family, k: int) -> list[Part]:
     return family._parts(k) if isinstance(family, Composite) else [whole_of(family, k)]
 
 
@@ -124,12 +143,12 @@ def density_for(family: Family, layout: Layout, sample: Sample) -> Density:
     d = sample.x.shape[1]
     if not (sample._is_cut or isinstance(family, Composite)):
         return family._density(layout, d)
-    parts = _parts_of(family, layout.k)
+    parts = parts_of(family, layout.k)
     densities = [part.family._density(part.layout(d), part.width(d)) for part in parts]
     return CompositeDensity(layout, parts, densities, sample)
 
 
 def steps_for(family: Family, binding: Binding) -> Steps:
     if binding.survey.batch.sample._is_cut:
-        return CompositeSteps(_parts_of(family, binding.layout.k), binding)
+        return CompositeSteps(parts_of(family, binding.layout.k), binding)
     return family._bind(binding)

@@ -44,6 +44,8 @@ class CompositeSteps(Steps):
         densities = [steps.density for steps in members]
         super().__init__(binding, CompositeDensity(binding.layout, parts, densities, sample))
         self.has_score = all(steps.has_score for steps in members)
+        self.exact_score = all(steps.exact_score for steps in members)
+        self.exact_em = all(steps.exact_em for steps in members)
         self.ascends = sample.window is None and all(steps.ascends for steps in members)
         # A second step takes the statistics about the components' own means.
         self.start_steps = max(2 + 2 * sample._is_cut, *(steps.start_steps for steps in members))

@@ -75,6 +75,12 @@ class FactorAnalyzer(Family):
                 expected[rows] += posterior[rows, c, None] * (factors @ loadings[c].T)
         return expected
 
+    def _turned_to(self, params: Params, reference: Params) -> Params:
+        loadings = params["loadings"]
+        weighted = reference["loadings"] / reference["noise"][..., None]
+        left, _, right = np.linalg.svd(loadings.swapaxes(-1, -2) @ weighted)
+        return params | {"loadings": loadings @ (left @ right)}
+
     def _draw(
         self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
     ) -> Floats:

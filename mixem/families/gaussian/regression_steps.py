@@ -77,6 +77,7 @@ class RegressionSteps(Steps):
     """The memo is the score, the inverse Gram matrices about the anchor, and the anchor."""
 
     density: RegressionDensity
+    exact_em = True
     start_steps = 2
 
     def __init__(self, binding: Binding, intercept: bool) -> None:

@@ -45,6 +45,7 @@ class NormalSteps(Steps):
         elif self.fixed_covariance is not None and (max_ratio or structure.free_entries(2).common):
             what = "max_ratio" if max_ratio else f"the structure {structure.name!r}"
             raise ValueError(f"{what} cannot be kept while only some covariances are fixed")
+        self.exact_score = self.exact_em = not self.imposes and self.max_ratio is None
         self.prior = None
         self.shrinkage = extra_count = 0.0
         if binding.prior is not None:

@@ -182,6 +182,7 @@ def cell_interval(
 class _Steps(CellSteps):
     family: ExponentialFamily
     density: LinearDensity
+    exact_em = True
 
     @quietly
     def __init__(self, family: ExponentialFamily, binding: Binding) -> None:

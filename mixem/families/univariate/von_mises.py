@@ -63,6 +63,10 @@ class VonMises(ExponentialFamily):
     def _nearest(self, found: Cells, values: Cells) -> Cells:
         return values[0] + _wrapped(found[0] - values[0]), found[1]
 
+    def _turned_to(self, params: Params, reference: Params) -> Params:
+        nearest = self._nearest([*params.values()], [*reference.values()])
+        return dict(zip(self.parameters, nearest, strict=True))
+
     def _density(self, layout: Layout, d: int) -> LinearDensity:
         return _OnCircle(self, layout, d)
 

@@ -1,0 +1,233 @@
+"""The bootstrap, for estimates and for the number of components (NKM 3.5), as a batch."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixem._support import checks
+from mixem._support.numerics import quietly
+from mixem._support.types import Floats, Params
+from mixem._support.warnings import ConvergenceWarning, warn
+from mixem.data.groups import Groups
+from mixem.data.sample import Sample
+from mixem.fitting.fits import Fits
+from mixem.fitting.many import fit_groups
+from mixem.fitting.result import Fit
+from mixem.inference.simulation import design_rows, drawn_like, row_weights
+from mixem.inference.tangent import checked_fit, problem_on
+
+KINDS = ("nonparametric", "parametric", "weighted")
+_CELLS_AT_ONCE = 1 << 22
+_MOST_ROWS = 100_000_000  # in one parametric replicate
+_FAILURES_TO_WARN = 0.05
+
+
+class Bootstrap(NamedTuple):
+    """Dicts shaped like `params`, with "weights" too.
+
+    `replicates` has a first axis over those that converged, and `intervals` one over the lower
+    and the upper percentile. `n_failed` counts the others.
+    """
+
+    replicates: Params
+    standard_errors: Params
+    intervals: Params
+    n_failed: int
+
+
+class LikelihoodRatioTest(NamedTuple):
+    """`statistic` is twice the gain in log-likelihood, and `replicates` are its values in the
+    samples from the smaller model that both models could be fitted to."""
+
+    statistic: float
+    p_value: float
+    replicates: Floats
+    n_failed: int
+
+
+def _resampled(sample: Sample, kind: str, count: int, rng: np.random.Generator) -> Floats:
+    """(count, n) weights. Each stratum keeps its total."""
+    weight = row_weights(sample)
+    strata = np.full(len(sample), -1)
+    if sample.stratified is not None and sample.label is not None:
+        strata = np.where(sample.stratified, sample.label, -1)
+    drawn = np.zeros((count, len(sample)))
+    for stratum in np.unique(strata[weight > 0]):
+        rows = np.flatnonzero((strata == stratum) & (weight > 0))
+        own, total = weight[rows], weight[rows].sum()
+        if kind == "weighted":
+            shares = rng.standard_gamma(own, (count, len(rows)))
+        elif (own == 1).all():  # faster than the multinomial
+            cells = (
+                rng.integers(len(rows), size=(count, len(rows)))
+                + len(rows) * np.arange(count)[:, None]
+            )
+            shares = (
+                np.bincount(cells.ravel(), minlength=cells.size).reshape(cells.shape).astype(float)
+            )
+        else:
+            shares = rng.multinomial(max(round(total), 1), own / total, count).astype(float)
+        drawn[:, rows] = shares * (total / shares.sum(axis=1, keepdims=True))
+    return drawn
+
+
+def _batches(
+    fit: Fit, kind: str, count: int, seed: checks.Seed, progress: bool
+) -> Iterator[Groups]:
+    sample, rng = fit._sample, np.random.default_rng(checks.checked_seed(seed))
+    n = round(fit._total) if kind == "parametric" else len(sample)
+    if not fit.model.k < fit._total < (_MOST_ROWS if kind == "parametric" else 2**62):
+        raise ValueError(
+            f"weights are frequencies, and a total of {fit._total:g} rows cannot be resampled"
+        )
+    step = max(1, _CELLS_AT_ONCE // (n * sample.x.shape[1]))
+    sizes: Any = [min(step, count - first) for first in range(0, count, step)]
+    if progress:
+        from tqdm.auto import tqdm
+
+        sizes = tqdm(sizes, desc="bootstrap", unit=" batches")
+    for size in sizes:
+        if kind == "parametric":
+            rows = drawn_like(
+                fit.model, sample._rows(np.tile(design_rows(sample, n, rng), size)), rng
+            )
+        else:
+            weight = _resampled(sample, kind, size, rng).ravel()
+            rows = sample._rows(np.tile(np.arange(n), size))._with(weight=weight)
+        yield Groups(rows, np.arange(size + 1) * n, np.arange(size), "list")
+
+
+def _refit(fit: Fit, threads: int | None, *, searches: bool) -> Callable[[Groups], Fits]:
+    given = fit._specification
+    init = "auto" if searches and not given.fixed else fit.model
+    options = {"init": init, "fixed": given.fixed, "prior": given.prior, "threads": threads}
+    return lambda groups: fit_groups(groups, given.family, given.k, options)
+
+
+@quietly
+def _aligned(fit: Fit, thetas: Floats) -> Floats:
+    """With each replicate's components in the order that is nearest to the fit's."""
+    from scipy.optimize import linear_sum_assignment
+
+    model, layout = fit.model, fit.model._layout
+    if not fit._specification.fixed and fit._sample.label is None:
+        problem, point = problem_on(fit._specification, fit._sample, model)
+        working, units = problem.steps.density.working(thetas), problem.steps.units(point)[0]
+        # cost[replicate, place, component]; only components with the same parameters may swap.
+        cost = np.zeros((len(thetas), model.k, model.k))
+        for name in set(model.params) - set(layout.shared):
+            owners = layout.owners_of(name)
+            has = np.isin(np.arange(model.k), owners)
+            cost[:, has != has[:, None]] = np.inf
+            values = layout.view(working, name).reshape(len(thetas), len(owners), -1)
+            for c, own, unit in zip(
+                owners, layout.view(point.theta[0], name), layout.view(units, name), strict=True
+            ):
+                away = np.nan_to_num((values - own.ravel()) / unit.ravel(), posinf=0, neginf=0)
+                cost[:, c, owners] += np.log1p(away * away).sum(axis=2)
+        order = cost.argmin(axis=2)
+        for index in np.flatnonzero((order != np.arange(model.k)).any(axis=1)):
+            order[index] = linear_sum_assignment(cost[index] + 1e-9 * (1 - np.eye(model.k)))[1]
+        thetas = layout.reorder(thetas, order)
+    return layout.join(
+        thetas[:, : model.k], model.family._turned_to(layout.params(thetas), model.params)
+    )
+
+
+def _count_failures(good: int, count: int) -> int:
+    if good < 2:
+        raise ValueError(f"only {good} of {count} replicates could be fitted")
+    if count - good > _FAILURES_TO_WARN * count:
+        warn(
+            f"{count - good} of {count} replicates did not converge soundly, and are left out",
+            ConvergenceWarning,
+        )
+    return count - good
+
+
+def bootstrap(
+    fit: Fit,
+    *,
+    replicates: int = 999,
+    kind: str = "nonparametric",
+    level: float = 0.95,
+    seed: checks.Seed = 0,
+    threads: int | None = None,
+    progress: bool = False,
+) -> Bootstrap:
+    """Fit again, from the fit's model, to samples that vary as the data might have.
+
+    Parameters
+    ----------
+    kind
+        "nonparametric" draws rows with replacement. "weighted" gives every row a random weight, and
+        so suits small components. "parametric" draws from the model.
+    level
+        Of the percentile intervals.
+    """
+    count, refit = (
+        checks.integer("replicates", replicates, 2),
+        _refit(checked_fit(fit), threads, searches=False),
+    )
+    checks.one_of("kind", kind, KINDS)
+    if checks.number("level", level, 0, strict=True) >= 1:
+        raise ValueError(f"level must be below 1, not {level}")
+    if fit.status == "degenerate":
+        raise ValueError(f"a degenerate fit cannot be bootstrapped: {fit.message}")
+    batches = map(refit, _batches(fit, kind, count, seed, progress))
+    thetas = np.vstack([fits._outcome.theta[fits.converged] for fits in batches])
+    failed, layout = _count_failures(len(thetas), count), fit.model._layout
+    thetas = _aligned(fit, thetas)
+    ends = np.quantile(thetas, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    arrays = (thetas, (thetas - thetas[0]).std(axis=0, ddof=1), ends)
+    each, errors, intervals = (
+        {name: layout.view(a, name) for name in layout.shapes} for a in arrays
+    )
+    return Bootstrap(each, errors, intervals, failed)
+
+
+def likelihood_ratio_test(
+    small: Fit,
+    large: Fit,
+    *,
+    replicates: int = 999,
+    seed: checks.Seed = 0,
+    threads: int | None = None,
+    progress: bool = False,
+) -> LikelihoodRatioTest:
+    """Whether `large` fits the same data better than it would by chance, were `small` true.
+
+    Both are fitted, with the default search, to samples from `small`.
+    """
+    count, pair = (
+        checks.integer("replicates", replicates, 2),
+        (checked_fit(small, "small"), checked_fit(large, "large")),
+    )
+    one, other = (fit._sample._by_row() for fit in pair)
+    if (
+        one.keys() != other.keys()
+        or small._sample.window != large._sample.window
+        or not all(np.array_equal(one[name], other[name], equal_nan=True) for name in one)
+    ):
+        raise ValueError("small and large must be fits of the same data")
+    if small.n_params >= large.n_params:
+        raise ValueError(f"small has {small.n_params} parameters, and large only {large.n_params}")
+    for fit in pair:
+        if not fit.converged:
+            raise ValueError(
+                f"both fits must have converged, but one is {fit.status}: {fit.message}"
+            )
+    gains = []
+    for groups in _batches(small, "parametric", count, seed, progress):
+        null, alternative = (_refit(fit, threads, searches=True)(groups) for fit in pair)
+        gain = alternative.log_likelihood - null.log_likelihood
+        gains.append(gain[null.converged & alternative.converged])
+    values = 2 * np.maximum(np.concatenate(gains), 0)
+    failed, statistic = (
+        _count_failures(len(values), count),
+        2 * max(large.log_likelihood - small.log_likelihood, 0.0),
+    )
+    # Two gains within the fits' tolerance are a tie.
+    p_value = (1 + int((values >= statistic - 1e-3).sum())) / (1 + len(values))
+    return LikelihoodRatioTest(statistic, p_value, values, failed)

@@ -1,0 +1,148 @@
+"""Standard errors, and the matrices behind them, in the parameters that users see."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mixem._support import checks
+from mixem._support.text import listing
+from mixem._support.types import Floats, Indices, Mask, Params
+from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
+from mixem.data.sample import Sample
+from mixem.fitting.options import Specification
+from mixem.fitting.result import Fit
+from mixem.inference import information
+from mixem.inference.bootstrap import bootstrap
+from mixem.inference.simulation import stand_in
+from mixem.inference.tangent import Tangent, checked_fit, problem_on
+from mixem.mixture import Mixture
+
+METHODS = ("observed", "empirical", "expected", "supplemented", "bootstrap")
+# Of the complete-data information. Less than this is within the error of the differences.
+_SINGULAR = 1e-6
+
+
+class ParameterCovariance(NamedTuple):
+    """Over the free parameters, in the order of `fisher_information`. `condition_number` is the
+    ratio of the extreme eigenvalues, which depends on the parameters' units."""
+
+    matrix: Floats
+    names: list[str]
+    condition_number: float
+
+
+class _Root(NamedTuple):
+    """The covariance of theta's entries is rows' rows."""
+
+    rows: Floats
+    listed: Indices
+
+
+def _names(model: Mixture, entries: Indices | Mask) -> list[str]:
+    shapes = model._layout.shapes.items()
+    names = [f"{n}[{','.join(map(str, i))}]" for n, shape in shapes for i in np.ndindex(shape)]
+    return [names[j] for j in np.arange(len(names))[entries]]
+
+
+def _blank(root: Floats, model: Mixture, entries: Mask, why: str) -> None:
+    if entries.any():
+        root[:, entries] = np.nan
+        warn(
+            f"no standard error for {listing('parameter', _names(model, entries))}: {why}",
+            DegenerateWarning,
+        )
+
+
+def _covariance_root(fit: Fit, method: str) -> _Root:
+    checks.one_of("method", method, METHODS)
+    model, specification = checked_fit(fit).model, fit._specification
+    tangent = Tangent(*problem_on(specification, fit._sample, model))
+    public = tangent.public_basis()
+    listed, root = tangent.listed(public), np.zeros((1, model._layout.size))
+    free = public.any(axis=0) | tangent.edge
+    if fit.status == "degenerate":
+        _blank(root, model, free, f"the fit is degenerate ({fit.message})")
+        return _Root(root, listed)
+    if not fit.converged:
+        warn(
+            f"standard errors hold at an optimum, but the fit is {fit.message}", ConvergenceWarning
+        )
+    if method == "bootstrap":
+        found = bootstrap(fit).replicates
+        thetas = model._layout.join(found["weights"], {name: found[name] for name in model.params})
+        root = (thetas - thetas.mean(axis=0)) * free / np.sqrt(len(thetas) - 1)
+    elif len(public):
+        if not tangent.problem.has_score and len(public) > specification.n_params(model._d):
+            raise ValueError(
+                f"the constraints of {model.family!r} are unknown: try method='bootstrap'"
+            )
+        try:
+            if method == "expected":
+                matrix = information.expected(tangent, specification, model, fit._sample)
+            else:
+                matrix = getattr(information, method)(tangent)
+            root = _inverse_root(matrix, tangent.public_basis(), model, tangent.rounding)
+        except information.Irregular as error:
+            _blank(root, model, free, str(error))
+    _blank(root, model, tangent.edge, "the estimate is at the edge of the range")
+    return _Root(root, listed)
+
+
+def _inverse_root(matrix: Floats, public: Floats, model: Mixture, rounding: float) -> Floats:
+    """A parameter has a variance if it keeps still along every direction without curvature."""
+    values, axes = np.linalg.eigh(matrix)
+    along, least = axes.T @ public, max(_SINGULAR, 30 * rounding ** (2 / 3))
+    # Short of the exact optimum, a flat direction has a little curvature of either sign.
+    least = max(least, min(-3 * values[0], 1e-3))
+    flat = values < max(least, 1e-4 * (len(values) > model.n_params))
+    root: Floats = np.vstack([along[~flat] / np.sqrt(values[~flat, None]), 0 * along[:1]])
+    moves = np.linalg.norm(along[flat], axis=0) > 0.01 * np.linalg.norm(along, axis=0)
+    why = "the information is singular, so the data do not tell the estimate from others"
+    _blank(root, model, moves, why if values[0] > -1e-3 else "the fit is not at a maximum")
+    return root
+
+
+def standard_errors(fit: Fit, *, method: str = "observed") -> Params:
+    """A dict shaped like `params`, with "weights" too. A fixed parameter has zero.
+
+    `method` is "observed", "empirical", "expected", "supplemented" or "bootstrap". Where there is
+    no sound answer there is NaN, and a warning says why.
+    """
+    errors, layout = np.linalg.norm(_covariance_root(fit, method).rows, axis=0), fit.model._layout
+    return {name: layout.view(errors, name) for name in layout.shapes}
+
+
+def parameter_covariance(fit: Fit, *, method: str = "observed") -> ParameterCovariance:
+    """The covariance matrix of the estimates, by a method of `standard_errors`."""
+    rows, listed = _covariance_root(fit, method)
+    rows, condition = rows[:, listed], np.inf
+    if len(listed) and np.isfinite(rows).all():
+        condition = float(np.linalg.cond(rows) ** 2)
+    return ParameterCovariance(rows.T @ rows, _names(fit.model, listed), condition)
+
+
+def fisher_information(model: Mixture) -> Floats:
+    """In one observation. The order is the first k - 1 weights, and then each entry of `params`
+    that the earlier ones leave free; of a symmetric matrix, the lower triangle.
+
+    For one variable it comes from quadrature, and otherwise from 200,000 seeded draws.
+    """
+    if not isinstance(model, Mixture):
+        raise TypeError(f"model must be a Mixture, such as fit.model, not {type(model).__name__}")
+    if {"totals", "trials", "covariates"} & model.family._takes:
+        raise ValueError(
+            f"the information of {model.family!r} depends on the sample's fields: "
+            "try parameter_covariance(fit, method='expected')"
+        )
+    rows = 1e6  # so many, that only a parameter which is truly at its edge seems to be
+    sample = stand_in(model, Sample(np.zeros((1, model._d)), weight=[rows]))
+    tangent = Tangent(*problem_on(Specification(model.family, model.k, {}, None), sample, model))
+    if tangent.edge.any() or not model.weights.all():
+        raise ValueError("a model with a parameter at the edge of its range has no information")
+    public = tangent.public_basis()
+    public = public[:, tangent.listed(public)]
+    scale = np.linalg.norm(public, axis=0)
+    to_basis = np.linalg.pinv(public / scale)
+    matrix: Floats = to_basis @ information.empirical(tangent) @ to_basis.T
+    matrix /= np.outer(scale, scale) * rows
+    return matrix

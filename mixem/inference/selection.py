@@ -1,0 +1,315 @@
+"""Choosing among families and numbers of components."""
+
+import operator
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, SupportsIndex
+
+import numpy as np
+
+from mixem._support import checks, text
+from mixem._support.immutable import Immutable
+from mixem._support.types import Array, Floats, Indices
+from mixem._support.warnings import ConvergenceWarning, warn
+from mixem.data.batch import Batch, bounds_of, runs
+from mixem.data.groups import Groups, as_groups
+from mixem.data.sample import as_sample
+from mixem.families import Family
+from mixem.families.composite.unlike import checked_family
+from mixem.fitting.fit import DEFAULT_FAMILY
+from mixem.fitting.fits import Fits
+from mixem.fitting.many import fit_groups
+from mixem.fitting.result import Fit
+from mixem.inference.simulation import row_weights
+from mixem.prediction import by_row
+from mixem.solvers.iterate import MAX_ITER
+
+CRITERIA = ("bic", "aic", "icl", "held-out")
+_FOLDS = 5
+# With more models than this, each gets a quick fit, and only the leaders the whole search.
+_MOST_SEARCHED = 30
+_QUICK = {"n_init": 8, "tol": 3.0, "max_iter": 10}
+_LEADERS, _MARGIN = 3, 6.0
+_DEFAULT_K = range(1, 10)
+
+
+class Selection(Immutable):
+    """What `select` found.
+
+    Attributes
+    ----------
+    best
+        The Fit with the lowest score, of those that are neither degenerate nor failed.
+    table
+        Columns with a row for each model, as a data frame's constructor takes them. `score` is the
+        criterion, or NaN for a model that cannot be chosen.
+    """
+
+    criterion: str
+    best: Fit
+    table: dict[str, Array]
+
+    def _ranked(self, rows: int | None) -> tuple[list[str], list[list[object]]]:
+        names = ["family", "k", "log_likelihood", "n_params", "score", "status"]
+        order = self.table["score"].argsort(kind="stable")[:rows]
+        cells = zip(*(self.table[name][order].tolist() for name in names), strict=True)
+        header = [self.criterion if name == "score" else name for name in names]
+        return header, [
+            ["" if v != v else f"{v:.2f}" if isinstance(v, float) else v for v in row]
+            for row in cells
+        ]
+
+    def summary(self, rows: int | None = 20) -> str:
+        """The models from the best on, as text."""
+        header, cells = self._ranked(rows)
+        more = len(self.table["k"]) - len(cells)
+        return text.table(header, cells) + f"\n(and {more:,} more)" * bool(more)
+
+    def __repr__(self) -> str:
+        return f"<Selection by {self.criterion} of {len(self.table['k'])} models: {self.best!r}>"
+
+    def _repr_html_(self) -> str:
+        return text.html_table([repr(self)[1:-1]], *self._ranked(None))
+
+
+class Selections(Immutable):
+    """What `select_many` found. `selections[i]` is the Selection of set i.
+
+    Attributes
+    ----------
+    k, family
+        For each set, of its best model. `k` is 0 and `family` None where no model can be chosen.
+    scores
+        `(sets, models)`, with the models in the order of a Selection's table.
+    """
+
+    criterion: str
+    keys: Array
+    k: Indices
+    family: list[Family | None]
+    scores: Floats
+    _fits: list[list[Fits]]  # for each model: its fits, and for some sets better ones
+    _places: list[Indices]  # for each model and set: its place among those better ones, or -1
+    _quick: bool
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __iter__(self) -> Iterator[Selection]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"<Selections by {self.criterion}: {len(self):,} sets, {len(self._fits)} models>"
+
+    def __getitem__(self, index: SupportsIndex) -> Selection:
+        number = range(len(self))[operator.index(index)]
+        where = [
+            (fits[0], number) if places[number] < 0 else (fits[1], int(places[number]))
+            for fits, places in zip(self._fits, self._places, strict=True)
+        ]
+        if not self.k[number]:
+            raise ValueError(
+                f"no model can be chosen; the first because {where[0][0][where[0][1]].message}"
+            )
+        models = [fits._options.specification for fits, _ in where]
+        table = {
+            "family": np.array([repr(model.family) for model in models]),
+            "k": np.array([model.k for model in models]),
+            "n_params": np.array([fits._outcome.n_params[i] for fits, i in where]),
+        }
+        for name in ("log_likelihood", "aic", "bic", "icl", "status"):
+            table[name] = np.array([getattr(fits, name)[i] for fits, i in where])
+        if self._quick:
+            rough = np.array([places[number] < 0 for places in self._places])
+            sound = np.isin(table["status"], ["converged", "max_iter"])
+            table["status"] = np.where(rough & sound, "screened", table["status"])
+        fits, place = where[int(np.nanargmin(self.scores[number]))]
+        selection = Selection()
+        selection._set(
+            criterion=self.criterion, best=fits[place], table=table | {"score": self.scores[number]}
+        )
+        return selection
+
+
+def _models(candidates: Any, k: Any) -> list[tuple[Family, int]]:
+    counts = [checks.integer("k", count, 1) for count in (k if isinstance(k, Iterable) else [k])]
+    given = candidates if isinstance(candidates, list | tuple) else [candidates]
+    families = [checked_family(candidate) for candidate in given]
+    if k is not _DEFAULT_K and families and all(listed for _, listed in families):
+        raise ValueError("k has no use, since each candidate is a list that sets its own")
+    models = [
+        (family, count) for family, listed in families for count in ([listed] if listed else counts)
+    ]
+    if not models:
+        raise ValueError("candidates and k must not be empty")
+    return models
+
+
+def _some(groups: Groups, sets: Indices) -> Groups:
+    lengths = np.diff(groups.bounds)[sets]
+    sample = groups.sample._rows(runs(groups.bounds[sets], lengths))
+    return Groups(sample, bounds_of(lengths), groups.keys[sets], "list")
+
+
+def _held_out(fits: Fits, options: dict[str, Any]) -> Floats:
+    """Minus twice the log-likelihood of each row under the model of the folds that lack it."""
+    groups, model = fits._groups, fits._options.specification
+    batch, weight = (
+        Batch(groups.sample, fits._options.threads, groups.bounds),
+        row_weights(groups.sample),
+    )
+    shares = np.zeros((len(weight), _FOLDS))
+    for first, stop in zip(groups.bounds[:-1], groups.bounds[1:], strict=True):
+        rng, own = np.random.default_rng(fits._options.seed), weight[first:stop]
+        if (own == own.round()).all() and own.max(initial=0) > 1:  # repeated rows go their own ways
+            shares[first:stop] = rng.multinomial(own.astype(np.int64), [1 / _FOLDS] * _FOLDS)
+        else:
+            shares[np.arange(first, stop), rng.permutation(len(own)) % _FOLDS] = own
+    total, live = (
+        np.zeros(len(groups)),
+        groups.sample._with(weight=None, x=np.where(weight[:, None] > 0, groups.sample.x, np.nan)),
+    )
+    for share in shares.T:
+        rest = Groups(
+            groups.sample._with(weight=weight - share), groups.bounds, groups.keys, "list"
+        )
+        trained = fit_groups(rest, model.family, model.k, options, sized=True)
+        sets = np.flatnonzero(
+            (trained._outcome.status <= MAX_ITER) & (fits._outcome.status <= MAX_ITER)
+        )
+        logs = by_row(
+            model.family,
+            fits._layout,
+            batch.holding(live),
+            sets,
+            trained._outcome.theta[sets],
+            "log_density",
+        )
+        part = np.full(len(groups), np.nan)
+        part[sets] = batch.holding(live._with(weight=share.copy())).totals(logs)[sets]
+        total -= 2 * part
+    return total
+
+
+def _scores(fits: Fits, criterion: str, options: dict[str, Any]) -> Floats:
+    values = _held_out(fits, options) if criterion == "held-out" else getattr(fits, criterion)
+    return np.where((fits._outcome.status <= MAX_ITER) & np.isfinite(values), values, np.nan)
+
+
+def _selected(
+    groups: Groups, candidates: Any, k: Any, criterion: str, options: dict[str, Any]
+) -> Selections:
+    checks.one_of("criterion", criterion, CRITERIA)
+    models = _models(candidates, k)
+    if not isinstance(options.get("init", "auto"), str) or options.get("callback") is not None:
+        raise ValueError("in a selection, init must name a strategy, and there is no callback")
+    quick = (
+        len(models) > _MOST_SEARCHED
+        and criterion != "held-out"
+        and not {"init", "n_init"} & set(options)
+    )
+    listed: Any = models
+    if options.pop("progress", False):
+        from tqdm.auto import tqdm
+
+        listed = tqdm(models, desc="select", unit=" models")
+    first: dict[str, Any] = options | _QUICK if quick else options
+    fits = [[fit_groups(groups, family, count, first)] for family, count in listed]
+    scores = np.column_stack([_scores(each[0], criterion, options) for each in fits])
+    places = [np.full(len(groups), -1) for _ in models]
+    if quick:
+        _search_leaders(groups, fits, scores, places, criterion, options)
+    chosen = np.where(
+        np.isnan(scores).all(axis=1), -1, np.nan_to_num(scores, nan=np.inf).argmin(axis=1)
+    )
+    selections = Selections()
+    selections._set(
+        criterion=criterion,
+        keys=groups.keys,
+        k=np.array([*(count for _, count in models), 0])[chosen],
+        family=[None if index < 0 else models[index][0] for index in chosen],
+        scores=scores,
+        _fits=fits,
+        _places=places,
+        _quick=quick,
+    )
+    return selections
+
+
+def _search_leaders(
+    groups: Groups,
+    fits: list[list[Fits]],
+    scores: Floats,
+    places: list[Indices],
+    criterion: str,
+    options: dict[str, Any],
+) -> None:
+    """In place, until the best few of each set, and all near them, have had the whole search."""
+    searched, rough = np.zeros(scores.shape, bool), scores.copy()
+    while True:
+        ranked = np.sort(scores, axis=1)
+        # What the search has gained over a quick fit once, it may gain again.
+        gained = np.fmax.reduce(np.where(searched, rough - scores, 0), axis=1, initial=0)
+        bar = np.fmax(ranked[:, _LEADERS - 1], ranked[:, 0] + _MARGIN + gained)
+        wanted = (scores <= bar[:, None]) | searched
+        if (wanted == searched).all():
+            return
+        for index in np.flatnonzero((wanted != searched).any(axis=0)):
+            sets, model = np.flatnonzero(wanted[:, index]), fits[index][0]._options.specification
+            fits[index][1:] = [
+                fit_groups(_some(groups, sets), model.family, model.k, options, sized=True)
+            ]
+            scores[sets, index] = _scores(fits[index][1], criterion, options)
+            places[index][sets] = np.arange(len(sets))
+        searched = wanted
+
+
+def select(
+    data: Any,
+    candidates: Family | Sequence[Any] = DEFAULT_FAMILY,
+    k: int | Iterable[int] = _DEFAULT_K,
+    *,
+    criterion: str = "bic",
+    **options: Any,
+) -> Selection:
+    """Fit each candidate with each k, and choose by a criterion.
+
+    Parameters
+    ----------
+    candidates
+        A family, or a list of whatever `fit` takes as its family.
+    criterion
+        "bic", "aic", "icl", or "held-out" for five-fold cross-validation. Lower is better.
+    **options
+        Those of `fit`.
+
+    Notes
+    -----
+    Of more than 30 models, each first gets a few short runs, and only the leaders the whole search.
+    The others have the status "screened". Give `init` or `n_init` to treat all alike.
+    """
+    sample = as_sample(data)
+    groups = Groups(sample, np.array([0, len(sample)]), np.arange(1), "list")
+    selection = _selected(groups, candidates, k, criterion, options)[0]
+    if not selection.best.converged:
+        warn(f"the chosen fit is {selection.best.message}", ConvergenceWarning)
+    return selection
+
+
+def select_many(
+    datasets: Any,
+    candidates: Family | Sequence[Any] = DEFAULT_FAMILY,
+    k: int | Iterable[int] = _DEFAULT_K,
+    *,
+    by: Any = None,
+    criterion: str = "bic",
+    **options: Any,
+) -> Selections:
+    """`select` for each of many data sets, which are as in `fit_many`."""
+    selections = _selected(as_groups(datasets, by), candidates, k, criterion, options)
+    if len(without := np.flatnonzero(selections.k == 0)):
+        key = selections.keys[without[:1]].tolist()[0]
+        warn(
+            f"{len(without):,} of {len(selections):,} data sets have no model, first set {key!r}",
+            ConvergenceWarning,
+        )
+    return selections

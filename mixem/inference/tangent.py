@@ -1,0 +1,168 @@
+"""The directions in which a model's parameters are free to move."""
+
+import numpy as np
+
+from mixem._support.numerics import quietly
+from mixem._support.types import Floats, Indices, Mask
+from mixem.data.batch import Batch
+from mixem.data.sample import Sample
+from mixem.fitting.options import Specification
+from mixem.fitting.preparation import Preparation
+from mixem.fitting.problem import MixtureProblem
+from mixem.fitting.result import Fit
+from mixem.mixture import Mixture
+from mixem.solvers.base import Point
+
+LARGEST = 3000
+_NEAR_EDGE = 0.1  # standard errors
+
+
+def checked_fit(fit: object, name: str = "fit") -> Fit:
+    if not isinstance(fit, Fit):
+        raise TypeError(f"{name} must be a Fit, not {type(fit).__name__}")
+    if fit._model is None:
+        raise ValueError(f"{name} has no model: {fit.message}")
+    if fit._row_variances:
+        raise ValueError("the fit's rows have their own variances, which its model does not hold")
+    return fit
+
+
+def problem_on(
+    specification: Specification, sample: Sample, model: Mixture
+) -> tuple[MixtureProblem, Point]:
+    only = np.zeros(1, np.intp)
+    steps, _ = Preparation(specification, Batch(sample, 0)).bind()
+    problem = MixtureProblem(specification, steps, only, np.zeros(1, np.uint64), textbook=True)
+    theta = steps.density.working(model._theta[None].copy())
+    return problem, problem.evaluate(only, theta, given=True)
+
+
+class Tangent:
+    """`basis` has a direction in each row, in working coordinates. They are orthonormal under the
+    complete-data information, so that a step of one is about a standard error.
+
+    `edge` marks the entries of theta at an end of their range, which `basis` leaves where they are.
+    """
+
+    @quietly
+    def __init__(self, problem: MixtureProblem, point: Point) -> None:
+        if problem.size > LARGEST:
+            raise ValueError(
+                f"the information is a square matrix over the model's {problem.size:,} numbers, "
+                f"and the limit is {LARGEST:,}"
+            )
+        self.problem, self.point, self.theta = problem, point, point.theta[0]
+        units = problem.steps.units(point)[0]
+        # The relative rounding of a parameter, and the length of one unit in standard errors.
+        self.rounding = 2e-16 * max(1, np.where(units > 0, abs(self.theta) / units, 0).max())
+        self.unit = float(np.sqrt(point.counts.sum()))
+        spread = self._inverse_information(units)
+        self.edge = self._edges(spread)
+        for j in np.flatnonzero(self.edge):
+            if spread[j, j] > 0:
+                before = spread.diagonal().copy()
+                spread = spread - np.outer(spread[j], spread[j] / spread[j, j])
+                spread[spread.diagonal() < 1e-10 * before] = 0
+        self.basis = _root(spread)
+        if problem.has_score and not problem.steps.exact_score and len(self.basis):
+            self._keep_to_structure()
+
+    def copies(self, count: int) -> Point:
+        return self.point.take(np.zeros(count, np.intp))
+
+    def moved(self, steps: Floats) -> Floats:
+        return self.problem.repair(self.copies(len(steps)), np.add(self.theta, steps, order="C"))
+
+    def evaluate(self, steps: Floats) -> Point:
+        return self.problem.evaluate(np.zeros(len(steps), np.intp), self.moved(steps), given=True)
+
+    def spacing(self, order: int) -> float:
+        """For central differences of this order."""
+        return float(self.rounding ** (1 / (order + 2)) * self.unit)
+
+    def _inverse_information(self, units: Floats) -> Floats:
+        problem, copies = self.problem, self.copies(self.problem.size)
+        spread = np.eye(problem.size)
+        if problem.held is not None:
+            spread[problem.held] = 0
+        if problem.has_score:
+            spread = problem.precondition(copies, spread)
+        else:
+            k = problem.steps.layout.k
+            problem.proportions.precondition(copies.theta, copies.counts, spread)
+            spread[k:] *= (units[k:, None] / self.unit) ** 2
+        return np.nan_to_num((spread + spread.T) / 2)
+
+    def _edges(self, spread: Floats) -> Mask:
+        """Where a short step is cut back on one side only."""
+        error = np.sqrt(spread.diagonal())
+        steps = _NEAR_EDGE * np.where(error > 0, spread / error, 0).T
+        middle = self.moved(0 * steps[:1])[0]
+        kink = (self.moved(steps) + self.moved(-steps) - 2 * middle).diagonal()
+        edge: Mask = (abs(kink) > 0.2 * _NEAR_EDGE * error) & (error > 0)
+        k = self.problem.steps.layout.k
+        edge[:k] = (self.theta[:k] < _NEAR_EDGE * error[:k]) & (error[:k] > 0)
+        return edge
+
+    def coordinates(self, vectors: Floats) -> Floats:
+        scale = np.maximum(np.linalg.norm(self.basis, axis=0), 1e-300)
+        used = scale > 1e-300
+        found = np.linalg.lstsq((self.basis / scale).T[used], (vectors / scale).T[used], rcond=None)
+        return np.asarray(found[0].T, float)
+
+    def _keep_to_structure(self) -> None:
+        step = self.spacing(2)
+        kept = (self.moved(step * self.basis) - self.moved(-step * self.basis)) / (2 * step)
+        _, values, axes = np.linalg.svd(self.coordinates(kept))
+        self.basis = axes[values > 0.3] @ kept
+
+    @quietly
+    def public_basis(self) -> Floats:
+        """How the parameters that users see change along each direction."""
+        public, step = self.problem.steps.density.public, self.spacing(1) * self.basis
+        middle = public(self.point.theta)
+        ahead, behind = public(self.theta + step) - middle, middle - public(self.theta - step)
+        # An angle may jump on one side.
+        nearer = np.where(abs(ahead) < abs(behind), ahead, behind)
+        change: Floats = np.where(abs(ahead - behind) > abs(nearer), nearer, (ahead + behind) / 2)
+        return change / self.spacing(1)
+
+    def listed(self, public_basis: Floats) -> Indices:
+        """The entries that the earlier ones leave free. Of a symmetric matrix, lower ones."""
+        layout, candidates = self.problem.steps.layout, np.ones(self.problem.size, bool)
+        for name, shape in layout.shapes.items():
+            changes, values = layout.view(public_basis, name), layout.view(self.theta, name)
+            if (
+                len(shape) > 1
+                and shape[-1] == shape[-2]
+                and _symmetric(values)
+                and _symmetric(changes)
+            ):
+                layout.view(candidates, name)[...] = np.tri(shape[-1], dtype=bool)
+        found, spanned = [], np.zeros((0, len(public_basis)))
+        for j in np.flatnonzero(candidates):
+            rest = own = public_basis[:, j]
+            for _ in range(2):  # once leaves too much rounding
+                rest = rest - (spanned @ rest) @ spanned
+            if np.linalg.norm(rest) > 1e-5 * np.linalg.norm(own):
+                spanned = np.vstack([spanned, rest / np.linalg.norm(rest)])
+                found.append(j)
+            elif self.edge[j]:
+                found.append(j)
+        return np.array(found, np.intp)
+
+
+def _symmetric(matrices: Floats) -> bool:
+    difference = abs(matrices - matrices.swapaxes(-1, -2)).max(initial=0)
+    return bool(difference <= 1e-6 * abs(matrices).max(initial=0))
+
+
+def _root(matrix: Floats) -> Floats:
+    """Rows whose outer products sum to it."""
+    used = np.flatnonzero(matrix.diagonal() > 0)
+    scale = np.sqrt(matrix.diagonal()[used])
+    values, axes = np.linalg.eigh(matrix[np.ix_(used, used)] / scale / scale[:, None])
+    kept = values > 1e-12
+    root = np.zeros((int(kept.sum()), len(matrix)))
+    root[:, used] = (axes[:, kept] * np.sqrt(values[kept])).T * scale
+    return root

@@ -1,0 +1,133 @@
+"""Choosing models, and the pictures."""
+
+import pickle
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from cases import CASES
+from matplotlib.figure import Figure
+from reference import FAITHFUL, GALAXIES, IRIS, assert_same_fit, line_model, quiet, quiet_fit
+
+import mixem
+from mixem.families.gaussian.covariance import STRUCTURES
+
+matplotlib.use("agg")
+CODES = [mixem.Normal(name) for name in STRUCTURES if name.isupper()]
+
+
+@pytest.mark.parametrize("criterion", ["bic", "aic", "icl", "held-out"])
+def test_every_criterion_finds_clear_clusters(criterion):
+    x = line_model([0.3, 0.3, 0.4], [0, 8, 16], [1, 1, 1]).sample(600, 1)[0]
+    selection = mixem.select(x, mixem.Normal("tied"), k=range(1, 5), criterion=criterion)
+    assert_same_fit(selection.best, mixem.fit(x, mixem.Normal("tied"), 3))
+    if criterion == "held-out":
+        assert 0 < selection.table["score"][2] + 2 * selection.best.log_likelihood < 30
+    else:
+        assert selection.table["score"][2] == getattr(selection.best, criterion)
+    assert pd.DataFrame(selection.table)["k"].tolist() == [1, 2, 3, 4]
+    assert pickle.loads(pickle.dumps(selection)).summary().splitlines()[1].split()[1] == "3"
+
+
+# The best of mclust 6.0's mclustBIC, with the sign turned.
+@pytest.mark.parametrize(
+    ("x", "theirs"), [(IRIS, 561.7285), (FAITHFUL, 2314.3163)], ids=["iris", "faithful"]
+)
+def test_the_fourteen_structures(x, theirs):
+    selection = mixem.select(x, CODES)
+    assert selection.best.converged
+    assert selection.best.bic <= theirs
+    assert len(selection.table["k"]) == 126
+    assert "screened" in selection.table["status"]
+
+
+def test_degenerate_and_failed_fits_are_listed_and_never_chosen():
+    selection = mixem.select([0.0] * 30 + [1, 2, 3.5], k=range(1, 6))
+    assert selection.table["status"].tolist() == ["converged", *["degenerate"] * 3, "failed"]
+    assert selection.table["bic"][1] < selection.best.bic == selection.table["bic"][0]
+    with pytest.raises(ValueError, match=r"no model can be chosen.*row 0"):
+        mixem.select([-1, 2], mixem.Poisson())
+
+
+def test_candidates_of_several_kinds():
+    x, zero_inflated = CASES["point-mass"].sample(500), [mixem.PointMass(0), mixem.Poisson()]
+    selection = mixem.select(
+        x, [mixem.Poisson(), mixem.NegativeBinomial(), zero_inflated], k=[1, 2]
+    )
+    assert (selection.best.model.family, len(selection.table["k"])) == (zero_inflated, 5)
+    for options, error in [
+        ({"criterion": "dic"}, "criterion"),
+        ({"k": []}, "empty"),
+        ({"tolerance": 1}, "tolerance"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=error):
+            mixem.select(x, **options)
+
+
+@pytest.mark.parametrize(
+    ("candidates", "criterion"), [(mixem.Normal(), "held-out"), (CODES[:11], "bic")]
+)
+def test_each_set_of_a_batch_gets_its_own_choice(candidates, criterion):
+    sets = [FAITHFUL, np.random.default_rng(0).normal(size=(150, 2)), np.full((5, 2), np.inf)]
+    with pytest.warns(mixem.ConvergenceWarning, match="1 of 3 data sets have no model"):
+        chosen = mixem.select_many(sets, candidates, k=[1, 2, 3], criterion=criterion)
+    assert (chosen.k[0] > 1, *chosen.k[1:]) == (True, 1, 0)
+    for index in range(2):
+        alone = mixem.select(sets[index], candidates, k=[1, 2, 3], criterion=criterion)
+        assert_same_fit(chosen[index].best, alone.best)
+        np.testing.assert_array_equal(chosen.scores[index], alone.table["score"])
+
+
+def test_notebook_tables_escape_names():
+    frame = pd.DataFrame(FAITHFUL, columns=["<script>", "a&b"])
+    page = mixem.fit(frame, k=2)._repr_html_()
+    assert "<script>" not in page
+    assert "<td>mean &lt;script&gt;</td>" in page
+    assert mixem.select(frame, k=[1, 2])._repr_html_().count("<tr>") == 3
+
+
+def axes():
+    return Figure().add_subplot()
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "hurdle"])
+def test_the_mixtures_curve_follows_the_histogram(name):
+    fit = quiet_fit(CASES[name].sample(3000), init=CASES[name].model, max_iter=0)
+    ax = mixem.plot.components(fit, ax=axes())
+    (x, total), *parts = (line.get_data() for line in ax.lines)
+    np.testing.assert_allclose(sum(y for _, y in parts), total)
+    edges = np.array([bar.get_x() + bar.get_width() for bar in ax.patches])
+    seen = np.cumsum([bar.get_height() * bar.get_width() for bar in ax.patches])
+    step = x[1] - x[0]
+    np.testing.assert_allclose(
+        np.interp(edges, x + step / 2, total.cumsum() * step), seen, atol=0.06
+    )
+
+
+@pytest.mark.parametrize("name", ["normal", "student-t", "factor-analyzer", "uniform"])
+def test_an_ellipse_holds_its_share(name):
+    sample, labels = CASES[name].labelled(4000)
+    ax = mixem.plot.ellipses(quiet_fit(sample, init=CASES[name].model, max_iter=0), ax=axes())
+    inside = [
+        line.get_path().contains_points(sample.x[labels == 1, :2]).mean() for line in ax.lines[-2:]
+    ]
+    assert inside == pytest.approx([0.5, 0.95], abs=0.03)
+
+
+def test_the_other_pictures():
+    fits = {method: mixem.fit(GALAXIES, k=3, n_init=1, method=method) for method in ("em", "auto")}
+    assert [line.get_label() for line in mixem.plot.convergence(fits, ax=axes()).lines] == [
+        "em",
+        "auto",
+    ]
+    selection = quiet(mixem.select, GALAXIES, k=[1, 2, 3])
+    np.testing.assert_array_equal(
+        mixem.plot.selection(selection, ax=axes()).lines[0].get_ydata(), selection.table["bic"]
+    )
+    curve = mixem.plot.gradient(mixem.npmle(GALAXIES, mixem.Normal(), covariance=1)).lines[1]
+    assert curve.get_ydata().max() == pytest.approx(0, abs=1e-6)
+    with pytest.raises(TypeError, match="npmle"):
+        mixem.plot.gradient(fits["em"])
+    with pytest.raises(ValueError, match="no column 1"):
+        mixem.plot.ellipses(fits["em"])
