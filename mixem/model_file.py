@@ -72,6 +72,15 @@ def save(model: Mixture, path: str | os.PathLike[str]) -> None:
     """Write a model. A file at `path` is replaced only once the new one is complete."""
     if not isinstance(model, Mixture):
         raise TypeError(f"model must be a Mixture, such as fit.model, not {type(model).__name__}")
+    if (
+        not model.params
+        and model.columns is None
+        and model._d != Mixture(model.family, model.weights)._d
+    ):
+        raise ValueError(
+            f"a file could not tell that the model has {model._d} columns: "
+            f"give a setting of {model.family!r} a value for each"
+        )
     lines = [
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
         for key, value in as_document(model).items()

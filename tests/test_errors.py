@@ -279,3 +279,18 @@ def test_the_likelihood_ratio_test():
     ]:
         with pytest.raises(ValueError, match=message):
             mixem.likelihood_ratio_test(*pair)
+
+
+def test_twin_components_have_no_errors_and_weights_by_design_have_zero():
+    x = np.random.default_rng(0).binomial(8, 0.5, 300)
+    twins = mixem.fit(x, init=Mixture(mixem.Poisson(), [0.5, 0.5], rate=[4, 4]))
+    with pytest.warns(mixem.DegenerateWarning, match="singular"):
+        assert np.isnan(mixem.standard_errors(twins)["rate"]).all()
+    groups = np.arange(300) % 2
+    errors = mixem.standard_errors(
+        mixem.fit(Sample(x, label=groups, stratified=True), mixem.Poisson())
+    )
+    assert (errors["weights"] == 0).all()
+    np.testing.assert_allclose(
+        errors["rate"][:, 0], np.sqrt(np.bincount(groups, x)) / 150, rtol=1e-6
+    )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import CASES, InverseGaussian, Laplace, remade
-from reference import IRIS, METHODS, assert_models_close, quiet, quiet_fit, random_model
+from reference import DATA, IRIS, METHODS, assert_models_close, quiet, quiet_fit, random_model
 from scipy import optimize, special, stats
 from scipy_families import log_joint, log_likelihood
 
@@ -421,3 +421,22 @@ def test_a_users_family_is_checked():
         Half(2).power = 3
     with pytest.raises(ValueError, match="fix all of them or none"):
         mixem.fit(IRIS[:, :2], init=CASES["own family"].model, fixed="scale")
+
+
+def test_a_saved_model_in_parts_keeps_its_meaning():
+    model = mixem.load(DATA / "model-v1-parts.json")
+    row = pd.DataFrame({"mass": [6], "kind": [1], "dose": [2.5], "visits": [3]})
+    parts = [
+        stats.nbinom.pmf(3, 3, 0.6),
+        stats.norm.pdf(2.5, 3, 2**0.5),
+        0.75,
+        stats.t.pdf(6, 4, 5, 1.5**0.5),
+    ]
+    found = model.pdf(Sample(row, covariates=pd.DataFrame({"age": [4]})))
+    assert found == pytest.approx(0.75 * np.prod(parts) + 0.25e-4)
+
+
+def test_a_model_that_a_file_could_not_hold_is_not_saved(tmp_path):
+    model = mixem.fit(IRIS, mixem.Uniform(0, 10), 1).model
+    with pytest.raises(ValueError, match="4 columns"):
+        mixem.save(model, tmp_path / "model.json")

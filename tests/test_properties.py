@@ -93,7 +93,7 @@ def check_awkward_fit(case, seed):
         options["prior"] = "default"
     fit = quiet(mixem.fit_many, [sample], family, k, n_init=1, max_iter=25, **options)[0]
     if np.isnan(fit.log_likelihood):
-        causes = "distinct row|no observed|every row is labelled|has the label"
+        causes = "distinct row|no observed|every row is labelled|has the label|same side"
         assert re.search(causes + "|constant" * (type(family).__module__ == "cases"), fit.message)
         return
     assert fit.status != "failed"

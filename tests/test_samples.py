@@ -313,6 +313,8 @@ def test_bad_fields_are_refused(fields, message):
         (Sample(IRIS, label=SPECIES), {"k": 2}, "below k=2, but row 100 is 2"),
         (Sample(IRIS, label=SPECIES), {"init": 2 - SPECIES}, "row 0 has label 0, but init"),
         (Sample(IRIS, label=[-1] * 150), {}, "k is needed"),
+        (Sample([1, 2], upper=[np.inf] * 2), {"k": 1}, "censored on the same side"),
+        (Sample([0, 0], upper=[1, 2]), {"family": mixem.Gamma(), "k": 1}, "on the same side"),
         (np.c_[IRIS, [np.nan] * 150], {"k": 2}, "no observed value in column 4"),
         (Sample([1, 2, np.inf], upper=[1, 2, np.inf]), {"k": 1}, "finite, but row 2"),
         (

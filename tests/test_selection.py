@@ -131,3 +131,10 @@ def test_the_other_pictures():
         mixem.plot.gradient(fits["em"])
     with pytest.raises(ValueError, match="no column 1"):
         mixem.plot.ellipses(fits["em"])
+
+
+def test_the_default_range_begins_at_the_number_of_labels():
+    sample = mixem.Sample(
+        FAITHFUL[:, 0], label=np.where(np.arange(272) < 20, FAITHFUL[:, 0] > 3, -1)
+    )
+    assert mixem.select(sample, n_init=1).table["k"].tolist() == list(range(2, 10))

@@ -38,6 +38,12 @@ class Preparation:
         if partition is not None:
             self.unstarted = batch.sizes_by(partition, k) == 0
             self.usable &= ~some(self.unstarted)
+        self.one_sided = np.zeros(batch.count, bool)  # every row is censored on the same side
+        if sample.upper is not None and not (specification.fixed or specification.prior):
+            for bounded in (sample.upper < np.inf, sample.x[:, 0] > family._lowest):
+                self.one_sided |= batch.totals(bounded | (sample.upper == sample.x[:, 0])) == 0
+            self.one_sided &= bool(family.parameters)
+            self.usable &= ~self.one_sided
         self.by_design = np.zeros(batch.count, bool)  # nothing tells of its weights
         if sample.stratified is not None:
             self.by_design = batch.totals(~sample.stratified) == 0
@@ -52,6 +58,8 @@ class Preparation:
                 return f"{fault.demand}, but {cell}"
         if not self.survey.usable[index]:
             return self.survey.fault(index)
+        if self.one_sided[index]:
+            return "every row is censored on the same side, so the likelihood has no maximum"
         if empty := np.flatnonzero(self.unreached[index]).tolist():
             return (
                 f"every row is labelled, and none with {listing('component', empty)} of the "

@@ -9,6 +9,7 @@ from mixem._support import checks
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Params
 from mixem._support.warnings import ConvergenceWarning, warn
+from mixem.data.batch import bounds_of
 from mixem.data.groups import Groups
 from mixem.data.sample import Sample
 from mixem.fitting.fits import Fits
@@ -19,6 +20,7 @@ from mixem.inference.tangent import checked_fit, problem_on
 
 KINDS = ("nonparametric", "parametric", "weighted")
 _CELLS_AT_ONCE = 1 << 22
+_CELLS_IN_CACHE = 1 << 13
 _MOST_ROWS = 100_000_000  # in one parametric replicate
 _FAILURES_TO_WARN = 0.05
 
@@ -46,30 +48,37 @@ class LikelihoodRatioTest(NamedTuple):
     n_failed: int
 
 
-def _resampled(sample: Sample, kind: str, count: int, rng: np.random.Generator) -> Floats:
-    """(count, n) weights. Each stratum keeps its total."""
-    weight = row_weights(sample)
-    strata = np.full(len(sample), -1)
+def _resampled(sample: Sample, kind: str, count: int, rng: np.random.Generator) -> Groups:
+    """Each replicate has the rows that were drawn, with weights. Each stratum keeps its total."""
+    weight, strata = row_weights(sample), np.full(len(sample), -1)
     if sample.stratified is not None and sample.label is not None:
         strata = np.where(sample.stratified, sample.label, -1)
-    drawn = np.zeros((count, len(sample)))
-    for stratum in np.unique(strata[weight > 0]):
-        rows = np.flatnonzero((strata == stratum) & (weight > 0))
-        own, total = weight[rows], weight[rows].sum()
-        if kind == "weighted":
-            shares = rng.standard_gamma(own, (count, len(rows)))
-        elif (own == 1).all():  # faster than the multinomial
-            cells = (
-                rng.integers(len(rows), size=(count, len(rows)))
-                + len(rows) * np.arange(count)[:, None]
-            )
-            shares = (
-                np.bincount(cells.ravel(), minlength=cells.size).reshape(cells.shape).astype(float)
-            )
-        else:
-            shares = rng.multinomial(max(round(total), 1), own / total, count).astype(float)
-        drawn[:, rows] = shares * (total / shares.sum(axis=1, keepdims=True))
-    return drawn
+    members = [np.flatnonzero((strata == s) & (weight > 0)) for s in np.unique(strata[weight > 0])]
+    order, step, slabs = np.concatenate(members), max(1, _CELLS_IN_CACHE // len(sample)), []
+    for first in range(0, count, step):
+        size = min(step, count - first)
+        shares = np.hstack([_shares(weight[rows], kind, size, rng) for rows in members])
+        drawn = shares > 0
+        cells = np.flatnonzero(drawn)
+        slabs.append((np.tile(order, size).take(cells), shares.take(cells), drawn.sum(axis=1)))
+    rows, weights, lengths = map(np.concatenate, zip(*slabs, strict=True))
+    return Groups(
+        sample._rows(rows)._with(weight=weights), bounds_of(lengths), np.arange(count), "list"
+    )
+
+
+def _shares(weight: Floats, kind: str, count: int, rng: np.random.Generator) -> Floats:
+    """(count, n) weights with the same total."""
+    n, total = len(weight), weight.sum()
+    if kind == "weighted":
+        shares = rng.standard_gamma(weight, (count, n))
+    elif (weight == 1).all():  # faster than the multinomial
+        cells = rng.integers(n, size=(count, n)) + n * np.arange(count)[:, None]
+        return np.bincount(cells.ravel(), minlength=cells.size).reshape(count, n).astype(float)
+    else:
+        shares = rng.multinomial(max(round(total), 1), weight / total, count).astype(float)
+    shares *= total / shares.sum(axis=1, keepdims=True)
+    return shares
 
 
 def _batches(
@@ -89,13 +98,11 @@ def _batches(
         sizes = tqdm(sizes, desc="bootstrap", unit=" batches")
     for size in sizes:
         if kind == "parametric":
-            rows = drawn_like(
-                fit.model, sample._rows(np.tile(design_rows(sample, n, rng), size)), rng
-            )
+            design = sample._rows(np.tile(design_rows(sample, n, rng), size))
+            rows = drawn_like(fit.model, design, rng)
+            yield Groups(rows, np.arange(size + 1) * n, np.arange(size), "list")
         else:
-            weight = _resampled(sample, kind, size, rng).ravel()
-            rows = sample._rows(np.tile(np.arange(n), size))._with(weight=weight)
-        yield Groups(rows, np.arange(size + 1) * n, np.arange(size), "list")
+            yield _resampled(sample, kind, size, rng)
 
 
 def _refit(fit: Fit, threads: int | None, *, searches: bool) -> Callable[[Groups], Fits]:

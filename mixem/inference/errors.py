@@ -56,6 +56,10 @@ def _blank(root: Floats, model: Mixture, entries: Mask, why: str) -> None:
 def _covariance_root(fit: Fit, method: str) -> _Root:
     checks.one_of("method", method, METHODS)
     model, specification = checked_fit(fit).model, fit._specification
+    if fit.n_params < specification.n_params(model._d) and fit._sample.window is None:
+        # All rows are stratified, so the weights are no estimates.
+        fixed = specification.fixed | {"weights": np.ones(model.k, bool)}
+        specification = Specification(model.family, model.k, fixed, specification.prior)
     tangent = Tangent(*problem_on(specification, fit._sample, model))
     public = tangent.public_basis()
     listed, root = tangent.listed(public), np.zeros((1, model._layout.size))
@@ -97,6 +101,10 @@ def _inverse_root(matrix: Floats, public: Floats, model: Mixture, rounding: floa
     flat = values < max(least, 1e-4 * (len(values) > model.n_params))
     root: Floats = np.vstack([along[~flat] / np.sqrt(values[~flat, None]), 0 * along[:1]])
     moves = np.linalg.norm(along[flat], axis=0) > 0.01 * np.linalg.norm(along, axis=0)
+    # Where the data cannot divide the weight, the components that share it mean nothing apart.
+    layout, undivided = model._layout, moves[: model.k].copy()
+    moves |= layout.entries(dict.fromkeys(set(model.params) - set(layout.shared), undivided))
+    moves &= public.any(axis=0)
     why = "the information is singular, so the data do not tell the estimate from others"
     _blank(root, model, moves, why if values[0] > -1e-3 else "the fit is not at a maximum")
     return root

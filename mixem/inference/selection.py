@@ -200,6 +200,9 @@ def _selected(
 ) -> Selections:
     checks.one_of("criterion", criterion, CRITERIA)
     models = _models(candidates, k)
+    if k is _DEFAULT_K and groups.sample.label is not None:
+        classes = groups.sample.label.max(initial=0) + 1
+        models = [model for model in models if model[1] >= classes] or models
     if not isinstance(options.get("init", "auto"), str) or options.get("callback") is not None:
         raise ValueError("in a selection, init must name a strategy, and there is no callback")
     quick = (

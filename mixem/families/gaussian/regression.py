@@ -55,6 +55,8 @@ class Regression(Family):
         if coef.ndim != 2 or len(coef) != k or coef.shape[1] <= self.intercept:
             least = 1 + self.intercept
             raise ValueError(f"coef must have shape ({k}, p) with p from {least}, not {coef.shape}")
+        if self._covariate_names and len(self._covariate_names) != coef.shape[1] - self.intercept:
+            raise ValueError(f"coef does not match the covariates {self._covariate_names}")
         if variance.shape != (k,):
             raise ValueError(f"variance must have shape ({k},), not {variance.shape}")
         require_all(variance > 0, "variance", variance, "be positive")
