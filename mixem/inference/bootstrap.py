@@ -22,6 +22,8 @@ KINDS = ("nonparametric", "parametric", "weighted")
 _CELLS_AT_ONCE = 1 << 22
 _CELLS_IN_CACHE = 1 << 13
 _MOST_ROWS = 100_000_000  # in one parametric replicate
+# Replicates lie about half a unit of log-likelihood apart for each parameter, so this is ample.
+_TOL = 0.01
 _FAILURES_TO_WARN = 0.05
 
 
@@ -108,7 +110,14 @@ def _batches(
 def _refit(fit: Fit, threads: int | None, *, searches: bool) -> Callable[[Groups], Fits]:
     given = fit._specification
     init = "auto" if searches and not given.fixed else fit.model
-    options = {"init": init, "fixed": given.fixed, "prior": given.prior, "threads": threads}
+    options: dict[str, Any] = {
+        "init": init,
+        "fixed": given.fixed,
+        "prior": given.prior,
+        "threads": threads,
+    }
+    if not searches:
+        options["tol"] = _TOL
     return lambda groups: fit_groups(groups, given.family, given.k, options)
 
 
