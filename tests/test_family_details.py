@@ -21,6 +21,12 @@ NOISE = RNG.normal(size=200)
 ONE_STEP = {"method": "em", "tol": 0, "max_iter": 1}
 
 
+@pytest.fixture(autouse=True)
+def reseed():
+    """So that no test's data depend on which ran before it."""
+    RNG.bit_generator.state = np.random.default_rng(1).bit_generator.state
+
+
 @pytest.mark.parametrize("code", CODES)
 def test_a_structure_holds_and_every_step_rises(code):
     x = IRIS.copy()
