@@ -13,7 +13,7 @@ from mixem.fitting.result import Fit
 from mixem.inference.selection import Selection
 from mixem.inference.simulation import design_rows, drawn_like, row_weights
 from mixem.mixture import Mixture
-from mixem.nonparametric.npmle import NonparametricFit
+from mixem.nonparametric.result import NonparametricFit
 
 __all__ = ["components", "convergence", "ellipses", "gradient", "selection"]
 
@@ -79,10 +79,8 @@ def components(fit: Fit, column: int | str = 0, *, ax: Any = None) -> Any:
     model, sample, (index, name) = fit.model, fit._sample, _column(fit.model, column)
     parts = [p for p in parts_of(model.family, model.k) if p.columns is None or index in p.columns]
     discrete, ax = all(part.family.discrete for part in parts), _axes(ax)
-    x, weight = (
-        sample._as_exact(model.family._lowest).x[:, index].astype(float),
-        row_weights(sample),
-    )
+    x = sample._as_exact(model.family._lowest).x[:, index].astype(float)
+    weight = row_weights(sample)
     total, seen = weight[np.isfinite(x)].sum(), np.isfinite(x) & (weight > 0)
     atoms = [] if discrete else [p for p in parts if isinstance(p.family, PointMass)]
     for part in atoms:  # which have no height on a scale of densities
@@ -139,11 +137,9 @@ def _marginals(model: Mixture, pair: list[int]) -> list[tuple[int, Floats, Float
     """Each elliptical component's number, center, matrix and degrees of freedom."""
     found = []
     for part in parts_of(model.family, model.k):
-        family, params, columns = (
-            part.family,
-            part.params(model.params),
-            part.columns or range(model._d),
-        )
+        family = part.family
+        params = part.params(model.params)
+        columns = part.columns or range(model._d)
         if not (
             isinstance(family, Normal | StudentT | FactorAnalyzer) and set(pair) <= set(columns)
         ):

@@ -126,10 +126,8 @@ def _run_groups(
 
 
 def _error_table(result: Fit) -> str:
-    estimates, errors = (
-        {"weights": result.model.weights, **result.model.params},
-        standard_errors(result),
-    )
+    estimates = {"weights": result.model.weights, **result.model.params}
+    errors = standard_errors(result)
     rows = [
         [f"{name}[{','.join(map(str, index))}]", float(values[index]), float(errors[name][index])]
         for name, values in estimates.items()

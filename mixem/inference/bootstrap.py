@@ -182,10 +182,8 @@ def bootstrap(
     level
         Of the percentile intervals.
     """
-    count, refit = (
-        checks.integer("replicates", replicates, 2),
-        _refit(checked_fit(fit), threads, searches=False),
-    )
+    count = checks.integer("replicates", replicates, 2)
+    refit = _refit(checked_fit(fit), threads, searches=False)
     checks.one_of("kind", kind, KINDS)
     if checks.number("level", level, 0, strict=True) >= 1:
         raise ValueError(f"level must be below 1, not {level}")
@@ -216,10 +214,8 @@ def likelihood_ratio_test(
 
     Both are fitted, with the default search, to samples from `small`.
     """
-    count, pair = (
-        checks.integer("replicates", replicates, 2),
-        (checked_fit(small, "small"), checked_fit(large, "large")),
-    )
+    count = checks.integer("replicates", replicates, 2)
+    pair = (checked_fit(small, "small"), checked_fit(large, "large"))
     one, other = (fit._sample._by_row() for fit in pair)
     if (
         one.keys() != other.keys()
@@ -240,10 +236,8 @@ def likelihood_ratio_test(
         gain = alternative.log_likelihood - null.log_likelihood
         gains.append(gain[null.converged & alternative.converged])
     values = 2 * np.maximum(np.concatenate(gains), 0)
-    failed, statistic = (
-        _count_failures(len(values), count),
-        2 * max(large.log_likelihood - small.log_likelihood, 0.0),
-    )
+    failed = _count_failures(len(values), count)
+    statistic = 2 * max(large.log_likelihood - small.log_likelihood, 0.0)
     # Two gains within the fits' tolerance are a tie.
     p_value = (1 + int((values >= statistic - 1e-3).sum())) / (1 + len(values))
     return LikelihoodRatioTest(statistic, p_value, values, failed)

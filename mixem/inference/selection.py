@@ -153,10 +153,8 @@ def _some(groups: Groups, sets: Indices) -> Groups:
 def _held_out(fits: Fits, options: dict[str, Any]) -> Floats:
     """Minus twice the log-likelihood of each row under the model of the folds that lack it."""
     groups, model = fits._groups, fits._options.specification
-    batch, weight = (
-        Batch(groups.sample, fits._options.threads, groups.bounds),
-        row_weights(groups.sample),
-    )
+    batch = Batch(groups.sample, fits._options.threads, groups.bounds)
+    weight = row_weights(groups.sample)
     shares = np.zeros((len(weight), _FOLDS))
     for first, stop in zip(groups.bounds[:-1], groups.bounds[1:], strict=True):
         rng, own = np.random.default_rng(fits._options.seed), weight[first:stop]
@@ -164,9 +162,9 @@ def _held_out(fits: Fits, options: dict[str, Any]) -> Floats:
             shares[first:stop] = rng.multinomial(own.astype(np.int64), [1 / _FOLDS] * _FOLDS)
         else:
             shares[np.arange(first, stop), rng.permutation(len(own)) % _FOLDS] = own
-    total, live = (
-        np.zeros(len(groups)),
-        groups.sample._with(weight=None, x=np.where(weight[:, None] > 0, groups.sample.x, np.nan)),
+    total = np.zeros(len(groups))
+    live = groups.sample._with(
+        weight=None, x=np.where(weight[:, None] > 0, groups.sample.x, np.nan)
     )
     for share in shares.T:
         rest = Groups(
@@ -200,6 +198,10 @@ def _selected(
 ) -> Selections:
     checks.one_of("criterion", criterion, CRITERIA)
     models = _models(candidates, k)
+    if not isinstance(seed := checks.checked_seed(options.get("seed", 0)), int):
+        options["seed"] = int(
+            np.random.default_rng(seed).integers(1 << 63)
+        )  # the same folds for all
     if k is _DEFAULT_K and groups.sample.label is not None:
         classes = groups.sample.label.max(initial=0) + 1
         models = [model for model in models if model[1] >= classes] or models

@@ -44,10 +44,8 @@ def interval_distribution(data: Any, **options: Any) -> IntervalDistribution:
         raise ValueError("x has no row with weight")
     # Mass lies only where a lower end is followed by an upper end. At one value, an exact row's
     # lower end comes first, then the upper ends, and then the lower ends that exclude it.
-    ends, rank = (
-        np.concatenate([low, high]),
-        np.concatenate([np.where(low == high, 0, 2), np.ones(n)]),
-    )
+    ends = np.concatenate([low, high])
+    rank = np.concatenate([np.where(low == high, 0, 2), np.ones(n)])
     order = np.lexsort((rank, ends))
     places = np.flatnonzero((order[:-1] < n) & (order[1:] >= n))
     first, stop = places.searchsorted(order.argsort()).reshape(2, n)

@@ -1,0 +1,106 @@
+"""From a sample to the rows that `npmle` works on."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixem._support.types import Floats, Mask
+from mixem.data import arrangement
+from mixem.data.arrays import as_finite, per_row
+from mixem.data.batch import Batch
+from mixem.data.sample import Sample
+from mixem.families import Binomial, Exponential, Family, Normal, Poisson
+from mixem.nonparametric import kernels
+from mixem.nonparametric.kernels import Kernel
+from mixem.prediction import faults_of
+
+KERNELS: dict[type[Family], type[Kernel]] = {
+    Normal: kernels.NormalKernel,
+    Poisson: kernels.PoissonKernel,
+    Binomial: kernels.BinomialKernel,
+    Exponential: kernels.ExponentialKernel,
+}
+_START_CELLS = 4_000_000  # of the grid's matrix, where its solution is only a start
+
+
+def _sizes(sample: Sample, family: Family, known: dict[str, Any]) -> Floats:
+    wanted = ["covariance"] * isinstance(family, Normal)
+    if list(known) != wanted:
+        need = "needs covariance=, the known variance," if wanted else "takes no known parameters,"
+        raise TypeError(f"npmle of {family!r} {need} but got {', '.join(known) or 'none'}")
+    if isinstance(family, Poisson | Binomial | Exponential):
+        sizes = family._sizes(sample)
+        return np.ones(len(sample)) * (1 if sizes is None else sizes[:, 0])
+    given = as_finite(known["covariance"], "covariance")
+    variance = (
+        np.full(len(sample), given)
+        if given.ndim == 0
+        else per_row(given, "covariance", len(sample))
+    )
+    if not (valid := (variance > 1e-120) & (variance < 1e120)).all():
+        where = f"row {valid.argmin()}" if given.ndim else "it"
+        raise ValueError(
+            f"covariance must lie between 1e-120 and 1e120, "
+            f"but {where} is {variance[valid.argmin()]}"
+        )
+    return variance
+
+
+def kernel_of(
+    sample: Sample, family: Family, known: dict[str, Any], *, to_fit: bool = True
+) -> tuple[Kernel, Mask]:
+    """Over the rows that tell something, and which those are."""
+    if type(family) not in KERNELS:
+        raise ValueError(f"npmle takes Normal, Poisson, Binomial or Exponential, not {family!r}")
+    if sample.x.shape[1] != 1:
+        raise ValueError(f"npmle needs an x of one column, not {sample.x.shape[1]}")
+    if others := [name for name in sample._given if name not in ("weight", "trials", "exposure")]:
+        raise ValueError(f"npmle does not take a sample with {others[0]}")
+    family._check_fields(sample)
+    demands = [
+        (np.isinf(sample.x), "x must be finite"),
+        *(f[:2] for f in faults_of(family, sample)),
+    ]
+    if to_fit and isinstance(family, Exponential):
+        demands.append(
+            (sample.x == 0, "an exponential likelihood has no bound unless x is positive")
+        )
+    for cells, demand in demands:
+        if cell := sample._first_cell(cells):
+            raise ValueError(f"{demand}, but {cell}")
+    x, size = sample.x[:, 0].astype(float), _sizes(sample, family, known)
+    weight = np.ones(len(x)) if sample.weight is None else sample.weight
+    used = np.isfinite(x) & (size > 0) & (weight > 0)
+    if not to_fit:  # a row without weight still has a posterior, if it is possible at all
+        used = np.isfinite(x) & (size > 0) & ~np.any([cells[:, 0] for cells, _ in demands], axis=0)
+    elif not used.any():
+        raise ValueError("x has no observed row with weight" if len(x) else "x has no rows")
+    return KERNELS[type(family)](x[used], size[used], weight[used]), used
+
+
+def distinct(kernel: Kernel) -> Kernel:
+    rows = Sample(np.hstack([kernel.x, kernel.size]), weight=kernel.weight[:, 0])
+    merged = arrangement.merged(Batch(rows, 1), None)[0].sample
+    assert merged.weight is not None
+    return type(kernel)(merged.x[:, 0].copy(), merged.x[:, 1].copy(), merged.weight)
+
+
+def thinned(kernel: Kernel, grid: Floats) -> Kernel:
+    """Each row that is left stands for some beside it."""
+    place = kernel.peaks()[0][:, 0]
+    order = place.argsort()
+    kept = np.diff(grid.searchsorted(place[order]), prepend=-1) > 0
+    kept[:: -(-len(place) * len(grid) // _START_CELLS)] = True
+    rows, weight = order[kept], np.add.reduceat(kernel.weight[order, 0], np.flatnonzero(kept))
+    return type(kernel)(kernel.x[rows, 0], kernel.size[rows, 0], weight)
+
+
+def coordinates(kernel: Kernel, values: ArrayLike, name: str) -> Floats:
+    given = as_finite(values, name)
+    points = np.asarray(kernel.coordinate(given))
+    if not np.isfinite(points).all():
+        raise ValueError(
+            f"{name} has {given[~np.isfinite(points)][0]}, which is no valid {kernel.name}"
+        )
+    return points
