@@ -11,7 +11,7 @@ from mixem.families import FactorAnalyzer, Normal, PointMass, StudentT
 from mixem.families.composite.base import parts_of
 from mixem.fitting.result import Fit
 from mixem.inference.selection import Selection
-from mixem.inference.simulation import design_rows, drawn_like, row_weights
+from mixem.inference.simulation import design_rows, drawn_like
 from mixem.mixture import Mixture
 from mixem.nonparametric.result import NonparametricFit
 
@@ -80,7 +80,7 @@ def components(fit: Fit, column: int | str = 0, *, ax: Any = None) -> Any:
     parts = [p for p in parts_of(model.family, model.k) if p.columns is None or index in p.columns]
     discrete, ax = all(part.family.discrete for part in parts), _axes(ax)
     x = sample._as_exact(model.family._lowest).x[:, index].astype(float)
-    weight = row_weights(sample)
+    weight = sample._weights
     total, seen = weight[np.isfinite(x)].sum(), np.isfinite(x) & (weight > 0)
     atoms = [] if discrete else [p for p in parts if isinstance(p.family, PointMass)]
     for part in atoms:  # which have no height on a scale of densities
@@ -170,7 +170,7 @@ def ellipses(fit: Fit, columns: Sequence[int | str] = (0, 1), *, ax: Any = None)
     marginals = _marginals(model, [first, second])
     if not marginals:
         raise ValueError(f"{model.family!r} has no ellipses in these columns")
-    rows, ax = np.flatnonzero(row_weights(sample)), _axes(ax)
+    rows, ax = np.flatnonzero(sample._weights), _axes(ax)
     shown = sample._rows(rows[:: -(-len(rows) // _MOST_POINTS)])
     labels = model.predict(shown)
     for c in range(model.k):

@@ -126,13 +126,9 @@ def _run_groups(
 
 
 def _error_table(result: Fit) -> str:
-    estimates = {"weights": result.model.weights, **result.model.params}
-    errors = standard_errors(result)
-    rows = [
-        [f"{name}[{','.join(map(str, index))}]", float(values[index]), float(errors[name][index])]
-        for name, values in estimates.items()
-        for index in np.ndindex(values.shape)
-    ]
+    errors = np.concatenate([values.ravel() for values in standard_errors(result).values()])
+    model = result.model
+    rows = zip(model._layout.names(), model._theta.tolist(), errors.tolist(), strict=True)
     return table(["parameter", "estimate", "standard error"], rows)
 
 

@@ -115,6 +115,17 @@ class Sample(Immutable):
     def _is_cut(self) -> bool:
         return self.upper is not None or self.window is not None
 
+    @property
+    def _weights(self) -> Floats:
+        return np.ones(len(self)) if self.weight is None else self.weight
+
+    @property
+    def _strata(self) -> Array:
+        """The label of each stratified row, and -1 for the others."""
+        if self.stratified is None or self.label is None:
+            return np.full(len(self), -1)
+        return np.where(self.stratified, self.label, -1)
+
     def _by_row(self) -> dict[str, Array]:
         values = self.__dict__
         return {name: values[name] for name in ("x", *ROW_FIELDS) if values[name] is not None}

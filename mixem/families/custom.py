@@ -106,7 +106,7 @@ class CustomDensity(Density):
         return total
 
     def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
-        weight = np.ones(len(rows.sample)) if rows.sample.weight is None else rows.sample.weight
+        weight = rows.sample._weights
         live = (weight > 0) & ~np.isnan(rows.sample.x).any(axis=1)
         places = [a + np.flatnonzero(live[a:b]) for a, b in pairwise(rows.bounds)]
         sets = [rows.sample.x[place].astype(float) for place in places]
@@ -154,7 +154,7 @@ class CustomSteps(Steps):
         estimates = {}
         for index in np.unique(sets):
             sample = self.batch.sample_of(index)
-            weight = np.ones(len(sample)) if sample.weight is None else sample.weight
+            weight = sample._weights
             live = (weight > 0) & ~np.isnan(sample.x).any(axis=1)
             estimates[index] = _estimate(self.family, sample.x[live].astype(float), weight[live])
         return {

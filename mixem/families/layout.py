@@ -34,6 +34,14 @@ class Layout:
     def owners_of(self, name: str) -> Indices:
         return self.owners[name] if name in self.owners else np.arange(self.k)
 
+    def names(self) -> list[str]:
+        """Of theta's entries, such as "mean[0,1]"."""
+        return [
+            f"{name}[{','.join(map(str, index))}]"
+            for name, shape in self.shapes.items()
+            for index in np.ndindex(shape)
+        ]
+
     def view(self, theta: Array, name: str) -> Array:
         return theta[..., self.slices[name]].reshape(theta.shape[:-1] + self.shapes[name])
 

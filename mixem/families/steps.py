@@ -122,7 +122,7 @@ class Steps(ABC):
         model = self.density.prepare(theta, sets, given=given)
         return self.maximize(sets, theta, self.density.sweep(self.rows, sets, model, **options))
 
-    def later_cycles(self, sets: Indices, theta: Floats, update: Floats, textbook: bool) -> Array:
+    def later_cycles(self, sets: Indices, theta: Floats, update: Floats) -> Array:
         """Finish, in place, an update that needs more sweeps. Returns how many each took."""
         return np.zeros(len(sets), np.intp)
 

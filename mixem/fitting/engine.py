@@ -30,7 +30,7 @@ class Engine:
         self.prepared = prepared = Preparation(options.specification, batch, options.partition)
         n_params = np.full(batch.count, options.specification.n_params(batch.d))
         if prepared.by_design.any():
-            n_params[prepared.by_design] = options.specification.n_params(batch.d, by_design=True)
+            n_params[prepared.by_design] = options.specification.by_design().n_params(batch.d)
         self.outcome = Outcome.blank(prepared.survey.total, n_params, self.layout)
         self.stopped: Outcome | None = None  # what the watcher saw when it said stop
 

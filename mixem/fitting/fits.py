@@ -135,10 +135,8 @@ class Fits(Immutable):
             "bic": self.bic,
             "n_iter": self.n_iter,
         }
-        for name, values in {"weights": self.weights, **self.params}.items():
-            for index in np.ndindex(values.shape[1:]):
-                columns[f"{name}[{','.join(map(str, index))}]"] = values[:, *index]
-        return columns
+        entries = zip(self._layout.names(), read_only(self._outcome.theta).T, strict=True)
+        return columns | dict(entries)
 
     def summary(self, rows: int = 20) -> str:
         """The first sets' statuses and scores, as text."""

@@ -56,13 +56,13 @@ class Specification:
         self._sizes[d] = layout, self.family._count_free(layout, d, self.fixed)
         return self._sizes[d]
 
-    def n_params(self, d: int, *, by_design: bool = False) -> int:
-        """Where all rows are stratified, the weights are set `by_design`."""
-        if by_design:
-            return self.family._count_free(
-                self.layout(d), d, self.fixed | {"weights": np.ones(self.k, bool)}
-            )
+    def n_params(self, d: int) -> int:
         return (self._sizes.get(d) or self._size(d))[1]
+
+    def by_design(self) -> "Specification":
+        """For a sample whose rows are all stratified, so that the weights are no estimates."""
+        fixed = self.fixed | {"weights": np.ones(self.k, bool)}
+        return Specification(self.family, self.k, fixed, self.prior)
 
 
 @dataclass(frozen=True)

@@ -71,9 +71,7 @@ class Preparation:
 
     def bind(self) -> tuple[Steps, Indices | None]:
         """The steps, and the partition of their rows."""
-        family, fixed, prior = (
-            getattr(self.specification, n) for n in ("family", "fixed", "prior")
-        )
+        family, prior = self.specification.family, self.specification.prior
         batch, partition = self.batch, self.partition
         if "missing" not in family._takes and batch.gaps:
             batch, partition = arrangement.only(batch, partition, ~blank_rows(batch.sample))
@@ -84,4 +82,6 @@ class Preparation:
         survey = self.survey if batch is self.batch else self.survey.on(batch)
         prior = prior if prior is not None and prior._components else None
         layout = self.specification.layout(batch.d)
-        return steps_for(family, Binding(survey, layout, fixed, prior)), partition
+        return steps_for(
+            family, Binding(survey, layout, self.specification.fixed, prior)
+        ), partition

@@ -36,7 +36,7 @@ class MixtureProblem(MixtureMap):
         super().__init__(len(sets), layout.size, specification.n_params(batch.d), batch.threads)
         self.steps, self.sets, self.seeds = steps, sets, seeds
         self.has_score, self.ascends = steps.has_score, steps.ascends
-        self.textbook, self.cycles = textbook, steps.has_later_cycles(textbook)
+        self.cycles = steps.has_later_cycles(textbook)
         self.has_prior = prior is not None
         self.extra_counts = None if prior is None else prior._extra_counts(layout.k)
         free = ~fixed["weights"] if "weights" in fixed else None
@@ -46,9 +46,8 @@ class MixtureProblem(MixtureMap):
         self.held: Mask | None = specification.layout(batch.d).entries(fixed) if fixed else None
         # By data set: each component's stratified rows, which stay out of the weights (RW 4.2).
         self.strata = None
-        if batch.sample.stratified is not None and batch.sample.label is not None:
-            parts = np.where(batch.sample.stratified, batch.sample.label, -1)
-            self.strata = batch.sizes_by(parts, layout.k)
+        if batch.sample.stratified is not None:
+            self.strata = batch.sizes_by(batch.sample._strata, layout.k)
 
     def evaluate(self, ids: Indices, theta: Floats, **options: Any) -> Point:
         sets = self.sets[ids]
@@ -59,7 +58,7 @@ class MixtureProblem(MixtureMap):
         self._hold(update, theta)
         if self.cycles and valid.any():
             later = update[valid]
-            passes = self.steps.later_cycles(sets[valid], theta[valid], later, self.textbook)
+            passes = self.steps.later_cycles(sets[valid], theta[valid], later)
             self.passes[ids[valid]] += passes
             update[valid] = later
             self._hold(update, theta)

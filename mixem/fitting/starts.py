@@ -109,7 +109,7 @@ def _match_to_labels(request: _Request, found: Floats, metric: Floats) -> None:
     points, (count, k, d) = request.steps.points, found.shape
     assert points.sample.label is not None
     known = points.sample.label >= 0
-    weight = known * (1.0 if points.sample.weight is None else points.sample.weight)
+    weight = known * points.sample._weights
     sums = points.holding(points.sample._with(weight=weight)).sweep(
         request.sets, "linear", "sums", np.zeros((count, k)), None, np.zeros((count, d)), None,
         hard=True,

@@ -15,7 +15,7 @@ from mixem.data.sample import Sample
 from mixem.fitting.fits import Fits
 from mixem.fitting.many import fit_groups
 from mixem.fitting.result import Fit
-from mixem.inference.simulation import design_rows, drawn_like, row_weights
+from mixem.inference.simulation import design_rows, drawn_like
 from mixem.inference.tangent import checked_fit, problem_on
 
 KINDS = ("nonparametric", "parametric", "weighted")
@@ -52,9 +52,7 @@ class LikelihoodRatioTest(NamedTuple):
 
 def _resampled(sample: Sample, kind: str, count: int, rng: np.random.Generator) -> Groups:
     """Each replicate has the rows that were drawn, with weights. Each stratum keeps its total."""
-    weight, strata = row_weights(sample), np.full(len(sample), -1)
-    if sample.stratified is not None and sample.label is not None:
-        strata = np.where(sample.stratified, sample.label, -1)
+    weight, strata = sample._weights, sample._strata
     members = [np.flatnonzero((strata == s) & (weight > 0)) for s in np.unique(strata[weight > 0])]
     order, step, slabs = np.concatenate(members), max(1, _CELLS_IN_CACHE // len(sample)), []
     for first in range(0, count, step):

@@ -39,8 +39,7 @@ class _Root(NamedTuple):
 
 
 def _names(model: Mixture, entries: Indices | Mask) -> list[str]:
-    shapes = model._layout.shapes.items()
-    names = [f"{n}[{','.join(map(str, i))}]" for n, shape in shapes for i in np.ndindex(shape)]
+    names = model._layout.names()
     return [names[j] for j in np.arange(len(names))[entries]]
 
 
@@ -57,9 +56,7 @@ def _covariance_root(fit: Fit, method: str) -> _Root:
     checks.one_of("method", method, METHODS)
     model, specification = checked_fit(fit).model, fit._specification
     if fit.n_params < specification.n_params(model._d) and fit._sample.window is None:
-        # All rows are stratified, so the weights are no estimates.
-        fixed = specification.fixed | {"weights": np.ones(model.k, bool)}
-        specification = Specification(model.family, model.k, fixed, specification.prior)
+        specification = specification.by_design()
     tangent = Tangent(*problem_on(specification, fit._sample, model))
     public = tangent.public_basis()
     listed, root = tangent.listed(public), np.zeros((1, model._layout.size))

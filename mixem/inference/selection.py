@@ -19,7 +19,6 @@ from mixem.fitting.fit import DEFAULT_FAMILY
 from mixem.fitting.fits import Fits
 from mixem.fitting.many import fit_groups
 from mixem.fitting.result import Fit
-from mixem.inference.simulation import row_weights
 from mixem.prediction import by_row
 from mixem.solvers.iterate import MAX_ITER
 
@@ -154,7 +153,7 @@ def _held_out(fits: Fits, options: dict[str, Any]) -> Floats:
     """Minus twice the log-likelihood of each row under the model of the folds that lack it."""
     groups, model = fits._groups, fits._options.specification
     batch = Batch(groups.sample, fits._options.threads, groups.bounds)
-    weight = row_weights(groups.sample)
+    weight = groups.sample._weights
     shares = np.zeros((len(weight), _FOLDS))
     for first, stop in zip(groups.bounds[:-1], groups.bounds[1:], strict=True):
         rng, own = np.random.default_rng(fits._options.seed), weight[first:stop]

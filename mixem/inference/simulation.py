@@ -14,13 +14,9 @@ _MOST_TRIES = 1000  # for one row, to fall within a window
 _MOST_VALUES = 100_000
 
 
-def row_weights(sample: Sample) -> Floats:
-    return np.ones(len(sample)) if sample.weight is None else sample.weight
-
-
 def design_rows(sample: Sample, count: int, rng: np.random.Generator) -> Indices:
     """So many rows, each as nearly as often as its share of the weight asks."""
-    ends = row_weights(sample).cumsum()
+    ends = sample._weights.cumsum()
     levels: Floats = (np.arange(count) + rng.uniform(0.01, 0.99)) * (ends[-1] / count)
     return ends.searchsorted(levels)
 
@@ -68,7 +64,7 @@ def _quadrature(model: Mixture) -> tuple[Floats, Floats] | None:
 
 def stand_in(model: Mixture, sample: Sample) -> Sample:
     """Weighted rows, sums over which are expectations for samples like this one."""
-    total = row_weights(sample).sum()
+    total = sample._weights.sum()
     plain = set(sample._given) <= {"weight"} and not np.isnan(sample.x).any()
     if plain and (rule := _quadrature(model)) is not None:
         return Sample(rule[0], weight=total * rule[1] * model.pdf(rule[0]))

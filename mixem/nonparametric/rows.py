@@ -70,7 +70,7 @@ def kernel_of(
         if cell := sample._first_cell(cells):
             raise ValueError(f"{demand}, but {cell}")
     x, size = sample.x[:, 0].astype(float), _sizes(sample, family, known)
-    weight = np.ones(len(x)) if sample.weight is None else sample.weight
+    weight = sample._weights
     used = np.isfinite(x) & (size > 0) & (weight > 0)
     if not to_fit:  # a row without weight still has a posterior, if it is possible at all
         used = np.isfinite(x) & (size > 0) & ~np.any([cells[:, 0] for cells, _ in demands], axis=0)

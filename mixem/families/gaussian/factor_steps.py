@@ -189,7 +189,7 @@ class FactorSteps(Steps):
         return textbook
 
     @quietly
-    def later_cycles(self, sets: Indices, theta: Floats, update: Floats, textbook: bool) -> Array:
+    def later_cycles(self, sets: Indices, theta: Floats, update: Floats) -> Array:
         second = slice(self.layout.slices["loadings"].start, None)
         update[:, second] = theta[:, second]
         results = self.density.sweep(

@@ -177,7 +177,7 @@ class StudentSteps(Steps):
         return results[:, 0], *self._tail_score(theta, results)
 
     @quietly
-    def later_cycles(self, sets: Indices, theta: Floats, update: Floats, textbook: bool) -> Array:
+    def later_cycles(self, sets: Indices, theta: Floats, update: Floats) -> Array:
         """A second E-step for df. ECME then climbs the likelihood itself, by scoring."""
         best, score, counts = self._look(sets, update)
         passes, tails = np.ones(len(sets), np.intp), update[:, self.tails]
