@@ -11,7 +11,9 @@ from mixem._support.immutable import Immutable
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.arrays import Columns, as_finite, as_real
 from mixem.data.batch import Batch
-from mixem.data.sample import Sample, as_sample, conform
+from mixem.data.conform import Described, conform, sample_for
+from mixem.data.levels import Levels
+from mixem.data.sample import Sample
 from mixem.families.base import Family
 from mixem.families.composite.unlike import checked_family
 from mixem.families.layout import Layout
@@ -37,6 +39,8 @@ class Mixture(Immutable):
     columns
         The names of the columns that it was fitted to, or None. A table's columns are matched to
         them by name.
+    levels
+        Those of the Sample that it was fitted to. A table's values are matched to them by name.
 
     Notes
     -----
@@ -48,6 +52,7 @@ class Mixture(Immutable):
     __module__ = "mixem"
     family: Family
     columns: Columns
+    levels: Levels = None
     _d: int
     _layout: Layout
     _theta: Floats
@@ -80,10 +85,11 @@ class Mixture(Immutable):
 
     @classmethod
     def _trusted(
-        cls, family: Family, d: int, layout: Layout, theta: Floats, names: Columns
+        cls, family: Family, d: int, layout: Layout, theta: Floats, names: Described
     ) -> Self:
         model = object.__new__(cls)
-        model._set(family=family, columns=names, _d=d, _layout=layout, _theta=theta)
+        model._set(family=family, _d=d, _layout=layout, _theta=theta)
+        model._set(columns=names.columns, levels=names.levels)
         return model
 
     @property
@@ -111,10 +117,16 @@ class Mixture(Immutable):
     def n_params(self) -> int:
         return self.family._count_free(self._layout, self._d, {})
 
+    @property
+    def _names(self) -> tuple[str, ...]:
+        """Of the columns, also where they have none."""
+        return self.columns or (("x",) if self._d == 1 else tuple(f"x{j}" for j in range(self._d)))
+
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Mixture):
             return NotImplemented
-        same_kind = (self.family, self.columns, self.k) == (other.family, other.columns, other.k)
+        names = ("family", "columns", "levels", "k")
+        same_kind = all(getattr(self, name) == getattr(other, name) for name in names)
         return same_kind and np.array_equal(self._theta, other._theta)
 
     def __hash__(self) -> int:
@@ -141,7 +153,7 @@ class Mixture(Immutable):
 
     def impute(self, data: Any) -> Floats:
         """A copy of the data, as an array, with each missing cell's conditional mean."""
-        given = as_sample(data)
+        given = sample_for(data, self)
         sample = self._conformed(given)
         if sample._is_cut:
             raise ValueError("impute fills missing cells, and takes no sample with upper or window")
@@ -219,7 +231,7 @@ class Mixture(Immutable):
         return result
 
     def _conformed(self, data: Any) -> Sample:
-        return conform(as_sample(data), self._d, self.columns)._with(weight=None)
+        return conform(sample_for(data, self), self._d, self)._with(weight=None)
 
     def _by_row(self, sample: Sample, output: str) -> Array:
         batch = Batch(sample, 0)

@@ -39,7 +39,7 @@ def _require(value: object, kind: type, source: str) -> None:
 
 
 def _column(model: Mixture, column: int | str) -> tuple[int, str]:
-    names = model.columns or (["x"] if model._d == 1 else [f"x{j}" for j in range(model._d)])
+    names = model._names
     if column not in names and column not in range(model._d):
         raise ValueError(f"the fit has no column {column!r}")
     index = names.index(column) if isinstance(column, str) else int(column)
@@ -128,6 +128,8 @@ def components(fit: Fit, column: int | str = 0, *, ax: Any = None) -> Any:
             label=f"{c}: weight {model.weights[c]:.2g}",
             **style,
         )
+    if levels := model.levels and model.levels[index]:
+        ax.set_xticks(range(len(levels)), [_plain(level) for level in levels])
     ax.set(xlabel=name, ylabel="probability" if discrete else "density")
     _legend(ax, model.k + 1)
     return ax

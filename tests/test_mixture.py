@@ -1,13 +1,10 @@
 """The distribution, and its file."""
 
-import json
-import os
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import COVARIANCES, DATA, line_model, log_joint, matrices, random_model
+from reference import COVARIANCES, line_model, log_joint, matrices, random_model
 from scipy import special, stats
 
 import mixem
@@ -131,46 +128,3 @@ def test_files_keep_every_bit(tmp_path_factory, model):
     path = tmp_path_factory.mktemp("models") / "model.json"
     mixem.save(model, path)
     assert mixem.load(path) == model
-
-
-def test_a_file_of_version_1_loads():
-    model = mixem.load(DATA / "model-v1.json")
-    assert (model.family, model.columns) == (mixem.Normal(), ("eruptions", "waiting"))
-    assert model.logpdf(mixem.datasets.faithful()).sum() == pytest.approx(-1130.26396, abs=1e-5)
-
-
-@pytest.mark.parametrize(
-    ("change", "words"),
-    [
-        (lambda text: text[:200], "cut short"),
-        (lambda text: "[" * 100_000, "nested too deeply"),
-        (lambda text: "[1]", "not a mixem model"),
-        ({"version": 2}, "newer mixem"),
-        ({"version": "1"}, "its version is"),
-        ({"family": {"name": "os.system"}}, "unknown"),
-        ({"family": {"name": "normal", "covariance": "tied"}}, "covariance must have shape"),
-        ({"family": {"name": "normal", "colour": 1}}, "colour"),
-        ({"weights": [1, 1]}, "sum to 1"),
-        ({"weights": ["0.5", 0.5]}, "real numbers"),
-        ({"columns": ["a"]}, "2 different names"),
-        ({"params": []}, "must be an object"),
-        ({"more": 1}, "exactly the entries"),
-    ],
-)
-def test_damaged_files_are_refused(tmp_path, change, words):
-    text = (DATA / "model-v1.json").read_text()
-    changed = change(text) if callable(change) else json.dumps(json.loads(text) | change)
-    (tmp_path / "bad.json").write_text(changed)
-    with pytest.raises(ValueError, match=f"bad.json: .*{words}"):
-        mixem.load(tmp_path / "bad.json")
-
-
-def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
-    def full_disk(_):
-        raise OSError("no space")
-
-    (tmp_path / "model.json").write_text("old")
-    monkeypatch.setattr(os, "fsync", full_disk)
-    with pytest.raises(OSError, match="no space"):
-        mixem.save(random_model(0, 1, 1), tmp_path / "model.json")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

@@ -41,8 +41,10 @@ def _cell_by_cell(cells: Array, name: str, columns: Columns) -> Floats:
                 raise TypeError
             result[index] = float(value)
         except (TypeError, ValueError, OverflowError):
+            is_word = name == "x" and columns is not None and isinstance(value, str)
             raise ValueError(
                 f"{name} must hold real numbers, but {place(index, columns)} is {value!r:.60}"
+                + ": drop the column, or give it a categorical type" * is_word
             ) from None
     return result
 
@@ -57,7 +59,7 @@ def _ragged(values: Any, name: str) -> ValueError:
     return ValueError(f"{name} is ragged: its cells are not all single numbers")
 
 
-def _plain_array(values: Any, name: str) -> Array:
+def plain_array(values: Any, name: str) -> Array:
     if hasattr(values, "toarray"):
         raise TypeError(f"{name} is a sparse matrix: pass {name}.toarray()")
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
@@ -74,7 +76,7 @@ def _plain_array(values: Any, name: str) -> Array:
     return array
 
 
-def _real(array: Array, name: str, columns: Columns) -> Array:
+def real_array(array: Array, name: str, columns: Columns) -> Array:
     if array.dtype.kind in "biuf":
         kind = np.float32 if array.dtype.kind == "f" and array.itemsize <= 4 else np.float64
         return array if array.dtype == kind and array.flags.aligned else array.astype(kind)
@@ -87,7 +89,7 @@ def _real(array: Array, name: str, columns: Columns) -> Array:
 
 def as_real(values: Any, name: str) -> Array:
     """A float32 or float64 array of any shape, copied only if it is neither already."""
-    return _real(_plain_array(values, name), name, None)
+    return real_array(plain_array(values, name), name, None)
 
 
 def as_finite(values: Any, name: str) -> Floats:
@@ -96,45 +98,6 @@ def as_finite(values: Any, name: str) -> Floats:
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite")
     return array
-
-
-def table_columns(table: Any) -> dict[Any, Any] | None:
-    """The columns of a pandas, Polars or Arrow table or a record array. None for anything else."""
-    if isinstance(table, np.ndarray):
-        labels = table.dtype.names
-    else:
-        labels = getattr(table, "column_names", getattr(table, "columns", None))
-    if labels is None:
-        return None
-    labels = list(labels)
-    if len(set(map(str, labels))) < len(labels):
-        repeated = next(label for label in labels if list(map(str, labels)).count(str(label)) > 1)
-        raise ValueError(f"the table has more than one column named {repeated!r}")
-    return {label: table[label] for label in labels}
-
-
-def stack_columns(table: dict[Any, Any], name: str) -> tuple[Array, Columns]:
-    # Numbers are what pandas gives to columns without names.
-    named = not all(isinstance(label, int | np.integer) for label in table)
-    columns = tuple(map(str, table)) if named else None
-    names = columns or tuple(map(str, table))
-    parts = [
-        _real(_plain_array(values, name).reshape(-1, 1), name, (label,))
-        for label, values in zip(names, table.values(), strict=True)
-    ]
-    return (np.hstack(parts) if parts else np.empty((0, 0))), columns
-
-
-def as_matrix(values: Any, name: str) -> tuple[Array, Columns, bool]:
-    """The (n, d) array, its column names, and whether it came as one flat column."""
-    table = table_columns(values)
-    if table is not None:
-        return *stack_columns(table, name), False
-    array = _plain_array(values, name)
-    if array.ndim > 2:
-        raise ValueError(f"{name} must have shape (n,) or (n, d), not {array.shape}")
-    flat = array.ndim < 2
-    return _real(array.reshape(-1, 1) if flat else array, name, None), None, flat
 
 
 def per_row(values: Any, name: str, rows: int) -> Floats:

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixem._support.types import Array, Floats, Mask
-from mixem.data.arrays import Columns, as_matrix, as_real, per_row, place
+from mixem.data.arrays import Columns, as_real, per_row, place
+from mixem.data.tables import as_numbers, table_columns
 
 
 def _require(valid: Mask, values: Array, demand: str, columns: Columns = None) -> None:
@@ -15,11 +16,11 @@ def _require(valid: Mask, values: Array, demand: str, columns: Columns = None) -
         raise ValueError(f"{demand}, but {place(index, columns)} is {values[index]}")
 
 
-def frequencies(weight: ArrayLike, rows: int) -> Floats:
-    weights = per_row(weight, "weight", rows)
+def frequencies(weight: ArrayLike, rows: int, name: str = "weight") -> Floats:
+    weights = per_row(weight, name, rows)
     if rows and not (weights.min() >= 0 and weights.max() < np.inf):
         valid = (weights >= 0) & (weights < np.inf)
-        _require(valid, weights, "weight must be finite and not negative")
+        _require(valid, weights, f"{name} must be finite and not negative")
     return weights
 
 
@@ -84,8 +85,12 @@ def window(
     return low, high
 
 
-def sizes(values: ArrayLike, name: str, shape: tuple[int, ...]) -> Floats:
-    """Trials or exposure: (n, 1) or (n, d)."""
+def sizes(values: ArrayLike, name: str, shape: tuple[int, ...], columns: Columns) -> Floats:
+    """Trials or exposure: (n, 1) or (n, d). A table with x's column names is matched by them."""
+    if table_columns(values) is not None:
+        values, own, *_ = as_numbers(values, name)
+        if columns and own and set(own) == set(columns):
+            values = values[:, [own.index(column) for column in columns]]
     array, n = as_real(values, name).astype(float, copy=False), shape[0]
     if array.shape not in ((), (n,), (n, 1), shape):
         raise ValueError(
@@ -100,7 +105,7 @@ def sizes(values: ArrayLike, name: str, shape: tuple[int, ...]) -> Floats:
 
 
 def regressors(covariates: Any, rows: int) -> tuple[Floats, Columns]:
-    matrix, names, _ = as_matrix(covariates, "covariates")
+    matrix, names, *_ = as_numbers(covariates, "covariates")
     if len(matrix) != rows or matrix.shape[1] == 0:
         raise ValueError(f"covariates must have shape ({rows},) or ({rows}, p), not {matrix.shape}")
     _require(np.isfinite(matrix), matrix, "covariates must be finite", names)

@@ -8,10 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from mixem._support.text import listing
 from mixem._support.types import Array, Indices
-from mixem.data.arrays import Columns, as_real, is_missing, stack_columns, table_columns
+from mixem.data.arrays import Columns, as_real, is_missing
 from mixem.data.batch import bounds_of, runs
-from mixem.data.sample import Sample, as_sample, conform, joined
+from mixem.data.conform import in_columns, in_levels
+from mixem.data.levels import common_levels
+from mixem.data.sample import Sample, as_sample, joined
+from mixem.data.tables import stack_columns, table_columns
 
 
 @dataclass
@@ -116,7 +120,7 @@ def _from_list(items: list[Any]) -> Groups:
     rows = np.zeros(len(items), np.intp)
     for index, sample in list(samples.items()):
         try:
-            samples[index] = conform(sample, d, columns, "the batch")
+            samples[index] = in_columns(sample, d, columns, "the batch")
             rows[index] = len(sample)
         except ValueError as error:
             faults[index] = str(error) if len(sample) else "x has no rows"
@@ -127,7 +131,9 @@ def _from_list(items: list[Any]) -> Groups:
             faults[index] = f"the set has {kinds[index]}, but most of the batch has {usual}"
             rows[index] = 0
             del samples[index]
-    whole = joined(list(samples.values())) if samples else Sample(np.zeros((0, 1)))
+    levels = common_levels([sample.levels for sample in samples.values()])
+    alike = [in_levels(sample, levels, "the batch") for sample in samples.values()]
+    whole = joined(alike) if alike else Sample(np.zeros((0, 1)))
     return Groups(whole._with(columns=columns), bounds_of(rows), keys, "list", None, faults)
 
 
@@ -136,9 +142,12 @@ def _kind(sample: Sample) -> str:
     words = [name for name in ("trials", "exposure") if getattr(sample, name) is not None]
     if sample.covariates is not None:
         words.append(f"covariates {sample.covariate_names or sample.covariates.shape[1:]}")
+    if sample.levels is not None:
+        places = [j for j, names in enumerate(sample.levels) if names is not None]
+        words.append(f"categorical {listing('column', places, len(places))}")
     if sample.window is not None:
         words.append(f"window {sample.window}")
-    return " and ".join(words) or "no trials, exposure, covariates or window"
+    return " and ".join(words) or "no trials, exposure, covariates, categories or window"
 
 
 def _usual_columns(samples: Sequence[Sample]) -> tuple[int, Columns]:
@@ -165,8 +174,7 @@ def _from_long_table(table: Any, by: Any) -> Groups:
         if names[0] not in columns:
             raise ValueError(f"by={by!r} is not a column of the table")
         key_columns = [np.asarray(columns.pop(each)) for each in names]
-        x, labels = stack_columns(columns, "x")
-        sample = Sample(x)._with(columns=labels)
+        sample = Sample(stack_columns(columns, "x"))
     else:
         sample, key_columns = as_sample(table), [np.asarray(by)]
         if key_columns[0].shape != (len(sample),):

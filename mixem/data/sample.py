@@ -7,14 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixem._support.immutable import Immutable
-from mixem._support.text import listing
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data import fields
-from mixem.data.arrays import Columns, as_matrix, place
+from mixem.data.arrays import Columns, place
+from mixem.data.levels import Levels, as_levels
+from mixem.data.tables import as_matrix
 
 _CELLS_AT_ONCE = 1 << 20
 ROW_FIELDS = ("weight", "label", "stratified", "upper", "trials", "exposure", "covariates")
-BARE: dict[str, Any] = dict.fromkeys([*ROW_FIELDS, "window", "covariate_names"])
+BARE: dict[str, Any] = dict.fromkeys([*ROW_FIELDS, "window", "covariate_names", "levels"])
 
 
 class Sample(Immutable):
@@ -48,6 +49,9 @@ class Sample(Immutable):
         Always `(n, d)`, and read-only. `trials`, `exposure` and `covariates` have two axes too.
     columns, covariate_names
         A table's column names, or None.
+    levels
+        None, or for each column the names of its levels if it is categorical, and else None.
+        `x` then holds their places in that tuple.
     """
 
     __module__ = "mixem"
@@ -62,6 +66,7 @@ class Sample(Immutable):
     covariates: Floats | None
     columns: Columns
     covariate_names: Columns
+    levels: Levels
     _flat: bool
 
     def __init__(
@@ -77,11 +82,11 @@ class Sample(Immutable):
         exposure: ArrayLike | None = None,
         covariates: Any = None,
     ) -> None:
-        matrix, columns, flat = as_matrix(x, "x")
+        matrix, columns, levels, flat = as_matrix(x, "x")
         if matrix.shape[1] == 0:
             raise ValueError("x has no columns")
         self.__dict__.update(BARE)
-        self._set(x=matrix, columns=columns, _flat=flat)
+        self._set(x=matrix, columns=columns, levels=levels, _flat=flat)
         if weight is not None:
             self._set(weight=fields.frequencies(weight, len(matrix)))
         if label is not None:
@@ -93,9 +98,9 @@ class Sample(Immutable):
         if window is not None:
             self._set(window=fields.window(window, matrix, self.upper, self.weight))
         if trials is not None:
-            self._set(trials=fields.sizes(trials, "trials", matrix.shape))
+            self._set(trials=fields.sizes(trials, "trials", matrix.shape, columns))
         if exposure is not None:
-            self._set(exposure=fields.sizes(exposure, "exposure", matrix.shape))
+            self._set(exposure=fields.sizes(exposure, "exposure", matrix.shape, columns))
         if covariates is not None:
             regressors, names = fields.regressors(covariates, len(matrix))
             self._set(covariates=regressors, covariate_names=names)
@@ -139,7 +144,8 @@ class Sample(Immutable):
             if (sizes := self.__dict__[name]) is not None and sizes.shape[1] > 1:
                 chosen[name] = sizes[:, positions]
         names = None if self.columns is None else tuple(self.columns[j] for j in positions)
-        return self._with(**chosen, columns=names)
+        levels = self.levels and as_levels([self.levels[j] for j in positions])
+        return self._with(**chosen, columns=names, levels=levels)
 
     def _first_cell(self, test: Callable[[Array], Mask] | Mask) -> str | None:
         """Where a test or a mask first holds in a row with weight, and the value there."""
@@ -152,8 +158,12 @@ class Sample(Immutable):
             if found.any():
                 row, column = (int(i) for i in np.argwhere(found)[0])
                 where = place((first + row, column), self.columns)
-                return f"{where} is {self.x[first + row, column]}"
+                return f"{where} is {self._shown(first + row, column)}"
         return None
+
+    def _shown(self, row: int, column: int) -> str:
+        value, names = self.x[row, column], self.levels and self.levels[column]
+        return repr(names[int(value)]) if names and value in range(len(names)) else str(value)
 
     def _as_exact(self, lowest: float) -> Self:
         """With a value inside each interval in its place, for a support from `lowest` on."""
@@ -192,17 +202,3 @@ def joined(samples: Sequence[Sample]) -> Sample:
 
 def as_sample(data: Any) -> Sample:
     return data if isinstance(data, Sample) else Sample(data)
-
-
-def conform(sample: Sample, d: int, columns: Columns, model: str = "the model") -> Sample:
-    """The sample with a model's columns, in the model's order."""
-    if columns is not None and sample.columns is not None and columns != sample.columns:
-        if absent := [repr(name) for name in columns if name not in sample.columns]:
-            raise ValueError(f"x lacks {listing('column', absent)} of {model}")
-        if extra := [repr(name) for name in sample.columns if name not in columns]:
-            raise ValueError(f"x has {listing('column', extra)}, which {model} has not")
-        return sample._columns([sample.columns.index(name) for name in columns])
-    if sample.x.shape[1] != d:
-        hint = f": one row has shape (1, {d})" if sample._flat else ""
-        raise ValueError(f"{model} has {d} columns, but x has {sample.x.shape[1]}{hint}")
-    return sample

@@ -10,7 +10,7 @@ import numpy as np
 
 from mixem._support.immutable import Immutable
 from mixem._support.types import Array, Floats, Indices, Mask, Params
-from mixem.data.arrays import Columns
+from mixem.data.arrays import Columns, column_name
 from mixem.data.sample import Sample
 from mixem.families import custom
 from mixem.families.density import Density
@@ -36,6 +36,13 @@ class Entries(NamedTuple):
     common: int = 0  # to all
 
 
+class Heading(NamedTuple):
+    """What a summary calls a column, and its levels if it is categorical."""
+
+    name: str
+    levels: tuple[str, ...] = ()
+
+
 class Family(Immutable):
     """The kind of component in a mixture. Subclass it for a kind of your own.
 
@@ -59,6 +66,7 @@ class Family(Immutable):
     _averages = True  # whether what `_imputed` gives may be added to that of other families
     _lowest = -np.inf  # where the support begins
     _column_names: Columns = None  # if it refers to columns by name
+    _covariate_names: Columns = None
     _shapes: dict[str, tuple[int, ...]]  # of one component's parameters
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -146,13 +154,26 @@ class Family(Immutable):
             for c in range(layout.k)
         ]
 
-    def _describe(self, params: Params, k: int, names: list[str]) -> Params:
+    def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
         """Rows (k,) for a summary, from the names of the columns. NaN is a blank."""
         return described(params, names)
 
     # What it takes of a sample.
 
+    def _takes_levels(self) -> bool:
+        """Whether codes that stand for the levels of a categorical column make sense to it."""
+        return self.discrete and type(self).__module__ != "mixem"
+
+    def _check_levels(self, sample: Sample) -> None:
+        if sample.levels is not None and not self._takes_levels():
+            first = [names is not None for names in sample.levels].index(True)
+            raise ValueError(
+                f"column {column_name(sample.columns, first)} is categorical, and {self!r} needs "
+                "numbers: convert it, or give it Categorical() as a part of Independent"
+            )
+
     def _check_fields(self, sample: Sample) -> None:
+        self._check_levels(sample)
         for name in SPECIAL_FIELDS:
             if getattr(sample, name) is not None and name not in self._takes:
                 raise ValueError(f"{self!r} does not take a sample with {name}")
@@ -254,13 +275,13 @@ def _same(one: Any, other: Any) -> bool:
     return bool(one == other)
 
 
-def described(params: Params, names: list[str]) -> Params:
+def described(params: Params, names: list[Heading]) -> Params:
     rows = {}
     for quantity, values in params.items():
         for index in np.ndindex(values.shape[1:]):
             words = [str(i) for i in index]
             if words and values.shape[1] == len(names):
-                words[0] = names[index[0]]
+                words[0] = names[index[0]].name
             rows[" ".join(filter(None, [quantity, *words]))] = values[:, *index]
     return rows
 

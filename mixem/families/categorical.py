@@ -1,5 +1,6 @@
 """Categorical and multinomial components, whose parameters are probabilities that sum to one."""
 
+from itertools import count
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.arrays import Columns
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
-from mixem.families.base import Entries, Family, Fault, Stacked, by_column, require_all
+from mixem.families.base import Entries, Family, Fault, Heading, Stacked, by_column, require_all
 from mixem.families.bits import pack, sweep_bits
 from mixem.families.density import Model
 from mixem.families.layout import Layout
@@ -28,7 +29,7 @@ def _probabilities(p: Floats) -> Floats:
 
 
 class Categorical(Family):
-    """Codes 0, 1, ... with probabilities `p` `(k, d, levels)`.
+    """Codes 0, 1, ..., or a table's categorical columns, with probabilities `p` `(k, d, levels)`.
 
     A column's levels go up to its highest code. Beyond them `p` is zero, and is not counted.
     The conjugate `Prior` gives each component `shrinkage` (0.1) more rows like the data's average.
@@ -61,6 +62,16 @@ class Categorical(Family):
 
     def _free_entries(self, d: int) -> dict[str, Entries]:
         return {"p": Entries(int(self._used.sum()) - d)}
+
+    def _takes_levels(self) -> bool:
+        return True
+
+    def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
+        return {
+            " ".join(filter(None, ["p", name, str(level)])): params["p"][:, j, code]
+            for j, (name, levels) in enumerate(names)
+            for code, level in zip(range(self._used[j].sum()), levels or count(), strict=False)
+        }
 
     def _location(self, params: Params) -> Floats:
         mean: Floats = (params["p"] * np.arange(self._used.shape[1])).sum(axis=-1)

@@ -7,6 +7,9 @@ import numpy as np
 
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 
+MOST_COMPONENTS = 10_000
+LARGEST_MODEL = 50_000_000  # numbers; a solver holds some twenty copies
+
 
 class Layout:
     """Where each parameter is. Methods take any number of leading batch axes.

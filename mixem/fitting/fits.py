@@ -11,8 +11,8 @@ from mixem._support import text
 from mixem._support.immutable import Immutable, read_only
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
+from mixem.data.conform import conform
 from mixem.data.groups import Groups, as_groups
-from mixem.data.sample import conform
 from mixem.families.layout import Layout
 from mixem.fitting.options import Options
 from mixem.fitting.outcome import Outcome, criterion
@@ -181,8 +181,7 @@ class Fits(Immutable):
         if groups.faults and datasets is not None:
             number, fault = min(groups.faults.items())
             raise ValueError(f"in data set {groups.keys[number]}: {fault}")
-        d, columns = fitted.sample.x.shape[1], fitted.sample.columns
-        sample = conform(groups.sample, d, columns)._with(weight=None)
+        sample = conform(groups.sample, fitted.sample.x.shape[1], fitted.sample)._with(weight=None)
         theta = self._outcome.theta
         if groups is not fitted:
             theta = theta[self._models_for(groups)]

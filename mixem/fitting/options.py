@@ -10,18 +10,16 @@ from mixem._kernels.centers import seed_root
 from mixem._support import checks
 from mixem._support.types import Indices, Mask
 from mixem.data.arrays import as_real
-from mixem.data.sample import Sample, conform
+from mixem.data.conform import conform
+from mixem.data.sample import Sample
 from mixem.families.base import Family
 from mixem.families.composite.unlike import checked_family
-from mixem.families.layout import Layout
+from mixem.families.layout import LARGEST_MODEL, MOST_COMPONENTS, Layout
 from mixem.families.prior import Prior
 from mixem.mixture import Mixture
 from mixem.prediction import check_labels
 from mixem.solvers import _as_solver
 from mixem.solvers.base import Solver
-
-MOST_COMPONENTS = 10_000
-LARGEST_MODEL = 50_000_000  # numbers; a solver holds some twenty copies
 
 STRATEGIES = (
     "auto", "k-means++", "random-partition", "random-subsample", "random-means", "hierarchical",
@@ -113,7 +111,7 @@ def checked_options(
     if isinstance(start, Mixture):
         if family != start.family:
             raise ValueError(f"init is a mixture of {start.family!r}, but family is {family!r}")
-        sample = conform(sample, start._d, start.columns, "init")
+        sample = conform(sample, start._d, start, "init")
         family = family._sized_like(start.family)
     else:
         family = family._sized(sample)

@@ -8,6 +8,7 @@ from mixem._support import text
 from mixem._support.immutable import Immutable
 from mixem._support.types import Floats
 from mixem.data.sample import Sample
+from mixem.families.base import Heading
 from mixem.fitting.diagnosis import diagnose
 from mixem.fitting.options import Options, Specification
 from mixem.fitting.outcome import Outcome, criterion
@@ -66,7 +67,7 @@ class Fit(Immutable):
         log_likelihood, total = outcome.log_likelihood[index], outcome.total[index]
         model = None
         if np.isfinite(log_likelihood):
-            model = Mixture._trusted(family, d, layout, outcome.theta[index].copy(), sample.columns)
+            model = Mixture._trusted(family, d, layout, outcome.theta[index].copy(), sample)
         fit = object.__new__(cls)
         fit._set(
             log_likelihood=float(log_likelihood),
@@ -135,13 +136,18 @@ class Fit(Immutable):
         return lines
 
 
+def _printable(name: str) -> str:
+    return name if name.isprintable() else repr(name)
+
+
 def _component_table(model: Mixture) -> tuple[list[str], list[list[object]], list[str]]:
     shown = min(model.k, _COMPONENTS_SHOWN)
-    names = [*(model.columns or ())] or (
-        [""] if model._d == 1 else [f"x{j}" for j in range(model._d)]
-    )
-    names = [name if name.isprintable() else repr(name) for name in names]
-    described = {"weight": model.weights} | model.family._describe(model.params, model.k, names)
+    names = [""] if model.columns is None and model._d == 1 else model._names
+    headings = [
+        Heading(_printable(name), tuple(map(_printable, levels or ())))
+        for name, levels in zip(names, model.levels or [None] * len(names), strict=True)
+    ]
+    described = {"weight": model.weights} | model.family._describe(model.params, model.k, headings)
     rows: list[list[object]] = [
         [label, *("" if np.isnan(value) else value for value in values[:shown].tolist())]
         for label, values in list(described.items())[:_ROWS_SHOWN]

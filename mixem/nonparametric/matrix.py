@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from mixem._kernels.known import KnownTable
 from mixem._support.types import Floats, Indices
-from mixem.data.arrays import as_matrix, place
+from mixem.data.arrays import place
 from mixem.data.fields import frequencies
+from mixem.data.tables import as_numbers
 
 
 class Look(NamedTuple):
@@ -32,7 +33,7 @@ class Likelihood:
             ]
             stored: Any = (*arrays, self.matrix.shape[1])
         else:
-            self.matrix, self.columns, flat = as_matrix(matrix, "likelihood")
+            self.matrix, self.columns, _, flat = as_numbers(matrix, "likelihood")
             if flat:
                 raise ValueError(
                     "likelihood must have shape (n, m), with a column for each component"

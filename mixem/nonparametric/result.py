@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats
 from mixem.data.arrays import as_finite
-from mixem.data.sample import Sample, as_sample, conform
+from mixem.data.conform import conform
+from mixem.data.sample import Sample, as_sample
 from mixem.families import Family, Normal
 from mixem.fitting.options import Specification
 from mixem.fitting.outcome import criterion
@@ -107,7 +108,7 @@ class NonparametricFit(Fit):
         """Of each row's own mean, rate, p or scale. By default the rows are the fitted ones."""
         if data is None and known:
             raise ValueError(f"{', '.join(known)} is for new data, and none is given")
-        sample = self._sample if data is None else conform(as_sample(data), 1, self.model.columns)
+        sample = self._sample if data is None else conform(as_sample(data), 1, self.model)
         if data is not None:
             sample = sample._with(weight=None)
             if self._row_variances and not known:

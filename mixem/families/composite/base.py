@@ -9,7 +9,7 @@ import numpy as np
 from mixem._support.types import Params
 from mixem.data.arrays import Columns
 from mixem.data.sample import Sample
-from mixem.families.base import Entries, Family
+from mixem.families.base import Entries, Family, Heading
 from mixem.families.composite.density import CompositeDensity
 from mixem.families.composite.parts import CONDITIONS, Part, whole_of
 from mixem.families.composite.steps import CompositeSteps
@@ -37,6 +37,10 @@ class Composite(Family):
             parameters=tuple(name for own in names for name in own.values()),
             discrete=all(member.discrete for member in members),
         )
+
+    @property
+    def _covariate_names(self) -> Columns:  # type: ignore[override]
+        return next(filter(None, (member._covariate_names for member in self._members)), None)
 
     @abstractmethod
     def _parts(self, k: int) -> list[Part]: ...
@@ -88,7 +92,7 @@ class Composite(Family):
             for name, entries in part.family._free_entries(part.width(d)).items()
         }
 
-    def _describe(self, params: Params, k: int, names: list[str]) -> Params:
+    def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
         rows: Params = {}
         for part in self._parts(k):
             own = names if part.columns is None else [names[j] for j in part.columns]
@@ -96,6 +100,10 @@ class Composite(Family):
             for label, values in found.items():
                 rows.setdefault(label, np.full(k, np.nan))[part.components] = values
         return rows
+
+    def _check_levels(self, sample: Sample) -> None:
+        for part in self._parts(1) if sample.levels else ():
+            part.family._check_levels(part.sample(sample))
 
     def _check_fields(self, sample: Sample) -> None:
         super()._check_fields(sample)

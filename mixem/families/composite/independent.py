@@ -1,5 +1,6 @@
 """Groups of columns that are independent within a component, each with its own family."""
 
+from collections import Counter
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Any, Self
@@ -54,7 +55,7 @@ class Independent(Composite):
         flat = [label for own in labels for label in own]
         if len({type(label) is int for label in flat}) > 1:
             raise TypeError("the columns of Independent must be all names or all numbers")
-        if repeated := [label for label in flat if flat.count(label) > 1]:
+        if repeated := [label for label, count in Counter(flat).items() if count > 1]:
             raise ValueError(f"column {repeated[0]!r} is in more than one part of Independent")
         self._set(_labels=labels, _takes=self._takes - {"upper", "window"})
         names = tuple(label for label in flat if isinstance(label, str))

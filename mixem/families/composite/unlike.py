@@ -20,7 +20,13 @@ class Unlike(Composite):
     _groups: list[Indices]
 
     def __init__(self, families: Sequence[Family]) -> None:
-        firsts = np.array([families.index(family) for family in families])
+        alike: dict[str, list[int]] = {}  # by repr, so that a long list is not compared in pairs
+        firsts = np.empty(len(families), np.intp)
+        for c, family in enumerate(families):
+            is_ours = type(family).__module__ == "mixem"
+            others = alike.setdefault(repr(family) if is_ours else "", [])
+            firsts[c] = next((other for other in others if families[other] == family), c)
+            others += [c] * int(firsts[c] == c)
         tags = np.unique(firsts).tolist()
         members = [families[tag] for tag in tags]
         self._adopt(members, distinct_names(members, tags))

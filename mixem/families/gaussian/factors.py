@@ -8,7 +8,7 @@ from mixem._support import checks
 from mixem._support.types import Floats, Indices, Params
 from mixem.data.arrays import Columns
 from mixem.data.sample import Sample
-from mixem.families.base import Entries, Family, by_column, described, require_all
+from mixem.families.base import Entries, Family, Heading, by_column, described, require_all
 from mixem.families.density import Density
 from mixem.families.gaussian.factor_steps import FactorDensity, FactorSteps, regression_on_rows
 from mixem.families.gaussian.normal import deviations, patterns
@@ -49,7 +49,7 @@ class FactorAnalyzer(Family):
         loadings = min(d * q - q * (q - 1) // 2, d * (d - 1) // 2)
         return {"mean": Entries(d), "loadings": Entries(loadings), "noise": Entries(d)}
 
-    def _describe(self, params: Params, k: int, names: list[str]) -> Params:
+    def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
         spread = np.sqrt(params["noise"] + (params["loadings"] ** 2).sum(axis=2))
         return described({"mean": params["mean"], "sd": spread, "noise": params["noise"]}, names)
 

@@ -10,7 +10,7 @@ from mixem._support.numerics import stats
 from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.data.arrays import Columns
 from mixem.data.sample import Sample
-from mixem.families.base import Entries, Family, by_column, described
+from mixem.families.base import Entries, Family, Heading, by_column, described
 from mixem.families.density import Density
 from mixem.families.gaussian.covariance import STRUCTURES, Structure
 from mixem.families.gaussian.density import NormalDensity, normal_layout
@@ -72,7 +72,7 @@ class Normal(Family):
     def _free_entries(self, d: int) -> dict[str, Entries]:
         return {"mean": Entries(d), "covariance": self._structure.free_entries(d)}
 
-    def _describe(self, params: Params, k: int, names: list[str]) -> Params:
+    def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
         variances = self._structure.variances(params["covariance"], *params["mean"].shape)
         return described({"mean": params["mean"], "sd": np.sqrt(variances)}, names)
 

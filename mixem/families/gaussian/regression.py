@@ -7,7 +7,7 @@ import numpy as np
 from mixem._support.types import Array, Floats, Indices, Params
 from mixem.data.arrays import Columns
 from mixem.data.sample import Sample
-from mixem.families.base import Entries, Family, described, require_all
+from mixem.families.base import Entries, Family, Heading, described, require_all
 from mixem.families.density import Density
 from mixem.families.gaussian.regression_steps import RegressionDensity, RegressionSteps
 from mixem.families.layout import Layout
@@ -25,7 +25,6 @@ class Regression(Family):
     _takes = frozenset({"covariates"})
     intercept: bool
     _slopes: int
-    _covariate_names: Columns = None
 
     def __init__(self, intercept: bool = True) -> None:
         if not isinstance(intercept, bool | np.bool_):
@@ -65,11 +64,13 @@ class Regression(Family):
     def _free_entries(self, d: int) -> dict[str, Entries]:
         return {"coef": Entries(self._slopes + self.intercept), "variance": Entries(1)}
 
-    def _describe(self, params: Params, k: int, names: list[str]) -> Params:
+    def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
         terms = ["intercept"] * self.intercept + [
             *(self._covariate_names or map(str, range(self._slopes)))
         ]
-        return described({"coef": params["coef"], "sd": np.sqrt(params["variance"])}, terms)
+        return described(
+            {"coef": params["coef"], "sd": np.sqrt(params["variance"])}, [*map(Heading, terms)]
+        )
 
     def _points(self, sample: Sample) -> Array:
         return np.hstack([_covariates(sample), sample.x])

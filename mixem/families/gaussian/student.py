@@ -9,7 +9,7 @@ from mixem._support.numerics import stats
 from mixem._support.types import Floats, Indices, Params
 from mixem.data.arrays import Columns
 from mixem.data.sample import Sample
-from mixem.families.base import Entries, Family, by_column, described, require_all
+from mixem.families.base import Entries, Family, Heading, by_column, described, require_all
 from mixem.families.density import Density
 from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.families.gaussian.normal import conditional_means, deviations
@@ -70,7 +70,7 @@ class StudentT(Family):
         scale = STRUCTURES["full"].free_entries(d)
         return {"mean": Entries(d), "scale": scale, "df": Entries(int(self.df is None))}
 
-    def _describe(self, params: Params, k: int, names: list[str]) -> Params:
+    def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
         spread = np.sqrt(params["scale"].diagonal(axis1=1, axis2=2))
         return described({"mean": params["mean"], "sqrt(scale)": spread, "df": params["df"]}, names)
 

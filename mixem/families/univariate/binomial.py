@@ -9,6 +9,7 @@ from mixem._support.numerics import special, stats
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
+from mixem.families.base import Heading
 from mixem.families.bits import pack, sweep_bits
 from mixem.families.density import Model
 from mixem.families.layout import Layout
@@ -131,6 +132,13 @@ class Bernoulli(_Trials):
 
     def distribution(self, p: Floats) -> Any:
         return stats.bernoulli(p)
+
+    def _takes_levels(self) -> bool:
+        return True
+
+    def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
+        ones = [" ".join([name, *levels[1:2]]).strip() for name, levels in names]
+        return super()._describe(params, k, [*map(Heading, ones)])
 
     def _points(self, sample: Sample) -> Array:
         return sample.x

@@ -1,0 +1,74 @@
+"""Data in the columns and levels of a model: matched by name or refused, never misread."""
+
+from typing import Any, Protocol
+
+from mixem._support.text import listing
+from mixem.data.arrays import Columns, column_name, place
+from mixem.data.levels import Coded, Levels, are_numbers, coded_values, recoded
+from mixem.data.sample import Sample
+from mixem.data.tables import as_matrix
+
+
+class Described(Protocol):
+    @property
+    def columns(self) -> Columns: ...
+    @property
+    def levels(self) -> Levels: ...
+
+
+def categorical_names(model: Described) -> list[str]:
+    pairs = zip(model.columns or (), model.levels or (), strict=False)
+    return [name for name, levels in pairs if levels is not None]
+
+
+def sample_for(data: Any, model: Described) -> Sample:
+    """Where the model has a categorical column, a table may have plain text."""
+    if isinstance(data, Sample):
+        return data
+    return Sample(as_matrix(data, "x", categorical_names(model)))
+
+
+def conform(sample: Sample, d: int, model: Described, whose: str = "the model") -> Sample:
+    """With the model's columns, in its order, and with its codes."""
+    sample = in_columns(sample, d, model.columns, whose)
+    return in_levels(sample, model.levels, whose)
+
+
+def in_columns(sample: Sample, d: int, columns: Columns, whose: str) -> Sample:
+    if columns is not None and sample.columns is not None and columns != sample.columns:
+        if absent := [repr(name) for name in columns if name not in sample.columns]:
+            raise ValueError(f"x lacks {listing('column', absent)} of {whose}")
+        if extra := [repr(name) for name in sample.columns if name not in columns]:
+            raise ValueError(f"x has {listing('column', extra)}, which {whose} has not")
+        return sample._columns([sample.columns.index(name) for name in columns])
+    if sample.x.shape[1] != d:
+        hint = f": one row has shape (1, {d})" if sample._flat else ""
+        raise ValueError(f"{whose} has {d} columns, but x has {sample.x.shape[1]}{hint}")
+    return sample
+
+
+def in_levels(sample: Sample, levels: Levels, whose: str) -> Sample:
+    """Numbers are codes, but for a table's in a column whose levels are named by numbers."""
+    if sample.levels == levels:
+        return sample
+    x, nothing = sample.x.astype(float), (None,) * sample.x.shape[1]
+    pairs = zip(sample.levels or nothing, levels or nothing, strict=True)
+    for j, (own, wanted) in enumerate(pairs):
+        if wanted is None:
+            if own is not None:
+                name = column_name(sample.columns, j)
+                raise ValueError(f"column {name} of x is categorical, but that of {whose} is not")
+            continue
+        if own is not None:
+            column = Coded(x[:, j].copy(), own)
+        elif sample.columns is not None and are_numbers(wanted):
+            column = coded_values(x[:, j])
+        else:
+            continue
+        x[:, j] = recoded(column, wanted)
+        if (x[:, j] < 0).any():
+            row = int((x[:, j] < 0).argmax())
+            where, value = place((row, j), sample.columns), column.levels[int(column.codes[row])]
+            known = listing("level", [repr(name) for name in wanted])
+            raise ValueError(f"{where} is {value!r:.60}, but {whose} has only {known}")
+    return sample._with(x=x, levels=levels)
