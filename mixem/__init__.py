@@ -5,7 +5,7 @@
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mixem import solvers
 from mixem._info import get_include, info
@@ -41,16 +41,31 @@ from mixem.fitting.fit import fit
 from mixem.fitting.fits import Fits
 from mixem.fitting.many import fit_many
 from mixem.fitting.result import Fit
-from mixem.inference.bootstrap import bootstrap, likelihood_ratio_test
-from mixem.inference.convergence import convergence_rate
-from mixem.inference.errors import fisher_information, parameter_covariance, standard_errors
-from mixem.inference.selection import Selection, select, select_many
 from mixem.mixture import Mixture
-from mixem.model_file import load, save
-from mixem.nonparametric.applications import emission_rates, interval_distribution
-from mixem.nonparametric.npmle import npmle
-from mixem.nonparametric.weights import fit_weights
 from mixem.solvers.solve import solve
+
+if TYPE_CHECKING:
+    from mixem.inference.bootstrap import bootstrap, likelihood_ratio_test
+    from mixem.inference.convergence import convergence_rate
+    from mixem.inference.errors import fisher_information, parameter_covariance, standard_errors
+    from mixem.inference.selection import Selection, select, select_many
+    from mixem.model_file import load, save
+    from mixem.nonparametric.applications import emission_rates, interval_distribution
+    from mixem.nonparametric.npmle import npmle
+    from mixem.nonparametric.weights import fit_weights
+
+# Imported at first use, to keep `import mixem` short.
+_LATER = {
+    "inference.bootstrap": ("bootstrap", "likelihood_ratio_test"),
+    "inference.convergence": ("convergence_rate",),
+    "inference.errors": ("fisher_information", "parameter_covariance", "standard_errors"),
+    "inference.selection": ("Selection", "select", "select_many"),
+    "model_file": ("load", "save"),
+    "nonparametric.applications": ("emission_rates", "interval_distribution"),
+    "nonparametric.npmle": ("npmle",),
+    "nonparametric.weights": ("fit_weights",),
+}
+_SUBMODULES = ("datasets", "plot", "sklearn")
 
 __all__ = [
     "Bernoulli",
@@ -108,8 +123,15 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("datasets", "plot"):
+    for module, names in _LATER.items():
+        if name in names:
+            return globals().setdefault(name, getattr(import_module(f"mixem.{module}"), name))
+    if name in _SUBMODULES:
         return import_module(f"mixem.{name}")
     if name == "_C_API":  # compiled extensions look for it under this name
         return import_module("mixem._kernels.c_table").capsule
     raise AttributeError(f"module 'mixem' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

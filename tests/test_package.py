@@ -11,10 +11,9 @@ import mixem
 ROOT = Path(__file__).parents[1]
 # Imports point down this list only.
 LAYERS = [
-    "__init__", "__main__", "cli", "datasets", "plot", "inference", "nonparametric", "fitting",
-    "solvers", "model_file",
-    "mixture", "prediction", "families", "data", "_info", "_kernels", "capi", "_support",
-    "_version",
+    "__init__", "__main__", "cli", "datasets", "plot", "sklearn", "inference", "nonparametric",
+    "fitting", "solvers", "model_file", "mixture", "prediction", "families", "data", "_info",
+    "_kernels", "capi", "_support", "_version",
 ]  # fmt: skip
 
 

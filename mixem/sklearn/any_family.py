@@ -1,0 +1,176 @@
+"""`mixem.fit` as an estimator."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from mixem._support import checks
+from mixem._support.types import Array, Floats, Indices
+from mixem.data.conform import categorical_names
+from mixem.data.sample import ROW_FIELDS, Sample
+from mixem.data.tables import Matrix, as_matrix, stack_columns, table_columns
+from mixem.families.composite.unlike import checked_family
+from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family, fit
+from mixem.mixture import Mixture
+from mixem.sklearn.scores import Scores, checked_weights
+
+_FIELDS = (*(name for name in ROW_FIELDS if name != "weight"), "window")
+
+
+class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
+    """A mixture of any family, fitted by `mixem.fit` and with its defaults.
+
+    Parameters
+    ----------
+    n_components
+        None leaves it to a list of families, `init` or labels, and is otherwise 1.
+    family
+        As in `mixem.fit`. None is `mixem.Normal()`.
+    fields
+        From fields of a `Sample` to the columns of X that hold them, by name or number, such as
+        `{"covariates": ["age"]}`. They then go along through pipelines and splits. "window" takes
+        its two ends.
+    init, n_init, fixed, prior, method, tol, max_iter, threads
+        As in `mixem.fit`.
+    random_state
+        Its `seed`, or a `numpy.random.RandomState`.
+
+    Attributes
+    ----------
+    fit_, model_
+        The `Fit`, which refers to the data, and its `Mixture`.
+    weights_, params_, converged_, n_iter_
+        From those. `n_iter_` counts the M-step of the start too.
+    """
+
+    __module__ = "mixem.sklearn"
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        family: Any = None,
+        *,
+        fields: Mapping[str, Any] | None = None,
+        init: Any = "auto",
+        n_init: Any = "auto",
+        fixed: Any = (),
+        prior: Any = None,
+        method: Any = "auto",
+        tol: float = 1e-4,
+        max_iter: int = 10_000,
+        random_state: Any = 0,
+        threads: int | None = None,
+    ) -> None:
+        self.n_components, self.family, self.fields = n_components, family, fields
+        self.init, self.n_init, self.fixed, self.prior = init, n_init, fixed, prior
+        self.method, self.tol, self.max_iter = method, tol, max_iter
+        self.random_state, self.threads = random_state, threads
+
+    def _family(self) -> Any:
+        return chosen_family(DEFAULT_FAMILY if self.family is None else self.family, self.init)
+
+    def _seed(self) -> Any:
+        seed = self.random_state
+        return int(seed.randint(1 << 31)) if isinstance(seed, np.random.RandomState) else seed
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        try:
+            tags.input_tags.allow_nan = "missing" in checked_family(self._family())[0]._takes
+        except (TypeError, ValueError):  # which fit reports
+            tags.input_tags.allow_nan = False
+        return tags
+
+    def _sample(self, X: Any, sample_weight: Any, model: Mixture | None) -> Sample:
+        fields = dict(self.fields or {})
+        if (table := table_columns(X)) is None:
+            finite = False if "upper" in fields else "allow-nan"
+            x = validate_data(
+                self, X, reset=model is None, dtype=[np.float64, np.float32],
+                ensure_all_finite=finite,
+            )  # fmt: skip
+            whole = Sample(as_matrix(x, "X"))
+        else:
+            validate_data(self, X, reset=model is None, skip_check_array=True)
+            whole = Sample(stack_columns(table, "x", categorical_names(model) if model else ()))
+        used: list[int] = []
+        for name, columns in fields.items():
+            if checks.one_of("a name in fields", name, _FIELDS) != "window":
+                places = _places(whole, columns, name)
+                own, used = whole._columns(places), used + places
+                if own.levels is not None:
+                    raise ValueError(f"the columns of {name} must hold numbers, not categories")
+                values = own.x[:, 0] if len(places) == 1 else own.x
+                fields[name] = {"covariates": _matrix(own), "stratified": values != 0}.get(
+                    name, values
+                )
+        if used:
+            whole = whole._columns([j for j in range(whole.x.shape[1]) if j not in used])
+        return Sample(_matrix(whole), weight=checked_weights(sample_weight, len(whole)), **fields)
+
+    def _fitted(self, X: Any) -> Sample:
+        check_is_fitted(self)
+        return self._sample(X, None, self.model_)
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """`y` is not used: labels come through `fields`."""
+        sample, family, k = self._sample(X, sample_weight, None), self._family(), self.n_components
+        is_set = checked_family(family)[1] or not isinstance(self.init, str)
+        if k is None and not is_set and sample.label is None:
+            k = 1
+        names = ("init", "n_init", "fixed", "prior", "method", "tol", "max_iter", "threads")
+        self.fit_ = fit(
+            sample, family, k, seed=self._seed(), **{n: getattr(self, n) for n in names}
+        )
+        self.model_ = self.fit_.model
+        self.weights_, self.params_ = self.model_.weights, self.model_.params
+        self.converged_, self.n_iter_ = self.fit_.converged, self.fit_.n_iter + 1
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Indices:
+        """Fit, and give each row's likeliest component."""
+        return self.fit(X, y, sample_weight).predict(X)
+
+    def predict(self, X: Any) -> Indices:
+        """Each row's likeliest component."""
+        sample = self._fitted(X)
+        return self.model_.predict(sample)
+
+    def predict_proba(self, X: Any) -> Floats:
+        """The probability of each component, given the row."""
+        sample = self._fitted(X)
+        return self.model_.posterior(sample)
+
+    def score_samples(self, X: Any) -> Floats:
+        """The log-density of each row."""
+        sample = self._fitted(X)
+        return self.model_.logpdf(sample)
+
+    def _log_densities(self, X: Any) -> Floats:
+        return self.score_samples(X)
+
+    def _count_parameters(self) -> int:
+        return self.fit_.n_params
+
+    def sample(self, n_samples: int = 1) -> tuple[Floats, Array]:
+        """Draws, and the component of each."""
+        check_is_fitted(self)
+        return self.model_.sample(n_samples, self._seed())
+
+
+def _matrix(sample: Sample) -> Matrix:
+    return Matrix(sample.x, sample.columns, sample.levels)
+
+
+def _places(sample: Sample, columns: Any, field: str) -> list[int]:
+    known = {j: j for j in range(sample.x.shape[1])} | {
+        name: j for j, name in enumerate(sample.columns or ())
+    }
+    wanted = list(columns) if isinstance(columns, list | tuple) else [columns]
+    for column in wanted:
+        if isinstance(column, bool) or not isinstance(column, str | int) or column not in known:
+            raise ValueError(f"fields[{field!r}] is {column!r:.40}, which is no column of X")
+    return [known[column] for column in wanted]

@@ -1,0 +1,116 @@
+"""EM steps as scikit-learn defines them: a ridge on every covariance, and no floors."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixem._support.types import Array, Floats
+from mixem.data.batch import Batch
+from mixem.families.density import Model
+from mixem.families.gaussian.covariance import STRUCTURES
+from mixem.families.gaussian.density import NormalDensity
+
+_ONLY_SET = np.zeros(1, np.intp)
+_LEAST_COUNT = 10 * np.finfo(float).eps
+
+
+class Estimate(NamedTuple):
+    """In the shapes of the estimator's attributes."""
+
+    weights: Floats
+    means: Floats
+    covariances: Floats
+    roots: Floats  # P, with P P' the precision
+
+
+class Kernel:
+    def __init__(self, k: int, d: int, covariance_type: str) -> None:
+        self.k, self.d, self.structure = k, d, STRUCTURES[covariance_type]
+        self.density = NormalDensity(k, d, self.structure)
+
+    def triangular(self, precisions: Floats) -> Floats:
+        """Upper triangular roots, as a Cholesky factor gives them in reverse order."""
+        if not self.structure.matrices:
+            return np.sqrt(precisions)
+        return np.asarray(np.linalg.cholesky(precisions[..., ::-1, ::-1])[..., ::-1, ::-1], float)
+
+    def precisions(self, roots: Floats) -> Floats:
+        return roots @ roots.swapaxes(-1, -2) if self.structure.matrices else roots * roots
+
+    def _model(self, weights: Array, means: Array, roots: Array) -> Model:
+        roots = np.asarray(roots, float)
+        if self.structure.matrices and np.tril(roots, -1).any():  # set by hand
+            roots = self.triangular(self.precisions(roots))
+        diagonals = self.structure.variances(roots, self.k, self.d)
+        with np.errstate(divide="ignore"):
+            offset = np.log(np.asarray(weights, float)) + np.log(diagonals).sum(axis=1)
+        factor = roots.swapaxes(-1, -2) if self.structure.matrices else diagonals
+        parts = (offset - self.d / 2 * np.log(2 * np.pi), means, factor)
+        return [np.ascontiguousarray(part, float).reshape(1, -1) for part in parts]
+
+    def by_row(
+        self, batch: Batch, weights: Array, means: Array, roots: Array, output: str
+    ) -> Array:
+        """`output` is one of the sweep's."""
+        shape = (len(batch.sample), *[self.k] * (output == "posterior"))
+        values = np.zeros(shape, np.int64 if output == "label" else float)
+        options = {"hard": output == "label", output: values}
+        model = self._model(weights, means, roots)
+        self.density.sweep(batch, _ONLY_SET, model, statistics=False, **options)
+        return values
+
+    def step(self, batch: Batch, at: Estimate, ridge: float) -> tuple[float, Estimate]:
+        """The total log-likelihood, and the next estimate with counts for weights."""
+        model = self._model(at.weights, at.means, at.roots)
+        return self._maximized(batch, model, at.means, ridge, {})
+
+    def from_labels(self, batch: Batch, labels: Array, centers: Array, ridge: float) -> Estimate:
+        model = [np.zeros((1, self.k)), np.zeros((1, self.k * self.d)), np.zeros((1, self.d))]
+        options = {"by_distance": True, "hard": True}
+        return self._maximized(batch.partitioned(labels), model, centers, ridge, options)[1]
+
+    def from_posterior(self, batch: Batch, posterior: Floats, ridge: float) -> Estimate:
+        model = [np.zeros((1, self.k)), np.zeros((1, self.k * self.d)), np.zeros((1, self.d))]
+        weighted = np.ascontiguousarray(posterior.T) * batch.sample._weights
+        options = {"by_distance": True, "by_component": weighted, "stage": "statistics"}
+        centers = np.tile(batch.sample.x[0], (self.k, 1))
+        return self._maximized(batch, model, centers, ridge, options)[1]
+
+    def _maximized(
+        self, batch: Batch, model: Model, centers: Array, ridge: float, options: dict[str, Any]
+    ) -> tuple[float, Estimate]:
+        density, layout = self.density, self.density.layout
+        update = np.zeros((1, layout.size))
+        layout.view(update, "mean")[0] = centers
+        for _ in range(2):  # again about the new means, if they have moved far
+            about = update
+            layout.view(about, "covariance")[:] = 0  # which an empty component keeps
+            center = about[:, density.means]
+            results = density.sweep(batch, _ONLY_SET, model, center=center, **options)
+            update, counts, _, drifted = density.kernel.maximize(
+                about, results, about, None, _ONLY_SET
+            )
+            if not drifted:
+                break
+        means, covariances = layout.params(update[0]).values()
+        counts = counts[0] + _LEAST_COUNT
+        if not (ridge or self.structure.matrices):
+            # scikit-learn's least count acts as a row at the origin, which keeps a single row's
+            # variances above zero.
+            least = _LEAST_COUNT * means * means / counts[:, None]
+            least = least if covariances.ndim == 2 else least.mean(axis=1)
+            covariances = np.where(covariances > 0, covariances, least)
+        return results[0, 0], self.estimate(counts, means, covariances, ridge)
+
+    def estimate(self, weights: Floats, means: Floats, scatters: Floats, ridge: float) -> Estimate:
+        """Its roots are NaN if a covariance is singular."""
+        matrices, layout = self.structure.matrices, self.density.layout
+        covariances = scatters + ridge * (np.eye(self.d) if matrices else 1)
+        theta = layout.join(np.ones(self.k), {"mean": means, "covariance": covariances})
+        offset, factor = self.density.kernel.factorize(theta[None])
+        if matrices:
+            roots = np.triu(factor.reshape(covariances.shape).swapaxes(-1, -2))
+        else:
+            roots = factor.reshape(self.k, self.d)[:, : self.d if covariances.ndim == 2 else 1]
+        roots = np.where(np.isnan(offset).any(), np.nan, roots.reshape(covariances.shape))
+        return Estimate(weights, means, covariances, roots)
