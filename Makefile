@@ -4,7 +4,7 @@ SOURCES := pyproject.toml setup.py $(shell find mixem -type f ! -name '*.pyc' ! 
 KERNELS := pyproject.toml setup.py $(filter %.pyx %.pxd %.pxi %.h,$(SOURCES))
 PIP = -m pip --quiet --disable-pip-version-check
 
-.PHONY: demo test lint sanitize bench clean
+.PHONY: demo test lint sanitize wheel bench clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/mixem info
@@ -12,7 +12,8 @@ demo: .venv-demo/installed
 	.venv-demo/bin/mixem fit --example faithful -k 2
 
 test: .venv/installed
-	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 .venv/bin/python -m pytest -n auto --maxprocesses 4
+	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
+		.venv/bin/python -m pytest -n auto --maxprocesses 4
 
 lint: .venv/installed
 	.venv/bin/ruff check .
@@ -24,12 +25,15 @@ lint: .venv/installed
 sanitize: .venv/installed
 	sh tests/sanitize.sh .venv/bin/python
 
+wheel:
+	sh tests/wheel.sh $(PYTHON)
+
 bench: .venv/installed
-	for script in sweep threads families weights inference default_call many_fits memory solvers starts stopping; do \
+	for script in sweep threads families weights inference files default_call many_fits memory solvers starts stopping; do \
 		.venv/bin/python bench/$$script.py || exit; done
 
 clean:
-	rm -rf .venv .venv-demo build dist mixem.egg-info mixem/_kernels/*.so
+	rm -rf .venv .venv-demo build dist wheelhouse mixem.egg-info mixem/_kernels/*.so
 
 .venv-demo/installed: $(SOURCES)
 	$(PYTHON) -m venv .venv-demo

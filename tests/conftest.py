@@ -1,7 +1,9 @@
 import pytest
 from hypothesis import HealthCheck, settings
+from reference import CLEAN
 
 from mixem._kernels import runtime
+from mixem.cli import main
 
 settings.register_profile(
     "seeded",
@@ -21,3 +23,19 @@ def isa(request):
     runtime.use_instruction_set(request.param)
     yield request.param
     runtime.use_instruction_set(usual)
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Runs a command beside a data.csv, and gives its exit code, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, text=CLEAN):
+        (tmp_path / "data.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
+        try:
+            code = main(command.split())
+        except SystemExit as exit:
+            code = exit.code
+        return code, *capsys.readouterr()
+
+    return run

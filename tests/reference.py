@@ -29,6 +29,8 @@ def table(name):
 
 
 FAITHFUL, IRIS, GALAXIES = table("faithful")[:, :2], table("iris")[:, :4], table("galaxies")
+ROWS = [f"{a:g},{b:g}" for a, b in FAITHFUL]
+CLEAN = "\n".join(["a,b", *ROWS, ""])
 
 
 def quiet(function, *args, **options):

@@ -3,33 +3,19 @@
 import csv
 import io
 import json
+import os
+import re
 import subprocess
 import sys
 
 import numpy as np
 import pytest
-from reference import DATA, FAITHFUL
+from cases import CASES
+from reference import CLEAN, DATA, FAITHFUL, ROWS, quiet_fit
 
 import mixem
-from mixem.cli import main
-
-ROWS = [f"{a:g},{b:g}" for a, b in FAITHFUL]
-CLEAN = "\n".join(["a,b", *ROWS, ""])
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(command, text=CLEAN):
-        (tmp_path / "data.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
-        try:
-            code = main(command.split())
-        except SystemExit as exit:
-            code = exit.code
-        return code, *capsys.readouterr()
-
-    return run
+from mixem.cli import _parser
+from mixem.families import FAMILIES
 
 
 @pytest.mark.parametrize(("name", "n"), [("faithful", 272), ("galaxies", 82), ("saxony", 6115)])
@@ -40,32 +26,6 @@ def test_examples(run, name, n):
     assert (code, report["n"], report["k"], report["converged"]) == (0, n, 2, True)
     assert report["log_likelihood"] == fit.log_likelihood
     assert report["model"]["weights"] == fit.model.weights.tolist()
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        CLEAN,
-        "\n".join(ROWS),
-        "\n" + CLEAN.replace("\n", "\r\n\r\n"),
-        CLEAN.replace(",", ";"),
-        CLEAN.replace(",", "\t"),
-        CLEAN.replace(",", " , "),
-        CLEAN.encode("utf-8-sig"),
-        CLEAN.encode("utf-16"),
-        CLEAN.replace("a", "durée").encode("cp1252"),
-        '"' + CLEAN.strip().replace(",", '","').replace("\n", '"\n"') + '"',
-        "\n".join([",a,b", *(f"{i},{row}" for i, row in enumerate(ROWS))]),
-        "\n".join(["note,a,b", *(f'"x, y",{row}' for row in ROWS)]),
-        "\n".join(f"name,{row}" for row in ROWS),
-    ],
-    ids=range(13),
-)
-def test_files_as_people_save_them(run, text):
-    code, out, _ = run("fit data.csv -k 2", text)
-    assert code == 0
-    assert "n = 272, d = 2" in out
-    assert "-1130.264" in out
 
 
 def test_options_reach_the_fit(run):
@@ -147,6 +107,25 @@ def test_groups(run):
         ("fit data.csv -k 2", CLEAN + "1,2,3\n", "line 274: 3 cells"),
         ("predict data.csv data.csv", CLEAN, "not JSON"),
         (f"predict {DATA / 'model-v1.json'} data.csv", CLEAN, "no column 'eruptions'"),
+        ("fit data.csv -k 2 --family binomial:0", CLEAN, "trials must be at least 1"),
+        ("fit data.csv -k 2 --family uniform:0", CLEAN, "uniform:LOW:HIGH"),
+        ("fit data.csv -k 2 --family cauchy", CLEAN, "'cauchy' is none of"),
+        ("fit data.csv -k 2 --family regression", CLEAN, "covariates"),
+        ("fit data.csv -k 1-3 --family normal,student-t", CLEAN, "cannot be a range"),
+        ("fit data.csv -k 2 --part a=normal --columns b", CLEAN, "takes the place"),
+        ("fit data.csv -k 2 --part a", CLEAN, "columns, = and a family"),
+        ("fit data.csv -k 2 --exposure 3", CLEAN, "exposure"),
+        ("fit data.csv -k 2 --event b", CLEAN, "only 1 and 0"),
+        ("fit data.csv -k 2 --window 1", CLEAN, "LOW,HIGH"),
+        ("fit data.csv -k 2 --stratified", CLEAN, "need a label"),
+        ("fit data.csv -k 2 --sheet one", CLEAN, "no sheet to choose"),
+        ("fit data.csv -k 2 --encoding rot13", CLEAN, "is unknown"),
+        ("fit --example faithful -k 2 --header 1", CLEAN, "no header to choose"),
+        ("fit . -k 2", CLEAN, "directory"),
+        (f"sample {DATA / 'model-v1.json'}", CLEAN, "-n"),
+        (f"sample {DATA / 'model-v1.json'} -n -1", CLEAN, "at least 0"),
+        (f"sample {DATA / 'model-v1.json'} -n 5 --trials 3", CLEAN, "trials"),
+        (f"sample {DATA / 'model-v1-parts.json'} -n 5", CLEAN, "--given"),
         ("bench --shape 1,2", CLEAN, "N,D,K"),
         ("bench --isa sse9", CLEAN, "sse9"),
     ],
@@ -225,3 +204,123 @@ def test_a_range_of_k_with_errors_and_a_picture(run):
     assert (lines[0][:6], lines[2][:4]) == ("key,k,", "1,2,")
     for flags in ("-k 3-1", "-k 2 --criterion aic", "-k 2 --plot fit.bmp"):
         assert run(f"fit --example faithful {flags}")[0] == 2
+
+
+def as_csv(columns):
+    rows = zip(*(np.asarray(values).tolist() for values in columns.values()), strict=True)
+    return "\n".join(",".join(map(str, row)) for row in [columns, *rows])
+
+
+def spelled(family):
+    name = next(name for name, kind in FAMILIES.items() if kind is type(family))
+    settings = [f"{key}={value}" for key, value in family._settings().items() if value is not None]
+    return ":".join([name, *settings])
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if not name.startswith("own")])
+def test_every_family_is_fitted_and_predicts_as_in_python(run, name):
+    case = CASES[name]
+    sample, family = case.sample(150), case.model.family
+    columns = {f"x{j}": values for j, values in enumerate(sample.x.T)}
+    fields = ""
+    for field in ("trials", "exposure", "covariates"):
+        if (values := getattr(sample, field)) is not None:
+            own = {f"{field}{j}": column for j, column in enumerate(values.T)}
+            columns, fields = columns | own, f"{fields} --{field} {','.join(own)}"
+    if isinstance(family, mixem.Independent):
+        flags = " ".join(
+            f"--part {','.join(f'x{j}' for j in own)}={spelled(part)}" for own, part in family.parts
+        )
+    else:
+        flags = "--family " + ",".join(
+            map(spelled, family if hasattr(family, "__len__") else [family])
+        )
+    text, k = as_csv(columns), case.model.k
+    code, out, err = run(f"fit data.csv -k {k} --n-init 2 {flags}{fields} --json -o m.json", text)
+    assert code == 0, err
+    fit = quiet_fit(sample, family, k, n_init=2)
+    assert json.loads(out)["log_likelihood"] == pytest.approx(fit.log_likelihood, abs=1e-3)
+    predicted = np.loadtxt(
+        run(f"predict m.json data.csv{fields}", text)[1].split()[1:], delimiter=","
+    )
+    assert predicted[:, 1].sum() == pytest.approx(json.loads(out)["log_likelihood"])
+
+
+def test_every_kind_of_sample(run):
+    x, row = FAITHFUL[:, 1], np.arange(272)
+    label, exact = np.where(row % 4, -1, x > 68), row % 3 > 0
+    upper = np.where(exact, x, np.inf)
+    low = np.where(row == 5, -np.inf, x)
+    text = as_csv({
+        "x": x, "low": low, "upper": upper, "died": np.where(exact, "TRUE", "FALSE"),
+        "label": label, "word": np.array(["early", "late", ""])[label], "design": row % 8 == 0,
+    })  # fmt: skip
+    for flags, sample in [
+        ("--label label", mixem.Sample(x, label=label)),
+        ("--label word --stratified", mixem.Sample(x, label=label, stratified=True)),
+        ("--label word --stratified design", mixem.Sample(x, label=label, stratified=row % 8 == 0)),
+        ("-k 2 --event died", mixem.Sample(x, upper=upper)),
+        ("-k 2 --upper upper --columns low", mixem.Sample(low, upper=upper)),
+        ("-k 2 --window 40,inf", mixem.Sample(x, window=(40, np.inf))),
+    ]:
+        code, out, err = run(f"fit data.csv --columns x {flags} --json", text)
+        assert code == 0, err
+        assert json.loads(out)["log_likelihood"] == mixem.fit(sample, k=2).log_likelihood
+        assert ("0 is 'early' and 1 is 'late'" in err) == ("word" in flags)
+
+
+def test_sample(run):
+    run("fit data.csv -k 2 -o m.json")
+    code, out, _ = run("sample m.json -n 50 --seed 3 --labels")
+    assert (code, out.split()[0]) == (0, "a,b,component")
+    expected = np.column_stack(mixem.load("m.json").sample(50, seed=3))
+    np.testing.assert_array_equal(np.loadtxt(out.split()[1:], delimiter=","), expected)
+    assert run("sample m.json -n 3")[1] == run("sample m.json -n 3")[1]
+    assert run("sample m.json -n 0")[1] == "a,b\n"
+
+    run("fit data.csv -k 1 --family regression --covariates a -o line.json")
+    drawn = np.loadtxt(run("sample line.json --given data.csv")[1].split()[1:], delimiter=",")
+    np.testing.assert_array_equal(drawn[:, 1], FAITHFUL[:, 0])
+    assert np.corrcoef(drawn.T)[0, 1] > 0.8
+
+
+def test_words_are_levels_and_stay_text(run):
+    text = "=name,size\n" + "".join(
+        f"{['@a', 'b', 'c'][i % 3]},{i % 3 + i / 99}\n" for i in range(30)
+    )
+    _, out, _ = run("fit data.csv -k 3 --part =name=categorical --part size=normal -o m.json", text)
+    assert "p =name @a" in out
+    header, *rows = run("sample m.json -n 40")[1].split()
+    assert (header, {row.split(",")[0] for row in rows}) == ("'=name,size", {"'@a", "b", "c"})
+    assert (
+        run("predict m.json data.csv", "size,=name\nNA,c\n")[1].split()[1]
+        == (run("predict m.json data.csv", "=name,size\nb,1\nc,\n")[1].split()[2])
+    )
+    assert "'d', but the model has only" in run("predict m.json data.csv", "=name,size\nd,1\n")[2]
+
+
+@pytest.mark.parametrize("command", ["", "fit", "predict", "sample", "npmle", "bench", "info"])
+def test_help_has_examples_that_parse(run, command):
+    code, out, _ = run(f"{command} --help")
+    examples = re.findall(r"^  mixem (.*)", out.partition("examples:")[2], re.M)
+    assert (code, len(examples) > 1) == (0, True)
+    for example in examples:
+        assert "--help" in example or _parser().parse_args(example.split()).command
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a full device")
+def test_a_full_disk_is_one_line():
+    with open("/dev/full", "w") as full:
+        command = [sys.executable, "-m", "mixem", "info"]
+        environment = os.environ | {"PYTHONUNBUFFERED": ""}
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, env=environment)
+    assert (done.returncode, done.stderr.count(b"\n")) == (2, 1)
+
+
+def test_a_failure_in_mid_output_leaves_the_old_file(run, tmp_path, monkeypatch):
+    run("fit data.csv -k 2 -o m.json")
+    (tmp_path / "out.csv").write_text("old")
+    monkeypatch.setattr(mixem.Mixture, "posterior", lambda *_: np.zeros((3, 2)))
+    assert run("predict m.json data.csv -o out.csv")[0] == 2
+    assert (tmp_path / "out.csv").read_text() == "old"
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["data.csv", "m.json", "out.csv"]

@@ -8,12 +8,25 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from mixem._version import __version__
-from mixem.cli import bench, fit, info, npmle, predict
+from mixem.cli import bench, fit, info, npmle, predict, sample
 from mixem.cli.output import note
 
 __all__: list[str] = []
 
-_COMMANDS = {"fit": fit, "predict": predict, "npmle": npmle, "bench": bench, "info": info}
+_COMMANDS = {
+    "fit": fit,
+    "predict": predict,
+    "sample": sample,
+    "npmle": npmle,
+    "bench": bench,
+    "info": info,
+}
+_EXAMPLES = """examples:
+  mixem fit --example faithful -k 2
+  mixem fit data.csv -k 1-9 -o model.json
+  mixem predict model.json new.csv
+  mixem fit --help
+"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -21,9 +34,19 @@ class _Parser(argparse.ArgumentParser):
         note("error", f"{message} (see {self.prog} --help)")
         sys.exit(2)
 
+    def exit(self, status: int = 0, message: str | None = None) -> NoReturn:
+        sys.stdout.flush()  # so that a closed pipe shows here
+        super().exit(status, message)
+
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="mixem", description="Fit finite mixture models.", allow_abbrev=False)
+    parser = _Parser(
+        prog="mixem",
+        description="Fit finite mixture models.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
     parser.add_argument("--version", action="version", version=f"mixem {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, module in _COMMANDS.items():
@@ -41,18 +64,28 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _drop_output() -> None:
+    """Keeps Python's last flush quiet, if it would fail."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
-    parsed = _parser().parse_args(arguments)
+    if sys.stdout is None:
+        note("error", "standard output is closed")
+        return 2
     if hasattr(sys.stdout, "reconfigure"):  # column names may be outside the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
+        parsed = _parser().parse_args(arguments)
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_: note("warning", str(message))
             _COMMANDS[parsed.command].run(parsed)
         sys.stdout.flush()
-    except BrokenPipeError:  # the reader has had enough; keep Python's last flush quiet too
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BrokenPipeError:  # the reader has had enough
         return 141
     except KeyboardInterrupt:
         return 130
@@ -62,4 +95,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, MemoryError) as error:
         note("error", str(error) or "out of memory")
         return 2
+    finally:
+        _drop_output()
     return 0

@@ -1,40 +1,146 @@
-"""The arguments that say which data to fit."""
+"""The arguments that say which data to read, and what each column is for."""
 
 import argparse
-from collections.abc import Sequence
+import csv
+from dataclasses import fields, replace
+from typing import Any
 
 from mixem import datasets
-from mixem._support.types import Array, Floats
-from mixem.cli.reading import Source, column_list
+from mixem.cli.output import note
+from mixem.data.files import open_table
+from mixem.data.files.base import Format, TableFile
+from mixem.data.files.roles import Reader, Reading, Roles
 from mixem.data.sample import Sample
+from mixem.data.tables import Matrix
+from mixem.mixture import Mixture
+
+FILE_HELP = "CSV, TSV, aligned text, .npy, Parquet or xlsx; - is standard input"
+
+
+def column_list(words: str) -> list[str]:
+    names = [name.strip() for name in next(csv.reader([words]), [])]
+    if not names or len(set(names)) < len(names):
+        raise argparse.ArgumentTypeError(f"{words!r} is not a list of different columns")
+    return names
+
+
+def number_or_column(words: str) -> float | str:
+    try:
+        return float(words)
+    except ValueError:
+        return words
+
+
+def _delimiter(words: str) -> str:
+    mark = {"tab": "\t", "\\t": "\t", "space": " "}.get(words, words)
+    if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '"\r\n':
+        raise argparse.ArgumentTypeError(f"{words!r} is not one mark, tab or space")
+    return mark
+
+
+def _line(words: str) -> int:
+    if not words.isdecimal():
+        raise argparse.ArgumentTypeError(f"{words!r} is not a line number, or 0")
+    return int(words)
+
+
+def _window(words: str) -> tuple[float, float]:
+    try:
+        low, high = map(float, words.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{words!r} is not LOW,HIGH") from None
+    return low, high
+
+
+def add_format_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the file, where its content does not tell").add_argument
+    add("--delimiter", type=_delimiter, metavar="MARK", help="one character, tab or space")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    add("--header", type=_line, metavar="LINE", help="the line of the names, or 0 for none")
+    add("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
+    add("--sheet", metavar="NAME", help="of a workbook")
 
 
 def add_data_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", nargs="?", metavar="FILE", help="a table of numbers, or - for standard input")
+    add("file", nargs="?", metavar="FILE", help=FILE_HELP)
     add("--example", choices=datasets.__all__, help="fit a public data set in place of a file")
     add("--columns", type=column_list, metavar="A,B", help="by default, all with numbers")
     add("--weight", metavar="COL", help="the column of frequencies")
 
 
-def _example(arguments: argparse.Namespace) -> Sample:
-    sample: Sample = getattr(datasets, arguments.example)()
+def add_condition_arguments(parser: Any) -> None:
+    add = parser.add_argument
+    add("--trials", type=number_or_column, metavar="N|COL", help="of binomial counts")
+    add("--exposure", type=number_or_column, metavar="X|COL", help="of Poisson counts")
+
+
+def add_field_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("what else is known of each row")
+    add = group.add_argument
+    add(
+        "--label",
+        metavar="COL",
+        help="its component, by a number from 0 or a word; blank if unknown",
+    )
+    add("--stratified", nargs="?", const=True, default=False, metavar="COL",
+        help="the labelled rows, or those with 1 in COL, were drawn by design")  # fmt: skip
+    add("--upper", metavar="COL", help="the value lies between the fitted column and this")
+    add("--event", metavar="COL", help="1 if the value is exact, 0 if it is right-censored")
+    add("--window", type=_window, metavar="LOW,HIGH", help="nothing outside could be observed")
+    add_condition_arguments(group)
+    add("--covariates", type=column_list, default=(), metavar="A,B", help="of a regression")
+
+
+def _from(kind: Any, names: Any, arguments: argparse.Namespace) -> Any:
+    return kind(**{name: getattr(arguments, name) for name in names if name in arguments})
+
+
+def roles_of(arguments: argparse.Namespace, **more: Any) -> Roles:
+    roles: Roles = _from(Roles, [field.name for field in fields(Roles)], arguments)
+    return replace(roles, **more)
+
+
+def format_of(arguments: argparse.Namespace) -> Format:
+    given: Format = _from(Format, Format._fields, arguments)
+    return given
+
+
+def print_notes(table: TableFile) -> None:
+    for message in table.notes:
+        note("note", message)
+
+
+def _example(name: str, roles: Roles) -> Sample:
+    sample: Sample = getattr(datasets, name)()
     names = sample.columns or ()
-    wanted = tuple(arguments.columns or names)
-    for name in wanted:
-        if name not in names:
-            raise ValueError(f"{arguments.example} has no column {name!r}: only {', '.join(names)}")
-    return sample._with(x=sample.x[:, [names.index(name) for name in wanted]], columns=wanted)
+    for wanted in roles.columns or ():
+        if wanted not in names:
+            raise ValueError(f"{name} has no column {wanted!r}: only {', '.join(names)}")
+    sample = sample._columns([names.index(wanted) for wanted in roles.columns or names])
+    others = replace(roles, columns=None, categorical=())
+    if any(isinstance(value, str | list) for value in vars(others).values()):
+        raise ValueError("--weight, --by and other names of columns need a FILE")
+    given = {name: getattr(roles, name) for name in ("stratified", "window", "trials", "exposure")}
+    return Sample(Matrix(sample.x, sample.columns), weight=sample.weight, **given)
 
 
-def read_data(
-    arguments: argparse.Namespace, by: str | None = None, extras: Sequence[str] = ()
-) -> tuple[Sample, Array | None, list[Floats]]:
-    """The sample, its group keys, and the columns named as `extras`."""
+def read_data(arguments: argparse.Namespace, roles: Roles) -> Reading:
     if (arguments.file is None) == (arguments.example is None):
         raise ValueError("give either a FILE or --example")
-    if arguments.file is not None:
-        return Source(arguments.file).sample(arguments.columns, arguments.weight, by, extras)
-    if arguments.weight or by or extras:
-        raise ValueError("--weight, --by and other names of columns need a FILE")
-    return _example(arguments), None, []
+    if arguments.file is None:
+        format_of(arguments).allow(f"the example {arguments.example}")
+        return Reading(_example(arguments.example, roles))
+    table = open_table(arguments.file, format_of(arguments))
+    reading = Reader(table, roles).whole()
+    print_notes(table)
+    return reading
+
+
+def covariates_of(model: Mixture, table: TableFile, roles: Roles) -> Roles:
+    """By default, those that the model names."""
+    if roles.covariates or "covariates" not in model.family._takes:
+        return roles
+    if not (table.has_header and (names := model.family._covariate_names)):
+        raise ValueError("the model is a regression: name its covariates with --covariates")
+    return replace(roles, covariates=names)

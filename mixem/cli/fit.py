@@ -5,10 +5,13 @@ examples:
   mixem fit data.csv -k 3 --columns height,mass --covariance diag -o model.json
   mixem fit data.csv -k 1-9 --standard-errors --plot fit.png
   mixem fit data.csv -k 2 --by site --json
+  mixem fit counts.csv --family point-mass:0,poisson
+  mixem fit lifetimes.csv -k 2 --family weibull --columns days --event died
+  mixem fit tones.csv -k 2 --family regression --columns tuned --covariates stretch
+  mixem fit survey.xlsx -k 3 --part age,income=normal --part region=categorical
 """
 
 import argparse
-import csv
 import sys
 from collections.abc import Iterable
 from functools import partial
@@ -18,20 +21,19 @@ import numpy as np
 
 from mixem._support.text import table
 from mixem._support.types import Array
-from mixem.cli.data import add_data_arguments, read_data
+from mixem.cli import data
+from mixem.cli.families import add_family_arguments, chosen_columns, chosen_family
 from mixem.cli.output import (
     as_json,
-    as_text_cell,
     check_destination,
     check_picture,
-    destination,
+    csv_writer,
     print_json,
     report,
     save_picture,
 )
 from mixem.data.sample import Sample
-from mixem.families import FAMILIES, Family, Normal, StudentT
-from mixem.families.gaussian.covariance import STRUCTURES
+from mixem.families import Normal, StudentT
 from mixem.fitting.fit import fit
 from mixem.fitting.many import fit_many
 from mixem.fitting.options import STRATEGIES
@@ -41,17 +43,12 @@ from mixem.inference.selection import CRITERIA, Selection, select, select_many
 from mixem.model_file import save
 from mixem.solvers import _METHODS
 
-_NEED_MORE = ("factor-analyzer", "regression", "binomial", "point-mass", "uniform", "independent")
-_FAMILIES = [name for name in FAMILIES if name not in _NEED_MORE]
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add_data_arguments(parser)
-    add("-k", type=_counts, required=True, help="the number of components, or a range such as 1-9")
+    data.add_data_arguments(parser)
+    add("-k", type=_counts, help="the number of components, or a range such as 1-9")
     add("--criterion", choices=CRITERIA, help="to choose within a range (default: bic)")
-    add("--family", choices=_FAMILIES, default="normal", metavar="NAME", help=", ".join(_FAMILIES))
-    add("--covariance", choices=STRUCTURES, metavar="NAME", help=", ".join(STRUCTURES))
     add("--by", metavar="COL", help="fit each group of rows by itself, and print a table")
     add("--init", choices=STRATEGIES, default="auto", metavar="NAME", help=", ".join(STRATEGIES))
     add("--n-init", type=int, metavar="N", help="the number of starts")
@@ -66,6 +63,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--plot", metavar="PATH", help="save a picture, such as fit.png")
     add("--json", action="store_true", help="print one JSON object for each fit")
     add("-o", "--output", metavar="PATH", help="save the model; with --by, the table")
+    add_family_arguments(parser)
+    data.add_field_arguments(parser)
+    data.add_format_arguments(parser)
 
 
 def _counts(words: str) -> int | range:
@@ -77,22 +77,6 @@ def _counts(words: str) -> int | range:
     if isinstance(counts, range) and not 0 < len(counts) <= 10_000:
         raise argparse.ArgumentTypeError(f"{words!r} is no number, and no rising range such as 1-9")
     return counts
-
-
-def _family(arguments: argparse.Namespace) -> Family:
-    if arguments.covariance is None:
-        return FAMILIES[arguments.family]()
-    if arguments.family != "normal":
-        raise ValueError(f"--covariance is for the normal family, not {arguments.family}")
-    return Normal(arguments.covariance)
-
-
-def _write_table(columns: dict[str, list[Any]], path: str | None) -> None:
-    columns["key"] = [as_text_cell(key) for key in columns["key"]]
-    with destination(path) as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
-        writer.writerows(zip(*columns.values(), strict=True))
 
 
 def _report(result: Fit, arguments: argparse.Namespace) -> dict[str, Any]:
@@ -122,7 +106,8 @@ def _run_groups(
         for key, result in zip(columns["key"], results, strict=True):
             print_json({"key": key, **_report(result, arguments)})
     if arguments.output or not arguments.json:
-        _write_table(columns, arguments.output)
+        with csv_writer(arguments.output, list(columns)) as write:
+            write(list(columns.values()))
 
 
 def _error_table(result: Fit) -> str:
@@ -143,7 +128,10 @@ def _draw(result: Fit, selection: Selection | None, path: str) -> None:
 def run(arguments: argparse.Namespace) -> None:
     check_destination(arguments.output, arguments.file)
     check_picture(arguments.plot, arguments.file, arguments.output)
-    sample, keys, _ = read_data(arguments, arguments.by)
+    if arguments.k is None and not (arguments.label or len(arguments.family or ()) > 1):
+        raise ValueError("-k is needed, unless --label or a list of families sets it")
+    roles = data.roles_of(arguments, **chosen_columns(arguments))
+    sample, keys, _ = data.read_data(arguments, roles)
     names = "k prior method tol max_iter seed threads"
     options = {name: getattr(arguments, name) for name in names.split()}
     for name in ("init", "n_init", "criterion"):
@@ -151,7 +139,9 @@ def run(arguments: argparse.Namespace) -> None:
             options[name] = getattr(arguments, name)
     if "criterion" in options and not isinstance(arguments.k, range):
         raise ValueError("--criterion needs a range, such as -k 1-9")
-    options["family"] = _family(arguments)
+    options["family"] = chosen_family(arguments, sample.columns is not None)
+    if isinstance(arguments.k, range) and isinstance(options["family"], list):
+        raise ValueError("a list of families sets k, so -k cannot be a range")
     is_long = keys is not None or sample.x.size > 1_000_000
     options["progress"] = arguments.progress or (is_long and sys.stderr.isatty())
     if keys is not None:

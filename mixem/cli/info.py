@@ -1,4 +1,9 @@
-"""Show the version, the instruction set and the threads."""
+"""Show the version, the instruction set and the threads.
+
+examples:
+  mixem info
+  mixem info --json
+"""
 
 import argparse
 

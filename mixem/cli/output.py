@@ -1,12 +1,14 @@
 """What the commands write."""
 
+import csv
 import json
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib.util import find_spec
-from typing import Any, TextIO
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,9 @@ from mixem._support.files import replacing
 from mixem._support.types import Array
 from mixem.fitting.result import Fit
 from mixem.model_file import as_document
+
+_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
+_NEGATIVE = re.compile(r"-[0-9]+(\.[0-9]+)?")
 
 
 def note(kind: str, message: str) -> None:
@@ -52,9 +57,9 @@ def save_picture(path: str, panels: Sequence[Callable[..., object]]) -> None:
         figure.savefig(file.buffer, format=os.path.splitext(path)[1][1:].lower())
 
 
-def as_text_cell(value: object) -> object:
+def _as_text_cell(value: object) -> object:
     """Keeps a spreadsheet from running text as a formula."""
-    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
+    if isinstance(value, str) and _FORMULA.match(value) and not _NEGATIVE.fullmatch(value):
         return f"'{value}"
     return value
 
@@ -73,12 +78,25 @@ def check_destination(path: str | None, *inputs: str | None) -> None:
 
 
 @contextmanager
-def destination(path: str | None) -> Iterator[TextIO]:
-    if path is None:
-        yield sys.stdout
-    else:
-        with replacing(path) as file:
-            yield file
+def csv_writer(path: str | None, header: Sequence[str]) -> Iterator[Callable[[list[Any]], None]]:
+    """Gives a function that takes some rows, as columns. None is standard output."""
+    with nullcontext(sys.stdout) if path is None else replacing(path) as file:
+        writer, unwritten = csv.writer(file, lineterminator="\n"), [header]
+
+        def write(columns: list[Any]) -> None:
+            """The header waits for the first rows, so that an early error leaves no output."""
+            while unwritten:
+                writer.writerow(map(_as_text_cell, unwritten.pop()))
+            cells = [
+                column.tolist()
+                if isinstance(column, np.ndarray) and column.dtype.kind in "iuf"
+                else map(_as_text_cell, column)
+                for column in columns
+            ]
+            writer.writerows(zip(*cells, strict=True))
+
+        yield write
+        write([])
 
 
 def report(result: Fit) -> dict[str, Any]:

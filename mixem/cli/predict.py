@@ -3,13 +3,19 @@
 examples:
   mixem predict model.json new.csv
   mixem predict model.json new.csv -o labels.csv
+  mixem predict lifetimes.json new.csv --event died
 """
 
 import argparse
-import csv
+from dataclasses import replace
 
-from mixem.cli.output import check_destination, destination
-from mixem.cli.reading import Source, column_list
+from mixem.cli import data
+from mixem.cli.output import check_destination, csv_writer
+from mixem.data.conform import in_levels
+from mixem.data.files import open_table
+from mixem.data.files.roles import Reader
+from mixem.data.sample import Sample
+from mixem.mixture import Mixture
 from mixem.model_file import load
 
 _NUMBERS_AT_ONCE = 1 << 18
@@ -18,25 +24,45 @@ _NUMBERS_AT_ONCE = 1 << 18
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a file from mixem fit -o, or from mixem.save")
-    add("file", metavar="FILE", help="a table of numbers, or - for standard input")
-    add("--columns", type=column_list, metavar="A,B", help="those that stand for the model's")
+    add("file", metavar="FILE", help=data.FILE_HELP)
+    add("--columns", type=data.column_list, metavar="A,B", help="those that stand for the model's")
     add("-o", "--output", metavar="PATH", help="in place of standard output")
+    data.add_field_arguments(parser)
+    data.add_format_arguments(parser)
+
+
+def _read(model: Mixture, arguments: argparse.Namespace) -> Sample:
+    table = open_table(arguments.file, data.format_of(arguments))
+    roles = data.covariates_of(model, table, data.roles_of(arguments))
+    if roles.columns is None and table.has_header:
+        roles = replace(roles, columns=model.columns)
+    names = Reader(table, replace(roles, categorical=model.levels is not None)).names
+    if len(names) != model._d:
+        raise ValueError(
+            f"the model has {model._d} columns, but {table.name} has {len(names)}: see --columns"
+        )
+    if model.columns is not None and set(names) == set(model.columns):
+        names = list(model.columns)
+    coded = [name for name, levels in zip(names, model.levels or (), strict=False) if levels]
+    reader = Reader(table, replace(roles, columns=names), coded)
+    sample = reader.whole().sample
+    if reader.label_words:
+        raise ValueError("a model has no words for its components: --label needs their numbers")
+    data.print_notes(table)
+    sample = in_levels(sample, model.levels, "the model")._with(columns=model.columns)
+    known = set(model.family._covariate_names or ())
+    return sample if known == set(roles.covariates) else sample._with(covariate_names=None)
 
 
 def run(arguments: argparse.Namespace) -> None:
     check_destination(arguments.output, arguments.file, arguments.model)
-    model, source = load(arguments.model), Source(arguments.file)
-    wanted = arguments.columns
-    if wanted is None and source.has_header and model.columns is not None:
-        wanted = list(model.columns)
-    sample = source.sample(wanted, None, None)[0]._with(columns=None)
+    model = load(arguments.model)
+    sample = _read(model, arguments)
     labels = model.predict(sample)  # any bad row shows here, before anything is written
     step = max(1, _NUMBERS_AT_ONCE // model.k)
-    with destination(arguments.output) as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["component", "log_density", *(f"posterior_{c}" for c in range(model.k))])
+    header = ["component", "log_density", *(f"posterior_{c}" for c in range(model.k))]
+    with csv_writer(arguments.output, header) as write:
         for first in range(0, len(sample), step):
             rows = slice(first, first + step)
             part = sample._rows(rows)
-            columns = [labels[rows], model.logpdf(part), *model.posterior(part).T]
-            writer.writerows(zip(*(column.tolist() for column in columns), strict=True))
+            write([labels[rows], model.logpdf(part), *model.posterior(part).T])

@@ -1,0 +1,93 @@
+"""Families on the command line: `binomial:12`, `student-t:df=4`, `point-mass:0,poisson`."""
+
+import argparse
+import inspect
+import re
+from collections.abc import Sequence
+
+from mixem.cli.data import column_list
+from mixem.families import FAMILIES, Family, Independent, Normal
+from mixem.families.gaussian.covariance import STRUCTURES
+
+_NAMES = [name for name in FAMILIES if name != "independent"]
+
+
+def add_family_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the components").add_argument
+    add("--family", type=_families, metavar="NAME[:SETTING]", help=f"{', '.join(_NAMES)}; "
+        "several between commas give each component its own (default: normal)")  # fmt: skip
+    add("--covariance", choices=STRUCTURES, metavar="NAME", help=", ".join(STRUCTURES))
+    add("--part", type=_part, action="append", metavar="A,B=FAMILY",
+        help="for a table of mixed types: some columns and their family; repeat it")  # fmt: skip
+
+
+def _value(word: str) -> object:
+    for kind in (int, float):
+        try:
+            return kind(word)
+        except ValueError:
+            continue
+    return {"true": True, "false": False}.get(word.lower(), word)
+
+
+def _family(words: str) -> Family:
+    name, *settings = words.strip().split(":")
+    if name not in _NAMES:
+        raise argparse.ArgumentTypeError(f"{name!r} is none of {', '.join(_NAMES)}")
+    pairs = [setting.rpartition("=") for setting in settings]
+    in_order = [_value(word) for key, _, word in pairs if not key]
+    by_name = {key.replace("-", "_"): _value(word) for key, _, word in pairs if key}
+    kind = FAMILIES[name]
+    signature = inspect.signature(kind)
+    try:
+        signature.bind(*in_order, **by_name)
+    except TypeError:
+        form = ":".join([name, *(setting.upper() for setting in signature.parameters)])
+        raise argparse.ArgumentTypeError(f"{words!r} must have the form {form}") from None
+    try:
+        return kind(*in_order, **by_name)
+    except (TypeError, ValueError) as error:
+        raise argparse.ArgumentTypeError(f"in {words!r}, {error}") from None
+
+
+def _families(words: str) -> list[Family]:
+    return [_family(each) for each in words.split(",")]
+
+
+def _part(words: str) -> tuple[list[str], Family]:
+    found = re.fullmatch(r"(.+?)=([a-z-]+(:.*)?)", words)
+    if found is None:
+        raise argparse.ArgumentTypeError(f"{words!r} is not columns, = and a family")
+    return column_list(found[1]), _family(found[2])
+
+
+def chosen_columns(arguments: argparse.Namespace) -> dict[str, object]:
+    """The roles that follow from the family."""
+    if not arguments.part:
+        members = arguments.family or [Normal()]
+        return {"categorical": all(member._takes_levels() for member in members)}
+    if arguments.family or arguments.covariance or arguments.columns:
+        raise ValueError("--part takes the place of --family, --covariance and --columns")
+    return {
+        "columns": [name for names, _ in arguments.part for name in names],
+        "categorical": [n for names, own in arguments.part if own._takes_levels() for n in names],
+    }
+
+
+def chosen_family(arguments: argparse.Namespace, has_names: bool) -> Family | Sequence[Family]:
+    if arguments.part:
+        order = [name for names, _ in arguments.part for name in names]
+        return Independent(
+            (names if has_names else [order.index(name) for name in names], family)
+            for names, family in arguments.part
+        )
+    members: list[Family] = arguments.family or [Normal()]
+    if arguments.covariance is not None:
+        plain = [member == Normal() for member in members]
+        if not any(plain):
+            raise ValueError("--covariance is for the normal family, without settings of its own")
+        members = [
+            Normal(arguments.covariance) if is_plain else member
+            for member, is_plain in zip(members, plain, strict=True)
+        ]
+    return members if len(members) > 1 else members[0]

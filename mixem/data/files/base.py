@@ -1,0 +1,95 @@
+"""What every kind of file provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from mixem._support.text import listing
+from mixem._support.types import Floats, Mask
+from mixem.data.levels import Coded
+
+
+class Format(NamedTuple):
+    """What the user says of a file. None is for the content to tell."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: int | None = None  # its line, or 0 if there is none
+    encoding: str | None = None
+    sheet: str | None = None
+
+    def allow(self, name: str, *settings: str) -> None:
+        for setting, value in self._asdict().items():
+            if value is not None and setting not in settings:
+                raise ValueError(f"{name} is a kind of file that has no {setting} to choose")
+
+
+class Kind(Enum):
+    """What a column holds, as a note puts it."""
+
+    NUMBERS = "numbers"
+    TEXT = "text"
+    INDEX = "row labels"
+    EMPTY = "empty"
+
+
+class Want(NamedTuple):
+    """A column to read."""
+
+    column: int
+    as_text: bool = False
+    complete: bool = False  # no cell may be missing
+    unbounded: bool = False  # a cell may be infinite
+
+    def refused(self, values: Floats) -> Mask:
+        if self.complete:
+            return np.isnan(values) if self.unbounded else ~np.isfinite(values)
+        return np.zeros(len(values), bool) if self.unbounded else np.isinf(values)
+
+
+Column = Floats | Coded
+
+
+def values_of(column: Column) -> Floats:
+    return column.codes if isinstance(column, Coded) else column
+
+
+class TableFile(ABC):
+    """Without a header, its columns are named 1, 2 and so on."""
+
+    name: str
+    names: list[str]
+    kinds: list[Kind]
+    has_header: bool
+    notes: list[str]  # for the user, on what was not taken at face value
+
+    @abstractmethod
+    def chunks(self, wants: list[Want]) -> Iterator[list[Column]]:
+        """All rows, some megabytes at a time. It can be called again."""
+
+    def index(self, name: str) -> int:
+        if self.names.count(name) != 1:
+            fault = "more than one" if name in self.names else "no"
+            known = listing("column", [repr(each) for each in self.names], 12)
+            raise ValueError(f"{self.name} has {fault} column {name!r}: it has {known}")
+        return self.names.index(name)
+
+    def note(self, message: str) -> None:
+        if message not in self.notes:
+            self.notes.append(message)
+
+    def bad_cell(self, where: str, column: int, cell: object, hint: str = "") -> ValueError:
+        """None is a missing cell."""
+        fault = "the cell is missing" if cell is None else f"{cell!r:.40} is no finite number"
+        return ValueError(f"{self.name}, {where}, column {self.names[column]!r}: {fault}{hint}")
+
+
+def numbered(count: int) -> list[str]:
+    return [str(j + 1) for j in range(count)]
+
+
+def needs(package: str, name: str) -> ValueError:
+    return ValueError(f"to read {name}, install {package}: pip install {package}")

@@ -1,0 +1,176 @@
+"""From a file's columns to the fields of a Sample."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixem._support.text import listing
+from mixem._support.types import Array, Floats
+from mixem.data.files.base import Column, Kind, TableFile, Want, values_of
+from mixem.data.levels import Coded, Names, as_levels, recoded, union
+from mixem.data.sample import Sample
+from mixem.data.tables import Matrix
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Each string names a column."""
+
+    columns: Sequence[str] | None = None  # None: all that can be fitted and have no other role
+    categorical: Sequence[str] | bool = ()  # those in which text names levels; True for all
+    weight: str | None = None
+    label: str | None = None
+    stratified: str | bool = False
+    upper: str | None = None
+    event: str | None = None  # 1 for an exact value, 0 for a right-censored one
+    window: tuple[float, float] | None = None
+    trials: str | float | None = None
+    exposure: str | float | None = None
+    covariates: Sequence[str] = ()
+    by: str | None = None
+    extra: str | None = None  # for the caller
+
+
+class Reading(NamedTuple):
+    sample: Sample
+    keys: Array | None = None
+    extra: Floats | None = None
+
+
+_SINGLE = ("weight", "label", "stratified", "upper", "event", "trials", "exposure", "by", "extra")
+
+
+class Reader:
+    def __init__(self, table: TableFile, roles: Roles, as_levels: Sequence[str] = ()) -> None:
+        """In the columns `as_levels`, numbers name levels too."""
+        self.table, self.roles = table, roles
+        self.label_words: Names = ()
+        self.single = {r: name for r in _SINGLE if isinstance(name := getattr(roles, r), str)}
+        others = [*self.single.values(), *roles.covariates]
+        self.names = list(roles.columns or self._default_columns(others))
+        if len({*map(table.index, [*self.names, *others])}) < len(self.names) + len(others):
+            raise ValueError("a column can be only one of fitted, --weight, --by and the like")
+        if roles.upper and roles.event:
+            raise ValueError("give --upper or --event, not both")
+        self.wants = [
+            Want(
+                table.index(name),
+                name in as_levels or self._is_words(name),
+                False,
+                bool(roles.upper),
+            )
+            for name in self.names
+        ]
+        self.wants += [Want(table.index(name), complete=True) for name in roles.covariates]
+        for role, name in self.single.items():
+            is_text = table.kinds[table.index(name)] is Kind.TEXT
+            as_text = role == "by" or (is_text and role in ("label", "stratified", "event"))
+            complete = role not in ("label", "upper")
+            self.wants.append(Want(table.index(name), as_text, complete, role == "upper"))
+
+    def _is_words(self, name: str) -> bool:
+        allowed = self.roles.categorical
+        is_allowed = allowed if isinstance(allowed, bool) else name in allowed
+        return is_allowed and self.table.kinds[self.table.index(name)] is Kind.TEXT
+
+    def _default_columns(self, others: list[str]) -> list[str]:
+        table, chosen = self.table, []
+        left_out: dict[Kind, list[str]] = {}
+        for j, (name, kind) in enumerate(zip(table.names, table.kinds, strict=True)):
+            if name in others or (kind is Kind.EMPTY and name == str(j + 1)):
+                continue
+            if kind is Kind.NUMBERS or (kind is Kind.TEXT and self.roles.categorical is True):
+                chosen.append(name)
+            else:
+                left_out.setdefault(kind, []).append(repr(name))
+        found = [f"{listing('column', names)} ({kind.value})" for kind, names in left_out.items()]
+        if not chosen:
+            raise ValueError(
+                f"{table.name} has no column of numbers to fit"
+                + "".join(f", but {f}" for f in found)
+            )
+        if found:
+            table.note(f"left out {' and '.join(found)}")
+        return chosen
+
+    def whole(self) -> Reading:
+        chunks = list(self.table.chunks(self.wants))
+        if not chunks:
+            raise ValueError(f"{self.table.name} has no rows")
+        columns = [list(pieces) for pieces in zip(*chunks, strict=True)]
+        del chunks
+        reading = self._reading(columns)
+        self._note_counters(reading.sample)
+        return reading
+
+    def pieces(self) -> Iterator[Reading]:
+        for chunk in self.table.chunks(self.wants):
+            yield self._reading([[column] for column in chunk])
+
+    def _note_counters(self, sample: Sample) -> None:
+        head = sample.x[:100]
+        if self.roles.columns is None and len(head) >= 10:
+            for j in np.flatnonzero((np.diff(head, axis=0) == 1).all(axis=0)):
+                if sample.weight is None:  # a table of frequencies counts up too
+                    name = self.names[j]
+                    self.table.note(
+                        f"column {name!r} counts up by one: if it is no data, give --columns"
+                    )
+
+    def _matrix(self, names: Sequence[str], columns: list[list[Column]]) -> Matrix:
+        """Takes its columns off the list, so that the rows are not held twice."""
+        values = np.empty((len(names), sum(len(values_of(piece)) for piece in columns[0])))
+        levels = [_join(columns.pop(0), out) for out in values]
+        return Matrix(values.T, tuple(names) if self.table.has_header else None, as_levels(levels))
+
+    def _reading(self, columns: list[list[Column]]) -> Reading:
+        roles = self.roles
+        x = self._matrix(self.names, columns)
+        fields: dict[str, Any] = {
+            "stratified": roles.stratified, "window": roles.window, "trials": roles.trials,
+            "exposure": roles.exposure,
+            "covariates": self._matrix(roles.covariates, columns) if roles.covariates else None,
+        }  # fmt: skip
+        keys = None
+        for role, name in self.single.items():
+            values, _, levels, _ = self._matrix([name], columns)
+            fields[role], words = values[:, 0], levels[0] if levels else None
+            if role == "by":
+                keys = _keys(words or ())[fields.pop(role).astype(np.intp)]
+            elif role in ("stratified", "event"):
+                fields[role] = _truths(fields[role], words, name)
+            elif role == "label" and words:
+                self.label_words = words
+                numbers = [f"{c} is {word!r}" for c, word in enumerate(words)]
+                self.table.note(f"of the labels, {listing('component', numbers, 20)}")
+        if roles.event:
+            fields["upper"] = np.where(fields.pop("event"), 0, np.inf) + x.values[:, 0]
+        extra = fields.pop("extra", None)
+        return Reading(Sample(x, **fields), keys, extra)
+
+
+def _join(pieces: list[Column], out: Floats) -> Names | None:
+    words = [piece for piece in pieces if isinstance(piece, Coded)]
+    levels = union(piece.levels for piece in words) if words else ()
+    np.concatenate([recoded(p, levels) if isinstance(p, Coded) else p for p in pieces], out=out)
+    return levels if words else None
+
+
+def _keys(words: Names) -> Array:
+    if all(word.isdecimal() and len(word) < 18 and str(int(word)) == word for word in words):
+        return np.array(words, np.int64)  # so that 10 sorts after 9
+    return np.array(words, object)
+
+
+def _truths(values: Floats, words: Names | None, name: str) -> Array:
+    if words is not None:
+        meanings = {"true": 1, "yes": 1, "t": 1, "y": 1, "false": 0, "no": 0, "f": 0, "n": 0}
+        values = np.array([meanings.get(word.lower(), -1) for word in words])[
+            values.astype(np.intp)
+        ]
+    if not np.isin(values, (0, 1)).all():
+        raise ValueError(f"column {name!r} must hold only 1 and 0, true and false, or yes and no")
+    truths: Array = values == 1
+    return truths

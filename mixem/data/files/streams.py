@@ -1,0 +1,134 @@
+"""From a path to its bytes, and from those to blocks of whole lines."""
+
+import codecs
+import io
+import os
+import re
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from importlib import import_module
+from typing import IO
+
+_PACKED = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY&SY": "bz2", rb"\xfd7zXZ\x00": "lzma"}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}  # fmt: skip
+_LONGEST_CELL = 1000  # lines
+
+
+class Source:
+    """Bytes that can be read again. What comes through a pipe is kept in memory for that."""
+
+    def __init__(self, path: str, content: bytes | None = None) -> None:
+        self.path, self.content = path, content
+        self.name = "standard input" if path == "-" else path
+        if content is None and path == "-":
+            if sys.stdin is None:
+                raise ValueError("standard input is closed")
+            self.content = sys.stdin.buffer.read()
+        elif content is None and not os.path.isfile(path):
+            with open(path, "rb") as file:
+                self.content = file.read()
+        self.packing: str | None = None
+        head = self.head(10)
+        self.packing = next((m for magic, m in _PACKED.items() if re.match(magic, head)), None)
+
+    @property
+    def is_plain_file(self) -> bool:
+        return self.content is None and self.packing is None
+
+    @contextmanager
+    def opened(self) -> Iterator[IO[bytes]]:
+        with ExitStack() as stack:
+            file: IO[bytes] = io.BytesIO(self.content or b"")
+            if self.content is None:
+                file = stack.enter_context(open(self.path, "rb"))
+            if self.packing is None:
+                yield file
+                return
+            module = import_module(self.packing)
+            try:
+                yield stack.enter_context(module.open(file))
+            except (EOFError, OSError, zlib.error, getattr(module, "LZMAError", EOFError)) as error:
+                raise ValueError(f"{self.name} is damaged or cut short: {error}") from None
+
+    def head(self, size: int) -> bytes:
+        with self.opened() as file:
+            return file.read(size)
+
+
+class Lines:
+    """The text of a source as blocks of bytes, in which ASCII has its usual codes.
+
+    Ordinary files pass through as they are, since decoding would take as long as parsing.
+    """
+
+    def __init__(self, source: Source, encoding: str | None) -> None:
+        self.source, head = source, source.head(1 << 16)
+        self.encoding = encoding or _wide_encoding(head)
+        if self.encoding is None and b"\0" in head:
+            raise ValueError(f"{source.name} is not a text file, nor .npy, Parquet or xlsx")
+        try:
+            b"a".decode(self.encoding or "ascii", "ignore")
+        except LookupError:
+            raise ValueError(f"the encoding {encoding!r} is unknown") from None
+        self.has_bare_returns = re.search(rb"\r[^\n]", head) is not None
+
+    def blocks(self, size: int) -> Iterator[bytes]:
+        """None ends within a quoted cell."""
+        with self.source.opened() as file:
+            read, read_line = file.read, file.readline
+            if self.encoding is not None or self.has_bare_returns:
+                # Latin-1 gives every byte back as it was.
+                text = io.TextIOWrapper(file, self.encoding or "latin-1")
+                code = "utf-8" if self.encoding else "latin-1"
+
+                def read(size: int = -1, /) -> bytes:
+                    return text.read(size).encode(code)
+
+                def read_line(size: int = -1, /) -> bytes:
+                    return text.readline().encode(code)
+
+            try:
+                block = read(size).removeprefix(codecs.BOM_UTF8)
+                while block:
+                    pieces = [block, read_line()]
+                    quotes = sum(piece.count(b'"') for piece in pieces if b'"' in piece)
+                    while quotes % 2 and pieces[-1] and len(pieces) < _LONGEST_CELL:
+                        pieces.append(read_line())
+                        quotes += pieces[-1].count(b'"')
+                    yield b"".join(pieces)
+                    block = read(size)
+            except UnicodeError as error:
+                raise ValueError(f"{self.source.name} is not in {self.encoding}: {error}") from None
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    for encoding, high, low in [("utf-16-le", 1, 0), ("utf-16-be", 0, 1)]:
+        is_text = re.search(rb"[\x01-\x08]", head[low::2]) is None
+        if is_text and head[high::2].count(0) > 0.3 * len(head) > 20 * head[low::2].count(0):
+            return encoding
+    return None
+
+
+def is_utf8(block: bytes) -> bool:
+    try:
+        block.decode("utf-8")
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def decoded(block: bytes) -> str:
+    """Five bytes have no letter in Windows-1252. They stay distinct, as other pages use them."""
+    try:
+        text = block.decode("utf-8")
+    except UnicodeDecodeError:
+        text = block.decode("cp1252", "backslashreplace")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
