@@ -13,7 +13,7 @@ demo: .venv-demo/installed
 
 test: .venv/installed
 	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
-		.venv/bin/python -m pytest -n auto --maxprocesses 4
+		.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
 
 lint: .venv/installed
 	.venv/bin/ruff check .
@@ -29,7 +29,7 @@ wheel:
 	sh tests/wheel.sh $(PYTHON)
 
 bench: .venv/installed
-	for script in sweep threads families weights inference files default_call many_fits memory solvers starts stopping; do \
+	for script in sweep threads families weights inference files large out_of_core cluster default_call many_fits memory solvers starts stopping; do \
 		.venv/bin/python bench/$$script.py || exit; done
 
 clean:

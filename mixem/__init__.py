@@ -11,6 +11,7 @@ from mixem import solvers
 from mixem._info import get_include, info
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning
 from mixem._version import __version__
+from mixem.data.chunks import Chunks
 from mixem.data.sample import Sample
 from mixem.families import (
     Bernoulli,
@@ -45,6 +46,7 @@ from mixem.mixture import Mixture
 from mixem.solvers.solve import solve
 
 if TYPE_CHECKING:
+    from mixem.fitting.online import OnlineMixture
     from mixem.inference.bootstrap import bootstrap, likelihood_ratio_test
     from mixem.inference.convergence import convergence_rate
     from mixem.inference.errors import fisher_information, parameter_covariance, standard_errors
@@ -56,6 +58,7 @@ if TYPE_CHECKING:
 
 # Imported at first use, to keep `import mixem` short.
 _LATER = {
+    "fitting.online": ("OnlineMixture",),
     "inference.bootstrap": ("bootstrap", "likelihood_ratio_test"),
     "inference.convergence": ("convergence_rate",),
     "inference.errors": ("fisher_information", "parameter_covariance", "standard_errors"),
@@ -72,6 +75,7 @@ __all__ = [
     "Beta",
     "Binomial",
     "Categorical",
+    "Chunks",
     "ConvergenceWarning",
     "DegenerateWarning",
     "Exponential",
@@ -88,6 +92,7 @@ __all__ = [
     "Multinomial",
     "NegativeBinomial",
     "Normal",
+    "OnlineMixture",
     "PointMass",
     "Poisson",
     "Prior",

@@ -11,6 +11,7 @@ from mixem._support.immutable import Immutable
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.arrays import Columns, as_finite, as_real
 from mixem.data.batch import Batch
+from mixem.data.chunks import as_chunks
 from mixem.data.conform import Described, conform, sample_for
 from mixem.data.levels import Levels
 from mixem.data.sample import Sample
@@ -46,7 +47,8 @@ class Mixture(Immutable):
     -----
     Methods that take `data` give a result for each row, whatever its weight. They take NaN for a
     missing cell, and use the distribution of the row's other cells. They honour a Sample's other
-    fields, so that the weighted sum of `logpdf` is a fit's log-likelihood.
+    fields, so that the weighted sum of `logpdf` is a fit's log-likelihood. All but `impute` take
+    data in chunks too, as `fit` does; for a Dask collection they give a lazy Dask array.
     """
 
     __module__ = "mixem"
@@ -138,18 +140,18 @@ class Mixture(Immutable):
 
     def logpdf(self, data: Any) -> Floats:
         """The log-density of each row: -inf where the row is impossible."""
-        return self._by_row(self._conformed(data), "log_density")
+        return self._of_data(data, "log_density")
 
     def pdf(self, data: Any) -> Floats:
         return np.exp(self.logpdf(data))
 
     def posterior(self, data: Any) -> Floats:
         """`(n, k)`: the probability of each component, given the row."""
-        return self._by_row(self._conformed(data), "posterior")
+        return self._of_data(data, "posterior")
 
     def predict(self, data: Any) -> Indices:
         """The likeliest component of each row."""
-        return self._by_row(self._conformed(data), "label")
+        return self._of_data(data, "label")
 
     def impute(self, data: Any) -> Floats:
         """A copy of the data, as an array, with each missing cell's conditional mean."""
@@ -233,8 +235,18 @@ class Mixture(Immutable):
     def _conformed(self, data: Any) -> Sample:
         return conform(sample_for(data, self), self._d, self)._with(weight=None)
 
-    def _by_row(self, sample: Sample, output: str) -> Array:
-        batch = Batch(sample, 0)
+    def _of_data(self, data: Any, output: str) -> Array:
+        if (chunks := as_chunks(data)) is None:
+            return self._by_row(self._conformed(data), output)
+        source = chunks._source(self.levels is not None)
+        threads = source.threads(0)
+        none = np.zeros(
+            (0, *[self.k] * (output == "posterior")), int if output == "label" else float
+        )
+        return source.by_row(lambda own: self._by_row(self._conformed(own), output, threads), none)
+
+    def _by_row(self, sample: Sample, output: str, threads: int = 0) -> Array:
+        batch = Batch(sample, threads)
         return by_row(self.family, self._layout, batch, _ONLY_SET, self._theta[None], output)
 
 

@@ -20,13 +20,19 @@ class RowError(ValueError):
 def check_labels(sample: Sample, k: int) -> None:
     if sample.label is not None and (sample.label >= k).any():
         row = int((sample.label >= k).argmax())
-        raise ValueError(f"label must be below k={k}, but row {row} is {sample.label[row]}")
+        where = f"row {row}" if sample._source is None else "one"
+        raise ValueError(f"label must be below k={k}, but {where} is {sample.label[row]}")
 
 
 def blank_rows(sample: Sample) -> Mask:
     """Those of which nothing is known, so that they have the same likelihood under every model."""
     blank = every(np.isnan(sample.x))
     return blank if sample.label is None else blank & (sample.label < 0)
+
+
+def infinite_cell(sample: Sample) -> str | None:
+    cell = sample._as_exact(-np.inf)._first_cell(np.isinf)
+    return cell and f"x must be finite, but {cell}"
 
 
 def faults_of(family: Family, sample: Sample) -> list[Fault]:

@@ -126,7 +126,7 @@ def test_what_cannot_be_fitted_is_named(data, k, words):
         mixem.fit(data, k=k)
 
 
-@pytest.mark.parametrize("data", ["data.csv", None, {"a": [1, 2]}])
+@pytest.mark.parametrize("data", [b"1,2", None, {"a": [1, 2]}])
 def test_things_that_are_not_data(data):
     with pytest.raises(TypeError, match="x must be an array"):
         mixem.fit(data, k=1)

@@ -162,5 +162,5 @@ def test_fields_and_categories_travel_in_x():
     np.testing.assert_array_equal(best.predict(as_text[1::2]), best.predict(frame)[1::2])
     with pytest.raises(ValueError, match="same order"):
         best.predict(frame[["dose", "age", "kind"]])
-    with pytest.raises(ValueError, match="no column of X"):
+    with pytest.raises(ValueError, match="no column of the data"):
         clone(estimator).set_params(fields={"covariates": "mass"}).fit(frame)

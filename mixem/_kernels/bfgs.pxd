@@ -9,6 +9,9 @@ from libc.string cimport memcpy
 from mixem._kernels.runtime cimport add_scaled, dot
 
 
+cdef enum:
+    MARGIN = 3000
+
 cdef struct State:
     Py_ssize_t size  # of theta
     Py_ssize_t depth  # pairs kept
@@ -119,7 +122,7 @@ cdef inline double expand(State* state, const double* vector) noexcept nogil:
         state.slope = dot(state.score, state.direction, size)
     # A slow direction that BFGS has not met yet promises too little, by up to the number of EM
     # steps that it would take. Convergence is superlinear, so the margin costs few iterations.
-    return 3e3 * abs(state.slope) / 2
+    return MARGIN * abs(state.slope) / 2
 
 
 cdef inline void propose(State* state, const double* update, double* trial) noexcept nogil:
@@ -166,3 +169,11 @@ cdef inline double gains_to_come(double gain, double before) noexcept nogil:
 cdef inline bint is_rounding(double gain, double objective, double tol) noexcept nogil:
     """Whether an EM step's loss is small enough to be no fault."""
     return gain >= -max(1e-9 * (1 + abs(objective)), tol)
+
+
+cdef inline bint is_near(
+    double remaining, double tol, double caution, double objective
+) noexcept nogil:
+    """Caution stops where the promised gain is lost in the objective's rounding, since no line
+    search could see it."""
+    return remaining < min(tol, max(tol * caution, MARGIN * 2e-15 * abs(objective)))

@@ -60,6 +60,14 @@ cdef class Bfgs:
             any_engaged |= engage(self.states + chosen[i], hints[i] < tols[i])
         return any_engaged
 
+    def rejections(self, ids):
+        """Of trials from the present point, or -1 while EM goes on."""
+        cdef const Py_ssize_t* chosen = indices(ids, len(ids), self.problems)
+        return [
+            self.states[chosen[i]].rejections if self.states[chosen[i]].engaged else -1
+            for i in range(len(ids))
+        ]
+
     def reduce(self, ids, theta, score):
         """In place."""
         cdef Py_ssize_t count = len(ids)
@@ -143,3 +151,12 @@ def within_rounding(const double[:] gain, const double[:] objective, const doubl
     for i in range(gain.shape[0]):
         out[i] = is_rounding(gain[i], objective[i], tol[i])
     return result.view(bool)
+
+
+def are_near(remaining, tol, caution, objective):
+    cdef Py_ssize_t count = len(tol)
+    cdef const double* left = vector(remaining, count)
+    cdef const double* tols = vector(tol, count)
+    cdef const double* factors = vector(caution, count)
+    cdef const double* values = vector(objective, count)
+    return [is_near(left[i], tols[i], factors[i], values[i]) for i in range(count)]

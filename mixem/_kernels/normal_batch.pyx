@@ -32,6 +32,11 @@ cdef class NormalBatch:
         self.threads = threads
         self.extra_count = extra_count
 
+    def __reduce__(self):
+        names = {code: name for name, code in STRUCTURES.items()}
+        shape = self.shape.k, self.shape.d, names[self.shape.structure]
+        return NormalBatch, (*shape, self.threads, self.extra_count)
+
     cdef Models describe(self, theta, floors, sets):
         cdef Models models
         memset(&models, 0, sizeof(Models))

@@ -18,19 +18,28 @@ cdef Py_ssize_t draw_rows(
     a small far cluster is not missed. One draw falls in each stratum of the running sum.
     """
     cdef Py_ssize_t count = 0
-    cdef Py_ssize_t stratum = 0
+    cdef Py_ssize_t i
+    if rows.n > size:
+        return draw_from(rows, d, survey, size, seed, 0, index, weight)
+    for i in range(rows.n):
+        index[count], weight[count] = i, row_weight(rows, i)
+        count += weight[count] > 0
+    return count
+
+
+cdef Py_ssize_t draw_from(
+    const Rows* rows, Py_ssize_t d, const Survey* survey, Py_ssize_t size, uint64_t seed,
+    double running, Py_ssize_t* index, double* weight,
+) noexcept nogil:
+    """The draws that fall among these rows, where earlier ones have left the running sum."""
+    cdef Py_ssize_t count = 0
+    cdef Py_ssize_t stratum = <Py_ssize_t>running
     cdef Py_ssize_t i, j
     cdef double varying = 0
-    cdef double running = 0
-    cdef double threshold = uniform(seed, 0)
     cdef double rate = size / (2 * survey.total)
     cdef double distance, importance, draws
-    if rows.n <= size:
-        for i in range(rows.n):
-            index[count], weight[count] = i, row_weight(rows, i)
-            count += weight[count] > 0
-        return count
-
+    stratum += running > stratum + uniform(seed, stratum)
+    cdef double threshold = stratum + uniform(seed, stratum)
     for j in range(d):
         varying += survey.scale[j] > 0
     cdef double per_column = 1 / max(varying, 1.0)
@@ -95,6 +104,22 @@ def subsample(
     with nogil:
         parallel_for(count, draw_one, &job, team_size(threads, count, 100.0 * count * size))
     return index, weight, used
+
+
+def subsample_part(
+    Table table not None, double total, mean, scale, Py_ssize_t size, uint64_t seed, double before
+):
+    """Of a chunk of one data set: its rows in the whole set's subsample, and their weights."""
+    cdef Py_ssize_t d = table.sets.d
+    cdef Py_ssize_t most = max(1, min(size, table.sets.rows.n))
+    cdef Survey survey = Survey(total, vector(mean, d), vector(scale, d))
+    require(0 <= before <= 2 * size, "before")
+    index, weight = np.zeros(most, np.intp), np.zeros(most)
+    cdef Py_ssize_t* rows = <Py_ssize_t*>indices(index, most, 1)
+    cdef double* weights = vector(weight, most)
+    with nogil:
+        most = draw_from(&table.sets.rows, d, &survey, size, seed, before, rows, weights)
+    return index[:most], weight[:most].copy()
 
 
 def summaries(results, mean):

@@ -10,8 +10,11 @@ _AnyArray = TypeVar("_AnyArray", bound=Array)
 
 
 def read_only(array: _AnyArray) -> _AnyArray:
-    """A view, so that the owner of the array can still write to it."""
-    view = array.view()
+    """A view, so that the owner of the array can still write to it.
+
+    The kernels need aligned arrays, which those that come over a network may not be.
+    """
+    view = array.view() if array.flags.aligned else array.copy()
     view.flags.writeable = False
     return view
 

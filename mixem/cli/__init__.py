@@ -92,8 +92,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         note("error", f"{error.filename}: {error.strerror}" if error.filename else str(error))
         return 2
-    except (ValueError, MemoryError) as error:
-        note("error", str(error) or "out of memory")
+    except ValueError as error:
+        note("error", str(error))
+        return 2
+    except MemoryError:
+        note("error", "out of memory" + " (see --chunked)" * (parsed.command == "fit"))
         return 2
     finally:
         _drop_output()

@@ -2,11 +2,14 @@
 
 import argparse
 import csv
+import os
+import stat
 from dataclasses import fields, replace
 from typing import Any
 
 from mixem import datasets
 from mixem.cli.output import note
+from mixem.data.chunks import Chunks
 from mixem.data.files import open_table
 from mixem.data.files.base import Format, TableFile
 from mixem.data.files.roles import Reader, Reading, Roles
@@ -135,6 +138,16 @@ def read_data(arguments: argparse.Namespace, roles: Roles) -> Reading:
     reading = Reader(table, roles).whole()
     print_notes(table)
     return reading
+
+
+def chunked_data(arguments: argparse.Namespace, roles: Roles) -> Chunks:
+    if arguments.file is None or arguments.example or roles.by:
+        raise ValueError("--chunked needs a FILE, and takes no --example or --by")
+    if arguments.file == "-" or not stat.S_ISREG(os.stat(arguments.file).st_mode):
+        raise ValueError("--chunked reads its file many times, so that cannot be a pipe")
+    reader = Reader(open_table(arguments.file, format_of(arguments)), roles)
+    print_notes(reader.table)
+    return Chunks(reader.samples)
 
 
 def covariates_of(model: Mixture, table: TableFile, roles: Roles) -> Roles:

@@ -5,6 +5,7 @@ examples:
   mixem fit data.csv -k 3 --columns height,mass --covariance diag -o model.json
   mixem fit data.csv -k 1-9 --standard-errors --plot fit.png
   mixem fit data.csv -k 2 --by site --json
+  mixem fit huge.parquet -k 8 --chunked --checkpoint fit.state
   mixem fit counts.csv --family point-mass:0,poisson
   mixem fit lifetimes.csv -k 2 --family weibull --columns days --event died
   mixem fit tones.csv -k 2 --family regression --columns tuned --covariates stretch
@@ -58,6 +59,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-iter", type=int, default=10_000, metavar="N")
     add("--seed", type=int, default=0)
     add("--threads", type=int, metavar="N")
+    add("--chunked", action="store_true", help="read the file on every pass, in little memory")
+    add("--checkpoint", metavar="PATH", help="keep the fit's state there, and resume from it")
     add("--progress", action="store_true", help="show a progress bar, also off a terminal")
     add("--standard-errors", action="store_true", help="from the observed information")
     add("--plot", metavar="PATH", help="save a picture, such as fit.png")
@@ -101,7 +104,8 @@ def _run_groups(
     else:
         results = fits = fit_many(sample, by=keys, **options)
         columns = {name: values.tolist() for name, values in fits.table.items()}
-        columns["message"] = ["" if ok else fits[i].message for i, ok in enumerate(fits.converged)]
+        plain = fits.converged & ~fits.approximate
+        columns["message"] = ["" if ok else fits[i].message for i, ok in enumerate(plain)]
     if arguments.json:
         for key, result in zip(columns["key"], results, strict=True):
             print_json({"key": key, **_report(result, arguments)})
@@ -127,22 +131,34 @@ def _draw(result: Fit, selection: Selection | None, path: str) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     check_destination(arguments.output, arguments.file)
-    check_picture(arguments.plot, arguments.file, arguments.output)
+    check_picture(arguments.plot, arguments.file, arguments.output, arguments.checkpoint)
+    if arguments.checkpoint is not None and arguments.checkpoint == arguments.output:
+        raise ValueError("--checkpoint and -o name the same file")
+    if arguments.plot and arguments.chunked:
+        raise ValueError("--plot needs all rows in memory, so it does not go with --chunked")
     if arguments.k is None and not (arguments.label or len(arguments.family or ()) > 1):
         raise ValueError("-k is needed, unless --label or a list of families sets it")
     roles = data.roles_of(arguments, **chosen_columns(arguments))
-    sample, keys, _ = data.read_data(arguments, roles)
+    sample: Any
+    if arguments.chunked:
+        sample, keys = data.chunked_data(arguments, roles), None
+        head = sample._source().first()
+    else:
+        sample, keys, _ = data.read_data(arguments, roles)
+        head = sample
     names = "k prior method tol max_iter seed threads"
     options = {name: getattr(arguments, name) for name in names.split()}
-    for name in ("init", "n_init", "criterion"):
+    for name in ("init", "n_init", "criterion", "checkpoint"):
         if getattr(arguments, name) not in (None, "auto"):
             options[name] = getattr(arguments, name)
     if "criterion" in options and not isinstance(arguments.k, range):
         raise ValueError("--criterion needs a range, such as -k 1-9")
-    options["family"] = chosen_family(arguments, sample.columns is not None)
+    if arguments.checkpoint and isinstance(arguments.k, range):
+        raise ValueError("--checkpoint needs one k, not a range")
+    options["family"] = chosen_family(arguments, head.columns is not None)
     if isinstance(arguments.k, range) and isinstance(options["family"], list):
         raise ValueError("a list of families sets k, so -k cannot be a range")
-    is_long = keys is not None or sample.x.size > 1_000_000
+    is_long = keys is not None or arguments.chunked or head.x.size > 1_000_000
     options["progress"] = arguments.progress or (is_long and sys.stderr.isatty())
     if keys is not None:
         return _run_groups(sample, keys, options, arguments)

@@ -100,7 +100,9 @@ def csv_writer(path: str | None, header: Sequence[str]) -> Iterator[Callable[[li
 
 
 def report(result: Fit) -> dict[str, Any]:
-    names = "log_likelihood converged status message n_iter n_passes n_params aic bic icl"
+    names = (
+        "log_likelihood converged approximate status message n_iter n_passes n_params aic bic icl"
+    )
     return {
         "n": int(result._total) if result._total.is_integer() else result._total,
         "k": result._specification.k,

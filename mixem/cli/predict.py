@@ -7,13 +7,13 @@ examples:
 """
 
 import argparse
+from collections.abc import Iterator
 from dataclasses import replace
 
 from mixem.cli import data
 from mixem.cli.output import check_destination, csv_writer
-from mixem.data.conform import in_levels
 from mixem.data.files import open_table
-from mixem.data.files.roles import Reader
+from mixem.data.files.roles import Reader, counting_from
 from mixem.data.sample import Sample
 from mixem.mixture import Mixture
 from mixem.model_file import load
@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     data.add_format_arguments(parser)
 
 
-def _read(model: Mixture, arguments: argparse.Namespace) -> Sample:
+def _read(model: Mixture, arguments: argparse.Namespace) -> Iterator[Sample]:
     table = open_table(arguments.file, data.format_of(arguments))
     roles = data.covariates_of(model, table, data.roles_of(arguments))
     if roles.columns is None and table.has_header:
@@ -44,25 +44,24 @@ def _read(model: Mixture, arguments: argparse.Namespace) -> Sample:
     if model.columns is not None and set(names) == set(model.columns):
         names = list(model.columns)
     coded = [name for name, levels in zip(names, model.levels or (), strict=False) if levels]
-    reader = Reader(table, replace(roles, columns=names), coded)
-    sample = reader.whole().sample
-    if reader.label_words:
-        raise ValueError("a model has no words for its components: --label needs their numbers")
+    by_name = set(model.family._covariate_names or ()) == set(roles.covariates)
+    for sample in Reader(table, replace(roles, columns=names), coded).samples():
+        sample = sample._with(columns=model.columns)
+        yield sample if by_name else sample._with(covariate_names=None)
     data.print_notes(table)
-    sample = in_levels(sample, model.levels, "the model")._with(columns=model.columns)
-    known = set(model.family._covariate_names or ())
-    return sample if known == set(roles.covariates) else sample._with(covariate_names=None)
 
 
 def run(arguments: argparse.Namespace) -> None:
     check_destination(arguments.output, arguments.file, arguments.model)
-    model = load(arguments.model)
-    sample = _read(model, arguments)
-    labels = model.predict(sample)  # any bad row shows here, before anything is written
+    model, before = load(arguments.model), 0
     step = max(1, _NUMBERS_AT_ONCE // model.k)
     header = ["component", "log_density", *(f"posterior_{c}" for c in range(model.k))]
     with csv_writer(arguments.output, header) as write:
-        for first in range(0, len(sample), step):
-            rows = slice(first, first + step)
-            part = sample._rows(rows)
-            write([labels[rows], model.logpdf(part), *model.posterior(part).T])
+        for sample in _read(model, arguments):
+            with counting_from(before):
+                labels = model.predict(sample)  # a bad row shows here, before its chunk is written
+            before += len(sample)
+            for first in range(0, len(sample), step):
+                rows = slice(first, first + step)
+                part = sample._rows(rows)
+                write([labels[rows], model.logpdf(part), *model.posterior(part).T])

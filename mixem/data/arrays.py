@@ -62,6 +62,8 @@ def _ragged(values: Any, name: str) -> ValueError:
 def plain_array(values: Any, name: str) -> Array:
     if hasattr(values, "toarray"):
         raise TypeError(f"{name} is a sparse matrix: pass {name}.toarray()")
+    if hasattr(values, "__dask_graph__"):
+        raise TypeError(f"{name} is a Dask collection, which this does not take: compute it first")
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         kind = float if values.dtype.kind in "biuf" else object
         return np.where(values.mask, np.nan, np.asarray(values).astype(kind))

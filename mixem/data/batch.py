@@ -1,6 +1,6 @@
 """Data sets in the form that the kernels sweep. One data set is a batch of one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from mixem._kernels.sweep import sweep
 from mixem._kernels.table import Table
 from mixem._support.types import Array, Floats, Indices
-from mixem.data.sample import BARE, Sample, some_rows
+from mixem.data.sample import BARE, Sample, joined, some_rows
 
 
 class Batch:
@@ -17,7 +17,11 @@ class Batch:
 
     A density may recode a batch. It can then keep `extras`, which have a value for each row,
     and `parts`, which are other batches of the same rows.
+
+    What goes through `each`, `total`, `mapped` and `finding` works on data in chunks too.
     """
+
+    is_whole = True
 
     def __init__(self, sample: Sample, threads: int, bounds: Indices | None = None) -> None:
         self.sample = sample
@@ -28,6 +32,50 @@ class Batch:
         self.extras: dict[str, Array] = {}
         self.parts: Sequence[Batch] = ()
         self.table = Table(sample.x, self.bounds, sample.weight, sample.label)
+
+    @classmethod
+    def of_sets(cls, samples: Sequence[Sample], threads: int) -> "Batch":
+        return Batch(joined(samples), threads, bounds_of(np.array([*map(len, samples)])))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "table"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self.is_whole:
+            self.bounds = self.bounds.copy()
+            self.table = Table(self.sample.x, self.bounds, self.sample.weight, self.sample.label)
+
+    def __sizeof__(self) -> int:
+        """So that Dask knows what moving it would cost."""
+        own = self.sample.__sizeof__() + sum(values.nbytes for values in self.extras.values())
+        return own + sum(part.__sizeof__() for part in self.parts)
+
+    def each(self, function: Callable[..., Any]) -> Iterator[Any]:
+        """Its result for each chunk."""
+        yield function(self)
+
+    def total(self, function: Callable[..., Floats], *arguments: Any, **options: Any) -> Floats:
+        """The sum of its results over the chunks."""
+        return function(self, *arguments, **options)
+
+    def mapped(self, function: Callable[["Batch"], "Batch"]) -> "Batch":
+        return function(self)
+
+    def kept(self) -> "Batch":
+        """For rows that will be swept many times."""
+        return self
+
+    def gathered(self) -> "Batch":
+        return self
+
+    def finding(self, index: int, look: Callable[[Sample], str | None]) -> str | None:
+        """The first thing that `look` has to say of a set's rows."""
+        return look(self.sample_of(index))
+
+    def weight_of(self, test: Callable[[Sample], Array]) -> Floats:
+        """By set, of the rows that pass."""
+        return self.total(lambda batch: batch.totals(test(batch.sample)))
 
     @cached_property
     def gaps(self) -> bool:
@@ -49,11 +97,14 @@ class Batch:
         return self.holding(self.sample._with(label=partition.astype(np.int64, copy=False)))
 
     def unlabelled(self) -> "Batch":
-        return self if self.sample.label is None else self.holding(self.sample._with(label=None))
+        return self if self.sample.label is None else self.refilled(label=None)
 
-    def unweighted(self) -> "Batch":
-        batch = self.holding(self.sample._with(weight=None))
+    def refilled(self, **fields: Array | None) -> "Batch":
+        """With another weight or label."""
+        batch = self.holding(self.sample._with(**fields))
         batch.extras, batch.parts = self.extras, self.parts
+        if "gaps" in vars(self):
+            batch.gaps = self.gaps
         return batch
 
     def recoded(self, x: Array, parts: Sequence["Batch"] = (), **extras: Array) -> "Batch":
@@ -116,7 +167,8 @@ class Batch:
         """The results of a sweep with one component, about `center`, of every set."""
         sets = np.arange(self.count)
         offset, flat = np.zeros((self.count, 1)), np.zeros((self.count, self.d))
-        return self.unlabelled().sweep(sets, "linear", kind, offset, None, flat, center, hard=True)
+        plan = (sets, "linear", kind, offset, None, flat, center)
+        return self.total(lambda batch: batch.unlabelled().sweep(*plan, hard=True))
 
 
 def bounds_of(rows: Indices) -> Indices:

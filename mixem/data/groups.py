@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from mixem._support.text import listing
 from mixem._support.types import Array, Indices
 from mixem.data.arrays import Columns, as_real, is_missing
 from mixem.data.batch import bounds_of, runs
 from mixem.data.conform import in_columns, in_levels
 from mixem.data.levels import common_levels
-from mixem.data.sample import Sample, as_sample, joined
+from mixem.data.sample import Sample, as_sample, joined, kind_of
 from mixem.data.tables import stack_columns, table_columns
 
 
@@ -25,7 +24,7 @@ class Groups:
     sample: Sample
     bounds: Indices
     keys: Array
-    form: str  # "list", "stacked" or "long"
+    form: str  # "list", "stacked", "long" or "remote"
     order: Indices | None = None  # of a long table's rows, if they had to be sorted
     faults: dict[int, str] = field(default_factory=dict)  # of unreadable sets, which are empty
 
@@ -125,7 +124,7 @@ def _from_list(items: list[Any]) -> Groups:
         except ValueError as error:
             faults[index] = str(error) if len(sample) else "x has no rows"
             del samples[index]
-    kinds = {index: _kind(sample) for index, sample in samples.items()}
+    kinds = {index: kind_of(sample) for index, sample in samples.items()}
     for usual, _ in Counter(kinds.values()).most_common(1):
         for index in [index for index, kind in kinds.items() if kind != usual]:
             faults[index] = f"the set has {kinds[index]}, but most of the batch has {usual}"
@@ -135,19 +134,6 @@ def _from_list(items: list[Any]) -> Groups:
     alike = [in_levels(sample, levels, "the batch") for sample in samples.values()]
     whole = joined(alike) if alike else Sample(np.zeros((0, 1)))
     return Groups(whole._with(columns=columns), bounds_of(rows), keys, "list", None, faults)
-
-
-def _kind(sample: Sample) -> str:
-    """What all sets of a batch must share."""
-    words = [name for name in ("trials", "exposure") if getattr(sample, name) is not None]
-    if sample.covariates is not None:
-        words.append(f"covariates {sample.covariate_names or sample.covariates.shape[1:]}")
-    if sample.levels is not None:
-        places = [j for j, names in enumerate(sample.levels) if names is not None]
-        words.append(f"categorical {listing('column', places, len(places))}")
-    if sample.window is not None:
-        words.append(f"window {sample.window}")
-    return " and ".join(words) or "no trials, exposure, covariates, categories or window"
 
 
 def _usual_columns(samples: Sequence[Sample]) -> tuple[int, Columns]:

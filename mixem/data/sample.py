@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixem._support.immutable import Immutable
+from mixem._support.text import listing
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data import fields
 from mixem.data.arrays import Columns, place
@@ -68,6 +69,8 @@ class Sample(Immutable):
     covariate_names: Columns
     levels: Levels
     _flat: bool
+    # If it has one, its rows only stand in for the chunks of that Source: see chunks.stand_in.
+    _source: Any = None
 
     def __init__(
         self,
@@ -104,6 +107,16 @@ class Sample(Immutable):
         if covariates is not None:
             regressors, names = fields.regressors(covariates, len(matrix))
             self._set(covariates=regressors, covariate_names=names)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return (
+            self.__dict__
+            if self._source is None
+            else self.__dict__ | {"_source": self._source.gone()}
+        )
+
+    def __sizeof__(self) -> int:
+        return sum(values.nbytes for values in self._by_row().values())
 
     def __len__(self) -> int:
         return len(self.x)
@@ -202,3 +215,16 @@ def joined(samples: Sequence[Sample]) -> Sample:
 
 def as_sample(data: Any) -> Sample:
     return data if isinstance(data, Sample) else Sample(data)
+
+
+def kind_of(sample: Sample) -> str:
+    """What samples that are joined must share."""
+    words = [name for name in ("trials", "exposure") if getattr(sample, name) is not None]
+    if sample.covariates is not None:
+        words.append(f"covariates {sample.covariate_names or sample.covariates.shape[1:]}")
+    if sample.levels is not None:
+        places = [j for j, names in enumerate(sample.levels) if names is not None]
+        words.append(f"categorical {listing('column', places, len(places))}")
+    if sample.window is not None:
+        words.append(f"window {sample.window}")
+    return " and ".join(words) or "no trials, exposure, covariates, categories or window"

@@ -2,11 +2,12 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from mixem._kernels.subsample import subsample, summaries
-from mixem._support.types import Array, Floats, Indices
+from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data.arrays import column_name
 from mixem.data.batch import Batch, bounds_of
 from mixem.data.sample import Sample
@@ -36,17 +37,20 @@ class Survey:
         self, batch: Batch, k: int, locate: Callable[[Sample], Array] | None = None
     ) -> None:
         self.batch, self.k, self.locate = batch, k, locate
-        self.live = _live(batch)
+        self.rows, self.live = batch.rows, _live(batch)
         self.fill: Floats | None = None
         self._summarize()
         if not self.usable.all() and self.points.gaps:
-            self.fill = _observed_means(self.points)
+            self.fill = observed_means(self.points)
             self._summarize()
         elif self.points is batch:
             batch.gaps = False
-        self.distinct_enough = self.distinct >= k
-        if batch.sample.label is not None:  # labels tell equal rows apart
-            self.distinct_enough |= batch.totals(batch.sample.label >= 0) > 0
+        self._judge()
+
+    def _judge(self) -> None:
+        self.distinct_enough = self.distinct >= self.k
+        if self.batch.sample.label is not None and not self.distinct_enough.all():
+            self.distinct_enough |= has_labels(self.batch)  # which tell equal rows apart
         self.usable &= self.distinct_enough
         self.unit: Floats = np.minimum(self.total / np.maximum(self.live, 1), 1)
 
@@ -59,25 +63,23 @@ class Survey:
 
     def points_of(self, batch: Batch) -> Batch:
         """Of any rows of the same sets."""
-        x = batch.sample.x if self.locate is None else self.locate(batch.sample)
-        if self.fill is not None:
-            x = np.where(np.isnan(x), self.fill.repeat(batch.rows, axis=0), x)
-        return batch if x is batch.sample.x else batch.recoded(x)
+        points = batch.mapped(partial(as_points, self.locate, self.fill))
+        return batch if points.sample is batch.sample else points
 
     def on(self, batch: Batch) -> "Survey":
         """With the same data in other rows."""
         survey = copy.copy(self)
-        survey.batch, survey.points, survey.live = batch, self.points_of(batch), _live(batch)
+        survey.batch, survey.points = batch, self.points_of(batch)
+        survey.live = _live(batch) if batch.is_whole else self.live
         return survey
 
     def fault(self, index: int) -> str:
         """Of a set without an infinite cell."""
-        sample = self.batch.sample_of(index)
-        if len(sample) == 0:
+        if self.rows[index] == 0:
             return "x has no rows"
         if self.live[index] == 0:
             return "every weight is zero"
-        columns = sample.columns if self.points.d == self.batch.d else None
+        columns = self.batch.sample.columns if self.points.d == self.batch.d else None
         if self.fill is not None and (unseen := np.isnan(self.fill[index])).any():
             where = f" in column {column_name(columns, int(unseen.argmax()))}"
             return f"x has no observed value{where if self.points.d == self.batch.d else ''}"
@@ -108,6 +110,19 @@ class Survey:
         return Batch(sample._with(weight=weight[chosen]), batch.threads, bounds_of(rows))
 
 
+def as_points(locate: Callable[[Sample], Array] | None, fill: Floats | None, batch: Batch) -> Batch:
+    x = batch.sample.x if locate is None else locate(batch.sample)
+    if fill is not None:
+        x = np.where(np.isnan(x), fill.repeat(batch.rows, axis=0), x)
+    return batch if x is batch.sample.x else batch.recoded(x)
+
+
+def has_labels(batch: Batch) -> Mask:
+    if batch.sample.label is None:
+        return np.zeros(batch.count, bool)
+    return batch.weight_of(lambda own: np.asarray(own.label) >= 0) > 0
+
+
 def _live(batch: Batch) -> Indices:
     if batch.sample.weight is None:
         return batch.rows
@@ -115,7 +130,7 @@ def _live(batch: Batch) -> Indices:
     return batch.rows - np.diff(removed)
 
 
-def _observed_means(points: Batch) -> Floats:
+def observed_means(points: Batch) -> Floats:
     """About one of its own values, so that a constant column stays exactly constant."""
     x, weight = points.sample.x, points.sample.weight
     if weight is not None:

@@ -155,6 +155,8 @@ class Uniform(Background):
 class _Density(Density):
     """A row is its log-density, and the statistics are the counts."""
 
+    sufficient = True
+
     def __init__(self, family: Background, layout: Layout, d: int) -> None:
         super().__init__(layout, d)
         self.family, self.width = family, 1 + self.k

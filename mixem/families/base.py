@@ -211,6 +211,10 @@ class Family(Immutable):
         """On so few rows, a component's spread may be small by chance."""
         return 2 * (self._rows_needed(d) - 1)
 
+    def _adds_up(self) -> bool:
+        """Whether its statistics of several chunks of rows add."""
+        return type(self)._density is not Family._density
+
     def _density(self, layout: Layout, d: int) -> Density:
         return custom.CustomDensity(self, layout, d)
 

@@ -48,6 +48,7 @@ class Density(ABC):
 
     width: int
     whole_sets = False  # its statistics do not add, so it needs all rows of a set at once
+    sufficient = False  # its statistics serve an M-step at any model, once they are `moved`
 
     def __init__(self, layout: Layout, d: int) -> None:
         self.layout, self.k, self.d = layout, layout.k, d
@@ -69,6 +70,14 @@ class Density(ABC):
     @abstractmethod
     def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
         """Add the log joint densities (k, rows), each set under its own model."""
+
+    def origin(self, model: Model) -> Any:
+        """What one model's statistics are taken about."""
+        return None
+
+    def moved(self, results: Floats, old: Any, new: Any) -> Floats:
+        """One model's results, about another origin."""
+        return results
 
     def interval(self, theta: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         """For one column, and a theta and an interval for each row: the log-probabilities
@@ -119,6 +128,14 @@ class CompiledDensity(Density):
     def run(
         self, rows: Batch, sets: Indices, model: Model, statistics: bool, options: dict[str, Any]
     ) -> Floats: ...
+
+    def some(self, model: Model, components: Indices) -> Model:
+        """From one model, one for each row of `components` that has only those."""
+        chosen = []
+        for array in model:
+            own = array.reshape(self.k, -1)[components] if array.ndim == 2 else array[0, components]
+            chosen.append(own.reshape(len(own), -1) if array.ndim == 2 else own)
+        return chosen
 
     def sweep(
         self, rows: Batch, sets: Indices, model: Model, *, statistics: bool = True, **options: Any

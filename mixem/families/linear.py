@@ -21,6 +21,7 @@ _SHRINKAGE = 0.1
 class LinearKernel(CompiledDensity):
     """A model is an offset and the coefficients (k, ...) of the statistics."""
 
+    sufficient = True
     coefficients: tuple[int, ...]  # their shape in one component
 
     @abstractmethod
@@ -50,7 +51,8 @@ class LinearKernel(CompiledDensity):
     def average_row(self, rows: Batch) -> Floats:
         """Each set's statistics per row, in the shape of a model's coefficients with k = 1."""
         flat = [np.zeros((rows.count, 1)), np.zeros((rows.count, 1, *self.coefficients))]
-        totals = self.sums(rows.unlabelled(), np.arange(rows.count), flat, "sums", {})
+        sets = np.arange(rows.count)
+        totals = rows.total(lambda own: self.sums(own.unlabelled(), sets, flat, "sums", {}))
         return (totals[:, 2:] / totals[:, 1:2]).reshape(flat[1].shape)
 
 

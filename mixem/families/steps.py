@@ -13,8 +13,8 @@ import numpy as np
 from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
-from mixem.data.survey import Survey
-from mixem.families.density import Block, Density
+from mixem.data.survey import Survey, has_labels
+from mixem.families.density import Block, Density, Model
 from mixem.families.layout import Layout
 from mixem.families.prior import Prior
 
@@ -101,11 +101,8 @@ class Steps(ABC):
     def __init__(self, binding: Binding, density: Density) -> None:
         self.survey, self.layout, self.density = binding.survey, binding.layout, density
         self.batch, self.points = self.survey.batch, self.survey.points
-        self.rows = density.encode(self.batch)
-        label, count = self.batch.sample.label, self.batch.count
-        self.labelled = (
-            np.zeros(count, bool) if label is None else self.batch.totals(label >= 0) > 0
-        )
+        self.rows = self.batch.mapped(density.encode).kept()
+        self.labelled = has_labels(self.batch)
         # By data set: the directions in which any component of it collapses.
         self.forced_collapse = np.zeros(self.batch.count, np.intp)
 
@@ -116,11 +113,14 @@ class Steps(ABC):
         steps.rows = self.density.encode(batch)
         return steps
 
+    def sweep(self, sets: Indices, model: Model, **options: Any) -> Floats:
+        return self.rows.total(self.density.sweep, sets, model, **options)
+
     @quietly
     def step(self, sets: Indices, theta: Floats, *, given: bool = False, **options: Any) -> Step:
         """Options are the sweep's."""
         model = self.density.prepare(theta, sets, given=given)
-        return self.maximize(sets, theta, self.density.sweep(self.rows, sets, model, **options))
+        return self.maximize(sets, theta, self.sweep(sets, model, **options))
 
     def later_cycles(self, sets: Indices, theta: Floats, update: Floats) -> Array:
         """Finish, in place, an update that needs more sweeps. Returns how many each took."""

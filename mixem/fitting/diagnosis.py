@@ -1,10 +1,13 @@
 """Words for what went wrong with one data set. They are put together only when asked for."""
 
+from functools import partial
+
 import numpy as np
 
 from mixem._support.text import listing
-from mixem.data.batch import Batch
 from mixem.data.sample import Sample
+from mixem.data.spread import batch_of
+from mixem.families.base import Family
 from mixem.families.composite.parts import whole_of
 from mixem.families.composite.unlike import Unlike
 from mixem.fitting.options import Options
@@ -18,6 +21,15 @@ from mixem.solvers.iterate import CONVERGED, DEGENERATE, MAX_ITER, STOPPED
 
 def diagnose(sample: Sample, options: Options, outcome: Outcome, index: int) -> str:
     """`sample`, and a partition in the options, are those of this set alone."""
+    findings = [_fault(sample, options, outcome, index)]
+    if outcome.approximate[index] and np.isfinite(outcome.log_likelihood[index]):
+        findings.append(
+            f"approximate, as method {options.solver._name!r} fits a summary of the rows"
+        )
+    return "; ".join(filter(None, findings))
+
+
+def _fault(sample: Sample, options: Options, outcome: Outcome, index: int) -> str:
     status = outcome.status[index]
     if status == CONVERGED:
         return ""
@@ -30,9 +42,11 @@ def diagnose(sample: Sample, options: Options, outcome: Outcome, index: int) -> 
         return "stopped by the callback"
     if status != DEGENERATE and np.isfinite(outcome.log_likelihood[index]):
         return "an EM step lowered the likelihood: the model is too ill-conditioned for float64"
-    prepared = Preparation(options.specification, Batch(sample, options.threads), options.partition)
+    prepared = Preparation(
+        options.specification, batch_of(sample, options.threads), options.partition
+    )
     if status != DEGENERATE:
-        return prepared.fault(0) or _bad_start(sample, options, prepared)
+        return prepared.fault(0) or _bad_start(options, prepared)
 
     condition = outcome.condition[index]
     findings = []
@@ -46,16 +60,22 @@ def diagnose(sample: Sample, options: Options, outcome: Outcome, index: int) -> 
     return "; ".join(findings)
 
 
-def _bad_start(sample: Sample, options: Options, prepared: Preparation) -> str:
-    if isinstance(options.init, Mixture):
+def _bad_start(options: Options, prepared: Preparation) -> str:
+    init, family = options.init, options.specification.family
+    constant = ", and a column is constant" * bool((prepared.survey.scale == 0).any())
+    found = prepared.batch.finding(0, partial(_impossible_row, init, family))
+    return found or f"the objective is not finite at the start{constant}"
+
+
+def _impossible_row(init: object, family: Family, sample: Sample) -> str | None:
+    if isinstance(init, Mixture):
         rows = np.arange(len(sample)) if sample.weight is None else np.flatnonzero(sample.weight)
-        impossible = rows[~np.isfinite(options.init.logpdf(sample._rows(rows)))]
+        impossible = rows[~np.isfinite(init.logpdf(sample._rows(rows)))]
         if len(impossible):
             return f"row {impossible[0]} has zero density under every component of init"
-    if sample.label is not None and isinstance(family := options.specification.family, Unlike):
+    if sample.label is not None and isinstance(family, Unlike):
         for c, member in enumerate(family):
             for fault in faults_of(member, whole_of(member, 1).sample(sample)):
                 if cell := sample._first_cell(fault.cells & (sample.label == c)[:, None]):
                     return f"{fault.demand}, but {cell} and has the label {c}"
-    constant = ", and a column is constant" * bool((prepared.survey.scale == 0).any())
-    return f"the objective is not finite at the start{constant}"
+    return None

@@ -8,12 +8,13 @@ import numpy as np
 from mixem._support.types import Floats, Indices, Mask
 from mixem.data.batch import Batch
 from mixem.families.steps import Steps
+from mixem.fitting.journal import Journal, account_of
 from mixem.fitting.options import Options
 from mixem.fitting.outcome import Outcome
 from mixem.fitting.preparation import Preparation
 from mixem.fitting.problem import MixtureProblem
 from mixem.fitting.race import Race, conditions
-from mixem.fitting.search import Search, finalists, is_large, start_counts
+from mixem.fitting.search import Search, finalists, is_large, start_counts, subsample_size
 from mixem.fitting.starts import Starts, draw_starts, from_partition
 from mixem.mixture import Mixture
 from mixem.solvers.base import Point
@@ -33,31 +34,48 @@ class Engine:
             n_params[prepared.by_design] = options.specification.by_design().n_params(batch.d)
         self.outcome = Outcome.blank(prepared.survey.total, n_params, self.layout)
         self.stopped: Outcome | None = None  # what the watcher saw when it said stop
+        self.journal: Journal | None = None
 
     def run(self) -> Outcome:
         options, sets = self.options, self.prepared.usable.nonzero()[0]
         if not len(sets):
             return self.outcome
-        steps, self.partition = self.prepared.bind()
+        few = 2 * subsample_size(options.specification, self.batch.d)
+        steps, self.partition = self.prepared.bind(few)
         unit, solver = steps.survey.unit, options.solver
-        watch = None if self.watcher is None else self._watching
+        watch = None if self.watcher is None and self.journal is None else self._watching
         search = Search(
-            steps, options, solver, unit, options.tol * unit, options.max_iter, watch=watch
+            steps,
+            options,
+            solver,
+            unit,
+            options.tol * unit,
+            options.max_iter,
+            watch=watch,
+            prepared=self.prepared,
         )
         counts = start_counts(steps, options, sets)
-        large = is_large(steps, options, sets) & (counts > 1)
+        large = is_large(steps, options, sets, counts)
 
-        race = search.race(self._starts(steps, sets, counts, large))
+        if self.journal is not None and (starts := self.journal.resumed(options.seed)):
+            left = max(options.max_iter - self.journal.iterations, 0)
+            race = replace(search, max_iter=left).race(starts)
+        else:
+            race = search.race(self._starts(steps, sets, counts, large))
         self._record(self.outcome, race)
+        if self.journal is not None and not self.stopped:
+            self.journal.end_race(race)
         # The leader may have collapsed after sound starts were dropped in its favour.
         again = ((race.harm > 0) | (race.status == STOPPED)) & (counts > 1)
         if again.any() and not self.stopped:
             more = counts[again] * (1 if options.n_init else 2)
             starts = self._starts(steps, sets[again], more, large[again])
             self._record(self.outcome, search.race(starts, prune=False))
-        if not self.stopped:
+        if not self.stopped and steps.batch.is_whole:
             for better in search.improvements(race.only(~large) if large.any() else race):
                 self._record(self.outcome, better)
+                if self.journal is not None and not self.stopped:
+                    self.journal.end_race(better)
                 if self.stopped:
                     break
         return self.stopped or self.outcome
@@ -72,12 +90,12 @@ class Engine:
             assert self.partition is not None
             return Starts(sets, seeds, from_partition(steps, sets, self.partition))
         if not large.any():
+            steps = steps if steps.batch.is_whole else steps.on(self.prepared.in_memory())
             return draw_starts(steps, self.options, sets, counts)
-        starts = finalists(steps, self.options, sets[large], counts[large])
-        if not large.all():
-            others = draw_starts(steps, self.options, sets[~large], counts[~large])
-            starts = Starts._make(map(np.concatenate, zip(starts, others, strict=True)))
-        return starts.take(starts.sets.argsort(kind="stable"))
+        starts = finalists(self.prepared, steps, self.options, sets[large], counts[large])
+        if large.all():
+            return starts
+        return starts.beside(draw_starts(steps, self.options, sets[~large], counts[~large]))
 
     def _watching(self, problem: MixtureProblem, pruner: Monitor | None) -> Monitor:
         def monitor(iteration: int, point: Point, gain: Floats, progress: Progress) -> Mask | None:
@@ -93,7 +111,10 @@ class Engine:
                     self._record(so_far, race.only(~earlier))
                 return so_far
 
-            if self.watcher is not None and self.watcher(float(point.objective.max()), snapshot):
+            stops = self.watcher and self.watcher(float(point.objective.max()), snapshot)
+            if self.journal is not None:
+                self.journal.note(problem, point, progress, now=bool(stops))
+            if stops:
                 self.stopped = snapshot()
                 return np.ones(len(gain), bool)
             return None if pruner is None else pruner(iteration, point, gain, progress)
@@ -121,8 +142,9 @@ class Engine:
             outcome.log_likelihood[sets] = problem.log_likelihood(point)
         outcome.classification[sets] = problem.log_likelihood(point, hard=True)
         outcome.status[sets], outcome.condition[sets] = status, condition
-        outcome.n_passes[sets] = problem.passes[point.ids]
-        outcome.set_traces(sets, *race.progress.history.traces(point.ids))
+        account = self.journal.account if self.journal else account_of
+        outcome.n_passes[sets], traces, lengths = account(problem, race.progress, point.ids)
+        outcome.set_traces(sets, traces, lengths)
         if len(invalid := sets[~np.isfinite(point.objective)]):
             for values in (outcome.theta, outcome.log_likelihood, outcome.classification):
                 values[invalid] = np.nan

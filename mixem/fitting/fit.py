@@ -1,7 +1,7 @@
 """Fitting one data set."""
 
+import os
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from typing import Any, Literal
 
 import numpy as np
@@ -9,14 +9,18 @@ from numpy.typing import ArrayLike
 
 from mixem._support import checks
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
-from mixem.data.batch import Batch
+from mixem.data.chunks import as_chunks, stand_in
 from mixem.data.sample import Sample, as_sample
+from mixem.data.spread import batch_of
 from mixem.families import Family, Normal
-from mixem.fitting.engine import Engine
+from mixem.fitting.approximate import engine_for
+from mixem.fitting.checkpoint import Checkpoint
+from mixem.fitting.journal import Journal
 from mixem.fitting.options import Fixed, Options, PriorChoice, checked_options
 from mixem.fitting.outcome import Outcome
 from mixem.fitting.result import Fit
 from mixem.mixture import Mixture
+from mixem.solvers import Scalable, _as_solver
 from mixem.solvers.base import Solver
 
 DEFAULT_FAMILY = Normal()
@@ -38,13 +42,15 @@ def fit(
     threads: int | None = None,
     progress: bool = False,
     callback: Callable[[Fit], object] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Fit:
     """Fit a mixture by maximum likelihood.
 
     Parameters
     ----------
     data
-        A `Sample`, or a bare `x`.
+        A `Sample`, or a bare `x`. Or what is read in chunks: a path, a Dask collection, a function
+        that returns an iterator, or `Chunks`.
     family
         The kind of component, or a list with each component's own. If it is left out and `init`
         is a Mixture, that mixture's.
@@ -64,7 +70,8 @@ def fit(
         A `Prior`, or "default" for `Prior()`.
     method
         "auto", "em", "relaxed", "aitken", "squarem", "quasi-newton", "conjugate-gradient",
-        "scoring", "newton" or "stochastic", or an object from `mixem.solvers`.
+        "scoring", "newton", "stochastic", "incremental", "sparse", "sparse-incremental", "kd-tree"
+        or "scalable", or an object from `mixem.solvers`.
     tol
         The bound on the estimated distance to the optimum, in total log-likelihood. It shrinks
         with weights that average below one. Zero runs all of `max_iter`.
@@ -79,13 +86,16 @@ def fit(
     callback
         Called after each iteration with the Fit so far. Return True, or raise StopIteration, to
         stop there.
+    checkpoint
+        A file that keeps the state of the fit. The same call takes it up again from there.
     """
+    family = chosen_family(family, init)
     sample, options = checked_options(
-        as_sample(data), chosen_family(family, init), k, init=init, n_init=n_init, fixed=fixed,
+        as_data(data, family, method), family, k, init=init, n_init=n_init, fixed=fixed,
         prior=prior, method=method, tol=tol, max_iter=max_iter, seed=seed, threads=threads,
-        progress=progress, callback=callback,
+        progress=progress, callback=callback, checkpoint=checkpoint,
     )  # fmt: skip
-    result = Fit._of(sample, options, _run(sample, options), 0)
+    result = _fitted(sample, options)
     if result._model is None:
         raise ValueError(result.message)
     if result.status == "degenerate":
@@ -99,6 +109,20 @@ def chosen_family(family: Family | Sequence[Family], init: object) -> Family | S
     return init.family if family is DEFAULT_FAMILY and isinstance(init, Mixture) else family
 
 
+def as_data(data: Any, family: Any, method: object = "auto") -> Sample:
+    """A Sample, which may stand in for chunks."""
+    if (chunks := as_chunks(data)) is None:
+        return as_sample(data)
+    members = family if isinstance(family, list | tuple) else [family]
+    members = [member for member in members if isinstance(member, Family)]
+    return stand_in(
+        chunks,
+        one_pass=isinstance(_as_solver(method), Scalable),
+        takes_levels=any(member._takes_levels() for member in members),
+        needs_extremes=not all(type(member)._sized is Family._sized for member in members),
+    )
+
+
 def asks_to_stop(callback: Callable[[Any], object], snapshot: object) -> bool:
     try:
         answer = callback(snapshot)
@@ -107,24 +131,34 @@ def asks_to_stop(callback: Callable[[Any], object], snapshot: object) -> bool:
     return isinstance(answer, bool | np.bool_) and bool(answer)
 
 
-def _run(sample: Sample, options: Options) -> Outcome:
-    batch, callback = Batch(sample, options.threads), options.callback
-    if not options.progress and callback is None:
-        return Engine(batch, options).run()
-    with ExitStack() as stack:
-        bar = None
+def _fitted(sample: Sample, options: Options) -> Fit:
+    batch, callback = batch_of(sample, options.threads), options.callback
+    repeats = sample._source is None or sample._source.repeats
+    if options.checkpoint is not None and not repeats:
+        raise ValueError("an iterator cannot be read again, so its fit takes no checkpoint")
+    engine = engine_for(batch, options)
+    if options.checkpoint is not None:
+        engine.journal = Journal(Checkpoint(options.checkpoint, batch, options, "fit"))
+
+    def result(outcome: Outcome) -> Fit:
+        if repeats:
+            return Fit._of(sample, options, outcome, 0)
+        found = Fit._of(engine.batch.sample, options, outcome, 0)
+        estimated = ", and the log-likelihood is that summary's" * found.approximate
+        data = sample._with(_source=sample._source.gone())
+        return found._with(_data=data, message=found.message + estimated)
+
+    def watcher(objective: float, snapshot: Callable[[], Outcome]) -> bool:
         if options.progress:
-            from tqdm.auto import tqdm
+            bar.set_postfix_str(f"objective {objective:.4f}", refresh=False)
+            bar.update()
+        return callback is not None and asks_to_stop(callback, result(snapshot()))
 
-            total = None if options.tol else options.max_iter
-            bar = stack.enter_context(tqdm(desc="fit", total=total))
+    if options.progress or callback is not None:
+        engine.watcher = watcher
+    if not options.progress:
+        return result(engine.run())
+    from tqdm.auto import tqdm
 
-        def watcher(objective: float, snapshot: Callable[[], Outcome]) -> bool:
-            if bar is not None:
-                bar.set_postfix_str(f"objective {objective:.4f}", refresh=False)
-                bar.update()
-            if callback is None:
-                return False
-            return asks_to_stop(callback, Fit._of(sample, options, snapshot(), 0))
-
-        return Engine(batch, options, watcher).run()
+    with tqdm(desc="fit", total=None if options.tol else options.max_iter) as bar:
+        return result(engine.run())

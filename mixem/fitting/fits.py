@@ -88,6 +88,10 @@ class Fits(Immutable):
         return converged
 
     @property
+    def approximate(self) -> Mask:
+        return read_only(self._outcome.approximate)
+
+    @property
     def status(self) -> Array:
         return np.array(STATUSES)[self._outcome.status]
 
@@ -177,6 +181,8 @@ class Fits(Immutable):
         fitted, family = self._groups, self._options.specification.family
         if datasets is None and by is not None:
             raise ValueError("by needs datasets")
+        if datasets is None and fitted.form == "remote":
+            raise ValueError("the fitted data are on Dask's workers: pass datasets in memory")
         groups = fitted if datasets is None else as_groups(datasets, by)
         if groups.faults and datasets is not None:
             number, fault = min(groups.faults.items())

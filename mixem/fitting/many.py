@@ -1,32 +1,29 @@
 """Fitting many data sets in one call."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+import os
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from mixem._support import checks
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
-from mixem.data.batch import Batch
+from mixem.data.conform import conform
 from mixem.data.groups import Groups, as_groups
+from mixem.data.on_dask import is_dask
+from mixem.data.remote_groups import remote_groups
+from mixem.data.sample import Sample
 from mixem.families import Family
-from mixem.fitting.engine import Engine
-from mixem.fitting.fit import DEFAULT_FAMILY, asks_to_stop, chosen_family
+from mixem.fitting.blocks import fit_blocks, on_worker
+from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family
 from mixem.fitting.fits import Fits
 from mixem.fitting.options import Fixed, Options, PriorChoice, checked_options
 from mixem.fitting.outcome import Outcome
-from mixem.fitting.search import most_starts
 from mixem.mixture import Mixture
 from mixem.solvers.base import Solver
-from mixem.solvers.iterate import DEGENERATE, FAILED, MAX_ITER, STOPPED
-
-# Sets are fitted in blocks, large enough to share Python's overhead and small enough that the
-# solver's memory does not grow with the batch.
-_BLOCK_NUMBERS = 1 << 23
-_BLOCK_CELLS = 1 << 24
-_COPIES = 40  # of a model, roughly, that a solver keeps for each start
+from mixem.solvers.iterate import DEGENERATE, FAILED, MAX_ITER
 
 
 def fit_many(
@@ -46,6 +43,8 @@ def fit_many(
     threads: int | None = None,
     progress: bool = False,
     callback: Callable[[Fits], object] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Any = None,
 ) -> Fits:
     """Fit one kind of mixture to each of many data sets. Each gets what `fit` would give it.
 
@@ -55,7 +54,8 @@ def fit_many(
     Parameters
     ----------
     datasets
-        A list or a dict of data sets, a `(B, n, d)` or `(B, n)` array, or one long table.
+        A list or a dict of data sets, a `(B, n, d)` or `(B, n)` array, or one long table. A Dask
+        array or data frame is fitted on its workers.
     by
         For a long table: the name of its key column, several names, or a key for each row.
         Results come in the order of the sorted keys.
@@ -66,76 +66,64 @@ def fit_many(
     callback
         Sets are fitted in blocks. It is called after each iteration with the block's Fits so far.
         If it stops the fit, the sets of later blocks are "stopped" and have no model.
+    checkpoint
+        A file that keeps the finished blocks. The same call goes on from there.
+    executor
+        A Dask `Client` or a `concurrent.futures` executor, for the blocks of data in memory.
     """
-    groups = as_groups(datasets, by)
-    if hasattr(init, "__len__") and not isinstance(init, str | Mixture):
-        init = groups.flattened(init, "init")
+    has_partition = hasattr(init, "__len__") and not isinstance(init, str | Mixture)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a Dask Client or an Executor, not {executor!r:.60}")
+    if executor is not None and callback is not None:
+        raise ValueError("a callback cannot watch the workers of an executor")
+    source = None
+    groups: Groups
+    if is_dask(datasets):
+        others = {
+            "a partition as init": has_partition, "progress": progress, "callback": callback,
+            "checkpoint": checkpoint, "executor": executor,
+        }  # fmt: skip
+        for name in filter(others.get, others):
+            raise ValueError(f"{name} is for data sets in memory, not for a Dask collection")
+        groups, source = remote_groups(datasets, by)
+    else:
+        groups = as_groups(datasets, by)
     groups.sample, options = checked_options(
-        groups.sample, chosen_family(family, init), k, init=init, n_init=n_init, fixed=fixed,
+        groups.sample, chosen_family(family, init), k,
+        init=groups.flattened(init, "init") if has_partition else init, n_init=n_init, fixed=fixed,
         prior=prior, method=method, tol=tol, max_iter=max_iter, seed=seed, threads=threads,
-        progress=progress, callback=callback,
+        progress=progress, callback=callback, checkpoint=checkpoint,
     )  # fmt: skip
-    fits = Fits._of(groups, options, Outcome.joined(list(_fitted_blocks(groups, options))))
+    if source is None:
+        outcome = fit_blocks(groups, options, executor)
+    else:
+        parts = source.each(partial(_fit_partition, groups.sample._rows(slice(0)), options))
+        outcome = Outcome.joined(list(filter(None, parts))).take(groups.order)
+    fits = Fits._of(groups, options, outcome)
     _warn_once(fits)
     return fits
+
+
+def _fit_partition(like: Sample, options: Options, groups: Groups | None) -> Outcome | None:
+    if groups is None:
+        return None
+    return on_worker(options, replace(groups, sample=conform(groups.sample, like.x.shape[1], like)))
 
 
 def fit_groups(
     groups: Groups, family: Family, k: int, given: dict[str, Any], *, sized: bool = False
 ) -> Fits:
     """`fit_many` for our own use, without its warnings. A `sized` family keeps its size."""
-    defaults = {
-        name: value for name, value in (fit_many.__kwdefaults__ or {}).items() if name != "by"
-    }
+    defaults = dict(fit_many.__kwdefaults__ or {})
+    del defaults["by"], defaults["checkpoint"], defaults["executor"]
     if unknown := [name for name in given if name not in defaults]:
-        raise TypeError(f"{unknown[0]} is not an option of fit")
+        raise TypeError(f"{unknown[0]} is not an option of fit that can be passed on")
     _, options = checked_options(groups.sample, family, k, **defaults | given)
     if sized:
         options = replace(
             options, specification=replace(options.specification, family=family, _sizes={})
         )
-    return Fits._of(groups, options, Outcome.joined(list(_fitted_blocks(groups, options))))
-
-
-def _blocks(groups: Groups, options: Options) -> Iterator[tuple[int, int]]:
-    d = groups.sample.x.shape[1]
-    size = options.specification.layout(d).size
-    most = max(1, _BLOCK_NUMBERS // (most_starts(options) * _COPIES * (size + 5)))
-    first = 0
-    while first < len(groups):
-        filled = groups.bounds.searchsorted(groups.bounds[first] + _BLOCK_CELLS // d, "right") - 1
-        stop = max(first + 1, min(first + most, int(filled)))
-        yield first, stop
-        first = stop
-
-
-def _fitted_blocks(groups: Groups, options: Options) -> Iterator[Outcome]:
-    with ExitStack() as stack:
-        bar = None
-        if options.progress:
-            from tqdm.auto import tqdm
-
-            bar = stack.enter_context(tqdm(desc="fit", total=len(groups), unit=" sets"))
-        stopped = False
-        for first, stop in _blocks(groups, options):
-            rows = slice(groups.bounds[first], groups.bounds[stop])
-            engine = _engine(groups.part(first, stop), options.for_rows(rows))
-            if stopped:
-                engine.outcome.status[engine.prepared.usable] = STOPPED
-            yield engine.outcome if stopped else engine.run()
-            stopped = stopped or engine.stopped is not None
-            if bar is not None and not stopped:
-                bar.update(stop - first)
-
-
-def _engine(block: Groups, options: Options) -> Engine:
-    batch, callback = Batch(block.sample, options.threads, block.bounds), options.callback
-    if callback is None:
-        return Engine(batch, options)
-    quiet = replace(options, callback=None)
-    return Engine(
-        batch, options, lambda _, so_far: asks_to_stop(callback, Fits._of(block, quiet, so_far()))
-    )
+    return Fits._of(groups, options, fit_blocks(groups, options))
 
 
 def _warn_once(fits: Fits) -> None:

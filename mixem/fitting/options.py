@@ -1,5 +1,6 @@
 """The options of a fit, validated once."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
@@ -75,6 +76,7 @@ class Options:
     threads: int
     progress: bool
     callback: Callable[[Any], object] | None
+    checkpoint: str | None = None
 
     def for_rows(self, rows: slice) -> "Options":
         return replace(self, init=self.init[rows]) if isinstance(self.init, np.ndarray) else self
@@ -105,6 +107,7 @@ def checked_options(
     threads: int | None,
     progress: bool,
     callback: Callable[[Any], object] | None,
+    checkpoint: Any = None,
 ) -> tuple[Sample, Options]:
     """With the sample in the columns of `init`."""
     (family, listed), start = checked_family(kind), _checked_init(init)
@@ -116,6 +119,9 @@ def checked_options(
     else:
         family = family._sized(sample)
     family._check_fields(sample)
+    solver = _as_solver(method)
+    if sample._source is not None:
+        _check_for_chunks(family, start, solver, sample)
     k = _checked_k(k, listed, start, sample)
     check_labels(sample, k)
     if isinstance(start, np.ndarray):
@@ -142,14 +148,35 @@ def checked_options(
         specification=Specification(family, k, _checked_fixed(fixed, start), prior),
         init=start,
         n_init=count,
-        solver=_as_solver(method),
+        solver=solver,
         tol=checks.number("tol", tol, 0),
         max_iter=checks.integer("max_iter", max_iter, 0),
         seed=_root_seed(checks.checked_seed(seed)),
         threads=checks.thread_request(threads),
         progress=bool(progress),
         callback=callback,
+        checkpoint=_checked_path(checkpoint, seed),
     )
+
+
+def _check_for_chunks(family: Family, start: object, solver: Solver, sample: Sample) -> None:
+    needs = {
+        "a partition as init": isinstance(start, np.ndarray),
+        f"method {solver._name!r}": solver._name in ("scoring", "stochastic"),
+        f"{family!r}": not family._adds_up(),
+    }
+    for what in filter(needs.get, needs):
+        raise ValueError(f"{what} needs all rows in memory, and these data are read in chunks")
+
+
+def _checked_path(checkpoint: Any, seed: checks.Seed) -> str | None:
+    if checkpoint is None:
+        return None
+    if not isinstance(checkpoint, str | os.PathLike):
+        raise TypeError(f"checkpoint must be a path, not {checkpoint!r:.60}")
+    if seed is None:
+        raise ValueError("a fit with seed=None could not be resumed, so it takes no checkpoint")
+    return os.fspath(checkpoint)
 
 
 def _root_seed(seed: checks.Seed) -> int:

@@ -1,11 +1,11 @@
 """The results of a batch, as arrays."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from mixem._support.types import Array, Floats, Indices
+from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.families.layout import Layout
 from mixem.solvers.iterate import FAILED
 
@@ -20,6 +20,7 @@ class Outcome:
     log_likelihood: Floats
     classification: Floats  # the log-likelihood with each row in its likeliest component
     status: Array
+    approximate: Mask  # it was fitted to a summary of the rows
     condition: Array  # (k,): see race.conditions
     n_passes: Indices
     trace_first: Indices
@@ -36,6 +37,7 @@ class Outcome:
             log_likelihood=np.full(count, np.nan),
             classification=np.full(count, np.nan),
             status=np.full(count, FAILED, np.int8),
+            approximate=np.zeros(count, bool),
             condition=np.zeros((count, layout.k), np.int8),
             n_passes=np.zeros(count, np.intp),
             trace_first=np.zeros(count, np.intp),
@@ -55,6 +57,10 @@ class Outcome:
 
     def copy(self) -> Self:
         return type(self)(**{name: array.copy() for name, array in vars(self).items()})
+
+    def take(self, sets: Any) -> Self:
+        by_set = {name: array[sets] for name, array in vars(self).items() if name != "traces"}
+        return type(self)(**by_set, traces=self.traces)
 
     def set_traces(self, sets: Indices, values: Floats, sizes: Indices) -> None:
         self.trace_first[sets] = len(self.traces) + sizes.cumsum() - sizes

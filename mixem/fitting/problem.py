@@ -1,5 +1,7 @@
 """A family's steps and the mixing weights, as the EM map that solvers see."""
 
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,10 +9,16 @@ import numpy as np
 from mixem._kernels.proportions import Proportions
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask, Seeds
+from mixem.data.batch import Batch
+from mixem.data.sample import Sample
+from mixem.data.spread import batch_of
 from mixem.families.steps import Steps
+from mixem.fitting import scans as scanning
 from mixem.fitting.options import Specification
+from mixem.fitting.preparation import Preparation
 from mixem.fitting.row_scores import row_scores
-from mixem.solvers.base import MixtureMap, Point
+from mixem.mixture import Mixture
+from mixem.solvers.base import MixtureMap, Point, Scans
 
 _NUMBERS_AT_ONCE = 1 << 19
 # Of a stratum's rows, so much still counts for its weight, which must stay positive.
@@ -47,7 +55,8 @@ class MixtureProblem(MixtureMap):
         # By data set: each component's stratified rows, which stay out of the weights (RW 4.2).
         self.strata = None
         if batch.sample.stratified is not None:
-            self.strata = batch.sizes_by(batch.sample._strata, layout.k)
+            self.strata = batch.total(lambda own: own.sizes_by(own.sample._strata, layout.k))
+        self.blocks: dict[int, Callable[[], Iterable[Batch]]] = {}  # of the last set scanned
 
     def evaluate(self, ids: Indices, theta: Floats, **options: Any) -> Point:
         sets = self.sets[ids]
@@ -72,7 +81,7 @@ class MixtureProblem(MixtureMap):
         """Without the prior. `hard` counts each row in its likeliest component alone."""
         sets, density = self.sets[point.ids], self.steps.density
         model = density.prepare(point.theta, sets, given=True)
-        total = density.sweep(self.steps.rows, sets, model, statistics=False, hard=hard)[:, 0]
+        total = self.steps.sweep(sets, model, statistics=False, hard=hard)[:, 0]
         return total if self.strata is None else total - self._strata_term(sets, point.theta)
 
     @quietly
@@ -86,6 +95,26 @@ class MixtureProblem(MixtureMap):
     def _hold(self, theta: Floats, source: Floats) -> None:
         if self.held is not None:
             np.copyto(theta, source, where=self.held)
+
+    def maximize(self, ids: Indices, theta: Floats, results: Floats) -> Floats:
+        """The M-step, from statistics about theta."""
+        step = self.steps.maximize(self.sets[ids], theta, results)
+        self.proportions.maximize(theta, self._for_weights(ids, step.counts), step.update)
+        self._hold(step.update, theta)
+        return step.update
+
+    def check_scans(self, scans: Scans) -> None:
+        scanning.check(self.steps, scans, self.family)
+
+    def scan(self, point: Point, scans: Scans) -> Floats:
+        sets = self.sets[point.ids]
+        if (index := int(sets[0])) not in self.blocks:
+            self.blocks = {index: scanning.blocks_of(self.steps, index, scans.blocks)}
+        self.passes[point.ids] += 1 + scans.length
+        return scanning.scan(
+            self.steps.density, self.blocks[index], sets, point.update, scans,
+            partial(self.maximize, point.ids),
+        )  # fmt: skip
 
     def simulate(self, ids: Indices, theta: Floats, draws: int, iteration: int) -> Point:
         seeds = self.seeds[ids] + np.uint64((iteration + 1) << 32)
@@ -132,7 +161,7 @@ class MixtureProblem(MixtureMap):
             vector[:, self.held] = 0
         return vector
 
-    def caution(self, point: Point) -> Floats | float:
+    def caution(self, point: Point) -> Floats:
         return self.steps.caution(self.sets[point.ids], point)
 
     def escapes(self, point: Point) -> list[tuple[Indices, Floats]]:
@@ -161,3 +190,14 @@ class MixtureProblem(MixtureMap):
                 total += scores.T @ scores
         self.passes[point.ids] += 1
         return information
+
+
+def problem_on(
+    specification: Specification, sample: Sample, model: Mixture
+) -> tuple[MixtureProblem, Point]:
+    """The EM map of one data set, and its point at a model."""
+    only = np.zeros(1, np.intp)
+    steps, _ = Preparation(specification, batch_of(sample, 0)).bind()
+    problem = MixtureProblem(specification, steps, only, np.zeros(1, np.uint64), textbook=True)
+    theta = steps.density.working(model._theta[None].copy())
+    return problem, problem.evaluate(only, theta, given=True)

@@ -28,7 +28,9 @@ class Fit(Immutable):
     status
         "converged", "max_iter", "degenerate", "stopped" or "failed".
     message
-        Why the status is not "converged". Empty if it is.
+        Why the status is not "converged". Empty if it is, unless the fit is approximate.
+    approximate
+        Whether the method fitted a summary of the rows. `status` and `trace` are then of that.
     n_iter, n_passes
         The iterations, and the sweeps over the data, from the start that won.
     trace
@@ -51,7 +53,8 @@ class Fit(Immutable):
     bic: float
     icl: float
     _model: Mixture | None
-    _sample: Sample
+    approximate = False
+    _data: Sample  # perhaps a stand-in for chunks
     _specification: Specification
     _total: float
     _row_variances = False  # the rows have their own, which `model` cannot hold
@@ -81,7 +84,8 @@ class Fit(Immutable):
             bic=float(criterion(log_likelihood, n_params, total)),
             icl=float(criterion(outcome.classification[index], n_params, total)),
             _model=model,
-            _sample=sample,
+            approximate=bool(outcome.approximate[index]),
+            _data=sample,
             _specification=specification,
             _total=float(total),
         )
@@ -92,6 +96,12 @@ class Fit(Immutable):
         if self._model is None:
             raise ValueError(f"this data set has no model: {self.message}")
         return self._model
+
+    @property
+    def _sample(self) -> Sample:
+        if self._data._source is not None:
+            raise ValueError("this needs all rows in memory, and these data were read in chunks")
+        return self._data
 
     @property
     def converged(self) -> bool:
@@ -116,7 +126,7 @@ class Fit(Immutable):
         return text.html_table([*self._account(), *note], header, rows)
 
     def _account(self) -> list[str]:
-        specification, d = self._specification, self._sample.x.shape[1]
+        specification, d = self._specification, self._data.x.shape[1]
         lines = [
             f"Mixture of {specification.family!r}: k = {specification.k}, "
             f"n = {self._total:,.10g}, d = {d}",

@@ -12,7 +12,7 @@ _SPACING = 1e-5  # in units
 
 def _copies(steps: Steps, rows: Indices, count: int) -> Batch:
     copies = steps.rows.cut(np.tile(rows, count), np.arange(count + 1) * len(rows))
-    return copies.unweighted()
+    return copies.refilled(weight=None)
 
 
 @quietly

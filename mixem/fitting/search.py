@@ -8,9 +8,11 @@ import numpy as np
 from mixem._support.types import Floats, Indices, Mask
 from mixem.families.steps import Steps
 from mixem.fitting.exchange import exchanges
-from mixem.fitting.options import Options
+from mixem.fitting.options import Options, Specification
+from mixem.fitting.preparation import Preparation
 from mixem.fitting.problem import MixtureProblem
 from mixem.fitting.race import Pruner, Race, damage, first_of_each, merit
+from mixem.fitting.shortcuts import HUGE, LargeData
 from mixem.fitting.starts import Starts, draw_starts
 from mixem.solvers.base import Solver
 from mixem.solvers.em import EM
@@ -23,21 +25,29 @@ _EXCHANGE_WORK = 1e9
 _CHEAP_WORK = 1e7
 _CUT_WORK = 2000  # more, for a row and component under censoring
 _FINALISTS = 3
+_SLOW = 25  # passes
+_LARGER = 16
 _HEAT_ITERATIONS = 200
 
 
-def subsample_size(steps: Steps, options: Options) -> int:
-    needed = options.specification.family._rows_needed(steps.batch.d)
-    return max(4000, 20 * steps.batch.d, steps.layout.k * max(100, 20 * needed))
+def subsample_size(specification: Specification, d: int) -> int:
+    needed = specification.family._rows_needed(d)
+    return max(4000, 20 * d, specification.k * max(100, 20 * needed))
 
 
-def is_large(steps: Steps, options: Options, sets: Indices) -> Mask:
-    """Which are searched on a subsample. That could lose the few rows that have labels."""
-    return (steps.survey.live[sets] > 2 * subsample_size(steps, options)) & ~steps.labelled[sets]
+def is_large(steps: Steps, options: Options, sets: Indices, counts: Indices | int = 2) -> Mask:
+    """Which are searched on a subsample, with so many starts.
+
+    One start gains less from that, and labels lose by it, so for them the data must be larger.
+    """
+    rows, d = steps.survey.live[sets], steps.batch.d
+    gains = ((counts > 1) & ~steps.labelled[sets]) | (rows * d > HUGE)
+    large: Mask = (rows > 2 * subsample_size(options.specification, d)) & gains
+    return large
 
 
 def _sweep_work(steps: Steps, options: Options, sets: Indices) -> Floats:
-    size, rows = subsample_size(steps, options), steps.survey.live[sets]
+    size, rows = subsample_size(options.specification, steps.batch.d), steps.survey.live[sets]
     work = steps.layout.k * options.specification.family._row_work(steps.batch.d)
     work += steps.layout.k * _CUT_WORK * steps.batch.sample._is_cut
     return np.where(is_large(steps, options, sets), size, rows) * float(work)
@@ -68,6 +78,7 @@ class Search:
     max_iter: int
     is_heat: bool = False  # its results are only starts, so saddles do not matter
     watch: Callable[[MixtureProblem, Monitor | None], Monitor] | None = None
+    prepared: Preparation | None = None  # for shortcuts
 
     @property
     def thin_rows(self) -> float:
@@ -78,6 +89,8 @@ class Search:
     def race(self, starts: Starts, bar: Floats | None = None, *, prune: bool = True) -> Race:
         specification, textbook = self.options.specification, isinstance(self.solver, EM)
         problem = MixtureProblem(specification, self.steps, starts.sets, starts.seeds, textbook)
+        if self.prepared is not None and self.steps.survey.live.max() * self.steps.batch.d > HUGE:
+            problem.shortcuts = LargeData(self.prepared, self.steps, self.options, starts.sets)
         tol = self.tol[starts.sets]
         start = problem.evaluate(np.arange(problem.count), starts.theta, given=True)
         monitor: Monitor | None = None
@@ -121,14 +134,42 @@ class Search:
             promising = is_cheap | (race.merit > bar[race.sets] + noise)
 
 
-def finalists(steps: Steps, options: Options, sets: Indices, counts: Indices) -> Starts:
-    """The best few different optima of a search on subsamples."""
-    size = subsample_size(steps, options)
-    few = steps.on(steps.survey.subsample(sets, size, options.seed))
+def finalists(
+    prepared: Preparation, steps: Steps, options: Options, sets: Indices, counts: Indices
+) -> Starts:
+    """The best few different optima of a search on subsamples.
+
+    Where components overlap so much that the search is slow, it mostly fits the subsample's noise.
+    Those sets are searched again on a larger one.
+    """
+    size = subsample_size(options.specification, steps.batch.d)
+    found, is_slow = _heat(prepared, steps, options, sets, counts, size, None)
+    is_slow &= steps.survey.live[sets] > 8 * _LARGER * size
+    if not is_slow.any():
+        return found
+    again, few = np.isin(found.sets, sets[is_slow]), np.minimum(counts[is_slow], _FINALISTS)
+    better, _ = _heat(
+        prepared, steps, options, sets[is_slow], few, _LARGER * size, found.take(again)
+    )
+    return found.take(~again).beside(better)
+
+
+def _heat(
+    prepared: Preparation,
+    steps: Steps,
+    options: Options,
+    sets: Indices,
+    counts: Indices,
+    size: int,
+    earlier: Starts | None,
+) -> tuple[Starts, Mask]:
+    """The finalists of one subsample, and the sets whose winner was slow."""
+    few = steps.on(prepared.subsample(sets, size, options.seed))
     row_weight = steps.survey.total / size
     max_iter = min(_HEAT_ITERATIONS, options.max_iter)
     search = Search(few, options, Auto(), row_weight, 0.1 * row_weight, max_iter, is_heat=True)
     starts = draw_starts(few, options, sets, counts)
+    starts = starts if earlier is None else earlier.beside(starts)
     first = search.race(starts)
 
     # What collapsed on a subsample need not on all rows, so it goes on from where it began.
@@ -137,7 +178,7 @@ def finalists(steps: Steps, options: Options, sets: Indices, counts: Indices) ->
     harm[first.progress.status == STOPPED] += 1
     worth = merit(first.problem, first.progress.point, search.thin_rows)
     fields = [(starts.sets, starts.seeds, theta, worth, harm)]
-    for race in search.improvements(first):
+    for race in search.improvements(first) if earlier is None else ():
         seeds = race.problem.seeds[race.winners.ids]
         fields.append((race.sets, seeds, race.winners.theta, race.merit, race.harm))
     owner, seeds, theta, objective, harm = map(np.concatenate, zip(*fields, strict=True))
@@ -154,4 +195,5 @@ def finalists(steps: Steps, options: Options, sets: Indices, counts: Indices) ->
     kept[firsts] = True
     place = kept.cumsum()
     kept &= place - place[best] < _FINALISTS
-    return Starts(owner, seeds[order], theta[order]).take(kept)
+    is_slow = first.problem.passes[first.winners.ids] > _SLOW
+    return Starts(owner, seeds[order], theta[order]).take(kept), is_slow

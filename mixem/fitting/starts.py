@@ -29,6 +29,10 @@ class Starts(NamedTuple):
     def take(self, rows: Array) -> "Starts":
         return Starts(self.sets[rows], self.seeds[rows], self.theta[rows])
 
+    def beside(self, others: "Starts") -> "Starts":
+        both = Starts._make(map(np.concatenate, zip(self, others, strict=True)))
+        return both.take(both.sets.argsort(kind="stable"))
+
 
 class _Request(NamedTuple):
     steps: Steps

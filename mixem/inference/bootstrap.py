@@ -14,9 +14,10 @@ from mixem.data.groups import Groups
 from mixem.data.sample import Sample
 from mixem.fitting.fits import Fits
 from mixem.fitting.many import fit_groups
+from mixem.fitting.problem import problem_on
 from mixem.fitting.result import Fit
 from mixem.inference.simulation import design_rows, drawn_like
-from mixem.inference.tangent import checked_fit, problem_on
+from mixem.inference.tangent import checked_fit
 
 KINDS = ("nonparametric", "parametric", "weighted")
 _CELLS_AT_ONCE = 1 << 22

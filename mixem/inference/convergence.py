@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mixem._support.types import Array, Floats
-from mixem.fitting.problem import MixtureProblem
+from mixem.fitting.problem import MixtureProblem, problem_on
 from mixem.fitting.result import Fit
-from mixem.inference.tangent import checked_fit, problem_on
+from mixem.inference.tangent import checked_fit
 from mixem.solvers.base import Point
 
 _MOST_STEPS = 150
@@ -26,7 +26,7 @@ def problem_at(fit: Fit) -> tuple[MixtureProblem, Point]:
     """The EM map that a fit is a fixed point of."""
     if checked_fit(fit).status == "degenerate":
         raise ValueError(f"the likelihood has no curvature at a degenerate fit: {fit.message}")
-    return problem_on(fit._specification, fit._sample, fit.model)
+    return problem_on(fit._specification, fit._data, fit.model)
 
 
 def convergence_rate(fit: Fit) -> ConvergenceRate:

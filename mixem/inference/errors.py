@@ -10,11 +10,12 @@ from mixem._support.types import Floats, Indices, Mask, Params
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.sample import Sample
 from mixem.fitting.options import Specification
+from mixem.fitting.problem import problem_on
 from mixem.fitting.result import Fit
 from mixem.inference import information
 from mixem.inference.bootstrap import bootstrap
 from mixem.inference.simulation import stand_in
-from mixem.inference.tangent import Tangent, checked_fit, problem_on
+from mixem.inference.tangent import Tangent, checked_fit
 from mixem.mixture import Mixture
 
 METHODS = ("observed", "empirical", "expected", "supplemented", "bootstrap")
@@ -55,9 +56,9 @@ def _blank(root: Floats, model: Mixture, entries: Mask, why: str) -> None:
 def _covariance_root(fit: Fit, method: str) -> _Root:
     checks.one_of("method", method, METHODS)
     model, specification = checked_fit(fit).model, fit._specification
-    if fit.n_params < specification.n_params(model._d) and fit._sample.window is None:
+    if fit.n_params < specification.n_params(model._d) and fit._data.window is None:
         specification = specification.by_design()
-    tangent = Tangent(*problem_on(specification, fit._sample, model))
+    tangent = Tangent(*problem_on(specification, fit._data, model))
     public = tangent.public_basis()
     listed, root = tangent.listed(public), np.zeros((1, model._layout.size))
     free = public.any(axis=0) | tangent.edge

@@ -8,8 +8,9 @@ from mixem._support.numerics import quietly
 from mixem._support.types import Floats
 from mixem.data.sample import Sample
 from mixem.fitting.options import Specification
+from mixem.fitting.problem import problem_on
 from mixem.inference.simulation import stand_in
-from mixem.inference.tangent import Tangent, problem_on
+from mixem.inference.tangent import Tangent
 from mixem.mixture import Mixture
 
 _MODELS_AT_ONCE = 1 << 20  # numbers

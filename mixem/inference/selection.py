@@ -12,10 +12,9 @@ from mixem._support.types import Array, Floats, Indices
 from mixem._support.warnings import ConvergenceWarning, warn
 from mixem.data.batch import Batch, bounds_of, runs
 from mixem.data.groups import Groups, as_groups
-from mixem.data.sample import as_sample
 from mixem.families import Family
 from mixem.families.composite.unlike import checked_family
-from mixem.fitting.fit import DEFAULT_FAMILY
+from mixem.fitting.fit import DEFAULT_FAMILY, as_data
 from mixem.fitting.fits import Fits
 from mixem.fitting.many import fit_groups
 from mixem.fitting.result import Fit
@@ -291,7 +290,10 @@ def select(
     Of more than 30 models, each first gets a few short runs, and only the leaders the whole search.
     The others have the status "screened". Give `init` or `n_init` to treat all alike.
     """
-    sample = as_sample(data)
+    listed = candidates if isinstance(candidates, list | tuple) else [candidates]
+    sample = as_data(data, [checked_family(candidate)[0] for candidate in listed])
+    if sample._source is not None and criterion == "held-out":
+        raise ValueError("'held-out' needs all rows in memory, and these data are read in chunks")
     groups = Groups(sample, np.array([0, len(sample)]), np.arange(1), "list")
     selection = _selected(groups, candidates, k, criterion, options)[0]
     if not selection.best.converged:

@@ -4,13 +4,8 @@ import numpy as np
 
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask
-from mixem.data.batch import Batch
-from mixem.data.sample import Sample
-from mixem.fitting.options import Specification
-from mixem.fitting.preparation import Preparation
 from mixem.fitting.problem import MixtureProblem
 from mixem.fitting.result import Fit
-from mixem.mixture import Mixture
 from mixem.solvers.base import Point
 
 LARGEST = 3000
@@ -25,16 +20,6 @@ def checked_fit(fit: object, name: str = "fit") -> Fit:
     if fit._row_variances:
         raise ValueError("the fit's rows have their own variances, which its model does not hold")
     return fit
-
-
-def problem_on(
-    specification: Specification, sample: Sample, model: Mixture
-) -> tuple[MixtureProblem, Point]:
-    only = np.zeros(1, np.intp)
-    steps, _ = Preparation(specification, Batch(sample, 0)).bind()
-    problem = MixtureProblem(specification, steps, only, np.zeros(1, np.uint64), textbook=True)
-    theta = steps.density.working(model._theta[None].copy())
-    return problem, problem.evaluate(only, theta, given=True)
 
 
 class Tangent:

@@ -84,7 +84,7 @@ class NonparametricFit(Fit):
             icl=float(criterion(classification, n_params, total)),
             gap=found.gap,
             _model=Mixture(family, at.weights, **params)._with(columns=sample.columns),
-            _sample=sample,
+            _data=sample,
             _specification=specification,
             _total=float(total),
             _known={name: as_finite(value, name) for name, value in known.items()},

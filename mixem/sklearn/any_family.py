@@ -7,17 +7,15 @@ import numpy as np
 from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from mixem._support import checks
 from mixem._support.types import Array, Floats, Indices
+from mixem.data.columns import from_columns
 from mixem.data.conform import categorical_names
-from mixem.data.sample import ROW_FIELDS, Sample
-from mixem.data.tables import Matrix, as_matrix, stack_columns, table_columns
+from mixem.data.sample import Sample
+from mixem.data.tables import table_columns
 from mixem.families.composite.unlike import checked_family
 from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family, fit
 from mixem.mixture import Mixture
 from mixem.sklearn.scores import Scores, checked_weights
-
-_FIELDS = (*(name for name in ROW_FIELDS if name != "weight"), "window")
 
 
 class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
@@ -86,30 +84,18 @@ class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
 
     def _sample(self, X: Any, sample_weight: Any, model: Mixture | None) -> Sample:
         fields = dict(self.fields or {})
-        if (table := table_columns(X)) is None:
+        if "weight" in fields:
+            raise ValueError("weights come as sample_weight, not in fields")
+        if table_columns(X) is None:
             finite = False if "upper" in fields else "allow-nan"
-            x = validate_data(
+            X = validate_data(
                 self, X, reset=model is None, dtype=[np.float64, np.float32],
                 ensure_all_finite=finite,
             )  # fmt: skip
-            whole = Sample(as_matrix(x, "X"))
         else:
             validate_data(self, X, reset=model is None, skip_check_array=True)
-            whole = Sample(stack_columns(table, "x", categorical_names(model) if model else ()))
-        used: list[int] = []
-        for name, columns in fields.items():
-            if checks.one_of("a name in fields", name, _FIELDS) != "window":
-                places = _places(whole, columns, name)
-                own, used = whole._columns(places), used + places
-                if own.levels is not None:
-                    raise ValueError(f"the columns of {name} must hold numbers, not categories")
-                values = own.x[:, 0] if len(places) == 1 else own.x
-                fields[name] = {"covariates": _matrix(own), "stratified": values != 0}.get(
-                    name, values
-                )
-        if used:
-            whole = whole._columns([j for j in range(whole.x.shape[1]) if j not in used])
-        return Sample(_matrix(whole), weight=checked_weights(sample_weight, len(whole)), **fields)
+        sample = from_columns(X, fields, named=categorical_names(model) if model else ())
+        return sample._with(weight=checked_weights(sample_weight, len(sample)))
 
     def _fitted(self, X: Any) -> Sample:
         check_is_fitted(self)
@@ -159,18 +145,3 @@ class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
         """Draws, and the component of each."""
         check_is_fitted(self)
         return self.model_.sample(n_samples, self._seed())
-
-
-def _matrix(sample: Sample) -> Matrix:
-    return Matrix(sample.x, sample.columns, sample.levels)
-
-
-def _places(sample: Sample, columns: Any, field: str) -> list[int]:
-    known = {j: j for j in range(sample.x.shape[1])} | {
-        name: j for j, name in enumerate(sample.columns or ())
-    }
-    wanted = list(columns) if isinstance(columns, list | tuple) else [columns]
-    for column in wanted:
-        if isinstance(column, bool) or not isinstance(column, str | int) or column not in known:
-            raise ValueError(f"fields[{field!r}] is {column!r:.40}, which is no column of X")
-    return [known[column] for column in wanted]

@@ -6,16 +6,26 @@ They see only an EM map on parameter vectors with a leading batch axis, and know
 from mixem._support import checks
 from mixem.solvers.aitken import Aitken
 from mixem.solvers.base import Solver
+from mixem.solvers.compressing import KdTree, Scalable
 from mixem.solvers.conjugate_gradient import ConjugateGradient
 from mixem.solvers.em import EM
 from mixem.solvers.newton import Newton
 from mixem.solvers.quasi_newton import Auto, QuasiNewton
 from mixem.solvers.relaxed import Relaxed
+from mixem.solvers.scans import Incremental, Sparse, SparseIncremental
 from mixem.solvers.scoring import Scoring
 from mixem.solvers.squarem import Squarem
 from mixem.solvers.stochastic import Stochastic
 
-__all__ = ["Relaxed", "Stochastic"]
+__all__ = [
+    "Incremental",
+    "KdTree",
+    "Relaxed",
+    "Scalable",
+    "Sparse",
+    "SparseIncremental",
+    "Stochastic",
+]
 
 _KINDS = (
     Auto,
@@ -28,6 +38,11 @@ _KINDS = (
     Scoring,
     Newton,
     Stochastic,
+    Incremental,
+    Sparse,
+    SparseIncremental,
+    KdTree,
+    Scalable,
 )
 _METHODS: dict[str, Solver] = {kind._name: kind() for kind in _KINDS}
 

@@ -36,10 +36,28 @@ class Point(NamedTuple):
                 field[rows] = values
 
 
+class Shortcuts(ABC):
+    """What a problem knows beyond its EM map, for the quasi-Newton solvers."""
+
+    @abstractmethod
+    def precondition(
+        self, point: Point, vector: Floats, product: Floats, rejections: list[int]
+    ) -> None:
+        """Replace rows of the usual `product` by those with a better inverse information.
+
+        Only a row without `rejections` is at a new point. A negative one takes EM steps still.
+        """
+
+    @abstractmethod
+    def leaps(self, point: Point) -> list[tuple[int, Floats]]:
+        """Rows, each with a theta that is likely much nearer to its optimum."""
+
+
 class Problem(ABC):
     """Without a score, the EM step stands in for it, and the metric is Euclid's."""
 
     has_score = False
+    shortcuts: Shortcuts | None = None
     ascends = True  # else the update is only a way up, and may overshoot
 
     def __init__(self, count: int, size: int, dimension: int, threads: int) -> None:
@@ -64,13 +82,22 @@ class Problem(ABC):
         """Multiply by the matrix that takes the score to the EM step. May work in place."""
         return vector
 
-    def caution(self, point: Point) -> Floats | float:
+    def caution(self, point: Point) -> Floats:
         """A factor on tol, below one where the objective may be very flat."""
-        return 1.0
+        return np.ones(len(point.ids))
 
     def escapes(self, point: Point) -> list[tuple[Indices, Floats]]:
         """Rows that may be at a saddle, and parameters to try instead."""
         return []
+
+
+class Scans(NamedTuple):
+    """A round of incremental or sparse EM."""
+
+    method: str
+    blocks: int | None
+    threshold: float  # below which posteriors are frozen
+    length: int  # in scans
 
 
 class MixtureMap(Problem):
@@ -83,6 +110,14 @@ class MixtureMap(Problem):
     @abstractmethod
     def empirical_information(self, point: Point) -> Floats:
         """(size, size) for each row: the sum of outer products of the observations' scores."""
+
+    @abstractmethod
+    def check_scans(self, scans: Scans) -> None:
+        """Raises if they are impossible."""
+
+    @abstractmethod
+    def scan(self, point: Point, scans: Scans) -> Floats:
+        """The theta that a round leads to, from the update of a single point."""
 
 
 class Run(ABC):

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixem._kernels.bfgs import hints, within_rounding
+from mixem._kernels.bfgs import are_near, hints, within_rounding
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.solvers.base import Point, Problem, Run, Solver
 from mixem.solvers.history import History
@@ -142,7 +142,10 @@ class _Rule:
         if not _count(near):
             return near
         if self.run.certifies:
-            near[near] = remaining[near] < tol[near] * self.problem.caution(point.take(near))
+            here = point.take(near)
+            near[near] = are_near(
+                remaining[near], tol[near], self.problem.caution(here), here.objective
+            )
         else:
             # Ask again when the probe's optimum is near, or when EM seems to end elsewhere.
             near &= (point.objective + tol > self.known[point.ids]) | (

@@ -42,7 +42,11 @@ class _Run(Run):
             return np.full(len(hint), np.inf)
         vector = self.problem.score(point)
         self.bfgs.reduce(point.ids, point.theta, vector)
-        return self.bfgs.expand(point.ids, self.problem.precondition(point, vector))
+        if (shortcuts := self.problem.shortcuts) is None:
+            return self.bfgs.expand(point.ids, self.problem.precondition(point, vector))
+        product = self.problem.precondition(point, vector.copy())
+        shortcuts.precondition(point, vector, product, self.bfgs.rejections(point.ids))
+        return self.bfgs.expand(point.ids, product)
 
     def advance(self, point: Point) -> Point:
         theta = self.problem.repair(point, self.bfgs.propose(point.ids, point.update))
@@ -51,6 +55,11 @@ class _Run(Run):
         if self.waiting is not None:
             rows = self.waiting.nonzero()[0]
             trial.put(rows, point.take(rows))
+        for row, theta in self.problem.shortcuts.leaps(trial) if self.problem.shortcuts else []:
+            leap = self.problem.evaluate(trial.ids[[row]], theta)
+            if leap.objective[0] > trial.objective[row]:
+                trial.put(np.array([row]), leap)
+                self.forget(leap.ids)
         return trial
 
     def forget(self, ids: Indices) -> None:

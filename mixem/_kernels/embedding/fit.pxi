@@ -152,7 +152,9 @@ cdef int climb(
     while True:
         if bfgs.engage(&state, hint < tol):
             remaining = aim(space, &state)
-            if remaining < tol and remaining < tol * caution(&space.shape, point.theta, rows):
+            if remaining < tol and bfgs.is_near(
+                remaining, tol, caution(&space.shape, point.theta, rows), point.objective
+            ):
                 return MIXEM_OK
         if n_iter[0] >= max_iter:
             return MIXEM_MAX_ITER

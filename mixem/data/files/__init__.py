@@ -7,7 +7,7 @@ from mixem.data.files.base import Format, TableFile
 from mixem.data.files.binary import NumpyFile, ParquetFile, sheet_as_text
 from mixem.data.files.text import TextFile
 
-__all__: list[str] = []
+__all__ = ["Format", "open_table"]
 
 
 def open_table(path: str | os.PathLike[str], given: Format) -> TableFile:

@@ -1,6 +1,7 @@
 """From a file's columns to the fields of a Sample."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -42,11 +43,19 @@ class Reading(NamedTuple):
 _SINGLE = ("weight", "label", "stratified", "upper", "event", "trials", "exposure", "by", "extra")
 
 
+@contextmanager
+def counting_from(row: int) -> Iterator[None]:
+    """For errors that name a row of a later chunk."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"counting from row {row:,}: " * (row > 0) + str(error)) from None
+
+
 class Reader:
     def __init__(self, table: TableFile, roles: Roles, as_levels: Sequence[str] = ()) -> None:
         """In the columns `as_levels`, numbers name levels too."""
         self.table, self.roles = table, roles
-        self.label_words: Names = ()
         self.single = {r: name for r in _SINGLE if isinstance(name := getattr(roles, r), str)}
         others = [*self.single.values(), *roles.covariates]
         self.names = list(roles.columns or self._default_columns(others))
@@ -105,9 +114,16 @@ class Reader:
         self._note_counters(reading.sample)
         return reading
 
-    def pieces(self) -> Iterator[Reading]:
+    def samples(self) -> Iterator[Sample]:
+        """A chunk at a time."""
+        if self.roles.label and self.table.kinds[self.table.index(self.roles.label)] is Kind.TEXT:
+            raise ValueError("here --label needs the numbers of the components, not words")
+        first = 0
         for chunk in self.table.chunks(self.wants):
-            yield self._reading([[column] for column in chunk])
+            with counting_from(first):
+                sample = self._reading([[column] for column in chunk]).sample
+            first += len(sample)
+            yield sample
 
     def _note_counters(self, sample: Sample) -> None:
         head = sample.x[:100]
@@ -142,7 +158,6 @@ class Reader:
             elif role in ("stratified", "event"):
                 fields[role] = _truths(fields[role], words, name)
             elif role == "label" and words:
-                self.label_words = words
                 numbers = [f"{c} is {word!r}" for c, word in enumerate(words)]
                 self.table.note(f"of the labels, {listing('component', numbers, 20)}")
         if roles.event:

@@ -135,6 +135,9 @@ class Composite(Family):
     def _rows_needed(self, d: int) -> int:
         return max(part.family._rows_needed(part.width(d)) for part in self._parts(1))
 
+    def _adds_up(self) -> bool:
+        return all(member._adds_up() for member in self._members)
+
     def _bind(self, binding: Binding) -> Steps:
         return CompositeSteps(self._parts(binding.layout.k), binding)
 

@@ -6,6 +6,8 @@ Under a window, each component is cut to it. Its statistics are filled up with t
 unseen rows outside would have had.
 """
 
+from typing import Any
+
 import numpy as np
 
 from mixem._support.numerics import quietly
@@ -24,12 +26,19 @@ class CutDensity(Density):
     def __init__(self, inner: Density, lowest: float, window: tuple[float, float] | None) -> None:
         super().__init__(inner.layout, 1)
         self.inner, self.lowest, self.window, self.width = inner, lowest, window, inner.width
+        self.sufficient = inner.sufficient and window is None
 
     def working(self, theta: Floats) -> Floats:
         return self.inner.working(theta)
 
     def public(self, theta: Floats) -> Floats:
         return self.inner.public(theta)
+
+    def origin(self, model: Model) -> Any:
+        return self.inner.origin(model)
+
+    def moved(self, results: Floats, old: Any, new: Any) -> Floats:
+        return self.inner.moved(results, old, new)
 
     def encode(self, batch: Batch) -> Batch:
         sample, (first, last) = batch.sample, self.window or (-np.inf, np.inf)

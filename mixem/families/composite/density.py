@@ -1,6 +1,8 @@
 """The E-step of a model in parts: their log-densities add, and they share the posteriors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +37,7 @@ class CompositeDensity(Density):
         self.densities: Sequence[Density] = self.cut or densities
         self.windowed = sample.window is not None
         self.whole_sets = any(density.whole_sets for density in densities)
+        self.sufficient = all(density.sufficient for density in self.densities)
         self.edges = np.cumsum([1 + self.k, *(density.width for density in densities)]).tolist()
         self.width = self.edges[-1]
         self.lengths: list[int] = []  # of the parts' models
@@ -96,16 +99,27 @@ class CompositeDensity(Density):
             offset[np.isnan(model[0]).any(axis=1)] = np.nan
         return [offset, *(array for model in models for array in model)]
 
+    def _own_models(self, model: Model) -> Iterator[Model]:
+        return (model[a:b] for a, b in pairwise(accumulate(self.lengths, initial=1)))
+
+    def origin(self, model: Model) -> list[Any]:
+        pairs = zip(self.densities, self._own_models(model), strict=True)
+        return [density.origin(own) for density, own in pairs]
+
+    def moved(self, results: Floats, old: list[Any], new: list[Any]) -> Floats:
+        counts, *own = np.split(results, self.edges[:-1], axis=1)
+        parts = zip(self.densities, own, old, new, strict=True)
+        return np.hstack([counts, *(density.moved(*rest) for density, *rest in parts)])
+
     def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
         joint += by_row(model[0].T, rows)
-        finishes, first = [], 1
-        for part, density, own_rows, length in zip(
-            self.parts, self.densities, rows.parts, self.lengths, strict=True
+        finishes = []
+        for part, density, own_rows, own_model in zip(
+            self.parts, self.densities, rows.parts, self._own_models(model), strict=True
         ):
             everyone = density.k == self.k
             own = joint if everyone else np.zeros((density.k, joint.shape[1]))
-            finishes.append(density.add_joint(own_rows, model[first : first + length], own))
-            first += length
+            finishes.append(density.add_joint(own_rows, own_model, own))
             if "atoms" in rows.extras and not part.family.discrete:
                 own[:, rows.extras["atoms"]] = -np.inf
             if not everyone:

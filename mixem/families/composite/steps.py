@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixem._support.types import Floats, Indices, Params
-from mixem.data.survey import Survey
+from mixem.data.spread_survey import surveyed
 from mixem.families.composite.density import CompositeDensity
 from mixem.families.composite.parts import Part, Slot
 from mixem.families.steps import FLAT, Binding, State, Step, Steps
@@ -22,9 +22,11 @@ class _Own(NamedTuple):
 
 def _bound(part: Part, binding: Binding) -> Steps:
     batch, family = binding.survey.batch, part.family
-    own = batch.holding(part.sample(batch.sample)._as_exact(family._lowest))
+    own = batch.mapped(
+        lambda rows: rows.holding(part.sample(rows.sample)._as_exact(family._lowest))
+    )
     prior = binding.prior if family.parameters else None
-    survey = Survey(own, 1, family._locate)
+    survey = surveyed(own, 1, family._locate)
     steps = family._bind(Binding(survey, part.layout(batch.d), part.fixed(binding.fixed), prior))
     if steps.has_later_cycles(textbook=False):
         raise ValueError(f"the algorithm of {family!r} has several cycles, so it cannot be a part")

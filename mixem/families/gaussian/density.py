@@ -27,8 +27,31 @@ def precisions(factor: Floats, d: int) -> Floats:
     return product.reshape(factor.shape)
 
 
-class NormalDensity(CompiledDensity):
-    """A model is an offset, means and factors. Statistics are about the means."""
+class AboutCenters(CompiledDensity):
+    """A model is an offset, centers and factors. Statistics are moments about the centers."""
+
+    sufficient = True
+
+    def origin(self, model: Model) -> Floats:
+        return model[1].reshape(self.k, -1)
+
+    def moved(self, results: Floats, old: Floats, new: Floats) -> Floats:
+        results, shift, d = results.copy(), old - new, old.shape[1]
+        statistics = results[0, 1:].reshape(self.k, -1)
+        sums, products = statistics[:, 1 : 1 + d], statistics[:, 1 + d :]
+        half = statistics[:, :1] * shift / 2
+        sums += half
+        if products.shape[1] == d:
+            products += 2 * sums * shift
+        else:
+            crossed = sums[:, None] * shift[..., None]
+            products += (crossed + crossed.swapaxes(1, 2)).reshape(self.k, -1)
+        sums += half
+        return results
+
+
+class NormalDensity(AboutCenters):
+    """Its centers are the means."""
 
     floors: Floats | None = None  # by data set
 
@@ -48,6 +71,11 @@ class NormalDensity(CompiledDensity):
             diagonals = factor.reshape(len(theta), self.k, -1)[..., :: self.d + 1]
             factor = np.ascontiguousarray(diagonals.reshape(len(theta), -1))
         return [offset, theta[:, self.means], factor]
+
+    def some(self, model: Model, components: Indices) -> Model:
+        if not self.structure.tied:
+            return super().some(model, components)
+        return [*super().some(model[:2], components), model[2].repeat(len(components), axis=0)]
 
     def run(
         self, rows: Batch, sets: Indices, model: Model, statistics: bool, options: dict[str, Any]
@@ -70,12 +98,12 @@ class NormalDensity(CompiledDensity):
         )  # fmt: skip
         if not (statistics and self.thinned):
             return results
-        thin, front = results[:, 1:].reshape(len(sets), self.k, -1), 1 + self.d
+        thin, front = results[:, 1:].reshape(*offset.shape, -1), 1 + self.d
         sums = thin[..., 1:front]
-        full = np.empty((len(sets), self.k, front + self.d**2))
+        full = np.empty((*offset.shape, front + self.d**2))
         # The products of uncorrelated columns.
         products = outer(sums / np.sqrt(np.maximum(thin[..., :1], 1e-300)))
-        full[..., front:] = products.reshape(len(sets), self.k, -1)
+        full[..., front:] = products.reshape(*offset.shape, -1)
         full[..., :front], full[..., front :: self.d + 1] = thin[..., :front], thin[..., front:]
         widened = as_results(full)
         widened[:, 0] = results[:, 0]

@@ -192,9 +192,7 @@ class FactorSteps(Steps):
     def later_cycles(self, sets: Indices, theta: Floats, update: Floats) -> Array:
         second = slice(self.layout.slices["loadings"].start, None)
         update[:, second] = theta[:, second]
-        results = self.density.sweep(
-            self.rows, sets, self.density.prepare(update, sets, given=True)
-        )
+        results = self.sweep(sets, self.density.prepare(update, sets, given=True))
         step = self._maximize(sets, update, results, np.zeros(1), expands=False)
         update[:, second] = step.update[:, second]
         return np.ones(len(sets), np.intp)

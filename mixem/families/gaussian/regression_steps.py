@@ -13,15 +13,16 @@ from mixem._kernels.normal_batch import NormalBatch
 from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices, Params
 from mixem.data.batch import Batch
-from mixem.families.density import CompiledDensity, Model, log_weights
+from mixem.families.density import Model, log_weights
 from mixem.families.gaussian.covariance import outer
+from mixem.families.gaussian.density import AboutCenters
 from mixem.families.layout import Layout
 from mixem.families.steps import NO_COUNT, Binding, State, Step, Steps
 
 _RELATIVE_FLOOR = 1e-12  # of the response's squares, which is where rounding begins to show
 
 
-class RegressionDensity(CompiledDensity):
+class RegressionDensity(AboutCenters):
     anchors: Floats | None = None  # by data set
 
     def __init__(self, layout: Layout, intercept: bool) -> None:

@@ -89,7 +89,9 @@ class NormalSteps(Steps):
     ) -> Step:
         """Statistics are taken about the means of theta, and again if those then move far."""
         about = theta if center is None else center
-        results = self.density.sweep(rows, sets, model, center=about[:, self.means], **options)
+        results = rows.total(
+            self.density.sweep, sets, model, center=about[:, self.means], **options
+        )
         step, drifted = self._maximize(sets, theta, results, about, "by_distance" in options)
         if drifted and center is None:
             options = {n: v[drifted] if n == "seeds" else v for n, v in options.items()}

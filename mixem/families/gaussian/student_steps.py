@@ -173,7 +173,7 @@ class StudentSteps(Steps):
         return self.algorithm in ("multicycle", "ecme") and bool(self.free_tail.any())
 
     def _look(self, sets: Indices, theta: Floats) -> tuple[Floats, Floats, Floats]:
-        results = self.density.sweep(self.rows, sets, self.density.prepare(theta, sets, given=True))
+        results = self.sweep(sets, self.density.prepare(theta, sets, given=True))
         return results[:, 0], *self._tail_score(theta, results)
 
     @quietly

@@ -1,0 +1,53 @@
+"""A Sample from one table, some of whose columns hold its fields."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mixem._support import checks
+from mixem.data.sample import ROW_FIELDS, Sample
+from mixem.data.tables import Matrix, stack_columns, table_columns
+
+FIELDS = (*ROW_FIELDS, "window")
+
+
+def _places(names: list[Any], columns: Any, role: str) -> list[int]:
+    known = {j: j for j in range(len(names))} | {
+        n: j for j, n in enumerate(names) if type(n) is str
+    }
+    wanted = list(columns) if isinstance(columns, list | tuple) else [columns]
+    for column in wanted:
+        if isinstance(column, bool) or not isinstance(column, str | int) or column not in known:
+            raise ValueError(f"{role} is {column!r:.40}, which is no column of the data")
+    return [known[column] for column in wanted]
+
+
+def from_columns(
+    data: Any, fields: Mapping[str, Any], columns: Any = None, named: Any = ()
+) -> Sample:
+    """`fields` has their columns, by name or number; but a window is its ends, and `stratified`
+    may be True. `x` is `columns`, or else all the others. `named` is as in `stack_columns`."""
+    table = table_columns(data) or {}
+    array = None if table else Sample(data)
+    names = list(table if array is None else range(array.x.shape[1]))
+
+    def taken(places: list[int]) -> Matrix:
+        if array is None:
+            return stack_columns({names[j]: table[names[j]] for j in places}, "x", named)
+        own = array if places == names else array._columns(places)
+        return Matrix(own.x, own.columns, own.levels)
+
+    values = dict(fields)
+    used: list[int] = []
+    for name, given in fields.items():
+        checks.one_of("the name of a field", name, FIELDS)
+        if name == "window" or (name == "stratified" and isinstance(given, bool)):
+            continue
+        places = _places(names, given, name)
+        own, used = taken(places), used + places
+        if own.levels is not None:
+            raise ValueError(f"the columns of {name} must hold numbers, not categories")
+        flat = own.values[:, 0] if len(places) == 1 else own.values
+        values[name] = {"covariates": own, "stratified": flat != 0}.get(name, flat)
+    if columns is None:
+        return Sample(taken([j for j in range(len(names)) if j not in used]), **values)
+    return Sample(taken(_places(names, columns, "one of columns")), **values)

@@ -1,0 +1,124 @@
+"""The sets of `fit_many` in blocks: one after another, or on an executor's workers."""
+
+from collections import deque
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from mixem.data.batch import Batch
+from mixem.data.groups import Groups
+from mixem.data.spread import batch_of
+from mixem.fitting.approximate import engine_for
+from mixem.fitting.checkpoint import Checkpoint
+from mixem.fitting.engine import Engine
+from mixem.fitting.fit import asks_to_stop
+from mixem.fitting.fits import Fits
+from mixem.fitting.options import Options
+from mixem.fitting.outcome import Outcome
+from mixem.fitting.search import most_starts
+from mixem.solvers.iterate import STOPPED
+
+# Blocks are large enough to share Python's overhead, and small enough that the solver's memory
+# does not grow with the batch.
+_BLOCK_NUMBERS = 1 << 23
+_BLOCK_CELLS = 1 << 24
+_COPIES = 40  # of a model, roughly, that a solver keeps for each start
+_SENT_CELLS = 1 << 20
+_FEWEST_SENT = 32  # blocks, so that every worker has some
+_IN_FLIGHT = 256
+
+
+def fit_blocks(groups: Groups, options: Options, executor: Any = None) -> Outcome:
+    parts: list[Outcome] = []
+    checkpoint = None
+    if options.checkpoint is not None:
+        batch = Batch(groups.sample, 0, groups.bounds)
+        checkpoint = Checkpoint(options.checkpoint, batch, options, "fit_many")
+        parts += [Outcome(**checkpoint.state)] if checkpoint.state else []
+    done = sum(len(part.total) for part in parts)
+    blocks = _blocks(groups, options, done, executor is not None)
+
+    def state() -> dict[str, Any]:
+        parts[:] = [Outcome.joined(parts)]
+        return vars(parts[0])
+
+    with ExitStack() as stack:
+        bar = None
+        if options.progress:
+            from tqdm.auto import tqdm
+
+            bar = stack.enter_context(
+                tqdm(desc="fit", initial=done, total=len(groups), unit=" sets")
+            )
+        for outcome, is_finished in _here(blocks) if executor is None else _sent(blocks, executor):
+            parts.append(outcome)
+            done += len(outcome.total)
+            if bar is not None and is_finished:
+                bar.update(len(outcome.total))
+            if checkpoint is not None and is_finished:
+                checkpoint.save(state, now=done == len(groups))
+    return Outcome.joined(parts)
+
+
+def _blocks(
+    groups: Groups, options: Options, first: int, are_sent: bool
+) -> Iterator[tuple[Groups, Options]]:
+    d = groups.sample.x.shape[1]
+    size = options.specification.layout(d).size
+    most, cells = (
+        max(1, _BLOCK_NUMBERS // (most_starts(options) * _COPIES * (size + 5))),
+        _BLOCK_CELLS,
+    )
+    if are_sent:
+        most, cells = min(most, -(-len(groups) // _FEWEST_SENT)), _SENT_CELLS
+    while first < len(groups):
+        filled = groups.bounds.searchsorted(groups.bounds[first] + cells // d, "right") - 1
+        stop = max(first + 1, min(first + most, int(filled)))
+        rows = slice(groups.bounds[first], groups.bounds[stop])
+        yield groups.part(first, stop), options.for_rows(rows)
+        first = stop
+
+
+def _engine(block: Groups, options: Options) -> Engine:
+    batch, callback = batch_of(block.sample, options.threads, block.bounds), options.callback
+    if callback is None:
+        return engine_for(batch, options)
+    quiet = replace(options, callback=None)
+    return engine_for(
+        batch, options, lambda _, so_far: asks_to_stop(callback, Fits._of(block, quiet, so_far()))
+    )
+
+
+def _here(blocks: Iterator[tuple[Groups, Options]]) -> Iterator[tuple[Outcome, bool]]:
+    stopped = False
+    for block, options in blocks:
+        engine = _engine(block, options)
+        if stopped:
+            engine.outcome.status[engine.prepared.usable] = STOPPED
+        outcome = engine.outcome if stopped else engine.run()
+        stopped = stopped or engine.stopped is not None
+        yield outcome, not stopped
+
+
+def on_worker(options: Options, block: Groups) -> Outcome:
+    """A worker has a task on each core already."""
+    own = replace(options, threads=options.threads or 1, progress=False, checkpoint=None)
+    return fit_blocks(block, own)
+
+
+def _sent(
+    blocks: Iterator[tuple[Groups, Options]], executor: Any
+) -> Iterator[tuple[Outcome, bool]]:
+    futures: deque[Any] = deque()
+    try:
+        for block, options in blocks:
+            futures.append(executor.submit(partial(on_worker, options, block)))
+            if len(futures) == _IN_FLIGHT:
+                yield futures.popleft().result(), True
+        while futures:
+            yield futures.popleft().result(), True
+    finally:
+        for future in futures:
+            future.cancel()

@@ -1,0 +1,96 @@
+"""Checkpoints: a fit's state in one file, which is replaced atomically as the fit goes on."""
+
+import json
+import os
+import time
+import zlib
+from collections.abc import Callable
+
+import numpy as np
+
+from mixem._support.files import replacing
+from mixem._support.types import Array, Floats
+from mixem.data.batch import Batch
+from mixem.fitting.options import Options
+from mixem.mixture import Mixture
+
+_FORMAT = "mixem-checkpoint-1"
+_SECONDS = 1.0  # between writes, at least
+_SHARE = 0.05  # of the time that writing may take
+_CELLS_AT_ONCE = 1 << 18
+
+State = dict[str, Array]
+
+
+def _fingerprint(batch: Batch) -> Floats:
+    """Sums for each set, which do not depend on how the rows are cut into chunks."""
+    sums = np.zeros((batch.count, 2))
+    for place, values in enumerate(batch.sample._by_row().values()):
+        step = max(1, _CELLS_AT_ONCE * len(values) // max(values.size, 1))
+        for first in range(0, len(values), step):
+            own = np.nan_to_num(values[first : first + step].astype(float), posinf=0, neginf=0)
+            own = own.reshape(len(own), -1)
+            own *= 1 + place + np.arange(own.shape[1]) / np.pi
+            sets = batch.bounds.searchsorted(np.arange(first, first + len(own)), "right") - 1
+            for side, part in enumerate([own.clip(0), -own.clip(None, 0)]):
+                sums[:, side] += np.bincount(sets, part.sum(axis=1), batch.count)
+    return np.column_stack([batch.rows, sums])
+
+
+def _identity(options: Options, caller: str) -> dict[str, str]:
+    """What must be the same for a fit to go on. `tol` and `max_iter` may differ in `fit`."""
+    specification, init = options.specification, options.init
+    if not isinstance(init, str):
+        init = str(zlib.crc32((init._theta if isinstance(init, Mixture) else init).tobytes()))
+    settings = {
+        "function": caller, "family": specification.family, "k": specification.k,
+        "fixed": {name: mask.tolist() for name, mask in specification.fixed.items()},
+        "prior": specification.prior, "init": init, "n_init": options.n_init, "seed": options.seed,
+    }  # fmt: skip
+    if caller == "fit_many":  # whose finished sets are not looked at again
+        solver = options.solver._name, vars(options.solver)
+        settings |= {"method": solver, "tol": options.tol, "max_iter": options.max_iter}
+    return {name: repr(value) for name, value in settings.items()}
+
+
+class Checkpoint:
+    """`state` is what the file held, or None if there was none."""
+
+    def __init__(self, path: str, batch: Batch, options: Options, caller: str) -> None:
+        if not os.path.isdir(os.path.dirname(path) or "."):
+            raise ValueError(f"the folder of the checkpoint {path} does not exist")
+        self.path, self.due = path, 0.0
+        self.identity, self.data = _identity(options, caller), batch.total(_fingerprint)
+        self.state = self._read() if os.path.lexists(path) else None
+
+    def _read(self) -> State:
+        from zipfile import BadZipFile
+
+        try:
+            with open(self.path, "rb") as file, np.lib.npyio.NpzFile(file) as archive:
+                state = dict(archive)
+            identity, data = json.loads(str(state.pop("identity"))), state.pop("data")
+            if str(state.pop("format")) != _FORMAT:
+                raise ValueError
+        except (ValueError, KeyError, EOFError, BadZipFile):
+            raise ValueError(
+                f"{self.path} is no checkpoint of this mixem, and is left alone"
+            ) from None
+        others = [name for name, value in self.identity.items() if identity.get(name) != value]
+        if data.shape != self.data.shape or not np.allclose(data, self.data, 1e-10, 0):
+            others.insert(0, "data")
+        if others:
+            raise ValueError(
+                f"the checkpoint {self.path} is of a fit that differs in its {others[0]}: remove "
+                "it, or name another"
+            )
+        return state
+
+    def save(self, state: Callable[[], State], *, now: bool = False) -> None:
+        began = time.monotonic()
+        if began < self.due and not now:
+            return
+        head = {"format": _FORMAT, "identity": json.dumps(self.identity), "data": self.data}
+        with replacing(self.path) as file:
+            np.savez(file.buffer, **head | state())  # type: ignore[arg-type]
+        self.due = began + max(_SECONDS, (time.monotonic() - began) / _SHARE)

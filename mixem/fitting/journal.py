@@ -1,0 +1,70 @@
+"""What the checkpoint of one fit holds: the starts that are still in its race, as they stand.
+
+Once that race is over it holds the best model so far. A solver's memory is not kept: it is soon
+learnt again.
+"""
+
+import numpy as np
+
+from mixem._support.types import Floats, Indices
+from mixem.data.batch import bounds_of
+from mixem.fitting.checkpoint import Checkpoint, State
+from mixem.fitting.problem import MixtureProblem
+from mixem.fitting.race import Race
+from mixem.fitting.starts import Starts
+from mixem.solvers.base import Point
+from mixem.solvers.iterate import CONVERGED, Progress
+
+
+def account_of(
+    problem: MixtureProblem, progress: Progress, ids: Indices
+) -> tuple[Indices, Floats, Indices]:
+    """Those starts' passes, their traces one after another, and the traces' lengths."""
+    return problem.passes[ids], *progress.history.traces(ids)
+
+
+class Journal:
+    def __init__(self, checkpoint: Checkpoint) -> None:
+        self.checkpoint, self.earlier = checkpoint, checkpoint.state
+        self.iterations = 0 if self.earlier is None else int(self.earlier["lengths"].max()) - 1
+        self.is_first_race = True
+
+    def resumed(self, seed: int) -> Starts | None:
+        if self.earlier is None:
+            return None
+        count = len(self.earlier["theta"])
+        seeds = np.arange(count, dtype=np.uint64) + np.uint64(seed)
+        return Starts(np.zeros(count, np.intp), seeds, self.earlier["theta"])
+
+    def account(
+        self, problem: MixtureProblem, progress: Progress, ids: Indices
+    ) -> tuple[Indices, Floats, Indices]:
+        """With what went before the checkpoint. The sweep that took it up again is not counted."""
+        passes, traces, lengths = account_of(problem, progress, ids)
+        if self.earlier is None or not self.is_first_race:
+            return passes, traces, lengths
+        before = np.split(self.earlier["traces"], bounds_of(self.earlier["lengths"])[1:-1])
+        since = np.split(traces, bounds_of(lengths)[1:-1])
+        whole = [part for i, own in zip(ids, since, strict=True) for part in (before[i], own[1:])]
+        passes = passes + self.earlier["passes"][ids] - 1
+        return passes, np.concatenate(whole), lengths + self.earlier["lengths"][ids] - 1
+
+    def _state(self, problem: MixtureProblem, progress: Progress, ids: Indices) -> State:
+        passes, traces, lengths = self.account(problem, progress, ids)
+        theta = progress.point.theta[ids]
+        return {"theta": theta, "passes": passes, "traces": traces, "lengths": lengths}
+
+    def note(self, problem: MixtureProblem, point: Point, progress: Progress, *, now: bool) -> None:
+        def state() -> State:
+            progress.point.put(point.ids, point)
+            alive = progress.running | (progress.status == CONVERGED)
+            return self._state(problem, progress, np.flatnonzero(alive))
+
+        if self.is_first_race:
+            self.checkpoint.save(state, now=now)
+
+    def end_race(self, race: Race) -> None:
+        if np.isfinite(race.winners.objective).all():
+            state = self._state(race.problem, race.progress, race.winners.ids)
+            self.checkpoint.save(lambda: state, now=True)
+        self.is_first_race = False

@@ -1,0 +1,200 @@
+"""Stepwise EM for a stream that is seen once (after Cappé and Moulines 2009)."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from mixem._support import checks
+from mixem._support.numerics import quietly
+from mixem._support.types import Floats
+from mixem.data.batch import Batch
+from mixem.data.conform import conform, sample_for
+from mixem.data.sample import Sample, as_sample, joined, kind_of
+from mixem.families import Family
+from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family, fit
+from mixem.fitting.options import Fixed, PriorChoice, checked_options
+from mixem.fitting.preparation import arranged, faulty_cell
+from mixem.fitting.problem import MixtureProblem, problem_on
+from mixem.fitting.result import Fit
+from mixem.fitting.search import subsample_size
+from mixem.mixture import Mixture
+from mixem.prediction import check_labels
+
+_ONLY = np.zeros(1, np.intp)
+_STEPS_PER_WINDOW = 8
+_LARGEST_STEP = 1 << 20  # cells
+
+
+class _State(NamedTuple):
+    """Statistics are per unit of weight, and about theta."""
+
+    rows: int
+    weight: float
+    theta: Floats
+    recent: Floats
+    average: Floats  # of `recent`, in which later steps count more
+
+
+class OnlineMixture:
+    """A mixture that learns from chunks of a stream, each seen once.
+
+    The first few thousand rows get an ordinary `fit`. Later ones move its sufficient statistics by
+    ever smaller steps, and `model` is from their average. Rows must come in no special order. How
+    they are cut into chunks does not matter.
+
+    Parameters
+    ----------
+    family, k, init, fixed, prior, seed, threads
+        As in `fit`. `init` is no partition.
+    decay
+        After n rows the steps remember about n^decay of them. From 0.5 to 1.
+    """
+
+    __module__ = "mixem"
+
+    def __init__(
+        self,
+        family: Family | Sequence[Family] = DEFAULT_FAMILY,
+        k: int | None = None,
+        *,
+        init: str | Mixture = "auto",
+        fixed: Fixed = (),
+        prior: PriorChoice = None,
+        decay: float = 0.6,
+        seed: checks.Seed = 0,
+        threads: int | None = None,
+    ) -> None:
+        if not isinstance(init, str | Mixture):
+            raise TypeError(f"init must name a strategy or be a Mixture, not {type(init).__name__}")
+        if checks.number("decay", decay, 0.5) > 1:
+            raise ValueError(f"decay must be at most 1, not {decay}")
+        self._decay, self._model_kind = decay, (chosen_family(family, init), k)
+        self._options: dict[str, Any] = {
+            "init": init, "fixed": fixed, "prior": prior, "seed": seed, "threads": threads,
+        }  # fmt: skip
+        self._waiting: list[Sample] = []
+        self._first: Fit | None = None
+        self._state: _State | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_problem"}
+
+    def __repr__(self) -> str:
+        return f"<OnlineMixture of {self._model_kind[0]!r}: n={self.n:,.10g}>"
+
+    @property
+    def n(self) -> float:
+        """The weight of the rows so far."""
+        waiting = sum(float(sample._weights.sum()) for sample in self._waiting)
+        return waiting + (self._state.weight if self._state else 0)
+
+    @property
+    def model(self) -> Mixture:
+        """From all rows so far."""
+        if self._first is None or self._state is None:
+            if not self._waiting:
+                raise ValueError("there is no model before partial_fit has had rows")
+            return fit(joined(self._waiting), *self._model_kind, **self._options).model
+        state = self._step(self._state, joined(self._waiting)) if self._waiting else self._state
+        theta = self._problem.maximize(_ONLY, state.theta, state.average * state.weight)
+        theta, start = self._problem.steps.density.public(theta)[0], self._first.model
+        if self._problem.held is not None:
+            theta = np.where(self._problem.held, start._theta, theta)
+        return start._with(_theta=theta)
+
+    def partial_fit(self, data: Any) -> Self:
+        """Learn from more rows: a Sample or a bare `x`. After an error nothing has changed."""
+        before = dict(vars(self))
+        try:
+            self._take(self._checked(data))
+        except BaseException:
+            self.__dict__ = before
+            raise
+        return self
+
+    def _checked(self, data: Any) -> Sample:
+        like = self._first._sample if self._first else next(iter(self._waiting), None)
+        sample = as_sample(data) if like is None else sample_for(data, like)
+        if sample.stratified is not None:
+            raise ValueError("OnlineMixture does not take a sample with stratified")
+        if like is not None:
+            sample = conform(sample, like.x.shape[1], like, "the first chunk")
+            if (kind_of(sample), sample.upper is None) != (kind_of(like), like.upper is None):
+                raise ValueError(f"{sample!r} has other fields than the first chunk")
+        if self._first is not None:
+            specification = self._first._specification
+            check_labels(sample, specification.k)
+        elif len(sample):
+            defaults: Any = fit.__kwdefaults__
+            sample, options = checked_options(sample, *self._model_kind, **defaults | self._options)
+            specification = options.specification
+            self._first_rows = subsample_size(specification, sample.x.shape[1])
+        if len(sample) and (fault := faulty_cell(specification.family, sample)):
+            raise ValueError(fault)
+        return sample._rows(np.flatnonzero(sample._weights))
+
+    def _take(self, sample: Sample) -> None:
+        waiting, taken = list(self._waiting), 0
+        while taken < len(sample):
+            missing = self._next_size(sample.x.shape[1]) - sum(map(len, waiting))
+            piece = sample._rows(slice(taken, taken + missing))
+            waiting, taken = [*waiting, piece], taken + missing
+            if len(piece) == missing:
+                rows, waiting = joined(waiting), []
+                self._state = self._step(self._state, rows) if self._state else self._begin(rows)
+        # A copy, so that the rest of the chunk can go.
+        self._waiting = [joined(waiting)] if waiting else []
+
+    def _window(self, rows: int) -> float:
+        """How many rows the recent statistics stand for."""
+        return float(self._first_rows * (rows / self._first_rows) ** self._decay)
+
+    def _next_size(self, d: int) -> int:
+        if self._state is None:
+            return self._first_rows
+        return int(
+            max(1, min(self._window(self._state.rows) / _STEPS_PER_WINDOW, _LARGEST_STEP / d))
+        )
+
+    @cached_property
+    def _problem(self) -> MixtureProblem:
+        assert self._first is not None
+        problem = problem_on(self._first._specification, self._first._sample, self._first.model)[0]
+        if not problem.steps.density.sufficient:
+            what = "data under a window" if self._first._sample.window else repr(problem.family)
+            raise ValueError(f"OnlineMixture keeps sufficient statistics, which {what} has not")
+        return problem
+
+    def _statistics(self, theta: Floats, sample: Sample) -> Floats:
+        density, threads = (
+            self._problem.steps.density,
+            checks.thread_request(self._options["threads"]),
+        )
+        rows = density.encode(arranged(self._problem.family, Batch(sample, threads))[0])
+        results = density.sweep(rows, _ONLY, density.prepare(theta, _ONLY, given=True))
+        if not np.isfinite(results).all():
+            raise ValueError("a row has zero density under every component of the model so far")
+        average: Floats = results / sample._weights.sum()
+        return average
+
+    def _begin(self, sample: Sample) -> _State:
+        self._first = fit(sample, *self._model_kind, **self._options)
+        theta = self._problem.steps.density.working(self._first.model._theta[None].copy())
+        statistics = self._statistics(theta, sample)
+        return _State(len(sample), float(sample._weights.sum()), theta, statistics, statistics)
+
+    @quietly
+    def _step(self, state: _State, sample: Sample) -> _State:
+        density, own = self._problem.steps.density, float(sample._weights.sum())
+        rows, weight = state.rows + len(sample), state.weight + own
+        share = own / weight
+        step = min(share * rows / self._window(rows), 1)
+        recent = state.recent + step * (self._statistics(state.theta, sample) - state.recent)
+        average = state.average + share * (2 - share) * (recent - state.average)
+        theta = self._problem.maximize(_ONLY, state.theta, recent * weight)
+        old, new = (
+            density.origin(density.prepare(t, _ONLY, given=True)) for t in (state.theta, theta)
+        )
+        return _State(rows, weight, theta, *(density.moved(s, old, new) for s in (recent, average)))

@@ -1,0 +1,92 @@
+"""Incremental and sparse EM, and the two together (NKM 4.3.2).
+
+Their scans do not tell the likelihood. So an iteration is a round: a whole E-step, which the scans
+then keep up to date, and a sweep at their end. It never lowers the objective, as every step
+raises Neal and Hinton's free energy, which equals it at the start.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixem._support import checks
+from mixem.solvers.base import MixtureMap, Point, Problem, Run, Scans, Solver
+
+_MOST_SCANS = 16  # in a round
+
+
+def _check(blocks: int | None = None, threshold: float = 0.005) -> None:
+    if blocks is not None:
+        checks.integer("blocks", blocks, 1)
+    if checks.number("threshold", threshold, 0, strict=True) >= 0.5:
+        raise ValueError(f"threshold must be below 0.5, not {threshold}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Incremental(Solver):
+    """An M-step after each block of rows.
+
+    Parameters
+    ----------
+    blocks
+        None is about n^(2/5).
+    """
+
+    __module__ = "mixem.solvers"
+    _name = "incremental"
+    blocks: int | None = None
+
+    def __post_init__(self) -> None:
+        _check(self.blocks)
+
+    def _start(self, problem: Problem) -> Run:
+        return _Run(self._mixture(problem), Scans(self._name, self.blocks, 0, 1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sparse(Solver):
+    """Between full scans, posteriors below `threshold` keep their values."""
+
+    __module__ = "mixem.solvers"
+    _name = "sparse"
+    threshold: float = 0.005
+
+    def __post_init__(self) -> None:
+        _check(threshold=self.threshold)
+
+    def _start(self, problem: Problem) -> Run:
+        return _Run(self._mixture(problem), Scans(self._name, 1, self.threshold, 4))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SparseIncremental(Solver):
+    """`Incremental` with the E-steps of `Sparse`."""
+
+    __module__ = "mixem.solvers"
+    _name = "sparse-incremental"
+    blocks: int | None = None
+    threshold: float = 0.005
+
+    def __post_init__(self) -> None:
+        _check(self.blocks, self.threshold)
+
+    def _start(self, problem: Problem) -> Run:
+        return _Run(self._mixture(problem), Scans(self._name, self.blocks, self.threshold, 4))
+
+
+class _Run(Run):
+    problem: MixtureMap
+
+    def __init__(self, problem: MixtureMap, scans: Scans) -> None:
+        super().__init__(problem)
+        problem.check_scans(scans)
+        self.scans = scans
+
+    def advance(self, point: Point) -> Point:
+        thetas = [
+            self.problem.scan(point.take(np.array([i])), self.scans) for i in range(len(point.ids))
+        ]
+        trial = self.problem.evaluate(point.ids, np.vstack(thetas))
+        self.or_em_step(point, trial)
+        self.scans = self.scans._replace(length=min(2 * self.scans.length, _MOST_SCANS))
+        return trial
