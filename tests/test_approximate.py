@@ -14,7 +14,7 @@ import mixem
 from mixem.data.regions import Buffer
 from mixem.solvers import KdTree, Scalable
 
-METHODS = [KdTree(leaves=2000), KdTree(leaves=2000, incremental=True), Scalable(buffer=8000)]
+METHODS = [KdTree(leaves=4000), KdTree(leaves=4000, incremental=True), Scalable(buffer=8000)]
 TRUTH = random_model(3, 2, 3, gap=4)
 X = TRUTH.sample(40_000, 0)[0]
 
