@@ -26,8 +26,8 @@ OPTIMIZE = os.environ.get("MIXEM_OPTIMIZE", "-O3 -g0").split()
 GNU_FLAGS = [*OPTIMIZE, "-fno-strict-aliasing", "-fno-math-errno"]
 AVX2_FLAGS = ["-mavx2", "-mfma"]
 ISA_FLAGS = {
-    "mixem._kernels.isa_avx2": AVX2_FLAGS,
-    "mixem._kernels.isa_avx512": [*AVX2_FLAGS, "-mavx512f", "-mavx512dq", "-mavx512vl"],
+    "avx2": AVX2_FLAGS,
+    "avx512": [*AVX2_FLAGS, "-mavx512f", "-mavx512dq", "-mavx512vl"],
 }
 X86_PROBE = "#ifndef __x86_64__\n#error\n#endif\nint main(void) { return 0; }"
 OPENMP_PROBE = """
@@ -37,6 +37,10 @@ OPENMP_PROBE = """
 #endif
 int main(void) { return omp_get_max_threads() < 1; }
 """
+
+
+def isa_flags(module: Extension) -> list[str]:
+    return ISA_FLAGS.get(module.name.rpartition("_")[2], [])
 
 
 class BuildKernels(build_ext):
@@ -74,11 +78,14 @@ class BuildKernels(build_ext):
     def build_extensions(self) -> None:
         gnu = self.compiler.compiler_type != "msvc"
         if not (gnu and self.builds(X86_PROBE, [], [])):
-            self.extensions = [each for each in self.extensions if each.name not in ISA_FLAGS]
+            self.extensions = [each for each in self.extensions if not isa_flags(each)]
         compile_openmp, link_openmp = self.openmp_flags()
         for each in self.extensions:
-            each.extra_compile_args = (GNU_FLAGS if gnu else []) + ISA_FLAGS.get(each.name, [])
-            if gnu and ".isa_" in each.name:  # register tiles must not pass through calls
+            each.extra_compile_args = (GNU_FLAGS if gnu else []) + isa_flags(each)
+            is_single = ".single_" in each.name
+            if is_single:
+                each.define_macros += [("MIXEM_SINGLE", "1")]
+            if gnu and (is_single or ".isa_" in each.name):  # register tiles must not cross calls
                 each.define_macros += [("CYTHON_INLINE", "inline __attribute__((always_inline))")]
             if each.name == "mixem._kernels.runtime":  # every parallel loop goes through it
                 each.extra_compile_args += compile_openmp

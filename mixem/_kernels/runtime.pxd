@@ -1,6 +1,6 @@
 from cpython.exc cimport PyErr_Occurred
 
-from mixem._kernels.structs cimport VectorKernels
+from mixem._kernels.structs cimport ChunkSweep, VectorKernels
 
 
 cdef enum:
@@ -14,6 +14,7 @@ ctypedef bint (*Interrupted)() noexcept nogil
 
 cdef bint signalled() noexcept nogil
 cdef const VectorKernels* vector_kernels() noexcept nogil
+cdef const ChunkSweep* chunk_sweep(bint single) noexcept nogil
 cdef int team_size(int threads, Py_ssize_t tasks, double work) noexcept nogil
 cdef void parallel_for(Py_ssize_t count, Task task, void* context, int team) noexcept nogil
 

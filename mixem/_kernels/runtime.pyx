@@ -19,6 +19,7 @@ cdef extern from "Python.h":
     int check_signals "PyErr_CheckSignals"()  # without Cython's check
 
 cdef const VectorKernels* kernels = NULL
+cdef const ChunkSweep* single_sweep = NULL
 cdef str chosen = None
 cdef bint forked = False
 cdef int quota = min(cpu_quota() or MAX_THREADS, MAX_THREADS)
@@ -37,7 +38,7 @@ def instruction_set():
 
 def use_instruction_set(name):
     """For the whole process. Never call it while a kernel runs: workspaces differ in size."""
-    global kernels, chosen
+    global kernels, single_sweep, chosen
     if name not in instruction_sets():
         raise ValueError(
             f"instruction set {name!r} is not one that this machine runs: "
@@ -45,6 +46,8 @@ def use_instruction_set(name):
         )
     capsule = import_module(f"mixem._kernels.isa_{name}").capsule
     kernels = <const VectorKernels*>PyCapsule_GetPointer(capsule, "mixem.VectorKernels")
+    capsule = import_module(f"mixem._kernels.single_{name}").capsule
+    single_sweep = <const ChunkSweep*>PyCapsule_GetPointer(capsule, "mixem.ChunkSweep")
     chosen = name
 
 
@@ -67,6 +70,10 @@ cdef bint signalled() noexcept nogil:
 
 cdef const VectorKernels* vector_kernels() noexcept nogil:
     return kernels
+
+
+cdef const ChunkSweep* chunk_sweep(bint single) noexcept nogil:
+    return single_sweep if single else &kernels.chunk
 
 
 cdef int team_size(int threads, Py_ssize_t tasks, double work) noexcept nogil:

@@ -1,60 +1,78 @@
 /* The vector type and its primitives. The algorithms are in vector/, in Cython.
  *
  * The width follows the compiler's target flags. With MIXEM_SCALAR, or without GNU vector
- * extensions, a vector is one double and this is plain C.
+ * extensions, a vector is one number and this is plain C. With MIXEM_SINGLE, numbers are floats.
  */
 #ifndef MIXEM_SIMD_H
 #define MIXEM_SIMD_H
 
+#include <float.h>
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
 
-/* BLOCK is the side of a register tile, in vectors: 4 with 32 registers, 2 with 16. */
-#if defined(MIXEM_SCALAR) || !defined(__GNUC__)
-#define LANES 1
-#define BLOCK 2
-#elif defined(__AVX512F__)
-#define LANES 8
-#define BLOCK 4
-#elif defined(__AVX2__)
-#define LANES 4
-#define BLOCK 2
-#elif defined(__aarch64__)
-#define LANES 2
-#define BLOCK 4
+#ifdef MIXEM_SINGLE
+typedef float scalar;
+typedef uint32_t scalar_bits;
+#define SCALAR_BYTES 4
+#define FRACTION_BITS (FLT_MANT_DIG - 1)
+#define EXPONENT_BIAS (FLT_MAX_EXP - 1)
+#define LARGEST FLT_MAX
+#define TYPED(name) name##_ps
 #else
-#define LANES 2
-#define BLOCK 2
+typedef double scalar;
+typedef uint64_t scalar_bits;
+#define SCALAR_BYTES 8
+#define FRACTION_BITS (DBL_MANT_DIG - 1)
+#define EXPONENT_BIAS (DBL_MAX_EXP - 1)
+#define LARGEST DBL_MAX
+#define TYPED(name) name##_pd
 #endif
 
-#if LANES > 1 && defined(__SSE2__)
-#define MIXEM_X86 1
-#include <immintrin.h>
-#if LANES == 8
-#define X86(name) _mm512_##name
-#elif LANES == 4
-#define X86(name) _mm256_##name
+/* BLOCK is the side of a register tile, in vectors: 4 with 32 registers, 2 with 16. */
+#if defined(MIXEM_SCALAR) || !defined(__GNUC__)
+#define VECTOR_BYTES SCALAR_BYTES
+#define BLOCK 2
+#elif defined(__AVX512F__)
+#define VECTOR_BYTES 64
+#define BLOCK 4
+#define X86(name) TYPED(_mm512_##name)
+#elif defined(__AVX2__)
+#define VECTOR_BYTES 32
+#define BLOCK 2
+#define X86(name) TYPED(_mm256_##name)
+#elif defined(__SSE2__)
+#define VECTOR_BYTES 16
+#define BLOCK 2
+#define X86(name) TYPED(_mm_##name)
 #else
-#define X86(name) _mm_##name
+#define VECTOR_BYTES 16
+#define BLOCK 4
 #endif
+#define LANES (VECTOR_BYTES / SCALAR_BYTES)
+
+#ifdef X86
+#include <immintrin.h>
+#endif
+#if defined(__AVX512F__) && LANES == 8
+#define EIGHT_DOUBLES 1
 #endif
 
 #if LANES > 1
-typedef double vec __attribute__((vector_size(8 * LANES)));
-typedef uint64_t vec_bits __attribute__((vector_size(8 * LANES)));
+typedef scalar vec __attribute__((vector_size(VECTOR_BYTES)));
+typedef scalar_bits vec_bits __attribute__((vector_size(VECTOR_BYTES)));
 #define PRIMITIVE static inline __attribute__((always_inline, unused))
 #define prefetch(address) __builtin_prefetch(address, 0, 2)
 #else
-typedef double vec;
-typedef uint64_t vec_bits;
+typedef scalar vec;
+typedef scalar_bits vec_bits;
 #define PRIMITIVE static inline
 #define prefetch(address) ((void)0)
 #endif
 
-PRIMITIVE vec splat(double x) { vec zero = {0}; return x - zero; }
-PRIMITIVE vec load(const double *from) { vec x; memcpy(&x, from, sizeof x); return x; }
-PRIMITIVE void store(double *to, vec x) { memcpy(to, &x, sizeof x); }
+PRIMITIVE vec splat(scalar x) { vec zero = {0}; return x - zero; }
+PRIMITIVE vec load(const scalar *from) { vec x; memcpy(&x, from, sizeof x); return x; }
+PRIMITIVE void store(scalar *to, vec x) { memcpy(to, &x, sizeof x); }
 PRIMITIVE vec_bits to_bits(vec x) { vec_bits b; memcpy(&b, &x, sizeof b); return b; }
 PRIMITIVE vec from_bits(vec_bits b) { vec x; memcpy(&x, &b, sizeof x); return x; }
 
@@ -62,7 +80,7 @@ PRIMITIVE vec from_bits(vec_bits b) { vec x; memcpy(&x, &b, sizeof x); return x;
 PRIMITIVE vec if_greater(vec a, vec b, vec yes, vec no) {
 #if LANES == 1
     return a > b ? yes : no;
-#elif LANES == 8
+#elif defined(EIGHT_DOUBLES)
     return _mm512_mask_blend_pd(_mm512_cmp_pd_mask(a, b, _CMP_GT_OQ), no, yes);
 #else
     vec_bits mask = (vec_bits)(a > b);
@@ -71,37 +89,43 @@ PRIMITIVE vec if_greater(vec a, vec b, vec yes, vec no) {
 }
 
 /* Where either is NaN, vmax and vmin give b. */
-#ifdef MIXEM_X86
-PRIMITIVE vec vmax(vec a, vec b) { return X86(max_pd)(a, b); }
-PRIMITIVE vec vmin(vec a, vec b) { return X86(min_pd)(a, b); }
-PRIMITIVE vec vsqrt(vec x) { return X86(sqrt_pd)(x); }
+#ifdef X86
+PRIMITIVE vec vmax(vec a, vec b) { return X86(max)(a, b); }
+PRIMITIVE vec vmin(vec a, vec b) { return X86(min)(a, b); }
+PRIMITIVE vec vsqrt(vec x) { return X86(sqrt)(x); }
 #else
 PRIMITIVE vec vmax(vec a, vec b) { return if_greater(a, b, a, b); }
 PRIMITIVE vec vmin(vec a, vec b) { return if_greater(b, a, a, b); }
 PRIMITIVE vec vsqrt(vec x) {
-    double lane[LANES];
+    scalar lane[LANES];
     store(lane, x);
-    for (int i = 0; i < LANES; i++) lane[i] = sqrt(lane[i]);
+    for (int i = 0; i < LANES; i++) lane[i] = (scalar)sqrt(lane[i]);
     return load(lane);
 }
 #endif
 
 PRIMITIVE double vsum(vec x) {
-#if LANES == 8
+#if LANES == 1
+    return x;
+#elif defined(MIXEM_SINGLE)
+    double half[LANES / 2];
+    for (int i = 0; i < LANES / 2; i++) half[i] = (double)x[i] + (double)x[i + LANES / 2];
+    for (int size = LANES / 4; size > 0; size /= 2)
+        for (int i = 0; i < size; i++) half[i] += half[i + size];
+    return half[0];
+#elif LANES == 8
     return _mm512_reduce_add_pd(x);
 #elif LANES == 4
     return (x[0] + x[2]) + (x[1] + x[3]);
-#elif LANES == 2
-    return x[0] + x[1];
 #else
-    return x;
+    return x[0] + x[1];
 #endif
 }
 
 /* Adding EXP_ROUNDER to y rounds it to n, a multiple of 1 / EXP_STEPS, and leaves n in the low
  * bits of the sum. exp2_rounded(sum, n) is then 2^n.
  */
-#if LANES == 8
+#ifdef EIGHT_DOUBLES
 #define EXP_STEPS 16
 PRIMITIVE vec exp2_rounded(vec sum, vec n) {
     const vec low = {1.0, 1.0442737824274138, 1.0905077326652577, 1.1387886347566916,
@@ -115,17 +139,18 @@ PRIMITIVE vec exp2_rounded(vec sum, vec n) {
 #define EXP_STEPS 1
 PRIMITIVE vec exp2_rounded(vec sum, vec n) {
     (void)n;
-    return from_bits((to_bits(sum) + 1023) << 52);
+    return from_bits((to_bits(sum) + EXPONENT_BIAS) << FRACTION_BITS);
 }
 #endif
-#define EXP_ROUNDER (6755399441055744.0 / EXP_STEPS) /* 1.5 * 2^52 */
+#define WHOLE_FROM ((scalar)((scalar_bits)1 << FRACTION_BITS)) /* numbers have no fraction */
+#define EXP_ROUNDER (WHOLE_FROM * 3 / (2 * EXP_STEPS))
 
 /* For a positive normal x: m in [sqrt(1/2), sqrt(2)) and e with x = m 2^e. */
 PRIMITIVE vec split_exponent(vec x, vec *e) {
-    const uint64_t one = 0x3ff0000000000000u, sqrt_half = 0x3fe6a09e667f3bcdu;
-    vec_bits biased = (to_bits(x) + (one - sqrt_half)) >> 52;
-    *e = from_bits(biased | 0x4330000000000000u) - (4503599627370496.0 + 1023);
-    return from_bits(to_bits(x) - (biased << 52) + one);
+    const vec_bits one = to_bits(splat(1)), sqrt_half = to_bits(splat((scalar)0.7071067811865476));
+    vec_bits biased = (to_bits(x) + (one - sqrt_half)) >> FRACTION_BITS;
+    *e = from_bits(biased | to_bits(splat(WHOLE_FROM))) - (WHOLE_FROM + EXPONENT_BIAS);
+    return from_bits(to_bits(x) - (biased << FRACTION_BITS) + one);
 }
 
 #endif

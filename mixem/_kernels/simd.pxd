@@ -1,15 +1,19 @@
 # Cython takes vec for a double, so + - * / pass through to the C compiler's vector operators.
 cdef extern from "simd.h" nogil:
+    ctypedef double scalar  # float in the single-precision builds
     ctypedef double vec
     enum:
+        SCALAR_BYTES
+        EXPONENT_BIAS
         LANES
         BLOCK
         EXP_STEPS
-    const double EXP_ROUNDER
+    const scalar EXP_ROUNDER
+    const scalar LARGEST
 
-    vec splat(double x)
-    vec load(const double* source)
-    void store(double* target, vec x)
+    vec splat(scalar x)
+    vec load(const scalar* source)
+    void store(scalar* target, vec x)
     vec if_greater(vec a, vec b, vec yes, vec no)
     vec vmax(vec a, vec b)
     vec vmin(vec a, vec b)

@@ -53,6 +53,7 @@ cdef struct Plan:
     uint64_t seed  # of the draws
     bint gaps  # NaN is a missing cell: see gaps.pxi
     Py_ssize_t rank  # of FACTORS
+    bint single  # arithmetic on floats: see single.pxi
 
 cdef struct Components:
     const double* offset  # (k,): log weight plus the density's constant
@@ -87,13 +88,17 @@ cdef struct Request:
     Py_ssize_t size  # of `chosen`, or 0
     const Py_ssize_t* chosen  # columns whose information is wanted
 
-# The entry points of one build of the vector code.
-cdef struct VectorKernels:
-    Py_ssize_t (*chunk_workspace)(const Plan*) noexcept nogil
-    void (*sweep_chunk)(
+# The sweep over one chunk, in one precision: see vector/chunk.pxi.
+cdef struct ChunkSweep:
+    Py_ssize_t (*workspace)(const Plan*) noexcept nogil
+    void (*run)(
         const Plan*, const Rows*, const Components*, const RowOutputs*,
         Py_ssize_t, Py_ssize_t, double*, double*,
     ) noexcept nogil
+
+# The entry points of one build of the vector code.
+cdef struct VectorKernels:
+    ChunkSweep chunk
     Py_ssize_t (*known_workspace)(const Known*, Py_ssize_t) noexcept nogil
     void (*sweep_known)(
         const Known*, const Request*, Py_ssize_t, Py_ssize_t, double*, double*
@@ -144,7 +149,7 @@ cdef inline Plan plain_plan(
     Py_ssize_t k, Py_ssize_t d, DensityKind density, MomentKind moments, bint shared_factor,
     bint hard,
 ) noexcept nogil:
-    return Plan(k, d, density, moments, shared_factor, hard, 1, 0, 0, False, 0)
+    return Plan(k, d, density, moments, shared_factor, hard, 1, 0, 0, False, 0, False)
 
 
 cdef inline Components plain_components(

@@ -26,4 +26,5 @@ def sweep(
     label: Array | None = None,
     by_component: Floats | None = None,
     stage: str = "whole",
+    single: bool = False,
 ) -> Floats: ...

@@ -13,7 +13,7 @@ from libc.string cimport memset
 
 from mixem._kernels.arrays cimport address, indices, matrix, require, vector
 from mixem._kernels.runtime cimport (
-    Workspace, add_scaled, parallel_for, signalled, team_size, vector_kernels,
+    Workspace, add_scaled, chunk_sweep, parallel_for, signalled, team_size,
 )
 from mixem._kernels.structs cimport (
     BITS, BITS_PER_BYTE, COUNTS, DENSITIES, DIAGONAL, FACTORS, FULL, GIVEN, LINE, LINEAR, PRODUCTS,
@@ -25,6 +25,7 @@ from mixem._kernels.table cimport Sets, Table, rows_of
 cdef enum:
     CHUNK_WORK = 1_000_000
     CHUNK_ROWS = 1024  # at least, to pay for gathering the statistics
+    SINGLE_ROWS = 4096  # at most, that are summed in floats
     ROUND_WORK = 2_000_000_000  # per thread between looks for Ctrl-C: a tenth of a second
     ROUND_RESULTS = 1 << 21  # doubles that may wait to be added
     SLICE = 4096  # doubles that one task adds
@@ -52,6 +53,8 @@ cdef inline double row_work(const Plan* plan) noexcept nogil:
 cdef inline Py_ssize_t chunk_rows(const Plan* plan) noexcept nogil:
     cdef double work = row_work(plan)
     cdef double rows = min(max(CHUNK_WORK / work, <double>CHUNK_ROWS), ROUND_WORK / work)
+    if plan.single:
+        rows = min(2 * rows, <double>SINGLE_ROWS)
     return round_up(max(1, <Py_ssize_t>rows), TILE)
 
 
@@ -78,7 +81,7 @@ cdef Round first_round(const Plan* plan, Py_ssize_t n, int threads) noexcept nog
     job.chunk_rows = chunk_rows(plan)
     job.chunks = (n + job.chunk_rows - 1) // job.chunk_rows
     job.team = team_size(threads, job.chunks, n * row_work(plan))
-    job.thread_size = vector_kernels().chunk_workspace(plan)
+    job.thread_size = chunk_sweep(plan.single).workspace(plan)
     job.slot_size = round_up(result_size(plan), LINE)
     cdef Py_ssize_t each = min(
         <Py_ssize_t>(ROUND_WORK / (job.chunk_rows * row_work(plan))),
@@ -98,7 +101,7 @@ cdef Py_ssize_t sweep_workspace_bound(const Plan* plan, Py_ssize_t n, int thread
     cdef Plan narrow = plan[0]
     narrow.moments = SQUARES  # whose totals are by lane, even where those of products are not
     cdef Round job = first_round(plan, n, threads)
-    cdef Py_ssize_t thread_size = max(job.thread_size, vector_kernels().chunk_workspace(&narrow))
+    cdef Py_ssize_t thread_size = max(job.thread_size, chunk_sweep(False).workspace(&narrow))
     cdef Py_ssize_t chunks = n // job.chunk_rows + 1
     cdef Py_ssize_t slots = job.team * job.slot_size
     if job.team > 1:
@@ -109,7 +112,7 @@ cdef Py_ssize_t sweep_workspace_bound(const Plan* plan, Py_ssize_t n, int thread
 cdef void sweep_one_chunk(void* context, Py_ssize_t index, int thread) noexcept nogil:
     cdef const Round* job = <const Round*>context
     cdef Py_ssize_t first = job.first_row + index * job.chunk_rows
-    vector_kernels().sweep_chunk(
+    chunk_sweep(job.plan.single).run(
         job.plan, job.rows, job.model, job.outputs, first, min(first + job.chunk_rows, job.rows.n),
         job.workspace + thread * job.thread_size, job.slots + index * job.slot_size,
     )
@@ -301,7 +304,7 @@ def sweep(
     Table table not None, sets, str density, str moments, offset, location, factor, center,
     int threads, *, bint hard=False, double power=1, Py_ssize_t draws=0, seeds=None,
     precision=None, tails=None, Py_ssize_t rank=0, log_density=None, posterior=None, label=None,
-    by_component=None, str stage="whole",
+    by_component=None, str stage="whole", bint single=False,
 ):
     """Sweep data set sets[i] under model i. structs.pxd explains the arguments.
 
@@ -316,7 +319,9 @@ def sweep(
     cdef Py_ssize_t n = table.sets.rows.n
     cdef DensityKind kind = KINDS[density]
     cdef MomentKind wanted = MOMENTS[moments]
-    cdef Plan plan = Plan(k, d, kind, wanted, 0, hard, power, draws, 0, precision is not None, rank)
+    cdef Plan plan = Plan(
+        k, d, kind, wanted, 0, hard, power, draws, 0, precision is not None, rank, single
+    )
     cdef Py_ssize_t size = factor_size(&plan)
     cdef bint shared = factor is not None and factor.shape[1] == size
     cdef Batch batch
@@ -364,6 +369,9 @@ def sweep(
     batch.has_outputs = not (
         log_density is None and posterior is None and label is None and by_component is None
     )
+    if single:
+        require((kind == FULL or kind == DIAGONAL) and center is not None, "single")
+        require(not (hard or power != 1 or draws or plan.gaps or batch.has_outputs), "single")
     results = np.empty((count, result_size(&batch.plan)))
     batch.results = matrix(results, count, result_size(&batch.plan))
     sweep_batch(&batch, count, threads)

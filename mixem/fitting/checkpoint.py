@@ -50,6 +50,7 @@ def _identity(options: Options, caller: str) -> dict[str, str]:
     if caller == "fit_many":  # whose finished sets are not looked at again
         solver = options.solver._name, vars(options.solver)
         settings |= {"method": solver, "tol": options.tol, "max_iter": options.max_iter}
+        settings["precision"] = options.single
     return {name: repr(value) for name, value in settings.items()}
 
 

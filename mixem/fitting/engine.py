@@ -29,6 +29,8 @@ class Engine:
         self.batch, self.options, self.watcher = batch, options, watcher
         self.layout = options.specification.layout(batch.d)
         self.prepared = prepared = Preparation(options.specification, batch, options.partition)
+        if options.single and prepared.survey.fill is not None:
+            raise ValueError('precision="single" does not take missing cells')
         n_params = np.full(batch.count, options.specification.n_params(batch.d))
         if prepared.by_design.any():
             n_params[prepared.by_design] = options.specification.by_design().n_params(batch.d)
@@ -45,15 +47,9 @@ class Engine:
         unit, solver = steps.survey.unit, options.solver
         watch = None if self.watcher is None and self.journal is None else self._watching
         search = Search(
-            steps,
-            options,
-            solver,
-            unit,
-            options.tol * unit,
-            options.max_iter,
-            watch=watch,
+            steps, options, solver, unit, options.tol * unit, options.max_iter, watch=watch,
             prepared=self.prepared,
-        )
+        )  # fmt: skip
         counts = start_counts(steps, options, sets)
         large = is_large(steps, options, sets, counts)
 
@@ -140,6 +136,8 @@ class Engine:
         outcome.theta[sets], outcome.log_likelihood[sets] = theta, point.objective
         if problem.has_prior:
             outcome.log_likelihood[sets] = problem.log_likelihood(point)
+        elif problem.rough is not None and (rough := problem.rough[point.ids]).any():
+            outcome.log_likelihood[sets[rough]] = problem.log_likelihood(point.take(rough))
         outcome.classification[sets] = problem.log_likelihood(point, hard=True)
         outcome.status[sets], outcome.condition[sets] = status, condition
         account = self.journal.account if self.journal else account_of

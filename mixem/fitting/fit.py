@@ -43,6 +43,7 @@ def fit(
     progress: bool = False,
     callback: Callable[[Fit], object] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    precision: Literal["double", "single"] = "double",
 ) -> Fit:
     """Fit a mixture by maximum likelihood.
 
@@ -88,12 +89,15 @@ def fit(
         stop there.
     checkpoint
         A file that keeps the state of the fit. The same call takes it up again from there.
+    precision
+        "single" sweeps normal components in float32, about twice as fast, until the gains come
+        near its rounding. The fit then ends in double, so `tol` keeps its meaning.
     """
     family = chosen_family(family, init)
     sample, options = checked_options(
         as_data(data, family, method), family, k, init=init, n_init=n_init, fixed=fixed,
         prior=prior, method=method, tol=tol, max_iter=max_iter, seed=seed, threads=threads,
-        progress=progress, callback=callback, checkpoint=checkpoint,
+        progress=progress, callback=callback, checkpoint=checkpoint, precision=precision,
     )  # fmt: skip
     result = _fitted(sample, options)
     if result._model is None:

@@ -44,6 +44,7 @@ def fit_many(
     progress: bool = False,
     callback: Callable[[Fits], object] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    precision: Literal["double", "single"] = "double",
     executor: Any = None,
 ) -> Fits:
     """Fit one kind of mixture to each of many data sets. Each gets what `fit` would give it.
@@ -92,7 +93,7 @@ def fit_many(
         groups.sample, chosen_family(family, init), k,
         init=groups.flattened(init, "init") if has_partition else init, n_init=n_init, fixed=fixed,
         prior=prior, method=method, tol=tol, max_iter=max_iter, seed=seed, threads=threads,
-        progress=progress, callback=callback, checkpoint=checkpoint,
+        progress=progress, callback=callback, checkpoint=checkpoint, precision=precision,
     )  # fmt: skip
     if source is None:
         outcome = fit_blocks(groups, options, executor)

@@ -15,6 +15,7 @@ from mixem.data.conform import conform
 from mixem.data.sample import Sample
 from mixem.families.base import Family
 from mixem.families.composite.unlike import checked_family
+from mixem.families.gaussian.normal import Normal
 from mixem.families.layout import LARGEST_MODEL, MOST_COMPONENTS, Layout
 from mixem.families.prior import Prior
 from mixem.mixture import Mixture
@@ -76,7 +77,8 @@ class Options:
     threads: int
     progress: bool
     callback: Callable[[Any], object] | None
-    checkpoint: str | None = None
+    checkpoint: str | None
+    single: bool  # precision, for as long as it will do
 
     def for_rows(self, rows: slice) -> "Options":
         return replace(self, init=self.init[rows]) if isinstance(self.init, np.ndarray) else self
@@ -108,6 +110,7 @@ def checked_options(
     progress: bool,
     callback: Callable[[Any], object] | None,
     checkpoint: Any = None,
+    precision: str = "double",
 ) -> tuple[Sample, Options]:
     """With the sample in the columns of `init`."""
     (family, listed), start = checked_family(kind), _checked_init(init)
@@ -156,7 +159,21 @@ def checked_options(
         progress=bool(progress),
         callback=callback,
         checkpoint=_checked_path(checkpoint, seed),
+        single=_is_single(precision, family, solver, sample),
     )
+
+
+def _is_single(precision: str, family: Family, solver: Solver, sample: Sample) -> bool:
+    if checks.one_of("precision", precision, ("double", "single")) == "double":
+        return False
+    obstacles = {
+        f"{family!r}, only Normal": not isinstance(family, Normal),
+        f"method {solver._name!r}": not solver._takes_rough,
+        "censored or truncated data": sample._is_cut,
+    }
+    for what in filter(obstacles.get, obstacles):
+        raise ValueError(f'precision="single" does not take {what}')
+    return True
 
 
 def _check_for_chunks(family: Family, start: object, solver: Solver, sample: Sample) -> None:

@@ -17,6 +17,7 @@ from mixem.fitting import scans as scanning
 from mixem.fitting.options import Specification
 from mixem.fitting.preparation import Preparation
 from mixem.fitting.row_scores import row_scores
+from mixem.fitting.single import rough_step
 from mixem.mixture import Mixture
 from mixem.solvers.base import MixtureMap, Point, Scans
 
@@ -60,7 +61,11 @@ class MixtureProblem(MixtureMap):
 
     def evaluate(self, ids: Indices, theta: Floats, **options: Any) -> Point:
         sets = self.sets[ids]
-        objective, update, counts, collapsed, memo = self.steps.step(sets, theta, **options)
+        if self.rough is not None and self.rough[ids].any():
+            step, self.rough[ids] = rough_step(self.steps, sets, theta, self.rough[ids], **options)
+        else:
+            step = self.steps.step(sets, theta, **options)
+        objective, update, counts, collapsed, memo = step
         valid = objective > -np.inf
         self.passes[ids] += valid
         self.proportions.maximize(theta, self._for_weights(ids, counts), update)

@@ -13,6 +13,7 @@ from mixem.fitting.preparation import Preparation
 from mixem.fitting.problem import MixtureProblem
 from mixem.fitting.race import Pruner, Race, damage, first_of_each, merit
 from mixem.fitting.shortcuts import HUGE, LargeData
+from mixem.fitting.single import suits_floats
 from mixem.fitting.starts import Starts, draw_starts
 from mixem.solvers.base import Solver
 from mixem.solvers.em import EM
@@ -91,6 +92,8 @@ class Search:
         problem = MixtureProblem(specification, self.steps, starts.sets, starts.seeds, textbook)
         if self.prepared is not None and self.steps.survey.live.max() * self.steps.batch.d > HUGE:
             problem.shortcuts = LargeData(self.prepared, self.steps, self.options, starts.sets)
+        if self.options.single and not self.is_heat:
+            problem.rough = suits_floats(self.steps.survey)[starts.sets]
         tol = self.tol[starts.sets]
         start = problem.evaluate(np.arange(problem.count), starts.theta, given=True)
         monitor: Monitor | None = None

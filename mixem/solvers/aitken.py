@@ -10,6 +10,7 @@ _LONGEST = 1e4  # in EM steps
 
 class Aitken(Solver):
     _name = "aitken"
+    _takes_rough = True
 
     def _start(self, problem: Problem) -> Run:
         return _Run(problem)

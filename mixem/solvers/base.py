@@ -58,6 +58,8 @@ class Problem(ABC):
 
     has_score = False
     shortcuts: Shortcuts | None = None
+    # By id: evaluated in single precision, until `iterate` or the problem itself clears the entry.
+    rough: Mask | None = None
     ascends = True  # else the update is only a way up, and may overshoot
 
     def __init__(self, count: int, size: int, dimension: int, threads: int) -> None:
@@ -163,6 +165,7 @@ class Solver(ABC):
     """A method with its settings."""
 
     _name: ClassVar[str]
+    _takes_rough: ClassVar[bool] = False  # it can work on single-precision sweeps
 
     @abstractmethod
     def _start(self, problem: Problem) -> Run: ...

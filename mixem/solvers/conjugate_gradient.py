@@ -11,6 +11,7 @@ _LONGEST = 100.0  # in trial steps
 
 class ConjugateGradient(Solver):
     _name = "conjugate-gradient"
+    _takes_rough = True
 
     def _start(self, problem: Problem) -> Run:
         return _Run(self._mixture(problem))

@@ -25,6 +25,7 @@ CONVERGED, MAX_ITER, DEGENERATE, STOPPED, FAILED = range(len(STATUSES))
 _count = np.count_nonzero
 
 _PROBE_ITERATIONS = 300
+_ROUGH_GAIN = 1e-6  # of the objective: some ten times the rounding of single precision
 _ESCAPES = 5  # from saddles, for one problem
 
 
@@ -88,12 +89,15 @@ def iterate(
             finish(np.ones(len(gain), bool), MAX_ITER)
             break
 
+        rough = None if rule is None or problem.rough is None else problem.rough[point.ids]
         advanced = run.advance(point)
         if run.monotone and not problem.ascends:
             shorten_falls(run, point, advanced)
         if rule is not None:
             rule.apply_escapes(advanced)
         rose = advanced.objective - point.objective
+        if rough is not None:
+            _sharpen(run, advanced, rose, rough, tol)
         fine = rose > 0 if run.waiting is None else (rose > 0) | run.waiting
         if _count(fine) < len(fine):
             ends, status = _dead_ends(run, rule, point, np.where(fine, 1, rose))
@@ -112,6 +116,21 @@ def iterate(
 def to_beat(objective: Floats, tol: Floats) -> Floats:
     """What a better point must reach. A difference within rounding is none."""
     return objective + np.maximum(tol, 1e-13 * np.abs(objective))
+
+
+def _sharpen(run: Run, point: Point, rose: Floats, was_rough: Mask, tol: Floats) -> None:
+    """Go over to double precision, in place, where rounding could soon hide the gains."""
+    problem = run.problem
+    assert problem.rough is not None
+    least = _ROUGH_GAIN * (np.abs(point.objective) + point.counts.sum(axis=1))
+    spent = problem.rough[point.ids] & (rose <= np.maximum(least, tol[point.ids]))
+    if run.waiting is not None:
+        spent &= ~run.waiting
+    problem.rough[point.ids[spent]] = False
+    rows = was_rough & ~problem.rough[point.ids] & np.isfinite(rose)
+    if _count(rows):
+        point.put(rows, problem.evaluate(point.ids[rows], point.theta[rows]))
+        rose[rows] = np.maximum(rose, least)[rows]
 
 
 def _dead_ends(run: Run, rule: "_Rule | None", point: Point, rose: Floats) -> tuple[Mask, Array]:
@@ -139,6 +158,8 @@ class _Rule:
         tol = self.tol[point.ids]
         remaining = self.run.remaining(point, hint, tol)
         near = remaining < tol
+        if self.problem.rough is not None:
+            near &= ~self.problem.rough[point.ids]
         if not _count(near):
             return near
         if self.run.certifies:

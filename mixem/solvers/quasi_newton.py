@@ -16,6 +16,7 @@ from mixem.solvers.base import Point, Problem, Run, Solver
 
 class QuasiNewton(Solver):
     _name = "quasi-newton"
+    _takes_rough = True
 
     def _start(self, problem: Problem) -> Run:
         return _Run(problem, engaged=True) if problem.has_score else AndersonRun(problem)
@@ -25,6 +26,7 @@ class Auto(Solver):
     """EM for as long as it is fast, and then quasi-Newton."""
 
     _name = "auto"
+    _takes_rough = True
 
     def _start(self, problem: Problem) -> Run:
         return _Run(problem, engaged=False) if problem.has_score else AndersonRun(problem)

@@ -20,6 +20,7 @@ class Relaxed(Solver):
 
     __module__ = "mixem.solvers"
     _name = "relaxed"
+    _takes_rough = True
     step: float | None = None
 
     def __post_init__(self) -> None:

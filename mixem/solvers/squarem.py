@@ -9,6 +9,7 @@ _GROWTH = 4.0
 
 class Squarem(Solver):
     _name = "squarem"
+    _takes_rough = True
 
     def _start(self, problem: Problem) -> Run:
         return _Run(problem)

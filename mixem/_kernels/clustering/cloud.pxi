@@ -46,7 +46,7 @@ cdef Py_ssize_t lay_out(
     cloud.zeros = carve(base, &used, k)
     cloud.by_row = carve(base, &used, 2 * n)
     cloud.by_center = carve(base, &used, k * (4 * d + 4))
-    cloud.workspace = carve(base, &used, vector_kernels().chunk_workspace(&plan))
+    cloud.workspace = carve(base, &used, vector_kernels().chunk.workspace(&plan))
     return used
 
 
@@ -76,7 +76,7 @@ cdef double assign(
     cdef const double* centers = cloud.centers + first * cloud.d
     cdef Components model = plain_components(cloud.zeros, centers, cloud.metric, centers)
     cdef RowOutputs outputs = row_outputs(cloud.closeness, NULL, cloud.label)
-    vector_kernels().sweep_chunk(
+    vector_kernels().chunk.run(
         &plan, &rows, &model, &outputs if by_row else NULL, 0, cloud.n, cloud.workspace,
         cloud.result,
     )

@@ -1,11 +1,10 @@
 # The fused sweep over one chunk of rows, on one thread.
 from libc.string cimport memset
 
-from mixem._kernels.simd cimport BLOCK, LANES, splat, vec, vsum
+from mixem._kernels.simd cimport LANES, splat, vec, vsum
 from mixem._kernels.structs cimport (
-    BITS, COUNTS, DENSITIES, FACTORS, FULL, LINE, PRODUCTS, STATISTICS, STUDENT, TILE, WHOLE,
-    Components, Plan, RowOutputs, Rows, Stage, carve, extra_size, factor_size, round_up,
-    statistic_size,
+    BITS, COUNTS, DENSITIES, FACTORS, FULL, STATISTICS, STUDENT, WHOLE, Components, Plan,
+    RowOutputs, Rows, Stage, TILE, carve, extra_size, factor_size, statistic_size,
 )
 
 
@@ -19,21 +18,6 @@ cdef struct Work:
     vec* extras  # (k, extra_size)
     Lookup lookup
     Gaps gaps
-
-
-cdef inline Py_ssize_t scratch_size(const Plan* plan) noexcept nogil:
-    if is_wide(plan):
-        return wide_scratch_size(plan.d)
-    if plan.moments == PRODUCTS:
-        return (plan.d + 4) * PITCH
-    return round_up(plan.d * BLOCK * LANES, LINE)
-
-
-cdef inline Py_ssize_t totals_stride(const Plan* plan) noexcept nogil:
-    """Doubles from one component's totals to the next."""
-    if is_wide(plan):
-        return (2 + wide_width(plan.d)) * wide_width(plan.d)
-    return statistic_size(plan.moments, plan.d) * LANES
 
 
 cdef inline Py_ssize_t lay_out(const Plan* plan, double* base, Work* work) noexcept nogil:
@@ -60,33 +44,6 @@ cdef Py_ssize_t chunk_workspace(const Plan* plan) noexcept nogil:
     """Doubles that sweep_chunk needs, a multiple of LINE."""
     cdef Work work
     return lay_out(plan, NULL, &work)
-
-
-cdef void gather_totals(const Plan* plan, const double* totals, double* statistics) noexcept nogil:
-    cdef Py_ssize_t d = plan.d
-    cdef Py_ssize_t size = statistic_size(plan.moments, d)
-    cdef Py_ssize_t width = wide_width(d)
-    cdef Py_ssize_t _component, i, j
-    cdef double* products
-    for _component in range(plan.k):
-        products = statistics + 1 + d
-        if is_wide(plan):
-            statistics[0] = totals[0]
-            for i in range(d):
-                statistics[1 + i] = totals[width + i]
-                for j in range(i + 1):
-                    products[i * d + j] = products[j * d + i] = totals[(2 + i) * width + j]
-            totals += (2 + width) * width
-        else:
-            for i in range(1 + d if plan.moments == PRODUCTS else size):
-                statistics[i] = vsum((<const vec*>totals)[i])
-            for i in range(d if plan.moments == PRODUCTS else 0):
-                for j in range(i + 1):
-                    products[i * d + j] = products[j * d + i] = vsum(
-                        (<const vec*>totals)[1 + d + i * d + j]
-                    )
-            totals += size * LANES
-        statistics += size
 
 
 cdef inline Plan alone(const Plan* plan) noexcept nogil:
@@ -118,15 +75,6 @@ cdef void densities_in_turn(const Plan* plan, const Components* model, Work* wor
         one.location += plan.d
         one.factor += 0 if plan.shared_factor else factor_size(plan)
         tile.joint += STRIDE
-
-
-cdef inline void add_any_moments(
-    const Plan* plan, const Tile* tile, const double* center, double* totals
-) noexcept nogil:
-    if is_wide(plan):
-        add_wide_moments(plan, tile, center, totals)
-    else:
-        add_moments(plan, tile, center, <vec*>totals)
 
 
 cdef void moments_in_turn(const Plan* plan, const Components* model, Work* work) noexcept nogil:

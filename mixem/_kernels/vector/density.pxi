@@ -1,11 +1,11 @@
 # Log joint densities of a tile: log weight plus log density, for every component.
-from mixem._kernels.simd cimport BLOCK, splat, vec
-from mixem._kernels.structs cimport DIAGONAL, FULL, LINEAR, Components, Plan
+from mixem._kernels.simd cimport BLOCK, scalar, splat, vec
+from mixem._kernels.structs cimport DIAGONAL, FULL, LINEAR, Plan
 
 
 cdef inline void add_diagonal_column(
-    Py_ssize_t size, Py_ssize_t j, Py_ssize_t d, const vec* x, const double* mean,
-    const double* corner, vec* centered, vec* whitened,
+    Py_ssize_t size, Py_ssize_t j, Py_ssize_t d, const vec* x, const scalar* mean,
+    const scalar* corner, vec* centered, vec* whitened,
 ) noexcept nogil:
     """Column j of a triangle on the factor's diagonal. The first one starts the sums."""
     cdef vec z[BLOCK]
@@ -23,15 +23,15 @@ cdef inline void add_diagonal_column(
 
 
 cdef inline void add_whitened_squares(
-    Width* width, Py_ssize_t first, Py_ssize_t d, const vec* x, const double* mean,
-    const double* factor, vec* centered, vec* total,
+    Width* width, Py_ssize_t first, Py_ssize_t d, const vec* x, const scalar* mean,
+    const scalar* factor, vec* centered, vec* total,
 ) noexcept nogil:
     """Add the squares of some rows of factor (x - mean), from `first` on, for one block.
 
     `centered` holds x - mean for the columns before `first`, and is extended.
     """
     cdef Py_ssize_t size = sizeof(width[0])
-    cdef const double* rows = factor + first * d
+    cdef const scalar* rows = factor + first * d
     cdef vec* own = centered + first * BLOCK
     cdef vec whitened[4 * BLOCK]
     cdef vec z[BLOCK]
@@ -57,14 +57,43 @@ cdef inline void add_whitened_squares(
                 total[v] = total[v] + whitened[i * BLOCK + v] * whitened[i * BLOCK + v]
 
 
+cdef inline void narrow_density(
+    Width* width, const Tile* tile, scalar offset, const scalar* mean, const scalar* factor,
+    vec* joint,
+) noexcept nogil:
+    """For up to four columns. Copies of the model cannot alias `joint`, and stay in registers."""
+    cdef Py_ssize_t d = sizeof(width[0])
+    cdef Py_ssize_t blocks = tile.vectors // BLOCK
+    cdef const vec* x = tile.x
+    cdef scalar origin[4]
+    cdef scalar triangle[16]
+    cdef vec centered[4 * BLOCK]
+    cdef vec total[BLOCK]
+    cdef Py_ssize_t _block, i, v
+    for i in range(d):
+        origin[i] = mean[i]
+    for i in range(d * d):
+        triangle[i] = factor[i]
+    for _block in range(blocks):
+        add_whitened_squares(width, 0, d, x, origin, triangle, centered, total)
+        for v in range(BLOCK):
+            joint[v] = offset - splat(0.5) * total[v]
+        x += BLOCK
+        joint += BLOCK
+
+
 cdef void full_density(
-    Width* head, Tile* tile, Py_ssize_t d, double offset, const double* mean,
-    const double* factor, vec* joint,
+    Width* head, Tile* tile, Py_ssize_t d, scalar offset, const scalar* mean,
+    const scalar* factor, vec* joint,
 ) noexcept nogil:
     cdef vec total[BLOCK]
     cdef vec* centered = tile.scratch
     cdef const vec* x = tile.x
     cdef Py_ssize_t _block, first, v
+    if d == sizeof(head[0]):
+        prefetch_ahead(tile, 8 * d)
+        narrow_density(head, tile, offset, mean, factor, joint)
+        return
     for _block in range(tile.vectors // BLOCK):
         prefetch_ahead(tile, 4)
         add_whitened_squares(head, 0, d, x, mean, factor, centered, total)
@@ -73,16 +102,16 @@ cdef void full_density(
             add_whitened_squares(<Four*>NULL, first, d, x, mean, factor, centered, total)
             first += 4
         for v in range(BLOCK):
-            joint[v] = offset - 0.5 * total[v]
+            joint[v] = offset - splat(0.5) * total[v]
         x += BLOCK
         joint += BLOCK
 
 
-cdef void full_densities(const Plan* plan, const Components* model, Tile* tile) noexcept nogil:
+cdef void full_densities(const Plan* plan, const Model* model, Tile* tile) noexcept nogil:
     cdef Py_ssize_t d = plan.d
     cdef Py_ssize_t head = head_width(d)
-    cdef const double* mean = model.location
-    cdef const double* factor = model.factor
+    cdef const scalar* mean = model.location
+    cdef const scalar* factor = model.factor
     cdef vec* joint = tile.joint
     cdef Py_ssize_t c
     for c in range(plan.k):
@@ -100,16 +129,16 @@ cdef void full_densities(const Plan* plan, const Components* model, Tile* tile) 
 
 
 cdef inline void columnwise_block(
-    Width* width, const Plan* plan, const Components* model, Py_ssize_t first, const vec* x,
+    Width* width, const Plan* plan, const Model* model, Py_ssize_t first, const vec* x,
     vec* joint,
 ) noexcept nogil:
     """One block of diagonal or linear densities, for some components from `first` on."""
     cdef Py_ssize_t size = sizeof(width[0])
     cdef Py_ssize_t d = plan.d
     cdef Py_ssize_t step = 0 if plan.shared_factor else d
-    cdef const double* factor = model.factor + first * step
-    cdef const double* mean
-    cdef double scale = 1.0
+    cdef const scalar* factor = model.factor + first * step
+    cdef const scalar* mean
+    cdef scalar scale = 1.0
     cdef vec total[4][BLOCK]
     cdef vec z
     cdef Py_ssize_t c, j, v
@@ -135,7 +164,7 @@ cdef inline void columnwise_block(
 
 
 cdef void columnwise_densities(
-    const Plan* plan, const Components* model, Tile* tile
+    const Plan* plan, const Model* model, Tile* tile
 ) noexcept nogil:
     cdef Py_ssize_t block, first
     cdef const vec* x
@@ -144,6 +173,10 @@ cdef void columnwise_densities(
         x = tile.x + block * BLOCK
         joint = tile.joint + block * BLOCK
         first = 0
+        while BLOCK == 2 and first + 4 <= plan.k:  # eight sums hide the latency, either way
+            prefetch_ahead(tile, 8)
+            columnwise_block(<Four*>NULL, plan, model, first, x, joint)
+            first += 4
         while first + 2 <= plan.k:
             prefetch_ahead(tile, 8)
             columnwise_block(<Two*>NULL, plan, model, first, x, joint)
@@ -153,7 +186,7 @@ cdef void columnwise_densities(
             columnwise_block(<One*>NULL, plan, model, first, x, joint)
 
 
-cdef void log_joint_densities(const Plan* plan, const Components* model, Tile* tile) noexcept nogil:
+cdef void log_joint_densities(const Plan* plan, const Model* model, Tile* tile) noexcept nogil:
     cdef Py_ssize_t c, v
     if plan.density == FULL:
         full_densities(plan, model, tile)

@@ -2,18 +2,24 @@
 #
 # A tile holds TILE rows transposed, so that observations lie in the vector lanes: one column
 # of the data, or one component's densities, is STRIDE consecutive vectors. Tiles are worked on
-# in blocks of BLOCK vectors, and the last block is padded with rows of weight zero.
+# in blocks of a few vectors, and the last block is padded with rows of weight zero.
 from cpython.pycapsule cimport PyCapsule_New
 
-from mixem._kernels.structs cimport VectorKernels
+from mixem._kernels.structs cimport ChunkSweep, Components, VectorKernels
+
+# What the densities read. single.pxi has its own, of floats.
+ctypedef Components Model
 
 include "tile.pxi"
 include "elementary.pxi"
+include "blas.pxi"
 include "density.pxi"
 include "posterior.pxi"
+include "outputs.pxi"
 include "draws.pxi"
 include "moments.pxi"
 include "wide_moments.pxi"
+include "totals.pxi"
 include "bits.pxi"
 include "factors.pxi"
 include "gaps.pxi"
@@ -22,8 +28,7 @@ include "chunk.pxi"
 include "known.pxi"
 
 cdef VectorKernels kernels = VectorKernels(
-    chunk_workspace=chunk_workspace,
-    sweep_chunk=sweep_chunk,
+    chunk=ChunkSweep(workspace=chunk_workspace, run=sweep_chunk),
     known_workspace=known_workspace,
     sweep_known=sweep_known,
     load_lines=load_lines,

@@ -2,13 +2,41 @@
 #
 # `totals` has one vector for each entry of the statistics. Of z z', only the lower triangle is
 # summed. The lanes are added up once, at the end of the chunk.
-from mixem._kernels.simd cimport BLOCK, splat, vec
+from mixem._kernels.simd cimport BLOCK, scalar, splat, vec
 from mixem._kernels.structs cimport COUNTS, PRODUCTS, SQUARES, Plan, statistic_size
+
+
+cdef inline void center_four(
+    bint is_head, const Tile* tile, Py_ssize_t first, const vec* posterior, const scalar* center,
+    vec* totals,
+) noexcept nogil:
+    """Sums of four columns from `first` on, and with the head, the count. Leaves z in scratch."""
+    cdef Py_ssize_t vectors = tile.vectors
+    cdef const vec* x = tile.x + first * STRIDE
+    cdef vec* kept = tile.scratch + first * STRIDE
+    cdef vec count = splat(0)
+    cdef vec origin[4]
+    cdef vec sums[4]
+    cdef vec share, z
+    cdef Py_ssize_t i, v
+    for i in range(4):
+        origin[i], sums[i] = splat(center[first + i]), totals[1 + first + i]
+    for v in range(vectors):
+        share = posterior[v]
+        count = count + share
+        for i in range(4):
+            z = x[i * STRIDE + v] - origin[i]
+            kept[i * STRIDE + v] = z
+            sums[i] = sums[i] + share * z
+    if is_head:
+        totals[0] = totals[0] + count
+    for i in range(4):
+        totals[1 + first + i] = sums[i]
 
 
 cdef inline void add_triangle(
     Width* width, bint is_head, bint keep, const Tile* tile, Py_ssize_t first, Py_ssize_t d,
-    const vec* posterior, const double* center, vec* totals,
+    const vec* posterior, const scalar* center, vec* totals,
 ) noexcept nogil:
     """Sums and products of some columns from `first` on, and with the head, the count.
 
@@ -16,6 +44,8 @@ cdef inline void add_triangle(
     weighted z, after all d columns of it, for those beside it.
     """
     cdef Py_ssize_t size = sizeof(width[0])
+    cdef Py_ssize_t vectors = tile.vectors
+    cdef bint at_once = size < 4 or BLOCK == 4  # else 16 registers are too few
     cdef const vec* x = tile.x + first * STRIDE
     cdef vec* kept = tile.scratch + first * STRIDE
     cdef vec* kept_weighted = tile.scratch + d * STRIDE
@@ -25,32 +55,35 @@ cdef inline void add_triangle(
     cdef vec z[4]
     cdef vec sums[4]
     cdef vec products[4][4]
-    cdef vec weighted
+    cdef vec share, weighted
     cdef Py_ssize_t i, j, v
+    if not at_once:
+        center_four(is_head, tile, first, posterior, center, totals)
     for i in range(size):
         origin[i] = splat(center[first + i])
         sums[i] = totals[1 + first + i]
         for j in range(size):
             if j <= i:
                 products[i][j] = product_totals[i * d + j]
-    for v in range(tile.vectors):
-        if is_head:
-            count = count + posterior[v]
+    for v in range(vectors):
+        share = posterior[v]
+        count = count + share
         for i in range(size):
-            z[i] = x[i * STRIDE + v] - origin[i]
-            weighted = posterior[v] * z[i]
+            z[i] = x[i * STRIDE + v] - origin[i] if at_once else kept[i * STRIDE + v]
+            weighted = share * z[i]
             sums[i] = sums[i] + weighted
             for j in range(size):
                 if j <= i:
                     products[i][j] = products[i][j] + weighted * z[j]
-            if keep:
+            if keep and at_once:
                 kept[i * STRIDE + v] = z[i]
             if not is_head:
                 kept_weighted[i * STRIDE + v] = weighted
-    if is_head:
+    if is_head and at_once:
         totals[0] = totals[0] + count
     for i in range(size):
-        totals[1 + first + i] = sums[i]
+        if at_once:
+            totals[1 + first + i] = sums[i]
         for j in range(size):
             if j <= i:
                 product_totals[i * d + j] = products[i][j]
@@ -76,7 +109,7 @@ cdef inline void add_rectangle(
 
 
 cdef void add_products(
-    Width* head, const Tile* tile, Py_ssize_t d, const vec* posterior, const double* center,
+    Width* head, const Tile* tile, Py_ssize_t d, const vec* posterior, const scalar* center,
     vec* totals,
 ) noexcept nogil:
     cdef Py_ssize_t first = sizeof(head[0])
@@ -104,7 +137,7 @@ cdef void add_products(
 
 
 cdef void add_columns(
-    Width* width, const Plan* plan, const Tile* tile, Py_ssize_t first, const double* center,
+    Width* width, const Plan* plan, const Tile* tile, Py_ssize_t first, const scalar* center,
     vec* totals,
 ) noexcept nogil:
     """Sums, and squares if planned, of some columns from `first` on, for every component."""
@@ -151,7 +184,7 @@ cdef inline vec posterior_total(const Tile* tile, Py_ssize_t component) noexcept
 
 
 cdef void add_moments_with_head(
-    Width* head, const Plan* plan, const Tile* tile, const double* center, vec* totals
+    Width* head, const Plan* plan, const Tile* tile, const scalar* center, vec* totals
 ) noexcept nogil:
     cdef Py_ssize_t d = plan.d
     cdef Py_ssize_t size = statistic_size(plan.moments, d)
@@ -171,7 +204,7 @@ cdef void add_moments_with_head(
 
 
 cdef void add_moments(
-    const Plan* plan, const Tile* tile, const double* center, vec* totals
+    const Plan* plan, const Tile* tile, const scalar* center, vec* totals
 ) noexcept nogil:
     cdef Py_ssize_t head = head_width(plan.d)
     if head == 1:

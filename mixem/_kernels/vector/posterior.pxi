@@ -1,19 +1,14 @@
 # From a tile's log joint densities to its weighted posteriors and its log-likelihood.
-from libc.float cimport DBL_MAX
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 
-from mixem._kernels.simd cimport BLOCK, LANES, if_greater, splat, vec, vmax
-from mixem._kernels.structs cimport RowOutputs
-
-
-cdef enum:
-    # A row's normaliser lies in [1, k], so a product of 16 cannot overflow, and shares one log.
-    VECTORS_PER_LOG = 16
+from mixem._kernels.simd cimport (
+    BLOCK, EXPONENT_BIAS, LANES, LARGEST, if_greater, scalar, splat, vec, vmax, vmin,
+)
 
 
 cdef void rule_out_other_labels(Tile* tile, Py_ssize_t k, const int64_t* label) noexcept nogil:
-    cdef double* joint = <double*>tile.joint
+    cdef scalar* joint = <scalar*>tile.joint
     cdef Py_ssize_t c, i
     for c in range(k):
         for i in range(tile.rows):
@@ -21,11 +16,91 @@ cdef void rule_out_other_labels(Tile* tile, Py_ssize_t k, const int64_t* label) 
                 joint[c * PITCH + i] = -INFINITY
 
 
-cdef void temper(Tile* tile, Py_ssize_t k, double power) noexcept nogil:
+cdef void temper(Tile* tile, Py_ssize_t k, scalar power) noexcept nogil:
     cdef Py_ssize_t c, v
     for c in range(k):
         for v in range(tile.vectors):
             tile.joint[c * STRIDE + v] = power * tile.joint[c * STRIDE + v]
+
+
+cdef void exponentiate(const Tile* tile, Py_ssize_t k, vec* top, vec* total) noexcept nogil:
+    """The joint densities over each row's largest, whose log is `top`, and their `total`."""
+    cdef Py_ssize_t groups = tile.vectors // GROUP
+    cdef vec* joint = tile.joint
+    cdef vec running[GROUP]
+    cdef vec term
+    cdef Py_ssize_t _group, c, v
+    for _group in range(groups):
+        for v in range(GROUP):
+            running[v] = splat(-LARGEST)
+        for c in range(k):
+            for v in range(GROUP):
+                running[v] = vmax(joint[c * STRIDE + v], running[v])
+        for v in range(GROUP):
+            top[v] = running[v]
+            total[v] = splat(0)
+        for c in range(k):
+            for v in range(GROUP):
+                term = vexp(joint[c * STRIDE + v] - top[v])
+                joint[c * STRIDE + v] = term
+                total[v] = total[v] + term
+        joint += GROUP
+        top += GROUP
+        total += GROUP
+
+
+cdef void exponentiate_few(Width* width, const Tile* tile, vec* top, vec* total) noexcept nogil:
+    """The same with one exp fewer, since the largest term is one.
+
+    Each component meets the best before it, and only the losers are exponentiated. Going through
+    those meetings backwards then gives every term to its owner.
+    """
+    cdef Py_ssize_t k = sizeof(width[0])
+    cdef Py_ssize_t vectors = tile.vectors
+    cdef vec* joint = tile.joint
+    cdef vec losers[4][STRIDE]
+    cdef vec lead[4][STRIDE]  # of a component over the best before it
+    cdef vec zero = splat(0)
+    cdef vec best, own, summed
+    cdef Py_ssize_t c, v
+    for v in range(vectors):
+        best = vmax(joint[v], splat(-LARGEST))
+        for c in range(1, k):
+            own = joint[c * STRIDE + v]
+            losers[c][v], lead[c][v] = vmin(best, own), own - best
+            best = vmax(own, best)
+        top[v] = best
+    for c in range(1, k):
+        for v in range(vectors):
+            losers[c][v] = vexp(losers[c][v] - top[v])
+    for v in range(vectors):
+        best = summed = if_greater(top[v], splat(-LARGEST), splat(1), zero)
+        for c in range(k - 1, 0, -1):
+            own = losers[c][v]
+            summed = summed + own
+            joint[c * STRIDE + v] = if_greater(lead[c][v], zero, best, own)
+            best = if_greater(lead[c][v], zero, own, best)
+        joint[v], total[v] = best, summed
+
+
+cdef inline vec with_shared_logs(
+    Py_ssize_t k, Py_ssize_t vectors, const vec* top, const vec* total
+) noexcept nogil:
+    """The sum of top + log(total). A total lies in [1, k], so many fit into one product."""
+    cdef Py_ssize_t most = EXPONENT_BIAS // (4 if k <= 16 else 16 if k <= 65536 else 63)
+    cdef Py_ssize_t first = 0
+    cdef vec summed = splat(0)
+    cdef vec even, odd, tops
+    cdef Py_ssize_t _pair
+    while first < vectors:
+        even = odd = splat(1)
+        tops = splat(0)
+        for _pair in range(min(most, vectors - first) // 2):
+            even, odd = even * total[first], odd * total[first + 1]
+            tops = tops + (top[first] + top[first + 1])
+            first += 2
+        summed = summed + (tops + vlog(even * odd))
+    return summed
 
 
 cdef vec soft_posteriors(Tile* tile, Py_ssize_t k, vec* log_density) noexcept nogil:
@@ -33,55 +108,45 @@ cdef vec soft_posteriors(Tile* tile, Py_ssize_t k, vec* log_density) noexcept no
 
     A row that is impossible under every component has log-density -inf and NaN posteriors.
     """
-    cdef bint share_logs = tile.unit_weights and log_density == NULL
+    cdef Py_ssize_t vectors = tile.vectors
+    cdef const vec* weight = tile.weight
+    cdef vec* joint = tile.joint
     cdef vec zero = splat(0)
-    cdef vec one = splat(1)
     cdef vec log_likelihood = zero
-    cdef vec product = one
-    cdef vec top[BLOCK]
-    cdef vec total[BLOCK]
+    cdef vec top[STRIDE]
+    cdef vec total[STRIDE]
+    cdef vec share[GROUP]
     cdef vec term
-    cdef vec* joint
-    cdef const vec* weight
-    cdef Py_ssize_t first = 0
-    cdef Py_ssize_t c, v
-    while first < tile.vectors:
-        joint = tile.joint + first
-        weight = tile.weight + first
-        for v in range(BLOCK):
-            top[v] = splat(-DBL_MAX)
-            total[v] = zero
-        for c in range(k):
-            for v in range(BLOCK):
-                top[v] = vmax(joint[c * STRIDE + v], top[v])
-        for c in range(k):
-            for v in range(BLOCK):
-                term = vexp(joint[c * STRIDE + v] - top[v])
-                joint[c * STRIDE + v] = term
-                total[v] = total[v] + term
+    cdef Py_ssize_t c, group, v
+    if k == 2:
+        exponentiate_few(<Two*>NULL, tile, top, total)
+    elif k == 3:
+        exponentiate_few(<Three*>NULL, tile, top, total)
+    elif k == 4:
+        exponentiate_few(<Four*>NULL, tile, top, total)
+    else:
+        exponentiate(tile, k, top, total)
 
-        if share_logs:
-            for v in range(BLOCK):
-                log_likelihood = log_likelihood + weight[v] * top[v]
-                product = product * if_greater(weight[v], zero, total[v], one)
-        else:
-            for v in range(BLOCK):
-                term = top[v] + vlog(total[v])
-                if log_density != NULL:
-                    log_density[first + v] = term
-                log_likelihood = log_likelihood + weight[v] * if_greater(
-                    weight[v], zero, term, zero
-                )
-        first += BLOCK
-        if share_logs and (first % VECTORS_PER_LOG == 0 or first == tile.vectors):
-            log_likelihood = log_likelihood + vlog(product)
-            product = one
+    if tile.unit_weights and log_density == NULL:
+        for v in range(tile.rows // LANES, vectors):  # the padding
+            top[v] = if_greater(weight[v], zero, top[v], zero)
+            total[v] = if_greater(weight[v], zero, total[v], splat(1))
+        log_likelihood = with_shared_logs(k, vectors, top, total)
+    else:
+        for v in range(vectors):
+            term = top[v] + vlog(total[v])
+            if log_density != NULL:
+                log_density[v] = term
+            log_likelihood = log_likelihood + weight[v] * if_greater(weight[v], zero, term, zero)
 
-        for v in range(BLOCK):
-            total[v] = if_greater(weight[v], zero, weight[v] / total[v], zero)
+    for group in range(vectors // GROUP):
+        for v in range(GROUP):
+            term = weight[group * GROUP + v]
+            share[v] = if_greater(term, zero, term / total[group * GROUP + v], zero)
         for c in range(k):
-            for v in range(BLOCK):
-                joint[c * STRIDE + v] = joint[c * STRIDE + v] * total[v]
+            for v in range(GROUP):
+                joint[c * STRIDE + v] = joint[c * STRIDE + v] * share[v]
+        joint += GROUP
     return log_likelihood
 
 
@@ -118,47 +183,3 @@ cdef vec hard_posteriors(Tile* tile, Py_ssize_t k, vec* log_density, vec* winner
             if log_density != NULL:
                 log_density[block * BLOCK + v] = top[v]
     return log_likelihood
-
-
-cdef void write_rows(
-    const Tile* tile, Py_ssize_t k, const double* log_density, const double* winner,
-    const RowOutputs* outputs,
-) noexcept nogil:
-    cdef const double* posterior = <const double*>tile.joint
-    cdef Py_ssize_t first = tile.first_row
-    cdef Py_ssize_t c, i
-    if outputs.log_density != NULL:
-        for i in range(tile.rows):
-            outputs.log_density[first + i] = log_density[i]
-    if outputs.label != NULL:
-        for i in range(tile.rows):
-            outputs.label[first + i] = <int64_t>winner[i]
-    if outputs.posterior != NULL:
-        for i in range(tile.rows):
-            for c in range(k):
-                outputs.posterior[(first + i) * k + c] = posterior[c * PITCH + i]
-    if outputs.by_component != NULL:
-        for c in range(k):
-            for i in range(tile.rows):
-                outputs.by_component[c * outputs.stride + first + i] = posterior[c * PITCH + i]
-
-
-cdef void hand_out_densities(
-    const Tile* tile, Py_ssize_t k, const RowOutputs* outputs
-) noexcept nogil:
-    cdef double* target = outputs.by_component + tile.first_row
-    cdef Py_ssize_t c, i
-    for c in range(k):
-        for i in range(tile.rows):
-            target[c * outputs.stride + i] += (<const double*>tile.joint)[c * PITCH + i]
-
-
-cdef void take_in_posteriors(Tile* tile, Py_ssize_t k, const RowOutputs* outputs) noexcept nogil:
-    cdef const double* source = outputs.by_component + tile.first_row
-    cdef double* posterior = <double*>tile.joint
-    cdef Py_ssize_t c, i
-    for c in range(k):
-        for i in range(tile.rows):
-            posterior[c * PITCH + i] = source[c * outputs.stride + i]
-        for i in range(tile.rows, tile.vectors * LANES):
-            posterior[c * PITCH + i] = 0

@@ -1,12 +1,16 @@
 # The tile's layout, and filling it from rows of any type and stride.
-from mixem._kernels.simd cimport BLOCK, LANES, if_greater, prefetch, splat, vec, vsum
-from mixem._kernels.structs cimport LINE, TILE, Rows, round_up
+from mixem._kernels.simd cimport (
+    LANES, SCALAR_BYTES, if_greater, prefetch, scalar, splat, vec, vsum,
+)
+from mixem._kernels.structs cimport TILE, Rows, round_up
 
 
 cdef enum:
+    PER_LINE = 64 // SCALAR_BYTES
     # One line of padding keeps the columns out of each other's cache sets.
-    PITCH = TILE + LINE
+    PITCH = TILE + PER_LINE
     STRIDE = PITCH // LANES
+    GROUP = 4  # vectors, which are enough to hide the latency of an addition; BLOCK divides it
 
 # A function that takes a Width* is compiled four times, with sizeof(width[0]) a constant, so
 # that its loops unroll and its small arrays live in registers.
@@ -32,7 +36,7 @@ ctypedef fused real:
 cdef struct Tile:
     Py_ssize_t first_row
     Py_ssize_t rows
-    Py_ssize_t vectors  # in use, a multiple of BLOCK
+    Py_ssize_t vectors  # in use, a multiple of GROUP
     bint unit_weights  # every weight is one, apart from the padding
     vec* x  # (d, STRIDE)
     vec* weight  # (STRIDE,)
@@ -48,7 +52,7 @@ cdef inline Py_ssize_t head_width(Py_ssize_t d) noexcept nogil:
 
 
 cdef inline void transpose_packed(
-    Width* width, const real* source, Py_ssize_t count, double* target
+    Width* width, const real* source, Py_ssize_t count, scalar* target
 ) noexcept nogil:
     cdef Py_ssize_t d = sizeof(width[0])
     cdef Py_ssize_t i, j
@@ -58,10 +62,10 @@ cdef inline void transpose_packed(
 
 
 cdef inline void transpose_four(
-    const real* source, Py_ssize_t row_stride, Py_ssize_t count, double* target
+    const real* source, Py_ssize_t row_stride, Py_ssize_t count, scalar* target
 ) noexcept nogil:
     """Four adjacent columns. The compiler turns blocks of four rows into shuffles."""
-    cdef double block[4][4]
+    cdef scalar block[4][4]
     cdef Py_ssize_t first = 0
     cdef Py_ssize_t i, j
     while first + 4 <= count:
@@ -78,7 +82,7 @@ cdef inline void transpose_four(
 
 
 cdef void transpose(
-    const real* source, const Rows* rows, Py_ssize_t count, Py_ssize_t d, double* target
+    const real* source, const Rows* rows, Py_ssize_t count, Py_ssize_t d, scalar* target
 ) noexcept nogil:
     cdef Py_ssize_t item = sizeof(source[0])
     cdef Py_ssize_t row_stride = rows.row_stride
@@ -114,10 +118,10 @@ cdef inline void prefetch_ahead(Tile* tile, Py_ssize_t lines) noexcept nogil:
             tile.ahead += 64
 
 
-cdef void inspect_weights(Tile* tile, Py_ssize_t d, const double* harmless) noexcept nogil:
+cdef void inspect_weights(Tile* tile, Py_ssize_t d, const scalar* harmless) noexcept nogil:
     """Weights of one give the same bits as none. Zero means removal, and never inf * 0."""
-    cdef const double* weight = <const double*>tile.weight
-    cdef double* x = <double*>tile.x
+    cdef const scalar* weight = <const scalar*>tile.weight
+    cdef scalar* x = <scalar*>tile.x
     cdef vec zero = splat(0)
     cdef vec others = zero
     cdef vec zeros = zero
@@ -125,7 +129,7 @@ cdef void inspect_weights(Tile* tile, Py_ssize_t d, const double* harmless) noex
     cdef Py_ssize_t i, j
     for i in range(tile.vectors):
         each = tile.weight[i]
-        others = others + if_greater(each, zero, (each - 1.0) * (each - 1.0), zero)
+        others = others + if_greater(each, zero, (each - splat(1)) * (each - splat(1)), zero)
         zeros = zeros + if_greater(each, zero, zero, splat(1))
     tile.unit_weights = vsum(others) == 0 and vsum(zeros) == tile.vectors * LANES - tile.rows
     for i in range(tile.vectors * LANES if vsum(zeros) and not tile.unit_weights else 0):
@@ -138,15 +142,15 @@ cdef inline void load_weights(
     Tile* tile, const Rows* rows, Py_ssize_t first, Py_ssize_t stop
 ) noexcept nogil:
     cdef Py_ssize_t count = min(<Py_ssize_t>TILE, stop - first)
-    cdef double* weight = <double*>tile.weight
+    cdef scalar* weight = <scalar*>tile.weight
     cdef Py_ssize_t i
     tile.first_row = first
     tile.rows = count
-    tile.vectors = round_up(count, BLOCK * LANES) // LANES
+    tile.vectors = round_up(count, GROUP * LANES) // LANES
     tile.unit_weights = rows.weight == NULL
     if rows.weight == NULL:
-        for i in range(tile.vectors):
-            tile.weight[i] = splat(1)
+        for i in range(TILE // LANES):
+            (<vec*>weight)[i] = splat(1)
     else:
         for i in range(count):
             weight[i] = rows.weight[first + i]
@@ -156,20 +160,20 @@ cdef inline void load_weights(
 
 cdef void load_tile(
     Tile* tile, const Rows* rows, Py_ssize_t first, Py_ssize_t stop, Py_ssize_t d,
-    const double* harmless,
+    const scalar* harmless,
 ) noexcept nogil:
     cdef const char* source = rows.x + first * rows.row_stride
-    cdef double* x = <double*>tile.x
+    cdef scalar* x = <scalar*>tile.x
     cdef Py_ssize_t i, j
     load_weights(tile, rows, first, stop)
     if rows.single:
         transpose(<const float*>source, rows, tile.rows, d, x)
     else:
         transpose(<const double*>source, rows, tile.rows, d, x)
-    tile.ahead = tile.ahead_end = source
-    if first + 2 * TILE <= rows.n and 0 < rows.row_stride <= 8 * d:
-        tile.ahead = source + TILE * rows.row_stride
-        tile.ahead_end = tile.ahead + TILE * rows.row_stride
+    # Beyond the last row lies the next data set, and a prefetch cannot fault.
+    tile.ahead = tile.ahead_end = source + tile.rows * rows.row_stride
+    if 0 < rows.row_stride <= 8 * d:
+        tile.ahead_end += TILE * rows.row_stride
     for j in range(d if tile.rows < TILE else 0):
         for i in range(tile.rows, tile.vectors * LANES):
             x[j * PITCH + i] = x[j * PITCH]

@@ -1,10 +1,10 @@
 # Outer products for many columns, with the columns in the vector lanes.
 #
 # Totals by lane would outgrow the cache here. This way also lets a component skip the rows that
-# it has no share in. A component's totals are 2 + width rows of `width` doubles: the count, the
+# it has no share in. A component's totals are 2 + width rows of `width` numbers: the count, the
 # sums, and the products, of which the lower triangle is complete.
-from mixem._kernels.simd cimport BLOCK, LANES, load, splat, store, vec, vsqrt, vsum
-from mixem._kernels.structs cimport LINE, PRODUCTS, TILE, Plan, round_up
+from mixem._kernels.simd cimport BLOCK, LANES, load, scalar, splat, store, vec, vsqrt, vsum
+from mixem._kernels.structs cimport PRODUCTS, TILE, Plan, round_up
 
 
 cdef enum:
@@ -17,12 +17,12 @@ cdef inline bint is_wide(const Plan* plan) noexcept nogil:
 
 
 cdef inline Py_ssize_t wide_width(Py_ssize_t d) noexcept nogil:
-    return round_up(d, LINE)
+    return round_up(d, PER_LINE)
 
 
 cdef inline Py_ssize_t wide_pitch(Py_ssize_t d) noexcept nogil:
     """An odd number of lines, so that successive rows use all cache sets."""
-    return (wide_width(d) // LINE | 1) * LINE
+    return (wide_width(d) // PER_LINE | 1) * PER_LINE
 
 
 cdef inline Py_ssize_t wide_scratch_size(Py_ssize_t d) noexcept nogil:
@@ -30,8 +30,8 @@ cdef inline Py_ssize_t wide_scratch_size(Py_ssize_t d) noexcept nogil:
 
 
 cdef inline void add_panel(
-    Width* width, const double* left, const double* right, Py_ssize_t count, Py_ssize_t pitch,
-    double* totals, Py_ssize_t totals_pitch,
+    Width* width, const scalar* left, const scalar* right, Py_ssize_t count, Py_ssize_t pitch,
+    scalar* totals, Py_ssize_t totals_pitch,
 ) noexcept nogil:
     """Products of PANEL columns at `left` with some vectors of columns at `right`."""
     cdef Py_ssize_t size = sizeof(width[0])
@@ -54,13 +54,13 @@ cdef inline void add_panel(
             store(totals + i * totals_pitch + j * LANES, products[i][j])
 
 
-cdef void add_gram(const double* z, Py_ssize_t count, Py_ssize_t d, double* totals) noexcept nogil:
+cdef void add_gram(const scalar* z, Py_ssize_t count, Py_ssize_t d, scalar* totals) noexcept nogil:
     """Add z' z, for `count` rows, as far as it touches the lower triangle."""
     cdef Py_ssize_t width = wide_width(d)
     cdef Py_ssize_t pitch = wide_pitch(d)
     cdef Py_ssize_t column = 0
     cdef Py_ssize_t row, vectors
-    cdef double* corner
+    cdef scalar* corner
     while column < d:
         row = column // PANEL * PANEL
         while row < d:
@@ -76,20 +76,44 @@ cdef void add_gram(const double* z, Py_ssize_t count, Py_ssize_t d, double* tota
         column += 3 * LANES
 
 
+cdef inline void center_members(
+    Width* width, const scalar* x, const Py_ssize_t* member, const scalar* root, Py_ssize_t count,
+    const scalar* origin, Py_ssize_t column, Py_ssize_t pitch, scalar* z, scalar* sums,
+) noexcept nogil:
+    """For some vectors of columns: z = root (x - origin), and the sums of root z."""
+    cdef Py_ssize_t size = sizeof(width[0])
+    cdef const scalar* row
+    cdef vec middle[4]
+    cdef vec total[4]
+    cdef vec weight, scaled
+    cdef Py_ssize_t i, v
+    for v in range(size):
+        middle[v] = load(origin + column + v * LANES)
+        total[v] = load(sums + column + v * LANES)
+    for i in range(count):
+        row, weight = x + member[i] * pitch + column, splat(root[i])
+        for v in range(size):
+            scaled = weight * (load(row + v * LANES) - middle[v])
+            store(z + i * pitch + column + v * LANES, scaled)
+            total[v] = total[v] + weight * scaled
+    for v in range(size):
+        store(sums + column + v * LANES, total[v])
+
+
 cdef void add_wide_moments(
-    const Plan* plan, const Tile* tile, const double* center, double* totals
+    const Plan* plan, const Tile* tile, const scalar* center, scalar* totals
 ) noexcept nogil:
     cdef Py_ssize_t d = plan.d
     cdef Py_ssize_t width = wide_width(d)
     cdef Py_ssize_t pitch = wide_pitch(d)
-    cdef const double* columns = <const double*>tile.x
-    cdef double* x = <double*>tile.scratch  # (TILE, pitch)
-    cdef double* z = x + TILE * pitch  # sqrt(posterior) (x - center), for the members
-    cdef double* origin = z + TILE * pitch
-    cdef double* root = origin + pitch
+    cdef const scalar* columns = <const scalar*>tile.x
+    cdef scalar* x = <scalar*>tile.scratch  # (TILE, pitch)
+    cdef scalar* z = x + TILE * pitch  # sqrt(posterior) (x - center), for the members
+    cdef scalar* origin = z + TILE * pitch
+    cdef scalar* root = origin + pitch
     cdef Py_ssize_t member[TILE]
     cdef Py_ssize_t c, i, j, v, count, column
-    cdef vec middle, scaled, total
+    cdef scalar* sums
 
     for i in range(tile.rows):
         for j in range(d):
@@ -105,16 +129,17 @@ cdef void add_wide_moments(
         for i in range(tile.rows):
             member[count] = i
             count += root[i] != 0
+        sums = totals + width
         totals[0] += vsum(posterior_total(tile, c))
-        for v in range(width // LANES):
-            column = v * LANES
-            middle = load(origin + column)
-            total = splat(0)
-            for i in range(count):
-                scaled = root[member[i]] * (load(x + member[i] * pitch + column) - middle)
-                store(z + i * pitch + column, scaled)
-                total = total + root[member[i]] * scaled
-            store(totals + width + column, load(totals + width + column) + total)
+        for i in range(count):
+            root[i] = root[member[i]]
+        column = 0
+        while column + 4 * LANES <= width:
+            center_members(<Four*>NULL, x, member, root, count, origin, column, pitch, z, sums)
+            column += 4 * LANES
+        while column < width:
+            center_members(<One*>NULL, x, member, root, count, origin, column, pitch, z, sums)
+            column += LANES
         if count > 0:
             add_gram(z, count, d, totals + 2 * width)
         totals += (2 + width) * width

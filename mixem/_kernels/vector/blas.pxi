@@ -1,0 +1,28 @@
+# The two BLAS-1 operations.
+from mixem._kernels.simd cimport LANES, load, splat, store, vec, vsum
+
+
+cdef double dot(const double* a, const double* b, Py_ssize_t n) noexcept nogil:
+    """Its order of summation depends on n alone, not on alignment as a BLAS's may."""
+    cdef vec even = splat(0)
+    cdef vec odd = splat(0)
+    cdef double rest = 0
+    cdef Py_ssize_t i = 0
+    while i + 2 * LANES <= n:
+        even = even + load(a + i) * load(b + i)
+        odd = odd + load(a + i + LANES) * load(b + i + LANES)
+        i += 2 * LANES
+    while i < n:
+        rest += a[i] * b[i]
+        i += 1
+    return vsum(even + odd) + rest
+
+
+cdef void add_scaled(double* target, double scale, const double* x, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i = 0
+    while i + LANES <= n:
+        store(target + i, load(target + i) + scale * load(x + i))
+        i += LANES
+    while i < n:
+        target[i] += scale * x[i]
+        i += 1

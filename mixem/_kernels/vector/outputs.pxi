@@ -1,0 +1,49 @@
+# Results by row, on their way out of a tile or into it.
+from libc.stdint cimport int64_t
+
+from mixem._kernels.simd cimport LANES
+from mixem._kernels.structs cimport RowOutputs
+
+
+cdef void write_rows(
+    const Tile* tile, Py_ssize_t k, const double* log_density, const double* winner,
+    const RowOutputs* outputs,
+) noexcept nogil:
+    cdef const double* posterior = <const double*>tile.joint
+    cdef Py_ssize_t first = tile.first_row
+    cdef Py_ssize_t c, i
+    if outputs.log_density != NULL:
+        for i in range(tile.rows):
+            outputs.log_density[first + i] = log_density[i]
+    if outputs.label != NULL:
+        for i in range(tile.rows):
+            outputs.label[first + i] = <int64_t>winner[i]
+    if outputs.posterior != NULL:
+        for i in range(tile.rows):
+            for c in range(k):
+                outputs.posterior[(first + i) * k + c] = posterior[c * PITCH + i]
+    if outputs.by_component != NULL:
+        for c in range(k):
+            for i in range(tile.rows):
+                outputs.by_component[c * outputs.stride + first + i] = posterior[c * PITCH + i]
+
+
+cdef void hand_out_densities(
+    const Tile* tile, Py_ssize_t k, const RowOutputs* outputs
+) noexcept nogil:
+    cdef double* target = outputs.by_component + tile.first_row
+    cdef Py_ssize_t c, i
+    for c in range(k):
+        for i in range(tile.rows):
+            target[c * outputs.stride + i] += (<const double*>tile.joint)[c * PITCH + i]
+
+
+cdef void take_in_posteriors(Tile* tile, Py_ssize_t k, const RowOutputs* outputs) noexcept nogil:
+    cdef const double* source = outputs.by_component + tile.first_row
+    cdef double* posterior = <double*>tile.joint
+    cdef Py_ssize_t c, i
+    for c in range(k):
+        for i in range(tile.rows):
+            posterior[c * PITCH + i] = source[c * outputs.stride + i]
+        for i in range(tile.rows, tile.vectors * LANES):
+            posterior[c * PITCH + i] = 0
