@@ -1,6 +1,7 @@
 """The sweep against plain NumPy, on every instruction set."""
 
 import os
+from itertools import product
 
 import numpy as np
 import pytest
@@ -61,6 +62,32 @@ def test_every_plan(isa, density, moments, d):
 def given_sweep(joint, **outputs):
     offset = np.zeros((1, joint.shape[1]))
     return sweep(table_of(joint), ONLY, "given", "counts", offset, None, None, None, 1, **outputs)
+
+
+@pytest.mark.parametrize("d", [6, 7, 8, 9, 30])
+def test_one_whitening_for_a_shared_factor_loses_no_digits(isa, d):
+    rng = np.random.default_rng(d)
+    location = rng.normal(size=(5, d)) + np.array([0, 0, 5, 1e9, 1e9])[:, None]
+    x = location[rng.integers(0, 5, 333)] + rng.normal(size=(333, d))
+    factor = np.eye(d) + np.tril(rng.normal(size=(d, d))) / d
+    joint = -0.5 * (((x[:, None] - location) @ factor.T) ** 2).sum(axis=2)
+    logs = np.empty(len(x))
+    sweep(
+        table_of(x), ONLY, "full", "counts", np.zeros((1, 5)), location.reshape(1, -1),
+        factor.reshape(1, -1), None, 1, log_density=logs,
+    )  # fmt: skip
+    np.testing.assert_allclose(logs, special.logsumexp(joint, axis=1), rtol=1e-13, atol=1e-13)
+
+
+@pytest.mark.parametrize("k", [1, 2, 3, 4, 5])
+def test_posteriors_with_every_order_tie_and_impossibility(isa, k):
+    joint = np.array(list(product([0, -1, -2.5, -np.inf, np.nan], repeat=k)))
+    posterior, logs = np.empty(joint.shape), np.empty(len(joint))
+    given_sweep(joint, posterior=posterior, log_density=logs)
+    terms = np.nan_to_num(np.exp(joint))
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(posterior, terms / terms.sum(1, keepdims=True), rtol=1e-15)
+        np.testing.assert_allclose(logs, np.log(terms.sum(1)), rtol=0, atol=1e-15)
 
 
 def test_exp_is_within_two_ulps(isa):

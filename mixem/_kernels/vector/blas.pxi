@@ -1,8 +1,8 @@
 # The two BLAS-1 operations.
-from mixem._kernels.simd cimport LANES, load, splat, store, vec, vsum
+from mixem._kernels.simd cimport LANES, load, scalar, splat, store, vec, vsum
 
 
-cdef double dot(const double* a, const double* b, Py_ssize_t n) noexcept nogil:
+cdef double dot(const scalar* a, const scalar* b, Py_ssize_t n) noexcept nogil:
     """Its order of summation depends on n alone, not on alignment as a BLAS's may."""
     cdef vec even = splat(0)
     cdef vec odd = splat(0)
@@ -18,7 +18,7 @@ cdef double dot(const double* a, const double* b, Py_ssize_t n) noexcept nogil:
     return vsum(even + odd) + rest
 
 
-cdef void add_scaled(double* target, double scale, const double* x, Py_ssize_t n) noexcept nogil:
+cdef void add_scaled(scalar* target, scalar scale, const scalar* x, Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t i = 0
     while i + LANES <= n:
         store(target + i, load(target + i) + scale * load(x + i))

@@ -29,7 +29,7 @@ cdef inline Py_ssize_t lay_out(const Plan* plan, double* base, Work* work) noexc
     work.tile.weight = <vec*>carve(base, &used, PITCH)
     work.winner = <vec*>carve(base, &used, PITCH)
     work.log_density = <vec*>carve(base, &used, PITCH)
-    work.tile.scratch = <vec*>carve(base, &used, max(scratch_size(plan), <Py_ssize_t>PITCH))
+    work.tile.scratch = <vec*>carve(base, &used, scratch_size(plan))
     work.latent = <vec*>carve(base, &used, latent * PITCH)
     if plan.density == BITS:
         lay_out_lookup(plan, base, &used, &work.lookup)

@@ -1,6 +1,10 @@
 # Log joint densities of a tile: log weight plus log density, for every component.
-from mixem._kernels.simd cimport BLOCK, scalar, splat, vec
+from mixem._kernels.simd cimport BLOCK, LANES, scalar, splat, vec
 from mixem._kernels.structs cimport DIAGONAL, FULL, LINEAR, Plan
+
+
+cdef enum:
+    FARTHEST_TIED = 100  # standard deviations from the first component
 
 
 cdef inline void add_diagonal_column(
@@ -22,18 +26,17 @@ cdef inline void add_diagonal_column(
                     whitened[i * BLOCK + v] = whitened[i * BLOCK + v] + corner[i * d + j] * z[v]
 
 
-cdef inline void add_whitened_squares(
+cdef inline void whiten(
     Width* width, Py_ssize_t first, Py_ssize_t d, const vec* x, const scalar* mean,
-    const scalar* factor, vec* centered, vec* total,
+    const scalar* factor, vec* centered, vec* whitened,
 ) noexcept nogil:
-    """Add the squares of some rows of factor (x - mean), from `first` on, for one block.
+    """Some rows of factor (x - mean), from `first` on, for one block.
 
     `centered` holds x - mean for the columns before `first`, and is extended.
     """
     cdef Py_ssize_t size = sizeof(width[0])
     cdef const scalar* rows = factor + first * d
     cdef vec* own = centered + first * BLOCK
-    cdef vec whitened[4 * BLOCK]
     cdef vec z[BLOCK]
     cdef Py_ssize_t i, j, v
     x += first * STRIDE
@@ -49,6 +52,16 @@ cdef inline void add_whitened_squares(
         for i in range(size):
             for v in range(BLOCK):
                 whitened[i * BLOCK + v] = whitened[i * BLOCK + v] + rows[i * d + j] * z[v]
+
+
+cdef inline void add_whitened_squares(
+    Width* width, Py_ssize_t first, Py_ssize_t d, const vec* x, const scalar* mean,
+    const scalar* factor, vec* centered, vec* total,
+) noexcept nogil:
+    cdef Py_ssize_t size = sizeof(width[0])
+    cdef vec whitened[4 * BLOCK]
+    cdef Py_ssize_t i, v
+    whiten(width, first, d, x, mean, factor, centered, whitened)
     for i in range(size):
         for v in range(BLOCK):
             if first == 0 and i == 0:
@@ -107,25 +120,102 @@ cdef void full_density(
         joint += BLOCK
 
 
-cdef void full_densities(const Plan* plan, const Model* model, Tile* tile) noexcept nogil:
+cdef inline bint whitens_once(const Plan* plan) noexcept nogil:
+    return plan.density == FULL and plan.shared_factor and plan.k >= 3 and plan.d >= 6
+
+
+cdef inline Py_ssize_t density_scratch_size(const Plan* plan) noexcept nogil:
+    """A block's centered columns; and if it whitens once, the whitened tile and two means."""
+    return plan.d * (BLOCK * LANES + (PITCH + 2) * whitens_once(plan))
+
+
+cdef inline void keep_whitened(
+    Width* width, Py_ssize_t first, Py_ssize_t d, const vec* x, const Model* model, vec* centered,
+    vec* white,
+) noexcept nogil:
+    cdef Py_ssize_t size = sizeof(width[0])
+    cdef vec whitened[4 * BLOCK]
+    cdef Py_ssize_t i, v
+    whiten(width, first, d, x, model.location, model.factor, centered, whitened)
+    for i in range(size):
+        for v in range(BLOCK):
+            white[(first + i) * STRIDE + v] = whitened[i * BLOCK + v]
+
+
+cdef void whiten_tile(
+    Width* head, Tile* tile, Py_ssize_t d, const Model* model, vec* white
+) noexcept nogil:
+    """About the first component's mean."""
+    cdef const vec* x = tile.x
+    cdef Py_ssize_t _block, first
+    for _block in range(tile.vectors // BLOCK):
+        prefetch_ahead(tile, d)
+        keep_whitened(head, 0, d, x, model, tile.scratch, white)
+        for first in range(<Py_ssize_t>sizeof(head[0]), d, 4):
+            keep_whitened(<Four*>NULL, first, d, x, model, tile.scratch, white)
+        x += BLOCK
+        white += BLOCK
+
+
+cdef bint tied_density(
+    const Tile* tile, Py_ssize_t d, const Model* model, Py_ssize_t c, vec* white, vec* joint
+) noexcept nogil:
+    """From the whitened tile. False for a component so far off that this would lose digits."""
+    cdef scalar* apart = <scalar*>(white + d * STRIDE)
+    cdef scalar* mean = apart + d
+    cdef vec total[GROUP]
+    cdef vec z
+    cdef Py_ssize_t _group, j, v
+    for j in range(d):
+        apart[j] = model.location[c * d + j] - model.location[j]
+    for j in range(d):
+        mean[j] = <scalar>dot(model.factor + j * d, apart, j + 1)
+    if not dot(mean, mean, d) < FARTHEST_TIED * FARTHEST_TIED:
+        return False
+    for _group in range(tile.vectors // GROUP):
+        for v in range(GROUP):
+            total[v] = splat(0)
+        for j in range(d):
+            for v in range(GROUP):
+                z = white[j * STRIDE + v] - mean[j]
+                total[v] = total[v] + z * z
+        for v in range(GROUP):
+            joint[v] = model.offset[c] - splat(0.5) * total[v]
+        white += GROUP
+        joint += GROUP
+    return True
+
+
+cdef void full_densities_with_head(
+    Width* head, const Plan* plan, const Model* model, Tile* tile
+) noexcept nogil:
     cdef Py_ssize_t d = plan.d
-    cdef Py_ssize_t head = head_width(d)
-    cdef const scalar* mean = model.location
-    cdef const scalar* factor = model.factor
+    cdef Py_ssize_t step = 0 if plan.shared_factor else d * d
+    cdef bint is_tied = whitens_once(plan)
+    cdef vec* white = tile.scratch + d * BLOCK
     cdef vec* joint = tile.joint
     cdef Py_ssize_t c
+    if is_tied:
+        whiten_tile(head, tile, d, model, white)
     for c in range(plan.k):
-        if head == 1:
-            full_density(<One*>NULL, tile, d, model.offset[c], mean, factor, joint)
-        elif head == 2:
-            full_density(<Two*>NULL, tile, d, model.offset[c], mean, factor, joint)
-        elif head == 3:
-            full_density(<Three*>NULL, tile, d, model.offset[c], mean, factor, joint)
-        else:
-            full_density(<Four*>NULL, tile, d, model.offset[c], mean, factor, joint)
-        mean += d
-        factor += 0 if plan.shared_factor else d * d
+        if not (is_tied and tied_density(tile, d, model, c, white, joint)):
+            full_density(
+                head, tile, d, model.offset[c], model.location + c * d, model.factor + c * step,
+                joint,
+            )
         joint += STRIDE
+
+
+cdef void full_densities(const Plan* plan, const Model* model, Tile* tile) noexcept nogil:
+    cdef Py_ssize_t head = head_width(plan.d)
+    if head == 1:
+        full_densities_with_head(<One*>NULL, plan, model, tile)
+    elif head == 2:
+        full_densities_with_head(<Two*>NULL, plan, model, tile)
+    elif head == 3:
+        full_densities_with_head(<Three*>NULL, plan, model, tile)
+    else:
+        full_densities_with_head(<Four*>NULL, plan, model, tile)
 
 
 cdef inline void columnwise_block(

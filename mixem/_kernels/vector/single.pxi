@@ -19,6 +19,7 @@ cdef struct Model:
 
 include "tile.pxi"
 include "elementary.pxi"
+include "blas.pxi"
 include "density.pxi"
 include "posterior.pxi"
 include "moments.pxi"

@@ -1,14 +1,13 @@
 # A chunk's totals, in whichever of the two layouts its moments have.
-from mixem._kernels.simd cimport BLOCK, LANES, scalar, vec, vsum
-from mixem._kernels.structs cimport PRODUCTS, Plan, round_up, statistic_size
+from mixem._kernels.simd cimport LANES, scalar, vec, vsum
+from mixem._kernels.structs cimport PRODUCTS, Plan, statistic_size
 
 
 cdef inline Py_ssize_t scratch_size(const Plan* plan) noexcept nogil:
+    cdef Py_ssize_t for_moments = (plan.d + 4) * PITCH if plan.moments == PRODUCTS else PITCH
     if is_wide(plan):
-        return wide_scratch_size(plan.d)
-    if plan.moments == PRODUCTS:
-        return (plan.d + 4) * PITCH
-    return round_up(plan.d * BLOCK * LANES, PER_LINE)
+        for_moments = wide_scratch_size(plan.d)
+    return max(for_moments, density_scratch_size(plan))
 
 
 cdef inline Py_ssize_t totals_stride(const Plan* plan) noexcept nogil:
