@@ -18,7 +18,7 @@ from mixem.data.sample import Sample
 from mixem.families.base import Family
 from mixem.families.composite.unlike import checked_family
 from mixem.families.layout import Layout
-from mixem.prediction import by_row
+from mixem.prediction import by_row, infinite_cell
 
 _ONLY_SET = np.zeros(1, np.intp)
 
@@ -161,8 +161,8 @@ class Mixture(Immutable):
             raise ValueError("impute fills missing cells, and takes no sample with upper or window")
         x = sample.x.astype(float)
         rows = np.flatnonzero(np.isnan(x).any(axis=1))
-        if cell := sample._first_cell(np.isinf):
-            raise ValueError(f"x must be finite, but {cell}")
+        if message := infinite_cell(sample):
+            raise ValueError(message)
         incomplete = sample._rows(rows)._with(x=x[rows])
         try:
             posterior = self._by_row(incomplete, "posterior")
@@ -240,14 +240,18 @@ class Mixture(Immutable):
             return self._by_row(self._conformed(data), output)
         source = chunks._source(self.levels is not None)
         threads = source.threads(0)
-        none = np.zeros(
-            (0, *[self.k] * (output == "posterior")), int if output == "label" else float
-        )
+        shape = (0, self.k) if output == "posterior" else (0,)
+        none = np.zeros(shape, int if output == "label" else float)
         return source.by_row(lambda own: self._by_row(self._conformed(own), output, threads), none)
 
     def _by_row(self, sample: Sample, output: str, threads: int = 0) -> Array:
         batch = Batch(sample, threads)
         return by_row(self.family, self._layout, batch, _ONLY_SET, self._theta[None], output)
+
+
+def check_model(model: object) -> None:
+    if not isinstance(model, Mixture):
+        raise TypeError(f"model must be a Mixture, such as fit.model, not {type(model).__name__}")
 
 
 def _checked_weights(weights: ArrayLike) -> Floats:

@@ -15,7 +15,7 @@ from mixem.data.tables import Matrix
 from mixem.families import FAMILIES, Family, Independent, Regression
 from mixem.families.composite.unlike import Unlike
 from mixem.families.layout import LARGEST_MODEL, MOST_COMPONENTS
-from mixem.mixture import Mixture
+from mixem.mixture import Mixture, check_model
 
 _FORMAT = "mixem-model"
 _VERSION = 1
@@ -88,13 +88,9 @@ def as_document(model: Mixture) -> dict[str, Any]:
 
 def save(model: Mixture, path: str | os.PathLike[str]) -> None:
     """Write a model. A file at `path` is replaced only once the new one is complete."""
-    if not isinstance(model, Mixture):
-        raise TypeError(f"model must be a Mixture, such as fit.model, not {type(model).__name__}")
-    if (
-        not model.params
-        and model.columns is None
-        and model._d != Mixture(model.family, model.weights)._d
-    ):
+    check_model(model)
+    width_unstated = not model.params and model.columns is None
+    if width_unstated and model._d != Mixture(model.family, model.weights)._d:
         raise ValueError(
             f"a file could not tell that the model has {model._d} columns: "
             f"give a setting of {model.family!r} a value for each"
@@ -196,9 +192,8 @@ def _from_document(document: Any) -> Mixture:
         raise ValueError("its params must be an object")
     params = {name: _numbers(values, name) for name, values in document["params"].items()}
     model, columns = object.__new__(Mixture), _names(document["columns"], "columns")
-    model._build(
-        _family(document["family"]), _numbers(document["weights"], "weights"), params, columns
-    )
+    family, weights = _family(document["family"]), _numbers(document["weights"], "weights")
+    model._build(family, weights, params, columns)
     if columns is not None and len(columns) != model._d:
         raise ValueError(f"its columns must be null or {model._d} different names")
     if "levels" in document:

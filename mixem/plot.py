@@ -51,6 +51,10 @@ def _plain(label: str) -> str:
     return label.replace("$", r"\$")
 
 
+def _styled(model: Mixture, c: int) -> dict[str, str]:
+    return {"color": f"C{c}", "label": f"{c}: weight {model.weights[c]:.2g}"}
+
+
 def _legend(ax: Any, entries: int) -> None:
     if entries <= 15:
         ax.legend(frameon=False, fontsize="small", ncols=1 + (entries > 8))
@@ -59,9 +63,9 @@ def _legend(ax: Any, entries: int) -> None:
 def _curves(fit: Fit, index: int, edges: Floats, grid: Floats) -> tuple[Floats, Floats]:
     """Places, and there each component's weighted density in one column."""
     model, sample = fit.model, fit._sample
-    if {"trials", "exposure", "covariates"} & set(sample._given) or (
-        model._d > 1 and "missing" not in model.family._takes
-    ):  # the column has no density of its own, so we count draws
+    conditional = {"trials", "exposure", "covariates"} & set(sample._given)
+    if conditional or (model._d > 1 and "missing" not in model.family._takes):
+        # The column has no density of its own, so we count draws.
         rng = np.random.default_rng(0)
         design = sample._rows(design_rows(sample, _DRAWS, rng))
         drawn = drawn_like(model, design._with(label=np.zeros(_DRAWS, int), stratified=None), rng)
@@ -73,18 +77,15 @@ def _curves(fit: Fit, index: int, edges: Floats, grid: Floats) -> tuple[Floats, 
     return grid, np.array([model.pdf(rows) for rows in labelled])
 
 
-def components(fit: Fit, column: int | str = 0, *, ax: Any = None) -> Any:
-    """The weighted components and their sum, over a histogram or the counts of one column."""
-    _require(fit, Fit, "fit")
-    model, sample, (index, name) = fit.model, fit._sample, _column(fit.model, column)
-    parts = [p for p in parts_of(model.family, model.k) if p.columns is None or index in p.columns]
-    discrete, ax = all(part.family.discrete for part in parts), _axes(ax)
-    x = sample._as_exact(model.family._lowest).x[:, index].astype(float)
+def _histogram(
+    ax: Any, fit: Fit, index: int, discrete: bool, atoms: list[float]
+) -> tuple[Floats, Floats]:
+    """Draws one column's bars, if it can have any. Returns their edges, and a grid over them."""
+    sample = fit._sample
+    x = sample._as_exact(fit.model.family._lowest).x[:, index].astype(float)
     weight = sample._weights
     total, seen = weight[np.isfinite(x)].sum(), np.isfinite(x) & (weight > 0)
-    atoms = [] if discrete else [p for p in parts if isinstance(p.family, PointMass)]
-    for part in atoms:  # which have no height on a scale of densities
-        seen &= x != np.broadcast_to(part.family._settings()["value"], model._d)[index]
+    seen &= ~np.isin(x, atoms)  # which have no height on a scale of densities
     x, weight = x[seen], weight[seen]
     low, high = x.min(), x.max()
     # Open intervals have no place in a histogram, and the other rows alone would mislead.
@@ -100,34 +101,31 @@ def components(fit: Fit, column: int | str = 0, *, ax: Any = None) -> Any:
             if (sample.upper > sample.x[:, 0]).all() and len(ends) <= _MOST_BARS:
                 edges, closed = ends[np.isfinite(ends)], np.isfinite(sample.upper - sample.x[:, 0])
                 # Bins, perhaps with open ends beyond them.
-                has_bars = bool(
-                    (ends.searchsorted(sample.upper) - ends.searchsorted(sample.x[:, 0]) == 1).all()
-                )
+                spans = ends.searchsorted(sample.upper) - ends.searchsorted(sample.x[:, 0])
+                has_bars = bool((spans == 1).all())
                 weight = weight * closed[seen]
         grid = np.linspace(edges[0], edges[-1], 2002)[1:-1]
     if has_bars:
         heights = np.histogram(x, edges, weights=weight)[0] / total / np.diff(edges)
-        ax.bar(
-            edges[:-1],
-            heights,
-            np.diff(edges),
-            align="edge",
-            color=_GREY,
-            edgecolor="white",
-            linewidth=0.5,
-        )
+        style = {"color": _GREY, "edgecolor": "white", "linewidth": 0.5}
+        ax.bar(edges[:-1], heights, np.diff(edges), align="edge", **style)
+    return edges, grid
+
+
+def components(fit: Fit, column: int | str = 0, *, ax: Any = None) -> Any:
+    """The weighted components and their sum, over a histogram or the counts of one column."""
+    _require(fit, Fit, "fit")
+    model, (index, name) = fit.model, _column(fit.model, column)
+    parts = [p for p in parts_of(model.family, model.k) if p.columns is None or index in p.columns]
+    discrete, ax = all(part.family.discrete for part in parts), _axes(ax)
+    masses = [p.family for p in parts if isinstance(p.family, PointMass) and not discrete]
+    atoms = [np.broadcast_to(mass.value, model._d)[index] for mass in masses]
+    edges, grid = _histogram(ax, fit, index, discrete, atoms)
     places, curves = _curves(fit, index, edges, grid)
     style = {"marker": "o", "markersize": 3} if discrete and len(places) < 60 else {}
     ax.plot(places, curves.sum(axis=0), color="black", linewidth=2.2, label="mixture", **style)
     for c, curve in enumerate(curves):
-        ax.plot(
-            places,
-            curve,
-            color=f"C{c}",
-            linewidth=1.3,
-            label=f"{c}: weight {model.weights[c]:.2g}",
-            **style,
-        )
+        ax.plot(places, curve, linewidth=1.3, **_styled(model, c), **style)
     if levels := model.levels and model.levels[index]:
         ax.set_xticks(range(len(levels)), [_plain(level) for level in levels])
     ax.set(xlabel=name, ylabel="probability" if discrete else "density")
@@ -142,16 +140,12 @@ def _marginals(model: Mixture, pair: list[int]) -> list[tuple[int, Floats, Float
         family = part.family
         params = part.params(model.params)
         columns = part.columns or range(model._d)
-        if not (
-            isinstance(family, Normal | StudentT | FactorAnalyzer) and set(pair) <= set(columns)
-        ):
+        if not isinstance(family, Normal | StudentT | FactorAnalyzer) or set(pair) - set(columns):
             continue
         own, mean = [columns.index(j) for j in pair], params["mean"]
         if isinstance(family, FactorAnalyzer):
-            loadings = params["loadings"][:, own]
-            matrices = loadings @ loadings.swapaxes(1, 2) + params["noise"][:, own, None] * np.eye(
-                2
-            )
+            loadings, noise = params["loadings"][:, own], params["noise"][:, own]
+            matrices = loadings @ loadings.swapaxes(1, 2) + noise[..., None] * np.eye(2)
         elif isinstance(family, StudentT):
             matrices = params["scale"][:, own][..., own]
         else:
@@ -177,15 +171,7 @@ def ellipses(fit: Fit, columns: Sequence[int | str] = (0, 1), *, ax: Any = None)
     labels = model.predict(shown)
     for c in range(model.k):
         x = shown.x[labels == c]
-        ax.scatter(
-            x[:, first],
-            x[:, second],
-            s=12,
-            color=f"C{c}",
-            alpha=0.6,
-            linewidths=0,
-            label=f"{c}: weight {model.weights[c]:.2g}",
-        )
+        ax.scatter(x[:, first], x[:, second], s=12, alpha=0.6, linewidths=0, **_styled(model, c))
     angle = np.linspace(0, 2 * np.pi, 200)
     for c, center, matrix, df in marginals:
         values, axes = np.linalg.eigh(matrix)
@@ -200,11 +186,8 @@ def ellipses(fit: Fit, columns: Sequence[int | str] = (0, 1), *, ax: Any = None)
 
 def convergence(fits: Mapping[str, Any], *, ax: Any = None) -> Any:
     """For some named fits of one problem: how far each iteration is below the best of all."""
-    if (
-        not isinstance(fits, Mapping)
-        or not fits
-        or not all(hasattr(f, "trace") for f in fits.values())
-    ):
+    traced = isinstance(fits, Mapping) and all(hasattr(fit, "trace") for fit in fits.values())
+    if not (traced and fits):
         raise TypeError("fits must be a dict from names to fits")
     best, ax = max(fit.trace.max() for fit in fits.values()), _axes(ax)
     for name, fit in fits.items():
@@ -220,27 +203,15 @@ def selection(selection: Selection, *, ax: Any = None) -> Any:
     """The criterion against k for each family, with a ring about the best."""
     _require(selection, Selection, "select")
     table, ax = selection.table, _axes(ax)
+    k, score = table["k"], table["score"]
     families = list(dict.fromkeys(table["family"].tolist()))
     for index, family in enumerate(families):
         rows = np.flatnonzero(table["family"] == family)
-        rows = rows[table["k"][rows].argsort()]
+        rows = rows[k[rows].argsort()]
         label = _plain(family.replace("Normal(covariance='", "Normal('"))
-        ax.plot(
-            table["k"][rows],
-            table["score"][rows],
-            marker="os^"[index // 10 % 3],
-            markersize=4,
-            label=label,
-        )
-    best = np.nanargmin(table["score"])
-    ax.scatter(
-        table["k"][best],
-        table["score"][best],
-        s=160,
-        facecolors="none",
-        edgecolors="black",
-        zorder=3,
-    )
+        ax.plot(k[rows], score[rows], marker="os^"[index // 10 % 3], markersize=4, label=label)
+    best = np.nanargmin(score)
+    ax.scatter(k[best], score[best], s=160, facecolors="none", edgecolors="black", zorder=3)
     ax.set(xlabel="components", ylabel=f"{selection.criterion.upper()} (lower is better)")
     ax.xaxis.get_major_locator().set_params(integer=True)
     _legend(ax, len(families))

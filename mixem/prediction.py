@@ -75,9 +75,8 @@ def by_row(
             swept(True)
             blank = np.flatnonzero(blank_rows(sample) & (models >= 0))
             weights = theta[models[blank], : layout.k]
-            values[blank] = {"log_density": 0, "posterior": weights, "label": weights.argmax(1)}[
-                output
-            ]
+            unmoved = {"log_density": 0, "posterior": weights, "label": weights.argmax(1)}
+            values[blank] = unmoved[output]
         _refuse_faulty(family, batch, models >= 0, values, output)
     if sample.stratified is not None and sample.label is not None and output == "log_density":
         rows = np.flatnonzero(sample.stratified & (models >= 0) & (values > -np.inf))

@@ -37,6 +37,9 @@ class Background(Family):
     @abstractmethod
     def _probability(self, low: Floats, high: Floats) -> Floats: ...
 
+    @abstractmethod
+    def _mean(self) -> Floats: ...
+
     def _settings(self) -> dict[str, Any]:
         return {name: values.tolist() for name, values in super()._settings().items()}
 
@@ -80,6 +83,10 @@ class Background(Family):
     def _bind(self, binding: Binding) -> Steps:
         return _Steps(binding, self._density(binding.layout, binding.survey.batch.d))
 
+    def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
+        share: Floats = posterior.sum(axis=1, keepdims=True)
+        return share * np.broadcast_to(self._mean(), sample.x.shape)
+
 
 class PointMass(Background):
     """Always `value`: a number, or one for each column.
@@ -100,11 +107,8 @@ class PointMass(Background):
     def _probability(self, low: Floats, high: Floats) -> Floats:
         return ((low <= self.value) & (self.value <= high)).astype(float)
 
-    def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
-        expected: Floats = posterior.sum(axis=1, keepdims=True) * (
-            self.value + np.zeros(sample.x.shape)
-        )
-        return expected
+    def _mean(self) -> Floats:
+        return self.value
 
     def _draw(
         self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
@@ -138,10 +142,8 @@ class Uniform(Background):
         result: Floats = np.maximum(overlap, 0) / (self.high - self.low)
         return result
 
-    def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
-        middle = (self.low + self.high) / 2 + np.zeros(sample.x.shape)
-        expected: Floats = posterior.sum(axis=1, keepdims=True) * middle
-        return expected
+    def _mean(self) -> Floats:
+        return (self.low + self.high) / 2
 
     def _draw(
         self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator

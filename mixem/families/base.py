@@ -102,6 +102,7 @@ class Family(Immutable):
         return self._with(_shapes=custom.shapes_from(self, sample))
 
     def _sized_like(self, equal: "Family") -> "Family":
+        """Sized as an equal family is, such as that of a starting model."""
         return equal
 
     def _defaults(self, k: int) -> Params:
@@ -178,8 +179,11 @@ class Family(Immutable):
             if getattr(sample, name) is not None and name not in self._takes:
                 raise ValueError(f"{self!r} does not take a sample with {name}")
 
+    def _exact(self, sample: Sample) -> Sample:
+        return sample._as_exact(self._lowest) if sample._is_cut else sample
+
     def _faults(self, sample: Sample) -> list[Fault]:
-        exact = sample._as_exact(self._lowest) if sample._is_cut else sample
+        exact = self._exact(sample)
         faults = self._outside(exact)
         if "missing" not in self._takes:
             faults.append(Fault(np.isnan(exact.x), f"{self!r} does not take missing cells", True))
@@ -191,7 +195,7 @@ class Family(Immutable):
 
     def _locate(self, sample: Sample) -> Array:
         """The rows as points, for the survey and the starts. NaN where that is unknown."""
-        return self._points(sample._as_exact(self._lowest) if sample._is_cut else sample)
+        return self._points(self._exact(sample))
 
     def _points(self, sample: Sample) -> Array:
         """Of an exact sample."""

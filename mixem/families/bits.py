@@ -7,6 +7,7 @@ import numpy as np
 from mixem._kernels.sweep import bits_per_byte
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data.batch import Batch
+from mixem.families.density import as_results
 
 
 def pack(bits: Mask) -> Array:
@@ -37,4 +38,4 @@ def sweep_bits(
     if moments == "counts":
         return results
     used = results[:, 1:].reshape(count, k, -1)[..., : 1 + bits]
-    return np.hstack([results[:, :1], used.reshape(count, -1)])
+    return as_results(used, results[:, 0])

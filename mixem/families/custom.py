@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mixem._support.numerics import every, quietly
-from mixem._support.types import Floats, Indices, Params
+from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set, log_weights
@@ -57,14 +57,14 @@ def distribution(family: Any, params: Params) -> Any:
     return family.distribution(**params)
 
 
-def _component(params: Params, c: int) -> Params:
+def component(params: Params, c: int) -> Params:
     return {name: values[c] for name, values in params.items()}
 
 
 def draw(family: Any, params: Params, labels: Indices, d: int, rng: np.random.Generator) -> Floats:
     x = np.empty((len(labels), d))
     for c in np.unique(labels):
-        own, count = distribution(family, _component(params, c)), int((labels == c).sum())
+        own, count = distribution(family, component(params, c)), int((labels == c).sum())
         size = (count, d) if hasattr(own, "ppf") else count
         x[labels == c] = np.reshape(own.rvs(size=size, random_state=rng), (count, d))
     return x
@@ -74,9 +74,14 @@ def imputed(family: Any, params: Params, sample: Sample, posterior: Floats) -> F
     """Only whole rows can be missing."""
     expected = np.zeros(sample.x.shape)
     for c, share in enumerate(posterior.T):
-        mean = distribution(family, _component(params, c)).mean
+        mean = distribution(family, component(params, c)).mean
         expected += share[:, None] * (mean() if callable(mean) else mean)
     return expected
+
+
+def _live(sample: Sample) -> Mask:
+    """The rows that a user's methods are given."""
+    return (sample._weights > 0) & every(~np.isnan(sample.x))
 
 
 class CustomDensity(Density):
@@ -106,15 +111,14 @@ class CustomDensity(Density):
         return total
 
     def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
-        weight = rows.sample._weights
-        live = (weight > 0) & ~np.isnan(rows.sample.x).any(axis=1)
+        live = _live(rows.sample)
         places = [a + np.flatnonzero(live[a:b]) for a, b in pairwise(rows.bounds)]
         sets = [rows.sample.x[place].astype(float) for place in places]
         joint += by_row(model[0].T, rows)
         for place, x, theta in zip(places, sets, model[1], strict=True):
             params = self.layout.params(theta)
             for c in range(self.k if len(x) else 0):
-                joint[c, place] += self._log_density(x, _component(params, c))
+                joint[c, place] += self._log_density(x, component(params, c))
         joint[:, ~(joint < np.inf).all(axis=0)] = -np.inf
 
         def finish(posterior: Floats) -> Floats:
@@ -144,8 +148,8 @@ class CustomSteps(Steps):
     def __init__(self, family: Any, binding: Binding) -> None:
         super().__init__(binding, CustomDensity(family, binding.layout, binding.survey.batch.d))
         self.family = family
-        held = sum(binding.fixed.get(name, 0) * 1 for name in family.parameters)
-        if not np.isin(held, [0, len(family.parameters)]).all():
+        free = sum(binding.free(name) for name in family.parameters)
+        if not np.isin(free, [0, len(family.parameters)]).all():
             raise ValueError(
                 f"{family!r} fits a component's parameters together, so fix all of them or none"
             )
@@ -154,8 +158,7 @@ class CustomSteps(Steps):
         estimates = {}
         for index in np.unique(sets):
             sample = self.batch.sample_of(index)
-            weight = sample._weights
-            live = (weight > 0) & ~np.isnan(sample.x).any(axis=1)
+            weight, live = sample._weights, _live(sample)
             estimates[index] = _estimate(self.family, sample.x[live].astype(float), weight[live])
         return {
             name: np.array([estimates[index][name] for index in sets])[:, None]

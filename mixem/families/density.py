@@ -186,10 +186,10 @@ def by_set(values: Floats, rows: Batch) -> Floats:
     return sums
 
 
-def as_results(statistics: Floats) -> Floats:
-    """With a place for the log-likelihood."""
-    flat = statistics.reshape(len(statistics), -1)
-    return np.concatenate([np.zeros((len(flat), 1)), flat], axis=1)
+def as_results(statistics: Floats, log_likelihood: Floats | None = None) -> Floats:
+    """From (models, ...). In front is the log-likelihood, or a place for it."""
+    front = np.zeros(len(statistics)) if log_likelihood is None else log_likelihood
+    return np.concatenate([front[:, None], statistics.reshape(len(front), -1)], axis=1)
 
 
 def log_weights(theta: Floats, k: int, valid: Array) -> Floats:

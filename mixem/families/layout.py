@@ -48,6 +48,9 @@ class Layout:
     def view(self, theta: Array, name: str) -> Array:
         return theta[..., self.slices[name]].reshape(theta.shape[:-1] + self.shapes[name])
 
+    def views(self, theta: Floats) -> Params:
+        return {name: self.view(theta, name) for name in self.shapes}
+
     def params(self, theta: Floats) -> Params:
         """Views, without the weights."""
         return {name: self.view(theta, name) for name in self.shapes if name != "weights"}

@@ -42,6 +42,10 @@ def trigamma(a: Any) -> Floats:
     return result
 
 
+def log_choose(n: Any, m: Any) -> Any:
+    return -special.betaln(m + 1, n - m + 1) - np.log(n + 1)
+
+
 def log_minus_digamma(a: Any) -> Floats:
     return _by_size(a, np.log(a) - special.digamma(a), _digamma_series(a))
 

@@ -54,6 +54,10 @@ class Binding(NamedTuple):
     fixed: dict[str, Mask]  # over components
     prior: Prior | None  # None unless it has a part for the components
 
+    def free(self, name: str) -> Mask:
+        """The components in which a parameter is estimated."""
+        return ~self.fixed.get(name, np.zeros(self.layout.k, bool))
+
 
 @dataclass(frozen=True)
 class Assignment:
@@ -241,9 +245,8 @@ class Steps(ABC):
         push = np.where(units > 0, np.random.default_rng(0).normal(size=layout.size) / units, 0)
         self.precondition(at, push)
         push = layout.by_component(push)[rows, one[rows]]
-        push /= np.fmax(abs(push) / layout.by_component(units)[rows, one[rows]], 1e-300).max(
-            axis=1, keepdims=True
-        )
+        in_units = abs(push) / layout.by_component(units)[rows, one[rows]]
+        push /= np.fmax(in_units, 1e-300).max(axis=1, keepdims=True)
         places = layout.by_component(np.arange(layout.size)[None])[0]
         for length in (0.5, -0.5):
             theta = at.theta[rows]

@@ -63,9 +63,8 @@ def _resampled(sample: Sample, kind: str, count: int, rng: np.random.Generator) 
         cells = np.flatnonzero(drawn)
         slabs.append((np.tile(order, size).take(cells), shares.take(cells), drawn.sum(axis=1)))
     rows, weights, lengths = map(np.concatenate, zip(*slabs, strict=True))
-    return Groups(
-        sample._rows(rows)._with(weight=weights), bounds_of(lengths), np.arange(count), "list"
-    )
+    replicates = sample._rows(rows)._with(weight=weights)
+    return Groups(replicates, bounds_of(lengths), np.arange(count), "list")
 
 
 def _shares(weight: Floats, kind: str, count: int, rng: np.random.Generator) -> Floats:
@@ -145,9 +144,8 @@ def _aligned(fit: Fit, thetas: Floats) -> Floats:
         for index in np.flatnonzero((order != np.arange(model.k)).any(axis=1)):
             order[index] = linear_sum_assignment(cost[index] + 1e-9 * (1 - np.eye(model.k)))[1]
         thetas = layout.reorder(thetas, order)
-    return layout.join(
-        thetas[:, : model.k], model.family._turned_to(layout.params(thetas), model.params)
-    )
+    turned = model.family._turned_to(layout.params(thetas), model.params)
+    return layout.join(thetas[:, : model.k], turned)
 
 
 def _count_failures(good: int, count: int) -> int:
@@ -193,11 +191,8 @@ def bootstrap(
     failed, layout = _count_failures(len(thetas), count), fit.model._layout
     thetas = _aligned(fit, thetas)
     ends = np.quantile(thetas, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    arrays = (thetas, (thetas - thetas[0]).std(axis=0, ddof=1), ends)
-    each, errors, intervals = (
-        {name: layout.view(a, name) for name in layout.shapes} for a in arrays
-    )
-    return Bootstrap(each, errors, intervals, failed)
+    errors = (thetas - thetas[0]).std(axis=0, ddof=1)  # exactly zero for a fixed parameter
+    return Bootstrap(layout.views(thetas), layout.views(errors), layout.views(ends), failed)
 
 
 def likelihood_ratio_test(

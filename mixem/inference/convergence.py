@@ -61,8 +61,10 @@ def _eigenvalues(problem: MixtureProblem, point: Point) -> Array:
     # Only a difference of updates is sure to keep every constraint, symmetry for one.
     rng = np.random.default_rng(0)
     noise = rng.standard_normal(units.shape)
-    noise = problem.precondition(point, noise * scale) * scale if problem.has_score else noise
-    vector = noise if problem.has_score else moved(noise / np.linalg.norm(noise))[1]
+    if problem.has_score:
+        vector = problem.precondition(point, noise * scale) * scale
+    else:
+        vector = moved(noise / np.linalg.norm(noise))[1]
     basis: list[Floats] = []
     images = []
     for _ in range(min(problem.dimension, _MOST_STEPS)):
@@ -79,6 +81,5 @@ def _eigenvalues(problem: MixtureProblem, point: Point) -> Array:
         images.append(vector / np.linalg.norm(allowed))
     if not basis:
         return np.zeros(1)
-    return np.linalg.eigvals(
-        np.linalg.lstsq(np.vstack(basis).T, np.vstack(images).T, rcond=None)[0]
-    )
+    projected = np.linalg.lstsq(np.vstack(basis).T, np.vstack(images).T, rcond=None)[0]
+    return np.linalg.eigvals(projected)

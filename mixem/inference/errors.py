@@ -16,7 +16,7 @@ from mixem.inference import information
 from mixem.inference.bootstrap import bootstrap
 from mixem.inference.simulation import stand_in
 from mixem.inference.tangent import Tangent, checked_fit
-from mixem.mixture import Mixture
+from mixem.mixture import Mixture, check_model
 
 METHODS = ("observed", "empirical", "expected", "supplemented", "bootstrap")
 # Of the complete-data information. Less than this is within the error of the differences.
@@ -33,7 +33,7 @@ class ParameterCovariance(NamedTuple):
 
 
 class _Root(NamedTuple):
-    """The covariance of theta's entries is rows' rows."""
+    """The covariance of theta's entries is `rows.T @ rows`."""
 
     rows: Floats
     listed: Indices
@@ -83,6 +83,7 @@ def _covariance_root(fit: Fit, method: str) -> _Root:
                 matrix = information.expected(tangent, specification, model, fit._sample)
             else:
                 matrix = getattr(information, method)(tangent)
+            # Anew, since differences of values rescale the basis.
             root = _inverse_root(matrix, tangent.public_basis(), model, tangent.rounding)
         except information.Irregular as error:
             _blank(root, model, free, str(error))
@@ -114,8 +115,8 @@ def standard_errors(fit: Fit, *, method: str = "observed") -> Params:
     `method` is "observed", "empirical", "expected", "supplemented" or "bootstrap". Where there is
     no sound answer there is NaN, and a warning says why.
     """
-    errors, layout = np.linalg.norm(_covariance_root(fit, method).rows, axis=0), fit.model._layout
-    return {name: layout.view(errors, name) for name in layout.shapes}
+    errors = np.linalg.norm(_covariance_root(fit, method).rows, axis=0)
+    return fit.model._layout.views(errors)
 
 
 def parameter_covariance(fit: Fit, *, method: str = "observed") -> ParameterCovariance:
@@ -133,8 +134,7 @@ def fisher_information(model: Mixture) -> Floats:
 
     For one variable it comes from quadrature, and otherwise from 200,000 seeded draws.
     """
-    if not isinstance(model, Mixture):
-        raise TypeError(f"model must be a Mixture, such as fit.model, not {type(model).__name__}")
+    check_model(model)
     if {"totals", "trials", "covariates"} & model.family._takes:
         raise ValueError(
             f"the information of {model.family!r} depends on the sample's fields: "

@@ -8,10 +8,11 @@ from mixem._support.numerics import quietly
 from mixem._support.types import Floats
 from mixem.data.sample import Sample
 from mixem.fitting.options import Specification
-from mixem.fitting.problem import problem_on
+from mixem.fitting.problem import MixtureProblem, problem_on
 from mixem.inference.simulation import stand_in
 from mixem.inference.tangent import Tangent
 from mixem.mixture import Mixture
+from mixem.solvers.base import Point
 
 _MODELS_AT_ONCE = 1 << 20  # numbers
 
@@ -50,9 +51,8 @@ def _from_values(tangent: Tangent) -> Floats:
     step = 5 * tangent.spacing(2)
     for _ in range(0 if tangent.problem.has_score else 3):
         bends = _second_differences(tangent, step * tangent.basis) / step**2
-        tangent.basis *= np.where(np.isfinite(bends), abs(bends) ** -0.5, 0.01).clip(0.01, 100)[
-            :, None
-        ]
+        factor = np.where(np.isfinite(bends), abs(bends) ** -0.5, 0.01).clip(0.01, 100)
+        tangent.basis *= factor[:, None]
     basis = tangent.basis
     own, wider = (_second_differences(tangent, h * basis) / h**2 for h in (step, 3 * step))
     if not (abs(own - wider) < 0.01 * abs(own) + 1e-5).all():
@@ -74,11 +74,13 @@ def supplemented(tangent: Tangent) -> Floats:
     return _symmetrized(np.eye(len(ahead)) - tangent.coordinates((ahead - behind) / (2 * step)))
 
 
+def _score_products(tangent: Tangent, problem: MixtureProblem, point: Point) -> Floats:
+    return _symmetrized(tangent.basis @ problem.empirical_information(point)[0] @ tangent.basis.T)
+
+
 def empirical(tangent: Tangent) -> Floats:
     """The sum of the outer products of the rows' scores (RW 6.6)."""
-    return _symmetrized(
-        tangent.basis @ tangent.problem.empirical_information(tangent.point)[0] @ tangent.basis.T
-    )
+    return _score_products(tangent, tangent.problem, tangent.point)
 
 
 def expected(
@@ -86,4 +88,4 @@ def expected(
 ) -> Floats:
     """The empirical information of a sample that stands for all possible ones (RW 2.5.1)."""
     problem, point = problem_on(replace(specification, prior=None), stand_in(model, sample), model)
-    return _symmetrized(tangent.basis @ problem.empirical_information(point)[0] @ tangent.basis.T)
+    return _score_products(tangent, problem, point)

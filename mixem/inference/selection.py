@@ -10,7 +10,7 @@ from mixem._support import checks, text
 from mixem._support.immutable import Immutable
 from mixem._support.types import Array, Floats, Indices
 from mixem._support.warnings import ConvergenceWarning, warn
-from mixem.data.batch import Batch, bounds_of, runs
+from mixem.data.batch import bounds_of, runs
 from mixem.data.groups import Groups, as_groups
 from mixem.families import Family
 from mixem.families.composite.unlike import checked_family
@@ -18,16 +18,20 @@ from mixem.fitting.fit import DEFAULT_FAMILY, as_data
 from mixem.fitting.fits import Fits
 from mixem.fitting.many import fit_groups
 from mixem.fitting.result import Fit
-from mixem.prediction import by_row
-from mixem.solvers.iterate import MAX_ITER
+from mixem.inference.held_out import held_out, usable
 
 CRITERIA = ("bic", "aic", "icl", "held-out")
-_FOLDS = 5
 # With more models than this, each gets a quick fit, and only the leaders the whole search.
 _MOST_SEARCHED = 30
 _QUICK = {"n_init": 8, "tol": 3.0, "max_iter": 10}
 _LEADERS, _MARGIN = 3, 6.0
 _DEFAULT_K = range(1, 10)
+
+
+def _shown(value: object) -> object:
+    if not isinstance(value, float):
+        return value
+    return "" if np.isnan(value) else f"{value:.2f}"
 
 
 class Selection(Immutable):
@@ -51,16 +55,13 @@ class Selection(Immutable):
         order = self.table["score"].argsort(kind="stable")[:rows]
         cells = zip(*(self.table[name][order].tolist() for name in names), strict=True)
         header = [self.criterion if name == "score" else name for name in names]
-        return header, [
-            ["" if v != v else f"{v:.2f}" if isinstance(v, float) else v for v in row]
-            for row in cells
-        ]
+        return header, [[_shown(value) for value in row] for row in cells]
 
     def summary(self, rows: int | None = 20) -> str:
         """The models from the best on, as text."""
         header, cells = self._ranked(rows)
         more = len(self.table["k"]) - len(cells)
-        return text.table(header, cells) + f"\n(and {more:,} more)" * bool(more)
+        return text.table(header, cells) + (f"\n(and {more:,} more)" if more else "")
 
     def __repr__(self) -> str:
         return f"<Selection by {self.criterion} of {len(self.table['k'])} models: {self.best!r}>"
@@ -105,9 +106,8 @@ class Selections(Immutable):
             for fits, places in zip(self._fits, self._places, strict=True)
         ]
         if not self.k[number]:
-            raise ValueError(
-                f"no model can be chosen; the first because {where[0][0][where[0][1]].message}"
-            )
+            fits, place = where[0]
+            raise ValueError(f"no model can be chosen; the first because {fits[place].message}")
         models = [fits._options.specification for fits, _ in where]
         table = {
             "family": np.array([repr(model.family) for model in models]),
@@ -148,47 +148,9 @@ def _some(groups: Groups, sets: Indices) -> Groups:
     return Groups(sample, bounds_of(lengths), groups.keys[sets], "list")
 
 
-def _held_out(fits: Fits, options: dict[str, Any]) -> Floats:
-    """Minus twice the log-likelihood of each row under the model of the folds that lack it."""
-    groups, model = fits._groups, fits._options.specification
-    batch = Batch(groups.sample, fits._options.threads, groups.bounds)
-    weight = groups.sample._weights
-    shares = np.zeros((len(weight), _FOLDS))
-    for first, stop in zip(groups.bounds[:-1], groups.bounds[1:], strict=True):
-        rng, own = np.random.default_rng(fits._options.seed), weight[first:stop]
-        if (own == own.round()).all() and own.max(initial=0) > 1:  # repeated rows go their own ways
-            shares[first:stop] = rng.multinomial(own.astype(np.int64), [1 / _FOLDS] * _FOLDS)
-        else:
-            shares[np.arange(first, stop), rng.permutation(len(own)) % _FOLDS] = own
-    total = np.zeros(len(groups))
-    live = groups.sample._with(
-        weight=None, x=np.where(weight[:, None] > 0, groups.sample.x, np.nan)
-    )
-    for share in shares.T:
-        rest = Groups(
-            groups.sample._with(weight=weight - share), groups.bounds, groups.keys, "list"
-        )
-        trained = fit_groups(rest, model.family, model.k, options, sized=True)
-        sets = np.flatnonzero(
-            (trained._outcome.status <= MAX_ITER) & (fits._outcome.status <= MAX_ITER)
-        )
-        logs = by_row(
-            model.family,
-            fits._layout,
-            batch.holding(live),
-            sets,
-            trained._outcome.theta[sets],
-            "log_density",
-        )
-        part = np.full(len(groups), np.nan)
-        part[sets] = batch.holding(live._with(weight=share.copy())).totals(logs)[sets]
-        total -= 2 * part
-    return total
-
-
 def _scores(fits: Fits, criterion: str, options: dict[str, Any]) -> Floats:
-    values = _held_out(fits, options) if criterion == "held-out" else getattr(fits, criterion)
-    return np.where((fits._outcome.status <= MAX_ITER) & np.isfinite(values), values, np.nan)
+    values = held_out(fits, options) if criterion == "held-out" else getattr(fits, criterion)
+    return np.where(usable(fits) & np.isfinite(values), values, np.nan)
 
 
 def _selected(
@@ -197,9 +159,8 @@ def _selected(
     checks.one_of("criterion", criterion, CRITERIA)
     models = _models(candidates, k)
     if not isinstance(seed := checks.checked_seed(options.get("seed", 0)), int):
-        options["seed"] = int(
-            np.random.default_rng(seed).integers(1 << 63)
-        )  # the same folds for all
+        # One number, so that all models have the same folds.
+        options["seed"] = int(np.random.default_rng(seed).integers(1 << 63))
     if k is _DEFAULT_K and groups.sample.label is not None:
         classes = groups.sample.label.max(initial=0) + 1
         models = [model for model in models if model[1] >= classes] or models
@@ -221,9 +182,8 @@ def _selected(
     places = [np.full(len(groups), -1) for _ in models]
     if quick:
         _search_leaders(groups, fits, scores, places, criterion, options)
-    chosen = np.where(
-        np.isnan(scores).all(axis=1), -1, np.nan_to_num(scores, nan=np.inf).argmin(axis=1)
-    )
+    lowest = np.nan_to_num(scores, nan=np.inf).argmin(axis=1)
+    chosen = np.where(np.isnan(scores).all(axis=1), -1, lowest)
     selections = Selections()
     selections._set(
         criterion=criterion,

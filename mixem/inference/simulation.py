@@ -5,7 +5,6 @@ import numpy as np
 from mixem._support.numerics import special
 from mixem._support.types import Floats, Indices
 from mixem.data.sample import Sample
-from mixem.families import PointMass
 from mixem.families.composite.unlike import Unlike
 from mixem.mixture import Mixture
 
@@ -44,7 +43,7 @@ def drawn_like(model: Mixture, design: Sample, rng: np.random.Generator) -> Samp
 def _quadrature(model: Mixture) -> tuple[Floats, Floats] | None:
     """Nodes and widths over one variable, if it has quantiles and is of one kind throughout."""
     members = list(model.family) if isinstance(model.family, Unlike) else [model.family]
-    if not model.family.discrete and any(m.discrete or isinstance(m, PointMass) for m in members):
+    if not model.family.discrete and any(member.discrete for member in members):
         return None
     try:
         levels = special.ndtr(np.linspace(-7.5, 7.5, 61))

@@ -117,12 +117,8 @@ class Tangent:
         layout, candidates = self.problem.steps.layout, np.ones(self.problem.size, bool)
         for name, shape in layout.shapes.items():
             changes, values = layout.view(public_basis, name), layout.view(self.theta, name)
-            if (
-                len(shape) > 1
-                and shape[-1] == shape[-2]
-                and _symmetric(values)
-                and _symmetric(changes)
-            ):
+            square = len(shape) > 1 and shape[-1] == shape[-2]
+            if square and _symmetric(values) and _symmetric(changes):
                 layout.view(candidates, name)[...] = np.tri(shape[-1], dtype=bool)
         found, spanned = [], np.zeros((0, len(public_basis)))
         for j in np.flatnonzero(candidates):

@@ -11,6 +11,7 @@ from mixem.data.arrays import as_real, per_row
 from mixem.data.batch import Batch, bounds_of, runs
 from mixem.data.sample import as_sample
 from mixem.nonparametric.weights import WeightsFit, fit_weights
+from mixem.prediction import infinite_cell
 
 
 class IntervalDistribution(NamedTuple):
@@ -34,8 +35,8 @@ def interval_distribution(data: Any, **options: Any) -> IntervalDistribution:
         raise ValueError(
             "interval_distribution takes one column, and no fields but weight and upper"
         )
-    if cell := sample._as_exact(-np.inf)._first_cell(np.isinf):
-        raise ValueError(f"x must be finite, but {cell}")
+    if message := infinite_cell(sample):
+        raise ValueError(message)
     rows = arrangement.merged(Batch(sample, 1), None)[0].sample
     low = rows.x[:, 0].astype(float)
     high = np.fmin(low if rows.upper is None else rows.upper, np.inf)
@@ -54,10 +55,10 @@ def interval_distribution(data: Any, **options: Any) -> IntervalDistribution:
         (np.ones(len(columns)), columns, bounds_of(stop - first)), (n, len(places))
     )
     fit = fit_weights(holds, weight=rows.weight, **options)
-    kept = places[fit.weights > 0]
-    return IntervalDistribution(
-        ends[order[kept]], ends[order[kept + 1]], fit.weights[fit.weights > 0], fit
-    )
+    has_mass = fit.weights > 0
+    kept = places[has_mass]
+    low, high = ends[order[kept]], ends[order[kept + 1]]
+    return IntervalDistribution(low, high, fit.weights[has_mass], fit)
 
 
 class EmissionRates(NamedTuple):
@@ -83,6 +84,5 @@ def emission_rates(system: Any, counts: ArrayLike, **options: Any) -> EmissionRa
     per_detection = np.divide(1, sensitivity, out=np.zeros_like(sensitivity), where=sensitivity > 0)
     # Given their total, the counts are a sample from a mixture of the pixels.
     fit = fit_weights(matrix.multiply(per_detection), weight=seen, **options)
-    return EmissionRates(
-        np.where(sensitivity > 0, fit.weights * seen.sum() * per_detection, np.nan), fit
-    )
+    rates = np.where(sensitivity > 0, fit.weights * seen.sum() * per_detection, np.nan)
+    return EmissionRates(rates, fit)

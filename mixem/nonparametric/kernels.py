@@ -9,6 +9,7 @@ import numpy as np
 
 from mixem._support.numerics import special
 from mixem._support.types import Floats, Indices
+from mixem.families.special import log_choose
 
 _CELLS_AT_ONCE = 1 << 16
 MOST_POINTS = 20_000
@@ -148,12 +149,11 @@ class BinomialKernel(Kernel):
     name, ends = "p", (0.0, np.pi / 2)
 
     def _base(self, x: Floats, size: Floats) -> Any:
-        return -special.betaln(x + 1, size - x + 1) - np.log(size + 1)
+        return log_choose(size, x)
 
     def _varying(self, x: Floats, size: Floats, t: Floats) -> Any:
-        return _times_log(x, self.parameter(t)) + _times_log(
-            size - x, self.parameter(np.pi / 2 - t)
-        )
+        success, failure = self.parameter(t), self.parameter(np.pi / 2 - t)
+        return _times_log(x, success) + _times_log(size - x, failure)
 
     def _slopes(self, x: Floats, size: Floats, t: Floats) -> tuple[Any, Any]:
         sine, cosine, failures = np.sin(t), np.cos(t), size - x

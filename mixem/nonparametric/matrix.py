@@ -27,11 +27,12 @@ class Likelihood:
         self.sparse, self.logs = hasattr(matrix, "tocsr"), logs
         if self.sparse:
             self.matrix, self.columns = _canonical(matrix, logs), None
-            kinds = {"data": float, "indices": np.int32, "indptr": np.int64}
-            arrays = [
-                np.ascontiguousarray(getattr(self.matrix, n), kind) for n, kind in kinds.items()
-            ]
-            stored: Any = (*arrays, self.matrix.shape[1])
+            stored: Any = (
+                np.ascontiguousarray(self.matrix.data, float),
+                np.ascontiguousarray(self.matrix.indices, np.int32),
+                np.ascontiguousarray(self.matrix.indptr, np.int64),
+                self.matrix.shape[1],
+            )
         else:
             self.matrix, self.columns, _, flat = as_numbers(matrix, "likelihood")
             if flat:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mixem._kernels.quadratic import nonnegative_step
-from mixem._support.types import Floats, Indices
+from mixem._support.types import Floats, Indices, Mask
 from mixem.nonparametric.matrix import Likelihood, Look
 
 MOST_CHOSEN = 3000
@@ -28,19 +28,23 @@ def em_update(look: Look, total: float) -> Floats:
     return update
 
 
+def local_maxima(values: Floats) -> Mask:
+    """Of a plateau, only its first place."""
+    padded = np.concatenate([[-np.inf], values, [-np.inf]])
+    return (values > padded[:-2]) & (values >= padded[2:])
+
+
 def _working_set(look: Look, order: Indices, known: Indices) -> Indices:
     """Of the `known` columns those with weight, and the peaks of the gradient along the order."""
     gradient, m = look.gradient, len(order)
     if m <= _SPREAD:
         return np.arange(m)
-    along = np.concatenate([[-np.inf], gradient[order], [-np.inf]])
-    peaks = np.flatnonzero(
-        (along[1:-1] > 0) & (along[1:-1] > along[:-2]) & (along[1:-1] >= along[2:])
-    )
+    along = gradient[order]
+    peaks = np.flatnonzero((along > 0) & local_maxima(along))
     chosen = np.zeros(m, bool)
     chosen[known[look.weights[known] > 0]] = True
     room = max(2 * _SPREAD, int(chosen.sum()))
-    peaks = peaks[np.argsort(-along[1:-1][peaks], kind="stable")[:room]]
+    peaks = peaks[np.argsort(-along[peaks], kind="stable")[:room]]
     # A peak mostly lies between the optimum's columns, so its neighbours are likely to be wanted.
     peaks = (peaks + np.array([[-1], [0], [1]])).clip(0, m - 1)
     steepest = np.argpartition(-gradient, _STEEPEST)[:_STEEPEST]
@@ -114,9 +118,8 @@ def newton_steps(
         weights = _proposal(look, chosen, total, tol, from_zero=not len(known))
         trial = likelihood.look(weights)
         least = float((trial.density / look.density).min())
-        if least < _LEAST_RATIO or trial.log_likelihood < look.log_likelihood - likelihood.rounding(
-            look
-        ):
+        lost = trial.log_likelihood < look.log_likelihood - likelihood.rounding(look)
+        if least < _LEAST_RATIO or lost:
             longest = (1 - _LEAST_RATIO) / max(1 - least, 1 - _LEAST_RATIO)
             length = likelihood.best_length(look, trial.density, longest)
             trial = likelihood.look(look.weights + length * (weights - look.weights))

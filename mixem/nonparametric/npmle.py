@@ -86,9 +86,8 @@ def _fitted(
         found = _refined(refiner, support.mixing(kernel, at.points, at.weights))
     else:
         gap = gap_of(support.gradient(kernel, at, points), kernel.total)
-        found = Solution(
-            at, values[points.searchsorted(at.points)], True, gap, [at.log_likelihood], 1
-        )
+        values = values[points.searchsorted(at.points)]
+        found = Solution(at, values, on_grid=True, gap=gap, trace=[at.log_likelihood], passes=1)
     return NonparametricFit._from(sample, family, known, kernel, found, tol)
 
 
@@ -111,4 +110,5 @@ def _refined(refiner: support.Refiner, start: support.Mixing) -> Solution:
     rounds = list(refiner.rounds(start, _ROUNDS))
     at, gap = rounds[-1]
     trace = [mixing.log_likelihood for mixing, _ in rounds]
-    return Solution(at, refiner.kernel.parameter(at.points), False, gap, trace, refiner.passes)
+    values = refiner.kernel.parameter(at.points)
+    return Solution(at, values, on_grid=False, gap=gap, trace=trace, passes=refiner.passes)

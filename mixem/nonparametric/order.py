@@ -37,9 +37,8 @@ def _chain(distance: Floats) -> Indices:
         among = distance[np.ix_(ends, ends)]
         count = min(_NEIGHBOURS, len(ends))
         nearest = among.argpartition(count - 1, axis=1)[:, :count]
-        for flat in (
-            np.take_along_axis(among, nearest, 1).argsort(axis=None, kind="stable").tolist()
-        ):
+        lengths = np.take_along_axis(among, nearest, 1)
+        for flat in lengths.argsort(axis=None, kind="stable").tolist():
             a, b = ends[flat // count], ends[nearest.flat[flat]]
             if len(links[a]) < 2 and len(links[b]) < 2 and b not in (a, other_end[a]):
                 links[a].append(b)

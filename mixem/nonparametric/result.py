@@ -53,7 +53,7 @@ class NonparametricFit(Fit):
         tol: float,
     ) -> Self:
         at, k = found.mixing, len(found.values)
-        params, held = {kernel.name: found.values}, [kernel.name] * found.on_grid
+        params, held = {kernel.name: found.values}, [kernel.name] if found.on_grid else []
         varies = isinstance(family, Normal) and bool(np.ptp(kernel.size))
         if isinstance(family, Normal):
             variance = (

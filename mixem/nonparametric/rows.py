@@ -25,7 +25,7 @@ _START_CELLS = 4_000_000  # of the grid's matrix, where its solution is only a s
 
 
 def _sizes(sample: Sample, family: Family, known: dict[str, Any]) -> Floats:
-    wanted = ["covariance"] * isinstance(family, Normal)
+    wanted = ["covariance"] if isinstance(family, Normal) else []
     if list(known) != wanted:
         need = "needs covariance=, the known variance," if wanted else "takes no known parameters,"
         raise TypeError(f"npmle of {family!r} {need} but got {', '.join(known) or 'none'}")
@@ -33,11 +33,8 @@ def _sizes(sample: Sample, family: Family, known: dict[str, Any]) -> Floats:
         sizes = family._sizes(sample)
         return np.ones(len(sample)) * (1 if sizes is None else sizes[:, 0])
     given = as_finite(known["covariance"], "covariance")
-    variance = (
-        np.full(len(sample), given)
-        if given.ndim == 0
-        else per_row(given, "covariance", len(sample))
-    )
+    n = len(sample)
+    variance = per_row(given, "covariance", n) if given.ndim else np.full(n, given)
     if not (valid := (variance > 1e-120) & (variance < 1e120)).all():
         where = f"row {valid.argmin()}" if given.ndim else "it"
         raise ValueError(
@@ -58,14 +55,11 @@ def kernel_of(
     if others := [name for name in sample._given if name not in ("weight", "trials", "exposure")]:
         raise ValueError(f"npmle does not take a sample with {others[0]}")
     family._check_fields(sample)
-    demands = [
-        (np.isinf(sample.x), "x must be finite"),
-        *(f[:2] for f in faults_of(family, sample)),
-    ]
+    demands = [(np.isinf(sample.x), "x must be finite")]
+    demands += [(fault.cells, fault.demand) for fault in faults_of(family, sample)]
     if to_fit and isinstance(family, Exponential):
-        demands.append(
-            (sample.x == 0, "an exponential likelihood has no bound unless x is positive")
-        )
+        unbounded = "an exponential likelihood has no bound unless x is positive"
+        demands.append((sample.x == 0, unbounded))
     for cells, demand in demands:
         if cell := sample._first_cell(cells):
             raise ValueError(f"{demand}, but {cell}")

@@ -12,6 +12,7 @@ import numpy as np
 from mixem._support.types import Floats
 from mixem.nonparametric.kernels import POINTS_PER_WIDTH, Kernel
 from mixem.nonparametric.matrix import Likelihood
+from mixem.nonparametric.newton import local_maxima
 from mixem.nonparametric.weights import gap_of, solve_weights
 
 _NEWTON_STEPS = 40
@@ -139,9 +140,8 @@ class Refiner:
 
     def peaks(self, at: Mixing) -> tuple[Floats, Floats]:
         """The places and heights of the gradient function's local maxima."""
-        kernel, heights = self.kernel, gradient(self.kernel, at, self.grid)
-        padded = np.concatenate([[-np.inf], heights, [-np.inf]])
-        tops = (heights > padded[:-2]) & (heights >= padded[2:])
+        kernel = self.kernel
+        tops = local_maxima(gradient(kernel, at, self.grid))
         # A point that ought to split has a peak on either side, nearer than the grid can see.
         near = np.concatenate([at.points, self.grid[[0, -1]][tops[[0, -1]]]])
         beside = near + np.array([[-0.4], [0.4]]) * self.spacing(near)
@@ -152,20 +152,15 @@ class Refiner:
             here, sums = points[going], np.zeros((3, len(going)))
             for rows, ratio in ratios(kernel, at, here):
                 first, second = kernel.derivatives(rows, here)
-                sums += [
-                    kernel.weight[rows, 0] @ terms
-                    for terms in (ratio, ratio * first, ratio * second)
-                ]
-            height, slope, bend = sums
-            higher = height - kernel.total > heights[going]
-            best[going[higher]], heights[going[higher]] = (
-                here[higher],
-                height[higher] - kernel.total,
-            )
+                terms = (ratio, ratio * first, ratio * second)
+                sums += [kernel.weight[rows, 0] @ term for term in terms]
+            height, slope, bend = sums[0] - kernel.total, sums[1], sums[2]
+            higher = height > heights[going]
+            best[going[higher]], heights[going[higher]] = here[higher], height[higher]
             step = slope / np.maximum(-bend, np.abs(slope) / (0.6 * self.spacing(here)) + 1e-300)
             points[going] = self.inside(here + step)
             rise = slope * (points[going] - here)
-            going = going[rise > 1e-3 * np.maximum(np.abs(height - kernel.total), self.tol)]
+            going = going[rise > 1e-3 * np.maximum(np.abs(height), self.tol)]
             self.passes += 1
             if not len(going):
                 break

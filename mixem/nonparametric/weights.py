@@ -118,12 +118,8 @@ def fit_weights(
     matrix = Likelihood(likelihood, weight, bool(log), checks.thread_request(threads))
     fit = solve_weights(matrix, init, method, tol * matrix.unit, max_iter, eliminate)
     if not fit.converged:
-        cycles = len(fit.trace) - 1
-        why = (
-            f"after max_iter={max_iter} cycles"
-            if cycles == max_iter
-            else "and rounding holds it there"
-        )
+        ran_out = len(fit.trace) - 1 == max_iter
+        why = f"after max_iter={max_iter} cycles" if ran_out else "and rounding holds it there"
         warn(f"the gap is {fit.gap:.3g}, above tol={tol:g}, {why}", ConvergenceWarning)
     return fit
 
@@ -147,12 +143,8 @@ def solve_weights(
         if method in _SCHEMES:
             runs = _cycles(matrix, look, order, _SCHEMES[method], tol, max_iter, eliminate)
         else:
-            runs = _until_done(
-                matrix,
-                newton_steps(matrix, look, order, tol, mixed=method == "auto"),
-                tol,
-                max_iter,
-            )
+            steps = newton_steps(matrix, look, order, tol, mixed=method == "auto")
+            runs = _until_done(matrix, steps, tol, max_iter)
         for look, values in runs:  # noqa: B007
             traces.append(values)
     trace, gap = np.concatenate(traces) + matrix.log_scale, gap_of(look.gradient, matrix.total)

@@ -53,11 +53,10 @@ class Composite(Family):
         return self._with(_members=tuple(sized))
 
     def _defaults(self, k: int) -> Params:
-        return {
-            part.names[name]: values
-            for part in self._parts(k)
-            for name, values in part.family._defaults(len(part.components)).items()
-        }
+        defaults: Params = {}
+        for part in self._parts(k):
+            defaults |= part.renamed(part.family._defaults(len(part.components)))
+        return defaults
 
     def _checked_parts(
         self, k: int, params: Params, columns: Columns
@@ -71,7 +70,7 @@ class Composite(Family):
             member, d, own = part.family._checked(len(part.components), part.params(params), names)
             members.append(member)
             widths.append(d)
-            arrays |= {part.names[name]: values for name, values in own.items()}
+            arrays |= part.renamed(own)
         return self._with(_members=tuple(members)), widths, arrays
 
     def _layout(self, k: int, d: int) -> Layout:
@@ -80,17 +79,17 @@ class Composite(Family):
             layout = part.layout(d)
             for own, name in part.names.items():
                 shapes[name] = layout.shapes[own]
-                shared += [name] * (own in layout.shared)
+                if own in layout.shared:
+                    shared.append(name)
                 if len(part.components) < k:
                     owners[name] = part.components
         return Layout(k, shapes, shared, owners)
 
     def _free_entries(self, d: int) -> dict[str, Entries]:
-        return {
-            part.names[name]: entries
-            for part in self._parts(1)
-            for name, entries in part.family._free_entries(part.width(d)).items()
-        }
+        entries: dict[str, Entries] = {}
+        for part in self._parts(1):
+            entries |= part.renamed(part.family._free_entries(part.width(d)))
+        return entries
 
     def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
         rows: Params = {}
@@ -121,13 +120,11 @@ class Composite(Family):
         return sample._with(trials=totals[0].family._conditions(totals[0].sample(sample)).trials)
 
     def _turned_to(self, params: Params, reference: Params) -> Params:
-        return {
-            part.names[name]: values
-            for part in self._parts(1)
-            for name, values in part.family._turned_to(
-                part.params(params), part.params(reference)
-            ).items()
-        }
+        turned: Params = {}
+        for part in self._parts(1):
+            own = part.family._turned_to(part.params(params), part.params(reference))
+            turned |= part.renamed(own)
+        return turned
 
     def _row_work(self, d: int) -> float:
         return 200 + sum(part.family._row_work(part.width(d)) for part in self._parts(1))

@@ -13,20 +13,15 @@ from mixem.data.arrays import Columns, column_name
 from mixem.data.sample import Sample
 from mixem.families.base import Family, Fault, single_family
 from mixem.families.composite.base import Composite
-from mixem.families.composite.parts import Part, Slot, distinct_names
+from mixem.families.composite.parts import Part, distinct_names
 from mixem.families.composite.unlike import Unlike
 from mixem.families.layout import Layout
 
 
 def _labels(columns: Any) -> list[int | str]:
-    given = (
-        list(columns)
-        if isinstance(columns, Iterable) and not isinstance(columns, str)
-        else [columns]
-    )
-    if not given or not all(
-        isinstance(c, str | Integral) and not isinstance(c, bool) for c in given
-    ):
+    several = isinstance(columns, Iterable) and not isinstance(columns, str)
+    given = list(columns) if several else [columns]
+    if not given or any(isinstance(c, bool) or not isinstance(c, str | Integral) for c in given):
         raise TypeError(f"a part's columns must be names or numbers, not {columns!r:.60}")
     return [c if isinstance(c, str) else int(c) for c in given]
 
@@ -59,9 +54,9 @@ class Independent(Composite):
             raise ValueError(f"column {repeated[0]!r} is in more than one part of Independent")
         self._set(_labels=labels, _takes=self._takes - {"upper", "window"})
         names = tuple(label for label in flat if isinstance(label, str))
-        self._set(
-            _column_names=names or None, _positions=self._found(names or None, len(flat), False)
-        )
+        # Until a table says otherwise, named columns come in the order that they were given in.
+        positions = self._found(names, len(flat)) if names else labels
+        self._set(_column_names=names or None, _positions=positions)
 
     @property
     def parts(self) -> list[tuple[list[int | str], Family]]:
@@ -72,16 +67,13 @@ class Independent(Composite):
     def _settings(self) -> dict[str, Any]:
         return {"parts": self.parts}
 
-    def _found(self, columns: Columns, d: int, complete: bool = True) -> list[list[int]]:
+    def _found(self, columns: Columns, d: int) -> list[list[int]]:
         """The parts' positions among so many columns."""
         named = isinstance(self._labels[0][0], str)
         if named and columns is None:
             raise ValueError("Independent names its columns, so x must be a table that has names")
-        known: dict[int | str, int] = dict(
-            zip(columns if named and columns else range(d), range(d), strict=True)
-        )
-        if not complete and not named:
-            return [[int(label) for label in own] for own in self._labels]
+        present: Iterable[int | str] = columns if named and columns else range(d)
+        known = dict(zip(present, range(d), strict=True))
         wanted = [label for own in self._labels for label in own]
         if absent := [repr(label) for label in wanted if label not in known]:
             raise ValueError(f"Independent has {listing('column', absent)}, which x has not")
@@ -117,8 +109,7 @@ class Independent(Composite):
 
     def _order(self, layout: Layout, theta: Floats) -> Indices:
         part = max(self._parts(layout.k), key=lambda part: bool(part.names))
-        own = Layout(layout.k, {own: layout.shapes[name] for own, name in part.names.items()})
-        return part.family._order(own, Slot(part, layout).take(theta))
+        return part.order(layout, theta)
 
     def _faults(self, sample: Sample) -> list[Fault]:
         faults = []
@@ -139,10 +130,9 @@ class Independent(Composite):
     def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
         expected = np.zeros(sample.x.shape)
         for part in self._parts(1):
-            if np.isnan((own := part.sample(sample)).x).any():
-                expected[:, part.columns] = part.family._imputed(
-                    part.params(params), own, posterior
-                )
+            own, values = part.sample(sample), part.params(params)
+            if np.isnan(own.x).any():
+                expected[:, part.columns] = part.family._imputed(values, own, posterior)
         return expected
 
     def _draw(
@@ -150,9 +140,8 @@ class Independent(Composite):
     ) -> Floats:
         x = np.empty(sample.x.shape)
         for part in self._parts(1):
-            x[:, part.columns] = part.family._draw(
-                part.params(params), labels, part.conditions(sample), rng
-            )
+            conditions = part.conditions(sample)
+            x[:, part.columns] = part.family._draw(part.params(params), labels, conditions, rng)
         return x
 
     def _distribution(self, params: Params) -> Any:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from mixem.families.layout import Layout
 
 # Fields that go only to the parts that take them.
 CONDITIONS = ("trials", "exposure", "covariates")
+
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,16 @@ class Part:
 
     def params(self, whole: Params) -> Params:
         return {own: whole[name] for own, name in self.names.items()}
+
+    def renamed(self, own: dict[str, _Value]) -> dict[str, _Value]:
+        """Under the whole model's names."""
+        return {self.names[name]: value for name, value in own.items()}
+
+    def order(self, whole: Layout, theta: Floats) -> Indices:
+        """Of its own components, by location."""
+        shapes = {own: whole.shapes[name] for own, name in self.names.items()}
+        layout = Layout(len(self.components), shapes)
+        return self.family._order(layout, Slot(self, whole).take(theta))
 
     def fixed(self, whole: dict[str, Mask]) -> dict[str, Mask]:
         masks = {o: whole[name][self.components] for o, name in self.names.items() if name in whole}

@@ -13,7 +13,7 @@ from mixem.families.composite.parts import Part, Slot
 from mixem.families.steps import FLAT, Binding, State, Step, Steps
 
 
-class _Own(NamedTuple):
+class _PartState(NamedTuple):
     theta: Floats
     update: Floats
     counts: Floats
@@ -65,15 +65,11 @@ class CompositeSteps(Steps):
         return zip(self.parts, self.density.slots, self.members, strict=True)
 
     def _states(self, at: State) -> Iterator[tuple[Slot, Steps, State]]:
-        for (_, slot, steps), (first, stop) in zip(
-            self._each(), pairwise(self.memo_edges), strict=True
-        ):
+        places = pairwise(self.memo_edges)
+        for (_, slot, steps), (first, stop) in zip(self._each(), places, strict=True):
             counts, memo = at.memo[:, first : first + slot.k], at.memo[:, first + slot.k : stop]
-            yield (
-                slot,
-                steps,
-                _Own(slot.take(at.theta), slot.take(at.update), counts.copy(), memo.copy()),
-            )
+            own = _PartState(slot.take(at.theta), slot.take(at.update), counts.copy(), memo.copy())
+            yield slot, steps, own
 
     def guess(self, sets: Indices) -> Params:
         params: Params = {}

@@ -10,7 +10,7 @@ from mixem.data.arrays import Columns
 from mixem.data.sample import Sample
 from mixem.families.base import Family, Fault, Stacked, single_family
 from mixem.families.composite.base import Composite
-from mixem.families.composite.parts import Part, Slot, distinct_names
+from mixem.families.composite.parts import Part, distinct_names
 from mixem.families.layout import Layout
 
 
@@ -26,7 +26,8 @@ class Unlike(Composite):
             is_ours = type(family).__module__ == "mixem"
             others = alike.setdefault(repr(family) if is_ours else "", [])
             firsts[c] = next((other for other in others if families[other] == family), c)
-            others += [c] * int(firsts[c] == c)
+            if firsts[c] == c:
+                others.append(c)
         tags = np.unique(firsts).tolist()
         members = [families[tag] for tag in tags]
         self._adopt(members, distinct_names(members, tags))
@@ -70,11 +71,7 @@ class Unlike(Composite):
     def _order(self, layout: Layout, theta: Floats) -> Indices:
         order = np.empty((len(theta), layout.k), np.intp)
         for part in self._parts(layout.k):
-            shapes = {own: layout.shapes[name] for own, name in part.names.items()}
-            own = part.family._order(
-                Layout(len(part.components), shapes), Slot(part, layout).take(theta)
-            )
-            order[:, part.components] = part.components[own]
+            order[:, part.components] = part.components[part.order(layout, theta)]
         return order
 
     def _components(self, layout: Layout, params: Params) -> list[Params]:
@@ -125,9 +122,8 @@ class Unlike(Composite):
         for part in self._parts(1):
             rows = np.flatnonzero(np.isin(labels, part.components))
             own = part.components.searchsorted(labels[rows])
-            x[rows] = part.family._draw(
-                part.params(params), own, part.conditions(sample._rows(rows)), rng
-            )
+            conditions = part.conditions(sample._rows(rows))
+            x[rows] = part.family._draw(part.params(params), own, conditions, rng)
         return x
 
     def _distribution(self, params: Params) -> Any:
@@ -137,10 +133,10 @@ class Unlike(Composite):
 
 def checked_family(family: object) -> tuple[Family, int | None]:
     """With the number of components, if a list sets it."""
-    if not isinstance(family, Unlike | list | tuple):
-        return single_family(family), None
     if isinstance(family, Unlike):
         return family, len(family)
+    if not isinstance(family, list | tuple):
+        return single_family(family), None
     members = [single_family(member) for member in family]
     if not members or any(isinstance(member, Unlike) for member in members):
         raise ValueError("a list of families needs one family for each component")

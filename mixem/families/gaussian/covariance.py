@@ -31,7 +31,7 @@ class Structure:
     @property
     def imposed(self) -> bool:
         """Whether its storage alone does not keep it."""
-        return self.name == self.code != "VVV"
+        return self.name == self.code and self.code != "VVV"
 
     @property
     def aligned(self) -> bool:
@@ -47,8 +47,16 @@ class Structure:
         return (() if self.tied else (k,)) + (d,) * self.column_axes
 
     def free_entries(self, d: int) -> Entries:
-        sizes = list(zip(self.code, (1, d - 1, d * (d - 1) // 2), strict=True))
-        return Entries(*(sum(size for is_, size in sizes if is_ == kind) for kind in "VE"))
+        sizes = (1, d - 1, d * (d - 1) // 2)  # of the volume, the shape and the orientation
+
+        def total(letter: str) -> int:
+            return sum(size for own, size in zip(self.code, sizes, strict=True) if own == letter)
+
+        return Entries(own=total("V"), common=total("E"))
+
+    def square(self, vectors: Floats) -> Floats:
+        """Their outer products, or only the diagonals if it has no matrices."""
+        return outer(vectors) if self.matrices else vectors * vectors
 
     def of_variances(self, variances: Floats) -> Floats:
         """From (models, d), the same covariance for every component."""
@@ -101,9 +109,8 @@ class Structure:
             impose(self.code, d, theta[None], theta[None].copy(), np.ones((1, k)), 1)
             spread = np.sqrt(covariance.diagonal(axis1=-2, axis2=-1))
             # Loose, since the volume of a collapsed matrix is known to few digits.
-            if not (
-                abs(theta[k + k * d :].reshape(shape) - covariance) < 1e-3 * outer(spread)
-            ).all():
+            change = theta[k + k * d :].reshape(shape) - covariance
+            if not (abs(change) < 1e-3 * outer(spread)).all():
                 raise ValueError(f"covariance does not have the structure {self.name!r}")
         if max_ratio is not None:
             values = np.linalg.eigvalsh(covariance) if self.matrices else covariance
@@ -121,7 +128,7 @@ class Structure:
         """
         models = len(covariance)
         if self.tied:
-            covariance, counts = covariance[:, None], counts[:, :1] * 0 + 1
+            covariance, counts = covariance[:, None], np.ones((models, 1))
         usable = np.isfinite(covariance.reshape(models, -1).sum(axis=1))
         if self.matrices:
             values, vectors = np.linalg.eigh(np.where(usable[:, None, None, None], covariance, 0))

@@ -105,9 +105,7 @@ class NormalDensity(AboutCenters):
         products = outer(sums / np.sqrt(np.maximum(thin[..., :1], 1e-300)))
         full[..., front:] = products.reshape(*offset.shape, -1)
         full[..., :front], full[..., front :: self.d + 1] = thin[..., :front], thin[..., front:]
-        widened = as_results(full)
-        widened[:, 0] = results[:, 0]
-        return widened
+        return as_results(full, results[:, 0])
 
     def interval(self, theta: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         return self.normal_interval(theta, low, high, high - low)

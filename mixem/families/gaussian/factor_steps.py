@@ -66,15 +66,11 @@ class FactorDensity(CompiledDensity):
         valid, params = self.sound_params(theta)
         mean, loadings, noise = params.values()
         slopes, _, log_determinant = regression_on_rows(loadings, noise)
-        offset = (
-            log_weights(theta, self.k, valid) - (log_determinant + self.d * np.log(2 * np.pi)) / 2
-        )
+        log_normalizer = (log_determinant + self.d * np.log(2 * np.pi)) / 2
+        offset = log_weights(theta, self.k, valid) - log_normalizer
         flat = [part.reshape(len(theta), self.k, -1) for part in (noise**-0.5, slopes, loadings)]
-        return [
-            offset,
-            mean.reshape(len(theta), -1),
-            np.concatenate(flat, 2).reshape(len(theta), -1),
-        ]
+        factor = np.concatenate(flat, axis=2)
+        return [offset, mean.reshape(len(theta), -1), factor.reshape(len(theta), -1)]
 
     def run(
         self, rows: Batch, sets: Indices, model: Model, statistics: bool, options: dict[str, Any]
@@ -98,10 +94,10 @@ class FactorDensity(CompiledDensity):
         slopes, loadings = slopes.reshape(count, k, q, d), loadings.reshape(count, k, d, q)
         covariance = loadings @ _transposed(loadings) + np.eye(d) / scales[..., None] ** 2
         params = {"mean": mean.reshape(count, k, d), "covariance": covariance}
-        own, *rest = normal.prepare(
-            normal.layout.join(np.ones((count, k)), params), sets, given=True
-        )
-        results = normal.run(rows, sets, [offset + 0 * own, *rest], statistics, options)
+        theta = normal.layout.join(np.ones((count, k)), params)
+        own, *rest = normal.prepare(theta, sets, given=True)
+        offset = offset + 0 * own  # NaN where the matrix could not be factorized
+        results = normal.run(rows, sets, [offset, *rest], statistics, options)
         if not statistics:
             return results
         moments = results[:, 1:].reshape(count, k, -1)
@@ -122,12 +118,9 @@ class FactorSteps(Steps):
     flatness = FLAT  # EM crawls towards zero noise
 
     def __init__(self, binding: Binding) -> None:
-        survey, k = binding.survey, binding.layout.k
+        survey = binding.survey
         super().__init__(binding, FactorDensity(binding.layout, survey.batch.d))
-        self.free = {
-            name: ~binding.fixed.get(name, np.zeros(k, bool))[:, None]
-            for name in ("mean", "loadings", "noise")
-        }
+        self.free = {name: binding.free(name)[:, None] for name in ("mean", "loadings", "noise")}
         diagonal = NormalBatch(1, self.batch.d, "diag", 1)
         self.lowest = diagonal.floors(survey.mean, survey.variance, None)[:, :1]
         self.forced_collapse = (survey.scale == 0).sum(axis=1)
@@ -146,9 +139,8 @@ class FactorSteps(Steps):
     ) -> Step:
         k, d, q, count = self.layout.k, self.batch.d, self.density.q, len(sets)
         mean, loadings, noise = self.density.sound_params(theta)[1].values()
-        parts = [
-            part.reshape(count, k, -1) for part in np.split(results[:, 1:], [k + 2 * k * d], 1)
-        ]
+        halves = np.split(results[:, 1:], [k + 2 * k * d], axis=1)
+        parts = [half.reshape(count, k, -1) for half in halves]
         counts = parts[0][..., 0].copy()
         live = (counts > NO_COUNT) & every(np.isfinite(results))[:, None]
         squares, extras = (np.where(live[..., None], p / counts[..., None], 0) for p in parts)
@@ -220,9 +212,8 @@ class FactorSteps(Steps):
 
     def constrain(self, theta: Floats, counts: Floats, near: Floats) -> None:
         _, loadings, before = self.layout.params(near).values()
-        least = np.minimum(
-            np.maximum(before / 10, _NOISE_FLOOR * (loadings**2).sum(axis=3)), before
-        )
+        floor = _NOISE_FLOOR * (loadings**2).sum(axis=3)
+        least = np.minimum(np.maximum(before / 10, floor), before)
         noise = self.layout.view(theta, "noise")
         np.maximum(noise, least, out=noise)
 

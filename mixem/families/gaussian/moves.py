@@ -25,9 +25,6 @@ class NormalMoves(Moves):
     def _variances(self, theta: Floats) -> Floats:
         return self.structure.variances(self.layout.view(theta, "covariance"), self.k, self.d)
 
-    def _square(self, vectors: Floats) -> Floats:
-        return outer(vectors) if self.structure.matrices else vectors * vectors
-
     def _times(self, factor: Floats, covariance: Floats) -> Floats:
         return factor.reshape(factor.shape + (1,) * (covariance.ndim - factor.ndim)) * covariance
 
@@ -46,7 +43,7 @@ class NormalMoves(Moves):
         covariance = (
             self._times(1 - share, one[2])
             + self._times(share, other[2])
-            + self._times(share * (1 - share), self._square(gap))
+            + self._times(share * (1 - share), self.structure.square(gap))
         )
         return weight, one[1] + share[..., None] * gap, covariance
 
@@ -92,7 +89,7 @@ class NormalMoves(Moves):
         else:
             widest = (covariance / unit**2).argmax(axis=1)
             axis = np.sqrt(covariance) * (np.arange(self.d) == widest[:, None])
-        narrower = covariance - self._square(_SPLIT * axis)
+        narrower = covariance - self.structure.square(_SPLIT * axis)
         self._put(theta, source, weight / 2, mean - _SPLIT * axis, narrower)
         self._put(theta, new, weight / 2, mean + _SPLIT * axis, narrower)
 

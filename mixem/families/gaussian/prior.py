@@ -5,7 +5,7 @@ import numpy as np
 from mixem._support import checks
 from mixem._support.types import Floats, Indices, Params
 from mixem.data.survey import Survey
-from mixem.families.gaussian.covariance import STRUCTURES, Structure, outer
+from mixem.families.gaussian.covariance import STRUCTURES, Structure
 
 _SETTINGS = ("mean", "shrinkage", "df", "scale")
 
@@ -57,8 +57,7 @@ class NormalPrior:
 
     def _scatter(self, sets: Indices, centers: Floats) -> tuple[Floats, Floats]:
         away = self.mean[sets, None] - centers
-        squares = outer(away) if self.structure.matrices else away * away
-        return away, self.scale[sets, None] + self.shrinkage * squares
+        return away, self.scale[sets, None] + self.shrinkage * self.structure.square(away)
 
     def add_statistics(self, sets: Indices, centers: Floats, results: Floats) -> None:
         statistics = results[:, 1:].reshape(len(sets), self.k, -1)

@@ -65,12 +65,10 @@ class Regression(Family):
         return {"coef": Entries(self._slopes + self.intercept), "variance": Entries(1)}
 
     def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
-        terms = ["intercept"] * self.intercept + [
-            *(self._covariate_names or map(str, range(self._slopes)))
-        ]
-        return described(
-            {"coef": params["coef"], "sd": np.sqrt(params["variance"])}, [*map(Heading, terms)]
-        )
+        covariates = self._covariate_names or [str(j) for j in range(self._slopes)]
+        terms = ["intercept", *covariates] if self.intercept else covariates
+        shown = {"coef": params["coef"], "sd": np.sqrt(params["variance"])}
+        return described(shown, [Heading(term) for term in terms])
 
     def _points(self, sample: Sample) -> Array:
         return np.hstack([_covariates(sample), sample.x])

@@ -82,22 +82,18 @@ class RegressionSteps(Steps):
     start_steps = 2
 
     def __init__(self, binding: Binding, intercept: bool) -> None:
-        survey, k = binding.survey, binding.layout.k
+        survey = binding.survey
         super().__init__(binding, RegressionDensity(binding.layout, intercept))
         self.intercept, self.terms = intercept, self.layout.shapes["coef"][1]
         self.anchors = self.density.anchors = survey.mean[:, :-1] * intercept
-        self.free_coef, self.free_variance = (
-            ~binding.fixed.get(name, np.zeros(k, bool)) for name in ("coef", "variance")
-        )
-        mean, variance = (
-            np.ascontiguousarray(part[:, -1:]) for part in (survey.mean, survey.variance)
-        )
+        self.free_coef, self.free_variance = binding.free("coef"), binding.free("variance")
+        mean, variance = survey.mean[:, -1:].copy(), survey.variance[:, -1:].copy()
         self.lowest = NormalBatch(1, 1, "diag", 1).floors(mean, variance, None)[:, 0]
         center = np.hstack([self.anchors, survey.mean[:, -1:]])
         with np.errstate(all="ignore"):
-            self.forced_collapse = _inverse(self._gram(self.points.moments("products", center))[0])[
-                1
-            ][:, 0]
+            gram, _, _ = self._gram(self.points.moments("products", center))
+            _, unspanned = _inverse(gram)
+        self.forced_collapse = unspanned[:, 0]
 
     def _gram(self, results: Floats) -> tuple[Floats, Floats, Floats]:
         """The products of the terms, of the terms with the rows, and of the rows."""
@@ -164,9 +160,8 @@ class RegressionSteps(Steps):
 
     def units(self, at: State) -> Floats:
         variance = self.layout.view(at.theta, "variance")
-        spread = (
-            self._recalled(at)[0].diagonal(axis1=2, axis2=3) * (variance * at.counts)[..., None]
-        )
+        inverse, _ = self._recalled(at)
+        spread = inverse.diagonal(axis1=2, axis2=3) * (variance * at.counts)[..., None]
         params = {"coef": np.sqrt(spread), "variance": variance}
         return self.layout.join(at.theta[:, : self.layout.k], params)
 

@@ -192,7 +192,7 @@ class NormalSteps(Steps):
         theta = at.theta
         covariance = self.layout.view(theta, "covariance")
         deviation = np.sqrt(self.structure.variances(covariance, self.layout.k, self.batch.d))
-        covariance = outer(deviation) if self.structure.matrices else deviation**2
+        covariance = self.structure.square(deviation)
         params = {"mean": deviation, "covariance": self.structure.fold(covariance)}
         return self.layout.join(theta[:, : self.layout.k], params)
 
@@ -201,9 +201,9 @@ class NormalSteps(Steps):
 
     def escapes(self, at: State) -> list[tuple[Indices, Floats]]:
         first = self.kernel.part_twins(at.theta, 1, self.fixed_mean)
-        return (
-            [first, self.kernel.part_twins(at.theta, -1, self.fixed_mean)] if len(first[0]) else []
-        )
+        if not len(first[0]):
+            return []
+        return [first, self.kernel.part_twins(at.theta, -1, self.fixed_mean)]
 
     def collapse_causes(self, index: int) -> list[str]:
         causes = constant_columns(self.survey, index)

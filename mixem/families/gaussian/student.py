@@ -50,7 +50,7 @@ class StudentT(Family):
         return Layout(k, {"mean": (k, d), "scale": (k, d, d), "df": (k,)})
 
     def _sized_like(self, equal: Family) -> Family:
-        return self
+        return self  # an equal one may have another algorithm
 
     def _defaults(self, k: int) -> Params:
         return {} if self.df is None else {"df": np.full(k, self.df)}

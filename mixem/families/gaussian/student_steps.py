@@ -87,15 +87,15 @@ class StudentSteps(Steps):
     flatness = 1.0
 
     def __init__(self, binding: Binding, df: float | None, algorithm: str) -> None:
-        batch, k = binding.survey.batch, binding.layout.k
+        batch = binding.survey.batch
         super().__init__(binding, StudentDensity(binding.layout, batch.d, df, batch.threads))
         fixed = {"covariance" if n == "scale" else n: mask for n, mask in binding.fixed.items()}
         self.normal = NormalSteps(binding._replace(fixed=fixed), STRUCTURES["full"])
         self.moves, self.forced_collapse = self.normal.moves, self.normal.forced_collapse
         self.density.floors = self.normal.density.floors
         self.algorithm, self.first_tail = algorithm, _FIRST_TAIL if df is None else 1 / df
-        self.free_tail = ~binding.fixed.get("df", np.zeros(k, bool)) & (df is None)
-        self.free_scale = ~binding.fixed.get("scale", np.zeros(k, bool))
+        self.free_tail = binding.free("df") & (df is None)
+        self.free_scale = binding.free("scale")
         self.ascends = algorithm != "px" or not self.free_tail.any()
         self.tails = slice(self.density.normal_size, None)
 

@@ -39,13 +39,15 @@ class Range(NamedTuple):
             values = np.maximum(values, self.low + (near - self.low) / 10)
         if self.high < np.inf:
             values = np.minimum(values, self.high - (self.high - near) / 10)
+        return self.clipped(values)
+
+    def clipped(self, values: Floats) -> Floats:
         return np.minimum(np.maximum(values, self.floor), self.ceiling)
 
     def inward(self, values: Floats, gradient: Floats) -> Floats:
         """Without the part that the floor or the ceiling holds back."""
-        return np.where(
-            np.where(gradient < 0, values > self.floor, values < self.ceiling), gradient, 0
-        )
+        has_room = np.where(gradient < 0, values > self.floor, values < self.ceiling)
+        return np.where(has_room, gradient, 0)
 
 
 ANY = Range()
@@ -135,8 +137,7 @@ class Univariate(Family):
     def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
         expected, sizes = np.zeros(sample.x.shape), self._sizes(sample)
         for c, share in enumerate(posterior.T):
-            own = {name: values[c] for name, values in params.items()}
-            expected += share[:, None] * self._given(own, sizes).mean()
+            expected += share[:, None] * self._given(custom.component(params, c), sizes).mean()
         return expected
 
     def _draw(

@@ -7,12 +7,8 @@ import numpy as np
 from mixem._support.numerics import special, stats
 from mixem._support.types import Floats, Mask, Params
 from mixem.families.special import digamma_gap, trigamma
-from mixem.families.univariate.base import (
-    CONCENTRATION,
-)
-from mixem.families.univariate.exponential_family import (
-    ExponentialFamily,
-)
+from mixem.families.univariate.base import CONCENTRATION
+from mixem.families.univariate.exponential_family import ExponentialFamily
 from mixem.families.univariate.steps import Cells, Matrix, solved
 
 _NEWTON_STEPS = 60
@@ -41,15 +37,14 @@ class Beta(ExponentialFamily):
     def estimate(self, *means: Floats) -> Params:
         """By Newton's method, from the solution for digamma(a) = log(a - 1/2)."""
         one, other = np.exp(means[0]), np.exp(means[1])
-        slack = np.maximum(
-            -np.expm1(means[1]) - one, 0.25 / CONCENTRATION.ceiling * np.maximum(one, other)
-        )
+        least = 0.25 / CONCENTRATION.ceiling * np.maximum(one, other)
+        slack = np.maximum(-np.expm1(means[1]) - one, least)
         a, b = 0.5 + one / (2 * slack), 0.5 + other / (2 * slack)
         going = np.maximum(a, b) < CONCENTRATION.ceiling
         for _ in range(_NEWTON_STEPS):
             for_a, for_b = solved(self._information(means, a, b), self._gradient(means, a, b), None)
             for_a, for_b = going * for_a / a, going * for_b / b
-            a, b = (v / (1 - np.minimum(change, 0.9)) for v, change in ((a, for_a), (b, for_b)))
+            a, b = a / (1 - np.minimum(for_a, 0.9)), b / (1 - np.minimum(for_b, 0.9))
             going &= abs(for_a) + abs(for_b) > 1e-7 + 1e-13 * (a + b)  # rounding grows with them
             if not going.any():
                 break

@@ -1,28 +1,21 @@
-"""Binomial and Bernoulli components."""
+"""Binomial, geometric and Bernoulli components."""
 
 from typing import Any
 
 import numpy as np
 
 from mixem._support import checks
-from mixem._support.numerics import special, stats
+from mixem._support.numerics import stats
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.families.base import Heading
 from mixem.families.bits import pack, sweep_bits
-from mixem.families.density import Model
+from mixem.families.density import Model, as_results
 from mixem.families.layout import Layout
-from mixem.families.univariate.base import (
-    PROBABILITY,
-    Range,
-    is_count,
-)
-from mixem.families.univariate.exponential_family import (
-    ExponentialFamily,
-    LinearDensity,
-    with_counts,
-)
+from mixem.families.special import log_choose
+from mixem.families.univariate.base import PROBABILITY, Range, is_count
+from mixem.families.univariate.exponential_family import ExponentialFamily, LinearDensity
 from mixem.families.univariate.steps import Cells, Matrix
 
 
@@ -81,7 +74,7 @@ class Binomial(_Trials):
         return possible
 
     def _terms(self, x: Floats, sizes: Any) -> tuple[Cells, Any]:
-        return (x, sizes - x), -special.betaln(x + 1, sizes - x + 1) - np.log(sizes + 1)
+        return (x, sizes - x), log_choose(sizes, x)
 
     def _given(self, params: Params, sizes: Any) -> Any:
         return stats.binom(sizes.astype(np.int64), params["p"])
@@ -172,11 +165,9 @@ class _OnBits(LinearDensity):
         results = sweep_bits(rows, sets, moments, offset, *terms, options)
         if moments == "counts":
             return results
-        counts, ones, zeros = np.split(
-            results[:, 1:].reshape(*offset.shape, -1), [1, 1 + d], axis=2
-        )
+        statistics = results[:, 1:].reshape(*offset.shape, -1)
+        counts, ones, zeros = np.split(statistics, [1, 1 + d], axis=2)
         if complete:
             zeros = np.maximum(counts - ones, 0)
-        return with_counts(
-            results[:, 0], np.concatenate([counts, ones, zeros, ones + zeros], axis=2)
-        )
+        blocks = np.concatenate([counts, ones, zeros, ones + zeros], axis=2)
+        return as_results(blocks, results[:, 0])

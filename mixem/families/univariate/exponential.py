@@ -6,12 +6,8 @@ import numpy as np
 
 from mixem._support.numerics import stats
 from mixem._support.types import Floats, Mask, Params
-from mixem.families.univariate.base import (
-    Range,
-)
-from mixem.families.univariate.exponential_family import (
-    ExponentialFamily,
-)
+from mixem.families.univariate.base import Range
+from mixem.families.univariate.exponential_family import ExponentialFamily
 from mixem.families.univariate.steps import Cells, Matrix
 
 

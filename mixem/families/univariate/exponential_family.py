@@ -10,12 +10,19 @@ from mixem._support.types import Floats, Indices, Params
 from mixem.data.arrays import Columns
 from mixem.data.batch import Batch
 from mixem.families.base import require_all
-from mixem.families.density import Model, log_weights
+from mixem.families.density import Model, as_results, log_weights
 from mixem.families.layout import Layout
 from mixem.families.linear import IMPOSSIBLE, LinearKernel, prior_rows
 from mixem.families.steps import Binding, Steps
 from mixem.families.univariate import differences
-from mixem.families.univariate.steps import Cells, CellSteps, Cellwise, Matrix, solved
+from mixem.families.univariate.steps import (
+    Cells,
+    CellSteps,
+    Cellwise,
+    Matrix,
+    cell_interval,
+    solved,
+)
 
 _SCORING_STEPS = 60
 _LARGEST_TERMS = 1e11  # of a log-density, beyond which it is mostly rounding
@@ -86,10 +93,6 @@ class ExponentialFamily(Cellwise):
         """At the estimate, where the Hessian is surely negative."""
         return differences.curvature(lambda at: self._objective(means, at), self._estimate(means))
 
-    def _interval(self, low: Floats, high: Floats, *values: Floats) -> Cells:
-        """The log-probability, and the statistics' means within."""
-        raise NotImplementedError
-
     @quietly
     def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int, Params]:
         _, d, arrays = super()._checked(k, params, columns)
@@ -110,11 +113,6 @@ def _tuple(family: ExponentialFamily, method: str, parts: Any) -> Cells:
     if not isinstance(parts, tuple | list):
         raise TypeError(f"{type(family).__name__}.{method} must return a tuple of arrays")
     return parts
-
-
-def with_counts(front: Floats, blocks: Floats) -> Floats:
-    """Results from log-likelihoods (models,) and statistics (models, k, ...)."""
-    return np.concatenate([front[:, None], blocks.reshape(len(front), -1)], axis=1)
 
 
 class LinearDensity(LinearKernel):
@@ -165,18 +163,10 @@ class LinearDensity(LinearKernel):
             return results
         statistics = results[:, 1:].reshape(*offset.shape, -1)
         sizes = statistics[..., :1].repeat(self.d, axis=2)
-        return with_counts(results[:, 0], np.concatenate([statistics, sizes], axis=2))
+        return as_results(np.concatenate([statistics, sizes], axis=2), results[:, 0])
 
     def interval(self, theta: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         return cell_interval(self.family, self.layout, theta, low, high)
-
-
-def cell_interval(
-    family: Any, layout: Layout, theta: Floats, low: Floats, high: Floats
-) -> tuple[Floats, Floats]:
-    values = [values[..., 0].T for values in layout.params(theta).values()]
-    log_p, *means = family._interval(low, high, *values)
-    return log_p, np.stack(np.broadcast_arrays(1.0, *means, 1.0))
 
 
 class _Steps(CellSteps):
@@ -216,12 +206,9 @@ class _Steps(CellSteps):
         """The M-step is the inverse of the mean map (RW 5.3)."""
         found = self.family._nearest(self.family._estimate(means), values)
         if not self.family._ranges:  # only the density can tell what is valid
-            sizes = [np.abs(mean) for mean in means]
             natural, log_partition = self.family._coefficients(found)
-            terms = sum(abs(a) * b for a, b in zip(natural, sizes, strict=True)) + abs(
-                log_partition
-            )
-            sound = terms < _LARGEST_TERMS
+            terms = sum(abs(a) * abs(b) for a, b in zip(natural, means, strict=True))
+            sound = terms + abs(log_partition) < _LARGEST_TERMS
             found = [np.where(sound, value, np.nan) for value in found]
         if self.free is None:
             return found

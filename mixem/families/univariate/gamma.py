@@ -8,14 +8,8 @@ from mixem._support.numerics import special, stats
 from mixem._support.types import Floats, Params
 from mixem.families import tails
 from mixem.families.special import gamma_shape, trigamma
-from mixem.families.univariate.base import (
-    CONCENTRATION,
-    POSITIVE,
-    PositiveVariable,
-)
-from mixem.families.univariate.exponential_family import (
-    ExponentialFamily,
-)
+from mixem.families.univariate.base import CONCENTRATION, POSITIVE, PositiveVariable
+from mixem.families.univariate.exponential_family import ExponentialFamily
 from mixem.families.univariate.steps import Cells, Matrix
 
 

@@ -14,10 +14,7 @@ from mixem._support.types import Floats, Mask
 from mixem.families.density import Density
 from mixem.families.layout import Layout
 from mixem.families.special import digamma_gap, log_gamma_gap
-from mixem.families.univariate.base import (
-    RATE,
-    Range,
-)
+from mixem.families.univariate.base import RATE, Range
 from mixem.families.univariate.pointwise import Pointwise, PointwiseDensity
 from mixem.families.univariate.poisson import Counts
 from mixem.families.univariate.steps import Cells, Matrix

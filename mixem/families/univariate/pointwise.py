@@ -12,19 +12,10 @@ import numpy as np
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
-from mixem.families.density import (
-    Density,
-    Finish,
-    Model,
-    as_results,
-    by_row,
-    by_set,
-    log_weights,
-)
+from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set, log_weights
 from mixem.families.layout import Layout
 from mixem.families.steps import Binding, Steps
-from mixem.families.univariate.exponential_family import cell_interval
-from mixem.families.univariate.steps import Cells, CellSteps, Cellwise
+from mixem.families.univariate.steps import Cells, CellSteps, Cellwise, cell_interval
 
 
 class Pointwise(Cellwise):

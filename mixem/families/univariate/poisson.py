@@ -7,13 +7,8 @@ import numpy as np
 from mixem._support.numerics import special, stats
 from mixem._support.types import Floats, Mask, Params
 from mixem.data.sample import Sample
-from mixem.families.univariate.base import (
-    RATE,
-    is_count,
-)
-from mixem.families.univariate.exponential_family import (
-    ExponentialFamily,
-)
+from mixem.families.univariate.base import RATE, is_count
+from mixem.families.univariate.exponential_family import ExponentialFamily
 from mixem.families.univariate.steps import Cells, Cellwise, Matrix
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.families.density import Density
+from mixem.families.layout import Layout
 from mixem.families.steps import NO_COUNT, Binding, State, Step, Steps
 from mixem.families.univariate.base import Univariate
 
@@ -31,6 +32,19 @@ class Cellwise(Univariate):
     @abstractmethod
     def _information(self, means: Cells, *values: Floats) -> Matrix:
         """Fisher's, in one observation."""
+
+    def _interval(self, low: Floats, high: Floats, *values: Floats) -> Cells:
+        """The log-probability, and the statistics' means within."""
+        raise NotImplementedError
+
+
+def cell_interval(
+    family: Cellwise, layout: Layout, theta: Floats, low: Floats, high: Floats
+) -> tuple[Floats, Floats]:
+    """`Density.interval`, with the count and the size about the family's statistics."""
+    values = [cells[..., 0].T for cells in layout.params(theta).values()]
+    log_p, *means = family._interval(low, high, *values)
+    return log_p, np.stack(np.broadcast_arrays(1.0, *means, 1.0))
 
 
 def solved(matrix: Matrix, vector: Cells, free: Sequence[Mask] | None) -> list[Floats]:
@@ -56,8 +70,7 @@ class CellSteps(Steps):
         self.family, self.ranges = family, list(family._named_ranges().values())
         self.free = None
         if set(binding.fixed) & set(family.parameters):
-            none = np.zeros(self.layout.k, bool)
-            self.free = [~binding.fixed.get(name, none)[:, None] for name in family.parameters]
+            self.free = [binding.free(name)[:, None] for name in family.parameters]
         if any(allowed.collapse is not None for allowed in self.ranges):
             self.forced_collapse = (self.survey.scale == 0).sum(axis=1)
 
@@ -72,12 +85,8 @@ class CellSteps(Steps):
         return list(self.layout.params(theta).values())
 
     def clipped(self, values: Cells) -> Params:
-        return {
-            name: np.minimum(np.maximum(value, allowed.floor), allowed.ceiling)
-            for name, value, allowed in zip(
-                self.family.parameters, values, self.ranges, strict=True
-            )
-        }
+        each = zip(self.family.parameters, values, self.ranges, strict=True)
+        return {name: allowed.clipped(value) for name, value, allowed in each}
 
     def _recalled(self, memo: Floats) -> tuple[list[Floats], Floats]:
         """The means and the sizes."""
@@ -151,11 +160,12 @@ class CellSteps(Steps):
         """To where it stands for a tenth of an event."""
         information, sizes = self._information(at)
         theta = at.theta.copy()
-        for index, (value, new) in enumerate(
-            zip(self.values(theta), self.values(at.update), strict=True)
-        ):
-            allowed = self.ranges[index]
-            for end in np.array([allowed.low, allowed.high]) if allowed.closed else []:
+        values, updates = self.values(theta), self.values(at.update)
+        for index, allowed in enumerate(self.ranges):
+            if not allowed.closed:
+                continue
+            value, new = values[index], updates[index]
+            for end in (allowed.low, allowed.high):
                 events = sizes * information[index][index] * (value - end) ** 2
                 creeps = (events < 0.01) & (sizes > 1) & ((new - end) / (value - end) > 1.01)
                 value[creeps] = (end + (value - end) * 0.1 / events)[creeps]

@@ -8,14 +8,8 @@ from mixem._support.numerics import quietly, special, stats
 from mixem._support.types import Array, Floats, Params
 from mixem.data.sample import Sample
 from mixem.families.layout import Layout
-from mixem.families.univariate.base import (
-    ANY,
-    Range,
-)
-from mixem.families.univariate.exponential_family import (
-    ExponentialFamily,
-    LinearDensity,
-)
+from mixem.families.univariate.base import ANY, Range
+from mixem.families.univariate.exponential_family import ExponentialFamily, LinearDensity
 from mixem.families.univariate.steps import Cells, Matrix
 
 _KAPPA = Range(0, closed=True, floor=1e-10, ceiling=1e8, collapse=1e8)
@@ -86,9 +80,8 @@ class VonMises(ExponentialFamily):
 
     def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
         """The circular mean."""
-        result: Floats = np.angle(
-            posterior @ (_length(params["kappa"]) * np.exp(1j * params["mean"]))
-        )
+        vectors = _length(params["kappa"]) * np.exp(1j * params["mean"])
+        result: Floats = np.angle(posterior @ vectors)
         return result
 
     def _distribution(self, params: Params) -> Any:

@@ -11,11 +11,7 @@ import numpy as np
 from mixem._support.numerics import stats
 from mixem._support.types import Floats, Mask, Params
 from mixem.families import tails
-from mixem.families.univariate.base import (
-    CONCENTRATION,
-    POSITIVE,
-    PositiveVariable,
-)
+from mixem.families.univariate.base import CONCENTRATION, POSITIVE, PositiveVariable
 from mixem.families.univariate.pointwise import Pointwise
 from mixem.families.univariate.steps import Cells, Matrix
 

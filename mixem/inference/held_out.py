@@ -1,0 +1,53 @@
+"""Cross-validation, as a criterion of selection."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from mixem._support.types import Floats, Mask
+from mixem.data.batch import Batch
+from mixem.data.groups import Groups
+from mixem.fitting.fits import Fits
+from mixem.fitting.many import fit_groups
+from mixem.prediction import by_row
+from mixem.solvers.iterate import MAX_ITER
+
+_FOLDS = 5
+
+
+def usable(fits: Fits) -> Mask:
+    """Those that converged or ran out of iterations."""
+    return fits._outcome.status <= MAX_ITER
+
+
+def _folds(fits: Fits) -> Floats:
+    """(folds, rows): how much of each row's weight is in each fold."""
+    weight = fits._groups.sample._weights
+    shares = np.zeros((len(weight), _FOLDS))
+    for first, stop in pairwise(fits._groups.bounds):
+        rng, own = np.random.default_rng(fits._options.seed), weight[first:stop]
+        if (own == own.round()).all() and own.max(initial=0) > 1:  # repeated rows go their own ways
+            shares[first:stop] = rng.multinomial(own.astype(np.int64), [1 / _FOLDS] * _FOLDS)
+        else:
+            shares[np.arange(first, stop), rng.permutation(len(own)) % _FOLDS] = own
+    return shares.T
+
+
+def held_out(fits: Fits, options: dict[str, Any]) -> Floats:
+    """Minus twice the log-likelihood of each row under the model of the folds that lack it."""
+    groups, model = fits._groups, fits._options.specification
+    sample, weight = groups.sample, groups.sample._weights
+    batch = Batch(sample, fits._options.threads, groups.bounds)
+    live = sample._with(weight=None, x=np.where(weight[:, None] > 0, sample.x, np.nan))
+    total = np.zeros(len(groups))
+    for share in _folds(fits):
+        rest = Groups(sample._with(weight=weight - share), groups.bounds, groups.keys, "list")
+        trained = fit_groups(rest, model.family, model.k, options, sized=True)
+        sets = np.flatnonzero(usable(trained) & usable(fits))
+        theta = trained._outcome.theta[sets]
+        logs = by_row(model.family, fits._layout, batch.holding(live), sets, theta, "log_density")
+        part = np.full(len(groups), np.nan)
+        part[sets] = batch.holding(live._with(weight=share.copy())).totals(logs)[sets]
+        total -= 2 * part
+    return total
