@@ -17,5 +17,5 @@ LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.
     ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc PYTHONPATH="$copy" \
     "$python" -m pytest --capture=sys tests/test_kernels.py tests/test_c_api.py \
     tests/test_em.py tests/test_starts.py tests/test_fit_many.py tests/test_hard_inputs.py \
-    tests/test_families.py tests/test_family_details.py tests/test_samples.py tests/test_weights.py \
-    tests/test_single.py
+    tests/test_families.py tests/test_family_details.py tests/test_gaussian_families.py \
+    tests/test_samples.py tests/test_weights.py tests/test_single.py
