@@ -222,6 +222,22 @@ def test_independent_parts_by_name(tmp_path):
             mixem.fit(data, family, 2)
 
 
+def test_parts_within_parts_keep_their_parameters_apart(tmp_path):
+    coin, x = mixem.Bernoulli(), RNG.random((200, 4)) < [0.1, 0.3, 0.6, 0.9]
+    pair = mixem.Independent([(0, coin), (1, coin)])
+    fit = mixem.fit(x, mixem.Independent([([0, 1], pair), (2, coin), (3, coin)]), 1)
+    assert list(fit.model.params) == ["p_0_0", "p_1_0", "p_1", "p_2"]
+    np.testing.assert_allclose(np.ravel([*fit.model.params.values()]), x.mean(axis=0))
+    assert fit.bic == pytest.approx(mixem.fit(x, coin, 1).bic)
+    mixem.save(fit.model, tmp_path / "model.json")
+    assert mixem.load(tmp_path / "model.json") == fit.model
+    listed = Mixture(
+        [pair, coin, mixem.Binomial(3)], [0.5, 0.3, 0.2],
+        p_0_0=[0.1], p_1_0=[0.2], p_1=[[0.3, 0.4]], p_2=[[0.5, 0.5]],
+    )  # fmt: skip
+    assert listed.pdf([[1, 1]]) == pytest.approx(0.5 * 0.02 + 0.3 * 0.12 + 0.2 * 0.375**2)
+
+
 def test_a_bad_set_of_counts_fails_alone():
     sets = [RNG.poisson(3, 50) * 1.0 for _ in range(3)]
     sets[1][7] = 2.5

@@ -31,7 +31,7 @@ class Independent(Composite):
 
     Each part is some columns, all by name or all by number, and their family. Every column belongs
     to one part. `params` has the parts' parameters. A name that several parts have gets each
-    one's number, as in `p_0` and `p_1`.
+    one's number, as in `p_0` and `p_1`. If some part has such a name already, every name gets one.
     """
 
     __module__ = "mixem"

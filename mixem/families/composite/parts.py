@@ -76,8 +76,15 @@ class Slot:
 def distinct_names(families: Sequence[Family], tags: Sequence[int]) -> list[dict[str, str]]:
     """A name that several parts have gets each one's tag."""
     uses = Counter(name for family in families for name in family.parameters)
-    return [
+    names = [
         {name: name if uses[name] == 1 else f"{name}_{tag}" for name in family.parameters}
+        for family, tag in zip(families, tags, strict=True)
+    ]
+    if len({name for own in names for name in own.values()}) == uses.total():
+        return names
+    # A tagged name is one that some part has already. Tagging all keeps them apart.
+    return [
+        {name: f"{name}_{tag}" for name in family.parameters}
         for family, tag in zip(families, tags, strict=True)
     ]
 
