@@ -135,6 +135,8 @@ def test_posterior_means_of_new_and_missing_rows():
     assert fit.posterior_mean()[-1] == pytest.approx(fit.model.weights @ means)
     np.testing.assert_allclose(fit.posterior_mean([12, 21]), fit.model.posterior([12, 21]) @ means)
     assert fit.posterior_mean([21], covariance=1e9)[0] == pytest.approx(fit.model.weights @ means)
+    equal = mixem.npmle(GALAXIES, mixem.Normal(), covariance=np.full(len(GALAXIES), 0.9))
+    np.testing.assert_allclose(equal.posterior_mean([12, 21]), fit.posterior_mean([12, 21]))
     by_row = mixem.npmle([0, 1, 5], mixem.Normal(), covariance=[1, 2, 3])
     with pytest.raises(ValueError, match="new rows need theirs"):
         by_row.posterior_mean([1, 2, 3])

@@ -113,6 +113,8 @@ class NonparametricFit(Fit):
             sample = sample._with(weight=None)
             if self._row_variances and not known:
                 raise ValueError("each row had its own covariance, so new rows need theirs")
+            if self._known and not known:  # it may have been given once for each fitted row
+                known = {"covariance": self.model.params["covariance"].flat[0]}
         kernel, used = kernel_of(sample, self.model.family, known or self._known, to_fit=False)
         at, values = self._mixing(kernel), self.model.params[kernel.name][:, 0]
         if (impossible := at.log_density[:, 0] == -np.inf).any():
