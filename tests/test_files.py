@@ -162,6 +162,9 @@ def test_what_is_left_out_is_noted(run):
         ("2019,2020\n1,2\n", {"header": 0}, [[2019, 2020], [1, 2]]),
         ("0,1\n" + "0.5,1.5\n" * 5, {}, [[0.5, 1.5]] * 5),
         ("0,1\n" + "1,1\n" * 5, {}, [[0, 1]] + [[1, 1]] * 5),
+        ("a;b\n" + "1;2\n" * 1000 + "1,234;2", {"decimal": ","}, [[1, 2]] * 1000 + [[1.234, 2]]),
+        ("a;b\n" + "1;2\n" * 1000 + "1,234.5;2", {}, [[1, 2]] * 1000 + [[1234.5, 2]]),
+        (" the wait time\n0  7\n1  9\n", {}, [[7], [9]]),
         ("a:b\n1:2\n", {"delimiter": ":"}, [[1, 2]]),
         ("wait time   eruption time\n   1    2\n   3    4\n", {}, [[1, 2], [3, 4]]),
     ],
@@ -221,6 +224,12 @@ def test_words_have_the_same_codes_in_every_block(read):
         ("a;b\n1.234;1\n2.500;2\n", "'1.234' on line 2, where '.' may mark decimals or thousands"),
         ("a\tb\n1,234\t1\n2,500\t2\n", "'1,234' on line 2, where ','"),
         ("2019,2020\n1,2\n3,4\n", "line 1 that may be names"),
+        ("land,2020,2019\nx,1,2\ny,3,4\n", "line 1 that may be names"),
+        ("land,2019\n" + "x,1.5\n" * 5, "line 1 that may be names"),
+        ("a;b\n" + "1;2\n" * 1000 + "1,234;2", "'1,234' on line 1002, where ','"),
+        ("a;b\n" + "1,234;2\n" * 1000 + "1.234;2", "'1.234' on line 1002, where '.'"),
+        ("town a\nNew York 1\nRome 2\nOslo 3\n", "line 2: 3 cells"),
+        ("a|note\n1|x\n2|y\n3|Total\n|\n", "line 4: remove this row"),
         (NAMED["gzip"][:300], "damaged or cut short"),
         (NAMED["Parquet"][:300], "cannot be read as Parquet"),
         (NAMED["xlsx"][:300], "cannot be read as an xlsx"),
@@ -243,6 +252,41 @@ def test_faults_and_ambiguities_are_named(read, content, words):
 def test_a_sheet_by_name(read):
     book = workbook(one=[[1, 2]] * 3, two=[[3, 4]] * 3)
     assert read(book, sheet="two").sample.x.tolist() == [[3, 4]] * 3
+
+
+def test_the_numbers_of_a_sheet_keep_their_value_beside_decimal_commas(read):
+    book = workbook(one=[["a", "b"], [1.234, "1,5"], [2.125, "2,5"]])
+    assert read(book, decimal=",").sample.x.tolist() == [[1.234, 1.5], [2.125, 2.5]]
+    with pytest.raises(ValueError, match=r"line 2, column 'b'.*--decimal"):
+        read(book)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        'a, key\n1, "x"\n2, "y"\n',
+        saved(lambda file: np.save(file, np.rec.fromarrays([[1, 2], [b"x", b"y"]], names="a,key"))),
+    ],
+    ids=["quoted after a space", "bytes"],
+)
+def test_words_come_bare(read, content):
+    assert read(content, Roles(by="key")).keys.tolist() == ["x", "y"]
+
+
+def test_blank_and_minus_one_are_unknown_among_labels_in_words(read):
+    frame = pd.DataFrame({"a": range(5), "kind": ["u", "-1", "v", "", "u"]})
+    for content in (frame.to_csv(index=False), saved(frame.to_parquet)):
+        assert read(content, Roles(label="kind")).sample.label.tolist() == [0, -1, 1, -1, 0]
+
+
+def test_an_empty_column_without_a_name_is_noted_unless_it_ends_the_lines(run):
+    err = run("fit data.csv -k 2", "\n".join(row.replace(",", ",,") + ",," for row in ROWS))[2]
+    assert err == "mixem: note: left out column '2' (empty)\n"
+
+
+def test_a_long_cell_in_the_last_row(run):
+    content = "a,note\n" + "1,x\n2,x\n" * 600 + "3," + "y" * 140_000
+    assert json.loads(run("fit data.csv -k 1 --json", content)[1])["n"] == 1201
 
 
 def test_a_missing_extra_is_named(run, monkeypatch):

@@ -21,7 +21,7 @@ def level_name(value: object) -> str:
     """The same for 2, 2.0 and "2", since a column with gaps often turns into floats."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return str(value)
+    return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
 
 
 def are_numbers(names: Iterable[str]) -> bool:

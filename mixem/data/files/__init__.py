@@ -4,8 +4,9 @@ import os
 
 from mixem.data.files import streams
 from mixem.data.files.base import Format, TableFile
-from mixem.data.files.binary import NumpyFile, ParquetFile, sheet_as_text
+from mixem.data.files.binary import NumpyFile, ParquetFile
 from mixem.data.files.text import TextFile
+from mixem.data.files.workbook import open_sheet
 
 __all__ = ["Format", "open_table"]
 
@@ -16,7 +17,7 @@ def open_table(path: str | os.PathLike[str], given: Format) -> TableFile:
     head = source.head(8)
     if head.startswith(b"PK\x03\x04"):
         given.allow(source.name, "sheet", "header", "decimal")
-        return TextFile(sheet_as_text(source, given.sheet), given._replace(delimiter=","))
+        return open_sheet(source, given)
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(
             f"{source.name} is an old or encrypted Office file: save it as xlsx or CSV"

@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import Enum
-from typing import NamedTuple
+from importlib import import_module
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -91,5 +93,21 @@ def numbered(count: int) -> list[str]:
     return [str(j + 1) for j in range(count)]
 
 
-def needs(package: str, name: str) -> ValueError:
-    return ValueError(f"to read {name}, install {package}: pip install {package}")
+def library(module: str, name: str) -> Any:
+    """One that the file of this name needs."""
+    try:
+        return import_module(module)
+    except ImportError:
+        package = module.partition(".")[0]
+        raise ValueError(f"to read {name}, install {package}: pip install {package}") from None
+
+
+@contextmanager
+def reading_as(name: str, kind: str) -> Iterator[None]:
+    """A library has errors of many classes for a damaged file."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise ValueError(f"{name} cannot be read as {kind}: {error}") from None

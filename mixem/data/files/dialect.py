@@ -20,6 +20,7 @@ ONE_COLUMN = "\x1f"  # as a delimiter: one that no file has
 # Above the row labels of pandas and R. The second kind must also count the rows.
 _INDEX = re.compile(r"(Unnamed: 0(\.\d+)?|\.\.\.1|__index_level_\d+__)")
 _DATE = re.compile(r"\s*\d+([-/.])\d+\1\d+[\d :]*|\s*\d+[-/:]\d+\s*")  # or a range
+_HASHED_NAME = re.compile(r"#[^\W\d](?![A-Z/0]*[!?])")  # as NumPy writes it, but not #DIV/0!
 _COUNTER = re.compile(r"X(\.\d+)?|index|level_0|row_?names")
 
 
@@ -27,6 +28,7 @@ _COUNTER = re.compile(r"X(\.\d+)?|index|level_0|row_?names")
 class Dialect:
     delimiter: str
     decimal: str
+    is_decimal_sure: bool  # it was given, or a cell is a number with that mark alone
     skipped: int  # lines before the first row of data
     header: Row | None
     names: list[str]
@@ -62,17 +64,20 @@ def sniff(text: str, given: Format) -> Dialect:
     kinds = [_kind(name, j, columns[j]) for j, name in enumerate(names)]
     names = [name or str(j + 1) for j, name in enumerate(names)]
 
-    title = [row for row in rows if row.line < first and row is not header]
-    title = [row for row in title if header is None or row.line != header.line]
-    notes = [f"skipped line {row.line}, above the rows" for row in title[:1]]
-    if len(title) > 1:
-        notes = [f"skipped {len(title)} lines above the rows, from line {title[0].line}"]
+    title = [row for row in rows if row.line < first and not (header and row.line == header.line)]
+    notes = []
+    if len(title) == 1:
+        notes.append(f"skipped line {title[0].line}, above the rows")
+    elif title:
+        notes.append(f"skipped {len(title)} lines above the rows, from line {title[0].line}")
     numeric = [j for j, kind in enumerate(kinds) if kind is Kind.NUMBERS]
-    decimal = given.decimal or _decimal(whole, numeric, delimiter)
-    if delimiter == ONE_COLUMN and decimal == "," != given.decimal:
+    decimal, is_sure = given.decimal, True
+    if decimal is None:
+        decimal, is_sure = _decimal(whole, numeric, delimiter)
+    if delimiter == ONE_COLUMN and decimal == "," and not given.decimal:
         notes.append("read as one column with decimal commas: for two, give --delimiter ,")
     skipped = max([start, *(row.line for row in rows if row.line < first)])
-    return Dialect(delimiter, decimal, skipped, header, names, kinds, whole, notes)
+    return Dialect(delimiter, decimal, is_sure, skipped, header, names, kinds, whole, notes)
 
 
 def _rows(text: str, delimiter: str, start: int, most: int) -> list[Row]:
@@ -217,12 +222,11 @@ def _as_header(
 ) -> Row | None:
     """With a cell for each column, if it has a name for each column of numbers."""
     labels, width = list(row.cells), len(columns)
-    if cells.is_comment(row, width) or re.match(
-        r"#[^\W\d](?![A-Z/0]*[!?])", line
-    ):  # as NumPy writes it
+    if cells.is_comment(row, width) or _HASHED_NAME.match(line):
         labels[0] = labels[0].lstrip("# ")
         labels = labels[1:] if delimiter == SPACES and not labels[0] else labels
-    if delimiter == SPACES and len(labels) > width:
+    is_aligned = delimiter == SPACES and re.search(r"^\s|\s\s|\t", line)
+    if is_aligned and len(labels) > width:  # names with spaces
         labels = re.split(r"\s{2,}|\t", line.lstrip("#").strip())
     while len(labels) > width and not labels[-1].strip():
         labels.pop()
@@ -252,11 +256,11 @@ def _has_numbers_for_names(row: Row, columns: list[list[str]], numeric: list[int
     stands_out = len(below) >= 5 * len(places) and sum(map(is_integer, below)) <= len(below) / 1e3
     if labels == list(range(len(labels))) and (stands_out or not row.cells[0].strip()):
         return True  # pandas's names for the columns of an array
-    are_years = len(labels) > 1 and all(1800 < a < b < 2200 for a, b in pairwise(labels))
-    if are_years:
-        values = [cells.number(cell, ".") or 0 for cell in below]
-        are_years = not any(1800 < value < 2200 for value in values)
-    if are_years or (stands_out and len(set(labels)) == len(labels) > 1):
+    are_years = all(1800 < label < 2200 for label in labels) and not any(
+        1800 < (cells.number(cell, ".") or 0) < 2200 for cell in below
+    )
+    are_suspect = (are_years or stands_out) if len(labels) > 1 else (are_years and stands_out)
+    if are_suspect and len(set(labels)) == len(labels):
         raise ValueError(
             f"has whole numbers on line {row.line} that may be names: "
             f"give --header {row.line} if they are, or --header 0 if they are data"
@@ -287,7 +291,8 @@ def _kind(name: str, place: int, column: list[str]) -> Kind:
     return Kind.NUMBERS if _holds_numbers(column) else Kind.TEXT
 
 
-def _decimal(rows: list[Row], numeric: list[int], delimiter: str) -> str:
+def _decimal(rows: list[Row], numeric: list[int], delimiter: str) -> tuple[str, bool]:
+    """The mark, and whether it is sure."""
     sure: dict[str, tuple[int, str]] = {}  # a cell that is a number with this mark alone
     unsure: dict[str, tuple[int, str]] = {}  # one that has it, but may have thousands
     for row in rows:
@@ -303,12 +308,16 @@ def _decimal(rows: list[Row], numeric: list[int], delimiter: str) -> str:
             f"mixes decimal marks: {cell!r} on line {line}, but {other!r} on line {other_line}"
         )
     if sure:
-        return next(iter(sure))
+        return next(iter(sure)), True
     usual = "," if delimiter == ";" else "."
     for mark, (line, cell) in unsure.items():
         if mark != usual:
-            raise ValueError(
-                f"has {cell!r} on line {line}, where {mark!r} may mark decimals or thousands: "
-                "give the decimal mark, as --decimal . or --decimal ,"
-            )
-    return usual if unsure else "."
+            raise ValueError(unsure_mark(cell, f"line {line}", mark))
+    return (usual if unsure else "."), False
+
+
+def unsure_mark(cell: str, where: str, mark: str) -> str:
+    return (
+        f"has {cell!r} on {where}, where {mark!r} may mark decimals or thousands: "
+        "give the decimal mark, as --decimal . or --decimal ,"
+    )

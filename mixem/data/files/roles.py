@@ -63,15 +63,10 @@ class Reader:
             raise ValueError("a column can be only one of fitted, --weight, --by and the like")
         if roles.upper and roles.event:
             raise ValueError("give --upper or --event, not both")
-        self.wants = [
-            Want(
-                table.index(name),
-                name in as_levels or self._is_words(name),
-                False,
-                bool(roles.upper),
-            )
-            for name in self.names
-        ]
+        self.wants = []
+        for name in self.names:
+            as_text = name in as_levels or self._is_words(name)
+            self.wants.append(Want(table.index(name), as_text, unbounded=bool(roles.upper)))
         self.wants += [Want(table.index(name), complete=True) for name in roles.covariates]
         for role, name in self.single.items():
             is_text = table.kinds[table.index(name)] is Kind.TEXT
@@ -87,8 +82,10 @@ class Reader:
     def _default_columns(self, others: list[str]) -> list[str]:
         table, chosen = self.table, []
         left_out: dict[Kind, list[str]] = {}
+        last = max((j for j, kind in enumerate(table.kinds) if kind is not Kind.EMPTY), default=-1)
         for j, (name, kind) in enumerate(zip(table.names, table.kinds, strict=True)):
-            if name in others or (kind is Kind.EMPTY and name == str(j + 1)):
+            is_padding = j > last and name == str(j + 1)  # from delimiters at the ends of lines
+            if name in others or is_padding:
                 continue
             if kind is Kind.NUMBERS or (kind is Kind.TEXT and self.roles.categorical is True):
                 chosen.append(name)
@@ -96,10 +93,8 @@ class Reader:
                 left_out.setdefault(kind, []).append(repr(name))
         found = [f"{listing('column', names)} ({kind.value})" for kind, names in left_out.items()]
         if not chosen:
-            raise ValueError(
-                f"{table.name} has no column of numbers to fit"
-                + "".join(f", but {f}" for f in found)
-            )
+            but = "".join(f", but {each}" for each in found)
+            raise ValueError(f"{table.name} has no column of numbers to fit{but}")
         if found:
             table.note(f"left out {' and '.join(found)}")
         return chosen
@@ -127,13 +122,12 @@ class Reader:
 
     def _note_counters(self, sample: Sample) -> None:
         head = sample.x[:100]
-        if self.roles.columns is None and len(head) >= 10:
-            for j in np.flatnonzero((np.diff(head, axis=0) == 1).all(axis=0)):
-                if sample.weight is None:  # a table of frequencies counts up too
-                    name = self.names[j]
-                    self.table.note(
-                        f"column {name!r} counts up by one: if it is no data, give --columns"
-                    )
+        # The values in a table of frequencies count up too.
+        if self.roles.columns is not None or len(head) < 10 or sample.weight is not None:
+            return
+        for j in np.flatnonzero((np.diff(head, axis=0) == 1).all(axis=0)):
+            name = self.names[j]
+            self.table.note(f"column {name!r} counts up by one: if it is no data, give --columns")
 
     def _matrix(self, names: Sequence[str], columns: list[list[Column]]) -> Matrix:
         """Takes its columns off the list, so that the rows are not held twice."""
@@ -158,12 +152,19 @@ class Reader:
             elif role in ("stratified", "event"):
                 fields[role] = _truths(fields[role], words, name)
             elif role == "label" and words:
-                numbers = [f"{c} is {word!r}" for c, word in enumerate(words)]
-                self.table.note(f"of the labels, {listing('component', numbers, 20)}")
+                fields[role] = self._components(Coded(fields[role], words))
         if roles.event:
             fields["upper"] = np.where(fields.pop("event"), 0, np.inf) + x.values[:, 0]
         extra = fields.pop("extra", None)
         return Reading(Sample(x, **fields), keys, extra)
+
+    def _components(self, labels: Coded) -> Floats:
+        """Among words too, a blank or -1 is unknown."""
+        words = tuple(word for word in labels.levels if word not in ("", "-1"))
+        if words:
+            numbers = [f"{c} is {word!r}" for c, word in enumerate(words)]
+            self.table.note(f"of the labels, {listing('component', numbers, 20)}")
+        return recoded(labels, words)
 
 
 def _join(pieces: list[Column], out: Floats) -> Names | None:
@@ -182,9 +183,8 @@ def _keys(words: Names) -> Array:
 def _truths(values: Floats, words: Names | None, name: str) -> Array:
     if words is not None:
         meanings = {"true": 1, "yes": 1, "t": 1, "y": 1, "false": 0, "no": 0, "f": 0, "n": 0}
-        values = np.array([meanings.get(word.lower(), -1) for word in words])[
-            values.astype(np.intp)
-        ]
+        by_code = np.array([meanings.get(word.lower(), -1) for word in words])
+        values = by_code[values.astype(np.intp)]
     if not np.isin(values, (0, 1)).all():
         raise ValueError(f"column {name!r} must hold only 1 and 0, true and false, or yes and no")
     truths: Array = values == 1

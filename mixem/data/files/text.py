@@ -19,7 +19,7 @@ import numpy as np
 from mixem.data.files import cells
 from mixem.data.files.base import Column, Format, Kind, TableFile, Want, values_of
 from mixem.data.files.cells import SPACES
-from mixem.data.files.dialect import ONE_COLUMN, sniff
+from mixem.data.files.dialect import ONE_COLUMN, sniff, unsure_mark
 from mixem.data.files.streams import Lines, Source, decoded, is_utf8
 from mixem.data.levels import Coded, coded, coded_values
 from mixem.data.tables import arrow_categories
@@ -75,14 +75,16 @@ class TextFile(TableFile):
 
     def _refuse_totals(self, block: bytes, number: int) -> None:
         """A spreadsheet's last row, which would pass for data if its word is in a text column."""
-        block = block.rstrip(b" \t\r\n,;")
-        for _, row in cells.rows_of(
-            decoded(block[block.rfind(b"\n") + 1 :]), self.dialect.delimiter
-        ):
-            for j, cell in enumerate(row[: len(self.names)]):
-                if _TOTAL.fullmatch(cell) and not any(
-                    _TOTAL.fullmatch(other.cells[j]) for other in self.dialect.body[:-1]
-                ):
+        block = block.rstrip(b" \t\r\n,;|")
+        last_line = decoded(block[block.rfind(b"\n") + 1 :])
+        try:
+            rows = list(cells.rows_of(last_line, self.dialect.delimiter))
+        except csv.Error:  # a cell too long for this parser, which the quick ones have taken
+            return
+        for row in rows:
+            for j, cell in enumerate(row.cells[: len(self.names)]):
+                above = (other.cells[j] for other in self.dialect.body[:-1])
+                if _TOTAL.fullmatch(cell) and not any(map(_TOTAL.fullmatch, above)):
                     line = self._line(number, block.count(b"\n") + 1)
                     raise ValueError(f"{self.name}, {line}: remove this row, which is the {cell!r}")
 
@@ -90,6 +92,9 @@ class TextFile(TableFile):
         has_comment = b"#" in block and re.search(rb"(?m)^\s*#", block)
         if has_comment or (b'"' in block and block.count(b'"') % 2):
             return None
+        has_words = any(want.as_text for want in wants)
+        if has_words and self.dialect.delimiter != SPACES and b' "' in block:
+            return None  # these parsers keep the quotation marks of a word after a space
         parsers = [self._by_numpy]
         if len(block) >= _WORTH_ARROW and find_spec("pyarrow"):
             parsers.insert(0, self._by_arrow)
@@ -154,6 +159,8 @@ class TextFile(TableFile):
 
     def _carefully(self, block: bytes, number: int, wants: list[Want]) -> list[Column]:
         width, decimal = len(self.names), self.dialect.decimal
+        other_mark = "," if decimal == "." else "."
+        is_guess = not self.dialect.is_decimal_sure
         found: list[list[object]] = [[] for _ in wants]
         text = decoded(block)
         try:
@@ -168,6 +175,8 @@ class TextFile(TableFile):
                     value = cells.level(cell) if want.as_text else cells.number(cell, decimal)
                     if not (isinstance(value, str) or (value is not None and math.isfinite(value))):
                         self._check(want, cell, value, number, row.line)
+                    elif is_guess and other_mark in cell and not want.as_text:
+                        self._check_thousands(cell, other_mark, number, row.line)
                     values.append(value)
         except csv.Error as error:
             message, line = error.args
@@ -192,10 +201,17 @@ class TextFile(TableFile):
             elif not cells.is_comment(row, width):
                 yield row
 
+    def _check_thousands(self, cell: str, mark: str, number: int, line: int) -> None:
+        """Of a number with the other mark, where the first rows left the decimal mark open."""
+        if cells.number(cell, mark) is not None:
+            where = self._line(number, line)
+            raise ValueError(f"{self.name} {unsure_mark(cell, where, mark)}")
+
     def _check(self, want: Want, cell: str, value: float | None, number: int, line: int) -> None:
         """Of a cell that is no word and no finite number."""
         is_missing = want.as_text or value != value
-        if not want.complete if is_missing else value is not None and want.unbounded:
+        is_allowed = not want.complete if is_missing else (want.unbounded and value is not None)
+        if is_allowed:
             return
         hint = ""
         if value is None and cells.is_number(cell):
