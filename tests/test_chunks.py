@@ -231,3 +231,10 @@ def fresh():
 def test_faults_are_named(data, options, words):
     with pytest.raises(ValueError, match=words):
         mixem.fit(data, k=3, **options)
+
+
+@pytest.mark.parametrize("flag", [np.nan, 2])
+def test_a_column_of_strata_holds_only_ones_and_zeros(flag):
+    table = np.array([[1, 0, 1], [2, 0, 0], [8, 1, flag], [9, 1, 0]])
+    with pytest.raises(ValueError, match="stratified must hold only 1 and 0"):
+        mixem.fit(mixem.Chunks(table, label=1, stratified=2))

@@ -164,3 +164,8 @@ def test_fields_and_categories_travel_in_x():
         best.predict(frame[["dose", "age", "kind"]])
     with pytest.raises(ValueError, match="no column of the data"):
         clone(estimator).set_params(fields={"covariates": "mass"}).fit(frame)
+
+
+def test_masked_cells_are_missing():
+    x = np.ma.masked_greater([[1.0], [2], [3], [999]], 100)
+    assert MixtureModel().fit(x).params_["mean"].item() == pytest.approx(2, abs=1e-3)

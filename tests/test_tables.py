@@ -129,3 +129,16 @@ def test_trials_are_matched_by_name():
 def test_what_cannot_be_meant_is_refused(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.parametrize(
+    "keys", [np.ma.masked_equal([1, 1, 9, 9], 9), ["a", "a", np.nan, np.nan]], ids=["mask", "NaN"]
+)
+def test_a_missing_key_is_no_group(keys):
+    with pytest.raises(ValueError, match="by has no key for row 2"):
+        mixem.fit_many(np.arange(4.0), k=1, by=keys)
+
+
+def test_a_key_column_named_twice():
+    with pytest.raises(ValueError, match="names a column twice"):
+        mixem.fit_many(PANDAS, k=1, by=["wait", "wait"])

@@ -90,11 +90,9 @@ class Chunks(Immutable):
             return Stream(lambda: [given], [convert])
         if callable(given):
             return Stream(given, [convert])
-        return (
-            OnePass(given, convert)
-            if isinstance(given, Iterator)
-            else Stream(given.__iter__, [convert])
-        )
+        if isinstance(given, Iterator):
+            return OnePass(given, convert)
+        return Stream(given.__iter__, [convert])
 
     def _files(self, paths: Sequence[Any], takes_levels: bool) -> Source:
         from mixem.data.files import Format, open_table

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from mixem._support import checks
 from mixem.data.sample import ROW_FIELDS, Sample
 from mixem.data.tables import Matrix, stack_columns, table_columns
@@ -11,9 +13,8 @@ FIELDS = (*ROW_FIELDS, "window")
 
 
 def _places(names: list[Any], columns: Any, role: str) -> list[int]:
-    known = {j: j for j in range(len(names))} | {
-        n: j for j, n in enumerate(names) if type(n) is str
-    }
+    known: dict[Any, int] = {j: j for j in range(len(names))}
+    known |= {name: j for j, name in enumerate(names) if type(name) is str}
     wanted = list(columns) if isinstance(columns, list | tuple) else [columns]
     for column in wanted:
         if isinstance(column, bool) or not isinstance(column, str | int) or column not in known:
@@ -47,7 +48,11 @@ def from_columns(
         if own.levels is not None:
             raise ValueError(f"the columns of {name} must hold numbers, not categories")
         flat = own.values[:, 0] if len(places) == 1 else own.values
-        values[name] = {"covariates": own, "stratified": flat != 0}.get(name, flat)
+        if name == "stratified":
+            if not np.isin(flat, (0, 1)).all():
+                raise ValueError("the column of stratified must hold only 1 and 0, or booleans")
+            flat = flat == 1
+        values[name] = own if name == "covariates" else flat
     if columns is None:
         return Sample(taken([j for j in range(len(names)) if j not in used]), **values)
     return Sample(taken(_places(names, columns, "one of columns")), **values)

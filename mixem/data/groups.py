@@ -144,30 +144,50 @@ def _usual_columns(samples: Sequence[Sample]) -> tuple[int, Columns]:
     return d, next((names for names, _ in named.most_common() if len(names) == d), None)
 
 
-def _from_long_table(table: Any, by: Any) -> Groups:
+def _sample_and_keys(table: Any, by: Any) -> tuple[Sample, list[Array]]:
+    """`by` names columns of the table, or is the keys themselves."""
     columns = None if isinstance(table, Sample) else table_columns(table)
-    names = [by] if isinstance(by, str) else by
-    if isinstance(by, str) or (
+    if isinstance(by, str):
+        if columns is None:
+            raise ValueError(
+                f"by={by!r} names a column, which needs a table: give the keys instead"
+            )
+        if by not in columns:
+            raise ValueError(f"by={by!r} is not a column of the table")
+        names = [by]
+    elif (
         columns is not None
         and isinstance(by, list | tuple)
         and 0 < len(by) < len(columns)
         and all(isinstance(each, str) and each in columns for each in by)
     ):
-        if columns is None:
-            raise ValueError(
-                f"by={by!r} names a column, which needs a table: give the keys instead"
-            )
-        if names[0] not in columns:
-            raise ValueError(f"by={by!r} is not a column of the table")
-        key_columns = [np.asarray(columns.pop(each)) for each in names]
-        sample = Sample(stack_columns(columns, "x"))
+        names = list(by)
+        if len(set(names)) < len(names):
+            raise ValueError(f"by={by!r} names a column twice")
     else:
-        sample, key_columns = as_sample(table), [np.asarray(by)]
-        if key_columns[0].shape != (len(sample),):
+        sample, keys = as_sample(table), _as_keys(by)
+        if keys.shape != (len(sample),):
             raise ValueError(
                 f"by must name columns, or have a key for each of the {len(sample)} rows, "
-                f"not shape {key_columns[0].shape}"
+                f"not shape {keys.shape}"
             )
+        return sample, [keys]
+    key_columns = [_as_keys(columns.pop(name)) for name in names]
+    return Sample(stack_columns(columns, "x")), key_columns
+
+
+def _as_keys(values: Any) -> Array:
+    """NumPy would drop a mask, and turn a NaN among words into "nan"."""
+    keys = np.asarray(values)
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        return np.where(values.mask, np.array(None), keys)
+    if isinstance(values, list | tuple) and keys.dtype.kind == "U" and keys.ndim == 1:
+        _refuse_missing_keys(np.array(values, object))
+    return keys
+
+
+def _from_long_table(table: Any, by: Any) -> Groups:
+    sample, key_columns = _sample_and_keys(table, by)
     if not len(sample):
         raise ValueError("the table has no rows")
 
@@ -196,8 +216,8 @@ def _from_long_table(table: Any, by: Any) -> Groups:
         sample = sample._rows(order)
     keys = found[0]
     if len(found) > 1:
-        keys = np.empty(len(keys), [(n, part.dtype) for n, part in zip(names, found, strict=True)])
-        for name, part in zip(names, found, strict=True):
+        keys = np.empty(len(keys), [(n, part.dtype) for n, part in zip(by, found, strict=True)])
+        for name, part in zip(by, found, strict=True):
             keys[name] = part
     return Groups(sample, np.append(ends[:-1][is_new], len(sample)), keys, "long", order)
 

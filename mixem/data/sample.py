@@ -109,11 +109,9 @@ class Sample(Immutable):
             self._set(covariates=regressors, covariate_names=names)
 
     def __getstate__(self) -> dict[str, Any]:
-        return (
-            self.__dict__
-            if self._source is None
-            else self.__dict__ | {"_source": self._source.gone()}
-        )
+        if self._source is None:
+            return self.__dict__
+        return self.__dict__ | {"_source": self._source.gone()}
 
     def __sizeof__(self) -> int:
         return sum(values.nbytes for values in self._by_row().values())

@@ -36,9 +36,8 @@ def _piece(k: int, locate: Locate, batch: Batch) -> _Piece:
     points, observed = as_points(locate, None, batch), None
     if point_gaps := points.gaps:
         observed = points.totals(~np.isnan(points.sample.x))[0]
-        points = as_points(
-            None, np.nan_to_num(observed_means(points), nan=0, posinf=np.inf), points
-        )
+        fill = np.nan_to_num(observed_means(points), nan=0, posinf=np.inf)
+        points = as_points(None, fill, points)
     survey = Survey(points.unlabelled(), k)
     total, distinct = float(survey.total[0]), None
     if survey.distinct[0] < k:
@@ -70,23 +69,21 @@ class SpreadSurvey(Survey):
         self.total = self.totals.sum(keepdims=True)
         # About one chunk's mean, so that a constant column stays exactly constant.
         anchor = means[(observed > 0).argmax(axis=0), np.arange(means.shape[1])]
-        self.mean = anchor + (observed * (means - anchor)).sum(
-            axis=0, keepdims=True
-        ) / observed.sum(0)
+        shifts = (observed * (means - anchor)).sum(axis=0, keepdims=True)
+        self.mean = anchor + shifts / observed.sum(axis=0)
         self.squares = squares + observed * (means - self.mean) ** 2
         self.fill = self.mean.copy() if any(piece.point_gaps for piece in pieces) else None
         results = np.concatenate([[0], self.total, 0 * anchor, self.squares.sum(axis=0)])
         self.variance, self.scale, self.usable = summaries(results[None], self.mean)
         few = [piece.distinct for piece in pieces if piece.distinct is not None]
-        self.distinct = np.array(
-            [k if len(few) < len(pieces) else len(np.unique(np.vstack(few), axis=0))]
-        )
+        distinct = k if len(few) < len(pieces) else len(np.unique(np.vstack(few), axis=0))
+        self.distinct = np.array([distinct])
         self.points = self.points_of(batch)
         self._judge()
 
     def subsample(self, sets: Indices, size: int, seed: int) -> Batch:
         """The rows that would be drawn were the chunks one array."""
-        if self.batch.is_whole:
+        if self.batch.is_whole:  # `on` has moved it to rows in memory
             return super().subsample(sets, size, seed)
         varying = int((self.scale > 0).sum())
         distances = self.squares @ self.scale[0] ** 2 / varying if varying else self.totals

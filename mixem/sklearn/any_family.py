@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mixem._support.types import Array, Floats, Indices
+from mixem.data.arrays import plain_array
 from mixem.data.columns import from_columns
 from mixem.data.conform import categorical_names
 from mixem.data.sample import Sample
@@ -87,6 +88,8 @@ class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
         if "weight" in fields:
             raise ValueError("weights come as sample_weight, not in fields")
         if table_columns(X) is None:
+            if isinstance(X, np.ma.MaskedArray):  # scikit-learn would drop the mask
+                X = plain_array(X, "X")
             finite = False if "upper" in fields else "allow-nan"
             X = validate_data(
                 self, X, reset=model is None, dtype=[np.float64, np.float32],
@@ -108,9 +111,8 @@ class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
         if k is None and not is_set and sample.label is None:
             k = 1
         names = ("init", "n_init", "fixed", "prior", "method", "tol", "max_iter", "threads")
-        self.fit_ = fit(
-            sample, family, k, seed=self._seed(), **{n: getattr(self, n) for n in names}
-        )
+        options = {name: getattr(self, name) for name in names}
+        self.fit_ = fit(sample, family, k, seed=self._seed(), **options)
         self.model_ = self.fit_.model
         self.weights_, self.params_ = self.model_.weights, self.model_.params
         self.converged_, self.n_iter_ = self.fit_.converged, self.fit_.n_iter + 1

@@ -22,6 +22,7 @@ from mixem.sklearn.scores import Scores, checked_weights
 from mixem.sklearn.steps import Estimate, Kernel
 
 _FLOATS = [np.float64, np.float32]
+_ESTIMATE = ("weights_", "means_", "covariances_", "precisions_cholesky_")  # its attributes
 _ILL_DEFINED = (
     "Fitting the mixture model failed because some components have ill-defined empirical "
     "covariance (for instance caused by singleton or collapsed samples). Try to decrease the "
@@ -123,8 +124,7 @@ class GaussianMixture(Scores, mixture.GaussianMixture):  # type: ignore[misc]
         kernel = Kernel(k, x.shape[1], self.covariance_type)
         given = self._given_start(kernel)
         if self.warm_start and hasattr(self, "converged_"):
-            names = ("weights_", "means_", "covariances_", "precisions_cholesky_")
-            last = Estimate._make(np.asarray(getattr(self, name), float) for name in names)
+            last = Estimate._make(np.asarray(getattr(self, name), float) for name in _ESTIMATE)
             _require_shape(last.means, (k, kernel.d), "means")
             _require_shape(last.roots, kernel.structure.shape(k, kernel.d), "precisions_cholesky_")
             self._say("Initialization 0")
@@ -138,14 +138,9 @@ class GaussianMixture(Scores, mixture.GaussianMixture):  # type: ignore[misc]
                     best = run
         if self.max_iter > 0 and not best.converged:
             warnings.warn(_NOT_CONVERGED, ConvergenceWarning, stacklevel=3)
-        arrays = (*best.estimate, kernel.precisions(best.estimate.roots))
-        (
-            self.weights_,
-            self.means_,
-            self.covariances_,
-            self.precisions_cholesky_,
-            self.precisions_,
-        ) = (array.astype(x.dtype) for array in arrays)
+        for name, array in zip(_ESTIMATE, best.estimate, strict=True):
+            setattr(self, name, array.astype(x.dtype))
+        self.precisions_ = kernel.precisions(best.estimate.roots).astype(x.dtype)
         self.converged_, self.n_iter_ = best.converged, len(best.bounds)
         self.lower_bound_, self.lower_bounds_ = best.bound, best.bounds
         return x

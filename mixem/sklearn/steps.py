@@ -48,6 +48,10 @@ class Kernel:
         parts = (offset - self.d / 2 * np.log(2 * np.pi), means, factor)
         return [np.ascontiguousarray(part, float).reshape(1, -1) for part in parts]
 
+    def _even_model(self) -> Model:
+        """For a sweep by distance, in which the posteriors are given."""
+        return [np.zeros((1, self.k)), np.zeros((1, self.k * self.d)), np.zeros((1, self.d))]
+
     def by_row(
         self, batch: Batch, weights: Array, means: Array, roots: Array, output: str
     ) -> Array:
@@ -65,16 +69,14 @@ class Kernel:
         return self._maximized(batch, model, at.means, ridge, {})
 
     def from_labels(self, batch: Batch, labels: Array, centers: Array, ridge: float) -> Estimate:
-        model = [np.zeros((1, self.k)), np.zeros((1, self.k * self.d)), np.zeros((1, self.d))]
-        options = {"by_distance": True, "hard": True}
+        model, options = self._even_model(), {"by_distance": True, "hard": True}
         return self._maximized(batch.partitioned(labels), model, centers, ridge, options)[1]
 
     def from_posterior(self, batch: Batch, posterior: Floats, ridge: float) -> Estimate:
-        model = [np.zeros((1, self.k)), np.zeros((1, self.k * self.d)), np.zeros((1, self.d))]
         weighted = np.ascontiguousarray(posterior.T) * batch.sample._weights
         options = {"by_distance": True, "by_component": weighted, "stage": "statistics"}
         centers = np.tile(batch.sample.x[0], (self.k, 1))
-        return self._maximized(batch, model, centers, ridge, options)[1]
+        return self._maximized(batch, self._even_model(), centers, ridge, options)[1]
 
     def _maximized(
         self, batch: Batch, model: Model, centers: Array, ridge: float, options: dict[str, Any]
