@@ -97,6 +97,10 @@ def test_groups(run):
         ("fit data.csv -k 2 --columns a --weight a", CLEAN, "only one of"),
         ("fit data.csv -k 2 -o data.csv", CLEAN, "overwrite"),
         ("fit data.csv -k 2 -o no/model.json", CLEAN, "does not exist"),
+        ("fit data.csv -k 2 --output=", CLEAN, "path of -o is empty"),
+        ("fit data.csv -k 2 -o m --checkpoint ./m", CLEAN, "--checkpoint and -o name the same"),
+        ("fit data.csv -k 2 -o m.png --plot ./m.png", CLEAN, "--plot and -o name the same"),
+        ("npmle data.csv --family poisson -o m --means ./m", CLEAN, "--means and -o name the same"),
         ("fit data.csv -k 2", "", "is empty"),
         ("fit data.csv -k 2", "a,b\n", "no rows"),
         ("fit data.csv -k 2", "a\nx\ny\n", "no column of numbers"),
@@ -198,9 +202,8 @@ def test_a_range_of_k_with_errors_and_a_picture(run):
     assert "standard error" in run(command)[1]
     assert run("npmle --example galaxies --family normal --sd 1 --plot g.svg")[0] == 0
     text = "g,x\n" + "".join(f"{i % 2},{np.sin(i) + 9 * (i % 4 == 1)}\n" for i in range(24))
-    lines = run("fit data.csv -k 1-2 --by g --covariance tied --criterion icl", text)[
-        1
-    ].splitlines()
+    _, out, _ = run("fit data.csv -k 1-2 --by g --covariance tied --criterion icl", text)
+    lines = out.splitlines()
     assert (lines[0][:6], lines[2][:4]) == ("key,k,", "1,2,")
     for flags in ("-k 3-1", "-k 2 --criterion aic", "-k 2 --plot fit.bmp"):
         assert run(f"fit --example faithful {flags}")[0] == 2

@@ -4,6 +4,7 @@ import argparse
 import csv
 import os
 import stat
+from collections.abc import Iterable
 from dataclasses import fields, replace
 from typing import Any
 
@@ -81,11 +82,8 @@ def add_condition_arguments(parser: Any) -> None:
 def add_field_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("what else is known of each row")
     add = group.add_argument
-    add(
-        "--label",
-        metavar="COL",
-        help="its component, by a number from 0 or a word; blank if unknown",
-    )
+    add("--label", metavar="COL",
+        help="its component, by a number from 0 or a word; blank if unknown")  # fmt: skip
     add("--stratified", nargs="?", const=True, default=False, metavar="COL",
         help="the labelled rows, or those with 1 in COL, were drawn by design")  # fmt: skip
     add("--upper", metavar="COL", help="the value lies between the fitted column and this")
@@ -95,18 +93,17 @@ def add_field_arguments(parser: argparse.ArgumentParser) -> None:
     add("--covariates", type=column_list, default=(), metavar="A,B", help="of a regression")
 
 
-def _from(kind: Any, names: Any, arguments: argparse.Namespace) -> Any:
-    return kind(**{name: getattr(arguments, name) for name in names if name in arguments})
+def _given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Those of the flags that this command has."""
+    return {name: getattr(arguments, name) for name in names if name in arguments}
 
 
 def roles_of(arguments: argparse.Namespace, **more: Any) -> Roles:
-    roles: Roles = _from(Roles, [field.name for field in fields(Roles)], arguments)
-    return replace(roles, **more)
+    return Roles(**_given(arguments, (field.name for field in fields(Roles))) | more)
 
 
 def format_of(arguments: argparse.Namespace) -> Format:
-    given: Format = _from(Format, Format._fields, arguments)
-    return given
+    return Format(**_given(arguments, Format._fields))
 
 
 def print_notes(table: TableFile) -> None:

@@ -24,15 +24,7 @@ from mixem._support.text import table
 from mixem._support.types import Array
 from mixem.cli import data
 from mixem.cli.families import add_family_arguments, chosen_columns, chosen_family
-from mixem.cli.output import (
-    as_json,
-    check_destination,
-    check_picture,
-    csv_writer,
-    print_json,
-    report,
-    save_picture,
-)
+from mixem.cli.output import as_json, check_outputs, csv_writer, print_json, report, save_picture
 from mixem.data.sample import Sample
 from mixem.families import Normal, StudentT
 from mixem.fitting.fit import fit
@@ -92,8 +84,6 @@ def _report(result: Fit, arguments: argparse.Namespace) -> dict[str, Any]:
 def _run_groups(
     sample: Sample, keys: Array, options: dict[str, Any], arguments: argparse.Namespace
 ) -> None:
-    if arguments.plot or (arguments.standard_errors and not arguments.json):
-        raise ValueError("with --by there is no --plot, and --standard-errors needs --json")
     results: Iterable[Fit]
     if isinstance(options["k"], range):
         chosen = select_many(sample, options.pop("family"), by=keys, **options)
@@ -129,15 +119,51 @@ def _draw(result: Fit, selection: Selection | None, path: str) -> None:
     save_picture(path, panels + ([] if selection is None else [partial(plot.selection, selection)]))
 
 
-def run(arguments: argparse.Namespace) -> None:
-    check_destination(arguments.output, arguments.file)
-    check_picture(arguments.plot, arguments.file, arguments.output, arguments.checkpoint)
-    if arguments.checkpoint is not None and arguments.checkpoint == arguments.output:
-        raise ValueError("--checkpoint and -o name the same file")
+def _print(result: Fit, selection: Selection | None, arguments: argparse.Namespace) -> None:
+    if arguments.json:
+        document = _report(result, arguments)
+        if selection is not None:
+            document["selection"] = {name: as_json(v) for name, v in selection.table.items()}
+        print_json(document)
+        return
+    if selection is not None:
+        print(f"{selection.summary(rows=None)}\n")
+    print(result.summary())
+    if arguments.standard_errors:
+        print(f"\n{_error_table(result)}")
+
+
+def _check_flags(arguments: argparse.Namespace) -> None:
+    is_range, is_list = isinstance(arguments.k, range), len(arguments.family or ()) > 1
     if arguments.plot and arguments.chunked:
         raise ValueError("--plot needs all rows in memory, so it does not go with --chunked")
-    if arguments.k is None and not (arguments.label or len(arguments.family or ()) > 1):
+    if arguments.k is None and not (arguments.label or is_list):
         raise ValueError("-k is needed, unless --label or a list of families sets it")
+    if arguments.criterion and not is_range:
+        raise ValueError("--criterion needs a range, such as -k 1-9")
+    if arguments.checkpoint and is_range:
+        raise ValueError("--checkpoint needs one k, not a range")
+    if is_list and is_range:
+        raise ValueError("a list of families sets k, so -k cannot be a range")
+    if arguments.by and (arguments.plot or (arguments.standard_errors and not arguments.json)):
+        raise ValueError("with --by there is no --plot, and --standard-errors needs --json")
+
+
+def _options(arguments: argparse.Namespace) -> dict[str, Any]:
+    names = ("k", "prior", "method", "tol", "max_iter", "seed", "threads")
+    options = {name: getattr(arguments, name) for name in names}
+    for name in ("n_init", "criterion", "checkpoint"):
+        if getattr(arguments, name) is not None:
+            options[name] = getattr(arguments, name)
+    if arguments.init != "auto":
+        options["init"] = arguments.init
+    return options
+
+
+def run(arguments: argparse.Namespace) -> None:
+    outputs = {"-o": arguments.output, "--checkpoint": arguments.checkpoint}
+    check_outputs(outputs | {"--plot": arguments.plot}, arguments.file)
+    _check_flags(arguments)
     roles = data.roles_of(arguments, **chosen_columns(arguments))
     sample: Any
     if arguments.chunked:
@@ -146,43 +172,19 @@ def run(arguments: argparse.Namespace) -> None:
     else:
         sample, keys, _ = data.read_data(arguments, roles)
         head = sample
-    names = "k prior method tol max_iter seed threads"
-    options = {name: getattr(arguments, name) for name in names.split()}
-    for name in ("init", "n_init", "criterion", "checkpoint"):
-        if getattr(arguments, name) not in (None, "auto"):
-            options[name] = getattr(arguments, name)
-    if "criterion" in options and not isinstance(arguments.k, range):
-        raise ValueError("--criterion needs a range, such as -k 1-9")
-    if arguments.checkpoint and isinstance(arguments.k, range):
-        raise ValueError("--checkpoint needs one k, not a range")
+    options = _options(arguments)
     options["family"] = chosen_family(arguments, head.columns is not None)
-    if isinstance(arguments.k, range) and isinstance(options["family"], list):
-        raise ValueError("a list of families sets k, so -k cannot be a range")
     is_long = keys is not None or arguments.chunked or head.x.size > 1_000_000
     options["progress"] = arguments.progress or (is_long and sys.stderr.isatty())
     if keys is not None:
         return _run_groups(sample, keys, options, arguments)
 
-    selection = (
-        select(sample, options.pop("family"), **options) if isinstance(arguments.k, range) else None
-    )
+    selection = None
+    if isinstance(arguments.k, range):
+        selection = select(sample, options.pop("family"), **options)
     result = fit(sample, **options) if selection is None else selection.best
     if arguments.output:
         save(result.model, arguments.output)
-    if arguments.json:
-        tried = (
-            {}
-            if selection is None
-            else {"selection": {n: as_json(v) for n, v in selection.table.items()}}
-        )
-        print_json(_report(result, arguments) | tried)
-    else:
-        print(
-            result.summary()
-            if selection is None
-            else f"{selection.summary(None)}\n\n{result.summary()}"
-        )
-        if arguments.standard_errors:
-            print(f"\n{_error_table(result)}")
+    _print(result, selection, arguments)
     if arguments.plot:
         _draw(result, selection, arguments.plot)

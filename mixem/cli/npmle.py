@@ -14,14 +14,7 @@ from typing import Any
 import numpy as np
 
 from mixem.cli import data
-from mixem.cli.output import (
-    check_destination,
-    check_picture,
-    csv_writer,
-    print_json,
-    report,
-    save_picture,
-)
+from mixem.cli.output import check_outputs, csv_writer, print_json, report, save_picture
 from mixem.families import FAMILIES
 from mixem.model_file import save
 from mixem.nonparametric.npmle import npmle
@@ -55,11 +48,8 @@ def _check_flags(arguments: argparse.Namespace) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    for path in (arguments.output, arguments.means):
-        check_destination(path, arguments.file)
-    if arguments.means is not None and arguments.means == arguments.output:
-        raise ValueError("--means and -o name the same file")
-    check_picture(arguments.plot, arguments.file, arguments.output, arguments.means)
+    outputs = {"-o": arguments.output, "--means": arguments.means, "--plot": arguments.plot}
+    check_outputs(outputs, arguments.file)
     _check_flags(arguments)
     settings = {}
     known: dict[str, Any] = {}

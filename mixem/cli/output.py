@@ -5,7 +5,7 @@ import json
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from importlib.util import find_spec
 from typing import Any
@@ -19,6 +19,10 @@ from mixem.model_file import as_document
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 _NEGATIVE = re.compile(r"-[0-9]+(\.[0-9]+)?")
+_REPORTED = (
+    "log_likelihood", "converged", "approximate", "status", "message", "n_iter", "n_passes",
+    "n_params", "aic", "bic", "icl",
+)  # fmt: skip
 
 
 def note(kind: str, message: str) -> None:
@@ -34,12 +38,33 @@ def as_json(values: Array) -> Any:
     return np.where(values != values, np.array(None), values).tolist()
 
 
-def check_picture(path: str | None, *others: str | None) -> None:
-    if path is None:
-        return
-    check_destination(path, *others)
-    if path in others:
-        raise ValueError(f"the picture {path} would overwrite another file of this command")
+def check_outputs(outputs: Mapping[str, str | None], *inputs: str | None) -> None:
+    """Of the paths by flag. Before the work, so that none is lost."""
+    flags: dict[str, str] = {}
+    for flag, path in outputs.items():
+        if path is None:
+            continue
+        if not path:
+            raise ValueError(f"the path of {flag} is empty")
+        if flag != "--checkpoint":  # which the fit checks, since it reads it too
+            _check_destination(path, inputs)
+        if (other := flags.setdefault(os.path.realpath(path), flag)) != flag:
+            raise ValueError(f"{flag} and {other} name the same file")
+        if flag == "--plot":
+            _check_picture(path)
+
+
+def _check_destination(path: str, inputs: Sequence[str | None]) -> None:
+    if os.path.isdir(path):
+        raise ValueError(f"the output {path} is a folder")
+    if not os.path.isdir(os.path.dirname(path) or "."):
+        raise ValueError(f"the folder of the output {path} does not exist")
+    for source in filter(None, inputs):
+        if os.path.isfile(path) and os.path.exists(source) and os.path.samefile(path, source):
+            raise ValueError(f"the output {path} would overwrite an input")
+
+
+def _check_picture(path: str) -> None:
     if os.path.splitext(path)[1].lower() not in (".png", ".svg", ".pdf"):
         raise ValueError(f"the picture {path} must end in .png, .svg or .pdf")
     if find_spec("matplotlib") is None:
@@ -62,19 +87,6 @@ def _as_text_cell(value: object) -> object:
     if isinstance(value, str) and _FORMULA.match(value) and not _NEGATIVE.fullmatch(value):
         return f"'{value}"
     return value
-
-
-def check_destination(path: str | None, *inputs: str | None) -> None:
-    """Before the work, so that none is lost."""
-    if path is None:
-        return
-    if os.path.isdir(path):
-        raise ValueError(f"the output {path} is a folder")
-    if not os.path.isdir(os.path.dirname(path) or "."):
-        raise ValueError(f"the folder of the output {path} does not exist")
-    for source in filter(None, inputs):
-        if os.path.isfile(path) and os.path.exists(source) and os.path.samefile(path, source):
-            raise ValueError(f"the output {path} would overwrite an input")
 
 
 @contextmanager
@@ -100,12 +112,9 @@ def csv_writer(path: str | None, header: Sequence[str]) -> Iterator[Callable[[li
 
 
 def report(result: Fit) -> dict[str, Any]:
-    names = (
-        "log_likelihood converged approximate status message n_iter n_passes n_params aic bic icl"
-    )
     return {
         "n": int(result._total) if result._total.is_integer() else result._total,
         "k": result._specification.k,
-        **{name: getattr(result, name) for name in names.split()},
+        **{name: getattr(result, name) for name in _REPORTED},
         "model": None if result._model is None else as_document(result._model),
     }

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from mixem.cli import data
-from mixem.cli.output import check_destination, csv_writer
+from mixem.cli.output import check_outputs, csv_writer
 from mixem.data.files import open_table
 from mixem.data.files.roles import Reader, counting_from
 from mixem.data.sample import Sample
@@ -52,7 +52,7 @@ def _read(model: Mixture, arguments: argparse.Namespace) -> Iterator[Sample]:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    check_destination(arguments.output, arguments.file, arguments.model)
+    check_outputs({"-o": arguments.output}, arguments.file, arguments.model)
     model, before = load(arguments.model), 0
     step = max(1, _NUMBERS_AT_ONCE // model.k)
     header = ["component", "log_density", *(f"posterior_{c}" for c in range(model.k))]

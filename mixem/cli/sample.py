@@ -15,7 +15,7 @@ import numpy as np
 from mixem._support import checks
 from mixem._support.types import Array, Floats
 from mixem.cli import data
-from mixem.cli.output import check_destination, csv_writer
+from mixem.cli.output import check_outputs, csv_writer
 from mixem.data.files import open_table
 from mixem.data.files.roles import Reader, Roles
 from mixem.data.levels import Names
@@ -87,7 +87,7 @@ def _draws(model: Mixture, roles: Roles, given: Floats, seed: int) -> Iterator[l
 
 
 def run(arguments: argparse.Namespace) -> None:
-    check_destination(arguments.output, arguments.model, arguments.given)
+    check_outputs({"-o": arguments.output}, arguments.model, arguments.given)
     model = load(arguments.model)
     roles, given = _given(model, arguments)
     header = [*model._names, *_condition_names(roles), *["component"] * arguments.labels]
