@@ -12,6 +12,7 @@ import mixem
 from mixem.cli.workloads import clusters, seconds_per_iteration
 
 D, K = 8, 8
+SIZES = [(20_000, 2), (20_000, 20), (20_000, 100), (10_000_000, 2), (10_000_000, 20)]
 MODEL = clusters(1, D, K, "full", gap=5)[1]
 
 
@@ -27,25 +28,17 @@ def em(data, **options):
     return lambda count: mixem.fit(data, init=MODEL, method="em", tol=0, max_iter=count, **options)
 
 
-def loopback_bytes(call):
+def loopback_bytes(run, iterations):
     before = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
-    call()
+    run(iterations)
     return psutil.net_io_counters(pernic=True)["lo"].bytes_sent - before
 
 
 def rows():
-    for n, partitions in [
-        (20_000, 2),
-        (20_000, 20),
-        (20_000, 100),
-        (10_000_000, 2),
-        (10_000_000, 20),
-    ]:
+    for n, partitions in SIZES:
         array = drawn(n, partitions)
         remote = seconds_per_iteration(em(array), 3, 2)
-        moved = (
-            loopback_bytes(lambda a=array: em(a)(12)) - loopback_bytes(lambda a=array: em(a)(2))
-        ) / 10
+        moved = (loopback_bytes(em(array), 12) - loopback_bytes(em(array), 2)) / 10
         x = array.compute()
         local = seconds_per_iteration(em(x), 1, 2)
         one, other = (mixem.fit(data, init=MODEL).model._theta for data in (array, x))

@@ -28,10 +28,18 @@ def compare(name, x, k, covariance) -> list:
     theirs = at_best_threads(lambda: np.median([seconds(lambda p=p: p.fit(x)) for p in peers]))
     ours = np.median([seconds(lambda seed=seed: fit(seed)) for seed in seeds])
     ahead = min(fits[seed].log_likelihood - peers[seed].score(x) * len(x) for seed in seeds)
-    return [name, 1e3 * theirs, 1e3 * ours, theirs / ours, ahead]
+    predicting = [seconds(lambda m=m: m.predict(x), 2) for m in (peers[0], fits[0].model)]
+    return [name, 1e3 * theirs, 1e3 * ours, theirs / ours, ahead, np.divide(*predicting)]
 
 
 if __name__ == "__main__":
     begin()
-    header = ["data", "scikit-learn, ms", "mixem, ms", "ratio", "log-likelihood ahead"]
+    header = [
+        "data",
+        "scikit-learn, ms",
+        "mixem, ms",
+        "ratio",
+        "likelihood ahead",
+        "predict, ratio",
+    ]
     show(header, (compare(*case) for case in cases()))

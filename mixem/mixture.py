@@ -10,7 +10,7 @@ from mixem._support import checks
 from mixem._support.immutable import Immutable
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.arrays import Columns, as_finite, as_real
-from mixem.data.batch import Batch
+from mixem.data.batch import ONLY_SET, Batch
 from mixem.data.chunks import as_chunks
 from mixem.data.conform import Described, conform, sample_for
 from mixem.data.levels import Levels
@@ -19,8 +19,6 @@ from mixem.families.base import Family
 from mixem.families.composite.unlike import checked_family
 from mixem.families.layout import Layout
 from mixem.prediction import by_row, infinite_cell
-
-_ONLY_SET = np.zeros(1, np.intp)
 
 
 class Mixture(Immutable):
@@ -155,6 +153,8 @@ class Mixture(Immutable):
 
     def impute(self, data: Any) -> Floats:
         """A copy of the data, as an array, with each missing cell's conditional mean."""
+        if as_chunks(data) is not None and not isinstance(data, np.memmap):
+            raise ValueError("impute needs all rows in memory")
         given = sample_for(data, self)
         sample = self._conformed(given)
         if sample._is_cut:
@@ -246,7 +246,7 @@ class Mixture(Immutable):
 
     def _by_row(self, sample: Sample, output: str, threads: int = 0) -> Array:
         batch = Batch(sample, threads)
-        return by_row(self.family, self._layout, batch, _ONLY_SET, self._theta[None], output)
+        return by_row(self.family, self._layout, batch, ONLY_SET, self._theta[None], output)
 
 
 def check_model(model: object) -> None:

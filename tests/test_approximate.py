@@ -144,3 +144,26 @@ def test_online_with_few_rows_bad_rows_and_fixed_means():
             estimator.partial_fit(rows)
     assert (estimator.model, estimator.n) == (before, 9000)
     np.testing.assert_array_equal(before.params["mean"], TRUTH.params["mean"])
+
+
+@pytest.mark.parametrize("seen", [100, 9000])
+def test_a_refused_row_does_not_stay_in_an_online_mixture(seen):
+    counts = np.random.default_rng(0).poisson([0, 4] * 10_000)
+    labelled = mixem.Sample(counts, label=np.full(len(counts), -1))
+    estimator = mixem.OnlineMixture([mixem.PointMass(0), mixem.Poisson()])
+    estimator.partial_fit(remade(labelled, slice(seen)))
+    for value, label in [(3, 0), (1e200, -1)]:
+        with pytest.raises(ValueError, match="row 0"):
+            estimator.partial_fit(mixem.Sample([value], label=[label]))
+    assert estimator.partial_fit(labelled).n == seen + len(counts)
+
+
+def test_online_refuses_a_family_at_the_first_row():
+    with pytest.raises(ValueError, match="sufficient statistics"):
+        mixem.OnlineMixture(mixem.StudentT(), k=2).partial_fit(X[:10])
+
+
+def test_a_source_that_cannot_start_again_loses_no_chunk_in_silence():
+    chunks = iter(np.array_split(X[:6000], 3))
+    with pytest.raises(ValueError, match="other chunks than before"):
+        mixem.fit(lambda: chunks, k=2, method="scalable")

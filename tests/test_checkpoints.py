@@ -139,3 +139,35 @@ def test_from_the_command_line(run):
     assert json.loads(run(f"{command} 3")[1])["n_iter"] == 3
     assert json.loads(run(f"{command} 2")[1])["n_iter"] == 3
     assert "no checkpoint" in run("fit data.csv -k 2 --checkpoint data.csv")[2]
+
+
+VALUES, COUNTS = np.arange(6.0), np.array([30, 20, 5, 5, 10, 10])
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (mixem.Sample(VALUES, weight=COUNTS), mixem.Sample(VALUES, weight=COUNTS[::-1])),
+        (mixem.Sample(X, window=(-20, 20)), mixem.Sample(X, window=(-20, 21))),
+        (1e9 + X - X.mean(), 1e9 + 3 * (X - X.mean())),
+    ],
+)
+def test_data_with_the_same_sums_are_still_other_data(path, first, second):
+    mixem.fit_many([first], k=1, checkpoint=path)
+    with pytest.raises(ValueError, match="differs in its"):
+        mixem.fit_many([second], k=1, checkpoint=path)
+
+
+def test_a_race_that_max_iter_cut_short_keeps_all_its_starts(path):
+    options = {
+        "k": 4,
+        "init": "random-subsample",
+        "n_init": 12,
+        "method": "em",
+        "tol": 0,
+        "seed": 1,
+    }
+    early = quiet_fit(FAITHFUL, max_iter=1, checkpoint=path, **options)
+    resumed = quiet_fit(FAITHFUL, max_iter=7, checkpoint=path, **options)
+    assert resumed.trace[0] != early.trace[0]
+    np.testing.assert_array_equal(resumed.trace, quiet_fit(FAITHFUL, max_iter=7, **options).trace)

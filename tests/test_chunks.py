@@ -238,3 +238,11 @@ def test_a_column_of_strata_holds_only_ones_and_zeros(flag):
     table = np.array([[1, 0, 1], [2, 0, 0], [8, 1, flag], [9, 1, 0]])
     with pytest.raises(ValueError, match="stratified must hold only 1 and 0"):
         mixem.fit(mixem.Chunks(table, label=1, stratified=2))
+
+
+def test_a_function_that_returns_an_array_gives_one_chunk():
+    x = mixem.datasets.faithful().x
+    model = mixem.fit(lambda: x, k=2).model
+    np.testing.assert_allclose(model.weights, mixem.fit(x, k=2).model.weights)
+    with pytest.raises(ValueError, match="in memory"):
+        model.impute(lambda: x)

@@ -144,7 +144,9 @@ def test_mistakes_exit_with_one_line(run, command, text, words):
 def test_info_and_bench(run):
     assert json.loads(run("info --json")[1]) == mixem.info()
     assert f"instruction set: {mixem.info()['instruction_set']}" in run("info")[1]
-    report = json.loads(run("bench --shape 2000,3,2,diag --many 20 --isa baseline --json")[1])
+    report = json.loads(
+        run("bench --shape 2000,3,2,diag --many 20 --isa baseline --precision single --json")[1]
+    )
     (sweep,) = report["sweeps"]
     assert (sweep["n"], sweep["covariance"], sweep["isa"]) == (2000, "diag", "baseline")
     assert sweep["gflops"] * sweep["ms"] == pytest.approx(2000 * 2 * 8 * 3 / 1e6)

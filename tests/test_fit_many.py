@@ -84,7 +84,7 @@ def test_arrays_agree_with_the_single_fits():
     frame = pd.DataFrame(fits.table)
     assert frame["mean[1,0]"].tolist() == fits.params["mean"][:, 1, 0].tolist()
     assert frame["key"].tolist() == fits.keys.tolist() == list(range(5))
-    assert "and 3 more" in fits.summary(2)
+    assert "and 3 more" in fits.summary(rows=2)
     with pytest.raises(IndexError):
         fits[5]
 

@@ -119,6 +119,14 @@ def test_data_that_floats_cannot_hold_are_swept_in_double(scale, shift):
     np.testing.assert_array_equal(single.trace, double.trace)
 
 
+@pytest.mark.parametrize("covariance", ["full", "tied", "VEV"])
+def test_nearly_dependent_columns_leave_the_trace_rising(covariance):
+    x = clusters(6000, 3, 3)[0].astype(float)
+    x = np.column_stack([x, x[:, 0] + x[:, 1] + np.random.default_rng(0).normal(0, 1e-3, len(x))])
+    fit = mixem.fit(x, mixem.Normal(covariance), k=3, n_init=1, precision="single")
+    assert np.diff(fit.trace).min() > -1e-6 * abs(fit.log_likelihood)
+
+
 @pytest.mark.filterwarnings("ignore::mixem.DegenerateWarning")
 @pytest.mark.parametrize(("mean", "variance"), [([0, 20], [1, 1]), ([0, 3], [1e-50, 1e-50])])
 def test_a_start_beyond_floats_is_swept_in_double(mean, variance):

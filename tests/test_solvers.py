@@ -25,6 +25,7 @@ from scipy import special
 import mixem
 from mixem.inference.convergence import problem_at
 from mixem.solvers import Relaxed, Stochastic
+from mixem.solvers.base import Run, Solver
 
 
 @pytest.mark.parametrize("method", MONOTONE)
@@ -230,3 +231,23 @@ def test_stochastic_em_is_seeded_and_monte_carlo_em_nears_em():
 def test_bad_settings(make):
     with pytest.raises(ValueError, match=r"step|draws|growth|limit"):
         make()
+
+
+def test_a_new_solver_needs_only_its_step():
+    class TwoSteps(Solver):
+        _name = "two-steps"
+
+        def _start(self, problem):
+            return TwoStepsRun(problem)
+
+    class TwoStepsRun(Run):
+        def advance(self, point):
+            return self.em_step(self.em_step(point))
+
+    counts = np.random.default_rng(0).poisson([2, 7], (3, 200, 2)).reshape(3, -1)
+    new, plain = (
+        mixem.fit_many(counts, mixem.Poisson(), 2, n_init=1, method=m) for m in (TwoSteps(), "em")
+    )
+    assert new.converged.all()
+    assert (new.n_iter < plain.n_iter).all()
+    np.testing.assert_allclose(new.log_likelihood, plain.log_likelihood, rtol=0, atol=2e-4)

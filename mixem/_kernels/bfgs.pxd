@@ -11,6 +11,8 @@ from mixem._kernels.runtime cimport add_scaled, dot
 
 cdef enum:
     MARGIN = 3000
+    ESCAPES = 5  # from saddles, for one problem
+    PROBE_ITERATIONS = 300
 
 cdef struct State:
     Py_ssize_t size  # of theta

@@ -1,5 +1,8 @@
 from mixem._support.types import Floats, Indices, Mask
 
+most_escapes: int
+probe_iterations: int
+
 class Bfgs:
     def __init__(self, problems: int, size: int, engaged: bool, threads: int) -> None: ...
     def engage(self, ids: Indices, hint: Floats, tol: Floats) -> bool: ...

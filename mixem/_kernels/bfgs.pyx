@@ -4,6 +4,8 @@ import numpy as np
 from mixem._kernels.arrays cimport indices, matrix, require, vector
 from mixem._kernels.runtime cimport Task, Workspace, parallel_for, team_size
 
+most_escapes, probe_iterations = ESCAPES, PROBE_ITERATIONS
+
 
 cdef struct Job:
     State* states

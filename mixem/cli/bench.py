@@ -58,6 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--many", type=int, metavar="SETS", help="fit so many small data sets")
     add("--threads", type=_counts, metavar="A,B", help="the thread counts to compare")
     add("--isa", metavar="A,B", help="instruction sets from mixem info, or all")
+    add("--precision", choices=("double", "single"), default="double", help="single: on float32")
     add("--json", action="store_true", help="print one JSON object")
 
 
@@ -68,15 +69,19 @@ def _dgemm_rate(threads: int) -> float:
     return float(subprocess.check_output([sys.executable, "-P", "-c", _DGEMM], env=environment))
 
 
-def _sweeps(shape: workloads.Shape, settings: list[tuple[str, int]]) -> list[dict[str, Any]]:
+def _sweeps(
+    shape: workloads.Shape, settings: list[tuple[str, int]], precision: Any
+) -> list[dict[str, Any]]:
     n, d, k, covariance = shape
     Specification(Normal(covariance), k, {}, None).layout(d)  # refuses a huge one
     x, model = workloads.clusters(*shape)
+    x = x.astype(precision, copy=False)
     rows = []
     for isa, threads in settings:
 
         def run(iterations: int, threads: int = threads) -> None:
-            fit(x, init=model, method="em", tol=0, max_iter=iterations, threads=threads)
+            fit(x, init=model, method="em", tol=0, max_iter=iterations, threads=threads,
+                precision=precision)  # fmt: skip
 
         runtime.use_instruction_set(isa)
         seconds = workloads.seconds_per_iteration(run, budget=0.4, repeats=3)
@@ -88,14 +93,18 @@ def _sweeps(shape: workloads.Shape, settings: list[tuple[str, int]]) -> list[dic
     return rows
 
 
-def _small_fits(count: int, settings: list[tuple[str, int]]) -> list[dict[str, Any]]:
+def _small_fits(
+    count: int, settings: list[tuple[str, int]], precision: Any
+) -> list[dict[str, Any]]:
     rows = []
     for d, k in workloads.SMALL_SHAPES:
-        stack = workloads.small_sets(count, workloads.SMALL_ROWS, d, k)
+        stack = workloads.small_sets(count, workloads.SMALL_ROWS, d, k).astype(
+            precision, copy=False
+        )
         for isa, threads in settings:
             runtime.use_instruction_set(isa)
             start = time.perf_counter()
-            fits = fit_many(stack, k=k, n_init=1, threads=threads)
+            fits = fit_many(stack, k=k, n_init=1, threads=threads, precision=precision)
             rows.append({
                 "sets": count, "n": stack.shape[1], "d": d, "k": k, "isa": isa, "threads": threads,
                 "fits_per_second": count / (time.perf_counter() - start),
@@ -123,7 +132,7 @@ def run(arguments: argparse.Namespace) -> None:
         isas = found["instruction_sets"]
     counts = list(dict.fromkeys(map(runtime.thread_count, arguments.threads or [0])))
     settings = [(isa, threads) for isa in isas for threads in counts]
-    shapes, many = arguments.shape or [], arguments.many
+    shapes, many, precision = arguments.shape or [], arguments.many, arguments.precision
     if many is not None and many < 1:
         raise ValueError(f"--many must be at least 1, not {many}")
     if not shapes and many is None:
@@ -133,8 +142,8 @@ def run(arguments: argparse.Namespace) -> None:
         for isa in isas:
             runtime.use_instruction_set(isa)
         with warnings.catch_warnings(action="ignore"):  # the runs stop short on purpose
-            sweeps = [row for shape in shapes for row in _sweeps(shape, settings)]
-            small = _small_fits(many, settings) if many else []
+            sweeps = [row for shape in shapes for row in _sweeps(shape, settings, precision)]
+            small = _small_fits(many, settings, precision) if many else []
     finally:
         runtime.use_instruction_set(found["instruction_set"])
     dgemm = {threads: _dgemm_rate(threads) for threads in counts} if sweeps else {}
@@ -142,7 +151,8 @@ def run(arguments: argparse.Namespace) -> None:
         row["share_of_dgemm"] = row["gflops"] / dgemm[row["threads"]]
 
     if arguments.json:
-        print_json({**found, "dgemm_gflops": dgemm, "sweeps": sweeps, "small_fits": small})
+        found = {**found, "precision": precision, "dgemm_gflops": dgemm}
+        print_json({**found, "sweeps": sweeps, "small_fits": small})
         return
     rates = ", ".join(f"{rate:.0f} GFLOP/s with threads={t}" for t, rate in dgemm.items())
     _print_table(f"One EM iteration, which is one sweep (dgemm: {rates})", sweeps)

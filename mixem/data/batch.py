@@ -11,6 +11,8 @@ from mixem._kernels.table import Table
 from mixem._support.types import Array, Floats, Indices
 from mixem.data.sample import BARE, Sample, joined, some_rows
 
+ONLY_SET = np.zeros(1, np.intp)  # as `sets`, of a batch of one
+
 
 class Batch:
     """Data sets that lie one after another: set i is rows bounds[i] to bounds[i + 1].

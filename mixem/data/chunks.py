@@ -1,7 +1,7 @@
 """Data that are read a chunk at a time, and a few rows that stand for them."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -89,7 +89,7 @@ class Chunks(Immutable):
         if table_columns(given) is not None:
             return Stream(lambda: [given], [convert])
         if callable(given):
-            return Stream(given, [convert])
+            return Stream(partial(_called, given), [convert])
         if isinstance(given, Iterator):
             return OnePass(given, convert)
         return Stream(given.__iter__, [convert])
@@ -111,6 +111,12 @@ class Chunks(Immutable):
         for message in dict.fromkeys(note for reader in readers for note in reader.table.notes):
             warn(message, UserWarning)
         return Stream(lambda: (s for reader in readers for s in reader.samples()), [as_sample])
+
+
+def _called(function: Callable[[], Any]) -> Iterable[Any]:
+    chunks = function()
+    is_one = isinstance(chunks, Sample | np.ndarray) or table_columns(chunks) is not None
+    return [chunks] if is_one else chunks
 
 
 def _slices(array: Any) -> Iterator[Any]:

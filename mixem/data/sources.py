@@ -61,37 +61,35 @@ class Source(ABC):
 class Stream(Source):
     """`opened` gives the raw chunks anew, and the first step makes Samples of them."""
 
-    def __init__(
-        self,
-        opened: Callable[[], Iterable[Any]],
-        steps: Sequence[Function],
-        marks: list[int] | None = None,
-    ) -> None:
+    def __init__(self, opened: Callable[[], Iterable[Any]], steps: Sequence[Function]) -> None:
         self.opened, self.steps = opened, steps
-        self.marks = [] if marks is None else marks  # of the first whole pass
+        # Of the chunks seen so far, and then None for the end. Mapped streams share the list.
+        self.marks: list[int | None] = []
+
+    def _expect(self, number: int, mark: int | None) -> None:
+        if number == len(self.marks):
+            self.marks.append(mark)
+        elif self.marks[number] != mark:
+            raise ValueError(
+                "the source gave other chunks than before: they must be the same on every pass"
+            )
 
     def each(self, function: Function, *by_chunk: Sequence[Any]) -> Iterator[Any]:
-        known, marks = list(self.marks), []
+        number = -1
         for number, raw in enumerate(self.opened()):
             with in_chunk(number):
                 chunk = self.steps[0](raw)
-            marks.append(hash((len(chunk), chunk.x[:1].tobytes())))
-            if known and known[number : number + 1] != marks[-1:]:
-                break
+            self._expect(number, hash((len(chunk), chunk.x[:1].tobytes())))
             with in_chunk(number):
                 for step in self.steps[1:]:
                     chunk = step(chunk)
                 result = function(chunk, *(values[number] for values in by_chunk))
             yield result
-        if known and marks != known:
-            raise ValueError(
-                "the source gave other chunks than before: they must be the same on every pass"
-            )
-        self.marks[:] = marks
+        self._expect(number + 1, None)
 
     def mapped(self, function: Function) -> "Stream":
-        stream = Stream(self.opened, [*self.steps, function], self.marks)
-        stream.repeats = self.repeats
+        stream = Stream(self.opened, [*self.steps, function])
+        stream.marks, stream.repeats = self.marks, self.repeats
         return stream
 
     def first(self) -> Sample:

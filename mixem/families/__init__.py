@@ -1,5 +1,7 @@
 """The kinds of component. They know no solver."""
 
+import re
+
 from mixem.families.background import PointMass, Uniform
 from mixem.families.base import Family
 from mixem.families.categorical import Categorical, Multinomial
@@ -26,26 +28,9 @@ __all__ = [
     "VonMises", "Weibull",
 ]  # fmt: skip
 
-# By the names that model files and the command line use.
+# By the names that model files and the command line use: StudentT is "student-t".
 FAMILIES: dict[str, type[Family]] = {
-    "normal": Normal,
-    "student-t": StudentT,
-    "factor-analyzer": FactorAnalyzer,
-    "regression": Regression,
-    "poisson": Poisson,
-    "exponential": Exponential,
-    "binomial": Binomial,
-    "bernoulli": Bernoulli,
-    "geometric": Geometric,
-    "categorical": Categorical,
-    "multinomial": Multinomial,
-    "negative-binomial": NegativeBinomial,
-    "gamma": Gamma,
-    "weibull": Weibull,
-    "log-normal": LogNormal,
-    "beta": Beta,
-    "von-mises": VonMises,
-    "point-mass": PointMass,
-    "uniform": Uniform,
-    "independent": Independent,
+    re.sub(r"\B(?=[A-Z])", "-", name).lower(): globals()[name]
+    for name in __all__
+    if not name.endswith("Family")
 }

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mixem._support import checks
 from mixem._support.immutable import Immutable
 from mixem._support.types import Floats, Params
 from mixem.data.arrays import as_finite
@@ -41,8 +42,7 @@ class Prior(Immutable):
                 "concentration must be a number or a list of numbers, each at least 1: "
                 "below that the posterior density has no maximum"
             )
-        if not isinstance(components, bool):
-            raise TypeError(f"components must be True or False, not {components!r}")
+        checks.flag("components", components)
         if arrays and not components:
             raise ValueError(f"components=False leaves no use for {', '.join(arrays)}")
         self._set(_concentration=alpha, _components=components, _settings=arrays)

@@ -67,10 +67,8 @@ def _blocks(
 ) -> Iterator[tuple[Groups, Options]]:
     d = groups.sample.x.shape[1]
     size = options.specification.layout(d).size
-    most, cells = (
-        max(1, _BLOCK_NUMBERS // (most_starts(options) * _COPIES * (size + 5))),
-        _BLOCK_CELLS,
-    )
+    most = max(1, _BLOCK_NUMBERS // (most_starts(options) * _COPIES * (size + 5)))
+    cells = _BLOCK_CELLS
     if are_sent:
         most, cells = min(most, -(-len(groups) // _FEWEST_SENT)), _SENT_CELLS
     while first < len(groups):

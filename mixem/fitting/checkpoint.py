@@ -9,8 +9,9 @@ from collections.abc import Callable
 import numpy as np
 
 from mixem._support.files import replacing
-from mixem._support.types import Array, Floats
+from mixem._support.types import Array, Floats, Seeds
 from mixem.data.batch import Batch
+from mixem.data.sample import Sample
 from mixem.fitting.options import Options
 from mixem.mixture import Mixture
 
@@ -22,22 +23,32 @@ _CELLS_AT_ONCE = 1 << 18
 State = dict[str, Array]
 
 
+def _mixed(bits: Seeds) -> Seeds:
+    for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        bits = (bits ^ bits >> np.uint64(31)) * np.uint64(multiplier)
+    return bits ^ bits >> np.uint64(31)
+
+
 def _fingerprint(batch: Batch) -> Floats:
-    """Sums for each set, which do not depend on how the rows are cut into chunks."""
-    sums = np.zeros((batch.count, 2))
-    for place, values in enumerate(batch.sample._by_row().values()):
-        step = max(1, _CELLS_AT_ONCE * len(values) // max(values.size, 1))
-        for first in range(0, len(values), step):
-            own = np.nan_to_num(values[first : first + step].astype(float), posinf=0, neginf=0)
-            own = own.reshape(len(own), -1)
-            own *= 1 + place + np.arange(own.shape[1]) / np.pi
-            sets = batch.bounds.searchsorted(np.arange(first, first + len(own)), "right") - 1
-            for side, part in enumerate([own.clip(0), -own.clip(None, 0)]):
-                sums[:, side] += np.bincount(sets, part.sum(axis=1), batch.count)
+    """For each set, its rows and the sums of three 20-bit hashes of them.
+
+    The sums are exact, so they do not depend on how the rows are cut into chunks.
+    """
+    sums, fields = np.zeros((batch.count, 3)), list(batch.sample._by_row().values())
+    step = max(1, _CELLS_AT_ONCE // batch.d)
+    for first in range(0, len(batch.sample), step):
+        cells = np.column_stack([values[first : first + step] for values in fields]).astype(float)
+        bits = np.where(np.isnan(cells), np.nan, cells + 0.0).view(np.uint64)
+        salts = _mixed(np.arange(1, cells.shape[1] + 1, dtype=np.uint64))
+        hashes = _mixed(_mixed(bits + salts).sum(axis=1))
+        sets = batch.bounds.searchsorted(np.arange(first, first + len(cells)), "right") - 1
+        for part in range(3):
+            own = (hashes >> np.uint64(20 * part)) & np.uint64(0xFFFFF)
+            sums[:, part] += np.bincount(sets, own.astype(float), batch.count)
     return np.column_stack([batch.rows, sums])
 
 
-def _identity(options: Options, caller: str) -> dict[str, str]:
+def _identity(sample: Sample, options: Options, caller: str) -> dict[str, str]:
     """What must be the same for a fit to go on. `tol` and `max_iter` may differ in `fit`."""
     specification, init = options.specification, options.init
     if not isinstance(init, str):
@@ -46,6 +57,7 @@ def _identity(options: Options, caller: str) -> dict[str, str]:
         "function": caller, "family": specification.family, "k": specification.k,
         "fixed": {name: mask.tolist() for name, mask in specification.fixed.items()},
         "prior": specification.prior, "init": init, "n_init": options.n_init, "seed": options.seed,
+        "window": sample.window, "fields": list(sample._by_row()),
     }  # fmt: skip
     if caller == "fit_many":  # whose finished sets are not looked at again
         solver = options.solver._name, vars(options.solver)
@@ -61,7 +73,8 @@ class Checkpoint:
         if not os.path.isdir(os.path.dirname(path) or "."):
             raise ValueError(f"the folder of the checkpoint {path} does not exist")
         self.path, self.due = path, 0.0
-        self.identity, self.data = _identity(options, caller), batch.total(_fingerprint)
+        self.identity = _identity(batch.sample, options, caller)
+        self.data = batch.total(_fingerprint)
         self.state = self._read() if os.path.lexists(path) else None
 
     def _read(self) -> State:
@@ -78,7 +91,7 @@ class Checkpoint:
                 f"{self.path} is no checkpoint of this mixem, and is left alone"
             ) from None
         others = [name for name, value in self.identity.items() if identity.get(name) != value]
-        if data.shape != self.data.shape or not np.allclose(data, self.data, 1e-10, 0):
+        if not np.array_equal(data, self.data):
             others.insert(0, "data")
         if others:
             raise ValueError(

@@ -73,6 +73,11 @@ def _impossible_row(init: object, family: Family, sample: Sample) -> str | None:
         impossible = rows[~np.isfinite(init.logpdf(sample._rows(rows)))]
         if len(impossible):
             return f"row {impossible[0]} has zero density under every component of init"
+    return mislabelled_row(family, sample)
+
+
+def mislabelled_row(family: Family, sample: Sample) -> str | None:
+    """One outside the support of the component that its label names."""
     if sample.label is not None and isinstance(family, Unlike):
         for c, member in enumerate(family):
             for fault in faults_of(member, whole_of(member, 1).sample(sample)):

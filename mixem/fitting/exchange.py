@@ -51,10 +51,10 @@ def exchanges(steps: Steps, fits: Starts, most: Indices) -> Starts:
         theta = starts.theta[these]
         if chosen == _SPLIT:
             moves.split(theta, source[these], freed[these])
+        elif chosen == _CORE:
+            moves.plant(theta, source[these], freed[these], None)
         else:
-            at = (
-                _random_rows(steps, starts.take(these), number[these]) if chosen == _PLANT else None
-            )
+            at = _random_rows(steps, starts.take(these), number[these])
             moves.plant(theta, source[these], freed[these], at)
         starts.theta[these] = theta
     counts = starts.theta[:, :k] * steps.survey.total[starts.sets, None]

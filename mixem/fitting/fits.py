@@ -142,7 +142,7 @@ class Fits(Immutable):
         entries = zip(self._layout.names(), read_only(self._outcome.theta).T, strict=True)
         return columns | dict(entries)
 
-    def summary(self, rows: int = 20) -> str:
+    def summary(self, *, rows: int = 20) -> str:
         """The first sets' statuses and scores, as text."""
         shown = {name: values[:rows].tolist() for name, values in self.table.items()}
         names = ["key", "n", "status", "log_likelihood", "bic", "n_iter"]

@@ -13,7 +13,7 @@ from mixem.fitting.problem import MixtureProblem
 from mixem.fitting.race import Race
 from mixem.fitting.starts import Starts
 from mixem.solvers.base import Point
-from mixem.solvers.iterate import CONVERGED, Progress
+from mixem.solvers.iterate import CONVERGED, MAX_ITER, Progress
 
 
 def account_of(
@@ -65,6 +65,9 @@ class Journal:
 
     def end_race(self, race: Race) -> None:
         if np.isfinite(race.winners.objective).all():
-            state = self._state(race.problem, race.progress, race.winners.ids)
+            ids = race.winners.ids
+            if (race.status == MAX_ITER).any():  # so the race is not decided
+                ids = np.flatnonzero(np.isin(race.progress.status, (CONVERGED, MAX_ITER)))
+            state = self._state(race.problem, race.progress, ids)
             self.checkpoint.save(lambda: state, now=True)
         self.is_first_race = False

@@ -119,11 +119,7 @@ def fit_groups(
     del defaults["by"], defaults["checkpoint"], defaults["executor"]
     if unknown := [name for name in given if name not in defaults]:
         raise TypeError(f"{unknown[0]} is not an option of fit that can be passed on")
-    _, options = checked_options(groups.sample, family, k, **defaults | given)
-    if sized:
-        options = replace(
-            options, specification=replace(options.specification, family=family, _sizes={})
-        )
+    _, options = checked_options(groups.sample, family, k, sized=sized, **defaults | given)
     return Fits._of(groups, options, fit_blocks(groups, options))
 
 

@@ -9,12 +9,14 @@ import numpy as np
 from mixem._support import checks
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats
-from mixem.data.batch import Batch
+from mixem.data.batch import ONLY_SET, Batch
 from mixem.data.conform import conform, sample_for
 from mixem.data.sample import Sample, as_sample, joined, kind_of
 from mixem.families import Family
+from mixem.families.composite.base import density_for
+from mixem.fitting.diagnosis import mislabelled_row
 from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family, fit
-from mixem.fitting.options import Fixed, PriorChoice, checked_options
+from mixem.fitting.options import Fixed, PriorChoice, Specification, checked_options
 from mixem.fitting.preparation import arranged, faulty_cell
 from mixem.fitting.problem import MixtureProblem, problem_on
 from mixem.fitting.result import Fit
@@ -22,9 +24,9 @@ from mixem.fitting.search import subsample_size
 from mixem.mixture import Mixture
 from mixem.prediction import check_labels
 
-_ONLY = np.zeros(1, np.intp)
 _STEPS_PER_WINDOW = 8
 _LARGEST_STEP = 1 << 20  # cells
+_LARGEST_VALUE = 1e60
 
 
 class _State(NamedTuple):
@@ -98,7 +100,7 @@ class OnlineMixture:
                 raise ValueError("there is no model before partial_fit has had rows")
             return fit(joined(self._waiting), *self._model_kind, **self._options).model
         state = self._step(self._state, joined(self._waiting)) if self._waiting else self._state
-        theta = self._problem.maximize(_ONLY, state.theta, state.average * state.weight)
+        theta = self._problem.maximize(ONLY_SET, state.theta, state.average * state.weight)
         theta, start = self._problem.steps.density.public(theta)[0], self._first.model
         if self._problem.held is not None:
             theta = np.where(self._problem.held, start._theta, theta)
@@ -130,8 +132,9 @@ class OnlineMixture:
             defaults: Any = fit.__kwdefaults__
             sample, options = checked_options(sample, *self._model_kind, **defaults | self._options)
             specification = options.specification
+            _check_sufficient(specification, sample)
             self._first_rows = subsample_size(specification, sample.x.shape[1])
-        if len(sample) and (fault := faulty_cell(specification.family, sample)):
+        if len(sample) and (fault := _fault(specification.family, sample)):
             raise ValueError(fault)
         return sample._rows(np.flatnonzero(sample._weights))
 
@@ -144,6 +147,8 @@ class OnlineMixture:
             if len(piece) == missing:
                 rows, waiting = joined(waiting), []
                 self._state = self._step(self._state, rows) if self._state else self._begin(rows)
+        if self._state and waiting and len(sample):  # a row that fails must not be kept
+            self._statistics(self._state.theta, waiting[-1])
         # A copy, so that the rest of the chunk can go.
         self._waiting = [joined(waiting)] if waiting else []
 
@@ -154,26 +159,19 @@ class OnlineMixture:
     def _next_size(self, d: int) -> int:
         if self._state is None:
             return self._first_rows
-        return int(
-            max(1, min(self._window(self._state.rows) / _STEPS_PER_WINDOW, _LARGEST_STEP / d))
-        )
+        rows = self._window(self._state.rows) / _STEPS_PER_WINDOW
+        return int(max(1, min(rows, _LARGEST_STEP / d)))
 
     @cached_property
     def _problem(self) -> MixtureProblem:
         assert self._first is not None
-        problem = problem_on(self._first._specification, self._first._sample, self._first.model)[0]
-        if not problem.steps.density.sufficient:
-            what = "data under a window" if self._first._sample.window else repr(problem.family)
-            raise ValueError(f"OnlineMixture keeps sufficient statistics, which {what} has not")
-        return problem
+        return problem_on(self._first._specification, self._first._sample, self._first.model)[0]
 
     def _statistics(self, theta: Floats, sample: Sample) -> Floats:
-        density, threads = (
-            self._problem.steps.density,
-            checks.thread_request(self._options["threads"]),
-        )
+        density = self._problem.steps.density
+        threads = checks.thread_request(self._options["threads"])
         rows = density.encode(arranged(self._problem.family, Batch(sample, threads))[0])
-        results = density.sweep(rows, _ONLY, density.prepare(theta, _ONLY, given=True))
+        results = density.sweep(rows, ONLY_SET, density.prepare(theta, ONLY_SET, given=True))
         if not np.isfinite(results).all():
             raise ValueError("a row has zero density under every component of the model so far")
         average: Floats = results / sample._weights.sum()
@@ -193,8 +191,22 @@ class OnlineMixture:
         step = min(share * rows / self._window(rows), 1)
         recent = state.recent + step * (self._statistics(state.theta, sample) - state.recent)
         average = state.average + share * (2 - share) * (recent - state.average)
-        theta = self._problem.maximize(_ONLY, state.theta, recent * weight)
+        theta = self._problem.maximize(ONLY_SET, state.theta, recent * weight)
         old, new = (
-            density.origin(density.prepare(t, _ONLY, given=True)) for t in (state.theta, theta)
+            density.origin(density.prepare(t, ONLY_SET, given=True)) for t in (state.theta, theta)
         )
         return _State(rows, weight, theta, *(density.moved(s, old, new) for s in (recent, average)))
+
+
+def _check_sufficient(specification: Specification, sample: Sample) -> None:
+    family, layout = specification.family, specification.layout(sample.x.shape[1])
+    if not density_for(family, layout, sample).sufficient:
+        what = "data under a window" if sample.window else repr(family)
+        raise ValueError(f"OnlineMixture keeps sufficient statistics, which {what} has not")
+
+
+def _fault(family: Family, sample: Sample) -> str | None:
+    """What would only show once the row is among those kept."""
+    huge = sample._first_cell(lambda x: np.isfinite(x) & (np.abs(x) > np.float64(_LARGEST_VALUE)))
+    found = faulty_cell(family, sample) or mislabelled_row(family, sample)
+    return found or (huge and f"x must be below {_LARGEST_VALUE:g} in size, but {huge}")

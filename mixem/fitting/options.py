@@ -111,15 +111,16 @@ def checked_options(
     callback: Callable[[Any], object] | None,
     checkpoint: Any = None,
     precision: str = "double",
+    sized: bool = False,
 ) -> tuple[Sample, Options]:
-    """With the sample in the columns of `init`."""
+    """With the sample in the columns of `init`. A `sized` family keeps its size."""
     (family, listed), start = checked_family(kind), _checked_init(init)
     if isinstance(start, Mixture):
         if family != start.family:
             raise ValueError(f"init is a mixture of {start.family!r}, but family is {family!r}")
         sample = conform(sample, start._d, start, "init")
         family = family._sized_like(start.family)
-    else:
+    elif not sized:
         family = family._sized(sample)
     family._check_fields(sample)
     solver = _as_solver(method)
@@ -145,8 +146,7 @@ def checked_options(
         _check_prior(prior, family, sample)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r:.60}")
-    if not isinstance(progress, bool | np.bool_):
-        raise TypeError(f"progress must be True or False, not {progress!r:.60}")
+    checks.flag("progress", progress)
     return sample, Options(
         specification=Specification(family, k, _checked_fixed(fixed, start), prior),
         init=start,
@@ -179,7 +179,7 @@ def _is_single(precision: str, family: Family, solver: Solver, sample: Sample) -
 def _check_for_chunks(family: Family, start: object, solver: Solver, sample: Sample) -> None:
     needs = {
         "a partition as init": isinstance(start, np.ndarray),
-        f"method {solver._name!r}": solver._name in ("scoring", "stochastic"),
+        f"method {solver._name!r}": solver._needs_rows,
         f"{family!r}": not family._adds_up(),
     }
     for what in filter(needs.get, needs):

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mixem._kernels.proportions import fewest_rows
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.fitting.problem import MixtureProblem
 from mixem.solvers.base import Point
@@ -11,7 +12,6 @@ from mixem.solvers.iterate import FAILED, Progress
 
 _LAP = 4  # iterations between looks
 _LAPS_AHEAD = 10  # a start stays in while so many laps at its last pace would take it to the front
-_EMPTY = 1e-8  # rows
 
 SOUND, COLLAPSED, EMPTY = range(3)
 
@@ -29,7 +29,7 @@ def conditions(problem: MixtureProblem, point: Point) -> Array:
 
 
 def _empty(problem: MixtureProblem, point: Point) -> Mask:
-    empty = point.counts < _EMPTY * problem.steps.survey.unit[problem.sets[point.ids], None]
+    empty = point.counts < fewest_rows * problem.steps.survey.unit[problem.sets[point.ids], None]
     return empty if problem.held is None else empty & ~problem.held[: empty.shape[1]]
 
 

@@ -8,13 +8,12 @@ import numpy as np
 
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices
-from mixem.data.batch import Batch, bounds_of, runs
+from mixem.data.batch import ONLY_SET, Batch, bounds_of, runs
 from mixem.data.spread import Spread
 from mixem.families.density import CompiledDensity, Density, Model
 from mixem.families.steps import Steps
 from mixem.solvers.base import Scans
 
-_ONLY_SET = np.zeros(1, np.intp)
 _KEPT_NUMBERS = 1 << 24  # in the statistics of all blocks
 _POSTERIORS_AT_ONCE = 1 << 19
 _SHORTEST_RUN = 256  # rows that share their live components
@@ -79,14 +78,12 @@ class _Live:
             part = block.cut(rows, np.array([0, rows.stop - first]))
             posterior, weight = np.empty((len(part.sample), k)), part.sample.weight
             outputs = {"posterior": posterior, "log_density": log_density[rows]}
-            self.whole += density.run(part, _ONLY_SET, model, True, outputs)
+            self.whole += density.run(part, ONLY_SET, model, True, outputs)
             live = posterior > (threshold if weight is None else threshold * weight[:, None])
             low, high = live.argmax(axis=1), k - 1 - live[:, ::-1].argmax(axis=1)
             is_shared = (low < high) & live[np.arange(len(low)), low]
-            key[rows], bits[rows] = (
-                np.where(is_shared, low * k + high, -1),
-                np.packbits(live, axis=1),
-            )
+            key[rows] = np.where(is_shared, low * k + high, -1)
+            bits[rows] = np.packbits(live, axis=1)
         order = np.flatnonzero(key >= 0)
         order = order[key[order].astype(np.min_scalar_type(k * k)).argsort(kind="stable")]
         length = max(_SHORTEST_RUN, len(order) // (16 * k))
@@ -139,9 +136,9 @@ def scan(
         parts = lambda: lives  # noqa: E731
 
     def sweep(part: Batch | _Live) -> Floats:
-        return (
-            part.sweep(model) if isinstance(part, _Live) else density.sweep(part, _ONLY_SET, model)
-        )
+        if isinstance(part, _Live):
+            return part.sweep(model)
+        return density.sweep(part, ONLY_SET, model)
 
     kept = [(sweep(part), density.origin(model)) for part in parts()]
     total = np.sum([p.whole for p in lives] if scans.threshold else [r for r, _ in kept], axis=0)

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from mixem._support.types import Floats, Indices
-from mixem.data.batch import Batch
+from mixem.data.batch import ONLY_SET, Batch
 from mixem.data.regions import leaves_for, tree_points
 from mixem.families import Normal
 from mixem.families.steps import Steps
@@ -33,7 +33,6 @@ _PLAIN_ITERATIONS = 2  # of BFGS, which are all that easy data need
 _TREE_COLUMNS = 3
 _TREE_WORK = 2500  # operations for a row
 _TREE_ITERATIONS = 2000
-_ONLY = np.zeros(1, np.intp)
 
 
 class _Set:
@@ -62,13 +61,13 @@ class _Set:
     def _problem(self, rows: Batch) -> MixtureProblem:
         seeds = np.zeros(1, np.uint64)
         return MixtureProblem(
-            self.options.specification, self.steps.on(rows), _ONLY + self.index, seeds
+            self.options.specification, self.steps.on(rows), ONLY_SET + self.index, seeds
         )
 
     @cached_property
     def subsample(self) -> MixtureProblem:
         return self._problem(
-            self.prepared.subsample(_ONLY + self.index, self.size, self.options.seed)
+            self.prepared.subsample(ONLY_SET + self.index, self.size, self.options.seed)
         )
 
     def inverse(self, point: Point, damping: float) -> Floats:
@@ -148,7 +147,7 @@ class LargeData(Shortcuts):
             if start.iterations == start.data.leap_after and not start.has_leapt:
                 start.has_leapt = True
                 problem, tol = start.data.summary, np.maximum(self.tol[[start.data.index]], 1e-4)
-                first = problem.evaluate(_ONLY, point.theta[[row]])
+                first = problem.evaluate(ONLY_SET, point.theta[[row]])
                 end = iterate(problem, first, Auto(), tol, _TREE_ITERATIONS, is_probe=True).point
                 if not end.collapsed.any():
                     found.append((row, end.theta))
@@ -156,4 +155,4 @@ class LargeData(Shortcuts):
 
 
 def _alone(point: Point, row: int) -> Point:
-    return point.take(np.array([row]))._replace(ids=_ONLY)
+    return point.take(np.array([row]))._replace(ids=ONLY_SET)

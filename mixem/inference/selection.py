@@ -57,7 +57,7 @@ class Selection(Immutable):
         header = [self.criterion if name == "score" else name for name in names]
         return header, [[_shown(value) for value in row] for row in cells]
 
-    def summary(self, rows: int | None = 20) -> str:
+    def summary(self, *, rows: int | None = 20) -> str:
         """The models from the best on, as text."""
         header, cells = self._ranked(rows)
         more = len(self.table["k"]) - len(cells)

@@ -49,8 +49,7 @@ def npmle(
         For `Normal`, the `covariance`: one variance, or one for each row.
     """
     sample, family = as_sample(data), single_family(family)
-    if not isinstance(refine, bool | np.bool_):
-        raise TypeError(f"refine must be True or False, not {refine!r:.60}")
+    checks.flag("refine", refine)
     tol, team = checks.number("tol", tol, 0, strict=True), checks.thread_request(threads)
     fit = _fitted(sample, family, grid, bool(refine), tol, team, known)
     if not fit.converged:

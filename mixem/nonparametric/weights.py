@@ -112,8 +112,7 @@ def fit_weights(
         checks.one_of("eliminate", eliminate, ("restore-all", "restore-steepest"))
         if method in ("auto", "em", "newton"):
             raise ValueError(f"eliminate is for the paired methods, not {method!r}")
-    if not isinstance(log, bool | np.bool_):
-        raise TypeError(f"log must be True or False, not {log!r:.60}")
+    checks.flag("log", log)
     tol, max_iter = checks.number("tol", tol, 0), checks.integer("max_iter", max_iter, 0)
     matrix = Likelihood(likelihood, weight, bool(log), checks.thread_request(threads))
     fit = solve_weights(matrix, init, method, tol * matrix.unit, max_iter, eliminate)

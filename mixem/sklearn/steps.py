@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixem._support.types import Array, Floats
-from mixem.data.batch import Batch
+from mixem.data.batch import ONLY_SET, Batch
 from mixem.families.density import Model
 from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.families.gaussian.density import NormalDensity
 
-_ONLY_SET = np.zeros(1, np.intp)
 _LEAST_COUNT = 10 * np.finfo(float).eps
 
 
@@ -60,7 +59,7 @@ class Kernel:
         values = np.zeros(shape, np.int64 if output == "label" else float)
         options = {"hard": output == "label", output: values}
         model = self._model(weights, means, roots)
-        self.density.sweep(batch, _ONLY_SET, model, statistics=False, **options)
+        self.density.sweep(batch, ONLY_SET, model, statistics=False, **options)
         return values
 
     def step(self, batch: Batch, at: Estimate, ridge: float) -> tuple[float, Estimate]:
@@ -88,9 +87,9 @@ class Kernel:
             about = update
             layout.view(about, "covariance")[:] = 0  # which an empty component keeps
             center = about[:, density.means]
-            results = density.sweep(batch, _ONLY_SET, model, center=center, **options)
+            results = density.sweep(batch, ONLY_SET, model, center=center, **options)
             update, counts, _, drifted = density.kernel.maximize(
-                about, results, about, None, _ONLY_SET
+                about, results, about, None, ONLY_SET
             )
             if not drifted:
                 break

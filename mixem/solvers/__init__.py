@@ -18,32 +18,13 @@ from mixem.solvers.squarem import Squarem
 from mixem.solvers.stochastic import Stochastic
 
 __all__ = [
-    "Incremental",
-    "KdTree",
-    "Relaxed",
-    "Scalable",
-    "Sparse",
-    "SparseIncremental",
-    "Stochastic",
-]
+    "Incremental", "KdTree", "Relaxed", "Scalable", "Sparse", "SparseIncremental", "Stochastic",
+]  # fmt: skip
 
 _KINDS = (
-    Auto,
-    EM,
-    Relaxed,
-    Aitken,
-    Squarem,
-    QuasiNewton,
-    ConjugateGradient,
-    Scoring,
-    Newton,
-    Stochastic,
-    Incremental,
-    Sparse,
-    SparseIncremental,
-    KdTree,
-    Scalable,
-)
+    Auto, EM, Relaxed, Aitken, Squarem, QuasiNewton, ConjugateGradient, Scoring, Newton, Stochastic,
+    Incremental, Sparse, SparseIncremental, KdTree, Scalable,
+)  # fmt: skip
 _METHODS: dict[str, Solver] = {kind._name: kind() for kind in _KINDS}
 
 

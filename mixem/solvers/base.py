@@ -166,6 +166,7 @@ class Solver(ABC):
 
     _name: ClassVar[str]
     _takes_rough: ClassVar[bool] = False  # it can work on single-precision sweeps
+    _needs_rows: ClassVar[bool] = False  # all of them in memory
 
     @abstractmethod
     def _start(self, problem: Problem) -> Run: ...

@@ -31,8 +31,7 @@ class KdTree(Solver):
     def __post_init__(self) -> None:
         if self.leaves is not None:
             checks.integer("leaves", self.leaves, 1)
-        if not isinstance(self.incremental, bool):
-            raise TypeError(f"incremental must be True or False, not {self.incremental!r:.40}")
+        checks.flag("incremental", self.incremental)
 
     def _start(self, problem: Problem) -> Run:
         return (Incremental() if self.incremental else Auto())._start(self._mixture(problem))

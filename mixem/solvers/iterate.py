@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixem._kernels.bfgs import are_near, hints, within_rounding
+from mixem._kernels.bfgs import are_near, hints, most_escapes, probe_iterations, within_rounding
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.solvers.base import Point, Problem, Run, Solver
 from mixem.solvers.history import History
@@ -24,9 +24,7 @@ CONVERGED, MAX_ITER, DEGENERATE, STOPPED, FAILED = range(len(STATUSES))
 # On a few rows, `any` and `all` take five times as long.
 _count = np.count_nonzero
 
-_PROBE_ITERATIONS = 300
 _ROUGH_GAIN = 1e-6  # of the objective: some ten times the rounding of single precision
-_ESCAPES = 5  # from saddles, for one problem
 
 
 @dataclass
@@ -151,7 +149,7 @@ class _Rule:
         count = run.problem.count
         self.known = np.full(count, -np.inf)  # an objective that a probe has reached
         self.hint = np.zeros(count)  # when it did
-        self.escapes_left = np.full(count, _ESCAPES * seeks_saddles)
+        self.escapes_left = np.full(count, most_escapes * seeks_saddles)
         self.escapes: list[Point] = []
 
     def arrived(self, point: Point, hint: Floats) -> Mask:
@@ -191,10 +189,8 @@ class _Rule:
         return confirmed
 
     def _probe(self, start: Point) -> Point:
-        solver = QuasiNewton()
-        return iterate(
-            self.problem, start, solver, self.tol, _PROBE_ITERATIONS, is_probe=True
-        ).point
+        run = iterate(self.problem, start, QuasiNewton(), self.tol, probe_iterations, is_probe=True)
+        return run.point
 
     def _seek_escapes(self, point: Point) -> Mask:
         found = np.zeros(len(point.ids), bool)

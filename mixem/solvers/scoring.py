@@ -10,6 +10,7 @@ _LARGEST = 2000
 
 class Scoring(Solver):
     _name = "scoring"
+    _needs_rows = True
 
     def _start(self, problem: Problem) -> Run:
         if problem.size > _LARGEST:

@@ -31,6 +31,7 @@ class Stochastic(Solver):
 
     __module__ = "mixem.solvers"
     _name = "stochastic"
+    _needs_rows = True
     draws: int = 1
     growth: float = 1.0
     iterations: int = 100

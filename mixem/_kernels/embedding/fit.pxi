@@ -6,7 +6,9 @@ from libc.string cimport memcpy, memset
 from mixem._kernels cimport bfgs, normal
 from mixem._kernels.centers cimport find_centers, root_of, varied_method
 from mixem._kernels.normal cimport Models, Shape, plan_of
-from mixem._kernels.proportions cimport precondition_weights, score_weights, share_out
+from mixem._kernels.proportions cimport (
+    empty_below, precondition_weights, score_weights, share_out,
+)
 from mixem._kernels.structs cimport (
     DIAGONAL, LINEAR, SQUARES, Components, Plan, cell, plain_components, plain_plan,
 )
@@ -18,11 +20,6 @@ from mixem.capi cimport (
     MIXEM_BAD_DATA, MIXEM_DEGENERATE, MIXEM_IMPRECISE, MIXEM_MAX_ITER, MIXEM_OK,
     MIXEM_TOO_FEW_ROWS, mixem_options, mixem_report,
 )
-
-
-cdef enum:
-    ESCAPES = 5
-    PROBE_ITERATIONS = 300
 
 
 cdef void sweep_into_results(
@@ -41,7 +38,7 @@ cdef bint m_step(Space* space, Point* point, const double* center) noexcept nogi
     share_out(space.shape.k, NULL, point.theta, point.counts, point.update)
     point.objective, point.collapsed = space.results[0], 0
     for c in range(space.shape.k):
-        point.collapsed += models.floored[c] + (point.counts[c] < 1e-8 * space.unit)
+        point.collapsed += models.floored[c] + (point.counts[c] < empty_below() * space.unit)
         drifted |= models.drifted[c]
     return drifted
 
@@ -186,7 +183,7 @@ cdef bint escape(Space* space, double tol) noexcept nogil:
         evaluate(space, point, False)
         n_iter = 0
         if point.objective > -INFINITY:
-            climb(space, tol, PROBE_ITERATIONS, &n_iter, True)
+            climb(space, tol, bfgs.PROBE_ITERATIONS, &n_iter, True)
         if point.objective >= saddle.objective + tol and point.collapsed <= saddle.collapsed:
             return True
     swap(space, 0, 2)
@@ -203,7 +200,7 @@ cdef int finish(Space* space, const mixem_options* options, mixem_report* report
     if not space.points[0].objective > -INFINITY:
         return MIXEM_BAD_DATA
     cdef int status = climb(space, tol, options.max_iter, &n_iter, False)
-    while status == MIXEM_OK and escapes < ESCAPES and escape(space, tol):
+    while status == MIXEM_OK and escapes < bfgs.ESCAPES and escape(space, tol):
         escapes += 1
         status = climb(space, tol, options.max_iter, &n_iter, True)
     report[0] = mixem_report(space.points[0].objective, n_iter, space.passes)

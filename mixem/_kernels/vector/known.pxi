@@ -105,6 +105,36 @@ cdef void row_ranges(
         first += count
 
 
+cdef inline vec over_top(vec x, double top) noexcept nogil:
+    """The comparison comes first, since subnormals multiply slowly."""
+    return if_greater(x, splat(NEGLIGIBLE * top), x, splat(0)) * (1 / top)
+
+
+cdef inline bint load_plain_lines(
+    const Known* known, Py_ssize_t first, Py_ssize_t count, double* lines
+) noexcept nogil:
+    """The usual case in one step: contiguous float64 rows of moderate size. Else False."""
+    cdef const Rows* rows = &known.rows
+    cdef Py_ssize_t m = known.m
+    cdef Py_ssize_t pitch = round_up(m, LINE)
+    cdef const double* source
+    cdef double top
+    cdef Py_ssize_t i, v
+    if known.starts != NULL or known.logs or rows.single or rows.column_stride != 8 or m < LANES:
+        return False
+    for i in range(first, first + count):
+        source, top = <const double*>(rows.x + i * rows.row_stride), known.top[i]
+        if row_weight(rows, i) == 0 or not 1e-150 < top < 1e150:
+            return False
+        for v in range(LINE // LANES):
+            store(lines + pitch - LINE + v * LANES, splat(0))
+        for v in range((m - 1) // LANES):
+            store(lines + v * LANES, over_top(load(source + v * LANES), top))
+        store(lines + m - LANES, over_top(load(source + m - LANES), top))
+        lines += pitch
+    return True
+
+
 cdef void load_lines(
     const Known* known, Py_ssize_t first, Py_ssize_t count, double* lines
 ) noexcept nogil:
@@ -115,6 +145,8 @@ cdef void load_lines(
     cdef double top, half
     cdef Py_ssize_t i, v
     cdef int64_t at
+    if load_plain_lines(known, first, count, lines):
+        return
     if known.starts == NULL:
         raw_lines(known, first, count, lines)
     for i in range(count):
@@ -130,8 +162,8 @@ cdef void load_lines(
                 line[v] = vexp(line[v] - top)
                 line[v] = if_greater(line[v], splat(NEGLIGIBLE), line[v], zero)
         elif 1e-150 < top < 1e150:
-            for v in range(vectors):  # the comparison comes first, since subnormals multiply slowly
-                line[v] = if_greater(line[v], splat(NEGLIGIBLE * top), line[v], zero) * (1 / top)
+            for v in range(vectors):
+                line[v] = over_top(line[v], top)
         else:
             half = 1 / sqrt(top)
             for v in range(vectors):
@@ -184,7 +216,10 @@ cdef void sweep_known(
     cdef double roots[TILE]
     cdef const double* line
     cdef double* member
+    cdef bint takes_all = size == known.m
     cdef Py_ssize_t count, padded, i, j
+    for j in range(size):
+        takes_all &= request.chosen[j] == j
     memset(space.weights, 0, (end - <double*>space.weights) * sizeof(double))
     memcpy(space.weights, request.weights, known.m * sizeof(double))
     while first < stop:
@@ -211,8 +246,12 @@ cdef void sweep_known(
         for i in range(count if size else 0):
             line = <double*>space.lines + i * pitch
             member = space.members + waiting * wide_pitch(size)
-            for j in range(size):
-                member[j] = roots[i] * line[request.chosen[j]]
+            if takes_all:
+                for j in range(pitch // LANES):
+                    store(member + j * LANES, roots[i] * load(line + j * LANES))
+            else:
+                for j in range(size):
+                    member[j] = roots[i] * line[request.chosen[j]]
             waiting += 1
             if waiting == TILE or first + i + 1 == stop:
                 add_gram(space.members, waiting, size, space.products)

@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from mixem._support import checks
 from mixem._support.types import Array, Floats, Indices, Params
 from mixem.data.arrays import Columns
 from mixem.data.sample import Sample
@@ -27,8 +28,7 @@ class Regression(Family):
     _slopes: int
 
     def __init__(self, intercept: bool = True) -> None:
-        if not isinstance(intercept, bool | np.bool_):
-            raise TypeError(f"intercept must be True or False, not {intercept!r}")
+        checks.flag("intercept", intercept)
         self._set(intercept=bool(intercept))
 
     def _sized(self, sample: Sample) -> Self:
