@@ -19,7 +19,7 @@ from mixem.solvers import KdTree
 
 ROWS = 10_000_000
 ACCURACY = 0.1  # in total log-likelihood, which is of the order of 1e7
-PATIENCE = 60  # seconds
+PATIENCE = 60  # seconds, after which a method is stopped
 SHAPES = [(2, 8, 6), (8, 8, 3), (2, 100, 40)]  # d, k, and the spread of the means
 EXACT = ["em", "auto", "incremental", "sparse", "sparse-incremental"]
 APPROXIMATE = {
@@ -29,7 +29,7 @@ APPROXIMATE = {
 }
 
 
-def timed(x, start, method, enough=np.inf):
+def timed(x, start, method, enough=np.inf, patience=PATIENCE):
     """Seconds until the objective is `enough` or the fit ends, and the log-likelihood then."""
     began = time.perf_counter()
     given = mixem.fit.__kwdefaults__ | {"init": start, "method": method}
@@ -38,7 +38,7 @@ def timed(x, start, method, enough=np.inf):
 
     def watcher(objective, _):
         seen.append((time.perf_counter() - began, objective))
-        return objective >= enough or (enough < np.inf and seen[-1][0] > PATIENCE)
+        return objective >= enough or seen[-1][0] > patience
 
     outcome = engine_for(Batch(sample, 0), options, watcher).run()
     return seen[-1] if enough < np.inf else (time.perf_counter() - began, outcome.log_likelihood[0])
@@ -48,7 +48,7 @@ def rows(d, k, gap):
     x, truth = clusters(ROWS, d, k, "full", gap=gap)
     mean = truth.params["mean"] + np.random.default_rng(1).normal(0, 0.5 / np.sqrt(d), (k, d))
     start = mixem.Mixture(truth.family, truth.weights, **truth.params | {"mean": mean})
-    seconds, best = timed(x, start, "auto")
+    seconds, best = timed(x, start, "auto", patience=np.inf)
     yield ["auto, until converged", seconds, 0.0]
     for method in EXACT:
         seconds, reached = timed(x, start, method, best - ACCURACY)
