@@ -34,7 +34,9 @@ def test_imports_point_down():
 
 
 def test_import_loads_nothing_heavy():
-    code = "import sys, mixem; print({'scipy', 'tqdm', 'pandas', 'sklearn'} & set(sys.modules))"
+    heavy = {"scipy", "tqdm", "pandas", "sklearn", "dask", "numpy.random"}
+    code = "import sys, numpy; before = set(sys.modules); import mixem; "
+    code += f"print({heavy} & (set(sys.modules) - before))"
     assert run_python(code).stdout == "set()\n"
 
 

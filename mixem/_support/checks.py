@@ -3,10 +3,11 @@
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
+from typing import TypeAlias
 
 import numpy as np
 
-Seed = int | np.random.Generator | None
+Seed: TypeAlias = "int | np.random.Generator | None"  # quoted, so as not to load numpy.random
 
 
 def integer(name: str, value: object, lowest: int) -> int:
@@ -46,8 +47,8 @@ def thread_request(threads: object) -> int:
 
 
 def checked_seed(seed: object) -> Seed:
+    if isinstance(seed, Integral):
+        return integer("seed", seed, 0)
     if seed is None or isinstance(seed, np.random.Generator):
         return seed
-    if not isinstance(seed, Integral):
-        raise TypeError(f"seed must be an integer, a numpy.random.Generator or None, not {seed!r}")
-    return integer("seed", seed, 0)
+    raise TypeError(f"seed must be an integer, a numpy.random.Generator or None, not {seed!r}")

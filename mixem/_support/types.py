@@ -1,4 +1,4 @@
-"""Names for the kinds of array."""
+"""Names for the kinds of array, and for a source of random numbers."""
 
 from typing import Any, TypeAlias
 
@@ -11,3 +11,5 @@ Mask: TypeAlias = NDArray[np.bool_]
 Seeds: TypeAlias = NDArray[np.uint64]
 Array: TypeAlias = NDArray[Any]
 Params: TypeAlias = dict[str, Floats]
+# Quoted, so that `import mixem` does not load numpy.random.
+Random: TypeAlias = "np.random.Generator"

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixem._support.numerics import quietly, stats
-from mixem._support.types import Floats, Indices, Params
+from mixem._support.types import Floats, Indices, Params, Random
 from mixem.data.arrays import Columns, as_finite
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
@@ -110,9 +110,7 @@ class PointMass(Background):
     def _mean(self) -> Floats:
         return self.value
 
-    def _draw(
-        self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
-    ) -> Floats:
+    def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
         return self.value + np.zeros(sample.x.shape)
 
     def _distribution(self, params: Params) -> Any:
@@ -145,9 +143,7 @@ class Uniform(Background):
     def _mean(self) -> Floats:
         return (self.low + self.high) / 2
 
-    def _draw(
-        self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
-    ) -> Floats:
+    def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
         return rng.uniform(self.low, self.high, sample.x.shape)
 
     def _distribution(self, params: Params) -> Any:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mixem._support.immutable import Immutable
-from mixem._support.types import Array, Floats, Indices, Mask, Params
+from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem.data.arrays import Columns, column_name
 from mixem.data.sample import Sample
 from mixem.families import custom
@@ -239,9 +239,7 @@ class Family(Immutable):
         """Of the many models' parameters that mean the same, those nearest to one model's."""
         return params
 
-    def _draw(
-        self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
-    ) -> Floats:
+    def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
         return custom.draw(self, params, labels, sample.x.shape[1], rng)
 
     def _distribution(self, params: Params) -> Any:

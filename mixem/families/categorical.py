@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from mixem._support.numerics import quietly, some, special, stats
-from mixem._support.types import Array, Floats, Indices, Mask, Params
+from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem.data.arrays import Columns
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
@@ -114,9 +114,7 @@ class Categorical(Family):
         columns = params["p"].swapaxes(0, 1)
         return np.column_stack([(posterior @ p).argmax(axis=1) for p in columns]).astype(float)
 
-    def _draw(
-        self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
-    ) -> Floats:
+    def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
         x = np.empty(sample.x.shape)
         for c, j in np.ndindex(params["p"].shape[:2]):
             p = params["p"][c, j]
@@ -195,9 +193,7 @@ class Multinomial(Family):
     def _conditions(self, sample: Sample) -> Sample:
         return sample._with(trials=np.nansum(sample.x, axis=1, keepdims=True, dtype=float))
 
-    def _draw(
-        self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
-    ) -> Floats:
+    def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
         if sample.trials is None or sample.trials.shape[1] > 1:
             raise ValueError("to draw from Multinomial(), give each row's total as trials")
         totals = sample.trials[:, 0].astype(np.int64)

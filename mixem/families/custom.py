@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mixem._support.numerics import every, quietly
-from mixem._support.types import Floats, Indices, Mask, Params
+from mixem._support.types import Floats, Indices, Mask, Params, Random
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set, log_weights
@@ -61,7 +61,7 @@ def component(params: Params, c: int) -> Params:
     return {name: values[c] for name, values in params.items()}
 
 
-def draw(family: Any, params: Params, labels: Indices, d: int, rng: np.random.Generator) -> Floats:
+def draw(family: Any, params: Params, labels: Indices, d: int, rng: Random) -> Floats:
     x = np.empty((len(labels), d))
     for c in np.unique(labels):
         own, count = distribution(family, component(params, c)), int((labels == c).sum())

@@ -7,7 +7,7 @@ import numpy as np
 
 from mixem._support import checks
 from mixem._support.numerics import quietly
-from mixem._support.types import Floats, Params
+from mixem._support.types import Floats, Params, Random
 from mixem._support.warnings import ConvergenceWarning, warn
 from mixem.data.batch import bounds_of
 from mixem.data.groups import Groups
@@ -51,7 +51,7 @@ class LikelihoodRatioTest(NamedTuple):
     n_failed: int
 
 
-def _resampled(sample: Sample, kind: str, count: int, rng: np.random.Generator) -> Groups:
+def _resampled(sample: Sample, kind: str, count: int, rng: Random) -> Groups:
     """Each replicate has the rows that were drawn, with weights. Each stratum keeps its total."""
     weight, strata = sample._weights, sample._strata
     members = [np.flatnonzero((strata == s) & (weight > 0)) for s in np.unique(strata[weight > 0])]
@@ -67,7 +67,7 @@ def _resampled(sample: Sample, kind: str, count: int, rng: np.random.Generator) 
     return Groups(replicates, bounds_of(lengths), np.arange(count), "list")
 
 
-def _shares(weight: Floats, kind: str, count: int, rng: np.random.Generator) -> Floats:
+def _shares(weight: Floats, kind: str, count: int, rng: Random) -> Floats:
     """(count, n) weights with the same total."""
     n, total = len(weight), weight.sum()
     if kind == "weighted":

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mixem._support.numerics import special
-from mixem._support.types import Floats, Indices
+from mixem._support.types import Floats, Indices, Random
 from mixem.data.sample import Sample
 from mixem.families.composite.unlike import Unlike
 from mixem.mixture import Mixture
@@ -13,14 +13,14 @@ _MOST_TRIES = 1000  # for one row, to fall within a window
 _MOST_VALUES = 100_000
 
 
-def design_rows(sample: Sample, count: int, rng: np.random.Generator) -> Indices:
+def design_rows(sample: Sample, count: int, rng: Random) -> Indices:
     """So many rows, each as nearly as often as its share of the weight asks."""
     ends = sample._weights.cumsum()
     levels: Floats = (np.arange(count) + rng.uniform(0.01, 0.99)) * (ends[-1] / count)
     return ends.searchsorted(levels)
 
 
-def drawn_like(model: Mixture, design: Sample, rng: np.random.Generator) -> Sample:
+def drawn_like(model: Mixture, design: Sample, rng: Random) -> Sample:
     """New values for the rows, with the same fields and the same cells missing."""
     if design.upper is not None:
         raise ValueError("the sample does not say how other values would have been censored")

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from mixem._support.text import listing
-from mixem._support.types import Array, Floats, Indices, Params
+from mixem._support.types import Array, Floats, Indices, Params, Random
 from mixem.data.arrays import Columns, column_name
 from mixem.data.sample import Sample
 from mixem.families.base import Family, Fault, single_family
@@ -135,9 +135,7 @@ class Independent(Composite):
                 expected[:, part.columns] = part.family._imputed(values, own, posterior)
         return expected
 
-    def _draw(
-        self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
-    ) -> Floats:
+    def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
         x = np.empty(sample.x.shape)
         for part in self._parts(1):
             conditions = part.conditions(sample)

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mixem._support.types import Array, Floats, Indices, Params
+from mixem._support.types import Array, Floats, Indices, Params, Random
 from mixem.data.arrays import Columns
 from mixem.data.sample import Sample
 from mixem.families.base import Family, Fault, Stacked, single_family
@@ -115,9 +115,7 @@ class Unlike(Composite):
             expected += part.family._imputed(part.params(params), part.sample(sample), own)
         return expected
 
-    def _draw(
-        self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
-    ) -> Floats:
+    def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
         x = np.empty(sample.x.shape)
         for part in self._parts(1):
             rows = np.flatnonzero(np.isin(labels, part.components))

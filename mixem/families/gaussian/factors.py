@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 
 from mixem._support import checks
-from mixem._support.types import Floats, Indices, Params
+from mixem._support.types import Floats, Indices, Params, Random
 from mixem.data.arrays import Columns
 from mixem.data.sample import Sample
 from mixem.families.base import Entries, Family, Heading, by_column, described, require_all
@@ -81,9 +81,7 @@ class FactorAnalyzer(Family):
         left, _, right = np.linalg.svd(loadings.swapaxes(-1, -2) @ weighted)
         return params | {"loadings": loadings @ (left @ right)}
 
-    def _draw(
-        self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
-    ) -> Floats:
+    def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
         x: Floats = params["mean"][labels] + deviations(params["noise"], labels, rng)
         factors = rng.standard_normal((len(labels), self.n_factors))
         for c, loadings in enumerate(params["loadings"]):

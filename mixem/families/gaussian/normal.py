@@ -7,7 +7,7 @@ import numpy as np
 
 from mixem._support import checks
 from mixem._support.numerics import stats
-from mixem._support.types import Floats, Indices, Mask, Params
+from mixem._support.types import Floats, Indices, Mask, Params, Random
 from mixem.data.arrays import Columns
 from mixem.data.sample import Sample
 from mixem.families.base import Entries, Family, Heading, by_column, described
@@ -97,9 +97,7 @@ class Normal(Family):
         matrices = self._structure.each(params["covariance"], *mean.shape)
         return conditional_means(mean, matrices, sample, posterior)
 
-    def _draw(
-        self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
-    ) -> Floats:
+    def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
         mean = params["mean"]
         covariances = self._structure.each(params["covariance"], *mean.shape)
         x: Floats = mean[labels] + deviations(covariances, labels, rng)
@@ -109,7 +107,7 @@ class Normal(Family):
         return stats.norm(params["mean"].ravel(), np.sqrt(params["covariance"]).ravel())
 
 
-def deviations(covariances: Floats, labels: Indices, rng: np.random.Generator) -> Floats:
+def deviations(covariances: Floats, labels: Indices, rng: Random) -> Floats:
     """Normal draws about zero, from a matrix or a diagonal for each component."""
     x = rng.standard_normal((len(labels), covariances.shape[1]))
     if covariances.ndim == 2:

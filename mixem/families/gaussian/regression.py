@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from mixem._support import checks
-from mixem._support.types import Array, Floats, Indices, Params
+from mixem._support.types import Array, Floats, Indices, Params, Random
 from mixem.data.arrays import Columns
 from mixem.data.sample import Sample
 from mixem.families.base import Entries, Family, Heading, described, require_all
@@ -94,9 +94,7 @@ class Regression(Family):
         expected: Floats = (posterior * self._lines(params, sample)).sum(axis=1, keepdims=True)
         return expected
 
-    def _draw(
-        self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
-    ) -> Floats:
+    def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
         line = self._lines(params, sample)[np.arange(len(labels)), labels]
         return np.asarray(rng.normal(line, np.sqrt(params["variance"])[labels]))[:, None]
 

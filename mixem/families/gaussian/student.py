@@ -6,7 +6,7 @@ import numpy as np
 
 from mixem._support import checks
 from mixem._support.numerics import stats
-from mixem._support.types import Floats, Indices, Params
+from mixem._support.types import Floats, Indices, Params, Random
 from mixem.data.arrays import Columns
 from mixem.data.sample import Sample
 from mixem.families.base import Entries, Family, Heading, by_column, described, require_all
@@ -89,9 +89,7 @@ class StudentT(Family):
     def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
         return conditional_means(params["mean"], params["scale"], sample, posterior)
 
-    def _draw(
-        self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
-    ) -> Floats:
+    def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
         df = params["df"][labels, None]
         stretch = np.sqrt(df / rng.chisquare(df))
         x: Floats = params["mean"][labels] + stretch * deviations(params["scale"], labels, rng)

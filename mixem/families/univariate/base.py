@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mixem._support.numerics import quietly
-from mixem._support.types import Array, Floats, Indices, Mask, Params
+from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem.data.arrays import Columns
 from mixem.data.sample import Sample
 from mixem.families import custom
@@ -140,9 +140,7 @@ class Univariate(Family):
             expected += share[:, None] * self._given(custom.component(params, c), sizes).mean()
         return expected
 
-    def _draw(
-        self, params: Params, labels: Indices, sample: Sample, rng: np.random.Generator
-    ) -> Floats:
+    def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
         own = {name: values[labels] for name, values in params.items()}
         drawn = self._given(own, self._sizes(sample)).rvs(size=sample.x.shape, random_state=rng)
         return np.asarray(drawn, float)
