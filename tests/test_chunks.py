@@ -246,3 +246,22 @@ def test_a_function_that_returns_an_array_gives_one_chunk():
     np.testing.assert_allclose(model.weights, mixem.fit(x, k=2).model.weights)
     with pytest.raises(ValueError, match="in memory"):
         model.impute(lambda: x)
+
+
+def test_single_rows_are_not_taken_for_chunks_of_one_column():
+    x = np.random.default_rng(0).normal(size=(300, 3))
+    for source in (lambda: iter(x), mixem.Chunks(x.tolist()), zip(*x.T, strict=True)):
+        with pytest.raises(ValueError, match="look like single rows, each of 3 numbers"):
+            mixem.fit(source, k=1, method="scalable")
+    for source in (lambda: iter(x[:, :, None]), lambda: iter(x.T)):
+        np.testing.assert_allclose(mixem.fit(source, k=1).model.params["mean"], [[x.mean()]])
+
+
+def test_notes_that_arise_in_reading_are_given_once(run):
+    values = np.random.default_rng(0).normal(size=500)
+    text = "row,a\n" + "".join(f"{i + 7},{value}\n" for i, value in enumerate(values)) + ",\n"
+    code, _, errors = run("fit data.csv -k 1 --chunked", text)
+    assert (code, errors.count("counts up by one"), errors.count("all empty")) == (0, 1, 1)
+    with pytest.warns(UserWarning, match="counts up by one|all empty") as caught:
+        mixem.fit("data.csv", k=1)
+    assert len(caught) == 2

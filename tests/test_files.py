@@ -218,6 +218,7 @@ def test_words_have_the_same_codes_in_every_block(read):
         (CLEAN + "0x10,1\n", "line 274, column 'a': '0x10'"),
         (CLEAN + "1\n", "line 274: 1 cells"),
         (lines(["a,b,note"], "{1},x", ["9,9,Total"]), "line 274: remove this row"),
+        (lines(["a,b,note"], "{1},x", ["9,9,Total", ",,", "# end"]), "line 274: remove this row"),
         (lines(["a,b,note"], "{1},x", ['1,2,"open', "3,4,x"]), "line 274: a quotation mark"),
         (GERMAN + "1.5;2\n", "mixes decimal marks: '3,6' on line 2, but '1.5' on line 274"),
         (GERMAN + "1,5;2\n" * 1000 + "1.5;2", "line 1274, column 'a': '1.5'"),

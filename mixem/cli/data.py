@@ -6,6 +6,7 @@ import os
 import stat
 from collections.abc import Iterable
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 from mixem import datasets
@@ -13,7 +14,7 @@ from mixem.cli.output import note
 from mixem.data.chunks import Chunks
 from mixem.data.files import open_table
 from mixem.data.files.base import Format, TableFile
-from mixem.data.files.roles import Reader, Reading, Roles
+from mixem.data.files.roles import Reader, Reading, Roles, passes_over
 from mixem.data.sample import Sample
 from mixem.data.tables import Matrix
 from mixem.mixture import Mixture
@@ -143,8 +144,7 @@ def chunked_data(arguments: argparse.Namespace, roles: Roles) -> Chunks:
     if arguments.file == "-" or not stat.S_ISREG(os.stat(arguments.file).st_mode):
         raise ValueError("--chunked reads its file many times, so that cannot be a pipe")
     reader = Reader(open_table(arguments.file, format_of(arguments)), roles)
-    print_notes(reader.table)
-    return Chunks(reader.samples)
+    return Chunks(passes_over([reader], partial(note, "note")))
 
 
 def covariates_of(model: Mixture, table: TableFile, roles: Roles) -> Roles:

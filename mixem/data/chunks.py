@@ -20,6 +20,7 @@ from mixem.data.tables import table_columns
 _CELLS_AT_ONCE = 1 << 20
 _LARGE_MAP = 1 << 28  # bytes
 _FIRST_ROWS = 1000
+_LONGEST_ROW, _FEW_CHUNKS = 64, 10
 Name = str | int
 
 
@@ -91,12 +92,12 @@ class Chunks(Immutable):
         if callable(given):
             return Stream(partial(_called, given), [convert])
         if isinstance(given, Iterator):
-            return OnePass(given, convert)
-        return Stream(given.__iter__, [convert])
+            return OnePass(_refusing_rows(given), convert)
+        return Stream(partial(_refusing_rows, given), [convert])
 
     def _files(self, paths: Sequence[Any], takes_levels: bool) -> Source:
         from mixem.data.files import Format, open_table
-        from mixem.data.files.roles import Reader, Roles
+        from mixem.data.files.roles import Reader, Roles, passes_over
 
         fields = {"columns": self._columns, **self._fields}
         for name in ("columns", "covariates"):
@@ -108,15 +109,33 @@ class Chunks(Immutable):
                 raise TypeError(f"the columns of a file have names, and {name} is {value!r:.40}")
         roles = Roles(**fields, categorical=takes_levels or self._columns is not None)
         readers = [Reader(open_table(path, Format()), roles) for path in paths]
-        for message in dict.fromkeys(note for reader in readers for note in reader.table.notes):
-            warn(message, UserWarning)
-        return Stream(lambda: (s for reader in readers for s in reader.samples()), [as_sample])
+        return Stream(passes_over(readers, lambda note: warn(note, UserWarning)), [as_sample])
 
 
 def _called(function: Callable[[], Any]) -> Iterable[Any]:
     chunks = function()
     is_one = isinstance(chunks, Sample | np.ndarray) or table_columns(chunks) is not None
-    return [chunks] if is_one else chunks
+    return [chunks] if is_one else _refusing_rows(chunks)
+
+
+def _refusing_rows(chunks: Iterable[Any]) -> Iterator[Any]:
+    """The rows of a table, one by one, would pass for short chunks of one column."""
+    lengths: set[int] = set()
+    for count, chunk in enumerate(chunks, 1):
+        lengths.add(length := _flat_length(chunk))
+        if len(lengths) == 1 and 1 < length <= _LONGEST_ROW and count > max(length, _FEW_CHUNKS):
+            raise ValueError(
+                f"the chunks look like single rows, each of {length} numbers: give blocks of rows, "
+                f"or for one column the shape ({length}, 1)"
+            )
+        yield chunk
+
+
+def _flat_length(chunk: Any) -> int:
+    """Zero unless it is a vector."""
+    if isinstance(chunk, np.ndarray):
+        return len(chunk) if chunk.ndim == 1 else 0
+    return len(chunk) if isinstance(chunk, list | tuple) and chunk and np.isscalar(chunk[0]) else 0
 
 
 def _slices(array: Any) -> Iterator[Any]:

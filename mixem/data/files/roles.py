@@ -1,6 +1,6 @@
 """From a file's columns to the fields of a Sample."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -117,6 +117,8 @@ class Reader:
         for chunk in self.table.chunks(self.wants):
             with counting_from(first):
                 sample = self._reading([[column] for column in chunk]).sample
+            if not first:
+                self._note_counters(sample)
             first += len(sample)
             yield sample
 
@@ -165,6 +167,30 @@ class Reader:
             numbers = [f"{c} is {word!r}" for c, word in enumerate(words)]
             self.table.note(f"of the labels, {listing('component', numbers, 20)}")
         return recoded(labels, words)
+
+
+def passes_over(
+    readers: Sequence[Reader], report: Callable[[str], None]
+) -> Callable[[], Iterator[Sample]]:
+    """Opens the files' chunks anew. Each note is reported once, as soon as it arises."""
+    reported: set[str] = set()
+
+    def report_new(reader: Reader) -> None:
+        for message in reader.table.notes:
+            if message not in reported:
+                reported.add(message)
+                report(message)
+
+    def samples() -> Iterator[Sample]:
+        for reader in readers:
+            for sample in reader.samples():
+                report_new(reader)
+                yield sample
+            report_new(reader)
+
+    for reader in readers:
+        report_new(reader)
+    return samples
 
 
 def _join(pieces: list[Column], out: Floats) -> Names | None:

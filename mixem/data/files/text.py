@@ -8,7 +8,7 @@ import csv
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
@@ -75,18 +75,26 @@ class TextFile(TableFile):
 
     def _refuse_totals(self, block: bytes, number: int) -> None:
         """A spreadsheet's last row, which would pass for data if its word is in a text column."""
-        block = block.rstrip(b" \t\r\n,;|")
-        last_line = decoded(block[block.rfind(b"\n") + 1 :])
-        try:
-            rows = list(cells.rows_of(last_line, self.dialect.delimiter))
-        except csv.Error:  # a cell too long for this parser, which the quick ones have taken
-            return
-        for row in rows:
-            for j, cell in enumerate(row.cells[: len(self.names)]):
-                above = (other.cells[j] for other in self.dialect.body[:-1])
-                if _TOTAL.fullmatch(cell) and not any(map(_TOTAL.fullmatch, above)):
-                    line = self._line(number, block.count(b"\n") + 1)
-                    raise ValueError(f"{self.name}, {line}: remove this row, which is the {cell!r}")
+        row, start = self._last_row(block)
+        for j, cell in enumerate(row[: len(self.names)]):
+            above = (other.cells[j] for other in self.dialect.body[:-1])
+            if _TOTAL.fullmatch(cell) and not any(map(_TOTAL.fullmatch, above)):
+                line = self._line(number, block.count(b"\n", 0, start) + 1)
+                raise ValueError(f"{self.name}, {line}: remove this row, which is the {cell!r}")
+
+    def _last_row(self, block: bytes) -> tuple[Sequence[str], int]:
+        """Its cells and its place, above any comments and empty rows."""
+        end = len(block)
+        # A cell may be too long for this parser, and the quick ones have taken it.
+        with suppress(csv.Error):
+            while end > 0:
+                start = block.rfind(b"\n", 0, end) + 1
+                line = decoded(block[start:end].rstrip(b" \t\r,;|"))
+                for row in cells.rows_of(line, self.dialect.delimiter):
+                    if not (row.is_blank or cells.is_comment(row, len(self.names))):
+                        return row.cells, start
+                end = start - 1
+        return (), 0
 
     def _quickly(self, block: bytes, wants: list[Want]) -> list[Column] | None:
         has_comment = b"#" in block and re.search(rb"(?m)^\s*#", block)
@@ -98,7 +106,7 @@ class TextFile(TableFile):
         parsers = [self._by_numpy]
         if len(block) >= _WORTH_ARROW and find_spec("pyarrow"):
             parsers.insert(0, self._by_arrow)
-        elif len(block) >= _BLOCK:
+        elif len(block) >= _BLOCK and not find_spec("pyarrow"):
             self.note("large files are read ten times faster with pyarrow installed")
         for parser in parsers:
             with suppress(ValueError):
