@@ -171,3 +171,12 @@ def test_a_race_that_max_iter_cut_short_keeps_all_its_starts(path):
     resumed = quiet_fit(FAITHFUL, max_iter=7, checkpoint=path, **options)
     assert resumed.trace[0] != early.trace[0]
     np.testing.assert_array_equal(resumed.trace, quiet_fit(FAITHFUL, max_iter=7, **options).trace)
+
+
+@pytest.mark.parametrize(("k", "seed"), [(5, 1), (6, 0), (7, 1)])
+def test_a_finished_search_does_not_go_on(path, k, seed):
+    x = mixem.datasets.galaxies()
+    first = mixem.fit(x, k=k, seed=seed).log_likelihood
+    for _ in range(3):
+        again = mixem.fit(x, k=k, seed=seed, checkpoint=path)
+        assert again.log_likelihood == pytest.approx(first, abs=1e-4)

@@ -58,23 +58,27 @@ class Engine:
             race = replace(search, max_iter=left).race(starts)
         else:
             race = search.race(self._starts(steps, sets, counts, large))
-        self._record(self.outcome, race)
-        if self.journal is not None and not self.stopped:
-            self.journal.end_race(race)
+        rounds = 0 if self.journal is None else self.journal.rounds
+        self._accept(race, rounds)
         # The leader may have collapsed after sound starts were dropped in its favour.
         again = ((race.harm > 0) | (race.status == STOPPED)) & (counts > 1)
-        if again.any() and not self.stopped:
+        if again.any() and not (self.stopped or rounds):
             more = counts[again] * (1 if options.n_init else 2)
             starts = self._starts(steps, sets[again], more, large[again])
-            self._record(self.outcome, search.race(starts, prune=False))
+            self._accept(search.race(starts, prune=False), rounds)
         if not self.stopped and steps.batch.is_whole:
-            for better in search.improvements(race.only(~large) if large.any() else race):
-                self._record(self.outcome, better)
-                if self.journal is not None and not self.stopped:
-                    self.journal.end_race(better)
+            for better in search.improvements(race.only(~large) if large.any() else race, rounds):
+                self._accept(better, rounds := rounds + 1)
                 if self.stopped:
                     break
+        if self.journal is not None and not self.stopped:
+            self.journal.end_search(self.layout.k)
         return self.stopped or self.outcome
+
+    def _accept(self, race: Race, rounds: int) -> None:
+        self._record(self.outcome, race)
+        if self.journal is not None and not self.stopped:
+            self.journal.end_race(race, rounds)
 
     def _starts(self, steps: Steps, sets: Indices, counts: Indices, large: Mask) -> Starts:
         init = self.options.init

@@ -1,7 +1,7 @@
 """What the checkpoint of one fit holds: the starts that are still in its race, as they stand.
 
-Once that race is over it holds the best model so far. A solver's memory is not kept: it is soon
-learnt again.
+Once that race is over it holds the best model so far, and the rounds of exchanges that led to it. A
+solver's memory is not kept: it is soon learnt again.
 """
 
 import numpy as np
@@ -27,7 +27,9 @@ class Journal:
     def __init__(self, checkpoint: Checkpoint) -> None:
         self.checkpoint, self.earlier = checkpoint, checkpoint.state
         self.iterations = 0 if self.earlier is None else int(self.earlier["lengths"].max()) - 1
+        self.rounds = 0 if self.earlier is None else int(self.earlier["rounds"])
         self.is_first_race = True
+        self.decided: State | None = None  # of the last race, unless max_iter cut it short
 
     def resumed(self, seed: int) -> Starts | None:
         if self.earlier is None:
@@ -52,7 +54,8 @@ class Journal:
     def _state(self, problem: MixtureProblem, progress: Progress, ids: Indices) -> State:
         passes, traces, lengths = self.account(problem, progress, ids)
         theta = progress.point.theta[ids]
-        return {"theta": theta, "passes": passes, "traces": traces, "lengths": lengths}
+        state = {"theta": theta, "passes": passes, "traces": traces, "lengths": lengths}
+        return state | {"rounds": np.array(self.rounds)}
 
     def note(self, problem: MixtureProblem, point: Point, progress: Progress, *, now: bool) -> None:
         def state() -> State:
@@ -63,11 +66,18 @@ class Journal:
         if self.is_first_race:
             self.checkpoint.save(state, now=now)
 
-    def end_race(self, race: Race) -> None:
+    def end_race(self, race: Race, rounds: int) -> None:
+        self.rounds = rounds
         if np.isfinite(race.winners.objective).all():
             ids = race.winners.ids
-            if (race.status == MAX_ITER).any():  # so the race is not decided
+            if is_open := (race.status == MAX_ITER).any():
                 ids = np.flatnonzero(np.isin(race.progress.status, (CONVERGED, MAX_ITER)))
             state = self._state(race.problem, race.progress, ids)
             self.checkpoint.save(lambda: state, now=True)
+            self.decided = None if is_open else state
         self.is_first_race = False
+
+    def end_search(self, most_rounds: int) -> None:
+        """Leave no round to go, so that the same call gives the same model again."""
+        if (state := self.decided) is not None:
+            self.checkpoint.save(lambda: state | {"rounds": np.array(most_rounds)}, now=True)

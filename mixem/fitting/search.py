@@ -107,13 +107,13 @@ class Search:
         )
         return Race.judged(problem, progress, self.thin_rows)
 
-    def improvements(self, race: Race) -> Iterator[Race]:
+    def improvements(self, race: Race, rounds_done: int = 0) -> Iterator[Race]:
         """Races of exchanges, each cut down to the sets in which it found a better optimum."""
         steps, options = self.steps, self.options
         if not options.searches or steps.layout.k < 3 or steps.moves is None:
             return
         promising = np.isfinite(race.merit) & ~steps.labelled[race.sets]
-        for number in range(1, steps.layout.k + 1):
+        for number in range(1 + rounds_done, steps.layout.k + 1):
             settled = (race.harm == 0) & ((race.status == CONVERGED) | self.is_heat)
             race = race.only(settled & promising)
             sets = race.sets
