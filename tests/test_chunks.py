@@ -253,6 +253,9 @@ def test_single_rows_are_not_taken_for_chunks_of_one_column():
     for source in (lambda: iter(x), mixem.Chunks(x.tolist()), zip(*x.T, strict=True)):
         with pytest.raises(ValueError, match="look like single rows, each of 3 numbers"):
             mixem.fit(source, k=1, method="scalable")
+    online = mixem.OnlineMixture(k=1)
+    with pytest.raises(ValueError, match="look like single rows"):
+        list(map(online.partial_fit, x))
     for source in (lambda: iter(x[:, :, None]), lambda: iter(x.T)):
         np.testing.assert_allclose(mixem.fit(source, k=1).model.params["mean"], [[x.mean()]])
 
@@ -265,3 +268,16 @@ def test_notes_that_arise_in_reading_are_given_once(run):
     with pytest.warns(UserWarning, match="counts up by one|all empty") as caught:
         mixem.fit("data.csv", k=1)
     assert len(caught) == 2
+
+
+def test_a_parquet_file_has_the_types_of_its_frame(tmp_path):
+    rng, path = np.random.default_rng(0), tmp_path / "frame.parquet"
+    answers = pd.Categorical(rng.choice(["yes", "no"], 20_000, p=[0.8, 0.2]), ["yes", "no"])
+    frame = pd.DataFrame({"a": rng.normal(size=20_000), "answer": answers})
+    frame["high"] = (frame.a > 1).astype("boolean").mask(frame.index % 9 == 0)
+    frame.to_parquet(path, row_group_size=3000)
+    family = mixem.Independent([(0, mixem.Normal()), ([1, 2], mixem.Bernoulli())])
+    model = assert_equal_fits(frame, path, family=family, k=1).model
+    assert model.levels == (None, ("yes", "no"), None)
+    np.testing.assert_allclose(model.params["p"], [[(answers == "no").mean(), frame.high.mean()]])
+    np.testing.assert_allclose(model.logpdf(path), model.logpdf(frame))

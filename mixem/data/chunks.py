@@ -16,11 +16,11 @@ from mixem.data.levels import common_levels
 from mixem.data.sample import Sample, as_sample, joined, kind_of
 from mixem.data.sources import OnePass, Source, Stream
 from mixem.data.tables import table_columns
+from mixem.data.vectors import Vectors
 
 _CELLS_AT_ONCE = 1 << 20
 _LARGE_MAP = 1 << 28  # bytes
 _FIRST_ROWS = 1000
-_LONGEST_ROW, _FEW_CHUNKS = 64, 10
 Name = str | int
 
 
@@ -119,23 +119,10 @@ def _called(function: Callable[[], Any]) -> Iterable[Any]:
 
 
 def _refusing_rows(chunks: Iterable[Any]) -> Iterator[Any]:
-    """The rows of a table, one by one, would pass for short chunks of one column."""
-    lengths: set[int] = set()
-    for count, chunk in enumerate(chunks, 1):
-        lengths.add(length := _flat_length(chunk))
-        if len(lengths) == 1 and 1 < length <= _LONGEST_ROW and count > max(length, _FEW_CHUNKS):
-            raise ValueError(
-                f"the chunks look like single rows, each of {length} numbers: give blocks of rows, "
-                f"or for one column the shape ({length}, 1)"
-            )
+    vectors = Vectors()
+    for chunk in chunks:
+        vectors = vectors.after(chunk)
         yield chunk
-
-
-def _flat_length(chunk: Any) -> int:
-    """Zero unless it is a vector."""
-    if isinstance(chunk, np.ndarray):
-        return len(chunk) if chunk.ndim == 1 else 0
-    return len(chunk) if isinstance(chunk, list | tuple) and chunk and np.isscalar(chunk[0]) else 0
 
 
 def _slices(array: Any) -> Iterator[Any]:
@@ -188,8 +175,8 @@ def stand_in(chunks: Chunks, *, one_pass: bool, takes_levels: bool, needs_extrem
     source = chunks._source(takes_levels)
     if not (source.repeats or one_pass):
         raise ValueError(
-            "an iterator gives its chunks only once: pass a function that returns a new one, or "
-            "use method='scalable' or OnlineMixture"
+            "an iterator gives its chunks only once: pass a function that returns a new one. "
+            "One pass is enough only for fit with method='scalable', and for OnlineMixture"
         )
     source = source.kept()
     first = _copied(source.first(), slice(_FIRST_ROWS))

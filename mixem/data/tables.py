@@ -42,15 +42,15 @@ def table_columns(table: Any) -> dict[Any, Any] | None:
     return {label: table[label] for label in labels}
 
 
-def arrow_categories(column: Any) -> Coded:
-    """Of a column of any type."""
+def arrow_categories(column: Any, *, keeps_order: bool = False) -> Coded:
+    """Of a column of any type. One that is coded already may keep the order of its levels."""
     pyarrow = sys.modules["pyarrow"]
     if not pyarrow.types.is_dictionary(column.type):
-        column = column.dictionary_encode()
+        column, keeps_order = column.dictionary_encode(), False
     if isinstance(column, pyarrow.ChunkedArray):
         column = column.unify_dictionaries().combine_chunks()
     places = column.indices.cast("int64").fill_null(-1).to_numpy()
-    return coded(places, column.dictionary.to_pylist(), ordered=column.type.ordered)
+    return coded(places, column.dictionary.to_pylist(), ordered=keeps_order or column.type.ordered)
 
 
 def categories(column: Any) -> Coded | None:

@@ -12,6 +12,7 @@ from mixem._support.types import Floats
 from mixem.data.batch import ONLY_SET, Batch
 from mixem.data.conform import conform, sample_for
 from mixem.data.sample import Sample, as_sample, joined, kind_of
+from mixem.data.vectors import Vectors
 from mixem.families import Family
 from mixem.families.composite.base import density_for
 from mixem.fitting.diagnosis import mislabelled_row
@@ -77,6 +78,7 @@ class OnlineMixture:
             "init": init, "fixed": fixed, "prior": prior, "seed": seed, "threads": threads,
         }  # fmt: skip
         self._waiting: list[Sample] = []
+        self._vectors = Vectors()
         self._first: Fit | None = None
         self._state: _State | None = None
 
@@ -110,6 +112,7 @@ class OnlineMixture:
         """Learn from more rows: a Sample or a bare `x`. After an error nothing has changed."""
         before = dict(vars(self))
         try:
+            self._vectors = self._vectors.after(data)
             self._take(self._checked(data))
         except BaseException:
             self.__dict__ = before

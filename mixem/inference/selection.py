@@ -243,7 +243,7 @@ def select(
     criterion
         "bic", "aic", "icl", or "held-out" for five-fold cross-validation. Lower is better.
     **options
-        Those of `fit`.
+        Those of `fit`, but `callback` and `checkpoint`. `init` must name a strategy.
 
     Notes
     -----

@@ -96,8 +96,14 @@ class ParquetFile(_Typed):
         with self._opened() as file:
             schema, types = file.schema_arrow, library("pyarrow.types", self.name)
             head = next(file.iter_batches(100), schema.empty_table())
-        tests = (types.is_integer, types.is_floating, types.is_decimal)
-        labels = (schema.pandas_metadata or {}).get("index_columns", [])
+        tests = (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean)
+        of_pandas = schema.pandas_metadata or {}
+        labels = of_pandas.get("index_columns", [])
+        self.ordered = {
+            column.get("field_name")
+            for column in of_pandas.get("columns", [])
+            if column.get("pandas_type") == "categorical"
+        }
         self.names, self.kinds = schema.names, []
         for field, column in zip(schema, head.columns, strict=True):
             kind = Kind.NUMBERS if any(test(field.type) for test in tests) else Kind.TEXT
@@ -121,7 +127,7 @@ class ParquetFile(_Typed):
         with self._opened() as file:
             for batch in file.iter_batches(rows, columns=names):
                 yield [
-                    arrow_categories(batch[name])
+                    arrow_categories(batch[name], keeps_order=name in self.ordered)
                     if want.as_text
                     else batch[name].cast("float64", safe=False).to_numpy(zero_copy_only=False)
                     for want, name in zip(wants, names, strict=True)

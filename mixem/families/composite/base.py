@@ -100,6 +100,9 @@ class Composite(Family):
                 rows.setdefault(label, np.full(k, np.nan))[part.components] = values
         return rows
 
+    def _takes_levels(self) -> bool:
+        return any(member._takes_levels() for member in self._members)
+
     def _check_levels(self, sample: Sample) -> None:
         for part in self._parts(1) if sample.levels else ():
             part.family._check_levels(part.sample(sample))
