@@ -16,7 +16,6 @@ from mixem.data.levels import common_levels
 from mixem.data.sample import Sample, as_sample, joined, kind_of
 from mixem.data.sources import OnePass, Source, Stream
 from mixem.data.tables import table_columns
-from mixem.data.vectors import Vectors
 
 _CELLS_AT_ONCE = 1 << 20
 _LARGE_MAP = 1 << 28  # bytes
@@ -92,8 +91,8 @@ class Chunks(Immutable):
         if callable(given):
             return Stream(partial(_called, given), [convert])
         if isinstance(given, Iterator):
-            return OnePass(_refusing_rows(given), convert)
-        return Stream(partial(_refusing_rows, given), [convert])
+            return OnePass(given, convert)
+        return Stream(given.__iter__, [convert])
 
     def _files(self, paths: Sequence[Any], takes_levels: bool) -> Source:
         from mixem.data.files import Format, open_table
@@ -115,14 +114,7 @@ class Chunks(Immutable):
 def _called(function: Callable[[], Any]) -> Iterable[Any]:
     chunks = function()
     is_one = isinstance(chunks, Sample | np.ndarray) or table_columns(chunks) is not None
-    return [chunks] if is_one else _refusing_rows(chunks)
-
-
-def _refusing_rows(chunks: Iterable[Any]) -> Iterator[Any]:
-    vectors = Vectors()
-    for chunk in chunks:
-        vectors = vectors.after(chunk)
-        yield chunk
+    return [chunks] if is_one else chunks
 
 
 def _slices(array: Any) -> Iterator[Any]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from mixem._support.types import Array
 from mixem.data.sample import Sample
+from mixem.data.vectors import Vectors
 
 Function = Callable[..., Any]
 
@@ -75,8 +76,9 @@ class Stream(Source):
             )
 
     def each(self, function: Function, *by_chunk: Sequence[Any]) -> Iterator[Any]:
-        number = -1
+        number, vectors = -1, Vectors()
         for number, raw in enumerate(self.opened()):
+            vectors = vectors.after(raw)
             with in_chunk(number):
                 chunk = self.steps[0](raw)
             self._expect(number, hash((len(chunk), chunk.x[:1].tobytes())))

@@ -67,8 +67,9 @@ class Engine:
             starts = self._starts(steps, sets[again], more, large[again])
             self._accept(search.race(starts, prune=False), rounds)
         if not self.stopped and steps.batch.is_whole:
-            for better in search.improvements(race.only(~large) if large.any() else race, rounds):
-                self._accept(better, rounds := rounds + 1)
+            improved = search.improvements(race.only(~large) if large.any() else race, rounds)
+            for number, better in enumerate(improved, rounds + 1):
+                self._accept(better, number)
                 if self.stopped:
                     break
         if self.journal is not None and not self.stopped:

@@ -104,10 +104,11 @@ class TextFile(TableFile):
         if has_words and self.dialect.delimiter != SPACES and b' "' in block:
             return None  # these parsers keep the quotation marks of a word after a space
         parsers = [self._by_numpy]
-        if len(block) >= _WORTH_ARROW and find_spec("pyarrow"):
-            parsers.insert(0, self._by_arrow)
-        elif len(block) >= _BLOCK and not find_spec("pyarrow"):
-            self.note("large files are read ten times faster with pyarrow installed")
+        if len(block) >= _WORTH_ARROW:
+            if find_spec("pyarrow"):
+                parsers.insert(0, self._by_arrow)
+            elif len(block) >= _BLOCK:
+                self.note("large files are read ten times faster with pyarrow installed")
         for parser in parsers:
             with suppress(ValueError):
                 columns = parser(block, wants)
