@@ -115,7 +115,8 @@ class Mixture(Immutable):
 
     @property
     def n_params(self) -> int:
-        return self.family._count_free(self._layout, self._d, {})
+        unseen = self.family._count_unseen(self.k, self._layout.params(self._theta[None]), {})
+        return self.family._count_free(self._layout, self._d, {}) - int(np.sum(unseen))
 
     @property
     def _names(self) -> tuple[str, ...]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from mixem._support.immutable import Immutable
 from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
+from mixem._support.warnings import warn
 from mixem.data.arrays import Columns, column_name
 from mixem.data.sample import Sample
 from mixem.families import custom
@@ -54,7 +55,8 @@ class Family(Immutable):
     It may define `n_params(d)`, if a component has fewer free parameters than numbers, and
     `distribution(**params)`, a frozen SciPy distribution for `sample`, `cdf`, `ppf` and `impute`.
     Set `discrete = True` for a family of counts or codes: repeated rows are then counted once,
-    and it shares a value with a `PointMass` beside it. Attributes can be set once.
+    and it shares a value with a `PointMass` beside it. Attributes can be set once. Two
+    instances are equal if all their attributes are, private ones too.
     """
 
     __module__ = "mixem"
@@ -81,7 +83,11 @@ class Family(Immutable):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Family):
             return NotImplemented
-        return type(other) is type(self) and _same(self._settings(), other._settings())
+        if type(other) is not type(self):
+            return False
+        if type(self).__module__ == "mixem":
+            return custom.same(self._settings(), other._settings())
+        return custom.same(custom.attributes(self), custom.attributes(other))
 
     def __hash__(self) -> int:
         return hash(type(self))
@@ -135,6 +141,10 @@ class Family(Immutable):
         for name, (own, common) in self._free_entries(d).items():
             total += loose(name) * own + min(loose(name), 1) * common
         return total
+
+    def _count_unseen(self, k: int, params: Params, fixed: dict[str, Mask]) -> Indices | int:
+        """For each model, how many of the free entries stand for levels that never occur."""
+        return 0
 
     def _location(self, params: Params) -> Floats:
         """(models, k, ...), to sort components by."""
@@ -191,6 +201,10 @@ class Family(Immutable):
 
     def _outside(self, sample: Sample) -> list[Fault]:
         """Of an exact sample: the cells outside the support. A missing one is not."""
+        return []
+
+    def _doubts(self, sample: Sample) -> list[Fault]:
+        """Cells that it takes, but that look like a mistake."""
         return []
 
     def _locate(self, sample: Sample) -> Array:
@@ -273,14 +287,6 @@ class Stacked:
         return self._each("ppf", q)
 
 
-def _same(one: Any, other: Any) -> bool:
-    if isinstance(one, dict) and isinstance(other, dict):
-        return one.keys() == other.keys() and all(_same(one[key], other[key]) for key in one)
-    if isinstance(one, np.ndarray) or isinstance(other, np.ndarray):
-        return np.array_equal(one, other)
-    return bool(one == other)
-
-
 def described(params: Params, names: list[Heading]) -> Params:
     rows = {}
     for quantity, values in params.items():
@@ -308,6 +314,24 @@ def require_all(valid: Mask, name: str, values: Floats, demand: str) -> None:
         raise ValueError(f"{name} must {demand}, but component {index[0]} has {values[index]:g}")
 
 
+def _refuse_unread_methods(kind: type[Family]) -> None:
+    """A built-in family has its formulas in kernels too, so overriding one would not change it."""
+    ours = next(base for base in kind.__mro__ if base.__module__ == "mixem")
+    if ours in (kind, Family):
+        return
+    is_template = ours.__name__ == "ExponentialFamily"
+    unread = ["logpdf", "fit", "n_params"]
+    if not is_template:
+        unread += ["statistics", "natural", "log_partition", "log_base", "estimate"]
+        unread += [name for name in ("support", "distribution") if not hasattr(ours, name)]
+    names = [name for name in unread if getattr(kind, name, None) is not getattr(ours, name, None)]
+    if names:
+        text = f"{kind.__name__} defines {', '.join(names)}, which {ours.__name__} does not use"
+        if not is_template:
+            raise TypeError(f"{text}: subclass mixem.Family or mixem.ExponentialFamily instead")
+        warn(f"{text}: its density is that of statistics, natural and log_partition", UserWarning)
+
+
 def single_family(family: object) -> Family:
     if isinstance(family, Family):
         for name in ("parameters", *family._needed_members()):
@@ -315,6 +339,7 @@ def single_family(family: object) -> Family:
                 raise TypeError(f"the family {type(family).__name__} must define {name}")
         if isinstance(family.parameters, str) or {"weights", "family"} & set(family.parameters):
             raise TypeError("parameters must be a tuple of names other than weights and family")
+        _refuse_unread_methods(type(family))
         return family
     hint = ""
     if isinstance(family, int):

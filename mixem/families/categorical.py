@@ -14,7 +14,7 @@ from mixem.families.base import Entries, Family, Fault, Heading, Stacked, by_col
 from mixem.families.bits import pack, sweep_bits
 from mixem.families.density import Model
 from mixem.families.layout import Layout
-from mixem.families.simplex import SimplexDensity, SimplexSteps
+from mixem.families.simplex import SimplexDensity, SimplexSteps, count_unseen
 from mixem.families.steps import Binding, Steps
 from mixem.families.univariate.base import is_count
 
@@ -31,7 +31,8 @@ def _probabilities(p: Floats) -> Floats:
 class Categorical(Family):
     """Codes 0, 1, ..., or a table's categorical columns, with probabilities `p` `(k, d, levels)`.
 
-    A column's levels go up to its highest code. Beyond them `p` is zero, and is not counted.
+    A column's levels go up to its highest code. Beyond them `p` is zero. Only levels that occur
+    count in `n_params`.
     The conjugate `Prior` gives each component `shrinkage` (0.1) more rows like the data's average.
     """
 
@@ -62,6 +63,9 @@ class Categorical(Family):
 
     def _free_entries(self, d: int) -> dict[str, Entries]:
         return {"p": Entries(int(self._used.sum()) - d)}
+
+    def _count_unseen(self, k: int, params: Params, fixed: dict[str, Mask]) -> Indices:
+        return count_unseen(params["p"], self._used, fixed.get("p"))
 
     def _takes_levels(self) -> bool:
         return True
@@ -163,6 +167,9 @@ class Multinomial(Family):
 
     def _free_entries(self, d: int) -> dict[str, Entries]:
         return {"p": Entries(d - 1)}
+
+    def _count_unseen(self, k: int, params: Params, fixed: dict[str, Mask]) -> Indices:
+        return count_unseen(params["p"][:, :, None], np.ones((1, 1), bool), fixed.get("p"))
 
     @quietly
     def _outside(self, sample: Sample) -> list[Fault]:

@@ -1,7 +1,9 @@
 """A user's own family, from its `logpdf` and its weighted `fit`: one component at a time."""
 
 import math
+import pickle
 from collections.abc import Mapping
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -16,7 +18,36 @@ from mixem.families.layout import Layout
 from mixem.families.steps import NO_COUNT, Binding, State, Step, Steps
 
 _TRIAL_ROWS = 1000
+_SIZES = ("_shapes", "_used", "_slopes", "_covariate_names")  # what `Family._sized` may add
 _REFUSALS = (np.linalg.LinAlgError, FloatingPointError, ZeroDivisionError)
+
+
+def attributes(family: Any) -> dict[str, Any]:
+    """All that the user has set. Not what we note of the data's shape, nor what is cached."""
+    return {
+        name: value
+        for name, value in vars(family).items()
+        if name not in _SIZES and not isinstance(getattr(type(family), name, None), cached_property)
+    }
+
+
+def same(one: Any, other: Any) -> bool:
+    if one is other:
+        return True
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(same(one[key], other[key]) for key in one)
+    if isinstance(one, list | tuple) and isinstance(other, list | tuple):
+        return len(one) == len(other) and all(map(same, one, other))
+    if hasattr(one, "__array__") or hasattr(other, "__array__"):
+        return np.array_equal(one, other)
+    if type(one).__eq__ is not object.__eq__:
+        return bool(one == other)
+    if all(hasattr(each, "dist") and hasattr(each, "kwds") for each in (one, other)):  # SciPy's
+        return same(*([type(each.dist), each.args, each.kwds] for each in (one, other)))
+    try:  # a copy of an object without == has the same bytes
+        return pickle.dumps(one) == pickle.dumps(other)
+    except (pickle.PicklingError, TypeError, AttributeError):
+        return False
 
 
 def _estimate(family: Any, x: Floats, weight: Floats) -> Params:

@@ -14,7 +14,14 @@ from mixem.families.layout import Layout
 from mixem.families.linear import IMPOSSIBLE, LinearKernel, prior_rows
 from mixem.families.steps import NO_COUNT, Binding, State, Step, Steps
 
-_FLOOR = 1e-100
+_FLOOR = 1e-100  # of a probability, so that a level that was never seen is not impossible
+
+
+def count_unseen(p: Floats, used: Mask, fixed: Mask | None) -> Indices:
+    """Of p (models, k, groups, levels): the free entries of levels that no free component has."""
+    p = p if fixed is None else p[:, ~fixed]
+    unseen: Indices = ((p <= 2 * _FLOOR).all(axis=1) & used).sum(axis=(1, 2))
+    return unseen * p.shape[1]
 
 
 class SimplexDensity(LinearKernel):

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from mixem._support.types import Mask
+from mixem._support.types import Floats, Mask
 from mixem.data.batch import Batch
 from mixem.data.regions import Buffer, Regions, leaves_for, tree_points
 from mixem.data.sample import Sample
@@ -14,8 +14,10 @@ from mixem.families import Normal
 from mixem.fitting.engine import Engine, Watcher
 from mixem.fitting.options import Options
 from mixem.fitting.outcome import Outcome
+from mixem.fitting.problem import MixtureProblem
 from mixem.prediction import infinite_cell
 from mixem.solvers.compressing import KdTree, Scalable
+from mixem.solvers.iterate import CONVERGED, STOPPED
 
 _BUFFER_CELLS = 1 << 20
 
@@ -47,15 +49,27 @@ class _OnSummary(Engine):
         """With the likelihood of the rows themselves, if they can be read again."""
         outcome, rows = super().run(), self.original
         sets = np.flatnonzero(self.compressed & np.isfinite(outcome.log_likelihood))
-        if len(sets) and not (isinstance(rows, Spread) and not rows.source.repeats):
-            density = self.options.specification.family._density(self.layout, rows.d)
-            model = density.prepare(outcome.theta[sets], sets, given=True)
+        if not len(sets) or (isinstance(rows, Spread) and not rows.source.repeats):
+            return outcome
+        specification, steps, theta = self.options.specification, self.steps, outcome.theta[sets]
+        density = specification.family._density(self.layout, rows.d)
+        model = density.prepare(theta, sets, given=True)
 
-            def both(batch: Batch) -> np.ndarray:
-                sweep = partial(density.sweep, batch, sets, model, statistics=False)
-                return np.array([sweep(hard=hard)[:, 0] for hard in (False, True)])
+        def both(batch: Batch) -> Floats:
+            hard = density.sweep(batch, sets, model, statistics=False, hard=True)
+            return np.hstack([hard[:, :1], density.sweep(batch, sets, model)])
 
-            outcome.log_likelihood[sets], outcome.classification[sets] = rows.total(both)
+        results = rows.total(both)
+        outcome.classification[sets], outcome.log_likelihood[sets] = results[:, :2].T
+        problem = MixtureProblem(specification, steps, sets, np.zeros(len(sets), np.uint64))
+        point = problem.point_from(np.arange(len(sets)), theta, results[:, 1:].copy())
+        gain = (problem.score(point) * (point.update - theta)).sum(axis=1) / 2  # of one EM step
+        # An estimate lies about half a unit for each parameter above the truth in log-likelihood,
+        # so a summary that loses more has added more error than sampling has.
+        short = (gain > outcome.n_params[sets] / 2 * steps.survey.unit[sets]) & (
+            outcome.status[sets] == CONVERGED
+        )
+        outcome.shortfall[sets[short]], outcome.status[sets[short]] = gain[short], STOPPED
         return outcome
 
 

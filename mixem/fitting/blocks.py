@@ -36,7 +36,8 @@ def fit_blocks(groups: Groups, options: Options, executor: Any = None) -> Outcom
     if options.checkpoint is not None:
         batch = Batch(groups.sample, 0, groups.bounds)
         checkpoint = Checkpoint(options.checkpoint, batch, options, "fit_many")
-        parts += [Outcome(**checkpoint.state)] if checkpoint.state else []
+        if checkpoint.state:
+            parts.append(Outcome.restored(checkpoint.state, options.specification.layout(batch.d)))
     done = sum(len(part.total) for part in parts)
     blocks = _blocks(groups, options, done, executor is not None)
 

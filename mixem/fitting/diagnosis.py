@@ -38,6 +38,12 @@ def _fault(sample: Sample, options: Options, outcome: Outcome, index: int) -> st
             f"not known to be within tol={options.tol:g} of an optimum after "
             f"max_iter={options.max_iter} iterations"
         )
+    if outcome.shortfall[index]:
+        return (
+            "below an optimum of the rows themselves, on which one EM step would gain about "
+            f"{outcome.shortfall[index]:,.3g}: use a finer summary, or this model as the init of "
+            "an exact method"
+        )
     if status == STOPPED:
         return "stopped by the callback"
     if status != DEGENERATE and np.isfinite(outcome.log_likelihood[index]):

@@ -31,10 +31,7 @@ class Engine:
         self.prepared = prepared = Preparation(options.specification, batch, options.partition)
         if options.single and prepared.survey.fill is not None:
             raise ValueError('precision="single" does not take missing cells')
-        n_params = np.full(batch.count, options.specification.n_params(batch.d))
-        if prepared.by_design.any():
-            n_params[prepared.by_design] = options.specification.by_design().n_params(batch.d)
-        self.outcome = Outcome.blank(prepared.survey.total, n_params, self.layout)
+        self.outcome = Outcome.blank(prepared.survey.total, prepared.n_params(), self.layout)
         self.stopped: Outcome | None = None  # what the watcher saw when it said stop
         self.journal: Journal | None = None
 
@@ -43,7 +40,8 @@ class Engine:
         if not len(sets):
             return self.outcome
         few = 2 * subsample_size(options.specification, self.batch.d)
-        steps, self.partition = self.prepared.bind(few)
+        self.steps, self.partition = self.prepared.bind(few)
+        steps = self.steps
         unit, solver = steps.survey.unit, options.solver
         watch = None if self.watcher is None and self.journal is None else self._watching
         search = Search(
@@ -124,13 +122,13 @@ class Engine:
 
     def _record(self, outcome: Outcome, race: Race) -> None:
         problem, point, sets, status = race.problem, race.winners, race.sets, race.status
-        layout, init = self.layout, self.options.init
+        layout, init, specification = self.layout, self.options.init, self.options.specification
         theta = problem.steps.density.public(point.theta)
         condition = conditions(problem, point)
         # A step that fails from a collapsed model fails because of that.
         ended = (status != STOPPED) & np.isfinite(point.objective)
         status[condition.any(axis=1) & ended] = DEGENERATE
-        if isinstance(init, str):
+        if isinstance(init, str) and specification.exchangeable:
             order = problem.family._order(layout, theta)
             order[problem.steps.labelled[sets]] = np.arange(layout.k)
             theta = layout.reorder(theta, order)
@@ -144,6 +142,11 @@ class Engine:
         elif problem.rough is not None and (rough := problem.rough[point.ids]).any():
             outcome.log_likelihood[sets[rough]] = problem.log_likelihood(point.take(rough))
         outcome.classification[sets] = problem.log_likelihood(point, hard=True)
+        if self.prepared.blank is not None:  # they were not swept
+            likeliest = np.log(theta[:, : layout.k].max(axis=1))
+            outcome.classification[sets] += self.prepared.blank[sets] * likeliest
+        unseen = problem.family._count_unseen(layout.k, layout.params(theta), specification.fixed)
+        outcome.n_params[sets] = self.prepared.n_params()[sets] - unseen
         outcome.status[sets], outcome.condition[sets] = status, condition
         account = self.journal.account if self.journal else account_of
         outcome.n_passes[sets], traces, lengths = account(problem, race.progress, point.ids)

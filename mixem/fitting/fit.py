@@ -15,6 +15,7 @@ from mixem.data.spread import batch_of
 from mixem.families import Family, Normal
 from mixem.fitting.approximate import engine_for
 from mixem.fitting.checkpoint import Checkpoint
+from mixem.fitting.doubts import warn_of_doubts
 from mixem.fitting.journal import Journal
 from mixem.fitting.options import Fixed, Options, PriorChoice, checked_options
 from mixem.fitting.outcome import Outcome
@@ -102,9 +103,10 @@ def fit(
     result = _fitted(sample, options)
     if result._model is None:
         raise ValueError(result.message)
+    warn_of_doubts([options.specification.family], sample)
     if result.status == "degenerate":
         warn(result.message, DegenerateWarning)
-    elif result.status in ("max_iter", "failed"):
+    elif result.status in ("max_iter", "failed") or result._falls_short:
         warn(result.message, ConvergenceWarning)
     return result
 

@@ -17,6 +17,7 @@ from mixem.data.remote_groups import remote_groups
 from mixem.data.sample import Sample
 from mixem.families import Family
 from mixem.fitting.blocks import fit_blocks, on_worker
+from mixem.fitting.doubts import warn_of_doubts
 from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family
 from mixem.fitting.fits import Fits
 from mixem.fitting.options import Fixed, Options, PriorChoice, checked_options
@@ -101,6 +102,7 @@ def fit_many(
         parts = source.each(partial(_fit_partition, groups.sample._rows(slice(0)), options))
         outcome = Outcome.joined(list(filter(None, parts))).take(groups.order)
     fits = Fits._of(groups, options, outcome)
+    warn_of_doubts([options.specification.family], groups)
     _warn_once(fits)
     return fits
 
@@ -124,14 +126,15 @@ def fit_groups(
 
 
 def _warn_once(fits: Fits) -> None:
+    status, shortfall = fits._outcome.status, fits._outcome.shortfall
     kinds = [
-        (FAILED, "could not be fitted", ConvergenceWarning),
-        (MAX_ITER, "did not converge", ConvergenceWarning),
-        (DEGENERATE, "have degenerate fits", DegenerateWarning),
+        (status == FAILED, "could not be fitted", ConvergenceWarning),
+        ((status == MAX_ITER) | (shortfall > 0), "did not converge", ConvergenceWarning),
+        (status == DEGENERATE, "have degenerate fits", DegenerateWarning),
     ]
     messages: dict[type[Warning], list[str]] = {}
-    for status, finding, category in kinds:
-        if len(sets := np.flatnonzero(fits._outcome.status == status)):
+    for affected, finding, category in kinds:
+        if len(sets := np.flatnonzero(affected)):
             key = fits.keys[sets[:1]].tolist()[0]
             messages.setdefault(category, []).append(
                 f"{len(sets):,} of {len(fits):,} data sets {finding}, "

@@ -59,6 +59,11 @@ class Specification:
     def n_params(self, d: int) -> int:
         return (self._sizes.get(d) or self._size(d))[1]
 
+    @property
+    def exchangeable(self) -> bool:
+        """Whether it treats all components alike, so that they may be put in any order."""
+        return not self.fixed and (self.prior is None or np.ptp(self.prior._concentration) == 0)
+
     def by_design(self) -> "Specification":
         """For a sample whose rows are all stratified, so that the weights are no estimates."""
         fixed = self.fixed | {"weights": np.ones(self.k, bool)}
@@ -86,6 +91,15 @@ class Options:
     @property
     def partition(self) -> Indices | None:
         return self.init if isinstance(self.init, np.ndarray) else None
+
+    @property
+    def procedure(self) -> dict[str, Any]:
+        """The arguments that fit other rows in the same way."""
+        starts = {"init": self.init, "n_init": self.n_init or "auto"}
+        return (starts if isinstance(self.init, str) else {}) | {
+            "method": self.solver, "tol": self.tol, "max_iter": self.max_iter,
+            "precision": "single" if self.single else "double",
+        }  # fmt: skip
 
     @property
     def searches(self) -> bool:

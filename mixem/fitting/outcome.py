@@ -21,6 +21,7 @@ class Outcome:
     classification: Floats  # the log-likelihood with each row in its likeliest component
     status: Array
     approximate: Mask  # it was fitted to a summary of the rows
+    shortfall: Floats  # and one EM step on the rows themselves would gain so much
     condition: Array  # (k,): see race.conditions
     n_passes: Indices
     trace_first: Indices
@@ -38,12 +39,18 @@ class Outcome:
             classification=np.full(count, np.nan),
             status=np.full(count, FAILED, np.int8),
             approximate=np.zeros(count, bool),
+            shortfall=np.zeros(count),
             condition=np.zeros((count, layout.k), np.int8),
             n_passes=np.zeros(count, np.intp),
             trace_first=np.zeros(count, np.intp),
             trace_size=np.zeros(count, np.intp),
             traces=np.zeros(0),
         )
+
+    @classmethod
+    def restored(cls, state: dict[str, Array], layout: Layout) -> Self:
+        """From a checkpoint, which may be of a release that kept fewer arrays."""
+        return cls(**vars(cls.blank(state["total"], state["n_params"], layout)) | state)
 
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:

@@ -1,12 +1,12 @@
 """From the data sets as given to the rows that are swept, and which sets can be fitted."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from mixem._support.numerics import some
 from mixem._support.text import listing
-from mixem._support.types import Indices, Mask
+from mixem._support.types import Floats, Indices, Mask
 from mixem.data import arrangement
 from mixem.data.arrangement import Arranged
 from mixem.data.batch import Batch
@@ -52,6 +52,19 @@ class Preparation:
         self.by_design = np.zeros(batch.count, bool)  # nothing tells of its weights
         if sample.stratified is not None:
             self.by_design = batch.weight_of(lambda own: own._strata < 0) == 0
+
+    def n_params(self) -> Indices:
+        d = self.batch.d
+        n_params = np.full(self.batch.count, self.specification.n_params(d))
+        if self.by_design.any():
+            n_params[self.by_design] = self.specification.by_design().n_params(d)
+        return n_params
+
+    @cached_property
+    def blank(self) -> Floats | None:
+        """The weight of the blank rows, if `arranged` drops any."""
+        drops = _drops_blank_rows(self.specification.family, self.batch)
+        return self.batch.weight_of(blank_rows) if drops else None
 
     def fault(self, index: int) -> str | None:
         """Why a set is not usable."""
@@ -143,8 +156,12 @@ def _merges(family: Family, sample: Sample) -> bool:
     return family.discrete or sample.upper is not None
 
 
+def _drops_blank_rows(family: Family, batch: Batch) -> bool:
+    return "missing" not in family._takes and batch.gaps
+
+
 def arranged(family: Family, batch: Batch, partition: Indices | None = None) -> Arranged:
-    if "missing" not in family._takes and batch.gaps:
+    if _drops_blank_rows(family, batch):
         batch, partition = arrangement.only(batch, partition, ~blank_rows(batch.sample))
     if _merges(family, batch.sample):
         return arrangement.merged(batch, partition)

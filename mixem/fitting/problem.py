@@ -102,11 +102,14 @@ class MixtureProblem(MixtureMap):
             np.copyto(theta, source, where=self.held)
 
     def maximize(self, ids: Indices, theta: Floats, results: Floats) -> Floats:
-        """The M-step, from statistics about theta."""
+        return self.point_from(ids, theta, results).update
+
+    def point_from(self, ids: Indices, theta: Floats, results: Floats) -> Point:
+        """From a sweep's statistics about theta. The objective lacks the prior."""
         step = self.steps.maximize(self.sets[ids], theta, results)
         self.proportions.maximize(theta, self._for_weights(ids, step.counts), step.update)
         self._hold(step.update, theta)
-        return step.update
+        return Point(ids, theta, *step)
 
     def check_scans(self, scans: Scans) -> None:
         scanning.check(self.steps, scans, self.family)

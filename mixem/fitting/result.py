@@ -1,6 +1,8 @@
 """A mixture with the account of how it was found."""
 
-from typing import Self
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, Self
 
 import numpy as np
 
@@ -30,7 +32,8 @@ class Fit(Immutable):
     message
         Why the status is not "converged". Empty if it is, unless the fit is approximate.
     approximate
-        Whether the method fitted a summary of the rows. `status` and `trace` are then of that.
+        Whether the method fitted a summary of the rows. `status` and `trace` are then of that,
+        but a fit that is found to lie far below the rows' own optimum is "stopped".
     n_iter, n_passes
         The iterations, and the sweeps over the data, from the start that won.
     trace
@@ -54,8 +57,10 @@ class Fit(Immutable):
     icl: float
     _model: Mixture | None
     approximate = False
+    _falls_short = False  # of the rows' own optimum, for being approximate
     _data: Sample  # perhaps a stand-in for chunks
     _specification: Specification
+    _procedure: Mapping[str, Any] = MappingProxyType({"tol": 1e-4})  # see Options.procedure
     _total: float
     _row_variances = False  # the rows have their own, which `model` cannot hold
 
@@ -85,8 +90,10 @@ class Fit(Immutable):
             icl=float(criterion(outcome.classification[index], n_params, total)),
             _model=model,
             approximate=bool(outcome.approximate[index]),
+            _falls_short=bool(outcome.shortfall[index]),
             _data=sample,
             _specification=specification,
+            _procedure=options.procedure,
             _total=float(total),
         )
         return fit

@@ -107,15 +107,10 @@ def _batches(
 
 def _refit(fit: Fit, threads: int | None, *, searches: bool) -> Callable[[Groups], Fits]:
     given = fit._specification
-    init = "auto" if searches and not given.fixed else fit.model
-    options: dict[str, Any] = {
-        "init": init,
-        "fixed": given.fixed,
-        "prior": given.prior,
-        "threads": threads,
-    }
-    if not searches:
-        options["tol"] = _TOL
+    options = {"init": fit.model, "fixed": given.fixed, "prior": given.prior, "tol": _TOL}
+    if searches:
+        options |= {"init": "auto"} | fit._procedure | ({"init": fit.model} if given.fixed else {})
+    options["threads"] = threads
     return lambda groups: fit_groups(groups, given.family, given.k, options)
 
 
@@ -125,7 +120,7 @@ def _aligned(fit: Fit, thetas: Floats) -> Floats:
     from scipy.optimize import linear_sum_assignment
 
     model, layout = fit.model, fit.model._layout
-    if not fit._specification.fixed and fit._sample.label is None:
+    if fit._specification.exchangeable and fit._sample.label is None:
         problem, point = problem_on(fit._specification, fit._sample, model)
         working, units = problem.steps.density.working(thetas), problem.steps.units(point)[0]
         # cost[replicate, place, component]; only components with the same parameters may swap.
@@ -206,7 +201,8 @@ def likelihood_ratio_test(
 ) -> LikelihoodRatioTest:
     """Whether `large` fits the same data better than it would by chance, were `small` true.
 
-    Both are fitted, with the default search, to samples from `small`.
+    Both are fitted, each with its own options, to samples from `small`. A start that was given
+    suits only the original data, so the default search takes its place unless values are `fixed`.
     """
     count = checks.integer("replicates", replicates, 2)
     pair = (checked_fit(small, "small"), checked_fit(large, "large"))

@@ -56,7 +56,11 @@ def _blank(root: Floats, model: Mixture, entries: Mask, why: str) -> None:
 def _covariance_root(fit: Fit, method: str) -> _Root:
     checks.one_of("method", method, METHODS)
     model, specification = checked_fit(fit).model, fit._specification
-    if fit.n_params < specification.n_params(model._d) and fit._data.window is None:
+    unseen = model.family._count_unseen(
+        model.k, model._layout.params(model._theta[None]), specification.fixed
+    )
+    counted = specification.n_params(model._d) - np.sum(unseen)
+    if fit.n_params < counted and fit._data.window is None:
         specification = specification.by_design()
     tangent = Tangent(*problem_on(specification, fit._data, model))
     public = tangent.public_basis()

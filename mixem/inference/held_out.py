@@ -17,8 +17,8 @@ _FOLDS = 5
 
 
 def usable(fits: Fits) -> Mask:
-    """Those that converged or ran out of iterations."""
-    return fits._outcome.status <= MAX_ITER
+    """Those that converged, or only fall short of an optimum."""
+    return (fits._outcome.status <= MAX_ITER) | (fits._outcome.shortfall > 0)
 
 
 def _folds(fits: Fits) -> Floats:

@@ -14,6 +14,7 @@ from mixem.data.batch import bounds_of, runs
 from mixem.data.groups import Groups, as_groups
 from mixem.families import Family
 from mixem.families.composite.unlike import checked_family
+from mixem.fitting.doubts import warn_of_doubts
 from mixem.fitting.fit import DEFAULT_FAMILY, as_data
 from mixem.fitting.fits import Fits
 from mixem.fitting.many import fit_groups
@@ -98,6 +99,9 @@ class Selections(Immutable):
 
     def __repr__(self) -> str:
         return f"<Selections by {self.criterion}: {len(self):,} sets, {len(self._fits)} models>"
+
+    def _families(self) -> list[Family]:
+        return list(dict.fromkeys(fits[0]._options.specification.family for fits in self._fits))
 
     def __getitem__(self, index: SupportsIndex) -> Selection:
         number = range(len(self))[operator.index(index)]
@@ -255,7 +259,9 @@ def select(
     if sample._source is not None and criterion == "held-out":
         raise ValueError("'held-out' needs all rows in memory, and these data are read in chunks")
     groups = Groups(sample, np.array([0, len(sample)]), np.arange(1), "list")
-    selection = _selected(groups, candidates, k, criterion, options)[0]
+    selections = _selected(groups, candidates, k, criterion, options)
+    selection = selections[0]
+    warn_of_doubts(selections._families(), sample)
     if not selection.best.converged:
         warn(f"the chosen fit is {selection.best.message}", ConvergenceWarning)
     return selection
@@ -271,7 +277,9 @@ def select_many(
     **options: Any,
 ) -> Selections:
     """`select` for each of many data sets, which are as in `fit_many`."""
-    selections = _selected(as_groups(datasets, by), candidates, k, criterion, options)
+    groups = as_groups(datasets, by)
+    selections = _selected(groups, candidates, k, criterion, options)
+    warn_of_doubts(selections._families(), groups)
     if len(without := np.flatnonzero(selections.k == 0)):
         key = selections.keys[without[:1]].tolist()[0]
         warn(

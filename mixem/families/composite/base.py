@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from mixem._support.types import Params
+from mixem._support.types import Indices, Mask, Params
 from mixem.data.arrays import Columns
 from mixem.data.sample import Sample
-from mixem.families.base import Entries, Family, Heading
+from mixem.families.base import Entries, Family, Fault, Heading
 from mixem.families.composite.density import CompositeDensity
 from mixem.families.composite.parts import CONDITIONS, Part, whole_of
 from mixem.families.composite.steps import CompositeSteps
@@ -90,6 +90,22 @@ class Composite(Family):
         for part in self._parts(1):
             entries |= part.renamed(part.family._free_entries(part.width(d)))
         return entries
+
+    def _count_unseen(self, k: int, params: Params, fixed: dict[str, Mask]) -> Indices | int:
+        parts = self._parts(k)
+        return sum(
+            part.family._count_unseen(len(part.components), part.params(params), part.fixed(fixed))
+            for part in parts
+        )
+
+    def _doubts(self, sample: Sample) -> list[Fault]:
+        doubts = []
+        for part in self._parts(1):
+            for doubt in part.family._doubts(part.sample(sample)):
+                cells = np.zeros(sample.x.shape, bool)
+                cells[:, slice(None) if part.columns is None else part.columns] = doubt.cells
+                doubts.append(doubt._replace(cells=cells))
+        return doubts
 
     def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
         rows: Params = {}

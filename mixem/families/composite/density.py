@@ -16,6 +16,10 @@ from mixem.families.composite.parts import Part, Slot
 from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set
 from mixem.families.layout import Layout
 
+# Of a component's mass in the window, below the greatest. A tail tends to an exponential density as
+# its component moves off, so the likelihood may rise for ever while the other weights underflow.
+_LEAST_LOG_MASS = 50.0
+
 
 class CompositeDensity(Density):
     """Its statistics are the counts, and then each part's results.
@@ -70,14 +74,25 @@ class CompositeDensity(Density):
             slot.put(theta, getattr(density, way)(slot.take(theta)))
         return theta
 
+    def _log_mass(self, theta: Floats) -> Floats:
+        logs = np.zeros((len(theta), self.k))
+        for part, slot, density in zip(self.parts, self.slots, self.cut, strict=True):
+            logs[:, part.components] += density.log_mass(slot.take(theta))
+        return logs
+
+    @quietly
+    def runaway(self, theta: Floats) -> Mask:
+        """(models, k): the components that have left the window, of which only a tail is seen."""
+        logs = self._log_mass(theta)
+        gone: Mask = logs < logs.max(axis=1, keepdims=True) - _LEAST_LOG_MASS
+        return gone
+
     @quietly
     def _reweighted(self, theta: Floats, power: float) -> Floats:
         """With the weights times a power of the window's probability."""
         if not self.windowed:
             return theta
-        logs = np.log(theta[:, : self.k])
-        for part, slot, density in zip(self.parts, self.slots, self.cut, strict=True):
-            logs[:, part.components] += power * density.log_mass(slot.take(theta))
+        logs = np.log(theta[:, : self.k]) + power * self._log_mass(theta)
         weights = np.exp(logs - logs.max(axis=1, keepdims=True))
         return np.hstack([weights / weights.sum(axis=1, keepdims=True), theta[:, self.k :]])
 

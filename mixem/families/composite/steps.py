@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixem._support.types import Floats, Indices, Params
+from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.data.spread_survey import surveyed
 from mixem.families.composite.density import CompositeDensity
 from mixem.families.composite.parts import Part, Slot
@@ -59,6 +59,8 @@ class CompositeSteps(Steps):
         for part in parts:
             idle[part.components] &= not part.family.parameters
         self.idle = idle if idle.any() else None
+        names = (name for part in parts for name in part.names.values())
+        self.own_names = [name for name in names if name not in self.layout.shared]
         self.memo_edges: list[int] = []
 
     def _each(self) -> Iterator[tuple[Part, Slot, Steps]]:
@@ -87,8 +89,18 @@ class CompositeSteps(Steps):
             slot.put(update, step.update)
             collapsed[:, part.components] += step.collapsed
             memos.append(np.hstack([step.counts, step.memo]))
+        if self.density.windowed:
+            collapsed += self._keep_in_window(update, theta)
         self.memo_edges[:] = np.cumsum([0, *(memo.shape[1] for memo in memos)]).tolist()
         return Step(results[:, 0].copy(), update, counts, collapsed, np.hstack(memos))
+
+    def _keep_in_window(self, theta: Floats, before: Floats) -> Mask:
+        """In place, components that run away go back to where they were. Returns which."""
+        gone = self.density.runaway(theta)
+        for row in np.flatnonzero(gone.any(axis=1)):
+            own = self.layout.entries(dict.fromkeys(self.own_names, gone[row]))
+            theta[row, own] = before[row, own]
+        return gone
 
     def _gathered(self, at: State, method: str) -> Floats:
         whole = at.theta.copy()
@@ -116,10 +128,16 @@ class CompositeSteps(Steps):
             own = slot.take(theta)
             steps.constrain(own, counts.take(part.components, axis=1), slot.take(near))
             slot.put(theta, own)
+        if self.density.windowed:
+            self._keep_in_window(theta, near)
 
     def log_prior(self, sets: Indices, theta: Floats) -> Floats | float:
         return sum(steps.log_prior(sets, slot.take(theta)) for _, slot, steps in self._each())
 
     def collapse_causes(self, index: int) -> list[str]:
         causes = (cause for steps in self.members for cause in steps.collapse_causes(index))
+        if self.density.windowed:
+            return [*dict.fromkeys(causes)] or [
+                "too few rows support it, or it runs out of the window; try a lower k"
+            ]
         return list(dict.fromkeys(causes))

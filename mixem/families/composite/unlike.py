@@ -8,6 +8,7 @@ import numpy as np
 from mixem._support.types import Array, Floats, Indices, Params, Random
 from mixem.data.arrays import Columns
 from mixem.data.sample import Sample
+from mixem.families.background import PointMass
 from mixem.families.base import Family, Fault, Stacked, single_family
 from mixem.families.composite.base import Composite
 from mixem.families.composite.parts import Part, distinct_names
@@ -99,6 +100,25 @@ class Unlike(Composite):
             outside = own if part.family.parameters else outside | own
         demand = f"{self!r} needs rows within the support of some component"
         return [*faults, Fault(outside & everywhere[:, None], demand)]
+
+    def _doubts(self, sample: Sample) -> list[Fault]:
+        """A row that a fitted component cannot give goes to the others, however near it lies."""
+        doubts, parts = super()._doubts(sample), self._parts(1)
+        open_rows = np.ones(len(sample), bool) if sample.label is None else sample.label < 0
+        for part in parts:
+            if isinstance(part.family, PointMass):
+                open_rows &= (sample.x != part.family.value).any(axis=1)
+        doubts += [
+            Fault(
+                fault.cells & open_rows[:, None],
+                f"support alone decides the component of some rows: {fault.demand}",
+            )
+            for part in parts
+            if part.family.parameters
+            for fault in part.family._faults(part.sample(sample))
+            if not fault.missing
+        ]
+        return doubts
 
     def _locate(self, sample: Sample) -> Array:
         fitted = [part for part in self._parts(1) if part.family.parameters]

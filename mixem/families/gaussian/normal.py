@@ -34,8 +34,9 @@ class Normal(Family):
     Notes
     -----
     The conjugate `Prior` is normal-inverse-Wishart. Its settings are `mean` (by default the
-    data's), `shrinkage` (0.01 rows at that mean), `df` (d + 2) and `scale` (the columns'
-    variances over k^(2/d)): a number, a diagonal or a matrix.
+    data's), `shrinkage` (0.01 rows at that mean), `scale` (the columns' variances over k^(2/d)):
+    a number, a diagonal or a matrix; and `df`. It weighs like `df + d + 2` rows. Without `df` it
+    weighs like 6 rows, but a `scale` of your own for correlated columns has `df` = d + 2.
     """
 
     __module__ = "mixem"

@@ -13,9 +13,11 @@ _SETTINGS = ("mean", "shrinkage", "df", "scale")
 class NormalPrior:
     """Each component adds to the objective
 
-        -((df + d + 2) log|C| + trace(scale / C) + shrinkage (m - mean)' (m - mean) / C) / 2
+        -(divisor log|C| + trace(scale / C) + shrinkage (m - mean)' (m - mean) / C) / 2
 
-    for its mean m and its covariance matrix C, under every structure.
+    for its mean m and its covariance matrix C, under every structure. The divisor is df + d + 2
+    and counts like so many rows. A proper prior has df > d - 1, which in many columns outweighs
+    the data, so the default has the divisor of one column whatever d is.
     """
 
     def __init__(self, settings: Params, survey: Survey, k: int, structure: Structure) -> None:
@@ -24,9 +26,11 @@ class NormalPrior:
         sets, d = survey.mean.shape
         self.k, self.d, self.structure = k, d, structure
         shrinkage = settings.get("shrinkage", np.array(0.01))[()]
-        df = settings.get("df", np.array(d + 2.0))[()]
+        is_wishart = "df" in settings or ("scale" in settings and not structure.aligned)
+        order = d if is_wishart else 1
+        df = settings.get("df", np.array(order + 2.0))[()]
         self.shrinkage = checks.number("the prior's shrinkage", shrinkage, 0)
-        self.divisor = checks.number("the prior's df", df, d - 1, strict=True) + d + 2
+        self.divisor = checks.number("the prior's df", df, order - 1, strict=True) + order + 2
 
         mean = settings.get("mean", survey.mean)
         if "mean" in settings and mean.shape not in ((), (d,)):

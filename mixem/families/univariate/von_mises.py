@@ -7,6 +7,7 @@ import numpy as np
 from mixem._support.numerics import quietly, special, stats
 from mixem._support.types import Array, Floats, Params
 from mixem.data.sample import Sample
+from mixem.families.base import Fault
 from mixem.families.layout import Layout
 from mixem.families.univariate.base import ANY, Range
 from mixem.families.univariate.exponential_family import ExponentialFamily, LinearDensity
@@ -53,6 +54,11 @@ class VonMises(ExponentialFamily):
 
     def distribution(self, mean: Floats, kappa: Floats) -> Any:
         return stats.vonmises(np.maximum(kappa, 1e-300), loc=mean)
+
+    def _doubts(self, sample: Sample) -> list[Fault]:
+        """Half a turn about a mean within a whole turn of zero is as far as radians usually go."""
+        demand = "VonMises() takes radians, not degrees or hours (see numpy.radians)"
+        return [Fault(abs(sample.x) > 3 * np.pi, demand)]
 
     def _nearest(self, found: Cells, values: Cells) -> Cells:
         return values[0] + _wrapped(found[0] - values[0]), found[1]
