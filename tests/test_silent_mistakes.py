@@ -9,8 +9,9 @@ from scipy import special, stats
 
 import mixem
 from mixem import Sample
+from mixem.families.gaussian.covariance import STRUCTURES
 
-CODES = "EII VII EEI VEI EVI VVI EEE VEE EVE VVE EEV VEV EVV VVV".split()
+CODES = [code for code in STRUCTURES if code.isupper()]
 
 
 def two_groups(seed=0, n=300, gap=6):

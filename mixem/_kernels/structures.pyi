@@ -1,5 +1,11 @@
 from mixem._support.types import Floats
 
 def impose(
-    code: str, d: int, theta: Floats, present: Floats, counts: Floats, threads: int
+    code: str,
+    d: int,
+    theta: Floats,
+    present: Floats,
+    counts: Floats,
+    threads: int,
+    least: Floats | None = None,
 ) -> None: ...

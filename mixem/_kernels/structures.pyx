@@ -4,11 +4,15 @@ A covariance is volume * D diag(shape) D'. A structure's three letters say of ea
 whether it is Equal in all components, Variable, or the Identity. Given the axes D, the scatters'
 variances along them decide volume and shape. Where the two, or common axes, must be found in
 turns, the turns begin at the present covariances and each raises the likelihood.
+
+A floor under a common shape is a floor for the shape and one of 1 for the volumes, so the turns
+only clip.
 """
 from libc.math cimport NAN, exp, fabs, hypot, isfinite, log, sqrt
 from libc.string cimport memset
 
 from mixem._kernels.arrays cimport matrix, require
+from mixem._kernels.floors cimport raise_matrix, raise_workspace
 from mixem._kernels.matrices cimport gram, whitener
 from mixem._kernels.runtime cimport Workspace, add_scaled, dot, parallel_for, team_size
 from mixem._kernels.structs cimport carve
@@ -32,6 +36,7 @@ cdef struct Job:
     double* scatters
     const double* present
     const double* counts
+    const double* least  # (d,) for each model, or NULL
     double* workspace
     Py_ssize_t thread_size
 
@@ -41,14 +46,16 @@ cdef struct Space:
     double* along  # (k, d): the scatters' variances along the axes
     double* fitted  # (k, d): the covariances'
     double* axes  # (k, d, d): by row
-    double* scratch  # (2, d, d)
+    double* scratch  # for raise_matrix, which is more than (2, d, d)
+    const double* least  # (d,): along the axes, or NULL
 
 
 cdef Py_ssize_t lay_out(Py_ssize_t k, Py_ssize_t d, double* base, Space* space) noexcept nogil:
     cdef Py_ssize_t used = 0
     space.share, space.volume = carve(base, &used, k), carve(base, &used, k)
     space.along, space.fitted = carve(base, &used, k * d), carve(base, &used, k * d)
-    space.axes, space.scratch = carve(base, &used, k * d * d), carve(base, &used, 2 * d * d)
+    space.axes = carve(base, &used, k * d * d)
+    space.scratch = carve(base, &used, raise_workspace(d))
     return used
 
 
@@ -60,6 +67,45 @@ cdef inline double geometric_mean(const double* values, Py_ssize_t d) noexcept n
     return exp(logs / d)
 
 
+cdef double fill_to_volume(
+    Py_ssize_t d, const double* along, const double* least, double volume, double* fitted
+) noexcept nogil:
+    """Set fitted = max(factor * along, least) with that geometric mean, and return the factor."""
+    cdef double factor = volume / geometric_mean(along, d)
+    cdef Py_ssize_t _turn, j, free
+    cdef Py_ssize_t before = d
+    for _turn in range(d + 1):  # the factor falls, so each turn but the last clips more
+        free = 0
+        for j in range(d):
+            fitted[j] = max(factor * along[j], least[j])
+            free += fitted[j] > least[j]
+        if free == before or free == 0:
+            break
+        factor *= (volume / geometric_mean(fitted, d)) ** (<double>d / free)
+        before = free
+    return factor
+
+
+cdef void fit_equal_volumes(const Job* job, Space* space) noexcept nogil:
+    """Above a floor. The best volume has sum(share / factor) = 1, and that sum falls with it."""
+    cdef Py_ssize_t d = job.d
+    cdef double high = 0
+    cdef double low, volume, total
+    cdef Py_ssize_t _turn, c, j
+    for j in range(job.k * d):
+        space.fitted[j] = max(space.along[j], space.least[j % d])
+    for c in range(job.k):
+        high = max(high, geometric_mean(space.fitted + c * d, d))
+    low = max(geometric_mean(space.least, d), 1e-30 * high)
+    for _turn in range(56):
+        volume, total = sqrt(low) * sqrt(high), 0
+        for c in range(job.k):
+            total += space.share[c] / fill_to_volume(
+                d, space.along + c * d, space.least, volume, space.fitted + c * d
+            )
+        low, high = (volume, high) if total > 1 else (low, volume)
+
+
 cdef void fit_variances(const Job* job, Space* space) noexcept nogil:
     """From `along` to `fitted`. A common shape starts from the volumes in the space."""
     cdef Py_ssize_t k = job.k
@@ -68,6 +114,9 @@ cdef void fit_variances(const Job* job, Space* space) noexcept nogil:
     cdef double common = 0
     cdef double change, volume
     cdef Py_ssize_t _turn, c, j
+    if job.shape == b"V" and job.volume == b"E" and space.least != NULL:
+        fit_equal_volumes(job, space)
+        return
     if job.shape == b"V":
         for c in range(k):
             space.volume[c] = geometric_mean(space.along + c * d, d) if job.volume == b"E" else 1
@@ -75,17 +124,23 @@ cdef void fit_variances(const Job* job, Space* space) noexcept nogil:
         for c in range(k):
             for j in range(d):
                 space.fitted[c * d + j] = space.along[c * d + j] * (common / space.volume[c])
+                if space.least != NULL:
+                    space.fitted[c * d + j] = max(space.fitted[c * d + j], space.least[j])
         return
     for _turn in range(MOST_TURNS):
         for j in range(d):
             shape[j] = job.shape == b"I"
             for c in range(k if job.shape == b"E" else 0):
                 shape[j] += space.share[c] * space.along[c * d + j] / space.volume[c]
+            if space.least != NULL:
+                shape[j] = max(shape[j], space.least[j])
         change = common = 0
         for c in range(k):
             volume = 0
             for j in range(d):
                 volume += space.along[c * d + j] / (d * shape[j])
+            if space.least != NULL:
+                volume = max(volume, 1)
             change = max(change, fabs(volume / space.volume[c] - 1))
             common += space.share[c] * volume
             space.volume[c] = volume
@@ -122,6 +177,8 @@ cdef bint fit_proportional(const Job* job, double* scatters, Space* space) noexc
             add_scaled(pooled, space.share[c] / space.volume[c], scatters + c * size, size)
         if job.volume == b"E":
             break
+        if space.least != NULL:
+            raise_matrix(job.d, pooled, space.least, space.scratch)
         if not isfinite(whitener(job.d, pooled, NULL, space.scratch)):
             return False
         gram(job.d, space.scratch, space.scratch + size)
@@ -130,6 +187,8 @@ cdef bint fit_proportional(const Job* job, double* scatters, Space* space) noexc
             volume = dot(scatters + c * size, space.scratch + size, size) / job.d
             if not volume > 0:
                 return False
+            if space.least != NULL:
+                volume = max(volume, 1)
             change = max(change, fabs(volume / space.volume[c] - 1))
             space.volume[c] = volume
         if not change > SETTLED:
@@ -203,16 +262,24 @@ cdef bint fit_model(
 ) noexcept nogil:
     cdef Py_ssize_t d = job.d
     cdef Py_ssize_t size = d * d
+    cdef double least_volume
     cdef Py_ssize_t c, j
     for c in range(job.k):
         space.volume[c] = 0 if job.volume == b"V" else 1
         for j in range(d if job.volume == b"V" else 0):
             space.volume[c] += present[c * size + j * (d + 1)]
+    if space.least != NULL and job.volume == b"V":  # the least volume is 1
+        least_volume = space.volume[0]
+        for c in range(job.k):
+            least_volume = min(least_volume, space.volume[c])
+        for c in range(job.k):
+            space.volume[c] /= least_volume
     if job.orientation == b"E" and job.shape == b"E":
         return fit_proportional(job, scatters, space)
     if job.orientation == b"E":
         return fit_common_axes(job, scatters, present, space)
-    if job.shape == b"V" and job.orientation == b"V":  # EVV: a determinant stands for the axes
+    if job.shape == b"V" and job.orientation == b"V" and space.least == NULL:
+        # EVV: a determinant stands for the axes.
         for c in range(job.k):
             space.along[c * d] = exp(-2 * whitener(d, scatters + c * size, NULL, space.scratch) / d)
             for j in range(d):
@@ -243,6 +310,9 @@ cdef void fit_one(void* context, Py_ssize_t index, int thread) noexcept nogil:
     cdef Space space
     cdef Py_ssize_t c
     lay_out(job.k, job.d, job.workspace + thread * job.thread_size, &space)
+    space.least = job.least
+    if job.least != NULL:
+        space.least += index * job.d
     for c in range(job.k):
         space.share[c] = max(job.counts[index * job.k + c], 1e-100)
         total += space.share[c]
@@ -252,11 +322,12 @@ cdef void fit_one(void* context, Py_ssize_t index, int thread) noexcept nogil:
         scatters[0] = NAN
 
 
-def impose(str code, Py_ssize_t d, theta, present, counts, int threads):
+def impose(str code, Py_ssize_t d, theta, present, counts, int threads, least=None):
     """Replace the covariances of each normal theta by the likeliest ones of a structure.
 
     They come as scatters over `counts` rows, and become NaN if they are not positive definite.
-    `present` are thetas to start from, which may be the same array.
+    `present` are thetas to start from, which may be the same array. `least` (models, d) is for the
+    structures that do not take a bound, and must be even in those that turn each shape on its own.
     """
     cdef Py_ssize_t count = len(theta)
     cdef Py_ssize_t k = counts.shape[1]
@@ -269,8 +340,10 @@ def impose(str code, Py_ssize_t d, theta, present, counts, int threads):
     cdef Workspace workspace = Workspace(team * thread_size)
     cdef Job job = Job(
         k, d, ord(code[0]), ord(code[1]), ord(code[2]), size, matrix(theta, count, size) + first,
-        matrix(present, count, size) + first, matrix(counts, count, k), workspace.start,
+        matrix(present, count, size) + first, matrix(counts, count, k), NULL, workspace.start,
         thread_size,
     )
+    if least is not None:
+        job.least = matrix(least, count, d)
     with nogil:
         parallel_for(count, fit_one, &job, team)

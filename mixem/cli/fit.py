@@ -37,6 +37,16 @@ from mixem.model_file import save
 from mixem.solvers import _METHODS
 
 
+def _floor(text: str) -> Any:
+    if text.lower() in ("auto", "none"):
+        return "auto" if text.lower() == "auto" else None
+    try:
+        values = [float(word) for word in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not auto, none or numbers") from None
+    return values if len(values) > 1 else values[0]
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     data.add_data_arguments(parser)
@@ -46,6 +56,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--init", choices=STRATEGIES, default="auto", metavar="NAME", help=", ".join(STRATEGIES))
     add("--n-init", type=int, metavar="N", help="the number of starts")
     add("--prior", choices=["default"], help="a weak prior that keeps components from collapsing")
+    add(
+        "--floor", type=_floor, default="auto", metavar="VARIANCE",
+        help="the least variance: a number, one for each column (0.1,2), auto (default) or none",
+    )  # fmt: skip
     add("--method", choices=_METHODS, default="auto", metavar="NAME", help=", ".join(_METHODS))
     add("--tol", type=float, default=1e-4, help="on the distance to the optimum (default: 1e-4)")
     add("--max-iter", type=int, default=10_000, metavar="N")
@@ -150,7 +164,7 @@ def _check_flags(arguments: argparse.Namespace) -> None:
 
 
 def _options(arguments: argparse.Namespace) -> dict[str, Any]:
-    names = ("k", "prior", "method", "tol", "max_iter", "seed", "threads")
+    names = ("k", "prior", "floor", "method", "tol", "max_iter", "seed", "threads")
     options = {name: getattr(arguments, name) for name in names}
     for name in ("n_init", "criterion", "checkpoint"):
         if getattr(arguments, name) is not None:

@@ -116,5 +116,6 @@ def report(result: Fit) -> dict[str, Any]:
         "n": int(result._total) if result._total.is_integer() else result._total,
         "k": result._specification.k,
         **{name: getattr(result, name) for name in _REPORTED},
+        "floor": None if result.floor is None else result.floor.tolist(),
         "model": None if result._model is None else as_document(result._model),
     }

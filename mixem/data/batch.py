@@ -75,6 +75,17 @@ class Batch:
         """The first thing that `look` has to say of a set's rows."""
         return look(self.sample_of(index))
 
+    def rows_where(self, test: Callable[[Sample], Mask]) -> list[int]:
+        """Their numbers, counted through all chunks."""
+        rows: list[int] = []
+        before = 0
+        for length, found in self.each(
+            lambda own: (len(own.sample), test(own.sample).nonzero()[0])
+        ):
+            rows += (before + found).tolist()
+            before += length
+        return rows
+
     def weight_of(self, test: Callable[[Sample], Array]) -> Floats:
         """By set, of the rows that pass."""
         return self.total(lambda batch: batch.totals(test(batch.sample)))

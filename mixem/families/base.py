@@ -66,6 +66,7 @@ class Family(Immutable):
     # "totals" if it needs trials only to draw.
     _takes: frozenset[str] = frozenset()
     _averages = True  # whether what `_imputed` gives may be added to that of other families
+    _has_floor = False  # whether its components can collapse, and be given a least variance
     _lowest = -np.inf  # where the support begins
     _column_names: Columns = None  # if it refers to columns by name
     _covariate_names: Columns = None

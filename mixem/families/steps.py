@@ -13,6 +13,7 @@ import numpy as np
 from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
+from mixem.data.floor import DataFloor
 from mixem.data.survey import Survey, has_labels
 from mixem.families.density import Block, Density, Model
 from mixem.families.layout import Layout
@@ -53,6 +54,7 @@ class Binding(NamedTuple):
     layout: Layout
     fixed: dict[str, Mask]  # over components
     prior: Prior | None  # None unless it has a part for the components
+    floor: Floats | None = None  # (d,), if the user gave one
 
     def free(self, name: str) -> Mask:
         """The components in which a parameter is estimated."""
@@ -101,6 +103,7 @@ class Steps(ABC):
     flatness = 1e-2  # the caution where nothing hints at a plateau
     # Components that take no part in a starting assignment.
     idle: Mask | None = None
+    ascends_on_floor = True
 
     def __init__(self, binding: Binding, density: Density) -> None:
         self.survey, self.layout, self.density = binding.survey, binding.layout, density
@@ -109,6 +112,10 @@ class Steps(ABC):
         self.labelled = has_labels(self.batch)
         # By data set: the directions in which any component of it collapses.
         self.forced_collapse = np.zeros(self.batch.count, np.intp)
+        self.forced_columns = np.zeros((self.batch.count, self.batch.d), bool)  # that cause it
+        # (k, d): the variances that are free, and can have a floor.
+        self.floored = np.zeros((self.layout.k, self.batch.d), bool)
+        self.data_floor: DataFloor | None = None
 
     def on(self, batch: Batch) -> Self:
         """The same steps, floors and prior on other rows of the same sets."""
@@ -198,6 +205,24 @@ class Steps(ABC):
 
     def constrain(self, theta: Floats, counts: Floats, near: Floats) -> None:  # noqa: B027
         """Move parameters back within the family's constraints, which `near` keeps. In place."""
+
+    # A `least` is (models, k, d): the least variances, or zero where there is no floor.
+
+    def workable(self, least: Floats) -> Floats:
+        """The lowest floor at or above this one that the family can keep."""
+        return least * self.floored
+
+    def variances(self, theta: Floats) -> Floats:
+        """(models, k, d): of each column, given the others. Only those that are floored matter."""
+        return np.full((len(theta), *self.floored.shape), np.inf)
+
+    def raise_to(self, theta: Floats, counts: Floats, near: Floats, least: Floats) -> Mask:
+        """Like `constrain`, and after it. Returns the components that the floor holds."""
+        return np.zeros(counts.shape, bool)
+
+    def floor_update(self, at: State, least: Floats) -> Mask:
+        """Make the update, and the memo, those of the M-step above a floor. Returns the same."""
+        return self.raise_to(at.update, at.counts, at.theta, least)
 
     def log_prior(self, sets: Indices, theta: Floats) -> Floats | float:
         return 0.0

@@ -37,7 +37,8 @@ def fit_blocks(groups: Groups, options: Options, executor: Any = None) -> Outcom
         batch = Batch(groups.sample, 0, groups.bounds)
         checkpoint = Checkpoint(options.checkpoint, batch, options, "fit_many")
         if checkpoint.state:
-            parts.append(Outcome.restored(checkpoint.state, options.specification.layout(batch.d)))
+            layout = options.specification.layout(batch.d)
+            parts.append(Outcome.restored(checkpoint.state, layout, batch.d))
     done = sum(len(part.total) for part in parts)
     blocks = _blocks(groups, options, done, executor is not None)
 

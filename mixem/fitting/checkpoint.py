@@ -59,6 +59,8 @@ def _identity(sample: Sample, options: Options, caller: str) -> dict[str, str]:
         "prior": specification.prior, "init": init, "n_init": options.n_init, "seed": options.seed,
         "window": sample.window, "fields": list(sample._by_row()),
     }  # fmt: skip
+    if specification.family._has_floor and not isinstance(floor := specification.floor, str):
+        settings["floor"] = None if floor is None else floor.tolist()
     if caller == "fit_many":  # whose finished sets are not looked at again
         solver = options.solver._name, vars(options.solver)
         settings |= {"method": solver, "tol": options.tol, "max_iter": options.max_iter}
@@ -90,7 +92,8 @@ class Checkpoint:
             raise ValueError(
                 f"{self.path} is no checkpoint of this mixem, and is left alone"
             ) from None
-        others = [name for name, value in self.identity.items() if identity.get(name) != value]
+        names = self.identity | identity
+        others = [name for name in names if identity.get(name) != self.identity.get(name)]
         if not np.array_equal(data, self.data):
             others.insert(0, "data")
         if others:

@@ -5,6 +5,8 @@ from functools import partial
 import numpy as np
 
 from mixem._support.text import listing
+from mixem._support.types import Mask
+from mixem.data.arrays import column_name
 from mixem.data.sample import Sample
 from mixem.data.spread import batch_of
 from mixem.families.base import Family
@@ -13,10 +15,12 @@ from mixem.families.composite.unlike import Unlike
 from mixem.fitting.options import Options
 from mixem.fitting.outcome import Outcome
 from mixem.fitting.preparation import Preparation
-from mixem.fitting.race import COLLAPSED, EMPTY
+from mixem.fitting.race import COLLAPSED, EMPTY, ON_FLOOR
 from mixem.mixture import Mixture
 from mixem.prediction import faults_of
 from mixem.solvers.iterate import CONVERGED, DEGENERATE, MAX_ITER, STOPPED
+
+_ROWS_NAMED = 6
 
 
 def diagnose(sample: Sample, options: Options, outcome: Outcome, index: int) -> str:
@@ -54,16 +58,54 @@ def _fault(sample: Sample, options: Options, outcome: Outcome, index: int) -> st
     if status != DEGENERATE:
         return prepared.fault(0) or _bad_start(options, prepared)
 
-    condition = outcome.condition[index]
-    findings = []
+    condition, findings = outcome.condition[index], []
+    specification = options.specification
     if collapsed := np.flatnonzero(condition == COLLAPSED).tolist():
         causes = prepared.bind()[0].collapse_causes(0)
-        remedy = "a prior or " * ("prior" in options.specification.family._takes) + "a lower k"
+        remedy = "a prior or " * ("prior" in specification.family._takes) + "a lower k"
         cause = " and ".join(causes) or f"too few distinct rows support it; try {remedy}"
         findings.append(f"{listing('component', collapsed)} collapsed to a floor, as {cause}")
+    if specification.given_floor is None and (condition == ON_FLOOR).any():
+        findings.append(_resting(prepared, outcome, index))
     if empty := np.flatnonzero(condition == EMPTY).tolist():
         findings.append(f"no rows are left in {listing('component', empty)}")
     return "; ".join(findings)
+
+
+def _resting(prepared: Preparation, outcome: Outcome, index: int) -> str:
+    """The components that rest on the data's floor, on which rows and in which columns."""
+    steps, sample = prepared.bind()[0], prepared.batch.sample
+    family, d = prepared.specification.family, prepared.batch.d
+    resting = np.flatnonzero(outcome.condition[index] == ON_FLOOR)
+    theta, floor = outcome.theta[index], outcome.floor[index]
+    nearness = floor / steps.variances(steps.density.working(theta[None]))[0, resting]
+    # A direction that rests lies along several columns, and none need be at its own floor.
+    columns = np.flatnonzero((nearness >= nearness.max(axis=1, keepdims=True) / 2).any(axis=0))
+    names = [column_name(sample.columns, int(j)) for j in columns]
+    levels = " to ".join(dict.fromkeys(f"{f(floor[columns]):.3g}" for f in (np.min, np.max)))
+    text = (
+        f"{listing('component', resting.tolist())} collapsed"
+        + f" in {listing('column', names)}" * (d > 1)
+        + f" and rest{'s' * (len(resting) == 1)} on a least variance of {levels}"
+    )
+    if causes := steps.collapse_causes(0):
+        text += f", as {' and '.join(causes)}"
+    smallest = int(resting[theta[resting].argmin()])
+    model = Mixture._trusted(family, d, prepared.specification.layout(d), theta.copy(), sample)
+    is_apart = len(resting) < model.k or theta[smallest] * outcome.total[index] < _ROWS_NAMED + 1
+    if is_apart and not outcome.approximate[index]:
+        rows = prepared.batch.rows_where(partial(_is_in, model, smallest))
+        text += f" (component {smallest} has {listing('row', rows, _ROWS_NAMED)})" if rows else ""
+    return (
+        f"{text}. Give floor= to choose the least variance; for a value that repeats add a "
+        "PointMass, and for outliers use StudentT or add a Uniform"
+    )
+
+
+def _is_in(model: Mixture, component: int, sample: Sample) -> Mask:
+    found = sample._weights > 0
+    found[found] = model.predict(sample._rows(np.flatnonzero(found))) == component
+    return found
 
 
 def _bad_start(options: Options, prepared: Preparation) -> str:

@@ -13,7 +13,7 @@ from mixem.fitting.options import Options
 from mixem.fitting.outcome import Outcome
 from mixem.fitting.preparation import Preparation
 from mixem.fitting.problem import MixtureProblem
-from mixem.fitting.race import Race, conditions
+from mixem.fitting.race import ON_FLOOR, SOUND, Race, conditions
 from mixem.fitting.search import Search, finalists, is_large, start_counts, subsample_size
 from mixem.fitting.starts import Starts, draw_starts, from_partition
 from mixem.mixture import Mixture
@@ -31,7 +31,9 @@ class Engine:
         self.prepared = prepared = Preparation(options.specification, batch, options.partition)
         if options.single and prepared.survey.fill is not None:
             raise ValueError('precision="single" does not take missing cells')
-        self.outcome = Outcome.blank(prepared.survey.total, prepared.n_params(), self.layout)
+        self.outcome = Outcome.blank(
+            prepared.survey.total, prepared.n_params(), self.layout, batch.d
+        )
         self.stopped: Outcome | None = None  # what the watcher saw when it said stop
         self.journal: Journal | None = None
 
@@ -127,7 +129,12 @@ class Engine:
         condition = conditions(problem, point)
         # A step that fails from a collapsed model fails because of that.
         ended = (status != STOPPED) & np.isfinite(point.objective)
-        status[condition.any(axis=1) & ended] = DEGENERATE
+        rests = (condition == ON_FLOOR).any(axis=1)
+        is_meant = (condition == ON_FLOOR) & problem.floors.is_given
+        status[((condition != SOUND) & ~is_meant).any(axis=1) & ended] = DEGENERATE
+        outcome.floor[sets] = np.nan
+        if rests.any():
+            outcome.floor[sets[rests]] = problem.floors.by_column(point.ids[rests])
         if isinstance(init, str) and specification.exchangeable:
             order = problem.family._order(layout, theta)
             order[problem.steps.labelled[sets]] = np.arange(layout.k)

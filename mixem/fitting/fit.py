@@ -17,7 +17,7 @@ from mixem.fitting.approximate import engine_for
 from mixem.fitting.checkpoint import Checkpoint
 from mixem.fitting.doubts import warn_of_doubts
 from mixem.fitting.journal import Journal
-from mixem.fitting.options import Fixed, Options, PriorChoice, checked_options
+from mixem.fitting.options import Fixed, FloorChoice, Options, PriorChoice, checked_options
 from mixem.fitting.outcome import Outcome
 from mixem.fitting.result import Fit
 from mixem.mixture import Mixture
@@ -36,6 +36,7 @@ def fit(
     n_init: int | Literal["auto"] = "auto",
     fixed: Fixed = (),
     prior: PriorChoice = None,
+    floor: FloorChoice = "auto",
     method: str | Solver = "auto",
     tol: float = 1e-4,
     max_iter: int = 10_000,
@@ -64,12 +65,16 @@ def fit(
         "hierarchical" or "annealing", and components come sorted by location. Or a Mixture, or a
         component number for each row, and they keep that order. So they do with labels.
     n_init
-        The number of starts. The best one that has not collapsed wins.
+        The number of starts. The best one wins.
     fixed
         Names from `params`, or "weights", to hold at their values in `init`. Or a dict from such
         names to masks over the components.
     prior
         A `Prior`, or "default" for `Prior()`.
+    floor
+        The least variance of a component: a number, or one for each column, in their squared
+        units. With "auto" the fit is exact unless a component would collapse. That one then rests
+        on a floor taken from the data, and the status is "degenerate". None lets it collapse.
     method
         "auto", "em", "relaxed", "aitken", "squarem", "quasi-newton", "conjugate-gradient",
         "scoring", "newton", "stochastic", "incremental", "sparse", "sparse-incremental", "kd-tree"
@@ -97,8 +102,9 @@ def fit(
     family = chosen_family(family, init)
     sample, options = checked_options(
         as_data(data, family, method), family, k, init=init, n_init=n_init, fixed=fixed,
-        prior=prior, method=method, tol=tol, max_iter=max_iter, seed=seed, threads=threads,
-        progress=progress, callback=callback, checkpoint=checkpoint, precision=precision,
+        prior=prior, floor=floor, method=method, tol=tol, max_iter=max_iter, seed=seed,
+        threads=threads, progress=progress, callback=callback, checkpoint=checkpoint,
+        precision=precision,
     )  # fmt: skip
     result = _fitted(sample, options)
     if result._model is None:

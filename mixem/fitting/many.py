@@ -20,7 +20,7 @@ from mixem.fitting.blocks import fit_blocks, on_worker
 from mixem.fitting.doubts import warn_of_doubts
 from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family
 from mixem.fitting.fits import Fits
-from mixem.fitting.options import Fixed, Options, PriorChoice, checked_options
+from mixem.fitting.options import Fixed, FloorChoice, Options, PriorChoice, checked_options
 from mixem.fitting.outcome import Outcome
 from mixem.mixture import Mixture
 from mixem.solvers.base import Solver
@@ -37,6 +37,7 @@ def fit_many(
     n_init: int | Literal["auto"] = "auto",
     fixed: Fixed = (),
     prior: PriorChoice = None,
+    floor: FloorChoice = "auto",
     method: str | Solver = "auto",
     tol: float = 1e-4,
     max_iter: int = 10_000,
@@ -93,8 +94,9 @@ def fit_many(
     groups.sample, options = checked_options(
         groups.sample, chosen_family(family, init), k,
         init=groups.flattened(init, "init") if has_partition else init, n_init=n_init, fixed=fixed,
-        prior=prior, method=method, tol=tol, max_iter=max_iter, seed=seed, threads=threads,
-        progress=progress, callback=callback, checkpoint=checkpoint, precision=precision,
+        prior=prior, floor=floor, method=method, tol=tol, max_iter=max_iter, seed=seed,
+        threads=threads, progress=progress, callback=callback, checkpoint=checkpoint,
+        precision=precision,
     )  # fmt: skip
     if source is None:
         outcome = fit_blocks(groups, options, executor)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mixem._support import checks
 from mixem._support.numerics import quietly
-from mixem._support.types import Floats
+from mixem._support.types import Floats, Mask
 from mixem.data.batch import ONLY_SET, Batch
 from mixem.data.conform import conform, sample_for
 from mixem.data.sample import Sample, as_sample, joined, kind_of
@@ -17,7 +17,7 @@ from mixem.families import Family
 from mixem.families.composite.base import density_for
 from mixem.fitting.diagnosis import mislabelled_row
 from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family, fit
-from mixem.fitting.options import Fixed, PriorChoice, Specification, checked_options
+from mixem.fitting.options import Fixed, FloorChoice, PriorChoice, Specification, checked_options
 from mixem.fitting.preparation import arranged, faulty_cell
 from mixem.fitting.problem import MixtureProblem, problem_on
 from mixem.fitting.result import Fit
@@ -38,6 +38,7 @@ class _State(NamedTuple):
     theta: Floats
     recent: Floats
     average: Floats  # of `recent`, in which later steps count more
+    floored: Mask | None = None  # the cells under which the data's floor has been laid
 
 
 class OnlineMixture:
@@ -49,7 +50,7 @@ class OnlineMixture:
 
     Parameters
     ----------
-    family, k, init, fixed, prior, seed, threads
+    family, k, init, fixed, prior, floor, seed, threads
         As in `fit`. `init` is no partition.
     decay
         After n rows the steps remember about n^decay of them. From 0.5 to 1.
@@ -65,6 +66,7 @@ class OnlineMixture:
         init: str | Mixture = "auto",
         fixed: Fixed = (),
         prior: PriorChoice = None,
+        floor: FloorChoice = "auto",
         decay: float = 0.6,
         seed: checks.Seed = 0,
         threads: int | None = None,
@@ -75,7 +77,8 @@ class OnlineMixture:
             raise ValueError(f"decay must be at most 1, not {decay}")
         self._decay, self._model_kind = decay, (chosen_family(family, init), k)
         self._options: dict[str, Any] = {
-            "init": init, "fixed": fixed, "prior": prior, "seed": seed, "threads": threads,
+            "init": init, "fixed": fixed, "prior": prior, "floor": floor, "seed": seed,
+            "threads": threads,
         }  # fmt: skip
         self._waiting: list[Sample] = []
         self._vectors = Vectors()
@@ -102,7 +105,7 @@ class OnlineMixture:
                 raise ValueError("there is no model before partial_fit has had rows")
             return fit(joined(self._waiting), *self._model_kind, **self._options).model
         state = self._step(self._state, joined(self._waiting)) if self._waiting else self._state
-        theta = self._problem.maximize(ONLY_SET, state.theta, state.average * state.weight)
+        theta, _ = self._maximize(state, state.average * state.weight)
         theta, start = self._problem.steps.density.public(theta)[0], self._first.model
         if self._problem.held is not None:
             theta = np.where(self._problem.held, start._theta, theta)
@@ -184,7 +187,9 @@ class OnlineMixture:
         self._first = fit(sample, *self._model_kind, **self._options)
         theta = self._problem.steps.density.working(self._first.model._theta[None].copy())
         statistics = self._statistics(theta, sample)
-        return _State(len(sample), float(sample._weights.sum()), theta, statistics, statistics)
+        weight, floor = float(sample._weights.sum()), self._first.floor
+        floored = None if floor is None else self._problem.steps.variances(theta) < 2 * floor
+        return _State(len(sample), weight, theta, statistics, statistics, floored)
 
     @quietly
     def _step(self, state: _State, sample: Sample) -> _State:
@@ -194,11 +199,21 @@ class OnlineMixture:
         step = min(share * rows / self._window(rows), 1)
         recent = state.recent + step * (self._statistics(state.theta, sample) - state.recent)
         average = state.average + share * (2 - share) * (recent - state.average)
-        theta = self._problem.maximize(ONLY_SET, state.theta, recent * weight)
+        theta, floored = self._maximize(state, recent * weight)
         old, new = (
             density.origin(density.prepare(t, ONLY_SET, given=True)) for t in (state.theta, theta)
         )
-        return _State(rows, weight, theta, *(density.moved(s, old, new) for s in (recent, average)))
+        recent, average = (density.moved(each, old, new) for each in (recent, average))
+        return _State(rows, weight, theta, recent, average, floored)
+
+    def _maximize(self, state: _State, statistics: Floats) -> tuple[Floats, Mask]:
+        """With the cells that have a floor by then."""
+        problem = self._problem
+        problem.floors.restore(state.floored)
+        point = problem.point_from(ONLY_SET, state.theta, statistics.copy())
+        if problem.floors.catch(point) is not None:
+            point = problem.point_from(ONLY_SET, state.theta, statistics)
+        return point.update, problem.floors.cells(ONLY_SET)
 
 
 def _check_sufficient(specification: Specification, sample: Sample) -> None:

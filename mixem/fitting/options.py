@@ -6,10 +6,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mixem._kernels.centers import seed_root
 from mixem._support import checks
-from mixem._support.types import Indices, Mask
+from mixem._support.types import Floats, Indices, Mask
 from mixem.data.arrays import as_real
 from mixem.data.conform import conform
 from mixem.data.sample import Sample
@@ -30,6 +31,7 @@ STRATEGIES = (
 
 Fixed = str | Iterable[str] | Mapping[str, Any]
 PriorChoice = Prior | Literal["default"] | None
+FloorChoice = Literal["auto"] | ArrayLike | None
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Specification:
     k: int
     fixed: dict[str, Mask]  # over components; none is all false
     prior: Prior | None
+    floor: str | Floats | None = None  # "auto", or (d,)
     _sizes: dict[int, tuple[Layout, int]] = field(default_factory=dict, compare=False, repr=False)
 
     def layout(self, d: int) -> Layout:
@@ -60,6 +63,10 @@ class Specification:
         return (self._sizes.get(d) or self._size(d))[1]
 
     @property
+    def given_floor(self) -> Floats | None:
+        return self.floor if isinstance(self.floor, np.ndarray) else None
+
+    @property
     def exchangeable(self) -> bool:
         """Whether it treats all components alike, so that they may be put in any order."""
         return not self.fixed and (self.prior is None or np.ptp(self.prior._concentration) == 0)
@@ -67,7 +74,7 @@ class Specification:
     def by_design(self) -> "Specification":
         """For a sample whose rows are all stratified, so that the weights are no estimates."""
         fixed = self.fixed | {"weights": np.ones(self.k, bool)}
-        return Specification(self.family, self.k, fixed, self.prior)
+        return Specification(self.family, self.k, fixed, self.prior, self.floor)
 
 
 @dataclass(frozen=True)
@@ -116,6 +123,7 @@ def checked_options(
     n_init: int | str,
     fixed: Fixed,
     prior: PriorChoice,
+    floor: FloorChoice,
     method: str | Solver,
     tol: float,
     max_iter: int,
@@ -161,8 +169,9 @@ def checked_options(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r:.60}")
     checks.flag("progress", progress)
+    least = _checked_floor(floor, family, sample.x.shape[1])
     return sample, Options(
-        specification=Specification(family, k, _checked_fixed(fixed, start), prior),
+        specification=Specification(family, k, _checked_fixed(fixed, start), prior, least),
         init=start,
         n_init=count,
         solver=solver,
@@ -175,6 +184,22 @@ def checked_options(
         checkpoint=_checked_path(checkpoint, seed),
         single=_is_single(precision, family, solver, sample),
     )
+
+
+def _checked_floor(floor: Any, family: Family, d: int) -> str | Floats | None:
+    """A given one as a least variance for each column."""
+    if floor is None or (isinstance(floor, str) and floor == "auto"):
+        return floor if family._has_floor else None
+    if isinstance(floor, str | bool):
+        raise ValueError(f'floor must be "auto", None, a number or one for each column: {floor!r}')
+    least = as_real(floor, "floor").astype(float)
+    if least.shape not in ((), (d,)):
+        raise ValueError(f"floor must be one number or {d}, one for each column, not {least.shape}")
+    if not ((least >= 0) & (least < 1e120)).all():
+        raise ValueError(f"floor is a variance, so it must be from 0 to 1e120, not {floor!r:.60}")
+    if not family._has_floor:
+        raise ValueError(f"{family!r} has no variance of its own for floor to bound")
+    return least + np.zeros(d)
 
 
 def _is_single(precision: str, family: Family, solver: Solver, sample: Sample) -> bool:

@@ -23,13 +23,15 @@ class Outcome:
     approximate: Mask  # it was fitted to a summary of the rows
     shortfall: Floats  # and one EM step on the rows themselves would gain so much
     condition: Array  # (k,): see race.conditions
+    floor: Floats  # (d,): on which a component rests, or NaN
+    spurious: Floats  # the part of the log-likelihood that chance or rounding explains
     n_passes: Indices
     trace_first: Indices
     trace_size: Indices
     traces: Floats
 
     @classmethod
-    def blank(cls, total: Floats, n_params: Indices, layout: Layout) -> Self:
+    def blank(cls, total: Floats, n_params: Indices, layout: Layout, d: int) -> Self:
         count = len(total)
         return cls(
             total=total,
@@ -41,6 +43,8 @@ class Outcome:
             approximate=np.zeros(count, bool),
             shortfall=np.zeros(count),
             condition=np.zeros((count, layout.k), np.int8),
+            floor=np.full((count, d), np.nan),
+            spurious=np.zeros(count),
             n_passes=np.zeros(count, np.intp),
             trace_first=np.zeros(count, np.intp),
             trace_size=np.zeros(count, np.intp),
@@ -48,9 +52,9 @@ class Outcome:
         )
 
     @classmethod
-    def restored(cls, state: dict[str, Array], layout: Layout) -> Self:
+    def restored(cls, state: dict[str, Array], layout: Layout, d: int) -> Self:
         """From a checkpoint, which may be of a release that kept fewer arrays."""
-        return cls(**vars(cls.blank(state["total"], state["n_params"], layout)) | state)
+        return cls(**vars(cls.blank(state["total"], state["n_params"], layout, d)) | state)
 
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:

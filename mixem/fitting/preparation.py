@@ -10,6 +10,7 @@ from mixem._support.types import Floats, Indices, Mask
 from mixem.data import arrangement
 from mixem.data.arrangement import Arranged
 from mixem.data.batch import Batch
+from mixem.data.floor import DataFloor
 from mixem.data.sample import Sample, joined
 from mixem.data.spread import Spread
 from mixem.data.spread_survey import surveyed
@@ -94,9 +95,11 @@ class Preparation:
         survey = self.survey if batch is self.batch else self.survey.on(batch)
         prior = prior if prior is not None and prior._components else None
         layout = self.specification.layout(batch.d)
-        return steps_for(
-            family, Binding(survey, layout, self.specification.fixed, prior)
-        ), partition
+        fixed, floor = self.specification.fixed, self.specification.given_floor
+        steps = steps_for(family, Binding(survey, layout, fixed, prior, floor))
+        if isinstance(self.specification.floor, str):
+            steps.data_floor = DataFloor(self.survey, family._lowest)
+        return steps, partition
 
     def _arranged_chunks(self, chunks: Spread, few: int) -> Batch:
         family, gaps = self.specification.family, chunks.gaps

@@ -14,6 +14,7 @@ from mixem.data.sample import Sample
 from mixem.data.spread import batch_of
 from mixem.families.steps import Steps
 from mixem.fitting import scans as scanning
+from mixem.fitting.floors import Floors
 from mixem.fitting.options import Specification
 from mixem.fitting.preparation import Preparation
 from mixem.fitting.row_scores import row_scores
@@ -44,7 +45,7 @@ class MixtureProblem(MixtureMap):
         batch, self.family = steps.batch, specification.family
         super().__init__(len(sets), layout.size, specification.n_params(batch.d), batch.threads)
         self.steps, self.sets, self.seeds = steps, sets, seeds
-        self.has_score, self.ascends = steps.has_score, steps.ascends
+        self.has_score = steps.has_score
         self.cycles = steps.has_later_cycles(textbook)
         self.has_prior = prior is not None
         self.extra_counts = None if prior is None else prior._extra_counts(layout.k)
@@ -57,6 +58,7 @@ class MixtureProblem(MixtureMap):
         self.strata = None
         if batch.sample.stratified is not None:
             self.strata = batch.total(lambda own: own.sizes_by(own.sample._strata, layout.k))
+        self.floors = Floors(steps, sets, specification.given_floor)
         self.blocks: dict[int, Callable[[], Iterable[Batch]]] = {}  # of the last set scanned
 
     def evaluate(self, ids: Indices, theta: Floats, **options: Any) -> Point:
@@ -65,22 +67,43 @@ class MixtureProblem(MixtureMap):
             step, self.rough[ids] = rough_step(self.steps, sets, theta, self.rough[ids], **options)
         else:
             step = self.steps.step(sets, theta, **options)
-        objective, update, counts, collapsed, memo = step
+        objective, update, counts, *_ = step
         valid = objective > -np.inf
         self.passes[ids] += valid
         self.proportions.maximize(theta, self._for_weights(ids, counts), update)
+        self.floors.bound_update(point := Point(ids, theta, *step))
         self._hold(update, theta)
         if self.cycles and valid.any():
             later = update[valid]
             passes = self.steps.later_cycles(sets[valid], theta[valid], later)
             self.passes[ids[valid]] += passes
             update[valid] = later
+            self.floors.raise_to(ids, update, counts, theta)
             self._hold(update, theta)
         if self.strata is not None:
             objective[valid] -= self._strata_term(sets[valid], theta[valid])
         if self.has_prior and valid.any():
             objective[valid] += self.log_prior(sets[valid], theta[valid])
-        return Point(ids, theta, objective, update, counts, collapsed, memo)
+        return point
+
+    def overshoots(self, ids: Indices) -> Mask | None:
+        if not self.steps.ascends:
+            return np.ones(len(ids), bool)
+        return None if self.steps.ascends_on_floor else self.floors.has_any(ids)
+
+    def revise(self, point: Point) -> Mask | None:
+        """A component that collapses gets a floor, and its problem goes on from above that."""
+        if (rows := self.floors.catch(point)) is not None:
+            point.put(rows, self.begin(point.ids[rows], point.theta[rows]))
+        return rows
+
+    def begin(self, ids: Indices, theta: Floats) -> Point:
+        """Evaluate parameters that come from outside, and may lie below a floor."""
+        if self.floors.has_any(ids) is not None:
+            theta, counts = theta.copy(), theta[:, : self.steps.layout.k]
+            counts = counts * self.steps.survey.total[self.sets[ids], None]
+            self.floors.raise_to(ids, theta, counts, theta.copy())
+        return self.evaluate(ids, theta, given=True)
 
     def log_likelihood(self, point: Point, *, hard: bool = False) -> Floats:
         """Without the prior. `hard` counts each row in its likeliest component alone."""
@@ -108,8 +131,9 @@ class MixtureProblem(MixtureMap):
         """From a sweep's statistics about theta. The objective lacks the prior."""
         step = self.steps.maximize(self.sets[ids], theta, results)
         self.proportions.maximize(theta, self._for_weights(ids, step.counts), step.update)
+        self.floors.bound_update(point := Point(ids, theta, *step))
         self._hold(step.update, theta)
-        return Point(ids, theta, *step)
+        return point
 
     def check_scans(self, scans: Scans) -> None:
         scanning.check(self.steps, scans, self.family)
@@ -147,6 +171,7 @@ class MixtureProblem(MixtureMap):
     def repair(self, point: Point, theta: Floats) -> Floats:
         self.proportions.normalize(theta)
         self.steps.constrain(theta, point.counts, point.update)
+        self.floors.raise_to(point.ids, theta, point.counts, point.update)
         self._hold(theta, point.theta)
         return theta
 
@@ -175,6 +200,7 @@ class MixtureProblem(MixtureMap):
     def escapes(self, point: Point) -> list[tuple[Indices, Floats]]:
         found = self.steps.escapes(point)
         for rows, theta in found:
+            self.floors.raise_to(point.ids[rows], theta, point.counts[rows], point.theta[rows])
             self._hold(theta, point.theta[rows])
         return found
 

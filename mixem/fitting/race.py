@@ -6,6 +6,7 @@ import numpy as np
 
 from mixem._kernels.proportions import fewest_rows
 from mixem._support.types import Array, Floats, Indices, Mask
+from mixem.fitting.floors import RESTING
 from mixem.fitting.problem import MixtureProblem
 from mixem.solvers.base import Point
 from mixem.solvers.iterate import FAILED, Progress
@@ -13,7 +14,7 @@ from mixem.solvers.iterate import FAILED, Progress
 _LAP = 4  # iterations between looks
 _LAPS_AHEAD = 10  # a start stays in while so many laps at its last pace would take it to the front
 
-SOUND, COLLAPSED, EMPTY = range(3)
+SOUND, COLLAPSED, EMPTY, ON_FLOOR = range(4)
 
 
 def first_of_each(sets: Indices) -> Indices:
@@ -22,8 +23,9 @@ def first_of_each(sets: Indices) -> Indices:
 
 
 def conditions(problem: MixtureProblem, point: Point) -> Array:
-    """(k,) for each row: SOUND, COLLAPSED or EMPTY."""
+    """(k,) for each row: SOUND, COLLAPSED, EMPTY or ON_FLOOR."""
     condition = (point.collapsed > 0).astype(np.int8)
+    condition[point.collapsed == RESTING] = ON_FLOOR
     condition[_empty(problem, point)] = EMPTY
     return condition
 

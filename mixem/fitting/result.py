@@ -34,6 +34,8 @@ class Fit(Immutable):
     approximate
         Whether the method fitted a summary of the rows. `status` and `trace` are then of that,
         but a fit that is found to lie far below the rows' own optimum is "stopped".
+    floor
+        The least variance of each column, if a component rests on it. Otherwise None.
     n_iter, n_passes
         The iterations, and the sweeps over the data, from the start that won.
     trace
@@ -57,6 +59,7 @@ class Fit(Immutable):
     icl: float
     _model: Mixture | None
     approximate = False
+    floor: Floats | None = None
     _falls_short = False  # of the rows' own optimum, for being approximate
     _data: Sample  # perhaps a stand-in for chunks
     _specification: Specification
@@ -90,6 +93,7 @@ class Fit(Immutable):
             icl=float(criterion(outcome.classification[index], n_params, total)),
             _model=model,
             approximate=bool(outcome.approximate[index]),
+            floor=None if np.isnan(outcome.floor[index, 0]) else outcome.floor[index].copy(),
             _falls_short=bool(outcome.shortfall[index]),
             _data=sample,
             _specification=specification,
@@ -148,6 +152,8 @@ class Fit(Immutable):
         )
         if specification.fixed:
             lines.append(f"fixed: {', '.join(specification.fixed)}")
+        if self.floor is not None and self.converged:
+            lines.append("a component rests on the floor")
         if specification.prior is not None:
             lines.append(f"prior: {specification.prior!r}")
         return lines

@@ -95,7 +95,7 @@ class Search:
         if self.options.single and not self.is_heat:
             problem.rough = suits_floats(self.steps.survey)[starts.sets]
         tol = self.tol[starts.sets]
-        start = problem.evaluate(np.arange(problem.count), starts.theta, given=True)
+        start = problem.begin(np.arange(problem.count), starts.theta)
         monitor: Monitor | None = None
         if bar is not None or (prune and len(first_of_each(starts.sets)) < problem.count):
             known = np.full(problem.count, -np.inf) if bar is None else bar
@@ -103,7 +103,7 @@ class Search:
         if self.watch is not None:
             monitor = self.watch(problem, monitor)
         progress = iterate(
-            problem, start, self.solver, tol, self.max_iter, monitor, is_probe=self.is_heat
+            problem, start, self.solver, tol, self.max_iter, monitor, seeks_saddles=not self.is_heat
         )
         return Race.judged(problem, progress, self.thin_rows)
 

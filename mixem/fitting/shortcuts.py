@@ -148,7 +148,10 @@ class LargeData(Shortcuts):
                 start.has_leapt = True
                 problem, tol = start.data.summary, np.maximum(self.tol[[start.data.index]], 1e-4)
                 first = problem.evaluate(ONLY_SET, point.theta[[row]])
-                end = iterate(problem, first, Auto(), tol, _TREE_ITERATIONS, is_probe=True).point
+                end = iterate(
+                    problem, first, Auto(), tol, _TREE_ITERATIONS, seeks_saddles=False,
+                    revises=False,
+                ).point  # fmt: skip
                 if not end.collapsed.any():
                     found.append((row, end.theta))
         return found

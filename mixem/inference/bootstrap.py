@@ -110,7 +110,7 @@ def _refit(fit: Fit, threads: int | None, *, searches: bool) -> Callable[[Groups
     options = {"init": fit.model, "fixed": given.fixed, "prior": given.prior, "tol": _TOL}
     if searches:
         options |= {"init": "auto"} | fit._procedure | ({"init": fit.model} if given.fixed else {})
-    options["threads"] = threads
+    options |= {"floor": given.floor, "threads": threads}
     return lambda groups: fit_groups(groups, given.family, given.k, options)
 
 

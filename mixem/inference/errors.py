@@ -69,6 +69,9 @@ def _covariance_root(fit: Fit, method: str) -> _Root:
     if fit.status == "degenerate":
         _blank(root, model, free, f"the fit is degenerate ({fit.message})")
         return _Root(root, listed)
+    if fit.floor is not None and method != "bootstrap":
+        _blank(root, model, free, "a component rests on the floor; try method='bootstrap'")
+        return _Root(root, listed)
     if not fit.converged:
         warn(
             f"standard errors hold at an optimum, but the fit is {fit.message}", ConvergenceWarning

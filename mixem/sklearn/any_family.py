@@ -46,6 +46,7 @@ class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
     """
 
     __module__ = "mixem.sklearn"
+    floor: Any = "auto"  # of estimators that were pickled without one
 
     def __init__(
         self,
@@ -57,6 +58,7 @@ class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
         n_init: Any = "auto",
         fixed: Any = (),
         prior: Any = None,
+        floor: Any = "auto",
         method: Any = "auto",
         tol: float = 1e-4,
         max_iter: int = 10_000,
@@ -66,7 +68,7 @@ class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
         self.n_components, self.family, self.fields = n_components, family, fields
         self.init, self.n_init, self.fixed, self.prior = init, n_init, fixed, prior
         self.method, self.tol, self.max_iter = method, tol, max_iter
-        self.random_state, self.threads = random_state, threads
+        self.floor, self.random_state, self.threads = floor, random_state, threads
 
     def _family(self) -> Any:
         return chosen_family(DEFAULT_FAMILY if self.family is None else self.family, self.init)
@@ -110,7 +112,17 @@ class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
         is_set = checked_family(family)[1] or not isinstance(self.init, str)
         if k is None and not is_set and sample.label is None:
             k = 1
-        names = ("init", "n_init", "fixed", "prior", "method", "tol", "max_iter", "threads")
+        names = (
+            "init",
+            "n_init",
+            "fixed",
+            "prior",
+            "floor",
+            "method",
+            "tol",
+            "max_iter",
+            "threads",
+        )
         options = {name: getattr(self, name) for name in names}
         self.fit_ = fit(sample, family, k, seed=self._seed(), **options)
         self.model_ = self.fit_.model

@@ -22,7 +22,7 @@ class Point(NamedTuple):
     objective: Floats  # -inf where theta is invalid
     update: Floats  # the EM update of theta
     counts: Floats  # of the rows in each component
-    collapsed: Array  # positive entries mark an update that is degenerate
+    collapsed: Array  # positive where the update is degenerate, negative where a bound holds it
     memo: Floats  # whatever else the problem needs for its score
 
     def take(self, rows: Indices | Mask) -> "Point":
@@ -60,7 +60,6 @@ class Problem(ABC):
     shortcuts: Shortcuts | None = None
     # By id: evaluated in single precision, until `iterate` or the problem itself clears the entry.
     rough: Mask | None = None
-    ascends = True  # else the update is only a way up, and may overshoot
 
     def __init__(self, count: int, size: int, dimension: int, threads: int) -> None:
         self.count = count
@@ -72,6 +71,14 @@ class Problem(ABC):
     @abstractmethod
     def evaluate(self, ids: Indices, theta: Floats) -> Point:
         """One sweep. The point may keep theta."""
+
+    def overshoots(self, ids: Indices) -> Mask | None:
+        """The rows whose update is only a way up, and may go too far."""
+        return None
+
+    def revise(self, point: Point) -> Mask | None:
+        """Change some problems, and their rows of the point in place. Returns which, if any."""
+        return None
 
     def repair(self, point: Point, theta: Floats) -> Floats:
         """Restore the constraints on parameters extrapolated from a point. May work in place."""

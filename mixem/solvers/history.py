@@ -22,6 +22,12 @@ class History:
         self.ids[self.size : end], self.values[self.size : end] = ids, objective
         self.size = end
 
+    def restart(self, ids: Indices, objective: Floats) -> None:
+        kept = np.flatnonzero(~np.isin(self.ids[: self.size], ids))
+        self.size = len(kept)
+        self.ids[: self.size], self.values[: self.size] = self.ids[kept], self.values[kept]
+        self.add(ids, objective)
+
     def traces(self, ids: Indices) -> tuple[Floats, Indices]:
         """Those problems' objectives, one problem after another, and how many each has."""
         # NumPy sorts 16-bit integers by radix, which is much faster.

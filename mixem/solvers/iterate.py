@@ -49,9 +49,13 @@ def iterate(
     max_iter: int,
     monitor: Monitor | None = None,
     *,
-    is_probe: bool = False,
+    seeks_saddles: bool = True,
+    revises: bool = True,
 ) -> Progress:
-    """Run from `start`, whose ids rise. `tol` is by id."""
+    """Run from `start`, whose ids rise. `tol` is by id.
+
+    A problem that is revised has another objective, so its history begins anew.
+    """
     run = solver._start(problem)
     progress = Progress(
         Point._make([field.copy() for field in start]),
@@ -59,7 +63,7 @@ def iterate(
         np.ones(len(start.ids), bool),
         History(problem.count),
     )
-    rule = _Rule(run, tol, seeks_saddles=not is_probe) if _count(tol) else None
+    rule = _Rule(run, tol, seeks_saddles=seeks_saddles) if _count(tol) else None
     progress.history.add(start.ids, start.objective)
     point, gain = start, np.full(len(start.ids), np.inf)
     hint = gain
@@ -79,6 +83,12 @@ def iterate(
     if _count(invalid) and finish(invalid, FAILED):
         return progress
     for iteration in range(1, max_iter + 2):
+        if revises and max_iter and (rows := problem.revise(point)) is not None:
+            run.forget(revised := point.ids[rows])
+            progress.history.restart(revised, point.objective[rows])
+            gain, hint = np.where(rows, np.inf, gain), np.where(rows, np.inf, hint)
+            if rule is not None:
+                rule.forget(revised)
         if rule is None:
             run.remaining(point, hint, tol[point.ids])
         elif _count(done := rule.arrived(point, hint)) and finish(done, CONVERGED):
@@ -89,8 +99,8 @@ def iterate(
 
         rough = None if rule is None or problem.rough is None else problem.rough[point.ids]
         advanced = run.advance(point)
-        if run.monotone and not problem.ascends:
-            shorten_falls(run, point, advanced)
+        if run.monotone and (suspects := problem.overshoots(point.ids)) is not None:
+            shorten_falls(run, point, advanced, suspects)
         if rule is not None:
             rule.apply_escapes(advanced)
         rose = advanced.objective - point.objective
@@ -143,6 +153,11 @@ def _dead_ends(run: Run, rule: "_Rule | None", point: Point, rose: Floats) -> tu
     return broken | rule.confirm(point, stalled), np.where(broken, FAILED, CONVERGED)
 
 
+def _collapses(point: Point) -> Indices:
+    total: Indices = point.collapsed.clip(0).sum(axis=1)
+    return total
+
+
 class _Rule:
     def __init__(self, run: Run, tol: Floats, *, seeks_saddles: bool) -> None:
         self.run, self.problem, self.tol = run, run.problem, tol
@@ -151,6 +166,10 @@ class _Rule:
         self.hint = np.zeros(count)  # when it did
         self.escapes_left = np.full(count, most_escapes * seeks_saddles)
         self.escapes: list[Point] = []
+
+    def forget(self, ids: Indices) -> None:
+        self.known[ids] = -np.inf
+        self.escapes = [escape.take(~np.isin(escape.ids, ids)) for escape in self.escapes]
 
     def arrived(self, point: Point, hint: Floats) -> Mask:
         tol = self.tol[point.ids]
@@ -189,8 +208,10 @@ class _Rule:
         return confirmed
 
     def _probe(self, start: Point) -> Point:
-        run = iterate(self.problem, start, QuasiNewton(), self.tol, probe_iterations, is_probe=True)
-        return run.point
+        return iterate(
+            self.problem, start, QuasiNewton(), self.tol, probe_iterations, seeks_saddles=False,
+            revises=False,
+        ).point  # fmt: skip
 
     def _seek_escapes(self, point: Point) -> Mask:
         found = np.zeros(len(point.ids), bool)
@@ -202,7 +223,7 @@ class _Rule:
             rows, ids = rows[wanted], point.ids[rows[wanted]]
             reached = self._probe(self.problem.evaluate(ids, theta[wanted]))
             better = reached.objective >= to_beat(point.objective[rows], self.tol[ids])
-            better &= reached.collapsed.sum(axis=1) <= point.collapsed[rows].sum(axis=1)
+            better &= _collapses(reached) <= _collapses(point)[rows]
             if better.any():
                 found[rows[better]] = True
                 self.escapes_left[ids[better]] -= 1

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mixem._kernels.bfgs import shortenings
-from mixem._support.types import Floats
+from mixem._support.types import Floats, Mask
 from mixem.solvers.base import Point, Run
 
 _TRIES = 6
@@ -38,10 +38,10 @@ def backtrack(run: Run, point: Point, trial: Point, direction: Floats, slope: Fl
     return length
 
 
-def shorten_falls(run: Run, point: Point, advanced: Point) -> None:
+def shorten_falls(run: Run, point: Point, advanced: Point, suspects: Mask) -> None:
     """Where an iteration lost more than rounding, take a part of the update instead. In place."""
     least = point.objective - 1e-13 * np.abs(point.objective)
-    rows = (~(advanced.objective >= least)).nonzero()[0]
+    rows = (suspects & ~(advanced.objective >= least)).nonzero()[0]
     for length in _PARTS if len(rows) else ():
         start = point.take(rows)
         run.forget(start.ids)

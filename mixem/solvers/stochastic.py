@@ -71,7 +71,7 @@ class _Run(Run):
             self.waiting = self.finish.waiting
             return advanced
         ids = point.ids
-        sound = ~point.collapsed.any(axis=1)
+        sound = ~(point.collapsed > 0).any(axis=1)
         better = (point.objective > self.best_objective[ids]) & (sound | (self.iteration == 0))
         self.best[ids[better]] = point.theta[better]
         self.best_objective[ids[better]] = point.objective[better]
@@ -87,10 +87,11 @@ class _Run(Run):
     def _simulate(self, ids: Indices, theta: Floats, iteration: int) -> Point:
         point = self.problem.simulate(ids, theta, round(self.draws), iteration)
         self.draws = min(self.draws * self.settings.growth, _MOST_DRAWS)
-        unlucky = point.collapsed.sum(axis=1) > 0  # a draw left a component too few rows
+        unlucky = (point.collapsed > 0).any(axis=1)  # a draw left a component too few rows
         if unlucky.any():
             point.put(unlucky, self.problem.evaluate(ids[unlucky], theta[unlucky]))
         return point
 
     def forget(self, ids: Indices) -> None:
         self.finish.forget(ids)
+        self.best_objective[ids] = -np.inf

@@ -33,6 +33,7 @@ class Composite(Family):
             _members=tuple(members),
             _names=names,
             _takes=every | takes,
+            _has_floor=any(member._has_floor for member in members),
             _averages=all(member._averages for member in members),
             parameters=tuple(name for own in names for name in own.values()),
             discrete=all(member.discrete for member in members),
@@ -103,7 +104,7 @@ class Composite(Family):
         for part in self._parts(1):
             for doubt in part.family._doubts(part.sample(sample)):
                 cells = np.zeros(sample.x.shape, bool)
-                cells[:, slice(None) if part.columns is None else part.columns] = doubt.cells
+                cells[:, part.places(cells.shape[1])] = doubt.cells
                 doubts.append(doubt._replace(cells=cells))
         return doubts
 

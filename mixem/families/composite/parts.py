@@ -28,6 +28,10 @@ class Part:
     def width(self, d: int) -> int:
         return d if self.columns is None else len(self.columns)
 
+    def places(self, d: int) -> list[int]:
+        """Of its columns, among the whole model's d."""
+        return list(range(d)) if self.columns is None else self.columns
+
     def layout(self, d: int) -> Layout:
         return self.family._layout(len(self.components), self.width(d))
 

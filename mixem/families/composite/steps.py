@@ -27,7 +27,10 @@ def _bound(part: Part, binding: Binding) -> Steps:
     )
     prior = binding.prior if family.parameters else None
     survey = surveyed(own, 1, family._locate)
-    steps = family._bind(Binding(survey, part.layout(batch.d), part.fixed(binding.fixed), prior))
+    floor = None if binding.floor is None else binding.floor[part.places(batch.d)]
+    steps = family._bind(
+        Binding(survey, part.layout(batch.d), part.fixed(binding.fixed), prior, floor)
+    )
     if steps.has_later_cycles(textbook=False):
         raise ValueError(f"the algorithm of {family!r} has several cycles, so it cannot be a part")
     return steps
@@ -55,6 +58,11 @@ class CompositeSteps(Steps):
         if sample._is_cut or binding.layout.owners:
             self.flatness = FLAT
         self.forced_collapse = np.sum([steps.forced_collapse for steps in members], axis=0)
+        self.ascends_on_floor = all(s.ascends_on_floor for s in members if s.floored.any())
+        self.cells = [np.ix_(part.components, part.places(self.batch.d)) for part in parts]
+        for cells, steps in zip(self.cells, members, strict=True):
+            self.floored[cells] = steps.floored
+            self.forced_columns[:, cells[1][0]] |= steps.forced_columns
         idle = np.ones(self.layout.k, bool)
         for part in parts:
             idle[part.components] &= not part.family.parameters
@@ -130,6 +138,41 @@ class CompositeSteps(Steps):
             slot.put(theta, own)
         if self.density.windowed:
             self._keep_in_window(theta, near)
+
+    def _with_floor(self, least: Floats) -> Iterator[tuple[int, Steps, Floats]]:
+        for index, (cells, steps) in enumerate(zip(self.cells, self.members, strict=True)):
+            if (own := np.ascontiguousarray(least[:, *cells])).any():
+                yield index, steps, own
+
+    def workable(self, least: Floats) -> Floats:
+        whole = np.zeros(least.shape)
+        for index, steps, own in self._with_floor(least):
+            whole[:, *self.cells[index]] = steps.workable(own)
+        return whole
+
+    def variances(self, theta: Floats) -> Floats:
+        whole = super().variances(theta)
+        for cells, (_, slot, steps) in zip(self.cells, self._each(), strict=True):
+            whole[:, *cells] = steps.variances(slot.take(theta))
+        return whole
+
+    def raise_to(self, theta: Floats, counts: Floats, near: Floats, least: Floats) -> Mask:
+        resting = np.zeros(counts.shape, bool)
+        for index, steps, floor in self._with_floor(least):
+            slot, components = self.density.slots[index], self.parts[index].components
+            own, sizes = slot.take(theta), counts.take(components, axis=1)
+            resting[:, components] |= steps.raise_to(own, sizes, slot.take(near), floor)
+            slot.put(theta, own)
+        return resting
+
+    def floor_update(self, at: State, least: Floats) -> Mask:
+        resting, states = np.zeros(at.counts.shape, bool), list(self._states(at))
+        for index, steps, floor in self._with_floor(least):
+            slot, _, own = states[index]
+            resting[:, self.parts[index].components] |= steps.floor_update(own, floor)
+            slot.put(at.update, own.update)
+            at.memo[:, self.memo_edges[index] + slot.k : self.memo_edges[index + 1]] = own.memo
+        return resting
 
     def log_prior(self, sets: Indices, theta: Floats) -> Floats | float:
         return sum(steps.log_prior(sets, slot.take(theta)) for _, slot, steps in self._each())

@@ -43,6 +43,11 @@ class Structure:
         """Whether clipping the eigenvalues of the likeliest covariances keeps the structure."""
         return self.code in ("EII", "VII", "EEI", "VVI", "EEE", "EEV", "VVV")
 
+    @property
+    def needs_even_floor(self) -> bool:
+        """Whether its axes, or its one variance, mix the columns, so that their units matter."""
+        return self.code in ("EII", "VII", "EEV", "VEV", "EVE", "VVE")
+
     def shape(self, k: int, d: int) -> tuple[int, ...]:
         return (() if self.tied else (k,)) + (d,) * self.column_axes
 
@@ -121,10 +126,11 @@ class Structure:
                 )
         return covariance
 
-    def bound_ratio(self, covariance: Floats, counts: Floats, ratio: float) -> None:
+    def bound_ratio(self, covariance: Floats, counts: Floats, ratio: float, least: Floats) -> None:
         """Make each model's covariances the likeliest whose eigenvalues lie within a ratio.
 
-        They are scatters over `counts` (models, k) rows. In place, with one leading axis.
+        They are scatters over `counts` (models, k) rows. In place, with one leading axis. Where the
+        bound takes hold, they are at least `least` (models,) too.
         """
         models = len(covariance)
         if self.tied:
@@ -138,7 +144,8 @@ class Structure:
         over = usable & (flat.max(axis=1) > ratio * flat.min(axis=1)) & (flat.max(axis=1) > 0)
         if over.any():
             weights = np.repeat(counts[over], flat.shape[1] // counts.shape[1], axis=1)
-            clipped = _clip(np.maximum(flat[over], 0), weights, ratio).reshape(values[over].shape)
+            clipped = _clip(np.maximum(flat[over], 0), weights, ratio, least[over, None])
+            clipped = clipped.reshape(values[over].shape)
             if self.matrices:
                 rotated = (vectors[over] * clipped[..., None, :]) @ vectors[over].swapaxes(-1, -2)
                 clipped = (rotated + rotated.swapaxes(-1, -2)) / 2
@@ -149,7 +156,7 @@ def outer(vectors: Floats) -> Floats:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
-def _clip(values: Floats, weights: Floats, ratio: float) -> Floats:
+def _clip(values: Floats, weights: Floats, ratio: float, least: Floats) -> Floats:
     """Clip to [m, ratio m], with the m that minimises sum(w (log clipped + value / clipped)).
 
     The derivative has the sign of sum(w (m - value)+) - sum(w (value / ratio - m)+), which
@@ -171,6 +178,7 @@ def _clip(values: Floats, weights: Floats, ratio: float) -> Floats:
     roots = outside(weights * knots) / np.maximum(outside(weights), np.finfo(float).tiny)
     piece = (roots <= knots[:, 1:] * (1 + 1e-14)).argmax(axis=1)[:, None]
     lowest = np.maximum(np.take_along_axis(roots, piece, 1), np.take_along_axis(knots, piece, 1))
+    lowest = np.maximum(lowest, least)
     clipped: Floats = np.clip(values, lowest, ratio * lowest)
     return clipped
 

@@ -12,11 +12,12 @@ import numpy as np
 
 from mixem._kernels.normal_batch import NormalBatch
 from mixem._support.numerics import every, quietly
-from mixem._support.types import Array, Floats, Indices, Params
+from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
 from mixem.families.density import CompiledDensity, Model, log_weights
 from mixem.families.gaussian.covariance import STRUCTURES, outer
 from mixem.families.gaussian.density import NormalDensity
+from mixem.families.gaussian.floor import hold_score, raise_variances
 from mixem.families.gaussian.steps import constant_columns
 from mixem.families.layout import Layout
 from mixem.families.steps import FLAT, NO_COUNT, Binding, State, Step, Steps
@@ -123,7 +124,8 @@ class FactorSteps(Steps):
         self.free = {name: binding.free(name)[:, None] for name in ("mean", "loadings", "noise")}
         diagonal = NormalBatch(1, self.batch.d, "diag", 1)
         self.lowest = diagonal.floors(survey.mean, survey.variance, None)[:, :1]
-        self.forced_collapse = (survey.scale == 0).sum(axis=1)
+        self.forced_columns, self.floored[:] = survey.scale == 0, self.free["noise"]
+        self.forced_collapse = self.forced_columns.sum(axis=1)
 
     def guess(self, sets: Indices) -> Params:
         variance = np.maximum(self.survey.variance[sets, None], self.lowest[sets])
@@ -216,6 +218,17 @@ class FactorSteps(Steps):
         least = np.minimum(np.maximum(before / 10, floor), before)
         noise = self.layout.view(theta, "noise")
         np.maximum(noise, least, out=noise)
+
+    def variances(self, theta: Floats) -> Floats:
+        """The floor is on the noise."""
+        return self.layout.view(theta, "noise")
+
+    def raise_to(self, theta: Floats, counts: Floats, near: Floats, least: Floats) -> Mask:
+        return raise_variances(self.variances(theta), least)
+
+    def floor_update(self, at: State, least: Floats) -> Mask:
+        hold_score(self.variances(at.memo), self.variances(at.theta), least)
+        return super().floor_update(at, least)
 
     def collapse_causes(self, index: int) -> list[str]:
         causes = constant_columns(self.survey, index)

@@ -24,6 +24,7 @@ class FactorAnalyzer(Family):
     """
 
     __module__ = "mixem"
+    _has_floor = True
     parameters = ("mean", "loadings", "noise")
     _takes = frozenset({"missing"})
     n_factors: int

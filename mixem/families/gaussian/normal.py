@@ -40,6 +40,7 @@ class Normal(Family):
     """
 
     __module__ = "mixem"
+    _has_floor = True
     parameters = ("mean", "covariance")
     _takes = frozenset({"missing", "upper", "window", "prior"})
     covariance: str

@@ -22,6 +22,7 @@ class Regression(Family):
     """
 
     __module__ = "mixem"
+    _has_floor = True
     parameters = ("coef", "variance")
     _takes = frozenset({"covariates"})
     intercept: bool

@@ -11,11 +11,12 @@ import numpy as np
 
 from mixem._kernels.normal_batch import NormalBatch
 from mixem._support.numerics import quietly
-from mixem._support.types import Array, Floats, Indices, Params
+from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
 from mixem.families.density import Model, log_weights
 from mixem.families.gaussian.covariance import outer
 from mixem.families.gaussian.density import AboutCenters
+from mixem.families.gaussian.floor import hold_score, raise_variances
 from mixem.families.layout import Layout
 from mixem.families.steps import NO_COUNT, Binding, State, Step, Steps
 
@@ -94,6 +95,7 @@ class RegressionSteps(Steps):
             gram, _, _ = self._gram(self.points.moments("products", center))
             _, unspanned = _inverse(gram)
         self.forced_collapse = unspanned[:, 0]
+        self.floored[:, 0] = self.free_variance
 
     def _gram(self, results: Floats) -> tuple[Floats, Floats, Floats]:
         """The products of the terms, of the terms with the rows, and of the rows."""
@@ -157,6 +159,17 @@ class RegressionSteps(Steps):
             for_coef[..., 1:] -= anchor[:, None] * for_coef[..., :1]
         for_coef[:] = self._from_anchor(_times(inverse, for_coef) * variance[..., None], anchor)
         for_variance *= np.where(at.counts > NO_COUNT, 2 * variance * variance / at.counts, 0)
+
+    def variances(self, theta: Floats) -> Floats:
+        return self.layout.view(theta, "variance")[..., None]
+
+    def raise_to(self, theta: Floats, counts: Floats, near: Floats, least: Floats) -> Mask:
+        return raise_variances(self.variances(theta), least)
+
+    def floor_update(self, at: State, least: Floats) -> Mask:
+        score = self.variances(at.memo[:, : self.layout.size])
+        hold_score(score, self.variances(at.theta), least)
+        return super().floor_update(at, least)
 
     def units(self, at: State) -> Floats:
         variance = self.layout.view(at.theta, "variance")

@@ -14,12 +14,15 @@ from mixem.data.survey import Survey
 from mixem.families.density import Model
 from mixem.families.gaussian.covariance import Structure, outer
 from mixem.families.gaussian.density import NormalDensity
+from mixem.families.gaussian.floor import CovarianceFloor
 from mixem.families.gaussian.moves import NormalMoves
 from mixem.families.gaussian.prior import NormalPrior
 from mixem.families.steps import Assignment, Binding, State, Step, Steps
 
 
 class NormalSteps(Steps):
+    """The memo is the scatters, if a floor would need them."""
+
     density: NormalDensity
     moves: NormalMoves
 
@@ -65,7 +68,11 @@ class NormalSteps(Steps):
             density.floors = self.floors
         if structure.code[1] != "I":
             dependent = self.floors[:, 1] > self.floors[:, 0]
-            self.forced_collapse = (dependent | (survey.scale == 0)).sum(axis=1)
+            self.forced_columns = dependent | (survey.scale == 0)
+            self.forced_collapse = self.forced_columns.sum(axis=1)
+        self.floored[:] = binding.free("covariance")[:, None]
+        self.floor = CovarianceFloor(structure, self.layout, self.max_ratio, batch.threads)
+        self.floor.check(binding.floor)
 
     def step(self, sets: Indices, theta: Floats, *, given: bool = False, **options: Any) -> Step:
         model = self.density.prepare(theta, sets, given=given)
@@ -118,6 +125,7 @@ class NormalSteps(Steps):
         )
         if self.prior is not None:
             counts -= self.shrinkage
+        memo = self._memo(update)
         if self.imposes or self.max_ratio is not None:
             self.constrain(update, counts, update.copy() if is_start else theta)
         if self.imposes:
@@ -126,7 +134,10 @@ class NormalSteps(Steps):
             collapsed = self.kernel.floor(update, self.floors, sets)
         if self.fixed_covariance is not None:
             collapsed *= ~self.fixed_covariance
-        return Step(results[:, 0].copy(), update, counts, collapsed, counts[:, :0]), drifted
+        return Step(results[:, 0].copy(), update, counts, collapsed, memo), drifted
+
+    def _memo(self, update: Floats) -> Floats:
+        return update[:, self.means.stop :].copy() if self.floor.is_coupled else update[:, :0]
 
     def _collapse_within_structure(self, sets: Indices, update: Floats, singular: Array) -> Array:
         """The scatters were raised to the floors. What the components share may make up for it."""
@@ -146,7 +157,25 @@ class NormalSteps(Steps):
             impose(code, batch.d, theta, near, counts + self.divisor, batch.threads)
         if self.max_ratio is not None:
             covariance = self.layout.view(theta, "covariance")
-            self.structure.bound_ratio(covariance, counts + self.divisor, self.max_ratio)
+            no_floor = np.zeros(len(theta))
+            self.structure.bound_ratio(covariance, counts + self.divisor, self.max_ratio, no_floor)
+
+    def workable(self, least: Floats) -> Floats:
+        return self.floor.workable(least) * self.floored
+
+    def variances(self, theta: Floats) -> Floats:
+        k, d = self.floored.shape
+        if not self.structure.matrices:
+            return self.structure.variances(self.layout.view(theta, "covariance"), k, d)
+        factor = self.kernel.factorize(theta)[1].reshape(len(theta), -1, d, d)
+        return np.broadcast_to(1 / (factor * factor).sum(axis=2), (len(theta), k, d))
+
+    def raise_to(self, theta: Floats, counts: Floats, near: Floats, least: Floats) -> Mask:
+        scatters = theta[:, self.means.stop :]
+        return self.floor.raise_to(theta, scatters, counts + self.divisor, near, least)
+
+    def floor_update(self, at: State, least: Floats) -> Mask:
+        return self.floor.raise_to(at.update, at.memo, at.counts + self.divisor, at.theta, least)
 
     def guess(self, sets: Indices) -> Params:
         variances = np.maximum(self.survey.variance[sets], self.floors[sets, 1])

@@ -32,6 +32,7 @@ class StudentT(Family):
     """
 
     __module__ = "mixem"
+    _has_floor = True
     parameters = ("mean", "scale", "df")
     _takes = frozenset({"missing"})
     df: float | None

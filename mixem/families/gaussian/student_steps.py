@@ -11,7 +11,7 @@ import numpy as np
 
 from mixem._kernels.normal_batch import NormalBatch
 from mixem._support.numerics import quietly
-from mixem._support.types import Array, Floats, Indices, Params
+from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
 from mixem.families import special
 from mixem.families.density import CompiledDensity, Model
@@ -80,7 +80,7 @@ def _information(tail: Floats, d: int) -> tuple[Floats, Floats, Floats]:
 
 
 class StudentSteps(Steps):
-    """The memo is the score."""
+    """The memo is the score, and what takes each updated scale to that of plain EM."""
 
     density: StudentDensity
     start_steps = 3
@@ -92,6 +92,7 @@ class StudentSteps(Steps):
         fixed = {"covariance" if n == "scale" else n: mask for n, mask in binding.fixed.items()}
         self.normal = NormalSteps(binding._replace(fixed=fixed), STRUCTURES["full"])
         self.moves, self.forced_collapse = self.normal.moves, self.normal.forced_collapse
+        self.forced_columns, self.floored = self.normal.forced_columns, self.normal.floored
         self.density.floors = self.normal.density.floors
         self.algorithm, self.first_tail = algorithm, _FIRST_TAIL if df is None else 1 / df
         self.free_tail = binding.free("df") & (df is None)
@@ -163,8 +164,10 @@ class StudentSteps(Steps):
             tails = self._ecm_tails(tail, tail_score, counts) if self.algorithm == "ecm" else tail
             factor = np.where(counts > NO_COUNT, precision / counts, 1)
         scale = normal.layout.view(step.update, "covariance")
-        scale *= np.where(step.collapsed, 1, factor)[..., None, None]
-        memo = self._with_tails(score, _TAIL.inward(tail, tail_score))
+        factor = np.where(step.collapsed, 1, factor)
+        scale *= factor[..., None, None]
+        to_plain = np.where(counts > NO_COUNT, precision / (counts * factor), 1)
+        memo = np.hstack([score, _TAIL.inward(tail, tail_score), to_plain])
         return Step(
             step.log_likelihood, self._with_tails(step.update, tails), counts, step.collapsed, memo
         )
@@ -202,7 +205,34 @@ class StudentSteps(Steps):
         return passes
 
     def score(self, at: State) -> Floats:
-        return at.memo.copy()
+        return at.memo[:, : self.layout.size].copy()
+
+    def variances(self, theta: Floats) -> Floats:
+        return self.normal.variances(self.density.normal_part(theta))
+
+    def raise_to(self, theta: Floats, counts: Floats, near: Floats, least: Floats) -> Mask:
+        normal = self.density.normal_part(theta)
+        resting = self.normal.raise_to(normal, counts, self.density.normal_part(near), least)
+        theta[:, : self.tails.start] = normal
+        return resting
+
+    @quietly
+    def floor_update(self, at: State, least: Floats) -> Mask:
+        """The expansion would rescale a floor too, so a component that has one goes without."""
+        has_floor, place = least.any(axis=2), self.layout.slices["scale"]
+        scale = self.layout.view(at.update, "scale")
+        scale *= np.where(has_floor, at.memo[:, self.layout.size :], 1)[..., None, None]
+        resting = self.raise_to(at.update, at.counts, at.theta, least)
+        now, update = map(self.density.normal_part, (at.theta, at.update))
+        update[:, self.normal.means] = now[:, self.normal.means]
+        score = self.normal.kernel.score(now, update, at.counts)[:, place]
+        np.copyto(at.memo[:, place], score, where=resting.repeat(self.batch.d**2, axis=1))
+        tail, tail_score = at.theta[:, self.tails], at.memo[:, self.tails][:, : self.layout.k]
+        if self.algorithm == "px":  # its step for the tail weight counted on a change of scale
+            change = tail_score / (at.counts * _information(tail, self.batch.d)[0])
+            alone = self._kept(tail, tail + change, at.counts)
+            np.copyto(at.update[:, self.tails], alone, where=has_floor)
+        return resting
 
     @quietly
     def precondition(self, at: State, vector: Floats) -> None:

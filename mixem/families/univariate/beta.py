@@ -9,17 +9,18 @@ from mixem._support.types import Floats, Mask, Params
 from mixem.families.special import digamma_gap, trigamma
 from mixem.families.univariate.base import CONCENTRATION
 from mixem.families.univariate.exponential_family import ExponentialFamily
-from mixem.families.univariate.steps import Cells, Matrix, solved
+from mixem.families.univariate.spread import Cells, Matrix, Spreading, solved
 
 _NEWTON_STEPS = 60
 
 
-class Beta(ExponentialFamily):
+class Beta(ExponentialFamily, Spreading):
     """Values between 0 and 1, with mean `a / (a + b)`."""
 
     __module__ = "mixem"
     parameters = ("a", "b")
     _ranges = (CONCENTRATION, CONCENTRATION)
+    _highest_floor = 0.24
     _support = "values strictly between 0 and 1"
 
     def support(self, x: Floats) -> Mask:
@@ -59,6 +60,17 @@ class Beta(ExponentialFamily):
 
     def _location(self, params: Params) -> Floats:
         return params["a"] / (params["a"] + params["b"])
+
+    def _variance(self, *values: Floats) -> Floats:
+        a, b = values
+        return a * b / ((a + b) ** 2 * (a + b + 1))
+
+    def _widened(self, variance: Floats, *values: Floats) -> Cells:
+        """No variance reaches mean (1 - mean), so a mean near an end moves in."""
+        nearest = (1 - np.sqrt(1 - 4.1 * variance)) / 2
+        mean = np.clip(values[0] / (values[0] + values[1]), nearest, 1 - nearest)
+        total = mean * (1 - mean) / variance - 1
+        return mean * total, (1 - mean) * total
 
     def _gradient(self, means: Cells, *values: Floats) -> Cells:
         a, b = values

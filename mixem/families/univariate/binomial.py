@@ -16,7 +16,7 @@ from mixem.families.layout import Layout
 from mixem.families.special import log_choose
 from mixem.families.univariate.base import PROBABILITY, Range, is_count
 from mixem.families.univariate.exponential_family import ExponentialFamily, LinearDensity
-from mixem.families.univariate.steps import Cells, Matrix
+from mixem.families.univariate.spread import Cells, Matrix
 
 
 class _Trials(ExponentialFamily):

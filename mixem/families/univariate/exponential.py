@@ -8,10 +8,10 @@ from mixem._support.numerics import stats
 from mixem._support.types import Floats, Mask, Params
 from mixem.families.univariate.base import Range
 from mixem.families.univariate.exponential_family import ExponentialFamily
-from mixem.families.univariate.steps import Cells, Matrix
+from mixem.families.univariate.spread import Cells, Matrix, Spreading
 
 
-class Exponential(ExponentialFamily):
+class Exponential(ExponentialFamily, Spreading):
     """Waiting times with mean `scale`."""
 
     __module__ = "mixem"
@@ -41,6 +41,12 @@ class Exponential(ExponentialFamily):
 
     def _place(self, x: Floats) -> Floats:
         return np.sqrt(np.sqrt(x))  # nearly normal, and unlike the log it takes 0
+
+    def _variance(self, *values: Floats) -> Floats:
+        return values[0] ** 2
+
+    def _widened(self, variance: Floats, *values: Floats) -> Cells:
+        return (np.sqrt(variance),)
 
     def _gradient(self, means: Cells, *values: Floats) -> Cells:
         return ((means[0] / values[0] - 1) / values[0],)

@@ -15,14 +15,8 @@ from mixem.families.layout import Layout
 from mixem.families.linear import IMPOSSIBLE, LinearKernel, prior_rows
 from mixem.families.steps import Binding, Steps
 from mixem.families.univariate import differences
-from mixem.families.univariate.steps import (
-    Cells,
-    CellSteps,
-    Cellwise,
-    Matrix,
-    cell_interval,
-    solved,
-)
+from mixem.families.univariate.spread import Cells, Matrix, solved
+from mixem.families.univariate.steps import CellSteps, Cellwise, cell_interval
 
 _SCORING_STEPS = 60
 _LARGEST_TERMS = 1e11  # of a log-density, beyond which it is mostly rounding

@@ -10,10 +10,10 @@ from mixem.families import tails
 from mixem.families.special import gamma_shape, trigamma
 from mixem.families.univariate.base import CONCENTRATION, POSITIVE, PositiveVariable
 from mixem.families.univariate.exponential_family import ExponentialFamily
-from mixem.families.univariate.steps import Cells, Matrix
+from mixem.families.univariate.spread import Cells, Matrix, Spreading
 
 
-class Gamma(PositiveVariable, ExponentialFamily):
+class Gamma(PositiveVariable, ExponentialFamily, Spreading):
     """Positive values with mean `shape * scale`."""
 
     __module__ = "mixem"
@@ -39,6 +39,13 @@ class Gamma(PositiveVariable, ExponentialFamily):
 
     def _location(self, params: Params) -> Floats:
         return params["shape"] * params["scale"]
+
+    def _variance(self, *values: Floats) -> Floats:
+        return values[0] * values[1] ** 2
+
+    def _widened(self, variance: Floats, *values: Floats) -> Cells:
+        mean = values[0] * values[1]
+        return mean * mean / variance, variance / mean
 
     def _gradient(self, means: Cells, *values: Floats) -> Cells:
         shape, scale = values

@@ -17,7 +17,7 @@ from mixem.families.special import digamma_gap, log_gamma_gap
 from mixem.families.univariate.base import RATE, Range
 from mixem.families.univariate.pointwise import Pointwise, PointwiseDensity
 from mixem.families.univariate.poisson import Counts
-from mixem.families.univariate.steps import Cells, Matrix
+from mixem.families.univariate.spread import Cells, Matrix
 
 _DISPERSION = Range(0, floor=1e-8, ceiling=1e8)
 

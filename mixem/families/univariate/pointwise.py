@@ -15,7 +15,8 @@ from mixem.data.batch import Batch
 from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set, log_weights
 from mixem.families.layout import Layout
 from mixem.families.steps import Binding, Steps
-from mixem.families.univariate.steps import Cells, CellSteps, Cellwise, cell_interval
+from mixem.families.univariate.spread import Cells
+from mixem.families.univariate.steps import CellSteps, Cellwise, cell_interval
 
 
 class Pointwise(Cellwise):

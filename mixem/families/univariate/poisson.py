@@ -9,7 +9,8 @@ from mixem._support.types import Floats, Mask, Params
 from mixem.data.sample import Sample
 from mixem.families.univariate.base import RATE, is_count
 from mixem.families.univariate.exponential_family import ExponentialFamily
-from mixem.families.univariate.steps import Cells, Cellwise, Matrix
+from mixem.families.univariate.spread import Cells, Matrix
+from mixem.families.univariate.steps import Cellwise
 
 
 class Counts(Cellwise):

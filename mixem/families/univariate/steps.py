@@ -1,25 +1,22 @@
 """The M-step of a family of one variable, cell by cell.
 
 A component's statistics are its count, a block of d sums for each statistic, and a block of d
-sizes: for how many observations each column's sums stand. The memo is those blocks.
+sizes: for how many observations each column's sums stand. The memo is those blocks, and the
+push of a floor.
 """
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from mixem._support.numerics import quietly
+from mixem._support.numerics import quietly, some
 from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.families.density import Density
 from mixem.families.layout import Layout
 from mixem.families.steps import NO_COUNT, Binding, State, Step, Steps
 from mixem.families.univariate.base import Univariate
-
-# An array (models, k, d) for each parameter, or for each statistic.
-Cells: TypeAlias = Sequence[Any]
-Matrix: TypeAlias = Sequence[Cells]
+from mixem.families.univariate.spread import Cells, Matrix, Spreading, solved
 
 
 class Cellwise(Univariate):
@@ -47,24 +44,9 @@ def cell_interval(
     return log_p, np.stack(np.broadcast_arrays(1.0, *means, 1.0))
 
 
-def solved(matrix: Matrix, vector: Cells, free: Sequence[Mask] | None) -> list[Floats]:
-    """Cell by cell, within the free parameters. Zero where the matrix is singular."""
-    size = len(vector)
-    rows = [[*matrix[i], vector[i]] for i in range(size)]
-    if free is not None:
-        both = [[*(free[i] & other for other in free), free[i]] for i in range(size)]
-        rows = [
-            [np.where(both[i][j], rows[i][j], float(i == j)) for j in range(size + 1)]
-            for i in range(size)
-        ]
-    for p in range(size):
-        rows[p] = [entry / rows[p][p] for entry in rows[p]]
-        for i in set(range(size)) - {p}:
-            rows[i] = [a - rows[i][p] * b for a, b in zip(rows[i], rows[p], strict=True)]
-    return [np.where(np.isfinite(row[-1]), row[-1], 0) for row in rows]
-
-
 class CellSteps(Steps):
+    ascends_on_floor = False
+
     def __init__(self, family: Cellwise, binding: Binding, density: Density) -> None:
         super().__init__(binding, density)
         self.family, self.ranges = family, list(family._named_ranges().values())
@@ -73,6 +55,10 @@ class CellSteps(Steps):
             self.free = [binding.free(name)[:, None] for name in family.parameters]
         if any(allowed.collapse is not None for allowed in self.ranges):
             self.forced_collapse = (self.survey.scale == 0).sum(axis=1)
+        self.pushes = 0  # entries of the memo
+        if isinstance(family, Spreading):
+            self.floored[:] = family._floored_cells(binding.fixed, self.layout.k, binding.floor)
+            self.pushes = self.layout.size
 
     @abstractmethod
     def improve(self, means: Cells, values: Cells) -> Cells:
@@ -90,7 +76,7 @@ class CellSteps(Steps):
 
     def _recalled(self, memo: Floats) -> tuple[list[Floats], Floats]:
         """The means and the sizes."""
-        blocks = memo.reshape(len(memo), self.layout.k, -1, self.batch.d)
+        blocks = memo[:, self.pushes :].reshape(len(memo), self.layout.k, -1, self.batch.d)
         sizes = np.where(blocks[:, :, -1] > NO_COUNT, blocks[:, :, -1], 0)
         return [blocks[:, :, j] / sizes for j in range(blocks.shape[2] - 1)], sizes
 
@@ -98,6 +84,7 @@ class CellSteps(Steps):
         statistics = results[:, 1:].reshape(len(sets), self.layout.k, -1)
         counts = statistics[..., 0].copy()
         memo = self.with_prior(sets, statistics[..., 1:]).reshape(len(sets), -1)
+        memo = np.hstack([np.zeros((len(sets), self.pushes)), memo])
         means, sizes = self._recalled(memo)
         update = theta.copy()
         values = self.values(update)
@@ -107,7 +94,7 @@ class CellSteps(Steps):
         for value, new in zip(values, proposed, strict=True):
             np.copyto(value, new, where=~lost & (sizes > 0))
         collapsed &= sizes > 0
-        return Step(results[:, 0].copy(), update, counts, collapsed.sum(axis=2), memo.copy())
+        return Step(results[:, 0].copy(), update, counts, collapsed.sum(axis=2), memo)
 
     def _at_collapse(self, values: Cells) -> Any:
         found = False
@@ -123,6 +110,8 @@ class CellSteps(Steps):
         sizes = np.where(self._at_collapse(self.values(at.update)), 0, sizes)
         score = np.empty_like(at.theta)
         gradient = self.family._gradient(means, *values)
+        if self.pushes:
+            gradient = list(map(np.add, gradient, self.values(at.memo[:, : self.pushes])))
         for out, slope, value, allowed in zip(
             self.values(score), gradient, values, self.ranges, strict=True
         ):
@@ -155,6 +144,29 @@ class CellSteps(Steps):
             self.values(theta), self.values(near), self.ranges, strict=True
         ):
             value[:] = allowed.kept(value, before)
+
+    @quietly
+    def variances(self, theta: Floats) -> Floats:
+        if not isinstance(self.family, Spreading):
+            return super().variances(theta)
+        return self.family._variance(*self.values(theta))
+
+    @quietly
+    def raise_to(self, theta: Floats, counts: Floats, near: Floats, least: Floats) -> Mask:
+        assert isinstance(self.family, Spreading)
+        return some(self.family._raise_to(self.values(theta), least))
+
+    @quietly
+    def floor_update(self, at: State, least: Floats) -> Mask:
+        assert isinstance(self.family, Spreading)
+        means, now = self._recalled(at.memo)[0], self.values(at.theta)
+        below, push = self.family._floor_update(
+            now, self.values(at.update), least, self.family._gradient(means, *now),
+            self.family._information(means, *now),
+        )  # fmt: skip
+        for place, own in zip(self.values(at.memo[:, : self.pushes]), push, strict=True):
+            place[:] = own
+        return some(below)
 
     def lifted(self, at: State) -> Floats:
         """To where it stands for a tenth of an event."""

@@ -11,7 +11,7 @@ from mixem.families.base import Fault
 from mixem.families.layout import Layout
 from mixem.families.univariate.base import ANY, Range
 from mixem.families.univariate.exponential_family import ExponentialFamily, LinearDensity
-from mixem.families.univariate.steps import Cells, Matrix
+from mixem.families.univariate.spread import Cells, Matrix, Spreading
 
 _KAPPA = Range(0, closed=True, floor=1e-10, ceiling=1e8, collapse=1e8)
 
@@ -27,7 +27,7 @@ def _length_slope(kappa: Floats, length: Floats) -> Floats:
     return np.where(kappa < 1e4, direct, (0.5 + 0.25 / kappa) / (kappa * kappa))
 
 
-class VonMises(ExponentialFamily):
+class VonMises(ExponentialFamily, Spreading):
     """Angles in radians about `mean`, with concentration `kappa`. A fitted mean is in [-pi, pi]."""
 
     __module__ = "mixem"
@@ -73,6 +73,13 @@ class VonMises(ExponentialFamily):
     @quietly
     def _points(self, sample: Sample) -> Array:
         return np.hstack(self.statistics(sample.x.astype(float)))
+
+    def _variance(self, *values: Floats) -> Floats:
+        """Of the normal distribution that it approaches."""
+        return 1 / values[1]
+
+    def _widened(self, variance: Floats, *values: Floats) -> Cells:
+        return values[0], 1 / variance
 
     def _gradient(self, means: Cells, *values: Floats) -> Cells:
         (cosine, sine), (mean, kappa) = means, values

@@ -8,18 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from mixem._support.numerics import stats
+from mixem._support.numerics import special, stats
 from mixem._support.types import Floats, Mask, Params
 from mixem.families import tails
 from mixem.families.univariate.base import CONCENTRATION, POSITIVE, PositiveVariable
 from mixem.families.univariate.pointwise import Pointwise
-from mixem.families.univariate.steps import Cells, Matrix
+from mixem.families.univariate.spread import Cells, Matrix, Spreading
 
 _SHAPE_INFORMATION = np.pi**2 / 6 + (1 - np.euler_gamma) ** 2
 _LARGEST_Y = 600  # the posterior is zero long before, and must not meet an infinity
 
 
-class Weibull(PositiveVariable, Pointwise):
+def _unit_variance(inverse: Floats) -> Floats:
+    """At scale 1 and shape 1 / inverse. For a small inverse, a series avoids the cancellation."""
+    once = special.gammaln(1 + inverse)
+    series = sum(special.zeta(n) * (2**n - 2) / n * (-inverse) ** n for n in (2, 3, 4, 5))
+    gap = np.where(inverse < 1e-3, series, special.gammaln(1 + 2 * inverse) - 2 * once)
+    variance: Floats = np.exp(2 * once) * np.expm1(gap)
+    return variance
+
+
+class Weibull(PositiveVariable, Pointwise, Spreading):
     """Lifetimes that exceed x with probability `exp(-(x / scale) ** shape)`."""
 
     __module__ = "mixem"
@@ -75,6 +84,19 @@ class Weibull(PositiveVariable, Pointwise):
         ratio = np.minimum(ratio, 2 * CONCENTRATION.ceiling / shape)
         exponent = np.fmin(np.fmax(slope / height - 1, 0), 1.5)
         return shape * ratio, scale * np.exp((y + height * ratio**exponent) / shape)
+
+    def _variance(self, *values: Floats) -> Floats:
+        return values[1] ** 2 * _unit_variance(1 / values[0])
+
+    def _widened(self, variance: Floats, *values: Floats) -> Cells:
+        """By Newton's method on log(1 / shape), from above: the log variance is convex in it."""
+        target = np.log(variance / values[1] ** 2)
+        inverse = np.minimum(1.5 * np.exp(target / 2), 2 + np.maximum(target, 0) / 2)
+        for _ in range(8):
+            here = np.log(_unit_variance(inverse))
+            slope = (np.log(_unit_variance(1.0001 * inverse)) - here) / 1e-4
+            inverse = inverse * np.exp((target - here) / slope)
+        return 1 / inverse, values[1]
 
     def _gradient(self, means: Cells, *values: Floats) -> Cells:
         (y, power, product), (shape, scale) = means, values

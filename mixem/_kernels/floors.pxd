@@ -1,0 +1,4 @@
+cdef Py_ssize_t raise_workspace(Py_ssize_t d) noexcept nogil
+cdef bint raise_matrix(
+    Py_ssize_t d, double* covariance, const double* least, double* scratch
+) noexcept nogil

@@ -1,0 +1,3 @@
+from mixem._support.types import Floats, Mask
+
+def raise_matrices(theta: Floats, least: Floats, threads: int) -> Mask: ...

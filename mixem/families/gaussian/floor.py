@@ -1,0 +1,87 @@
+"""A floor under covariances: each, less the diagonal matrix of least variances, is semidefinite."""
+
+import numpy as np
+
+from mixem._kernels.floors import raise_matrices
+from mixem._kernels.structures import impose
+from mixem._support.types import Floats, Mask
+from mixem.families.gaussian.covariance import Structure, outer
+from mixem.families.layout import Layout
+
+
+def raise_variances(variances: Floats, least: Floats) -> Mask:
+    """In place, for arrays (models, k, d). Returns the components that the floor holds."""
+    below = (variances < least) & (least > 0)
+    np.copyto(variances, least, where=below)
+    raised: Mask = below.any(axis=2)
+    return raised
+
+
+def hold_score(score: Floats, variances: Floats, least: Floats) -> None:
+    """In place: a variance that rests on the floor cannot follow its gradient down."""
+    score[(score < 0) & (variances <= least * (1 + 1e-9))] = 0
+
+
+class CovarianceFloor:
+    """A `least` is (models, k, d)."""
+
+    def __init__(
+        self, structure: Structure, layout: Layout, max_ratio: float | None, threads: int
+    ) -> None:
+        self.structure, self.layout, self.max_ratio = structure, layout, max_ratio
+        self.threads, self.place = threads, layout.slices["covariance"]
+        self.d = layout.shapes["mean"][1]
+        # Unless it is coupled, the likeliest covariances need only be raised one by one.
+        self.is_coupled = max_ratio is not None or not structure.takes_bound
+        self.is_even = max_ratio is not None or structure.needs_even_floor
+        self.is_shared = self.is_coupled or structure.free_entries(2).common > 0
+
+    def check(self, floor: Floats | None) -> None:
+        what = "max_ratio" if self.max_ratio else f"the structure {self.structure.name!r}"
+        if floor is None or np.ptp(floor) == 0:
+            return
+        if self.is_even and self.structure.code[1] != "I":
+            raise ValueError(f"{what} takes one floor for all columns: rescale them")
+        if self.is_coupled and floor.min() == 0:
+            raise ValueError(f"{what} takes a floor for every column or for none")
+
+    def workable(self, least: Floats) -> Floats:
+        axes = (1,) * self.is_shared + (2,) * self.is_even
+        return np.broadcast_to(least.max(axis=axes, keepdims=True), least.shape)
+
+    def _raise_each(self, theta: Floats, least: Floats) -> Mask:
+        if self.structure.matrices:
+            own = np.ascontiguousarray(least[:, :1] if self.structure.tied else least)
+            return raise_matrices(theta, own, self.threads) | np.zeros(least.shape[:2], bool)
+        variances = theta[:, self.place].reshape(*least.shape[:2], -1)
+        return raise_variances(variances, least[..., : variances.shape[2]])
+
+    def raise_to(
+        self, theta: Floats, scatters: Floats, counts: Floats, near: Floats, least: Floats
+    ) -> Mask:
+        """In place. Theta has the likeliest covariances for the scatters, but for the floor."""
+        if not self.is_coupled:
+            return self._raise_each(theta, least)
+        rows = np.flatnonzero(self._raise_each(theta.copy(), least).any(axis=1))
+        own, floor = theta[rows], np.ascontiguousarray(least[rows, 0])
+        own[:, self.place] = scatters[rows]
+        if len(rows) and self.max_ratio is None:
+            self._impose(own, near[rows], counts[rows], floor)
+        elif len(rows) and self.max_ratio is not None:
+            if self.structure.imposed:
+                impose(self.structure.code, self.d, own, near[rows], counts[rows], self.threads)
+            covariance = self.layout.view(own, "covariance")
+            self.structure.bound_ratio(covariance, counts[rows], self.max_ratio, floor[:, 0])
+            self._raise_each(own, least[rows])
+        theta[rows] = own
+        return self._raise_each(theta.copy(), least * (1 + 1e-6))
+
+    def _impose(self, theta: Floats, near: Floats, counts: Floats, floor: Floats) -> None:
+        """EVV is kept when columns are rescaled, so it is fitted where the floor is even."""
+        covariance, scale = self.layout.view(theta, "covariance"), np.ones(1)
+        if self.structure.code == "EVV":
+            floor = np.maximum(floor, 1e-12 * covariance.diagonal(axis1=2, axis2=3).min(axis=1))
+            scale, floor = outer(np.sqrt(floor))[:, None], np.ones(floor.shape)
+        covariance /= scale
+        impose(self.structure.code, self.d, theta, near, counts, self.threads, floor)
+        covariance *= scale
