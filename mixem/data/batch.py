@@ -8,7 +8,7 @@ import numpy as np
 
 from mixem._kernels.sweep import sweep
 from mixem._kernels.table import Table
-from mixem._support.types import Array, Floats, Indices
+from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data.sample import BARE, Sample, joined, some_rows
 
 ONLY_SET = np.zeros(1, np.intp)  # as `sets`, of a batch of one

@@ -109,7 +109,7 @@ class Density(ABC):
         valid = ~some(np.isnan(model[0]))
         results = np.zeros((len(sets), self.width if statistics else 1))
         size = max(128, _CELLS_AT_ONCE // (self.k * self.d))
-        for block in _blocks(rows, sets, valid.nonzero()[0], size, whole=self.whole_sets):
+        for block in blocks_of(rows, sets, valid.nonzero()[0], size, whole=self.whole_sets):
             pieces = rows.cut(block.rows, block.bounds)
             joint = np.zeros((self.k, block.bounds[-1]))
             finish = self.add_joint(pieces, [array[block.problems] for array in model], joint)
@@ -157,7 +157,7 @@ class CompiledDensity(Density):
         )
 
 
-def _blocks(
+def blocks_of(
     batch: Batch, sets: Indices, problems: Indices, size: int, *, whole: bool
 ) -> Iterator[Block]:
     """Where a set is cut depends on `size` alone, so its bits do not depend on the batch."""

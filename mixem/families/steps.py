@@ -71,30 +71,9 @@ class Assignment:
     exact: bool = False  # each component is to get its own rows and nothing more
 
 
-class Moves(ABC):
-    """Changes to whole components. Methods work in place, on one component or pair per model."""
-
-    @abstractmethod
-    def merge_costs(self, theta: Floats) -> tuple[Indices, Floats]:
-        """(k,) each: a component's nearest other, and roughly what merging them loses per row."""
-
-    @abstractmethod
-    def merge(self, theta: Floats, gone: Indices, kept: Indices) -> None:
-        """Leaves `gone` without weight."""
-
-    @abstractmethod
-    def split(self, theta: Floats, source: Indices, new: Indices) -> None:
-        """Into two halves side by side."""
-
-    @abstractmethod
-    def plant(self, theta: Floats, source: Indices, new: Indices, at: Floats | None) -> None:
-        """Put a narrower copy of `source` at a location (d,), or else at its core."""
-
-
 class Steps(ABC):
     """Methods take a theta for each model, and in `sets` the data set of each."""
 
-    moves: Moves | None = None
     has_score = True
     exact_score = True  # else it only vanishes where the gradient does
     exact_em = False  # the update is EM's, and `precondition` has its complete-data information

@@ -8,13 +8,14 @@ import numpy as np
 from mixem._support.types import Floats, Indices, Mask
 from mixem.data.batch import Batch
 from mixem.families.steps import Steps
+from mixem.fitting.heats import finalists
 from mixem.fitting.journal import Journal, account_of
 from mixem.fitting.options import Options
 from mixem.fitting.outcome import Outcome
 from mixem.fitting.preparation import Preparation
 from mixem.fitting.problem import MixtureProblem
 from mixem.fitting.race import ON_FLOOR, SOUND, Race, conditions
-from mixem.fitting.search import Search, finalists, is_large, start_counts, subsample_size
+from mixem.fitting.search import Search, is_large, start_counts, subsample_size
 from mixem.fitting.starts import Starts, draw_starts, from_partition
 from mixem.mixture import Mixture
 from mixem.solvers.base import Point
@@ -53,27 +54,21 @@ class Engine:
         counts = start_counts(steps, options, sets)
         large = is_large(steps, options, sets, counts)
 
-        if self.journal is not None and (starts := self.journal.resumed(options.seed)):
-            left = max(options.max_iter - self.journal.iterations, 0)
+        journal = self.journal
+        if journal is not None and (starts := journal.resumed(steps, options.seed)):
+            left = max(options.max_iter - journal.iterations, 0)
             race = replace(search, max_iter=left).race(starts)
         else:
-            race = search.race(self._starts(steps, sets, counts, large))
-        rounds = 0 if self.journal is None else self.journal.rounds
-        self._accept(race, rounds)
-        # The leader may have collapsed after sound starts were dropped in its favour.
-        again = ((race.harm > 0) | (race.status == STOPPED)) & (counts > 1)
-        if again.any() and not (self.stopped or rounds):
-            more = counts[again] * (1 if options.n_init else 2)
-            starts = self._starts(steps, sets[again], more, large[again])
-            self._accept(search.race(starts, prune=False), rounds)
-        if not self.stopped and steps.batch.is_whole:
-            improved = search.improvements(race.only(~large) if large.any() else race, rounds)
-            for number, better in enumerate(improved, rounds + 1):
+            race = search.race(starts := self._starts(steps, sets, counts, large))
+        self._accept(race, rounds := 0 if journal is None else journal.rounds)
+        if not self.stopped and counts.max() > 1:
+            wanted = ~large & steps.batch.is_whole
+            for number, better in search.improvements(race, starts, wanted, rounds):
                 self._accept(better, number)
                 if self.stopped:
                     break
-        if self.journal is not None and not self.stopped:
-            self.journal.end_search(self.layout.k)
+        if journal is not None and not self.stopped:
+            journal.end_search()
         return self.stopped or self.outcome
 
     def _accept(self, race: Race, rounds: int) -> None:
@@ -87,9 +82,9 @@ class Engine:
             seeds = np.full(len(sets), self.options.seed, np.uint64)
             if isinstance(init, Mixture):
                 theta = steps.density.working(init._theta[None])
-                return Starts(sets, seeds, np.tile(theta, (len(sets), 1)))
+                return Starts.fresh(steps, sets, seeds, np.tile(theta, (len(sets), 1)))
             assert self.partition is not None
-            return Starts(sets, seeds, from_partition(steps, sets, self.partition))
+            return Starts.fresh(steps, sets, seeds, from_partition(steps, sets, self.partition))
         if not large.any():
             steps = steps if steps.batch.is_whole else steps.on(self.prepared.in_memory())
             return draw_starts(steps, self.options, sets, counts)

@@ -1,6 +1,6 @@
 """What the checkpoint of one fit holds: the starts that are still in its race, as they stand.
 
-Once that race is over it holds the best model so far, and the rounds of exchanges that led to it. A
+Once that race is over it holds the best model so far, and the rounds of moves that led to it. A
 solver's memory is not kept: it is soon learnt again.
 """
 
@@ -8,12 +8,15 @@ import numpy as np
 
 from mixem._support.types import Floats, Indices
 from mixem.data.batch import bounds_of
+from mixem.families.steps import Steps
 from mixem.fitting.checkpoint import Checkpoint, State
 from mixem.fitting.problem import MixtureProblem
 from mixem.fitting.race import Race
 from mixem.fitting.starts import Starts
 from mixem.solvers.base import Point
 from mixem.solvers.iterate import CONVERGED, MAX_ITER, Progress
+
+_NO_MORE_ROUNDS = 1 << 30
 
 
 def account_of(
@@ -31,12 +34,13 @@ class Journal:
         self.is_first_race = True
         self.decided: State | None = None  # of the last race, unless max_iter cut it short
 
-    def resumed(self, seed: int) -> Starts | None:
+    def resumed(self, steps: Steps, seed: int) -> Starts | None:
         if self.earlier is None:
             return None
         count = len(self.earlier["theta"])
         seeds = np.arange(count, dtype=np.uint64) + np.uint64(seed)
-        return Starts(np.zeros(count, np.intp), seeds, self.earlier["theta"])
+        starts = Starts.fresh(steps, np.zeros(count, np.intp), seeds, self.earlier["theta"])
+        return starts._replace(floored=self.earlier.get("floored", starts.floored))
 
     def account(
         self, problem: MixtureProblem, progress: Progress, ids: Indices
@@ -55,7 +59,7 @@ class Journal:
         passes, traces, lengths = self.account(problem, progress, ids)
         theta = progress.point.theta[ids]
         state = {"theta": theta, "passes": passes, "traces": traces, "lengths": lengths}
-        return state | {"rounds": np.array(self.rounds)}
+        return state | {"rounds": np.array(self.rounds), "floored": problem.floors.cells(ids)}
 
     def note(self, problem: MixtureProblem, point: Point, progress: Progress, *, now: bool) -> None:
         def state() -> State:
@@ -77,7 +81,7 @@ class Journal:
             self.decided = None if is_open else state
         self.is_first_race = False
 
-    def end_search(self, most_rounds: int) -> None:
+    def end_search(self) -> None:
         """Leave no round to go, so that the same call gives the same model again."""
         if (state := self.decided) is not None:
-            self.checkpoint.save(lambda: state | {"rounds": np.array(most_rounds)}, now=True)
+            self.checkpoint.save(lambda: state | {"rounds": np.array(_NO_MORE_ROUNDS)}, now=True)

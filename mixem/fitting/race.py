@@ -1,6 +1,6 @@
 """Several starts of each data set as one batch, from which the hopeless ones are dropped."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,8 +8,9 @@ from mixem._kernels.proportions import fewest_rows
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.fitting.floors import RESTING
 from mixem.fitting.problem import MixtureProblem
+from mixem.fitting.starts import Starts
 from mixem.solvers.base import Point
-from mixem.solvers.iterate import FAILED, Progress
+from mixem.solvers.iterate import FAILED, STOPPED, Progress
 
 _LAP = 4  # iterations between looks
 _LAPS_AHEAD = 10  # a start stays in while so many laps at its last pace would take it to the front
@@ -42,19 +43,24 @@ def damage(problem: MixtureProblem, point: Point) -> Indices:
     return total
 
 
-def merit(problem: MixtureProblem, point: Point, thin_rows: float) -> Floats:
-    """The objective, less what BIC charges for each component on `thin_rows` or fewer.
+def spurious(problem: MixtureProblem, point: Point, thin_rows: float) -> Floats | float:
+    """How much of the objective is no evidence of groups.
 
-    A few rows that happen to lie close make a spurious optimum, which a wide search will find.
+    A few rows that happen to lie close make a spurious optimum, which a wide search will find. So
+    each component on `thin_rows` or fewer is charged what BIC charges for it, and so is each one
+    that rests on the data's floor.
     """
-    if not thin_rows:
-        return point.objective
     survey, sets = problem.steps.survey, problem.sets[point.ids]
-    unit = survey.unit[sets]
-    thin = (point.counts < (thin_rows + 0.5) * unit[:, None]).sum(axis=1)
+    unit, total = survey.unit[sets], problem.floors.rounding_gain(point)
+    doubtful = (point.counts < (thin_rows + 0.5) * unit[:, None]).sum(axis=1) * (thin_rows > 0)
+    if not problem.floors.is_given:
+        doubtful += (point.collapsed == RESTING).sum(axis=1)
     charge = unit * np.log(survey.total[sets] / unit) * ((problem.dimension + 1) / 2)
-    result: Floats = point.objective - thin * charge / point.counts.shape[1]
-    return result
+    return total + doubtful * charge / point.counts.shape[1]
+
+
+def merit(problem: MixtureProblem, point: Point, thin_rows: float) -> Floats:
+    return point.objective - spurious(problem, point, thin_rows)
 
 
 @dataclass
@@ -66,16 +72,29 @@ class Race:
     winners: Point
     harm: Indices
     merit: Floats
+    is_split: Mask  # its starts were heading for different optima
+    wronged: Mask  # by start: it was dropped for a leader that then collapsed
 
     @classmethod
-    def judged(cls, problem: MixtureProblem, progress: Progress, thin_rows: float) -> "Race":
+    def judged(
+        cls,
+        problem: MixtureProblem,
+        progress: Progress,
+        thin_rows: float,
+        pruner: "Pruner | None" = None,
+    ) -> "Race":
         """The soundest start wins, and among those the likeliest."""
         point, firsts = progress.point, first_of_each(problem.sets)
         harm, worth = damage(problem, point), merit(problem, point, thin_rows)
-        if len(firsts) == problem.count:
-            return cls(problem, progress, point, harm, worth)
         best = np.lexsort((-worth, harm, progress.status == FAILED, problem.sets))[firsts]
-        return cls(problem, progress, point.take(best), harm[best], worth[best])
+        is_split, wronged = np.zeros(len(best), bool), np.zeros(problem.count, bool)
+        if pruner is not None:
+            winner = best[pruner.group]
+            wronged = (progress.status == STOPPED) & (harm == 0)
+            wronged &= (pruner.forecast > worth[winner] + 100 * pruner.tol) | (progress.status[winner] == STOPPED)
+            apart = np.fmax(pruner.forecast, worth) < worth[winner] - 1
+            is_split = np.add.reduceat(apart, firsts, dtype=int) * 2 > np.bincount(pruner.group)
+        return cls(problem, progress, point.take(best), harm[best], worth[best], is_split, wronged)
 
     @property
     def sets(self) -> Indices:
@@ -86,8 +105,13 @@ class Race:
         return self.progress.status[self.winners.ids]
 
     def only(self, rows: Mask) -> "Race":
-        winners = self.winners.take(rows)
-        return Race(self.problem, self.progress, winners, self.harm[rows], self.merit[rows])
+        harm, worth, is_split = self.harm[rows], self.merit[rows], self.is_split[rows]
+        return replace(self, winners=self.winners.take(rows), harm=harm, merit=worth, is_split=is_split)
+
+    def as_starts(self, ids: Indices) -> Starts:
+        """Where those starts ended."""
+        problem, theta = self.problem, self.progress.point.theta[ids]
+        return Starts(problem.sets[ids], problem.seeds[ids], theta, problem.floors.cells(ids))
 
 
 class Pruner:
@@ -98,6 +122,7 @@ class Pruner:
     ) -> None:
         self.problem, self.tol, self.bar, self.thin_rows = problem, tol, bar, thin_rows
         self.objective = start.objective.copy()  # at the last look
+        self.forecast = np.full(problem.count, -np.inf)
         self.firsts = first_of_each(problem.sets)
         self.group = problem.sets[self.firsts].searchsorted(problem.sets)
 
@@ -119,7 +144,7 @@ class Pruner:
         leader = self._best(np.where(sound, worth, -np.inf), ids)
         finished = self._best(np.where(sound & ~progress.running, worth, -np.inf), ids)
 
-        forecast = worth[ids] + _LAPS_AHEAD * np.abs(pace)
+        forecast = self.forecast[ids] = worth[ids] + _LAPS_AHEAD * np.abs(pace)
         repeats = (forecast < finished + 100 * self.tol[ids]) & (worth[ids] < finished)
         hopeless: Mask = (forecast < leader) | (~sound[ids] & (leader > -np.inf))
         hopeless |= repeats

@@ -1,34 +1,35 @@
-"""The search for the best sound optimum: a race of starts, and then races of exchanges."""
+"""The search for the best optimum: a race of starts, and then races of moves from the leader."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
 from mixem._support.types import Floats, Indices, Mask
+from mixem.data.batch import runs
 from mixem.families.steps import Steps
-from mixem.fitting.exchange import exchanges
+from mixem.fitting.moves import moved, removal_losses
 from mixem.fitting.options import Options, Specification
 from mixem.fitting.preparation import Preparation
 from mixem.fitting.problem import MixtureProblem
-from mixem.fitting.race import Pruner, Race, damage, first_of_each, merit
+from mixem.fitting.race import Pruner, Race, first_of_each
 from mixem.fitting.shortcuts import HUGE, LargeData
 from mixem.fitting.single import suits_floats
-from mixem.fitting.starts import Starts, draw_starts
+from mixem.fitting.starts import Starts
 from mixem.solvers.base import Solver
 from mixem.solvers.em import EM
-from mixem.solvers.iterate import CONVERGED, STOPPED, Monitor, iterate, to_beat
-from mixem.solvers.quasi_newton import Auto
+from mixem.solvers.iterate import CONVERGED, DEGENERATE, Monitor, iterate, to_beat
 
-_RACE_WORK = 1e8  # rough operations for one sweep of all the starts of a data set
+# Work is in rough operations for one sweep of a data set.
+_RACE_WORK = 1e8  # of all its starts
 _FEWEST_STARTS, _MOST_STARTS = 2, 32
-_EXCHANGE_WORK = 1e9
-_CHEAP_WORK = 1e7
 _CUT_WORK = 2000  # more, for a row and component under censoring
-_FINALISTS = 3
-_SLOW = 25  # passes
-_LARGER = 16
-_HEAT_ITERATIONS = 200
+_SEARCH_WORK = 1e9
+_MOVES_PER_COMPONENT = 8
+_PATIENCE = 1
+_CHEAP = 0.5  # log-likelihood per row of an average component, that its removal may lose
+_SLACK = 10.0  # and so much in all
 
 
 def subsample_size(specification: Specification, d: int) -> int:
@@ -88,115 +89,80 @@ class Search:
         return family._thin_rows(self.steps.batch.d) if self.options.searches else 0
 
     def race(self, starts: Starts, bar: Floats | None = None, *, prune: bool = True) -> Race:
+        """`bar` is a merit that is already known, by data set."""
         specification, textbook = self.options.specification, isinstance(self.solver, EM)
         problem = MixtureProblem(specification, self.steps, starts.sets, starts.seeds, textbook)
+        problem.floors.restore(starts.floored)
         if self.prepared is not None and self.steps.survey.live.max() * self.steps.batch.d > HUGE:
             problem.shortcuts = LargeData(self.prepared, self.steps, self.options, starts.sets)
         if self.options.single and not self.is_heat:
             problem.rough = suits_floats(self.steps.survey)[starts.sets]
         tol = self.tol[starts.sets]
         start = problem.begin(np.arange(problem.count), starts.theta)
-        monitor: Monitor | None = None
+        pruner = None
         if bar is not None or (prune and len(first_of_each(starts.sets)) < problem.count):
-            known = np.full(problem.count, -np.inf) if bar is None else bar
-            monitor = Pruner(problem, start, tol, known, self.thin_rows)
-        if self.watch is not None:
-            monitor = self.watch(problem, monitor)
+            known = np.full(problem.count, -np.inf) if bar is None else bar[starts.sets]
+            pruner = Pruner(problem, start, tol, known, self.thin_rows)
+        monitor = pruner if self.watch is None else self.watch(problem, pruner)
         progress = iterate(
             problem, start, self.solver, tol, self.max_iter, monitor, seeks_saddles=not self.is_heat
         )
-        return Race.judged(problem, progress, self.thin_rows)
+        return Race.judged(problem, progress, self.thin_rows, pruner)
 
-    def improvements(self, race: Race, rounds_done: int = 0) -> Iterator[Race]:
-        """Races of exchanges, each cut down to the sets in which it found a better optimum."""
-        steps, options = self.steps, self.options
-        if not options.searches or steps.layout.k < 3 or steps.moves is None:
+    def improvements(
+        self, race: Race, starts: Starts, wanted: Mask, rounds_done: int = 0
+    ) -> Iterator[tuple[int, Race]]:
+        """After the race of those starts: later rounds' numbers and races, each cut down to the
+        sets in which it found a better optimum. Only the `wanted` of its sets get moves."""
+        steps, options, sets = self.steps, self.options, race.sets
+        leaders = _Leaders(race, self.tol[sets])
+        if (again := race.wronged).any() and not rounds_done:
+            yield from leaders.challenged(0, self.race(starts.take(again), prune=False))
+        if not options.searches or steps.layout.k == 1:
             return
-        promising = np.isfinite(race.merit) & ~steps.labelled[race.sets]
-        for number in range(1 + rounds_done, steps.layout.k + 1):
-            settled = (race.harm == 0) & ((race.status == CONVERGED) | self.is_heat)
-            race = race.only(settled & promising)
-            sets = race.sets
-            if not len(sets):
+        k, fewest = steps.layout.k, options.specification.family._rows_needed(steps.batch.d) + 1
+        work = _sweep_work(steps, options, sets)
+        size = (_SEARCH_WORK / 4 // work).clip(4, min(_MOVES_PER_COMPONENT * k, 64)).astype(np.intp)
+        last = np.full(len(sets), rounds_done)  # the round that found each leader
+        going = wanted & np.isfinite(race.merit) & (leaders.is_settled | self.is_heat)
+        for number in count(rounds_done + 1):
+            going &= (number - last <= _PATIENCE) & (number <= 4 * k)
+            if not len(rows := going.nonzero()[0]):
                 return
-            seeds = np.full(len(sets), options.seed, np.uint64) + np.uint64(number << 16)
-            most = (_EXCHANGE_WORK // _sweep_work(steps, options, sets)).clip(4, 48).astype(np.intp)
-            starts = exchanges(steps, Starts(sets, seeds, race.winners.theta), most)
-            if not len(starts.sets):
+            losses = removal_losses(steps, sets[rows], leaders.fits.theta[rows])
+            bound = _CHEAP * steps.survey.total[sets[rows]] / k + _SLACK * self.row_weight[sets[rows]]
+            going[rows] = (losses.min(axis=1) < bound) | (leaders.harm[rows] > 0) | race.is_split[rows]
+            order, rows = losses.argsort(axis=1, kind="stable")[going[rows]], rows[going[rows]]
+            if not len(rows):
                 return
-            bar = np.zeros(steps.batch.count)
-            bar[sets] = to_beat(race.merit, 10 * self.tol[sets])
-            race = self.race(starts, bar[starts.sets])
-            better = (race.merit > bar[race.sets]) & (race.harm == 0)
-            race = race.only(better & ((race.status == CONVERGED) | self.is_heat))
-            if len(race.harm):
-                yield race
-            # Where rounds are dear, go on only after a gain that is more than a fit to noise.
-            noise = race.problem.dimension / steps.layout.k * self.row_weight[race.sets]
-            is_cheap = _sweep_work(steps, options, race.sets) < _CHEAP_WORK
-            promising = is_cheap | (race.merit > bar[race.sets] + noise)
+            numbers = runs(size[rows] * (number - 1), size[rows])
+            fits = leaders.fits.take(rows.repeat(size[rows]))
+            fits = fits._replace(seeds=np.uint64(options.seed) + (numbers.astype(np.uint64) + np.uint64(1) << np.uint64(16)))
+            bar = np.full(steps.batch.count, -np.inf)
+            bar[sets] = np.where(leaders.harm > 0, -np.inf, leaders.bar)
+            tried = moved(steps, fits, order.repeat(size[rows], axis=0), numbers, fewest)
+            for _, better in leaders.challenged(number, self.race(tried, bar)):
+                last[sets.searchsorted(better.sets)] = number
+                yield number, better
 
 
-def finalists(
-    prepared: Preparation, steps: Steps, options: Options, sets: Indices, counts: Indices
-) -> Starts:
-    """The best few different optima of a search on subsamples.
+class _Leaders:
+    """The best fit so far of each set of a race."""
 
-    Where components overlap so much that the search is slow, it mostly fits the subsample's noise.
-    Those sets are searched again on a larger one.
-    """
-    size = subsample_size(options.specification, steps.batch.d)
-    found, is_slow = _heat(prepared, steps, options, sets, counts, size, None)
-    is_slow &= steps.survey.live[sets] > 8 * _LARGER * size
-    if not is_slow.any():
-        return found
-    again, few = np.isin(found.sets, sets[is_slow]), np.minimum(counts[is_slow], _FINALISTS)
-    better, _ = _heat(
-        prepared, steps, options, sets[is_slow], few, _LARGER * size, found.take(again)
-    )
-    return found.take(~again).beside(better)
+    def __init__(self, race: Race, tol: Floats) -> None:
+        self.fits, self.tol = race.as_starts(race.winners.ids), tol
+        self.harm, self.bar = race.harm.copy(), to_beat(race.merit, 10 * tol)
+        self.is_settled = np.isin(race.status, (CONVERGED, DEGENERATE))
 
-
-def _heat(
-    prepared: Preparation,
-    steps: Steps,
-    options: Options,
-    sets: Indices,
-    counts: Indices,
-    size: int,
-    earlier: Starts | None,
-) -> tuple[Starts, Mask]:
-    """The finalists of one subsample, and the sets whose winner was slow."""
-    few = steps.on(prepared.subsample(sets, size, options.seed))
-    row_weight = steps.survey.total / size
-    max_iter = min(_HEAT_ITERATIONS, options.max_iter)
-    search = Search(few, options, Auto(), row_weight, 0.1 * row_weight, max_iter, is_heat=True)
-    starts = draw_starts(few, options, sets, counts)
-    starts = starts if earlier is None else earlier.beside(starts)
-    first = search.race(starts)
-
-    # What collapsed on a subsample need not on all rows, so it goes on from where it began.
-    harm = damage(first.problem, first.progress.point)
-    theta = np.where(harm[:, None] > 0, starts.theta, first.progress.point.theta)
-    harm[first.progress.status == STOPPED] += 1
-    worth = merit(first.problem, first.progress.point, search.thin_rows)
-    fields = [(starts.sets, starts.seeds, theta, worth, harm)]
-    for race in search.improvements(first) if earlier is None else ():
-        seeds = race.problem.seeds[race.winners.ids]
-        fields.append((race.sets, seeds, race.winners.theta, race.merit, race.harm))
-    owner, seeds, theta, objective, harm = map(np.concatenate, zip(*fields, strict=True))
-    order = np.lexsort((-objective, harm, owner))
-    owner, objective, harm = owner[order], objective[order], harm[order]
-
-    firsts = first_of_each(owner)
-    best = firsts[owner[firsts].searchsorted(owner)]
-    with np.errstate(invalid="ignore"):  # between invalid starts
-        behind = (objective[best] - objective) / row_weight[owner]
-        # The subsample cannot rank optima that are within its own noise of each other.
-        kept = (harm == 0) & (behind < 3 + 2 * np.sqrt(first.problem.dimension))
-        kept[1:] &= np.diff(behind) > 0.01
-    kept[firsts] = True
-    place = kept.cumsum()
-    kept &= place - place[best] < _FINALISTS
-    is_slow = first.problem.passes[first.winners.ids] > _SLOW
-    return Starts(owner, seeds[order], theta[order]).take(kept), is_slow
+    def challenged(self, number: int, race: Race) -> Iterator[tuple[int, Race]]:
+        rows = self.fits.sets.searchsorted(race.sets)
+        is_better = (race.harm == self.harm[rows]) & (race.merit > self.bar[rows])
+        is_better |= (race.harm < self.harm[rows]) & np.isfinite(race.merit)
+        is_better &= np.isin(race.status, (CONVERGED, DEGENERATE)) | ~self.is_settled[rows]
+        if is_better.any():
+            race, rows = race.only(is_better), rows[is_better]
+            for own, new in zip(self.fits, race.as_starts(race.winners.ids), strict=True):
+                own[rows] = new
+            self.harm[rows], self.bar[rows] = race.harm, to_beat(race.merit, 10 * self.tol[rows])
+            self.is_settled[rows] = np.isin(race.status, (CONVERGED, DEGENERATE))
+            yield number, race

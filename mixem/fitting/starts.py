@@ -12,7 +12,7 @@ import numpy as np
 
 from mixem._kernels.centers import METHODS, VARIED, centers
 from mixem._kernels.proportions import Proportions
-from mixem._support.types import Array, Floats, Indices, Seeds
+from mixem._support.types import Array, Floats, Indices, Mask, Seeds
 from mixem.families.steps import Assignment, Step, Steps
 from mixem.fitting.options import Options
 
@@ -25,9 +25,14 @@ class Starts(NamedTuple):
     sets: Indices
     seeds: Seeds
     theta: Floats
+    floored: Mask  # (k, d): where the data's floor lies from the start
+
+    @classmethod
+    def fresh(cls, steps: Steps, sets: Indices, seeds: Seeds, theta: Floats) -> "Starts":
+        return cls(sets, seeds, theta, np.zeros((len(sets), *steps.floored.shape), bool))
 
     def take(self, rows: Array) -> "Starts":
-        return Starts(self.sets[rows], self.seeds[rows], self.theta[rows])
+        return Starts._make(field[rows] for field in self)
 
     def beside(self, others: "Starts") -> "Starts":
         both = Starts._make(map(np.concatenate, zip(self, others, strict=True)))
@@ -49,7 +54,7 @@ def draw_starts(steps: Steps, options: Options, sets: Indices, counts: Indices) 
     numbers = np.arange(len(repeated)) - (counts.cumsum() - counts).repeat(counts)
     seeds = numbers.astype(np.uint64) + np.uint64(options.seed)
     theta = _STRATEGIES[options.init](_Request(steps, options, repeated, numbers, seeds))
-    return Starts(repeated, seeds, theta)
+    return Starts.fresh(steps, repeated, seeds, theta)
 
 
 def from_partition(steps: Steps, sets: Indices, partition: Indices) -> Floats:
@@ -89,7 +94,7 @@ def _around_centers(request: _Request, methods: int | Indices, *, hard: bool = T
     steps = request.steps
     found, metric = place_centers(steps, request.sets, methods, request.seeds, steps.layout.k)
     each = found.reshape(len(found), steps.layout.k, -1)
-    if steps.layout.owners:
+    if steps.layout.owners or not request.options.specification.exchangeable:
         _deal_in_turn(each, request.numbers)
     if steps.labelled.any():
         _match_to_labels(request, each, metric)

@@ -15,7 +15,6 @@ from mixem.families.density import Model
 from mixem.families.gaussian.covariance import Structure, outer
 from mixem.families.gaussian.density import NormalDensity
 from mixem.families.gaussian.floor import CovarianceFloor
-from mixem.families.gaussian.moves import NormalMoves
 from mixem.families.gaussian.prior import NormalPrior
 from mixem.families.steps import Assignment, Binding, State, Step, Steps
 
@@ -24,7 +23,6 @@ class NormalSteps(Steps):
     """The memo is the scatters, if a floor would need them."""
 
     density: NormalDensity
-    moves: NormalMoves
 
     def __init__(
         self,
@@ -38,7 +36,6 @@ class NormalSteps(Steps):
         density = kind(k, batch.d, structure, batch.threads)
         super().__init__(binding._replace(layout=density.layout), density)
         self.structure = structure
-        self.moves = NormalMoves(self.layout, structure)
         self.means = self.layout.slices["mean"]
         self.fixed_mean = fixed.get("mean")
         self.fixed_covariance = fixed.get("covariance")

@@ -91,7 +91,7 @@ class StudentSteps(Steps):
         super().__init__(binding, StudentDensity(binding.layout, batch.d, df, batch.threads))
         fixed = {"covariance" if n == "scale" else n: mask for n, mask in binding.fixed.items()}
         self.normal = NormalSteps(binding._replace(fixed=fixed), STRUCTURES["full"])
-        self.moves, self.forced_collapse = self.normal.moves, self.normal.forced_collapse
+        self.forced_collapse = self.normal.forced_collapse
         self.forced_columns, self.floored = self.normal.forced_columns, self.normal.floored
         self.density.floors = self.normal.density.floors
         self.algorithm, self.first_tail = algorithm, _FIRST_TAIL if df is None else 1 / df
