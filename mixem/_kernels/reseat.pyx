@@ -187,6 +187,17 @@ cdef void plant(
         source[i] -= share
 
 
+cdef void swap(const Job* job, Py_ssize_t index, const Rows* rows, double* joint) noexcept nogil:
+    """The freed component and another exchange their rows, as far as each can give them."""
+    cdef Py_ssize_t step = 1 + <Py_ssize_t>(job.settings[index].place * (job.k - 1))
+    cdef double* one = joint + job.freed[index] * job.stride
+    cdef double* other = joint + (job.freed[index] + step) % job.k * job.stride
+    cdef Py_ssize_t i
+    for i in range(rows.n):
+        if one[i] > -INFINITY and other[i] > -INFINITY:
+            one[i], other[i] = other[i], one[i]
+
+
 cdef void reseat_one(void* context, Py_ssize_t index, int thread) noexcept nogil:
     cdef const Job* job = <const Job*>context
     cdef Rows rows = rows_of(job.data, index)
@@ -194,8 +205,11 @@ cdef void reseat_one(void* context, Py_ssize_t index, int thread) noexcept nogil
     cdef double* scratch = job.workspace + thread * job.thread_size
     cdef double power = job.settings[index].power
     cdef bint shakes = power < 1
-    cdef Py_ssize_t without = -1 if shakes else job.freed[index]
+    cdef bint swaps = job.settings[index].smallness < 0
+    cdef Py_ssize_t without = -1 if shakes or swaps else job.freed[index]
     cdef Py_ssize_t c, i, owner
+    if swaps:
+        swap(job, index, &rows, joint)
     for i in range(rows.n):
         scratch[i], owner = -INFINITY, -1
         if is_open(&rows, i):
@@ -206,7 +220,7 @@ cdef void reseat_one(void* context, Py_ssize_t index, int thread) noexcept nogil
             owner = 0 if rows.label == NULL else max(rows.label[i], 0)
         for c in range(job.k if owner >= 0 else 0):
             joint[c * job.stride + i] = row_weight(&rows, i) if c == owner else 0
-    if not shakes:
+    if without >= 0:
         plant(job, index, &rows, joint, scratch)
 
 

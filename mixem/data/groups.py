@@ -28,6 +28,10 @@ class Groups:
     order: Indices | None = None  # of a long table's rows, if they had to be sorted
     faults: dict[int, str] = field(default_factory=dict)  # of unreadable sets, which are empty
 
+    @classmethod
+    def of_one(cls, sample: Sample) -> "Groups":
+        return cls(sample, np.array([0, len(sample)]), np.arange(1), "list")
+
     def __len__(self) -> int:
         return len(self.keys)
 

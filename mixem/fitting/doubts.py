@@ -5,12 +5,24 @@ from functools import partial
 
 import numpy as np
 
-from mixem._support.numerics import some
+from mixem._support.numerics import quietly, some
+from mixem._support.text import listing
+from mixem._support.types import Floats, Indices
 from mixem._support.warnings import warn
 from mixem.data.groups import Groups
 from mixem.data.sample import Sample
 from mixem.data.spread import batch_of
-from mixem.families.base import Family
+from mixem.data.batch import Batch
+from mixem.families import Family, StudentT, Uniform
+from mixem.families.composite.base import Composite, density_for
+from mixem.fitting.options import Specification
+from mixem.fitting.outcome import Outcome
+from mixem.solvers.iterate import CONVERGED
+
+# An outlier's log-density is short of the median by as much as at seven standard deviations, and
+# by several times as much as the next row's, which the rows of a heavy tail are not.
+_FAR, _APART, _MOST_FAR = 25.0, 4.0, 5
+_ROWS_AT_ONCE = 1 << 18  # in a longer set, an outlier that matters takes a component and a floor
 
 
 def _doubtful_cell(family: Family, sample: Sample) -> str | None:
@@ -49,3 +61,57 @@ def _doubt_of_sets(family: Family, groups: Groups) -> str | None:
     first = _doubtful_cell(family, groups.sample_of(sets[0]))
     key = groups.keys[sets[:1]].tolist()[0]
     return f"in {len(sets):,} of {len(groups):,} data sets, first set {key!r}: {first}"
+
+
+@quietly
+def _far_rows(logs: Floats, weight: Floats) -> Indices:
+    """A few rows whose log-density falls short of the usual one by far more than any other's."""
+    rows = np.flatnonzero(weight)
+    rows = rows[logs[rows].argsort(kind="stable")]
+    short = logs[rows[len(rows) // 2]] - logs[rows[: _MOST_FAR + 1]]
+    breaks = np.flatnonzero((short[:-1] > _FAR) & (short[:-1] > _APART * short[1:]))
+    found: Indices = np.sort(rows[: breaks[-1] + 1 if len(breaks) else 0])
+    return found[: len(found) * (len(rows) > 10 * len(found))]
+
+
+def _is_robust(family: Family) -> bool:
+    members = family._members if isinstance(family, Composite) else ()
+    return isinstance(family, StudentT | Uniform) or any(map(_is_robust, members))
+
+
+@quietly
+def warn_of_outliers(groups: Groups, specification: Specification, outcome: Outcome) -> None:
+    """A sound fit has stretched a component to reach them, or has spent one on a single row."""
+    family, k, sample = specification.family, specification.k, groups.sample
+    if groups.form == "remote" or sample._source is not None or _is_robust(family):
+        return
+    density, found = density_for(family, specification.layout(sample.x.shape[1]), sample), []
+    wanted = (outcome.status == CONVERGED) & np.isnan(outcome.floor[:, 0])
+    wanted &= np.diff(groups.bounds) <= _ROWS_AT_ONCE
+    blocks = groups.bounds[:-1] // _ROWS_AT_ONCE
+    for block in np.unique(blocks[wanted]):
+        first, stop = blocks.searchsorted([block, block + 1])
+        part, sets = groups.part(first, stop), np.flatnonzero(wanted[first:stop])
+        theta, weight = outcome.theta[first + sets], part.sample._weights
+        theta[:, :k] *= theta[:, :k] * outcome.total[first + sets, None] > 1.5
+        batch = Batch(part.sample._with(weight=None), 0, part.bounds)
+        logs = np.zeros(len(weight))
+        model = density.prepare(density.working(theta), sets, given=True)
+        density.sweep(density.encode(batch), sets, model, statistics=False, log_density=logs)
+        logs[weight == 0] = np.nan
+        span = batch.reduced(logs, np.fmax) - batch.reduced(logs, np.fmin)
+        for index in np.flatnonzero(span > _FAR):
+            own = slice(*part.bounds[index : index + 2])
+            if len(rows := _far_rows(logs[own], weight[own])):
+                found.append((first + index, rows.tolist()))
+    if not found:
+        return
+    index, rows = found[0]
+    text = (
+        f"{listing('row', rows)} {'lies' if len(rows) == 1 else 'lie'} far from all the others, "
+        "which may have bent the fit: check the values, use StudentT, or add a Uniform component"
+    )
+    if len(groups) > 1:
+        key = groups.keys[[index]].tolist()[0]
+        text = f"in {len(found):,} of {len(groups):,} data sets, first set {key!r}: {text}"
+    warn(text, UserWarning)

@@ -14,12 +14,15 @@ from mixem.fitting.options import Options
 from mixem.fitting.outcome import Outcome
 from mixem.fitting.preparation import Preparation
 from mixem.fitting.problem import MixtureProblem
-from mixem.fitting.race import ON_FLOOR, SOUND, Race, conditions
+from mixem.fitting.race import ON_FLOOR, SOUND, Race, conditions, narrowness, spurious
+from mixem.fitting.rounds import Rounds
 from mixem.fitting.search import Search, is_large, start_counts, subsample_size
 from mixem.fitting.starts import Starts, draw_starts, from_partition
 from mixem.mixture import Mixture
 from mixem.solvers.base import Point
 from mixem.solvers.iterate import DEGENERATE, STOPPED, Monitor, Progress
+
+_FEW_ROWS = 20
 
 # Sees each iteration's highest objective and a way to the fits as they stand. True stops them.
 Watcher = Callable[[float, Callable[[], Outcome]], bool]
@@ -62,8 +65,10 @@ class Engine:
             race = search.race(starts := self._starts(steps, sets, counts, large))
         self._accept(race, rounds := 0 if journal is None else journal.rounds)
         if not self.stopped and counts.max() > 1:
-            wanted = ~large & steps.batch.is_whole
-            for number, better in search.improvements(race, starts, wanted, rounds):
+            # A subsample cannot judge a component of which it has only a few rows.
+            unseen = race.winners.counts.min(axis=1) < _FEW_ROWS / few * steps.survey.total[sets]
+            wanted = (~large | unseen) & steps.batch.is_whole
+            for number, better in Rounds(search, race).run(race, starts, wanted, rounds):
                 self._accept(better, number)
                 if self.stopped:
                     break
@@ -149,6 +154,9 @@ class Engine:
             outcome.classification[sets] += self.prepared.blank[sets] * likeliest
         unseen = problem.family._count_unseen(layout.k, layout.params(theta), specification.fixed)
         outcome.n_params[sets] = self.prepared.n_params()[sets] - unseen
+        thin_rows = problem.family._thin_rows(self.batch.d)
+        outcome.spurious[sets] = spurious(problem, point, thin_rows)
+        outcome.spurious[sets] += narrowness(problem, point, thin_rows)
         outcome.status[sets], outcome.condition[sets] = status, condition
         account = self.journal.account if self.journal else account_of
         outcome.n_passes[sets], traces, lengths = account(problem, race.progress, point.ids)

@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from mixem._support import checks
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.chunks import as_chunks, stand_in
+from mixem.data.groups import Groups
 from mixem.data.sample import Sample, as_sample
 from mixem.data.spread import batch_of
 from mixem.families import Family, Normal
 from mixem.fitting.approximate import engine_for
 from mixem.fitting.checkpoint import Checkpoint
-from mixem.fitting.doubts import warn_of_doubts
+from mixem.fitting.doubts import warn_of_doubts, warn_of_outliers
 from mixem.fitting.journal import Journal
 from mixem.fitting.options import Fixed, FloorChoice, Options, PriorChoice, checked_options
 from mixem.fitting.outcome import Outcome
@@ -106,10 +107,11 @@ def fit(
         threads=threads, progress=progress, callback=callback, checkpoint=checkpoint,
         precision=precision,
     )  # fmt: skip
-    result = _fitted(sample, options)
+    result, outcome = _fitted(sample, options)
     if result._model is None:
         raise ValueError(result.message)
     warn_of_doubts([options.specification.family], sample)
+    warn_of_outliers(Groups.of_one(sample), options.specification, outcome)
     if result.status == "degenerate":
         warn(result.message, DegenerateWarning)
     elif result.status in ("max_iter", "failed") or result._falls_short:
@@ -143,7 +145,7 @@ def asks_to_stop(callback: Callable[[Any], object], snapshot: object) -> bool:
     return isinstance(answer, bool | np.bool_) and bool(answer)
 
 
-def _fitted(sample: Sample, options: Options) -> Fit:
+def _fitted(sample: Sample, options: Options) -> tuple[Fit, Outcome]:
     batch, callback = batch_of(sample, options.threads), options.callback
     repeats = sample._source is None or sample._source.repeats
     if options.checkpoint is not None and not repeats:
@@ -169,8 +171,8 @@ def _fitted(sample: Sample, options: Options) -> Fit:
     if options.progress or callback is not None:
         engine.watcher = watcher
     if not options.progress:
-        return result(engine.run())
+        return result(outcome := engine.run()), outcome
     from tqdm.auto import tqdm
 
     with tqdm(desc="fit", total=None if options.tol else options.max_iter) as bar:
-        return result(engine.run())
+        return result(outcome := engine.run()), outcome

@@ -7,6 +7,7 @@ from mixem.families.steps import Steps
 from mixem.fitting.options import Options
 from mixem.fitting.preparation import Preparation
 from mixem.fitting.race import damage, first_of_each, merit
+from mixem.fitting.rounds import Rounds
 from mixem.fitting.search import Search, subsample_size
 from mixem.fitting.starts import Starts, draw_starts
 from mixem.solvers.iterate import STOPPED
@@ -61,7 +62,7 @@ def _heat(
     ends.theta[harm > 0] = starts.theta[harm > 0]
     harm[first.progress.status == STOPPED] += 1
     fields = [(*ends, merit(first.problem, first.progress.point, search.thin_rows), harm)]
-    for _, race in search.improvements(first, starts, np.full(len(sets), earlier is None)):
+    for _, race in Rounds(search, first).run(first, starts, np.full(len(sets), earlier is None)):
         fields.append((*race.as_starts(race.winners.ids), race.merit, race.harm))
     *found, objective, harm = map(np.concatenate, zip(*fields, strict=True))
     owner = found[0]

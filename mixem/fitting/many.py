@@ -17,7 +17,7 @@ from mixem.data.remote_groups import remote_groups
 from mixem.data.sample import Sample
 from mixem.families import Family
 from mixem.fitting.blocks import fit_blocks, on_worker
-from mixem.fitting.doubts import warn_of_doubts
+from mixem.fitting.doubts import warn_of_doubts, warn_of_outliers
 from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family
 from mixem.fitting.fits import Fits
 from mixem.fitting.options import Fixed, FloorChoice, Options, PriorChoice, checked_options
@@ -105,6 +105,7 @@ def fit_many(
         outcome = Outcome.joined(list(filter(None, parts))).take(groups.order)
     fits = Fits._of(groups, options, outcome)
     warn_of_doubts([options.specification.family], groups)
+    warn_of_outliers(groups, options.specification, outcome)
     _warn_once(fits)
     return fits
 

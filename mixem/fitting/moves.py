@@ -15,6 +15,8 @@ from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices
 from mixem.families.density import blocks_of
 from mixem.families.steps import Steps
+from mixem.fitting.options import Specification
+from mixem.fitting.problem import MixtureProblem
 from mixem.fitting.starts import Starts
 
 _CELLS_AT_ONCE = 1 << 18
@@ -23,40 +25,56 @@ _CELLS_AT_ONCE = 1 << 18
 # function, which is greatest where a new component would gain most. It takes half of its host's
 # rows at a `smallness` of 0, and as few as it can be estimated from at 1.
 _MOVES = np.array([
-    # power, tilt, smallness, rank of the freed component
+    # power, tilt, smallness, rank of the freed component (2: each of the others in turn)
     (1, 0.0, 0.0, 0),
-    (1, 1.0, 0.7, 0),
+    (1, 1.5, 0.8, 0),
+    (1, 0.0, 0.4, 0),
+    (0.12, 0, 0, 0),
     (1, 0.3, 0.0, 1),
-    (0.3, 0, 0, 0),
-    (1, 0.5, 0.3, 0),
-    (1, 1.0, 1.0, 1),
+    (1, 0.7, 0.5, 1),
     (1, 0.0, 0.5, 2),
-    (0.1, 0, 0, 0),
+    (0.05, 0, 0, 0),
 ])  # fmt: skip
+CYCLE = len(_MOVES)
+_SWAP = -1  # as a smallness
 
 
 @quietly
-def removal_losses(steps: Steps, sets: Indices, theta: Floats) -> Floats:
-    """(k,) for each model: the log-likelihood that it would lose without each component."""
+def removal_losses(specification: Specification, steps: Steps, fits: Starts) -> Floats:
+    """(k,) for each fit: the log-likelihood that it loses without a component, after one EM step.
+
+    Infinite for a component without parameters, which cannot be planted.
+    """
     k = steps.layout.k
-    model = steps.density.prepare(theta, sets, given=True)
-    weights = theta[:, None, :k] * (1 - np.eye(k + 1, k))
-    change = np.log(weights / weights.sum(axis=2, keepdims=True) / theta[:, None, :k])
-    model = [array.repeat(k + 1, axis=0) for array in model]
-    model[0] += np.nan_to_num(change.reshape(-1, k), neginf=-np.inf)
-    totals = steps.sweep(sets.repeat(k + 1), model, statistics=False)[:, 0].reshape(-1, k + 1)
-    return totals[:, -1:] - totals[:, :-1]
+    each = fits.take(np.arange(len(fits.sets)).repeat(k + 1))  # the last is left whole
+    problem = MixtureProblem(specification, steps, each.sets, each.seeds)
+    problem.floors.restore(each.floored)
+    ids, kept = np.arange(problem.count), np.tile(1 - np.eye(k + 1, k), (len(fits.sets), 1))
+
+    def without(theta: Floats) -> Floats:
+        theta[:, :k] *= kept / (theta[:, :k] * kept).sum(axis=1, keepdims=True)
+        return theta
+
+    point = problem.evaluate(ids, without(each.theta), given=True)
+    point = point._replace(theta=without(point.update))
+    totals = problem.log_likelihood(point).reshape(-1, k + 1)
+    losses: Floats = np.fmin(totals[:, -1:] - totals[:, :-1], 1e300)
+    return losses if steps.idle is None else np.where(steps.idle, np.inf, losses)
 
 
 @quietly
-def moved(steps: Steps, fits: Starts, order: Indices, numbers: Indices, fewest: int) -> Starts:
+def moved(steps: Steps, fits: Starts, order: Indices, numbers: Indices, fewest: int, *, swaps: bool) -> Starts:
     """Each fit after the move with its number. `order` has its least needed components first."""
     k, density, turn = steps.layout.k, steps.density, numbers // len(_MOVES)
     power, tilt, smallness, rank = _MOVES[numbers % len(_MOVES)].T
-    rank = np.where(rank > 1, 2 + turn, rank).astype(np.intp) % k
+    rank = np.where(rank > 1, 2 + turn, rank).astype(np.intp)
+    rank %= k - (0 if steps.idle is None else min(steps.idle.sum(), k - 1))
+    if swaps:  # among unlike components, in place of the shakes
+        rank = np.where(power < 1, numbers // 4 % k, rank)
+        power, smallness = np.ones(len(power)), np.where(power < 1, _SWAP, smallness)
     freed = order[np.arange(len(order)), rank]
     # Multiples of the golden ratio go round the hosts more evenly than random numbers.
-    place = ((fits.seeds >> np.uint64(54)) / 1024 + (turn + 0.37 * numbers % len(_MOVES)) * 0.618034) % 1
+    place = (fits.seeds % np.uint64(1 << 32)) * 0.6180339887498949 % 1
     settings = np.column_stack([power, tilt, place, smallness])
     theta, size = fits.theta.copy(), max(128, _CELLS_AT_ONCE // (k * steps.points.d))
     for block in blocks_of(steps.rows, fits.sets, np.arange(len(theta)), size, whole=True):

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixem._kernels.proportions import fewest_rows
+from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.fitting.floors import RESTING
 from mixem.fitting.problem import MixtureProblem
 from mixem.fitting.starts import Starts
 from mixem.solvers.base import Point
-from mixem.solvers.iterate import FAILED, STOPPED, Progress
+from mixem.solvers.iterate import FAILED, Progress
 
 _LAP = 4  # iterations between looks
 _LAPS_AHEAD = 10  # a start stays in while so many laps at its last pace would take it to the front
@@ -48,15 +49,36 @@ def spurious(problem: MixtureProblem, point: Point, thin_rows: float) -> Floats 
 
     A few rows that happen to lie close make a spurious optimum, which a wide search will find. So
     each component on `thin_rows` or fewer is charged what BIC charges for it, and so is each one
-    that rests on the data's floor.
+    that rests on the data's floor. The first charge fades over a few more rows, or else the search
+    would find the optima that just escape it.
     """
     survey, sets = problem.steps.survey, problem.sets[point.ids]
     unit, total = survey.unit[sets], problem.floors.rounding_gain(point)
-    doubtful = (point.counts < (thin_rows + 0.5) * unit[:, None]).sum(axis=1) * (thin_rows > 0)
+    fading = (point.counts / unit[:, None] - thin_rows) / (thin_rows / 2 + 6)
+    doubtful = (1 - fading.clip(0, 1)).sum(axis=1) * (thin_rows > 0)
     if not problem.floors.is_given:
         doubtful += (point.collapsed == RESTING).sum(axis=1)
     charge = unit * np.log(survey.total[sets] / unit) * ((problem.dimension + 1) / 2)
     return total + doubtful * charge / point.counts.shape[1]
+
+
+@quietly
+def narrowness(problem: MixtureProblem, point: Point, thin_rows: float) -> Floats | float:
+    """What BIC leaves out for small, narrow components, and so matters in a choice of k.
+
+    One that is r times narrower than the average had r times as many places in which to find a few
+    close rows: its Occam factor. On many rows that is nothing beside the evidence, so it fades.
+    """
+    if not thin_rows:
+        return 0.0
+    steps, counts = problem.steps, point.counts[..., None]
+    variances = np.where(steps.floored, steps.variances(point.theta), np.nan)
+    average = np.nansum(counts * variances, axis=1) / (counts * steps.floored).sum(axis=1)
+    unit = steps.survey.unit[problem.sets[point.ids], None, None]
+    fading = np.minimum((thin_rows + 8) * unit / counts, 1)
+    terms = unit * fading * np.log(np.fmax(average[:, None] / variances, 1)) / 2
+    total: Floats = terms.sum(axis=(1, 2))
+    return total
 
 
 def merit(problem: MixtureProblem, point: Point, thin_rows: float) -> Floats:
@@ -72,8 +94,10 @@ class Race:
     winners: Point
     harm: Indices
     merit: Floats
-    is_split: Mask  # its starts were heading for different optima
-    wronged: Mask  # by start: it was dropped for a leader that then collapsed
+    # By start:
+    merits: Floats  # -inf if it came to harm
+    prospects: Floats  # the same, or if it was dropped the most that it was heading for
+    dropped: Mask
 
     @classmethod
     def judged(
@@ -83,18 +107,17 @@ class Race:
         thin_rows: float,
         pruner: "Pruner | None" = None,
     ) -> "Race":
-        """The soundest start wins, and among those the likeliest."""
+        """The soundest start wins, and among those the best that ran to its end."""
         point, firsts = progress.point, first_of_each(problem.sets)
         harm, worth = damage(problem, point), merit(problem, point, thin_rows)
-        best = np.lexsort((-worth, harm, progress.status == FAILED, problem.sets))[firsts]
-        is_split, wronged = np.zeros(len(best), bool), np.zeros(problem.count, bool)
+        prospects = merits = np.where(harm > 0, -np.inf, worth)
+        dropped = np.zeros(problem.count, bool) if pruner is None else pruner.dropped
         if pruner is not None:
-            winner = best[pruner.group]
-            wronged = (progress.status == STOPPED) & (harm == 0)
-            wronged &= (pruner.forecast > worth[winner] + 100 * pruner.tol) | (progress.status[winner] == STOPPED)
-            apart = np.fmax(pruner.forecast, worth) < worth[winner] - 1
-            is_split = np.add.reduceat(apart, firsts, dtype=int) * 2 > np.bincount(pruner.group)
-        return cls(problem, progress, point.take(best), harm[best], worth[best], is_split, wronged)
+            prospects = np.where(dropped & (harm == 0), pruner.forecast, merits)
+        if len(firsts) < problem.count:
+            best = np.lexsort((-worth, dropped, harm, progress.status == FAILED, problem.sets))
+            point, harm, worth = point.take(best[firsts]), harm[best[firsts]], worth[best[firsts]]
+        return cls(problem, progress, point, harm, worth, merits, prospects, dropped)
 
     @property
     def sets(self) -> Indices:
@@ -104,9 +127,15 @@ class Race:
     def status(self) -> Array:
         return self.progress.status[self.winners.ids]
 
+    @property
+    def resting_share(self) -> Floats:
+        counts = self.winners.counts
+        share: Floats = (counts * (self.winners.collapsed == RESTING)).sum(axis=1) / counts.sum(axis=1)
+        return share
+
     def only(self, rows: Mask) -> "Race":
-        harm, worth, is_split = self.harm[rows], self.merit[rows], self.is_split[rows]
-        return replace(self, winners=self.winners.take(rows), harm=harm, merit=worth, is_split=is_split)
+        winners = self.winners.take(rows)
+        return replace(self, winners=winners, harm=self.harm[rows], merit=self.merit[rows])
 
     def as_starts(self, ids: Indices) -> Starts:
         """Where those starts ended."""
@@ -118,13 +147,16 @@ class Pruner:
     """A monitor for `iterate`. `bar` is a merit that is already known, for each start."""
 
     def __init__(
-        self, problem: MixtureProblem, start: Point, tol: Floats, bar: Floats, thin_rows: float
+        self, problem: MixtureProblem, start: Point, tol: Floats, bar: Floats, thin_rows: float, teams: Indices | None
     ) -> None:
         self.problem, self.tol, self.bar, self.thin_rows = problem, tol, bar, thin_rows
         self.objective = start.objective.copy()  # at the last look
         self.forecast = np.full(problem.count, -np.inf)
-        self.firsts = first_of_each(problem.sets)
-        self.group = problem.sets[self.firsts].searchsorted(problem.sets)
+        self.dropped = np.zeros(problem.count, bool)
+        self.pace = np.zeros(problem.count)
+        teams = problem.sets if teams is None else teams
+        self.firsts = first_of_each(teams)
+        self.group = teams[self.firsts].searchsorted(teams)
 
     def _best(self, objective: Floats, ids: Indices) -> Floats:
         best = np.maximum.reduceat(objective, self.firsts)
@@ -134,18 +166,22 @@ class Pruner:
         if iteration % _LAP:
             return None
         ids = point.ids
-        pace = point.objective - self.objective[ids]
-        self.objective[ids] = point.objective
+        pace, before = point.objective - self.objective[ids], self.pace[ids]
+        self.objective[ids], self.pace[ids] = point.objective, pace
         if iteration == _LAP:
             return None
         progress.point.put(ids, point)
         sound = damage(self.problem, progress.point) == 0
         worth = merit(self.problem, progress.point, self.thin_rows)
-        leader = self._best(np.where(sound, worth, -np.inf), ids)
-        finished = self._best(np.where(sound & ~progress.running, worth, -np.inf), ids)
+        # One that is not slowing down may be collapsing, and so drops no others.
+        counts = sound & ~self.dropped
+        counts[ids] &= pace <= before / 2
+        leader = self._best(np.where(counts, worth, -np.inf), ids)
+        finished = self._best(np.where(sound & ~progress.running & ~self.dropped, worth, -np.inf), ids)
 
         forecast = self.forecast[ids] = worth[ids] + _LAPS_AHEAD * np.abs(pace)
         repeats = (forecast < finished + 100 * self.tol[ids]) & (worth[ids] < finished)
         hopeless: Mask = (forecast < leader) | (~sound[ids] & (leader > -np.inf))
         hopeless |= repeats
+        self.dropped[ids] = hopeless
         return hopeless

@@ -10,15 +10,19 @@ from mixem.data.batch import Batch
 from mixem.data.groups import Groups
 from mixem.fitting.fits import Fits
 from mixem.fitting.many import fit_groups
+from mixem.fitting.race import ON_FLOOR, SOUND
 from mixem.prediction import by_row
-from mixem.solvers.iterate import MAX_ITER
+from mixem.solvers.iterate import DEGENERATE, MAX_ITER
 
 _FOLDS = 5
 
 
 def usable(fits: Fits) -> Mask:
-    """Those that converged, or only fall short of an optimum."""
-    return (fits._outcome.status <= MAX_ITER) | (fits._outcome.shortfall > 0)
+    """Those whose likelihood is a measure of the fit: no component is empty or without a floor."""
+    outcome = fits._outcome
+    is_bounded = np.isin(outcome.condition, (SOUND, ON_FLOOR)).all(axis=1)
+    rests: Mask = (outcome.status == DEGENERATE) & is_bounded
+    return (outcome.status <= MAX_ITER) | (outcome.shortfall > 0) | rests
 
 
 def _folds(fits: Fits) -> Floats:

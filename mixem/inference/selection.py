@@ -1,15 +1,15 @@
 """Choosing among families and numbers of components."""
 
 import operator
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, SupportsIndex
 
 import numpy as np
 
 from mixem._support import checks, text
 from mixem._support.immutable import Immutable
-from mixem._support.types import Array, Floats, Indices
-from mixem._support.warnings import ConvergenceWarning, warn
+from mixem._support.types import Array, Floats, Indices, Mask
+from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.batch import bounds_of, runs
 from mixem.data.groups import Groups, as_groups
 from mixem.families import Family
@@ -18,8 +18,10 @@ from mixem.fitting.doubts import warn_of_doubts
 from mixem.fitting.fit import DEFAULT_FAMILY, as_data
 from mixem.fitting.fits import Fits
 from mixem.fitting.many import fit_groups
+from mixem.fitting.race import COLLAPSED
 from mixem.fitting.result import Fit
 from mixem.inference.held_out import held_out, usable
+from mixem.solvers.iterate import DEGENERATE
 
 CRITERIA = ("bic", "aic", "icl", "held-out")
 # With more models than this, each gets a quick fit, and only the leaders the whole search.
@@ -27,6 +29,10 @@ _MOST_SEARCHED = 30
 _QUICK = {"n_init": 8, "tol": 3.0, "max_iter": 10}
 _LEADERS, _MARGIN = 3, 6.0
 _DEFAULT_K = range(1, 10)
+_PASSED_OVER = (
+    "models with a higher likelihood were passed over, since a component of theirs collapsed "
+    "without a floor: k may be too low"
+)
 
 
 def _shown(value: object) -> object:
@@ -41,10 +47,11 @@ class Selection(Immutable):
     Attributes
     ----------
     best
-        The Fit with the lowest score, of those that are neither degenerate nor failed.
+        The Fit with the lowest score, of those that can be chosen. It may rest on the floor.
     table
         Columns with a row for each model, as a data frame's constructor takes them. `score` is the
-        criterion, or NaN for a model that cannot be chosen.
+        criterion, or NaN for a model that cannot be chosen: it failed, a component is empty or
+        collapsed without a floor, or it would lead only by a component on a few rows or on ties.
     """
 
     criterion: str
@@ -90,6 +97,8 @@ class Selections(Immutable):
     _fits: list[list[Fits]]  # for each model: its fits, and for some sets better ones
     _places: list[Indices]  # for each model and set: its place among those better ones, or -1
     _quick: bool
+    _rests: Mask  # its best model is on the data's floor
+    _passed_over: Mask  # one that collapsed would have led
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -153,8 +162,13 @@ def _some(groups: Groups, sets: Indices) -> Groups:
 
 
 def _scores(fits: Fits, criterion: str, options: dict[str, Any]) -> Floats:
-    values = held_out(fits, options) if criterion == "held-out" else getattr(fits, criterion)
+    """With what chance or rounding explains of the likelihood taken out."""
+    if criterion == "held-out":
+        values = held_out(fits, options)
+    else:
+        values = getattr(fits, criterion) + 2 * fits._outcome.spurious
     return np.where(usable(fits) & np.isfinite(values), values, np.nan)
+
 
 
 def _selected(
@@ -188,6 +202,18 @@ def _selected(
         _search_leaders(groups, fits, scores, places, criterion, options)
     lowest = np.nan_to_num(scores, nan=np.inf).argmin(axis=1)
     chosen = np.where(np.isnan(scores).all(axis=1), -1, lowest)
+
+    def gathered(value: Callable[[Fits], Array]) -> Array:
+        columns = [np.array(value(each[0])) for each in fits]
+        for column, each, place in zip(columns, fits, places, strict=True):
+            column[place >= 0] = value(each[-1])[place[place >= 0]]
+        return np.column_stack(columns)
+
+    sets, status = np.arange(len(groups)), gathered(lambda own: own._outcome.status)
+    collapsed = gathered(lambda own: (own._outcome.condition == COLLAPSED).any(axis=1))
+    plain = gathered(operator.attrgetter("bic" if criterion == "held-out" else criterion))
+    if criterion != "held-out":  # the table has the criterion itself
+        scores = np.where(np.isnan(scores) | (plain < plain[sets, lowest, None]), np.nan, plain)
     selections = Selections()
     selections._set(
         criterion=criterion,
@@ -198,6 +224,8 @@ def _selected(
         _fits=fits,
         _places=places,
         _quick=quick,
+        _rests=(chosen >= 0) & (status[sets, lowest] == DEGENERATE),
+        _passed_over=(chosen >= 0) & (collapsed & (plain < plain[sets, lowest, None])).any(axis=1),
     )
     return selections
 
@@ -258,12 +286,17 @@ def select(
     sample = as_data(data, [checked_family(candidate)[0] for candidate in listed])
     if sample._source is not None and criterion == "held-out":
         raise ValueError("'held-out' needs all rows in memory, and these data are read in chunks")
-    groups = Groups(sample, np.array([0, len(sample)]), np.arange(1), "list")
+    groups = Groups.of_one(sample)
     selections = _selected(groups, candidates, k, criterion, options)
     selection = selections[0]
     warn_of_doubts(selections._families(), sample)
-    if not selection.best.converged:
-        warn(f"the chosen fit is {selection.best.message}", ConvergenceWarning)
+    best = selection.best
+    if best.status == "degenerate":
+        warn(f"in the chosen fit, {best.message}", DegenerateWarning)
+    elif not best.converged:
+        warn(f"the chosen fit is {best.message}", ConvergenceWarning)
+    if selections._passed_over[0]:
+        warn(_PASSED_OVER, DegenerateWarning)
     return selection
 
 
@@ -280,10 +313,19 @@ def select_many(
     groups = as_groups(datasets, by)
     selections = _selected(groups, candidates, k, criterion, options)
     warn_of_doubts(selections._families(), groups)
-    if len(without := np.flatnonzero(selections.k == 0)):
-        key = selections.keys[without[:1]].tolist()[0]
-        warn(
-            f"{len(without):,} of {len(selections):,} data sets have no model, first set {key!r}",
-            ConvergenceWarning,
-        )
+
+    def warn_of(affected: Mask, finding: str, category: type[Warning], why: Any) -> None:
+        if len(sets := np.flatnonzero(affected)):
+            key, share = selections.keys[sets[:1]].tolist()[0], f"{len(sets):,} of {len(affected):,}"
+            warn(f"{share} data sets {finding}, first set {key!r}{why(int(sets[0]))}", category)
+
+    warn_of(selections.k == 0, "have no model", ConvergenceWarning, lambda _: "")
+    warn_of(
+        selections._rests, "have a degenerate fit as their best", DegenerateWarning,
+        lambda index: f": {selections[index].best.message}",
+    )  # fmt: skip
+    warn_of(
+        selections._passed_over, "may have more components", DegenerateWarning,
+        lambda _: f": {_PASSED_OVER}",
+    )  # fmt: skip
     return selections

@@ -1,0 +1,160 @@
+"""After the race of starts: rounds of moves from the leader, for as long as they promise a gain.
+
+bench/search.py and bench/starts.py measure what the constants buy.
+"""
+
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+
+from mixem._support.types import Floats, Indices, Mask
+from mixem.data.batch import runs
+from mixem.fitting.moves import CYCLE, moved, removal_losses
+from mixem.fitting.race import Race, first_of_each
+from mixem.fitting.search import Search, sweep_work
+from mixem.fitting.starts import Starts
+from mixem.solvers.iterate import CONVERGED, DEGENERATE, STOPPED, to_beat
+
+_WORK = 1e9  # for one sweep of all the moves since a gain, in the units of `sweep_work`
+_FEWEST, _MOST = 4, 64  # moves in a round
+_MOVES_PER_COMPONENT = 4
+_CHEAP = 0.25  # log-likelihood per row of an average component, that its removal may lose
+# With more of the rows on a floor, optima differ in which ties they catch, and not in the groups.
+_TIED_SHARE = 1 / 3
+# Where there are few rows for each of p parameters, optima abound, and the best may take one move
+# in 200. Each rival of the leader then earns more moves, up to a multiple of p^2 / rows.
+_MOVES_PER_RIVAL = 24
+_PATIENCE, _MOST_PATIENCE = 40, 1500
+_RIVAL_WORK = 1.3e8
+_SCOUTS, _MOVES_PER_SCOUT = 12, 2 * CYCLE
+
+
+class Rounds:
+    """Arrays have a row for each data set of the first race, and tell of its best fit so far."""
+
+    def __init__(self, search: Search, race: Race) -> None:
+        self.search, self.steps, self.sets = search, search.steps, race.sets
+        self.specification, self.k = search.options.specification, search.steps.layout.k
+        self.tol, self.row_weight = search.tol[self.sets], search.row_weight[self.sets]
+        self.dimension, size = race.problem.dimension, len(self.sets)
+        self.are_alike = self.specification.exchangeable and not self.steps.layout.owners
+        self.leaders, self.bar = race.as_starts(race.winners.ids), np.zeros(size)
+        self.is_settled, self.is_tied, self.in_doubt = np.zeros((3, size), bool)
+        # `tried` and `rivals` count moves, and the other optima close below that they led to.
+        self.harm, self.tried, self.rivals = np.zeros((3, size), np.intp)
+        self.scouts, self.scout_merits = self.leaders.take(self.sets[:0]), np.zeros(0)
+        self._lead(np.arange(size), race)
+
+    def _lead(self, rows: Indices, race: Race) -> None:
+        self.harm[rows], self.tried[rows], self.rivals[rows] = race.harm, 0, 0
+        bar = to_beat(race.merit, 10 * self.tol[rows])
+        self.bar[rows] = np.where(race.status == STOPPED, -np.inf, bar)
+        self.is_settled[rows] = _is_settled(race)
+        self.is_tied[rows] = race.resting_share > _TIED_SHARE
+        self.in_doubt[rows] = race.merit < race.winners.objective - self.tol[rows]
+
+    def _challenged(self, race: Race) -> Iterator[Race]:
+        """The race, cut down to the sets in which it has found a new leader, if there are any."""
+        rows = self.sets.searchsorted(race.sets)
+        is_better = (race.harm == self.harm[rows]) & (race.merit > self.bar[rows])
+        is_better |= (race.harm < self.harm[rows]) & np.isfinite(race.merit)
+        is_better &= _is_settled(race) | ~self.is_settled[rows] | self.search.is_heat
+        if is_better.any():
+            race, rows = race.only(is_better), rows[is_better]
+            for own, new in zip(self.leaders, race.as_starts(race.winners.ids), strict=True):
+                own[rows] = new
+            self._lead(rows, race)
+            self.in_doubt[rows] = True
+            yield race
+
+    def run(
+        self, first: Race, starts: Starts, wanted: Mask, rounds_done: int = 0
+    ) -> Iterator[tuple[int, Race]]:
+        """Each round that finds a better fit, with its number. Only `wanted` sets get moves."""
+        owners = self.sets.searchsorted(starts.sets)
+        # A start may have been dropped for a leader that then collapsed.
+        wronged = first.dropped & (first.prospects > (self.bar + 100 * self.tol)[owners])
+        if wronged.any() and not rounds_done:
+            for better in self._challenged(self.search.race(starts.take(wronged), prune=False)):
+                yield 0, better
+        if not self.search.options.searches:
+            return
+        apart = np.bincount(owners, self._are_others(first, owners)) / np.bincount(owners)
+        self.in_doubt |= (apart >= 0.5) | (not self.are_alike) | (rounds_done > 0)
+        going = wanted & np.isfinite(self.bar) & (self.is_settled | self.search.is_heat)
+        work = sweep_work(self.steps, self.search.options, self.sets, whole=not self.search.is_heat)
+        affordable, base = _WORK // work, _MOVES_PER_COMPONENT * self.k
+        rows = self.steps.survey.total[self.sets] / self.row_weight
+        patience = np.minimum(_PATIENCE * self.dimension**2 / rows, _MOST_PATIENCE)
+        patience = np.minimum(patience, _RIVAL_WORK / work)
+        due, order = np.zeros(len(rows)), np.zeros((len(rows), self.k), np.intp)
+        for number in count(rounds_done + 1):
+            going &= ~self.is_tied | (affordable >= _MOST)
+            if len(new := (going & (self.tried == 0)).nonzero()[0]):
+                losses = removal_losses(self.specification, self.steps, self.leaders.take(new))
+                order[new] = losses.argsort(axis=1, kind="stable")
+                due[new] = self._due(new, losses.min(axis=1), rows[new], affordable[new])
+            earned = np.minimum(_MOVES_PER_RIVAL * self.rivals, patience) * ~self.is_tied
+            going &= self.tried < np.minimum(np.maximum(due, earned), affordable.clip(1))
+            if not len(these := going.nonzero()[0]):
+                return
+            sizes = np.minimum(base + np.minimum(self.tried, 16), affordable.clip(_FEWEST, _MOST))[these]
+            for better in self._round(these, sizes.astype(np.intp), order, number):
+                yield number, better
+
+    def _due(self, these: Indices, loss: Floats, rows: Floats, affordable: Floats) -> Floats:
+        """The moves that new leaders get in any case, by what their least needed component adds."""
+        loss, base = loss / self.row_weight[these], _MOVES_PER_COMPONENT * self.k
+        is_spare = loss < self.dimension / self.k * np.log(rows) + _CHEAP * rows / self.k * (self.k > 2)
+        is_spare |= (self.harm[these] > 0) | (not self.are_alike)
+        in_doubt = self.in_doubt[these] & ~self.is_tied[these] & (affordable >= _FEWEST)
+        many = np.clip(3 * self.dimension, base, 3 * base + 24) * (1 if self.are_alike else 2)
+        return np.where(is_spare, many, base * in_doubt)
+
+    def _are_others(self, race: Race, owners: Indices) -> Mask:
+        """The starts that were heading for lower optima than their leaders'."""
+        return ~(race.prospects > (self.bar - 100 * self.tol)[owners])
+
+    def _round(self, these: Indices, sizes: Indices, order: Indices, number: int) -> Iterator[Race]:
+        """Moves from the leaders, and from scouts: rivals that climb on their own, since the best
+        optimum may lie far from the leader."""
+        is_kept = np.isin(self.scouts.sets, self.sets[these])
+        scouts, merits = self.scouts.take(is_kept), self.scout_merits[is_kept]
+        parents = Starts._make(map(np.concatenate, zip(self.leaders.take(these), scouts, strict=True)))
+        bars = np.r_[np.where(self.harm > 0, -np.inf, self.bar)[these], merits]
+        moves = np.r_[sizes, np.full(len(merits), _MOVES_PER_SCOUT)]
+        ranked = parents.sets.argsort(kind="stable")
+        teams = np.arange(len(ranked)).repeat(moves[ranked])
+        parents = parents.take(ranked[teams])
+        owners = self.sets.searchsorted(parents.sets)
+        numbers = np.arange(len(owners)) - owners.searchsorted(owners) + self.tried[owners]
+        seeds = numbers.astype(np.uint64) + np.uint64(self.search.options.seed)
+        starts = moved(
+            self.steps, parents._replace(seeds=seeds + np.uint64(number << 16)), order[owners],
+            numbers, self.specification.family._rows_needed(self.steps.batch.d) + 1,
+            swaps=not self.are_alike,
+        )  # fmt: skip
+        race = self.search.race(starts, bars[ranked[teams]], teams)
+        self.tried += np.bincount(owners, minlength=len(self.sets))
+        # Closer than this, the data do not tell optima apart.
+        noise = self.dimension / (2 * self.k) * self.row_weight
+        is_rival = self._are_others(race, owners) & (race.merits > (self.bar - noise)[owners])
+        self.rivals += np.bincount(owners[is_rival], minlength=len(self.sets))
+        yield from self._challenged(race)
+
+        # A scout goes on from its best move. One that reaches the leader, or gains nothing, is
+        # replaced by a rival.
+        best = np.lexsort((-race.merits, teams))[first_of_each(teams)]
+        has_gained = race.merits[best] > bars[ranked] + 100 * self.tol[owners[best]]
+        best = best[has_gained & self._are_others(race, owners)[best]]
+        is_rival[best] = False
+        found = np.r_[best, is_rival.nonzero()[0]]
+        found = found[owners[found].argsort(kind="stable")]
+        place = np.arange(len(found)) - owners[found].searchsorted(owners[found])
+        found = found[place < np.minimum(self.tried // (2 * _MOVES_PER_SCOUT), _SCOUTS)[owners[found]]]
+        self.scouts, self.scout_merits = race.as_starts(found), race.merits[found]
+
+
+def _is_settled(race: Race) -> Mask:
+    return (race.status == CONVERGED) | (race.status == DEGENERATE)
