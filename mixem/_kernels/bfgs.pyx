@@ -62,6 +62,16 @@ cdef class Bfgs:
             any_engaged |= engage(self.states + chosen[i], hints[i] < tols[i])
         return any_engaged
 
+    def pause(self, ids, Py_ssize_t steps):
+        """Go back to EM for so many more steps than at a start, or until it is near its end."""
+        cdef const Py_ssize_t* chosen = indices(ids, len(ids), self.problems)
+        cdef State* state
+        cdef Py_ssize_t i
+        for i in range(len(ids)):
+            state = self.states + chosen[i]
+            forget(state)
+            state.engaged, state.em_steps = False, -steps
+
     def rejections(self, ids):
         """Of trials from the present point, or -1 while EM goes on."""
         cdef const Py_ssize_t* chosen = indices(ids, len(ids), self.problems)

@@ -15,6 +15,9 @@ from mixem.solvers.iterate import FAILED, Progress
 
 _LAP = 4  # iterations between looks
 _LAPS_AHEAD = 10  # a start stays in while so many laps at its last pace would take it to the front
+# With more of the rows on the data's floor, optima differ most in which ties they catch, and the
+# likeliest is seldom the one with the real groups (bench/answers.py).
+_TIED_SHARE = 1 / 4
 
 SOUND, COLLAPSED, EMPTY, ON_FLOOR = range(4)
 
@@ -42,6 +45,14 @@ def damage(problem: MixtureProblem, point: Point) -> Indices:
     forced = problem.steps.forced_collapse[problem.sets[point.ids], None]
     total: Indices = (np.maximum(point.collapsed - forced, 0) + _empty(problem, point)).sum(axis=1)
     return total
+
+
+def resting_share(problem: MixtureProblem, point: Point) -> Floats:
+    """Of the rows, in components that rest on the data's floor."""
+    if problem.floors.least is None or problem.floors.is_given:
+        return np.zeros(len(point.ids))
+    resting = (point.counts * (point.collapsed == RESTING)).sum(axis=1)
+    return np.asarray(resting / np.maximum(point.counts.sum(axis=1), 1e-300))
 
 
 def spurious(problem: MixtureProblem, point: Point, thin_rows: float) -> Floats | float:
@@ -128,10 +139,8 @@ class Race:
         return self.progress.status[self.winners.ids]
 
     @property
-    def resting_share(self) -> Floats:
-        counts = self.winners.counts
-        share: Floats = (counts * (self.winners.collapsed == RESTING)).sum(axis=1) / counts.sum(axis=1)
-        return share
+    def is_tied(self) -> Mask:
+        return resting_share(self.problem, self.winners) > _TIED_SHARE
 
     def only(self, rows: Mask) -> "Race":
         winners = self.winners.take(rows)
@@ -144,11 +153,15 @@ class Race:
 
 
 class Pruner:
-    """A monitor for `iterate`. `bar` is a merit that is already known, for each start."""
+    """A monitor for `iterate`. `bar` is a merit that is already known, for each start.
+
+    With `keeps_first`, only the first start of a set goes on if the data turn out to be tied.
+    """
 
     def __init__(
-        self, problem: MixtureProblem, start: Point, tol: Floats, bar: Floats, thin_rows: float, teams: Indices | None
+        self, problem: MixtureProblem, start: Point, tol: Floats, bar: Floats, thin_rows: float, teams: Indices | None, *, keeps_first: bool
     ) -> None:
+        self.keeps_first = keeps_first
         self.problem, self.tol, self.bar, self.thin_rows = problem, tol, bar, thin_rows
         self.objective = start.objective.copy()  # at the last look
         self.forecast = np.full(problem.count, -np.inf)
@@ -163,9 +176,20 @@ class Pruner:
         return np.maximum(best[self.group[ids]], self.bar[ids])
 
     def __call__(self, iteration: int, point: Point, _: Floats, progress: Progress) -> Mask | None:
-        if iteration % _LAP:
-            return None
         ids = point.ids
+        if self.keeps_first and self.problem.floors.least is not None and iteration <= 2 * _LAP:
+            progress.point.put(ids, point)
+            share = resting_share(self.problem, progress.point)
+            is_tied = np.bincount(self.group, share) > _TIED_SHARE * np.bincount(self.group)
+            is_tied &= (share[self.firsts] > _TIED_SHARE) & ~self.dropped[self.firsts]
+            others = is_tied[self.group] & ~self.dropped
+            others[self.firsts] = False
+            if others.any():
+                self.dropped |= others
+                return self.dropped[ids]
+        has_no_rival = len(self.dropped) - np.count_nonzero(self.dropped) == len(self.firsts)
+        if iteration % _LAP or (has_no_rival and self.keeps_first):
+            return None
         pace, before = point.objective - self.objective[ids], self.pace[ids]
         self.objective[ids], self.pace[ids] = point.objective, pace
         if iteration == _LAP:

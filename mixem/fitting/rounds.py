@@ -19,15 +19,18 @@ from mixem.solvers.iterate import CONVERGED, DEGENERATE, STOPPED, to_beat
 _WORK = 1e9  # for one sweep of all the moves since a gain, in the units of `sweep_work`
 _FEWEST, _MOST = 4, 64  # moves in a round
 _MOVES_PER_COMPONENT = 4
-_CHEAP = 0.25  # log-likelihood per row of an average component, that its removal may lose
-# With more of the rows on a floor, optima differ in which ties they catch, and not in the groups.
-_TIED_SHARE = 1 / 3
-# Where there are few rows for each of p parameters, optima abound, and the best may take one move
-# in 200. Each rival of the leader then earns more moves, up to a multiple of p^2 / rows.
-_MOVES_PER_RIVAL = 24
+# A component is spare if without it the log-likelihood falls by less than so much for each row of
+# an average one, on top of what BIC charges for up to so many parameters.
+_CHEAP, _PARAMETERS = 0.25, 20
+# With few rows for each of p parameters, optima abound, and the best may take one move in 200. So
+# where BIC would drop a component, or moves seldom lead back to the leader, they go on for a
+# multiple of p^2 / rows. That makes seeds agree only if it goes on for long, so it is left to data
+# sets on which that is little work.
+_NEEDLESS, _SELDOM = 0.75, 8
 _PATIENCE, _MOST_PATIENCE = 40, 1500
-_RIVAL_WORK = 1.3e8
+_RIVAL_WORK, _SMALL_WORK = 1.3e8, 4e5
 _SCOUTS, _MOVES_PER_SCOUT = 12, 2 * CYCLE
+_TIED_CHANCE = 3
 
 
 class Rounds:
@@ -38,20 +41,26 @@ class Rounds:
         self.specification, self.k = search.options.specification, search.steps.layout.k
         self.tol, self.row_weight = search.tol[self.sets], search.row_weight[self.sets]
         self.dimension, size = race.problem.dimension, len(self.sets)
+        self.rows = self.steps.survey.total[self.sets] / self.row_weight
+        # About by how much optima differ for having been fitted to the rows' noise.
+        self.chance = self.dimension**2 / self.rows
+        self.charge = min((self.dimension + 1) / self.k, _PARAMETERS) * np.log(self.rows) / 2
+        self.work = sweep_work(self.steps, search.options, self.sets, whole=not search.is_heat)
+        self.is_small = self.work < _SMALL_WORK
         self.are_alike = self.specification.exchangeable and not self.steps.layout.owners
         self.leaders, self.bar = race.as_starts(race.winners.ids), np.zeros(size)
         self.is_settled, self.is_tied, self.in_doubt = np.zeros((3, size), bool)
-        # `tried` and `rivals` count moves, and the other optima close below that they led to.
-        self.harm, self.tried, self.rivals = np.zeros((3, size), np.intp)
+        # `tried` counts moves, and `returns` those that led back to the leader.
+        self.harm, self.tried, self.returns = np.zeros((3, size), np.intp)
         self.scouts, self.scout_merits = self.leaders.take(self.sets[:0]), np.zeros(0)
         self._lead(np.arange(size), race)
 
     def _lead(self, rows: Indices, race: Race) -> None:
-        self.harm[rows], self.tried[rows], self.rivals[rows] = race.harm, 0, 0
+        self.harm[rows], self.tried[rows], self.returns[rows] = race.harm, 0, 0
         bar = to_beat(race.merit, 10 * self.tol[rows])
         self.bar[rows] = np.where(race.status == STOPPED, -np.inf, bar)
         self.is_settled[rows] = _is_settled(race)
-        self.is_tied[rows] = race.resting_share > _TIED_SHARE
+        self.is_tied[rows] = race.is_tied
         self.in_doubt[rows] = race.merit < race.winners.objective - self.tol[rows]
 
     def _challenged(self, race: Race) -> Iterator[Race]:
@@ -75,6 +84,7 @@ class Rounds:
         owners = self.sets.searchsorted(starts.sets)
         # A start may have been dropped for a leader that then collapsed.
         wronged = first.dropped & (first.prospects > (self.bar + 100 * self.tol)[owners])
+        wronged &= ~self.is_tied[owners]
         if wronged.any() and not rounds_done:
             for better in self._challenged(self.search.race(starts.take(wronged), prune=False)):
                 yield 0, better
@@ -83,34 +93,40 @@ class Rounds:
         apart = np.bincount(owners, self._are_others(first, owners)) / np.bincount(owners)
         self.in_doubt |= (apart >= 0.5) | (not self.are_alike) | (rounds_done > 0)
         going = wanted & np.isfinite(self.bar) & (self.is_settled | self.search.is_heat)
-        work = sweep_work(self.steps, self.search.options, self.sets, whole=not self.search.is_heat)
-        affordable, base = _WORK // work, _MOVES_PER_COMPONENT * self.k
-        rows = self.steps.survey.total[self.sets] / self.row_weight
-        patience = np.minimum(_PATIENCE * self.dimension**2 / rows, _MOST_PATIENCE)
-        patience = np.minimum(patience, _RIVAL_WORK / work)
-        due, order = np.zeros(len(rows)), np.zeros((len(rows), self.k), np.intp)
+        base, affordable = _MOVES_PER_COMPONENT * self.k, _WORK // self.work
+        patience = np.minimum(_PATIENCE * self.chance, _RIVAL_WORK / self.work)
+        patience = np.minimum(patience, _MOST_PATIENCE) * self.is_small
+        due, order = np.zeros(len(going)), np.zeros((len(going), self.k), np.intp)
+        is_needless = np.zeros(len(going), bool)
         for number in count(rounds_done + 1):
-            going &= ~self.is_tied | (affordable >= _MOST)
+            going &= ~self.is_tied | (self.chance < _TIED_CHANCE)
             if len(new := (going & (self.tried == 0)).nonzero()[0]):
                 losses = removal_losses(self.specification, self.steps, self.leaders.take(new))
                 order[new] = losses.argsort(axis=1, kind="stable")
-                due[new] = self._due(new, losses.min(axis=1), rows[new], affordable[new])
-            earned = np.minimum(_MOVES_PER_RIVAL * self.rivals, patience) * ~self.is_tied
+                due[new] = self._due(new, loss := losses.min(axis=1) / self.row_weight[new])
+                is_needless[new] = loss < _NEEDLESS * self.charge[new]
+            is_rugged = is_needless | (self.returns < 4 + self.tried / _SELDOM)
+            earned = patience * (is_rugged & (due > 0) & ~self.is_tied)
             going &= self.tried < np.minimum(np.maximum(due, earned), affordable.clip(1))
             if not len(these := going.nonzero()[0]):
                 return
-            sizes = np.minimum(base + np.minimum(self.tried, 16), affordable.clip(_FEWEST, _MOST))[these]
-            for better in self._round(these, sizes.astype(np.intp), order, number):
+            sizes = np.minimum(base + np.minimum(self.tried, 16), affordable.clip(_FEWEST, _MOST))
+            before = self.bar.copy()
+            for better in self._round(these, sizes[these].astype(np.intp), order, number):
                 yield number, better
+            # Elsewhere, a gain that chance explains is taken, but is no reason to go on.
+            gain = (self.bar - before) / self.row_weight
+            going &= (gain <= 0) | (gain > self.chance) | (patience > 0)
 
-    def _due(self, these: Indices, loss: Floats, rows: Floats, affordable: Floats) -> Floats:
+    def _due(self, these: Indices, loss: Floats) -> Floats:
         """The moves that new leaders get in any case, by what their least needed component adds."""
-        loss, base = loss / self.row_weight[these], _MOVES_PER_COMPONENT * self.k
-        is_spare = loss < self.dimension / self.k * np.log(rows) + _CHEAP * rows / self.k * (self.k > 2)
+        rows, base, is_tied = self.rows[these], _MOVES_PER_COMPONENT * self.k, self.is_tied[these]
+        is_spare = loss < self.charge[these] + _CHEAP * rows / self.k * (self.k > 2)
         is_spare |= (self.harm[these] > 0) | (not self.are_alike)
-        in_doubt = self.in_doubt[these] & ~self.is_tied[these] & (affordable >= _FEWEST)
-        many = np.clip(3 * self.dimension, base, 3 * base + 24) * (1 if self.are_alike else 2)
-        return np.where(is_spare, many, base * in_doubt)
+        is_determined = (rows > self.dimension) & (4 * base * self.work[these] < _WORK)
+        in_doubt = self.in_doubt[these] & ~is_tied & (is_determined | self.is_small[these])
+        many = np.clip(np.minimum(3 * self.dimension, base * rows / self.dimension), base, 3 * base + 24)
+        return np.where(is_spare, many * (1 if self.are_alike else 2), base * in_doubt)
 
     def _are_others(self, race: Race, owners: Indices) -> Mask:
         """The starts that were heading for lower optima than their leaders'."""
@@ -140,7 +156,7 @@ class Rounds:
         # Closer than this, the data do not tell optima apart.
         noise = self.dimension / (2 * self.k) * self.row_weight
         is_rival = self._are_others(race, owners) & (race.merits > (self.bar - noise)[owners])
-        self.rivals += np.bincount(owners[is_rival], minlength=len(self.sets))
+        self.returns += np.bincount(owners[~self._are_others(race, owners)], minlength=len(self.sets))
         yield from self._challenged(race)
 
         # A scout goes on from its best move. One that reaches the leader, or gains nothing, is

@@ -111,7 +111,8 @@ class Search:
         pruner = None
         if bar is not None or (prune and len(first_of_each(starts.sets)) < problem.count):
             known = np.full(problem.count, -np.inf) if bar is None else bar
-            pruner = Pruner(problem, start, tol, known, self.thin_rows, teams)
+            is_first = bar is None and self.options.searches
+            pruner = Pruner(problem, start, tol, known, self.thin_rows, teams, keeps_first=is_first)
         monitor = pruner if self.watch is None else self.watch(problem, pruner)
         progress = iterate(
             problem, start, self.solver, tol, self.max_iter, monitor, seeks_saddles=not self.is_heat

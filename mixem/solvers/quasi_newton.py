@@ -13,6 +13,10 @@ from mixem._support.types import Floats, Indices
 from mixem.solvers.anderson import AndersonRun
 from mixem.solvers.base import Point, Problem, Run, Solver
 
+# EM steps, where bounds hold most of a problem. While they take hold and let go, curvature does not
+# last: on tied tables BFGS takes up to three times as long as EM.
+_PAUSE = 40
+
 
 class QuasiNewton(Solver):
     _name = "quasi-newton"
@@ -38,8 +42,13 @@ class _Run(Run):
     def __init__(self, problem: Problem, *, engaged: bool) -> None:
         super().__init__(problem)
         self.bfgs = Bfgs(problem.count, problem.size, engaged, problem.threads)
+        self.may_pause = None if engaged else np.ones(problem.count, bool)
 
     def remaining(self, point: Point, hint: Floats, tol: Floats) -> Floats:
+        if self.may_pause is not None and np.count_nonzero(is_held := point.collapsed < 0):
+            ids = point.ids[2 * (point.counts * is_held).sum(axis=1) > point.counts.sum(axis=1)]
+            self.bfgs.pause(ids[self.may_pause[ids]], _PAUSE)
+            self.may_pause[ids] = False
         if not self.bfgs.engage(point.ids, hint, tol):
             return np.full(len(hint), np.inf)
         vector = self.problem.score(point)

@@ -125,6 +125,19 @@ cdef bint trade(Cloud* cloud) noexcept nogil:
     return traded
 
 
+cdef double KURT = 6
+cdef double EXTRA = 3
+
+
+cdef double kurtosis(const Cloud* cloud, Py_ssize_t j, double total) noexcept nogil:
+    cdef const double* x = cloud.x + j * cloud.n
+    cdef double fourth = 0
+    cdef Py_ssize_t i
+    for i in range(cloud.n):
+        fourth += cloud.weight[i] * (x[i] * x[i]) * (x[i] * x[i])
+    return fourth / total
+
+
 cdef double rescale(Cloud* cloud, double total) noexcept nogil:
     """Measure columns by their spread within clusters: the total one counts the gaps too.
 
@@ -137,7 +150,7 @@ cdef double rescale(Cloud* cloud, double total) noexcept nogil:
         within = 0
         for c in range(cloud.k):
             within += statistics_of(cloud, c)[1 + cloud.d + j] / total
-        cloud.metric[j] = 1 / sqrt(within + 1e-6)
+        cloud.metric[j] = 1 / sqrt(within + 1e-6 + EXTRA * max(kurtosis(cloud, j, total) / KURT - 1, 0))
         tightness += log(cloud.metric[j])
     return tightness
 
@@ -145,7 +158,7 @@ cdef double rescale(Cloud* cloud, double total) noexcept nogil:
 cdef double kmeans_once(Cloud* cloud, double total) noexcept nogil:
     cdef Py_ssize_t _round, j
     for j in range(cloud.d):
-        cloud.metric[j] = 1
+        cloud.metric[j] = 1 / sqrt(max(kurtosis(cloud, j, total) / KURT, 1))
     seed_on_rows(cloud, True)
     lloyd(cloud)
     for _round in range(TRADE_ROUNDS if cloud.k > 2 else 0):
@@ -166,7 +179,7 @@ cdef void kmeans(Cloud* cloud, double total) noexcept nogil:
     cdef double best = -INFINITY
     cdef double tightness
     cdef Py_ssize_t _run
-    for _run in range(RUNS if cloud.d > 1 and size <= 100 else 1):
+    for _run in range(1 if cloud.d == 1 else RUNS if size <= 100 else 2):
         tightness = kmeans_once(cloud, total)
         if tightness > best or best == -INFINITY:
             best = tightness
