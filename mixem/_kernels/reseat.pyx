@@ -2,7 +2,7 @@
 
 It needs only the log joint densities and the rows as points, so it serves every family.
 """
-from libc.math cimport INFINITY, exp, log
+from libc.math cimport INFINITY, exp
 from libc.stdint cimport uint64_t
 from libc.string cimport memset
 

@@ -40,7 +40,7 @@ def same(one: Any, other: Any) -> bool:
         return len(one) == len(other) and all(map(same, one, other))
     if hasattr(one, "__array__") or hasattr(other, "__array__"):
         return np.array_equal(one, other)
-    if type(one).__eq__ is not object.__eq__:
+    if any("__eq__" in vars(base) for base in type(one).__mro__[:-1]):
         return bool(one == other)
     if all(hasattr(each, "dist") and hasattr(each, "kwds") for each in (one, other)):  # SciPy's
         return same(*([type(each.dist), each.args, each.kwds] for each in (one, other)))

@@ -20,8 +20,8 @@ _FLOOR = 1e-100  # of a probability, so that a level that was never seen is not 
 def count_unseen(p: Floats, used: Mask, fixed: Mask | None) -> Indices:
     """Of p (models, k, groups, levels): the free entries of levels that no free component has."""
     p = p if fixed is None else p[:, ~fixed]
-    unseen: Indices = ((p <= 2 * _FLOOR).all(axis=1) & used).sum(axis=(1, 2))
-    return unseen * p.shape[1]
+    unseen: Indices = ((p <= 2 * _FLOOR).all(axis=1) & used).sum(axis=(1, 2)) * p.shape[1]
+    return unseen
 
 
 class SimplexDensity(LinearKernel):

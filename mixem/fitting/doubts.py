@@ -9,10 +9,10 @@ from mixem._support.numerics import quietly, some
 from mixem._support.text import listing
 from mixem._support.types import Floats, Indices
 from mixem._support.warnings import warn
+from mixem.data.batch import Batch
 from mixem.data.groups import Groups
 from mixem.data.sample import Sample
 from mixem.data.spread import batch_of
-from mixem.data.batch import Batch
 from mixem.families import Family, StudentT, Uniform
 from mixem.families.composite.base import Composite, density_for
 from mixem.fitting.options import Specification

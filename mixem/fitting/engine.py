@@ -22,7 +22,7 @@ from mixem.mixture import Mixture
 from mixem.solvers.base import Point
 from mixem.solvers.iterate import DEGENERATE, STOPPED, Monitor, Progress
 
-_FEW_ROWS = 20
+_FEW_ROWS = 20  # of a component, below which a subsample cannot judge it
 
 # Sees each iteration's highest objective and a way to the fits as they stand. True stops them.
 Watcher = Callable[[float, Callable[[], Outcome]], bool]
@@ -65,7 +65,6 @@ class Engine:
             race = search.race(starts := self._starts(steps, sets, counts, large))
         self._accept(race, rounds := 0 if journal is None else journal.rounds)
         if not self.stopped and counts.max() > 1:
-            # A subsample cannot judge a component of which it has only a few rows.
             unseen = race.winners.counts.min(axis=1) < _FEW_ROWS / few * steps.survey.total[sets]
             wanted = (~large | unseen) & steps.batch.is_whole
             for number, better in Rounds(search, race).run(race, starts, wanted, rounds):

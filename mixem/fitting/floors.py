@@ -28,7 +28,7 @@ class Floors:
     def has_any(self, ids: Indices) -> Mask | None:
         if self.least is None:
             return None
-        rows: Mask = self.least[ids].any(axis=(1, 2))
+        rows: Mask = self.least[ids].max(axis=(1, 2)) > 0
         return rows if rows.any() else None
 
     def cells(self, ids: Indices) -> Mask:
@@ -48,7 +48,7 @@ class Floors:
 
     def lay(self, ids: Indices, cells: Mask) -> Mask:
         """Put the data's floor under more cells. Returns the problems that this changes."""
-        rows = cells.any(axis=(1, 2))
+        rows: Mask = cells.max(axis=(1, 2))
         if self.steps.data_floor is None or not rows.any():
             return np.zeros(len(ids), bool)
         self.least = np.zeros(self.shape) if self.least is None else self.least

@@ -14,9 +14,9 @@ from mixem.solvers.iterate import STOPPED
 from mixem.solvers.quasi_newton import Auto
 
 _FINALISTS = 3
-_SLOW = 25  # passes
-_LARGER = 16
-_HEAT_ITERATIONS = 200
+_SLOW = 25  # passes, above which components overlap much
+_LARGER = 16  # times, which quarters the subsample's noise
+_HEAT_ITERATIONS = 200  # its results are only starts
 
 
 def finalists(
@@ -58,7 +58,10 @@ def _heat(
     first = search.race(starts)
 
     # What collapsed on a subsample need not on all rows, so it goes on from where it began.
-    ends, harm = first.as_starts(first.progress.point.ids), damage(first.problem, first.progress.point)
+    ends, harm = (
+        first.as_starts(first.progress.point.ids),
+        damage(first.problem, first.progress.point),
+    )
     ends.theta[harm > 0] = starts.theta[harm > 0]
     harm[first.progress.status == STOPPED] += 1
     fields = [(*ends, merit(first.problem, first.progress.point, search.thin_rows), harm)]

@@ -63,7 +63,9 @@ def removal_losses(specification: Specification, steps: Steps, fits: Starts) -> 
 
 
 @quietly
-def moved(steps: Steps, fits: Starts, order: Indices, numbers: Indices, fewest: int, *, swaps: bool) -> Starts:
+def moved(
+    steps: Steps, fits: Starts, order: Indices, numbers: Indices, fewest: int, *, swaps: bool
+) -> Starts:
     """Each fit after the move with its number. `order` has its least needed components first."""
     k, density, turn = steps.layout.k, steps.density, numbers // len(_MOVES)
     power, tilt, smallness, rank = _MOVES[numbers % len(_MOVES)].T

@@ -199,7 +199,7 @@ def _checked_floor(floor: Any, family: Family, d: int) -> str | Floats | None:
         raise ValueError(f"floor is a variance, so it must be from 0 to 1e120, not {floor!r:.60}")
     if not family._has_floor:
         raise ValueError(f"{family!r} has no variance of its own for floor to bound")
-    return least + np.zeros(d)
+    return np.full(d, least)
 
 
 def _is_single(precision: str, family: Family, solver: Solver, sample: Sample) -> bool:

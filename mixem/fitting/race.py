@@ -55,7 +55,7 @@ def resting_share(problem: MixtureProblem, point: Point) -> Floats:
     return np.asarray(resting / np.maximum(point.counts.sum(axis=1), 1e-300))
 
 
-def spurious(problem: MixtureProblem, point: Point, thin_rows: float) -> Floats | float:
+def spurious(problem: MixtureProblem, point: Point, thin_rows: float) -> Floats:
     """How much of the objective is no evidence of groups.
 
     A few rows that happen to lie close make a spurious optimum, which a wide search will find. So
@@ -70,7 +70,8 @@ def spurious(problem: MixtureProblem, point: Point, thin_rows: float) -> Floats 
     if not problem.floors.is_given:
         doubtful += (point.collapsed == RESTING).sum(axis=1)
     charge = unit * np.log(survey.total[sets] / unit) * ((problem.dimension + 1) / 2)
-    return total + doubtful * charge / point.counts.shape[1]
+    excess: Floats = total + doubtful * charge / point.counts.shape[1]
+    return excess
 
 
 @quietly
@@ -159,7 +160,15 @@ class Pruner:
     """
 
     def __init__(
-        self, problem: MixtureProblem, start: Point, tol: Floats, bar: Floats, thin_rows: float, teams: Indices | None, *, keeps_first: bool
+        self,
+        problem: MixtureProblem,
+        start: Point,
+        tol: Floats,
+        bar: Floats,
+        thin_rows: float,
+        teams: Indices | None,
+        *,
+        keeps_first: bool,
     ) -> None:
         self.keeps_first = keeps_first
         self.problem, self.tol, self.bar, self.thin_rows = problem, tol, bar, thin_rows
@@ -201,7 +210,9 @@ class Pruner:
         counts = sound & ~self.dropped
         counts[ids] &= pace <= before / 2
         leader = self._best(np.where(counts, worth, -np.inf), ids)
-        finished = self._best(np.where(sound & ~progress.running & ~self.dropped, worth, -np.inf), ids)
+        finished = self._best(
+            np.where(sound & ~progress.running & ~self.dropped, worth, -np.inf), ids
+        )
 
         forecast = self.forecast[ids] = worth[ids] + _LAPS_AHEAD * np.abs(pace)
         repeats = (forecast < finished + 100 * self.tol[ids]) & (worth[ids] < finished)

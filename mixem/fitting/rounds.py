@@ -9,7 +9,6 @@ from itertools import count
 import numpy as np
 
 from mixem._support.types import Floats, Indices, Mask
-from mixem.data.batch import runs
 from mixem.fitting.moves import CYCLE, moved, removal_losses
 from mixem.fitting.race import Race, first_of_each
 from mixem.fitting.search import Search, sweep_work
@@ -30,7 +29,9 @@ _NEEDLESS, _SELDOM = 0.75, 8
 _PATIENCE, _MOST_PATIENCE = 40, 1500
 _RIVAL_WORK, _SMALL_WORK = 1.3e8, 4e5
 _SCOUTS, _MOVES_PER_SCOUT = 12, 2 * CYCLE
-_TIED_CHANCE = 3
+# On tied data, moves pay only with so many rows for each p^2. With fewer they find more ties.
+_TIED_ROWS = 1 / 3
+_NUMBERS_AT_ONCE = 1 << 18  # parameters in one race, which bounds the solver's memory
 
 
 class Rounds:
@@ -99,7 +100,7 @@ class Rounds:
         due, order = np.zeros(len(going)), np.zeros((len(going), self.k), np.intp)
         is_needless = np.zeros(len(going), bool)
         for number in count(rounds_done + 1):
-            going &= ~self.is_tied | (self.chance < _TIED_CHANCE)
+            going &= ~self.is_tied | (self.chance * _TIED_ROWS < 1)
             if len(new := (going & (self.tried == 0)).nonzero()[0]):
                 losses = removal_losses(self.specification, self.steps, self.leaders.take(new))
                 order[new] = losses.argsort(axis=1, kind="stable")
@@ -112,8 +113,11 @@ class Rounds:
                 return
             sizes = np.minimum(base + np.minimum(self.tried, 16), affordable.clip(_FEWEST, _MOST))
             before = self.bar.copy()
-            for better in self._round(these, sizes[these].astype(np.intp), order, number):
-                yield number, better
+            moves = sizes.astype(np.intp) + _MOVES_PER_SCOUT * _SCOUTS * (self.tried > 0)
+            parts = moves[these].cumsum() * self.steps.layout.size // _NUMBERS_AT_ONCE
+            for part in np.split(these, first_of_each(parts)[1:]):
+                for better in self._round(part, sizes[part].astype(np.intp), order, number):
+                    yield number, better
             # Elsewhere, a gain that chance explains is taken, but is no reason to go on.
             gain = (self.bar - before) / self.row_weight
             going &= (gain <= 0) | (gain > self.chance) | (patience > 0)
@@ -125,19 +129,22 @@ class Rounds:
         is_spare |= (self.harm[these] > 0) | (not self.are_alike)
         is_determined = (rows > self.dimension) & (4 * base * self.work[these] < _WORK)
         in_doubt = self.in_doubt[these] & ~is_tied & (is_determined | self.is_small[these])
-        many = np.clip(np.minimum(3 * self.dimension, base * rows / self.dimension), base, 3 * base + 24)
+        many = np.clip(
+            np.minimum(3 * self.dimension, base * rows / self.dimension), base, 3 * base + 24
+        )
         return np.where(is_spare, many * (1 if self.are_alike else 2), base * in_doubt)
 
     def _are_others(self, race: Race, owners: Indices) -> Mask:
         """The starts that were heading for lower optima than their leaders'."""
-        return ~(race.prospects > (self.bar - 100 * self.tol)[owners])
+        reaches: Mask = race.prospects > (self.bar - 100 * self.tol)[owners]
+        return ~reaches
 
     def _round(self, these: Indices, sizes: Indices, order: Indices, number: int) -> Iterator[Race]:
         """Moves from the leaders, and from scouts: rivals that climb on their own, since the best
         optimum may lie far from the leader."""
         is_kept = np.isin(self.scouts.sets, self.sets[these])
         scouts, merits = self.scouts.take(is_kept), self.scout_merits[is_kept]
-        parents = Starts._make(map(np.concatenate, zip(self.leaders.take(these), scouts, strict=True)))
+        parents = _joined(self.leaders.take(these), scouts)
         bars = np.r_[np.where(self.harm > 0, -np.inf, self.bar)[these], merits]
         moves = np.r_[sizes, np.full(len(merits), _MOVES_PER_SCOUT)]
         ranked = parents.sets.argsort(kind="stable")
@@ -156,7 +163,9 @@ class Rounds:
         # Closer than this, the data do not tell optima apart.
         noise = self.dimension / (2 * self.k) * self.row_weight
         is_rival = self._are_others(race, owners) & (race.merits > (self.bar - noise)[owners])
-        self.returns += np.bincount(owners[~self._are_others(race, owners)], minlength=len(self.sets))
+        self.returns += np.bincount(
+            owners[~self._are_others(race, owners)], minlength=len(self.sets)
+        )
         yield from self._challenged(race)
 
         # A scout goes on from its best move. One that reaches the leader, or gains nothing, is
@@ -168,8 +177,15 @@ class Rounds:
         found = np.r_[best, is_rival.nonzero()[0]]
         found = found[owners[found].argsort(kind="stable")]
         place = np.arange(len(found)) - owners[found].searchsorted(owners[found])
-        found = found[place < np.minimum(self.tried // (2 * _MOVES_PER_SCOUT), _SCOUTS)[owners[found]]]
-        self.scouts, self.scout_merits = race.as_starts(found), race.merits[found]
+        found = found[
+            place < np.minimum(self.tried // (2 * _MOVES_PER_SCOUT), _SCOUTS)[owners[found]]
+        ]
+        self.scouts = _joined(self.scouts.take(~is_kept), race.as_starts(found))
+        self.scout_merits = np.r_[self.scout_merits[~is_kept], race.merits[found]]
+
+
+def _joined(first: Starts, second: Starts) -> Starts:
+    return Starts._make(map(np.concatenate, zip(first, second, strict=True)))
 
 
 def _is_settled(race: Race) -> Mask:

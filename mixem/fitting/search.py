@@ -1,15 +1,12 @@
 """How many starts a data set gets, and their race."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import count
 
 import numpy as np
 
 from mixem._support.types import Floats, Indices, Mask
-from mixem.data.batch import runs
 from mixem.families.steps import Steps
-from mixem.fitting.moves import moved, removal_losses
 from mixem.fitting.options import Options, Specification
 from mixem.fitting.preparation import Preparation
 from mixem.fitting.problem import MixtureProblem
@@ -19,13 +16,12 @@ from mixem.fitting.single import suits_floats
 from mixem.fitting.starts import Starts
 from mixem.solvers.base import Solver
 from mixem.solvers.em import EM
-from mixem.solvers.iterate import CONVERGED, DEGENERATE, STOPPED, Monitor, iterate, to_beat
+from mixem.solvers.iterate import Monitor, iterate
 
 # Work is in rough operations for one sweep of a data set.
 _RACE_WORK = 1e8  # of all its starts
 _CUT_WORK = 2000  # more, for a row and component under censoring
 _STARTS, _MOST_STARTS = 4, 32  # one of each kind if moves can follow, or else so many
-
 
 
 def subsample_size(specification: Specification, d: int) -> int:
@@ -118,4 +114,3 @@ class Search:
             problem, start, self.solver, tol, self.max_iter, monitor, seeks_saddles=not self.is_heat
         )
         return Race.judged(problem, progress, self.thin_rows, pruner)
-

@@ -109,7 +109,7 @@ def _refit(fit: Fit, threads: int | None, *, searches: bool) -> Callable[[Groups
     given = fit._specification
     options = {"init": fit.model, "fixed": given.fixed, "prior": given.prior, "tol": _TOL}
     if searches:
-        options |= {"init": "auto"} | fit._procedure | ({"init": fit.model} if given.fixed else {})
+        options |= {"init": "auto", **fit._procedure} | ({"init": fit.model} if given.fixed else {})
     options |= {"floor": given.floor, "threads": threads}
     return lambda groups: fit_groups(groups, given.family, given.k, options)
 

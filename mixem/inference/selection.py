@@ -170,7 +170,6 @@ def _scores(fits: Fits, criterion: str, options: dict[str, Any]) -> Floats:
     return np.where(usable(fits) & np.isfinite(values), values, np.nan)
 
 
-
 def _selected(
     groups: Groups, candidates: Any, k: Any, criterion: str, options: dict[str, Any]
 ) -> Selections:
@@ -316,7 +315,10 @@ def select_many(
 
     def warn_of(affected: Mask, finding: str, category: type[Warning], why: Any) -> None:
         if len(sets := np.flatnonzero(affected)):
-            key, share = selections.keys[sets[:1]].tolist()[0], f"{len(sets):,} of {len(affected):,}"
+            key, share = (
+                selections.keys[sets[:1]].tolist()[0],
+                f"{len(sets):,} of {len(affected):,}",
+            )
             warn(f"{share} data sets {finding}, first set {key!r}{why(int(sets[0]))}", category)
 
     warn_of(selections.k == 0, "have no model", ConvergenceWarning, lambda _: "")

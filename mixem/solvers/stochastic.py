@@ -87,7 +87,7 @@ class _Run(Run):
     def _simulate(self, ids: Indices, theta: Floats, iteration: int) -> Point:
         point = self.problem.simulate(ids, theta, round(self.draws), iteration)
         self.draws = min(self.draws * self.settings.growth, _MOST_DRAWS)
-        unlucky = (point.collapsed > 0).any(axis=1)  # a draw left a component too few rows
+        unlucky = point.collapsed.max(axis=1) > 0  # a draw left a component too few rows
         if unlucky.any():
             point.put(unlucky, self.problem.evaluate(ids[unlucky], theta[unlucky]))
         return point

@@ -20,6 +20,7 @@ cdef struct Cloud:
     double* weight  # (n,)
     double* centers  # (k, d)
     double* metric  # (d,): what differences are multiplied by
+    double* tails  # (d,): the kurtosis in units of HEAVY_KURTOSIS, and at least 1
     double* best  # centers and metric, of the best run so far
     double* closeness  # (n,): minus half the squared distance to the nearest center
     int64_t* label  # (n,)
@@ -43,6 +44,7 @@ cdef Py_ssize_t lay_out(
     cloud.label = <int64_t*>carve(base, &used, n)
     cloud.result = carve(base, &used, 1 + k * (1 + 2 * d))
     cloud.best = carve(base, &used, (k + 1) * d)
+    cloud.tails = carve(base, &used, d)
     cloud.zeros = carve(base, &used, k)
     cloud.by_row = carve(base, &used, 2 * n)
     cloud.by_center = carve(base, &used, k * (4 * d + 4))

@@ -104,7 +104,7 @@ class Composite(Family):
         for part in self._parts(1):
             for doubt in part.family._doubts(part.sample(sample)):
                 cells = np.zeros(sample.x.shape, bool)
-                cells[:, part.places(cells.shape[1])] = doubt.cells
+                cells[:, part.places(sample.x.shape[1])] = doubt.cells
                 doubts.append(doubt._replace(cells=cells))
         return doubts
 

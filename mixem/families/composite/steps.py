@@ -59,7 +59,10 @@ class CompositeSteps(Steps):
             self.flatness = FLAT
         self.forced_collapse = np.sum([steps.forced_collapse for steps in members], axis=0)
         self.ascends_on_floor = all(s.ascends_on_floor for s in members if s.floored.any())
-        self.cells = [np.ix_(part.components, part.places(self.batch.d)) for part in parts]
+        self.cells: list[tuple[Indices, Indices]] = [
+            (np.array(part.components)[:, None], np.array(part.places(self.batch.d)))
+            for part in parts
+        ]
         for cells, steps in zip(self.cells, members, strict=True):
             self.floored[cells] = steps.floored
             self.forced_columns[:, cells[1][0]] |= steps.forced_columns

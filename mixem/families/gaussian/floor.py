@@ -13,7 +13,7 @@ def raise_variances(variances: Floats, least: Floats) -> Mask:
     """In place, for arrays (models, k, d). Returns the components that the floor holds."""
     below = (variances < least) & (least > 0)
     np.copyto(variances, least, where=below)
-    raised: Mask = below.any(axis=2)
+    raised: Mask = below.max(axis=2)
     return raised
 
 

@@ -73,8 +73,7 @@ class Spreading(Univariate, ABC):
         along = below & (self._variance(*now) <= least * (1 + 1e-6))
         normal = differences.gradient(lambda at: np.log(self._variance(*at)), now)
         free, across = solved(information, gradient, None), solved(information, normal, None)
-        multiplier = -sum(a * b for a, b in zip(normal, free, strict=True))
-        multiplier = multiplier / sum(a * b for a, b in zip(normal, across, strict=True))
+        multiplier = -np.multiply(normal, free).sum(0) / np.multiply(normal, across).sum(0)
         along &= np.isfinite(multiplier)
         moved = [
             allowed.kept(value + step + multiplier * back, value)
