@@ -65,7 +65,7 @@ class CompositeSteps(Steps):
         ]
         for cells, steps in zip(self.cells, members, strict=True):
             self.floored[cells] = steps.floored
-            self.forced_columns[:, cells[1][0]] |= steps.forced_columns
+            self.forced_columns[:, cells[1]] |= steps.forced_columns
         idle = np.ones(self.layout.k, bool)
         for part in parts:
             idle[part.components] &= not part.family.parameters
