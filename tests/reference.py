@@ -37,6 +37,7 @@ def quiet(function, *args, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mixem.ConvergenceWarning)
         warnings.simplefilter("ignore", mixem.DegenerateWarning)
+        warnings.filterwarnings("ignore", ".* far from all the others")
         return function(*args, **options)
 
 

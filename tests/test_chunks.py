@@ -91,7 +91,8 @@ def gaps():
     ids="float32 offset gaps constant weights labels strata censored bins window".split(),  # noqa: SIM905
 )
 def test_every_kind_of_sample(data):
-    assert_equal_fits(data, None, 1e-6, k=3 if np.shape(getattr(data, "x", data))[1] > 1 else 2)
+    k = 3 if np.shape(getattr(data, "x", data))[1] > 1 else 2
+    assert_equal_fits(data, None, 1e-6, k=k, tol=1e-10)
 
 
 def test_a_repeated_column_gets_the_same_floor():

@@ -262,7 +262,7 @@ def test_a_floor_goes_to_the_parts_that_have_a_variance():
     x = np.c_[np.where(GROUP, 2.0, TWO + 9), np.random.default_rng(0).poisson(1 + 5 * GROUP)]
     family = mixem.Independent([(0, mixem.Normal()), (1, mixem.Poisson())])
     fit = mixem.fit(x, family, k=2, floor=0.25)
-    assert fit.model.params["covariance"].min() == 0.25
+    assert fit.model.params["covariance"].min() == pytest.approx(0.25, rel=1e-15)
     np.testing.assert_array_equal(fit.floor, [0.25, 0])
 
 

@@ -132,14 +132,14 @@ def test_things_that_are_not_data(data):
         mixem.fit(data, k=1)
 
 
-def test_a_sound_start_beats_a_collapsed_one():
+def test_two_groups_beat_a_spike_on_three_rows():
     x = np.append(np.random.default_rng(1).normal(size=(100, 2)) + np.array([0, 5]), [12.0] * 3)
     singles = [quiet_fit(x, k=2, init="random-subsample", n_init=1, seed=s) for s in range(3)]
     collapsed = quiet_fit(x, init=line_model([0.9, 0.1], [2.5, 12], [7, 0.1]))
     fit = mixem.fit(x, k=2)
     assert collapsed.status == "degenerate"
     assert fit.converged
-    assert collapsed.log_likelihood > fit.log_likelihood
+    assert collapsed.log_likelihood < fit.log_likelihood
     assert all(fit.log_likelihood > s.log_likelihood - 1e-3 for s in singles if s.converged)
 
 

@@ -64,9 +64,9 @@ def _doubt_of_sets(family: Family, groups: Groups) -> str | None:
 
 
 @quietly
-def _far_rows(logs: Floats, weight: Floats) -> Indices:
+def _far_rows(logs: Floats) -> Indices:
     """A few rows whose log-density falls short of the usual one by far more than any other's."""
-    rows = np.flatnonzero(weight)
+    rows = np.flatnonzero(~np.isnan(logs))
     rows = rows[logs[rows].argsort(kind="stable")]
     short = logs[rows[len(rows) // 2]] - logs[rows[: _MOST_FAR + 1]]
     breaks = np.flatnonzero((short[:-1] > _FAR) & (short[:-1] > _APART * short[1:]))
@@ -98,11 +98,15 @@ def warn_of_outliers(groups: Groups, specification: Specification, outcome: Outc
         logs = np.zeros(len(weight))
         model = density.prepare(density.working(theta), sets, given=True)
         density.sweep(density.encode(batch), sets, model, statistics=False, log_density=logs)
-        logs[weight == 0] = np.nan
+        # A row with a gap or an interval has a density in other units.
+        is_whole = ~some(np.isnan(part.sample.x))
+        if part.sample.upper is not None:
+            is_whole &= part.sample.upper == part.sample.x[:, 0]
+        logs[(weight == 0) | ~is_whole] = np.nan
         span = batch.reduced(logs, np.fmax) - batch.reduced(logs, np.fmin)
-        for index in np.flatnonzero(span > _FAR):
+        for index in np.flatnonzero((span > _FAR) & wanted[first:stop]):
             own = slice(*part.bounds[index : index + 2])
-            if len(rows := _far_rows(logs[own], weight[own])):
+            if len(rows := _far_rows(logs[own])):
                 found.append((first + index, rows.tolist()))
     if not found:
         return

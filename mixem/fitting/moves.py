@@ -19,7 +19,7 @@ from mixem.fitting.options import Specification
 from mixem.fitting.problem import MixtureProblem
 from mixem.fitting.starts import Starts
 
-_CELLS_AT_ONCE = 1 << 18
+_CELLS_AT_ONCE = 1 << 16
 # The moves, in turn. A power below one makes a shake. Otherwise the row about which the component
 # is planted is drawn in proportion to its density to the minus `tilt`. At 1 that is the gradient
 # function, which is greatest where a new component would gain most. It takes half of its host's
