@@ -42,8 +42,8 @@ def test_the_fourteen_structures(x, theirs):
     assert "screened" in selection.table["status"]
 
 
-def test_degenerate_and_failed_fits_are_listed_and_never_chosen():
-    selection = mixem.select([0.0] * 30 + [1, 2, 3.5], k=range(1, 6))
+def test_collapsed_and_failed_fits_are_listed_and_never_chosen():
+    selection = quiet(mixem.select, [0.0] * 30 + [1, 2, 3.5], k=range(1, 6), floor=None)
     assert selection.table["status"].tolist() == ["converged", *["degenerate"] * 3, "failed"]
     assert selection.table["bic"][1] < selection.best.bic == selection.table["bic"][0]
     with pytest.raises(ValueError, match=r"no model can be chosen.*row 0"):
