@@ -21,15 +21,15 @@ class Floors:
         self.steps, self.sets, self.is_given = steps, sets, given is not None
         self.shape = (len(sets), *steps.floored.shape)
         self.least: Floats | None = None
+        self.laid = np.zeros(len(sets), bool)  # by problem: it has one somewhere
         if given is not None:
             least = steps.workable(np.broadcast_to(given, (1, *self.shape[1:])))
-            self.least = np.broadcast_to(least, self.shape)
+            self.least, self.laid[:] = np.broadcast_to(least, self.shape), least.any()
 
     def has_any(self, ids: Indices) -> Mask | None:
-        if self.least is None:
+        if self.least is None or not np.count_nonzero(rows := self.laid[ids]):
             return None
-        rows: Mask = self.least[ids].max(axis=(1, 2)) > 0
-        return rows if rows.any() else None
+        return rows
 
     def cells(self, ids: Indices) -> Mask:
         """(k, d) for each problem: where it has a floor."""
@@ -55,13 +55,14 @@ class Floors:
         ids, before = ids[rows], self.least[ids[rows]]
         added = self.steps.workable(cells[rows] * self.steps.data_floor.of(self.sets[ids])[:, None])
         self.least[ids] = np.maximum(before, added)
+        self.laid[ids] |= added.any(axis=(1, 2))
         rows[rows] = (added > before).any(axis=(1, 2))
         return rows
 
     def restore(self, cells: Mask | None) -> None:
         """Have the data's floor under these cells of every problem, and no others."""
         if not self.is_given:
-            self.least = None
+            self.least, self.laid[:] = None, False
             if cells is not None and np.count_nonzero(cells):
                 self.lay(np.arange(len(cells)), cells)
 
@@ -107,6 +108,6 @@ class Floors:
         if self.least is None or self.has_any(point.ids) is None:
             return
         least = self.least[point.ids]
-        resting, cells = self.steps.floor_update(point, least), np.count_nonzero(least, axis=2)
+        resting, cells = self.steps.floor_update(point, least), (least > 0).sum(axis=2)
         is_covered = (point.collapsed <= cells) | (cells == self.steps.floored.sum(axis=1))
         point.collapsed[resting & is_covered] = RESTING

@@ -62,7 +62,6 @@ class Rounds:
         self.bar[rows] = np.where(race.status == STOPPED, -np.inf, bar)
         self.is_settled[rows] = _is_settled(race)
         self.is_tied[rows] = race.is_tied
-        self.in_doubt[rows] = race.merit < race.winners.objective - self.tol[rows]
 
     def _challenged(self, race: Race) -> Iterator[Race]:
         """The race, cut down to the sets in which it has found a new leader, if there are any."""
@@ -189,4 +188,5 @@ def _joined(first: Starts, second: Starts) -> Starts:
 
 
 def _is_settled(race: Race) -> Mask:
-    return (race.status == CONVERGED) | (race.status == DEGENERATE)
+    settled: Mask = (race.status == CONVERGED) | (race.status == DEGENERATE)
+    return settled

@@ -42,10 +42,11 @@ class _Run(Run):
     def __init__(self, problem: Problem, *, engaged: bool) -> None:
         super().__init__(problem)
         self.bfgs = Bfgs(problem.count, problem.size, engaged, problem.threads)
-        self.may_pause = None if engaged else np.ones(problem.count, bool)
+        self.may_pause = np.full(problem.count, not engaged)
 
     def remaining(self, point: Point, hint: Floats, tol: Floats) -> Floats:
-        if self.may_pause is not None and np.count_nonzero(is_held := point.collapsed < 0):
+        may_pause = np.count_nonzero(self.may_pause[point.ids])
+        if may_pause and np.count_nonzero(is_held := point.collapsed < 0):
             ids = point.ids[2 * (point.counts * is_held).sum(axis=1) > point.counts.sum(axis=1)]
             self.bfgs.pause(ids[self.may_pause[ids]], _PAUSE)
             self.may_pause[ids] = False
