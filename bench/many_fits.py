@@ -26,5 +26,5 @@ if __name__ == "__main__":
     begin()
     print(f"Fits per second, of {SMALL_ROWS} rows each")
     print("Ahead is in log-likelihood, and behind is the share of sets with a worse optimum")
-    header = ["d", "k", "scikit-learn", "mixem", "ratio", "least ahead", "behind", "default starts"]
+    header = ["d", "k", "scikit-learn", "mixem", "ratio", "least ahead", "behind", "default call"]
     show(header, [compare(d, k) for d, k in SMALL_SHAPES])
