@@ -8,18 +8,23 @@ In many columns, optima also differ by a few rows that a component holds because
 them. A shake frees those: each row draws its component from a flattened posterior.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from mixem._kernels.reseat import reseat
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices
-from mixem.families.density import blocks_of
+from mixem.families.density import Block, blocks_of
 from mixem.families.steps import Steps
 from mixem.fitting.options import Specification
 from mixem.fitting.problem import MixtureProblem
 from mixem.fitting.starts import Starts
 
 _CELLS_AT_ONCE = 1 << 16
+# Refitting without each component would cost k sweeps. It is left to so many, and to those that
+# lose less than so much for each row of an average component: no step makes up for more.
+_REFITTED, _APART = 3, 5.0
 # The moves, in turn. A power below one makes a shake. Otherwise the row about which the component
 # is planted is drawn in proportion to its density to the minus `tilt`. At 1 that is the gradient
 # function, which is greatest where a new component would gain most. It takes half of its host's
@@ -39,27 +44,53 @@ CYCLE = len(_MOVES)
 _SWAP = -1  # as a smallness
 
 
+def _blocks(steps: Steps, sets: Indices) -> Iterator[Block]:
+    size = max(128, _CELLS_AT_ONCE // (steps.layout.k * steps.points.d))
+    return blocks_of(steps.rows, sets, np.arange(len(sets)), size, whole=True)
+
+
+def _losses_as_is(steps: Steps, fits: Starts) -> Floats:
+    """With the others left as they are, a row's density falls by (1 - posterior) / (1 - weight)."""
+    k, density = steps.layout.k, steps.density
+    losses = steps.survey.total[fits.sets, None] * np.log1p(-fits.theta[:, :k])
+    for block in _blocks(steps, fits.sets):
+        own, rows = block.problems, steps.rows.cut(block.rows, block.bounds)
+        joint = np.zeros((k, block.bounds[-1]))
+        density.add_joint(rows, density.prepare(fits.theta[own], fits.sets[own], given=True), joint)
+        posterior = np.exp(np.maximum(joint - joint.max(axis=0), -40))
+        posterior /= posterior.sum(axis=0)
+        losses[own] -= rows.totals(np.log(np.fmax(1 - posterior, 1e-15)).T)
+    return losses
+
+
 @quietly
 def removal_losses(specification: Specification, steps: Steps, fits: Starts) -> Floats:
-    """(k,) for each fit: the log-likelihood that it loses without a component, after one EM step.
+    """(k,) for each fit: the log-likelihood that it loses without a component.
 
+    For the few cheapest that is after one EM step, in which the others take over its rows.
     Infinite for a component without parameters, which cannot be planted.
     """
-    k = steps.layout.k
-    each = fits.take(np.arange(len(fits.sets)).repeat(k + 1))  # the last is left whole
+    k, count = steps.layout.k, len(fits.sets)
+    losses = np.zeros((count, k)) if k <= _REFITTED else np.fmin(_losses_as_is(steps, fits), 1e300)
+    if steps.idle is not None:
+        losses[:, steps.idle] = np.inf
+    is_wanted = losses.argsort(axis=1, kind="stable").argsort(axis=1) < _REFITTED
+    is_wanted &= losses < _APART * steps.survey.total[fits.sets, None] / k
+    owners, freed = np.c_[is_wanted.any(axis=1), is_wanted].nonzero()  # first with none freed
+    if not len(owners):
+        return losses
+    each, kept = fits.take(owners), 1 - np.eye(k + 1, k, -1)[freed]
     problem = MixtureProblem(specification, steps, each.sets, each.seeds)
     problem.floors.restore(each.floored)
-    ids, kept = np.arange(problem.count), np.tile(1 - np.eye(k + 1, k), (len(fits.sets), 1))
 
     def without(theta: Floats) -> Floats:
         theta[:, :k] *= kept / (theta[:, :k] * kept).sum(axis=1, keepdims=True)
         return theta
 
-    point = problem.evaluate(ids, without(each.theta), given=True)
-    point = point._replace(theta=without(point.update))
-    totals = problem.log_likelihood(point).reshape(-1, k + 1)
-    losses: Floats = np.fmin(totals[:, -1:] - totals[:, :-1], 1e300)
-    return losses if steps.idle is None else np.where(steps.idle, np.inf, losses)
+    point = problem.evaluate(np.arange(len(owners)), without(each.theta), given=True)
+    totals = problem.log_likelihood(point._replace(theta=without(point.update)))
+    losses[is_wanted] = np.fmin(totals[owners.searchsorted(owners)] - totals, 1e300)[freed > 0]
+    return losses
 
 
 @quietly
@@ -78,8 +109,8 @@ def moved(
     # Multiples of the golden ratio go round the hosts more evenly than random numbers.
     place = (fits.seeds % np.uint64(1 << 32)) * 0.6180339887498949 % 1
     settings = np.column_stack([power, tilt, place, smallness])
-    theta, size = fits.theta.copy(), max(128, _CELLS_AT_ONCE // (k * steps.points.d))
-    for block in blocks_of(steps.rows, fits.sets, np.arange(len(theta)), size, whole=True):
+    theta = fits.theta.copy()
+    for block in _blocks(steps, fits.sets):
         own, sets = block.problems, fits.sets[block.problems]
         rows, posterior = steps.rows.cut(block.rows, block.bounds), None
         for _ in range(steps.start_steps):

@@ -87,7 +87,7 @@ def narrowness(problem: MixtureProblem, point: Point, thin_rows: float) -> Float
     variances = np.where(steps.floored, steps.variances(point.theta), np.nan)
     average = np.nansum(counts * variances, axis=1) / (counts * steps.floored).sum(axis=1)
     unit = steps.survey.unit[problem.sets[point.ids], None, None]
-    fading = np.minimum((thin_rows + 8) * unit / counts, 1)
+    fading = np.minimum((thin_rows + 24) * unit / counts, 1)
     terms = unit * fading * np.log(np.fmax(average[:, None] / variances, 1)) / 2
     total: Floats = terms.sum(axis=(1, 2))
     return total

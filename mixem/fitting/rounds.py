@@ -21,11 +21,11 @@ _MOVES_PER_COMPONENT = 4
 # A component is spare if without it the log-likelihood falls by less than so much for each row of
 # an average one, on top of what BIC charges for up to so many parameters.
 _CHEAP, _PARAMETERS = 0.25, 20
-# With few rows for each of p parameters, optima abound, and the best may take one move in 200. So
-# where BIC would drop a component, or moves seldom lead back to the leader, they go on for a
-# multiple of p^2 / rows. That makes seeds agree only if it goes on for long, so it is left to data
+# With p parameters and p^2 / rows above _RUGGED, optima abound, and the best may take one move in
+# 200. So where BIC would drop a component, or moves seldom lead back to the leader, they go on for
+# a multiple of p^2 / rows. That makes seeds agree only if it goes on for long, so it is left to data
 # sets on which that is little work.
-_NEEDLESS, _SELDOM = 0.75, 8
+_RUGGED, _NEEDLESS, _SELDOM = 15, 0.75, 8
 _PATIENCE, _MOST_PATIENCE = 40, 1500
 _RIVAL_WORK, _SMALL_WORK = 1.3e8, 4e5
 _SCOUTS, _MOVES_PER_SCOUT = 12, 2 * CYCLE
@@ -90,12 +90,12 @@ class Rounds:
                 yield 0, better
         if not self.search.options.searches:
             return
-        apart = np.bincount(owners, self._are_others(first, owners)) / np.bincount(owners)
-        self.in_doubt |= (apart >= 0.5) | (not self.are_alike) | (rounds_done > 0)
+        found = np.bincount(owners, ~self._are_others(first, owners))
+        self.in_doubt |= (found < 2) | (not self.are_alike) | (rounds_done > 0)
         going = wanted & np.isfinite(self.bar) & (self.is_settled | self.search.is_heat)
         base, affordable = _MOVES_PER_COMPONENT * self.k, _WORK // self.work
         patience = np.minimum(_PATIENCE * self.chance, _RIVAL_WORK / self.work)
-        patience = np.minimum(patience, _MOST_PATIENCE) * self.is_small
+        patience = np.minimum(patience, _MOST_PATIENCE) * (self.is_small & (self.chance > _RUGGED))
         due, order = np.zeros(len(going)), np.zeros((len(going), self.k), np.intp)
         is_needless = np.zeros(len(going), bool)
         for number in count(rounds_done + 1):
@@ -107,12 +107,13 @@ class Rounds:
                 is_needless[new] = loss < _NEEDLESS * self.charge[new]
             is_rugged = is_needless | (self.returns < 4 + self.tried / _SELDOM)
             earned = patience * (is_rugged & (due > 0) & ~self.is_tied)
-            going &= self.tried < np.minimum(np.maximum(due, earned), affordable.clip(1))
+            left = np.minimum(np.maximum(due, earned), affordable.clip(1)) - self.tried
+            going &= left >= np.where(self.tried, _FEWEST, 1)
             if not len(these := going.nonzero()[0]):
                 return
             sizes = np.minimum(base + np.minimum(self.tried, 16), affordable.clip(_FEWEST, _MOST))
-            before = self.bar.copy()
-            moves = sizes.astype(np.intp) + _MOVES_PER_SCOUT * _SCOUTS * (self.tried > 0)
+            sizes, before = np.minimum(sizes, left.clip(base)), self.bar.copy()
+            moves = sizes.astype(np.intp) + _MOVES_PER_SCOUT * self._most_scouts()
             parts = moves[these].cumsum() * self.steps.layout.size // _NUMBERS_AT_ONCE
             for part in np.split(these, first_of_each(parts)[1:]):
                 for better in self._round(part, sizes[part].astype(np.intp), order, number):
@@ -128,10 +129,13 @@ class Rounds:
         is_spare |= (self.harm[these] > 0) | (not self.are_alike)
         is_determined = (rows > self.dimension) & (4 * base * self.work[these] < _WORK)
         in_doubt = self.in_doubt[these] & ~is_tied & (is_determined | self.is_small[these])
-        many = np.clip(
-            np.minimum(3 * self.dimension, base * rows / self.dimension), base, 3 * base + 24
-        )
+        most = min(2 * self.k**2 + 8, 3 * base + 24)  # about two for each pair of components
+        many = np.minimum(3 * self.dimension, base * rows / self.dimension).clip(base, most)
         return np.where(is_spare, many * (1 if self.are_alike else 2), base * in_doubt)
+
+    def _most_scouts(self) -> Indices:
+        most: Indices = np.minimum(self.tried // (2 * _MOVES_PER_SCOUT), _SCOUTS)
+        return most
 
     def _are_others(self, race: Race, owners: Indices) -> Mask:
         """The starts that were heading for lower optima than their leaders'."""
@@ -176,9 +180,7 @@ class Rounds:
         found = np.r_[best, is_rival.nonzero()[0]]
         found = found[owners[found].argsort(kind="stable")]
         place = np.arange(len(found)) - owners[found].searchsorted(owners[found])
-        found = found[
-            place < np.minimum(self.tried // (2 * _MOVES_PER_SCOUT), _SCOUTS)[owners[found]]
-        ]
+        found = found[place < self._most_scouts()[owners[found]]]
         self.scouts = _joined(self.scouts.take(~is_kept), race.as_starts(found))
         self.scout_merits = np.r_[self.scout_merits[~is_kept], race.merits[found]]
 
