@@ -64,7 +64,7 @@ class Engine:
         else:
             race = search.race(starts := self._starts(steps, sets, counts, large))
         self._accept(race, rounds := 0 if journal is None else journal.rounds)
-        if not self.stopped and counts.max() > 1:
+        if not self.stopped and counts.max() > 1 and not (journal and journal.is_searched):
             unseen = race.winners.counts.min(axis=1) < _FEW_ROWS / few * steps.survey.total[sets]
             wanted = (~large | unseen) & steps.batch.is_whole
             for number, better in Rounds(search, race).run(race, starts, wanted, rounds):

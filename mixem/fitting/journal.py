@@ -31,7 +31,7 @@ class Journal:
         self.checkpoint, self.earlier = checkpoint, checkpoint.state
         self.iterations = 0 if self.earlier is None else int(self.earlier["lengths"].max()) - 1
         self.rounds = 0 if self.earlier is None else int(self.earlier["rounds"])
-        self.is_first_race = True
+        self.is_first_race, self.is_searched = True, self.rounds == _NO_MORE_ROUNDS
         self.decided: State | None = None  # of the last race, unless max_iter cut it short
 
     def resumed(self, steps: Steps, seed: int) -> Starts | None:

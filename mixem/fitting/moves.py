@@ -44,22 +44,22 @@ CYCLE = len(_MOVES)
 _SWAP = -1  # as a smallness
 
 
-def _blocks(steps: Steps, sets: Indices) -> Iterator[Block]:
+def _blocks(steps: Steps, sets: Indices, *, whole: bool) -> Iterator[Block]:
     size = max(128, _CELLS_AT_ONCE // (steps.layout.k * steps.points.d))
-    return blocks_of(steps.rows, sets, np.arange(len(sets)), size, whole=True)
+    return blocks_of(steps.rows, sets, np.arange(len(sets)), size, whole=whole)
 
 
 def _losses_as_is(steps: Steps, fits: Starts) -> Floats:
     """With the others left as they are, a row's density falls by (1 - posterior) / (1 - weight)."""
     k, density = steps.layout.k, steps.density
     losses = steps.survey.total[fits.sets, None] * np.log1p(-fits.theta[:, :k])
-    for block in _blocks(steps, fits.sets):
+    for block in _blocks(steps, fits.sets, whole=False):
         own, rows = block.problems, steps.rows.cut(block.rows, block.bounds)
         joint = np.zeros((k, block.bounds[-1]))
         density.add_joint(rows, density.prepare(fits.theta[own], fits.sets[own], given=True), joint)
         posterior = np.exp(np.maximum(joint - joint.max(axis=0), -40))
         posterior /= posterior.sum(axis=0)
-        losses[own] -= rows.totals(np.log(np.fmax(1 - posterior, 1e-15)).T)
+        np.subtract.at(losses, own, rows.totals(np.log(np.fmax(1 - posterior, 1e-15)).T))
     return losses
 
 
@@ -110,7 +110,7 @@ def moved(
     place = (fits.seeds % np.uint64(1 << 32)) * 0.6180339887498949 % 1
     settings = np.column_stack([power, tilt, place, smallness])
     theta = fits.theta.copy()
-    for block in _blocks(steps, fits.sets):
+    for block in _blocks(steps, fits.sets, whole=True):
         own, sets = block.problems, fits.sets[block.problems]
         rows, posterior = steps.rows.cut(block.rows, block.bounds), None
         for _ in range(steps.start_steps):

@@ -23,8 +23,8 @@ _MOVES_PER_COMPONENT = 4
 _CHEAP, _PARAMETERS = 0.25, 20
 # With p parameters and p^2 / rows above _RUGGED, optima abound, and the best may take one move in
 # 200. So where BIC would drop a component, or moves seldom lead back to the leader, they go on for
-# a multiple of p^2 / rows. That makes seeds agree only if it goes on for long, so it is left to data
-# sets on which that is little work.
+# a multiple of p^2 / rows. That makes seeds agree only if it goes on for long, so it is left to
+# data sets on which that is little work.
 _RUGGED, _NEEDLESS, _SELDOM = 15, 0.75, 8
 _PATIENCE, _MOST_PATIENCE = 40, 1500
 _RIVAL_WORK, _SMALL_WORK = 1.3e8, 4e5
