@@ -55,17 +55,20 @@ def resting_share(problem: MixtureProblem, point: Point) -> Floats:
     return np.asarray(resting / np.maximum(point.counts.sum(axis=1), 1e-300))
 
 
-def spurious(problem: MixtureProblem, point: Point, thin_rows: float) -> Floats:
+def spurious(
+    problem: MixtureProblem, point: Point, thin_rows: float, *, wary: bool = False
+) -> Floats:
     """How much of the objective is no evidence of groups.
 
     A few rows that happen to lie close make a spurious optimum, which a wide search will find. So
     each component on `thin_rows` or fewer is charged what BIC charges for it, and so is each one
     that rests on the data's floor. The first charge fades over a few more rows, or else the search
-    would find the optima that just escape it.
+    would find the optima that just escape it. A choice of k is `wary` of still more in few columns.
     """
     survey, sets = problem.steps.survey, problem.sets[point.ids]
     unit, total = survey.unit[sets], problem.floors.rounding_gain(point)
-    fading = (point.counts / unit[:, None] - thin_rows) / (thin_rows / 2 + 6)
+    span = min(thin_rows / 2 + 6, np.inf if wary else 1.25 * max(thin_rows, 1))
+    fading = (point.counts / unit[:, None] - thin_rows) / span
     doubtful = (1 - fading.clip(0, 1)).sum(axis=1) * (thin_rows > 0)
     if not problem.floors.is_given:
         doubtful += (point.collapsed == RESTING).sum(axis=1)
