@@ -19,7 +19,7 @@ from mixem.data.sample import Sample
 from mixem.data.tables import Matrix
 from mixem.mixture import Mixture
 
-FILE_HELP = "CSV, TSV, aligned text, .npy, Parquet or xlsx; - is standard input"
+FILE_HELP = "CSV, TSV, aligned text, .npy, .npz, Parquet, xlsx or zip; - is standard input"
 
 
 def column_list(words: str) -> list[str]:
@@ -63,7 +63,9 @@ def add_format_arguments(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     add("--header", type=_line, metavar="LINE", help="the line of the names, or 0 for none")
     add("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
-    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--sheet", metavar="NAME", help="of a workbook, or a member of a zip or .npz archive")
+    add("--missing", action="append", metavar="VALUE",
+        help="a number or word that marks a missing cell; may be repeated")  # fmt: skip
 
 
 def add_data_arguments(parser: argparse.ArgumentParser) -> None:
@@ -126,14 +128,26 @@ def _example(name: str, roles: Roles) -> Sample:
     return Sample(Matrix(sample.x, sample.columns), weight=sample.weight, **given)
 
 
+def can_be_chunked(arguments: argparse.Namespace) -> bool:
+    """And is not yet."""
+    is_whole = "chunked" in arguments and not (arguments.chunked or arguments.by)
+    return is_whole and os.path.isfile(arguments.file or "")
+
+
 def read_data(arguments: argparse.Namespace, roles: Roles) -> Reading:
     if (arguments.file is None) == (arguments.example is None):
         raise ValueError("give either a FILE or --example")
     if arguments.file is None:
         format_of(arguments).allow(f"the example {arguments.example}")
         return Reading(_example(arguments.example, roles))
-    table = open_table(arguments.file, format_of(arguments))
-    reading = Reader(table, roles).whole()
+    try:
+        table = open_table(arguments.file, format_of(arguments))
+        reading = Reader(table, roles).whole()
+    except MemoryError:
+        hint = ", or see --chunked" * can_be_chunked(arguments)
+        raise ValueError(
+            f"out of memory while reading the file: give fewer --columns{hint}"
+        ) from None
     print_notes(table)
     return reading
 
@@ -153,4 +167,4 @@ def covariates_of(model: Mixture, table: TableFile, roles: Roles) -> Roles:
         return roles
     if not (table.has_header and (names := model.family._covariate_names)):
         raise ValueError("the model is a regression: name its covariates with --covariates")
-    return replace(roles, covariates=names)
+    return replace(roles, covariates=table.spelt(names))

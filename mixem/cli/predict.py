@@ -34,15 +34,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _read(model: Mixture, arguments: argparse.Namespace) -> Iterator[Sample]:
     table = open_table(arguments.file, data.format_of(arguments))
     roles = data.covariates_of(model, table, data.roles_of(arguments))
+    table.keeps_blank_rows = True  # so that the lines of the result stand beside the file's
+    known = model.columns and table.spelt(model.columns)
     if roles.columns is None and table.has_header:
-        roles = replace(roles, columns=model.columns)
+        roles = replace(roles, columns=known)
     names = Reader(table, replace(roles, categorical=model.levels is not None)).names
     if len(names) != model._d:
         raise ValueError(
             f"the model has {model._d} columns, but {table.name} has {len(names)}: see --columns"
         )
-    if model.columns is not None and set(names) == set(model.columns):
-        names = list(model.columns)
+    if known and set(names) == set(known):
+        names = known
     coded = [name for name, levels in zip(names, model.levels or (), strict=False) if levels]
     by_name = set(model.family._covariate_names or ()) == set(roles.covariates)
     for sample in Reader(table, replace(roles, columns=names), coded).samples():

@@ -1,8 +1,13 @@
-"""Tables in files, as people save them. docs/files.md has the rules."""
+"""Tables in files, as people save them. docs/files.md has the rules.
+
+A file is read in three steps. `layout` finds the table in a text, and types its columns. The
+TableFile of its kind reads the cells. `surprises` checks their values.
+"""
 
 import os
 
 from mixem.data.files import streams
+from mixem.data.files.archive import table_in
 from mixem.data.files.base import Format, TableFile
 from mixem.data.files.binary import NumpyFile, ParquetFile
 from mixem.data.files.text import TextFile
@@ -13,17 +18,27 @@ __all__ = ["Format", "open_table"]
 
 def open_table(path: str | os.PathLike[str], given: Format) -> TableFile:
     """The content tells the kind, whatever the name. "-" is standard input."""
-    source = streams.Source(os.fspath(path))
+    table = _opened(streams.Source(os.fspath(path)), given)
+    table.missing = given.missing or ()
+    return table
+
+
+def _opened(source: streams.Source, given: Format) -> TableFile:
     head = source.head(8)
-    if head.startswith(b"PK\x03\x04"):
-        given.allow(source.name, "sheet", "header", "decimal")
-        return open_sheet(source, given)
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        if (member := table_in(source, given.sheet)) is None:
+            given.allow(source.name, "sheet", "header", "decimal", "missing")
+            return open_sheet(source, given)
+        if source.member is not None:
+            raise ValueError(f"{source.name} is an archive within an archive: unpack it")
+        source.member, source.name = member, f"{member} in {source.name}"
+        return _opened(source, given._replace(sheet=None))
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(
             f"{source.name} is an old or encrypted Office file: save it as xlsx or CSV"
         )
     if head.startswith((b"\x93NUMPY", b"PAR1\x15")):
-        given.allow(source.name)
+        given.allow(source.name, "missing")
         return (ParquetFile if head.startswith(b"PAR1") else NumpyFile)(source)
-    given.allow(source.name, "delimiter", "header", "decimal", "encoding")
+    given.allow(source.name, "delimiter", "header", "decimal", "encoding", "missing")
     return TextFile(source, given)

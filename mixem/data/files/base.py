@@ -1,9 +1,10 @@
 """What every kind of file provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from enum import Enum
+from functools import cached_property
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from mixem._support.text import listing
 from mixem._support.types import Floats, Mask
-from mixem.data.levels import Coded
+from mixem.data.levels import Coded, coded, recoded, union
 
 
 class Format(NamedTuple):
@@ -22,6 +23,7 @@ class Format(NamedTuple):
     header: int | None = None  # its line, or 0 if there is none
     encoding: str | None = None
     sheet: str | None = None
+    missing: Sequence[str] | None = None  # more spellings of a missing cell
 
     def allow(self, name: str, *settings: str) -> None:
         for setting, value in self._asdict().items():
@@ -59,6 +61,39 @@ def values_of(column: Column) -> Floats:
     return column.codes if isinstance(column, Coded) else column
 
 
+def length(chunk: list[Column]) -> int:
+    return len(values_of(chunk[0]))
+
+
+def taken(column: Column, rows: Mask) -> Column:
+    """Without the levels that only other rows have."""
+    if not isinstance(column, Coded):
+        return column[rows]
+    places = np.nan_to_num(column.codes[rows], nan=-1).astype(np.intp)
+    return coded(places, column.levels, ordered=True)
+
+
+def join(pieces: Sequence[Column], out: Floats | None = None) -> Column:
+    words = [piece for piece in pieces if isinstance(piece, Coded)]
+    levels = union(piece.levels for piece in words) if words else ()
+    values = np.concatenate(
+        [recoded(p, levels) if isinstance(p, Coded) else p for p in pieces], out=out
+    )
+    return Coded(values, levels) if words else values
+
+
+def joined(chunks: list[list[Column]]) -> list[Column]:
+    return list(map(join, zip(*chunks, strict=True))) if chunks[1:] else chunks[0]
+
+
+class Mark(NamedTuple):
+    """Of one of the last rows, which may be a summary."""
+
+    line: int
+    is_odd: bool  # it is labelled unlike the others
+    fault: str | None  # why it cannot be a row of data
+
+
 class TableFile(ABC):
     """Without a header, its columns are named 1, 2 and so on."""
 
@@ -67,17 +102,35 @@ class TableFile(ABC):
     kinds: list[Kind]
     has_header: bool
     notes: list[str]  # for the user, on what was not taken at face value
+    missing: Sequence[str] = ()
+    ending: Sequence[Mark] = ()  # set before the last chunk, which then has just those rows
+    keeps_blank_rows = False  # as rows of missing cells
 
     @abstractmethod
     def chunks(self, wants: list[Want]) -> Iterator[list[Column]]:
         """All rows, some megabytes at a time. It can be called again."""
 
+    @cached_property
+    def _places(self) -> dict[str, list[int]]:
+        places: dict[str, list[int]] = {}
+        for j, name in enumerate(self.names):
+            places.setdefault(name, []).append(j)
+        return places
+
     def index(self, name: str) -> int:
-        if self.names.count(name) != 1:
-            fault = "more than one" if name in self.names else "no"
+        if len(places := self._places.get(name, [])) != 1:
+            fault = "more than one" if places else "no"
             known = listing("column", [repr(each) for each in self.names], 12)
             raise ValueError(f"{self.name} has {fault} column {name!r}: it has {known}")
-        return self.names.index(name)
+        return places[0]
+
+    def spelt(self, names: Sequence[str]) -> list[str]:
+        """As this file has them, where they differ only in case or spacing."""
+        alike: dict[str, list[str]] = {}
+        for own in self._places.keys() - set(names):
+            alike.setdefault(_folded(own), []).append(own)
+        others = ([] if name in self._places else alike.get(_folded(name), []) for name in names)
+        return [own[0] if len(own) == 1 else name for name, own in zip(names, others, strict=True)]
 
     def note(self, message: str) -> None:
         if message not in self.notes:
@@ -87,6 +140,14 @@ class TableFile(ABC):
         """None is a missing cell."""
         fault = "the cell is missing" if cell is None else f"{cell!r:.40} is no finite number"
         return ValueError(f"{self.name}, {where}, column {self.names[column]!r}: {fault}{hint}")
+
+
+def _folded(name: str) -> str:
+    return "".join(name.replace("_", " ").split()).casefold()
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def numbered(count: int) -> list[str]:

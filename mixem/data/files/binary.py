@@ -18,7 +18,7 @@ from mixem.data.files.base import (
     reading_as,
     values_of,
 )
-from mixem.data.files.dialect import is_index
+from mixem.data.files.layout.columns import is_index
 from mixem.data.files.streams import Source
 from mixem.data.levels import coded_values
 from mixem.data.tables import arrow_categories

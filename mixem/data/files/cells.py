@@ -4,10 +4,15 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs
+ONE_COLUMN = "\x1f"  # as a delimiter: one that no file has
+DITTO = '"'
+SIGN = re.compile("[%$\u20ac\u00a3\u00a5\u20b9]")  # of percent or currency
+_SIGNED = re.compile(rf"([+-]?)\s*{SIGN.pattern}\s*([+-]?[\d.,].*)|(.*\d)\s*{SIGN.pattern}")
 MISSING = ("", "NA", "N/A", "#N/A", "#NA", "#NV", "<NA>", "NaN", "-NaN", "NULL", "None", "\\N", ".")
 _MISSING = {word.lower() for word in (*MISSING, "n.a.", "?", "-", "--", "\u2013", "\u2014")}
 _SEPARATORS = "'\u2019 \u00a0\u202f\u2009"  # of thousands, beside the point or the comma
@@ -29,19 +34,49 @@ class Row(NamedTuple):
     def is_blank(self) -> bool:
         return not "".join(self.cells).strip()
 
+    @property
+    def filled(self) -> int:
+        return sum(map(bool, map(str.strip, self.cells)))
 
-def rows_of(text: str, delimiter: str) -> Iterator[Row]:
+
+def rows_of(text: str, delimiter: str, missing: Collection[str], width: int = 0) -> Iterator[Row]:
     """But for lines without a cell. A `csv.Error` gets the line as its second argument."""
     lines: Iterator[str] = io.StringIO(text, newline="\n")
     if delimiter == SPACES:
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+        lines = (" ".join(filter(None, re.split("[ \t]", line.strip()))) + "\n" for line in lines)
+    mark = re.escape(delimiter)
+    ditto = re.compile(rf'(?m)(?<![^{mark}\n]) ?"(?= ?({mark}|$))')
+    if DITTO in text and ditto.search(text.replace("\t", " ") if delimiter == SPACES else text):
+        lines = _with_dittos_quoted(list(lines), delimiter, ditto, width)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
             if cells:
-                yield Row(reader.line_num, cells)
+                own = (
+                    ["NA" if cell.strip() in missing else cell for cell in cells]
+                    if missing
+                    else cells
+                )
+                yield Row(reader.line_num, own)
     except csv.Error as error:
         raise csv.Error(str(error), reader.line_num) from None
+
+
+def _with_dittos_quoted(
+    lines: list[str], delimiter: str, ditto: re.Pattern[str], width: int
+) -> Iterator[str]:
+    """A quotation mark that is a whole cell opens none, if its line and the next are whole rows."""
+    counts = [line.count(delimiter) for line in lines]
+    usual = Counter(n for n, line in zip(counts, lines, strict=True) if n and DITTO not in line)
+    whole, is_open = (
+        (width - 1 if width else max(usual, key=usual.__getitem__, default=0)) or -1,
+        False,
+    )
+    for i, line in enumerate(lines):
+        is_row = counts[i] == whole and (i + 1 == len(lines) or counts[i + 1] >= whole)
+        yield (line := ditto.sub('""""', line) if is_row and not is_open else line)
+        if line.count('"') % 2:
+            is_open = not is_open and (line.startswith('"') or delimiter + '"' in line)
 
 
 def is_missing(cell: str) -> bool:
@@ -66,7 +101,20 @@ def number(cell: str, decimal: str) -> float | None:
         return math.nan
     if grouped := _GROUPED[decimal].fullmatch(word):
         return float(word.replace(grouped["by"], "").replace(decimal, "."))
+    if (signed := _SIGNED.fullmatch(word)) and len(SIGN.findall(word)) == 1:
+        return number("".join(signed.groups("")), decimal)
     return None
+
+
+def either_number(cell: str) -> float:
+    """With the point if it can be, and else with the comma. NaN for text."""
+    values = (value for mark in ".," if (value := number(cell, mark)) is not None)
+    return next(values, math.nan)
+
+
+def sign_of(cell: str) -> str:
+    sign = SIGN.search(cell if cell.isascii() else cell.translate(_PLAIN))
+    return sign[0] if sign else ""
 
 
 def is_number(cell: str) -> bool:
@@ -80,7 +128,7 @@ def is_text(cell: str) -> bool:
 
 def is_name(cell: str) -> bool:
     """Text, but no mistyped number, date or spreadsheet's error."""
-    is_error = re.fullmatch(r"\s*#[A-Z/0]+[!?]\s*", cell)
+    is_error = re.fullmatch(r"\s*(#[A-Z/0]+[!?]|#{3,})\s*", cell)
     has_letters, has_digits = re.search(r"[^\W\d_]", cell), re.search(r"\d", cell)
     return is_text(cell) and not is_error and bool(has_letters or not has_digits)
 
@@ -89,8 +137,14 @@ def is_integer(cell: str) -> bool:
     return re.fullmatch(r"\s*[+-]?\d{1,18}\s*", cell) is not None
 
 
-def is_comment(row: Row, width: int) -> bool:
+def is_comment(row: Row, width: int, *, has_labels: bool = True) -> bool:
+    """In a first column of labels, "# 7" before a whole row of numbers is a label too."""
     first = row.cells[0]
     if not first.startswith("#") or is_missing(first):
         return False
-    return len(row.cells) != width or re.match(r"#+( |$)", first) is not None
+    if len(row.cells) != width:
+        return True
+    if re.fullmatch("#{3,}", first) and width > 1:  # a spreadsheet's column that was too narrow
+        return row.filled == 1
+    is_row = is_integer(first[1:]) or any(map(is_number, row.cells[1:]))
+    return not (is_row and has_labels) and re.match(r"#+( |$)", first) is not None

@@ -9,8 +9,9 @@ import numpy as np
 
 from mixem._support.text import listing
 from mixem._support.types import Array, Floats
-from mixem.data.files.base import Column, Kind, TableFile, Want, values_of
-from mixem.data.levels import Coded, Names, as_levels, recoded, union
+from mixem.data.files.base import Column, Kind, TableFile, Want, join, values_of
+from mixem.data.files.surprises import checked_chunks, note_codes, note_labels
+from mixem.data.levels import Coded, Names, as_levels, recoded
 from mixem.data.sample import Sample
 from mixem.data.tables import Matrix
 
@@ -63,9 +64,9 @@ class Reader:
             raise ValueError("a column can be only one of fitted, --weight, --by and the like")
         if roles.upper and roles.event:
             raise ValueError("give --upper or --event, not both")
-        self.wants = []
+        self.wants, coded = [], set(as_levels)
         for name in self.names:
-            as_text = name in as_levels or self._is_words(name)
+            as_text = name in coded or self._is_words(name)
             self.wants.append(Want(table.index(name), as_text, unbounded=bool(roles.upper)))
         self.wants += [Want(table.index(name), complete=True) for name in roles.covariates]
         for role, name in self.single.items():
@@ -100,13 +101,13 @@ class Reader:
         return chosen
 
     def whole(self) -> Reading:
-        chunks = list(self.table.chunks(self.wants))
+        chunks = list(checked_chunks(self.table, self.wants))
         if not chunks:
             raise ValueError(f"{self.table.name} has no rows")
         columns = [list(pieces) for pieces in zip(*chunks, strict=True)]
         del chunks
         reading = self._reading(columns)
-        self._note_counters(reading.sample)
+        self._note_surprises(reading.sample, is_first=True)
         return reading
 
     def samples(self) -> Iterator[Sample]:
@@ -114,27 +115,26 @@ class Reader:
         if self.roles.label and self.table.kinds[self.table.index(self.roles.label)] is Kind.TEXT:
             raise ValueError("here --label needs the numbers of the components, not words")
         first = 0
-        for chunk in self.table.chunks(self.wants):
+        for chunk in checked_chunks(self.table, self.wants):
             with counting_from(first):
                 sample = self._reading([[column] for column in chunk]).sample
-            if not first:
-                self._note_counters(sample)
+            self._note_surprises(sample, is_first=not first)
             first += len(sample)
             yield sample
 
-    def _note_counters(self, sample: Sample) -> None:
-        head = sample.x[:100]
+    def _note_surprises(self, sample: Sample, *, is_first: bool) -> None:
+        note_codes(self.table, self.names, sample.x)
         # The values in a table of frequencies count up too.
-        if self.roles.columns is not None or len(head) < 10 or sample.weight is not None:
-            return
-        for j in np.flatnonzero((np.diff(head, axis=0) == 1).all(axis=0)):
-            name = self.names[j]
-            self.table.note(f"column {name!r} counts up by one: if it is no data, give --columns")
+        if is_first and self.roles.columns is None and sample.weight is None:
+            note_labels(self.table, self.names, sample.x)
 
     def _matrix(self, names: Sequence[str], columns: list[list[Column]]) -> Matrix:
         """Takes its columns off the list, so that the rows are not held twice."""
         values = np.empty((len(names), sum(len(values_of(piece)) for piece in columns[0])))
-        levels = [_join(columns.pop(0), out) for out in values]
+        columns.reverse()
+        whole = [join(columns.pop(), out) for out in values]
+        columns.reverse()
+        levels = [own.levels if isinstance(own, Coded) else None for own in whole]
         return Matrix(values.T, tuple(names) if self.table.has_header else None, as_levels(levels))
 
     def _reading(self, columns: list[list[Column]]) -> Reading:
@@ -191,13 +191,6 @@ def passes_over(
     for reader in readers:
         report_new(reader)
     return samples
-
-
-def _join(pieces: list[Column], out: Floats) -> Names | None:
-    words = [piece for piece in pieces if isinstance(piece, Coded)]
-    levels = union(piece.levels for piece in words) if words else ()
-    np.concatenate([recoded(p, levels) if isinstance(p, Coded) else p for p in pieces], out=out)
-    return levels if words else None
 
 
 def _keys(words: Names) -> Array:

@@ -17,6 +17,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }  # fmt: skip
 _LONGEST_CELL = 1000  # lines
+_LONGEST_LINE = 1 << 23  # bytes, which is some 400,000 columns
 
 
 class Source:
@@ -33,12 +34,13 @@ class Source:
             with open(path, "rb") as file:
                 self.content = file.read()
         self.packing: str | None = None
+        self.member: str | None = None  # of a zip archive
         head = self.head(10)
         self.packing = next((m for magic, m in _PACKED.items() if re.match(magic, head)), None)
 
     @property
     def is_plain_file(self) -> bool:
-        return self.content is None and self.packing is None
+        return self.content is None and self.packing is None and self.member is None
 
     @contextmanager
     def opened(self) -> Iterator[IO[bytes]]:
@@ -46,13 +48,21 @@ class Source:
             file: IO[bytes] = io.BytesIO(self.content or b"")
             if self.content is None:
                 file = stack.enter_context(open(self.path, "rb"))
-            if self.packing is None:
-                yield file
-                return
-            module = import_module(self.packing)
+            errors: list[type[Exception]] = [EOFError, OSError, zlib.error]
             try:
-                yield stack.enter_context(module.open(file))
-            except (EOFError, OSError, zlib.error, getattr(module, "LZMAError", EOFError)) as error:
+                if self.packing is not None:
+                    module = import_module(self.packing)
+                    errors.append(getattr(module, "LZMAError", EOFError))
+                    file = stack.enter_context(module.open(file))
+                if self.member is not None:
+                    module = import_module("zipfile")
+                    errors += [module.BadZipFile, RuntimeError]  # the last for a password
+                    archive = stack.enter_context(module.ZipFile(file))
+                    file = stack.enter_context(archive.open(self.member))
+                yield file
+            except tuple(errors) as error:
+                if self.packing is None and self.member is None:
+                    raise
                 raise ValueError(f"{self.name} is damaged or cut short: {error}") from None
 
     def head(self, size: int) -> bytes:
@@ -70,7 +80,9 @@ class Lines:
         self.source, head = source, source.head(1 << 16)
         self.encoding = encoding or _wide_encoding(head)
         if self.encoding is None and b"\0" in head:
-            raise ValueError(f"{source.name} is not a text file, nor .npy, Parquet or xlsx")
+            raise ValueError(
+                f"{source.name} is not a text file, nor .npy, .npz, Parquet, xlsx or zip"
+            )
         try:
             b"a".decode(self.encoding or "ascii", "ignore")
         except LookupError:
@@ -90,15 +102,20 @@ class Lines:
                     return text.read(size).encode(code)
 
                 def read_line(size: int = -1, /) -> bytes:
-                    return text.readline().encode(code)
+                    return text.readline(size).encode(code)
 
             try:
                 block = read(size).removeprefix(codecs.BOM_UTF8)
                 while block:
-                    pieces = [block, read_line()]
+                    pieces = [block, read_line(_LONGEST_LINE)]
+                    if len(block) - block.rfind(b"\n") + len(pieces[1]) > _LONGEST_LINE:
+                        raise ValueError(
+                            f"{self.source.name} has a line of over {_LONGEST_LINE >> 20} MB, "
+                            "which is the most that a row may take"
+                        )
                     quotes = sum(piece.count(b'"') for piece in pieces if b'"' in piece)
-                    while quotes % 2 and pieces[-1] and len(pieces) < _LONGEST_CELL:
-                        pieces.append(read_line())
+                    while quotes % 2 and pieces[-1].endswith(b"\n") and len(pieces) < _LONGEST_CELL:
+                        pieces.append(read_line(_LONGEST_LINE))
                         quotes += pieces[-1].count(b'"')
                     yield b"".join(pieces)
                     block = read(size)

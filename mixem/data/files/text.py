@@ -4,22 +4,21 @@ A block goes to Arrow's parser, or else to NumPy's. Both round correctly, so the
 A block that they refuse is read cell by cell, which takes every spelling and can name the line.
 """
 
-import csv
-import math
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
-from itertools import islice
 
 import numpy as np
 
 from mixem.data.files import cells
-from mixem.data.files.base import Column, Format, Kind, TableFile, Want, values_of
-from mixem.data.files.cells import SPACES
-from mixem.data.files.dialect import ONE_COLUMN, sniff, unsure_mark
+from mixem.data.files.base import Column, Format, Mark, TableFile, Want, counted, length, values_of
+from mixem.data.files.careful import CarefulParser
+from mixem.data.files.cells import SPACES, Row
+from mixem.data.files.layout import ending, sniff
+from mixem.data.files.layout.columns import decimal_of, unsure_mark
 from mixem.data.files.streams import Lines, Source, decoded, is_utf8
 from mixem.data.levels import Coded, coded, coded_values
 from mixem.data.tables import arrow_categories
@@ -27,7 +26,13 @@ from mixem.data.tables import arrow_categories
 _BLOCK = 1 << 23  # bytes
 _HEAD = 1 << 18
 _WORTH_ARROW = 1 << 20  # on less, importing it takes longer than NumPy's parser
-_TOTAL = re.compile(r"(?i)\s*(grand )?(totals?|sum|summe|gesamt|mean|average):?\s*")
+# Lines without a row, beyond a few for each row. A spreadsheet may write a million.
+_MOST_EMPTY, _EMPTY_PER_ROW = 2_000_000, 4
+_THOUSANDS = rb"[%b]\d{3}(?![\d.])(?<=\d....)"
+
+
+def _count_lines(block: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
 
 
 class TextFile(TableFile):
@@ -35,83 +40,117 @@ class TextFile(TableFile):
         self.name, self.lines = source.name, Lines(source, given.encoding)
         head = b""
         for block in self.lines.blocks(_HEAD):
-            if (head := head + block).count(b"\n") > 100 + (given.header or 0):
+            lines = _count_lines(head := head + block) - (given.header or 0)
+            if lines > 100 or (lines > 10 and len(head) > _BLOCK):
                 break
         try:
-            self.dialect = dialect = sniff(decoded(head), given)
+            self.layout = layout = sniff(decoded(head), given)
         except ValueError as error:
             raise ValueError(f"{self.name} {error}") from None
-        self.names, self.kinds, self.notes = dialect.names, dialect.kinds, dialect.notes
-        self.has_header = dialect.header is not None
+        self.names, self.kinds, self.notes = layout.names, layout.kinds, layout.notes
+        self.has_header = layout.header is not None
         if not is_utf8(head):
             self.note("read as Windows-1252: if names look wrong, give --encoding")
 
-    def _blocks(self) -> Iterator[bytes]:
-        """Without the lines above the rows."""
-        left = self.dialect.skipped
+    def _blocks(self) -> Iterator[tuple[bytes, int]]:
+        """Without the lines above the rows. With each, the number of lines before it."""
+        before = 0
         for block in self.lines.blocks(_BLOCK):
             start = 0
-            while left and (end := block.find(b"\n", start)) >= 0:
-                start, left = end + 1, left - 1
-            if not left:
-                yield block[start:]
-
-    def _line(self, number: int, within: int) -> str:
-        """Lines are counted only for a message."""
-        before = sum(block.count(b"\n") for block in islice(self._blocks(), number))
-        return f"line {self.dialect.skipped + before + within}"
+            while before < self.layout.skipped and (end := block.find(b"\n", start)) >= 0:
+                start, before = end + 1, before + 1
+            if before >= self.layout.skipped:
+                yield (block := block[start:]), before
+                before += _count_lines(block)
 
     def chunks(self, wants: list[Want]) -> Iterator[list[Column]]:
-        last = b""
-        for number, block in enumerate(self._blocks()):
-            if not block or block.isspace():
-                continue
-            last, last_number = block, number
-            columns = self._quickly(block, wants) or self._carefully(block, number, wants)
-            if len(values_of(columns[0])):
-                yield columns
-        if last:
-            self._refuse_totals(last, last_number)
+        """The last lines of each block wait for the next, since the table may end among them."""
+        parser, rows, spare = CarefulParser(self, self.layout, wants), 0, 0
+        padding = b" \t\r\n" + self.layout.delimiter.encode() * (not parser.keeps_blank_rows)
+        last, first_line, self.ending = b"", self.layout.skipped, ()
+        for block, before in self._blocks():
+            filled = len(block.rstrip(padding))
+            spare += (len(block) - filled) // 16  # long lines of padding count for more
+            if filled:
+                self._check_marks(block, before, parser)
+                gap = b"\n" * (before - first_line - _count_lines(last)) if last else b""
+                end = block.find(b"\n", filled) + 1 or len(block)
+                body, first_line = last + gap + block[:end], first_line if last else before
+                body, last = body[: (start := ending.start_of_last_lines(body))], body[start:]
+                if body.strip():
+                    columns = self._quickly(body, wants) or parser.columns(body, first_line)
+                    if count := length(columns):
+                        rows += count
+                        yield columns
+                first_line += _count_lines(body)
+            parser.count_padding(block[filled:])
+            if before + spare + _count_lines(block[filled:]) > _MOST_EMPTY + _EMPTY_PER_ROW * rows:
+                raise ValueError(f"{self.name} has over {_MOST_EMPTY:,} lines without a row")
+        yield from self._last_rows(list(parser.rows(last, first_line)), parser)
+        parser.note_counts()
 
-    def _refuse_totals(self, block: bytes, number: int) -> None:
-        """A spreadsheet's last row, which would pass for data if its word is in a text column."""
-        row, start = self._last_row(block)
-        for j, cell in enumerate(row[: len(self.names)]):
-            above = (other.cells[j] for other in self.dialect.body[:-1])
-            if _TOTAL.fullmatch(cell) and not any(map(_TOTAL.fullmatch, above)):
-                line = self._line(number, block.count(b"\n", 0, start) + 1)
-                raise ValueError(f"{self.name}, {line}: remove this row, which is the {cell!r}")
+    def _last_rows(self, rows: list[Row], parser: CarefulParser) -> Iterator[list[Column]]:
+        if footnotes := ending.count_footnotes(rows, self.layout):
+            self.note(f"skipped {counted(footnotes, 'line')} of text below the rows")
+        marks, values = [], []
+        for row in filter(parser.is_data, rows[: len(rows) - footnotes]):
+            found, fault = parser.leniently(row)
+            if name := ending.summary_name(row, self.layout):
+                fault = f"{self.name}, line {row.line}: remove this row, which is the {name!r}"
+            marks.append(Mark(row.line, bool(fault) or ending.lacks_label(row, self.layout), fault))
+            values.append(found)
+        self.ending = marks
+        if values:
+            yield parser.as_columns(values)
 
-    def _last_row(self, block: bytes) -> tuple[Sequence[str], int]:
-        """Its cells and its place, above any comments and empty rows."""
-        end = len(block)
-        # A cell may be too long for this parser, and the quick ones have taken it.
-        with suppress(csv.Error):
-            while end > 0:
-                start = block.rfind(b"\n", 0, end) + 1
-                line = decoded(block[start:end].rstrip(b" \t\r,;|"))
-                for row in cells.rows_of(line, self.dialect.delimiter):
-                    if not (row.is_blank or cells.is_comment(row, len(self.names))):
-                        return row.cells, start
-                end = start - 1
-        return (), 0
+    def _check_marks(self, block: bytes, before: int, parser: CarefulParser) -> None:
+        """Where the first rows left the decimal mark open, a later 1.200 may have thousands."""
+        layout = self.layout
+        if layout.is_decimal_sure:
+            return
+        seen = "".join(row.cells[j] for row in layout.body for j in layout.numeric)
+        marks = {mark for mark in ".," if mark not in seen and mark.encode() in block}
+        marks -= {layout.delimiter} if b'"' not in block else set()
+        if not any(re.search(_THOUSANDS % mark.encode(), block) for mark in marks):
+            return
+        lines = [line if b"." in line or b"," in line else b"" for line in block.split(b"\n")]
+        rows = parser.rows(b"\n".join(lines), before)
+        try:
+            marked = [row for row in rows if len(row.cells) == len(self.names)]
+        except ValueError:  # the parser will name the fault
+            return
+        try:
+            mark, is_sure = decimal_of(layout.body + marked, layout.numeric, layout.delimiter)
+            for row in marked if mark != layout.decimal else []:
+                for cell in (row.cells[j] for j in layout.numeric if mark in row.cells[j]):
+                    raise ValueError(unsure_mark(cell, row.line))
+        except ValueError as error:
+            raise ValueError(f"{self.name} {error}") from None
+        layout.is_decimal_sure = is_sure
 
     def _quickly(self, block: bytes, wants: list[Want]) -> list[Column] | None:
-        has_comment = b"#" in block and re.search(rb"(?m)^\s*#", block)
-        if has_comment or (b'"' in block and block.count(b'"') % 2):
+        has_comment = b"#" in block and re.search(rb"(?m)^[ \t]*#", block)
+        has_quotes = b'"' in block
+        if has_comment or (has_quotes and block.count(b'"') % 2):
             return None
         has_words = any(want.as_text for want in wants)
-        if has_words and self.dialect.delimiter != SPACES and b' "' in block:
+        if has_quotes and has_words and self.layout.delimiter != SPACES and b' "' in block:
             return None  # these parsers keep the quotation marks of a word after a space
+        if any(self.layout.signs[want.column] for want in wants):
+            return None
         parsers = [self._by_numpy]
         if len(block) >= _WORTH_ARROW:
             if find_spec("pyarrow"):
                 parsers.insert(0, self._by_arrow)
-            elif len(block) >= _BLOCK:
+            elif len(block) >= _BLOCK // 2:
                 self.note("large files are read ten times faster with pyarrow installed")
         for parser in parsers:
             with suppress(ValueError):
                 columns = parser(block, wants)
+                # Stray quotation marks can join rows, and an empty line can be a missing cell.
+                counts_lines = has_quotes or (self.keeps_blank_rows and len(self.names) == 1)
+                if counts_lines and length(columns) < _count_lines(block):
+                    return None
                 return columns if self._are_sound(block, wants, columns) else None
         return None
 
@@ -126,16 +165,16 @@ class TextFile(TableFile):
 
     def _by_arrow(self, block: bytes, wants: list[Want]) -> list[Column]:
         pyarrow, reader = import_module("pyarrow"), import_module("pyarrow.csv")
-        if self.dialect.delimiter == SPACES and (b"  " in block or b"\t" in block):
+        if self.layout.delimiter == SPACES and (b"  " in block or b"\t" in block):
             raise ValueError("Arrow takes no runs of spaces")
         words = pyarrow.dictionary(pyarrow.int32(), pyarrow.string())
         types = {str(want.column): words if want.as_text else pyarrow.float64() for want in wants}
         table = reader.read_csv(
             pyarrow.py_buffer(block),
             reader.ReadOptions(column_names=[str(j) for j in range(len(self.names))]),
-            reader.ParseOptions(delimiter=self.dialect.delimiter, newlines_in_values=b'"' in block),
+            reader.ParseOptions(delimiter=self.layout.delimiter, newlines_in_values=b'"' in block),
             reader.ConvertOptions(
-                column_types=types, include_columns=list(types), decimal_point=self.dialect.decimal,
+                column_types=types, include_columns=list(types), decimal_point=self.layout.decimal,
                 null_values=[*cells.MISSING, "nan", "null", "n/a"],
             ),
         )  # fmt: skip
@@ -145,8 +184,8 @@ class TextFile(TableFile):
         ]
 
     def _by_numpy(self, block: bytes, wants: list[Want]) -> list[Column]:
-        text, delimiter = decoded(block), self.dialect.delimiter
-        if self.dialect.decimal == ",":
+        text, delimiter = decoded(block), self.layout.delimiter
+        if self.layout.decimal == ",":
             if "." in text or delimiter == "," or any(want.as_text for want in wants):
                 raise ValueError("NumPy takes no decimal commas")
             text = text.replace(",", ".")
@@ -165,72 +204,6 @@ class TextFile(TableFile):
             _as_levels(coded_values(column)) if want.as_text else column.copy()
             for want, column in zip(wants, columns, strict=True)
         ]
-
-    def _carefully(self, block: bytes, number: int, wants: list[Want]) -> list[Column]:
-        width, decimal = len(self.names), self.dialect.decimal
-        other_mark = "," if decimal == "." else "."
-        is_guess = not self.dialect.is_decimal_sure
-        found: list[list[object]] = [[] for _ in wants]
-        text = decoded(block)
-        try:
-            for row in self._rows(text, number):
-                if len(row.cells) != width:
-                    raise ValueError(
-                        f"{self.name}, {self._line(number, row.line)}: {len(row.cells)} cells, "
-                        f"where the other rows have {width}"
-                    )
-                for want, values in zip(wants, found, strict=True):
-                    cell = row.cells[want.column]
-                    value = cells.level(cell) if want.as_text else cells.number(cell, decimal)
-                    if not (isinstance(value, str) or (value is not None and math.isfinite(value))):
-                        self._check(want, cell, value, number, row.line)
-                    elif is_guess and other_mark in cell and not want.as_text:
-                        self._check_thousands(cell, other_mark, number, row.line)
-                    values.append(value)
-        except csv.Error as error:
-            message, line = error.args
-            raise ValueError(f"{self.name}, {self._line(number, line)}: {message}") from None
-        return [
-            coded_values(np.array(values, object)) if want.as_text else np.array(values, float)
-            for want, values in zip(wants, found, strict=True)
-        ]
-
-    def _rows(self, text: str, number: int) -> Iterator[cells.Row]:
-        """Those of data. In a file of one column, a blank in quotes is a missing cell."""
-        width, is_open, before = len(self.names), text.count('"') % 2, 0
-        text = re.sub(r"(?m)^[ \t]+$", "", text) if width == 1 else text
-        for row in cells.rows_of(text, self.dialect.delimiter):
-            if is_open and any("\n" in cell for cell in row.cells):
-                line = self._line(number, before + 1)
-                raise ValueError(f"{self.name}, {line}: a quotation mark is not closed")
-            before = row.line
-            if row.is_blank and width > 1:
-                if len(row.cells) > 1:
-                    self.note("skipped rows whose cells are all empty")
-            elif not cells.is_comment(row, width):
-                yield row
-
-    def _check_thousands(self, cell: str, mark: str, number: int, line: int) -> None:
-        """Of a number with the other mark, where the first rows left the decimal mark open."""
-        if cells.number(cell, mark) is not None:
-            where = self._line(number, line)
-            raise ValueError(f"{self.name} {unsure_mark(cell, where, mark)}")
-
-    def _check(self, want: Want, cell: str, value: float | None, number: int, line: int) -> None:
-        """Of a cell that is no word and no finite number."""
-        is_missing = want.as_text or value != value
-        is_allowed = not want.complete if is_missing else (want.unbounded and value is not None)
-        if is_allowed:
-            return
-        hint = ""
-        if value is None and cells.is_number(cell):
-            hint = f" with the decimal mark {self.dialect.decimal!r} (see --decimal)"
-        elif self.kinds[want.column] is Kind.TEXT and not is_missing:
-            hint = ", and the column holds text"
-        elif self.dialect.delimiter == ONE_COLUMN and not is_missing and re.search("[,;\t]", cell):
-            hint = ", and the first rows have one column"
-        where = self._line(number, line)
-        raise self.bad_cell(where, want.column, None if is_missing else cell, hint)
 
 
 def _as_levels(words: Coded) -> Coded:
