@@ -4,7 +4,7 @@ SOURCES := pyproject.toml setup.py $(shell find mixem -type f ! -name '*.pyc' ! 
 KERNELS := pyproject.toml setup.py $(filter %.pyx %.pxd %.pxi %.h,$(SOURCES))
 PIP = -m pip --quiet --disable-pip-version-check
 
-.PHONY: demo test lint sanitize wheel bench clean
+.PHONY: demo test lint sanitize clang aarch64 lowest wheel bench clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/mixem info
@@ -24,6 +24,9 @@ lint: .venv/installed
 
 sanitize: .venv/installed
 	sh tests/sanitize.sh .venv/bin/python
+
+clang aarch64 lowest: .venv/installed
+	sh tests/platforms.sh $@ .venv/bin/python
 
 wheel:
 	sh tests/wheel.sh $(PYTHON)

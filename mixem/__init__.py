@@ -7,7 +7,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mixem import solvers
+from mixem import _interrupts, solvers  # noqa: F401  (first, since it guards the other imports)
 from mixem._info import get_include, info
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning
 from mixem._version import __version__

@@ -18,7 +18,7 @@ from mixem.data.sample import Sample
 from mixem.families.base import Family
 from mixem.families.composite.unlike import checked_family
 from mixem.families.layout import Layout
-from mixem.prediction import by_row, infinite_cell
+from mixem.prediction import by_row, check_sparse, infinite_cell
 
 
 class Mixture(Immutable):
@@ -239,6 +239,7 @@ class Mixture(Immutable):
     def _of_data(self, data: Any, output: str) -> Array:
         if (chunks := as_chunks(data)) is None:
             return self._by_row(self._conformed(data), output)
+        check_sparse(data, [self.family])
         source = chunks._source(self.levels is not None)
         threads = source.threads(0)
         shape = (0, self.k) if output == "posterior" else (0,)

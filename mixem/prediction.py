@@ -1,11 +1,15 @@
 """Results by row, for one model or for a model for each data set of a batch."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mixem._support.numerics import every
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
+from mixem.data.sparse import is_sparse
+from mixem.families import Bernoulli, Multinomial
 from mixem.families.base import Family, Fault
 from mixem.families.composite.base import density_for
 from mixem.families.layout import Layout
@@ -22,6 +26,15 @@ def check_labels(sample: Sample, k: int) -> None:
         row = int((sample.label >= k).argmax())
         where = f"row {row}" if sample._source is None else "one"
         raise ValueError(f"label must be below k={k}, but {where} is {sample.label[row]}")
+
+
+def check_sparse(data: object, families: Sequence[object]) -> None:
+    """To the other families a cell that is not stored might as well be a missing one."""
+    if is_sparse(data) and not all(isinstance(each, Bernoulli | Multinomial) for each in families):
+        raise TypeError(
+            "x is a sparse matrix, which only Bernoulli and Multinomial take: pass x.toarray(), "
+            "or mixem.Chunks(x) to have a few rows dense at a time"
+        )
 
 
 def blank_rows(sample: Sample) -> Mask:

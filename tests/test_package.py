@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "__init__", "__main__", "cli", "datasets", "plot", "sklearn", "inference", "nonparametric",
     "fitting", "solvers", "model_file", "mixture", "prediction", "families", "data", "_info",
-    "_kernels", "capi", "_support", "_version",
+    "_kernels", "capi", "_support", "_interrupts", "_version",
 ]  # fmt: skip
 
 

@@ -51,6 +51,10 @@ cdef inline double* vector(array, Py_ssize_t size) except? NULL:
 
 
 cdef inline const Py_ssize_t* indices(array, Py_ssize_t size, Py_ssize_t limit) except? NULL:
+    """Narrower integers are copied, so an array that the kernel fills must be made as np.intp."""
+    if array.itemsize < <Py_ssize_t>sizeof(Py_ssize_t) and array.dtype.kind == "i":
+        from mixem._kernels.widening import widened
+        array = widened(array)
     cdef const Py_ssize_t* values = <const Py_ssize_t*>address(
         array, "ilqn", sizeof(Py_ssize_t), size, 1, NULL
     )

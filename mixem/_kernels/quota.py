@@ -20,10 +20,14 @@ def _own_groups(root: str) -> Iterator[str]:
     """The folders of this process's control groups and of their ancestors."""
     for entry in _words(root, "proc/self/cgroup"):
         controllers, _, path = entry.partition(":")[2].partition(":")
-        if not controllers or "cpu" in controllers.split(","):
-            parts = path.split("/")
+        names, parts = controllers.split(","), path.split("/")
+        if controllers and "cpu" not in names:
+            continue
+        # Linux may list "cpuacct,cpu" for what is mounted as "cpu,cpuacct", or linked as "cpu".
+        mounts = {controllers, ",".join(sorted(names)), "cpu"} if controllers else {""}
+        for mount in mounts:
             for depth in range(len(parts)):
-                yield os.path.join(root, "sys/fs/cgroup", controllers, *parts[: depth + 1])
+                yield os.path.join(root, "sys/fs/cgroup", mount, *parts[: depth + 1])
 
 
 def cpu_quota(root: str = "/") -> int | None:

@@ -1,6 +1,7 @@
 """The instruction set, the threads, and the one OpenMP loop that all kernels go through."""
 import os
 from importlib import import_module
+from importlib.util import find_spec
 
 from mixem._kernels.quota import cpu_quota
 
@@ -26,10 +27,16 @@ cdef int quota = min(cpu_quota() or MAX_THREADS, MAX_THREADS)
 
 has_openmp = HAS_OPENMP
 
+cdef list available = ["baseline"] + [
+    name for name in ["avx2"] * has_avx2() + ["avx512"] * has_avx512()
+    # A build for two processors at once, as macOS's universal2, has only the baseline.
+    if find_spec(f"mixem._kernels.isa_{name}") and find_spec(f"mixem._kernels.single_{name}")
+]
+
 
 def instruction_sets():
-    """Those that this machine runs, slowest first."""
-    return ["baseline"] + ["avx2"] * has_avx2() + ["avx512"] * has_avx512()
+    """Those that were built and that this machine runs, slowest first."""
+    return list(available)
 
 
 def instruction_set():
@@ -41,7 +48,7 @@ def use_instruction_set(name):
     global kernels, single_sweep, chosen
     if name not in instruction_sets():
         raise ValueError(
-            f"instruction set {name!r} is not one that this machine runs: "
+            f"instruction set {name!r} is not one that this build runs on this machine: "
             + ", ".join(instruction_sets())
         )
     capsule = import_module(f"mixem._kernels.isa_{name}").capsule

@@ -7,8 +7,9 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
+from mixem._interrupts import INTERRUPTED, end_of_import
 from mixem._version import __version__
-from mixem.cli import bench, fit, info, npmle, predict, sample
+from mixem.cli import bench, data, fit, info, npmle, predict, sample
 from mixem.cli.output import note
 
 __all__: list[str] = []
@@ -72,6 +73,13 @@ def _drop_output() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
+def _memory_hint(arguments: argparse.Namespace) -> str:
+    if arguments.command != "fit":
+        return ""
+    hint = ": take a smaller -k, fewer --columns or a simpler --covariance"
+    return hint + ", or see --chunked" * data.can_be_chunked(arguments)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     if sys.stdout is None:
         note("error", "standard output is closed")
@@ -79,6 +87,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):  # column names may be outside the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
+        end_of_import()
         parsed = _parser().parse_args(arguments)
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
@@ -88,7 +97,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # the reader has had enough
         return 141
     except KeyboardInterrupt:
-        return 130
+        return INTERRUPTED
     except OSError as error:
         note("error", f"{error.filename}: {error.strerror}" if error.filename else str(error))
         return 2
@@ -96,7 +105,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         note("error", str(error))
         return 2
     except MemoryError:
-        note("error", "out of memory" + " (see --chunked)" * (parsed.command == "fit"))
+        note("error", "out of memory" + _memory_hint(parsed))
         return 2
     finally:
         _drop_output()

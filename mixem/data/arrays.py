@@ -61,7 +61,8 @@ def _ragged(values: Any, name: str) -> ValueError:
 
 def plain_array(values: Any, name: str) -> Array:
     if hasattr(values, "toarray"):
-        raise TypeError(f"{name} is a sparse matrix: pass {name}.toarray()")
+        hint = ", or give it to fit as it is, with Bernoulli or Multinomial" * (name == "x")
+        raise TypeError(f"{name} is a sparse matrix: pass {name}.toarray(){hint}")
     if hasattr(values, "__dask_graph__"):
         raise TypeError(f"{name} is a Dask collection, which this does not take: compute it first")
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):

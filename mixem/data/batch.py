@@ -28,7 +28,7 @@ class Batch:
     def __init__(self, sample: Sample, threads: int, bounds: Indices | None = None) -> None:
         self.sample = sample
         self.threads = threads
-        self.bounds = np.array([0, len(sample)], np.intp) if bounds is None else bounds
+        self.bounds = np.asarray([0, len(sample)] if bounds is None else bounds, np.intp)
         self.count = len(self.bounds) - 1
         self.d: int = sample.x.shape[1]
         self.extras: dict[str, Array] = {}

@@ -15,6 +15,7 @@ from mixem.data.conform import in_columns, in_levels
 from mixem.data.levels import common_levels
 from mixem.data.sample import Sample, as_sample, joined, kind_of
 from mixem.data.sources import OnePass, Source, Stream
+from mixem.data.sparse import SparseSource, is_sparse
 from mixem.data.tables import table_columns
 
 _CELLS_AT_ONCE = 1 << 20
@@ -32,9 +33,9 @@ class Chunks(Immutable):
     Parameters
     ----------
     source
-        A path or a list of paths (text, .npy or Parquet), an array, a Dask array or data frame, a
-        function that returns an iterator over the chunks, or any iterable of them. A chunk is a
-        Sample or a bare `x`. Every pass must give the same chunks.
+        A path or a list of paths (text, .npy or Parquet), an array, a SciPy sparse matrix, a Dask
+        array or data frame, a function that returns an iterator over the chunks, or any iterable
+        of them. A chunk is a Sample or a bare `x`. Every pass must give the same chunks.
     columns
         Those of `x`. By default all that have no other role, and of a file those with numbers.
     weight, label, stratified, upper, trials, exposure, covariates
@@ -84,6 +85,8 @@ class Chunks(Immutable):
             return self._files(given, takes_levels)
         if on_dask.is_dask(given):
             return on_dask.DaskSource.of(given, convert)
+        if is_sparse(given):
+            return SparseSource.of(given, convert)
         if isinstance(given, np.ndarray):
             return Stream(partial(_slices, given), [convert])
         if table_columns(given) is not None:
@@ -136,7 +139,7 @@ def as_chunks(data: Any) -> Chunks | None:
         return Chunks(data) if isinstance(data, np.memmap) and data.nbytes > _LARGE_MAP else None
     if isinstance(data, Chunks):
         return data
-    if isinstance(data, str | os.PathLike) or on_dask.is_dask(data):
+    if isinstance(data, str | os.PathLike) or on_dask.is_dask(data) or is_sparse(data):
         return Chunks(data)
     if any(hasattr(data, name) for name in ("__len__", "__array__", "collect_schema")):
         return None

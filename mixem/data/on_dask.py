@@ -56,9 +56,11 @@ class DaskSource(Source):
         # Pickled once for all tasks, and in a way that leaves its arrays aligned. Inside a
         # partial, Dask neither searches nor hashes it.
         whole = import_module("cloudpickle").dumps(partial(_through, [*self.steps], function), 4)
-        delayed = import_module("dask").delayed
+        # Were they pure, as Dask's configuration may say, tasks of one name on one partition would
+        # share a key, and so a result, whatever their function.
+        delayed = partial(import_module("dask").delayed, name="mixem", pure=False)
         return [
-            delayed(partial(_call, whole, i, [values[i] for values in by_chunk]), "mixem")(part)
+            delayed(partial(_call, whole, i, [values[i] for values in by_chunk]))(part)
             for i, part in enumerate(self.parts)
         ]
 

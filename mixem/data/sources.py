@@ -29,6 +29,7 @@ class Source(ABC):
 
     is_local = True  # they come one after another, in this process
     repeats = True  # they can be visited again
+    most_rows: int | None = None  # that should be brought into memory at once
 
     @abstractmethod
     def each(self, function: Function, *by_chunk: Sequence[Any]) -> Iterator[Any]:

@@ -78,6 +78,8 @@ def categories(column: Any) -> Coded | None:
 def _without_nulls(column: Any) -> Any:
     """NumPy would get some nullable columns as objects, which are slow."""
     if _is(column, "pandas", "Series") and not isinstance(column.dtype, np.dtype):
+        if _is(column.dtype, "pandas", "SparseDtype"):
+            return column.sparse.to_dense()
         if column.dtype.kind in "biuf":
             kind = np.float32 if (column.dtype.kind, column.dtype.itemsize) == ("f", 4) else float
             return column.to_numpy(kind, na_value=np.nan)

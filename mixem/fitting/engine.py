@@ -7,7 +7,6 @@ import numpy as np
 
 from mixem._support.types import Floats, Indices, Mask
 from mixem.data.batch import Batch
-from mixem.families.steps import Steps
 from mixem.fitting.heats import finalists
 from mixem.fitting.journal import Journal, account_of
 from mixem.fitting.options import Options
@@ -40,6 +39,7 @@ class Engine:
         )
         self.stopped: Outcome | None = None  # what the watcher saw when it said stop
         self.journal: Journal | None = None
+        self.tally: Callable[[int], None] | None = None  # see Search
 
     def run(self) -> Outcome:
         options, sets = self.options, self.prepared.usable.nonzero()[0]
@@ -52,7 +52,7 @@ class Engine:
         watch = None if self.watcher is None and self.journal is None else self._watching
         search = Search(
             steps, options, solver, unit, options.tol * unit, options.max_iter, watch=watch,
-            prepared=self.prepared,
+            prepared=self.prepared, tally=self.tally,
         )  # fmt: skip
         counts = start_counts(steps, options, sets)
         large = is_large(steps, options, sets, counts)
@@ -62,7 +62,7 @@ class Engine:
             left = max(options.max_iter - journal.iterations, 0)
             race = replace(search, max_iter=left).race(starts)
         else:
-            race = search.race(starts := self._starts(steps, sets, counts, large))
+            race = search.race(starts := self._starts(search, sets, counts, large))
         self._accept(race, rounds := 0 if journal is None else journal.rounds)
         if not self.stopped and counts.max() > 1 and not (journal and journal.is_searched):
             unseen = race.winners.counts.min(axis=1) < _FEW_ROWS / few * steps.survey.total[sets]
@@ -80,8 +80,8 @@ class Engine:
         if self.journal is not None and not self.stopped:
             self.journal.end_race(race, rounds)
 
-    def _starts(self, steps: Steps, sets: Indices, counts: Indices, large: Mask) -> Starts:
-        init = self.options.init
+    def _starts(self, search: Search, sets: Indices, counts: Indices, large: Mask) -> Starts:
+        steps, init = search.steps, self.options.init
         if not isinstance(init, str):
             seeds = np.full(len(sets), self.options.seed, np.uint64)
             if isinstance(init, Mixture):
@@ -92,7 +92,7 @@ class Engine:
         if not large.any():
             steps = steps if steps.batch.is_whole else steps.on(self.prepared.in_memory())
             return draw_starts(steps, self.options, sets, counts)
-        starts = finalists(self.prepared, steps, self.options, sets[large], counts[large])
+        starts = finalists(self.prepared, search, sets[large], counts[large])
         if large.all():
             return starts
         return starts.beside(draw_starts(steps, self.options, sets[~large], counts[~large]))
@@ -154,7 +154,7 @@ class Engine:
         unseen = problem.family._count_unseen(layout.k, layout.params(theta), specification.fixed)
         outcome.n_params[sets] = self.prepared.n_params()[sets] - unseen
         thin_rows = problem.family._thin_rows(self.batch.d)
-        outcome.spurious[sets] = spurious(problem, point, thin_rows)
+        outcome.spurious[sets] = spurious(problem, point, thin_rows, wary=True)
         outcome.spurious[sets] += narrowness(problem, point, thin_rows)
         outcome.status[sets], outcome.condition[sets] = status, condition
         account = self.journal.account if self.journal else account_of

@@ -22,6 +22,7 @@ from mixem.fitting.options import Fixed, FloorChoice, Options, PriorChoice, chec
 from mixem.fitting.outcome import Outcome
 from mixem.fitting.result import Fit
 from mixem.mixture import Mixture
+from mixem.prediction import check_sparse
 from mixem.solvers import Scalable, _as_solver
 from mixem.solvers.base import Solver
 
@@ -129,6 +130,7 @@ def as_data(data: Any, family: Any, method: object = "auto") -> Sample:
         return as_sample(data)
     members = family if isinstance(family, list | tuple) else [family]
     members = [member for member in members if isinstance(member, Family)]
+    check_sparse(data, members)
     return stand_in(
         chunks,
         one_pass=isinstance(_as_solver(method), Scalable),
@@ -174,5 +176,12 @@ def _fitted(sample: Sample, options: Options) -> tuple[Fit, Outcome]:
         return result(outcome := engine.run()), outcome
     from tqdm.auto import tqdm
 
+    begun: list[int] = []
+
+    def tally(starts: int) -> None:
+        begun.append(starts)
+        bar.set_description_str(f"fit, {sum(begun)} start{'s' * (sum(begun) > 1)}")
+
+    engine.tally = tally
     with tqdm(desc="fit", total=None if options.tol else options.max_iter) as bar:
         return result(outcome := engine.run()), outcome

@@ -3,8 +3,6 @@
 import numpy as np
 
 from mixem._support.types import Indices, Mask
-from mixem.families.steps import Steps
-from mixem.fitting.options import Options
 from mixem.fitting.preparation import Preparation
 from mixem.fitting.race import damage, first_of_each, merit
 from mixem.fitting.rounds import Rounds
@@ -19,40 +17,46 @@ _LARGER = 16  # times, which quarters the subsample's noise
 _HEAT_ITERATIONS = 200  # its results are only starts
 
 
-def finalists(
-    prepared: Preparation, steps: Steps, options: Options, sets: Indices, counts: Indices
-) -> Starts:
+def finalists(prepared: Preparation, final: Search, sets: Indices, counts: Indices) -> Starts:
     """The best few different optima of a search on subsamples.
 
     Where components overlap so much that the search is slow, it mostly fits the subsample's noise.
     Those sets are searched again on a larger one.
     """
-    size = subsample_size(options.specification, steps.batch.d)
-    found, is_slow = _heat(prepared, steps, options, sets, counts, size, None)
+    steps = final.steps
+    size = subsample_size(final.options.specification, steps.batch.d)
+    found, is_slow = _heat(prepared, final, sets, counts, size, None)
     is_slow &= steps.survey.live[sets] > 8 * _LARGER * size
     if not is_slow.any():
         return found
     again, few = np.isin(found.sets, sets[is_slow]), np.minimum(counts[is_slow], _FINALISTS)
-    better, _ = _heat(
-        prepared, steps, options, sets[is_slow], few, _LARGER * size, found.take(again)
-    )
+    better, _ = _heat(prepared, final, sets[is_slow], few, _LARGER * size, found.take(again))
     return found.take(~again).beside(better)
 
 
 def _heat(
     prepared: Preparation,
-    steps: Steps,
-    options: Options,
+    final: Search,
     sets: Indices,
     counts: Indices,
     size: int,
     earlier: Starts | None,
 ) -> tuple[Starts, Mask]:
     """The finalists of one subsample, and the sets whose winner was slow."""
+    steps, options = final.steps, final.options
     few = steps.on(prepared.subsample(sets, size, options.seed))
     row_weight = steps.survey.total / size
     max_iter = min(_HEAT_ITERATIONS, options.max_iter)
-    search = Search(few, options, Auto(), row_weight, 0.1 * row_weight, max_iter, is_heat=True)
+    search = Search(
+        few,
+        options,
+        Auto(),
+        row_weight,
+        0.1 * row_weight,
+        max_iter,
+        is_heat=True,
+        tally=final.tally,
+    )
     starts = draw_starts(few, options, sets, counts)
     starts = starts if earlier is None else earlier.beside(starts)
     first = search.race(starts)

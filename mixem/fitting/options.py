@@ -43,6 +43,7 @@ class Specification:
     fixed: dict[str, Mask]  # over components; none is all false
     prior: Prior | None
     floor: str | Floats | None = None  # "auto", or (d,)
+    most_rows: int | None = field(default=None, compare=False)  # of a subsample: see Source
     _sizes: dict[int, tuple[Layout, int]] = field(default_factory=dict, compare=False, repr=False)
 
     def layout(self, d: int) -> Layout:
@@ -74,7 +75,7 @@ class Specification:
     def by_design(self) -> "Specification":
         """For a sample whose rows are all stratified, so that the weights are no estimates."""
         fixed = self.fixed | {"weights": np.ones(self.k, bool)}
-        return Specification(self.family, self.k, fixed, self.prior, self.floor)
+        return Specification(self.family, self.k, fixed, self.prior, self.floor, self.most_rows)
 
 
 @dataclass(frozen=True)
@@ -170,8 +171,11 @@ def checked_options(
         raise TypeError(f"callback must be callable, not {callback!r:.60}")
     checks.flag("progress", progress)
     least = _checked_floor(floor, family, sample.x.shape[1])
+    most_rows = None if sample._source is None else sample._source.most_rows
     return sample, Options(
-        specification=Specification(family, k, _checked_fixed(fixed, start), prior, least),
+        specification=Specification(
+            family, k, _checked_fixed(fixed, start), prior, least, most_rows
+        ),
         init=start,
         n_init=count,
         solver=solver,

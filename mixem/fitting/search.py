@@ -26,7 +26,8 @@ _STARTS, _MOST_STARTS = 4, 32  # one of each kind if moves can follow, or else s
 
 def subsample_size(specification: Specification, d: int) -> int:
     needed = specification.family._rows_needed(d)
-    return max(4000, 20 * d, specification.k * max(100, 20 * needed))
+    usual = min(max(4000, 20 * d), specification.most_rows or np.inf)
+    return max(int(usual), specification.k * max(100, 20 * needed))
 
 
 def is_large(steps: Steps, options: Options, sets: Indices, counts: Indices | int = 2) -> Mask:
@@ -78,6 +79,7 @@ class Search:
     is_heat: bool = False  # its results are only starts, so saddles do not matter
     watch: Callable[[MixtureProblem, Monitor | None], Monitor] | None = None
     prepared: Preparation | None = None  # for shortcuts
+    tally: Callable[[int], None] | None = None  # is told the number of starts in each race
 
     @property
     def thin_rows(self) -> float:
@@ -95,6 +97,8 @@ class Search:
     ) -> Race:
         """For each start, `bar` is a merit that it must beat. It can drop others of its team, which
         rise and are by default the data sets."""
+        if self.tally is not None:
+            self.tally(len(starts.sets))
         specification, textbook = self.options.specification, isinstance(self.solver, EM)
         problem = MixtureProblem(specification, self.steps, starts.sets, starts.seeds, textbook)
         problem.floors.restore(starts.floored)
