@@ -11,7 +11,7 @@ platform=$1
 python=$(cd "$(dirname "$2")" && pwd)/$(basename "$2")
 shift 2
 kernel_tests="tests/test_kernels.py tests/test_em.py tests/test_single.py tests/test_reference.py
-    tests/test_starts.py tests/test_family_details.py tests/test_weights.py"
+    tests/test_starts.py tests/test_family_details.py tests/test_weights.py tests/test_floor.py"
 copy=$(mktemp -d)
 trap 'rm -rf "$copy"' EXIT
 cp -R pyproject.toml setup.py README.md LICENSE mixem tests docs "$copy"
@@ -40,7 +40,7 @@ aarch64() {
     version=$(readlink arm/usr/bin/python3)
     "$python" -m pip install --quiet --target arm/packages --only-binary :all: \
         --python-version "${version#python}" --platform manylinux_2_28_aarch64 \
-        --platform manylinux2014_aarch64 numpy scipy tqdm hypothesis pytest
+        --platform manylinux2014_aarch64 numpy scipy tqdm hypothesis pytest pytest-xdist
     CC=aarch64-linux-gnu-gcc LDSHARED="aarch64-linux-gnu-gcc -shared" \
         CFLAGS="-I$copy/arm/usr/include/$version -idirafter $copy/arm/usr/include" \
         "$python" setup.py --quiet build_ext --inplace
@@ -66,4 +66,4 @@ lowest() {
 $platform
 "$python" -m mixem info
 [ $# -gt 0 ] || set -- $usual_tests
-"$python" -m pytest -q "$@"
+"$python" -m pytest -q -n auto --maxprocesses 4 --dist loadgroup "$@"

@@ -26,6 +26,7 @@ from mixem.data.tables import arrow_categories
 _BLOCK = 1 << 23  # bytes
 _HEAD = 1 << 18
 _WORTH_ARROW = 1 << 20  # on less, importing it takes longer than NumPy's parser
+_WIDE = 2000  # columns, from which it is the slower too
 # Lines without a row, beyond a few for each row. A spreadsheet may write a million.
 _MOST_EMPTY, _EMPTY_PER_ROW = 2_000_000, 4
 _THOUSANDS = rb"[%b]\d{3}(?![\d.])(?<=\d....)"
@@ -139,7 +140,7 @@ class TextFile(TableFile):
         if any(self.layout.signs[want.column] for want in wants):
             return None
         parsers = [self._by_numpy]
-        if len(block) >= _WORTH_ARROW:
+        if len(block) >= _WORTH_ARROW and len(self.names) < _WIDE:
             if find_spec("pyarrow"):
                 parsers.insert(0, self._by_arrow)
             elif len(block) >= _BLOCK // 2:

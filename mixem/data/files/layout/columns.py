@@ -1,8 +1,10 @@
 """What the columns are called, what they hold, and how their numbers are spelt."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import pairwise
 
 from mixem.data.files import cells
@@ -29,8 +31,9 @@ def counts_rows(column: Cells) -> bool:
 
 
 def holds_numbers(column: Cells) -> bool:
-    if all(map(is_number, column[: len(column) // 2 + 1])):
-        return bool(column)
+    with suppress(ValueError):  # the usual case, at once
+        if column and math.isfinite(sum(map(float, column))) and "_" not in "".join(column):
+            return True
     numbers = sum(map(is_number, column))
     return numbers > 0 and numbers >= sum(map(is_text, column))
 

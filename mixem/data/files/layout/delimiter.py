@@ -65,7 +65,7 @@ def find_delimiter(text: str, start: int, given: Format) -> str:
 
 def _is_debris(cell: str) -> bool:
     """What a decimal comma leaves when it is taken for the delimiter."""
-    return is_text(cell) and _DEBRIS.fullmatch(cells.SIGN.sub("", cell)) is not None
+    return is_text(cell) and _DEBRIS.fullmatch(cells.SIGN.sub("", cell[:200]).strip()) is not None
 
 
 def _is_pair(row: Row) -> bool:
@@ -74,7 +74,7 @@ def _is_pair(row: Row) -> bool:
 
 def _is_one_column(rows: list[Row], decimal: str | None) -> bool:
     """Whether the commas that split these rows are the decimal marks of a single column."""
-    rows = [Row(line, [cells.SIGN.sub("", cell).strip() for cell in own]) for line, own in rows]
+    rows = [Row(line, [cells.SIGN.sub("", cell).strip() for cell in own[:3]]) for line, own in rows]
     pairs = [row.cells for row in rows if _is_pair(row)]
     others = [row for row in rows if len(row.cells) > 1 and not _is_pair(row)]
     if decimal == "." or not pairs or (others and others[-1].line > rows[len(rows) // 2].line):
