@@ -193,8 +193,9 @@ def convergence(fits: Mapping[str, Any], *, ax: Any = None) -> Any:
     for name, fit in fits.items():
         left = np.where(fit.trace < best, best - fit.trace, np.nan)
         ax.plot(np.arange(len(left)), left, label=_plain(str(name)))
+    ax.set_xlim(0, max(2, *(len(fit.trace) for fit in fits.values())))
     ax.set_xscale("symlog", linthresh=1, linscale=0.3)
-    ax.set(xlabel="iteration", ylabel="log-likelihood below the best", yscale="log", xlim=(0, None))
+    ax.set(xlabel="iteration", ylabel="log-likelihood below the best", yscale="log")
     _legend(ax, len(fits))
     return ax
 

@@ -57,8 +57,8 @@ lowest() {
     pins=$(grep -o '"[A-Za-z][^" ]*>=[0-9.]*"' pyproject.toml | tr -d '"' | sed 's/>=/==/' | sort -u)
     "$python" -m venv lowest
     python=$copy/lowest/bin/python
-    set -f  # a pin may hold brackets
-    "$python" -m pip install --quiet $pins hypothesis pandas polars pytest pytest-xdist
+    set -f  # a pin may hold brackets. pandas has none, and must be as old as that Dask and Arrow.
+    "$python" -m pip install --quiet $pins hypothesis 'pandas<3' polars pytest pytest-xdist
     "$python" -m pip install --quiet --no-deps --no-build-isolation --editable .
     usual_tests=tests
 }

@@ -21,10 +21,14 @@ TWO = np.random.default_rng(0).normal(size=300) + 6 * GROUP
 
 def best_nearby(log_likelihood, margins, start):
     """The highest value that SLSQP reaches from a start, with margins that are not negative."""
-    found = optimize.minimize(
-        lambda p: -log_likelihood(p), start, method="SLSQP", bounds=np.c_[start - 5, start + 5],
-        constraints={"type": "ineq", "fun": margins}, options={"ftol": 1e-11, "maxiter": 400},
-    )  # fmt: skip
+    for offset in (0, 1e-3, -1e-3):  # SLSQP may lose its way from a point on the boundary
+        found = optimize.minimize(
+            lambda p: -log_likelihood(p), start + offset, method="SLSQP",
+            bounds=np.c_[start - 5, start + 5], constraints={"type": "ineq", "fun": margins},
+            options={"ftol": 1e-11, "maxiter": 400},
+        )  # fmt: skip
+        if margins(found.x).min() > -1e-6:
+            break
     assert margins(found.x).min() > -1e-6
     return -found.fun
 

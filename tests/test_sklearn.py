@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from reference import COVARIANCES, FAITHFUL, IRIS
 from sklearn import mixture
 from sklearn.base import clone
@@ -121,6 +122,8 @@ def test_scikit_learns_own_tests(tmp_path):
         env=os.environ | {"PYTHONPATH": os.pathsep.join(paths), "COLUMNS": "300"},
     ).stdout  # fmt: skip
     failed = set(re.findall(r"^(?:FAILED|ERROR) \S*::(\w+)", output, re.M))
+    if sklearn.__version__.startswith("1.6."):  # which expects its own, older words in an error
+        failed -= {"test_regularisation"}
     assert failed == {"test_gaussian_mixture_all_init_does_not_estimate_gaussian_parameters"}, (
         output
     )

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference import GALAXIES, quiet, run_python, table
-from scipy import optimize, sparse, stats
+from scipy import sparse, stats
 
 import mixem
 from mixem.nonparametric import newton
@@ -276,14 +276,14 @@ def test_current_status_data_give_the_isotonic_regression():
     sample = mixem.Sample(np.where(failed, -np.inf, visit), upper=np.where(failed, visit, np.inf))
     found = mixem.interval_distribution(sample)
     cdf = (found.high <= visit[:, None]) @ found.probability
-    np.testing.assert_allclose(cdf, optimize.isotonic_regression(failed * 1.0).x, atol=1e-7)
+    isotonic_regression = pytest.importorskip("sklearn.isotonic").isotonic_regression
+    np.testing.assert_allclose(cdf, isotonic_regression(failed * 1.0), atol=1e-7)
 
 
 def test_emission_rates_solve_the_poisson_likelihood_equations():
     rng = np.random.default_rng(0)
-    system = (
-        sparse.random_array((300, 120), density=0.08, rng=rng).multiply(np.arange(120) != 5).tocsr()
-    )
+    is_seen = (rng.random((300, 120)) < 0.08) & (np.arange(120) != 5)
+    system = sparse.csr_array(rng.random((300, 120)) * is_seen)
     counts = rng.poisson(system @ (50 * rng.random(120) ** 4))
     rates = mixem.emission_rates(system, counts).rates
     assert np.isnan(rates).nonzero()[0].tolist() == [5]
