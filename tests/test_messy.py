@@ -76,3 +76,9 @@ def test_the_command_line_takes_a_floor(tmp_path, capsys):
     report = json.loads(capsys.readouterr().out)
     assert report["floor"] == [0.01]
     assert report["log_likelihood"] == pytest.approx(quiet_fit(x, k=2, floor=0.01).log_likelihood)
+
+
+def test_a_component_on_a_ten_millionth_of_a_row_is_empty():
+    start = mixem.Mixture(mixem.Normal(), [1 - 1e-9, 1e-9], mean=[3, 3], covariance=[10, 10])
+    with pytest.warns(mixem.DegenerateWarning, match="component 1"):
+        mixem.fit(TWO, init=start, max_iter=1)

@@ -19,6 +19,9 @@ _LAPS_AHEAD = 10  # a start stays in while so many laps at its last pace would t
 # likeliest is seldom the one with the real groups (bench/answers.py).
 _TIED_SHARE = 1 / 4
 
+# On so few rows a component gains too little for any tol to see, even if it would grow again.
+_EMPTY_ROWS = 100 * fewest_rows
+
 SOUND, COLLAPSED, EMPTY, ON_FLOOR = range(4)
 
 
@@ -36,7 +39,7 @@ def conditions(problem: MixtureProblem, point: Point) -> Array:
 
 
 def _empty(problem: MixtureProblem, point: Point) -> Mask:
-    empty = point.counts < fewest_rows * problem.steps.survey.unit[problem.sets[point.ids], None]
+    empty = point.counts < _EMPTY_ROWS * problem.steps.survey.unit[problem.sets[point.ids], None]
     return empty if problem.held is None else empty & ~problem.held[: empty.shape[1]]
 
 

@@ -55,7 +55,8 @@ def note_codes(table: TableFile, names: Sequence[str], x: Floats) -> None:
     ends = np.fmin.reduce(x, initial=np.nan), np.fmax.reduce(x, initial=np.nan)
     for j, pair in enumerate(zip(*ends, strict=True)):
         for end in {word for value in pair if _CODE.fullmatch(word := f"{value:.7g}")}:
-            values = np.unique(x[np.isfinite(x[:, j]), j])
+            some = x[:: 1 + len(x) // 100_000, j]
+            values = np.unique(some[np.isfinite(some)])
             # Other codes, as 9998 beside 9999, are no part of the rest.
             is_code = [bool(_CODE.fullmatch(f"{value:.7g}")) for value in values[:3]]
             low = is_code.index(False) if False in is_code else 3

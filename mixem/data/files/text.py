@@ -67,7 +67,8 @@ class TextFile(TableFile):
     def chunks(self, wants: list[Want]) -> Iterator[list[Column]]:
         """The last lines of each block wait for the next, since the table may end among them."""
         parser, rows, spare = CarefulParser(self, self.layout, wants), 0, 0
-        padding = b" \t\r\n" + self.layout.delimiter.encode() * (not parser.keeps_blank_rows)
+        mark = self.layout.delimiter.encode()
+        padding = b" \t\r\n".replace(mark, b"") + mark * (not parser.keeps_blank_rows)
         last, first_line, self.ending = b"", self.layout.skipped, ()
         for block, before in self._blocks():
             filled = len(block.rstrip(padding))
