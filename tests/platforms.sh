@@ -40,7 +40,7 @@ aarch64() {
     version=$(readlink arm/usr/bin/python3)
     "$python" -m pip install --quiet --target arm/packages --only-binary :all: \
         --python-version "${version#python}" --platform manylinux_2_28_aarch64 \
-        --platform manylinux2014_aarch64 numpy scipy tqdm hypothesis pytest pytest-xdist
+        --platform manylinux2014_aarch64 numpy scipy tqdm pandas scikit-learn hypothesis pytest pytest-xdist
     CC=aarch64-linux-gnu-gcc LDSHARED="aarch64-linux-gnu-gcc -shared" \
         CFLAGS="-I$copy/arm/usr/include/$version -idirafter $copy/arm/usr/include" \
         "$python" setup.py --quiet build_ext --inplace

@@ -47,7 +47,7 @@ class _Above:
                 total = (own := own[own == own]).sum()
             self.count[j] += len(own)
             self.sum[j] += total
-            self.squares[j] += np.square(own).sum()
+            self.squares[j] += np.einsum("i,i", own, own)
             self.last[j] = column[-1] if len(column) else self.last[j]
         self.rows += len(columns[0])
 

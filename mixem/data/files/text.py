@@ -36,6 +36,14 @@ def _count_lines(block: bytes) -> int:
     return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
 
 
+def _length_without(block: bytes, padding: bytes) -> int:
+    """Of the block without that at its end. Stripping it whole would copy it."""
+    start = max(len(block) - 1000, 0)
+    return (
+        start + len(end) if (end := block[start:].rstrip(padding)) else len(block.rstrip(padding))
+    )
+
+
 class TextFile(TableFile):
     def __init__(self, source: Source, given: Format) -> None:
         self.name, self.lines = source.name, Lines(source, given.encoding)
@@ -53,16 +61,15 @@ class TextFile(TableFile):
         if not is_utf8(head):
             self.note("read as Windows-1252: if names look wrong, give --encoding")
 
-    def _blocks(self) -> Iterator[tuple[bytes, int]]:
-        """Without the lines above the rows. With each, the number of lines before it."""
+    def _blocks(self) -> Iterator[tuple[bytes, int, int]]:
+        """Without the lines above the rows. With each, the lines before it and up to its end."""
         before = 0
         for block in self.lines.blocks(_BLOCK):
             start = 0
             while before < self.layout.skipped and (end := block.find(b"\n", start)) >= 0:
                 start, before = end + 1, before + 1
             if before >= self.layout.skipped:
-                yield (block := block[start:]), before
-                before += _count_lines(block)
+                yield (block := block[start:]), before, (before := before + _count_lines(block))
 
     def chunks(self, wants: list[Want]) -> Iterator[list[Column]]:
         """The last lines of each block wait for the next, since the table may end among them."""
@@ -70,21 +77,24 @@ class TextFile(TableFile):
         mark = self.layout.delimiter.encode()
         padding = b" \t\r\n".replace(mark, b"") + mark * (not parser.keeps_blank_rows)
         last, first_line, self.ending = b"", self.layout.skipped, ()
-        for block, before in self._blocks():
-            filled = len(block.rstrip(padding))
+        for block, before, after in self._blocks():
+            filled = _length_without(block, padding)
             spare += (len(block) - filled) // 16  # long lines of padding count for more
             if filled:
                 self._check_marks(block, before, parser)
                 gap = b"\n" * (before - first_line - _count_lines(last)) if last else b""
                 end = block.find(b"\n", filled) + 1 or len(block)
-                body, first_line = last + gap + block[:end], first_line if last else before
+                body, first_line = (
+                    b"".join([last, gap, memoryview(block)[:end]]),
+                    first_line if last else before,
+                )
                 body, last = body[: (start := ending.start_of_last_lines(body))], body[start:]
-                if body.strip():
+                if body and not body.isspace():
                     columns = self._quickly(body, wants) or parser.columns(body, first_line)
                     if count := length(columns):
                         rows += count
                         yield columns
-                first_line += _count_lines(body)
+                first_line = after - _count_lines(block[end:]) - _count_lines(last)
             parser.count_padding(block[filled:])
             if before + spare + _count_lines(block[filled:]) > _MOST_EMPTY + _EMPTY_PER_ROW * rows:
                 raise ValueError(f"{self.name} has over {_MOST_EMPTY:,} lines without a row")
