@@ -66,7 +66,7 @@ def test_an_instruction_set_that_was_not_built_is_not_chosen():
 
 @pytest.mark.parametrize("fill", [0.0, np.nan])
 def test_sparse_columns_of_pandas(fill):
-    frame = pd.DataFrame(FAITHFUL, columns=["a", "b"])
+    frame = pd.DataFrame(FAITHFUL.copy(), columns=["a", "b"])
     frame.iloc[::9, 0] = fill
     thin = frame.astype(pd.SparseDtype(float, fill))
     assert_same_fit(quiet_fit(thin, k=2), quiet_fit(frame, k=2))
