@@ -22,9 +22,9 @@ def test_a_class_with_a_share_of_one_in_100000(seed):
     assert shortfall(truth, table) < 0.01
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(6))
 def test_p_values(seed):
-    truth = mixem.Mixture([mixem.Uniform(0, 1), mixem.Beta()], [0.8, 0.2], a=[0.4], b=[6])
+    truth = mixem.Mixture([mixem.Uniform(0, 1), mixem.Beta()], [0.8, 0.2], a=[0.3], b=[4])
     assert shortfall(truth, truth.sample(2000, seed)[0]) < 0.01
 
 

@@ -131,7 +131,9 @@ class Rounds:
         in_doubt = self.in_doubt[these] & ~is_tied & (is_determined | self.is_small[these])
         most = min(2 * self.k**2 + 8, 3 * base + 24)  # about two for each pair of components
         many = np.minimum(3 * self.dimension, base * rows / self.dimension).clip(base, most)
-        return np.where(is_spare, many * (1 if self.are_alike else 2), base * in_doubt)
+        if not self.are_alike:  # each may belong in another's place, however few its parameters
+            many = 2 * many.clip(2 * CYCLE)
+        return np.where(is_spare, many, base * in_doubt)
 
     def _most_scouts(self) -> Indices:
         most: Indices = np.minimum(self.tried // (2 * _MOVES_PER_SCOUT), _SCOUTS)
