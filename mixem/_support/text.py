@@ -32,6 +32,10 @@ def table(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
     )
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def listing(noun: str, items: Sequence[object], most: int = 6) -> str:
     """Such as "column 2" or "columns 2, 3 and 5"."""
     words = [str(item) for item in items[:most]]

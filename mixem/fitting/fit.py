@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixem._support import checks
+from mixem._support.text import counted
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.chunks import as_chunks, stand_in
 from mixem.data.groups import Groups
@@ -180,7 +181,7 @@ def _fitted(sample: Sample, options: Options) -> tuple[Fit, Outcome]:
 
     def tally(starts: int) -> None:
         begun.append(starts)
-        bar.set_description_str(f"fit, {sum(begun)} start{'s' * (sum(begun) > 1)}")
+        bar.set_description_str(f"fit, {counted(sum(begun), 'start')}")
 
     engine.tally = tally
     with tqdm(desc="fit", total=None if options.tol else options.max_iter) as bar:

@@ -146,10 +146,6 @@ def _folded(name: str) -> str:
     return "".join(name.replace("_", " ").split()).casefold()
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def numbered(count: int) -> list[str]:
     return [str(j + 1) for j in range(count)]
 

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mixem._support.text import listing
+from mixem._support.text import counted, listing
 from mixem.data.files import cells
-from mixem.data.files.base import Column, Kind, TableFile, Want, counted
+from mixem.data.files.base import Column, Kind, TableFile, Want
 from mixem.data.files.cells import DITTO, ONE_COLUMN, Row
 from mixem.data.files.layout import Layout
 from mixem.data.files.streams import decoded

@@ -131,9 +131,7 @@ class Reader:
     def _matrix(self, names: Sequence[str], columns: list[list[Column]]) -> Matrix:
         """Takes its columns off the list, so that the rows are not held twice."""
         values = np.empty((len(names), sum(len(values_of(piece)) for piece in columns[0])))
-        columns.reverse()
-        whole = [join(columns.pop(), out) for out in values]
-        columns.reverse()
+        whole = [join(columns.pop(0), out) for out in values]
         levels = [own.levels if isinstance(own, Coded) else None for own in whole]
         return Matrix(values.T, tuple(names) if self.table.has_header else None, as_levels(levels))
 

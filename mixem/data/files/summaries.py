@@ -10,8 +10,9 @@ from itertools import chain
 import numpy as np
 
 from mixem._support.numerics import quietly
+from mixem._support.text import counted
 from mixem._support.types import Floats, Indices, Mask
-from mixem.data.files.base import Column, TableFile, counted, joined, length, taken
+from mixem.data.files.base import Column, TableFile, joined, length, taken
 from mixem.data.levels import Coded
 
 _LAST_ROWS = 12
@@ -132,9 +133,8 @@ def without_summaries(table: TableFile, chunks: Iterator[list[Column]]) -> Itera
         _settle_ending(table, np.zeros(len(table.ending), bool))
         return
     above = _Above(np.column_stack(first))
-    if has_subtotals := _subtotals(
-        above.sample
-    ).any():  # such a table is a report, and fits in memory
+    # A table with subtotals is a report, and fits in memory.
+    if has_subtotals := _subtotals(above.sample).any():
         held = joined([held, *chunks])
     for chunk in chunks:
         if length(chunk) < max(_LAST_ROWS, len(table.ending) + 1):

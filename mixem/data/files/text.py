@@ -13,8 +13,9 @@ from importlib.util import find_spec
 
 import numpy as np
 
+from mixem._support.text import counted
 from mixem.data.files import cells
-from mixem.data.files.base import Column, Format, Mark, TableFile, Want, counted, length, values_of
+from mixem.data.files.base import Column, Format, Mark, TableFile, Want, length, values_of
 from mixem.data.files.careful import CarefulParser
 from mixem.data.files.cells import SPACES, Row
 from mixem.data.files.layout import ending, sniff
