@@ -142,6 +142,11 @@ def test_a_member_by_name(read):
     np.testing.assert_array_equal(read(saved(np.savez, x=X, y=2 * X), sheet="y")[0].x, 2 * X)
 
 
+def test_the_numbered_columns_of_pandas_above_some_round_values(read):
+    x = np.r_[X[:5], [[20, 50]], X[5:]]
+    np.testing.assert_array_equal(read(pd.DataFrame(x).to_csv(index=False))[0].x, x)
+
+
 def test_a_name_that_spells_a_missing_value(read):
     sample, _ = read("Na\n" + rows("{a}"))
     assert (sample.columns, len(sample)) == (("Na",), 60)

@@ -151,7 +151,11 @@ def _holds_names(row: Row, columns: list[Cells], numeric: list[int], notes: list
         return False
     below = np.array([_values(columns[j][:_COMPARED]) for j in places])
     is_whole = bool((labels % 1 == 0).all())
-    has_fractions = np.sum(below % 1 > 0) == np.sum(below == below) >= 5 * len(places)
+    # By their spelling, since 79.0 is a whole number that a program wrote as a fraction.
+    spelt = [cell for j in places for cell in columns[j] if is_number(cell)]
+    has_fractions = (
+        len(spelt) >= 5 * len(places) and sum(map(is_integer, spelt)) <= len(spelt) / 1e3
+    )
     stands_out = is_whole and has_fractions and all(is_integer(row.cells[j]) for j in places)
     corner = row.cells[0].strip() if 0 not in places else None
     if [*labels] == [*range(len(places))] and (stands_out or corner == ""):
