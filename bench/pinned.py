@@ -1,0 +1,138 @@
+"""Whether a change keeps every result to the bit, and what it does to the time of small calls.
+
+`pinned.py FILE` records some hundred seeded calls if the file is new, and otherwise compares with
+it. The bits depend on the machine, so record before the change and on the same one.
+"""
+
+import json
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from common import begin, seconds, show, table_data, uneven_clusters
+
+import mixem
+from mixem import Sample
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from cases import CASES, remade
+from reference import METHODS, STRATEGIES
+
+LARGE_METHODS = ["incremental", "sparse", "sparse-incremental", "kd-tree", "scalable"]
+FAITHFUL, IRIS = table_data("faithful", 2), table_data("iris", 4)
+Calls = Iterator[tuple[str, Callable[[], Any]]]
+
+
+def in_chunks(sample: Sample, size: int) -> mixem.Chunks:
+    return mixem.Chunks([remade(sample, slice(i, i + size)) for i in range(0, len(sample), size)])
+
+
+def with_fields(sample: Sample, labels: np.ndarray) -> dict[str, Sample]:
+    rng, x = np.random.default_rng(0), sample.x
+    known = np.where(rng.random(len(x)) < 0.2, labels, -1)
+    changes = {
+        "weight": {"weight": rng.uniform(0, 3, len(x))},
+        "label": {"label": known},
+        "stratified": {"label": known, "stratified": True},
+        "gaps": {"x": np.where(rng.random(x.shape) < 0.1, np.nan, x)},
+    }
+    if x.shape[1] == 1:
+        changes["upper"] = {"upper": x[:, 0] + rng.choice([0, 0, 1, np.inf], len(x))}
+        changes["window"] = {"window": (x.min() - 0.01, np.inf)}
+    return {name: remade(sample, **fields) for name, fields in changes.items()}
+
+
+def of_family(case: Any) -> Calls:
+    (sample, labels), model = case.labelled(200), case.model
+    fit = partial(mixem.fit, family=model.family, k=2)
+    yield "default", partial(fit, sample)
+    yield "three", partial(fit, sample, k=3, max_iter=200)
+    yield "prior", partial(fit, sample, prior="default")
+    yield "fixed", partial(fit, sample, init=model, fixed="weights")
+    yield "partition", partial(fit, sample, init=labels)
+    yield "chunks", partial(fit, in_chunks(sample, 70))
+    yield "batch", partial(mixem.fit_many, [sample, case.sample(60, 1)], model.family, 2)
+    for method in [*METHODS, *LARGE_METHODS]:
+        yield method, partial(fit, sample, init="k-means++", n_init=1, method=method, max_iter=30)
+    for name, own in with_fields(sample, labels).items():
+        yield name, partial(fit, own)
+        yield f"{name} by row", lambda own=own: [model.logpdf(own), model.posterior(own)]
+    for method in ("observed", "empirical"):
+        yield method, lambda m=method: mixem.standard_errors(fit(sample, init=model), method=m)
+    for kind in ("nonparametric", "parametric", "weighted"):
+        yield kind, lambda k=kind: mixem.bootstrap(fit(sample, init=model), replicates=9, kind=k)
+
+
+def calls() -> Calls:
+    for family, case in CASES.items():
+        yield from ((f"{family}: {name}", call) for name, call in of_family(case))
+    rng = np.random.default_rng(0)
+    large, huge = uneven_clusters(rng, 30_000, 3, 5, 4), uneven_clusters(rng, 400_000, 2, 3, 2)
+    for name, x, k in [("iris", IRIS, 4), ("tied", IRIS.round(), 3), ("large", large, 5)]:
+        for init in STRATEGIES:
+            yield f"{name}: {init}", partial(mixem.fit, x, k=k, init=init)
+        for method in LARGE_METHODS:
+            yield f"{name}: {method}", partial(mixem.fit, x, k=k, method=method, n_init=2)
+        yield f"{name}: floor", partial(mixem.fit, x, k=k, floor=0.1)
+        yield f"{name}: single", partial(mixem.fit, x, k=k, precision="single")
+        yield f"{name}: chunks", partial(mixem.fit, in_chunks(Sample(x), 7000), k=k)
+        yield f"{name}: online", lambda x=x, k=k: mixem.OnlineMixture(k=k).partial_fit(x).model
+    yield "huge", partial(mixem.fit, huge, k=3)
+    for criterion in ("bic", "icl", "held-out"):
+        yield criterion, lambda c=criterion: mixem.select(FAITHFUL, k=[1, 2, 3], criterion=c).table
+
+
+def flat(result: Any) -> Iterator[Any]:
+    if isinstance(result, mixem.Fit):
+        names = ("log_likelihood", "status", "message", "n_passes", "trace", "icl", "floor")
+        result = [result._model, *(getattr(result, name) for name in names)]
+    if isinstance(result, mixem.Mixture):
+        result = [result.weights, result.params]
+    if isinstance(result, dict):
+        result = list(result.values())
+    if isinstance(result, list | tuple | mixem.Fits):
+        for part in result:
+            yield from flat(part)
+    else:
+        yield result.tolist() if isinstance(result, np.ndarray) else result
+
+
+def digest(call: Callable[[], Any]) -> str:
+    try:
+        return str(zlib.crc32(repr(list(flat(call()))).encode()))
+    except ValueError as error:
+        return str(error)
+
+
+def timings() -> dict[str, float]:
+    sets, fit = np.random.default_rng(0).normal(size=(500, 100)), mixem.fit(FAITHFUL, k=2)
+    sets[:, :40] += 5
+    timed = {
+        "one step": partial(mixem.fit, FAITHFUL, init=fit.model, max_iter=1),
+        "faithful": partial(mixem.fit, FAITHFUL, k=2),
+        "iris": partial(mixem.fit, IRIS, k=3),
+        "Poisson": partial(mixem.fit, CASES["poisson"].sample(200), mixem.Poisson(), 2),
+        "500 sets": partial(mixem.fit_many, sets, k=2),
+        "one logpdf": partial(fit.model.logpdf, FAITHFUL[:1]),
+    }
+    return {name: 1e3 * seconds(call, 60) for name, call in timed.items()}
+
+
+if __name__ == "__main__":
+    begin(quietly=True)
+    path = Path(sys.argv[1])
+    now = {"results": {name: digest(call) for name, call in calls()}, "ms": timings()}
+    if not path.exists():
+        path.write_text(json.dumps(now, indent=0))
+    before = json.loads(path.read_text())
+    changed = [name for name, own in now["results"].items() if own != before["results"].get(name)]
+    for name in changed[:20]:
+        print(f"{name}: {now['results'][name]}")
+    errors = sum(not own.isdecimal() for own in now["results"].values())
+    print(f"{len(changed)} of {len(now['results'])} calls differ; {errors} raise an error\n")
+    show(["call", "ms before", "ms now"], [[n, before["ms"][n], t] for n, t in now["ms"].items()])
+    sys.exit(bool(changed))
