@@ -1,15 +1,14 @@
-# Each target sets up its own virtual environment. They need Python 3.11+, make and a C compiler.
+# The targets set up one virtual environment, and share its build. They need Python 3.11+, make and a C compiler.
 PYTHON ?= python3
-SOURCES := pyproject.toml setup.py $(shell find mixem -type f ! -name '*.pyc' ! -name '*.so')
-KERNELS := pyproject.toml setup.py $(filter %.pyx %.pxd %.pxi %.h,$(SOURCES))
+KERNELS := pyproject.toml setup.py $(shell find mixem -name '*.pyx' -o -name '*.px[di]' -o -name '*.h')
 PIP = -m pip --quiet --disable-pip-version-check
 
 .PHONY: demo test lint sanitize clang aarch64 lowest wheel bench clean
 
-demo: .venv-demo/installed
-	.venv-demo/bin/mixem info
+demo: .venv/built
+	.venv/bin/mixem info
 	@echo
-	.venv-demo/bin/mixem fit --example faithful -k 2
+	.venv/bin/mixem fit --example faithful -k 2
 
 test: .venv/installed
 	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
@@ -36,14 +35,17 @@ bench: .venv/installed
 		.venv/bin/python bench/$$script.py || exit; done
 
 clean:
-	rm -rf .venv .venv-demo build dist wheelhouse mixem.egg-info mixem/_kernels/*.so
+	rm -rf .venv build dist wheelhouse mixem.egg-info mixem/_kernels/*.so
 
-.venv-demo/installed: $(SOURCES)
-	$(PYTHON) -m venv .venv-demo
-	.venv-demo/bin/python $(PIP) install .
+.venv/built: $(KERNELS)
+	$(PYTHON) -m venv .venv
+	.venv/bin/python $(PIP) install --no-compile --editable .
 	touch $@
 
-.venv/installed: $(KERNELS)
-	$(PYTHON) -m venv .venv
-	.venv/bin/python $(PIP) install --no-compile --editable '.[test,lint,bench]'
+# The extras go by their names, since asking pip for .[test] would build the kernels again.
+.venv/installed: .venv/built
+	.venv/bin/python -c 'import tomllib; \
+		extras = tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]; \
+		print(*extras["test"], *extras["lint"], *extras["bench"], sep="\n")' > .venv/extras.txt
+	.venv/bin/python $(PIP) install --no-compile --requirement .venv/extras.txt
 	touch $@

@@ -79,6 +79,8 @@ class BuildKernels(build_ext):
         gnu = self.compiler.compiler_type != "msvc"
         if not (gnu and self.builds(X86_PROBE, [], [])):
             self.extensions = [each for each in self.extensions if not isa_flags(each)]
+        # The vector code takes longest, so it must not be what is left at the end.
+        self.extensions.sort(key=lambda each: ".isa_" not in each.name)
         compile_openmp, link_openmp = self.openmp_flags()
         for each in self.extensions:
             each.extra_compile_args = (GNU_FLAGS if gnu else []) + isa_flags(each)
@@ -115,6 +117,7 @@ def extensions() -> list[Extension]:
     return cythonize(
         modules,
         build_dir=GENERATED.as_posix(),
+        nthreads=os.cpu_count() or 1,
         shared_utility_qualified_name=SHARED_UTILITIES,
         compiler_directives={
             "language_level": 3,
@@ -128,8 +131,9 @@ def extensions() -> list[Extension]:
     )
 
 
-setup(
-    ext_modules=extensions(),
-    cmdclass={"build_ext": BuildKernels},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}} if LIMITED_API else {},
-)
+if __name__ == "__main__":  # Cython's worker processes may import this file
+    setup(
+        ext_modules=extensions(),
+        cmdclass={"build_ext": BuildKernels},
+        options={"bdist_wheel": {"py_limited_api": "cp311"}} if LIMITED_API else {},
+    )
