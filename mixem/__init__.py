@@ -7,11 +7,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mixem import _interrupts, solvers  # noqa: F401  (first, since it guards the other imports)
+from mixem import _interrupts, _moved, solvers  # noqa: F401  (the first guards the other imports)
 from mixem._info import get_include, info
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning
 from mixem._version import __version__
-from mixem.data.chunks import Chunks
+from mixem.data.chunked.chunks import Chunks
 from mixem.data.sample import Sample
 from mixem.families import (
     Bernoulli,
@@ -37,12 +37,12 @@ from mixem.families import (
     VonMises,
     Weibull,
 )
-from mixem.families.prior import Prior
 from mixem.fitting.fit import fit
-from mixem.fitting.fits import Fits
 from mixem.fitting.many import fit_many
-from mixem.fitting.result import Fit
-from mixem.mixture import Mixture
+from mixem.fitting.results.fit import Fit
+from mixem.fitting.results.fits import Fits
+from mixem.models.mixture import Mixture
+from mixem.prior import Prior
 from mixem.solvers.solve import solve
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ if TYPE_CHECKING:
     from mixem.inference.convergence import convergence_rate
     from mixem.inference.errors import fisher_information, parameter_covariance, standard_errors
     from mixem.inference.selection import Selection, select, select_many
-    from mixem.model_file import load, save
+    from mixem.models.file import load, save
     from mixem.nonparametric.applications import emission_rates, interval_distribution
     from mixem.nonparametric.npmle import npmle
     from mixem.nonparametric.weights import fit_weights
@@ -63,7 +63,7 @@ _LATER = {
     "inference.convergence": ("convergence_rate",),
     "inference.errors": ("fisher_information", "parameter_covariance", "standard_errors"),
     "inference.selection": ("Selection", "select", "select_many"),
-    "model_file": ("load", "save"),
+    "models.file": ("load", "save"),
     "nonparametric.applications": ("emission_rates", "interval_distribution"),
     "nonparametric.npmle": ("npmle",),
     "nonparametric.weights": ("fit_weights",),

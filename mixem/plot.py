@@ -9,10 +9,10 @@ from mixem._support.types import Floats
 from mixem.data.sample import Sample
 from mixem.families import FactorAnalyzer, Normal, PointMass, StudentT
 from mixem.families.composite.base import parts_of
-from mixem.fitting.result import Fit
+from mixem.fitting.results.fit import Fit
 from mixem.inference.selection import Selection
 from mixem.inference.simulation import design_rows, drawn_like
-from mixem.mixture import Mixture
+from mixem.models.mixture import Mixture
 from mixem.nonparametric.result import NonparametricFit
 
 __all__ = ["components", "convergence", "ellipses", "gradient", "selection"]

@@ -11,7 +11,7 @@ from reference import COVARIANCES, FAITHFUL, line_model, log_likelihood, quiet_f
 from test_scans import WITHOUT_STATISTICS
 
 import mixem
-from mixem.data.regions import Buffer
+from mixem.large.regions import Buffer
 from mixem.solvers import KdTree, Scalable
 
 METHODS = [KdTree(leaves=4000), KdTree(leaves=4000, incremental=True), Scalable(buffer=8000)]

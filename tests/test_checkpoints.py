@@ -8,7 +8,8 @@ import pytest
 from reference import FAITHFUL, assert_same_fit, overlapping, quiet_fit, run_python
 
 import mixem
-from mixem.fitting import blocks, checkpoint
+from mixem.fitting import blocks
+from mixem.fitting.checkpoints import file as checkpoint
 
 X, START = overlapping(1.5)
 
@@ -36,7 +37,7 @@ def test_em_after_a_kill_has_the_same_bits(path):
     killed = run_python(
         f"""
         import os, signal, mixem, reference
-        mixem.fitting.checkpoint._SECONDS, mixem.fitting.checkpoint._SHARE = 0, 1e9
+        mixem.fitting.checkpoints.file._SECONDS, mixem.fitting.checkpoints.file._SHARE = 0, 1e9
         x, start = reference.overlapping(1.5)
         mixem.fit(
             x, init=start, method="em", tol=0, max_iter=50, checkpoint={str(path)!r},

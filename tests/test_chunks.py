@@ -11,7 +11,7 @@ from cases import CASES, remade
 from reference import FAITHFUL, STRATEGIES, assert_models_close, quiet_fit, random_model
 
 import mixem
-from mixem.data import chunks as chunking
+from mixem.data.chunked import chunks as chunking
 from mixem.data.files import binary, text
 
 TRUTH = random_model(3, 2, 3, gap=4)

@@ -109,7 +109,7 @@ def test_the_score_is_scipys_slope_and_vanishes_at_the_optimum(case, gaps):
     at_truth = quiet_fit(sample, init=case.model, max_iter=0)
     for fit in (at_truth, mixem.fit(sample, init=case.model, tol=1e-10)):
         problem, point = problem_at(fit)
-        units, density = problem.steps.units(point), problem.steps.density
+        units, density = problem.steps.scales(point), problem.steps.density
         noise = np.random.default_rng(0).normal(size=units.shape) / np.where(units, units, np.inf)
         step = problem.precondition(point, noise) * 1e-3
         ahead, behind = (problem.repair(point, point.theta + way * step) for way in (1, -1))

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from reference import DATA
 
 import mixem
-from mixem import model_file
+from mixem.models import file as model_file
 
 
 def test_a_file_of_version_1_loads():

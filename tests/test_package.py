@@ -12,8 +12,8 @@ ROOT = Path(__file__).parents[1]
 # Imports point down this list only.
 LAYERS = [
     "__init__", "__main__", "cli", "datasets", "plot", "sklearn", "inference", "nonparametric",
-    "fitting", "solvers", "model_file", "mixture", "prediction", "families", "data", "_info",
-    "_kernels", "capi", "_support", "_interrupts", "_version",
+    "fitting", "search", "models", "large", "solvers", "latent", "families", "prior", "data",
+    "_info", "_kernels", "capi", "_support", "_interrupts", "_moved", "_version",
 ]  # fmt: skip
 
 

@@ -6,7 +6,7 @@ from cases import CASES
 from reference import assert_same_fit, random_model
 
 import mixem
-from mixem.fitting import search, shortcuts
+from mixem.search import search, shortcuts
 
 
 @pytest.fixture

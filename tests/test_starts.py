@@ -18,10 +18,10 @@ import mixem
 from mixem._kernels.centers import METHODS
 from mixem.data.batch import Batch
 from mixem.data.survey import Survey
-from mixem.fitting import starts
 from mixem.fitting.options import Specification
-from mixem.fitting.preparation import Preparation
-from mixem.fitting.starts import place_centers
+from mixem.models.preparation import Preparation
+from mixem.search import starts
+from mixem.search.starts import place_centers
 
 ONLY = np.zeros(1, np.intp)
 

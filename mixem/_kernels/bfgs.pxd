@@ -174,8 +174,8 @@ cdef inline bint is_rounding(double gain, double objective, double tol) noexcept
 
 
 cdef inline bint is_near(
-    double remaining, double tol, double caution, double objective
+    double remaining, double tol, double tol_factor, double objective
 ) noexcept nogil:
     """Caution stops where the promised gain is lost in the objective's rounding, since no line
     search could see it."""
-    return remaining < min(tol, max(tol * caution, MARGIN * 2e-15 * abs(objective)))
+    return remaining < min(tol, max(tol * tol_factor, MARGIN * 2e-15 * abs(objective)))

@@ -165,10 +165,10 @@ def within_rounding(const double[:] gain, const double[:] objective, const doubl
     return result.view(bool)
 
 
-def are_near(remaining, tol, caution, objective):
+def are_near(remaining, tol, tol_factor, objective):
     cdef Py_ssize_t count = len(tol)
     cdef const double* left = vector(remaining, count)
     cdef const double* tols = vector(tol, count)
-    cdef const double* factors = vector(caution, count)
+    cdef const double* factors = vector(tol_factor, count)
     cdef const double* values = vector(objective, count)
     return [is_near(left[i], tols[i], factors[i], values[i]) for i in range(count)]

@@ -9,7 +9,7 @@ from mixem._kernels.normal cimport (
     EACH_DIAGONAL, EACH_FULL, SPHERICAL, TIED, Models, Shape, normal_workspace, shape_of,
 )
 from mixem._kernels.runtime cimport Workspace
-from mixem._kernels.twins cimport caution, find_twins, part_twins
+from mixem._kernels.saddles cimport find_coincident, separate_pair, tol_factor
 
 
 ctypedef void (*Operation)(const Models*) noexcept nogil
@@ -106,17 +106,17 @@ cdef class NormalBatch:
         self.run(normal.apply_floors, &models)
         return floored
 
-    def caution(self, theta, rows):
+    def tol_factor(self, theta, rows):
         cdef Models models = self.describe(theta, None, None)
         cdef const double* sizes = vector(rows, models.count)
         factors = np.empty(models.count)
         cdef double* out = vector(factors, models.count)
         cdef Py_ssize_t i
         for i in range(models.count):
-            out[i] = caution(&self.shape, models.theta + i * self.shape.size, sizes[i])
+            out[i] = tol_factor(&self.shape, models.theta + i * self.shape.size, sizes[i])
         return factors
 
-    def part_twins(self, theta, double sign, fixed_mean=None):
+    def separate_pair(self, theta, double sign, fixed_mean=None):
         """The models in which two free components nearly coincide, and those with the two apart."""
         cdef Models models = self.describe(theta, None, None)
         cdef Py_ssize_t size = self.shape.size
@@ -125,11 +125,11 @@ cdef class NormalBatch:
         cdef Workspace scratch
         rows, parted = [], []
         for i in range(models.count):
-            if find_twins(&self.shape, models.theta + i * size, pair) and (
+            if find_coincident(&self.shape, models.theta + i * size, pair) and (
                 fixed_mean is None or not (fixed_mean[pair[0]] or fixed_mean[pair[1]])
             ):
                 scratch, moved = Workspace(self.shape.factor_size), theta[i].copy()
-                part_twins(&self.shape, vector(moved, size), pair, sign, scratch.start)
+                separate_pair(&self.shape, vector(moved, size), pair, sign, scratch.start)
                 rows.append(i)
                 parted.append(moved)
         return np.array(rows, np.intp), np.array(parted)

@@ -13,7 +13,7 @@ from mixem._kernels.structs cimport Rows, cell, row_weight
 from mixem._kernels.table cimport Sets, Table, rows_of
 
 
-# A row of `settings`: see fitting/moves.py.
+# A row of `settings`: see search/moves.py.
 cdef struct Setting:
     double power
     double tilt
@@ -141,7 +141,7 @@ cdef double radius_of(
     return pivot
 
 
-cdef void plant(
+cdef void split(
     const Job* job, Py_ssize_t index, const Rows* rows, double* joint, double* scratch
 ) noexcept nogil:
     """Give the freed component the rows of a host that are nearest to one of them.
@@ -221,7 +221,7 @@ cdef void reseat_one(void* context, Py_ssize_t index, int thread) noexcept nogil
         for c in range(job.k if owner >= 0 else 0):
             joint[c * job.stride + i] = row_weight(&rows, i) if c == owner else 0
     if without >= 0:
-        plant(job, index, &rows, joint, scratch)
+        split(job, index, &rows, joint, scratch)
 
 
 def reseat(
@@ -229,7 +229,7 @@ def reseat(
 ):
     """Turn log joint densities (k, rows) into weighted posteriors, with one move for each set.
 
-    `unit` is the weight of a row, and a planted component has at least the `fewest` rows.
+    `unit` is the weight of a row, and a split-off component has at least the `fewest` rows.
     """
     cdef const Sets* data = &points.sets
     cdef Py_ssize_t count = data.count

@@ -11,13 +11,13 @@ from typing import Any
 
 from mixem import datasets
 from mixem.cli.output import note
-from mixem.data.chunks import Chunks
+from mixem.data.chunked.chunks import Chunks
+from mixem.data.convert.tables import Matrix
 from mixem.data.files import open_table
 from mixem.data.files.base import Format, TableFile
 from mixem.data.files.roles import Reader, Reading, Roles, passes_over
 from mixem.data.sample import Sample
-from mixem.data.tables import Matrix
-from mixem.mixture import Mixture
+from mixem.models.mixture import Mixture
 
 FILE_HELP = "CSV, TSV, aligned text, .npy, .npz, Parquet, xlsx or zip; - is standard input"
 

@@ -30,10 +30,10 @@ from mixem.families import Normal, StudentT
 from mixem.fitting.fit import fit
 from mixem.fitting.many import fit_many
 from mixem.fitting.options import STRATEGIES
-from mixem.fitting.result import Fit
+from mixem.fitting.results.fit import Fit
 from mixem.inference.errors import standard_errors
 from mixem.inference.selection import CRITERIA, Selection, select, select_many
-from mixem.model_file import save
+from mixem.models.file import save
 from mixem.solvers import _METHODS
 
 

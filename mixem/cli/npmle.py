@@ -16,7 +16,7 @@ import numpy as np
 from mixem.cli import data
 from mixem.cli.output import check_outputs, csv_writer, print_json, report, save_picture
 from mixem.families import FAMILIES
-from mixem.model_file import save
+from mixem.models.file import save
 from mixem.nonparametric.npmle import npmle
 
 # The flag that says for how much each row stands.

@@ -14,8 +14,8 @@ import numpy as np
 
 from mixem._support.files import replacing
 from mixem._support.types import Array
-from mixem.fitting.result import Fit
-from mixem.model_file import as_document
+from mixem.fitting.results.fit import Fit
+from mixem.models.file import as_document
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 _NEGATIVE = re.compile(r"-[0-9]+(\.[0-9]+)?")

@@ -15,8 +15,8 @@ from mixem.cli.output import check_outputs, csv_writer
 from mixem.data.files import open_table
 from mixem.data.files.roles import Reader, counting_from
 from mixem.data.sample import Sample
-from mixem.mixture import Mixture
-from mixem.model_file import load
+from mixem.models.file import load
+from mixem.models.mixture import Mixture
 
 _NUMBERS_AT_ONCE = 1 << 18
 

@@ -16,11 +16,11 @@ from mixem._support import checks
 from mixem._support.types import Array, Floats
 from mixem.cli import data
 from mixem.cli.output import check_outputs, csv_writer
+from mixem.data.convert.levels import Names
 from mixem.data.files import open_table
 from mixem.data.files.roles import Reader, Roles
-from mixem.data.levels import Names
-from mixem.mixture import Mixture
-from mixem.model_file import load
+from mixem.models.file import load
+from mixem.models.mixture import Mixture
 
 _NUMBERS_AT_ONCE = 1 << 18
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mixem._support.types import Floats
 from mixem.families import Normal
-from mixem.mixture import Mixture
+from mixem.models.mixture import Mixture
 
 Shape = tuple[int, int, int, str]  # n, d, k, covariance
 

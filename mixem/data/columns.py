@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mixem._support import checks
+from mixem.data.convert.tables import Matrix, stack_columns, table_columns
 from mixem.data.sample import ROW_FIELDS, Sample
-from mixem.data.tables import Matrix, stack_columns, table_columns
 
 FIELDS = (*ROW_FIELDS, "window")
 

@@ -3,10 +3,10 @@
 from typing import Any, Protocol
 
 from mixem._support.text import listing
-from mixem.data.arrays import Columns, column_name, place
-from mixem.data.levels import Coded, Levels, are_numbers, coded_values, recoded
+from mixem.data.convert.arrays import Columns, column_name, place
+from mixem.data.convert.levels import Coded, Levels, are_numbers, coded_values, recoded
+from mixem.data.convert.tables import as_matrix
 from mixem.data.sample import Sample
-from mixem.data.tables import as_matrix
 
 
 class Described(Protocol):

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixem._support.types import Array, Floats, Mask
-from mixem.data.arrays import Columns, as_real, per_row, place
-from mixem.data.tables import as_numbers, table_columns
+from mixem.data.convert.arrays import Columns, as_real, per_row, place
+from mixem.data.convert.tables import as_numbers, table_columns
 
 
 def _require(valid: Mask, values: Array, demand: str, columns: Columns = None) -> None:

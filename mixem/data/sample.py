@@ -10,9 +10,9 @@ from mixem._support.immutable import Immutable
 from mixem._support.text import listing
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data import fields
-from mixem.data.arrays import Columns, place
-from mixem.data.levels import Levels, as_levels
-from mixem.data.tables import as_matrix
+from mixem.data.convert.arrays import Columns, place
+from mixem.data.convert.levels import Levels, as_levels
+from mixem.data.convert.tables import as_matrix
 
 _CELLS_AT_ONCE = 1 << 20
 ROW_FIELDS = ("weight", "label", "stratified", "upper", "trials", "exposure", "covariates")
@@ -69,7 +69,7 @@ class Sample(Immutable):
     covariate_names: Columns
     levels: Levels
     _flat: bool
-    # If it has one, its rows only stand in for the chunks of that Source: see chunks.stand_in.
+    # If it has one, its rows only stand in for the chunks of that Source: see chunks.preview.
     _source: Any = None
 
     def __init__(

@@ -8,8 +8,8 @@ import numpy as np
 
 from mixem._kernels.subsample import subsample, summaries
 from mixem._support.types import Array, Floats, Indices, Mask
-from mixem.data.arrays import column_name
 from mixem.data.batch import Batch, bounds_of
+from mixem.data.convert.arrays import column_name
 from mixem.data.sample import Sample
 
 
@@ -25,7 +25,7 @@ class Survey:
         The sum of the weights.
     live
         The number of rows with weight.
-    unit
+    row_weight
         The weight of one observation: 1, or the average weight where that is less.
     scale
         1 / standard deviation, or 0 for a constant column.
@@ -52,7 +52,7 @@ class Survey:
         if self.batch.sample.label is not None and not self.distinct_enough.all():
             self.distinct_enough |= has_labels(self.batch)  # which tell equal rows apart
         self.usable &= self.distinct_enough
-        self.unit: Floats = np.minimum(self.total / np.maximum(self.live, 1), 1)
+        self.row_weight: Floats = np.minimum(self.total / np.maximum(self.live, 1), 1)
 
     def _summarize(self) -> None:
         self.points = self.points_of(self.batch)

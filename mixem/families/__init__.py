@@ -4,8 +4,8 @@ import re
 
 from mixem.families.background import PointMass, Uniform
 from mixem.families.base import Family
-from mixem.families.categorical import Categorical, Multinomial
 from mixem.families.composite.independent import Independent
+from mixem.families.discrete.categorical import Categorical, Multinomial
 from mixem.families.gaussian.factors import FactorAnalyzer
 from mixem.families.gaussian.log_normal import LogNormal
 from mixem.families.gaussian.normal import Normal

@@ -6,14 +6,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mixem._support.layout import Layout
 from mixem._support.numerics import quietly, stats
 from mixem._support.types import Floats, Indices, Params, Random
-from mixem.data.arrays import Columns, as_finite
 from mixem.data.batch import Batch
+from mixem.data.convert.arrays import Columns, as_finite
 from mixem.data.sample import Sample
 from mixem.families.base import Entries, Family, Fault
 from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set
-from mixem.families.layout import Layout
 from mixem.families.steps import Binding, State, Step, Steps
 
 
@@ -193,5 +193,5 @@ class _Steps(Steps):
     def precondition(self, at: State, vector: Floats) -> None:
         pass
 
-    def units(self, at: State) -> Floats:
+    def scales(self, at: State) -> Floats:
         return at.theta.copy()

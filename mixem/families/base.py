@@ -9,13 +9,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mixem._support.immutable import Immutable
+from mixem._support.layout import Layout
 from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem._support.warnings import warn
-from mixem.data.arrays import Columns, column_name
+from mixem.data.convert.arrays import Columns, column_name
 from mixem.data.sample import Sample
 from mixem.families import custom
 from mixem.families.density import Density
-from mixem.families.layout import Layout
 from mixem.families.steps import Binding, Steps
 
 # The fields of a Sample that only some families take.

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from mixem._support.layout import Layout
 from mixem._support.numerics import every, quietly
 from mixem._support.types import Floats, Indices, Mask, Params, Random
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set, log_weights
-from mixem.families.layout import Layout
 from mixem.families.steps import NO_COUNT, Binding, State, Step, Steps
 
 _TRIAL_ROWS = 1000
@@ -203,6 +203,6 @@ class CustomSteps(Steps):
         counts = update[:, : self.layout.k].copy()
         return Step(results[:, 0], update, counts, collapsed.astype(np.intc), update[:, :0])
 
-    def units(self, at: State) -> Floats:
+    def scales(self, at: State) -> Floats:
         size = np.abs(at.theta)
         return np.where(size > 0, size, 1.0)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mixem._support.layout import Layout
 from mixem._support.numerics import every, quietly, some
 from mixem._support.types import Array, Floats, Indices
 from mixem.data.batch import Batch, bounds_of, runs
-from mixem.families.layout import Layout
 
 _CELLS_AT_ONCE = 1 << 16
 _ROW_OUTPUTS = ("log_density", "posterior", "label")

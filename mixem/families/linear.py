@@ -10,7 +10,7 @@ from mixem._support.types import Floats, Indices
 from mixem.data.batch import Batch
 from mixem.families.base import Family
 from mixem.families.density import CompiledDensity, Density, Model
-from mixem.families.prior import Prior
+from mixem.prior import Prior
 
 # For a coefficient of -inf, which times a statistic of zero must give zero.
 IMPOSSIBLE = -1e200

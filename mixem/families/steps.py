@@ -10,18 +10,18 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
+from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
 from mixem.data.floor import DataFloor
 from mixem.data.survey import Survey, has_labels
 from mixem.families.density import Block, Density, Model
-from mixem.families.layout import Layout
-from mixem.families.prior import Prior
+from mixem.prior import Prior
 
 NO_COUNT = 1e-150  # a component with less keeps its parameters
-FLAT = 1e-5  # the caution where the likelihood may be very flat
-_TWINS = 0.25  # units apart
+FLAT = 1e-5  # the tol_factor where the likelihood may be very flat
+_COINCIDENT = 0.25  # scales apart
 
 
 class Step(NamedTuple):
@@ -79,7 +79,7 @@ class Steps(ABC):
     exact_em = False  # the update is EM's, and `precondition` has its complete-data information
     ascends = True  # the update never lowers the objective
     start_steps = 1  # from a guess to the estimate of a part of the rows
-    flatness = 1e-2  # the caution where nothing hints at a plateau
+    flatness = 1e-2  # the tol_factor where nothing hints at a plateau
     # Components that take no part in a starting assignment.
     idle: Mask | None = None
     ascends_on_floor = True
@@ -135,7 +135,7 @@ class Steps(ABC):
         if self.idle is not None:
             offset[:, self.idle] = -1e30  # yet a label can still send a row there
         # One average row for each component keeps it off the edges of its range.
-        share = (self.survey.unit / self.survey.total)[sets] * (not assignment.exact)
+        share = (self.survey.row_weight / self.survey.total)[sets] * (not assignment.exact)
 
         def weigh(block: Block, pieces: Batch, joint: Floats) -> Floats:
             own, weight = block.problems, pieces.sample.weight
@@ -157,7 +157,7 @@ class Steps(ABC):
 
     def soften(self, sets: Indices, theta: Floats, counts: Floats) -> None:
         """Set the weights from the counts, and move a start away from collapse. In place."""
-        counts = counts + self.survey.unit[sets, None]
+        counts = counts + self.survey.row_weight[sets, None]
         if self.idle is not None:
             least = counts.sum(axis=1, keepdims=True) / (2 * self.layout.k)
             counts = np.maximum(counts, least * self.idle)
@@ -179,7 +179,7 @@ class Steps(ABC):
         return None
 
     @abstractmethod
-    def units(self, at: State) -> Floats:
+    def scales(self, at: State) -> Floats:
         """For each entry, the size of a change that alters its component noticeably."""
 
     def constrain(self, theta: Floats, counts: Floats, near: Floats) -> None:  # noqa: B027
@@ -212,20 +212,20 @@ class Steps(ABC):
 
     @quietly
     def _closest(self, at: State) -> tuple[Floats, Indices, Indices]:
-        """In each model the two most alike components, and how many units they are apart."""
-        values, units = map(self.layout.by_component, (at.theta, self.units(at)))
+        """In each model the two most alike components, and how many scales they are apart."""
+        values, scales = map(self.layout.by_component, (at.theta, self.scales(at)))
         distance = np.full((len(values), self.layout.k), np.inf)
         nearest = np.zeros(distance.shape, np.intp)
         for c in range(1, self.layout.k if values.size else 0):
-            gaps = np.abs(values[:, :c] - values[:, c, None]) / (units[:, :c] + units[:, c, None])
+            gaps = np.abs(values[:, :c] - values[:, c, None]) / (scales[:, :c] + scales[:, c, None])
             apart = 2 * np.fmax(gaps, 0).max(axis=2)
             distance[:, c], nearest[:, c] = apart.min(axis=1), apart.argmin(axis=1)
         one = distance.argmin(axis=1)
         return distance.min(axis=1), one, nearest[np.arange(len(one)), one]
 
-    def caution(self, sets: Indices, at: State) -> Floats:
+    def tol_factor(self, sets: Indices, at: State) -> Floats:
         """A factor on tol. Plateaus lie where two components overlap, or one nearly empties."""
-        thin = (at.counts < self.survey.unit[sets, None]).any(axis=1)
+        thin = (at.counts < self.survey.row_weight[sets, None]).any(axis=1)
         return np.where(thin | (self._closest(at)[0] < 1), FLAT, self.flatness)
 
     def lifted(self, at: State) -> Floats:
@@ -241,16 +241,16 @@ class Steps(ABC):
         rows = (lifted != at.theta).any(axis=1).nonzero()[0]
         found = [(rows, lifted[rows])] if len(rows) else []
         distance, one, other = self._closest(at)
-        rows = (distance < _TWINS).nonzero()[0]
+        rows = (distance < _COINCIDENT).nonzero()[0]
         if not len(rows):
             return found
         # A direction that the preconditioner gives keeps the family's linear constraints.
-        layout, units = self.layout, self.units(at)
-        push = np.where(units > 0, np.random.default_rng(0).normal(size=layout.size) / units, 0)
+        layout, scales = self.layout, self.scales(at)
+        push = np.where(scales > 0, np.random.default_rng(0).normal(size=layout.size) / scales, 0)
         self.precondition(at, push)
         push = layout.by_component(push)[rows, one[rows]]
-        in_units = abs(push) / layout.by_component(units)[rows, one[rows]]
-        push /= np.fmax(in_units, 1e-300).max(axis=1, keepdims=True)
+        relative = abs(push) / layout.by_component(scales)[rows, one[rows]]
+        push /= np.fmax(relative, 1e-300).max(axis=1, keepdims=True)
         places = layout.by_component(np.arange(layout.size)[None])[0]
         for length in (0.5, -0.5):
             theta = at.theta[rows]

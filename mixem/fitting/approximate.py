@@ -6,18 +6,18 @@ import numpy as np
 
 from mixem._support.types import Floats, Mask
 from mixem.data.batch import Batch
-from mixem.data.regions import Buffer, Regions, leaves_for, tree_points
+from mixem.data.chunked.batch import ChunkedBatch
+from mixem.data.chunked.survey import surveyed
 from mixem.data.sample import Sample
-from mixem.data.spread import Spread
-from mixem.data.spread_survey import surveyed
 from mixem.families import Normal
 from mixem.fitting.engine import Engine, Watcher
 from mixem.fitting.options import Options
-from mixem.fitting.outcome import Outcome
-from mixem.fitting.problem import MixtureProblem
-from mixem.prediction import infinite_cell
-from mixem.solvers.compressing import KdTree, Scalable
+from mixem.fitting.results.outcome import Outcome
+from mixem.large.regions import Buffer, Regions, leaves_for, tree_points
+from mixem.models.em_map import EMMap
+from mixem.models.prediction import infinite_cell
 from mixem.solvers.iterate import CONVERGED, STOPPED
+from mixem.solvers.methods.compressing import KdTree, Scalable
 
 _BUFFER_CELLS = 1 << 20
 
@@ -49,7 +49,7 @@ class _OnSummary(Engine):
         """With the likelihood of the rows themselves, if they can be read again."""
         outcome, rows = super().run(), self.original
         sets = np.flatnonzero(self.compressed & np.isfinite(outcome.log_likelihood))
-        if not len(sets) or (isinstance(rows, Spread) and not rows.source.repeats):
+        if not len(sets) or (isinstance(rows, ChunkedBatch) and not rows.source.repeats):
             return outcome
         specification, steps, theta = self.options.specification, self.steps, outcome.theta[sets]
         density = specification.family._density(self.layout, rows.d)
@@ -61,12 +61,12 @@ class _OnSummary(Engine):
 
         results = rows.total(both)
         outcome.classification[sets], outcome.log_likelihood[sets] = results[:, :2].T
-        problem = MixtureProblem(specification, steps, sets, np.zeros(len(sets), np.uint64))
+        problem = EMMap(specification, steps, sets, np.zeros(len(sets), np.uint64))
         point = problem.point_from(np.arange(len(sets)), theta, results[:, 1:].copy())
         gain = (problem.score(point) * (point.update - theta)).sum(axis=1) / 2  # of one EM step
         # An estimate lies about half a unit for each parameter above the truth in log-likelihood,
         # so a summary that loses more has added more error than sampling has.
-        short = (gain > outcome.n_params[sets] / 2 * steps.survey.unit[sets]) & (
+        short = (gain > outcome.n_params[sets] / 2 * steps.survey.row_weight[sets]) & (
             outcome.status[sets] == CONVERGED
         )
         outcome.shortfall[sets[short]], outcome.status[sets[short]] = gain[short], STOPPED
@@ -111,7 +111,7 @@ def _in_one_pass(batch: Batch, size: int, k: int) -> tuple[Sample, bool]:
     if batch.is_whole and (_infinite(batch.sample) or not batch.sample._weights.any()):
         return batch.sample, False
     buffer = Buffer(size, most, batch.threads)
-    if not isinstance(batch, Spread):
+    if not isinstance(batch, ChunkedBatch):
         _add(buffer, batch)
     elif batch.source.is_local:
         for _ in batch.each(partial(_add, buffer)):

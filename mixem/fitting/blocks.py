@@ -8,16 +8,16 @@ from functools import partial
 from typing import Any
 
 from mixem.data.batch import Batch
-from mixem.data.groups import Groups
-from mixem.data.spread import batch_of
+from mixem.data.chunked.batch import batch_of
+from mixem.data.sets import DataSets
 from mixem.fitting.approximate import engine_for
-from mixem.fitting.checkpoint import Checkpoint
+from mixem.fitting.checkpoints.file import Checkpoint
 from mixem.fitting.engine import Engine
 from mixem.fitting.fit import asks_to_stop
-from mixem.fitting.fits import Fits
 from mixem.fitting.options import Options
-from mixem.fitting.outcome import Outcome
-from mixem.fitting.search import most_starts
+from mixem.fitting.results.fits import Fits
+from mixem.fitting.results.outcome import Outcome
+from mixem.search.search import most_starts
 from mixem.solvers.iterate import STOPPED
 
 # Blocks are large enough to share Python's overhead, and small enough that the solver's memory
@@ -30,17 +30,17 @@ _FEWEST_SENT = 32  # blocks, so that every worker has some
 _IN_FLIGHT = 256
 
 
-def fit_blocks(groups: Groups, options: Options, executor: Any = None) -> Outcome:
+def fit_blocks(data: DataSets, options: Options, executor: Any = None) -> Outcome:
     parts: list[Outcome] = []
     checkpoint = None
     if options.checkpoint is not None:
-        batch = Batch(groups.sample, 0, groups.bounds)
+        batch = Batch(data.sample, 0, data.bounds)
         checkpoint = Checkpoint(options.checkpoint, batch, options, "fit_many")
         if checkpoint.state:
             layout = options.specification.layout(batch.d)
             parts.append(Outcome.restored(checkpoint.state, layout, batch.d))
     done = sum(len(part.total) for part in parts)
-    blocks = _blocks(groups, options, done, executor is not None)
+    blocks = _blocks(data, options, done, executor is not None)
 
     def state() -> dict[str, Any]:
         parts[:] = [Outcome.joined(parts)]
@@ -51,37 +51,35 @@ def fit_blocks(groups: Groups, options: Options, executor: Any = None) -> Outcom
         if options.progress:
             from tqdm.auto import tqdm
 
-            bar = stack.enter_context(
-                tqdm(desc="fit", initial=done, total=len(groups), unit=" sets")
-            )
+            bar = stack.enter_context(tqdm(desc="fit", initial=done, total=len(data), unit=" sets"))
         for outcome, is_finished in _here(blocks) if executor is None else _sent(blocks, executor):
             parts.append(outcome)
             done += len(outcome.total)
             if bar is not None and is_finished:
                 bar.update(len(outcome.total))
             if checkpoint is not None and is_finished:
-                checkpoint.save(state, now=done == len(groups))
+                checkpoint.save(state, now=done == len(data))
     return Outcome.joined(parts)
 
 
 def _blocks(
-    groups: Groups, options: Options, first: int, are_sent: bool
-) -> Iterator[tuple[Groups, Options]]:
-    d = groups.sample.x.shape[1]
+    data: DataSets, options: Options, first: int, are_sent: bool
+) -> Iterator[tuple[DataSets, Options]]:
+    d = data.sample.x.shape[1]
     size = options.specification.layout(d).size
     most = max(1, _BLOCK_NUMBERS // (most_starts(options) * _COPIES * (size + 5)))
     cells = _BLOCK_CELLS
     if are_sent:
-        most, cells = min(most, -(-len(groups) // _FEWEST_SENT)), _SENT_CELLS
-    while first < len(groups):
-        filled = groups.bounds.searchsorted(groups.bounds[first] + cells // d, "right") - 1
+        most, cells = min(most, -(-len(data) // _FEWEST_SENT)), _SENT_CELLS
+    while first < len(data):
+        filled = data.bounds.searchsorted(data.bounds[first] + cells // d, "right") - 1
         stop = max(first + 1, min(first + most, int(filled)))
-        rows = slice(groups.bounds[first], groups.bounds[stop])
-        yield groups.part(first, stop), options.for_rows(rows)
+        rows = slice(data.bounds[first], data.bounds[stop])
+        yield data.part(first, stop), options.for_rows(rows)
         first = stop
 
 
-def _engine(block: Groups, options: Options) -> Engine:
+def _engine(block: DataSets, options: Options) -> Engine:
     batch, callback = batch_of(block.sample, options.threads, block.bounds), options.callback
     if callback is None:
         return engine_for(batch, options)
@@ -91,7 +89,7 @@ def _engine(block: Groups, options: Options) -> Engine:
     )
 
 
-def _here(blocks: Iterator[tuple[Groups, Options]]) -> Iterator[tuple[Outcome, bool]]:
+def _here(blocks: Iterator[tuple[DataSets, Options]]) -> Iterator[tuple[Outcome, bool]]:
     stopped = False
     for block, options in blocks:
         engine = _engine(block, options)
@@ -102,14 +100,14 @@ def _here(blocks: Iterator[tuple[Groups, Options]]) -> Iterator[tuple[Outcome, b
         yield outcome, not stopped
 
 
-def on_worker(options: Options, block: Groups) -> Outcome:
+def on_worker(options: Options, block: DataSets) -> Outcome:
     """A worker has a task on each core already."""
     own = replace(options, threads=options.threads or 1, progress=False, checkpoint=None)
     return fit_blocks(block, own)
 
 
 def _sent(
-    blocks: Iterator[tuple[Groups, Options]], executor: Any
+    blocks: Iterator[tuple[DataSets, Options]], executor: Any
 ) -> Iterator[tuple[Outcome, bool]]:
     futures: deque[Any] = deque()
     try:

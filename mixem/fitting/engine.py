@@ -7,17 +7,17 @@ import numpy as np
 
 from mixem._support.types import Floats, Indices, Mask
 from mixem.data.batch import Batch
-from mixem.fitting.heats import finalists
-from mixem.fitting.journal import Journal, account_of
+from mixem.fitting.checkpoints.journal import Journal, account_of
 from mixem.fitting.options import Options
-from mixem.fitting.outcome import Outcome
-from mixem.fitting.preparation import Preparation
-from mixem.fitting.problem import MixtureProblem
-from mixem.fitting.race import ON_FLOOR, SOUND, Race, conditions, narrowness, spurious
-from mixem.fitting.rounds import Rounds
-from mixem.fitting.search import Search, is_large, start_counts, subsample_size
-from mixem.fitting.starts import Starts, draw_starts, from_partition
-from mixem.mixture import Mixture
+from mixem.fitting.results.outcome import Outcome
+from mixem.models.em_map import EMMap
+from mixem.models.mixture import Mixture
+from mixem.models.preparation import Preparation
+from mixem.search.race import ON_FLOOR, SOUND, Race, conditions, narrowness, spurious
+from mixem.search.rounds import Rounds
+from mixem.search.search import Search, is_large, start_counts, subsample_size
+from mixem.search.starts import Starts, draw_starts, from_partition
+from mixem.search.subsamples import finalists
 from mixem.solvers.base import Point
 from mixem.solvers.iterate import DEGENERATE, STOPPED, Monitor, Progress
 
@@ -48,7 +48,7 @@ class Engine:
         few = 2 * subsample_size(options.specification, self.batch.d)
         self.steps, self.partition = self.prepared.bind(few)
         steps = self.steps
-        unit, solver = steps.survey.unit, options.solver
+        unit, solver = steps.survey.row_weight, options.solver
         watch = None if self.watcher is None and self.journal is None else self._watching
         search = Search(
             steps, options, solver, unit, options.tol * unit, options.max_iter, watch=watch,
@@ -97,7 +97,7 @@ class Engine:
             return starts
         return starts.beside(draw_starts(steps, self.options, sets[~large], counts[~large]))
 
-    def _watching(self, problem: MixtureProblem, pruner: Monitor | None) -> Monitor:
+    def _watching(self, problem: EMMap, pruner: Monitor | None) -> Monitor:
         def monitor(iteration: int, point: Point, gain: Floats, progress: Progress) -> Mask | None:
             def snapshot() -> Outcome:
                 progress.point.put(point.ids, point)
@@ -145,8 +145,8 @@ class Engine:
         outcome.theta[sets], outcome.log_likelihood[sets] = theta, point.objective
         if problem.has_prior:
             outcome.log_likelihood[sets] = problem.log_likelihood(point)
-        elif problem.rough is not None and (rough := problem.rough[point.ids]).any():
-            outcome.log_likelihood[sets[rough]] = problem.log_likelihood(point.take(rough))
+        elif problem.in_single is not None and (in_single := problem.in_single[point.ids]).any():
+            outcome.log_likelihood[sets[in_single]] = problem.log_likelihood(point.take(in_single))
         outcome.classification[sets] = problem.log_likelihood(point, hard=True)
         if self.prepared.blank is not None:  # they were not swept
             likeliest = np.log(theta[:, : layout.k].max(axis=1))

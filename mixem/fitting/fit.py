@@ -10,20 +10,20 @@ from numpy.typing import ArrayLike
 from mixem._support import checks
 from mixem._support.text import counted
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
-from mixem.data.chunks import as_chunks, stand_in
-from mixem.data.groups import Groups
+from mixem.data.chunked.batch import batch_of
+from mixem.data.chunked.chunks import as_chunks, preview
 from mixem.data.sample import Sample, as_sample
-from mixem.data.spread import batch_of
+from mixem.data.sets import DataSets
 from mixem.families import Family, Normal
 from mixem.fitting.approximate import engine_for
-from mixem.fitting.checkpoint import Checkpoint
-from mixem.fitting.doubts import warn_of_doubts, warn_of_outliers
-from mixem.fitting.journal import Journal
+from mixem.fitting.checkpoints.file import Checkpoint
+from mixem.fitting.checkpoints.journal import Journal
 from mixem.fitting.options import Fixed, FloorChoice, Options, PriorChoice, checked_options
-from mixem.fitting.outcome import Outcome
-from mixem.fitting.result import Fit
-from mixem.mixture import Mixture
-from mixem.prediction import check_sparse
+from mixem.fitting.results.doubts import warn_of_doubts, warn_of_outliers
+from mixem.fitting.results.fit import Fit
+from mixem.fitting.results.outcome import Outcome
+from mixem.models.mixture import Mixture
+from mixem.models.prediction import check_sparse
 from mixem.solvers import Scalable, _as_solver
 from mixem.solvers.base import Solver
 
@@ -113,7 +113,7 @@ def fit(
     if result._model is None:
         raise ValueError(result.message)
     warn_of_doubts([options.specification.family], sample)
-    warn_of_outliers(Groups.of_one(sample), options.specification, outcome)
+    warn_of_outliers(DataSets.of_one(sample), options.specification, outcome)
     if result.status == "degenerate":
         warn(result.message, DegenerateWarning)
     elif result.status in ("max_iter", "failed") or result._falls_short:
@@ -132,7 +132,7 @@ def as_data(data: Any, family: Any, method: object = "auto") -> Sample:
     members = family if isinstance(family, list | tuple) else [family]
     members = [member for member in members if isinstance(member, Family)]
     check_sparse(data, members)
-    return stand_in(
+    return preview(
         chunks,
         one_pass=isinstance(_as_solver(method), Scalable),
         takes_levels=any(member._takes_levels() for member in members),

@@ -10,19 +10,19 @@ import numpy as np
 
 from mixem._support import checks
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
+from mixem.data.chunked.on_dask import is_dask
+from mixem.data.chunked.remote_sets import remote_sets
 from mixem.data.conform import conform
-from mixem.data.groups import Groups, as_groups
-from mixem.data.on_dask import is_dask
-from mixem.data.remote_groups import remote_groups
 from mixem.data.sample import Sample
+from mixem.data.sets import DataSets, as_data_sets
 from mixem.families import Family
 from mixem.fitting.blocks import fit_blocks, on_worker
-from mixem.fitting.doubts import warn_of_doubts, warn_of_outliers
 from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family
-from mixem.fitting.fits import Fits
 from mixem.fitting.options import Fixed, FloorChoice, Options, PriorChoice, checked_options
-from mixem.fitting.outcome import Outcome
-from mixem.mixture import Mixture
+from mixem.fitting.results.doubts import warn_of_doubts, warn_of_outliers
+from mixem.fitting.results.fits import Fits
+from mixem.fitting.results.outcome import Outcome
+from mixem.models.mixture import Mixture
 from mixem.solvers.base import Solver
 from mixem.solvers.iterate import DEGENERATE, FAILED, MAX_ITER
 
@@ -80,7 +80,7 @@ def fit_many(
     if executor is not None and callback is not None:
         raise ValueError("a callback cannot watch the workers of an executor")
     source = None
-    groups: Groups
+    data: DataSets
     if is_dask(datasets):
         others = {
             "a partition as init": has_partition, "progress": progress, "callback": callback,
@@ -88,44 +88,44 @@ def fit_many(
         }  # fmt: skip
         for name in filter(others.get, others):
             raise ValueError(f"{name} is for data sets in memory, not for a Dask collection")
-        groups, source = remote_groups(datasets, by)
+        data, source = remote_sets(datasets, by)
     else:
-        groups = as_groups(datasets, by)
-    groups.sample, options = checked_options(
-        groups.sample, chosen_family(family, init), k,
-        init=groups.flattened(init, "init") if has_partition else init, n_init=n_init, fixed=fixed,
+        data = as_data_sets(datasets, by)
+    data.sample, options = checked_options(
+        data.sample, chosen_family(family, init), k,
+        init=data.flattened(init, "init") if has_partition else init, n_init=n_init, fixed=fixed,
         prior=prior, floor=floor, method=method, tol=tol, max_iter=max_iter, seed=seed,
         threads=threads, progress=progress, callback=callback, checkpoint=checkpoint,
         precision=precision,
     )  # fmt: skip
     if source is None:
-        outcome = fit_blocks(groups, options, executor)
+        outcome = fit_blocks(data, options, executor)
     else:
-        parts = source.each(partial(_fit_partition, groups.sample._rows(slice(0)), options))
-        outcome = Outcome.joined(list(filter(None, parts))).take(groups.order)
-    fits = Fits._of(groups, options, outcome)
-    warn_of_doubts([options.specification.family], groups)
-    warn_of_outliers(groups, options.specification, outcome)
+        parts = source.each(partial(_fit_partition, data.sample._rows(slice(0)), options))
+        outcome = Outcome.joined(list(filter(None, parts))).take(data.order)
+    fits = Fits._of(data, options, outcome)
+    warn_of_doubts([options.specification.family], data)
+    warn_of_outliers(data, options.specification, outcome)
     _warn_once(fits)
     return fits
 
 
-def _fit_partition(like: Sample, options: Options, groups: Groups | None) -> Outcome | None:
-    if groups is None:
+def _fit_partition(like: Sample, options: Options, data: DataSets | None) -> Outcome | None:
+    if data is None:
         return None
-    return on_worker(options, replace(groups, sample=conform(groups.sample, like.x.shape[1], like)))
+    return on_worker(options, replace(data, sample=conform(data.sample, like.x.shape[1], like)))
 
 
-def fit_groups(
-    groups: Groups, family: Family, k: int, given: dict[str, Any], *, sized: bool = False
+def fit_sets(
+    data: DataSets, family: Family, k: int, given: dict[str, Any], *, sized: bool = False
 ) -> Fits:
     """`fit_many` for our own use, without its warnings. A `sized` family keeps its size."""
     defaults = dict(fit_many.__kwdefaults__ or {})
     del defaults["by"], defaults["checkpoint"], defaults["executor"]
     if unknown := [name for name in given if name not in defaults]:
         raise TypeError(f"{unknown[0]} is not an option of fit that can be passed on")
-    _, options = checked_options(groups.sample, family, k, sized=sized, **defaults | given)
-    return Fits._of(groups, options, fit_blocks(groups, options))
+    _, options = checked_options(data.sample, family, k, sized=sized, **defaults | given)
+    return Fits._of(data, options, fit_blocks(data, options))
 
 
 def _warn_once(fits: Fits) -> None:

@@ -10,20 +10,20 @@ from mixem._support import checks
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Mask
 from mixem.data.batch import ONLY_SET, Batch
+from mixem.data.chunked.vectors import Vectors
 from mixem.data.conform import conform, sample_for
 from mixem.data.sample import Sample, as_sample, joined, kind_of
-from mixem.data.vectors import Vectors
 from mixem.families import Family
 from mixem.families.composite.base import density_for
-from mixem.fitting.diagnosis import mislabelled_row
 from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family, fit
 from mixem.fitting.options import Fixed, FloorChoice, PriorChoice, Specification, checked_options
-from mixem.fitting.preparation import arranged, faulty_cell
-from mixem.fitting.problem import MixtureProblem, problem_on
-from mixem.fitting.result import Fit
-from mixem.fitting.search import subsample_size
-from mixem.mixture import Mixture
-from mixem.prediction import check_labels
+from mixem.fitting.results.diagnosis import mislabelled_row
+from mixem.fitting.results.fit import Fit
+from mixem.models.em_map import EMMap, problem_on
+from mixem.models.mixture import Mixture
+from mixem.models.prediction import check_labels
+from mixem.models.preparation import arranged, faulty_cell
+from mixem.search.search import subsample_size
 
 _STEPS_PER_WINDOW = 8
 _LARGEST_STEP = 1 << 20  # cells
@@ -169,7 +169,7 @@ class OnlineMixture:
         return int(max(1, min(rows, _LARGEST_STEP / d)))
 
     @cached_property
-    def _problem(self) -> MixtureProblem:
+    def _problem(self) -> EMMap:
         assert self._first is not None
         return problem_on(self._first._specification, self._first._sample, self._first.model)[0]
 

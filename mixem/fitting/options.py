@@ -10,17 +10,17 @@ from numpy.typing import ArrayLike
 
 from mixem._kernels.centers import seed_root
 from mixem._support import checks
+from mixem._support.layout import LARGEST_MODEL, MOST_COMPONENTS, Layout
 from mixem._support.types import Floats, Indices, Mask
-from mixem.data.arrays import as_real
 from mixem.data.conform import conform
+from mixem.data.convert.arrays import as_real
 from mixem.data.sample import Sample
 from mixem.families.base import Family
 from mixem.families.composite.unlike import checked_family
 from mixem.families.gaussian.normal import Normal
-from mixem.families.layout import LARGEST_MODEL, MOST_COMPONENTS, Layout
-from mixem.families.prior import Prior
-from mixem.mixture import Mixture
-from mixem.prediction import check_labels
+from mixem.models.mixture import Mixture
+from mixem.models.prediction import check_labels
+from mixem.prior import Prior
 from mixem.solvers import _as_solver
 from mixem.solvers.base import Solver
 
@@ -211,7 +211,7 @@ def _is_single(precision: str, family: Family, solver: Solver, sample: Sample) -
         return False
     obstacles = {
         f"{family!r}, only Normal": not isinstance(family, Normal),
-        f"method {solver._name!r}": not solver._takes_rough,
+        f"method {solver._name!r}": not solver._takes_single,
         "censored or truncated data": sample._is_cut,
     }
     for what in filter(obstacles.get, obstacles):

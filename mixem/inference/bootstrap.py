@@ -10,14 +10,14 @@ from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Params, Random
 from mixem._support.warnings import ConvergenceWarning, warn
 from mixem.data.batch import bounds_of
-from mixem.data.groups import Groups
 from mixem.data.sample import Sample
-from mixem.fitting.fits import Fits
-from mixem.fitting.many import fit_groups
-from mixem.fitting.problem import problem_on
-from mixem.fitting.result import Fit
+from mixem.data.sets import DataSets
+from mixem.fitting.many import fit_sets
+from mixem.fitting.results.fit import Fit
+from mixem.fitting.results.fits import Fits
 from mixem.inference.simulation import design_rows, drawn_like
 from mixem.inference.tangent import checked_fit
+from mixem.models.em_map import problem_on
 
 KINDS = ("nonparametric", "parametric", "weighted")
 _CELLS_AT_ONCE = 1 << 22
@@ -51,7 +51,7 @@ class LikelihoodRatioTest(NamedTuple):
     n_failed: int
 
 
-def _resampled(sample: Sample, kind: str, count: int, rng: Random) -> Groups:
+def _resampled(sample: Sample, kind: str, count: int, rng: Random) -> DataSets:
     """Each replicate has the rows that were drawn, with weights. Each stratum keeps its total."""
     weight, strata = sample._weights, sample._strata
     members = [np.flatnonzero((strata == s) & (weight > 0)) for s in np.unique(strata[weight > 0])]
@@ -64,7 +64,7 @@ def _resampled(sample: Sample, kind: str, count: int, rng: Random) -> Groups:
         slabs.append((np.tile(order, size).take(cells), shares.take(cells), drawn.sum(axis=1)))
     rows, weights, lengths = map(np.concatenate, zip(*slabs, strict=True))
     replicates = sample._rows(rows)._with(weight=weights)
-    return Groups(replicates, bounds_of(lengths), np.arange(count), "list")
+    return DataSets(replicates, bounds_of(lengths), np.arange(count), "list")
 
 
 def _shares(weight: Floats, kind: str, count: int, rng: Random) -> Floats:
@@ -83,7 +83,7 @@ def _shares(weight: Floats, kind: str, count: int, rng: Random) -> Floats:
 
 def _batches(
     fit: Fit, kind: str, count: int, seed: checks.Seed, progress: bool
-) -> Iterator[Groups]:
+) -> Iterator[DataSets]:
     sample, rng = fit._sample, np.random.default_rng(checks.checked_seed(seed))
     n = round(fit._total) if kind == "parametric" else len(sample)
     if not fit.model.k < fit._total < (_MOST_ROWS if kind == "parametric" else 2**62):
@@ -100,18 +100,18 @@ def _batches(
         if kind == "parametric":
             design = sample._rows(np.tile(design_rows(sample, n, rng), size))
             rows = drawn_like(fit.model, design, rng)
-            yield Groups(rows, np.arange(size + 1) * n, np.arange(size), "list")
+            yield DataSets(rows, np.arange(size + 1) * n, np.arange(size), "list")
         else:
             yield _resampled(sample, kind, size, rng)
 
 
-def _refit(fit: Fit, threads: int | None, *, searches: bool) -> Callable[[Groups], Fits]:
+def _refit(fit: Fit, threads: int | None, *, searches: bool) -> Callable[[DataSets], Fits]:
     given = fit._specification
     options = {"init": fit.model, "fixed": given.fixed, "prior": given.prior, "tol": _TOL}
     if searches:
         options |= {"init": "auto", **fit._procedure} | ({"init": fit.model} if given.fixed else {})
     options |= {"floor": given.floor, "threads": threads}
-    return lambda groups: fit_groups(groups, given.family, given.k, options)
+    return lambda data: fit_sets(data, given.family, given.k, options)
 
 
 @quietly
@@ -122,7 +122,7 @@ def _aligned(fit: Fit, thetas: Floats) -> Floats:
     model, layout = fit.model, fit.model._layout
     if fit._specification.exchangeable and fit._sample.label is None:
         problem, point = problem_on(fit._specification, fit._sample, model)
-        working, units = problem.steps.density.working(thetas), problem.steps.units(point)[0]
+        working, scales = problem.steps.density.working(thetas), problem.steps.scales(point)[0]
         # cost[replicate, place, component]; only components with the same parameters may swap.
         cost = np.zeros((len(thetas), model.k, model.k))
         for name in set(model.params) - set(layout.shared):
@@ -131,7 +131,7 @@ def _aligned(fit: Fit, thetas: Floats) -> Floats:
             cost[:, has != has[:, None]] = np.inf
             values = layout.view(working, name).reshape(len(thetas), len(owners), -1)
             for c, own, unit in zip(
-                owners, layout.view(point.theta[0], name), layout.view(units, name), strict=True
+                owners, layout.view(point.theta[0], name), layout.view(scales, name), strict=True
             ):
                 away = np.nan_to_num((values - own.ravel()) / unit.ravel(), posinf=0, neginf=0)
                 cost[:, c, owners] += np.log1p(away * away).sum(axis=2)
@@ -221,8 +221,8 @@ def likelihood_ratio_test(
                 f"both fits must have converged, but one is {fit.status}: {fit.message}"
             )
     gains = []
-    for groups in _batches(small, "parametric", count, seed, progress):
-        null, alternative = (_refit(fit, threads, searches=True)(groups) for fit in pair)
+    for data in _batches(small, "parametric", count, seed, progress):
+        null, alternative = (_refit(fit, threads, searches=True)(data) for fit in pair)
         gain = alternative.log_likelihood - null.log_likelihood
         gains.append(gain[null.converged & alternative.converged])
     values = 2 * np.maximum(np.concatenate(gains), 0)

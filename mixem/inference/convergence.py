@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mixem._support.types import Array, Floats
-from mixem.fitting.problem import MixtureProblem, problem_on
-from mixem.fitting.result import Fit
+from mixem.fitting.results.fit import Fit
 from mixem.inference.tangent import checked_fit
+from mixem.models.em_map import EMMap, problem_on
 from mixem.solvers.base import Point
 
 _MOST_STEPS = 150
@@ -22,7 +22,7 @@ class ConvergenceRate(NamedTuple):
     optimal_step: float
 
 
-def problem_at(fit: Fit) -> tuple[MixtureProblem, Point]:
+def problem_at(fit: Fit) -> tuple[EMMap, Point]:
     """The EM map that a fit is a fixed point of."""
     if checked_fit(fit).status == "degenerate":
         raise ValueError(f"the likelihood has no curvature at a degenerate fit: {fit.message}")
@@ -39,18 +39,18 @@ def convergence_rate(fit: Fit) -> ConvergenceRate:
     return ConvergenceRate(float(np.abs(1 - values).max()), float(2 / (slowest + fastest)))
 
 
-def _eigenvalues(problem: MixtureProblem, point: Point) -> Array:
+def _eigenvalues(problem: EMMap, point: Point) -> Array:
     """Of J; of a large model, approximations to the extreme ones.
 
     By Arnoldi's method on differences of the EM map, with each parameter in its own unit.
     """
-    units = problem.steps.units(point)
-    scale = np.divide(1, units, out=np.zeros_like(units), where=units > 0)
+    scales = problem.steps.scales(point)
+    scale = np.divide(1, scales, out=np.zeros_like(scales), where=scales > 0)
 
     def moved(vector: Floats) -> tuple[Floats, Floats]:
         """The vector as far as the constraints allow it, and J times that."""
         ahead, behind = (
-            problem.evaluate(point.ids, problem.repair(point, point.theta + way * vector * units))
+            problem.evaluate(point.ids, problem.repair(point, point.theta + way * vector * scales))
             for way in (_SPACING, -_SPACING)
         )
         if not np.isfinite(ahead.objective + behind.objective):
@@ -60,7 +60,7 @@ def _eigenvalues(problem: MixtureProblem, point: Point) -> Array:
 
     # Only a difference of updates is sure to keep every constraint, symmetry for one.
     rng = np.random.default_rng(0)
-    noise = rng.standard_normal(units.shape)
+    noise = rng.standard_normal(scales.shape)
     if problem.has_score:
         vector = problem.precondition(point, noise * scale) * scale
     else:

@@ -10,13 +10,13 @@ from mixem._support.types import Floats, Indices, Mask, Params
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.sample import Sample
 from mixem.fitting.options import Specification
-from mixem.fitting.problem import problem_on
-from mixem.fitting.result import Fit
+from mixem.fitting.results.fit import Fit
 from mixem.inference import information
 from mixem.inference.bootstrap import bootstrap
-from mixem.inference.simulation import stand_in
+from mixem.inference.simulation import expected_sample
 from mixem.inference.tangent import Tangent, checked_fit
-from mixem.mixture import Mixture, check_model
+from mixem.models.em_map import problem_on
+from mixem.models.mixture import Mixture, check_model
 
 METHODS = ("observed", "empirical", "expected", "supplemented", "bootstrap")
 # Of the complete-data information. Less than this is within the error of the differences.
@@ -148,7 +148,7 @@ def fisher_information(model: Mixture) -> Floats:
             "try parameter_covariance(fit, method='expected')"
         )
     rows = 1e6  # so many, that only a parameter which is truly at its edge seems to be
-    sample = stand_in(model, Sample(np.zeros((1, model._d)), weight=[rows]))
+    sample = expected_sample(model, Sample(np.zeros((1, model._d)), weight=[rows]))
     tangent = Tangent(*problem_on(Specification(model.family, model.k, {}, None), sample, model))
     if tangent.edge.any() or not model.weights.all():
         raise ValueError("a model with a parameter at the edge of its range has no information")

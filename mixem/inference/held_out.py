@@ -7,11 +7,11 @@ import numpy as np
 
 from mixem._support.types import Floats, Mask
 from mixem.data.batch import Batch
-from mixem.data.groups import Groups
-from mixem.fitting.fits import Fits
-from mixem.fitting.many import fit_groups
-from mixem.fitting.race import ON_FLOOR, SOUND
-from mixem.prediction import by_row
+from mixem.data.sets import DataSets
+from mixem.fitting.many import fit_sets
+from mixem.fitting.results.fits import Fits
+from mixem.models.prediction import by_row
+from mixem.search.race import ON_FLOOR, SOUND
 from mixem.solvers.iterate import DEGENERATE, MAX_ITER
 
 _FOLDS = 5
@@ -27,9 +27,9 @@ def usable(fits: Fits) -> Mask:
 
 def _folds(fits: Fits) -> Floats:
     """(folds, rows): how much of each row's weight is in each fold."""
-    weight = fits._groups.sample._weights
+    weight = fits._data.sample._weights
     shares = np.zeros((len(weight), _FOLDS))
-    for first, stop in pairwise(fits._groups.bounds):
+    for first, stop in pairwise(fits._data.bounds):
         rng, own = np.random.default_rng(fits._options.seed), weight[first:stop]
         if (own == own.round()).all() and own.max(initial=0) > 1:  # repeated rows go their own ways
             shares[first:stop] = rng.multinomial(own.astype(np.int64), [1 / _FOLDS] * _FOLDS)
@@ -40,18 +40,18 @@ def _folds(fits: Fits) -> Floats:
 
 def held_out(fits: Fits, options: dict[str, Any]) -> Floats:
     """Minus twice the log-likelihood of each row under the model of the folds that lack it."""
-    groups, model = fits._groups, fits._options.specification
-    sample, weight = groups.sample, groups.sample._weights
-    batch = Batch(sample, fits._options.threads, groups.bounds)
+    data, model = fits._data, fits._options.specification
+    sample, weight = data.sample, data.sample._weights
+    batch = Batch(sample, fits._options.threads, data.bounds)
     live = sample._with(weight=None, x=np.where(weight[:, None] > 0, sample.x, np.nan))
-    total = np.zeros(len(groups))
+    total = np.zeros(len(data))
     for share in _folds(fits):
-        rest = Groups(sample._with(weight=weight - share), groups.bounds, groups.keys, "list")
-        trained = fit_groups(rest, model.family, model.k, options, sized=True)
+        rest = DataSets(sample._with(weight=weight - share), data.bounds, data.keys, "list")
+        trained = fit_sets(rest, model.family, model.k, options, sized=True)
         sets = np.flatnonzero(usable(trained) & usable(fits))
         theta = trained._outcome.theta[sets]
         logs = by_row(model.family, fits._layout, batch.holding(live), sets, theta, "log_density")
-        part = np.full(len(groups), np.nan)
+        part = np.full(len(data), np.nan)
         part[sets] = batch.holding(live._with(weight=share.copy())).totals(logs)[sets]
         total -= 2 * part
     return total

@@ -8,10 +8,10 @@ from mixem._support.numerics import quietly
 from mixem._support.types import Floats
 from mixem.data.sample import Sample
 from mixem.fitting.options import Specification
-from mixem.fitting.problem import MixtureProblem, problem_on
-from mixem.inference.simulation import stand_in
+from mixem.inference.simulation import expected_sample
 from mixem.inference.tangent import Tangent
-from mixem.mixture import Mixture
+from mixem.models.em_map import EMMap, problem_on
+from mixem.models.mixture import Mixture
 from mixem.solvers.base import Point
 
 _MODELS_AT_ONCE = 1 << 20  # numbers
@@ -74,7 +74,7 @@ def supplemented(tangent: Tangent) -> Floats:
     return _symmetrized(np.eye(len(ahead)) - tangent.coordinates((ahead - behind) / (2 * step)))
 
 
-def _score_products(tangent: Tangent, problem: MixtureProblem, point: Point) -> Floats:
+def _score_products(tangent: Tangent, problem: EMMap, point: Point) -> Floats:
     return _symmetrized(tangent.basis @ problem.empirical_information(point)[0] @ tangent.basis.T)
 
 
@@ -87,5 +87,7 @@ def expected(
     tangent: Tangent, specification: Specification, model: Mixture, sample: Sample
 ) -> Floats:
     """The empirical information of a sample that stands for all possible ones (RW 2.5.1)."""
-    problem, point = problem_on(replace(specification, prior=None), stand_in(model, sample), model)
+    problem, point = problem_on(
+        replace(specification, prior=None), expected_sample(model, sample), model
+    )
     return _score_products(tangent, problem, point)

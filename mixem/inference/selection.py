@@ -11,16 +11,16 @@ from mixem._support.immutable import Immutable
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.batch import bounds_of, runs
-from mixem.data.groups import Groups, as_groups
+from mixem.data.sets import DataSets, as_data_sets
 from mixem.families import Family
 from mixem.families.composite.unlike import checked_family
-from mixem.fitting.doubts import warn_of_doubts
 from mixem.fitting.fit import DEFAULT_FAMILY, as_data
-from mixem.fitting.fits import Fits
-from mixem.fitting.many import fit_groups
-from mixem.fitting.race import COLLAPSED
-from mixem.fitting.result import Fit
+from mixem.fitting.many import fit_sets
+from mixem.fitting.results.doubts import warn_of_doubts
+from mixem.fitting.results.fit import Fit
+from mixem.fitting.results.fits import Fits
 from mixem.inference.held_out import held_out, usable
+from mixem.search.race import COLLAPSED
 from mixem.solvers.iterate import DEGENERATE
 
 CRITERIA = ("bic", "aic", "icl", "held-out")
@@ -130,9 +130,9 @@ class Selections(Immutable):
         for name in ("log_likelihood", "aic", "bic", "icl", "status"):
             table[name] = np.array([getattr(fits, name)[i] for fits, i in where])
         if self._quick:
-            rough = np.array([places[number] < 0 for places in self._places])
+            screened = np.array([places[number] < 0 for places in self._places])
             sound = np.isin(table["status"], ["converged", "max_iter"])
-            table["status"] = np.where(rough & sound, "screened", table["status"])
+            table["status"] = np.where(screened & sound, "screened", table["status"])
         fits, place = where[int(np.nanargmin(self.scores[number]))]
         selection = Selection()
         selection._set(
@@ -155,10 +155,10 @@ def _models(candidates: Any, k: Any) -> list[tuple[Family, int]]:
     return models
 
 
-def _some(groups: Groups, sets: Indices) -> Groups:
-    lengths = np.diff(groups.bounds)[sets]
-    sample = groups.sample._rows(runs(groups.bounds[sets], lengths))
-    return Groups(sample, bounds_of(lengths), groups.keys[sets], "list")
+def _some(data: DataSets, sets: Indices) -> DataSets:
+    lengths = np.diff(data.bounds)[sets]
+    sample = data.sample._rows(runs(data.bounds[sets], lengths))
+    return DataSets(sample, bounds_of(lengths), data.keys[sets], "list")
 
 
 def _scores(fits: Fits, criterion: str, options: dict[str, Any]) -> Floats:
@@ -171,15 +171,15 @@ def _scores(fits: Fits, criterion: str, options: dict[str, Any]) -> Floats:
 
 
 def _selected(
-    groups: Groups, candidates: Any, k: Any, criterion: str, options: dict[str, Any]
+    data: DataSets, candidates: Any, k: Any, criterion: str, options: dict[str, Any]
 ) -> Selections:
     checks.one_of("criterion", criterion, CRITERIA)
     models = _models(candidates, k)
     if not isinstance(seed := checks.checked_seed(options.get("seed", 0)), int):
         # One number, so that all models have the same folds.
         options["seed"] = int(np.random.default_rng(seed).integers(1 << 63))
-    if k is _DEFAULT_K and groups.sample.label is not None:
-        classes = groups.sample.label.max(initial=0) + 1
+    if k is _DEFAULT_K and data.sample.label is not None:
+        classes = data.sample.label.max(initial=0) + 1
         models = [model for model in models if model[1] >= classes] or models
     if not isinstance(options.get("init", "auto"), str) or options.get("callback") is not None:
         raise ValueError("in a selection, init must name a strategy, and there is no callback")
@@ -194,11 +194,11 @@ def _selected(
 
         listed = tqdm(models, desc="select", unit=" models")
     first: dict[str, Any] = options | _QUICK if quick else options
-    fits = [[fit_groups(groups, family, count, first)] for family, count in listed]
+    fits = [[fit_sets(data, family, count, first)] for family, count in listed]
     scores = np.column_stack([_scores(each[0], criterion, options) for each in fits])
-    places = [np.full(len(groups), -1) for _ in models]
+    places = [np.full(len(data), -1) for _ in models]
     if quick:
-        _search_leaders(groups, fits, scores, places, criterion, options)
+        _search_leaders(data, fits, scores, places, criterion, options)
     lowest = np.nan_to_num(scores, nan=np.inf).argmin(axis=1)
     chosen = np.where(np.isnan(scores).all(axis=1), -1, lowest)
 
@@ -208,7 +208,7 @@ def _selected(
             column[place >= 0] = value(each[-1])[place[place >= 0]]
         return np.column_stack(columns)
 
-    sets, status = np.arange(len(groups)), gathered(lambda own: own._outcome.status)
+    sets, status = np.arange(len(data)), gathered(lambda own: own._outcome.status)
     collapsed = gathered(lambda own: (own._outcome.condition == COLLAPSED).any(axis=1))
     plain = gathered(operator.attrgetter("bic" if criterion == "held-out" else criterion))
     if criterion != "held-out":  # the table has the criterion itself
@@ -216,7 +216,7 @@ def _selected(
     selections = Selections()
     selections._set(
         criterion=criterion,
-        keys=groups.keys,
+        keys=data.keys,
         k=np.array([*(count for _, count in models), 0])[chosen],
         family=[None if index < 0 else models[index][0] for index in chosen],
         scores=scores,
@@ -230,7 +230,7 @@ def _selected(
 
 
 def _search_leaders(
-    groups: Groups,
+    data: DataSets,
     fits: list[list[Fits]],
     scores: Floats,
     places: list[Indices],
@@ -238,11 +238,11 @@ def _search_leaders(
     options: dict[str, Any],
 ) -> None:
     """In place, until the best few of each set, and all near them, have had the whole search."""
-    searched, rough = np.zeros(scores.shape, bool), scores.copy()
+    searched, screened = np.zeros(scores.shape, bool), scores.copy()
     while True:
         ranked = np.sort(scores, axis=1)
         # What the search has gained over a quick fit once, it may gain again.
-        gained = np.fmax.reduce(np.where(searched, rough - scores, 0), axis=1, initial=0)
+        gained = np.fmax.reduce(np.where(searched, screened - scores, 0), axis=1, initial=0)
         bar = np.fmax(ranked[:, _LEADERS - 1], ranked[:, 0] + _MARGIN + gained)
         wanted = (scores <= bar[:, None]) | searched
         if (wanted == searched).all():
@@ -250,7 +250,7 @@ def _search_leaders(
         for index in np.flatnonzero((wanted != searched).any(axis=0)):
             sets, model = np.flatnonzero(wanted[:, index]), fits[index][0]._options.specification
             fits[index][1:] = [
-                fit_groups(_some(groups, sets), model.family, model.k, options, sized=True)
+                fit_sets(_some(data, sets), model.family, model.k, options, sized=True)
             ]
             scores[sets, index] = _scores(fits[index][1], criterion, options)
             places[index][sets] = np.arange(len(sets))
@@ -285,8 +285,7 @@ def select(
     sample = as_data(data, [checked_family(candidate)[0] for candidate in listed])
     if sample._source is not None and criterion == "held-out":
         raise ValueError("'held-out' needs all rows in memory, and these data are read in chunks")
-    groups = Groups.of_one(sample)
-    selections = _selected(groups, candidates, k, criterion, options)
+    selections = _selected(DataSets.of_one(sample), candidates, k, criterion, options)
     selection = selections[0]
     warn_of_doubts(selections._families(), sample)
     best = selection.best
@@ -309,9 +308,9 @@ def select_many(
     **options: Any,
 ) -> Selections:
     """`select` for each of many data sets, which are as in `fit_many`."""
-    groups = as_groups(datasets, by)
-    selections = _selected(groups, candidates, k, criterion, options)
-    warn_of_doubts(selections._families(), groups)
+    data = as_data_sets(datasets, by)
+    selections = _selected(data, candidates, k, criterion, options)
+    warn_of_doubts(selections._families(), data)
 
     def warn_of(affected: Mask, finding: str, category: type[Warning], why: Any) -> None:
         if len(sets := np.flatnonzero(affected)):

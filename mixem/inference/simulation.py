@@ -6,7 +6,7 @@ from mixem._support.numerics import special
 from mixem._support.types import Floats, Indices, Random
 from mixem.data.sample import Sample
 from mixem.families.composite.unlike import Unlike
-from mixem.mixture import Mixture
+from mixem.models.mixture import Mixture
 
 _DRAWS = 200_000
 _MOST_TRIES = 1000  # for one row, to fall within a window
@@ -61,7 +61,7 @@ def _quadrature(model: Mixture) -> tuple[Floats, Floats] | None:
     return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
 
 
-def stand_in(model: Mixture, sample: Sample) -> Sample:
+def expected_sample(model: Mixture, sample: Sample) -> Sample:
     """Weighted rows, sums over which are expectations for samples like this one."""
     total = sample._weights.sum()
     plain = set(sample._given) <= {"weight"} and not np.isnan(sample.x).any()

@@ -4,8 +4,8 @@ import numpy as np
 
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask
-from mixem.fitting.problem import MixtureProblem
-from mixem.fitting.result import Fit
+from mixem.fitting.results.fit import Fit
+from mixem.models.em_map import EMMap
 from mixem.solvers.base import Point
 
 LARGEST = 3000
@@ -30,18 +30,18 @@ class Tangent:
     """
 
     @quietly
-    def __init__(self, problem: MixtureProblem, point: Point) -> None:
+    def __init__(self, problem: EMMap, point: Point) -> None:
         if problem.size > LARGEST:
             raise ValueError(
                 f"the information is a square matrix over the model's {problem.size:,} numbers, "
                 f"and the limit is {LARGEST:,}"
             )
         self.problem, self.point, self.theta = problem, point, point.theta[0]
-        units = problem.steps.units(point)[0]
+        scales = problem.steps.scales(point)[0]
         # The relative rounding of a parameter, and the length of one unit in standard errors.
-        self.rounding = 2e-16 * max(1, np.where(units > 0, abs(self.theta) / units, 0).max())
+        self.rounding = 2e-16 * max(1, np.where(scales > 0, abs(self.theta) / scales, 0).max())
         self.unit = float(np.sqrt(point.counts.sum()))
-        spread = self._inverse_information(units)
+        spread = self._inverse_information(scales)
         self.edge = self._edges(spread)
         for j in np.flatnonzero(self.edge):
             if spread[j, j] > 0:
@@ -65,7 +65,7 @@ class Tangent:
         """For central differences of this order."""
         return float(self.rounding ** (1 / (order + 2)) * self.unit)
 
-    def _inverse_information(self, units: Floats) -> Floats:
+    def _inverse_information(self, scales: Floats) -> Floats:
         problem, copies = self.problem, self.copies(self.problem.size)
         spread = np.eye(problem.size)
         if problem.held is not None:
@@ -75,7 +75,7 @@ class Tangent:
         else:
             k = problem.steps.layout.k
             problem.proportions.precondition(copies.theta, copies.counts, spread)
-            spread[k:] *= (units[k:, None] / self.unit) ** 2
+            spread[k:] *= (scales[k:, None] / self.unit) ** 2
         return np.nan_to_num((spread + spread.T) / 2)
 
     def _edges(self, spread: Floats) -> Mask:

@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 
 from mixem._support.types import Floats
 from mixem.data import arrangement
-from mixem.data.arrays import as_real, per_row
 from mixem.data.batch import Batch, bounds_of, runs
+from mixem.data.convert.arrays import as_real, per_row
 from mixem.data.sample import as_sample
+from mixem.models.prediction import infinite_cell
 from mixem.nonparametric.weights import WeightsFit, fit_weights
-from mixem.prediction import infinite_cell
 
 
 class IntervalDistribution(NamedTuple):

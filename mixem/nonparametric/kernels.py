@@ -9,7 +9,7 @@ import numpy as np
 
 from mixem._support.numerics import special
 from mixem._support.types import Floats, Indices
-from mixem.families.special import log_choose
+from mixem.families.numerics.special import log_choose
 
 _CELLS_AT_ONCE = 1 << 16
 MOST_POINTS = 20_000

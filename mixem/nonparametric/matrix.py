@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from mixem._kernels.known import KnownTable
 from mixem._support.types import Floats, Indices
-from mixem.data.arrays import place
+from mixem.data.convert.arrays import place
+from mixem.data.convert.tables import as_numbers
 from mixem.data.fields import frequencies
-from mixem.data.tables import as_numbers
 
 
 class Look(NamedTuple):

@@ -9,7 +9,7 @@ from mixem._support import checks
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Mask
 from mixem._support.warnings import ConvergenceWarning, warn
-from mixem.data.arrays import as_finite
+from mixem.data.convert.arrays import as_finite
 from mixem.data.sample import Sample, as_sample
 from mixem.families import Family
 from mixem.families.base import single_family

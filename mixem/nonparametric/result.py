@@ -7,14 +7,14 @@ from numpy.typing import ArrayLike
 
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats
-from mixem.data.arrays import as_finite
 from mixem.data.conform import conform
+from mixem.data.convert.arrays import as_finite
 from mixem.data.sample import Sample, as_sample
 from mixem.families import Family, Normal
 from mixem.fitting.options import Specification
-from mixem.fitting.outcome import criterion
-from mixem.fitting.result import Fit
-from mixem.mixture import Mixture
+from mixem.fitting.results.fit import Fit
+from mixem.fitting.results.outcome import criterion
+from mixem.models.mixture import Mixture
 from mixem.nonparametric import support
 from mixem.nonparametric.kernels import Kernel
 from mixem.nonparametric.rows import coordinates, distinct, kernel_of

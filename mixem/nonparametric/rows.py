@@ -7,13 +7,13 @@ from numpy.typing import ArrayLike
 
 from mixem._support.types import Floats, Mask
 from mixem.data import arrangement
-from mixem.data.arrays import as_finite, per_row
 from mixem.data.batch import Batch
+from mixem.data.convert.arrays import as_finite, per_row
 from mixem.data.sample import Sample
 from mixem.families import Binomial, Exponential, Family, Normal, Poisson
+from mixem.models.prediction import faults_of
 from mixem.nonparametric import kernels
 from mixem.nonparametric.kernels import Kernel
-from mixem.prediction import faults_of
 
 KERNELS: dict[type[Family], type[Kernel]] = {
     Normal: kernels.NormalKernel,

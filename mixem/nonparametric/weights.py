@@ -12,7 +12,7 @@ from mixem._support import checks
 from mixem._support.immutable import Immutable
 from mixem._support.types import Floats, Indices
 from mixem._support.warnings import ConvergenceWarning, warn
-from mixem.data.arrays import as_finite
+from mixem.data.convert.arrays import as_finite
 from mixem.nonparametric.matrix import Likelihood, Look
 from mixem.nonparametric.newton import newton_steps
 from mixem.nonparametric.order import similarity_order

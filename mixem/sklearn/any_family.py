@@ -8,14 +8,14 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mixem._support.types import Array, Floats, Indices
-from mixem.data.arrays import plain_array
 from mixem.data.columns import from_columns
 from mixem.data.conform import categorical_names
+from mixem.data.convert.arrays import plain_array
+from mixem.data.convert.tables import table_columns
 from mixem.data.sample import Sample
-from mixem.data.tables import table_columns
 from mixem.families.composite.unlike import checked_family
 from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family, fit
-from mixem.mixture import Mixture
+from mixem.models.mixture import Mixture
 from mixem.sklearn.scores import Scores, checked_weights
 
 

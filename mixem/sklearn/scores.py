@@ -7,7 +7,7 @@ import numpy as np
 
 from mixem._support.types import Floats
 from mixem.data.fields import frequencies
-from mixem.fitting.outcome import criterion
+from mixem.fitting.results.outcome import criterion
 
 
 def checked_weights(sample_weight: Any, rows: int) -> Floats | None:

@@ -4,18 +4,18 @@ They see only an EM map on parameter vectors with a leading batch axis, and know
 """
 
 from mixem._support import checks
-from mixem.solvers.aitken import Aitken
 from mixem.solvers.base import Solver
-from mixem.solvers.compressing import KdTree, Scalable
-from mixem.solvers.conjugate_gradient import ConjugateGradient
-from mixem.solvers.em import EM
-from mixem.solvers.newton import Newton
-from mixem.solvers.quasi_newton import Auto, QuasiNewton
-from mixem.solvers.relaxed import Relaxed
-from mixem.solvers.scans import Incremental, Sparse, SparseIncremental
-from mixem.solvers.scoring import Scoring
-from mixem.solvers.squarem import Squarem
-from mixem.solvers.stochastic import Stochastic
+from mixem.solvers.methods.aitken import Aitken
+from mixem.solvers.methods.compressing import KdTree, Scalable
+from mixem.solvers.methods.conjugate_gradient import ConjugateGradient
+from mixem.solvers.methods.em import EM
+from mixem.solvers.methods.newton import Newton
+from mixem.solvers.methods.quasi_newton import Auto, QuasiNewton
+from mixem.solvers.methods.relaxed import Relaxed
+from mixem.solvers.methods.scans import Incremental, Sparse, SparseIncremental
+from mixem.solvers.methods.scoring import Scoring
+from mixem.solvers.methods.squarem import Squarem
+from mixem.solvers.methods.stochastic import Stochastic
 
 __all__ = [
     "Incremental", "KdTree", "Relaxed", "Scalable", "Sparse", "SparseIncremental", "Stochastic",

@@ -49,7 +49,7 @@ class Shortcuts(ABC):
         """
 
     @abstractmethod
-    def leaps(self, point: Point) -> list[tuple[int, Floats]]:
+    def restarts(self, point: Point) -> list[tuple[int, Floats]]:
         """Rows, each with a theta that is likely much nearer to its optimum."""
 
 
@@ -59,7 +59,7 @@ class Problem(ABC):
     has_score = False
     shortcuts: Shortcuts | None = None
     # By id: evaluated in single precision, until `iterate` or the problem itself clears the entry.
-    rough: Mask | None = None
+    in_single: Mask | None = None
 
     def __init__(self, count: int, size: int, dimension: int, threads: int) -> None:
         self.count = count
@@ -91,7 +91,7 @@ class Problem(ABC):
         """Multiply by the matrix that takes the score to the EM step. May work in place."""
         return vector
 
-    def caution(self, point: Point) -> Floats:
+    def tol_factor(self, point: Point) -> Floats:
         """A factor on tol, below one where the objective may be very flat."""
         return np.ones(len(point.ids))
 
@@ -172,7 +172,7 @@ class Solver(ABC):
     """A method with its settings."""
 
     _name: ClassVar[str]
-    _takes_rough: ClassVar[bool] = False  # it can work on single-precision sweeps
+    _takes_single: ClassVar[bool] = False  # it can work on single-precision sweeps
     _needs_rows: ClassVar[bool] = False  # all of them in memory
 
     @abstractmethod

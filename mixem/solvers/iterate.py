@@ -16,7 +16,7 @@ from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.solvers.base import Point, Problem, Run, Solver
 from mixem.solvers.history import History
 from mixem.solvers.line_search import shorten_falls
-from mixem.solvers.quasi_newton import QuasiNewton
+from mixem.solvers.methods.quasi_newton import QuasiNewton
 
 STATUSES = ("converged", "max_iter", "degenerate", "stopped", "failed")
 CONVERGED, MAX_ITER, DEGENERATE, STOPPED, FAILED = range(len(STATUSES))
@@ -24,7 +24,7 @@ CONVERGED, MAX_ITER, DEGENERATE, STOPPED, FAILED = range(len(STATUSES))
 # On a few rows, `any` and `all` take five times as long.
 _count = np.count_nonzero
 
-_ROUGH_GAIN = 1e-6  # of the objective: some ten times the rounding of single precision
+_SINGLE_GAIN = 1e-6  # of the objective: some ten times the rounding of single precision
 
 
 @dataclass
@@ -97,15 +97,17 @@ def iterate(
             finish(np.ones(len(gain), bool), MAX_ITER)
             break
 
-        rough = None if rule is None or problem.rough is None else problem.rough[point.ids]
+        in_single = (
+            None if rule is None or problem.in_single is None else problem.in_single[point.ids]
+        )
         advanced = run.advance(point)
         if run.monotone and (suspects := problem.overshoots(point.ids)) is not None:
             shorten_falls(run, point, advanced, suspects)
         if rule is not None:
             rule.apply_escapes(advanced)
         rose = advanced.objective - point.objective
-        if rough is not None:
-            _sharpen(run, advanced, rose, rough, tol)
+        if in_single is not None:
+            _go_double(run, advanced, rose, in_single, tol)
         fine = rose > 0 if run.waiting is None else (rose > 0) | run.waiting
         if _count(fine) < len(fine):
             ends, status = _dead_ends(run, rule, point, np.where(fine, 1, rose))
@@ -126,16 +128,16 @@ def to_beat(objective: Floats, tol: Floats) -> Floats:
     return objective + np.maximum(tol, 1e-13 * np.abs(objective))
 
 
-def _sharpen(run: Run, point: Point, rose: Floats, was_rough: Mask, tol: Floats) -> None:
+def _go_double(run: Run, point: Point, rose: Floats, was_single: Mask, tol: Floats) -> None:
     """Go over to double precision, in place, where rounding could soon hide the gains."""
     problem = run.problem
-    assert problem.rough is not None
-    least = _ROUGH_GAIN * (np.abs(point.objective) + point.counts.sum(axis=1))
-    spent = problem.rough[point.ids] & (rose <= np.maximum(least, tol[point.ids]))
+    assert problem.in_single is not None
+    least = _SINGLE_GAIN * (np.abs(point.objective) + point.counts.sum(axis=1))
+    spent = problem.in_single[point.ids] & (rose <= np.maximum(least, tol[point.ids]))
     if run.waiting is not None:
         spent &= ~run.waiting
-    problem.rough[point.ids[spent]] = False
-    rows = was_rough & ~problem.rough[point.ids] & np.isfinite(rose)
+    problem.in_single[point.ids[spent]] = False
+    rows = was_single & ~problem.in_single[point.ids] & np.isfinite(rose)
     if _count(rows):
         point.put(rows, problem.evaluate(point.ids[rows], point.theta[rows]))
         rose[rows] = np.maximum(rose, least)[rows]
@@ -175,14 +177,14 @@ class _Rule:
         tol = self.tol[point.ids]
         remaining = self.run.remaining(point, hint, tol)
         near = remaining < tol
-        if self.problem.rough is not None:
-            near &= ~self.problem.rough[point.ids]
+        if self.problem.in_single is not None:
+            near &= ~self.problem.in_single[point.ids]
         if not _count(near):
             return near
         if self.run.certifies:
             here = point.take(near)
             near[near] = are_near(
-                remaining[near], tol[near], self.problem.caution(here), here.objective
+                remaining[near], tol[near], self.problem.tol_factor(here), here.objective
             )
         else:
             # Ask again when the probe's optimum is near, or when EM seems to end elsewhere.

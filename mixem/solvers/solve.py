@@ -11,7 +11,7 @@ from mixem._support import checks
 from mixem._support.immutable import read_only
 from mixem._support.types import Floats, Indices
 from mixem._support.warnings import ConvergenceWarning, warn
-from mixem.data.arrays import as_real
+from mixem.data.convert.arrays import as_real
 from mixem.solvers import _as_solver
 from mixem.solvers.base import Point, Problem, Solver
 from mixem.solvers.iterate import CONVERGED, MAX_ITER, iterate

@@ -15,7 +15,7 @@ from mixem._kernels.structs cimport (
 from mixem._kernels.subsample cimport Survey, summarize
 from mixem._kernels.sweep cimport sweep_rows
 from mixem._kernels.table cimport distinct_rows
-from mixem._kernels.twins cimport caution, find_twins, part_twins
+from mixem._kernels.saddles cimport find_coincident, separate_pair, tol_factor
 from mixem.capi cimport (
     MIXEM_BAD_DATA, MIXEM_DEGENERATE, MIXEM_IMPRECISE, MIXEM_MAX_ITER, MIXEM_OK,
     MIXEM_TOO_FEW_ROWS, mixem_options, mixem_report,
@@ -150,7 +150,7 @@ cdef int climb(
         if bfgs.engage(&state, hint < tol):
             remaining = aim(space, &state)
             if remaining < tol and bfgs.is_near(
-                remaining, tol, caution(&space.shape, point.theta, rows), point.objective
+                remaining, tol, tol_factor(&space.shape, point.theta, rows), point.objective
             ):
                 return MIXEM_OK
         if n_iter[0] >= max_iter:
@@ -174,12 +174,12 @@ cdef bint escape(Space* space, double tol) noexcept nogil:
     cdef Point* point = space.points
     cdef const Point* saddle = space.points + 2
     cdef int side
-    if not find_twins(&space.shape, point.theta, pair):
+    if not find_coincident(&space.shape, point.theta, pair):
         return False
     swap(space, 0, 2)
     for side in range(2):
         memcpy(point.theta, saddle.theta, space.shape.size * sizeof(double))
-        part_twins(&space.shape, point.theta, pair, 1 - 2 * side, space.scratch)
+        separate_pair(&space.shape, point.theta, pair, 1 - 2 * side, space.scratch)
         evaluate(space, point, False)
         n_iter = 0
         if point.objective > -INFINITY:

@@ -12,7 +12,7 @@ import numpy as np
 
 from mixem._support.text import listing
 from mixem._support.types import Floats, Mask
-from mixem.data.levels import Coded, coded, recoded, union
+from mixem.data.convert.levels import Coded, coded, recoded, union
 
 
 class Format(NamedTuple):

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from mixem.data.convert.levels import coded_values
+from mixem.data.convert.tables import arrow_categories
 from mixem.data.files.base import (
     Column,
     Kind,
@@ -20,8 +22,6 @@ from mixem.data.files.base import (
 )
 from mixem.data.files.layout.columns import is_index
 from mixem.data.files.streams import Source
-from mixem.data.levels import coded_values
-from mixem.data.tables import arrow_categories
 
 _CELLS_AT_ONCE = 1 << 20
 

@@ -9,12 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from mixem._support.text import counted, listing
+from mixem.data.convert.levels import coded_values
 from mixem.data.files import cells
 from mixem.data.files.base import Column, Kind, TableFile, Want
 from mixem.data.files.cells import DITTO, ONE_COLUMN, Row
 from mixem.data.files.layout import Layout
 from mixem.data.files.streams import decoded
-from mixem.data.levels import coded_values
 
 _NOTES = {
     "blank": "skipped {rows} whose cells are all empty",

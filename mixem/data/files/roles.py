@@ -9,11 +9,11 @@ import numpy as np
 
 from mixem._support.text import listing
 from mixem._support.types import Array, Floats
+from mixem.data.convert.levels import Coded, Names, as_levels, recoded
+from mixem.data.convert.tables import Matrix
 from mixem.data.files.base import Column, Kind, TableFile, Want, join, values_of
 from mixem.data.files.surprises import checked_chunks, note_codes, note_labels
-from mixem.data.levels import Coded, Names, as_levels, recoded
 from mixem.data.sample import Sample
-from mixem.data.tables import Matrix
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import numpy as np
 from mixem._support.numerics import quietly
 from mixem._support.text import counted
 from mixem._support.types import Floats, Indices, Mask
+from mixem.data.convert.levels import Coded
 from mixem.data.files.base import Column, TableFile, joined, length, taken
-from mixem.data.levels import Coded
 
 _LAST_ROWS = 12
 _COLUMNS, _ROWS = 30, 1000  # by which a chance is judged

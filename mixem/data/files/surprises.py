@@ -8,10 +8,10 @@ import numpy as np
 from mixem._support.numerics import quietly
 from mixem._support.text import listing
 from mixem._support.types import Floats
+from mixem.data.convert.levels import Coded, recoded
 from mixem.data.files import cells
 from mixem.data.files.base import Column, TableFile, Want, values_of
 from mixem.data.files.summaries import without_summaries
-from mixem.data.levels import Coded, recoded
 
 _ROWS = 1000  # that tell what a column is
 _IDENTIFIER = re.compile(

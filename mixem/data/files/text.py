@@ -14,6 +14,8 @@ from importlib.util import find_spec
 import numpy as np
 
 from mixem._support.text import counted
+from mixem.data.convert.levels import Coded, coded, coded_values
+from mixem.data.convert.tables import arrow_categories
 from mixem.data.files import cells
 from mixem.data.files.base import Column, Format, Mark, TableFile, Want, length, values_of
 from mixem.data.files.careful import CarefulParser
@@ -21,8 +23,6 @@ from mixem.data.files.cells import SPACES, Row
 from mixem.data.files.layout import ending, sniff
 from mixem.data.files.layout.columns import decimal_of, unsure_mark
 from mixem.data.files.streams import Lines, Source, decoded, is_utf8
-from mixem.data.levels import Coded, coded, coded_values
-from mixem.data.tables import arrow_categories
 
 _BLOCK = 1 << 23  # bytes
 _HEAD = 1 << 18

@@ -6,15 +6,15 @@ from typing import Self
 
 import numpy as np
 
+from mixem._support.layout import Layout
 from mixem._support.types import Indices, Mask, Params
-from mixem.data.arrays import Columns
+from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
 from mixem.families.base import Entries, Family, Fault, Heading
 from mixem.families.composite.density import CompositeDensity
 from mixem.families.composite.parts import CONDITIONS, Part, whole_of
 from mixem.families.composite.steps import CompositeSteps
 from mixem.families.density import Density
-from mixem.families.layout import Layout
 from mixem.families.steps import Binding, Steps
 
 

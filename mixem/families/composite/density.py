@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask
 from mixem.data.batch import Batch
@@ -14,7 +15,6 @@ from mixem.families.background import PointMass
 from mixem.families.composite.censoring import CutDensity
 from mixem.families.composite.parts import Part, Slot
 from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set
-from mixem.families.layout import Layout
 
 # Of a component's mass in the window, below the greatest. A tail tends to an exponential density as
 # its component moves off, so the likelihood may rise for ever while the other weights underflow.

@@ -7,15 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 
+from mixem._support.layout import Layout
 from mixem._support.text import listing
 from mixem._support.types import Array, Floats, Indices, Params, Random
-from mixem.data.arrays import Columns, column_name
+from mixem.data.convert.arrays import Columns, column_name
 from mixem.data.sample import Sample
 from mixem.families.base import Family, Fault, single_family
 from mixem.families.composite.base import Composite
 from mixem.families.composite.parts import Part, distinct_names
 from mixem.families.composite.unlike import Unlike
-from mixem.families.layout import Layout
 
 
 def _labels(columns: Any) -> list[int | str]:

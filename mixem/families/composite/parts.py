@@ -7,10 +7,10 @@ from typing import TypeVar
 
 import numpy as np
 
+from mixem._support.layout import Layout
 from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.data.sample import Sample
 from mixem.families.base import Family
-from mixem.families.layout import Layout
 
 # Fields that go only to the parts that take them.
 CONDITIONS = ("trials", "exposure", "covariates")

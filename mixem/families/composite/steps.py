@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixem._support.types import Floats, Indices, Mask, Params
-from mixem.data.spread_survey import surveyed
+from mixem.data.chunked.survey import surveyed
 from mixem.families.composite.density import CompositeDensity
 from mixem.families.composite.parts import Part, Slot
 from mixem.families.steps import FLAT, Binding, State, Step, Steps
@@ -122,8 +122,8 @@ class CompositeSteps(Steps):
     def score(self, at: State) -> Floats:
         return self._gathered(at, "score")
 
-    def units(self, at: State) -> Floats:
-        return self._gathered(at, "units")
+    def scales(self, at: State) -> Floats:
+        return self._gathered(at, "scales")
 
     def lifted(self, at: State) -> Floats:
         return self._gathered(at, "lifted")

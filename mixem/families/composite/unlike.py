@@ -5,14 +5,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from mixem._support.layout import Layout
 from mixem._support.types import Array, Floats, Indices, Params, Random
-from mixem.data.arrays import Columns
+from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
 from mixem.families.background import PointMass
 from mixem.families.base import Family, Fault, Stacked, single_family
 from mixem.families.composite.base import Composite
 from mixem.families.composite.parts import Part, distinct_names
-from mixem.families.layout import Layout
 
 
 class Unlike(Composite):

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from mixem._kernels.normal_batch import NormalBatch
+from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices
 from mixem.data.batch import Batch
-from mixem.families import tails
 from mixem.families.density import CompiledDensity, Model, as_results
 from mixem.families.gaussian.covariance import Structure, outer
-from mixem.families.layout import Layout
+from mixem.families.numerics import tails
 
 
 def normal_layout(k: int, d: int, structure: Structure) -> Layout:

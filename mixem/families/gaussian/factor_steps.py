@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mixem._kernels.normal_batch import NormalBatch
+from mixem._support.layout import Layout
 from mixem._support.numerics import every, quietly
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
@@ -19,7 +20,6 @@ from mixem.families.gaussian.covariance import STRUCTURES, outer
 from mixem.families.gaussian.density import NormalDensity
 from mixem.families.gaussian.floor import hold_score, raise_variances
 from mixem.families.gaussian.steps import constant_columns
-from mixem.families.layout import Layout
 from mixem.families.steps import FLAT, NO_COUNT, Binding, State, Step, Steps
 
 MOST_COLUMNS_WITH_GAPS = 1000
@@ -206,7 +206,7 @@ class FactorSteps(Steps):
         for_loadings[:] = per_row[..., None] * (noise[..., None] * for_loadings + stretch)
         for_noise *= 2 * per_row * noise * noise
 
-    def units(self, at: State) -> Floats:
+    def scales(self, at: State) -> Floats:
         _, loadings, noise = self.layout.params(at.theta).values()
         spread = np.sqrt(noise + (loadings**2).sum(axis=3))
         params = {"mean": spread, "loadings": spread[..., None], "noise": noise}

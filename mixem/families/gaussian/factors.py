@@ -5,14 +5,14 @@ from typing import Self
 import numpy as np
 
 from mixem._support import checks
+from mixem._support.layout import Layout
 from mixem._support.types import Floats, Indices, Params, Random
-from mixem.data.arrays import Columns
+from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
 from mixem.families.base import Entries, Family, Heading, by_column, described, require_all
 from mixem.families.density import Density
 from mixem.families.gaussian.factor_steps import FactorDensity, FactorSteps, regression_on_rows
 from mixem.families.gaussian.normal import deviations, patterns
-from mixem.families.layout import Layout
 from mixem.families.steps import Binding, Steps
 
 

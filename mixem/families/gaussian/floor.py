@@ -4,9 +4,9 @@ import numpy as np
 
 from mixem._kernels.floors import raise_matrices
 from mixem._kernels.structures import impose
+from mixem._support.layout import Layout
 from mixem._support.types import Floats, Mask
 from mixem.families.gaussian.covariance import Structure, outer
-from mixem.families.layout import Layout
 
 
 def raise_variances(variances: Floats, least: Floats) -> Mask:

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from mixem._support.layout import Layout
 from mixem._support.numerics import quietly, some, stats
 from mixem._support.types import Floats, Mask
 from mixem.data.batch import Batch
-from mixem.families import tails
 from mixem.families.density import Density
 from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.families.gaussian.density import NormalDensity
 from mixem.families.gaussian.steps import NormalSteps
-from mixem.families.layout import Layout
+from mixem.families.numerics import tails
 from mixem.families.steps import Binding, State, Steps
 from mixem.families.univariate.base import ANY, POSITIVE, PositiveVariable
 from mixem.families.univariate.spread import Cells, Spreading

@@ -6,16 +6,16 @@ from typing import Any, Self
 import numpy as np
 
 from mixem._support import checks
+from mixem._support.layout import Layout
 from mixem._support.numerics import stats
 from mixem._support.types import Floats, Indices, Mask, Params, Random
-from mixem.data.arrays import Columns
+from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
 from mixem.families.base import Entries, Family, Heading, by_column, described
 from mixem.families.density import Density
 from mixem.families.gaussian.covariance import STRUCTURES, Structure
 from mixem.families.gaussian.density import NormalDensity, normal_layout
 from mixem.families.gaussian.steps import NormalSteps
-from mixem.families.layout import Layout
 from mixem.families.steps import Binding, Steps
 
 

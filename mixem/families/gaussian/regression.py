@@ -5,13 +5,13 @@ from typing import Any, Self
 import numpy as np
 
 from mixem._support import checks
+from mixem._support.layout import Layout
 from mixem._support.types import Array, Floats, Indices, Params, Random
-from mixem.data.arrays import Columns
+from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
 from mixem.families.base import Entries, Family, Heading, described, require_all
 from mixem.families.density import Density
 from mixem.families.gaussian.regression_steps import RegressionDensity, RegressionSteps
-from mixem.families.layout import Layout
 from mixem.families.steps import Binding, Steps
 
 

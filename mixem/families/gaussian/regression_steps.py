@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mixem._kernels.normal_batch import NormalBatch
+from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
@@ -17,7 +18,6 @@ from mixem.families.density import Model, log_weights
 from mixem.families.gaussian.covariance import outer
 from mixem.families.gaussian.density import AboutCenters
 from mixem.families.gaussian.floor import hold_score, raise_variances
-from mixem.families.layout import Layout
 from mixem.families.steps import NO_COUNT, Binding, State, Step, Steps
 
 _RELATIVE_FLOOR = 1e-12  # of the response's squares, which is where rounding begins to show
@@ -171,7 +171,7 @@ class RegressionSteps(Steps):
         hold_score(score, self.variances(at.theta), least)
         return super().floor_update(at, least)
 
-    def units(self, at: State) -> Floats:
+    def scales(self, at: State) -> Floats:
         variance = self.layout.view(at.theta, "variance")
         inverse, _ = self._recalled(at)
         spread = inverse.diagonal(axis1=2, axis2=3) * (variance * at.counts)[..., None]

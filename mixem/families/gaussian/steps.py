@@ -8,8 +8,8 @@ from mixem._kernels.normal_batch import NormalBatch
 from mixem._kernels.structures import impose
 from mixem._support.text import listing
 from mixem._support.types import Array, Floats, Indices, Mask, Params
-from mixem.data.arrays import column_name
 from mixem.data.batch import Batch
+from mixem.data.convert.arrays import column_name
 from mixem.data.survey import Survey
 from mixem.families.density import Model
 from mixem.families.gaussian.covariance import Structure, outer
@@ -180,9 +180,9 @@ class NormalSteps(Steps):
         return {"mean": mean, "covariance": self.structure.of_variances(variances)}
 
     def soften(self, sets: Indices, theta: Floats, counts: Floats) -> None:
-        self.kernel.pool(theta, counts, self.survey.unit[sets])
+        self.kernel.pool(theta, counts, self.survey.row_weight[sets])
         if self.imposes:
-            self.constrain(theta, counts + self.survey.unit[sets, None], theta.copy())
+            self.constrain(theta, counts + self.survey.row_weight[sets, None], theta.copy())
 
     def score(self, at: State) -> Floats:
         return self.kernel.score(at.theta, at.update, self._with_prior(at.counts))
@@ -214,7 +214,7 @@ class NormalSteps(Steps):
             stretch = posterior[..., None] * (pull * pull - 1 / covariance) / 2
         return {"mean": posterior[..., None] * pull, "covariance": self.structure.fold(stretch)}
 
-    def units(self, at: State) -> Floats:
+    def scales(self, at: State) -> Floats:
         theta = at.theta
         covariance = self.layout.view(theta, "covariance")
         deviation = np.sqrt(self.structure.variances(covariance, self.layout.k, self.batch.d))
@@ -222,14 +222,16 @@ class NormalSteps(Steps):
         params = {"mean": deviation, "covariance": self.structure.fold(covariance)}
         return self.layout.join(theta[:, : self.layout.k], params)
 
-    def caution(self, sets: Indices, at: State) -> Floats:
-        return self.kernel.caution(at.theta, self.survey.total[sets] / self.survey.unit[sets])
+    def tol_factor(self, sets: Indices, at: State) -> Floats:
+        return self.kernel.tol_factor(
+            at.theta, self.survey.total[sets] / self.survey.row_weight[sets]
+        )
 
     def escapes(self, at: State) -> list[tuple[Indices, Floats]]:
-        first = self.kernel.part_twins(at.theta, 1, self.fixed_mean)
+        first = self.kernel.separate_pair(at.theta, 1, self.fixed_mean)
         if not len(first[0]):
             return []
-        return [first, self.kernel.part_twins(at.theta, -1, self.fixed_mean)]
+        return [first, self.kernel.separate_pair(at.theta, -1, self.fixed_mean)]
 
     def collapse_causes(self, index: int) -> list[str]:
         causes = constant_columns(self.survey, index)

@@ -5,16 +5,16 @@ from typing import Any, Self
 import numpy as np
 
 from mixem._support import checks
+from mixem._support.layout import Layout
 from mixem._support.numerics import stats
 from mixem._support.types import Floats, Indices, Params, Random
-from mixem.data.arrays import Columns
+from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
 from mixem.families.base import Entries, Family, Heading, by_column, described, require_all
 from mixem.families.density import Density
 from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.families.gaussian.normal import conditional_means, deviations
 from mixem.families.gaussian.student_steps import ALGORITHMS, StudentDensity, StudentSteps
-from mixem.families.layout import Layout
 from mixem.families.steps import Binding, Steps
 
 

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from mixem._kernels.normal_batch import NormalBatch
+from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
-from mixem.families import special
 from mixem.families.density import CompiledDensity, Model
 from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.families.gaussian.density import precisions
 from mixem.families.gaussian.steps import NormalSteps
-from mixem.families.layout import Layout
+from mixem.families.numerics import special
 from mixem.families.steps import NO_COUNT, Assignment, Binding, State, Step, Steps
 from mixem.families.univariate.base import Range
 
@@ -242,9 +242,9 @@ class StudentSteps(Steps):
         own = at.counts * _information(at.theta[:, self.tails], self.batch.d)[0]
         vector[:, self.tails] *= np.where(self.free_tail & (own > NO_COUNT), 1 / own, 0)
 
-    def units(self, at: State) -> Floats:
+    def scales(self, at: State) -> Floats:
         tails = (1 + at.theta[:, self.tails]) * self.free_tail
-        return self._with_tails(self.normal.units(self._as_normal(at)), tails)
+        return self._with_tails(self.normal.scales(self._as_normal(at)), tails)
 
     def constrain(self, theta: Floats, counts: Floats, near: Floats) -> None:
         tails = near[:, self.tails]
@@ -252,8 +252,8 @@ class StudentSteps(Steps):
             self.free_tail, _TAIL.kept(theta[:, self.tails], tails), tails
         )
 
-    def caution(self, sets: Indices, at: State) -> Floats:
-        return self.normal.caution(sets, self._as_normal(at))
+    def tol_factor(self, sets: Indices, at: State) -> Floats:
+        return self.normal.tol_factor(sets, self._as_normal(at))
 
     def escapes(self, at: State) -> list[tuple[Indices, Floats]]:
         return [

@@ -4,13 +4,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
-from mixem.data.arrays import Columns
+from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
 from mixem.families import custom
 from mixem.families.base import Entries, Family, Fault, by_column, require_all
-from mixem.families.layout import Layout
 
 
 class Range(NamedTuple):

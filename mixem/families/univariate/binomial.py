@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from mixem._support import checks
+from mixem._support.layout import Layout
 from mixem._support.numerics import stats
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.families.base import Heading
-from mixem.families.bits import pack, sweep_bits
 from mixem.families.density import Model, as_results
-from mixem.families.layout import Layout
-from mixem.families.special import log_choose
+from mixem.families.discrete.bits import pack, sweep_bits
+from mixem.families.numerics.special import log_choose
 from mixem.families.univariate.base import PROBABILITY, Range, is_count
 from mixem.families.univariate.exponential_family import ExponentialFamily, LinearDensity
 from mixem.families.univariate.spread import Cells, Matrix

@@ -5,13 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Params
-from mixem.data.arrays import Columns
 from mixem.data.batch import Batch
+from mixem.data.convert.arrays import Columns
 from mixem.families.base import require_all
 from mixem.families.density import Model, as_results, log_weights
-from mixem.families.layout import Layout
 from mixem.families.linear import IMPOSSIBLE, LinearKernel, prior_rows
 from mixem.families.steps import Binding, Steps
 from mixem.families.univariate import differences

@@ -6,8 +6,8 @@ import numpy as np
 
 from mixem._support.numerics import special, stats
 from mixem._support.types import Floats, Params
-from mixem.families import tails
-from mixem.families.special import gamma_shape, trigamma
+from mixem.families.numerics import tails
+from mixem.families.numerics.special import gamma_shape, trigamma
 from mixem.families.univariate.base import CONCENTRATION, POSITIVE, PositiveVariable
 from mixem.families.univariate.exponential_family import ExponentialFamily
 from mixem.families.univariate.spread import Cells, Matrix, Spreading

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from mixem._support.layout import Layout
 from mixem._support.numerics import special, stats
 from mixem._support.types import Floats, Mask
 from mixem.families.density import Density
-from mixem.families.layout import Layout
-from mixem.families.special import digamma_gap, log_gamma_gap
+from mixem.families.numerics.special import digamma_gap, log_gamma_gap
 from mixem.families.univariate.base import RATE, Range
 from mixem.families.univariate.pointwise import Pointwise, PointwiseDensity
 from mixem.families.univariate.poisson import Counts

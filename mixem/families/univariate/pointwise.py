@@ -9,11 +9,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
 from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set, log_weights
-from mixem.families.layout import Layout
 from mixem.families.steps import Binding, Steps
 from mixem.families.univariate.spread import Cells
 from mixem.families.univariate.steps import CellSteps, Cellwise, cell_interval

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from mixem._support.layout import Layout
 from mixem._support.numerics import quietly, some
 from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.families.density import Density
-from mixem.families.layout import Layout
 from mixem.families.steps import NO_COUNT, Binding, State, Step, Steps
 from mixem.families.univariate.base import Univariate
 from mixem.families.univariate.spread import Cells, Matrix, Spreading, solved
@@ -131,13 +131,13 @@ class CellSteps(Steps):
             part[:] = values
 
     @quietly
-    def units(self, at: State) -> Floats:
+    def scales(self, at: State) -> Floats:
         information, sizes = self._information(at)
-        units = at.theta.copy()
-        for index, out in enumerate(self.values(units)):
+        scales = at.theta.copy()
+        for index, out in enumerate(self.values(scales)):
             unit = np.sqrt(at.counts[..., None] / (sizes * information[index][index]))
             out[:] = np.where(np.isfinite(unit), unit, 0)
-        return units
+        return scales
 
     def constrain(self, theta: Floats, counts: Floats, near: Floats) -> None:
         for value, before, allowed in zip(

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from mixem._support.layout import Layout
 from mixem._support.numerics import quietly, special, stats
 from mixem._support.types import Array, Floats, Params
 from mixem.data.sample import Sample
 from mixem.families.base import Fault
-from mixem.families.layout import Layout
 from mixem.families.univariate.base import ANY, Range
 from mixem.families.univariate.exponential_family import ExponentialFamily, LinearDensity
 from mixem.families.univariate.spread import Cells, Matrix, Spreading

@@ -10,7 +10,7 @@ import numpy as np
 
 from mixem._support.numerics import special, stats
 from mixem._support.types import Floats, Mask, Params
-from mixem.families import tails
+from mixem.families.numerics import tails
 from mixem.families.univariate.base import CONCENTRATION, POSITIVE, PositiveVariable
 from mixem.families.univariate.pointwise import Pointwise
 from mixem.families.univariate.spread import Cells, Matrix, Spreading

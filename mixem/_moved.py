@@ -1,0 +1,38 @@
+"""Where the classes that released pickles name are now.
+
+A pickle has the module and the name of each class in it. Add a line for one that moves.
+"""
+
+import sys
+from functools import partial
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+_MOVED = {
+    "data.groups": {"Groups": "data.sets.DataSets"},
+    "data.remote_groups": {"RemoteGroups": "data.chunked.remote_sets.RemoteSets"},
+    "data.sources": {name: f"data.chunked.sources.{name}" for name in ("Stream", "_gone")},
+    "data.vectors": {"Vectors": "data.chunked.vectors.Vectors"},
+    "families.layout": {"Layout": "_support.layout.Layout"},
+    "fitting.outcome": {"Outcome": "fitting.results.outcome.Outcome"},
+} | {
+    f"solvers.{module}": {name: f"solvers.{name}" for name in names}
+    for module, names in {
+        "aitken": ["Aitken"], "conjugate_gradient": ["ConjugateGradient"], "em": ["EM"],
+        "newton": ["Newton"], "quasi_newton": ["Auto", "QuasiNewton"], "scoring": ["Scoring"],
+        "squarem": ["Squarem"],
+    }.items()
+}  # fmt: skip
+
+
+def _found(places: dict[str, str], name: str) -> Any:
+    if name not in places:
+        raise AttributeError(name)
+    module, _, name = places[name].rpartition(".")
+    return getattr(import_module(f"mixem.{module}"), name)
+
+
+for _old, _places in _MOVED.items():
+    _module = sys.modules[f"mixem.{_old}"] = ModuleType(f"mixem.{_old}")
+    vars(_module)["__getattr__"] = partial(_found, _places)

@@ -1,0 +1,1 @@
+"""Data that are not in memory at once."""

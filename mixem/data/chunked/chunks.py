@@ -1,0 +1,202 @@
+"""Data that are read a chunk at a time, and a few rows that stand for them."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mixem._support.immutable import Immutable
+from mixem._support.warnings import warn
+from mixem.data.chunked import on_dask
+from mixem.data.chunked.sources import OnePass, Source, Stream
+from mixem.data.chunked.sparse import SparseSource, is_sparse
+from mixem.data.columns import from_columns
+from mixem.data.conform import in_columns, in_levels
+from mixem.data.convert.levels import common_levels
+from mixem.data.convert.tables import table_columns
+from mixem.data.sample import Sample, as_sample, joined, kind_of
+
+_CELLS_AT_ONCE = 1 << 20
+_LARGE_MAP = 1 << 28  # bytes
+_FIRST_ROWS = 1000
+Name = str | int
+
+
+class Chunks(Immutable):
+    """Data that `fit` reads a chunk at a time, once for each pass.
+
+    `fit` wraps a path, a function, a Dask collection or a large memory map by itself. Use this to
+    say what their columns are for, or for a list of chunks or of files.
+
+    Parameters
+    ----------
+    source
+        A path or a list of paths (text, .npy or Parquet), an array, a SciPy sparse matrix, a Dask
+        array or data frame, a function that returns an iterator over the chunks, or any iterable
+        of them. A chunk is a Sample or a bare `x`. Every pass must give the same chunks.
+    columns
+        Those of `x`. By default all that have no other role, and of a file those with numbers.
+    weight, label, stratified, upper, trials, exposure, covariates
+        The columns that hold these fields of a Sample, by name or, outside files, by number.
+    window
+        As in a Sample.
+    """
+
+    __module__ = "mixem"
+    _given: Any
+    _columns: Sequence[Name] | None
+    _fields: dict[str, Any]
+
+    def __init__(
+        self,
+        source: Any,
+        *,
+        columns: Sequence[Name] | None = None,
+        weight: Name | None = None,
+        label: Name | None = None,
+        stratified: Name | bool | None = None,
+        upper: Name | None = None,
+        window: tuple[float, float] | None = None,
+        trials: Name | None = None,
+        exposure: Name | None = None,
+        covariates: Sequence[Name] | None = None,
+    ) -> None:
+        if not (callable(source) or isinstance(source, Iterable | os.PathLike)):
+            raise TypeError(f"source must give chunks, and {source!r:.60} does not")
+        fields = {
+            "weight": weight, "label": label, "stratified": stratified, "upper": upper,
+            "window": window, "trials": trials, "exposure": exposure, "covariates": covariates,
+        }  # fmt: skip
+        given = {name: value for name, value in fields.items() if value is not None}
+        self._set(_given=source, _columns=columns, _fields=given)
+
+    def __repr__(self) -> str:
+        return f"<Chunks of {type(self._given).__name__}>"
+
+    def _source(self, takes_levels: bool = False) -> Source:
+        given, convert = self._given, partial(_converted, self._fields, self._columns)
+        if isinstance(given, Source):
+            return given
+        if isinstance(given, str | os.PathLike):
+            return self._files([given], takes_levels)
+        if isinstance(given, list | tuple) and given and isinstance(given[0], str | os.PathLike):
+            return self._files(given, takes_levels)
+        if on_dask.is_dask(given):
+            return on_dask.DaskSource.of(given, convert)
+        if is_sparse(given):
+            return SparseSource.of(given, convert)
+        if isinstance(given, np.ndarray):
+            return Stream(partial(_slices, given), [convert])
+        if table_columns(given) is not None:
+            return Stream(lambda: [given], [convert])
+        if callable(given):
+            return Stream(partial(_called, given), [convert])
+        if isinstance(given, Iterator):
+            return OnePass(given, convert)
+        return Stream(given.__iter__, [convert])
+
+    def _files(self, paths: Sequence[Any], takes_levels: bool) -> Source:
+        from mixem.data.files import Format, open_table
+        from mixem.data.files.roles import Reader, Roles, passes_over
+
+        fields = {"columns": self._columns, **self._fields}
+        for name in ("columns", "covariates"):
+            if isinstance(fields.get(name), str):
+                fields[name] = [fields[name]]
+        for name, value in fields.items():
+            names = value if isinstance(value, list | tuple) else [value]
+            if name != "window" and not all(isinstance(n, str | bool | None) for n in names):
+                raise TypeError(f"the columns of a file have names, and {name} is {value!r:.40}")
+        roles = Roles(**fields, categorical=takes_levels or self._columns is not None)
+        readers = [Reader(open_table(path, Format()), roles) for path in paths]
+        return Stream(passes_over(readers, lambda note: warn(note, UserWarning)), [as_sample])
+
+
+def _called(function: Callable[[], Any]) -> Iterable[Any]:
+    chunks = function()
+    is_one = isinstance(chunks, Sample | np.ndarray) or table_columns(chunks) is not None
+    return [chunks] if is_one else chunks
+
+
+def _slices(array: Any) -> Iterator[Any]:
+    step = max(1, _CELLS_AT_ONCE * len(array) // max(array.size, 1))
+    return (array[first : first + step] for first in range(0, len(array), step))
+
+
+def _converted(fields: Mapping[str, Any], columns: Any, chunk: Any) -> Sample:
+    if not fields and columns is None:
+        return as_sample(chunk)
+    if isinstance(chunk, Sample):
+        raise ValueError("a chunk that is a Sample has its own columns and fields")
+    return from_columns(chunk, fields, columns)
+
+
+def as_chunks(data: Any) -> Chunks | None:
+    """None for data in memory."""
+    if isinstance(data, Sample | np.ndarray | list):
+        return Chunks(data) if isinstance(data, np.memmap) and data.nbytes > _LARGE_MAP else None
+    if isinstance(data, Chunks):
+        return data
+    if isinstance(data, str | os.PathLike) or on_dask.is_dask(data) or is_sparse(data):
+        return Chunks(data)
+    if any(hasattr(data, name) for name in ("__len__", "__array__", "collect_schema")):
+        return None
+    return Chunks(data) if callable(data) or isinstance(data, Iterable) else None
+
+
+def _copied(sample: Sample, rows: Any) -> Sample:
+    """A source may use its buffers again."""
+    return sample._rows(np.arange(len(sample))[rows])
+
+
+def extremes(sample: Sample) -> Sample:
+    """The rows with each column's largest value, and with the largest label."""
+    live = sample._weights > 0
+    if not live.any():
+        return _copied(sample, slice(0))
+    whole = live.all() and not np.isnan(sample.x.max())
+    x = sample.x if whole else np.where(live[:, None] & (sample.x == sample.x), sample.x, -np.inf)
+    rows = [column.argmax() for column in x.T]
+    return sample._rows(np.unique(rows if sample.label is None else [*rows, sample.label.argmax()]))
+
+
+def preview(chunks: Chunks, *, one_pass: bool, takes_levels: bool, needs_extremes: bool) -> Sample:
+    """A few rows with the columns, levels and extremes of them all, and the source attached.
+
+    That is all that the checks of a fit's options need.
+    """
+    source = chunks._source(takes_levels)
+    if not (source.repeats or one_pass):
+        raise ValueError(
+            "an iterator gives its chunks only once: pass a function that returns a new one. "
+            "One pass is enough only for fit with method='scalable', and for OnlineMixture"
+        )
+    source = source.kept()
+    first = _copied(source.first(), slice(_FIRST_ROWS))
+    source = source.mapped(partial(_like, first._rows(slice(0))))
+    is_plain = first.levels is None and first.label is None and not needs_extremes
+    if one_pass or is_plain:
+        return first._with(_source=source)
+    parts = [first]
+    for part in source.each(extremes):
+        parts.append(part)
+        if len(parts) > 100:
+            parts[1:] = [extremes(united(parts[1:]))]
+    return united(parts)._with(_source=source)
+
+
+def united(samples: list[Sample]) -> Sample:
+    levels = common_levels([sample.levels for sample in samples])
+    return joined([in_levels(sample, levels, "the data") for sample in samples])
+
+
+def _like(first: Sample, chunk: Sample) -> Sample:
+    """With the first chunk's columns and fields."""
+    if not len(chunk):
+        return first
+    chunk = in_columns(chunk, first.x.shape[1], first.columns, "the first chunk")
+    if kind_of(chunk) != kind_of(first) or chunk._given != first._given:
+        raise ValueError(f"it is {chunk!r}, which has other fields than the first chunk")
+    return chunk

@@ -1,0 +1,142 @@
+"""pandas, Polars and Arrow tables. None of those packages is imported unless the user has."""
+
+import sys
+from collections import Counter
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixem._support.types import Array
+from mixem.data.convert.arrays import Columns, is_missing, plain_array, real_array
+from mixem.data.convert.levels import Coded, Levels, as_levels, coded, coded_values
+
+
+class Matrix(NamedTuple):
+    values: Array  # (n, d)
+    columns: Columns = None
+    levels: Levels = None
+    flat: bool = False  # it came as one column without a second axis
+
+
+def _is(value: object, package: str, *kinds: str) -> bool:
+    module = sys.modules.get(package)
+    return module is not None and isinstance(value, tuple(getattr(module, k) for k in kinds))
+
+
+def table_columns(table: Any) -> dict[Any, Any] | None:
+    """The columns of a table or a record array. None for anything else."""
+    if _is(table, "polars", "LazyFrame"):
+        raise TypeError("a Polars LazyFrame must be collected first")
+    if isinstance(table, np.ndarray):
+        labels = table.dtype.names
+    elif _is(table, "pandas", "Series"):  # whose labels are attributes too
+        labels = None
+    else:
+        labels = getattr(table, "column_names", getattr(table, "columns", None))
+    if labels is None:
+        return None
+    for name, count in Counter(map(str, labels)).most_common(1):
+        if count > 1:
+            raise ValueError(f"the table has more than one column named {name!r}")
+    return {label: table[label] for label in labels}
+
+
+def arrow_categories(column: Any, *, keeps_order: bool = False) -> Coded:
+    """Of a column of any type. One that is coded already may keep the order of its levels."""
+    pyarrow = sys.modules["pyarrow"]
+    if not pyarrow.types.is_dictionary(column.type):
+        column, keeps_order = column.dictionary_encode(), False
+    if isinstance(column, pyarrow.ChunkedArray):
+        column = column.unify_dictionaries().combine_chunks()
+    places = column.indices.cast("int64").fill_null(-1).to_numpy()
+    return coded(places, column.dictionary.to_pylist(), ordered=keeps_order or column.type.ordered)
+
+
+def categories(column: Any) -> Coded | None:
+    """Of a column whose type is categorical."""
+    if _is(column, "pandas", "Series", "Index", "Categorical"):
+        if _is(column.dtype, "pandas", "CategoricalDtype"):
+            own = getattr(column, "array", column)
+            return coded(own.codes.astype(np.intp), own.categories.tolist(), ordered=True)
+        if _is(column.dtype, "pandas", "ArrowDtype"):
+            return categories(sys.modules["pyarrow"].array(column))
+    elif _is(column, "polars", "Series"):
+        if _is(column.dtype, "polars", "Categorical", "Enum"):
+            values = column.drop_nulls().unique().sort()
+            places = column.to_physical().cast(int).replace_strict(
+                values.to_physical().cast(int).to_list(), list(range(len(values))), default=-1
+            )  # fmt: skip
+            ordered = _is(column.dtype, "polars", "Enum")
+            return coded(places.to_numpy().astype(np.intp), values.to_list(), ordered=ordered)
+    elif _is(column, "pyarrow", "Array", "ChunkedArray"):
+        is_coded = sys.modules["pyarrow"].types.is_dictionary(column.type)
+        return arrow_categories(column) if is_coded else None
+    return None
+
+
+def _without_nulls(column: Any) -> Any:
+    """NumPy would get some nullable columns as objects, which are slow."""
+    if _is(column, "pandas", "Series") and not isinstance(column.dtype, np.dtype):
+        if _is(column.dtype, "pandas", "SparseDtype"):
+            return column.sparse.to_dense()
+        if column.dtype.kind in "biuf":
+            kind = np.float32 if (column.dtype.kind, column.dtype.itemsize) == ("f", 4) else float
+            return column.to_numpy(kind, na_value=np.nan)
+    elif _is(column, "polars", "Series") and _is(column.dtype, "polars", "Boolean", "Decimal"):
+        return column.cast(float)
+    elif _is(column, "pyarrow", "Array", "ChunkedArray") and column.type == "bool":
+        return column.cast("float64")
+    return column
+
+
+def _column(values: Any, name: str, label: str | None, is_named: bool) -> Array | Coded:
+    """If it `is_named`, text in it names levels."""
+    if (found := categories(values)) is not None:
+        return found
+    array = plain_array(_without_nulls(values), name)
+    if array.ndim != 1:
+        raise ValueError(f"the cells of {name} in column {label!r} must be single numbers")
+    if is_named and array.dtype.kind in "OUb":
+        cells = array.astype(object)
+        cells[[is_missing(cell) for cell in cells]] = None
+        return coded_values(cells)
+    return real_array(array[:, None], name, None if label is None else (label,))[:, 0]
+
+
+def stack_columns(table: dict[Any, Any], name: str, named: Collection[str] = ()) -> Matrix:
+    """`named` are the columns in which text stands for levels."""
+    labels = tuple(map(str, table))
+    parts = [
+        _column(values, name, label, label in named)
+        for label, values in zip(labels, table.values(), strict=True)
+    ]
+    arrays = [part.codes if isinstance(part, Coded) else part for part in parts]
+    # Numbers are what pandas gives to columns without names.
+    has_names = not all(isinstance(label, int | np.integer) for label in table)
+    return Matrix(
+        np.stack(arrays).T if arrays else np.empty((0, 0)),
+        labels if has_names else None,
+        as_levels([part.levels if isinstance(part, Coded) else None for part in parts]),
+    )
+
+
+def as_matrix(values: Any, name: str, named: Collection[str] = ()) -> Matrix:
+    if isinstance(values, Matrix):
+        return values
+    if (table := table_columns(values)) is not None:
+        return stack_columns(table, name, named)
+    if (found := categories(values)) is not None:
+        return Matrix(found.codes[:, None], None, (found.levels,), True)
+    array = plain_array(_without_nulls(values), name)
+    if array.ndim > 2:
+        raise ValueError(f"{name} must have shape (n,) or (n, d), not {array.shape}")
+    flat = array.ndim < 2
+    return Matrix(real_array(array.reshape(-1, 1) if flat else array, name, None), flat=flat)
+
+
+def as_numbers(values: Any, name: str) -> Matrix:
+    matrix = as_matrix(values, name)
+    if matrix.levels is not None:
+        raise ValueError(f"{name} must hold numbers, but has a categorical column")
+    return matrix

@@ -1,0 +1,245 @@
+"""Many data sets, from a list, a stacked array or a long table, laid one after another."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from mixem._support.types import Array, Indices
+from mixem.data.batch import bounds_of, runs
+from mixem.data.conform import in_columns, in_levels
+from mixem.data.convert.arrays import Columns, as_real, is_missing
+from mixem.data.convert.levels import common_levels
+from mixem.data.convert.tables import stack_columns, table_columns
+from mixem.data.sample import Sample, as_sample, joined, kind_of
+
+
+@dataclass
+class DataSets:
+    """Set i is rows bounds[i] to bounds[i + 1] of the sample."""
+
+    sample: Sample
+    bounds: Indices
+    keys: Array
+    form: str  # "list", "stacked", "long" or "remote"
+    order: Indices | None = None  # of a long table's rows, if they had to be sorted
+    faults: dict[int, str] = field(default_factory=dict)  # of unreadable sets, which are empty
+
+    @classmethod
+    def of_one(cls, sample: Sample) -> "DataSets":
+        return cls(sample, np.array([0, len(sample)]), np.arange(1), "list")
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def sample_of(self, index: int) -> Sample:
+        return self.sample._rows(slice(self.bounds[index], self.bounds[index + 1]))
+
+    def part(self, first: int, stop: int) -> "DataSets":
+        rows = slice(self.bounds[first], self.bounds[stop])
+        bounds = self.bounds[first : stop + 1] - self.bounds[first]
+        faults = {i - first: fault for i, fault in self.faults.items() if first <= i < stop}
+        return DataSets(
+            self.sample._rows(rows), bounds, self.keys[first:stop], "list", None, faults
+        )
+
+    def as_given(self, values: Array) -> Any:
+        """Values by row of the sample, in the form and order in which the rows came."""
+        if self.form == "list":
+            return np.split(values, self.bounds[1:-1])
+        if self.form == "stacked":
+            return values.reshape(len(self), self.bounds[1], *values.shape[1:])
+        if self.order is None:
+            return values
+        unsorted = np.empty_like(values)
+        unsorted[self.order] = values
+        return unsorted
+
+    def flattened(self, values: Any, name: str) -> Array:
+        """The reverse of as_given, for one number per row."""
+        if self.form == "long":
+            flat = as_real(values, name)
+            if flat.shape != (len(self.sample),):
+                raise ValueError(f"{name} must have one value for each row, not shape {flat.shape}")
+            return flat if self.order is None else flat[self.order]
+        parts = as_data_sets(values, None, name)
+        if not np.array_equal(parts.bounds, self.bounds) or parts.sample.x.shape[1] != 1:
+            raise ValueError(f"{name} must have one value for each row of each data set")
+        return parts.sample.x[:, 0]
+
+
+def as_data_sets(datasets: Any, by: Any, name: str = "datasets") -> DataSets:
+    if by is not None:
+        data = _from_long_table(datasets, by)
+    elif isinstance(datasets, Sample) or table_columns(datasets) is not None:
+        raise ValueError(f"{name} is one table: give its group keys as `by`")
+    elif isinstance(datasets, Mapping):
+        data = _from_list(list(datasets.values()))
+        data.keys = np.fromiter(datasets, object, len(datasets))
+    elif hasattr(datasets, "__array__") and getattr(datasets, "dtype", None) != np.dtype(object):
+        data = _from_stack(datasets, name)
+    elif hasattr(datasets, "__iter__") and not isinstance(datasets, str | bytes):
+        data = _from_list(list(datasets))
+    else:
+        raise TypeError(
+            f"{name} must be a list, an array or a table, not {type(datasets).__name__}"
+        )
+    if not len(data):
+        raise ValueError(f"{name} holds no data set")
+    return data
+
+
+def _from_stack(datasets: Any, name: str) -> DataSets:
+    stack = as_real(datasets, name)
+    if stack.ndim not in (2, 3):
+        raise ValueError(f"{name} must have shape (B, n) or (B, n, d), not {stack.shape}")
+    count, n = stack.shape[:2]
+    sample = Sample(stack.reshape(count * n, *stack.shape[2:]))
+    return DataSets(sample, np.arange(count + 1) * n, np.arange(count), "stacked")
+
+
+def _from_list(items: list[Any]) -> DataSets:
+    keys = np.arange(len(items))
+    if set(map(type, items)) <= {np.ndarray, list} and items:
+        try:  # plain arrays of one width need no look at each
+            rows = np.fromiter(map(len, items), np.intp, len(items))
+            return DataSets(Sample(np.concatenate(items)), bounds_of(rows), keys, "list")
+        except (TypeError, ValueError):
+            pass
+
+    samples: dict[int, Sample] = {}
+    faults = {}
+    for index, item in enumerate(items):
+        try:
+            if np.isscalar(item):
+                raise TypeError(f"a data set must be an array, not the single value {item!r:.40}")
+            samples[index] = as_sample(item)
+        except (TypeError, ValueError) as error:
+            faults[index] = str(error)
+    if items and not samples:
+        raise ValueError(f"no data set can be read; the first because {faults[0]}")
+    d, columns = _usual_columns(list(samples.values()))
+    rows = np.zeros(len(items), np.intp)
+    for index, sample in list(samples.items()):
+        try:
+            samples[index] = in_columns(sample, d, columns, "the batch")
+            rows[index] = len(sample)
+        except ValueError as error:
+            faults[index] = str(error) if len(sample) else "x has no rows"
+            del samples[index]
+    kinds = {index: kind_of(sample) for index, sample in samples.items()}
+    for usual, _ in Counter(kinds.values()).most_common(1):
+        for index in [index for index, kind in kinds.items() if kind != usual]:
+            faults[index] = f"the set has {kinds[index]}, but most of the batch has {usual}"
+            rows[index] = 0
+            del samples[index]
+    levels = common_levels([sample.levels for sample in samples.values()])
+    alike = [in_levels(sample, levels, "the batch") for sample in samples.values()]
+    whole = joined(alike) if alike else Sample(np.zeros((0, 1)))
+    return DataSets(whole._with(columns=columns), bounds_of(rows), keys, "list", None, faults)
+
+
+def _usual_columns(samples: Sequence[Sample]) -> tuple[int, Columns]:
+    filled = [sample for sample in samples if len(sample)] or samples
+    widths = Counter(sample.x.shape[1] for sample in filled).most_common(1)
+    d = widths[0][0] if widths else 1
+    named = Counter(filter(None, map(attrgetter("columns"), filled)))
+    return d, next((names for names, _ in named.most_common() if len(names) == d), None)
+
+
+def _sample_and_keys(table: Any, by: Any) -> tuple[Sample, list[Array]]:
+    """`by` names columns of the table, or is the keys themselves."""
+    columns = None if isinstance(table, Sample) else table_columns(table)
+    if isinstance(by, str):
+        if columns is None:
+            raise ValueError(
+                f"by={by!r} names a column, which needs a table: give the keys instead"
+            )
+        if by not in columns:
+            raise ValueError(f"by={by!r} is not a column of the table")
+        names = [by]
+    elif (
+        columns is not None
+        and isinstance(by, list | tuple)
+        and 0 < len(by) < len(columns)
+        and all(isinstance(each, str) and each in columns for each in by)
+    ):
+        names = list(by)
+        if len(set(names)) < len(names):
+            raise ValueError(f"by={by!r} names a column twice")
+    else:
+        sample, keys = as_sample(table), _as_keys(by)
+        if keys.shape != (len(sample),):
+            raise ValueError(
+                f"by must name columns, or have a key for each of the {len(sample)} rows, "
+                f"not shape {keys.shape}"
+            )
+        return sample, [keys]
+    key_columns = [_as_keys(columns.pop(name)) for name in names]
+    return Sample(stack_columns(columns, "x")), key_columns
+
+
+def _as_keys(values: Any) -> Array:
+    """NumPy would drop a mask, and turn a NaN among words into "nan"."""
+    keys = np.asarray(values)
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        return np.where(values.mask, np.array(None), keys)
+    if isinstance(values, list | tuple) and keys.dtype.kind == "U" and keys.ndim == 1:
+        _refuse_missing_keys(np.array(values, object))
+    return keys
+
+
+def _from_long_table(table: Any, by: Any) -> DataSets:
+    sample, key_columns = _sample_and_keys(table, by)
+    if not len(sample):
+        raise ValueError("the table has no rows")
+
+    # Rows of one group mostly come together, so only the first of each run is sorted.
+    changes = np.zeros(len(sample), bool)
+    changes[0] = True
+    for keys in key_columns:
+        _refuse_missing_keys(keys)
+        changes[1:] |= keys[1:] != keys[:-1]
+    heads = changes.nonzero()[0]
+    try:
+        ranked = np.lexsort([_sortable(keys[heads]) for keys in reversed(key_columns)])
+    except TypeError as error:
+        raise TypeError(f"the keys in by cannot be sorted: {error}") from None
+    lengths, heads = np.diff(heads, append=len(sample))[ranked], heads[ranked]
+    del ranked
+    is_new = np.zeros(len(heads), bool)
+    is_new[0] = True
+    for keys in key_columns:
+        is_new[1:] |= keys[heads[1:]] != keys[heads[:-1]]
+    found = [keys[heads[is_new]] for keys in key_columns]
+    ends = bounds_of(lengths)
+    order = None
+    if (heads != ends[:-1]).any():
+        order = runs(heads, lengths)
+        sample = sample._rows(order)
+    keys = found[0]
+    if len(found) > 1:
+        keys = np.empty(len(keys), [(n, part.dtype) for n, part in zip(by, found, strict=True)])
+        for name, part in zip(by, found, strict=True):
+            keys[name] = part
+    return DataSets(sample, np.append(ends[:-1][is_new], len(sample)), keys, "long", order)
+
+
+def _sortable(keys: Array) -> Array:
+    if keys.dtype != object:
+        return keys
+    distinct = sorted(set(keys.tolist()))
+    rank = dict(zip(distinct, range(len(distinct)), strict=True))
+    return np.fromiter(map(rank.__getitem__, keys), np.intp, len(keys))
+
+
+def _refuse_missing_keys(keys: Array) -> None:
+    if keys.dtype == object and set(map(type, keys)) != {str}:
+        missing = np.array([is_missing(key) or key != key for key in keys])
+    else:
+        missing = keys != keys
+    if missing.any():
+        raise ValueError(f"by has no key for row {missing.argmax()}")

@@ -1,0 +1,1 @@
+"""Families of codes and of counts over categories."""

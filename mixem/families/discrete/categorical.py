@@ -1,0 +1,225 @@
+"""Categorical and multinomial components, whose parameters are probabilities that sum to one."""
+
+from itertools import count
+from typing import Any, Self
+
+import numpy as np
+
+from mixem._support.layout import Layout
+from mixem._support.numerics import quietly, some, special, stats
+from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
+from mixem.data.batch import Batch
+from mixem.data.convert.arrays import Columns
+from mixem.data.sample import Sample
+from mixem.families.base import Entries, Family, Fault, Heading, Stacked, by_column, require_all
+from mixem.families.density import Model
+from mixem.families.discrete.bits import pack, sweep_bits
+from mixem.families.discrete.simplex import SimplexDensity, SimplexSteps, count_unseen
+from mixem.families.steps import Binding, Steps
+from mixem.families.univariate.base import is_count
+
+MOST_LEVELS = 1000
+
+
+def _probabilities(p: Floats) -> Floats:
+    require_all(p >= 0, "p", p, "not be negative")
+    total = p.sum(axis=-1, keepdims=True)
+    require_all(abs(total - 1) <= 1e-6, "p", total, "sum to 1")
+    return np.where(abs(total - 1) <= 1e-12, p, p / total)
+
+
+class Categorical(Family):
+    """Codes 0, 1, ..., or a table's categorical columns, with probabilities `p` `(k, d, levels)`.
+
+    A column's levels go up to its highest code. Beyond them `p` is zero. Only levels that occur
+    count in `n_params`.
+    The conjugate `Prior` gives each component `shrinkage` (0.1) more rows like the data's average.
+    """
+
+    __module__ = "mixem"
+    parameters = ("p",)
+    _takes = frozenset({"missing", "prior"})
+    discrete = True
+    _averages = False
+    _used: Mask  # (d, levels)
+
+    @quietly
+    def _sized(self, sample: Sample) -> Self:
+        codes = is_count(sample.x) & (sample.x < MOST_LEVELS)
+        if sample.weight is not None:
+            codes &= sample.weight[:, None] > 0
+        highest = sample.x.max(axis=0, where=codes, initial=0)
+        return self._with(_used=np.arange(highest.max() + 1) <= highest[:, None])
+
+    def _layout(self, k: int, d: int) -> Layout:
+        return Layout(k, {"p": (k, *self._used.shape)})
+
+    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int, Params]:
+        p = params["p"][:, None] if params["p"].ndim == 2 else params["p"]
+        if p.ndim != 3 or len(p) != k or p.size == 0:
+            raise ValueError(f"p must have shape ({k}, d, levels), not {params['p'].shape}")
+        used = np.logical_or.accumulate(some(p > 0, 0)[:, ::-1], axis=1)[:, ::-1]
+        return self._with(_used=used), p.shape[1], {"p": _probabilities(p)}
+
+    def _free_entries(self, d: int) -> dict[str, Entries]:
+        return {"p": Entries(int(self._used.sum()) - d)}
+
+    def _count_unseen(self, k: int, params: Params, fixed: dict[str, Mask]) -> Indices:
+        return count_unseen(params["p"], self._used, fixed.get("p"))
+
+    def _takes_levels(self) -> bool:
+        return True
+
+    def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
+        return {
+            " ".join(filter(None, ["p", name, str(level)])): params["p"][:, j, code]
+            for j, (name, levels) in enumerate(names)
+            for code, level in zip(range(self._used[j].sum()), levels or count(), strict=False)
+        }
+
+    def _location(self, params: Params) -> Floats:
+        mean: Floats = (params["p"] * np.arange(self._used.shape[1])).sum(axis=-1)
+        return mean
+
+    @quietly
+    def _outside(self, sample: Sample) -> list[Fault]:
+        x, levels = sample.x, self._used.sum(axis=1)
+        demand = (
+            f"Categorical() needs the codes 0, 1, ... of the model's levels, below {MOST_LEVELS:,}"
+        )
+        return [Fault(~(is_count(x) & (x < levels)) & ~np.isnan(x), demand)]
+
+    def _indicators(self, x: Array) -> Mask:
+        columns, levels = self._used.nonzero()
+        bits = np.empty((len(levels), len(x)), bool)
+        for bit, column, level in zip(bits, columns, levels, strict=True):
+            np.equal(x[:, column], level, out=bit)
+        return bits.T
+
+    def _points(self, sample: Sample) -> Array:
+        points = self._indicators(sample.x).astype(np.float32)
+        points[np.isnan(sample.x)[:, self._used.nonzero()[0]]] = np.nan
+        return points
+
+    def _row_work(self, d: int) -> float:
+        return 30 + int(self._used.sum())
+
+    def _rows_needed(self, d: int) -> int:
+        return 1
+
+    def _density(self, layout: Layout, d: int) -> SimplexDensity:
+        return _OnIndicators(self, layout, d)
+
+    def _bind(self, binding: Binding) -> Steps:
+        return SimplexSteps(self, binding, self._density(binding.layout, binding.survey.batch.d))
+
+    def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
+        """The likeliest code, since codes have no mean."""
+        columns = params["p"].swapaxes(0, 1)
+        return np.column_stack([(posterior @ p).argmax(axis=1) for p in columns]).astype(float)
+
+    def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
+        x = np.empty(sample.x.shape)
+        for c, j in np.ndindex(params["p"].shape[:2]):
+            p = params["p"][c, j]
+            x[labels == c, j] = rng.choice(len(p), int((labels == c).sum()), p=p)
+        return x
+
+    def _distribution(self, params: Params) -> Any:
+        return Stacked([stats.rv_discrete(values=(range(len(p)), p)) for p in params["p"][:, 0]])
+
+
+class _OnIndicators(SimplexDensity):
+    def __init__(self, family: Categorical, layout: Layout, d: int) -> None:
+        super().__init__(layout, d, family._used)
+        self.family = family
+
+    def encode(self, batch: Batch) -> Batch:
+        outside = self.family._outside(batch.sample)[0].cells.any(axis=1)
+        bits = pack(self.family._indicators(batch.sample.x))
+        return batch.recoded(bits, log_base=np.where(outside, -np.inf, 0))
+
+    def sums(
+        self, rows: Batch, sets: Indices, model: Model, moments: str, options: dict[str, Any]
+    ) -> Floats:
+        return sweep_bits(rows, sets, moments, model[0], model[1], np.zeros(1), options)
+
+
+class Multinomial(Family):
+    """Rows of counts over the columns, with probabilities `p` `(k, d)`, given each row's total.
+
+    The conjugate `Prior` gives each component `shrinkage` (0.1) more rows like the data's average.
+    """
+
+    __module__ = "mixem"
+    parameters = ("p",)
+    _takes = frozenset({"prior", "totals"})
+    discrete = True
+
+    def _layout(self, k: int, d: int) -> Layout:
+        if d < 2:
+            raise ValueError("Multinomial needs a column of counts for each of several categories")
+        return Layout(k, {"p": (k, d)})
+
+    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int, Params]:
+        p = by_column("p", params["p"], k)
+        return self, p.shape[1], {"p": _probabilities(p)}
+
+    def _free_entries(self, d: int) -> dict[str, Entries]:
+        return {"p": Entries(d - 1)}
+
+    def _count_unseen(self, k: int, params: Params, fixed: dict[str, Mask]) -> Indices:
+        return count_unseen(params["p"][:, :, None], np.ones((1, 1), bool), fixed.get("p"))
+
+    @quietly
+    def _outside(self, sample: Sample) -> list[Fault]:
+        cells = ~is_count(sample.x) & ~np.isnan(sample.x)
+        return [Fault(cells, "Multinomial() needs whole numbers from 0")]
+
+    @quietly
+    def _points(self, sample: Sample) -> Array:
+        x = sample.x.astype(float)
+        result: Floats = np.sqrt(x / x.sum(axis=1, keepdims=True))
+        return result
+
+    def _row_work(self, d: int) -> float:
+        return 30 + 7 * d
+
+    def _rows_needed(self, d: int) -> int:
+        return 1
+
+    def _density(self, layout: Layout, d: int) -> SimplexDensity:
+        return _OnCounts(layout, d, np.ones((1, d), bool))
+
+    def _bind(self, binding: Binding) -> Steps:
+        return SimplexSteps(self, binding, self._density(binding.layout, binding.survey.batch.d))
+
+    def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
+        raise ValueError("a missing row of Multinomial() has no total, so it cannot be imputed")
+
+    def _conditions(self, sample: Sample) -> Sample:
+        return sample._with(trials=np.nansum(sample.x, axis=1, keepdims=True, dtype=float))
+
+    def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
+        if sample.trials is None or sample.trials.shape[1] > 1:
+            raise ValueError("to draw from Multinomial(), give each row's total as trials")
+        totals = sample.trials[:, 0].astype(np.int64)
+        return rng.multinomial(totals, params["p"][labels]).astype(float)
+
+
+class _OnCounts(SimplexDensity):
+    @quietly
+    def encode(self, batch: Batch) -> Batch:
+        x = batch.sample.x
+        counted = is_count(x) & np.isfinite(x)
+        outside = (~counted & ~np.isnan(x)).any(axis=1)
+        x = x if counted.all() else np.where(counted, x, 0)
+        log_base = special.gammaln(x.sum(axis=1, dtype=float) + 1)
+        log_base -= special.gammaln(x + np.ones(1)).sum(axis=1)
+        return batch.recoded(x, log_base=np.where(outside, -np.inf, log_base))
+
+    def sums(
+        self, rows: Batch, sets: Indices, model: Model, moments: str, options: dict[str, Any]
+    ) -> Floats:
+        factor = np.ascontiguousarray(model[1].reshape(len(sets), -1))
+        return rows.sweep(sets, "linear", moments, model[0], None, factor, None, **options)

@@ -1,0 +1,1 @@
+"""Special functions and tail probabilities, to full precision."""

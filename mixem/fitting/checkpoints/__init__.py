@@ -1,0 +1,1 @@
+"""Taking a fit up again where it ended."""

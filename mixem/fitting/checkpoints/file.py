@@ -1,0 +1,113 @@
+"""Checkpoints: a fit's state in one file, which is replaced atomically as the fit goes on."""
+
+import json
+import os
+import time
+import zlib
+from collections.abc import Callable
+
+import numpy as np
+
+from mixem._support.files import replacing
+from mixem._support.types import Array, Floats, Seeds
+from mixem.data.batch import Batch
+from mixem.data.sample import Sample
+from mixem.fitting.options import Options
+from mixem.models.mixture import Mixture
+
+_FORMAT = "mixem-checkpoint-1"
+_SECONDS = 1.0  # between writes, at least
+_SHARE = 0.05  # of the time that writing may take
+_CELLS_AT_ONCE = 1 << 18
+
+State = dict[str, Array]
+
+
+def _mixed(bits: Seeds) -> Seeds:
+    for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        bits = (bits ^ bits >> np.uint64(31)) * np.uint64(multiplier)
+    return bits ^ bits >> np.uint64(31)
+
+
+def _fingerprint(batch: Batch) -> Floats:
+    """For each set, its rows and the sums of three 20-bit hashes of them.
+
+    The sums are exact, so they do not depend on how the rows are cut into chunks.
+    """
+    sums, fields = np.zeros((batch.count, 3)), list(batch.sample._by_row().values())
+    step = max(1, _CELLS_AT_ONCE // batch.d)
+    for first in range(0, len(batch.sample), step):
+        cells = np.column_stack([values[first : first + step] for values in fields]).astype(float)
+        bits = np.where(np.isnan(cells), np.nan, cells + 0.0).view(np.uint64)
+        salts = _mixed(np.arange(1, cells.shape[1] + 1, dtype=np.uint64))
+        hashes = _mixed(_mixed(bits + salts).sum(axis=1))
+        sets = batch.bounds.searchsorted(np.arange(first, first + len(cells)), "right") - 1
+        for part in range(3):
+            own = (hashes >> np.uint64(20 * part)) & np.uint64(0xFFFFF)
+            sums[:, part] += np.bincount(sets, own.astype(float), batch.count)
+    return np.column_stack([batch.rows, sums])
+
+
+def _identity(sample: Sample, options: Options, caller: str) -> dict[str, str]:
+    """What must be the same for a fit to go on. `tol` and `max_iter` may differ in `fit`."""
+    specification, init = options.specification, options.init
+    if not isinstance(init, str):
+        init = str(zlib.crc32((init._theta if isinstance(init, Mixture) else init).tobytes()))
+    settings = {
+        "function": caller, "family": specification.family, "k": specification.k,
+        "fixed": {name: mask.tolist() for name, mask in specification.fixed.items()},
+        "prior": specification.prior, "init": init, "n_init": options.n_init, "seed": options.seed,
+        "window": sample.window, "fields": list(sample._by_row()),
+    }  # fmt: skip
+    if specification.family._has_floor and not isinstance(floor := specification.floor, str):
+        settings["floor"] = None if floor is None else floor.tolist()
+    if caller == "fit_many":  # whose finished sets are not looked at again
+        solver = options.solver._name, vars(options.solver)
+        settings |= {"method": solver, "tol": options.tol, "max_iter": options.max_iter}
+        settings["precision"] = options.single
+    return {name: repr(value) for name, value in settings.items()}
+
+
+class Checkpoint:
+    """`state` is what the file held, or None if there was none."""
+
+    def __init__(self, path: str, batch: Batch, options: Options, caller: str) -> None:
+        if not os.path.isdir(os.path.dirname(path) or "."):
+            raise ValueError(f"the folder of the checkpoint {path} does not exist")
+        self.path, self.due = path, 0.0
+        self.identity = _identity(batch.sample, options, caller)
+        self.data = batch.total(_fingerprint)
+        self.state = self._read() if os.path.lexists(path) else None
+
+    def _read(self) -> State:
+        from zipfile import BadZipFile
+
+        try:
+            with open(self.path, "rb") as file, np.lib.npyio.NpzFile(file) as archive:
+                state = dict(archive)
+            identity, data = json.loads(str(state.pop("identity"))), state.pop("data")
+            if str(state.pop("format")) != _FORMAT:
+                raise ValueError
+        except (ValueError, KeyError, EOFError, BadZipFile):
+            raise ValueError(
+                f"{self.path} is no checkpoint of this mixem, and is left alone"
+            ) from None
+        names = self.identity | identity
+        others = [name for name in names if identity.get(name) != self.identity.get(name)]
+        if not np.array_equal(data, self.data):
+            others.insert(0, "data")
+        if others:
+            raise ValueError(
+                f"the checkpoint {self.path} is of a fit that differs in its {others[0]}: remove "
+                "it, or name another"
+            )
+        return state
+
+    def save(self, state: Callable[[], State], *, now: bool = False) -> None:
+        began = time.monotonic()
+        if began < self.due and not now:
+            return
+        head = {"format": _FORMAT, "identity": json.dumps(self.identity), "data": self.data}
+        with replacing(self.path) as file:
+            np.savez(file.buffer, **head | state())  # type: ignore[arg-type]
+        self.due = began + max(_SECONDS, (time.monotonic() - began) / _SHARE)

@@ -1,0 +1,85 @@
+"""What the checkpoint of one fit holds: the starts that are still in its race, as they stand.
+
+Once that race is over it holds the best model so far, and the rounds of moves that led to it. A
+solver's memory is not kept: it is soon learnt again.
+"""
+
+import numpy as np
+
+from mixem._support.types import Floats, Indices
+from mixem.data.batch import bounds_of
+from mixem.families.steps import Steps
+from mixem.fitting.checkpoints.file import Checkpoint, State
+from mixem.models.em_map import EMMap
+from mixem.search.race import Race
+from mixem.search.starts import Starts
+from mixem.solvers.base import Point
+from mixem.solvers.iterate import CONVERGED, MAX_ITER, Progress
+
+_NO_MORE_ROUNDS = 1 << 30
+
+
+def account_of(problem: EMMap, progress: Progress, ids: Indices) -> tuple[Indices, Floats, Indices]:
+    """Those starts' passes, their traces one after another, and the traces' lengths."""
+    return problem.passes[ids], *progress.history.traces(ids)
+
+
+class Journal:
+    def __init__(self, checkpoint: Checkpoint) -> None:
+        self.checkpoint, self.earlier = checkpoint, checkpoint.state
+        self.iterations = 0 if self.earlier is None else int(self.earlier["lengths"].max()) - 1
+        self.rounds = 0 if self.earlier is None else int(self.earlier["rounds"])
+        self.is_first_race, self.is_searched = True, self.rounds == _NO_MORE_ROUNDS
+        self.decided: State | None = None  # of the last race, unless max_iter cut it short
+
+    def resumed(self, steps: Steps, seed: int) -> Starts | None:
+        if self.earlier is None:
+            return None
+        count = len(self.earlier["theta"])
+        seeds = np.arange(count, dtype=np.uint64) + np.uint64(seed)
+        starts = Starts.fresh(steps, np.zeros(count, np.intp), seeds, self.earlier["theta"])
+        return starts._replace(floored=self.earlier.get("floored", starts.floored))
+
+    def account(
+        self, problem: EMMap, progress: Progress, ids: Indices
+    ) -> tuple[Indices, Floats, Indices]:
+        """With what went before the checkpoint. The sweep that took it up again is not counted."""
+        passes, traces, lengths = account_of(problem, progress, ids)
+        if self.earlier is None or not self.is_first_race:
+            return passes, traces, lengths
+        before = np.split(self.earlier["traces"], bounds_of(self.earlier["lengths"])[1:-1])
+        since = np.split(traces, bounds_of(lengths)[1:-1])
+        whole = [part for i, own in zip(ids, since, strict=True) for part in (before[i], own[1:])]
+        passes = passes + self.earlier["passes"][ids] - 1
+        return passes, np.concatenate(whole), lengths + self.earlier["lengths"][ids] - 1
+
+    def _state(self, problem: EMMap, progress: Progress, ids: Indices) -> State:
+        passes, traces, lengths = self.account(problem, progress, ids)
+        theta = progress.point.theta[ids]
+        state = {"theta": theta, "passes": passes, "traces": traces, "lengths": lengths}
+        return state | {"rounds": np.array(self.rounds), "floored": problem.floors.cells(ids)}
+
+    def note(self, problem: EMMap, point: Point, progress: Progress, *, now: bool) -> None:
+        def state() -> State:
+            progress.point.put(point.ids, point)
+            alive = progress.running | (progress.status == CONVERGED)
+            return self._state(problem, progress, np.flatnonzero(alive))
+
+        if self.is_first_race:
+            self.checkpoint.save(state, now=now)
+
+    def end_race(self, race: Race, rounds: int) -> None:
+        self.rounds = rounds
+        if np.isfinite(race.winners.objective).all():
+            ids = race.winners.ids
+            if is_open := (race.status == MAX_ITER).any():
+                ids = np.flatnonzero(np.isin(race.progress.status, (CONVERGED, MAX_ITER)))
+            state = self._state(race.problem, race.progress, ids)
+            self.checkpoint.save(lambda: state, now=True)
+            self.decided = None if is_open else state
+        self.is_first_race = False
+
+    def end_search(self) -> None:
+        """Leave no round to go, so that the same call gives the same model again."""
+        if (state := self.decided) is not None:
+            self.checkpoint.save(lambda: state | {"rounds": np.array(_NO_MORE_ROUNDS)}, now=True)

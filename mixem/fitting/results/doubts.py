@@ -1,0 +1,121 @@
+"""Warnings about data that can be fitted, but perhaps not as the user means them."""
+
+from collections.abc import Iterable
+from functools import partial
+
+import numpy as np
+
+from mixem._support.numerics import quietly, some
+from mixem._support.text import listing
+from mixem._support.types import Floats, Indices
+from mixem._support.warnings import warn
+from mixem.data.batch import Batch
+from mixem.data.chunked.batch import batch_of
+from mixem.data.sample import Sample
+from mixem.data.sets import DataSets
+from mixem.families import Family, StudentT, Uniform
+from mixem.families.composite.base import Composite, density_for
+from mixem.fitting.options import Specification
+from mixem.fitting.results.outcome import Outcome
+from mixem.solvers.iterate import CONVERGED
+
+# An outlier's log-density is short of the median by as much as at seven standard deviations, and
+# by several times as much as the next row's, which the rows of a heavy tail are not.
+_FAR, _APART, _MOST_FAR = 25.0, 4.0, 5
+_ROWS_AT_ONCE = 1 << 18  # in a longer set, an outlier that matters takes a component and a floor
+
+
+def _doubtful_cell(family: Family, sample: Sample) -> str | None:
+    for cells, demand, _ in family._doubts(sample):
+        if cell := sample._first_cell(cells):
+            more = int((some(cells) & (sample._weights > 0)).sum()) - 1
+            return f"{demand}, but {cell}" + (f" (and so in {more:,} more)" if more else "")
+    return None
+
+
+def doubt_of(family: Family, sample: Sample) -> str | None:
+    if not family._doubts(sample._rows(slice(1))):  # most families have none, and need no pass
+        return None
+    if sample._source is not None and sample._source.repeats:
+        return batch_of(sample, 0).finding(0, partial(_doubtful_cell, family))
+    return _doubtful_cell(family, sample)
+
+
+def warn_of_doubts(families: Iterable[Family], data: Sample | DataSets) -> None:
+    """Once for each kind of doubt. The families are sized."""
+    if isinstance(data, Sample):
+        found = [doubt_of(family, data) for family in families]
+    else:
+        found = [_doubt_of_sets(family, data) for family in families]
+    for doubt in dict.fromkeys(filter(None, found)):
+        warn(doubt, UserWarning)
+
+
+def _doubt_of_sets(family: Family, data: DataSets) -> str | None:
+    sample = data.sample
+    if data.form == "remote" or not (doubts := family._doubts(sample)):
+        return None
+    rows = np.flatnonzero(some(np.hstack([d.cells for d in doubts])) & (sample._weights > 0))
+    if not len(sets := np.unique(data.bounds.searchsorted(rows, "right") - 1)):
+        return None
+    first = _doubtful_cell(family, data.sample_of(sets[0]))
+    key = data.keys[sets[:1]].tolist()[0]
+    return f"in {len(sets):,} of {len(data):,} data sets, first set {key!r}: {first}"
+
+
+@quietly
+def _far_rows(logs: Floats) -> Indices:
+    """A few rows whose log-density falls short of the usual one by far more than any other's."""
+    rows = np.flatnonzero(~np.isnan(logs))
+    rows = rows[logs[rows].argsort(kind="stable")]
+    short = logs[rows[len(rows) // 2]] - logs[rows[: _MOST_FAR + 1]]
+    breaks = np.flatnonzero((short[:-1] > _FAR) & (short[:-1] > _APART * short[1:]))
+    found: Indices = np.sort(rows[: breaks[-1] + 1 if len(breaks) else 0])
+    return found[: len(found) * (len(rows) > 10 * len(found))]
+
+
+def _is_robust(family: Family) -> bool:
+    members = family._members if isinstance(family, Composite) else ()
+    return isinstance(family, StudentT | Uniform) or any(map(_is_robust, members))
+
+
+@quietly
+def warn_of_outliers(data: DataSets, specification: Specification, outcome: Outcome) -> None:
+    """A sound fit has stretched a component to reach them, or has spent one on a single row."""
+    family, k, sample = specification.family, specification.k, data.sample
+    if data.form == "remote" or sample._source is not None or _is_robust(family):
+        return
+    density, found = density_for(family, specification.layout(sample.x.shape[1]), sample), []
+    wanted = (outcome.status == CONVERGED) & np.isnan(outcome.floor[:, 0])
+    wanted &= np.diff(data.bounds) <= _ROWS_AT_ONCE
+    blocks = data.bounds[:-1] // _ROWS_AT_ONCE
+    for block in np.unique(blocks[wanted]):
+        first, stop = blocks.searchsorted([block, block + 1])
+        part, sets = data.part(first, stop), np.flatnonzero(wanted[first:stop])
+        theta, weight = outcome.theta[first + sets], part.sample._weights
+        theta[:, :k] *= theta[:, :k] * outcome.total[first + sets, None] > 1.5
+        batch = Batch(part.sample._with(weight=None), 0, part.bounds)
+        logs = np.zeros(len(weight))
+        model = density.prepare(density.working(theta), sets, given=True)
+        density.sweep(density.encode(batch), sets, model, statistics=False, log_density=logs)
+        # A row with a gap or an interval has a density in other units.
+        is_whole = ~some(np.isnan(part.sample.x))
+        if part.sample.upper is not None:
+            is_whole &= part.sample.upper == part.sample.x[:, 0]
+        logs[(weight == 0) | ~is_whole] = np.nan
+        span = batch.reduced(logs, np.fmax) - batch.reduced(logs, np.fmin)
+        for index in np.flatnonzero((span > _FAR) & wanted[first:stop]):
+            own = slice(*part.bounds[index : index + 2])
+            if len(rows := _far_rows(logs[own])):
+                found.append((first + index, rows.tolist()))
+    if not found:
+        return
+    index, rows = found[0]
+    text = (
+        f"{listing('row', rows)} {'lies' if len(rows) == 1 else 'lie'} far from all the others, "
+        "which may have bent the fit: check the values, use StudentT, or add a Uniform component"
+    )
+    if len(data) > 1:
+        key = data.keys[[index]].tolist()[0]
+        text = f"in {len(found):,} of {len(data):,} data sets, first set {key!r}: {text}"
+    warn(text, UserWarning)

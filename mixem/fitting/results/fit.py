@@ -1,0 +1,183 @@
+"""A mixture with the account of how it was found."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, Self
+
+import numpy as np
+
+from mixem._support import text
+from mixem._support.immutable import Immutable
+from mixem._support.types import Floats
+from mixem.data.sample import Sample
+from mixem.families.base import Heading
+from mixem.fitting.options import Options, Specification
+from mixem.fitting.results.diagnosis import diagnose
+from mixem.fitting.results.outcome import Outcome, criterion
+from mixem.models.mixture import Mixture
+from mixem.solvers.iterate import STATUSES
+
+_COMPONENTS_SHOWN, _ROWS_SHOWN = 12, 41
+
+
+class Fit(Immutable):
+    """What `fit` found. It refers to its data, for later inference.
+
+    Attributes
+    ----------
+    log_likelihood
+        Of `model`: the total, with all constants and without the prior.
+    status
+        "converged", "max_iter", "degenerate", "stopped" or "failed".
+    message
+        Why the status is not "converged". Empty if it is, unless the fit is approximate.
+    approximate
+        Whether the method fitted a summary of the rows. `status` and `trace` are then of that,
+        but a fit that is found to lie far below the rows' own optimum is "stopped".
+    floor
+        The least variance of each column, if a component rests on it. Otherwise None.
+    n_iter, n_passes
+        The iterations, and the sweeps over the data, from the start that won.
+    trace
+        The objective at that start and after each iteration. It includes the log prior.
+    n_params
+        The number of free parameters.
+    aic, bic, icl
+        Lower is better. ICL is BIC with each row counted in its likeliest component alone.
+    """
+
+    __module__ = "mixem"
+    log_likelihood: float
+    status: str
+    message: str
+    n_iter: int
+    n_passes: int
+    trace: Floats
+    n_params: int
+    aic: float
+    bic: float
+    icl: float
+    _model: Mixture | None
+    approximate = False
+    floor: Floats | None = None
+    _falls_short = False  # of the rows' own optimum, for being approximate
+    _data: Sample  # perhaps a stand-in for chunks
+    _specification: Specification
+    _procedure: Mapping[str, Any] = MappingProxyType({"tol": 1e-4})  # see Options.procedure
+    _total: float
+    _row_variances = False  # the rows have their own, which `model` cannot hold
+
+    def __init__(self) -> None:
+        raise TypeError("a Fit comes from mixem.fit")
+
+    @classmethod
+    def _of(cls, sample: Sample, options: Options, outcome: Outcome, index: int) -> Self:
+        specification, d = options.specification, sample.x.shape[1]
+        family, layout = specification.family, specification.layout(d)
+        n_params = outcome.n_params[index]
+        log_likelihood, total = outcome.log_likelihood[index], outcome.total[index]
+        model = None
+        if np.isfinite(log_likelihood):
+            model = Mixture._trusted(family, d, layout, outcome.theta[index].copy(), sample)
+        fit = object.__new__(cls)
+        fit._set(
+            log_likelihood=float(log_likelihood),
+            status=STATUSES[outcome.status[index]],
+            message=diagnose(sample, options, outcome, index),
+            n_iter=max(int(outcome.trace_size[index]) - 1, 0),
+            n_passes=int(outcome.n_passes[index]),
+            trace=outcome.trace(index).copy(),
+            n_params=int(n_params),
+            aic=float(criterion(log_likelihood, n_params, None)),
+            bic=float(criterion(log_likelihood, n_params, total)),
+            icl=float(criterion(outcome.classification[index], n_params, total)),
+            _model=model,
+            approximate=bool(outcome.approximate[index]),
+            floor=None if np.isnan(outcome.floor[index, 0]) else outcome.floor[index].copy(),
+            _falls_short=bool(outcome.shortfall[index]),
+            _data=sample,
+            _specification=specification,
+            _procedure=options.procedure,
+            _total=float(total),
+        )
+        return fit
+
+    @property
+    def model(self) -> Mixture:
+        if self._model is None:
+            raise ValueError(f"this data set has no model: {self.message}")
+        return self._model
+
+    @property
+    def _sample(self) -> Sample:
+        if self._data._source is not None:
+            raise ValueError("this needs all rows in memory, and these data were read in chunks")
+        return self._data
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    def __repr__(self) -> str:
+        specification = self._specification
+        return (
+            f"<Fit of {specification.family!r}: k={specification.k}, "
+            f"log_likelihood={self.log_likelihood:.4f}, {self.status}>"
+        )
+
+    def summary(self) -> str:
+        """The fit and its components, as text."""
+        if self._model is None:
+            return "\n".join(self._account())
+        header, rows, note = _component_table(self._model)
+        return "\n".join([*self._account(), "", text.table(header, rows), *note])
+
+    def _repr_html_(self) -> str:
+        header, rows, note = ([], [], []) if self._model is None else _component_table(self._model)
+        return text.html_table([*self._account(), *note], header, rows)
+
+    def _account(self) -> list[str]:
+        specification, d = self._specification, self._data.x.shape[1]
+        lines = [
+            f"Mixture of {specification.family!r}: k = {specification.k}, "
+            f"n = {self._total:,.10g}, d = {d}",
+            f"{self.status} after {self.n_iter:,} iterations and {self.n_passes:,} passes"
+            + (f": {self.message}" if self.message else ""),
+        ]
+        if self._model is None:
+            return lines
+        lines.append(
+            f"log-likelihood {self.log_likelihood:.3f}   parameters {self.n_params:,}   "
+            f"AIC {self.aic:.2f}   BIC {self.bic:.2f}   ICL {self.icl:.2f}"
+        )
+        if specification.fixed:
+            lines.append(f"fixed: {', '.join(specification.fixed)}")
+        if self.floor is not None and self.converged:
+            lines.append("a component rests on the floor")
+        if specification.prior is not None:
+            lines.append(f"prior: {specification.prior!r}")
+        return lines
+
+
+def _printable(name: str) -> str:
+    return name if name.isprintable() else repr(name)
+
+
+def _component_table(model: Mixture) -> tuple[list[str], list[list[object]], list[str]]:
+    shown = min(model.k, _COMPONENTS_SHOWN)
+    names = [""] if model.columns is None and model._d == 1 else model._names
+    headings = [
+        Heading(_printable(name), tuple(map(_printable, levels or ())))
+        for name, levels in zip(names, model.levels or [None] * len(names), strict=True)
+    ]
+    described = {"weight": model.weights} | model.family._describe(model.params, model.k, headings)
+    rows: list[list[object]] = [
+        [label, *("" if np.isnan(value) else value for value in values[:shown].tolist())]
+        for label, values in list(described.items())[:_ROWS_SHOWN]
+    ]
+    cut = model.k > shown or len(described) > _ROWS_SHOWN
+    return (
+        ["component", *map(str, range(shown))],
+        rows,
+        ["(cut short: model.params has everything)"] * cut,
+    )

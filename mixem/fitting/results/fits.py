@@ -1,0 +1,210 @@
+"""The fits of many data sets, as arrays."""
+
+import operator
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Self, SupportsIndex
+
+import numpy as np
+
+from mixem._support import text
+from mixem._support.immutable import Immutable, read_only
+from mixem._support.layout import Layout
+from mixem._support.types import Array, Floats, Indices, Mask, Params
+from mixem.data.batch import Batch
+from mixem.data.conform import conform
+from mixem.data.sets import DataSets, as_data_sets
+from mixem.fitting.options import Options
+from mixem.fitting.results.fit import Fit
+from mixem.fitting.results.outcome import Outcome, criterion
+from mixem.models.prediction import RowError, by_row
+from mixem.solvers.iterate import CONVERGED, STATUSES
+
+
+class Fits(Immutable):
+    """What `fit_many` found. `fits[i]` is the Fit of set i.
+
+    Arrays have the data sets on their first axis, and NaN for a set without a model.
+
+    Attributes
+    ----------
+    keys
+        The group keys, or else the sets' numbers.
+    """
+
+    __module__ = "mixem"
+    keys: Array
+    _data: DataSets
+    _options: Options
+    _outcome: Outcome
+    _layout: Layout
+
+    def __init__(self) -> None:
+        raise TypeError("Fits come from mixem.fit_many")
+
+    @classmethod
+    def _of(cls, data: DataSets, options: Options, outcome: Outcome) -> Self:
+        fits = object.__new__(cls)
+        fits._set(
+            keys=data.keys,
+            _data=data,
+            _options=replace(options, callback=None),  # which may not pickle
+            _outcome=outcome,
+            _layout=options.specification.layout(data.sample.x.shape[1]),
+        )
+        return fits
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A released pickle has another name for the data, and fewer arrays."""
+        data = state.pop("_groups" if "_groups" in state else "_data")
+        outcome = Outcome.restored(
+            vars(state["_outcome"]), state["_layout"], data.sample.x.shape[1]
+        )
+        self._set(**state | {"_data": data, "_outcome": outcome})
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __getitem__(self, index: SupportsIndex) -> Fit:
+        number = operator.index(index)
+        if not -len(self) <= number < len(self):
+            raise IndexError(f"there is no set {number} among {len(self)}")
+        number %= len(self)
+        data = self._data
+        options = self._options.for_rows(slice(*data.bounds[number : number + 2]))
+        fit = Fit._of(data.sample_of(number), options, self._outcome, number)
+        if number in data.faults:
+            fit._set(message=data.faults[number])
+        return fit
+
+    def __iter__(self) -> Iterator[Fit]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __repr__(self) -> str:
+        counts = np.bincount(self._outcome.status, minlength=len(STATUSES))
+        found = [f"{count:,} {name}" for count, name in zip(counts, STATUSES, strict=True) if count]
+        specification = self._options.specification
+        return f"<Fits of {specification.family!r}: k={specification.k}, {', '.join(found)}>"
+
+    @property
+    def log_likelihood(self) -> Floats:
+        return read_only(self._outcome.log_likelihood)
+
+    @property
+    def converged(self) -> Mask:
+        converged: Mask = self._outcome.status == CONVERGED
+        return converged
+
+    @property
+    def approximate(self) -> Mask:
+        return read_only(self._outcome.approximate)
+
+    @property
+    def status(self) -> Array:
+        return np.array(STATUSES)[self._outcome.status]
+
+    @property
+    def n_iter(self) -> Indices:
+        return np.maximum(self._outcome.trace_size - 1, 0)
+
+    @property
+    def n_passes(self) -> Indices:
+        return read_only(self._outcome.n_passes)
+
+    @property
+    def n_params(self) -> int:
+        """Of a set, unless all its rows are stratified and not all the others' are."""
+        return int(self._outcome.n_params.max())
+
+    @property
+    def aic(self) -> Floats:
+        return criterion(self.log_likelihood, self._outcome.n_params, None)
+
+    @property
+    def bic(self) -> Floats:
+        return criterion(self.log_likelihood, self._outcome.n_params, self._outcome.total)
+
+    @property
+    def icl(self) -> Floats:
+        return criterion(self._outcome.classification, self._outcome.n_params, self._outcome.total)
+
+    @property
+    def weights(self) -> Floats:
+        return read_only(self._outcome.theta[:, : self._layout.k])
+
+    @property
+    def params(self) -> Params:
+        return self._layout.params(read_only(self._outcome.theta))
+
+    @property
+    def table(self) -> dict[str, Array]:
+        """Columns with a row for each set, as a data frame's constructor takes them."""
+        columns = {
+            "key": self.keys if self.keys.dtype.names is None else self.keys.astype(object),
+            "n": self._outcome.total.copy(),
+            "status": self.status,
+            "log_likelihood": self.log_likelihood,
+            "bic": self.bic,
+            "n_iter": self.n_iter,
+        }
+        entries = zip(self._layout.names(), read_only(self._outcome.theta).T, strict=True)
+        return columns | dict(entries)
+
+    def summary(self, *, rows: int = 20) -> str:
+        """The first sets' statuses and scores, as text."""
+        shown = {name: values[:rows].tolist() for name, values in self.table.items()}
+        names = ["key", "n", "status", "log_likelihood", "bic", "n_iter"]
+        lines = text.table(names, zip(*(shown[name] for name in names), strict=True))
+        return lines + (f"\n(and {len(self) - rows:,} more)" if len(self) > rows else "")
+
+    def logpdf(self, datasets: Any = None, *, by: Any = None) -> Any:
+        """Like `predict`, with NaN for a set without a model."""
+        return self._by_row(datasets, by, "log_density")
+
+    def posterior(self, datasets: Any = None, *, by: Any = None) -> Any:
+        """Like `predict`, with NaN for a set without a model."""
+        return self._by_row(datasets, by, "posterior")
+
+    def predict(self, datasets: Any = None, *, by: Any = None) -> Any:
+        """Each row's likeliest component under its own set's model, or -1 without one.
+
+        `datasets` is as in `fit_many`, and by default the fitted data. A dict or a long table is
+        matched to the models by key, and anything else by position. The result has its form: a
+        list, a stacked array, or a value for each row of the table.
+        """
+        return self._by_row(datasets, by, "label")
+
+    def _models_for(self, data: DataSets) -> Indices:
+        if data.form != "long" and data.keys.dtype != object:
+            if len(data) != len(self):
+                raise ValueError(f"there are {len(self)} models, but {len(data)} data sets")
+            return np.arange(len(self))
+        places = dict(zip(self.keys.tolist(), range(len(self)), strict=True))
+        try:
+            return np.fromiter(map(places.__getitem__, data.keys.tolist()), np.intp, len(data))
+        except KeyError as error:
+            raise ValueError(f"no model was fitted for the key {error}") from None
+
+    def _by_row(self, datasets: Any, by: Any, output: str) -> Any:
+        fitted, family = self._data, self._options.specification.family
+        if datasets is None and by is not None:
+            raise ValueError("by needs datasets")
+        if datasets is None and fitted.form == "remote":
+            raise ValueError("the fitted data are on Dask's workers: pass datasets in memory")
+        data = fitted if datasets is None else as_data_sets(datasets, by)
+        if data.faults and datasets is not None:
+            number, fault = min(data.faults.items())
+            raise ValueError(f"in data set {data.keys[number]}: {fault}")
+        sample = conform(data.sample, fitted.sample.x.shape[1], fitted.sample)._with(weight=None)
+        theta = self._outcome.theta
+        if data is not fitted:
+            theta = theta[self._models_for(data)]
+        batch, modelled = Batch(sample, self._options.threads, data.bounds), theta[:, 0] >= 0
+        sets = modelled.nonzero()[0]
+        try:
+            values = by_row(family, self._layout, batch, sets, theta[sets], output)
+        except RowError as error:
+            raise ValueError(f"in data set {data.keys[error.index]}: {error}") from None
+        if not modelled.all():
+            values[(~modelled).repeat(batch.rows)] = -1 if output == "label" else np.nan
+        return data.as_given(values)

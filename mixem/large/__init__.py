@@ -1,0 +1,1 @@
+"""Ways to spend less on each row of large data."""

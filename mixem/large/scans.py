@@ -1,0 +1,155 @@
+"""The scans of incremental and sparse EM, which replace the statistics a block at a time."""
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from mixem._support.numerics import quietly
+from mixem._support.types import Floats, Indices
+from mixem.data.batch import ONLY_SET, Batch, bounds_of, runs
+from mixem.data.chunked.batch import ChunkedBatch
+from mixem.families.density import CompiledDensity, Density, Model
+from mixem.families.steps import Steps
+from mixem.solvers.base import Scans
+
+_KEPT_NUMBERS = 1 << 24  # in the statistics of all blocks
+_POSTERIORS_AT_ONCE = 1 << 19
+_SHORTEST_RUN = 256  # rows that share their live components
+
+
+def check(steps: Steps, scans: Scans, family: object) -> None:
+    density, rows, name = steps.density, steps.rows, f"method {scans.method!r}"
+    if not density.sufficient:
+        what = "data under a window" if steps.batch.sample.window else repr(family)
+        raise ValueError(f"{name} keeps sufficient statistics, which {what} has not")
+    if scans.threshold and not isinstance(density, CompiledDensity):
+        raise ValueError(f"{name} takes no censoring, and no family that is made of several")
+    if isinstance(rows, ChunkedBatch) and (scans.threshold or not rows.source.is_local):
+        where = "in memory" if scans.threshold else "in one process"
+        raise ValueError(f"{name} needs all rows {where}: use 'auto'")
+
+
+def blocks_of(steps: Steps, index: int, wanted: int | None) -> Callable[[], Iterable[Batch]]:
+    """In memory the rows are dealt out in turn, so that sorted data give blocks that are alike."""
+    rows, n = steps.rows, int(steps.survey.live[index])
+    count = min(wanted or round(n**0.4), n)
+    if wanted is None:
+        count = max(1, min(count, _KEPT_NUMBERS // steps.density.width))
+    if isinstance(rows, ChunkedBatch):
+        return lambda: (part for chunk in rows.each(lambda b: b) for part in _cut(chunk, n / count))
+    first, stop = rows.bounds[index : index + 2]
+    if count == 1:
+        return lambda: [rows.cut(slice(first, stop), np.array([0, stop - first]))]
+    length = int(np.clip((stop - first) // (64 * count), 1, 64))  # of the runs that are dealt
+    blocks = []
+    for block in range(count):
+        firsts = np.arange(first + block * length, stop, count * length)
+        own = runs(firsts, np.minimum(stop - firsts, length))
+        blocks.append(rows.cut(own, np.array([0, len(own)])))
+    return lambda: blocks
+
+
+def _cut(batch: Batch, size: float) -> Iterator[Batch]:
+    n = len(batch.sample)
+    edges = np.linspace(0, n, max(round(n / size), 1) + 1).astype(np.intp)
+    for first, stop in pairwise(edges):
+        yield batch.cut(slice(first, stop), np.array([0, stop - first]))
+
+
+class _Live:
+    """The part of a block's E-step that is not frozen.
+
+    Rows with like posteriors lie together, and a run of them updates every component that is live
+    in one of them. A row with a single live component is frozen altogether.
+    """
+
+    def __init__(
+        self, density: CompiledDensity, block: Batch, model: Model, threshold: float
+    ) -> None:
+        self.density, k, n = density, density.k, len(block.sample)
+        self.whole = np.zeros((1, density.width))
+        log_density, key = np.empty(n), np.empty(n, np.int32)
+        bits = np.empty((n, -(-k // 8)), np.uint8)
+        step = max(1024, _POSTERIORS_AT_ONCE // k)
+        for first in range(0, n, step):
+            rows = slice(first, min(first + step, n))
+            part = block.cut(rows, np.array([0, rows.stop - first]))
+            posterior, weight = np.empty((len(part.sample), k)), part.sample.weight
+            outputs = {"posterior": posterior, "log_density": log_density[rows]}
+            self.whole += density.run(part, ONLY_SET, model, True, outputs)
+            live = posterior > (threshold if weight is None else threshold * weight[:, None])
+            low, high = live.argmax(axis=1), k - 1 - live[:, ::-1].argmax(axis=1)
+            is_shared = (low < high) & live[np.arange(len(low)), low]
+            key[rows] = np.where(is_shared, low * k + high, -1)
+            bits[rows] = np.packbits(live, axis=1)
+        order = np.flatnonzero(key >= 0)
+        order = order[key[order].astype(np.min_scalar_type(k * k)).argsort(kind="stable")]
+        length = max(_SHORTEST_RUN, len(order) // (16 * k))
+        bounds = bounds_of(np.diff(np.arange(0, len(order), length), append=len(order)))
+        self.groups: list[tuple[Indices, Indices]] = []  # runs, and the components of each
+        if not len(order):
+            return
+        shared = np.unpackbits(np.bitwise_or.reduceat(bits[order], bounds[:-1]), axis=1, count=k)
+        # Runs with about as many components share a call, and are filled up with frozen ones.
+        sizes = np.minimum(np.ceil(1.5 ** np.ceil(np.log(shared.sum(axis=1)) / np.log(1.5))), k)
+        ranked = (1 - shared).argsort(axis=1, kind="stable")
+        for size in np.unique(sizes):
+            sets = np.flatnonzero(sizes == size)
+            self.groups.append((sets, ranked[sets, : int(size)]))
+        self.rows = block.cut(order, bounds).refilled(label=None)
+        own = np.empty(len(order))
+        for sets, components in self.groups:
+            density.run(
+                self.rows, sets, density.some(model, components), False, {"log_density": own}
+            )
+        mass = np.exp(own - log_density[order])
+        self.rows = self.rows.refilled(weight=self.rows.sample._weights * mass)
+
+    def sweep(self, model: Model) -> Floats:
+        results = np.zeros((1, self.density.width))
+        statistics = results[0, 1:].reshape(self.density.k, -1)
+        for sets, components in self.groups:
+            own = self.density.run(self.rows, sets, self.density.some(model, components), True, {})
+            np.add.at(statistics, components.ravel(), own[:, 1:].reshape(components.size, -1))
+        return results
+
+
+@quietly
+def scan(
+    density: Density,
+    blocks: Callable[[], Iterable[Batch]],
+    sets: Indices,
+    theta: Floats,
+    scans: Scans,
+    maximize: Callable[[Floats, Floats], Floats],
+) -> Floats:
+    """From one theta to the last valid one. `maximize(theta, results)` is the M-step."""
+    model = density.prepare(theta, sets, given=False)
+    if np.isnan(model[0]).any():
+        return theta
+    parts: Callable[[], Iterable[Any]] = blocks
+    if scans.threshold:
+        assert isinstance(density, CompiledDensity)
+        lives = [_Live(density, block, model, scans.threshold) for block in blocks()]
+        parts = lambda: lives  # noqa: E731
+
+    def sweep(part: Batch | _Live) -> Floats:
+        if isinstance(part, _Live):
+            return part.sweep(model)
+        return density.sweep(part, ONLY_SET, model)
+
+    kept = [(sweep(part), density.origin(model)) for part in parts()]
+    total = np.sum([p.whole for p in lives] if scans.threshold else [r for r, _ in kept], axis=0)
+    for _ in range(scans.length):
+        for number, part in enumerate(parts()):
+            update, before = maximize(theta, total.copy()), density.origin(model)
+            model = density.prepare(update, sets, given=False)
+            if np.isnan(model[0]).any() or not np.isfinite(results := sweep(part)).all():
+                return theta
+            theta, origin = update, density.origin(model)
+            total = density.moved(total, before, origin) - density.moved(*kept[number], origin)
+            total += results
+            kept[number] = results, origin
+    return maximize(theta, total)

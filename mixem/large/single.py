@@ -1,0 +1,59 @@
+"""Where `precision="single"` can be used, and where it gives way to double."""
+
+import numpy as np
+
+from mixem._support.numerics import every
+from mixem._support.types import Floats, Indices, Mask
+from mixem.data.survey import Survey
+from mixem.families.gaussian.density import NormalDensity
+from mixem.families.steps import Step, Steps
+
+_RANGE = 1e9  # of spreads and total weights, so that sums of squares stay normal floats
+_AMPLIFICATION = 1e3  # of rounding, by whitening
+_FEWEST = 1e-3  # rows in a component: the single-precision exp drops posteriors below 1e-13
+
+
+def suits_floats(survey: Survey) -> Mask:
+    """By data set."""
+    columns = (survey.scale < _RANGE) & (survey.scale > 1 / _RANGE)
+    suits: Mask = (
+        columns.all(axis=1) & (survey.row_weight > 1 / _RANGE) & (survey.total < _RANGE**1.5)
+    )
+    return suits
+
+
+def _is_well_conditioned(steps: Steps, sets: Indices, theta: Floats) -> Mask:
+    """No component is narrow in some direction beside the size of the numbers there."""
+    density, shape = steps.density, (len(sets), -1, steps.batch.d)
+    assert isinstance(density, NormalDensity)
+    _, mean, factor = density.prepare(theta, sets, given=True)
+    slopes = np.abs(factor).reshape(shape)
+    if not density.structure.aligned:
+        slopes = slopes.reshape(*shape, shape[2]).max(axis=2)
+    sizes = np.abs(mean).reshape(shape) + 1 / steps.survey.scale[sets, None]
+    with np.errstate(all="ignore"):  # of invalid models
+        return every((slopes * sizes < _AMPLIFICATION).reshape(len(sets), -1))
+
+
+def single_step(
+    steps: Steps, sets: Indices, theta: Floats, in_single: Mask, *, given: bool = False
+) -> tuple[Step, Mask]:
+    """A step in single precision for the `in_single` rows, and which of them can go on so."""
+    tried = in_single.copy()
+    tried[in_single] = _is_well_conditioned(steps, sets[in_single], theta[in_single])
+    exact = ~tried
+    if tried.any():
+        some = steps.step(sets[tried], theta[tried], given=given, single=True)
+        sound = np.isfinite(some.log_likelihood) & ~some.collapsed.any(axis=1)
+        sound &= some.counts.min(axis=1) > _FEWEST * steps.survey.row_weight[sets[tried]]
+        exact[tried] = ~sound
+        if not exact.any():
+            return some, in_single
+    step = steps.step(sets[exact], theta[exact], given=given)
+    if not exact.all():
+        others = step
+        step = Step._make(np.empty((len(sets), *part.shape[1:]), part.dtype) for part in others)
+        for whole, single, double in zip(step, some, others, strict=True):
+            whole[tried], whole[exact] = single, double
+    # An invalid trial says nothing of the valid ones to come.
+    return step, in_single & ~(exact & (step.log_likelihood > -np.inf))

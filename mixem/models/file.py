@@ -1,0 +1,201 @@
+"""Model files: versioned JSON that keeps every bit. docs/model-files.md has the format."""
+
+import json
+import os
+import re
+from itertools import chain
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from mixem._support.files import replacing
+from mixem._support.layout import LARGEST_MODEL, MOST_COMPONENTS
+from mixem.data.convert.levels import Levels, as_levels
+from mixem.data.convert.tables import Matrix
+from mixem.data.sample import Sample
+from mixem.families import FAMILIES, Family, Independent, Regression
+from mixem.families.composite.unlike import Unlike
+from mixem.models.mixture import Mixture, check_model
+
+_FORMAT = "mixem-model"
+_VERSION = 1
+_KEYS = ("format", "version", "family", "columns", "weights", "params")
+_LARGEST_FILE = 1 << 30
+_MOST_VALUES = 2 * LARGEST_MODEL  # numbers and lists
+_DEEPEST = 8  # lists within lists, and families within families
+_PIECE = 1 << 20
+_CLAIM = re.compile(rf'\s*{{\s*"format":\s*"{_FORMAT}",\s*"version":\s*(\d{{1,9}})\s*,')
+
+
+def _described(family: Family) -> Any:
+    if isinstance(family, Unlike):
+        return [_described(member) for member in family]
+    names = {kind: name for name, kind in FAMILIES.items()}
+    if type(family) not in names:
+        raise TypeError(f"a model of your own family {family!r} can be pickled, not saved")
+    settings = family._settings()
+    if isinstance(family, Independent):
+        settings = {"parts": [[columns, _described(member)] for columns, member in family.parts]}
+    if isinstance(family, Regression) and family._covariate_names:
+        settings["covariates"] = list(family._covariate_names)
+    return {"name": names[type(family)], **settings}
+
+
+def _family(settings: Any, depth: int = 0) -> Any:
+    if depth > _DEEPEST:
+        raise ValueError("its families are nested too deeply")
+    if isinstance(settings, list):
+        if len(settings) > MOST_COMPONENTS:
+            raise ValueError(f"it has more than the limit of {MOST_COMPONENTS:,} families")
+        return [_family(member, depth + 1) for member in settings]
+    if not isinstance(settings, dict):
+        raise ValueError("its family must be an object, or a list of them")
+    name = settings.pop("name", None)
+    if not isinstance(name, str) or name not in FAMILIES:
+        raise ValueError(f"its family {name!r:.40} is unknown, and may need a newer mixem")
+    if name == "independent":
+        parts = settings.get("parts", [])
+        settings["parts"] = [(own, _family(member, depth + 1)) for own, member in parts]
+    if name == "regression" and "covariates" in settings:
+        covariates = _names(settings.pop("covariates"), "covariates")
+        return Regression(**settings)._with(_covariate_names=covariates)
+    return FAMILIES[name](**settings)
+
+
+def _names(names: Any, entry: str) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    if not (
+        isinstance(names, list)
+        and all(isinstance(name, str) for name in names)
+        and len(set(names)) == len(names) > 0
+    ):
+        raise ValueError(f"its {entry} must be null or different names")
+    return tuple(names)
+
+
+def as_document(model: Mixture) -> dict[str, Any]:
+    return {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "family": _described(model.family),
+        "columns": None if model.columns is None else list(model.columns),
+        **({} if model.levels is None else {"levels": [n and list(n) for n in model.levels]}),
+        "weights": model.weights.tolist(),
+        "params": {name: values.tolist() for name, values in model.params.items()},
+    }
+
+
+def save(model: Mixture, path: str | os.PathLike[str]) -> None:
+    """Write a model. A file at `path` is replaced only once the new one is complete."""
+    check_model(model)
+    width_unstated = not model.params and model.columns is None
+    if width_unstated and model._d != Mixture(model.family, model.weights)._d:
+        raise ValueError(
+            f"a file could not tell that the model has {model._d} columns: "
+            f"give a setting of {model.family!r} a value for each"
+        )
+    lines = [
+        f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
+        for key, value in as_document(model).items()
+    ]
+    text = "{\n" + ",\n".join(lines) + "\n}\n"
+    if len(text) > _LARGEST_FILE or text.count(",") + text.count("[") > _MOST_VALUES:
+        raise ValueError(f"the model needs more than the {_LARGEST_FILE:,} bytes of a model file")
+    _family(_described(model.family))  # what `load` would refuse is not written
+    with replacing(os.fspath(path)) as file:
+        file.write(text)
+
+
+def load(path: str | os.PathLike[str]) -> Mixture:
+    """Read a model that `save` wrote. No code is run, and everything is validated."""
+    with open(os.fspath(path), "rb") as file:
+        try:
+            return _from_document(_parsed(file))
+        except RecursionError:
+            reason = "it is nested too deeply"
+        except (json.JSONDecodeError, UnicodeError) as error:
+            reason = f"it is cut short, or not JSON ({error})"
+        except (TypeError, ValueError, OverflowError) as error:
+            reason = str(error)
+    raise ValueError(f"cannot load the model file {os.fspath(path)}: {reason}")
+
+
+def _parsed(file: BinaryIO) -> Any:
+    """What can be refused from its size or its ends is refused before it is read or parsed."""
+    too_large = ValueError(f"it is larger than the limit of {_LARGEST_FILE:,} bytes")
+    if os.fstat(file.fileno()).st_size > _LARGEST_FILE:
+        raise too_large
+    pieces = [file.read(_PIECE)]
+    encoding = json.detect_encoding(pieces[0])
+    head = pieces[0].decode(encoding, "replace")
+    if "[" * 100 in head:
+        raise RecursionError
+    if not head.lstrip().startswith("{"):
+        raise ValueError("it is not JSON, or not a mixem model")
+    if claim := _CLAIM.match(head):
+        _check_version(int(claim[1]))
+    while piece := file.read(_PIECE):  # a pipe does not tell its size
+        pieces.append(piece)
+        if len(pieces) * _PIECE > _LARGEST_FILE:
+            raise too_large
+    if not b"".join(pieces[-2:]).rstrip(b" \t\r\n\0").endswith(b"}"):
+        raise ValueError("it is cut short")
+    # An empty list takes thirty times its bytes in memory, so the size alone is no bound.
+    if sum(piece.count(b",") + piece.count(b"[") for piece in pieces) > _MOST_VALUES:
+        raise ValueError(f"it has more than the limit of {_MOST_VALUES:,} values")
+    return json.loads(b"".join(pieces).decode(encoding), object_pairs_hook=_entries)
+
+
+def _entries(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    entries = dict(pairs)
+    if len(entries) < len(pairs):
+        raise ValueError("it has an entry twice")
+    return entries
+
+
+def _check_version(version: object) -> None:
+    if type(version) is not int or version < 1:
+        raise ValueError(f"its version is {version!r:.40}")
+    if version > _VERSION:
+        raise ValueError(f"it has format version {version}, and needs a newer mixem than this one")
+
+
+def _numbers(values: Any, name: str) -> Any:
+    """NumPy would take true for 1."""
+    layer = [values]
+    for _ in range(_DEEPEST):
+        kinds = set(map(type, layer))
+        if kinds <= {int, float}:
+            return values
+        if kinds != {list}:
+            raise ValueError(f"its {name:.40} must be real numbers, in lists of one shape")
+        layer = list(chain.from_iterable(layer))
+    raise ValueError(f"its {name:.40} is nested too deeply")
+
+
+def _levels(levels: Any, model: Mixture) -> Levels:
+    if not isinstance(levels, list) or len(levels) != model._d:
+        raise ValueError(f"its levels must have an entry for each of the {model._d} columns")
+    found = as_levels([_names(names, "levels") for names in levels])
+    model.family._check_levels(Sample(Matrix(np.zeros((0, model._d)), model.columns, found)))
+    return found
+
+
+def _from_document(document: Any) -> Mixture:
+    if document.get("format") != _FORMAT:
+        raise ValueError("it is not a mixem model")
+    _check_version(document.get("version"))
+    if set(document) - {"levels"} != set(_KEYS):
+        raise ValueError(f"it must have exactly the entries {', '.join(_KEYS)}, and perhaps levels")
+    if not isinstance(document["params"], dict):
+        raise ValueError("its params must be an object")
+    params = {name: _numbers(values, name) for name, values in document["params"].items()}
+    model, columns = object.__new__(Mixture), _names(document["columns"], "columns")
+    family, weights = _family(document["family"]), _numbers(document["weights"], "weights")
+    model._build(family, weights, params, columns)
+    if columns is not None and len(columns) != model._d:
+        raise ValueError(f"its columns must be null or {model._d} different names")
+    if "levels" in document:
+        model._set(levels=_levels(document["levels"], model))
+    return model

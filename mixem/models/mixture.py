@@ -1,0 +1,268 @@
+"""The mixture distribution."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixem._support import checks
+from mixem._support.immutable import Immutable
+from mixem._support.layout import Layout
+from mixem._support.types import Array, Floats, Indices, Mask, Params
+from mixem.data.batch import ONLY_SET, Batch
+from mixem.data.chunked.chunks import as_chunks
+from mixem.data.conform import Described, conform, sample_for
+from mixem.data.convert.arrays import Columns, as_finite, as_real
+from mixem.data.convert.levels import Levels
+from mixem.data.sample import Sample
+from mixem.families.base import Family
+from mixem.families.composite.unlike import checked_family
+from mixem.models.prediction import by_row, check_sparse, infinite_cell
+
+
+class Mixture(Immutable):
+    """A finite mixture distribution.
+
+    Parameters
+    ----------
+    family
+        The kind of component, or a list with each component's own.
+    weights
+        `(k,)`, not negative, and summing to one.
+    **params
+        The family's parameters.
+
+    Attributes
+    ----------
+    columns
+        The names of the columns that it was fitted to, or None. A table's columns are matched to
+        them by name.
+    levels
+        Those of the Sample that it was fitted to. A table's values are matched to them by name.
+
+    Notes
+    -----
+    Methods that take `data` give a result for each row, whatever its weight. They take NaN for a
+    missing cell, and use the distribution of the row's other cells. They honour a Sample's other
+    fields, so that the weighted sum of `logpdf` is a fit's log-likelihood. All but `impute` take
+    data in chunks too, as `fit` does; for a Dask collection they give a lazy Dask array.
+    """
+
+    __module__ = "mixem"
+    family: Family
+    columns: Columns
+    levels: Levels = None
+    _d: int
+    _layout: Layout
+    _theta: Floats
+
+    def __init__(
+        self, family: Family | Sequence[Family], weights: ArrayLike, **params: ArrayLike
+    ) -> None:
+        self._build(family, weights, params, None)
+
+    def _build(
+        self, kind: object, weights: ArrayLike, given: dict[str, Any], columns: Columns
+    ) -> None:
+        (family, listed), proportions = checked_family(kind), _checked_weights(weights)
+        k = len(proportions)
+        if listed not in (None, k):
+            raise ValueError(f"there are {listed} families, but {k} weights")
+        params = family._defaults(k) | given
+        if set(params) != set(family.parameters):
+            raise TypeError(
+                f"a mixture of {family!r} takes the parameters "
+                f"{', '.join(family.parameters) or 'none'}, not {', '.join(given) or 'none'}"
+            )
+        arrays = {name: as_finite(params[name], name) for name in family.parameters}
+        family, d, arrays = family._checked(k, arrays, columns)
+        columns = columns or family._column_names
+        d = d or (len(columns) if columns else family._likely_width())
+        layout = family._layout(k, d)
+        theta = layout.join(proportions, arrays)
+        self._set(family=family, columns=columns, _d=d, _layout=layout, _theta=theta)
+
+    @classmethod
+    def _trusted(
+        cls, family: Family, d: int, layout: Layout, theta: Floats, names: Described
+    ) -> Self:
+        model = object.__new__(cls)
+        model._set(family=family, _d=d, _layout=layout, _theta=theta)
+        model._set(columns=names.columns, levels=names.levels)
+        return model
+
+    @property
+    def k(self) -> int:
+        return self._layout.k
+
+    @property
+    def weights(self) -> Floats:
+        return self._theta[: self.k]
+
+    @property
+    def params(self) -> Params:
+        """Read-only arrays whose first axis is the component, unless all share the parameter.
+
+        With a list of families, that axis has only the components that have the parameter.
+        """
+        return self._layout.params(self._theta)
+
+    @property
+    def components(self) -> list[Params]:
+        """Each component's parameters."""
+        return self.family._components(self._layout, self.params)
+
+    @property
+    def n_params(self) -> int:
+        unseen = self.family._count_unseen(self.k, self._layout.params(self._theta[None]), {})
+        return self.family._count_free(self._layout, self._d, {}) - int(np.sum(unseen))
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        """Of the columns, also where they have none."""
+        return self.columns or (("x",) if self._d == 1 else tuple(f"x{j}" for j in range(self._d)))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Mixture):
+            return NotImplemented
+        names = ("family", "columns", "levels", "k")
+        same_kind = all(getattr(self, name) == getattr(other, name) for name in names)
+        return same_kind and np.array_equal(self._theta, other._theta)
+
+    def __hash__(self) -> int:
+        return hash((self.family, self.columns, tuple(self.weights)))
+
+    def __repr__(self) -> str:
+        weights = np.array2string(self.weights, precision=4, threshold=12, max_line_width=200)
+        return f"<Mixture of {self.family!r}: k={self.k}, d={self._d}, weights={weights}>"
+
+    def logpdf(self, data: Any) -> Floats:
+        """The log-density of each row: -inf where the row is impossible."""
+        return self._of_data(data, "log_density")
+
+    def pdf(self, data: Any) -> Floats:
+        return np.exp(self.logpdf(data))
+
+    def posterior(self, data: Any) -> Floats:
+        """`(n, k)`: the probability of each component, given the row."""
+        return self._of_data(data, "posterior")
+
+    def predict(self, data: Any) -> Indices:
+        """The likeliest component of each row."""
+        return self._of_data(data, "label")
+
+    def impute(self, data: Any) -> Floats:
+        """A copy of the data, as an array, with each missing cell's conditional mean."""
+        if as_chunks(data) is not None and not isinstance(data, np.memmap):
+            raise ValueError("impute needs all rows in memory")
+        given = sample_for(data, self)
+        sample = self._conformed(given)
+        if sample._is_cut:
+            raise ValueError("impute fills missing cells, and takes no sample with upper or window")
+        x = sample.x.astype(float)
+        rows = np.flatnonzero(np.isnan(x).any(axis=1))
+        if message := infinite_cell(sample):
+            raise ValueError(message)
+        incomplete = sample._rows(rows)._with(x=x[rows])
+        try:
+            posterior = self._by_row(incomplete, "posterior")
+        except ValueError:
+            self._by_row(sample, "label")  # which names the row as the user counts it
+            raise
+        if len(rows):
+            expected = self.family._imputed(self.params, incomplete, posterior)
+            x[rows] = np.where(np.isnan(incomplete.x), expected, incomplete.x)
+        if given.columns is not None and self.columns is not None:
+            x = x[:, [self.columns.index(name) for name in given.columns]]
+        return x[:, 0] if given._flat else x
+
+    def sample(
+        self,
+        n: int,
+        seed: checks.Seed = None,
+        *,
+        trials: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        covariates: Any = None,
+    ) -> tuple[Floats, Indices]:
+        """Independent draws `(n, d)`, and the component of each. The options are as in a Sample."""
+        rng = np.random.default_rng(checks.checked_seed(seed))
+        blank = np.broadcast_to(np.nan, (checks.integer("n", n, 0), self._d))
+        conditions = Sample(blank, trials=trials, exposure=exposure, covariates=covariates)
+        only_totals = {"totals", "trials"} & self.family._takes == {"totals"}
+        self.family._check_fields(conditions._with(trials=None) if only_totals else conditions)
+        labels = rng.choice(self.k, n, p=self.weights)
+        return self.family._draw(self.params, labels, conditions, rng), labels
+
+    def cdf(self, x: ArrayLike) -> Floats:
+        """The distribution function, of a mixture in one variable."""
+        values = as_real(x, "x").astype(float)
+        return self._average(self._distributions("cdf").cdf(values[..., None]))
+
+    def ppf(self, q: ArrayLike) -> Floats:
+        """The quantile function, of a mixture in one variable."""
+        components = self._distributions("ppf")
+        levels = as_real(q, "q").astype(float)
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError("q must lie between 0 and 1")
+        # The answer lies between the components' own quantiles. Halve that until no double is
+        # left inside, comparing in the nearer tail, which has more digits.
+        quantiles = components.ppf(levels[..., None])[..., self.weights > 0]
+        low, high = quantiles.min(axis=-1), quantiles.max(axis=-1)
+
+        def reached(x: Floats) -> Mask:
+            below, above = (
+                self._average(tail(x[..., None])) for tail in (components.cdf, components.sf)
+            )
+            return np.where(levels <= 0.5, below >= levels, above <= 1 - levels)
+
+        high = np.where(reached(low), low, high)
+        while ((low < (middle := low / 2 + high / 2)) & (middle < high)).any():
+            there = reached(middle)
+            low, high = np.where(there, low, middle), np.where(there, middle, high)
+        result: Floats = high[()]
+        return result
+
+    def _distributions(self, method: str) -> Any:
+        if self._d != 1:
+            raise ValueError(f"{method} needs a mixture in one variable, not {self._d}")
+        return self.family._distribution(self.params)
+
+    def _average(self, probabilities: Floats) -> Floats:
+        result: Floats = np.minimum((probabilities * self.weights).sum(axis=-1), 1.0)
+        return result
+
+    def _conformed(self, data: Any) -> Sample:
+        return conform(sample_for(data, self), self._d, self)._with(weight=None)
+
+    def _of_data(self, data: Any, output: str) -> Array:
+        if (chunks := as_chunks(data)) is None:
+            return self._by_row(self._conformed(data), output)
+        check_sparse(data, [self.family])
+        source = chunks._source(self.levels is not None)
+        threads = source.threads(0)
+        shape = (0, self.k) if output == "posterior" else (0,)
+        none = np.zeros(shape, int if output == "label" else float)
+        return source.by_row(lambda own: self._by_row(self._conformed(own), output, threads), none)
+
+    def _by_row(self, sample: Sample, output: str, threads: int = 0) -> Array:
+        batch = Batch(sample, threads)
+        return by_row(self.family, self._layout, batch, ONLY_SET, self._theta[None], output)
+
+
+def check_model(model: object) -> None:
+    if not isinstance(model, Mixture):
+        raise TypeError(f"model must be a Mixture, such as fit.model, not {type(model).__name__}")
+
+
+def _checked_weights(weights: ArrayLike) -> Floats:
+    array = as_real(weights, "weights").astype(float)
+    if array.ndim != 1 or array.size == 0:
+        raise ValueError(f"weights must have shape (k,), not {array.shape}")
+    if not (array >= 0).all():
+        raise ValueError(f"weights must not be negative or NaN, but one is {array.min()}")
+    error = abs(array.sum() - 1)
+    if not error <= 1e-6:
+        raise ValueError(f"weights must sum to 1, not {array.sum()}")
+    return array if error <= 1e-12 else array / array.sum()

@@ -1,0 +1,120 @@
+"""Results by row, for one model or for a model for each data set of a batch."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mixem._support.layout import Layout
+from mixem._support.numerics import every
+from mixem._support.types import Array, Floats, Indices, Mask
+from mixem.data.batch import Batch
+from mixem.data.chunked.sparse import is_sparse
+from mixem.data.sample import Sample
+from mixem.families import Bernoulli, Multinomial
+from mixem.families.base import Family, Fault
+from mixem.families.composite.base import density_for
+
+
+class RowError(ValueError):
+    """`index` is the data set whose row it is about."""
+
+    index = 0
+
+
+def check_labels(sample: Sample, k: int) -> None:
+    if sample.label is not None and (sample.label >= k).any():
+        row = int((sample.label >= k).argmax())
+        where = f"row {row}" if sample._source is None else "one"
+        raise ValueError(f"label must be below k={k}, but {where} is {sample.label[row]}")
+
+
+def check_sparse(data: object, families: Sequence[object]) -> None:
+    """To the other families a cell that is not stored might as well be a missing one."""
+    if is_sparse(data) and not all(isinstance(each, Bernoulli | Multinomial) for each in families):
+        raise TypeError(
+            "x is a sparse matrix, which only Bernoulli and Multinomial take: pass x.toarray(), "
+            "or mixem.Chunks(x) to have a few rows dense at a time"
+        )
+
+
+def blank_rows(sample: Sample) -> Mask:
+    """Those of which nothing is known, so that they have the same likelihood under every model."""
+    blank = every(np.isnan(sample.x))
+    return blank if sample.label is None else blank & (sample.label < 0)
+
+
+def infinite_cell(sample: Sample) -> str | None:
+    cell = sample._as_exact(-np.inf)._first_cell(np.isinf)
+    return cell and f"x must be finite, but {cell}"
+
+
+def faults_of(family: Family, sample: Sample) -> list[Fault]:
+    """Those that some cell has. Every family takes a blank row."""
+    faults = [fault for fault in family._faults(sample) if fault.cells.any()]
+    for index, fault in enumerate(faults):
+        if fault.missing:
+            faults[index] = fault._replace(cells=fault.cells & ~blank_rows(sample)[:, None])
+    return faults
+
+
+def by_row(
+    family: Family, layout: Layout, batch: Batch, sets: Indices, theta: Floats, output: str
+) -> Array:
+    """`output` is one of the sweep's. The sample has no weights. Other sets' rows are zero."""
+    sample = batch.sample
+    family._check_fields(sample)
+    check_labels(sample, layout.k)
+    density = density_for(family, layout, sample)
+    theta = density.working(theta)
+    model = density.prepare(theta, sets, given=True)
+    shape = (len(sample), layout.k) if output == "posterior" else (len(sample),)
+    values = np.zeros(shape, np.int64 if output == "label" else float)
+
+    def swept(gaps: bool) -> bool:
+        batch.gaps = gaps
+        options = {"hard": output == "label", output: values}
+        results = density.sweep(density.encode(batch), sets, model, statistics=False, **options)
+        return bool(np.isfinite(results[:, 0]).all())
+
+    # Most data have no missing cell and no impossible row, and are not searched for either.
+    ordinary = swept(False) and "missing" in family._takes
+    if ordinary and sample.stratified is None:
+        return values
+    models = np.full(batch.count, -1)
+    models[sets] = np.arange(len(sets))
+    models = models.repeat(batch.rows)
+    if not ordinary:
+        if np.isnan(sample.x).any():
+            swept(True)
+            blank = np.flatnonzero(blank_rows(sample) & (models >= 0))
+            weights = theta[models[blank], : layout.k]
+            unmoved = {"log_density": 0, "posterior": weights, "label": weights.argmax(1)}
+            values[blank] = unmoved[output]
+        _refuse_faulty(family, batch, models >= 0, values, output)
+    if sample.stratified is not None and sample.label is not None and output == "log_density":
+        rows = np.flatnonzero(sample.stratified & (models >= 0) & (values > -np.inf))
+        values[rows] -= np.log(theta[models[rows], sample.label[rows]])
+    return values
+
+
+def _refuse_faulty(family: Family, batch: Batch, used: Mask, values: Array, output: str) -> None:
+    """An impossible row has a log-density, but no posterior."""
+    sample = batch.sample
+    infinite = np.isinf(sample._as_exact(-np.inf).x)
+    faults = [Fault(infinite, "x must be finite", True), *faults_of(family, sample)]
+    if output == "log_density":
+        values[np.isnan(values)] = -np.inf
+        faults = [fault for fault in faults if fault.missing]
+    else:
+        impossible = values < 0 if output == "label" else ~np.isfinite(values[:, 0])
+        faults.append(Fault(impossible[:, None], ""))
+    for cells, demand, _ in faults:
+        if (rows := cells.any(axis=1) & used).any():
+            index = int(batch.bounds.searchsorted(rows.argmax(), "right")) - 1
+            first, stop = batch.bounds[index : index + 2]
+            message = f"row {rows.argmax() - first} has zero density under every component"
+            if demand:
+                message = f"{demand}, but {batch.sample_of(index)._first_cell(cells[first:stop])}"
+            error = RowError(message)
+            error.index = index
+            raise error

@@ -1,0 +1,58 @@
+"""Priors, for estimates of greatest posterior density (C 5.3, NKM 5.1)."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixem._support import checks
+from mixem._support.immutable import Immutable
+from mixem._support.types import Floats, Params
+from mixem.data.convert.arrays import as_finite
+
+
+class Prior(Immutable):
+    """A Dirichlet prior on the weights, and the family's conjugate prior on each component.
+
+    `Prior()` is weak and follows the data's scale. It keeps components from collapsing.
+
+    Parameters
+    ----------
+    concentration
+        Of the Dirichlet prior: one number, or one for each component. At least 1, which is flat.
+    components
+        False leaves the components without a prior.
+    **settings
+        Of the components' prior. The family lists them, with their defaults.
+    """
+
+    __module__ = "mixem"
+    _concentration: Floats
+    _components: bool
+    _settings: Params
+
+    def __init__(
+        self, *, concentration: ArrayLike = 1.0, components: bool = True, **settings: ArrayLike
+    ) -> None:
+        arrays = {
+            name: as_finite(value, name)
+            for name, value in {"concentration": concentration, **settings}.items()
+        }
+        alpha = arrays.pop("concentration")
+        if alpha.ndim > 1 or (alpha < 1).any():
+            raise ValueError(
+                "concentration must be a number or a list of numbers, each at least 1: "
+                "below that the posterior density has no maximum"
+            )
+        checks.flag("components", components)
+        if arrays and not components:
+            raise ValueError(f"components=False leaves no use for {', '.join(arrays)}")
+        self._set(_concentration=alpha, _components=components, _settings=arrays)
+
+    def __repr__(self) -> str:
+        shown = {"concentration": self._concentration, **self._settings}
+        words = [f"{name}={value.tolist()}" for name, value in shown.items()]
+        return f"Prior({', '.join(words)}{'' if self._components else ', components=False'})"
+
+    def _extra_counts(self, k: int) -> Floats:
+        if self._concentration.shape not in ((), (k,)):
+            raise ValueError(f"concentration has {self._concentration.size} values, but k is {k}")
+        return np.zeros(k) + self._concentration - 1

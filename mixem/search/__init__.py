@@ -1,0 +1,1 @@
+"""The search for the best optimum: starts, their race, and rounds of moves."""

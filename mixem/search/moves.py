@@ -1,0 +1,130 @@
+"""Starts near a fit, for any family: its posteriors are changed, and an M-step follows.
+
+With many components nearly every start ends with two in one cluster and one across two, and a rare
+class is seldom found at all. More such starts help little, and one move repairs it: a component
+that is hardly needed is taken out, and planted on some neighbouring rows of another.
+
+In many columns, optima also differ by a few rows that a component holds because it was fitted to
+them. A shake frees those: each row draws its component from a flattened posterior.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mixem._kernels.reseat import reseat
+from mixem._support.numerics import quietly
+from mixem._support.types import Floats, Indices
+from mixem.families.density import Block, blocks_of
+from mixem.families.steps import Steps
+from mixem.fitting.options import Specification
+from mixem.models.em_map import EMMap
+from mixem.search.starts import Starts
+
+_CELLS_AT_ONCE = 1 << 16
+# Refitting without each component would cost k sweeps. It is left to so many, and to those that
+# lose less than so much for each row of an average component: no step makes up for more.
+_REFITTED, _APART = 3, 5.0
+# The moves, in turn. A power below one makes a shake. Otherwise the row about which the component
+# is planted is drawn in proportion to its density to the minus `tilt`. At 1 that is the gradient
+# function, which is greatest where a new component would gain most. It takes half of its host's
+# rows at a `smallness` of 0, and as few as it can be estimated from at 1.
+_MOVES = np.array([
+    # power, tilt, smallness, rank of the freed component (2: each of the others in turn)
+    (1, 0.0, 0.0, 0),
+    (1, 1.5, 0.8, 0),
+    (1, 0.0, 0.4, 0),
+    (0.12, 0, 0, 0),
+    (1, 0.3, 0.0, 1),
+    (1, 0.7, 0.5, 1),
+    (1, 0.0, 0.5, 2),
+    (0.05, 0, 0, 0),
+])  # fmt: skip
+CYCLE = len(_MOVES)
+_SWAP = -1  # as a smallness
+
+
+def _blocks(steps: Steps, sets: Indices, *, whole: bool) -> Iterator[Block]:
+    size = max(128, _CELLS_AT_ONCE // (steps.layout.k * steps.points.d))
+    return blocks_of(steps.rows, sets, np.arange(len(sets)), size, whole=whole)
+
+
+def _losses_as_is(steps: Steps, fits: Starts) -> Floats:
+    """With the others left as they are, a row's density falls by (1 - posterior) / (1 - weight)."""
+    k, density = steps.layout.k, steps.density
+    losses = steps.survey.total[fits.sets, None] * np.log1p(-fits.theta[:, :k])
+    for block in _blocks(steps, fits.sets, whole=False):
+        own, rows = block.problems, steps.rows.cut(block.rows, block.bounds)
+        joint = np.zeros((k, block.bounds[-1]))
+        density.add_joint(rows, density.prepare(fits.theta[own], fits.sets[own], given=True), joint)
+        posterior = np.exp(np.maximum(joint - joint.max(axis=0), -40))
+        posterior /= posterior.sum(axis=0)
+        np.subtract.at(losses, own, rows.totals(np.log(np.fmax(1 - posterior, 1e-15)).T))
+    return losses
+
+
+@quietly
+def removal_losses(specification: Specification, steps: Steps, fits: Starts) -> Floats:
+    """(k,) for each fit: the log-likelihood that it loses without a component.
+
+    For the few cheapest that is after one EM step, in which the others take over its rows.
+    Infinite for a component without parameters, which cannot be planted.
+    """
+    k, count = steps.layout.k, len(fits.sets)
+    losses = np.zeros((count, k)) if k <= _REFITTED else np.fmin(_losses_as_is(steps, fits), 1e300)
+    if steps.idle is not None:
+        losses[:, steps.idle] = np.inf
+    is_wanted = losses.argsort(axis=1, kind="stable").argsort(axis=1) < _REFITTED
+    is_wanted &= losses < _APART * steps.survey.total[fits.sets, None] / k
+    owners, freed = np.c_[is_wanted.any(axis=1), is_wanted].nonzero()  # first with none freed
+    if not len(owners):
+        return losses
+    each, kept = fits.take(owners), 1 - np.eye(k + 1, k, -1)[freed]
+    problem = EMMap(specification, steps, each.sets, each.seeds)
+    problem.floors.restore(each.floored)
+
+    def without(theta: Floats) -> Floats:
+        theta[:, :k] *= kept / (theta[:, :k] * kept).sum(axis=1, keepdims=True)
+        return theta
+
+    point = problem.evaluate(np.arange(len(owners)), without(each.theta), given=True)
+    totals = problem.log_likelihood(point._replace(theta=without(point.update)))
+    losses[is_wanted] = np.fmin(totals[owners.searchsorted(owners)] - totals, 1e300)[freed > 0]
+    return losses
+
+
+@quietly
+def moved(
+    steps: Steps, fits: Starts, order: Indices, numbers: Indices, fewest: int, *, swaps: bool
+) -> Starts:
+    """Each fit after the move with its number. `order` has its least needed components first."""
+    k, density, turn = steps.layout.k, steps.density, numbers // len(_MOVES)
+    power, tilt, smallness, rank = _MOVES[numbers % len(_MOVES)].T
+    rank = np.where(rank > 1, 2 + turn, rank).astype(np.intp)
+    rank %= k - (0 if steps.idle is None else min(steps.idle.sum(), k - 1))
+    if swaps:  # among unlike components, in place of the shakes
+        rank = np.where(power < 1, numbers // 4 % k, rank)
+        power, smallness = np.ones(len(power)), np.where(power < 1, _SWAP, smallness)
+    freed = order[np.arange(len(order)), rank]
+    # Multiples of the golden ratio go round the hosts more evenly than random numbers.
+    place = (fits.seeds % np.uint64(1 << 32)) * 0.6180339887498949 % 1
+    settings = np.column_stack([power, tilt, place, smallness])
+    theta = fits.theta.copy()
+    for block in _blocks(steps, fits.sets, whole=True):
+        own, sets = block.problems, fits.sets[block.problems]
+        rows, posterior = steps.rows.cut(block.rows, block.bounds), None
+        for _ in range(steps.start_steps):
+            joint = np.zeros((k, block.bounds[-1]))
+            finish = density.add_joint(rows, density.prepare(theta[own], sets, given=True), joint)
+            if posterior is None:
+                posterior, points = joint, steps.points.cut(block.rows, block.bounds)
+                reseat(
+                    points.table, joint, freed[own], settings[own], steps.survey.row_weight[sets],
+                    fewest, fits.seeds[own], rows.threads,
+                )  # fmt: skip
+            step = steps.maximize(sets, theta[own], finish(posterior.copy()))
+            steps.soften(sets, step.update, step.counts)
+            theta[own] = step.update
+    floored = fits.floored.copy()
+    floored[np.flatnonzero(power == 1), freed[power == 1]] = False
+    return fits._replace(theta=theta, floored=floored)

@@ -1,0 +1,70 @@
+"""Quasi-Newton acceleration without a score: Anderson's multisecant step on the EM map."""
+
+import numpy as np
+
+from mixem._support.types import Floats, Indices
+from mixem.solvers.base import Point, Problem, Run, ratio, row_dots
+
+_DEPTH = 10
+_MARGIN = 1e5  # gains alone say less of what is left than a score does
+
+
+class AndersonRun(Run):
+    """Each iteration tries the extrapolation, and then takes an EM step from the better point.
+
+    So every iterate is one that the EM map itself produced.
+    """
+
+    certifies = True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        depth = min(_DEPTH, problem.size)
+        self.update_changes = np.zeros((problem.count, depth, problem.size))
+        self.step_changes = np.zeros_like(self.update_changes)
+        self.reach = np.full(problem.count, 4.0)  # in EM steps
+        self.gains = np.full((problem.count, 2), np.inf)
+        self.pairs = 0
+
+    def remaining(self, point: Point, hint: Floats, tol: Floats) -> Floats:
+        remaining: Floats = _MARGIN * self.gains[point.ids].max(axis=1)
+        return remaining
+
+    def _remember(self, before: Point, after: Point) -> None:
+        slot = self.pairs % self.step_changes.shape[1]
+        change = after.update - before.update
+        self.update_changes[before.ids, slot] = change
+        self.step_changes[before.ids, slot] = change - (after.theta - before.theta)
+        self.pairs += 1
+
+    def _extrapolation(self, point: Point) -> Floats:
+        """From the update to where the secants say that the EM step vanishes."""
+        step = point.update - point.theta
+        changes = self.step_changes[point.ids]
+        scale = ratio(np.ones(changes.shape[:2]), np.linalg.norm(changes, axis=2))[..., None]
+        mix = step[:, None] @ np.linalg.pinv(changes * scale, 1e-7)
+        restart: Floats = -(mix @ (self.update_changes[point.ids] * scale))[:, 0]
+        # Where the EM steps grow, the secants lead back to a saddle: go the other way.
+        return np.where(row_dots(restart, step)[:, None] < 0, -restart, restart)
+
+    def advance(self, point: Point) -> Point:
+        ids = point.ids
+        middle = self.em_step(point)
+        self._remember(point, middle)
+        step, restart = middle.update - middle.theta, self._extrapolation(middle)
+        length = np.sqrt(ratio(row_dots(restart, restart), row_dots(step, step)))
+        reach = self.reach[ids]
+        trial = self.move(middle, step + restart * np.minimum(ratio(reach, length), 1)[:, None])
+        valid = trial.objective > -np.inf
+        if valid.any():
+            trial.put(valid, self.em_step(trial.take(valid)))
+        failed = self.or_em_step(middle, trial)
+        self._remember(middle, trial)
+        used = np.minimum(reach, length)
+        self.reach[ids] = np.where(failed, np.maximum(used / 4, 1), np.maximum(reach, 4 * used))
+        self.gains[ids] = np.column_stack([self.gains[ids, 1], trial.objective - point.objective])
+        return trial
+
+    def forget(self, ids: Indices) -> None:
+        self.update_changes[ids] = self.step_changes[ids] = 0
+        self.gains[ids] = np.inf

@@ -1,0 +1,50 @@
+"""Relaxed EM: a multiple of the EM step (PW 2 and 4, RW 5.6)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixem._support import checks
+from mixem.solvers.base import Point, Problem, Run, Solver, ratio, row_dots
+
+
+@dataclass(frozen=True, kw_only=True)
+class Relaxed(Solver):
+    """A multiple of the EM step, or the EM step itself where that would lower the objective.
+
+    Parameters
+    ----------
+    step
+        Above 0 and below 2, where it converges. None estimates the optimal step as it runs.
+    """
+
+    __module__ = "mixem.solvers"
+    _name = "relaxed"
+    _takes_single = True
+    step: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.step is not None and checks.number("step", self.step, 0, strict=True) >= 2:
+            raise ValueError(f"step must be below 2, where relaxed EM converges, not {self.step}")
+
+    def _start(self, problem: Problem) -> Run:
+        return _Run(problem, self.step)
+
+
+class _Run(Run):
+    def __init__(self, problem: Problem, step: float | None) -> None:
+        super().__init__(problem)
+        self.adapts = step is None
+        self.length = np.full(problem.count, step or 1.0, float)
+
+    def advance(self, point: Point) -> Point:
+        step, length = point.update - point.theta, self.length[point.ids]
+        trial = self.move(point, length[:, None] * step)
+        length[self.or_em_step(point, trial)] = 1
+        if self.adapts:
+            # PW 4: the best step is 2 over the sum of the extreme eigenvalues of I - J. The
+            # largest is near 1, and for the smallest we take the Rayleigh quotient of this step.
+            score = self.problem.score(point)
+            left = ratio(row_dots(score, trial.update - trial.theta), row_dots(score, step))
+            self.length[point.ids] = 2 / (1 + ((1 - left) / length).clip(1e-3, 1))
+        return trial

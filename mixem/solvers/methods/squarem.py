@@ -1,0 +1,40 @@
+"""Squared extrapolation of two EM steps (SQUAREM), with a third to steady it."""
+
+import numpy as np
+
+from mixem.solvers.base import Point, Problem, Run, Solver, ratio, row_dots
+
+_GROWTH = 4.0
+
+
+class Squarem(Solver):
+    _name = "squarem"
+    _takes_single = True
+
+    def _start(self, problem: Problem) -> Run:
+        return _Run(problem)
+
+
+class _Run(Run):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.longest = np.full(problem.count, _GROWTH)
+
+    def advance(self, point: Point) -> Point:
+        middle = self.em_step(point)
+        step = point.update - point.theta
+        bend = middle.update - middle.theta - step
+        # Lengths are in the metric of the information, so that the data's units do not matter.
+        score = self.problem.score(point)
+        bent = row_dots(self.problem.score(middle) - score, bend)
+        longest = self.longest[point.ids]
+        length = np.sqrt(ratio(np.abs(row_dots(score, step)), np.abs(bent), 1)).clip(1, longest)
+
+        trial = self.move(point, length[:, None] * (2 * step + length[:, None] * bend))
+        valid = trial.objective > -np.inf
+        if valid.any():
+            trial.put(valid, self.em_step(trial.take(valid)))
+        failed = self.or_em_step(middle, trial)
+        grown = np.where(length == longest, longest * _GROWTH, longest)
+        self.longest[point.ids] = np.where(failed, np.maximum(length / _GROWTH, 1), grown)
+        return trial

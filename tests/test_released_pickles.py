@@ -1,0 +1,55 @@
+"""What a released version pickled still loads, and still works."""
+
+import gzip
+import pickle
+
+import numpy as np
+import pytest
+from reference import DATA, FAITHFUL, quiet, run_python
+
+import mixem
+
+PATH = DATA / "released-932f72d.pickle.gz"
+ROWS = FAITHFUL[:60]
+
+
+@pytest.fixture(scope="module")
+def old():
+    return pickle.loads(gzip.decompress(PATH.read_bytes()))
+
+
+def test_they_load_before_mixem_is_imported():
+    code = f"import gzip, pickle; print(len(pickle.load(gzip.open({str(PATH)!r}))))"
+    assert run_python(code).stdout == "37\n"
+
+
+def test_fits_keep_their_likelihood_and_serve_for_inference(old):
+    for name in [name for name in old if name.startswith("fit ") or name in ("fit", "npmle")]:
+        fit = old[name]
+        assert fit.model.logpdf(fit._data).sum() == pytest.approx(fit.log_likelihood, abs=1e-8)
+        assert f"{fit.log_likelihood:.3f}" in fit.summary()
+        assert np.isfinite(mixem.fit(fit._data, init=fit.model, max_iter=10**4).log_likelihood)
+        assert quiet(mixem.standard_errors, fit).keys() == {"weights", *fit.model.params}
+    expected = mixem.standard_errors(mixem.fit(ROWS, k=2))
+    np.testing.assert_allclose(mixem.standard_errors(old["fit"])["mean"], expected["mean"], 1e-3)
+    assert mixem.bootstrap(old["fit"], replicates=5).n_failed == 0
+    assert old["chunked fit"].model.predict(ROWS).shape == (60,)
+
+
+def test_batches_and_selections_give_their_fits(old):
+    fits = old["fits"]
+    assert [fit.log_likelihood for fit in fits] == fits.log_likelihood.tolist()
+    assert fits.logpdf().sum() == pytest.approx(fits.log_likelihood.sum())
+    assert fits.table["n"].tolist() == [30, 30]
+    assert fits[0].summary()
+    assert old["selection"].best.model.k == old["selections"][0].best.model.k == 2
+    assert old["selection"].summary()
+
+
+def test_data_streams_and_estimators_go_on(old):
+    assert mixem.fit(old["sample"], k=2).converged
+    assert mixem.fit(old["chunks"], k=2).converged
+    assert old["online"].partial_fit(np.resize(FAITHFUL[:, 0], 990)).n == 5000
+    np.testing.assert_allclose(old["online"].model.params["mean"].ravel(), [2.02, 4.27], atol=0.02)
+    for name in ("estimator", "any estimator"):
+        assert old[name].score(ROWS) * 60 == pytest.approx(old["fit"].log_likelihood, abs=0.01)
