@@ -13,8 +13,9 @@ from common import begin, show
 import mixem
 from mixem.cli.workloads import clusters
 from mixem.data.batch import Batch
-from mixem.fitting.approximate import engine_for
+from mixem.fitting.engine import estimate
 from mixem.fitting.options import checked_options
+from mixem.fitting.watch import Watch
 from mixem.solvers import KdTree
 
 ROWS = 10_000_000
@@ -33,14 +34,16 @@ def timed(x, start, method, enough=np.inf, patience=PATIENCE):
     """Seconds until the objective is `enough` or the fit ends, and the log-likelihood then."""
     began = time.perf_counter()
     given = mixem.fit.__kwdefaults__ | {"init": start, "method": method}
-    sample, options = checked_options(mixem.Sample(x), start.family, None, **given)
+    sample, options = checked_options(mixem.Sample(x), start.family, None, given)
     seen = []
 
-    def watcher(objective, _):
-        seen.append((time.perf_counter() - began, objective))
-        return objective >= enough or seen[-1][0] > patience
+    def monitor(_, point, *others):
+        seen.append((time.perf_counter() - began, point.objective.max()))
+        return np.full(len(point.ids), seen[-1][1] >= enough or seen[-1][0] > patience)
 
-    outcome = engine_for(Batch(sample, 0), options, watcher).run()
+    watch = Watch()
+    watch.monitor = lambda *_: monitor  # a callback would cost a pass for each iteration
+    outcome = estimate(Batch(sample, 0), options, watch).outcome
     return seen[-1] if enough < np.inf else (time.perf_counter() - began, outcome.log_likelihood[0])
 
 

@@ -68,7 +68,8 @@ def _curves(fit: Fit, index: int, edges: Floats, grid: Floats) -> tuple[Floats, 
         # The column has no density of its own, so we count draws.
         rng = np.random.default_rng(0)
         design = sample._rows(design_rows(sample, _DRAWS, rng))
-        drawn = drawn_like(model, design._with(label=np.zeros(_DRAWS, int), stratified=None), rng)
+        unlabelled = {"label": np.zeros(_DRAWS, int), "stratified": None, "group": None}
+        drawn = drawn_like(model, design._with(**unlabelled), rng)
         counts = [np.histogram(drawn.x[drawn.label == c, index], edges)[0] for c in range(model.k)]
         return (edges[1:] + edges[:-1]) / 2, np.array(counts) / np.diff(edges) / _DRAWS
     x = np.full((len(grid), model._d), np.nan)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 import mixem
+from mixem import Mixture, Sample
 
 
 class Laplace(mixem.Family):
@@ -74,7 +75,7 @@ class Case(NamedTuple):
 def remade(sample, rows=slice(None), **changes):
     """Some rows of a sample, with other fields."""
     names = ["x", "weight", "label", "stratified", "upper", "trials", "exposure", "covariates"]
-    fields = {name: getattr(sample, name) for name in names}
+    fields = {name: getattr(sample, name) for name in [*names, "group"]}
     fields = {name: None if values is None else values[rows] for name, values in fields.items()}
     return mixem.Sample(**fields | {"window": sample.window} | changes)
 
@@ -136,4 +137,48 @@ CASES = {
     ),
     "own family": two(Laplace(), location=[[0, 5], [9, 0]], scale=[[1, 0.5], [1.5, 1]]),
     "own exponential family": two(InverseGaussian(), 0, mean=[1, 9], shape=[5, 150]),
+}
+WITHOUT_STATISTICS = {
+    "student-t", "student-t with df", "factor-analyzer", "negative-binomial", "weibull", "unlike",
+    "own family",
+}  # fmt: skip
+LIFETIMES = {
+    "normal": Mixture(mixem.Normal(), [0.4, 0.6], mean=[3, 8], covariance=[1, 2]),
+    "tied": Mixture(mixem.Normal("tied"), [0.4, 0.6], mean=[3, 8], covariance=[[1.5]]),
+    "log-normal": Mixture(mixem.LogNormal(), [0.4, 0.6], mu=[0.7, 2], sigma=[0.4, 0.2]),
+    "exponential": Mixture(mixem.Exponential(), [0.5, 0.5], scale=[0.4, 5]),
+    "weibull": Mixture(mixem.Weibull(), [0.4, 0.6], shape=[2, 6], scale=[2, 8]),
+    "gamma": Mixture(mixem.Gamma(), [0.4, 0.6], shape=[4, 30], scale=[0.5, 0.27]),
+    "unlike": Mixture(
+        [mixem.Exponential(), mixem.Normal()], [0.4, 0.6], scale=[1], mean=[8], covariance=[2]
+    ),
+}
+
+
+def cut(x, kind):
+    rng = np.random.default_rng(1)
+    if kind == "right":
+        end = rng.uniform(5, 14, len(x))
+        return Sample(np.minimum(x, end), upper=np.where(x < end, x, np.inf))
+    if kind == "left":
+        return Sample(np.where(x < 1, -np.inf, x), upper=np.maximum(x, 1))
+    if kind == "window":
+        return Sample(x[(x > 0.3) & (x < 10)], window=(0.3, 10))
+    edges = np.r_[-np.inf, 0.5:11:0.5, np.inf]
+    counts = np.histogram(x, edges)[0]
+    if kind == "bins":
+        return Sample(edges[:-1], upper=edges[1:], weight=counts)
+    return Sample(edges[1:-1], upper=edges[2:], weight=counts[1:], window=(0.5, np.inf))
+
+
+def in_groups(labels, size=3):
+    """Keys that put rows of one component together, however far apart they lie."""
+    order = np.argsort(labels, kind="stable")
+    return (order.argsort() // size) * (labels.max() + 1) + labels
+
+
+# For each latent structure, the fields that give it to rows with these components.
+STRUCTURE_FIELDS = {
+    "independent": lambda _: {},
+    "group": lambda labels: {"group": in_groups(labels)},
 }

@@ -10,8 +10,10 @@ set -eu
 platform=$1
 python=$(cd "$(dirname "$2")" && pwd)/$(basename "$2")
 shift 2
-kernel_tests="tests/test_kernels.py tests/test_em.py tests/test_single.py tests/test_reference.py
-    tests/test_starts.py tests/test_family_details.py tests/test_weights.py tests/test_floor.py"
+kernel_tests="tests/test_kernels/test_kernels.py tests/test_solvers/test_em.py
+    tests/test_large/test_single.py tests/test_fitting/test_reference.py
+    tests/test_search/test_starts.py tests/test_families/test_family_details.py
+    tests/test_nonparametric/test_weights.py tests/test_models/test_floor.py"
 copy=$(mktemp -d)
 trap 'rm -rf "$copy"' EXIT
 cp -R pyproject.toml setup.py README.md LICENSE mixem tests docs "$copy"

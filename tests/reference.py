@@ -11,7 +11,8 @@ from scipy import special, stats
 
 import mixem
 
-DATA = Path(__file__).parent / "data"
+TESTS = Path(__file__).parent
+ROOT, DATA = TESTS.parent, TESTS / "data"
 COVARIANCES = ["full", "tied", "diag", "spherical"]
 MONOTONE = [
     "auto", "em", "relaxed", "aitken", "squarem", "quasi-newton", "conjugate-gradient", "scoring",

@@ -15,7 +15,8 @@ CFLAGS="$sanitizers -fno-wrapv" LDFLAGS="$sanitizers" MIXEM_OPTIMIZE="-O1 -g" \
 # Python itself is not instrumented, and does not free everything when it exits.
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" \
     ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc PYTHONPATH="$copy" \
-    "$python" -m pytest --capture=sys tests/test_kernels.py tests/test_c_api.py \
-    tests/test_em.py tests/test_starts.py tests/test_fit_many.py tests/test_hard_inputs.py \
-    tests/test_families.py tests/test_family_details.py tests/test_gaussian_families.py \
-    tests/test_samples.py tests/test_weights.py tests/test_single.py
+    "$python" -m pytest --capture=sys tests/test_kernels/test_kernels.py \
+    tests/test_kernels/test_c_api.py tests/test_solvers/test_em.py tests/test_families \
+    tests/test_search/test_starts.py tests/test_fitting/test_fit_many.py \
+    tests/test_fitting/test_hard_inputs.py tests/test_data/test_samples.py \
+    tests/test_nonparametric/test_weights.py tests/test_large/test_single.py tests/test_latent

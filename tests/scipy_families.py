@@ -114,7 +114,23 @@ def log_joint(model, data):
     return joint
 
 
+@np.errstate(invalid="ignore")
+def by_observation(model, data):
+    """The log joint densities of the rows or the groups that have weight, and those weights."""
+    joint, weight = log_joint(model, data), getattr(data, "weight", None)
+    weight = np.ones(len(joint)) if weight is None else weight
+    if getattr(data, "group", None) is None:
+        return joint[weight > 0], weight[weight > 0]
+    drawn = np.ones(len(joint), bool) if data.stratified is None else ~data.stratified
+    logs = joint - np.outer(drawn, np.log(model.weights))
+    groups = [(data.group == key) & (weight > 0) for key in np.unique(data.group[weight > 0])]
+    pooled = [
+        (weight[own, None] * logs[own]).sum(axis=0) + drawn[own].all() * np.log(model.weights)
+        for own in groups
+    ]
+    return np.array(pooled), np.ones(len(groups))
+
+
 def log_likelihood(model, data):
-    weight = getattr(data, "weight", None)
-    rows = special.logsumexp(log_joint(model, data), axis=1)
-    return rows.sum() if weight is None else weight[weight > 0] @ rows[weight > 0]
+    joint, weight = by_observation(model, data)
+    return weight @ special.logsumexp(joint, axis=1)

@@ -4,11 +4,10 @@ import re
 from pathlib import Path
 
 import pytest
-from reference import run_python
+from reference import ROOT, run_python
 
 import mixem
 
-ROOT = Path(__file__).parents[1]
 # Imports point down this list only.
 LAYERS = [
     "__init__", "__main__", "cli", "datasets", "plot", "sklearn", "inference", "nonparametric",
@@ -30,7 +29,7 @@ def test_imports_point_down():
     found = set(imports())
     assert ("fitting", "solvers") in found
     assert [pair for pair in found if LAYERS.index(pair[0]) > LAYERS.index(pair[1])] == []
-    assert not found & {("solvers", "families"), ("solvers", "mixture")}
+    assert not found & {("solvers", "families"), ("solvers", "latent"), ("latent", "families")}
 
 
 def test_import_loads_nothing_heavy():

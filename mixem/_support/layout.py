@@ -15,8 +15,11 @@ class Layout:
     """Where each parameter is. Methods take any number of leading batch axes.
 
     `shared` names the parameters that have no component axis. `owners` has the components of
-    those that only some components have.
+    those that only some components have. `latent` names those of the latent structure. The weights
+    come first, as in the C API, so that a kernel can fold them into its log-densities.
     """
+
+    latent: tuple[str, ...] = ("weights",)
 
     def __init__(
         self,
@@ -34,6 +37,15 @@ class Layout:
             self.slices[name] = slice(self.size, self.size + math.prod(shape))
             self.size = self.slices[name].stop
 
+    def extended(self, latent: Params) -> "Layout":
+        """With further parameters of the latent structure, shaped like these, at the end."""
+        if not latent:
+            return self
+        shapes = self.shapes | {name: values.shape for name, values in latent.items()}
+        layout = Layout(self.k, shapes, [*self.shared, *latent], self.owners)
+        layout.latent = (*self.latent, *latent)
+        return layout
+
     def owners_of(self, name: str) -> Indices:
         return self.owners[name] if name in self.owners else np.arange(self.k)
 
@@ -48,12 +60,15 @@ class Layout:
     def view(self, theta: Array, name: str) -> Array:
         return theta[..., self.slices[name]].reshape(theta.shape[:-1] + self.shapes[name])
 
+    def weights(self, theta: Array) -> Array:
+        return theta[..., : self.k]
+
     def views(self, theta: Floats) -> Params:
         return {name: self.view(theta, name) for name in self.shapes}
 
     def params(self, theta: Floats) -> Params:
-        """Views, without the weights."""
-        return {name: self.view(theta, name) for name in self.shapes if name != "weights"}
+        """Views of the family's."""
+        return {name: self.view(theta, name) for name in self.shapes if name not in self.latent}
 
     def join(self, weights: Floats, params: Params) -> Floats:
         theta = np.empty((*weights.shape[:-1], self.size))
@@ -70,6 +85,10 @@ class Layout:
             if name != "weights" and name not in self.shared and name not in self.owners
         ]
         return np.concatenate(parts, axis=-1) if parts else np.zeros((*front, 0), theta.dtype)
+
+    def places(self, names: Collection[str]) -> Mask:
+        """Over a theta: all entries of those parameters."""
+        return self.entries(dict.fromkeys(names, np.ones(self.k, bool)))
 
     def entries(self, masks: dict[str, Mask]) -> Mask:
         """Over a theta, from masks over the components."""

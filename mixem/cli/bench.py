@@ -23,7 +23,7 @@ from mixem.families import Normal
 from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.fitting.fit import fit
 from mixem.fitting.many import fit_many
-from mixem.fitting.options import Specification
+from mixem.models.specification import Specification
 
 _DGEMM = """
 import time, numpy

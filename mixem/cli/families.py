@@ -65,12 +65,14 @@ def chosen_columns(arguments: argparse.Namespace) -> dict[str, object]:
     """The roles that follow from the family."""
     if not arguments.part:
         members = arguments.family or [Normal()]
-        return {"categorical": all(member._takes_levels() for member in members)}
+        return {"categorical": all("levels" in member._traits for member in members)}
     if arguments.family or arguments.covariance or arguments.columns:
         raise ValueError("--part takes the place of --family, --covariance and --columns")
     return {
         "columns": [name for names, _ in arguments.part for name in names],
-        "categorical": [n for names, own in arguments.part if own._takes_levels() for n in names],
+        "categorical": [
+            n for names, own in arguments.part if "levels" in own._traits for n in names
+        ],
     }
 
 

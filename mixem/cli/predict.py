@@ -47,7 +47,8 @@ def _read(model: Mixture, arguments: argparse.Namespace) -> Iterator[Sample]:
         names = known
     coded = [name for name, levels in zip(names, model.levels or (), strict=False) if levels]
     by_name = set(model.family._covariate_names or ()) == set(roles.covariates)
-    for sample in Reader(table, replace(roles, columns=names), coded).samples():
+    reader = Reader(table, replace(roles, columns=names), coded)
+    for sample in [reader.whole().sample] if roles.group else reader.samples():
         sample = sample._with(columns=model.columns)
         yield sample if by_name else sample._with(covariate_names=None)
     data.print_notes(table)
@@ -63,6 +64,7 @@ def run(arguments: argparse.Namespace) -> None:
             with counting_from(before):
                 labels = model.predict(sample)  # a bad row shows here, before its chunk is written
             before += len(sample)
+            step = step if sample._key is None else len(sample)
             for first in range(0, len(sample), step):
                 rows = slice(first, first + step)
                 part = sample._rows(rows)

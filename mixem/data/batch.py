@@ -9,9 +9,11 @@ import numpy as np
 from mixem._kernels.sweep import sweep
 from mixem._kernels.table import Table
 from mixem._support.types import Array, Floats, Indices, Mask
+from mixem.data.fields import fields_where
 from mixem.data.sample import BARE, Sample, joined, some_rows
 
 ONLY_SET = np.zeros(1, np.intp)  # as `sets`, of a batch of one
+_OF_VALUES = dict.fromkeys({*BARE, "columns"} - {*fields_where(reader="latent")})
 
 
 class Batch:
@@ -24,6 +26,7 @@ class Batch:
     """
 
     is_whole = True
+    source: Any = None  # of the chunks, unless it is whole
 
     def __init__(self, sample: Sample, threads: int, bounds: Indices | None = None) -> None:
         self.sample = sample
@@ -121,8 +124,8 @@ class Batch:
         return batch
 
     def recoded(self, x: Array, parts: Sequence["Batch"] = (), **extras: Array) -> "Batch":
-        kept = {"weight": self.sample.weight, "label": self.sample.label}
-        batch = self.holding(self.sample._with(**BARE | kept, x=x, columns=None))
+        """Other values for the same rows, which keep the fields of the latent structure."""
+        batch = self.holding(self.sample._with(**_OF_VALUES, x=x))
         batch.parts, batch.extras = parts, extras
         return batch
 
@@ -175,6 +178,17 @@ class Batch:
             self.table, sets, density, moments, offset, location, factor, center, self.threads,
             **options,
         )  # fmt: skip
+
+    def posteriors(self, joint: Floats, offset: Floats, options: dict[str, Any]) -> Floats:
+        """Turn log joint densities (k, rows), with each set's offsets (k,) added, into weighted
+        posteriors, in place. Returns each set's log-likelihood and counts.
+
+        Options: `hard` gives each row to its likeliest component, `draws` and `seeds` draw its
+        components, and `power` tempers them. `log_density`, `posterior` (rows, k) and `label` are
+        arrays to fill.
+        """
+        plan = (np.arange(self.count), "given", "counts", offset, None, None, None)
+        return self.recoded(joint.T).sweep(*plan, by_component=joint, **options)
 
     def moments(self, kind: str, center: Floats) -> Floats:
         """The results of a sweep with one component, about `center`, of every set."""

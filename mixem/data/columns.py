@@ -7,9 +7,10 @@ import numpy as np
 
 from mixem._support import checks
 from mixem.data.convert.tables import Matrix, stack_columns, table_columns
-from mixem.data.sample import ROW_FIELDS, Sample
+from mixem.data.fields import FIELDS
+from mixem.data.sample import Sample
 
-FIELDS = (*ROW_FIELDS, "window")
+_NAMES = [name for name, field in FIELDS.items() if field.check is not None]
 
 
 def _places(names: list[Any], columns: Any, role: str) -> list[int]:
@@ -40,11 +41,15 @@ def from_columns(
     values = dict(fields)
     used: list[int] = []
     for name, given in fields.items():
-        checks.one_of("the name of a field", name, FIELDS)
-        if name == "window" or (name == "stratified" and isinstance(given, bool)):
+        checks.one_of("the name of a field", name, _NAMES)
+        if FIELDS[name].cut == "whole" or (name == "stratified" and isinstance(given, bool)):
             continue
         places = _places(names, given, name)
-        own, used = taken(places), used + places
+        used += places
+        if FIELDS[name].cut == "key" and array is None and len(places) == 1:
+            values[name] = table[names[places[0]]]  # which may be words
+            continue
+        own = taken(places)
         if own.levels is not None:
             raise ValueError(f"the columns of {name} must hold numbers, not categories")
         flat = own.values[:, 0] if len(places) == 1 else own.values

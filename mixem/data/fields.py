@@ -1,12 +1,14 @@
-"""The checks of a Sample's fields."""
+"""The fields of a Sample. Each is declared once, in FIELDS, with its check and how it is cut."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mixem._support.types import Array, Floats, Mask
-from mixem.data.convert.arrays import Columns, as_real, per_row, place
+from mixem.data.convert.arrays import Columns, as_keys, as_real, per_row, place
 from mixem.data.convert.tables import as_numbers, table_columns
 
 
@@ -24,16 +26,17 @@ def frequencies(weight: ArrayLike, rows: int, name: str = "weight") -> Floats:
     return weights
 
 
-def labels(label: ArrayLike, rows: int) -> Array:
-    values = per_row(label, "label", rows)
+def _labels(label: ArrayLike, sample: Any) -> Array:
+    values = per_row(label, "label", len(sample))
     values = np.where(np.isnan(values), -1, values)
     valid = (values >= -1) & (values < 2**31) & (values == np.floor(values))
     _require(valid, values, "label must hold component numbers from 0, or -1 if unknown")
     return values.astype(np.int64)
 
 
-def strata(stratified: ArrayLike, label: Array | None) -> Mask | None:
+def _strata(stratified: ArrayLike, sample: Any) -> Mask | None:
     mask = np.array(stratified)
+    label: Array | None = sample.label
     if mask.dtype != bool:
         raise TypeError(f"stratified must be True or a mask of booleans, not {stratified!r:.60}")
     if mask.ndim == 0 and not mask:
@@ -57,7 +60,8 @@ def _one_column(x: Array, name: str) -> Array:
     return x[:, 0]
 
 
-def upper_ends(upper: ArrayLike, x: Array) -> Floats:
+def _upper_ends(upper: ArrayLike, sample: Any) -> Floats:
+    x = sample.x
     low, values = _one_column(x, "upper"), as_real(upper, "upper")
     high = per_row(values[:, 0] if values.shape == x.shape else values, "upper", len(x))
     if low.dtype == np.float32:  # an exact value stays exact
@@ -69,24 +73,22 @@ def upper_ends(upper: ArrayLike, x: Array) -> Floats:
     return high
 
 
-def window(
-    ends: ArrayLike, x: Array, upper: Floats | None, weight: Floats | None
-) -> tuple[float, float]:
-    values, pair = _one_column(x, "window"), as_real(ends, "window")
+def _window(ends: ArrayLike, sample: Any) -> tuple[float, float]:
+    values, pair = _one_column(sample.x, "window"), as_real(ends, "window")
     if pair.shape != (2,) or not pair[0] < pair[1]:
         raise ValueError(f"window must be (low, high) with low below high, not {ends!r:.60}")
     low, high = float(pair[0]), float(pair[1])
     outside = (values < low) | (values > high)
-    if upper is not None:
+    if (upper := sample.upper) is not None:
         outside = np.where(values == upper, outside, (upper <= low) | (values >= high))
-    if weight is not None:
-        outside &= weight > 0
+    outside &= sample._weights > 0
     _require(~outside, values, f"x must lie in the window ({low:g}, {high:g})")
     return low, high
 
 
-def sizes(values: ArrayLike, name: str, shape: tuple[int, ...], columns: Columns) -> Floats:
+def _sizes(name: str, values: ArrayLike, sample: Any) -> Floats:
     """Trials or exposure: (n, 1) or (n, d). A table with x's column names is matched by them."""
+    shape, columns = sample.x.shape, sample.columns
     if table_columns(values) is not None:
         values, own, *_ = as_numbers(values, name)
         if columns and own and set(own) == set(columns):
@@ -104,9 +106,52 @@ def sizes(values: ArrayLike, name: str, shape: tuple[int, ...], columns: Columns
     return array[:, None] if array.ndim == 1 else array
 
 
-def regressors(covariates: Any, rows: int) -> tuple[Floats, Columns]:
-    matrix, names, *_ = as_numbers(covariates, "covariates")
+def _regressors(covariates: Any, sample: Any) -> Floats:
+    (matrix, names, *_), rows = as_numbers(covariates, "covariates"), len(sample)
     if len(matrix) != rows or matrix.shape[1] == 0:
         raise ValueError(f"covariates must have shape ({rows},) or ({rows}, p), not {matrix.shape}")
     _require(np.isfinite(matrix), matrix, "covariates must be finite", names)
-    return matrix.astype(float, copy=False), names
+    sample._set(covariate_names=names)
+    return matrix.astype(float, copy=False)
+
+
+def _keys(name: str, values: Any, sample: Any) -> Array:
+    keys = as_keys(values, name)
+    if keys.shape != (len(sample),):
+        raise ValueError(
+            f"{name} must have a key for each of the {len(sample)} rows, not shape {keys.shape}"
+        )
+    return keys
+
+
+class Field(NamedTuple):
+    """`check` takes what the user gave, and the Sample with the fields that come earlier."""
+
+    check: Callable[[Any, Any], Any] | None  # None: only the package sets it
+    # Who reads it: the latent structure; the family, which may refuse it; or those parts of a
+    # family whose distribution is conditional on it.
+    reader: Literal["latent", "family", "parts"]
+    # It has a value for each row; for each row or each cell; or one for the whole sample. A key
+    # has one for each row, and rows with equal keys are one unit, which is never cut.
+    cut: Literal["row", "cell", "whole", "key"] = "row"
+    default: Callable[[Any], Array] | None = None  # for a sample without it, joined to one with it
+
+
+FIELDS = {
+    "weight": Field(lambda w, s: frequencies(w, len(s)), "latent", default=lambda s: s._weights),
+    "label": Field(_labels, "latent", default=lambda s: np.full(len(s), -1)),
+    "stratified": Field(_strata, "latent", default=lambda s: np.zeros(len(s), bool)),
+    "upper": Field(_upper_ends, "family", default=lambda s: s.x[:, 0].astype(float)),
+    "trials": Field(partial(_sizes, "trials"), "parts", "cell"),
+    "exposure": Field(partial(_sizes, "exposure"), "parts", "cell"),
+    "covariates": Field(_regressors, "parts"),
+    "window": Field(_window, "family", "whole"),
+    "group": Field(partial(_keys, "group"), "latent", "key"),
+    # How often a row's unit counts, in a resample. The row's `weight` includes this factor.
+    "_unit_weight": Field(None, "latent"),
+}
+
+
+def fields_where(**wanted: str) -> tuple[str, ...]:
+    """The names of those with that `reader` or `cut`."""
+    return tuple(name for name, own in FIELDS.items() if wanted.items() <= own._asdict().items())

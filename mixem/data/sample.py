@@ -4,19 +4,20 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from mixem._support.immutable import Immutable
 from mixem._support.text import listing
 from mixem._support.types import Array, Floats, Indices, Mask
-from mixem.data import fields
 from mixem.data.convert.arrays import Columns, place
 from mixem.data.convert.levels import Levels, as_levels
 from mixem.data.convert.tables import as_matrix
+from mixem.data.fields import FIELDS, fields_where
 
 _CELLS_AT_ONCE = 1 << 20
-ROW_FIELDS = ("weight", "label", "stratified", "upper", "trials", "exposure", "covariates")
-BARE: dict[str, Any] = dict.fromkeys([*ROW_FIELDS, "window", "covariate_names", "levels"])
+_KEYS, _BY_CELL = fields_where(cut="key"), fields_where(cut="cell")
+_BY_ROW = ("x", *(name for name, field in FIELDS.items() if field.cut != "whole"))
+BARE: dict[str, Any] = dict.fromkeys([*FIELDS, "covariate_names", "levels"])
 
 
 class Sample(Immutable):
@@ -43,6 +44,8 @@ class Sample(Immutable):
         Of binomial and of Poisson counts: one number, one for each row, or one for each cell.
     covariates
         `(n,)` or `(n, p)`: the regressors.
+    group
+        A key for each row. Rows with one key share a component, and need not be adjacent.
 
     Attributes
     ----------
@@ -65,9 +68,11 @@ class Sample(Immutable):
     trials: Floats | None
     exposure: Floats | None
     covariates: Floats | None
+    group: Array | None
     columns: Columns
     covariate_names: Columns
     levels: Levels
+    _unit_weight: Floats | None
     _flat: bool
     # If it has one, its rows only stand in for the chunks of that Source: see chunks.preview.
     _source: Any = None
@@ -84,29 +89,25 @@ class Sample(Immutable):
         trials: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
         covariates: Any = None,
+        group: Any = None,
     ) -> None:
+        given = locals()
         matrix, columns, levels, flat = as_matrix(x, "x")
         if matrix.shape[1] == 0:
             raise ValueError("x has no columns")
         self.__dict__.update(BARE)
         self._set(x=matrix, columns=columns, levels=levels, _flat=flat)
-        if weight is not None:
-            self._set(weight=fields.frequencies(weight, len(matrix)))
-        if label is not None:
-            self._set(label=fields.labels(label, len(matrix)))
-        if stratified is not None:
-            self._set(stratified=fields.strata(stratified, self.label))
-        if upper is not None:
-            self._set(upper=fields.upper_ends(upper, matrix))
-        if window is not None:
-            self._set(window=fields.window(window, matrix, self.upper, self.weight))
-        if trials is not None:
-            self._set(trials=fields.sizes(trials, "trials", matrix.shape, columns))
-        if exposure is not None:
-            self._set(exposure=fields.sizes(exposure, "exposure", matrix.shape, columns))
-        if covariates is not None:
-            regressors, names = fields.regressors(covariates, len(matrix))
-            self._set(covariates=regressors, covariate_names=names)
+        for name, field in FIELDS.items():
+            if field.check is not None and given[name] is not None:
+                self._set(**{name: field.check(given[name], self)})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set(**BARE | state)  # an older pickle lacks the newer fields
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        if copy is None:  # which NumPy 1 does not know
+            return np.asarray(self.x, dtype)
+        return np.array(self.x, dtype, copy=copy)
 
     def __getstate__(self) -> dict[str, Any]:
         if self._source is None:
@@ -125,7 +126,15 @@ class Sample(Immutable):
 
     @property
     def _given(self) -> list[str]:
-        return [name for name in (*ROW_FIELDS, "window") if self.__dict__[name] is not None]
+        return [name for name in FIELDS if self.__dict__[name] is not None]
+
+    @property
+    def _key(self) -> str | None:
+        """The field that says which rows are one unit. Without one, each row is a unit."""
+        for name in _KEYS:
+            if self.__dict__[name] is not None:
+                return name
+        return None
 
     @property
     def _is_cut(self) -> bool:
@@ -144,14 +153,27 @@ class Sample(Immutable):
 
     def _by_row(self) -> dict[str, Array]:
         values = self.__dict__
-        return {name: values[name] for name in ("x", *ROW_FIELDS) if values[name] is not None}
+        return {name: values[name] for name in _BY_ROW if values[name] is not None}
+
+    @property
+    def _repeats(self) -> Floats | None:
+        """How often each row counts within its unit."""
+        if self.weight is None or self._unit_weight is None:
+            return self.weight
+        return self.weight / np.where(self._unit_weight > 0, self._unit_weight, 1)
+
+    def _each_once(self) -> Self:
+        """With every unit counted once, for results by row."""
+        if self._key is None or self.weight is None:
+            return self._with(weight=None)
+        return self._with(weight=self._repeats, _unit_weight=np.ones(len(self)))
 
     def _rows(self, rows: slice | Indices) -> Self:
         return self._with(**{name: some_rows(v, rows) for name, v in self._by_row().items()})
 
     def _columns(self, positions: Sequence[int]) -> Self:
         chosen = {"x": self.x[:, positions]}
-        for name in ("trials", "exposure"):
+        for name in _BY_CELL:
             if (sizes := self.__dict__[name]) is not None and sizes.shape[1] > 1:
                 chosen[name] = sizes[:, positions]
         names = None if self.columns is None else tuple(self.columns[j] for j in positions)
@@ -172,6 +194,10 @@ class Sample(Immutable):
                 return f"{where} is {self._shown(first + row, column)}"
         return None
 
+    def _infinite_cell(self) -> str | None:
+        cell = self._as_exact(-np.inf)._first_cell(np.isinf)
+        return cell and f"x must be finite, but {cell}"
+
     def _shown(self, row: int, column: int) -> str:
         value, names = self.x[row, column], self.levels and self.levels[column]
         return repr(names[int(value)]) if names and value in range(len(names)) else str(value)
@@ -179,7 +205,7 @@ class Sample(Immutable):
     def _as_exact(self, lowest: float) -> Self:
         """With a value inside each interval in its place, for a support from `lowest` on."""
         if self.upper is None:
-            return self._with(window=None)
+            return self if self.window is None else self._with(window=None)
         x, high = self.x[:, 0], self.upper
         low = np.maximum(x, lowest)
         with np.errstate(invalid="ignore"):
@@ -196,15 +222,13 @@ def some_rows(values: Array, rows: slice | Indices) -> Array:
 
 def joined(samples: Sequence[Sample]) -> Sample:
     """One after another. They have the same columns and fields, but for those with a default."""
-    defaults = {"weight": 1.0, "label": -1, "stratified": False}
     whole = {}
     for name in {name for sample in samples for name in sample._by_row()}:
         parts = [getattr(sample, name) for sample in samples]
-        for index, sample in enumerate(samples):
-            if parts[index] is None and name == "upper":
-                parts[index] = sample.x[:, 0].astype(float)
-            elif parts[index] is None:
-                parts[index] = np.full(len(sample), defaults[name])
+        if name in FIELDS and (default := FIELDS[name].default):
+            parts = [default(s) if p is None else p for p, s in zip(parts, samples, strict=True)]
+        if name in _KEYS and len({part.dtype.kind for part in parts}) > 1:
+            parts = [part.astype(object) for part in parts]
         if len({part.shape[1:] for part in parts}) > 1:  # sizes by row and by cell
             parts = [np.broadcast_to(p, s.x.shape) for p, s in zip(parts, samples, strict=True)]
         whole[name] = np.concatenate(parts)
@@ -217,7 +241,7 @@ def as_sample(data: Any) -> Sample:
 
 def kind_of(sample: Sample) -> str:
     """What samples that are joined must share."""
-    words = [name for name in ("trials", "exposure") if getattr(sample, name) is not None]
+    words = [name for name in (*_BY_CELL, *_KEYS) if getattr(sample, name) is not None]
     if sample.covariates is not None:
         words.append(f"covariates {sample.covariate_names or sample.covariates.shape[1:]}")
     if sample.levels is not None:
@@ -225,4 +249,4 @@ def kind_of(sample: Sample) -> str:
         words.append(f"categorical {listing('column', places, len(places))}")
     if sample.window is not None:
         words.append(f"window {sample.window}")
-    return " and ".join(words) or "no trials, exposure, covariates, categories or window"
+    return " and ".join(words) or "no trials, exposure, group, covariates, categories or window"

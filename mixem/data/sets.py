@@ -11,7 +11,7 @@ import numpy as np
 from mixem._support.types import Array, Indices
 from mixem.data.batch import bounds_of, runs
 from mixem.data.conform import in_columns, in_levels
-from mixem.data.convert.arrays import Columns, as_real, is_missing
+from mixem.data.convert.arrays import Columns, as_keys, as_real
 from mixem.data.convert.levels import common_levels
 from mixem.data.convert.tables import stack_columns, table_columns
 from mixem.data.sample import Sample, as_sample, joined, kind_of
@@ -171,25 +171,15 @@ def _sample_and_keys(table: Any, by: Any) -> tuple[Sample, list[Array]]:
         if len(set(names)) < len(names):
             raise ValueError(f"by={by!r} names a column twice")
     else:
-        sample, keys = as_sample(table), _as_keys(by)
+        sample, keys = as_sample(table), as_keys(by, "by")
         if keys.shape != (len(sample),):
             raise ValueError(
                 f"by must name columns, or have a key for each of the {len(sample)} rows, "
                 f"not shape {keys.shape}"
             )
         return sample, [keys]
-    key_columns = [_as_keys(columns.pop(name)) for name in names]
+    key_columns = [as_keys(columns.pop(name), "by") for name in names]
     return Sample(stack_columns(columns, "x")), key_columns
-
-
-def _as_keys(values: Any) -> Array:
-    """NumPy would drop a mask, and turn a NaN among words into "nan"."""
-    keys = np.asarray(values)
-    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
-        return np.where(values.mask, np.array(None), keys)
-    if isinstance(values, list | tuple) and keys.dtype.kind == "U" and keys.ndim == 1:
-        _refuse_missing_keys(np.array(values, object))
-    return keys
 
 
 def _from_long_table(table: Any, by: Any) -> DataSets:
@@ -201,7 +191,6 @@ def _from_long_table(table: Any, by: Any) -> DataSets:
     changes = np.zeros(len(sample), bool)
     changes[0] = True
     for keys in key_columns:
-        _refuse_missing_keys(keys)
         changes[1:] |= keys[1:] != keys[:-1]
     heads = changes.nonzero()[0]
     try:
@@ -234,12 +223,3 @@ def _sortable(keys: Array) -> Array:
     distinct = sorted(set(keys.tolist()))
     rank = dict(zip(distinct, range(len(distinct)), strict=True))
     return np.fromiter(map(rank.__getitem__, keys), np.intp, len(keys))
-
-
-def _refuse_missing_keys(keys: Array) -> None:
-    if keys.dtype == object and set(map(type, keys)) != {str}:
-        missing = np.array([is_missing(key) or key != key for key in keys])
-    else:
-        missing = keys != keys
-    if missing.any():
-        raise ValueError(f"by has no key for row {missing.argmax()}")

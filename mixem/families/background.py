@@ -12,7 +12,7 @@ from mixem._support.types import Floats, Indices, Params, Random
 from mixem.data.batch import Batch
 from mixem.data.convert.arrays import Columns, as_finite
 from mixem.data.sample import Sample
-from mixem.families.base import Entries, Family, Fault
+from mixem.families.base import BuiltIn, Entries, Fault
 from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set
 from mixem.families.steps import Binding, State, Step, Steps
 
@@ -26,7 +26,7 @@ def _numbers(values: ArrayLike, name: str) -> Floats:
     return array
 
 
-class Background(Family):
+class Background(BuiltIn):
     parameters = ()
     _takes = frozenset({"missing", "upper"})
 
@@ -121,6 +121,7 @@ class Uniform(Background):
     """Even between `low` and `high`: numbers, or one for each column."""
 
     __module__ = "mixem"
+    _own_traits = BuiltIn._own_traits | {"robust"}
     low: Floats
     high: Floats
 

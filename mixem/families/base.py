@@ -1,9 +1,11 @@
-"""What the rest of the package asks of a family.
+"""The contract of a family.
 
 A Family is an immutable specification. It gives a Density, which evaluates models on rows, and
-bound to a batch of data sets it gives Steps. The defaults here serve a user's own family.
+bound to a batch of data sets it gives Steps. A BuiltIn one must define five methods, and the others
+have defaults. In Family itself, those five serve a user's `logpdf` and `fit`.
 """
 
+from abc import abstractmethod
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,13 +15,13 @@ from mixem._support.layout import Layout
 from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem._support.warnings import warn
 from mixem.data.convert.arrays import Columns, column_name
+from mixem.data.fields import fields_where
 from mixem.data.sample import Sample
 from mixem.families import custom
 from mixem.families.density import Density
 from mixem.families.steps import Binding, Steps
 
-# The fields of a Sample that only some families take.
-SPECIAL_FIELDS = ("upper", "window", "trials", "exposure", "covariates")
+_FIELDS = (*fields_where(reader="family"), *fields_where(reader="parts"))
 
 
 class Fault(NamedTuple):
@@ -62,11 +64,12 @@ class Family(Immutable):
     __module__ = "mixem"
     parameters: tuple[str, ...]
     discrete = False
-    # Of SPECIAL_FIELDS; "missing" for missing cells; "prior" for one on the components; and
+    # Of _FIELDS; "missing" for missing cells; "prior" for one on the components; and
     # "totals" if it needs trials only to draw.
     _takes: frozenset[str] = frozenset()
-    _averages = True  # whether what `_imputed` gives may be added to that of other families
-    _has_floor = False  # whether its components can collapse, and be given a least variance
+    _own_traits = frozenset({"averages"})
+    _needs: tuple[str, ...] = ("logpdf", "fit")  # what a user's subclass must define
+    _members: "tuple[Family, ...]" = ()  # if it is made of others
     _lowest = -np.inf  # where the support begins
     _column_names: Columns = None  # if it refers to columns by name
     _covariate_names: Columns = None
@@ -97,15 +100,27 @@ class Family(Immutable):
         settings = [f"{name}={value!r}" for name, value in self._settings().items()]
         return f"{type(self).__name__}({', '.join(settings)})"
 
-    def _needed_members(self) -> tuple[str, ...]:
-        return () if type(self)._density is not Family._density else ("logpdf", "fit")
+    @property
+    def _traits(self) -> frozenset[str]:
+        """What is true of it, of these:
+
+        adds: its statistics of several chunks add.
+        averages: its imputed values may be added to other families'.
+        extremes: its layout depends on the largest values in the data.
+        floor: its components can collapse, and be given a least variance.
+        levels: it takes the codes of a categorical column.
+        moments: a region of rows can be replaced by points with the same moments.
+        robust: outliers do not bend it.
+        single: it has a sweep in float32.
+        sparse: to it, a cell that a sparse matrix does not store is a zero.
+        """
+        is_users_codes = self.discrete and type(self).__module__ != "mixem"
+        return self._own_traits | {"levels"} if is_users_codes else self._own_traits
 
     # The shape of a model.
 
     def _sized(self, sample: Sample) -> Self:
         """With whatever its layout takes from the data."""
-        if type(self)._layout is not Family._layout:
-            return self
         return self._with(_shapes=custom.shapes_from(self, sample))
 
     def _sized_like(self, equal: "Family") -> "Family":
@@ -132,16 +147,6 @@ class Family(Immutable):
 
     def _free_entries(self, d: int) -> dict[str, Entries]:
         return {name: Entries(count) for name, count in custom.free_entries(self, d).items()}
-
-    def _count_free(self, layout: Layout, d: int, fixed: dict[str, Mask]) -> int:
-        def loose(name: str) -> int:
-            owners = layout.owners_of(name)
-            return len(owners) - (int(fixed[name][owners].sum()) if name in fixed else 0)
-
-        total = max(loose("weights") - 1, 0)
-        for name, (own, common) in self._free_entries(d).items():
-            total += loose(name) * own + min(loose(name), 1) * common
-        return total
 
     def _count_unseen(self, k: int, params: Params, fixed: dict[str, Mask]) -> Indices | int:
         """For each model, how many of the free entries stand for levels that never occur."""
@@ -172,12 +177,8 @@ class Family(Immutable):
 
     # What it takes of a sample.
 
-    def _takes_levels(self) -> bool:
-        """Whether codes that stand for the levels of a categorical column make sense to it."""
-        return self.discrete and type(self).__module__ != "mixem"
-
     def _check_levels(self, sample: Sample) -> None:
-        if sample.levels is not None and not self._takes_levels():
+        if sample.levels is not None and "levels" not in self._traits:
             first = [names is not None for names in sample.levels].index(True)
             raise ValueError(
                 f"column {column_name(sample.columns, first)} is categorical, and {self!r} needs "
@@ -186,15 +187,12 @@ class Family(Immutable):
 
     def _check_fields(self, sample: Sample) -> None:
         self._check_levels(sample)
-        for name in SPECIAL_FIELDS:
+        for name in _FIELDS:
             if getattr(sample, name) is not None and name not in self._takes:
                 raise ValueError(f"{self!r} does not take a sample with {name}")
 
-    def _exact(self, sample: Sample) -> Sample:
-        return sample._as_exact(self._lowest) if sample._is_cut else sample
-
     def _faults(self, sample: Sample) -> list[Fault]:
-        exact = self._exact(sample)
+        exact = sample._as_exact(self._lowest)
         faults = self._outside(exact)
         if "missing" not in self._takes:
             faults.append(Fault(np.isnan(exact.x), f"{self!r} does not take missing cells", True))
@@ -210,7 +208,7 @@ class Family(Immutable):
 
     def _locate(self, sample: Sample) -> Array:
         """The rows as points, for the survey and the starts. NaN where that is unknown."""
-        return self._points(self._exact(sample))
+        return self._points(sample._as_exact(self._lowest))
 
     def _points(self, sample: Sample) -> Array:
         """Of an exact sample."""
@@ -225,14 +223,6 @@ class Family(Immutable):
     def _rows_needed(self, d: int) -> int:
         """To estimate one component at all."""
         return 2
-
-    def _thin_rows(self, d: int) -> int:
-        """On so few rows, a component's spread may be small by chance."""
-        return 2 * (self._rows_needed(d) - 1)
-
-    def _adds_up(self) -> bool:
-        """Whether its statistics of several chunks of rows add."""
-        return type(self)._density is not Family._density
 
     def _density(self, layout: Layout, d: int) -> Density:
         return custom.CustomDensity(self, layout, d)
@@ -260,6 +250,36 @@ class Family(Immutable):
     def _distribution(self, params: Params) -> Any:
         """Of one column: something with SciPy's cdf, sf and ppf, and a component axis."""
         return custom.distribution(self, {name: values.ravel() for name, values in params.items()})
+
+
+class BuiltIn(Family):
+    """One that brings its own Density and Steps."""
+
+    _needs = ()
+    _own_traits = frozenset({"adds", "averages"})
+
+    def _sized(self, sample: Sample) -> Self:
+        return self
+
+    @abstractmethod
+    def _layout(self, k: int, d: int) -> Layout:
+        """The shapes of its parameters."""
+
+    @abstractmethod
+    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int | None, Params]:
+        """As in Family."""
+
+    @abstractmethod
+    def _free_entries(self, d: int) -> dict[str, Entries]:
+        """For each parameter."""
+
+    @abstractmethod
+    def _density(self, layout: Layout, d: int) -> Density:
+        """The E-step."""
+
+    @abstractmethod
+    def _bind(self, binding: Binding) -> Steps:
+        """The M-step and the score."""
 
 
 class Stacked:
@@ -335,7 +355,7 @@ def _refuse_unread_methods(kind: type[Family]) -> None:
 
 def single_family(family: object) -> Family:
     if isinstance(family, Family):
-        for name in ("parameters", *family._needed_members()):
+        for name in ("parameters", *family._needs):
             if not hasattr(family, name):
                 raise TypeError(f"the family {type(family).__name__} must define {name}")
         if isinstance(family.parameters, str) or {"weights", "family"} & set(family.parameters):

@@ -14,7 +14,7 @@ from mixem._support.numerics import every, quietly
 from mixem._support.types import Floats, Indices, Mask, Params, Random
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
-from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set, log_weights
+from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set
 from mixem.families.steps import NO_COUNT, Binding, State, Step, Steps
 
 _TRIAL_ROWS = 1000
@@ -126,7 +126,7 @@ class CustomDensity(Density):
 
     @quietly
     def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
-        return [log_weights(theta, self.k, np.isfinite(theta)), theta]
+        return [self.log_weights(theta, np.isfinite(theta)), theta]
 
     def _log_density(self, x: Floats, params: Params) -> Floats:
         try:

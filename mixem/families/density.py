@@ -10,6 +10,7 @@ from mixem._support.layout import Layout
 from mixem._support.numerics import every, quietly, some
 from mixem._support.types import Array, Floats, Indices
 from mixem.data.batch import Batch, bounds_of, runs
+from mixem.data.units import units_of
 
 _CELLS_AT_ONCE = 1 << 16
 _ROW_OUTPUTS = ("log_density", "posterior", "label")
@@ -36,7 +37,8 @@ class Block(NamedTuple):
         return options | {"seeds": options["seeds"][self.problems] + apart}
 
 
-# Turns a block's log joint densities into weighted posteriors, in place. Returns log-likelihoods.
+# Turns a block's log joint densities into weighted posteriors, in place. Returns a row for each
+# piece: its log-likelihood, and then the last of its results, if the weigher has some of its own.
 Weigher = Callable[[Block, Batch, Floats], Floats]
 
 
@@ -49,6 +51,7 @@ class Density(ABC):
     width: int
     whole_sets = False  # its statistics do not add, so it needs all rows of a set at once
     sufficient = False  # its statistics serve an M-step at any model, once they are `moved`
+    is_compiled = False  # it is a CompiledDensity, which can sweep some components alone
 
     def __init__(self, layout: Layout, d: int) -> None:
         self.layout, self.k, self.d = layout, layout.k, d
@@ -71,6 +74,11 @@ class Density(ABC):
     def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
         """Add the log joint densities (k, rows), each set under its own model."""
 
+    def log_weights(self, theta: Floats, valid: Array) -> Floats:
+        """For a model's offsets. NaN for one in which anything is not `valid`."""
+        is_valid = every(valid.reshape(len(theta), -1))[:, None]
+        return np.where(is_valid, np.log(self.layout.weights(theta)), np.nan)
+
     def origin(self, model: Model) -> Any:
         """What one model's statistics are taken about."""
         return None
@@ -84,6 +92,10 @@ class Density(ABC):
         (k, rows), and a component's expected statistics given the interval (size, k, rows)."""
         raise NotImplementedError
 
+    def weigh(self, rows: Batch, model: Model, joint: Floats, options: dict[str, Any]) -> Floats:
+        """As a Weigher. Each row draws its own component."""
+        return rows.posteriors(joint, np.zeros((rows.count, self.k)), options)[:, :1]
+
     def sweep(
         self, rows: Batch, sets: Indices, model: Model, *, statistics: bool = True, **options: Any
     ) -> Floats:
@@ -92,13 +104,11 @@ class Density(ABC):
 
         def weigh(block: Block, pieces: Batch, joint: Floats) -> Floats:
             own = {name: values[block.rows] for name, values in outputs.items()}
-            results = pieces.recoded(joint.T).sweep(
-                np.arange(pieces.count), "given", "counts", np.zeros((pieces.count, self.k)),
-                None, None, None, by_component=joint, **own, **block.options(options),
-            )  # fmt: skip
+            part = [array[block.problems] for array in model]
+            results = self.weigh(pieces, part, joint, own | block.options(options))
             for name, values in own.items():
                 outputs[name][block.rows] = values
-            return results[:, 0]
+            return results
 
         return self.by_blocks(rows, sets, model, weigh, statistics=statistics)
 
@@ -113,9 +123,11 @@ class Density(ABC):
             pieces = rows.cut(block.rows, block.bounds)
             joint = np.zeros((self.k, block.bounds[-1]))
             finish = self.add_joint(pieces, [array[block.problems] for array in model], joint)
-            log_likelihood = weigh(block, pieces, joint)
+            weighed = weigh(block, pieces, joint)
             part = finish(joint) if statistics else np.empty((pieces.count, 1))
-            part[:, 0] = log_likelihood
+            part[:, 0] = weighed[:, 0]
+            if statistics:
+                part[:, self.width + 1 - weighed.shape[1] :] = weighed[:, 1:]
             np.add.at(results, block.problems, part)
         results[~(valid & np.isfinite(results[:, 0])), 0] = -np.inf
         return results
@@ -123,6 +135,8 @@ class Density(ABC):
 
 class CompiledDensity(Density):
     """One that a kernel computes, but for the extra "log_base" of its rows."""
+
+    is_compiled = True
 
     @abstractmethod
     def run(
@@ -166,7 +180,12 @@ def blocks_of(
     counts = -((first - stop) // longest)
     numbers = runs(np.zeros_like(counts), counts)
     problems, first = problems.repeat(counts), first.repeat(counts) + numbers * longest
-    lengths = np.minimum(stop.repeat(counts) - first, longest)
+    stop, edges_from = np.minimum(stop.repeat(counts), first + longest), units_of(batch).next_edges
+    first, lengths = edges_from(first), edges_from(stop) - edges_from(first)
+    if not lengths.all():  # a long unit has swallowed some pieces
+        problems, numbers, first, lengths = np.stack([problems, numbers, first, lengths])[
+            :, lengths > 0
+        ]
     group = (lengths.cumsum() - lengths) // size
     edges = np.flatnonzero(np.diff(group, prepend=-1, append=-1)).tolist()
     for these in map(slice, edges, edges[1:]):
@@ -190,8 +209,3 @@ def as_results(statistics: Floats, log_likelihood: Floats | None = None) -> Floa
     """From (models, ...). In front is the log-likelihood, or a place for it."""
     front = np.zeros(len(statistics)) if log_likelihood is None else log_likelihood
     return np.concatenate([front[:, None], statistics.reshape(len(front), -1)], axis=1)
-
-
-def log_weights(theta: Floats, k: int, valid: Array) -> Floats:
-    """NaN for a model in which anything is not `valid`."""
-    return np.where(every(valid.reshape(len(theta), -1))[:, None], np.log(theta[:, :k]), np.nan)

@@ -145,14 +145,14 @@ class Steps(ABC):
                 **block.options(assignment.options),
             )  # fmt: skip
             joint += share[own].repeat(pieces.rows) * (1 if weight is None else weight)
-            return np.zeros(pieces.count)
+            return np.zeros((pieces.count, 1))
 
         theta = self.layout.join(np.ones((len(sets), k)), self.guess(sets))
         for _ in range(self.start_steps):
             model = self.density.prepare(theta, sets, given=True)
             step = self.maximize(sets, theta, self.density.by_blocks(self.rows, sets, model, weigh))
             theta = step.update
-            theta[:, :k] = 1
+            self.layout.weights(theta)[:] = 1
         return step
 
     def soften(self, sets: Indices, theta: Floats, counts: Floats) -> None:
@@ -161,7 +161,7 @@ class Steps(ABC):
         if self.idle is not None:
             least = counts.sum(axis=1, keepdims=True) / (2 * self.layout.k)
             counts = np.maximum(counts, least * self.idle)
-        theta[:, : self.layout.k] = counts / counts.sum(axis=1, keepdims=True)
+        self.layout.weights(theta)[:] = counts / counts.sum(axis=1, keepdims=True)
 
     def score(self, at: State) -> Floats:
         """The gradient of the objective, in a new array."""

@@ -2,22 +2,21 @@
 
 from collections import deque
 from collections.abc import Iterator
-from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from mixem._support.progress import progress_bar
 from mixem.data.batch import Batch
 from mixem.data.chunked.batch import batch_of
 from mixem.data.sets import DataSets
-from mixem.fitting.approximate import engine_for
 from mixem.fitting.checkpoints.file import Checkpoint
-from mixem.fitting.engine import Engine
-from mixem.fitting.fit import asks_to_stop
+from mixem.fitting.engine import estimate, prepare
 from mixem.fitting.options import Options
 from mixem.fitting.results.fits import Fits
 from mixem.fitting.results.outcome import Outcome
-from mixem.search.search import most_starts
+from mixem.fitting.results.report import Report
+from mixem.fitting.watch import Watch
 from mixem.solvers.iterate import STOPPED
 
 # Blocks are large enough to share Python's overhead, and small enough that the solver's memory
@@ -46,12 +45,8 @@ def fit_blocks(data: DataSets, options: Options, executor: Any = None) -> Outcom
         parts[:] = [Outcome.joined(parts)]
         return vars(parts[0])
 
-    with ExitStack() as stack:
-        bar = None
-        if options.progress:
-            from tqdm.auto import tqdm
-
-            bar = stack.enter_context(tqdm(desc="fit", initial=done, total=len(data), unit=" sets"))
+    shown = {"desc": "fit", "initial": done, "total": len(data), "unit": " sets"}
+    with progress_bar(options.progress, **shown) as bar:
         for outcome, is_finished in _here(blocks) if executor is None else _sent(blocks, executor):
             parts.append(outcome)
             done += len(outcome.total)
@@ -67,7 +62,7 @@ def _blocks(
 ) -> Iterator[tuple[DataSets, Options]]:
     d = data.sample.x.shape[1]
     size = options.specification.layout(d).size
-    most = max(1, _BLOCK_NUMBERS // (most_starts(options) * _COPIES * (size + 5)))
+    most = max(1, _BLOCK_NUMBERS // (options.most_starts * _COPIES * (size + 5)))
     cells = _BLOCK_CELLS
     if are_sent:
         most, cells = min(most, -(-len(data) // _FEWEST_SENT)), _SENT_CELLS
@@ -79,25 +74,21 @@ def _blocks(
         first = stop
 
 
-def _engine(block: DataSets, options: Options) -> Engine:
-    batch, callback = batch_of(block.sample, options.threads, block.bounds), options.callback
-    if callback is None:
-        return engine_for(batch, options)
-    quiet = replace(options, callback=None)
-    return engine_for(
-        batch, options, lambda _, so_far: asks_to_stop(callback, Fits._of(block, quiet, so_far()))
-    )
-
-
 def _here(blocks: Iterator[tuple[DataSets, Options]]) -> Iterator[tuple[Outcome, bool]]:
     stopped = False
     for block, options in blocks:
-        engine = _engine(block, options)
+        batch = batch_of(block.sample, options.threads, block.bounds)
         if stopped:
-            engine.outcome.status[engine.prepared.usable] = STOPPED
-        outcome = engine.outcome if stopped else engine.run()
-        stopped = stopped or engine.stopped is not None
-        yield outcome, not stopped
+            report = prepare(batch, options)
+            report.outcome.status[report.prepared.usable] = STOPPED
+        else:
+            watch = Watch(options.callback, partial(_shown, block))
+            report, stopped = estimate(batch, options, watch), watch.stopped is not None
+        yield report.outcome, not stopped
+
+
+def _shown(block: DataSets, report: Report) -> Fits:
+    return Fits._of(block, report.options, report.outcome)
 
 
 def on_worker(options: Options, block: DataSets) -> Outcome:

@@ -4,27 +4,35 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from mixem._support import checks
-from mixem._support.text import counted
+from mixem._support.progress import progress_bar
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.chunked.batch import batch_of
 from mixem.data.chunked.chunks import as_chunks, preview
 from mixem.data.sample import Sample, as_sample
 from mixem.data.sets import DataSets
 from mixem.families import Family, Normal
-from mixem.fitting.approximate import engine_for
 from mixem.fitting.checkpoints.file import Checkpoint
 from mixem.fitting.checkpoints.journal import Journal
-from mixem.fitting.options import Fixed, FloorChoice, Options, PriorChoice, checked_options
+from mixem.fitting.engine import estimate
+from mixem.fitting.options import (
+    Fixed,
+    FloorChoice,
+    Options,
+    PriorChoice,
+    Strategy,
+    checked_options,
+)
 from mixem.fitting.results.doubts import warn_of_doubts, warn_of_outliers
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.outcome import Outcome
+from mixem.fitting.results.report import Report
+from mixem.fitting.watch import Watch
 from mixem.models.mixture import Mixture
 from mixem.models.prediction import check_sparse
-from mixem.solvers import Scalable, _as_solver
+from mixem.solvers import Method, _as_solver
 from mixem.solvers.base import Solver
 
 DEFAULT_FAMILY = Normal()
@@ -35,12 +43,12 @@ def fit(
     family: Family | Sequence[Family] = DEFAULT_FAMILY,
     k: int | None = None,
     *,
-    init: str | Mixture | ArrayLike = "auto",
+    init: Strategy | Mixture | ArrayLike = "auto",
     n_init: int | Literal["auto"] = "auto",
     fixed: Fixed = (),
     prior: PriorChoice = None,
     floor: FloorChoice = "auto",
-    method: str | Solver = "auto",
+    method: Method | Solver = "auto",
     tol: float = 1e-4,
     max_iter: int = 10_000,
     seed: checks.Seed = 0,
@@ -102,13 +110,8 @@ def fit(
         "single" sweeps normal components in float32, about twice as fast, until the gains come
         near its rounding. The fit then ends in double, so `tol` keeps its meaning.
     """
-    family = chosen_family(family, init)
-    sample, options = checked_options(
-        as_data(data, family, method), family, k, init=init, n_init=n_init, fixed=fixed,
-        prior=prior, floor=floor, method=method, tol=tol, max_iter=max_iter, seed=seed,
-        threads=threads, progress=progress, callback=callback, checkpoint=checkpoint,
-        precision=precision,
-    )  # fmt: skip
+    given, family = locals().copy(), chosen_family(family, init)
+    sample, options = checked_options(as_data(data, family, method), family, k, given)
     result, outcome = _fitted(sample, options)
     if result._model is None:
         raise ValueError(result.message)
@@ -134,55 +137,29 @@ def as_data(data: Any, family: Any, method: object = "auto") -> Sample:
     check_sparse(data, members)
     return preview(
         chunks,
-        one_pass=isinstance(_as_solver(method), Scalable),
-        takes_levels=any(member._takes_levels() for member in members),
-        needs_extremes=not all(type(member)._sized is Family._sized for member in members),
+        one_pass=_as_solver(method)._reads_once,
+        takes_levels=any("levels" in member._traits for member in members),
+        needs_extremes=any("extremes" in member._traits for member in members),
     )
 
 
-def asks_to_stop(callback: Callable[[Any], object], snapshot: object) -> bool:
-    try:
-        answer = callback(snapshot)
-    except StopIteration:
-        return True
-    return isinstance(answer, bool | np.bool_) and bool(answer)
-
-
 def _fitted(sample: Sample, options: Options) -> tuple[Fit, Outcome]:
-    batch, callback = batch_of(sample, options.threads), options.callback
+    batch, journal = batch_of(sample, options.threads), None
     repeats = sample._source is None or sample._source.repeats
-    if options.checkpoint is not None and not repeats:
-        raise ValueError("an iterator cannot be read again, so its fit takes no checkpoint")
-    engine = engine_for(batch, options)
     if options.checkpoint is not None:
-        engine.journal = Journal(Checkpoint(options.checkpoint, batch, options, "fit"))
+        if not repeats:
+            raise ValueError("an iterator cannot be read again, so its fit takes no checkpoint")
+        journal = Journal(Checkpoint(options.checkpoint, batch, options, "fit"))
 
-    def result(outcome: Outcome) -> Fit:
+    def result(report: Report) -> Fit:
         if repeats:
-            return Fit._of(sample, options, outcome, 0)
-        found = Fit._of(engine.batch.sample, options, outcome, 0)
+            return Fit._of(sample, options, report.outcome, 0)
+        found = Fit._of(report.prepared.batch.sample, options, report.outcome, 0)
         estimated = ", and the log-likelihood is that summary's" * found.approximate
         data = sample._with(_source=sample._source.gone())
         return found._with(_data=data, message=found.message + estimated)
 
-    def watcher(objective: float, snapshot: Callable[[], Outcome]) -> bool:
-        if options.progress:
-            bar.set_postfix_str(f"objective {objective:.4f}", refresh=False)
-            bar.update()
-        return callback is not None and asks_to_stop(callback, result(snapshot()))
-
-    if options.progress or callback is not None:
-        engine.watcher = watcher
-    if not options.progress:
-        return result(outcome := engine.run()), outcome
-    from tqdm.auto import tqdm
-
-    begun: list[int] = []
-
-    def tally(starts: int) -> None:
-        begun.append(starts)
-        bar.set_description_str(f"fit, {counted(sum(begun), 'start')}")
-
-    engine.tally = tally
-    with tqdm(desc="fit", total=None if options.tol else options.max_iter) as bar:
-        return result(outcome := engine.run()), outcome
+    total = None if options.tol else options.max_iter
+    with progress_bar(options.progress, desc="fit", total=total) as bar:
+        report = estimate(batch, options, Watch(options.callback, result, bar, journal))
+    return result(report), report.outcome

@@ -23,6 +23,7 @@ from mixem.fitting.results.doubts import warn_of_doubts, warn_of_outliers
 from mixem.fitting.results.fits import Fits
 from mixem.fitting.results.outcome import Outcome
 from mixem.models.mixture import Mixture
+from mixem.solvers import Method
 from mixem.solvers.base import Solver
 from mixem.solvers.iterate import DEGENERATE, FAILED, MAX_ITER
 
@@ -38,7 +39,7 @@ def fit_many(
     fixed: Fixed = (),
     prior: PriorChoice = None,
     floor: FloorChoice = "auto",
-    method: str | Solver = "auto",
+    method: Method | Solver = "auto",
     tol: float = 1e-4,
     max_iter: int = 10_000,
     seed: checks.Seed = 0,
@@ -74,6 +75,7 @@ def fit_many(
     executor
         A Dask `Client` or a `concurrent.futures` executor, for the blocks of data in memory.
     """
+    given = locals().copy()
     has_partition = hasattr(init, "__len__") and not isinstance(init, str | Mixture)
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a Dask Client or an Executor, not {executor!r:.60}")
@@ -91,13 +93,9 @@ def fit_many(
         data, source = remote_sets(datasets, by)
     else:
         data = as_data_sets(datasets, by)
-    data.sample, options = checked_options(
-        data.sample, chosen_family(family, init), k,
-        init=data.flattened(init, "init") if has_partition else init, n_init=n_init, fixed=fixed,
-        prior=prior, floor=floor, method=method, tol=tol, max_iter=max_iter, seed=seed,
-        threads=threads, progress=progress, callback=callback, checkpoint=checkpoint,
-        precision=precision,
-    )  # fmt: skip
+    if has_partition:
+        given["init"] = data.flattened(init, "init")
+    data.sample, options = checked_options(data.sample, chosen_family(family, init), k, given)
     if source is None:
         outcome = fit_blocks(data, options, executor)
     else:
@@ -121,10 +119,10 @@ def fit_sets(
 ) -> Fits:
     """`fit_many` for our own use, without its warnings. A `sized` family keeps its size."""
     defaults = dict(fit_many.__kwdefaults__ or {})
-    del defaults["by"], defaults["checkpoint"], defaults["executor"]
-    if unknown := [name for name in given if name not in defaults]:
+    passed_on = defaults.keys() - {"by", "checkpoint", "executor"}
+    if unknown := [name for name in given if name not in passed_on]:
         raise TypeError(f"{unknown[0]} is not an option of fit that can be passed on")
-    _, options = checked_options(data.sample, family, k, sized=sized, **defaults | given)
+    _, options = checked_options(data.sample, family, k, defaults | given, sized=sized)
     return Fits._of(data, options, fit_blocks(data, options))
 
 

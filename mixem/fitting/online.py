@@ -16,14 +16,14 @@ from mixem.data.sample import Sample, as_sample, joined, kind_of
 from mixem.families import Family
 from mixem.families.composite.base import density_for
 from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family, fit
-from mixem.fitting.options import Fixed, FloorChoice, PriorChoice, Specification, checked_options
+from mixem.fitting.options import Fixed, FloorChoice, PriorChoice, Strategy, checked_options
 from mixem.fitting.results.diagnosis import mislabelled_row
 from mixem.fitting.results.fit import Fit
 from mixem.models.em_map import EMMap, problem_on
 from mixem.models.mixture import Mixture
 from mixem.models.prediction import check_labels
 from mixem.models.preparation import arranged, faulty_cell
-from mixem.search.search import subsample_size
+from mixem.models.specification import Specification
 
 _STEPS_PER_WINDOW = 8
 _LARGEST_STEP = 1 << 20  # cells
@@ -63,7 +63,7 @@ class OnlineMixture:
         family: Family | Sequence[Family] = DEFAULT_FAMILY,
         k: int | None = None,
         *,
-        init: str | Mixture = "auto",
+        init: Strategy | Mixture = "auto",
         fixed: Fixed = (),
         prior: PriorChoice = None,
         floor: FloorChoice = "auto",
@@ -125,8 +125,8 @@ class OnlineMixture:
     def _checked(self, data: Any) -> Sample:
         like = self._first._sample if self._first else next(iter(self._waiting), None)
         sample = as_sample(data) if like is None else sample_for(data, like)
-        if sample.stratified is not None:
-            raise ValueError("OnlineMixture does not take a sample with stratified")
+        for name in {"stratified", sample._key} & {*sample._given}:
+            raise ValueError(f"OnlineMixture does not take a sample with {name}")
         if like is not None:
             sample = conform(sample, like.x.shape[1], like, "the first chunk")
             if (kind_of(sample), sample.upper is None) != (kind_of(like), like.upper is None):
@@ -136,10 +136,10 @@ class OnlineMixture:
             check_labels(sample, specification.k)
         elif len(sample):
             defaults: Any = fit.__kwdefaults__
-            sample, options = checked_options(sample, *self._model_kind, **defaults | self._options)
+            sample, options = checked_options(sample, *self._model_kind, defaults | self._options)
             specification = options.specification
             _check_sufficient(specification, sample)
-            self._first_rows = subsample_size(specification, sample.x.shape[1])
+            self._first_rows = options.subsample_size(sample.x.shape[1])
         if len(sample) and (fault := _fault(specification.family, sample)):
             raise ValueError(fault)
         return sample._rows(np.flatnonzero(sample._weights))
@@ -176,7 +176,7 @@ class OnlineMixture:
     def _statistics(self, theta: Floats, sample: Sample) -> Floats:
         density = self._problem.steps.density
         threads = checks.thread_request(self._options["threads"])
-        rows = density.encode(arranged(self._problem.family, Batch(sample, threads))[0])
+        rows = density.encode(arranged(self._problem.specification, Batch(sample, threads))[0])
         results = density.sweep(rows, ONLY_SET, density.prepare(theta, ONLY_SET, given=True))
         if not np.isfinite(results).all():
             raise ValueError("a row has zero density under every component of the model so far")

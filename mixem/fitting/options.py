@@ -2,96 +2,62 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypedDict, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mixem._kernels.centers import seed_root
 from mixem._support import checks
-from mixem._support.layout import LARGEST_MODEL, MOST_COMPONENTS, Layout
+from mixem._support.layout import MOST_COMPONENTS
 from mixem._support.types import Floats, Indices, Mask
 from mixem.data.conform import conform
 from mixem.data.convert.arrays import as_real
 from mixem.data.sample import Sample
 from mixem.families.base import Family
 from mixem.families.composite.unlike import checked_family
-from mixem.families.gaussian.normal import Normal
+from mixem.latent import latent_for
 from mixem.models.mixture import Mixture
 from mixem.models.prediction import check_labels
+from mixem.models.specification import Specification
 from mixem.prior import Prior
-from mixem.solvers import _as_solver
+from mixem.search.plan import Plan
+from mixem.solvers import Method, _as_solver
 from mixem.solvers.base import Solver
 
-STRATEGIES = (
+Strategy = Literal[
     "auto", "k-means++", "random-partition", "random-subsample", "random-means", "hierarchical",
     "annealing",
-)  # fmt: skip
-
+]  # fmt: skip
+STRATEGIES = get_args(Strategy)
 Fixed = str | Iterable[str] | Mapping[str, Any]
 PriorChoice = Prior | Literal["default"] | None
 FloorChoice = Literal["auto"] | ArrayLike | None
 
 
-@dataclass(frozen=True)
-class Specification:
-    """What is being estimated. A fit keeps this, for inference."""
+class FitOptions(TypedDict, total=False):
+    """Those of `fit` that other functions pass on."""
 
-    family: Family
-    k: int
-    fixed: dict[str, Mask]  # over components; none is all false
-    prior: Prior | None
-    floor: str | Floats | None = None  # "auto", or (d,)
-    most_rows: int | None = field(default=None, compare=False)  # of a subsample: see Source
-    _sizes: dict[int, tuple[Layout, int]] = field(default_factory=dict, compare=False, repr=False)
-
-    def layout(self, d: int) -> Layout:
-        return (self._sizes.get(d) or self._size(d))[0]
-
-    def _size(self, d: int) -> tuple[Layout, int]:
-        """Kept, since a small fit asks often."""
-        layout = self.family._layout(self.k, d)
-        if layout.size > LARGEST_MODEL:
-            raise ValueError(
-                f"k={self.k} components of {self.family!r} in {d:,} columns take "
-                f"{layout.size:,} numbers, and the limit is {LARGEST_MODEL:,}"
-            )
-        self._sizes[d] = layout, self.family._count_free(layout, d, self.fixed)
-        return self._sizes[d]
-
-    def n_params(self, d: int) -> int:
-        return (self._sizes.get(d) or self._size(d))[1]
-
-    @property
-    def given_floor(self) -> Floats | None:
-        return self.floor if isinstance(self.floor, np.ndarray) else None
-
-    @property
-    def exchangeable(self) -> bool:
-        """Whether it treats all components alike, so that they may be put in any order."""
-        return not self.fixed and (self.prior is None or np.ptp(self.prior._concentration) == 0)
-
-    def by_design(self) -> "Specification":
-        """For a sample whose rows are all stratified, so that the weights are no estimates."""
-        fixed = self.fixed | {"weights": np.ones(self.k, bool)}
-        return Specification(self.family, self.k, fixed, self.prior, self.floor, self.most_rows)
-
-
-@dataclass(frozen=True)
-class Options:
-    specification: Specification
-    init: str | Mixture | Indices
-    n_init: int | None  # None: as many as are cheap
-    solver: Solver
+    init: Strategy
+    n_init: int | Literal["auto"]
+    prior: PriorChoice
+    floor: FloorChoice
+    method: Method | Solver
     tol: float
     max_iter: int
-    seed: int  # the root of the kernels' random streams
+    seed: checks.Seed
+    threads: int | None
+    progress: bool
+    precision: Literal["double", "single"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(Plan):
     threads: int
     progress: bool
     callback: Callable[[Any], object] | None
     checkpoint: str | None
-    single: bool  # precision, for as long as it will do
 
     def for_rows(self, rows: slice) -> "Options":
         return replace(self, init=self.init[rows]) if isinstance(self.init, np.ndarray) else self
@@ -109,35 +75,20 @@ class Options:
             "precision": "single" if self.single else "double",
         }  # fmt: skip
 
-    @property
-    def searches(self) -> bool:
-        """Whether the starts are left wholly to us."""
-        return isinstance(self.init, str) and self.init == "auto" and self.n_init is None
-
 
 def checked_options(
     sample: Sample,
     kind: Family | Sequence[Family],
     k: int | None,
+    given: Mapping[str, Any],
     *,
-    init: Any,
-    n_init: int | str,
-    fixed: Fixed,
-    prior: PriorChoice,
-    floor: FloorChoice,
-    method: str | Solver,
-    tol: float,
-    max_iter: int,
-    seed: checks.Seed,
-    threads: int | None,
-    progress: bool,
-    callback: Callable[[Any], object] | None,
-    checkpoint: Any = None,
-    precision: str = "double",
     sized: bool = False,
 ) -> tuple[Sample, Options]:
-    """With the sample in the columns of `init`. A `sized` family keeps its size."""
-    (family, listed), start = checked_family(kind), _checked_init(init)
+    """`given` has all of `fit`'s options. The sample comes back in the columns of `init`.
+
+    A `sized` family keeps its size.
+    """
+    (family, listed), start = checked_family(kind), _checked_init(given["init"])
     if isinstance(start, Mixture):
         if family != start.family:
             raise ValueError(f"init is a mixture of {start.family!r}, but family is {family!r}")
@@ -146,7 +97,7 @@ def checked_options(
     elif not sized:
         family = family._sized(sample)
     family._check_fields(sample)
-    solver = _as_solver(method)
+    solver = _as_solver(given["method"])
     if sample._source is not None:
         _check_for_chunks(family, start, solver, sample)
     k = _checked_k(k, listed, start, sample)
@@ -154,46 +105,48 @@ def checked_options(
     if isinstance(start, np.ndarray):
         _check_partition(start, sample)
 
-    count = None
-    if not (isinstance(n_init, str) and n_init == "auto"):
-        count = checks.integer("n_init", n_init, 1)
-        if count > 1 and (not isinstance(start, str) or start == "hierarchical"):
-            raise ValueError(f"n_init={count} needs a random init, and this one gives one start")
-        if count > 10_000:
-            raise ValueError(f"n_init={count:,} is above the limit of 10,000")
-    if isinstance(prior, str) and prior == "default":
-        prior = Prior()
-    if prior is not None and not isinstance(prior, Prior):
-        raise TypeError(f"prior must be a mixem.Prior, 'default' or None, not {prior!r:.60}")
-    if prior is not None:
-        _check_prior(prior, family, sample)
-    if callback is not None and not callable(callback):
+    if (callback := given["callback"]) is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r:.60}")
-    checks.flag("progress", progress)
-    least = _checked_floor(floor, family, sample.x.shape[1])
-    most_rows = None if sample._source is None else sample._source.most_rows
-    return sample, Options(
-        specification=Specification(
-            family, k, _checked_fixed(fixed, start), prior, least, most_rows
-        ),
-        init=start,
-        n_init=count,
-        solver=solver,
-        tol=checks.number("tol", tol, 0),
-        max_iter=checks.integer("max_iter", max_iter, 0),
-        seed=_root_seed(checks.checked_seed(seed)),
-        threads=checks.thread_request(threads),
-        progress=bool(progress),
-        callback=callback,
-        checkpoint=_checked_path(checkpoint, seed),
-        single=_is_single(precision, family, solver, sample),
+    specification = Specification(
+        family,
+        k,
+        _checked_fixed(given["fixed"], start),
+        _checked_prior(given["prior"], family, sample),
+        _checked_floor(given["floor"], family, sample.x.shape[1]),
+        latent_for(sample),
     )
+    return sample, Options(
+        specification=specification,
+        init=start,
+        n_init=_checked_n_init(given["n_init"], start),
+        solver=solver,
+        tol=checks.number("tol", given["tol"], 0),
+        max_iter=checks.integer("max_iter", given["max_iter"], 0),
+        seed=_root_seed(checks.checked_seed(given["seed"])),
+        single=_is_single(given["precision"], specification, solver, sample),
+        most_rows=None if sample._source is None else sample._source.most_rows,
+        threads=checks.thread_request(given["threads"]),
+        progress=checks.flag("progress", given["progress"]),
+        callback=callback,
+        checkpoint=_checked_path(given["checkpoint"], given["seed"]),
+    )
+
+
+def _checked_n_init(n_init: object, start: object) -> int | None:
+    if isinstance(n_init, str) and n_init == "auto":
+        return None
+    count = checks.integer("n_init", n_init, 1)
+    if count > 1 and (not isinstance(start, str) or start == "hierarchical"):
+        raise ValueError(f"n_init={count} needs a random init, and this one gives one start")
+    if count > 10_000:
+        raise ValueError(f"n_init={count:,} is above the limit of 10,000")
+    return count
 
 
 def _checked_floor(floor: Any, family: Family, d: int) -> str | Floats | None:
     """A given one as a least variance for each column."""
     if floor is None or (isinstance(floor, str) and floor == "auto"):
-        return floor if family._has_floor else None
+        return floor if "floor" in family._traits else None
     if isinstance(floor, str | bool):
         raise ValueError(f'floor must be "auto", None, a number or one for each column: {floor!r}')
     least = as_real(floor, "floor").astype(float)
@@ -201,16 +154,17 @@ def _checked_floor(floor: Any, family: Family, d: int) -> str | Floats | None:
         raise ValueError(f"floor must be one number or {d}, one for each column, not {least.shape}")
     if not ((least >= 0) & (least < 1e120)).all():
         raise ValueError(f"floor is a variance, so it must be from 0 to 1e120, not {floor!r:.60}")
-    if not family._has_floor:
+    if "floor" not in family._traits:
         raise ValueError(f"{family!r} has no variance of its own for floor to bound")
     return np.full(d, least)
 
 
-def _is_single(precision: str, family: Family, solver: Solver, sample: Sample) -> bool:
+def _is_single(precision: str, model: Specification, solver: Solver, sample: Sample) -> bool:
     if checks.one_of("precision", precision, ("double", "single")) == "double":
         return False
     obstacles = {
-        f"{family!r}, only Normal": not isinstance(family, Normal),
+        f"{model.family!r}, only Normal": "single" not in model.family._traits,
+        f"a sample with {sample._key}": not model.latent.is_fused,
         f"method {solver._name!r}": not solver._takes_single,
         "censored or truncated data": sample._is_cut,
     }
@@ -223,7 +177,7 @@ def _check_for_chunks(family: Family, start: object, solver: Solver, sample: Sam
     needs = {
         "a partition as init": isinstance(start, np.ndarray),
         f"method {solver._name!r}": solver._needs_rows,
-        f"{family!r}": not family._adds_up(),
+        f"{family!r}": "adds" not in family._traits,
     }
     for what in filter(needs.get, needs):
         raise ValueError(f"{what} needs all rows in memory, and these data are read in chunks")
@@ -283,7 +237,12 @@ def _check_partition(partition: Indices, sample: Sample) -> None:
         )
 
 
-def _check_prior(prior: Prior, family: Family, sample: Sample) -> None:
+def _checked_prior(prior: object, family: Family, sample: Sample) -> Prior | None:
+    if prior is None:
+        return None
+    prior = Prior() if isinstance(prior, str) and prior == "default" else prior
+    if not isinstance(prior, Prior):
+        raise TypeError(f"prior must be a mixem.Prior, 'default' or None, not {prior!r:.60}")
     if prior._components and family.parameters and "prior" not in family._takes:
         raise ValueError(
             f"{family!r} has no prior on its components: Prior(components=False) is one on the "
@@ -291,6 +250,7 @@ def _check_prior(prior: Prior, family: Family, sample: Sample) -> None:
         )
     if sample.window is not None and (prior._concentration > 1).any():
         raise ValueError("the weights cannot have a prior under a window")
+    return prior
 
 
 def _checked_k(

@@ -1,17 +1,18 @@
 """The bootstrap, for estimates and for the number of components (NKM 3.5), as a batch."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mixem._support import checks
 from mixem._support.numerics import quietly
+from mixem._support.progress import tracked
 from mixem._support.types import Floats, Params, Random
 from mixem._support.warnings import ConvergenceWarning, warn
 from mixem.data.batch import bounds_of
-from mixem.data.sample import Sample
 from mixem.data.sets import DataSets
+from mixem.data.units import Units, as_numbers, units_in
 from mixem.fitting.many import fit_sets
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.fits import Fits
@@ -51,20 +52,20 @@ class LikelihoodRatioTest(NamedTuple):
     n_failed: int
 
 
-def _resampled(sample: Sample, kind: str, count: int, rng: Random) -> DataSets:
-    """Each replicate has the rows that were drawn, with weights. Each stratum keeps its total."""
-    weight, strata = sample._weights, sample._strata
+def _resampled(units: Units, kind: str, count: int, rng: Random) -> DataSets:
+    """Each replicate has the units that were drawn, with weights. Each stratum keeps its total."""
+    weight, strata = units.batch.sample._weights, units.batch.sample._strata
     members = [np.flatnonzero((strata == s) & (weight > 0)) for s in np.unique(strata[weight > 0])]
-    order, step, slabs = np.concatenate(members), max(1, _CELLS_IN_CACHE // len(sample)), []
+    order, step, slabs = np.concatenate(members), max(1, _CELLS_IN_CACHE // len(weight)), []
     for first in range(0, count, step):
         size = min(step, count - first)
         shares = np.hstack([_shares(weight[rows], kind, size, rng) for rows in members])
         drawn = shares > 0
         cells = np.flatnonzero(drawn)
         slabs.append((np.tile(order, size).take(cells), shares.take(cells), drawn.sum(axis=1)))
-    rows, weights, lengths = map(np.concatenate, zip(*slabs, strict=True))
-    replicates = sample._rows(rows)._with(weight=weights)
-    return DataSets(replicates, bounds_of(lengths), np.arange(count), "list")
+    chosen, weights, sizes = map(np.concatenate, zip(*slabs, strict=True))
+    bounds = bounds_of(units.lengths(chosen))[bounds_of(sizes)]
+    return DataSets(units.take(chosen, weights), bounds, np.arange(count), "list")
 
 
 def _shares(weight: Floats, kind: str, count: int, rng: Random) -> Floats:
@@ -85,24 +86,22 @@ def _batches(
     fit: Fit, kind: str, count: int, seed: checks.Seed, progress: bool
 ) -> Iterator[DataSets]:
     sample, rng = fit._sample, np.random.default_rng(checks.checked_seed(seed))
-    n = round(fit._total) if kind == "parametric" else len(sample)
-    if not fit.model.k < fit._total < (_MOST_ROWS if kind == "parametric" else 2**62):
+    units, rows = units_in(sample), sample._weights.sum()
+    n = round(rows) if kind == "parametric" else len(sample)
+    if not fit.model.k < fit._total or rows >= (_MOST_ROWS if kind == "parametric" else 2**62):
         raise ValueError(
             f"weights are frequencies, and a total of {fit._total:g} rows cannot be resampled"
         )
     step = max(1, _CELLS_AT_ONCE // (n * sample.x.shape[1]))
-    sizes: Any = [min(step, count - first) for first in range(0, count, step)]
-    if progress:
-        from tqdm.auto import tqdm
-
-        sizes = tqdm(sizes, desc="bootstrap", unit=" batches")
-    for size in sizes:
+    sizes = [min(step, count - first) for first in range(0, count, step)]
+    for size in tracked(progress, sizes, desc="bootstrap", unit=" batches"):
         if kind == "parametric":
-            design = sample._rows(np.tile(design_rows(sample, n, rng), size))
-            rows = drawn_like(fit.model, design, rng)
-            yield DataSets(rows, np.arange(size + 1) * n, np.arange(size), "list")
+            chosen = design_rows(units.batch.sample, round(fit._total), rng)
+            design, lengths = units.written_out(np.tile(chosen, size))
+            bounds = bounds_of(lengths)[:: len(chosen)].copy()
+            yield DataSets(drawn_like(fit.model, design, rng), bounds, np.arange(size), "list")
         else:
-            yield _resampled(sample, kind, size, rng)
+            yield _resampled(units, kind, size, rng)
 
 
 def _refit(fit: Fit, threads: int | None, *, searches: bool) -> Callable[[DataSets], Fits]:
@@ -138,9 +137,9 @@ def _aligned(fit: Fit, thetas: Floats) -> Floats:
         order = cost.argmin(axis=2)
         for index in np.flatnonzero((order != np.arange(model.k)).any(axis=1)):
             order[index] = linear_sum_assignment(cost[index] + 1e-9 * (1 - np.eye(model.k)))[1]
-        thetas = layout.reorder(thetas, order)
+        thetas = fit._specification.reordered(thetas, model._d, order)
     turned = model.family._turned_to(layout.params(thetas), model.params)
-    return layout.join(thetas[:, : model.k], turned)
+    return layout.join(layout.weights(thetas), layout.views(thetas) | turned)
 
 
 def _count_failures(good: int, count: int) -> int:
@@ -206,7 +205,7 @@ def likelihood_ratio_test(
     """
     count = checks.integer("replicates", replicates, 2)
     pair = (checked_fit(small, "small"), checked_fit(large, "large"))
-    one, other = (fit._sample._by_row() for fit in pair)
+    one, other = (as_numbers(fit._sample) for fit in pair)
     if (
         one.keys() != other.keys()
         or small._sample.window != large._sample.window

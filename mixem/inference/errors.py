@@ -9,7 +9,6 @@ from mixem._support.text import listing
 from mixem._support.types import Floats, Indices, Mask, Params
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.sample import Sample
-from mixem.fitting.options import Specification
 from mixem.fitting.results.fit import Fit
 from mixem.inference import information
 from mixem.inference.bootstrap import bootstrap
@@ -17,10 +16,16 @@ from mixem.inference.simulation import expected_sample
 from mixem.inference.tangent import Tangent, checked_fit
 from mixem.models.em_map import problem_on
 from mixem.models.mixture import Mixture, check_model
+from mixem.models.specification import Specification
 
 METHODS = ("observed", "empirical", "expected", "supplemented", "bootstrap")
 # Of the complete-data information. Less than this is within the error of the differences.
 _SINGULAR = 1e-6
+_FROM_THE_FIT = {
+    "observed": information.observed,
+    "empirical": information.empirical,
+    "supplemented": information.supplemented,
+}
 
 
 class ParameterCovariance(NamedTuple):
@@ -56,9 +61,7 @@ def _blank(root: Floats, model: Mixture, entries: Mask, why: str) -> None:
 def _covariance_root(fit: Fit, method: str) -> _Root:
     checks.one_of("method", method, METHODS)
     model, specification = checked_fit(fit).model, fit._specification
-    unseen = model.family._count_unseen(
-        model.k, model._layout.params(model._theta[None]), specification.fixed
-    )
+    unseen = specification.n_unseen(model._theta[None], model._d)
     counted = specification.n_params(model._d) - np.sum(unseen)
     if fit.n_params < counted and fit._data.window is None:
         specification = specification.by_design()
@@ -78,7 +81,7 @@ def _covariance_root(fit: Fit, method: str) -> _Root:
         )
     if method == "bootstrap":
         found = bootstrap(fit).replicates
-        thetas = model._layout.join(found["weights"], {name: found[name] for name in model.params})
+        thetas = model._layout.join(found["weights"], found)
         root = (thetas - thetas.mean(axis=0)) * free / np.sqrt(len(thetas) - 1)
     elif len(public):
         if not tangent.problem.has_score and len(public) > specification.n_params(model._d):
@@ -89,7 +92,7 @@ def _covariance_root(fit: Fit, method: str) -> _Root:
             if method == "expected":
                 matrix = information.expected(tangent, specification, model, fit._sample)
             else:
-                matrix = getattr(information, method)(tangent)
+                matrix = _FROM_THE_FIT[method](tangent)
             # Anew, since differences of values rescale the basis.
             root = _inverse_root(matrix, tangent.public_basis(), model, tangent.rounding)
         except information.Irregular as error:
@@ -108,7 +111,7 @@ def _inverse_root(matrix: Floats, public: Floats, model: Mixture, rounding: floa
     root: Floats = np.vstack([along[~flat] / np.sqrt(values[~flat, None]), 0 * along[:1]])
     moves = np.linalg.norm(along[flat], axis=0) > 0.01 * np.linalg.norm(along, axis=0)
     # Where the data cannot divide the weight, the components that share it mean nothing apart.
-    layout, undivided = model._layout, moves[: model.k].copy()
+    layout, undivided = model._layout, model._layout.weights(moves).copy()
     moves |= layout.entries(dict.fromkeys(set(model.params) - set(layout.shared), undivided))
     moves &= public.any(axis=0)
     why = "the information is singular, so the data do not tell the estimate from others"
@@ -149,7 +152,7 @@ def fisher_information(model: Mixture) -> Floats:
         )
     rows = 1e6  # so many, that only a parameter which is truly at its edge seems to be
     sample = expected_sample(model, Sample(np.zeros((1, model._d)), weight=[rows]))
-    tangent = Tangent(*problem_on(Specification(model.family, model.k, {}, None), sample, model))
+    tangent = Tangent(*problem_on(Specification(model.family, model.k), sample, model))
     if tangent.edge.any() or not model.weights.all():
         raise ValueError("a model with a parameter at the edge of its range has no information")
     public = tangent.public_basis()

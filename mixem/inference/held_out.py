@@ -8,10 +8,11 @@ import numpy as np
 from mixem._support.types import Floats, Mask
 from mixem.data.batch import Batch
 from mixem.data.sets import DataSets
+from mixem.data.units import units_in
 from mixem.fitting.many import fit_sets
 from mixem.fitting.results.fits import Fits
 from mixem.models.prediction import by_row
-from mixem.search.race import ON_FLOOR, SOUND
+from mixem.search.judge import ON_FLOOR, SOUND
 from mixem.solvers.iterate import DEGENERATE, MAX_ITER
 
 _FOLDS = 5
@@ -25,12 +26,12 @@ def usable(fits: Fits) -> Mask:
     return (outcome.status <= MAX_ITER) | (outcome.shortfall > 0) | rests
 
 
-def _folds(fits: Fits) -> Floats:
-    """(folds, rows): how much of each row's weight is in each fold."""
-    weight = fits._data.sample._weights
+def _folds(units: Batch, seed: int) -> Floats:
+    """(folds, units): how much of each unit's weight is in each fold."""
+    weight = units.sample._weights
     shares = np.zeros((len(weight), _FOLDS))
-    for first, stop in pairwise(fits._data.bounds):
-        rng, own = np.random.default_rng(fits._options.seed), weight[first:stop]
+    for first, stop in pairwise(units.bounds):
+        rng, own = np.random.default_rng(seed), weight[first:stop]
         if (own == own.round()).all() and own.max(initial=0) > 1:  # repeated rows go their own ways
             shares[first:stop] = rng.multinomial(own.astype(np.int64), [1 / _FOLDS] * _FOLDS)
         else:
@@ -39,19 +40,20 @@ def _folds(fits: Fits) -> Floats:
 
 
 def held_out(fits: Fits, options: dict[str, Any]) -> Floats:
-    """Minus twice the log-likelihood of each row under the model of the folds that lack it."""
+    """Minus twice the log-likelihood of each unit under the model of the folds that lack it."""
     data, model = fits._data, fits._options.specification
-    sample, weight = data.sample, data.sample._weights
-    batch = Batch(sample, fits._options.threads, data.bounds)
-    live = sample._with(weight=None, x=np.where(weight[:, None] > 0, sample.x, np.nan))
+    units = units_in(data.sample, data.bounds)
+    sample, weight = units.rows.sample, units.batch.sample._weights
+    live = sample._each_once()._with(x=np.where(sample._weights[:, None] > 0, sample.x, np.nan))
+    batch, everyone = Batch(live, fits._options.threads, data.bounds), np.arange(len(weight))
     total = np.zeros(len(data))
-    for share in _folds(fits):
-        rest = DataSets(sample._with(weight=weight - share), data.bounds, data.keys, "list")
+    for share in _folds(units.batch, fits._options.seed):
+        rest = DataSets(units.take(everyone, weight - share), data.bounds, data.keys, "list")
         trained = fit_sets(rest, model.family, model.k, options, sized=True)
         sets = np.flatnonzero(usable(trained) & usable(fits))
         theta = trained._outcome.theta[sets]
-        logs = by_row(model.family, fits._layout, batch.holding(live), sets, theta, "log_density")
+        logs = by_row(model.family, fits._layout, batch, sets, theta, "log_density")
         part = np.full(len(data), np.nan)
-        part[sets] = batch.holding(live._with(weight=share.copy())).totals(logs)[sets]
+        part[sets] = batch.holding(units.take(everyone, share.copy())).totals(logs)[sets]
         total -= 2 * part
     return total

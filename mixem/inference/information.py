@@ -7,11 +7,11 @@ import numpy as np
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats
 from mixem.data.sample import Sample
-from mixem.fitting.options import Specification
 from mixem.inference.simulation import expected_sample
 from mixem.inference.tangent import Tangent
 from mixem.models.em_map import EMMap, problem_on
 from mixem.models.mixture import Mixture
+from mixem.models.specification import Specification
 from mixem.solvers.base import Point
 
 _MODELS_AT_ONCE = 1 << 20  # numbers

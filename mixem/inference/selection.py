@@ -8,6 +8,7 @@ import numpy as np
 
 from mixem._support import checks, text
 from mixem._support.immutable import Immutable
+from mixem._support.progress import tracked
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.batch import bounds_of, runs
@@ -20,7 +21,7 @@ from mixem.fitting.results.doubts import warn_of_doubts
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.fits import Fits
 from mixem.inference.held_out import held_out, usable
-from mixem.search.race import COLLAPSED
+from mixem.search.judge import COLLAPSED
 from mixem.solvers.iterate import DEGENERATE
 
 CRITERIA = ("bic", "aic", "icl", "held-out")
@@ -188,11 +189,7 @@ def _selected(
         and criterion != "held-out"
         and not {"init", "n_init"} & set(options)
     )
-    listed: Any = models
-    if options.pop("progress", False):
-        from tqdm.auto import tqdm
-
-        listed = tqdm(models, desc="select", unit=" models")
+    listed = tracked(options.pop("progress", False), models, desc="select", unit=" models")
     first: dict[str, Any] = options | _QUICK if quick else options
     fits = [[fit_sets(data, family, count, first)] for family, count in listed]
     scores = np.column_stack([_scores(each[0], criterion, options) for each in fits])

@@ -4,11 +4,13 @@ import numpy as np
 
 from mixem._support.numerics import special
 from mixem._support.types import Floats, Indices, Random
+from mixem.data.batch import Batch
 from mixem.data.sample import Sample
-from mixem.families.composite.unlike import Unlike
+from mixem.data.units import units_in
+from mixem.latent import latent_for
 from mixem.models.mixture import Mixture
 
-_DRAWS = 200_000
+_DRAWS, _FEWEST_UNITS = 200_000, 5000  # rows, and units, that stand for all possible ones
 _MOST_TRIES = 1000  # for one row, to fall within a window
 _MOST_VALUES = 100_000
 
@@ -21,15 +23,14 @@ def design_rows(sample: Sample, count: int, rng: Random) -> Indices:
 
 
 def drawn_like(model: Mixture, design: Sample, rng: Random) -> Sample:
-    """New values for the rows, with the same fields and the same cells missing."""
+    """New values for the rows of whole units, with the same fields and the same cells missing."""
     if design.upper is not None:
         raise ValueError("the sample does not say how other values would have been censored")
     x, components = np.empty(design.x.shape), np.empty(len(design), np.int64)
     conditions, rows = model.family._conditions(design), np.arange(len(design))
+    latent, params = latent_for(design), model._layout.views(model._theta)
     for _ in range(_MOST_TRIES):
-        components[rows] = rng.choice(model.k, len(rows), p=model.weights)
-        if design.stratified is not None and design.label is not None:
-            components[design.stratified] = design.label[design.stratified]
+        components[rows] = latent.draw(params, Batch(design._rows(rows), 0), rng)
         x[rows] = model.family._draw(model.params, components[rows], conditions._rows(rows), rng)
         low, high = design.window or (-np.inf, np.inf)
         rows = rows[(x[rows, 0] < low) | (x[rows, 0] > high)]
@@ -42,8 +43,7 @@ def drawn_like(model: Mixture, design: Sample, rng: Random) -> Sample:
 
 def _quadrature(model: Mixture) -> tuple[Floats, Floats] | None:
     """Nodes and widths over one variable, if it has quantiles and is of one kind throughout."""
-    members = list(model.family) if isinstance(model.family, Unlike) else [model.family]
-    if not model.family.discrete and any(member.discrete for member in members):
+    if not model.family.discrete and any(member.discrete for member in model.family._members):
         return None
     try:
         levels = special.ndtr(np.linspace(-7.5, 7.5, 61))
@@ -67,6 +67,9 @@ def expected_sample(model: Mixture, sample: Sample) -> Sample:
     plain = set(sample._given) <= {"weight"} and not np.isnan(sample.x).any()
     if plain and (rule := _quadrature(model)) is not None:
         return Sample(rule[0], weight=total * rule[1] * model.pdf(rule[0]))
-    rng = np.random.default_rng(0)
-    draws = drawn_like(model, sample._rows(design_rows(sample, _DRAWS, rng)), rng)
-    return draws._with(weight=np.full(_DRAWS, total / _DRAWS))
+    rng, units = np.random.default_rng(0), units_in(sample)
+    observed = units.batch.sample._weights.sum()
+    count = max(round(_DRAWS * (observed / total)), _FEWEST_UNITS)
+    design, _ = units.written_out(design_rows(units.batch.sample, count, rng))
+    draws = units_in(drawn_like(model, design, rng))
+    return draws.take(np.arange(count), np.full(count, observed / count))

@@ -38,9 +38,9 @@ class Tangent:
             )
         self.problem, self.point, self.theta = problem, point, point.theta[0]
         scales = problem.steps.scales(point)[0]
-        # The relative rounding of a parameter, and the length of one unit in standard errors.
+        # The relative rounding of a parameter, and the length of one scale in standard errors.
         self.rounding = 2e-16 * max(1, np.where(scales > 0, abs(self.theta) / scales, 0).max())
-        self.unit = float(np.sqrt(point.counts.sum()))
+        self.scale = float(np.sqrt(point.counts.sum()))
         spread = self._inverse_information(scales)
         self.edge = self._edges(spread)
         for j in np.flatnonzero(self.edge):
@@ -63,7 +63,7 @@ class Tangent:
 
     def spacing(self, order: int) -> float:
         """For central differences of this order."""
-        return float(self.rounding ** (1 / (order + 2)) * self.unit)
+        return float(self.rounding ** (1 / (order + 2)) * self.scale)
 
     def _inverse_information(self, scales: Floats) -> Floats:
         problem, copies = self.problem, self.copies(self.problem.size)
@@ -73,9 +73,10 @@ class Tangent:
         if problem.has_score:
             spread = problem.precondition(copies, spread)
         else:
-            k = problem.steps.layout.k
-            problem.proportions.precondition(copies.theta, copies.counts, spread)
-            spread[k:] *= (scales[k:, None] / self.unit) ** 2
+            layout, sets = problem.steps.layout, problem.sets[copies.ids]
+            problem.latent.precondition(sets, copies.theta, problem.statistics(copies), spread)
+            own = ~layout.places(layout.latent)
+            spread[own] *= (scales[own, None] / self.scale) ** 2
         return np.nan_to_num((spread + spread.T) / 2)
 
     def _edges(self, spread: Floats) -> Mask:
@@ -85,9 +86,8 @@ class Tangent:
         middle = self.moved(0 * steps[:1])[0]
         kink = (self.moved(steps) + self.moved(-steps) - 2 * middle).diagonal()
         edge: Mask = (abs(kink) > 0.2 * _NEAR_EDGE * error) & (error > 0)
-        k = self.problem.steps.layout.k
-        edge[:k] = (self.theta[:k] < _NEAR_EDGE * error[:k]) & (error[:k] > 0)
-        return edge
+        is_weight = self.problem.steps.layout.places(["weights"])
+        return np.where(is_weight, (self.theta < _NEAR_EDGE * error) & (error > 0), edge)
 
     def coordinates(self, vectors: Floats) -> Floats:
         scale = np.maximum(np.linalg.norm(self.basis, axis=0), 1e-300)

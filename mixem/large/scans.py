@@ -9,7 +9,7 @@ import numpy as np
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices
 from mixem.data.batch import ONLY_SET, Batch, bounds_of, runs
-from mixem.data.chunked.batch import ChunkedBatch
+from mixem.data.units import units_of
 from mixem.families.density import CompiledDensity, Density, Model
 from mixem.families.steps import Steps
 from mixem.solvers.base import Scans
@@ -24,29 +24,30 @@ def check(steps: Steps, scans: Scans, family: object) -> None:
     if not density.sufficient:
         what = "data under a window" if steps.batch.sample.window else repr(family)
         raise ValueError(f"{name} keeps sufficient statistics, which {what} has not")
-    if scans.threshold and not isinstance(density, CompiledDensity):
-        raise ValueError(f"{name} takes no censoring, and no family that is made of several")
-    if isinstance(rows, ChunkedBatch) and (scans.threshold or not rows.source.is_local):
+    if rows.source is not None and (scans.threshold or not rows.source.is_local):
         where = "in memory" if scans.threshold else "in one process"
         raise ValueError(f"{name} needs all rows {where}: use 'auto'")
 
 
 def blocks_of(steps: Steps, index: int, wanted: int | None) -> Callable[[], Iterable[Batch]]:
-    """In memory the rows are dealt out in turn, so that sorted data give blocks that are alike."""
+    """In memory the units are dealt out in turn, so that sorted data give blocks that are alike."""
     rows, n = steps.rows, int(steps.survey.live[index])
     count = min(wanted or round(n**0.4), n)
     if wanted is None:
         count = max(1, min(count, _KEPT_NUMBERS // steps.density.width))
-    if isinstance(rows, ChunkedBatch):
+    if not rows.is_whole:
         return lambda: (part for chunk in rows.each(lambda b: b) for part in _cut(chunk, n / count))
-    first, stop = rows.bounds[index : index + 2]
     if count == 1:
+        first, stop = rows.bounds[index : index + 2]
         return lambda: [rows.cut(slice(first, stop), np.array([0, stop - first]))]
+    units = units_of(rows)
+    first, stop = units.batch.bounds[index : index + 2]
+    count = min(count, stop - first)
     length = int(np.clip((stop - first) // (64 * count), 1, 64))  # of the runs that are dealt
     blocks = []
     for block in range(count):
         firsts = np.arange(first + block * length, stop, count * length)
-        own = runs(firsts, np.minimum(stop - firsts, length))
+        own = units.rows_of(runs(firsts, np.minimum(stop - firsts, length)))
         blocks.append(rows.cut(own, np.array([0, len(own)])))
     return lambda: blocks
 
@@ -54,7 +55,7 @@ def blocks_of(steps: Steps, index: int, wanted: int | None) -> Callable[[], Iter
 def _cut(batch: Batch, size: float) -> Iterator[Batch]:
     n = len(batch.sample)
     edges = np.linspace(0, n, max(round(n / size), 1) + 1).astype(np.intp)
-    for first, stop in pairwise(edges):
+    for first, stop in pairwise(np.unique(units_of(batch).next_edges(edges)) if n else edges):
         yield batch.cut(slice(first, stop), np.array([0, stop - first]))
 
 
@@ -116,6 +117,22 @@ class _Live:
         return results
 
 
+class _LiveUnits:
+    """The same for a density that sweeps all components at once: it freezes only the units whose
+    components are all but certain."""
+
+    def __init__(self, density: Density, block: Batch, model: Model, threshold: float) -> None:
+        self.density, posterior = density, np.empty((len(block.sample), density.k))
+        self.whole = density.sweep(block, ONLY_SET, model, posterior=posterior)
+        shares = (posterior > threshold * posterior.sum(axis=1, keepdims=True)).sum(axis=1)
+        units = units_of(block)
+        rows = units.rows_of(np.flatnonzero(np.maximum.reduceat(shares, units.bounds[:-1]) > 1))
+        self.rows = block.cut(rows, np.array([0, len(rows)]))
+
+    def sweep(self, model: Model) -> Floats:
+        return self.density.sweep(self.rows, ONLY_SET, model)
+
+
 @quietly
 def scan(
     density: Density,
@@ -131,14 +148,12 @@ def scan(
         return theta
     parts: Callable[[], Iterable[Any]] = blocks
     if scans.threshold:
-        assert isinstance(density, CompiledDensity)
-        lives = [_Live(density, block, model, scans.threshold) for block in blocks()]
+        kind: Any = _Live if density.is_compiled else _LiveUnits
+        lives = [kind(density, block, model, scans.threshold) for block in blocks()]
         parts = lambda: lives  # noqa: E731
 
-    def sweep(part: Batch | _Live) -> Floats:
-        if isinstance(part, _Live):
-            return part.sweep(model)
-        return density.sweep(part, ONLY_SET, model)
+    def sweep(part: Any) -> Any:
+        return part.sweep(model) if scans.threshold else density.sweep(part, ONLY_SET, model)
 
     kept = [(sweep(part), density.origin(model)) for part in parts()]
     total = np.sum([p.whole for p in lives] if scans.threshold else [r for r, _ in kept], axis=0)

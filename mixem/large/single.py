@@ -1,5 +1,7 @@
 """Where `precision="single"` can be used, and where it gives way to double."""
 
+from typing import cast
+
 import numpy as np
 
 from mixem._support.numerics import every
@@ -24,8 +26,7 @@ def suits_floats(survey: Survey) -> Mask:
 
 def _is_well_conditioned(steps: Steps, sets: Indices, theta: Floats) -> Mask:
     """No component is narrow in some direction beside the size of the numbers there."""
-    density, shape = steps.density, (len(sets), -1, steps.batch.d)
-    assert isinstance(density, NormalDensity)
+    density, shape = cast(NormalDensity, steps.density), (len(sets), -1, steps.batch.d)
     _, mean, factor = density.prepare(theta, sets, given=True)
     slopes = np.abs(factor).reshape(shape)
     if not density.structure.aligned:

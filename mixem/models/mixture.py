@@ -18,7 +18,8 @@ from mixem.data.convert.levels import Levels
 from mixem.data.sample import Sample
 from mixem.families.base import Family
 from mixem.families.composite.unlike import checked_family
-from mixem.models.prediction import by_row, check_sparse, infinite_cell
+from mixem.models.prediction import by_row, check_sparse
+from mixem.models.specification import Specification
 
 
 class Mixture(Immutable):
@@ -98,7 +99,7 @@ class Mixture(Immutable):
 
     @property
     def weights(self) -> Floats:
-        return self._theta[: self.k]
+        return self._layout.weights(self._theta)
 
     @property
     def params(self) -> Params:
@@ -115,8 +116,8 @@ class Mixture(Immutable):
 
     @property
     def n_params(self) -> int:
-        unseen = self.family._count_unseen(self.k, self._layout.params(self._theta[None]), {})
-        return self.family._count_free(self._layout, self._d, {}) - int(np.sum(unseen))
+        free = Specification(self.family, self.k)
+        return free.n_params(self._d) - int(np.sum(free.n_unseen(self._theta[None], self._d)))
 
     @property
     def _names(self) -> tuple[str, ...]:
@@ -162,11 +163,14 @@ class Mixture(Immutable):
             raise ValueError("impute fills missing cells, and takes no sample with upper or window")
         x = sample.x.astype(float)
         rows = np.flatnonzero(np.isnan(x).any(axis=1))
-        if message := infinite_cell(sample):
+        if message := sample._infinite_cell():
             raise ValueError(message)
         incomplete = sample._rows(rows)._with(x=x[rows])
         try:
-            posterior = self._by_row(incomplete, "posterior")
+            if sample._key is None:
+                posterior = self._by_row(incomplete, "posterior")
+            else:  # the other rows of a unit tell of its components too
+                posterior = self._by_row(sample, "posterior")[rows]
         except ValueError:
             self._by_row(sample, "label")  # which names the row as the user counts it
             raise
@@ -234,7 +238,7 @@ class Mixture(Immutable):
         return result
 
     def _conformed(self, data: Any) -> Sample:
-        return conform(sample_for(data, self), self._d, self)._with(weight=None)
+        return conform(sample_for(data, self), self._d, self)._each_once()
 
     def _of_data(self, data: Any, output: str) -> Array:
         if (chunks := as_chunks(data)) is None:
@@ -244,7 +248,13 @@ class Mixture(Immutable):
         threads = source.threads(0)
         shape = (0, self.k) if output == "posterior" else (0,)
         none = np.zeros(shape, int if output == "label" else float)
-        return source.by_row(lambda own: self._by_row(self._conformed(own), output, threads), none)
+
+        def of_chunk(own: Sample) -> Array:
+            if own._key is not None:
+                raise ValueError(f"results by row of a sample with {own._key} need it in memory")
+            return self._by_row(self._conformed(own), output, threads)
+
+        return source.by_row(of_chunk, none)
 
     def _by_row(self, sample: Sample, output: str, threads: int = 0) -> Array:
         batch = Batch(sample, threads)

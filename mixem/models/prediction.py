@@ -10,9 +10,10 @@ from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data.batch import Batch
 from mixem.data.chunked.sparse import is_sparse
 from mixem.data.sample import Sample
-from mixem.families import Bernoulli, Multinomial
+from mixem.data.units import together
 from mixem.families.base import Family, Fault
-from mixem.families.composite.base import density_for
+from mixem.latent import latent_for
+from mixem.models.product import density_for
 
 
 class RowError(ValueError):
@@ -28,9 +29,9 @@ def check_labels(sample: Sample, k: int) -> None:
         raise ValueError(f"label must be below k={k}, but {where} is {sample.label[row]}")
 
 
-def check_sparse(data: object, families: Sequence[object]) -> None:
+def check_sparse(data: object, families: Sequence[Family]) -> None:
     """To the other families a cell that is not stored might as well be a missing one."""
-    if is_sparse(data) and not all(isinstance(each, Bernoulli | Multinomial) for each in families):
+    if is_sparse(data) and not all("sparse" in each._traits for each in families):
         raise TypeError(
             "x is a sparse matrix, which only Bernoulli and Multinomial take: pass x.toarray(), "
             "or mixem.Chunks(x) to have a few rows dense at a time"
@@ -41,11 +42,6 @@ def blank_rows(sample: Sample) -> Mask:
     """Those of which nothing is known, so that they have the same likelihood under every model."""
     blank = every(np.isnan(sample.x))
     return blank if sample.label is None else blank & (sample.label < 0)
-
-
-def infinite_cell(sample: Sample) -> str | None:
-    cell = sample._as_exact(-np.inf)._first_cell(np.isinf)
-    return cell and f"x must be finite, but {cell}"
 
 
 def faults_of(family: Family, sample: Sample) -> list[Fault]:
@@ -60,41 +56,54 @@ def faults_of(family: Family, sample: Sample) -> list[Fault]:
 def by_row(
     family: Family, layout: Layout, batch: Batch, sets: Indices, theta: Floats, output: str
 ) -> Array:
-    """`output` is one of the sweep's. The sample has no weights. Other sets' rows are zero."""
+    """`output` is one of the sweep's. Each unit counts once. Other sets' rows are zero."""
     sample = batch.sample
     family._check_fields(sample)
     check_labels(sample, layout.k)
-    density = density_for(family, layout, sample)
+    latent = latent_for(sample)
+    density = density_for(latent, family, layout, sample)
     theta = density.working(theta)
     model = density.prepare(theta, sets, given=True)
     shape = (len(sample), layout.k) if output == "posterior" else (len(sample),)
     values = np.zeros(shape, np.int64 if output == "label" else float)
 
-    def swept(gaps: bool) -> bool:
-        batch.gaps = gaps
+    def swept(rows: Batch) -> bool:
         options = {"hard": output == "label", output: values}
-        results = density.sweep(density.encode(batch), sets, model, statistics=False, **options)
+        results = density.sweep(density.encode(rows), sets, model, statistics=False, **options)
         return bool(np.isfinite(results[:, 0]).all())
 
+    if not latent.is_fused:
+        rows, order = together(batch)
+        swept(rows)
+        values[order] = values.copy()
+        _refuse_faulty(family, batch, _models_of_rows(batch, sets) >= 0, values, output)
+        return values
     # Most data have no missing cell and no impossible row, and are not searched for either.
-    ordinary = swept(False) and "missing" in family._takes
+    batch.gaps = False
+    ordinary = swept(batch) and "missing" in family._takes
     if ordinary and sample.stratified is None:
         return values
-    models = np.full(batch.count, -1)
-    models[sets] = np.arange(len(sets))
-    models = models.repeat(batch.rows)
+    models, weights = _models_of_rows(batch, sets), layout.weights(theta)
     if not ordinary:
         if np.isnan(sample.x).any():
-            swept(True)
+            batch.gaps = True
+            swept(batch)
             blank = np.flatnonzero(blank_rows(sample) & (models >= 0))
-            weights = theta[models[blank], : layout.k]
-            unmoved = {"log_density": 0, "posterior": weights, "label": weights.argmax(1)}
+            prior = weights[models[blank]]
+            unmoved = {"log_density": 0, "posterior": prior, "label": prior.argmax(1)}
             values[blank] = unmoved[output]
         _refuse_faulty(family, batch, models >= 0, values, output)
     if sample.stratified is not None and sample.label is not None and output == "log_density":
-        rows = np.flatnonzero(sample.stratified & (models >= 0) & (values > -np.inf))
-        values[rows] -= np.log(theta[models[rows], sample.label[rows]])
+        fixed = np.flatnonzero(sample.stratified & (models >= 0) & (values > -np.inf))
+        values[fixed] -= np.log(weights[models[fixed], sample.label[fixed]])
     return values
+
+
+def _models_of_rows(batch: Batch, sets: Indices) -> Indices:
+    """-1 for a row of another set."""
+    models = np.full(batch.count, -1)
+    models[sets] = np.arange(len(sets))
+    return models.repeat(batch.rows)
 
 
 def _refuse_faulty(family: Family, batch: Batch, used: Mask, values: Array, output: str) -> None:

@@ -1,36 +1,58 @@
-"""Each row's own gradient."""
+"""Each unit's own gradient, for the empirical information (RW 6.6)."""
 
 import numpy as np
 
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices
-from mixem.data.batch import Batch
+from mixem.data.batch import ONLY_SET, Batch, bounds_of
+from mixem.data.units import units_of
 from mixem.families.steps import Steps
+from mixem.latent import Latent
 
-_SPACING = 1e-5  # in scales
+_SPACING = 1e-5  # in a parameter's scale
+_NUMBERS_AT_ONCE = 1 << 19
+
+
+def score_products(
+    steps: Steps, latent: Latent, index: int, theta: Floats, scales: Floats
+) -> Floats:
+    """Of one model on data set `index`: the weighted sum of the scores' outer products."""
+    units, layout = units_of(steps.batch), steps.layout
+    weight, total = units.batch.sample.weight, np.zeros((layout.size, layout.size))
+    chosen = np.arange(*units.batch.bounds[index : index + 2])
+    chosen = chosen if weight is None else chosen[weight[chosen] > 0]
+    parts = bounds_of(units.lengths(chosen))[:-1] // max(1, _NUMBERS_AT_ONCE // layout.size)
+    for part in np.split(chosen, np.flatnonzero(np.diff(parts)) + 1):
+        scores = _row_scores(steps, latent.is_fused, index, units.rows_of(part), theta, scales)
+        if not latent.is_fused:
+            scores = np.add.reduceat(scores, bounds_of(units.lengths(part))[:-1])
+        latent.score_weights(np.tile(theta, (len(part), 1)), layout.weights(scores).copy(), scores)
+        scores *= 1 if weight is None else np.sqrt(weight[part, None])
+        total += scores.T @ scores
+    return total
 
 
 def _copies(steps: Steps, rows: Indices, count: int) -> Batch:
     copies = steps.rows.cut(np.tile(rows, count), np.arange(count + 1) * len(rows))
-    return copies.refilled(weight=None)
+    once = copies.sample._each_once()
+    return copies.refilled(weight=once.weight, _unit_weight=once._unit_weight)
 
 
 @quietly
-def row_scores(steps: Steps, index: int, rows: Indices, theta: Floats, scales: Floats) -> Floats:
-    """(rows, size), of one model on data set `index`. In place of the weights' gradient it has
-    what each row counts for them."""
+def _row_scores(
+    steps: Steps, is_fused: bool, index: int, rows: Indices, theta: Floats, scales: Floats
+) -> Floats:
+    """(rows, size). For the weights it has the gradient in their logs: what each row counts."""
     density, layout, sample = steps.density, steps.layout, steps.batch.sample
-    posterior, only = np.empty((len(rows), layout.k)), np.zeros(1, np.intp)
-    model = density.prepare(theta[None].copy(), only + index, given=True)
-    middle = np.empty(len(rows))
-    outputs = {"posterior": posterior, "log_density": middle}
-    density.sweep(_copies(steps, rows, 1), only, model, statistics=False, **outputs)
+    posterior, middle = np.empty((len(rows), layout.k)), np.empty(len(rows))
+    model = density.prepare(theta[None].copy(), ONLY_SET + index, given=True)
+    alone, outputs = _copies(steps, rows, 1), {"posterior": posterior, "log_density": middle}
+    density.sweep(alone, ONLY_SET, model, statistics=False, **outputs)
     counted = posterior if sample.stratified is None else posterior * ~sample.stratified[rows, None]
-    exact = steps.component_scores(theta, sample.x[rows], posterior)
-    if exact is not None:
+    if (exact := steps.component_scores(theta, sample.x[rows], posterior)) is not None:
         return layout.join(counted, exact)
 
-    entries = layout.k + np.flatnonzero(scales[layout.k :] > 0)
+    entries = np.flatnonzero((scales > 0) & ~(layout.places(["weights"]) & is_fused))
     copies, sets = _copies(steps, rows, len(entries)), np.arange(len(entries))
     slopes = []
     for spacing in (_SPACING * scales[entries], -_SPACING * scales[entries]):
@@ -43,5 +65,7 @@ def row_scores(steps: Steps, index: int, rows: Indices, theta: Floats, scales: F
         np.where(np.isfinite(one), one, other) for one, other in (slopes, slopes[::-1])
     )
     scores = np.zeros((len(rows), layout.size))
-    scores[:, : layout.k], scores[:, entries] = counted, np.nan_to_num((ahead + behind).T / 2)
-    return scores
+    scores[:, entries] = np.nan_to_num((ahead + behind).T / 2)
+    of_weights = layout.weights(scores)
+    of_weights[:] = counted if is_fused else of_weights * layout.weights(theta)
+    return scores if alone.sample.weight is None else scores * alone.sample.weight[:, None]

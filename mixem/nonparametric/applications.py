@@ -10,7 +10,6 @@ from mixem.data import arrangement
 from mixem.data.batch import Batch, bounds_of, runs
 from mixem.data.convert.arrays import as_real, per_row
 from mixem.data.sample import as_sample
-from mixem.models.prediction import infinite_cell
 from mixem.nonparametric.weights import WeightsFit, fit_weights
 
 
@@ -35,7 +34,7 @@ def interval_distribution(data: Any, **options: Any) -> IntervalDistribution:
         raise ValueError(
             "interval_distribution takes one column, and no fields but weight and upper"
         )
-    if message := infinite_cell(sample):
+    if message := sample._infinite_cell():
         raise ValueError(message)
     rows = arrangement.merged(Batch(sample, 1), None)[0].sample
     low = rows.x[:, 0].astype(float)

@@ -11,10 +11,10 @@ from mixem.data.conform import conform
 from mixem.data.convert.arrays import as_finite
 from mixem.data.sample import Sample, as_sample
 from mixem.families import Family, Normal
-from mixem.fitting.options import Specification
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.outcome import criterion
 from mixem.models.mixture import Mixture
+from mixem.models.specification import Specification
 from mixem.nonparametric import support
 from mixem.nonparametric.kernels import Kernel
 from mixem.nonparametric.rows import coordinates, distinct, kernel_of

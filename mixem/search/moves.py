@@ -2,7 +2,8 @@
 
 With many components nearly every start ends with two in one cluster and one across two, and a rare
 class is seldom found at all. More such starts help little, and one move repairs it: a component
-that is hardly needed is taken out, and planted on some neighbouring rows of another.
+that is hardly needed is merged into the others, and split off anew with some neighbouring rows of
+one of them.
 
 In many columns, optima also differ by a few rows that a component holds because it was fitted to
 them. A shake frees those: each row draws its component from a flattened posterior.
@@ -17,30 +18,12 @@ from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices
 from mixem.families.density import Block, blocks_of
 from mixem.families.steps import Steps
-from mixem.fitting.options import Specification
 from mixem.models.em_map import EMMap
+from mixem.models.specification import Specification
+from mixem.search import policy
 from mixem.search.starts import Starts
 
 _CELLS_AT_ONCE = 1 << 16
-# Refitting without each component would cost k sweeps. It is left to so many, and to those that
-# lose less than so much for each row of an average component: no step makes up for more.
-_REFITTED, _APART = 3, 5.0
-# The moves, in turn. A power below one makes a shake. Otherwise the row about which the component
-# is planted is drawn in proportion to its density to the minus `tilt`. At 1 that is the gradient
-# function, which is greatest where a new component would gain most. It takes half of its host's
-# rows at a `smallness` of 0, and as few as it can be estimated from at 1.
-_MOVES = np.array([
-    # power, tilt, smallness, rank of the freed component (2: each of the others in turn)
-    (1, 0.0, 0.0, 0),
-    (1, 1.5, 0.8, 0),
-    (1, 0.0, 0.4, 0),
-    (0.12, 0, 0, 0),
-    (1, 0.3, 0.0, 1),
-    (1, 0.7, 0.5, 1),
-    (1, 0.0, 0.5, 2),
-    (0.05, 0, 0, 0),
-])  # fmt: skip
-CYCLE = len(_MOVES)
 _SWAP = -1  # as a smallness
 
 
@@ -52,7 +35,7 @@ def _blocks(steps: Steps, sets: Indices, *, whole: bool) -> Iterator[Block]:
 def _losses_as_is(steps: Steps, fits: Starts) -> Floats:
     """With the others left as they are, a row's density falls by (1 - posterior) / (1 - weight)."""
     k, density = steps.layout.k, steps.density
-    losses = steps.survey.total[fits.sets, None] * np.log1p(-fits.theta[:, :k])
+    losses = steps.survey.total[fits.sets, None] * np.log1p(-steps.layout.weights(fits.theta))
     for block in _blocks(steps, fits.sets, whole=False):
         own, rows = block.problems, steps.rows.cut(block.rows, block.bounds)
         joint = np.zeros((k, block.bounds[-1]))
@@ -68,14 +51,16 @@ def removal_losses(specification: Specification, steps: Steps, fits: Starts) -> 
     """(k,) for each fit: the log-likelihood that it loses without a component.
 
     For the few cheapest that is after one EM step, in which the others take over its rows.
-    Infinite for a component without parameters, which cannot be planted.
+    Infinite for a component without parameters, which cannot be split off.
     """
     k, count = steps.layout.k, len(fits.sets)
-    losses = np.zeros((count, k)) if k <= _REFITTED else np.fmin(_losses_as_is(steps, fits), 1e300)
+    losses = (
+        np.zeros((count, k)) if k <= policy.REFITTED else np.fmin(_losses_as_is(steps, fits), 1e300)
+    )
     if steps.idle is not None:
         losses[:, steps.idle] = np.inf
-    is_wanted = losses.argsort(axis=1, kind="stable").argsort(axis=1) < _REFITTED
-    is_wanted &= losses < _APART * steps.survey.total[fits.sets, None] / k
+    is_wanted = losses.argsort(axis=1, kind="stable").argsort(axis=1) < policy.REFITTED
+    is_wanted &= losses < policy.WELL_APART * steps.survey.total[fits.sets, None] / k
     owners, freed = np.c_[is_wanted.any(axis=1), is_wanted].nonzero()  # first with none freed
     if not len(owners):
         return losses
@@ -84,7 +69,8 @@ def removal_losses(specification: Specification, steps: Steps, fits: Starts) -> 
     problem.floors.restore(each.floored)
 
     def without(theta: Floats) -> Floats:
-        theta[:, :k] *= kept / (theta[:, :k] * kept).sum(axis=1, keepdims=True)
+        weights = steps.layout.weights(theta)
+        weights *= kept / (weights * kept).sum(axis=1, keepdims=True)
         return theta
 
     point = problem.evaluate(np.arange(len(owners)), without(each.theta), given=True)
@@ -98,8 +84,8 @@ def moved(
     steps: Steps, fits: Starts, order: Indices, numbers: Indices, fewest: int, *, swaps: bool
 ) -> Starts:
     """Each fit after the move with its number. `order` has its least needed components first."""
-    k, density, turn = steps.layout.k, steps.density, numbers // len(_MOVES)
-    power, tilt, smallness, rank = _MOVES[numbers % len(_MOVES)].T
+    k, density, turn = steps.layout.k, steps.density, numbers // len(policy.MOVES)
+    power, tilt, smallness, rank = policy.MOVES[numbers % len(policy.MOVES)].T
     rank = np.where(rank > 1, 2 + turn, rank).astype(np.intp)
     rank %= k - (0 if steps.idle is None else min(steps.idle.sum(), k - 1))
     if swaps:  # among unlike components, in place of the shakes

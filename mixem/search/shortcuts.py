@@ -13,59 +13,53 @@ import numpy as np
 
 from mixem._support.types import Floats, Indices
 from mixem.data.batch import ONLY_SET, Batch
-from mixem.families import Normal
 from mixem.families.steps import Steps
-from mixem.fitting.options import Options
 from mixem.large.regions import leaves_for, tree_points
 from mixem.models.em_map import EMMap
 from mixem.models.preparation import Preparation
+from mixem.search import policy
+from mixem.search.plan import Plan
+from mixem.search.subsample import subsample
 from mixem.solvers.base import Point, Shortcuts
 from mixem.solvers.iterate import iterate
 from mixem.solvers.methods.quasi_newton import Auto
-
-HUGE = 500_000  # cells
-_ROWS_PER_PARAMETER = 30
-_LONGEST_WAIT = 12  # iterations, for which one estimate of the information may have to do
-# Shares of the complete-data information that are added to it, at first and in the end.
-_FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-3
-_AFTER_REJECTION = 3.0  # a factor on that share
-_PLAIN_ITERATIONS = 2  # of BFGS, which are all that easy data need
-_TREE_COLUMNS = 3
-_TREE_WORK = 2500  # operations for a row
-_TREE_ITERATIONS = 2000
 
 
 class _Set:
     """What the starts of one data set share."""
 
-    def __init__(self, prepared: Preparation, steps: Steps, options: Options, index: int) -> None:
-        self.prepared, self.steps, self.options, self.index = prepared, steps, options, index
-        specification, d, size = options.specification, steps.batch.d, steps.layout.size
+    def __init__(self, prepared: Preparation, steps: Steps, plan: Plan, index: int) -> None:
+        self.prepared, self.steps, self.plan, self.index = prepared, steps, plan, index
+        specification, d, size = plan.specification, steps.batch.d, steps.layout.size
         family, k, rows = specification.family, specification.k, int(steps.survey.live[index])
         work, sample = k * family._row_work(d), steps.batch.sample
         is_plain = (
-            isinstance(family, Normal)
+            "moments" in family._traits
             and set(sample._given) <= {"weight"}
             and prepared.survey.fill is None
         )
         # Other families have their rows' scores from differences, at two sweeps for an entry.
-        self.size = max(4000, _ROWS_PER_PARAMETER * specification.n_params(d))
+        self.size = max(
+            policy.SUBSAMPLE_ROWS, policy.ROWS_PER_PARAMETER * specification.n_params(d)
+        )
         cost = self.size * size * (500 + 2 * size + 2 * work * (not is_plain)) + 3 * size**3
         self.wait = int(np.ceil(3 * cost / (rows * work)))  # so that it takes a third of the time
-        self.is_informed = steps.exact_score and self.wait <= _LONGEST_WAIT and rows > 8 * self.size
-        # The tree is built once the passes so far have cost as much as it will.
+        self.is_informed = (
+            steps.exact_score and self.wait <= policy.LONGEST_WAIT and rows > 8 * self.size
+        )
+        self.is_informed &= specification.latent.is_fused  # or else the units may be too few
         self.leaves = min(leaves_for(k, d), rows // (32 * d))
-        has_tree = is_plain and d <= _TREE_COLUMNS and self.leaves >= 250 * k
-        self.restart_after = 2 + int(_TREE_WORK / work) if has_tree else None
+        has_tree = is_plain and d <= policy.TREE_COLUMNS and self.leaves >= 250 * k
+        self.restart_after = 2 + int(policy.TREE_WORK / work) if has_tree else None
 
     def _problem(self, rows: Batch) -> EMMap:
         seeds = np.zeros(1, np.uint64)
-        return EMMap(self.options.specification, self.steps.on(rows), ONLY_SET + self.index, seeds)
+        return EMMap(self.plan.specification, self.steps.on(rows), ONLY_SET + self.index, seeds)
 
     @cached_property
     def subsample(self) -> EMMap:
         return self._problem(
-            self.prepared.subsample(ONLY_SET + self.index, self.size, self.options.seed)
+            subsample(self.prepared, ONLY_SET + self.index, self.size, self.plan.seed)
         )
 
     def inverse(self, point: Point, damping: float) -> Floats:
@@ -76,7 +70,7 @@ class _Set:
         # The subsample tells nothing of a component on few of its rows, so EM's step stands there.
         needed = 3 * problem.dimension / layout.k * counts.sum() / self.size
         doubt = (needed / np.maximum(counts, needed)) ** 4
-        weights = np.arange(layout.k)
+        weights = layout.weights(np.arange(layout.size))
         information[weights, weights] += (
             doubt * counts.sum() / np.maximum(point.theta[0, weights], 1e-100)
         )
@@ -91,7 +85,7 @@ class _Set:
 
     @cached_property
     def summary(self) -> EMMap:
-        points = tree_points(self.prepared.survey, self.index, self.leaves, self.options.seed)
+        points = tree_points(self.prepared.survey, self.index, self.leaves, self.plan.seed)
         bounds = len(points) * (np.arange(self.steps.batch.count + 1) > self.index)
         return self._problem(Batch(points, self.steps.batch.threads, bounds))
 
@@ -100,7 +94,7 @@ class _Set:
 class _Start:
     data: _Set
     iterations: int = 0  # at new points
-    damping: float = _FIRST_DAMPING
+    damping: float = policy.FIRST_DAMPING
     inverse: Floats | None = None
     has_restarted: bool = False
 
@@ -108,13 +102,11 @@ class _Start:
 class LargeData(Shortcuts):
     """For the starts of one race."""
 
-    def __init__(
-        self, prepared: Preparation, steps: Steps, options: Options, sets: Indices
-    ) -> None:
-        huge = np.flatnonzero(steps.survey.live[sets] * steps.batch.d > HUGE)
-        own = {index: _Set(prepared, steps, options, index) for index in set(sets[huge].tolist())}
+    def __init__(self, prepared: Preparation, steps: Steps, plan: Plan, sets: Indices) -> None:
+        huge = np.flatnonzero(steps.survey.live[sets] * steps.batch.d > policy.HUGE)
+        own = {index: _Set(prepared, steps, plan, index) for index in set(sets[huge].tolist())}
         self.starts = {int(start): _Start(own[sets[start]]) for start in huge}
-        self.tol = options.tol * steps.survey.row_weight
+        self.tol = plan.tol * steps.survey.row_weight
 
     def _sound(self, point: Point) -> Iterator[tuple[int, _Start]]:
         for row, number in enumerate(point.ids.tolist()):
@@ -126,14 +118,14 @@ class LargeData(Shortcuts):
     ) -> None:
         for row, start in self._sound(point):
             if rejections[row] > 0:
-                start.damping = min(start.damping * _AFTER_REJECTION, 1.0)
+                start.damping = min(start.damping * policy.AFTER_REJECTION, 1.0)
             start.iterations += not rejections[row]
-            age = start.iterations - _PLAIN_ITERATIONS - 1
+            age = start.iterations - policy.PLAIN_ITERATIONS - 1
             if rejections[row] or age < 0 or not start.data.is_informed:
                 continue
             if start.inverse is None or age % start.data.wait == 0:
                 start.inverse = start.data.inverse(_alone(point, row), start.damping)
-            start.damping = max(start.damping / 2, _LEAST_DAMPING)
+            start.damping = max(start.damping / 2, policy.LEAST_DAMPING)
             # Not by BLAS, which may round the two halves of a symmetric matrix differently.
             informed = (start.inverse * vector[row, :, None]).sum(axis=0)
             if informed @ vector[row] > 0:
@@ -147,7 +139,7 @@ class LargeData(Shortcuts):
                 problem, tol = start.data.summary, np.maximum(self.tol[[start.data.index]], 1e-4)
                 first = problem.evaluate(ONLY_SET, point.theta[[row]])
                 end = iterate(
-                    problem, first, Auto(), tol, _TREE_ITERATIONS, seeks_saddles=False,
+                    problem, first, Auto(), tol, policy.TREE_ITERATIONS, seeks_saddles=False,
                     revises=False,
                 ).point  # fmt: skip
                 if not end.collapsed.any():

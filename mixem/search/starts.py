@@ -11,12 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mixem._kernels.centers import METHODS, VARIED, centers
-from mixem._kernels.proportions import Proportions
 from mixem._support.types import Array, Floats, Indices, Mask, Seeds
 from mixem.families.steps import Assignment, Step, Steps
-from mixem.fitting.options import Options
-
-_ANNEALING_POWERS = np.repeat(np.geomspace(0.5, 1, 7)[:-1], 3)
+from mixem.latent import INDEPENDENT
+from mixem.search import policy
+from mixem.search.plan import Plan
 
 
 class Starts(NamedTuple):
@@ -34,33 +33,37 @@ class Starts(NamedTuple):
     def take(self, rows: Array) -> "Starts":
         return Starts._make(field[rows] for field in self)
 
+    def then(self, others: "Starts") -> "Starts":
+        return Starts._make(map(np.concatenate, zip(self, others, strict=True)))
+
     def beside(self, others: "Starts") -> "Starts":
-        both = Starts._make(map(np.concatenate, zip(self, others, strict=True)))
+        both = self.then(others)
         return both.take(both.sets.argsort(kind="stable"))
 
 
 class _Request(NamedTuple):
     steps: Steps
-    options: Options
+    plan: Plan
     sets: Indices
     numbers: Indices  # of the starts within their sets
     seeds: Seeds
 
 
-def draw_starts(steps: Steps, options: Options, sets: Indices, counts: Indices) -> Starts:
-    """So many starts for each set, by the strategy that the options name."""
-    assert isinstance(options.init, str)
+def draw_starts(steps: Steps, plan: Plan, sets: Indices, counts: Indices) -> Starts:
+    """So many starts for each set, by the strategy that the plan names."""
+    assert isinstance(plan.init, str)
     repeated = sets.repeat(counts)
     numbers = np.arange(len(repeated)) - (counts.cumsum() - counts).repeat(counts)
-    seeds = numbers.astype(np.uint64) + np.uint64(options.seed)
-    theta = _STRATEGIES[options.init](_Request(steps, options, repeated, numbers, seeds))
+    seeds = numbers.astype(np.uint64) + np.uint64(plan.seed)
+    theta = _STRATEGIES[plan.init](_Request(steps, plan, repeated, numbers, seeds))
     return Starts.fresh(steps, repeated, seeds, theta)
 
 
 def from_partition(steps: Steps, sets: Indices, partition: Indices) -> Floats:
     """Each part's own estimate."""
     step = _m_step(steps, sets, partition, exact=True)
-    Proportions(steps.layout.k, steps.layout.size).maximize(step.update, step.counts, step.update)
+    shares = INDEPENDENT.bound(steps.layout, {}, None, steps.batch.refilled(stratified=None))
+    shares.maximize(sets, step.update, step.counts, step.update)
     return step.update
 
 
@@ -94,7 +97,7 @@ def _around_centers(request: _Request, methods: int | Indices, *, hard: bool = T
     steps = request.steps
     found, metric = place_centers(steps, request.sets, methods, request.seeds, steps.layout.k)
     each = found.reshape(len(found), steps.layout.k, -1)
-    if steps.layout.owners or not request.options.specification.exchangeable:
+    if steps.layout.owners or not request.plan.specification.exchangeable:
         _deal_in_turn(each, request.numbers)
     if steps.labelled.any():
         _match_to_labels(request, each, metric)
@@ -146,7 +149,7 @@ def _random_partition(request: _Request) -> Floats:
 def _random_subsample(request: _Request) -> Floats:
     """A random partition of a few rows, whose parts differ more than those of all rows would."""
     steps, k = request.steps, request.steps.layout.k
-    size = k * (request.options.specification.family._rows_needed(steps.batch.d) + 2)
+    size = k * (request.plan.specification.family._rows_needed(steps.batch.d) + 2)
     theta = np.empty((len(request.sets), steps.layout.size))
     for number in range(request.numbers.max() + 1):
         rows = np.flatnonzero(request.numbers == number)
@@ -164,7 +167,7 @@ def _random_subsample(request: _Request) -> Floats:
 def _annealing(request: _Request) -> Floats:
     """EM with the joint densities to a power that rises towards one."""
     theta = _around_centers(request, METHODS["spread-rows"])
-    for power in _ANNEALING_POWERS:
+    for power in policy.ANNEALING_POWERS:
         theta = _softened(request, request.steps.step(request.sets, theta, power=power))
     return theta
 

@@ -12,11 +12,14 @@ from mixem.data.columns import from_columns
 from mixem.data.conform import categorical_names
 from mixem.data.convert.arrays import plain_array
 from mixem.data.convert.tables import table_columns
+from mixem.data.fields import fields_where
 from mixem.data.sample import Sample
 from mixem.families.composite.unlike import checked_family
 from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family, fit
 from mixem.models.mixture import Mixture
 from mixem.sklearn.scores import Scores, checked_weights
+
+_OPTIONS = ("init", "n_init", "fixed", "prior", "floor", "method", "tol", "max_iter", "threads")
 
 
 class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
@@ -89,6 +92,8 @@ class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
         fields = dict(self.fields or {})
         if "weight" in fields:
             raise ValueError("weights come as sample_weight, not in fields")
+        for name in set(fields) & set(fields_where(cut="key")):
+            raise ValueError(f"fields cannot have {name}, as an estimator's rows are independent")
         if table_columns(X) is None:
             if isinstance(X, np.ma.MaskedArray):  # scikit-learn would drop the mask
                 X = plain_array(X, "X")
@@ -112,18 +117,7 @@ class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
         is_set = checked_family(family)[1] or not isinstance(self.init, str)
         if k is None and not is_set and sample.label is None:
             k = 1
-        names = (
-            "init",
-            "n_init",
-            "fixed",
-            "prior",
-            "floor",
-            "method",
-            "tol",
-            "max_iter",
-            "threads",
-        )
-        options = {name: getattr(self, name) for name in names}
+        options = {name: getattr(self, name) for name in _OPTIONS}
         self.fit_ = fit(sample, family, k, seed=self._seed(), **options)
         self.model_ = self.fit_.model
         self.weights_, self.params_ = self.model_.weights, self.model_.params

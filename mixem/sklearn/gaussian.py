@@ -16,8 +16,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mixem._support.types import Array, Floats
 from mixem.data.batch import Batch
+from mixem.data.convert.arrays import refuse_sample
 from mixem.data.sample import Sample
 from mixem.families import Normal
+from mixem.models.specification import Specification
 from mixem.sklearn.scores import Scores, checked_weights
 from mixem.sklearn.steps import Estimate, Kernel
 
@@ -83,13 +85,14 @@ class GaussianMixture(Scores, mixture.GaussianMixture):  # type: ignore[misc]
 
     def _count_parameters(self) -> int:
         family, (k, d) = Normal(self.covariance_type), np.shape(self.means_)
-        return family._count_free(family._layout(k, d), d, {})
+        return Specification(family, k).n_params(d)
 
     def _log_densities(self, X: Any) -> Floats:
         return self._swept(self._checked(X), "log_density")
 
     def _checked(self, X: Any) -> Array:
         check_is_fitted(self)
+        refuse_sample(X, "X")
         x: Array = validate_data(self, X, reset=False, dtype=_FLOATS)
         return x
 
@@ -112,6 +115,7 @@ class GaussianMixture(Scores, mixture.GaussianMixture):  # type: ignore[misc]
 
     def _fit(self, X: Any, sample_weight: Any) -> Array:
         self._validate_params()
+        refuse_sample(X, "X")
         x: Array = validate_data(self, X, dtype=_FLOATS, ensure_min_samples=2)
         weight = checked_weights(sample_weight, len(x))
         kept = slice(None) if weight is None or weight.all() else weight > 0

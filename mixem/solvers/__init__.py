@@ -3,6 +3,8 @@
 They see only an EM map on parameter vectors with a leading batch axis, and know no family.
 """
 
+from typing import Literal
+
 from mixem._support import checks
 from mixem.solvers.base import Solver
 from mixem.solvers.methods.aitken import Aitken
@@ -21,6 +23,10 @@ __all__ = [
     "Incremental", "KdTree", "Relaxed", "Scalable", "Sparse", "SparseIncremental", "Stochastic",
 ]  # fmt: skip
 
+Method = Literal[
+    "auto", "em", "relaxed", "aitken", "squarem", "quasi-newton", "conjugate-gradient", "scoring",
+    "newton", "stochastic", "incremental", "sparse", "sparse-incremental", "kd-tree", "scalable",
+]  # fmt: skip
 _KINDS = (
     Auto, EM, Relaxed, Aitken, Squarem, QuasiNewton, ConjugateGradient, Scoring, Newton, Stochastic,
     Incremental, Sparse, SparseIncremental, KdTree, Scalable,

@@ -174,6 +174,9 @@ class Solver(ABC):
     _name: ClassVar[str]
     _takes_single: ClassVar[bool] = False  # it can work on single-precision sweeps
     _needs_rows: ClassVar[bool] = False  # all of them in memory
+    _is_plain: ClassVar[bool] = False  # it wants a family's textbook update, not a cheaper one
+    _summarizes: ClassVar[bool] = False  # it fits a summary of the rows
+    _reads_once: ClassVar[bool] = False  # and makes that in one pass
 
     @abstractmethod
     def _start(self, problem: Problem) -> Run: ...

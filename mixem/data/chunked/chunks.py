@@ -16,6 +16,7 @@ from mixem.data.columns import from_columns
 from mixem.data.conform import in_columns, in_levels
 from mixem.data.convert.levels import common_levels
 from mixem.data.convert.tables import table_columns
+from mixem.data.fields import FIELDS
 from mixem.data.sample import Sample, as_sample, joined, kind_of
 
 _CELLS_AT_ONCE = 1 << 20
@@ -38,8 +39,9 @@ class Chunks(Immutable):
         of them. A chunk is a Sample or a bare `x`. Every pass must give the same chunks.
     columns
         Those of `x`. By default all that have no other role, and of a file those with numbers.
-    weight, label, stratified, upper, trials, exposure, covariates
-        The columns that hold these fields of a Sample, by name or, outside files, by number.
+    weight, label, stratified, upper, trials, exposure, covariates, group
+        The columns that hold these fields of a Sample, by name or, outside files, by number. The
+        rows of a group must be adjacent, and on Dask lie within one partition.
     window
         As in a Sample.
     """
@@ -62,14 +64,12 @@ class Chunks(Immutable):
         trials: Name | None = None,
         exposure: Name | None = None,
         covariates: Sequence[Name] | None = None,
+        group: Name | None = None,
     ) -> None:
+        arguments = locals()
         if not (callable(source) or isinstance(source, Iterable | os.PathLike)):
             raise TypeError(f"source must give chunks, and {source!r:.60} does not")
-        fields = {
-            "weight": weight, "label": label, "stratified": stratified, "upper": upper,
-            "window": window, "trials": trials, "exposure": exposure, "covariates": covariates,
-        }  # fmt: skip
-        given = {name: value for name, value in fields.items() if value is not None}
+        given = {name: arguments[name] for name in FIELDS if arguments.get(name) is not None}
         self._set(_given=source, _columns=columns, _fields=given)
 
     def __repr__(self) -> str:
@@ -176,6 +176,8 @@ def preview(chunks: Chunks, *, one_pass: bool, takes_levels: bool, needs_extreme
     source = source.kept()
     first = _copied(source.first(), slice(_FIRST_ROWS))
     source = source.mapped(partial(_like, first._rows(slice(0))))
+    if first._key is not None and source.repeats:
+        source = _in_whole_units(source, first._key)
     is_plain = first.levels is None and first.label is None and not needs_extremes
     if one_pass or is_plain:
         return first._with(_source=source)
@@ -185,6 +187,33 @@ def preview(chunks: Chunks, *, one_pass: bool, takes_levels: bool, needs_extreme
         if len(parts) > 100:
             parts[1:] = [extremes(united(parts[1:]))]
     return united(parts)._with(_source=source)
+
+
+def _in_whole_units(source: Source, key: str) -> Source:
+    """Cut anew, where the chunks come one after another. No unit may then lie in two."""
+    if source.is_local:
+        source = Stream(partial(_recut, source, key), [as_sample])
+    seen: set[object] = set()
+    for keys in source.each(lambda chunk: set(getattr(chunk, key).tolist())):
+        if again := keys & seen:
+            raise ValueError(
+                f"the rows of {key} {min(map(repr, again))} lie in several chunks: sort the rows "
+                f"by {key}" + ", and partition them by it" * (not source.is_local)
+            )
+        seen |= keys
+    return source
+
+
+def _recut(source: Source, key: str) -> Iterator[Sample]:
+    """Each chunk hands the run of rows at its end on to the next."""
+    carried: list[Sample] = []
+    for chunk in filter(len, source.each(as_sample)):
+        rows = united([*carried, chunk])
+        keys = getattr(rows, key)
+        last = int(np.flatnonzero(keys != keys[-1:]).max(initial=-1)) + 1
+        carried = [_copied(rows, slice(last, None))]
+        yield rows._rows(slice(last))
+    yield from carried
 
 
 def united(samples: list[Sample]) -> Sample:

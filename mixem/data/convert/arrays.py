@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mixem._support.immutable import Immutable
 from mixem._support.types import Array, Floats
 
 Columns = tuple[str, ...] | None
@@ -59,7 +60,14 @@ def _ragged(values: Any, name: str) -> ValueError:
     return ValueError(f"{name} is ragged: its cells are not all single numbers")
 
 
+def refuse_sample(values: Any, name: str) -> None:
+    """As an array, a Sample would lose its weights and other fields without a word."""
+    if isinstance(values, Immutable):
+        raise TypeError(f"{name} must be an array of numbers, not a {type(values).__name__}")
+
+
 def plain_array(values: Any, name: str) -> Array:
+    refuse_sample(values, name)
     if hasattr(values, "toarray"):
         hint = ", or give it to fit as it is, with Bernoulli or Multinomial" * (name == "x")
         raise TypeError(f"{name} is a sparse matrix: pass {name}.toarray(){hint}")
@@ -110,3 +118,19 @@ def per_row(values: Any, name: str, rows: int) -> Floats:
             f"{name} must have one value for each of the {rows} rows, not shape {array.shape}"
         )
     return np.ascontiguousarray(array, dtype=float)
+
+
+def as_keys(values: Any, name: str) -> Array:
+    """Numbers, words, dates or any other objects, none of them missing."""
+    keys = cells = np.asarray(values)
+    if isinstance(values, list | tuple) and keys.dtype.kind == "U":
+        cells = np.array(values, object)  # NumPy has turned a NaN among words into "nan"
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        missing = np.ma.getmaskarray(values)
+    elif cells.dtype == object and set(map(type, cells.flat)) != {str}:
+        missing = np.array([is_missing(key) or key != key for key in cells.flat])
+    else:
+        missing = keys != keys
+    if missing.any():
+        raise ValueError(f"{name} has no key for row {missing.argmax()}")
+    return keys

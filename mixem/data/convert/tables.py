@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixem._support.types import Array
-from mixem.data.convert.arrays import Columns, is_missing, plain_array, real_array
+from mixem.data.convert.arrays import Columns, is_missing, plain_array, real_array, refuse_sample
 from mixem.data.convert.levels import Coded, Levels, as_levels, coded, coded_values
 
 
@@ -26,6 +26,7 @@ def _is(value: object, package: str, *kinds: str) -> bool:
 
 def table_columns(table: Any) -> dict[Any, Any] | None:
     """The columns of a table or a record array. None for anything else."""
+    refuse_sample(table, "x")
     if _is(table, "polars", "LazyFrame"):
         raise TypeError("a Polars LazyFrame must be collected first")
     if isinstance(table, np.ndarray):

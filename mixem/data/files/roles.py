@@ -11,6 +11,7 @@ from mixem._support.text import listing
 from mixem._support.types import Array, Floats
 from mixem.data.convert.levels import Coded, Names, as_levels, recoded
 from mixem.data.convert.tables import Matrix
+from mixem.data.fields import fields_where
 from mixem.data.files.base import Column, Kind, TableFile, Want, join, values_of
 from mixem.data.files.surprises import checked_chunks, note_codes, note_labels
 from mixem.data.sample import Sample
@@ -31,6 +32,7 @@ class Roles:
     trials: str | float | None = None
     exposure: str | float | None = None
     covariates: Sequence[str] = ()
+    group: str | None = None
     by: str | None = None
     extra: str | None = None  # for the caller
 
@@ -41,7 +43,8 @@ class Reading(NamedTuple):
     extra: Floats | None = None
 
 
-_SINGLE = ("weight", "label", "stratified", "upper", "event", "trials", "exposure", "by", "extra")
+_KEYS = (*fields_where(cut="key"), "by")
+_SINGLE = ("weight", "label", "stratified", "upper", "event", "trials", "exposure", *_KEYS, "extra")
 
 
 @contextmanager
@@ -71,7 +74,7 @@ class Reader:
         self.wants += [Want(table.index(name), complete=True) for name in roles.covariates]
         for role, name in self.single.items():
             is_text = table.kinds[table.index(name)] is Kind.TEXT
-            as_text = role == "by" or (is_text and role in ("label", "stratified", "event"))
+            as_text = role in _KEYS or (is_text and role in ("label", "stratified", "event"))
             complete = role not in ("label", "upper")
             self.wants.append(Want(table.index(name), as_text, complete, role == "upper"))
 
@@ -149,6 +152,8 @@ class Reader:
             fields[role], words = values[:, 0], levels[0] if levels else None
             if role == "by":
                 keys = _keys(words or ())[fields.pop(role).astype(np.intp)]
+            elif role in _KEYS:
+                fields[role] = np.array(words or (), object)[fields[role].astype(np.intp)]
             elif role in ("stratified", "event"):
                 fields[role] = _truths(fields[role], words, name)
             elif role == "label" and words:

@@ -10,7 +10,7 @@ from mixem._support.layout import Layout
 from mixem._support.types import Indices, Mask, Params
 from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
-from mixem.families.base import Entries, Family, Fault, Heading
+from mixem.families.base import BuiltIn, Entries, Family, Fault, Heading
 from mixem.families.composite.density import CompositeDensity
 from mixem.families.composite.parts import CONDITIONS, Part, whole_of
 from mixem.families.composite.steps import CompositeSteps
@@ -18,8 +18,7 @@ from mixem.families.density import Density
 from mixem.families.steps import Binding, Steps
 
 
-class Composite(Family):
-    _members: tuple[Family, ...]
+class Composite(BuiltIn):
     _names: list[dict[str, str]]  # for each member, from its parameters' to the whole model's
 
     def _adopt(self, members: Sequence[Family], names: list[dict[str, str]]) -> None:
@@ -33,11 +32,15 @@ class Composite(Family):
             _members=tuple(members),
             _names=names,
             _takes=every | takes,
-            _has_floor=any(member._has_floor for member in members),
-            _averages=all(member._averages for member in members),
             parameters=tuple(name for own in names for name in own.values()),
             discrete=all(member.discrete for member in members),
         )
+
+    @property
+    def _traits(self) -> frozenset[str]:
+        own = [member._traits for member in self._members]
+        of_any = frozenset.union(*own) & {"floor", "levels", "extremes", "robust"}
+        return of_any | frozenset.intersection(*own) & {"adds", "averages"}
 
     @property
     def _covariate_names(self) -> Columns:  # type: ignore[override]
@@ -45,9 +48,6 @@ class Composite(Family):
 
     @abstractmethod
     def _parts(self, k: int) -> list[Part]: ...
-
-    def _needed_members(self) -> tuple[str, ...]:
-        return ()
 
     def _sized(self, sample: Sample) -> Self:
         sized = [part.family._sized(part.sample(sample)) for part in self._parts(1)]
@@ -117,9 +117,6 @@ class Composite(Family):
                 rows.setdefault(label, np.full(k, np.nan))[part.components] = values
         return rows
 
-    def _takes_levels(self) -> bool:
-        return any(member._takes_levels() for member in self._members)
-
     def _check_levels(self, sample: Sample) -> None:
         for part in self._parts(1) if sample.levels else ():
             part.family._check_levels(part.sample(sample))
@@ -152,31 +149,25 @@ class Composite(Family):
     def _rows_needed(self, d: int) -> int:
         return max(part.family._rows_needed(part.width(d)) for part in self._parts(1))
 
-    def _adds_up(self) -> bool:
-        return all(member._adds_up() for member in self._members)
-
     def _bind(self, binding: Binding) -> Steps:
         return CompositeSteps(self._parts(binding.layout.k), binding)
 
     def _density(self, layout: Layout, d: int) -> Density:
-        return density_for(self, layout, Sample(np.zeros((0, d))))
+        return in_parts(self, layout, Sample(np.zeros((0, d))))
 
 
 def parts_of(family: Family, k: int) -> list[Part]:
     return family._parts(k) if isinstance(family, Composite) else [whole_of(family, k)]
 
 
-def density_for(family: Family, layout: Layout, sample: Sample) -> Density:
-    """For samples of this kind."""
-    d = sample.x.shape[1]
-    if not (sample._is_cut or isinstance(family, Composite)):
-        return family._density(layout, d)
-    parts = parts_of(family, layout.k)
+def in_parts(family: Family, layout: Layout, sample: Sample) -> CompositeDensity:
+    parts, d = parts_of(family, layout.k), sample.x.shape[1]
     densities = [part.family._density(part.layout(d), part.width(d)) for part in parts]
     return CompositeDensity(layout, parts, densities, sample)
 
 
-def steps_for(family: Family, binding: Binding) -> Steps:
-    if binding.survey.batch.sample._is_cut:
-        return CompositeSteps(parts_of(family, binding.layout.k), binding)
-    return family._bind(binding)
+def density_for(family: Family, layout: Layout, sample: Sample) -> Density:
+    """For independent rows of this kind."""
+    if sample._is_cut:
+        return in_parts(family, layout, sample)
+    return family._density(layout, sample.x.shape[1])

@@ -92,9 +92,11 @@ class CompositeDensity(Density):
         """With the weights times a power of the window's probability."""
         if not self.windowed:
             return theta
-        logs = np.log(theta[:, : self.k]) + power * self._log_mass(theta)
+        logs = np.log(self.layout.weights(theta)) + power * self._log_mass(theta)
         weights = np.exp(logs - logs.max(axis=1, keepdims=True))
-        return np.hstack([weights / weights.sum(axis=1, keepdims=True), theta[:, self.k :]])
+        return self.layout.join(
+            weights / weights.sum(axis=1, keepdims=True), self.layout.params(theta)
+        )
 
     def working(self, theta: Floats) -> Floats:
         return self._reweighted(self._converted(theta, "working"), 1)
@@ -109,7 +111,7 @@ class CompositeDensity(Density):
             for slot, density in zip(self.slots, self.densities, strict=True)
         ]
         self.lengths = [len(model) for model in models]
-        offset = np.log(theta[:, : self.k])
+        offset = np.log(self.layout.weights(theta))
         for model in models:
             offset[np.isnan(model[0]).any(axis=1)] = np.nan
         return [offset, *(array for model in models for array in model)]

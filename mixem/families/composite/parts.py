@@ -9,11 +9,13 @@ import numpy as np
 
 from mixem._support.layout import Layout
 from mixem._support.types import Floats, Indices, Mask, Params
+from mixem.data.fields import fields_where
 from mixem.data.sample import Sample
 from mixem.families.base import Family
 
 # Fields that go only to the parts that take them.
-CONDITIONS = ("trials", "exposure", "covariates")
+CONDITIONS = fields_where(reader="parts")
+_LATENT = dict.fromkeys({*fields_where(reader="latent")} - {"weight"})
 
 _Value = TypeVar("_Value")
 
@@ -37,7 +39,7 @@ class Part:
 
     def sample(self, whole: Sample) -> Sample:
         unused = dict.fromkeys(name for name in CONDITIONS if name not in self.family._takes)
-        own = whole._with(**unused, label=None, stratified=None)
+        own = whole._with(**unused, **_LATENT)
         return own if self.columns is None else own._columns(self.columns)
 
     def conditions(self, whole: Sample) -> Sample:

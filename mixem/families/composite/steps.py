@@ -32,7 +32,10 @@ def _bound(part: Part, binding: Binding) -> Steps:
         Binding(survey, part.layout(batch.d), part.fixed(binding.fixed), prior, floor)
     )
     if steps.has_later_cycles(textbook=False):
-        raise ValueError(f"the algorithm of {family!r} has several cycles, so it cannot be a part")
+        raise ValueError(
+            f"the algorithm of {family!r} has several cycles, so it cannot be a part, and its rows "
+            "must be independent"
+        )
     return steps
 
 
@@ -47,7 +50,8 @@ class CompositeSteps(Steps):
         if sample.window is not None and "weights" in binding.fixed:
             raise ValueError("weights cannot be fixed under a window")
         densities = [steps.density for steps in members]
-        super().__init__(binding, CompositeDensity(binding.layout, parts, densities, sample))
+        density = self._whole(CompositeDensity(binding.layout, parts, densities, sample))
+        super().__init__(binding, density)
         self.has_score = all(steps.has_score for steps in members)
         self.exact_score = all(steps.exact_score for steps in members)
         self.exact_em = all(steps.exact_em for steps in members)
@@ -73,6 +77,9 @@ class CompositeSteps(Steps):
         names = (name for part in parts for name in part.names.values())
         self.own_names = [name for name in names if name not in self.layout.shared]
         self.memo_edges: list[int] = []
+
+    def _whole(self, parts: CompositeDensity) -> CompositeDensity:
+        return parts
 
     def _each(self) -> Iterator[tuple[Part, Slot, Steps]]:
         return zip(self.parts, self.density.slots, self.members, strict=True)

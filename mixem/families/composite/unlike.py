@@ -127,7 +127,7 @@ class Unlike(Composite):
         return super()._locate(sample)
 
     def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
-        if not self._averages:
+        if "averages" not in self._traits:
             raise ValueError(f"the components of {self!r} have no common mean to impute")
         expected = np.zeros(sample.x.shape)
         for part in self._parts(1):

@@ -11,7 +11,15 @@ from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem.data.batch import Batch
 from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
-from mixem.families.base import Entries, Family, Fault, Heading, Stacked, by_column, require_all
+from mixem.families.base import (
+    BuiltIn,
+    Entries,
+    Fault,
+    Heading,
+    Stacked,
+    by_column,
+    require_all,
+)
 from mixem.families.density import Model
 from mixem.families.discrete.bits import pack, sweep_bits
 from mixem.families.discrete.simplex import SimplexDensity, SimplexSteps, count_unseen
@@ -28,7 +36,7 @@ def _probabilities(p: Floats) -> Floats:
     return np.where(abs(total - 1) <= 1e-12, p, p / total)
 
 
-class Categorical(Family):
+class Categorical(BuiltIn):
     """Codes 0, 1, ..., or a table's categorical columns, with probabilities `p` `(k, d, levels)`.
 
     A column's levels go up to its highest code. Beyond them `p` is zero. Only levels that occur
@@ -40,7 +48,7 @@ class Categorical(Family):
     parameters = ("p",)
     _takes = frozenset({"missing", "prior"})
     discrete = True
-    _averages = False
+    _own_traits = frozenset({"adds", "extremes", "levels"})
     _used: Mask  # (d, levels)
 
     @quietly
@@ -66,9 +74,6 @@ class Categorical(Family):
 
     def _count_unseen(self, k: int, params: Params, fixed: dict[str, Mask]) -> Indices:
         return count_unseen(params["p"], self._used, fixed.get("p"))
-
-    def _takes_levels(self) -> bool:
-        return True
 
     def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
         return {
@@ -145,7 +150,7 @@ class _OnIndicators(SimplexDensity):
         return sweep_bits(rows, sets, moments, model[0], model[1], np.zeros(1), options)
 
 
-class Multinomial(Family):
+class Multinomial(BuiltIn):
     """Rows of counts over the columns, with probabilities `p` `(k, d)`, given each row's total.
 
     The conjugate `Prior` gives each component `shrinkage` (0.1) more rows like the data's average.
@@ -154,6 +159,7 @@ class Multinomial(Family):
     __module__ = "mixem"
     parameters = ("p",)
     _takes = frozenset({"prior", "totals"})
+    _own_traits = BuiltIn._own_traits | {"sparse"}
     discrete = True
 
     def _layout(self, k: int, d: int) -> Layout:

@@ -10,7 +10,7 @@ from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.families.base import Family
-from mixem.families.density import Model, log_weights
+from mixem.families.density import Model
 from mixem.families.linear import IMPOSSIBLE, LinearKernel, prior_rows
 from mixem.families.steps import NO_COUNT, Binding, State, Step, Steps
 
@@ -37,7 +37,7 @@ class SimplexDensity(LinearKernel):
     @quietly
     def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
         logs = np.maximum(np.log(self.grouped(theta)[..., self.used]), IMPOSSIBLE)
-        return [log_weights(theta, self.k, np.isfinite(logs)), logs]
+        return [self.log_weights(theta, np.isfinite(logs)), logs]
 
 
 def _total(values: Floats) -> Floats:

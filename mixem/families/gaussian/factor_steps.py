@@ -15,7 +15,7 @@ from mixem._support.layout import Layout
 from mixem._support.numerics import every, quietly
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
-from mixem.families.density import CompiledDensity, Model, log_weights
+from mixem.families.density import CompiledDensity, Model
 from mixem.families.gaussian.covariance import STRUCTURES, outer
 from mixem.families.gaussian.density import NormalDensity
 from mixem.families.gaussian.floor import hold_score, raise_variances
@@ -68,7 +68,7 @@ class FactorDensity(CompiledDensity):
         mean, loadings, noise = params.values()
         slopes, _, log_determinant = regression_on_rows(loadings, noise)
         log_normalizer = (log_determinant + self.d * np.log(2 * np.pi)) / 2
-        offset = log_weights(theta, self.k, valid) - log_normalizer
+        offset = self.log_weights(theta, valid) - log_normalizer
         flat = [part.reshape(len(theta), self.k, -1) for part in (noise**-0.5, slopes, loadings)]
         factor = np.concatenate(flat, axis=2)
         return [offset, mean.reshape(len(theta), -1), factor.reshape(len(theta), -1)]
@@ -210,7 +210,7 @@ class FactorSteps(Steps):
         _, loadings, noise = self.layout.params(at.theta).values()
         spread = np.sqrt(noise + (loadings**2).sum(axis=3))
         params = {"mean": spread, "loadings": spread[..., None], "noise": noise}
-        return self.layout.join(at.theta[:, : self.layout.k], params)
+        return self.layout.join(self.layout.weights(at.theta), params)
 
     def constrain(self, theta: Floats, counts: Floats, near: Floats) -> None:
         _, loadings, before = self.layout.params(near).values()

@@ -9,14 +9,14 @@ from mixem._support.layout import Layout
 from mixem._support.types import Floats, Indices, Params, Random
 from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
-from mixem.families.base import Entries, Family, Heading, by_column, described, require_all
+from mixem.families.base import BuiltIn, Entries, Heading, by_column, described, require_all
 from mixem.families.density import Density
 from mixem.families.gaussian.factor_steps import FactorDensity, FactorSteps, regression_on_rows
 from mixem.families.gaussian.normal import deviations, patterns
 from mixem.families.steps import Binding, Steps
 
 
-class FactorAnalyzer(Family):
+class FactorAnalyzer(BuiltIn):
     """Normal components with covariance `loadings @ loadings.T + diag(noise)`.
 
     The parameters are `mean` `(k, d)`, `loadings` `(k, d, n_factors)` and `noise` `(k, d)`. Any
@@ -24,7 +24,7 @@ class FactorAnalyzer(Family):
     """
 
     __module__ = "mixem"
-    _has_floor = True
+    _own_traits = BuiltIn._own_traits | {"floor"}
     parameters = ("mean", "loadings", "noise")
     _takes = frozenset({"missing"})
     n_factors: int

@@ -11,7 +11,7 @@ from mixem._support.numerics import stats
 from mixem._support.types import Floats, Indices, Mask, Params, Random
 from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
-from mixem.families.base import Entries, Family, Heading, by_column, described
+from mixem.families.base import BuiltIn, Entries, Heading, by_column, described
 from mixem.families.density import Density
 from mixem.families.gaussian.covariance import STRUCTURES, Structure
 from mixem.families.gaussian.density import NormalDensity, normal_layout
@@ -19,7 +19,7 @@ from mixem.families.gaussian.steps import NormalSteps
 from mixem.families.steps import Binding, Steps
 
 
-class Normal(Family):
+class Normal(BuiltIn):
     """Normal components, with parameters `mean` `(k, d)` and `covariance`.
 
     Parameters
@@ -40,7 +40,7 @@ class Normal(Family):
     """
 
     __module__ = "mixem"
-    _has_floor = True
+    _own_traits = BuiltIn._own_traits | {"floor", "moments", "single"}
     parameters = ("mean", "covariance")
     _takes = frozenset({"missing", "upper", "window", "prior"})
     covariance: str

@@ -9,20 +9,20 @@ from mixem._support.layout import Layout
 from mixem._support.types import Array, Floats, Indices, Params, Random
 from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
-from mixem.families.base import Entries, Family, Heading, described, require_all
+from mixem.families.base import BuiltIn, Entries, Heading, described, require_all
 from mixem.families.density import Density
 from mixem.families.gaussian.regression_steps import RegressionDensity, RegressionSteps
 from mixem.families.steps import Binding, Steps
 
 
-class Regression(Family):
+class Regression(BuiltIn):
     """One column, normal about a linear function of the sample's `covariates`.
 
     The parameters are `coef` `(k, p)`, with the intercept first, and `variance` `(k,)`.
     """
 
     __module__ = "mixem"
-    _has_floor = True
+    _own_traits = BuiltIn._own_traits | {"floor"}
     parameters = ("coef", "variance")
     _takes = frozenset({"covariates"})
     intercept: bool

@@ -14,7 +14,7 @@ from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
-from mixem.families.density import Model, log_weights
+from mixem.families.density import Model
 from mixem.families.gaussian.covariance import outer
 from mixem.families.gaussian.density import AboutCenters
 from mixem.families.gaussian.floor import hold_score, raise_variances
@@ -45,7 +45,7 @@ class RegressionDensity(AboutCenters):
         if self.intercept:
             center[..., -1] = coef[..., 0] + (slopes * center[..., :-1]).sum(axis=2)
         factor[..., -1, :] = _residual_map(slopes) / np.sqrt(variance)[..., None]
-        offset = log_weights(theta, self.k, np.isfinite(factor)) - np.log(2 * np.pi * variance) / 2
+        offset = self.log_weights(theta, np.isfinite(factor)) - np.log(2 * np.pi * variance) / 2
         return [offset, center.reshape(count, -1), factor.reshape(count, -1)]
 
     def run(
@@ -176,7 +176,7 @@ class RegressionSteps(Steps):
         inverse, _ = self._recalled(at)
         spread = inverse.diagonal(axis1=2, axis2=3) * (variance * at.counts)[..., None]
         params = {"coef": np.sqrt(spread), "variance": variance}
-        return self.layout.join(at.theta[:, : self.layout.k], params)
+        return self.layout.join(self.layout.weights(at.theta), params)
 
     def collapse_causes(self, index: int) -> list[str]:
         terms = "the covariates and the intercept" if self.intercept else "the covariates"

@@ -220,7 +220,7 @@ class NormalSteps(Steps):
         deviation = np.sqrt(self.structure.variances(covariance, self.layout.k, self.batch.d))
         covariance = self.structure.square(deviation)
         params = {"mean": deviation, "covariance": self.structure.fold(covariance)}
-        return self.layout.join(theta[:, : self.layout.k], params)
+        return self.layout.join(self.layout.weights(theta), params)
 
     def tol_factor(self, sets: Indices, at: State) -> Floats:
         return self.kernel.tol_factor(

@@ -10,7 +10,7 @@ from mixem._support.numerics import stats
 from mixem._support.types import Floats, Indices, Params, Random
 from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
-from mixem.families.base import Entries, Family, Heading, by_column, described, require_all
+from mixem.families.base import BuiltIn, Entries, Family, Heading, by_column, described, require_all
 from mixem.families.density import Density
 from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.families.gaussian.normal import conditional_means, deviations
@@ -18,7 +18,7 @@ from mixem.families.gaussian.student_steps import ALGORITHMS, StudentDensity, St
 from mixem.families.steps import Binding, Steps
 
 
-class StudentT(Family):
+class StudentT(BuiltIn):
     """Multivariate t components: `mean` `(k, d)`, `scale` `(k, d, d)` and `df` `(k,)`.
 
     Parameters
@@ -32,7 +32,7 @@ class StudentT(Family):
     """
 
     __module__ = "mixem"
-    _has_floor = True
+    _own_traits = BuiltIn._own_traits | {"floor", "robust"}
     parameters = ("mean", "scale", "df")
     _takes = frozenset({"missing"})
     df: float | None

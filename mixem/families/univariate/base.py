@@ -10,7 +10,7 @@ from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
 from mixem.families import custom
-from mixem.families.base import Entries, Family, Fault, by_column, require_all
+from mixem.families.base import BuiltIn, Entries, Fault, by_column, require_all
 
 
 class Range(NamedTuple):
@@ -63,13 +63,10 @@ def is_count(x: Floats, least: int = 0) -> Mask:
     return result
 
 
-class Univariate(Family):
+class Univariate(BuiltIn):
     _ranges: tuple[Range, ...] = ()  # of the parameters
     _support = "values within its support"
     _takes = frozenset({"missing"})
-
-    def _needed_members(self) -> tuple[str, ...]:
-        return ()
 
     def support(self, x: Floats) -> Mask:
         """Which values are possible."""

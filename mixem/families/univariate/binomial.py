@@ -10,7 +10,7 @@ from mixem._support.numerics import stats
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
-from mixem.families.base import Heading
+from mixem.families.base import BuiltIn, Heading
 from mixem.families.density import Model, as_results
 from mixem.families.discrete.bits import pack, sweep_bits
 from mixem.families.numerics.special import log_choose
@@ -115,6 +115,7 @@ class Bernoulli(_Trials):
 
     __module__ = "mixem"
     _support = "values of 0 or 1"
+    _own_traits = BuiltIn._own_traits | {"levels", "sparse"}
 
     def support(self, x: Floats) -> Mask:
         possible: Mask = (x == 0) | (x == 1)
@@ -125,9 +126,6 @@ class Bernoulli(_Trials):
 
     def distribution(self, p: Floats) -> Any:
         return stats.bernoulli(p)
-
-    def _takes_levels(self) -> bool:
-        return True
 
     def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
         ones = [" ".join([name, *levels[1:2]]).strip() for name, levels in names]

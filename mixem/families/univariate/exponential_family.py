@@ -11,7 +11,7 @@ from mixem._support.types import Floats, Indices, Params
 from mixem.data.batch import Batch
 from mixem.data.convert.arrays import Columns
 from mixem.families.base import require_all
-from mixem.families.density import Model, as_results, log_weights
+from mixem.families.density import Model, as_results
 from mixem.families.linear import IMPOSSIBLE, LinearKernel, prior_rows
 from mixem.families.steps import Binding, Steps
 from mixem.families.univariate import differences
@@ -46,7 +46,8 @@ class ExponentialFamily(Cellwise):
     log_partition: Callable[..., Any]
     estimate: Callable[..., Params]
 
-    def _needed_members(self) -> tuple[str, ...]:
+    @property
+    def _needs(self) -> tuple[str, ...]:  # type: ignore[override]
         return () if self._ranges else ("statistics", "natural", "log_partition", "estimate")
 
     def log_base(self, x: Floats) -> Any:
@@ -142,7 +143,7 @@ class LinearDensity(LinearKernel):
         factor = np.empty((len(theta), self.k, self.blocks + 1, self.d))
         for index, values in enumerate([*natural, -log_partition]):
             factor[:, :, index] = values
-        return [log_weights(theta, self.k, np.isfinite(factor)), factor]
+        return [self.log_weights(theta, np.isfinite(factor)), factor]
 
     def sums(
         self, rows: Batch, sets: Indices, model: Model, moments: str, options: dict[str, Any]

@@ -13,7 +13,7 @@ from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
-from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set, log_weights
+from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set
 from mixem.families.steps import Binding, Steps
 from mixem.families.univariate.spread import Cells
 from mixem.families.univariate.steps import CellSteps, Cellwise, cell_interval
@@ -69,7 +69,7 @@ class PointwiseDensity(Density):
     def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
         values, ranges = self.layout.params(theta), self.family._named_ranges()
         valid = np.stack([ranges[name].holds(value) for name, value in values.items()], axis=1)
-        return [log_weights(theta, self.k, valid), *values.values()]
+        return [self.log_weights(theta, valid), *values.values()]
 
     def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
         offset, *values = (by_row(np.ascontiguousarray(array.T), rows) for array in model)

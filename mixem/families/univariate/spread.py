@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mixem._support.types import Floats, Mask
+from mixem.families.base import BuiltIn
 from mixem.families.univariate import differences
 from mixem.families.univariate.base import Univariate
 
@@ -35,7 +36,7 @@ def solved(matrix: Matrix, vector: Cells, free: Sequence[Mask] | None) -> list[F
 class Spreading(Univariate, ABC):
     """Its components can collapse, so their variance can have a floor."""
 
-    _has_floor = True
+    _own_traits = BuiltIn._own_traits | {"floor"}
     _highest_floor = np.inf
 
     @abstractmethod

@@ -33,7 +33,7 @@ class VonMises(ExponentialFamily, Spreading):
     __module__ = "mixem"
     parameters = ("mean", "kappa")
     _ranges = (ANY, _KAPPA)
-    _averages = False
+    _own_traits = frozenset({"adds", "floor"})
 
     def statistics(self, x: Floats) -> Cells:
         return np.cos(x), np.sin(x)

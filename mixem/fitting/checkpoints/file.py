@@ -12,6 +12,7 @@ from mixem._support.files import replacing
 from mixem._support.types import Array, Floats, Seeds
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
+from mixem.data.units import as_numbers
 from mixem.fitting.options import Options
 from mixem.models.mixture import Mixture
 
@@ -34,7 +35,7 @@ def _fingerprint(batch: Batch) -> Floats:
 
     The sums are exact, so they do not depend on how the rows are cut into chunks.
     """
-    sums, fields = np.zeros((batch.count, 3)), list(batch.sample._by_row().values())
+    sums, fields = np.zeros((batch.count, 3)), list(as_numbers(batch.sample).values())
     step = max(1, _CELLS_AT_ONCE // batch.d)
     for first in range(0, len(batch.sample), step):
         cells = np.column_stack([values[first : first + step] for values in fields]).astype(float)
@@ -59,7 +60,9 @@ def _identity(sample: Sample, options: Options, caller: str) -> dict[str, str]:
         "prior": specification.prior, "init": init, "n_init": options.n_init, "seed": options.seed,
         "window": sample.window, "fields": list(sample._by_row()),
     }  # fmt: skip
-    if specification.family._has_floor and not isinstance(floor := specification.floor, str):
+    if "floor" in specification.family._traits and not isinstance(
+        floor := specification.floor, str
+    ):
         settings["floor"] = None if floor is None else floor.tolist()
     if caller == "fit_many":  # whose finished sets are not looked at again
         solver = options.solver._name, vars(options.solver)

@@ -10,6 +10,7 @@ from mixem._support.types import Floats, Indices
 from mixem.data.batch import bounds_of
 from mixem.families.steps import Steps
 from mixem.fitting.checkpoints.file import Checkpoint, State
+from mixem.fitting.results.report import account_of
 from mixem.models.em_map import EMMap
 from mixem.search.race import Race
 from mixem.search.starts import Starts
@@ -17,11 +18,6 @@ from mixem.solvers.base import Point
 from mixem.solvers.iterate import CONVERGED, MAX_ITER, Progress
 
 _NO_MORE_ROUNDS = 1 << 30
-
-
-def account_of(problem: EMMap, progress: Progress, ids: Indices) -> tuple[Indices, Floats, Indices]:
-    """Those starts' passes, their traces one after another, and the traces' lengths."""
-    return problem.passes[ids], *progress.history.traces(ids)
 
 
 class Journal:

@@ -10,14 +10,13 @@ from mixem.data.chunked.batch import batch_of
 from mixem.data.convert.arrays import column_name
 from mixem.data.sample import Sample
 from mixem.families.base import Family
-from mixem.families.composite.parts import whole_of
-from mixem.families.composite.unlike import Unlike
+from mixem.families.composite.base import parts_of
 from mixem.fitting.options import Options
 from mixem.fitting.results.outcome import Outcome
 from mixem.models.mixture import Mixture
 from mixem.models.prediction import faults_of
 from mixem.models.preparation import Preparation
-from mixem.search.race import COLLAPSED, EMPTY, ON_FLOOR
+from mixem.search.judge import COLLAPSED, EMPTY, ON_FLOOR
 from mixem.solvers.iterate import CONVERGED, DEGENERATE, MAX_ITER, STOPPED
 
 _ROWS_NAMED = 6
@@ -90,9 +89,10 @@ def _resting(prepared: Preparation, outcome: Outcome, index: int) -> str:
     )
     if causes := steps.collapse_causes(0):
         text += f", as {' and '.join(causes)}"
-    smallest = int(resting[theta[resting].argmin()])
     model = Mixture._trusted(family, d, prepared.specification.layout(d), theta.copy(), sample)
-    is_apart = len(resting) < model.k or theta[smallest] * outcome.total[index] < _ROWS_NAMED + 1
+    smallest = int(resting[model.weights[resting].argmin()])
+    size = model.weights[smallest] * outcome.total[index]
+    is_apart = len(resting) < model.k or size < _ROWS_NAMED + 1
     if is_apart and not outcome.approximate[index]:
         rows = prepared.batch.rows_where(partial(_is_in, model, smallest))
         text += f" (component {smallest} has {listing('row', rows, _ROWS_NAMED)})" if rows else ""
@@ -126,9 +126,9 @@ def _impossible_row(init: object, family: Family, sample: Sample) -> str | None:
 
 def mislabelled_row(family: Family, sample: Sample) -> str | None:
     """One outside the support of the component that its label names."""
-    if sample.label is not None and isinstance(family, Unlike):
-        for c, member in enumerate(family):
-            for fault in faults_of(member, whole_of(member, 1).sample(sample)):
+    for part in parts_of(family, 1) if sample.label is not None and family._members else ():
+        for fault in faults_of(part.family, part.sample(sample)):
+            for c in part.components:
                 if cell := sample._first_cell(fault.cells & (sample.label == c)[:, None]):
                     return f"{fault.demand}, but {cell} and has the label {c}"
     return None

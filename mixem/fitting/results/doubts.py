@@ -11,18 +11,20 @@ from mixem._support.types import Floats, Indices
 from mixem._support.warnings import warn
 from mixem.data.batch import Batch
 from mixem.data.chunked.batch import batch_of
+from mixem.data.fields import fields_where
 from mixem.data.sample import Sample
 from mixem.data.sets import DataSets
-from mixem.families import Family, StudentT, Uniform
-from mixem.families.composite.base import Composite, density_for
-from mixem.fitting.options import Specification
+from mixem.families import Family
+from mixem.families.composite.base import density_for
 from mixem.fitting.results.outcome import Outcome
+from mixem.models.specification import Specification
 from mixem.solvers.iterate import CONVERGED
 
 # An outlier's log-density is short of the median by as much as at seven standard deviations, and
 # by several times as much as the next row's, which the rows of a heavy tail are not.
 _FAR, _APART, _MOST_FAR = 25.0, 4.0, 5
 _ROWS_AT_ONCE = 1 << 18  # in a longer set, an outlier that matters takes a component and a floor
+_ROW_BY_ROW = dict.fromkeys(["weight", *fields_where(cut="key")])
 
 
 def _doubtful_cell(family: Family, sample: Sample) -> str | None:
@@ -74,18 +76,16 @@ def _far_rows(logs: Floats) -> Indices:
     return found[: len(found) * (len(rows) > 10 * len(found))]
 
 
-def _is_robust(family: Family) -> bool:
-    members = family._members if isinstance(family, Composite) else ()
-    return isinstance(family, StudentT | Uniform) or any(map(_is_robust, members))
-
-
 @quietly
 def warn_of_outliers(data: DataSets, specification: Specification, outcome: Outcome) -> None:
     """A sound fit has stretched a component to reach them, or has spent one on a single row."""
-    family, k, sample = specification.family, specification.k, data.sample
-    if data.form == "remote" or sample._source is not None or _is_robust(family):
+    family, sample = specification.family, data.sample
+    if data.form == "remote" or sample._source is not None or "robust" in family._traits:
         return
-    density, found = density_for(family, specification.layout(sample.x.shape[1]), sample), []
+    layout = family._layout(specification.k, sample.x.shape[1])
+    if layout.size < outcome.theta.shape[1]:  # the weights alone do not give a row's distribution
+        return
+    density, found = density_for(family, layout, sample), []
     wanted = (outcome.status == CONVERGED) & np.isnan(outcome.floor[:, 0])
     wanted &= np.diff(data.bounds) <= _ROWS_AT_ONCE
     blocks = data.bounds[:-1] // _ROWS_AT_ONCE
@@ -93,8 +93,9 @@ def warn_of_outliers(data: DataSets, specification: Specification, outcome: Outc
         first, stop = blocks.searchsorted([block, block + 1])
         part, sets = data.part(first, stop), np.flatnonzero(wanted[first:stop])
         theta, weight = outcome.theta[first + sets], part.sample._weights
-        theta[:, :k] *= theta[:, :k] * outcome.total[first + sets, None] > 1.5
-        batch = Batch(part.sample._with(weight=None), 0, part.bounds)
+        batch = Batch(part.sample._with(**_ROW_BY_ROW), 0, part.bounds)
+        shares = layout.weights(theta)
+        shares *= shares * batch.reduced(weight)[sets, None] > 1.5
         logs = np.zeros(len(weight))
         model = density.prepare(density.working(theta), sets, given=True)
         density.sweep(density.encode(batch), sets, model, statistics=False, log_density=logs)

@@ -11,10 +11,11 @@ from mixem._support.immutable import Immutable
 from mixem._support.types import Floats
 from mixem.data.sample import Sample
 from mixem.families.base import Heading
-from mixem.fitting.options import Options, Specification
+from mixem.fitting.options import Options
 from mixem.fitting.results.diagnosis import diagnose
 from mixem.fitting.results.outcome import Outcome, criterion
 from mixem.models.mixture import Mixture
+from mixem.models.specification import Specification
 from mixem.solvers.iterate import STATUSES
 
 _COMPONENTS_SHOWN, _ROWS_SHOWN = 12, 41

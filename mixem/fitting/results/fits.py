@@ -130,7 +130,7 @@ class Fits(Immutable):
 
     @property
     def weights(self) -> Floats:
-        return read_only(self._outcome.theta[:, : self._layout.k])
+        return read_only(self._layout.weights(self._outcome.theta))
 
     @property
     def params(self) -> Params:
@@ -195,11 +195,11 @@ class Fits(Immutable):
         if data.faults and datasets is not None:
             number, fault = min(data.faults.items())
             raise ValueError(f"in data set {data.keys[number]}: {fault}")
-        sample = conform(data.sample, fitted.sample.x.shape[1], fitted.sample)._with(weight=None)
+        sample = conform(data.sample, fitted.sample.x.shape[1], fitted.sample)._each_once()
         theta = self._outcome.theta
         if data is not fitted:
             theta = theta[self._models_for(data)]
-        batch, modelled = Batch(sample, self._options.threads, data.bounds), theta[:, 0] >= 0
+        batch, modelled = Batch(sample, self._options.threads, data.bounds), ~np.isnan(theta[:, 0])
         sets = modelled.nonzero()[0]
         try:
             values = by_row(family, self._layout, batch, sets, theta[sets], output)

@@ -1,6 +1,6 @@
 """The methods that fit a summary of the rows in their place (NKM 4.3.2).
 
-The summary is the business of fitting/approximate.py. On it they are ordinary solvers.
+The summary is the business of large/summaries.py. On it they are ordinary solvers.
 """
 
 from dataclasses import dataclass
@@ -25,6 +25,7 @@ class KdTree(Solver):
 
     __module__ = "mixem.solvers"
     _name = "kd-tree"
+    _summarizes = True
     leaves: int | None = None
     incremental: bool = False
 
@@ -50,6 +51,7 @@ class Scalable(Solver):
 
     __module__ = "mixem.solvers"
     _name = "scalable"
+    _summarizes = _reads_once = True
     buffer: int | None = None
 
     def __post_init__(self) -> None:

@@ -5,7 +5,7 @@ from mixem.solvers.base import Point, Problem, Run, Solver
 
 class EM(Solver):
     _name = "em"
-    _takes_single = True
+    _takes_single = _is_plain = True
 
     def _start(self, problem: Problem) -> Run:
         return _Run(problem)

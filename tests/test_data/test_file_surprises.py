@@ -235,8 +235,8 @@ def test_limits(run):
     [
         ("mixem.cli.data.open_table", "data.csv", "while reading", True),
         ("mixem.cli.data.open_table", "data.csv --by id", "while reading", False),
-        ("mixem.fitting.engine.Engine.run", "data.csv --chunked", "smaller -k", False),
-        ("mixem.fitting.engine.Engine.run", "--example faithful", "smaller -k", False),
+        ("mixem.fitting.engine.prepare", "data.csv --chunked", "smaller -k", False),
+        ("mixem.fitting.engine.prepare", "--example faithful", "smaller -k", False),
     ],
 )
 def test_the_hint_after_running_out_of_memory(

@@ -18,8 +18,8 @@ import mixem
 from mixem._kernels.centers import METHODS
 from mixem.data.batch import Batch
 from mixem.data.survey import Survey
-from mixem.fitting.options import Specification
 from mixem.models.preparation import Preparation
+from mixem.models.specification import Specification
 from mixem.search import starts
 from mixem.search.starts import place_centers
 

@@ -1,16 +1,14 @@
 """The manual's table of what goes with what is what the code does."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from cases import CASES, Case, remade
-from reference import METHODS, quiet_fit
+from reference import METHODS, ROOT, quiet_fit
 
 import mixem
 from mixem.families import FAMILIES
 
-PAGE = (Path(__file__).parents[1] / "docs" / "families.md").read_text()
+PAGE = (ROOT / "docs" / "families.md").read_text()
 LINES = [
     line
     for line in PAGE.split("## What goes with what")[1].split("##")[0].splitlines()

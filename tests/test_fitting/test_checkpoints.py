@@ -5,7 +5,7 @@ import os
 
 import numpy as np
 import pytest
-from reference import FAITHFUL, assert_same_fit, overlapping, quiet_fit, run_python
+from reference import FAITHFUL, TESTS, assert_same_fit, overlapping, quiet_fit, run_python
 
 import mixem
 from mixem.fitting import blocks
@@ -44,7 +44,7 @@ def test_em_after_a_kill_has_the_same_bits(path):
             callback=lambda fit: fit.n_iter == 21 and os.kill(os.getpid(), signal.SIGKILL),
         )
         """,
-        cwd=os.path.dirname(__file__),
+        cwd=TESTS,
     )
     assert killed.returncode == -9
     options, seen = {"init": START, "method": "em", "tol": 0, "max_iter": 50}, []

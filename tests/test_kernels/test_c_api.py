@@ -14,6 +14,7 @@ import pytest
 from c_api import Options, Report, api, call, data, mixture, normal
 from reference import (
     COVARIANCES,
+    ROOT,
     assert_models_close,
     em_update,
     line_model,
@@ -26,7 +27,7 @@ from scipy import special, stats
 
 import mixem
 
-EXAMPLES = Path(__file__).parents[1] / "docs" / "examples"
+EXAMPLES = ROOT / "docs" / "examples"
 SHAPES = [(203, 1, 2), (70_001, 2, 5), (3001, 7, 3), (2500, 26, 2)]
 
 

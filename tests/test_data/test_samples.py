@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from cases import CASES, remade
+from cases import CASES, LIFETIMES, cut, remade
 from reference import (
     COVARIANCES,
     DATA,
@@ -27,33 +27,6 @@ import mixem
 from mixem import Mixture, Sample
 
 SPECIES = np.arange(150) // 50
-LIFETIMES = {
-    "normal": Mixture(mixem.Normal(), [0.4, 0.6], mean=[3, 8], covariance=[1, 2]),
-    "tied": Mixture(mixem.Normal("tied"), [0.4, 0.6], mean=[3, 8], covariance=[[1.5]]),
-    "log-normal": Mixture(mixem.LogNormal(), [0.4, 0.6], mu=[0.7, 2], sigma=[0.4, 0.2]),
-    "exponential": Mixture(mixem.Exponential(), [0.5, 0.5], scale=[0.4, 5]),
-    "weibull": Mixture(mixem.Weibull(), [0.4, 0.6], shape=[2, 6], scale=[2, 8]),
-    "gamma": Mixture(mixem.Gamma(), [0.4, 0.6], shape=[4, 30], scale=[0.5, 0.27]),
-    "unlike": Mixture(
-        [mixem.Exponential(), mixem.Normal()], [0.4, 0.6], scale=[1], mean=[8], covariance=[2]
-    ),
-}
-
-
-def cut(x, kind):
-    rng = np.random.default_rng(1)
-    if kind == "right":
-        end = rng.uniform(5, 14, len(x))
-        return Sample(np.minimum(x, end), upper=np.where(x < end, x, np.inf))
-    if kind == "left":
-        return Sample(np.where(x < 1, -np.inf, x), upper=np.maximum(x, 1))
-    if kind == "window":
-        return Sample(x[(x > 0.3) & (x < 10)], window=(0.3, 10))
-    edges = np.r_[-np.inf, 0.5:11:0.5, np.inf]
-    counts = np.histogram(x, edges)[0]
-    if kind == "bins":
-        return Sample(edges[:-1], upper=edges[1:], weight=counts)
-    return Sample(edges[1:-1], upper=edges[2:], weight=counts[1:], window=(0.5, np.inf))
 
 
 def highest_nearby(fit, sample):
@@ -338,3 +311,16 @@ def test_bad_fields_are_refused(fields, message):
 def test_samples_that_cannot_be_fitted_say_why(sample, options, message):
     with pytest.raises(ValueError, match=message):
         mixem.fit(sample, **options)
+
+
+def test_a_sample_as_an_array_is_its_rows_and_never_loses_its_fields_unasked():
+    from mixem.sklearn import GaussianMixture, MixtureModel
+
+    sample = mixem.datasets.saxony()
+    assert np.asarray(sample) is sample.x
+    assert np.array(sample, int).tolist() == sample.x.tolist()
+    assert np.array(sample).flags.writeable
+    assert mixem.fit(np.asarray(mixem.datasets.faithful()), k=2).converged
+    for takes_arrays in (Sample, GaussianMixture().fit, MixtureModel().fit, mixem.fit_weights):
+        with pytest.raises(TypeError, match="not a Sample"):
+            takes_arrays(sample)

@@ -4,11 +4,10 @@ import json
 
 import numpy as np
 import pytest
-from cases import CASES, remade
+from cases import CASES, LIFETIMES, cut, remade
 from reference import DATA, FAITHFUL, IRIS, line_model, quiet, quiet_fit
 from scipy import stats
 from scipy_families import log_likelihood
-from test_samples import LIFETIMES, cut
 
 import mixem
 from mixem import Mixture, Sample

@@ -5,11 +5,11 @@ Every value is computed again from the returned model, with SciPy's distribution
 
 import numpy as np
 import pytest
-from cases import CASES, MATRICES, remade, two
+from cases import CASES, MATRICES, STRUCTURE_FIELDS, remade, two
 from hypothesis import Phase, assume, given, note, settings
 from hypothesis import strategies as st
 from reference import quiet_fit
-from scipy_families import log_joint, log_likelihood
+from scipy_families import by_observation, log_likelihood
 
 import mixem
 
@@ -31,10 +31,10 @@ N = 160
 PRIOR = {"mean": 1.0, "shrinkage": 0.5, "df": 5.0, "scale": 2.0}
 
 
-def drawn_sample(name, features, rng):
+def drawn_sample(name, structure, features, rng):
     case = ALL[name]
     sample, labels = case.labelled(N, rng.integers(1000))
-    x, fields = sample.x.copy(), {}
+    x, fields = sample.x.copy(), STRUCTURE_FIELDS[structure](labels)
     if "weight" in features:
         fields["weight"] = rng.integers(0, 4, N)
     if "label" in features:
@@ -112,17 +112,20 @@ METHODS = st.sampled_from(["auto", "em", "squarem", "quasi-newton"])
 
 
 @pytest.mark.filterwarnings("ignore:support alone")
+@pytest.mark.parametrize("structure", STRUCTURE_FIELDS)
 @pytest.mark.parametrize("name", ALL)
-@settings(max_examples=10, phases=[Phase.generate])
+@settings(max_examples=7, phases=[Phase.generate])
 @given(METHODS, st.integers(0, 9999))
-def test_what_is_reported_belongs_to_the_model(name, method, seed):
+def test_what_is_reported_belongs_to_the_model(name, structure, method, seed):
     rng = np.random.default_rng([seed, list(ALL).index(name)])
     features = {feature for feature in FEATURES if rng.random() < 0.35}
+    features -= {"window"} if structure == "group" else set()  # which is refused
     note(str(features))
-    sample = drawn_sample(name, features, rng)
+    sample = drawn_sample(name, structure, features, rng)
     options, prior = drawn_options(name, features, rng)
     fit = quiet_fit(sample, method=method, tol=1e-9, max_iter=400, **options)
-    model, weight = fit.model, np.ones(len(sample)) if sample.weight is None else sample.weight
+    model = fit.model
+    joint, weight = by_observation(model, sample)
     assert fit.status != "failed"
     assume(np.max(model.params.get("df", 0)) < 1e6)  # beyond that, SciPy's t loses digits
 
@@ -132,8 +135,9 @@ def test_what_is_reported_belongs_to_the_model(name, method, seed):
     assert fit.aic == pytest.approx(2 * fit.n_params - 2 * own, abs=1e-5)
     charge = fit.n_params * np.log(weight.sum())
     assert fit.bic == pytest.approx(charge - 2 * own, abs=1e-5)
-    hard = weight[weight > 0] @ log_joint(model, sample).max(axis=1)[weight > 0]
-    assert fit.icl == pytest.approx(charge - 2 * hard, abs=1e-5)
+    assert fit.icl == pytest.approx(charge - 2 * weight @ joint.max(axis=1), abs=1e-5)
+    live = remade(sample, sample._weights > 0)
+    assert live._weights @ model.logpdf(live) == pytest.approx(own, abs=1e-6)
 
     for held in options["fixed"]:
         start = {"weights": options["init"].weights, **options["init"].params}

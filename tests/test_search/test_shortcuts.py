@@ -6,20 +6,19 @@ from cases import CASES
 from reference import assert_same_fit, random_model
 
 import mixem
-from mixem.search import search, shortcuts
+from mixem.search import policy, race
 
 
 @pytest.fixture
 def both(monkeypatch):
     """Fits with and without them, on data that count as huge."""
-    monkeypatch.setattr(search, "HUGE", 30_000)
-    monkeypatch.setattr(shortcuts, "HUGE", 30_000)
-    monkeypatch.setattr(shortcuts, "_LONGEST_WAIT", 1000)
+    monkeypatch.setattr(policy, "HUGE", 30_000)
+    monkeypatch.setattr(policy, "LONGEST_WAIT", 1000)
 
     def both(data, **options):
         fit = mixem.fit(data, **options)
         with monkeypatch.context() as patch:
-            patch.setattr(search, "LargeData", lambda *_: None)
+            patch.setattr(race, "LargeData", lambda *_: None)
             plain = mixem.fit(data, **options)
         assert fit.trace[-1] == pytest.approx(plain.trace[-1], abs=1e-4)
         assert np.diff(fit.trace).min() >= 0
@@ -37,8 +36,8 @@ def test_the_subsamples_information_saves_passes(both, covariance):
 
 
 def test_the_kd_tree_saves_more(both, monkeypatch):
-    monkeypatch.setattr(shortcuts, "_LONGEST_WAIT", 0)
-    monkeypatch.setattr(shortcuts, "_TREE_WORK", 0)
+    monkeypatch.setattr(policy, "LONGEST_WAIT", 0)
+    monkeypatch.setattr(policy, "TREE_WORK", 0)
     truth = random_model(2, 1, 3, gap=1.5)
     fit, plain = both(truth.sample(200_000, 0)[0], init=truth)
     assert fit.n_passes < 0.5 * plain.n_passes

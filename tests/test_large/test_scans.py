@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import CASES, remade
+from cases import CASES, WITHOUT_STATISTICS, remade
 from reference import (
     assert_models_close,
     line_model,
@@ -17,11 +17,6 @@ import mixem
 from mixem.solvers import Incremental, Sparse, SparseIncremental
 
 METHODS = ["incremental", "sparse", "sparse-incremental"]
-WITHOUT_STATISTICS = {
-    "student-t", "student-t with df", "factor-analyzer", "negative-binomial", "weibull", "unlike",
-    "own family",
-}  # fmt: skip
-IN_PARTS = {"point-mass", "hurdle", "uniform", "independent"}
 
 
 def maximized(x, posterior):
@@ -67,7 +62,7 @@ def test_every_family_ends_where_em_does_on_sorted_rows(name, method):
     case = CASES[name]
     sample = case.sample(300, weight=np.arange(300) % 3)
     sample = remade(sample, sample.x[:, 0].argsort())
-    if name in WITHOUT_STATISTICS or (name in IN_PARTS and method != "incremental"):
+    if name in WITHOUT_STATISTICS:
         with pytest.raises(ValueError, match=f"method '{method}'"):
             mixem.fit(sample, init=case.model, method=method)
         return

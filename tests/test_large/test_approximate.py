@@ -4,11 +4,10 @@ import pickle
 
 import numpy as np
 import pytest
-from cases import CASES, remade
+from cases import CASES, WITHOUT_STATISTICS, remade
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import COVARIANCES, FAITHFUL, line_model, log_likelihood, quiet_fit, random_model
-from test_scans import WITHOUT_STATISTICS
 
 import mixem
 from mixem.large.regions import Buffer

@@ -1,0 +1,110 @@
+"""From the winners of a race to the arrays that users see."""
+
+import copy
+from collections.abc import Callable
+
+import numpy as np
+
+from mixem._support.types import Floats, Indices, Mask
+from mixem.data.batch import Batch
+from mixem.families.steps import Steps
+from mixem.fitting.options import Options
+from mixem.fitting.results.outcome import Outcome
+from mixem.models.em_map import EMMap
+from mixem.models.mixture import Mixture
+from mixem.models.preparation import Preparation
+from mixem.search import judge
+from mixem.search.race import Race
+from mixem.solvers.iterate import CONVERGED, DEGENERATE, STOPPED, Progress
+
+# Of some starts: their passes, their traces one after another, and the traces' lengths.
+Account = Callable[[EMMap, Progress, Indices], tuple[Indices, Floats, Indices]]
+
+
+def account_of(problem: EMMap, progress: Progress, ids: Indices) -> tuple[Indices, Floats, Indices]:
+    return problem.passes[ids], *progress.history.traces(ids)
+
+
+class Report:
+    def __init__(self, prepared: Preparation, options: Options, is_summary: Mask) -> None:
+        self.prepared, self.options, self.d = prepared, options, prepared.batch.d
+        self.layout = options.specification.layout(self.d)
+        self.outcome = Outcome.blank(prepared.n, prepared.n_params.copy(), self.layout, self.d)
+        self.outcome.approximate[:] = is_summary
+
+    def record(self, race: Race, account: Account) -> None:
+        problem, point, sets, status = race.problem, race.winners, race.sets, race.status
+        outcome, init, model = self.outcome, self.options.init, self.options.specification
+        theta, condition = (
+            problem.steps.density.public(point.theta),
+            judge.conditions(problem, point),
+        )
+        # A step that fails from a collapsed model fails because of that.
+        ended = (status != STOPPED) & np.isfinite(point.objective)
+        is_meant = (condition == judge.ON_FLOOR) & problem.floors.is_given
+        status[((condition != judge.SOUND) & ~is_meant).any(axis=1) & ended] = DEGENERATE
+        outcome.floor[sets] = np.nan
+        if (rests := (condition == judge.ON_FLOOR).any(axis=1)).any():
+            outcome.floor[sets[rests]] = problem.floors.by_column(point.ids[rests])
+        if isinstance(init, str) and model.exchangeable:
+            order = model.family._order(self.layout, theta)
+            order[problem.steps.labelled[sets]] = np.arange(model.k)
+            theta = model.reordered(theta, self.d, order)
+            condition = condition[np.arange(len(sets))[:, None], order]
+        elif isinstance(init, Mixture) and problem.held is not None:
+            theta = np.where(problem.held, init._theta, theta)  # working coordinates round
+
+        outcome.theta[sets], outcome.log_likelihood[sets] = theta, point.objective
+        if problem.has_prior:
+            outcome.log_likelihood[sets] = problem.log_likelihood(point)
+        elif problem.in_single is not None and (rounded := problem.in_single[point.ids]).any():
+            outcome.log_likelihood[sets[rounded]] = problem.log_likelihood(point.take(rounded))
+        outcome.classification[sets] = problem.log_likelihood(point, hard=True)
+        if self.prepared.blank is not None:  # they were not swept
+            likeliest = np.log(self.layout.weights(theta).max(axis=1))
+            outcome.classification[sets] += self.prepared.blank[sets] * likeliest
+        outcome.n_params[sets] = self.prepared.n_params[sets] - model.n_unseen(theta, self.d)
+        thin_rows = judge.thin_rows_of(model.family, self.d)
+        outcome.spurious[sets] = judge.spurious(problem, point, thin_rows, wary=True)
+        outcome.spurious[sets] += judge.narrowness(problem, point, thin_rows)
+        outcome.status[sets], outcome.condition[sets] = status, condition
+        outcome.n_passes[sets], traces, lengths = account(problem, race.progress, point.ids)
+        outcome.set_traces(sets, traces, lengths)
+        if len(invalid := sets[~np.isfinite(point.objective)]):
+            for values in (outcome.theta, outcome.log_likelihood, outcome.classification):
+                values[invalid] = np.nan
+
+    def with_unfinished(self, race: Race, account: Account) -> "Report":
+        """A copy, with the leaders of a race that is still on, where they are ahead."""
+        report = copy.copy(self)
+        report.outcome = so_far = self.outcome.copy()
+        earlier = so_far.trace_size[race.sets] > 0
+        behind = race.winners.objective[earlier] <= so_far.objective(race.sets[earlier])
+        earlier[earlier] = behind | (race.degeneracy[earlier] > 0)
+        if not earlier.all():
+            report.record(race.only(~earlier), account)
+        return report
+
+    def check_on_rows(self, rows: Batch, steps: Steps) -> None:
+        """After fits to a summary: the likelihood of the rows, if they can be read again."""
+        outcome, model = self.outcome, self.options.specification
+        sets = np.flatnonzero(outcome.approximate & np.isfinite(outcome.log_likelihood))
+        if not len(sets) or not (rows.is_whole or rows.source.repeats):
+            return
+        density, theta = model.family._density(self.layout, rows.d), outcome.theta[sets]
+        prepared = density.prepare(theta, sets, given=True)
+
+        def both(batch: Batch) -> Floats:
+            hard = density.sweep(batch, sets, prepared, statistics=False, hard=True)
+            return np.hstack([hard[:, :1], density.sweep(batch, sets, prepared)])
+
+        results = rows.total(both)
+        outcome.classification[sets], outcome.log_likelihood[sets] = results[:, :2].T
+        problem = EMMap(model, steps, sets, np.zeros(len(sets), np.uint64))
+        point = problem.point_from(np.arange(len(sets)), theta, results[:, 1:].copy())
+        gain = (problem.score(point) * (point.update - theta)).sum(axis=1) / 2  # of one EM step
+        # An estimate lies about half a unit for each parameter above the truth in log-likelihood,
+        # so a summary that loses more has added more error than sampling has.
+        short = gain > outcome.n_params[sets] / 2 * steps.survey.row_weight[sets]
+        short &= outcome.status[sets] == CONVERGED
+        outcome.shortfall[sets[short]], outcome.status[sets[short]] = gain[short], STOPPED

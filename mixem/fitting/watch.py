@@ -1,0 +1,94 @@
+"""Who looks on at a fit: its report, a callback, a progress bar and a checkpoint."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mixem._support.text import counted
+from mixem._support.types import Floats, Mask
+from mixem.families.steps import Steps
+from mixem.fitting.checkpoints.journal import Journal
+from mixem.fitting.results.report import Account, Report, account_of
+from mixem.models.em_map import EMMap
+from mixem.search.race import Race
+from mixem.search.starts import Starts
+from mixem.solvers.base import Point
+from mixem.solvers.iterate import STOPPED, Monitor, Progress
+
+
+class Watch:
+    """`callback` is given what `shown` makes of the report so far. `bar` is a tqdm."""
+
+    def __init__(
+        self,
+        callback: Callable[[Any], object] | None = None,
+        shown: Callable[[Report], object] = lambda report: report,
+        bar: Any = None,
+        journal: Journal | None = None,
+    ) -> None:
+        self.callback, self.shown, self.bar, self.journal = callback, shown, bar, journal
+        self.account: Account = account_of if journal is None else journal.account
+        self.rounds = 0 if journal is None else journal.rounds  # of moves, before the checkpoint
+        self.stopped: Report | None = None  # what the callback saw when it said stop
+        self.starts = 0
+
+    def begin(self, report: Report, steps: Steps) -> Starts | None:
+        """Returns the starts of a checkpoint."""
+        self.report = report
+        return None if self.journal is None else self.journal.resumed(steps, report.options.seed)
+
+    def iterations_left(self, max_iter: int) -> int:
+        return max(max_iter - (self.journal.iterations if self.journal else 0), 0)
+
+    @property
+    def goes_on(self) -> bool:
+        return self.stopped is None and not (self.journal and self.journal.is_searched)
+
+    def record(self, race: Race, number: int | None = None) -> None:
+        """New leaders, of the first race or of the round with that number."""
+        self.report.record(race, self.account)
+        if self.journal is not None and self.stopped is None:
+            self.journal.end_race(race, self.rounds if number is None else number)
+
+    def end(self) -> Report:
+        if self.journal is not None and self.stopped is None:
+            self.journal.end_search()
+        return self.stopped or self.report
+
+    def count_starts(self, count: int) -> None:
+        if self.bar is not None:
+            self.starts += count
+            self.bar.set_description_str(f"fit, {counted(self.starts, 'start')}")
+
+    def monitor(self, problem: EMMap, pruner: Monitor | None) -> Monitor | None:
+        if self.callback is None and self.bar is None and self.journal is None:
+            return pruner
+
+        def monitor(iteration: int, point: Point, gain: Floats, progress: Progress) -> Mask | None:
+            if self.bar is not None:
+                self.bar.set_postfix_str(f"objective {point.objective.max():.4f}", refresh=False)
+                self.bar.update()
+            if self.callback is not None:
+                progress.point.put(point.ids, point)
+                status = np.where(progress.running, STOPPED, progress.status)
+                race = Race.judged(problem, replace(progress, status=status), 0)
+                so_far = self.report.with_unfinished(race, self.account)
+                if _asks_to_stop(self.callback, self.shown(so_far)):
+                    self.stopped = so_far
+            if self.journal is not None:
+                self.journal.note(problem, point, progress, now=self.stopped is not None)
+            if self.stopped is not None:
+                return np.ones(len(gain), bool)
+            return None if pruner is None else pruner(iteration, point, gain, progress)
+
+        return monitor
+
+
+def _asks_to_stop(callback: Callable[[Any], object], snapshot: object) -> bool:
+    try:
+        answer = callback(snapshot)
+    except StopIteration:
+        return True
+    return isinstance(answer, bool | np.bool_) and bool(answer)

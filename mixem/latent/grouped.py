@@ -1,0 +1,79 @@
+"""Rows in groups, each of which draws one component for all its rows."""
+
+from typing import Any
+
+import numpy as np
+
+from mixem._support.numerics import special
+from mixem._support.types import Floats, Indices, Params, Random
+from mixem.data.batch import Batch
+from mixem.data.sample import Sample
+from mixem.data.units import Units, key_numbers, together, units_of
+from mixem.latent.base import Latent
+
+
+class Grouped(Latent):
+    """A group is like one row, whose log-density is the sum of its rows'."""
+
+    is_fused = False
+
+    def __init__(self, sample: Sample) -> None:
+        if sample.window is not None:
+            raise ValueError(
+                "group does not go with window: the rows that a group lost are unknown, and so is "
+                "its chance of being seen"
+            )
+
+    def observations(self, batch: Batch) -> Batch:
+        return units_of(together(batch)[0]).batch
+
+    def fault(self, sample: Sample) -> str | None:
+        if sample.label is None or sample.group is None:
+            return None
+        rows = np.flatnonzero((sample.label >= 0) & (sample._weights > 0))
+        groups = key_numbers(sample.group[rows])
+        firsts = rows[np.unique(groups, return_index=True)[1]][groups]
+        if not (differs := sample.label[rows] != sample.label[firsts]).any():
+            return None
+        first, row = firsts[differs][0], rows[differs][0]
+        return f"rows {first} and {row} are of one group, but have different labels"
+
+    def weigh(self, rows: Batch, params: Params, joint: Floats, options: dict[str, Any]) -> Floats:
+        sample, groups, offset = rows.sample, units_of(rows), np.log(params["weights"])
+        lengths, repeats = np.diff(groups.bounds), sample._repeats
+        if sample.label is not None:
+            joint[(sample.label >= 0) & (sample.label != np.arange(len(joint))[:, None])] = -np.inf
+        terms = joint if repeats is None else np.where(repeats > 0, joint * repeats, 0)
+        if "log_density" in options:
+            options.pop("log_density")[:] = _given_earlier_rows(groups, offset, joint, terms)
+        pooled = np.ascontiguousarray(np.add.reduceat(terms, groups.bounds[:-1], axis=1))
+        by_row = {name: options[name] for name in ("posterior", "label") if name in options}
+        by_group = {name: values[: len(lengths)].copy() for name, values in by_row.items()}
+        results = groups.batch.posteriors(pooled, offset, options | by_group)
+        for name, values in by_row.items():
+            values[:] = by_group[name].repeat(lengths, axis=0)
+        joint[:] = pooled.repeat(lengths, axis=1)
+        if repeats is not None:
+            joint *= repeats
+        return results
+
+    def draw(self, params: Params, rows: Batch, rng: Random) -> Indices:
+        return super().draw(params, rows, rng).repeat(np.diff(units_of(rows).bounds))
+
+
+def _given_earlier_rows(groups: Units, offset: Floats, logs: Floats, terms: Floats) -> Floats:
+    """Each row's log-density given the earlier rows of its group, so that the weighted sum is the
+    log-likelihood. That of a row which counts several times is the average of its copies'."""
+    lengths, repeats = np.diff(groups.bounds), groups.rows.sample._repeats
+    place = np.arange(logs.shape[1]) - groups.bounds[:-1].repeat(lengths)
+    strata, components = groups.batch.sample._strata, np.arange(len(logs))[:, None]
+    prior = offset.T.repeat(groups.batch.rows, axis=1)
+    prior = np.where(strata < 0, prior, np.where(strata == components, 0, -np.inf))
+    before = np.where(place > 0, np.roll(terms, 1, axis=1), prior.repeat(lengths, axis=1))
+    # Sums by doubling, since differences of one running sum would lose a group's digits.
+    for step in 1 << np.arange(int(place.max()).bit_length()):
+        before[:, step:] += np.where(place[step:] >= step, before[:, :-step], 0)
+    before -= special.logsumexp(before, axis=0)
+    times = 1 if repeats is None else np.where(repeats > 0, repeats, 1)
+    found: Floats = special.logsumexp(before + times * logs, axis=0) / times
+    return found

@@ -1,0 +1,66 @@
+"""What is being estimated. A fit keeps this, for inference."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mixem._support.layout import LARGEST_MODEL, Layout
+from mixem._support.types import Floats, Indices, Mask
+from mixem.families.base import Family
+from mixem.latent import INDEPENDENT, Latent
+from mixem.prior import Prior
+
+
+@dataclass(frozen=True)
+class Specification:
+    family: Family
+    k: int
+    fixed: dict[str, Mask] = field(default_factory=dict)  # over components; none is all false
+    prior: Prior | None = None
+    floor: str | Floats | None = None  # "auto", or (d,)
+    latent: Latent = INDEPENDENT
+    _sizes: dict[int, tuple[Layout, int]] = field(default_factory=dict, compare=False, repr=False)
+
+    def layout(self, d: int) -> Layout:
+        return (self._sizes.get(d) or self._size(d))[0]
+
+    def n_params(self, d: int) -> int:
+        return (self._sizes.get(d) or self._size(d))[1]
+
+    def _size(self, d: int) -> tuple[Layout, int]:
+        """Kept, since a small fit asks often."""
+        layout = self.family._layout(self.k, d).extended(self.latent.guess(self.k))
+        if layout.size > LARGEST_MODEL:
+            raise ValueError(
+                f"k={self.k} components of {self.family!r} in {d:,} columns take "
+                f"{layout.size:,} numbers, and the limit is {LARGEST_MODEL:,}"
+            )
+        count = self.latent.n_params(self.k, self.fixed)
+        for name, (own, common) in self.family._free_entries(d).items():
+            owners = layout.owners_of(name)
+            loose = len(owners) - (int(self.fixed[name][owners].sum()) if name in self.fixed else 0)
+            count += loose * own + min(loose, 1) * common
+        self._sizes[d] = layout, count
+        return layout, count
+
+    def n_unseen(self, theta: Floats, d: int) -> Indices | int:
+        """For each model, how many of those stand for levels that never occur."""
+        return self.family._count_unseen(self.k, self.layout(d).params(theta), self.fixed)
+
+    @property
+    def given_floor(self) -> Floats | None:
+        return self.floor if isinstance(self.floor, np.ndarray) else None
+
+    @property
+    def exchangeable(self) -> bool:
+        """Whether it treats all components alike, so that they may be put in any order."""
+        return not self.fixed and (self.prior is None or np.ptp(self.prior._concentration) == 0)
+
+    def reordered(self, theta: Floats, d: int, order: Indices) -> Floats:
+        layout = self.layout(d)
+        self.latent.reorder(layout.views(theta := layout.reorder(theta, order)), order)
+        return theta
+
+    def by_design(self) -> "Specification":
+        """For a sample whose rows are all stratified, so that the weights are no estimates."""
+        return replace(self, fixed=self.fixed | {"weights": np.ones(self.k, bool)}, _sizes={})

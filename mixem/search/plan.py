@@ -1,0 +1,69 @@
+"""What a search is asked to do, and how many starts and rows each data set gets for it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixem._support.types import Floats, Indices, Mask
+from mixem.families.steps import Steps
+from mixem.models.mixture import Mixture
+from mixem.models.specification import Specification
+from mixem.search import policy
+from mixem.solvers.base import Solver
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    specification: Specification
+    init: str | Mixture | Indices
+    n_init: int | None  # None: as many as are cheap
+    solver: Solver
+    tol: float
+    max_iter: int
+    seed: int  # the root of the kernels' random streams
+    single: bool  # precision, for as long as it will do
+    most_rows: int | None = None  # that the data's source lets into memory at once
+
+    @property
+    def searches(self) -> bool:
+        """Whether the starts are left wholly to us."""
+        return isinstance(self.init, str) and self.init == "auto" and self.n_init is None
+
+    @property
+    def most_starts(self) -> int:
+        """About how many race at once for a data set."""
+        k = self.specification.k
+        if not isinstance(self.init, str) or self.init == "hierarchical" or k == 1:
+            return 1
+        return self.n_init or min(policy.STARTS_PER_COMPONENT * (k - 1), policy.MOST_STARTS)
+
+    def subsample_size(self, d: int) -> int:
+        usual = min(
+            max(policy.SUBSAMPLE_ROWS, policy.ROWS_PER_COLUMN * d), self.most_rows or np.inf
+        )
+        needed = policy.TIMES_NEEDED * self.specification.family._rows_needed(d)
+        return max(int(usual), self.specification.k * max(policy.COMPONENT_ROWS, needed))
+
+    def is_large(self, steps: Steps, sets: Indices, counts: Indices | int = 2) -> Mask:
+        """Which are searched on a subsample, with so many starts.
+
+        One start gains less from that, and labels lose by it, so for them the data must be larger.
+        """
+        rows, d = steps.survey.live[sets], steps.batch.d
+        gains = ((counts > 1) & ~steps.labelled[sets]) | (rows * d > policy.HUGE)
+        large: Mask = (rows > 2 * self.subsample_size(d)) & gains
+        return large
+
+    def sweep_work(self, steps: Steps, sets: Indices, *, whole: bool = False) -> Floats:
+        d, rows = steps.batch.d, steps.survey.live[sets]
+        work = steps.layout.k * self.specification.family._row_work(d)
+        work += steps.layout.k * policy.CUT_WORK * steps.batch.sample._is_cut
+        on_subsample = self.is_large(steps, sets) & (not whole)
+        return np.where(on_subsample, self.subsample_size(d), rows) * float(work)
+
+    def start_counts(self, steps: Steps, sets: Indices) -> Indices:
+        if self.n_init or self.most_starts == 1:
+            return np.full(len(sets), self.most_starts)
+        has_moves = self.searches and (steps.batch.is_whole or self.is_large(steps, sets).all())
+        affordable = policy.RACE_WORK // self.sweep_work(steps, sets)
+        return affordable.clip(2, policy.STARTS if has_moves else self.most_starts).astype(np.intp)

@@ -1,0 +1,105 @@
+"""Every tuning constant of the search, with its reason.
+
+docs/figures.md has what each heuristic buys, and bench/ablation.py measures a change to one. Work
+is in rough operations for one sweep of a data set. p is the number of free parameters.
+"""
+
+import numpy as np
+
+# Starts.
+
+# One of each kind is enough if moves follow. Otherwise there are 8 for each component beyond the
+# first, up to a limit, since the number of ways to misplace one grows with k.
+STARTS, STARTS_PER_COMPONENT, MOST_STARTS = 4, 8, 32
+RACE_WORK = 1e8  # of all starts of a set: some tens of milliseconds a sweep. It always gets two.
+CUT_WORK = 2000  # more, for a row and component under censoring, whose tails are computed in NumPy
+# Three steps at each of six powers. Below a half, components merge and do not part again.
+ANNEALING_POWERS = np.repeat(np.geomspace(0.5, 1, 7)[:-1], 3)
+
+# The race.
+
+CHECK_EVERY = 4  # iterations. A single one's gain is too erratic under a quasi-Newton solver.
+CHECKS_AHEAD = 10  # A start stays in while so many times its last gain would take it to the front.
+SAME_OPTIMUM = 100  # times tol. Runs that end closer than this have found the same optimum.
+NEW_OPTIMUM = 10  # times tol, by which a run must beat the leader. Less may be the stop's error.
+# With more of the rows on the data's floor, the data are tied: optima differ most in which ties
+# they catch, and the likeliest is seldom the one with the real groups.
+TIED_SHARE = 1 / 4
+
+# Spurious optima.
+
+EMPTY_ROWS = 1e-6  # On so few, a component gains too little for any tol to see it grow again.
+# The charge on a component with few rows fades over some more, or else the search would find the
+# optima that just escape it: half as many again, and so many, but no more than so many times.
+FADING_ROWS, MOST_FADING = 6, 1.25
+NARROW_ROWS = 24  # beyond the thin ones, up to which narrowness counts in full in a choice of k
+
+# Moves.
+
+# A power below one makes a shake. Otherwise a component is merged into the others, and split off
+# anew around a row that is drawn in proportion to its density to the minus `tilt`. At 1 that is the
+# gradient function, which is greatest where a new component would gain most. It takes half of its
+# host's rows at a `smallness` of 0, and as few as it can be estimated from at 1.
+MOVES = np.array([
+    # power, tilt, smallness, rank of the merged component (2: each of the others in turn)
+    (1, 0.0, 0.0, 0),
+    (1, 1.5, 0.8, 0),
+    (1, 0.0, 0.4, 0),
+    (0.12, 0, 0, 0),
+    (1, 0.3, 0.0, 1),
+    (1, 0.7, 0.5, 1),
+    (1, 0.0, 0.5, 2),
+    (0.05, 0, 0, 0),
+])  # fmt: skip
+# Refitting without each component would cost k sweeps. It is left to so many, and to those that
+# lose less than so much for each row of an average component: no step makes up for more.
+REFITTED, WELL_APART = 3, 5.0
+
+# Rounds of moves.
+
+MOVES_PER_COMPONENT = 4  # in a first round, so that each component is likely to be split once
+# A round has at least so many moves, or is not worth its overhead. It grows by up to so many while
+# nothing is found, and has at most so many, since later ones would start from a stale leader.
+FEWEST_MOVES, GROWTH, MOST_MOVES = 4, 16, 64
+MOVES_WORK = 1e9  # of all the moves since a gain: ten races of starts
+# A component is spare if without it the log-likelihood falls by less than so much for each row of
+# an average one, on top of what BIC charges for up to so many parameters.
+SPARE_LOSS, CHARGED_PARAMETERS = 0.25, 20
+# With p^2 / rows above RUGGED, optima abound, and the best may take one move in 200. So moves go on
+# for PATIENCE times p^2 / rows, where a component is worth less than a NEEDLESS share of BIC's
+# charge, or fewer than one move in SELDOM leads back to the leader.
+RUGGED, PATIENCE, NEEDLESS, SELDOM = 15, 40, 0.75, 8
+# That makes seeds agree only if it goes on for long, so it is left to small data sets, and bounded
+# in moves and in work at some tenths of a second.
+SMALL_WORK, MOST_PATIENCE, PATIENCE_WORK = 4e5, 1500, 1.3e8
+# The best optimum may lie far from the leader, so then up to so many rivals get moves of their own.
+RIVALS, MOVES_PER_RIVAL = 12, 2 * len(MOVES)
+TIED_ROWS = 1 / 3  # for each p^2. With fewer, moves on tied data only find more ties.
+
+# Large data.
+
+# A subsample has so many rows, or so many for each column if that is more. Each component gets at
+# least so many, and so many times the fewest that determine it.
+SUBSAMPLE_ROWS, ROWS_PER_COLUMN, COMPONENT_ROWS, TIMES_NEEDED = 4000, 20, 100, 20
+SUBSAMPLE_UNITS = 50  # for each component, where a unit has many rows
+LABELLED_ROWS = 100  # of each component, that a subsample is sure to have
+HUGE = 500_000  # cells, from which even a single start gains by a subsample, and by shortcuts
+FEW_ROWS = 20  # of a component, below which a subsample cannot judge it, so moves go on all rows
+# Its results are only starts, so so many iterations will do, and a tol of so much of one row.
+SUBSAMPLE_ITERATIONS, SUBSAMPLE_TOL = 200, 0.1
+FINALISTS = 3  # A subsample cannot rank optima that are within its own noise of each other.
+# Above so many passes components overlap so much that the search mostly fits the subsample's noise.
+# So many times the rows quarter that noise.
+SLOW_PASSES, LARGER = 25, 16
+
+# Shortcuts on huge data.
+
+ROWS_PER_PARAMETER = 30  # give an empirical information that is right to a few percent
+LONGEST_WAIT = 12  # iterations, for which one estimate of it may have to do
+# Shares of the complete-data information that are added to it, at first and in the end, and the
+# factor on that share after a rejected step. They bound how far its noise can mislead.
+FIRST_DAMPING, LEAST_DAMPING, AFTER_REJECTION = 1e-2, 1e-3, 3.0
+PLAIN_ITERATIONS = 2  # of BFGS, which are all that easy data need
+TREE_COLUMNS = 3  # In more, the cells of a kd-tree are too wide to follow the likelihood.
+TREE_WORK = 2500  # for a row. The tree is built once the passes so far have cost as much.
+TREE_ITERATIONS = 2000  # on it, which cost about as much as some passes over all rows

@@ -1,0 +1,52 @@
+"""A few units of large data, weighted to stand for them all."""
+
+from functools import partial
+
+import numpy as np
+
+from mixem._support.types import Indices
+from mixem.data.batch import Batch
+from mixem.data.sample import Sample, joined
+from mixem.data.units import together, units_in
+from mixem.models.preparation import Preparation, arranged
+from mixem.search import policy
+
+
+def subsample(prepared: Preparation, sets: Indices, size: int, seed: int) -> Batch:
+    """About `size` rows of each of `sets`, which keep their numbers. The others are empty."""
+    batch, survey, k = prepared.batch, prepared.survey, prepared.specification.k
+    if batch.sample._key is not None:
+        found = {}
+        for index in sets:
+            share = max(size / survey.live[index], k * policy.SUBSAMPLE_UNITS / prepared.n[index])
+            parts = list(batch.each(partial(_some_units, index, share, seed)))
+            found[index] = together(Batch.of_sets(parts, 0))[0].sample  # with distinct keys
+        none = found[sets[0]]._rows(slice(0))
+        few = Batch.of_sets([found.get(index, none) for index in range(batch.count)], batch.threads)
+    elif (few := survey.subsample(sets, size, seed)).sample.label is not None:
+        for_sets = [[few.sample_of(index)] for index in range(few.count)]
+        for index in sets:
+            firsts = batch.each(lambda own, i=index: _first_labelled(own.sample_of(i)))
+            for_sets[index].append(_first_labelled(joined(list(firsts))))
+        few = Batch.of_sets([joined(samples) for samples in for_sets], few.threads)
+    return arranged(prepared.specification, few)[0]
+
+
+def _some_units(index: int, share: float, seed: int, batch: Batch) -> Sample:
+    """That share of each label's units, and of the unlabelled ones."""
+    units = units_in(batch.sample_of(index))
+    observed, rng = units.batch.sample, np.random.default_rng(seed)
+    label = np.where(observed._weights > 0, -1 if observed.label is None else observed.label, -2)
+    weight = np.zeros(len(observed))
+    for members in (np.flatnonzero(label == each) for each in np.unique(label[label > -2])):
+        drawn = rng.permutation(members)[: int(np.ceil(share * len(members)))]
+        weight[drawn] = observed._weights[drawn] * (len(members) / len(drawn))
+    return units.take(weight.nonzero()[0], weight[weight > 0])
+
+
+def _first_labelled(sample: Sample) -> Sample:
+    assert sample.label is not None
+    rows = np.flatnonzero((sample.label >= 0) & (sample._weights > 0))
+    rows = rows[sample.label[rows].argsort(kind="stable")]
+    place = np.arange(len(rows)) - sample.label[rows].searchsorted(sample.label[rows])
+    return sample._rows(rows[place < policy.LABELLED_ROWS])
