@@ -1,42 +1,21 @@
 """Finite mixture models by maximum likelihood, with EM.
 
->>> fit = mixem.fit(x, k=3)  # doctest: +SKIP
->>> fit.model.predict(x)  # doctest: +SKIP
+>>> import mixem
+>>> x = mixem.datasets.faithful()
+>>> mixem.fit(x, k=2).model.predict(x)[:4].tolist()
+[1, 0, 1, 0]
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mixem import _interrupts, _moved, solvers  # noqa: F401  (the first guards the other imports)
+from mixem import _interrupts, _moved, families, solvers  # noqa: F401  (the first guards the rest)
 from mixem._info import get_include, info
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning
 from mixem._version import __version__
 from mixem.data.chunked.chunks import Chunks
 from mixem.data.sample import Sample
-from mixem.families import (
-    Bernoulli,
-    Beta,
-    Binomial,
-    Categorical,
-    Exponential,
-    ExponentialFamily,
-    FactorAnalyzer,
-    Family,
-    Gamma,
-    Geometric,
-    Independent,
-    LogNormal,
-    Multinomial,
-    NegativeBinomial,
-    Normal,
-    PointMass,
-    Poisson,
-    Regression,
-    StudentT,
-    Uniform,
-    VonMises,
-    Weibull,
-)
+from mixem.families import *  # noqa: F403  (so that a new one is named in one place)
 from mixem.fitting.fit import fit
 from mixem.fitting.many import fit_many
 from mixem.fitting.results.fit import Fit
@@ -46,6 +25,9 @@ from mixem.prior import Prior
 from mixem.solvers.solve import solve
 
 if TYPE_CHECKING:
+    from mixem import datasets as datasets
+    from mixem import plot as plot
+    from mixem import sklearn as sklearn
     from mixem.fitting.online import OnlineMixture
     from mixem.inference.bootstrap import bootstrap, likelihood_ratio_test
     from mixem.inference.convergence import convergence_rate
@@ -71,63 +53,16 @@ _LATER = {
 _SUBMODULES = ("datasets", "plot", "sklearn")
 
 __all__ = [
-    "Bernoulli",
-    "Beta",
-    "Binomial",
-    "Categorical",
-    "Chunks",
-    "ConvergenceWarning",
-    "DegenerateWarning",
-    "Exponential",
-    "ExponentialFamily",
-    "FactorAnalyzer",
-    "Family",
-    "Fit",
-    "Fits",
-    "Gamma",
-    "Geometric",
-    "Independent",
-    "LogNormal",
-    "Mixture",
-    "Multinomial",
-    "NegativeBinomial",
-    "Normal",
-    "OnlineMixture",
-    "PointMass",
-    "Poisson",
-    "Prior",
-    "Regression",
-    "Sample",
-    "Selection",
-    "StudentT",
-    "Uniform",
-    "VonMises",
-    "Weibull",
-    "__version__",
-    "bootstrap",
-    "convergence_rate",
-    "emission_rates",
-    "fisher_information",
-    "fit",
-    "fit_many",
-    "fit_weights",
-    "get_include",
-    "info",
-    "interval_distribution",
-    "likelihood_ratio_test",
-    "load",
-    "npmle",
-    "parameter_covariance",
-    "save",
-    "select",
-    "select_many",
-    "solve",
-    "solvers",
-    "standard_errors",
-]
+    "Chunks", "ConvergenceWarning", "DegenerateWarning", "Fit", "Fits", "Mixture", "OnlineMixture",
+    "Prior", "Sample", "Selection", "__version__", "bootstrap", "convergence_rate",
+    "emission_rates", "fisher_information", "fit", "fit_many", "fit_weights", "get_include", "info",
+    "interval_distribution", "likelihood_ratio_test", "load", "npmle", "parameter_covariance",
+    "save", "select", "select_many", "solve", "solvers", "standard_errors",
+]  # fmt: skip
+__all__ += families.__all__
 
 
-def __getattr__(name: str) -> Any:
+def _imported(name: str) -> Any:
     for module, names in _LATER.items():
         if name in names:
             return globals().setdefault(name, getattr(import_module(f"mixem.{module}"), name))
@@ -136,6 +71,10 @@ def __getattr__(name: str) -> Any:
     if name == "_C_API":  # compiled extensions look for it under this name
         return import_module("mixem._kernels.c_table").capsule
     raise AttributeError(f"module 'mixem' has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # to which any misspelt name would seem to exist
+    __getattr__ = _imported
 
 
 def __dir__() -> list[str]:

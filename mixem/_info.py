@@ -8,7 +8,19 @@ from mixem._version import __version__
 
 
 def info() -> dict[str, Any]:
-    """The version, the instruction set in use and those that could be, and the threads."""
+    """The version, the instruction set in use and those that could be, and the threads.
+
+    Returns
+    -------
+    dict
+        By those names.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> sorted(mixem.info())
+    ['instruction_set', 'instruction_sets', 'openmp', 'threads', 'version']
+    """
     return {
         "version": __version__,
         "instruction_set": runtime.instruction_set(),
@@ -19,5 +31,18 @@ def info() -> dict[str, Any]:
 
 
 def get_include() -> str:
-    """The folder of `mixem.h`."""
+    """The folder of `mixem.h`.
+
+    Returns
+    -------
+    str
+        A path, for a C compiler's include directories.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> import os
+    >>> "mixem.h" in os.listdir(mixem.get_include())
+    True
+    """
     return os.path.join(os.path.dirname(__file__), "include")

@@ -114,7 +114,29 @@ def _histogram(
 
 
 def components(fit: Fit, column: int | str = 0, *, ax: Any = None) -> Any:
-    """The weighted components and their sum, over a histogram or the counts of one column."""
+    """The weighted components and their sum, over a histogram or the counts of one column.
+
+    Parameters
+    ----------
+    fit
+        Of data in memory.
+    column
+        By name or number.
+    ax
+        The Axes to draw on, by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        With the picture.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> fit = mixem.fit(mixem.datasets.faithful(), k=2)
+    >>> mixem.plot.components(fit, "waiting").get_xlabel()
+    'waiting'
+    """
     _require(fit, Fit, "fit")
     model, (index, name) = fit.model, _column(fit.model, column)
     parts = [p for p in parts_of(model.family, model.k) if p.columns is None or index in p.columns]
@@ -158,7 +180,29 @@ def _marginals(model: Mixture, pair: list[int]) -> list[tuple[int, Floats, Float
 
 
 def ellipses(fit: Fit, columns: Sequence[int | str] = (0, 1), *, ax: Any = None) -> Any:
-    """Two columns by likeliest component, and the ellipses that hold 50% and 95% of each."""
+    """Two columns by likeliest component, and the ellipses that hold 50% and 95% of each.
+
+    Parameters
+    ----------
+    fit
+        Of data in memory.
+    columns
+        Two, by name or number.
+    ax
+        The Axes to draw on, by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        With the picture.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> fit = mixem.fit(mixem.datasets.faithful(), k=2)
+    >>> mixem.plot.ellipses(fit).get_ylabel()
+    'waiting'
+    """
     _require(fit, Fit, "fit")
     model, sample = fit.model, fit._sample
     if len(columns) != 2:
@@ -186,7 +230,28 @@ def ellipses(fit: Fit, columns: Sequence[int | str] = (0, 1), *, ax: Any = None)
 
 
 def convergence(fits: Mapping[str, Any], *, ax: Any = None) -> Any:
-    """For some named fits of one problem: how far each iteration is below the best of all."""
+    """For some named fits of one problem: how far each iteration is below the best of all.
+
+    Parameters
+    ----------
+    fits
+        A dict from names to results that have a `trace`.
+    ax
+        The Axes to draw on, by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        With the picture.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> x = mixem.datasets.faithful()
+    >>> fits = {name: mixem.fit(x, k=2, method=name) for name in ("em", "auto")}
+    >>> len(mixem.plot.convergence(fits).lines)
+    2
+    """
     traced = isinstance(fits, Mapping) and all(hasattr(fit, "trace") for fit in fits.values())
     if not (traced and fits):
         raise TypeError("fits must be a dict from names to fits")
@@ -202,7 +267,27 @@ def convergence(fits: Mapping[str, Any], *, ax: Any = None) -> Any:
 
 
 def selection(selection: Selection, *, ax: Any = None) -> Any:
-    """The criterion against k for each family, with a ring about the best."""
+    """The criterion against k for each family, with a ring about the best.
+
+    Parameters
+    ----------
+    selection
+        Of `select`.
+    ax
+        The Axes to draw on, by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        With the picture.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> selection = mixem.select(mixem.datasets.faithful(), k=[1, 2, 3])
+    >>> mixem.plot.selection(selection).get_xlabel()
+    'components'
+    """
     _require(selection, Selection, "select")
     table, ax = selection.table, _axes(ax)
     k, score = table["k"], table["score"]
@@ -221,7 +306,27 @@ def selection(selection: Selection, *, ax: Any = None) -> Any:
 
 
 def gradient(fit: NonparametricFit, *, ax: Any = None) -> Any:
-    """The gradient function of a nonparametric fit, which touches zero at its support points."""
+    """The gradient function of a nonparametric fit, which touches zero at its support points.
+
+    Parameters
+    ----------
+    fit
+        Of `npmle`.
+    ax
+        The Axes to draw on, by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        With the picture.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> fit = mixem.npmle(mixem.datasets.saxony(), mixem.Binomial(12))
+    >>> mixem.plot.gradient(fit).get_xlabel()
+    'p'
+    """
     _require(fit, NonparametricFit, "npmle")
     (name, values), ax = next(iter(fit.model.params.items())), _axes(ax)
     points = values[:, 0]

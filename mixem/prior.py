@@ -1,5 +1,7 @@
 """Priors, for estimates of greatest posterior density (C 5.3, NKM 5.1)."""
 
+from typing import TypedDict, Unpack
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -7,6 +9,15 @@ from mixem._support import checks
 from mixem._support.immutable import Immutable
 from mixem._support.types import Floats, Params
 from mixem.data.convert.arrays import as_finite
+
+
+class Settings(TypedDict, total=False):
+    """Of the families' conjugate priors."""
+
+    mean: ArrayLike
+    shrinkage: float
+    scale: ArrayLike
+    df: float
 
 
 class Prior(Immutable):
@@ -22,6 +33,19 @@ class Prior(Immutable):
         False leaves the components without a prior.
     **settings
         Of the components' prior. The family lists them, with their defaults.
+
+    References
+    ----------
+    .. [C] Couvreur, "The EM algorithm: a guided tour", section 5.3.
+    .. [NKM] Ng, Krishnan and McLachlan 2004, "The EM algorithm", section 5.1.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> x = mixem.datasets.faithful()
+    >>> fit = mixem.fit(x, k=2, prior=mixem.Prior(concentration=100))
+    >>> fit.model.weights.round(2).tolist()
+    [0.42, 0.58]
     """
 
     __module__ = "mixem"
@@ -30,7 +54,11 @@ class Prior(Immutable):
     _settings: Params
 
     def __init__(
-        self, *, concentration: ArrayLike = 1.0, components: bool = True, **settings: ArrayLike
+        self,
+        *,
+        concentration: ArrayLike = 1.0,
+        components: bool = True,
+        **settings: Unpack[Settings],
     ) -> None:
         arrays = {
             name: as_finite(value, name)

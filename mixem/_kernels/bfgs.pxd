@@ -7,12 +7,8 @@ from libc.math cimport INFINITY
 from libc.string cimport memcpy
 
 from mixem._kernels.runtime cimport add_scaled, dot
+from mixem._kernels.stopping cimport MARGIN
 
-
-cdef enum:
-    MARGIN = 3000
-    ESCAPES = 5  # from saddles, for one problem
-    PROBE_ITERATIONS = 300
 
 cdef struct State:
     Py_ssize_t size  # of theta
@@ -58,7 +54,7 @@ cdef inline void forget(State* state) noexcept nogil:
 
 
 cdef inline bint engage(State* state, bint near_end) noexcept nogil:
-    """EM goes on while the start is rough, and for as long as it is fast."""
+    """EM goes on while the start is far off, and for as long as it is fast."""
     state.engaged |= near_end or (state.slow and state.em_steps >= 3)
     return state.engaged
 
@@ -122,8 +118,6 @@ cdef inline double expand(State* state, const double* vector) noexcept nogil:
             )
             slot = slot + 1 if slot + 1 < state.depth else 0
         state.slope = dot(state.score, state.direction, size)
-    # A slow direction that BFGS has not met yet promises too little, by up to the number of EM
-    # steps that it would take. Convergence is superlinear, so the margin costs few iterations.
     return MARGIN * abs(state.slope) / 2
 
 
@@ -176,6 +170,6 @@ cdef inline bint is_rounding(double gain, double objective, double tol) noexcept
 cdef inline bint is_near(
     double remaining, double tol, double tol_factor, double objective
 ) noexcept nogil:
-    """Caution stops where the promised gain is lost in the objective's rounding, since no line
+    """The factor stops where the promised gain is lost in the objective's rounding, since no line
     search could see it."""
     return remaining < min(tol, max(tol * tol_factor, MARGIN * 2e-15 * abs(objective)))

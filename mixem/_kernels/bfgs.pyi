@@ -2,6 +2,8 @@ from mixem._support.types import Floats, Indices, Mask
 
 most_escapes: int
 probe_iterations: int
+flat: float
+coincident: float
 
 class Bfgs:
     def __init__(self, problems: int, size: int, engaged: bool, threads: int) -> None: ...

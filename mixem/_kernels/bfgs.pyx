@@ -3,8 +3,10 @@ import numpy as np
 
 from mixem._kernels.arrays cimport indices, matrix, require, vector
 from mixem._kernels.runtime cimport Task, Workspace, parallel_for, team_size
+from mixem._kernels.stopping cimport ESCAPES, PROBE_ITERATIONS, coincident_within, flat_factor
 
 most_escapes, probe_iterations = ESCAPES, PROBE_ITERATIONS
+flat, coincident = flat_factor(), coincident_within()
 
 
 cdef struct Job:

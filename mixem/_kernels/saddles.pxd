@@ -3,6 +3,7 @@ from libc.math cimport sqrt
 
 from mixem._kernels.matrices cimport cholesky_row
 from mixem._kernels.normal cimport TIED, Shape, variance_in
+from mixem._kernels.stopping cimport coincident_within, flat_factor
 
 
 cdef inline const double* covariance_of(
@@ -45,17 +46,17 @@ cdef inline double closest_pair(
 cdef inline bint find_coincident(
     const Shape* shape, const double* theta, Py_ssize_t* pair
 ) noexcept nogil:
-    return closest_pair(shape, theta, pair) < 0.25 ** 2
+    return closest_pair(shape, theta, pair) < coincident_within() ** 2
 
 
 cdef inline double tol_factor(const Shape* shape, const double* theta, double rows) noexcept nogil:
-    """The factor on tol. Plateaus lie where two components overlap much, or one nearly empties."""
+    """The factor on tol."""
     cdef Py_ssize_t pair[2]
     cdef bint flat = closest_pair(shape, theta, pair) < 1
     cdef Py_ssize_t c
     for c in range(shape.k):
         flat |= theta[c] * rows < 1
-    return 1e-5 if flat else 1
+    return flat_factor() if flat else 1
 
 
 cdef inline void separate_pair(

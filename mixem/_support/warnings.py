@@ -6,13 +6,33 @@ from types import FrameType
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit ended before it was known to be within `tol` of an optimum."""
+    """A fit ended before it was known to be within `tol` of an optimum.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     fit = mixem.fit(mixem.datasets.faithful(), k=3, max_iter=1)
+    >>> fit.status, caught[0].category is mixem.ConvergenceWarning
+    ('max_iter', True)
+    """
 
     __module__ = "mixem"
 
 
 class DegenerateWarning(UserWarning):
-    """A component collapsed or emptied, so the likelihood is no measure of the fit."""
+    """A component collapsed or emptied, so the likelihood is no measure of the fit.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     fit = mixem.fit([0, 0, 0, 0, 0, 4, 5, 6, 7], k=2)
+    >>> fit.status, caught[0].category is mixem.DegenerateWarning
+    ('degenerate', True)
+    """
 
     __module__ = "mixem"
 

@@ -45,7 +45,7 @@ def _counts(words: str) -> list[int]:
 
 def _shape(words: str) -> workloads.Shape:
     parts = words.split(",")
-    covariance = parts.pop() if parts[-1] in STRUCTURES else "full"
+    covariance: Any = parts.pop() if parts[-1] in STRUCTURES else "full"
     if len(parts) != 3:
         raise argparse.ArgumentTypeError(f"{words!r} is not N,D,K or N,D,K,COVARIANCE")
     n, d, k = _counts(",".join(parts))
@@ -73,7 +73,7 @@ def _sweeps(
     shape: workloads.Shape, settings: list[tuple[str, int]], precision: Any
 ) -> list[dict[str, Any]]:
     n, d, k, covariance = shape
-    Specification(Normal(covariance), k, {}, None).layout(d)  # refuses a huge one
+    Specification(Normal(covariance), k).layout(d)  # refuses a huge one
     x, model = workloads.clusters(*shape)
     x = x.astype(precision, copy=False)
     rows = []

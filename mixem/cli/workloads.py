@@ -7,9 +7,10 @@ import numpy as np
 
 from mixem._support.types import Floats
 from mixem.families import Normal
+from mixem.families.gaussian.normal import Covariance
 from mixem.models.mixture import Mixture
 
-Shape = tuple[int, int, int, str]  # n, d, k, covariance
+Shape = tuple[int, int, int, Covariance]  # n, d, k, covariance
 
 SHAPES: list[Shape] = [
     (1_024_000, 1, 3, "full"),
@@ -24,7 +25,7 @@ SMALL_SHAPES = [(1, 2), (4, 3)]  # d, k
 
 
 def clusters(
-    n: int, d: int, k: int, covariance: str, *, gap: float = 2, seed: int = 0
+    n: int, d: int, k: int, covariance: Covariance, *, gap: float = 2, seed: int = 0
 ) -> tuple[Floats, Mixture]:
     """Unit-variance clusters, with means standard normal times gap / sqrt(d), and their model."""
     rng = np.random.default_rng(seed)
@@ -58,7 +59,7 @@ def seconds_per_iteration(run: Callable[[int], object], budget: float, repeats: 
     return float(long - short) / extra
 
 
-def operations_per_sweep(n: int, d: int, k: int, covariance: str) -> int:
+def operations_per_sweep(n: int, d: int, k: int, covariance: Covariance) -> int:
     """Additions and multiplications in the densities and the statistics, and none in exp."""
     matrices = Normal(covariance)._structure.matrices
     return n * k * (2 * d * d + 7 * d if matrices else 8 * d)

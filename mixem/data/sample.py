@@ -56,6 +56,29 @@ class Sample(Immutable):
     levels
         None, or for each column the names of its levels if it is categorical, and else None.
         `x` then holds their places in that tuple.
+
+    Raises
+    ------
+    ValueError
+        If a field has another length than `x`, or a value that it cannot have. It names the row.
+
+    References
+    ----------
+    .. [RW] Redner and Walker 1984, "Mixture densities, maximum likelihood and the EM algorithm",
+       section 3.
+    .. [NKM] Ng, Krishnan and McLachlan 2004, "The EM algorithm", section 3.3.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mixem
+    >>> visits = mixem.Sample([0, 1, 0, 7, 9, 8], group=["a", "a", "b", "c", "c", "d"])
+    >>> visits
+    <Sample: 6 rows, 1 columns, with group>
+    >>> mixem.fit(visits, mixem.Poisson(), k=2).model.predict(visits).tolist()
+    [0, 0, 0, 1, 1, 1]
+    >>> np.asarray(visits).shape
+    (6, 1)
     """
 
     __module__ = "mixem"

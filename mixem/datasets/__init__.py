@@ -21,6 +21,17 @@ def faithful() -> Sample:
     """272 eruptions of the Old Faithful geyser: their length and the wait, in minutes.
 
     Azzalini and Bowman 1990, and Härdle 1991, as in R's `datasets`.
+
+    Returns
+    -------
+    Sample
+        Of two columns.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> mixem.datasets.faithful()
+    <Sample: 272 rows, 2 columns>
     """
     return _read("faithful")
 
@@ -30,6 +41,17 @@ def galaxies() -> Sample:
 
     Postman, Huchra and Geller 1986, and Roeder 1990, as in R's `MASS`, with its 26690 corrected
     to 26960.
+
+    Returns
+    -------
+    Sample
+        Of one column.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> mixem.datasets.galaxies()
+    <Sample: 82 rows, 1 columns>
     """
     return _read("galaxies")
 
@@ -38,5 +60,16 @@ def saxony() -> Sample:
     """The number of boys in 6,115 Saxon families of twelve children, weighted by families.
 
     Geissler, as given by Sokal and Rohlf 1969, and in R's `vcd`.
+
+    Returns
+    -------
+    Sample
+        Of one column, with weights.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> mixem.datasets.saxony()
+    <Sample: 13 rows, 1 columns, with weight>
     """
     return _read("saxony", weighted=True)

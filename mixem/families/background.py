@@ -89,9 +89,22 @@ class Background(BuiltIn):
 
 
 class PointMass(Background):
-    """Always `value`: a number, or one for each column.
+    """Always one value.
 
     Beside continuous components, a row with that value belongs to it alone.
+
+    Parameters
+    ----------
+    value
+        A number, or one for each column.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mixem
+    >>> counts = np.random.default_rng(0).poisson(np.repeat([0, 3], [300, 700]))
+    >>> mixem.fit(counts, [mixem.PointMass(0), mixem.Poisson()]).model.weights.round(1).tolist()
+    [0.3, 0.7]
     """
 
     __module__ = "mixem"
@@ -118,7 +131,22 @@ class PointMass(Background):
 
 
 class Uniform(Background):
-    """Even between `low` and `high`: numbers, or one for each column."""
+    """Even between two ends, for background noise.
+
+    Parameters
+    ----------
+    low, high
+        Numbers, or one for each column.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mixem
+    >>> rng = np.random.default_rng(0)
+    >>> x = np.append(rng.uniform(-50, 50, 200), rng.normal(size=800))
+    >>> mixem.fit(x, [mixem.Uniform(-50, 50), mixem.Normal()]).model.weights.round(1).tolist()
+    [0.2, 0.8]
+    """
 
     __module__ = "mixem"
     _own_traits = BuiltIn._own_traits | {"robust"}

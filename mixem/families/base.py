@@ -59,6 +59,27 @@ class Family(Immutable):
     Set `discrete = True` for a family of counts or codes: repeated rows are then counted once,
     and it shares a value with a `PointMass` beside it. Attributes can be set once. Two
     instances are equal if all their attributes are, private ones too.
+
+    References
+    ----------
+    .. [RW] Redner and Walker 1984, "Mixture densities, maximum likelihood and the EM algorithm",
+       section 4.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mixem
+    >>> class Rayleigh(mixem.Family):
+    ...     parameters = ("scale",)
+    ...
+    ...     def logpdf(self, x, scale):
+    ...         return np.log(x / scale**2) - (x / scale) ** 2 / 2
+    ...
+    ...     def fit(self, x, weight):
+    ...         return {"scale": np.sqrt(weight @ x**2 / (2 * weight.sum()))}
+    >>> x = np.random.default_rng(0).rayleigh(np.repeat([1, 9], 2000))
+    >>> mixem.fit(x, Rayleigh(), k=2).model.params["scale"].round().tolist()
+    [[1.0], [9.0]]
     """
 
     __module__ = "mixem"

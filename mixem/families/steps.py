@@ -1,6 +1,7 @@
 """A family bound to a batch of data sets: the E- and M-steps of its components.
 
-The mixing weights are the caller's concern.
+The mixing weights are the latent structure's concern. Steps must define `maximize`, `guess` and
+`scales`, and for the fast solvers `score` and `precondition`. The other methods have defaults.
 """
 
 import copy
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
+from mixem._kernels.bfgs import coincident, flat
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices, Mask, Params
@@ -20,8 +22,6 @@ from mixem.families.density import Block, Density, Model
 from mixem.prior import Prior
 
 NO_COUNT = 1e-150  # a component with less keeps its parameters
-FLAT = 1e-5  # the tol_factor where the likelihood may be very flat
-_COINCIDENT = 0.25  # scales apart
 
 
 class Step(NamedTuple):
@@ -79,7 +79,8 @@ class Steps(ABC):
     exact_em = False  # the update is EM's, and `precondition` has its complete-data information
     ascends = True  # the update never lowers the objective
     start_steps = 1  # from a guess to the estimate of a part of the rows
-    flatness = 1e-2  # the tol_factor where nothing hints at a plateau
+    # The factor on tol where nothing hints at a plateau. The hints are less sure than the normal's.
+    flatness = 1e-2
     # Components that take no part in a starting assignment.
     idle: Mask | None = None
     ascends_on_floor = True
@@ -226,7 +227,7 @@ class Steps(ABC):
     def tol_factor(self, sets: Indices, at: State) -> Floats:
         """A factor on tol. Plateaus lie where two components overlap, or one nearly empties."""
         thin = (at.counts < self.survey.row_weight[sets, None]).any(axis=1)
-        return np.where(thin | (self._closest(at)[0] < 1), FLAT, self.flatness)
+        return np.where(thin | (self._closest(at)[0] < 1), flat, self.flatness)
 
     def lifted(self, at: State) -> Floats:
         """Theta, with each parameter that is creeping off the edge of its range moved inside."""
@@ -241,7 +242,7 @@ class Steps(ABC):
         rows = (lifted != at.theta).any(axis=1).nonzero()[0]
         found = [(rows, lifted[rows])] if len(rows) else []
         distance, one, other = self._closest(at)
-        rows = (distance < _COINCIDENT).nonzero()[0]
+        rows = (distance < coincident).nonzero()[0]
         if not len(rows):
             return found
         # A direction that the preconditioner gives keeps the family's linear constraints.

@@ -109,6 +109,39 @@ def fit(
     precision
         "single" sweeps normal components in float32, about twice as fast, until the gains come
         near its rounding. The fit then ends in double, so `tol` keeps its meaning.
+
+    Returns
+    -------
+    Fit
+        The model, its scores, and how the run ended.
+
+    Raises
+    ------
+    ValueError
+        If the data cannot be fitted, or two options do not go together. It names the cause.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the fit is not known to be within `tol` of an optimum.
+    DegenerateWarning
+        If a component collapsed or emptied.
+
+    References
+    ----------
+    .. [RW] Redner and Walker 1984, "Mixture densities, maximum likelihood and the EM algorithm",
+       section 4.
+    .. [NKM] Ng, Krishnan and McLachlan 2004, "The EM algorithm", section 3.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> x = mixem.datasets.faithful()
+    >>> fit = mixem.fit(x, k=2)
+    >>> fit.converged, round(fit.log_likelihood, 2)
+    (True, -1130.26)
+    >>> fit.model.weights.round(2).tolist()
+    [0.36, 0.64]
     """
     given, family = locals().copy(), chosen_family(family, init)
     sample, options = checked_options(as_data(data, family, method), family, k, given)

@@ -52,14 +52,15 @@ def fit_many(
 ) -> Fits:
     """Fit one kind of mixture to each of many data sets. Each gets what `fit` would give it.
 
-    A set that cannot be fitted has status "failed" and its own message. The options are those of
-    `fit`, apart from these.
+    A set that cannot be fitted has status "failed" and its own message.
 
     Parameters
     ----------
     datasets
         A list or a dict of data sets, a `(B, n, d)` or `(B, n)` array, or one long table. A Dask
         array or data frame is fitted on its workers.
+    family, k, n_init, fixed, prior, floor, method, tol, max_iter, seed, threads, precision
+        As in `fit`.
     by
         For a long table: the name of its key column, several names, or a key for each row.
         Results come in the order of the sorted keys.
@@ -74,6 +75,28 @@ def fit_many(
         A file that keeps the finished blocks. The same call goes on from there.
     executor
         A Dask `Client` or a `concurrent.futures` executor, for the blocks of data in memory.
+
+    Returns
+    -------
+    Fits
+        Arrays with a row for each set.
+
+    Warns
+    -----
+    ConvergenceWarning, DegenerateWarning
+        Once for all sets that earn one.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mixem
+    >>> sets = np.random.default_rng(0).normal(size=(50, 200))
+    >>> sets[:, :80] += 6
+    >>> fits = mixem.fit_many(sets, k=2)
+    >>> fits.weights.shape, bool(fits.converged.all())
+    ((50, 2), True)
+    >>> fits.weights.mean(axis=0).round(2).tolist()
+    [0.6, 0.4]
     """
     given = locals().copy()
     has_partition = hasattr(init, "__len__") and not isinstance(init, str | Mixture)

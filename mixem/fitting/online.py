@@ -54,6 +54,16 @@ class OnlineMixture:
         As in `fit`. `init` is no partition.
     decay
         After n rows the steps remember about n^decay of them. From 0.5 to 1.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> model = mixem.Mixture(mixem.Normal(), [0.3, 0.7], mean=[0, 4], covariance=[1, 1])
+    >>> online = mixem.OnlineMixture(k=2)
+    >>> for seed in range(10):
+    ...     _ = online.partial_fit(model.sample(2000, seed)[0])
+    >>> online.n, online.model.weights.round(1).tolist()
+    (20000.0, [0.3, 0.7])
     """
 
     __module__ = "mixem"

@@ -1,7 +1,7 @@
 """The bootstrap, for estimates and for the number of components (NKM 3.5), as a batch."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -20,7 +20,8 @@ from mixem.inference.simulation import design_rows, drawn_like
 from mixem.inference.tangent import checked_fit
 from mixem.models.em_map import problem_on
 
-KINDS = ("nonparametric", "parametric", "weighted")
+Kind = Literal["nonparametric", "parametric", "weighted"]
+KINDS = get_args(Kind)
 _CELLS_AT_ONCE = 1 << 22
 _CELLS_IN_CACHE = 1 << 13
 _MOST_ROWS = 100_000_000  # in one parametric replicate
@@ -157,7 +158,7 @@ def bootstrap(
     fit: Fit,
     *,
     replicates: int = 999,
-    kind: str = "nonparametric",
+    kind: Kind = "nonparametric",
     level: float = 0.95,
     seed: checks.Seed = 0,
     threads: int | None = None,
@@ -167,11 +168,41 @@ def bootstrap(
 
     Parameters
     ----------
+    fit
+        Of `fit`, or one of a batch.
+    replicates
+        How many samples are drawn.
     kind
-        "nonparametric" draws rows with replacement. "weighted" gives every row a random weight, and
-        so suits small components. "parametric" draws from the model.
+        "nonparametric" draws rows, or whole groups, with replacement. "weighted" gives each a
+        random weight, and so suits small components. "parametric" draws from the model.
     level
         Of the percentile intervals.
+    seed, threads
+        As in `fit`.
+    progress
+        Show a progress bar on standard error.
+
+    Returns
+    -------
+    Bootstrap
+        A named tuple of `replicates`, `standard_errors`, `intervals` and `n_failed`.
+
+    Raises
+    ------
+    ValueError
+        If the fit is degenerate, or its data are not in memory.
+
+    References
+    ----------
+    .. [NKM] Ng, Krishnan and McLachlan 2004, "The EM algorithm", section 3.5.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> fit = mixem.fit(mixem.datasets.faithful(), k=2)
+    >>> found = mixem.bootstrap(fit, replicates=200)
+    >>> found.standard_errors["weights"].round(2).tolist(), found.intervals["mean"].shape
+    ([0.03, 0.03], (2, 2, 2))
     """
     count = checks.integer("replicates", replicates, 2)
     refit = _refit(checked_fit(fit), threads, searches=False)
@@ -202,6 +233,39 @@ def likelihood_ratio_test(
 
     Both are fitted, each with its own options, to samples from `small`. A start that was given
     suits only the original data, so the default search takes its place unless values are `fixed`.
+
+    Parameters
+    ----------
+    small, large
+        Converged fits of the same data, the first with fewer parameters.
+    replicates
+        How many samples are drawn. The least p-value is 1 / (1 + replicates).
+    seed, threads
+        As in `fit`.
+    progress
+        Show a progress bar on standard error.
+
+    Returns
+    -------
+    LikelihoodRatioTest
+        A named tuple of `statistic`, `p_value`, `replicates` and `n_failed`.
+
+    Raises
+    ------
+    ValueError
+        If the fits are not such a pair, or the data are censored.
+
+    References
+    ----------
+    .. [NKM] Ng, Krishnan and McLachlan 2004, "The EM algorithm", section 3.5.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> x = mixem.datasets.faithful()
+    >>> one, two = mixem.fit(x, k=1), mixem.fit(x, k=2)
+    >>> mixem.likelihood_ratio_test(one, two, replicates=19).p_value
+    0.05
     """
     count = checks.integer("replicates", replicates, 2)
     pair = (checked_fit(small, "small"), checked_fit(large, "large"))

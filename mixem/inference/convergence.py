@@ -30,7 +30,36 @@ def problem_at(fit: Fit) -> tuple[EMMap, Point]:
 
 
 def convergence_rate(fit: Fit) -> ConvergenceRate:
-    """The spectral radius of the EM map's Jacobian J at a fit, and the optimal relaxed step."""
+    """The spectral radius of the EM map's Jacobian J at a fit, and the optimal relaxed step.
+
+    Parameters
+    ----------
+    fit
+        Of `fit`, or one of a batch.
+
+    Returns
+    -------
+    ConvergenceRate
+        A named tuple of `rate` and `optimal_step`.
+
+    Raises
+    ------
+    ValueError
+        If the fit is degenerate, or at the edge of the parameters' range.
+
+    References
+    ----------
+    .. [PW] Peters and Walker 1978, "An iterative procedure for obtaining maximum-likelihood
+       estimates of the parameters for a mixture of normal distributions", section 4.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> fit = mixem.fit(mixem.datasets.faithful(), k=2)
+    >>> rate, optimal_step = mixem.convergence_rate(fit)
+    >>> round(rate, 2), round(optimal_step, 2)
+    (0.24, 1.14)
+    """
     problem, point = problem_at(fit)
     if problem.dimension == 0:
         raise ValueError("every parameter of the fit is fixed")

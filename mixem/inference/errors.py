@@ -1,6 +1,6 @@
 """Standard errors, and the matrices behind them, in the parameters that users see."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -18,7 +18,8 @@ from mixem.models.em_map import problem_on
 from mixem.models.mixture import Mixture, check_model
 from mixem.models.specification import Specification
 
-METHODS = ("observed", "empirical", "expected", "supplemented", "bootstrap")
+Information = Literal["observed", "empirical", "expected", "supplemented", "bootstrap"]
+METHODS = get_args(Information)
 # Of the complete-data information. Less than this is within the error of the differences.
 _SINGULAR = 1e-6
 _FROM_THE_FIT = {
@@ -119,18 +120,70 @@ def _inverse_root(matrix: Floats, public: Floats, model: Mixture, rounding: floa
     return root
 
 
-def standard_errors(fit: Fit, *, method: str = "observed") -> Params:
-    """A dict shaped like `params`, with "weights" too. A fixed parameter has zero.
+def standard_errors(fit: Fit, *, method: Information = "observed") -> Params:
+    """The standard errors of a fit's estimates.
 
-    `method` is "observed", "empirical", "expected", "supplemented" or "bootstrap". Where there is
-    no sound answer there is NaN, and a warning says why.
+    Parameters
+    ----------
+    fit
+        Of `fit`, or one of a batch.
+    method
+        "observed", "empirical", "expected", "supplemented" or "bootstrap".
+
+    Returns
+    -------
+    dict
+        Shaped like `params`, with "weights" too. A fixed parameter has zero.
+
+    Warns
+    -----
+    DegenerateWarning
+        Where there is no sound answer. That entry is NaN, and the warning says why.
+
+    References
+    ----------
+    .. [NKM] Ng, Krishnan and McLachlan 2004, "The EM algorithm", section 3.5.
+    .. [RW] Redner and Walker 1984, "Mixture densities, maximum likelihood and the EM algorithm",
+       sections 2.5.1 and 6.6.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> fit = mixem.fit(mixem.datasets.faithful(), k=2)
+    >>> mixem.standard_errors(fit)["mean"].round(2).tolist()
+    [[0.03, 0.59], [0.03, 0.46]]
     """
     errors = np.linalg.norm(_covariance_root(fit, method).rows, axis=0)
     return fit.model._layout.views(errors)
 
 
-def parameter_covariance(fit: Fit, *, method: str = "observed") -> ParameterCovariance:
-    """The covariance matrix of the estimates, by a method of `standard_errors`."""
+def parameter_covariance(fit: Fit, *, method: Information = "observed") -> ParameterCovariance:
+    """The covariance matrix of the estimates.
+
+    Parameters
+    ----------
+    fit
+        Of `fit`, or one of a batch.
+    method
+        As in `standard_errors`.
+
+    Returns
+    -------
+    ParameterCovariance
+        A named tuple of `matrix`, `names` and `condition_number`.
+
+    References
+    ----------
+    .. [NKM] Ng, Krishnan and McLachlan 2004, "The EM algorithm", section 3.5.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> fit = mixem.fit(mixem.datasets.faithful(), k=2)
+    >>> found = mixem.parameter_covariance(fit)
+    >>> found.matrix.shape, found.names[:2]
+    ((11, 11), ['weights[0]', 'mean[0,0]'])
+    """
     rows, listed = _covariance_root(fit, method)
     rows, condition = rows[:, listed], np.inf
     if len(listed) and np.isfinite(rows).all():
@@ -139,10 +192,37 @@ def parameter_covariance(fit: Fit, *, method: str = "observed") -> ParameterCova
 
 
 def fisher_information(model: Mixture) -> Floats:
-    """In one observation. The order is the first k - 1 weights, and then each entry of `params`
-    that the earlier ones leave free; of a symmetric matrix, the lower triangle.
+    """The information in one observation.
 
     For one variable it comes from quadrature, and otherwise from 200,000 seeded draws.
+
+    Parameters
+    ----------
+    model
+        A Mixture.
+
+    Returns
+    -------
+    ndarray
+        A square matrix. Its order is the first k - 1 weights, and then each entry of `params` that
+        the earlier ones leave free; of a symmetric matrix, the lower triangle.
+
+    Raises
+    ------
+    ValueError
+        If it depends on a sample's fields, or a parameter is at the edge of its range.
+
+    References
+    ----------
+    .. [RW] Redner and Walker 1984, "Mixture densities, maximum likelihood and the EM algorithm",
+       section 2.5.1.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
+    >>> mixem.fisher_information(model).diagonal().round(2).tolist()
+    [3.15, 0.31, 0.06]
     """
     check_model(model)
     if {"totals", "trials", "covariates"} & model.family._takes:

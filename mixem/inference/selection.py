@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, SupportsIndex
+from typing import Any, Literal, SupportsIndex, Unpack, get_args
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from mixem.families import Family
 from mixem.families.composite.unlike import checked_family
 from mixem.fitting.fit import DEFAULT_FAMILY, as_data
 from mixem.fitting.many import fit_sets
+from mixem.fitting.options import FitOptions
 from mixem.fitting.results.doubts import warn_of_doubts
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.fits import Fits
@@ -24,7 +25,8 @@ from mixem.inference.held_out import held_out, usable
 from mixem.search.judge import COLLAPSED
 from mixem.solvers.iterate import DEGENERATE
 
-CRITERIA = ("bic", "aic", "icl", "held-out")
+Criterion = Literal["bic", "aic", "icl", "held-out"]
+CRITERIA = get_args(Criterion)
 # With more models than this, each gets a quick fit, and only the leaders the whole search.
 _MOST_SEARCHED = 30
 _QUICK = {"n_init": 8, "tol": 3.0, "max_iter": 10}
@@ -53,6 +55,13 @@ class Selection(Immutable):
         Columns with a row for each model, as a data frame's constructor takes them. `score` is the
         criterion, or NaN for a model that cannot be chosen: it failed, a component is empty or
         collapsed without a floor, or it would lead only by a component on a few rows or on ties.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> selection = mixem.select(mixem.datasets.faithful(), k=[1, 2, 3])
+    >>> selection.table["k"].tolist(), selection.best.model.k
+    ([1, 2, 3], 2)
     """
 
     criterion: str
@@ -259,30 +268,52 @@ def select(
     candidates: Family | Sequence[Any] = DEFAULT_FAMILY,
     k: int | Iterable[int] = _DEFAULT_K,
     *,
-    criterion: str = "bic",
-    **options: Any,
+    criterion: Criterion = "bic",
+    **options: Unpack[FitOptions],
 ) -> Selection:
     """Fit each candidate with each k, and choose by a criterion.
 
     Parameters
     ----------
+    data
+        As in `fit`.
     candidates
         A family, or a list of whatever `fit` takes as its family.
+    k
+        The numbers of components to try.
     criterion
         "bic", "aic", "icl", or "held-out" for five-fold cross-validation. Lower is better.
     **options
         Those of `fit`, but `callback` and `checkpoint`. `init` must name a strategy.
 
+    Returns
+    -------
+    Selection
+        The best Fit, and a table of all.
+
+    Raises
+    ------
+    ValueError
+        If no model can be chosen.
+
     Notes
     -----
     Of more than 30 models, each first gets a few short runs, and only the leaders the whole search.
     The others have the status "screened". Give `init` or `n_init` to treat all alike.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> x = mixem.datasets.faithful()
+    >>> selection = mixem.select(x, [mixem.Normal("tied"), mixem.Normal()], k=range(1, 4))
+    >>> selection.best.model.family, selection.best.model.k
+    (Normal(covariance='tied'), 3)
     """
     listed = candidates if isinstance(candidates, list | tuple) else [candidates]
     sample = as_data(data, [checked_family(candidate)[0] for candidate in listed])
     if sample._source is not None and criterion == "held-out":
         raise ValueError("'held-out' needs all rows in memory, and these data are read in chunks")
-    selections = _selected(DataSets.of_one(sample), candidates, k, criterion, options)
+    selections = _selected(DataSets.of_one(sample), candidates, k, criterion, {**options})
     selection = selections[0]
     warn_of_doubts(selections._families(), sample)
     best = selection.best
@@ -301,12 +332,34 @@ def select_many(
     k: int | Iterable[int] = _DEFAULT_K,
     *,
     by: Any = None,
-    criterion: str = "bic",
-    **options: Any,
+    criterion: Criterion = "bic",
+    **options: Unpack[FitOptions],
 ) -> Selections:
-    """`select` for each of many data sets, which are as in `fit_many`."""
+    """`select` for each of many data sets.
+
+    Parameters
+    ----------
+    datasets, by
+        As in `fit_many`.
+    candidates, k, criterion, **options
+        As in `select`.
+
+    Returns
+    -------
+    Selections
+        Each set's best `k` and `family`, and by index its Selection.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mixem
+    >>> sets = np.random.default_rng(0).normal(size=(2, 200))
+    >>> sets[1, :80] += 6
+    >>> mixem.select_many(sets, k=[1, 2, 3]).k.tolist()
+    [1, 2]
+    """
     data = as_data_sets(datasets, by)
-    selections = _selected(data, candidates, k, criterion, options)
+    selections = _selected(data, candidates, k, criterion, {**options})
     warn_of_doubts(selections._families(), data)
 
     def warn_of(affected: Mask, finding: str, category: type[Warning], why: Any) -> None:

@@ -7,7 +7,9 @@ from mixem.latent.grouped import Grouped
 __all__ = ["INDEPENDENT", "STRUCTURES", "Latent", "latent_for"]
 
 # By the field of a Sample that asks for each.
-STRUCTURES: dict[str, type[Latent]] = {"group": Grouped}
+STRUCTURES: dict[str, type[Latent]] = {
+    "group": Grouped,
+}
 INDEPENDENT = Latent()
 
 

@@ -87,7 +87,28 @@ def as_document(model: Mixture) -> dict[str, Any]:
 
 
 def save(model: Mixture, path: str | os.PathLike[str]) -> None:
-    """Write a model. A file at `path` is replaced only once the new one is complete."""
+    """Write a model. A file at `path` is replaced only once the new one is complete.
+
+    Parameters
+    ----------
+    model
+        A Mixture, such as `fit.model`.
+    path
+        Of the JSON file.
+
+    Raises
+    ------
+    TypeError
+        For a family of your own, which can only be pickled.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
+    >>> mixem.save(model, "model.json")
+    >>> mixem.load("model.json") == model
+    True
+    """
     check_model(model)
     width_unstated = not model.params and model.columns is None
     if width_unstated and model._d != Mixture(model.family, model.weights)._d:
@@ -108,7 +129,31 @@ def save(model: Mixture, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Mixture:
-    """Read a model that `save` wrote. No code is run, and everything is validated."""
+    """Read a model that `save` wrote. No code is run, and everything is validated.
+
+    Parameters
+    ----------
+    path
+        Of a file from this or any earlier release.
+
+    Returns
+    -------
+    Mixture
+        Equal to the one that was saved, to the bit.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is no model, or needs a newer mixem.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
+    >>> mixem.save(model, "model.json")
+    >>> mixem.load("model.json").params["rate"].tolist()
+    [[1.0], [6.0]]
+    """
     with open(os.fspath(path), "rb") as file:
         try:
             return _from_document(_parsed(file))

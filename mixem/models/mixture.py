@@ -42,12 +42,26 @@ class Mixture(Immutable):
     levels
         Those of the Sample that it was fitted to. A table's values are matched to them by name.
 
+    Raises
+    ------
+    ValueError
+        If the weights or the parameters are out of their range, or have the wrong shape.
+
     Notes
     -----
     Methods that take `data` give a result for each row, whatever its weight. They take NaN for a
     missing cell, and use the distribution of the row's other cells. They honour a Sample's other
     fields, so that the weighted sum of `logpdf` is a fit's log-likelihood. All but `impute` take
     data in chunks too, as `fit` does; for a Dask collection they give a lazy Dask array.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> model = mixem.Mixture(mixem.Normal(), [0.3, 0.7], mean=[0, 4], covariance=[1, 1])
+    >>> model.k, model.n_params
+    (2, 5)
+    >>> model.predict([0.5, 3.0]).tolist()
+    [0, 1]
     """
 
     __module__ = "mixem"
@@ -95,10 +109,12 @@ class Mixture(Immutable):
 
     @property
     def k(self) -> int:
+        """The number of components."""
         return self._layout.k
 
     @property
     def weights(self) -> Floats:
+        """`(k,)`: the mixing weights."""
         return self._layout.weights(self._theta)
 
     @property
@@ -116,6 +132,7 @@ class Mixture(Immutable):
 
     @property
     def n_params(self) -> int:
+        """The number of free parameters."""
         free = Specification(self.family, self.k)
         return free.n_params(self._d) - int(np.sum(free.n_unseen(self._theta[None], self._d)))
 
@@ -139,22 +156,64 @@ class Mixture(Immutable):
         return f"<Mixture of {self.family!r}: k={self.k}, d={self._d}, weights={weights}>"
 
     def logpdf(self, data: Any) -> Floats:
-        """The log-density of each row: -inf where the row is impossible."""
+        """The log-density of each row: -inf where the row is impossible.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
+        >>> model.logpdf([0, -1]).round(2).tolist()
+        [-1.69, -inf]
+        """
         return self._of_data(data, "log_density")
 
     def pdf(self, data: Any) -> Floats:
+        """The density of each row.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
+        >>> model.pdf([0, 1]).round(3).tolist()
+        [0.185, 0.191]
+        """
         return np.exp(self.logpdf(data))
 
     def posterior(self, data: Any) -> Floats:
-        """`(n, k)`: the probability of each component, given the row."""
+        """`(n, k)`: the probability of each component, given the row.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
+        >>> model.posterior([3]).round(2).tolist()
+        [[0.41, 0.59]]
+        """
         return self._of_data(data, "posterior")
 
     def predict(self, data: Any) -> Indices:
-        """The likeliest component of each row."""
+        """The likeliest component of each row.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
+        >>> model.predict([2, 3]).tolist()
+        [0, 1]
+        """
         return self._of_data(data, "label")
 
     def impute(self, data: Any) -> Floats:
-        """A copy of the data, as an array, with each missing cell's conditional mean."""
+        """A copy of the data, as an array, with each missing cell's conditional mean.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import mixem
+        >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
+        >>> model.impute([2, np.nan]).tolist()
+        [2.0, 3.5]
+        """
         if as_chunks(data) is not None and not isinstance(data, np.memmap):
             raise ValueError("impute needs all rows in memory")
         given = sample_for(data, self)
@@ -190,7 +249,16 @@ class Mixture(Immutable):
         exposure: ArrayLike | None = None,
         covariates: Any = None,
     ) -> tuple[Floats, Indices]:
-        """Independent draws `(n, d)`, and the component of each. The options are as in a Sample."""
+        """Independent draws `(n, d)`, and the component of each. The options are as in a Sample.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
+        >>> x, components = model.sample(100, seed=0)
+        >>> x.shape, components.shape
+        ((100, 1), (100,))
+        """
         rng = np.random.default_rng(checks.checked_seed(seed))
         blank = np.broadcast_to(np.nan, (checks.integer("n", n, 0), self._d))
         conditions = Sample(blank, trials=trials, exposure=exposure, covariates=covariates)
@@ -200,12 +268,28 @@ class Mixture(Immutable):
         return self.family._draw(self.params, labels, conditions, rng), labels
 
     def cdf(self, x: ArrayLike) -> Floats:
-        """The distribution function, of a mixture in one variable."""
+        """The distribution function, of a mixture in one variable.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
+        >>> model.cdf([0, 5]).round(2).tolist()
+        [0.19, 0.72]
+        """
         values = as_real(x, "x").astype(float)
         return self._average(self._distributions("cdf").cdf(values[..., None]))
 
     def ppf(self, q: ArrayLike) -> Floats:
-        """The quantile function, of a mixture in one variable."""
+        """The quantile function, of a mixture in one variable.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
+        >>> model.ppf([0.25, 0.75]).tolist()
+        [1.0, 6.0]
+        """
         components = self._distributions("ppf")
         levels = as_real(q, "q").astype(float)
         if not ((levels >= 0) & (levels <= 1)).all():

@@ -1,6 +1,6 @@
 """Two estimates that are mixing weights in disguise."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +10,7 @@ from mixem.data import arrangement
 from mixem.data.batch import Batch, bounds_of, runs
 from mixem.data.convert.arrays import as_real, per_row
 from mixem.data.sample import as_sample
-from mixem.nonparametric.weights import WeightsFit, fit_weights
+from mixem.nonparametric.weights import WeightsFit, WeightsOptions, fit_weights
 
 
 class IntervalDistribution(NamedTuple):
@@ -22,10 +22,33 @@ class IntervalDistribution(NamedTuple):
     fit: WeightsFit
 
 
-def interval_distribution(data: Any, **options: Any) -> IntervalDistribution:
-    """The likeliest distribution of any shape for censored values (PL 1; Turnbull 1976).
+def interval_distribution(data: Any, **options: Unpack[WeightsOptions]) -> IntervalDistribution:
+    """The likeliest distribution of any shape for censored values (Turnbull 1976).
 
-    A row of the Sample lies in `(x, upper]`, or is exact. Options are those of `fit_weights`.
+    Parameters
+    ----------
+    data
+        A Sample, each row of which lies in `(x, upper]` or is exact.
+    **options
+        Those of `fit_weights`, but `weight` and `log`.
+
+    Returns
+    -------
+    IntervalDistribution
+        A named tuple of `low`, `high`, `probability` and `fit`.
+
+    References
+    ----------
+    .. [PL] Pilla and Lindsay 2001, "Alternative EM methods for nonparametric finite mixture
+       models", section 1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mixem
+    >>> found = mixem.interval_distribution(mixem.Sample([0, 1, 3], upper=[2, 2, np.inf]))
+    >>> found.low.tolist(), found.probability.round(2).tolist()
+    ([1.0, 3.0], [0.67, 0.33])
     """
     from scipy import sparse
 
@@ -67,10 +90,34 @@ class EmissionRates(NamedTuple):
     fit: WeightsFit
 
 
-def emission_rates(system: Any, counts: ArrayLike, **options: Any) -> EmissionRates:
-    """The likeliest rates, where `counts` are Poisson with means `system @ rates` (C 3.2.2).
+def emission_rates(
+    system: Any, counts: ArrayLike, **options: Unpack[WeightsOptions]
+) -> EmissionRates:
+    """The likeliest rates, where `counts` are Poisson with means `system @ rates`.
 
-    `system` is `(detectors, pixels)`, and best sparse. Options are those of `fit_weights`.
+    Parameters
+    ----------
+    system
+        `(detectors, pixels)`, and best sparse.
+    counts
+        `(detectors,)`.
+    **options
+        Those of `fit_weights`, but `weight` and `log`.
+
+    Returns
+    -------
+    EmissionRates
+        A named tuple of `rates` and `fit`.
+
+    References
+    ----------
+    .. [C] Couvreur, "The EM algorithm: a guided tour", section 3.2.2.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> mixem.emission_rates([[1, 0], [1, 1], [0, 1]], [2, 8, 6]).rates.round(2).tolist()
+    [2.0, 6.0]
     """
     from scipy import sparse
 

@@ -1,6 +1,6 @@
 """The nonparametric maximum-likelihood estimate of a mixing distribution (PL 1)."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,7 @@ from mixem.families import Family
 from mixem.families.base import single_family
 from mixem.nonparametric import support
 from mixem.nonparametric.kernels import Kernel
-from mixem.nonparametric.result import NonparametricFit, Solution
+from mixem.nonparametric.result import Known, NonparametricFit, Solution
 from mixem.nonparametric.rows import coordinates, distinct, kernel_of, thinned
 from mixem.nonparametric.weights import gap_of
 
@@ -31,12 +31,14 @@ def npmle(
     refine: bool = True,
     tol: float = 1e-6,
     threads: int | None = None,
-    **known: ArrayLike,
+    **known: Unpack[Known],
 ) -> NonparametricFit:
     """The likeliest mixture with any number of components, for one column.
 
     Parameters
     ----------
+    data
+        A Sample or a bare `x`, of one column.
     family
         `Normal()`, whose means are mixed; `Poisson()`, `Binomial()` or `Exponential()`.
     grid
@@ -45,13 +47,33 @@ def npmle(
         Whether to free the support points from the grid.
     tol
         The bound on `gap`, as in `fit_weights`.
+    threads
+        As in `fit`.
     **known
         For `Normal`, the `covariance`: one variance, or one for each row.
+
+    Returns
+    -------
+    NonparametricFit
+        A Fit whose model has the support points and their weights, with `gap`, `gradient` and
+        `posterior_mean`.
+
+    References
+    ----------
+    .. [PL] Pilla and Lindsay 2001, "Alternative EM methods for nonparametric finite mixture
+       models", section 1.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> found = mixem.npmle(mixem.datasets.saxony(), mixem.Binomial(12))
+    >>> found.converged, found.model.k
+    (True, 4)
     """
     sample, family = as_sample(data), single_family(family)
     checks.flag("refine", refine)
     tol, team = checks.number("tol", tol, 0, strict=True), checks.thread_request(threads)
-    fit = _fitted(sample, family, grid, bool(refine), tol, team, known)
+    fit = _fitted(sample, family, grid, bool(refine), tol, team, {**known})
     if not fit.converged:
         warn(fit.message, ConvergenceWarning)
     return fit

@@ -1,6 +1,6 @@
 """The result of `npmle`."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +18,12 @@ from mixem.models.specification import Specification
 from mixem.nonparametric import support
 from mixem.nonparametric.kernels import Kernel
 from mixem.nonparametric.rows import coordinates, distinct, kernel_of
+
+
+class Known(TypedDict, total=False):
+    """The parameters that are not mixed."""
+
+    covariance: ArrayLike
 
 
 class Solution(NamedTuple):
@@ -104,7 +110,7 @@ class NonparametricFit(Fit):
         return support.gradient(kernel, self._mixing(kernel), points.ravel()).reshape(points.shape)
 
     @quietly
-    def posterior_mean(self, data: Any = None, **known: ArrayLike) -> Floats:
+    def posterior_mean(self, data: Any = None, **known: Unpack[Known]) -> Floats:
         """Of each row's own mean, rate, p or scale. By default the rows are the fitted ones."""
         if data is None and known:
             raise ValueError(f"{', '.join(known)} is for new data, and none is given")
@@ -115,7 +121,7 @@ class NonparametricFit(Fit):
                 raise ValueError("each row had its own covariance, so new rows need theirs")
             if self._known and not known:  # it may have been given once for each fitted row
                 known = {"covariance": self.model.params["covariance"].flat[0]}
-        kernel, used = kernel_of(sample, self.model.family, known or self._known, to_fit=False)
+        kernel, used = kernel_of(sample, self.model.family, {**known} or self._known, to_fit=False)
         at, values = self._mixing(kernel), self.model.params[kernel.name][:, 0]
         if (impossible := at.log_density[:, 0] == -np.inf).any():
             row = np.flatnonzero(used)[impossible.argmax()]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypedDict, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,7 +35,20 @@ _SCHEMES = {
     "hierarchical": _Scheme(1, True, 2),
     "composite": _Scheme(2, True, 4),
 }
-METHODS = ("auto", *_SCHEMES, "newton")
+Method = Literal["auto", "em", "paired", "rotated", "hierarchical", "composite", "newton"]
+METHODS = get_args(Method)
+Elimination = Literal["restore-all", "restore-steepest"]
+
+
+class WeightsOptions(TypedDict, total=False):
+    """Those of `fit_weights` that other functions pass on."""
+
+    init: ArrayLike | None
+    method: Method
+    eliminate: Elimination | None
+    tol: float
+    max_iter: int
+    threads: int | None
 
 
 class WeightsFit(Immutable):
@@ -74,8 +87,8 @@ def fit_weights(
     weight: ArrayLike | None = None,
     log: bool = False,
     init: ArrayLike | None = None,
-    method: str = "auto",
-    eliminate: Literal["restore-all", "restore-steepest"] | None = None,
+    method: Method = "auto",
+    eliminate: Elimination | None = None,
     tol: float = 1e-6,
     max_iter: int = 100_000,
     threads: int | None = None,
@@ -106,10 +119,32 @@ def fit_weights(
         The most cycles.
     threads
         As in `fit`. The result does not depend on it.
+
+    Returns
+    -------
+    WeightsFit
+        With `weights`, `log_likelihood`, `gradient`, `gap`, `converged` and `trace`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the gap is above `tol` in the end.
+
+    References
+    ----------
+    .. [PL] Pilla and Lindsay 2001, "Alternative EM methods for nonparametric finite mixture
+       models".
+
+    Examples
+    --------
+    >>> import mixem
+    >>> found = mixem.fit_weights([[3, 1], [3, 1], [1, 3]])
+    >>> found.converged, found.weights.round(2).tolist()
+    (True, [0.83, 0.17])
     """
     checks.one_of("method", method, METHODS)
     if eliminate is not None:
-        checks.one_of("eliminate", eliminate, ("restore-all", "restore-steepest"))
+        checks.one_of("eliminate", eliminate, get_args(Elimination))
         if method in ("auto", "em", "newton"):
             raise ValueError(f"eliminate is for the paired methods, not {method!r}")
     checks.flag("log", log)

@@ -6,6 +6,8 @@ is in rough operations for one sweep of a data set. p is the number of free para
 
 import numpy as np
 
+from mixem._kernels.proportions import fewest_rows
+
 # Starts.
 
 # One of each kind is enough if moves follow. Otherwise there are 8 for each component beyond the
@@ -28,7 +30,8 @@ TIED_SHARE = 1 / 4
 
 # Spurious optima.
 
-EMPTY_ROWS = 1e-6  # On so few, a component gains too little for any tol to see it grow again.
+# On so few rows a component gains too little for any tol to see, even if it would grow again.
+EMPTY_ROWS = 100 * fewest_rows
 # The charge on a component with few rows fades over some more, or else the search would find the
 # optima that just escape it: half as many again, and so many, but no more than so many times.
 FADING_ROWS, MOST_FADING = 6, 1.25

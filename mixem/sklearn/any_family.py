@@ -35,7 +35,7 @@ class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
         From fields of a `Sample` to the columns of X that hold them, by name or number, such as
         `{"covariates": ["age"]}`. They then go along through pipelines and splits. "window" takes
         its two ends.
-    init, n_init, fixed, prior, method, tol, max_iter, threads
+    init, n_init, fixed, prior, floor, method, tol, max_iter, threads
         As in `mixem.fit`.
     random_state
         Its `seed`, or a `numpy.random.RandomState`.
@@ -46,6 +46,15 @@ class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
         The `Fit`, which refers to the data, and its `Mixture`.
     weights_, params_, converged_, n_iter_
         From those. `n_iter_` counts the M-step of the start too.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mixem
+    >>> counts = np.random.default_rng(0).poisson(np.repeat([2, 9], 1000))[:, None]
+    >>> estimator = mixem.sklearn.MixtureModel(2, mixem.Poisson()).fit(counts)
+    >>> estimator.params_["rate"].round().tolist()
+    [[2.0], [9.0]]
     """
 
     __module__ = "mixem.sklearn"

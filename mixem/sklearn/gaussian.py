@@ -52,6 +52,21 @@ class GaussianMixture(Scores, mixture.GaussianMixture):  # type: ignore[misc]
     The same `random_state` gives the same starts and iterations. So `converged_` means only that
     a step gained less than `tol`: `MixtureModel` has mixem's own search and stopping rule.
     The methods that fit or score also take `sample_weight`, as frequencies.
+
+    Parameters
+    ----------
+    n_components, covariance_type, tol, reg_covar, max_iter, n_init, init_params
+        As in scikit-learn's.
+    weights_init, means_init, precisions_init, random_state, warm_start, verbose, verbose_interval
+        As in scikit-learn's.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> x = mixem.datasets.faithful().x
+    >>> estimator = mixem.sklearn.GaussianMixture(2, random_state=0).fit(x)
+    >>> sorted(estimator.weights_.round(2).tolist())
+    [0.36, 0.64]
     """
 
     __module__ = "mixem.sklearn"

@@ -24,7 +24,10 @@ CONVERGED, MAX_ITER, DEGENERATE, STOPPED, FAILED = range(len(STATUSES))
 # On a few rows, `any` and `all` take five times as long.
 _count = np.count_nonzero
 
+# The rule's constants, beside those in _kernels/stopping.pxd.
 _SINGLE_GAIN = 1e-6  # of the objective: some ten times the rounding of single precision
+_ROUNDING = 1e-13  # of the objective: that of a sum over many rows in double precision
+_ASK_AGAIN = 1e-3  # of the gains at the last probe. Probes cost passes, so they are spaced out.
 
 
 @dataclass
@@ -125,7 +128,7 @@ def iterate(
 
 def to_beat(objective: Floats, tol: Floats) -> Floats:
     """What a better point must reach. A difference within rounding is none."""
-    return objective + np.maximum(tol, 1e-13 * np.abs(objective))
+    return objective + np.maximum(tol, _ROUNDING * np.abs(objective))
 
 
 def _go_double(run: Run, point: Point, rose: Floats, was_single: Mask, tol: Floats) -> None:
@@ -189,7 +192,7 @@ class _Rule:
         else:
             # Ask again when the probe's optimum is near, or when EM seems to end elsewhere.
             near &= (point.objective + tol > self.known[point.ids]) | (
-                hint < 1e-3 * self.hint[point.ids]
+                hint < _ASK_AGAIN * self.hint[point.ids]
             )
             self.hint[point.ids[near]] = hint[near]
         return self.confirm(point, near)

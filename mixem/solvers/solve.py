@@ -12,7 +12,7 @@ from mixem._support.immutable import read_only
 from mixem._support.types import Floats, Indices
 from mixem._support.warnings import ConvergenceWarning, warn
 from mixem.data.convert.arrays import as_real
-from mixem.solvers import _as_solver
+from mixem.solvers import Method, _as_solver
 from mixem.solvers.base import Point, Problem, Solver
 from mixem.solvers.iterate import CONVERGED, MAX_ITER, iterate
 
@@ -72,7 +72,7 @@ def solve(
     step: EMStep,
     start: ArrayLike,
     *,
-    method: str | Solver = "auto",
+    method: Method | Solver = "auto",
     tol: float = 1e-4,
     max_iter: int = 10_000,
 ) -> Solution:
@@ -89,6 +89,27 @@ def solve(
         "auto", "em", "relaxed", "aitken", "squarem" or "quasi-newton".
     tol, max_iter
         As in `fit`.
+
+    Returns
+    -------
+    Solution
+        With `params`, `log_likelihood`, `converged`, `n_passes` and `trace`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If it is not known to be within `tol` of an optimum.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mixem
+    >>> def step(p):  # of a linkage, for the counts 125, 38 and 34
+    ...     hidden = 125 * p / (2 + p)
+    ...     log_likelihood = 125 * np.log(2 + p) + 38 * np.log(1 - p) + 34 * np.log(p)
+    ...     return (hidden + 34) / (hidden + 72), log_likelihood
+    >>> round(float(mixem.solve(step, 0.5).params), 3)
+    0.627
     """
     if not callable(step):
         raise TypeError(f"step must be callable, not {step!r:.60}")

@@ -16,6 +16,7 @@ from mixem._kernels.subsample cimport Survey, summarize
 from mixem._kernels.sweep cimport sweep_rows
 from mixem._kernels.table cimport distinct_rows
 from mixem._kernels.saddles cimport find_coincident, separate_pair, tol_factor
+from mixem._kernels.stopping cimport ESCAPES, PROBE_ITERATIONS
 from mixem.capi cimport (
     MIXEM_BAD_DATA, MIXEM_DEGENERATE, MIXEM_IMPRECISE, MIXEM_MAX_ITER, MIXEM_OK,
     MIXEM_TOO_FEW_ROWS, mixem_options, mixem_report,
@@ -183,7 +184,7 @@ cdef bint escape(Space* space, double tol) noexcept nogil:
         evaluate(space, point, False)
         n_iter = 0
         if point.objective > -INFINITY:
-            climb(space, tol, bfgs.PROBE_ITERATIONS, &n_iter, True)
+            climb(space, tol, PROBE_ITERATIONS, &n_iter, True)
         if point.objective >= saddle.objective + tol and point.collapsed <= saddle.collapsed:
             return True
     swap(space, 0, 2)
@@ -200,7 +201,7 @@ cdef int finish(Space* space, const mixem_options* options, mixem_report* report
     if not space.points[0].objective > -INFINITY:
         return MIXEM_BAD_DATA
     cdef int status = climb(space, tol, options.max_iter, &n_iter, False)
-    while status == MIXEM_OK and escapes < bfgs.ESCAPES and escape(space, tol):
+    while status == MIXEM_OK and escapes < ESCAPES and escape(space, tol):
         escapes += 1
         status = climb(space, tol, options.max_iter, &n_iter, True)
     report[0] = mixem_report(space.points[0].objective, n_iter, space.passes)

@@ -44,6 +44,14 @@ class Chunks(Immutable):
         rows of a group must be adjacent, and on Dask lie within one partition.
     window
         As in a Sample.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> x = mixem.datasets.faithful().x
+    >>> chunks = mixem.Chunks([x[:100], x[100:]], columns=[1])
+    >>> mixem.fit(chunks, k=2).model.params["mean"].round().tolist()
+    [[55.0], [80.0]]
     """
 
     __module__ = "mixem"

@@ -27,11 +27,26 @@ def _labels(columns: Any) -> list[int | str]:
 
 
 class Independent(Composite):
-    """For mixed columns: `Independent([(["age", "mass"], Normal()), ("visits", Poisson())])`.
+    """Groups of columns that are independent within a component, each with its own family.
 
-    Each part is some columns, all by name or all by number, and their family. Every column belongs
-    to one part. `params` has the parts' parameters. A name that several parts have gets each
-    one's number, as in `p_0` and `p_1`. If some part has such a name already, every name gets one.
+    `params` has the parts' parameters. A name that several parts have gets each one's number, as in
+    `p_0` and `p_1`. If some part has such a name already, every name gets one.
+
+    Parameters
+    ----------
+    parts
+        Pairs of some columns, all by name or all by number, and their family. Every column belongs
+        to one part.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mixem
+    >>> rng = np.random.default_rng(0)
+    >>> x = np.c_[rng.normal(np.repeat([0, 5], 500)), rng.poisson(np.repeat([2, 8], 500))]
+    >>> family = mixem.Independent([(0, mixem.Normal()), (1, mixem.Poisson())])
+    >>> mixem.fit(x, family, k=2).model.params["rate"].round().tolist()
+    [[2.0], [8.0]]
     """
 
     __module__ = "mixem"

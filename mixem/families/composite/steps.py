@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mixem._kernels.bfgs import flat
 from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.data.chunked.survey import surveyed
 from mixem.families.composite.density import CompositeDensity
 from mixem.families.composite.parts import Part, Slot
-from mixem.families.steps import FLAT, Binding, State, Step, Steps
+from mixem.families.steps import Binding, State, Step, Steps
 
 
 class _PartState(NamedTuple):
@@ -60,7 +61,7 @@ class CompositeSteps(Steps):
         self.start_steps = max(2 + 2 * sample._is_cut, *(steps.start_steps for steps in members))
         self.flatness = min(self.flatness, *(steps.flatness for steps in members))
         if sample._is_cut or binding.layout.owners:
-            self.flatness = FLAT
+            self.flatness = flat
         self.forced_collapse = np.sum([steps.forced_collapse for steps in members], axis=0)
         self.ascends_on_floor = all(s.ascends_on_floor for s in members if s.floored.any())
         self.cells: list[tuple[Indices, Indices]] = [

@@ -42,6 +42,14 @@ class Categorical(BuiltIn):
     A column's levels go up to its highest code. Beyond them `p` is zero. Only levels that occur
     count in `n_params`.
     The conjugate `Prior` gives each component `shrinkage` (0.1) more rows like the data's average.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> x = [[0, 0, 0], [0, 0, 1], [0, 1, 0], [2, 2, 2], [2, 1, 2], [1, 2, 2]]
+    >>> model = mixem.fit(x, mixem.Categorical(), k=2).model
+    >>> model.params["p"].shape, model.predict(x).tolist()
+    ((2, 3, 3), [0, 0, 0, 1, 1, 1])
     """
 
     __module__ = "mixem"
@@ -154,6 +162,14 @@ class Multinomial(BuiltIn):
     """Rows of counts over the columns, with probabilities `p` `(k, d)`, given each row's total.
 
     The conjugate `Prior` gives each component `shrinkage` (0.1) more rows like the data's average.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> truth = mixem.Mixture(mixem.Multinomial(), [0.4, 0.6], p=[[0.2, 0.8], [0.7, 0.3]])
+    >>> x, _ = truth.sample(5000, seed=0, trials=20)
+    >>> mixem.fit(x, mixem.Multinomial(), k=2).model.params["p"].round(1).tolist()
+    [[0.2, 0.8], [0.7, 0.3]]
     """
 
     __module__ = "mixem"

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mixem._kernels.bfgs import flat
 from mixem._kernels.normal_batch import NormalBatch
 from mixem._support.layout import Layout
 from mixem._support.numerics import every, quietly
@@ -20,7 +21,7 @@ from mixem.families.gaussian.covariance import STRUCTURES, outer
 from mixem.families.gaussian.density import NormalDensity
 from mixem.families.gaussian.floor import hold_score, raise_variances
 from mixem.families.gaussian.steps import constant_columns
-from mixem.families.steps import FLAT, NO_COUNT, Binding, State, Step, Steps
+from mixem.families.steps import NO_COUNT, Binding, State, Step, Steps
 
 MOST_COLUMNS_WITH_GAPS = 1000
 _NOISE_FLOOR = 1e-8  # of the component's variance in that column
@@ -116,7 +117,7 @@ class FactorSteps(Steps):
 
     density: FactorDensity
     start_steps = 8
-    flatness = FLAT  # EM crawls towards zero noise
+    flatness = flat  # EM crawls towards zero noise
 
     def __init__(self, binding: Binding) -> None:
         survey = binding.survey

@@ -21,6 +21,26 @@ class FactorAnalyzer(BuiltIn):
 
     The parameters are `mean` `(k, d)`, `loadings` `(k, d, n_factors)` and `noise` `(k, d)`. Any
     rotation of the loadings is the same model.
+
+    Parameters
+    ----------
+    n_factors
+        In each component. Fewer than the columns.
+
+    References
+    ----------
+    .. [NKM] Ng, Krishnan and McLachlan 2004, "The EM algorithm", sections 4.2.2 and 5.3.1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mixem
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=(2000, 1)) + rng.normal(size=(2000, 5))
+    >>> x[:800] += 10
+    >>> model = mixem.fit(x, mixem.FactorAnalyzer(1), k=2).model
+    >>> model.weights.round(1).tolist(), model.params["loadings"].shape
+    ([0.6, 0.4], (2, 5, 1))
     """
 
     __module__ = "mixem"

@@ -24,6 +24,14 @@ class LogNormal(PositiveVariable, Spreading):
     """Positive values whose logs are normal, with mean `mu` and standard deviation `sigma`.
 
     Its `Prior` is that of `Normal("diag")`, on the logs.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> truth = mixem.Mixture(mixem.LogNormal(), [0.4, 0.6], mu=[1, 4], sigma=[0.5, 0.5])
+    >>> x, _ = truth.sample(5000, seed=0)
+    >>> mixem.fit(x, mixem.LogNormal(), k=2).model.params["mu"].round(0).tolist()
+    [[1.0], [4.0]]
     """
 
     __module__ = "mixem"

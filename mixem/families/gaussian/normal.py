@@ -1,7 +1,7 @@
 """Normal components."""
 
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -17,6 +17,11 @@ from mixem.families.gaussian.covariance import STRUCTURES, Structure
 from mixem.families.gaussian.density import NormalDensity, normal_layout
 from mixem.families.gaussian.steps import NormalSteps
 from mixem.families.steps import Binding, Steps
+
+Covariance = Literal[
+    "full", "tied", "diag", "spherical", "EII", "VII", "EEI", "VEI", "EVI", "VVI", "EEE", "VEE",
+    "EVE", "VVE", "EEV", "VEV", "EVV", "VVV",
+]  # fmt: skip
 
 
 class Normal(BuiltIn):
@@ -37,6 +42,20 @@ class Normal(BuiltIn):
     data's), `shrinkage` (0.01 rows at that mean), `scale` (the columns' variances over k^(2/d)):
     a number, a diagonal or a matrix; and `df`. It weighs like `df + d + 2` rows. Without `df` it
     weighs like 6 rows, but a `scale` of your own for correlated columns has `df` = d + 2.
+
+    References
+    ----------
+    .. [RW] Redner and Walker 1984, "Mixture densities, maximum likelihood and the EM algorithm",
+       sections 4 and 5.
+    .. [PW] Peters and Walker 1978, "An iterative procedure for obtaining maximum-likelihood
+       estimates of the parameters for a mixture of normal distributions".
+
+    Examples
+    --------
+    >>> import mixem
+    >>> x = mixem.datasets.faithful()
+    >>> mixem.fit(x, mixem.Normal("diag"), k=2).model.params["mean"].round(1).tolist()
+    [[2.0, 54.5], [4.3, 80.0]]
     """
 
     __module__ = "mixem"
@@ -46,7 +65,7 @@ class Normal(BuiltIn):
     covariance: str
     max_ratio: float | None
 
-    def __init__(self, covariance: str = "full", *, max_ratio: float | None = None) -> None:
+    def __init__(self, covariance: Covariance = "full", *, max_ratio: float | None = None) -> None:
         self._set(
             covariance=checks.one_of("covariance", covariance, STRUCTURES),
             max_ratio=None if max_ratio is None else checks.number("max_ratio", max_ratio, 1),

@@ -19,6 +19,22 @@ class Regression(BuiltIn):
     """One column, normal about a linear function of the sample's `covariates`.
 
     The parameters are `coef` `(k, p)`, with the intercept first, and `variance` `(k,)`.
+
+    Parameters
+    ----------
+    intercept
+        False makes each line go through the origin.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mixem
+    >>> rng = np.random.default_rng(0)
+    >>> dose = rng.uniform(0, 10, 2000)
+    >>> y = np.repeat([1, 3], 1000) * (1 + dose) + rng.normal(size=2000)
+    >>> fit = mixem.fit(mixem.Sample(y, covariates=dose), mixem.Regression(), k=2)
+    >>> fit.model.params["coef"].round().tolist()
+    [[1.0, 1.0], [3.0, 3.0]]
     """
 
     __module__ = "mixem"

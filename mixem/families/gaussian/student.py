@@ -14,7 +14,12 @@ from mixem.families.base import BuiltIn, Entries, Family, Heading, by_column, de
 from mixem.families.density import Density
 from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.families.gaussian.normal import conditional_means, deviations
-from mixem.families.gaussian.student_steps import ALGORITHMS, StudentDensity, StudentSteps
+from mixem.families.gaussian.student_steps import (
+    ALGORITHMS,
+    Algorithm,
+    StudentDensity,
+    StudentSteps,
+)
 from mixem.families.steps import Binding, Steps
 
 
@@ -29,6 +34,18 @@ class StudentT(BuiltIn):
     algorithm
         The EM step: "px" (parameter expansion), "ecm", "multicycle" or "ecme". All have the same
         optima, so it is no part of the model, and is neither compared nor saved.
+
+    References
+    ----------
+    .. [NKM] Ng, Krishnan and McLachlan 2004, "The EM algorithm", sections 4.2 and 4.3.1.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> truth = mixem.Mixture(mixem.StudentT(4), [0.4, 0.6], mean=[0, 9], scale=[1, 1])
+    >>> x, _ = truth.sample(5000, seed=0)
+    >>> mixem.fit(x, mixem.StudentT(4), k=2).model.params["scale"].round(0).tolist()
+    [[[1.0]], [[1.0]]]
     """
 
     __module__ = "mixem"
@@ -38,7 +55,7 @@ class StudentT(BuiltIn):
     df: float | None
     algorithm: str
 
-    def __init__(self, df: float | None = None, *, algorithm: str = "px") -> None:
+    def __init__(self, df: float | None = None, *, algorithm: Algorithm = "px") -> None:
         self._set(
             df=None if df is None else checks.number("df", df, 0, strict=True),
             algorithm=checks.one_of("algorithm", algorithm, ALGORITHMS),

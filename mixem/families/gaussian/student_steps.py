@@ -5,7 +5,7 @@ up to the normal limit. vector/student.pxi describes the statistics.
 """
 
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -22,7 +22,8 @@ from mixem.families.numerics import special
 from mixem.families.steps import NO_COUNT, Assignment, Binding, State, Step, Steps
 from mixem.families.univariate.base import Range
 
-ALGORITHMS = ("px", "ecm", "multicycle", "ecme")
+Algorithm = Literal["px", "ecm", "multicycle", "ecme"]
+ALGORITHMS = get_args(Algorithm)
 _TAIL = Range(0, floor=1e-8, ceiling=10)
 _FIRST_TAIL = 0.1
 _ECME_TRIALS = 12

@@ -15,7 +15,16 @@ _NEWTON_STEPS = 60
 
 
 class Beta(ExponentialFamily, Spreading):
-    """Values between 0 and 1, with mean `a / (a + b)`."""
+    """Values between 0 and 1, with mean `a / (a + b)`.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> truth = mixem.Mixture(mixem.Beta(), [0.4, 0.6], a=[2, 9], b=[9, 2])
+    >>> x, _ = truth.sample(5000, seed=0)
+    >>> mixem.fit(x, mixem.Beta(), k=2).model.params["a"].round(0).tolist()
+    [[2.0], [9.0]]
+    """
 
     __module__ = "mixem"
     parameters = ("a", "b")

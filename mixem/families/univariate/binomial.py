@@ -43,7 +43,25 @@ class _Trials(ExponentialFamily):
 
 
 class Binomial(_Trials):
-    """Successes with chance `p`, in so many `trials` or else in those that the sample gives."""
+    """Successes with chance `p`, in so many `trials` or else in those that the sample gives.
+
+    Parameters
+    ----------
+    trials
+        Of every row. None takes them from the sample.
+
+    References
+    ----------
+    .. [RW] Redner and Walker 1984, "Mixture densities, maximum likelihood and the EM algorithm",
+       section 5.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> boys = mixem.datasets.saxony()
+    >>> mixem.fit(boys, mixem.Binomial(12), k=2).model.params["p"].round(2).tolist()
+    [[0.48], [0.62]]
+    """
 
     __module__ = "mixem"
     _support = "whole numbers from 0 to the trials"
@@ -86,7 +104,16 @@ class Binomial(_Trials):
 
 
 class Geometric(_Trials):
-    """The number of trials up to and with the first success, whose chance is `p`: 1, 2, ..."""
+    """The number of trials up to and with the first success, whose chance is `p`: 1, 2, ...
+
+    Examples
+    --------
+    >>> import mixem
+    >>> truth = mixem.Mixture(mixem.Geometric(), [0.4, 0.6], p=[0.8, 0.1])
+    >>> x, _ = truth.sample(5000, seed=0)
+    >>> mixem.fit(x, mixem.Geometric(), k=2).model.params["p"].round(1).tolist()
+    [[0.8], [0.1]]
+    """
 
     __module__ = "mixem"
     _support = "whole numbers from 1"
@@ -111,7 +138,16 @@ class Geometric(_Trials):
 
 
 class Bernoulli(_Trials):
-    """Values of 0 and 1, the latter with chance `p`. With several columns: latent classes."""
+    """Values of 0 and 1, the latter with chance `p`. With several columns: latent classes.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> truth = mixem.Mixture(mixem.Bernoulli(), [0.4, 0.6], p=[[0.1] * 4, [0.8] * 4])
+    >>> x, _ = truth.sample(5000, seed=0)
+    >>> mixem.fit(x, mixem.Bernoulli(), k=2).model.params["p"].round(1).tolist()
+    [[0.1, 0.1, 0.1, 0.1], [0.8, 0.8, 0.8, 0.8]]
+    """
 
     __module__ = "mixem"
     _support = "values of 0 or 1"

@@ -12,7 +12,21 @@ from mixem.families.univariate.spread import Cells, Matrix, Spreading
 
 
 class Exponential(ExponentialFamily, Spreading):
-    """Waiting times with mean `scale`."""
+    """Waiting times with mean `scale`.
+
+    References
+    ----------
+    .. [RW] Redner and Walker 1984, "Mixture densities, maximum likelihood and the EM algorithm",
+       section 5.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> truth = mixem.Mixture(mixem.Exponential(), [0.4, 0.6], scale=[1, 10])
+    >>> x, _ = truth.sample(5000, seed=0)
+    >>> mixem.fit(x, mixem.Exponential(), k=2).model.params["scale"].round(0).tolist()
+    [[1.0], [10.0]]
+    """
 
     __module__ = "mixem"
     parameters = ("scale",)

@@ -37,6 +37,33 @@ class ExponentialFamily(Cellwise):
     `Family`.
 
     The conjugate `Prior` gives each component `shrinkage` (0.1) more rows like the data's average.
+
+    References
+    ----------
+    .. [RW] Redner and Walker 1984, "Mixture densities, maximum likelihood and the EM algorithm",
+       section 5.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mixem
+    >>> class Pareto(mixem.ExponentialFamily):
+    ...     parameters = ("index",)
+    ...
+    ...     def statistics(self, x):
+    ...         return (np.log(x),)
+    ...
+    ...     def natural(self, index):
+    ...         return (-index - 1,)
+    ...
+    ...     def log_partition(self, index):
+    ...         return -np.log(index)
+    ...
+    ...     def estimate(self, mean_log):
+    ...         return {"index": 1 / mean_log}
+    >>> x = 1 + np.random.default_rng(0).pareto(3, 5000)
+    >>> mixem.fit(x, Pareto(), k=1).model.params["index"].round().tolist()
+    [[3.0]]
     """
 
     __module__ = "mixem"

@@ -14,7 +14,16 @@ from mixem.families.univariate.spread import Cells, Matrix, Spreading
 
 
 class Gamma(PositiveVariable, ExponentialFamily, Spreading):
-    """Positive values with mean `shape * scale`."""
+    """Positive values with mean `shape * scale`.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> truth = mixem.Mixture(mixem.Gamma(), [0.4, 0.6], shape=[2, 9], scale=[1, 3])
+    >>> x, _ = truth.sample(5000, seed=0)
+    >>> mixem.fit(x, mixem.Gamma(), k=2).model.params["scale"].round(0).tolist()
+    [[1.0], [3.0]]
+    """
 
     __module__ = "mixem"
     parameters = ("shape", "scale")

@@ -33,7 +33,21 @@ class Counts(Cellwise):
 
 
 class Poisson(Counts, ExponentialFamily):
-    """Counts with mean `rate`, times the sample's `exposure` if it has one."""
+    """Counts with mean `rate`, times the sample's `exposure` if it has one.
+
+    References
+    ----------
+    .. [RW] Redner and Walker 1984, "Mixture densities, maximum likelihood and the EM algorithm",
+       section 5.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> truth = mixem.Mixture(mixem.Poisson(), [0.4, 0.6], rate=[2, 9])
+    >>> x, _ = truth.sample(5000, seed=0)
+    >>> mixem.fit(x, mixem.Poisson(), k=2).model.params["rate"].round(0).tolist()
+    [[2.0], [9.0]]
+    """
 
     __module__ = "mixem"
     parameters = ("rate",)

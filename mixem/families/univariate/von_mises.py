@@ -28,7 +28,16 @@ def _length_slope(kappa: Floats, length: Floats) -> Floats:
 
 
 class VonMises(ExponentialFamily, Spreading):
-    """Angles in radians about `mean`, with concentration `kappa`. A fitted mean is in [-pi, pi]."""
+    """Angles in radians about `mean`, with concentration `kappa`. A fitted mean is in [-pi, pi].
+
+    Examples
+    --------
+    >>> import mixem
+    >>> truth = mixem.Mixture(mixem.VonMises(), [0.4, 0.6], mean=[-1, 2], kappa=[5, 5])
+    >>> x, _ = truth.sample(5000, seed=0)
+    >>> mixem.fit(x, mixem.VonMises(), k=2).model.params["mean"].round(1).tolist()
+    [[-1.0], [2.0]]
+    """
 
     __module__ = "mixem"
     parameters = ("mean", "kappa")

@@ -29,7 +29,16 @@ def _unit_variance(inverse: Floats) -> Floats:
 
 
 class Weibull(PositiveVariable, Pointwise, Spreading):
-    """Lifetimes that exceed x with probability `exp(-(x / scale) ** shape)`."""
+    """Lifetimes that exceed x with probability `exp(-(x / scale) ** shape)`.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> truth = mixem.Mixture(mixem.Weibull(), [0.4, 0.6], shape=[2, 5], scale=[1, 8])
+    >>> x, _ = truth.sample(5000, seed=0)
+    >>> mixem.fit(x, mixem.Weibull(), k=2).model.params["scale"].round(0).tolist()
+    [[1.0], [8.0]]
+    """
 
     __module__ = "mixem"
     parameters = ("shape", "scale")

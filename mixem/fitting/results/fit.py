@@ -45,6 +45,15 @@ class Fit(Immutable):
         The number of free parameters.
     aic, bic, icl
         Lower is better. ICL is BIC with each row counted in its likeliest component alone.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> fit = mixem.fit(mixem.datasets.faithful(), k=2)
+    >>> fit
+    <Fit of Normal(covariance='full'): k=2, log_likelihood=-1130.2640, converged>
+    >>> fit.n_params, round(fit.bic, 1)
+    (11, 2322.2)
     """
 
     __module__ = "mixem"
@@ -105,6 +114,7 @@ class Fit(Immutable):
 
     @property
     def model(self) -> Mixture:
+        """The fitted Mixture. For a data set that could not be fitted, a ValueError says why."""
         if self._model is None:
             raise ValueError(f"this data set has no model: {self.message}")
         return self._model
@@ -117,6 +127,7 @@ class Fit(Immutable):
 
     @property
     def converged(self) -> bool:
+        """Whether it is within `tol` of a sound optimum."""
         return self.status == "converged"
 
     def __repr__(self) -> str:

@@ -29,7 +29,23 @@ class Fits(Immutable):
     Attributes
     ----------
     keys
-        The group keys, or else the sets' numbers.
+        The keys of the sets, or else their numbers.
+    log_likelihood, converged, approximate, status, n_iter, n_passes, aic, bic, icl
+        As a Fit's.
+    weights, params
+        As a Mixture's.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> x = mixem.datasets.faithful()
+    >>> fits = mixem.fit_many({"early": x.x[:136], "late": x.x[136:]}, k=2)
+    >>> fits.keys.tolist(), fits.status.tolist()
+    (['early', 'late'], ['converged', 'converged'])
+    >>> fits[1].model.k, fits.params["mean"].shape
+    (2, (2, 2, 2))
+    >>> [labels.shape for labels in fits.predict()]
+    [(136,), (136,)]
     """
 
     __module__ = "mixem"

@@ -21,6 +21,18 @@ class KdTree(Solver):
         The number of cells. None chooses it from the columns and the components.
     incremental
         Run incremental EM on the cells, in place of "auto".
+
+    References
+    ----------
+    .. [NKM] Ng, Krishnan and McLachlan 2004, "The EM algorithm", section 4.3.2.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> model = mixem.Mixture(mixem.Normal(), [0.3, 0.7], mean=[0, 4], covariance=[1, 1])
+    >>> fit = mixem.fit(model.sample(50_000, 0)[0], k=2, method=mixem.solvers.KdTree(leaves=500))
+    >>> fit.approximate, fit.model.weights.round(1).tolist()
+    (True, [0.3, 0.7])
     """
 
     __module__ = "mixem.solvers"
@@ -47,6 +59,18 @@ class Scalable(Solver):
     buffer
         The rows that are held at one time. The regions take about as much room again. None is a
         million cells.
+
+    References
+    ----------
+    .. [NKM] Ng, Krishnan and McLachlan 2004, "The EM algorithm", section 4.3.2.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> model = mixem.Mixture(mixem.Normal(), [0.3, 0.7], mean=[0, 4], covariance=[1, 1])
+    >>> fit = mixem.fit(model.sample(50_000, 0)[0], k=2, method=mixem.solvers.Scalable(buffer=2000))
+    >>> fit.approximate, fit.model.weights.round(1).tolist()
+    (True, [0.3, 0.7])
     """
 
     __module__ = "mixem.solvers"

@@ -16,6 +16,18 @@ class Relaxed(Solver):
     ----------
     step
         Above 0 and below 2, where it converges. None estimates the optimal step as it runs.
+
+    References
+    ----------
+    .. [PW] Peters and Walker 1978, "An iterative procedure for obtaining maximum-likelihood
+       estimates of the parameters for a mixture of normal distributions", section 4.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> method = mixem.solvers.Relaxed(step=1.5)
+    >>> round(mixem.fit(mixem.datasets.faithful(), k=2, method=method).log_likelihood, 2)
+    -1130.26
     """
 
     __module__ = "mixem.solvers"

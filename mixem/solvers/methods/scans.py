@@ -30,6 +30,17 @@ class Incremental(Solver):
     ----------
     blocks
         None is about n^(2/5).
+
+    References
+    ----------
+    .. [NKM] Ng, Krishnan and McLachlan 2004, "The EM algorithm", section 4.3.2.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> method = mixem.solvers.Incremental(blocks=4)
+    >>> round(mixem.fit(mixem.datasets.faithful(), k=2, method=method).log_likelihood, 2)
+    -1130.26
     """
 
     __module__ = "mixem.solvers"
@@ -45,7 +56,24 @@ class Incremental(Solver):
 
 @dataclass(frozen=True, kw_only=True)
 class Sparse(Solver):
-    """Between full scans, posteriors below `threshold` keep their values."""
+    """Between full scans, posteriors below `threshold` keep their values.
+
+    Parameters
+    ----------
+    threshold
+        Above 0 and below 0.5.
+
+    References
+    ----------
+    .. [NKM] Ng, Krishnan and McLachlan 2004, "The EM algorithm", section 4.3.2.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> method = mixem.solvers.Sparse(threshold=0.01)
+    >>> round(mixem.fit(mixem.datasets.faithful(), k=2, method=method).log_likelihood, 2)
+    -1130.26
+    """
 
     __module__ = "mixem.solvers"
     _name = "sparse"
@@ -60,7 +88,24 @@ class Sparse(Solver):
 
 @dataclass(frozen=True, kw_only=True)
 class SparseIncremental(Solver):
-    """`Incremental` with the E-steps of `Sparse`."""
+    """`Incremental` with the E-steps of `Sparse`.
+
+    Parameters
+    ----------
+    blocks, threshold
+        As in those.
+
+    References
+    ----------
+    .. [NKM] Ng, Krishnan and McLachlan 2004, "The EM algorithm", section 4.3.2.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> method = mixem.solvers.SparseIncremental(blocks=4)
+    >>> round(mixem.fit(mixem.datasets.faithful(), k=2, method=method).log_likelihood, 2)
+    -1130.26
+    """
 
     __module__ = "mixem.solvers"
     _name = "sparse-incremental"

@@ -27,6 +27,17 @@ class Stochastic(Solver):
         The factor on the draws from one iteration to the next.
     iterations
         The length of the chain.
+
+    References
+    ----------
+    .. [NKM] Ng, Krishnan and McLachlan 2004, "The EM algorithm", section 4.1.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> method = mixem.solvers.Stochastic(iterations=20)
+    >>> round(mixem.fit(mixem.datasets.faithful(), k=2, method=method).log_likelihood, 2)
+    -1130.26
     """
 
     __module__ = "mixem.solvers"

@@ -1,0 +1,62 @@
+"""The architecture page's new family and new structure work, when added as it says."""
+
+import re
+import shutil
+from pathlib import Path
+
+from reference import ROOT, run_python
+
+import mixem
+
+CHECK = """
+import warnings
+import numpy as np, mixem
+from scipy import optimize, special, stats
+from mixem.solvers import _METHODS
+
+warnings.simplefilter("error")
+rng = np.random.default_rng(0)
+cohort = np.arange(1500) % 2
+x = rng.rayleigh(np.where(rng.random(1500) < 0.2 + 0.5 * cohort, 4, 1))
+
+def loss(v):
+    share = np.where(cohort, v[1], v[0])
+    densities = stats.rayleigh.pdf(x[:, None], scale=v[2:])
+    return -np.log(share * densities[:, 0] + (1 - share) * densities[:, 1]).sum()
+
+best = optimize.minimize(loss, [0.8, 0.3, 1, 4], method="Nelder-Mead", tol=1e-9)
+steps = 1e-4 * np.eye(4)
+bends = [[loss(best.x + a + b) - loss(best.x + a - b) - loss(best.x - a + b) + loss(best.x - a - b)
+          for a in steps] for b in steps]
+errors = np.sqrt(np.linalg.inv(np.array(bends) / 4e-8).diagonal())
+
+sample, family = mixem.Sample(x, cohort=cohort), mixem.Rayleigh()
+fits = [mixem.fit(sample, family, 2, method=m) for m in _METHODS if not _METHODS[m]._summarizes]
+fits.append(mixem.fit_many([sample, sample], family, 2)[1])
+parts = [mixem.Sample(x[own], cohort=cohort[own]) for own in (slice(700), slice(700, None))]
+fits.append(mixem.fit(mixem.Chunks(parts), family, 2))
+np.testing.assert_allclose([fit.log_likelihood for fit in fits], -best.fun, atol=1e-3)
+fit = fits[0]
+assert fit.n_params == 4 and abs(fit.model.logpdf(sample).sum() + best.fun) < 1e-3
+found = [mixem.standard_errors(fit, method=m) for m in ("observed", "empirical", "bootstrap")]
+found.append(mixem.bootstrap(fit, kind="parametric").standard_errors)
+for own, rtol in zip(found, (1e-3, 0.1, 0.1, 0.1)):
+    listed = [own["weights"][0], own["second"][0], *own["scale"][:, 0]]
+    np.testing.assert_allclose(listed, errors, rtol)
+print("done")
+"""
+
+
+def test_both_examples(tmp_path):
+    shutil.copytree(Path(mixem.__file__).parent, tmp_path / "mixem")
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    for name, code in re.findall(r"```python\n# (\S+)\n(.*?)```", page, re.S):
+        (tmp_path / name).write_text(code)
+    for name, changes in re.findall(r"^--- (\S+)\n((?:[ +].*\n)+)", page, re.M):
+        code = (tmp_path / name).read_text()
+        for before, added in re.findall(r"^ (.*\n)\+(.*\n)", changes, re.M):
+            assert before in code
+            code = code.replace(before, before + added, 1)
+        (tmp_path / name).write_text(code)
+    result = run_python(CHECK, cwd=tmp_path)
+    assert result.stdout == "done\n", result.stderr
