@@ -49,20 +49,16 @@ def resting_share(problem: EMMap, point: Point) -> Floats:
     return np.asarray(resting / np.maximum(point.counts.sum(axis=1), 1e-300))
 
 
-def spurious(problem: EMMap, point: Point, thin_rows: float, *, wary: bool = False) -> Floats:
+def spurious(problem: EMMap, point: Point, thin_rows: float) -> Floats:
     """How much of the objective is no evidence of groups.
 
     A few rows that happen to lie close make a spurious optimum, which a wide search will find. So
     each component on `thin_rows` or fewer is charged what BIC charges for it, and so is each one
-    that rests on the data's floor. A choice of k is `wary` of still more rows in few columns.
+    that rests on the data's floor.
     """
     survey, sets = problem.steps.survey, problem.sets[point.ids]
     row, total = survey.row_weight[sets], problem.floors.rounding_gain(point)
-    span = min(
-        thin_rows / 2 + policy.FADING_ROWS,
-        np.inf if wary else policy.MOST_FADING * max(thin_rows, 1),
-    )
-    fading = (point.counts / row[:, None] - thin_rows) / span
+    fading = (point.counts / row[:, None] - thin_rows) / (thin_rows / 2 + policy.FADING_ROWS)
     doubtful = (1 - fading.clip(0, 1)).sum(axis=1) * (thin_rows > 0)
     if not problem.floors.is_given:
         doubtful += (point.collapsed == RESTING).sum(axis=1)

@@ -33,8 +33,8 @@ TIED_SHARE = 1 / 4
 # On so few rows a component gains too little for any tol to see, even if it would grow again.
 EMPTY_ROWS = 100 * fewest_rows
 # The charge on a component with few rows fades over some more, or else the search would find the
-# optima that just escape it: half as many again, and so many, but no more than so many times.
-FADING_ROWS, MOST_FADING = 6, 1.25
+# optima that just escape it: half as many again, and so many.
+FADING_ROWS = 6
 NARROW_ROWS = 24  # beyond the thin ones, up to which narrowness counts in full in a choice of k
 
 # Moves.

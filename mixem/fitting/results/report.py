@@ -65,7 +65,7 @@ class Report:
             outcome.classification[sets] += self.prepared.blank[sets] * likeliest
         outcome.n_params[sets] = self.prepared.n_params[sets] - model.n_unseen(theta, self.d)
         thin_rows = judge.thin_rows_of(model.family, self.d)
-        outcome.spurious[sets] = judge.spurious(problem, point, thin_rows, wary=True)
+        outcome.spurious[sets] = judge.spurious(problem, point, thin_rows)
         outcome.spurious[sets] += judge.narrowness(problem, point, thin_rows)
         outcome.status[sets], outcome.condition[sets] = status, condition
         outcome.n_passes[sets], traces, lengths = account(problem, race.progress, point.ids)
