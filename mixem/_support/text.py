@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 
 def _cell(value: object) -> str:
@@ -44,3 +45,9 @@ def listing(noun: str, items: Sequence[object], most: int = 6) -> str:
     if len(words) == 1:
         return f"{noun} {words[0]}"
     return f"{noun}s {', '.join(words[:-1])} and {words[-1]}"
+
+
+def some_sets(keys: Any, sets: Any, finding: str = "") -> str:
+    """For one warning about several data sets, which goes on to tell of the first."""
+    share = f"{len(sets):,} of {len(keys):,} data sets {finding}".strip()
+    return f"{share}, first set {keys[sets[:1]].tolist()[0]!r}"

@@ -162,7 +162,7 @@ def chosen_family(family: Family | Sequence[Family], init: object) -> Family | S
 
 
 def as_data(data: Any, family: Any, method: object = "auto") -> Sample:
-    """A Sample, which may stand in for chunks."""
+    """A Sample, which may be a preview of chunks."""
     if (chunks := as_chunks(data)) is None:
         return as_sample(data)
     members = family if isinstance(family, list | tuple) else [family]

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from mixem._support import checks
+from mixem._support.text import some_sets
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.chunked.on_dask import is_dask
 from mixem.data.chunked.remote_sets import remote_sets
@@ -159,10 +160,7 @@ def _warn_once(fits: Fits) -> None:
     messages: dict[type[Warning], list[str]] = {}
     for affected, finding, category in kinds:
         if len(sets := np.flatnonzero(affected)):
-            key = fits.keys[sets[:1]].tolist()[0]
-            messages.setdefault(category, []).append(
-                f"{len(sets):,} of {len(fits):,} data sets {finding}, "
-                f"first set {key!r}: {fits[int(sets[0])].message}"
-            )
+            line = f"{some_sets(fits.keys, sets, finding)}: {fits[int(sets[0])].message}"
+            messages.setdefault(category, []).append(line)
     for category_used, lines in messages.items():
         warn("; ".join(lines), category_used)

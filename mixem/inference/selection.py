@@ -364,11 +364,7 @@ def select_many(
 
     def warn_of(affected: Mask, finding: str, category: type[Warning], why: Any) -> None:
         if len(sets := np.flatnonzero(affected)):
-            key, share = (
-                selections.keys[sets[:1]].tolist()[0],
-                f"{len(sets):,} of {len(affected):,}",
-            )
-            warn(f"{share} data sets {finding}, first set {key!r}{why(int(sets[0]))}", category)
+            warn(text.some_sets(selections.keys, sets, finding) + why(int(sets[0])), category)
 
     warn_of(selections.k == 0, "have no model", ConvergenceWarning, lambda _: "")
     warn_of(

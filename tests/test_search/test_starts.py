@@ -107,7 +107,7 @@ def test_seeds_reach_the_best_known_optimum(x, k, optimum):
 
 
 @pytest.mark.parametrize("n", [3000, 30_000])
-def test_exchanges_mend_what_restarts_miss(n, monkeypatch):
+def test_moves_mend_what_restarts_miss(n, monkeypatch):
     monkeypatch.setitem(starts._STRATEGIES, "auto", starts._STRATEGIES["random-means"])
     rng = np.random.default_rng(0)
     weights = rng.permutation(np.geomspace(1, 15, 12))

@@ -15,7 +15,7 @@ from mixem.data.sample import Sample, joined
 
 
 class ChunkedBatch(Batch):
-    """Its `sample` is only a stand-in, which tells the kind of the rows."""
+    """Its `sample` is only a preview, which tells the kind of the rows."""
 
     is_whole = False
 

@@ -17,7 +17,7 @@ from mixem.data.sets import DataSets, as_data_sets
 
 @dataclass
 class RemoteSets(DataSets):
-    """Its sample is a stand-in. `order` has each set's place among those of all partitions."""
+    """Its sample is a preview. `order` has each set's place among those of all partitions."""
 
     parts: list[Any] = field(default_factory=list)
     by: Any = None

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from mixem._support.numerics import quietly, some
-from mixem._support.text import listing
+from mixem._support.text import listing, some_sets
 from mixem._support.types import Floats, Indices
 from mixem._support.warnings import warn
 from mixem.data.batch import Batch
@@ -60,9 +60,7 @@ def _doubt_of_sets(family: Family, data: DataSets) -> str | None:
     rows = np.flatnonzero(some(np.hstack([d.cells for d in doubts])) & (sample._weights > 0))
     if not len(sets := np.unique(data.bounds.searchsorted(rows, "right") - 1)):
         return None
-    first = _doubtful_cell(family, data.sample_of(sets[0]))
-    key = data.keys[sets[:1]].tolist()[0]
-    return f"in {len(sets):,} of {len(data):,} data sets, first set {key!r}: {first}"
+    return f"in {some_sets(data.keys, sets)}: {_doubtful_cell(family, data.sample_of(sets[0]))}"
 
 
 @quietly
@@ -85,7 +83,7 @@ def warn_of_outliers(data: DataSets, specification: Specification, outcome: Outc
     layout = family._layout(specification.k, sample.x.shape[1])
     if layout.size < outcome.theta.shape[1]:  # the weights alone do not give a row's distribution
         return
-    density, found = density_for(family, layout, sample), []
+    density, found = density_for(family, layout, sample), {}
     wanted = (outcome.status == CONVERGED) & np.isnan(outcome.floor[:, 0])
     wanted &= np.diff(data.bounds) <= _ROWS_AT_ONCE
     blocks = data.bounds[:-1] // _ROWS_AT_ONCE
@@ -108,15 +106,12 @@ def warn_of_outliers(data: DataSets, specification: Specification, outcome: Outc
         for index in np.flatnonzero((span > _FAR) & wanted[first:stop]):
             own = slice(*part.bounds[index : index + 2])
             if len(rows := _far_rows(logs[own])):
-                found.append((first + index, rows.tolist()))
+                found[first + index] = rows.tolist()
     if not found:
         return
-    index, rows = found[0]
+    rows = found[min(found)]
     text = (
         f"{listing('row', rows)} {'lies' if len(rows) == 1 else 'lie'} far from all the others, "
         "which may have bent the fit: check the values, use StudentT, or add a Uniform component"
     )
-    if len(data) > 1:
-        key = data.keys[[index]].tolist()[0]
-        text = f"in {len(found):,} of {len(data):,} data sets, first set {key!r}: {text}"
-    warn(text, UserWarning)
+    warn(f"in {some_sets(data.keys, list(found))}: {text}" if len(data) > 1 else text, UserWarning)

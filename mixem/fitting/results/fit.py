@@ -71,7 +71,7 @@ class Fit(Immutable):
     approximate = False
     floor: Floats | None = None
     _falls_short = False  # of the rows' own optimum, for being approximate
-    _data: Sample  # perhaps a stand-in for chunks
+    _data: Sample  # perhaps a preview of chunks
     _specification: Specification
     _procedure: Mapping[str, Any] = MappingProxyType({"tol": 1e-4})  # see Options.procedure
     _total: float
