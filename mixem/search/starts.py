@@ -96,9 +96,21 @@ def place_centers(
 def _around_centers(request: _Request, methods: int | Indices, *, hard: bool = True) -> Floats:
     steps = request.steps
     found, metric = place_centers(steps, request.sets, methods, request.seeds, steps.layout.k)
+    each = found.reshape(len(found), steps.layout.k, -1)
+    if steps.layout.owners or not request.plan.specification.exchangeable:
+        _deal_in_turn(each, request.numbers)
     if steps.labelled.any():
-        _match_to_labels(request, found.reshape(len(found), steps.layout.k, -1), metric)
+        _match_to_labels(request, each, metric)
     return _softened(request, steps.start(request.sets, Assignment(found, metric, {"hard": hard})))
+
+
+def _deal_in_turn(found: Floats, numbers: Indices) -> None:
+    """Unlike components must each get a turn at each center, by rising location. In place."""
+    k = found.shape[1]
+    places = (np.arange(k) + numbers[:, None]) % k
+    places = np.where((numbers[:, None] // k) % 2, k - 1 - places, places)
+    order = np.take_along_axis(found[..., 0].argsort(axis=1), places, axis=1)
+    found[:] = np.take_along_axis(found, order[..., None], axis=1)
 
 
 def _match_to_labels(request: _Request, found: Floats, metric: Floats) -> None:
