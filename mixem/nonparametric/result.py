@@ -111,7 +111,10 @@ class NonparametricFit(Fit):
 
     @quietly
     def posterior_mean(self, data: Any = None, **known: Unpack[Known]) -> Floats:
-        """Of each row's own mean, rate, p or scale. By default the rows are the fitted ones."""
+        """Of each row's own mean, rate, p or scale. By default the rows are the fitted ones.
+
+        NaN for a fitted row without weight that the model cannot give.
+        """
         if data is None and known:
             raise ValueError(f"{', '.join(known)} is for new data, and none is given")
         sample = self._sample if data is None else conform(as_sample(data), 1, self.model)
@@ -123,7 +126,7 @@ class NonparametricFit(Fit):
                 known = {"covariance": self.model.params["covariance"].flat[0]}
         kernel, used = kernel_of(sample, self.model.family, {**known} or self._known, to_fit=False)
         at, values = self._mixing(kernel), self.model.params[kernel.name][:, 0]
-        if (impossible := at.log_density[:, 0] == -np.inf).any():
+        if (impossible := (at.log_density[:, 0] == -np.inf) & (kernel.weight[:, 0] > 0)).any():
             row = np.flatnonzero(used)[impossible.argmax()]
             raise ValueError(f"row {row} has zero density under every component")
         means = np.full(len(sample), values @ self.model.weights)

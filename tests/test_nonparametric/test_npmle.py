@@ -129,6 +129,13 @@ def test_units_do_not_matter_and_far_rows_get_their_own_point():
         np.testing.assert_allclose(other.model.weights, fit.model.weights, atol=1e-6)
 
 
+def test_an_impossible_row_without_weight_costs_the_others_nothing():
+    fit = mixem.npmle(Sample([0, 3], weight=[1, 0]), mixem.Poisson())
+    np.testing.assert_array_equal(fit.posterior_mean(), [0, np.nan])
+    with pytest.raises(ValueError, match="row 0 has zero density"):
+        fit.posterior_mean([3])
+
+
 def test_posterior_means_of_new_and_missing_rows():
     fit = mixem.npmle(np.append(GALAXIES, np.nan), mixem.Normal(), covariance=0.9)
     means = fit.model.params["mean"][:, 0]
