@@ -7,6 +7,7 @@ from scipy import stats
 
 import mixem
 from mixem import Mixture, Sample
+from mixem.data.fields import FIELDS
 
 
 class Laplace(mixem.Family):
@@ -74,8 +75,8 @@ class Case(NamedTuple):
 
 def remade(sample, rows=slice(None), **changes):
     """Some rows of a sample, with other fields."""
-    names = ["x", "weight", "label", "stratified", "upper", "trials", "exposure", "covariates"]
-    fields = {name: getattr(sample, name) for name in [*names, "group"]}
+    names = [name for name, field in FIELDS.items() if field.check and field.cut != "whole"]
+    fields = {name: getattr(sample, name) for name in ["x", *names]}
     fields = {name: None if values is None else values[rows] for name, values in fields.items()}
     return mixem.Sample(**fields | {"window": sample.window} | changes)
 

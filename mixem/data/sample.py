@@ -16,6 +16,11 @@ from mixem.data.fields import FIELDS, fields_where
 
 _CELLS_AT_ONCE = 1 << 20
 _KEYS, _BY_CELL = fields_where(cut="key"), fields_where(cut="cell")
+_ALL_OR_NONE = [
+    name
+    for name, own in FIELDS.items()
+    if own.check and not own.default and name not in ("covariates", "window")
+]
 _BY_ROW = ("x", *(name for name, field in FIELDS.items() if field.cut != "whole"))
 BARE: dict[str, Any] = dict.fromkeys([*FIELDS, "covariate_names", "levels"])
 
@@ -264,7 +269,7 @@ def as_sample(data: Any) -> Sample:
 
 def kind_of(sample: Sample) -> str:
     """What samples that are joined must share."""
-    words = [name for name in (*_BY_CELL, *_KEYS) if getattr(sample, name) is not None]
+    words = [name for name in _ALL_OR_NONE if getattr(sample, name) is not None]
     if sample.covariates is not None:
         words.append(f"covariates {sample.covariate_names or sample.covariates.shape[1:]}")
     if sample.levels is not None:

@@ -115,6 +115,9 @@ def checked_options(
         _checked_floor(given["floor"], family, sample.x.shape[1]),
         latent_for(sample),
     )
+    if isinstance(start, Mixture) and (own := specification.latent.guess(k)):
+        layout, params = specification.layout(start._d), start._layout.views(start._theta)
+        start = start._with(_layout=layout, _theta=layout.join(start.weights, own | params))
     return sample, Options(
         specification=specification,
         init=start,

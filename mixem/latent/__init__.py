@@ -14,7 +14,9 @@ INDEPENDENT = Latent()
 
 
 def latent_for(sample: Sample) -> Latent:
-    for name, structure in STRUCTURES.items():
-        if getattr(sample, name) is not None:
-            return structure(sample)
-    return INDEPENDENT
+    if not (names := [name for name in STRUCTURES if getattr(sample, name) is not None]):
+        return INDEPENDENT
+    name, *others = names
+    if others := others or [n for n in STRUCTURES[name].refuses if getattr(sample, n) is not None]:
+        raise ValueError(f"{name} does not go with {others[0]}")
+    return STRUCTURES[name](sample)

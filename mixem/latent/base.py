@@ -32,6 +32,11 @@ class Latent:
     is_fused = True
     # The order of a unit's rows does not matter, and they may be merged, sorted or dropped.
     is_exchangeable = True
+    # Its fields refer to components by number, so a fit must not sort them.
+    names_components = False
+    # Fields that it does not go with. To take strata, `weigh` must leave their weights out of each
+    # row's "log_density", and the M-step must leave them out of its counts.
+    refuses: tuple[str, ...] = ("stratified",)
 
     def __init__(self, sample: Sample | None = None) -> None:
         """It may note the shapes of the sample's fields, or refuse some."""

@@ -16,6 +16,7 @@ class Grouped(Latent):
     """A group is like one row, whose log-density is the sum of its rows'."""
 
     is_fused = False
+    refuses = ()
 
     def __init__(self, sample: Sample) -> None:
         if sample.window is not None:

@@ -110,6 +110,8 @@ def save(model: Mixture, path: str | os.PathLike[str]) -> None:
     True
     """
     check_model(model)
+    if len(own := model._layout.latent) > 1:
+        raise ValueError(f"a model file has no place for the parameter {own[1]}: pickle the model")
     width_unstated = not model.params and model.columns is None
     if width_unstated and model._d != Mixture(model.family, model.weights)._d:
         raise ValueError(

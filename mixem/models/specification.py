@@ -54,7 +54,8 @@ class Specification:
     @property
     def exchangeable(self) -> bool:
         """Whether it treats all components alike, so that they may be put in any order."""
-        return not self.fixed and (self.prior is None or np.ptp(self.prior._concentration) == 0)
+        is_even = self.prior is None or np.ptp(self.prior._concentration) == 0
+        return is_even and not self.fixed and not self.latent.names_components
 
     def reordered(self, theta: Floats, d: int, order: Indices) -> Floats:
         layout = self.layout(d)

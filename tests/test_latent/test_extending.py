@@ -43,6 +43,20 @@ found.append(mixem.bootstrap(fit, kind="parametric").standard_errors)
 for own, rtol in zip(found, (1e-3, 0.1, 0.1, 0.1)):
     listed = [own["weights"][0], own["second"][0], *own["scale"][:, 0]]
     np.testing.assert_allclose(listed, errors, rtol)
+plain = mixem.fit(x, family, 2).model
+assert abs(mixem.fit(sample, init=plain).log_likelihood + best.fun) < 1e-3
+labels = {"label": np.where(x > 9, 1, -1), "stratified": x > 9}
+for cause, call in {
+    "second": lambda: mixem.save(fit.model, "model.json"),
+    "with cohort": lambda: mixem.fit(mixem.Sample(x, cohort=cohort, group=cohort), family, 2),
+    "with stratified": lambda: mixem.fit(mixem.Sample(x, cohort=cohort, **labels), family, 2),
+    "has cohort": lambda: mixem.fit_many([x, sample], family, 2),
+}.items():
+    np.testing.assert_raises_regex((ValueError, mixem.ConvergenceWarning), cause, call)
+
+type(fit._specification.latent).names_components = True
+rising = {mixem.fit(sample, family, 2, seed=s).model.params["scale"].argmax() for s in range(8)}
+assert rising == {0, 1}
 print("done")
 """
 
@@ -55,7 +69,7 @@ def test_both_examples(tmp_path):
     for name, changes in re.findall(r"^--- (\S+)\n((?:[ +].*\n)+)", page, re.M):
         code = (tmp_path / name).read_text()
         for before, added in re.findall(r"^ (.*\n)\+(.*\n)", changes, re.M):
-            assert before in code
+            assert before in code, f"the page shows a line that {name} no longer has"
             code = code.replace(before, before + added, 1)
         (tmp_path / name).write_text(code)
     result = run_python(CHECK, cwd=tmp_path)
