@@ -41,7 +41,7 @@ def timed(x, start, method, enough=np.inf, patience=PATIENCE):
         seen.append((time.perf_counter() - began, point.objective.max()))
         return np.full(len(point.ids), seen[-1][1] >= enough or seen[-1][0] > patience)
 
-    watch = Watch()
+    watch = Watch(callback=print)  # which is never called
     watch.monitor = lambda *_: monitor  # a callback would cost a pass for each iteration
     outcome = estimate(Batch(sample, 0), options, watch).outcome
     return seen[-1] if enough < np.inf else (time.perf_counter() - began, outcome.log_likelihood[0])

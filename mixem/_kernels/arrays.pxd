@@ -50,6 +50,20 @@ cdef inline double* vector(array, Py_ssize_t size) except? NULL:
     return matrix(array, size, 1)
 
 
+cdef inline double* strided(
+    array, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t* row_stride
+) except? NULL:
+    return <double*>address(array, "d", sizeof(double), rows, columns, row_stride)
+
+
+cdef inline unsigned char* flags(array, Py_ssize_t rows, Py_ssize_t columns) except? NULL:
+    return <unsigned char*>address(array, "?", 1, rows, columns, NULL)
+
+
+cdef inline int* integers(array, Py_ssize_t rows, Py_ssize_t columns) except? NULL:
+    return <int*>address(array, "il", sizeof(int), rows, columns, NULL)
+
+
 cdef inline const Py_ssize_t* indices(array, Py_ssize_t size, Py_ssize_t limit) except? NULL:
     """Narrower integers are copied, so an array that the kernel fills must be made as np.intp."""
     if array.itemsize < <Py_ssize_t>sizeof(Py_ssize_t) and array.dtype.kind == "i":

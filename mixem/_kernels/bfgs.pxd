@@ -7,7 +7,7 @@ from libc.math cimport INFINITY
 from libc.string cimport memcpy
 
 from mixem._kernels.runtime cimport add_scaled, dot
-from mixem._kernels.stopping cimport MARGIN
+from mixem._kernels.stopping cimport MARGIN, PAUSE
 
 
 cdef struct State:
@@ -17,6 +17,7 @@ cdef struct State:
     Py_ssize_t em_steps
     int rejections  # of trials from the present point
     bint engaged  # BFGS has taken over from EM
+    bint may_pause
     bint aimed  # the trial lies along the direction, and is not the EM step
     bint slow  # EM is
     double gain  # of the last EM step
@@ -44,13 +45,27 @@ cdef inline State new_state(Py_ssize_t size, bint engaged, double* memory) noexc
     cdef Py_ssize_t depth = memory_depth(size)
     cdef double* pairs = memory + 3 * size + 2 * depth
     return State(
-        size, depth, -1, 0, 0, engaged, False, False, INFINITY, 0, 1, memory, memory + size,
-        memory + 2 * size, pairs, pairs + depth * size, memory + 3 * size, pairs - depth,
+        size, depth, -1, 0, 0, engaged, not engaged, False, False, INFINITY, 0, 1, memory,
+        memory + size, memory + 2 * size, pairs, pairs + depth * size, memory + 3 * size,
+        pairs - depth,
     )
 
 
 cdef inline void forget(State* state) noexcept nogil:
     state.count, state.rejections = -1, 0
+
+
+cdef inline void pause_if_held(
+    State* state, Py_ssize_t k, const double* counts, const int* collapsed
+) noexcept nogil:
+    """Once, where bounds hold most rows: go back to EM for a while, or until it is near its end."""
+    cdef double lead = 0
+    cdef Py_ssize_t c
+    for c in range(k if state.may_pause else 0):
+        lead += counts[c] if collapsed[c] < 0 else -counts[c]
+    if lead > 0:
+        forget(state)
+        state.engaged, state.may_pause, state.em_steps = False, False, -PAUSE
 
 
 cdef inline bint engage(State* state, bint near_end) noexcept nogil:

@@ -1,12 +1,16 @@
 """Python's way to the operations in bfgs.pxd, for a batch of problems."""
 import numpy as np
 
-from mixem._kernels.arrays cimport indices, matrix, require, vector
+from mixem._kernels.arrays cimport indices, integers, matrix, require, vector
 from mixem._kernels.runtime cimport Task, Workspace, parallel_for, team_size
-from mixem._kernels.stopping cimport ESCAPES, PROBE_ITERATIONS, coincident_within, flat_factor
+from mixem._kernels.stopping cimport (
+    ESCAPES, PROBE_ITERATIONS, SHORTER_STEPS, coincident_within, flat_factor, shorter_step,
+    sum_rounding,
+)
 
 most_escapes, probe_iterations = ESCAPES, PROBE_ITERATIONS
-flat, coincident = flat_factor(), coincident_within()
+flat, coincident, rounding = flat_factor(), coincident_within(), sum_rounding()
+shorter_steps = [shorter_step(number) for number in range(SHORTER_STEPS)]
 
 
 cdef struct Job:
@@ -52,27 +56,21 @@ cdef class Bfgs:
         with nogil:
             parallel_for(count, task, job, team_size(self.threads, count, work))
 
-    def engage(self, ids, hint, tol):
+    def engage(self, ids, hint, tol, counts, collapsed):
         """Whether any of them now needs its score."""
         cdef Py_ssize_t count = len(ids)
         cdef const Py_ssize_t* chosen = indices(ids, count, self.problems)
         cdef const double* hints = vector(hint, count)
         cdef const double* tols = vector(tol, count)
+        cdef Py_ssize_t k = counts.shape[1]
+        cdef const double* sums = matrix(counts, count, k)
+        cdef const int* held = integers(collapsed, count, k)
         cdef bint any_engaged = False
         cdef Py_ssize_t i
         for i in range(count):
+            pause_if_held(self.states + chosen[i], k, sums + i * k, held + i * k)
             any_engaged |= engage(self.states + chosen[i], hints[i] < tols[i])
         return any_engaged
-
-    def pause(self, ids, Py_ssize_t steps):
-        """Go back to EM for so many more steps than at a start, or until it is near its end."""
-        cdef const Py_ssize_t* chosen = indices(ids, len(ids), self.problems)
-        cdef State* state
-        cdef Py_ssize_t i
-        for i in range(len(ids)):
-            state = self.states + chosen[i]
-            forget(state)
-            state.engaged, state.em_steps = False, -steps
 
     def rejections(self, ids):
         """Of trials from the present point, or -1 while EM goes on."""

@@ -64,8 +64,3 @@ cdef inline void precondition_weights(
             vector[c] = mass / total * weights[c] * (vector[c] - average)
         else:
             vector[c] = 0
-
-
-cdef inline double empty_below() noexcept nogil:
-    """A component with fewer rows than this has none."""
-    return 1e-8

@@ -1,7 +1,5 @@
 from mixem._support.types import Floats, Mask
 
-fewest_rows: float
-
 class Proportions:
     def __init__(self, k: int, size: int, free: Mask | None = None) -> None: ...
     def maximize(self, theta: Floats, counts: Floats, update: Floats) -> None: ...

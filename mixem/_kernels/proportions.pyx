@@ -6,8 +6,6 @@ ctypedef void (*Operation)(
     Py_ssize_t, const unsigned char*, const double*, const double*, double*
 ) noexcept nogil
 
-fewest_rows = empty_below()
-
 
 cdef class Proportions:
     """Each method writes the first k of the `size` columns of its last argument."""

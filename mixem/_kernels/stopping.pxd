@@ -8,6 +8,26 @@ cdef enum:
     MARGIN = 3000
     ESCAPES = 5  # from saddles, for one problem. Each parts a pair, and few fits have more pairs.
     PROBE_ITERATIONS = 300  # enough for BFGS to cross a plateau on which EM takes thousands
+    # EM steps, where bounds hold most of a problem. While they take hold and let go, curvature does
+    # not last: on tied tables BFGS takes up to three times as long as EM.
+    PAUSE = 40
+    SHORTER_STEPS = 7
+
+
+cdef inline double shorter_step(int number) noexcept nogil:
+    """The shares of an update that are tried in turn, where the whole has lost."""
+    cdef double[SHORTER_STEPS] shares = [0.5, 0.2, 0.05, 0.01, 1e-3, 1e-5, 0]
+    return shares[number]
+
+
+cdef inline double sum_rounding() noexcept nogil:
+    """Of the objective: that of a sum over many rows in double precision."""
+    return 1e-13
+
+
+cdef inline double to_beat(double objective, double tol) noexcept nogil:
+    """What a better point must reach. A difference within rounding is none."""
+    return objective + max(tol, sum_rounding() * abs(objective))
 
 
 cdef inline double flat_factor() noexcept nogil:

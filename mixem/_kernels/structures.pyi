@@ -1,11 +1,5 @@
 from mixem._support.types import Floats
 
 def impose(
-    code: str,
-    d: int,
-    theta: Floats,
-    present: Floats,
-    counts: Floats,
-    threads: int,
-    least: Floats | None = None,
+    code: str, d: int, theta: Floats, present: Floats, counts: Floats, threads: int
 ) -> None: ...

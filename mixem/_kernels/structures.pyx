@@ -32,13 +32,16 @@ cdef struct Job:
     char volume
     char shape
     char orientation
+
+cdef struct Batch:
+    const char* code
+    Py_ssize_t k
+    Py_ssize_t d
     Py_ssize_t stride  # between models
     double* scatters
     const double* present
     const double* counts
-    const double* least  # (d,) for each model, or NULL
     double* workspace
-    Py_ssize_t thread_size
 
 cdef struct Space:
     double* share  # (k,): of the rows
@@ -303,47 +306,58 @@ cdef bint fit_model(
     return True
 
 
-cdef void fit_one(void* context, Py_ssize_t index, int thread) noexcept nogil:
-    cdef const Job* job = <const Job*>context
-    cdef double* scatters = job.scatters + index * job.stride
+cdef Py_ssize_t structure_workspace(Py_ssize_t k, Py_ssize_t d) noexcept nogil:
+    cdef Space space
+    return lay_out(k, d, NULL, &space)
+
+
+cdef void impose_on(
+    const char* code, Py_ssize_t k, Py_ssize_t d, double* scatters, const double* present,
+    const double* counts, const double* least, double* scratch,
+) noexcept nogil:
+    """Replace scatters over `counts` rows by the likeliest covariances of a structure.
+
+    They become NaN if they are not positive definite. `present` are covariances to start from,
+    which may be the same array. `least` (d,), or NULL, is for the structures that do not take a
+    bound, and must be even in those that turn each shape on its own.
+    """
+    cdef Job job = Job(k, d, code[0], code[1], code[2])
     cdef double total = 0
     cdef Space space
     cdef Py_ssize_t c
-    lay_out(job.k, job.d, job.workspace + thread * job.thread_size, &space)
-    space.least = job.least
-    if job.least != NULL:
-        space.least += index * job.d
-    for c in range(job.k):
-        space.share[c] = max(job.counts[index * job.k + c], 1e-100)
+    lay_out(k, d, scratch, &space)
+    space.least = least
+    for c in range(k):
+        space.share[c] = max(counts[c], 1e-100)
         total += space.share[c]
-    for c in range(job.k):
+    for c in range(k):
         space.share[c] /= total
-    if not fit_model(job, scatters, job.present + index * job.stride, &space):
+    if not fit_model(&job, scatters, present, &space):
         scatters[0] = NAN
 
 
-def impose(str code, Py_ssize_t d, theta, present, counts, int threads, least=None):
-    """Replace the covariances of each normal theta by the likeliest ones of a structure.
+cdef void impose_one(void* context, Py_ssize_t i, int thread) noexcept nogil:
+    cdef const Batch* batch = <const Batch*>context
+    impose_on(
+        batch.code, batch.k, batch.d, batch.scatters + i * batch.stride,
+        batch.present + i * batch.stride, batch.counts + i * batch.k, NULL,
+        batch.workspace + thread * structure_workspace(batch.k, batch.d),
+    )
 
-    They come as scatters over `counts` rows, and become NaN if they are not positive definite.
-    `present` are thetas to start from, which may be the same array. `least` (models, d) is for the
-    structures that do not take a bound, and must be even in those that turn each shape on its own.
-    """
+
+def impose(str code, Py_ssize_t d, theta, present, counts, int threads):
+    """`impose_on` the covariances of each normal theta."""
     cdef Py_ssize_t count = len(theta)
     cdef Py_ssize_t k = counts.shape[1]
     cdef Py_ssize_t first = k * (1 + d)
     cdef Py_ssize_t size = first + k * d * d
-    cdef Space space
+    cdef bytes letters = code.encode()
     require(len(code) == 3 and code != "VVV" and d > 0, "code or d")
     cdef int team = team_size(threads, count, 300.0 * count * k * d * d * d)
-    cdef Py_ssize_t thread_size = lay_out(k, d, NULL, &space)
-    cdef Workspace workspace = Workspace(team * thread_size)
-    cdef Job job = Job(
-        k, d, ord(code[0]), ord(code[1]), ord(code[2]), size, matrix(theta, count, size) + first,
-        matrix(present, count, size) + first, matrix(counts, count, k), NULL, workspace.start,
-        thread_size,
+    cdef Workspace workspace = Workspace(team * structure_workspace(k, d))
+    cdef Batch batch = Batch(
+        letters, k, d, size, matrix(theta, count, size) + first,
+        matrix(present, count, size) + first, matrix(counts, count, k), workspace.start,
     )
-    if least is not None:
-        job.least = matrix(least, count, d)
     with nogil:
-        parallel_for(count, fit_one, &job, team)
+        parallel_for(count, impose_one, &batch, team)

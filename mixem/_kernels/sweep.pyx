@@ -40,7 +40,7 @@ cdef dict STAGES = {"whole": WHOLE, "densities": DENSITIES, "statistics": STATIS
 bits_per_byte = BITS_PER_BYTE
 
 
-cdef inline double row_work(const Plan* plan) noexcept nogil:
+cdef double row_work(const Plan* plan) noexcept nogil:
     cdef double d = 1 if plan.density == GIVEN else plan.d
     cdef double triangles = (
         (plan.density == FULL or plan.density == STUDENT) + (plan.moments == PRODUCTS)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from mixem._kernels.bfgs import coincident, flat
+from mixem._kernels.em_map import CompiledMap
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices, Mask, Params
@@ -30,7 +31,7 @@ class Step(NamedTuple):
     log_likelihood: Floats  # before the step; -inf for invalid parameters
     update: Floats  # a theta, but for its weights
     counts: Floats  # (k,): summed posteriors
-    collapsed: Array  # (k,): in how many directions a floor holds each component
+    collapsed: Array  # (k,) of np.intc: in how many directions a floor holds each component
     memo: Floats  # whatever else the score needs
 
 
@@ -103,6 +104,10 @@ class Steps(ABC):
         steps.batch, steps.points = batch, self.survey.points_of(batch)
         steps.rows = self.density.encode(batch)
         return steps
+
+    def compiled(self) -> CompiledMap | None:
+        """The same steps without Python, for rows in memory and with nothing fixed."""
+        return None
 
     def sweep(self, sets: Indices, model: Model, **options: Any) -> Floats:
         return self.rows.total(self.density.sweep, sets, model, **options)

@@ -62,8 +62,12 @@ class Watch:
             self.starts += count
             self.bar.set_description_str(f"fit, {counted(self.starts, 'start')}")
 
+    @property
+    def follows_iterations(self) -> bool:
+        return not (self.callback is None and self.bar is None and self.journal is None)
+
     def monitor(self, problem: EMMap, pruner: Monitor | None) -> Monitor | None:
-        if self.callback is None and self.bar is None and self.journal is None:
+        if not self.follows_iterations:
             return pruner
 
         def monitor(iteration: int, point: Point, gain: Floats, progress: Progress) -> Mask | None:

@@ -6,7 +6,6 @@ only then does that component get the data's floor. So a fit that is sound never
 
 import numpy as np
 
-from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask
 from mixem.families.steps import Steps
 from mixem.solvers.base import Point
@@ -36,6 +35,14 @@ class Floors:
         if self.least is None:
             return np.zeros((len(ids), *self.shape[1:]), bool)
         return self.least[ids] > 0
+
+    def copy(self) -> Floats:
+        return np.zeros(self.shape) if self.least is None else self.least.copy()
+
+    def adopt(self, least: Floats) -> None:
+        """Those that a compiled race has laid."""
+        if not self.is_given and np.count_nonzero(least):
+            self.least, self.laid[:] = least, least.any(axis=(1, 2))
 
     def by_column(self, ids: Indices) -> Floats:
         """(d,) for each problem: the floor of its data, or the given one."""
@@ -81,23 +88,6 @@ class Floors:
         cells[~np.isfinite(point.objective)] = False
         rows = self.lay(point.ids, cells)
         return rows if rows.any() else None
-
-    @quietly
-    def rounding_gain(self, point: Point) -> Floats | float:
-        """What resting components gain because their rows are rounded.
-
-        A value that is rounded to a step h has a probability of at most 1, so a density above 1 / h
-        says nothing. Without this charge a component on every step would beat the truth.
-        """
-        if self.steps.data_floor is None or self.least is None:
-            return 0.0
-        gain, resting = np.zeros(len(point.ids)), point.collapsed == RESTING
-        if len(rows := resting.any(axis=1).nonzero()[0]):
-            step = self.steps.data_floor.resolution[self.sets[point.ids[rows]], None]
-            peak = step * step / (2 * np.pi * self.steps.variances(point.theta[rows]))
-            each = np.log(np.fmax(peak, 1)).sum(axis=2) / 2
-            gain[rows] = (each * point.counts[rows] * resting[rows]).sum(axis=1)
-        return gain
 
     def raise_to(self, ids: Indices, theta: Floats, counts: Floats, near: Floats) -> None:
         if self.least is not None and self.has_any(ids) is not None:

@@ -43,10 +43,11 @@ def _on_subsample(
 
     # What collapsed on a subsample need not on all rows, so it goes on from where it began.
     problem, point = first.problem, first.progress.point
-    ends, faults = first.as_starts(point.ids), judge.degeneracy(problem, point)
+    ends = first.as_starts(point.ids)
+    faults, spurious, *_ = judge.verdicts(problem, point, search.thin_rows)
     ends.theta[faults > 0] = starts.theta[faults > 0]
     faults[first.progress.status == STOPPED] += 1
-    fields = [(*ends, judge.penalized(problem, point, search.thin_rows), faults)]
+    fields = [(*ends, point.objective - spurious, faults)]
     for _, race in Rounds(search, first).run(first, starts, np.full(len(sets), earlier is None)):
         fields.append((*race.as_starts(race.winners.ids), race.value, race.degeneracy))
     *found, objective, faults = map(np.concatenate, zip(*fields, strict=True))

@@ -1,12 +1,14 @@
 """How sound an optimum is, and how much of its likelihood is evidence of groups."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from mixem._kernels import judge as kernel
 from mixem._support.numerics import quietly
-from mixem._support.types import Array, Floats, Indices, Mask
+from mixem._support.types import Array, Floats, Indices
 from mixem.families.base import Family
 from mixem.models.em_map import EMMap
-from mixem.models.floors import RESTING
 from mixem.search import policy
 from mixem.solvers.base import Point
 
@@ -18,53 +20,28 @@ def thin_rows_of(family: Family, d: int) -> int:
     return 2 * (family._rows_needed(d) - 1)
 
 
-def conditions(problem: EMMap, point: Point) -> Array:
-    """(k,) for each row: SOUND, COLLAPSED, EMPTY or ON_FLOOR."""
-    condition = (point.collapsed > 0).astype(np.int8)
-    condition[point.collapsed == RESTING] = ON_FLOOR
-    condition[_empty(problem, point)] = EMPTY
-    return condition
+class Verdicts(NamedTuple):
+    """With a row for each run. _kernels/judge.pxd has the rules."""
+
+    degeneracy: Indices  # zero with no more collapse than the data force on any fit
+    spurious: Floats  # how much of the objective is no evidence of groups
+    resting: Floats  # the share of the rows in components on the data's floor
+    conditions: Array  # (k,): SOUND, COLLAPSED, EMPTY or ON_FLOOR
 
 
-def _empty(problem: EMMap, point: Point) -> Mask:
-    empty = (
-        point.counts
-        < policy.EMPTY_ROWS * problem.steps.survey.row_weight[problem.sets[point.ids], None]
-    )
-    return empty if problem.held is None else empty & ~problem.steps.layout.weights(problem.held)
-
-
-def degeneracy(problem: EMMap, point: Point) -> Indices:
-    """Zero for a fit with no more collapse than its data force on any fit."""
-    forced = problem.steps.forced_collapse[problem.sets[point.ids], None]
-    total: Indices = (np.maximum(point.collapsed - forced, 0) + _empty(problem, point)).sum(axis=1)
-    return total
-
-
-def resting_share(problem: EMMap, point: Point) -> Floats:
-    """Of the rows, in components that rest on the data's floor."""
-    if problem.floors.least is None or problem.floors.is_given:
-        return np.zeros(len(point.ids))
-    resting = (point.counts * (point.collapsed == RESTING)).sum(axis=1)
-    return np.asarray(resting / np.maximum(point.counts.sum(axis=1), 1e-300))
-
-
-def spurious(problem: EMMap, point: Point, thin_rows: float) -> Floats:
-    """How much of the objective is no evidence of groups.
-
-    A few rows that happen to lie close make a spurious optimum, which a wide search will find. So
-    each component on `thin_rows` or fewer is charged what BIC charges for it, and so is each one
-    that rests on the data's floor.
-    """
-    survey, sets = problem.steps.survey, problem.sets[point.ids]
-    row, total = survey.row_weight[sets], problem.floors.rounding_gain(point)
-    fading = (point.counts / row[:, None] - thin_rows) / (thin_rows / 2 + policy.FADING_ROWS)
-    doubtful = (1 - fading.clip(0, 1)).sum(axis=1) * (thin_rows > 0)
-    if not problem.floors.is_given:
-        doubtful += (point.collapsed == RESTING).sum(axis=1)
-    charge = row * np.log(survey.total[sets] / row) * ((problem.dimension + 1) / 2)
-    excess: Floats = total + doubtful * charge / point.counts.shape[1]
-    return excess
+def verdicts(problem: EMMap, point: Point, thin_rows: float) -> Verdicts:
+    steps, floors = problem.steps, problem.floors
+    variances = resolution = None
+    if steps.data_floor is not None and floors.least is not None:
+        variances = np.ascontiguousarray(steps.variances(point.theta))
+        resolution = steps.data_floor.resolution
+    found = kernel.verdicts(
+        point.counts, point.collapsed, problem.sets[point.ids], steps.survey.total,
+        steps.survey.row_weight, steps.forced_collapse, problem.dimension, thin_rows,
+        floors.is_given, None if problem.held is None else steps.layout.weights(problem.held),
+        variances, resolution,
+    )  # fmt: skip
+    return Verdicts._make(found)
 
 
 @quietly
@@ -84,8 +61,3 @@ def narrowness(problem: EMMap, point: Point, thin_rows: float) -> Floats | float
     terms = row * fading * np.log(np.fmax(average[:, None] / variances, 1)) / 2
     total: Floats = terms.sum(axis=(1, 2))
     return total
-
-
-def penalized(problem: EMMap, point: Point, thin_rows: float) -> Floats:
-    """The objective by which optima are ranked."""
-    return point.objective - spurious(problem, point, thin_rows)

@@ -1,4 +1,4 @@
-"""Every tuning constant of the search, with its reason.
+"""Every tuning constant of the search with its reason, but the few in _kernels/judge.pxd.
 
 docs/figures.md has what each heuristic buys, and bench/ablation.py measures a change to one. Work
 is in rough operations for one sweep of a data set. p is the number of free parameters.
@@ -6,7 +6,7 @@ is in rough operations for one sweep of a data set. p is the number of free para
 
 import numpy as np
 
-from mixem._kernels.proportions import fewest_rows
+from mixem._kernels import judge
 
 # Starts.
 
@@ -20,21 +20,13 @@ ANNEALING_POWERS = np.repeat(np.geomspace(0.5, 1, 7)[:-1], 3)
 
 # The race.
 
-CHECK_EVERY = 4  # iterations. A single one's gain is too erratic under a quasi-Newton solver.
-CHECKS_AHEAD = 10  # A start stays in while so many times its last gain would take it to the front.
-SAME_OPTIMUM = 100  # times tol. Runs that end closer than this have found the same optimum.
+SAME_OPTIMUM, TIED_SHARE = judge.same_optimum, judge.tied
 NEW_OPTIMUM = 10  # times tol, by which a run must beat the leader. Less may be the stop's error.
-# With more of the rows on the data's floor, the data are tied: optima differ most in which ties
-# they catch, and the likeliest is seldom the one with the real groups.
-TIED_SHARE = 1 / 4
+# Of an iteration of one run. Up to this, Python would take a tenth of the time or more.
+COMPILED_WORK = 2e7
 
 # Spurious optima.
 
-# On so few rows a component gains too little for any tol to see, even if it would grow again.
-EMPTY_ROWS = 100 * fewest_rows
-# The charge on a component with few rows fades over some more, or else the search would find the
-# optima that just escape it: half as many again, and so many.
-FADING_ROWS = 6
 NARROW_ROWS = 24  # beyond the thin ones, up to which narrowness counts in full in a choice of k
 
 # Moves.

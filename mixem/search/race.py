@@ -5,6 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
+from mixem._kernels.em_map import CompiledMap
+from mixem._kernels.judge import Standings
+from mixem._kernels.race import race as compiled_race
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.families.steps import Steps
 from mixem.large.single import suits_floats
@@ -15,6 +18,7 @@ from mixem.search.plan import Plan
 from mixem.search.shortcuts import LargeData
 from mixem.search.starts import Starts
 from mixem.solvers.base import Point, Solver
+from mixem.solvers.history import History
 from mixem.solvers.iterate import FAILED, Monitor, Progress, iterate
 
 
@@ -35,6 +39,7 @@ class Race:
     winners: Point
     degeneracy: Indices
     value: Floats
+    is_tied: Mask
     # By start:
     values: Floats  # -inf if it is degenerate
     prospects: Floats  # the same, or if it was dropped the most that it was heading for
@@ -46,28 +51,25 @@ class Race:
         problem: EMMap,
         progress: Progress,
         thin_rows: float,
-        pruner: "Pruner | None" = None,
+        pruned: tuple[Mask, Floats] | None = None,
     ) -> "Race":
-        """The soundest start wins, and among those the best that ran to its end."""
+        """The soundest start wins, and among those the best that ran to its end.
+
+        `pruned` has the starts that were dropped, and their forecasts.
+        """
         point, firsts = progress.point, first_of_each(problem.sets)
-        degeneracy, value = (
-            judge.degeneracy(problem, point),
-            judge.penalized(problem, point, thin_rows),
-        )
-        prospects = values = np.where(degeneracy > 0, -np.inf, value)
-        dropped = np.zeros(problem.count, bool) if pruner is None else pruner.dropped
-        if pruner is not None:
-            prospects = np.where(dropped & (degeneracy == 0), pruner.forecast, values)
+        degeneracy, spurious, resting, _ = judge.verdicts(problem, point, thin_rows)
+        value, is_unsound = point.objective - spurious, degeneracy > 0
+        dropped, forecast = pruned or (np.zeros(problem.count, bool), value)
+        values = np.where(is_unsound, -np.inf, value)
+        prospects = np.where(dropped & ~is_unsound, forecast, values)
         if len(firsts) < problem.count:
-            best = np.lexsort(
-                (-value, dropped, degeneracy, progress.status == FAILED, problem.sets)
-            )
-            point, degeneracy, value = (
-                point.take(best[firsts]),
-                degeneracy[best[firsts]],
-                value[best[firsts]],
-            )
-        return cls(problem, progress, point, degeneracy, value, values, prospects, dropped)
+            keys = (-value, dropped, degeneracy, progress.status == FAILED, problem.sets)
+            best = np.lexsort(keys)[firsts]
+            point, degeneracy = point.take(best), degeneracy[best]
+            value, resting = value[best], resting[best]
+        is_tied = resting > policy.TIED_SHARE
+        return cls(problem, progress, point, degeneracy, value, is_tied, values, prospects, dropped)
 
     @property
     def sets(self) -> Indices:
@@ -77,15 +79,9 @@ class Race:
     def status(self) -> Array:
         return self.progress.status[self.winners.ids]
 
-    @property
-    def is_tied(self) -> Mask:
-        return judge.resting_share(self.problem, self.winners) > policy.TIED_SHARE
-
     def only(self, rows: Mask) -> "Race":
-        winners = self.winners.take(rows)
-        return replace(
-            self, winners=winners, degeneracy=self.degeneracy[rows], value=self.value[rows]
-        )
+        by_set = {name: getattr(self, name)[rows] for name in ("degeneracy", "value", "is_tied")}
+        return replace(self, winners=self.winners.take(rows), **by_set)
 
     def as_starts(self, ids: Indices) -> Starts:
         """Where those starts ended."""
@@ -93,82 +89,21 @@ class Race:
         return Starts(problem.sets[ids], problem.seeds[ids], theta, problem.floors.cells(ids))
 
 
-class Pruner:
-    """A monitor for `iterate`. `known` is a value that each start must beat.
-
-    With `keeps_first`, only the first start of a set goes on if the data turn out to be tied.
-    """
-
-    def __init__(
-        self,
-        problem: EMMap,
-        start: Point,
-        tol: Floats,
-        known: Floats,
-        thin_rows: float,
-        teams: Indices | None,
-        *,
-        keeps_first: bool,
-    ) -> None:
-        self.keeps_first = keeps_first
-        self.problem, self.tol, self.known, self.thin_rows = problem, tol, known, thin_rows
-        self.objective = start.objective.copy()  # at the last check
-        self.forecast = np.full(problem.count, -np.inf)
-        self.dropped = np.zeros(problem.count, bool)
-        self.pace = np.zeros(problem.count)
-        teams = problem.sets if teams is None else teams
-        self.firsts = first_of_each(teams)
-        self.group = teams[self.firsts].searchsorted(teams)
-
-    def _best(self, objective: Floats, ids: Indices) -> Floats:
-        best = np.maximum.reduceat(objective, self.firsts)
-        return np.maximum(best[self.group[ids]], self.known[ids])
-
-    def __call__(self, iteration: int, point: Point, _: Floats, progress: Progress) -> Mask | None:
-        ids = point.ids
-        if (
-            self.keeps_first
-            and self.problem.floors.least is not None
-            and iteration <= 2 * policy.CHECK_EVERY
-        ):
-            progress.point.put(ids, point)
-            share = judge.resting_share(self.problem, progress.point)
-            is_tied = np.bincount(self.group, share) > policy.TIED_SHARE * np.bincount(self.group)
-            is_tied &= (share[self.firsts] > policy.TIED_SHARE) & ~self.dropped[self.firsts]
-            others = is_tied[self.group] & ~self.dropped
-            others[self.firsts] = False
-            if others.any():
-                self.dropped |= others
-                return self.dropped[ids]
-        has_no_rival = len(self.dropped) - np.count_nonzero(self.dropped) == len(self.firsts)
-        if iteration % policy.CHECK_EVERY or (has_no_rival and self.keeps_first):
+def _pruner(problem: EMMap, standings: Standings, thin_rows: float) -> Monitor:
+    def monitor(iteration: int, point: Point, _: Floats, progress: Progress) -> Mask | None:
+        if not standings.is_check(iteration):
             return None
-        pace, before = point.objective - self.objective[ids], self.pace[ids]
-        self.objective[ids], self.pace[ids] = point.objective, pace
-        if iteration == policy.CHECK_EVERY:
-            return None
-        progress.point.put(ids, point)
-        sound = judge.degeneracy(self.problem, progress.point) == 0
-        value = judge.penalized(self.problem, progress.point, self.thin_rows)
-        # One that is not slowing down may be collapsing, and so drops no others.
-        counts = sound & ~self.dropped
-        counts[ids] &= pace <= before / 2
-        leader = self._best(np.where(counts, value, -np.inf), ids)
-        finished = self._best(
-            np.where(sound & ~progress.running & ~self.dropped, value, -np.inf), ids
-        )
+        progress.point.put(point.ids, point)
+        verdicts = judge.verdicts(problem, progress.point, thin_rows)[:3]
+        standings.prune(iteration, progress.running, progress.point.objective, *verdicts)
+        return standings.dropped[point.ids]
 
-        forecast = self.forecast[ids] = value[ids] + policy.CHECKS_AHEAD * np.abs(pace)
-        repeats = (forecast < finished + policy.SAME_OPTIMUM * self.tol[ids]) & (
-            value[ids] < finished
-        )
-        hopeless: Mask = (forecast < leader) | (~sound[ids] & (leader > -np.inf))
-        hopeless |= repeats
-        self.dropped[ids] = hopeless
-        return hopeless
+    return monitor
 
 
 class Spectator(Protocol):
+    @property
+    def follows_iterations(self) -> bool: ...
     def count_starts(self, count: int) -> None: ...
     def monitor(self, problem: EMMap, pruner: Monitor | None) -> Monitor | None: ...
 
@@ -211,15 +146,45 @@ class Search:
             problem.shortcuts = LargeData(self.prepared, steps, plan, starts.sets)
         if is_final and plan.single:
             problem.in_single = suits_floats(steps.survey)[starts.sets]
-        tol = self.tol[starts.sets]
+        firsts = first_of_each(starts.sets if teams is None else teams)
+        bounds, tol = np.append(firsts, problem.count), self.tol[starts.sets]
+        prunes = known is not None or (prune and len(firsts) < problem.count)
+        keeps_first = known is None and plan.searches
+        known = np.full(problem.count, -np.inf) if known is None else known
+
+        if (compiled := self._compiled(problem)) is not None:
+            least = problem.floors.copy()
+            fields, status, problem.passes, dropped, forecast, traces = compiled_race(
+                compiled, steps, starts.sets, bounds if prunes else np.arange(problem.count + 1),
+                starts.theta, least, tol, known, max_iter=self.max_iter,
+                engaged=self.solver._name != "auto", seeks_saddles=is_final, prunes=prunes,
+                keeps_first=keeps_first, dimension=problem.dimension, thin_rows=self.thin_rows,
+                floor_is_given=problem.floors.is_given, threads=problem.threads,
+            )  # fmt: skip
+            problem.floors.adopt(least)
+            point, running = Point(np.arange(problem.count), *fields), np.zeros_like(dropped)
+            progress = Progress(point, status, running, History.of(*traces))
+            return Race.judged(problem, progress, self.thin_rows, (dropped, forecast))
+
         start = problem.begin(np.arange(problem.count), starts.theta)
-        pruner = None
-        if known is not None or (prune and len(first_of_each(starts.sets)) < problem.count):
-            is_first = known is None and plan.searches
-            known = np.full(problem.count, -np.inf) if known is None else known
-            pruner = Pruner(problem, start, tol, known, self.thin_rows, teams, keeps_first=is_first)
+        standings = Standings(bounds, start.objective, tol, known, keeps_first)
+        pruner = _pruner(problem, standings, self.thin_rows) if prunes else None
         monitor = self.spectator.monitor(problem, pruner) if is_final else pruner
         progress = iterate(
             problem, start, self.solver, tol, self.max_iter, monitor, seeks_saddles=is_final
         )
-        return Race.judged(problem, progress, self.thin_rows, pruner)
+        pruned = standings.dropped, standings.forecast
+        return Race.judged(problem, progress, self.thin_rows, pruned)
+
+    def _compiled(self, problem: EMMap) -> CompiledMap | None:
+        """For a race that needs no Python, and is small enough to gain by that. It gives the same
+        bits either way."""
+        steps, model = self.steps, self.plan.specification
+        is_watched = self.spectator.follows_iterations and not self.on_subsample
+        is_plain = model.latent.is_fused and not model.fixed and model.prior is None
+        is_plain &= steps.batch.is_whole and steps.batch.sample.stratified is None
+        is_plain &= problem.shortcuts is None and problem.in_single is None
+        if is_watched or not (is_plain and self.solver._is_compiled and self.plan.tol):
+            return None
+        work = steps.batch.rows.max() * model.k * model.family._row_work(steps.batch.d)
+        return steps.compiled() if work < policy.COMPILED_WORK else None

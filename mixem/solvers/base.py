@@ -173,6 +173,7 @@ class Solver(ABC):
 
     _name: ClassVar[str]
     _takes_single: ClassVar[bool] = False  # it can work on single-precision sweeps
+    _is_compiled: ClassVar[bool] = False  # _kernels/climb.pyx has it too
     _needs_rows: ClassVar[bool] = False  # all of them in memory
     _is_plain: ClassVar[bool] = False  # it wants a family's textbook update, not a cheaper one
     _summarizes: ClassVar[bool] = False  # it fits a summary of the rows

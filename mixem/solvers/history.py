@@ -14,6 +14,14 @@ class History:
         self.ids = np.empty(32 * count, np.intp)
         self.values = np.empty(32 * count)
 
+    @classmethod
+    def of(cls, values: Floats, sizes: Indices) -> "History":
+        """From each problem's objectives, one problem after another."""
+        history = cls(0)
+        history.count, history.size, history.values = len(sizes), len(values), values
+        history.ids = np.arange(len(sizes)).repeat(sizes)
+        return history
+
     def add(self, ids: Indices, objective: Floats) -> None:
         end = self.size + len(ids)
         if end > len(self.ids):

@@ -11,7 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixem._kernels.bfgs import are_near, hints, most_escapes, probe_iterations, within_rounding
+from mixem._kernels.bfgs import (
+    are_near,
+    hints,
+    most_escapes,
+    probe_iterations,
+    rounding,
+    within_rounding,
+)
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.solvers.base import Point, Problem, Run, Solver
 from mixem.solvers.history import History
@@ -26,7 +33,6 @@ _count = np.count_nonzero
 
 # The rule's constants, beside those in _kernels/stopping.pxd.
 _SINGLE_GAIN = 1e-6  # of the objective: some ten times the rounding of single precision
-_ROUNDING = 1e-13  # of the objective: that of a sum over many rows in double precision
 _ASK_AGAIN = 1e-3  # of the gains at the last probe. Probes cost passes, so they are spaced out.
 
 
@@ -114,6 +120,9 @@ def iterate(
         fine = rose > 0 if run.waiting is None else (rose > 0) | run.waiting
         if _count(fine) < len(fine):
             ends, status = _dead_ends(run, rule, point, np.where(fine, 1, rose))
+            if rule is not None and rule.escapes:
+                rule.apply_escapes(advanced)
+                rose = advanced.objective - point.objective
             if ends.any():
                 advanced, rose = advanced.take(~ends), rose[~ends]
                 if finish(ends, status[ends]):
@@ -128,7 +137,7 @@ def iterate(
 
 def to_beat(objective: Floats, tol: Floats) -> Floats:
     """What a better point must reach. A difference within rounding is none."""
-    return objective + np.maximum(tol, _ROUNDING * np.abs(objective))
+    return objective + np.maximum(tol, rounding * np.abs(objective))
 
 
 def _go_double(run: Run, point: Point, rose: Floats, was_single: Mask, tol: Floats) -> None:

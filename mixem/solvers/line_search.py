@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from mixem._kernels.bfgs import shortenings
+from mixem._kernels.bfgs import rounding, shortenings, shorter_steps
 from mixem._support.types import Floats, Mask
 from mixem.solvers.base import Point, Run
 
 _TRIES = 6
-_PARTS = (0.5, 0.2, 0.05, 0.01, 1e-3, 1e-5, 0.0)
 
 
 def backtrack(run: Run, point: Point, trial: Point, direction: Floats, slope: Floats) -> Floats:
@@ -40,9 +39,9 @@ def backtrack(run: Run, point: Point, trial: Point, direction: Floats, slope: Fl
 
 def shorten_falls(run: Run, point: Point, advanced: Point, suspects: Mask) -> None:
     """Where an iteration lost more than rounding, take a part of the update instead. In place."""
-    least = point.objective - 1e-13 * np.abs(point.objective)
+    least = point.objective - rounding * np.abs(point.objective)
     rows = (suspects & ~(advanced.objective >= least)).nonzero()[0]
-    for length in _PARTS if len(rows) else ():
+    for length in shorter_steps if len(rows) else ():
         start = point.take(rows)
         run.forget(start.ids)
         advanced.put(rows, run.move(start, length * (start.update - start.theta)))

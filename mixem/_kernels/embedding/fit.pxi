@@ -7,7 +7,7 @@ from mixem._kernels cimport bfgs, normal
 from mixem._kernels.centers cimport find_centers, root_of, varied_method
 from mixem._kernels.normal cimport Models, Shape, plan_of
 from mixem._kernels.proportions cimport (
-    empty_below, precondition_weights, score_weights, share_out,
+    precondition_weights, score_weights, share_out,
 )
 from mixem._kernels.structs cimport (
     DIAGONAL, LINEAR, SQUARES, Components, Plan, cell, plain_components, plain_plan,
@@ -39,7 +39,7 @@ cdef bint m_step(Space* space, Point* point, const double* center) noexcept nogi
     share_out(space.shape.k, NULL, point.theta, point.counts, point.update)
     point.objective, point.collapsed = space.results[0], 0
     for c in range(space.shape.k):
-        point.collapsed += models.floored[c] + (point.counts[c] < empty_below() * space.unit)
+        point.collapsed += models.floored[c] + (point.counts[c] < 1e-6 * space.unit)
         drifted |= models.drifted[c]
     return drifted
 

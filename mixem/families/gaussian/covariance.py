@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mixem._kernels.covariances import Covariances
 from mixem._kernels.normal_batch import NormalBatch
 from mixem._kernels.structures import impose
 from mixem._support.types import Floats
@@ -41,12 +42,11 @@ class Structure:
     @property
     def takes_bound(self) -> bool:
         """Whether clipping the eigenvalues of the likeliest covariances keeps the structure."""
-        return self.code in ("EII", "VII", "EEI", "VVI", "EEE", "EEV", "VVV")
+        return not self.kernel(1, 1).traits[0]
 
-    @property
-    def needs_even_floor(self) -> bool:
-        """Whether its axes, or its one variance, mix the columns, so that their units matter."""
-        return self.code in ("EII", "VII", "EEV", "VEV", "EVE", "VVE")
+    def kernel(self, k: int, d: int, threads: int = 0) -> Covariances:
+        storage = ("full", "tied", "diag", "spherical").index(self.storage)
+        return Covariances(k, d, storage, self.code, self.imposed, threads)
 
     def shape(self, k: int, d: int) -> tuple[int, ...]:
         return (() if self.tied else (k,)) + (d,) * self.column_axes

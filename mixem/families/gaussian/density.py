@@ -9,8 +9,8 @@ from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices
 from mixem.data.batch import Batch
-from mixem.families.density import CompiledDensity, Model, as_results
-from mixem.families.gaussian.covariance import Structure, outer
+from mixem.families.density import CompiledDensity, Model
+from mixem.families.gaussian.covariance import Structure
 from mixem.families.numerics import tails
 
 
@@ -59,6 +59,7 @@ class NormalDensity(AboutCenters):
         super().__init__(normal_layout(k, d, structure), d)
         self.structure = structure
         self.kernel = NormalBatch(k, d, structure.storage, threads)
+        self.covariances = structure.kernel(k, d, threads)
         self.means = self.layout.slices["mean"]
         self.width = 1 + k * (1 + d + (d * d if structure.matrices else d))
         self.kinds = ("diagonal", "squares") if structure.aligned else ("full", "products")
@@ -96,16 +97,7 @@ class NormalDensity(AboutCenters):
             sets, density, moments if statistics else "counts", offset, mean, factor, center,
             **options,
         )  # fmt: skip
-        if not (statistics and self.thinned):
-            return results
-        thin, front = results[:, 1:].reshape(*offset.shape, -1), 1 + self.d
-        sums = thin[..., 1:front]
-        full = np.empty((*offset.shape, front + self.d**2))
-        # The products of uncorrelated columns.
-        products = outer(sums / np.sqrt(np.maximum(thin[..., :1], 1e-300)))
-        full[..., front:] = products.reshape(*offset.shape, -1)
-        full[..., :front], full[..., front :: self.d + 1] = thin[..., :front], thin[..., front:]
-        return as_results(full, results[:, 0])
+        return self.covariances.widened(results) if statistics and self.thinned else results
 
     def interval(self, theta: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         return self.normal_interval(theta, low, high, high - low)

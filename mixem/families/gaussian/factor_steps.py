@@ -178,7 +178,7 @@ class FactorSteps(Steps):
             "noise": np.where(live[..., None], np.maximum(new_noise, floor), noise),
         }
         update, memo = self.layout.join(counts, params), self.layout.join(counts, score)
-        return Step(results[:, 0].copy(), update, counts, floored.sum(axis=2), memo)
+        return Step(results[:, 0].copy(), update, counts, floored.sum(2, np.intc), memo)
 
     def has_later_cycles(self, textbook: bool) -> bool:
         return textbook

@@ -6,7 +6,7 @@ from mixem._kernels.floors import raise_matrices
 from mixem._kernels.structures import impose
 from mixem._support.layout import Layout
 from mixem._support.types import Floats, Mask
-from mixem.families.gaussian.covariance import Structure, outer
+from mixem.families.gaussian.covariance import Structure
 
 
 def raise_variances(variances: Floats, least: Floats) -> Mask:
@@ -31,10 +31,10 @@ class CovarianceFloor:
         self.structure, self.layout, self.max_ratio = structure, layout, max_ratio
         self.threads, self.place = threads, layout.slices["covariance"]
         self.d = layout.shapes["mean"][1]
-        # Unless it is coupled, the likeliest covariances need only be raised one by one.
-        self.is_coupled = max_ratio is not None or not structure.takes_bound
-        self.is_even = max_ratio is not None or structure.needs_even_floor
-        self.is_shared = self.is_coupled or structure.free_entries(2).common > 0
+        self.kernel = structure.kernel(layout.k, self.d, threads)
+        # A bound on the ratio ties all variances to each other.
+        traits = (max_ratio is not None or own for own in self.kernel.traits)
+        self.is_coupled, self.is_even, self.is_shared = traits
 
     def check(self, floor: Floats | None) -> None:
         what = "max_ratio" if self.max_ratio else f"the structure {self.structure.name!r}"
@@ -62,26 +62,15 @@ class CovarianceFloor:
         """In place. Theta has the likeliest covariances for the scatters, but for the floor."""
         if not self.is_coupled:
             return self._raise_each(theta, least)
-        rows = np.flatnonzero(self._raise_each(theta.copy(), least).any(axis=1))
-        own, floor = theta[rows], np.ascontiguousarray(least[rows, 0])
-        own[:, self.place] = scatters[rows]
-        if len(rows) and self.max_ratio is None:
-            self._impose(own, near[rows], counts[rows], floor)
-        elif len(rows) and self.max_ratio is not None:
+        if self.max_ratio is None:
+            return self.kernel.raise_to(theta, scatters, counts, near, np.ascontiguousarray(least))
+        if len(rows := np.flatnonzero(self._raise_each(theta.copy(), least).any(axis=1))):
+            own = theta[rows]
+            own[:, self.place] = scatters[rows]
             if self.structure.imposed:
                 impose(self.structure.code, self.d, own, near[rows], counts[rows], self.threads)
             covariance = self.layout.view(own, "covariance")
-            self.structure.bound_ratio(covariance, counts[rows], self.max_ratio, floor[:, 0])
+            self.structure.bound_ratio(covariance, counts[rows], self.max_ratio, least[rows, 0, 0])
             self._raise_each(own, least[rows])
-        theta[rows] = own
+            theta[rows] = own
         return self._raise_each(theta.copy(), least * (1 + 1e-6))
-
-    def _impose(self, theta: Floats, near: Floats, counts: Floats, floor: Floats) -> None:
-        """EVV is kept when columns are rescaled, so it is fitted where the floor is even."""
-        covariance, scale = self.layout.view(theta, "covariance"), np.ones(1)
-        if self.structure.code == "EVV":
-            floor = np.maximum(floor, 1e-12 * covariance.diagonal(axis1=2, axis2=3).min(axis=1))
-            scale, floor = outer(np.sqrt(floor))[:, None], np.ones(floor.shape)
-        covariance /= scale
-        impose(self.structure.code, self.d, theta, near, counts, self.threads, floor)
-        covariance *= scale

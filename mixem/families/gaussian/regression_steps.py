@@ -141,7 +141,7 @@ class RegressionSteps(Steps):
         stretch = np.where(floored, 0, (squares / variance - counts) / (2 * variance))
         score = self.layout.join(counts, {"coef": pull / variance[..., None], "variance": stretch})
         memo = np.hstack([score, inverse.reshape(len(sets), -1), anchor])
-        collapsed = floored + unspanned * (live & self.free_coef)
+        collapsed = (floored + unspanned * (live & self.free_coef)).astype(np.intc)
         return Step(results[:, 0].copy(), self.layout.join(counts, params), counts, collapsed, memo)
 
     def _recalled(self, at: State) -> tuple[Floats, Floats]:

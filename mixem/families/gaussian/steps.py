@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from mixem._kernels.em_map import CompiledMap
 from mixem._kernels.normal_batch import NormalBatch
+from mixem._kernels.normal_map import CompiledNormal
 from mixem._kernels.structures import impose
 from mixem._support.text import listing
-from mixem._support.types import Array, Floats, Indices, Mask, Params
+from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
 from mixem.data.convert.arrays import column_name
 from mixem.data.survey import Survey
@@ -71,6 +73,12 @@ class NormalSteps(Steps):
         self.floor = CovarianceFloor(structure, self.layout, self.max_ratio, batch.threads)
         self.floor.check(binding.floor)
 
+    def compiled(self) -> CompiledMap | None:
+        is_plain = type(self.density) is NormalDensity and not (self.prior or self.max_ratio)
+        if not is_plain or self.rows.gaps:
+            return None
+        return CompiledNormal(self.floor.kernel, self.rows.table, self.floors)
+
     def step(self, sets: Indices, theta: Floats, *, given: bool = False, **options: Any) -> Step:
         model = self.density.prepare(theta, sets, given=given)
         return self._step(self.rows, sets, theta, model, options)
@@ -126,7 +134,8 @@ class NormalSteps(Steps):
         if self.imposes or self.max_ratio is not None:
             self.constrain(update, counts, update.copy() if is_start else theta)
         if self.imposes:
-            collapsed = self._collapse_within_structure(sets, update, collapsed)
+            is_bounded = self.max_ratio is not None
+            self.floor.kernel.collapse_within(update, collapsed, self.floors, sets, is_bounded)
         elif self.max_ratio is not None:
             collapsed = self.kernel.floor(update, self.floors, sets)
         if self.fixed_covariance is not None:
@@ -135,18 +144,6 @@ class NormalSteps(Steps):
 
     def _memo(self, update: Floats) -> Floats:
         return update[:, self.means.stop :].copy() if self.floor.is_coupled else update[:, :0]
-
-    def _collapse_within_structure(self, sets: Indices, update: Floats, singular: Array) -> Array:
-        """The scatters were raised to the floors. What the components share may make up for it."""
-        volume, shape = self.structure.code[0], self.structure.code[1]
-        collapsed = self.kernel.floor(update.copy(), self.floors, sets)
-        if shape != "I" and self.max_ratio is None:
-            shared = singular.min(axis=1, keepdims=True)
-            collapsed = np.maximum(collapsed, singular if shape == "V" else shared)
-        gone = singular == self.batch.d
-        if volume == "E" or self.max_ratio is not None:
-            gone = gone.all(axis=1, keepdims=True)
-        return np.where(gone, singular, collapsed)
 
     def constrain(self, theta: Floats, counts: Floats, near: Floats) -> None:
         if self.imposes:
@@ -161,11 +158,7 @@ class NormalSteps(Steps):
         return self.floor.workable(least) * self.floored
 
     def variances(self, theta: Floats) -> Floats:
-        k, d = self.floored.shape
-        if not self.structure.matrices:
-            return self.structure.variances(self.layout.view(theta, "covariance"), k, d)
-        factor = self.kernel.factorize(theta)[1].reshape(len(theta), -1, d, d)
-        return np.broadcast_to(1 / (factor * factor).sum(axis=2), (len(theta), k, d))
+        return self.floor.kernel.variances(theta)
 
     def raise_to(self, theta: Floats, counts: Floats, near: Floats, least: Floats) -> Mask:
         scatters = theta[:, self.means.stop :]

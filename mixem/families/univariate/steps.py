@@ -94,7 +94,7 @@ class CellSteps(Steps):
         for value, new in zip(values, proposed, strict=True):
             np.copyto(value, new, where=~lost & (sizes > 0))
         collapsed &= sizes > 0
-        return Step(results[:, 0].copy(), update, counts, collapsed.sum(axis=2), memo)
+        return Step(results[:, 0].copy(), update, counts, collapsed.sum(2, np.intc), memo)
 
     def _at_collapse(self, values: Cells) -> Any:
         found = False

@@ -22,7 +22,7 @@ class Outcome:
     status: Array
     approximate: Mask  # it was fitted to a summary of the rows
     shortfall: Floats  # and one EM step on the rows themselves would gain so much
-    condition: Array  # (k,): see judge.conditions
+    condition: Array  # (k,): see judge.Verdicts
     floor: Floats  # (d,): on which a component rests, or NaN
     spurious: Floats  # the part of the log-likelihood that chance or rounding explains
     n_passes: Indices

@@ -35,10 +35,9 @@ class Report:
     def record(self, race: Race, account: Account) -> None:
         problem, point, sets, status = race.problem, race.winners, race.sets, race.status
         outcome, init, model = self.outcome, self.options.init, self.options.specification
-        theta, condition = (
-            problem.steps.density.public(point.theta),
-            judge.conditions(problem, point),
-        )
+        thin_rows = judge.thin_rows_of(model.family, self.d)
+        _, spurious, _, condition = judge.verdicts(problem, point, thin_rows)
+        theta = problem.steps.density.public(point.theta)
         # A step that fails from a collapsed model fails because of that.
         ended = (status != STOPPED) & np.isfinite(point.objective)
         is_meant = (condition == judge.ON_FLOOR) & problem.floors.is_given
@@ -64,9 +63,7 @@ class Report:
             likeliest = np.log(self.layout.weights(theta).max(axis=1))
             outcome.classification[sets] += self.prepared.blank[sets] * likeliest
         outcome.n_params[sets] = self.prepared.n_params[sets] - model.n_unseen(theta, self.d)
-        thin_rows = judge.thin_rows_of(model.family, self.d)
-        outcome.spurious[sets] = judge.spurious(problem, point, thin_rows)
-        outcome.spurious[sets] += judge.narrowness(problem, point, thin_rows)
+        outcome.spurious[sets] = spurious + judge.narrowness(problem, point, thin_rows)
         outcome.status[sets], outcome.condition[sets] = status, condition
         outcome.n_passes[sets], traces, lengths = account(problem, race.progress, point.ids)
         outcome.set_traces(sets, traces, lengths)

@@ -13,13 +13,10 @@ from mixem._support.types import Floats, Indices
 from mixem.solvers.base import Point, Problem, Run, Solver
 from mixem.solvers.methods.anderson import AndersonRun
 
-# EM steps, where bounds hold most of a problem. While they take hold and let go, curvature does not
-# last: on tied tables BFGS takes up to three times as long as EM.
-_PAUSE = 40
-
 
 class QuasiNewton(Solver):
     _name = "quasi-newton"
+    _is_compiled = True
     _takes_single = True
 
     def _start(self, problem: Problem) -> Run:
@@ -30,6 +27,7 @@ class Auto(Solver):
     """EM for as long as it is fast, and then quasi-Newton."""
 
     _name = "auto"
+    _is_compiled = True
     _takes_single = True
 
     def _start(self, problem: Problem) -> Run:
@@ -42,15 +40,9 @@ class _Run(Run):
     def __init__(self, problem: Problem, *, engaged: bool) -> None:
         super().__init__(problem)
         self.bfgs = Bfgs(problem.count, problem.size, engaged, problem.threads)
-        self.may_pause = np.full(problem.count, not engaged)
 
     def remaining(self, point: Point, hint: Floats, tol: Floats) -> Floats:
-        may_pause = np.count_nonzero(self.may_pause[point.ids])
-        if may_pause and np.count_nonzero(is_held := point.collapsed < 0):
-            ids = point.ids[2 * (point.counts * is_held).sum(axis=1) > point.counts.sum(axis=1)]
-            self.bfgs.pause(ids[self.may_pause[ids]], _PAUSE)
-            self.may_pause[ids] = False
-        if not self.bfgs.engage(point.ids, hint, tol):
+        if not self.bfgs.engage(point.ids, hint, tol, point.counts, point.collapsed):
             return np.full(len(hint), np.inf)
         vector = self.problem.score(point)
         self.bfgs.reduce(point.ids, point.theta, vector)
