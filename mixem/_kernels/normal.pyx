@@ -7,7 +7,7 @@ from libc.math cimport INFINITY, M_PI, NAN, isfinite, log, sqrt
 from libc.string cimport memcpy, memset
 
 from mixem._kernels.matrices cimport cholesky_row, gram, sandwich, whitener
-from mixem._kernels.runtime cimport Task, add_scaled, dot, parallel_for, team_size
+from mixem._kernels.runtime cimport add_scaled, dot, parallel_for, team_size
 from mixem._kernels.structs cimport LINE, round_up
 
 
@@ -19,6 +19,15 @@ cdef double DEPENDENT_FILL = 1e-6  # likewise; large enough to keep rounding out
 cdef double DRIFT = 1e4  # squared deviations; as many digits cancel as this has
 cdef double NO_COUNT = 1e-150
 
+cdef enum Operation:
+    FACTORIZE
+    APPLY_FLOORS
+    MAXIMIZE
+    SCORE
+    PRECONDITION
+
+include "normal_blocks.pxi"
+
 
 cdef inline Py_ssize_t thread_size(const Shape* shape) noexcept nogil:
     return round_up(2 * shape.factor_size + 2 * shape.d, LINE)
@@ -27,16 +36,11 @@ cdef inline Py_ssize_t thread_size(const Shape* shape) noexcept nogil:
 cdef inline int team_of(const Shape* shape, Py_ssize_t count, int threads) noexcept nogil:
     cdef Py_ssize_t tasks = count * shape.blocks
     cdef double each = 1000.0 + (100.0 + 4.0 * shape.d * shape.matrices) * shape.factor_size
-    return team_size(threads, tasks, tasks * each)
+    return 1 if threads == 1 else team_size(threads, tasks, tasks * each)
 
 
 cdef Py_ssize_t normal_workspace(const Shape* shape, Py_ssize_t count, int threads) noexcept nogil:
     return team_of(shape, count, threads) * thread_size(shape)
-
-
-cdef inline void for_each_block(const Models* models, Task task) noexcept nogil:
-    cdef int team = team_of(&models.shape, models.count, models.threads)
-    parallel_for(models.count * models.shape.blocks, task, <void*>models, team)
 
 
 # Where one block's things are. Its components are consecutive.
@@ -53,7 +57,7 @@ cdef struct Block:
 cdef inline Block locate(const Models* models, Py_ssize_t index, int thread) noexcept nogil:
     cdef const Shape* shape = &models.shape
     cdef Block at
-    at.model = index // shape.blocks
+    at.model = 0 if index < shape.blocks else index // shape.blocks
     at.first = index - at.model * shape.blocks
     at.component = at.model * shape.k + at.first
     at.mean = at.model * shape.size + shape.k + at.first * shape.d
@@ -65,7 +69,7 @@ cdef inline Block locate(const Models* models, Py_ssize_t index, int thread) noe
     return at
 
 
-cdef double whiten_block(
+cdef inline double whiten_block(
     const Shape* shape, const double* covariance, const double* lowest, double* factor
 ) noexcept nogil:
     cdef double log_determinant = 0
@@ -79,8 +83,7 @@ cdef double whiten_block(
     return log_determinant * (shape.d // shape.block_size)
 
 
-cdef void factorize_block(void* context, Py_ssize_t index, int thread) noexcept nogil:
-    cdef const Models* models = <const Models*>context
+cdef inline void factorize_block(const Models* models, Py_ssize_t index, int thread) noexcept nogil:
     cdef const Shape* shape = &models.shape
     cdef Block at = locate(models, index, thread)
     cdef const double* weights = models.theta + at.model * shape.size + at.first
@@ -100,10 +103,10 @@ cdef void factorize(const Models* models) noexcept nogil:
 
     With floors and sets, a covariance well below the floor is invalid too.
     """
-    for_each_block(models, factorize_block)
+    for_each_block(models, FACTORIZE)
 
 
-cdef int raise_to_floor(
+cdef inline int raise_to_floor(
     Py_ssize_t d, double* covariance, const double* lowest, const double* fill, double* lower
 ) noexcept nogil:
     """Raise the diagonal where a pivot has collapsed, and count those. Others keep every bit."""
@@ -121,7 +124,7 @@ cdef int raise_to_floor(
     return floored
 
 
-cdef int floor_block(
+cdef inline int floor_block(
     const Shape* shape, double* covariance, const double* lowest, double* scratch
 ) noexcept nogil:
     cdef const double* fill = lowest + shape.d
@@ -134,8 +137,7 @@ cdef int floor_block(
     return floored
 
 
-cdef void floor_one_block(void* context, Py_ssize_t index, int thread) noexcept nogil:
-    cdef const Models* models = <const Models*>context
+cdef inline void floor_one_block(const Models* models, Py_ssize_t index, int thread) noexcept nogil:
     cdef Block at = locate(models, index, thread)
     cdef int floored = 0
     cdef Py_ssize_t c
@@ -147,7 +149,7 @@ cdef void floor_one_block(void* context, Py_ssize_t index, int thread) noexcept 
 
 cdef void apply_floors(const Models* models) noexcept nogil:
     """Raise the covariances of update to the floors, and fill floored."""
-    for_each_block(models, floor_one_block)
+    for_each_block(models, APPLY_FLOORS)
 
 
 cdef inline void add_scatter(
@@ -170,8 +172,7 @@ cdef inline void add_scatter(
             total[i] += scale * (shift[i] * shift[i])
 
 
-cdef void maximize_block(void* context, Py_ssize_t index, int thread) noexcept nogil:
-    cdef const Models* models = <const Models*>context
+cdef inline void maximize_block(const Models* models, Py_ssize_t index, int thread) noexcept nogil:
     cdef const Shape* shape = &models.shape
     cdef Py_ssize_t d = shape.d
     cdef Block at = locate(models, index, thread)
@@ -201,7 +202,7 @@ cdef void maximize_block(void* context, Py_ssize_t index, int thread) noexcept n
             covariance[j] /= divisor
     else:
         memcpy(covariance, models.theta + at.covariance, shape.block_size * sizeof(double))
-    floor_one_block(context, index, thread)
+    floor_one_block(models, index, thread)
 
     for c in range(shape.members):
         models.drifted[at.component + c] = False
@@ -217,10 +218,10 @@ cdef void maximize(const Models* models) noexcept nogil:
     in:  theta, results, center, fixed_mean, extra_count; floors (or NULL) with sets.
     out: update, counts, floored, drifted.
     """
-    for_each_block(models, maximize_block)
+    for_each_block(models, MAXIMIZE)
 
 
-cdef void apply_metric(
+cdef inline void apply_metric(
     const Models* models, const Block* at, const double* metric, bint inverse, double* scratch
 ) noexcept nogil:
     """Multiply a block of `vector` by the complete-data information, or by its inverse.
@@ -256,8 +257,7 @@ cdef void apply_metric(
             part[j] = scale * (metric[j] * part[j]) * metric[j]
 
 
-cdef void score_block(void* context, Py_ssize_t index, int thread) noexcept nogil:
-    cdef const Models* models = <const Models*>context
+cdef inline void score_block(const Models* models, Py_ssize_t index, int thread) noexcept nogil:
     cdef const Shape* shape = &models.shape
     cdef Py_ssize_t d = shape.d
     cdef Block at = locate(models, index, thread)
@@ -291,18 +291,17 @@ cdef void score(const Models* models) noexcept nogil:
 
     Taken from the EM step, it also vanishes where a floor or a bound holds the optimum.
     """
-    for_each_block(models, score_block)
+    for_each_block(models, SCORE)
 
 
-cdef void precondition_block(void* context, Py_ssize_t index, int thread) noexcept nogil:
-    cdef const Models* models = <const Models*>context
+cdef inline void precondition_block(const Models* models, Py_ssize_t index, int thread) noexcept nogil:
     cdef Block at = locate(models, index, thread)
     apply_metric(models, &at, models.theta + at.covariance, True, at.scratch)
 
 
 cdef void precondition(const Models* models) noexcept nogil:
     """Multiply vector by the inverse complete-data information at theta and counts."""
-    for_each_block(models, precondition_block)
+    for_each_block(models, PRECONDITION)
 
 
 cdef void pool(

@@ -18,12 +18,13 @@ from mixem._kernels.climb cimport (
 from mixem._kernels.em_map cimport CompiledMap, Data, Map, Point, Site
 from mixem._kernels.judge cimport Criteria, Standing, is_check, new_standing, prune
 from mixem._kernels.runtime cimport Workspace, parallel_for, raise_pending, signalled, team_size
-from mixem._kernels.structs cimport carve
+from mixem._kernels.structs cimport Rows, carve, cell
 from mixem._kernels.table cimport Sets, rows_of
 
 
 cdef enum:
     USUAL_PASSES = 15  # of a run, for the choice of threads
+    CACHED_CELLS = 32_768  # that a second-level cache holds
     POLL_WORK = 200_000_000  # between looks for Ctrl-C: some hundredths of a second
 
 # The objectives that a run has gone through.
@@ -69,6 +70,7 @@ cdef struct Job:
     # Each thread has a Team's memory, or all have one. Then each has a Site's scratch.
     int threads
     bint by_team
+    bint copies
     double* memory
     Py_ssize_t team_doubles
     double* scratch
@@ -85,6 +87,7 @@ cdef struct Team:
     Climb* climbs
     Standing* standings
     Py_ssize_t* going  # the runs that the next stretch is for
+    double* columns  # a copy of the rows, which every sweep would otherwise transpose
     Py_ssize_t until  # the iteration at which that ends
     int thread  # the first that it may use
     int inner_threads  # of a sweep
@@ -98,6 +101,7 @@ cdef Py_ssize_t lay_out_team(const Map* map, double* base, Team* team) noexcept 
     team.climbs = <Climb*>carve(base, &used, team.size * (sizeof(Climb) // 8 + 1))
     team.standings = <Standing*>carve(base, &used, team.size * (sizeof(Standing) // 8 + 1))
     team.going = <Py_ssize_t*>carve(base, &used, team.size)
+    team.columns = carve(base, &used, team.data.rows.n * team.job.data.d * team.job.copies)
     for i in range(team.size if base != NULL else 0):
         lay_out_climb(map, base + used + i * each, team.climbs + i)
     return used + team.size * each
@@ -165,6 +169,15 @@ cdef Data data_of(const Job* job, Py_ssize_t index) noexcept nogil:
     return data
 
 
+cdef void copy_by_column(Rows* rows, Py_ssize_t d, double* columns) noexcept nogil:
+    cdef Py_ssize_t i, j
+    for j in range(d):
+        for i in range(rows.n):
+            columns[j * rows.n + i] = cell(rows, i, j)
+    rows.x, rows.single = <const char*>columns, False
+    rows.row_stride, rows.column_stride = sizeof(double), rows.n * sizeof(double)
+
+
 cdef void write_ends(const Team* team) noexcept nogil:
     cdef Job* job = team.job
     cdef const Map* map = job.map
@@ -195,6 +208,8 @@ cdef void run_team(void* context, Py_ssize_t index, int thread) noexcept nogil:
     team.job, team.first, team.until, team.thread = job, job.bounds[index], 0, thread
     team.size, team.data = job.bounds[index + 1] - team.first, data_of(job, job.sets[team.first])
     lay_out_team(job.map, job.memory + thread * job.team_doubles, &team)
+    if job.copies:
+        copy_by_column(&team.data.rows, job.data.d, team.columns)
     cdef int threads = 1 if job.by_team else job.threads
     cdef Py_ssize_t going = team.size
     cdef Py_ssize_t before, i
@@ -240,6 +255,8 @@ cdef int run_pending(Job* job, Py_ssize_t teams) except -1:
             work += USUAL_PASSES * size * iteration_work(job.map, rows)
     cdef int threads = team_size(job.threads, 1 << 30, work)
     job.threads, job.by_team = threads, count >= 4 * threads or largest.size == 1 < count
+    job.copies = job.data.rows.row_stride > 8 and longest * job.data.d <= CACHED_CELLS
+    largest.job, largest.data.rows.n = job, longest
     job.team_doubles = lay_out_team(job.map, NULL, &largest)
     job.scratch_doubles = climb_workspace(job.map, longest, 1 if job.by_team else threads)
     cdef int outer = min(threads, count) if job.by_team else 1

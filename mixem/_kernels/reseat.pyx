@@ -2,13 +2,13 @@
 
 It needs only the log joint densities and the rows as points, so it serves every family.
 """
-from libc.math cimport INFINITY, exp
+from libc.math cimport INFINITY
 from libc.stdint cimport uint64_t
 from libc.string cimport memset
 
 from mixem._kernels.arrays cimport address, indices, matrix, require, vector
 from mixem._kernels.random cimport uniform
-from mixem._kernels.runtime cimport Workspace, parallel_for, team_size
+from mixem._kernels.runtime cimport Workspace, dot, parallel_for, team_size, vector_kernels
 from mixem._kernels.structs cimport Rows, cell, row_weight
 from mixem._kernels.table cimport Sets, Table, rows_of
 
@@ -38,34 +38,49 @@ cdef inline bint is_open(const Rows* rows, Py_ssize_t i) noexcept nogil:
     return row_weight(rows, i) > 0 and (rows.label == NULL or rows.label[i] < 0)
 
 
-cdef double share_out(
-    const Job* job, double* joint, Py_ssize_t without, double power, double weight
+cdef void share_out(
+    const Job* job, const Rows* rows, double* joint, Py_ssize_t without, double power,
+    double* scratch,
 ) noexcept nogil:
-    """One row's tempered, weighted posterior, in place. Returns its greatest log joint density.
+    """The tempered, weighted posteriors, in place. Leaves each row's greatest log joint density in
+    the scratch.
 
-    The component `without` gets the row only if no other can give it.
+    The component `without` gets a row only if no other can give it.
     """
-    cdef double top = -INFINITY
-    cdef double total = 0
-    cdef double own = joint[without * job.stride] if without >= 0 else -INFINITY
-    cdef double value
-    cdef Py_ssize_t c
+    cdef Py_ssize_t n = rows.n
+    cdef double* greatest = scratch
+    cdef double* top = scratch + n
+    cdef double* total = scratch + 2 * n
+    cdef double* own
+    cdef Py_ssize_t c, i
+    for i in range(n):
+        top[i], total[i] = -INFINITY, 0
     for c in range(job.k):
-        if c != without:
-            top = max(top, joint[c * job.stride])
+        own = joint + c * job.stride
+        for i in range(n if c != without else 0):
+            top[i] = max(own[i], top[i])
+    own = top if without < 0 else joint + without * job.stride
+    for i in range(n):
+        greatest[i] = max(own[i], top[i])
     for c in range(job.k):
-        value = power * (joint[c * job.stride] - top)
-        if not top > -INFINITY:
-            value = c == max(without, 0)
-        elif c == without or not value > -30:
-            value = 0
-        else:
-            value = 1 if value == 0 else exp(value)
-        joint[c * job.stride] = value
-        total += value
+        own = joint + c * job.stride
+        if c == without:
+            memset(own, 0, n * sizeof(double))
+            continue
+        for i in range(n):
+            own[i] = power * (own[i] - top[i])
+        vector_kernels().exponentiate(own, n)
+        for i in range(n):
+            own[i] = own[i] if own[i] > 1e-13 else 0
+            total[i] += own[i]
+    for i in range(n):
+        if total[i] == 0:
+            joint[max(without, 0) * job.stride + i] = total[i] = 1
+        total[i] = row_weight(rows, i) / total[i]
     for c in range(job.k):
-        joint[c * job.stride] *= weight / total
-    return max(top, own)
+        own = joint + c * job.stride
+        for i in range(n):
+            own[i] *= total[i]
 
 
 cdef Py_ssize_t pick(
@@ -163,11 +178,10 @@ cdef void split(
         if favour[i] > -INFINITY:
             lowest = min(lowest, favour[i])
     for i in range(n):
-        favour[i] = exp(setting.tilt * (lowest - favour[i])) if favour[i] > -INFINITY else 0
+        favour[i] = setting.tilt * (lowest - favour[i]) if favour[i] > -INFINITY else -INFINITY
+    vector_kernels().exponentiate(favour, n)
     for c in range(job.k):
-        masses[c] = 0
-        for i in range(n if c != job.freed[index] else 0):
-            masses[c] += joint[c * job.stride + i] * favour[i]
+        masses[c] = dot(joint + c * job.stride, favour, n if c != job.freed[index] else 0)
     source = joint + pick(masses, NULL, job.k, 1, setting.place) * job.stride
     for i in range(n):
         host[i] = source[i] if is_open(rows, i) else 0
@@ -210,14 +224,13 @@ cdef void reseat_one(void* context, Py_ssize_t index, int thread) noexcept nogil
     cdef Py_ssize_t c, i, owner
     if swaps:
         swap(job, index, &rows, joint)
-    for i in range(rows.n):
-        scratch[i], owner = -INFINITY, -1
-        if is_open(&rows, i):
-            scratch[i] = share_out(job, joint + i, without, power, row_weight(&rows, i))
-            if shakes:
-                owner = pick(joint + i, NULL, job.k, job.stride, uniform(job.seeds[index], i))
-        else:
-            owner = 0 if rows.label == NULL else max(rows.label[i], 0)
+    share_out(job, &rows, joint, without, power, scratch)
+    for i in range(rows.n if shakes or rows.label != NULL or rows.weight != NULL else 0):
+        owner = -1
+        if not is_open(&rows, i):
+            scratch[i], owner = -INFINITY, 0 if rows.label == NULL else max(rows.label[i], 0)
+        elif shakes:
+            owner = pick(joint + i, NULL, job.k, job.stride, uniform(job.seeds[index], i))
         for c in range(job.k if owner >= 0 else 0):
             joint[c * job.stride + i] = row_weight(&rows, i) if c == owner else 0
     if without >= 0:

@@ -84,7 +84,7 @@ cdef const ChunkSweep* chunk_sweep(bint single) noexcept nogil:
 
 
 cdef int team_size(int threads, Py_ssize_t tasks, double work) noexcept nogil:
-    if forked or not HAS_OPENMP:
+    if threads == 1 or forked or not HAS_OPENMP:
         return 1
     if threads <= 0:
         threads = min(openmp_threads(), quota)

@@ -82,9 +82,24 @@ PRIMITIVE vec if_greater(vec a, vec b, vec yes, vec no) {
     return a > b ? yes : no;
 #elif defined(EIGHT_DOUBLES)
     return _mm512_mask_blend_pd(_mm512_cmp_pd_mask(a, b, _CMP_GT_OQ), no, yes);
+#elif VECTOR_BYTES == 32
+    return X86(blendv)(no, yes, (vec)(a > b));
 #else
     vec_bits mask = (vec_bits)(a > b);
     return from_bits((to_bits(yes) & mask) | (to_bits(no) & ~mask));
+#endif
+}
+
+/* Whether a > b in any lane. */
+PRIMITIVE int any_greater(vec a, vec b) {
+#if LANES == 1
+    return a > b;
+#elif defined(X86) && VECTOR_BYTES < 64
+    return X86(movemask)((vec)(a > b)) != 0;
+#else
+    int found = 0;
+    for (int i = 0; i < LANES; i++) found |= a[i] > b[i];
+    return found;
 #endif
 }
 

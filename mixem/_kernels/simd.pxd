@@ -15,6 +15,7 @@ cdef extern from "simd.h" nogil:
     vec load(const scalar* source)
     void store(scalar* target, vec x)
     vec if_greater(vec a, vec b, vec yes, vec no)
+    bint any_greater(vec a, vec b)
     vec vmax(vec a, vec b)
     vec vmin(vec a, vec b)
     vec vsqrt(vec x)

@@ -106,6 +106,7 @@ cdef struct VectorKernels:
     void (*load_lines)(const Known*, Py_ssize_t, Py_ssize_t, double*) noexcept nogil
     void (*row_ranges)(const Known*, Py_ssize_t, Py_ssize_t, double*, double*) noexcept nogil
     double (*dot)(const double*, const double*, Py_ssize_t) noexcept nogil
+    void (*exponentiate)(double*, Py_ssize_t) noexcept nogil
     void (*add_scaled)(double*, double, const double*, Py_ssize_t) noexcept nogil
 
 

@@ -1,46 +1,38 @@
 """The kernels' view of the data: float32 or float64 in any layout, never copied."""
 import numpy as np
 
+from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport int64_t
 
-from mixem._kernels.arrays cimport require
+from mixem._kernels.arrays cimport address, indices, require, vector
 from mixem._kernels.runtime cimport Workspace
 from mixem._kernels.structs cimport BITS_PER_BYTE, cell, row_weight
 
 
 cdef class Table:
-    def __cinit__(
-        self, x, const Py_ssize_t[::1] bounds not None, const double[::1] weight=None,
-        const int64_t[::1] label=None,
-    ):
-        cdef const double[:, :] doubles
-        cdef const float[:, :] floats
-        cdef const unsigned char[:, ::1] bits
+    def __cinit__(self, x, bounds, weight=None, label=None):
         cdef Rows* rows = &self.sets.rows
+        cdef Py_buffer view
         cdef Py_ssize_t i
-        rows.single = x.itemsize == 4
-        self.packed = x.itemsize == 1
-        if self.packed:
-            bits = x
-            rows.x = <const char*>&bits[0, 0]
-        elif rows.single:
-            floats = x
-            rows.x = <const char*>&floats[0, 0]
-        else:
-            doubles = x
-            rows.x = <const char*>&doubles[0, 0]
-        rows.n, self.sets.d = x.shape
+        PyObject_GetBuffer(x, &view, PyBUF_RECORDS_RO)
+        cdef bint fits = view.ndim == 2 and view.format[1] == 0 and view.format[0] in b"dfB"
+        if fits:
+            rows.x, rows.n, self.sets.d = <const char*>view.buf, view.shape[0], view.shape[1]
+            rows.row_stride, rows.column_stride = view.strides[0], view.strides[1]
+            rows.single, self.packed = view.itemsize == 4, view.itemsize == 1
+        PyBuffer_Release(&view)
+        require(fits and not (self.packed and self.sets.d > 1 and rows.column_stride > 1), "x")
         if self.packed:
             self.sets.d *= BITS_PER_BYTE
-        rows.row_stride, rows.column_stride = x.strides
-        require(weight is None or weight.shape[0] == rows.n, "weight")
-        require(label is None or label.shape[0] == rows.n, "label")
-        rows.weight = <const double*>NULL if weight is None else &weight[0]
-        rows.label = <const int64_t*>NULL if label is None else &label[0]
-        self.sets.count = bounds.shape[0] - 1
-        self.sets.bounds = &bounds[0]
+        rows.weight, rows.label = NULL, NULL
+        if weight is not None:
+            rows.weight = vector(weight, rows.n)
+        if label is not None:
+            rows.label = <const int64_t*>address(label, "lq", 8, rows.n, 1, NULL)
+        self.sets.count = len(bounds) - 1
+        self.sets.bounds = indices(bounds, self.sets.count + 1, rows.n + 1)
         for i in range(self.sets.count):
-            require(0 <= bounds[i] <= bounds[i + 1] <= rows.n, "bounds")
+            require(self.sets.bounds[i] <= self.sets.bounds[i + 1], "bounds")
         self.owners = (x, bounds, weight, label)
 
     def census(self, Py_ssize_t enough):

@@ -15,7 +15,7 @@ def read_only(array: _AnyArray) -> _AnyArray:
     The kernels need aligned arrays, which those that come over a network may not be.
     """
     view = array.view() if array.flags.aligned else array.copy()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 

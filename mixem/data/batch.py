@@ -26,12 +26,13 @@ class Batch:
     """
 
     is_whole = True
+    is_as_given = False  # its rows are the user's, in their order
     source: Any = None  # of the chunks, unless it is whole
 
     def __init__(self, sample: Sample, threads: int, bounds: Indices | None = None) -> None:
         self.sample = sample
         self.threads = threads
-        self.bounds = np.asarray([0, len(sample)] if bounds is None else bounds, np.intp)
+        self.bounds = np.asarray((0, len(sample.x)) if bounds is None else bounds, np.intp)
         self.count = len(self.bounds) - 1
         self.d: int = sample.x.shape[1]
         self.extras: dict[str, Array] = {}
@@ -98,7 +99,7 @@ class Batch:
         """Whether there are missing cells. Whoever knows may set it, and save a pass."""
         return self.sample.x.size > 0 and bool(np.isnan(self.sample.x.max()))
 
-    @property
+    @cached_property
     def rows(self) -> Indices:
         return self.bounds[1:] - self.bounds[:-1]
 
@@ -206,6 +207,8 @@ def bounds_of(rows: Indices) -> Indices:
 
 def runs(firsts: Indices, lengths: Indices) -> Indices:
     """The rows of runs that begin at `firsts`, one run after another."""
+    if len(firsts) == 1:
+        return np.arange(firsts[0], firsts[0] + lengths[0])
     rows = (firsts - bounds_of(lengths)[:-1]).repeat(lengths)
     rows += np.arange(len(rows))
     return rows

@@ -129,6 +129,13 @@ class Sample(Immutable):
             if field.check is not None and given[name] is not None:
                 self._set(**{name: field.check(given[name], self)})
 
+    @classmethod
+    def _bare(cls, x: Floats) -> Self:
+        """Of an aligned matrix of doubles, for use at once."""
+        sample = object.__new__(cls)
+        sample.__dict__.update(BARE, x=x, columns=None, _flat=False)
+        return sample
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._set(**BARE | state)  # an older pickle lacks the newer fields
 

@@ -47,6 +47,11 @@ class Survey:
             batch.gaps = False
         self._judge()
 
+    @property
+    def longest(self) -> int:
+        """The most rows with weight in a set."""
+        return int(self.live[self.live.argmax()])
+
     def _judge(self) -> None:
         self.distinct_enough = self.distinct >= self.k
         if self.batch.sample.label is not None and not self.distinct_enough.all():

@@ -201,7 +201,7 @@ class CustomSteps(Steps):
         collapsed = ~every(np.isfinite(update[:, places]))
         update[:, places] = np.where(collapsed[..., None], theta[:, places], update[:, places])
         counts = update[:, : self.layout.k].copy()
-        return Step(results[:, 0], update, counts, collapsed.astype(np.intc), update[:, :0])
+        return Step(results[:, 0].copy(), update, counts, collapsed.astype(np.intc), update[:, :0])
 
     def scales(self, at: State) -> Floats:
         size = np.abs(at.theta)

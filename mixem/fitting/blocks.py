@@ -70,7 +70,13 @@ def _blocks(
         filled = data.bounds.searchsorted(data.bounds[first] + cells // d, "right") - 1
         stop = max(first + 1, min(first + most, int(filled)))
         rows = slice(data.bounds[first], data.bounds[stop])
-        yield data.part(first, stop), options.for_rows(rows)
+        own = options.for_rows(rows)
+        if stop - first == len(data):
+            yield data, own
+        elif options.rivalry is None:
+            yield data.part(first, stop), own
+        else:
+            yield data.part(first, stop), replace(own, rivalry=options.rivalry.part(first, stop))
         first = stop
 
 

@@ -19,9 +19,11 @@ from mixem.models.mixture import Mixture
 from mixem.models.preparation import Preparation
 from mixem.search import policy
 from mixem.search.finalists import finalists
+from mixem.search.moves import from_earlier
 from mixem.search.race import Race, Search
 from mixem.search.rounds import Rounds
 from mixem.search.starts import Starts, draw_starts, from_partition
+from mixem.solvers.iterate import MAX_ITER
 
 
 def estimate(batch: Batch, options: Options, watch: Watch) -> Report:
@@ -43,11 +45,14 @@ def estimate(batch: Batch, options: Options, watch: Watch) -> Report:
     starts = watch.begin(report, steps) or _starts(search, sets, counts, large, partition)
 
     # Iterate: all starts run as one batch, and the soundest and likeliest of each set leads.
-    race = replace(search, max_iter=watch.iterations_left(options.max_iter)).race(starts)
+    if options.screens:
+        race = _screened(search, starts)
+    else:
+        race = replace(search, max_iter=watch.iterations_left(options.max_iter)).race(starts)
     watch.record(race)
 
     # Judge: moves from the leaders challenge them, in rounds.
-    if counts.max() > 1 and watch.goes_on:
+    if options.most_starts > 1 and watch.goes_on and not options.screens:
         wanted = _wants_moves(search, race, large)
         for number, better in Rounds(search, race).run(race, starts, wanted, watch.rounds):
             watch.record(better, number)
@@ -63,6 +68,7 @@ def estimate(batch: Batch, options: Options, watch: Watch) -> Report:
 
 def prepare(batch: Batch, options: Options) -> Report:
     """A report without models, on the rows or on the summary that the method fits instead."""
+    batch.is_as_given = True
     model, is_summary = options.specification, np.zeros(batch.count, bool)
     solver: Any = options.solver
     if solver._summarizes:
@@ -89,18 +95,32 @@ def _starts(
             assert partition is not None
             theta = from_partition(steps, sets, partition)
         return Starts.fresh(steps, sets, np.full(len(sets), plan.seed, np.uint64), theta)
-    if not large.any():
+    if not np.count_nonzero(large):
         steps = steps if steps.batch.is_whole else steps.on(search.prepared.in_memory())
-        return draw_starts(steps, plan, sets, counts)
-    starts = finalists(search, sets[large], counts[large])
-    if large.all():
-        return starts
-    return starts.beside(draw_starts(steps, plan, sets[~large], counts[~large]))
+        starts = draw_starts(steps, plan, sets, counts)
+    else:
+        starts = finalists(search, sets[large], counts[large])
+        if not large.all():
+            starts = starts.beside(draw_starts(steps, plan, sets[~large], counts[~large]))
+    earlier = from_earlier(steps, plan, sets[~large] if plan.screens else sets)
+    return starts if earlier is None else starts.beside(earlier)
+
+
+def _screened(search: Search, starts: Starts) -> Race:
+    """In a selection: no further than it takes to see whether the model may be chosen."""
+    prepared, rivalry = search.prepared, search.plan.rivalry
+    assert rivalry is not None
+    known = rivalry.to_beat(starts.sets, prepared.n_params, prepared.n)
+    race = search.race(starts, known)
+    race.progress.status[race.dropped] = MAX_ITER
+    return race
 
 
 def _wants_moves(search: Search, race: Race, large: Mask) -> Mask:
     """Large sets have had theirs on the subsample, unless a component was too rare for it."""
     steps = search.steps
+    if not np.count_nonzero(large):
+        return ~large & steps.batch.is_whole
     share = policy.FEW_ROWS / (2 * search.plan.subsample_size(steps.batch.d))
     is_rare = race.winners.counts.min(axis=1) < share * steps.survey.total[race.sets]
     wanted: Mask = (~large | is_rare) & steps.batch.is_whole

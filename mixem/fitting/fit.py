@@ -25,7 +25,7 @@ from mixem.fitting.options import (
     Strategy,
     checked_options,
 )
-from mixem.fitting.results.doubts import warn_of_doubts, warn_of_outliers
+from mixem.fitting.results.doubts import is_even, warn_of_doubts, warn_of_outliers
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.outcome import Outcome
 from mixem.fitting.results.report import Report
@@ -149,7 +149,8 @@ def fit(
     if result._model is None:
         raise ValueError(result.message)
     warn_of_doubts([options.specification.family], sample)
-    warn_of_outliers(DataSets.of_one(sample), options.specification, outcome)
+    if not is_even(result._model, sample):
+        warn_of_outliers(DataSets.of_one(sample), options.specification, outcome)
     if result.status == "degenerate":
         warn(result.message, DegenerateWarning)
     elif result.status in ("max_iter", "failed") or result._falls_short:

@@ -24,6 +24,7 @@ from mixem.fitting.results.doubts import warn_of_doubts, warn_of_outliers
 from mixem.fitting.results.fits import Fits
 from mixem.fitting.results.outcome import Outcome
 from mixem.models.mixture import Mixture
+from mixem.search.rivalry import Rivalry
 from mixem.solvers import Method
 from mixem.solvers.base import Solver
 from mixem.solvers.iterate import DEGENERATE, FAILED, MAX_ITER
@@ -139,7 +140,13 @@ def _fit_partition(like: Sample, options: Options, data: DataSets | None) -> Out
 
 
 def fit_sets(
-    data: DataSets, family: Family, k: int, given: dict[str, Any], *, sized: bool = False
+    data: DataSets,
+    family: Family,
+    k: int,
+    given: dict[str, Any],
+    *,
+    sized: bool = False,
+    rivalry: Rivalry | None = None,
 ) -> Fits:
     """`fit_many` for our own use, without its warnings. A `sized` family keeps its size."""
     defaults = dict(fit_many.__kwdefaults__ or {})
@@ -147,7 +154,7 @@ def fit_sets(
     if unknown := [name for name in given if name not in passed_on]:
         raise TypeError(f"{unknown[0]} is not an option of fit that can be passed on")
     _, options = checked_options(data.sample, family, k, defaults | given, sized=sized)
-    return Fits._of(data, options, fit_blocks(data, options))
+    return Fits._of(data, options, fit_blocks(data, replace(options, rivalry=rivalry)))
 
 
 def _warn_once(fits: Fits) -> None:

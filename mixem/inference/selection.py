@@ -8,29 +8,23 @@ import numpy as np
 
 from mixem._support import checks, text
 from mixem._support.immutable import Immutable
-from mixem._support.progress import tracked
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
-from mixem.data.batch import bounds_of, runs
 from mixem.data.sets import DataSets, as_data_sets
 from mixem.families import Family
 from mixem.families.composite.unlike import checked_family
 from mixem.fitting.fit import DEFAULT_FAMILY, as_data
-from mixem.fitting.many import fit_sets
 from mixem.fitting.options import FitOptions
 from mixem.fitting.results.doubts import warn_of_doubts
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.fits import Fits
-from mixem.inference.held_out import held_out, usable
+from mixem.fitting.results.outcome import criterion as penalized
+from mixem.inference.contest import Contest
 from mixem.search.judge import COLLAPSED
-from mixem.solvers.iterate import DEGENERATE
+from mixem.solvers.iterate import DEGENERATE, STATUSES
 
 Criterion = Literal["bic", "aic", "icl", "held-out"]
 CRITERIA = get_args(Criterion)
-# With more models than this, each gets a quick fit, and only the leaders the whole search.
-_MOST_SEARCHED = 30
-_QUICK = {"n_init": 8, "tol": 3.0, "max_iter": 10}
-_LEADERS, _MARGIN = 3, 6.0
 _DEFAULT_K = range(1, 10)
 _PASSED_OVER = (
     "models with a higher likelihood were passed over, since a component of theirs collapsed "
@@ -120,7 +114,8 @@ class Selections(Immutable):
         return f"<Selections by {self.criterion}: {len(self):,} sets, {len(self._fits)} models>"
 
     def _families(self) -> list[Family]:
-        return list(dict.fromkeys(fits[0]._options.specification.family for fits in self._fits))
+        families = [fits[0]._options.specification.family for fits in self._fits]
+        return list({repr(family): family for family in families}.values())
 
     def __getitem__(self, index: SupportsIndex) -> Selection:
         number = range(len(self))[operator.index(index)]
@@ -137,8 +132,17 @@ class Selections(Immutable):
             "k": np.array([model.k for model in models]),
             "n_params": np.array([fits._outcome.n_params[i] for fits, i in where]),
         }
-        for name in ("log_likelihood", "aic", "bic", "icl", "status"):
-            table[name] = np.array([getattr(fits, name)[i] for fits, i in where])
+        own = {
+            name: np.array([getattr(fits._outcome, name)[i] for fits, i in where])
+            for name in ("log_likelihood", "classification", "total", "status")
+        }
+        table |= {
+            "log_likelihood": own["log_likelihood"],
+            "aic": penalized(own["log_likelihood"], table["n_params"], None),
+            "bic": penalized(own["log_likelihood"], table["n_params"], own["total"]),
+            "icl": penalized(own["classification"], table["n_params"], own["total"]),
+            "status": np.array(STATUSES)[own["status"]],
+        }
         if self._quick:
             screened = np.array([places[number] < 0 for places in self._places])
             sound = np.isin(table["status"], ["converged", "max_iter"])
@@ -165,21 +169,6 @@ def _models(candidates: Any, k: Any) -> list[tuple[Family, int]]:
     return models
 
 
-def _some(data: DataSets, sets: Indices) -> DataSets:
-    lengths = np.diff(data.bounds)[sets]
-    sample = data.sample._rows(runs(data.bounds[sets], lengths))
-    return DataSets(sample, bounds_of(lengths), data.keys[sets], "list")
-
-
-def _scores(fits: Fits, criterion: str, options: dict[str, Any]) -> Floats:
-    """With what chance or rounding explains of the likelihood taken out."""
-    if criterion == "held-out":
-        values = held_out(fits, options)
-    else:
-        values = getattr(fits, criterion) + 2 * fits._outcome.spurious
-    return np.where(usable(fits) & np.isfinite(values), values, np.nan)
-
-
 def _selected(
     data: DataSets, candidates: Any, k: Any, criterion: str, options: dict[str, Any]
 ) -> Selections:
@@ -193,25 +182,16 @@ def _selected(
         models = [model for model in models if model[1] >= classes] or models
     if not isinstance(options.get("init", "auto"), str) or options.get("callback") is not None:
         raise ValueError("in a selection, init must name a strategy, and there is no callback")
-    quick = (
-        len(models) > _MOST_SEARCHED
-        and criterion != "held-out"
-        and not {"init", "n_init"} & set(options)
-    )
-    listed = tracked(options.pop("progress", False), models, desc="select", unit=" models")
-    first: dict[str, Any] = options | _QUICK if quick else options
-    fits = [[fit_sets(data, family, count, first)] for family, count in listed]
-    scores = np.column_stack([_scores(each[0], criterion, options) for each in fits])
-    places = [np.full(len(data), -1) for _ in models]
-    if quick:
-        _search_leaders(data, fits, scores, places, criterion, options)
+    contest = Contest(data, models, criterion, options)
+    fits, places, scores = contest.fits, contest.places, contest.scores
     lowest = np.nan_to_num(scores, nan=np.inf).argmin(axis=1)
     chosen = np.where(np.isnan(scores).all(axis=1), -1, lowest)
 
     def gathered(value: Callable[[Fits], Array]) -> Array:
         columns = [np.array(value(each[0])) for each in fits]
         for column, each, place in zip(columns, fits, places, strict=True):
-            column[place >= 0] = value(each[-1])[place[place >= 0]]
+            if len(each) > 1:
+                column[place >= 0] = value(each[-1])[place[place >= 0]]
         return np.column_stack(columns)
 
     sets, status = np.arange(len(data)), gathered(lambda own: own._outcome.status)
@@ -228,39 +208,11 @@ def _selected(
         scores=scores,
         _fits=fits,
         _places=places,
-        _quick=quick,
+        _quick=contest.screens,
         _rests=(chosen >= 0) & (status[sets, lowest] == DEGENERATE),
         _passed_over=(chosen >= 0) & (collapsed & (plain < plain[sets, lowest, None])).any(axis=1),
     )
     return selections
-
-
-def _search_leaders(
-    data: DataSets,
-    fits: list[list[Fits]],
-    scores: Floats,
-    places: list[Indices],
-    criterion: str,
-    options: dict[str, Any],
-) -> None:
-    """In place, until the best few of each set, and all near them, have had the whole search."""
-    searched, screened = np.zeros(scores.shape, bool), scores.copy()
-    while True:
-        ranked = np.sort(scores, axis=1)
-        # What the search has gained over a quick fit once, it may gain again.
-        gained = np.fmax.reduce(np.where(searched, screened - scores, 0), axis=1, initial=0)
-        bar = np.fmax(ranked[:, _LEADERS - 1], ranked[:, 0] + _MARGIN + gained)
-        wanted = (scores <= bar[:, None]) | searched
-        if (wanted == searched).all():
-            return
-        for index in np.flatnonzero((wanted != searched).any(axis=0)):
-            sets, model = np.flatnonzero(wanted[:, index]), fits[index][0]._options.specification
-            fits[index][1:] = [
-                fit_sets(_some(data, sets), model.family, model.k, options, sized=True)
-            ]
-            scores[sets, index] = _scores(fits[index][1], criterion, options)
-            places[index][sets] = np.arange(len(sets))
-        searched = wanted
 
 
 def select(
@@ -298,8 +250,8 @@ def select(
 
     Notes
     -----
-    Of more than 30 models, each first gets a few short runs, and only the leaders the whole search.
-    The others have the status "screened". Give `init` or `n_init` to treat all alike.
+    Each model first gets a few short runs, and only those that may win get the whole search. The
+    others have the status "screened". Give `init` or `n_init` to treat all alike.
 
     Examples
     --------

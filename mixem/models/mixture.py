@@ -18,7 +18,7 @@ from mixem.data.convert.levels import Levels
 from mixem.data.sample import Sample
 from mixem.families.base import Family
 from mixem.families.composite.unlike import checked_family
-from mixem.models.prediction import by_row, check_sparse
+from mixem.models.prediction import Prepared, by_row, check_sparse
 from mixem.models.specification import Specification
 
 
@@ -71,6 +71,7 @@ class Mixture(Immutable):
     _d: int
     _layout: Layout
     _theta: Floats
+    _prepared: Prepared | None = None
 
     def __init__(
         self, family: Family | Sequence[Family], weights: ArrayLike, **params: ArrayLike
@@ -324,7 +325,25 @@ class Mixture(Immutable):
     def _conformed(self, data: Any) -> Sample:
         return conform(sample_for(data, self), self._d, self)._each_once()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_prepared"}
+
+    def _of_plain_array(self, x: Floats, output: str) -> Array | None:
+        """None unless its rows need no conversion and no second look."""
+        rows = x[:, None] if x.ndim == 1 else x
+        if rows.shape[1:] != (self._d,) or x.dtype != np.float64 or not x.flags.aligned:
+            return None
+        if self._prepared is None or self._prepared.theta is not self._theta:
+            if self.levels or "missing" not in self.family._takes or len(self._layout.latent) > 1:
+                return None
+            self.family._check_fields(Sample._bare(rows))
+            self._set(_prepared=Prepared(self.family, self._layout, self._d, self._theta))
+        assert self._prepared is not None
+        return self._prepared.by_row(rows, output)
+
     def _of_data(self, data: Any, output: str) -> Array:
+        if type(data) is np.ndarray and (found := self._of_plain_array(data, output)) is not None:
+            return found
         if (chunks := as_chunks(data)) is None:
             return self._by_row(self._conformed(data), output)
         check_sparse(data, [self.family])

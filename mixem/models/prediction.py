@@ -1,17 +1,20 @@
 """Results by row, for one model or for a model for each data set of a batch."""
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from mixem._support.layout import Layout
 from mixem._support.numerics import every
 from mixem._support.types import Array, Floats, Indices, Mask
-from mixem.data.batch import Batch
+from mixem.data.batch import ONLY_SET, Batch
 from mixem.data.chunked.sparse import is_sparse
 from mixem.data.sample import Sample
 from mixem.data.units import together
 from mixem.families.base import Family, Fault
+from mixem.families.density import Density, Model
 from mixem.latent import latent_for
 from mixem.models.product import density_for
 
@@ -53,6 +56,34 @@ def faults_of(family: Family, sample: Sample) -> list[Fault]:
     return faults
 
 
+def _blank(rows: int, k: int, output: str) -> Array:
+    shape = (rows, k) if output == "posterior" else rows
+    return np.zeros(shape, np.int64 if output == "label" else float)
+
+
+def _swept(density: Density, rows: Batch, sets: Indices, model: Model, **output: Any) -> bool:
+    """Fills the output. Returns whether every row is possible."""
+    results = density.sweep(
+        density.encode(rows), sets, model, statistics=False, hard="label" in output, **output
+    )
+    return all(map(math.isfinite, results[:, 0].tolist()))
+
+
+class Prepared:
+    """One model's factors, for arrays of ordinary rows. Those may come one at a time."""
+
+    def __init__(self, family: Family, layout: Layout, d: int, theta: Floats) -> None:
+        self.theta, self.density = theta, family._density(layout, d)
+        self.model = self.density.prepare(self.density.working(theta[None]), ONLY_SET, given=True)
+
+    def by_row(self, x: Floats, output: str) -> Array | None:
+        """None if a row is impossible or has a missing cell."""
+        values, batch = _blank(len(x), self.density.k, output), Batch(Sample._bare(x), 0)
+        batch.gaps = False
+        is_ordinary = _swept(self.density, batch, ONLY_SET, self.model, **{output: values})
+        return values if is_ordinary else None
+
+
 def by_row(
     family: Family, layout: Layout, batch: Batch, sets: Indices, theta: Floats, output: str
 ) -> Array:
@@ -64,13 +95,10 @@ def by_row(
     density = density_for(latent, family, layout, sample)
     theta = density.working(theta)
     model = density.prepare(theta, sets, given=True)
-    shape = (len(sample), layout.k) if output == "posterior" else (len(sample),)
-    values = np.zeros(shape, np.int64 if output == "label" else float)
+    values = _blank(len(sample), layout.k, output)
 
     def swept(rows: Batch) -> bool:
-        options = {"hard": output == "label", output: values}
-        results = density.sweep(density.encode(rows), sets, model, statistics=False, **options)
-        return bool(np.isfinite(results[:, 0]).all())
+        return _swept(density, rows, sets, model, **{output: values})
 
     if not latent.is_fused:
         rows, order = together(batch)

@@ -21,7 +21,10 @@ from mixem.families.steps import Steps
 from mixem.models.em_map import EMMap
 from mixem.models.specification import Specification
 from mixem.search import policy
+from mixem.search.plan import Plan
+from mixem.search.race import first_of_each
 from mixem.search.starts import Starts
+from mixem.solvers.base import Point
 
 _CELLS_AT_ONCE = 1 << 16
 _SWAP = -1  # as a smallness
@@ -29,6 +32,8 @@ _SWAP = -1  # as a smallness
 
 def _blocks(steps: Steps, sets: Indices, *, whole: bool) -> Iterator[Block]:
     size = max(128, _CELLS_AT_ONCE // (steps.layout.k * steps.points.d))
+    if whole and steps.batch.count > 1:  # many small sets share Python's overhead
+        size *= 4
     return blocks_of(steps.rows, sets, np.arange(len(sets)), size, whole=whole)
 
 
@@ -54,28 +59,37 @@ def removal_losses(specification: Specification, steps: Steps, fits: Starts) -> 
     Infinite for a component without parameters, which cannot be split off.
     """
     k, count = steps.layout.k, len(fits.sets)
-    losses = (
-        np.zeros((count, k)) if k <= policy.REFITTED else np.fmin(_losses_as_is(steps, fits), 1e300)
-    )
-    if steps.idle is not None:
-        losses[:, steps.idle] = np.inf
-    is_wanted = losses.argsort(axis=1, kind="stable").argsort(axis=1) < policy.REFITTED
-    is_wanted &= losses < policy.WELL_APART * steps.survey.total[fits.sets, None] / k
-    owners, freed = np.c_[is_wanted.any(axis=1), is_wanted].nonzero()  # first with none freed
+    losses, is_wanted = np.zeros((count, k)), np.ones((count, k), bool)
+    if k > policy.REFITTED or steps.idle is not None:
+        if k > policy.REFITTED:
+            losses = np.fmin(_losses_as_is(steps, fits), 1e300)
+        if steps.idle is not None:
+            losses[:, steps.idle] = np.inf
+        is_wanted = losses.argsort(axis=1, kind="stable").argsort(axis=1) < policy.REFITTED
+        is_wanted &= losses < policy.WELL_APART * steps.survey.total[fits.sets, None] / k
+    is_pair = k == 2 and not steps.layout.owners  # either leaves the same single component
+    owners, freed = is_wanted[:, : 1 if is_pair else k].nonzero()
     if not len(owners):
         return losses
-    each, kept = fits.take(owners), 1 - np.eye(k + 1, k, -1)[freed]
+    each, kept = fits.take(owners), freed[:, None] != np.arange(k)
     problem = EMMap(specification, steps, each.sets, each.seeds)
     problem.floors.restore(each.floored)
 
     def without(theta: Floats) -> Floats:
         weights = steps.layout.weights(theta)
-        weights *= kept / (weights * kept).sum(axis=1, keepdims=True)
+        weights *= kept
+        weights /= np.add.reduce(weights, axis=1, keepdims=True)
         return theta
 
     point = problem.evaluate(np.arange(len(owners)), without(each.theta), given=True)
-    totals = problem.log_likelihood(point._replace(theta=without(point.update)))
-    losses[is_wanted] = np.fmin(totals[owners.searchsorted(owners)] - totals, 1e300)[freed > 0]
+    firsts = first_of_each(owners)
+    ids = np.concatenate([point.ids, firsts])
+    thetas = np.concatenate([without(point.update), fits.theta[owners[firsts]]])
+    totals = problem.log_likelihood(Point(ids, thetas, *point[2:]))
+    whole = totals[len(owners) :][owners[firsts].searchsorted(owners)]
+    losses[owners, freed] = np.fmin(whole - totals[: len(owners)], 1e300)
+    if is_pair:
+        losses[:, 1] = losses[:, 0]
     return losses
 
 
@@ -98,19 +112,49 @@ def moved(
     theta = fits.theta.copy()
     for block in _blocks(steps, fits.sets, whole=True):
         own, sets = block.problems, fits.sets[block.problems]
-        rows, posterior = steps.rows.cut(block.rows, block.bounds), None
+        rows = points = steps.rows.cut(block.rows, block.bounds)
+        if steps.points is not steps.rows:
+            points = steps.points.cut(block.rows, block.bounds)
+        posterior = None
         for _ in range(steps.start_steps):
             joint = np.zeros((k, block.bounds[-1]))
             finish = density.add_joint(rows, density.prepare(theta[own], sets, given=True), joint)
             if posterior is None:
-                posterior, points = joint, steps.points.cut(block.rows, block.bounds)
+                posterior = joint
                 reseat(
                     points.table, joint, freed[own], settings[own], steps.survey.row_weight[sets],
                     fewest, fits.seeds[own], rows.threads,
                 )  # fmt: skip
-            step = steps.maximize(sets, theta[own], finish(posterior.copy()))
+            step = steps.maximize(
+                sets, theta[own], finish(posterior.copy() if steps.start_steps > 1 else posterior)
+            )
             steps.soften(sets, step.update, step.counts)
             theta[own] = step.update
     floored = fits.floored.copy()
     floored[np.flatnonzero(power == 1), freed[power == 1]] = False
     return fits._replace(theta=theta, floored=floored)
+
+
+def from_earlier(steps: Steps, plan: Plan, sets: Indices) -> Starts | None:
+    """A selection's earlier fits: as they are, or with one more component split off."""
+    rivalry, layout = plan.rivalry, steps.layout
+    if rivalry is None or rivalry.earlier is None or rivalry.layout is None:
+        return None
+    if not len(sets := sets[np.isfinite(rivalry.earlier[sets, 0])]):
+        return None
+    theta, seeds = rivalry.earlier[sets], np.full(len(sets), plan.seed, np.uint64)
+    if rivalry.layout.k == layout.k:
+        return Starts.fresh(steps, sets, seeds, steps.density.working(theta))
+    twice = np.arange(layout.k) % rivalry.layout.k  # the first component, for the move to free
+    params = rivalry.layout.views(theta)
+    params = {name: own if name in layout.shared else own[:, twice] for name, own in params.items()}
+    params["weights"][:, -1] *= 1e-9
+    theta = steps.density.working(layout.join(params.pop("weights"), params))
+    owners, numbers = np.divmod(np.arange(len(sets) * policy.GROWING_MOVES), policy.GROWING_MOVES)
+    fits = Starts.fresh(
+        steps, sets[owners], seeds[owners] + numbers.astype(np.uint64), theta[owners]
+    )
+    fewest = plan.specification.family._rows_needed(steps.batch.d) + 1
+    return moved(
+        steps, fits, np.full(fits.floored.shape[:2], layout.k - 1), numbers, fewest, swaps=False
+    )

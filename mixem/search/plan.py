@@ -9,6 +9,7 @@ from mixem.families.steps import Steps
 from mixem.models.mixture import Mixture
 from mixem.models.specification import Specification
 from mixem.search import policy
+from mixem.search.rivalry import Rivalry
 from mixem.solvers.base import Solver
 
 
@@ -23,11 +24,16 @@ class Plan:
     seed: int  # the root of the kernels' random streams
     single: bool  # precision, for as long as it will do
     most_rows: int | None = None  # that the data's source lets into memory at once
+    rivalry: Rivalry | None = None  # in a selection
 
     @property
     def searches(self) -> bool:
         """Whether the starts are left wholly to us."""
         return isinstance(self.init, str) and self.init == "auto" and self.n_init is None
+
+    @property
+    def screens(self) -> bool:
+        return self.rivalry is not None and self.rivalry.bar is not None
 
     @property
     def most_starts(self) -> int:
@@ -38,32 +44,44 @@ class Plan:
         return self.n_init or min(policy.STARTS_PER_COMPONENT * (k - 1), policy.MOST_STARTS)
 
     def subsample_size(self, d: int) -> int:
-        usual = min(
-            max(policy.SUBSAMPLE_ROWS, policy.ROWS_PER_COLUMN * d), self.most_rows or np.inf
-        )
+        usual = max(policy.SUBSAMPLE_ROWS, policy.ROWS_PER_COLUMN * d)
+        usual = min(usual, self.most_rows or usual)
         needed = policy.TIMES_NEEDED * self.specification.family._rows_needed(d)
-        return max(int(usual), self.specification.k * max(policy.COMPONENT_ROWS, needed))
+        return max(usual, self.specification.k * max(policy.COMPONENT_ROWS, needed))
 
     def is_large(self, steps: Steps, sets: Indices, counts: Indices | int = 2) -> Mask:
         """Which are searched on a subsample, with so many starts.
 
         One start gains less from that, and labels lose by it, so for them the data must be larger.
         """
-        rows, d = steps.survey.live[sets], steps.batch.d
+        d = steps.batch.d
+        if steps.survey.longest <= (most := 2 * self.subsample_size(d)):
+            return np.zeros(len(sets), bool)
+        rows = steps.survey.live[sets]
         gains = ((counts > 1) & ~steps.labelled[sets]) | (rows * d > policy.HUGE)
-        large: Mask = (rows > 2 * self.subsample_size(d)) & gains
+        large: Mask = (rows > most) & gains
         return large
 
     def sweep_work(self, steps: Steps, sets: Indices, *, whole: bool = False) -> Floats:
         d, rows = steps.batch.d, steps.survey.live[sets]
         work = steps.layout.k * self.specification.family._row_work(d)
         work += steps.layout.k * policy.CUT_WORK * steps.batch.sample._is_cut
-        on_subsample = self.is_large(steps, sets) & (not whole)
-        return np.where(on_subsample, self.subsample_size(d), rows) * float(work)
+        if not whole and np.count_nonzero(large := self.is_large(steps, sets)):
+            rows[large] = self.subsample_size(d)
+        total: Floats = rows.astype(float) * work
+        return total
 
     def start_counts(self, steps: Steps, sets: Indices) -> Indices:
         if self.n_init or self.most_starts == 1:
             return np.full(len(sets), self.most_starts)
         has_moves = self.searches and (steps.batch.is_whole or self.is_large(steps, sets).all())
         affordable = policy.RACE_WORK // self.sweep_work(steps, sets)
-        return affordable.clip(2, policy.STARTS if has_moves else self.most_starts).astype(np.intp)
+        if not has_moves:
+            return affordable.clip(2, self.most_starts).astype(np.intp)
+        rows = steps.survey.total[sets] / steps.survey.row_weight[sets]
+        is_easy = self.screens | (self.specification.n_params(steps.batch.d) ** 2 < rows) & (
+            steps.layout.k <= policy.EASY_COMPONENTS and not steps.layout.owners
+        )
+        return np.minimum(np.maximum(affordable, 2), np.where(is_easy, 2, policy.STARTS)).astype(
+            np.intp
+        )

@@ -13,6 +13,9 @@ from mixem._kernels import judge
 # One of each kind is enough if moves follow. Otherwise there are 8 for each component beyond the
 # first, up to a limit, since the number of ways to misplace one grows with k.
 STARTS, STARTS_PER_COMPONENT, MOST_STARTS = 4, 8, 32
+# With no more components, and p^2 below the rows, optima are so few that two starts will do. If
+# those disagree, moves follow.
+EASY_COMPONENTS = 2
 RACE_WORK = 1e8  # of all starts of a set: some tens of milliseconds a sweep. It always gets two.
 CUT_WORK = 2000  # more, for a row and component under censoring, whose tails are computed in NumPy
 # Three steps at each of six powers. Below a half, components merge and do not part again.
@@ -49,6 +52,8 @@ MOVES = np.array([
 # Refitting without each component would cost k sweeps. It is left to so many, and to those that
 # lose less than so much for each row of an average component: no step makes up for more.
 REFITTED, WELL_APART = 3, 5.0
+
+GROWING_MOVES = 3  # the first ones, which split a fit for k - 1 in a selection
 
 # Rounds of moves.
 

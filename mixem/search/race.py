@@ -1,6 +1,7 @@
 """Several starts of each data set as one batch, from which the hopeless ones are dropped."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -18,13 +19,15 @@ from mixem.search.plan import Plan
 from mixem.search.shortcuts import LargeData
 from mixem.search.starts import Starts
 from mixem.solvers.base import Point, Solver
-from mixem.solvers.history import History
+from mixem.solvers.history import Traces
 from mixem.solvers.iterate import FAILED, Monitor, Progress, iterate
 
 
 def first_of_each(sets: Indices) -> Indices:
     """Where each run of equal values begins."""
-    return np.concatenate([[True], sets[1:] != sets[:-1]]).nonzero()[0]
+    begins = np.empty(len(sets), bool)
+    begins[:1], begins[1:] = True, sets[1:] != sets[:-1]
+    return begins.nonzero()[0]
 
 
 @dataclass
@@ -71,7 +74,7 @@ class Race:
         is_tied = resting > policy.TIED_SHARE
         return cls(problem, progress, point, degeneracy, value, is_tied, values, prospects, dropped)
 
-    @property
+    @cached_property
     def sets(self) -> Indices:
         return self.problem.sets[self.winners.ids]
 
@@ -142,12 +145,12 @@ class Search:
         plan, steps, is_final = self.plan, self.steps, not self.on_subsample
         problem = EMMap(plan.specification, steps, starts.sets, starts.seeds, self.solver._is_plain)
         problem.floors.restore(starts.floored)
-        if is_final and steps.survey.live.max() * steps.batch.d > policy.HUGE:
+        if is_final and steps.survey.longest * steps.batch.d > policy.HUGE:
             problem.shortcuts = LargeData(self.prepared, steps, plan, starts.sets)
         if is_final and plan.single:
             problem.in_single = suits_floats(steps.survey)[starts.sets]
         firsts = first_of_each(starts.sets if teams is None else teams)
-        bounds, tol = np.append(firsts, problem.count), self.tol[starts.sets]
+        bounds, tol = np.concatenate([firsts, [problem.count]]), self.tol[starts.sets]
         prunes = known is not None or (prune and len(firsts) < problem.count)
         keeps_first = known is None and plan.searches
         known = np.full(problem.count, -np.inf) if known is None else known
@@ -163,7 +166,7 @@ class Search:
             )  # fmt: skip
             problem.floors.adopt(least)
             point, running = Point(np.arange(problem.count), *fields), np.zeros_like(dropped)
-            progress = Progress(point, status, running, History.of(*traces))
+            progress = Progress(point, status, running, Traces(*traces))
             return Race.judged(problem, progress, self.thin_rows, (dropped, forecast))
 
         start = problem.begin(np.arange(problem.count), starts.theta)
@@ -186,5 +189,5 @@ class Search:
         is_plain &= problem.shortcuts is None and problem.in_single is None
         if is_watched or not (is_plain and self.solver._is_compiled and self.plan.tol):
             return None
-        work = steps.batch.rows.max() * model.k * model.family._row_work(steps.batch.d)
+        work = max(steps.batch.rows.tolist()) * model.k * model.family._row_work(steps.batch.d)
         return steps.compiled() if work < policy.COMPILED_WORK else None

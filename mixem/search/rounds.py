@@ -1,6 +1,7 @@
 """After the race of starts: rounds of moves from the leader, while they promise a gain."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import count
 
 import numpy as np
@@ -69,11 +70,9 @@ class Rounds:
         """Each round that finds a better fit, with its number. Only `wanted` sets get moves."""
         owners = self.sets.searchsorted(starts.sets)
         # A start may have been dropped for a leader that then collapsed.
-        wronged = first.dropped & (
-            first.prospects > (self.target + policy.SAME_OPTIMUM * self.tol)[owners]
-        )
-        wronged &= ~self.is_tied[owners]
-        if wronged.any() and not rounds_done:
+        wronged = first.dropped & ~self.is_tied[owners]
+        wronged &= first.prospects > (self.target + policy.SAME_OPTIMUM * self.tol)[owners]
+        if np.count_nonzero(wronged) and not rounds_done:
             for better in self._challenged(self.search.race(starts.take(wronged), prune=False)):
                 yield 0, better
         if not self.search.plan.searches:
@@ -81,11 +80,7 @@ class Rounds:
         found = np.bincount(owners, ~self._are_others(first, owners))
         self.in_doubt |= (found < 2) | (not self.are_alike) | (rounds_done > 0)
         going = wanted & np.isfinite(self.target) & (self.is_settled | self.search.on_subsample)
-        base, affordable = policy.MOVES_PER_COMPONENT * self.k, policy.MOVES_WORK // self.work
-        patience = np.minimum(policy.PATIENCE * self.chance, policy.PATIENCE_WORK / self.work)
-        patience = np.minimum(patience, policy.MOST_PATIENCE) * (
-            self.is_small & (self.chance > policy.RUGGED)
-        )
+        base = policy.MOVES_PER_COMPONENT * self.k
         due, order = np.zeros(len(going)), np.zeros((len(going), self.k), np.intp)
         is_needless = np.zeros(len(going), bool)
         for number in count(rounds_done + 1):
@@ -95,6 +90,9 @@ class Rounds:
                 order[new] = losses.argsort(axis=1, kind="stable")
                 due[new] = self._due(new, loss := losses.min(axis=1) / self.row_weight[new])
                 is_needless[new] = loss < policy.NEEDLESS * self.charge[new]
+            if not np.count_nonzero(due):
+                return
+            patience, affordable = self.patience, policy.MOVES_WORK // self.work
             is_rugged = is_needless | (self.returns < 4 + self.tried / policy.SELDOM)
             earned = patience * (is_rugged & (due > 0) & ~self.is_tied)
             left = np.minimum(np.maximum(due, earned), affordable.clip(1)) - self.tried
@@ -115,6 +113,13 @@ class Rounds:
             gain = (self.target - before) / self.row_weight
             going &= (gain <= 0) | (gain > self.chance) | (patience > 0)
 
+    @cached_property
+    def patience(self) -> Floats:
+        """The moves that a rugged set gets."""
+        moves = np.minimum(policy.PATIENCE * self.chance, policy.PATIENCE_WORK / self.work)
+        is_wanted = self.is_small & (self.chance > policy.RUGGED)
+        return np.where(is_wanted, np.minimum(moves, policy.MOST_PATIENCE), 0)
+
     def _due(self, these: Indices, loss: Floats) -> Floats:
         """The moves that new leaders get in any case, by what their least needed component adds."""
         rows, base, is_tied = (
@@ -124,9 +129,12 @@ class Rounds:
         )
         is_spare = loss < self.charge[these] + policy.SPARE_LOSS * rows / self.k * (self.k > 2)
         is_spare |= (self.degeneracy[these] > 0) | (not self.are_alike)
+        if not np.count_nonzero(is_spare | self.in_doubt[these]):
+            return np.zeros(len(these))
         is_determined = (rows > self.dimension) & (4 * base * self.work[these] < policy.MOVES_WORK)
         in_doubt = self.in_doubt[these] & ~is_tied & (is_determined | self.is_small[these])
-        most = min(2 * self.k**2 + 8, 3 * base + 24)  # about two for each pair of components
+        # For each component that is freed, a few for each host that does not take its rows.
+        most = min(base * max(self.k - 2, 1), 3 * base + 24)
         many = np.minimum(3 * self.dimension, base * rows / self.dimension).clip(base, most)
         if not self.are_alike:  # each may belong in another's place, however few its parameters
             many = 2 * many.clip(2 * len(policy.MOVES))

@@ -31,7 +31,7 @@ class Starts(NamedTuple):
         return cls(sets, seeds, theta, np.zeros((len(sets), *steps.floored.shape), bool))
 
     def take(self, rows: Array) -> "Starts":
-        return Starts._make(field[rows] for field in self)
+        return Starts(self.sets[rows], self.seeds[rows], self.theta[rows], self.floored[rows])
 
     def then(self, others: "Starts") -> "Starts":
         return Starts._make(map(np.concatenate, zip(self, others, strict=True)))
@@ -93,9 +93,19 @@ def place_centers(
     )  # fmt: skip
 
 
+def _centers(request: _Request, methods: int | Indices) -> tuple[Floats, Floats]:
+    steps, rivalry, sets = request.steps, request.plan.rivalry, request.sets
+    if rivalry is None or not request.plan.screens or not steps.points.is_as_given:
+        return place_centers(steps, sets, methods, request.seeds, steps.layout.k)
+    if (key := (rivalry.first, sets.tobytes())) not in rivalry.centers:
+        rivalry.centers[key] = place_centers(steps, sets, methods, request.seeds, steps.layout.k)
+    found, metric = rivalry.centers[key]
+    return found.copy(), metric
+
+
 def _around_centers(request: _Request, methods: int | Indices, *, hard: bool = True) -> Floats:
     steps = request.steps
-    found, metric = place_centers(steps, request.sets, methods, request.seeds, steps.layout.k)
+    found, metric = _centers(request, methods)
     each = found.reshape(len(found), steps.layout.k, -1)
     if steps.layout.owners or not request.plan.specification.exchangeable:
         _deal_in_turn(each, request.numbers)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mixem._support.types import Array, Floats, Indices
+from mixem.data.batch import runs
 
 
 class History:
@@ -13,14 +14,6 @@ class History:
         self.size = 0
         self.ids = np.empty(32 * count, np.intp)
         self.values = np.empty(32 * count)
-
-    @classmethod
-    def of(cls, values: Floats, sizes: Indices) -> "History":
-        """From each problem's objectives, one problem after another."""
-        history = cls(0)
-        history.count, history.size, history.values = len(sizes), len(values), values
-        history.ids = np.arange(len(sizes)).repeat(sizes)
-        return history
 
     def add(self, ids: Indices, objective: Floats) -> None:
         end = self.size + len(ids)
@@ -46,3 +39,15 @@ class History:
         ranks = ranks[wanted]
         order = wanted[ranks.argsort(kind="stable")]
         return self.values[order], np.bincount(ranks, minlength=len(ids))
+
+
+class Traces(History):
+    """A finished one, from each problem's objectives, one problem after another."""
+
+    def __init__(self, values: Floats, sizes: Indices) -> None:
+        self.values, self.sizes = values, sizes
+
+    def traces(self, ids: Indices) -> tuple[Floats, Indices]:
+        return self.values[
+            runs((self.sizes.cumsum() - self.sizes)[ids], self.sizes[ids])
+        ], self.sizes[ids]

@@ -137,7 +137,7 @@ def iterate(
 
 def to_beat(objective: Floats, tol: Floats) -> Floats:
     """What a better point must reach. A difference within rounding is none."""
-    return objective + np.maximum(tol, rounding * np.abs(objective))
+    return objective + np.maximum(tol, rounding * np.minimum(np.abs(objective), 1e300))
 
 
 def _go_double(run: Run, point: Point, rose: Floats, was_single: Mask, tol: Floats) -> None:

@@ -116,7 +116,7 @@ def test_a_sparse_matrix_elsewhere_is_named(call):
 
 def test_the_progress_bar_counts_the_starts_of_a_search(capsys):
     mixem.fit(CASES["normal"].sample(20_000), k=2, progress=True)
-    assert "fit, 4 starts: 0it" in capsys.readouterr().err
+    assert "fit, 2 starts: 0it" in capsys.readouterr().err
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")

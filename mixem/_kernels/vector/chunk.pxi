@@ -27,6 +27,7 @@ cdef inline Py_ssize_t lay_out(const Plan* plan, double* base, Work* work) noexc
     work.tile.x = <vec*>carve(base, &used, 0 if plan.density == BITS else plan.d * PITCH)
     work.tile.joint = <vec*>carve(base, &used, plan.k * PITCH)
     work.tile.weight = <vec*>carve(base, &used, PITCH)
+    work.tile.has_ones = False
     work.winner = <vec*>carve(base, &used, PITCH)
     work.log_density = <vec*>carve(base, &used, PITCH)
     work.tile.scratch = <vec*>carve(base, &used, scratch_size(plan))

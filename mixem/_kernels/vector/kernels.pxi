@@ -27,6 +27,21 @@ include "student.pxi"
 include "chunk.pxi"
 include "known.pxi"
 
+
+cdef void exponentiate_all(double* values, Py_ssize_t n) noexcept nogil:
+    """As vexp does. The last ones take the same way, so that their place does not matter."""
+    cdef double last[LANES]
+    cdef Py_ssize_t whole = n // LANES * LANES
+    cdef Py_ssize_t i
+    for i in range(n // LANES):
+        store(values + i * LANES, vexp(load(values + i * LANES)))
+    for i in range(LANES):
+        last[i] = values[whole + i] if whole + i < n else 0
+    store(last, vexp(load(last)))
+    for i in range(whole, n):
+        values[i] = last[i - whole]
+
+
 cdef VectorKernels kernels = VectorKernels(
     chunk=ChunkSweep(workspace=chunk_workspace, run=sweep_chunk),
     known_workspace=known_workspace,
@@ -34,6 +49,7 @@ cdef VectorKernels kernels = VectorKernels(
     load_lines=load_lines,
     row_ranges=row_ranges,
     dot=dot,
+    exponentiate=exponentiate_all,
     add_scaled=add_scaled,
 )
 capsule = PyCapsule_New(&kernels, "mixem.VectorKernels", NULL)

@@ -2,8 +2,12 @@
 #
 # `totals` has one vector for each entry of the statistics. Of z z', only the lower triangle is
 # summed. The lanes are added up once, at the end of the chunk.
-from mixem._kernels.simd cimport BLOCK, scalar, splat, vec
+from mixem._kernels.simd cimport BLOCK, any_greater, scalar, splat, vec, vsum
 from mixem._kernels.structs cimport COUNTS, PRODUCTS, SQUARES, Plan, statistic_size
+
+
+cdef enum:
+    SPARSE_COLUMNS = 12  # from which looking for posteriors near zero costs under a tenth
 
 
 cdef inline void center_four(
@@ -136,6 +140,22 @@ cdef void add_products(
         first += 4
 
 
+cdef inline bint is_sparse(const Plan* plan) noexcept nogil:
+    return plan.moments == SQUARES and plan.k > 1 and plan.d >= SPARSE_COLUMNS
+
+
+cdef inline void add_squares(
+    Py_ssize_t size, const vec* x, vec share, const vec* origin, vec* sums, vec* squares
+) noexcept nogil:
+    cdef vec z, weighted
+    cdef Py_ssize_t i
+    for i in range(size):
+        z = x[i * STRIDE] - origin[i]
+        weighted = share * z
+        sums[i] = sums[i] + weighted
+        squares[i] = squares[i] + weighted * z
+
+
 cdef void add_columns(
     Width* width, const Plan* plan, const Tile* tile, Py_ssize_t first, const scalar* center,
     vec* totals,
@@ -148,7 +168,7 @@ cdef void add_columns(
     cdef vec origin[4]
     cdef vec sums[4]
     cdef vec squares[4]
-    cdef vec z, weighted
+    cdef const unsigned char* listed = <const unsigned char*>tile.scratch
     cdef Py_ssize_t c, i, v
     totals += 1 + first
     for c in range(plan.k):
@@ -157,12 +177,13 @@ cdef void add_columns(
             sums[i] = splat(0)
             squares[i] = splat(0)
         if plan.moments == SQUARES:
-            for v in range(tile.vectors):
-                for i in range(size):
-                    z = x[i * STRIDE + v] - origin[i]
-                    weighted = posterior[v] * z
-                    sums[i] = sums[i] + weighted
-                    squares[i] = squares[i] + weighted * z
+            if is_sparse(plan) and 2 * listed[0] < tile.vectors:
+                for i in range(listed[0]):
+                    v = listed[1 + i]
+                    add_squares(size, x + v, posterior[v], origin, sums, squares)
+            else:
+                for v in range(tile.vectors):
+                    add_squares(size, x + v, posterior[v], origin, sums, squares)
             for i in range(size):
                 totals[d + i] = totals[d + i] + squares[i]
         else:
@@ -171,8 +192,26 @@ cdef void add_columns(
                     sums[i] = sums[i] + posterior[v] * (x[i * STRIDE + v] - origin[i])
         for i in range(size):
             totals[i] = totals[i] + sums[i]
-        posterior += STRIDE
+        posterior, listed = posterior + STRIDE, listed + STRIDE
         totals += statistic_size(plan.moments, d)
+
+
+cdef void list_vectors(const Plan* plan, const Tile* tile, const vec* totals) noexcept nogil:
+    """In the scratch, for each component: how many vectors it has a share in, and which.
+
+    In many columns a row belongs to few components. With 1e-24 of one's count, no row's square can
+    change a digit of its variance.
+    """
+    cdef unsigned char* listed = <unsigned char*>tile.scratch
+    cdef vec least
+    cdef Py_ssize_t c, count, v
+    for c in range(plan.k):
+        least, count = splat(1e-24 * vsum(totals[c * statistic_size(SQUARES, plan.d)])), 0
+        for v in range(tile.vectors):
+            listed[1 + count] = <unsigned char>v
+            count += any_greater(tile.joint[c * STRIDE + v], least)
+        listed[0] = <unsigned char>count
+        listed += STRIDE
 
 
 cdef inline vec posterior_total(const Tile* tile, Py_ssize_t component) noexcept nogil:
@@ -196,6 +235,8 @@ cdef void add_moments_with_head(
         return
     for c in range(plan.k):
         totals[c * size] = totals[c * size] + posterior_total(tile, c)
+    if is_sparse(plan):
+        list_vectors(plan, tile, totals)
     if plan.moments != COUNTS:
         add_columns(head, plan, tile, 0, center, totals)
         while first < d:

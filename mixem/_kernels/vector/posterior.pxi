@@ -23,14 +23,19 @@ cdef void temper(Tile* tile, Py_ssize_t k, scalar power) noexcept nogil:
             tile.joint[c * STRIDE + v] = power * tile.joint[c * STRIDE + v]
 
 
+cdef inline vec share_of(vec weight, vec total) noexcept nogil:
+    return if_greater(weight, splat(0), weight / total, splat(0))
+
+
 cdef void exponentiate(const Tile* tile, Py_ssize_t k, vec* top, vec* total) noexcept nogil:
-    """The joint densities over each row's largest, whose log is `top`, and their `total`."""
+    """To weighted posteriors. `total` is of the joint densities over each row's largest, whose log
+    is `top`."""
     cdef Py_ssize_t groups = tile.vectors // GROUP
     cdef vec* joint = tile.joint
     cdef vec running[GROUP]
     cdef vec term
-    cdef Py_ssize_t _group, c, v
-    for _group in range(groups):
+    cdef Py_ssize_t group, c, v
+    for group in range(groups):
         for v in range(GROUP):
             running[v] = splat(-LARGEST)
         for c in range(k):
@@ -47,6 +52,14 @@ cdef void exponentiate(const Tile* tile, Py_ssize_t k, vec* top, vec* total) noe
         joint += GROUP
         top += GROUP
         total += GROUP
+    joint, total = tile.joint, total - tile.vectors
+    for group in range(groups):
+        for v in range(GROUP):
+            running[v] = share_of(tile.weight[group * GROUP + v], total[group * GROUP + v])
+        for c in range(k):
+            for v in range(GROUP):
+                joint[c * STRIDE + v] = joint[c * STRIDE + v] * running[v]
+        joint += GROUP
 
 
 cdef void exponentiate_few(Width* width, const Tile* tile, vec* top, vec* total) noexcept nogil:
@@ -61,7 +74,8 @@ cdef void exponentiate_few(Width* width, const Tile* tile, vec* top, vec* total)
     cdef vec losers[4][STRIDE]
     cdef vec lead[4][STRIDE]  # of a component over the best before it
     cdef vec zero = splat(0)
-    cdef vec best, own, summed
+    cdef const vec* weight = tile.weight
+    cdef vec best, own, share, summed
     cdef Py_ssize_t c, v
     for v in range(vectors):
         best = vmax(joint[v], splat(-LARGEST))
@@ -76,11 +90,14 @@ cdef void exponentiate_few(Width* width, const Tile* tile, vec* top, vec* total)
     for v in range(vectors):
         best = summed = if_greater(top[v], splat(-LARGEST), splat(1), zero)
         for c in range(k - 1, 0, -1):
-            own = losers[c][v]
-            summed = summed + own
+            summed = summed + losers[c][v]
+        total[v], share = summed, share_of(weight[v], summed)
+        best = best * share
+        for c in range(k - 1, 0, -1):
+            own = losers[c][v] * share
             joint[c * STRIDE + v] = if_greater(lead[c][v], zero, best, own)
             best = if_greater(lead[c][v], zero, own, best)
-        joint[v], total[v] = best, summed
+        joint[v] = best
 
 
 cdef inline vec with_shared_logs(
@@ -110,14 +127,12 @@ cdef vec soft_posteriors(Tile* tile, Py_ssize_t k, vec* log_density) noexcept no
     """
     cdef Py_ssize_t vectors = tile.vectors
     cdef const vec* weight = tile.weight
-    cdef vec* joint = tile.joint
     cdef vec zero = splat(0)
     cdef vec log_likelihood = zero
     cdef vec top[STRIDE]
     cdef vec total[STRIDE]
-    cdef vec share[GROUP]
     cdef vec term
-    cdef Py_ssize_t c, group, v
+    cdef Py_ssize_t v
     if k == 2:
         exponentiate_few(<Two*>NULL, tile, top, total)
     elif k == 3:
@@ -138,15 +153,6 @@ cdef vec soft_posteriors(Tile* tile, Py_ssize_t k, vec* log_density) noexcept no
             if log_density != NULL:
                 log_density[v] = term
             log_likelihood = log_likelihood + weight[v] * if_greater(weight[v], zero, term, zero)
-
-    for group in range(vectors // GROUP):
-        for v in range(GROUP):
-            term = weight[group * GROUP + v]
-            share[v] = if_greater(term, zero, term / total[group * GROUP + v], zero)
-        for c in range(k):
-            for v in range(GROUP):
-                joint[c * STRIDE + v] = joint[c * STRIDE + v] * share[v]
-        joint += GROUP
     return log_likelihood
 
 

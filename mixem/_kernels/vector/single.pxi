@@ -46,6 +46,7 @@ cdef inline Py_ssize_t lay_out(const Plan* plan, double* base, Work* work) noexc
     work.tile.x = <vec*>carve_floats(base, &used, plan.d * PITCH)
     work.tile.joint = <vec*>carve_floats(base, &used, plan.k * PITCH)
     work.tile.weight = <vec*>carve_floats(base, &used, PITCH)
+    work.tile.has_ones = False
     work.tile.scratch = <vec*>carve_floats(base, &used, scratch_size(plan))
     work.model.offset = carve_floats(base, &used, plan.k)
     work.model.location = carve_floats(base, &used, plan.k * plan.d)

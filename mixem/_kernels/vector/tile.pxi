@@ -38,6 +38,7 @@ cdef struct Tile:
     Py_ssize_t rows
     Py_ssize_t vectors  # in use, a multiple of GROUP
     bint unit_weights  # every weight is one, apart from the padding
+    bint has_ones  # in `weight`, from the tile before
     vec* x  # (d, STRIDE)
     vec* weight  # (STRIDE,)
     vec* joint  # (k, STRIDE): log joint densities, then weighted posteriors
@@ -149,8 +150,9 @@ cdef inline void load_weights(
     tile.vectors = round_up(count, GROUP * LANES) // LANES
     tile.unit_weights = rows.weight == NULL
     if rows.weight == NULL:
-        for i in range(TILE // LANES):
+        for i in range(0 if tile.has_ones else TILE // LANES):
             (<vec*>weight)[i] = splat(1)
+        tile.has_ones = count == TILE
     else:
         for i in range(count):
             weight[i] = rows.weight[first + i]

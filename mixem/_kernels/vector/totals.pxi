@@ -1,10 +1,12 @@
 # A chunk's totals, in whichever of the two layouts its moments have.
-from mixem._kernels.simd cimport LANES, scalar, vec, vsum
+from mixem._kernels.simd cimport LANES, SCALAR_BYTES, scalar, vec, vsum
 from mixem._kernels.structs cimport PRODUCTS, Plan, statistic_size
 
 
 cdef inline Py_ssize_t scratch_size(const Plan* plan) noexcept nogil:
     cdef Py_ssize_t for_moments = (plan.d + 4) * PITCH if plan.moments == PRODUCTS else PITCH
+    if is_sparse(plan):
+        for_moments += plan.k * STRIDE // SCALAR_BYTES
     if is_wide(plan):
         for_moments = wide_scratch_size(plan.d)
     return max(for_moments, density_scratch_size(plan))

@@ -125,6 +125,8 @@ def stack_columns(table: dict[Any, Any], name: str, named: Collection[str] = ())
 def as_matrix(values: Any, name: str, named: Collection[str] = ()) -> Matrix:
     if isinstance(values, Matrix):
         return values
+    if type(values) is np.ndarray and values.ndim == 2 and values.dtype.kind == "f":
+        return Matrix(real_array(values, name, None))
     if (table := table_columns(values)) is not None:
         return stack_columns(table, name, named)
     if (found := categories(values)) is not None:

@@ -52,12 +52,10 @@ class Structure:
         return (() if self.tied else (k,)) + (d,) * self.column_axes
 
     def free_entries(self, d: int) -> Entries:
-        sizes = (1, d - 1, d * (d - 1) // 2)  # of the volume, the shape and the orientation
-
-        def total(letter: str) -> int:
-            return sum(size for own, size in zip(self.code, sizes, strict=True) if own == letter)
-
-        return Entries(own=total("V"), common=total("E"))
+        sizes = dict.fromkeys("VEI", 0)
+        for letter, size in zip(self.code, (1, d - 1, d * (d - 1) // 2), strict=True):
+            sizes[letter] += size  # of the volume, the shape and the orientation
+        return Entries(own=sizes["V"], common=sizes["E"])
 
     def square(self, vectors: Floats) -> Floats:
         """Their outer products, or only the diagonals if it has no matrices."""

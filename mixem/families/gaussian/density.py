@@ -1,5 +1,6 @@
 """The E-step of normal components."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from mixem.families.gaussian.covariance import Structure
 from mixem.families.numerics import tails
 
 
+@lru_cache(maxsize=256)
 def normal_layout(k: int, d: int, structure: Structure) -> Layout:
     shapes = {"mean": (k, d), "covariance": structure.shape(k, d)}
     return Layout(k, shapes, ["covariance"] if structure.tied else [])

@@ -17,12 +17,14 @@ from mixem.data.sets import DataSets
 from mixem.families import Family
 from mixem.families.composite.base import density_for
 from mixem.fitting.results.outcome import Outcome
+from mixem.models.mixture import Mixture
 from mixem.models.specification import Specification
 from mixem.solvers.iterate import CONVERGED
 
 # An outlier's log-density is short of the median by as much as at seven standard deviations, and
 # by several times as much as the next row's, which the rows of a heavy tail are not.
 _FAR, _APART, _MOST_FAR = 25.0, 4.0, 5
+_LONE_ROW = 1.5  # a component with no more has been spent on an outlier
 _ROWS_AT_ONCE = 1 << 18  # in a longer set, an outlier that matters takes a component and a floor
 _ROW_BY_ROW = dict.fromkeys(["weight", *fields_where(cut="key")])
 
@@ -74,6 +76,16 @@ def _far_rows(logs: Floats) -> Indices:
     return found[: len(found) * (len(rows) > 10 * len(found))]
 
 
+def is_even(model: Mixture, sample: Sample) -> bool:
+    """A quick way to tell that a small, plain sample has no outliers to warn of."""
+    if sample._given or sample._source or len(sample) > 1 << 12:
+        return False
+    if min(model.weights.tolist()) * len(sample) <= _LONE_ROW:
+        return False
+    logs = model._of_plain_array(sample.x, "log_density")
+    return logs is not None and logs[logs.argmax()] - logs[logs.argmin()] <= _FAR
+
+
 @quietly
 def warn_of_outliers(data: DataSets, specification: Specification, outcome: Outcome) -> None:
     """A sound fit has stretched a component to reach them, or has spent one on a single row."""
@@ -93,7 +105,7 @@ def warn_of_outliers(data: DataSets, specification: Specification, outcome: Outc
         theta, weight = outcome.theta[first + sets], part.sample._weights
         batch = Batch(part.sample._with(**_ROW_BY_ROW), 0, part.bounds)
         shares = layout.weights(theta)
-        shares *= shares * batch.reduced(weight)[sets, None] > 1.5
+        shares *= shares * batch.reduced(weight)[sets, None] > _LONE_ROW
         logs = np.zeros(len(weight))
         model = density.prepare(density.working(theta), sets, given=True)
         density.sweep(density.encode(batch), sets, model, statistics=False, log_density=logs)

@@ -64,7 +64,7 @@ class Fits(Immutable):
         fits._set(
             keys=data.keys,
             _data=data,
-            _options=replace(options, callback=None),  # which may not pickle
+            _options=replace(options, callback=None, rivalry=None),  # which may not pickle
             _outcome=outcome,
             _layout=options.specification.layout(data.sample.x.shape[1]),
         )

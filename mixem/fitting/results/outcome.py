@@ -24,7 +24,7 @@ class Outcome:
     shortfall: Floats  # and one EM step on the rows themselves would gain so much
     condition: Array  # (k,): see judge.Verdicts
     floor: Floats  # (d,): on which a component rests, or NaN
-    spurious: Floats  # the part of the log-likelihood that chance or rounding explains
+    spurious: Floats  # in a selection: what chance or rounding explains of the log-likelihood
     n_passes: Indices
     trace_first: Indices
     trace_size: Indices
@@ -32,18 +32,18 @@ class Outcome:
 
     @classmethod
     def blank(cls, total: Floats, n_params: Indices, layout: Layout, d: int) -> Self:
-        count = len(total)
+        count, unknown = len(total), total * np.nan
         return cls(
             total=total,
             n_params=n_params,
-            theta=np.full((count, layout.size), np.nan),
-            log_likelihood=np.full(count, np.nan),
-            classification=np.full(count, np.nan),
+            theta=unknown.repeat(layout.size).reshape(count, layout.size),
+            log_likelihood=unknown.copy(),
+            classification=unknown.copy(),
             status=np.full(count, FAILED, np.int8),
             approximate=np.zeros(count, bool),
             shortfall=np.zeros(count),
             condition=np.zeros((count, layout.k), np.int8),
-            floor=np.full((count, d), np.nan),
+            floor=unknown.repeat(d).reshape(count, d),
             spurious=np.zeros(count),
             n_passes=np.zeros(count, np.intp),
             trace_first=np.zeros(count, np.intp),
@@ -59,6 +59,8 @@ class Outcome:
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:
         """Empties the parts as it goes, so that the results never exist twice."""
+        if len(parts) == 1:
+            return parts[0]
         before = 0
         for part in parts:
             part.trace_first += before
@@ -87,5 +89,5 @@ class Outcome:
 
 def criterion(log_likelihood: Floats, n_params: Indices, total: Floats | None) -> Floats:
     """BIC for a total weight, and AIC for None. Lower is better."""
-    with np.errstate(divide="ignore", invalid="ignore"):  # a set without rows
-        return n_params * (2.0 if total is None else np.log(total)) - 2 * log_likelihood
+    charge = 2.0 if total is None else np.log(np.maximum(total, 1e-300))  # a set may have no rows
+    return n_params * charge - 2 * log_likelihood

@@ -38,13 +38,14 @@ class Report:
         thin_rows = judge.thin_rows_of(model.family, self.d)
         _, spurious, _, condition = judge.verdicts(problem, point, thin_rows)
         theta = problem.steps.density.public(point.theta)
-        # A step that fails from a collapsed model fails because of that.
-        ended = (status != STOPPED) & np.isfinite(point.objective)
-        is_meant = (condition == judge.ON_FLOOR) & problem.floors.is_given
-        status[((condition != judge.SOUND) & ~is_meant).any(axis=1) & ended] = DEGENERATE
         outcome.floor[sets] = np.nan
-        if (rests := (condition == judge.ON_FLOOR).any(axis=1)).any():
-            outcome.floor[sets[rests]] = problem.floors.by_column(point.ids[rests])
+        if np.count_nonzero(condition):
+            # A step that fails from a collapsed model fails because of that.
+            ended = (status != STOPPED) & np.isfinite(point.objective)
+            is_meant = (condition == judge.ON_FLOOR) & problem.floors.is_given
+            status[((condition != judge.SOUND) & ~is_meant).any(axis=1) & ended] = DEGENERATE
+            if (rests := (condition == judge.ON_FLOOR).any(axis=1)).any():
+                outcome.floor[sets[rests]] = problem.floors.by_column(point.ids[rests])
         if isinstance(init, str) and model.exchangeable:
             order = model.family._order(self.layout, theta)
             order[problem.steps.labelled[sets]] = np.arange(model.k)
@@ -63,7 +64,8 @@ class Report:
             likeliest = np.log(self.layout.weights(theta).max(axis=1))
             outcome.classification[sets] += self.prepared.blank[sets] * likeliest
         outcome.n_params[sets] = self.prepared.n_params[sets] - model.n_unseen(theta, self.d)
-        outcome.spurious[sets] = spurious + judge.narrowness(problem, point, thin_rows)
+        if self.options.rivalry is not None:
+            outcome.spurious[sets] = spurious + judge.narrowness(problem, point, thin_rows)
         outcome.status[sets], outcome.condition[sets] = status, condition
         outcome.n_passes[sets], traces, lengths = account(problem, race.progress, point.ids)
         outcome.set_traces(sets, traces, lengths)

@@ -1,0 +1,143 @@
+"""The fits of a selection. Each model is screened, and only those that may win are searched."""
+
+from typing import Any
+
+import numpy as np
+
+from mixem._support.progress import tracked
+from mixem._support.types import Floats, Indices, Mask
+from mixem.data.batch import bounds_of, runs
+from mixem.data.sets import DataSets
+from mixem.families import Family
+from mixem.fitting.many import fit_sets
+from mixem.fitting.results.fits import Fits
+from mixem.fitting.results.outcome import Outcome
+from mixem.inference.held_out import held_out, usable
+from mixem.search.rivalry import Rivalry
+
+# The stopping rule is so cautious that this tol leaves about a thousandth.
+_SCREENING = {"tol": 3.0, "max_iter": 60}
+# A model whose criterion is within this of the best is searched: on groups that are no more than
+# noise, moves seldom gain more.
+_MARGIN = 6.0
+_SAME = 0.02  # between the criteria of one optimum
+
+
+def _some(data: DataSets, sets: Indices) -> DataSets:
+    if len(sets) == len(data):
+        return data
+    lengths = np.diff(data.bounds)[sets]
+    sample = data.sample._rows(runs(data.bounds[sets], lengths))
+    return DataSets(sample, bounds_of(lengths), data.keys[sets], "list")
+
+
+class Contest:
+    """`fits` has for each model its Fits, and then those of the sets in which it was searched.
+    `places` has each set's place among the latter, or -1.
+
+    `scores` is (sets, models), with what chance or rounding explains of the likelihood taken out.
+    """
+
+    def __init__(
+        self,
+        data: DataSets,
+        models: list[tuple[Family, int]],
+        criterion: str,
+        options: dict[str, Any],
+    ) -> None:
+        self.data, self.criterion, self.options = data, criterion, options
+        is_ours = options.get("init", "auto") == options.get("n_init", "auto") == "auto"
+        self.screens = is_ours and criterion != "held-out" and len(models) > 1
+        self.fits: list[list[Fits]] = [[] for _ in models]
+        self.places = [np.full(len(data), -1) for _ in models]
+        self.scores = np.full((len(data), len(models)), np.nan)
+        numbers = {(id(family), k): index for index, (family, k) in enumerate(models)}
+        # For each model, the one of its family with a component fewer.
+        self.smaller = [numbers.get((id(family), k - 1)) for family, k in models]
+
+        best = np.full(len(data), np.inf)
+        centers: dict[int, dict[Any, Any]] = {k: {} for _, k in models}
+        order = sorted(range(len(models)), key=lambda index: models[index][1])
+        for index in tracked(options.pop("progress", False), order, desc="select", unit=" models"):
+            family, k = models[index]
+            centers.pop(k - 1, None)
+            if self.screens:
+                fits = self._screened(index, family, k, best + _MARGIN, centers[k])
+            else:
+                fits = fit_sets(data, family, k, options, rivalry=Rivalry())
+            self.fits[index], self.scores[:, index] = [fits], self._scores(fits)
+            best = np.fmin(best, self.scores[:, index])
+        if self.screens:
+            self._search_leaders()
+
+    def _scores(self, fits: Fits) -> Floats:
+        if self.criterion == "held-out":
+            values = held_out(fits, self.options)
+        else:
+            values = getattr(fits, self.criterion) + 2 * fits._outcome.spurious
+        return np.where(usable(fits) & np.isfinite(values), values, np.nan)
+
+    def _screened(
+        self, index: int, family: Family, k: int, bar: Floats, centers: dict[Any, Any]
+    ) -> Fits:
+        # The objective tells of the criterion only without a prior, and with every level seen.
+        if self.options.get("prior") is not None or "levels" in family._traits:
+            bar = bar + np.inf
+        earlier = layout = None
+        if (smaller := self.smaller[index]) is not None:
+            earlier, layout = self._thetas(smaller), self.fits[smaller][0]._layout
+        given = self.options | _SCREENING
+        given["max_iter"] = min(given["max_iter"], self.options.get("max_iter", np.inf))
+        rivalry = Rivalry(bar, self.criterion == "aic", earlier, layout, centers)
+        return fit_sets(self.data, family, k, given, rivalry=rivalry)
+
+    def _thetas(self, index: int) -> Floats:
+        """Of the screened fits that are sound."""
+        outcome = self.fits[index][0]._outcome
+        if not np.count_nonzero(outcome.condition):
+            return outcome.theta
+        return np.where(outcome.condition.any(axis=1, keepdims=True), np.nan, outcome.theta)
+
+    def _wanted(self, gained: Floats) -> Mask:
+        """Those near the best; and the best's smaller model, since with a component to spare a
+        poor start does less harm."""
+        scores = np.nan_to_num(self.scores, nan=np.inf)
+        wanted: Mask = scores <= (scores.min(axis=1) + _MARGIN + gained)[:, None]
+        smaller = np.array(
+            [own if other is None else other for own, other in enumerate(self.smaller)]
+        )
+        wanted[np.arange(len(scores)), smaller[scores.argmin(axis=1)]] = True
+        return wanted
+
+    def _search_leaders(self) -> None:
+        searched, screened = np.zeros(self.scores.shape, bool), self.scores.copy()
+        while True:
+            # What the search has gained over a screening once, it may gain again.
+            gained = np.fmax.reduce(screened - self.scores, axis=1, initial=0)
+            if not (new := self._wanted(gained) & ~searched).any():
+                return
+            for index in np.flatnonzero(new.any(axis=0)).tolist():
+                sets = new[:, index].nonzero()[0]
+                self._search(index, sets, Rivalry())
+                # Growing from a smaller model may have found what the search has not.
+                is_behind = ~(self.scores[sets, index] < screened[sets, index] + _SAME)
+                is_behind &= np.isfinite(self._thetas(index)[sets, 0] + screened[sets, index])
+                if len(sets := sets[is_behind]):
+                    earlier, layout = self._thetas(index)[sets], self.fits[index][0]._layout
+                    self._search(index, sets, Rivalry(earlier=earlier, layout=layout))
+            searched |= new
+
+    def _search(self, index: int, sets: Indices, rivalry: Rivalry) -> None:
+        (first, *before), places = self.fits[index], self.places[index]
+        model = first._options.specification
+        fits = fit_sets(
+            _some(self.data, sets), model.family, model.k, self.options, sized=True, rivalry=rivalry
+        )
+        self.scores[sets, index] = self._scores(fits)
+        places[sets] = np.arange(len(sets)) + sum(map(len, before))
+        if before:
+            sets = (places >= 0).nonzero()[0]
+            outcome = Outcome.joined([before[0]._outcome, fits._outcome]).take(places[sets])
+            fits = Fits._of(_some(self.data, sets), fits._options, outcome)
+            places[sets] = np.arange(len(sets))
+        self.fits[index][1:] = [fits]
