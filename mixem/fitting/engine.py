@@ -110,7 +110,7 @@ def _screened(search: Search, starts: Starts) -> Race:
     """In a selection: no further than it takes to see whether the model may be chosen."""
     prepared, rivalry = search.prepared, search.plan.rivalry
     assert rivalry is not None
-    known = rivalry.to_beat(starts.sets, prepared.n_params, prepared.n)
+    known = rivalry.to_beat(starts.sets, prepared.n_params, prepared.n, search.steps.layout.k)
     race = search.race(starts, known)
     race.progress.status[race.dropped] = MAX_ITER
     return race

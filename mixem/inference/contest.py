@@ -5,21 +5,18 @@ from typing import Any
 import numpy as np
 
 from mixem._support.progress import tracked
-from mixem._support.types import Floats, Indices, Mask
+from mixem._support.types import Floats, Indices
 from mixem.data.batch import bounds_of, runs
 from mixem.data.sets import DataSets
 from mixem.families import Family
 from mixem.fitting.many import fit_sets
 from mixem.fitting.results.fits import Fits
 from mixem.fitting.results.outcome import Outcome
+from mixem.fitting.results.outcome import criterion as criterion_of
 from mixem.inference.held_out import held_out, usable
-from mixem.search.rivalry import Rivalry
+from mixem.search import policy
+from mixem.search.rivalry import Rivalry, margin
 
-# The stopping rule is so cautious that this tol leaves about a thousandth.
-_SCREENING = {"tol": 3.0, "max_iter": 60}
-# A model whose criterion is within this of the best is searched: on groups that are no more than
-# noise, moves seldom gain more.
-_MARGIN = 6.0
 _SAME = 0.02  # between the criteria of one optimum
 
 
@@ -62,7 +59,7 @@ class Contest:
             family, k = models[index]
             centers.pop(k - 1, None)
             if self.screens:
-                fits = self._screened(index, family, k, best + _MARGIN, centers[k])
+                fits = self._screened(index, family, k, best, centers[k])
             else:
                 fits = fit_sets(data, family, k, options, rivalry=Rivalry())
             self.fits[index], self.scores[:, index] = [fits], self._scores(fits)
@@ -86,8 +83,8 @@ class Contest:
         earlier = layout = None
         if (smaller := self.smaller[index]) is not None:
             earlier, layout = self._thetas(smaller), self.fits[smaller][0]._layout
-        given = self.options | _SCREENING
-        given["max_iter"] = min(given["max_iter"], self.options.get("max_iter", np.inf))
+        most = min(policy.SCREENING_ITERATIONS, self.options.get("max_iter", np.inf))
+        given = self.options | {"tol": policy.SCREENING_TOL, "max_iter": most}
         rivalry = Rivalry(bar, self.criterion == "aic", earlier, layout, centers)
         return fit_sets(self.data, family, k, given, rivalry=rivalry)
 
@@ -98,23 +95,28 @@ class Contest:
             return outcome.theta
         return np.where(outcome.condition.any(axis=1, keepdims=True), np.nan, outcome.theta)
 
-    def _wanted(self, gained: Floats) -> Mask:
-        """Those near the best; and the best's smaller model, since with a component to spare a
-        poor start does less harm."""
-        scores = np.nan_to_num(self.scores, nan=np.inf)
-        wanted: Mask = scores <= (scores.min(axis=1) + _MARGIN + gained)[:, None]
-        smaller = np.array(
-            [own if other is None else other for own, other in enumerate(self.smaller)]
-        )
-        wanted[np.arange(len(scores)), smaller[scores.argmin(axis=1)]] = True
-        return wanted
+    def _hopes(self) -> Floats:
+        """The lowest score that each model may reach. It is no likelier than the one with a
+        component more, but where that is much likelier, it may have had poor starts."""
+        outcomes = [fits[0]._outcome for fits in self.fits]
+        n_params = np.column_stack([outcome.n_params for outcome in outcomes])
+        total = None if self.criterion == "aic" else outcomes[0].total[:, None]
+        penalty = criterion_of(np.zeros(1), n_params, total)
+        counts = np.array([fits[0]._layout.k for fits in self.fits])
+        hopes: Floats = self.scores - margin(penalty, counts)
+        for larger, own in enumerate(self.smaller):
+            if own is not None:
+                as_likely = self.scores[:, larger] - penalty[:, larger] + penalty[:, own]
+                hopes[:, own] = np.fmin(hopes[:, own], as_likely)
+        return hopes
 
     def _search_leaders(self) -> None:
         searched, screened = np.zeros(self.scores.shape, bool), self.scores.copy()
         while True:
             # What the search has gained over a screening once, it may gain again.
             gained = np.fmax.reduce(screened - self.scores, axis=1, initial=0)
-            if not (new := self._wanted(gained) & ~searched).any():
+            bar = np.fmin.reduce(self.scores, axis=1) + gained
+            if not (new := (self._hopes() <= bar[:, None]) & ~searched).any():
                 return
             for index in np.flatnonzero(new.any(axis=0)).tolist():
                 sets = new[:, index].nonzero()[0]

@@ -53,8 +53,6 @@ MOVES = np.array([
 # lose less than so much for each row of an average component: no step makes up for more.
 REFITTED, WELL_APART = 3, 5.0
 
-GROWING_MOVES = 3  # the first ones, which split a fit for k - 1 in a selection
-
 # Rounds of moves.
 
 MOVES_PER_COMPONENT = 4  # in a first round, so that each component is likely to be split once
@@ -75,6 +73,15 @@ SMALL_WORK, MOST_PATIENCE, PATIENCE_WORK = 4e5, 1500, 1.3e8
 # The best optimum may lie far from the leader, so then up to so many rivals get moves of their own.
 RIVALS, MOVES_PER_RIVAL = 12, 2 * len(MOVES)
 TIED_ROWS = 1 / 3  # for each p^2. With fewer, moves on tied data only find more ties.
+
+# Selection.
+
+GROWING_MOVES = 3  # the first of MOVES, which split the fit for k - 1
+# The stopping rule is so cautious that this tol leaves about a thousandth.
+SCREENING_TOL, SCREENING_ITERATIONS = 3.0, 60
+# Optima differ more with more parameters. So the whole search may lower a screened model's
+# criterion by this share of what it charges for a component, and at least by so much.
+SEARCH_GAIN, LEAST_SEARCH_GAIN = 0.5, 6.0
 
 # Large data.
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from mixem._support.layout import Layout
 from mixem._support.types import Floats, Indices
+from mixem.search import policy
 
 
 @dataclass(frozen=True)
@@ -14,7 +15,7 @@ class Rivalry:
     """Arrays have a row for each data set."""
 
     # It is only screened: it gets no moves, and its starts are dropped unless they are heading for
-    # a criterion below this bar.
+    # a criterion within the margin of this one, the best so far.
     bar: Floats | None = None
     is_aic: bool = False  # else the criterion is BIC, or never lower than that
     # Fits of the same family to start from, with as many components or one fewer. NaN for none.
@@ -30,10 +31,14 @@ class Rivalry:
         )
         return replace(self, bar=bar, earlier=earlier, first=self.first + first)
 
-    def to_beat(self, sets: Indices, n_params: Indices, n: Floats) -> Floats:
-        """The log-likelihood at which a model reaches the bar."""
+    def to_beat(self, sets: Indices, n_params: Indices, n: Floats, k: int) -> Floats:
+        """The log-likelihood at which a model may win."""
         assert self.bar is not None
-        needed: Floats = (
-            n_params[sets] * (2 if self.is_aic else np.log(n[sets])) - self.bar[sets]
-        ) / 2
+        penalty: Floats = n_params[sets].astype(float) * (2.0 if self.is_aic else np.log(n[sets]))
+        needed: Floats = (penalty - self.bar[sets] - margin(penalty, k)) / 2
         return needed
+
+
+def margin(penalty: Floats, k: int | Indices) -> Floats:
+    """By how much the whole search may lower a screened model's criterion."""
+    return np.maximum(policy.SEARCH_GAIN * penalty / k, policy.LEAST_SEARCH_GAIN)
