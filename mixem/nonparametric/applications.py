@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 
 from mixem._support.types import Floats
 from mixem.data import arrangement
-from mixem.data.batch import Batch, bounds_of, runs
+from mixem.data.batch import Batch
 from mixem.data.convert.arrays import as_real, per_row
 from mixem.data.sample import as_sample
+from mixem.nonparametric.intervals import Intervals
 from mixem.nonparametric.weights import WeightsFit, WeightsOptions, fit_weights
 
 
@@ -50,8 +51,8 @@ def interval_distribution(data: Any, **options: Unpack[WeightsOptions]) -> Inter
     >>> found.low.tolist(), found.probability.round(2).tolist()
     ([1.0, 3.0], [0.67, 0.33])
     """
-    from scipy import sparse
-
+    if unused := {"weight", "log"} & set(options):
+        raise TypeError(f"interval_distribution does not take {unused.pop()}")
     sample = as_sample(data)
     if sample.x.shape[1] != 1 or set(sample._given) - {"weight", "upper"}:
         raise ValueError(
@@ -72,11 +73,7 @@ def interval_distribution(data: Any, **options: Unpack[WeightsOptions]) -> Inter
     order = np.lexsort((rank, ends))
     places = np.flatnonzero((order[:-1] < n) & (order[1:] >= n))
     first, stop = places.searchsorted(order.argsort()).reshape(2, n)
-    columns = runs(first, stop - first)
-    holds = sparse.csr_array(
-        (np.ones(len(columns)), columns, bounds_of(stop - first)), (n, len(places))
-    )
-    fit = fit_weights(holds, weight=rows.weight, **options)
+    fit = fit_weights(Intervals(first, stop, rows.weight, len(places)), **options)
     has_mass = fit.weights > 0
     kept = places[has_mass]
     low, high = ends[order[kept]], ends[order[kept + 1]]

@@ -44,14 +44,7 @@ class Likelihood:
         if not self.n * self.m:
             raise ValueError(f"likelihood has no {'columns' if self.n else 'rows'}")
         self.cells = int(self.matrix.size)  # of a sparse matrix, those that are stored
-        self.weight = None if weight is None else frequencies(weight, self.n)
-        self.live = np.arange(self.n) if self.weight is None else np.flatnonzero(self.weight)
-        if not len(self.live):
-            raise ValueError("every weight is zero")
-        self.total = float(self.n if self.weight is None else self.weight.sum())
-        if not 1e-30 < self.total < 1e30:
-            raise ValueError(f"weight must sum to between 1e-30 and 1e30, not {self.total:g}")
-        self.unit = min(self.total / len(self.live), 1.0)
+        self._weigh(weight)
         top = np.empty(self.n)
         self.table = KnownTable(stored, self.weight, logs, top, threads)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -61,6 +54,16 @@ class Likelihood:
         if not np.isfinite(log_top).all():
             raise ValueError(self._fault(int(np.isfinite(log_top).argmin())))
         self.log_scale = self.summed(log_top)  # what the scaling takes from the log-likelihood
+
+    def _weigh(self, weight: ArrayLike | None) -> None:
+        self.weight = None if weight is None else frequencies(weight, self.n)
+        self.live = np.arange(self.n) if self.weight is None else np.flatnonzero(self.weight)
+        if not len(self.live):
+            raise ValueError("every weight is zero")
+        self.total = float(self.n if self.weight is None else self.weight.sum())
+        if not 1e-30 < self.total < 1e30:
+            raise ValueError(f"weight must sum to between 1e-30 and 1e30, not {self.total:g}")
+        self.unit = min(self.total / len(self.live), 1.0)
 
     def _fault(self, row: int) -> str:
         values = self.matrix[[row]].toarray()[0] if self.sparse else self.matrix[row]

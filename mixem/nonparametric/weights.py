@@ -13,6 +13,7 @@ from mixem._support.immutable import Immutable
 from mixem._support.types import Floats, Indices
 from mixem._support.warnings import ConvergenceWarning, warn
 from mixem.data.convert.arrays import as_finite
+from mixem.nonparametric.intervals import Intervals
 from mixem.nonparametric.matrix import Likelihood, Look
 from mixem.nonparametric.newton import newton_steps
 from mixem.nonparametric.order import similarity_order
@@ -149,7 +150,11 @@ def fit_weights(
             raise ValueError(f"eliminate is for the paired methods, not {method!r}")
     checks.flag("log", log)
     tol, max_iter = checks.number("tol", tol, 0), checks.integer("max_iter", max_iter, 0)
-    matrix = Likelihood(likelihood, weight, bool(log), checks.thread_request(threads))
+    matrix, count = likelihood, checks.thread_request(threads)
+    if not isinstance(likelihood, Intervals):
+        matrix = Likelihood(likelihood, weight, bool(log), count)
+    elif method != "auto":
+        matrix = Likelihood(likelihood.as_sparse(), likelihood.weight, False, count)
     fit = solve_weights(matrix, init, method, tol * matrix.unit, max_iter, eliminate)
     if not fit.converged:
         ran_out = len(fit.trace) - 1 == max_iter
@@ -173,11 +178,15 @@ def solve_weights(
             raise ValueError(f"row {look.density.argmin()} has zero density under init")
         look = matrix.look((look.weights + 1 / matrix.m) / 2)
     if max_iter and (traces[0][0] == -np.inf or not _is_done(look, tol)):
-        order = np.arange(matrix.m) if method == "em" else similarity_order(matrix)
-        if method in _SCHEMES:
+        if isinstance(matrix, Intervals):
+            runs = _until_done(matrix, matrix.steps(look), tol, max_iter)
+        elif method in _SCHEMES:
+            order = np.arange(matrix.m) if method == "em" else similarity_order(matrix)
             runs = _cycles(matrix, look, order, _SCHEMES[method], tol, max_iter, eliminate)
         else:
-            steps = newton_steps(matrix, look, order, tol, mixed=method == "auto")
+            steps = newton_steps(
+                matrix, look, similarity_order(matrix), tol, mixed=method == "auto"
+            )
             runs = _until_done(matrix, steps, tol, max_iter)
         for look, values in runs:  # noqa: B007
             traces.append(values)

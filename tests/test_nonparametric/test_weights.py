@@ -303,3 +303,29 @@ def test_emission_rates_solve_the_poisson_likelihood_equations():
     np.testing.assert_allclose(
         step.rates, start * (own.T @ (seen / np.maximum(own @ start, 1e-300))) / own.sum(0)
     )
+
+
+def censored(kind, n, rng):
+    time, seen = rng.weibull(1.5, n), rng.exponential(1.5, n)
+    if kind == "right":
+        return np.minimum(time, seen), np.where(time < seen, time, np.inf)
+    if kind == "current status":
+        return np.where(time < seen, 0, seen), np.where(time < seen, seen, np.inf)
+    low, high = time - rng.exponential(0.2, n), time + rng.exponential(0.2, n)
+    is_exact = rng.random(n) < {"visits": 0, "mixed": 0.3, "few exact": 0.01}[kind]
+    return np.where(is_exact, time, low), np.where(is_exact, time, high)
+
+
+@pytest.mark.parametrize("kind", ["right", "current status", "visits", "mixed", "few exact"])
+@pytest.mark.parametrize("n", [1, 3, 12, 300, 20_000])
+def test_intervals_take_few_cycles_at_any_size(kind, n):
+    rng = np.random.default_rng(n)
+    low, high = censored(kind, n, rng)
+    sample = mixem.Sample(low, upper=high, weight=rng.integers(1, 4, n))
+    found = mixem.interval_distribution(sample).fit
+    assert found.converged
+    assert len(found.trace) < 60
+    if n <= 300:
+        dense = mixem.interval_distribution(sample, method="newton").fit
+        assert found.log_likelihood == pytest.approx(dense.log_likelihood, abs=2e-6)
+        np.testing.assert_allclose(found.gradient, dense.gradient, atol=1e-3)
