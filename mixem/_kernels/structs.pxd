@@ -7,6 +7,7 @@ cdef enum:
     BITS_PER_BYTE = 6  # that are used; measured
     # Of a row of known densities, an entry below 10 to this power of the largest is zero.
     NEGLIGIBLE_POWER = -130
+    CELL_PARAMETERS = 6  # in the `factor` of POINTWISE, for each component and cell
     LINE = 8  # doubles in a cache line; every piece of a workspace starts on one
 
 # How a row's log-density under a component follows from offset, location and factor.
@@ -18,6 +19,15 @@ cdef enum DensityKind:
     BITS  # LINEAR for packed statistics of 0 or 1: see bits.pxi
     STUDENT  # FULL with heavy tails: see student.pxi
     FACTORS  # a diagonal plus a low rank: see factors.pxi
+    POINTWISE  # by a Formula: see pointwise.pxi
+
+cdef enum Formula:
+    NEGATIVE_BINOMIAL
+    WEIBULL
+    NORMAL_INTERVAL
+    EXPONENTIAL_INTERVAL
+    WEIBULL_INTERVAL
+    GAMMA_INTERVAL
 
 # A component's statistics are its count, then these sums of z = x - center, posterior-weighted.
 cdef enum MomentKind:
@@ -25,6 +35,7 @@ cdef enum MomentKind:
     SUMS  # z (d,)
     SQUARES  # z (d,) and z^2 (d,)
     PRODUCTS  # z (d,) and z z' (d, d)
+    TERMS  # nothing more, but for the extra ones of POINTWISE
 
 # A density that is put together from parts needs the sweep in halves.
 cdef enum Stage:
@@ -54,6 +65,7 @@ cdef struct Plan:
     bint gaps  # NaN is a missing cell: see gaps.pxi
     Py_ssize_t rank  # of FACTORS
     bint single  # arithmetic on floats: see single.pxi
+    Formula formula  # of POINTWISE
 
 cdef struct Components:
     const double* offset  # (k,): log weight plus the density's constant
@@ -122,11 +134,23 @@ cdef inline double* carve(double* base, Py_ssize_t* used, Py_ssize_t size) noexc
 
 cdef inline Py_ssize_t statistic_size(MomentKind moments, Py_ssize_t d) noexcept nogil:
     """Doubles per component."""
-    if moments == COUNTS:
+    if moments == COUNTS or moments == TERMS:
         return 1
     if moments == SUMS:
         return 1 + d
     return 1 + d + (d if moments == SQUARES else d * d)
+
+
+cdef inline Py_ssize_t cells_of(const Plan* plan) noexcept nogil:
+    return plan.d // 2 if plan.formula <= WEIBULL else 1
+
+
+cdef inline Py_ssize_t terms_of(Formula formula) noexcept nogil:
+    if formula == NEGATIVE_BINOMIAL:
+        return 4
+    if formula == WEIBULL or formula == WEIBULL_INTERVAL:
+        return 3
+    return 1 if formula == EXPONENTIAL_INTERVAL else 2
 
 
 cdef inline Py_ssize_t extra_size(const Plan* plan) noexcept nogil:
@@ -135,12 +159,16 @@ cdef inline Py_ssize_t extra_size(const Plan* plan) noexcept nogil:
         return 0
     if plan.density == STUDENT:
         return plan.d + 2
+    if plan.density == POINTWISE:
+        return (terms_of(plan.formula) + 1) * cells_of(plan)
     return (1 + plan.d + plan.rank) * plan.rank
 
 
 cdef inline Py_ssize_t factor_size(const Plan* plan) noexcept nogil:
     if plan.density == GIVEN:
         return 0
+    if plan.density == POINTWISE:
+        return CELL_PARAMETERS * cells_of(plan)
     if plan.density == FULL or plan.density == STUDENT:
         return plan.d * plan.d
     return plan.d * (1 + 2 * plan.rank)
@@ -150,7 +178,7 @@ cdef inline Plan plain_plan(
     Py_ssize_t k, Py_ssize_t d, DensityKind density, MomentKind moments, bint shared_factor,
     bint hard,
 ) noexcept nogil:
-    return Plan(k, d, density, moments, shared_factor, hard, 1, 0, 0, False, 0, False)
+    return Plan(k, d, density, moments, shared_factor, hard, 1, 0, 0, False, 0, False, WEIBULL)
 
 
 cdef inline Components plain_components(

@@ -2,6 +2,7 @@ from mixem._kernels.table import Table
 from mixem._support.types import Array, Floats, Indices, Seeds
 
 bits_per_byte: int
+cell_parameters: int
 
 def sweep(
     table: Table,
@@ -27,4 +28,5 @@ def sweep(
     by_component: Floats | None = None,
     stage: str = "whole",
     single: bool = False,
+    formula: str = ...,
 ) -> Floats: ...

@@ -16,8 +16,9 @@ from mixem._kernels.runtime cimport (
     Workspace, add_scaled, chunk_sweep, parallel_for, signalled, team_size,
 )
 from mixem._kernels.structs cimport (
-    BITS, BITS_PER_BYTE, COUNTS, DENSITIES, DIAGONAL, FACTORS, FULL, GIVEN, LINE, LINEAR, PRODUCTS,
-    SQUARES, STATISTICS, STUDENT, SUMS, TILE, WHOLE, DensityKind, MomentKind, factor_size, round_up,
+    BITS, BITS_PER_BYTE, CELL_PARAMETERS, COUNTS, DENSITIES, DIAGONAL, FACTORS, FULL, GIVEN, LINE,
+    LINEAR, POINTWISE, PRODUCTS, SQUARES, STATISTICS, STUDENT, SUMS, TERMS, TILE, WEIBULL, WHOLE,
+    DensityKind, Formula, MomentKind, cells_of, factor_size, round_up,
 )
 from mixem._kernels.table cimport Sets, Table, rows_of
 
@@ -32,12 +33,18 @@ cdef enum:
 
 cdef dict KINDS = {
     "full": FULL, "diagonal": DIAGONAL, "linear": LINEAR, "given": GIVEN, "bits": BITS,
-    "student": STUDENT, "factors": FACTORS,
+    "student": STUDENT, "factors": FACTORS, "pointwise": POINTWISE,
 }
-cdef dict MOMENTS = {"counts": COUNTS, "sums": SUMS, "squares": SQUARES, "products": PRODUCTS}
+cdef list FORMULAS = [
+    "negative binomial", "weibull", "normal interval", "exponential interval", "weibull interval",
+    "gamma interval",
+]
+cdef dict MOMENTS = {
+    "counts": COUNTS, "sums": SUMS, "squares": SQUARES, "products": PRODUCTS, "terms": TERMS,
+}
 cdef dict STAGES = {"whole": WHOLE, "densities": DENSITIES, "statistics": STATISTICS}
 
-bits_per_byte = BITS_PER_BYTE
+bits_per_byte, cell_parameters = BITS_PER_BYTE, CELL_PARAMETERS
 
 
 cdef double row_work(const Plan* plan) noexcept nogil:
@@ -47,6 +54,8 @@ cdef double row_work(const Plan* plan) noexcept nogil:
     )
     if plan.density == BITS:
         d /= 16
+    if plan.density == POINTWISE:
+        d = 40 * cells_of(plan)
     return plan.k * (triangles * d * d + (7 + 8 * plan.rank) * d + 30 + 1000 * (plan.draws > 0))
 
 
@@ -304,7 +313,7 @@ def sweep(
     Table table not None, sets, str density, str moments, offset, location, factor, center,
     int threads, *, bint hard=False, double power=1, Py_ssize_t draws=0, seeds=None,
     precision=None, tails=None, Py_ssize_t rank=0, log_density=None, posterior=None, label=None,
-    by_component=None, str stage="whole", bint single=False,
+    by_component=None, str stage="whole", bint single=False, str formula="weibull",
 ):
     """Sweep data set sets[i] under model i. structs.pxd explains the arguments.
 
@@ -320,13 +329,18 @@ def sweep(
     cdef DensityKind kind = KINDS[density]
     cdef MomentKind wanted = MOMENTS[moments]
     cdef Plan plan = Plan(
-        k, d, kind, wanted, 0, hard, power, draws, 0, precision is not None, rank, single
+        k, d, kind, wanted, 0, hard, power, draws, 0, precision is not None, rank, single,
+        <Formula><int>FORMULAS.index(formula),
     )
     cdef Py_ssize_t size = factor_size(&plan)
     cdef bint shared = factor is not None and factor.shape[1] == size
     cdef Batch batch
     require(k > 0 and d > 0, "k or d")
-    require(location is not None or kind == LINEAR or kind == GIVEN, "location")
+    require(location is not None or kind in (LINEAR, GIVEN, POINTWISE), "location")
+    require(wanted == COUNTS or (wanted == TERMS) == (kind == POINTWISE), "moments")
+    if kind == POINTWISE:
+        require(d % 2 == 0 if plan.formula <= WEIBULL else d == 3, "d")
+        require((k == 1 or not shared) and center is None, "factor or center")
     require(k == d if kind == GIVEN else factor is not None, "factor")
     require(center is not None or wanted != PRODUCTS, "center")
     require(seeds is not None or draws == 0, "seeds")

@@ -119,7 +119,7 @@ class Batch:
     def refilled(self, **fields: Array | None) -> "Batch":
         """With another weight or label."""
         batch = self.holding(self.sample._with(**fields))
-        batch.extras, batch.parts = self.extras, self.parts
+        batch.extras, batch.parts = self.extras, [part.refilled(**fields) for part in self.parts]
         if "gaps" in vars(self):
             batch.gaps = self.gaps
         return batch

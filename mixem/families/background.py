@@ -201,9 +201,17 @@ class _Density(Density):
         joint += by_row(model[0].T, rows) + rows.sample.x[:, 0]
         return lambda posterior: as_results(by_set(posterior, rows))
 
-    def interval(self, theta: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        log_p = np.log(self.family._probability(low, high)) + np.zeros((self.k, 1))
-        return log_p, np.ones((1, *log_p.shape))
+    def on_intervals(self) -> Density:
+        return _OnIntervals(self.family, self.layout, 1)
+
+
+class _OnIntervals(_Density):
+    @quietly
+    def encode(self, batch: Batch) -> Batch:
+        low, high = batch.sample.x.T
+        exact = self.family._log_density(low[:, None])[:, 0]
+        logs = np.where(low == high, exact, np.log(self.family._probability(low, high)))
+        return batch.recoded(np.fmax(logs, -np.inf).reshape(-1, 1))
 
 
 class _Steps(Steps):

@@ -87,9 +87,9 @@ class Density(ABC):
         """One model's results, about another origin."""
         return results
 
-    def interval(self, theta: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        """For one column, and a theta and an interval for each row: the log-probabilities
-        (k, rows), and a component's expected statistics given the interval (size, k, rows)."""
+    def on_intervals(self) -> "Density":
+        """For one column: the same, with the same results, for rows (low, high). One that is not
+        exact adds its statistics' expectation there (NKM 3.3)."""
         raise NotImplementedError
 
     def weigh(self, rows: Batch, model: Model, joint: Floats, options: dict[str, Any]) -> Floats:

@@ -31,7 +31,7 @@ class _Density(CompositeDensity):
     def __init__(self, latent: Latent, parts: CompositeDensity) -> None:
         vars(self).update(vars(parts))
         self.latent, self.tail = latent, latent.n_statistics(self.k)
-        self.width += self.tail
+        self.width, self.is_fused = self.width + self.tail, False
 
     def encode(self, batch: Batch) -> Batch:
         """A row without weight still has a density."""

@@ -17,7 +17,7 @@ STARTS, STARTS_PER_COMPONENT, MOST_STARTS = 4, 8, 32
 # those disagree, moves follow.
 EASY_COMPONENTS = 2
 RACE_WORK = 1e8  # of all starts of a set: some tens of milliseconds a sweep. It always gets two.
-CUT_WORK = 2000  # more, for a row and component under censoring, whose tails are computed in NumPy
+CUT_WORK = 400  # more, for a row and component under censoring
 # Three steps at each of six powers. Below a half, components merge and do not part again.
 ANNEALING_POWERS = np.repeat(np.geomspace(0.5, 1, 7)[:-1], 3)
 

@@ -3,8 +3,9 @@ from libc.string cimport memset
 
 from mixem._kernels.simd cimport LANES, splat, vec, vsum
 from mixem._kernels.structs cimport (
-    BITS, COUNTS, DENSITIES, FACTORS, FULL, STATISTICS, STUDENT, WHOLE, Components, Plan,
-    RowOutputs, Rows, Stage, TILE, carve, extra_size, factor_size, statistic_size,
+    BITS, COUNTS, DENSITIES, FACTORS, FULL, POINTWISE, STATISTICS, STUDENT, TILE, WHOLE, Components,
+    Plan, RowOutputs, Rows, Stage, carve, cells_of, extra_size, factor_size, statistic_size,
+    terms_of,
 )
 
 
@@ -13,7 +14,7 @@ cdef struct Work:
     Tile tile
     vec* winner  # (STRIDE,)
     vec* log_density  # (STRIDE,)
-    vec* latent  # what STUDENT and FACTORS keep of a tile from its densities to its statistics
+    vec* latent  # what some densities keep of a tile from its densities to its statistics
     double* totals
     vec* extras  # (k, extra_size)
     Lookup lookup
@@ -24,6 +25,8 @@ cdef inline Py_ssize_t lay_out(const Plan* plan, double* base, Work* work) noexc
     """Returns the doubles used. The totals come last, from work.totals on."""
     cdef Py_ssize_t used = 0
     cdef Py_ssize_t latent = 2 * plan.k if plan.density == STUDENT else (plan.k + 1) * plan.rank
+    if plan.density == POINTWISE:
+        latent = plan.k * terms_of(plan.formula) * cells_of(plan)
     work.tile.x = <vec*>carve(base, &used, 0 if plan.density == BITS else plan.d * PITCH)
     work.tile.joint = <vec*>carve(base, &used, plan.k * PITCH)
     work.tile.weight = <vec*>carve(base, &used, PITCH)
@@ -103,6 +106,8 @@ cdef inline void tile_densities(
         bit_densities(plan, rows, &work.lookup, &work.tile)
     elif plan.density == FACTORS:
         factor_densities(plan, model, &work.tile, work.latent)
+    elif plan.density == POINTWISE:
+        pointwise_densities(plan, model, &work.tile, work.latent)
     elif plan.gaps or plan.density == STUDENT:
         densities_in_turn(plan, model, work)
     else:
@@ -136,6 +141,8 @@ cdef inline void tile_moments(
         add_moments(plan, &work.tile, NULL, <vec*>work.totals)
     elif plan.density == BITS:
         add_bit_moments(plan, rows, &work.lookup, &work.tile)
+    elif plan.density == POINTWISE:
+        add_pointwise_moments(plan, &work.tile, work.latent, <vec*>work.totals, work.extras)
     elif plan.density == FACTORS:
         add_factor_moments(plan, model, &work.tile, work.latent, <vec*>work.totals, work.extras)
     elif plan.gaps or plan.density == STUDENT:
@@ -186,7 +193,7 @@ cdef void sweep_chunk(
             load_tile(&work.tile, rows, first, stop, plan.d, model.center)
         if plan.gaps:
             find_gaps(plan.d, &work.tile, &work.gaps)
-        if stage != STATISTICS or plan.density == STUDENT or plan.density == FACTORS:
+        if stage != STATISTICS or plan.density in (STUDENT, FACTORS, POINTWISE):
             tile_densities(plan, rows, model, &work)
         if stage == DENSITIES:
             hand_out_densities(&work.tile, plan.k, outputs)

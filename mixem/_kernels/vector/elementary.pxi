@@ -68,3 +68,15 @@ cdef inline vec vlog(vec x) noexcept nogil:
         series = series * square + splat(2.0 / (2 * term + 1))
     series = (f + f) + f * square * series
     return if_greater(x, splat(0), minus_ln2_times(series, -exponent), splat(-INFINITY))
+
+
+cdef inline vec vexpm1(vec x) noexcept nogil:
+    """exp(x) - 1 for x <= 0."""
+    cdef vec square = x * x
+    cdef vec small = exp_remainder(x, square) * square + x
+    return if_greater(x, splat(-0.34 / EXP_STEPS), small, vexp(x) - splat(1))
+
+
+cdef inline vec vlog1p(vec x) noexcept nogil:
+    cdef vec rounded = splat(1) + x
+    return vlog(rounded) + (x - (rounded - splat(1))) / rounded

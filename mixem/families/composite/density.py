@@ -33,11 +33,9 @@ class CompositeDensity(Density):
         """Of the sample, only the kind matters."""
         super().__init__(layout, sample.x.shape[1])
         self.parts, self.slots = parts, [Slot(part, layout) for part in parts]
-        self.cut = [
-            CutDensity(density, part.family._lowest, sample.window)
-            for part, density in zip(parts, densities, strict=True)
-            if sample._is_cut
-        ]
+        self.cut = [CutDensity(density, sample.window) for density in densities if sample._is_cut]
+        # One part with all the components can keep its fused sweep.
+        self.is_fused = len(self.cut) == 1 and self.cut[0].intervals.is_compiled
         self.densities: Sequence[Density] = self.cut or densities
         self.windowed = sample.window is not None
         self.whole_sets = any(density.whole_sets for density in densities)
@@ -51,6 +49,8 @@ class CompositeDensity(Density):
             density.encode(batch.holding(part.sample(batch.sample)))
             for part, density in zip(self.parts, self.densities, strict=True)
         ]
+        if self.is_fused:
+            parts = [parts[0].refilled(label=batch.sample.label)]
         atoms = self._atoms(batch.sample)
         extras = {} if atoms is None else {"atoms": atoms}
         return batch.recoded(np.broadcast_to(0.0, (len(batch.sample), 1)), parts, **extras)
@@ -127,6 +127,20 @@ class CompositeDensity(Density):
         counts, *own = np.split(results, self.edges[:-1], axis=1)
         parts = zip(self.densities, own, old, new, strict=True)
         return np.hstack([counts, *(density.moved(*rest) for density, *rest in parts)])
+
+    def sweep(
+        self, rows: Batch, sets: Indices, model: Model, *, statistics: bool = True, **options: Any
+    ) -> Floats:
+        if not self.is_fused:
+            return super().sweep(rows, sets, model, statistics=statistics, **options)
+        own = [model[0] + model[1], *model[2:-2]]
+        results = self.cut[0].intervals.sweep(
+            rows.parts[0], sets, own, statistics=statistics, **options
+        )
+        if not statistics:
+            return results
+        counts = results[:, 1:].reshape(len(sets), self.k, -1)[..., 0].copy()
+        return np.hstack([results[:, :1], counts, self.cut[0].filled(results, model)])
 
     def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
         joint += by_row(model[0].T, rows)

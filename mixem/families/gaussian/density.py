@@ -10,9 +10,9 @@ from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices
 from mixem.data.batch import Batch
-from mixem.families.density import CompiledDensity, Model
+from mixem.families.density import CompiledDensity, Density, Model
 from mixem.families.gaussian.covariance import Structure
-from mixem.families.numerics import tails
+from mixem.families.pointwise import OnIntervals
 
 
 @lru_cache(maxsize=256)
@@ -56,6 +56,7 @@ class NormalDensity(AboutCenters):
     """Its centers are the means."""
 
     floors: Floats | None = None  # by data set
+    on_logs = False
 
     def __init__(self, k: int, d: int, structure: Structure, threads: int = 0) -> None:
         super().__init__(normal_layout(k, d, structure), d)
@@ -101,15 +102,13 @@ class NormalDensity(AboutCenters):
         )  # fmt: skip
         return self.covariances.widened(results) if statistics and self.thinned else results
 
-    def interval(self, theta: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        return self.normal_interval(theta, low, high, high - low)
+    def on_intervals(self) -> Density:
+        return OnIntervals(self, "normal interval", _standard, _moments, on_logs=self.on_logs)
 
-    def normal_interval(
-        self, theta: Floats, low: Floats, high: Floats, width: Floats
-    ) -> tuple[Floats, Floats]:
-        mean, variance = theta[:, self.means].T, theta[:, self.means.stop :].T
-        spread = np.sqrt(variance)
-        log_p, z, square = tails.normal(
-            (low - mean) / spread, (high - mean) / spread, width / spread
-        )
-        return log_p, np.stack([np.ones_like(z), z * spread, square * variance])
+
+def _standard(mean: Floats, variance: Floats) -> list[Floats]:
+    return [mean, 1 / np.sqrt(variance), -np.log(variance) / 2]
+
+
+def _moments(_: Floats, rate: Floats, z: Floats, square: Floats, _count: Floats) -> list[Floats]:
+    return [z / rate, square / (rate * rate)]

@@ -12,7 +12,6 @@ from mixem.families.density import Density
 from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.families.gaussian.density import NormalDensity
 from mixem.families.gaussian.steps import NormalSteps
-from mixem.families.numerics import tails
 from mixem.families.steps import Binding, State, Steps
 from mixem.families.univariate.base import ANY, POSITIVE, PositiveVariable
 from mixem.families.univariate.spread import Cells, Spreading
@@ -109,6 +108,8 @@ class _Steps(NormalSteps):
 class _OnLogs(NormalDensity):
     """It works with the variance in place of sigma."""
 
+    on_logs = True
+
     @quietly
     def encode(self, batch: Batch) -> Batch:
         x = batch.sample.x.astype(float)
@@ -126,6 +127,3 @@ class _OnLogs(NormalDensity):
 
     def public(self, theta: Floats) -> Floats:
         return self._spreads(theta, np.sqrt)
-
-    def interval(self, theta: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        return self.normal_interval(theta, *tails.logarithms(low, high))

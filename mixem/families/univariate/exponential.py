@@ -6,6 +6,8 @@ import numpy as np
 
 from mixem._support.numerics import stats
 from mixem._support.types import Floats, Mask, Params
+from mixem.families.density import Density
+from mixem.families.pointwise import OnIntervals
 from mixem.families.univariate.base import Range
 from mixem.families.univariate.exponential_family import ExponentialFamily
 from mixem.families.univariate.spread import Cells, Matrix, Spreading
@@ -68,8 +70,13 @@ class Exponential(ExponentialFamily, Spreading):
     def _information(self, means: Cells, *values: Floats) -> Matrix:
         return [[1 / (values[0] * values[0])]]
 
-    def _interval(self, low: Floats, high: Floats, *values: Floats) -> Cells:
-        scale, low = values[0], np.maximum(low, 0)
-        span = (high - low) / scale
-        lost = np.where(span < np.inf, span / np.expm1(span), 0)
-        return np.log(-np.expm1(-span)) - low / scale, low + scale * (1 - lost)
+    def _on_intervals(self, exact: Density) -> Density:
+        return OnIntervals(exact, "exponential interval", _standard, _statistics)
+
+
+def _standard(scale: Floats) -> Cells:
+    return 0 * scale, 1 / scale, -np.log(scale)
+
+
+def _statistics(_: Floats, rate: Floats, total: Floats, count: Floats) -> Cells:
+    return total / rate, count

@@ -11,12 +11,12 @@ from mixem._support.types import Floats, Indices, Params
 from mixem.data.batch import Batch
 from mixem.data.convert.arrays import Columns
 from mixem.families.base import require_all
-from mixem.families.density import Model, as_results
+from mixem.families.density import Density, Model, as_results
 from mixem.families.linear import IMPOSSIBLE, LinearKernel, prior_rows
 from mixem.families.steps import Binding, Steps
 from mixem.families.univariate import differences
 from mixem.families.univariate.spread import Cells, Matrix, solved
-from mixem.families.univariate.steps import CellSteps, Cellwise, cell_interval
+from mixem.families.univariate.steps import CellSteps, Cellwise
 
 _SCORING_STEPS = 60
 _LARGEST_TERMS = 1e11  # of a log-density, beyond which it is mostly rounding
@@ -187,8 +187,8 @@ class LinearDensity(LinearKernel):
         sizes = statistics[..., :1].repeat(self.d, axis=2)
         return as_results(np.concatenate([statistics, sizes], axis=2), results[:, 0])
 
-    def interval(self, theta: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        return cell_interval(self.family, self.layout, theta, low, high)
+    def on_intervals(self) -> Density:
+        return self.family._on_intervals(self)
 
 
 class _Steps(CellSteps):

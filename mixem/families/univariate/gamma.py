@@ -6,8 +6,9 @@ import numpy as np
 
 from mixem._support.numerics import special, stats
 from mixem._support.types import Floats, Params
-from mixem.families.numerics import tails
+from mixem.families.density import Density
 from mixem.families.numerics.special import gamma_shape, trigamma
+from mixem.families.pointwise import OnIntervals
 from mixem.families.univariate.base import CONCENTRATION, POSITIVE, PositiveVariable
 from mixem.families.univariate.exponential_family import ExponentialFamily
 from mixem.families.univariate.spread import Cells, Matrix, Spreading
@@ -64,8 +65,13 @@ class Gamma(PositiveVariable, ExponentialFamily, Spreading):
         shape, scale = values
         return [[trigamma(shape), 1 / scale], [1 / scale, shape / (scale * scale)]]
 
-    def _interval(self, low: Floats, high: Floats, *values: Floats) -> Cells:
-        (shape, scale), (low, high, width) = values, tails.logarithms(low, high)
-        shift = np.log(scale)
-        log_p, mean_log, mean = tails.log_gamma(shape, low - shift, high - shift, width)
-        return log_p, mean_log + shift, mean * scale
+    def _on_intervals(self, exact: Density) -> Density:
+        return OnIntervals(exact, "gamma interval", _standard, _statistics, on_logs=True)
+
+
+def _standard(shape: Floats, scale: Floats) -> Cells:
+    return np.log(scale), 1, 0, shape, special.gammaln(shape), special.digamma(shape)
+
+
+def _statistics(log_scale: Floats, _: Floats, logs: Floats, total: Floats, count: Floats) -> Cells:
+    return logs + count * log_scale, total * np.exp(log_scale), count

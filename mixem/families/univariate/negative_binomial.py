@@ -13,7 +13,6 @@ from mixem._support.layout import Layout
 from mixem._support.numerics import special, stats
 from mixem._support.types import Floats, Mask
 from mixem.families.density import Density
-from mixem.families.numerics.special import digamma_gap, log_gamma_gap
 from mixem.families.univariate.base import RATE, Range
 from mixem.families.univariate.pointwise import Pointwise, PointwiseDensity
 from mixem.families.univariate.poisson import Counts
@@ -41,7 +40,7 @@ class NegativeBinomial(Counts, Pointwise):
     discrete = True
     _ranges = (RATE, _DISPERSION)
     _takes = frozenset({"missing", "exposure"})
-    _statistics = 4
+    _formula, _statistics = "negative binomial", 4
 
     def distribution(self, mean: Floats, size: Floats) -> Any:
         return stats.nbinom(size, size / (size + mean))
@@ -54,18 +53,6 @@ class NegativeBinomial(Counts, Pointwise):
 
     def _encoded(self, x: Floats) -> tuple[Floats, Floats]:
         return x, -special.gammaln(x + 1)
-
-    def _terms(self, x: Floats, sizes: Floats | float, *values: Floats) -> Cells:
-        mean, dispersion = values[0] * sizes, values[1]
-        size, excess = 1 / dispersion, mean * dispersion
-        logarithm, shrink = np.log1p(excess), 1 / (1 + excess)
-        log_density = log_gamma_gap(size, x) + special.xlogy(x, mean) - (x + size) * logarithm
-        pull = (x - mean) * shrink
-        score = size * (pull - size * (digamma_gap(size, x) - logarithm))
-        # The information is a series. This is its first term, times a close guess at the rest.
-        rest = (size + 1.6) / (size + 1.6 * shrink)
-        information = (mean * shrink) ** 2 * rest / (2 * (1 + dispersion))
-        return log_density, pull, mean * shrink, score, information
 
     def _guess(self, mean: Floats, variance: Floats) -> Cells:
         return mean * mean + variance, np.full(mean.shape, 0.5)

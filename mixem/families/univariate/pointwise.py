@@ -1,7 +1,7 @@
 """Families of one variable without sufficient statistics.
 
-Their statistics are the terms of the score at the present parameters, computed in NumPy. The
-M-step is one scoring step, which the solver shortens should it lose (generalised EM, NKM 2.3).
+Their statistics are the terms of the score at the present parameters. The M-step
+is one scoring step, which the solver shortens should it lose (generalised EM, NKM 2.3).
 """
 
 from abc import abstractmethod
@@ -13,22 +13,24 @@ from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
-from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set
+from mixem.families.density import Density, Model
+from mixem.families.pointwise import PointwiseKernel, cell_factor
 from mixem.families.steps import Binding, Steps
 from mixem.families.univariate.spread import Cells
-from mixem.families.univariate.steps import CellSteps, Cellwise, cell_interval
+from mixem.families.univariate.steps import CellSteps, Cellwise
 
 
 class Pointwise(Cellwise):
-    _statistics: int  # how many `_terms` gives
+    _formula: str  # of the pointwise kernel
+    _statistics: int  # how many terms that gives
 
     @abstractmethod
     def _encoded(self, x: Floats) -> tuple[Floats, Floats]:
-        """The values as `_terms` takes them, and their own part of the log-density."""
+        """The values as the kernel takes them, and their own part of the log-density."""
 
-    @abstractmethod
-    def _terms(self, x: Floats, sizes: Floats | float, *values: Floats) -> Cells:
-        """The rest of the log-density, and then the statistics."""
+    def _numbers(self, *values: Floats) -> Cells:
+        """Those that the kernel takes for a cell."""
+        return values
 
     @abstractmethod
     def _guess(self, mean: Floats, variance: Floats) -> Cells:
@@ -38,7 +40,7 @@ class Pointwise(Cellwise):
     def _improve(self, means: Cells, free: Sequence[Mask | bool], *values: Floats) -> Cells: ...
 
     def _row_work(self, d: int) -> float:
-        return 1000 * d
+        return 30 + 250 * d
 
     def _density(self, layout: Layout, d: int) -> Density:
         return PointwiseDensity(self, layout, d)
@@ -47,52 +49,34 @@ class Pointwise(Cellwise):
         return _Steps(self, binding, self._density(binding.layout, binding.survey.batch.d))
 
 
-class PointwiseDensity(Density):
-    """It works on arrays (d, k, rows)."""
-
+class PointwiseDensity(PointwiseKernel):
     def __init__(self, family: Pointwise, layout: Layout, d: int) -> None:
-        super().__init__(layout, d)
+        width = 1 + layout.k * (1 + (family._statistics + 1) * d)
+        super().__init__(layout, d, family._formula, width)
         self.family = family
-        self.width = 1 + self.k * (1 + (family._statistics + 1) * d)
 
     @quietly
     def encode(self, batch: Batch) -> Batch:
         x, sizes, counted, outside = self.family._cells(batch.sample)
-        extras = {} if sizes is None else {"sizes": sizes}
         x, log_base = self.family._encoded(x if counted is None else np.where(counted, x, 1))
+        columns = np.empty((2, self.d, len(x)))  # which the kernel need not transpose
+        columns[0].T[:], columns[1].T[:] = x, 1 if sizes is None else sizes
         if counted is not None and outside is not None:
-            extras["counted"] = counted.astype(float)
+            columns[1].T[~counted] = 0
             log_base = np.where(outside[:, None], -np.inf, log_base * counted)
-        return batch.recoded(x, (), log_base=log_base.sum(axis=1), **extras)
+        return batch.recoded(columns.reshape(2 * self.d, len(x)).T, log_base=log_base.sum(axis=1))
 
     @quietly
     def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
         values, ranges = self.layout.params(theta), self.family._named_ranges()
         valid = np.stack([ranges[name].holds(value) for name, value in values.items()], axis=1)
-        return [self.log_weights(theta, valid), *values.values()]
+        return [
+            self.log_weights(theta, valid),
+            cell_factor(*self.family._numbers(*values.values())),
+        ]
 
-    def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
-        offset, *values = (by_row(np.ascontiguousarray(array.T), rows) for array in model)
-        cells = {
-            n: np.ascontiguousarray(v.T)[:, None] for n, v in rows.extras.items() if v.ndim > 1
-        }
-        x, counted = np.ascontiguousarray(rows.sample.x.T)[:, None], cells.get("counted")
-        log_density, *statistics = self.family._terms(x, cells.get("sizes", 1.0), *values)
-        if counted is not None:
-            log_density = np.where(counted, log_density, 0)
-        joint += log_density.sum(axis=0) + (offset + rows.extras["log_base"])
-
-        def finish(posterior: Floats) -> Floats:
-            shape = log_density.shape
-            share = np.broadcast_to(posterior, shape) if counted is None else posterior * counted
-            sums = [by_set(share * statistic, rows) for statistic in statistics]
-            counts = by_set(posterior, rows)[..., None]
-            return as_results(np.concatenate([counts, *sums, by_set(share, rows)], axis=2))
-
-        return finish
-
-    def interval(self, theta: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        return cell_interval(self.family, self.layout, theta, low, high)
+    def on_intervals(self) -> Density:
+        return self.family._on_intervals(self)
 
 
 class _Steps(CellSteps):

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from mixem._support.layout import Layout
 from mixem._support.numerics import quietly, some
 from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.families.density import Density
@@ -30,18 +29,8 @@ class Cellwise(Univariate):
     def _information(self, means: Cells, *values: Floats) -> Matrix:
         """Fisher's, in one observation."""
 
-    def _interval(self, low: Floats, high: Floats, *values: Floats) -> Cells:
-        """The log-probability, and the statistics' means within."""
+    def _on_intervals(self, exact: Density) -> Density:
         raise NotImplementedError
-
-
-def cell_interval(
-    family: Cellwise, layout: Layout, theta: Floats, low: Floats, high: Floats
-) -> tuple[Floats, Floats]:
-    """`Density.interval`, with the count and the size about the family's statistics."""
-    values = [cells[..., 0].T for cells in layout.params(theta).values()]
-    log_p, *means = family._interval(low, high, *values)
-    return log_p, np.stack(np.broadcast_arrays(1.0, *means, 1.0))
 
 
 class CellSteps(Steps):

@@ -10,13 +10,13 @@ import numpy as np
 
 from mixem._support.numerics import special, stats
 from mixem._support.types import Floats, Mask, Params
-from mixem.families.numerics import tails
+from mixem.families.density import Density
+from mixem.families.pointwise import OnIntervals
 from mixem.families.univariate.base import CONCENTRATION, POSITIVE, PositiveVariable
 from mixem.families.univariate.pointwise import Pointwise
 from mixem.families.univariate.spread import Cells, Matrix, Spreading
 
 _SHAPE_INFORMATION = np.pi**2 / 6 + (1 - np.euler_gamma) ** 2
-_LARGEST_Y = 600  # the posterior is zero long before, and must not meet an infinity
 
 
 def _unit_variance(inverse: Floats) -> Floats:
@@ -26,6 +26,10 @@ def _unit_variance(inverse: Floats) -> Floats:
     gap = np.where(inverse < 1e-3, series, special.gammaln(1 + 2 * inverse) - 2 * once)
     variance: Floats = np.exp(2 * once) * np.expm1(gap)
     return variance
+
+
+def _as_summed(_location: Floats, _rate: Floats, *sums: Floats) -> Cells:
+    return sums
 
 
 class Weibull(PositiveVariable, Pointwise, Spreading):
@@ -44,7 +48,7 @@ class Weibull(PositiveVariable, Pointwise, Spreading):
     parameters = ("shape", "scale")
     _ranges = (CONCENTRATION, POSITIVE)
     _takes = frozenset({"missing", "upper", "window"})
-    _statistics = 3
+    _formula, _statistics = "weibull", 3
 
     def distribution(self, shape: Floats, scale: Floats) -> Any:
         return stats.weibull_min(shape, scale=scale)
@@ -58,23 +62,11 @@ class Weibull(PositiveVariable, Pointwise, Spreading):
         logs = np.log(x)
         return logs, -logs
 
-    def _terms(self, x: Floats, sizes: Floats | float, *values: Floats) -> Cells:
-        shape, scale = values
-        y = shape * (x - np.log(scale))
-        power = np.exp(y)
-        log_density = (y + np.log(shape)) - power
-        np.minimum(power, np.exp(_LARGEST_Y), out=power)
-        return log_density, y, power, y * power
+    def _numbers(self, *values: Floats) -> Cells:
+        return np.log(values[1]), values[0], np.log(values[0])
 
-    def _interval(self, low: Floats, high: Floats, *values: Floats) -> Cells:
-        """As an exact row that has the interval's score."""
-        (shape, scale), (low, high, width) = values, tails.logarithms(low, high)
-        shift = np.log(scale)
-        log_p, power, slope = tails.log_exponential(
-            shape * (low - shift), shape * (high - shift), shape * width
-        )
-        y = np.log(np.maximum(power, 1e-5))
-        return log_p, y, power, 1 + y - slope
+    def _on_intervals(self, exact: Density) -> Density:
+        return OnIntervals(exact, "weibull interval", self._numbers, _as_summed, on_logs=True)
 
     def _guess(self, mean: Floats, variance: Floats) -> Cells:
         shape = np.pi / np.sqrt(6 * variance)

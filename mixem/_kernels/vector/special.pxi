@@ -1,0 +1,185 @@
+# The tails of the normal and gamma distributions, and the log-gamma function, for the vector type.
+from libc.math cimport INFINITY
+
+from mixem._kernels.simd cimport any_greater, if_greater, splat, vec, vmax, vmin
+
+
+cdef enum:
+    STIRLING_FROM = 10  # where seven terms of his series are exact
+    # A shape a takes up to 9 sqrt(a) terms, and no estimate is above 1e8.
+    MOST_TERMS = 200_000
+
+# The Chebyshev interpolant of (z + 5) times Mills' ratio, in powers of (z - 5) / (z + 5) from the
+# highest down. Its error is below 1e-16 for every z from 0.
+cdef double[24] MILLS = [
+    -3.5573872689803867e-10, -1.9658975117262993e-09, 3.314020668482012e-09, 2.3233082810126316e-08,
+    -1.7716963082651302e-08, -1.6895078588786814e-07, 9.714014063729512e-08, 1.0865133209531299e-06,
+    -8.364769829555506e-07, -6.940506858753588e-06, 9.975019887056722e-06, 4.1812674011026156e-05,
+    -0.00012473575030704642, -0.00014883252059344195, 0.0013658591836822514, -0.001999962068763271,
+    -0.007503282824110726, 0.05212550242204108, -0.17325473408686237, 0.4136447157321585,
+    -0.7859110755465564, 1.2415470615738775, -1.66786659518896, 1.9280810471531575,
+]
+
+
+cdef inline vec capped_exp(vec x) noexcept nogil:
+    """For any x. It stops at e^700, which times x is still finite."""
+    return vexp(vmin(splat(700), x))
+
+
+cdef inline vec mills_ratio(vec z) noexcept nogil:
+    """The normal tail above a finite z >= 0, over the density there."""
+    cdef vec scale = splat(1) / (z + 5.0)
+    cdef vec t = (z - 5.0) * scale
+    cdef vec square = t * t
+    cdef vec odd = splat(MILLS[0])
+    cdef vec even = splat(MILLS[1])
+    cdef int i
+    for i in range(2, 24, 2):
+        odd, even = odd * square + MILLS[i], even * square + MILLS[i + 1]
+    return (odd * t + even) * scale
+
+
+# A function of the shape a, and its derivative.
+cdef struct Dual:
+    vec value
+    vec slope
+
+
+cdef inline Dual stirling(vec a) noexcept nogil:
+    """What log gamma(a) has beyond (a - 1/2) log a - a + log(2 pi) / 2, and log a - digamma(a)."""
+    cdef double[7] bernoulli = [7.0 / 6, -691.0 / 2730, 5.0 / 66, -1.0 / 30, 1.0 / 42, -1.0 / 30, 1.0 / 6]
+    cdef vec inverse = splat(1) / a
+    cdef vec square = inverse * inverse
+    cdef Dual sums = Dual(splat(0), splat(0))
+    cdef int i, order
+    for i in range(7):
+        order = 14 - 2 * i
+        sums.value = sums.value * square + bernoulli[i] / (order * (order - 1))
+        sums.slope = sums.slope * square + bernoulli[i] / order
+    return Dual(sums.value * inverse, sums.slope * square + 0.5 * inverse)
+
+
+cdef inline Dual rising(vec a) noexcept nogil:
+    """a (a + 1) ..., up to where Stirling's series holds; and the derivative of its log."""
+    cdef Dual product = Dual(a, splat(1))
+    cdef int i
+    for i in range(1, STIRLING_FROM):
+        product.slope = product.slope * (a + <double>i) + product.value
+        product.value = product.value * (a + <double>i)
+    return Dual(product.value, product.slope / product.value)
+
+
+# What gamma_gap needs of its a.
+cdef struct Gap:
+    bint is_small
+    vec a
+    vec raised  # to where Stirling's series holds
+    vec log_rise
+    Dual series
+    Dual product
+
+
+cdef inline Gap gap_at(double a) noexcept nogil:
+    cdef Gap at
+    at.is_small, at.a = a < STIRLING_FROM, splat(a)
+    at.raised = splat(a + STIRLING_FROM * at.is_small)
+    at.log_rise = vlog(at.raised / at.a)
+    at.series = stirling(at.raised)
+    at.product = rising(at.a)
+    return at
+
+
+cdef inline Dual gamma_gap(const Gap* at, vec h) noexcept nogil:
+    """log gamma(a + h) - log gamma(a) - h log a, and digamma(a + h) - digamma(a), for h >= 0.
+
+    Neither loses digits as a grows.
+    """
+    cdef vec logarithm = vlog1p(h / at.raised)
+    cdef Dual series = stirling(at.raised + h)
+    cdef Dual product
+    cdef Dual gap = Dual(
+        (at.raised + h - 0.5) * logarithm - h + (series.value - at.series.value),
+        logarithm + (at.series.slope - series.slope),
+    )
+    if at.is_small:
+        product = rising(at.a + vmin(splat(1e28), h))  # beyond, this term is lost in the others
+        gap.value = gap.value + (h * at.log_rise - vlog(product.value / at.product.value))
+        gap.slope = gap.slope + (at.product.slope - product.slope)
+    return gap
+
+
+cdef inline Dual lower_series(double a, vec u) noexcept nogil:
+    """The sum of u^n / (a (a + 1) ... (a + n)), and the derivative of its log."""
+    cdef double harmonic = 1 / a
+    cdef double factor
+    cdef vec term = splat(1 / a)
+    cdef Dual total = Dual(term, -harmonic * term)
+    cdef int n
+    for n in range(1, MOST_TERMS):
+        factor = 1 / (a + n)
+        term, harmonic = term * (u * factor), harmonic + factor
+        total.value, total.slope = total.value + term, total.slope - harmonic * term
+        if not any_greater(term, 1e-17 * total.value):
+            break
+    return Dual(total.value, total.slope / total.value)
+
+
+cdef inline Dual upper_fraction(double a, vec u) noexcept nogil:
+    """Legendre's 1 / (u + 1 - a + 1 (a - 1) / (u + 3 - a + 2 (a - 2) / ...)), and the derivative of
+    its log. It is summed as a series of its convergents' differences (Steed's method)."""
+    cdef vec below = u + (1 - a)
+    cdef vec inverse = splat(1) / below
+    cdef Dual ratio = Dual(inverse, inverse * inverse)  # of two denominators
+    cdef Dual term = ratio
+    cdef Dual total = ratio
+    cdef Dual change
+    cdef vec factor
+    cdef int n
+    for n in range(1, MOST_TERMS):
+        below = below + 2.0
+        change.value = (n * (a - n)) * ratio.value
+        change.slope = (n * (a - n)) * ratio.slope + <double>n * ratio.value
+        ratio.value = splat(1) / (below + change.value)
+        ratio.slope = (1.0 - change.slope) * (ratio.value * ratio.value)
+        factor = -change.value * ratio.value
+        term.slope = term.slope * factor - term.value * (
+            change.slope * ratio.value + change.value * ratio.slope
+        )
+        term.value = term.value * factor
+        total.value, total.slope = total.value + term.value, total.slope + term.slope
+        # At a whole a the value's terms end before the derivative's do.
+        factor = vmax(vmax(term.value, -term.value), vmax(term.slope, -term.slope))
+        if not any_greater(factor, 1e-16 * total.value):
+            break
+    return Dual(total.value, total.slope / total.value)
+
+
+# Of a standard gamma variable u, beyond one of its values, on the side where less of it lies.
+cdef struct Tail:
+    vec side  # 1 above, -1 below
+    vec log_density  # of log u, there
+    vec log_mass
+    vec mean_log
+
+
+cdef inline Tail gamma_tail(double a, double log_gamma, vec y) noexcept nogil:
+    """At u = e^y, which may be 0 or infinite. NaN marks a lane that is not wanted."""
+    cdef vec zero = splat(0)
+    cdef vec u = capped_exp(y)
+    cdef vec split = splat(a + 2)  # The fraction is slow up to a little beyond the mean.
+    cdef vec finite = if_greater(splat(INFINITY), y * y, splat(1), zero)
+    cdef vec above = if_greater(u, split, finite, zero)
+    cdef Dual lower = Dual(splat(1), zero)
+    cdef Dual upper = lower
+    cdef Tail tail
+    if any_greater(finite, above):
+        lower = lower_series(a, if_greater(finite, above, u, zero))
+    if any_greater(above, zero):
+        upper = upper_fraction(a, if_greater(above, zero, u, 1e8 * split))
+    tail.side = if_greater(u, split, splat(1), splat(-1))
+    tail.log_density = if_greater(finite, zero, a * y - u - log_gamma, splat(-INFINITY))
+    tail.log_mass = tail.log_density
+    tail.mean_log = if_greater(finite, zero, y + if_greater(u, split, upper.slope, lower.slope), zero)
+    if any_greater(finite, zero):
+        tail.log_mass = tail.log_mass + vlog(if_greater(above, zero, upper.value, lower.value))
+    return tail
