@@ -12,6 +12,7 @@ cdef extern from "mixem.h" nogil:
         MIXEM_FULL, MIXEM_TIED, MIXEM_DIAG, MIXEM_SPHERICAL
         MIXEM_FLOAT64, MIXEM_FLOAT32
         MIXEM_STEP, MIXEM_FIT
+        MIXEM_POISSON, MIXEM_BINOMIAL, MIXEM_EXPONENTIAL, MIXEM_GAMMA
 
     ctypedef struct mixem_data:
         const void* x
@@ -40,6 +41,19 @@ cdef extern from "mixem.h" nogil:
         double log_likelihood
         ptrdiff_t n_iter
         ptrdiff_t n_passes
+
+    ctypedef struct mixem_cells:
+        ptrdiff_t k
+        ptrdiff_t d
+        int family
+        double* weights
+        double* params
+
+    ctypedef struct mixem_batch:
+        ptrdiff_t count
+        const ptrdiff_t* bounds
+        int* statuses
+        mixem_report* reports
 
     ctypedef struct mixem_api:
         int version
@@ -71,6 +85,33 @@ cdef extern from "mixem.h" nogil:
         int (*normal_predict)(
             const mixem_data* data, const mixem_normal* model, double* log_density,
             double* posterior, int64_t* label, int threads, void* workspace, size_t size,
+        ) noexcept nogil
+        size_t (*cells_workspace_size)(
+            int family, ptrdiff_t n, ptrdiff_t d, ptrdiff_t k, int threads
+        ) noexcept nogil
+        int (*cells_fit)(
+            const mixem_data* data, const double* sizes, mixem_cells* model,
+            const mixem_options* options, mixem_report* report, int threads, void* workspace,
+            size_t size,
+        ) noexcept nogil
+        int (*cells_predict)(
+            const mixem_data* data, const double* sizes, const mixem_cells* model,
+            double* log_density, double* posterior, int64_t* label, int threads, void* workspace,
+            size_t size,
+        ) noexcept nogil
+        int (*normal_fit_many)(
+            const mixem_data* data, const mixem_batch* batch, mixem_normal* models,
+            const mixem_options* options, int threads, void* workspace, size_t size,
+        ) noexcept nogil
+        int (*cells_fit_many)(
+            const mixem_data* data, const double* sizes, const mixem_batch* batch,
+            mixem_cells* models, const mixem_options* options, int threads, void* workspace,
+            size_t size,
+        ) noexcept nogil
+        size_t (*weights_workspace_size)(ptrdiff_t n, ptrdiff_t m, int threads) noexcept nogil
+        int (*weights_fit)(
+            const mixem_data* likelihood, int logs, double* weights, const mixem_options* options,
+            mixem_report* report, int threads, void* workspace, size_t size,
         ) noexcept nogil
 
     mixem_data mixem_rows(const double* x, ptrdiff_t n, ptrdiff_t d)

@@ -31,6 +31,8 @@ Normal = struct(
 )
 Options = struct(tol=c_double, max_iter=c_ssize_t, seed=c_uint64, n_init=c_int)
 Report = struct(log_likelihood=c_double, n_iter=c_ssize_t, n_passes=c_ssize_t)
+Cells = struct(k=c_ssize_t, d=c_ssize_t, family=c_int, weights=c_void_p, params=c_void_p)
+Batch = struct(count=c_ssize_t, bounds=c_void_p, statuses=c_void_p, reports=c_void_p)
 Table = struct(
     version=c_int,
     message=ctypes.CFUNCTYPE(c_char_p, c_int),
@@ -43,6 +45,13 @@ Table = struct(
     normal_maximize=function(*[c_void_p] * 2),
     normal_fit=function(*[c_void_p] * 4),
     normal_predict=function(*[c_void_p] * 5),
+    cells_workspace_size=ctypes.CFUNCTYPE(c_size_t, c_int, *[c_ssize_t] * 3, c_int),
+    cells_fit=function(*[c_void_p] * 5),
+    cells_predict=function(*[c_void_p] * 6),
+    normal_fit_many=function(*[c_void_p] * 4),
+    cells_fit_many=function(*[c_void_p] * 5),
+    weights_workspace_size=ctypes.CFUNCTYPE(c_size_t, c_ssize_t, c_ssize_t, c_int),
+    weights_fit=function(c_void_p, c_int, *[c_void_p] * 3),
 )
 
 _pointer = ctypes.PYFUNCTYPE(c_void_p, ctypes.py_object, c_char_p)(
@@ -80,10 +89,13 @@ def address(value):
 
 
 def call(name, *arguments, sizes, threads=2, short=0):
-    """With a dirty, misaligned workspace of exactly the size that (n, d, k, structure) asks for."""
-    size = (
-        api.workspace_size(FIT if name == "normal_fit" else STEP, *sizes, max(threads, 0)) - short
-    )
+    """With a workspace of exactly the size that (n, d, k, structure) asks for."""
+    size = api.workspace_size(FIT if name == "normal_fit" else STEP, *sizes, max(threads, 0))
+    return call_within(size - short, name, *arguments, threads=threads)
+
+
+def call_within(size, name, *arguments, threads=2):
+    """The workspace is dirty and misaligned."""
     workspace = np.full(size + 4097, 0xFF, np.uint8)
     status = getattr(api, name)(*map(address, arguments), threads, address(workspace) + 1, size)
     assert (workspace[size + 1 :] == 0xFF).all()

@@ -7,6 +7,8 @@ from libc.string cimport memset
 
 from mixem cimport capi
 from mixem._kernels cimport normal
+from mixem._kernels.judge cimport empty_rows
+from mixem._kernels.proportions cimport share_out
 from mixem._kernels.normal cimport Shape, Structure, plan_of, shape_of
 from mixem._kernels.structs cimport (
     COUNTS, GIVEN, LINEAR, SUMS, Components, Plan, RowOutputs, plain_components, plain_plan,
@@ -21,6 +23,9 @@ from mixem.capi cimport (
 include "embedding/space.pxi"
 include "embedding/fit.pxi"
 include "embedding/checks.pxi"
+include "embedding/families.pxi"
+include "embedding/many.pxi"
+include "embedding/weights.pxi"
 
 
 cdef ptrdiff_t statistics_size(ptrdiff_t d, ptrdiff_t k, int structure) noexcept nogil:
@@ -95,7 +100,7 @@ cdef int linear_sweep(
 
 
 cdef inline Components components_of(const Space* space) noexcept nogil:
-    cdef const double* means = space.points[0].theta + space.shape.k
+    cdef const double* means = space.theta + space.shape.k
     return plain_components(space.offset, means, space.factor, means)
 
 
@@ -127,7 +132,7 @@ cdef bint survey_statistics(Space* space) noexcept nogil:
     """The floors, from the whole data's moments, which the components' add up to."""
     cdef const Shape* shape = &space.shape
     cdef Py_ssize_t d = shape.d
-    cdef const double* means = space.points[0].theta + shape.k
+    cdef const double* means = space.theta + shape.k
     cdef const double* own = space.results + 1
     cdef double* moments = space.scratch
     cdef double away
@@ -163,11 +168,17 @@ cdef int normal_maximize(
     space.results = <double*>statistics
     if not (all_finite(statistics, result_size(&plan)) and survey_statistics(&space)):
         return MIXEM_BAD_DATA
-    cdef bint drifted = m_step(&space, space.points, space.points[0].theta)
-    write_model(&space.shape, space.points[0].update, False, model)
-    if space.points[0].collapsed:
-        return capi.MIXEM_DEGENERATE
-    return capi.MIXEM_IMPRECISE if drifted else MIXEM_OK
+    cdef Models models = models_at(&space)
+    cdef ptrdiff_t c
+    models.floors = space.floors
+    normal.maximize(&models)
+    share_out(model.k, NULL, space.theta, space.counts, space.update)
+    write_model(&space.shape, space.update, False, model)
+    for c in range(model.k):
+        if models.floored[c] or space.counts[c] < empty_rows() * space.unit:
+            return capi.MIXEM_DEGENERATE
+        status = capi.MIXEM_IMPRECISE if models.drifted[c] else status
+    return status
 
 
 cdef int normal_fit(
@@ -175,22 +186,37 @@ cdef int normal_fit(
     int threads, void* workspace, size_t size,
 ) noexcept nogil:
     cdef Space space
-    cdef mixem_options chosen = mixem_options(1e-4, 10_000, 0, 1)
+    cdef Data rows
+    cdef mixem_options chosen
     cdef mixem_report account
     if data == NULL:
         return MIXEM_NULL_POINTER
-    if options != NULL:
-        chosen = options[0]
-    if not (isfinite(chosen.tol) and chosen.tol >= 0 and min(chosen.max_iter, chosen.n_init) >= 0):
-        return capi.MIXEM_BAD_OPTION
-    cdef bint is_start = chosen.n_init == 0
-    cdef int status = prepare(&space, data, model, True, is_start, threads, workspace, size)
+    cdef int status = take_options(options, &chosen)
     if status == MIXEM_OK:
-        status = fit(&space, &chosen, &account)
+        status = prepare(&space, data, model, True, not chosen.n_init, threads, workspace, size)
+    if status != MIXEM_OK:
+        return status
+    rows.rows, rows.own = space.rows, space.floors
+    status = fit(&space, &rows, &chosen, &account)
     if status >= 0:
-        write_model(&space.shape, space.points[POINTS - 1].theta, not is_start, model)
+        write_model(&space.shape, space.theta, chosen.n_init, model)
         if report != NULL:
             report[0] = account
+    return status
+
+
+cdef int predict(
+    Space* space, Plan plan, const Components* model, double* log_density, double* out,
+    int64_t* label,
+) noexcept nogil:
+    cdef RowOutputs outputs = row_outputs(log_density, out, NULL)
+    cdef int status = MIXEM_OK
+    space.rows.weight, space.results[0], plan.moments = NULL, 0, COUNTS
+    if log_density != NULL or out != NULL:
+        status = checked_sweep(space, &plan, model, &outputs, space.results)
+    if label != NULL and status == MIXEM_OK:
+        plan.hard, outputs = True, row_outputs(NULL, NULL, label)
+        status = checked_sweep(space, &plan, model, &outputs, space.results)
     return status
 
 
@@ -204,16 +230,8 @@ cdef int normal_predict(
     cdef int status = prepare(&space, data, model, False, True, threads, workspace, size)
     if status != MIXEM_OK:
         return status
-    cdef Plan plan = plan_of(&space.shape)
     cdef Components components = components_of(&space)
-    cdef RowOutputs outputs = row_outputs(log_density, out, NULL)
-    space.rows.weight, plan.moments = NULL, COUNTS
-    if log_density != NULL or out != NULL:
-        status = checked_sweep(&space, &plan, &components, &outputs, space.results)
-    if label != NULL and status == MIXEM_OK:
-        plan.hard, outputs = True, row_outputs(NULL, NULL, label)
-        status = checked_sweep(&space, &plan, &components, &outputs, space.results)
-    return status
+    return predict(&space, plan_of(&space.shape), &components, log_density, out, label)
 
 
 cdef mixem_api table
@@ -228,4 +246,11 @@ table.merge = merge
 table.normal_maximize = normal_maximize
 table.normal_fit = normal_fit
 table.normal_predict = normal_predict
+table.cells_workspace_size = cells_workspace_size
+table.cells_fit = cells_fit
+table.cells_predict = cells_predict
+table.normal_fit_many = normal_fit_many
+table.cells_fit_many = cells_fit_many
+table.weights_workspace_size = weights_workspace_size
+table.weights_fit = weights_fit
 capsule = PyCapsule_New(&table, "mixem._C_API", NULL)

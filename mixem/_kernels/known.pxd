@@ -30,6 +30,14 @@ cdef void sweep_table(
     const Known* known, const Request* request, const Chunks* chunks, double* workspace,
     double* result,
 ) noexcept nogil
+cdef void find_tops(const Known* known, double cells, int threads, double* workspace) noexcept nogil
+cdef Py_ssize_t look_workspace(
+    const Known* known, double cells, Py_ssize_t size, int threads
+) noexcept nogil
+cdef void look_at(
+    const Known* known, double cells, const Request* request, int threads, double* workspace,
+    double* result,
+) noexcept nogil
 
 
 cdef inline Py_ssize_t chunks_size(const Chunks* chunks) noexcept nogil:

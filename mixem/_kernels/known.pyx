@@ -89,15 +89,18 @@ cdef void sweep_one_chunk(void* context, Py_ssize_t index, int thread) noexcept 
         )
 
 
+cdef inline double sweep_work(const Known* known, double cells, Py_ssize_t size) noexcept nogil:
+    return 20 * cells + known.rows.n * (100.0 + size * size)
+
+
 cdef Chunks sweep_chunks(
     const Known* known, double cells, Py_ssize_t size, int threads
 ) noexcept nogil:
     """For a sweep with so many chosen columns. With any, a sparse matrix is read as dense."""
-    cdef double work = 20 * cells + known.rows.n * (100.0 + size * size)
     cdef Py_ssize_t own = 0
     if size or known.starts == NULL:
         own = vector_kernels().known_workspace(known, size)
-    return chunks_for(known, work, own, 1 + known.m + size * size, threads)
+    return chunks_for(known, sweep_work(known, cells, size), own, 1 + known.m + size * size, threads)
 
 
 cdef void sweep_table(
@@ -164,6 +167,53 @@ cdef void range_one_chunk(void* context, Py_ssize_t index, int thread) noexcept 
             job.out[row] = max(job.out[row], value)
 
 
+cdef void find_tops(const Known* known, double cells, int threads, double* workspace) noexcept nogil:
+    cdef Chunks chunks = sweep_chunks(known, cells, 0, threads)
+    cdef Job job = Job(known, NULL, &chunks, workspace, <double*>known.top)
+    parallel_for(chunks.count, range_one_chunk, &job, chunks.team)
+
+
+cdef inline bint is_dense(const Known* known, double cells) noexcept nogil:
+    return cells > DENSE_FILL * known.rows.n * known.m
+
+
+cdef Py_ssize_t look_workspace(
+    const Known* known, double cells, Py_ssize_t size, int threads
+) noexcept nogil:
+    """Doubles for so many chosen columns or fewer."""
+    cdef Chunks chunks = sweep_chunks(known, cells, size * is_dense(known, cells), threads)
+    cdef Py_ssize_t team = team_size(threads, MOST_CHUNKS, INFINITY)
+    cdef Py_ssize_t count = <Py_ssize_t>min(<double>MOST_CHUNKS, 1 + sweep_work(known, cells, size) / CHUNK_WORK)
+    cdef Py_ssize_t slots = min(
+        count * chunks.slot_size, max(2 * chunks.slot_size, MOST_RESULTS + count * LINE)
+    )
+    return team * (chunks.thread_size + 2 * size) + max(slots, known.m)
+
+
+cdef void look_at(
+    const Known* known, double cells, const Request* request, int threads, double* workspace,
+    double* result,
+) noexcept nogil:
+    """Out: the lines' log-likelihood, their sums over the density, and the lower triangle of the
+    products' sums for the chosen columns, which rise."""
+    cdef Request own = request[0]
+    own.size *= is_dense(known, cells)
+    cdef Chunks chunks = sweep_chunks(known, cells, own.size, threads)
+    cdef Py_ssize_t* place_of = <Py_ssize_t*>workspace
+    cdef Job job = Job(known, request, &chunks, workspace, result + 1 + known.m)
+    cdef Py_ssize_t j
+    sweep_table(known, &own, &chunks, workspace, result)
+    if own.size == request.size:
+        return
+    memset(job.out, 0, request.size * request.size * sizeof(double))
+    chunks.team = team_size(threads, min(request.size, <Py_ssize_t>MOST_CHUNKS), cells * cells / known.rows.n)
+    for j in range(known.m):
+        place_of[j] = -1
+    for j in range(request.size):
+        place_of[request.chosen[j]] = j
+    parallel_for(chunks.team * (result[0] > -INFINITY), sparse_products, &job, chunks.team)
+
+
 cdef class KnownTable:
     """`top` is filled with each row's largest entry, or NaN if it has a NaN or a negative density.
 
@@ -194,11 +244,9 @@ cdef class KnownTable:
         known.logs, known.top = logs, vector(top, n)
         self.threads, self.owners = threads, (x, weight, top, table)
 
-        cdef Chunks chunks = sweep_chunks(known, self.cells, 0, threads)
-        cdef Workspace workspace = Workspace(chunks_size(&chunks))
-        cdef Job job = Job(known, NULL, &chunks, workspace.start, vector(top, n))
+        cdef Workspace workspace = Workspace(look_workspace(known, self.cells, 0, threads))
         with nogil:
-            parallel_for(chunks.count, range_one_chunk, &job, chunks.team)
+            find_tops(known, self.cells, threads, workspace.start)
 
     def lines(self, rows):
         """Some rows, each scaled so that its largest entry is one."""
@@ -214,42 +262,15 @@ cdef class KnownTable:
             add_scaled(out + i * self.known.m, 1, line.start, self.known.m)
         return result
 
-    def sweep(self, weights, density, chosen=None):
-        """Fills `density`. Returns the lines' log-likelihood, their sums over the density, and the
-        lower triangle of the products' sums for the `chosen` columns, which rise."""
+    def sweep(self, weights, density):
+        """Fills `density`. Returns the lines' log-likelihood, and their sums over the density."""
         cdef const Known* known = &self.known
-        cdef Py_ssize_t size = 0 if chosen is None else len(chosen)
         cdef Request request = Request(
             vector(weights, known.m), vector(density, known.rows.n), 0, NULL
         )
-        if size:
-            request.chosen = indices(chosen, size, known.m)
-            request.size = size * (self.cells > DENSE_FILL * known.rows.n * known.m)
-        cdef Chunks chunks = sweep_chunks(known, self.cells, request.size, self.threads)
-        cdef Workspace workspace = Workspace(chunks_size(&chunks))
-        results = np.zeros(1 + known.m + size * size)
+        cdef Workspace workspace = Workspace(look_workspace(known, self.cells, 0, self.threads))
+        results = np.empty(1 + known.m)
         cdef double* out = vector(results, len(results))
         with nogil:
-            sweep_table(known, &request, &chunks, workspace.start, out)
-        if size > request.size and out[0] > -INFINITY:
-            request.size = size
-            add_sparse_products(known, &request, self.cells, self.threads, out + 1 + known.m)
-        return out[0], results[1 : 1 + known.m], results[1 + known.m :].reshape(size, size)
-
-
-cdef int add_sparse_products(
-    const Known* known, const Request* request, double cells, int threads, double* out
-) except -1:
-    cdef Chunks chunks
-    chunks.team = team_size(threads, request.size, cells * cells / known.rows.n)
-    cdef Workspace workspace = Workspace(known.m + 2 * chunks.team * request.size)
-    cdef Py_ssize_t* place_of = <Py_ssize_t*>workspace.start
-    cdef Job job = Job(known, request, &chunks, workspace.start, out)
-    cdef Py_ssize_t j
-    for j in range(known.m):
-        place_of[j] = -1
-    for j in range(request.size):
-        place_of[request.chosen[j]] = j
-    with nogil:
-        parallel_for(chunks.team, sparse_products, &job, chunks.team)
-    return 0
+            look_at(known, self.cells, &request, self.threads, workspace.start, out)
+        return out[0], results[1:]

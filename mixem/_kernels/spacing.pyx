@@ -42,9 +42,8 @@ cdef void sort(double* values, Py_ssize_t n) noexcept nogil:
             n = lower
 
 
-cdef double lower_median(double* values, Py_ssize_t n) noexcept nogil:
-    """The lower one, which a single outlier cannot be. It shuffles the values."""
-    cdef Py_ssize_t place = (n - 1) // 2
+cdef double ranked(double* values, Py_ssize_t n, Py_ssize_t place) noexcept nogil:
+    """The value with that place in rising order. It shuffles them."""
     cdef Py_ssize_t lower
     while n > 1:
         lower = partition(values, n)
@@ -53,6 +52,11 @@ cdef double lower_median(double* values, Py_ssize_t n) noexcept nogil:
         else:
             values, n, place = values + lower, n - lower, place - lower
     return values[0]
+
+
+cdef inline double lower_median(double* values, Py_ssize_t n) noexcept nogil:
+    """The lower one, which a single outlier cannot be."""
+    return ranked(values, n, (n - 1) // 2)
 
 
 cdef double usual_length(

@@ -91,6 +91,7 @@ class Family(Immutable):
     _own_traits = frozenset({"averages"})
     _needs: tuple[str, ...] = ("logpdf", "fit")  # what a user's subclass must define
     _members: "tuple[Family, ...]" = ()  # if it is made of others
+    _point_masses = 0  # among a list of components
     _lowest = -np.inf  # where the support begins
     _column_names: Columns = None  # if it refers to columns by name
     _covariate_names: Columns = None

@@ -75,11 +75,13 @@ class OnIntervals(PointwiseKernel):
         if self.is_positive:
             is_possible &= (high > 0) | (is_exact & (high == 0) & (not self.on_logs))
             low = np.maximum(low, 0)
-        columns, log_base = np.array([low, high, high - low]), np.zeros(len(low))
+        columns = np.array([low, high, high - low])
         if self.on_logs:
-            columns = np.array([np.log(low), np.log(high), np.log1p(columns[2] / low)])
-            log_base = np.where(is_exact, -columns[0], 0)
-        columns[:, ~is_possible], log_base[~is_possible] = 0, -np.inf
+            columns[2] = np.log1p(columns[2] / low)
+            np.log(columns[:2], out=columns[:2])
+        log_base = np.where(is_exact & self.on_logs, -columns[0], 0)
+        if not is_possible.all():
+            columns[:, ~is_possible], log_base[~is_possible] = 0, -np.inf
         return batch.recoded(columns.T, log_base=log_base)
 
     @quietly

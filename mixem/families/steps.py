@@ -7,6 +7,7 @@ The mixing weights are the latent structure's concern. Steps must define `maximi
 import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -89,7 +90,6 @@ class Steps(ABC):
     def __init__(self, binding: Binding, density: Density) -> None:
         self.survey, self.layout, self.density = binding.survey, binding.layout, density
         self.batch, self.points = self.survey.batch, self.survey.points
-        self.rows = self.batch.mapped(density.encode).kept()
         self.labelled = has_labels(self.batch)
         # By data set: the directions in which any component of it collapses.
         self.forced_collapse = np.zeros(self.batch.count, np.intp)
@@ -98,11 +98,16 @@ class Steps(ABC):
         self.floored = np.zeros((self.layout.k, self.batch.d), bool)
         self.data_floor: DataFloor | None = None
 
+    @cached_property
+    def rows(self) -> Batch:
+        """Encoded. The steps of a part may never need them."""
+        return self.batch.mapped(self.density.encode).kept()
+
     def on(self, batch: Batch) -> Self:
         """The same steps, floors and prior on other rows of the same sets."""
         steps = copy.copy(self)
         steps.batch, steps.points = batch, self.survey.points_of(batch)
-        steps.rows = self.density.encode(batch)
+        vars(steps).pop("rows", None)
         return steps
 
     def compiled(self) -> CompiledMap | None:

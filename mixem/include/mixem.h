@@ -19,14 +19,14 @@ extern "C" {
 #endif
 
 /* Later versions add functions at the end of the table, and change nothing else. */
-#define MIXEM_API_VERSION 1
+#define MIXEM_API_VERSION 2
 
 /* Statuses. With a positive one the outputs are valid but doubtful. With a negative one the model
  * is unchanged and the other outputs mean nothing. */
 enum {
     MIXEM_OK = 0,
     MIXEM_MAX_ITER = 1,
-    MIXEM_DEGENERATE = 2, /* a component collapsed to the floor, or has no rows */
+    MIXEM_DEGENERATE = 2, /* a component collapsed and rests on a floor, or has no rows */
     MIXEM_IMPRECISE = 3,  /* digits were lost */
     MIXEM_NULL_POINTER = -1,
     MIXEM_BAD_SIZE = -2,
@@ -42,6 +42,8 @@ enum {
 enum { MIXEM_FULL = 0, MIXEM_TIED = 1, MIXEM_DIAG = 2, MIXEM_SPHERICAL = 3 };
 enum { MIXEM_FLOAT64 = 0, MIXEM_FLOAT32 = 1 };
 enum { MIXEM_STEP = 0, MIXEM_FIT = 1 };
+/* The parameters are the rate; p; the scale; and the shape and then the scale. */
+enum { MIXEM_POISSON = 0, MIXEM_BINOMIAL = 1, MIXEM_EXPONENTIAL = 2, MIXEM_GAMMA = 3 };
 
 typedef struct {
     const void *x; /* n rows and d columns, aligned for their type */
@@ -70,6 +72,22 @@ typedef struct {
     double log_likelihood;
     ptrdiff_t n_iter, n_passes; /* from the start that won */
 } mixem_report;
+
+/* Components of an exponential family, in which each column has its own parameters. */
+typedef struct {
+    ptrdiff_t k, d;
+    int family;
+    double *weights; /* (k) */
+    double *params;  /* (parameters, k, d) */
+} mixem_cells;
+
+/* Data sets that lie one after another: set i is rows bounds[i] up to bounds[i + 1]. */
+typedef struct {
+    ptrdiff_t count;
+    const ptrdiff_t *bounds; /* (count + 1) */
+    int *statuses;           /* out (count) */
+    mixem_report *reports;   /* out (count), or NULL */
+} mixem_batch;
 
 typedef struct {
     int version;
@@ -122,6 +140,38 @@ typedef struct {
     int (*normal_predict)(const mixem_data *data, const mixem_normal *model, double *log_density,
                           double *posterior, int64_t *label, int threads, void *workspace,
                           size_t size);
+
+    /* From version 2. */
+
+    /* The bytes of workspace for cells_fit and cells_predict, or 0 if the arguments are invalid. */
+    size_t (*cells_workspace_size)(int family, ptrdiff_t n, ptrdiff_t d, ptrdiff_t k, int threads);
+
+    /* As normal_fit and normal_predict. `sizes` (n) is each row's positive exposure or trials, or
+     * NULL for ones: so a binomial without them is a Bernoulli. Other families take only NULL. */
+    int (*cells_fit)(const mixem_data *data, const double *sizes, mixem_cells *model,
+                     const mixem_options *options, mixem_report *report, int threads,
+                     void *workspace, size_t size);
+    int (*cells_predict)(const mixem_data *data, const double *sizes, const mixem_cells *model,
+                         double *log_density, double *posterior, int64_t *label, int threads,
+                         void *workspace, size_t size);
+
+    /* A whole fit of each set, with its own status. The models' arrays have a first axis over the
+     * sets. Each thread needs the workspace of a fit of the longest set on one thread, and no more
+     * threads are used than there is room for. */
+    int (*normal_fit_many)(const mixem_data *data, const mixem_batch *batch, mixem_normal *models,
+                           const mixem_options *options, int threads, void *workspace, size_t size);
+    int (*cells_fit_many)(const mixem_data *data, const double *sizes, const mixem_batch *batch,
+                          mixem_cells *models, const mixem_options *options, int threads,
+                          void *workspace, size_t size);
+
+    /* The weights (m) of known components, as mixem.fit_weights finds them. A row of `likelihood`
+     * has its density under each, or with `logs` the log. `tol` bounds the largest gradient, and
+     * `options` may be NULL for {1e-6, 100000, 0, 1}. The start is even weights, or with an n_init
+     * of 0 those given. MIXEM_IMPRECISE means that rounding holds the gradient above `tol`. */
+    size_t (*weights_workspace_size)(ptrdiff_t n, ptrdiff_t m, int threads);
+    int (*weights_fit)(const mixem_data *likelihood, int logs, double *weights,
+                       const mixem_options *options, mixem_report *report, int threads,
+                       void *workspace, size_t size);
 } mixem_api;
 
 /* Contiguous float64 rows without weights. */

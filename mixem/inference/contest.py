@@ -43,7 +43,7 @@ class Contest:
         options: dict[str, Any],
     ) -> None:
         self.data, self.criterion, self.options = data, criterion, options
-        is_ours = options.get("init", "auto") == options.get("n_init", "auto") == "auto"
+        is_ours = not {"init", "n_init"} & set(options)
         self.screens = is_ours and criterion != "held-out" and len(models) > 1
         self.fits: list[list[Fits]] = [[] for _ in models]
         self.places = [np.full(len(data), -1) for _ in models]

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from mixem._kernels.newton import em_update, gap_rounding, patience
 from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices
 from mixem.data.batch import bounds_of, runs
 from mixem.nonparametric.matrix import Likelihood, Look
-from mixem.nonparametric.newton import em_update
 
 _GRADIENT_STEPS = 40  # for one Newton step, which need not be exact
 _HALVINGS = 12
@@ -49,7 +49,7 @@ class Intervals(Likelihood):
         )
 
     @quietly
-    def look(self, weights: Floats, chosen: Indices | None = None) -> Look:
+    def look(self, weights: Floats) -> Look:
         """Small terms are not taken as differences of large ones, where that can be helped."""
         below, above = _running(weights), _running(weights[::-1])[::-1]
         first, stop = self.first, self.stop
@@ -60,14 +60,16 @@ class Intervals(Likelihood):
         ratios = self.weight / density
         sums = np.subtract(*self._at_ends(np.where(self.is_single, 0, ratios))).cumsum()[:-1]
         sums += np.bincount(first, np.where(self.is_single, ratios, 0), self.m)
-        return Look(weights, self.summed(np.log(density)), sums - self.total, density, np.zeros(0))
+        return Look(weights, self.summed(np.log(density)), sums - self.total, density)
 
     def _towards(self, look: Look, step: Floats) -> Look:
         """A step that sums to zero, cut off at weights of zero and halved until it gains."""
         for _ in range(_HALVINGS):
             weights = np.maximum(look.weights + step, 0)
             trial = self.look(weights / weights.sum())
-            if trial.log_likelihood >= look.log_likelihood - self.rounding(look):
+            if trial.log_likelihood >= look.log_likelihood - 1e-14 * (
+                self.total - look.log_likelihood
+            ):
                 return trial
             step = step / 2
         return look
@@ -116,10 +118,17 @@ class Intervals(Likelihood):
         step[used] = np.diff(found, prepend=0, append=0)
         return step
 
-    def steps(self, look: Look) -> Iterator[Look]:
-        while True:
-            look = self.look(em_update(look, self.total))
+    def cycles(self, look: Look, tol: float, max_iter: int) -> Iterator[tuple[Look, Floats]]:
+        gaps: list[float] = []
+        for _ in range(max_iter):
+            look = self.look(em_update(look.weights, look.gradient, self.total))
             if self.m > 1:
                 look = self._towards(look, self._minorant_step(look))
                 look = self._towards(look, self._newton_step(look))
-            yield look
+            yield look, np.array([look.log_likelihood])
+            gaps.append(look.gradient.max())
+            is_held = (
+                min(gaps) < gap_rounding * self.total and np.argmin(gaps) < len(gaps) - patience
+            )
+            if tol and (gaps[-1] <= tol or is_held):
+                return

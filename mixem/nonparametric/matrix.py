@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixem._kernels.known import KnownTable
-from mixem._support.types import Floats, Indices
+from mixem._support.types import Floats
 from mixem.data.convert.arrays import place
 from mixem.data.convert.tables import as_numbers
 from mixem.data.fields import frequencies
@@ -19,7 +19,6 @@ class Look(NamedTuple):
     log_likelihood: float  # of the scaled rows
     gradient: Floats  # PL 5.1
     density: Floats  # by row; 1 for a row without weight
-    information: Floats  # over the chosen columns, in its lower triangle
 
 
 class Likelihood:
@@ -78,30 +77,10 @@ class Likelihood:
     def summed(self, values: Floats) -> float:
         return float((values if self.weight is None else values * self.weight).sum())
 
-    def look(self, weights: Floats, chosen: Indices | None = None) -> Look:
+    def look(self, weights: Floats) -> Look:
         density = np.empty(self.n)
-        log_likelihood, sums, information = self.table.sweep(weights, density, chosen)
-        return Look(weights, log_likelihood, sums - self.total, density, information)
-
-    def rounding(self, look: Look) -> float:
-        """A loss of log-likelihood that means nothing."""
-        return 1e-14 * (self.total + abs(look.log_likelihood))
-
-    def best_length(self, look: Look, far: Floats, longest: float) -> float:
-        """Of a step from the look's densities towards `far`, by safeguarded Newton steps."""
-        change = far / look.density - 1
-        low, high, length = 0.0, longest, longest
-        for _ in range(60):
-            ratio = change / (1 + length * change)
-            slope = self.summed(ratio)
-            low, high = (length, high) if slope >= 0 else (low, length)
-            if low > 0.9 * high:
-                break
-            proposed = length + slope / self.summed(ratio * ratio)
-            # Aim a little beyond, so that the bracket closes from both sides.
-            proposed *= 1.03 if slope >= 0 else 0.97
-            length = proposed if low < proposed < high else max((low * high) ** 0.5, high / 30)
-        return low
+        log_likelihood, sums = self.table.sweep(weights, density)
+        return Look(weights, log_likelihood, sums - self.total, density)
 
 
 def _canonical(matrix: Any, logs: bool) -> Any:

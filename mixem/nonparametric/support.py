@@ -12,7 +12,6 @@ import numpy as np
 from mixem._support.types import Floats
 from mixem.nonparametric.kernels import POINTS_PER_WIDTH, Kernel
 from mixem.nonparametric.matrix import Likelihood
-from mixem.nonparametric.newton import local_maxima
 from mixem.nonparametric.weights import gap_of, solve_weights
 
 _NEWTON_STEPS = 40
@@ -141,7 +140,8 @@ class Refiner:
     def peaks(self, at: Mixing) -> tuple[Floats, Floats]:
         """The places and heights of the gradient function's local maxima."""
         kernel = self.kernel
-        tops = local_maxima(gradient(kernel, at, self.grid))
+        values = np.pad(gradient(kernel, at, self.grid), 1, constant_values=-np.inf)
+        tops = (values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:])  # a plateau's first
         # A point that ought to split has a peak on either side, nearer than the grid can see.
         near = np.concatenate([at.points, self.grid[[0, -1]][tops[[0, -1]]]])
         beside = near + np.array([[-0.4], [0.4]]) * self.spacing(near)

@@ -1,13 +1,13 @@
 """The mixing weights of known components."""
 
 from collections.abc import Iterator
-from itertools import islice
 from typing import Any, Literal, NamedTuple, TypedDict, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mixem._kernels.cycles import run_cycles, stuck
+from mixem._kernels.newton import best_length, newton_cycles
 from mixem._support import checks
 from mixem._support.immutable import Immutable
 from mixem._support.types import Floats, Indices
@@ -15,12 +15,10 @@ from mixem._support.warnings import ConvergenceWarning, warn
 from mixem.data.convert.arrays import as_finite
 from mixem.nonparametric.intervals import Intervals
 from mixem.nonparametric.matrix import Likelihood, Look
-from mixem.nonparametric.newton import newton_steps
 from mixem.nonparametric.order import similarity_order
 
 _CYCLES_AT_ONCE = 1 << 16
-_ROUNDING = 1e-10  # of the rows' total weight: a gap that rounding may keep from falling
-_PATIENCE = 8  # steps that do not lower such a gap
+MOST_CHOSEN = 3000  # columns in a Newton step, whose work grows with their cube
 
 
 class _Scheme(NamedTuple):
@@ -179,15 +177,12 @@ def solve_weights(
         look = matrix.look((look.weights + 1 / matrix.m) / 2)
     if max_iter and (traces[0][0] == -np.inf or not _is_done(look, tol)):
         if isinstance(matrix, Intervals):
-            runs = _until_done(matrix, matrix.steps(look), tol, max_iter)
+            runs = matrix.cycles(look, tol, max_iter)
         elif method in _SCHEMES:
             order = np.arange(matrix.m) if method == "em" else similarity_order(matrix)
             runs = _cycles(matrix, look, order, _SCHEMES[method], tol, max_iter, eliminate)
         else:
-            steps = newton_steps(
-                matrix, look, similarity_order(matrix), tol, mixed=method == "auto"
-            )
-            runs = _until_done(matrix, steps, tol, max_iter)
+            runs = _newton(matrix, look, tol, max_iter, mixed=method == "auto")
         for look, values in runs:  # noqa: B007
             traces.append(values)
     trace, gap = np.concatenate(traces) + matrix.log_scale, gap_of(look.gradient, matrix.total)
@@ -228,17 +223,15 @@ def _is_done(look: Look, tol: float) -> bool:
     return tol > 0 and bool(look.gradient.max() <= tol)
 
 
-def _until_done(
-    matrix: Likelihood, steps: Iterator[Look], tol: float, max_iter: int
+def _newton(
+    matrix: Likelihood, look: Look, tol: float, max_iter: int, *, mixed: bool
 ) -> Iterator[tuple[Look, Floats]]:
-    idle, least_gap = 0, np.inf
-    for look in islice(steps, max_iter):
-        yield look, np.array([look.log_likelihood])
-        gap = look.gradient.max()
-        idle = idle + 1 if least_gap <= gap < _ROUNDING * matrix.total else 0
-        least_gap = min(least_gap, gap)
-        if _is_done(look, tol) or (tol and idle == _PATIENCE):
-            return
+    weights = look.weights.copy()
+    values = newton_cycles(
+        matrix.table, weights, look.gradient, similarity_order(matrix), matrix.total, tol, mixed,
+        max_iter, MOST_CHOSEN,
+    )  # fmt: skip
+    yield matrix.look(weights), values
 
 
 def _cycles(
@@ -270,5 +263,5 @@ def _restored(matrix: Likelihood, look: Look, tol: float, *, only_steepest: bool
     target = np.zeros(matrix.m)
     target[wanted[look.gradient[wanted].argmax()] if only_steepest else wanted] = 1
     target /= target.sum()
-    length = matrix.best_length(look, matrix.look(target).density, 0.5)
+    length = best_length(matrix.table, look.density, matrix.look(target).density, 0.5)
     return look.weights + length * (target - look.weights)

@@ -41,6 +41,8 @@ class Plan:
         k = self.specification.k
         if not isinstance(self.init, str) or self.init == "hierarchical" or k == 1:
             return 1
+        if self.searches and k - self.specification.family._point_masses == 1:
+            return 1  # the other rows have only one place to go
         return self.n_init or min(policy.STARTS_PER_COMPONENT * (k - 1), policy.MOST_STARTS)
 
     def subsample_size(self, d: int) -> int:

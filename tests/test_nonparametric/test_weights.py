@@ -10,7 +10,6 @@ from reference import GALAXIES, quiet, run_python, table
 from scipy import sparse, stats
 
 import mixem
-from mixem.nonparametric import newton
 from mixem.nonparametric.weights import METHODS
 
 BOYS, FAMILIES = table("saxony").T
@@ -204,7 +203,7 @@ def test_a_large_matrix_is_not_copied():
 
 
 def test_more_positive_weights_than_a_newton_step_takes(monkeypatch):
-    monkeypatch.setattr(newton, "MOST_CHOSEN", 30)
+    monkeypatch.setattr("mixem.nonparametric.weights.MOST_CHOSEN", 30)
     matrix = np.eye(100) + np.random.default_rng(0).random((100, 100)) ** 30
     fit = mixem.fit_weights(matrix)
     certify(fit, matrix)

@@ -15,7 +15,7 @@ cdef const char* message(int status) noexcept nogil:
     if status == capi.MIXEM_MAX_ITER:
         return "not known to be within tol of an optimum after max_iter iterations"
     if status == capi.MIXEM_DEGENERATE:
-        return "a component collapsed to the floor, or has no rows"
+        return "a component collapsed and rests on a floor, or has no rows"
     if status == capi.MIXEM_IMPRECISE:
         return "digits were lost: a mean moved very far, or the model is ill-conditioned"
     if status == capi.MIXEM_NULL_POINTER:
@@ -23,13 +23,13 @@ cdef const char* message(int status) noexcept nogil:
     if status == capi.MIXEM_BAD_SIZE:
         return "a size is out of range or does not match another, or an address is not aligned"
     if status == capi.MIXEM_BAD_OPTION:
-        return "the structure, the type, the thread count or an option is out of range"
+        return "the family, the structure, the type, the thread count or an option is out of range"
     if status == capi.MIXEM_SMALL_WORKSPACE:
         return "the workspace is smaller than workspace_size says"
     if status == capi.MIXEM_BAD_MODEL:
         return (
-            "the model is not finite, its weights are not a distribution, or a covariance is not "
-            "positive definite"
+            "the model is not finite or out of range, its weights are not a distribution, or a "
+            "covariance is not positive definite"
         )
     if status == capi.MIXEM_BAD_DATA:
         return "the data are not finite or out of range, or a row has zero density"
@@ -63,7 +63,10 @@ cdef int take_workspace(
         return capi.MIXEM_NULL_POINTER
     if size < workspace_size(fits, n, d, k, structure, threads):
         return capi.MIXEM_SMALL_WORKSPACE
-    lay_out(space, shape_of(k, d, <Structure>structure), n, threads, fits, align_to_line(workspace))
+    lay_out(
+        space, NORMAL, shape_of(k, d, <Structure>structure), n, threads, fits,
+        align_to_line(workspace),
+    )
     return MIXEM_OK
 
 
@@ -76,7 +79,8 @@ cdef size_t workspace_size(
     if check_sizes(n, d, k, structure, threads) != MIXEM_OK:
         return 0
     return 64 + sizeof(double) * lay_out(
-        &space, shape_of(k, d, <Structure>structure), n, threads, task == capi.MIXEM_FIT, NULL
+        &space, NORMAL, shape_of(k, d, <Structure>structure), n, threads, task == capi.MIXEM_FIT,
+        NULL,
     )
 
 
@@ -126,11 +130,30 @@ cdef bint has_nan(const Rows* rows, ptrdiff_t d) noexcept nogil:
     return found
 
 
+cdef int take_options(const mixem_options* options, mixem_options* chosen) noexcept nogil:
+    chosen[0] = mixem_options(1e-4, 10_000, 0, 1)
+    if options != NULL:
+        chosen[0] = options[0]
+    if not (isfinite(chosen.tol) and chosen.tol >= 0 and min(chosen.max_iter, chosen.n_init) >= 0):
+        return capi.MIXEM_BAD_OPTION
+    return MIXEM_OK
+
+
+cdef bint factorize(Space* space) noexcept nogil:
+    cdef Models models = models_at(space)
+    cdef ptrdiff_t c
+    normal.factorize(&models)
+    for c in range(space.shape.k):
+        if isnan(space.offset[c]):
+            return False
+    return True
+
+
 cdef int prepare(
     Space* space, const mixem_data* data, const mixem_normal* model, bint fits, bint reads_model,
     int threads, void* workspace, size_t size,
 ) noexcept nogil:
-    """For a normal model. One that is read is left in the first point, and factorized."""
+    """For a normal model. One that is read is left in theta, and factorized."""
     if model == NULL or model.weights == NULL or model.mean == NULL or model.covariance == NULL:
         return capi.MIXEM_NULL_POINTER
     cdef int status = take_workspace(
@@ -140,7 +163,7 @@ cdef int prepare(
     if status == MIXEM_OK and data != NULL:
         status = take_data(space, data)
     if status == MIXEM_OK and reads_model:
-        read_model(&space.shape, model, space.points[0].theta)
-        if not (is_distribution(model.weights, model.k) and factorize(space, space.points, True)):
+        read_model(&space.shape, model, space.theta)
+        if not (is_distribution(model.weights, model.k) and factorize(space)):
             return capi.MIXEM_BAD_MODEL
     return status

@@ -1,232 +1,176 @@
-# A whole normal fit without Python. It is mixem.fit's sequence of the same kernels.
-from libc.math cimport INFINITY, isnan
-from libc.stdint cimport uint64_t
+# A whole fit without Python: starts, and climb.pyx from each, as in mixem.fit.
+from libc.math cimport INFINITY, NAN, isnan
+from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memcpy, memset
 
-from mixem._kernels cimport bfgs, normal
+from mixem._kernels cimport climb, normal
+from mixem._kernels.cell_map cimport start_from_labels
 from mixem._kernels.centers cimport find_centers, root_of, varied_method
-from mixem._kernels.normal cimport Models, Shape, plan_of
-from mixem._kernels.proportions cimport (
-    precondition_weights, score_weights, share_out,
-)
+from mixem._kernels.em_map cimport Data, Point, Site
+from mixem._kernels.judge cimport SOUND, Criteria, Verdict, condition_of
+from mixem._kernels.normal cimport SPHERICAL, Shape, plan_of
+from mixem._kernels.normal_map cimport start_from_centers
+from mixem._kernels.spacing cimport FLOOR_ROWS, measure_floor
 from mixem._kernels.structs cimport (
-    DIAGONAL, LINEAR, SQUARES, Components, Plan, cell, plain_components, plain_plan,
+    COUNTS, DIAGONAL, LINEAR, SQUARES, Components, Plan, RowOutputs, Rows, cell, plain_components,
+    plain_plan, row_outputs,
 )
-from mixem._kernels.subsample cimport Survey, summarize
+from mixem._kernels.subsample cimport Survey, draw_rows, summarize
 from mixem._kernels.sweep cimport sweep_rows
 from mixem._kernels.table cimport distinct_rows
-from mixem._kernels.saddles cimport find_coincident, separate_pair, tol_factor
-from mixem._kernels.stopping cimport ESCAPES, PROBE_ITERATIONS
 from mixem.capi cimport (
     MIXEM_BAD_DATA, MIXEM_DEGENERATE, MIXEM_IMPRECISE, MIXEM_MAX_ITER, MIXEM_OK,
     MIXEM_TOO_FEW_ROWS, mixem_options, mixem_report,
 )
 
 
-cdef void sweep_into_results(
-    Space* space, const Plan* plan, const Components* model
-) noexcept nogil:
-    sweep_rows(plan, &space.rows, model, NULL, space.threads, space.scratch, space.results, NULL)
+cdef inline Rows by_column(const Space* space, const double* columns) noexcept nogil:
+    cdef Py_ssize_t n = space.rows.n
+    return Rows(<const char*>columns, n, sizeof(double), n * sizeof(double), False, space.rows.weight, NULL)
 
 
-cdef bint m_step(Space* space, Point* point, const double* center) noexcept nogil:
-    """From the results to the point's update. Returns whether a mean drifted."""
-    cdef Models models = models_at(space, point)
-    cdef bint drifted = False
-    cdef Py_ssize_t c
-    models.floors, models.center = space.floors, center
-    normal.maximize(&models)
-    share_out(space.shape.k, NULL, point.theta, point.counts, point.update)
-    point.objective, point.collapsed = space.results[0], 0
-    for c in range(space.shape.k):
-        point.collapsed += models.floored[c] + (point.counts[c] < 1e-6 * space.unit)
-        drifted |= models.drifted[c]
-    return drifted
+cdef inline Rows points_of(const Space* space) noexcept nogil:
+    return space.rows if space.family == NORMAL else by_column(space, space.points)
 
 
-cdef void em_step(
-    Space* space, Point* point, const Plan* plan, const double* factor
-) noexcept nogil:
-    cdef Py_ssize_t k = space.shape.k
-    cdef Components model = plain_components(space.offset, point.theta + k, factor, point.theta + k)
-    sweep_into_results(space, plan, &model)
-    if m_step(space, point, point.theta):
-        memcpy(space.vector, point.update, space.shape.size * sizeof(double))
-        model.center = space.vector + k
-        sweep_into_results(space, plan, &model)
-        m_step(space, point, space.vector)
-
-
-cdef bint factorize(Space* space, const Point* point, bint given) noexcept nogil:
-    cdef Models models = models_at(space, point)
-    cdef Py_ssize_t c
-    if not given:
-        models.floors = space.floors
-    normal.factorize(&models)
-    for c in range(space.shape.k):
-        if isnan(space.offset[c]):
-            return False
-    return True
-
-
-cdef void evaluate(Space* space, Point* point, bint given) noexcept nogil:
-    cdef Plan plan = plan_of(&space.shape)
-    point.objective = -INFINITY
-    if factorize(space, point, given):
-        em_step(space, point, &plan, space.factor)
-        space.passes += 1
-
-
-cdef int survey(Space* space) noexcept nogil:
-    """The data's moments and floors."""
+cdef int survey(Space* space, Data* data) noexcept nogil:
+    """The points' moments, and from them what `data` has beside its rows."""
     cdef const Shape* shape = &space.shape
     cdef Py_ssize_t d = shape.d
+    cdef Rows points = points_of(space)
     cdef Py_ssize_t* found = <Py_ssize_t*>space.offset
+    cdef unsigned char* is_forced = <unsigned char*>space.forced_columns
     cdef double zero = 0
     cdef double* covariance = NULL
     cdef Py_ssize_t j
-    if distinct_rows(&space.rows, d, shape.k, found) < shape.k:
+    if distinct_rows(&points, d, shape.k, found) < shape.k:
         return MIXEM_TOO_FEW_ROWS
     for j in range(d):
-        space.mean[j], space.metric[j] = cell(&space.rows, found[0], j), 0
+        space.mean[j], space.metric[j] = cell(&points, found[0], j), 0
     cdef Plan plan = plain_plan(1, d, LINEAR, SQUARES, True, True)
     cdef Components model = plain_components(&zero, NULL, space.metric, space.mean)
-    sweep_into_results(space, &plan, &model)
+    sweep_rows(&plan, &points, &model, NULL, space.threads, space.scratch, space.results, NULL)
     space.total = space.results[1]
     space.unit = min(space.total / space.live, 1.0)
     if not summarize(d, space.results + 1, space.mean, space.variance, space.scale):
         return MIXEM_BAD_DATA
     if shape.matrices and d > 1:
         plan.moments = plan_of(shape).moments
-        sweep_into_results(space, &plan, &model)
+        sweep_rows(&plan, &points, &model, NULL, space.threads, space.scratch, space.results, NULL)
         covariance = space.results + 1
     normal.set_floors(shape, space.mean, space.variance, covariance, space.floors, space.scratch)
+    data.total, data.unit, data.live, data.forced = space.total, space.unit, space.live, 0
+    data.forced_columns, data.floor, data.resolution = is_forced, space.floor, space.resolution
+    space.floor[0] = NAN
+    for j in range(d):
+        is_forced[j] = shape.structure != SPHERICAL and (
+            space.floors[d + j] > space.floors[j] or space.scale[j] == 0
+        )
+        data.forced += is_forced[j]
     return MIXEM_OK
 
 
-cdef void start(Space* space, Py_ssize_t number, uint64_t seed) noexcept nogil:
-    """Leaves the start in the present point's theta."""
-    cdef const Shape* shape = &space.shape
-    cdef Point* point = space.points
+cdef void find_floor(Space* space) noexcept nogil:
+    cdef Py_ssize_t count = min(space.rows.n, <Py_ssize_t>FLOOR_ROWS)
+    cdef Py_ssize_t* chosen = <Py_ssize_t*>space.scratch
+    cdef double* scratch = space.scratch + count
+    cdef Rows points = points_of(space)
     cdef Survey known = Survey(space.total, space.mean, space.scale)
-    cdef Plan plan = plain_plan(shape.k, shape.d, DIAGONAL, plan_of(shape).moments, True, True)
-    memset(point.theta, 0, shape.size * sizeof(double))
-    memset(space.offset, 0, shape.k * sizeof(double))
+    count = draw_rows(&points, space.shape.d, &known, count, 0, chosen, scratch)
+    measure_floor(&space.rows, space.shape.d, chosen, count, space.floor, space.resolution, scratch)
+
+
+cdef void start(Space* space, const Site* site, Py_ssize_t number, uint64_t seed) noexcept nogil:
+    """Leaves the start in the climb's theta."""
+    cdef Py_ssize_t k = space.shape.k, d = space.shape.d
+    cdef Point* point = &space.climb.point
+    cdef Rows points = points_of(space)
+    cdef Survey known = Survey(space.total, space.mean, space.scale)
+    cdef Plan plan = plain_plan(k, d, DIAGONAL, COUNTS, True, True)
+    cdef Components model = plain_components(space.offset, space.centers, space.metric, space.centers)
+    cdef RowOutputs outputs = row_outputs(NULL, NULL, <int64_t*>space.labels)
+    cdef Data labelled = site.data[0]
+    cdef Site on_labels = Site(site.map, &labelled, site.threads, site.scratch)
     find_centers(
-        &space.rows, shape.d, shape.k, &known, varied_method(number), seed + number, space.scratch,
-        point.theta + shape.k, space.metric, NULL,
+        &points, d, k, &known, varied_method(number), seed + number, space.scratch, space.centers,
+        space.metric, NULL,
     )
-    em_step(space, point, &plan, space.metric)
-    normal.pool(shape, point.counts, space.unit, point.update, space.scratch)
+    memset(point.theta, 0, site.map.size * sizeof(double))
+    if space.family == NORMAL:
+        memcpy(point.theta + k, space.centers, k * d * sizeof(double))
+        start_from_centers(site, point, space.metric)
+    else:
+        memset(space.offset, 0, k * sizeof(double))
+        sweep_rows(&plan, &points, &model, &outputs, space.threads, space.scratch, space.results, NULL)
+        labelled.rows.label = outputs.label
+        start_from_labels(&on_labels, point)
     point.theta, point.update = point.update, point.theta
 
 
-cdef double aim(Space* space, bfgs.State* state) noexcept nogil:
-    cdef const Point* point = space.points
-    cdef Models models = models_at(space, point)
-    normal.score(&models)
-    score_weights(space.shape.k, NULL, point.theta, point.counts, space.vector)
-    bfgs.reduce(state, point.theta, space.vector)
-    normal.precondition(&models)
-    precondition_weights(space.shape.k, NULL, point.theta, point.counts, space.vector)
-    return bfgs.expand(state, space.vector)
+cdef Py_ssize_t finish(Space* space, const Site* site, const mixem_options* options) noexcept nogil:
+    """From the climb's theta to its end. Returns the iterations since the last floor was laid."""
+    cdef climb.Climb* run = &space.climb
+    cdef Py_ssize_t since = 0
+    cdef Py_ssize_t before
+    cdef double revised
+    memset(run.least, 0, site.map.k * site.map.d * sizeof(double))
+    climb.begin(site, run, options.tol * space.unit, options.max_iter, False, True)
+    while run.status == climb.RUNNING:
+        before, revised = run.iterations, NAN
+        climb.iterate(site, run, &revised)
+        since = since if isnan(revised) else before
+        if run.status == climb.NEEDS_FLOOR:
+            find_floor(space)
+            run.status = climb.RUNNING
+    return run.iterations - since
 
 
-cdef inline void swap(Space* space, int one, int other) noexcept nogil:
-    space.points[one], space.points[other] = space.points[other], space.points[one]
+cdef int status_of(const Space* space, const Criteria* criteria) noexcept nogil:
+    cdef const Point* point = &space.climb.point
+    cdef Py_ssize_t c
+    for c in range(criteria.k):
+        if condition_of(criteria, point.counts, point.collapsed, space.unit, c) != SOUND:
+            return MIXEM_DEGENERATE
+    if space.climb.status == climb.FAILED:
+        return MIXEM_IMPRECISE
+    return MIXEM_OK if space.climb.status == climb.CONVERGED else MIXEM_MAX_ITER
 
 
-cdef int climb(
-    Space* space, double tol, Py_ssize_t max_iter, Py_ssize_t* n_iter, bint engaged
+cdef Py_ssize_t free_parameters(const Space* space) noexcept nogil:
+    cdef Py_ssize_t d = space.shape.d
+    return map_of(space).size - 1 - space.shape.matrices * space.shape.blocks * d * (d - 1) // 2
+
+
+cdef int fit(
+    Space* space, Data* data, const mixem_options* options, mixem_report* report
 ) noexcept nogil:
-    """The "auto" solver, from the present point, until n_iter reaches max_iter."""
-    cdef bfgs.State state = bfgs.new_state(space.shape.size, engaged, space.memory)
-    cdef Point* point = space.points
-    cdef Point* trial = space.points + 1
-    cdef double gain = INFINITY
-    cdef double hint = INFINITY
-    cdef double rows = space.total / space.unit
-    cdef double remaining, rose
-    while True:
-        if bfgs.engage(&state, hint < tol):
-            remaining = aim(space, &state)
-            if remaining < tol and bfgs.is_near(
-                remaining, tol, tol_factor(&space.shape, point.theta, rows), point.objective
-            ):
-                return MIXEM_OK
-        if n_iter[0] >= max_iter:
-            return MIXEM_MAX_ITER
-        bfgs.propose(&state, point.update, trial.theta)
-        share_out(space.shape.k, NULL, trial.theta, trial.theta, trial.theta)
-        evaluate(space, trial, False)
-        if not bfgs.rejects(&state, point.objective, trial.objective):
-            rose = trial.objective - point.objective
-            if not rose > 0 and (tol > 0 or not rose > -INFINITY):
-                return MIXEM_OK if bfgs.is_rounding(rose, point.objective, tol) else MIXEM_IMPRECISE
-            hint, gain = bfgs.gains_to_come(rose, gain), rose
-            swap(space, 0, 1)
-        n_iter[0] += 1
-
-
-cdef bint escape(Space* space, double tol) noexcept nogil:
-    """Where two components coincide, move to a better point beside that saddle, if there is one."""
-    cdef Py_ssize_t pair[2]
-    cdef Py_ssize_t n_iter
-    cdef Point* point = space.points
-    cdef const Point* saddle = space.points + 2
-    cdef int side
-    if not find_coincident(&space.shape, point.theta, pair):
-        return False
-    swap(space, 0, 2)
-    for side in range(2):
-        memcpy(point.theta, saddle.theta, space.shape.size * sizeof(double))
-        separate_pair(&space.shape, point.theta, pair, 1 - 2 * side, space.scratch)
-        evaluate(space, point, False)
-        n_iter = 0
-        if point.objective > -INFINITY:
-            climb(space, tol, PROBE_ITERATIONS, &n_iter, True)
-        if point.objective >= saddle.objective + tol and point.collapsed <= saddle.collapsed:
-            return True
-    swap(space, 0, 2)
-    return False
-
-
-cdef int finish(Space* space, const mixem_options* options, mixem_report* report) noexcept nogil:
-    """From the present point's theta to its optimum."""
-    cdef double tol = options.tol * space.unit
-    cdef Py_ssize_t n_iter = 0
-    cdef int escapes = 0
-    space.passes = 0
-    evaluate(space, space.points, True)
-    if not space.points[0].objective > -INFINITY:
-        return MIXEM_BAD_DATA
-    cdef int status = climb(space, tol, options.max_iter, &n_iter, False)
-    while status == MIXEM_OK and escapes < ESCAPES and escape(space, tol):
-        escapes += 1
-        status = climb(space, tol, options.max_iter, &n_iter, True)
-    report[0] = mixem_report(space.points[0].objective, n_iter, space.passes)
-    return MIXEM_DEGENERATE if space.points[0].collapsed else status
-
-
-cdef int fit(Space* space, const mixem_options* options, mixem_report* report) noexcept nogil:
-    """Leaves the result in the last point. Without starts, the first has the model to begin at."""
-    cdef const Point* point = space.points
-    cdef const Point* best = space.points + POINTS - 1
-    cdef mixem_report latest
-    cdef Py_ssize_t number
-    cdef int ending
-    cdef int status = survey(space)
+    """`data` has its rows and its `own`. The result is left in the space's theta, which without
+    starts is the model to begin at."""
+    cdef Site site = Site(map_of(space), data, space.threads, space.scratch)
+    cdef Criteria criteria = Criteria(site.map.k, site.map.d, free_parameters(space), 0, False, NULL)
+    cdef const climb.Climb* run = &space.climb
+    cdef size_t size = site.map.size * sizeof(double)
+    cdef Verdict verdict
+    cdef double best = 0
+    cdef Py_ssize_t fewest = -1  # of the best one: its failure, and then its degeneracy
+    cdef Py_ssize_t faults, n_iter, number
+    cdef int status = survey(space, data)
     if status != MIXEM_OK:
         return status
+    status = MIXEM_BAD_DATA
     for number in range(max(options.n_init, 1)):
         if options.n_init:
-            start(space, number, root_of(options.seed))
-        ending = finish(space, options, &latest)
-        if ending < 0:
-            return ending
-        if number == 0 or point.collapsed < best.collapsed or (
-            point.collapsed == best.collapsed and point.objective > best.objective
+            start(space, &site, number, root_of(options.seed))
+        else:
+            memcpy(run.point.theta, space.theta, size)
+        n_iter = finish(space, &site, options)
+        verdict = climb.verdict(&site, &criteria, run)
+        faults = verdict.degeneracy + (run.status == climb.FAILED) * (site.map.size + 1)
+        if run.point.objective > -INFINITY and (
+            not 0 <= fewest <= faults
+            or (faults == fewest and run.point.objective - verdict.spurious > best)
         ):
-            status, report[0] = ending, latest
-            swap(space, 0, POINTS - 1)
+            fewest, best, status = faults, run.point.objective - verdict.spurious, status_of(space, &criteria)
+            report[0] = mixem_report(run.point.objective, n_iter, run.passes)
+            memcpy(space.theta, run.point.theta, size)
     return status

@@ -1,93 +1,111 @@
 # The caller's workspace, cut into the arrays that the C API's functions use.
 from libc.string cimport memcpy, memset
 
-from mixem._kernels.bfgs cimport memory_size
+from mixem._kernels.cell_map cimport CellMap, Kind, cell_map
 from mixem._kernels.centers cimport centers_workspace
+from mixem._kernels.climb cimport Climb, climb_workspace, lay_out_climb
+from mixem._kernels.covariances cimport pattern_of
+from mixem._kernels.em_map cimport Map
 from mixem._kernels.normal cimport Models, Shape, normal_workspace, plan_of
+from mixem._kernels.normal_map cimport NormalMap, normal_map
+from mixem._kernels.spacing cimport FLOOR_ROWS
 from mixem._kernels.structs cimport Plan, Rows, carve
 from mixem._kernels.sweep cimport result_size, sweep_workspace_bound
 from mixem.capi cimport mixem_normal
 
 
-# Parameters, with what one sweep tells of them.
-cdef struct Point:
-    double objective
-    Py_ssize_t collapsed  # directions that a floor holds, and empty components
-    double* theta
-    double* update
-    double* counts
-
 cdef enum:
-    POINTS = 4  # the present one, a trial, one kept during an escape, and the best start's
+    NORMAL = -1  # beside the families of cells
 
 cdef struct Space:
-    Shape shape
+    Shape shape  # for a family of cells, that of diagonal normal components
+    int family
+    NormalMap normal
+    CellMap cells
     Rows rows
     int threads
-    Py_ssize_t passes
     Py_ssize_t first_set  # zero
     Py_ssize_t live  # rows with weight
     double total  # weight
     double unit  # the weight of one observation
-    Point points[POINTS]
+    double* theta
+    double* update
+    double* counts
     double* offset
     double* factor
     double* results
-    double* mean  # (d,) each, of the whole data set
+    double* mean  # (d,) each, of the whole data set's points
     double* variance
     double* scale
     double* metric
-    double* floors
+    double* floors  # see normal.set_floors
     double* floored
     double* drifted
-    double* vector  # a theta
-    double* memory  # of BFGS
     double* scratch  # of whichever kernel runs
+    # For fits:
+    Climb climb
+    double* floor  # (d,) each, of the data
+    double* resolution
+    double* forced_columns
+    double* centers
+    # For cells, by row:
+    double* columns
+    double* points
+    double* log_base
+    double* labels
+
+
+cdef inline const Map* map_of(const Space* space) noexcept nogil:
+    return &space.normal.map if space.family == NORMAL else &space.cells.map
 
 
 cdef Py_ssize_t lay_out(
-    Space* space, Shape shape, Py_ssize_t n, int threads, bint fits, double* base
+    Space* space, int family, Shape shape, Py_ssize_t n, int threads, bint fits, double* base
 ) noexcept nogil:
     """Returns the doubles used. With a NULL base it only counts."""
     cdef Py_ssize_t k = shape.k, d = shape.d
     cdef Plan plan = plan_of(&shape)
+    cdef const char* codes = b"VVVEEEVVIVII"
     cdef Py_ssize_t used = 0
-    cdef Py_ssize_t i
     memset(space, 0, sizeof(Space))
-    space.shape, space.threads = shape, threads
-    for i in range(POINTS if fits else 1):
-        space.points[i].theta = carve(base, &used, shape.size)
-        space.points[i].update = carve(base, &used, shape.size)
-        space.points[i].counts = carve(base, &used, k)
-    space.offset = carve(base, &used, k)
+    space.shape, space.family, space.threads = shape, family, threads
+    space.normal = normal_map(shape, pattern_of(codes + 3 * <int>shape.structure, False))
+    space.theta, space.update = carve(base, &used, shape.size), carve(base, &used, shape.size)
+    space.counts, space.offset = carve(base, &used, k), carve(base, &used, k)
     space.factor = carve(base, &used, shape.blocks * shape.factor_size)
     space.results = carve(base, &used, result_size(&plan))
-    space.mean = carve(base, &used, d)
-    space.variance = carve(base, &used, d)
-    space.scale = carve(base, &used, d)
-    space.metric = carve(base, &used, d)
+    space.mean, space.variance = carve(base, &used, d), carve(base, &used, d)
+    space.scale, space.metric = carve(base, &used, d), carve(base, &used, d)
     space.floors = carve(base, &used, 2 * d)
-    space.floored = carve(base, &used, k)
-    space.drifted = carve(base, &used, k)
+    space.floored, space.drifted = carve(base, &used, k), carve(base, &used, k)
     cdef Py_ssize_t scratch = max(
         normal_workspace(&shape, 1, threads), sweep_workspace_bound(&plan, n, threads)
     )
+    if family != NORMAL:
+        space.cells = cell_map(<Kind>family, k, d)
+        space.columns = carve(base, &used, n * space.cells.plan.d)
+        space.points, space.log_base = carve(base, &used, n * d), carve(base, &used, n)
+        space.labels = carve(base, &used, n)
     if fits:
-        space.vector = carve(base, &used, shape.size)
-        space.memory = carve(base, &used, memory_size(shape.size))
-        scratch = max(scratch, centers_workspace(n, d, k))
+        carve(base, &used, lay_out_climb(map_of(space), NULL if base == NULL else base + used, &space.climb))
+        space.floor, space.resolution = carve(base, &used, d), carve(base, &used, d)
+        space.forced_columns, space.centers = carve(base, &used, d), carve(base, &used, k * d)
+        scratch = max(
+            scratch, centers_workspace(n, d, k), climb_workspace(map_of(space), n, threads),
+            4 * min(n, <Py_ssize_t>FLOOR_ROWS) + d,
+        )
     space.scratch = carve(base, &used, scratch)
     return used
 
 
-cdef Models models_at(Space* space, const Point* point) noexcept nogil:
+cdef Models models_at(Space* space) noexcept nogil:
     """Without floors."""
     cdef Models models
     memset(&models, 0, sizeof(Models))
     models.shape, models.count, models.threads = space.shape, 1, space.threads
-    models.workspace, models.sets, models.vector = space.scratch, &space.first_set, space.vector
-    models.theta, models.center = point.theta, point.theta
-    models.update, models.counts = point.update, point.counts
+    models.workspace, models.sets = space.scratch, &space.first_set
+    models.theta, models.center = space.theta, space.theta
+    models.update, models.counts = space.update, space.counts
     models.offset, models.factor, models.results = space.offset, space.factor, space.results
     models.floored, models.drifted = <int*>space.floored, <unsigned char*>space.drifted
     return models
@@ -108,16 +126,23 @@ cdef inline bint comes_before(const double* one, const double* other, Py_ssize_t
     return one < other
 
 
+cdef Py_ssize_t place_of(const double* means, Py_ssize_t k, Py_ssize_t d, Py_ssize_t c) noexcept nogil:
+    """Of a component, by location."""
+    cdef Py_ssize_t place = 0
+    cdef Py_ssize_t other
+    for other in range(k):
+        place += comes_before(means + other * d, means + c * d, d)
+    return place
+
+
 cdef void write_model(
     const Shape* shape, const double* theta, bint by_location, mixem_normal* model
 ) noexcept nogil:
     cdef Py_ssize_t k = shape.k, d = shape.d, size = shape.block_size
     cdef const double* means = theta + k
-    cdef Py_ssize_t c, other, place
+    cdef Py_ssize_t c, place
     for c in range(k):
-        place = 0 if by_location else c
-        for other in range(k if by_location else 0):
-            place += comes_before(means + other * d, means + c * d, d)
+        place = place_of(means, k, d, c) if by_location else c
         model.weights[place] = theta[c]
         memcpy(model.mean + place * d, means + c * d, d * sizeof(double))
         if c < shape.blocks:

@@ -1,11 +1,11 @@
 # The tails of the normal and gamma distributions, and the log-gamma function, for the vector type.
 from libc.math cimport INFINITY
 
+from mixem._kernels.polygamma cimport STIRLING_FROM, bernoulli
 from mixem._kernels.simd cimport any_greater, if_greater, splat, vec, vmax, vmin
 
 
 cdef enum:
-    STIRLING_FROM = 10  # where seven terms of his series are exact
     # A shape a takes up to 9 sqrt(a) terms, and no estimate is above 1e8.
     MOST_TERMS = 200_000
 
@@ -47,15 +47,13 @@ cdef struct Dual:
 
 cdef inline Dual stirling(vec a) noexcept nogil:
     """What log gamma(a) has beyond (a - 1/2) log a - a + log(2 pi) / 2, and log a - digamma(a)."""
-    cdef double[7] bernoulli = [7.0 / 6, -691.0 / 2730, 5.0 / 66, -1.0 / 30, 1.0 / 42, -1.0 / 30, 1.0 / 6]
     cdef vec inverse = splat(1) / a
     cdef vec square = inverse * inverse
     cdef Dual sums = Dual(splat(0), splat(0))
-    cdef int i, order
-    for i in range(7):
-        order = 14 - 2 * i
-        sums.value = sums.value * square + bernoulli[i] / (order * (order - 1))
-        sums.slope = sums.slope * square + bernoulli[i] / order
+    cdef int order
+    for order in range(14, 0, -2):
+        sums.value = sums.value * square + bernoulli(order) / (order * (order - 1))
+        sums.slope = sums.slope * square + bernoulli(order) / order
     return Dual(sums.value * inverse, sums.slope * square + 0.5 * inverse)
 
 

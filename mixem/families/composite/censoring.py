@@ -46,7 +46,8 @@ class CutDensity(Density):
         low = sample.x[:, 0].astype(float)
         high = low if sample.upper is None else sample.upper
         ends = np.array([np.fmax(low, first), np.fmin(high, last)])
-        ends[:, low == high] = low[low == high]
+        if self.window is not None:
+            np.copyto(ends, low, where=low == high)
         return self.intervals.encode(batch.recoded(ends.T))
 
     def _within(self, model: Model, ends: tuple[float, float]) -> tuple[Floats, Floats]:

@@ -33,6 +33,11 @@ class Unlike(Composite):
         members = [families[tag] for tag in tags]
         self._adopt(members, distinct_names(members, tags))
         self._set(_groups=[np.flatnonzero(firsts == tag) for tag in tags])
+        masses = sum(
+            isinstance(own, PointMass) * len(at)
+            for own, at in zip(members, self._groups, strict=True)
+        )
+        self._set(_point_masses=masses)
 
     def __len__(self) -> int:
         return sum(map(len, self._groups))

@@ -10,6 +10,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from mixem._kernels.normal_batch import NormalBatch
+from mixem._kernels.polygamma import gamma_shape, trigamma
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices, Mask, Params
@@ -74,7 +75,7 @@ class StudentDensity(CompiledDensity):
 def _information(tail: Floats, d: int) -> tuple[Floats, Floats, Floats]:
     """Fisher's, in one row: of the tail weight, of the log of the scale's size, and between."""
     df = np.minimum(1 / tail, 1000)  # beyond, the terms cancel and their sum has all but settled
-    gap = (special.trigamma(df / 2) - special.trigamma((df + d) / 2)) / 4
+    gap = (trigamma(df / 2) - trigamma((df + d) / 2)) / 4
     shared = d / ((df + d) * (df + d + 2))
     own = df**4 * (gap - shared * (df + d + 4) / (2 * df))
     return own, d * df / (2 * (df + d + 2)), df * df * shared
@@ -135,7 +136,7 @@ class StudentSteps(Steps):
 
     def _ecm_tails(self, tail: Floats, score: Floats, counts: Floats) -> Floats:
         gap = special.log_minus_digamma(0.5 / tail) + 2 * tail * tail * score / counts
-        return self._kept(tail, 0.5 / special.gamma_shape(gap, 1 / _TAIL.floor), counts)
+        return self._kept(tail, 0.5 / gamma_shape(gap, 1 / _TAIL.floor), counts)
 
     def _kept(self, tail: Floats, proposed: Floats, counts: Floats) -> Floats:
         moves = self.free_tail & (counts > NO_COUNT) & np.isfinite(proposed)

@@ -37,25 +37,9 @@ def digamma_gap(a: Any, h: Any) -> Floats:
     return _by_size(a, special.digamma(a + h) - special.digamma(a), series)
 
 
-def trigamma(a: Any) -> Floats:
-    result: Floats = special.zeta(2, a)
-    return result
-
-
 def log_choose(n: Any, m: Any) -> Any:
     return -special.betaln(m + 1, n - m + 1) - np.log(n + 1)
 
 
 def log_minus_digamma(a: Any) -> Floats:
     return _by_size(a, np.log(a) - special.digamma(a), _digamma_series(a))
-
-
-def gamma_shape(gap: Floats, largest: float) -> Floats:
-    """The a at which log a - digamma(a) is `gap`, by Newton's method on 1 / a."""
-    gap = np.maximum(gap, 0.25 / largest)
-    a = (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)  # within 1.5%
-    for _ in range(4):
-        slope = np.maximum(a * (a * trigamma(a) - 1), 0.5)
-        a = 1 / (1 / a - (log_minus_digamma(a) - gap) / slope)
-    shape: Floats = np.minimum(a, largest)
-    return shape

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from mixem._kernels.polygamma import trigamma
 from mixem._support.numerics import special, stats
 from mixem._support.types import Floats, Mask, Params
-from mixem.families.numerics.special import digamma_gap, trigamma
+from mixem.families.numerics.special import digamma_gap
 from mixem.families.univariate.base import CONCENTRATION
 from mixem.families.univariate.exponential_family import ExponentialFamily
 from mixem.families.univariate.spread import Cells, Matrix, Spreading, solved

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from mixem._kernels.polygamma import gamma_shape, trigamma
 from mixem._support.numerics import special, stats
 from mixem._support.types import Floats, Params
 from mixem.families.density import Density
-from mixem.families.numerics.special import gamma_shape, trigamma
 from mixem.families.pointwise import OnIntervals
 from mixem.families.univariate.base import CONCENTRATION, POSITIVE, PositiveVariable
 from mixem.families.univariate.exponential_family import ExponentialFamily

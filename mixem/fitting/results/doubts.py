@@ -7,8 +7,9 @@ import numpy as np
 
 from mixem._support.numerics import quietly, some
 from mixem._support.text import listing, some_sets
-from mixem._support.types import Floats, Indices
+from mixem._support.types import Floats, Indices, Mask
 from mixem._support.warnings import warn
+from mixem.data import arrangement
 from mixem.data.batch import Batch
 from mixem.data.chunked.batch import batch_of
 from mixem.data.fields import fields_where
@@ -16,6 +17,7 @@ from mixem.data.sample import Sample
 from mixem.data.sets import DataSets
 from mixem.families import Family
 from mixem.families.composite.base import density_for
+from mixem.families.density import Density, Model
 from mixem.fitting.results.outcome import Outcome
 from mixem.models.mixture import Mixture
 from mixem.models.specification import Specification
@@ -76,6 +78,23 @@ def _far_rows(logs: Floats) -> Indices:
     return found[: len(found) * (len(rows) > 10 * len(found))]
 
 
+def _log_densities(
+    density: Density, batch: Batch, sets: Indices, model: Model, weight: Floats | None
+) -> tuple[Floats, Mask]:
+    """By row, with NaN for one that does not count; and the sets in which they differ widely."""
+    sample, logs = batch.sample, np.zeros(len(batch.sample))
+    density.sweep(density.encode(batch), sets, model, statistics=False, log_density=logs)
+    if weight is not None:
+        logs[weight == 0] = np.nan
+    # A row with a gap or an interval has a density in other units.
+    if batch.gaps:
+        logs[some(np.isnan(sample.x))] = np.nan
+    if sample.upper is not None:
+        logs[sample.upper != sample.x[:, 0]] = np.nan
+    span = batch.reduced(logs, np.fmax) - batch.reduced(logs, np.fmin)
+    return logs, span[sets] > _FAR
+
+
 def is_even(model: Mixture, sample: Sample) -> bool:
     """A quick way to tell that a small, plain sample has no outliers to warn of."""
     if sample._given or sample._source or len(sample) > 1 << 12:
@@ -102,23 +121,20 @@ def warn_of_outliers(data: DataSets, specification: Specification, outcome: Outc
     for block in np.unique(blocks[wanted]):
         first, stop = blocks.searchsorted([block, block + 1])
         part, sets = data.part(first, stop), np.flatnonzero(wanted[first:stop])
-        theta, weight = outcome.theta[first + sets], part.sample._weights
+        theta = outcome.theta[first + sets]
         batch = Batch(part.sample._with(**_ROW_BY_ROW), 0, part.bounds)
         shares = layout.weights(theta)
-        shares *= shares * batch.reduced(weight)[sets, None] > _LONE_ROW
-        logs = np.zeros(len(weight))
+        shares *= shares * batch.reduced(part.sample._weights)[sets, None] > _LONE_ROW
         model = density.prepare(density.working(theta), sets, given=True)
-        density.sweep(density.encode(batch), sets, model, statistics=False, log_density=logs)
-        # A row with a gap or an interval has a density in other units.
-        is_whole = ~some(np.isnan(part.sample.x))
-        if part.sample.upper is not None:
-            is_whole &= part.sample.upper == part.sample.x[:, 0]
-        logs[(weight == 0) | ~is_whole] = np.nan
-        span = batch.reduced(logs, np.fmax) - batch.reduced(logs, np.fmin)
-        for index in np.flatnonzero((span > _FAR) & wanted[first:stop]):
-            own = slice(*part.bounds[index : index + 2])
-            if len(rows := _far_rows(logs[own])):
-                found[first + index] = rows.tolist()
+        if family.discrete:  # most sets are cleared by their few distinct rows
+            distinct = arrangement.merged(batch, None)[0]
+            is_wide = _log_densities(density, distinct, sets, model, None)[1]
+            sets, model = sets[is_wide], [array[is_wide] for array in model]
+        if len(sets):
+            logs, is_wide = _log_densities(density, batch, sets, model, part.sample.weight)
+            for index in sets[is_wide]:
+                if len(rows := _far_rows(logs[slice(*part.bounds[index : index + 2])])):
+                    found[first + index] = rows.tolist()
     if not found:
         return
     rows = found[min(found)]

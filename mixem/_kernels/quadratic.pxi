@@ -1,16 +1,12 @@
-"""The minimum of a convex quadratic over non-negative vectors, by an active-set method.
-
-The variables that are free have a Cholesky factor, which gains or loses a row as one is released
-or comes to rest at zero. The method works on the step from a feasible point, so that it keeps its
-digits where that step is small.
-"""
-import numpy as np
-
+# The minimum of a convex quadratic over non-negative vectors, by an active-set method.
+#
+# The variables that are free have a Cholesky factor, which gains or loses a row as one is released
+# or comes to rest at zero. The method works on the step from a feasible point, so that it keeps its
+# digits where that step is small.
 from libc.math cimport hypot, sqrt
 from libc.string cimport memcpy
 
-from mixem._kernels.arrays cimport matrix, vector
-from mixem._kernels.runtime cimport Workspace, add_scaled, dot, raise_pending, signalled
+from mixem._kernels.runtime cimport Interrupted, add_scaled, dot
 
 
 # On the diagonal of ones. It makes dependent columns harmless, and is far above rounding.
@@ -99,8 +95,13 @@ cdef bint advance(Problem* problem) noexcept nogil:
     return blocking < 0
 
 
-cdef void minimize(Problem* problem, const double* enough) noexcept nogil:
-    cdef bint large = problem.size > 200
+cdef void minimize(Problem* problem, const double* enough, Interrupted signalled) noexcept nogil:
+    """The step p with start + p >= 0 that minimises p' curvature p / 2 - slope . p.
+
+    The curvature has a diagonal of ones. A variable at zero stays there unless its slope is above
+    `enough`.
+    """
+    cdef bint large = problem.size > 200 and signalled != NULL
     cdef Py_ssize_t _move, j, steepest
     for j in range(problem.size):
         problem.is_free[j] = False
@@ -121,26 +122,3 @@ cdef void minimize(Problem* problem, const double* enough) noexcept nogil:
         if steepest < 0:
             return
         release(problem, steepest)
-
-
-def nonnegative_step(curvature, slope, start, enough, bint from_zero):
-    """The p with start + p >= 0 that minimises p' curvature p / 2 - slope . p.
-
-    The curvature has a diagonal of ones. A variable at zero stays there unless its slope is above
-    `enough`. Searching `from_zero` is faster where few of the start's variables will stay positive.
-    """
-    cdef Py_ssize_t size = len(slope)
-    cdef Workspace workspace = Workspace(size * (size + 5))
-    step = -start if from_zero else np.zeros(size)
-    slope = slope - (curvature * step).sum(axis=1) - RIDGE * step if from_zero else slope.copy()
-    cdef double* rows = workspace.start + 5 * size
-    cdef Problem problem = Problem(
-        size, matrix(curvature, size, size), vector(start, size), vector(step, size),
-        vector(slope, size), 0, <Py_ssize_t*>workspace.start, <Py_ssize_t*>workspace.start + size,
-        rows, workspace.start + 2 * size, workspace.start + 3 * size,
-    )
-    cdef const double* limits = vector(enough, size)
-    with nogil:
-        minimize(&problem, limits)
-    raise_pending()
-    return step

@@ -1,0 +1,6 @@
+from typing import Any
+
+from mixem._support.types import Floats
+
+def trigamma(a: Any) -> Floats: ...
+def gamma_shape(gap: Floats, largest: float) -> Floats: ...
