@@ -11,6 +11,7 @@ import numpy as np
 
 import mixem
 from mixem._support.text import table
+from mixem.cli import workloads
 
 DATA = Path(__file__).parent.parent / "tests" / "data"
 
@@ -44,15 +45,7 @@ def seconds(call: Callable[[], object], repeats: int = 1) -> float:
 
 
 def at_best_threads(measure: Callable[[], float]) -> float:
-    """A peer's time on one thread or on all, whichever is less."""
-    from threadpoolctl import threadpool_limits
-
-    times = []
-    for threads in {1, mixem.info()["threads"]}:
-        with threadpool_limits(threads):
-            times.append(measure())
-    time.sleep(0.3)  # until its idle threads stop spinning
-    return min(times)
+    return workloads.at_best_threads(measure, mixem.info()["threads"])
 
 
 def table_data(name: str, columns: int) -> np.ndarray:

@@ -13,9 +13,9 @@ from pathlib import Path
 
 import numpy as np
 from common import at_best_threads, begin, seconds, show
-from sklearn.mixture import GaussianMixture
 
 import mixem
+from mixem.cli.calls import peer_iterations as scikit_learn
 from mixem.cli.workloads import SHAPES, clusters, seconds_per_iteration
 
 PEERS = Path(__file__).parent / "peers"
@@ -25,15 +25,6 @@ CHECKED = 3
 
 def ours(x, start, iterations, threads=None):
     return mixem.fit(x, init=start, method="em", tol=0, max_iter=iterations, threads=threads).model
-
-
-def scikit_learn(x, start, iterations):
-    mean, unit = start.params.values()
-    return GaussianMixture(
-        start.k, covariance_type=start.family.covariance, tol=0, reg_covar=0, max_iter=iterations,
-        init_params="random_from_data", weights_init=start.weights, means_init=mean,
-        precisions_init=unit,
-    ).fit(x).means_  # fmt: skip
 
 
 def programs(folder: Path) -> dict[str, tuple[list[str], list[int]]]:

@@ -55,7 +55,9 @@ cdef Natural natural_of(Kind kind, Pair own) noexcept nogil:
 
 
 cdef inline Pair clipped(Kind kind, Pair own) noexcept nogil:
-    cdef double highest = HIGHEST_P if kind == BINOMIAL else HIGHEST_SHAPE if kind == GAMMA else INFINITY
+    cdef double highest = (
+        HIGHEST_P if kind == BINOMIAL else HIGHEST_SHAPE if kind == GAMMA else INFINITY
+    )
     return Pair(min(max(own.first, LEAST), highest), max(own.second, LEAST))
 
 
@@ -76,7 +78,9 @@ cdef Pair estimate(Kind kind, Pair means) noexcept nogil:
 
 
 cdef inline bint has_collapsed(Kind kind, Pair own) noexcept nogil:
-    return own.first == HIGHEST_SHAPE if kind == GAMMA else kind == EXPONENTIAL and own.first == LEAST
+    return (
+        own.first == HIGHEST_SHAPE if kind == GAMMA else kind == EXPONENTIAL and own.first == LEAST
+    )
 
 
 cdef double variance(Kind kind, Pair own) noexcept nogil:

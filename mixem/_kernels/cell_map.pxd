@@ -25,4 +25,4 @@ cdef bint prepare(
     const CellMap* family, const double* theta, double* scratch, Components* model
 ) noexcept nogil
 cdef void start_from_labels(const Site* site, Point* point) noexcept nogil
-cdef double location(const CellMap* family, const double* theta, Py_ssize_t cell) noexcept nogil
+cdef double location(const CellMap* family, const double* theta, Py_ssize_t i) noexcept nogil

@@ -30,7 +30,9 @@ cdef inline void put(const CellMap* family, double* theta, Py_ssize_t i, Pair ow
         theta[family.map.k * (1 + family.map.d) + i] = own.second
 
 
-cdef inline const double* sums_of(const CellMap* family, const Point* point, Py_ssize_t i) noexcept nogil:
+cdef inline const double* sums_of(
+    const CellMap* family, const Point* point, Py_ssize_t i
+) noexcept nogil:
     """A cell's first sum. Its others, and then its size, lie d apart."""
     return point.memo + i // family.map.d * (1 + family.plan.d) + 1 + i % family.map.d
 
@@ -50,8 +52,8 @@ cdef inline double* holds(const CellMap* family, const Point* point) noexcept no
     return point.memo + result_size(&family.plan) - 1
 
 
-cdef double location(const CellMap* family, const double* theta, Py_ssize_t cell) noexcept nogil:
-    cdef Pair own = pair_at(family, theta, cell)
+cdef double location(const CellMap* family, const double* theta, Py_ssize_t i) noexcept nogil:
+    cdef Pair own = pair_at(family, theta, i)
     return own.first * own.second if family.kind == GAMMA else own.first
 
 
@@ -142,7 +144,9 @@ cdef void step(const Site* site, Point* point, bint _given) noexcept nogil:
     memset(point.memo, 0, site.map.memo_size * sizeof(double))
     if prepare(family, point.theta, site.scratch, &model):
         point.objective = sweep_into_memo(site, point, &model)
-        point.objective = point.objective + site.data.own[0] if point.objective > -1e100 else -INFINITY
+        point.objective = (
+            point.objective + site.data.own[0] if point.objective > -1e100 else -INFINITY
+        )
     maximize(family, point)
 
 
@@ -190,14 +194,19 @@ cdef void precondition(const Site* site, const Point* point, double* vector) noe
     for i in range(site.map.k * site.map.d):
         found = solved(family.kind, pair_at(family, point.theta, i), pair_at(family, vector, i))
         size = size_of(family, point, i)
-        put(family, vector, i, Pair(found.first / size, found.second / size) if size else Pair(0, 0))
+        put(
+            family, vector, i, Pair(found.first / size, found.second / size) if size else Pair(0, 0)
+        )
 
 
 cdef void constrain(const Site* site, const Point* point, double* theta) noexcept nogil:
     cdef const CellMap* family = <const CellMap*>site.map
     cdef Py_ssize_t i
     for i in range(site.map.k * site.map.d):
-        put(family, theta, i, kept(family.kind, pair_at(family, theta, i), pair_at(family, point.update, i)))
+        put(
+            family, theta, i,
+            kept(family.kind, pair_at(family, theta, i), pair_at(family, point.update, i)),
+        )
 
 
 cdef inline double spread(const CellMap* family, const Point* point, Py_ssize_t i) noexcept nogil:
@@ -206,7 +215,9 @@ cdef inline double spread(const CellMap* family, const Point* point, Py_ssize_t 
     return sqrt(rows * variance(family.kind, pair_at(family, point.theta, i)))
 
 
-cdef double closest_pair(const CellMap* family, const Point* point, Py_ssize_t* pair) noexcept nogil:
+cdef double closest_pair(
+    const CellMap* family, const Point* point, Py_ssize_t* pair
+) noexcept nogil:
     """By how many spreads the two most alike components' locations differ."""
     cdef Py_ssize_t d = family.map.d
     cdef double least = INFINITY
@@ -216,8 +227,11 @@ cdef double closest_pair(const CellMap* family, const Point* point, Py_ssize_t* 
         for earlier in range(c):
             one, other, distance = c * d, earlier * d, 0
             for j in range(d):
-                gap = location(family, point.theta, one + j) - location(family, point.theta, other + j)
-                gap = 2 * fabs(gap) / (spread(family, point, one + j) + spread(family, point, other + j))
+                gap = location(family, point.theta, one + j)
+                gap -= location(family, point.theta, other + j)
+                gap = 2 * fabs(gap) / (
+                    spread(family, point, one + j) + spread(family, point, other + j)
+                )
                 distance = gap if gap > distance else distance
             if distance < least:
                 least, pair[0], pair[1] = distance, one, other
@@ -245,7 +259,10 @@ cdef bint escape(const Site* site, const Point* point, int number, double* theta
     if number == 0:
         for i in range(site.map.k * site.map.d if family.kind <= BINOMIAL else 0):
             own = pair_at(family, theta, i)
-            own.first = lifted(family.kind, own.first, pair_at(family, point.update, i).first, size_of(family, point, i))
+            own.first = lifted(
+                family.kind, own.first, pair_at(family, point.update, i).first,
+                size_of(family, point, i),
+            )
             has_moved |= own.first != pair_at(family, theta, i).first
             put(family, theta, i, own)
         return has_moved
@@ -291,7 +308,10 @@ cdef void floor_update(
     cdef double mean
     cdef Py_ssize_t i
     for i in range(site.map.k * site.map.d if family.kind == GAMMA else 0):
-        if variance(GAMMA, pair_at(family, point.update, i)) < least[i] and size_of(family, point, i):
+        if (
+            variance(GAMMA, pair_at(family, point.update, i)) < least[i]
+            and size_of(family, point, i)
+        ):
             mean = gamma_mean_on_floor(means_of(family, point, i), least[i])
             put(family, point.update, i, widened(GAMMA, mean, least[i] * (1 - 1e-12)))
             holds(family, point)[i] = True

@@ -26,7 +26,9 @@ cdef struct Desk:
     double* probe  # the memory of a Climb
 
 
-cdef void lay_out_point(const Map* map, double* base, Py_ssize_t* used, Point* point) noexcept nogil:
+cdef void lay_out_point(
+    const Map* map, double* base, Py_ssize_t* used, Point* point
+) noexcept nogil:
     point.theta, point.update = carve(base, used, map.size), carve(base, used, map.size)
     point.counts, point.collapsed = carve(base, used, map.k), <int*>carve(base, used, map.k)
     point.memo = carve(base, used, map.memo_size)

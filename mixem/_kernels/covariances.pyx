@@ -1,4 +1,4 @@
-"""What a structure of the covariances means for their statistics, their collapse and their floor."""
+"""What a structure of the covariances means for their statistics, collapse and floor."""
 import numpy as np
 
 from libc.math cimport NAN, isfinite, sqrt
@@ -28,7 +28,9 @@ cdef Pattern pattern_of(const char* code, bint imposed) noexcept nogil:
 
 
 cdef Py_ssize_t covariances_workspace(const Shape* shape) noexcept nogil:
-    cdef Py_ssize_t own = round_up(shape.size + shape.k + shape.d * (2 + shape.factor_size // shape.d), LINE)
+    cdef Py_ssize_t own = round_up(
+        shape.size + shape.k + shape.d * (2 + shape.factor_size // shape.d), LINE
+    )
     return own + (structure_workspace(shape.k, shape.d) if shape.matrices else 0)
 
 
@@ -130,7 +132,7 @@ cdef void raise_covariances(
     const double* counts, const double* near, const double* least, unsigned char* resting,
     double* scratch,
 ) noexcept nogil:
-    """Theta has the likeliest covariances for the scatters, but for the floor. `near` is a theta."""
+    """Theta has the likeliest covariances for the scatters, but for the floor."""
     cdef Py_ssize_t first = shape.k * (1 + shape.d)
     cdef size_t size = (shape.size - first) * sizeof(double)
     cdef double* copy = scratch
@@ -195,7 +197,9 @@ cdef void raise_one(void* context, Py_ssize_t i, int thread) noexcept nogil:
 cdef class Covariances:
     """Python's way to these: arrays with a row for each model."""
 
-    def __cinit__(self, Py_ssize_t k, Py_ssize_t d, int storage, str code, bint imposed, int threads):
+    def __cinit__(
+        self, Py_ssize_t k, Py_ssize_t d, int storage, str code, bint imposed, int threads
+    ):
         require(k > 0 and d > 0 and 0 <= storage <= SPHERICAL and len(code) == 3, "structure")
         self.shape, self.threads = shape_of(k, d, <Structure>storage), threads
         self.pattern = pattern_of(code.encode(), imposed)
@@ -247,7 +251,9 @@ cdef class Covariances:
         """In place. Returns the components that the floor holds."""
         cdef Py_ssize_t count = len(theta), k = self.shape.k, d = self.shape.d
         cdef Py_ssize_t size = self.shape.size
-        cdef int team = team_size(self.threads, count, count * k * (1000.0 + 30.0 * d * self.shape.factor_size))
+        cdef int team = team_size(
+            self.threads, count, count * k * (1000.0 + 30.0 * d * self.shape.factor_size)
+        )
         cdef Workspace workspace = Workspace(team * covariances_workspace(&self.shape))
         resting = np.empty((count, k), bool)
         cdef Job job = Job(

@@ -1,13 +1,13 @@
 # How sound an optimum is, and which runs of a race to drop. Python's race and the compiled one
 # share these rules, so their constants stand here and not in search/policy.py.
-from libc.math cimport INFINITY, M_PI, fabs, log
+from libc.math cimport INFINITY, M_PI, NAN, fabs, log
 
 from mixem._kernels.em_map cimport RESTING
 
 
 cdef enum:
     CHECK_EVERY = 4  # iterations. A single one's gain is too erratic under a quasi-Newton solver.
-    CHECKS_AHEAD = 10  # A run stays in while so many times its last gain would take it to the front.
+    CHECKS_AHEAD = 10  # A run stays in while so many times its last gain would take it ahead.
     SAME_OPTIMUM = 100  # times tol. Runs that end closer than this have found the same optimum.
     # The charge on a component with few rows fades over some more, or else the search would find
     # the optima that just escape it: half as many again, and so many.
@@ -114,11 +114,14 @@ cdef struct Standing:
     double known  # a value that it must beat
     double checked  # its objective at the last check
     double pace  # its gain between the last two
-    double forecast  # the most that it is heading for
+    bint slows  # or else it may be collapsing, and drops no others
+    double forecast  # the most that it is heading for; NaN if it has met the leader
 
 
 cdef inline Standing new_standing(double objective, double tol, double known) noexcept nogil:
-    return Standing(objective, Verdict(0, 0, 0), True, False, tol, known, objective, 0, -INFINITY)
+    return Standing(
+        objective, Verdict(0, 0, 0), True, False, tol, known, objective, 0, True, -INFINITY
+    )
 
 
 cdef inline double value_of(const Standing* run) noexcept nogil:
@@ -144,14 +147,13 @@ cdef inline void keep_first_if_tied(Standing* team, Py_ssize_t size) noexcept no
 cdef inline void prune(
     Standing* team, Py_ssize_t size, Py_ssize_t iteration, bint keeps_first
 ) noexcept nogil:
-    """At a check, stop the hopeless runs and those that are heading for a finished one's optimum.
+    """At a check, stop the hopeless runs and those that are heading for another one's optimum.
 
     With `keeps_first`, only the first run goes on if the data turn out to be tied.
     """
     cdef double leader = -INFINITY
     cdef double finished = -INFINITY
     cdef double before, value, reached
-    cdef bint slows
     cdef Standing* run
     cdef Py_ssize_t i
     if keeps_first and iteration <= 2 * CHECK_EVERY:
@@ -159,12 +161,12 @@ cdef inline void prune(
     if iteration % CHECK_EVERY:
         return
     for i in range(size):
-        run, slows = team + i, True
+        run = team + i
         if run.running:
             before, run.pace, run.checked = run.pace, run.objective - run.checked, run.objective
-            slows = run.pace <= before / 2  # or else it may be collapsing, and drops no others
+            run.slows = run.pace <= before / 2
         if run.verdict.degeneracy == 0 and not run.dropped and value_of(run) > -INFINITY:
-            leader = max(leader, value_of(run) if slows else -INFINITY)
+            leader = max(leader, value_of(run) if run.slows or not run.running else -INFINITY)
             finished = max(finished, -INFINITY if run.running else value_of(run))
     for i in range(size if iteration > CHECK_EVERY else 0):
         run, value = team + i, value_of(team + i)
@@ -176,4 +178,6 @@ cdef inline void prune(
                 or (run.verdict.degeneracy > 0 and max(leader, run.known) > -INFINITY)
                 or (value < reached and run.forecast < reached + SAME_OPTIMUM * run.tol)
             )
+            if 0 < max(leader, run.known) - value < SAME_OPTIMUM * run.tol and run.slows:
+                run.dropped, run.forecast = True, NAN
             run.running = not run.dropped

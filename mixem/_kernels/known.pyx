@@ -100,7 +100,9 @@ cdef Chunks sweep_chunks(
     cdef Py_ssize_t own = 0
     if size or known.starts == NULL:
         own = vector_kernels().known_workspace(known, size)
-    return chunks_for(known, sweep_work(known, cells, size), own, 1 + known.m + size * size, threads)
+    return chunks_for(
+        known, sweep_work(known, cells, size), own, 1 + known.m + size * size, threads
+    )
 
 
 cdef void sweep_table(
@@ -167,7 +169,9 @@ cdef void range_one_chunk(void* context, Py_ssize_t index, int thread) noexcept 
             job.out[row] = max(job.out[row], value)
 
 
-cdef void find_tops(const Known* known, double cells, int threads, double* workspace) noexcept nogil:
+cdef void find_tops(
+    const Known* known, double cells, int threads, double* workspace
+) noexcept nogil:
     cdef Chunks chunks = sweep_chunks(known, cells, 0, threads)
     cdef Job job = Job(known, NULL, &chunks, workspace, <double*>known.top)
     parallel_for(chunks.count, range_one_chunk, &job, chunks.team)
@@ -183,7 +187,9 @@ cdef Py_ssize_t look_workspace(
     """Doubles for so many chosen columns or fewer."""
     cdef Chunks chunks = sweep_chunks(known, cells, size * is_dense(known, cells), threads)
     cdef Py_ssize_t team = team_size(threads, MOST_CHUNKS, INFINITY)
-    cdef Py_ssize_t count = <Py_ssize_t>min(<double>MOST_CHUNKS, 1 + sweep_work(known, cells, size) / CHUNK_WORK)
+    cdef Py_ssize_t count = <Py_ssize_t>min(
+        <double>MOST_CHUNKS, 1 + sweep_work(known, cells, size) / CHUNK_WORK
+    )
     cdef Py_ssize_t slots = min(
         count * chunks.slot_size, max(2 * chunks.slot_size, MOST_RESULTS + count * LINE)
     )
@@ -206,7 +212,9 @@ cdef void look_at(
     if own.size == request.size:
         return
     memset(job.out, 0, request.size * request.size * sizeof(double))
-    chunks.team = team_size(threads, min(request.size, <Py_ssize_t>MOST_CHUNKS), cells * cells / known.rows.n)
+    chunks.team = team_size(
+        threads, min(request.size, <Py_ssize_t>MOST_CHUNKS), cells * cells / known.rows.n
+    )
     for j in range(known.m):
         place_of[j] = -1
     for j in range(request.size):

@@ -86,7 +86,9 @@ cdef void normalize(double* weights, Py_ssize_t m) noexcept nogil:
         weights[j] /= total
 
 
-cdef void update(double* weights, const double* gradient, Py_ssize_t m, double total) noexcept nogil:
+cdef void update(
+    double* weights, const double* gradient, Py_ssize_t m, double total
+) noexcept nogil:
     """EM's."""
     cdef Py_ssize_t j
     for j in range(m):
@@ -99,7 +101,7 @@ cdef void update(double* weights, const double* gradient, Py_ssize_t m, double t
 cdef double length_towards(
     const Known* known, const double* density, const double* far, double longest
 ) noexcept nogil:
-    """The best, of a step from those densities towards the far ones, by safeguarded Newton steps."""
+    """The best, of a step from those densities to the far ones, by safeguarded Newton steps."""
     cdef double low = 0, high = longest, length = longest
     cdef double bend, ratio, slope
     cdef Py_ssize_t _step, i
@@ -162,7 +164,9 @@ cdef void propose(Newton* newton, const double* information, double* scratch) no
             crossed[i] -= entry(information, crossed, size, i, j) * start[j]
     crossed[size] = slope[size] + newton.total * mass - dot(crossed, start, size)
     # A little more, for the digits that the differences lose.
-    crossed[size] = (crossed[size] + 1e-13 * newton.total) * (mass > 0 and crossed[size] > 1e-9 * newton.total)
+    crossed[size] = (crossed[size] + 1e-13 * newton.total) * (
+        mass > 0 and crossed[size] > 1e-9 * newton.total
+    )
 
     count = 0
     for i in range(room):
@@ -173,7 +177,9 @@ cdef void propose(Newton* newton, const double* information, double* scratch) no
         # Searching from zero is faster where few of the start's variables will stay positive.
         problem.step[i] = -scaled[i] if newton.is_first else 0
         for j in range(count):
-            curvature[i * count + j] = entry(information, crossed, size, used[i], used[j]) / scale[j] / scale[i]
+            curvature[i * count + j] = (
+                entry(information, crossed, size, used[i], used[j]) / scale[j] / scale[i]
+            )
     for i in range(count):
         problem.slope[i] = slope[used[i]] / scale[i] - RIDGE * problem.step[i]
         problem.slope[i] -= dot(curvature + i * count, problem.step, count)
@@ -182,9 +188,12 @@ cdef void propose(Newton* newton, const double* information, double* scratch) no
 
     memset(newton.is_chosen, False, m)
     for i in range(count - 1, -1, -1):
-        found = max(start[used[i]] + problem.step[i] / scale[i], 0) * (scaled[i] + problem.step[i] > 0)
+        found = (
+            max(start[used[i]] + problem.step[i] / scale[i], 0) * (scaled[i] + problem.step[i] > 0)
+        )
         if used[i] < size:
-            weights[newton.chosen[used[i]]], newton.is_chosen[newton.chosen[used[i]]] = found, found > 0
+            j = newton.chosen[used[i]]
+            weights[j], newton.is_chosen[j] = found, found > 0
         for j in range(m if used[i] == size else 0):
             weights[j] *= found
     normalize(weights, m)
@@ -239,7 +248,9 @@ cdef bint run_cycle(Newton* newton, double* workspace) noexcept nogil:
             newton.em_steps = 0
     else:
         newton_step(newton, workspace)
-    newton.idle = newton.idle + 1 if newton.least_gap <= look.gap < GAP_ROUNDING * newton.total else 0
+    newton.idle = (
+        newton.idle + 1 if newton.least_gap <= look.gap < GAP_ROUNDING * newton.total else 0
+    )
     newton.least_gap = min(newton.least_gap, look.gap)
     return newton.tol > 0 and (look.gap <= newton.tol or newton.idle == PATIENCE)
 
@@ -248,7 +259,7 @@ def newton_cycles(
     KnownTable table not None, weights, gradient, order, double total, double tol, bint mixed,
     Py_ssize_t max_iter, Py_ssize_t most_chosen,
 ):
-    """Moves the weights, which have that gradient, in place. Returns each cycle's log-likelihood."""
+    """Moves the weights, which have that gradient. Returns each cycle's log-likelihood."""
     cdef Py_ssize_t m = table.known.m
     cdef Newton newton
     newton.known, newton.cells, newton.threads = &table.known, table.cells, table.threads

@@ -294,7 +294,9 @@ cdef void score(const Models* models) noexcept nogil:
     for_each_block(models, SCORE)
 
 
-cdef inline void precondition_block(const Models* models, Py_ssize_t index, int thread) noexcept nogil:
+cdef inline void precondition_block(
+    const Models* models, Py_ssize_t index, int thread
+) noexcept nogil:
     cdef Block at = locate(models, index, thread)
     apply_metric(models, &at, models.theta + at.covariance, True, at.scratch)
 

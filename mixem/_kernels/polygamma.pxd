@@ -7,7 +7,9 @@ cdef enum:
 
 cdef inline double bernoulli(int order) noexcept nogil:
     """For an even order from 2 to 14."""
-    cdef double[7] numbers = [1.0 / 6, -1.0 / 30, 1.0 / 42, -1.0 / 30, 5.0 / 66, -691.0 / 2730, 7.0 / 6]
+    cdef double[7] numbers = [
+        1.0 / 6, -1.0 / 30, 1.0 / 42, -1.0 / 30, 5.0 / 66, -691.0 / 2730, 7.0 / 6
+    ]
     return numbers[order // 2 - 1]
 
 

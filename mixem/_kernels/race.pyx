@@ -250,7 +250,8 @@ cdef int run_pending(Job* job, Py_ssize_t teams) except -1:
     largest.size = 0
     for i in range(teams):
         if job.pending[i]:
-            size, rows = job.bounds[i + 1] - job.bounds[i], rows_of(job.data, job.sets[job.bounds[i]]).n
+            size = job.bounds[i + 1] - job.bounds[i]
+            rows = rows_of(job.data, job.sets[job.bounds[i]]).n
             count, largest.size, longest = count + 1, max(largest.size, size), max(longest, rows)
             work += USUAL_PASSES * size * iteration_work(job.map, rows)
     cdef int threads = team_size(job.threads, 1 << 30, work)
@@ -329,7 +330,8 @@ def race(
     memo, status = np.empty((count, map.memo_size)), np.empty(count, np.int8)
     passes, dropped, forecast = np.zeros(count, np.intp), np.empty(count, bool), np.empty(count)
     pending = np.empty(teams, bool)
-    job.ends.theta, job.ends.update = matrix(theta, count, map.size), matrix(update, count, map.size)
+    job.ends.theta = matrix(theta, count, map.size)
+    job.ends.update = matrix(update, count, map.size)
     job.ends.counts = job.ends.memo = matrix(counts, count, map.k)
     job.ends.collapsed = integers(collapsed, count, map.k)
     if map.memo_size:

@@ -1,7 +1,8 @@
-"""Time EM iterations, and many small fits, on this machine.
+"""Time default calls, EM iterations and many small fits on this machine.
 
 examples:
-  mixem bench
+  mixem bench --compare
+  mixem bench --calls faithful,batch-1
   mixem bench --shape 100000,5,7 --shape 50000,40,20,diag --threads 1,2 --isa all
   mixem bench --many 100000 --json
 """
@@ -12,12 +13,15 @@ import subprocess
 import sys
 import time
 import warnings
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 from mixem._info import info
 from mixem._kernels import runtime
 from mixem._support import text
-from mixem.cli import workloads
+from mixem.cli import calls, workloads
 from mixem.cli.output import print_json
 from mixem.families import Normal
 from mixem.families.gaussian.covariance import STRUCTURES
@@ -52,13 +56,22 @@ def _shape(words: str) -> workloads.Shape:
     return n, d, k, covariance
 
 
+def _names(words: str) -> list[str]:
+    names = list(calls.CALLS) if words == "all" else words.split(",")
+    for name in set(names) - set(calls.CALLS):
+        raise argparse.ArgumentTypeError(f"{name!r} is not all or one of {', '.join(calls.CALLS)}")
+    return names
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
+    add("--calls", type=_names, metavar="A,B", help=f"default calls: all, {', '.join(calls.CALLS)}")
     add("--shape", type=_shape, action="append", metavar="N,D,K[,COV]", help="may be repeated")
     add("--many", type=int, metavar="SETS", help="fit so many small data sets")
     add("--threads", type=_counts, metavar="A,B", help="the thread counts to compare")
     add("--isa", metavar="A,B", help="instruction sets from mixem info, or all")
     add("--precision", choices=("double", "single"), default="double", help="single: on float32")
+    add("--compare", action="store_true", help="time scikit-learn beside them")
     add("--json", action="store_true", help="print one JSON object")
 
 
@@ -69,8 +82,33 @@ def _dgemm_rate(threads: int) -> float:
     return float(subprocess.check_output([sys.executable, "-P", "-c", _DGEMM], env=environment))
 
 
+def _beside(rows: list[dict[str, Any]], measure: Callable[[], float] | None) -> None:
+    """Adds scikit-learn's milliseconds, and their ratio to ours."""
+    threads = max(row["threads"] for row in rows)
+    theirs = None if measure is None else 1e3 * workloads.at_best_threads(measure, threads)
+    for row in rows:
+        row |= {"scikit_learn_ms": theirs, "ratio": theirs and theirs / row["ms"]}
+
+
+def _default_call(
+    name: str, settings: list[tuple[str, int]], compare: bool
+) -> list[dict[str, Any]]:
+    call, rows = calls.CALLS[name](), []
+    for isa, threads in settings:
+        runtime.use_instruction_set(isa)
+        ms = 1e3 * workloads.best_seconds(partial(call.ours, threads=threads))
+        rows.append({"call": name, "sets": call.sets, "isa": isa, "threads": threads, "ms": ms})
+    if compare:
+        _beside(rows, call.peer and partial(_peer_seconds, call.peer, call.sets))
+    return rows
+
+
+def _peer_seconds(peer: Callable[[], object], sets: int) -> float:
+    return workloads.best_seconds(peer) / calls.peer_share(sets)
+
+
 def _sweeps(
-    shape: workloads.Shape, settings: list[tuple[str, int]], precision: Any
+    shape: workloads.Shape, settings: list[tuple[str, int]], precision: Any, compare: bool
 ) -> list[dict[str, Any]]:
     n, d, k, covariance = shape
     Specification(Normal(covariance), k).layout(d)  # refuses a huge one
@@ -90,26 +128,30 @@ def _sweeps(
             "ms": 1e3 * seconds, "rows_per_second": n / seconds,
             "gflops": workloads.operations_per_sweep(*shape) / seconds / 1e9,
         })  # fmt: skip
+    if compare:
+        theirs = partial(calls.peer_iterations, x, model)
+        measure = partial(workloads.seconds_per_iteration, theirs, 0.4, 1)
+        _beside(rows, None if covariance.isupper() else measure)
     return rows
 
 
 def _small_fits(
-    count: int, settings: list[tuple[str, int]], precision: Any
+    count: int, d: int, k: int, settings: list[tuple[str, int]], precision: Any, compare: bool
 ) -> list[dict[str, Any]]:
+    stack = workloads.small_sets(count, workloads.SMALL_ROWS, d, k).astype(precision, copy=False)
     rows = []
-    for d, k in workloads.SMALL_SHAPES:
-        stack = workloads.small_sets(count, workloads.SMALL_ROWS, d, k).astype(
-            precision, copy=False
-        )
-        for isa, threads in settings:
-            runtime.use_instruction_set(isa)
-            start = time.perf_counter()
-            fits = fit_many(stack, k=k, n_init=1, threads=threads, precision=precision)
-            rows.append({
-                "sets": count, "n": stack.shape[1], "d": d, "k": k, "isa": isa, "threads": threads,
-                "fits_per_second": count / (time.perf_counter() - start),
-                "converged": float(fits.converged.mean()),
-            })  # fmt: skip
+    for isa, threads in settings:
+        runtime.use_instruction_set(isa)
+        start = time.perf_counter()
+        fits = fit_many(stack, k=k, n_init=1, threads=threads, precision=precision)
+        seconds = time.perf_counter() - start
+        rows.append({
+            "sets": count, "n": stack.shape[1], "d": d, "k": k, "isa": isa, "threads": threads,
+            "ms": 1e3 * seconds, "fits_per_second": count / seconds,
+            "converged": float(fits.converged.mean()),
+        })  # fmt: skip
+    if compare:
+        _beside(rows, partial(_peer_seconds, calls.peer_loop(stack, k), count))
     return rows
 
 
@@ -117,9 +159,10 @@ def _print_table(title: str, rows: list[dict[str, Any]]) -> None:
     def cell(value: object) -> object:
         if isinstance(value, float):
             return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-        return value
+        return "" if value is None else value
 
     names = {"gflops": "GFLOP/s", "rows_per_second": "rows/s", "fits_per_second": "fits/s"}
+    names["scikit_learn_ms"] = "scikit-learn, ms"
     if rows:
         header = [names.get(name, name.replace("_", " ")) for name in rows[0]]
         print(f"{title}\n{text.table(header, [map(cell, row.values()) for row in rows])}\n")
@@ -135,15 +178,23 @@ def run(arguments: argparse.Namespace) -> None:
     shapes, many, precision = arguments.shape or [], arguments.many, arguments.precision
     if many is not None and many < 1:
         raise ValueError(f"--many must be at least 1, not {many}")
-    if not shapes and many is None:
-        shapes, many = workloads.SHAPES, 10_000
+    names, compare = arguments.calls or [], arguments.compare
+    if names and precision != "double":
+        raise ValueError("--calls times default calls, so it does not go with --precision single")
+    if compare and find_spec("sklearn") is None:
+        raise ValueError("--compare needs scikit-learn, which is not installed")
+    if not (names or shapes) and many is None:
+        shapes, many, names = workloads.SHAPES, 10_000, [*calls.CALLS] * (precision == "double")
 
     try:
         for isa in isas:
             runtime.use_instruction_set(isa)
         with warnings.catch_warnings(action="ignore"):  # the runs stop short on purpose
-            sweeps = [row for shape in shapes for row in _sweeps(shape, settings, precision)]
-            small = _small_fits(many, settings, precision) if many else []
+            typed = [row for name in names for row in _default_call(name, settings, compare)]
+            how = settings, precision, compare
+            sweeps = [row for shape in shapes for row in _sweeps(shape, *how)]
+            sizes = [(many, d, k) for d, k in workloads.SMALL_SHAPES if many]
+            small = [row for size in sizes for row in _small_fits(*size, *how)]
     finally:
         runtime.use_instruction_set(found["instruction_set"])
     dgemm = {threads: _dgemm_rate(threads) for threads in counts} if sweeps else {}
@@ -152,8 +203,9 @@ def run(arguments: argparse.Namespace) -> None:
 
     if arguments.json:
         found = {**found, "precision": precision, "dgemm_gflops": dgemm}
-        print_json({**found, "sweeps": sweeps, "small_fits": small})
+        print_json({**found, "default_calls": typed, "sweeps": sweeps, "small_fits": small})
         return
     rates = ", ".join(f"{rate:.0f} GFLOP/s with threads={t}" for t, rate in dgemm.items())
+    _print_table("Default calls", typed)
     _print_table(f"One EM iteration, which is one sweep (dgemm: {rates})", sweeps)
     _print_table("Many small fits, from one start to convergence", small)

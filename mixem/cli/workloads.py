@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from importlib import import_module
 
 import numpy as np
 
@@ -57,6 +58,26 @@ def seconds_per_iteration(run: Callable[[int], object], budget: float, repeats: 
         extra = int(extra * min(max(budget, 2 * setup) / max(spent, 1e-9), 10))
     short, long = np.min([(timed(1), timed(1 + extra)) for _ in range(repeats)], axis=0)
     return float(long - short) / extra
+
+
+def best_seconds(call: Callable[[], object], budget: float = 0.5) -> float:
+    """Of as many calls as fit into the budget, and at least two unless one takes far longer."""
+    times: list[float] = []
+    while sum(times) < budget * (4 if len(times) == 1 else 1):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def at_best_threads(measure: Callable[[], float], threads: int) -> float:
+    """A peer's time on one thread or on so many, whichever is less."""
+    times = []
+    for count in {1, threads}:
+        with import_module("threadpoolctl").threadpool_limits(count):
+            times.append(measure())
+    time.sleep(0.3)  # until its idle threads stop spinning
+    return min(times)
 
 
 def operations_per_sweep(n: int, d: int, k: int, covariance: Covariance) -> int:

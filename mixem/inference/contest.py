@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mixem._support.progress import tracked
-from mixem._support.types import Floats, Indices
+from mixem._support.types import Floats, Indices, Mask
 from mixem.data.batch import bounds_of, runs
 from mixem.data.sets import DataSets
 from mixem.families import Family
@@ -77,16 +77,30 @@ class Contest:
     def _screened(
         self, index: int, family: Family, k: int, bar: Floats, centers: dict[Any, Any]
     ) -> Fits:
+        earlier = layout = None
+        if (smaller := self.smaller[index]) is not None:
+            is_hopeless = self._has_declined(smaller)
+            if not is_hopeless.all():
+                earlier, layout = self._thetas(smaller), self.fits[smaller][0]._layout
+                earlier = np.where(is_hopeless[:, None], np.nan, earlier)
         # The objective tells of the criterion only without a prior, and with every level seen.
         if self.options.get("prior") is not None or "levels" in family._traits:
             bar = bar + np.inf
-        earlier = layout = None
-        if (smaller := self.smaller[index]) is not None:
-            earlier, layout = self._thetas(smaller), self.fits[smaller][0]._layout
         most = min(policy.SCREENING_ITERATIONS, self.options.get("max_iter", np.inf))
         given = self.options | {"tol": policy.SCREENING_TOL, "max_iter": most}
         rivalry = Rivalry(bar, self.criterion == "aic", earlier, layout, centers)
         return fit_sets(self.data, family, k, given, rivalry=rivalry)
+
+    def _has_declined(self, index: int) -> Mask:
+        """Whether its last two components have each made its score worse. Splitting it again would
+        then take a third of a screening's time, and find nothing that they could not."""
+        declines = np.ones(len(self.data), bool)
+        for _ in range(2):
+            if (smaller := self.smaller[index]) is None:
+                return np.zeros_like(declines)
+            declines &= self.scores[:, index] > self.scores[:, smaller]
+            index = smaller
+        return declines
 
     def _thetas(self, index: int) -> Floats:
         """Of the screened fits that are sound."""

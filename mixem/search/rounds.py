@@ -146,8 +146,8 @@ class Rounds:
 
     def _are_others(self, race: Race, owners: Indices) -> Mask:
         """The starts that were heading for lower optima than their leaders'."""
-        reaches: Mask = race.prospects > (self.target - policy.SAME_OPTIMUM * self.tol)[owners]
-        return ~reaches
+        others: Mask = race.prospects <= (self.target - policy.SAME_OPTIMUM * self.tol)[owners]
+        return others
 
     def _round(self, these: Indices, sizes: Indices, order: Indices, number: int) -> Iterator[Race]:
         """Moves from the leaders, and from rivals that climb on their own, since the best

@@ -131,6 +131,8 @@ def test_groups(run):
         (f"sample {DATA / 'model-v1.json'} -n 5 --trials 3", CLEAN, "trials"),
         (f"sample {DATA / 'model-v1-parts.json'} -n 5", CLEAN, "--given"),
         ("bench --shape 1,2", CLEAN, "N,D,K"),
+        ("bench --calls quick", CLEAN, "faithful"),
+        ("bench --calls faithful --precision single", CLEAN, "default calls"),
         ("bench --isa sse9", CLEAN, "sse9"),
     ],
     ids=lambda value: repr(value)[:30],
@@ -139,6 +141,15 @@ def test_mistakes_exit_with_one_line(run, command, text, words):
     code, out, err = run(command, text)
     assert (code, out, err.count("\n")) == (2, "", 1)
     assert words in err
+
+
+def test_bench_beside_scikit_learn(run):
+    words = "bench --calls one-row,kaplan-meier --shape 2000,3,2 --many 3 --compare"
+    found = json.loads(run(f"{words} --threads 1 --json")[1])
+    row, alone = found["default_calls"]
+    assert (alone["call"], alone["ratio"]) == ("kaplan-meier", None)
+    for own in (row, *found["sweeps"], *found["small_fits"]):
+        assert own["ratio"] == pytest.approx(own["scikit_learn_ms"] / own["ms"])
 
 
 def test_info_and_bench(run):

@@ -30,7 +30,10 @@ cdef int prepare_cells(
 ) noexcept nogil:
     """Encodes the rows. A model that is read is left in theta."""
     cdef Components components
-    if data == NULL or model == NULL or model.weights == NULL or model.params == NULL or workspace == NULL:
+    if (
+        data == NULL or model == NULL or model.weights == NULL or model.params == NULL
+        or workspace == NULL
+    ):
         return MIXEM_NULL_POINTER
     cdef ptrdiff_t k = model.k
     cdef int status = check_cells(model.family, data.n, model.d, k, threads)
@@ -52,9 +55,14 @@ cdef int prepare_cells(
     if reads_model:
         memcpy(space.theta, model.weights, k * sizeof(double))
         memcpy(space.theta + k, model.params, (space.cells.map.size - k) * sizeof(double))
-        if not (is_distribution(model.weights, k) and cells.prepare(&space.cells, space.theta, space.scratch, &components)):
+        if not (
+            is_distribution(model.weights, k)
+            and cells.prepare(&space.cells, space.theta, space.scratch, &components)
+        ):
             return capi.MIXEM_BAD_MODEL
-    if not cells.encode(&space.cells, &space.rows, sizes, space.columns, space.points, space.log_base):
+    if not cells.encode(
+        &space.cells, &space.rows, sizes, space.columns, space.points, space.log_base
+    ):
         return MIXEM_BAD_DATA
     return MIXEM_OK
 
@@ -86,7 +94,9 @@ cdef int cells_fit(
     cdef Py_ssize_t i
     cdef int status = take_options(options, &chosen)
     if status == MIXEM_OK:
-        status = prepare_cells(&space, data, sizes, model, not chosen.n_init, True, threads, workspace, size)
+        status = prepare_cells(
+            &space, data, sizes, model, not chosen.n_init, True, threads, workspace, size
+        )
     if status != MIXEM_OK:
         return status
     for i in range(data.n):
@@ -107,7 +117,9 @@ cdef int cells_predict(
     cdef Space space
     cdef Components components
     cdef Py_ssize_t i
-    cdef int status = prepare_cells(&space, data, sizes, model, True, False, threads, workspace, size)
+    cdef int status = prepare_cells(
+        &space, data, sizes, model, True, False, threads, workspace, size
+    )
     if status != MIXEM_OK:
         return status
     cells.prepare(&space.cells, space.theta, space.climb.point.memo, &components)

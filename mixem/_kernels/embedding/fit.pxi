@@ -26,7 +26,9 @@ from mixem.capi cimport (
 
 cdef inline Rows by_column(const Space* space, const double* columns) noexcept nogil:
     cdef Py_ssize_t n = space.rows.n
-    return Rows(<const char*>columns, n, sizeof(double), n * sizeof(double), False, space.rows.weight, NULL)
+    return Rows(
+        <const char*>columns, n, sizeof(double), n * sizeof(double), False, space.rows.weight, NULL
+    )
 
 
 cdef inline Rows points_of(const Space* space) noexcept nogil:
@@ -87,7 +89,9 @@ cdef void start(Space* space, const Site* site, Py_ssize_t number, uint64_t seed
     cdef Rows points = points_of(space)
     cdef Survey known = Survey(space.total, space.mean, space.scale)
     cdef Plan plan = plain_plan(k, d, DIAGONAL, COUNTS, True, True)
-    cdef Components model = plain_components(space.offset, space.centers, space.metric, space.centers)
+    cdef Components model = plain_components(
+        space.offset, space.centers, space.metric, space.centers
+    )
     cdef RowOutputs outputs = row_outputs(NULL, NULL, <int64_t*>space.labels)
     cdef Data labelled = site.data[0]
     cdef Site on_labels = Site(site.map, &labelled, site.threads, site.scratch)
@@ -101,7 +105,9 @@ cdef void start(Space* space, const Site* site, Py_ssize_t number, uint64_t seed
         start_from_centers(site, point, space.metric)
     else:
         memset(space.offset, 0, k * sizeof(double))
-        sweep_rows(&plan, &points, &model, &outputs, space.threads, space.scratch, space.results, NULL)
+        sweep_rows(
+            &plan, &points, &model, &outputs, space.threads, space.scratch, space.results, NULL
+        )
         labelled.rows.label = outputs.label
         start_from_labels(&on_labels, point)
     point.theta, point.update = point.update, point.theta
@@ -147,7 +153,9 @@ cdef int fit(
     """`data` has its rows and its `own`. The result is left in the space's theta, which without
     starts is the model to begin at."""
     cdef Site site = Site(map_of(space), data, space.threads, space.scratch)
-    cdef Criteria criteria = Criteria(site.map.k, site.map.d, free_parameters(space), 0, False, NULL)
+    cdef Criteria criteria = Criteria(
+        site.map.k, site.map.d, free_parameters(space), 0, False, NULL
+    )
     cdef const climb.Climb* run = &space.climb
     cdef size_t size = site.map.size * sizeof(double)
     cdef Verdict verdict
@@ -170,7 +178,8 @@ cdef int fit(
             not 0 <= fewest <= faults
             or (faults == fewest and run.point.objective - verdict.spurious > best)
         ):
-            fewest, best, status = faults, run.point.objective - verdict.spurious, status_of(space, &criteria)
+            fewest, best = faults, run.point.objective - verdict.spurious
+            status = status_of(space, &criteria)
             report[0] = mixem_report(run.point.objective, n_iter, run.passes)
             memcpy(space.theta, run.point.theta, size)
     return status

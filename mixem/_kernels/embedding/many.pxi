@@ -23,7 +23,8 @@ cdef void fit_one(void* context, Py_ssize_t index, int thread) noexcept nogil:
     cdef mixem_normal normal
     cdef mixem_cells cells
     cdef Shape shape
-    data.x, data.n = <const char*>data.x + first * data.row_stride, job.batch.bounds[index + 1] - first
+    data.x = <const char*>data.x + first * data.row_stride
+    data.n = job.batch.bounds[index + 1] - first
     if data.weight != NULL:
         data.weight += first
     if job.normal != NULL:
@@ -32,7 +33,9 @@ cdef void fit_one(void* context, Py_ssize_t index, int thread) noexcept nogil:
         normal.weights += index * shape.k
         normal.mean += index * shape.k * shape.d
         normal.covariance += index * shape.blocks * shape.block_size
-        job.batch.statuses[index] = normal_fit(&data, &normal, job.options, report, 1, workspace, job.each)
+        job.batch.statuses[index] = normal_fit(
+            &data, &normal, job.options, report, 1, workspace, job.each
+        )
     else:
         cells = job.cells[0]
         cells.weights += index * cells.k
@@ -49,7 +52,10 @@ cdef int fit_many(Many* job, int threads, size_t size) noexcept nogil:
     cdef ptrdiff_t longest = 0
     cdef ptrdiff_t i
     cdef int status
-    if job.data == NULL or job.workspace == NULL or batch == NULL or batch.bounds == NULL or batch.statuses == NULL:
+    if (
+        job.data == NULL or job.workspace == NULL or batch == NULL or batch.bounds == NULL
+        or batch.statuses == NULL
+    ):
         return MIXEM_NULL_POINTER
     if job.data.x == NULL and job.data.n > 0:
         return MIXEM_NULL_POINTER
@@ -61,7 +67,9 @@ cdef int fit_many(Many* job, int threads, size_t size) noexcept nogil:
         longest = max(longest, batch.bounds[i + 1] - batch.bounds[i])
     if job.normal != NULL:
         status = check_sizes(longest, job.normal.d, job.normal.k, job.normal.structure, threads)
-        job.each = workspace_size(capi.MIXEM_FIT, longest, job.normal.d, job.normal.k, job.normal.structure, 1)
+        job.each = workspace_size(
+            capi.MIXEM_FIT, longest, job.normal.d, job.normal.k, job.normal.structure, 1
+        )
     else:
         status = check_cells(job.cells.family, longest, job.cells.d, job.cells.k, threads)
         job.each = cells_workspace_size(job.cells.family, longest, job.cells.d, job.cells.k, 1)

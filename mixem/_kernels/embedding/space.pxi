@@ -87,7 +87,10 @@ cdef Py_ssize_t lay_out(
         space.points, space.log_base = carve(base, &used, n * d), carve(base, &used, n)
         space.labels = carve(base, &used, n)
     if fits:
-        carve(base, &used, lay_out_climb(map_of(space), NULL if base == NULL else base + used, &space.climb))
+        carve(
+            base, &used,
+            lay_out_climb(map_of(space), NULL if base == NULL else base + used, &space.climb),
+        )
         space.floor, space.resolution = carve(base, &used, d), carve(base, &used, d)
         space.forced_columns, space.centers = carve(base, &used, d), carve(base, &used, k * d)
         scratch = max(
@@ -126,7 +129,9 @@ cdef inline bint comes_before(const double* one, const double* other, Py_ssize_t
     return one < other
 
 
-cdef Py_ssize_t place_of(const double* means, Py_ssize_t k, Py_ssize_t d, Py_ssize_t c) noexcept nogil:
+cdef Py_ssize_t place_of(
+    const double* means, Py_ssize_t k, Py_ssize_t d, Py_ssize_t c
+) noexcept nogil:
     """Of a component, by location."""
     cdef Py_ssize_t place = 0
     cdef Py_ssize_t other

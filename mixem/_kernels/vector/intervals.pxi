@@ -67,7 +67,8 @@ cdef inline Terms narrow_terms(
         node = point_terms(formula, own, low + (0.5 + side * 0.15 ** 0.5) * width)
         share = 0.625 * capped_exp(node.log - middle)
         mass, total.first = mass + share, total.first + share * node.first
-        total.second, total.third = total.second + share * node.second, total.third + share * node.third
+        total.second = total.second + share * node.second
+        total.third = total.third + share * node.third
     return Terms(
         middle + vlog(mass * width * (8.0 / 18)), total.first / mass, total.second / mass,
         total.third / mass,

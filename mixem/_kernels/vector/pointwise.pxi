@@ -107,7 +107,9 @@ cdef void add_pointwise_moments(
             for v in range(tile.vectors):
                 share[v] = tile.joint[c * STRIDE + v]
                 if plan.formula <= WEIBULL:
-                    share[v] = if_greater(tile.x[(cells + j) * STRIDE + v], splat(0), share[v], splat(0))
+                    share[v] = if_greater(
+                        tile.x[(cells + j) * STRIDE + v], splat(0), share[v], splat(0)
+                    )
                 total = total + share[v]
             extras[terms * cells + j] = extras[terms * cells + j] + total
             for term in range(terms):

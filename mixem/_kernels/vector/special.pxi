@@ -177,7 +177,9 @@ cdef inline Tail gamma_tail(double a, double log_gamma, vec y) noexcept nogil:
     tail.side = if_greater(u, split, splat(1), splat(-1))
     tail.log_density = if_greater(finite, zero, a * y - u - log_gamma, splat(-INFINITY))
     tail.log_mass = tail.log_density
-    tail.mean_log = if_greater(finite, zero, y + if_greater(u, split, upper.slope, lower.slope), zero)
+    tail.mean_log = if_greater(
+        finite, zero, y + if_greater(u, split, upper.slope, lower.slope), zero
+    )
     if any_greater(finite, zero):
         tail.log_mass = tail.log_mass + vlog(if_greater(above, zero, upper.value, lower.value))
     return tail
