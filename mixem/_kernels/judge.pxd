@@ -1,6 +1,6 @@
 # How sound an optimum is, and which runs of a race to drop. Python's race and the compiled one
 # share these rules, so their constants stand here and not in search/policy.py.
-from libc.math cimport INFINITY, M_PI, NAN, fabs, log
+from libc.math cimport INFINITY, M_PI, fabs, log
 
 from mixem._kernels.em_map cimport RESTING
 
@@ -10,8 +10,10 @@ cdef enum:
     CHECKS_AHEAD = 10  # A run stays in while so many times its last gain would take it ahead.
     SAME_OPTIMUM = 100  # times tol. Runs that end closer than this have found the same optimum.
     # The charge on a component with few rows fades over some more, or else the search would find
-    # the optima that just escape it: half as many again, and so many.
+    # the optima that just escape it: half as many again, and so many. In the search for one k it is
+    # no more than so many quarters of the thin rows, or real small groups in one column would lose.
     FADING_ROWS = 6
+    MOST_FADING = 5
 
 cdef enum Condition:
     SOUND
@@ -37,6 +39,7 @@ cdef struct Criteria:
     Py_ssize_t d
     Py_ssize_t dimension  # free parameters
     double thin_rows  # on so few, a component's spread may be small by chance; or 0
+    bint is_wary  # for a choice of k
     bint floor_is_given
     const unsigned char* held  # (k,): the fixed weights, or NULL
 
@@ -83,6 +86,9 @@ cdef inline Verdict verdict_of(
     cdef Py_ssize_t d = criteria.d
     cdef Verdict verdict = Verdict(0, 0, 0)
     cdef double thin = criteria.thin_rows
+    cdef double fading = min(
+        thin / 2 + FADING_ROWS, INFINITY if criteria.is_wary else MOST_FADING * thin / 4
+    )
     cdef double doubtful = 0
     cdef double rows = 0
     cdef Py_ssize_t c
@@ -91,7 +97,7 @@ cdef inline Verdict verdict_of(
         verdict.degeneracy += max(collapsed[c] - forced, 0)
         verdict.degeneracy += condition_of(criteria, counts, collapsed, unit, c) == EMPTY
         if thin > 0:
-            doubtful += 1 - min(max((counts[c] / unit - thin) / (thin / 2 + FADING_ROWS), 0), 1)
+            doubtful += 1 - min(max((counts[c] / unit - thin) / fading, 0), 1)
         if collapsed[c] == RESTING and not criteria.floor_is_given:
             doubtful += 1
             verdict.resting += counts[c]
@@ -114,14 +120,11 @@ cdef struct Standing:
     double known  # a value that it must beat
     double checked  # its objective at the last check
     double pace  # its gain between the last two
-    bint slows  # or else it may be collapsing, and drops no others
-    double forecast  # the most that it is heading for; NaN if it has met the leader
+    double forecast  # the most that it is heading for
 
 
 cdef inline Standing new_standing(double objective, double tol, double known) noexcept nogil:
-    return Standing(
-        objective, Verdict(0, 0, 0), True, False, tol, known, objective, 0, True, -INFINITY
-    )
+    return Standing(objective, Verdict(0, 0, 0), True, False, tol, known, objective, 0, -INFINITY)
 
 
 cdef inline double value_of(const Standing* run) noexcept nogil:
@@ -147,13 +150,14 @@ cdef inline void keep_first_if_tied(Standing* team, Py_ssize_t size) noexcept no
 cdef inline void prune(
     Standing* team, Py_ssize_t size, Py_ssize_t iteration, bint keeps_first
 ) noexcept nogil:
-    """At a check, stop the hopeless runs and those that are heading for another one's optimum.
+    """At a check, stop the hopeless runs and those that are heading for a finished one's optimum.
 
     With `keeps_first`, only the first run goes on if the data turn out to be tied.
     """
     cdef double leader = -INFINITY
     cdef double finished = -INFINITY
     cdef double before, value, reached
+    cdef bint slows
     cdef Standing* run
     cdef Py_ssize_t i
     if keeps_first and iteration <= 2 * CHECK_EVERY:
@@ -161,12 +165,12 @@ cdef inline void prune(
     if iteration % CHECK_EVERY:
         return
     for i in range(size):
-        run = team + i
+        run, slows = team + i, True
         if run.running:
             before, run.pace, run.checked = run.pace, run.objective - run.checked, run.objective
-            run.slows = run.pace <= before / 2
+            slows = run.pace <= before / 2  # or else it may be collapsing, and drops no others
         if run.verdict.degeneracy == 0 and not run.dropped and value_of(run) > -INFINITY:
-            leader = max(leader, value_of(run) if run.slows or not run.running else -INFINITY)
+            leader = max(leader, value_of(run) if slows else -INFINITY)
             finished = max(finished, -INFINITY if run.running else value_of(run))
     for i in range(size if iteration > CHECK_EVERY else 0):
         run, value = team + i, value_of(team + i)
@@ -178,6 +182,4 @@ cdef inline void prune(
                 or (run.verdict.degeneracy > 0 and max(leader, run.known) > -INFINITY)
                 or (value < reached and run.forecast < reached + SAME_OPTIMUM * run.tol)
             )
-            if 0 < max(leader, run.known) - value < SAME_OPTIMUM * run.tol and run.slows:
-                run.dropped, run.forecast = True, NAN
             run.running = not run.dropped

@@ -12,6 +12,7 @@ def verdicts(
     forced: Indices,
     dimension: int,
     thin_rows: float,
+    is_wary: bool,
     floor_is_given: bool,
     held: Mask | None,
     variances: Floats | None,

@@ -9,7 +9,7 @@ same_optimum, tied = SAME_OPTIMUM, tied_share()
 
 def verdicts(
     counts, collapsed, sets, total, unit, forced, Py_ssize_t dimension, double thin_rows,
-    bint floor_is_given, held, variances, resolution,
+    bint is_wary, bint floor_is_given, held, variances, resolution,
 ):
     """Returns the fields of a Verdict, and each component's Condition.
 
@@ -19,7 +19,7 @@ def verdicts(
     cdef Py_ssize_t count = len(counts)
     cdef Py_ssize_t k = counts.shape[1]
     cdef Py_ssize_t d = 0 if variances is None else variances.shape[2]
-    cdef Criteria criteria = Criteria(k, d, dimension, thin_rows, floor_is_given, NULL)
+    cdef Criteria criteria = Criteria(k, d, dimension, thin_rows, is_wary, floor_is_given, NULL)
     cdef const double* sums = matrix(counts, count, k)
     cdef const int* directions = integers(collapsed, count, k)
     cdef const Py_ssize_t* own = indices(sets, count, len(total))

@@ -304,7 +304,7 @@ def race(
     cdef Job job
     memset(&job, 0, sizeof(Job))
     job.map, job.data, job.max_iter = map, &compiled.table.sets, max_iter
-    job.criteria = Criteria(map.k, map.d, dimension, thin_rows, floor_is_given, NULL)
+    job.criteria = Criteria(map.k, map.d, dimension, thin_rows, False, floor_is_given, NULL)
     job.engaged, job.seeks_saddles = engaged, seeks_saddles
     job.prunes, job.keeps_first = prunes, keeps_first
     survey, floor = steps.survey, steps.data_floor

@@ -29,7 +29,8 @@ class Verdicts(NamedTuple):
     conditions: Array  # (k,): SOUND, COLLAPSED, EMPTY or ON_FLOOR
 
 
-def verdicts(problem: EMMap, point: Point, thin_rows: float) -> Verdicts:
+def verdicts(problem: EMMap, point: Point, thin_rows: float, *, is_wary: bool = False) -> Verdicts:
+    """A choice of k `is_wary` of still more rows in few columns."""
     steps, floors = problem.steps, problem.floors
     variances = resolution = None
     if steps.data_floor is not None and floors.least is not None:
@@ -37,7 +38,7 @@ def verdicts(problem: EMMap, point: Point, thin_rows: float) -> Verdicts:
         resolution = steps.data_floor.resolution
     found = kernel.verdicts(
         point.counts, point.collapsed, problem.sets[point.ids], steps.survey.total,
-        steps.survey.row_weight, steps.forced_collapse, problem.dimension, thin_rows,
+        steps.survey.row_weight, steps.forced_collapse, problem.dimension, thin_rows, is_wary,
         floors.is_given, None if problem.held is None else steps.layout.weights(problem.held),
         variances, resolution,
     )  # fmt: skip

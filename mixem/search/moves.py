@@ -41,10 +41,11 @@ def _losses_as_is(steps: Steps, fits: Starts) -> Floats:
     """With the others left as they are, a row's density falls by (1 - posterior) / (1 - weight)."""
     k, density = steps.layout.k, steps.density
     losses = steps.survey.total[fits.sets, None] * np.log1p(-steps.layout.weights(fits.theta))
+    model = density.prepare(fits.theta, fits.sets, given=True)
     for block in _blocks(steps, fits.sets, whole=False):
         own, rows = block.problems, steps.rows.cut(block.rows, block.bounds)
         joint = np.zeros((k, block.bounds[-1]))
-        density.add_joint(rows, density.prepare(fits.theta[own], fits.sets[own], given=True), joint)
+        density.add_joint(rows, [array[own] for array in model], joint)
         posterior = np.exp(np.maximum(joint - joint.max(axis=0), -40))
         posterior /= posterior.sum(axis=0)
         np.subtract.at(losses, own, rows.totals(np.log(np.fmax(1 - posterior, 1e-15)).T))

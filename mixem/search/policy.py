@@ -13,9 +13,9 @@ from mixem._kernels import judge
 # One of each kind is enough if moves follow. Otherwise there are 8 for each component beyond the
 # first, up to a limit, since the number of ways to misplace one grows with k.
 STARTS, STARTS_PER_COMPONENT, MOST_STARTS = 4, 8, 32
-# With no more components, and p^2 below the rows, optima are so few that two starts will do. If
-# those disagree, moves follow.
-EASY_COMPONENTS = 2
+# With no more components, and so many rows for each p^2, optima are so few that two starts will do.
+# If those disagree, moves follow.
+EASY_COMPONENTS, EASY_ROWS = 2, 10
 RACE_WORK = 1e8  # of all starts of a set: some tens of milliseconds a sweep. It always gets two.
 CUT_WORK = 400  # more, for a row and component under censoring
 # Three steps at each of six powers. Below a half, components merge and do not part again.

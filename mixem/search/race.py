@@ -45,7 +45,7 @@ class Race:
     is_tied: Mask
     # By start:
     values: Floats  # -inf if it is degenerate
-    prospects: Floats  # the same, or if it was dropped its forecast: see _kernels/judge.pxd
+    prospects: Floats  # the same, or if it was dropped the most that it was heading for
     dropped: Mask
 
     @classmethod

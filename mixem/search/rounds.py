@@ -133,8 +133,10 @@ class Rounds:
             return np.zeros(len(these))
         is_determined = (rows > self.dimension) & (4 * base * self.work[these] < policy.MOVES_WORK)
         in_doubt = self.in_doubt[these] & ~is_tied & (is_determined | self.is_small[these])
-        # For each component that is freed, a few for each host that does not take its rows.
-        most = min(base * max(self.k - 2, 1), 3 * base + 24)
+        # About two for each pair of components. Where optima differ by more than a unit by chance
+        # alone, few components get fewer: the later moves would mostly find such optima.
+        most = np.minimum(2 * self.k**2 + 8, 3 * base + 24)
+        most = np.where(self.chance[these] > 1, min(most, base * max(self.k - 2, 1)), most)
         many = np.minimum(3 * self.dimension, base * rows / self.dimension).clip(base, most)
         if not self.are_alike:  # each may belong in another's place, however few its parameters
             many = 2 * many.clip(2 * len(policy.MOVES))
@@ -146,8 +148,8 @@ class Rounds:
 
     def _are_others(self, race: Race, owners: Indices) -> Mask:
         """The starts that were heading for lower optima than their leaders'."""
-        others: Mask = race.prospects <= (self.target - policy.SAME_OPTIMUM * self.tol)[owners]
-        return others
+        reaches: Mask = race.prospects > (self.target - policy.SAME_OPTIMUM * self.tol)[owners]
+        return ~reaches
 
     def _round(self, these: Indices, sizes: Indices, order: Indices, number: int) -> Iterator[Race]:
         """Moves from the leaders, and from rivals that climb on their own, since the best

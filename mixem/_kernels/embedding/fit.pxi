@@ -154,7 +154,7 @@ cdef int fit(
     starts is the model to begin at."""
     cdef Site site = Site(map_of(space), data, space.threads, space.scratch)
     cdef Criteria criteria = Criteria(
-        site.map.k, site.map.d, free_parameters(space), 0, False, NULL
+        site.map.k, site.map.d, free_parameters(space), 0, False, False, NULL
     )
     cdef const climb.Climb* run = &space.climb
     cdef size_t size = site.map.size * sizeof(double)

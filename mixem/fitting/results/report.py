@@ -36,7 +36,7 @@ class Report:
         problem, point, sets, status = race.problem, race.winners, race.sets, race.status
         outcome, init, model = self.outcome, self.options.init, self.options.specification
         thin_rows = judge.thin_rows_of(model.family, self.d)
-        _, spurious, _, condition = judge.verdicts(problem, point, thin_rows)
+        _, spurious, _, condition = judge.verdicts(problem, point, thin_rows, is_wary=True)
         theta = problem.steps.density.public(point.theta)
         outcome.floor[sets] = np.nan
         if np.count_nonzero(condition):
