@@ -127,10 +127,8 @@ class Contest:
     def _search_leaders(self) -> None:
         searched, screened = np.zeros(self.scores.shape, bool), self.scores.copy()
         while True:
-            # What the search has gained over a screening once, it may gain again.
-            gained = np.fmax.reduce(screened - self.scores, axis=1, initial=0)
-            bar = np.fmin.reduce(self.scores, axis=1) + gained
-            if not (new := (self._hopes() <= bar[:, None]) & ~searched).any():
+            best = np.fmin.reduce(self.scores, axis=1, keepdims=True)
+            if not (new := (self._hopes() <= best) & ~searched).any():
                 return
             for index in np.flatnonzero(new.any(axis=0)).tolist():
                 sets = new[:, index].nonzero()[0]

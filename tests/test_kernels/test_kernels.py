@@ -179,3 +179,18 @@ def test_cpu_quota(tmp_path, groups, files, expected):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert cpu_quota(str(tmp_path)) == expected
+
+
+@pytest.mark.parametrize("gap", [0, 3, 30])
+@pytest.mark.parametrize("d", [12, 13, 39])
+def test_skipping_the_rows_of_other_components_changes_no_digit(isa, gap, d):
+    rng = np.random.default_rng(d)
+    location = gap * rng.normal(size=(9, d))
+    x = location[rng.integers(0, 8, 777)] + rng.normal(size=(777, d))
+    flat, posterior = location.reshape(1, -1), np.empty((777, 9))
+    found = sweep(
+        table_of(x), ONLY, "diagonal", "squares", np.zeros((1, 9)), flat, np.ones((1, 9 * d)), flat,
+        1, posterior=posterior,
+    )[0, 1:].reshape(9, -1)  # fmt: skip
+    squares = np.einsum("nk,nkd->kd", posterior, (x[:, None] - location) ** 2)
+    np.testing.assert_allclose(found[:, 1 + d :], squares, rtol=1e-13)

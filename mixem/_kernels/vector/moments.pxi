@@ -156,9 +156,9 @@ cdef inline void add_squares(
         squares[i] = squares[i] + weighted * z
 
 
-cdef void add_columns(
-    Width* width, const Plan* plan, const Tile* tile, Py_ssize_t first, const scalar* center,
-    vec* totals,
+cdef inline void add_columns(
+    Width* width, bint skips, const Plan* plan, const Tile* tile, Py_ssize_t first,
+    const scalar* center, vec* totals,
 ) noexcept nogil:
     """Sums, and squares if planned, of some columns from `first` on, for every component."""
     cdef Py_ssize_t size = sizeof(width[0])
@@ -177,7 +177,7 @@ cdef void add_columns(
             sums[i] = splat(0)
             squares[i] = splat(0)
         if plan.moments == SQUARES:
-            if is_sparse(plan) and 2 * listed[0] < tile.vectors:
+            if skips and 2 * listed[0] < tile.vectors:
                 for i in range(listed[0]):
                     v = listed[1 + i]
                     add_squares(size, x + v, posterior[v], origin, sums, squares)
@@ -196,22 +196,37 @@ cdef void add_columns(
         totals += statistic_size(plan.moments, d)
 
 
-cdef void list_vectors(const Plan* plan, const Tile* tile, const vec* totals) noexcept nogil:
-    """In the scratch, for each component: how many vectors it has a share in, and which.
+cdef inline void add_all_columns(
+    Width* head, bint skips, const Plan* plan, const Tile* tile, const scalar* center, vec* totals
+) noexcept nogil:
+    cdef Py_ssize_t first
+    add_columns(head, skips, plan, tile, 0, center, totals)
+    for first in range(<Py_ssize_t>sizeof(head[0]), plan.d, 4):
+        add_columns(<Four*>NULL, skips, plan, tile, first, center, totals)
+
+
+cdef bint list_vectors(const Plan* plan, const Tile* tile, const vec* totals) noexcept nogil:
+    """In the scratch, for each component: how many vectors it has a share in, and which. Returns
+    whether any has so few that skipping the others pays.
 
     In many columns a row belongs to few components. With 1e-24 of one's count, no row's square can
     change a digit of its variance.
     """
     cdef unsigned char* listed = <unsigned char*>tile.scratch
     cdef vec least
+    cdef bint pays = False
     cdef Py_ssize_t c, count, v
     for c in range(plan.k):
         least, count = splat(1e-24 * vsum(totals[c * statistic_size(SQUARES, plan.d)])), 0
         for v in range(tile.vectors):
             listed[1 + count] = <unsigned char>v
             count += any_greater(tile.joint[c * STRIDE + v], least)
-        listed[0] = <unsigned char>count
+            if count == v + 1 == 6:  # no gap so far, so it is taken to have none
+                count = tile.vectors
+                break
+        listed[0], pays = <unsigned char>count, pays or 2 * count < tile.vectors
         listed += STRIDE
+    return pays
 
 
 cdef inline vec posterior_total(const Tile* tile, Py_ssize_t component) noexcept nogil:
@@ -227,7 +242,6 @@ cdef void add_moments_with_head(
 ) noexcept nogil:
     cdef Py_ssize_t d = plan.d
     cdef Py_ssize_t size = statistic_size(plan.moments, d)
-    cdef Py_ssize_t first = sizeof(head[0])
     cdef Py_ssize_t c
     if plan.moments == PRODUCTS:
         for c in range(plan.k):
@@ -235,13 +249,10 @@ cdef void add_moments_with_head(
         return
     for c in range(plan.k):
         totals[c * size] = totals[c * size] + posterior_total(tile, c)
-    if is_sparse(plan):
-        list_vectors(plan, tile, totals)
-    if plan.moments != COUNTS:
-        add_columns(head, plan, tile, 0, center, totals)
-        while first < d:
-            add_columns(<Four*>NULL, plan, tile, first, center, totals)
-            first += 4
+    if is_sparse(plan) and list_vectors(plan, tile, totals):
+        add_all_columns(head, True, plan, tile, center, totals)
+    elif plan.moments != COUNTS:
+        add_all_columns(head, False, plan, tile, center, totals)
 
 
 cdef void add_moments(
