@@ -1,6 +1,9 @@
 """The compiled race gives the bits of the one in Python."""
 
+import signal
 import warnings
+from functools import partial
+from itertools import starmap
 
 import numpy as np
 import pytest
@@ -77,3 +80,24 @@ def test_threads_change_nothing(count):
     sets = np.random.default_rng(0).normal(size=(count, 4000 // count, 3)).round(1)
     with warnings.catch_warnings(action="ignore"):
         assert_same(*(mixem.fit_many(sets, k=3, threads=threads) for threads in (1, 3)))
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")
+@pytest.mark.parametrize("count", [1, 16])
+def test_a_signal_ends_a_race(count, monkeypatch):
+    compiled_race, returned = race.compiled_race, []
+
+    def interrupted(*arguments, **options):
+        signal.setitimer(signal.ITIMER_REAL, 0.02)
+        # Without Python between the call and the list, so that a finished race would be noted.
+        returned.extend(starmap(partial(compiled_race, **options), [arguments]))
+
+    monkeypatch.setattr(race, "compiled_race", interrupted)
+    usual = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    sets = np.random.default_rng(0).normal(size=(count, 3000, 4))
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            mixem.fit_many(sets, k=8, n_init=200 // count, tol=1e-9)
+    finally:
+        signal.signal(signal.SIGALRM, usual)
+    assert not returned
