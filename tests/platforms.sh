@@ -42,7 +42,7 @@ aarch64() {
     version=$(readlink arm/usr/bin/python3)
     "$python" -m pip install --quiet --target arm/packages --only-binary :all: \
         --python-version "${version#python}" --platform manylinux_2_28_aarch64 \
-        --platform manylinux2014_aarch64 numpy scipy tqdm pandas scikit-learn hypothesis pytest pytest-xdist
+        --platform manylinux2014_aarch64 numpy scipy tqdm pandas scikit-learn hypothesis mpmath pytest pytest-xdist
     CC=aarch64-linux-gnu-gcc LDSHARED="aarch64-linux-gnu-gcc -shared" \
         CFLAGS="-I$copy/arm/usr/include/$version -idirafter $copy/arm/usr/include" \
         "$python" setup.py --quiet build_ext --inplace
@@ -60,7 +60,7 @@ lowest() {
     "$python" -m venv lowest
     python=$copy/lowest/bin/python
     set -f  # a pin may hold brackets. pandas has none, and must be as old as that Dask and Arrow.
-    "$python" -m pip install --quiet $pins hypothesis 'pandas<3' polars pytest pytest-xdist
+    "$python" -m pip install --quiet $pins hypothesis mpmath 'pandas<3' polars pytest pytest-xdist
     "$python" -m pip install --quiet --no-deps --no-build-isolation --editable .
     usual_tests=tests
 }

@@ -12,6 +12,8 @@ import mixem
 PATH = DATA / "released-932f72d.pickle.gz"
 ROWS = FAITHFUL[:60]
 
+pytest.importorskip("numpy._core", reason="the pickle has arrays of NumPy 2")
+
 
 @pytest.fixture(scope="module")
 def old():
