@@ -79,10 +79,8 @@ class Contest:
     ) -> Fits:
         earlier = layout = None
         if (smaller := self.smaller[index]) is not None:
-            is_hopeless = self._has_declined(smaller)
-            if not is_hopeless.all():
-                earlier, layout = self._thetas(smaller), self.fits[smaller][0]._layout
-                earlier = np.where(is_hopeless[:, None], np.nan, earlier)
+            earlier = np.where(self._has_declined(smaller)[:, None], np.nan, self._thetas(smaller))
+            layout = self.fits[smaller][0]._layout
         # The objective tells of the criterion only without a prior, and with every level seen.
         if self.options.get("prior") is not None or "levels" in family._traits:
             bar = bar + np.inf

@@ -104,12 +104,12 @@ class EMMap(MixtureMap):
             self.floors.raise_to(ids, theta, counts, theta.copy())
         return self.evaluate(ids, theta, given=True)
 
-    def log_likelihood(self, point: Point, *, hard: bool = False) -> Floats:
+    def log_likelihood(self, ids: Indices, theta: Floats, *, hard: bool = False) -> Floats:
         """Without the prior. `hard` counts each row in its likeliest component alone."""
-        sets, density = self.sets[point.ids], self.steps.density
-        model = density.prepare(point.theta, sets, given=True)
+        sets, density = self.sets[ids], self.steps.density
+        model = density.prepare(theta, sets, given=True)
         total = self.steps.sweep(sets, model, statistics=False, hard=hard)[:, 0]
-        by_design = self.latent.design_term(sets, point.theta)
+        by_design = self.latent.design_term(sets, theta)
         return total if by_design is None else total - by_design
 
     def _hold(self, theta: Floats, source: Floats) -> None:

@@ -24,7 +24,6 @@ from mixem.search import policy
 from mixem.search.plan import Plan
 from mixem.search.race import first_of_each
 from mixem.search.starts import Starts
-from mixem.solvers.base import Point
 
 _CELLS_AT_ONCE = 1 << 16
 _SWAP = -1  # as a smallness
@@ -86,7 +85,7 @@ def removal_losses(specification: Specification, steps: Steps, fits: Starts) -> 
     firsts = first_of_each(owners)
     ids = np.concatenate([point.ids, firsts])
     thetas = np.concatenate([without(point.update), fits.theta[owners[firsts]]])
-    totals = problem.log_likelihood(Point(ids, thetas, *point[2:]))
+    totals = problem.log_likelihood(ids, thetas)
     whole = totals[len(owners) :][owners[firsts].searchsorted(owners)]
     losses[owners, freed] = np.fmin(whole - totals[: len(owners)], 1e300)
     if is_pair:
@@ -96,10 +95,11 @@ def removal_losses(specification: Specification, steps: Steps, fits: Starts) -> 
 
 @quietly
 def moved(
-    steps: Steps, fits: Starts, order: Indices, numbers: Indices, fewest: int, *, swaps: bool
+    steps: Steps, plan: Plan, fits: Starts, order: Indices, numbers: Indices, *, swaps: bool
 ) -> Starts:
     """Each fit after the move with its number. `order` has its least needed components first."""
     k, density, turn = steps.layout.k, steps.density, numbers // len(policy.MOVES)
+    fewest = plan.specification.family._rows_needed(steps.batch.d) + 1
     power, tilt, smallness, rank = policy.MOVES[numbers % len(policy.MOVES)].T
     rank = np.where(rank > 1, 2 + turn, rank).astype(np.intp)
     rank %= k - (0 if steps.idle is None else min(steps.idle.sum(), k - 1))
@@ -155,7 +155,5 @@ def from_earlier(steps: Steps, plan: Plan, sets: Indices) -> Starts | None:
     fits = Starts.fresh(
         steps, sets[owners], seeds[owners] + numbers.astype(np.uint64), theta[owners]
     )
-    fewest = plan.specification.family._rows_needed(steps.batch.d) + 1
-    return moved(
-        steps, fits, np.full(fits.floored.shape[:2], layout.k - 1), numbers, fewest, swaps=False
-    )
+    order = np.full((len(owners), layout.k), layout.k - 1)
+    return moved(steps, plan, fits, order, numbers, swaps=False)

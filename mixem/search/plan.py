@@ -81,9 +81,7 @@ class Plan:
         if not has_moves:
             return affordable.clip(2, self.most_starts).astype(np.intp)
         rows = steps.survey.total[sets] / steps.survey.row_weight[sets]
-        is_easy = self.screens | (
-            policy.EASY_ROWS * self.specification.n_params(steps.batch.d) ** 2 < rows
-        ) & (steps.layout.k <= policy.EASY_COMPONENTS and not steps.layout.owners)
-        return np.minimum(np.maximum(affordable, 2), np.where(is_easy, 2, policy.STARTS)).astype(
-            np.intp
-        )
+        is_easy = rows > policy.EASY_ROWS * self.specification.n_params(steps.batch.d) ** 2
+        is_easy &= steps.layout.k <= policy.EASY_COMPONENTS and not steps.layout.owners
+        wanted = np.where(is_easy | self.screens, 2, policy.STARTS)
+        return np.minimum(np.maximum(affordable, 2), wanted).astype(np.intp)

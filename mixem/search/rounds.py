@@ -165,11 +165,10 @@ class Rounds:
         owners = self.sets.searchsorted(parents.sets)
         numbers = np.arange(len(owners)) - owners.searchsorted(owners) + self.tried[owners]
         seeds = numbers.astype(np.uint64) + np.uint64(self.search.plan.seed)
+        parents = parents._replace(seeds=seeds + np.uint64(number << 16))
         starts = moved(
-            self.steps, parents._replace(seeds=seeds + np.uint64(number << 16)), order[owners],
-            numbers, self.specification.family._rows_needed(self.steps.batch.d) + 1,
-            swaps=not self.are_alike,
-        )  # fmt: skip
+            self.steps, self.search.plan, parents, order[owners], numbers, swaps=not self.are_alike
+        )
         race = self.search.race(starts, targets[ranked[teams]], teams)
         self.tried += np.bincount(owners, minlength=len(self.sets))
         # Closer than this, the data do not tell optima apart.

@@ -56,10 +56,11 @@ class Report:
 
         outcome.theta[sets], outcome.log_likelihood[sets] = theta, point.objective
         if problem.has_prior:
-            outcome.log_likelihood[sets] = problem.log_likelihood(point)
+            outcome.log_likelihood[sets] = problem.log_likelihood(point.ids, point.theta)
         elif problem.in_single is not None and (rounded := problem.in_single[point.ids]).any():
-            outcome.log_likelihood[sets[rounded]] = problem.log_likelihood(point.take(rounded))
-        outcome.classification[sets] = problem.log_likelihood(point, hard=True)
+            exact = problem.log_likelihood(point.ids[rounded], point.theta[rounded])
+            outcome.log_likelihood[sets[rounded]] = exact
+        outcome.classification[sets] = problem.log_likelihood(point.ids, point.theta, hard=True)
         if self.prepared.blank is not None:  # they were not swept
             likeliest = np.log(self.layout.weights(theta).max(axis=1))
             outcome.classification[sets] += self.prepared.blank[sets] * likeliest
