@@ -241,12 +241,14 @@ class Sample(Immutable):
         """With a value inside each interval in its place, for a support from `lowest` on."""
         if self.upper is None:
             return self if self.window is None else self._with(window=None)
-        x, high = self.x[:, 0], self.upper
-        low = np.maximum(x, lowest)
+        x, high = self.x[:, 0].astype(float), self.upper
+        # Most rows are exact or censored on the right, and keep their value.
+        rows = np.flatnonzero((x != high) & ~((high == np.inf) & (x > lowest)))
+        low, high = np.maximum(x[rows], lowest), high[rows]
         with np.errstate(invalid="ignore"):
             inside = np.where(np.isinf(low), high, np.minimum(low / 2 + high / 2, high))
-        inside = np.where(high < np.inf, inside, np.where(low > lowest, low, np.nan))
-        return self._with(x=np.where(x == high, x, inside)[:, None], upper=None, window=None)
+        x[rows] = np.where(high < np.inf, inside, np.nan)
+        return self._with(x=x[:, None], upper=None, window=None)
 
 
 def some_rows(values: Array, rows: slice | Indices) -> Array:

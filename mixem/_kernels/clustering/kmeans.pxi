@@ -12,7 +12,11 @@ cdef enum:
     SPLIT_ITERATIONS = 4
     TRADE_ROUNDS = 8
     TRADE_WORK = 200_000_000  # in one round, since each trade compares all pairs
+    # Runs. Fewer where centers have more than so many numbers, and one where an assignment takes
+    # so much work: there the trades find the same clusters, and a second run is a fifth of the fit.
     RUNS = 4
+    FEW_NUMBERS = 100
+    COSTLY = 10_000_000
     # Twice a normal's, and the spread that a column is charged for each such unit more. They are
     # the best of a scan on the tables of bench/answers.py.
     HEAVY_KURTOSIS = 6
@@ -183,9 +187,10 @@ cdef void kmeans(Cloud* cloud, double total) noexcept nogil:
     cdef Py_ssize_t size = cloud.k * cloud.d
     cdef double best = -INFINITY
     cdef double tightness
+    cdef Py_ssize_t runs = RUNS if size <= FEW_NUMBERS else 2
     cdef Py_ssize_t _run
     measure_tails(cloud, total)
-    for _run in range(1 if cloud.d == 1 else RUNS if size <= 100 else 2):
+    for _run in range(1 if cloud.d == 1 or cloud.n * size > COSTLY else runs):
         tightness = kmeans_once(cloud, total)
         if tightness > best or best == -INFINITY:
             best = tightness
