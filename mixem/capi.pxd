@@ -55,6 +55,13 @@ cdef extern from "mixem.h" nogil:
         int* statuses
         mixem_report* reports
 
+    ctypedef struct mixem_chain:
+        ptrdiff_t k
+        const double* initial
+        const double* transition
+        ptrdiff_t count
+        const ptrdiff_t* bounds
+
     ctypedef struct mixem_api:
         int version
         const char* (*message)(int status) noexcept nogil
@@ -112,6 +119,15 @@ cdef extern from "mixem.h" nogil:
         int (*weights_fit)(
             const mixem_data* likelihood, int logs, double* weights, const mixem_options* options,
             mixem_report* report, int threads, void* workspace, size_t size,
+        ) noexcept nogil
+        size_t (*chain_workspace_size)(ptrdiff_t n, ptrdiff_t k, int threads) noexcept nogil
+        int (*chain_posterior)(
+            const mixem_data* log_density, const mixem_chain* chain, double* posterior,
+            double* statistics, int threads, void* workspace, size_t size,
+        ) noexcept nogil
+        int (*chain_path)(
+            const mixem_data* log_density, const mixem_chain* chain, int64_t* path,
+            double* log_joint, int threads, void* workspace, size_t size,
         ) noexcept nogil
 
     mixem_data mixem_rows(const double* x, ptrdiff_t n, ptrdiff_t d)

@@ -29,6 +29,8 @@ class Prior(Immutable):
     ----------
     concentration
         Of the Dirichlet prior: one number, or one for each component. At least 1, which is flat.
+        In a Markov chain it is on the first state, and on each row of the transitions. Or it is
+        `(k, k)`, and on the transitions alone.
     components
         False leaves the components without a prior.
     **settings
@@ -65,9 +67,9 @@ class Prior(Immutable):
             for name, value in {"concentration": concentration, **settings}.items()
         }
         alpha = arrays.pop("concentration")
-        if alpha.ndim > 1 or (alpha < 1).any():
+        if alpha.ndim > 2 or (alpha < 1).any():
             raise ValueError(
-                "concentration must be a number or a list of numbers, each at least 1: "
+                "concentration must be a number, a list or a matrix of numbers, each at least 1: "
                 "below that the posterior density has no maximum"
             )
         checks.flag("components", components)
@@ -80,7 +82,16 @@ class Prior(Immutable):
         words = [f"{name}={value.tolist()}" for name, value in shown.items()]
         return f"Prior({', '.join(words)}{'' if self._components else ', components=False'})"
 
+    @property
+    def _is_even(self) -> bool:
+        """Whether it treats all components alike."""
+        alpha = self._concentration
+        if alpha.ndim < 2:
+            return bool(np.ptp(alpha) == 0)
+        return bool((alpha == np.where(np.eye(len(alpha)), alpha[0, 0], alpha[0, -1])).all())
+
     def _extra_counts(self, k: int) -> Floats:
-        if self._concentration.shape not in ((), (k,)):
-            raise ValueError(f"concentration has {self._concentration.size} values, but k is {k}")
+        if (shape := self._concentration.shape) not in ((), (k,), (k, k)):
+            size = f"{shape[0]} values" if len(shape) == 1 else f"shape {shape}"
+            raise ValueError(f"concentration has {size}, but k is {k}")
         return np.zeros(k) + self._concentration - 1

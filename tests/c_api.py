@@ -33,6 +33,7 @@ Options = struct(tol=c_double, max_iter=c_ssize_t, seed=c_uint64, n_init=c_int)
 Report = struct(log_likelihood=c_double, n_iter=c_ssize_t, n_passes=c_ssize_t)
 Cells = struct(k=c_ssize_t, d=c_ssize_t, family=c_int, weights=c_void_p, params=c_void_p)
 Batch = struct(count=c_ssize_t, bounds=c_void_p, statuses=c_void_p, reports=c_void_p)
+Chain = struct(k=c_ssize_t, initial=c_void_p, transition=c_void_p, count=c_ssize_t, bounds=c_void_p)
 Table = struct(
     version=c_int,
     message=ctypes.CFUNCTYPE(c_char_p, c_int),
@@ -52,6 +53,9 @@ Table = struct(
     cells_fit_many=function(*[c_void_p] * 5),
     weights_workspace_size=ctypes.CFUNCTYPE(c_size_t, c_ssize_t, c_ssize_t, c_int),
     weights_fit=function(c_void_p, c_int, *[c_void_p] * 3),
+    chain_workspace_size=ctypes.CFUNCTYPE(c_size_t, c_ssize_t, c_ssize_t, c_int),
+    chain_posterior=function(*[c_void_p] * 4),
+    chain_path=function(*[c_void_p] * 4),
 )
 
 _pointer = ctypes.PYFUNCTYPE(c_void_p, ctypes.py_object, c_char_p)(

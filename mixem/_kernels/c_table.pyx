@@ -26,6 +26,7 @@ include "embedding/checks.pxi"
 include "embedding/families.pxi"
 include "embedding/many.pxi"
 include "embedding/weights.pxi"
+include "embedding/chains.pxi"
 
 
 cdef ptrdiff_t statistics_size(ptrdiff_t d, ptrdiff_t k, int structure) noexcept nogil:
@@ -253,4 +254,7 @@ table.normal_fit_many = normal_fit_many
 table.cells_fit_many = cells_fit_many
 table.weights_workspace_size = weights_workspace_size
 table.weights_fit = weights_fit
+table.chain_workspace_size = chain_workspace_size
+table.chain_posterior = chain_posterior
+table.chain_path = chain_path
 capsule = PyCapsule_New(&table, "mixem._C_API", NULL)

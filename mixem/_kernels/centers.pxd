@@ -1,14 +1,9 @@
 from libc.stdint cimport uint64_t
 
-from mixem._kernels.runtime cimport Interrupted
+from mixem._kernels.runtime cimport Alarm
 from mixem._kernels.structs cimport Rows
 from mixem._kernels.subsample cimport Survey
 
-
-# Lets one thread ask whether to give up, and tell the others.
-cdef struct Alarm:
-    Interrupted ask  # or NULL
-    int* raised
 
 cdef enum Method:
     KMEANS  # k-means++ seeds, Lloyd's iterations, and trades of a split for a merge
@@ -20,7 +15,7 @@ cdef enum Method:
 cdef Py_ssize_t centers_workspace(Py_ssize_t n, Py_ssize_t d, Py_ssize_t k) noexcept nogil
 cdef void find_centers(
     const Rows* rows, Py_ssize_t d, Py_ssize_t k, const Survey* survey, Method method,
-    uint64_t seed, double* workspace, double* centers, double* metric, const Alarm* alarm,
+    uint64_t seed, double* workspace, double* centers, double* metric, Alarm* alarm, int thread,
 ) noexcept nogil
 
 

@@ -38,7 +38,7 @@ cdef Py_ssize_t centers_workspace(Py_ssize_t n, Py_ssize_t d, Py_ssize_t k) noex
 
 cdef void find_centers(
     const Rows* rows, Py_ssize_t d, Py_ssize_t k, const Survey* survey, Method method,
-    uint64_t seed, double* workspace, double* centers, double* metric, const Alarm* alarm,
+    uint64_t seed, double* workspace, double* centers, double* metric, Alarm* alarm, int thread,
 ) noexcept nogil:
     """Out: centers (k, d), and metric (d,), the factors under which a row's nearest is meant."""
     cdef Cloud cloud
@@ -47,10 +47,7 @@ cdef void find_centers(
     lay_out(&cloud, size, d, k, workspace)
     cdef Py_ssize_t* index = <Py_ssize_t*>cloud.by_row
     cloud.seed, cloud.centers, cloud.metric = seed, centers, metric
-    # Asking takes the GIL, which only long work can afford.
-    cloud.alarm = alarm
-    if <double>size * k * d < 1e7 and method != WARD:
-        cloud.alarm = NULL
+    cloud.alarm, cloud.thread = alarm, thread
     cloud.n = draw_rows(rows, d, survey, size, substream(seed, 0), index, cloud.weight)
     cdef Py_ssize_t row_step = d if method == WARD else 1
     cdef Py_ssize_t column_step = 1 if method == WARD else cloud.n
@@ -95,22 +92,19 @@ cdef struct Job:
     Py_ssize_t thread_size
     double* centers
     double* metric
-    int* raised
+    Alarm alarm
 
 
 cdef void find_one(void* context, Py_ssize_t i, int thread) noexcept nogil:
-    cdef const Job* job = <const Job*>context
+    cdef Job* job = <Job*>context
     cdef Py_ssize_t chosen = job.sets[i]
     cdef Py_ssize_t d = job.data.d
     cdef Rows rows = rows_of(job.data, chosen)
     cdef Survey survey = Survey(job.total[chosen], job.mean + chosen * d, job.scale + chosen * d)
-    cdef Alarm alarm = Alarm(NULL, job.raised)
-    if thread == 0:
-        alarm.ask = signalled
     find_centers(
         &rows, d, job.k, &survey, <Method>job.methods[i], job.seeds[i],
         job.workspace + thread * job.thread_size, job.centers + i * job.k * d, job.metric + i * d,
-        &alarm,
+        &job.alarm, thread,
     )
 
 
@@ -133,12 +127,11 @@ def centers(
     cdef int team = 1 if cells > 1e8 else team_size(threads, count, 100 * count * cells)
     cdef Py_ssize_t thread_size = centers_workspace(longest, d, k)
     cdef Workspace workspace = Workspace(team * thread_size)
-    cdef int raised = False
     cdef Job job = Job(
         data, k, chosen, indices(methods, count, len(METHODS)),
         <const uint64_t*>address(seeds, "LQ", 8, count, 1, NULL), vector(total, data.count),
         matrix(mean, data.count, d), matrix(scale, data.count, d), workspace.start, thread_size,
-        matrix(found, count, k * d), matrix(metric, count, d), &raised,
+        matrix(found, count, k * d), matrix(metric, count, d), Alarm(signalled, 0, False),
     )
     with nogil:
         parallel_for(count, find_one, &job, team)

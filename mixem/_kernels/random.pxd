@@ -1,5 +1,5 @@
 # Counter-based random numbers: any draw can be made on any thread, in any order.
-from libc.math cimport M_PI, cos, log, sqrt
+from libc.math cimport M_PI, cos, floor, log, sqrt
 from libc.stdint cimport uint64_t
 
 
@@ -18,3 +18,43 @@ cdef inline double uniform(uint64_t seed, uint64_t index) noexcept nogil:
 
 cdef inline double standard_normal(uint64_t seed, uint64_t index) noexcept nogil:
     return sqrt(-2 * log(uniform(seed, 2 * index))) * cos(2 * M_PI * uniform(seed, 2 * index + 1))
+
+
+cdef inline double binomial(double trials, double chance, uint64_t seed) noexcept nogil:
+    """For a chance up to a half. By inversion while the mean is small, and by the normal
+    approximation above 30."""
+    cdef double mean = trials * chance
+    cdef double successes = 0
+    cdef double mass, left
+    if not mean > 0:
+        return 0
+    if trials == 1:
+        return uniform(seed, 0) < chance
+    if mean > 30:
+        successes = floor(mean + sqrt(mean * (1 - chance)) * standard_normal(seed, 0) + 0.5)
+        return max(0.0, min(trials, successes))
+    mass = (1 - chance) ** trials
+    left = uniform(seed, 0)
+    while left > mass > 0 and successes < trials:
+        left -= mass
+        mass *= (trials - successes) / (successes + 1) * chance / (1 - chance)
+        successes += 1
+    return successes
+
+
+cdef inline void multinomial(
+    Py_ssize_t k, double* masses, Py_ssize_t step, double total, double trials, uint64_t seed
+) noexcept nogil:
+    """Replace k masses with that total by the counts of so many trials."""
+    cdef double mass, count
+    cdef Py_ssize_t c
+    for c in range(k):
+        mass, count = masses[c * step], trials
+        if c < k - 1 and mass < total:
+            if mass / total > 0.5:
+                count -= binomial(trials, 1 - mass / total, substream(seed, c))
+            else:
+                count = binomial(trials, mass / total, substream(seed, c))
+        masses[c * step] = count
+        trials -= count
+        total -= mass

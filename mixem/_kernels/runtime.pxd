@@ -12,6 +12,12 @@ ctypedef void (*Task)(void* context, Py_ssize_t index, int thread) noexcept nogi
 # Asked between rounds of work whether to give up.
 ctypedef bint (*Interrupted)() noexcept nogil
 
+# Lets the first thread of a team ask that, and tell the others.
+cdef struct Alarm:
+    Interrupted ask  # or NULL
+    double work  # of that thread, since it last asked
+    bint raised
+
 cdef bint signalled() noexcept nogil
 cdef const VectorKernels* vector_kernels() noexcept nogil
 cdef const ChunkSweep* chunk_sweep(bint single) noexcept nogil
@@ -27,6 +33,15 @@ cdef class Workspace:
 cdef inline int raise_pending() except -1:
     """Pass on what `signalled` found."""
     return -1 if PyErr_Occurred() != NULL else 0
+
+
+cdef inline bint is_raised(Alarm* alarm, int thread, double work) noexcept nogil:
+    """Before so much work. Asking takes the GIL, which only some milliseconds can afford."""
+    if thread == 0 and alarm.ask != NULL and not alarm.raised:
+        alarm.work += work
+        if alarm.work > 1e8:
+            alarm.work, alarm.raised = 0, alarm.ask()
+    return alarm.raised
 
 
 cdef inline double* align_to_line(void* address) noexcept nogil:

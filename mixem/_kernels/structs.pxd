@@ -100,6 +100,25 @@ cdef struct Request:
     Py_ssize_t size  # of `chosen`, or 0
     const Py_ssize_t* chosen  # columns whose information is wanted
 
+# What a pass over a Markov chain leaves in the place of the log-densities.
+cdef enum Goal:
+    FILTER  # each row's state given the rows up to it
+    SMOOTH  # given the whole series, times its weight; and it counts the transitions
+    PATH  # nothing of use: the result is the likeliest path
+
+# Rows of one series, which take one vector lane: see vector/chain.pxi.
+cdef struct Stretch:
+    double* joint  # at its first row
+    double* log_density  # out (rows,), or NULL
+    Py_ssize_t rows
+    Py_ssize_t series
+    double weight
+    const double* transition  # (k, k)
+    double* before  # (k,): the first row's state, given the rows before the stretch
+    double* after  # (k,): the density of the rows after it, up to a factor, given its last state
+    double* result  # out: the log-likelihood, the first row's state (k,), the transitions (k, k)
+    double* last  # out (k,): the last row's state, given the rows up to it
+
 # The sweep over one chunk, in one precision: see vector/chunk.pxi.
 cdef struct ChunkSweep:
     Py_ssize_t (*workspace)(const Plan*) noexcept nogil
@@ -120,6 +139,11 @@ cdef struct VectorKernels:
     double (*dot)(const double*, const double*, Py_ssize_t) noexcept nogil
     void (*exponentiate)(double*, Py_ssize_t) noexcept nogil
     void (*add_scaled)(double*, double, const double*, Py_ssize_t) noexcept nogil
+    Py_ssize_t lanes
+    void (*forward_backward)(Stretch**, Py_ssize_t, Py_ssize_t, Goal, double*) noexcept nogil
+    double (*viterbi)(
+        double*, Py_ssize_t, Py_ssize_t, Py_ssize_t, const double*, double*
+    ) noexcept nogil
 
 
 cdef inline Py_ssize_t round_up(Py_ssize_t size, Py_ssize_t unit) noexcept nogil:

@@ -41,6 +41,8 @@ class Layout:
         """With further parameters of the latent structure, shaped like these, at the end."""
         if not latent:
             return self
+        for name in latent.keys() & self.shapes:
+            raise ValueError(f"the family and the latent structure both have a parameter {name}")
         shapes = self.shapes | {name: values.shape for name, values in latent.items()}
         layout = Layout(self.k, shapes, [*self.shared, *latent], self.owners)
         layout.latent = (*self.latent, *latent)

@@ -90,6 +90,7 @@ def add_field_arguments(parser: argparse.ArgumentParser) -> None:
     add("--stratified", nargs="?", const=True, default=False, metavar="COL",
         help="the labelled rows, or those with 1 in COL, were drawn by design")  # fmt: skip
     add("--group", metavar="COL", help="rows with one key in COL share a component")
+    add("--sequence", metavar="COL", help="of a chain: rows with one key in COL are one series")
     add("--upper", metavar="COL", help="the value lies between the fitted column and this")
     add("--event", metavar="COL", help="1 if the value is exact, 0 if it is right-censored")
     add("--window", type=_window, metavar="LOW,HIGH", help="nothing outside could be observed")

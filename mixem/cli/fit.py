@@ -6,6 +6,7 @@ examples:
   mixem fit data.csv -k 1-9 --standard-errors --plot fit.png
   mixem fit data.csv -k 2 --by site --json
   mixem fit huge.parquet -k 8 --chunked --checkpoint fit.state
+  mixem fit tracks.csv -k 3 --markov --sequence animal --family gamma
   mixem fit counts.csv --family point-mass:0,poisson
   mixem fit lifetimes.csv -k 2 --family weibull --columns days --event died
   mixem fit tones.csv -k 2 --family regression --columns tuned --covariates stretch
@@ -33,7 +34,9 @@ from mixem.fitting.options import STRATEGIES
 from mixem.fitting.results.fit import Fit
 from mixem.inference.errors import standard_errors
 from mixem.inference.selection import CRITERIA, Selection, select, select_many
+from mixem.latent.markov import Markov
 from mixem.models.file import save
+from mixem.models.hidden_markov import HiddenMarkov
 from mixem.solvers import _METHODS
 
 
@@ -53,6 +56,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-k", type=_counts, help="the number of components, or a range such as 1-9")
     add("--criterion", choices=CRITERIA, help="to choose within a range (default: bic)")
     add("--by", metavar="COL", help="fit each group of rows by itself, and print a table")
+    add("--markov", action="store_true", help="the rows' components follow a Markov chain")
+    add("--stationary", action="store_true", help="and its first state has the long-run shares")
     add("--init", choices=STRATEGIES, default="auto", metavar="NAME", help=", ".join(STRATEGIES))
     add("--n-init", type=int, metavar="N", help="the number of starts")
     add("--prior", choices=["default"], help="a weak prior that keeps components from collapsing")
@@ -129,7 +134,8 @@ def _draw(result: Fit, selection: Selection | None, path: str) -> None:
     from mixem import plot
 
     has_ellipses = result.model._d > 1 and isinstance(result.model.family, Normal | StudentT)
-    panels = [partial(plot.ellipses if has_ellipses else plot.components, result)]
+    first: Any = plot.ellipses if has_ellipses else plot.components
+    panels = [partial(plot.series if isinstance(result.model, HiddenMarkov) else first, result)]
     save_picture(path, panels + ([] if selection is None else [partial(plot.selection, selection)]))
 
 
@@ -155,6 +161,8 @@ def _check_flags(arguments: argparse.Namespace) -> None:
         raise ValueError("-k is needed, unless --label or a list of families sets it")
     if arguments.criterion and not is_range:
         raise ValueError("--criterion needs a range, such as -k 1-9")
+    if (arguments.sequence or arguments.stationary) and not arguments.markov:
+        raise ValueError("--sequence and --stationary are for a chain, and need --markov")
     if arguments.checkpoint and is_range:
         raise ValueError("--checkpoint needs one k, not a range")
     if is_list and is_range:
@@ -171,6 +179,8 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
             options[name] = getattr(arguments, name)
     if arguments.init != "auto":
         options["init"] = arguments.init
+    if arguments.markov:
+        options["latent"] = Markov(stationary=arguments.stationary)
     return options
 
 

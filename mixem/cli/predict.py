@@ -4,6 +4,7 @@ examples:
   mixem predict model.json new.csv
   mixem predict model.json new.csv -o labels.csv
   mixem predict lifetimes.json new.csv --event died
+  mixem predict chain.json tracks.csv --sequence animal
 """
 
 import argparse
@@ -48,7 +49,8 @@ def _read(model: Mixture, arguments: argparse.Namespace) -> Iterator[Sample]:
     coded = [name for name, levels in zip(names, model.levels or (), strict=False) if levels]
     by_name = set(model.family._covariate_names or ()) == set(roles.covariates)
     reader = Reader(table, replace(roles, columns=names), coded)
-    for sample in [reader.whole().sample] if roles.group else reader.samples():
+    is_whole = roles.group or model._declared is not None
+    for sample in [reader.whole().sample] if is_whole else reader.samples():
         sample = sample._with(columns=model.columns)
         yield sample if by_name else sample._with(covariate_names=None)
     data.print_notes(table)
@@ -64,7 +66,7 @@ def run(arguments: argparse.Namespace) -> None:
             with counting_from(before):
                 labels = model.predict(sample)  # a bad row shows here, before its chunk is written
             before += len(sample)
-            step = step if sample._key is None else len(sample)
+            step = step if model._latent.keyed(sample)._key is None else len(sample)
             for first in range(0, len(sample), step):
                 rows = slice(first, first + step)
                 part = sample._rows(rows)

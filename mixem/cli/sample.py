@@ -70,7 +70,7 @@ def _cells(values: Floats, levels: Names | None) -> Array:
 
 def _draws(model: Mixture, roles: Roles, given: Floats, seed: int) -> Iterator[list[Array]]:
     rng, names = np.random.default_rng(checks.checked_seed(seed)), _condition_names(roles)
-    step = max(1, _NUMBERS_AT_ONCE // model._d)
+    step = max(1, _NUMBERS_AT_ONCE // model._d if model._declared is None else len(given))
     for first in range(0, len(given), step):
         rows = given[first : first + step]
         conditions: dict[str, Any] = {

@@ -28,6 +28,7 @@ class Batch:
     is_whole = True
     is_as_given = False  # its rows are the user's, in their order
     source: Any = None  # of the chunks, unless it is whole
+    unit_bounds: Indices | None = None  # kept by data/units.py
 
     def __init__(self, sample: Sample, threads: int, bounds: Indices | None = None) -> None:
         self.sample = sample

@@ -135,6 +135,8 @@ class Field(NamedTuple):
     # has one for each row, and rows with equal keys are one unit, which is never cut.
     cut: Literal["row", "cell", "whole", "key"] = "row"
     default: Callable[[Any], Array] | None = None  # for a sample without it, joined to one with it
+    # Of a key: each row has its place in the unit, so that only whole units can have weights.
+    is_ordered: bool = False
 
 
 FIELDS = {
@@ -147,11 +149,13 @@ FIELDS = {
     "covariates": Field(_regressors, "parts"),
     "window": Field(_window, "family", "whole"),
     "group": Field(partial(_keys, "group"), "latent", "key"),
+    "sequence": Field(partial(_keys, "sequence"), "latent", "key", is_ordered=True),
+    "_whole": Field(None, "latent", "key", is_ordered=True),  # the data set is one unit
     # How often a row's unit counts, in a resample. The row's `weight` includes this factor.
     "_unit_weight": Field(None, "latent"),
 }
 
 
-def fields_where(**wanted: str) -> tuple[str, ...]:
-    """The names of those with that `reader` or `cut`."""
+def fields_where(**wanted: object) -> tuple[str, ...]:
+    """The names of those with these properties."""
     return tuple(name for name, own in FIELDS.items() if wanted.items() <= own._asdict().items())

@@ -51,6 +51,9 @@ class Sample(Immutable):
         `(n,)` or `(n, p)`: the regressors.
     group
         A key for each row. Rows with one key share a component, and need not be adjacent.
+    sequence
+        For `latent=Markov()`: a key for each row. Rows with one key are one series, in their order,
+        and series are independent. Without it all rows are one series.
 
     Attributes
     ----------
@@ -97,6 +100,7 @@ class Sample(Immutable):
     exposure: Floats | None
     covariates: Floats | None
     group: Array | None
+    sequence: Array | None
     columns: Columns
     covariate_names: Columns
     levels: Levels
@@ -118,6 +122,7 @@ class Sample(Immutable):
         exposure: ArrayLike | None = None,
         covariates: Any = None,
         group: Any = None,
+        sequence: Any = None,
     ) -> None:
         given = locals()
         matrix, columns, levels, flat = as_matrix(x, "x")
@@ -172,6 +177,11 @@ class Sample(Immutable):
         return None
 
     @property
+    def _is_ordered(self) -> bool:
+        """Whether the rows of a unit have an order, and the unit's weight."""
+        return (key := self._key) is not None and FIELDS[key].is_ordered
+
+    @property
     def _is_cut(self) -> bool:
         return self.upper is not None or self.window is not None
 
@@ -193,14 +203,16 @@ class Sample(Immutable):
     @property
     def _repeats(self) -> Floats | None:
         """How often each row counts within its unit."""
+        if self._is_ordered:
+            return None
         if self.weight is None or self._unit_weight is None:
             return self.weight
         return self.weight / np.where(self._unit_weight > 0, self._unit_weight, 1)
 
     def _each_once(self) -> Self:
         """With every unit counted once, for results by row."""
-        if self._key is None or self.weight is None:
-            return self._with(weight=None)
+        if self._key is None or self._repeats is None:
+            return self._with(weight=None, _unit_weight=None)
         return self._with(weight=self._repeats, _unit_weight=np.ones(len(self)))
 
     def _rows(self, rows: slice | Indices) -> Self:
@@ -286,4 +298,4 @@ def kind_of(sample: Sample) -> str:
         words.append(f"categorical {listing('column', places, len(places))}")
     if sample.window is not None:
         words.append(f"window {sample.window}")
-    return " and ".join(words) or "no trials, exposure, group, covariates, categories or window"
+    return " and ".join(words) or "no trials, exposure, keys, covariates, categories or window"

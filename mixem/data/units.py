@@ -51,11 +51,9 @@ class _KeyedUnits(Units):
 
     def __init__(self, rows: Batch, key: str) -> None:
         self.rows, self.key = rows, key
-        keys = getattr(rows.sample, key)
-        is_edge = np.zeros(len(keys) + 1, bool)
-        is_edge[1:-1] = keys[1:] != keys[:-1]
-        is_edge[rows.bounds] = True
-        self.bounds = is_edge.nonzero()[0]
+        if rows.unit_bounds is None:
+            rows.unit_bounds = _run_bounds(getattr(rows.sample, key), rows.bounds)
+        self.bounds = rows.unit_bounds
 
     @cached_property
     def batch(self) -> Batch:
@@ -66,8 +64,9 @@ class _KeyedUnits(Units):
             return np.maximum.reduceat(values, firsts) if len(firsts) else values
 
         weight = None if sample.weight is None else highest(live).astype(float)
+        own = sample.weight if sample._is_ordered else sample._unit_weight
         units = Sample(np.zeros(len(firsts)))._with(
-            weight=weight if sample._unit_weight is None else sample._unit_weight[firsts],
+            weight=weight if own is None else own[firsts],
             label=None if sample.label is None else highest(np.where(live, sample.label, -1)),
             stratified=None if sample.stratified is None else highest(live & sample.stratified),
         )
@@ -98,6 +97,15 @@ class _KeyedUnits(Units):
         return rows._with(weight=None, _unit_weight=None), lengths
 
 
+def _run_bounds(keys: Array, bounds: Indices) -> Indices:
+    if keys.strides == (0,):  # all are one
+        return np.unique(bounds)
+    is_edge = np.zeros(len(keys) + 1, bool)
+    is_edge[1:-1] = keys[1:] != keys[:-1]
+    is_edge[bounds] = True
+    return is_edge.nonzero()[0]
+
+
 def units_of(rows: Batch) -> Units:
     """Of a batch in which each unit's rows lie together."""
     key = rows.sample._key
@@ -113,8 +121,9 @@ def key_numbers(keys: Array) -> Indices:
 
 
 def as_numbers(sample: Sample) -> dict[str, Array]:
-    """Its arrays by row, with numbers in place of keys."""
-    return {n: key_numbers(v) if n == sample._key else v for n, v in sample._by_row().items()}
+    """The arrays by row that were given, with numbers in place of keys."""
+    arrays = sample._with(_whole=None)._by_row()
+    return {n: key_numbers(v) if n == sample._key else v for n, v in arrays.items()}
 
 
 def together(batch: Batch) -> tuple[Batch, Indices | slice]:
@@ -124,11 +133,19 @@ def together(batch: Batch) -> tuple[Batch, Indices | slice]:
     """
     if (key := batch.sample._key) is None:
         return batch, slice(None)
-    sets = np.arange(batch.count).repeat(batch.rows)
-    numbers = sets * len(sets) + key_numbers(getattr(batch.sample, key))
+    keys = getattr(batch.sample, key)
+    edges = _run_bounds(keys, batch.bounds)
+    sets = batch.bounds.searchsorted(edges[:-1], "right")
+    numbers = sets * len(sets) + key_numbers(keys[edges[:-1]])
     _, firsts, places = np.unique(numbers, return_index=True, return_inverse=True)
-    order = firsts[places].argsort(kind="stable")
-    return batch.holding(batch.sample._with(**{key: firsts[places]})._rows(order)), order
+    if len(firsts) == len(sets) and keys.dtype.kind in "iu":
+        return batch, slice(None)
+    sample = batch.sample._with(**{key: firsts[places].repeat(np.diff(edges))})
+    if len(firsts) == len(sets):
+        return batch.holding(sample), slice(None)
+    in_order = firsts[places].argsort(kind="stable")
+    order = runs(edges[in_order], np.diff(edges)[in_order])
+    return batch.holding(sample._rows(order)), order
 
 
 def units_in(sample: Sample, bounds: Indices | None = None) -> Units:

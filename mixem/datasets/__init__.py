@@ -6,7 +6,7 @@ import numpy as np
 
 from mixem.data.sample import Sample
 
-__all__ = ["faithful", "galaxies", "saxony"]
+__all__ = ["earthquakes", "faithful", "galaxies", "saxony"]
 
 
 def _read(name: str, *, weighted: bool = False) -> Sample:
@@ -15,6 +15,25 @@ def _read(name: str, *, weighted: bool = False) -> Sample:
     if weighted:
         return Sample(values[:, :-1], weight=values[:, -1])._with(columns=columns[:-1])
     return Sample(values)._with(columns=columns)
+
+
+def earthquakes() -> Sample:
+    """The number of earthquakes of magnitude 7 or more in each year from 1900 to 2006.
+
+    The US Geological Survey, as given by Zucchini and MacDonald 2009.
+
+    Returns
+    -------
+    Sample
+        Of one column, in the order of the years.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> mixem.datasets.earthquakes()
+    <Sample: 107 rows, 1 columns>
+    """
+    return _read("earthquakes")
 
 
 def faithful() -> Sample:

@@ -13,7 +13,8 @@ from mixem.data.batch import Batch, bounds_of, runs
 from mixem.data.units import units_of
 
 _CELLS_AT_ONCE = 1 << 16
-_ROW_OUTPUTS = ("log_density", "posterior", "label")
+_MOST_CELLS = 1 << 29  # log-densities at one time, which take 4 GB
+_ROW_OUTPUTS = ("log_density", "posterior", "filtered", "label")
 
 # Arrays with a row for each model. The first is (k,), and NaN for an invalid model.
 Model = list[Floats]
@@ -55,6 +56,11 @@ class Density(ABC):
 
     def __init__(self, layout: Layout, d: int) -> None:
         self.layout, self.k, self.d = layout, layout.k, d
+
+    @property
+    def block_rows(self) -> int:
+        """That are swept together, if that is done in halves."""
+        return max(128, _CELLS_AT_ONCE // (self.k * self.d))
 
     def encode(self, batch: Batch) -> Batch:
         """The rows as the other methods take them. What no model changes is computed here."""
@@ -118,9 +124,15 @@ class Density(ABC):
     ) -> Floats:
         valid = ~some(np.isnan(model[0]))
         results = np.zeros((len(sets), self.width if statistics else 1))
-        size = max(128, _CELLS_AT_ONCE // (self.k * self.d))
-        for block in blocks_of(rows, sets, valid.nonzero()[0], size, whole=self.whole_sets):
-            pieces = rows.cut(block.rows, block.bounds)
+        problems = valid.nonzero()[0]
+        for block in blocks_of(rows, sets, problems, self.block_rows, whole=self.whole_sets):
+            if self.k * block.bounds[-1] > _MOST_CELLS:
+                raise ValueError(
+                    f"{np.diff(block.bounds).max():,} rows that belong together have k={self.k} "
+                    f"densities each, and the limit is {_MOST_CELLS:,} in all"
+                )
+            is_all = rows.count == len(block.problems) == 1 and block.bounds[-1] == len(rows.sample)
+            pieces = rows if is_all else rows.cut(block.rows, block.bounds)
             joint = np.zeros((self.k, block.bounds[-1]))
             finish = self.add_joint(pieces, [array[block.problems] for array in model], joint)
             weighed = weigh(block, pieces, joint)
@@ -129,6 +141,7 @@ class Density(ABC):
             if statistics:
                 part[:, self.width + 1 - weighed.shape[1] :] = weighed[:, 1:]
             np.add.at(results, block.problems, part)
+            del joint, finish  # before the next is made
         results[~(valid & np.isfinite(results[:, 0])), 0] = -np.inf
         return results
 

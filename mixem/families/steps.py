@@ -174,6 +174,9 @@ class Steps(ABC):
             counts = np.maximum(counts, least * self.idle)
         self.layout.weights(theta)[:] = counts / counts.sum(axis=1, keepdims=True)
 
+    def restart(self, theta: Floats) -> None:  # noqa: B027
+        """Make a latent structure's own parameters those of a start with these weights."""
+
     def score(self, at: State) -> Floats:
         """The gradient of the objective, in a new array."""
         raise NotImplementedError

@@ -30,6 +30,7 @@ from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.outcome import Outcome
 from mixem.fitting.results.report import Report
 from mixem.fitting.watch import Watch
+from mixem.latent import Structure
 from mixem.models.mixture import Mixture
 from mixem.models.prediction import check_sparse
 from mixem.solvers import Method, _as_solver
@@ -43,6 +44,7 @@ def fit(
     family: Family | Sequence[Family] = DEFAULT_FAMILY,
     k: int | None = None,
     *,
+    latent: Structure | None = None,
     init: Strategy | Mixture | ArrayLike = "auto",
     n_init: int | Literal["auto"] = "auto",
     fixed: Fixed = (),
@@ -71,6 +73,9 @@ def fit(
     k
         The number of components. A list of families, or a Mixture or a partition as `init`, sets
         it. Failing those, it is one more than the highest label.
+    latent
+        How rows come by their components: `Markov()` for a chain. By default that of `init`, or
+        else each row or group draws its own.
     init
         "auto", "k-means++", "random-partition", "random-subsample", "random-means",
         "hierarchical" or "annealing", and components come sorted by location. Or a Mixture, or a
@@ -79,7 +84,7 @@ def fit(
         The number of starts. The best one wins.
     fixed
         Names from `params`, or "weights", to hold at their values in `init`. Or a dict from such
-        names to masks over the components.
+        names to masks over the components. A chain has "initial" and "transition".
     prior
         A `Prior`, or "default" for `Prior()`.
     floor

@@ -23,6 +23,7 @@ from mixem.fitting.options import Fixed, FloorChoice, Options, PriorChoice, chec
 from mixem.fitting.results.doubts import warn_of_doubts, warn_of_outliers
 from mixem.fitting.results.fits import Fits
 from mixem.fitting.results.outcome import Outcome
+from mixem.latent import Structure
 from mixem.models.mixture import Mixture
 from mixem.search.rivalry import Rivalry
 from mixem.solvers import Method
@@ -36,6 +37,7 @@ def fit_many(
     k: int | None = None,
     *,
     by: Any = None,
+    latent: Structure | None = None,
     init: Any = "auto",
     n_init: int | Literal["auto"] = "auto",
     fixed: Fixed = (),
@@ -61,7 +63,7 @@ def fit_many(
     datasets
         A list or a dict of data sets, a `(B, n, d)` or `(B, n)` array, or one long table. A Dask
         array or data frame is fitted on its workers.
-    family, k, n_init, fixed, prior, floor, method, tol, max_iter, seed, threads, precision
+    family, k, latent, n_init, fixed, prior, floor, method, tol, max_iter, seed, threads, precision
         As in `fit`.
     by
         For a long table: the name of its key column, several names, or a key for each row.

@@ -148,6 +148,8 @@ class OnlineMixture:
             defaults: Any = fit.__kwdefaults__
             sample, options = checked_options(sample, *self._model_kind, defaults | self._options)
             specification = options.specification
+            if specification.latent.declared is not None:
+                raise ValueError("OnlineMixture is for independent rows, and init is no Mixture")
             _check_sufficient(specification, sample)
             self._first_rows = options.subsample_size(sample.x.shape[1])
         if len(sample) and (fault := _fault(specification.family, sample)):

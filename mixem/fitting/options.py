@@ -17,9 +17,10 @@ from mixem.data.convert.arrays import as_real
 from mixem.data.sample import Sample
 from mixem.families.base import Family
 from mixem.families.composite.unlike import checked_family
-from mixem.latent import latent_for
+from mixem.latent import Structure, latent_for
+from mixem.models.kinds import model_of
 from mixem.models.mixture import Mixture
-from mixem.models.prediction import check_labels
+from mixem.models.prediction import check_chunks, check_labels
 from mixem.models.specification import Specification
 from mixem.prior import Prior
 from mixem.search.plan import Plan
@@ -39,6 +40,7 @@ FloorChoice = Literal["auto"] | ArrayLike | None
 class FitOptions(TypedDict, total=False):
     """Those of `fit` that other functions pass on."""
 
+    latent: Structure | None
     init: Strategy
     n_init: int | Literal["auto"]
     prior: PriorChoice
@@ -98,8 +100,12 @@ def checked_options(
         family = family._sized(sample)
     family._check_fields(sample)
     solver = _as_solver(given["method"])
+    declared = _checked_latent(given["latent"], start)
     if sample._source is not None:
         _check_for_chunks(family, start, solver, sample)
+        check_chunks(declared, sample._key)
+    if declared is not None and solver._summarizes:
+        raise ValueError(f"method {solver._name!r} is for independent rows, not {declared!r:.40}")
     k = _checked_k(k, listed, start, sample)
     check_labels(sample, k)
     if isinstance(start, np.ndarray):
@@ -113,11 +119,15 @@ def checked_options(
         _checked_fixed(given["fixed"], start),
         _checked_prior(given["prior"], family, sample),
         _checked_floor(given["floor"], family, sample.x.shape[1]),
-        latent_for(sample),
+        latent_for(sample, declared),
     )
+    specification.latent.check(k, specification.fixed, specification.prior)
     if isinstance(start, Mixture) and (own := specification.latent.guess(k)):
         layout, params = specification.layout(start._d), start._layout.views(start._theta)
-        start = start._with(_layout=layout, _theta=layout.join(start.weights, own | params))
+        theta = layout.join(start.weights, own | params)
+        if own.keys() - params:
+            specification.latent.restart(layout.views(theta))
+        start = model_of(specification, start._d, theta, start)
     return sample, Options(
         specification=specification,
         init=start,
@@ -133,6 +143,18 @@ def checked_options(
         callback=callback,
         checkpoint=_checked_path(given["checkpoint"], given["seed"]),
     )
+
+
+def _checked_latent(latent: object, start: object) -> Structure | None:
+    if latent is not None and not isinstance(latent, Structure):
+        raise TypeError(f"latent must be such as mixem.Markov(), or None, not {latent!r:.60}")
+    if not isinstance(start, Mixture) or start._declared is None:
+        return latent
+    if latent is None:
+        return start._declared
+    if type(latent) is not type(start._declared):
+        raise ValueError(f"init is a {type(start).__name__}, but latent is {latent!r:.60}")
+    return latent._for_start(start._layout.views(start._theta))
 
 
 def _checked_n_init(n_init: object, start: object) -> int | None:
@@ -167,6 +189,7 @@ def _is_single(precision: str, model: Specification, solver: Solver, sample: Sam
         return False
     obstacles = {
         f"{model.family!r}, only Normal": "single" not in model.family._traits,
+        f"latent={model.latent.declared!r:.40}": model.latent.declared is not None,
         f"a sample with {sample._key}": not model.latent.is_fused,
         f"method {solver._name!r}": not solver._takes_single,
         "censored or truncated data": sample._is_cut,

@@ -19,7 +19,7 @@ extern "C" {
 #endif
 
 /* Later versions add functions at the end of the table, and change nothing else. */
-#define MIXEM_API_VERSION 2
+#define MIXEM_API_VERSION 3
 
 /* Statuses. With a positive one the outputs are valid but doubtful. With a negative one the model
  * is unchanged and the other outputs mean nothing. */
@@ -88,6 +88,15 @@ typedef struct {
     int *statuses;           /* out (count) */
     mixem_report *reports;   /* out (count), or NULL */
 } mixem_batch;
+
+/* A Markov chain over the rows. Series i is rows bounds[i] up to bounds[i + 1], and none is empty. */
+typedef struct {
+    ptrdiff_t k;
+    const double *initial;    /* (k) */
+    const double *transition; /* (k, k), from the row's state to the column's */
+    ptrdiff_t count;          /* of the series */
+    const ptrdiff_t *bounds;  /* (count + 1), from 0 to n; or NULL if all rows are one series */
+} mixem_chain;
 
 typedef struct {
     int version;
@@ -172,6 +181,24 @@ typedef struct {
     int (*weights_fit)(const mixem_data *likelihood, int logs, double *weights,
                        const mixem_options *options, mixem_report *report, int threads,
                        void *workspace, size_t size);
+
+    /* From version 3. */
+
+    /* The bytes of workspace for the next two, or 0 if the arguments are invalid. */
+    size_t (*chain_workspace_size)(ptrdiff_t n, ptrdiff_t k, int threads);
+
+    /* Forward-backward, from log-densities with a column for each state. All rows of a series have
+     * one weight. Out, either of which may be NULL: posterior (n, k), times that weight; and
+     * 1 + k + k k statistics: the log-likelihood, and the expected counts of the first states and
+     * of the transitions. */
+    int (*chain_posterior)(const mixem_data *log_density, const mixem_chain *chain,
+                           double *posterior, double *statistics, int threads, void *workspace,
+                           size_t size);
+
+    /* Viterbi's likeliest path (n), and the weighted log of its joint density with the rows. Either
+     * may be NULL. */
+    int (*chain_path)(const mixem_data *log_density, const mixem_chain *chain, int64_t *path,
+                      double *log_joint, int threads, void *workspace, size_t size);
 } mixem_api;
 
 /* Contiguous float64 rows without weights. */

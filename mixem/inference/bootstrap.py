@@ -83,6 +83,11 @@ def _shares(weight: Floats, kind: str, count: int, rng: Random) -> Floats:
     return shares
 
 
+def is_one_unit(fit: Fit) -> bool:
+    sample = fit._sample
+    return sample._is_ordered and int(np.count_nonzero(units_in(sample).batch.sample._weights)) < 2
+
+
 def _batches(
     fit: Fit, kind: str, count: int, seed: checks.Seed, progress: bool
 ) -> Iterator[DataSets]:
@@ -93,11 +98,15 @@ def _batches(
         raise ValueError(
             f"weights are frequencies, and a total of {fit._total:g} rows cannot be resampled"
         )
+    if kind != "parametric" and is_one_unit(fit):
+        raise ValueError(
+            f"kind={kind!r} resamples whole series, and there is only one: use kind='parametric'"
+        )
     step = max(1, _CELLS_AT_ONCE // (n * sample.x.shape[1]))
     sizes = [min(step, count - first) for first in range(0, count, step)]
     for size in tracked(progress, sizes, desc="bootstrap", unit=" batches"):
         if kind == "parametric":
-            chosen = design_rows(units.batch.sample, round(fit._total), rng)
+            chosen = design_rows(units.batch.sample, round(units.batch.sample._weights.sum()), rng)
             design, lengths = units.written_out(np.tile(chosen, size))
             bounds = bounds_of(lengths)[:: len(chosen)].copy()
             yield DataSets(drawn_like(fit.model, design, rng), bounds, np.arange(size), "list")
@@ -110,7 +119,7 @@ def _refit(fit: Fit, threads: int | None, *, searches: bool) -> Callable[[DataSe
     options = {"init": fit.model, "fixed": given.fixed, "prior": given.prior, "tol": _TOL}
     if searches:
         options |= {"init": "auto", **fit._procedure} | ({"init": fit.model} if given.fixed else {})
-    options |= {"floor": given.floor, "threads": threads}
+    options |= {"latent": given.latent.declared, "floor": given.floor, "threads": threads}
     return lambda data: fit_sets(data, given.family, given.k, options)
 
 
@@ -173,8 +182,9 @@ def bootstrap(
     replicates
         How many samples are drawn.
     kind
-        "nonparametric" draws rows, or whole groups, with replacement. "weighted" gives each a
-        random weight, and so suits small components. "parametric" draws from the model.
+        "nonparametric" draws rows, or whole groups or series, with replacement. "weighted" gives
+        each a random weight, and so suits small components. "parametric" draws from the model, and
+        is the only kind for a single series.
     level
         Of the percentile intervals.
     seed, threads
@@ -278,6 +288,8 @@ def likelihood_ratio_test(
         raise ValueError("small and large must be fits of the same data")
     if small.n_params >= large.n_params:
         raise ValueError(f"small has {small.n_params} parameters, and large only {large.n_params}")
+    if small.model._declared is not None and large.model._declared is None:
+        raise ValueError("small is no special case of large, whose rows are independent")
     for fit in pair:
         if not fit.converged:
             raise ValueError(

@@ -11,7 +11,7 @@ from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.sample import Sample
 from mixem.fitting.results.fit import Fit
 from mixem.inference import information
-from mixem.inference.bootstrap import bootstrap
+from mixem.inference.bootstrap import bootstrap, is_one_unit
 from mixem.inference.simulation import expected_sample
 from mixem.inference.tangent import Tangent, checked_fit
 from mixem.models.em_map import problem_on
@@ -81,7 +81,9 @@ def _covariance_root(fit: Fit, method: str) -> _Root:
             f"standard errors hold at an optimum, but the fit is {fit.message}", ConvergenceWarning
         )
     if method == "bootstrap":
-        found = bootstrap(fit).replicates
+        found = bootstrap(
+            fit, kind="parametric" if is_one_unit(fit) else "nonparametric"
+        ).replicates
         thetas = model._layout.join(found["weights"], found)
         root = (thetas - thetas.mean(axis=0)) * free / np.sqrt(len(thetas) - 1)
     elif len(public):
@@ -133,7 +135,8 @@ def standard_errors(fit: Fit, *, method: Information = "observed") -> Params:
     Returns
     -------
     dict
-        Shaped like `params`, with "weights" too. A fixed parameter has zero.
+        Shaped like `params`, with "weights" too, and a chain's "initial" and "transition". A fixed
+        parameter has zero.
 
     Warns
     -----
@@ -225,6 +228,11 @@ def fisher_information(model: Mixture) -> Floats:
     [3.15, 0.31, 0.06]
     """
     check_model(model)
+    if model._declared is not None:
+        raise ValueError(
+            f"the rows of a {type(model).__name__} are not independent, so one has no information "
+            "of its own: try parameter_covariance(fit, method='expected')"
+        )
     if {"totals", "trials", "covariates"} & model.family._takes:
         raise ValueError(
             f"the information of {model.family!r} depends on the sample's fields: "

@@ -42,7 +42,9 @@ def _folds(units: Batch, seed: int) -> Floats:
 def held_out(fits: Fits, options: dict[str, Any]) -> Floats:
     """Minus twice the log-likelihood of each unit under the model of the folds that lack it."""
     data, model = fits._data, fits._options.specification
-    units = units_in(data.sample, data.bounds)
+    units = units_in(model.latent.keyed(data.sample), data.bounds)
+    if units.rows.sample._is_ordered and units.batch.rows.max() < 2:
+        raise ValueError("'held-out' leaves out whole series, and there is only one: use 'bic'")
     sample, weight = units.rows.sample, units.batch.sample._weights
     live = sample._each_once()._with(x=np.where(sample._weights[:, None] > 0, sample.x, np.nan))
     batch, everyone = Batch(live, fits._options.threads, data.bounds), np.arange(len(weight))
@@ -52,7 +54,8 @@ def held_out(fits: Fits, options: dict[str, Any]) -> Floats:
         trained = fit_sets(rest, model.family, model.k, options, sized=True)
         sets = np.flatnonzero(usable(trained) & usable(fits))
         theta = trained._outcome.theta[sets]
-        logs = by_row(model.family, fits._layout, batch, sets, theta, "log_density")
+        declared = model.latent.declared
+        logs = by_row(model.family, declared, fits._layout, batch, sets, theta, "log_density")
         part = np.full(len(data), np.nan)
         part[sets] = batch.holding(units.take(everyone, share.copy())).totals(logs)[sets]
         total -= 2 * part

@@ -67,7 +67,7 @@ def _from_values(tangent: Tangent) -> Floats:
 @quietly
 def supplemented(tangent: Tangent) -> Floats:
     """The complete-data information times I - J, with J the Jacobian of the EM map (NKM 3.5)."""
-    if not tangent.problem.steps.exact_em:
+    if not (tangent.problem.steps.exact_em and tangent.problem.latent.ascends):
         return observed(tangent)
     step = tangent.spacing(1)
     ahead, behind = (tangent.evaluate(way * tangent.basis).update for way in (step, -step))

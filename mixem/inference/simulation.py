@@ -28,7 +28,7 @@ def drawn_like(model: Mixture, design: Sample, rng: Random) -> Sample:
         raise ValueError("the sample does not say how other values would have been censored")
     x, components = np.empty(design.x.shape), np.empty(len(design), np.int64)
     conditions, rows = model.family._conditions(design), np.arange(len(design))
-    latent, params = latent_for(design), model._layout.views(model._theta)
+    latent, params = latent_for(design, model._declared), model._layout.views(model._theta)
     for _ in range(_MOST_TRIES):
         components[rows] = latent.draw(params, Batch(design._rows(rows), 0), rng)
         x[rows] = model.family._draw(model.params, components[rows], conditions._rows(rows), rng)
@@ -69,7 +69,7 @@ def expected_sample(model: Mixture, sample: Sample) -> Sample:
         return Sample(rule[0], weight=total * rule[1] * model.pdf(rule[0]))
     rng, units = np.random.default_rng(0), units_in(sample)
     observed = units.batch.sample._weights.sum()
-    count = max(round(_DRAWS * (observed / total)), _FEWEST_UNITS)
+    count = max(round(_DRAWS * (observed / total)), 1 if sample._is_ordered else _FEWEST_UNITS)
     design, _ = units.written_out(design_rows(units.batch.sample, count, rng))
     draws = units_in(drawn_like(model, design, rng))
     return draws.take(np.arange(count), np.full(count, observed / count))

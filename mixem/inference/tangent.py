@@ -86,8 +86,8 @@ class Tangent:
         middle = self.moved(0 * steps[:1])[0]
         kink = (self.moved(steps) + self.moved(-steps) - 2 * middle).diagonal()
         edge: Mask = (abs(kink) > 0.2 * _NEAR_EDGE * error) & (error > 0)
-        is_weight = self.problem.steps.layout.places(["weights"])
-        return np.where(is_weight, (self.theta < _NEAR_EDGE * error) & (error > 0), edge)
+        is_share = self.problem.steps.layout.places(self.problem.latent.shares)
+        return np.where(is_share, (abs(self.theta) < _NEAR_EDGE * error) & (error > 0), edge)
 
     def coordinates(self, vectors: Floats) -> Floats:
         scale = np.maximum(np.linalg.norm(self.basis, axis=0), 1e-300)
@@ -114,11 +114,12 @@ class Tangent:
 
     def listed(self, public_basis: Floats) -> Indices:
         """The entries that the earlier ones leave free. Of a symmetric matrix, lower ones."""
-        layout, candidates = self.problem.steps.layout, np.ones(self.problem.size, bool)
+        layout = self.problem.steps.layout
+        candidates = ~layout.places(self.problem.latent.derived)
         for name, shape in layout.shapes.items():
             changes, values = layout.view(public_basis, name), layout.view(self.theta, name)
             square = len(shape) > 1 and shape[-1] == shape[-2]
-            if square and _symmetric(values) and _symmetric(changes):
+            if square and name not in layout.latent and _symmetric(values) and _symmetric(changes):
                 layout.view(candidates, name)[...] = np.tri(shape[-1], dtype=bool)
         found, spanned = [], np.zeros((0, len(public_basis)))
         for j in np.flatnonzero(candidates):

@@ -1,22 +1,29 @@
 """Latent structures: how rows come by their components. They know no family."""
 
 from mixem.data.sample import Sample
-from mixem.latent.base import Latent
+from mixem.latent.base import Latent, Structure
 from mixem.latent.grouped import Grouped
 
-__all__ = ["INDEPENDENT", "STRUCTURES", "Latent", "latent_for"]
+__all__ = ["INDEPENDENT", "STRUCTURES", "Latent", "Structure", "latent_for"]
 
-# By the field of a Sample that asks for each.
+# By the field of a Sample that asks for each. Others are asked for by a Structure.
 STRUCTURES: dict[str, type[Latent]] = {
     "group": Grouped,
 }
 INDEPENDENT = Latent()
 
 
-def latent_for(sample: Sample) -> Latent:
-    if not (names := [name for name in STRUCTURES if getattr(sample, name) is not None]):
-        return INDEPENDENT
-    name, *others = names
-    if others := others or [n for n in STRUCTURES[name].refuses if getattr(sample, n) is not None]:
-        raise ValueError(f"{name} does not go with {others[0]}")
-    return STRUCTURES[name](sample)
+def latent_for(sample: Sample, declared: Structure | None = None) -> Latent:
+    names = [name for name in STRUCTURES if getattr(sample, name) is not None]
+    if declared is not None:
+        latent, name = declared._latent(), type(declared).__name__
+    elif names:
+        latent, name = STRUCTURES[names[0]](sample), names.pop(0)
+    else:
+        latent = INDEPENDENT
+    if sample.sequence is not None and latent.key != "sequence":
+        raise ValueError("a sample with sequence needs a chain: latent=Markov(), or a HiddenMarkov")
+    if latent is not INDEPENDENT:
+        for other in [*names, *(n for n in latent.refuses if getattr(sample, n) is not None)]:
+            raise ValueError(f"{name} does not go with {other}")
+    return latent

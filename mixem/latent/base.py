@@ -5,11 +5,13 @@ the methods in which it differs. docs/architecture.md walks through one.
 """
 
 import copy
+from abc import ABC, abstractmethod
 from typing import Any, Self
 
 import numpy as np
 
 from mixem._kernels.proportions import Proportions
+from mixem._support.immutable import Immutable
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask, Params, Random
@@ -19,6 +21,17 @@ from mixem.prior import Prior
 
 # Of a stratum's rows, so much still counts for its weight, which must stay positive.
 _TRACE = 1e-13
+
+
+class Structure(Immutable, ABC):
+    """What users pass as `latent`, where no field of the Sample tells the structure."""
+
+    @abstractmethod
+    def _latent(self) -> "Latent": ...
+
+    def _for_start(self, params: Params) -> Self:
+        """With what else a starting model's parameters tell."""
+        return self
 
 
 class Latent:
@@ -37,6 +50,15 @@ class Latent:
     # Fields that it does not go with. To take strata, `weigh` must leave their weights out of each
     # row's "log_density", and the M-step must leave them out of its counts.
     refuses: tuple[str, ...] = ("stratified",)
+    # What asked for it, if no field did, and the key that it may read. Without that key each data
+    # set is one unit.
+    declared: Structure | None = None
+    key: str | None = None
+    observation = "row"  # what draws a component
+    ascends = True  # its M-step never lowers the objective
+    # Its parameters that lie on simplices, and those that follow from the others.
+    shares: tuple[str, ...] = ("weights",)
+    derived: tuple[str, ...] = ()
 
     def __init__(self, sample: Sample | None = None) -> None:
         """It may note the shapes of the sample's fields, or refuse some."""
@@ -46,6 +68,11 @@ class Latent:
     def guess(self, k: int) -> Params:
         """Its parameters other than the weights, at values to start from."""
         return {}
+
+    def check(self, k: int, fixed: dict[str, Mask], prior: Prior | None) -> None:
+        """Raises for options that do not go with it."""
+        if prior is not None and prior._concentration.ndim > 1:
+            raise ValueError("a matrix of concentrations is for the transitions of a Markov chain")
 
     def n_params(self, k: int, fixed: dict[str, Mask]) -> int:
         return max(k - (int(fixed["weights"].sum()) if "weights" in fixed else 0) - 1, 0)
@@ -60,6 +87,39 @@ class Latent:
     def fault(self, sample: Sample) -> str | None:
         """Why no model can give one data set, if that is for its fields."""
         return None
+
+    def keyed(self, sample: Sample) -> Sample:
+        """With a field that tells its units."""
+        if self.declared is None or sample._key is not None:
+            return sample
+        return sample._with(_whole=np.broadcast_to(np.int8(0), len(sample)))
+
+    def in_pieces(self, sample: Sample) -> Sample:
+        """Of units that lie together: with short ones in place of those that a subsample, which is
+        only for starts, cannot afford."""
+        return sample
+
+    # Its parameters. These methods change them in place, for any number of models.
+
+    def working(self, params: Params) -> None:
+        """To the coordinates in which all other methods but `draw` and `restart` have them."""
+
+    def public(self, params: Params) -> None:
+        """Back to those that users see."""
+
+    def derive(self, params: Params) -> None:
+        """Fill in the `derived` ones."""
+
+    def restart(self, params: Params) -> None:
+        """Set the others from the weights, for a start."""
+
+    def leave_out(self, params: Params, kept: Mask) -> None:
+        """Let no row come by a component that is not kept."""
+        params["weights"] *= kept
+        params["weights"] /= np.add.reduce(params["weights"], axis=1, keepdims=True)
+
+    def reorder(self, params: Params, order: Indices) -> None:
+        """Make the others follow the weights, which are in this order now."""
 
     # One model's distribution.
 
@@ -76,9 +136,6 @@ class Latent:
         """A component for each of the rows, which hold whole units."""
         weights, strata = params["weights"], self.observations(rows).sample._strata
         return np.where(strata >= 0, strata, rng.choice(len(weights), len(strata), p=weights))
-
-    def reorder(self, params: Params, order: Indices) -> None:
-        """In place, make its other parameters follow the weights, which are in this order now."""
 
     # The M-step, of a structure that is bound to data. Each writes only its own entries.
 
@@ -125,9 +182,13 @@ class Latent:
         """Multiply by the inverse complete-data information, which takes the score to EM's step."""
         self._simplex.precondition(theta, self._counts(sets, statistics), vector)
 
-    def constrain(self, theta: Floats) -> None:
-        """Restore the constraints, after a solver's step."""
+    def constrain(self, theta: Floats, near: Floats) -> None:
+        """Restore the constraints, after a solver's step from `near`."""
         self._simplex.normalize(theta)
+
+    def lifted(self, sets: Indices, theta: Floats, statistics: Floats) -> Floats | None:
+        """A new theta, with what is creeping off the edge of its range moved inside."""
+        return None
 
     @quietly
     def log_prior(self, theta: Floats) -> Floats | float:

@@ -17,6 +17,7 @@ class Grouped(Latent):
 
     is_fused = False
     refuses = ()
+    observation = "group"
 
     def __init__(self, sample: Sample) -> None:
         if sample.window is not None:

@@ -86,7 +86,7 @@ class EMMap(MixtureMap):
         return point.memo[:, -self.latent.n_statistics(self.steps.layout.k) :]
 
     def overshoots(self, ids: Indices) -> Mask | None:
-        if not self.steps.ascends:
+        if not (self.steps.ascends and self.latent.ascends):
             return np.ones(len(ids), bool)
         return None if self.steps.ascends_on_floor else self.floors.has_any(ids)
 
@@ -138,7 +138,7 @@ class EMMap(MixtureMap):
         return self.evaluate(ids, theta, draws=draws, seeds=seeds)
 
     def repair(self, point: Point, theta: Floats) -> Floats:
-        self.latent.constrain(theta)
+        self.latent.constrain(theta, point.theta)
         self.steps.constrain(theta, point.counts, point.update)
         self.floors.raise_to(point.ids, theta, point.counts, point.update)
         self._hold(theta, point.theta)
@@ -169,6 +169,10 @@ class EMMap(MixtureMap):
 
     def escapes(self, point: Point) -> list[tuple[Indices, Floats]]:
         found = self.steps.escapes(point)
+        lifted = self.latent.lifted(self.sets[point.ids], point.theta, self.statistics(point))
+        if lifted is not None and len(rows := (lifted != point.theta).any(axis=1).nonzero()[0]):
+            self.latent.constrain(lifted, point.theta)
+            found.append((rows, lifted[rows]))
         for rows, theta in found:
             self.floors.raise_to(point.ids[rows], theta, point.counts[rows], point.theta[rows])
             self._hold(theta, point.theta[rows])

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from inspect import signature
 from itertools import chain
 from typing import Any, BinaryIO
 
@@ -15,10 +16,11 @@ from mixem.data.convert.tables import Matrix
 from mixem.data.sample import Sample
 from mixem.families import FAMILIES, Family, Independent, Regression
 from mixem.families.composite.unlike import Unlike
+from mixem.models.kinds import KINDS
 from mixem.models.mixture import Mixture, check_model
 
 _FORMAT = "mixem-model"
-_VERSION = 1
+_VERSION = 2  # which has `latent`. A model without one is written as version 1.
 _KEYS = ("format", "version", "family", "columns", "weights", "params")
 _LARGEST_FILE = 1 << 30
 _MOST_VALUES = 2 * LARGEST_MODEL  # numbers and lists
@@ -75,9 +77,11 @@ def _names(names: Any, entry: str) -> tuple[str, ...] | None:
 
 
 def as_document(model: Mixture) -> dict[str, Any]:
+    names = [name for name, kind in KINDS.items() if isinstance(model, kind.model)]
     return {
         "format": _FORMAT,
-        "version": _VERSION,
+        "version": _VERSION if names else 1,
+        **({"latent": {"name": names[0], **model._settings()}} if names else {}),
         "family": _described(model.family),
         "columns": None if model.columns is None else list(model.columns),
         **({} if model.levels is None else {"levels": [n and list(n) for n in model.levels]}),
@@ -92,7 +96,7 @@ def save(model: Mixture, path: str | os.PathLike[str]) -> None:
     Parameters
     ----------
     model
-        A Mixture, such as `fit.model`.
+        A Mixture or one of its kinds, such as `fit.model`.
     path
         Of the JSON file.
 
@@ -110,7 +114,7 @@ def save(model: Mixture, path: str | os.PathLike[str]) -> None:
     True
     """
     check_model(model)
-    if len(own := model._layout.latent) > 1:
+    if len(own := model._layout.latent) > 1 and model._declared is None:
         raise ValueError(f"a model file has no place for the parameter {own[1]}: pickle the model")
     width_unstated = not model.params and model.columns is None
     if width_unstated and model._d != Mixture(model.family, model.weights)._d:
@@ -158,7 +162,8 @@ def load(path: str | os.PathLike[str]) -> Mixture:
     """
     with open(os.fspath(path), "rb") as file:
         try:
-            return _from_document(_parsed(file))
+            model: Mixture = _from_document(_parsed(file))
+            return model
         except RecursionError:
             reason = "it is nested too deeply"
         except (json.JSONDecodeError, UnicodeError) as error:
@@ -229,18 +234,37 @@ def _levels(levels: Any, model: Mixture) -> Levels:
     return found
 
 
-def _from_document(document: Any) -> Mixture:
+def _latent(settings: Any) -> tuple[Any, dict[str, Any]]:
+    name = settings.pop("name", None) if isinstance(settings, dict) else None
+    if not isinstance(name, str) or name not in KINDS:
+        raise ValueError(
+            f"its latent structure {name!r:.40} is unknown, and may need a newer mixem"
+        )
+    kind: Any = KINDS[name].model
+    if set(settings) != set(names := list(signature(kind._restore).parameters)[1:]):
+        raise ValueError(f"its latent must have exactly the entries name, {', '.join(names)}")
+    return kind, {n: _numbers(v, n) if isinstance(v, list) else v for n, v in settings.items()}
+
+
+def _from_document(document: Any) -> Any:
     if document.get("format") != _FORMAT:
         raise ValueError("it is not a mixem model")
     _check_version(document.get("version"))
-    if set(document) - {"levels"} != set(_KEYS):
-        raise ValueError(f"it must have exactly the entries {', '.join(_KEYS)}, and perhaps levels")
+    keys = [*_KEYS, *["latent"] * (document["version"] > 1)]
+    if set(document) - {"levels"} != set(keys):
+        raise ValueError(f"it must have exactly the entries {', '.join(keys)}, and perhaps levels")
     if not isinstance(document["params"], dict):
         raise ValueError("its params must be an object")
     params = {name: _numbers(values, name) for name, values in document["params"].items()}
-    model, columns = object.__new__(Mixture), _names(document["columns"], "columns")
+    kind, settings = _latent(document["latent"]) if "latent" in keys else (Mixture, None)
+    model: Any = object.__new__(kind)
+    columns = _names(document["columns"], "columns")
     family, weights = _family(document["family"]), _numbers(document["weights"], "weights")
     model._build(family, weights, params, columns)
+    if settings is not None:
+        model._restore(**settings)
+        if not np.allclose(model.weights, weights, rtol=0, atol=1e-6):
+            raise ValueError("its weights do not follow from its latent structure")
     if columns is not None and len(columns) != model._d:
         raise ValueError(f"its columns must be null or {model._d} different names")
     if "levels" in document:

@@ -11,14 +11,15 @@ from mixem._support.immutable import Immutable
 from mixem._support.layout import Layout
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import ONLY_SET, Batch
-from mixem.data.chunked.chunks import as_chunks
+from mixem.data.chunked.chunks import as_chunks, in_whole_units, key_of
 from mixem.data.conform import Described, conform, sample_for
 from mixem.data.convert.arrays import Columns, as_finite, as_real
 from mixem.data.convert.levels import Levels
 from mixem.data.sample import Sample
 from mixem.families.base import Family
 from mixem.families.composite.unlike import checked_family
-from mixem.models.prediction import Prepared, by_row, check_sparse
+from mixem.latent import INDEPENDENT, Latent, Structure
+from mixem.models.prediction import Prepared, blank_results, by_row, check_chunks, check_sparse
 from mixem.models.specification import Specification
 
 
@@ -72,6 +73,7 @@ class Mixture(Immutable):
     _layout: Layout
     _theta: Floats
     _prepared: Prepared | None = None
+    _declared: Structure | None = None  # as `latent`
 
     def __init__(
         self, family: Family | Sequence[Family], weights: ArrayLike, **params: ArrayLike
@@ -81,7 +83,7 @@ class Mixture(Immutable):
     def _build(
         self, kind: object, weights: ArrayLike, given: dict[str, Any], columns: Columns
     ) -> None:
-        (family, listed), proportions = checked_family(kind), _checked_weights(weights)
+        (family, listed), proportions = checked_family(kind), checked_shares(weights, "weights")
         k = len(proportions)
         if listed not in (None, k):
             raise ValueError(f"there are {listed} families, but {k} weights")
@@ -101,12 +103,39 @@ class Mixture(Immutable):
 
     @classmethod
     def _trusted(
-        cls, family: Family, d: int, layout: Layout, theta: Floats, names: Described
+        cls, specification: Specification, d: int, theta: Floats, names: Described
     ) -> Self:
         model = object.__new__(cls)
-        model._set(family=family, _d=d, _layout=layout, _theta=theta)
+        model._set(family=specification.family, _d=d, _layout=specification.layout(d), _theta=theta)
         model._set(columns=names.columns, levels=names.levels)
+        if specification.latent.declared is not None:
+            model._set(_declared=specification.latent.declared)
         return model
+
+    def _adopt(self, declared: Structure, own: Params) -> None:
+        """A latent structure with its parameters."""
+        layout = self._layout.extended(own)
+        theta = layout.join(self.weights, self.params | own)
+        declared._latent().derive(layout.views(theta))
+        self._set(_declared=declared, _layout=layout, _theta=theta)
+
+    @property
+    def _latent(self) -> Latent:
+        return INDEPENDENT if self._declared is None else self._declared._latent()
+
+    def _with_weights(self, weights: Floats) -> "Mixture":
+        """The same components, for independent rows."""
+        plain = Specification(self.family, self.k)
+        theta = plain.layout(self._d).join(weights, self.params)
+        return Mixture._trusted(plain, self._d, theta, self)
+
+    def _settings(self) -> dict[str, Any]:
+        """Of its latent structure, for a model file. `_restore` takes them as keywords."""
+        return {}
+
+    def _latent_rows(self) -> Params:
+        """For a summary: a value for each component."""
+        return {"weight": self.weights}
 
     @property
     def k(self) -> int:
@@ -134,7 +163,7 @@ class Mixture(Immutable):
     @property
     def n_params(self) -> int:
         """The number of free parameters."""
-        free = Specification(self.family, self.k)
+        free = Specification(self.family, self.k, latent=self._latent)
         return free.n_params(self._d) - int(np.sum(free.n_unseen(self._theta[None], self._d)))
 
     @property
@@ -145,7 +174,7 @@ class Mixture(Immutable):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Mixture):
             return NotImplemented
-        names = ("family", "columns", "levels", "k")
+        names = ("family", "columns", "levels", "k", "_declared")
         same_kind = all(getattr(self, name) == getattr(other, name) for name in names)
         return same_kind and np.array_equal(self._theta, other._theta)
 
@@ -154,7 +183,8 @@ class Mixture(Immutable):
 
     def __repr__(self) -> str:
         weights = np.array2string(self.weights, precision=4, threshold=12, max_line_width=200)
-        return f"<Mixture of {self.family!r}: k={self.k}, d={self._d}, weights={weights}>"
+        kind = type(self).__name__
+        return f"<{kind} of {self.family!r}: k={self.k}, d={self._d}, weights={weights}>"
 
     def logpdf(self, data: Any) -> Floats:
         """The log-density of each row: -inf where the row is impossible.
@@ -250,7 +280,7 @@ class Mixture(Immutable):
         exposure: ArrayLike | None = None,
         covariates: Any = None,
     ) -> tuple[Floats, Indices]:
-        """Independent draws `(n, d)`, and the component of each. The options are as in a Sample.
+        """Draws `(n, d)`, and the component of each. The options are as in a Sample.
 
         Examples
         --------
@@ -265,7 +295,8 @@ class Mixture(Immutable):
         conditions = Sample(blank, trials=trials, exposure=exposure, covariates=covariates)
         only_totals = {"totals", "trials"} & self.family._takes == {"totals"}
         self.family._check_fields(conditions._with(trials=None) if only_totals else conditions)
-        labels = rng.choice(self.k, n, p=self.weights)
+        latent, params = self._latent, self._layout.views(self._theta)
+        labels = latent.draw(params, Batch(latent.keyed(conditions), 0), rng)
         return self.family._draw(self.params, labels, conditions, rng), labels
 
     def cdf(self, x: ArrayLike) -> Floats:
@@ -323,7 +354,7 @@ class Mixture(Immutable):
         return result
 
     def _conformed(self, data: Any) -> Sample:
-        return conform(sample_for(data, self), self._d, self)._each_once()
+        return self._latent.keyed(conform(sample_for(data, self), self._d, self))._each_once()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_prepared"}
@@ -348,20 +379,17 @@ class Mixture(Immutable):
             return self._by_row(self._conformed(data), output)
         check_sparse(data, [self.family])
         source = chunks._source(self.levels is not None)
-        threads = source.threads(0)
-        shape = (0, self.k) if output == "posterior" else (0,)
-        none = np.zeros(shape, int if output == "label" else float)
-
-        def of_chunk(own: Sample) -> Array:
-            if own._key is not None:
-                raise ValueError(f"results by row of a sample with {own._key} need it in memory")
-            return self._by_row(self._conformed(own), output, threads)
-
-        return source.by_row(of_chunk, none)
+        threads, key = source.threads(0), key_of(source)
+        check_chunks(self._declared, key)
+        if key is not None:
+            source = in_whole_units(source, key)
+        none = blank_results(0, self.k, output)
+        return source.by_row(lambda own: self._by_row(self._conformed(own), output, threads), none)
 
     def _by_row(self, sample: Sample, output: str, threads: int = 0) -> Array:
         batch = Batch(sample, threads)
-        return by_row(self.family, self._layout, batch, ONLY_SET, self._theta[None], output)
+        theta = self._theta[None]
+        return by_row(self.family, self._declared, self._layout, batch, ONLY_SET, theta, output)
 
 
 def check_model(model: object) -> None:
@@ -369,13 +397,18 @@ def check_model(model: object) -> None:
         raise TypeError(f"model must be a Mixture, such as fit.model, not {type(model).__name__}")
 
 
-def _checked_weights(weights: ArrayLike) -> Floats:
-    array = as_real(weights, "weights").astype(float)
-    if array.ndim != 1 or array.size == 0:
-        raise ValueError(f"weights must have shape (k,), not {array.shape}")
+def checked_shares(values: ArrayLike, name: str, k: int | None = None) -> Floats:
+    """A distribution over the components, or given their number one from each of them."""
+    array = as_real(values, name).astype(float)
+    if (array.ndim != 1 or array.size == 0) if k is None else array.shape != (k, k):
+        raise ValueError(
+            f"{name} must have shape {'(k,)' if k is None else (k, k)}, not {array.shape}"
+        )
     if not (array >= 0).all():
-        raise ValueError(f"weights must not be negative or NaN, but one is {array.min()}")
-    error = abs(array.sum() - 1)
-    if not error <= 1e-6:
-        raise ValueError(f"weights must sum to 1, not {array.sum()}")
-    return array if error <= 1e-12 else array / array.sum()
+        raise ValueError(f"{name} must not be negative or NaN, but one is {array.min()}")
+    totals = array.sum(axis=-1, keepdims=True)
+    worst = int(np.nan_to_num(abs(totals - 1), nan=np.inf).argmax())
+    if not (error := abs(totals.flat[worst] - 1)) <= 1e-6:
+        what = name if k is None else f"row {worst} of {name}"
+        raise ValueError(f"{what} must sum to 1, not {totals.flat[worst]}")
+    return array if error <= 1e-12 else array / totals

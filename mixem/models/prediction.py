@@ -15,7 +15,7 @@ from mixem.data.sample import Sample
 from mixem.data.units import together
 from mixem.families.base import Family, Fault
 from mixem.families.density import Density, Model
-from mixem.latent import latent_for
+from mixem.latent import Structure, latent_for
 from mixem.models.product import density_for
 
 
@@ -41,6 +41,15 @@ def check_sparse(data: object, families: Sequence[Family]) -> None:
         )
 
 
+def check_chunks(declared: Structure | None, key: str | None) -> None:
+    if declared is not None and key is None:
+        own = declared._latent().key
+        raise ValueError(
+            f"under latent={type(declared).__name__} all rows belong together, and these data are "
+            "read in chunks: bring them into memory" + f", or give the chunks a {own}" * bool(own)
+        )
+
+
 def blank_rows(sample: Sample) -> Mask:
     """Those of which nothing is known, so that they have the same likelihood under every model."""
     blank = every(np.isnan(sample.x))
@@ -56,8 +65,8 @@ def faults_of(family: Family, sample: Sample) -> list[Fault]:
     return faults
 
 
-def _blank(rows: int, k: int, output: str) -> Array:
-    shape = (rows, k) if output == "posterior" else rows
+def blank_results(rows: int, k: int, output: str) -> Array:
+    shape = (rows, k) if output in ("posterior", "filtered") else rows
     return np.zeros(shape, np.int64 if output == "label" else float)
 
 
@@ -78,32 +87,46 @@ class Prepared:
 
     def by_row(self, x: Floats, output: str) -> Array | None:
         """None if a row is impossible or has a missing cell."""
-        values, batch = _blank(len(x), self.density.k, output), Batch(Sample._bare(x), 0)
+        values, batch = blank_results(len(x), self.density.k, output), Batch(Sample._bare(x), 0)
         batch.gaps = False
         is_ordinary = _swept(self.density, batch, ONLY_SET, self.model, **{output: values})
         return values if is_ordinary else None
 
 
 def by_row(
-    family: Family, layout: Layout, batch: Batch, sets: Indices, theta: Floats, output: str
+    family: Family,
+    declared: Structure | None,
+    layout: Layout,
+    batch: Batch,
+    sets: Indices,
+    theta: Floats,
+    output: str,
 ) -> Array:
     """`output` is one of the sweep's. Each unit counts once. Other sets' rows are zero."""
-    sample = batch.sample
+    latent = latent_for(batch.sample, declared)
+    sample = latent.keyed(batch.sample)._each_once()
+    batch = batch.holding(sample)
     family._check_fields(sample)
     check_labels(sample, layout.k)
-    latent = latent_for(sample)
     density = density_for(latent, family, layout, sample)
     theta = density.working(theta)
     model = density.prepare(theta, sets, given=True)
-    values = _blank(len(sample), layout.k, output)
+    values = blank_results(len(sample), layout.k, output)
 
     def swept(rows: Batch) -> bool:
         return _swept(density, rows, sets, model, **{output: values})
 
     if not latent.is_fused:
         rows, order = together(batch)
-        swept(rows)
-        values[order] = values.copy()
+        is_possible = swept(rows)
+        if sample._is_ordered and not is_possible and output != "log_density":
+            logs = np.zeros(len(sample))
+            _swept(density, rows, sets, model, log_density=logs)
+            values[~(logs > -np.inf)] = -1 if output == "label" else np.nan
+        if not isinstance(order, slice):
+            values[order] = values.copy()
+        if is_possible and not rows.gaps and "missing" in family._takes:
+            return values
         _refuse_faulty(family, batch, _models_of_rows(batch, sets) >= 0, values, output)
         return values
     # Most data have no missing cell and no impossible row, and are not searched for either.

@@ -14,7 +14,7 @@ from mixem.data.batch import Batch
 from mixem.data.chunked.survey import surveyed
 from mixem.data.floor import DataFloor
 from mixem.data.sample import Sample, joined
-from mixem.data.units import together
+from mixem.data.units import together, units_of
 from mixem.families.base import Family
 from mixem.families.steps import Binding, Steps
 from mixem.models.prediction import blank_rows, faults_of
@@ -28,6 +28,9 @@ class Preparation:
     def __init__(
         self, specification: Specification, batch: Batch, partition: Indices | None = None
     ) -> None:
+        latent = specification.latent
+        if (keyed := latent.keyed(batch.sample)) is not batch.sample:
+            batch = batch.holding(keyed)
         self.specification, self.batch, self.partition = specification, batch, partition
         family, k, sample = specification.family, specification.k, batch.sample
         self.survey = surveyed(batch, k, family._locate)
@@ -38,14 +41,22 @@ class Preparation:
             self.usable &= batch.weight_of(partial(_faulty_rows, family, hides_infinities)) == 0
 
         observed, self.n = batch, self.survey.total  # the latter is BIC's
-        if not specification.latent.is_fused:
-            observed = batch.mapped(specification.latent.observations)
+        if sample._is_ordered and sample.weight is not None:
+            self._refuse(
+                batch.total(_count_own_weights)[:, None] > 0,
+                lambda _: (
+                    f"under latent={type(latent.declared).__name__} each row has its place, so "
+                    "weight must be the same for all rows of a series. For a gap, put NaN in x"
+                ),
+            )
+        if not latent.is_fused:
+            observed = batch.mapped(latent.observations)
             self.n = observed.weight_of(_all_rows)
             live = observed.total(lambda own: own.reduced(np.sign(own.sample._weights)))
             self._refuse(
                 live[:, None] <= np.arange(k),
                 lambda lacking: (
-                    f"x has only {counted(lacking[0], sample._key or 'row')}, too few "
+                    f"x has only {counted(lacking[0], latent.observation)}, too few "
                     f"for k={k} components"
                 ),
             )
@@ -62,7 +73,7 @@ class Preparation:
             self._refuse(
                 (sizes[:, 1:] == 0) & (sizes[:, :1] == 0),
                 lambda empty: (
-                    f"every {sample._key or 'row'} is labelled, and none with "
+                    f"every {latent.observation} is labelled, and none with "
                     f"{listing('component', empty)} of the k={k}"
                 ),
             )
@@ -137,6 +148,13 @@ def _all_rows(sample: Sample) -> Mask:
     return np.ones(len(sample), bool)
 
 
+def _count_own_weights(batch: Batch) -> Floats:
+    """By set: the rows whose weight is not their unit's."""
+    units = units_of(together(batch)[0])
+    of_unit = units.batch.sample._weights.repeat(np.diff(units.bounds))
+    return batch.reduced((units.rows.sample._weights != of_unit).astype(float))
+
+
 def _faulty_rows(family: Family, hides_infinities: bool, sample: Sample) -> Mask:
     faulty = np.zeros(len(sample), bool)
     for fault in faults_of(family, sample):
@@ -173,7 +191,7 @@ def arranged(model: Specification, batch: Batch, partition: Indices | None = Non
     if is_keyed := batch.sample._key is not None:
         batch, order = together(batch)
         partition = None if partition is None else partition[order]
-        if batch.sample.weight is not None:
+        if batch.sample.weight is not None and not batch.sample.weight.all():
             batch, partition = arrangement.only(batch, partition, batch.sample.weight > 0)
     if _drops_blank_rows(model, batch):
         batch, partition = arrangement.only(batch, partition, ~blank_rows(batch.sample))

@@ -4,22 +4,40 @@ Independent rows keep the family's fused sweep. Any other structure runs it in h
 gives log-densities, the structure turns them into posteriors, and the family takes its statistics.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from mixem._support.layout import Layout
 from mixem._support.numerics import every
-from mixem._support.types import Floats, Indices, Params
+from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
+from mixem.data.fields import fields_where
 from mixem.data.sample import Sample
 from mixem.families.base import Family
 from mixem.families.composite import base as composite
 from mixem.families.composite.density import CompositeDensity
 from mixem.families.composite.steps import CompositeSteps
-from mixem.families.density import Density, Finish, Model
+from mixem.families.density import Density, Finish, Model, by_row
 from mixem.families.steps import Binding, State, Step, Steps
 from mixem.latent import Latent
+
+# Log-densities in a block, where kernels do all the work. They fit the last cache, and are enough
+# for every thread.
+_CELLS_AT_ONCE = 1 << 19
+
+
+def _filled(batch: Batch, blank: Mask) -> Sample:
+    """Each blank row like the last other one of its set, or failing that the next."""
+    sample, seen = batch.sample, np.flatnonzero(~blank)
+    if not len(seen):
+        return sample
+    rows = np.arange(len(blank))
+    first = seen.searchsorted(batch.bounds[:-1]).repeat(batch.rows)
+    nearest = np.maximum(seen.searchsorted(rows, "right") - 1, first).clip(max=len(seen) - 1)
+    own = {name: getattr(sample, name) for name in fields_where(reader="latent")}
+    return sample._rows(seen[nearest])._with(**own)
 
 
 class _Density(CompositeDensity):
@@ -33,23 +51,52 @@ class _Density(CompositeDensity):
         self.latent, self.tail = latent, latent.n_statistics(self.k)
         self.width, self.is_fused = self.width + self.tail, False
 
+    @property
+    def block_rows(self) -> int:
+        is_compiled = all(density.is_compiled for density in self.densities)
+        return max(super().block_rows, _CELLS_AT_ONCE // self.k * is_compiled)
+
     def encode(self, batch: Batch) -> Batch:
-        """A row without weight still has a density."""
-        rows = super().encode(batch.refilled(weight=None)).refilled(weight=batch.sample.weight)
-        if batch.gaps:
-            rows.extras["blank"] = every(np.isnan(batch.sample.x))
+        """A row without weight still has a density. A blank one keeps its place, but the family
+        sees a neighbour's values there, and gets no posterior for them."""
+        own, blank = batch.refilled(weight=None), None
+        if batch.gaps and (found := every(np.isnan(batch.sample.x))).any():
+            own, blank = own.holding(_filled(own, found)), found
+        rows = super().encode(own).refilled(weight=batch.sample.weight)
+        if blank is not None:
+            rows.extras["blank"] = blank
         return rows
+
+    def _own(self, theta: Floats, convert: Callable[[Params], None]) -> Floats:
+        convert(self.layout.views(theta))
+        return theta
+
+    def working(self, theta: Floats) -> Floats:
+        return self._own(super().working(theta), self.latent.working)
+
+    def public(self, theta: Floats) -> Floats:
+        return self._own(super().public(theta), self.latent.public)
 
     def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
         return [*super().prepare(theta, sets, given=given), theta]
 
     def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
         finish, tail = super().add_joint(rows, model, joint), np.zeros((rows.count, self.tail))
-        return lambda posterior: np.hstack([finish(posterior), tail])
+        blank = rows.extras.get("blank")
+        if blank is not None:
+            joint[:, blank] = by_row(model[0].T, rows)[:, blank if rows.count > 1 else [0]]
+
+        def finish_seen(posterior: Floats) -> Floats:
+            if blank is None:
+                return np.hstack([finish(posterior), tail])
+            posterior[:, blank] = 0
+            results = np.hstack([finish(posterior), tail])
+            results[rows.reduced(blank, np.logical_and)] = 0
+            return results
+
+        return finish_seen
 
     def weigh(self, rows: Batch, model: Model, joint: Floats, options: dict[str, Any]) -> Floats:
-        if "blank" in rows.extras:
-            joint[:, rows.extras["blank"]] = 0
         return self.latent.weigh(rows, self.layout.views(model[-1]), joint, options)
 
     def sweep(
@@ -82,8 +129,20 @@ class _Steps(CompositeSteps):
         step = super().maximize(sets, theta, results)
         return step._replace(memo=np.hstack([step.memo, results[:, -self.density.tail :]]))
 
+    def soften(self, sets: Indices, theta: Floats, counts: Floats) -> None:
+        super().soften(sets, theta, counts)
+        self.restart(theta)
+
+    def restart(self, theta: Floats) -> None:
+        params = self.layout.views(theta)
+        for name, values in self.latent.guess(self.layout.k).items():
+            params[name][:] = values
+        self.latent.restart(params)
+        self.latent.working(params)
+
     def scales(self, at: State) -> Floats:
-        return np.where(self.layout.places(self.layout.latent[1:]), 1, super().scales(at))
+        scales = np.where(self.layout.places(self.layout.latent[1:]), 1, super().scales(at))
+        return np.where(self.layout.places(self.latent.derived), 0, scales)
 
 
 def density_for(latent: Latent, family: Family, layout: Layout, sample: Sample) -> Density:

@@ -24,10 +24,14 @@ def score_products(
     parts = bounds_of(units.lengths(chosen))[:-1] // max(1, _NUMBERS_AT_ONCE // layout.size)
     for part in np.split(chosen, np.flatnonzero(np.diff(parts)) + 1):
         scores = _row_scores(steps, latent.is_fused, index, units.rows_of(part), theta, scales)
-        if not latent.is_fused:
+        own = None if weight is None else weight[part]
+        if steps.batch.sample._is_ordered:  # scores given the earlier rows are uncorrelated
+            own = None if own is None else own.repeat(units.lengths(part))
+        elif not latent.is_fused:
             scores = np.add.reduceat(scores, bounds_of(units.lengths(part))[:-1])
-        latent.score_weights(np.tile(theta, (len(part), 1)), layout.weights(scores).copy(), scores)
-        scores *= 1 if weight is None else np.sqrt(weight[part, None])
+        thetas = np.tile(theta, (len(scores), 1))
+        latent.score_weights(thetas, layout.weights(scores).copy(), scores)
+        scores *= 1 if own is None else np.sqrt(own[:, None])
         total += scores.T @ scores
     return total
 
@@ -49,7 +53,7 @@ def _row_scores(
     alone, outputs = _copies(steps, rows, 1), {"posterior": posterior, "log_density": middle}
     density.sweep(alone, ONLY_SET, model, statistics=False, **outputs)
     counted = posterior if sample.stratified is None else posterior * ~sample.stratified[rows, None]
-    if (exact := steps.component_scores(theta, sample.x[rows], posterior)) is not None:
+    if is_fused and (exact := steps.component_scores(theta, sample.x[rows], posterior)) is not None:
         return layout.join(counted, exact)
 
     entries = np.flatnonzero((scales > 0) & ~(layout.places(["weights"]) & is_fused))

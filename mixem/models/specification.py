@@ -54,12 +54,14 @@ class Specification:
     @property
     def exchangeable(self) -> bool:
         """Whether it treats all components alike, so that they may be put in any order."""
-        is_even = self.prior is None or np.ptp(self.prior._concentration) == 0
+        is_even = self.prior is None or self.prior._is_even
         return is_even and not self.fixed and not self.latent.names_components
 
     def reordered(self, theta: Floats, d: int, order: Indices) -> Floats:
         layout = self.layout(d)
-        self.latent.reorder(layout.views(theta := layout.reorder(theta, order)), order)
+        theta = layout.reorder(theta, order)
+        if len(layout.latent) > 1:
+            self.latent.reorder(layout.views(theta), order)
         return theta
 
     def by_design(self) -> "Specification":

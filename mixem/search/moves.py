@@ -76,9 +76,7 @@ def removal_losses(specification: Specification, steps: Steps, fits: Starts) -> 
     problem.floors.restore(each.floored)
 
     def without(theta: Floats) -> Floats:
-        weights = steps.layout.weights(theta)
-        weights *= kept
-        weights /= np.add.reduce(weights, axis=1, keepdims=True)
+        specification.latent.leave_out(steps.layout.views(theta), kept)
         return theta
 
     point = problem.evaluate(np.arange(len(owners)), without(each.theta), given=True)
@@ -150,6 +148,7 @@ def from_earlier(steps: Steps, plan: Plan, sets: Indices) -> Starts | None:
     params = rivalry.layout.views(theta)
     params = {name: own if name in layout.shared else own[:, twice] for name, own in params.items()}
     params["weights"][:, -1] *= 1e-9
+    params |= plan.specification.latent.guess(layout.k)
     theta = steps.density.working(layout.join(params.pop("weights"), params))
     owners, numbers = np.divmod(np.arange(len(sets) * policy.GROWING_MOVES), policy.GROWING_MOVES)
     fits = Starts.fresh(

@@ -64,6 +64,7 @@ def from_partition(steps: Steps, sets: Indices, partition: Indices) -> Floats:
     step = _m_step(steps, sets, partition, exact=True)
     shares = INDEPENDENT.bound(steps.layout, {}, None, steps.batch.refilled(stratified=None))
     shares.maximize(sets, step.update, step.counts, step.update)
+    steps.restart(step.update)
     return step.update
 
 

@@ -2,7 +2,7 @@
 from libc.stdint cimport int64_t, uint64_t
 
 from mixem._kernels.random cimport uniform
-from mixem._kernels.runtime cimport vector_kernels
+from mixem._kernels.runtime cimport is_raised, vector_kernels
 from mixem._kernels.structs cimport (
     COUNTS, DIAGONAL, SQUARES, Components, MomentKind, Plan, RowOutputs, Rows, carve,
     plain_components, plain_plan, row_outputs,
@@ -13,7 +13,8 @@ cdef struct Cloud:
     Py_ssize_t n
     Py_ssize_t d
     Py_ssize_t k
-    const Alarm* alarm  # or NULL
+    Alarm* alarm  # or NULL
+    int thread
     uint64_t seed
     uint64_t draws  # made so far
     double* x  # (d, n)
@@ -53,11 +54,8 @@ cdef Py_ssize_t lay_out(
 
 
 cdef inline bint gives_up(const Cloud* cloud) noexcept nogil:
-    if cloud.alarm == NULL:
-        return False
-    if not cloud.alarm.raised[0] and cloud.alarm.ask != NULL and cloud.alarm.ask():
-        cloud.alarm.raised[0] = True
-    return cloud.alarm.raised[0]
+    cdef double work = 100.0 * cloud.n * cloud.k * cloud.d
+    return cloud.alarm != NULL and is_raised(cloud.alarm, cloud.thread, work)
 
 
 cdef inline double next_uniform(Cloud* cloud) noexcept nogil:

@@ -34,7 +34,7 @@ cdef const char* message(int status) noexcept nogil:
     if status == capi.MIXEM_BAD_DATA:
         return "the data are not finite or out of range, or a row has zero density"
     if status == capi.MIXEM_BAD_WEIGHT:
-        return "a row's weight is negative or not finite"
+        return "a row's weight is negative or not finite, or not that of its series"
     if status == capi.MIXEM_TOO_FEW_ROWS:
         return "there are fewer distinct rows with weight than components"
     return "unknown status"

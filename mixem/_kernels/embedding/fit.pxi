@@ -97,7 +97,7 @@ cdef void start(Space* space, const Site* site, Py_ssize_t number, uint64_t seed
     cdef Site on_labels = Site(site.map, &labelled, site.threads, site.scratch)
     find_centers(
         &points, d, k, &known, varied_method(number), seed + number, space.scratch, space.centers,
-        space.metric, NULL,
+        space.metric, NULL, 0,
     )
     memset(point.theta, 0, site.map.size * sizeof(double))
     if space.family == NORMAL:

@@ -29,6 +29,7 @@ include "intervals.pxi"
 include "pointwise.pxi"
 include "chunk.pxi"
 include "known.pxi"
+include "chain.pxi"
 
 
 cdef void exponentiate_all(double* values, Py_ssize_t n) noexcept nogil:
@@ -54,5 +55,8 @@ cdef VectorKernels kernels = VectorKernels(
     dot=dot,
     exponentiate=exponentiate_all,
     add_scaled=add_scaled,
+    lanes=LANES,
+    forward_backward=forward_backward,
+    viterbi=viterbi,
 )
 capsule = PyCapsule_New(&kernels, "mixem.VectorKernels", NULL)

@@ -10,7 +10,7 @@ import numpy as np
 from mixem._support.immutable import Immutable
 from mixem._support.warnings import warn
 from mixem.data.chunked import on_dask
-from mixem.data.chunked.sources import OnePass, Source, Stream
+from mixem.data.chunked.sources import NoRows, OnePass, Source, Stream
 from mixem.data.chunked.sparse import SparseSource, is_sparse
 from mixem.data.columns import from_columns
 from mixem.data.conform import in_columns, in_levels
@@ -39,9 +39,9 @@ class Chunks(Immutable):
         of them. A chunk is a Sample or a bare `x`. Every pass must give the same chunks.
     columns
         Those of `x`. By default all that have no other role, and of a file those with numbers.
-    weight, label, stratified, upper, trials, exposure, covariates, group
+    weight, label, stratified, upper, trials, exposure, covariates, group, sequence
         The columns that hold these fields of a Sample, by name or, outside files, by number. The
-        rows of a group must be adjacent, and on Dask lie within one partition.
+        rows of a group or a series must be adjacent, and on Dask lie within one partition.
     window
         As in a Sample.
 
@@ -73,6 +73,7 @@ class Chunks(Immutable):
         exposure: Name | None = None,
         covariates: Sequence[Name] | None = None,
         group: Name | None = None,
+        sequence: Name | None = None,
     ) -> None:
         arguments = locals()
         if not (callable(source) or isinstance(source, Iterable | os.PathLike)):
@@ -185,7 +186,7 @@ def preview(chunks: Chunks, *, one_pass: bool, takes_levels: bool, needs_extreme
     first = _copied(source.first(), slice(_FIRST_ROWS))
     source = source.mapped(partial(_like, first._rows(slice(0))))
     if first._key is not None and source.repeats:
-        source = _in_whole_units(source, first._key)
+        source = in_whole_units(source, first._key)
     is_plain = first.levels is None and first.label is None and not needs_extremes
     if one_pass or is_plain:
         return first._with(_source=source)
@@ -197,7 +198,18 @@ def preview(chunks: Chunks, *, one_pass: bool, takes_levels: bool, needs_extreme
     return united(parts)._with(_source=source)
 
 
-def _in_whole_units(source: Source, key: str) -> Source:
+def key_of(source: Source) -> str | None:
+    """The field that tells the units of its chunks, if it has any rows."""
+    try:
+        key = source.first()._key
+    except NoRows:
+        return None
+    if key is not None and not source.repeats:
+        raise ValueError(f"chunks with {key} are read twice: pass a function that returns them")
+    return key
+
+
+def in_whole_units(source: Source, key: str) -> Source:
     """Cut anew, where the chunks come one after another. No unit may then lie in two."""
     if source.is_local:
         source = Stream(partial(_recut, source, key), [as_sample])

@@ -9,7 +9,7 @@ from importlib import import_module
 from typing import Any
 
 from mixem._support.types import Array
-from mixem.data.chunked.sources import Function, Source, in_chunk
+from mixem.data.chunked.sources import Function, NoRows, Source, in_chunk
 from mixem.data.sample import Sample
 
 _FIRST_ROWS = 1000
@@ -77,7 +77,7 @@ class DaskSource(Source):
             sample: Sample = next(one.each(lambda chunk: chunk._rows(slice(_FIRST_ROWS))))
             if len(sample):
                 return sample
-        raise ValueError("x has no rows")
+        raise NoRows
 
     def by_row(self, function: Function, none: Array) -> Any:
         array = import_module("dask.array")

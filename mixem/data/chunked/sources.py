@@ -15,6 +15,11 @@ from mixem.data.sample import Sample
 Function = Callable[..., Any]
 
 
+class NoRows(ValueError):
+    def __str__(self) -> str:
+        return "x has no rows"
+
+
 @contextmanager
 def in_chunk(number: int) -> Iterator[None]:
     """An error counts rows from the start of its chunk, so it must name that."""
@@ -99,7 +104,7 @@ class Stream(Source):
         for sample in self.each(lambda chunk: chunk):
             if len(sample):
                 return sample  # type: ignore[no-any-return]
-        raise ValueError("x has no rows")
+        raise NoRows
 
 
 class OnePass(Stream):
@@ -116,7 +121,7 @@ class OnePass(Stream):
             if len(sample):
                 self.chunks = chain(ahead, self.chunks)
                 return sample
-        raise ValueError("x has no rows")
+        raise NoRows
 
 
 def _gone() -> Iterator[Any]:

@@ -33,6 +33,7 @@ class Roles:
     exposure: str | float | None = None
     covariates: Sequence[str] = ()
     group: str | None = None
+    sequence: str | None = None
     by: str | None = None
     extra: str | None = None  # for the caller
 
@@ -43,7 +44,7 @@ class Reading(NamedTuple):
     extra: Floats | None = None
 
 
-_KEYS = (*fields_where(cut="key"), "by")
+_KEYS = (*(name for name in fields_where(cut="key") if hasattr(Roles, name)), "by")
 _SINGLE = ("weight", "label", "stratified", "upper", "event", "trials", "exposure", *_KEYS, "extra")
 
 

@@ -143,7 +143,8 @@ class CompositeDensity(Density):
         return np.hstack([results[:, :1], counts, self.cut[0].filled(results, model)])
 
     def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
-        joint += by_row(model[0].T, rows)
+        if np.count_nonzero(model[0]):
+            joint += by_row(model[0].T, rows)
         finishes = []
         for part, density, own_rows, own_model in zip(
             self.parts, self.densities, rows.parts, self._own_models(model), strict=True
@@ -158,7 +159,7 @@ class CompositeDensity(Density):
 
         def finish(posterior: Floats) -> Floats:
             results = [
-                own(posterior[part.components])
+                own(posterior if len(part.components) == self.k else posterior[part.components])
                 for part, own in zip(self.parts, finishes, strict=True)
             ]
             return np.hstack([as_results(by_set(posterior, rows)), *results])

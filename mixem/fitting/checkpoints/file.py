@@ -12,8 +12,9 @@ from mixem._support.files import replacing
 from mixem._support.types import Array, Floats, Seeds
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
-from mixem.data.units import as_numbers
+from mixem.data.units import as_numbers, together, units_of
 from mixem.fitting.options import Options
+from mixem.latent import Latent
 from mixem.models.mixture import Mixture
 
 _FORMAT = "mixem-checkpoint-1"
@@ -30,12 +31,17 @@ def _mixed(bits: Seeds) -> Seeds:
     return bits ^ bits >> np.uint64(31)
 
 
-def _fingerprint(batch: Batch) -> Floats:
+def _fingerprint(batch: Batch, latent: Latent) -> Floats:
     """For each set, its rows and the sums of three 20-bit hashes of them.
 
     The sums are exact, so they do not depend on how the rows are cut into chunks.
     """
     sums, fields = np.zeros((batch.count, 3)), list(as_numbers(batch.sample).values())
+    if (sample := latent.keyed(batch.sample))._is_ordered:  # with each row's place in its unit
+        rows, order = together(batch.holding(sample))
+        edges, place = units_of(rows).bounds, np.empty(len(sample))
+        place[order] = np.arange(len(sample)) - edges[:-1].repeat(np.diff(edges))
+        fields.append(place)
     step = max(1, _CELLS_AT_ONCE // batch.d)
     for first in range(0, len(batch.sample), step):
         cells = np.column_stack([values[first : first + step] for values in fields]).astype(float)
@@ -64,6 +70,8 @@ def _identity(sample: Sample, options: Options, caller: str) -> dict[str, str]:
         floor := specification.floor, str
     ):
         settings["floor"] = None if floor is None else floor.tolist()
+    if specification.latent.declared is not None:
+        settings["latent"] = specification.latent.declared
     if caller == "fit_many":  # whose finished sets are not looked at again
         solver = options.solver._name, vars(options.solver)
         settings |= {"method": solver, "tol": options.tol, "max_iter": options.max_iter}
@@ -79,7 +87,7 @@ class Checkpoint:
             raise ValueError(f"the folder of the checkpoint {path} does not exist")
         self.path, self.due = path, 0.0
         self.identity = _identity(batch.sample, options, caller)
-        self.data = batch.total(_fingerprint)
+        self.data = batch.total(_fingerprint, options.specification.latent)
         self.state = self._read() if os.path.lexists(path) else None
 
     def _read(self) -> State:

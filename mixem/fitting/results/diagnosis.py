@@ -13,6 +13,7 @@ from mixem.families.base import Family
 from mixem.families.composite.base import parts_of
 from mixem.fitting.options import Options
 from mixem.fitting.results.outcome import Outcome
+from mixem.models.kinds import model_of
 from mixem.models.mixture import Mixture
 from mixem.models.prediction import faults_of
 from mixem.models.preparation import Preparation
@@ -74,7 +75,7 @@ def _fault(sample: Sample, options: Options, outcome: Outcome, index: int) -> st
 def _resting(prepared: Preparation, outcome: Outcome, index: int) -> str:
     """The components that rest on the data's floor, on which rows and in which columns."""
     steps, sample = prepared.bind()[0], prepared.batch.sample
-    family, d = prepared.specification.family, prepared.batch.d
+    d = prepared.batch.d
     resting = np.flatnonzero(outcome.condition[index] == ON_FLOOR)
     theta, floor = outcome.theta[index], outcome.floor[index]
     nearness = floor / steps.variances(steps.density.working(theta[None]))[0, resting]
@@ -89,7 +90,7 @@ def _resting(prepared: Preparation, outcome: Outcome, index: int) -> str:
     )
     if causes := steps.collapse_causes(0):
         text += f", as {' and '.join(causes)}"
-    model = Mixture._trusted(family, d, prepared.specification.layout(d), theta.copy(), sample)
+    model = model_of(prepared.specification, d, theta.copy(), sample)
     smallest = int(resting[model.weights[resting].argmin()])
     size = model.weights[smallest] * outcome.total[index]
     is_apart = len(resting) < model.k or size < _ROWS_NAMED + 1

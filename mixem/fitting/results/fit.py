@@ -14,6 +14,7 @@ from mixem.families.base import Heading
 from mixem.fitting.options import Options
 from mixem.fitting.results.diagnosis import diagnose
 from mixem.fitting.results.outcome import Outcome, criterion
+from mixem.models.kinds import model_of
 from mixem.models.mixture import Mixture
 from mixem.models.specification import Specification
 from mixem.solvers.iterate import STATUSES
@@ -83,12 +84,11 @@ class Fit(Immutable):
     @classmethod
     def _of(cls, sample: Sample, options: Options, outcome: Outcome, index: int) -> Self:
         specification, d = options.specification, sample.x.shape[1]
-        family, layout = specification.family, specification.layout(d)
         n_params = outcome.n_params[index]
         log_likelihood, total = outcome.log_likelihood[index], outcome.total[index]
         model = None
         if np.isfinite(log_likelihood):
-            model = Mixture._trusted(family, d, layout, outcome.theta[index].copy(), sample)
+            model = model_of(specification, d, outcome.theta[index].copy(), sample)
         fit = object.__new__(cls)
         fit._set(
             log_likelihood=float(log_likelihood),
@@ -105,7 +105,7 @@ class Fit(Immutable):
             approximate=bool(outcome.approximate[index]),
             floor=None if np.isnan(outcome.floor[index, 0]) else outcome.floor[index].copy(),
             _falls_short=bool(outcome.shortfall[index]),
-            _data=sample,
+            _data=specification.latent.keyed(sample),
             _specification=specification,
             _procedure=options.procedure,
             _total=float(total),
@@ -150,8 +150,9 @@ class Fit(Immutable):
 
     def _account(self) -> list[str]:
         specification, d = self._specification, self._data.x.shape[1]
+        kind = "Mixture" if self._model is None else type(self._model).__name__
         lines = [
-            f"Mixture of {specification.family!r}: k = {specification.k}, "
+            f"{kind} of {specification.family!r}: k = {specification.k}, "
             f"n = {self._total:,.10g}, d = {d}",
             f"{self.status} after {self.n_iter:,} iterations and {self.n_passes:,} passes"
             + (f": {self.message}" if self.message else ""),
@@ -182,7 +183,7 @@ def _component_table(model: Mixture) -> tuple[list[str], list[list[object]], lis
         Heading(_printable(name), tuple(map(_printable, levels or ())))
         for name, levels in zip(names, model.levels or [None] * len(names), strict=True)
     ]
-    described = {"weight": model.weights} | model.family._describe(model.params, model.k, headings)
+    described = model._latent_rows() | model.family._describe(model.params, model.k, headings)
     rows: list[list[object]] = [
         [label, *("" if np.isnan(value) else value for value in values[:shown].tolist())]
         for label, values in list(described.items())[:_ROWS_SHOWN]

@@ -202,7 +202,7 @@ class Fits(Immutable):
             raise ValueError(f"no model was fitted for the key {error}") from None
 
     def _by_row(self, datasets: Any, by: Any, output: str) -> Any:
-        fitted, family = self._data, self._options.specification.family
+        fitted, model = self._data, self._options.specification
         if datasets is None and by is not None:
             raise ValueError("by needs datasets")
         if datasets is None and fitted.form == "remote":
@@ -211,14 +211,16 @@ class Fits(Immutable):
         if data.faults and datasets is not None:
             number, fault = min(data.faults.items())
             raise ValueError(f"in data set {data.keys[number]}: {fault}")
-        sample = conform(data.sample, fitted.sample.x.shape[1], fitted.sample)._each_once()
+        sample = conform(data.sample, fitted.sample.x.shape[1], fitted.sample)
         theta = self._outcome.theta
         if data is not fitted:
             theta = theta[self._models_for(data)]
         batch, modelled = Batch(sample, self._options.threads, data.bounds), ~np.isnan(theta[:, 0])
         sets = modelled.nonzero()[0]
         try:
-            values = by_row(family, self._layout, batch, sets, theta[sets], output)
+            values = by_row(
+                model.family, model.latent.declared, self._layout, batch, sets, theta[sets], output
+            )
         except RowError as error:
             raise ValueError(f"in data set {data.keys[error.index]}: {error}") from None
         if not modelled.all():

@@ -53,6 +53,8 @@ class Report:
             condition = condition[np.arange(len(sets))[:, None], order]
         elif isinstance(init, Mixture) and problem.held is not None:
             theta = np.where(problem.held, init._theta, theta)  # working coordinates round
+        if model.latent.derived:
+            model.latent.derive(self.layout.views(theta))
 
         outcome.theta[sets], outcome.log_likelihood[sets] = theta, point.objective
         if problem.has_prior:

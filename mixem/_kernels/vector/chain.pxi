@@ -1,0 +1,254 @@
+# The recursions of a hidden Markov chain (C 3.2.1).
+#
+# Forward-backward is scaled by row, and has a stretch of a series in each lane. A density below
+# 1e-100 of its row's largest is taken for zero. While every transition is at least 1e-40, that
+# changes no later state's probability by more than 1e-20 of itself, and nothing underflows.
+# chain.pyx sends other chains another way.
+from libc.math cimport INFINITY
+
+from mixem._kernels.simd cimport (
+    LANES, LARGEST, if_greater, load, splat, split_exponent, store, vec, vmax,
+)
+from mixem._kernels.structs cimport SMOOTH, Goal, Stretch
+
+
+cdef enum:
+    FEW_STATES = 4  # up to which the recursions are compiled with k a constant, in registers
+    SCALES_AT_ONCE = 4  # whose product cannot underflow
+
+
+# Arrays by row are (longest, k), unless they are (longest,).
+cdef struct Lanes:
+    Stretch** each
+    Py_ssize_t stride
+    Py_ssize_t shortest
+    Py_ssize_t longest
+    vec rows
+    vec* ratio  # log-densities, and then densities over the row's given the earlier rows
+    vec* state  # filtered, and then smoothed
+    vec* log_density  # (longest,), or NULL
+    vec* transition  # (k, k)
+    vec* counts  # (k, k): of the transitions, over their probabilities
+    vec* spare  # (2, k)
+
+
+cdef inline double* lane_of(vec* values, Py_ssize_t lane) noexcept nogil:
+    """Its numbers are LANES apart."""
+    return <double*>values + lane
+
+
+cdef inline void load_densities(const Lanes* lanes, Py_ssize_t k) noexcept nogil:
+    """The padding is rows of which nothing is known."""
+    cdef const double* source[LANES]
+    cdef double row[LANES]
+    cdef vec* ratio = lanes.ratio
+    cdef Py_ssize_t c, lane, t
+    for c in range(k):
+        for lane in range(LANES):
+            source[lane] = lanes.each[lane].joint + c * lanes.stride
+        for t in range(lanes.shortest):
+            for lane in range(LANES):
+                row[lane] = source[lane][t]
+            ratio[t * k + c] = load(row)
+        for t in range(lanes.shortest, lanes.longest):
+            for lane in range(LANES):
+                row[lane] = source[lane][t] if t < lanes.each[lane].rows else 0
+            ratio[t * k + c] = load(row)
+
+
+cdef inline void store_states(const Lanes* lanes, Py_ssize_t k, Goal goal) noexcept nogil:
+    cdef const Stretch* own
+    cdef const double* source
+    cdef double* target
+    cdef double weight
+    cdef Py_ssize_t c, lane, t
+    for lane in range(LANES):
+        own = lanes.each[lane]
+        if lane and own == lanes.each[lane - 1]:
+            return
+        weight = own.weight if goal == SMOOTH else 1
+        for c in range(k):
+            source, target = lane_of(lanes.state + c, lane), own.joint + c * lanes.stride
+            for t in range(own.rows):
+                target[t] = weight * source[t * k * LANES]
+        for t in range(0 if own.log_density == NULL else own.rows):
+            own.log_density[t] = lane_of(lanes.log_density, lane)[t * LANES]
+
+
+cdef inline vec forward(const Lanes* lanes, Py_ssize_t k, vec* ahead, vec* joint) noexcept nogil:
+    """Returns the log-likelihood. An impossible row makes that -inf, and is passed over.
+
+    ahead: the first row's state, given the rows before.
+    """
+    cdef const vec* transition = lanes.transition
+    cdef vec* ratio = lanes.ratio
+    cdef vec* state = lanes.state
+    cdef vec one = splat(1)
+    cdef vec tops = splat(0)
+    cdef vec exponents = splat(0)
+    cdef vec product = one
+    cdef vec top, total, scale, term, exponent
+    cdef Py_ssize_t i, j, t
+    for t in range(lanes.longest):
+        top, total = splat(-INFINITY), splat(0)
+        for j in range(k):
+            top = vmax(ratio[j], top)
+        for j in range(k):
+            term = if_greater(top, splat(-LARGEST), ratio[j] - top, splat(0))
+            ratio[j] = term = if_greater(term, splat(-230), vexp(term), splat(0))
+            joint[j] = ahead[j] * term
+            total = total + joint[j]
+        scale = one / total
+        for j in range(k):
+            term = joint[0] * transition[j]
+            for i in range(1, k):
+                term = term + joint[i] * transition[i * k + j]
+            ahead[j], state[j], ratio[j] = term * scale, joint[j] * scale, ratio[j] * scale
+        if lanes.log_density != NULL:
+            lanes.log_density[t] = top + vlog(total)
+        tops, product = tops + top, product * if_greater(lanes.rows, splat(t), total, one)
+        if t % SCALES_AT_ONCE == 0 or t == lanes.longest - 1:
+            product = split_exponent(product, &exponent)
+            exponents = exponents + exponent
+        ratio += k
+        state += k
+    return tops + minus_ln2_times(vlog(product), -exponents)
+
+
+cdef inline void backward(const Lanes* lanes, Py_ssize_t k, vec* after, vec* later) noexcept nogil:
+    """`after` is scaled so that it takes the last row's filtered state to the smoothed one."""
+    cdef const vec* transition = lanes.transition
+    cdef vec* counts = lanes.counts
+    cdef const vec* ratio = lanes.ratio + lanes.longest * k
+    cdef vec* state = lanes.state + lanes.longest * k
+    cdef vec total, filtered
+    cdef Py_ssize_t i, j, t
+    for j in range(k):
+        later[j] = splat(0)
+    for t in range(lanes.longest - 1, -1, -1):
+        ratio -= k
+        state -= k
+        for i in range(k):
+            filtered, total = state[i], splat(0)
+            for j in range(k):
+                total = total + transition[i * k + j] * later[j]
+                counts[i * k + j] = counts[i * k + j] + filtered * later[j]
+            after[i] = if_greater(lanes.rows, splat(t + 1), total, after[i])
+            state[i] = filtered * after[i]
+        for j in range(k):
+            later[j] = if_greater(lanes.rows, splat(t), ratio[j] * after[j], splat(0))
+
+
+cdef inline void both_ways(const Lanes* lanes, Py_ssize_t k, Goal goal) noexcept nogil:
+    cdef vec few[2 * FEW_STATES]
+    cdef double totals[LANES]
+    cdef vec* message = &few[0] if k <= FEW_STATES else lanes.spare
+    cdef Stretch* own
+    cdef double total
+    cdef Py_ssize_t c, lane
+    load_densities(lanes, k)
+    for c in range(k):
+        for lane in range(LANES):
+            totals[lane] = lanes.each[lane].before[c]
+        message[c] = load(totals)
+    store(totals, forward(lanes, k, message, message + k))
+    for lane in range(LANES):
+        own, total = lanes.each[lane], 0
+        own.result[0] = totals[lane]
+        for c in range(k):
+            own.last[c] = lane_of(lanes.state + (own.rows - 1) * k + c, lane)[0]
+            total += own.last[c] * own.after[c]
+        for c in range(k):
+            lane_of(lanes.spare + c, lane)[0] = own.after[c] / total
+    if goal == SMOOTH:
+        for c in range(k):
+            message[c] = lanes.spare[c]
+        backward(lanes, k, message, message + k)
+    store_states(lanes, k, goal)
+
+
+cdef void forward_backward(
+    Stretch** each, Py_ssize_t k, Py_ssize_t stride, Goal goal, double* workspace
+) noexcept nogil:
+    """Of LANES stretches in order of falling length. The last may be repeated to fill them.
+
+    workspace: (longest (2 k + 1) + 2 k (k + 1)) LANES doubles, starting on a cache line.
+    """
+    cdef Py_ssize_t longest = each[0].rows
+    cdef vec* base = <vec*>workspace
+    cdef vec* by_row = base + 2 * k * (k + 1)
+    cdef Lanes lanes = Lanes(
+        each, stride, each[LANES - 1].rows, longest, splat(0), by_row, by_row + longest * k,
+        NULL, base, base + k * k, base + 2 * k * k,
+    )
+    cdef Py_ssize_t i, lane
+    if each[0].log_density != NULL:
+        lanes.log_density = by_row + 2 * longest * k
+    for lane in range(LANES):
+        lane_of(&lanes.rows, lane)[0] = each[lane].rows
+        for i in range(k * k):
+            lane_of(lanes.transition + i, lane)[0] = each[lane].transition[i]
+            lane_of(lanes.counts + i, lane)[0] = 0
+    if k == 2:
+        both_ways(&lanes, 2, goal)
+    elif k == 3:
+        both_ways(&lanes, 3, goal)
+    elif k == 4:
+        both_ways(&lanes, 4, goal)
+    else:
+        both_ways(&lanes, k, goal)
+    for lane in range(LANES):
+        for i in range(k):
+            each[lane].result[1 + i] = lane_of(lanes.state + i, lane)[0]
+        for i in range(k * k):
+            each[lane].result[1 + k + i] = (
+                each[lane].transition[i] * lane_of(lanes.counts + i, lane)[0]
+            )
+
+
+cdef inline double best_paths(
+    double* joint, Py_ssize_t stride, Py_ssize_t rows, Py_ssize_t k, const double* log_transition,
+    double* ahead,
+) noexcept nogil:
+    cdef double few[FEW_STATES * (FEW_STATES + 2)]
+    cdef double* best = &few[0] if k <= FEW_STATES else ahead
+    cdef double* here = best + k
+    cdef const double* step = here + k if k <= FEW_STATES else log_transition
+    cdef double top = -INFINITY
+    cdef Py_ssize_t i, j, t
+    for j in range(k):
+        best[j] = ahead[j]
+    for j in range(k * k if k <= FEW_STATES else 0):
+        few[2 * k + j] = log_transition[j]
+    for t in range(rows):
+        for j in range(k):
+            here[j] = best[j] + max(-INFINITY, joint[j * stride + t])
+            joint[j * stride + t] = here[j]
+        for j in range(k):
+            best[j] = here[0] + step[j]
+        for i in range(1, k):
+            for j in range(k):
+                best[j] = max(best[j], here[i] + step[i * k + j])
+    for j in range(k):
+        top = max(top, here[j])
+    for j in range(k):
+        ahead[j] = best[j] - top
+    return top
+
+
+cdef double viterbi(
+    double* joint, Py_ssize_t stride, Py_ssize_t rows, Py_ssize_t k, const double* log_transition,
+    double* ahead,
+) noexcept nogil:
+    """Replace log-densities by those of the likeliest paths to each row and state, with the states
+    in the lanes. Returns the last row's greatest, which is taken off for the rows that follow.
+
+    ahead: (2, k). In and out, its first half is the same for the next row without its density.
+    """
+    if k == 2:
+        return best_paths(joint, stride, rows, 2, log_transition, ahead)
+    if k == 3:
+        return best_paths(joint, stride, rows, 3, log_transition, ahead)
+    if k == 4:
+        return best_paths(joint, stride, rows, 4, log_transition, ahead)
+    return best_paths(joint, stride, rows, k, log_transition, ahead)

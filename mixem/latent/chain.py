@@ -1,0 +1,241 @@
+"""Rows in series, whose components follow a Markov chain (Baum-Welch; C 3.2.1, NKM 5.3.2).
+
+It works with the square roots of the probabilities. The optimum often has some at zero, and the
+first state of a single series always does. In the roots that is an ordinary peak, which the fast
+solvers reach as they do any other, and the complete-data information is a multiple of the identity.
+"""
+
+from typing import Any, Self
+
+import numpy as np
+
+from mixem._kernels.chain import chain_pass, draw_paths, least_scaled
+from mixem._support.layout import Layout
+from mixem._support.numerics import quietly
+from mixem._support.types import Floats, Indices, Mask, Params, Random
+from mixem.data.batch import Batch
+from mixem.data.sample import Sample
+from mixem.data.units import units_of
+from mixem.latent.base import Latent, Structure
+from mixem.latent.stationary import Elimination, long_run
+from mixem.prior import Prior
+
+_OWN = ("initial", "transition")
+# A probability that is not zero stays where it can grow again, and where the fast kernel is exact.
+_LEAST_ROOT = 2 * least_scaled**0.5
+_NO_COUNT = 1e-100  # a state that is left less often keeps its transitions
+# A start stays in its state with this chance, and otherwise draws one by the weights.
+_STAYING = 0.5
+# Rows in a piece of a series, for a subsample. Many short pieces seldom miss a regime, and these
+# are long enough to tell how long one lasts.
+_PIECE = 64
+
+
+def _squared(roots: Floats) -> Floats:
+    squares = roots * roots
+    shares: Floats = squares / squares.sum(axis=-1, keepdims=True)
+    return shares
+
+
+class Chain(Latent):
+    """Its statistics are the counts of the first states, and then those of the transitions.
+
+    While it works, the weights are the states' shares of the rows, for the moves of the search.
+    """
+
+    is_fused = is_exchangeable = False
+    # Rows lost outside a window would leave gaps of unknown length.
+    refuses = ("stratified", "window")
+    key = "sequence"
+    shares = _OWN
+
+    def __init__(self, declared: Structure, stationary: bool, allowed: Mask | None) -> None:
+        self.declared, self.stationary, self.allowed = declared, stationary, allowed
+        self.names_components = allowed is not None and not allowed.all()
+        self.ascends = not stationary
+        self.derived = ("weights", "initial") if stationary else ("weights",)
+
+    def guess(self, k: int) -> Params:
+        params = {"initial": np.empty(k), "transition": np.empty((k, k))}
+        self.restart(params | {"weights": np.full(k, 1 / k)})
+        return params
+
+    def check(self, k: int, fixed: dict[str, Mask], prior: Prior | None) -> None:
+        if self.allowed is not None and len(self.allowed) != k:
+            raise ValueError(f"allowed is for {len(self.allowed)} states, but k is {k}")
+        for name in fixed.keys() & self.derived:
+            raise ValueError(f"in this chain {name} cannot be fixed: they follow from transition")
+        if prior is not None:
+            prior._extra_counts(k)
+
+    def n_params(self, k: int, fixed: dict[str, Mask]) -> int:
+        moves = k * k if self.allowed is None else int(self.allowed.sum())
+        is_free = not self.stationary and "initial" not in fixed
+        return (k - 1) * is_free + (moves - k) * ("transition" not in fixed)
+
+    def n_statistics(self, k: int) -> int:
+        return k + k * k
+
+    def in_pieces(self, sample: Sample) -> Sample:
+        edges = units_of(Batch(sample, 0)).bounds
+        place = np.arange(len(sample)) - edges[:-1].repeat(np.diff(edges))
+        return sample._with(sequence=(place % _PIECE == 0).cumsum(), _whole=None)
+
+    def working(self, params: Params) -> None:
+        for name in _OWN:
+            np.sqrt(params[name], out=params[name])
+        weights = params["weights"]  # of which a transient state has none
+        weights[:] = 0.99 * weights + 0.01 / weights.shape[-1]
+
+    def public(self, params: Params) -> None:
+        for name in _OWN:
+            params[name][:] = _squared(params[name])
+        self.derive(params)
+
+    @quietly
+    def derive(self, params: Params) -> None:
+        params["weights"][:] = long_run(params["initial"], params["transition"])
+        if self.stationary:
+            params["initial"][:] = params["weights"]
+
+    def restart(self, params: Params) -> None:
+        weights = np.maximum(params["weights"], least_scaled)
+        moves = (1 - _STAYING) * weights[..., None, :] + _STAYING * np.eye(weights.shape[-1])
+        moves *= 1 if self.allowed is None else self.allowed
+        params["initial"][:] = weights
+        params["transition"][:] = moves / moves.sum(axis=-1, keepdims=True)
+
+    def leave_out(self, params: Params, kept: Mask) -> None:
+        super().leave_out(params, kept)
+        for roots in (params["initial"][:, None], params["transition"]):
+            # Not quite to zero, in case that is where a state must go.
+            roots[:] = np.sqrt(_squared(roots * np.where(kept, 1, 1e-10)[:, None]))
+            self._keep(roots, roots)
+
+    def reorder(self, params: Params, order: Indices) -> None:
+        models = np.arange(len(order))[:, None]
+        params["initial"][:] = params["initial"][models, order]
+        moves = params["transition"]
+        moves[:] = moves[models[..., None], order[..., None], order[:, None]]
+
+    def weigh(self, rows: Batch, params: Params, joint: Floats, options: dict[str, Any]) -> Floats:
+        series, weight, label = units_of(rows).bounds, rows.sample.weight, rows.sample.label
+        owners = rows.bounds.searchsorted(series[:-1], "right") - 1
+        transition, seeds = _squared(params["transition"]), options.get("seeds")
+        initial = _squared(params["initial"])
+        if self.stationary:
+            initial = Elimination(transition).stationary
+        if "power" in options:
+            joint *= options["power"]
+        if label is not None:
+            joint[(label >= 0) & (label != np.arange(len(joint))[:, None])] = -np.inf
+        if seeds is not None:
+            seeds = seeds[owners] ^ (series[:-1] - rows.bounds[owners]).astype(np.uint64) << 20
+        by_row = options.get("posterior", options.get("filtered"))
+        is_forward = "filtered" in options or ("log_density" in options and by_row is None)
+        results = chain_pass(
+            "path" if options.get("hard") else "filter" if is_forward else "smooth", joint, series,
+            owners, None if weight is None else weight[series[:-1]], initial, transition,
+            rows.threads, draws=options.get("draws", 0), seeds=seeds,
+            log_density=options.get("log_density"), label=options.get("label"),
+        )  # fmt: skip
+        if by_row is not None:
+            by_row[:] = joint.T
+        return results
+
+    def draw(self, params: Params, rows: Batch, rng: Random) -> Indices:
+        initial, transition = (params[name].cumsum(axis=-1) for name in _OWN)
+        return draw_paths(
+            units_of(rows).bounds, initial / initial[-1], transition / transition[:, -1:],
+            rng.random(len(rows.sample)),
+        )  # fmt: skip
+
+    # `initial` is one more row of roots, before those of `transition`.
+
+    def bound(
+        self, layout: Layout, fixed: dict[str, Mask], prior: Prior | None, batch: Batch
+    ) -> Self:
+        bound, k = super().bound(layout, {}, None, batch), layout.k
+        bound._is_free = np.array([[name not in (*fixed, *self.derived)] for name in _OWN])
+        bound._is_free = bound._is_free.repeat([1, k], axis=0)
+        if prior is not None:
+            extra = np.zeros((k + 1, k))
+            extra[prior._concentration.ndim // 2 :] = prior._extra_counts(k)
+            extra[1:] *= 1 if self.allowed is None else self.allowed
+            bound._prior = extra * bound._is_free
+        return bound
+
+    _is_free: Mask  # (k + 1, 1)
+
+    def _roots(self, theta: Floats) -> Floats:
+        k = self.layout.k
+        return theta[:, -k * (k + 1) :].reshape(len(theta), k + 1, k)
+
+    def _keep(self, roots: Floats, near: Floats) -> None:
+        roots[:] = np.copysign(np.maximum(abs(roots), _LEAST_ROOT), roots) * (near != 0)
+
+    def _expected(self, theta: Floats, statistics: Floats) -> tuple[Floats, Floats, Floats]:
+        """The roots, their counts, and each row's total, which is infinite if it cannot change."""
+        roots = self._roots(theta)
+        counts = statistics.reshape(roots.shape).copy()
+        if self.stationary:
+            # The first states' term has no closed maximum. These further counts give it its slope,
+            # and the same fixed points.
+            transition = _squared(roots[:, 1:])
+            chain = Elimination(transition)
+            values = chain.values(counts[:, 0] / chain.stationary)[:, None]
+            values = values - np.where(transition > 0, values, np.inf).min(axis=2, keepdims=True)
+            counts[:, 1:] += chain.stationary[..., None] * transition * values
+        if self._prior is not None:
+            counts += self._prior * (roots != 0)
+        totals = counts.sum(axis=2, keepdims=True)
+        return roots, counts, np.where((totals > _NO_COUNT) & self._is_free, totals, np.inf)
+
+    @quietly
+    def maximize(self, sets: Indices, theta: Floats, statistics: Floats, update: Floats) -> None:
+        (roots, counts, totals), new = self._expected(theta, statistics), self._roots(update)
+        new[:] = np.where(totals < np.inf, np.copysign(np.sqrt(counts / totals), roots), roots)
+        self._keep(new, roots)
+        visits = statistics.reshape(roots.shape).sum(axis=1)
+        self.layout.weights(update)[:] = visits / visits.sum(axis=1, keepdims=True)
+
+    @quietly
+    def score(self, sets: Indices, theta: Floats, statistics: Floats, score: Floats) -> None:
+        roots, counts, totals = self._expected(theta, statistics)
+        slopes = 2 * (counts / roots - totals * roots)
+        self._roots(score)[:] = np.where(np.isfinite(slopes), slopes, 0)
+        self.layout.weights(score)[:] = 0
+
+    @quietly
+    def precondition(
+        self, sets: Indices, theta: Floats, statistics: Floats, vector: Floats
+    ) -> None:
+        (roots, _, totals), part = self._expected(theta, statistics), self._roots(vector)
+        part -= roots * (roots * part).sum(axis=2, keepdims=True)
+        part *= (roots != 0) / (4 * totals)
+        self.layout.weights(vector)[:] = 0
+
+    @quietly
+    def constrain(self, theta: Floats, near: Floats) -> None:
+        roots = self._roots(theta)
+        roots /= np.sqrt((roots * roots).sum(axis=2, keepdims=True))
+        self._keep(roots, self._roots(near))
+        self.layout.weights(theta)[:] = self.layout.weights(near)
+
+    @quietly
+    def lifted(self, sets: Indices, theta: Floats, statistics: Floats) -> Floats:
+        """To where it stands for a tenth of a move."""
+        (roots, counts, totals), theta = self._expected(theta, statistics), theta.copy()
+        creeps = (counts < 0.01) & (counts > (1 + 1e-6) * totals * roots * roots)
+        creeps &= roots * roots < 1e-3 / np.maximum(totals, 1)
+        self._roots(theta)[creeps] = np.sqrt(0.1 / np.maximum(totals, 1) * creeps)[creeps]
+        return theta
+
+    @quietly
+    def log_prior(self, theta: Floats) -> Floats | float:
+        if self._prior is None:
+            return 0.0
+        chances = _squared(self._roots(theta))
+        terms = self._prior * np.log(np.where(chances > 0, chances, 1))
+        total: Floats = terms.reshape(len(theta), -1).sum(axis=1)
+        return total

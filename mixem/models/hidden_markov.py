@@ -1,0 +1,140 @@
+"""The distribution of series whose components follow a Markov chain."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixem._support import checks
+from mixem._support.types import Floats, Params
+from mixem.data.chunked.chunks import as_chunks
+from mixem.data.units import units_in
+from mixem.families.base import Family
+from mixem.latent.markov import Markov
+from mixem.models.mixture import Mixture, checked_shares
+
+
+class HiddenMarkov(Mixture):
+    """A hidden Markov model: a Mixture whose component moves from row to row.
+
+    Parameters
+    ----------
+    family
+        What a state emits, or a list with each state's own.
+    initial
+        `(k,)`: the distribution of a series' first state.
+    transition
+        `(k, k)`: in each row, that of the next state. As `init`, its zeros forbid those moves.
+    **params
+        The family's parameters.
+
+    Raises
+    ------
+    ValueError
+        If a parameter is out of its range, or has the wrong shape.
+
+    Notes
+    -----
+    All rows are one series, unless the Sample has a `sequence`. It has a Mixture's members:
+
+    - `logpdf` is each row's log-density given the earlier rows, so the sum is the log-likelihood.
+    - `posterior` and `impute` are given the whole series.
+    - `predict` is the likeliest path (Viterbi's).
+    - `sample` draws one series.
+    - `weights` is the stationary distribution, and `cdf` and `ppf` are of a row under that.
+
+    References
+    ----------
+    .. [C] Couvreur, "The EM algorithm: a guided tour", section 3.2.1.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> stays = [[0.9, 0.1], [0.2, 0.8]]
+    >>> model = mixem.HiddenMarkov(mixem.Poisson(), [0.5, 0.5], stays, rate=[1, 6])
+    >>> model.predict([0, 1, 3, 1, 7, 3, 8]).tolist()
+    [0, 0, 0, 0, 1, 1, 1]
+    >>> model.weights.round(2).tolist()
+    [0.67, 0.33]
+    """
+
+    __module__ = "mixem"
+    _declared: Markov
+
+    def __init__(
+        self,
+        family: Family | Sequence[Family],
+        initial: ArrayLike,
+        transition: ArrayLike,
+        **params: ArrayLike,
+    ) -> None:
+        self._build(family, checked_shares(initial, "initial"), params, None)
+        self._restore(initial=initial, transition=transition, stationary=False)
+
+    def _restore(self, *, initial: Any, transition: Any, stationary: Any) -> None:
+        own = {"initial": checked_shares(initial, "initial")}
+        if len(own["initial"]) != self.k:
+            raise ValueError(f"initial must have {self.k} values, not {len(own['initial'])}")
+        own["transition"] = checked_shares(transition, "transition", self.k)
+        self._adopt(Markov(stationary=stationary)._for_start(own), own)
+
+    def _settings(self) -> dict[str, Any]:
+        return {
+            "stationary": self._declared.stationary,
+            "initial": self.initial.tolist(),
+            "transition": self.transition.tolist(),
+        }
+
+    @property
+    def initial(self) -> Floats:
+        """`(k,)`: the distribution of a series' first state."""
+        return self._layout.view(self._theta, "initial")
+
+    @property
+    def transition(self) -> Floats:
+        """`(k, k)`: the chance of moving from the row's state to the column's."""
+        return self._layout.view(self._theta, "transition")
+
+    def _latent_rows(self) -> Params:
+        moves = {f"move from {c}": row for c, row in enumerate(self.transition)}
+        rows = {"weight": self.weights, "initial": self.initial} | moves
+        return {name: values.round(8) for name, values in rows.items()}
+
+    def filter(self, data: Any) -> Floats:
+        """`(n, k)`: the probability of each state, given the series up to that row.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> stays = [[0.9, 0.1], [0.2, 0.8]]
+        >>> model = mixem.HiddenMarkov(mixem.Poisson(), [0.5, 0.5], stays, rate=[1, 6])
+        >>> model.filter([0, 3, 7])[:, 1].round(2).tolist()
+        [0.01, 0.14, 1.0]
+        """
+        return self._of_data(data, "filtered")
+
+    def forecast(self, data: Any, steps: int = 1) -> Mixture:
+        """The distribution of the row so many steps after the end of one series.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> stays = [[0.9, 0.1], [0.2, 0.8]]
+        >>> model = mixem.HiddenMarkov(mixem.Poisson(), [0.5, 0.5], stays, rate=[1, 6])
+        >>> [model.forecast([0, 3, 7], steps).weights.round(2).tolist() for steps in (1, 50)]
+        [[0.2, 0.8], [0.67, 0.33]]
+        """
+        steps = checks.integer("steps", steps, 1)
+        if as_chunks(data) is not None and not isinstance(data, np.memmap):
+            raise ValueError("forecast needs all rows in memory")
+        sample = self._conformed(data)
+        if (count := len(units_in(sample).bounds) - 1) > 1:
+            raise ValueError(f"forecast is for one series, and the sample has {count:,}")
+        state = self._by_row(sample, "filtered")[-1] if count else self.initial
+        moves, steps = self.transition, steps - 1 + count
+        while steps:  # by squaring, whose rounding would otherwise compound
+            state = state @ moves if steps % 2 else state
+            moves, steps = moves @ moves, steps // 2
+            moves /= moves.sum(axis=1, keepdims=True)
+        return self._with_weights(state / state.sum())

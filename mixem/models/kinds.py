@@ -1,0 +1,28 @@
+"""The class of model that goes with each latent structure."""
+
+from typing import NamedTuple
+
+from mixem._support.types import Floats
+from mixem.data.conform import Described
+from mixem.latent import Structure
+from mixem.latent.markov import Markov
+from mixem.models.hidden_markov import HiddenMarkov
+from mixem.models.mixture import Mixture
+from mixem.models.specification import Specification
+
+
+class Kind(NamedTuple):
+    structure: type[Structure]
+    model: type[Mixture]
+
+
+# By their names in a model file.
+KINDS = {
+    "markov": Kind(Markov, HiddenMarkov),
+}
+
+
+def model_of(specification: Specification, d: int, theta: Floats, names: Described) -> Mixture:
+    declared = specification.latent.declared
+    found = (kind.model for kind in KINDS.values() if isinstance(declared, kind.structure))
+    return next(found, Mixture)._trusted(specification, d, theta, names)

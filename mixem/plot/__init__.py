@@ -1,0 +1,7 @@
+"""Pictures, with matplotlib. Each function draws on `ax`, or on new axes, and returns them."""
+
+from mixem.plot.diagnostics import convergence, gradient, selection
+from mixem.plot.mixtures import components, ellipses
+from mixem.plot.states import series
+
+__all__ = ["components", "convergence", "ellipses", "gradient", "selection", "series"]

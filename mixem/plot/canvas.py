@@ -1,0 +1,45 @@
+"""What all pictures share."""
+
+from typing import Any
+
+from mixem.models.mixture import Mixture
+
+MOST_POINTS = 5000
+GREY = "0.82"
+
+
+def axes_or_new(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("pictures need matplotlib: pip install matplotlib") from None
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def require(value: object, kind: type, source: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"this picture needs what {source} returns, not {type(value).__name__}")
+
+
+def column_of(model: Mixture, column: int | str) -> tuple[int, str]:
+    names = model._names
+    if column not in names and column not in range(model._d):
+        raise ValueError(f"the fit has no column {column!r}")
+    index = names.index(column) if isinstance(column, str) else int(column)
+    return index, plain(names[index])
+
+
+def plain(label: str) -> str:
+    """Dollar signs would begin a formula."""
+    return label.replace("$", r"\$")
+
+
+def styled(model: Mixture, c: int) -> dict[str, str]:
+    return {"color": f"C{c}", "label": f"{c}: weight {model.weights[c]:.2g}"}
+
+
+def legend(ax: Any, entries: int) -> None:
+    if entries <= 15:
+        ax.legend(frameon=False, fontsize="small", ncols=1 + (entries > 8))
