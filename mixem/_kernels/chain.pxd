@@ -21,6 +21,7 @@ cdef struct Chains:
     double* log_density  # out, or NULL: of each row, given the earlier ones
     int64_t* path  # out, or NULL
     # (models, 1 + k + k k), added to: the log-likelihood, the first states and the transitions.
+    # Only SMOOTH counts those, and a PATH has its own log-density for the first.
     double* results
 
 cdef Py_ssize_t chains_workspace(

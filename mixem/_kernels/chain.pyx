@@ -18,7 +18,7 @@ from mixem._kernels.runtime cimport (
 from mixem._kernels.structs cimport FILTER, LINE, PATH, SMOOTH, Stretch, carve, round_up
 
 include "markov/joins.pxi"
-include "markov/whole.pxi"
+include "markov/by_rows.pxi"
 
 
 cdef enum:
@@ -54,10 +54,14 @@ cdef inline double* product_of(const Stretch* own, Py_ssize_t k, bint is_forward
 cdef struct Round:
     const Chains* chains
     Alarm alarm
+    Py_ssize_t owner  # of the last series, with what follows from that model
+    bint is_cut
+    double* log_initial
     Py_ssize_t capacity
     Py_ssize_t count
-    Py_ssize_t scaled  # so many come first in `order`, and the others are whole series
+    Py_ssize_t scaled  # so many come first in `order`, and take lanes
     Py_ssize_t groups  # of lanes
+    Py_ssize_t bundle  # of the others, in one task
     Stretch* stretches
     Stretch** order
     double* records
@@ -78,6 +82,7 @@ cdef Py_ssize_t lay_out(
     )
     job.stretches = <Stretch*>carve(base, &used, job.capacity * sizeof(Stretch) // 8 + 1)
     job.order = <Stretch**>carve(base, &used, job.capacity)
+    job.log_initial = carve(base, &used, k)
     job.records = carve(base, &used, job.capacity * record_size(k))
     job.workspace = carve(base, &used, job.team * job.thread_size)
     return used
@@ -95,12 +100,12 @@ cdef inline Py_ssize_t owner_of(const Chains* chains, Py_ssize_t series) noexcep
     return 0 if chains.owners == NULL else chains.owners[series]
 
 
-cdef bint suits_lanes(const Chains* chains, const double* transition) noexcept nogil:
+cdef bint can_be_cut(const Chains* chains, const double* transition) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(chains.k * chains.k):
         if not transition[i] >= LEAST_SCALED:
             return False
-    return chains.goal != PATH and chains.draws == 0
+    return chains.draws == 0
 
 
 cdef bint take_series(Round* job, Py_ssize_t series) noexcept nogil:
@@ -109,15 +114,18 @@ cdef bint take_series(Round* job, Py_ssize_t series) noexcept nogil:
     cdef Py_ssize_t k = chains.k, first = chains.bounds[series], owner = owner_of(chains, series)
     cdef Py_ssize_t rows = chains.bounds[series + 1] - first
     cdef const double* transition = chains.transition + owner * k * k
-    cdef bint is_scaled = suits_lanes(chains, transition)
-    cdef Py_ssize_t parts = (rows - 1) // stretch_rows(k) + 1 if is_scaled else 1
     cdef Py_ssize_t c, length, part
     cdef double* record
     cdef Stretch* own
+    if owner != job.owner:
+        job.owner, job.is_cut = owner, can_be_cut(chains, transition)
+        for c in range(k):
+            job.log_initial[c] = log(chains.initial[owner * k + c])
+    cdef Py_ssize_t parts = (rows - 1) // stretch_rows(k) + 1 if job.is_cut else 1
     if job.count + parts > job.capacity:
         return False
     for c in range(k):
-        chains.joint[c * chains.stride + first] += log(chains.initial[owner * k + c])
+        chains.joint[c * chains.stride + first] += job.log_initial[c]
     for part in range(parts):
         record, length = job.records + job.count * record_size(k), (rows + part) // parts
         own = job.stretches + job.count
@@ -127,11 +135,12 @@ cdef bint take_series(Round* job, Py_ssize_t series) noexcept nogil:
         own.transition, own.result, own.last = transition, record, record + 1 + k + k * k
         own.before, own.after = own.last + k, own.last + 2 * k
         for c in range(k):
-            own.before[c] = own.after[c] = 1
+            own.before[c] = own.after[c] = chains.goal != PATH
         job.order[job.count] = own
-        if is_scaled:
+        if job.is_cut and chains.goal != PATH:
             job.order[job.count], job.order[job.scaled] = job.order[job.scaled], own
-        job.scaled, job.count, first = job.scaled + is_scaled, job.count + 1, first + length
+            job.scaled += 1
+        job.count, first = job.count + 1, first + length
     return True
 
 
@@ -146,24 +155,33 @@ cdef void multiply_one(void* context, Py_ssize_t task, int thread) noexcept nogi
     cdef Stretch* own = job.stretches + task // 2
     cdef bint is_forward = task % 2
     cdef double* scratch = job.workspace + thread * job.thread_size
-    if not are_joined(job, task // 2 + is_forward) or not (is_forward or job.chains.goal == SMOOTH):
+    cdef double* product = product_of(own, k, is_forward)
+    if not are_joined(job, task // 2 + is_forward) or (job.chains.goal == FILTER and not is_forward):
         return
-    if not is_raised(&job.alarm, thread, 30 * k * row_work(k)):
-        multiply_through(own, k, stride, is_forward, product_of(own, k, is_forward), scratch)
+    if is_raised(&job.alarm, thread, 30 * k * row_work(k)):
+        return
+    if job.chains.goal == PATH:
+        multiply_through(True, own, k, stride, is_forward, product, scratch)
+    else:
+        multiply_through(False, own, k, stride, is_forward, product, scratch)
 
 
 cdef void join_stretches(Round* job) noexcept nogil:
     cdef Py_ssize_t k = job.chains.k
+    cdef bint in_logs = job.chains.goal == PATH
     cdef Stretch* own
     cdef Py_ssize_t index
     parallel_for(2 * job.count, multiply_one, job, job.team)
+    for index in range(0 if job.chains.goal == FILTER else job.count - 1, 0, -1):
+        own = job.stretches + index - 1
+        if are_joined(job, index):
+            pass_on(in_logs, product_of(own + 1, k, False), own[1].after, k, own.after)
     for index in range(1, job.count):
         own = job.stretches + index - 1
         if are_joined(job, index):
-            pass_on(product_of(own, k, True), own.before, k, own[1].before)
-        own = job.stretches + job.count - index
-        if are_joined(job, job.count - index) and job.chains.goal == SMOOTH:
-            pass_on(product_of(own, k, False), own.after, k, own[-1].after)
+            pass_on(in_logs, product_of(own, k, True), own.before, k, own[1].before)
+            if in_logs:
+                pin_last_state(own, own + 1, k, job.chains.stride)
 
 
 cdef void sort_by_falling_length(Stretch** order, Py_ssize_t count) noexcept nogil:
@@ -179,19 +197,22 @@ cdef void sort_by_falling_length(Stretch** order, Py_ssize_t count) noexcept nog
                 j -= gap
 
 
-cdef void run_whole(Round* job, Stretch* own, int thread) noexcept nogil:
+cdef void run_by_rows(Round* job, Py_ssize_t first, Py_ssize_t stop, int thread) noexcept nogil:
     cdef Py_ssize_t k = job.chains.k
     cdef double* logs = job.workspace + thread * job.thread_size
-    cdef Walk walk = Walk(job.chains, own, logs, logs + k * k, &job.alarm, thread)
-    cdef Py_ssize_t i
-    for i in range(k * k):
-        logs[i] = log(own.transition[i])
-    memset(own.result, 0, (1 + k + k * k) * sizeof(double))
-    if job.chains.goal == PATH:
-        find_path(&walk)
-    else:
-        forward_in_logs(&walk)
-        backward_in_logs(&walk)
+    cdef Walk walk = Walk(job.chains, NULL, logs, logs + k * k, &job.alarm, thread)
+    cdef Py_ssize_t i, index
+    for index in range(first, stop):
+        if index == first or job.order[index].transition != walk.own.transition:
+            for i in range(k * k):
+                logs[i] = log(job.order[index].transition[i])
+        walk.own = job.order[index]
+        memset(walk.own.result, 0, (1 + k + k * k) * sizeof(double))
+        if job.chains.goal == PATH:
+            find_path(&walk)
+        else:
+            forward_in_logs(&walk)
+            backward_in_logs(&walk)
 
 
 cdef void run_one(void* context, Py_ssize_t task, int thread) noexcept nogil:
@@ -201,7 +222,8 @@ cdef void run_one(void* context, Py_ssize_t task, int thread) noexcept nogil:
     cdef Py_ssize_t lanes = vector_kernels().lanes
     cdef Py_ssize_t lane
     if task >= job.groups:
-        run_whole(job, job.order[job.scaled + task - job.groups], thread)
+        task = job.scaled + (task - job.groups) * job.bundle
+        run_by_rows(job, task, min(task + job.bundle, job.count), thread)
         return
     for lane in range(lanes):
         each[lane] = job.order[min(task * lanes + lane, job.scaled - 1)]
@@ -219,7 +241,7 @@ cdef void add_up(Round* job) noexcept nogil:
     for index in range(job.count):
         own = job.stretches + index
         total = job.chains.results + owner_of(job.chains, own.series) * (1 + k + k * k)
-        if are_joined(job, index):
+        if are_joined(job, index) and job.chains.goal == SMOOTH:
             count_crossing(own - 1, own, k)
             memset(own.result + 1, 0, k * sizeof(double))
         if own.weight > 0:
@@ -241,8 +263,8 @@ cdef bint run_chains(
     """False if interrupted. The workspace starts on a cache line, and `interrupted` may be NULL."""
     cdef Round job
     cdef Py_ssize_t series = 0
-    cdef Py_ssize_t first
-    job.chains, job.alarm = chains, Alarm(interrupted, 0, False)
+    cdef Py_ssize_t bundles, first
+    job.chains, job.alarm, job.owner = chains, Alarm(interrupted, 0, False), -1
     lay_out(&job, chains.k, chains.bounds[chains.count], longest_of(chains), threads, workspace)
     while series < chains.count and not job.alarm.raised:
         job.count, job.scaled, first = 0, 0, series
@@ -252,7 +274,9 @@ cdef bint run_chains(
             join_stretches(&job)
         sort_by_falling_length(job.order, job.scaled)
         job.groups = (job.scaled + vector_kernels().lanes - 1) // vector_kernels().lanes
-        parallel_for(job.groups + job.count - job.scaled, run_one, &job, job.team)
+        job.bundle = 1 + job.count // (32 * job.team)
+        bundles = (job.count - job.scaled + job.bundle - 1) // job.bundle
+        parallel_for(job.groups + bundles, run_one, &job, job.team)
         add_up(&job)
     return not job.alarm.raised
 

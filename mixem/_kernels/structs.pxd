@@ -41,6 +41,7 @@ cdef enum MomentKind:
 cdef enum Stage:
     WHOLE  # by_component, unless NULL, gets the weighted posteriors
     DENSITIES  # the log joint densities are added to by_component, and that is all
+    FIRST_DENSITIES  # or they replace what is there
     STATISTICS  # by_component holds the weighted posteriors
 
 cdef struct Rows:
@@ -106,7 +107,8 @@ cdef enum Goal:
     SMOOTH  # given the whole series, times its weight; and it counts the transitions
     PATH  # nothing of use: the result is the likeliest path
 
-# Rows of one series, which take one vector lane: see vector/chain.pxi.
+# Rows of one series, which take one vector lane: see vector/chain.pxi. For a PATH, `before` and
+# `after` are logs.
 cdef struct Stretch:
     double* joint  # at its first row
     double* log_density  # out (rows,), or NULL

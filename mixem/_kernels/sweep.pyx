@@ -16,9 +16,9 @@ from mixem._kernels.runtime cimport (
     Workspace, add_scaled, chunk_sweep, parallel_for, signalled, team_size,
 )
 from mixem._kernels.structs cimport (
-    BITS, BITS_PER_BYTE, CELL_PARAMETERS, COUNTS, DENSITIES, DIAGONAL, FACTORS, FULL, GIVEN, LINE,
-    LINEAR, POINTWISE, PRODUCTS, SQUARES, STATISTICS, STUDENT, SUMS, TERMS, TILE, WEIBULL, WHOLE,
-    DensityKind, Formula, MomentKind, cells_of, factor_size, round_up,
+    BITS, BITS_PER_BYTE, CELL_PARAMETERS, COUNTS, DIAGONAL, FACTORS, FULL, GIVEN, LINE, LINEAR,
+    POINTWISE, PRODUCTS, SQUARES, STUDENT, SUMS, TERMS, TILE, WEIBULL, DensityKind, Formula,
+    MomentKind, Stage, cells_of, factor_size, round_up,
 )
 from mixem._kernels.table cimport Sets, Table, rows_of
 
@@ -42,7 +42,7 @@ cdef list FORMULAS = [
 cdef dict MOMENTS = {
     "counts": COUNTS, "sums": SUMS, "squares": SQUARES, "products": PRODUCTS, "terms": TERMS,
 }
-cdef dict STAGES = {"whole": WHOLE, "densities": DENSITIES, "statistics": STATISTICS}
+cdef list STAGES = ["whole", "densities", "first densities", "statistics"]
 
 bits_per_byte, cell_parameters = BITS_PER_BYTE, CELL_PARAMETERS
 
@@ -379,7 +379,7 @@ def sweep(
         batch.outputs.label = <int64_t*>address(label, "lq", 8, n, 1, NULL)
     if by_component is not None:
         batch.outputs.by_component = matrix(by_component, k, n)
-        batch.outputs.stride, batch.outputs.stage = n, STAGES[stage]
+        batch.outputs.stride, batch.outputs.stage = n, <Stage><int>STAGES.index(stage)
     batch.has_outputs = not (
         log_density is None and posterior is None and label is None and by_component is None
     )

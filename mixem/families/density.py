@@ -80,6 +80,10 @@ class Density(ABC):
     def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
         """Add the log joint densities (k, rows), each set under its own model."""
 
+    def new_joint(self, rows: Batch, model: Model) -> tuple[Floats, Finish]:
+        joint = np.zeros((self.k, len(rows.sample)))
+        return joint, self.add_joint(rows, model, joint)
+
     def log_weights(self, theta: Floats, valid: Array) -> Floats:
         """For a model's offsets. NaN for one in which anything is not `valid`."""
         is_valid = every(valid.reshape(len(theta), -1))[:, None]
@@ -133,8 +137,7 @@ class Density(ABC):
                 )
             is_all = rows.count == len(block.problems) == 1 and block.bounds[-1] == len(rows.sample)
             pieces = rows if is_all else rows.cut(block.rows, block.bounds)
-            joint = np.zeros((self.k, block.bounds[-1]))
-            finish = self.add_joint(pieces, [array[block.problems] for array in model], joint)
+            joint, finish = self.new_joint(pieces, [array[block.problems] for array in model])
             weighed = weigh(block, pieces, joint)
             part = finish(joint) if statistics else np.empty((pieces.count, 1))
             part[:, 0] = weighed[:, 0]
@@ -174,9 +177,18 @@ class CompiledDensity(Density):
                 options["log_density"] += rows.extras["log_base"]
         return results
 
+    def new_joint(self, rows: Batch, model: Model) -> tuple[Floats, Finish]:
+        if np.isnan(model[0]).any():  # the kernel writes nothing for an invalid model
+            return super().new_joint(rows, model)
+        joint = np.empty((self.k, len(rows.sample)))
+        return joint, self._halves(rows, model, joint, "first densities")
+
     def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
+        return self._halves(rows, model, joint, "densities")
+
+    def _halves(self, rows: Batch, model: Model, joint: Floats, stage: str) -> Finish:
         sets = np.arange(rows.count)
-        self.run(rows, sets, model, False, {"by_component": joint, "stage": "densities"})
+        self.run(rows, sets, model, False, {"by_component": joint, "stage": stage})
         if "log_base" in rows.extras:
             joint += rows.extras["log_base"]
         return lambda posterior: self.run(

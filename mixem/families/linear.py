@@ -34,7 +34,7 @@ class LinearKernel(CompiledDensity):
         self, rows: Batch, sets: Indices, model: Model, statistics: bool, options: dict[str, Any]
     ) -> Floats:
         results = self.sums(rows, sets, model, "sums" if statistics else "counts", options)
-        if options.get("stage") == "densities":
+        if options.get("stage") in ("densities", "first densities"):
             joint = options["by_component"]
             joint[joint < _RULED_OUT] = -np.inf
         results[results[:, 0] < _RULED_OUT, 0] = -np.inf

@@ -15,7 +15,7 @@ from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask, Params, Random
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
-from mixem.data.units import units_of
+from mixem.data.units import together, units_of
 from mixem.latent.base import Latent, Structure
 from mixem.latent.stationary import Elimination, long_run
 from mixem.prior import Prior
@@ -75,6 +75,17 @@ class Chain(Latent):
 
     def n_statistics(self, k: int) -> int:
         return k + k * k
+
+    def fault(self, sample: Sample) -> str | None:
+        if sample.label is None or self.allowed is None:
+            return None
+        rows, order = together(Batch(sample, 0))
+        k, logs = len(self.allowed), np.empty(len(sample))
+        roots = {"initial": np.ones((1, k)), "transition": self.allowed[None].astype(float)}
+        self.weigh(rows, roots, np.zeros((k, len(sample))), {"log_density": logs})
+        if not len(stuck := np.arange(len(sample))[order][np.isinf(logs)]):
+            return None
+        return f"the allowed moves cannot lead from the earlier labels to that of row {stuck[0]}"
 
     def in_pieces(self, sample: Sample) -> Sample:
         edges = units_of(Batch(sample, 0)).bounds

@@ -110,7 +110,7 @@ class HiddenMarkov(Mixture):
         >>> stays = [[0.9, 0.1], [0.2, 0.8]]
         >>> model = mixem.HiddenMarkov(mixem.Poisson(), [0.5, 0.5], stays, rate=[1, 6])
         >>> model.filter([0, 3, 7])[:, 1].round(2).tolist()
-        [0.01, 0.14, 1.0]
+        [0.01, 0.15, 1.0]
         """
         return self._of_data(data, "filtered")
 

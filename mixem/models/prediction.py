@@ -118,7 +118,12 @@ def by_row(
 
     if not latent.is_fused:
         rows, order = together(batch)
-        is_possible = swept(rows)
+        # Most data have no missing cell and no impossible row, and are not searched for either.
+        is_hasty = "moments" in family._traits and sample.upper is None
+        rows.gaps = not is_hasty and rows.gaps
+        if not (is_possible := swept(rows)) and is_hasty and np.isnan(sample.x).any():
+            rows.gaps = True
+            is_possible = swept(rows)
         if sample._is_ordered and not is_possible and output != "log_density":
             logs = np.zeros(len(sample))
             _swept(density, rows, sets, model, log_density=logs)

@@ -80,9 +80,9 @@ class _Density(CompositeDensity):
     def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
         return [*super().prepare(theta, sets, given=given), theta]
 
-    def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
-        finish, tail = super().add_joint(rows, model, joint), np.zeros((rows.count, self.tail))
-        blank = rows.extras.get("blank")
+    def _finished(self, rows: Batch, model: Model, joint: Floats, parts: list[Finish]) -> Finish:
+        finish, blank = super()._finished(rows, model, joint, parts), rows.extras.get("blank")
+        tail = np.zeros((rows.count, self.tail))
         if blank is not None:
             joint[:, blank] = by_row(model[0].T, rows)[:, blank if rows.count > 1 else [0]]
 

@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from mixem._support.types import Floats, Indices
+from mixem._support.types import Indices
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample, joined
-from mixem.data.units import Units, units_in, units_of
+from mixem.data.units import units_in, units_of
 from mixem.latent import Latent
 from mixem.models.preparation import Preparation, arranged
 from mixem.search import policy
@@ -19,8 +19,7 @@ def subsample(prepared: Preparation, sets: Indices, size: int, seed: int) -> Bat
     if batch.sample._key is not None:
         found, latent = {}, prepared.specification.latent
         for index in sets:
-            units = batch.total(partial(_count_units, latent, index))[0]
-            share = max(size / survey.live[index], k * policy.SUBSAMPLE_UNITS / units)
+            share = max(size / survey.live[index], k * policy.SUBSAMPLE_UNITS / prepared.n[index])
             parts = list(batch.each(partial(_some_units, latent, index, share, seed)))
             drawn = units_of(Batch.of_sets(parts, 0))
             weight = drawn.batch.sample._weights
@@ -36,17 +35,9 @@ def subsample(prepared: Preparation, sets: Indices, size: int, seed: int) -> Bat
     return arranged(prepared.specification, few)[0]
 
 
-def _pieces(latent: Latent, index: int, batch: Batch) -> Units:
-    return units_of(Batch(latent.in_pieces(units_in(batch.sample_of(index)).rows.sample), 0))
-
-
-def _count_units(latent: Latent, index: int, batch: Batch) -> Floats:
-    return np.array([np.count_nonzero(_pieces(latent, index, batch).batch.sample._weights)], float)
-
-
 def _some_units(latent: Latent, index: int, share: float, seed: int, batch: Batch) -> Sample:
     """That share of each label's units, and of the unlabelled ones."""
-    units = _pieces(latent, index, batch)
+    units = units_of(Batch(latent.in_pieces(units_in(batch.sample_of(index)).rows.sample), 0))
     observed, rng = units.batch.sample, np.random.default_rng(seed)
     label = np.where(observed._weights > 0, -1 if observed.label is None else observed.label, -2)
     weight = np.zeros(len(observed))

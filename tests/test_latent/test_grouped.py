@@ -153,8 +153,8 @@ def test_files_chunks_and_checkpoints(run, tmp_path):
         assert found.bic == pytest.approx(fit.bic, abs=1e-3)
     with pytest.raises(ValueError, match=r"rows of group 'p\d+' lie in several chunks"):
         mixem.fit(mixem.Chunks([frame[:9000], frame[9000:]], group="id"), k=2)
-    with pytest.raises(ValueError, match="group need it in memory"):
-        fit.model.predict(parts)
+    in_order = fit.model.predict(sample)[ordered.index]
+    assert np.array_equal(fit.model.predict(parts), in_order)
     for flag in ("", "--chunked"):
         out = run(f"fit data.csv -k 2 --group id -o m.json {flag}", ordered.to_csv(index=False))[1]
         assert f"BIC {fit.bic:.2f}" in out

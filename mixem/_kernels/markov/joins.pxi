@@ -3,71 +3,115 @@
 # A stretch takes the message that enters it to the one that leaves through a product of k x k
 # matrices. That is built from the end where the message leaves. A chain forgets, so after some tens
 # of rows its columns are proportional to rounding, and the other rows cannot change the result.
-from libc.math cimport INFINITY, exp, fabs
-from libc.string cimport memcpy, memset
+#
+# For the likeliest path it is the same `in_logs`, with the maximum in place of the sum.
+from libc.math cimport INFINITY, exp, fabs, log
 
-from mixem._kernels.runtime cimport add_scaled, dot
+from mixem._kernels.runtime cimport dot
 
 
-cdef inline bint has_forgotten(const double* product, Py_ssize_t k) noexcept nogil:
-    cdef double crossed
+cdef inline double times(bint in_logs, double a, double b) noexcept nogil:
+    return a + b if in_logs else a * b
+
+
+cdef inline double over(bint in_logs, double a, double b) noexcept nogil:
+    return a - b if in_logs else a / b
+
+
+cdef inline double inner(
+    bint in_logs, const double* one, const double* other, Py_ssize_t k
+) noexcept nogil:
+    cdef double total = -INFINITY
+    cdef Py_ssize_t j
+    if not in_logs:
+        return dot(one, other, k)
+    for j in range(k):
+        total = max(total, one[j] + other[j])
+    return total
+
+
+cdef inline bint has_forgotten(bint in_logs, const double* product, Py_ssize_t k) noexcept nogil:
+    cdef double crossed, error
     cdef Py_ssize_t i, j
     for i in range(1, k):
         for j in range(1, k):
-            crossed = product[i * k] * product[j]
-            if fabs(product[i * k + j] * product[0] - crossed) > 1e-13 * crossed:
+            crossed = times(in_logs, product[i * k], product[j])
+            error = fabs(times(in_logs, product[i * k + j], product[0]) - crossed)
+            if error > 1e-13 * (1 + fabs(crossed) if in_logs else crossed):
                 return False
     return True
 
 
 cdef inline void multiply_through(
-    const Stretch* own, Py_ssize_t k, Py_ssize_t stride, bint is_forward, double* product,
-    double* scratch,
+    bint in_logs, const Stretch* own, Py_ssize_t k, Py_ssize_t stride, bint is_forward,
+    double* product, double* scratch,
 ) noexcept nogil:
-    """product: out (k, k). scratch: (2 + k, k)."""
+    """A path's message goes forward only to the stretch's last row, and any other beyond it.
+
+    product: out (k, k). scratch: (2 + k, k).
+    """
+    cdef Py_ssize_t rows = own.rows - (in_logs and is_forward)
     cdef double* density = scratch
     cdef double* row = scratch + k
-    cdef double* step = scratch + 2 * k
+    cdef double* columns = scratch + 2 * k
     cdef const double* logs
-    cdef double top, total
+    cdef double top
     cdef Py_ssize_t i, j, t
     for i in range(k):
         for j in range(k):
-            step[i * k + j] = own.transition[j * k + i if is_forward else i * k + j]
-    memcpy(product, step, k * k * sizeof(double))
-    for t in range(own.rows):
-        logs, top, total = own.joint + (own.rows - 1 - t if is_forward else t), -INFINITY, 0
+            top = own.transition[j * k + i if is_forward else i * k + j]
+            product[i * k + j] = columns[j * k + i] = log(top) if in_logs else top
+    for t in range(rows):
+        logs, top = own.joint + (rows - 1 - t if is_forward else t), -INFINITY
         for j in range(k):
             top = max(top, logs[j * stride])
         for j in range(k):
-            density[j] = logs[j * stride] - top if top > -INFINITY else 0
-            density[j] = exp(density[j]) if density[j] > -230 else 0
-            total += product[j] * density[j]
+            density[j] = max(-INFINITY, logs[j * stride] - top) if top > -INFINITY else 0
+            if not in_logs:
+                density[j] = exp(density[j]) if density[j] > -230 else 0
+        top = inner(in_logs, product, density, k)
         for j in range(k):
-            density[j] /= total
+            density[j] = over(in_logs, density[j], top)
         for i in range(k):
             for j in range(k):
-                row[j] = product[i * k + j] * density[j]
-            if t == own.rows - 1:
-                memcpy(product + i * k, row, k * sizeof(double))
-                continue
-            memset(product + i * k, 0, k * sizeof(double))
+                row[j] = times(in_logs, product[i * k + j], density[j])
             for j in range(k):
-                add_scaled(product + i * k, row[j], step + j * k, k)
-        if t % 4 == 3 and t < own.rows - 1 and has_forgotten(product, k):
+                product[i * k + j] = (
+                    row[j] if t == rows - 1 else inner(in_logs, row, columns + j * k, k)
+                )
+        if t % 4 == 3 and t < rows - 1 and has_forgotten(in_logs, product, k):
             return
 
 
 cdef inline void pass_on(
-    const double* product, const double* entering, Py_ssize_t k, double* leaving
+    bint in_logs, const double* product, const double* entering, Py_ssize_t k, double* leaving
 ) noexcept nogil:
     cdef double total = 0
     cdef Py_ssize_t i
     for i in range(k):
-        leaving[i] = dot(product + i * k, entering, k)
+        leaving[i] = inner(in_logs, product + i * k, entering, k)
         total += leaving[i]
+    total = leaving[0] if in_logs else total
     for i in range(k):
-        leaving[i] /= total
+        leaving[i] = over(in_logs, leaving[i], total)
+
+
+cdef inline void pin_last_state(
+    Stretch* own, Stretch* following, Py_ssize_t k, Py_ssize_t stride
+) noexcept nogil:
+    """From the message to its last row, which `following.before` holds. Each stretch then finds its
+    own path between two states, and the paths fit together even where several are as likely."""
+    cdef double best = -INFINITY
+    cdef double value
+    cdef Py_ssize_t state = 0
+    cdef Py_ssize_t c
+    for c in range(k):
+        value = following.before[c] + own.joint[c * stride + own.rows - 1] + own.after[c]
+        if value > best:
+            best, state = value, c
+    for c in range(k):
+        own.after[c] = 0 if c == state else -INFINITY
+        following.before[c] = log(own.transition[state * k + c])
 
 
 cdef inline void count_crossing(

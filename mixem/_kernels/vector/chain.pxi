@@ -26,7 +26,7 @@ cdef struct Lanes:
     vec rows
     vec* ratio  # log-densities, and then densities over the row's given the earlier rows
     vec* state  # filtered, and then smoothed
-    vec* log_density  # (longest,), or NULL
+    vec* log_density  # (longest,): each row's largest, and then its own given the earlier rows
     vec* transition  # (k, k)
     vec* counts  # (k, k): of the transitions, over their probabilities
     vec* spare  # (2, k)
@@ -56,57 +56,82 @@ cdef inline void load_densities(const Lanes* lanes, Py_ssize_t k) noexcept nogil
             ratio[t * k + c] = load(row)
 
 
-cdef inline void store_states(const Lanes* lanes, Py_ssize_t k, Goal goal) noexcept nogil:
-    cdef const Stretch* own
-    cdef const double* source
-    cdef double* target
-    cdef double weight
-    cdef Py_ssize_t c, lane, t
+cdef inline vec to_ratios(const Lanes* lanes, Py_ssize_t k) noexcept nogil:
+    """Densities over each row's largest. Returns the sum of the logs of those. An impossible row
+    makes that -inf, and is passed over."""
+    cdef vec* ratio = lanes.ratio
+    cdef vec tops = splat(0)
+    cdef vec top
+    cdef Py_ssize_t j, t
+    for t in range(lanes.longest):
+        top = splat(-INFINITY)
+        for j in range(k):
+            top = vmax(ratio[t * k + j], top)
+        for j in range(k):
+            ratio[t * k + j] = if_greater(top, splat(-LARGEST), ratio[t * k + j] - top, splat(0))
+        tops, lanes.log_density[t] = tops + top, top
+    for t in range(lanes.longest * k):
+        ratio[t] = if_greater(ratio[t], splat(-230), vexp(ratio[t]), splat(0))
+    return tops
+
+
+cdef inline void store_rows(
+    const Lanes* lanes, const vec* source, Py_ssize_t step, vec factor, double** target
+) noexcept nogil:
+    cdef double row[LANES]
+    cdef Py_ssize_t lane, t
+    for t in range(lanes.shortest):
+        store(row, factor * source[t * step])
+        for lane in range(LANES):
+            target[lane][t] = row[lane]
+    for t in range(lanes.shortest, lanes.longest):
+        store(row, factor * source[t * step])
+        for lane in range(LANES):
+            if t < lanes.each[lane].rows:
+                target[lane][t] = row[lane]
+
+
+cdef inline void store_results(const Lanes* lanes, Py_ssize_t k, Goal goal) noexcept nogil:
+    cdef double* target[LANES]
+    cdef double weight[LANES]
+    cdef Py_ssize_t c, lane
     for lane in range(LANES):
-        own = lanes.each[lane]
-        if lane and own == lanes.each[lane - 1]:
-            return
-        weight = own.weight if goal == SMOOTH else 1
-        for c in range(k):
-            source, target = lane_of(lanes.state + c, lane), own.joint + c * lanes.stride
-            for t in range(own.rows):
-                target[t] = weight * source[t * k * LANES]
-        for t in range(0 if own.log_density == NULL else own.rows):
-            own.log_density[t] = lane_of(lanes.log_density, lane)[t * LANES]
+        weight[lane] = lanes.each[lane].weight if goal == SMOOTH else 1
+        target[lane] = lanes.each[lane].log_density
+    if target[0] != NULL:
+        store_rows(lanes, lanes.log_density, 1, splat(1), target)
+    for c in range(k):
+        for lane in range(LANES):
+            target[lane] = lanes.each[lane].joint + c * lanes.stride
+        store_rows(lanes, lanes.state + c, k, load(weight), target)
 
 
 cdef inline vec forward(const Lanes* lanes, Py_ssize_t k, vec* ahead, vec* joint) noexcept nogil:
-    """Returns the log-likelihood. An impossible row makes that -inf, and is passed over.
-
-    ahead: the first row's state, given the rows before.
-    """
+    """Returns the log-likelihood. `ahead` is the first row's state, given the rows before."""
     cdef const vec* transition = lanes.transition
     cdef vec* ratio = lanes.ratio
     cdef vec* state = lanes.state
     cdef vec one = splat(1)
-    cdef vec tops = splat(0)
+    cdef bint by_row = lanes.each[0].log_density != NULL
+    cdef vec tops = to_ratios(lanes, k)
     cdef vec exponents = splat(0)
     cdef vec product = one
-    cdef vec top, total, scale, term, exponent
+    cdef vec total, scale, term, exponent
     cdef Py_ssize_t i, j, t
     for t in range(lanes.longest):
-        top, total = splat(-INFINITY), splat(0)
+        total = splat(0)
         for j in range(k):
-            top = vmax(ratio[j], top)
-        for j in range(k):
-            term = if_greater(top, splat(-LARGEST), ratio[j] - top, splat(0))
-            ratio[j] = term = if_greater(term, splat(-230), vexp(term), splat(0))
-            joint[j] = ahead[j] * term
-            total = total + joint[j]
+            joint[j] = ahead[j] * ratio[j]
+            total = total + joint[j] if j else joint[0]
         scale = one / total
         for j in range(k):
             term = joint[0] * transition[j]
             for i in range(1, k):
                 term = term + joint[i] * transition[i * k + j]
             ahead[j], state[j], ratio[j] = term * scale, joint[j] * scale, ratio[j] * scale
-        if lanes.log_density != NULL:
-            lanes.log_density[t] = top + vlog(total)
-        tops, product = tops + top, product * if_greater(lanes.rows, splat(t), total, one)
+        if by_row:
+            lanes.log_density[t] = lanes.log_density[t] + vlog(total)
+        product = product * if_greater(lanes.rows, splat(t), total, one)
         if t % SCALES_AT_ONCE == 0 or t == lanes.longest - 1:
             product = split_exponent(product, &exponent)
             exponents = exponents + exponent
@@ -164,7 +189,7 @@ cdef inline void both_ways(const Lanes* lanes, Py_ssize_t k, Goal goal) noexcept
         for c in range(k):
             message[c] = lanes.spare[c]
         backward(lanes, k, message, message + k)
-    store_states(lanes, k, goal)
+    store_results(lanes, k, goal)
 
 
 cdef void forward_backward(
@@ -179,11 +204,9 @@ cdef void forward_backward(
     cdef vec* by_row = base + 2 * k * (k + 1)
     cdef Lanes lanes = Lanes(
         each, stride, each[LANES - 1].rows, longest, splat(0), by_row, by_row + longest * k,
-        NULL, base, base + k * k, base + 2 * k * k,
+        by_row + 2 * longest * k, base, base + k * k, base + 2 * k * k,
     )
     cdef Py_ssize_t i, lane
-    if each[0].log_density != NULL:
-        lanes.log_density = by_row + 2 * longest * k
     for lane in range(LANES):
         lane_of(&lanes.rows, lane)[0] = each[lane].rows
         for i in range(k * k):
@@ -215,24 +238,33 @@ cdef inline double best_paths(
     cdef double* here = best + k
     cdef const double* step = here + k if k <= FEW_STATES else log_transition
     cdef double top = -INFINITY
-    cdef Py_ssize_t i, j, t
+    cdef vec even, odd
+    cdef Py_ssize_t i, j, part, t
     for j in range(k):
-        best[j] = ahead[j]
+        top = max(top, ahead[j])
+    for j in range(k):
+        best[j] = ahead[j] - top
     for j in range(k * k if k <= FEW_STATES else 0):
         few[2 * k + j] = log_transition[j]
     for t in range(rows):
         for j in range(k):
             here[j] = best[j] + max(-INFINITY, joint[j * stride + t])
             joint[j * stride + t] = here[j]
-        for j in range(k):
-            best[j] = here[0] + step[j]
-        for i in range(1, k):
+        if k <= FEW_STATES or k < LANES:
             for j in range(k):
-                best[j] = max(best[j], here[i] + step[i * k + j])
+                best[j] = here[0] + step[j]
+                for i in range(1, k):
+                    best[j] = max(best[j], here[i] + step[i * k + j])
+            continue
+        for part in range((k + LANES - 1) // LANES):
+            j = min(part * LANES, k - LANES)  # the last may overlap the one before
+            even, odd = here[k - 1] + load(step + (k - 1) * k + j), splat(-INFINITY)
+            for i in range(k // 2):
+                even = vmax(even, here[2 * i] + load(step + 2 * i * k + j))
+                odd = vmax(odd, here[2 * i + 1] + load(step + (2 * i + 1) * k + j))
+            store(best + j, vmax(even, odd))
     for j in range(k):
-        top = max(top, here[j])
-    for j in range(k):
-        ahead[j] = best[j] - top
+        ahead[j] = best[j]
     return top
 
 
@@ -241,7 +273,7 @@ cdef double viterbi(
     double* ahead,
 ) noexcept nogil:
     """Replace log-densities by those of the likeliest paths to each row and state, with the states
-    in the lanes. Returns the last row's greatest, which is taken off for the rows that follow.
+    in the lanes. Returns what it has taken off them all, to keep their digits.
 
     ahead: (2, k). In and out, its first half is the same for the next row without its density.
     """

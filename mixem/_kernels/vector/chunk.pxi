@@ -3,9 +3,9 @@ from libc.string cimport memset
 
 from mixem._kernels.simd cimport LANES, splat, vec, vsum
 from mixem._kernels.structs cimport (
-    BITS, COUNTS, DENSITIES, FACTORS, FULL, POINTWISE, STATISTICS, STUDENT, TILE, WHOLE, Components,
-    Plan, RowOutputs, Rows, Stage, carve, cells_of, extra_size, factor_size, statistic_size,
-    terms_of,
+    BITS, COUNTS, DENSITIES, FACTORS, FIRST_DENSITIES, FULL, POINTWISE, STATISTICS, STUDENT, TILE,
+    WHOLE, Components, Plan, RowOutputs, Rows, Stage, carve, cells_of, extra_size, factor_size,
+    statistic_size, terms_of,
 )
 
 
@@ -195,7 +195,7 @@ cdef void sweep_chunk(
             find_gaps(plan.d, &work.tile, &work.gaps)
         if stage != STATISTICS or plan.density in (STUDENT, FACTORS, POINTWISE):
             tile_densities(plan, rows, model, &work)
-        if stage == DENSITIES:
+        if stage == DENSITIES or stage == FIRST_DENSITIES:
             hand_out_densities(&work.tile, plan.k, outputs)
         else:
             if stage == STATISTICS:

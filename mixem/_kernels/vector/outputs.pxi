@@ -2,7 +2,7 @@
 from libc.stdint cimport int64_t
 
 from mixem._kernels.simd cimport LANES
-from mixem._kernels.structs cimport RowOutputs
+from mixem._kernels.structs cimport FIRST_DENSITIES, RowOutputs
 
 
 cdef void write_rows(
@@ -32,10 +32,13 @@ cdef void hand_out_densities(
     const Tile* tile, Py_ssize_t k, const RowOutputs* outputs
 ) noexcept nogil:
     cdef double* target = outputs.by_component + tile.first_row
+    cdef bint is_first = outputs.stage == FIRST_DENSITIES
     cdef Py_ssize_t c, i
     for c in range(k):
         for i in range(tile.rows):
-            target[c * outputs.stride + i] += (<const double*>tile.joint)[c * PITCH + i]
+            target[c * outputs.stride + i] = (<const double*>tile.joint)[c * PITCH + i] + (
+                0 if is_first else target[c * outputs.stride + i]
+            )
 
 
 cdef void take_in_posteriors(Tile* tile, Py_ssize_t k, const RowOutputs* outputs) noexcept nogil:

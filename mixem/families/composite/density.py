@@ -57,14 +57,11 @@ class CompositeDensity(Density):
 
     def _atoms(self, sample: Sample) -> Mask | None:
         """The rows with the value of a point mass, which a continuous component never gives."""
-        missing = np.isnan(sample.x)
-        found = [
-            ((sample.x == part.family.value) | missing).all(axis=1) & ~missing.all(axis=1)
-            for part in self.parts
-            if isinstance(part.family, PointMass) and part.columns is None
-        ]
-        if not found:
+        families = [part.family for part in self.parts if part.columns is None]
+        if not (values := [family.value for family in families if isinstance(family, PointMass)]):
             return None
+        missing = np.isnan(sample.x)
+        found = [((sample.x == v) | missing).all(axis=1) & ~missing.all(axis=1) for v in values]
         atoms: Mask = np.logical_or.reduce(found)
         return atoms if sample.upper is None else atoms & (sample.upper == sample.x[:, 0])
 
@@ -142,9 +139,14 @@ class CompositeDensity(Density):
         counts = results[:, 1:].reshape(len(sets), self.k, -1)[..., 0].copy()
         return np.hstack([results[:, :1], counts, self.cut[0].filled(results, model)])
 
+    def new_joint(self, rows: Batch, model: Model) -> tuple[Floats, Finish]:
+        if len(self.parts) > 1 or "atoms" in rows.extras or np.count_nonzero(model[0]):
+            return super().new_joint(rows, model)
+        joint, finish = self.densities[0].new_joint(rows.parts[0], model[1 : 1 + self.lengths[0]])
+        return joint, self._finished(rows, model, joint, [finish])
+
     def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
-        if np.count_nonzero(model[0]):
-            joint += by_row(model[0].T, rows)
+        joint += by_row(model[0].T, rows)
         finishes = []
         for part, density, own_rows, own_model in zip(
             self.parts, self.densities, rows.parts, self._own_models(model), strict=True
@@ -156,11 +158,15 @@ class CompositeDensity(Density):
                 own[:, rows.extras["atoms"]] = -np.inf
             if not everyone:
                 joint[part.components] += own
+        return self._finished(rows, model, joint, finishes)
+
+    def _finished(self, rows: Batch, model: Model, joint: Floats, parts: list[Finish]) -> Finish:
+        """Once all parts have added their log-densities."""
 
         def finish(posterior: Floats) -> Floats:
             results = [
                 own(posterior if len(part.components) == self.k else posterior[part.components])
-                for part, own in zip(self.parts, finishes, strict=True)
+                for part, own in zip(self.parts, parts, strict=True)
             ]
             return np.hstack([as_results(by_set(posterior, rows)), *results])
 

@@ -1,11 +1,11 @@
-# The passes that take a series whole, a row at a time: Viterbi's, and forward-backward in
-# logarithms. Where a move is forbidden, a state that has underflowed may be the only way on.
+# The passes that go a row at a time: Viterbi's, and forward-backward in logarithms, which takes a
+# series whole. Where a move is forbidden, a state that has underflowed may be the only way on.
 from libc.math cimport INFINITY, ceil, exp, log
 from libc.stdint cimport int64_t, uint64_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from mixem._kernels.random cimport multinomial, substream
-from mixem._kernels.runtime cimport add_scaled, vector_kernels
+from mixem._kernels.runtime cimport vector_kernels
 
 
 cdef enum:
@@ -133,34 +133,48 @@ cdef void backward_in_logs(const Walk* walk) noexcept nogil:
         own.result[i] /= paths
 
 
-cdef void find_path(const Walk* walk) noexcept nogil:
-    """Of several that are as likely, the one with the lowest states, from the last row back."""
-    cdef Py_ssize_t k = walk.chains.k, stride = walk.chains.stride
-    cdef Stretch* own = walk.own
-    cdef const double* into = walk.scratch + 2 * k
+cdef inline void trace_back(const Walk* walk, Py_ssize_t k) noexcept nogil:
+    cdef Py_ssize_t stride = walk.chains.stride
+    cdef int64_t* path = walk.chains.path + (walk.own.joint - walk.chains.joint)
+    cdef const double* logs = walk.own.joint
+    cdef const double* into = walk.own.after
     cdef Py_ssize_t step = 1
     cdef Py_ssize_t state = 0
-    cdef double best, value
+    cdef double best
     cdef Py_ssize_t i, t
-    memset(walk.scratch, 0, 3 * k * sizeof(double))
-    t = 0
+    for t in range(walk.own.rows - 1, -1, -1):
+        best = logs[t] + into[0]
+        for i in range(1, k):
+            best = max(best, logs[i * stride + t] + into[i * step])
+        # The state seldom changes, and the processor runs ahead on that guess.
+        if logs[state * stride + t] + into[state * step] < best or step == 1:
+            for i in range(k - 1, -1, -1):
+                state = state if logs[i * stride + t] + into[i * step] < best else i
+            into, step = walk.log_transition + state, k
+        path[t] = state
+
+
+cdef void find_path(const Walk* walk) noexcept nogil:
+    cdef Py_ssize_t k = walk.chains.k
+    cdef Stretch* own = walk.own
+    cdef Py_ssize_t t = 0
+    memcpy(walk.scratch, own.before, k * sizeof(double))
     while t < own.rows:
         if gives_up(walk, t):
             return
         own.result[0] += vector_kernels().viterbi(
-            own.joint + t, stride, min(<Py_ssize_t>ROWS_AT_ONCE, own.rows - t), k,
+            own.joint + t, walk.chains.stride, min(<Py_ssize_t>ROWS_AT_ONCE, own.rows - t), k,
             walk.log_transition, walk.scratch,
         )
         t += ROWS_AT_ONCE
+    for t in range(k):
+        own.last[t] = own.joint[t * walk.chains.stride + own.rows - 1]
+    own.result[0] += inner(True, own.last, own.after, k)
     if walk.chains.path == NULL:
         return
-    cdef int64_t* path = walk.chains.path + walk.chains.bounds[own.series]
-    cdef const double* logs = own.joint
-    for t in range(own.rows - 1, -1, -1):
-        # The state seldom changes, and the processor runs ahead on that guess.
-        best = logs[state * stride + t] + into[state * step]
-        for i in range(k):
-            value = logs[i * stride + t] + into[i * step]
-            if value > best or (value == best and i < state):
-                best, state = value, i
-        path[t], into, step = state, walk.log_transition + state, k
+    if k == 2:
+        trace_back(walk, 2)
+    elif k == 3:
+        trace_back(walk, 3)
+    else:
+        trace_back(walk, k)
