@@ -21,6 +21,8 @@ from mixem.fitting.many import fit_many
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.fits import Fits
 from mixem.latent.markov import Markov
+from mixem.latent.potts import Potts
+from mixem.models.hidden_field import HiddenField
 from mixem.models.hidden_markov import HiddenMarkov
 from mixem.models.mixture import Mixture
 from mixem.prior import Prior
@@ -55,11 +57,12 @@ _LATER = {
 _SUBMODULES = ("datasets", "plot", "sklearn")
 
 __all__ = [
-    "Chunks", "ConvergenceWarning", "DegenerateWarning", "Fit", "Fits", "HiddenMarkov", "Markov",
-    "Mixture", "OnlineMixture", "Prior", "Sample", "Selection", "__version__", "bootstrap",
-    "convergence_rate", "emission_rates", "fisher_information", "fit", "fit_many", "fit_weights",
-    "get_include", "info", "interval_distribution", "likelihood_ratio_test", "load", "npmle",
-    "parameter_covariance", "save", "select", "select_many", "solve", "solvers", "standard_errors",
+    "Chunks", "ConvergenceWarning", "DegenerateWarning", "Fit", "Fits", "HiddenField",
+    "HiddenMarkov", "Markov", "Mixture", "OnlineMixture", "Potts", "Prior", "Sample", "Selection",
+    "__version__", "bootstrap", "convergence_rate", "emission_rates", "fisher_information", "fit",
+    "fit_many", "fit_weights", "get_include", "info", "interval_distribution",
+    "likelihood_ratio_test", "load", "npmle", "parameter_covariance", "save", "select",
+    "select_many", "solve", "solvers", "standard_errors",
 ]  # fmt: skip
 __all__ += families.__all__
 

@@ -4,6 +4,7 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 
 cdef enum:
     TILE = 128  # rows that are worked on together, while in cache
+    RUN = 256  # the same for the sites of a field
     BITS_PER_BYTE = 6  # that are used; measured
     # Of a row of known densities, an entry below 10 to this power of the largest is zero.
     NEGLIGIBLE_POWER = -130
@@ -121,6 +122,39 @@ cdef struct Stretch:
     double* result  # out: the log-likelihood, the first row's state (k,), the transitions (k, k)
     double* last  # out (k,): the last row's state, given the rows up to it
 
+# The sites of a field. A grid's have places in a padded array, whose other cells hold zeros, and
+# a graph's places are its rows.
+cdef struct Neighbours:
+    Py_ssize_t places
+    Py_ssize_t axes
+    const Py_ssize_t* steps  # (axes,): a grid's neighbours lie so many places to either side
+    const Py_ssize_t* starts  # (rows + 1,) of a graph's lists; NULL for a grid
+    const Py_ssize_t* lists
+    const Py_ssize_t* order  # a graph's rows, by colour
+
+# Up to RUN sites: adjacent ones on a line of a grid, or some of a graph's `order`.
+cdef struct SiteRun:
+    Py_ssize_t first  # row, or place in the order
+    Py_ssize_t length
+    Py_ssize_t place
+    Py_ssize_t colour  # of its first site. On a grid the two alternate.
+
+# A model on a field's rows: see vector/field.pxi.
+cdef struct Field:
+    Neighbours sites
+    Py_ssize_t k
+    float* states  # (k, places): the mean field, or drawn labels
+    double* joint  # (k, stride): log-densities, or NULL for the prior
+    Py_ssize_t stride
+    const double* log_weights
+    double coupling
+    double echo  # the coupling with which a site has sounded in its neighbours
+    bint draws
+    uint64_t seed
+    double* log_density  # out, or NULL
+    int64_t* label  # out, or NULL
+    bint hard
+
 # The sweep over one chunk, in one precision: see vector/chunk.pxi.
 cdef struct ChunkSweep:
     Py_ssize_t (*workspace)(const Plan*) noexcept nogil
@@ -146,6 +180,8 @@ cdef struct VectorKernels:
     double (*viterbi)(
         double*, Py_ssize_t, Py_ssize_t, Py_ssize_t, const double*, double*
     ) noexcept nogil
+    double (*update_sites)(const Field*, const SiteRun*, Py_ssize_t, double*) noexcept nogil
+    void (*weigh_sites)(const Field*, const SiteRun*, Py_ssize_t, double*, double*) noexcept nogil
 
 
 cdef inline Py_ssize_t round_up(Py_ssize_t size, Py_ssize_t unit) noexcept nogil:

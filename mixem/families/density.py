@@ -32,6 +32,8 @@ class Block(NamedTuple):
 
     def options(self, options: dict[str, Any]) -> dict[str, Any]:
         """Those of a sweep, for the pieces."""
+        if "memory" in options:
+            options = options | {"memory": [options["memory"][i] for i in self.problems]}
         if "seeds" not in options:
             return options
         apart = self.numbers.astype(np.uint64) << np.uint64(52)

@@ -74,8 +74,8 @@ def fit(
         The number of components. A list of families, or a Mixture or a partition as `init`, sets
         it. Failing those, it is one more than the highest label.
     latent
-        How rows come by their components: `Markov()` for a chain. By default that of `init`, or
-        else each row or group draws its own.
+        How rows come by their components: `Markov()` for a chain, or `Potts(sites)` for a field.
+        By default that of `init`, or else each row or group draws its own.
     init
         "auto", "k-means++", "random-partition", "random-subsample", "random-means",
         "hierarchical" or "annealing", and components come sorted by location. Or a Mixture, or a

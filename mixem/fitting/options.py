@@ -121,10 +121,13 @@ def checked_options(
         _checked_floor(given["floor"], family, sample.x.shape[1]),
         latent_for(sample, declared),
     )
+    for name in specification.fixed:
+        if name not in specification.layout(sample.x.shape[1]).shapes:
+            raise ValueError(f"{name} is set by latent, so fixed has no use for it")
     specification.latent.check(k, specification.fixed, specification.prior)
-    if isinstance(start, Mixture) and (own := specification.latent.guess(k)):
+    if isinstance(start, Mixture) and ((own := specification.latent.guess(k)) or declared):
         layout, params = specification.layout(start._d), start._layout.views(start._theta)
-        theta = layout.join(start.weights, own | params)
+        theta = layout.join(start.weights, {n: (own | params)[n] for n in layout.shapes})
         if own.keys() - params:
             specification.latent.restart(layout.views(theta))
         start = model_of(specification, start._d, theta, start)
@@ -147,7 +150,7 @@ def checked_options(
 
 def _checked_latent(latent: object, start: object) -> Structure | None:
     if latent is not None and not isinstance(latent, Structure):
-        raise TypeError(f"latent must be such as mixem.Markov(), or None, not {latent!r:.60}")
+        raise TypeError(f"latent must be mixem.Markov(), mixem.Potts(sites) or None, not {latent!r:.60}")
     if not isinstance(start, Mixture) or start._declared is None:
         return latent
     if latent is None:

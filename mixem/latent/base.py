@@ -55,6 +55,9 @@ class Latent:
     declared: Structure | None = None
     key: str | None = None
     observation = "row"  # what draws a component
+    rows: int | None = None  # that every data set must have
+    # Its E-step goes on from what it has kept of the last one, and the fit is approximate.
+    drifts = False
     ascends = True  # its M-step never lowers the objective
     # Its parameters that lie on simplices, and those that follow from the others.
     shares: tuple[str, ...] = ("weights",)
@@ -84,6 +87,12 @@ class Latent:
         """The same sets, with a row for each draw of a component. Their weight is BIC's n."""
         return batch
 
+    def wrong_size(self, rows: int) -> str:
+        return (
+            f"the field has {self.rows:,} sites, but x has {rows:,} rows: give a row for each "
+            "site, such as image.ravel(), or image.reshape(-1, 3) for colours"
+        )
+
     def fault(self, sample: Sample) -> str | None:
         """Why no model can give one data set, if that is for its fields."""
         return None
@@ -93,6 +102,13 @@ class Latent:
         if self.declared is None or sample._key is not None:
             return sample
         return sample._with(_whole=np.broadcast_to(np.int8(0), len(sample)))
+
+    def new_memory(self) -> Any:
+        """If it drifts: what one run keeps."""
+
+    def smoothed(self, points: Batch) -> Batch | None:
+        """Further points to start from, in which rows that are likely alike are more so."""
+        return None
 
     def in_pieces(self, sample: Sample) -> Sample:
         """Of units that lie together: with short ones in place of those that a subsample, which is

@@ -1,5 +1,6 @@
 """A latent structure times a family, as the EM map that solvers see."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -44,10 +45,14 @@ class EMMap(MixtureMap):
         self.latent = specification.latent.bound(layout, fixed, prior, batch)
         self.held: Mask | None = specification.layout(batch.d).entries(fixed) if fixed else None
         self.floors = Floors(steps, sets, specification.given_floor)
+        self.drifts = self.latent.drifts
+        self.memory: dict[int, Any] = defaultdict(self.latent.new_memory)  # by id
         self.blocks: dict[int, Callable[[], Iterable[Batch]]] = {}  # of the last set scanned
 
     def evaluate(self, ids: Indices, theta: Floats, **options: Any) -> Point:
         sets = self.sets[ids]
+        if self.drifts:
+            options["memory"] = [self.memory[i] for i in ids.tolist()]
         if self.in_single is not None and self.in_single[ids].any():
             step, self.in_single[ids] = single_step(
                 self.steps, sets, theta, self.in_single[ids], **options
@@ -70,6 +75,9 @@ class EMMap(MixtureMap):
             own = theta[valid]
             objective[valid] += self.steps.log_prior(sets[valid], own) + self.latent.log_prior(own)
         return point
+
+    def refreshed(self, ids: Indices, theta: Floats) -> Point:
+        return self.evaluate(ids, theta, refresh=True)
 
     def _completed(self, ids: Indices, theta: Floats, step: Step) -> Point:
         """The family's step, with the structure's, the floors, and what is fixed."""
@@ -104,11 +112,11 @@ class EMMap(MixtureMap):
             self.floors.raise_to(ids, theta, counts, theta.copy())
         return self.evaluate(ids, theta, given=True)
 
-    def log_likelihood(self, ids: Indices, theta: Floats, *, hard: bool = False) -> Floats:
-        """Without the prior. `hard` counts each row in its likeliest component alone."""
+    def log_likelihood(self, ids: Indices, theta: Floats, **options: Any) -> Floats:
+        """Without the prior. The option `hard` counts each row in its likeliest component alone."""
         sets, density = self.sets[ids], self.steps.density
         model = density.prepare(theta, sets, given=True)
-        total = self.steps.sweep(sets, model, statistics=False, hard=hard)[:, 0]
+        total = self.steps.sweep(sets, model, statistics=False, **options)[:, 0]
         by_design = self.latent.design_term(sets, theta)
         return total if by_design is None else total - by_design
 
@@ -120,7 +128,12 @@ class EMMap(MixtureMap):
         """From a sweep's statistics about theta. The objective lacks the prior."""
         return self._completed(ids, theta, self.steps.maximize(self.sets[ids], theta, results))
 
+    def _refuse_drift(self, what: str) -> None:
+        if self.drifts:
+            raise ValueError(f"{what} needs rows that can be weighed apart, which a field has not")
+
     def check_scans(self, scans: Scans) -> None:
+        self._refuse_drift(f"method {scans.method!r}")
         scanning.check(self.steps, scans, self.specification.family)
 
     def scan(self, point: Point, scans: Scans) -> Floats:
@@ -179,6 +192,7 @@ class EMMap(MixtureMap):
         return found
 
     def empirical_information(self, point: Point) -> Floats:
+        self._refuse_drift("the empirical information")
         models = zip(self.sets[point.ids], point.theta, self.steps.scales(point), strict=True)
         information = np.array([score_products(self.steps, self.latent, *each) for each in models])
         if self.held is not None:

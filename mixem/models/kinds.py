@@ -6,6 +6,8 @@ from mixem._support.types import Floats
 from mixem.data.conform import Described
 from mixem.latent import Structure
 from mixem.latent.markov import Markov
+from mixem.latent.potts import Potts
+from mixem.models.hidden_field import HiddenField
 from mixem.models.hidden_markov import HiddenMarkov
 from mixem.models.mixture import Mixture
 from mixem.models.specification import Specification
@@ -19,6 +21,7 @@ class Kind(NamedTuple):
 # By their names in a model file.
 KINDS = {
     "markov": Kind(Markov, HiddenMarkov),
+    "potts": Kind(Potts, HiddenField),
 }
 
 

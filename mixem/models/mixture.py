@@ -365,7 +365,8 @@ class Mixture(Immutable):
         if rows.shape[1:] != (self._d,) or x.dtype != np.float64 or not x.flags.aligned:
             return None
         if self._prepared is None or self._prepared.theta is not self._theta:
-            if self.levels or "missing" not in self.family._takes or len(self._layout.latent) > 1:
+            is_plain = len(self._layout.latent) == 1 and self._declared is None
+            if self.levels or "missing" not in self.family._takes or not is_plain:
                 return None
             self.family._check_fields(Sample._bare(rows))
             self._set(_prepared=Prepared(self.family, self._layout, self._d, self._theta))

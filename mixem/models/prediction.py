@@ -106,6 +106,9 @@ def by_row(
     latent = latent_for(batch.sample, declared)
     sample = latent.keyed(batch.sample)._each_once()
     batch = batch.holding(sample)
+    if latent.rows is not None:
+        for count in batch.rows[sets][batch.rows[sets] != latent.rows]:
+            raise ValueError(latent.wrong_size(count))
     family._check_fields(sample)
     check_labels(sample, layout.k)
     density = density_for(latent, family, layout, sample)

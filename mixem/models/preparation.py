@@ -41,12 +41,14 @@ class Preparation:
             self.usable &= batch.weight_of(partial(_faulty_rows, family, hides_infinities)) == 0
 
         observed, self.n = batch, self.survey.total  # the latter is BIC's
+        if latent.rows is not None:
+            self.usable &= self.survey.rows == latent.rows
         if sample._is_ordered and sample.weight is not None:
             self._refuse(
                 batch.total(_count_own_weights)[:, None] > 0,
                 lambda _: (
                     f"under latent={type(latent.declared).__name__} each row has its place, so "
-                    "weight must be the same for all rows of a series. For a gap, put NaN in x"
+                    "weight must be the same for all rows of a series or a field. For a gap, put NaN in x"
                 ),
             )
         if not latent.is_fused:
@@ -96,6 +98,9 @@ class Preparation:
 
     def fault(self, index: int) -> str | None:
         """Why a set is not usable, or has no likelihood under any model."""
+        latent = self.specification.latent
+        if latent.rows not in (None, rows := int(self.survey.rows[index])):
+            return latent.wrong_size(rows)
         if cell := self.batch.finding(index, partial(faulty_cell, self.specification.family)):
             return cell
         if not self.survey.usable[index]:
@@ -103,7 +108,7 @@ class Preparation:
         for found, why in self._faults:
             if found[index].any():
                 return why(np.flatnonzero(found[index]).tolist())
-        return self.batch.finding(index, self.specification.latent.fault)
+        return self.batch.finding(index, latent.fault)
 
     @cached_property
     def blank(self) -> Floats | None:

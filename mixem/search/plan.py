@@ -57,7 +57,8 @@ class Plan:
         One start gains less from that, and labels lose by it, so for them the data must be larger.
         """
         d = steps.batch.d
-        if steps.survey.longest <= (most := 2 * self.subsample_size(d)):
+        most = 2 * self.subsample_size(d)
+        if steps.survey.longest <= most or self.specification.latent.drifts:  # it cannot be cut
             return np.zeros(len(sets), bool)
         rows = steps.survey.live[sets]
         gains = ((counts > 1) & ~steps.labelled[sets]) | (rows * d > policy.HUGE)

@@ -177,6 +177,7 @@ class Search:
             problem, start, self.solver, tol, self.max_iter, monitor, seeks_saddles=is_final
         )
         pruned = standings.dropped, standings.forecast
+        problem.memory.clear()
         return Race.judged(problem, progress, self.thin_rows, pruned)
 
     def _compiled(self, problem: EMMap) -> CompiledMap | None:

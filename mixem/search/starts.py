@@ -4,6 +4,7 @@ Start j of every data set uses the same random stream, so that a set's starts do
 its place in a batch.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -149,7 +150,17 @@ def _match_to_labels(request: _Request, found: Floats, metric: Floats) -> None:
 
 
 def _varied(request: _Request) -> Floats:
-    return _around_centers(request, VARIED[request.numbers % len(VARIED)])
+    """Where the structure can smooth the points, every other start is from those."""
+    steps, numbers = request.steps, request.numbers
+    if (points := request.plan.specification.latent.smoothed(steps.points)) is None:
+        return _around_centers(request, VARIED[numbers % len(VARIED)])
+    smooth, theta = copy.copy(steps), np.empty((len(numbers), steps.layout.size))
+    smooth.points = points
+    for own, rows in ((smooth, numbers % 2 == 0), (steps, numbers % 2 == 1)):
+        if rows.any():
+            part = _Request(own, request.plan, *(values[rows] for values in request[2:]))
+            theta[rows] = _around_centers(part, VARIED[part.numbers // 2 % len(VARIED)])
+    return theta
 
 
 def _random_partition(request: _Request) -> Floats:

@@ -57,6 +57,7 @@ class Problem(ABC):
     """Without a score, the EM step stands in for it, and the metric is Euclid's."""
 
     has_score = False
+    drifts = False  # its objective depends on more than theta, and must be `refreshed`
     shortcuts: Shortcuts | None = None
     # By id: evaluated in single precision, until `iterate` or the problem itself clears the entry.
     in_single: Mask | None = None
@@ -71,6 +72,10 @@ class Problem(ABC):
     @abstractmethod
     def evaluate(self, ids: Indices, theta: Floats) -> Point:
         """One sweep. The point may keep theta."""
+
+    def refreshed(self, ids: Indices, theta: Floats) -> Point:
+        """Like evaluate, after the rest has taken a step to follow theta."""
+        return self.evaluate(ids, theta)
 
     def overshoots(self, ids: Indices) -> Mask | None:
         """The rows whose update is only a way up, and may go too far."""
@@ -176,6 +181,7 @@ class Solver(ABC):
     _is_compiled: ClassVar[bool] = False  # _kernels/climb.pyx has it too
     _needs_rows: ClassVar[bool] = False  # all of them in memory
     _is_plain: ClassVar[bool] = False  # it wants a family's textbook update, not a cheaper one
+    _draws: ClassVar[bool] = False  # its E-step is simulated
     _summarizes: ClassVar[bool] = False  # it fits a summary of the rows
     _reads_once: ClassVar[bool] = False  # and makes that in one pass
 

@@ -8,6 +8,7 @@ saddle, another probe starts beside it.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -21,8 +22,10 @@ from mixem._kernels.bfgs import (
 )
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.solvers.base import Point, Problem, Run, Solver
+from mixem.solvers.drifting import Drifting
 from mixem.solvers.history import History
 from mixem.solvers.line_search import shorten_falls
+from mixem.solvers.methods.em import EM
 from mixem.solvers.methods.quasi_newton import QuasiNewton
 
 STATUSES = ("converged", "max_iter", "degenerate", "stopped", "failed")
@@ -66,6 +69,10 @@ def iterate(
     A problem that is revised has another objective, so its history begins anew.
     """
     run = solver._start(problem)
+    if problem.drifts and revises and not solver._draws:
+        jumps = not isinstance(solver, EM)
+        climb = partial(_climb, problem, solver if jumps else QuasiNewton(), np.where(tol, tol, 1e-4))
+        run = Drifting(problem, climb, jumps=jumps)
     progress = Progress(
         Point._make([field.copy() for field in start]),
         np.full(len(start.ids), FAILED, np.int8),
@@ -133,6 +140,13 @@ def iterate(
         if stops is not None and _count(stops) and finish(stops, STOPPED):
             break
     return progress
+
+
+def _climb(problem: Problem, solver: Solver, tol: Floats, start: Point) -> Point:
+    """Some way up the objective as it is."""
+    return iterate(
+        problem, start, solver, tol, probe_iterations, seeks_saddles=False, revises=False
+    ).point
 
 
 def to_beat(objective: Floats, tol: Floats) -> Floats:
@@ -222,10 +236,7 @@ class _Rule:
         return confirmed
 
     def _probe(self, start: Point) -> Point:
-        return iterate(
-            self.problem, start, QuasiNewton(), self.tol, probe_iterations, seeks_saddles=False,
-            revises=False,
-        ).point  # fmt: skip
+        return _climb(self.problem, QuasiNewton(), self.tol, start)
 
     def _seek_escapes(self, point: Point) -> Mask:
         found = np.zeros(len(point.ids), bool)

@@ -30,6 +30,7 @@ include "pointwise.pxi"
 include "chunk.pxi"
 include "known.pxi"
 include "chain.pxi"
+include "field.pxi"
 
 
 cdef void exponentiate_all(double* values, Py_ssize_t n) noexcept nogil:
@@ -58,5 +59,7 @@ cdef VectorKernels kernels = VectorKernels(
     lanes=LANES,
     forward_backward=forward_backward,
     viterbi=viterbi,
+    update_sites=update_sites,
+    weigh_sites=weigh_sites,
 )
 capsule = PyCapsule_New(&kernels, "mixem.VectorKernels", NULL)

@@ -27,9 +27,10 @@ def diagnose(sample: Sample, options: Options, outcome: Outcome, index: int) -> 
     """`sample`, and a partition in the options, are those of this set alone."""
     findings = [_fault(sample, options, outcome, index)]
     if outcome.approximate[index] and np.isfinite(outcome.log_likelihood[index]):
-        findings.append(
-            f"approximate, as method {options.solver._name!r} fits a summary of the rows"
-        )
+        why = f"method {options.solver._name!r} fits a summary of the rows"
+        if options.specification.latent.drifts:
+            why = "the log-likelihood is of each row given its neighbours"
+        findings.append(f"approximate, as {why}")
     return "; ".join(filter(None, findings))
 
 

@@ -112,7 +112,8 @@ def warn_of_outliers(data: DataSets, specification: Specification, outcome: Outc
     if data.form == "remote" or sample._source is not None or "robust" in family._traits:
         return
     layout = family._layout(specification.k, sample.x.shape[1])
-    if layout.size < outcome.theta.shape[1]:  # the weights alone do not give a row's distribution
+    if layout.size < outcome.theta.shape[1] or specification.latent.drifts:
+        # The weights alone do not give a row's distribution.
         return
     density, found = density_for(family, layout, sample), {}
     wanted = (outcome.status == CONVERGED) & np.isnan(outcome.floor[:, 0])

@@ -35,7 +35,8 @@ class Fit(Immutable):
         Why the status is not "converged". Empty if it is, unless the fit is approximate.
     approximate
         Whether the method fitted a summary of the rows. `status` and `trace` are then of that,
-        but a fit that is found to lie far below the rows' own optimum is "stopped".
+        but a fit that is found to lie far below the rows' own optimum is "stopped". The fit of a
+        `Potts` field is approximate too.
     floor
         The least variance of each column, if a component rests on it. Otherwise None.
     n_iter, n_passes

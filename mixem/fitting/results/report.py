@@ -30,7 +30,7 @@ class Report:
         self.prepared, self.options, self.d = prepared, options, prepared.batch.d
         self.layout = options.specification.layout(self.d)
         self.outcome = Outcome.blank(prepared.n, prepared.n_params.copy(), self.layout, self.d)
-        self.outcome.approximate[:] = is_summary
+        self.outcome.approximate[:] = is_summary | options.specification.latent.drifts
 
     def record(self, race: Race, account: Account) -> None:
         problem, point, sets, status = race.problem, race.winners, race.sets, race.status
@@ -57,12 +57,14 @@ class Report:
             model.latent.derive(self.layout.views(theta))
 
         outcome.theta[sets], outcome.log_likelihood[sets] = theta, point.objective
-        if problem.has_prior:
-            outcome.log_likelihood[sets] = problem.log_likelihood(point.ids, point.theta)
+        # What the model's own methods give, which know nothing of the run.
+        anew = {"memory": [model.latent.new_memory() for _ in sets]} if problem.drifts else {}
+        if problem.has_prior or anew:
+            outcome.log_likelihood[sets] = problem.log_likelihood(point.ids, point.theta, **anew)
         elif problem.in_single is not None and (rounded := problem.in_single[point.ids]).any():
             exact = problem.log_likelihood(point.ids[rounded], point.theta[rounded])
             outcome.log_likelihood[sets[rounded]] = exact
-        outcome.classification[sets] = problem.log_likelihood(point.ids, point.theta, hard=True)
+        outcome.classification[sets] = problem.log_likelihood(point.ids, point.theta, hard=True, **anew)
         if self.prepared.blank is not None:  # they were not swept
             likeliest = np.log(self.layout.weights(theta).max(axis=1))
             outcome.classification[sets] += self.prepared.blank[sets] * likeliest

@@ -17,7 +17,9 @@ class Stochastic(Solver):
     """EM whose E-step draws each row's component. The noise can carry it off a poor optimum.
 
     Such a chain never settles. So after `iterations` it returns to the best point that it has
-    visited, and finishes from there as "auto" does.
+    visited, and finishes from there as "auto" does. On a `Potts` field a draw is a sweep of the
+    Gibbs sampler, of which an iteration has up to 200. It finishes from its last point, and keeps
+    the neighbours' last labels.
 
     Parameters
     ----------
@@ -42,7 +44,7 @@ class Stochastic(Solver):
 
     __module__ = "mixem.solvers"
     _name = "stochastic"
-    _needs_rows = True
+    _needs_rows = _draws = True
     draws: int = 1
     growth: float = 1.0
     iterations: int = 100
@@ -83,7 +85,8 @@ class _Run(Run):
             return advanced
         ids = point.ids
         sound = ~(point.collapsed > 0).any(axis=1)
-        better = (point.objective > self.best_objective[ids]) & (sound | (self.iteration == 0))
+        better = (point.objective > self.best_objective[ids]) | self.problem.drifts
+        better &= sound | (self.iteration == 0)
         self.best[ids[better]] = point.theta[better]
         self.best_objective[ids[better]] = point.objective[better]
         self.iteration += 1

@@ -1,0 +1,284 @@
+# A hidden Potts field, with sites in the lanes (NKM 5.3.2).
+#
+# A site's prior is in proportion to weight * exp(coupling * votes), where a neighbour's vote is
+# its mean field. But that field has in part echoed the site's own. Taken for evidence, the echo
+# finds a strong coupling in pure noise. So it is divided out, as in the cavity method.
+from libc.math cimport INFINITY, fabs
+from libc.stdint cimport int64_t
+from libc.string cimport memset
+
+from mixem._kernels.random cimport uniform
+from mixem._kernels.simd cimport LANES, LARGEST, if_greater, splat, vec, vmax, vsum
+from mixem._kernels.structs cimport RUN, Field, Neighbours, SiteRun
+
+
+cdef enum:
+    RUN_VECTORS = RUN // LANES
+
+
+# Some sites of a run: `count` of them, `step` apart on a grid.
+cdef struct Chosen:
+    const Neighbours* sites
+    Py_ssize_t first
+    Py_ssize_t place
+    Py_ssize_t count
+    Py_ssize_t vectors
+
+
+cdef inline Chosen chosen_of(
+    const Field* field, const SiteRun* run, Py_ssize_t skip, Py_ssize_t step
+) noexcept nogil:
+    cdef Py_ssize_t count = (run.length - skip + step - 1) // step
+    return Chosen(
+        &field.sites, run.first + skip, run.place + skip, count, (count + LANES - 1) // LANES
+    )
+
+
+cdef inline Py_ssize_t row_of(const Chosen* own, Py_ssize_t step, Py_ssize_t i) noexcept nogil:
+    return own.first + i * step if own.sites.starts == NULL else own.sites.order[own.first + i]
+
+
+cdef inline Py_ssize_t place_of(const Chosen* own, Py_ssize_t step, Py_ssize_t i) noexcept nogil:
+    return own.place + i * step if own.sites.starts == NULL else own.sites.order[own.first + i]
+
+
+cdef inline void pad(const Chosen* own, double* values) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(own.count, own.vectors * LANES):
+        values[i] = 0
+
+
+cdef inline void add_densities(
+    const Field* field, const Chosen* own, Py_ssize_t step, Py_ssize_t c, double* logs
+) noexcept nogil:
+    cdef Chosen local = own[0]
+    cdef const double* source = field.joint + c * field.stride
+    cdef Py_ssize_t i
+    for i in range(local.count):
+        logs[i] += source[row_of(&local, step, i)]
+
+
+cdef void softmax(Py_ssize_t k, Py_ssize_t vectors, vec* logs, vec* top, vec* total) noexcept nogil:
+    """In place. The logs' own total is top + log(total). An impossible site has all k alike."""
+    cdef Py_ssize_t c, v
+    for v in range(vectors):
+        top[v], total[v] = splat(-INFINITY), splat(0)
+    for c in range(k):
+        for v in range(vectors):
+            top[v] = vmax(logs[c * RUN_VECTORS + v], top[v])
+    for c in range(k):
+        for v in range(vectors):
+            logs[c * RUN_VECTORS + v] = vexp(
+                if_greater(top[v], splat(-LARGEST), logs[c * RUN_VECTORS + v] - top[v], splat(0))
+            )
+            total[v] = total[v] + logs[c * RUN_VECTORS + v]
+    cdef vec share
+    for v in range(vectors):
+        share = splat(1) / total[v]
+        for c in range(k):
+            logs[c * RUN_VECTORS + v] = logs[c * RUN_VECTORS + v] * share
+
+
+cdef inline bint load_neighbours(
+    const Field* field, const Chosen* own, Py_ssize_t step, Py_ssize_t slot, double* target
+) noexcept nogil:
+    """Each site's neighbour of that number, or zeros. False if none has one."""
+    cdef const Neighbours* sites = own.sites
+    cdef const float* source
+    cdef bint found = slot < 2 * sites.axes
+    cdef Py_ssize_t count = own.count
+    cdef Py_ssize_t at, c, i, row
+    for c in range(field.k if found else 0):
+        source = field.states + c * sites.places + own.place
+        source += sites.steps[slot // 2] * (1 - slot % 2 * 2)
+        for i in range(count):
+            target[c * RUN + i] = source[i * step]
+    for i in range(0 if sites.starts == NULL else count):
+        row = sites.order[own.first + i]
+        at = sites.starts[row] + slot
+        found |= at < sites.starts[row + 1]
+        for c in range(field.k):
+            target[c * RUN + i] = (
+                field.states[c * sites.places + sites.lists[at]] if at < sites.starts[row + 1] else 0
+            )
+    for c in range(field.k):
+        pad(own, target + c * RUN)
+    return found
+
+
+cdef inline void count_votes(
+    const Field* field, const Chosen* own, Py_ssize_t step, Py_ssize_t k, vec* votes,
+    vec* unheard, vec* heard,
+) noexcept nogil:
+    cdef double echo = field.echo
+    cdef vec total
+    cdef Py_ssize_t slot = 0
+    cdef Py_ssize_t c, i, v
+    for c in range(k):
+        for i in range(own.count):
+            (<double*>unheard)[c * RUN + i] = field.states[c * own.sites.places + place_of(own, step, i)]
+        pad(own, <double*>unheard + c * RUN)
+        for v in range(c * RUN_VECTORS, c * RUN_VECTORS + own.vectors):
+            unheard[v], votes[v] = vexp(min(echo, 0.0) - echo * unheard[v]), splat(0)
+    while load_neighbours(field, own, step, slot, <double*>heard):
+        for v in range(own.vectors):
+            total = splat(1e-200)
+            for c in range(k):
+                total = total + heard[c * RUN_VECTORS + v] * unheard[c * RUN_VECTORS + v]
+            total = splat(1) / total
+            for c in range(k):
+                i = c * RUN_VECTORS + v
+                votes[i] = votes[i] + heard[i] * unheard[i] * total
+        slot += 1
+
+
+cdef inline void draw_labels(const Field* field, const Chosen* own, double* chances) noexcept nogil:
+    cdef double left
+    cdef Py_ssize_t c, drawn, i
+    for i in range(own.count):
+        left, drawn = uniform(field.seed, row_of(own, 2, i)), 0
+        for c in range(field.k):
+            drawn = c if left > 0 and chances[c * RUN + i] > 0 else drawn
+            left -= chances[c * RUN + i]
+            chances[c * RUN + i] = 0
+        chances[drawn * RUN + i] = 1
+
+
+cdef inline double update_run(
+    const Field* field, const SiteRun* run, Py_ssize_t colour, Py_ssize_t k, double* workspace
+) noexcept nogil:
+    cdef Neighbours sites = field.sites
+    cdef Chosen own = chosen_of(field, run, colour ^ run.colour, 1 + (sites.starts == NULL))
+    cdef vec* logs = <vec*>workspace
+    cdef vec* spare = logs + k * RUN_VECTORS
+    cdef double* change = <double*>spare
+    cdef float* states
+    cdef float new
+    cdef vec total = splat(0)
+    cdef Py_ssize_t c, i, v
+    own.sites = &sites
+    count_votes(field, &own, 2, k, logs, spare, spare + k * RUN_VECTORS)
+    for c in range(k):
+        for v in range(c * RUN_VECTORS, c * RUN_VECTORS + own.vectors):
+            logs[v] = field.log_weights[c] + field.coupling * logs[v]
+        if field.joint != NULL:
+            add_densities(field, &own, 2, c, workspace + c * RUN)
+    softmax(k, own.vectors, logs, spare, spare + RUN_VECTORS)
+    if field.draws:
+        draw_labels(field, &own, workspace)
+    memset(change, 0, own.vectors * sizeof(vec))
+    for c in range(k):
+        states = field.states + c * sites.places
+        for i in range(own.count):
+            new = <float>workspace[c * RUN + i] if workspace[c * RUN + i] > 1e-30 else 0
+            change[i] += fabs(new - states[place_of(&own, 2, i)])
+            states[place_of(&own, 2, i)] = new
+    for v in range(own.vectors):
+        total = total + (<vec*>change)[v]
+    return vsum(total)
+
+
+cdef double update_sites(
+    const Field* field, const SiteRun* run, Py_ssize_t colour, double* workspace
+) noexcept nogil:
+    """The mean field, or a Gibbs draw, of the run's sites of one colour, no two of which are
+    neighbours. Returns their total change.
+
+    workspace: (3 k, RUN), starting on a cache line.
+    """
+    if field.k == 2:
+        return update_run(field, run, colour, 2, workspace)
+    if field.k == 3:
+        return update_run(field, run, colour, 3, workspace)
+    return update_run(field, run, colour, field.k, workspace)
+
+
+cdef inline void add_site_statistics(
+    Py_ssize_t k, Py_ssize_t vectors, const vec* votes, const vec* prior, const vec* posterior,
+    vec* sums,
+) noexcept nogil:
+    """The prior is a multinomial logit in the log weights and the coupling. These are the gradient
+    (k + 1,) of the expected log prior, and the lower triangle of its information."""
+    cdef vec* information = sums + k + 1
+    cdef vec mean, away, gap
+    cdef Py_ssize_t at, c, other, v
+    for v in range(vectors):
+        mean = splat(0)
+        for c in range(k):
+            mean = mean + prior[c * RUN_VECTORS + v] * votes[c * RUN_VECTORS + v]
+        for c in range(k):
+            at = c * RUN_VECTORS + v
+            away, gap = votes[at] - mean, posterior[at] - prior[at]
+            sums[c], sums[k] = sums[c] + gap, sums[k] + gap * away
+            for other in range(c):
+                information[c * (k + 1) + other] = (
+                    information[c * (k + 1) + other] - prior[at] * prior[other * RUN_VECTORS + v]
+                )
+            information[k * (k + 1) + c] = information[k * (k + 1) + c] + prior[at] * away
+            information[k * (k + 2)] = information[k * (k + 2)] + prior[at] * away * away
+
+
+cdef inline void weigh_run(
+    const Field* field, const SiteRun* run, Py_ssize_t k, vec* votes, vec* sums
+) noexcept nogil:
+    cdef Neighbours sites = field.sites
+    cdef Chosen own = chosen_of(field, run, 0, 1)
+    cdef vec* prior = votes + k * RUN_VECTORS
+    cdef vec* posterior = prior + k * RUN_VECTORS
+    cdef vec* tops = posterior + k * RUN_VECTORS
+    cdef vec* totals = tops + 2 * RUN_VECTORS
+    cdef double* by_site = <double*>posterior
+    cdef double* target
+    cdef Py_ssize_t best, c, i, v
+    own.sites = &sites
+    count_votes(field, &own, 1, k, votes, prior, posterior)
+    for c in range(k):
+        for v in range(c * RUN_VECTORS, c * RUN_VECTORS + own.vectors):
+            prior[v] = posterior[v] = field.log_weights[c] + field.coupling * votes[v]
+        add_densities(field, &own, 1, c, by_site + c * RUN)
+    softmax(k, own.vectors, prior, tops, totals)
+    softmax(k, own.vectors, posterior, tops + RUN_VECTORS, totals + RUN_VECTORS)
+    for v in range(own.vectors):
+        tops[v] = tops[RUN_VECTORS + v] - tops[v] + vlog(
+            (splat(1) if field.hard else totals[RUN_VECTORS + v]) / totals[v]
+        )
+    pad(&own, <double*>tops)
+    for v in range(own.vectors):
+        sums[0] = sums[0] + tops[v]
+    for c in range(k):
+        pad(&own, <double*>prior + c * RUN)
+        pad(&own, by_site + c * RUN)
+        target = field.joint + c * field.stride
+        for i in range(own.count):
+            target[row_of(&own, 1, i)] = by_site[c * RUN + i]
+    add_site_statistics(k, own.vectors, votes, prior, posterior, sums + 1)
+    for i in range(0 if field.log_density == NULL else own.count):
+        field.log_density[row_of(&own, 1, i)] = (<double*>tops)[i]
+    for i in range(0 if field.label == NULL else own.count):
+        best = 0
+        for c in range(1, k):
+            best = c if by_site[c * RUN + i] > by_site[best * RUN + i] else best
+        field.label[row_of(&own, 1, i)] = <int64_t>best
+
+
+cdef void weigh_sites(
+    const Field* field, const SiteRun* runs, Py_ssize_t count, double* workspace, double* result
+) noexcept nogil:
+    """Replace the log-densities of some runs by posteriors.
+
+    workspace: (3 k + 4) RUN + LANES times the results, starting on a cache line.
+    result:    out, 1 + (k + 1) (k + 2): the log-densities' sum, and the statistics.
+    """
+    cdef Py_ssize_t k = field.k, size = 1 + (field.k + 1) * (field.k + 2)
+    cdef vec* sums = <vec*>workspace + (3 * k + 4) * RUN_VECTORS
+    cdef Py_ssize_t i
+    memset(sums, 0, size * sizeof(vec))
+    for i in range(count):
+        if k == 2:
+            weigh_run(field, runs + i, 2, <vec*>workspace, sums)
+        elif k == 3:
+            weigh_run(field, runs + i, 3, <vec*>workspace, sums)
+        else:
+            weigh_run(field, runs + i, k, <vec*>workspace, sums)
+    for i in range(size):
+        result[i] = vsum(sums[i])

@@ -1,0 +1,198 @@
+"""Rows on a lattice, whose components follow a Potts field (NKM 5.3.2).
+
+The likelihood is intractable. In its place stands the sum of each row's log-density given its
+neighbours' votes (_kernels/vector/field.pxi). While the votes are held, that is the likelihood of a
+mixture whose weights are a logit of them, which any solver can climb. The votes are then refreshed
+by a sweep of the mean field, and the fit is a fixed point of the two.
+"""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from mixem._support.layout import Layout
+from mixem._support.numerics import quietly
+from mixem._support.types import Floats, Indices, Mask, Params, Random
+from mixem.data.batch import Batch
+from mixem.data.units import units_of
+from mixem.latent.base import Latent, Structure
+from mixem.latent.lattice import Lattice
+from mixem.latent.votes import MOST_SWEEPS, ORDERING, Votes
+from mixem.prior import Prior
+
+_LONGEST_STEP = 0.5  # of Newton's method on the logit, in the coupling or a log weight
+_PRIOR_SWEEPS = 300  # of the Gibbs sampler, for a draw
+_SMOOTHINGS = 3  # by the neighbours' mean, for a start
+
+
+class Uncoupled(Latent):
+    """Independent rows, with the model of a field."""
+
+    refuses = ("stratified", "window")
+
+    def __init__(self, declared: Structure, rows: int) -> None:
+        self.declared, self.rows = declared, rows
+
+    def keyed(self, sample: Any) -> Any:
+        return sample
+
+
+class RandomField(Latent):
+    """Its statistics are the gradient and the information in the log weights and the coupling."""
+
+    is_fused = is_exchangeable = ascends = False
+    drifts = True
+    refuses = Uncoupled.refuses
+
+    def __init__(self, declared: Structure, lattice: Lattice, coupling: float | None) -> None:
+        self.declared, self.lattice, self.coupling = declared, lattice, coupling
+        self.rows = lattice.count
+        # Where regions have clean edges the objective rises for ever with the coupling, and beyond
+        # this the labels get no better.
+        self.strongest = 2 * ORDERING / lattice.degree
+
+    def guess(self, k: int) -> Params:
+        return {"coupling": np.zeros(())} if self.coupling is None else {}
+
+    def n_params(self, k: int, fixed: dict[str, Mask]) -> int:
+        is_free = self.coupling is None and "coupling" not in fixed and k > 1
+        return super().n_params(k, fixed) + is_free
+
+    def n_statistics(self, k: int) -> int:
+        return (k + 1) * (k + 2)
+
+    def new_memory(self) -> Votes:
+        return Votes(self.lattice)
+
+    def smoothed(self, points: Batch) -> Batch:
+        x = np.array(points.sample.x.T, np.float32, order="C")
+        sizes = self.lattice.summed(np.ones(self.lattice.count, np.float32))
+        for first in points.bounds[:-1][points.rows == self.rows]:
+            for column, given in zip(x, points.sample.x.T, strict=True):
+                rows = slice(first, first + self.lattice.count)
+                own = (given[rows] - given[first]).astype(np.float32)
+                for _ in range(_SMOOTHINGS):
+                    own = self.lattice.summed(own) / sizes
+                column[rows] = own + given[first]
+        return points.recoded(x.T)
+
+    def _couplings(self, params: Params) -> Iterator[float]:
+        given = np.full(params["weights"].shape[:-1], self.coupling or 0.0)
+        return iter(np.ravel(params.get("coupling", given)).tolist())
+
+    def weigh(self, rows: Batch, params: Params, joint: Floats, options: dict[str, Any]) -> Floats:
+        """Two more options: each set's `memory`, and whether to `refresh` that."""
+        sites, k, label = self.lattice.kernel, len(joint), rows.sample.label
+        if "power" in options:
+            joint *= options["power"]
+        if label is not None:
+            joint[(label >= 0) & (label != np.arange(k)[:, None])] = -np.inf
+        results, couplings = np.empty((rows.count, 1 + self.n_statistics(k))), self._couplings(params)
+        for index, first in enumerate(rows.bounds[:-1].tolist()):
+            own = slice(first, first + self.lattice.count)
+            model = joint[:, own], np.log(params["weights"][index]), next(couplings)
+            votes = options["memory"][index] if "memory" in options else self.new_memory()
+            if votes.states is None:
+                votes.settle(*model, rows.threads)
+            if "draws" in options:
+                rng = np.random.default_rng(options["seeds"][index])
+                for _ in range(min(options["draws"], MOST_SWEEPS)):
+                    votes.draw(*model, rows.threads, rng)
+            elif options.get("refresh"):
+                votes.sweep(*model, rows.threads)
+            assert votes.states is not None
+            outputs = {n: options[n][own] for n in ("log_density", "label") if n in options}
+            results[index] = sites.weigh(
+                votes.states, *model, votes.echo, rows.threads, hard=options.get("hard", False),
+                **outputs,
+            )  # fmt: skip
+        if "posterior" in options:
+            options["posterior"][:] = joint.T
+        if (weight := rows.sample.weight) is not None:
+            joint *= weight
+            results *= weight[rows.bounds[:-1], None]
+        return results
+
+    def draw(self, params: Params, rows: Batch, rng: Random) -> Indices:
+        found = []
+        with np.errstate(divide="ignore"):
+            logs, coupling = np.log(params["weights"]), next(self._couplings(params))
+        for _ in units_of(rows).bounds[1:]:
+            votes = self.new_memory()
+            for sweep in range(_PRIOR_SWEEPS):
+                states = votes.draw(None, logs, coupling * (sweep > 0), 0, rng)
+            found.append(states.argmax(axis=0)[states.any(axis=0)])
+        return np.concatenate(found)
+
+    def bound(
+        self, layout: Layout, fixed: dict[str, Mask], prior: Prior | None, batch: Batch
+    ) -> Self:
+        bound = super().bound(layout, fixed, prior, batch)
+        is_given = self.coupling is not None or "coupling" in fixed
+        bound._is_free = ~np.append(fixed.get("weights", np.zeros(layout.k, bool)), is_given)
+        return bound
+
+    _is_free: Mask  # (k + 1,)
+
+    def _logit(self, theta: Floats, statistics: Floats) -> tuple[Floats, Floats]:
+        """In the log weights and the coupling: the gradient, and the inverse of the information
+        along the directions that are free."""
+        k, weights = self.layout.k, self.layout.weights(theta)
+        gradient = statistics[:, : k + 1].copy()
+        lower = statistics[:, k + 1 :].reshape(-1, k + 1, k + 1)
+        information, own = lower + np.tril(lower, -1).swapaxes(1, 2), np.arange(k)
+        information[:, own, own] = -information[:, :k, :k].sum(axis=2)
+        if self._prior is not None:
+            gradient[:, :k] += self._prior - self._prior.sum() * weights
+            spread = weights[..., None] * (np.eye(k) - weights[:, None])
+            information[:, :k, :k] += self._prior.sum() * spread
+        is_free = np.tile(self._is_free, (len(theta), 1))
+        is_free[:, :k] &= weights > 0
+        if self.coupling is None:
+            is_free[:, k] &= (abs(theta[:, -1]) < self.strongest) | (gradient[:, k] * theta[:, -1] < 0)
+        along = np.hstack([weights, 0 * weights[:, :1]]) * is_free  # the weights' sum is held
+        along /= np.maximum(np.linalg.norm(along, axis=1, keepdims=True), 1e-300)
+        free = is_free[..., None] * np.eye(k + 1) - along[..., None] * along[:, None]
+        least = (1e-12 * information.trace(axis1=1, axis2=2) + 1e-100)[:, None, None]
+        reduced = free @ information @ free + least * (1e12 * (np.eye(k + 1) - free) + free)
+        is_valid = np.isfinite(reduced).all(axis=(1, 2), keepdims=True)
+        inverse = free @ np.linalg.inv(np.where(is_valid, reduced, np.eye(k + 1))) @ free
+        return (free @ gradient[..., None])[..., 0], inverse
+
+    def _put(self, target: Floats, values: Floats) -> None:
+        self.layout.weights(target)[:] = values[:, :-1]
+        if self.coupling is None:
+            target[:, -1] = values[:, -1]
+
+    def _slopes(self, theta: Floats) -> Floats:
+        """Of its entries of theta, in the log weights and the coupling."""
+        return np.hstack([self.layout.weights(theta), np.ones((len(theta), 1))])
+
+    @quietly
+    def maximize(self, sets: Indices, theta: Floats, statistics: Floats, update: Floats) -> None:
+        gradient, inverse = self._logit(theta, statistics)
+        step = (inverse @ gradient[..., None])[..., 0]
+        step /= np.maximum(abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
+        moved = self._slopes(theta) * (1 + step)
+        moved[:, -1] = theta[:, -1] + step[:, -1]
+        self._put(update, moved)
+        self.constrain(update, theta)
+
+    @quietly
+    def score(self, sets: Indices, theta: Floats, statistics: Floats, score: Floats) -> None:
+        self._put(score, np.nan_to_num(self._logit(theta, statistics)[0] / self._slopes(theta)))
+
+    @quietly
+    def precondition(
+        self, sets: Indices, theta: Floats, statistics: Floats, vector: Floats
+    ) -> None:
+        slopes = self._slopes(theta)
+        own = slopes * np.hstack([self.layout.weights(vector), vector[:, -1:]])
+        self._put(vector, slopes * (self._logit(theta, statistics)[1] @ own[..., None])[..., 0])
+
+    def constrain(self, theta: Floats, near: Floats) -> None:
+        super().constrain(theta, near)
+        if self.coupling is None:
+            limit = np.maximum(abs(near[:, -1]), self.strongest)
+            theta[:, -1] = theta[:, -1].clip(-limit, limit)

@@ -1,0 +1,178 @@
+"""The sites of a field and their neighbours: a grid, perhaps under a mask, or a graph."""
+
+import math
+import zlib
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mixem._kernels.field import Sites, colouring, longest_run
+from mixem._support.types import Array, Indices, Mask
+from mixem.data.batch import runs
+from mixem.data.chunked.sparse import is_sparse
+
+_MOST_CELLS = 1 << 29
+_MOST_AXES = 6
+
+
+class Lattice(ABC):
+    count: int  # of the sites
+    degree: float  # how many neighbours one has, if it is not at an edge
+
+    @abstractmethod
+    def _sites(self) -> Sites: ...
+
+    @abstractmethod
+    def summed(self, values: Array) -> Array:
+        """For each site, its neighbours' values and its own."""
+
+    @abstractmethod
+    def described(self) -> dict[str, Any]:
+        """For a model file."""
+
+    @cached_property
+    def kernel(self) -> Sites:
+        return self._sites()
+
+    @cached_property
+    def digest(self) -> str:
+        """Equal for the same sites."""
+        return f"{zlib.crc32(repr(self.described()).encode()):08x}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "kernel"}
+
+
+def _as_runs(first: Indices, length: Indices, place: Indices, colour: Indices) -> Indices:
+    """Long ones are cut, by an even number of sites."""
+    parts = -(-length // longest_run)
+    skip = runs(np.zeros_like(parts), parts) * longest_run
+    table = np.column_stack([first, length, place, colour]).repeat(parts, axis=0)
+    table[:, :3] += skip[:, None] * [1, -1, 1]
+    table[:, 1] = np.minimum(table[:, 1], longest_run)
+    return np.ascontiguousarray(table, np.intp)
+
+
+class Grid(Lattice):
+    def __init__(self, shape: tuple[int, ...], mask: Mask | None = None) -> None:
+        self.shape, self.mask = shape, None if mask is None or mask.all() else mask.copy()
+        self.count = math.prod(shape) if self.mask is None else int(self.mask.sum())
+        self.degree = max(sum(min(size - 1, 2) for size in shape), 1)
+
+    def __repr__(self) -> str:
+        masked = f"<mask of shape {self.shape}, {self.count:,} sites, #{self.digest}>"
+        return repr(self.shape) if self.mask is None else masked
+
+    @property
+    def cells(self) -> Mask:
+        return np.broadcast_to(True, self.shape) if self.mask is None else self.mask
+
+    def _sites(self) -> Sites:
+        cells = np.atleast_1d(self.cells.squeeze())
+        padded = np.pad(cells, [(0, 1)] * cells.ndim)
+        steps = np.cumprod([1, *padded.shape[:0:-1]]).astype(np.intp)
+        place, stop = _changes(padded).reshape(-1, 2).T
+        length, colour = stop - place, np.sum(np.unravel_index(place, padded.shape), axis=0) % 2
+        table = _as_runs(length.cumsum() - length, length, place + steps[-1], colour)
+        return Sites(table, padded.size + 2 * int(steps[-1]), steps)
+
+    def summed(self, values: Array) -> Array:
+        grid = np.zeros(self.shape, values.dtype)
+        grid[self.cells] = values
+        total = grid.copy()
+        for axis in range(grid.ndim):
+            source, target = np.moveaxis(grid, axis, 0), np.moveaxis(total, axis, 0)
+            target[1:] += source[:-1]
+            target[:-1] += source[1:]
+        return total[self.cells]
+
+    def described(self) -> dict[str, Any]:
+        changes = None if self.mask is None else _changes(self.mask).tolist()
+        return {"shape": list(self.shape), "mask": changes, "pairs": None}
+
+
+def _changes(mask: Mask) -> Indices:
+    """In C order: where each run of true cells begins, and where it has ended."""
+    return np.flatnonzero(np.diff(mask.ravel(), prepend=False, append=False))
+
+
+class Graph(Lattice):
+    def __init__(self, count: int, pairs: Indices) -> None:
+        """`pairs` is (2, ...). They count once, in either order."""
+        low, high = np.sort(pairs[:, pairs[0] != pairs[1]].astype(np.int64), axis=0)
+        self.count, self.pairs = count, np.array(np.divmod(np.unique(low * count + high), count))
+        self.degree = max(self.pairs.size / count, 1)
+
+    def __repr__(self) -> str:
+        return f"<graph of {self.count:,} sites, {self.pairs.shape[1]:,} pairs, #{self.digest}>"
+
+    def _sites(self) -> Sites:
+        rows, others = np.hstack([self.pairs, self.pairs[::-1]]).astype(np.intp)
+        order = np.lexsort((others, rows))
+        starts, lists = rows[order].searchsorted(np.arange(self.count + 1)), others[order]
+        colours = colouring(starts, lists)
+        length = np.bincount(colours)
+        first = length.cumsum() - length
+        table = _as_runs(first, length, first, np.arange(len(length)))
+        by_colour = colours.argsort(kind="stable")
+        return Sites(table, self.count, np.zeros(0, np.intp), starts, lists, by_colour)
+
+    def summed(self, values: Array) -> Array:
+        low, high = self.pairs
+        there = np.bincount(low, values[high], self.count) + np.bincount(high, values[low], self.count)
+        total: Array = values + there
+        return total
+
+    def described(self) -> dict[str, Any]:
+        return {"shape": [self.count], "mask": None, "pairs": self.pairs.tolist()}
+
+
+def _checked_shape(sizes: Any) -> tuple[int, ...]:
+    shape = np.atleast_1d(sizes)
+    if shape.dtype.kind not in "iu" or shape.ndim > 1 or not 0 < shape.size <= _MOST_AXES:
+        raise ValueError(
+            f"sites must be a shape of up to {_MOST_AXES} axes, a mask of booleans, or a SciPy "
+            f"sparse matrix of neighbours, not {sizes!r:.60}"
+        )
+    if shape.min() < 1 or math.prod(shape.tolist()) > _MOST_CELLS:
+        raise ValueError(f"sites must have from 1 to {_MOST_CELLS:,} cells, not shape {sizes!r:.60}")
+    return tuple(shape.tolist())
+
+
+def lattice_of(sites: Any) -> Lattice:
+    if isinstance(sites, Lattice):
+        return sites
+    if is_sparse(sites):
+        entries = sites.tocsr().tocoo()
+        if len(set(sites.shape)) > 1 or not np.isin(entries.data, (0, 1)).all():
+            raise ValueError(
+                "a matrix of neighbours must be square, and hold only 0 and 1: all neighbours "
+                "count alike, so pass `matrix != 0`"
+            )
+        pairs = np.array([entries.row, entries.col])[:, entries.data != 0]
+        return Graph(_checked_shape(sites.shape[0])[0], pairs)
+    if (mask := np.asarray(sites)).dtype != bool or not mask.ndim:
+        return Grid(_checked_shape(sites))
+    if not mask.any():
+        raise ValueError("the mask of sites has no true cell")
+    return Grid(_checked_shape(mask.shape), mask)
+
+
+def restored(shape: Any, mask: Any, pairs: Any) -> Lattice:
+    """From a model file."""
+    sizes = _checked_shape(shape)
+    cells = math.prod(sizes)
+    if mask is None and pairs is None:
+        return Grid(sizes)
+    numbers = np.array(mask if pairs is None else pairs)
+    is_whole = numbers.dtype.kind == "i" or not numbers.size
+    if is_whole and mask is None and numbers.ndim == len(numbers) == 2 and len(sizes) == 1:
+        if ((numbers >= 0) & (numbers < cells)).all():
+            return Graph(cells, numbers)
+    elif is_whole and pairs is None and numbers.ndim == 1 and numbers.size % 2 == 0 < numbers.size:
+        lengths = np.diff(numbers, prepend=0, append=cells)
+        if lengths.min() >= 0 and lengths[1::2].all():
+            return Grid(sizes, (np.arange(len(lengths)) % 2 == 1).repeat(lengths).reshape(sizes))
+    raise ValueError("its mask or its pairs are not those of its shape")

@@ -1,0 +1,54 @@
+"""The state of a field: each site's mean field, or its drawn label, which its neighbours hear."""
+
+import numpy as np
+
+from mixem._support.types import Array, Floats, Random
+from mixem.latent.lattice import Lattice
+
+# Over the number of neighbours: about the coupling from which a field has regions. No more echo
+# than that is taken out, or sites on an edge would flicker for ever.
+ORDERING = 4.0
+# From nothing, the coupling rises to that over so many sweeps, and then to its own value over half
+# as many. At once, it would freeze specks of noise.
+_WARMING = 20
+_SETTLED = 1e-6  # the mean change of a site, at which the sweeps end
+MOST_SWEEPS = 200
+
+
+class Votes:
+    """Its methods take log-densities (k, sites), the log weights and the coupling."""
+
+    def __init__(self, lattice: Lattice) -> None:
+        self.lattice, self.echo = lattice, 0.0
+        self.states: Array | None = None
+
+    def _states(self, k: int) -> Array:
+        if self.states is None:
+            self.states = np.zeros((k, self.lattice.kernel.places), np.float32)
+        return self.states
+
+    def _audible(self, coupling: float) -> float:
+        loudest = ORDERING / self.lattice.degree
+        return min(max(coupling, -loudest), loudest)
+
+    def sweep(self, joint: Floats, logs: Floats, coupling: float, threads: int) -> float:
+        """Returns the mean change of a site."""
+        states, self.echo = self._states(len(logs)), self._audible(coupling)
+        return self.lattice.kernel.update(states, joint, logs, coupling, self.echo, threads)
+
+    def settle(self, joint: Floats, logs: Floats, coupling: float, threads: int) -> None:
+        """From nothing."""
+        self.sweep(joint, logs, 0, threads)
+        stages = [0, _WARMING, 1.5 * _WARMING], [0, self._audible(coupling), coupling]
+        for sweep in range(1, MOST_SWEEPS if coupling else 0):
+            own = float(np.interp(sweep, *stages))
+            if not self.sweep(joint, logs, own, threads) > _SETTLED and own == coupling:
+                return
+
+    def draw(
+        self, joint: Floats | None, logs: Floats, coupling: float, threads: int, rng: Random
+    ) -> Array:
+        """A sweep of the Gibbs sampler. Without log-densities it is on the prior."""
+        states, seed, self.echo = self._states(len(logs)), int(rng.integers(1 << 63)), 0
+        self.lattice.kernel.update(states, joint, logs, coupling, 0, threads, seed)
+        return states

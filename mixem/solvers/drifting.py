@@ -1,0 +1,49 @@
+"""The run on a problem whose objective drifts: EM, with each evaluation refreshing the objective.
+
+Now and then the objective is held, and the chosen solver climbs it. What that gains tells how far
+the fixed point is, and unless the solver is plain EM the run goes on from there. Such a jump is
+blind to the drift that it causes, so the EM steps between two must let that die down.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mixem._support.types import Floats, Indices
+from mixem.solvers.base import Point, Problem, Run
+
+# EM steps before the first climb, and then between two. The latter double whenever a jump has not
+# brought the fixed point nearer, or plain EM has not gained a digit.
+_FIRST_WAIT, _WAIT = 20, 8
+
+
+class Drifting(Run):
+    monotone = False
+    certifies = True
+
+    def __init__(self, problem: Problem, climb: Callable[[Point], Point], *, jumps: bool) -> None:
+        super().__init__(problem)
+        self.climb, self.jumps = climb, jumps
+        self.wait, self.left = np.zeros((2, problem.count), np.intp)
+        self.gain, self.next = np.zeros(problem.count), np.zeros((problem.count, problem.size))
+        self.forget(np.arange(problem.count))
+
+    def forget(self, ids: Indices) -> None:
+        self.wait[ids], self.left[ids], self.gain[ids] = _WAIT, _FIRST_WAIT, np.inf
+
+    def remaining(self, point: Point, hint: Floats, tol: Floats) -> Floats:
+        distance, self.next[point.ids] = np.full(len(hint), np.inf), point.update
+        is_due = (self.left[point.ids] <= 0) & (self.jumps | (tol > 0))
+        if is_due.any():
+            ids, top = point.ids[is_due], self.climb(point.take(is_due))
+            distance[is_due] = gain = np.maximum(top.objective - point.objective[is_due], 0)
+            self.wait[ids[gain >= self.gain[ids] * (1 if self.jumps else 0.1)]] *= 2
+            self.left[ids], self.gain[ids] = self.wait[ids], gain
+            if self.jumps:
+                sound = (top.collapsed <= point.collapsed[is_due].clip(0)).all(axis=1)
+                self.next[ids[sound]] = top.update[sound]
+        return distance
+
+    def advance(self, point: Point) -> Point:
+        self.left[point.ids] -= 1
+        return self.problem.refreshed(point.ids, self.next[point.ids])
