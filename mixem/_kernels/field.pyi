@@ -1,6 +1,7 @@
 from mixem._support.types import Array, Floats, Indices
 
 longest_run: int
+margin: int
 
 class Sites:
     places: int

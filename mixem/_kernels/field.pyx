@@ -17,8 +17,9 @@ from mixem._kernels.structs cimport LINE, RUN, Field, Neighbours, SiteRun, round
 
 cdef enum:
     TASK_SITES = 4096  # about, whose results are gathered once
+    MARGIN = 16  # places that a vector may read beyond a grid's last
 
-longest_run = RUN
+longest_run, margin = RUN, MARGIN
 
 
 cdef struct Job:
@@ -78,7 +79,7 @@ cdef class Sites:
         self.neighbours.places, self.neighbours.axes = places, len(steps)
         self.neighbours.steps = indices(steps, len(steps), places)
         if starts is None:
-            require(steps.max() <= place.min() and (place + length).max() + steps.max() <= places, "place")
+            require(steps.max() <= place.min() and (place + length).max() + steps.max() + MARGIN <= places, "place")
             require(colour.min() >= 0 and colour.max() <= 1, "colour")
             self.colours = [(0, 0, self.count), (1, 0, self.count)]
             return

@@ -119,8 +119,8 @@ def _screened(search: Search, starts: Starts) -> Race:
 def _wants_moves(search: Search, race: Race, large: Mask) -> Mask:
     """Large sets have had theirs on the subsample, unless a component was too rare for it."""
     steps = search.steps
-    if search.plan.specification.latent.drifts:
-        return search.plan.sweep_work(steps, race.sets) < policy.FIELD_WORK
+    if search.plan.specification.latent.drifts:  # they took five times as long, and gained nothing
+        return np.zeros_like(large)
     if not np.count_nonzero(large):
         return ~large & steps.batch.is_whole
     share = policy.FEW_ROWS / (2 * search.plan.subsample_size(steps.batch.d))

@@ -15,6 +15,7 @@ from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask, Params, Random
 from mixem.data.batch import Batch
+from mixem.data.sample import Sample
 from mixem.data.units import units_of
 from mixem.latent.base import Latent, Structure
 from mixem.latent.lattice import Lattice
@@ -34,7 +35,7 @@ class Uncoupled(Latent):
     def __init__(self, declared: Structure, rows: int) -> None:
         self.declared, self.rows = declared, rows
 
-    def keyed(self, sample: Any) -> Any:
+    def keyed(self, sample: Sample) -> Sample:
         return sample
 
 
@@ -65,16 +66,16 @@ class RandomField(Latent):
     def new_memory(self) -> Votes:
         return Votes(self.lattice)
 
+    @quietly
     def smoothed(self, points: Batch) -> Batch:
-        x = np.array(points.sample.x.T, np.float32, order="C")
+        x = np.zeros(points.sample.x.shape[::-1])
         sizes = self.lattice.summed(np.ones(self.lattice.count, np.float32))
         for first in points.bounds[:-1][points.rows == self.rows]:
-            for column, given in zip(x, points.sample.x.T, strict=True):
-                rows = slice(first, first + self.lattice.count)
-                own = (given[rows] - given[first]).astype(np.float32)
+            rows = slice(first, first + self.lattice.count)
+            for column, given in zip(x[:, rows], points.sample.x[rows].T, strict=True):
+                column[:] = given
                 for _ in range(_SMOOTHINGS):
-                    own = self.lattice.summed(own) / sizes
-                column[rows] = own + given[first]
+                    np.divide(self.lattice.summed(column), sizes, out=column)
         return points.recoded(x.T)
 
     def _couplings(self, params: Params) -> Iterator[float]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mixem._kernels.field import Sites, colouring, longest_run
+from mixem._kernels.field import Sites, colouring, longest_run, margin
 from mixem._support.types import Array, Indices, Mask
 from mixem.data.batch import runs
 from mixem.data.chunked.sparse import is_sparse
@@ -76,17 +76,20 @@ class Grid(Lattice):
         place, stop = _changes(padded).reshape(-1, 2).T
         length, colour = stop - place, np.sum(np.unravel_index(place, padded.shape), axis=0) % 2
         table = _as_runs(length.cumsum() - length, length, place + steps[-1], colour)
-        return Sites(table, padded.size + 2 * int(steps[-1]), steps)
+        return Sites(table, padded.size + 2 * int(steps[-1]) + margin, steps)
 
     def summed(self, values: Array) -> Array:
-        grid = np.zeros(self.shape, values.dtype)
-        grid[self.cells] = values
+        if self.mask is None:
+            grid = values.reshape(self.shape)
+        else:
+            grid = np.zeros(self.shape, values.dtype)
+            grid[self.mask] = values
         total = grid.copy()
         for axis in range(grid.ndim):
             source, target = np.moveaxis(grid, axis, 0), np.moveaxis(total, axis, 0)
             target[1:] += source[:-1]
             target[:-1] += source[1:]
-        return total[self.cells]
+        return total.ravel() if self.mask is None else total[self.mask]
 
     def described(self) -> dict[str, Any]:
         changes = None if self.mask is None else _changes(self.mask).tolist()

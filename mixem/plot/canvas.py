@@ -40,6 +40,6 @@ def styled(model: Mixture, c: int) -> dict[str, str]:
     return {"color": f"C{c}", "label": f"{c}: weight {model.weights[c]:.2g}"}
 
 
-def legend(ax: Any, entries: int) -> None:
+def legend(ax: Any, entries: int, **place: Any) -> None:
     if entries <= 15:
-        ax.legend(frameon=False, fontsize="small", ncols=1 + (entries > 8))
+        ax.legend(frameon=False, fontsize="small", ncols=1 + (entries > 8), **place)

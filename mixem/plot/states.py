@@ -8,6 +8,8 @@ from mixem._support.text import listing
 from mixem._support.types import Indices
 from mixem.data.sample import Sample
 from mixem.fitting.results.fit import Fit
+from mixem.latent.lattice import Grid
+from mixem.models.hidden_field import HiddenField
 from mixem.models.hidden_markov import HiddenMarkov
 from mixem.plot.canvas import GREY, MOST_POINTS, axes_or_new, column_of, legend, plain, require
 
@@ -52,7 +54,8 @@ def series(fit: Fit, column: int | str = 0, *, sequence: object = None, ax: Any 
     'count'
     """
     require(fit, Fit, "fit")
-    require(fit.model, HiddenMarkov, "a fit with latent=Markov()")
+    if not isinstance(fit.model, HiddenMarkov):
+        raise TypeError("this picture needs a fit with latent=Markov()")
     model, (index, name) = fit.model, column_of(fit.model, column)
     sample, ax = fit._sample._rows(_rows_of(fit._sample, sequence)), axes_or_new(ax)
     x = sample._as_exact(model.family._lowest).x[:, index]
@@ -75,4 +78,53 @@ def series(fit: Fit, column: int | str = 0, *, sequence: object = None, ax: Any 
     edges = np.r_[time, len(x)] - 0.5
     below.stackplot(edges, np.vstack([shares, shares[-1]]).T, colors=colors, step="post")
     below.set(xlabel="row", ylabel="probability", ylim=(0, 1))
+    return ax
+
+
+def segmentation(fit: Fit, *, plane: int | None = None, ax: Any = None) -> Any:
+    """Each site of a grid in the colour of its likeliest component.
+
+    Parameters
+    ----------
+    fit
+        Of a Potts field on a grid of two or three axes, which may be masked.
+    plane
+        Of a volume: the index along its first axis. By default the middle one.
+    ax
+        The Axes to draw on, by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        With the picture.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mixem
+    >>> image = np.random.default_rng(0).normal(3.0 * np.tri(20, 30))
+    >>> fit = mixem.fit(image.ravel(), k=2, latent=mixem.Potts(image.shape))
+    >>> mixem.plot.segmentation(fit).images[0].get_array().shape
+    (20, 30)
+    """
+    require(fit, Fit, "fit")
+    if not isinstance(model := fit.model, HiddenField):
+        raise TypeError("this picture needs a fit with latent=Potts(sites)")
+    grid = model._declared._lattice
+    if not isinstance(grid, Grid) or len(grid.shape) not in (2, 3):
+        raise ValueError("this picture needs sites on a grid of two or three axes")
+    if plane is not None and (len(grid.shape) == 2 or plane not in range(grid.shape[0])):
+        raise ValueError(f"sites of shape {grid.shape} have no plane {plane!r}")
+    labels, ax = np.full(grid.shape, -1, np.int16), axes_or_new(ax)
+    labels[grid.cells] = model.predict(fit._sample)
+    if labels.ndim == 3:
+        labels = labels[len(labels) // 2 if plane is None else int(plane)]
+    from matplotlib.colors import ListedColormap
+
+    colors = ListedColormap([f"C{c}" for c in range(model.k)])
+    style = {"vmin": -0.5, "vmax": model.k - 0.5, "interpolation": "nearest"}
+    ax.imshow(np.ma.masked_less(labels, 0), colors, **style)
+    for c in range(model.k):
+        ax.scatter([], [], marker="s", color=f"C{c}", label=str(c))
+    legend(ax, model.k, loc="upper left", bbox_to_anchor=(1, 1))
     return ax

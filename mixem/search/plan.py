@@ -79,6 +79,8 @@ class Plan:
             return np.full(len(sets), self.most_starts)
         has_moves = self.searches and (steps.batch.is_whole or self.is_large(steps, sets).all())
         affordable = policy.RACE_WORK // self.sweep_work(steps, sets)
+        if self.specification.latent.drifts:  # each keeps a field of its own, on all rows
+            return affordable.clip(1, policy.STARTS).astype(np.intp)
         if not has_moves:
             return affordable.clip(2, self.most_starts).astype(np.intp)
         rows = steps.survey.total[sets] / steps.survey.row_weight[sets]

@@ -73,7 +73,6 @@ SMALL_WORK, MOST_PATIENCE, PATIENCE_WORK = 4e5, 1500, 1.3e8
 # The best optimum may lie far from the leader, so then up to so many rivals get moves of their own.
 RIVALS, MOVES_PER_RIVAL = 12, 2 * len(MOVES)
 TIED_ROWS = 1 / 3  # for each p^2. With fewer, moves on tied data only find more ties.
-FIELD_WORK = 0e6  # A field has no subsample, so it gets moves only up to this.
 
 # Selection.
 

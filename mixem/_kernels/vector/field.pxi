@@ -8,7 +8,7 @@ from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from mixem._kernels.random cimport uniform
-from mixem._kernels.simd cimport LANES, LARGEST, if_greater, splat, vec, vmax, vsum
+from mixem._kernels.simd cimport LANES, LARGEST, if_greater, load, splat, vec, vmax, vsum
 from mixem._kernels.structs cimport RUN, Field, Neighbours, SiteRun
 
 
@@ -23,6 +23,14 @@ cdef struct Chosen:
     Py_ssize_t place
     Py_ssize_t count
     Py_ssize_t vectors
+
+
+cdef inline Neighbours sites_of(const Field* field, bint is_grid) noexcept nogil:
+    """A copy, from which the compiler can tell a grid. Few states on one get loops of their own."""
+    cdef Neighbours sites = field.sites
+    if is_grid:
+        sites.starts = NULL
+    return sites
 
 
 cdef inline Chosen chosen_of(
@@ -58,7 +66,7 @@ cdef inline void add_densities(
         logs[i] += source[row_of(&local, step, i)]
 
 
-cdef void softmax(Py_ssize_t k, Py_ssize_t vectors, vec* logs, vec* top, vec* total) noexcept nogil:
+cdef inline void softmax(Py_ssize_t k, Py_ssize_t vectors, vec* logs, vec* top, vec* total) noexcept nogil:
     """In place. The logs' own total is top + log(total). An impossible site has all k alike."""
     cdef Py_ssize_t c, v
     for v in range(vectors):
@@ -79,57 +87,67 @@ cdef void softmax(Py_ssize_t k, Py_ssize_t vectors, vec* logs, vec* top, vec* to
             logs[c * RUN_VECTORS + v] = logs[c * RUN_VECTORS + v] * share
 
 
-cdef inline bint load_neighbours(
-    const Field* field, const Chosen* own, Py_ssize_t step, Py_ssize_t slot, double* target
+cdef inline vec states_of(
+    const Chosen* own, const float* states, Py_ssize_t step, Py_ssize_t v, Py_ssize_t slot
 ) noexcept nogil:
-    """Each site's neighbour of that number, or zeros. False if none has one."""
+    """Of a vector of sites: each one's neighbour of that number or zero, or for -1 its own."""
     cdef const Neighbours* sites = own.sites
-    cdef const float* source
-    cdef bint found = slot < 2 * sites.axes
-    cdef Py_ssize_t count = own.count
-    cdef Py_ssize_t at, c, i, row
-    for c in range(field.k if found else 0):
-        source = field.states + c * sites.places + own.place
-        source += sites.steps[slot // 2] * (1 - slot % 2 * 2)
-        for i in range(count):
-            target[c * RUN + i] = source[i * step]
-    for i in range(0 if sites.starts == NULL else count):
-        row = sites.order[own.first + i]
+    cdef double lanes[LANES]
+    cdef Py_ssize_t at, lane, row
+    if sites.starts == NULL:  # beyond the run's end it reads other sites, or the margin
+        states += own.place + v * LANES * step
+        states += 0 if slot < 0 else sites.steps[slot >> 1] * (1 - (slot & 1) * 2)
+        for lane in range(LANES):
+            lanes[lane] = states[lane * step]
+        return load(lanes)
+    for lane in range(LANES):
+        row = sites.order[own.first + min(v * LANES + lane, own.count - 1)]
         at = sites.starts[row] + slot
-        found |= at < sites.starts[row + 1]
-        for c in range(field.k):
-            target[c * RUN + i] = (
-                field.states[c * sites.places + sites.lists[at]] if at < sites.starts[row + 1] else 0
-            )
-    for c in range(field.k):
-        pad(own, target + c * RUN)
-    return found
+        lanes[lane] = (
+            states[row] if slot < 0 else states[sites.lists[at]] if at < sites.starts[row + 1] else 0
+        )
+    return load(lanes)
+
+
+cdef inline Py_ssize_t most_neighbours(const Chosen* own, Py_ssize_t v) noexcept nogil:
+    cdef const Neighbours* sites = own.sites
+    cdef Py_ssize_t most = 2 * sites.axes
+    cdef Py_ssize_t i, row
+    for i in range(v * LANES, 0 if sites.starts == NULL else min((v + 1) * LANES, own.count)):
+        row = sites.order[own.first + i]
+        most = max(most, sites.starts[row + 1] - sites.starts[row])
+    return most
 
 
 cdef inline void count_votes(
-    const Field* field, const Chosen* own, Py_ssize_t step, Py_ssize_t k, vec* votes,
-    vec* unheard, vec* heard,
+    const Field* field, const Chosen* own, Py_ssize_t step, Py_ssize_t k, vec* votes, vec* spare
 ) noexcept nogil:
+    """spare: (k, RUN_VECTORS), and 2 k more."""
+    cdef vec few[2 * FEW_STATES]
+    cdef vec* heard = &few[0] if k <= FEW_STATES else spare + k * RUN_VECTORS
+    cdef vec* sums = heard + k
+    cdef const float* states = field.states
+    cdef Py_ssize_t places = own.sites.places
     cdef double echo = field.echo
     cdef vec total
-    cdef Py_ssize_t slot = 0
-    cdef Py_ssize_t c, i, v
+    cdef Py_ssize_t c, slot, v
     for c in range(k):
-        for i in range(own.count):
-            (<double*>unheard)[c * RUN + i] = field.states[c * own.sites.places + place_of(own, step, i)]
-        pad(own, <double*>unheard + c * RUN)
-        for v in range(c * RUN_VECTORS, c * RUN_VECTORS + own.vectors):
-            unheard[v], votes[v] = vexp(min(echo, 0.0) - echo * unheard[v]), splat(0)
-    while load_neighbours(field, own, step, slot, <double*>heard):
         for v in range(own.vectors):
+            total = states_of(own, states + c * places, step, v, -1)
+            spare[c * RUN_VECTORS + v] = vexp(min(echo, 0.0) - echo * total)
+    for v in range(own.vectors):
+        for c in range(k):
+            sums[c] = splat(0)
+        for slot in range(most_neighbours(own, v)):
             total = splat(1e-200)
             for c in range(k):
-                total = total + heard[c * RUN_VECTORS + v] * unheard[c * RUN_VECTORS + v]
+                heard[c] = states_of(own, states + c * places, step, v, slot)
+                total = total + heard[c] * spare[c * RUN_VECTORS + v]
             total = splat(1) / total
             for c in range(k):
-                i = c * RUN_VECTORS + v
-                votes[i] = votes[i] + heard[i] * unheard[i] * total
-        slot += 1
+                sums[c] = sums[c] + heard[c] * total
+        for c in range(k):
+            votes[c * RUN_VECTORS + v] = sums[c] * spare[c * RUN_VECTORS + v]
 
 
 cdef inline void draw_labels(const Field* field, const Chosen* own, double* chances) noexcept nogil:
@@ -145,19 +163,19 @@ cdef inline void draw_labels(const Field* field, const Chosen* own, double* chan
 
 
 cdef inline double update_run(
-    const Field* field, const SiteRun* run, Py_ssize_t colour, Py_ssize_t k, double* workspace
+    const Field* field, const SiteRun* run, Py_ssize_t colour, Py_ssize_t k, bint is_grid,
+    double* workspace,
 ) noexcept nogil:
-    cdef Neighbours sites = field.sites
+    cdef Neighbours sites = sites_of(field, is_grid)
     cdef Chosen own = chosen_of(field, run, colour ^ run.colour, 1 + (sites.starts == NULL))
     cdef vec* logs = <vec*>workspace
     cdef vec* spare = logs + k * RUN_VECTORS
-    cdef double* change = <double*>spare
     cdef float* states
-    cdef float new
-    cdef vec total = splat(0)
+    cdef vec change = splat(0)
+    cdef vec new
     cdef Py_ssize_t c, i, v
     own.sites = &sites
-    count_votes(field, &own, 2, k, logs, spare, spare + k * RUN_VECTORS)
+    count_votes(field, &own, 2, k, logs, spare)
     for c in range(k):
         for v in range(c * RUN_VECTORS, c * RUN_VECTORS + own.vectors):
             logs[v] = field.log_weights[c] + field.coupling * logs[v]
@@ -166,16 +184,19 @@ cdef inline double update_run(
     softmax(k, own.vectors, logs, spare, spare + RUN_VECTORS)
     if field.draws:
         draw_labels(field, &own, workspace)
-    memset(change, 0, own.vectors * sizeof(vec))
     for c in range(k):
         states = field.states + c * sites.places
+        for v in range(own.vectors):
+            new = logs[c * RUN_VECTORS + v]
+            spare[v] = if_greater(new, splat(1e-30), new, splat(0))  # no subnormal floats
+            new = new - states_of(&own, states, 2, v, -1)
+            logs[c * RUN_VECTORS + v] = vmax(new, -new)
+        pad(&own, workspace + c * RUN)
+        for v in range(own.vectors):
+            change = change + logs[c * RUN_VECTORS + v]
         for i in range(own.count):
-            new = <float>workspace[c * RUN + i] if workspace[c * RUN + i] > 1e-30 else 0
-            change[i] += fabs(new - states[place_of(&own, 2, i)])
-            states[place_of(&own, 2, i)] = new
-    for v in range(own.vectors):
-        total = total + (<vec*>change)[v]
-    return vsum(total)
+            states[place_of(&own, 2, i)] = <float>(<double*>spare)[i]
+    return vsum(change)
 
 
 cdef double update_sites(
@@ -186,11 +207,13 @@ cdef double update_sites(
 
     workspace: (3 k, RUN), starting on a cache line.
     """
+    if field.sites.starts != NULL:
+        return update_run(field, run, colour, field.k, False, workspace)
     if field.k == 2:
-        return update_run(field, run, colour, 2, workspace)
+        return update_run(field, run, colour, 2, True, workspace)
     if field.k == 3:
-        return update_run(field, run, colour, 3, workspace)
-    return update_run(field, run, colour, field.k, workspace)
+        return update_run(field, run, colour, 3, True, workspace)
+    return update_run(field, run, colour, field.k, True, workspace)
 
 
 cdef inline void add_site_statistics(
@@ -219,9 +242,9 @@ cdef inline void add_site_statistics(
 
 
 cdef inline void weigh_run(
-    const Field* field, const SiteRun* run, Py_ssize_t k, vec* votes, vec* sums
+    const Field* field, const SiteRun* run, Py_ssize_t k, bint is_grid, vec* votes, vec* sums
 ) noexcept nogil:
-    cdef Neighbours sites = field.sites
+    cdef Neighbours sites = sites_of(field, is_grid)
     cdef Chosen own = chosen_of(field, run, 0, 1)
     cdef vec* prior = votes + k * RUN_VECTORS
     cdef vec* posterior = prior + k * RUN_VECTORS
@@ -231,7 +254,7 @@ cdef inline void weigh_run(
     cdef double* target
     cdef Py_ssize_t best, c, i, v
     own.sites = &sites
-    count_votes(field, &own, 1, k, votes, prior, posterior)
+    count_votes(field, &own, 1, k, votes, prior)
     for c in range(k):
         for v in range(c * RUN_VECTORS, c * RUN_VECTORS + own.vectors):
             prior[v] = posterior[v] = field.log_weights[c] + field.coupling * votes[v]
@@ -274,11 +297,13 @@ cdef void weigh_sites(
     cdef Py_ssize_t i
     memset(sums, 0, size * sizeof(vec))
     for i in range(count):
-        if k == 2:
-            weigh_run(field, runs + i, 2, <vec*>workspace, sums)
+        if field.sites.starts != NULL:
+            weigh_run(field, runs + i, k, False, <vec*>workspace, sums)
+        elif k == 2:
+            weigh_run(field, runs + i, 2, True, <vec*>workspace, sums)
         elif k == 3:
-            weigh_run(field, runs + i, 3, <vec*>workspace, sums)
+            weigh_run(field, runs + i, 3, True, <vec*>workspace, sums)
         else:
-            weigh_run(field, runs + i, k, <vec*>workspace, sums)
+            weigh_run(field, runs + i, k, True, <vec*>workspace, sums)
     for i in range(size):
         result[i] = vsum(sums[i])
