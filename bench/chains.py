@@ -10,7 +10,7 @@ import mixem
 from mixem.cli.workloads import at_best_threads, best_seconds, seconds_per_iteration
 
 # series, rows in each, d, k
-SHAPES = [(1, 1_000_000, 1, 3), (1000, 200, 8, 8), (50_000, 10, 2, 4), (1, 100_000, 3, 20)]
+SHAPES = [(1, 1_000_000, 1, 3), (1000, 200, 8, 8), (5000, 10, 2, 4), (1, 100_000, 3, 20)]
 
 
 def problem(series: int, rows: int, d: int, k: int) -> tuple[mixem.HiddenMarkov, mixem.Sample]:
@@ -66,4 +66,4 @@ if __name__ == "__main__":
         "series", "k", "iteration, ms", "hmmlearn", "ratio", "path, ms", "hmmlearn", "ratio",
         "default fit, s", "short of the truth's optimum",
     ]  # fmt: skip
-    show(header, [compared(*shape) for shape in SHAPES])
+    show(header, (compared(*shape) for shape in SHAPES))

@@ -20,7 +20,9 @@ from mixem.cli.workloads import seconds_per_iteration
 
 def phantom(shape: tuple[int, ...], k: int) -> np.ndarray:
     """A ball, with smaller and smaller ones inside it."""
-    axes = np.meshgrid(*(np.linspace(-1, 1, n, dtype=np.float32) for n in shape), sparse=True, indexing="ij")
+    axes = np.meshgrid(
+        *(np.linspace(-1, 1, n, dtype=np.float32) for n in shape), sparse=True, indexing="ij"
+    )
     labels = (sum(axis**2 for axis in axes) < 0.85).astype(np.int8)
     for c in range(2, k):
         center = [0.45 * np.cos(2.2 * c), 0.45 * np.sin(2.2 * c), 0]
@@ -61,7 +63,7 @@ def estimates() -> Iterator[list[object]]:
                 params = {"mean": gap * np.arange(3), "covariance": np.ones(3)}
                 truth = HiddenField(Normal(), [1 / 3] * 3, shape, coupling, **params)
                 fit = partial(mixem.fit, k=3, latent=Potts(shape), method=method)
-                found = [fit(truth.sample(seed=seed)[0]).model.coupling for seed in range(6)]
+                found = [fit(truth.sample(seed=seed)[0]).model.coupling for seed in range(4)]
                 row.append(f"{np.mean(found):.2f} ({np.std(found, ddof=1):.2f})")
             yield row
 

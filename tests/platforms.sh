@@ -10,7 +10,8 @@ set -eu
 platform=$1
 python=$(cd "$(dirname "$2")" && pwd)/$(basename "$2")
 shift 2
-kernel_tests="tests/test_kernels/test_kernels.py tests/test_solvers/test_em.py
+kernel_tests="tests/test_kernels/test_chain.py tests/test_latent/test_field.py
+    tests/test_kernels/test_kernels.py tests/test_solvers/test_em.py
     tests/test_large/test_single.py tests/test_fitting/test_reference.py
     tests/test_search/test_starts.py tests/test_families/test_family_details.py
     tests/test_nonparametric/test_weights.py tests/test_models/test_floor.py"

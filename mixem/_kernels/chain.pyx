@@ -156,7 +156,8 @@ cdef void multiply_one(void* context, Py_ssize_t task, int thread) noexcept nogi
     cdef bint is_forward = task % 2
     cdef double* scratch = job.workspace + thread * job.thread_size
     cdef double* product = product_of(own, k, is_forward)
-    if not are_joined(job, task // 2 + is_forward) or (job.chains.goal == FILTER and not is_forward):
+    cdef bint is_needed = is_forward or job.chains.goal != FILTER
+    if not (is_needed and are_joined(job, task // 2 + is_forward)):
         return
     if is_raised(&job.alarm, thread, 30 * k * row_work(k)):
         return
@@ -296,7 +297,8 @@ def chain_pass(
     chains.k, chains.count, chains.stride, chains.draws = k, count, rows, draws
     chains.bounds = indices(bounds, count + 1, rows + 1)
     chains.owners = indices(owners, count, models)
-    chains.initial, chains.transition = matrix(initial, models, k), matrix(transition, models, k * k)
+    chains.initial = matrix(initial, models, k)
+    chains.transition = matrix(transition, models, k * k)
     chains.joint, chains.results = matrix(joint, k, rows), matrix(results, models, 1 + k + k * k)
     require(k > 0 and (draws == 0 or seeds is not None), "k or seeds")
     for series in range(count):
@@ -317,7 +319,7 @@ def chain_pass(
 
 
 def draw_paths(bounds, initial, transition, levels):
-    """A state for each row, from uniform `levels`. The probabilities are cumulative, and end at 1."""
+    """A state for each row, from uniform `levels`. The probabilities are cumulative."""
     cdef Py_ssize_t k = len(initial), count = len(bounds) - 1, rows = len(levels)
     cdef const Py_ssize_t* edges = indices(bounds, count + 1, rows + 1)
     cdef const double* first = vector(initial, k)

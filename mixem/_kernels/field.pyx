@@ -70,7 +70,8 @@ cdef class Sites:
     cdef object owners
 
     def __cinit__(self, runs, Py_ssize_t places, steps, starts=None, lists=None, order=None):
-        self.owners, self.count, self.places = (runs, steps, starts, lists, order), len(runs), places
+        self.owners = runs, steps, starts, lists, order
+        self.count, self.places = len(runs), places
         self.runs = <const SiteRun*>address(runs, "ilqn", sizeof(Py_ssize_t), self.count, 4, NULL)
         first, length, place, colour = runs.T
         self.rows = length.sum()
@@ -79,7 +80,8 @@ cdef class Sites:
         self.neighbours.places, self.neighbours.axes = places, len(steps)
         self.neighbours.steps = indices(steps, len(steps), places)
         if starts is None:
-            require(steps.max() <= place.min() and (place + length).max() + steps.max() + MARGIN <= places, "place")
+            require(steps.max() <= place.min(), "place")
+            require((place + length).max() + steps.max() + MARGIN <= places, "places")
             require(colour.min() >= 0 and colour.max() <= 1, "colour")
             self.colours = [(0, 0, self.count), (1, 0, self.count)]
             return

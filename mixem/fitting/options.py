@@ -150,7 +150,9 @@ def checked_options(
 
 def _checked_latent(latent: object, start: object) -> Structure | None:
     if latent is not None and not isinstance(latent, Structure):
-        raise TypeError(f"latent must be mixem.Markov(), mixem.Potts(sites) or None, not {latent!r:.60}")
+        raise TypeError(
+            f"latent must be mixem.Markov(), mixem.Potts(sites) or None, not {latent!r:.60}"
+        )
     if not isinstance(start, Mixture) or start._declared is None:
         return latent
     if latent is None:

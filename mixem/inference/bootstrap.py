@@ -100,7 +100,8 @@ def _batches(
         )
     if kind != "parametric" and is_one_unit(fit):
         raise ValueError(
-            f"kind={kind!r} resamples whole series or fields, and there is only one: use kind='parametric'"
+            f"kind={kind!r} resamples whole series or fields, and there is only one: use "
+            "kind='parametric'"
         )
     step = max(1, _CELLS_AT_ONCE // (n * sample.x.shape[1]))
     sizes = [min(step, count - first) for first in range(0, count, step)]

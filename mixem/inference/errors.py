@@ -63,7 +63,9 @@ def _covariance_root(fit: Fit, method: str) -> _Root:
     checks.one_of("method", method, METHODS)
     model, specification = checked_fit(fit).model, fit._specification
     if specification.latent.drifts and method != "bootstrap":
-        raise ValueError("a field has no likelihood to take the curvature of: use method='bootstrap'")
+        raise ValueError(
+            "a field has no likelihood to take the curvature of: use method='bootstrap'"
+        )
     unseen = specification.n_unseen(model._theta[None], model._d)
     counted = specification.n_params(model._d) - np.sum(unseen)
     if fit.n_params < counted and fit._data.window is None:

@@ -44,7 +44,9 @@ def held_out(fits: Fits, options: dict[str, Any]) -> Floats:
     data, model = fits._data, fits._options.specification
     units = units_in(model.latent.keyed(data.sample), data.bounds)
     if units.rows.sample._is_ordered and units.batch.rows.max() < 2:
-        raise ValueError("'held-out' leaves out whole series or fields, and there is only one: use 'bic'")
+        raise ValueError(
+            "'held-out' leaves out whole series or fields, and there is only one: use 'bic'"
+        )
     sample, weight = units.rows.sample, units.batch.sample._weights
     live = sample._each_once()._with(x=np.where(sample._weights[:, None] > 0, sample.x, np.nan))
     batch, everyone = Batch(live, fits._options.threads, data.bounds), np.arange(len(weight))

@@ -106,6 +106,10 @@ class Latent:
     def new_memory(self) -> Any:
         """If it drifts: what one run keeps."""
 
+    def is_sensitive(self, params: Params) -> Mask:
+        """If it drifts: the models in which that follows a change of the parameters far."""
+        return np.zeros(len(params["weights"]), bool)
+
     def smoothed(self, points: Batch) -> Batch | None:
         """Further points to start from, in which rows that are likely alike are more so."""
         return None

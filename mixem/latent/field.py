@@ -6,7 +6,6 @@ mixture whose weights are a logit of them, which any solver can climb. The votes
 by a sweep of the mean field, and the fit is a fixed point of the two.
 """
 
-from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -66,6 +65,11 @@ class RandomField(Latent):
     def new_memory(self) -> Votes:
         return Votes(self.lattice)
 
+    def is_sensitive(self, params: Params) -> Mask:
+        """From half the coupling at which regions form. A jump there has wiped out a component."""
+        found: Mask = abs(self._couplings(params)) * self.lattice.degree > ORDERING / 2
+        return found
+
     @quietly
     def smoothed(self, points: Batch) -> Batch:
         x = np.zeros(points.sample.x.shape[::-1])
@@ -78,9 +82,9 @@ class RandomField(Latent):
                     np.divide(self.lattice.summed(column), sizes, out=column)
         return points.recoded(x.T)
 
-    def _couplings(self, params: Params) -> Iterator[float]:
+    def _couplings(self, params: Params) -> Floats:
         given = np.full(params["weights"].shape[:-1], self.coupling or 0.0)
-        return iter(np.ravel(params.get("coupling", given)).tolist())
+        return np.ravel(params.get("coupling", given))
 
     def weigh(self, rows: Batch, params: Params, joint: Floats, options: dict[str, Any]) -> Floats:
         """Two more options: each set's `memory`, and whether to `refresh` that."""
@@ -89,10 +93,13 @@ class RandomField(Latent):
             joint *= options["power"]
         if label is not None:
             joint[(label >= 0) & (label != np.arange(k)[:, None])] = -np.inf
-        results, couplings = np.empty((rows.count, 1 + self.n_statistics(k))), self._couplings(params)
+        results, couplings = (
+            np.empty((rows.count, 1 + self.n_statistics(k))),
+            self._couplings(params),
+        )
         for index, first in enumerate(rows.bounds[:-1].tolist()):
             own = slice(first, first + self.lattice.count)
-            model = joint[:, own], np.log(params["weights"][index]), next(couplings)
+            model = joint[:, own], np.log(params["weights"][index]), float(couplings[index])
             votes = options["memory"][index] if "memory" in options else self.new_memory()
             if votes.states is None:
                 votes.settle(*model, rows.threads)
@@ -118,7 +125,7 @@ class RandomField(Latent):
     def draw(self, params: Params, rows: Batch, rng: Random) -> Indices:
         found = []
         with np.errstate(divide="ignore"):
-            logs, coupling = np.log(params["weights"]), next(self._couplings(params))
+            logs, coupling = np.log(params["weights"]), float(self._couplings(params)[0])
         for _ in units_of(rows).bounds[1:]:
             votes = self.new_memory()
             for sweep in range(_PRIOR_SWEEPS):
@@ -151,7 +158,9 @@ class RandomField(Latent):
         is_free = np.tile(self._is_free, (len(theta), 1))
         is_free[:, :k] &= weights > 0
         if self.coupling is None:
-            is_free[:, k] &= (abs(theta[:, -1]) < self.strongest) | (gradient[:, k] * theta[:, -1] < 0)
+            is_free[:, k] &= (abs(theta[:, -1]) < self.strongest) | (
+                gradient[:, k] * theta[:, -1] < 0
+            )
         along = np.hstack([weights, 0 * weights[:, :1]]) * is_free  # the weights' sum is held
         along /= np.maximum(np.linalg.norm(along, axis=1, keepdims=True), 1e-300)
         free = is_free[..., None] * np.eye(k + 1) - along[..., None] * along[:, None]

@@ -50,7 +50,7 @@ def _as_runs(first: Indices, length: Indices, place: Indices, colour: Indices) -
     parts = -(-length // longest_run)
     skip = runs(np.zeros_like(parts), parts) * longest_run
     table = np.column_stack([first, length, place, colour]).repeat(parts, axis=0)
-    table[:, :3] += skip[:, None] * [1, -1, 1]
+    table[:, :3] += skip[:, None] * np.array([1, -1, 1], np.intp)
     table[:, 1] = np.minimum(table[:, 1], longest_run)
     return np.ascontiguousarray(table, np.intp)
 
@@ -124,7 +124,9 @@ class Graph(Lattice):
 
     def summed(self, values: Array) -> Array:
         low, high = self.pairs
-        there = np.bincount(low, values[high], self.count) + np.bincount(high, values[low], self.count)
+        there = np.bincount(low, values[high], self.count) + np.bincount(
+            high, values[low], self.count
+        )
         total: Array = values + there
         return total
 
@@ -140,7 +142,9 @@ def _checked_shape(sizes: Any) -> tuple[int, ...]:
             f"sparse matrix of neighbours, not {sizes!r:.60}"
         )
     if shape.min() < 1 or math.prod(shape.tolist()) > _MOST_CELLS:
-        raise ValueError(f"sites must have from 1 to {_MOST_CELLS:,} cells, not shape {sizes!r:.60}")
+        raise ValueError(
+            f"sites must have from 1 to {_MOST_CELLS:,} cells, not shape {sizes!r:.60}"
+        )
     return tuple(shape.tolist())
 
 

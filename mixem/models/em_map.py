@@ -79,6 +79,9 @@ class EMMap(MixtureMap):
     def refreshed(self, ids: Indices, theta: Floats) -> Point:
         return self.evaluate(ids, theta, refresh=True)
 
+    def is_sensitive(self, point: Point) -> Mask:
+        return self.latent.is_sensitive(self.steps.layout.views(point.theta))
+
     def _completed(self, ids: Indices, theta: Floats, step: Step) -> Point:
         """The family's step, with the structure's, the floors, and what is fixed."""
         point = Point(ids, theta, *step)

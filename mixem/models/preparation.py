@@ -48,7 +48,8 @@ class Preparation:
                 batch.total(_count_own_weights)[:, None] > 0,
                 lambda _: (
                     f"under latent={type(latent.declared).__name__} each row has its place, so "
-                    "weight must be the same for all rows of a series or a field. For a gap, put NaN in x"
+                    "weight must be the same for all rows of a series or a field. For a gap, put "
+                    "NaN in x"
                 ),
             )
         if not latent.is_fused:

@@ -4,4 +4,12 @@ from mixem.plot.diagnostics import convergence, gradient, selection
 from mixem.plot.mixtures import components, ellipses
 from mixem.plot.states import segmentation, series
 
-__all__ = ["components", "convergence", "ellipses", "gradient", "segmentation", "selection", "series"]
+__all__ = [
+    "components",
+    "convergence",
+    "ellipses",
+    "gradient",
+    "segmentation",
+    "selection",
+    "series",
+]

@@ -49,7 +49,9 @@ class Plan:
         usual = max(policy.SUBSAMPLE_ROWS, policy.ROWS_PER_COLUMN * d)
         usual = min(usual, self.most_rows or usual)
         needed = policy.TIMES_NEEDED * self.specification.family._rows_needed(d)
-        return max(usual, self.specification.k * max(policy.COMPONENT_ROWS, needed))
+        k = self.specification.k
+        usual = max(usual, policy.ROWS_PER_PARAMETER * self.specification.latent.n_params(k, {}))
+        return max(usual, k * max(policy.COMPONENT_ROWS, needed))
 
     def is_large(self, steps: Steps, sets: Indices, counts: Indices | int = 2) -> Mask:
         """Which are searched on a subsample, with so many starts.

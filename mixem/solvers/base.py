@@ -77,6 +77,10 @@ class Problem(ABC):
         """Like evaluate, after the rest has taken a step to follow theta."""
         return self.evaluate(ids, theta)
 
+    def is_sensitive(self, point: Point) -> Mask:
+        """The rows in which the rest would follow a long step far."""
+        return np.zeros(len(point.ids), bool)
+
     def overshoots(self, ids: Indices) -> Mask | None:
         """The rows whose update is only a way up, and may go too far."""
         return None

@@ -1,8 +1,8 @@
 """The run on a problem whose objective drifts: EM, with each evaluation refreshing the objective.
 
 Now and then the objective is held, and the chosen solver climbs it. What that gains tells how far
-the fixed point is, and unless the solver is plain EM the run goes on from there. Such a jump is
-blind to the drift that it causes, so the EM steps between two must let that die down.
+the fixed point is, and unless the solver is plain EM the run jumps to there. A jump is blind to the
+drift that it causes, so it is made only where that is slight, and EM steps let it die down.
 """
 
 from collections.abc import Callable
@@ -10,10 +10,10 @@ from collections.abc import Callable
 import numpy as np
 
 from mixem._support.types import Floats, Indices
-from mixem.solvers.base import Point, Problem, Run
+from mixem.solvers.base import Point, Problem, Run, row_dots
 
-# EM steps before the first climb, and then between two. The latter double whenever a jump has not
-# brought the fixed point nearer, or plain EM has not gained a digit.
+# EM steps before the first climb, and then between two. The latter double whenever a climb has not
+# found the fixed point nearer, or without jumps ten times nearer.
 _FIRST_WAIT, _WAIT = 20, 8
 
 
@@ -33,15 +33,19 @@ class Drifting(Run):
 
     def remaining(self, point: Point, hint: Floats, tol: Floats) -> Floats:
         distance, self.next[point.ids] = np.full(len(hint), np.inf), point.update
-        is_due = (self.left[point.ids] <= 0) & (self.jumps | (tol > 0))
+        is_due = self.left[point.ids] <= 0
+        jumps = ~self.problem.is_sensitive(point) & self.jumps
+        if (is_due & ~jumps).any():  # no climb is needed to see that one EM step gains more
+            is_due &= jumps | (
+                row_dots(self.problem.score(point), point.update - point.theta) < tol
+            )
         if is_due.any():
             ids, top = point.ids[is_due], self.climb(point.take(is_due))
             distance[is_due] = gain = np.maximum(top.objective - point.objective[is_due], 0)
-            self.wait[ids[gain >= self.gain[ids] * (1 if self.jumps else 0.1)]] *= 2
+            self.wait[ids[gain >= self.gain[ids] * np.where(jumps[is_due], 1, 0.1)]] *= 2
             self.left[ids], self.gain[ids] = self.wait[ids], gain
-            if self.jumps:
-                sound = (top.collapsed <= point.collapsed[is_due].clip(0)).all(axis=1)
-                self.next[ids[sound]] = top.update[sound]
+            taken = jumps[is_due] & (top.collapsed <= point.collapsed[is_due].clip(0)).all(axis=1)
+            self.next[ids[taken]] = top.update[taken]
         return distance
 
     def advance(self, point: Point) -> Point:

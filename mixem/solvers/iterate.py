@@ -71,7 +71,9 @@ def iterate(
     run = solver._start(problem)
     if problem.drifts and revises and not solver._draws:
         jumps = not isinstance(solver, EM)
-        climb = partial(_climb, problem, solver if jumps else QuasiNewton(), np.where(tol, tol, 1e-4))
+        climb = partial(
+            _climb, problem, solver if jumps else QuasiNewton(), np.where(tol, tol, 1e-4)
+        )
         run = Drifting(problem, climb, jumps=jumps)
     progress = Progress(
         Point._make([field.copy() for field in start]),

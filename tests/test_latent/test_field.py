@@ -25,7 +25,9 @@ def neighbours(mask):
 
 def line(sites, coupling, gap=2.0, weights=(0.5, 0.5)):
     k = len(weights)
-    return HiddenField(Normal(), weights, sites, coupling, mean=gap * np.arange(k), covariance=[1] * k)
+    return HiddenField(
+        Normal(), weights, sites, coupling, mean=gap * np.arange(k), covariance=[1] * k
+    )
 
 
 def enumerated(model, near, logs):
@@ -54,7 +56,9 @@ def phantom(n):
     return ((np.hypot(down, across) < 0.45) * 1 + inner).ravel()
 
 
-@pytest.mark.parametrize(("coupling", "error"), [(0, 1e-12), (0.3, 0.004), (0.6, 0.04), (-0.4, 0.02)])
+@pytest.mark.parametrize(
+    ("coupling", "error"), [(0, 1e-12), (0.3, 0.004), (0.6, 0.04), (-0.4, 0.02)]
+)
 @pytest.mark.parametrize(("shape", "weights"), [((3, 4), (0.4, 0.6)), ((2, 2, 2), (0.2, 0.3, 0.5))])
 def test_against_all_labellings(shape, weights, coupling, error):
     model, near = line(shape, coupling, weights=weights), neighbours(np.ones(shape))
@@ -200,8 +204,12 @@ def test_what_is_held():
     again = mixem.fit(X, init=given.model)
     assert (again.model.coupling, again.n_params) == (0.3, 5)
     prior = mixem.Prior(concentration=[1e5, 3e5], components=False)
-    np.testing.assert_allclose(mixem.fit(X, init=start, prior=prior).model.weights, [0.25, 0.75], 0.01)
-    assert mixem.fit(X, k=2, latent=Potts(SHAPE), floor=2).model.params["covariance"].min() == pytest.approx(2)
+    np.testing.assert_allclose(
+        mixem.fit(X, init=start, prior=prior).model.weights, [0.25, 0.75], 0.01
+    )
+    assert mixem.fit(X, k=2, latent=Potts(SHAPE), floor=2).model.params[
+        "covariance"
+    ].min() == pytest.approx(2)
 
 
 def test_threads_batches_and_selection():
@@ -241,8 +249,15 @@ def test_a_file_of_version_2(tmp_path):
     path = ROOT / "tests" / "data" / "model-v2-field.json"
     assert mixem.load(path) == line(np.tri(3, dtype=bool), 0.5)
     document = json.loads(path.read_text())
-    for change in ({"mask": [0, 10]}, {"mask": [2, 1]}, {"pairs": [[0], [1]]}, {"shape": [10**9] * 2}):
-        (tmp_path / "bad.json").write_text(json.dumps(document | {"latent": document["latent"] | change}))
+    for change in (
+        {"mask": [0, 10]},
+        {"mask": [2, 1]},
+        {"pairs": [[0], [1]]},
+        {"shape": [10**9] * 2},
+    ):
+        (tmp_path / "bad.json").write_text(
+            json.dumps(document | {"latent": document["latent"] | change})
+        )
         with pytest.raises(ValueError, match="shape"):
             mixem.load(tmp_path / "bad.json")
 
@@ -259,7 +274,11 @@ def test_a_file_of_version_2(tmp_path):
         (X, {"method": "scoring"}, "field"),
         (X, {"method": "scalable"}, "independent rows"),
         (X, {"latent": mixem.Markov(), "init": line(SHAPE, 1)}, "init is a HiddenField"),
-        (X, {"latent": Potts(SHAPE, coupling=1), "init": line(SHAPE, 1), "fixed": "coupling"}, "set by"),
+        (
+            X,
+            {"latent": Potts(SHAPE, coupling=1), "init": line(SHAPE, 1), "fixed": "coupling"},
+            "set by",
+        ),
     ],
 )
 def test_refusals(data, options, cause):

@@ -275,3 +275,31 @@ def test_pictures():
         mixem.plot.series(fit, sequence="c")
     with pytest.raises(TypeError, match="Markov"):
         mixem.plot.series(mixem.fit(x, k=2))
+
+
+def test_the_command_line(run):
+    x, keys = LINE.sample(300, 6)[0][:, 0], np.repeat(["a", "b", "c"], 100)
+    text = "x,animal\n" + "".join(
+        f"{value!r},{key}\n" for value, key in zip(x.tolist(), keys, strict=True)
+    )
+    sample = Sample(x, sequence=keys)
+    fit = mixem.fit(sample, k=2, latent=Markov(stationary=True))
+    for flags in ("-k 2", "-k 1-3", "-k 2 --chunked"):
+        out = run(f"fit data.csv {flags} --markov --stationary --sequence animal -o m.json", text)[
+            1
+        ]
+        assert f"BIC {fit.bic:.2f}" in out
+    out = run("predict m.json data.csv --sequence animal", text)[1]
+    table = np.loadtxt(out.splitlines()[1:], delimiter=",")
+    assert np.array_equal(table[:, 0], fit.model.predict(sample))
+    assert table[:, 1].sum() == pytest.approx(fit.log_likelihood, abs=1e-3)
+    path = np.loadtxt(run("sample m.json -n 2000 --labels")[1].splitlines()[1:], delimiter=",")[
+        :, 1
+    ]
+    assert np.mean(path[1:] == path[:-1]) > 0.7
+    assert "need --markov" in run("fit data.csv -k 2 --sequence animal", text)[2]
+
+    mixem.save(mixem.HiddenField(Normal(), [0.5, 0.5], (15, 20), 0.5, **LINE.params), "field.json")
+    drawn = run("sample field.json -n 300")[1]
+    assert len(run("predict field.json data.csv", drawn)[1].splitlines()) == 301
+    assert "300 rows" in run("sample field.json -n 10")[2]

@@ -66,7 +66,9 @@ cdef inline void add_densities(
         logs[i] += source[row_of(&local, step, i)]
 
 
-cdef inline void softmax(Py_ssize_t k, Py_ssize_t vectors, vec* logs, vec* top, vec* total) noexcept nogil:
+cdef inline void softmax(
+    Py_ssize_t k, Py_ssize_t vectors, vec* logs, vec* top, vec* total
+) noexcept nogil:
     """In place. The logs' own total is top + log(total). An impossible site has all k alike."""
     cdef Py_ssize_t c, v
     for v in range(vectors):
@@ -103,9 +105,10 @@ cdef inline vec states_of(
     for lane in range(LANES):
         row = sites.order[own.first + min(v * LANES + lane, own.count - 1)]
         at = sites.starts[row] + slot
-        lanes[lane] = (
-            states[row] if slot < 0 else states[sites.lists[at]] if at < sites.starts[row + 1] else 0
-        )
+        if slot < 0:
+            lanes[lane] = states[row]
+        else:
+            lanes[lane] = states[sites.lists[at]] if at < sites.starts[row + 1] else 0
     return load(lanes)
 
 
@@ -205,7 +208,7 @@ cdef double update_sites(
     """The mean field, or a Gibbs draw, of the run's sites of one colour, no two of which are
     neighbours. Returns their total change.
 
-    workspace: (3 k, RUN), starting on a cache line.
+    workspace: (3 k + 1, RUN), starting on a cache line.
     """
     if field.sites.starts != NULL:
         return update_run(field, run, colour, field.k, False, workspace)

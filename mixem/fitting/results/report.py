@@ -64,7 +64,9 @@ class Report:
         elif problem.in_single is not None and (rounded := problem.in_single[point.ids]).any():
             exact = problem.log_likelihood(point.ids[rounded], point.theta[rounded])
             outcome.log_likelihood[sets[rounded]] = exact
-        outcome.classification[sets] = problem.log_likelihood(point.ids, point.theta, hard=True, **anew)
+        outcome.classification[sets] = problem.log_likelihood(
+            point.ids, point.theta, hard=True, **anew
+        )
         if self.prepared.blank is not None:  # they were not swept
             likeliest = np.log(self.layout.weights(theta).max(axis=1))
             outcome.classification[sets] += self.prepared.blank[sets] * likeliest
