@@ -1,5 +1,6 @@
 """Hidden Markov chains beside hmmlearn: an iteration, the likeliest path, and the default fit."""
 
+import time
 from functools import partial
 
 import numpy as np
@@ -55,9 +56,11 @@ def compared(series: int, rows: int, d: int, k: int) -> list[object]:
         at_best_threads(partial(best_seconds, partial(peer(model).predict, x, lengths)), 2),
     ]
     cells = [[1e3 * a, 1e3 * b, b / a] for a, b in (times[:2], times[2:])]
-    default = partial(mixem.fit, sample, k=k, latent=mixem.Markov())
-    short = mixem.fit(sample, init=model).log_likelihood - default().log_likelihood
-    return [f"{series:,} of {rows:,} x {d}", k, *cells[0], *cells[1], best_seconds(default), short]
+    began = time.perf_counter()
+    found = mixem.fit(sample, k=k, latent=mixem.Markov())
+    seconds = time.perf_counter() - began
+    short = max(0.0, round(mixem.fit(sample, init=model).log_likelihood - found.log_likelihood, 3))
+    return [f"{series:,} of {rows:,} x {d}", k, *cells[0], *cells[1], seconds, short]
 
 
 if __name__ == "__main__":

@@ -119,7 +119,7 @@ def _screened(search: Search, starts: Starts) -> Race:
 def _wants_moves(search: Search, race: Race, large: Mask) -> Mask:
     """Large sets have had theirs on the subsample, unless a component was too rare for it."""
     steps = search.steps
-    if search.plan.specification.latent.drifts:  # they took five times as long, and gained nothing
+    if search.plan.specification.latent.drifts:  # there they take five times as long, for no gain
         return np.zeros_like(large)
     if not np.count_nonzero(large):
         return ~large & steps.batch.is_whole

@@ -227,3 +227,8 @@ class Latent:
         logs = np.log(weights, out=np.zeros(weights.shape), where=weights > 0)
         total: Floats = (self._strata[sets] * logs).sum(axis=1)
         return total
+
+
+def rule_out_other_labels(sample: Sample, joint: Floats) -> None:
+    if (label := sample.label) is not None:
+        joint[(label >= 0) & (label != np.arange(len(joint))[:, None])] = -np.inf

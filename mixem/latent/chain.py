@@ -16,7 +16,7 @@ from mixem._support.types import Floats, Indices, Mask, Params, Random
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.data.units import together, units_of
-from mixem.latent.base import Latent, Structure
+from mixem.latent.base import Latent, Structure, rule_out_other_labels
 from mixem.latent.stationary import Elimination, long_run
 from mixem.prior import Prior
 
@@ -130,7 +130,7 @@ class Chain(Latent):
         moves[:] = moves[models[..., None], order[..., None], order[:, None]]
 
     def weigh(self, rows: Batch, params: Params, joint: Floats, options: dict[str, Any]) -> Floats:
-        series, weight, label = units_of(rows).bounds, rows.sample.weight, rows.sample.label
+        series, weight = units_of(rows).bounds, rows.sample.weight
         owners = rows.bounds.searchsorted(series[:-1], "right") - 1
         transition, seeds = _squared(params["transition"]), options.get("seeds")
         initial = _squared(params["initial"])
@@ -138,8 +138,7 @@ class Chain(Latent):
             initial = Elimination(transition).stationary
         if "power" in options:
             joint *= options["power"]
-        if label is not None:
-            joint[(label >= 0) & (label != np.arange(len(joint))[:, None])] = -np.inf
+        rule_out_other_labels(rows.sample, joint)
         if seeds is not None:
             seeds = seeds[owners] ^ (series[:-1] - rows.bounds[owners]).astype(np.uint64) << 20
         by_row = options.get("posterior", options.get("filtered"))

@@ -16,7 +16,7 @@ from mixem._support.types import Floats, Indices, Mask, Params, Random
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.data.units import units_of
-from mixem.latent.base import Latent, Structure
+from mixem.latent.base import Latent, Structure, rule_out_other_labels
 from mixem.latent.lattice import Lattice
 from mixem.latent.votes import MOST_SWEEPS, ORDERING, Votes
 from mixem.prior import Prior
@@ -66,7 +66,7 @@ class RandomField(Latent):
         return Votes(self.lattice)
 
     def is_sensitive(self, params: Params) -> Mask:
-        """From half the coupling at which regions form. A jump there has wiped out a component."""
+        """From half the coupling at which regions form. A jump there can wipe out a component."""
         found: Mask = abs(self._couplings(params)) * self.lattice.degree > ORDERING / 2
         return found
 
@@ -88,15 +88,11 @@ class RandomField(Latent):
 
     def weigh(self, rows: Batch, params: Params, joint: Floats, options: dict[str, Any]) -> Floats:
         """Two more options: each set's `memory`, and whether to `refresh` that."""
-        sites, k, label = self.lattice.kernel, len(joint), rows.sample.label
+        sites, couplings = self.lattice.kernel, self._couplings(params)
         if "power" in options:
             joint *= options["power"]
-        if label is not None:
-            joint[(label >= 0) & (label != np.arange(k)[:, None])] = -np.inf
-        results, couplings = (
-            np.empty((rows.count, 1 + self.n_statistics(k))),
-            self._couplings(params),
-        )
+        rule_out_other_labels(rows.sample, joint)
+        results = np.empty((rows.count, 1 + self.n_statistics(len(joint))))
         for index, first in enumerate(rows.bounds[:-1].tolist()):
             own = slice(first, first + self.lattice.count)
             model = joint[:, own], np.log(params["weights"][index]), float(couplings[index])
@@ -158,14 +154,14 @@ class RandomField(Latent):
         is_free = np.tile(self._is_free, (len(theta), 1))
         is_free[:, :k] &= weights > 0
         if self.coupling is None:
-            is_free[:, k] &= (abs(theta[:, -1]) < self.strongest) | (
-                gradient[:, k] * theta[:, -1] < 0
-            )
+            is_inward = gradient[:, k] * theta[:, -1] < 0
+            is_free[:, k] &= (abs(theta[:, -1]) < self.strongest) | is_inward
         along = np.hstack([weights, 0 * weights[:, :1]]) * is_free  # the weights' sum is held
         along /= np.maximum(np.linalg.norm(along, axis=1, keepdims=True), 1e-300)
         free = is_free[..., None] * np.eye(k + 1) - along[..., None] * along[:, None]
-        least = (1e-12 * information.trace(axis1=1, axis2=2) + 1e-100)[:, None, None]
-        reduced = free @ information @ free + least * (1e12 * (np.eye(k + 1) - free) + free)
+        # What is held gets an information of the usual size, and the rest is kept from singular.
+        size = (information.trace(axis1=1, axis2=2) + 1e-100)[:, None, None]
+        reduced = free @ information @ free + size * (np.eye(k + 1) - (1 - 1e-12) * free)
         is_valid = np.isfinite(reduced).all(axis=(1, 2), keepdims=True)
         inverse = free @ np.linalg.inv(np.where(is_valid, reduced, np.eye(k + 1))) @ free
         return (free @ gradient[..., None])[..., 0], inverse

@@ -9,7 +9,7 @@ from mixem._support.types import Floats, Indices, Params, Random
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.data.units import Units, key_numbers, together, units_of
-from mixem.latent.base import Latent
+from mixem.latent.base import Latent, rule_out_other_labels
 
 
 class Grouped(Latent):
@@ -43,8 +43,7 @@ class Grouped(Latent):
     def weigh(self, rows: Batch, params: Params, joint: Floats, options: dict[str, Any]) -> Floats:
         sample, groups, offset = rows.sample, units_of(rows), np.log(params["weights"])
         lengths, repeats = np.diff(groups.bounds), sample._repeats
-        if sample.label is not None:
-            joint[(sample.label >= 0) & (sample.label != np.arange(len(joint))[:, None])] = -np.inf
+        rule_out_other_labels(sample, joint)
         terms = joint if repeats is None else np.where(repeats > 0, joint * repeats, 0)
         if "log_density" in options:
             options.pop("log_density")[:] = _given_earlier_rows(groups, offset, joint, terms)

@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from mixem._support import checks
 from mixem._support.types import Floats, Params
 from mixem.data.chunked.chunks import as_chunks
+from mixem.data.convert.arrays import checked_shares
 from mixem.data.units import units_in
 from mixem.families.base import Family
 from mixem.latent.markov import Markov
-from mixem.models.mixture import Mixture, checked_shares
+from mixem.models.mixture import Mixture
 
 
 class HiddenMarkov(Mixture):

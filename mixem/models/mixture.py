@@ -13,7 +13,7 @@ from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import ONLY_SET, Batch
 from mixem.data.chunked.chunks import as_chunks, in_whole_units, key_of
 from mixem.data.conform import Described, conform, sample_for
-from mixem.data.convert.arrays import Columns, as_finite, as_real
+from mixem.data.convert.arrays import Columns, as_finite, as_real, checked_shares
 from mixem.data.convert.levels import Levels
 from mixem.data.sample import Sample
 from mixem.families.base import Family
@@ -396,20 +396,3 @@ class Mixture(Immutable):
 def check_model(model: object) -> None:
     if not isinstance(model, Mixture):
         raise TypeError(f"model must be a Mixture, such as fit.model, not {type(model).__name__}")
-
-
-def checked_shares(values: ArrayLike, name: str, k: int | None = None) -> Floats:
-    """A distribution over the components, or given their number one from each of them."""
-    array = as_real(values, name).astype(float)
-    if (array.ndim != 1 or array.size == 0) if k is None else array.shape != (k, k):
-        raise ValueError(
-            f"{name} must have shape {'(k,)' if k is None else (k, k)}, not {array.shape}"
-        )
-    if not (array >= 0).all():
-        raise ValueError(f"{name} must not be negative or NaN, but one is {array.min()}")
-    totals = array.sum(axis=-1, keepdims=True)
-    worst = int(np.nan_to_num(abs(totals - 1), nan=np.inf).argmax())
-    if not (error := abs(totals.flat[worst] - 1)) <= 1e-6:
-        what = name if k is None else f"row {worst} of {name}"
-        raise ValueError(f"{what} must sum to 1, not {totals.flat[worst]}")
-    return array if error <= 1e-12 else array / totals

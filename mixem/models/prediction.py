@@ -122,7 +122,7 @@ def by_row(
     if not latent.is_fused:
         rows, order = together(batch)
         # Most data have no missing cell and no impossible row, and are not searched for either.
-        is_hasty = "moments" in family._traits and sample.upper is None
+        is_hasty = "moments" in family._traits and sample.upper is None and sample.weight is None
         rows.gaps = not is_hasty and rows.gaps
         if not (is_possible := swept(rows)) and is_hasty and np.isnan(sample.x).any():
             rows.gaps = True
@@ -133,7 +133,7 @@ def by_row(
             values[~(logs > -np.inf)] = -1 if output == "label" else np.nan
         if not isinstance(order, slice):
             values[order] = values.copy()
-        if is_possible and not rows.gaps and "missing" in family._takes:
+        if is_possible and is_hasty and not rows.gaps:
             return values
         _refuse_faulty(family, batch, _models_of_rows(batch, sets) >= 0, values, output)
         return values

@@ -236,7 +236,7 @@ cdef inline double best_paths(
     cdef double few[FEW_STATES * (FEW_STATES + 2)]
     cdef double* best = &few[0] if k <= FEW_STATES else ahead
     cdef double* here = best + k
-    cdef const double* step = here + k if k <= FEW_STATES else log_transition
+    cdef const double* step = <const double*>here + k if k <= FEW_STATES else log_transition
     cdef double top = -INFINITY
     cdef vec even, odd
     cdef Py_ssize_t i, j, part, t

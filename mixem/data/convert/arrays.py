@@ -134,3 +134,20 @@ def as_keys(values: Any, name: str) -> Array:
     if missing.any():
         raise ValueError(f"{name} has no key for row {missing.argmax()}")
     return keys
+
+
+def checked_shares(values: Any, name: str, k: int | None = None) -> Floats:
+    """A distribution over the components, or given their number one from each of them."""
+    array = as_real(values, name).astype(float)
+    if (array.ndim != 1 or array.size == 0) if k is None else array.shape != (k, k):
+        raise ValueError(
+            f"{name} must have shape {'(k,)' if k is None else (k, k)}, not {array.shape}"
+        )
+    if not (array >= 0).all():
+        raise ValueError(f"{name} must not be negative or NaN, but one is {array.min()}")
+    totals = array.sum(axis=-1, keepdims=True)
+    worst = int(np.nan_to_num(abs(totals - 1), nan=np.inf).argmax())
+    if not (error := abs(totals.flat[worst] - 1)) <= 1e-6:
+        what = name if k is None else f"row {worst} of {name}"
+        raise ValueError(f"{what} must sum to 1, not {totals.flat[worst]}")
+    return array if error <= 1e-12 else array / totals
