@@ -1,6 +1,7 @@
 """Hidden Potts fields: an iteration beside dipy's, the coupling's bias, phantoms, and a volume.
 
-Words on the command line choose among "speed", "bias", "phantoms" and "volume".
+Words on the command line choose among "speed", "bias", "phantoms" and "volume". The first needs
+`pip install dipy`.
 """
 
 import resource

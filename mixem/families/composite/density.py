@@ -168,6 +168,11 @@ class CompositeDensity(Density):
                 own(posterior if len(part.components) == self.k else posterior[part.components])
                 for part, own in zip(self.parts, parts, strict=True)
             ]
-            return np.hstack([as_results(by_set(posterior, rows)), *results])
+            only, *others = self.densities
+            if not others and only.is_compiled and only.sufficient:  # its kernel has counted too
+                counts = results[0][:, 1:].reshape(rows.count, self.k, -1)[..., 0]
+            else:
+                counts = by_set(posterior, rows)
+            return np.hstack([as_results(counts), *results])
 
         return finish
