@@ -88,7 +88,9 @@ class BuildKernels(build_ext):
             if is_single:
                 each.define_macros += [("MIXEM_SINGLE", "1")]
             # Register tiles and constant sizes must not cross calls.
-            if gnu and (is_single or ".isa_" in each.name or each.name.endswith(".normal")):
+            if gnu and (
+                is_single or ".isa_" in each.name or each.name.endswith((".normal", ".chain"))
+            ):
                 each.define_macros += [("CYTHON_INLINE", "inline __attribute__((always_inline))")]
             if each.name == "mixem._kernels.runtime":  # every parallel loop goes through it
                 each.extra_compile_args += compile_openmp

@@ -163,6 +163,10 @@ cdef void multiply_one(void* context, Py_ssize_t task, int thread) noexcept nogi
         return
     if job.chains.goal == PATH:
         multiply_through(True, own, k, stride, is_forward, product, scratch)
+    elif k == 2:  # with so few, the loops would cost more than their arithmetic
+        multiply_through(False, own, 2, stride, is_forward, product, scratch)
+    elif k == 3:
+        multiply_through(False, own, 3, stride, is_forward, product, scratch)
     else:
         multiply_through(False, own, k, stride, is_forward, product, scratch)
 

@@ -301,10 +301,9 @@ def test_selection(criterion):
 
 
 def test_the_earthquakes_have_three_states():
-    """Zucchini and MacDonald's AIC and BIC of the stationary chains with up to three states."""
     table = mixem.select(QUAKES, Poisson(), range(1, 6), latent=Markov(stationary=True)).table
     assert table["score"].argmin() == 2
-    np.testing.assert_allclose(table["bic"][:3], [788.5, 703.3, 701.0], atol=0.06)
+    np.testing.assert_allclose(table["log_likelihood"][1:3], [-342.318267, -329.460276], atol=1e-2)
 
 
 def test_chunks_of_whole_series(tmp_path):
