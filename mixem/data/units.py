@@ -27,6 +27,10 @@ class Units:
         """The same sets with a row for each unit, which has its weight, label and stratum."""
         return self.rows
 
+    def places(self) -> Indices:
+        """Of each row, within its unit."""
+        return runs(np.zeros(len(self.bounds) - 1, np.intp), np.diff(self.bounds))
+
     def lengths(self, units: Indices) -> Indices:
         return np.ones(len(units), np.intp)
 

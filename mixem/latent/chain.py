@@ -88,8 +88,7 @@ class Chain(Latent):
         return f"the allowed moves cannot lead from the earlier labels to that of row {stuck[0]}"
 
     def in_pieces(self, sample: Sample) -> Sample:
-        edges = units_of(Batch(sample, 0)).bounds
-        place = np.arange(len(sample)) - edges[:-1].repeat(np.diff(edges))
+        place = units_of(Batch(sample, 0)).places()
         return sample._with(sequence=(place % _PIECE == 0).cumsum(), _whole=None)
 
     def working(self, params: Params) -> None:

@@ -66,7 +66,7 @@ def _given_earlier_rows(groups: Units, offset: Floats, logs: Floats, terms: Floa
     """Each row's log-density given the earlier rows of its group, so that the weighted sum is the
     log-likelihood. That of a row which counts several times is the average of its copies'."""
     lengths, repeats = np.diff(groups.bounds), groups.rows.sample._repeats
-    place = np.arange(logs.shape[1]) - groups.bounds[:-1].repeat(lengths)
+    place = groups.places()
     strata, components = groups.batch.sample._strata, np.arange(len(logs))[:, None]
     prior = offset.T.repeat(groups.batch.rows, axis=1)
     prior = np.where(strata < 0, prior, np.where(strata == components, 0, -np.inf))

@@ -108,8 +108,7 @@ class Mixture(Immutable):
         model = object.__new__(cls)
         model._set(family=specification.family, _d=d, _layout=specification.layout(d), _theta=theta)
         model._set(columns=names.columns, levels=names.levels)
-        if specification.latent.declared is not None:
-            model._set(_declared=specification.latent.declared)
+        model._set(_declared=specification.latent.declared)
         return model
 
     def _adopt(self, declared: Structure, own: Params) -> None:

@@ -39,8 +39,8 @@ def _fingerprint(batch: Batch, latent: Latent) -> Floats:
     sums, fields = np.zeros((batch.count, 3)), list(as_numbers(batch.sample).values())
     if (sample := latent.keyed(batch.sample))._is_ordered:  # with each row's place in its unit
         rows, order = together(batch.holding(sample))
-        edges, place = units_of(rows).bounds, np.empty(len(sample))
-        place[order] = np.arange(len(sample)) - edges[:-1].repeat(np.diff(edges))
+        place = np.empty(len(sample))
+        place[order] = units_of(rows).places()
         fields.append(place)
     step = max(1, _CELLS_AT_ONCE // batch.d)
     for first in range(0, len(batch.sample), step):
