@@ -55,6 +55,7 @@ class Case(NamedTuple):
     model: mixem.Mixture
     outside: float | None = None  # a value outside the last column's support
     fields: tuple[str, ...] = ()
+    is_noisy: bool = False
 
     def sample(self, n, seed=0, **more):
         return self.labelled(n, seed, **more)[0]
@@ -68,17 +69,21 @@ class Case(NamedTuple):
         }
         fields = {name: drawn[name] for name in self.fields}
         x, labels = self.model.sample(n, seed, **fields)
-        if isinstance(self.model.family, mixem.Multinomial):
+        if isinstance(self.model.family, mixem.Multinomial | mixem.DirichletMultinomial):
             fields = {}
+        if self.is_noisy:
+            fields["error_variance"] = rng.uniform(0, 1, x.shape)
+            x += rng.normal(0, np.sqrt(fields["error_variance"]))
         return mixem.Sample(x, **fields, **more), labels
 
 
 def remade(sample, rows=slice(None), **changes):
     """Some rows of a sample, with other fields."""
-    names = [name for name, field in FIELDS.items() if field.check and field.cut != "whole"]
+    names = [name for name, field in FIELDS.items() if field.check and field.cut != "pair"]
     fields = {name: getattr(sample, name) for name in ["x", *names]}
     fields = {name: None if values is None else values[rows] for name, values in fields.items()}
-    return mixem.Sample(**fields | {"window": sample.window} | changes)
+    window = sample.window and tuple(end[rows] if np.ndim(end) else end for end in sample.window)
+    return mixem.Sample(**fields | {"window": window} | changes)
 
 
 def two(family, outside=None, fields=(), **params):
@@ -104,6 +109,41 @@ CASES = {
     ),
     "regression": two(
         mixem.Regression(), None, ["covariates"], coef=[[-3, 1, 2], [4, -1, 1]], variance=[1, 2]
+    ),
+    "poisson regression": two(
+        mixem.Regression(response=mixem.Poisson()),
+        -1,
+        ["covariates", "exposure"],
+        coef=[[0.5, 0.2, -0.1], [3, -0.1, 0.1]],
+    ),
+    "binomial regression": two(
+        mixem.Regression(response=mixem.Binomial(), shared=[1]),
+        31,
+        ["covariates", "trials"],
+        coef=[[-2, 0.3, -0.2], [1.5, -0.1, -0.2]],
+    ),
+    "gamma regression": two(
+        mixem.Regression(response=mixem.Gamma()),
+        0,
+        ["covariates"],
+        coef=[[-1, 0.2, 0.1], [2, 0.1, 0.3]],
+        shape=[4, 9],
+    ),
+    "zero-inflated regression": two(
+        [mixem.PointMass(0), mixem.Regression(response=mixem.NegativeBinomial())],
+        -1,
+        ["covariates"],
+        coef=[[2, 0.2, -0.1]],
+        size=[3],
+    ),
+    "noisy": two(mixem.Normal(), mean=[[0, 0], [5, 4]], covariance=MATRICES)._replace(
+        is_noisy=True
+    ),
+    "beta-binomial": two(
+        mixem.BetaBinomial(), 31, ["trials"], a=[[1, 4], [8, 1]], b=[[9, 2], [2, 6]]
+    ),
+    "dirichlet-multinomial": two(
+        mixem.DirichletMultinomial(), -1, ["trials"], alpha=[[1, 3, 8], [7, 2, 1]]
     ),
     "poisson": two(mixem.Poisson(), -1, rate=[[2, 9], [12, 3]]),
     "poisson with exposure": two(mixem.Poisson(), 2.5, ["exposure"], rate=[2, 14]),
@@ -141,7 +181,8 @@ CASES = {
 }
 WITHOUT_STATISTICS = {
     "student-t", "student-t with df", "factor-analyzer", "negative-binomial", "weibull", "unlike",
-    "own family",
+    "own family", "poisson regression", "binomial regression", "gamma regression",
+    "zero-inflated regression", "beta-binomial", "dirichlet-multinomial",
 }  # fmt: skip
 LIFETIMES = {
     "normal": Mixture(mixem.Normal(), [0.4, 0.6], mean=[3, 8], covariance=[1, 2]),
@@ -182,4 +223,7 @@ def in_groups(labels, size=3):
 STRUCTURE_FIELDS = {
     "independent": lambda _: {},
     "group": lambda labels: {"group": in_groups(labels)},
+    "concomitants": lambda labels: {
+        "concomitants": np.random.default_rng(2).normal(0.5 * labels[:, None], 1, (len(labels), 2))
+    },
 }

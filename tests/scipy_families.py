@@ -9,6 +9,7 @@ ONE_VARIABLE = {
     "Poisson": lambda size, rate: stats.poisson(rate * size),
     "Exponential": lambda size, scale: stats.expon(scale=scale),
     "Binomial": lambda size, p: stats.binom(size, p),
+    "BetaBinomial": lambda size, a, b: stats.betabinom(size, a, b),
     "Bernoulli": lambda size, p: stats.bernoulli(p),
     "Geometric": lambda size, p: stats.geom(p),
     "NegativeBinomial": lambda e, mean, size: stats.nbinom(size, size / (size + mean * e)),
@@ -31,7 +32,7 @@ def one_variable(family, params, sample):
     if name == "PointMass":
         return stats.randint(0, 1, loc=family.value)
     size = 1 if sample.exposure is None else sample.exposure
-    if name == "Binomial":
+    if name in ("Binomial", "BetaBinomial"):
         size = family.trials or sample.trials
     return ONE_VARIABLE[name](size, **params)
 
@@ -45,9 +46,36 @@ def by_pattern(x, distribution):
     return result
 
 
+def with_noise(params, noise, x):
+    """From each row's own covariance matrix, in which a missing cell is a standard normal zero."""
+    (mean, matrix), eye, seen = params.values(), np.eye(x.shape[1]), ~np.isnan(x)
+    total = (matrix if np.ndim(matrix) == 2 else eye * matrix) + (
+        noise if noise.ndim == 3 else eye * noise[:, None]
+    )
+    total, away = np.where(seen[:, None] & seen[..., None], total, eye), np.nan_to_num(x - mean)
+    distance = (away * np.linalg.solve(total, away[..., None])[..., 0]).sum(axis=1)
+    return -(distance + np.linalg.slogdet(total)[1] + seen.sum(axis=1) * np.log(2 * np.pi)) / 2
+
+
+def response_of(family, params, sample):
+    """A regression's distribution in each row."""
+    coef, *own = params.values()
+    design = np.column_stack([np.ones((len(sample), int(family.intercept))), sample.covariates])
+    line, name = (design @ coef)[:, None], type(family.response).__name__
+    if name == "Normal":
+        return stats.norm(line, np.sqrt(own[0]))
+    if name == "Gamma":
+        return stats.gamma(own[0], scale=np.exp(line) / own[0])
+    mean = special.expit(line) if name in ("Binomial", "Bernoulli") else np.exp(line)
+    own = dict(zip(family.response.parameters, [mean, *own], strict=True))
+    return one_variable(family.response, own, sample)
+
+
 def log_density(family, params, sample, x):
     """Of one component."""
     name, d = type(family).__name__, x.shape[1]
+    if sample.error_variance is not None:
+        return with_noise(params, sample.error_variance, x)
     if name in ("Normal", "FactorAnalyzer"):
         if name == "Normal":
             matrix = params["covariance"]
@@ -68,20 +96,33 @@ def log_density(family, params, sample, x):
     if name == "Multinomial":
         known = np.nan_to_num(x)
         return stats.multinomial.logpmf(known, known.sum(axis=1), params["p"])
-    if name == "Regression":
-        design = np.column_stack([np.ones((len(x), int(family.intercept))), sample.covariates])
-        cells = stats.norm(design @ params["coef"], np.sqrt(params["variance"])).logpdf(x.T).T
-    elif name == "Categorical":
+    if name == "DirichletMultinomial":
+        seen, logs = ~np.isnan(x).all(axis=1), np.zeros(len(x))
+        logs[seen] = stats.dirichlet_multinomial.logpmf(
+            x[seen], params["alpha"], x[seen].sum(axis=1)
+        )
+        return logs
+    if name == "Categorical":
         cells = np.log(params["p"][np.arange(d), np.nan_to_num(x).astype(int)])
     else:
-        own = one_variable(family, params, sample)
+        own = (response_of if name == "Regression" else one_variable)(family, params, sample)
         cells = (own.logpmf if hasattr(own.dist, "logpmf") else own.logpdf)(x)
     return np.where(np.isnan(x), 0, cells).sum(axis=1)
 
 
 def log_interval(own, low, high):
+    low, high = np.reshape(low, (-1, 1)), np.reshape(high, (-1, 1))
+    low = np.ceil(low) - 1 if hasattr(own.dist, "logpmf") else low
     above = low > own.median()
-    return np.log(np.where(above, own.sf(low) - own.sf(high), own.cdf(high) - own.cdf(low)))
+    return np.log(np.where(above, own.sf(low) - own.sf(high), own.cdf(high) - own.cdf(low)))[:, 0]
+
+
+def log_weights(model, sample):
+    """(k,), or with concomitants (n, k)."""
+    if getattr(sample, "concomitants", None) is None:
+        return np.log(model.weights)
+    coef = model.weight_coef
+    return special.log_softmax(coef[:, 0] + sample.concomitants @ coef[:, 1:].T, axis=1)
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -92,7 +133,7 @@ def log_joint(model, data):
     low = x[:, 0]
     high = low if sample.upper is None else sample.upper
     atoms = [(x == f.value).all(axis=1) for f in families if isinstance(f, mixem.PointMass)]
-    columns, masses = [], np.zeros(model.k)
+    columns, masses = [], np.zeros((len(x), model.k))
     for c, (family, params) in enumerate(zip(families, model.components, strict=True)):
         values = log_density(family, params, sample, x)
         if atoms and not family.discrete:
@@ -101,10 +142,11 @@ def log_joint(model, data):
             own = one_variable(family, params, sample)
             within = log_interval(own, np.fmax(low, first), np.fmin(high, last))
             values = np.where(low == high, values, within)
-            masses[c] = log_interval(own, first, last).item()
+            masses[:, c] = log_interval(own, first, last)
         columns.append(values)
     densities = np.column_stack(columns)
-    joint = densities + np.log(model.weights) - special.logsumexp(masses, b=model.weights)
+    prior = log_weights(model, sample)
+    joint = densities + prior - special.logsumexp(masses + prior, axis=1, keepdims=True)
     if sample.stratified is not None:
         joint[sample.stratified] = (densities - masses)[sample.stratified]
     if sample.label is not None:
@@ -122,10 +164,11 @@ def by_observation(model, data):
     if getattr(data, "group", None) is None:
         return joint[weight > 0], weight[weight > 0]
     drawn = np.ones(len(joint), bool) if data.stratified is None else ~data.stratified
-    logs = joint - np.outer(drawn, np.log(model.weights))
+    prior = drawn[:, None] * log_weights(model, data)
+    logs = joint - prior
     groups = [(data.group == key) & (weight > 0) for key in np.unique(data.group[weight > 0])]
     pooled = [
-        (weight[own, None] * logs[own]).sum(axis=0) + drawn[own].all() * np.log(model.weights)
+        (weight[own, None] * logs[own]).sum(axis=0) + drawn[own].all() * prior[own][0]
         for own in groups
     ]
     return np.array(pooled), np.ones(len(groups))

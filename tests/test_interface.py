@@ -18,6 +18,8 @@ from mixem.solvers import _METHODS
 MODULES = ["mixem", "mixem.solvers", "mixem.datasets", "mixem.plot", "mixem.sklearn"]
 # Classes that users get but do not name.
 RESULTS = {
+    "fitting.results.classification": ["Classification"],
+    "models.gated_mixture": ["GatedMixture"],
     "inference.bootstrap": ["Bootstrap", "LikelihoodRatioTest"],
     "inference.convergence": ["ConvergenceRate"],
     "inference.errors": ["ParameterCovariance"],

@@ -21,6 +21,10 @@ cdef enum DensityKind:
     STUDENT  # FULL with heavy tails: see student.pxi
     FACTORS  # a diagonal plus a low rank: see factors.pxi
     POINTWISE  # by a Formula: see pointwise.pxi
+    REGRESSION  # by a Formula of a linear predictor: see regression.pxi
+    GATE  # given ones, under weights that are a multinomial logit of x: see the same
+    NOISY  # normal, with a covariance of each row's own added: see noisy.pxi
+    NOISY_DIAGONAL
 
 cdef enum Formula:
     NEGATIVE_BINOMIAL
@@ -29,6 +33,10 @@ cdef enum Formula:
     EXPONENTIAL_INTERVAL
     WEIBULL_INTERVAL
     GAMMA_INTERVAL
+    POLYA
+    POISSON  # these three, and the first, are a REGRESSION's
+    BINOMIAL
+    GAMMA
 
 # A component's statistics are its count, then these sums of z = x - center, posterior-weighted.
 cdef enum MomentKind:
@@ -36,7 +44,7 @@ cdef enum MomentKind:
     SUMS  # z (d,)
     SQUARES  # z (d,) and z^2 (d,)
     PRODUCTS  # z (d,) and z z' (d, d)
-    TERMS  # nothing more, but for the extra ones of POINTWISE
+    TERMS  # nothing more, but for the extra ones of the kinds from POINTWISE on
 
 # A density that is put together from parts needs the sweep in halves.
 cdef enum Stage:
@@ -67,7 +75,8 @@ cdef struct Plan:
     bint gaps  # NaN is a missing cell: see gaps.pxi
     Py_ssize_t rank  # of FACTORS
     bint single  # arithmetic on floats: see single.pxi
-    Formula formula  # of POINTWISE
+    Formula formula  # of POINTWISE and REGRESSION
+    Py_ssize_t variables  # in a `location`: the first of a row's d numbers
 
 cdef struct Components:
     const double* offset  # (k,): log weight plus the density's constant
@@ -204,21 +213,29 @@ cdef inline Py_ssize_t statistic_size(MomentKind moments, Py_ssize_t d) noexcept
 
 
 cdef inline Py_ssize_t cells_of(const Plan* plan) noexcept nogil:
-    return plan.d // 2 if plan.formula <= WEIBULL else 1
+    return plan.d // 2 if plan.formula <= WEIBULL else plan.d if plan.formula == POLYA else 1
 
 
 cdef inline Py_ssize_t terms_of(Formula formula) noexcept nogil:
     if formula == NEGATIVE_BINOMIAL:
         return 4
-    if formula == WEIBULL or formula == WEIBULL_INTERVAL:
+    if formula in (WEIBULL, WEIBULL_INTERVAL, POLYA, GAMMA):
         return 3
     return 1 if formula == EXPONENTIAL_INTERVAL else 2
 
 
 cdef inline Py_ssize_t extra_size(const Plan* plan) noexcept nogil:
     """Doubles per component of further statistics, which follow those of all components."""
+    cdef Py_ssize_t sums = statistic_size(SUMS, plan.variables)
+    cdef Py_ssize_t products = statistic_size(PRODUCTS, plan.variables)
     if plan.moments == COUNTS:
         return 0
+    if plan.density == REGRESSION:
+        return sums + products + terms_of(plan.formula) - 2
+    if plan.density == GATE:
+        return sums + 1 + (plan.k - 1) * products
+    if plan.density >= NOISY:
+        return 2 * (plan.variables + factor_size(plan))
     if plan.density == STUDENT:
         return plan.d + 2
     if plan.density == POINTWISE:
@@ -231,6 +248,10 @@ cdef inline Py_ssize_t factor_size(const Plan* plan) noexcept nogil:
         return 0
     if plan.density == POINTWISE:
         return CELL_PARAMETERS * cells_of(plan)
+    if plan.density == REGRESSION or plan.density == GATE:
+        return plan.variables + 1 + (plan.density == REGRESSION)
+    if plan.density >= NOISY:
+        return plan.variables * (plan.variables if plan.density == NOISY else 1)
     if plan.density == FULL or plan.density == STUDENT:
         return plan.d * plan.d
     return plan.d * (1 + 2 * plan.rank)
@@ -240,7 +261,7 @@ cdef inline Plan plain_plan(
     Py_ssize_t k, Py_ssize_t d, DensityKind density, MomentKind moments, bint shared_factor,
     bint hard,
 ) noexcept nogil:
-    return Plan(k, d, density, moments, shared_factor, hard, 1, 0, 0, False, 0, False, WEIBULL)
+    return Plan(k, d, density, moments, shared_factor, hard, 1, 0, 0, False, 0, False, WEIBULL, d)
 
 
 cdef inline Components plain_components(

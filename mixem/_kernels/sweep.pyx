@@ -16,9 +16,8 @@ from mixem._kernels.runtime cimport (
     Workspace, add_scaled, chunk_sweep, parallel_for, signalled, team_size,
 )
 from mixem._kernels.structs cimport (
-    BITS, BITS_PER_BYTE, CELL_PARAMETERS, COUNTS, DIAGONAL, FACTORS, FULL, GIVEN, LINE, LINEAR,
-    POINTWISE, PRODUCTS, SQUARES, STUDENT, SUMS, TERMS, TILE, WEIBULL, DensityKind, Formula,
-    MomentKind, Stage, cells_of, factor_size, round_up,
+    BITS, DIAGONAL, FULL, GATE, LINE, REGRESSION, SQUARES, STUDENT, TILE, DensityKind, Formula,
+    MomentKind, Stage, factor_size, round_up,
 )
 from mixem._kernels.table cimport Sets, Table, rows_of
 
@@ -31,32 +30,7 @@ cdef enum:
     ROUND_RESULTS = 1 << 21  # doubles that may wait to be added
     SLICE = 4096  # doubles that one task adds
 
-cdef dict KINDS = {
-    "full": FULL, "diagonal": DIAGONAL, "linear": LINEAR, "given": GIVEN, "bits": BITS,
-    "student": STUDENT, "factors": FACTORS, "pointwise": POINTWISE,
-}
-cdef list FORMULAS = [
-    "negative binomial", "weibull", "normal interval", "exponential interval", "weibull interval",
-    "gamma interval",
-]
-cdef dict MOMENTS = {
-    "counts": COUNTS, "sums": SUMS, "squares": SQUARES, "products": PRODUCTS, "terms": TERMS,
-}
-cdef list STAGES = ["whole", "densities", "first densities", "statistics"]
-
-bits_per_byte, cell_parameters = BITS_PER_BYTE, CELL_PARAMETERS
-
-
-cdef double row_work(const Plan* plan) noexcept nogil:
-    cdef double d = 1 if plan.density == GIVEN else plan.d
-    cdef double triangles = (
-        (plan.density == FULL or plan.density == STUDENT) + (plan.moments == PRODUCTS)
-    )
-    if plan.density == BITS:
-        d /= 16
-    if plan.density == POINTWISE:
-        d = 40 * cells_of(plan)
-    return plan.k * (triangles * d * d + (7 + 8 * plan.rank) * d + 30 + 1000 * (plan.draws > 0))
+include "plans.pxi"
 
 
 cdef inline Py_ssize_t chunk_rows(const Plan* plan) noexcept nogil:
@@ -303,12 +277,6 @@ cdef const double* per_problem(
     return <const double*>address(values, "d", sizeof(double), count, size, stride)
 
 
-cdef inline MomentKind own_moments(DensityKind kind) noexcept:
-    if kind == BITS:
-        return SUMS
-    return PRODUCTS if kind == FULL or kind == STUDENT else SQUARES
-
-
 def sweep(
     Table table not None, sets, str density, str moments, offset, location, factor, center,
     int threads, *, bint hard=False, double power=1, Py_ssize_t draws=0, seeds=None,
@@ -330,29 +298,20 @@ def sweep(
     cdef MomentKind wanted = MOMENTS[moments]
     cdef Plan plan = Plan(
         k, d, kind, wanted, 0, hard, power, draws, 0, precision is not None, rank, single,
-        <Formula><int>FORMULAS.index(formula),
+        <Formula><int>FORMULAS.index(formula), d,
     )
+    if kind >= REGRESSION and location is not None and k > 0:
+        plan.variables = location.shape[1] // k
     cdef Py_ssize_t size = factor_size(&plan)
     cdef bint shared = factor is not None and factor.shape[1] == size
     cdef Batch batch
-    require(k > 0 and d > 0, "k or d")
-    require(location is not None or kind in (LINEAR, GIVEN, POINTWISE), "location")
-    require(wanted == COUNTS or (wanted == TERMS) == (kind == POINTWISE), "moments")
-    if kind == POINTWISE:
-        require(d % 2 == 0 if plan.formula <= WEIBULL else d == 3, "d")
-        require((k == 1 or not shared) and center is None, "factor or center")
-    require(k == d if kind == GIVEN else factor is not None, "factor")
-    require(center is not None or wanted != PRODUCTS, "center")
+    check_plan(&plan, location is not None, factor is not None, center is not None, shared)
     require(seeds is not None or draws == 0, "seeds")
     require(label is None or hard, "label")
-    require(by_component is not None or stage == "whole", "by_component")
-    require((kind == BITS) == table.packed and (kind == FACTORS) == (rank > 0), "density")
+    require(by_component is not None or (stage == "whole" and kind != GATE), "by_component")
+    require(stage == "whole" or kind != GATE, "stage")
+    require((kind == BITS) == table.packed, "density")
     require((kind == STUDENT) == (tails is not None), "tails")
-    require(precision is None or kind == FULL or kind == DIAGONAL or kind == STUDENT, "precision")
-    if plan.gaps or kind == BITS or kind == STUDENT or kind == FACTORS:
-        require(wanted == COUNTS or wanted == own_moments(kind), "moments")
-        require(wanted == COUNTS or kind == BITS or center is not None, "center")
-        require(k == 1 or not shared or kind == FULL, "factor")
 
     memset(&batch, 0, sizeof(Batch))
     batch.plan = plan
@@ -360,7 +319,7 @@ def sweep(
     batch.data = &table.sets
     batch.sets = indices(sets, count, table.sets.count)
     batch.models.offset = matrix(offset, count, k)
-    batch.models.location = per_problem(location, count, k * d, &batch.location_stride)
+    batch.models.location = per_problem(location, count, k * plan.variables, &batch.location_stride)
     batch.models.center = per_problem(center, count, k * d, &batch.center_stride)
     batch.models.factor = per_problem(
         factor, count, size if shared else k * size, &batch.factor_stride

@@ -17,6 +17,7 @@ from mixem.data.files import open_table
 from mixem.data.files.base import Format, TableFile
 from mixem.data.files.roles import Reader, Reading, Roles, passes_over
 from mixem.data.sample import Sample
+from mixem.data.terms import Terms
 from mixem.models.mixture import Mixture
 
 FILE_HELP = "CSV, TSV, aligned text, .npy, .npz, Parquet, xlsx or zip; - is standard input"
@@ -49,12 +50,11 @@ def _line(words: str) -> int:
     return int(words)
 
 
-def _window(words: str) -> tuple[float, float]:
-    try:
-        low, high = map(float, words.split(","))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{words!r} is not LOW,HIGH") from None
-    return low, high
+def _window(words: str) -> tuple[float | str, float | str]:
+    ends = [number_or_column(end.strip()) for end in next(csv.reader([words]), [])]
+    if len(ends) != 2 or "" in ends:
+        raise argparse.ArgumentTypeError(f"{words!r} is not LOW,HIGH")
+    return ends[0], ends[1]
 
 
 def add_format_arguments(parser: argparse.ArgumentParser) -> None:
@@ -82,6 +82,11 @@ def add_condition_arguments(parser: Any) -> None:
     add("--exposure", type=number_or_column, metavar="X|COL", help="of Poisson counts")
 
 
+def add_term_arguments(parser: Any) -> None:
+    for flag, words in (("--covariates", "of a regression"), ("--concomitants", "of the weights")):
+        parser.add_argument(flag, type=column_list, default=(), metavar="A,B", help=words)
+
+
 def add_field_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("what else is known of each row")
     add = group.add_argument
@@ -93,9 +98,12 @@ def add_field_arguments(parser: argparse.ArgumentParser) -> None:
     add("--sequence", metavar="COL", help="of a chain: rows with one key in COL are one series")
     add("--upper", metavar="COL", help="the value lies between the fitted column and this")
     add("--event", metavar="COL", help="1 if the value is exact, 0 if it is right-censored")
-    add("--window", type=_window, metavar="LOW,HIGH", help="nothing outside could be observed")
+    add("--window", type=_window, metavar="LOW,HIGH",
+        help="nothing outside could be seen; an end may be a column: entry,inf")  # fmt: skip
     add_condition_arguments(group)
-    add("--covariates", type=column_list, default=(), metavar="A,B", help="of a regression")
+    add_term_arguments(group)
+    add("--error-variance", type=column_list, default=(), metavar="A,B",
+        help="the known noise: one column, or one for each that is fitted")  # fmt: skip
 
 
 def _given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
@@ -124,7 +132,9 @@ def _example(name: str, roles: Roles) -> Sample:
             raise ValueError(f"{name} has no column {wanted!r}: only {', '.join(names)}")
     sample = sample._columns([names.index(wanted) for wanted in roles.columns or names])
     others = replace(roles, columns=None, categorical=())
-    if any(isinstance(value, str | list) for value in vars(others).values()):
+    if any(
+        isinstance(value, str | list) for value in [*vars(others).values(), *(roles.window or ())]
+    ):
         raise ValueError("--weight, --by and other names of columns need a FILE")
     given = {name: getattr(roles, name) for name in ("stratified", "window", "trials", "exposure")}
     return Sample(Matrix(sample.x, sample.columns), weight=sample.weight, **given)
@@ -163,10 +173,29 @@ def chunked_data(arguments: argparse.Namespace, roles: Roles) -> Chunks:
     return Chunks(passes_over([reader], partial(note, "note")))
 
 
-def covariates_of(model: Mixture, table: TableFile, roles: Roles) -> Roles:
-    """By default, those that the model names."""
-    if roles.covariates or "covariates" not in model.family._takes:
-        return roles
-    if not (table.has_header and (names := model.family._covariate_names)):
-        raise ValueError("the model is a regression: name its covariates with --covariates")
-    return replace(roles, covariates=table.spelt(names))
+def terms_of(model: Mixture) -> dict[str, Terms]:
+    """By role, those that the model needs."""
+    found = {
+        "covariates": model.family._covariates,
+        "concomitants": getattr(model._declared, "terms", None),
+    }
+    return {role: terms for role, terms in found.items() if terms is not None}
+
+
+def with_terms(model: Mixture, table: TableFile, roles: Roles) -> tuple[Roles, list[str]]:
+    """With the covariates and the concomitants in the model's order, by default those that it
+    names. Also the columns in which numbers name levels."""
+    coded = []
+    for role, terms in terms_of(model).items():
+        given, known = (
+            getattr(roles, role),
+            table.has_header and terms.names and table.spelt(terms.names),
+        )
+        if not (given or known):
+            what = "is a regression" if role == "covariates" else "has concomitants"
+            raise ValueError(f"the model {what}: name its {role} with --{role}")
+        names = known if known and (not given or set(given) == set(known)) else given
+        chosen: dict[str, Any] = {role: names}
+        roles = replace(roles, **chosen)
+        coded += [name for name, levels in zip(names, terms.levels or (), strict=False) if levels]
+    return roles, coded

@@ -1,4 +1,4 @@
-"""Families on the command line: `binomial:12`, `student-t:df=4`, `point-mass:0,poisson`."""
+"""Families in words: `binomial:12`, `student-t:df=4`, `regression:poisson:shared=age+sex`."""
 
 import argparse
 import inspect
@@ -37,6 +37,13 @@ def _family(words: str) -> Family:
     pairs = [setting.rpartition("=") for setting in settings]
     in_order = [_value(word) for key, _, word in pairs if not key]
     by_name = {key.replace("-", "_"): _value(word) for key, _, word in pairs if key}
+    if name == "regression":
+        if in_order and in_order[0] in _NAMES:
+            by_name["response"] = in_order.pop(0)
+        if "response" in by_name:
+            by_name["response"] = _family(str(by_name["response"]))
+        if "shared" in by_name:
+            by_name["shared"] = next(word for key, _, word in pairs if key == "shared").split("+")
     kind = FAMILIES[name]
     signature = inspect.signature(kind)
     try:

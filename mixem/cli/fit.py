@@ -10,6 +10,8 @@ examples:
   mixem fit counts.csv --family point-mass:0,poisson
   mixem fit lifetimes.csv -k 2 --family weibull --columns days --event died
   mixem fit tones.csv -k 2 --family regression --columns tuned --covariates stretch
+  mixem fit visits.csv -k 2 --family regression:poisson --covariates age,site --concomitants sex
+  mixem fit stars.csv -k 3 --columns u,g --error-variance var_u,var_g
   mixem fit survey.xlsx -k 3 --part age,income=normal --part region=categorical
 """
 

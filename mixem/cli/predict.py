@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _read(model: Mixture, arguments: argparse.Namespace) -> Iterator[Sample]:
     table = open_table(arguments.file, data.format_of(arguments))
-    roles = data.covariates_of(model, table, data.roles_of(arguments))
+    roles, coded = data.with_terms(model, table, data.roles_of(arguments))
     table.keeps_blank_rows = True  # so that the lines of the result stand beside the file's
     known = model.columns and table.spelt(model.columns)
     if roles.columns is None and table.has_header:
@@ -46,13 +46,12 @@ def _read(model: Mixture, arguments: argparse.Namespace) -> Iterator[Sample]:
         )
     if known and set(names) == set(known):
         names = known
-    coded = [name for name, levels in zip(names, model.levels or (), strict=False) if levels]
-    by_name = set(model.family._covariate_names or ()) == set(roles.covariates)
+    coded += [name for name, levels in zip(names, model.levels or (), strict=False) if levels]
     reader = Reader(table, replace(roles, columns=names), coded)
-    is_whole = roles.group or model._declared is not None
+    is_whole = roles.group or (model._declared is not None and model._declared._ties_rows)
     for sample in [reader.whole().sample] if is_whole else reader.samples():
-        sample = sample._with(columns=model.columns)
-        yield sample if by_name else sample._with(covariate_names=None)
+        by_place = {role: terms._replace(names=None) for role, terms in sample._terms.items()}
+        yield sample._with(columns=model.columns, _terms=by_place)
     data.print_notes(table)
 
 

@@ -17,6 +17,7 @@ from mixem._support.types import Array, Floats
 from mixem.cli import data
 from mixem.cli.output import check_outputs, csv_writer
 from mixem.data.convert.levels import Names
+from mixem.data.convert.tables import Matrix
 from mixem.data.files import open_table
 from mixem.data.files.roles import Reader, Roles
 from mixem.models.file import load
@@ -34,31 +35,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0)
     add("--labels", action="store_true", help="add a column with each row's component")
     data.add_condition_arguments(parser)
-    add("--covariates", type=data.column_list, default=(), metavar="A,B", help="of a regression")
+    data.add_term_arguments(parser)
     add("-o", "--output", metavar="PATH", help="in place of standard output")
     data.add_format_arguments(parser)
 
 
 def _condition_names(roles: Roles) -> list[str]:
     sizes = [name for name in (roles.trials, roles.exposure) if isinstance(name, str)]
-    return [*roles.covariates, *sizes]
+    return list(dict.fromkeys([*roles.covariates, *roles.concomitants, *sizes]))
 
 
-def _given(model: Mixture, arguments: argparse.Namespace) -> tuple[Roles, Floats]:
+def _given(model: Mixture, arguments: argparse.Namespace) -> tuple[Roles, Matrix]:
     """The columns that the draws are conditional on."""
     roles, given = data.roles_of(arguments), data.format_of(arguments)
     if arguments.given is None:
         given.allow("the model file")
-        if _condition_names(roles) or "covariates" in model.family._takes:
-            raise ValueError("covariates, and trials or exposure by row, need --given FILE")
-        return roles, np.empty((checks.integer("-n", arguments.n, 0), 0))
+        if _condition_names(roles) or data.terms_of(model):
+            raise ValueError(
+                "covariates, concomitants, and trials or exposure by row need --given FILE"
+            )
+        return roles, Matrix(np.empty((checks.integer("-n", arguments.n, 0), 0)))
     table = open_table(arguments.given, given)
-    roles = data.covariates_of(model, table, roles)
+    roles, coded = data.with_terms(model, table, roles)
     if not (names := _condition_names(roles)):
-        raise ValueError("--given needs a regression, or a column for --trials or --exposure")
-    values = Reader(table, Roles(columns=names)).whole().sample.x
+        raise ValueError(
+            "--given needs a regression, concomitants, or a column for --trials or --exposure"
+        )
+    found = Reader(table, Roles(columns=names), coded).whole().sample
     data.print_notes(table)
-    return roles, values
+    return roles, Matrix(found.x, None, found.levels)
 
 
 def _cells(values: Floats, levels: Names | None) -> Array:
@@ -68,22 +73,22 @@ def _cells(values: Floats, levels: Names | None) -> Array:
     return values.astype(np.int64) if are_counts else values
 
 
-def _draws(model: Mixture, roles: Roles, given: Floats, seed: int) -> Iterator[list[Array]]:
+def _draws(model: Mixture, roles: Roles, given: Matrix, seed: int) -> Iterator[list[Array]]:
     rng, names = np.random.default_rng(checks.checked_seed(seed)), _condition_names(roles)
-    step = max(1, _NUMBERS_AT_ONCE // model._d if model._declared is None else len(given))
-    for first in range(0, len(given), step):
-        rows = given[first : first + step]
+    is_whole = model._declared is not None and model._declared._ties_rows
+    step = max(1, len(given.values) if is_whole else _NUMBERS_AT_ONCE // model._d)
+    levels = [*(model.levels or [None] * model._d), *(given.levels or [None] * len(names))]
+    for first in range(0, len(given.values), step):
+        rows = given._replace(values=given.values[first : first + step])
         conditions: dict[str, Any] = {
-            name: rows[:, names.index(size)] if isinstance(size, str) else size
+            name: rows.values[:, names.index(size)] if isinstance(size, str) else size
             for name, size in [("trials", roles.trials), ("exposure", roles.exposure)]
         }
-        if roles.covariates:
-            known = model.family._covariate_names or ()
-            order = known if set(known) == set(roles.covariates) else roles.covariates
-            conditions["covariates"] = rows[:, [names.index(name) for name in order]]
-        x, labels = model.sample(len(rows), rng, **conditions)
-        levels = model.levels or [None] * model._d
-        yield [*map(_cells, x.T, levels), *(_cells(column, None) for column in rows.T), labels]
+        for role in ("covariates", "concomitants"):
+            if own := getattr(roles, role):
+                conditions[role] = rows.some([names.index(name) for name in own])
+        x, labels = model.sample(len(rows.values), rng, **conditions)
+        yield [*map(_cells, [*x.T, *rows.values.T], levels), labels]
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -9,6 +9,7 @@ from mixem._support import checks
 from mixem.data.convert.tables import Matrix, stack_columns, table_columns
 from mixem.data.fields import FIELDS
 from mixem.data.sample import Sample
+from mixem.data.terms import with_words
 
 _NAMES = [name for name, field in FIELDS.items() if field.check is not None]
 
@@ -26,8 +27,9 @@ def _places(names: list[Any], columns: Any, role: str) -> list[int]:
 def from_columns(
     data: Any, fields: Mapping[str, Any], columns: Any = None, named: Any = ()
 ) -> Sample:
-    """`fields` has their columns, by name or number; but a window is its ends, and `stratified`
-    may be True. `x` is `columns`, or else all the others. `named` is as in `stack_columns`."""
+    """`fields` has their columns, by name or number; but a window's ends are numbers or names, and
+    `stratified` may be True. `x` is `columns`, or else all the others. `named` is as in
+    `stack_columns`."""
     table = table_columns(data) or {}
     array = None if table else Sample(data)
     names = list(table if array is None else range(array.x.shape[1]))
@@ -42,12 +44,19 @@ def from_columns(
     used: list[int] = []
     for name, given in fields.items():
         checks.one_of("the name of a field", name, _NAMES)
-        if FIELDS[name].cut == "whole" or (name == "stratified" and isinstance(given, bool)):
+        if FIELDS[name].cut == "pair" and isinstance(given, list | tuple):
+            ends = {end: _places(names, end, name) for end in given if isinstance(end, str)}
+            used += [places[0] for places in ends.values()]
+            values[name] = [taken(ends[e]).values[:, 0] if isinstance(e, str) else e for e in given]
+        if FIELDS[name].cut == "pair" or (name == "stratified" and isinstance(given, bool)):
             continue
         places = _places(names, given, name)
         used += places
         if FIELDS[name].cut == "key" and array is None and len(places) == 1:
             values[name] = table[names[places[0]]]  # which may be words
+            continue
+        if FIELDS[name].cut == "table" and array is None:
+            values[name] = with_words({names[j]: table[names[j]] for j in places}, name)
             continue
         own = taken(places)
         if own.levels is not None:
@@ -57,7 +66,7 @@ def from_columns(
             if not np.isin(flat, (0, 1)).all():
                 raise ValueError("the column of stratified must hold only 1 and 0, or booleans")
             flat = flat == 1
-        values[name] = own if name == "covariates" else flat
+        values[name] = own if FIELDS[name].cut == "table" else flat
     if columns is None:
         return Sample(taken([j for j in range(len(names)) if j not in used]), **values)
     return Sample(taken(_places(names, columns, "one of columns")), **values)

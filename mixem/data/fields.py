@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixem._support.types import Array, Floats, Mask
-from mixem.data.convert.arrays import Columns, as_keys, as_real, per_row, place
+from mixem.data.convert.arrays import Columns, as_keys, as_real, key_numbers, per_row, place
 from mixem.data.convert.tables import as_numbers, table_columns
+from mixem.data.terms import as_terms
 
 
 def _require(valid: Mask, values: Array, demand: str, columns: Columns = None) -> None:
@@ -73,27 +74,88 @@ def _upper_ends(upper: ArrayLike, sample: Any) -> Floats:
     return high
 
 
-def _window(ends: ArrayLike, sample: Any) -> tuple[float, float]:
-    values, pair = _one_column(sample.x, "window"), as_real(ends, "window")
-    if pair.shape != (2,) or not pair[0] < pair[1]:
+def _window(ends: Any, sample: Any) -> tuple[float, float] | Floats:
+    """A pair of numbers, or an array (n, 2)."""
+    values, shapes = _one_column(sample.x, "window"), ((), (len(sample),))
+    is_pair = hasattr(ends, "__len__") and len(ends) == 2 and not isinstance(ends, str)
+    pair = [as_real(end, "window").astype(float) for end in ends] if is_pair else []
+    if not pair or any(end.shape not in shapes for end in pair):
+        raise ValueError(
+            "window must be (low, high), each a number or one for each of the "
+            f"{len(sample)} rows, not {ends!r:.60}"
+        )
+    low, high = np.broadcast_arrays(*pair)
+    if not (low.ndim or low < high):
         raise ValueError(f"window must be (low, high) with low below high, not {ends!r:.60}")
-    low, high = float(pair[0]), float(pair[1])
+    _require(low < high, low, "a window's low end must be below its high end")
+    if values.dtype == np.float32 and low.ndim:  # an end that is the value stays so
+        with np.errstate(over="ignore"):
+            low, high = (np.where(e.astype(np.float32) == values, values, e) for e in (low, high))
     outside = (values < low) | (values > high)
     if (upper := sample.upper) is not None:
         outside = np.where(values == upper, outside, (upper <= low) | (values >= high))
     outside &= sample._weights > 0
-    _require(~outside, values, f"x must lie in the window ({low:g}, {high:g})")
-    return low, high
+    if outside.any():
+        row: Any = outside.argmax() if low.ndim else ()
+        _require(~outside, values, f"x must lie in the window ({low[row]:g}, {high[row]:g})")
+    return np.column_stack([low, high]) if low.ndim else (float(low), float(high))
+
+
+def _like_x(name: str, values: Any, sample: Any) -> Floats:
+    """A table with x's column names is matched by them."""
+    if table_columns(values) is not None:
+        values, own, *_ = as_numbers(values, name)
+        if sample.columns and own and set(own) == set(sample.columns):
+            values = values[:, [own.index(column) for column in sample.columns]]
+    return as_real(values, name).astype(float, copy=False)
+
+
+def _noise(values: ArrayLike, sample: Any) -> Floats:
+    """(n, 1), (n, d) or (n, d, d). It is zero for a missing cell, whatever was given there."""
+    name, (n, d) = "error_variance", sample.x.shape
+    array, unseen = _like_x(name, values, sample), np.isnan(sample.x)
+    if sample.upper is not None or sample.window is not None:
+        raise ValueError("error_variance does not go with upper or window")
+    if array.shape not in ((), (n,), (n, 1), (n, d), (n, d, d)):
+        raise ValueError(f"{name} must have shape ({n},), {n, d} or {n, d, d}, not {array.shape}")
+    is_matrix = array.ndim == 3 and d > 1
+    if is_matrix:
+        unseen = unseen[:, None] | unseen[..., None]
+    else:
+        width = d if array.shape == (n, d) else 1
+        array = np.full((n, 1), array) if array.ndim == 0 else array.reshape(n, width)
+        unseen = unseen if array.shape[1] == d else unseen.all(axis=1, keepdims=True)
+    array = np.where(unseen, 0, array) if unseen.any() else array
+    variances = array.diagonal(axis1=1, axis2=2) if is_matrix else array
+    valid = (variances >= 0) & (variances < 1e120)
+    columns = sample.columns if variances.shape[1] == d else None
+    _require(valid, variances, f"{name} must be finite (below 1e120) and not negative", columns)
+    if is_matrix:
+        _require_semidefinite(array)
+    return array
+
+
+def _require_semidefinite(matrices: Floats) -> None:
+    """Up to the rounding of a printed table."""
+    _require(np.isfinite(matrices), matrices, "error_variance must be finite")
+    scale = np.maximum(matrices.diagonal(axis1=1, axis2=2), 1e-300) ** -0.5
+    with np.errstate(all="ignore"):
+        scaled = (matrices * scale[:, None] * scale[..., None]).clip(-2, 2)
+    faulty = (abs(scaled - scaled.swapaxes(1, 2)) > 1e-6).any(axis=(1, 2))
+    try:
+        np.linalg.cholesky(scaled + 1e-6 * np.eye(scale.shape[1]))
+    except np.linalg.LinAlgError:
+        faulty |= np.linalg.eigvalsh(scaled)[:, 0] < -1e-6
+    if faulty.any():
+        raise ValueError(
+            "error_variance must be symmetric and positive semi-definite, but the matrix of row "
+            f"{faulty.argmax()} is not"
+        )
 
 
 def _sizes(name: str, values: ArrayLike, sample: Any) -> Floats:
-    """Trials or exposure: (n, 1) or (n, d). A table with x's column names is matched by them."""
-    shape, columns = sample.x.shape, sample.columns
-    if table_columns(values) is not None:
-        values, own, *_ = as_numbers(values, name)
-        if columns and own and set(own) == set(columns):
-            values = values[:, [own.index(column) for column in columns]]
-    array, n = as_real(values, name).astype(float, copy=False), shape[0]
+    """Trials or exposure: (n, 1) or (n, d)."""
+    array, shape, n = _like_x(name, values, sample), sample.x.shape, len(sample)
     if array.shape not in ((), (n,), (n, 1), shape):
         raise ValueError(
             f"{name} must be one number, or have shape ({n},) or {shape}, not {array.shape}"
@@ -106,13 +168,13 @@ def _sizes(name: str, values: ArrayLike, sample: Any) -> Floats:
     return array[:, None] if array.ndim == 1 else array
 
 
-def _regressors(covariates: Any, sample: Any) -> Floats:
-    (matrix, names, *_), rows = as_numbers(covariates, "covariates"), len(sample)
+def _table(name: str, values: Any, sample: Any) -> Floats:
+    (matrix, terms), rows = as_terms(values, name), len(sample)
     if len(matrix) != rows or matrix.shape[1] == 0:
-        raise ValueError(f"covariates must have shape ({rows},) or ({rows}, p), not {matrix.shape}")
-    _require(np.isfinite(matrix), matrix, "covariates must be finite", names)
-    sample._set(covariate_names=names)
-    return matrix.astype(float, copy=False)
+        raise ValueError(f"{name} must have shape ({rows},) or ({rows}, p), not {matrix.shape}")
+    _require(np.isfinite(matrix), matrix, f"{name} must be finite", terms.names)
+    sample._set(_terms=sample._terms | {name: terms})
+    return matrix
 
 
 def _keys(name: str, values: Any, sample: Any) -> Array:
@@ -124,6 +186,18 @@ def _keys(name: str, values: Any, sample: Any) -> Array:
     return keys
 
 
+def _groups(values: Any, sample: Any) -> Array:
+    keys = _keys("group", values, sample)
+    if (own := sample.concomitants) is not None:
+        numbers = key_numbers(keys)
+        firsts = np.unique(numbers, return_index=True)[1][numbers]
+        for row in np.flatnonzero((own != own[firsts]).any(axis=1))[:1]:
+            raise ValueError(
+                f"rows {firsts[row]} and {row} are of one group, but have different concomitants"
+            )
+    return keys
+
+
 class Field(NamedTuple):
     """`check` takes what the user gave, and the Sample with the fields that come earlier."""
 
@@ -131,9 +205,10 @@ class Field(NamedTuple):
     # Who reads it: the latent structure; the family, which may refuse it; or those parts of a
     # family whose distribution is conditional on it.
     reader: Literal["latent", "family", "parts"]
-    # It has a value for each row; for each row or each cell; or one for the whole sample. A key
-    # has one for each row, and rows with equal keys are one unit, which is never cut.
-    cut: Literal["row", "cell", "whole", "key"] = "row"
+    # It has a value for each row; for each row or each cell; or columns of its own, with Terms. A
+    # "pair" is one for the whole sample or one for each row. A key has one for each row, and rows
+    # with equal keys are one unit, which is never cut.
+    cut: Literal["row", "cell", "table", "pair", "key"] = "row"
     default: Callable[[Any], Array] | None = None  # for a sample without it, joined to one with it
     # Of a key: each row has its place in the unit, so that only whole units can have weights.
     is_ordered: bool = False
@@ -146,9 +221,11 @@ FIELDS = {
     "upper": Field(_upper_ends, "family", default=lambda s: s.x[:, 0].astype(float)),
     "trials": Field(partial(_sizes, "trials"), "parts", "cell"),
     "exposure": Field(partial(_sizes, "exposure"), "parts", "cell"),
-    "covariates": Field(_regressors, "parts"),
-    "window": Field(_window, "family", "whole"),
-    "group": Field(partial(_keys, "group"), "latent", "key"),
+    "covariates": Field(partial(_table, "covariates"), "parts", "table"),
+    "concomitants": Field(partial(_table, "concomitants"), "latent", "table"),
+    "window": Field(_window, "family", "pair"),
+    "error_variance": Field(_noise, "family", "cell"),
+    "group": Field(_groups, "latent", "key"),
     "sequence": Field(partial(_keys, "sequence"), "latent", "key", is_ordered=True),
     "_whole": Field(None, "latent", "key", is_ordered=True),  # the data set is one unit
     # How often a row's unit counts, in a resample. The row's `weight` includes this factor.

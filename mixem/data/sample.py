@@ -13,16 +13,17 @@ from mixem.data.convert.arrays import Columns, place
 from mixem.data.convert.levels import Levels, as_levels
 from mixem.data.convert.tables import as_matrix
 from mixem.data.fields import FIELDS, fields_where
+from mixem.data.terms import Terms, common_terms
 
 _CELLS_AT_ONCE = 1 << 20
 _KEYS, _BY_CELL = fields_where(cut="key"), fields_where(cut="cell")
 _ALL_OR_NONE = [
     name
     for name, own in FIELDS.items()
-    if own.check and not own.default and name not in ("covariates", "window")
+    if own.check and not own.default and own.cut not in ("table", "pair")
 ]
-_BY_ROW = ("x", *(name for name, field in FIELDS.items() if field.cut != "whole"))
-BARE: dict[str, Any] = dict.fromkeys([*FIELDS, "covariate_names", "levels"])
+_BY_ROW, _NO_ROWS = ("x", *FIELDS), (type(None), tuple)
+BARE: dict[str, Any] = dict.fromkeys([*FIELDS, "levels"])
 
 
 class Sample(Immutable):
@@ -44,11 +45,17 @@ class Sample(Immutable):
         For one column: the value lies in `[x, upper]`. Equal means exact, `inf` is
         right-censored, and `x = -inf` is left-censored.
     window
-        For one column: `(low, high)`, outside which nothing could be observed.
+        For one column: `(low, high)`, outside which nothing could be observed. Either end may have
+        a value for each row, as in late entry. The ends are inside, so `(1, inf)` lacks the zeros.
     trials, exposure
         Of binomial and of Poisson counts: one number, one for each row, or one for each cell.
     covariates
-        `(n,)` or `(n, p)`: the regressors.
+        `(n,)` or `(n, p)`: the regressors. A table's columns may be categorical, or text.
+    concomitants
+        Like `covariates`: the weights are a multinomial logit of them.
+    error_variance
+        The known noise on each row: `(n,)` or `(n, d)` variances, or `(n, d, d)` matrices. Normal
+        components are then those of the values without it.
     group
         A key for each row. Rows with one key share a component, and need not be adjacent.
     sequence
@@ -58,7 +65,7 @@ class Sample(Immutable):
     Attributes
     ----------
     x
-        Always `(n, d)`, and read-only. `trials`, `exposure` and `covariates` have two axes too.
+        Always `(n, d)`, and read-only. The fields that may have columns have two axes too.
     columns, covariate_names
         A table's column names, or None.
     levels
@@ -95,15 +102,16 @@ class Sample(Immutable):
     label: Array | None
     stratified: Mask | None
     upper: Floats | None
-    window: tuple[float, float] | None
     trials: Floats | None
     exposure: Floats | None
     covariates: Floats | None
+    concomitants: Floats | None
+    error_variance: Floats | None
     group: Array | None
     sequence: Array | None
     columns: Columns
-    covariate_names: Columns
     levels: Levels
+    _terms: dict[str, Terms] = {}  # noqa: RUF012  (of the tables; it is replaced, never changed)
     _unit_weight: Floats | None
     _flat: bool
     # If it has one, its rows only stand in for the chunks of that Source: see chunks.preview.
@@ -117,10 +125,12 @@ class Sample(Immutable):
         label: ArrayLike | None = None,
         stratified: ArrayLike | None = None,
         upper: ArrayLike | None = None,
-        window: tuple[float, float] | None = None,
+        window: tuple[ArrayLike, ArrayLike] | None = None,
         trials: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
         covariates: Any = None,
+        concomitants: Any = None,
+        error_variance: Any = None,
         group: Any = None,
         sequence: Any = None,
     ) -> None:
@@ -143,6 +153,25 @@ class Sample(Immutable):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._set(**BARE | state)  # an older pickle lacks the newer fields
+        if self.covariates is not None and not self._terms:
+            terms = Terms(self.covariates.shape[1], self.__dict__.pop("covariate_names"))
+            self._set(_terms={"covariates": terms})
+
+    @property
+    def covariate_names(self) -> Columns:
+        return None if self.covariates is None else self._terms["covariates"].names
+
+    @property
+    def window(self) -> tuple[Any, Any] | None:
+        ends = self.__dict__["window"]
+        return (ends[:, 0], ends[:, 1]) if isinstance(ends, np.ndarray) else ends
+
+    @property
+    def _has_own_windows(self) -> bool:
+        """Whether rows differ in their chance of lying in the window."""
+        if (ends := self.__dict__["window"]) is None:
+            return False
+        return isinstance(ends, np.ndarray) or not (self.trials is self.exposure is None)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         if copy is None:  # which NumPy 1 does not know
@@ -198,7 +227,7 @@ class Sample(Immutable):
 
     def _by_row(self) -> dict[str, Array]:
         values = self.__dict__
-        return {name: values[name] for name in _BY_ROW if values[name] is not None}
+        return {name: values[name] for name in _BY_ROW if type(values[name]) not in _NO_ROWS}
 
     @property
     def _repeats(self) -> Floats | None:
@@ -222,7 +251,8 @@ class Sample(Immutable):
         chosen = {"x": self.x[:, positions]}
         for name in _BY_CELL:
             if (sizes := self.__dict__[name]) is not None and sizes.shape[1] > 1:
-                chosen[name] = sizes[:, positions]
+                own = sizes[:, positions]
+                chosen[name] = own[..., positions] if own.ndim == 3 else own
         names = None if self.columns is None else tuple(self.columns[j] for j in positions)
         levels = self.levels and as_levels([self.levels[j] for j in positions])
         return self._with(**chosen, columns=names, levels=levels)
@@ -269,17 +299,29 @@ def some_rows(values: Array, rows: slice | Indices) -> Array:
     return values.take(rows, axis=0)
 
 
+def _by_cell(values: Array, shape: tuple[int, ...], axes: int) -> Array:
+    if values.ndim == 3:
+        return values
+    cells = np.broadcast_to(values, shape)
+    return cells if axes == 2 else cells[..., None] * np.eye(shape[1])
+
+
 def joined(samples: Sequence[Sample]) -> Sample:
     """One after another. They have the same columns and fields, but for those with a default."""
-    whole = {}
+    whole: dict[str, Any] = {"_terms": {}}
     for name in {name for sample in samples for name in sample._by_row()}:
-        parts = [getattr(sample, name) for sample in samples]
+        parts = [sample.__dict__[name] for sample in samples]
+        if name in samples[0]._terms:
+            many = [sample._terms[name] for sample in samples]
+            whole["_terms"][name] = terms = common_terms(many)
+            parts = [terms.coded(*each, name) for each in zip(parts, many, strict=True)]
         if name in FIELDS and (default := FIELDS[name].default):
             parts = [default(s) if p is None else p for p, s in zip(parts, samples, strict=True)]
         if name in _KEYS and len({part.dtype.kind for part in parts}) > 1:
             parts = [part.astype(object) for part in parts]
-        if len({part.shape[1:] for part in parts}) > 1:  # sizes by row and by cell
-            parts = [np.broadcast_to(p, s.x.shape) for p, s in zip(parts, samples, strict=True)]
+        if len({part.shape[1:] for part in parts}) > 1:  # by row, by cell, and matrices
+            axes = max(part.ndim for part in parts)
+            parts = [_by_cell(p, s.x.shape, axes) for p, s in zip(parts, samples, strict=True)]
         whole[name] = np.concatenate(parts)
     return samples[0]._with(**whole)
 
@@ -291,11 +333,14 @@ def as_sample(data: Any) -> Sample:
 def kind_of(sample: Sample) -> str:
     """What samples that are joined must share."""
     words = [name for name in _ALL_OR_NONE if getattr(sample, name) is not None]
-    if sample.covariates is not None:
-        words.append(f"covariates {sample.covariate_names or sample.covariates.shape[1:]}")
+    for name in fields_where(cut="table"):
+        if getattr(sample, name) is not None:
+            width, names, levels, _ = sample._terms[name]
+            coded = [j for j, own in enumerate(levels or ()) if own is not None]
+            words.append(f"{name} {names or (width,)}" + f", categorical in {coded}" * bool(coded))
     if sample.levels is not None:
         places = [j for j, names in enumerate(sample.levels) if names is not None]
         words.append(f"categorical {listing('column', places, len(places))}")
     if sample.window is not None:
-        words.append(f"window {sample.window}")
+        words.append("windows by row" if np.ndim(sample.window[0]) else f"window {sample.window}")
     return " and ".join(words) or "no trials, exposure, keys, covariates, categories or window"

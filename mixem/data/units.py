@@ -9,6 +9,7 @@ import numpy as np
 
 from mixem._support.types import Array, Floats, Indices
 from mixem.data.batch import Batch, bounds_of, runs
+from mixem.data.convert.arrays import key_numbers
 from mixem.data.sample import Sample
 
 
@@ -24,7 +25,8 @@ class Units:
 
     @cached_property
     def batch(self) -> Batch:
-        """The same sets with a row for each unit, which has its weight, label and stratum."""
+        """The same sets with a row for each unit, which has its weight, label, stratum and
+        concomitants."""
         return self.rows
 
     def places(self) -> Indices:
@@ -73,6 +75,8 @@ class _KeyedUnits(Units):
             weight=weight if own is None else own[firsts],
             label=None if sample.label is None else highest(np.where(live, sample.label, -1)),
             stratified=None if sample.stratified is None else highest(live & sample.stratified),
+            concomitants=None if sample.concomitants is None else sample.concomitants[firsts],
+            _terms=sample._terms,
         )
         return Batch(units, self.rows.threads, self.bounds.searchsorted(self.rows.bounds))
 
@@ -114,14 +118,6 @@ def units_of(rows: Batch) -> Units:
     """Of a batch in which each unit's rows lie together."""
     key = rows.sample._key
     return Units(rows) if key is None else _KeyedUnits(rows, key)
-
-
-def key_numbers(keys: Array) -> Indices:
-    """Equal for equal keys, and from 0 to below their number."""
-    if keys.dtype != object:
-        return np.unique(keys, return_inverse=True)[1]
-    numbers: dict[object, int] = {}  # objects may not be sortable
-    return np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.intp)
 
 
 def as_numbers(sample: Sample) -> dict[str, Array]:

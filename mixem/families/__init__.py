@@ -6,11 +6,12 @@ from mixem.families.background import PointMass, Uniform
 from mixem.families.base import Family
 from mixem.families.composite.independent import Independent
 from mixem.families.discrete.categorical import Categorical, Multinomial
+from mixem.families.discrete.polya import BetaBinomial, DirichletMultinomial
 from mixem.families.gaussian.factors import FactorAnalyzer
 from mixem.families.gaussian.log_normal import LogNormal
 from mixem.families.gaussian.normal import Normal
-from mixem.families.gaussian.regression import Regression
 from mixem.families.gaussian.student import StudentT
+from mixem.families.regression.family import Regression
 from mixem.families.univariate.beta import Beta
 from mixem.families.univariate.binomial import Bernoulli, Binomial, Geometric
 from mixem.families.univariate.exponential import Exponential
@@ -22,9 +23,10 @@ from mixem.families.univariate.von_mises import VonMises
 from mixem.families.univariate.weibull import Weibull
 
 __all__ = [
-    "Bernoulli", "Beta", "Binomial", "Categorical", "Exponential", "ExponentialFamily",
-    "FactorAnalyzer", "Family", "Gamma", "Geometric", "Independent", "LogNormal", "Multinomial",
-    "NegativeBinomial", "Normal", "PointMass", "Poisson", "Regression", "StudentT", "Uniform",
+    "Bernoulli", "Beta", "BetaBinomial", "Binomial", "Categorical", "DirichletMultinomial",
+    "Exponential", "ExponentialFamily", "FactorAnalyzer", "Family", "Gamma", "Geometric",
+    "Independent", "LogNormal", "Multinomial", "NegativeBinomial", "Normal", "PointMass", "Poisson",
+    "Regression", "StudentT", "Uniform",
     "VonMises", "Weibull",
 ]  # fmt: skip
 

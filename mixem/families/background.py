@@ -10,15 +10,14 @@ from mixem._support.layout import Layout
 from mixem._support.numerics import quietly, stats
 from mixem._support.types import Floats, Indices, Params, Random
 from mixem.data.batch import Batch
-from mixem.data.convert.arrays import Columns, as_finite
+from mixem.data.convert.arrays import Columns, as_finite, as_real
 from mixem.data.sample import Sample
-from mixem.families.base import BuiltIn, Entries, Fault
+from mixem.families.base import BuiltIn, Entries, Family, Fault
 from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set
 from mixem.families.steps import Binding, State, Step, Steps
 
 
-def _numbers(values: ArrayLike, name: str) -> Floats:
-    array = as_finite(values, name)
+def _numbers(array: Floats, name: str) -> Floats:
     if array.ndim > 1 or array.size == 0:
         raise ValueError(
             f"{name} must be a number, or one for each column, not shape {array.shape}"
@@ -28,7 +27,7 @@ def _numbers(values: ArrayLike, name: str) -> Floats:
 
 class Background(BuiltIn):
     parameters = ()
-    _takes = frozenset({"missing", "upper"})
+    _takes = frozenset({"missing", "upper", "window"})
 
     @abstractmethod
     def _log_density(self, x: Floats) -> Floats:
@@ -47,6 +46,16 @@ class Background(BuiltIn):
     def _width(self) -> int | None:
         """The number of columns, if the settings tell it."""
         return max((len(v) for v in self._settings().values() if isinstance(v, list)), default=None)
+
+    @quietly
+    def _check_fields(self, sample: Sample) -> None:
+        super()._check_fields(sample)
+        if (
+            sample.window is not None
+            and len(sample)
+            and not self._probability(*map(np.asarray, sample.window)).any()
+        ):
+            raise ValueError(f"{self!r} lies outside the window, so nothing tells of its weight")
 
     def _layout(self, k: int, d: int) -> Layout:
         if self._width not in (None, d):
@@ -83,9 +92,12 @@ class Background(BuiltIn):
     def _bind(self, binding: Binding) -> Steps:
         return _Steps(binding, self._density(binding.layout, binding.survey.batch.d))
 
+    def _of_columns(self, params: Params, kept: list[int], row: Floats) -> tuple[Family, Params]:
+        return self._with(**{n: v[kept] for n, v in vars(self).items() if np.ndim(v)}), params
+
     def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
         share: Floats = posterior.sum(axis=1, keepdims=True)
-        return share * np.broadcast_to(self._mean(), sample.x.shape)
+        return share * np.where(share > 0, np.broadcast_to(self._mean(), sample.x.shape), 0)
 
 
 class PointMass(Background):
@@ -96,7 +108,8 @@ class PointMass(Background):
     Parameters
     ----------
     value
-        A number, or one for each column.
+        A number, or one for each column. Beside censored lifetimes, `inf` is the share that never
+        fails: a cure fraction.
 
     Examples
     --------
@@ -112,7 +125,10 @@ class PointMass(Background):
     value: Floats
 
     def __init__(self, value: ArrayLike) -> None:
-        self._set(value=_numbers(value, "value"))
+        array = as_real(value, "value").astype(float)
+        if not (np.isfinite(array).all() or (array.size == 1 and array.item() == np.inf)):
+            raise ValueError("value must be finite, or a single inf")
+        self._set(value=_numbers(array, "value"))
 
     def _log_density(self, x: Floats) -> Floats:
         return np.where(x == self.value, 0.0, -np.inf)
@@ -127,7 +143,23 @@ class PointMass(Background):
         return self.value + np.zeros(sample.x.shape)
 
     def _distribution(self, params: Params) -> Any:
-        return stats.randint(0, 1, loc=self.value.ravel())
+        return _Step(self.value.ravel())
+
+
+class _Step:
+    """The distribution of one value."""
+
+    def __init__(self, value: Floats) -> None:
+        self.value = value
+
+    def cdf(self, x: Floats) -> Floats:
+        return np.where(np.isnan(x), np.nan, x >= self.value)
+
+    def sf(self, x: Floats) -> Floats:
+        return 1 - self.cdf(x)
+
+    def ppf(self, q: Floats) -> Floats:
+        return np.where(q == 0, self.value - 1, self.value)  # as SciPy's discrete ones
 
 
 class Uniform(Background):
@@ -154,7 +186,10 @@ class Uniform(Background):
     high: Floats
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
-        self._set(low=_numbers(low, "low"), high=_numbers(high, "high"))
+        self._set(
+            low=_numbers(as_finite(low, "low"), "low"),
+            high=_numbers(as_finite(high, "high"), "high"),
+        )
         if self.low.ndim == self.high.ndim and self.low.shape != self.high.shape:
             raise ValueError(f"low has {len(self.low)} values, but high has {len(self.high)}")
         if not (self.low < self.high).all():

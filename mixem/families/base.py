@@ -12,11 +12,13 @@ import numpy as np
 
 from mixem._support.immutable import Immutable
 from mixem._support.layout import Layout
+from mixem._support.numerics import special
 from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem._support.warnings import warn
 from mixem.data.convert.arrays import Columns, column_name
 from mixem.data.fields import fields_where
 from mixem.data.sample import Sample
+from mixem.data.terms import Terms
 from mixem.families import custom
 from mixem.families.density import Density
 from mixem.families.steps import Binding, Steps
@@ -94,7 +96,7 @@ class Family(Immutable):
     _point_masses = 0  # among a list of components
     _lowest = -np.inf  # where the support begins
     _column_names: Columns = None  # if it refers to columns by name
-    _covariate_names: Columns = None
+    _covariates: Terms | None = None
     _shapes: dict[str, tuple[int, ...]]  # of one component's parameters
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -273,6 +275,14 @@ class Family(Immutable):
         """Of one column: something with SciPy's cdf, sf and ppf, and a component axis."""
         return custom.distribution(self, {name: values.ravel() for name, values in params.items()})
 
+    def _landmarks(self, params: Params, z: Floats) -> Floats:
+        """Of one column: each component's values at about those normal scores."""
+        return np.ravel(self._distribution(params).ppf(special.ndtr(z)[:, None]))
+
+    def _of_columns(self, params: Params, kept: list[int], row: Floats) -> "tuple[Family, Params]":
+        """The components in those columns, given the cells of a row that are not NaN."""
+        raise ValueError(f"{self!r} has no distribution of only some of its columns")
+
 
 class BuiltIn(Family):
     """One that brings its own Density and Steps."""
@@ -302,32 +312,6 @@ class BuiltIn(Family):
     @abstractmethod
     def _bind(self, binding: Binding) -> Steps:
         """The M-step and the score."""
-
-
-class Stacked:
-    """SciPy distributions side by side, as one with a component axis.
-
-    `places` are each one's components, by default one each and in order.
-    """
-
-    def __init__(self, members: list[Any], places: list[Indices] | None = None) -> None:
-        self.members = members
-        self.places = places or [np.array([c]) for c in range(len(members))]
-
-    def _each(self, method: str, x: Floats) -> Floats:
-        values = np.empty((*x.shape[:-1], sum(map(len, self.places))))
-        for member, place in zip(self.members, self.places, strict=True):
-            values[..., place] = getattr(member, method)(x)
-        return values
-
-    def cdf(self, x: Floats) -> Floats:
-        return self._each("cdf", x)
-
-    def sf(self, x: Floats) -> Floats:
-        return self._each("sf", x)
-
-    def ppf(self, q: Floats) -> Floats:
-        return self._each("ppf", q)
 
 
 def described(params: Params, names: list[Heading]) -> Params:

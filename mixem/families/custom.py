@@ -18,7 +18,7 @@ from mixem.families.density import Density, Finish, Model, as_results, by_row, b
 from mixem.families.steps import NO_COUNT, Binding, State, Step, Steps
 
 _TRIAL_ROWS = 1000
-_SIZES = ("_shapes", "_used", "_slopes", "_covariate_names")  # what `Family._sized` may add
+_SIZES = ("_shapes", "_used", "_covariates")  # what `Family._sized` may add
 _REFUSALS = (np.linalg.LinAlgError, FloatingPointError, ZeroDivisionError)
 
 

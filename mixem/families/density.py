@@ -104,6 +104,10 @@ class Density(ABC):
         exact adds its statistics' expectation there (NKM 3.3)."""
         raise NotImplementedError
 
+    def on_noisy_rows(self) -> "Density":
+        """For rows with an `error_variance`."""
+        raise NotImplementedError
+
     def weigh(self, rows: Batch, model: Model, joint: Floats, options: dict[str, Any]) -> Floats:
         """As a Weigher. Each row draws its own component."""
         return rows.posteriors(joint, np.zeros((rows.count, self.k)), options)[:, :1]

@@ -86,6 +86,9 @@ class Steps(ABC):
     # Components that take no part in a starting assignment.
     idle: Mask | None = None
     ascends_on_floor = True
+    hastens = False  # see `hasten`
+    has_edges = False  # see `edges`
+    given: Floats | None = None  # a theta with the values in `fixed`, and otherwise NaN
 
     def __init__(self, binding: Binding, density: Density) -> None:
         self.survey, self.layout, self.density = binding.survey, binding.layout, density
@@ -110,6 +113,11 @@ class Steps(ABC):
         vars(steps).pop("rows", None)
         return steps
 
+    def hold(self, theta: Floats) -> None:
+        """Put the given values into a start."""
+        if self.given is not None:
+            np.copyto(theta, self.given, where=~np.isnan(self.given))
+
     def compiled(self) -> CompiledMap | None:
         """The same steps without Python, for rows in memory and with nothing fixed."""
         return None
@@ -122,6 +130,10 @@ class Steps(ABC):
         """Options are the sweep's."""
         model = self.density.prepare(theta, sets, given=given)
         return self.maximize(sets, theta, self.sweep(sets, model, **options))
+
+    def hasten(self, at: State, is_sound: Mask) -> None:  # noqa: B027
+        """Replace the textbook's update of the sound models by a longer one, which may
+        overshoot."""
 
     def later_cycles(self, sets: Indices, theta: Floats, update: Floats) -> Array:
         """Finish, in place, an update that needs more sweeps. Returns how many each took."""
@@ -160,6 +172,7 @@ class Steps(ABC):
 
         theta = self.layout.join(np.ones((len(sets), k)), self.guess(sets))
         for _ in range(self.start_steps):
+            self.hold(theta)
             model = self.density.prepare(theta, sets, given=True)
             step = self.maximize(sets, theta, self.density.by_blocks(self.rows, sets, model, weigh))
             theta = step.update
@@ -199,6 +212,9 @@ class Steps(ABC):
     def constrain(self, theta: Floats, counts: Floats, near: Floats) -> None:  # noqa: B027
         """Move parameters back within the family's constraints, which `near` keeps. In place."""
 
+    def project(self, at: State, theta: Floats) -> None:  # noqa: B027
+        """The same after a solver's step, where that needs the memo of its start."""
+
     # A `least` is (models, k, d): the least variances, or zero where there is no floor.
 
     def workable(self, least: Floats) -> Floats:
@@ -222,6 +238,18 @@ class Steps(ABC):
 
     def collapse_causes(self, index: int) -> list[str]:
         """What in a data set makes every fit of it degenerate."""
+        return []
+
+    def anchored(self, index: int) -> Params:
+        """For coefficients with an intercept in front: the point at which a set knows them best."""
+        return {}
+
+    def edges(self, sets: Indices, at: State) -> Mask:
+        """(models, k): the components whose likelihood is bounded, but greatest at no ordinary
+        parameters. Unlike a collapse that is no fault of the start, so the search ignores it."""
+        return np.zeros(at.counts.shape, bool)
+
+    def edge_causes(self, index: int) -> list[str]:
         return []
 
     @quietly

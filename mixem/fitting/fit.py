@@ -17,8 +17,8 @@ from mixem.families import Family, Normal
 from mixem.fitting.checkpoints.file import Checkpoint
 from mixem.fitting.checkpoints.journal import Journal
 from mixem.fitting.engine import estimate
+from mixem.fitting.fixed import Fixed
 from mixem.fitting.options import (
-    Fixed,
     FloorChoice,
     Options,
     PriorChoice,
@@ -84,7 +84,9 @@ def fit(
         The number of starts. The best one wins.
     fixed
         Names from `params`, or "weights", to hold at their values in `init`. Or a dict from such
-        names to masks over the components. A chain has "initial" and "transition".
+        names to masks of booleans over the components, or to the values themselves with None for a
+        free component: `{"mean": [0, None]}` needs no `init`. A chain has "initial" and
+        "transition", and concomitants have "weight_coef".
     prior
         A `Prior`, or "default" for `Prior()`.
     floor

@@ -19,7 +19,8 @@ from mixem.data.sets import DataSets, as_data_sets
 from mixem.families import Family
 from mixem.fitting.blocks import fit_blocks, on_worker
 from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family
-from mixem.fitting.options import Fixed, FloorChoice, Options, PriorChoice, checked_options
+from mixem.fitting.fixed import Fixed
+from mixem.fitting.options import FloorChoice, Options, PriorChoice, checked_options
 from mixem.fitting.results.doubts import warn_of_doubts, warn_of_outliers
 from mixem.fitting.results.fits import Fits
 from mixem.fitting.results.outcome import Outcome

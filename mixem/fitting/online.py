@@ -14,15 +14,17 @@ from mixem.data.chunked.vectors import Vectors
 from mixem.data.conform import conform, sample_for
 from mixem.data.sample import Sample, as_sample, joined, kind_of
 from mixem.families import Family
-from mixem.families.composite.base import density_for
 from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family, fit
-from mixem.fitting.options import Fixed, FloorChoice, PriorChoice, Strategy, checked_options
+from mixem.fitting.fixed import Fixed
+from mixem.fitting.options import FloorChoice, PriorChoice, Strategy, checked_options
 from mixem.fitting.results.diagnosis import mislabelled_row
 from mixem.fitting.results.fit import Fit
+from mixem.large.scans import lack_of_statistics
 from mixem.models.em_map import EMMap, problem_on
 from mixem.models.mixture import Mixture
 from mixem.models.prediction import check_labels
 from mixem.models.preparation import arranged, faulty_cell
+from mixem.models.product import density_for
 from mixem.models.specification import Specification
 
 _STEPS_PER_WINDOW = 8
@@ -135,7 +137,7 @@ class OnlineMixture:
     def _checked(self, data: Any) -> Sample:
         like = self._first._sample if self._first else next(iter(self._waiting), None)
         sample = as_sample(data) if like is None else sample_for(data, like)
-        for name in {"stratified", sample._key} & {*sample._given}:
+        for name in {"stratified", "concomitants", sample._key} & {*sample._given}:
             raise ValueError(f"OnlineMixture does not take a sample with {name}")
         if like is not None:
             sample = conform(sample, like.x.shape[1], like, "the first chunk")
@@ -230,9 +232,8 @@ class OnlineMixture:
 
 def _check_sufficient(specification: Specification, sample: Sample) -> None:
     family, layout = specification.family, specification.layout(sample.x.shape[1])
-    if not density_for(family, layout, sample).sufficient:
-        what = "data under a window" if sample.window else repr(family)
-        raise ValueError(f"OnlineMixture keeps sufficient statistics, which {what} has not")
+    if not density_for(specification.latent, family, layout, sample).sufficient:
+        raise ValueError(lack_of_statistics("OnlineMixture", sample, family))
 
 
 def _fault(family: Family, sample: Sample) -> str | None:

@@ -1,7 +1,7 @@
 """The options of a fit, validated once."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypedDict, get_args
 
@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from mixem._kernels.centers import seed_root
 from mixem._support import checks
 from mixem._support.layout import MOST_COMPONENTS
-from mixem._support.types import Floats, Indices, Mask
+from mixem._support.types import Floats, Indices
 from mixem.data.conform import conform
 from mixem.data.convert.arrays import as_real
 from mixem.data.sample import Sample
 from mixem.families.base import Family
 from mixem.families.composite.unlike import checked_family
+from mixem.fitting.fixed import checked_fixed
 from mixem.latent import Structure, latent_for
 from mixem.models.kinds import model_of
 from mixem.models.mixture import Mixture
@@ -32,7 +33,6 @@ Strategy = Literal[
     "annealing",
 ]  # fmt: skip
 STRATEGIES = get_args(Strategy)
-Fixed = str | Iterable[str] | Mapping[str, Any]
 PriorChoice = Prior | Literal["default"] | None
 FloorChoice = Literal["auto"] | ArrayLike | None
 
@@ -116,14 +116,13 @@ def checked_options(
     specification = Specification(
         family,
         k,
-        _checked_fixed(given["fixed"], start),
+        {},
         _checked_prior(given["prior"], family, sample),
         _checked_floor(given["floor"], family, sample.x.shape[1]),
         latent_for(sample, declared),
     )
-    for name in specification.fixed:
-        if name not in specification.layout(sample.x.shape[1]).shapes:
-            raise ValueError(f"{name} is set by latent, so fixed has no use for it")
+    if not (isinstance(given["fixed"], tuple) and not given["fixed"]):
+        specification = _with_fixed(specification, given["fixed"], start, sample.x.shape[1])
     specification.latent.check(k, specification.fixed, specification.prior)
     if isinstance(start, Mixture) and ((own := specification.latent.guess(k)) or declared):
         layout, params = specification.layout(start._d), start._layout.views(start._theta)
@@ -131,6 +130,8 @@ def checked_options(
         if own.keys() - params:
             specification.latent.restart(layout.views(theta))
         start = model_of(specification, start._d, theta, start)
+    if isinstance(start, Mixture) and specification.values is not None:
+        start = start._with(_theta=specification.with_values(start._theta, start._d, start.columns))
     return sample, Options(
         specification=specification,
         init=start,
@@ -146,6 +147,13 @@ def checked_options(
         callback=callback,
         checkpoint=_checked_path(given["checkpoint"], given["seed"]),
     )
+
+
+def _with_fixed(model: Specification, fixed: Any, start: object, d: int) -> Specification:
+    layout = model.layout(d)
+    known = start._layout.shapes if isinstance(start, Mixture) else None
+    masks, values = checked_fixed(fixed, layout, known)
+    return replace(model, fixed=masks, values=values, _sizes={})
 
 
 def _checked_latent(latent: object, start: object) -> Structure | None:
@@ -194,10 +202,13 @@ def _is_single(precision: str, model: Specification, solver: Solver, sample: Sam
         return False
     obstacles = {
         f"{model.family!r}, only Normal": "single" not in model.family._traits,
+        "a sample with concomitants": sample.concomitants is not None,
         f"latent={model.latent.declared!r:.40}": model.latent.declared is not None,
-        f"a sample with {sample._key}": not model.latent.is_fused,
+        f"a sample with {sample._key}": sample._key is not None,
+        "a sample with error_variance": sample.error_variance is not None,
         f"method {solver._name!r}": not solver._takes_single,
         "censored or truncated data": sample._is_cut,
+        "rows that are not independent": not model.latent.is_fused,
     }
     for what in filter(obstacles.get, obstacles):
         raise ValueError(f'precision="single" does not take {what}')
@@ -304,31 +315,3 @@ def _checked_k(
     if count > MOST_COMPONENTS:
         raise ValueError(f"k={count:,} is above the limit of {MOST_COMPONENTS:,} components")
     return count
-
-
-def _checked_fixed(fixed: Fixed, start: str | Mixture | Indices) -> dict[str, Mask]:
-    if isinstance(fixed, str):
-        fixed = [fixed]
-    if not isinstance(fixed, Iterable):
-        raise TypeError(f"fixed must be names of parameters, or a dict of masks, not {fixed!r:.60}")
-    wanted = dict(fixed) if isinstance(fixed, Mapping) else dict.fromkeys(fixed, True)
-    if not wanted:
-        return {}
-    if not isinstance(start, Mixture):
-        raise ValueError("fixed takes its values from init, which must then be a Mixture")
-    masks = {}
-    for name, value in wanted.items():
-        checks.one_of("a name in fixed", name, start._layout.shapes)
-        mask = np.array(value)
-        if mask.dtype != bool or mask.shape not in ((), (start.k,)):
-            raise ValueError(
-                f"fixed[{name!r}] must be True, False, or one of those for each of the "
-                f"{start.k} components, not {value!r:.60}"
-            )
-        mask = mask | np.zeros(start.k, bool)
-        own = mask[start._layout.owners_of(name)]
-        if name in start._layout.shared and own.any() != own.all():
-            raise ValueError(f"all components share {name}, so it cannot be fixed for only some")
-        if own.any():
-            masks[name] = mask
-    return masks

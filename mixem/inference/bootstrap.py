@@ -1,16 +1,18 @@
 """The bootstrap, for estimates and for the number of components (NKM 3.5), as a batch."""
 
 from collections.abc import Callable, Iterator
-from typing import Literal, NamedTuple, get_args
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
 from mixem._support import checks
 from mixem._support.numerics import quietly
 from mixem._support.progress import tracked
-from mixem._support.types import Floats, Params, Random
+from mixem._support.types import Floats, Mask, Params, Random
 from mixem._support.warnings import ConvergenceWarning, warn
 from mixem.data.batch import bounds_of
+from mixem.data.sample import Sample
 from mixem.data.sets import DataSets
 from mixem.data.units import Units, as_numbers, units_in
 from mixem.fitting.many import fit_sets
@@ -19,6 +21,7 @@ from mixem.fitting.results.fits import Fits
 from mixem.inference.simulation import design_rows, drawn_like
 from mixem.inference.tangent import checked_fit
 from mixem.models.em_map import problem_on
+from mixem.search.judge import AT_EDGE, SOUND
 
 Kind = Literal["nonparametric", "parametric", "weighted"]
 KINDS = get_args(Kind)
@@ -115,13 +118,29 @@ def _batches(
             yield _resampled(units, kind, size, rng)
 
 
+def _values(fit: Fit) -> dict[str, Any]:
+    """As `fixed`, for a fit that has searched for the other parameters."""
+    layout, found = fit.model._layout, {}
+    for name, mask in fit._specification.fixed.items():
+        values, own = layout.view(fit.model._theta, name), mask[layout.owners_of(name)]
+        found[name] = (
+            values if own.all() else [v if m else None for v, m in zip(values, own, strict=True)]
+        )
+    return found
+
+
 def _refit(fit: Fit, threads: int | None, *, searches: bool) -> Callable[[DataSets], Fits]:
     given = fit._specification
     options = {"init": fit.model, "fixed": given.fixed, "prior": given.prior, "tol": _TOL}
     if searches:
-        options |= {"init": "auto", **fit._procedure} | ({"init": fit.model} if given.fixed else {})
+        options |= {"init": "auto", **fit._procedure}
+        options |= {"init": fit.model} if given.fixed and "init" not in fit._procedure else {}
+        options |= {"fixed": _values(fit)} if given.fixed and "init" in fit._procedure else {}
     options |= {"latent": given.latent.declared, "floor": given.floor, "threads": threads}
-    return lambda data: fit_sets(data, given.family, given.k, options)
+    unused = {"concomitants": None} if fit._sample.concomitants is None else {}
+    return lambda data: fit_sets(
+        replace(data, sample=data.sample._with(**unused)), given.family, given.k, options
+    )
 
 
 @quietly
@@ -151,6 +170,13 @@ def _aligned(fit: Fit, thetas: Floats) -> Floats:
         thetas = fit._specification.reordered(thetas, model._d, order)
     turned = model.family._turned_to(layout.params(thetas), model.params)
     return layout.join(layout.weights(thetas), layout.views(thetas) | turned)
+
+
+def _are_optima(fits: Fits) -> Mask:
+    """One at an edge is as much an estimate as any, and to drop it would bias the others."""
+    condition = fits._outcome.condition
+    is_sound: Mask = ((condition == SOUND) | (condition >= AT_EDGE)).all(axis=1)
+    return fits.converged | (is_sound & condition.any(axis=1))
 
 
 def _count_failures(good: int, count: int) -> int:
@@ -223,12 +249,16 @@ def bootstrap(
     if fit.status == "degenerate":
         raise ValueError(f"a degenerate fit cannot be bootstrapped: {fit.message}")
     batches = map(refit, _batches(fit, kind, count, seed, progress))
-    thetas = np.vstack([fits._outcome.theta[fits.converged] for fits in batches])
+    thetas = np.vstack([fits._outcome.theta[_are_optima(fits)] for fits in batches])
     failed, layout = _count_failures(len(thetas), count), fit.model._layout
     thetas = _aligned(fit, thetas)
     ends = np.quantile(thetas, [(1 - level) / 2, (1 + level) / 2], axis=0)
     errors = (thetas - thetas[0]).std(axis=0, ddof=1)  # exactly zero for a fixed parameter
     return Bootstrap(layout.views(thetas), layout.views(errors), layout.views(ends), failed)
+
+
+def _with_gate(small: Fit, large: Fit) -> Sample:
+    return small._sample if large._sample.concomitants is None else large._sample
 
 
 def likelihood_ratio_test(
@@ -243,12 +273,14 @@ def likelihood_ratio_test(
     """Whether `large` fits the same data better than it would by chance, were `small` true.
 
     Both are fitted, each with its own options, to samples from `small`. A start that was given
-    suits only the original data, so the default search takes its place unless values are `fixed`.
+    suits only the original data, so the default search takes its place unless values are `fixed`
+    at it.
 
     Parameters
     ----------
     small, large
-        Converged fits of the same data, the first with fewer parameters.
+        Converged fits of the same data, the first with fewer parameters. It may lack the other's
+        concomitants.
     replicates
         How many samples are drawn. The least p-value is 1 / (1 + replicates).
     seed, threads
@@ -281,9 +313,11 @@ def likelihood_ratio_test(
     count = checks.integer("replicates", replicates, 2)
     pair = (checked_fit(small, "small"), checked_fit(large, "large"))
     one, other = (as_numbers(fit._sample) for fit in pair)
+    if "concomitants" not in one:  # the test is then of those too
+        other.pop("concomitants", None)
     if (
         one.keys() != other.keys()
-        or small._sample.window != large._sample.window
+        or ("window" not in one and small._sample.window != large._sample.window)
         or not all(np.array_equal(one[name], other[name], equal_nan=True) for name in one)
     ):
         raise ValueError("small and large must be fits of the same data")
@@ -297,10 +331,12 @@ def likelihood_ratio_test(
                 f"both fits must have converged, but one is {fit.status}: {fit.message}"
             )
     gains = []
-    for data in _batches(small, "parametric", count, seed, progress):
+    for data in _batches(
+        small._with(_data=_with_gate(small, large)), "parametric", count, seed, progress
+    ):
         null, alternative = (_refit(fit, threads, searches=True)(data) for fit in pair)
         gain = alternative.log_likelihood - null.log_likelihood
-        gains.append(gain[null.converged & alternative.converged])
+        gains.append(gain[_are_optima(null) & _are_optima(alternative)])
     values = 2 * np.maximum(np.concatenate(gains), 0)
     failed = _count_failures(len(values), count)
     statistic = 2 * max(large.log_likelihood - small.log_likelihood, 0.0)

@@ -139,8 +139,8 @@ def standard_errors(fit: Fit, *, method: Information = "observed") -> Params:
     Returns
     -------
     dict
-        Shaped like `params`, with "weights" too, and a chain's "initial" and "transition". A fixed
-        parameter has zero.
+        Shaped like `params`, with "weights" too, and a chain's "initial" and "transition" or the
+        "weight_coef" of concomitants. A fixed parameter has zero.
 
     Warns
     -----
@@ -232,12 +232,12 @@ def fisher_information(model: Mixture) -> Floats:
     [3.15, 0.31, 0.06]
     """
     check_model(model)
-    if model._declared is not None:
+    if model._declared is not None and model._declared._ties_rows:
         raise ValueError(
             f"the rows of a {type(model).__name__} are not independent, so one has no information "
             "of its own: try parameter_covariance(fit, method='expected')"
         )
-    if {"totals", "trials", "covariates"} & model.family._takes:
+    if {"totals", "trials", "covariates"} & model.family._takes or model._declared:
         raise ValueError(
             f"the information of {model.family!r} depends on the sample's fields: "
             "try parameter_covariance(fit, method='expected')"

@@ -21,7 +21,7 @@ _FOLDS = 5
 def usable(fits: Fits) -> Mask:
     """Those whose likelihood is a measure of the fit: no component is empty or without a floor."""
     outcome = fits._outcome
-    is_bounded = ((outcome.condition == SOUND) | (outcome.condition == ON_FLOOR)).all(axis=1)
+    is_bounded = ((outcome.condition == SOUND) | (outcome.condition >= ON_FLOOR)).all(axis=1)
     rests: Mask = (outcome.status == DEGENERATE) & is_bounded
     return (outcome.status <= MAX_ITER) | (outcome.shortfall > 0) | rests
 

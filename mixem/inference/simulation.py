@@ -28,12 +28,13 @@ def drawn_like(model: Mixture, design: Sample, rng: Random) -> Sample:
         raise ValueError("the sample does not say how other values would have been censored")
     x, components = np.empty(design.x.shape), np.empty(len(design), np.int64)
     conditions, rows = model.family._conditions(design), np.arange(len(design))
-    latent, params = latent_for(design, model._declared), model._layout.views(model._theta)
+    gated = design if model._declared else design._with(concomitants=None)
+    low, high = (np.broadcast_to(end, len(design)) for end in design.window or (-np.inf, np.inf))
+    latent, params = latent_for(gated, model._declared), model._layout.views(model._theta)
     for _ in range(_MOST_TRIES):
         components[rows] = latent.draw(params, Batch(design._rows(rows), 0), rng)
         x[rows] = model.family._draw(model.params, components[rows], conditions._rows(rows), rng)
-        low, high = design.window or (-np.inf, np.inf)
-        rows = rows[(x[rows, 0] < low) | (x[rows, 0] > high)]
+        rows = rows[(x[rows, 0] < low[rows]) | (x[rows, 0] > high[rows])]
         if not len(rows):
             x[np.isnan(design.x)] = np.nan
             label = None if design.label is None else np.where(design.label >= 0, components, -1)

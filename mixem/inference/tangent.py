@@ -41,14 +41,19 @@ class Tangent:
         # The relative rounding of a parameter, and the length of one scale in standard errors.
         self.rounding = 2e-16 * max(1, np.where(scales > 0, abs(self.theta) / scales, 0).max())
         self.scale = float(np.sqrt(point.counts.sum()))
-        spread = self._inverse_information(scales)
-        self.edge = self._edges(spread)
+        # Far from their covariates, intercepts and slopes are correlated to within rounding.
+        shift, layout = np.zeros((problem.size, problem.size)), problem.steps.layout
+        for name, anchor in problem.steps.anchored(int(problem.sets[point.ids[0]])).items():
+            places = layout.view(np.arange(problem.size), name)
+            shift[places[:, 1:], places[:, :1]] = anchor
+        spread = self._inverse_information(scales, shift)
+        self.edge = self._edges(spread, shift)
         for j in np.flatnonzero(self.edge):
             if spread[j, j] > 0:
                 before = spread.diagonal().copy()
                 spread = spread - np.outer(spread[j], spread[j] / spread[j, j])
                 spread[spread.diagonal() < 1e-10 * before] = 0
-        self.basis = _root(spread)
+        self.basis = _sheared(_root(spread), -shift)
         if problem.has_score and not problem.steps.exact_score and len(self.basis):
             self._keep_to_structure()
 
@@ -65,9 +70,9 @@ class Tangent:
         """For central differences of this order."""
         return float(self.rounding ** (1 / (order + 2)) * self.scale)
 
-    def _inverse_information(self, scales: Floats) -> Floats:
+    def _inverse_information(self, scales: Floats, shift: Floats) -> Floats:
         problem, copies = self.problem, self.copies(self.problem.size)
-        spread = np.eye(problem.size)
+        spread = np.ascontiguousarray(np.eye(problem.size) + shift.T)
         if problem.held is not None:
             spread[problem.held] = 0
         if problem.has_score:
@@ -77,12 +82,13 @@ class Tangent:
             problem.latent.precondition(sets, copies.theta, problem.statistics(copies), spread)
             own = ~layout.places(layout.latent)
             spread[own] *= (scales[own, None] / self.scale) ** 2
-        return np.nan_to_num((spread + spread.T) / 2)
+        spread = _sheared(np.nan_to_num(spread), shift)
+        return (spread + spread.T) / 2
 
-    def _edges(self, spread: Floats) -> Mask:
+    def _edges(self, spread: Floats, shift: Floats) -> Mask:
         """Where a short step is cut back on one side only."""
         error = np.sqrt(spread.diagonal())
-        steps = _NEAR_EDGE * np.where(error > 0, spread / error, 0).T
+        steps = _NEAR_EDGE * _sheared(np.where(error > 0, spread / error, 0).T, -shift)
         middle = self.moved(0 * steps[:1])[0]
         kink = (self.moved(steps) + self.moved(-steps) - 2 * middle).diagonal()
         edge: Mask = (abs(kink) > 0.2 * _NEAR_EDGE * error) & (error > 0)
@@ -132,6 +138,11 @@ class Tangent:
             elif self.edge[j]:
                 found.append(j)
         return np.array(found, np.intp)
+
+
+def _sheared(changes: Floats, shift: Floats) -> Floats:
+    """With each intercept's change taken at its anchor; or for the negated shift, back."""
+    return changes + changes @ shift if shift.any() else changes
 
 
 def _symmetric(matrices: Floats) -> bool:

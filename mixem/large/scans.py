@@ -9,6 +9,7 @@ import numpy as np
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices
 from mixem.data.batch import ONLY_SET, Batch, bounds_of, runs
+from mixem.data.sample import Sample
 from mixem.data.units import units_of
 from mixem.families.density import CompiledDensity, Density, Model
 from mixem.families.steps import Steps
@@ -19,11 +20,16 @@ _POSTERIORS_AT_ONCE = 1 << 19
 _SHORTEST_RUN = 256  # rows that share their live components
 
 
+def lack_of_statistics(name: str, sample: Sample, family: object) -> str:
+    what = "data under a window" if sample.window else repr(family)
+    what = what if sample.concomitants is None else "a model with concomitants"
+    return f"{name} keeps sufficient statistics, which {what} has not"
+
+
 def check(steps: Steps, scans: Scans, family: object) -> None:
     density, rows, name = steps.density, steps.rows, f"method {scans.method!r}"
     if not density.sufficient:
-        what = "data under a window" if steps.batch.sample.window else repr(family)
-        raise ValueError(f"{name} keeps sufficient statistics, which {what} has not")
+        raise ValueError(lack_of_statistics(name, steps.batch.sample, family))
     if rows.source is not None and (scans.threshold or not rows.source.is_local):
         where = "in memory" if scans.threshold else "in one process"
         raise ValueError(f"{name} needs all rows {where}: use 'auto'")

@@ -26,8 +26,17 @@ _TRACE = 1e-13
 class Structure(Immutable, ABC):
     """What users pass as `latent`, where no field of the Sample tells the structure."""
 
+    _ties_rows = True  # without a key, all rows of a data set are one unit
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
+
     @abstractmethod
     def _latent(self) -> "Latent": ...
+
+    def _latent_for(self, sample: Sample) -> "Latent":
+        return self._latent()
 
     def _for_start(self, params: Params) -> Self:
         """With what else a starting model's parameters tell."""
@@ -50,6 +59,7 @@ class Latent:
     # Fields that it does not go with. To take strata, `weigh` must leave their weights out of each
     # row's "log_density", and the M-step must leave them out of its counts.
     refuses: tuple[str, ...] = ("stratified",)
+    takes: tuple[str, ...] = ()  # fields that by themselves would ask for another structure
     # What asked for it, if no field did, and the key that it may read. Without that key each data
     # set is one unit.
     declared: Structure | None = None
@@ -62,6 +72,9 @@ class Latent:
     # Its parameters that lie on simplices, and those that follow from the others.
     shares: tuple[str, ...] = ("weights",)
     derived: tuple[str, ...] = ()
+    is_sufficient = True  # its statistics serve an M-step at any model
+    n_summary = 0  # see `summary`
+    edge_cause = ""  # see `edges`
 
     def __init__(self, sample: Sample | None = None) -> None:
         """It may note the shapes of the sample's fields, or refuse some."""
@@ -99,9 +112,22 @@ class Latent:
 
     def keyed(self, sample: Sample) -> Sample:
         """With a field that tells its units."""
-        if self.declared is None or sample._key is not None:
+        if self.declared is None or not self.declared._ties_rows or sample._key is not None:
             return sample
         return sample._with(_whole=np.broadcast_to(np.int8(0), len(sample)))
+
+    def encode(self, sample: Sample) -> Sample:
+        """With its fields as `weigh` takes them."""
+        return sample
+
+    def summary(self, batch: Batch) -> Floats:
+        """(sets, n_summary): what it must know of each whole set in a fit. `weigh` gets that among
+        the parameters, and leaves room for it at the end of its statistics."""
+        return np.zeros((batch.count, 0))
+
+    def anchored(self, summary: Floats) -> Params:
+        """As a family's Steps."""
+        return {}
 
     def new_memory(self) -> Any:
         """If it drifts: what one run keeps."""
@@ -141,7 +167,14 @@ class Latent:
     def reorder(self, params: Params, order: Indices) -> None:
         """Make the others follow the weights, which are in this order now."""
 
+    def scales(self, statistics: Floats, scales: Params) -> None:
+        """Change those of its own parameters that are not about one."""
+
     # One model's distribution.
+
+    def log_weights(self, rows: Batch, params: Params) -> Floats:
+        """(k, rows), up to a constant for each row. `params` has a model for each set."""
+        return np.log(params["weights"]).T.repeat(rows.rows, axis=1)
 
     def weigh(self, rows: Batch, params: Params, joint: Floats, options: dict[str, Any]) -> Floats:
         """The E-step: turn log-densities (k, rows) into posteriors times the rows' weights, in
@@ -209,6 +242,13 @@ class Latent:
     def lifted(self, sets: Indices, theta: Floats, statistics: Floats) -> Floats | None:
         """A new theta, with what is creeping off the edge of its range moved inside."""
         return None
+
+    def settle(self, theta: Floats, statistics: Floats) -> None:
+        """In a result, fill in the `derived` parameters that depend on the rows."""
+
+    def edges(self, theta: Floats, statistics: Floats, row_weight: Floats) -> Mask:
+        """The models in which its parameters have no finite estimate, for its `edge_cause`."""
+        return np.zeros(len(theta), bool)
 
     @quietly
     def log_prior(self, theta: Floats) -> Floats | float:

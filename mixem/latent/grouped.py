@@ -7,8 +7,9 @@ import numpy as np
 from mixem._support.numerics import special
 from mixem._support.types import Floats, Indices, Params, Random
 from mixem.data.batch import Batch
+from mixem.data.convert.arrays import key_numbers
 from mixem.data.sample import Sample
-from mixem.data.units import Units, key_numbers, together, units_of
+from mixem.data.units import Units, together, units_of
 from mixem.latent.base import Latent, rule_out_other_labels
 
 
@@ -16,7 +17,7 @@ class Grouped(Latent):
     """A group is like one row, whose log-density is the sum of its rows'."""
 
     is_fused = False
-    refuses = ()
+    refuses: tuple[str, ...] = ()
     observation = "group"
 
     def __init__(self, sample: Sample) -> None:
@@ -41,16 +42,17 @@ class Grouped(Latent):
         return f"rows {first} and {row} are of one group, but have different labels"
 
     def weigh(self, rows: Batch, params: Params, joint: Floats, options: dict[str, Any]) -> Floats:
-        sample, groups, offset = rows.sample, units_of(rows), np.log(params["weights"])
+        sample, groups = rows.sample, units_of(rows)
         lengths, repeats = np.diff(groups.bounds), sample._repeats
         rule_out_other_labels(sample, joint)
         terms = joint if repeats is None else np.where(repeats > 0, joint * repeats, 0)
         if "log_density" in options:
-            options.pop("log_density")[:] = _given_earlier_rows(groups, offset, joint, terms)
+            prior = self.log_weights(groups.batch, params)
+            options.pop("log_density")[:] = _given_earlier_rows(groups, prior, joint, terms)
         pooled = np.ascontiguousarray(np.add.reduceat(terms, groups.bounds[:-1], axis=1))
         by_row = {name: options[name] for name in ("posterior", "label") if name in options}
         by_group = {name: values[: len(lengths)].copy() for name, values in by_row.items()}
-        results = groups.batch.posteriors(pooled, offset, options | by_group)
+        results = super().weigh(groups.batch, params, pooled, options | by_group)
         for name, values in by_row.items():
             values[:] = by_group[name].repeat(lengths, axis=0)
         joint[:] = pooled.repeat(lengths, axis=1)
@@ -62,13 +64,12 @@ class Grouped(Latent):
         return super().draw(params, rows, rng).repeat(np.diff(units_of(rows).bounds))
 
 
-def _given_earlier_rows(groups: Units, offset: Floats, logs: Floats, terms: Floats) -> Floats:
+def _given_earlier_rows(groups: Units, prior: Floats, logs: Floats, terms: Floats) -> Floats:
     """Each row's log-density given the earlier rows of its group, so that the weighted sum is the
     log-likelihood. That of a row which counts several times is the average of its copies'."""
     lengths, repeats = np.diff(groups.bounds), groups.rows.sample._repeats
     place = groups.places()
     strata, components = groups.batch.sample._strata, np.arange(len(logs))[:, None]
-    prior = offset.T.repeat(groups.batch.rows, axis=1)
     prior = np.where(strata < 0, prior, np.where(strata == components, 0, -np.inf))
     before = np.where(place > 0, np.roll(terms, 1, axis=1), prior.repeat(lengths, axis=1))
     # Sums by doubling, since differences of one running sum would lose a group's digits.

@@ -41,6 +41,7 @@ class EMMap(MixtureMap):
         self.steps, self.sets, self.seeds = steps, sets, seeds
         self.has_score = steps.has_score
         self.cycles = steps.has_later_cycles(textbook)
+        self.hastens = steps.hastens and not textbook
         self.has_prior = prior is not None
         self.latent = specification.latent.bound(layout, fixed, prior, batch)
         self.held: Mask | None = specification.layout(batch.d).entries(fixed) if fixed else None
@@ -62,6 +63,10 @@ class EMMap(MixtureMap):
         point, (objective, update, counts, *_) = self._completed(ids, theta, step), step
         valid = objective > -np.inf
         self.passes[ids] += valid
+        if self.hastens:
+            self.steps.hasten(point, valid & ~(point.collapsed > 0).any(axis=1))
+            self.floors.raise_to(ids, update, counts, theta)
+            self._hold(update, theta)
         if self.cycles and valid.any():
             later = update[valid]
             passes = self.steps.later_cycles(sets[valid], theta[valid], later)
@@ -97,7 +102,7 @@ class EMMap(MixtureMap):
         return point.memo[:, -self.latent.n_statistics(self.steps.layout.k) :]
 
     def overshoots(self, ids: Indices) -> Mask | None:
-        if not (self.steps.ascends and self.latent.ascends):
+        if self.hastens or not (self.steps.ascends and self.latent.ascends):
             return np.ones(len(ids), bool)
         return None if self.steps.ascends_on_floor else self.floors.has_any(ids)
 
@@ -156,6 +161,7 @@ class EMMap(MixtureMap):
     def repair(self, point: Point, theta: Floats) -> Floats:
         self.latent.constrain(theta, point.theta)
         self.steps.constrain(theta, point.counts, point.update)
+        self.steps.project(point, theta)
         self.floors.raise_to(point.ids, theta, point.counts, point.update)
         self._hold(theta, point.theta)
         return theta

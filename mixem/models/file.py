@@ -14,13 +14,16 @@ from mixem._support.layout import LARGEST_MODEL, MOST_COMPONENTS
 from mixem.data.convert.levels import Levels, as_levels
 from mixem.data.convert.tables import Matrix
 from mixem.data.sample import Sample
-from mixem.families import FAMILIES, Family, Independent, Regression
+from mixem.data.terms import checked_names, restored_terms
+from mixem.families import FAMILIES, Family, Independent, PointMass, Regression
 from mixem.families.composite.unlike import Unlike
 from mixem.models.kinds import KINDS
 from mixem.models.mixture import Mixture, check_model
 
 _FORMAT = "mixem-model"
-_VERSION = 2  # which has `latent`. A model without one is written as version 1.
+_VERSION = 2  # A model that needs nothing of it is written as version 1.
+_NEWER_FAMILIES = {"beta-binomial", "dirichlet-multinomial"}
+_NEWER_SETTINGS = {"response", "shared", "covariate_levels"}
 _KEYS = ("format", "version", "family", "columns", "weights", "params")
 _LARGEST_FILE = 1 << 30
 _MOST_VALUES = 2 * LARGEST_MODEL  # numbers and lists
@@ -38,9 +41,24 @@ def _described(family: Family) -> Any:
     settings = family._settings()
     if isinstance(family, Independent):
         settings = {"parts": [[columns, _described(member)] for columns, member in family.parts]}
-    if isinstance(family, Regression) and family._covariate_names:
-        settings["covariates"] = list(family._covariate_names)
+    if isinstance(family, PointMass) and np.isinf(family.value).any():
+        settings["value"] = np.where(np.isinf(family.value), "inf", "").tolist()
+    if isinstance(family, Regression):
+        if "response" in settings:
+            settings["response"] = _described(family.response)
+        terms = {"covariates": family._terms.names, "covariate_levels": family._terms.levels}
+        settings |= {name: list(own) for name, own in terms.items() if own}
     return {"name": names[type(family)], **settings}
+
+
+def _is_newer(described: Any) -> bool:
+    """Whether a family needs more than version 1."""
+    if isinstance(described, list):
+        return any(map(_is_newer, described))
+    if described["name"] in _NEWER_FAMILIES or described.keys() & _NEWER_SETTINGS:
+        return True
+    is_infinite = described.get("value") in ("inf", ["inf"])
+    return is_infinite or _is_newer([member for _, member in described.get("parts", [])])
 
 
 def _family(settings: Any, depth: int = 0) -> Any:
@@ -58,31 +76,25 @@ def _family(settings: Any, depth: int = 0) -> Any:
     if name == "independent":
         parts = settings.get("parts", [])
         settings["parts"] = [(own, _family(member, depth + 1)) for own, member in parts]
-    if name == "regression" and "covariates" in settings:
-        covariates = _names(settings.pop("covariates"), "covariates")
-        return Regression(**settings)._with(_covariate_names=covariates)
+    if name == "point-mass" and settings.get("value") in ("inf", ["inf"]):
+        settings["value"] = np.array(settings["value"], float)
+    if name == "regression":
+        if "response" in settings:
+            settings["response"] = _family(settings["response"], depth + 1)
+        given = [settings.pop(entry, None) for entry in ("covariates", "covariate_levels")]
+        terms = restored_terms(given[0], given[1], "covariates")
+        return Regression(**settings)._with(_covariates=terms)
     return FAMILIES[name](**settings)
-
-
-def _names(names: Any, entry: str) -> tuple[str, ...] | None:
-    if names is None:
-        return None
-    if not (
-        isinstance(names, list)
-        and all(isinstance(name, str) for name in names)
-        and len(set(names)) == len(names) > 0
-    ):
-        raise ValueError(f"its {entry} must be null or different names")
-    return tuple(names)
 
 
 def as_document(model: Mixture) -> dict[str, Any]:
     names = [name for name, kind in KINDS.items() if isinstance(model, kind.model)]
+    family = _described(model.family)
     return {
         "format": _FORMAT,
-        "version": _VERSION if names else 1,
+        "version": _VERSION if names or _is_newer(family) else 1,
         **({"latent": {"name": names[0], **model._settings()}} if names else {}),
-        "family": _described(model.family),
+        "family": family,
         "columns": None if model.columns is None else list(model.columns),
         **({} if model.levels is None else {"levels": [n and list(n) for n in model.levels]}),
         "weights": model.weights.tolist(),
@@ -229,7 +241,7 @@ def _numbers(values: Any, name: str) -> Any:
 def _levels(levels: Any, model: Mixture) -> Levels:
     if not isinstance(levels, list) or len(levels) != model._d:
         raise ValueError(f"its levels must have an entry for each of the {model._d} columns")
-    found = as_levels([_names(names, "levels") for names in levels])
+    found = as_levels([checked_names(names, "levels") for names in levels])
     model.family._check_levels(Sample(Matrix(np.zeros((0, model._d)), model.columns, found)))
     return found
 
@@ -243,14 +255,15 @@ def _latent(settings: Any) -> tuple[Any, dict[str, Any]]:
     kind: Any = KINDS[name].model
     if set(settings) != set(names := list(signature(kind._restore).parameters)[1:]):
         raise ValueError(f"its latent must have exactly the entries name, {', '.join(names)}")
-    return kind, {n: _numbers(v, n) if isinstance(v, list) else v for n, v in settings.items()}
+    lists = {n: v for n, v in settings.items() if isinstance(v, list) and "concomitant" not in n}
+    return kind, settings | {name: _numbers(values, name) for name, values in lists.items()}
 
 
 def _from_document(document: Any) -> Any:
     if document.get("format") != _FORMAT:
         raise ValueError("it is not a mixem model")
     _check_version(document.get("version"))
-    keys = [*_KEYS, *["latent"] * (document["version"] > 1)]
+    keys = [*_KEYS, *["latent"] * (document["version"] > 1 and "latent" in document)]
     if set(document) - {"levels"} != set(keys):
         raise ValueError(f"it must have exactly the entries {', '.join(keys)}, and perhaps levels")
     if not isinstance(document["params"], dict):
@@ -258,7 +271,7 @@ def _from_document(document: Any) -> Any:
     params = {name: _numbers(values, name) for name, values in document["params"].items()}
     kind, settings = _latent(document["latent"]) if "latent" in keys else (Mixture, None)
     model: Any = object.__new__(kind)
-    columns = _names(document["columns"], "columns")
+    columns = checked_names(document["columns"], "columns")
     family, weights = _family(document["family"]), _numbers(document["weights"], "weights")
     model._build(family, weights, params, columns)
     if settings is not None:

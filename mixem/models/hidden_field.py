@@ -97,6 +97,7 @@ class HiddenField(Mixture):
         trials: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
         covariates: Any = None,
+        concomitants: Any = None,
     ) -> tuple[Floats, Indices]:
         """One field: a row for each site, and its component. `n` can only be their number.
 
@@ -114,4 +115,11 @@ class HiddenField(Mixture):
         count = self._declared._lattice.count
         if n is not None and checks.integer("n", n, 0) != count:
             raise ValueError(f"a draw from this field has {count:,} rows, not n={n:,}")
-        return super().sample(count, seed, trials=trials, exposure=exposure, covariates=covariates)
+        return super().sample(
+            count,
+            seed,
+            trials=trials,
+            exposure=exposure,
+            covariates=covariates,
+            concomitants=concomitants,
+        )

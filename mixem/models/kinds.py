@@ -5,8 +5,10 @@ from typing import NamedTuple
 from mixem._support.types import Floats
 from mixem.data.conform import Described
 from mixem.latent import Structure
+from mixem.latent.gate import Gate
 from mixem.latent.markov import Markov
 from mixem.latent.potts import Potts
+from mixem.models.gated_mixture import GatedMixture
 from mixem.models.hidden_field import HiddenField
 from mixem.models.hidden_markov import HiddenMarkov
 from mixem.models.mixture import Mixture
@@ -21,6 +23,7 @@ class Kind(NamedTuple):
 # By their names in a model file.
 KINDS = {
     "markov": Kind(Markov, HiddenMarkov),
+    "concomitants": Kind(Gate, GatedMixture),
     "potts": Kind(Potts, HiddenField),
 }
 

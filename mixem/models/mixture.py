@@ -1,6 +1,6 @@
 """The mixture distribution."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -9,17 +9,26 @@ from numpy.typing import ArrayLike
 from mixem._support import checks
 from mixem._support.immutable import Immutable
 from mixem._support.layout import Layout
-from mixem._support.types import Array, Floats, Indices, Mask, Params
+from mixem._support.types import Array, Floats, Indices, Params
 from mixem.data.batch import ONLY_SET, Batch
 from mixem.data.chunked.chunks import as_chunks, in_whole_units, key_of
 from mixem.data.conform import Described, conform, sample_for
 from mixem.data.convert.arrays import Columns, as_finite, as_real, checked_shares
 from mixem.data.convert.levels import Levels
+from mixem.data.convert.tables import Matrix
 from mixem.data.sample import Sample
 from mixem.families.base import Family
 from mixem.families.composite.unlike import checked_family
 from mixem.latent import INDEPENDENT, Latent, Structure
-from mixem.models.prediction import Prepared, blank_results, by_row, check_chunks, check_sparse
+from mixem.models import filling, margins, one_column
+from mixem.models.prediction import (
+    Prepared,
+    blank_results,
+    by_row,
+    check_chunks,
+    check_sparse,
+    latent_of,
+)
 from mixem.models.specification import Specification
 
 
@@ -52,8 +61,8 @@ class Mixture(Immutable):
     -----
     Methods that take `data` give a result for each row, whatever its weight. They take NaN for a
     missing cell, and use the distribution of the row's other cells. They honour a Sample's other
-    fields, so that the weighted sum of `logpdf` is a fit's log-likelihood. All but `impute` take
-    data in chunks too, as `fit` does; for a Dask collection they give a lazy Dask array.
+    fields, so that the weighted sum of `logpdf` is a fit's log-likelihood. All but `impute` and
+    `denoise` take data in chunks too, as `fit` does; for a Dask collection they give a lazy array.
 
     Examples
     --------
@@ -81,7 +90,12 @@ class Mixture(Immutable):
         self._build(family, weights, params, None)
 
     def _build(
-        self, kind: object, weights: ArrayLike, given: dict[str, Any], columns: Columns
+        self,
+        kind: object,
+        weights: ArrayLike,
+        given: dict[str, Any],
+        columns: Columns,
+        width: int = 0,
     ) -> None:
         (family, listed), proportions = checked_family(kind), checked_shares(weights, "weights")
         k = len(proportions)
@@ -96,7 +110,7 @@ class Mixture(Immutable):
         arrays = {name: as_finite(params[name], name) for name in family.parameters}
         family, d, arrays = family._checked(k, arrays, columns)
         columns = columns or family._column_names
-        d = d or (len(columns) if columns else family._likely_width())
+        d = d or width or (len(columns) if columns else family._likely_width())
         layout = family._layout(k, d)
         theta = layout.join(proportions, arrays)
         self._set(family=family, columns=columns, _d=d, _layout=layout, _theta=theta)
@@ -244,31 +258,19 @@ class Mixture(Immutable):
         >>> model.impute([2, np.nan]).tolist()
         [2.0, 3.5]
         """
-        if as_chunks(data) is not None and not isinstance(data, np.memmap):
-            raise ValueError("impute needs all rows in memory")
-        given = sample_for(data, self)
-        sample = self._conformed(given)
-        if sample._is_cut:
-            raise ValueError("impute fills missing cells, and takes no sample with upper or window")
-        x = sample.x.astype(float)
-        rows = np.flatnonzero(np.isnan(x).any(axis=1))
-        if message := sample._infinite_cell():
-            raise ValueError(message)
-        incomplete = sample._rows(rows)._with(x=x[rows])
-        try:
-            if sample._key is None:
-                posterior = self._by_row(incomplete, "posterior")
-            else:  # the other rows of a unit tell of its components too
-                posterior = self._by_row(sample, "posterior")[rows]
-        except ValueError:
-            self._by_row(sample, "label")  # which names the row as the user counts it
-            raise
-        if len(rows):
-            expected = self.family._imputed(self.params, incomplete, posterior)
-            x[rows] = np.where(np.isnan(incomplete.x), expected, incomplete.x)
-        if given.columns is not None and self.columns is not None:
-            x = x[:, [self.columns.index(name) for name in given.columns]]
-        return x[:, 0] if given._flat else x
+        return filling.filled(self, data, "impute")
+
+    def denoise(self, data: Any) -> Floats:
+        """The conditional means of the values without noise, for a Sample with `error_variance`.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.Mixture(mixem.Normal(), [1], mean=[0], covariance=[1])
+        >>> model.denoise(mixem.Sample([2.0, 2.0], error_variance=[1, 3])).tolist()
+        [1.0, 0.5]
+        """
+        return filling.filled(self, data, "denoise")
 
     def sample(
         self,
@@ -278,6 +280,7 @@ class Mixture(Immutable):
         trials: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
         covariates: Any = None,
+        concomitants: Any = None,
     ) -> tuple[Floats, Indices]:
         """Draws `(n, d)`, and the component of each. The options are as in a Sample.
 
@@ -291,10 +294,16 @@ class Mixture(Immutable):
         """
         rng = np.random.default_rng(checks.checked_seed(seed))
         blank = np.broadcast_to(np.nan, (checks.integer("n", n, 0), self._d))
-        conditions = Sample(blank, trials=trials, exposure=exposure, covariates=covariates)
+        conditions = Sample(
+            blank,
+            trials=trials,
+            exposure=exposure,
+            covariates=covariates,
+            concomitants=concomitants,
+        )
         only_totals = {"totals", "trials"} & self.family._takes == {"totals"}
         self.family._check_fields(conditions._with(trials=None) if only_totals else conditions)
-        latent, params = self._latent, self._layout.views(self._theta)
+        latent, params = latent_of(conditions, self._declared), self._layout.views(self._theta)
         labels = latent.draw(params, Batch(latent.keyed(conditions), 0), rng)
         return self.family._draw(self.params, labels, conditions, rng), labels
 
@@ -309,7 +318,7 @@ class Mixture(Immutable):
         [0.19, 0.72]
         """
         values = as_real(x, "x").astype(float)
-        return self._average(self._distributions("cdf").cdf(values[..., None]))
+        return one_column.averaged(self._distributions("cdf").cdf(values[..., None]), self.weights)
 
     def ppf(self, q: ArrayLike) -> Floats:
         """The quantile function, of a mixture in one variable.
@@ -325,32 +334,82 @@ class Mixture(Immutable):
         levels = as_real(q, "q").astype(float)
         if not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError("q must lie between 0 and 1")
-        # The answer lies between the components' own quantiles. Halve that until no double is
-        # left inside, comparing in the nearer tail, which has more digits.
-        quantiles = components.ppf(levels[..., None])[..., self.weights > 0]
-        low, high = quantiles.min(axis=-1), quantiles.max(axis=-1)
-
-        def reached(x: Floats) -> Mask:
-            below, above = (
-                self._average(tail(x[..., None])) for tail in (components.cdf, components.sf)
-            )
-            return np.where(levels <= 0.5, below >= levels, above <= 1 - levels)
-
-        high = np.where(reached(low), low, high)
-        while ((low < (middle := low / 2 + high / 2)) & (middle < high)).any():
-            there = reached(middle)
-            low, high = np.where(there, low, middle), np.where(there, middle, high)
-        result: Floats = high[()]
+        result: Floats = one_column.quantiles(components, self.weights, levels)[()]
         return result
+
+    def boundaries(self) -> Floats:
+        """The values at which the likeliest component changes, for a mixture in one variable.
+
+        They rise, and a wider component wins again in the far tails. Between counts they lie
+        halfway.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.Mixture(mixem.Normal(), [0.5, 0.5], mean=[0, 4], covariance=[1, 4])
+        >>> model.boundaries().round(2).tolist()
+        [-4.33, 1.66]
+        """
+        self._require_plain("boundaries")
+        if self._d != 1:
+            raise ValueError(
+                f"boundaries needs a mixture in one variable, not {self._d}: see marginal"
+            )
+        return one_column.boundaries(self)
+
+    def marginal(self, columns: int | str | Iterable[int | str]) -> "Mixture":
+        """The model of some columns, given by name or number, in that order.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.fit(mixem.datasets.faithful(), k=2).model
+        >>> model.marginal("waiting").params["mean"].round().tolist()
+        [[54.0], [80.0]]
+        """
+        kept = margins.places_of(columns, self.columns, self._d)
+        return self._of_columns(kept, np.full(self._d, np.nan), self.weights)
+
+    def conditional(self, values: Mapping[Any, Any]) -> "Mixture":
+        """The Mixture of the other columns, given a dict from column to value.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.fit(mixem.datasets.faithful(), k=2).model
+        >>> round(float(model.conditional({"eruptions": 4.5}).ppf(0.5)))
+        81
+        """
+        self._require_plain("conditional")
+        row = margins.given_row(values, self, self._d)
+        known, kept = (np.flatnonzero(np.isnan(row) == side).tolist() for side in (False, True))
+        return self._of_columns(kept, row, self.marginal(known).posterior(row[None, known])[0])
+
+    def _require_plain(self, method: str) -> None:
+        if self._declared is not None:
+            raise ValueError(
+                f"{method} needs rows that all have the same weights, which those of a "
+                f"{type(self).__name__} have not"
+            )
+
+    def _of_columns(self, kept: list[int], row: Floats, weights: Floats) -> Self:
+        if kept == list(range(self._d)):
+            return self
+        family, params = self.family._of_columns(self.params, kept, row)
+        model, names = (
+            object.__new__(type(self)),
+            Matrix(row[None], self.columns, self.levels).some(kept),
+        )
+        model._build(family, weights, params, names.columns, len(kept))
+        if self._declared is not None:
+            own = self._layout.views(self._theta)
+            model._adopt(self._declared, {name: own[name] for name in self._layout.latent[1:]})
+        return model._with(levels=names.levels)
 
     def _distributions(self, method: str) -> Any:
         if self._d != 1:
             raise ValueError(f"{method} needs a mixture in one variable, not {self._d}")
         return self.family._distribution(self.params)
-
-    def _average(self, probabilities: Floats) -> Floats:
-        result: Floats = np.minimum((probabilities * self.weights).sum(axis=-1), 1.0)
-        return result
 
     def _conformed(self, data: Any) -> Sample:
         return self._latent.keyed(conform(sample_for(data, self), self._d, self))._each_once()

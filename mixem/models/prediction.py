@@ -15,7 +15,7 @@ from mixem.data.sample import Sample
 from mixem.data.units import together
 from mixem.families.base import Family, Fault
 from mixem.families.density import Density, Model
-from mixem.latent import Structure, latent_for
+from mixem.latent import Latent, Structure, latent_for
 from mixem.models.product import density_for
 
 
@@ -42,12 +42,19 @@ def check_sparse(data: object, families: Sequence[Family]) -> None:
 
 
 def check_chunks(declared: Structure | None, key: str | None) -> None:
-    if declared is not None and key is None:
+    if declared is not None and declared._ties_rows and key is None:
         own = declared._latent().key
         raise ValueError(
             f"under latent={type(declared).__name__} all rows belong together, and these data are "
             "read in chunks: bring them into memory" + f", or give the chunks a {own}" * bool(own)
         )
+
+
+def latent_of(sample: Sample, declared: Structure | None) -> Latent:
+    """Of a model that exists, for these rows."""
+    if declared is None and sample.concomitants is not None:
+        raise ValueError("the sample has concomitants, but the model's weights depend on none")
+    return latent_for(sample, declared)
 
 
 def blank_rows(sample: Sample) -> Mask:
@@ -103,7 +110,7 @@ def by_row(
     output: str,
 ) -> Array:
     """`output` is one of the sweep's. Each unit counts once. Other sets' rows are zero."""
-    latent = latent_for(batch.sample, declared)
+    latent = latent_of(batch.sample, declared)
     sample = latent.keyed(batch.sample)._each_once()
     batch = batch.holding(sample)
     if latent.rows is not None:

@@ -135,6 +135,13 @@ class Preparation:
         steps = steps_for(model.latent, model.family, binding)
         if isinstance(model.floor, str):
             steps.data_floor = DataFloor(self.survey, model.family._lowest)
+        if model.values is not None:
+            first = self.usable.nonzero()[0][:1]
+            guess = steps.layout.join(np.full((1, model.k), 1 / model.k), steps.guess(first))
+            theta = model.with_values(steps.density.public(guess)[0], batch.d, batch.sample.columns)
+            steps.given = np.where(
+                np.isnan(model.values), np.nan, steps.density.working(theta[None])[0]
+            )
         return steps, partition
 
     def _arranged_chunks(self, few: int) -> Batch:
@@ -189,7 +196,8 @@ def _merges(model: Specification, sample: Sample) -> bool:
 
 
 def _drops_blank_rows(model: Specification, batch: Batch) -> bool:
-    return model.latent.is_exchangeable and "missing" not in model.family._takes and batch.gaps
+    tells_nothing = model.latent.is_exchangeable and "weights" not in model.latent.derived
+    return tells_nothing and "missing" not in model.family._takes and batch.gaps
 
 
 def arranged(model: Specification, batch: Batch, partition: Indices | None = None) -> Arranged:

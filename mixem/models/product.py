@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mixem._kernels.bfgs import flat
 from mixem._support.layout import Layout
 from mixem._support.numerics import every
 from mixem._support.types import Floats, Indices, Mask, Params
@@ -22,6 +23,7 @@ from mixem.families.composite.steps import CompositeSteps
 from mixem.families.density import Density, Finish, Model, by_row
 from mixem.families.steps import Binding, State, Step, Steps
 from mixem.latent import Latent
+from mixem.models.truncation import TruncatedDensity, TruncatedSteps
 
 # Log-densities in a block, where kernels do all the work. They fit the last cache, and are enough
 # for every thread.
@@ -41,15 +43,19 @@ def _filled(batch: Batch, blank: Mask) -> Sample:
 
 
 class _Density(CompositeDensity):
-    """Its model ends with theta, and its results with the structure's statistics.
+    """Its model ends with the structure's summary and theta, and its results with the structure's
+    statistics.
 
     `add_joint` is that of independent rows with the same weights, on which starts and moves work.
     """
+
+    summaries: Floats | None = None  # by data set
 
     def __init__(self, latent: Latent, parts: CompositeDensity) -> None:
         vars(self).update(vars(parts))
         self.latent, self.tail = latent, latent.n_statistics(self.k)
         self.width, self.is_fused = self.width + self.tail, False
+        self.sufficient &= latent.is_sufficient
 
     @property
     def block_rows(self) -> int:
@@ -60,6 +66,8 @@ class _Density(CompositeDensity):
         """A row without weight still has a density. A blank one keeps its place, but the family
         sees a neighbour's values there, and gets no posterior for them."""
         own, blank = batch.refilled(weight=None), None
+        if (encoded := self.latent.encode(own.sample)) is not own.sample:
+            own = own.holding(encoded)
         if batch.gaps and (found := every(np.isnan(batch.sample.x))).any():
             own, blank = own.holding(_filled(own, found)), found
         rows = super().encode(own).refilled(weight=batch.sample.weight)
@@ -78,7 +86,9 @@ class _Density(CompositeDensity):
         return self._own(super().public(theta), self.latent.public)
 
     def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
-        return [*super().prepare(theta, sets, given=given), theta]
+        none = np.zeros((len(theta), self.latent.n_summary))
+        summary = none if self.summaries is None else self.summaries[sets]
+        return [*super().prepare(theta, sets, given=given), summary, theta]
 
     def _finished(self, rows: Batch, model: Model, joint: Floats, parts: list[Finish]) -> Finish:
         finish, blank = super()._finished(rows, model, joint, parts), rows.extras.get("blank")
@@ -97,7 +107,8 @@ class _Density(CompositeDensity):
         return finish_seen
 
     def weigh(self, rows: Batch, model: Model, joint: Floats, options: dict[str, Any]) -> Floats:
-        return self.latent.weigh(rows, self.layout.views(model[-1]), joint, options)
+        params = self.layout.views(model[-1]) | {"summary": model[-2]}
+        return self.latent.weigh(rows, params, joint, options)
 
     def sweep(
         self, rows: Batch, sets: Indices, model: Model, *, statistics: bool = True, **options: Any
@@ -118,6 +129,7 @@ class _Steps(CompositeSteps):
     def __init__(self, latent: Latent, family: Family, binding: Binding) -> None:
         self.latent = latent
         super().__init__(composite.parts_of(family, binding.layout.k), binding)
+        self.summaries = self.density.summaries = latent.summary(self.batch)
 
     def _whole(self, parts: CompositeDensity) -> CompositeDensity:
         return _Density(self.latent, parts)
@@ -127,7 +139,8 @@ class _Steps(CompositeSteps):
 
     def maximize(self, sets: Indices, theta: Floats, results: Floats) -> Step:
         step = super().maximize(sets, theta, results)
-        return step._replace(memo=np.hstack([step.memo, results[:, -self.density.tail :]]))
+        own = results[:, -self.density.tail : results.shape[1] - self.latent.n_summary]
+        return step._replace(memo=np.hstack([step.memo, own, self.summaries[sets]]))
 
     def soften(self, sets: Indices, theta: Floats, counts: Floats) -> None:
         super().soften(sets, theta, counts)
@@ -140,8 +153,17 @@ class _Steps(CompositeSteps):
         self.latent.restart(params)
         self.latent.working(params)
 
+    def tol_factor(self, sets: Indices, at: State) -> Floats:
+        """A structure may be on its way to an edge, which shows only late."""
+        factor = super().tol_factor(sets, at)
+        return np.minimum(factor, flat) if self.latent.edge_cause else factor
+
+    def anchored(self, index: int) -> Params:
+        return super().anchored(index) | self.latent.anchored(self.summaries[index])
+
     def scales(self, at: State) -> Floats:
         scales = np.where(self.layout.places(self.layout.latent[1:]), 1, super().scales(at))
+        self.latent.scales(at.memo[:, -self.density.tail :], self.layout.views(scales))
         return np.where(self.layout.places(self.latent.derived), 0, scales)
 
 
@@ -149,10 +171,13 @@ def density_for(latent: Latent, family: Family, layout: Layout, sample: Sample) 
     """For samples of this kind."""
     if latent.is_fused:
         return composite.density_for(family, layout, sample)
-    return _Density(latent, composite.in_parts(family, layout, sample))
+    parts = composite.in_parts(family, layout, sample)
+    return TruncatedDensity(parts) if sample._has_own_windows else _Density(latent, parts)
 
 
 def steps_for(latent: Latent, family: Family, binding: Binding) -> Steps:
+    if binding.survey.batch.sample._has_own_windows:
+        return TruncatedSteps(composite.parts_of(family, binding.layout.k), binding)
     if not latent.is_fused:
         return _Steps(latent, family, binding)
     if binding.survey.batch.sample._is_cut:

@@ -6,6 +6,7 @@ import numpy as np
 
 from mixem._support.layout import LARGEST_MODEL, Layout
 from mixem._support.types import Floats, Indices, Mask
+from mixem.data.convert.arrays import Columns
 from mixem.families.base import Family
 from mixem.latent import INDEPENDENT, Latent
 from mixem.prior import Prior
@@ -19,6 +20,7 @@ class Specification:
     prior: Prior | None = None
     floor: str | Floats | None = None  # "auto", or (d,)
     latent: Latent = INDEPENDENT
+    values: Floats | None = None  # a theta with those that `fixed` gave, and otherwise NaN
     _sizes: dict[int, tuple[Layout, int]] = field(default_factory=dict, compare=False, repr=False)
 
     def layout(self, d: int) -> Layout:
@@ -62,6 +64,23 @@ class Specification:
         theta = layout.reorder(theta, order)
         if len(layout.latent) > 1:
             self.latent.reorder(layout.views(theta), order)
+        return theta
+
+    def with_values(self, theta: Floats, d: int, columns: Columns) -> Floats:
+        """A valid model with the given values in it. The free weights share what those leave."""
+        assert self.values is not None
+        layout, is_given = self.layout(d), ~np.isnan(self.values)
+        theta = np.where(is_given, self.values, theta)
+        weights, is_held = layout.weights(theta), layout.weights(is_given)
+        left = 1 - weights[is_held].sum()
+        if (weights < 0).any() or (abs(left) > 1e-6 if is_held.all() else left <= 0):
+            raise ValueError("fixed weights must not be negative, and sum to 1 with the others")
+        if is_held.any() and not is_held.all():
+            weights[~is_held] *= left / weights[~is_held].sum()
+        try:
+            self.family._checked(self.k, layout.params(theta), columns)
+        except ValueError as error:
+            raise ValueError(f"in fixed, {error}") from None
         return theta
 
     def by_design(self) -> "Specification":

@@ -13,6 +13,7 @@ from mixem.families.composite.base import parts_of
 from mixem.fitting.results.fit import Fit
 from mixem.inference.simulation import design_rows, drawn_like
 from mixem.models.mixture import Mixture
+from mixem.plot import conditional
 from mixem.plot.canvas import (
     GREY,
     MOST_POINTS,
@@ -41,12 +42,13 @@ def _curves(
     model: Mixture, sample: Sample, index: int, edges: Floats, grid: Floats
 ) -> tuple[Floats, Floats]:
     """Places, and there each component's weighted density in one column."""
-    conditional = {"trials", "exposure", "covariates"} & set(sample._given)
-    if conditional or (model._d > 1 and "missing" not in model.family._takes):
+    fields = {"trials", "exposure", "covariates", "error_variance"} & set(sample._given)
+    is_conditional = bool(fields) or sample._has_own_windows
+    if is_conditional or (model._d > 1 and "missing" not in model.family._takes):
         # The column has no density of its own, so we count draws.
         rng = np.random.default_rng(0)
         design = sample._rows(design_rows(sample, _DRAWS, rng))
-        unlabelled = {"label": np.zeros(_DRAWS, int), "stratified": None} | _NO_KEYS
+        unlabelled = {"label": np.zeros(_DRAWS, int), "stratified": None, "upper": None} | _NO_KEYS
         drawn = drawn_like(model, design._with(**unlabelled), rng)
         counts = [np.histogram(drawn.x[drawn.label == c, index], edges)[0] for c in range(model.k)]
         return (edges[1:] + edges[:-1]) / 2, np.array(counts) / np.diff(edges) / _DRAWS
@@ -91,15 +93,27 @@ def _histogram(
     return edges, grid
 
 
+def _is_response(model: Mixture, column: int | str) -> bool:
+    """Or a covariate. Among other columns, a regression's is chosen as they are."""
+    lines = [part for part in parts_of(model.family, model.k) if "covariates" in part.family._takes]
+    if not lines or model._d == 1:
+        return bool(lines)
+    return column_of(model, column)[0] in lines[0].places(model._d)
+
+
 def components(fit: Fit, column: int | str = 0, *, ax: Any = None) -> Any:
     """The weighted components and their sum, over a histogram or the counts of one column.
+
+    A regression is drawn as each component's mean over the rows, along one covariate with the
+    others at their means. Right-censored lifetimes are drawn as survival, against the Kaplan-Meier
+    curve.
 
     Parameters
     ----------
     fit
         Of data in memory.
     column
-        By name or number.
+        By name or number. For a regression, the covariate.
     ax
         The Axes to draw on, by default new ones.
 
@@ -116,7 +130,14 @@ def components(fit: Fit, column: int | str = 0, *, ax: Any = None) -> Any:
     'waiting'
     """
     require(fit, Fit, "fit")
-    model, (index, name) = _row_model(fit), column_of(fit.model, column)
+    model = _row_model(fit)
+    if _is_response(model, column):
+        conditional.lines(ax := axes_or_new(ax), fit, model, column)
+        return ax
+    index, name = column_of(fit.model, column)
+    if conditional.is_right_censored(fit._sample):
+        conditional.survival(ax := axes_or_new(ax), fit._sample, model)
+        return ax
     parts = [p for p in parts_of(model.family, model.k) if p.columns is None or index in p.columns]
     discrete, ax = all(part.family.discrete for part in parts), axes_or_new(ax)
     masses = [p.family for p in parts if isinstance(p.family, PointMass) and not discrete]

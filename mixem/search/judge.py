@@ -12,7 +12,8 @@ from mixem.models.em_map import EMMap
 from mixem.search import policy
 from mixem.solvers.base import Point
 
-SOUND, COLLAPSED, EMPTY, ON_FLOOR = range(4)
+# The last two are only for the report: see Steps.edges and Latent.edges.
+SOUND, COLLAPSED, EMPTY, ON_FLOOR, AT_EDGE, WEIGHTS_AT_EDGE = range(6)
 
 
 def thin_rows_of(family: Family, d: int) -> int:

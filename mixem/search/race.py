@@ -145,6 +145,9 @@ class Search:
         plan, steps, is_final = self.plan, self.steps, not self.on_subsample
         problem = EMMap(plan.specification, steps, starts.sets, starts.seeds, self.solver._is_plain)
         problem.floors.restore(starts.floored)
+        if steps.given is not None:
+            steps.hold(starts.theta)
+            problem.latent.constrain(starts.theta, starts.theta)
         if is_final and steps.survey.longest * steps.batch.d > policy.HUGE:
             problem.shortcuts = LargeData(self.prepared, steps, plan, starts.sets)
         if is_final and plan.single:

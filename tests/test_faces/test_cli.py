@@ -229,7 +229,12 @@ def as_csv(columns):
 
 def spelled(family):
     name = next(name for name, kind in FAMILIES.items() if kind is type(family))
-    settings = [f"{key}={value}" for key, value in family._settings().items() if value is not None]
+    given = family._settings()
+    if "response" in given:
+        given["response"] = spelled(family.response)
+    if "shared" in given:
+        given["shared"] = "+".join(f"covariates{j}" for j in family.shared)
+    settings = [f"{key}={value}" for key, value in given.items() if value is not None]
     return ":".join([name, *settings])
 
 
@@ -239,10 +244,10 @@ def test_every_family_is_fitted_and_predicts_as_in_python(run, name):
     sample, family = case.sample(150), case.model.family
     columns = {f"x{j}": values for j, values in enumerate(sample.x.T)}
     fields = ""
-    for field in ("trials", "exposure", "covariates"):
+    for field in ("trials", "exposure", "covariates", "error_variance"):
         if (values := getattr(sample, field)) is not None:
             own = {f"{field}{j}": column for j, column in enumerate(values.T)}
-            columns, fields = columns | own, f"{fields} --{field} {','.join(own)}"
+            columns, fields = columns | own, f"{fields} --{field.replace('_', '-')} {','.join(own)}"
     if isinstance(family, mixem.Independent):
         flags = " ".join(
             f"--part {','.join(f'x{j}' for j in own)}={spelled(part)}" for own, part in family.parts

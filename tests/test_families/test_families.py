@@ -190,7 +190,9 @@ def test_fixed_parameters_keep_their_bits_and_the_rest_is_optimal(case):
     truth, sample = case.model, case.sample(200)
     choices = [{name: True} for name in truth.params] if is_smooth(case) else []
     choices.append({name: [False, True] for name in truth.params})
-    for fixed in choices[:-1] if "VEV" in repr(truth) else choices:
+    if isinstance(truth.family, mixem.BetaBinomial):  # whose a and b go together
+        choices = choices[-1:]
+    for fixed in choices[:-1] if "VEV" in repr(truth) or "shared" in repr(truth) else choices:
         fit = mixem.fit(sample, init=truth, fixed=fixed, tol=1e-7)
         slow = mixem.fit(sample, init=truth, fixed=fixed, method="em", tol=1e-5)
         assert slow.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-4), fixed

@@ -177,7 +177,7 @@ def test_regressions_check_their_covariates(tmp_path):
     model = mixem.fit(Sample(NOISE, covariates=frame), mixem.Regression(), 1).model
     mixem.save(model, tmp_path / "model.json")
     for covariates, message in [
-        (frame[["age", "dose"]], "dose"),
+        (frame.rename(columns={"age": "mass"}), "dose"),
         (frame["age"], "2 cov"),
         (None, "needs cov"),
     ]:

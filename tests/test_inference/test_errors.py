@@ -86,6 +86,8 @@ def shifted(model, names, step):
         values[index] += change
         if name in ("covariance", "scale") and len(index) == 3 and index[1] != index[2]:
             values[index[0], index[2], index[1]] += change
+        if name == "coef" and index[1] - 1 in getattr(model.family, "shared", ()):
+            values[:, index[1]] = values[index]
         if name == "weights" or (name == "p" and ("Cat" in repr(model) or "Multi" in repr(model))):
             group = values[index[:-1]]
             group[group.nonzero()[0][-1]] -= change
@@ -100,7 +102,7 @@ def test_the_observed_information_is_the_hessian_of_scipys_likelihood(name):
     sample, components = case.labelled(400)
     x, rows = sample.x.copy(), np.arange(400)
     x[:: 7 if "missing" in case.model.family._takes else 999, 0] = (
-        np.nan if name not in ("multinomial",) else x[0, 0]
+        np.nan if "multinomial" not in name else x[0, 0]
     )
     label = np.where(rows % 9 == 1, components, -1)
     sample = remade(sample, x=x, weight=rows % 3 + 1, label=label, stratified=rows % 18 == 1)

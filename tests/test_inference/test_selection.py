@@ -91,7 +91,9 @@ def axes():
     return Figure().add_subplot()
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name != "hurdle"])
+@pytest.mark.parametrize(
+    "name", [name for name in CASES if name != "hurdle" and "regression" not in name]
+)
 def test_the_mixtures_curve_follows_the_histogram(name):
     fit = quiet_fit(CASES[name].sample(3000), init=CASES[name].model, max_iter=0)
     ax = mixem.plot.components(fit, ax=axes())

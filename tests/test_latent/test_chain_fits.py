@@ -71,7 +71,7 @@ def drawn(name, features, rng, n=240):
     given = {
         f: getattr(sample, f) for f in case.fields if f != "trials" or sample.trials is not None
     }
-    if isinstance(truth.family, mixem.Multinomial):
+    if isinstance(truth.family, mixem.Multinomial | mixem.DirichletMultinomial):
         given = {"trials": 20}
     x, path = truth.sample(n, rng, **given)
     fields, keys = {}, np.sort(rng.integers(5, size=n))

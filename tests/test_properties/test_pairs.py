@@ -51,18 +51,23 @@ def drawn_sample(name, structure, features, rng):
         fields["upper"] = x[:, 0] + rng.choice([0, 0, 0, 0.5, np.inf], N)
     if is_cut and "window" in features:
         fields["window"] = (np.quantile(x, 0.08), np.inf)
+        if "by row" in features and "stratified" not in fields:
+            fields["window"] = (np.quantile(x, rng.uniform(0, 0.3, N)), np.inf)
         rows = x[:, 0] > fields["window"][0]
     window = fields.pop("window", None)
+    window = window and tuple(end[rows] if np.ndim(end) else end for end in window)
     return remade(remade(sample, x=x, **fields), rows, window=window)
 
 
-def drawn_options(name, features, rng):
+def drawn_options(name, structure, features, rng):
     model, options = ALL[name].model, {}
     prior = {"components": False}
     if "prior" in features and name in ("normal", "normal line"):
         prior = PRIOR
     held = [rng.choice(["weights", next(iter(model.params))])] if "fixed" in features else []
-    if "window" in features if held == ["weights"] else name.startswith("own"):  # these are refused
+    if held == ["weights"]:  # these are refused
+        held *= "window" not in features and structure != "concomitants"
+    elif name.startswith("own") or name == "beta-binomial":
         held = []
     options["fixed"] = held
     # A window refuses it, and on fixed weights it is a constant.
@@ -88,6 +93,8 @@ def objective(model, sample, prior):
 def neighbours(model, fixed, rng, step=1e-4):
     """Models a small step away in each free parameter, in both directions."""
     family, values = model.family, {"weights": model.weights, **model.params}
+    if hasattr(model, "weight_coef"):
+        fixed, values["weight_coef"] = [*fixed, "weights"], model.weight_coef
     for name in sorted(set(values) - set(fixed) - ({"df"} if getattr(family, "df", 0) else set())):
         noise = rng.normal(size=values[name].shape)
         for way in (step, -step):
@@ -100,14 +107,17 @@ def neighbours(model, fixed, rng, step=1e-4):
                 moved /= moved.sum(axis=-1, keepdims=True)
             elif name == "p":
                 moved /= moved + 1 - values[name]
+            elif name == "coef" and getattr(family, "shared", ()):
+                moved[:, -1] = moved[0, -1]
             params = values | {name: moved}
-            yield name, mixem.Mixture(family, params.pop("weights"), **params)
+            yield name, model._with(_theta=model._layout.join(params.pop("weights"), params))
 
 
 FEATURES = [
     "weight", "label", "stratified", "gaps", "blank rows", "upper", "window", "prior",
-    "concentration", "fixed", "given start",
+    "concentration", "fixed", "given start", "by row",
 ]  # fmt: skip
+REFUSED = {"group": {"window"}, "concomitants": {"window", "stratified", "concentration"}}
 METHODS = st.sampled_from(["auto", "em", "squarem", "quasi-newton"])
 
 
@@ -119,10 +129,10 @@ METHODS = st.sampled_from(["auto", "em", "squarem", "quasi-newton"])
 def test_what_is_reported_belongs_to_the_model(name, structure, method, seed):
     rng = np.random.default_rng([seed, list(ALL).index(name)])
     features = {feature for feature in FEATURES if rng.random() < 0.35}
-    features -= {"window"} if structure == "group" else set()  # which is refused
+    features -= REFUSED.get(structure, set())
     note(str(features))
     sample = drawn_sample(name, structure, features, rng)
-    options, prior = drawn_options(name, features, rng)
+    options, prior = drawn_options(name, structure, features, rng)
     fit = quiet_fit(sample, method=method, tol=1e-9, max_iter=400, **options)
     model = fit.model
     joint, weight = by_observation(model, sample)

@@ -37,7 +37,7 @@ def test_every_solver_ends_at_one_optimum_or_says_why_not(name, structure):
     assert best.log_likelihood == pytest.approx(log_likelihood(best.model, sample), abs=1e-5)
     for method in _METHODS:
         refused = method in SUMMARIES and not (name.startswith("normal") and not sample._given)
-        refused |= method in SCANS and name in WITHOUT_STATISTICS
+        refused |= method in SCANS and (name in WITHOUT_STATISTICS or structure == "concomitants")
         if refused or (method, name) == ("scoring", "own family"):
             with pytest.raises(ValueError, match=f"method '{method}'"):
                 mixem.fit(sample, init=truth, method=method)
@@ -67,10 +67,11 @@ def test_a_batch_and_chunks_give_what_one_fit_does(name, structure):
 def test_standard_errors_and_the_bootstrap_agree(name, structure):
     sample, truth = drawn(name, structure, 600)
     fit = quiet(mixem.fit, sample, init=truth)
-    error = quiet(mixem.standard_errors, fit)["weights"][0]
+    name_of, place = ("weight_coef", (1, 1)) if structure == "concomitants" else ("weights", 0)
+    error = quiet(mixem.standard_errors, fit)[name_of][place]
     if name != "own family":  # whose likelihood has corners
-        empirical = quiet(mixem.standard_errors, fit, method="empirical")["weights"][0]
+        empirical = quiet(mixem.standard_errors, fit, method="empirical")[name_of][place]
         assert empirical == pytest.approx(error, rel=0.25)
         for kind in ("nonparametric", "parametric", "weighted"):
             found = quiet(mixem.bootstrap, fit, replicates=40, kind=kind).standard_errors
-            assert found["weights"][0] == pytest.approx(error, rel=0.45), kind
+            assert found[name_of][place] == pytest.approx(error, rel=0.45), kind

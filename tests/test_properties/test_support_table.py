@@ -18,7 +18,11 @@ HEADER, _, *ROWS = ([cell.strip(' `"') for cell in line.split("|")[1:-1]] for li
 EXAMPLES = {kind.__name__: CASES[name] for name, kind in FAMILIES.items()} | {
     "Normal": Case(mixem.Mixture(mixem.Normal(), [1], mean=[0], covariance=[1])),
     "StudentT": CASES["student-t with df"],
-    "Binomial": CASES["binomial with trials"],
+    "Binomial": Case(mixem.Mixture(mixem.Binomial(), [1], p=[0.3]), None, ["trials"]),
+    "BetaBinomial": Case(mixem.Mixture(mixem.BetaBinomial(), [1], a=[2], b=[3]), None, ["trials"]),
+    "Poisson": Case(mixem.Mixture(mixem.Poisson(), [1], rate=[3])),
+    "NegativeBinomial": Case(mixem.Mixture(mixem.NegativeBinomial(), [1], mean=[3], size=[2])),
+    "Geometric": Case(mixem.Mixture(mixem.Geometric(), [1], p=[0.3])),
     "Exponential": Case(mixem.Mixture(mixem.Exponential(), [1], scale=[1])),
     "LogNormal": Case(mixem.Mixture(mixem.LogNormal(), [1], mu=[0], sigma=[1])),
     "PointMass": Case(mixem.Mixture(mixem.PointMass(2), [1])),
@@ -34,7 +38,7 @@ def attempt(case, feature):
     if feature == "missing cells":
         x[5, 0] = np.nan
         sample = remade(sample, x=x)
-    elif feature in ("upper", "window", "trials", "exposure", "covariates"):
+    elif feature in ("upper", "window", "trials", "exposure", "covariates", "error_variance"):
         value = {"upper": x[:, 0] + 1, "window": (-99, 99), "covariates": np.arange(60)}
         if getattr(sample, feature) is None:
             sample = remade(sample, **{feature: value.get(feature, 50)})

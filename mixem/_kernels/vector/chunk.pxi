@@ -3,9 +3,9 @@ from libc.string cimport memset
 
 from mixem._kernels.simd cimport LANES, splat, vec, vsum
 from mixem._kernels.structs cimport (
-    BITS, COUNTS, DENSITIES, FACTORS, FIRST_DENSITIES, FULL, POINTWISE, STATISTICS, STUDENT, TILE,
-    WHOLE, Components, Plan, RowOutputs, Rows, Stage, carve, cells_of, extra_size, factor_size,
-    statistic_size, terms_of,
+    BITS, COUNTS, DENSITIES, FACTORS, FIRST_DENSITIES, FULL, GATE, NOISY, POINTWISE, REGRESSION,
+    STATISTICS, STUDENT, TILE, WHOLE, Components, Plan, RowOutputs, Rows, Stage, carve,
+    cells_of, extra_size, factor_size, statistic_size, terms_of,
 )
 
 
@@ -25,15 +25,21 @@ cdef inline Py_ssize_t lay_out(const Plan* plan, double* base, Work* work) noexc
     """Returns the doubles used. The totals come last, from work.totals on."""
     cdef Py_ssize_t used = 0
     cdef Py_ssize_t latent = 2 * plan.k if plan.density == STUDENT else (plan.k + 1) * plan.rank
+    cdef Py_ssize_t scratch = scratch_size(plan)
     if plan.density == POINTWISE:
         latent = plan.k * terms_of(plan.formula) * cells_of(plan)
+    elif plan.density == REGRESSION or plan.density == GATE:
+        latent = plan.k + 1 if plan.density == GATE else plan.k * terms_of(plan.formula)
+        scratch = (plan.variables + 4) * PITCH  # as for PRODUCTS
+    elif plan.density == NOISY:
+        scratch = (plan.variables + 2) * (plan.variables + 3) // 2 * GROUP * LANES
     work.tile.x = <vec*>carve(base, &used, 0 if plan.density == BITS else plan.d * PITCH)
     work.tile.joint = <vec*>carve(base, &used, plan.k * PITCH)
     work.tile.weight = <vec*>carve(base, &used, PITCH)
     work.tile.has_ones = False
     work.winner = <vec*>carve(base, &used, PITCH)
     work.log_density = <vec*>carve(base, &used, PITCH)
-    work.tile.scratch = <vec*>carve(base, &used, scratch_size(plan))
+    work.tile.scratch = <vec*>carve(base, &used, scratch)
     work.latent = <vec*>carve(base, &used, latent * PITCH)
     if plan.density == BITS:
         lay_out_lookup(plan, base, &used, &work.lookup)
@@ -100,7 +106,8 @@ cdef void moments_in_turn(const Plan* plan, const Components* model, Work* work)
 
 
 cdef inline void tile_densities(
-    const Plan* plan, const Rows* rows, const Components* model, Work* work
+    const Plan* plan, const Rows* rows, const Components* model, const RowOutputs* outputs,
+    Work* work,
 ) noexcept nogil:
     if plan.density == BITS:
         bit_densities(plan, rows, &work.lookup, &work.tile)
@@ -108,6 +115,12 @@ cdef inline void tile_densities(
         factor_densities(plan, model, &work.tile, work.latent)
     elif plan.density == POINTWISE:
         pointwise_densities(plan, model, &work.tile, work.latent)
+    elif plan.density == REGRESSION:
+        regression_densities(plan, model, &work.tile, work.latent)
+    elif plan.density == GATE:
+        gate_densities(plan, model, outputs, &work.tile, work.latent)
+    elif plan.density >= NOISY:
+        noisy_densities(plan, model, &work.tile)
     elif plan.gaps or plan.density == STUDENT:
         densities_in_turn(plan, model, work)
     else:
@@ -143,6 +156,12 @@ cdef inline void tile_moments(
         add_bit_moments(plan, rows, &work.lookup, &work.tile)
     elif plan.density == POINTWISE:
         add_pointwise_moments(plan, &work.tile, work.latent, <vec*>work.totals, work.extras)
+    elif plan.density == REGRESSION:
+        add_regression_moments(plan, model, &work.tile, work.latent, <vec*>work.totals, work.extras)
+    elif plan.density == GATE:
+        add_gate_moments(plan, model, &work.tile, work.latent, <vec*>work.totals, work.extras)
+    elif plan.density >= NOISY:
+        add_noisy_moments(plan, model, &work.tile, <vec*>work.totals, work.extras)
     elif plan.density == FACTORS:
         add_factor_moments(plan, model, &work.tile, work.latent, <vec*>work.totals, work.extras)
     elif plan.gaps or plan.density == STUDENT:
@@ -193,8 +212,8 @@ cdef void sweep_chunk(
             load_tile(&work.tile, rows, first, stop, plan.d, model.center)
         if plan.gaps:
             find_gaps(plan.d, &work.tile, &work.gaps)
-        if stage != STATISTICS or plan.density in (STUDENT, FACTORS, POINTWISE):
-            tile_densities(plan, rows, model, &work)
+        if stage != STATISTICS or plan.density in (STUDENT, FACTORS, POINTWISE, REGRESSION):
+            tile_densities(plan, rows, model, outputs, &work)
         if stage == DENSITIES or stage == FIRST_DENSITIES:
             hand_out_densities(&work.tile, plan.k, outputs)
         else:

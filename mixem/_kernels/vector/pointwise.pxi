@@ -1,14 +1,14 @@
 # Densities without sufficient statistics: each cell gives its log-density and the terms of a score.
 #
 # A row is its values and then their exposures, which are zero where a value is missing; or it is
-# one interval. A component's extra statistics are a block of sums for each term, and then one of
-# the counts of the cells.
+# one interval; or counts and their totals. A component's extra statistics are a block of sums for
+# each term, and then one of the counts of the cells.
 from libc.math cimport INFINITY
 
-from mixem._kernels.simd cimport if_greater, splat, vec, vmax
+from mixem._kernels.simd cimport any_greater, if_greater, splat, vec, vmax
 from mixem._kernels.structs cimport (
     CELL_PARAMETERS, EXPONENTIAL_INTERVAL, GAMMA_INTERVAL, NEGATIVE_BINOMIAL, NORMAL_INTERVAL,
-    WEIBULL, WEIBULL_INTERVAL, Components, Formula, Plan, cells_of, extra_size, terms_of,
+    POLYA, WEIBULL, WEIBULL_INTERVAL, Components, Formula, Plan, cells_of, extra_size, terms_of,
 )
 
 
@@ -37,6 +37,29 @@ cdef void negative_binomial_cell(
         terms[3 * step + v] = (
             spread * spread * ((size + 1.6) / (2 + 2 * dispersion)) / (size + 1.6 * shrink)
         )
+
+
+cdef void polya_cell(
+    const Tile* tile, const double* own, const vec* x, vec* joint, vec* terms, Py_ssize_t step
+) noexcept nogil:
+    """A factor a (a + 1) ... (a + x - 1) of a Dirichlet-multinomial probability. `own` is a, the
+    log of its share of all, and 1 for a count or -1 for the total. The terms are the derivative of
+    its log, about -a^2 times the second, and about twice x's information on the log of a."""
+    cdef double a = own[0]
+    cdef Gap at = gap_at(a)
+    cdef vec zero = splat(0)
+    cdef vec later
+    cdef Dual gap
+    cdef Py_ssize_t v
+    for v in range(tile.vectors):
+        if not any_greater(x[v], zero):
+            terms[v] = terms[step + v] = terms[2 * step + v] = zero
+            continue
+        gap, later = gamma_gap(&at, x[v]), vmax(x[v] - 1.0, zero)
+        joint[v] = joint[v] + (own[2] * gap.value + own[1] * x[v])
+        terms[v] = gap.slope
+        terms[step + v] = (x[v] - later) + later * (a * a / (a + 0.5)) / (later + (a + 0.5))
+        terms[2 * step + v] = x[v] * later / ((x[v] + a) * (later + a))
 
 
 cdef inline void standard_cell(
@@ -79,6 +102,8 @@ cdef void pointwise_densities(
             x, terms = tile.x + j * STRIDE, latent + c * terms_of(plan.formula) * step + j * STRIDE
             if plan.formula == NEGATIVE_BINOMIAL:
                 negative_binomial_cell(tile, <const double*>own, x, x + step, joint, terms, step)
+            elif plan.formula == POLYA:
+                polya_cell(tile, <const double*>own, x, joint, terms, step)
             elif plan.formula == WEIBULL:
                 standard_cell(WEIBULL, tile, own, x, x + step, joint, terms, step)
             elif plan.formula == NORMAL_INTERVAL:

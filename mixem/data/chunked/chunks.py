@@ -39,11 +39,13 @@ class Chunks(Immutable):
         of them. A chunk is a Sample or a bare `x`. Every pass must give the same chunks.
     columns
         Those of `x`. By default all that have no other role, and of a file those with numbers.
-    weight, label, stratified, upper, trials, exposure, covariates, group, sequence
+    weight, label, stratified, upper, trials, exposure, group, sequence
         The columns that hold these fields of a Sample, by name or, outside files, by number. The
         rows of a group or a series must be adjacent, and on Dask lie within one partition.
+    covariates, concomitants, error_variance
+        Lists of columns in the same way. The last has one, or one for each of `x`.
     window
-        As in a Sample.
+        As in a Sample. Each end is a number, or the name of a column.
 
     Examples
     --------
@@ -68,10 +70,12 @@ class Chunks(Immutable):
         label: Name | None = None,
         stratified: Name | bool | None = None,
         upper: Name | None = None,
-        window: tuple[float, float] | None = None,
+        window: tuple[float | str, float | str] | None = None,
         trials: Name | None = None,
         exposure: Name | None = None,
         covariates: Sequence[Name] | None = None,
+        concomitants: Sequence[Name] | None = None,
+        error_variance: Sequence[Name] | None = None,
         group: Name | None = None,
         sequence: Name | None = None,
     ) -> None:
@@ -108,10 +112,10 @@ class Chunks(Immutable):
 
     def _files(self, paths: Sequence[Any], takes_levels: bool) -> Source:
         from mixem.data.files import Format, open_table
-        from mixem.data.files.roles import Reader, Roles, passes_over
+        from mixem.data.files.roles import SEVERAL, Reader, Roles, passes_over
 
         fields = {"columns": self._columns, **self._fields}
-        for name in ("columns", "covariates"):
+        for name in ("columns", *SEVERAL):
             if isinstance(fields.get(name), str):
                 fields[name] = [fields[name]]
         for name, value in fields.items():
@@ -187,7 +191,8 @@ def preview(chunks: Chunks, *, one_pass: bool, takes_levels: bool, needs_extreme
     source = source.mapped(partial(_like, first._rows(slice(0))))
     if first._key is not None and source.repeats:
         source = in_whole_units(source, first._key)
-    is_plain = first.levels is None and first.label is None and not needs_extremes
+    has_levels = any([first.levels, *(terms.levels for terms in first._terms.values())])
+    is_plain = not has_levels and first.label is None and not needs_extremes
     if one_pass or is_plain:
         return first._with(_source=source)
     parts = [first]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mixem._support.immutable import Immutable
-from mixem._support.types import Array, Floats
+from mixem._support.types import Array, Floats, Indices
 
 Columns = tuple[str, ...] | None
 
@@ -151,3 +151,11 @@ def checked_shares(values: Any, name: str, k: int | None = None) -> Floats:
         what = name if k is None else f"row {worst} of {name}"
         raise ValueError(f"{what} must sum to 1, not {totals.flat[worst]}")
     return array if error <= 1e-12 else array / totals
+
+
+def key_numbers(keys: Array) -> Indices:
+    """Equal for equal keys, and from 0 to below their number."""
+    if keys.dtype != object:
+        return np.unique(keys, return_inverse=True)[1]
+    numbers: dict[object, int] = {}  # objects may not be sortable
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.intp)

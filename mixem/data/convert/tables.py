@@ -18,6 +18,12 @@ class Matrix(NamedTuple):
     levels: Levels = None
     flat: bool = False  # it came as one column without a second axis
 
+    def some(self, places: list[int]) -> "Matrix":
+        """Of its columns."""
+        names = self.columns and tuple(self.columns[j] for j in places)
+        levels = self.levels and as_levels([self.levels[j] for j in places])
+        return Matrix(self.values[:, places], names, levels)
+
 
 def _is(value: object, package: str, *kinds: str) -> bool:
     module = sys.modules.get(package)

@@ -28,10 +28,12 @@ class Roles:
     stratified: str | bool = False
     upper: str | None = None
     event: str | None = None  # 1 for an exact value, 0 for a right-censored one
-    window: tuple[float, float] | None = None
+    window: tuple[float | str, float | str] | None = None
     trials: str | float | None = None
     exposure: str | float | None = None
     covariates: Sequence[str] = ()
+    concomitants: Sequence[str] = ()
+    error_variance: Sequence[str] = ()
     group: str | None = None
     sequence: str | None = None
     by: str | None = None
@@ -44,6 +46,7 @@ class Reading(NamedTuple):
     extra: Floats | None = None
 
 
+SEVERAL = ("covariates", "concomitants", "error_variance")  # the roles of lists of columns
 _KEYS = (*(name for name in fields_where(cut="key") if hasattr(Roles, name)), "by")
 _SINGLE = ("weight", "label", "stratified", "upper", "event", "trials", "exposure", *_KEYS, "extra")
 
@@ -62,7 +65,10 @@ class Reader:
         """In the columns `as_levels`, numbers name levels too."""
         self.table, self.roles = table, roles
         self.single = {r: name for r in _SINGLE if isinstance(name := getattr(roles, r), str)}
-        others = [*self.single.values(), *roles.covariates]
+        self.ends = [end for end in roles.window or () if isinstance(end, str)]
+        # One column may be both a covariate and a concomitant.
+        self.terms = terms = list(dict.fromkeys([*roles.covariates, *roles.concomitants]))
+        others = [*self.single.values(), *terms, *roles.error_variance, *self.ends]
         self.names = list(roles.columns or self._default_columns(others))
         if len({*map(table.index, [*self.names, *others])}) < len(self.names) + len(others):
             raise ValueError("a column can be only one of fitted, --weight, --by and the like")
@@ -72,7 +78,11 @@ class Reader:
         for name in self.names:
             as_text = name in coded or self._is_words(name)
             self.wants.append(Want(table.index(name), as_text, unbounded=bool(roles.upper)))
-        self.wants += [Want(table.index(name), complete=True) for name in roles.covariates]
+        for name in terms:
+            is_text = table.kinds[table.index(name)] is Kind.TEXT
+            self.wants.append(Want(table.index(name), is_text or name in coded, complete=True))
+        self.wants += [Want(table.index(name)) for name in roles.error_variance]
+        self.wants += [Want(table.index(name), False, True, unbounded=True) for name in self.ends]
         for role, name in self.single.items():
             is_text = table.kinds[table.index(name)] is Kind.TEXT
             as_text = role in _KEYS or (is_text and role in ("label", "stratified", "event"))
@@ -143,10 +153,19 @@ class Reader:
         roles = self.roles
         x = self._matrix(self.names, columns)
         fields: dict[str, Any] = {
-            "stratified": roles.stratified, "window": roles.window, "trials": roles.trials,
-            "exposure": roles.exposure,
-            "covariates": self._matrix(roles.covariates, columns) if roles.covariates else None,
+            "stratified": roles.stratified, "trials": roles.trials, "exposure": roles.exposure,
         }  # fmt: skip
+        terms = self._matrix(self.terms, columns) if self.terms else None
+        for role in ("covariates", "concomitants"):
+            if terms is not None and (names := getattr(roles, role)):
+                fields[role] = terms.some([self.terms.index(name) for name in names])
+        if roles.error_variance:
+            fields["error_variance"] = self._matrix(roles.error_variance, columns).values
+        if roles.window is not None:
+            fields["window"] = [
+                self._matrix([end], columns).values[:, 0] if isinstance(end, str) else end
+                for end in roles.window
+            ]
         keys = None
         for role, name in self.single.items():
             values, _, levels, _ = self._matrix([name], columns)

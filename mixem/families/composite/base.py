@@ -10,6 +10,7 @@ from mixem._support.layout import Layout
 from mixem._support.types import Indices, Mask, Params
 from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
+from mixem.data.terms import Terms
 from mixem.families.base import BuiltIn, Entries, Family, Fault, Heading
 from mixem.families.composite.density import CompositeDensity
 from mixem.families.composite.parts import CONDITIONS, Part, whole_of
@@ -43,8 +44,8 @@ class Composite(BuiltIn):
         return of_any | frozenset.intersection(*own) & {"adds", "averages"}
 
     @property
-    def _covariate_names(self) -> Columns:  # type: ignore[override]
-        return next(filter(None, (member._covariate_names for member in self._members)), None)
+    def _covariates(self) -> Terms | None:  # type: ignore[override]
+        return next(filter(None, (member._covariates for member in self._members)), None)
 
     @abstractmethod
     def _parts(self, k: int) -> list[Part]: ...
@@ -163,11 +164,15 @@ def parts_of(family: Family, k: int) -> list[Part]:
 def in_parts(family: Family, layout: Layout, sample: Sample) -> CompositeDensity:
     parts, d = parts_of(family, layout.k), sample.x.shape[1]
     densities = [part.family._density(part.layout(d), part.width(d)) for part in parts]
+    if sample.error_variance is not None:
+        densities = [density.on_noisy_rows() for density in densities]
     return CompositeDensity(layout, parts, densities, sample)
 
 
 def density_for(family: Family, layout: Layout, sample: Sample) -> Density:
     """For independent rows of this kind."""
-    if sample._is_cut:
+    is_noisy = sample.error_variance is not None
+    if sample._is_cut or (is_noisy and family._members):
         return in_parts(family, layout, sample)
-    return family._density(layout, sample.x.shape[1])
+    density = family._density(layout, sample.x.shape[1])
+    return density.on_noisy_rows() if is_noisy else density

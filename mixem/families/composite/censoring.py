@@ -12,11 +12,12 @@ from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
+from mixem.data.windows import within
 from mixem.families.density import Density, Finish, Model
 
 # Rows in all, for each one seen. EM would count them all, and far in a tail never move. With
 # fewer, the score is the same and the step is longer.
-_MOST_ROWS = 20.0
+MOST_ROWS = 20.0
 
 
 class CutDensity(Density):
@@ -42,13 +43,11 @@ class CutDensity(Density):
         return self.inner.moved(results, old, new)
 
     def encode(self, batch: Batch) -> Batch:
-        sample, (first, last) = batch.sample, self.window or (-np.inf, np.inf)
-        low = sample.x[:, 0].astype(float)
-        high = low if sample.upper is None else sample.upper
-        ends = np.array([np.fmax(low, first), np.fmin(high, last)])
-        if self.window is not None:
-            np.copyto(ends, low, where=low == high)
-        return self.intervals.encode(batch.recoded(ends.T))
+        sample = batch.sample
+        ends = batch.recoded(within(sample, self.window).T)
+        if sample.trials is not None or sample.exposure is not None:
+            ends = ends.holding(ends.sample._with(trials=sample.trials, exposure=sample.exposure))
+        return self.intervals.encode(ends)
 
     def _within(self, model: Model, ends: tuple[float, float]) -> tuple[Floats, Floats]:
         """For each model and component: the log-probability, and the statistics' means."""
@@ -76,7 +75,7 @@ class CutDensity(Density):
         if self.window is not None:
             log_mass, seen = self._within(model, self.window)
             everywhere = self._within(model, (-np.inf, np.inf))[1]
-            filling = np.minimum(np.exp(-log_mass), _MOST_ROWS)[..., None] * everywhere - seen
+            filling = np.minimum(np.exp(-log_mass), MOST_ROWS)[..., None] * everywhere - seen
             offset = np.where(np.isfinite(log_mass), offset - log_mass, np.nan)
         return [offset, *model[1:], exact[min(1, len(exact) - 1)], filling]
 

@@ -33,11 +33,12 @@ class CompositeDensity(Density):
         """Of the sample, only the kind matters."""
         super().__init__(layout, sample.x.shape[1])
         self.parts, self.slots = parts, [Slot(part, layout) for part in parts]
-        self.cut = [CutDensity(density, sample.window) for density in densities if sample._is_cut]
+        window = None if sample._has_own_windows else sample.window
+        self.cut = [CutDensity(density, window) for density in densities if sample._is_cut]
         # One part with all the components can keep its fused sweep.
         self.is_fused = len(self.cut) == 1 and self.cut[0].intervals.is_compiled
         self.densities: Sequence[Density] = self.cut or densities
-        self.windowed = sample.window is not None
+        self.windowed = window is not None
         self.whole_sets = any(density.whole_sets for density in densities)
         self.sufficient = all(density.sufficient for density in self.densities)
         self.edges = np.cumsum([1 + self.k, *(density.width for density in densities)]).tolist()
@@ -71,7 +72,7 @@ class CompositeDensity(Density):
             slot.put(theta, getattr(density, way)(slot.take(theta)))
         return theta
 
-    def _log_mass(self, theta: Floats) -> Floats:
+    def log_mass(self, theta: Floats) -> Floats:
         logs = np.zeros((len(theta), self.k))
         for part, slot, density in zip(self.parts, self.slots, self.cut, strict=True):
             logs[:, part.components] += density.log_mass(slot.take(theta))
@@ -80,7 +81,7 @@ class CompositeDensity(Density):
     @quietly
     def runaway(self, theta: Floats) -> Mask:
         """(models, k): the components that have left the window, of which only a tail is seen."""
-        logs = self._log_mass(theta)
+        logs = self.log_mass(theta)
         gone: Mask = logs < logs.max(axis=1, keepdims=True) - _LEAST_LOG_MASS
         return gone
 
@@ -89,7 +90,7 @@ class CompositeDensity(Density):
         """With the weights times a power of the window's probability."""
         if not self.windowed:
             return theta
-        logs = np.log(self.layout.weights(theta)) + power * self._log_mass(theta)
+        logs = np.log(self.layout.weights(theta)) + power * self.log_mass(theta)
         weights = np.exp(logs - logs.max(axis=1, keepdims=True))
         return self.layout.join(
             weights / weights.sum(axis=1, keepdims=True), self.layout.params(theta)

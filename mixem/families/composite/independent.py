@@ -67,7 +67,7 @@ class Independent(Composite):
             raise TypeError("the columns of Independent must be all names or all numbers")
         if repeated := [label for label, count in Counter(flat).items() if count > 1]:
             raise ValueError(f"column {repeated[0]!r} is in more than one part of Independent")
-        self._set(_labels=labels, _takes=self._takes - {"upper", "window"})
+        self._set(_labels=labels, _takes=self._takes - {"upper", "window", "error_variance"})
         names = tuple(label for label in flat if isinstance(label, str))
         # Until a table says otherwise, named columns come in the order that they were given in.
         positions = self._found(names, len(flat)) if names else labels
@@ -159,3 +159,28 @@ class Independent(Composite):
 
     def _distribution(self, params: Params) -> Any:
         return self._members[0]._distribution(params)
+
+    def _landmarks(self, params: Params, z: Floats) -> Floats:
+        return self._members[0]._landmarks(params, z)
+
+    def _of_columns(self, params: Params, kept: list[int], row: Floats) -> tuple[Family, Params]:
+        """A single part stands by itself."""
+        pairs, found = [], []
+        for part, labels in zip(self._parts(1), self._labels, strict=True):
+            columns = part.places(len(row))
+            if places := [columns.index(j) for j in kept if j in columns]:
+                member, own = part.family, part.params(params)
+                if places != list(range(len(columns))):
+                    member, own = member._of_columns(own, places, row[columns])
+                named = isinstance(labels[0], str)
+                pairs.append(
+                    ([labels[j] if named else kept.index(columns[j]) for j in places], member)
+                )
+                found.append(own)
+        if len(pairs) == 1:
+            return pairs[0][1], found[0]
+        family = Independent(pairs)
+        whole: Params = {}
+        for part, own in zip(family._parts(1), found, strict=True):
+            whole |= part.renamed(own)
+        return family, whole

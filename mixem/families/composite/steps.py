@@ -9,6 +9,7 @@ import numpy as np
 from mixem._kernels.bfgs import flat
 from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.data.chunked.survey import surveyed
+from mixem.data.windows import UNSEEN_CAUSE, are_unseen
 from mixem.families.composite.density import CompositeDensity
 from mixem.families.composite.parts import Part, Slot
 from mixem.families.steps import Binding, State, Step, Steps
@@ -55,6 +56,9 @@ class CompositeSteps(Steps):
         super().__init__(binding, density)
         self.has_score = all(steps.has_score for steps in members)
         self.exact_score = all(steps.exact_score for steps in members)
+        self.counts_in_window = density.windowed and all(part.family.discrete for part in parts)
+        self.has_edges = self.counts_in_window or any(steps.has_edges for steps in members)
+        self.hastens = any(steps.hastens for steps in members)
         self.exact_em = all(steps.exact_em for steps in members)
         self.ascends = sample.window is None and all(steps.ascends for steps in members)
         # A second step takes the statistics about the components' own means.
@@ -149,6 +153,40 @@ class CompositeSteps(Steps):
             slot.put(theta, own)
         if self.density.windowed:
             self._keep_in_window(theta, near)
+
+    def hasten(self, at: State, is_sound: Mask) -> None:
+        for slot, steps, own in self._states(at):
+            steps.hasten(own, is_sound)
+            slot.put(at.update, own.update)
+
+    def project(self, at: State, theta: Floats) -> None:
+        if self.has_edges:
+            for slot, steps, state in self._states(at):
+                own = slot.take(theta)
+                steps.project(state, own)
+                slot.put(theta, own)
+
+    def anchored(self, index: int) -> Params:
+        found = (part.renamed(steps.anchored(index)) for part, _, steps in self._each())
+        return {name: anchor for own in found for name, anchor in own.items()}
+
+    def edges(self, sets: Indices, at: State) -> Mask:
+        found = super().edges(sets, at)
+        for part, (_, steps, own) in zip(self.parts, self._states(at), strict=True):
+            found[:, part.components] |= steps.edges(sets, own)
+        return (
+            found | are_unseen(self.density.log_mass(at.theta)) if self.counts_in_window else found
+        )
+
+    def edge_causes(self, index: int) -> list[str]:
+        causes = (cause for steps in self.members for cause in steps.edge_causes(index))
+        return [*dict.fromkeys(causes), *[UNSEEN_CAUSE] * self.counts_in_window]
+
+    def tol_factor(self, sets: Indices, at: State) -> Floats:
+        factor = super().tol_factor(sets, at)
+        for _, steps, own in self._states(at) if self.has_edges else ():
+            factor = np.minimum(factor, steps.tol_factor(sets, own))
+        return factor
 
     def _with_floor(self, least: Floats) -> Iterator[tuple[int, Steps, Floats]]:
         for index, (cells, steps) in enumerate(zip(self.cells, self.members, strict=True)):

@@ -10,9 +10,10 @@ from mixem._support.types import Array, Floats, Indices, Params, Random
 from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
 from mixem.families.background import PointMass
-from mixem.families.base import Family, Fault, Stacked, single_family
-from mixem.families.composite.base import Composite
+from mixem.families.base import Family, Fault, single_family
+from mixem.families.composite.base import Composite, parts_of
 from mixem.families.composite.parts import Part, distinct_names
+from mixem.families.numerics.stacked import Stacked
 
 
 class Unlike(Composite):
@@ -152,6 +153,26 @@ class Unlike(Composite):
     def _distribution(self, params: Params) -> Any:
         members = [part.family._distribution(part.params(params)) for part in self._parts(1)]
         return Stacked(members, self._groups)
+
+    def _landmarks(self, params: Params, z: Floats) -> Floats:
+        parts = self._parts(1)
+        return np.concatenate([part.family._landmarks(part.params(params), z) for part in parts])
+
+    def _of_columns(self, params: Params, kept: list[int], row: Floats) -> tuple[Family, Params]:
+        """Families that become equal then make one part."""
+        found: dict[int, tuple[Family, Params]] = {}
+        for part in self._parts(1):
+            member, own = part.family._of_columns(part.params(params), kept, row)
+            member = member._checked(len(part.components), own, None)[0]
+            each = member._components(member._layout(len(part.components), len(kept)), own)
+            found |= {c: (member, values) for c, values in zip(part.components, each, strict=True)}
+        family, whole = checked_family([found[c][0] for c in range(len(self))])[0], {}
+        for part in parts_of(family, len(self)):
+            shared = part.layout(len(kept)).shared
+            for own_name, name in part.names.items():
+                values = [found[c][1][own_name] for c in part.components]
+                whole[name] = values[0] if own_name in shared else np.array(values)
+        return family, whole
 
 
 def checked_family(family: object) -> tuple[Family, int | None]:

@@ -1,12 +1,13 @@
 """Categorical and multinomial components, whose parameters are probabilities that sum to one."""
 
+from abc import abstractmethod
 from itertools import count
 from typing import Any, Self
 
 import numpy as np
 
 from mixem._support.layout import Layout
-from mixem._support.numerics import quietly, some, special, stats
+from mixem._support.numerics import quietly, some, stats
 from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem.data.batch import Batch
 from mixem.data.convert.arrays import Columns
@@ -14,15 +15,17 @@ from mixem.data.sample import Sample
 from mixem.families.base import (
     BuiltIn,
     Entries,
+    Family,
     Fault,
     Heading,
-    Stacked,
     by_column,
     require_all,
 )
 from mixem.families.density import Model
 from mixem.families.discrete.bits import pack, sweep_bits
 from mixem.families.discrete.simplex import SimplexDensity, SimplexSteps, count_unseen
+from mixem.families.numerics.special import log_multinomial
+from mixem.families.numerics.stacked import Stacked
 from mixem.families.steps import Binding, Steps
 from mixem.families.univariate.base import is_count
 
@@ -138,6 +141,9 @@ class Categorical(BuiltIn):
             x[labels == c, j] = rng.choice(len(p), int((labels == c).sum()), p=p)
         return x
 
+    def _of_columns(self, params: Params, kept: list[int], row: Floats) -> tuple[Family, Params]:
+        return self, {"p": params["p"][:, kept, : self._used[kept].sum(axis=1).max()]}
+
     def _distribution(self, params: Params) -> Any:
         return Stacked([stats.rv_discrete(values=(range(len(p)), p)) for p in params["p"][:, 0]])
 
@@ -158,7 +164,54 @@ class _OnIndicators(SimplexDensity):
         return sweep_bits(rows, sets, moments, model[0], model[1], np.zeros(1), options)
 
 
-class Multinomial(BuiltIn):
+class RowsOfCounts(BuiltIn):
+    """Rows of counts over the columns, given each row's total. Its one parameter is (k, d)."""
+
+    _takes = frozenset({"totals"})
+    discrete = True
+
+    @abstractmethod
+    def _chances(self, params: Params, labels: Indices, rng: Random) -> Floats:
+        """Of the columns, for a draw from each of those components."""
+
+    def _layout(self, k: int, d: int) -> Layout:
+        if d < 2:
+            name = type(self).__name__
+            raise ValueError(f"{name} needs a column of counts for each of several categories")
+        return Layout(k, {self.parameters[0]: (k, d)})
+
+    @quietly
+    def _outside(self, sample: Sample) -> list[Fault]:
+        cells = ~is_count(sample.x) & ~np.isnan(sample.x)
+        return [Fault(cells, f"{self!r} needs whole numbers from 0")]
+
+    @staticmethod
+    @quietly
+    def _counted(x: Array) -> tuple[Array, Array]:
+        """With zeros for what is no count, and the rows outside the support."""
+        counted = is_count(x) & np.isfinite(x)
+        return x if counted.all() else np.where(counted, x, 0), some(~counted & ~np.isnan(x))
+
+    @quietly
+    def _points(self, sample: Sample) -> Array:
+        x = sample.x.astype(float)
+        result: Floats = np.sqrt(x / x.sum(axis=1, keepdims=True))
+        return result
+
+    def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
+        raise ValueError(f"a missing row of {self!r} has no total, so it cannot be imputed")
+
+    def _conditions(self, sample: Sample) -> Sample:
+        return sample._with(trials=np.nansum(sample.x, axis=1, keepdims=True, dtype=float))
+
+    def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
+        if sample.trials is None or sample.trials.shape[1] > 1:
+            raise ValueError(f"to draw from {self!r}, give each row's total as trials")
+        totals = sample.trials[:, 0].astype(np.int64)
+        return rng.multinomial(totals, self._chances(params, labels, rng)).astype(float)
+
+
+class Multinomial(RowsOfCounts):
     """Rows of counts over the columns, with probabilities `p` `(k, d)`, given each row's total.
 
     The conjugate `Prior` gives each component `shrinkage` (0.1) more rows like the data's average.
@@ -176,12 +229,6 @@ class Multinomial(BuiltIn):
     parameters = ("p",)
     _takes = frozenset({"prior", "totals"})
     _own_traits = BuiltIn._own_traits | {"sparse"}
-    discrete = True
-
-    def _layout(self, k: int, d: int) -> Layout:
-        if d < 2:
-            raise ValueError("Multinomial needs a column of counts for each of several categories")
-        return Layout(k, {"p": (k, d)})
 
     def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int, Params]:
         p = by_column("p", params["p"], k)
@@ -192,17 +239,6 @@ class Multinomial(BuiltIn):
 
     def _count_unseen(self, k: int, params: Params, fixed: dict[str, Mask]) -> Indices:
         return count_unseen(params["p"][:, :, None], np.ones((1, 1), bool), fixed.get("p"))
-
-    @quietly
-    def _outside(self, sample: Sample) -> list[Fault]:
-        cells = ~is_count(sample.x) & ~np.isnan(sample.x)
-        return [Fault(cells, "Multinomial() needs whole numbers from 0")]
-
-    @quietly
-    def _points(self, sample: Sample) -> Array:
-        x = sample.x.astype(float)
-        result: Floats = np.sqrt(x / x.sum(axis=1, keepdims=True))
-        return result
 
     def _row_work(self, d: int) -> float:
         return 30 + 7 * d
@@ -216,29 +252,14 @@ class Multinomial(BuiltIn):
     def _bind(self, binding: Binding) -> Steps:
         return SimplexSteps(self, binding, self._density(binding.layout, binding.survey.batch.d))
 
-    def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
-        raise ValueError("a missing row of Multinomial() has no total, so it cannot be imputed")
-
-    def _conditions(self, sample: Sample) -> Sample:
-        return sample._with(trials=np.nansum(sample.x, axis=1, keepdims=True, dtype=float))
-
-    def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
-        if sample.trials is None or sample.trials.shape[1] > 1:
-            raise ValueError("to draw from Multinomial(), give each row's total as trials")
-        totals = sample.trials[:, 0].astype(np.int64)
-        return rng.multinomial(totals, params["p"][labels]).astype(float)
+    def _chances(self, params: Params, labels: Indices, rng: Random) -> Floats:
+        return params["p"][labels]
 
 
 class _OnCounts(SimplexDensity):
-    @quietly
     def encode(self, batch: Batch) -> Batch:
-        x = batch.sample.x
-        counted = is_count(x) & np.isfinite(x)
-        outside = (~counted & ~np.isnan(x)).any(axis=1)
-        x = x if counted.all() else np.where(counted, x, 0)
-        log_base = special.gammaln(x.sum(axis=1, dtype=float) + 1)
-        log_base -= special.gammaln(x + np.ones(1)).sum(axis=1)
-        return batch.recoded(x, log_base=np.where(outside, -np.inf, log_base))
+        x, outside = RowsOfCounts._counted(batch.sample.x)
+        return batch.recoded(x, log_base=np.where(outside, -np.inf, log_multinomial(x)))
 
     def sums(
         self, rows: Batch, sets: Indices, model: Model, moments: str, options: dict[str, Any]

@@ -7,6 +7,7 @@ import numpy as np
 from mixem._kernels.covariances import Covariances
 from mixem._kernels.normal_batch import NormalBatch
 from mixem._kernels.structures import impose
+from mixem._support.gram import outer
 from mixem._support.types import Floats
 from mixem.families.base import Entries
 
@@ -148,10 +149,6 @@ class Structure:
                 rotated = (vectors[over] * clipped[..., None, :]) @ vectors[over].swapaxes(-1, -2)
                 clipped = (rotated + rotated.swapaxes(-1, -2)) / 2
             covariance[over] = clipped
-
-
-def outer(vectors: Floats) -> Floats:
-    return vectors[..., :, None] * vectors[..., None, :]
 
 
 def _clip(values: Floats, weights: Floats, ratio: float, least: Floats) -> Floats:

@@ -102,6 +102,11 @@ class NormalDensity(AboutCenters):
         )  # fmt: skip
         return self.covariances.widened(results) if statistics and self.thinned else results
 
+    def on_noisy_rows(self) -> Density:
+        from mixem.families.gaussian.noisy import NoisyDensity  # which derives from this
+
+        return NoisyDensity(self.k, self.d, self.structure)
+
     def on_intervals(self) -> Density:
         return OnIntervals(self, "normal interval", _standard, _moments, on_logs=self.on_logs)
 

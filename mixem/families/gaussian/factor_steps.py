@@ -12,12 +12,13 @@ import numpy as np
 
 from mixem._kernels.bfgs import flat
 from mixem._kernels.normal_batch import NormalBatch
+from mixem._support.gram import outer
 from mixem._support.layout import Layout
 from mixem._support.numerics import every, quietly
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
 from mixem.families.density import CompiledDensity, Model
-from mixem.families.gaussian.covariance import STRUCTURES, outer
+from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.families.gaussian.density import NormalDensity
 from mixem.families.gaussian.floor import hold_score, raise_variances
 from mixem.families.gaussian.steps import constant_columns

@@ -9,10 +9,10 @@ from mixem._support.layout import Layout
 from mixem._support.types import Floats, Indices, Params, Random
 from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
-from mixem.families.base import BuiltIn, Entries, Heading, by_column, described, require_all
+from mixem.families.base import BuiltIn, Entries, Family, Heading, by_column, described, require_all
 from mixem.families.density import Density
 from mixem.families.gaussian.factor_steps import FactorDensity, FactorSteps, regression_on_rows
-from mixem.families.gaussian.normal import deviations, patterns
+from mixem.families.gaussian.normal import Normal, deviations, patterns
 from mixem.families.steps import Binding, Steps
 
 
@@ -95,6 +95,20 @@ class FactorAnalyzer(BuiltIn):
                 factors = (sample.x[rows][:, observed] - mean[c, observed]) @ slope.T
                 expected[rows] += posterior[rows, c, None] * (factors @ loadings[c].T)
         return expected
+
+    def _of_columns(self, params: Params, kept: list[int], row: Floats) -> tuple[Family, Params]:
+        """Known cells tell of the factors. With too few columns for those, it is a Normal."""
+        (mean, loadings, noise), known = params.values(), ~np.isnan(row)
+        scaled = loadings[:, known] / noise[:, known, None]
+        precision = np.eye(self.n_factors) + scaled.swapaxes(1, 2) @ loadings[:, known]
+        root = np.linalg.inv(np.linalg.cholesky(precision))
+        factors = root @ ((row[known] - mean[:, known])[..., None] * scaled).sum(axis=1)[..., None]
+        loadings, noise = loadings[:, kept] @ root.swapaxes(1, 2), noise[:, kept]
+        mean = mean[:, kept] + (loadings @ factors)[..., 0]
+        if len(kept) > self.n_factors:
+            return self, {"mean": mean, "loadings": loadings, "noise": noise}
+        covariance = loadings @ loadings.swapaxes(1, 2) + noise[..., None] * np.eye(len(kept))
+        return Normal(), {"mean": mean, "covariance": covariance}
 
     def _turned_to(self, params: Params, reference: Params) -> Params:
         loadings = params["loadings"]

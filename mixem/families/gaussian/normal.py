@@ -6,15 +6,17 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from mixem._support import checks
+from mixem._support.gram import mirrored
 from mixem._support.layout import Layout
 from mixem._support.numerics import stats
 from mixem._support.types import Floats, Indices, Mask, Params, Random
 from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
-from mixem.families.base import BuiltIn, Entries, Heading, by_column, described
+from mixem.families.base import BuiltIn, Entries, Family, Heading, by_column, described
 from mixem.families.density import Density
 from mixem.families.gaussian.covariance import STRUCTURES, Structure
 from mixem.families.gaussian.density import NormalDensity, normal_layout
+from mixem.families.gaussian.noisy import NoisySteps, denoised, errors_like
 from mixem.families.gaussian.steps import NormalSteps
 from mixem.families.steps import Binding, Steps
 
@@ -61,7 +63,7 @@ class Normal(BuiltIn):
     __module__ = "mixem"
     _own_traits = BuiltIn._own_traits | {"floor", "moments", "single"}
     parameters = ("mean", "covariance")
-    _takes = frozenset({"missing", "upper", "window", "prior"})
+    _takes = frozenset({"missing", "upper", "window", "prior", "error_variance"})
     covariance: str
     max_ratio: float | None
 
@@ -109,23 +111,54 @@ class Normal(BuiltIn):
         return NormalDensity(layout.k, d, self._structure)
 
     def _bind(self, binding: Binding) -> Steps:
-        return NormalSteps(binding, self._structure, self.max_ratio)
+        is_noisy = binding.survey.batch.sample.error_variance is not None
+        return (NoisySteps if is_noisy else NormalSteps)(binding, self._structure, self.max_ratio)
 
     def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
         mean = params["mean"]
+        matrices = self._structure.each(params["covariance"], *mean.shape)
+        if sample.error_variance is not None:
+            return denoised(mean, matrices, sample, posterior)
         if self._structure.aligned:
             return posterior @ mean
-        matrices = self._structure.each(params["covariance"], *mean.shape)
         return conditional_means(mean, matrices, sample, posterior)
 
     def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
         mean = params["mean"]
         covariances = self._structure.each(params["covariance"], *mean.shape)
         x: Floats = mean[labels] + deviations(covariances, labels, rng)
-        return x
+        return (
+            x if (noise := sample.error_variance) is None else x + errors_like(noise, x.shape, rng)
+        )
 
     def _distribution(self, params: Params) -> Any:
         return stats.norm(params["mean"].ravel(), np.sqrt(params["covariance"]).ravel())
+
+    def _landmarks(self, params: Params, z: Floats) -> Floats:
+        """Without SciPy, whose import takes longer than a summary."""
+        return np.ravel(params["mean"].ravel() + np.sqrt(params["covariance"]).ravel() * z[:, None])
+
+    def _of_columns(self, params: Params, kept: list[int], row: Floats) -> tuple[Family, Params]:
+        (mean, covariance), structure = params.values(), self._structure
+        if not structure.matrices:
+            own = covariance[:, kept] if structure.column_axes else covariance
+            return self, {"mean": mean[:, kept], "covariance": own}
+        mean, matrices, _ = given_cells(mean, structure.each(covariance, *mean.shape), kept, row)
+        # Some columns need not have the volumes, shapes or orientations that all have in common.
+        family = Normal() if structure.imposed else self
+        return family, {"mean": mean, "covariance": matrices[0] if structure.tied else matrices}
+
+
+def given_cells(
+    mean: Floats, matrices: Floats, kept: list[int], row: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The normal means and covariances of some columns, and the known cells' squared distances."""
+    known = np.flatnonzero(~np.isnan(row))
+    root = np.linalg.cholesky(matrices[:, known][..., known])
+    across = np.linalg.solve(root, matrices[:, known][..., kept])
+    away = np.linalg.solve(root, (row[known] - mean[:, known])[..., None])
+    left = mirrored(matrices[:, kept][..., kept] - across.swapaxes(1, 2) @ across)
+    return mean[:, kept] + (across * away).sum(axis=1), left, (away * away).sum(axis=(1, 2))
 
 
 def deviations(covariances: Floats, labels: Indices, rng: Random) -> Floats:

@@ -8,13 +8,14 @@ from mixem._kernels.em_map import CompiledMap
 from mixem._kernels.normal_batch import NormalBatch
 from mixem._kernels.normal_map import CompiledNormal
 from mixem._kernels.structures import impose
+from mixem._support.gram import outer
 from mixem._support.text import listing
 from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
 from mixem.data.convert.arrays import column_name
 from mixem.data.survey import Survey
 from mixem.families.density import Model
-from mixem.families.gaussian.covariance import Structure, outer
+from mixem.families.gaussian.covariance import Structure
 from mixem.families.gaussian.density import NormalDensity
 from mixem.families.gaussian.floor import CovarianceFloor
 from mixem.families.gaussian.prior import NormalPrior
@@ -86,6 +87,7 @@ class NormalSteps(Steps):
     def start(self, sets: Indices, assignment: Assignment) -> Step:
         theta = np.zeros((len(sets), self.layout.size))
         theta[:, self.means] = assignment.centers
+        self.hold(theta)
         model = [np.zeros((len(sets), self.layout.k)), assignment.centers, assignment.metric]
         options = assignment.options | {"by_distance": True}
         return self._step(self.points, sets, theta, model, options)

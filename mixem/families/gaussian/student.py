@@ -13,7 +13,7 @@ from mixem.data.sample import Sample
 from mixem.families.base import BuiltIn, Entries, Family, Heading, by_column, described, require_all
 from mixem.families.density import Density
 from mixem.families.gaussian.covariance import STRUCTURES
-from mixem.families.gaussian.normal import conditional_means, deviations
+from mixem.families.gaussian.normal import conditional_means, deviations, given_cells
 from mixem.families.gaussian.student_steps import (
     ALGORITHMS,
     Algorithm,
@@ -115,3 +115,11 @@ class StudentT(BuiltIn):
 
     def _distribution(self, params: Params) -> Any:
         return stats.t(params["df"], params["mean"].ravel(), np.sqrt(params["scale"]).ravel())
+
+    def _of_columns(self, params: Params, kept: list[int], row: Floats) -> tuple[Family, Params]:
+        """Each known cell adds a degree of freedom, and their distance widens the scale."""
+        mean, scale, distance = given_cells(params["mean"], params["scale"], kept, row)
+        df, known = params["df"], int((~np.isnan(row)).sum())
+        scale *= ((df + distance) / (df + known))[:, None, None]
+        family = self if self.df is None else self._with(df=self.df + known)
+        return family, {"mean": mean, "scale": scale, "df": df + known}

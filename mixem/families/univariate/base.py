@@ -10,7 +10,7 @@ from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
 from mixem.families import custom
-from mixem.families.base import BuiltIn, Entries, Fault, by_column, require_all
+from mixem.families.base import BuiltIn, Entries, Family, Fault, by_column, require_all
 
 
 class Range(NamedTuple):
@@ -130,6 +130,9 @@ class Univariate(BuiltIn):
     def _given(self, params: Params, sizes: Floats | None) -> Any:
         """The SciPy distribution of cells with these sizes."""
         return custom.distribution(self, params)
+
+    def _of_columns(self, params: Params, kept: list[int], row: Floats) -> tuple[Family, Params]:
+        return self, {name: values[:, kept] for name, values in params.items()}
 
     def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
         expected, sizes = np.zeros(sample.x.shape), self._sizes(sample)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mixem._support import checks
 from mixem._support.layout import Layout
-from mixem._support.numerics import stats
+from mixem._support.numerics import special, stats
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
@@ -14,7 +14,8 @@ from mixem.families.base import BuiltIn, Heading
 from mixem.families.density import Model, as_results
 from mixem.families.discrete.bits import pack, sweep_bits
 from mixem.families.numerics.special import log_choose
-from mixem.families.univariate.base import PROBABILITY, Range, is_count
+from mixem.families.univariate.base import PROBABILITY, Range, Univariate, is_count
+from mixem.families.univariate.count_intervals import Katz, Span
 from mixem.families.univariate.exponential_family import ExponentialFamily, LinearDensity
 from mixem.families.univariate.spread import Cells, Matrix
 
@@ -42,7 +43,47 @@ class _Trials(ExponentialFamily):
         return [[(means[0] + means[1]) / (values[0] * (1 - values[0]))]]
 
 
-class Binomial(_Trials):
+class OutOfTrials(Univariate):
+    """Successes in the family's `trials`, or else in those that the sample gives."""
+
+    _support = "whole numbers from 0 to the trials"
+    trials: int | None
+
+    def __init__(self, trials: int | None = None) -> None:
+        self._set(
+            trials=None if trials is None else checks.integer("trials", trials, 1),
+            _takes=self._takes | ({"trials"} if trials is None else set()),
+        )
+
+    def _settings(self) -> dict[str, Any]:
+        return {} if self.trials is None else {"trials": self.trials}
+
+    def _check_fields(self, sample: Sample) -> None:
+        super()._check_fields(sample)
+        self._sizes(sample)
+
+    def _sizes(self, sample: Sample) -> Floats:
+        if self.trials is not None:
+            return np.full((1, 1), float(self.trials))
+        if sample.trials is None:
+            name = type(self).__name__
+            raise ValueError(f"{name} needs trials: give them to the family or to the sample")
+        return sample.trials
+
+    def _possible(self, x: Floats, sizes: Any) -> Mask:
+        possible: Mask = is_count(x) & (x <= sizes)
+        return possible
+
+    def _distribution(self, params: Params) -> Any:
+        if self.trials is None:
+            name = type(self).__name__
+            raise ValueError(f"a distribution needs the trials in the family: {name}(trials=...)")
+        return self._given(
+            {n: values.ravel() for n, values in params.items()}, np.array(self.trials, float)
+        )
+
+
+class Binomial(OutOfTrials, _Trials, Katz):
     """Successes with chance `p`, in so many `trials` or else in those that the sample gives.
 
     Parameters
@@ -64,46 +105,29 @@ class Binomial(_Trials):
     """
 
     __module__ = "mixem"
-    _support = "whole numbers from 0 to the trials"
-    trials: int | None
-
-    def __init__(self, trials: int | None = None) -> None:
-        self._set(
-            trials=None if trials is None else checks.integer("trials", trials, 1),
-            _takes=self._takes | ({"trials"} if trials is None else set()),
-        )
-
-    def _settings(self) -> dict[str, Any]:
-        return {} if self.trials is None else {"trials": self.trials}
-
-    def _check_fields(self, sample: Sample) -> None:
-        super()._check_fields(sample)
-        self._sizes(sample)
-
-    def _sizes(self, sample: Sample) -> Floats:
-        if self.trials is not None:
-            return np.full((1, 1), float(self.trials))
-        if sample.trials is None:
-            raise ValueError("Binomial needs trials: give them to the family or to the sample")
-        return sample.trials
-
-    def _possible(self, x: Floats, sizes: Any) -> Mask:
-        possible: Mask = is_count(x) & (x <= sizes)
-        return possible
+    _takes = frozenset({"missing", "prior", "window"})
 
     def _terms(self, x: Floats, sizes: Any) -> tuple[Cells, Any]:
         return (x, sizes - x), log_choose(sizes, x)
 
     def _given(self, params: Params, sizes: Any) -> Any:
-        return stats.binom(sizes.astype(np.int64), params["p"])
+        return stats.binom(np.asarray(sizes, np.int64), params["p"])
 
-    def _distribution(self, params: Params) -> Any:
-        if self.trials is None:
-            raise ValueError("cdf and ppf need the trials in the family: Binomial(trials=...)")
-        return stats.binom(self.trials, params["p"].ravel())
+    def _tail(self, is_upper: bool, count: Floats, sizes: Any, *values: Floats) -> Floats:
+        others, p = sizes - count + 1, values[0]
+        tail = (
+            special.betainc(count, others, p) if is_upper else special.betainc(others, count, 1 - p)
+        )
+        return np.where(others > 0, tail, float(not is_upper))
+
+    def _mean_and_ratio(self, sizes: Any, *values: Floats) -> tuple[Floats, Any]:
+        return sizes * values[0], 1 - values[0]
+
+    def _expected(self, mean: Floats, span: Span, *values: Floats) -> Cells:
+        return mean, np.maximum(span.sizes - mean, 0), span.sizes
 
 
-class Geometric(_Trials):
+class Geometric(_Trials, Katz):
     """The number of trials up to and with the first success, whose chance is `p`: 1, 2, ...
 
     Examples
@@ -117,6 +141,8 @@ class Geometric(_Trials):
 
     __module__ = "mixem"
     _support = "whole numbers from 1"
+    _takes = frozenset({"missing", "prior", "window"})
+    _least_count = 1
 
     def support(self, x: Floats) -> Mask:
         return is_count(x, 1)
@@ -135,6 +161,16 @@ class Geometric(_Trials):
 
     def _location(self, params: Params) -> Floats:
         return -params["p"]
+
+    def _tail(self, is_upper: bool, count: Floats, sizes: Any, *values: Floats) -> Floats:
+        logs = count * np.log1p(-values[0])
+        return np.exp(logs) if is_upper else -np.expm1(logs)
+
+    def _mean_and_ratio(self, sizes: Any, *values: Floats) -> tuple[Floats, Any]:
+        return (1 - values[0]) / values[0], 1 / values[0]
+
+    def _expected(self, mean: Floats, span: Span, *values: Floats) -> Cells:
+        return 1, mean - 1, 1
 
 
 class Bernoulli(_Trials):

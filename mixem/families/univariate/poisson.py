@@ -8,12 +8,12 @@ from mixem._support.numerics import special, stats
 from mixem._support.types import Floats, Mask, Params
 from mixem.data.sample import Sample
 from mixem.families.univariate.base import RATE, is_count
+from mixem.families.univariate.count_intervals import Katz, Span
 from mixem.families.univariate.exponential_family import ExponentialFamily
 from mixem.families.univariate.spread import Cells, Matrix
-from mixem.families.univariate.steps import Cellwise
 
 
-class Counts(Cellwise):
+class Counts(Katz):
     """Counts of events, whose mean is in proportion to the sample's `exposure`."""
 
     _support = "whole numbers from 0, and 0 where the exposure is 0"
@@ -53,7 +53,7 @@ class Poisson(Counts, ExponentialFamily):
     parameters = ("rate",)
     discrete = True
     _ranges = (RATE,)
-    _takes = frozenset({"missing", "prior", "exposure"})
+    _takes = frozenset({"missing", "prior", "exposure", "window"})
 
     def statistics(self, x: Floats) -> Cells:
         return (x,)
@@ -84,3 +84,15 @@ class Poisson(Counts, ExponentialFamily):
 
     def _information(self, means: Cells, *values: Floats) -> Matrix:
         return [[1 / values[0]]]
+
+    def _tail(self, is_upper: bool, count: Floats, sizes: Any, *values: Floats) -> Floats:
+        tail: Floats = (special.gammainc if is_upper else special.gammaincc)(
+            count, sizes * values[0]
+        )
+        return tail
+
+    def _mean_and_ratio(self, sizes: Any, *values: Floats) -> tuple[Floats, Any]:
+        return sizes * values[0], 1
+
+    def _expected(self, mean: Floats, span: Span, *values: Floats) -> Cells:
+        return mean, span.sizes

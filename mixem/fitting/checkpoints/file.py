@@ -64,12 +64,15 @@ def _identity(sample: Sample, options: Options, caller: str) -> dict[str, str]:
         "function": caller, "family": specification.family, "k": specification.k,
         "fixed": {name: mask.tolist() for name, mask in specification.fixed.items()},
         "prior": specification.prior, "init": init, "n_init": options.n_init, "seed": options.seed,
-        "window": sample.window, "fields": list(sample._by_row()),
+        "window": None if "window" in sample._by_row() else sample.window,
+        "fields": list(sample._by_row()),
     }  # fmt: skip
     if "floor" in specification.family._traits and not isinstance(
         floor := specification.floor, str
     ):
         settings["floor"] = None if floor is None else floor.tolist()
+    if specification.values is not None:
+        settings["fixed values"] = specification.values.tolist()
     if specification.latent.declared is not None:
         settings["latent"] = specification.latent.declared
     if caller == "fit_many":  # whose finished sets are not looked at again

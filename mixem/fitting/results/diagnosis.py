@@ -17,7 +17,7 @@ from mixem.models.kinds import model_of
 from mixem.models.mixture import Mixture
 from mixem.models.prediction import faults_of
 from mixem.models.preparation import Preparation
-from mixem.search.judge import COLLAPSED, EMPTY, ON_FLOOR
+from mixem.search.judge import AT_EDGE, COLLAPSED, EMPTY, ON_FLOOR, WEIGHTS_AT_EDGE
 from mixem.solvers.iterate import CONVERGED, DEGENERATE, MAX_ITER, STOPPED
 
 _ROWS_NAMED = 6
@@ -68,6 +68,11 @@ def _fault(sample: Sample, options: Options, outcome: Outcome, index: int) -> st
         findings.append(f"{listing('component', collapsed)} collapsed to a floor, as {cause}")
     if specification.given_floor is None and (condition == ON_FLOOR).any():
         findings.append(_resting(prepared, outcome, index))
+    if at_edge := np.flatnonzero(condition == AT_EDGE).tolist():
+        causes = prepared.bind()[0].edge_causes(0)
+        findings.append(f"in {listing('component', at_edge)}, {' or '.join(causes)}")
+    if (condition == WEIGHTS_AT_EDGE).any():
+        findings.append(specification.latent.edge_cause)
     if empty := np.flatnonzero(condition == EMPTY).tolist():
         findings.append(f"no rows are left in {listing('component', empty)}")
     return "; ".join(findings)

@@ -115,6 +115,8 @@ def warn_of_outliers(data: DataSets, specification: Specification, outcome: Outc
     if layout.size < outcome.theta.shape[1] or specification.latent.drifts:
         # The weights alone do not give a row's distribution.
         return
+    if sample._has_own_windows or sample.error_variance is not None:  # so rows do not compare
+        return
     density, found = density_for(family, layout, sample), {}
     wanted = (outcome.status == CONVERGED) & np.isnan(outcome.floor[:, 0])
     wanted &= np.diff(data.bounds) <= _ROWS_AT_ONCE

@@ -12,6 +12,7 @@ from mixem._support.types import Floats
 from mixem.data.sample import Sample
 from mixem.families.base import Heading
 from mixem.fitting.options import Options
+from mixem.fitting.results.classification import Classification, classification
 from mixem.fitting.results.diagnosis import diagnose
 from mixem.fitting.results.outcome import Outcome, criterion
 from mixem.models.kinds import model_of
@@ -138,15 +139,57 @@ class Fit(Immutable):
             f"log_likelihood={self.log_likelihood:.4f}, {self.status}>"
         )
 
+    def classification(self) -> Classification:
+        """How clearly the rows, or the groups, belong to their likeliest components.
+
+        Returns
+        -------
+        Classification
+            A named tuple. `relative_entropy` is from 0, if the rows tell nothing, to 1, if each
+            one's component is certain. Row c of `table` is the mean posterior of those assigned to
+            c.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> entropy, table = mixem.fit(mixem.datasets.faithful().x[:, 1], k=2).classification()
+        >>> round(entropy, 2), table.round(2).tolist()
+        (0.94, [[0.98, 0.02], [0.01, 0.99]])
+        """
+        if self._row_variances:
+            raise ValueError(
+                "the fit's rows have their own variances, which its model does not hold"
+            )
+        return classification(self.model, self._data)
+
+    def _boundaries(self) -> list[str]:
+        """For a summary, if they hold for every row."""
+        model, fields = self.model, {"exposure", "error_variance", "group"} & {*self._data._given}
+        is_few = 1 < model.k <= _COMPONENTS_SHOWN and "levels" not in model.family._traits
+        is_ours = all(
+            type(own).__module__ == "mixem" for own in model.family._members or [model.family]
+        )
+        if model._d > 1 or fields or self._row_variances or not (is_few and is_ours):
+            return []
+        try:
+            values = model.boundaries()
+        except ValueError:  # it has none
+            return []
+        shown = ", ".join(f"{value:.6g}" for value in values[: 2 * _COMPONENTS_SHOWN]) or "none"
+        return [f"boundaries, where the likeliest component changes: {shown}"]
+
     def summary(self) -> str:
         """The fit and its components, as text."""
         if self._model is None:
             return "\n".join(self._account())
         header, rows, note = _component_table(self._model)
-        return "\n".join([*self._account(), "", text.table(header, rows), *note])
+        return "\n".join(
+            [*self._account(), "", text.table(header, rows), *note, *self._boundaries()]
+        )
 
     def _repr_html_(self) -> str:
         header, rows, note = ([], [], []) if self._model is None else _component_table(self._model)
+        note += self._boundaries() if self._model is not None else []
         return text.html_table([*self._account(), *note], header, rows)
 
     def _account(self) -> list[str]:

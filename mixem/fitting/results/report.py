@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mixem._support.types import Floats, Indices, Mask
+from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data.batch import Batch
 from mixem.families.steps import Steps
 from mixem.fitting.options import Options
@@ -15,6 +15,7 @@ from mixem.models.mixture import Mixture
 from mixem.models.preparation import Preparation
 from mixem.search import judge
 from mixem.search.race import Race
+from mixem.solvers.base import Point
 from mixem.solvers.iterate import CONVERGED, DEGENERATE, STOPPED, Progress
 
 # Of some starts: their passes, their traces one after another, and the traces' lengths.
@@ -23,6 +24,18 @@ Account = Callable[[EMMap, Progress, Indices], tuple[Indices, Floats, Indices]]
 
 def account_of(problem: EMMap, progress: Progress, ids: Indices) -> tuple[Indices, Floats, Indices]:
     return problem.passes[ids], *progress.history.traces(ids)
+
+
+def _mark_edges(problem: EMMap, point: Point, status: Array, condition: Array) -> None:
+    """In the conditions of the runs that have converged."""
+    sets, is_open = problem.sets[point.ids], (status == CONVERGED)[:, None]
+    condition[is_open & (condition == judge.SOUND) & problem.steps.edges(sets, point)] = (
+        judge.AT_EDGE
+    )
+    row_weight = problem.steps.survey.row_weight[sets]
+    is_open &= problem.latent.edges(point.theta, problem.statistics(point), row_weight)[:, None]
+    is_open &= ~(condition == judge.EMPTY).any(axis=1, keepdims=True)  # which is the cause then
+    condition[is_open & (condition == judge.SOUND)] = judge.WEIGHTS_AT_EDGE
 
 
 class Report:
@@ -38,6 +51,9 @@ class Report:
         thin_rows = judge.thin_rows_of(model.family, self.d)
         _, spurious, _, condition = judge.verdicts(problem, point, thin_rows, is_wary=True)
         theta = problem.steps.density.public(point.theta)
+        problem.latent.settle(theta, problem.statistics(point))
+        if problem.steps.has_edges or model.latent.edge_cause:
+            _mark_edges(problem, point, status, condition)
         outcome.floor[sets] = np.nan
         if np.count_nonzero(condition):
             # A step that fails from a collapsed model fails because of that.
@@ -51,8 +67,10 @@ class Report:
             order[problem.steps.labelled[sets]] = np.arange(model.k)
             theta = model.reordered(theta, self.d, order)
             condition = condition[np.arange(len(sets))[:, None], order]
-        elif isinstance(init, Mixture) and problem.held is not None:
-            theta = np.where(problem.held, init._theta, theta)  # working coordinates round
+        elif problem.held is not None:  # working coordinates round
+            given = init._theta if isinstance(init, Mixture) else model.values
+            assert given is not None
+            theta = np.where(problem.held, given, theta)
         if model.latent.derived:
             model.latent.derive(self.layout.views(theta))
 

@@ -1,0 +1,56 @@
+"""Matrices of weighted products of covariates, in any number of leading axes."""
+
+import numpy as np
+
+from mixem._support.types import Floats, Indices
+
+# A predictor whose variance is above this, on the average row, is known only to within odds or a
+# ratio of e^30. That is what separation leaves, once its gains are below any usual tol.
+SEPARATED = 1e3
+
+
+def outer(vectors: Floats) -> Floats:
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def times(matrices: Floats, vectors: Floats) -> Floats:
+    product: Floats = (matrices * vectors[..., None, :]).sum(axis=-1)
+    return product
+
+
+def mirrored(lower: Floats) -> Floats:
+    return np.where(np.tri(lower.shape[-1], dtype=bool), lower, lower.swapaxes(-1, -2))
+
+
+def bordered(moments: Floats, p: int) -> Floats:
+    """From a sweep's count, sums and products of p columns: the products with a one in front."""
+    gram = np.zeros((*moments.shape[:-1], p + 1, p + 1))
+    gram[..., 0] = moments[..., : p + 1]
+    gram[..., 1:, 1:] = moments[..., p + 1 :].reshape(*moments.shape[:-1], p, p)
+    return mirrored(gram)
+
+
+def spanned_inverse(gram: Floats, diagonal: Floats | None = None) -> tuple[Floats, Indices]:
+    """Within the directions that the rows span, and how many they do not. That is judged against
+    the `diagonal`, by default its own."""
+    diagonal = gram.diagonal(axis1=-2, axis2=-1) if diagonal is None else diagonal
+    scale = outer(np.where(diagonal > 1e-280, diagonal, np.inf) ** -0.5)
+    values, axes = np.linalg.eigh(np.nan_to_num(gram * scale, posinf=0, neginf=0))
+    spanned = values > 1e-12
+    weighted = axes / np.where(spanned, values, np.inf)[..., None, :]
+    return weighted @ axes.swapaxes(-1, -2) * scale, (~spanned).sum(axis=-1)
+
+
+def at_origin(coef: Floats, anchor: Floats) -> Floats:
+    """Coefficients (models, k, 1 + p) whose first is the value at the anchor (models, p), with the
+    intercept in its place. With the anchor negated it is the reverse."""
+    moved = coef.copy()
+    moved[..., 0] -= (coef[..., 1:] * anchor[:, None]).sum(axis=2)
+    return moved
+
+
+def gradient_at_origin(gradient: Floats, anchor: Floats) -> Floats:
+    """The same for a gradient in those coefficients."""
+    moved = gradient.copy()
+    moved[..., 1:] += anchor[:, None] * gradient[..., :1]
+    return moved

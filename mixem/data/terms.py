@@ -1,0 +1,189 @@
+"""Covariates and concomitants: tables whose categorical columns become indicators.
+
+A Sample keeps the codes of its own levels, and a model the Terms that it was fitted to. The two are
+matched by name whenever a design matrix is made, so any sample may have any of the levels.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixem._support.text import listing
+from mixem._support.types import Floats, Indices
+from mixem.data.convert.arrays import Columns, column_name, place, plain_array
+from mixem.data.convert.levels import (
+    Coded,
+    Levels,
+    Names,
+    are_numbers,
+    as_levels,
+    coded_values,
+    common_levels,
+    recoded,
+)
+from mixem.data.convert.tables import (
+    Matrix,
+    as_matrix,
+    categories,
+    stack_columns,
+    table_columns,
+)
+
+
+class Terms(NamedTuple):
+    """Each categorical column has an indicator for every level but its first. Without an
+    `intercept`, the first such column has one for that too."""
+
+    width: int
+    names: Columns = None
+    levels: Levels = None
+    title: str | None = None  # of a single series. It is shown, but not matched.
+
+    @property
+    def _each(self) -> Sequence[Names | None]:
+        return self.levels or [None] * self.width
+
+    @property
+    def headings(self) -> Names:
+        return self.names or ((self.title,) if self.title else tuple(map(str, range(self.width))))
+
+    def _indicated(self, intercept: bool) -> list[tuple[int, int | None]]:
+        """For each term, its column and its level."""
+        terms: list[tuple[int, int | None]] = []
+        for j, levels in enumerate(self._each):
+            terms += (
+                [(j, None)] if levels is None else [(j, i) for i in range(len(levels))][intercept:]
+            )
+            intercept |= levels is not None
+        return terms
+
+    def sources(self, intercept: bool = True) -> Indices:
+        """The column of each term."""
+        return np.array([j for j, _ in self._indicated(intercept)], np.intp)
+
+    def labels(self, intercept: bool = True) -> list[str]:
+        """Of the coefficients, such as "intercept", "age" and "site[b]"."""
+        return ["intercept"] * intercept + [
+            self.headings[j] + ("" if i is None else f"[{(self._each[j] or ())[i]}]")
+            for j, i in self._indicated(intercept)
+        ]
+
+    def _order(self, given: "Terms", role: str) -> list[int]:
+        if given.width != self.width:
+            raise ValueError(f"the model has {self.width} {role}, but the sample has {given.width}")
+        if not (self.names and given.names):
+            return list(range(self.width))
+        if set(self.names) != set(given.names):
+            raise ValueError(
+                f"the model has the {role} {self.names}, but the sample has {given.names}"
+            )
+        return [given.names.index(name) for name in self.names]
+
+    def coded(self, values: Floats, given: "Terms", role: str) -> Floats:
+        """Values that have other Terms, in these columns and with these codes."""
+        order = self._order(given, role)
+        if order == sorted(order) and given.levels == self.levels:
+            return values
+        values = values[:, order]
+        for j, (wanted, own) in enumerate(
+            zip(self._each, [given._each[j] for j in order], strict=True)
+        ):
+            if wanted is None and own is not None:
+                name = column_name(self.names, j)
+                raise ValueError(f"column {name} of the {role} is categorical, but not the model's")
+            if wanted is not None:
+                column = coded_values(values[:, j]) if own is None else Coded(values[:, j], own)
+                codes = recoded(column, wanted)
+                for row in np.flatnonzero(codes < 0)[:1]:
+                    raise ValueError(
+                        f"{place((row, j), self.names)} of the {role} is "
+                        f"{column.levels[int(column.codes[row])]!r:.60}, but the model has only "
+                        f"{listing('level', [repr(name) for name in wanted])}"
+                    )
+                values[:, j] = codes
+        return values
+
+    def design(self, values: Floats, given: "Terms", role: str, intercept: bool = True) -> Floats:
+        """A column for each term but the intercept."""
+        values = self.coded(values, given, role)
+        if self.levels is None:
+            return values
+        terms = self._indicated(intercept)
+        columns = np.empty((len(terms), len(values)))
+        for column, (j, level) in zip(columns, terms, strict=True):
+            column[:] = values[:, j] if level is None else values[:, j] == level
+        return columns.T
+
+    def checked(self, role: str) -> "Terms":
+        """For a new model."""
+        for name, levels in zip(self.headings, self._each, strict=True):
+            if levels is not None and not 1 < len(levels) <= _MOST_LEVELS:
+                raise ValueError(
+                    f"column {name!r} of the {role} needs from 2 to {_MOST_LEVELS} levels, and has "
+                    f"{len(levels):,}"
+                )
+        return self
+
+
+_MOST_LEVELS = 500  # More are the keys of groups, for which indicators are too slow.
+
+
+def common_terms(many: Sequence[Terms]) -> Terms:
+    return many[0]._replace(levels=common_levels([terms.levels for terms in many]))
+
+
+def _is_words(column: Any, name: str) -> bool:
+    """Text that mostly spells numbers is a column of numbers with a fault."""
+    if (
+        categories(column) is not None
+        or (cells := plain_array(column, name)).dtype.kind not in "OU"
+    ):
+        return False
+    words = {cell for cell in cells.ravel().tolist() if isinstance(cell, str)}
+    others = sum(isinstance(cell, int | float) and cell == cell for cell in cells.ravel().tolist())
+    return not others and 2 * sum(are_numbers([word]) for word in words) < len(words)
+
+
+def with_words(table: dict[Any, Any], name: str) -> Matrix:
+    """Of columns in which text stands for levels."""
+    words = [str(label) for label, column in table.items() if _is_words(column, name)]
+    return stack_columns(table, name, words)
+
+
+def as_terms(values: Any, name: str) -> tuple[Floats, Terms]:
+    title = None
+    if isinstance(values, Matrix):
+        matrix = values
+    elif (table := table_columns(values)) is not None:
+        matrix = with_words(table, name)
+    else:
+        title = own if isinstance(own := getattr(values, "name", None), str) else None
+        is_words = _is_words(values, name) and np.ndim(values) == 1
+        matrix = with_words({0: values}, name) if is_words else as_matrix(values, name)
+    terms = Terms(matrix.values.shape[1], matrix.columns, matrix.levels, title or None)
+    return matrix.values.astype(float, copy=False), terms
+
+
+def checked_names(names: Any, entry: str) -> Names | None:
+    """Of a model file."""
+    if names is None:
+        return None
+    if not (
+        isinstance(names, list | tuple)
+        and all(isinstance(name, str) for name in names)
+        and len(set(names)) == len(names) > 0
+    ):
+        raise ValueError(f"its {entry} must be null or different names")
+    return tuple(names)
+
+
+def restored_terms(names: Any, levels: Any, role: str, width: int = 0) -> Terms:
+    """From a model file. The `width` is for one that has neither names nor levels."""
+    names = checked_names(names, role)
+    if levels is None:
+        return Terms(len(names) if names else width, names)
+    if not isinstance(levels, list | tuple) or not levels or len(levels) != len(names or levels):
+        raise ValueError(f"its levels must have an entry for each of the {role}")
+    found = as_levels([checked_names(own, "levels") for own in levels])
+    return Terms(len(levels), names, found).checked(role)

@@ -1,0 +1,1 @@
+"""Components that are regressions on covariates (RW 2.2)."""

@@ -1,0 +1,247 @@
+"""Switching regressions (RW 2.2), and mixtures of generalised linear models."""
+
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+
+from mixem._support import checks
+from mixem._support.layout import Layout
+from mixem._support.numerics import quietly
+from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
+from mixem.data.convert.arrays import Columns
+from mixem.data.sample import Sample
+from mixem.data.terms import Terms
+from mixem.families.base import BuiltIn, Entries, Family, Fault, Heading, described, require_all
+from mixem.families.density import Density
+from mixem.families.gaussian.normal import Normal
+from mixem.families.regression.generalized import GeneralizedDensity, GeneralizedSteps
+from mixem.families.regression.links import LINKS, Link
+from mixem.families.regression.normal import RegressionDensity, RegressionSteps
+from mixem.families.steps import Binding, Steps
+
+_NORMAL = Normal()
+
+
+class Regression(BuiltIn):
+    """One column, whose distribution follows a linear function of the sample's `covariates`.
+
+    The parameters are `coef` `(k, p)`, with the intercept first, and where the response has one its
+    `variance`, `size` or `shape` `(k,)`. A categorical covariate has a coefficient for each level
+    but its first.
+
+    Parameters
+    ----------
+    intercept
+        False makes each line go through the origin.
+    response
+        `Normal()`; `Poisson()`, `NegativeBinomial()` or `Gamma()`, with the log link; or
+        `Binomial()` or `Bernoulli()`, with the logit. It takes the sample's `exposure` or `trials`
+        as that family does.
+    shared
+        The covariates whose coefficient all components share, by name or by number from 0.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mixem
+    >>> rng = np.random.default_rng(0)
+    >>> dose = rng.uniform(0, 10, 2000)
+    >>> y = np.repeat([1, 3], 1000) * (1 + dose) + rng.normal(size=2000)
+    >>> fit = mixem.fit(mixem.Sample(y, covariates=dose), mixem.Regression(), k=2)
+    >>> fit.model.params["coef"].round().tolist()
+    [[1.0, 1.0], [3.0, 3.0]]
+    >>> y = rng.poisson(np.exp(np.repeat([1, 3], 1000) + dose / 5))
+    >>> counts = mixem.Sample(y, covariates=dose)
+    >>> family = mixem.Regression(response=mixem.Poisson(), shared=[0])
+    >>> mixem.fit(counts, family, k=2).model.params["coef"].round(1).tolist()
+    [[1.0, 0.2], [3.0, 0.2]]
+    """
+
+    __module__ = "mixem"
+    _own_traits = BuiltIn._own_traits | {"floor"}
+    parameters: tuple[str, ...] = ("coef", "variance")
+    _takes = frozenset({"covariates"})
+    intercept: bool
+    response: Family = _NORMAL
+    shared: tuple[int | str, ...] = ()
+
+    def __init__(
+        self,
+        intercept: bool = True,
+        *,
+        response: Family = _NORMAL,
+        shared: str | int | Iterable[str | int] = (),
+    ) -> None:
+        checks.flag("intercept", intercept)
+        listed = (
+            list(shared)
+            if isinstance(shared, Iterable) and not isinstance(shared, str)
+            else [shared]
+        )
+        if any(isinstance(c, bool) or not isinstance(c, str | Integral) for c in listed):
+            raise TypeError(f"shared must list covariates by name or number, not {shared!r:.60}")
+        labels = tuple(c if isinstance(c, str) else int(c) for c in listed)
+        self._set(intercept=bool(intercept), response=response, shared=labels)
+        if type(response) in LINKS:
+            self._set(
+                parameters=("coef", *self._link.parameters),
+                discrete=response.discrete,
+                _takes=self._takes | response._takes & {"trials", "exposure"},
+                _own_traits=BuiltIn._own_traits | response._traits & {"levels"},
+            )
+        elif not (isinstance(response, Normal) and response == _NORMAL):
+            raise ValueError(
+                "response must be Normal(), Poisson(), NegativeBinomial(), Gamma(), Binomial() or "
+                f"Bernoulli(), not {response!r:.60}"
+            )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_slopes" in state:  # as the first release kept them
+            state["_covariates"] = Terms(state.pop("_slopes"), state.pop("_covariate_names", None))
+        self._set(**state)
+
+    def _settings(self) -> dict[str, Any]:
+        response = {} if self._is_normal else {"response": self.response}
+        return (
+            {"intercept": self.intercept}
+            | response
+            | ({"shared": list(self.shared)} if self.shared else {})
+        )
+
+    @property
+    def _is_normal(self) -> bool:
+        return isinstance(self.response, Normal)
+
+    @property
+    def _link(self) -> Link:
+        response: Any = self.response
+        return LINKS[type(response)](response)
+
+    @property
+    def _terms(self) -> Terms:
+        assert self._covariates is not None
+        return self._covariates
+
+    @property
+    def _is_shared(self) -> Mask:
+        """Of the coefficients."""
+        terms, places = self._terms, []
+        known = {j: j for j in range(terms.width)} | {n: j for j, n in enumerate(terms.headings)}
+        for label in self.shared:
+            if label not in known:
+                raise ValueError(f"shared has {label!r}, but the covariates are {terms.headings}")
+            places.append(known[label])
+        slopes = np.isin(terms.sources(self.intercept), places)
+        return np.concatenate([np.zeros(int(self.intercept), bool), slopes])
+
+    def _design(self, sample: Sample) -> Floats:
+        return self._terms.design(*_covariates(sample), "covariates", self.intercept)
+
+    def _sized(self, sample: Sample) -> Self:
+        return self._with(_covariates=_covariates(sample)[1].checked("covariates"))
+
+    def _check_fields(self, sample: Sample) -> None:
+        super()._check_fields(sample)
+        self._terms.coded(*_covariates(sample), "covariates")
+        if not self._is_normal:
+            self._link.family._sizes(sample)
+
+    def _outside(self, sample: Sample) -> list[Fault]:
+        return self.response._outside(sample)
+
+    def _layout(self, k: int, d: int) -> Layout:
+        if d != 1:
+            raise ValueError(f"Regression needs an x of one column, the response, not {d}")
+        own = dict.fromkeys(self.parameters[1:], (k,))
+        return Layout(k, {"coef": (k, len(self._is_shared)), **own})
+
+    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int, Params]:
+        coef, least = params["coef"], 1 + self.intercept
+        if coef.ndim != 2 or len(coef) != k or coef.shape[1] < least:
+            raise ValueError(f"coef must have shape ({k}, p) with p from {least}, not {coef.shape}")
+        terms = self._covariates
+        if terms is None or not (terms.names or terms.levels or terms.title):
+            terms = Terms(coef.shape[1] - self.intercept)
+        family = self._with(_covariates=terms)
+        if len(is_shared := family._is_shared) != coef.shape[1]:
+            raise ValueError(f"coef does not match the covariates {terms.headings}")
+        if np.ptp(coef[:, is_shared], axis=0).any():
+            raise ValueError(
+                "the coefficients of shared covariates must be equal in all components"
+            )
+        for name in self.parameters[1:]:
+            if params[name].shape != (k,):
+                raise ValueError(f"{name} must have shape ({k},), not {params[name].shape}")
+            require_all(params[name] > 0, name, params[name], "be positive")
+        return family, 1, params
+
+    def _free_entries(self, d: int) -> dict[str, Entries]:
+        coef = Entries(int((~self._is_shared).sum()), int(self._is_shared.sum()))
+        return {"coef": coef} | dict.fromkeys(self.parameters[1:], Entries(1))
+
+    def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
+        shown = (
+            {"coef": params["coef"], "sd": np.sqrt(params["variance"])}
+            if self._is_normal
+            else params
+        )
+        return described(shown, [*map(Heading, self._terms.labels(self.intercept))])
+
+    @quietly
+    def _points(self, sample: Sample) -> Array:
+        y = sample.x
+        if not self._is_normal:
+            y, sizes, counted, _ = self._link.family._cells(sample)
+            y = self._link.rough(y, 1 if sizes is None else sizes)
+            y = np.where(np.isfinite(y) & (True if counted is None else counted), y, np.nan)
+        return np.hstack([self._design(sample), y])
+
+    def _row_work(self, d: int) -> float:
+        extra = 0 if self._is_normal else self.response._row_work(1)
+        return 40 + extra + 2 * (len(self._is_shared) - self.intercept + 3) ** 2
+
+    def _rows_needed(self, d: int) -> int:
+        return self._free_entries(d)["coef"].own + len(self.parameters) - 1 or 1
+
+    def _density(self, layout: Layout, d: int) -> Density:
+        return (RegressionDensity if self._is_normal else GeneralizedDensity)(self, layout)
+
+    def _bind(self, binding: Binding) -> Steps:
+        return (RegressionSteps if self._is_normal else GeneralizedSteps)(self, binding)
+
+    def _predictors(self, coef: Floats, design: Floats) -> Floats:
+        """(n, k)."""
+        lines: Floats = design @ coef[:, self.intercept :].T
+        return lines + coef[:, 0] if self.intercept else lines
+
+    def _responses(self, predictor: Floats, own: list[Floats], sample: Sample) -> Any:
+        family = self._link.family
+        return family._given(self._link.response(predictor, *own), family._sizes(sample))
+
+    def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
+        coef, *own = params.values()
+        means = self._predictors(coef, self._design(sample))
+        if not self._is_normal:
+            means = self._responses(means, own, sample).mean()
+        expected: Floats = (posterior * means).sum(axis=1, keepdims=True)
+        return expected
+
+    def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
+        coef, *own = params.values()
+        line = self._predictors(coef, self._design(sample))[np.arange(len(labels)), labels, None]
+        own = [values[labels, None] for values in own]
+        if self._is_normal:
+            return np.asarray(rng.normal(line, np.sqrt(own[0])))
+        drawn = self._responses(line, own, sample).rvs(size=line.shape, random_state=rng)
+        return np.asarray(drawn, float)
+
+    def _distribution(self, params: Params) -> Any:
+        raise ValueError("a regression has no distribution without its covariates")
+
+
+def _covariates(sample: Sample) -> tuple[Floats, Terms]:
+    if sample.covariates is None:
+        raise ValueError("Regression needs covariates: pass Sample(y, covariates=...)")
+    return sample.covariates, sample._terms["covariates"]

@@ -1,0 +1,202 @@
+"""Generalised linear models as components. The M-step is one safeguarded Newton step.
+
+_kernels/vector/regression.pxi has the densities. A negative binomial response is fitted in the
+dispersion 1 / size, as its family is.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mixem._kernels.bfgs import flat
+from mixem._support import gram
+from mixem._support.layout import Layout
+from mixem._support.numerics import quietly
+from mixem._support.types import Floats, Indices, Mask, Params
+from mixem.data.batch import Batch
+from mixem.families.density import CompiledDensity, Model
+from mixem.families.regression.coefficients import Coefficients
+from mixem.families.steps import NO_COUNT, Binding, State, Step, Steps
+
+if TYPE_CHECKING:
+    from mixem.families.regression.family import Regression
+
+
+class GeneralizedDensity(CompiledDensity):
+    """A row is its covariates, its response, and its trials or exposure. The statistics are the
+    counts, and then each component's terms of the step."""
+
+    anchors: Floats | None = None  # by data set
+
+    def __init__(self, family: "Regression", layout: Layout) -> None:
+        super().__init__(layout, 1)
+        self.family, self.link = family, family._link
+        self.p = layout.shapes["coef"][1] - family.intercept
+        self.width = 1 + self.k * (1 + (self.p + 1) ** 2 + 1 + self.link.extra_terms)
+
+    def working(self, theta: Floats) -> Floats:
+        if "size" not in self.layout.slices:
+            return theta
+        return np.hstack([theta[:, : -self.k], 1 / theta[:, -self.k :]])
+
+    public = working
+
+    @quietly
+    def encode(self, batch: Batch) -> Batch:
+        y, sizes, counted, outside = self.link.family._cells(batch.sample)
+        sizes = np.ones(1) if sizes is None else sizes[:, 0]
+        y = y[:, 0] if counted is None else np.where(counted, y, 1)[:, 0]
+        columns = np.empty((self.p + 2, len(y)))  # which the kernel need not transpose
+        columns[:-2], columns[-1] = self.family._design(batch.sample).T, sizes
+        columns[-2], log_base = self.link.encoded(y, sizes)
+        if counted is not None and outside is not None:
+            columns[-2:, ~counted[:, 0]] = 0
+            log_base = np.where(counted[:, 0], log_base, np.where(outside, -np.inf, 0))
+        return batch.recoded(columns.T, log_base=log_base)
+
+    @quietly
+    def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
+        coef, *own = self.layout.params(theta).values()
+        anchor = np.zeros((len(theta), self.p)) if self.anchors is None else self.anchors[sets]
+        factor = np.zeros((len(theta), self.k, self.p + 2))
+        factor[..., 1 - self.family.intercept : -1] = coef
+        factor[..., :-1] = gram.at_origin(factor[..., :-1], -anchor)
+        factor[..., -1] = np.where(own[0] > 0, own[0], np.nan) if own else 0
+        offset = self.log_weights(theta, np.isfinite(factor)) + self.link.constant(factor[..., -1])
+        return [offset, np.tile(anchor, self.k), factor.reshape(len(theta), -1)]
+
+    def run(
+        self, rows: Batch, sets: Indices, model: Model, statistics: bool, options: dict[str, Any]
+    ) -> Floats:
+        moments, (offset, anchor, factor) = "terms" if statistics else "counts", model
+        results = rows.sweep(
+            sets, "regression", moments, offset, anchor, factor, None, formula=self.link.formula,
+            **options,
+        )  # fmt: skip
+        results[~np.isfinite(results.sum(axis=1)), 0] = -np.inf
+        return results
+
+
+class GeneralizedSteps(Steps):
+    """The memo is the score, the information on the response's parameter, each component's
+    uncertainty, the anchor, and the inverse information on the coefficients."""
+
+    density: GeneralizedDensity
+    ascends = False
+    has_edges = True
+    start_steps = 5
+
+    @quietly
+    def __init__(self, family: "Regression", binding: Binding) -> None:
+        super().__init__(binding, GeneralizedDensity(family, binding.layout))
+        self.link, self.p, survey = family._link, self.density.p, self.survey
+        self.coefficients = Coefficients(family.intercept, family._is_shared, binding.free("coef"))
+        self.is_free = binding.free(family.parameters[-1])
+        self.anchors = self.density.anchors = survey.mean[:, :-1] * family.intercept
+        center = np.hstack([self.anchors, survey.mean[:, -1:]])
+        products = gram.bordered(self.points.moments("products", center)[:, 1:], self.p + 1)
+        # Of the terms on an average row, by set.
+        self.products = self.coefficients.of_terms(products[:, :-1, :-1] / products[:, :1, :1])
+        self.is_dependent = gram.spanned_inverse(self.products)[1] > 0
+
+    def guess(self, sets: Indices) -> Params:
+        coef = np.zeros((len(sets), 1, self.coefficients.terms))
+        coef[..., 0] = self.survey.mean[sets, -1:] * self.coefficients.intercept
+        return {"coef": coef} | {name: np.ones(1) for name in self.link.parameters}
+
+    def _safeguarded(self, sets: Indices, step: Floats, growth: Floats) -> Floats:
+        """Far from the optimum, an exponential outruns its parabola. So a step that changes the
+        predictors by r changes them by log(1 + r) instead.
+
+        Under the log link that is exact for the intercept, by whose `growth` the rest is inflated.
+        """
+        if not (self.link.is_log and self.coefficients.intercept):
+            growth = 0 * growth
+        step[..., 0] -= growth
+        inflation = 1 + np.maximum(growth, 0)
+        squares = (gram.times(self.products[sets, None], step) * step).sum(axis=2)
+        reach = np.sqrt(np.maximum(squares, 1e-200)) / inflation
+        length = np.log1p(reach) / reach / inflation
+        step *= (length.min(1, keepdims=True) if self.coefficients.common else length)[..., None]
+        step[..., 0] += np.log1p(np.maximum(growth, -0.9))
+        return np.nan_to_num(step, posinf=0, neginf=0)
+
+    @quietly
+    def maximize(self, sets: Indices, theta: Floats, results: Floats) -> Step:
+        k, p, coefficients, anchor = self.layout.k, self.p, self.coefficients, self.anchors[sets]
+        counts, terms = results[:, 1 : 1 + k].copy(), results[:, 1 + k :].reshape(len(sets), k, -1)
+        sums, products, others = np.split(terms, [p + 1, (p + 1) ** 2 + 1], axis=2)
+        update, score = theta.copy(), np.zeros(theta.shape)
+        coef, *own = self.layout.params(update).values()
+        precision = self.link.precision(*own) * np.ones(counts.shape)
+        gradient = sums[..., 1 - coefficients.intercept :] * precision[..., None]
+        information = coefficients.of_terms(gram.bordered(products, p)) * precision[..., None, None]
+        inverse, unspanned = coefficients.inverted(information)
+        growth = np.where(products[..., 0] > NO_COUNT, sums[..., 0] / products[..., 0], 0)
+        step = coefficients.step(inverse, gradient)
+        coef += coefficients.public(
+            self._safeguarded(sets, step, growth * coefficients.free), anchor
+        )
+        coefficients.constrain(coef)
+        self.layout.view(score, "coef")[:] = coefficients.score(gradient, anchor)
+
+        collapsed, curvature = np.zeros(counts.shape, np.intc), np.zeros(counts.shape)
+        if own:
+            means = [values / counts for values in (products[..., 0], *others.transpose(2, 0, 1))]
+            new, slope, bend = self.link.improved(own[0], *means)
+            allowed, live = self.link.allowed, (counts > NO_COUNT) & np.isfinite(new) & self.is_free
+            collapsed += live & (new == allowed.collapse)
+            score[:, -k:] = np.where(live & ~collapsed.astype(bool), counts * slope, 0)
+            score[:, -k:] = allowed.inward(own[0], score[:, -k:])
+            curvature = np.where(live, counts * bend, 0)
+            np.copyto(own[0], new, where=live)
+        spread = (coefficients.covariances(inverse) * self.products[sets, None]).sum(axis=(2, 3))
+        doubt = np.where(unspanned > 0, np.inf, spread * self.survey.row_weight[sets, None])
+        memo = np.hstack([score, curvature, doubt, anchor, inverse])
+        return Step(results[:, 0].copy(), update, counts, collapsed, memo)
+
+    def _recalled(self, at: State) -> list[Floats]:
+        k = self.layout.k
+        return np.split(at.memo, np.cumsum([self.layout.size, k, k, self.p]), axis=1)
+
+    def score(self, at: State) -> Floats:
+        return self._recalled(at)[0].copy()
+
+    def precondition(self, at: State, vector: Floats) -> None:
+        _, curvature, _, anchor, inverse = self._recalled(at)
+        for_coef, *own = self.layout.params(vector).values()
+        self.coefficients.precondition(inverse, anchor, for_coef)
+        for values in own:
+            values /= np.where(curvature > 0, curvature, np.inf)
+
+    def anchored(self, index: int) -> Params:
+        return {"coef": self.anchors[index]} if self.coefficients.intercept else {}
+
+    def scales(self, at: State) -> Floats:
+        _, curvature, _, anchor, inverse = self._recalled(at)
+        own = np.sqrt(at.counts / np.where(curvature > 0, curvature, np.inf))
+        params = {"coef": self.coefficients.scales(inverse, anchor, at.counts)}
+        params |= dict.fromkeys(self.link.parameters, own)
+        return self.layout.join(self.layout.weights(at.theta), params)
+
+    def constrain(self, theta: Floats, counts: Floats, near: Floats) -> None:
+        self.coefficients.constrain(self.layout.view(theta, "coef"))
+        if self.link.parameters:
+            k = self.layout.k
+            theta[:, -k:] = self.link.allowed.kept(theta[:, -k:], near[:, -k:])
+
+    def tol_factor(self, sets: Indices, at: State) -> Floats:
+        """A vague predictor may be on its way to separation, which shows only late."""
+        is_vague = (self._recalled(at)[2] > 1).any(axis=1)
+        return np.where(is_vague, flat, super().tol_factor(sets, at))
+
+    def edges(self, sets: Indices, at: State) -> Mask:
+        return self._recalled(at)[2] > gram.SEPARATED
+
+    def edge_causes(self, index: int) -> list[str]:
+        if self.is_dependent[index]:
+            return [f"{self.coefficients.dependence}, so the coefficients are not unique"]
+        return [
+            "the covariates separate the responses perfectly, or a level has no events or no rows, "
+            "so the coefficients have no finite estimate"
+        ]

@@ -1,0 +1,111 @@
+"""What a regression needs to know of each kind of response, beside what its family knows."""
+
+from typing import Any
+
+import numpy as np
+
+from mixem._kernels.polygamma import gamma_shape, trigamma
+from mixem._support.numerics import special
+from mixem._support.types import Floats, Params
+from mixem.families.numerics.special import log_choose, log_minus_digamma
+from mixem.families.univariate.base import CONCENTRATION, Range, Univariate
+from mixem.families.univariate.binomial import Bernoulli, Binomial
+from mixem.families.univariate.gamma import Gamma
+from mixem.families.univariate.negative_binomial import (
+    DISPERSION,
+    NegativeBinomial,
+    next_dispersion,
+)
+from mixem.families.univariate.poisson import Poisson
+
+
+class Link:
+    """The log link, for Poisson counts. Other responses override what differs."""
+
+    formula = "poisson"  # of the kernel
+    is_log = True
+    parameters: tuple[str, ...] = ()  # beside the coefficients
+    allowed: Range  # for that one, as it is fitted
+    extra_terms = 0
+
+    def __init__(self, family: Univariate) -> None:
+        self.family = family
+
+    def encoded(self, y: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+        """The responses as the kernel takes them, and their own part of the log-density."""
+        return y, special.xlogy(y, sizes) - special.gammaln(y + 1)
+
+    def constant(self, own: Floats) -> Any:
+        """The part of the log-density that only the response's parameter changes."""
+        return 0.0
+
+    def precision(self, *own: Floats) -> Any:
+        """The factor that the kernel leaves out of the predictor's score and information."""
+        return 1.0
+
+    def improved(self, own: Floats, *means: Floats) -> tuple[Floats, Floats, Floats]:
+        """From the predictor's information and the extra terms, in an average row: the next value
+        of the response's parameter, its score, and its information."""
+        raise NotImplementedError
+
+    def rough(self, y: Floats, sizes: Any) -> Floats:
+        """The predictor that each row suggests by itself."""
+        logs: Floats = np.log((y + 0.5) / sizes)
+        return logs
+
+    def mean(self, predictor: Floats) -> Floats:
+        """For one trial, or one unit of exposure."""
+        return np.exp(predictor) if self.is_log else special.expit(predictor)
+
+    def response(self, predictor: Floats, *own: Floats) -> Params:
+        """The parameters of the response's family."""
+        return dict(zip(self.family.parameters, (self.mean(predictor), *own), strict=True))
+
+
+class _NegativeBinomial(Link):
+    formula, parameters, allowed, extra_terms = "negative binomial", ("size",), DISPERSION, 2
+
+    def encoded(self, y: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+        return y, -special.gammaln(y + 1)
+
+    def improved(self, own: Floats, *means: Floats) -> tuple[Floats, Floats, Floats]:
+        return next_dispersion(own, *means), means[1], means[2]
+
+
+class _Gamma(Link):
+    formula, parameters, allowed, extra_terms = "gamma", ("shape",), CONCENTRATION, 1
+
+    def encoded(self, y: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+        return np.log(y), -np.log(y)
+
+    def constant(self, own: Floats) -> Any:
+        return own * np.log(own) - own - special.gammaln(own)
+
+    def precision(self, *own: Floats) -> Any:
+        return own[0]
+
+    def improved(self, own: Floats, *means: Floats) -> tuple[Floats, Floats, Floats]:
+        shape = gamma_shape(means[1], CONCENTRATION.ceiling)
+        return shape, log_minus_digamma(own) - means[1], trigamma(own) - 1 / own
+
+    def rough(self, y: Floats, sizes: Any) -> Floats:
+        return np.log(y)
+
+    def response(self, predictor: Floats, *own: Floats) -> Params:
+        return {"shape": own[0], "scale": np.exp(predictor) / own[0]}
+
+
+class _Logit(Link):
+    formula, is_log = "binomial", False
+
+    def encoded(self, y: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+        return y, np.zeros(len(y)) if (sizes == 1).all() else log_choose(sizes, y)
+
+    def rough(self, y: Floats, sizes: Any) -> Floats:
+        return super().rough(y, sizes - y + 0.5)
+
+
+LINKS: dict[type, type[Link]] = {
+    Poisson: Link, NegativeBinomial: _NegativeBinomial, Gamma: _Gamma, Binomial: _Logit,
+    Bernoulli: _Logit,
+}  # fmt: skip

@@ -1,0 +1,112 @@
+"""The option `fixed`: masks over the components, or the values themselves."""
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from mixem._support import checks
+from mixem._support.layout import Layout
+from mixem._support.types import Floats, Mask
+from mixem.data.convert.arrays import as_real, is_missing
+
+Fixed = str | Iterable[str] | Mapping[str, Any]
+
+
+def _is_list(value: Any) -> bool:
+    return (
+        isinstance(value, Iterable) and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
+    )
+
+
+def _leaves(value: Any) -> list[Any]:
+    if not _is_list(value):
+        return [value[()] if isinstance(value, np.ndarray) else value]
+    return [leaf for each in value for leaf in _leaves(each)]
+
+
+def _mask(name: str, value: Any, k: int) -> Mask:
+    if np.shape(value) not in ((), (k,)):
+        raise ValueError(
+            f"fixed[{name!r}] must be True, False, or one of those for each of the "
+            f"{k} components, not {value!r:.60}"
+        )
+    return np.full(k, value, bool)
+
+
+def _put_values(name: str, value: Any, layout: Layout, theta: Floats) -> Mask:
+    """Returns the components that get one."""
+    target, owners, label = layout.view(theta, name), layout.owners_of(name), f"fixed[{name!r}]"
+    mask = np.zeros(layout.k, bool)
+    if name in layout.latent[1:]:
+        raise ValueError(f"{label} takes only True, and its values from init")
+    places: list[Any] = [(owners, ..., value)]
+    if name not in layout.shared and _is_list(value):
+        entries = list(value)
+        if len(entries) == layout.k and all(
+            entries[c] is None for c in set(range(layout.k)) - set(owners)
+        ):
+            entries = [entries[c] for c in owners]
+        if len(entries) != len(owners):
+            raise ValueError(
+                f"{label} must have a value or None for each of the {len(owners)} components that "
+                f"have {name}, not {value!r:.60}"
+            )
+        places = [
+            (owners[i], slice(i, i + 1), own) for i, own in enumerate(entries) if own is not None
+        ]
+    for components, place, own in places:
+        array, shape = as_real(own, label), target.shape[name not in layout.shared :]
+        if not np.isfinite(array).all():
+            raise ValueError(
+                f"{label} holds all of a component's {name} or none, by finite numbers"
+            )
+        is_number = array.size == 1 and (len(shape) < 2 or np.prod(shape) == 1)  # for each column
+        if array.shape != shape and not is_number:
+            raise ValueError(f"a value in {label} must have shape {shape}, not {array.shape}")
+        target[place], mask[components] = (
+            array.reshape(shape) if array.size > 1 else array.item(),
+            True,
+        )
+    return mask
+
+
+def checked_fixed(
+    fixed: Fixed, layout: Layout, in_init: Collection[str] | None
+) -> tuple[dict[str, Mask], Floats | None]:
+    """The masks; and if there are values, a theta with those and otherwise NaN. `in_init` names
+    the parameters of a starting model."""
+    if isinstance(fixed, str):
+        fixed = [fixed]
+    if not isinstance(fixed, Iterable):
+        raise TypeError(f"fixed must be names of parameters, or a dict, not {fixed!r:.60}")
+    masks, theta = {}, np.full(layout.size, np.nan)
+    for name, value in (
+        fixed if isinstance(fixed, Mapping) else dict.fromkeys(fixed, True)
+    ).items():
+        are_flags = [isinstance(leaf, bool | np.bool_) for leaf in _leaves(value)]
+        if all(are_flags) and in_init is None:
+            raise ValueError(
+                "fixed takes its values from init, which must then be a Mixture. Or give them, as "
+                f"in fixed={{{name!r}: [0, None]}}"
+            )
+        checks.one_of("a name in fixed", name, in_init or layout.shapes)
+        if name not in layout.shapes:
+            raise ValueError(f"{name} is set by latent, so fixed has no use for it")
+        if any(are_flags) and not all(are_flags):
+            raise ValueError(
+                f"fixed[{name!r}] must be booleans, or numbers and None, not {value!r:.60}"
+            )
+        if is_missing(value):
+            continue
+        mask = (
+            _mask(name, value, layout.k)
+            if all(are_flags)
+            else _put_values(name, value, layout, theta)
+        )
+        own = mask[layout.owners_of(name)]
+        if name in layout.shared and own.any() != own.all():
+            raise ValueError(f"all components share {name}, so it cannot be fixed for only some")
+        if own.any():
+            masks[name] = mask
+    return masks, None if np.isnan(theta).all() else theta

@@ -1,0 +1,275 @@
+"""Weights that are a multinomial logit of each row's concomitants: a mixture of experts.
+
+Only differences between the components' coefficients matter. Users see the first row as zero. The
+M-step is one safeguarded Newton step.
+"""
+
+from typing import Any, Self
+
+import numpy as np
+
+from mixem._support import gram
+from mixem._support.layout import Layout
+from mixem._support.numerics import quietly, special
+from mixem._support.types import Floats, Indices, Mask, Params, Random
+from mixem.data.batch import Batch
+from mixem.data.sample import Sample
+from mixem.data.terms import Terms
+from mixem.latent.base import Latent, Structure
+from mixem.latent.grouped import Grouped
+from mixem.prior import Prior
+
+_NEVER = -400.0  # a log weight
+_MOST_COEFFICIENTS = 1000  # whose information is a dense matrix
+
+
+class Gate(Structure):
+    """The concomitants of a model. A Sample asks for it, so users never see one."""
+
+    _name, _ties_rows = "concomitants", False
+    terms: Terms
+
+    def __init__(self, terms: Terms) -> None:
+        self._set(terms=terms)
+
+    def __repr__(self) -> str:
+        return f"concomitants {self.terms.names or self.terms.width}"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Gate) and self.terms[:3] == other.terms[:3]
+
+    def __hash__(self) -> int:
+        return hash(self.terms[:3])
+
+    def design(self, sample: Sample) -> Floats:
+        if sample.concomitants is None:
+            raise ValueError("the model's weights need concomitants: pass concomitants=...")
+        return self.terms.design(sample.concomitants, sample._terms["concomitants"], "concomitants")
+
+    def _latent(self) -> Latent:
+        return Gated(self)
+
+    def _latent_for(self, sample: Sample) -> Latent:
+        self.design(sample._rows(slice(None if self.terms.levels else 0)))
+        return Gated(self) if sample.group is None else GatedGroups(self)
+
+
+def gated(sample: Sample) -> Latent:
+    return Gate(sample._terms["concomitants"].checked("concomitants"))._latent_for(sample)
+
+
+class Gated(Latent):
+    """Its statistics are the kernel's (_kernels/vector/regression.pxi), and then its summary: the
+    concomitants' mean, about which all is taken, and their products on an average row.
+
+    The weights are their mean over the rows. They follow each step to first order, which gives them
+    a standard error.
+    """
+
+    declared: Gate
+    is_fused = is_sufficient = ascends = False
+    takes = ("concomitants", "group")
+    refuses: tuple[str, ...] = ("stratified", "window")
+    shares = ()
+    derived = ("weights",)
+    edge_cause = (
+        "the concomitants separate the components perfectly, or are linearly dependent, so "
+        "weight_coef has no finite and unique estimate"
+    )
+    _is_free = True
+
+    def __init__(self, declared: Gate) -> None:
+        self.declared, self.q = declared, len(declared.terms.sources())
+        self.n_summary = self.q + (self.q + 1) ** 2
+
+    def guess(self, k: int) -> Params:
+        return {"weight_coef": np.zeros((k, self.q + 1))}
+
+    def check(self, k: int, fixed: dict[str, Mask], prior: Prior | None) -> None:
+        if "weights" in fixed:
+            raise ValueError("with concomitants the weights cannot be fixed: fix weight_coef")
+        if prior is not None and (prior._concentration > 1).any():
+            raise ValueError("with concomitants the weights cannot have a prior")
+        if k * (self.q + 1) > _MOST_COEFFICIENTS:
+            raise ValueError(
+                f"k={k} components and {self.q} terms of the concomitants take "
+                f"{k * (self.q + 1):,} coefficients, and the limit is {_MOST_COEFFICIENTS:,}"
+            )
+
+    def n_params(self, k: int, fixed: dict[str, Mask]) -> int:
+        return (k - 1) * (self.q + 1) * ("weight_coef" not in fixed)
+
+    def n_statistics(self, k: int) -> int:
+        q = self.q
+        return k * (q + 3 + (k - 1) * (1 + q + q * q)) + self.n_summary
+
+    def encode(self, sample: Sample) -> Sample:
+        return sample._with(concomitants=self.declared.design(sample))
+
+    @quietly
+    def summary(self, batch: Batch) -> Floats:
+        def terms(own: Batch) -> Batch:
+            observed = self.observations(own)
+            return observed.recoded(self.declared.design(observed.sample))
+
+        rows = batch.mapped(terms)
+        sums = rows.moments("sums", np.zeros((batch.count, self.q)))
+        anchor = sums[:, 2:] / sums[:, 1:2]
+        products = gram.bordered(rows.moments("products", anchor)[:, 1:], self.q)
+        return np.hstack([anchor, products.reshape(batch.count, -1) / sums[:, 1:2]])
+
+    def anchored(self, summary: Floats) -> Params:
+        return {"weight_coef": summary[: self.q]}
+
+    def public(self, params: Params) -> None:
+        params["weight_coef"] -= params["weight_coef"][..., :1, :].copy()
+
+    @quietly
+    def restart(self, params: Params) -> None:
+        params["weight_coef"][:] = 0
+        params["weight_coef"][..., 0] = np.maximum(np.log(params["weights"]), _NEVER)
+        self.public(params)
+
+    def leave_out(self, params: Params, kept: Mask) -> None:
+        super().leave_out(params, kept)
+        coef = params["weight_coef"]
+        other = coef[np.arange(len(coef)), kept.argmax(axis=1), None].copy()
+        other[..., 0] += _NEVER
+        np.copyto(coef, other, where=~kept[..., None])
+
+    def reorder(self, params: Params, order: Indices) -> None:
+        params["weight_coef"][:] = np.take_along_axis(params["weight_coef"], order[..., None], 1)
+        self.public(params)
+
+    def log_weights(self, rows: Batch, params: Params) -> Floats:
+        coef = params["weight_coef"].repeat(rows.rows, axis=0)
+        assert rows.sample.concomitants is not None
+        logs: Floats = coef[..., 0] + gram.times(coef[..., 1:], rows.sample.concomitants)
+        return logs.T
+
+    def weigh(self, rows: Batch, params: Params, joint: Floats, options: dict[str, Any]) -> Floats:
+        (count, k), terms = params["weights"].shape, rows.sample.concomitants
+        assert terms is not None
+        anchor = params["summary"][:, : self.q]
+        factor = gram.at_origin(params["weight_coef"], -anchor).reshape(count, -1)
+        results = rows.recoded(terms).sweep(
+            np.arange(count), "gate", "terms", np.zeros((count, k)), np.tile(anchor, k), factor,
+            None, by_component=joint, **options,
+        )  # fmt: skip
+        return np.hstack([results, np.zeros((count, self.n_summary))])
+
+    def draw(self, params: Params, rows: Batch, rng: Random) -> Indices:
+        coef, design = params["weight_coef"], self.declared.design(self.observations(rows).sample)
+        chances = special.softmax(coef[:, 0] + design @ coef[:, 1:].T, axis=1)
+        passed: Indices = (chances[:, :-1].cumsum(axis=1) <= rng.random((len(design), 1))).sum(1)
+        return passed
+
+    def bound(
+        self, layout: Layout, fixed: dict[str, Mask], prior: Prior | None, batch: Batch
+    ) -> Self:
+        bound = super().bound(layout, fixed, prior, batch)
+        bound._is_free = "weight_coef" not in fixed
+        return bound
+
+    def _about_anchor(self, statistics: Floats, k: int) -> tuple[Floats, Floats, Floats, Floats]:
+        """The anchor, the sums of the weights, the gradient, and for each pair of components the
+        products under both their weights."""
+        q, count = self.q, len(statistics)
+        own = statistics[:, k : -self.n_summary].reshape(count, k, -1)
+        pairs = np.zeros((count, k, k, q + 1, q + 1))
+        pairs[:, :, :-1] = gram.bordered(
+            own[..., q + 2 :].reshape(count, k, k - 1, 1 + q + q * q), q
+        )
+        anchor = statistics[:, -self.n_summary :][:, :q]
+        return anchor, own[..., q + 1], own[..., : q + 1], pairs + pairs.swapaxes(1, 2)
+
+    def _products(self, statistics: Floats) -> Floats:
+        return statistics[:, -((self.q + 1) ** 2) :].reshape(-1, 1, self.q + 1, self.q + 1)
+
+    def _information(self, pairs: Floats) -> Floats:
+        """(models, k * terms, k * terms)."""
+        count, k = pairs.shape[:2]
+        blocks = -pairs
+        blocks[:, np.arange(k), np.arange(k)] = pairs.sum(axis=2)
+        return blocks.swapaxes(2, 3).reshape(count, k * (self.q + 1), -1)
+
+    def _newton(
+        self, statistics: Floats, for_coef: Floats, for_weights: Floats
+    ) -> tuple[Floats, Floats]:
+        """From a gradient, whose first part is about the anchor: the steps of both."""
+        _, totals, _, pairs = self._about_anchor(statistics, self.layout.k)
+        information, count = self._information(pairs), len(statistics)
+        slopes = information[:, :: self.q + 1] / totals.sum(axis=1)[:, None, None]  # of the weights
+        gradient = for_coef.copy()
+        gradient[:, 0] = -gradient[:, 1:].sum(axis=1)  # so that it is one of differences
+        gradient = gradient.reshape(count, -1) + (slopes * for_weights[..., None]).sum(axis=1)
+        step = gram.times(gram.spanned_inverse(information)[0], gradient) * self._is_free
+        coef = step.reshape(for_coef.shape)
+        return coef - coef[:, :1], gram.times(slopes, step)
+
+    @quietly
+    def maximize(self, sets: Indices, theta: Floats, statistics: Floats, update: Floats) -> None:
+        """As in a regression, a step that changes the log odds by r changes them by log(1 + r)."""
+        anchor, totals, gradient, _ = self._about_anchor(statistics, self.layout.k)
+        step, for_weights = self._newton(statistics, gradient, 0 * totals)
+        squares = (gram.times(self._products(statistics), step) * step).sum(axis=2)
+        reach = np.sqrt(np.maximum(squares.max(axis=1, keepdims=True), 1e-200))
+        length = np.log1p(reach) / reach
+        change = np.nan_to_num(gram.at_origin(step, anchor) * length[..., None], posinf=0, neginf=0)
+        self.layout.view(update, "weight_coef")[:] = self.layout.view(theta, "weight_coef") + change
+        self.layout.weights(update)[:] = (
+            totals / totals.sum(1, keepdims=True) + length * for_weights
+        )
+        self.constrain(update, theta)
+
+    def score(self, sets: Indices, theta: Floats, statistics: Floats, score: Floats) -> None:
+        anchor, _, gradient, _ = self._about_anchor(statistics, self.layout.k)
+        self.layout.weights(score)[:] = 0
+        self.layout.view(score, "weight_coef")[:] = gram.gradient_at_origin(gradient, anchor)
+
+    @quietly
+    def precondition(
+        self, sets: Indices, theta: Floats, statistics: Floats, vector: Floats
+    ) -> None:
+        anchor = statistics[:, -self.n_summary :][:, : self.q]
+        weights, coef = self.layout.weights(vector), self.layout.view(vector, "weight_coef")
+        step, weights[:] = self._newton(statistics, gram.gradient_at_origin(coef, -anchor), weights)
+        coef[:] = gram.at_origin(step, anchor)
+
+    def constrain(self, theta: Floats, near: Floats) -> None:
+        self.layout.weights(theta)[:] = np.fmax(self.layout.weights(theta), 1e-100)
+        super().constrain(theta, near)
+
+    @quietly
+    def scales(self, statistics: Floats, scales: Params) -> None:
+        anchor = statistics[:, -self.n_summary :][:, : self.q]
+        squares = (
+            self._products(statistics).diagonal(axis1=2, axis2=3)[..., 1:] + anchor[:, None] ** 2
+        )
+        scales["weight_coef"][..., 1:] = np.where(squares > 0, squares**-0.5, 0)
+
+    @quietly
+    def settle(self, theta: Floats, statistics: Floats) -> None:
+        totals = self._about_anchor(statistics, self.layout.k)[1]
+        self.layout.weights(theta)[:] = totals / totals.sum(axis=1, keepdims=True)
+
+    @quietly
+    def edges(self, theta: Floats, statistics: Floats, row_weight: Floats) -> Mask:
+        k, terms = self.layout.k, self.q + 1
+        information = self._information(self._about_anchor(statistics, k)[3])
+        inverse, unspanned = gram.spanned_inverse(information)
+        own = inverse.reshape(-1, k, terms, k, terms)[:, np.arange(k), :, np.arange(k)].swapaxes(
+            0, 1
+        )
+        spread = (own * self._products(statistics)).sum(axis=(1, 2, 3)) * row_weight
+        found: Mask = ((spread > gram.SEPARATED) | (unspanned > terms)) & self._is_free
+        return found
+
+
+class GatedGroups(Grouped, Gated):
+    """A group's concomitants give its weights."""
+
+    refuses = Gated.refuses
+
+    def __init__(self, declared: Gate) -> None:
+        Gated.__init__(self, declared)

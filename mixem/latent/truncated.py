@@ -1,0 +1,50 @@
+"""Independent rows, each of which could be seen only within a window of its own."""
+
+import numpy as np
+
+from mixem._support.numerics import quietly, some
+from mixem._support.types import Floats, Indices, Mask
+from mixem.data.windows import UNSEEN_CAUSE, are_unseen
+from mixem.latent.base import Latent
+
+
+class Truncated(Latent):
+    """The weights are those of the uncut population. Its statistics are the counts, and then those
+    that the rows' windows alone would let one expect. models/truncation.py has its E-step."""
+
+    is_fused = is_sufficient = ascends = False
+    edge_cause = UNSEEN_CAUSE
+
+    def n_statistics(self, k: int) -> int:
+        return 2 * k
+
+    def _own(self, theta: Floats, statistics: Floats) -> tuple[Floats, Floats, Floats]:
+        counts, expected = np.split(statistics, 2, axis=1)
+        return self.layout.weights(theta), counts, np.where(expected > 0, expected, np.inf)
+
+    @quietly
+    def maximize(self, sets: Indices, theta: Floats, statistics: Floats, update: Floats) -> None:
+        """This is exact where all windows are the same."""
+        weights, counts, expected = self._own(theta, statistics)
+        self._simplex.maximize(theta, weights * counts / expected, update)
+
+    @quietly
+    def score(self, sets: Indices, theta: Floats, statistics: Floats, score: Floats) -> None:
+        weights, counts, expected = self._own(theta, statistics)
+        self.layout.weights(score)[:] = np.where(
+            expected < np.inf, (counts - expected) / weights, 0
+        )
+
+    @quietly
+    def precondition(
+        self, sets: Indices, theta: Floats, statistics: Floats, vector: Floats
+    ) -> None:
+        (weights, _, expected), own = self._own(theta, statistics), self.layout.weights(vector)
+        logs = weights * (own - (weights * own).sum(axis=1, keepdims=True)) / expected
+        own[:] = weights * (logs - (weights * logs).sum(axis=1, keepdims=True))
+
+    @quietly
+    def edges(self, theta: Floats, statistics: Floats, row_weight: Floats) -> Mask:
+        return some(
+            are_unseen(np.log(np.split(statistics, 2, axis=1)[1] / self.layout.weights(theta)))
+        )

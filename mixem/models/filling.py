@@ -1,0 +1,44 @@
+"""Conditional means in the place of missing or noisy cells."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mixem._support.types import Floats
+from mixem.data.chunked.chunks import as_chunks
+from mixem.data.conform import sample_for
+
+if TYPE_CHECKING:
+    from mixem.models.mixture import Mixture
+
+
+def filled(model: "Mixture", data: Any, method: str) -> Floats:
+    """In the shape and the columns of the data. "impute" replaces only what is missing."""
+    if as_chunks(data) is not None and not isinstance(data, np.memmap):
+        raise ValueError(f"{method} needs all rows in memory")
+    given = sample_for(data, model)
+    sample = model._conformed(given)
+    if method == "denoise" and sample.error_variance is None:
+        raise ValueError("denoise needs the noise: pass Sample(x, error_variance=...)")
+    if sample._is_cut:
+        raise ValueError("impute fills missing cells, and takes no sample with upper or window")
+    x = sample.x.astype(float)
+    wanted = np.isnan(x) | (method == "denoise")
+    rows = np.flatnonzero(wanted.any(axis=1))
+    if message := sample._infinite_cell():
+        raise ValueError(message)
+    incomplete = sample._rows(rows)._with(x=x[rows])
+    try:
+        if sample._key is None:
+            posterior = model._by_row(incomplete, "posterior")
+        else:  # the other rows of a unit tell of its components too
+            posterior = model._by_row(sample, "posterior")[rows]
+    except ValueError:
+        model._by_row(sample, "label")  # which names the row as the user counts it
+        raise
+    if len(rows):
+        expected = model.family._imputed(model.params, incomplete, posterior)
+        x[rows] = np.where(wanted[rows], expected, incomplete.x)
+    if given.columns is not None and model.columns is not None:
+        x = x[:, [model.columns.index(name) for name in given.columns]]
+    return x[:, 0] if given._flat else x

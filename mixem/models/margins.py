@@ -1,0 +1,49 @@
+"""The distribution of some columns, perhaps given the values of others."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from mixem._support.types import Floats
+from mixem.data.conform import Described
+from mixem.data.convert.arrays import Columns, as_real, column_name
+from mixem.data.convert.levels import level_name
+
+
+def places_of(columns: Any, names: Columns, d: int, noun: str = "column") -> list[int]:
+    """From names or numbers."""
+    several = isinstance(columns, Iterable) and not isinstance(columns, str)
+    known: dict[Any, int] = {j: j % d for j in range(-d, d)}
+    known |= {name: j for j, name in enumerate(names or ())}
+    places = []
+    for column in columns if several else [columns]:
+        is_label = isinstance(column, str | Integral) and not isinstance(column, bool)
+        if not is_label or column not in known:
+            own = f"0 to {d - 1}" if names is None else ", ".join(map(repr, names))
+            raise ValueError(f"the model has no {noun} {column!r:.60}, only {own:.200}")
+        places.append(known[column])
+    if not places or len(set(places)) < len(places):
+        raise ValueError(f"columns must be one or more different ones, not {columns!r:.60}")
+    return places
+
+
+def given_row(values: Any, model: Described, d: int) -> Floats:
+    """(d,), with NaN for the other columns. A categorical value may be the name of its level."""
+    if not isinstance(values, Mapping):
+        raise TypeError(f"values must be a dict from column to value, not {values!r:.60}")
+    row = np.full(d, np.nan)
+    for j, value in zip(places_of(values, model.columns, d), values.values(), strict=True):
+        levels, name = (model.levels and model.levels[j]) or (), column_name(model.columns, j)
+        if level_name(value) in levels:
+            value = levels.index(level_name(value))
+        elif levels and isinstance(value, str):
+            raise ValueError(f"column {name} has no level {value!r:.60}, only {levels!r:.200}")
+        number = as_real([value], f"the value of column {name}")
+        if number.size != 1 or not np.isfinite(number).all():
+            raise ValueError(f"the value of column {name} must be one finite number")
+        row[j] = number.item()
+    if not np.isnan(row).any():
+        raise ValueError("every column has a value, so none is left to have a distribution")
+    return row

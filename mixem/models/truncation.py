@@ -1,0 +1,109 @@
+"""The E-step of rows that have windows of their own, as in late entry.
+
+A row's density is over the mixture's probability of its window, and a window is like a censored
+row. So the log-likelihood and the score are those of the rows less those of the windows. Statistics
+of rows without any window have a score of zero, and enough are added that an M-step can follow.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from mixem._support.numerics import quietly
+from mixem._support.types import Floats, Indices
+from mixem.data.batch import Batch
+from mixem.data.fields import fields_where
+from mixem.data.sample import Sample
+from mixem.data.windows import are_unseen, within
+from mixem.families.composite.censoring import MOST_ROWS
+from mixem.families.composite.density import CompositeDensity
+from mixem.families.composite.steps import CompositeSteps
+from mixem.families.density import Finish, Model
+from mixem.families.steps import State, Step
+
+
+class TruncatedDensity(CompositeDensity):
+    """Its rows have two parts, the values and the windows. Its results end with the statistics of
+    the latent structure. `add_joint` ignores the windows, which is enough for starts and moves."""
+
+    def __init__(self, parts: CompositeDensity) -> None:
+        vars(self).update(vars(parts))
+        self.inner, self.sufficient, self.width = parts, False, parts.width + 2 * parts.k
+
+    def encode(self, batch: Batch) -> Batch:
+        sample = batch.sample
+        assert sample.window is not None
+        low, high = within(sample, sample.window)
+        first, last = (np.broadcast_to(end, len(sample)) for end in sample.window)
+        values = sample._with(x=low[:, None], upper=high, window=None)
+        windows = sample._with(x=first[:, None], upper=last, window=None, label=None)
+        parts = [self.inner.encode(batch.holding(own)) for own in (values, windows)]
+        sizes = {
+            n: own for n in fields_where(cut="cell") if (own := getattr(sample, n)) is not None
+        }
+        return batch.recoded(np.broadcast_to(0.0, (len(sample), 1)), parts, **sizes)
+
+    def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
+        return self.inner.prepare(theta, sets, given=given)
+
+    def new_joint(self, rows: Batch, model: Model) -> tuple[Floats, Finish]:
+        joint = np.zeros((self.k, len(rows.sample)))
+        return joint, self.add_joint(rows, model, joint)
+
+    def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
+        finish = self.inner.add_joint(rows.parts[0], model, joint)
+        return lambda posterior: np.hstack([finish(posterior), np.zeros((rows.count, 2 * self.k))])
+
+    def _unseen(self, rows: Batch, sets: Indices, model: Model, counts: Floats) -> Floats:
+        """The results of so many rows from each component, of average trials or exposure."""
+        ends = Sample._bare(np.full((len(sets), 1), -np.inf))._with(
+            upper=np.full(len(sets), np.inf)
+        )
+        for name, sizes in rows.extras.items():
+            mean = (rows.totals(sizes) / rows.totals(np.ones(sizes.shape)))[sets]
+            ends = ends._with(**{name: np.nan_to_num(np.ceil(mean) if name == "trials" else mean)})
+        each = self.inner.encode(Batch(ends, 1, np.arange(len(sets) + 1)))
+        return self.inner.add_joint(each, model, np.zeros(counts.T.shape))(counts.T.copy())
+
+    @quietly
+    def sweep(
+        self, rows: Batch, sets: Indices, model: Model, *, statistics: bool = True, **options: Any
+    ) -> Floats:
+        values, windows = rows.parts
+        logs = {"log_density": np.zeros(len(rows.sample))} if "log_density" in options else {}
+        seen = self.inner.sweep(values, sets, model, statistics=statistics, **options)
+        expected = self.inner.sweep(
+            windows.unlabelled(), sets, model, statistics=statistics, **logs
+        )
+        if logs:
+            options["log_density"] -= logs["log_density"]
+        results = seen - expected
+        results[~np.isfinite(results[:, 0]), 0] = -np.inf
+        if not statistics:
+            return results
+        counts, in_windows = (own[:, 1 : 1 + self.k] for own in (seen, expected))
+        # EM would add 1 / P rows for each one whose window has probability P. Their mean is at
+        # least the geometric one, and its square leaves room for uneven windows.
+        total = in_windows.sum(axis=1, keepdims=True)
+        wanted = np.exp(model[0] - 2 * expected[:, :1] / total) * total
+        filling = np.fmin(np.fmax(wanted, in_windows), MOST_ROWS * in_windows)
+        results[:, 1:] += self._unseen(rows, sets, model, filling)[:, 1:]
+        results[:, 1 : 1 + self.k] = counts
+        return np.hstack([results, counts, in_windows])
+
+
+class TruncatedSteps(CompositeSteps):
+    """Its memo ends with the latent structure's statistics."""
+
+    def _whole(self, parts: CompositeDensity) -> CompositeDensity:
+        return TruncatedDensity(parts)
+
+    def maximize(self, sets: Indices, theta: Floats, results: Floats) -> Step:
+        step = super().maximize(sets, theta, results)
+        return step._replace(memo=np.hstack([step.memo, results[:, -2 * self.layout.k :]]))
+
+    @quietly
+    def tol_factor(self, sets: Indices, at: State) -> Floats:
+        """An unseen component gains ever more slowly, and its fit is degenerate in any case."""
+        chances = at.memo[:, -self.layout.k :] / self.layout.weights(at.theta)
+        return np.where(are_unseen(np.log(chances)).any(axis=1), 1, super().tol_factor(sets, at))

@@ -1,0 +1,119 @@
+"""Pictures of fits whose rows have no common histogram: regressions, and censored lifetimes."""
+
+from typing import Any
+
+import numpy as np
+
+from mixem._support.types import Floats
+from mixem.data.sample import Sample
+from mixem.families import Regression
+from mixem.families.composite.base import parts_of
+from mixem.fitting.results.fit import Fit
+from mixem.models.margins import places_of
+from mixem.models.mixture import Mixture
+from mixem.plot.canvas import MOST_POINTS, legend, plain, styled
+
+_POINTS = 400  # of a curve
+
+
+def _per_unit(family: Any, sample: Sample) -> tuple[Floats, str]:
+    """What the responses are divided by, and the words for that."""
+    sizes = None if family._is_normal else family._link.family._sizes(sample)
+    if sizes is None:
+        return np.ones(len(sample)), ""
+    words = " per trial" if sample.exposure is None else " per unit of exposure"
+    return np.where(sizes > 0, sizes, np.nan)[:, 0] * np.ones(len(sample)), words
+
+
+def lines(ax: Any, fit: Fit, shown: Mixture, column: int | str) -> None:
+    """Each component's mean response along one covariate, with the others at their means in it."""
+    model, sample = fit.model, fit._sample
+    parts = [p for p in parts_of(model.family, model.k) if isinstance(p.family, Regression)]
+    first: Any = parts[0].family
+    terms, response = first._terms, parts[0].places(model._d)[0]
+    column = 0 if model._d > 1 or column == model._names[response] else column
+    (index,) = places_of(column, terms.headings, terms.width, "covariate")
+    sample = sample if sample._is_ordered else sample._rows(np.flatnonzero(sample._weights))
+    values = terms.coded(sample.covariates, sample._terms["covariates"], "covariates")
+    posterior, (sizes, words) = model.posterior(sample), _per_unit(first, parts[0].sample(sample))
+    rows = np.arange(0, len(sample), -(-len(sample) // MOST_POINTS))
+    for c in range(model.k):
+        own = rows[posterior[rows].argmax(axis=1) == c]
+        y = sample.x[own, response] / sizes[own]
+        ax.scatter(values[own, index], y, s=12, alpha=0.5, linewidths=0, **styled(shown, c))
+    levels = terms.levels and terms.levels[index]
+    along = np.linspace(values[:, index].min(), values[:, index].max(), _POINTS)
+    grid = values[:1].repeat(len(levels) if levels else _POINTS, axis=0)
+    grid[:, index] = np.arange(len(levels)) if levels else along
+    limits = ax.get_ylim()
+    for part in parts:
+        family: Any = part.family
+        is_drawn = terms.sources(family.intercept) == index
+        design, (coef, *own) = family._design(sample), part.params(model.params).values()
+        for place, c in enumerate(part.components):
+            usual = np.average(design, axis=0, weights=sample._weights * posterior[:, c] + 1e-300)
+            moved = np.where(
+                is_drawn, terms.design(grid, terms, "covariates", family.intercept), usual
+            )
+            mean = family._predictors(coef, moved)[:, place]
+            if not family._is_normal:
+                mean = family._link.mean(mean)
+            ax.plot(
+                grid[:, index], mean, color=f"C{c}", linewidth=1.8, marker="o" if levels else ""
+            )
+    if levels:
+        ax.set_xticks(range(len(levels)), [plain(level) for level in levels])
+    across = terms.headings[index] if terms.names or terms.title else f"covariate {index}"
+    ax.set(xlabel=plain(across), ylabel=plain(model._names[response]) + words, ylim=limits)
+    legend(ax, model.k)
+
+
+def is_right_censored(sample: Sample) -> bool:
+    """With no other kind of interval, and no upper end to a window."""
+    if sample.upper is None or (sample.window is not None and np.min(sample.window[1]) < np.inf):
+        return False
+    x, is_open = sample.x[:, 0], sample.upper == np.inf
+    return bool(is_open.any() and (is_open | (sample.upper == x) | np.isnan(x)).all())
+
+
+def kaplan_meier(sample: Sample) -> tuple[Floats, Floats]:
+    """The times of the events, and the share that survives each. A row is at risk from its
+    entry."""
+    is_seen = np.isfinite(sample.x[:, 0]) & (sample._weights > 0)
+    rows = sample._rows(np.flatnonzero(is_seen))
+    x, weight = rows.x[:, 0], rows._weights
+    entry = np.broadcast_to(rows.window[0] if rows.window else -np.inf, len(x))
+    times, places = np.unique(x[rows.upper == x], return_inverse=True)
+    events = np.bincount(places, weight[rows.upper == x]).astype(float)
+
+    def before(values: Floats) -> Floats:
+        order = values.argsort()
+        return np.append(0, weight[order].cumsum())[values[order].searchsorted(times)]
+
+    # A row that ends as it enters is at risk at that moment.
+    at_risk = before(np.where(entry < x, entry, np.nextafter(x, -np.inf))) - before(x)
+    return times, np.cumprod(np.maximum(1 - events / at_risk, 0))
+
+
+def survival(ax: Any, sample: Sample, model: Mixture) -> None:
+    """Both are of those who live to the first entry."""
+    times, surviving = kaplan_meier(sample)
+    x = sample.x[np.isfinite(sample.x[:, 0]) & (sample._weights > 0), 0]
+    first = -np.inf if sample.window is None else float(np.min(sample.window[0]))
+    start = first if first > -np.inf else min(x.min(), 0 if x.min() >= 0 else np.inf)
+    steps = np.concatenate([[start], times, [x.max()]]), np.concatenate([[1], surviving])
+    ax.step(
+        steps[0],
+        np.append(steps[1], steps[1][-1]),
+        where="post",
+        color="0.55",
+        label="Kaplan-Meier",
+    )
+    grid, components = np.linspace(start, x.max(), _POINTS), model._distributions("sf")
+    curves = components.sf(grid[:, None]) * model.weights
+    curves /= components.sf(np.array([first])) @ model.weights
+    ax.plot(grid, curves.sum(axis=1), color="black", linewidth=2.2, label="mixture")
+    for c, curve in enumerate(curves.T):
+        ax.plot(grid, curve, linewidth=1.3, **styled(model, c))
+    ax.set(xlabel=plain(model._names[0]), ylabel="share that survives", ylim=(0, 1.03))
+    legend(ax, model.k + 2)
