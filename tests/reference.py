@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import mixem
 
@@ -32,6 +32,21 @@ def table(name):
 FAITHFUL, IRIS, GALAXIES = table("faithful")[:, :2], table("iris")[:, :4], table("galaxies")
 ROWS = [f"{a:g},{b:g}" for a, b in FAITHFUL]
 CLEAN = "\n".join(["a,b", *ROWS, ""])
+
+
+def frame(name):
+    import pandas as pd
+
+    return pd.read_csv(DATA / f"{name}.csv")
+
+
+def maximum(log_likelihood, start):
+    """By a general optimiser, which knows nothing of EM."""
+    with np.errstate(all="ignore"):
+        found = optimize.minimize(
+            lambda v: np.fmin(-log_likelihood(v), 1e9), start, method="BFGS", tol=1e-3
+        )
+    return -found.fun
 
 
 def quiet(function, *args, **options):

@@ -33,6 +33,8 @@ class Survey:
         Whether k components can be fitted. If not, `fault` says why.
     """
 
+    change: Callable[[Batch], Batch] | None = None  # of the rows, before they are located
+
     def __init__(
         self, batch: Batch, k: int, locate: Callable[[Sample], Array] | None = None
     ) -> None:
@@ -68,7 +70,8 @@ class Survey:
 
     def points_of(self, batch: Batch) -> Batch:
         """Of any rows of the same sets."""
-        points = batch.mapped(partial(as_points, self.locate, self.fill))
+        changed = batch if self.change is None else batch.mapped(self.change)
+        points = changed.mapped(partial(as_points, self.locate, self.fill))
         return batch if points.sample is batch.sample else points
 
     def on(self, batch: Batch) -> "Survey":

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from mixem.models.mixture import Mixture
 
 _PARTS = 32  # into which an interval is cut in each round
-_MOST_INTERVALS = 4096  # More come only from components that are equal but for rounding.
+_ROUNDING = 1e-14  # of a log-density. A lead below it may be either component's.
 
 
 def averaged(probabilities: Floats, weights: Floats) -> Floats:
@@ -66,21 +66,25 @@ def boundaries(model: "Mixture") -> Floats:
     while True:
         # Beside continuous components, a point mass wins at its value alone.
         x = x[np.isfinite(x) & ~np.isin(x, [] if discrete else atoms)]
-        if len(x := x[np.isfinite(model.logpdf(x))]) < 2 or model.k < 2:
+        logs = model.logpdf(x)
+        x, logs = x[np.isfinite(logs)], logs[np.isfinite(logs)]
+        if len(x) < 2 or model.k < 2:
             return np.zeros(0)
         shares = model.posterior(x)
-        ranked, changes = np.sort(shares, axis=1), np.diff(shares.argmax(axis=1)) != 0
-        lead, dips = ranked[:, -1] - ranked[:, -2], np.zeros(len(x), bool)
+        lead = np.diff(np.sort(shares, axis=1)[:, -2:], axis=1)[:, 0]
+        is_clear = lead > _ROUNDING * (1 + abs(logs))
+        x, lead, likeliest = x[is_clear], lead[is_clear], shares[is_clear].argmax(axis=1)
+        changes, dips = np.diff(likeliest) != 0, np.zeros(len(x), bool)
         rise = np.maximum(lead[:-2], lead[2:]) - lead[1:-1]
         # A parabola through three points falls by less than this below the middle one, unless
         # they are spaced very unevenly.
         dips[1:-1] = (lead[1:-1] < np.minimum(lead[:-2], lead[2:])) & (lead[1:-1] < 1e3 * rise)
         dips[1:-1] &= ~(changes[:-1] | changes[1:])
-        wanted = np.flatnonzero(changes | dips[:-1] | dips[1:])[:_MOST_INTERVALS]
+        wanted = np.flatnonzero(changes | dips[:-1] | dips[1:])
         low, high = x[wanted, None], x[wanted + 1, None]
         added = low + (high - low) * np.linspace(0, 1, _PARTS + 1)[1:-1]
         added = np.setdiff1d(added.round() if discrete else added, x)
-        # Across a gap in the support, nothing is gained after the first time.
+        # Within rounding, and across a gap in the support, there is nothing more to find.
         width = float((high - low).sum())
         if not len(added) or width == finest:
             found: Floats = x[:-1][changes] / 2 + x[1:][changes] / 2

@@ -9,6 +9,7 @@ import numpy as np
 from mixem._kernels.bfgs import flat
 from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.data.chunked.survey import surveyed
+from mixem.data.noise import tamed
 from mixem.data.windows import UNSEEN_CAUSE, are_unseen
 from mixem.families.composite.density import CompositeDensity
 from mixem.families.composite.parts import Part, Slot
@@ -28,7 +29,7 @@ def _bound(part: Part, binding: Binding) -> Steps:
         lambda rows: rows.holding(part.sample(rows.sample)._as_exact(family._lowest))
     )
     prior = binding.prior if family.parameters else None
-    survey = surveyed(own, 1, family._locate)
+    survey = tamed(surveyed(own, 1, family._locate))
     floor = None if binding.floor is None else binding.floor[part.places(batch.d)]
     steps = family._bind(
         Binding(survey, part.layout(batch.d), part.fixed(binding.fixed), prior, floor)

@@ -52,33 +52,23 @@ class Span:
         tail[inside] = self.family._tail(is_upper, count[inside], *(each[inside] for each in own))
         return tail
 
-    def between(self, first: Floats, stop: Floats, values: Cells) -> Floats:
-        """A difference of upper tails, or of lower ones where those would lose their digits."""
-        beyond = self._tail(True, stop, True, values)
-        mass = self._tail(True, first, True, values) - beyond
-        if (is_low := beyond > 0.99).any():
-            below = self._tail(False, stop, is_low, values) - self._tail(
-                False, first, is_low, values
-            )
-            mass = np.where(is_low, below, mass)
-        return np.maximum(mass, 0)
-
     def mass(self, *values: Floats) -> Floats:
-        return self.between(self.first, self.stop, values)
-
-    def mean(self, mass: Floats, *values: Floats) -> Floats:
-        mean, ratio = self.family._mean_and_ratio(self.sizes, *values)
-        for sign, end in ((1, self.first), (-1, self.stop)):
-            if (is_open := (end == 0) | (end == np.inf)).all():
-                continue
-            moment = np.where(is_open, 0, end * self.between(end, end + 1, values))
-            mean = mean + sign * ratio * moment / mass
-        return np.clip(mean, self.first, self.stop - 1) + self.family._least_count
+        """A difference of upper tails, or of lower ones where those would lose their digits."""
+        if (self.stop == np.inf).all():
+            return self._tail(True, self.first, True, values)
+        beyond = self._tail(True, self.stop, True, values)
+        mass = self._tail(True, self.first, True, values) - beyond
+        if (is_low := beyond > 0.99).any():
+            below, before = (
+                self._tail(False, end, is_low, values) for end in (self.stop, self.first)
+            )
+            mass = np.where(is_low, below - before, mass)
+        return np.maximum(mass, 0)
 
 
 class _OnIntervals(Density):
-    """The exact density has the exact rows, and takes the others for missing. Its model is that
-    one's, and theta."""
+    """The exact density has three parts of the rows: their values, if they are exact, and the ends
+    of their spans. Elsewhere it sees missing cells. The model is that one's, and theta."""
 
     def __init__(self, family: Katz, exact: Density) -> None:
         super().__init__(exact.layout, 1)
@@ -86,21 +76,34 @@ class _OnIntervals(Density):
 
     def encode(self, batch: Batch) -> Batch:
         low, high = batch.sample.x.T
-        values = batch.sample._with(x=np.where(low == high, low, np.nan)[:, None])
-        sizes, least = self.family._sizes(values), self.family._least_count
-        ends = np.maximum(np.ceil(low) - least, 0), np.maximum(np.floor(high) + 1 - least, 0)
+        sizes, least = self.family._sizes(batch.sample), self.family._least_count
+        ends = np.maximum([np.ceil(low) - least, np.floor(high) + 1 - least], 0)
+        at_ends = np.where((low < high) & (ends < np.inf), ends + least, np.nan)
+        parts = [
+            self.exact.encode(batch.holding(batch.sample._with(x=x[:, None])))
+            for x in (np.where(low == high, low, np.nan), *at_ends)
+        ]
         columns = np.broadcast_arrays(*ends, 1.0 if sizes is None else sizes[:, 0], low < high)
-        return batch.recoded(np.column_stack(columns), [self.exact.encode(batch.holding(values))])
+        return batch.recoded(np.array(columns).T, parts)
 
     def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
         return [*self.exact.prepare(theta, sets, given=given), theta]
 
+    def _excess(self, rows: Batch, model: Model, wide: Indices | slice) -> Floats:
+        """a p(a) - (b + 1) p(b + 1)."""
+        total = np.zeros((self.k, len(rows.sample)))[:, wide]
+        for sign, end, part in zip((1, -1), rows.sample.x[wide, :2].T, rows.parts[1:], strict=True):
+            if (is_closed := (end > 0) & (end < np.inf)).any():
+                logs = self.exact.new_joint(part, model[:-1])[0][:, wide]
+                total += np.where(is_closed, sign * end, 0) * np.exp(logs)
+        return total
+
     @quietly
     def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
-        # A CutDensity has put its own offsets in place of the exact model's, which are zero.
         finish = self.exact.add_joint(rows.parts[0], model[:-1], joint)
-        if not len(wide := np.flatnonzero(rows.sample.x[:, 3])):
+        if not (is_wide := rows.sample.x[:, 3] > 0).any():
             return finish
+        wide = slice(None) if is_wide.all() else np.flatnonzero(is_wide)
         span = Span(self.family, *rows.sample.x[wide, :3].T)
         values = [by_row(own[..., 0].T, rows) for own in self.layout.params(model[-1]).values()]
         values = [own if rows.count == 1 else own[:, wide] for own in values]
@@ -112,7 +115,15 @@ class _OnIntervals(Density):
             results, share = finish(posterior), posterior[:, wide]
             statistics = results[:, 1:].reshape(rows.count, self.k, -1)
             terms = np.zeros(posterior.shape)
-            for j, own in enumerate(self.family._expected(span.mean(mass, *values), span, *values)):
+            mean, ratio = self.family._mean_and_ratio(span.sizes, *values)
+            # A CutDensity has put offsets into the model, which the probabilities must not have.
+            plain = [0 * model[0], *model[1:]]
+            mean = np.clip(
+                mean + ratio * self._excess(rows, plain, wide) / mass, span.first, span.stop - 1
+            )
+            for j, own in enumerate(
+                self.family._expected(mean + self.family._least_count, span, *values)
+            ):
                 terms[:, wide] = np.where((share > 0) & (mass > 0), share * own, 0)
                 statistics[..., 1 + j] += rows.reduced(terms.T)
             return results
