@@ -1,4 +1,5 @@
-"""Matrices of weighted products of covariates, in any number of leading axes."""
+"""Small symmetric matrices, such as the weighted products of covariates, in any number of leading
+axes."""
 
 import numpy as np
 
@@ -54,3 +55,16 @@ def gradient_at_origin(gradient: Floats, anchor: Floats) -> Floats:
     moved = gradient.copy()
     moved[..., 1:] += anchor[:, None] * gradient[..., :1]
     return moved
+
+
+def diagonals(matrices: Floats) -> Floats:
+    return matrices.diagonal(axis1=-2, axis2=-1)
+
+
+def embedded(values: Floats) -> Floats:
+    matrices: Floats = values[..., None] * np.eye(values.shape[-1])
+    return matrices
+
+
+def sandwich(outside: Floats, inside: Floats) -> Floats:
+    return mirrored(outside @ inside @ outside.swapaxes(-1, -2))

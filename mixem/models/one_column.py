@@ -7,6 +7,7 @@ import numpy as np
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Mask
 from mixem.families import PointMass
+from mixem.models.margins import require_constant_weights
 
 if TYPE_CHECKING:
     from mixem.models.mixture import Mixture
@@ -57,6 +58,11 @@ def _first_grid(model: "Mixture") -> Floats:
 def boundaries(model: "Mixture") -> Floats:
     """An interval of a grid is cut up while its ends differ in their likeliest component, or while
     the lead of that dips beside it, where another may win for a short stretch."""
+    require_constant_weights(model, "boundaries")
+    if model._d != 1:
+        raise ValueError(
+            f"boundaries needs a mixture in one variable, not {model._d}: see marginal"
+        )
     members, discrete = model.family._members or [model.family], model.family.discrete
     atoms = [own.value.item() for own in members if isinstance(own, PointMass)]
     if not discrete and sum(own.discrete for own in members) > len(atoms):

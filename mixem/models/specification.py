@@ -56,8 +56,33 @@ class Specification:
     @property
     def exchangeable(self) -> bool:
         """Whether it treats all components alike, so that they may be put in any order."""
-        is_even = self.prior is None or self.prior._is_even
-        return is_even and not self.fixed and not self.latent.names_components
+        return self.is_even and not self.fixed
+
+    @property
+    def is_even(self) -> bool:
+        """The same, but for what is fixed."""
+        return (self.prior is None or self.prior._is_even) and not self.latent.names_components
+
+    def among_alike(self, order: Indices, d: int) -> Indices:
+        """An order in which only components with the same given values change places."""
+        if self.values is None:
+            return order
+        layout, keys = self.layout(d), []
+        for c in range(self.k):
+            own = [n for n in layout.shapes if n not in layout.shared and c in layout.owners_of(n)]
+            places = [layout.owners_of(name).searchsorted(c) for name in own]
+            keys.append(
+                repr(
+                    [
+                        (n, layout.view(self.values, n)[i].tobytes())
+                        for n, i in zip(own, places, strict=True)
+                    ]
+                )
+            )
+        kinds, sorted_ = np.unique(keys, return_inverse=True)[1], np.empty_like(order)
+        by_kind = kinds[order].argsort(axis=1, kind="stable")
+        sorted_[:, kinds.argsort(kind="stable")] = np.take_along_axis(order, by_kind, axis=1)
+        return sorted_
 
     def reordered(self, theta: Floats, d: int, order: Indices) -> Floats:
         layout = self.layout(d)

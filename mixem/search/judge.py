@@ -18,6 +18,8 @@ SOUND, COLLAPSED, EMPTY, ON_FLOOR, AT_EDGE, WEIGHTS_AT_EDGE = range(6)
 
 def thin_rows_of(family: Family, d: int) -> int:
     """On so few rows, a component's spread may be small by chance."""
+    if family.discrete and family._covariates:  # no line through counts has an unbounded density
+        return 0
     return 2 * (family._rows_needed(d) - 1)
 
 

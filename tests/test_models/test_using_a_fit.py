@@ -168,6 +168,7 @@ def test_values_go_with_every_start(init):
     fit = quiet_fit(GALAXIES, k=3, init=init, fixed=fixed)
     assert (fit.n_params, fit.model.weights[1], fit.model.params["mean"][1]) == (3, 0.1, 10)
     assert (fit.model.params["covariance"] == 2).all()
+    assert fit.model.params["mean"][0] < fit.model.params["mean"][2]  # the free ones are sorted
     assert fit.log_likelihood == pytest.approx(log_likelihood(fit.model, GALAXIES))
 
 

@@ -167,7 +167,8 @@ cdef void add_noisy_moments(
         totals[c] = totals[c] + posterior_total(tile, c)
         mean, covariance = model.location + c * d, model.factor + c * factor_size(plan)
         for group in range(tile.vectors // GROUP):
-            x, share, most = tile.x + group * GROUP, tile.joint + c * STRIDE + group * GROUP, splat(0)
+            x, share = tile.x + group * GROUP, tile.joint + c * STRIDE + group * GROUP
+            most = splat(0)
             for v in range(GROUP):
                 most = vmax(share[v], most)
             if not any_greater(most, splat(0)):

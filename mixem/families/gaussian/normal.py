@@ -16,7 +16,8 @@ from mixem.families.base import BuiltIn, Entries, Family, Heading, by_column, de
 from mixem.families.density import Density
 from mixem.families.gaussian.covariance import STRUCTURES, Structure
 from mixem.families.gaussian.density import NormalDensity, normal_layout
-from mixem.families.gaussian.noisy import NoisySteps, denoised, errors_like
+from mixem.families.gaussian.noisy import denoised, errors_like
+from mixem.families.gaussian.noisy_steps import NoisySteps
 from mixem.families.gaussian.steps import NormalSteps
 from mixem.families.steps import Binding, Steps
 

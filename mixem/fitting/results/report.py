@@ -62,15 +62,15 @@ class Report:
             status[((condition != judge.SOUND) & ~is_meant).any(axis=1) & ended] = DEGENERATE
             if (rests := (condition == judge.ON_FLOOR).any(axis=1)).any():
                 outcome.floor[sets[rests]] = problem.floors.by_column(point.ids[rests])
-        if isinstance(init, str) and model.exchangeable:
-            order = model.family._order(self.layout, theta)
-            order[problem.steps.labelled[sets]] = np.arange(model.k)
-            theta = model.reordered(theta, self.d, order)
-            condition = condition[np.arange(len(sets))[:, None], order]
-        elif problem.held is not None:  # working coordinates round
+        if problem.held is not None:  # working coordinates round
             given = init._theta if isinstance(init, Mixture) else model.values
             assert given is not None
             theta = np.where(problem.held, given, theta)
+        if isinstance(init, str) and model.is_even:
+            order = model.among_alike(model.family._order(self.layout, theta), self.d)
+            order[problem.steps.labelled[sets]] = np.arange(model.k)
+            theta = model.reordered(theta, self.d, order)
+            condition = condition[np.arange(len(sets))[:, None], order]
         if model.latent.derived:
             model.latent.derive(self.layout.views(theta))
 
