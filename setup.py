@@ -89,7 +89,9 @@ class BuildKernels(build_ext):
                 each.define_macros += [("MIXEM_SINGLE", "1")]
             # Register tiles and constant sizes must not cross calls.
             if gnu and (
-                is_single or ".isa_" in each.name or each.name.endswith((".normal", ".chain"))
+                is_single
+                or ".isa_" in each.name
+                or each.name.endswith((".normal", ".chain", ".kalman"))
             ):
                 each.define_macros += [("CYTHON_INLINE", "inline __attribute__((always_inline))")]
             if each.name == "mixem._kernels.runtime":  # every parallel loop goes through it

@@ -33,11 +33,13 @@ if TYPE_CHECKING:
     from mixem import plot as plot
     from mixem import sklearn as sklearn
     from mixem.fitting.online import OnlineMixture
+    from mixem.fitting.state_space.fit import fit_state_space
     from mixem.inference.bootstrap import bootstrap, likelihood_ratio_test
     from mixem.inference.convergence import convergence_rate
     from mixem.inference.errors import fisher_information, parameter_covariance, standard_errors
     from mixem.inference.selection import Selection, select, select_many
     from mixem.models.file import load, save
+    from mixem.models.state_space import StateSpace
     from mixem.nonparametric.applications import emission_rates, interval_distribution
     from mixem.nonparametric.npmle import npmle
     from mixem.nonparametric.weights import fit_weights
@@ -45,11 +47,13 @@ if TYPE_CHECKING:
 # Imported at first use, to keep `import mixem` short.
 _LATER = {
     "fitting.online": ("OnlineMixture",),
+    "fitting.state_space.fit": ("fit_state_space",),
     "inference.bootstrap": ("bootstrap", "likelihood_ratio_test"),
     "inference.convergence": ("convergence_rate",),
     "inference.errors": ("fisher_information", "parameter_covariance", "standard_errors"),
     "inference.selection": ("Selection", "select", "select_many"),
     "models.file": ("load", "save"),
+    "models.state_space": ("StateSpace",),
     "nonparametric.applications": ("emission_rates", "interval_distribution"),
     "nonparametric.npmle": ("npmle",),
     "nonparametric.weights": ("fit_weights",),
@@ -59,10 +63,10 @@ _SUBMODULES = ("datasets", "plot", "sklearn")
 __all__ = [
     "Chunks", "ConvergenceWarning", "DegenerateWarning", "Fit", "Fits", "HiddenField",
     "HiddenMarkov", "Markov", "Mixture", "OnlineMixture", "Potts", "Prior", "Sample", "Selection",
-    "__version__", "bootstrap", "convergence_rate", "emission_rates", "fisher_information", "fit",
-    "fit_many", "fit_weights", "get_include", "info", "interval_distribution",
-    "likelihood_ratio_test", "load", "npmle", "parameter_covariance", "save", "select",
-    "select_many", "solve", "solvers", "standard_errors",
+    "StateSpace", "__version__", "bootstrap", "convergence_rate", "emission_rates",
+    "fisher_information", "fit", "fit_many", "fit_state_space", "fit_weights", "get_include",
+    "info", "interval_distribution", "likelihood_ratio_test", "load", "npmle",
+    "parameter_covariance", "save", "select", "select_many", "solve", "solvers", "standard_errors",
 ]  # fmt: skip
 __all__ += families.__all__
 

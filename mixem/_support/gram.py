@@ -36,7 +36,7 @@ def spanned_inverse(gram: Floats, diagonal: Floats | None = None) -> tuple[Float
     the `diagonal`, by default its own."""
     diagonal = gram.diagonal(axis1=-2, axis2=-1) if diagonal is None else diagonal
     scale = outer(np.where(diagonal > 1e-280, diagonal, np.inf) ** -0.5)
-    values, axes = np.linalg.eigh(np.nan_to_num(gram * scale, posinf=0, neginf=0))
+    values, axes = np.linalg.eigh(np.where(np.isfinite(scaled := gram * scale), scaled, 0))
     spanned = values > 1e-12
     weighted = axes / np.where(spanned, values, np.inf)[..., None, :]
     return weighted @ axes.swapaxes(-1, -2) * scale, (~spanned).sum(axis=-1)
@@ -68,3 +68,11 @@ def embedded(values: Floats) -> Floats:
 
 def sandwich(outside: Floats, inside: Floats) -> Floats:
     return mirrored(outside @ inside @ outside.swapaxes(-1, -2))
+
+
+def root_of(covariance: Floats) -> Floats:
+    """L with L L' = the covariance, which may be singular and in any units. Blocks are kept."""
+    scale = np.sqrt(np.maximum(diagonals(covariance), 0))
+    values, axes = np.linalg.eigh(covariance / outer(np.where(scale > 0, scale, np.inf)))
+    root: Floats = scale[..., None] * sandwich(axes, embedded(np.sqrt(np.maximum(values, 0))))
+    return root

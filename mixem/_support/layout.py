@@ -68,9 +68,14 @@ class Layout:
     def views(self, theta: Floats) -> Params:
         return {name: self.view(theta, name) for name in self.shapes}
 
-    def params(self, theta: Floats) -> Params:
+    def params(self, theta: Array) -> dict[str, Array]:
         """Views of the family's."""
-        return {name: self.view(theta, name) for name in self.shapes if name not in self.latent}
+        front, slices = theta.shape[:-1], self.slices
+        return {
+            name: theta[..., slices[name]].reshape(front + shape)
+            for name, shape in self.shapes.items()
+            if name not in self.latent
+        }
 
     def join(self, weights: Floats, params: Params) -> Floats:
         theta = np.empty((*weights.shape[:-1], self.size))

@@ -1,5 +1,7 @@
 """Give each row of a file its component, log-density and posterior, as CSV.
 
+A state space gives the log-density and the smoothed state.
+
 examples:
   mixem predict model.json new.csv
   mixem predict model.json new.csv -o labels.csv
@@ -18,6 +20,7 @@ from mixem.data.files.roles import Reader, counting_from
 from mixem.data.sample import Sample
 from mixem.models.file import load
 from mixem.models.mixture import Mixture
+from mixem.models.state_space import StateSpace
 
 _NUMBERS_AT_ONCE = 1 << 18
 
@@ -32,32 +35,47 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     data.add_format_arguments(parser)
 
 
-def _read(model: Mixture, arguments: argparse.Namespace) -> Iterator[Sample]:
+def _read(model: Mixture | StateSpace, arguments: argparse.Namespace) -> Iterator[Sample]:
     table = open_table(arguments.file, data.format_of(arguments))
     roles, coded = data.with_terms(model, table, data.roles_of(arguments))
     table.keeps_blank_rows = True  # so that the lines of the result stand beside the file's
     known = model.columns and table.spelt(model.columns)
     if roles.columns is None and table.has_header:
         roles = replace(roles, columns=known)
-    names = Reader(table, replace(roles, categorical=model.levels is not None)).names
+    known_levels = None if isinstance(model, StateSpace) else model.levels
+    names = Reader(table, replace(roles, categorical=known_levels is not None)).names
     if len(names) != model._d:
         raise ValueError(
             f"the model has {model._d} columns, but {table.name} has {len(names)}: see --columns"
         )
     if known and set(names) == set(known):
         names = known
-    coded += [name for name, levels in zip(names, model.levels or (), strict=False) if levels]
+    coded += [name for name, levels in zip(names, known_levels or (), strict=False) if levels]
     reader = Reader(table, replace(roles, columns=names), coded)
-    is_whole = roles.group or (model._declared is not None and model._declared._ties_rows)
+    is_whole = (
+        isinstance(model, StateSpace)
+        or roles.group
+        or (model._declared and model._declared._ties_rows)
+    )
     for sample in [reader.whole().sample] if is_whole else reader.samples():
         by_place = {role: terms._replace(names=None) for role, terms in sample._terms.items()}
         yield sample._with(columns=model.columns, _terms=by_place)
     data.print_notes(table)
 
 
+def _write_states(model: StateSpace, arguments: argparse.Namespace) -> None:
+    header = ["log_density", *(f"state_{j}" for j in range(model._m))]
+    with csv_writer(arguments.output, header) as write:
+        for sample in _read(model, arguments):
+            write([model.logpdf(sample), *model.smooth(sample)[0].T])
+
+
 def run(arguments: argparse.Namespace) -> None:
     check_outputs({"-o": arguments.output}, arguments.file, arguments.model)
     model, before = load(arguments.model), 0
+    if isinstance(model, StateSpace):
+        _write_states(model, arguments)
+        return
     step = max(1, _NUMBERS_AT_ONCE // model.k)
     header = ["component", "log_density", *(f"posterior_{c}" for c in range(model.k))]
     with csv_writer(arguments.output, header) as write:

@@ -22,6 +22,7 @@ from mixem.data.files import open_table
 from mixem.data.files.roles import Reader, Roles
 from mixem.models.file import load
 from mixem.models.mixture import Mixture
+from mixem.models.state_space import StateSpace
 
 _NUMBERS_AT_ONCE = 1 << 18
 
@@ -33,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     count("-n", type=int, help="the number of rows")
     count("--given", metavar="FILE", help="draw a row for each of its rows, and repeat them")
     add("--seed", type=int, default=0)
-    add("--labels", action="store_true", help="add a column with each row's component")
+    add("--labels", action="store_true", help="add a column with each row's component or state")
     data.add_condition_arguments(parser)
     data.add_term_arguments(parser)
     add("-o", "--output", metavar="PATH", help="in place of standard output")
@@ -45,7 +46,7 @@ def _condition_names(roles: Roles) -> list[str]:
     return list(dict.fromkeys([*roles.covariates, *roles.concomitants, *sizes]))
 
 
-def _given(model: Mixture, arguments: argparse.Namespace) -> tuple[Roles, Matrix]:
+def _given(model: Mixture | StateSpace, arguments: argparse.Namespace) -> tuple[Roles, Matrix]:
     """The columns that the draws are conditional on."""
     roles, given = data.roles_of(arguments), data.format_of(arguments)
     if arguments.given is None:
@@ -91,10 +92,21 @@ def _draws(model: Mixture, roles: Roles, given: Matrix, seed: int) -> Iterator[l
         yield [*map(_cells, [*x.T, *rows.values.T], levels), labels]
 
 
+def _write_series(model: StateSpace, roles: Roles, n: int, arguments: argparse.Namespace) -> None:
+    if arguments.given is not None or roles.trials is not None or roles.exposure is not None:
+        raise ValueError("a state space takes no --given, --trials or --exposure")
+    header = [*model._names, *(f"state_{j}" for j in range(model._m * arguments.labels))]
+    with csv_writer(arguments.output, header) as write:
+        write([*np.hstack(model.sample(n, arguments.seed)).T][: len(header)])
+
+
 def run(arguments: argparse.Namespace) -> None:
     check_outputs({"-o": arguments.output}, arguments.model, arguments.given)
     model = load(arguments.model)
     roles, given = _given(model, arguments)
+    if isinstance(model, StateSpace):
+        _write_series(model, roles, len(given.values), arguments)
+        return
     header = [*model._names, *_condition_names(roles), *["component"] * arguments.labels]
     with csv_writer(arguments.output, header) as write:
         for columns in _draws(model, roles, given, arguments.seed):

@@ -6,7 +6,7 @@ import numpy as np
 
 from mixem.data.sample import Sample
 
-__all__ = ["earthquakes", "faithful", "galaxies", "saxony"]
+__all__ = ["earthquakes", "faithful", "galaxies", "nile", "saxony"]
 
 
 def _read(name: str, *, weighted: bool = False) -> Sample:
@@ -73,6 +73,25 @@ def galaxies() -> Sample:
     <Sample: 82 rows, 1 columns>
     """
     return _read("galaxies")
+
+
+def nile() -> Sample:
+    """The yearly flow of the Nile at Aswan from 1871 to 1970, in 10^8 cubic metres.
+
+    Cobb 1978, as in R's `datasets`.
+
+    Returns
+    -------
+    Sample
+        Of one column, in the order of the years.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> mixem.datasets.nile()
+    <Sample: 100 rows, 1 columns>
+    """
+    return _read("nile")
 
 
 def saxony() -> Sample:

@@ -79,7 +79,7 @@ class Watch:
                 status = np.where(progress.running, STOPPED, progress.status)
                 race = Race.judged(problem, replace(progress, status=status), 0)
                 so_far = self.report.with_unfinished(race, self.account)
-                if _asks_to_stop(self.callback, self.shown(so_far)):
+                if asks_to_stop(self.callback, self.shown(so_far)):
                     self.stopped = so_far
             if self.journal is not None:
                 self.journal.note(problem, point, progress, now=self.stopped is not None)
@@ -90,7 +90,7 @@ class Watch:
         return monitor
 
 
-def _asks_to_stop(callback: Callable[[Any], object], snapshot: object) -> bool:
+def asks_to_stop(callback: Callable[[Any], object], snapshot: object) -> bool:
     try:
         answer = callback(snapshot)
     except StopIteration:

@@ -10,13 +10,15 @@ from mixem._support.types import Floats, Indices, Mask, Params
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.sample import Sample
 from mixem.fitting.results.fit import Fit
-from mixem.inference import information
+from mixem.fitting.state_space.result import StateSpaceFit
+from mixem.inference import information, state_space
 from mixem.inference.bootstrap import bootstrap, is_one_unit
 from mixem.inference.simulation import expected_sample
 from mixem.inference.tangent import Tangent, checked_fit
 from mixem.models.em_map import problem_on
 from mixem.models.mixture import Mixture, check_model
 from mixem.models.specification import Specification
+from mixem.models.state_space import StateSpace, distinct
 
 Information = Literal["observed", "empirical", "expected", "supplemented", "bootstrap"]
 METHODS = get_args(Information)
@@ -45,12 +47,12 @@ class _Root(NamedTuple):
     listed: Indices
 
 
-def _names(model: Mixture, entries: Indices | Mask) -> list[str]:
+def _names(model: Mixture | StateSpace, entries: Indices | Mask) -> list[str]:
     names = model._layout.names()
     return [names[j] for j in np.arange(len(names))[entries]]
 
 
-def _blank(root: Floats, model: Mixture, entries: Mask, why: str) -> None:
+def _blank(root: Floats, model: Mixture | StateSpace, entries: Mask, why: str) -> None:
     if entries.any():
         root[:, entries] = np.nan
         warn(
@@ -59,8 +61,38 @@ def _blank(root: Floats, model: Mixture, entries: Mask, why: str) -> None:
         )
 
 
+def _warn_unless_converged(fit: Fit) -> None:
+    if not fit.converged:
+        warn(
+            f"standard errors hold at an optimum, but the fit is {fit.message}", ConvergenceWarning
+        )
+
+
+def _of_state_space(fit: StateSpaceFit, method: str) -> _Root:
+    if method != "observed":
+        raise ValueError(f"a state space takes method='observed', not {method!r}")
+    model, free = fit._model, ~fit._held
+    listed, root = np.flatnonzero(distinct(model._layout, free)), np.zeros((1, len(free)))
+    if fit.status == "degenerate":
+        _blank(root, model, free, f"the fit is degenerate ({fit.message})")
+        return _Root(root, listed)
+    _warn_unless_converged(fit)
+    matrix, public, n_flat = state_space.curvature(fit)
+    if len(matrix):
+        values, axes = np.linalg.eigh(matrix)
+        flat = (values < _SINGULAR) | (np.arange(len(values)) < n_flat)
+        root, moves = _apart_from_flat(values, axes.T @ public, flat)
+        _blank(root, model, moves, _why_flat(values))
+    edges = free & state_space.edges(model, np.linalg.norm(root, axis=0))
+    _blank(root, model, edges, "the estimate is at the edge of the range")
+    _blank(root, model, state_space.untold(fit) & ~edges, "there are too few series")
+    return _Root(root, listed)
+
+
 def _covariance_root(fit: Fit, method: str) -> _Root:
     checks.one_of("method", method, METHODS)
+    if isinstance(fit, StateSpaceFit):
+        return _of_state_space(fit, method)
     model, specification = checked_fit(fit).model, fit._specification
     if specification.latent.drifts and method != "bootstrap":
         raise ValueError(
@@ -80,10 +112,7 @@ def _covariance_root(fit: Fit, method: str) -> _Root:
     if fit.floor is not None and method != "bootstrap":
         _blank(root, model, free, "a component rests on the floor; try method='bootstrap'")
         return _Root(root, listed)
-    if not fit.converged:
-        warn(
-            f"standard errors hold at an optimum, but the fit is {fit.message}", ConvergenceWarning
-        )
+    _warn_unless_converged(fit)
     if method == "bootstrap":
         found = bootstrap(
             fit, kind="parametric" if is_one_unit(fit) else "nonparametric"
@@ -108,21 +137,31 @@ def _covariance_root(fit: Fit, method: str) -> _Root:
     return _Root(root, listed)
 
 
+def _apart_from_flat(values: Floats, along: Floats, flat: Mask) -> tuple[Floats, Mask]:
+    """A parameter has a variance if it keeps still along every direction without curvature. Returns
+    the root, and the entries that move."""
+    root = np.vstack([along[~flat] / np.sqrt(values[~flat, None]), 0 * along[:1]])
+    return root, np.linalg.norm(along[flat], axis=0) > 0.01 * np.linalg.norm(along, axis=0)
+
+
+def _why_flat(values: Floats) -> str:
+    if values[0] <= -1e-3:
+        return "the fit is not at a maximum"
+    return "the information is singular, so the data do not tell the estimate from others"
+
+
 def _inverse_root(matrix: Floats, public: Floats, model: Mixture, rounding: float) -> Floats:
-    """A parameter has a variance if it keeps still along every direction without curvature."""
     values, axes = np.linalg.eigh(matrix)
     along, least = axes.T @ public, max(_SINGULAR, 30 * rounding ** (2 / 3))
     # Short of the exact optimum, a flat direction has a little curvature of either sign.
     least = max(least, min(-3 * values[0], 1e-3))
     flat = values < max(least, 1e-4 * (len(values) > model.n_params))
-    root: Floats = np.vstack([along[~flat] / np.sqrt(values[~flat, None]), 0 * along[:1]])
-    moves = np.linalg.norm(along[flat], axis=0) > 0.01 * np.linalg.norm(along, axis=0)
+    root, moves = _apart_from_flat(values, along, flat)
     # Where the data cannot divide the weight, the components that share it mean nothing apart.
     layout, undivided = model._layout, model._layout.weights(moves).copy()
     moves |= layout.entries(dict.fromkeys(set(model.params) - set(layout.shared), undivided))
     moves &= public.any(axis=0)
-    why = "the information is singular, so the data do not tell the estimate from others"
-    _blank(root, model, moves, why if values[0] > -1e-3 else "the fit is not at a maximum")
+    _blank(root, model, moves, _why_flat(values))
     return root
 
 
@@ -132,15 +171,16 @@ def standard_errors(fit: Fit, *, method: Information = "observed") -> Params:
     Parameters
     ----------
     fit
-        Of `fit`, or one of a batch.
+        Of `fit` or `fit_state_space`, or one of a batch.
     method
-        "observed", "empirical", "expected", "supplemented" or "bootstrap".
+        "observed", "empirical", "expected", "supplemented" or "bootstrap". A state space takes the
+        first.
 
     Returns
     -------
     dict
-        Shaped like `params`, with "weights" too, and a chain's "initial" and "transition" or the
-        "weight_coef" of concomitants. A fixed parameter has zero.
+        Shaped like `params`, with a mixture's "weights" too, and a chain's "initial" and
+        "transition" or the "weight_coef" of concomitants. A fixed parameter has zero.
 
     Warns
     -----
@@ -161,7 +201,8 @@ def standard_errors(fit: Fit, *, method: Information = "observed") -> Params:
     [[0.03, 0.59], [0.03, 0.46]]
     """
     errors = np.linalg.norm(_covariance_root(fit, method).rows, axis=0)
-    return fit.model._layout.views(errors)
+    layout = fit.model._layout
+    return layout.params(errors) if isinstance(fit, StateSpaceFit) else layout.views(errors)
 
 
 def parameter_covariance(fit: Fit, *, method: Information = "observed") -> ParameterCovariance:
@@ -170,7 +211,7 @@ def parameter_covariance(fit: Fit, *, method: Information = "observed") -> Param
     Parameters
     ----------
     fit
-        Of `fit`, or one of a batch.
+        Of `fit` or `fit_state_space`, or one of a batch.
     method
         As in `standard_errors`.
 

@@ -6,6 +6,7 @@ from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask
 from mixem.fitting.results.fit import Fit
 from mixem.models.em_map import EMMap
+from mixem.models.state_space import StateSpace
 from mixem.solvers.base import Point
 
 LARGEST = 3000
@@ -17,9 +18,19 @@ def checked_fit(fit: object, name: str = "fit") -> Fit:
         raise TypeError(f"{name} must be a Fit, not {type(fit).__name__}")
     if fit._model is None:
         raise ValueError(f"{name} has no model: {fit.message}")
+    if isinstance(fit._model, StateSpace):
+        raise ValueError(f"this is for mixtures, and {name} is of a state space")
     if fit._row_variances:
         raise ValueError("the fit's rows have their own variances, which its model does not hold")
     return fit
+
+
+def check_size(size: int) -> None:
+    if size > LARGEST:
+        raise ValueError(
+            f"the information is a square matrix over the model's {size:,} numbers, and the limit "
+            f"is {LARGEST:,}"
+        )
 
 
 class Tangent:
@@ -31,11 +42,7 @@ class Tangent:
 
     @quietly
     def __init__(self, problem: EMMap, point: Point) -> None:
-        if problem.size > LARGEST:
-            raise ValueError(
-                f"the information is a square matrix over the model's {problem.size:,} numbers, "
-                f"and the limit is {LARGEST:,}"
-            )
+        check_size(problem.size)
         self.problem, self.point, self.theta = problem, point, point.theta[0]
         scales = problem.steps.scales(point)[0]
         # The relative rounding of a parameter, and the length of one scale in standard errors.

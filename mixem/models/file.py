@@ -19,12 +19,14 @@ from mixem.families import FAMILIES, Family, Independent, PointMass, Regression
 from mixem.families.composite.unlike import Unlike
 from mixem.models.kinds import KINDS
 from mixem.models.mixture import Mixture, check_model
+from mixem.models.state_space import StateSpace
 
 _FORMAT = "mixem-model"
 _VERSION = 2  # A model that needs nothing of it is written as version 1.
 _NEWER_FAMILIES = {"beta-binomial", "dirichlet-multinomial"}
 _NEWER_SETTINGS = {"response", "shared", "covariate_levels"}
 _KEYS = ("format", "version", "family", "columns", "weights", "params")
+_STATE_SPACE_KEYS = ("format", "version", "model", "columns", "params")
 _LARGEST_FILE = 1 << 30
 _MOST_VALUES = 2 * LARGEST_MODEL  # numbers and lists
 _DEEPEST = 8  # lists within lists, and families within families
@@ -87,7 +89,12 @@ def _family(settings: Any, depth: int = 0) -> Any:
     return FAMILIES[name](**settings)
 
 
-def as_document(model: Mixture) -> dict[str, Any]:
+def as_document(model: Mixture | StateSpace) -> dict[str, Any]:
+    columns = None if model.columns is None else list(model.columns)
+    params = {name: values.tolist() for name, values in model.params.items()}
+    if isinstance(model, StateSpace):
+        values = (_FORMAT, _VERSION, "state-space", columns, params)
+        return dict(zip(_STATE_SPACE_KEYS, values, strict=True))
     names = [name for name, kind in KINDS.items() if isinstance(model, kind.model)]
     family = _described(model.family)
     return {
@@ -95,20 +102,34 @@ def as_document(model: Mixture) -> dict[str, Any]:
         "version": _VERSION if names or _is_newer(family) else 1,
         **({"latent": {"name": names[0], **model._settings()}} if names else {}),
         "family": family,
-        "columns": None if model.columns is None else list(model.columns),
+        "columns": columns,
         **({} if model.levels is None else {"levels": [n and list(n) for n in model.levels]}),
         "weights": model.weights.tolist(),
-        "params": {name: values.tolist() for name, values in model.params.items()},
+        "params": params,
     }
 
 
-def save(model: Mixture, path: str | os.PathLike[str]) -> None:
+def _check_mixture(model: Mixture) -> None:
+    """What `load` would refuse is not written."""
+    check_model(model)
+    if len(own := model._layout.latent) > 1 and model._declared is None:
+        raise ValueError(f"a model file has no place for the parameter {own[1]}: pickle the model")
+    width_unstated = not model.params and model.columns is None
+    if width_unstated and model._d != Mixture(model.family, model.weights)._d:
+        raise ValueError(
+            f"a file could not tell that the model has {model._d} columns: "
+            f"give a setting of {model.family!r} a value for each"
+        )
+    _family(_described(model.family))
+
+
+def save(model: Mixture | StateSpace, path: str | os.PathLike[str]) -> None:
     """Write a model. A file at `path` is replaced only once the new one is complete.
 
     Parameters
     ----------
     model
-        A Mixture or one of its kinds, such as `fit.model`.
+        A Mixture, one of its kinds or a StateSpace, such as `fit.model`.
     path
         Of the JSON file.
 
@@ -125,15 +146,8 @@ def save(model: Mixture, path: str | os.PathLike[str]) -> None:
     >>> mixem.load("model.json") == model
     True
     """
-    check_model(model)
-    if len(own := model._layout.latent) > 1 and model._declared is None:
-        raise ValueError(f"a model file has no place for the parameter {own[1]}: pickle the model")
-    width_unstated = not model.params and model.columns is None
-    if width_unstated and model._d != Mixture(model.family, model.weights)._d:
-        raise ValueError(
-            f"a file could not tell that the model has {model._d} columns: "
-            f"give a setting of {model.family!r} a value for each"
-        )
+    if not isinstance(model, StateSpace):
+        _check_mixture(model)
     lines = [
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
         for key, value in as_document(model).items()
@@ -141,12 +155,11 @@ def save(model: Mixture, path: str | os.PathLike[str]) -> None:
     text = "{\n" + ",\n".join(lines) + "\n}\n"
     if len(text) > _LARGEST_FILE or text.count(",") + text.count("[") > _MOST_VALUES:
         raise ValueError(f"the model needs more than the {_LARGEST_FILE:,} bytes of a model file")
-    _family(_described(model.family))  # what `load` would refuse is not written
     with replacing(os.fspath(path)) as file:
         file.write(text)
 
 
-def load(path: str | os.PathLike[str]) -> Mixture:
+def load(path: str | os.PathLike[str]) -> Any:
     """Read a model that `save` wrote. No code is run, and everything is validated.
 
     Parameters
@@ -156,7 +169,7 @@ def load(path: str | os.PathLike[str]) -> Mixture:
 
     Returns
     -------
-    Mixture
+    Mixture or StateSpace
         Equal to the one that was saved, to the bit.
 
     Raises
@@ -174,8 +187,7 @@ def load(path: str | os.PathLike[str]) -> Mixture:
     """
     with open(os.fspath(path), "rb") as file:
         try:
-            model: Mixture = _from_document(_parsed(file))
-            return model
+            return _from_document(_parsed(file))
         except RecursionError:
             reason = "it is nested too deeply"
         except (json.JSONDecodeError, UnicodeError) as error:
@@ -259,16 +271,41 @@ def _latent(settings: Any) -> tuple[Any, dict[str, Any]]:
     return kind, settings | {name: _numbers(values, name) for name, values in lists.items()}
 
 
+def _params(document: Any) -> dict[str, Any]:
+    if not isinstance(document["params"], dict):
+        raise ValueError("its params must be an object")
+    return {name: _numbers(values, name) for name, values in document["params"].items()}
+
+
+def _check_columns(model: Mixture | StateSpace) -> None:
+    if model.columns is not None and len(model.columns) != model._d:
+        raise ValueError(f"its columns must be null or {model._d} different names")
+
+
+def _state_space(document: Any) -> StateSpace:
+    if document["model"] != "state-space":
+        raise ValueError(
+            f"its model {document['model']!r:.40} is unknown, and may need a newer mixem"
+        )
+    if set(document) != set(_STATE_SPACE_KEYS):
+        raise ValueError(f"it must have exactly the entries {', '.join(_STATE_SPACE_KEYS)}")
+    if set(params := _params(document)) != set(names := signature(StateSpace).parameters):
+        raise ValueError(f"its params must be exactly {', '.join(names)}")
+    model = StateSpace(**params)._with(columns=checked_names(document["columns"], "columns"))
+    _check_columns(model)
+    return model
+
+
 def _from_document(document: Any) -> Any:
     if document.get("format") != _FORMAT:
         raise ValueError("it is not a mixem model")
     _check_version(document.get("version"))
+    if document["version"] > 1 and "model" in document:
+        return _state_space(document)
     keys = [*_KEYS, *["latent"] * (document["version"] > 1 and "latent" in document)]
     if set(document) - {"levels"} != set(keys):
         raise ValueError(f"it must have exactly the entries {', '.join(keys)}, and perhaps levels")
-    if not isinstance(document["params"], dict):
-        raise ValueError("its params must be an object")
-    params = {name: _numbers(values, name) for name, values in document["params"].items()}
+    params = _params(document)
     kind, settings = _latent(document["latent"]) if "latent" in keys else (Mixture, None)
     model: Any = object.__new__(kind)
     columns = checked_names(document["columns"], "columns")
@@ -278,8 +315,7 @@ def _from_document(document: Any) -> Any:
         model._restore(**settings)
         if not np.allclose(model.weights, weights, rtol=0, atol=1e-6):
             raise ValueError("its weights do not follow from its latent structure")
-    if columns is not None and len(columns) != model._d:
-        raise ValueError(f"its columns must be null or {model._d} different names")
+    _check_columns(model)
     if "levels" in document:
         model._set(levels=_levels(document["levels"], model))
     return model

@@ -13,6 +13,7 @@ from mixem.families.composite.base import parts_of
 from mixem.fitting.results.fit import Fit
 from mixem.inference.simulation import design_rows, drawn_like
 from mixem.models.mixture import Mixture
+from mixem.models.state_space import StateSpace
 from mixem.plot import conditional
 from mixem.plot.canvas import (
     GREY,
@@ -130,6 +131,8 @@ def components(fit: Fit, column: int | str = 0, *, ax: Any = None) -> Any:
     'waiting'
     """
     require(fit, Fit, "fit")
+    if isinstance(fit._model, StateSpace):
+        raise TypeError("a state space has no components: try plot.series")
     model = _row_model(fit)
     if _is_response(model, column):
         conditional.lines(ax := axes_or_new(ax), fit, model, column)

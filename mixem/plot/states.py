@@ -4,14 +4,18 @@ from typing import Any
 
 import numpy as np
 
+from mixem._support import checks
 from mixem._support.text import listing
-from mixem._support.types import Indices
+from mixem._support.types import Floats, Indices
 from mixem.data.sample import Sample
 from mixem.fitting.results.fit import Fit
 from mixem.latent.lattice import Grid
 from mixem.models.hidden_field import HiddenField
 from mixem.models.hidden_markov import HiddenMarkov
+from mixem.models.state_space import StateSpace
 from mixem.plot.canvas import GREY, MOST_POINTS, axes_or_new, column_of, legend, plain, require
+
+_BAND = 1.959964  # standard deviations, for 95%
 
 
 def _rows_of(sample: Sample, sequence: object) -> Indices:
@@ -27,17 +31,57 @@ def _rows_of(sample: Sample, sequence: object) -> Indices:
     return rows
 
 
-def series(fit: Fit, column: int | str = 0, *, sequence: object = None, ax: Any = None) -> Any:
+def _band(ax: Any, time: Indices, mean: Floats, variance: Floats, color: str, label: str) -> None:
+    reach, shown = (
+        _BAND * np.sqrt(variance.clip(0)),
+        slice(None, None, -(-len(time) // MOST_POINTS)),
+    )
+    ax.plot(time[shown], mean[shown], color=color, label=label)
+    lower, upper = (mean - reach)[shown], (mean + reach)[shown]
+    ax.fill_between(time[shown], lower, upper, color=color, alpha=0.25, linewidth=0)
+
+
+def _smoothed(
+    model: StateSpace, sample: Sample, column: int | str, steps: int | None, ax: Any
+) -> Any:
+    (index, name), time = column_of(model, column), np.arange(len(sample))
+    steps = -(-len(time) // 10) if steps is None else checks.integer("steps", steps, 0)
+    (means, covariances), view = model.smooth(sample), model.params["observation"][index]
+    x = sample.x[:, index] if sample.upper is None else (sample.x[:, 0] + sample.upper) / 2
+    ax, shown = axes_or_new(ax), time[:: -(-len(time) // MOST_POINTS)]
+    ax.scatter(shown, x[shown], s=np.clip(3000 / len(shown), 2, 16), color="0.55", linewidths=0)
+    _band(ax, time, means @ view, covariances @ view @ view, "C0", "smoothed")
+    if steps:
+        means, covariances = model.forecast(sample, steps)
+        ahead = len(time) + np.arange(steps)
+        _band(ax, ahead, means[:, index], covariances[:, index, index], "C1", "forecast")
+    ax.set(xlabel="row", ylabel=name)
+    legend(ax, 2)
+    return ax
+
+
+def series(
+    fit: Fit,
+    column: int | str = 0,
+    *,
+    sequence: object = None,
+    steps: int | None = None,
+    ax: Any = None,
+) -> Any:
     """One series, coloured by its likeliest path, above the probabilities of its states.
+
+    Of a state space: the smoothed state as that column sees it, and a forecast, with 95% bands.
 
     Parameters
     ----------
     fit
-        Of a Markov chain, on data in memory.
+        Of a Markov chain or a state space, on data in memory.
     column
         By name or number.
     sequence
         The key of the series. By default the first.
+    steps
+        Of a state space's forecast. By default a tenth of the rows.
     ax
         The Axes to draw on, by default new ones. The probabilities get an inset below the series.
 
@@ -54,8 +98,14 @@ def series(fit: Fit, column: int | str = 0, *, sequence: object = None, ax: Any 
     'count'
     """
     require(fit, Fit, "fit")
+    if isinstance(fit._model, StateSpace):
+        return _smoothed(
+            fit._model, fit._data._rows(_rows_of(fit._data, sequence)), column, steps, ax
+        )
     if not isinstance(fit.model, HiddenMarkov):
-        raise TypeError("this picture needs a fit with latent=Markov()")
+        raise TypeError("this picture needs a fit with latent=Markov(), or of a state space")
+    if steps is not None:
+        raise ValueError("steps is for the forecast of a state space")
     model, (index, name) = fit.model, column_of(fit.model, column)
     sample, ax = fit._sample._rows(_rows_of(fit._sample, sequence)), axes_or_new(ax)
     x = sample._as_exact(model.family._lowest).x[:, index]

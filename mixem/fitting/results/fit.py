@@ -178,19 +178,25 @@ class Fit(Immutable):
         shown = ", ".join(f"{value:.6g}" for value in values[: 2 * _COMPONENTS_SHOWN]) or "none"
         return [f"boundaries, where the likeliest component changes: {shown}"]
 
+    def _table(self) -> tuple[list[str], list[list[object]], list[str]]:
+        """The header, the rows, and notes."""
+        header, rows, notes = _component_table(self.model)
+        return header, rows, notes + self._boundaries()
+
     def summary(self) -> str:
         """The fit and its components, as text."""
         if self._model is None:
             return "\n".join(self._account())
-        header, rows, note = _component_table(self._model)
-        return "\n".join(
-            [*self._account(), "", text.table(header, rows), *note, *self._boundaries()]
-        )
+        header, rows, notes = self._table()
+        return "\n".join([*self._account(), "", text.table(header, rows), *notes])
 
     def _repr_html_(self) -> str:
-        header, rows, note = ([], [], []) if self._model is None else _component_table(self._model)
-        note += self._boundaries() if self._model is not None else []
-        return text.html_table([*self._account(), *note], header, rows)
+        header, rows, notes = ([], [], []) if self._model is None else self._table()
+        return text.html_table([*self._account(), *notes], header, rows)
+
+    def _ending(self) -> str:
+        line = f"{self.status} after {self.n_iter:,} iterations and {self.n_passes:,} passes"
+        return line + (f": {self.message}" if self.message else "")
 
     def _account(self) -> list[str]:
         specification, d = self._specification, self._data.x.shape[1]
@@ -198,8 +204,7 @@ class Fit(Immutable):
         lines = [
             f"{kind} of {specification.family!r}: k = {specification.k}, "
             f"n = {self._total:,.10g}, d = {d}",
-            f"{self.status} after {self.n_iter:,} iterations and {self.n_passes:,} passes"
-            + (f": {self.message}" if self.message else ""),
+            self._ending(),
         ]
         if self._model is None:
             return lines

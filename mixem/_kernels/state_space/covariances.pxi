@@ -1,0 +1,198 @@
+# The part of the filter and the smoother that does not depend on the values.
+#
+# For a row whose state is predicted with covariance P: S = H P H' + R, the gain K = F P H' inv(S),
+# and L = F - K H. The rows and columns of inv(S) for missing cells are zero. The smoother is that
+# of the disturbances (Durbin and Koopman 2012, section 4.5), which inverts no other matrix.
+from libc.math cimport M_PI, fabs, log
+
+
+cdef struct Model:
+    const double* transition
+    const double* observation
+    const double* state_covariance
+    const double* noise_covariance
+    const double* initial_mean
+    const double* initial_covariance
+
+# Of one row, or of all those in a run over which P has stopped changing.
+cdef struct Stage:
+    double* constant  # of the log-density
+    double* predicted  # P
+    double* precision  # inv(S)
+    double* gain
+    double* carried  # L
+
+
+cdef inline Py_ssize_t stage_size(Py_ssize_t m, Py_ssize_t d) noexcept nogil:
+    return 1 + 2 * m * m + d * d + m * d
+
+
+cdef inline Stage stage_at(double* start, Py_ssize_t m, Py_ssize_t d) noexcept nogil:
+    cdef double* gain = start + 1 + m * m + d * d
+    return Stage(start, start + 1, start + 1 + m * m, gain, gain + m * d)
+
+
+cdef inline void product(
+    double* out, double sign, bint adds, const double* a, bint turn_a, const double* b, bint turn_b,
+    Py_ssize_t rows, Py_ssize_t inner, Py_ssize_t columns,
+) noexcept nogil:
+    """Of two matrices, either of which may be transposed."""
+    cdef double total
+    cdef Py_ssize_t i, j, p
+    for i in range(rows):
+        for j in range(columns):
+            total = 0
+            for p in range(inner):
+                total += (
+                    a[p * rows + i if turn_a else i * inner + p]
+                    * b[j * inner + p if turn_b else p * columns + j]
+                )
+            out[i * columns + j] = sign * total + (out[i * columns + j] if adds else 0)
+
+
+cdef inline void copy(double* out, const double* values, Py_ssize_t size) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(size):
+        out[i] = values[i]
+
+
+cdef inline void tidy(double* matrix, Py_ssize_t m) noexcept nogil:
+    """Undo what rounding does to a covariance. A state that is all but known becomes known, before
+    its variance is subnormal."""
+    cdef Py_ssize_t i, j
+    for i in range(m):
+        if matrix[i * m + i] < 1e-200:
+            matrix[i * m + i] = 0
+        for j in range(i):
+            matrix[j * m + i] = matrix[i * m + j] = (
+                0.5 * (matrix[i * m + j] + matrix[j * m + i])
+                if matrix[i * m + i] != 0 and matrix[j * m + j] != 0 else 0
+            )
+
+
+cdef inline bint is_steady(const double* new, const double* old, Py_ssize_t m) noexcept nogil:
+    """To within some tens of roundings, in the units of the diagonal."""
+    cdef double change
+    cdef Py_ssize_t i, j
+    for i in range(m):
+        for j in range(i + 1):
+            change = new[i * m + j] - old[i * m + j]
+            if not change * change <= 1e-29 * fabs(old[i * m + i] * old[j * m + j]):
+                return False
+    return True
+
+
+cdef inline bint invert(
+    Py_ssize_t d, const double* y, double* matrix, double* diagonal, double* constant
+) noexcept nogil:
+    """S in place, by Gauss-Jordan steps on the cells that are seen. False if it is singular."""
+    cdef double determinant = 1
+    cdef double pivot, multiple
+    cdef Py_ssize_t p, i, j
+    constant[0] = 0
+    for p in range(d):
+        diagonal[p] = matrix[p * d + p]
+        for j in range(d if y[p] != y[p] else 0):
+            matrix[p * d + j] = matrix[j * d + p] = 0
+    for p in range(d):
+        if y[p] != y[p]:
+            continue
+        pivot = matrix[p * d + p]
+        if not (1e-14 * diagonal[p] < pivot and 1e-150 < pivot < 1e150):
+            return False
+        determinant *= 2 * M_PI * pivot
+        if not 1e-100 < determinant < 1e100:
+            constant[0], determinant = constant[0] - 0.5 * log(determinant), 1
+        matrix[p * d + p], pivot = 1, 1 / pivot
+        for j in range(d):
+            matrix[p * d + j] *= pivot
+        for i in range(d):
+            if i != p:
+                multiple, matrix[i * d + p] = matrix[i * d + p], 0
+                for j in range(d):
+                    matrix[i * d + j] -= multiple * matrix[p * d + j]
+    constant[0] -= 0.5 * log(determinant)
+    return True
+
+
+cdef inline void carry(
+    Py_ssize_t m, Py_ssize_t d, const Model* model, double extra, const double* predicted,
+    const double* gain, const double* carried, double* out, double* scratch,
+) noexcept nogil:
+    """Adds L P L' + K R K', which is Joseph's form and cannot turn negative."""
+    cdef Py_ssize_t i
+    product(scratch, 1, False, carried, False, predicted, False, m, m, m)
+    product(out, 1, True, scratch, False, carried, True, m, m, m)
+    for i in range(m * d):
+        scratch[i] = extra * gain[i]
+    product(scratch, 1, True, gain, False, model.noise_covariance, False, m, d, d)
+    product(out, 1, True, scratch, False, gain, True, m, d, m)
+    tidy(out, m)
+
+
+cdef inline bint advance(
+    Py_ssize_t m, Py_ssize_t d, const Model* model, const double* y, double extra, Stage stage,
+    double* update, double* following, double* scratch,
+) noexcept nogil:
+    """Complete a stage from its P. `extra` is a variance that is added to the noise's. `update`
+    gets P H' inv(S), and `following` the next row's P."""
+    cdef Py_ssize_t j
+    product(scratch, 1, False, stage.predicted, False, model.observation, True, m, m, d)
+    copy(stage.precision, model.noise_covariance, d * d)
+    for j in range(d):
+        stage.precision[j * d + j] += extra
+    product(stage.precision, 1, True, model.observation, False, scratch, False, d, m, d)
+    if not invert(d, y, stage.precision, update, stage.constant):
+        return False
+    product(update, 1, False, scratch, False, stage.precision, False, m, d, d)
+    product(stage.gain, 1, False, model.transition, False, update, False, m, m, d)
+    copy(stage.carried, model.transition, m * m)
+    product(stage.carried, -1, True, stage.gain, False, model.observation, False, m, d, m)
+    copy(following, model.state_covariance, m * m)
+    carry(m, d, model, extra, stage.predicted, stage.gain, stage.carried, following, scratch)
+    return True
+
+
+# What a step back gives, in the order of the results. N is the information on the next state's
+# disturbance, and D that on the row's noise.
+cdef struct Retreat:
+    double* transition  # (m, m): N L P
+    double* observation  # (d, m): (inv(S) H - K' N L) P
+    double* state  # (m, m): N
+    double* noise  # (d, d): D
+    double* covariance  # (m, m): of the state, given the whole series
+
+
+cdef inline Py_ssize_t retreat_size(Py_ssize_t m, Py_ssize_t d) noexcept nogil:
+    return 3 * m * m + d * m + d * d
+
+
+cdef inline Retreat retreat_at(double* start, Py_ssize_t m, Py_ssize_t d) noexcept nogil:
+    cdef double* state = start + m * m + d * m
+    return Retreat(start, start + m * m, state, state + m * m, state + m * m + d * d)
+
+
+cdef inline void retreat(
+    Py_ssize_t m, Py_ssize_t d, const Model* model, Stage stage, bint has_statistics,
+    double* information, Retreat out, double* scratch,
+) noexcept nogil:
+    """`information` is N, and becomes that on the row's own state."""
+    cdef double* through = scratch  # N L
+    cdef double* seen = scratch + m * m  # (d, m)
+    copy(out.state, information, m * m)
+    product(through, 1, False, out.state, False, stage.carried, False, m, m, m)
+    product(seen, 1, False, stage.precision, False, model.observation, False, d, d, m)
+    product(information, 1, False, model.observation, True, seen, False, m, d, m)
+    product(information, 1, True, stage.carried, True, through, False, m, m, m)
+    tidy(information, m)
+    if has_statistics:
+        product(out.transition, 1, False, through, False, stage.predicted, False, m, m, m)
+        product(seen, -1, True, stage.gain, True, through, False, d, m, m)
+        product(out.observation, 1, False, seen, False, stage.predicted, False, d, m, m)
+        product(seen, 1, False, stage.gain, True, out.state, False, d, m, m)
+        copy(out.noise, stage.precision, d * d)
+        product(out.noise, 1, True, seen, False, stage.gain, False, d, m, d)
+    product(through, 1, False, information, False, stage.predicted, False, m, m, m)
+    copy(out.covariance, stage.predicted, m * m)
+    product(out.covariance, -1, True, stage.predicted, False, through, False, m, m, m)
+    tidy(out.covariance, m)

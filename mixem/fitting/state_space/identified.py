@@ -1,0 +1,63 @@
+"""How many of a state space's free parameters the data can tell apart.
+
+A change of the states' basis leaves the distribution as it is, and so do some changes of their
+disturbances' covariance. The count is the rank of the scores of some arbitrary series, at a model
+that has the same held coefficients and is otherwise in general position.
+"""
+
+import numpy as np
+
+from mixem._support.types import Floats, Mask, Random
+from mixem.data.sample import Sample
+from mixem.data.series import Series
+from mixem.fitting.state_space.em_map import COEFFICIENTS, result_layout, sums_of
+from mixem.models.state_space import COVARIANCES, StateSpace, distinct
+
+_MOST_ENTRIES = 1500  # beyond which the rank takes seconds, and only the basis is taken off
+
+
+def _general(model: StateSpace, held: Mask, rng: Random) -> Floats:
+    theta, m = model._theta.copy(), model._m
+    params, masks = model._layout.params(theta), model._layout.params(held)
+    for name, own in params.items():
+        drawn = rng.normal(size=own.shape)
+        if name == "transition":  # near a rotation, so that no state dies out within the series
+            drawn = 0.9 * np.linalg.qr(drawn)[0] + 0.05 * drawn / np.sqrt(m)
+        if name in COVARIANCES:
+            is_zero = masks[name] & (own == 0)
+            is_zero |= is_zero.diagonal() | is_zero.diagonal()[:, None]
+            drawn = np.diag(rng.uniform(1, 2, len(own))) + np.tanh(drawn + drawn.T) / (2 * len(own))
+            own[:] = np.where(is_zero, 0, drawn)
+        else:
+            own[:] = np.where(masks[name] & ((own == 0) | (name != "initial_mean")), own, drawn)
+    return theta
+
+
+def _rank(scores: Floats) -> int:
+    sizes = np.linalg.norm(scores, axis=0)
+    scores = scores[:, sizes > 0] / sizes[sizes > 0]
+    return int((np.linalg.svd(scores, compute_uv=False) > 1e-9).sum()) if scores.size else 0
+
+
+def count_identified(model: StateSpace, held: Mask, has_few_series: bool) -> int:
+    """A few series do not tell of their first states' covariance."""
+    layout, m, d, free = model._layout, model._m, model._d, distinct(model._layout, ~held)
+    unknown = np.zeros_like(free)
+    layout.view(unknown, "initial_covariance")[:] = (
+        layout.view(free, "initial_covariance") & has_few_series
+    )
+    if free.sum() > _MOST_ENTRIES:
+        has_basis = any(layout.view(held, name).any() for name in COEFFICIENTS[:2])
+        return int((free & ~unknown).sum()) - m * m * (not has_basis)
+    rng, count, length = np.random.default_rng(0), int(free.sum()) + 20, 4 * m + 4
+    series = Series(
+        Sample(rng.normal(size=(count * length, d)), sequence=np.arange(count).repeat(length))
+    )
+    each = np.arange(count)[:, None] + np.arange(2)
+    results = series.run(_general(model, held, rng)[None], m, "statistics", each)[0]
+    scores = layout.params(whole := np.zeros((count, layout.size)))
+    for a, b, sums in zip(
+        COEFFICIENTS, COVARIANCES, sums_of(result_layout(m, d), results, 1), strict=True
+    ):
+        scores[a][:], scores[b][:] = sums.pull.reshape(scores[a].shape), sums.stretch
+    return _rank(whole[:, free]) - _rank(whole[:, unknown])

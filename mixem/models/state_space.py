@@ -1,0 +1,290 @@
+"""The linear Gaussian state space (C 3.2.3)."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixem._support import checks
+from mixem._support.gram import diagonals, mirrored, outer, root_of, sandwich
+from mixem._support.immutable import Immutable
+from mixem._support.layout import Layout
+from mixem._support.types import Floats, Mask, Params
+from mixem.data.chunked.chunks import as_chunks
+from mixem.data.conform import in_columns
+from mixem.data.convert.arrays import Columns, as_finite
+from mixem.data.sample import Sample, as_sample
+from mixem.data.series import Series
+
+COVARIANCES = ("state_covariance", "noise_covariance", "initial_covariance")
+_MOST_FORECAST = 10_000_000
+
+
+@lru_cache(maxsize=64)
+def state_layout(m: int, d: int) -> Layout:
+    """In the kernel's order. There are no components, and so no weights."""
+    shapes: dict[str, tuple[int, ...]] = {
+        "transition": (m, m), "observation": (d, m), "state_covariance": (m, m),
+        "noise_covariance": (d, d), "initial_mean": (m,), "initial_covariance": (m, m),
+    }  # fmt: skip
+    return Layout(0, shapes, tuple(shapes))
+
+
+def distinct(layout: Layout, entries: Mask) -> Mask:
+    """Those entries of a theta, less the covariances' upper triangles."""
+    entries = entries.copy()
+    for name in COVARIANCES:
+        layout.view(entries, name)[:] &= np.tri(layout.shapes[name][0], dtype=bool)
+    return entries
+
+
+def in_memory(data: Any) -> Sample:
+    if as_chunks(data) is not None and not isinstance(data, np.memmap):
+        raise ValueError(
+            "a state space needs all rows in memory, and these data are read in chunks"
+        )
+    return as_sample(data)
+
+
+def _checked_covariance(name: str, matrix: Floats) -> Floats:
+    spread = outer(np.sqrt(abs(diagonals(matrix))))
+    if (abs(matrix - matrix.T) > 1e-6 * spread).any():
+        raise ValueError(f"{name} must be symmetric")
+    scaled = matrix / np.where(spread > 0, spread, 1e-100)
+    if np.linalg.eigvalsh(scaled)[0] < -1e-8:
+        raise ValueError(f"{name} must be positive semi-definite")
+    return mirrored(matrix)
+
+
+class StateSpace(Immutable):
+    """Series that are a noisy view of a hidden state, which moves linearly from row to row.
+
+    With normal disturbances, `state[t + 1] = transition @ state[t] + u[t]`, and
+    `x[t] = observation @ state[t] + v[t]`.
+
+    Parameters
+    ----------
+    transition, observation
+        `(m, m)` and `(d, m)`, for m states and d columns.
+    state_covariance, noise_covariance
+        Of `u` and of `v`. They may be singular.
+    initial_mean, initial_covariance
+        Of the state at a series' first row.
+
+    Attributes
+    ----------
+    columns
+        The names of the columns that it was fitted to, or None.
+
+    Raises
+    ------
+    ValueError
+        If a parameter has the wrong shape, or a covariance is none.
+
+    Notes
+    -----
+    All rows are one series, unless the Sample has a `sequence`. NaN is a missing cell.
+
+    References
+    ----------
+    .. [C] Couvreur, "The EM algorithm: a guided tour", section 3.2.3.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> level = mixem.StateSpace(
+    ...     transition=1, observation=1, state_covariance=1, noise_covariance=1,
+    ...     initial_mean=0, initial_covariance=1,
+    ... )
+    >>> level.smooth([2.0, float("nan"), 4.0])[0].round(2).tolist()
+    [[1.43], [2.29], [3.14]]
+    """
+
+    __module__ = "mixem"
+    columns: Columns = None
+    _m: int
+    _d: int
+    _theta: Floats
+
+    def __init__(
+        self,
+        *,
+        transition: ArrayLike,
+        observation: ArrayLike,
+        state_covariance: ArrayLike,
+        noise_covariance: ArrayLike,
+        initial_mean: ArrayLike,
+        initial_covariance: ArrayLike,
+    ) -> None:
+        given = locals()
+        shape = np.atleast_2d(as_finite(observation, "observation")).shape
+        if len(shape) != 2 or 0 in shape:
+            raise ValueError(f"observation must have shape (columns, states), not {shape}")
+        layout, params = state_layout(*shape[::-1]), {}
+        for name in list(layout.shapes)[1:]:
+            array, wanted = as_finite(given[name], name), layout.shapes[name]
+            if (1,) * (len(wanted) - array.ndim) + array.shape != wanted:
+                raise ValueError(
+                    f"{name} must have shape {wanted} for an observation of {shape}, "
+                    f"not {array.shape}"
+                )
+            array = array.reshape(wanted)
+            params[name] = _checked_covariance(name, array) if name in COVARIANCES else array
+        self._set(_d=shape[0], _m=shape[1], _theta=layout.join(np.zeros(0), params))
+
+    @classmethod
+    def _trusted(cls, m: int, d: int, theta: Floats, columns: Columns) -> "StateSpace":
+        model = object.__new__(cls)
+        model._set(_m=m, _d=d, _theta=theta, columns=columns)
+        return model
+
+    @property
+    def _layout(self) -> Layout:
+        return state_layout(self._m, self._d)
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return self.columns or (("x",) if self._d == 1 else tuple(f"x{j}" for j in range(self._d)))
+
+    @property
+    def params(self) -> Params:
+        """Read-only arrays, by the names of the constructor's arguments."""
+        return self._layout.params(self._theta)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, StateSpace):
+            return NotImplemented
+        same_kind = (self._m, self._d, self.columns) == (other._m, other._d, other.columns)
+        return same_kind and np.array_equal(self._theta, other._theta)
+
+    def __hash__(self) -> int:
+        return hash((self._m, self._d, self.columns))
+
+    def __repr__(self) -> str:
+        return f"<StateSpace: n_states={self._m}, d={self._d}>"
+
+    def _conformed(self, data: Any) -> Sample:
+        return in_columns(in_memory(data), self._d, self.columns, "the model")._with(weight=None)
+
+    def _run(self, series: Series, goal: str, **shapes: tuple[int, ...]) -> list[Floats]:
+        outputs = {name: np.empty((len(series.x), *shape)) for name, shape in shapes.items()}
+        if not np.isfinite(series.run(self._theta[None], self._m, goal, **outputs)[..., 0]).all():
+            raise ValueError(
+                "the model gives some row a covariance that is singular, or too large for float64"
+            )
+        return [series.as_given(values) for values in outputs.values()]
+
+    def _states(self, data: Any, goal: str) -> tuple[Floats, Floats]:
+        series, m = Series(self._conformed(data)), self._m
+        means, covariances = self._run(series, goal, means=(m,), covariances=(m, m))
+        return means, covariances
+
+    def logpdf(self, data: Any) -> Floats:
+        """Each row's log-density given the earlier rows, so that the sum is the log-likelihood.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.fit_state_space(flow := mixem.datasets.nile(), 1).model
+        >>> model.logpdf(flow).shape
+        (100,)
+        """
+        series = Series(self._conformed(data))
+        (logs,) = self._run(series, "filter", log_density=())
+        return logs if series.log_steps is None else logs + series.as_given(series.log_steps)
+
+    def filter(self, data: Any) -> tuple[Floats, Floats]:
+        """The state's mean `(n, m)` and covariance `(n, m, m)`, given the series up to each row.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.fit_state_space(flow := mixem.datasets.nile(), 1).model
+        >>> [values.shape for values in model.filter(flow)]
+        [(100, 1), (100, 1, 1)]
+        """
+        return self._states(data, "filter")
+
+    def smooth(self, data: Any) -> tuple[Floats, Floats]:
+        """The same, given the whole series.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.fit_state_space(flow := mixem.datasets.nile(), 1).model
+        >>> bool((model.smooth(flow)[1] <= model.filter(flow)[1] + 1e-9).all())
+        True
+        """
+        return self._states(data, "smooth")
+
+    def forecast(self, data: Any, steps: int = 1) -> tuple[Floats, Floats]:
+        """The mean `(steps, d)` and covariance `(steps, d, d)` of the rows after one series.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.fit_state_space(flow := mixem.datasets.nile(), 1).model
+        >>> model.forecast(flow, 3)[0].round(-2).tolist()
+        [[800.0], [800.0], [800.0]]
+        """
+        if (steps := checks.integer("steps", steps, 1)) > _MOST_FORECAST:
+            raise ValueError(f"steps={steps:,} is above the limit of {_MOST_FORECAST:,}")
+        sample, params = self._conformed(data), self.params
+        if (count := len(Series(sample).lengths)) > 1:
+            raise ValueError(f"forecast is for one series, and the sample has {count:,}")
+        if count:
+            last = dict(
+                zip(("initial_mean", "initial_covariance"), self.filter(sample), strict=True)
+            )
+            params |= {name: values[-1] for name, values in last.items()}
+        ahead = self._with(_theta=self._layout.join(np.zeros(0), params), columns=None)
+        means, covariances = (
+            own[count:] for own in ahead.filter(np.full((steps + count, self._d), np.nan))
+        )
+        view = params["observation"]
+        return means @ view.T, sandwich(view, covariances) + params["noise_covariance"]
+
+    def impute(self, data: Any) -> Floats:
+        """A copy of the data, as an array, with each missing cell's mean given the whole series.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.fit_state_space(mixem.datasets.nile(), 1).model
+        >>> model.impute([1100, float("nan"), 1100]).round(-2).tolist()
+        [1100.0, 1100.0, 1100.0]
+        """
+        given = in_memory(data)
+        sample, params = self._conformed(given), self.params
+        if sample.upper is not None:
+            raise ValueError("impute fills missing cells, and takes no sample with upper")
+        means, pulls = self._run(Series(sample), "smooth", means=(self._m,), pulls=(self._d,))
+        expected = means @ params["observation"].T + pulls @ params["noise_covariance"]
+        x = np.where(np.isnan(sample.x), expected, sample.x)
+        if given.columns is not None and self.columns is not None:
+            x = x[:, [self.columns.index(name) for name in given.columns]]
+        return x[:, 0] if given._flat else x
+
+    def sample(self, n: int, seed: checks.Seed = None) -> tuple[Floats, Floats]:
+        """One series `(n, d)`, and its states `(n, m)`.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.fit_state_space(mixem.datasets.nile(), 1).model
+        >>> [values.shape for values in model.sample(30, seed=0)]
+        [(30, 1), (30, 1)]
+        """
+        n, rng = checks.integer("n", n, 0), np.random.default_rng(checks.checked_seed(seed))
+        params = self.params
+        moves, noise, first = (root_of(params[name]) for name in COVARIANCES)
+        draws = rng.standard_normal((n, self._m + self._d))
+        states = draws[:, : self._m] @ moves.T
+        states[:1] = params["initial_mean"] + draws[:1, : self._m] @ first.T
+        # By doubling, each state gets the disturbances of 1, 2, 4, ... rows before it.
+        power, lag = params["transition"], 1
+        while lag < n and power.any():
+            states[lag:] += states[:-lag] @ power.T
+            power, lag = np.where(abs(power := power @ power) > 1e-100, power, 0), 2 * lag
+        return states @ params["observation"].T + draws[:, self._m :] @ noise.T, states
