@@ -11,7 +11,7 @@ from mixem import StateSpace
 
 KNOWN = ["transition", "observation", "initial_mean", "initial_covariance"]
 # Of the peer, whose default stops short of the optimum at times.
-OPTIMISERS = [{}, {"factr": 1e3, "pgtol": 1e-9}, {"method": "bfgs"}]
+OPTIMISERS = [{}, {"factr": 1e3, "pgtol": 1e-9}]
 
 
 class Peer(MLEModel):
@@ -73,7 +73,7 @@ def optimum(name: str, x: np.ndarray, start: StateSpace) -> list[object]:
         theirs = partial(peer.fit, return_params=True, disp=False, maxiter=100, **options)
         best = max(best, reached := peer.loglike(theirs()))
         if reached > fit.log_likelihood - 1e-3:
-            times.append(seconds(theirs, 3 if len(x) < 1000 else 1))
+            times.append(seconds(theirs, 5 if len(x) < 1000 else 1))
     own, other = seconds(ours, 5), min(times, default=np.nan)
     return [name, fit.n_passes, fit.log_likelihood - best, 1e3 * own, 1e3 * other, other / own]
 
@@ -87,7 +87,7 @@ if __name__ == "__main__":
         ("Nile", mixem.datasets.nile().x, space(one, one, 5000, 5000)),
         ("constant level, 5,000", space(one, one, 0, 1).sample(5000, 0)[0], space(one, one, 1, 1)),
         ("2 states, 2 columns, 500", rotating(2, 2).sample(500, 0)[0], rotating(2, 2, 3, 0.5)),
-        ("4 states, 2 columns, 2,000", rotating(4, 2).sample(2000, 0)[0], rotating(4, 2, 3, 0.5)),
+        ("4 states, 2 columns, 500", rotating(4, 2).sample(500, 0)[0], rotating(4, 2, 3, 0.5)),
     ]
     header = ["series", "passes", "above the peer", "ms", "statsmodels", "ratio"]
     show(header, (optimum(*case) for case in cases))

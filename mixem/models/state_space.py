@@ -10,6 +10,7 @@ from mixem._support import checks
 from mixem._support.gram import diagonals, mirrored, outer, root_of, sandwich
 from mixem._support.immutable import Immutable
 from mixem._support.layout import Layout
+from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Mask, Params
 from mixem.data.chunked.chunks import as_chunks
 from mixem.data.conform import in_columns
@@ -55,6 +56,12 @@ def _checked_covariance(name: str, matrix: Floats) -> Floats:
     if np.linalg.eigvalsh(scaled)[0] < -1e-8:
         raise ValueError(f"{name} must be positive semi-definite")
     return mirrored(matrix)
+
+
+def _in_range(first: Floats, second: Floats) -> tuple[Floats, Floats]:
+    if not (np.isfinite(first).all() and np.isfinite(second).all()):
+        raise ValueError("over so many rows, the state grows too large for float64")
+    return first, second
 
 
 class StateSpace(Immutable):
@@ -218,6 +225,7 @@ class StateSpace(Immutable):
         """
         return self._states(data, "smooth")
 
+    @quietly
     def forecast(self, data: Any, steps: int = 1) -> tuple[Floats, Floats]:
         """The mean `(steps, d)` and covariance `(steps, d, d)` of the rows after one series.
 
@@ -243,7 +251,7 @@ class StateSpace(Immutable):
             own[count:] for own in ahead.filter(np.full((steps + count, self._d), np.nan))
         )
         view = params["observation"]
-        return means @ view.T, sandwich(view, covariances) + params["noise_covariance"]
+        return _in_range(means @ view.T, sandwich(view, covariances) + params["noise_covariance"])
 
     def impute(self, data: Any) -> Floats:
         """A copy of the data, as an array, with each missing cell's mean given the whole series.
@@ -266,6 +274,7 @@ class StateSpace(Immutable):
             x = x[:, [self.columns.index(name) for name in given.columns]]
         return x[:, 0] if given._flat else x
 
+    @quietly
     def sample(self, n: int, seed: checks.Seed = None) -> tuple[Floats, Floats]:
         """One series `(n, d)`, and its states `(n, m)`.
 
@@ -287,4 +296,4 @@ class StateSpace(Immutable):
         while lag < n and power.any():
             states[lag:] += states[:-lag] @ power.T
             power, lag = np.where(abs(power := power @ power) > 1e-100, power, 0), 2 * lag
-        return states @ params["observation"].T + draws[:, self._m :] @ noise.T, states
+        return _in_range(states @ params["observation"].T + draws[:, self._m :] @ noise.T, states)

@@ -25,7 +25,8 @@ def nile(x=FLOW, **options):
 def air():
     start = StateSpace(
         transition=np.eye(2), observation=np.eye(2), state_covariance=50 * np.eye(2),
-        noise_covariance=100 * np.eye(2), initial_mean=[40, 70], initial_covariance=1000 * np.eye(2),
+        noise_covariance=100 * np.eye(2), initial_mean=[40, 70],
+        initial_covariance=1000 * np.eye(2),
     )  # fmt: skip
     return frame("airquality")[["Ozone", "Temp"]], start
 
@@ -158,6 +159,12 @@ def test_a_variance_of_zero_is_reached_and_told(name):
         assert np.isnan(mixem.standard_errors(fit)[name])
 
 
+def test_series_of_one_row_tell_only_of_a_mean_and_a_variance():
+    fit = nile(Sample(FLOW, sequence=np.arange(100)), fixed=["observation"])
+    assert (fit.n_params, fit.message) == (2, "")
+    assert fit.log_likelihood == pytest.approx(-50 * np.log(2 * np.pi * np.e * FLOW.var()))
+
+
 def test_a_free_variance_leaves_zero():
     assert nile(init=level(0)).log_likelihood == pytest.approx(-640.38054, abs=1e-4)
 
@@ -226,6 +233,8 @@ def test_the_picture_has_the_smoothed_state_and_the_forecast():
         (lambda: fit_state_space(FLOW[:2], 2), "too short"),
         (lambda: fit_state_space([], 1), "no rows"),
         (lambda: fit_state_space([np.nan] * 9, 1), "no observed value"),
+        (lambda: fit_state_space(FLOW * 1e-100, 1), "rescale"),
+        (lambda: fit_state_space(FLOW * 1e100, 1), "rescale"),
         (lambda: nile(fixed=["mean"]), "a name in fixed"),
         (lambda: nile(fixed={"transition": 1}), "mask of booleans"),
         (lambda: nile(method="stochastic"), "only mixture fits"),

@@ -126,6 +126,14 @@ def test_a_row_without_a_density_is_refused():
         level(0, 0, 0, 1).logpdf([1.0, 2.0])
 
 
+def test_a_state_that_outgrows_float64_is_refused():
+    model = StateSpace(**level().params | {"transition": 1.5})
+    assert np.isfinite(model.sample(1500, 0)[0]).all()
+    for call in (lambda: model.sample(3000), lambda: model.forecast([1.0], 3000)):
+        with pytest.raises(ValueError, match="float64"):
+            call()
+
+
 def test_the_saved_file_opens(tmp_path):
     model = mixem.load(DATA / "model-v2-state-space.json")
     assert model.columns == ("flow",)
@@ -159,6 +167,7 @@ def test_the_command_line_smooths_and_draws(run):
     x = [900, np.nan, 1100]
     assert_allclose(pd.read_csv("out.csv"), np.column_stack([model.logpdf(x), model.smooth(x)[0]]))
     assert run("sample model.json -n 7 --seed 3 --labels -o out.csv")[0] == 0
-    assert list(drawn := pd.read_csv("out.csv")) == ["flow", "state_0"]
+    drawn = pd.read_csv("out.csv")
+    assert list(drawn) == ["flow", "state_0"]
     assert_allclose(drawn, np.hstack(model.sample(7, 3)))
     assert "takes no" in run("sample model.json -n 7 --trials 3")[2]

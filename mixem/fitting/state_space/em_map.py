@@ -271,7 +271,7 @@ class StateSpaceMap(Problem):
         found = {}
         each = zip(COVARIANCES, self.roots, self._pairs(point.theta), self.sums(point), strict=True)
         for name, root, (_, own), sums in each:
-            if (free := root.free.diagonal()).any():
+            if (free := root.free.diagonal() & (sums.information[0].diagonal() > 0)).any():
                 own, information = (
                     own[0][np.ix_(free, free)],
                     sums.information[0][np.ix_(free, free)],

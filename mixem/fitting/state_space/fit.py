@@ -25,6 +25,7 @@ from mixem.solvers.base import Point, Solver
 from mixem.solvers.iterate import STOPPED, Progress, iterate
 
 _MOST_NUMBERS = 1_000_000
+_RANGE = 1e40  # of a column, within which products of variances keep to float64
 
 
 def _checked_start(init: object, n_states: int | None) -> int:
@@ -78,6 +79,10 @@ def _checked_series(sample: Sample, threads: int, has_start: bool) -> Series:
     if unseen.all() or (unseen.any() and not has_start):
         name = column_name(sample.columns, int(unseen.argmax()))
         raise ValueError(f"x has no observed value in column {name}")
+    sizes = np.fmax.reduce(abs(series.x))
+    if (is_extreme := (sizes > _RANGE) | ((sizes > 0) & (sizes < 1 / _RANGE))).any():
+        name = column_name(sample.columns, int(is_extreme.argmax()))
+        raise ValueError(f"column {name} has a size of {sizes[is_extreme][0]:.0e}: rescale it")
     return series
 
 

@@ -39,8 +39,8 @@ def _rank(scores: Floats) -> int:
     return int((np.linalg.svd(scores, compute_uv=False) > 1e-9).sum()) if scores.size else 0
 
 
-def count_identified(model: StateSpace, held: Mask, has_few_series: bool) -> int:
-    """A few series do not tell of their first states' covariance."""
+def count_identified(model: StateSpace, held: Mask, has_few_series: bool, longest: int) -> int:
+    """A few series do not tell of their first states' covariance, and short ones of less still."""
     layout, m, d, free = model._layout, model._m, model._d, distinct(model._layout, ~held)
     unknown = np.zeros_like(free)
     layout.view(unknown, "initial_covariance")[:] = (
@@ -49,7 +49,7 @@ def count_identified(model: StateSpace, held: Mask, has_few_series: bool) -> int
     if free.sum() > _MOST_ENTRIES:
         has_basis = any(layout.view(held, name).any() for name in COEFFICIENTS[:2])
         return int((free & ~unknown).sum()) - m * m * (not has_basis)
-    rng, count, length = np.random.default_rng(0), int(free.sum()) + 20, 4 * m + 4
+    rng, count, length = np.random.default_rng(0), int(free.sum()) + 20, min(4 * m + 4, longest)
     series = Series(
         Sample(rng.normal(size=(count * length, d)), sequence=np.arange(count).repeat(length))
     )

@@ -49,6 +49,7 @@ class StateSpaceFit(Fit):
     _has_few_series: bool
     _is_at_zero: bool
     _is_lifted: bool
+    _longest: int
 
     @classmethod
     def _found(
@@ -97,6 +98,7 @@ class StateSpaceFit(Fit):
             _held=problem.held,
             _has_few_series=problem.has_few_series,
             _is_lifted=problem.is_lifted,
+            _longest=int(series.lengths.max()),
             _is_at_zero=bool(zeros),
             _total=float(rows),
         )
@@ -104,7 +106,7 @@ class StateSpaceFit(Fit):
 
     @cached_property
     def n_params(self) -> int:  # type: ignore[override]
-        return count_identified(self._model, self._held, self._has_few_series)
+        return count_identified(self._model, self._held, self._has_few_series, self._longest)
 
     @property
     def aic(self) -> float:  # type: ignore[override]

@@ -16,7 +16,10 @@ _MOST_WINDOWS = 20_000
 _RIDGE = 1e-3  # of a variance, so that no start lies where one is zero
 # Rows beyond the fewest that determine the state. Noise needs a long past, and few rows a short
 # one.
-_MORE_ROWS = (0, 2, 6, 14)
+_MORE_ROWS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 17, 20, 24)
+# Short series have the most local optima, and starts cost least there. Of 27 real fits, 1, 4 and 8
+# starts reached the optimum of all 14 in 12, 20 and 22. Every so many rows thin them, down to four.
+_ROWS_TO_THIN = 1000
 
 
 def _filled(series: Series) -> Floats:
@@ -75,7 +78,7 @@ def subspace_starts(series: Series, m: int) -> Floats:
     place = np.arange(len(x)) - series.bounds[:-1].repeat(series.lengths)
     room = np.minimum(place, series.lengths.repeat(series.lengths) - place)
     fewest = -(-m // x.shape[1])
-    for length in fewest + np.array(_MORE_ROWS):
+    for length in fewest + np.array(_MORE_ROWS[:: min(1 + len(x) // _ROWS_TO_THIN, 4)]):
         rows = np.flatnonzero(room >= length)
         if len(rows) > (3 * length * x.shape[1] if starts else m):
             starts.append(
