@@ -34,7 +34,7 @@ def bordered(moments: Floats, p: int) -> Floats:
 def spanned_inverse(gram: Floats, diagonal: Floats | None = None) -> tuple[Floats, Indices]:
     """Within the directions that the rows span, and how many they do not. That is judged against
     the `diagonal`, by default its own."""
-    diagonal = gram.diagonal(axis1=-2, axis2=-1) if diagonal is None else diagonal
+    diagonal = diagonals(gram) if diagonal is None else diagonal
     scale = outer(np.where(diagonal > 1e-280, diagonal, np.inf) ** -0.5)
     values, axes = np.linalg.eigh(np.where(np.isfinite(scaled := gram * scale), scaled, 0))
     spanned = values > 1e-12
@@ -75,4 +75,15 @@ def root_of(covariance: Floats) -> Floats:
     scale = np.sqrt(np.maximum(diagonals(covariance), 0))
     values, axes = np.linalg.eigh(covariance / outer(np.where(scale > 0, scale, np.inf)))
     root: Floats = scale[..., None] * sandwich(axes, embedded(np.sqrt(np.maximum(values, 0))))
+    return root
+
+
+def spanning_rows(matrix: Floats) -> Floats:
+    """Rows whose outer products sum to one matrix, as many as its rank."""
+    used = np.flatnonzero(matrix.diagonal() > 0)
+    scale = np.sqrt(matrix.diagonal()[used])
+    values, axes = np.linalg.eigh(matrix[np.ix_(used, used)] / scale / scale[:, None])
+    kept = values > 1e-12
+    root = np.zeros((int(kept.sum()), len(matrix)))
+    root[:, used] = (axes[:, kept] * np.sqrt(values[kept])).T * scale
     return root

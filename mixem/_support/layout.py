@@ -70,12 +70,7 @@ class Layout:
 
     def params(self, theta: Array) -> dict[str, Array]:
         """Views of the family's."""
-        front, slices = theta.shape[:-1], self.slices
-        return {
-            name: theta[..., slices[name]].reshape(front + shape)
-            for name, shape in self.shapes.items()
-            if name not in self.latent
-        }
+        return {name: self.view(theta, name) for name in self.shapes if name not in self.latent}
 
     def join(self, weights: Floats, params: Params) -> Floats:
         theta = np.empty((*weights.shape[:-1], self.size))

@@ -111,8 +111,8 @@ def checked_options(
     if isinstance(start, np.ndarray):
         _check_partition(start, sample)
 
-    if (callback := given["callback"]) is not None and not callable(callback):
-        raise TypeError(f"callback must be callable, not {callback!r:.60}")
+    if (callback := given["callback"]) is not None:
+        checks.function("callback", callback)
     specification = Specification(
         family,
         k,

@@ -85,7 +85,7 @@ def _of_state_space(fit: StateSpaceFit, method: str) -> _Root:
         _blank(root, model, moves, _why_flat(values))
     edges = free & state_space.edges(model, np.linalg.norm(root, axis=0))
     _blank(root, model, edges, "the estimate is at the edge of the range")
-    _blank(root, model, state_space.untold(fit) & ~edges, "there are too few series")
+    _blank(root, model, fit._untold & ~edges, "there are too few series")
     return _Root(root, listed)
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixem._support.gram import mirrored, outer
+from mixem._support.gram import mirrored, spanning_rows
 from mixem._support.types import Floats, Mask
 from mixem.fitting.state_space.result import StateSpaceFit
 from mixem.inference.tangent import check_size
@@ -22,22 +22,12 @@ class Curvature(NamedTuple):
     n_flat: int  # so many of them leave the distribution as it is
 
 
-def untold(fit: StateSpaceFit) -> Mask:
-    """Over a theta: the first state's covariance, if it is free and has few series to go by."""
-    layout, entries = fit.model._layout, np.zeros(len(fit._held), bool)
-    layout.view(entries, "initial_covariance")[:] = fit._has_few_series
-    return entries & ~fit._held
-
-
 def curvature(fit: StateSpaceFit) -> Curvature:
     problem, point = fit._problem()
     check_size(problem.size)
-    moving = ~untold(fit)
+    moving = ~fit._untold
     spread = problem.precondition(point.take(np.zeros(problem.size, np.intp)), np.eye(problem.size))
-    spread = mirrored(spread) * np.outer(moving, moving)
-    scale = np.sqrt(np.maximum(spread.diagonal(), 0))
-    values, axes = np.linalg.eigh(spread / outer(np.where(scale > 0, scale, np.inf)))
-    basis = (axes * np.sqrt(abs(values))).T[values > 1e-12] * scale
+    basis = spanning_rows(mirrored(spread) * np.outer(moving, moving))
     if not len(basis):
         return Curvature(np.zeros((0, 0)), basis, 0)
     copies = point.take(np.zeros(2 * len(basis), np.intp))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mixem._support.gram import spanning_rows
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask
 from mixem.fitting.results.fit import Fit
@@ -60,7 +61,7 @@ class Tangent:
                 before = spread.diagonal().copy()
                 spread = spread - np.outer(spread[j], spread[j] / spread[j, j])
                 spread[spread.diagonal() < 1e-10 * before] = 0
-        self.basis = _sheared(_root(spread), -shift)
+        self.basis = _sheared(spanning_rows(spread), -shift)
         if problem.has_score and not problem.steps.exact_score and len(self.basis):
             self._keep_to_structure()
 
@@ -155,14 +156,3 @@ def _sheared(changes: Floats, shift: Floats) -> Floats:
 def _symmetric(matrices: Floats) -> bool:
     difference = abs(matrices - matrices.swapaxes(-1, -2)).max(initial=0)
     return bool(difference <= 1e-6 * abs(matrices).max(initial=0))
-
-
-def _root(matrix: Floats) -> Floats:
-    """Rows whose outer products sum to it."""
-    used = np.flatnonzero(matrix.diagonal() > 0)
-    scale = np.sqrt(matrix.diagonal()[used])
-    values, axes = np.linalg.eigh(matrix[np.ix_(used, used)] / scale / scale[:, None])
-    kept = values > 1e-12
-    root = np.zeros((int(kept.sum()), len(matrix)))
-    root[:, used] = (axes[:, kept] * np.sqrt(values[kept])).T * scale
-    return root

@@ -111,8 +111,7 @@ def solve(
     >>> round(float(mixem.solve(step, 0.5).params), 3)
     0.627
     """
-    if not callable(step):
-        raise TypeError(f"step must be callable, not {step!r:.60}")
+    checks.function("step", step)
     solver = _as_solver(method)
     tolerance = np.array([checks.number("tol", tol, 0)])
     max_iter = checks.integer("max_iter", max_iter, 0)

@@ -20,7 +20,12 @@ from mixem.models.preparation import Preparation
 from mixem.search.judge import AT_EDGE, COLLAPSED, EMPTY, ON_FLOOR, WEIGHTS_AT_EDGE
 from mixem.solvers.iterate import CONVERGED, DEGENERATE, MAX_ITER, STOPPED
 
+BY_CALLBACK = "stopped by the callback"
 _ROWS_NAMED = 6
+
+
+def out_of_iterations(tol: float, max_iter: int) -> str:
+    return f"not known to be within tol={tol:g} of an optimum after max_iter={max_iter} iterations"
 
 
 def diagnose(sample: Sample, options: Options, outcome: Outcome, index: int) -> str:
@@ -39,10 +44,7 @@ def _fault(sample: Sample, options: Options, outcome: Outcome, index: int) -> st
     if status == CONVERGED:
         return ""
     if status == MAX_ITER:
-        return (
-            f"not known to be within tol={options.tol:g} of an optimum after "
-            f"max_iter={options.max_iter} iterations"
-        )
+        return out_of_iterations(options.tol, options.max_iter)
     if outcome.shortfall[index]:
         return (
             "below an optimum of the rows themselves, on which one EM step would gain about "
@@ -50,7 +52,7 @@ def _fault(sample: Sample, options: Options, outcome: Outcome, index: int) -> st
             "an exact method"
         )
     if status == STOPPED:
-        return "stopped by the callback"
+        return BY_CALLBACK
     if status != DEGENERATE and np.isfinite(outcome.log_likelihood[index]):
         return "an EM step lowered the likelihood: the model is too ill-conditioned for float64"
     prepared = Preparation(

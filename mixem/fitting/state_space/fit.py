@@ -155,8 +155,8 @@ def fit_state_space(
     sample, m, solver = in_memory(data), _checked_start(init, n_states), _as_solver(method)
     tol, max_iter = checks.number("tol", tol, 0), checks.integer("max_iter", max_iter, 0)
     checks.checked_seed(seed)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be callable, not {callback!r:.60}")
+    if callback is not None:
+        checks.function("callback", callback)
     is_given = isinstance(init, StateSpace)
     if isinstance(init, StateSpace):
         sample = in_columns(sample, init._d, init.columns, "init")
@@ -176,9 +176,7 @@ def fit_state_space(
         )
 
     def result(so_far: Progress) -> StateSpaceFit:
-        return StateSpaceFit._found(
-            sample, columns, problem, so_far, is_given, f"tol={tol:g}", max_iter
-        )
+        return StateSpaceFit._found(sample, columns, problem, so_far, is_given, tol, max_iter)
 
     def monitor(iteration: int, point: Point, gain: Floats, so_far: Progress) -> Mask | None:
         if bar is not None:

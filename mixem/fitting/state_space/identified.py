@@ -39,13 +39,10 @@ def _rank(scores: Floats) -> int:
     return int((np.linalg.svd(scores, compute_uv=False) > 1e-9).sum()) if scores.size else 0
 
 
-def count_identified(model: StateSpace, held: Mask, has_few_series: bool, longest: int) -> int:
-    """A few series do not tell of their first states' covariance, and short ones of less still."""
+def count_identified(model: StateSpace, held: Mask, untold: Mask, longest: int) -> int:
+    """Apart from the `untold` entries. Short series tell of fewer."""
     layout, m, d, free = model._layout, model._m, model._d, distinct(model._layout, ~held)
-    unknown = np.zeros_like(free)
-    layout.view(unknown, "initial_covariance")[:] = (
-        layout.view(free, "initial_covariance") & has_few_series
-    )
+    unknown = free & untold
     if free.sum() > _MOST_ENTRIES:
         has_basis = any(layout.view(held, name).any() for name in COEFFICIENTS[:2])
         return int((free & ~unknown).sum()) - m * m * (not has_basis)

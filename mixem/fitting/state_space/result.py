@@ -6,11 +6,13 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from mixem._support.gram import diagonals
-from mixem._support.types import Mask
+from mixem._support.types import Floats, Mask
 from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
 from mixem.data.series import Series
+from mixem.fitting.results.diagnosis import BY_CALLBACK, out_of_iterations
 from mixem.fitting.results.fit import Fit
+from mixem.fitting.results.outcome import criterion
 from mixem.fitting.state_space.em_map import StateSpaceMap
 from mixem.fitting.state_space.identified import count_identified
 from mixem.models.state_space import COVARIANCES, StateSpace, distinct
@@ -46,7 +48,7 @@ def _has_no_bound(problem: StateSpaceMap, point: Point) -> Mask:
 class StateSpaceFit(Fit):
     _model: Any
     _held: Mask
-    _has_few_series: bool
+    _untold: Mask  # over a theta: a free covariance of the first state, with few series to go by
     _is_at_zero: bool
     _is_lifted: bool
     _longest: int
@@ -54,7 +56,7 @@ class StateSpaceFit(Fit):
     @classmethod
     def _found(
         cls, sample: Sample, columns: Columns, problem: StateSpaceMap, progress: Progress,
-        is_given: bool, tol: str, max_iter: int,
+        is_given: bool, tol: float, max_iter: int,
     ) -> Self:  # fmt: skip
         """Of the best start whose likelihood has a bound."""
         unbounded, objective = _has_no_bound(problem, progress.point), progress.point.objective
@@ -65,10 +67,9 @@ class StateSpaceFit(Fit):
         status = DEGENERATE if unbounded[best[0]] and status != STOPPED else status
         findings = [{
             CONVERGED: "",
-            MAX_ITER: f"not known to be within {tol} of an optimum after max_iter={max_iter} "
-            "iterations",
+            MAX_ITER: out_of_iterations(tol, max_iter),
             DEGENERATE: "the model predicts some cells exactly, so the likelihood has no bound",
-            STOPPED: "stopped by the callback",
+            STOPPED: BY_CALLBACK,
             FAILED: "a step lowered the likelihood: the model is too ill-conditioned for float64",
         }[status]]  # fmt: skip
         if status == DEGENERATE and problem.could_lift and not problem.is_lifted:
@@ -82,6 +83,8 @@ class StateSpaceFit(Fit):
             findings.append("approximate, as the error of quantising is taken for normal noise")
         series = problem.series
         rows = series.weights.repeat(series.lengths) @ ~np.isnan(series.x).all(axis=1)
+        untold = np.zeros(problem.size, bool)
+        problem.layout.view(untold, "initial_covariance")[:] = problem.has_few_series
         trace, fit = progress.history.traces(best)[0], object.__new__(cls)
         fit._set(
             log_likelihood=float(point.objective[0]),
@@ -96,7 +99,7 @@ class StateSpaceFit(Fit):
             ),
             _data=sample,
             _held=problem.held,
-            _has_few_series=problem.has_few_series,
+            _untold=untold & ~problem.held,
             _is_lifted=problem.is_lifted,
             _longest=int(series.lengths.max()),
             _is_at_zero=bool(zeros),
@@ -106,15 +109,18 @@ class StateSpaceFit(Fit):
 
     @cached_property
     def n_params(self) -> int:  # type: ignore[override]
-        return count_identified(self._model, self._held, self._has_few_series, self._longest)
+        return count_identified(self._model, self._held, self._untold, self._longest)
+
+    def _criterion(self, total: Floats | None) -> float:
+        return float(criterion(np.array(self.log_likelihood), np.array(self.n_params), total))
 
     @property
     def aic(self) -> float:  # type: ignore[override]
-        return 2 * self.n_params - 2 * self.log_likelihood
+        return self._criterion(None)
 
     @property
     def bic(self) -> float:  # type: ignore[override]
-        return float(self.n_params * np.log(self._total) - 2 * self.log_likelihood)
+        return self._criterion(np.array(self._total))
 
     icl = float("nan")  # since there are no components
 
