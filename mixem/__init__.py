@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from mixem import datasets as datasets
     from mixem import plot as plot
     from mixem import sklearn as sklearn
+    from mixem.fitting.mixed.fit import fit_mixed
     from mixem.fitting.online import OnlineMixture
     from mixem.fitting.state_space.fit import fit_state_space
     from mixem.inference.bootstrap import bootstrap, likelihood_ratio_test
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from mixem.inference.errors import fisher_information, parameter_covariance, standard_errors
     from mixem.inference.selection import Selection, select, select_many
     from mixem.models.file import load, save
+    from mixem.models.mixed.model import MixedModel
     from mixem.models.state_space import StateSpace
     from mixem.nonparametric.applications import emission_rates, interval_distribution
     from mixem.nonparametric.npmle import npmle
@@ -46,6 +48,7 @@ if TYPE_CHECKING:
 
 # Imported at first use, to keep `import mixem` short.
 _LATER = {
+    "fitting.mixed.fit": ("fit_mixed",),
     "fitting.online": ("OnlineMixture",),
     "fitting.state_space.fit": ("fit_state_space",),
     "inference.bootstrap": ("bootstrap", "likelihood_ratio_test"),
@@ -53,6 +56,7 @@ _LATER = {
     "inference.errors": ("fisher_information", "parameter_covariance", "standard_errors"),
     "inference.selection": ("Selection", "select", "select_many"),
     "models.file": ("load", "save"),
+    "models.mixed.model": ("MixedModel",),
     "models.state_space": ("StateSpace",),
     "nonparametric.applications": ("emission_rates", "interval_distribution"),
     "nonparametric.npmle": ("npmle",),
@@ -62,10 +66,10 @@ _SUBMODULES = ("datasets", "plot", "sklearn")
 
 __all__ = [
     "Chunks", "ConvergenceWarning", "DegenerateWarning", "Fit", "Fits", "HiddenField",
-    "HiddenMarkov", "Markov", "Mixture", "OnlineMixture", "Potts", "Prior", "Sample", "Selection",
-    "StateSpace", "__version__", "bootstrap", "convergence_rate", "emission_rates",
-    "fisher_information", "fit", "fit_many", "fit_state_space", "fit_weights", "get_include",
-    "info", "interval_distribution", "likelihood_ratio_test", "load", "npmle",
+    "HiddenMarkov", "Markov", "MixedModel", "Mixture", "OnlineMixture", "Potts", "Prior", "Sample",
+    "Selection", "StateSpace", "__version__", "bootstrap", "convergence_rate", "emission_rates",
+    "fisher_information", "fit", "fit_many", "fit_mixed", "fit_state_space", "fit_weights",
+    "get_include", "info", "interval_distribution", "likelihood_ratio_test", "load", "npmle",
     "parameter_covariance", "save", "select", "select_many", "solve", "solvers", "standard_errors",
 ]  # fmt: skip
 __all__ += families.__all__

@@ -37,6 +37,7 @@ cdef enum Formula:
     POISSON  # these three, and the first, are a REGRESSION's
     BINOMIAL
     GAMMA
+    NORMAL  # only a mixed model's
 
 # A component's statistics are its count, then these sums of z = x - center, posterior-weighted.
 cdef enum MomentKind:
@@ -172,6 +173,47 @@ cdef struct ChunkSweep:
         Py_ssize_t, Py_ssize_t, double*, double*,
     ) noexcept nogil
 
+# The rows of a mixed model. Each array has one column after another.
+cdef struct Design:
+    Formula formula
+    double dispersion  # a normal's precision, a gamma's shape, or a negative binomial's 1 / size
+    Py_ssize_t n, p, q
+    const double* y
+    const double* size  # trials or exposure
+    const double* weight
+    const double* x  # (p, n)
+    const double* z  # (q, n): what the effects multiply
+    const double* fixed  # the predictor without the effects
+
+# The lines of a tile of responses, each CELL_PITCH long. The first three are given.
+cdef enum:
+    CELL_PITCH = TILE + 8
+    Y = 0
+    SIZE = 1
+    PREDICTOR = 2
+    LOG_DENSITY = 3
+    SLOPE = 4  # of that, in the predictor
+    CURVATURE = 5
+    OWN = 6  # two terms, for the response's own parameter
+    CELL_LINES = 8
+
+# A lower triangle: sparse columns with the diagonal first, then the rest as a dense square of rows.
+cdef struct Triangle:
+    Py_ssize_t size, head
+    const Py_ssize_t* starts  # (head + 1,)
+    const Py_ssize_t* rows
+    double* values
+
+# Whitened points about the mode of crossed effects. Arrays by point have a row for each.
+cdef struct Points:
+    const Py_ssize_t* effects  # (q, n): which one each entry of z multiplies
+    const double* mode
+    const double* given
+    double* gradient  # of the log-posterior, whitened
+    double* sums  # the log-posterior, the two own terms, and the p slopes of the coefficients
+    double* shift  # from the mode to the point; or NULL, without the next and the slopes
+    double* newton  # the same, after a Newton step with the mode's curvature
+
 # The entry points of one build of the vector code.
 cdef struct VectorKernels:
     ChunkSweep chunk
@@ -191,6 +233,14 @@ cdef struct VectorKernels:
     ) noexcept nogil
     double (*update_sites)(const Field*, const SiteRun*, Py_ssize_t, double*) noexcept nogil
     void (*weigh_sites)(const Field*, const SiteRun*, Py_ssize_t, double*, double*) noexcept nogil
+    void (*respond)(const Design*, Py_ssize_t, double*) noexcept nogil
+    void (*at_nodes)(
+        const Design*, Py_ssize_t, Py_ssize_t, Py_ssize_t, const double*, double*, double*
+    ) noexcept nogil
+    void (*solve_lanes)(const Triangle*, bint, double*) noexcept nogil
+    void (*at_points)(
+        const Design*, const Triangle*, const Points*, Py_ssize_t, Py_ssize_t, double*
+    ) noexcept nogil
 
 
 cdef inline Py_ssize_t round_up(Py_ssize_t size, Py_ssize_t unit) noexcept nogil:

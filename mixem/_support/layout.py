@@ -54,7 +54,7 @@ class Layout:
     def names(self) -> list[str]:
         """Of theta's entries, such as "mean[0,1]"."""
         return [
-            f"{name}[{','.join(map(str, index))}]"
+            f"{name}[{','.join(map(str, index))}]" if index else name
             for name, shape in self.shapes.items()
             for index in np.ndindex(shape)
         ]

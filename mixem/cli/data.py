@@ -18,8 +18,8 @@ from mixem.data.files.base import Format, TableFile
 from mixem.data.files.roles import Reader, Reading, Roles, passes_over
 from mixem.data.sample import Sample
 from mixem.data.terms import Terms
+from mixem.models.continuous import ContinuousModel
 from mixem.models.mixture import Mixture
-from mixem.models.state_space import StateSpace
 
 FILE_HELP = "CSV, TSV, aligned text, .npy, .npz, Parquet, xlsx or zip; - is standard input"
 
@@ -174,10 +174,10 @@ def chunked_data(arguments: argparse.Namespace, roles: Roles) -> Chunks:
     return Chunks(passes_over([reader], partial(note, "note")))
 
 
-def terms_of(model: Mixture | StateSpace) -> dict[str, Terms]:
+def terms_of(model: Mixture | ContinuousModel) -> dict[str, Terms]:
     """By role, those that the model needs."""
-    if isinstance(model, StateSpace):
-        return {}
+    if isinstance(model, ContinuousModel):
+        return {} if model._covariates is None else {"covariates": model._covariates}
     found = {
         "covariates": model.family._covariates,
         "concomitants": getattr(model._declared, "terms", None),
@@ -186,7 +186,7 @@ def terms_of(model: Mixture | StateSpace) -> dict[str, Terms]:
 
 
 def with_terms(
-    model: Mixture | StateSpace, table: TableFile, roles: Roles
+    model: Mixture | ContinuousModel, table: TableFile, roles: Roles
 ) -> tuple[Roles, list[str]]:
     """With the covariates and the concomitants in the model's order, by default those that it
     names. Also the columns in which numbers name levels."""

@@ -1,12 +1,13 @@
 """Give each row of a file its component, log-density and posterior, as CSV.
 
-A state space gives the log-density and the smoothed state.
+A state space gives the log-density and the smoothed state, and a mixed model the mean response.
 
 examples:
   mixem predict model.json new.csv
   mixem predict model.json new.csv -o labels.csv
   mixem predict lifetimes.json new.csv --event died
   mixem predict chain.json tracks.csv --sequence animal
+  mixem predict mixed.json marks.csv --group pupil,teacher
 """
 
 import argparse
@@ -16,11 +17,13 @@ from dataclasses import replace
 from mixem.cli import data
 from mixem.cli.output import check_outputs, csv_writer
 from mixem.data.files import open_table
-from mixem.data.files.roles import Reader, counting_from
+from mixem.data.files.base import TableFile
+from mixem.data.files.roles import Reader, Roles, counting_from
 from mixem.data.sample import Sample
+from mixem.models.continuous import ContinuousModel
 from mixem.models.file import load
+from mixem.models.mixed.model import MixedModel
 from mixem.models.mixture import Mixture
-from mixem.models.state_space import StateSpace
 
 _NUMBERS_AT_ONCE = 1 << 18
 
@@ -35,14 +38,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     data.add_format_arguments(parser)
 
 
-def _read(model: Mixture | StateSpace, arguments: argparse.Namespace) -> Iterator[Sample]:
+def _with_factors(model: MixedModel, table: TableFile, roles: Roles) -> Roles:
+    """In the model's order, and by default those that it names."""
+    known = table.has_header and model.factors and table.spelt(model.factors)
+    given = data.column_list(roles.group) if roles.group else None
+    if not (names := known if known and (not given or set(given) == set(known)) else given):
+        raise ValueError("the model is a mixed one: name its factors with --group")
+    return replace(roles, group=None, factors=names)
+
+
+def _read(model: Mixture | ContinuousModel, arguments: argparse.Namespace) -> Iterator[Sample]:
     table = open_table(arguments.file, data.format_of(arguments))
     roles, coded = data.with_terms(model, table, data.roles_of(arguments))
     table.keeps_blank_rows = True  # so that the lines of the result stand beside the file's
     known = model.columns and table.spelt(model.columns)
     if roles.columns is None and table.has_header:
         roles = replace(roles, columns=known)
-    known_levels = None if isinstance(model, StateSpace) else model.levels
+    if isinstance(model, MixedModel):
+        roles = _with_factors(model, table, roles)
+    known_levels = model.levels
     names = Reader(table, replace(roles, categorical=known_levels is not None)).names
     if len(names) != model._d:
         raise ValueError(
@@ -53,7 +67,7 @@ def _read(model: Mixture | StateSpace, arguments: argparse.Namespace) -> Iterato
     coded += [name for name, levels in zip(names, known_levels or (), strict=False) if levels]
     reader = Reader(table, replace(roles, columns=names), coded)
     is_whole = (
-        isinstance(model, StateSpace)
+        isinstance(model, ContinuousModel)
         or roles.group
         or (model._declared and model._declared._ties_rows)
     )
@@ -63,18 +77,13 @@ def _read(model: Mixture | StateSpace, arguments: argparse.Namespace) -> Iterato
     data.print_notes(table)
 
 
-def _write_states(model: StateSpace, arguments: argparse.Namespace) -> None:
-    header = ["log_density", *(f"state_{j}" for j in range(model._m))]
-    with csv_writer(arguments.output, header) as write:
-        for sample in _read(model, arguments):
-            write([model.logpdf(sample), *model.smooth(sample)[0].T])
-
-
 def run(arguments: argparse.Namespace) -> None:
     check_outputs({"-o": arguments.output}, arguments.file, arguments.model)
     model, before = load(arguments.model), 0
-    if isinstance(model, StateSpace):
-        _write_states(model, arguments)
+    if isinstance(model, ContinuousModel):
+        (columns,) = map(model._predictions, _read(model, arguments))
+        with csv_writer(arguments.output, list(columns)) as write:
+            write(list(columns.values()))
         return
     step = max(1, _NUMBERS_AT_ONCE // model.k)
     header = ["component", "log_density", *(f"posterior_{c}" for c in range(model.k))]

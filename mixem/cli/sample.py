@@ -103,6 +103,8 @@ def _write_series(model: StateSpace, roles: Roles, n: int, arguments: argparse.N
 def run(arguments: argparse.Namespace) -> None:
     check_outputs({"-o": arguments.output}, arguments.model, arguments.given)
     model = load(arguments.model)
+    if not hasattr(model, "sample"):
+        raise ValueError(f"rows cannot be drawn from {model._kind}")
     roles, given = _given(model, arguments)
     if isinstance(model, StateSpace):
         _write_series(model, roles, len(given.values), arguments)

@@ -187,6 +187,20 @@ def _keys(name: str, values: Any, sample: Any) -> Array:
 
 
 def _groups(values: Any, sample: Any) -> Array:
+    """(n,), or (n, factors) with two or more."""
+    if (table := table_columns(values)) is not None or np.ndim(values) == 2:
+        given = table.values() if table is not None else np.swapaxes(as_keys(values, "group"), 0, 1)
+        if table is None and len(values) != len(sample):
+            return _keys("group", values, sample)
+        if not (factors := [_keys("group", own, sample) for own in given]):
+            raise ValueError("group has no columns")
+        sample._set(_factor_names=None if table is None else tuple(map(str, table)))
+        if len(factors) > 1:
+            are_alike = len({own.dtype.kind for own in factors}) == 1
+            return np.column_stack([own if are_alike else own.astype(object) for own in factors])
+        values = factors[0]
+    elif isinstance(name := getattr(values, "name", None), str) and name:
+        sample._set(_factor_names=(name,))
     keys = _keys("group", values, sample)
     if (own := sample.concomitants) is not None:
         numbers = key_numbers(keys)

@@ -57,7 +57,8 @@ class Sample(Immutable):
         The known noise on each row: `(n,)` or `(n, d)` variances, or `(n, d, d)` matrices. Normal
         components are then those of the values without it.
     group
-        A key for each row. Rows with one key share a component, and need not be adjacent.
+        A key for each row. Rows with one key share a component, and need not be adjacent. For
+        `fit_mixed` it is the grouping factor, or several as columns.
     sequence
         For `latent=Markov()`: a key for each row. Rows with one key are one series, in their order,
         and series are independent. Without it all rows are one series.
@@ -113,6 +114,7 @@ class Sample(Immutable):
     levels: Levels
     _terms: dict[str, Terms] = {}  # noqa: RUF012  (of the tables; it is replaced, never changed)
     _unit_weight: Floats | None
+    _factor_names: Columns = None  # of a table of groups
     _flat: bool
     # If it has one, its rows only stand in for the chunks of that Source: see chunks.preview.
     _source: Any = None
@@ -201,9 +203,18 @@ class Sample(Immutable):
     def _key(self) -> str | None:
         """The field that says which rows are one unit. Without one, each row is a unit."""
         for name in _KEYS:
-            if self.__dict__[name] is not None:
+            if (keys := self.__dict__[name]) is not None:
+                if keys.ndim > 1:
+                    raise ValueError("a group of several columns is for fit_mixed")
                 return name
         return None
+
+    @property
+    def _factors(self) -> list[Array]:
+        """The columns of `group`."""
+        if self.group is None:
+            return []
+        return list(self.group.T) if self.group.ndim > 1 else [self.group]
 
     @property
     def _is_ordered(self) -> bool:

@@ -4,13 +4,14 @@ A Sample keeps the codes of its own levels, and a model the Terms that it was fi
 matched by name whenever a design matrix is made, so any sample may have any of the levels.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mixem._support.text import listing
-from mixem._support.types import Floats, Indices
+from mixem._support.types import Floats, Indices, Mask
 from mixem.data.convert.arrays import Columns, column_name, place, plain_array
 from mixem.data.convert.levels import (
     Coded,
@@ -68,6 +69,14 @@ class Terms(NamedTuple):
             self.headings[j] + ("" if i is None else f"[{(self._each[j] or ())[i]}]")
             for j, i in self._indicated(intercept)
         ]
+
+    def chosen(self, labels: Sequence[int | str], role: str, intercept: bool = True) -> Mask:
+        """Of the terms: those of these columns."""
+        known = {j: j for j in range(self.width)} | {n: j for j, n in enumerate(self.headings)}
+        for label in labels:
+            if label not in known:
+                raise ValueError(f"{role} has {label!r}, but the covariates are {self.headings}")
+        return np.isin(self.sources(intercept), [known[label] for label in labels])
 
     def _order(self, given: "Terms", role: str) -> list[int]:
         if given.width != self.width:
@@ -127,6 +136,13 @@ class Terms(NamedTuple):
 
 
 _MOST_LEVELS = 500  # More are the keys of groups, for which indicators are too slow.
+
+
+def covariate_labels(role: str, given: Any) -> tuple[int | str, ...]:
+    listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if any(isinstance(c, bool) or not isinstance(c, str | Integral) for c in listed):
+        raise TypeError(f"{role} must list covariates by name or number, not {given!r:.60}")
+    return tuple(c if isinstance(c, str) else int(c) for c in listed)
 
 
 def common_terms(many: Sequence[Terms]) -> Terms:

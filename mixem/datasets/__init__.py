@@ -4,9 +4,10 @@ from importlib.resources import files
 
 import numpy as np
 
+from mixem.data.convert.tables import Matrix
 from mixem.data.sample import Sample
 
-__all__ = ["earthquakes", "faithful", "galaxies", "nile", "saxony"]
+__all__ = ["earthquakes", "faithful", "galaxies", "nile", "saxony", "sleep"]
 
 
 def _read(name: str, *, weighted: bool = False) -> Sample:
@@ -111,3 +112,27 @@ def saxony() -> Sample:
     <Sample: 13 rows, 1 columns, with weight>
     """
     return _read("saxony", weighted=True)
+
+
+def sleep() -> Sample:
+    """The mean reaction time in ms of 18 subjects, on each of ten days with three hours of sleep.
+
+    Belenky and others 2003, as in R's `lme4`.
+
+    Returns
+    -------
+    Sample
+        Of one column, with the days as `covariates` and the subject as `group`.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> mixem.datasets.sleep()
+    <Sample: 180 rows, 1 columns, with covariates, group>
+    """
+    x = _read("sleep").x
+    return Sample(
+        Matrix(x[:, :1], ("reaction",)),
+        covariates=Matrix(x[:, 1:2], ("days",)),
+        group=x[:, 2].astype(int),
+    )._with(_factor_names=("subject",))

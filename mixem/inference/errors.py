@@ -9,21 +9,22 @@ from mixem._support.text import listing
 from mixem._support.types import Floats, Indices, Mask, Params
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.sample import Sample
+from mixem.fitting.continuous import ContinuousFit
 from mixem.fitting.results.fit import Fit
-from mixem.fitting.state_space.result import StateSpaceFit
-from mixem.inference import information, state_space
+from mixem.inference import information
 from mixem.inference.bootstrap import bootstrap, is_one_unit
 from mixem.inference.simulation import expected_sample
-from mixem.inference.tangent import Tangent, checked_fit
+from mixem.inference.tangent import Tangent, check_size, checked_fit
+from mixem.models.continuous import ContinuousModel
 from mixem.models.em_map import problem_on
 from mixem.models.mixture import Mixture, check_model
 from mixem.models.specification import Specification
-from mixem.models.state_space import StateSpace, distinct
 
 Information = Literal["observed", "empirical", "expected", "supplemented", "bootstrap"]
 METHODS = get_args(Information)
 # Of the complete-data information. Less than this is within the error of the differences.
 _SINGULAR = 1e-6
+_NEAR_ZERO = 0.05  # a variance of so many standard errors is at the edge
 _FROM_THE_FIT = {
     "observed": information.observed,
     "empirical": information.empirical,
@@ -47,12 +48,12 @@ class _Root(NamedTuple):
     listed: Indices
 
 
-def _names(model: Mixture | StateSpace, entries: Indices | Mask) -> list[str]:
+def _names(model: Mixture | ContinuousModel, entries: Indices | Mask) -> list[str]:
     names = model._layout.names()
     return [names[j] for j in np.arange(len(names))[entries]]
 
 
-def _blank(root: Floats, model: Mixture | StateSpace, entries: Mask, why: str) -> None:
+def _blank(root: Floats, model: Mixture | ContinuousModel, entries: Mask, why: str) -> None:
     if entries.any():
         root[:, entries] = np.nan
         warn(
@@ -68,31 +69,43 @@ def _warn_unless_converged(fit: Fit) -> None:
         )
 
 
-def _of_state_space(fit: StateSpaceFit, method: str) -> _Root:
-    if method != "observed":
-        raise ValueError(f"a state space takes method='observed', not {method!r}")
+def _variances_at_zero(model: ContinuousModel, errors: Floats) -> Mask:
+    """Over a theta, with their covariances."""
+    layout, entries = model._layout, np.zeros(len(errors), bool)
+    for name in model._covariances:
+        variances, own = (layout.view(each, name).diagonal() for each in (model._theta, errors))
+        is_zero = (variances <= _NEAR_ZERO * own) | (variances == 0)
+        layout.view(entries, name)[:] = is_zero | is_zero[:, None]
+    return entries
+
+
+def _of_continuous(fit: ContinuousFit, method: str) -> _Root:
     model, free = fit._model, ~fit._held
-    listed, root = np.flatnonzero(distinct(model._layout, free)), np.zeros((1, len(free)))
+    if method != "observed":
+        raise ValueError(f"{model._kind} takes method='observed', not {method!r}")
+    listed, root = np.flatnonzero(model._distinct(free)), np.zeros((1, len(free)))
     if fit.status == "degenerate":
         _blank(root, model, free, f"the fit is degenerate ({fit.message})")
         return _Root(root, listed)
     _warn_unless_converged(fit)
-    matrix, public, n_flat = state_space.curvature(fit)
+    check_size(len(free))
+    matrix, public, n_flat = fit._curvature()
     if len(matrix):
         values, axes = np.linalg.eigh(matrix)
         flat = (values < _SINGULAR) | (np.arange(len(values)) < n_flat)
         root, moves = _apart_from_flat(values, axes.T @ public, flat)
         _blank(root, model, moves, _why_flat(values))
-    edges = free & state_space.edges(model, np.linalg.norm(root, axis=0))
+    edges = free & _variances_at_zero(model, np.linalg.norm(root, axis=0))
     _blank(root, model, edges, "the estimate is at the edge of the range")
-    _blank(root, model, fit._untold & ~edges, "there are too few series")
+    for why, entries in fit._untold().items():
+        _blank(root, model, entries & ~edges, why)
     return _Root(root, listed)
 
 
 def _covariance_root(fit: Fit, method: str) -> _Root:
     checks.one_of("method", method, METHODS)
-    if isinstance(fit, StateSpaceFit):
-        return _of_state_space(fit, method)
+    if isinstance(fit, ContinuousFit):
+        return _of_continuous(fit, method)
     model, specification = checked_fit(fit).model, fit._specification
     if specification.latent.drifts and method != "bootstrap":
         raise ValueError(
@@ -171,10 +184,10 @@ def standard_errors(fit: Fit, *, method: Information = "observed") -> Params:
     Parameters
     ----------
     fit
-        Of `fit` or `fit_state_space`, or one of a batch.
+        Of `fit`, `fit_state_space` or `fit_mixed`, or one of a batch.
     method
-        "observed", "empirical", "expected", "supplemented" or "bootstrap". A state space takes the
-        first.
+        "observed", "empirical", "expected", "supplemented" or "bootstrap". State spaces and mixed
+        models take the first.
 
     Returns
     -------
@@ -201,8 +214,9 @@ def standard_errors(fit: Fit, *, method: Information = "observed") -> Params:
     [[0.03, 0.59], [0.03, 0.46]]
     """
     errors = np.linalg.norm(_covariance_root(fit, method).rows, axis=0)
-    layout = fit.model._layout
-    return layout.params(errors) if isinstance(fit, StateSpaceFit) else layout.views(errors)
+    if isinstance(fit, ContinuousFit):
+        return dict(fit._model._shaped(errors))
+    return fit.model._layout.views(errors)
 
 
 def parameter_covariance(fit: Fit, *, method: Information = "observed") -> ParameterCovariance:
@@ -211,7 +225,7 @@ def parameter_covariance(fit: Fit, *, method: Information = "observed") -> Param
     Parameters
     ----------
     fit
-        Of `fit` or `fit_state_space`, or one of a batch.
+        Of `fit`, `fit_state_space` or `fit_mixed`, or one of a batch.
     method
         As in `standard_errors`.
 

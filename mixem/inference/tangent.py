@@ -6,8 +6,8 @@ from mixem._support.gram import spanning_rows
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask
 from mixem.fitting.results.fit import Fit
+from mixem.models.continuous import ContinuousModel
 from mixem.models.em_map import EMMap
-from mixem.models.state_space import StateSpace
 from mixem.solvers.base import Point
 
 LARGEST = 3000
@@ -19,8 +19,8 @@ def checked_fit(fit: object, name: str = "fit") -> Fit:
         raise TypeError(f"{name} must be a Fit, not {type(fit).__name__}")
     if fit._model is None:
         raise ValueError(f"{name} has no model: {fit.message}")
-    if isinstance(fit._model, StateSpace):
-        raise ValueError(f"this is for mixtures, and {name} is of a state space")
+    if isinstance(fit._model, ContinuousModel):
+        raise ValueError(f"this is for mixtures, and {name} is of {fit._model._kind}")
     if fit._row_variances:
         raise ValueError("the fit's rows have their own variances, which its model does not hold")
     return fit

@@ -14,10 +14,12 @@ from mixem._support.layout import LARGEST_MODEL, MOST_COMPONENTS
 from mixem.data.convert.levels import Levels, as_levels
 from mixem.data.convert.tables import Matrix
 from mixem.data.sample import Sample
-from mixem.data.terms import checked_names, restored_terms
+from mixem.data.terms import Terms, checked_names, restored_terms
 from mixem.families import FAMILIES, Family, Independent, PointMass, Regression
 from mixem.families.composite.unlike import Unlike
+from mixem.models.continuous import ContinuousModel
 from mixem.models.kinds import KINDS
+from mixem.models.mixed.model import MixedModel
 from mixem.models.mixture import Mixture, check_model
 from mixem.models.state_space import StateSpace
 
@@ -26,7 +28,8 @@ _VERSION = 2  # A model that needs nothing of it is written as version 1.
 _NEWER_FAMILIES = {"beta-binomial", "dirichlet-multinomial"}
 _NEWER_SETTINGS = {"response", "shared", "covariate_levels"}
 _KEYS = ("format", "version", "family", "columns", "weights", "params")
-_STATE_SPACE_KEYS = ("format", "version", "model", "columns", "params")
+_CONTINUOUS_KEYS = ("format", "version", "model", "columns", "params")
+_MIXED_KEYS = ("response", "covariates", "covariate_levels", "slopes", "factors")
 _LARGEST_FILE = 1 << 30
 _MOST_VALUES = 2 * LARGEST_MODEL  # numbers and lists
 _DEEPEST = 8  # lists within lists, and families within families
@@ -89,12 +92,30 @@ def _family(settings: Any, depth: int = 0) -> Any:
     return FAMILIES[name](**settings)
 
 
-def as_document(model: Mixture | StateSpace) -> dict[str, Any]:
-    columns = None if model.columns is None else list(model.columns)
-    params = {name: values.tolist() for name, values in model.params.items()}
-    if isinstance(model, StateSpace):
-        values = (_FORMAT, _VERSION, "state-space", columns, params)
-        return dict(zip(_STATE_SPACE_KEYS, values, strict=True))
+def _listed(values: Any) -> Any:
+    if isinstance(values, list | tuple):
+        return [_listed(each) for each in values]
+    return values.tolist() if isinstance(values, np.ndarray) else values
+
+
+def _mixed_entries(model: MixedModel) -> dict[str, Any]:
+    terms = model._covariates or Terms(0)
+    names = terms.names or (terms.title and (terms.title,))
+    own = map(_listed, (names, terms.levels, model.slopes, model.factors))
+    return dict(zip(_MIXED_KEYS, (_described(model.response), *own), strict=True))
+
+
+def as_document(model: Mixture | ContinuousModel) -> dict[str, Any]:
+    columns = _listed(model.columns)
+    params = {name: _listed(values) for name, values in model.params.items()}
+    if isinstance(model, ContinuousModel):
+        name, own = (
+            ("mixed", _mixed_entries(model))
+            if isinstance(model, MixedModel)
+            else ("state-space", {})
+        )
+        head = {"format": _FORMAT, "version": _VERSION, "model": name}
+        return head | own | {"columns": columns, "params": params}
     names = [name for name, kind in KINDS.items() if isinstance(model, kind.model)]
     family = _described(model.family)
     return {
@@ -123,13 +144,13 @@ def _check_mixture(model: Mixture) -> None:
     _family(_described(model.family))
 
 
-def save(model: Mixture | StateSpace, path: str | os.PathLike[str]) -> None:
+def save(model: Mixture | ContinuousModel, path: str | os.PathLike[str]) -> None:
     """Write a model. A file at `path` is replaced only once the new one is complete.
 
     Parameters
     ----------
     model
-        A Mixture, one of its kinds or a StateSpace, such as `fit.model`.
+        A Mixture, one of its kinds, a StateSpace or a MixedModel, such as `fit.model`.
     path
         Of the JSON file.
 
@@ -146,7 +167,7 @@ def save(model: Mixture | StateSpace, path: str | os.PathLike[str]) -> None:
     >>> mixem.load("model.json") == model
     True
     """
-    if not isinstance(model, StateSpace):
+    if not isinstance(model, ContinuousModel):
         _check_mixture(model)
     lines = [
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
@@ -169,7 +190,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    Mixture or StateSpace
+    Mixture, StateSpace or MixedModel
         Equal to the one that was saved, to the bit.
 
     Raises
@@ -277,21 +298,39 @@ def _params(document: Any) -> dict[str, Any]:
     return {name: _numbers(values, name) for name, values in document["params"].items()}
 
 
-def _check_columns(model: Mixture | StateSpace) -> None:
+def _check_columns(model: Mixture | ContinuousModel) -> None:
     if model.columns is not None and len(model.columns) != model._d:
         raise ValueError(f"its columns must be null or {model._d} different names")
 
 
 def _state_space(document: Any) -> StateSpace:
-    if document["model"] != "state-space":
-        raise ValueError(
-            f"its model {document['model']!r:.40} is unknown, and may need a newer mixem"
-        )
-    if set(document) != set(_STATE_SPACE_KEYS):
-        raise ValueError(f"it must have exactly the entries {', '.join(_STATE_SPACE_KEYS)}")
     if set(params := _params(document)) != set(names := signature(StateSpace).parameters):
         raise ValueError(f"its params must be exactly {', '.join(names)}")
-    model = StateSpace(**params)._with(columns=checked_names(document["columns"], "columns"))
+    return StateSpace(**params)
+
+
+def _mixed(document: Any) -> MixedModel:
+    terms = restored_terms(document["covariates"], document["covariate_levels"], "covariates")
+    model, params = object.__new__(MixedModel), _params(document)
+    model._build(
+        _family(document["response"]), terms if terms.width else None, document["slopes"], params
+    )
+    factors = checked_names(document["factors"], "factors")
+    if factors is not None and len(factors) != model._n_factors:
+        raise ValueError(f"its factors must be null or {model._n_factors} different names")
+    return model._with(factors=factors)
+
+
+_CONTINUOUS = {"state-space": (_state_space, ()), "mixed": (_mixed, _MIXED_KEYS)}
+
+
+def _continuous(document: Any) -> ContinuousModel:
+    if not isinstance(name := document["model"], str) or name not in _CONTINUOUS:
+        raise ValueError(f"its model {name!r:.40} is unknown, and may need a newer mixem")
+    restored, own = _CONTINUOUS[name]
+    if set(document) != set(keys := (*_CONTINUOUS_KEYS, *own)):
+        raise ValueError(f"it must have exactly the entries {', '.join(keys)}")
+    model = restored(document)._with(columns=checked_names(document["columns"], "columns"))
     _check_columns(model)
     return model
 
@@ -301,7 +340,7 @@ def _from_document(document: Any) -> Any:
         raise ValueError("it is not a mixem model")
     _check_version(document.get("version"))
     if document["version"] > 1 and "model" in document:
-        return _state_space(document)
+        return _continuous(document)
     keys = [*_KEYS, *["latent"] * (document["version"] > 1 and "latent" in document)]
     if set(document) - {"levels"} != set(keys):
         raise ValueError(f"it must have exactly the entries {', '.join(keys)}, and perhaps levels")

@@ -7,16 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixem._support import checks
-from mixem._support.gram import diagonals, mirrored, outer, root_of, sandwich
-from mixem._support.immutable import Immutable
+from mixem._support.gram import root_of, sandwich
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
-from mixem._support.types import Floats, Mask, Params
-from mixem.data.chunked.chunks import as_chunks
+from mixem._support.types import Floats
 from mixem.data.conform import in_columns
 from mixem.data.convert.arrays import Columns, as_finite
-from mixem.data.sample import Sample, as_sample
+from mixem.data.sample import Sample
 from mixem.data.series import Series
+from mixem.models.continuous import ContinuousModel, checked_covariance
 
 COVARIANCES = ("state_covariance", "noise_covariance", "initial_covariance")
 _MOST_FORECAST = 10_000_000
@@ -32,39 +31,13 @@ def state_layout(m: int, d: int) -> Layout:
     return Layout(0, shapes, tuple(shapes))
 
 
-def distinct(layout: Layout, entries: Mask) -> Mask:
-    """Those entries of a theta, less the covariances' upper triangles."""
-    entries = entries.copy()
-    for name in COVARIANCES:
-        layout.view(entries, name)[:] &= np.tri(layout.shapes[name][0], dtype=bool)
-    return entries
-
-
-def in_memory(data: Any) -> Sample:
-    if as_chunks(data) is not None and not isinstance(data, np.memmap):
-        raise ValueError(
-            "a state space needs all rows in memory, and these data are read in chunks"
-        )
-    return as_sample(data)
-
-
-def _checked_covariance(name: str, matrix: Floats) -> Floats:
-    spread = outer(np.sqrt(abs(diagonals(matrix))))
-    if (abs(matrix - matrix.T) > 1e-6 * spread).any():
-        raise ValueError(f"{name} must be symmetric")
-    scaled = matrix / np.where(spread > 0, spread, 1e-100)
-    if np.linalg.eigvalsh(scaled)[0] < -1e-8:
-        raise ValueError(f"{name} must be positive semi-definite")
-    return mirrored(matrix)
-
-
 def _in_range(first: Floats, second: Floats) -> tuple[Floats, Floats]:
     if not (np.isfinite(first).all() and np.isfinite(second).all()):
         raise ValueError("over so many rows, the state grows too large for float64")
     return first, second
 
 
-class StateSpace(Immutable):
+class StateSpace(ContinuousModel):
     """Series that are a noisy view of a hidden state, which moves linearly from row to row.
 
     With normal disturbances, `state[t + 1] = transition @ state[t] + u[t]`, and
@@ -109,10 +82,9 @@ class StateSpace(Immutable):
     """
 
     __module__ = "mixem"
-    columns: Columns = None
+    _kind, _picture = "a state space", "series"
+    _covariances = COVARIANCES
     _m: int
-    _d: int
-    _theta: Floats
 
     def __init__(
         self,
@@ -137,7 +109,7 @@ class StateSpace(Immutable):
                     f"not {array.shape}"
                 )
             array = array.reshape(wanted)
-            params[name] = _checked_covariance(name, array) if name in COVARIANCES else array
+            params[name] = checked_covariance(name, array) if name in COVARIANCES else array
         self._set(_d=shape[0], _m=shape[1], _theta=layout.join(np.zeros(0), params))
 
     @classmethod
@@ -151,28 +123,20 @@ class StateSpace(Immutable):
         return state_layout(self._m, self._d)
 
     @property
-    def _names(self) -> tuple[str, ...]:
-        return self.columns or (("x",) if self._d == 1 else tuple(f"x{j}" for j in range(self._d)))
+    def _form(self) -> tuple[Any, ...]:
+        return self._m, self._d
 
-    @property
-    def params(self) -> Params:
-        """Read-only arrays, by the names of the constructor's arguments."""
-        return self._layout.params(self._theta)
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, StateSpace):
-            return NotImplemented
-        same_kind = (self._m, self._d, self.columns) == (other._m, other._d, other.columns)
-        return same_kind and np.array_equal(self._theta, other._theta)
-
-    def __hash__(self) -> int:
-        return hash((self._m, self._d, self.columns))
+    def _predictions(self, sample: Sample) -> dict[str, Floats]:
+        states = {f"state_{j}": own for j, own in enumerate(self.smooth(sample)[0].T)}
+        return {"log_density": self.logpdf(sample)} | states
 
     def __repr__(self) -> str:
         return f"<StateSpace: n_states={self._m}, d={self._d}>"
 
     def _conformed(self, data: Any) -> Sample:
-        return in_columns(in_memory(data), self._d, self.columns, "the model")._with(weight=None)
+        return in_columns(self._in_memory(data), self._d, self.columns, "the model")._with(
+            weight=None
+        )
 
     def _run(self, series: Series, goal: str, **shapes: tuple[int, ...]) -> list[Floats]:
         outputs = {name: np.empty((len(series.x), *shape)) for name, shape in shapes.items()}
@@ -263,7 +227,7 @@ class StateSpace(Immutable):
         >>> model.impute([1100, float("nan"), 1100]).round(-2).tolist()
         [1100.0, 1100.0, 1100.0]
         """
-        given = in_memory(data)
+        given = self._in_memory(data)
         sample, params = self._conformed(given), self.params
         if sample.upper is not None:
             raise ValueError("impute fills missing cells, and takes no sample with upper")

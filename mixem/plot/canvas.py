@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from mixem.models.continuous import ContinuousModel
 from mixem.models.mixture import Mixture
-from mixem.models.state_space import StateSpace
 
 MOST_POINTS = 5000
 GREY = "0.82"
@@ -24,7 +24,7 @@ def require(value: object, kind: type, source: str) -> None:
         raise TypeError(f"this picture needs what {source} returns, not {type(value).__name__}")
 
 
-def column_of(model: Mixture | StateSpace, column: int | str) -> tuple[int, str]:
+def column_of(model: Mixture | ContinuousModel, column: int | str) -> tuple[int, str]:
     names = model._names
     if column not in names and column not in range(model._d):
         raise ValueError(f"the fit has no column {column!r}")

@@ -12,8 +12,8 @@ from mixem.families import FactorAnalyzer, Normal, PointMass, StudentT
 from mixem.families.composite.base import parts_of
 from mixem.fitting.results.fit import Fit
 from mixem.inference.simulation import design_rows, drawn_like
+from mixem.models.continuous import ContinuousModel
 from mixem.models.mixture import Mixture
-from mixem.models.state_space import StateSpace
 from mixem.plot import conditional
 from mixem.plot.canvas import (
     GREY,
@@ -131,8 +131,8 @@ def components(fit: Fit, column: int | str = 0, *, ax: Any = None) -> Any:
     'waiting'
     """
     require(fit, Fit, "fit")
-    if isinstance(fit._model, StateSpace):
-        raise TypeError("a state space has no components: try plot.series")
+    if isinstance(fit._model, ContinuousModel):
+        raise TypeError(f"{fit._model._kind} has no components: try plot.{fit._model._picture}")
     model = _row_model(fit)
     if _is_response(model, column):
         conditional.lines(ax := axes_or_new(ax), fit, model, column)

@@ -33,6 +33,7 @@ include "chunk.pxi"
 include "known.pxi"
 include "chain.pxi"
 include "field.pxi"
+include "effects.pxi"
 
 
 cdef void exponentiate_all(double* values, Py_ssize_t n) noexcept nogil:
@@ -63,5 +64,9 @@ cdef VectorKernels kernels = VectorKernels(
     viterbi=viterbi,
     update_sites=update_sites,
     weigh_sites=weigh_sites,
+    respond=respond_to_cells,
+    at_nodes=at_nodes,
+    solve_lanes=solve_lanes,
+    at_points=at_points,
 )
 capsule = PyCapsule_New(&kernels, "mixem.VectorKernels", NULL)

@@ -35,6 +35,7 @@ class Roles:
     concomitants: Sequence[str] = ()
     error_variance: Sequence[str] = ()
     group: str | None = None
+    factors: Sequence[str] = ()  # a group of several columns
     sequence: str | None = None
     by: str | None = None
     extra: str | None = None  # for the caller
@@ -68,7 +69,7 @@ class Reader:
         self.ends = [end for end in roles.window or () if isinstance(end, str)]
         # One column may be both a covariate and a concomitant.
         self.terms = terms = list(dict.fromkeys([*roles.covariates, *roles.concomitants]))
-        others = [*self.single.values(), *terms, *roles.error_variance, *self.ends]
+        others = [*self.single.values(), *terms, *roles.error_variance, *self.ends, *roles.factors]
         self.names = list(roles.columns or self._default_columns(others))
         if len({*map(table.index, [*self.names, *others])}) < len(self.names) + len(others):
             raise ValueError("a column can be only one of fitted, --weight, --by and the like")
@@ -83,6 +84,7 @@ class Reader:
             self.wants.append(Want(table.index(name), is_text or name in coded, complete=True))
         self.wants += [Want(table.index(name)) for name in roles.error_variance]
         self.wants += [Want(table.index(name), False, True, unbounded=True) for name in self.ends]
+        self.wants += [Want(table.index(name), True, True) for name in roles.factors]
         for role, name in self.single.items():
             is_text = table.kinds[table.index(name)] is Kind.TEXT
             as_text = role in _KEYS or (is_text and role in ("label", "stratified", "event"))
@@ -166,6 +168,10 @@ class Reader:
                 self._matrix([end], columns).values[:, 0] if isinstance(end, str) else end
                 for end in roles.window
             ]
+        if roles.factors:
+            codes, _, levels, _ = self._matrix(roles.factors, columns)
+            each = zip(codes.T.astype(np.intp), levels or (), strict=True)
+            fields["group"] = np.column_stack([np.array(words, object)[own] for own, words in each])
         keys = None
         for role, name in self.single.items():
             values, _, levels, _ = self._matrix([name], columns)

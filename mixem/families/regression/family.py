@@ -1,7 +1,6 @@
 """Switching regressions (RW 2.2), and mixtures of generalised linear models."""
 
 from collections.abc import Iterable
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -12,12 +11,12 @@ from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
-from mixem.data.terms import Terms
+from mixem.data.terms import Terms, covariate_labels
 from mixem.families.base import BuiltIn, Entries, Family, Fault, Heading, described, require_all
 from mixem.families.density import Density
 from mixem.families.gaussian.normal import Normal
 from mixem.families.regression.generalized import GeneralizedDensity, GeneralizedSteps
-from mixem.families.regression.links import LINKS, Link
+from mixem.families.regression.links import Link, link_of
 from mixem.families.regression.normal import RegressionDensity, RegressionSteps
 from mixem.families.steps import Binding, Steps
 
@@ -75,26 +74,14 @@ class Regression(BuiltIn):
         shared: str | int | Iterable[str | int] = (),
     ) -> None:
         checks.flag("intercept", intercept)
-        listed = (
-            list(shared)
-            if isinstance(shared, Iterable) and not isinstance(shared, str)
-            else [shared]
-        )
-        if any(isinstance(c, bool) or not isinstance(c, str | Integral) for c in listed):
-            raise TypeError(f"shared must list covariates by name or number, not {shared!r:.60}")
-        labels = tuple(c if isinstance(c, str) else int(c) for c in listed)
+        labels = covariate_labels("shared", shared)
         self._set(intercept=bool(intercept), response=response, shared=labels)
-        if type(response) in LINKS:
+        if self._link.formula != "normal":
             self._set(
                 parameters=("coef", *self._link.parameters),
                 discrete=response.discrete,
                 _takes=self._takes | response._takes & {"trials", "exposure"},
                 _own_traits=BuiltIn._own_traits | response._traits & {"levels"},
-            )
-        elif not (isinstance(response, Normal) and response == _NORMAL):
-            raise ValueError(
-                "response must be Normal(), Poisson(), NegativeBinomial(), Gamma(), Binomial() or "
-                f"Bernoulli(), not {response!r:.60}"
             )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -116,8 +103,7 @@ class Regression(BuiltIn):
 
     @property
     def _link(self) -> Link:
-        response: Any = self.response
-        return LINKS[type(response)](response)
+        return link_of(self.response)
 
     @property
     def _terms(self) -> Terms:
@@ -127,13 +113,7 @@ class Regression(BuiltIn):
     @property
     def _is_shared(self) -> Mask:
         """Of the coefficients."""
-        terms, places = self._terms, []
-        known = {j: j for j in range(terms.width)} | {n: j for j, n in enumerate(terms.headings)}
-        for label in self.shared:
-            if label not in known:
-                raise ValueError(f"shared has {label!r}, but the covariates are {terms.headings}")
-            places.append(known[label])
-        slopes = np.isin(terms.sources(self.intercept), places)
+        slopes = self._terms.chosen(self.shared, "shared", self.intercept)
         return np.concatenate([np.zeros(int(self.intercept), bool), slopes])
 
     def _design(self, sample: Sample) -> Floats:

@@ -7,6 +7,8 @@ import numpy as np
 from mixem._kernels.polygamma import gamma_shape, trigamma
 from mixem._support.numerics import special
 from mixem._support.types import Floats, Params
+from mixem.data.sample import Sample
+from mixem.families.gaussian.normal import Normal
 from mixem.families.numerics.special import log_choose, log_minus_digamma
 from mixem.families.univariate.base import CONCENTRATION, Range, Univariate
 from mixem.families.univariate.binomial import Bernoulli, Binomial
@@ -34,6 +36,15 @@ class Link:
     def encoded(self, y: Floats, sizes: Floats) -> tuple[Floats, Floats]:
         """The responses as the kernel takes them, and their own part of the log-density."""
         return y, special.xlogy(y, sizes) - special.gammaln(y + 1)
+
+    def sizes(self, sample: Sample) -> Floats:
+        """Each row's trials or exposure."""
+        sizes = self.family._sizes(sample)
+        return np.broadcast_to(1.0 if sizes is None else sizes[:, 0], len(sample))
+
+    def dispersion(self, own: float) -> float:
+        """The response's parameter as the kernel takes it, and the reverse."""
+        return 1 / own
 
     def constant(self, own: Floats) -> Any:
         """The part of the log-density that only the response's parameter changes."""
@@ -78,6 +89,9 @@ class _Gamma(Link):
     def encoded(self, y: Floats, sizes: Floats) -> tuple[Floats, Floats]:
         return np.log(y), -np.log(y)
 
+    def dispersion(self, own: float) -> float:
+        return own
+
     def constant(self, own: Floats) -> Any:
         return own * np.log(own) - own - special.gammaln(own)
 
@@ -105,7 +119,45 @@ class _Logit(Link):
         return super().rough(y, sizes - y + 0.5)
 
 
+class _Identity(Link):
+    """For a mixed model's kernels, to which its parameter is the precision."""
+
+    formula, parameters, is_log = "normal", ("variance",), False
+
+    def encoded(self, y: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+        return y, np.zeros(len(y))
+
+    def sizes(self, sample: Sample) -> Floats:
+        return np.ones(len(sample))
+
+    def constant(self, own: Floats) -> Any:
+        return np.log(own / (2 * np.pi)) / 2
+
+    def precision(self, *own: Floats) -> Any:
+        return own[0]
+
+    def improved(self, own: Floats, *means: Floats) -> tuple[Floats, Floats, Floats]:
+        return 0.5 / means[1], 0.5 / own - means[1], 0.5 / own**2
+
+    def rough(self, y: Floats, sizes: Any) -> Floats:
+        return y
+
+    def mean(self, predictor: Floats) -> Floats:
+        return predictor
+
+
 LINKS: dict[type, type[Link]] = {
     Poisson: Link, NegativeBinomial: _NegativeBinomial, Gamma: _Gamma, Binomial: _Logit,
     Bernoulli: _Logit,
 }  # fmt: skip
+
+
+def link_of(response: Any) -> Link:
+    if isinstance(response, Normal) and response == Normal():
+        return _Identity(response)  # type: ignore[arg-type]
+    if type(response) not in LINKS:
+        raise ValueError(
+            "response must be Normal(), Poisson(), NegativeBinomial(), Gamma(), Binomial() or "
+            f"Bernoulli(), not {response!r:.60}"
+        )
+    return LINKS[type(response)](response)

@@ -38,6 +38,9 @@ class Fit(Immutable):
         Whether the method fitted a summary of the rows. `status` and `trace` are then of that,
         but a fit that is found to lie far below the rows' own optimum is "stopped". The fit of a
         `Potts` field is approximate too.
+    monte_carlo_error
+        Of a simulated mixed model: a dict like `params`, and with "log_likelihood", of the standard
+        errors that the simulation leaves. Otherwise None.
     floor
         The least variance of each column, if a component rests on it. Otherwise None.
     n_iter, n_passes
@@ -72,6 +75,7 @@ class Fit(Immutable):
     icl: float
     _model: Mixture | None
     approximate = False
+    monte_carlo_error: dict[str, Any] | None = None
     floor: Floats | None = None
     _falls_short = False  # of the rows' own optimum, for being approximate
     _data: Sample  # perhaps a preview of chunks

@@ -1,28 +1,26 @@
 """Fitting a linear state space."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
 
 from mixem._support import checks
-from mixem._support.progress import progress_bar
-from mixem._support.types import Floats, Mask
-from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
+from mixem._support.types import Mask
 from mixem.data.conform import in_columns
 from mixem.data.convert.arrays import column_name
 from mixem.data.sample import Sample
 from mixem.data.series import Series, check_fields
+from mixem.fitting.continuous import Limits, checked_mask, held_names, watching
 from mixem.fitting.fixed import Fixed
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.state_space.em_map import StateSpaceMap
 from mixem.fitting.state_space.result import StateSpaceFit
 from mixem.fitting.state_space.start import subspace_starts
-from mixem.fitting.watch import asks_to_stop
-from mixem.models.state_space import COVARIANCES, StateSpace, in_memory, state_layout
+from mixem.models.state_space import COVARIANCES, StateSpace, state_layout
 from mixem.solvers import Method, _as_solver
-from mixem.solvers.base import Point, Solver
-from mixem.solvers.iterate import STOPPED, Progress, iterate
+from mixem.solvers.base import Solver
+from mixem.solvers.iterate import Progress, iterate
 
 _MOST_NUMBERS = 1_000_000
 _RANGE = 1e40  # of a column, within which products of variances keep to float64
@@ -42,8 +40,6 @@ def _checked_start(init: object, n_states: int | None) -> int:
 
 def _checked_fixed(fixed: Fixed, init: object, m: int, d: int) -> Mask:
     """Over a theta."""
-    if not isinstance(fixed, Iterable):
-        raise TypeError(f"fixed must be names of parameters, or a dict of masks, not {fixed!r:.60}")
     layout = state_layout(m, d)
     if layout.size > _MOST_NUMBERS:
         raise ValueError(
@@ -51,20 +47,9 @@ def _checked_fixed(fixed: Fixed, init: object, m: int, d: int) -> Mask:
             f"{_MOST_NUMBERS:,}"
         )
     masks = layout.params(held := np.zeros(layout.size, bool))
-    names = [fixed] if isinstance(fixed, str) else fixed
-    for name, value in (
-        names if isinstance(names, Mapping) else dict.fromkeys(names, True)
-    ).items():
-        if not isinstance(init, StateSpace):
-            raise ValueError("fixed takes its values from init, which must then be a StateSpace")
-        mask, own = np.array(value), masks[checks.one_of("a name in fixed", name, masks)]
-        if mask.dtype != bool or mask.shape not in ((), own.shape):
-            raise ValueError(
-                f"fixed[{name!r}] must be True, False, or a mask of booleans of shape {own.shape}"
-            )
-        if name in COVARIANCES and (mask != mask.T).any():
-            raise ValueError(f"fixed[{name!r}] must be symmetric")
-        own[...] = mask
+    for name, value in held_names(fixed, init, StateSpace).items():
+        own = masks[checks.one_of("a name in fixed", name, masks)]
+        own[...] = checked_mask(name, value, own.shape, name in COVARIANCES)
     return held
 
 
@@ -152,11 +137,9 @@ def fit_state_space(
     >>> round(fit.log_likelihood, 2), round(fit.model.params["noise_covariance"].item(), -2)
     (-640.38, 15100.0)
     """
-    sample, m, solver = in_memory(data), _checked_start(init, n_states), _as_solver(method)
-    tol, max_iter = checks.number("tol", tol, 0), checks.integer("max_iter", max_iter, 0)
+    sample, m = StateSpace._in_memory(data), _checked_start(init, n_states)
+    solver, limits = _as_solver(method), Limits.checked(tol, max_iter)
     checks.checked_seed(seed)
-    if callback is not None:
-        checks.function("callback", callback)
     is_given = isinstance(init, StateSpace)
     if isinstance(init, StateSpace):
         sample = in_columns(sample, init._d, init.columns, "init")
@@ -176,24 +159,9 @@ def fit_state_space(
         )
 
     def result(so_far: Progress) -> StateSpaceFit:
-        return StateSpaceFit._found(sample, columns, problem, so_far, is_given, tol, max_iter)
+        return StateSpaceFit._found(sample, columns, problem, so_far, is_given, limits)
 
-    def monitor(iteration: int, point: Point, gain: Floats, so_far: Progress) -> Mask | None:
-        if bar is not None:
-            bar.set_postfix_str(f"objective {point.objective.max():.4f}", refresh=False)
-            bar.update()
-        if callback is None:
-            return None
-        so_far.point.put(point.ids, point)
-        so_far.status[point.ids] = STOPPED
-        return np.full(len(gain), asks_to_stop(callback, result(so_far)))
-
-    tolerance = np.full(len(thetas), tol * min(1.0, problem.rows / len(series.x)))
-    with progress_bar(checks.flag("progress", progress), desc="fit") as bar:
-        found = result(iterate(problem, start, solver, tolerance, max_iter, monitor))
-    if found.status in ("max_iter", "failed"):
-        warn(found.message, ConvergenceWarning)
-    # From a free start, the line between the noise and a state's disturbance is arbitrary.
-    elif found.status == "degenerate" or (found._is_at_zero and is_given):
-        warn(found.message, DegenerateWarning)
-    return found
+    tolerance = np.full(len(thetas), limits.tol * min(1.0, problem.rows / len(series.x)))
+    with watching(progress, callback, result) as monitor:
+        ended = iterate(problem, start, solver, tolerance, limits.max_iter, monitor)
+    return result(ended)._warned()

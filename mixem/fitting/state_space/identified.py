@@ -11,7 +11,7 @@ from mixem._support.types import Floats, Mask, Random
 from mixem.data.sample import Sample
 from mixem.data.series import Series
 from mixem.fitting.state_space.em_map import COEFFICIENTS, result_layout, sums_of
-from mixem.models.state_space import COVARIANCES, StateSpace, distinct
+from mixem.models.state_space import COVARIANCES, StateSpace
 
 _MOST_ENTRIES = 1500  # beyond which the rank takes seconds, and only the basis is taken off
 
@@ -41,7 +41,7 @@ def _rank(scores: Floats) -> int:
 
 def count_identified(model: StateSpace, held: Mask, untold: Mask, longest: int) -> int:
     """Apart from the `untold` entries. Short series tell of fewer."""
-    layout, m, d, free = model._layout, model._m, model._d, distinct(model._layout, ~held)
+    layout, m, d, free = model._layout, model._m, model._d, model._distinct(~held)
     unknown = free & untold
     if free.sum() > _MOST_ENTRIES:
         has_basis = any(layout.view(held, name).any() for name in COEFFICIENTS[:2])

@@ -1,21 +1,21 @@
 """The Fit of a state space."""
 
 from functools import cached_property
-from typing import Any, NoReturn, Self
+from typing import Self
 
 import numpy as np
 
-from mixem._support.gram import diagonals
-from mixem._support.types import Floats, Mask
+from mixem._support.gram import diagonals, mirrored, spanning_rows
+from mixem._support.types import Mask
+from mixem._support.warnings import DegenerateWarning
 from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
 from mixem.data.series import Series
+from mixem.fitting.continuous import ContinuousFit, Curvature, Limits
 from mixem.fitting.results.diagnosis import BY_CALLBACK, out_of_iterations
-from mixem.fitting.results.fit import Fit
-from mixem.fitting.results.outcome import criterion
 from mixem.fitting.state_space.em_map import StateSpaceMap
 from mixem.fitting.state_space.identified import count_identified
-from mixem.models.state_space import COVARIANCES, StateSpace, distinct
+from mixem.models.state_space import COVARIANCES, StateSpace
 from mixem.solvers.base import Point
 from mixem.solvers.iterate import (
     CONVERGED,
@@ -30,8 +30,7 @@ from mixem.solvers.iterate import (
 # A variance counts as zero if the log-likelihood could not gain this much from taking it there.
 _ZERO = 1e-4
 _EXACT = 1e-20  # of a column's squares: a variance of prediction that is rounding
-_ROWS_SHOWN = 60
-_NO_MIXTURE = "this is for mixtures, and the fit is of a state space"
+_SPACING = 1e-3  # of differences of the score, in standard errors
 
 
 def _has_no_bound(problem: StateSpaceMap, point: Point) -> Mask:
@@ -45,18 +44,15 @@ def _has_no_bound(problem: StateSpaceMap, point: Point) -> Mask:
     return found
 
 
-class StateSpaceFit(Fit):
-    _model: Any
-    _held: Mask
-    _untold: Mask  # over a theta: a free covariance of the first state, with few series to go by
-    _is_at_zero: bool
+class StateSpaceFit(ContinuousFit):
+    _too_few: Mask  # over a theta: a free covariance of the first state, with few series to go by
     _is_lifted: bool
     _longest: int
 
     @classmethod
     def _found(
         cls, sample: Sample, columns: Columns, problem: StateSpaceMap, progress: Progress,
-        is_given: bool, tol: float, max_iter: int,
+        is_given: bool, limits: Limits,
     ) -> Self:  # fmt: skip
         """Of the best start whose likelihood has a bound."""
         unbounded, objective = _has_no_bound(problem, progress.point), progress.point.objective
@@ -67,7 +63,7 @@ class StateSpaceFit(Fit):
         status = DEGENERATE if unbounded[best[0]] and status != STOPPED else status
         findings = [{
             CONVERGED: "",
-            MAX_ITER: out_of_iterations(tol, max_iter),
+            MAX_ITER: out_of_iterations(*limits),
             DEGENERATE: "the model predicts some cells exactly, so the likelihood has no bound",
             STOPPED: BY_CALLBACK,
             FAILED: "a step lowered the likelihood: the model is too ill-conditioned for float64",
@@ -99,41 +95,21 @@ class StateSpaceFit(Fit):
             ),
             _data=sample,
             _held=problem.held,
-            _untold=untold & ~problem.held,
+            _too_few=untold & ~problem.held,
             _is_lifted=problem.is_lifted,
             _longest=int(series.lengths.max()),
-            _is_at_zero=bool(zeros),
+            # From a free start, the line between the noise and a disturbance is arbitrary.
+            _warning=DegenerateWarning if zeros and is_given else None,
             _total=float(rows),
         )
         return fit
 
     @cached_property
     def n_params(self) -> int:  # type: ignore[override]
-        return count_identified(self._model, self._held, self._untold, self._longest)
+        return count_identified(self._model, self._held, self._too_few, self._longest)
 
-    def _criterion(self, total: Floats | None) -> float:
-        return float(criterion(np.array(self.log_likelihood), np.array(self.n_params), total))
-
-    @property
-    def aic(self) -> float:  # type: ignore[override]
-        return self._criterion(None)
-
-    @property
-    def bic(self) -> float:  # type: ignore[override]
-        return self._criterion(np.array(self._total))
-
-    icl = float("nan")  # since there are no components
-
-    @property
-    def _specification(self) -> NoReturn:  # type: ignore[override]
-        raise ValueError(_NO_MIXTURE)
-
-    @property
-    def _sample(self) -> NoReturn:
-        raise ValueError(_NO_MIXTURE)
-
-    def classification(self) -> NoReturn:
-        raise ValueError(_NO_MIXTURE)
+    def _untold(self) -> dict[str, Mask]:
+        return {"there are too few series": self._too_few}
 
     def _problem(self) -> tuple[StateSpaceMap, Point]:
         series = Series(self._data._rows(np.flatnonzero(self._data._weights)))
@@ -150,18 +126,30 @@ class StateSpaceFit(Fit):
             f"log_likelihood={self.log_likelihood:.4f}, {self.status}>"
         )
 
-    def _account(self) -> list[str]:
-        return [
-            f"StateSpace: n_states = {self._model._m}, n = {self._total:,.10g}, "
-            f"d = {self._model._d}",
-            self._ending(),
-            f"log-likelihood {self.log_likelihood:.3f}   parameters {self.n_params:,}   "
-            f"AIC {self.aic:.2f}   BIC {self.bic:.2f}",
-        ]
+    def _heading(self) -> str:
+        m, d = self._model._m, self._model._d
+        return f"StateSpace: n_states = {m}, n = {self._total:,.10g}, d = {d}"
 
-    def _table(self) -> tuple[list[str], list[list[object]], list[str]]:
-        free = np.flatnonzero(distinct(self._model._layout, ~self._held))
-        names, values = self._model._layout.names(), self._model._theta.tolist()
-        rows: list[list[object]] = [[names[j], values[j]] for j in free[:_ROWS_SHOWN]]
-        notes = ["(cut short: model.params has everything)"] * (len(free) > _ROWS_SHOWN)
-        return ["free parameter", "estimate"], rows, notes
+    def _curvature(self) -> Curvature:
+        problem, point = self._problem()
+        moving = ~self._too_few
+        spread = problem.precondition(
+            point.take(np.zeros(problem.size, np.intp)), np.eye(problem.size)
+        )
+        basis = spanning_rows(mirrored(spread) * np.outer(moving, moving))
+        if not len(basis):
+            return Curvature(np.zeros((0, 0)), basis, 0)
+        copies = point.take(np.zeros(2 * len(basis), np.intp))
+        thetas = problem.repair(copies, point.theta + _SPACING * np.vstack([basis, -basis]))
+        scores, public = (
+            np.subtract(*np.split(each, 2)) / (2 * _SPACING)
+            for each in (problem.score(problem.swept(copies.ids, thetas)), problem.public(thetas))
+        )
+        # Turning a root leaves its covariance as it is.
+        sizes = np.linalg.norm(public, axis=0)
+        turns, values, _ = np.linalg.svd(public / np.where(sizes > 0, sizes, np.inf), False)
+        kept = turns.T[values > 1e-7]
+        count = int(self._model._distinct(moving & ~self._held).sum())
+        return Curvature(
+            mirrored(-kept @ scores @ basis.T @ kept.T), kept @ public, count - self.n_params
+        )

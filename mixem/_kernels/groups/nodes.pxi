@@ -1,0 +1,133 @@
+# Means over one group's nodes. With s for the whitened slope of the log-posterior at a node e,
+# `sums` has the mass, the two own terms, the coefficients' slopes, s, e, (s + e) e' and s e'.
+
+cdef inline Py_ssize_t sums_size(Py_ssize_t p, Py_ssize_t q) noexcept nogil:
+    return 3 + p + 2 * q + 2 * q * q
+
+
+cdef void add_nodes(
+    const Job* job, Work* work, Py_ssize_t first, Py_ssize_t stop, Py_ssize_t count
+) noexcept nogil:
+    """Those in the tile, with their weights."""
+    cdef Py_ssize_t p = job.design.p, q = job.design.q
+    cdef double* mass = work.by_node
+    cdef double* u = work.weights + CELL_PITCH
+    cdef double* sums = work.sums + 3 + p
+    cdef double* line
+    cdef double center, product
+    cdef Py_ssize_t a, b, i
+    for a in range(q):
+        line, center = work.effects + a * CELL_PITCH, dot(job.root + a * q, work.mode, q)
+        for i in range(count):
+            line[i], work.slopes[a * CELL_PITCH + i] = center, 0
+        for b in range(q):
+            add_scaled(line, work.spread[b * q + a], work.nodes + b * CELL_PITCH, count)
+    vector_kernels().at_nodes(&job.design, first, stop, count, work.effects, work.cells, mass)
+    for a in range(q):
+        for i in range(count):
+            u[i] = work.mode[a]
+        for b in range(a, q):
+            add_scaled(u, work.whitener[b * q + a], work.nodes + b * CELL_PITCH, count)
+        for i in range(count):
+            mass[i] -= 0.5 * u[i] * u[i]
+        for b in range(q):
+            line = work.slopes + b * CELL_PITCH
+            add_scaled(line, work.spread[b * q + a], mass + (3 + p + a) * CELL_PITCH, count)
+            add_scaled(line, -work.whitener[b * q + a], u, count)
+    for i in range(count):
+        mass[i] -= work.height
+    vector_kernels().exponentiate(mass, count)
+    for i in range(count):
+        mass[i] *= work.weights[i]
+        work.sums[0] += mass[i]
+        if not mass[i] > 0:  # its other terms may be infinite
+            for a in range(3 + p):
+                mass[a * CELL_PITCH + i] = 0
+            for a in range(q):
+                work.slopes[a * CELL_PITCH + i] = 0
+    for a in range(1, 3 + p):
+        work.sums[a] += dot(mass, mass + a * CELL_PITCH, count)
+    for b in range(q):
+        line = work.nodes + b * CELL_PITCH
+        sums[b] += dot(mass, work.slopes + b * CELL_PITCH, count)
+        sums[q + b] += dot(mass, line, count)
+        for i in range(count):
+            u[i] = mass[i] * line[i]
+        for a in range(q):
+            product = dot(u, work.slopes + a * CELL_PITCH, count)
+            sums[2 * q + a * q + b] += product + dot(u, work.nodes + a * CELL_PITCH, count)
+            sums[2 * q + (q + a) * q + b] += product
+    work.count += count
+
+
+cdef void to_means(const Job* job, Work* work) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(1, sums_size(job.design.p, job.design.q)):
+        work.sums[j] /= work.sums[0]
+
+
+cdef double integrate(const Job* job, Work* work, Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
+    """By ever finer rules. Returns by how much the last one misses Stein's identities."""
+    cdef Py_ssize_t p = job.design.p, q = job.design.q
+    cdef const double* slope = work.sums + 3 + p
+    cdef double error = 0
+    cdef Py_ssize_t rule, start, count, a
+    for rule in range(job.n_rules):
+        memset(work.sums, 0, sums_size(p, q) * sizeof(double))
+        start = job.rules[rule]
+        while start < job.rules[rule + 1]:
+            count = min(<Py_ssize_t>TILE, job.rules[rule + 1] - start)
+            memcpy(work.weights, job.node_weights + start, count * sizeof(double))
+            for a in range(q):
+                memcpy(
+                    work.nodes + a * CELL_PITCH, job.nodes + a * job.n_nodes + start,
+                    count * sizeof(double),
+                )
+            add_nodes(job, work, first, stop, count)
+            start += count
+        to_means(job, work)
+        error = 0
+        for a in range(q):
+            error += abs(slope[a]) + abs(slope[2 * q + q * q + a * (q + 1)] + 1)
+        error = max(error - 1e-14 * abs(work.height), 0.0)  # which is the rounding of the masses
+        if error < job.accuracy:
+            break
+    return error
+
+
+cdef void sample(
+    const Job* job, Work* work, Py_ssize_t first, Py_ssize_t stop, uint64_t seed
+) noexcept nogil:
+    """Importance sampling from a logistic, whose tails keep the weights bounded.
+
+    Draws come in mirrored pairs, and are stratified in their first coordinate. The mass is divided
+    by the draws' own estimate of a normal's, so that it is exact for a normal posterior.
+    """
+    cdef Py_ssize_t q = job.design.q
+    cdef double scale = 0.6  # at which the weights of a normal vary least
+    cdef double* normal = work.weights + CELL_PITCH
+    cdef double control = 0
+    cdef double share, node
+    cdef Py_ssize_t start = 0
+    cdef Py_ssize_t count, pair, i, a
+    memset(work.sums, 0, sums_size(job.design.p, q) * sizeof(double))
+    while start < job.draws:
+        count = min(<Py_ssize_t>TILE, job.draws - start)
+        for pair in range(count // 2):
+            i = 2 * pair
+            work.weights[i], normal[i] = 1, 0
+            for a in range(q):
+                share = uniform(seed, (start + i) * q + a)
+                if a == 0:
+                    share = (start // 2 + pair + share) / job.draws
+                node = scale * (log(share) - log1p(-share))
+                work.nodes[a * CELL_PITCH + i], work.nodes[a * CELL_PITCH + i + 1] = node, -node
+                work.weights[i] /= 4 * share * (1 - share)
+                normal[i] -= 0.5 * node * node
+            work.weights[i + 1], normal[i + 1] = work.weights[i], normal[i]
+        vector_kernels().exponentiate(normal, count)
+        control += dot(normal, work.weights, count)
+        add_nodes(job, work, first, stop, count)
+        start += count
+    to_means(job, work)
+    work.sums[0] /= control

@@ -1,0 +1,194 @@
+# The responses of a mixed model, with several values of its effects in the lanes.
+from libc.string cimport memset
+
+from mixem._kernels.structs cimport (
+    CELL_LINES, CURVATURE, LOG_DENSITY, NORMAL, OWN, PREDICTOR, SIZE, SLOPE, Design, Points,
+    Triangle, Y,
+)
+
+
+cdef void respond_to_cells(const Design* design, Py_ssize_t count, double* lines) noexcept nogil:
+    """As for a regression, but with the observed curvature and the precision in it."""
+    cdef vec* y = <vec*>lines
+    cdef vec* predictor = y + PREDICTOR * STRIDE
+    cdef vec* density = y + LOG_DENSITY * STRIDE
+    cdef vec* slope = y + SLOPE * STRIDE
+    cdef vec* curvature = y + CURVATURE * STRIDE
+    cdef double dispersion = design.dispersion
+    cdef double own[2]
+    cdef Tile tile
+    cdef Py_ssize_t v
+    tile.vectors = (count + LANES - 1) // LANES
+    for v in range(tile.vectors):
+        density[v], y[OWN * STRIDE + v], y[(OWN + 1) * STRIDE + v] = splat(0), splat(0), splat(0)
+    if design.formula == POISSON:
+        respond(POISSON, &tile, 0, y, predictor, density, slope)
+    elif design.formula == BINOMIAL:
+        respond(BINOMIAL, &tile, 0, y, predictor, density, slope)
+    elif design.formula == GAMMA:
+        respond(GAMMA, &tile, dispersion, y, predictor, density, slope)
+        for v in range(tile.vectors):
+            curvature[v], slope[v] = dispersion * (slope[v] + 1.0), dispersion * slope[v]
+    elif design.formula == NORMAL:
+        for v in range(tile.vectors):
+            y[OWN * STRIDE + v] = 0.5 * (y[v] - predictor[v]) * (y[v] - predictor[v])
+            density[v] = -dispersion * y[OWN * STRIDE + v]
+            curvature[v], slope[v] = splat(dispersion), dispersion * (y[v] - predictor[v])
+    else:
+        own[0], own[1] = 1, dispersion
+        for v in range(tile.vectors):
+            predictor[v] = y[SIZE * STRIDE + v] * mean_at(predictor[v])
+        negative_binomial_cell(&tile, own, y, predictor, density, slope, STRIDE)
+        for v in range(tile.vectors):
+            curvature[v] = curvature[v] * (1.0 + dispersion * y[v]) / (
+                1.0 + dispersion * predictor[v]
+            )
+
+
+cdef inline void add_times(
+    vec* totals, double scale, const vec* values, Py_ssize_t count
+) noexcept nogil:
+    cdef Py_ssize_t v
+    for v in range(count):
+        totals[v] = totals[v] + scale * values[v]
+
+
+cdef void at_nodes(
+    const Design* design, Py_ssize_t first, Py_ssize_t stop, Py_ssize_t count,
+    const double* effects, double* lines, double* sums,
+) noexcept nogil:
+    """For `count` values of one group's effects, in q lines. The lines of `sums` are over its rows:
+    the log-density, the two own terms, and the slopes of the p coefficients and the q effects."""
+    cdef vec* cells = <vec*>lines
+    cdef vec* totals = <vec*>sums
+    cdef vec* slope = cells + SLOPE * STRIDE
+    cdef Py_ssize_t vectors = (count + LANES - 1) // LANES
+    cdef Py_ssize_t n = design.n, p = design.p, q = design.q
+    cdef double weight
+    cdef Py_ssize_t i, j, v
+    for j in range(3 + p + q):
+        memset(totals + j * STRIDE, 0, vectors * sizeof(vec))
+    for i in range(first, stop):
+        weight = design.weight[i]
+        for v in range(vectors):
+            cells[Y * STRIDE + v] = splat(design.y[i])
+            cells[SIZE * STRIDE + v] = splat(design.size[i])
+            cells[PREDICTOR * STRIDE + v] = design.fixed[i] + design.z[i] * (<vec*>effects)[v]
+        for j in range(1, q):
+            add_times(
+                cells + PREDICTOR * STRIDE, design.z[j * n + i], <vec*>effects + j * STRIDE, vectors
+            )
+        respond_to_cells(design, count, lines)
+        add_times(totals, weight, cells + LOG_DENSITY * STRIDE, vectors)
+        for j in range(2 if design.dispersion else 0):
+            add_times(totals + (1 + j) * STRIDE, weight, cells + (OWN + j) * STRIDE, vectors)
+        for j in range(p):
+            add_times(totals + (3 + j) * STRIDE, weight * design.x[j * n + i], slope, vectors)
+        for j in range(q):
+            add_times(totals + (3 + p + j) * STRIDE, weight * design.z[j * n + i], slope, vectors)
+
+
+cdef void solve_lanes(const Triangle* lower, bint transposed, double* lanes) noexcept nogil:
+    """In place, with a right-hand side in each lane."""
+    cdef vec* x = <vec*>lanes
+    cdef vec* rest = x + lower.head
+    cdef Py_ssize_t tail = lower.size - lower.head
+    cdef const double* values = lower.values
+    cdef const double* row
+    cdef vec total[GROUP]
+    cdef vec known
+    cdef Py_ssize_t i, j, v
+    if transposed:
+        for i in range(tail - 1, -1, -1):
+            row = values + lower.starts[lower.head] + i * tail
+            known = rest[i] / splat(row[i])
+            rest[i] = known
+            for j in range(i):
+                rest[j] = rest[j] - row[j] * known
+        for j in range(lower.head - 1, -1, -1):
+            known = x[j]
+            for i in range(lower.starts[j] + 1, lower.starts[j + 1]):
+                known = known - values[i] * x[lower.rows[i]]
+            x[j] = known / splat(values[lower.starts[j]])
+        return
+    for j in range(lower.head):
+        known = x[j] / splat(values[lower.starts[j]])
+        x[j] = known
+        for i in range(lower.starts[j] + 1, lower.starts[j + 1]):
+            x[lower.rows[i]] = x[lower.rows[i]] - values[i] * known
+    for i in range(tail):
+        row, known = values + lower.starts[lower.head] + i * tail, rest[i]
+        for v in range(GROUP):
+            total[v] = splat(0)
+        for j in range(i // GROUP):
+            for v in range(GROUP):
+                total[v] = total[v] + row[j * GROUP + v] * rest[j * GROUP + v]
+        for j in range(i // GROUP * GROUP, i):
+            known = known - row[j] * rest[j]
+        for v in range(GROUP):
+            known = known - total[v]
+        rest[i] = known / splat(row[i])
+
+
+cdef void from_lanes(
+    const vec* lanes, Py_ssize_t count, Py_ssize_t size, double* rows
+) noexcept nogil:
+    cdef Py_ssize_t lane, j
+    for lane in range(count):
+        for j in range(size):
+            rows[lane * size + j] = (<const double*>lanes)[j * LANES + lane]
+
+
+cdef void at_points(
+    const Design* design, const Triangle* lower, const Points* points, Py_ssize_t first,
+    Py_ssize_t count, double* space,
+) noexcept nogil:
+    """The log-posterior of crossed effects at up to LANES points."""
+    cdef Py_ssize_t n = design.n, size = lower.size
+    cdef vec* cells = <vec*>space
+    cdef vec* shift = cells + CELL_LINES * STRIDE
+    cdef vec* gradient = shift + size
+    cdef vec* sums = gradient + size
+    cdef const double* given = points.given + first * size
+    cdef vec value
+    cdef Py_ssize_t block, rows, i, j, v
+    memset(shift, 0, (2 * size + 3 + design.p) * sizeof(vec))
+    for v in range(count):
+        for j in range(size):
+            (<double*>shift)[j * LANES + v] = given[v * size + j]
+    solve_lanes(lower, True, <double*>shift)
+    if points.shift != NULL:
+        from_lanes(shift, count, size, points.shift + first * size)
+    for j in range(size):
+        value = shift[j] + points.mode[j]
+        shift[j], gradient[j], sums[0] = value, splat(0) - value, sums[0] - 0.5 * value * value
+    for block in range((n - 1) // (TILE // LANES) + 1):
+        i = block * (TILE // LANES)
+        rows = min(<Py_ssize_t>(TILE // LANES), n - i)
+        for v in range(rows):
+            cells[Y * STRIDE + v] = splat(design.y[i + v])
+            cells[SIZE * STRIDE + v] = splat(design.size[i + v])
+            value = splat(design.fixed[i + v])
+            for j in range(design.q):
+                value = value + design.z[j * n + i + v] * shift[points.effects[j * n + i + v]]
+            cells[PREDICTOR * STRIDE + v] = value
+        respond_to_cells(design, rows * LANES, space)
+        for v in range(rows):
+            sums[0] = sums[0] + design.weight[i] * cells[LOG_DENSITY * STRIDE + v]
+            value = design.weight[i] * cells[SLOPE * STRIDE + v]
+            for j in range(design.q):
+                gradient[points.effects[j * n + i]] += design.z[j * n + i] * value
+            if points.shift != NULL:
+                for j in range(2):
+                    sums[1 + j] = sums[1 + j] + design.weight[i] * cells[(OWN + j) * STRIDE + v]
+                for j in range(design.p):
+                    sums[3 + j] = sums[3 + j] + design.x[j * n + i] * value
+            i += 1
+    from_lanes(sums, count, 3 + design.p, points.sums + first * (3 + design.p))
+    solve_lanes(lower, False, <double*>gradient)
+    from_lanes(gradient, count, size, points.gradient + first * size)
+    if points.shift != NULL:
+        solve_lanes(lower, True, <double*>gradient)
+        for j in range(size):
+            gradient[j] = gradient[j] + (shift[j] - points.mode[j])
+        from_lanes(gradient, count, size, points.newton + first * size)

@@ -1,0 +1,152 @@
+"""The Fit of a mixed model."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from mixem._support.types import Floats, Mask
+from mixem._support.warnings import ConvergenceWarning, DegenerateWarning
+from mixem.data.sample import Sample
+from mixem.fitting.continuous import ContinuousFit, Curvature, Limits
+from mixem.fitting.mixed.coordinates import Coordinates
+from mixem.fitting.mixed.em_map import MixedMap
+from mixem.fitting.mixed.monte_carlo import Simulated
+from mixem.fitting.results.diagnosis import BY_CALLBACK, out_of_iterations
+from mixem.models.mixed.methods import calculation, needs_simulation, simulation
+from mixem.solvers.iterate import (
+    CONVERGED,
+    DEGENERATE,
+    FAILED,
+    MAX_ITER,
+    STATUSES,
+    STOPPED,
+    Progress,
+)
+
+_ERROR_DRAWS = 256  # in each replicate, for the information: its standard errors to a percent
+_POISSON = 1e6  # A negative binomial's size above this is at the edge.
+
+
+def _degeneracy(problem: MixedMap, theta: Floats, is_separated: bool) -> str:
+    if found := problem.unbounded(theta):
+        return found
+    if problem.coordinates.is_dependent:
+        return "the covariates are linearly dependent, so the coefficients are not unique"
+    return is_separated * (
+        "the covariates separate the responses perfectly, or a level has no events, so the "
+        "coefficients have no finite estimate"
+    )
+
+
+def _boundary(coordinates: Coordinates, zeros: list[int]) -> list[str]:
+    model, widths = coordinates.model, coordinates.rows.widths
+    findings = [
+        f"on the boundary, with no variance between the groups of {model._factor_name(j)}"
+        if zeros.count(j) == widths[j]
+        else "on the boundary, with a singular covariance of the intercept and the slopes"
+        for j in dict.fromkeys(zeros)
+    ]
+    return findings + ["this is the plain regression"] * (len(zeros) == sum(widths))
+
+
+def _errors(coordinates: Coordinates, simulated: Simulated) -> dict[str, Any]:
+    each = np.array([coordinates.public(theta) for theta in simulated.thetas])
+    each = np.column_stack([each - each[0], simulated.log_likelihoods])
+    errors = each.std(axis=0, ddof=1) / np.sqrt(len(each))
+    return coordinates.model._shaped(errors[:-1]) | {"log_likelihood": float(errors[-1])}
+
+
+class MixedFit(ContinuousFit):
+    _counts: list[int]  # of each factor's groups
+
+    @classmethod
+    def _found(
+        cls, sample: Sample, problem: MixedMap, progress: Progress, limits: Limits,
+        simulated: Simulated | None = None, *, is_final: bool = False,
+    ) -> Self:  # fmt: skip
+        own, point, status = problem.coordinates, progress.point, int(progress.status[0])
+        theta, trace = (
+            point.theta[0].copy(),
+            progress.history.traces(np.zeros(1, np.intp))[0].copy(),
+        )
+        degeneracy = _degeneracy(problem, theta, bool(point.memo[0, -1])) if is_final else ""
+        status = DEGENERATE if degeneracy else status
+        findings = [{
+            CONVERGED: "",
+            MAX_ITER: out_of_iterations(*limits),
+            DEGENERATE: degeneracy,
+            STOPPED: BY_CALLBACK,
+            FAILED: "a step lowered the likelihood: the model is too ill-conditioned for float64",
+        }[status]]  # fmt: skip
+        warning: type[Warning] | None = None
+        is_approximate, errors = problem.integral.is_simulated, None
+        if status == CONVERGED:
+            theta, slopes, zeros = problem.snapped(theta, problem.slopes(theta))
+            findings += _boundary(own, zeros)
+            warning = DegenerateWarning if zeros else None
+            if not is_approximate:
+                trace[-1] = slopes.objective[0]
+            if slopes.error > max(limits.tol, 1e-6):
+                is_approximate = True
+                findings.append(f"approximate, as quadrature may be off by {slopes.error:.1g}")
+        if simulated is not None:
+            errors = _errors(own, simulated)
+            trace += simulated.log_likelihoods.mean() - trace[-1]
+            if simulated.is_short and status == STOPPED:
+                warning, findings[0] = ConvergenceWarning, (
+                    f"with the most draws, their error still costs {simulated.loss:.1g} of "
+                    f"log-likelihood, which is above tol={limits.tol:g}"
+                )  # fmt: skip
+            findings.append(
+                f"approximate, from {simulated.draws:,} draws; the log-likelihood has a Monte "
+                f"Carlo error of {errors['log_likelihood']:.1g}"
+            )
+        fit = object.__new__(cls)
+        fit._set(
+            log_likelihood=float(trace[-1]),
+            status=STATUSES[status],
+            message="; ".join(filter(None, findings)),
+            n_iter=len(trace) - 1,
+            n_passes=int(problem.passes[0]),
+            n_params=int(own.model._distinct(~own.held).sum() - own.free.sum()) + len(own.rows.x),
+            trace=trace,
+            approximate=is_approximate,
+            monte_carlo_error=errors,
+            _model=own.model._like(own.public(theta)),
+            _data=sample,
+            _held=own.held,
+            _warning=warning,
+            _counts=own.rows.counts,
+            _total=own.rows.total,
+        )
+        return fit
+
+    def _curvature(self) -> Curvature:
+        own = Coordinates(self._model._rows(self._data), self._model, self._held)
+        theta = own.working(self._model._theta)
+        if needs_simulation(own.rows):
+            problem = MixedMap(own, draws := simulation(own.rows, np.random.default_rng(0)))
+            draws.n_kept = min(_ERROR_DRAWS, max(draws.most_draws // 16, draws.n_kept))
+            slopes = problem.slopes(theta, draws.n_kept)
+        else:
+            slopes = (problem := MixedMap(own, calculation(own.rows, 1e-7))).slopes(theta)
+        basis = problem.basis(theta, slopes)
+        public = [own.public(theta + 1e-3 * row) - own.public(theta - 1e-3 * row) for row in basis]
+        return Curvature(
+            problem.information(theta, basis), np.reshape(public, (-1, len(self._held))) / 2e-3
+        )
+
+    def _untold(self) -> dict[str, Mask]:
+        entries = np.zeros(len(self._held), bool)
+        entries[-1] = self._model.params.get("size", 0) > _POISSON and not self._held[-1]
+        return {"the estimate is at the edge of the range": entries}
+
+    def __repr__(self) -> str:
+        return (
+            f"<Fit of a MixedModel of {self._model.response!r}: "
+            f"log_likelihood={self.log_likelihood:.4f}, {self.status}>"
+        )
+
+    def _heading(self) -> str:
+        groups = " x ".join(f"{count:,}" for count in self._counts)
+        return f"MixedModel of {self._model.response!r}: n = {self._total:,.10g}, groups = {groups}"

@@ -1,0 +1,98 @@
+"""What the models share whose hidden values are continuous: they have no components."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from mixem._support.gram import diagonals, mirrored, outer
+from mixem._support.immutable import Immutable
+from mixem._support.layout import Layout
+from mixem._support.types import Floats, Mask
+from mixem.data.chunked.chunks import as_chunks
+from mixem.data.convert.arrays import Columns
+from mixem.data.sample import Sample, as_sample
+from mixem.data.terms import Terms
+
+
+def checked_covariance(name: str, matrix: Floats) -> Floats:
+    spread = outer(np.sqrt(abs(diagonals(matrix))))
+    if (abs(matrix - matrix.T) > 1e-6 * spread).any():
+        raise ValueError(f"{name} must be symmetric")
+    scaled = matrix / np.where(spread > 0, spread, 1e-100)
+    if np.linalg.eigvalsh(scaled)[0] < -1e-8:
+        raise ValueError(f"{name} must be positive semi-definite")
+    return mirrored(matrix)
+
+
+class ContinuousModel(Immutable, ABC):
+    _kind: ClassVar[str]  # in a sentence
+    _picture: ClassVar[str]  # the function of `plot` that shows it
+    columns: Columns = None
+    levels = None
+    _covariates: Terms | None = None
+    _d: int
+    _theta: Floats
+
+    @property
+    @abstractmethod
+    def _layout(self) -> Layout: ...
+
+    @property
+    @abstractmethod
+    def _covariances(self) -> tuple[str, ...]:
+        """The symmetric matrices of the layout."""
+
+    @property
+    @abstractmethod
+    def _form(self) -> tuple[Any, ...]:
+        """All that tells two models apart, but for theta."""
+
+    @abstractmethod
+    def _predictions(self, sample: Sample) -> dict[str, Floats]:
+        """The columns that `mixem predict` writes."""
+
+    @classmethod
+    def _in_memory(cls, data: Any) -> Sample:
+        if as_chunks(data) is not None and not isinstance(data, np.memmap):
+            raise ValueError(
+                f"{cls._kind} needs all rows in memory, and these data are read in chunks"
+            )
+        return as_sample(data)
+
+    def _shaped(self, theta: Floats) -> dict[str, Any]:
+        """As `params` is."""
+        return self._layout.params(theta)
+
+    def _labels(self) -> list[str]:
+        """Of theta's entries, for a summary."""
+        return self._layout.names()
+
+    def _distinct(self, entries: Mask) -> Mask:
+        """Those entries of a theta, less the covariances' upper triangles."""
+        entries = entries.copy()
+        for name in self._covariances:
+            own = self._layout.view(entries, name)
+            own &= np.tri(len(own), dtype=bool)
+        return entries
+
+    def _like(self, theta: Floats) -> Self:
+        return self._with(_theta=theta)
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return self.columns or (("x",) if self._d == 1 else tuple(f"x{j}" for j in range(self._d)))
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """Read-only arrays, by the names of the constructor's arguments."""
+        return self._shaped(self._theta)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, type(self)):
+            return NotImplemented
+        same_kind = (self._form, self.columns) == (other._form, other.columns)
+        return same_kind and np.array_equal(self._theta, other._theta)
+
+    def __hash__(self) -> int:
+        return hash((self._layout.size, self.columns))

@@ -1,0 +1,292 @@
+"""The generalised linear mixed model (NKM 4.1.1)."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixem._support import checks
+from mixem._support.gram import diagonals, outer, root_of, sandwich
+from mixem._support.layout import Layout
+from mixem._support.types import Floats, Mask
+from mixem.data.convert.arrays import Columns, as_finite
+from mixem.data.sample import Sample
+from mixem.data.terms import Terms, covariate_labels
+from mixem.families import Family, Normal
+from mixem.families.regression.links import link_of
+from mixem.models.continuous import ContinuousModel, checked_covariance
+from mixem.models.mixed.integral import Values
+from mixem.models.mixed.methods import calculation, needs_simulation, simulation
+from mixem.models.mixed.rows import Rows, check_fields, design
+
+NORMAL = Normal()
+Slopes = str | int | Iterable[str | int]
+
+
+def sloped_terms(slopes: Sequence[str | int], terms: Terms | None) -> Mask:
+    """Of the coefficients: those that vary between the first factor's groups."""
+    if terms is None and slopes:
+        raise ValueError("slopes names covariates, and there are none")
+    return np.array([True, *(() if terms is None else terms.chosen(slopes, "slopes"))])
+
+
+class MixedModel(ContinuousModel):
+    """A regression in which each group has normal effects of its own.
+
+    Each factor adds a random intercept to the predictor, and the first also random slopes.
+
+    Parameters
+    ----------
+    response
+        As in `Regression`, with the same links.
+    coef
+        `(p,)`, with the intercept first.
+    covariance
+        One matrix for each factor, or a number for its variance. The first has the intercept, and
+        then the slopes in the order of `coef`.
+    slopes
+        The covariates that have random slopes, by number from 0. A fitted model knows their names.
+    **own
+        The response's `variance`, `size` or `shape`, where it has one.
+
+    Attributes
+    ----------
+    response, slopes
+        As given.
+    factors
+        The names of the columns of `group` that it was fitted to, or None.
+
+    Raises
+    ------
+    ValueError
+        If a parameter has the wrong shape, or a covariance is none.
+
+    References
+    ----------
+    .. [NKM] Ng, Krishnan and McLachlan 2004, "The EM algorithm", section 4.1.1.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> model = mixem.MixedModel(coef=[10], covariance=[1], variance=1)
+    >>> model.predict(mixem.Sample([12, 14, 14, 14], group=list("abbb"))).round(2).tolist()
+    [11.0, 13.0, 13.0, 13.0]
+    """
+
+    __module__ = "mixem"
+    _kind, _picture, _d = "a mixed model", "effects", 1
+    response: Family
+    slopes: tuple[str | int, ...]
+    factors: Columns = None
+    _n_factors: int
+
+    def __init__(
+        self,
+        response: Family = NORMAL,
+        *,
+        coef: ArrayLike,
+        covariance: Sequence[ArrayLike],
+        slopes: Slopes = (),
+        **own: ArrayLike,
+    ) -> None:
+        self._build(response, None, slopes, {"coef": coef, "covariance": covariance, **own})
+
+    def _build(
+        self, response: Family, terms: Terms | None, slopes: Slopes, params: dict[str, Any]
+    ) -> None:
+        names = ["coef", "covariance", *link_of(response).parameters]
+        if set(params) != set(names):
+            raise ValueError(f"a mixed model of {response!r} has the parameters {', '.join(names)}")
+        coef, given = as_finite(params["coef"], "coef"), params["covariance"]
+        if coef.ndim != 1 or not len(coef):
+            raise ValueError(f"coef must have shape (p,), not {coef.shape}")
+        if not (isinstance(given, list | tuple) or np.ndim(given) in (1, 3)) or not len(given):
+            raise ValueError("covariance must be a list, with a matrix for each factor")
+        self._set(
+            response=response,
+            slopes=covariate_labels("slopes", slopes),
+            _covariates=terms or (Terms(len(coef) - 1) if len(coef) > 1 else None),
+            _n_factors=len(given),
+        )
+        arrays = {"coef": coef} | {name: as_finite(params[name], name) for name in names[2:]}
+        for name, matrix in zip(self._covariances, given, strict=True):
+            arrays[name] = np.atleast_2d(as_finite(matrix, name))
+        for name, array in arrays.items():
+            if array.shape != (shape := self._layout.shapes[name]):
+                raise ValueError(f"{name} must have shape {shape}, not {array.shape}")
+            if name in self._covariances:
+                arrays[name] = checked_covariance(name, array)
+            elif name != "coef" and not array > 0:
+                raise ValueError(f"{name} must be positive")
+        self._set(_theta=self._layout.join(np.zeros(0), arrays))
+
+    @property
+    def _sloped(self) -> Mask:
+        return sloped_terms(self.slopes, self._covariates)
+
+    @property
+    def _covariances(self) -> tuple[str, ...]:
+        return tuple(f"covariance[{j}]" for j in range(self._n_factors))
+
+    @property
+    def _own(self) -> tuple[str, ...]:
+        return link_of(self.response).parameters
+
+    @property
+    def _layout(self) -> Layout:
+        sloped = self._sloped
+        shapes: dict[str, tuple[int, ...]] = {"coef": sloped.shape}
+        shapes |= dict.fromkeys(self._covariances, (1, 1)) | dict.fromkeys(self._own, ())
+        shapes[self._covariances[0]] = (int(sloped.sum()),) * 2
+        return Layout(0, shapes, tuple(shapes))
+
+    @property
+    def _form(self) -> tuple[Any, ...]:
+        terms = self._covariates and (self._covariates.headings, self._covariates.levels)
+        return self.response, terms, tuple(self._sloped), self._n_factors, self.factors
+
+    def _shaped(self, theta: Floats) -> dict[str, Any]:
+        own = self._layout.params(theta)
+        matrices = tuple(own.pop(name) for name in self._covariances)
+        return {"coef": own.pop("coef"), "covariance": matrices, **own}
+
+    @property
+    def _term_names(self) -> list[str]:
+        return ["intercept"] if self._covariates is None else self._covariates.labels()
+
+    def _effect_names(self, factor: int) -> list[str]:
+        return np.array(self._term_names)[self._sloped].tolist() if factor == 0 else ["intercept"]
+
+    def _factor_name(self, factor: int) -> str:
+        if self.factors is not None:
+            return self.factors[factor]
+        return "group" if self._n_factors == 1 else f"factor {factor}"
+
+    def _labels(self) -> list[str]:
+        labels = self._term_names
+        for factor in range(self._n_factors):
+            names, whose = self._effect_names(factor), self._factor_name(factor)
+            labels += [
+                f"{whose}: " + (f"variance of {a}" if a == b else f"covariance of {b}, {a}")
+                for a in names
+                for b in names
+            ]
+        return [*labels, *self._own]
+
+    def __repr__(self) -> str:
+        return (
+            f"<MixedModel of {self.response!r}: coefficients={len(self._sloped)}, "
+            f"factors={self._n_factors}>"
+        )
+
+    def _conformed(self, data: Any) -> Sample:
+        sample = self._in_memory(data)
+        check_fields(sample, self.response)
+        if sample.group is None:
+            return sample
+        if (count := len(sample._factors)) != self._n_factors:
+            raise ValueError(f"the model has {self._n_factors} factors, but group has {count}")
+        names = sample._factor_names
+        if count == 1 or not (names and self.factors) or names == self.factors:
+            return sample
+        if set(names) != set(self.factors):
+            raise ValueError(f"the model has the factors {self.factors}, but group has {names}")
+        order = [names.index(name) for name in self.factors]
+        return sample._with(group=sample.group[:, order], _factor_names=self.factors)
+
+    def _rows(self, sample: Sample, threads: int = 0) -> Rows:
+        return Rows(sample, self.response, self._covariates, self._sloped, threads)
+
+    def _posterior(self, rows: Rows) -> list[tuple[Floats, Floats]]:
+        """For each factor, the groups' means and covariances."""
+        if not len(rows.y):
+            return [(np.zeros((0, q)), np.zeros((0, q, q))) for q in rows.widths]
+        coef, covariances, *own = self.params.values()
+        rows = rows.rebased(coef @ rows.x, rows.x[:0], rows.z)
+        roots = [root_of(matrix) for matrix in covariances]
+        dispersion = rows.link.dispersion(float(own[0])) if own else 0.0
+        is_simulated, rng = needs_simulation(rows), np.random.default_rng(0)
+        integral = simulation(rows, rng) if is_simulated else calculation(rows, 1e-7)
+        try:
+            found = integral.effects(Values(coef[:0].copy(), roots, dispersion))
+        except np.linalg.LinAlgError as error:
+            raise ValueError(str(error)) from None
+        return [
+            (mean @ root.T, sandwich(root, square - outer(mean)))
+            for root, (mean, square) in zip(roots, found, strict=True)
+        ]
+
+    @overload
+    def effects(self, data: Any, *, return_std: Literal[False] = False) -> tuple[Floats, ...]: ...
+    @overload
+    def effects(
+        self, data: Any, *, return_std: Literal[True]
+    ) -> tuple[tuple[Floats, ...], tuple[Floats, ...]]: ...
+    def effects(self, data: Any, *, return_std: bool = False) -> Any:
+        """Each group's mean effects, given the rows of `data`.
+
+        Parameters
+        ----------
+        data
+            A Sample with `group`. Its groups need not be the fitted ones.
+        return_std
+            Also give the standard deviations, in the same form.
+
+        Returns
+        -------
+        tuple
+            An array `(groups, effects)` for each factor, in the order of its sorted keys. Where the
+            fit needs Monte Carlo, so do these, with a fixed seed.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.MixedModel(coef=[10], covariance=[1], variance=1)
+        >>> model.effects(mixem.Sample([12, 14, 14, 14], group=list("abbb")))[0].round(2).tolist()
+        [[1.0], [3.0]]
+        """
+        checks.flag("return_std", return_std)
+        means, covariances = zip(*self._posterior(self._rows(self._conformed(data))), strict=True)
+        spreads = tuple(np.sqrt(np.maximum(diagonals(own), 0)) for own in covariances)
+        return (means, spreads) if return_std else means
+
+    def predict(self, data: Any) -> Floats:
+        """Each row's mean response, at the `effects` of its groups.
+
+        Parameters
+        ----------
+        data
+            A Sample. To predict new rows of known groups, put them after the known rows, with NaN
+            as their response. Without `group`, all effects are zero.
+
+        Returns
+        -------
+        ndarray
+            `(n,)`, times the trials or the exposure.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.MixedModel(coef=[10], covariance=[1], variance=1)
+        >>> rows = mixem.Sample([12, float("nan"), float("nan")], group=["a", "a", "new"])
+        >>> model.predict(rows).round(2).tolist()
+        [11.0, 11.0, 10.0]
+        """
+        sample = self._conformed(data)
+        predictor = self.params["coef"] @ design(sample, self._covariates)
+        if sample.group is not None:
+            rows = self._rows(sample)
+            first, *others = (
+                mean[group]
+                for (mean, _), group in zip(self._posterior(rows), rows.groups, strict=True)
+            )
+            predictor += rows.as_given(
+                (first * rows.z.T).sum(axis=1) + sum(own[:, 0] for own in others)
+            )
+        link = link_of(self.response)
+        means: Floats = link.mean(predictor) * link.sizes(sample)
+        return means
+
+    def _predictions(self, sample: Sample) -> dict[str, Floats]:
+        return {"mean": self.predict(sample)}

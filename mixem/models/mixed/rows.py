@@ -1,0 +1,110 @@
+"""A Sample as the rows of a mixed model, in the form that the kernels take."""
+
+from copy import copy
+from typing import Self
+
+import numpy as np
+
+from mixem._support.numerics import quietly
+from mixem._support.types import Array, Floats, Indices, Mask
+from mixem.data.convert.arrays import key_numbers
+from mixem.data.sample import Sample
+from mixem.data.terms import Terms
+from mixem.families.base import Family
+from mixem.families.regression.links import Link, link_of
+
+
+def check_fields(sample: Sample, response: Family) -> None:
+    takes = {"weight", "group", "covariates", *response._takes & {"trials", "exposure"}}
+    for name in set(sample._given) - takes:
+        raise ValueError(f"a mixed model of {response!r} does not take a sample with {name}")
+    if sample.x.shape[1] != 1:
+        raise ValueError(
+            f"a mixed model needs an x of one column, the response, not {sample.x.shape[1]}"
+        )
+    response._check_levels(sample)
+    if infinite := sample._infinite_cell():
+        raise ValueError(infinite)
+    for fault in response._outside(sample):
+        if found := sample._first_cell(fault.cells):
+            raise ValueError(f"{fault.demand}, but {found}")
+
+
+def design(sample: Sample, terms: Terms | None) -> Floats:
+    """A line for the intercept, and one for each term."""
+    if terms is None and sample.covariates is not None:
+        raise ValueError("the model has no covariates, but the sample has")
+    if terms is None:
+        return np.ones((1, len(sample)))
+    if sample.covariates is None:
+        raise ValueError("the model needs covariates: pass Sample(y, covariates=...)")
+    columns = terms.design(sample.covariates, sample._terms["covariates"], "covariates")
+    return np.vstack([np.ones(len(sample)), columns.T])
+
+
+def sorted_numbers(keys: Array) -> Indices:
+    """From 0, in the order of the sorted keys. Keys of unlike types keep their own order."""
+    numbers = key_numbers(keys)
+    if keys.dtype != object:
+        return numbers
+    try:
+        return keys[np.unique(numbers, return_index=True)[1]].argsort().argsort()[numbers]
+    except TypeError:
+        return numbers
+
+
+class Rows:
+    """Sorted by the first factor. The predictor is `offset + coef @ x`, plus `effect @ z` for the
+    first factor and an effect for each of the others. A missing response has no weight."""
+
+    @quietly
+    def __init__(
+        self, sample: Sample, response: Family, terms: Terms | None, sloped: Mask, threads: int
+    ) -> None:
+        if sample.group is None:
+            raise ValueError("a mixed model needs groups: pass Sample(y, group=...)")
+        self.link: Link = link_of(response)
+        self.threads, n = threads, len(sample)
+        groups = np.array([sorted_numbers(keys) for keys in sample._factors], np.intp)
+        self.order = groups[0].argsort(kind="stable")
+        self.groups = groups.take(self.order, axis=1)
+        self.counts = [int(own.max(initial=-1)) + 1 for own in groups]
+        self.sizes = self.link.sizes(sample)[self.order]
+        y, weights = sample.x[self.order, 0].astype(float), sample._weights[self.order]
+        is_seen = ~np.isnan(y) & (weights > 0) & (self.sizes > 0)
+        self.y, sizes = np.where(is_seen, y, 1), np.where(is_seen, self.sizes, 1)
+        encoded, log_base = self.link.encoded(self.y, sizes)
+        self.cells = np.array([encoded, sizes, weights * is_seen])
+        self.total, self.log_base = (
+            float(self.weights.sum()),
+            float((self.weights * log_base).sum()),
+        )
+        self.x = design(sample, terms).take(self.order, axis=1)
+        self.z, self.offset = self.x[sloped], np.zeros(n)
+
+    @property
+    def is_normal(self) -> bool:
+        return self.link.formula == "normal"
+
+    @property
+    def weights(self) -> Floats:
+        return self.cells[2]  # type: ignore[no-any-return]
+
+    @property
+    def widths(self) -> list[int]:
+        """How many effects a group of each factor has."""
+        return [len(self.z)] + [1] * (len(self.counts) - 1)
+
+    def rebased(self, offset: Floats, x: Floats, z: Floats) -> Self:
+        """A normal response gives up the offset once, so that its rounding is always the same."""
+        rows = copy(self)
+        rows.offset, rows.x, rows.z = offset, np.ascontiguousarray(x), np.ascontiguousarray(z)
+        if self.is_normal:
+            rows.offset, rows.cells = 0 * offset, self.cells.copy()
+            rows.cells[0] = np.where(self.weights > 0, self.y - offset, 0)
+        return rows
+
+    def as_given(self, values: Floats) -> Floats:
+        found = np.empty(len(values))
+        found[self.order] = values
+        return found

@@ -1,0 +1,63 @@
+"""The picture of a mixed model."""
+
+from typing import Any
+
+import numpy as np
+
+from mixem.fitting.results.fit import Fit
+from mixem.models.mixed.model import MixedModel
+from mixem.plot.canvas import GREY, MOST_POINTS, axes_or_new, plain, require
+
+_MOST_NAMED = 40
+
+
+def effects(fit: Fit, *, factor: int | str = 0, effect: int | str = 0, ax: Any = None) -> Any:
+    """The groups in the order of their mean effects, each with two standard deviations about it.
+
+    Parameters
+    ----------
+    fit
+        Of `fit_mixed`.
+    factor
+        The column of `group`, by number or name.
+    effect
+        "intercept" or the name of a slope, or its number among those.
+    ax
+        The Axes to draw on, by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        With the picture.
+
+    Examples
+    --------
+    >>> import mixem
+    >>> fit = mixem.fit_mixed(mixem.datasets.sleep(), slopes=["days"])
+    >>> mixem.plot.effects(fit, effect="days").get_xlabel()
+    'effect on days'
+    """
+    require(fit, Fit, "fit_mixed")
+    model: Any = fit.model
+    require(model, MixedModel, "fit_mixed")
+    j = _place("factor", factor, [model._factor_name(j) for j in range(model._n_factors)])
+    place = _place("effect", effect, names := model._effect_names(j))
+    rows = model._rows(fit._data)
+    means, covariances = model._posterior(rows)[j]
+    order = means[:, place].argsort()[:: -(-len(means) // MOST_POINTS)]
+    spreads = np.sqrt(np.maximum(covariances[order, place, place], 0))
+    ax, ranks, is_few = axes_or_new(ax), np.arange(len(order)), len(order) <= _MOST_NAMED
+    ax.axvline(0, color="0.5", linewidth=1)
+    style = {"fmt": "o", "markersize": 4 if is_few else 1.5, "ecolor": "C0" if is_few else GREY}
+    ax.errorbar(means[order, place], ranks, xerr=2 * spreads, elinewidth=1, **style)
+    firsts = rows.order[np.unique(rows.groups[j], return_index=True)[1]]
+    keys = fit._data._factors[j][firsts[order]]
+    ax.set_yticks(*((ranks, [plain(str(key)) for key in keys]) if is_few else ([],)))
+    ax.set(xlabel=f"effect on {plain(names[place])}", ylabel=plain(model._factor_name(j)))
+    return ax
+
+
+def _place(role: str, wanted: int | str, names: list[str]) -> int:
+    if wanted not in names and wanted not in range(len(names)):
+        raise ValueError(f"the fit has no {role} {wanted!r}: only {', '.join(names)}")
+    return names.index(wanted) if isinstance(wanted, str) else int(wanted)
