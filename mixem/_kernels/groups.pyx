@@ -9,7 +9,7 @@ which is the same for all nodes if the posterior is normal. So little error is l
 """
 import numpy as np
 
-from libc.math cimport INFINITY, log, log1p
+from libc.math cimport INFINITY, exp, log, log1p, sqrt
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memset
 
@@ -51,7 +51,8 @@ cdef Py_ssize_t lay_out(const Job* job, double* start, Work* work) noexcept nogi
     work.spread = work.whitener + q * q
     work.square = work.spread + q * q
     work.crossed = work.square + q * q
-    work.sums = work.crossed + 2 * p * q
+    work.levels = <Py_ssize_t*>(work.crossed + (p + 1) * q)
+    work.sums = work.crossed + (p + 3) * q
     return round_up(work.sums + sums_size(p, q) - start, 8)
 
 
@@ -81,7 +82,10 @@ cdef void add_information(
 cdef void add_expected(
     const Job* job, Work* work, double* expected, double* means, double* squares
 ) noexcept nogil:
-    """From the nodes' means in `sums`. The means and squares of u are kept, unless NULL."""
+    """From the nodes' means in `sums`. The means and squares of u are kept, unless NULL.
+
+    Squares are not made symmetric: a row's error then vanishes with its root, which divides it.
+    """
     cdef Py_ssize_t p = job.design.p, q = job.design.q
     cdef const double* slope = work.sums + 3 + p
     cdef const double* node = slope + q
@@ -99,7 +103,7 @@ cdef void add_expected(
     for a in range(q):
         add_scaled(shift, slope[a] + node[a], k + a * q, q)
         for b in range(q):
-            total = (a == b) + (products[a * q + b] + products[b * q + a]) / 2
+            total = (a == b) + products[a * q + b]
             add_scaled(work.square + a * q, total, k + b * q, q)
     for a in range(q):
         for b in range(q):
@@ -134,6 +138,8 @@ cdef void run(void* context, Py_ssize_t task, int thread) noexcept nogil:
         for replicate in range(job.replicates):
             if job.draws:
                 sample(job, &work, first, stop, substream(substream(job.seed, group), replicate))
+            elif job.design.formula == NORMAL:
+                integrate_normal(job, &work, first, stop)
             else:
                 error[0] += integrate(job, &work, first, stop)
             add_expected(
@@ -162,8 +168,9 @@ def integrate_groups(
 ):
     """`bounds` cuts the rows into groups, and `tasks` cuts those into runs.
 
-    `rules` are lines of nodes, their weights over the normal density, and where each rule begins. A
-    group gets the first that has the `accuracy`. Without rules it gets `draws` for each replicate.
+    `rules` are ever finer ones for one axis: nodes, their weights over the normal density, and
+    where each rule begins. A group gets a product that has the `accuracy`. Without rules it gets
+    `draws` for each replicate, or is normal.
 
     Returns sums over the groups. By replicate: the log-likelihood, the two own terms, the slopes of
     the coefficients, and u u' - I. For all: the rules' error, I less the covariance of u at the
@@ -178,14 +185,14 @@ def integrate_groups(
     cdef Py_ssize_t n = job.design.n, p = job.design.p, q = job.design.q
     job.coef, job.root, job.row_curvature = vector(coef, p), matrix(root, q, q), vector(row_curvature, n)
     job.bounds, job.tasks = indices(bounds, groups + 1, n + 1), indices(tasks, count + 1, groups + 1)
-    require(q > 0 and replicates > 0 and draws % 2 == 0, "q, replicates or draws")
-    require((rules is None) == (draws > 0), "rules or draws")
+    require(0 < q <= TILE // 2 and replicates > 0 and draws % 2 == 0, "q, replicates or draws")
+    require((rules is None) == (draws > 0 or job.design.formula == NORMAL), "rules or draws")
     job.accuracy, job.draws, job.replicates, job.seed = accuracy, draws, replicates, seed
     if rules is not None:
         nodes, weights, starts = rules
-        job.n_nodes, job.n_rules = len(weights), len(starts) - 1
-        job.nodes, job.node_weights = matrix(nodes, q, job.n_nodes), vector(weights, job.n_nodes)
-        job.rules = indices(starts, job.n_rules + 1, job.n_nodes + 1)
+        job.nodes, job.node_weights = vector(nodes, len(nodes)), vector(weights, len(nodes))
+        job.n_rules, job.rules = len(starts) - 1, indices(starts, len(starts), len(nodes) + 1)
+        require(job.n_rules > FIRST_LEVEL, "rules")
     if means is not None:
         job.means, job.squares = matrix(means, groups, q), matrix(squares, groups, q * q)
     expected = np.zeros((count, replicates, expected_size(p, q)))
@@ -193,7 +200,7 @@ def integrate_groups(
     job.expected = matrix(expected, count, replicates * expected_size(p, q))
     job.shared, job.alarm = matrix(shared, count, 1 + q * q + p * p), Alarm(signalled, 0, False)
     job.thread_size = lay_out(&job, NULL, &work)
-    cdef int team = team_size(threads, count, 50.0 * n * (8.0 ** q + draws * replicates))
+    cdef int team = team_size(threads, count, 50.0 * n * (draws * replicates or 16.0 * q * q * q))
     cdef Workspace workspace = Workspace(team * job.thread_size)
     job.workspace = workspace.start
     with nogil:

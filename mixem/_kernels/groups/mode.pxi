@@ -12,7 +12,7 @@ cdef struct Job:
     const Py_ssize_t* rules
     const double* nodes
     const double* node_weights
-    Py_ssize_t n_nodes, n_rules, draws, replicates, thread_size
+    Py_ssize_t n_rules, draws, replicates, thread_size
     double accuracy
     uint64_t seed
     double* row_curvature  # weighted, at the modes
@@ -45,6 +45,7 @@ cdef struct Work:
     double* square
     double* crossed
     double* sums
+    Py_ssize_t* levels  # each axis' rule, and then its node
 
 
 cdef double height_at_mode(

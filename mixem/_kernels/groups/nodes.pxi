@@ -1,6 +1,11 @@
 # Means over one group's nodes. With s for the whitened slope of the log-posterior at a node e,
 # `sums` has the mass, the two own terms, the coefficients' slopes, s, e, (s + e) e' and s e'.
 
+cdef enum:
+    FIRST_LEVEL = 5  # of a single axis: fewer nodes would leave lanes empty
+    MOST_NODES = 32_768
+
+
 cdef inline Py_ssize_t sums_size(Py_ssize_t p, Py_ssize_t q) noexcept nogil:
     return 3 + p + 2 * q + 2 * q * q
 
@@ -66,32 +71,75 @@ cdef void to_means(const Job* job, Work* work) noexcept nogil:
         work.sums[j] /= work.sums[0]
 
 
-cdef double integrate(const Job* job, Work* work, Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
-    """By ever finer rules. Returns by how much the last one misses Stein's identities."""
-    cdef Py_ssize_t p = job.design.p, q = job.design.q
-    cdef const double* slope = work.sums + 3 + p
-    cdef double error = 0
-    cdef Py_ssize_t rule, start, count, a
-    for rule in range(job.n_rules):
-        memset(work.sums, 0, sums_size(p, q) * sizeof(double))
-        start = job.rules[rule]
-        while start < job.rules[rule + 1]:
-            count = min(<Py_ssize_t>TILE, job.rules[rule + 1] - start)
-            memcpy(work.weights, job.node_weights + start, count * sizeof(double))
-            for a in range(q):
-                memcpy(
-                    work.nodes + a * CELL_PITCH, job.nodes + a * job.n_nodes + start,
-                    count * sizeof(double),
-                )
-            add_nodes(job, work, first, stop, count)
-            start += count
-        to_means(job, work)
-        error = 0
+cdef void integrate_normal(
+    const Job* job, Work* work, Py_ssize_t first, Py_ssize_t stop
+) noexcept nogil:
+    """Two nodes on each axis have a normal's mean and covariance, and those are all it needs."""
+    cdef Py_ssize_t q = job.design.q
+    cdef Py_ssize_t a, i
+    memset(work.sums, 0, sums_size(job.design.p, q) * sizeof(double))
+    for i in range(2 * q):
+        work.weights[i] = exp(0.5 * q) / (2 * q)
         for a in range(q):
-            error += abs(slope[a]) + abs(slope[2 * q + q * q + a * (q + 1)] + 1)
-        error = max(error - 1e-14 * abs(work.height), 0.0)  # which is the rounding of the masses
-        if error < job.accuracy:
-            break
+            work.nodes[a * CELL_PITCH + i] = sqrt(q) * ((i == a) - (i == q + a))
+    add_nodes(job, work, first, stop, 2 * q)
+    to_means(job, work)
+
+
+cdef inline Py_ssize_t order_of(const Job* job, Py_ssize_t level) noexcept nogil:
+    return job.rules[level + 1] - job.rules[level]
+
+
+cdef Py_ssize_t apply_product(
+    const Job* job, Work* work, Py_ssize_t first, Py_ssize_t stop
+) noexcept nogil:
+    """Of the axes' rules. Returns the number of its nodes."""
+    cdef Py_ssize_t q = job.design.q
+    cdef Py_ssize_t* place = work.levels + q
+    cdef Py_ssize_t total = 1
+    cdef Py_ssize_t node, i, a
+    memset(work.sums, 0, sums_size(job.design.p, q) * sizeof(double))
+    for a in range(q):
+        place[a], total = job.rules[work.levels[a]], total * order_of(job, work.levels[a])
+    for node in range(total):
+        i = node % TILE
+        work.weights[i] = 1
+        for a in range(q):
+            work.nodes[a * CELL_PITCH + i] = job.nodes[place[a]]
+            work.weights[i] *= job.node_weights[place[a]]
+        for a in range(q):
+            place[a] += 1
+            if place[a] < job.rules[work.levels[a] + 1]:
+                break
+            place[a] = job.rules[work.levels[a]]
+        if i == TILE - 1 or node == total - 1:
+            add_nodes(job, work, first, stop, i + 1)
+    to_means(job, work)
+    return total
+
+
+cdef double integrate(const Job* job, Work* work, Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
+    """Each axis gets finer rules while it misses Stein's identities. Returns the misses' sum."""
+    cdef Py_ssize_t q = job.design.q
+    cdef const double* slope = work.sums + 3 + job.design.p
+    cdef bint is_finer = True
+    cdef double error = 0
+    cdef double miss
+    cdef Py_ssize_t total, others, level, a
+    for a in range(q):
+        work.levels[a] = FIRST_LEVEL if q == 1 else 1
+    while is_finer:
+        total, error, is_finer = apply_product(job, work, first, stop), 0, False
+        for a in range(q):
+            miss = abs(slope[a]) + abs(slope[2 * q + q * q + a * (q + 1)] + 1)
+            miss = max(miss - 1e-14 * abs(work.height), 0.0)  # which is the rounding of the masses
+            error, others = error + miss, total // order_of(job, work.levels[a])
+            level = work.levels[a] + (miss > job.accuracy) + (miss > 30 * job.accuracy)
+            level = min(level, job.n_rules - 1)
+            while level > work.levels[a] and others * order_of(job, level) > MOST_NODES:
+                level -= 1
+            is_finer |= level > work.levels[a]
+            work.levels[a], total = level, others * order_of(job, level)
     return error
 
 

@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mixem._kernels.bfgs import rounding
 from mixem._support.gram import SEPARATED, root_of, spanned_inverse, spanning_rows
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask
+from mixem.families.univariate.base import CONCENTRATION
 from mixem.fitting.mixed.coordinates import Coordinates
 from mixem.models.mixed.integral import Expected, Integral, Values, require_finite
 from mixem.solvers.base import Point, Problem
@@ -21,7 +23,7 @@ from mixem.solvers.base import Point, Problem
 # since its score comes from dividing by its root. The log-likelihood moves by that for each group.
 _RIDGE = 1e-11
 _WIDEST = 30.0  # deviation of effects under a link: odds or a ratio of e^30
-_EXACT = 1e-12  # of the plain regression's variance; also the least variance of a gamma's log
+_EXACT = 1e-12  # of the plain regression's variance
 _NEAR_ZERO = 0.1  # about the log-likelihood between a variance and zero, at which zero is tried
 _SPACING = 1e-2  # of differences of the score, in standard errors
 
@@ -32,7 +34,6 @@ class Slopes(NamedTuple):
     objective: Floats
     score: Floats
     spread: Floats  # the matrix that takes the score to the update
-    stretches: list[Floats]  # twice the gradient in each covariance
     informations: list[Floats]  # on each factor's effects, summed over its groups
     is_separated: bool
     error: float
@@ -58,8 +59,8 @@ class MixedMap(Problem):
         precision = self.told * self.rows.link.precision(np.array(dispersion))
         roots = []
         for root, count in zip(own.roots(theta), self.rows.counts, strict=True):
-            ridge = np.sqrt(_RIDGE * count / precision) * np.eye(len(root))
-            roots.append(np.transpose(np.linalg.qr(np.vstack([own.scale * root.T, ridge]), "r")))
+            left, spreads, right = np.linalg.svd(own.scale * root)
+            roots.append(left * np.sqrt(spreads**2 + _RIDGE * count / precision) @ right)
         return Values(own.layout.view(theta, "coef").copy(), roots, dispersion)
 
     def constant(self, values: Values) -> float:
@@ -79,7 +80,7 @@ class MixedMap(Problem):
         inverse, unspanned = spanned_inverse(found.information)
         score[:, place], spread[place, place] = found.pull, inverse
         doubt = np.trace(inverse) * self.rows.total / len(self.rows.y)
-        stretches, informations = [], []
+        informations = []
         for j, (name, root) in enumerate(zip(own.names, own.roots(theta), strict=True)):
             back, free = own.scale * np.linalg.inv(values.roots[j]), own.patterns[j]
             information = back.T @ found.reliabilities[j] @ back
@@ -89,14 +90,13 @@ class MixedMap(Problem):
             )
             inverse = spanned_inverse(2 * information * free)[0]
             spread[place, place] = np.kron(inverse, np.eye(len(root))) * free.ravel()
-            stretches.append(back.T @ found.stretches[j].mean(axis=0) @ back)
             informations.append(information)
         if own.is_own_free:
             score[:, -1], spread[-1, -1] = self._own(theta, found)
         require_finite(score, spread)
         is_separated = not self.rows.is_normal and bool(unspanned or doubt > SEPARATED)
         objective = found.log_likelihood + self.constant(values)
-        return Slopes(objective, score, spread, stretches, informations, is_separated, found.error)
+        return Slopes(objective, score, spread, informations, is_separated, found.error)
 
     def _own(self, theta: Floats, found: Expected) -> tuple[Floats, float]:
         (dispersion, change), total = self.coordinates.dispersion(theta), self.rows.total
@@ -119,7 +119,7 @@ class MixedMap(Problem):
             slopes = self.slopes(theta[0])
         except np.linalg.LinAlgError:
             nothing = np.zeros((self.size, self.size))
-            slopes = Slopes(np.full(1, -np.inf), nothing, nothing, [], [], False, 0)
+            slopes = Slopes(np.full(1, -np.inf), nothing, nothing, [], False, 0)
         return self.point(theta[0], slopes)
 
     def limited(self, theta: Floats, step: Floats) -> Floats:
@@ -147,7 +147,8 @@ class MixedMap(Problem):
     def unbounded(self, theta: Floats) -> str:
         """Why there is no finite estimate, if theta is on its way to that."""
         own = self.coordinates
-        if own.is_own_free and not own.is_own_root and (own.is_exact or theta[-1] < np.log(_EXACT)):
+        least = np.log(_EXACT if self.rows.is_normal else 1 / CONCENTRATION.ceiling)
+        if own.is_own_free and not own.is_own_root and (own.is_exact or theta[-1] < least):
             return "the model fits the responses exactly, so the likelihood has no bound"
         for j, root in enumerate(own.roots(theta)):
             if not self.rows.is_normal and own.patterns[j].any() and (root**2).sum() > _WIDEST**2:
@@ -185,15 +186,19 @@ class MixedMap(Problem):
         return theta
 
     def snapped(self, theta: Floats, slopes: Slopes) -> tuple[Floats, Slopes, list[int]]:
-        """With each small variance at zero, if the mean slope on the way there is upward. Also a
-        factor's number for each of those."""
+        """With each small variance at zero, if that is no worse. Also a factor's number for each of
+        those. A simulation's error is odd in the root, so there both its signs are tried."""
         zeros: list[int] = []
         for j, nearness, axis in self._axes(theta, slopes):
             if nearness < _NEAR_ZERO:
-                root = self.coordinates.roots(trial := theta.copy())[j]
-                root -= np.outer(lost := root @ axis, axis)
+                trial, to_beat = theta.copy(), slopes.objective.mean()
+                root = self.coordinates.roots(trial)[j]
+                root -= (lost := np.outer(root @ axis, axis))
                 there = self.slopes(trial)
-                if lost @ (slopes.stretches[j] + there.stretches[j]) @ lost <= 1e-9:
+                if self.integral.is_simulated:
+                    self.coordinates.roots(mirror := trial.copy())[j] -= lost
+                    to_beat = (to_beat + self.slopes(mirror).objective.mean()) / 2
+                if there.objective.mean() >= to_beat - 1e-7 - rounding * abs(to_beat):
                     theta, slopes, zeros = trial, there, [*zeros, j]
         for j, root in enumerate(self.coordinates.roots(theta)):
             root *= zeros.count(j) < len(root)

@@ -135,7 +135,7 @@ def fit_mixed(
         The covariates with a random slope on the first factor, by name or by number from 0.
     method
         "auto" is exact for a normal response, and adaptive quadrature for one factor with up to
-        three slopes. Otherwise it is "monte-carlo", which is always on offer. "em", "relaxed",
+        four slopes. Otherwise it is "monte-carlo", which is always on offer. "em", "relaxed",
         "aitken", "squarem" and "quasi-newton" are solvers for the cases that need no simulation.
     init
         A MixedModel to start from, which also sets `response` and `slopes`.

@@ -5,6 +5,7 @@ the run ends when both are small. Both are measured as log-likelihood, so `tol` 
 elsewhere, but on average.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +15,15 @@ from mixem.fitting.continuous import Limits
 from mixem.fitting.mixed.em_map import MixedMap, Slopes
 from mixem.models.mixed.integral import REPLICATES, Simulation
 from mixem.solvers.history import History
-from mixem.solvers.iterate import CONVERGED, MAX_ITER, STOPPED, Monitor, Progress
+from mixem.solvers.iterate import CONVERGED, DEGENERATE, FAILED, MAX_ITER, STOPPED, Monitor, Progress
 
 _FIRST_DRAWS = 4
 _GROWTH = 8  # at most, in one iteration
 _SWAMPED = 25  # A step by an information that is a fifth off leaves 1 / 25 of its gain.
 _NEAR = 4  # The squared score for each parameter, below which the information is worth its cost.
 _FLATTEST = 1e-2  # of the spread's information
+_LONG = 0.2  # A step of so much for so little gain is on its way to separation.
+_HALVINGS = 12
 _LEAST_FINAL = 128  # draws for the log-likelihood
 
 
@@ -41,54 +44,62 @@ def _steps(problem: MixedMap, theta: Floats, slopes: Slopes) -> tuple[Floats, fl
     score = scores.mean(axis=0)
     if score @ score < _NEAR * len(basis):
         values, axes = np.linalg.eigh(problem.information(theta, basis, len(problem.rows.x)))
-        steps = scores @ axes / np.maximum(abs(values), _FLATTEST) @ axes.T
+        # Where it is flat, a step is at most the EM step or one unit of the basis.
+        least = abs(score @ axes).clip(_FLATTEST, 1)
+        steps = scores @ axes / np.maximum(abs(values), least) @ axes.T
     loss = ((scores - score) * steps).sum() / (2 * REPLICATES * (REPLICATES - 1))
     return steps @ basis, float(score @ steps.mean(axis=0) / 2), float(loss)
+
+
+def _climbed(
+    problem: MixedMap, theta: Floats, slopes: Slopes, step: Floats, draws: int, loss: float
+) -> tuple[Floats, Slopes, float] | None:
+    """The step is halved while it loses, by the trapezoid rule on the scores at its ends."""
+    for _ in range(_HALVINGS):
+        with suppress(np.linalg.LinAlgError):
+            there = problem.slopes(theta + step, draws)
+            rise = float((slopes.score + there.score).mean(axis=0) @ step / 2)
+            if rise > -_SWAMPED * loss - 1e-9:
+                return theta + step, there, rise
+        step = step / 2
+    return None
 
 
 def run(
     problem: MixedMap, theta: Floats, limits: Limits, monitor: Monitor
 ) -> tuple[Progress, Simulated]:
-    """The history has the gains by the trapezoid rule on the scores, from the first objective."""
-    simulation, draws = problem.integral, _FIRST_DRAWS
+    """The history adds up the steps' gains from the first objective."""
+    simulation, draws, tol = problem.integral, _FIRST_DRAWS, limits.tol
     assert isinstance(simulation, Simulation)
     slopes = problem.slopes(theta, draws)
     point = problem.point(theta, slopes)
     progress = Progress(point, np.full(1, MAX_ITER, np.int8), np.ones(1, bool), History(1))
     progress.history.add(point.ids, point.objective)
-    steps, loss, is_short = np.zeros(slopes.score.shape), 0.0, False
+    steps, loss, status, is_short = np.zeros(slopes.score.shape), 0.0, MAX_ITER, False
     for iteration in range(1, limits.max_iter + 1):
         steps, gain, loss = _steps(problem, theta, slopes)
-        step, used = problem.limited(theta, steps.mean(axis=0)) - theta, draws
-        if gain <= _SWAMPED * max(loss, limits.tol):
-            is_short = loss > limits.tol and draws == simulation.most_draws
-            if limits.tol and (loss <= limits.tol or is_short):
-                progress.status[0] = STOPPED if is_short else CONVERGED
-        if gain <= _SWAMPED**2 * loss and loss > limits.tol and progress.status[0] == MAX_ITER:
-            growth = min(_GROWTH, 1.5 * loss / max(limits.tol, 1e-300))
-            draws = min(int(growth * draws), simulation.most_draws)
-        rise = gain
-        while progress.status[0] == MAX_ITER:
-            try:
-                there = problem.slopes(theta + step, draws)
-                rise = (slopes.score + there.score).mean(axis=0) @ step / 2
-            except np.linalg.LinAlgError:
-                rise = -np.inf
-            if rise > -_SWAMPED * loss - 1e-9 or abs(step).max() < 1e-12:
-                slopes = there if rise > -np.inf else slopes
+        step = problem.limited(theta, steps.mean(axis=0)) - theta
+        is_still = gain <= _SWAMPED * (max(loss, tol) if abs(step).max(initial=0) < _LONG else loss)
+        is_short = is_still and loss > tol > 0 and draws == simulation.most_draws
+        if slopes.is_separated and gain < 1:
+            status = DEGENERATE
+        elif is_short or (is_still and loss < tol):
+            theta, status = theta + step, STOPPED if is_short else CONVERGED
+        else:
+            if tol < loss and gain <= _GROWTH * _SWAMPED * loss:
+                growth = min(_GROWTH, 1.5 * loss / max(tol, 1e-300))
+                draws = min(int(growth * draws), simulation.most_draws)
+            if (climbed := _climbed(problem, theta, slopes, step, draws, loss)) is None:
+                status = FAILED
                 break
-            step /= 2
-        theta = theta + step
-        point = problem.point(theta, slopes)._replace(objective=point.objective + rise)
+            theta, slopes, gain = climbed
+        point = problem.point(theta, slopes)._replace(objective=point.objective + gain)
         progress.history.add(point.ids, point.objective)
-        status = progress.status[0]
-        stops = monitor(iteration, point, np.full(1, rise), progress)
-        progress.status[0] = STOPPED if stops is not None and stops[0] else status
-        if progress.status[0] != MAX_ITER:
-            draws = used
+        if (stops := monitor(iteration, point, np.full(1, gain), progress)) is not None and stops[0]:
+            status, is_short = STOPPED, False
+        if status != MAX_ITER:
             break
-    progress.point = point
-    values = problem.values(theta)
+    progress.point, progress.status[0], values = point, status, problem.values(theta)
     found = simulation.log_likelihoods(values, max(draws, _LEAST_FINAL)) + problem.constant(values)
     thetas = theta + steps - steps.mean(axis=0)
     return progress, Simulated(REPLICATES * draws, loss, thetas, found, is_short)

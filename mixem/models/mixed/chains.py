@@ -97,7 +97,9 @@ class Chains(Simulation):
                 for total, own in zip(totals, terms, strict=True)
             ]
             mass += weights.sum()
-        return laplace.expected(Sums(*(total / mass for total in totals)))
+        found = laplace.expected(Sums(*(total / mass for total in totals)))
+        found.log_likelihood[:] += np.log(mass / (REPLICATES * len(self.kept)))
+        return found
 
     def log_likelihoods(self, values: Values, draws: int) -> Floats:
         """By path sampling (Gelman and Meng 1998): the integral of the mean excess over its

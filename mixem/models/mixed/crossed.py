@@ -14,6 +14,7 @@ from mixem.models.mixed.rows import Rows
 from mixem.models.mixed.sparse import Pattern
 
 _MOST_TRIALS = 300
+_NEAR = 1e-2  # Newton's decrement, below which a step cannot lose but by rounding
 
 
 class Crossing:
@@ -75,7 +76,7 @@ class Laplace:
         self.height, step, last = -np.inf, 0 * mode, np.inf
         for trial in range(_MOST_TRIALS):
             height, slopes, self.curvatures = self._at(mode + step)
-            if not height >= self.height - 1e-12 * abs(self.height):
+            if not (last < _NEAR or height >= self.height - 1e-12 * abs(self.height)):
                 step /= 2
                 continue
             self.height, self.mode = height, (mode := mode + step)
@@ -85,7 +86,7 @@ class Laplace:
                 self.factor, (self.pattern.summed(self.z, slopes) - mode)[None], False
             )
             decrement = float((whitened**2).sum())
-            if decrement < 1e-12 or last / 2 < decrement < 1e-2:  # or rounding is all that is left
+            if decrement < 1e-12 or last / 2 < decrement < _NEAR:  # or rounding is all that is left
                 return
             step, last = solved(self.factor, whitened, True)[0], decrement
             if not self.rows.is_normal and (reach := abs(self._predictor(step)).max()) > 1:
@@ -123,8 +124,9 @@ class Laplace:
         for own, covariance in zip(self.places, self.covariances, strict=True):
             mode, step = self.mode[own], means.newton[:, own]
             products = means.products[:, first : (first := first + covariance.size)]
-            half = products.reshape(-1, *covariance.shape) / 2 + step[..., None] * mode[:, None]
-            found.append((mode + step, covariance + outer(mode) + half + half.swapaxes(2, 3)))
+            shifts = step[..., None] * mode[:, None]
+            squares = products.reshape(-1, *covariance.shape) + shifts + shifts.swapaxes(2, 3)
+            found.append((mode + step, covariance + outer(mode) + squares))
         return found
 
     def expected(self, means: Sums) -> Expected:

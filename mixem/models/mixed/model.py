@@ -21,6 +21,7 @@ from mixem.models.mixed.methods import calculation, needs_simulation, simulation
 from mixem.models.mixed.rows import Rows, check_fields, design
 
 NORMAL = Normal()
+_MOST_EFFECTS = 32  # whose covariance has 528 parameters
 Slopes = str | int | Iterable[str | int]
 
 
@@ -28,7 +29,10 @@ def sloped_terms(slopes: Sequence[str | int], terms: Terms | None) -> Mask:
     """Of the coefficients: those that vary between the first factor's groups."""
     if terms is None and slopes:
         raise ValueError("slopes names covariates, and there are none")
-    return np.array([True, *(() if terms is None else terms.chosen(slopes, "slopes"))])
+    sloped = np.array([True, *(() if terms is None else terms.chosen(slopes, "slopes"))])
+    if sloped.sum() > _MOST_EFFECTS:
+        raise ValueError(f"slopes gives a group {sloped.sum()} effects, above {_MOST_EFFECTS}")
+    return sloped
 
 
 class MixedModel(ContinuousModel):

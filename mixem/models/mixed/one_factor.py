@@ -21,45 +21,28 @@ from mixem.models.mixed.integral import (
 )
 from mixem.models.mixed.rows import Rows
 
-MOST_EFFECTS = 4  # in a group, for quadrature. With five, the nodes that pay are too few.
-_MOST_NODES = 32_768
-_MOST_ORDER = 4096  # which follows a group of only successes, at a deviation of 30
-_TASK_ROWS = 512
+MOST_EFFECTS = 5  # in a group, for quadrature. With more, too few nodes are left for each.
+# The last follows a group of only successes, at a deviation of 30.
+_ORDERS = sorted(base << power for base in (3, 4) for power in range(11))
+_TASK_ROWS = 512  # with one effect
 _EFFECT_DRAWS = 4096
 
-Rules = tuple[Floats, Floats, Indices]
-
-
-def _joined(rules: list[tuple[Floats, Floats]]) -> Rules:
-    nodes, weights = zip(*rules, strict=True)
-    return np.hstack(nodes), np.hstack(weights), bounds_of(np.array([len(own) for own in weights]))
-
 
 @cache
-def _hermite_rules(q: int) -> Rules:
-    """Products, each with about twice the nodes of the last, so that those before cost no more."""
-    rules, size = [], max(16, 6**q)
-    while (order := round(size ** (1 / q))) ** q <= _MOST_NODES and order <= _MOST_ORDER:
+def _hermite_rules() -> tuple[Floats, Floats, Indices]:
+    lines, ratios = [], []
+    for order in _ORDERS:
         line, weights = special.roots_hermitenorm(order)
-        line, weights = line[weights > 1e-290], weights[weights > 1e-290]
-        ratios = np.exp(np.log(weights) + line**2 / 2) / np.sqrt(2 * np.pi)
-        places = np.indices([len(line)] * q).reshape(q, -1)
-        rules.append((line[places].copy(), ratios[places].prod(axis=0)))
-        size *= 2
-    return _joined(rules)
-
-
-@cache
-def _normal_rule(q: int) -> Rules:
-    """Two nodes on each axis have a normal's mean and covariance, and those are all it needs."""
-    nodes = np.sqrt(q) * np.hstack([np.eye(q), -np.eye(q)])
-    return _joined([(nodes, np.full(2 * q, np.exp(q / 2) / (2 * q)))])
+        lines.append(line[kept := weights > 1e-290])
+        ratios.append(np.exp(np.log(weights[kept]) + lines[-1] ** 2 / 2) / np.sqrt(2 * np.pi))
+    return np.hstack(lines), np.hstack(ratios), bounds_of(np.array([len(own) for own in lines]))
 
 
 class _Groups:
     def __init__(self, rows: Rows) -> None:
         self.rows, self.bounds = rows, bounds_of(np.bincount(rows.groups[0]))
-        firsts = np.flatnonzero(np.diff(self.bounds[:-1] // _TASK_ROWS, prepend=-1))
+        step = _TASK_ROWS if rows.is_normal else _TASK_ROWS // len(rows.z) ** 3 + 1
+        firsts = np.flatnonzero(np.diff(self.bounds[:-1] // step, prepend=-1))
         self.tasks = np.append(firsts, rows.counts[0])
 
     def expected(self, values: Values, **rule: Any) -> Expected:
@@ -88,22 +71,33 @@ class _Groups:
 
 
 class Quadrature(Integral):
-    """`accuracy` is that of the whole log-likelihood."""
+    """`accuracy` is that of the whole log-likelihood. Rules lie along the covariance's axes, so
+    that one of little variance takes few nodes."""
 
     def __init__(self, rows: Rows, accuracy: float) -> None:
         super().__init__(rows)
         self.groups = _Groups(rows)
-        self.rule = {
-            "rules": (_normal_rule if rows.is_normal else _hermite_rules)(len(rows.z)),
-            "accuracy": max(accuracy / max(rows.counts[0], 1), 1e-12),
-        }
+        self.rule: dict[str, Any] = {}
+        if not rows.is_normal:
+            each = max(accuracy / (max(rows.counts[0], 1) * len(rows.z)), 1e-12)
+            self.rule = {"rules": _hermite_rules(), "accuracy": each}
+
+    def _turned(self, values: Values) -> tuple[Values, Floats]:
+        axes, spreads, turn = np.linalg.svd(values.roots[0])
+        return values._replace(roots=[axes * spreads]), turn
 
     def expected(self, values: Values) -> Expected:
+        values, turn = self._turned(values)
         found = self.groups.expected(values, **self.rule)
-        return found._replace(error=0.0) if self.rows.is_normal else found
+        return found._replace(
+            stretches=[turn.T @ found.stretches[0] @ turn],
+            reliabilities=[turn.T @ found.reliabilities[0] @ turn],
+        )
 
     def effects(self, values: Values) -> Effects:
-        return self.groups.effects(values, **self.rule)
+        values, turn = self._turned(values)
+        ((means, squares),) = self.groups.effects(values, **self.rule)
+        return [(means @ turn, turn.T @ squares @ turn)]
 
 
 class ImportanceSampling(Simulation):
@@ -112,7 +106,7 @@ class ImportanceSampling(Simulation):
     def __init__(self, rows: Rows, rng: Random) -> None:
         super().__init__(rows, rng)
         self.groups, self.seed, self.draws = _Groups(rows), 0, self.n_kept
-        self.most_draws = max(512, int(3e8 / len(rows.y)))  # some ten seconds
+        self.most_draws = max(512, int(2e8 / (len(rows.y) + 10 * len(rows.z) * rows.counts[0])))  # some ten seconds
 
     def _simulated(self, values: Values, draws: int) -> Expected:
         return self.groups.expected(values, draws=draws, replicates=REPLICATES, seed=self.seed)
