@@ -13,26 +13,23 @@ from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Mask
 from mixem.families.univariate.negative_binomial import DISPERSION
 from mixem.models.mixed.model import MixedModel
-from mixem.models.mixed.rows import Rows
+from mixem.models.mixed.rows import Rows, along, combined
 
-_DEPENDENT = 1e-10  # of a column's spread: what is left of it by the others is rounding
+_DEPENDENT = 1e-13  # of a column's size: so little is left of it by the others through rounding
 
 
-def _orthonormal(lines: Floats, shares: Floats, has_intercept: bool) -> tuple[Floats, Floats]:
-    """Combinations of the lines, as many as they span, and the matrix that makes them."""
-    if not len(lines):
-        return lines, np.zeros((0, 0))
-    centring = np.eye(len(lines))
-    if has_intercept:
-        first = lines[1:, :1]  # about which a constant's mean is exact
-        centring[1:, 0] = -(first[:, 0] + np.einsum("pn,n->p", lines[1:] - first, shares))
-        lines = np.vstack([lines[:1], lines[1:] + centring[1:, :1]])
-    sizes = abs(lines).max(axis=1, keepdims=True)
-    sizes[sizes == 0] = 1
-    _, values, axes = np.linalg.svd(np.linalg.qr((lines / sizes * np.sqrt(shares)).T, "r"), False)
-    kept = values > _DEPENDENT * values[0]
-    turn = axes[kept] / values[kept, None] / sizes.T
-    return turn @ lines, turn @ centring
+def _orthonormal(lines: Floats, shares: Floats) -> tuple[Floats, Floats]:
+    """Combinations of the lines, as many as they span, and the matrix that makes them. By
+    Gram-Schmidt, twice over."""
+    found, turn, count = np.empty(lines.shape), np.zeros((len(lines), len(lines))), 0
+    for line, own in zip(lines, np.eye(len(lines)), strict=True):
+        size = np.sqrt((shares * line**2).sum())
+        for _ in range(2):
+            parts = along(found[:count], shares * line)
+            line, own = line - combined(parts, found[:count]), own - parts @ turn[:count]
+        if (left := np.sqrt((shares * line**2).sum())) > _DEPENDENT * size:
+            found[count], turn[count], count = line / left, own / left, count + 1
+    return found[:count], turn[:count]
 
 
 class Coordinates:
@@ -45,14 +42,14 @@ class Coordinates:
         self.names, self.free = model._covariances, ~masks["coef"]
         self.shares = rows.weights / rows.total
         self.given = rows.x[self.free]
-        x, self.combined = _orthonormal(self.given, self.shares, self.free[0])
+        x, self.turn = _orthonormal(self.given, self.shares)
         self.is_dependent = len(x) < self.free.sum()
         rough = self.link.rough(rows.y, rows.cells[1])
-        offset = np.where(self.free, 0, coef) @ rows.x
+        offset = combined(np.where(self.free, 0, coef), rows.x)
         self.origin = np.zeros(len(x))
         for _ in range(2):  # the second takes up the rounding of a large mean
-            change = np.einsum("pn,n->p", x, self.shares * (rough - offset))
-            self.origin, offset = self.origin + change, offset + change @ x
+            change = along(x, self.shares * (rough - offset))
+            self.origin, offset = self.origin + change, offset + combined(change, x)
         self.residuals = rough - offset
         spread, size = (np.sqrt((self.shares * own**2).sum()) for own in (self.residuals, rough))
         self.is_exact = rows.is_normal and spread <= 1e-14 * size
@@ -60,10 +57,10 @@ class Coordinates:
 
         self.patterns = [~masks[name] for name in self.names]  # of the roots' free entries
         if self.patterns[0].all() or not self.patterns[0].any():
-            z, turn = _orthonormal(rows.z, self.shares, True)
+            z, turn = _orthonormal(rows.z, self.shares)
         else:
-            turn = np.diag(np.einsum("qn,n->q", rows.z**2, self.shares).clip(1e-300) ** -0.5)
-            z = turn @ rows.z
+            turn = np.diag(along(rows.z**2, self.shares).clip(1e-300) ** -0.5)
+            z = turn.diagonal()[:, None] * rows.z
         if len(z) < len(rows.z):
             raise ValueError("the covariates in slopes are constant, or linearly dependent")
         # From a root here to one of the model's covariance.
@@ -92,7 +89,7 @@ class Coordinates:
         public = np.zeros(len(self.held))
         own = self.model._layout.params(public)
         coef = self.origin + self.scale * self.layout.view(theta, "coef")
-        own["coef"][self.free] = coef @ self.combined
+        own["coef"][self.free] = coef @ self.turn
         for name, turn, root in zip(self.names, self.turns, self.roots(theta), strict=True):
             own[name][:] = mirrored((turn @ root) @ (turn @ root).T)
         if self.has_own:
@@ -101,8 +98,10 @@ class Coordinates:
 
     def working(self, public: Floats) -> Floats:
         theta, own = np.zeros(self.layout.size), self.model._layout.params(public)
-        predictor = (own["coef"][self.free] - self.origin @ self.combined) @ self.given
-        self.layout.view(theta, "coef")[:] = self.rows.x @ (self.shares * predictor) / self.scale**2
+        predictor = combined(own["coef"][self.free] - self.origin @ self.turn, self.given)
+        self.layout.view(theta, "coef")[:] = (
+            along(self.rows.x, self.shares * predictor) / self.scale**2
+        )
         for name, turn, root in zip(self.names, self.turns, self.roots(theta), strict=True):
             root[:] = np.linalg.solve(turn, root_of(own[name]))
         if self.has_own:

@@ -15,9 +15,16 @@ from mixem.fitting.continuous import Limits
 from mixem.fitting.mixed.em_map import MixedMap, Slopes
 from mixem.models.mixed.integral import REPLICATES, Simulation
 from mixem.solvers.history import History
-from mixem.solvers.iterate import CONVERGED, DEGENERATE, FAILED, MAX_ITER, STOPPED, Monitor, Progress
+from mixem.solvers.iterate import (
+    CONVERGED,
+    DEGENERATE,
+    FAILED,
+    MAX_ITER,
+    STOPPED,
+    Monitor,
+    Progress,
+)
 
-_FIRST_DRAWS = 4
 _GROWTH = 8  # at most, in one iteration
 _SWAMPED = 25  # A step by an information that is a fifth off leaves 1 / 25 of its gain.
 _NEAR = 4  # The squared score for each parameter, below which the information is worth its cost.
@@ -69,8 +76,9 @@ def run(
     problem: MixedMap, theta: Floats, limits: Limits, monitor: Monitor
 ) -> tuple[Progress, Simulated]:
     """The history adds up the steps' gains from the first objective."""
-    simulation, draws, tol = problem.integral, _FIRST_DRAWS, limits.tol
+    simulation = problem.integral
     assert isinstance(simulation, Simulation)
+    draws, tol = simulation.least_draws, limits.tol
     slopes = problem.slopes(theta, draws)
     point = problem.point(theta, slopes)
     progress = Progress(point, np.full(1, MAX_ITER, np.int8), np.ones(1, bool), History(1))
@@ -95,7 +103,9 @@ def run(
             theta, slopes, gain = climbed
         point = problem.point(theta, slopes)._replace(objective=point.objective + gain)
         progress.history.add(point.ids, point.objective)
-        if (stops := monitor(iteration, point, np.full(1, gain), progress)) is not None and stops[0]:
+        if (stops := monitor(iteration, point, np.full(1, gain), progress)) is not None and stops[
+            0
+        ]:
             status, is_short = STOPPED, False
         if status != MAX_ITER:
             break

@@ -19,20 +19,25 @@ _ACCEPTED = 0.75  # of the moves, below which they take more steps
 _MOST_STEPS = 64
 _WARM_UP = 4  # moves that are accepted that often, after a change of the target
 _EFFECT_DRAWS = 256
+_MOST_WORK = 2e7  # rows times draws in one E-step: some ten seconds
 # Of the path from the approximation to the posterior. Its nodes are cubed, since the mean excess
 # rises steeply at first where the posterior has a wall.
 _PATH_NODES = 8
 
 
 class Chains(Simulation):
+    least_draws = 4
+
     def __init__(self, rows: Rows, rng: Random) -> None:
         super().__init__(rows, rng)
         self.crossing, self.steps = Crossing(rows), 2
         pattern = self.crossing.pattern
         self.points = np.zeros((REPLICATES, pattern.size))
         self.kept: list[tuple[Floats, Floats]] = []  # points, and their excess
-        # Some ten seconds. An entry of the factor costs a twentieth of a row.
-        self.most_draws = max(512, int(2e7 / (len(rows.y) + pattern.columns.n_values / 20 + 500)))
+        # An entry of the factor costs a twentieth of a row.
+        self.most_draws = max(
+            512, int(_MOST_WORK / (len(rows.y) + pattern.columns.n_values / 20 + 500))
+        )
 
     @quietly
     def _move(self, laplace: Laplace, share: float, excess: Floats, push: Floats) -> float:

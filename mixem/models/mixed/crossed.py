@@ -10,7 +10,7 @@ from mixem._support.gram import outer
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats
 from mixem.models.mixed.integral import Effects, Expected, Integral, Values, require_finite
-from mixem.models.mixed.rows import Rows
+from mixem.models.mixed.rows import Rows, combined
 from mixem.models.mixed.sparse import Pattern
 
 _MOST_TRIALS = 300
@@ -51,7 +51,7 @@ class Laplace:
         self.rows, self.places, self.dispersion = rows, crossing.places, values.dispersion
         others = [np.full(len(rows.y), root[0, 0]) for root in values.roots[1:]]
         self.z = np.vstack([np.einsum("ab,an->bn", values.roots[0], rows.z), *others])
-        self.fixed = rows.offset + np.einsum("p,pn->n", values.coef, rows.x)
+        self.fixed = rows.offset + combined(values.coef, rows.x)
         self._climb(crossing.last_mode)
         crossing.last_mode = self.mode
         self.posterior = Posterior(
@@ -140,7 +140,7 @@ class Laplace:
             means.totals[:, 1:3],
             means.totals[:, 3:] - np.einsum("ce,pe->cp", means.gradient, crossed),
             [(own - np.eye(own.shape[-1])).sum(axis=1) for _, own in self.moments(means)],
-            weighted @ x.T - crossed @ crossed.T,
+            np.einsum("an,bn->ab", weighted, x) - np.einsum("ae,be->ab", crossed, crossed),
             [(np.eye(own.shape[-1]) - own).sum(axis=0) for own in self.covariances],
         )
         require_finite(found.log_likelihood, found.pull, *found.stretches)

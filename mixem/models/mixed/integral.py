@@ -55,7 +55,8 @@ class Integral(ABC):
 
 class Simulation(Integral):
     is_simulated = True
-    most_draws: int  # in each replicate
+    least_draws: int  # in each replicate
+    most_draws: int
     n_kept = 32  # of those, for differences of the score, which need not be as exact as the score
 
     def __init__(self, rows: Rows, rng: Random) -> None:

@@ -103,10 +103,14 @@ class Quadrature(Integral):
 class ImportanceSampling(Simulation):
     """As Booth and Hobert 1999 do it, about each group's mode."""
 
+    least_draws = 16  # With four, the bias of the weights' ratio is as large as its error.
+
     def __init__(self, rows: Rows, rng: Random) -> None:
         super().__init__(rows, rng)
         self.groups, self.seed, self.draws = _Groups(rows), 0, self.n_kept
-        self.most_draws = max(512, int(2e8 / (len(rows.y) + 10 * len(rows.z) * rows.counts[0])))  # some ten seconds
+        self.most_draws = max(
+            512, int(2e8 / (len(rows.y) + 10 * len(rows.z) * rows.counts[0]))
+        )  # some ten seconds
 
     def _simulated(self, values: Values, draws: int) -> Expected:
         return self.groups.expected(values, draws=draws, replicates=REPLICATES, seed=self.seed)

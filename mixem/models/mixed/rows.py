@@ -14,6 +14,17 @@ from mixem.families.base import Family
 from mixem.families.regression.links import Link, link_of
 
 
+def combined(weights: Floats, lines: Floats) -> Floats:
+    """Not by BLAS, whose threads would change the bits, and then spin beside the kernels'."""
+    total: Floats = np.einsum("p,pn->n", weights, lines)
+    return total
+
+
+def along(lines: Floats, values: Floats) -> Floats:
+    products: Floats = np.einsum("pn,n->p", lines, values)
+    return products
+
+
 def check_fields(sample: Sample, response: Family) -> None:
     takes = {"weight", "group", "covariates", *response._takes & {"trials", "exposure"}}
     for name in set(sample._given) - takes:
