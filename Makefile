@@ -31,7 +31,7 @@ wheel:
 	sh tests/wheel.sh $(PYTHON)
 
 bench: .venv/installed
-	for script in sweep threads single families weights inference files large out_of_core cluster default_call many_fits memory scaling solvers starts search groups chains chain_search fields covariates state_spaces mixed_models ablation selection answers stopping; do \
+	for script in sweep threads single families weights inference files large out_of_core cluster default_call many_fits memory scaling solvers starts search groups chains chain_search fields covariates state_spaces mixed_models posterior ablation selection answers stopping; do \
 		.venv/bin/python bench/$$script.py || exit; done
 
 clean:

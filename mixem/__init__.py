@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from mixem.inference.bootstrap import bootstrap, likelihood_ratio_test
     from mixem.inference.convergence import convergence_rate
     from mixem.inference.errors import fisher_information, parameter_covariance, standard_errors
+    from mixem.inference.posterior.sample import sample_posterior
     from mixem.inference.selection import Selection, select, select_many
     from mixem.models.file import load, save
     from mixem.models.mixed.model import MixedModel
@@ -54,6 +55,7 @@ _LATER = {
     "inference.bootstrap": ("bootstrap", "likelihood_ratio_test"),
     "inference.convergence": ("convergence_rate",),
     "inference.errors": ("fisher_information", "parameter_covariance", "standard_errors"),
+    "inference.posterior.sample": ("sample_posterior",),
     "inference.selection": ("Selection", "select", "select_many"),
     "models.file": ("load", "save"),
     "models.mixed.model": ("MixedModel",),
@@ -70,7 +72,8 @@ __all__ = [
     "Selection", "StateSpace", "__version__", "bootstrap", "convergence_rate", "emission_rates",
     "fisher_information", "fit", "fit_many", "fit_mixed", "fit_state_space", "fit_weights",
     "get_include", "info", "interval_distribution", "likelihood_ratio_test", "load", "npmle",
-    "parameter_covariance", "save", "select", "select_many", "solve", "solvers", "standard_errors",
+    "parameter_covariance", "sample_posterior", "save", "select", "select_many", "solve", "solvers",
+    "standard_errors",
 ]  # fmt: skip
 __all__ += families.__all__
 

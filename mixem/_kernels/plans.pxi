@@ -35,7 +35,7 @@ cdef double row_work(const Plan* plan) noexcept nogil:
     if plan.density >= REGRESSION:
         d = plan.variables
         triangles = plan.k / 2.0 if plan.density == GATE else 4 + d if plan.density == NOISY else 1
-    return plan.k * (triangles * d * d + (7 + 8 * plan.rank) * d + 30 + 1000 * (plan.draws > 0))
+    return plan.k * (triangles * d * d + (7 + 8 * plan.rank) * d + 30 + 1000 * (plan.draws > 1))
 
 
 cdef inline MomentKind own_moments(DensityKind kind) noexcept:

@@ -78,6 +78,7 @@ cdef struct Plan:
     bint single  # arithmetic on floats: see single.pxi
     Formula formula  # of POINTWISE and REGRESSION
     Py_ssize_t variables  # in a `location`: the first of a row's d numbers
+    bint imputes  # the statistics have draws in the gaps, in place of expectations
 
 cdef struct Components:
     const double* offset  # (k,): log weight plus the density's constant
@@ -311,7 +312,9 @@ cdef inline Plan plain_plan(
     Py_ssize_t k, Py_ssize_t d, DensityKind density, MomentKind moments, bint shared_factor,
     bint hard,
 ) noexcept nogil:
-    return Plan(k, d, density, moments, shared_factor, hard, 1, 0, 0, False, 0, False, WEIBULL, d)
+    return Plan(
+        k, d, density, moments, shared_factor, hard, 1, 0, 0, False, 0, False, WEIBULL, d, False
+    )
 
 
 cdef inline Components plain_components(

@@ -29,4 +29,5 @@ def sweep(
     stage: str = "whole",
     single: bool = False,
     formula: str = ...,
+    imputes: bool = False,
 ) -> Floats: ...

@@ -282,6 +282,7 @@ def sweep(
     int threads, *, bint hard=False, double power=1, Py_ssize_t draws=0, seeds=None,
     precision=None, tails=None, Py_ssize_t rank=0, log_density=None, posterior=None, label=None,
     by_component=None, str stage="whole", bint single=False, str formula="weibull",
+    bint imputes=False,
 ):
     """Sweep data set sets[i] under model i. structs.pxd explains the arguments.
 
@@ -298,7 +299,7 @@ def sweep(
     cdef MomentKind wanted = MOMENTS[moments]
     cdef Plan plan = Plan(
         k, d, kind, wanted, 0, hard, power, draws, 0, precision is not None, rank, single,
-        <Formula><int>FORMULAS.index(formula), d,
+        <Formula><int>FORMULAS.index(formula), d, imputes,
     )
     if kind >= REGRESSION and location is not None and k > 0:
         plan.variables = location.shape[1] // k
@@ -306,7 +307,8 @@ def sweep(
     cdef bint shared = factor is not None and factor.shape[1] == size
     cdef Batch batch
     check_plan(&plan, location is not None, factor is not None, center is not None, shared)
-    require(seeds is not None or draws == 0, "seeds")
+    require(seeds is not None or not (draws or imputes), "seeds")
+    require(not imputes or kind != STUDENT, "imputes")
     require(label is None or hard, "label")
     require(by_component is not None or (stage == "whole" and kind != GATE), "by_component")
     require(stage == "whole" or kind != GATE, "stage")

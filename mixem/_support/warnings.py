@@ -2,7 +2,11 @@
 
 import sys
 import warnings
+from contextvars import ContextVar
 from types import FrameType
+
+# Unlike a filter of `warnings`, it holds for one thread.
+is_muted = ContextVar("is_muted", default=False)
 
 
 class ConvergenceWarning(UserWarning):
@@ -39,6 +43,8 @@ class DegenerateWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line that called into the package."""
+    if is_muted.get():
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "mixem":

@@ -15,7 +15,7 @@ from mixem.prior import Prior
 # For a coefficient of -inf, which times a statistic of zero must give zero.
 IMPOSSIBLE = -1e200
 _RULED_OUT = -1e100
-_SHRINKAGE = 0.1
+SHRINKAGE = 0.1
 
 
 class LinearKernel(CompiledDensity):
@@ -62,5 +62,5 @@ def prior_rows(family: Family, prior: Prior | None) -> float:
         return 0.0
     for name in prior._settings:
         checks.one_of(f"a setting of the prior of {family!r}", name, ["shrinkage"])
-    given = prior._settings.get("shrinkage", np.array(_SHRINKAGE))[()]
+    given = prior._settings.get("shrinkage", np.array(SHRINKAGE))[()]
     return checks.number("the prior's shrinkage", given, 0)

@@ -98,14 +98,18 @@ class ContinuousFit(Fit):
     def _heading(self) -> str:
         raise NotImplementedError
 
-    def _warned(self) -> Self:
+    @property
+    def _category(self) -> type[Warning] | None:
         by_status = {
             "max_iter": ConvergenceWarning,
             "failed": ConvergenceWarning,
             "degenerate": DegenerateWarning,
         }
-        if category := by_status.get(self.status, self._warning):
-            warn(self.message, category)
+        return by_status.get(self.status, self._warning)
+
+    def _warned(self) -> Self:
+        if self._category is not None:
+            warn(self.message, self._category)
         return self
 
     def _criterion(self, total: Floats | None) -> float:

@@ -25,6 +25,7 @@ from mixem.fitting.results.doubts import warn_of_doubts, warn_of_outliers
 from mixem.fitting.results.fits import Fits
 from mixem.fitting.results.outcome import Outcome
 from mixem.latent import Structure
+from mixem.models.continuous import ContinuousModel
 from mixem.models.mixture import Mixture
 from mixem.search.rivalry import Rivalry
 from mixem.solvers import Method
@@ -70,7 +71,8 @@ def fit_many(
         For a long table: the name of its key column, several names, or a key for each row.
         Results come in the order of the sorted keys.
     init
-        A Mixture starts every set. A partition has the form of `datasets`.
+        A Mixture starts every set. A partition has the form of `datasets`. With a StateSpace or a
+        MixedModel, each set gets what `fit_state_space` or `fit_mixed` would give it.
     progress
         Show a progress bar over the sets.
     callback
@@ -109,6 +111,8 @@ def fit_many(
         raise TypeError(f"executor must be a Dask Client or an Executor, not {executor!r:.60}")
     if executor is not None and callback is not None:
         raise ValueError("a callback cannot watch the workers of an executor")
+    if isinstance(init, ContinuousModel):
+        return _fit_continuous(given)
     source = None
     data: DataSets
     if is_dask(datasets):
@@ -134,6 +138,18 @@ def fit_many(
     warn_of_outliers(data, options.specification, outcome)
     _warn_once(fits)
     return fits
+
+
+def _fit_continuous(given: dict[str, Any]) -> Fits:
+    from mixem.fitting.continuous_batch import PASSED_ON, fit_each
+
+    defaults = {"family": DEFAULT_FAMILY, "k": None, **(fit_many.__kwdefaults__ or {})}
+    for name in sorted(defaults.keys() - {*PASSED_ON, "by", "progress", "executor"}):
+        if type(given[name]) is not type(defaults[name]) or given[name] != defaults[name]:
+            raise ValueError(f"{name} is not for a batch of which init is {given['init']._kind}")
+    if is_dask(given["datasets"]):
+        raise ValueError(f"{given['init']._kind} needs data sets in memory, not a Dask collection")
+    return fit_each(as_data_sets(given["datasets"], given["by"]), given)
 
 
 def _fit_partition(like: Sample, options: Options, data: DataSets | None) -> Outcome | None:

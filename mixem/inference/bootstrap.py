@@ -7,7 +7,6 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 
 from mixem._support import checks
-from mixem._support.numerics import quietly
 from mixem._support.progress import tracked
 from mixem._support.types import Floats, Mask, Params, Random
 from mixem._support.warnings import ConvergenceWarning, warn
@@ -18,9 +17,9 @@ from mixem.data.units import Units, as_numbers, units_in
 from mixem.fitting.many import fit_sets
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.fits import Fits
+from mixem.inference.relabelling import relabelled
 from mixem.inference.simulation import design_rows, drawn_like
 from mixem.inference.tangent import checked_fit
-from mixem.models.em_map import problem_on
 from mixem.search.judge import AT_EDGE, SOUND
 
 Kind = Literal["nonparametric", "parametric", "weighted"]
@@ -143,35 +142,6 @@ def _refit(fit: Fit, threads: int | None, *, searches: bool) -> Callable[[DataSe
     )
 
 
-@quietly
-def _aligned(fit: Fit, thetas: Floats) -> Floats:
-    """With each replicate's components in the order that is nearest to the fit's."""
-    from scipy.optimize import linear_sum_assignment
-
-    model, layout = fit.model, fit.model._layout
-    if fit._specification.exchangeable and fit._sample.label is None:
-        problem, point = problem_on(fit._specification, fit._sample, model)
-        working, scales = problem.steps.density.working(thetas), problem.steps.scales(point)[0]
-        # cost[replicate, place, component]; only components with the same parameters may swap.
-        cost = np.zeros((len(thetas), model.k, model.k))
-        for name in set(model.params) - set(layout.shared):
-            owners = layout.owners_of(name)
-            has = np.isin(np.arange(model.k), owners)
-            cost[:, has != has[:, None]] = np.inf
-            values = layout.view(working, name).reshape(len(thetas), len(owners), -1)
-            for c, own, unit in zip(
-                owners, layout.view(point.theta[0], name), layout.view(scales, name), strict=True
-            ):
-                away = np.nan_to_num((values - own.ravel()) / unit.ravel(), posinf=0, neginf=0)
-                cost[:, c, owners] += np.log1p(away * away).sum(axis=2)
-        order = cost.argmin(axis=2)
-        for index in np.flatnonzero((order != np.arange(model.k)).any(axis=1)):
-            order[index] = linear_sum_assignment(cost[index] + 1e-9 * (1 - np.eye(model.k)))[1]
-        thetas = fit._specification.reordered(thetas, model._d, order)
-    turned = model.family._turned_to(layout.params(thetas), model.params)
-    return layout.join(layout.weights(thetas), layout.views(thetas) | turned)
-
-
 def _are_optima(fits: Fits) -> Mask:
     """One at an edge is as much an estimate as any, and to drop it would bias the others."""
     condition = fits._outcome.condition
@@ -251,7 +221,7 @@ def bootstrap(
     batches = map(refit, _batches(fit, kind, count, seed, progress))
     thetas = np.vstack([fits._outcome.theta[_are_optima(fits)] for fits in batches])
     failed, layout = _count_failures(len(thetas), count), fit.model._layout
-    thetas = _aligned(fit, thetas)
+    thetas = relabelled(fit._specification, fit._sample, fit.model, thetas)
     ends = np.quantile(thetas, [(1 - level) / 2, (1 + level) / 2], axis=0)
     errors = (thetas - thetas[0]).std(axis=0, ddof=1)  # exactly zero for a fixed parameter
     return Bootstrap(layout.views(thetas), layout.views(errors), layout.views(ends), failed)

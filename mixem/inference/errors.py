@@ -1,6 +1,6 @@
 """Standard errors, and the matrices behind them, in the parameters that users see."""
 
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, cast, get_args
 
 import numpy as np
 
@@ -80,7 +80,7 @@ def _variances_at_zero(model: ContinuousModel, errors: Floats) -> Mask:
 
 
 def _of_continuous(fit: ContinuousFit, method: str) -> _Root:
-    model, free = fit._model, ~fit._held
+    model, free = cast(ContinuousModel, fit.model), ~fit._held
     if method != "observed":
         raise ValueError(f"{model._kind} takes method='observed', not {method!r}")
     listed, root = np.flatnonzero(model._distinct(free)), np.zeros((1, len(free)))

@@ -212,18 +212,19 @@ class Latent:
     _prior: Floats | None
     _strata: Floats | None
 
-    def _counts(self, sets: Indices, statistics: Floats) -> Floats:
+    def counts(self, sets: Indices, statistics: Floats) -> Floats:
+        """Behind the weights, with the prior's."""
         counts = statistics if self.is_fused else statistics[:, : self.layout.k].copy()
         if self._strata is not None:
             counts = np.maximum(counts - self._strata[sets], _TRACE * self._strata[sets])
         return counts if self._prior is None else counts + self._prior
 
     def maximize(self, sets: Indices, theta: Floats, statistics: Floats, update: Floats) -> None:
-        self._simplex.maximize(theta, self._counts(sets, statistics), update)
+        self._simplex.maximize(theta, self.counts(sets, statistics), update)
 
     def score(self, sets: Indices, theta: Floats, statistics: Floats, score: Floats) -> None:
         """The gradient of the objective, along the constraints."""
-        self._simplex.score(theta, self._counts(sets, statistics), score)
+        self._simplex.score(theta, self.counts(sets, statistics), score)
 
     def score_weights(self, theta: Floats, counts: Floats, score: Floats) -> None:
         """The same for the weights alone, of what a single unit counts."""
@@ -233,7 +234,7 @@ class Latent:
         self, sets: Indices, theta: Floats, statistics: Floats, vector: Floats
     ) -> None:
         """Multiply by the inverse complete-data information, which takes the score to EM's step."""
-        self._simplex.precondition(theta, self._counts(sets, statistics), vector)
+        self._simplex.precondition(theta, self.counts(sets, statistics), vector)
 
     def constrain(self, theta: Floats, near: Floats) -> None:
         """Restore the constraints, after a solver's step from `near`."""

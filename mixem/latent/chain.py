@@ -176,7 +176,11 @@ class Chain(Latent):
 
     _is_free: Mask  # (k + 1, 1)
 
-    def _roots(self, theta: Floats) -> Floats:
+    @property
+    def prior_counts(self) -> Floats | float:
+        return 0.0 if self._prior is None else self._prior
+
+    def roots(self, theta: Floats) -> Floats:
         k = self.layout.k
         return theta[:, -k * (k + 1) :].reshape(len(theta), k + 1, k)
 
@@ -185,7 +189,7 @@ class Chain(Latent):
 
     def _expected(self, theta: Floats, statistics: Floats) -> tuple[Floats, Floats, Floats]:
         """The roots, their counts, and each row's total, which is infinite if it cannot change."""
-        roots = self._roots(theta)
+        roots = self.roots(theta)
         counts = statistics.reshape(roots.shape).copy()
         if self.stationary:
             # The first states' term has no closed maximum. These further counts give it its slope,
@@ -202,7 +206,7 @@ class Chain(Latent):
 
     @quietly
     def maximize(self, sets: Indices, theta: Floats, statistics: Floats, update: Floats) -> None:
-        (roots, counts, totals), new = self._expected(theta, statistics), self._roots(update)
+        (roots, counts, totals), new = self._expected(theta, statistics), self.roots(update)
         new[:] = np.where(totals < np.inf, np.copysign(np.sqrt(counts / totals), roots), roots)
         self._keep(new, roots)
         visits = statistics.reshape(roots.shape).sum(axis=1)
@@ -212,23 +216,23 @@ class Chain(Latent):
     def score(self, sets: Indices, theta: Floats, statistics: Floats, score: Floats) -> None:
         roots, counts, totals = self._expected(theta, statistics)
         slopes = 2 * (counts / roots - totals * roots)
-        self._roots(score)[:] = np.where(np.isfinite(slopes), slopes, 0)
+        self.roots(score)[:] = np.where(np.isfinite(slopes), slopes, 0)
         self.layout.weights(score)[:] = 0
 
     @quietly
     def precondition(
         self, sets: Indices, theta: Floats, statistics: Floats, vector: Floats
     ) -> None:
-        (roots, _, totals), part = self._expected(theta, statistics), self._roots(vector)
+        (roots, _, totals), part = self._expected(theta, statistics), self.roots(vector)
         part -= roots * (roots * part).sum(axis=2, keepdims=True)
         part *= (roots != 0) / (4 * totals)
         self.layout.weights(vector)[:] = 0
 
     @quietly
     def constrain(self, theta: Floats, near: Floats) -> None:
-        roots = self._roots(theta)
+        roots = self.roots(theta)
         roots /= np.sqrt((roots * roots).sum(axis=2, keepdims=True))
-        self._keep(roots, self._roots(near))
+        self._keep(roots, self.roots(near))
         self.layout.weights(theta)[:] = self.layout.weights(near)
 
     @quietly
@@ -237,14 +241,14 @@ class Chain(Latent):
         (roots, counts, totals), theta = self._expected(theta, statistics), theta.copy()
         creeps = (counts < 0.01) & (counts > (1 + 1e-6) * totals * roots * roots)
         creeps &= roots * roots < 1e-3 / np.maximum(totals, 1)
-        self._roots(theta)[creeps] = np.sqrt(0.1 / np.maximum(totals, 1) * creeps)[creeps]
+        self.roots(theta)[creeps] = np.sqrt(0.1 / np.maximum(totals, 1) * creeps)[creeps]
         return theta
 
     @quietly
     def log_prior(self, theta: Floats) -> Floats | float:
         if self._prior is None:
             return 0.0
-        chances = _squared(self._roots(theta))
+        chances = _squared(self.roots(theta))
         terms = self._prior * np.log(np.where(chances > 0, chances, 1))
         total: Floats = terms.reshape(len(theta), -1).sum(axis=1)
         return total

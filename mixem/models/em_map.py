@@ -210,10 +210,12 @@ class EMMap(MixtureMap):
         return information
 
 
-def problem_on(specification: Specification, sample: Sample, model: Mixture) -> tuple[EMMap, Point]:
+def problem_on(
+    specification: Specification, sample: Sample, model: Mixture, threads: int = 0
+) -> tuple[EMMap, Point]:
     """The EM map of one data set, and its point at a model."""
     only = np.zeros(1, np.intp)
-    steps, _ = Preparation(specification, batch_of(sample, 0)).bind()
+    steps, _ = Preparation(specification, batch_of(sample, threads)).bind()
     problem = EMMap(specification, steps, only, np.zeros(1, np.uint64), textbook=True)
     theta = steps.density.working(model._theta[None].copy())
     return problem, problem.evaluate(only, theta, given=True)

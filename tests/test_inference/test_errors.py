@@ -248,13 +248,15 @@ def test_the_bootstrap_of_one_mean(kind):
 
 
 def test_replicates_are_aligned_and_failures_counted():
-    from mixem.inference.bootstrap import _aligned
+    from mixem.inference.relabelling import relabelled
 
     fit = mixem.fit(IRIS, k=3)
     swapped = fit.model._layout.reorder(
         np.tile(fit.model._theta, (2, 1)), np.array([[2, 0, 1], [0, 1, 2]])
     )
-    np.testing.assert_array_equal(_aligned(fit, swapped), [fit.model._theta] * 2)
+    np.testing.assert_array_equal(
+        relabelled(fit._specification, fit._sample, fit.model, swapped), [fit.model._theta] * 2
+    )
     angles = mixem.fit(stats.vonmises(5, loc=np.pi).rvs(200, random_state=0), mixem.VonMises(), 1)
     assert mixem.bootstrap(angles, replicates=50).standard_errors["mean"] < 0.05
     thin = mixem.fit(np.r_[FAITHFUL[:, 1], 200, 210], init=np.arange(274) // 272)

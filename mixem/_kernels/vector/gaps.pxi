@@ -7,9 +7,11 @@
 #
 # That work is shared by a run of rows with the same gaps: group the rows by pattern first.
 # Under DIAGONAL, `precision` holds the logs of the standard deviations.
-from libc.math cimport M_PI, log
+from libc.math cimport M_PI, log, sqrt
+from libc.stdint cimport uint64_t
 from libc.string cimport memset
 
+from mixem._kernels.random cimport substream
 from mixem._kernels.simd cimport LANES, if_greater, load, splat, vec, vsum
 from mixem._kernels.structs cimport (
     DIAGONAL, STUDENT, TILE, Components, Plan, carve, factor_size, statistic_size,
@@ -162,6 +164,43 @@ cdef inline void fill_vector(
         cell[0] = in_run(gaps, run, v, cell[0] - total, cell[0])
 
 
+cdef void factor_block(Py_ssize_t m, double* matrix) noexcept nogil:
+    """To its lower Cholesky factor, with a column of zeros where rounding leaves no pivot."""
+    cdef double rest
+    cdef Py_ssize_t i, j, p
+    for i in range(m):
+        for j in range(i + 1):
+            rest = matrix[i * m + j]
+            for p in range(j):
+                rest -= matrix[i * m + p] * matrix[j * m + p]
+            if j == i:
+                matrix[i * m + i] = sqrt(max(rest, 0))
+            else:
+                matrix[i * m + j] = rest / matrix[j * m + j] if matrix[j * m + j] > 0 else 0
+
+
+cdef void draw_gaps(
+    const Plan* plan, const double* factor, const Run* run, uint64_t seed, Tile* tile, Gaps* gaps,
+    double* unseen,
+) noexcept nogil:
+    """Move the run's filled cells by a draw. Its posteriors are whole numbers of copies."""
+    cdef bint diagonal = plan.density == DIAGONAL
+    cdef Py_ssize_t m = 1 if diagonal else run.missing
+    cdef Py_ssize_t i, j
+    if not diagonal:
+        factor_block(m, gaps.conditional)
+    for j in range(run.missing // m):
+        if diagonal:
+            gaps.conditional[0] = 1 / factor[run.columns[j]]
+        for i in range(run.first, run.stop):
+            if (<double*>tile.joint)[i] > 0:
+                draw_cells(
+                    m, run.columns + j, gaps.conditional, (<double*>tile.joint)[i],
+                    substream(seed, (tile.first_row + i) * plan.d + j), <double*>tile.x + i,
+                    unseen, 0 if diagonal else plan.d, <double*>gaps.pull,
+                )
+
+
 cdef void fill_gaps(
     const Plan* plan, const Components* model, Py_ssize_t c, Tile* tile, Gaps* gaps, bint counting
 ) noexcept nogil:
@@ -192,6 +231,9 @@ cdef void fill_gaps(
             )
             gaps.correction[v] = in_run(gaps, run, v, splat(correction), gaps.correction[v])
         if not counting:
+            continue
+        if plan.imputes:
+            draw_gaps(plan, model.factor + block, run, substream(~plan.seed, c), tile, gaps, unseen)
             continue
         count = vsum(run_total(gaps, run, tile.joint))
         for i in range(run.missing):

@@ -53,9 +53,9 @@ class SimplexSteps(Steps):
     def __init__(self, family: Family, binding: Binding, density: SimplexDensity) -> None:
         super().__init__(binding, density)
         self.grouped, self.shrinkage = density.grouped, prior_rows(family, binding.prior)
-        self.average = self._spread(density.average_row(self.rows))
+        self.average = self.spread(density.average_row(self.rows))
 
-    def _spread(self, sums: Floats) -> Floats:
+    def spread(self, sums: Floats) -> Floats:
         grouped = np.zeros((*sums.shape[:2], *self.density.used.shape))
         grouped[..., self.density.used] = sums
         return grouped
@@ -73,7 +73,7 @@ class SimplexSteps(Steps):
 
     def maximize(self, sets: Indices, theta: Floats, results: Floats) -> Step:
         statistics = results[:, 1:].reshape(len(sets), self.layout.k, -1)
-        sums, update = self._spread(statistics[..., 1:]), theta.copy()
+        sums, update = self.spread(statistics[..., 1:]), theta.copy()
         if self.shrinkage:
             sums += self.shrinkage * self.average[sets]
         np.copyto(self.grouped(update), self._normalized(sums), where=_total(sums) > NO_COUNT)

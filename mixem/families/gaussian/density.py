@@ -8,7 +8,7 @@ import numpy as np
 from mixem._kernels.normal_batch import NormalBatch
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
-from mixem._support.types import Floats, Indices
+from mixem._support.types import Floats, Indices, Random
 from mixem.data.batch import Batch
 from mixem.families.density import CompiledDensity, Density, Model
 from mixem.families.gaussian.covariance import Structure
@@ -57,6 +57,7 @@ class NormalDensity(AboutCenters):
 
     floors: Floats | None = None  # by data set
     on_logs = False
+    rng: "Random | None" = None  # if missing cells are to be drawn
 
     def __init__(self, k: int, d: int, structure: Structure, threads: int = 0) -> None:
         super().__init__(normal_layout(k, d, structure), d)
@@ -96,6 +97,11 @@ class NormalDensity(AboutCenters):
         elif rows.gaps:
             with np.errstate(all="ignore"):  # of invalid models
                 options["precision"] = -np.log(factor)
+        if rows.gaps and statistics and self.rng is not None:
+            options = {
+                "seeds": self.rng.bit_generator.random_raw(len(sets)),
+                "imputes": True,
+            } | options
         results = rows.sweep(
             sets, density, moments if statistics else "counts", offset, mean, factor, center,
             **options,

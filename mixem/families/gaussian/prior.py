@@ -8,6 +8,7 @@ from mixem.data.survey import Survey
 from mixem.families.gaussian.covariance import STRUCTURES, Structure
 
 _SETTINGS = ("mean", "shrinkage", "df", "scale")
+SHRINKAGE = 0.01  # Fraley and Raftery 2007
 
 
 class NormalPrior:
@@ -25,7 +26,7 @@ class NormalPrior:
             checks.one_of("a setting of a normal prior", name, _SETTINGS)
         sets, d = survey.mean.shape
         self.k, self.d, self.structure = k, d, structure
-        shrinkage = settings.get("shrinkage", np.array(0.01))[()]
+        shrinkage = settings.get("shrinkage", np.array(SHRINKAGE))[()]
         is_wishart = "df" in settings or ("scale" in settings and not structure.aligned)
         order = d if is_wishart else 1
         df = settings.get("df", np.array(order + 2.0))[()]

@@ -128,7 +128,7 @@ class ExponentialFamily(Cellwise):
         return LinearDensity(self, layout, d)
 
     def _bind(self, binding: Binding) -> Steps:
-        return _Steps(self, binding)
+        return LinearSteps(self, binding)
 
 
 def _tuple(family: ExponentialFamily, method: str, parts: Any) -> Cells:
@@ -191,7 +191,7 @@ class LinearDensity(LinearKernel):
         return self.family._on_intervals(self)
 
 
-class _Steps(CellSteps):
+class LinearSteps(CellSteps):
     family: ExponentialFamily
     density: LinearDensity
     exact_em = True

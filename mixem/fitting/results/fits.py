@@ -157,14 +157,20 @@ class Fits(Immutable):
         """Columns with a row for each set, as a data frame's constructor takes them."""
         columns = {
             "key": self.keys if self.keys.dtype.names is None else self.keys.astype(object),
-            "n": self._outcome.total.copy(),
+            "n": self._totals,
             "status": self.status,
             "log_likelihood": self.log_likelihood,
             "bic": self.bic,
             "n_iter": self.n_iter,
         }
-        entries = zip(self._layout.names(), read_only(self._outcome.theta).T, strict=True)
-        return columns | dict(entries)
+        return columns | self._entries()
+
+    @property
+    def _totals(self) -> Floats:
+        return self._outcome.total.copy()
+
+    def _entries(self) -> dict[str, Array]:
+        return dict(zip(self._layout.names(), read_only(self._outcome.theta).T, strict=True))
 
     def summary(self, *, rows: int = 20) -> str:
         """The first sets' statuses and scores, as text."""

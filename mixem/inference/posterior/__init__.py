@@ -1,0 +1,1 @@
+"""Draws from the posterior, by data augmentation (NKM 5.1, 5.2)."""

@@ -1,0 +1,109 @@
+"""Drawing normal components given the labels, under the normal-inverse-Wishart prior."""
+
+import numpy as np
+
+from mixem._support.types import Floats, Params, Random
+from mixem.families.gaussian.prior import SHRINKAGE, NormalPrior
+from mixem.families.gaussian.steps import NormalSteps, constant_columns
+from mixem.inference.posterior.conjugate import Fitted, by_component, require_rows
+
+# The structures in which covariances are unrelated, or the same.
+_SEPARATE, _POOLED = ("VII", "VVI", "VVV"), ("EII", "EEI", "EEE")
+
+
+class NormalDraws:
+    """The prior is the density that `NormalPrior` adds to a fit's objective."""
+
+    def __init__(self, steps: NormalSteps, fitted: Fitted, rng: Random) -> None:
+        self.structure, self.layout, self.rng = steps.structure, steps.layout, rng
+        k, d, code = steps.layout.k, steps.batch.d, steps.structure.code
+        self.is_diagonal, self.columns = steps.structure.aligned or d == 1, np.arange(d)
+        self.is_pooled, self.is_held = code in _POOLED, steps.fixed_covariance
+        self.are_known = self.is_held is not None and bool(self.is_held.all())
+        if steps.max_ratio is not None or (steps.imposes and code not in _SEPARATE + _POOLED):
+            what = "max_ratio" if steps.max_ratio else f"the structure {code!r}"
+            raise ValueError(f"covariances with {what} have no conjugate prior to draw from")
+        settings = fitted.settings
+        if settings is None:
+            settings = self._weak_settings(fitted, steps.survey.mean[0])
+        if not self.is_diagonal:  # a fit's default is improper in several columns
+            settings = {"df": np.array(d + 2.0)} | settings
+        if "scale" not in settings and not self.are_known:
+            for cause in constant_columns(steps.survey, 0):
+                raise ValueError(f"{cause}, so the prior needs a scale: Prior(scale=...)")
+        self.prior = NormalPrior(settings, steps.survey, k, steps.structure)
+        self.is_free = np.ones(k, bool) if steps.fixed_mean is None else ~steps.fixed_mean
+        if self.is_free.any():
+            require_rows(self.prior.shrinkage)
+        # To integrate a mean out takes one from the power.
+        self.extra_power = self.prior.divisor - self.prior.shrinkage - self.is_free[:, None]
+        if self.is_held is not None:
+            self.roots = self._roots(self.layout.view(fitted.theta, "covariance"))
+        steps.density.rng = rng
+
+    def _weak_settings(self, fitted: Fitted, center: Floats) -> Params:
+        """Those under which the fitted components are likeliest, up to the usual shrinkage.
+
+        A scale from all the rows makes tight clusters too wide. A smaller one favours empty
+        components: with the narrowest variances, two species of iris merge.
+        """
+        k, d = self.layout.shapes["mean"]
+        if not (is_sound := fitted.sizes > d + 1).any():
+            return {}
+        mean, covariance = self.layout.params(fitted.theta[0]).values()
+        away = (mean - center)[is_sound]
+        if self.is_diagonal:
+            precision = 1 / self.structure.variances(covariance, k, d)[is_sound]
+            scale, pull = 3 / precision.mean(axis=0), precision * away
+        else:
+            inverses = np.linalg.inv(self.structure.each(covariance, k, d)[is_sound])
+            half = (d + 2) / 2 * np.linalg.inv(inverses.mean(axis=0))
+            scale, pull = half + half.T, (inverses @ away[..., None])[..., 0]
+        return {"scale": scale, "shrinkage": np.array(1 / max((pull * away).mean(), 1 / SHRINKAGE))}
+
+    def _roots(self, covariance: Floats) -> Floats:
+        """Of each covariance: a matrix, or the standard deviations of a diagonal one."""
+        shape = self.layout.shapes["mean"]
+        if self.is_diagonal:
+            return np.sqrt(self.structure.variances(covariance, *shape))
+        return np.linalg.cholesky(self.structure.each(covariance, *shape)).astype(float)
+
+    def _drawn_roots(self, scatter: Floats, power: Floats) -> Floats:
+        """From the density |C|^(-power / 2) exp(-trace(scatter / C) / 2)."""
+        rng, columns, d = self.rng, self.columns, len(self.columns)
+        if self.is_pooled:
+            scatter, power = scatter.sum(axis=1, keepdims=True), power.sum(axis=1, keepdims=True)
+        if self.is_diagonal:
+            squares = scatter.diagonal(0, 2, 3) if self.structure.matrices else scatter
+            if self.structure.code[1] == "I":
+                squares, power = squares.sum(axis=2, keepdims=True), d * power
+            return np.sqrt(squares / rng.chisquare(power - 2, squares.shape))
+        # The inverse Wishart, by Bartlett's decomposition.
+        bartlett = rng.standard_normal(scatter.shape) * (columns[:, None] > columns)
+        bartlett[..., columns, columns] = np.sqrt(rng.chisquare(power + (columns - 2 * d)))
+        roots: Floats = np.linalg.cholesky(scatter) @ np.linalg.inv(bartlett)
+        return roots
+
+    def __call__(self, theta: Floats, results: Floats) -> None:
+        structure, d, is_free = self.structure, len(self.columns), self.is_free[:, None]
+        mean, covariance = self.layout.params(theta).values()
+        self.prior.add_statistics(np.zeros(len(theta), np.intp), mean, results)
+        statistics = by_component(results, self.layout.k)
+        counts, sums = statistics[..., :1], statistics[..., 1 : 1 + d]
+        spread = np.where(is_free, counts, np.inf) ** -0.5
+        shift = sums * spread
+        if self.are_known:
+            roots = self.roots
+        else:
+            explained = structure.square(shift)
+            scatter = statistics[..., 1 + d :].reshape(explained.shape) - explained
+            roots = self._drawn_roots(scatter, counts + self.extra_power)
+            if self.is_held is not None:
+                roots[:, self.is_held] = self.roots[:, self.is_held, : roots.shape[2]]
+            drawn = roots * roots if self.is_diagonal else roots @ roots.swapaxes(2, 3)
+            if self.is_diagonal and structure.matrices:
+                drawn = drawn[..., None] * np.eye(d)
+            covariance[:] = structure.fold(drawn)  # which only drops an axis of length one
+        noise = self.rng.standard_normal(mean.shape)
+        noise = roots * noise if self.is_diagonal else (roots @ noise[..., None])[..., 0]
+        mean += (shift + noise) * spread
