@@ -108,9 +108,14 @@ def _starts(
 
 def _screened(search: Search, starts: Starts) -> Race:
     """In a selection: no further than it takes to see whether the model may be chosen."""
-    prepared, rivalry = search.prepared, search.plan.rivalry
+    prepared, steps, rivalry = search.prepared, search.steps, search.plan.rivalry
     assert rivalry is not None
-    known = rivalry.to_beat(starts.sets, prepared.n_params, prepared.n, search.steps.layout.k)
+    known = np.full(len(starts.sets), -np.inf)
+    # A run may crawl before it climbs, so its pace does not say that it will lose. It does for
+    # plain normal components that grow from a smaller fit, where that saves a third of the time.
+    # Used everywhere, it chose a worse model in 11 of the 144 problems of bench/selection.py.
+    if rivalry.earlier is not None and steps.batch.is_whole and steps.compiled() is not None:
+        known = rivalry.to_beat(starts.sets, prepared.n_params, prepared.n, steps.layout.k)
     race = search.race(starts, known)
     race.progress.status[race.dropped] = MAX_ITER
     return race

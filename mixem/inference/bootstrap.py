@@ -44,6 +44,10 @@ class Bootstrap(NamedTuple):
     intervals: Params
     n_failed: int
 
+    def __repr__(self) -> str:
+        count, names = len(self.replicates["weights"]), ", ".join(self.replicates)
+        return f"<Bootstrap of {names}: {count:,} replicates, and {self.n_failed:,} that failed>"
+
 
 class LikelihoodRatioTest(NamedTuple):
     """`statistic` is twice the gain in log-likelihood, and `replicates` are its values in the

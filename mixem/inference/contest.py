@@ -81,9 +81,6 @@ class Contest:
         if (smaller := self.smaller[index]) is not None:
             earlier = np.where(self._has_declined(smaller)[:, None], np.nan, self._thetas(smaller))
             layout = self.fits[smaller][0]._layout
-        # The objective tells of the criterion only without a prior, and with every level seen.
-        if self.options.get("prior") is not None or "levels" in family._traits:
-            bar = bar + np.inf
         most = min(policy.SCREENING_ITERATIONS, self.options.get("max_iter", np.inf))
         given = self.options | {"tol": policy.SCREENING_TOL, "max_iter": most}
         rivalry = Rivalry(bar, self.criterion == "aic", earlier, layout, centers)

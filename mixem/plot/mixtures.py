@@ -59,6 +59,16 @@ def _curves(
     return grid, np.array([model.pdf(rows) for rows in labelled])
 
 
+def _bin_edges(x: Floats, count: int) -> Floats:
+    """Rounded values get bins of whole steps. Else some would span a step more, and stand out."""
+    edges, gaps = np.histogram_bin_edges(x, count), np.diff(np.unique(x))
+    step, width = np.median(gaps) if len(gaps) else np.inf, edges[1] - edges[0]
+    if step > 4 * width or not np.allclose(gaps / step, np.round(gaps / step), atol=0.01):
+        return edges
+    width = max(round(width / step), 1) * step
+    return np.arange(x.min() - step / 2, x.max() + width, width)
+
+
 def _histogram(
     ax: Any, fit: Fit, index: int, discrete: bool, atoms: list[float]
 ) -> tuple[Floats, Floats]:
@@ -77,7 +87,7 @@ def _histogram(
         edges = np.arange(low, high + step + 1, step) - 0.5
         grid = np.arange(low, high + 1, np.ceil((high - low + 1) / MOST_POINTS))
     else:
-        edges = np.histogram_bin_edges(x, int(np.clip(1.5 * np.sqrt(total), 10, 60)))
+        edges = _bin_edges(x, int(np.clip(1.5 * np.sqrt(total), 10, 60)))
         if sample.upper is not None:
             ends = np.unique(np.append(sample.x, sample.upper))
             if (sample.upper > sample.x[:, 0]).all() and len(ends) <= _MOST_BARS:

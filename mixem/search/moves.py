@@ -136,7 +136,7 @@ def moved(
 
 def from_earlier(steps: Steps, plan: Plan, sets: Indices) -> Starts | None:
     """A selection's earlier fits: as they are, or with one more component split off."""
-    rivalry, layout = plan.rivalry, steps.layout
+    rivalry, layout = plan.rivalry, plan.specification.layout(steps.batch.d)
     if rivalry is None or rivalry.earlier is None or rivalry.layout is None:
         return None
     if not len(sets := sets[np.isfinite(rivalry.earlier[sets, 0])]):

@@ -14,8 +14,8 @@ from mixem.search import policy
 class Rivalry:
     """Arrays have a row for each data set."""
 
-    # It is only screened: it gets no moves, and its starts are dropped unless they are heading for
-    # a criterion within the margin of this one, the best so far.
+    # It is only screened: it gets no moves, and its starts may be dropped unless they are heading
+    # for a criterion within the margin of this one, the best so far.
     bar: Floats | None = None
     is_aic: bool = False  # else the criterion is BIC, or never lower than that
     # Fits of the same family to start from, with as many components or one fewer. NaN for none.

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from cases import CASES
 from matplotlib.figure import Figure
-from reference import FAITHFUL, GALAXIES, IRIS, assert_same_fit, line_model, quiet, quiet_fit
+from reference import FAITHFUL, GALAXIES, IRIS, ROOT, assert_same_fit, line_model, quiet, quiet_fit
 
 import mixem
 from mixem.families.gaussian.covariance import STRUCTURES
@@ -40,6 +40,30 @@ def test_the_fourteen_structures(x, theirs):
     assert selection.best.bic <= theirs
     assert len(selection.table["k"]) == 126
     assert "screened" in selection.table["status"]
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in CASES if CASES[name].model.family._members == ()]
+)
+def test_every_family_grows_from_its_smaller_fits(name):
+    x, family = CASES[name].sample(150), CASES[name].model.family
+    best = quiet(mixem.select, x, family, k=[1, 2, 3]).best
+    assert best.bic <= quiet_fit(x, family, 2).bic + 0.01
+
+
+def test_screening_does_not_drop_a_model_that_crawls_at_first():
+    trial = pd.read_csv(ROOT / "docs" / "gallery" / "colon.csv")
+    x = mixem.Sample(trial.days, upper=np.where(trial.recurred, trial.days, np.inf))
+    lives = [mixem.Weibull(), mixem.LogNormal(), mixem.Gamma()]
+    candidates = [[own, mixem.PointMass(np.inf)] for own in lives]
+    alone = [mixem.fit(x, candidate).bic for candidate in candidates]
+    np.testing.assert_allclose(mixem.select(x, candidates).table["bic"], alone, atol=0.1)
+
+
+def test_rounded_values_get_bins_of_whole_steps():
+    x = np.arange(215).repeat(8) * 0.1
+    bars = mixem.plot.components(mixem.fit(x, k=1), ax=Figure().subplots()).patches
+    np.testing.assert_allclose([bar.get_height() for bar in bars[:-1]], 1 / 21.5)
 
 
 def test_collapsed_and_failed_fits_are_listed_and_never_chosen():

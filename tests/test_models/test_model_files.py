@@ -130,7 +130,7 @@ def test_any_change_is_refused_or_gives_a_valid_model(tmp_path, source, place, v
         model = mixem.load(path)
     except ValueError:
         return
-    assert isinstance(model, mixem.StateSpace) or model.weights.sum() == pytest.approx(1)
+    assert not isinstance(model, mixem.Mixture) or model.weights.sum() == pytest.approx(1)
     assert all(np.isfinite(values).all() for values in model.params.values())
     mixem.save(model, path)
     assert mixem.load(path) == model
