@@ -3,7 +3,7 @@ PYTHON ?= python3
 KERNELS := pyproject.toml setup.py $(shell find mixem -name '*.pyx' -o -name '*.px[di]' -o -name '*.h')
 PIP = -m pip --quiet --disable-pip-version-check
 
-.PHONY: demo test lint sanitize clang aarch64 lowest wheel bench clean
+.PHONY: demo test lint docs sanitize clang aarch64 lowest wheel bench clean
 
 demo: .venv/built
 	.venv/bin/mixem info
@@ -21,6 +21,10 @@ lint: .venv/installed
 		$$(find mixem docs tests -name '*.pyx' -o -name '*.pxd' -o -name '*.pxi')
 	.venv/bin/mypy
 
+docs: .venv/installed
+	rm -rf build/site docs/reference
+	.venv/bin/sphinx-build --quiet --fail-on-warning --jobs auto docs build/site
+
 sanitize: .venv/installed
 	sh tests/sanitize.sh .venv/bin/python
 
@@ -35,7 +39,7 @@ bench: .venv/installed
 		.venv/bin/python bench/$$script.py || exit; done
 
 clean:
-	rm -rf .venv build dist wheelhouse mixem.egg-info mixem/_kernels/*.so
+	rm -rf .venv build dist docs/reference wheelhouse mixem.egg-info mixem/_kernels/*.so
 
 .venv/built: $(KERNELS)
 	$(PYTHON) -m venv .venv
@@ -46,6 +50,6 @@ clean:
 .venv/installed: .venv/built
 	.venv/bin/python -c 'import tomllib; \
 		extras = tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]; \
-		print(*extras["test"], *extras["lint"], *extras["bench"], sep="\n")' > .venv/extras.txt
+		print(*(n for extra in ("test", "lint", "bench", "docs") for n in extras[extra]), sep="\n")' > .venv/extras.txt
 	.venv/bin/python $(PIP) install --no-compile --requirement .venv/extras.txt
 	touch $@

@@ -1,10 +1,9 @@
-"""The package's structure and its manual."""
+"""The package's structure."""
 
 import re
 from pathlib import Path
 
-import pytest
-from reference import ROOT, run_python
+from reference import run_python
 
 import mixem
 
@@ -37,15 +36,3 @@ def test_import_loads_nothing_heavy():
     code = "import sys, numpy; before = set(sys.modules); import mixem; "
     code += f"print({heavy} & (set(sys.modules) - before))"
     assert run_python(code).stdout == "set()\n"
-
-
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
-)
-def test_the_manual_runs_and_its_links_hold(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    text, names = page.read_text(), {}
-    for example in re.findall(r"```python\n(.*?)```", text, re.S):
-        exec(example, names)
-    for link in re.findall(r"\]\(([\w./-]+)[#)]", text):
-        assert (page.parent / link).exists(), link
