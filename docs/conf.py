@@ -12,8 +12,9 @@ html_theme, html_title = "furo", "mixem"
 myst_heading_anchors = 3
 templates_path = exclude_patterns = ["_templates"]
 autodoc_typehints = "none"  # the docstrings say it in words
-napoleon_use_ivar, napoleon_use_rtype = True, False
-default_role = "literal"
+napoleon_use_param = napoleon_use_rtype = False
+napoleon_custom_sections = [("Attributes", "params_style")]
+default_role, smartquotes = "literal", False  # docstrings quote code in both ways
 
 # Files that readers expect at the top of the repository, and their pages in the site.
 _AT_THE_TOP = {"index": "README.md", "contributing": "CONTRIBUTING.md"}

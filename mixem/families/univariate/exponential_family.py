@@ -23,7 +23,7 @@ _LARGEST_TERMS = 1e11  # of a log-density, beyond which it is mostly rounding
 
 
 class ExponentialFamily(Cellwise):
-    """A family of one variable with `log p = natural . statistics - log_partition + log_base`.
+    """A family of one variable with `log p = natural @ statistics - log_partition + log_base`.
 
     Subclass it for one of your own, which then runs on the compiled kernel. A subclass names its
     `parameters` and defines these, all elementwise on arrays:
