@@ -15,7 +15,7 @@ from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.outcome import criterion
 from mixem.fitting.watch import asks_to_stop
 from mixem.solvers.base import Point
-from mixem.solvers.iterate import STOPPED, Monitor, Progress
+from mixem.solvers.iterate import STATUSES, STOPPED, Monitor, Progress
 
 _ROWS_SHOWN = 60
 
@@ -87,6 +87,19 @@ class ContinuousFit(Fit):
     _held: Mask  # over a theta
     _warning: type[Warning] | None  # beside those that the status earns
     icl = float("nan")  # since there are no components
+
+    @classmethod
+    def _ended(cls, status: int, findings: list[str], trace: Floats, **fields: Any) -> Self:
+        fit = object.__new__(cls)
+        fit._set(
+            log_likelihood=float(trace[-1]),
+            status=STATUSES[status],
+            message="; ".join(filter(None, findings)),
+            n_iter=len(trace) - 1,
+            trace=trace,
+            **fields,
+        )
+        return fit
 
     def _curvature(self) -> Curvature:
         raise NotImplementedError

@@ -11,17 +11,9 @@ from mixem.fitting.continuous import ContinuousFit, Curvature, Limits
 from mixem.fitting.mixed.coordinates import Coordinates
 from mixem.fitting.mixed.em_map import MixedMap
 from mixem.fitting.mixed.monte_carlo import Simulated
-from mixem.fitting.results.diagnosis import BY_CALLBACK, out_of_iterations
+from mixem.fitting.results.diagnosis import ending
 from mixem.models.mixed.methods import calculation, needs_simulation, simulation
-from mixem.solvers.iterate import (
-    CONVERGED,
-    DEGENERATE,
-    FAILED,
-    MAX_ITER,
-    STATUSES,
-    STOPPED,
-    Progress,
-)
+from mixem.solvers.iterate import CONVERGED, DEGENERATE, STOPPED, Progress
 
 _ERROR_DRAWS = 256  # in each replicate, for the information: its standard errors to a percent
 _POISSON = 1e6  # A negative binomial's size above this is at the edge.
@@ -71,13 +63,7 @@ class MixedFit(ContinuousFit):
         )
         degeneracy = _degeneracy(problem, theta, bool(point.memo[0, -1])) if is_final else ""
         status = DEGENERATE if degeneracy else status
-        findings = [{
-            CONVERGED: "",
-            MAX_ITER: out_of_iterations(*limits),
-            DEGENERATE: degeneracy,
-            STOPPED: BY_CALLBACK,
-            FAILED: "a step lowered the likelihood: the model is too ill-conditioned for float64",
-        }[status]]  # fmt: skip
+        findings = [degeneracy or ending(status, *limits)]
         warning: type[Warning] | None = None
         is_approximate, errors = problem.integral.is_simulated, None
         if status == CONVERGED:
@@ -101,15 +87,12 @@ class MixedFit(ContinuousFit):
                 f"approximate, from {simulated.draws:,} draws; the log-likelihood has a Monte "
                 f"Carlo error of {errors['log_likelihood']:.1g}"
             )
-        fit = object.__new__(cls)
-        fit._set(
-            log_likelihood=float(trace[-1]),
-            status=STATUSES[status],
-            message="; ".join(filter(None, findings)),
-            n_iter=len(trace) - 1,
+        return cls._ended(
+            status,
+            findings,
+            trace,
             n_passes=int(problem.passes[0]),
             n_params=int(own.model._distinct(~own.held).sum() - own.free.sum()) + len(own.rows.x),
-            trace=trace,
             approximate=is_approximate,
             monte_carlo_error=errors,
             _model=own.model._like(own.public(theta)),
@@ -119,7 +102,6 @@ class MixedFit(ContinuousFit):
             _counts=own.rows.counts,
             _total=own.rows.total,
         )
-        return fit
 
     def _curvature(self) -> Curvature:
         own = Coordinates(self._model._rows(self._data), self._model, self._held)

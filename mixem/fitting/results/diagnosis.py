@@ -18,14 +18,19 @@ from mixem.models.mixture import Mixture
 from mixem.models.prediction import faults_of
 from mixem.models.preparation import Preparation
 from mixem.search.judge import AT_EDGE, COLLAPSED, EMPTY, ON_FLOOR, WEIGHTS_AT_EDGE
-from mixem.solvers.iterate import CONVERGED, DEGENERATE, MAX_ITER, STOPPED
+from mixem.solvers.iterate import CONVERGED, DEGENERATE, FAILED, MAX_ITER, STOPPED
 
-BY_CALLBACK = "stopped by the callback"
 _ROWS_NAMED = 6
 
 
-def out_of_iterations(tol: float, max_iter: int) -> str:
-    return f"not known to be within tol={tol:g} of an optimum after max_iter={max_iter} iterations"
+def ending(status: int, tol: float, max_iter: int) -> str:
+    """Why a solver ended, for every kind of model. The cause of a degenerate fit is the model's."""
+    return {
+        MAX_ITER: f"not known to be within tol={tol:g} of an optimum after max_iter={max_iter} "
+        "iterations",
+        STOPPED: "stopped by the callback",
+        FAILED: "a step lowered the likelihood: the model is too ill-conditioned for float64",
+    }.get(status, "")
 
 
 def diagnose(sample: Sample, options: Options, outcome: Outcome, index: int) -> str:
@@ -41,20 +46,16 @@ def diagnose(sample: Sample, options: Options, outcome: Outcome, index: int) -> 
 
 def _fault(sample: Sample, options: Options, outcome: Outcome, index: int) -> str:
     status = outcome.status[index]
-    if status == CONVERGED:
-        return ""
-    if status == MAX_ITER:
-        return out_of_iterations(options.tol, options.max_iter)
+    if status in (CONVERGED, MAX_ITER):
+        return ending(status, options.tol, options.max_iter)
     if outcome.shortfall[index]:
         return (
             "below an optimum of the rows themselves, on which one EM step would gain about "
             f"{outcome.shortfall[index]:,.3g}: use a finer summary, or this model as the init of "
             "an exact method"
         )
-    if status == STOPPED:
-        return BY_CALLBACK
-    if status != DEGENERATE and np.isfinite(outcome.log_likelihood[index]):
-        return "an EM step lowered the likelihood: the model is too ill-conditioned for float64"
+    if status == STOPPED or (status == FAILED and np.isfinite(outcome.log_likelihood[index])):
+        return ending(status, options.tol, options.max_iter)
     prepared = Preparation(
         options.specification, batch_of(sample, options.threads), options.partition
     )

@@ -12,25 +12,18 @@ from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
 from mixem.data.series import Series
 from mixem.fitting.continuous import ContinuousFit, Curvature, Limits
-from mixem.fitting.results.diagnosis import BY_CALLBACK, out_of_iterations
+from mixem.fitting.results.diagnosis import ending
 from mixem.fitting.state_space.em_map import StateSpaceMap
 from mixem.fitting.state_space.identified import count_identified
 from mixem.models.state_space import COVARIANCES, StateSpace
 from mixem.solvers.base import Point
-from mixem.solvers.iterate import (
-    CONVERGED,
-    DEGENERATE,
-    FAILED,
-    MAX_ITER,
-    STATUSES,
-    STOPPED,
-    Progress,
-)
+from mixem.solvers.iterate import CONVERGED, DEGENERATE, FAILED, STOPPED, Progress
 
 # A variance counts as zero if the log-likelihood could not gain this much from taking it there.
 _ZERO = 1e-4
 _EXACT = 1e-20  # of a column's squares: a variance of prediction that is rounding
 _SPACING = 1e-3  # of differences of the score, in standard errors
+_NO_BOUND = "the model predicts some cells exactly, so the likelihood has no bound"
 
 
 def _has_no_bound(problem: StateSpaceMap, point: Point) -> Mask:
@@ -61,13 +54,7 @@ class StateSpaceFit(ContinuousFit):
         )[:1]
         point, status = progress.point.take(best), int(progress.status[best[0]])
         status = DEGENERATE if unbounded[best[0]] and status != STOPPED else status
-        findings = [{
-            CONVERGED: "",
-            MAX_ITER: out_of_iterations(*limits),
-            DEGENERATE: "the model predicts some cells exactly, so the likelihood has no bound",
-            STOPPED: BY_CALLBACK,
-            FAILED: "a step lowered the likelihood: the model is too ill-conditioned for float64",
-        }[status]]  # fmt: skip
+        findings = [_NO_BOUND if status == DEGENERATE else ending(status, *limits)]
         if status == DEGENERATE and problem.could_lift and not problem.is_lifted:
             findings.append("if they are the first rows', hold initial_covariance")
         # A free state's disturbances are not told apart from one another, nor is a first state's.
@@ -81,14 +68,11 @@ class StateSpaceFit(ContinuousFit):
         rows = series.weights.repeat(series.lengths) @ ~np.isnan(series.x).all(axis=1)
         untold = np.zeros(problem.size, bool)
         problem.layout.view(untold, "initial_covariance")[:] = problem.has_few_series
-        trace, fit = progress.history.traces(best)[0], object.__new__(cls)
-        fit._set(
-            log_likelihood=float(point.objective[0]),
-            status=STATUSES[status],
-            message="; ".join(filter(None, findings)),
-            n_iter=len(trace) - 1,
+        return cls._ended(
+            status,
+            findings,
+            progress.history.traces(best)[0],
             n_passes=int(problem.passes[best[0]]),
-            trace=trace,
             approximate=is_quantised,
             _model=StateSpace._trusted(
                 problem.m, sample.x.shape[1], problem.public(point.theta)[0], columns
@@ -102,7 +86,6 @@ class StateSpaceFit(ContinuousFit):
             _warning=DegenerateWarning if zeros and is_given else None,
             _total=float(rows),
         )
-        return fit
 
     @cached_property
     def n_params(self) -> int:  # type: ignore[override]
