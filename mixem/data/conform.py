@@ -5,8 +5,7 @@ from typing import Any, Protocol
 from mixem._support.text import listing
 from mixem.data.convert.arrays import Columns, column_name, place
 from mixem.data.convert.levels import Coded, Levels, are_numbers, coded_values, recoded
-from mixem.data.convert.tables import as_matrix
-from mixem.data.sample import Sample
+from mixem.data.sample import Sample, as_sample
 
 
 class Described(Protocol):
@@ -23,9 +22,7 @@ def categorical_names(model: Described) -> list[str]:
 
 def sample_for(data: Any, model: Described) -> Sample:
     """Where the model has a categorical column, a table may have plain text."""
-    if isinstance(data, Sample):
-        return data
-    return Sample(as_matrix(data, "x", categorical_names(model)))
+    return as_sample(data, categorical_names(model))
 
 
 def conform(sample: Sample, d: int, model: Described, whose: str = "the model") -> Sample:

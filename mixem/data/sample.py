@@ -1,6 +1,6 @@
 """What was observed."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -337,8 +337,11 @@ def joined(samples: Sequence[Sample]) -> Sample:
     return samples[0]._with(**whole)
 
 
-def as_sample(data: Any) -> Sample:
-    return data if isinstance(data, Sample) else Sample(data)
+def as_sample(data: Any, named: Collection[str] = ()) -> Sample:
+    """`named` are the columns in which text stands for levels."""
+    if isinstance(data, Sample):
+        return data
+    return Sample(as_matrix(data, "x", named) if named else data)
 
 
 def kind_of(sample: Sample) -> str:

@@ -1,7 +1,7 @@
 """Many data sets, from a list, a stacked array or a long table, laid one after another."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any
@@ -71,18 +71,21 @@ class DataSets:
         return parts.sample.x[:, 0]
 
 
-def as_data_sets(datasets: Any, by: Any, name: str = "datasets") -> DataSets:
+def as_data_sets(
+    datasets: Any, by: Any, name: str = "datasets", named: Collection[str] = ()
+) -> DataSets:
+    """`named` are the columns in which text stands for levels."""
     if by is not None:
-        data = _from_long_table(datasets, by)
+        data = _from_long_table(datasets, by, named)
     elif isinstance(datasets, Sample) or table_columns(datasets) is not None:
         raise ValueError(f"{name} is one table: give its group keys as `by`")
     elif isinstance(datasets, Mapping):
-        data = _from_list(list(datasets.values()))
+        data = _from_list(list(datasets.values()), named)
         data.keys = np.fromiter(datasets, object, len(datasets))
     elif hasattr(datasets, "__array__") and getattr(datasets, "dtype", None) != np.dtype(object):
         data = _from_stack(datasets, name)
     elif hasattr(datasets, "__iter__") and not isinstance(datasets, str | bytes):
-        data = _from_list(list(datasets))
+        data = _from_list(list(datasets), named)
     else:
         raise TypeError(
             f"{name} must be a list, an array or a table, not {type(datasets).__name__}"
@@ -101,7 +104,7 @@ def _from_stack(datasets: Any, name: str) -> DataSets:
     return DataSets(sample, np.arange(count + 1) * n, np.arange(count), "stacked")
 
 
-def _from_list(items: list[Any]) -> DataSets:
+def _from_list(items: list[Any], named: Collection[str]) -> DataSets:
     keys = np.arange(len(items))
     if set(map(type, items)) <= {np.ndarray, list} and items:
         try:  # plain arrays of one width need no look at each
@@ -116,7 +119,7 @@ def _from_list(items: list[Any]) -> DataSets:
         try:
             if np.isscalar(item):
                 raise TypeError(f"a data set must be an array, not the single value {item!r:.40}")
-            samples[index] = as_sample(item)
+            samples[index] = as_sample(item, named)
         except (TypeError, ValueError) as error:
             faults[index] = str(error)
     if items and not samples:
@@ -150,8 +153,10 @@ def _usual_columns(samples: Sequence[Sample]) -> tuple[int, Columns]:
     return d, next((names for names, _ in named.most_common() if len(names) == d), None)
 
 
-def _sample_and_keys(table: Any, by: Any) -> tuple[Sample, list[Array]]:
-    """`by` names columns of the table, or is the keys themselves."""
+def _sample_and_keys(
+    table: Any, by: Any, named: Collection[str]
+) -> tuple[Sample, dict[str, Array]]:
+    """`by` names columns of the table, or is the keys themselves, in one column or several."""
     columns = None if isinstance(table, Sample) else table_columns(table)
     if isinstance(by, str):
         if columns is None:
@@ -171,19 +176,22 @@ def _sample_and_keys(table: Any, by: Any) -> tuple[Sample, list[Array]]:
         if len(set(names)) < len(names):
             raise ValueError(f"by={by!r} names a column twice")
     else:
-        sample, keys = as_sample(table), as_keys(by, "by")
-        if keys.shape != (len(sample),):
-            raise ValueError(
-                f"by must name columns, or have a key for each of the {len(sample)} rows, "
-                f"not shape {keys.shape}"
-            )
-        return sample, [keys]
-    key_columns = [as_keys(columns.pop(name), "by") for name in names]
-    return Sample(stack_columns(columns, "x")), key_columns
+        sample, given = as_sample(table, named), table_columns(by) or {"by": by}
+        keys = {str(name): as_keys(column, "by") for name, column in given.items()}
+        for own in keys.values():
+            if own.shape != (len(sample),):
+                raise ValueError(
+                    f"by must name columns, or have a key for each of the {len(sample)} rows, "
+                    f"not shape {own.shape}"
+                )
+        return sample, keys
+    keys = {name: as_keys(columns.pop(name), "by") for name in names}
+    return Sample(stack_columns(columns, "x", named)), keys
 
 
-def _from_long_table(table: Any, by: Any) -> DataSets:
-    sample, key_columns = _sample_and_keys(table, by)
+def _from_long_table(table: Any, by: Any, named: Collection[str]) -> DataSets:
+    sample, by_name = _sample_and_keys(table, by, named)
+    key_columns = list(by_name.values())
     if not len(sample):
         raise ValueError("the table has no rows")
 
@@ -211,8 +219,10 @@ def _from_long_table(table: Any, by: Any) -> DataSets:
         sample = sample._rows(order)
     keys = found[0]
     if len(found) > 1:
-        keys = np.empty(len(keys), [(n, part.dtype) for n, part in zip(by, found, strict=True)])
-        for name, part in zip(by, found, strict=True):
+        keys = np.empty(
+            len(keys), [(n, part.dtype) for n, part in zip(by_name, found, strict=True)]
+        )
+        for name, part in zip(by_name, found, strict=True):
             keys[name] = part
     return DataSets(sample, np.append(ends[:-1][is_new], len(sample)), keys, "long", order)
 

@@ -55,6 +55,8 @@ def held_out(fits: Fits, options: dict[str, Any]) -> Floats:
         rest = DataSets(units.take(everyone, weight - share), data.bounds, data.keys, "list")
         trained = fit_sets(rest, model.family, model.k, options, sized=True)
         sets = np.flatnonzero(usable(trained) & usable(fits))
+        if not len(sets):
+            return np.full(len(data), np.nan)
         theta = trained._outcome.theta[sets]
         declared = model.latent.declared
         logs = by_row(model.family, declared, fits._layout, batch, sets, theta, "log_density")

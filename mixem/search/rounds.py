@@ -44,9 +44,11 @@ class Rounds:
         self._lead(np.arange(size), race)
 
     def _lead(self, rows: Indices, race: Race) -> None:
-        self.degeneracy[rows], self.tried[rows], self.returns[rows] = race.degeneracy, 0, 0
+        is_dropped = race.status == STOPPED  # Any run that reaches its end beats that.
+        self.degeneracy[rows] = np.where(is_dropped, np.iinfo(np.intp).max, race.degeneracy)
+        self.tried[rows] = self.returns[rows] = 0
         target = to_beat(race.value, policy.NEW_OPTIMUM * self.tol[rows])
-        self.target[rows] = np.where(race.status == STOPPED, -np.inf, target)
+        self.target[rows] = np.where(is_dropped, -np.inf, target)
         self.is_settled[rows] = _is_settled(race)
         self.is_tied[rows] = race.is_tied
 
@@ -69,9 +71,11 @@ class Rounds:
     ) -> Iterator[tuple[int, Race]]:
         """Each round that finds a better fit, with its number. Only `wanted` sets get moves."""
         owners = self.sets.searchsorted(starts.sets)
-        # A start may have been dropped for a leader that then collapsed.
+        # A start may have been dropped for a leader that then collapsed. If such a one now leads,
+        # it may collapse too, so all run again.
         wronged = first.dropped & ~self.is_tied[owners]
         wronged &= first.prospects > (self.target + policy.SAME_OPTIMUM * self.tol)[owners]
+        wronged |= first.dropped[first.winners.ids][owners]
         if np.count_nonzero(wronged) and not rounds_done:
             for better in self._challenged(self.search.race(starts.take(wronged), prune=False)):
                 yield 0, better

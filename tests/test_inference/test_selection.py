@@ -164,3 +164,19 @@ def test_the_default_range_begins_at_the_number_of_labels():
         FAITHFUL[:, 0], label=np.where(np.arange(272) < 20, FAITHFUL[:, 0] > 3, -1)
     )
     assert mixem.select(sample, n_init=1).table["k"].tolist() == list(range(2, 10))
+
+
+def test_held_out_passes_over_a_k_that_cannot_be_fitted():
+    selection = mixem.select([0, 1] * 50, mixem.Poisson(), k=[1, 3], criterion="held-out")
+    assert (selection.best.model.k, selection.table["status"][1]) == (1, "failed")
+
+
+def test_a_set_that_lacks_a_level_still_gets_its_line():
+    site, key = np.array(list("pqr") * 20 + list("qr") * 30), np.arange(120) // 60
+    y = np.random.default_rng(0).normal(3.0 * (site == "q") + 7 * (site == "r"))
+    sample = mixem.Sample(y, covariates=pd.DataFrame({"site": site}))
+    with pytest.warns(mixem.DegenerateWarning, match="a level has no rows"):
+        chosen = mixem.select_many(sample, mixem.Regression(), k=[1, 2], by=key)
+    alone = mixem.fit(mixem.Sample(y[60:], covariates=site[60:]), mixem.Regression(), k=1)
+    assert chosen.k.tolist() == [1, 1]
+    assert chosen[1].best.log_likelihood == pytest.approx(alone.log_likelihood)

@@ -120,3 +120,12 @@ def test_moves_mend_what_restarts_miss(n, monkeypatch):
     assert quiet_fit(x, model.family, 12, n_init=8).log_likelihood < optimum - 1
     for seed in range(3):
         assert mixem.fit(x, model.family, 12, seed=seed).log_likelihood > optimum - 1e-3
+
+
+def test_a_start_that_was_dropped_is_never_the_result():
+    sets = np.random.default_rng(0).normal(3, 1, size=(30, 100))
+    with pytest.warns(mixem.DegenerateWarning, match="no rows are left in component 0"):
+        fits = mixem.fit_many(sets, k=2, fixed={"mean": [0, None]})
+    assert set(fits.status) == {"converged", "degenerate"}
+    one_normal = -50 * (np.log(2 * np.pi * sets.var(axis=1)) + 1)
+    assert (fits.log_likelihood > one_normal - 1e-4).all()

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from datetime import UTC, date
 from numbers import Complex, Real
 from typing import Any
 
@@ -42,7 +43,7 @@ def _cell_by_cell(cells: Array, name: str, columns: Columns) -> Floats:
                 raise TypeError
             result[index] = float(value)
         except (TypeError, ValueError, OverflowError):
-            is_word = name == "x" and columns is not None and isinstance(value, str)
+            is_word = columns is not None and isinstance(value, str)
             raise ValueError(
                 f"{name} must hold real numbers, but {place(index, columns)} is {value!r:.60}"
                 + ": drop the column, or give it a categorical type" * is_word
@@ -134,6 +135,25 @@ def as_keys(values: Any, name: str) -> Array:
     if missing.any():
         raise ValueError(f"{name} has no key for row {missing.argmax()}")
     return keys
+
+
+def _comparable(key: Any) -> Any:
+    if isinstance(key, tuple):
+        return tuple(map(_comparable, key))
+    if not isinstance(key, date | np.datetime64):
+        return key
+    if getattr(key, "tzinfo", None) is not None:
+        key = key.astimezone(UTC).replace(tzinfo=None)  # type: ignore[union-attr]
+    return np.datetime_as_string(np.datetime64(getattr(key, "asm8", key)), "auto").item()
+
+
+def comparable_keys(keys: Array) -> list[Any]:
+    """As Python's values, in which one moment is the same whatever its unit, zone and type."""
+    if keys.dtype.names is not None:
+        return list(zip(*(comparable_keys(keys[name]) for name in keys.dtype.names), strict=True))
+    if keys.dtype.kind == "M":
+        keys = np.datetime_as_string(keys, "auto")
+    return list(map(_comparable, keys) if keys.dtype == object else keys.tolist())
 
 
 def checked_shares(values: Any, name: str, k: int | None = None) -> Floats:

@@ -84,4 +84,7 @@ class Coefficients:
 
     @property
     def dependence(self) -> str:
-        return f"the covariates{' and the intercept' * self.intercept} are linearly dependent"
+        return (
+            f"the covariates{' and the intercept' * self.intercept} are linearly dependent, or a "
+            "level has no rows, so the coefficients are not unique"
+        )

@@ -195,7 +195,7 @@ class GeneralizedSteps(Steps):
 
     def edge_causes(self, index: int) -> list[str]:
         if self.is_dependent[index]:
-            return [f"{self.coefficients.dependence}, so the coefficients are not unique"]
+            return [self.coefficients.dependence]
         return [
             "the covariates separate the responses perfectly, or a level has no events or no rows, "
             "so the coefficients have no finite estimate"

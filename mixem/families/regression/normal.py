@@ -68,7 +68,7 @@ class RegressionSteps(Steps):
     """The memo is the score, the anchor, and the inverse information on the coefficients."""
 
     density: RegressionDensity
-    start_steps = 2
+    start_steps, has_edges = 2, True
 
     @quietly
     def __init__(self, family: "Regression", binding: Binding) -> None:
@@ -83,7 +83,7 @@ class RegressionSteps(Steps):
         self.lowest = NormalBatch(1, 1, "diag", 1).floors(mean, variance, None)[:, 0]
         center = np.hstack([self.anchors, survey.mean[:, -1:]])
         products = self._products(self.points.moments("products", center))
-        self.forced_collapse = spanned_inverse(products[:, 0, :-1, :-1])[1]
+        self.n_dependent = spanned_inverse(products[:, 0, :-1, :-1])[1]
         self.floored[:, 0] = self.free_variance
 
     def _products(self, results: Floats) -> Floats:
@@ -120,6 +120,7 @@ class RegressionSteps(Steps):
         stretch = np.where(floored, 0, (squares / variance - counts) / (2 * variance))
         score = {"coef": coefficients.score(gradient, anchor), "variance": stretch}
         memo = np.hstack([self.layout.join(counts, score), anchor, inverse])
+        unspanned = (unspanned - self.n_dependent[sets, None]).clip(0)
         collapsed = (floored + unspanned * live).astype(np.intc)
         return Step(results[:, 0].copy(), self.layout.join(counts, params), counts, collapsed, memo)
 
@@ -160,5 +161,9 @@ class RegressionSteps(Steps):
         params = {"coef": coef, "variance": variance}
         return self.layout.join(self.layout.weights(at.theta), params)
 
-    def collapse_causes(self, index: int) -> list[str]:
-        return [self.coefficients.dependence] if self.forced_collapse[index] else []
+    def edges(self, sets: Indices, at: State) -> Mask:
+        found: Mask = (self.n_dependent[sets, None] > 0) & self.coefficients.free
+        return found
+
+    def edge_causes(self, index: int) -> list[str]:
+        return [self.coefficients.dependence] if self.n_dependent[index] else []

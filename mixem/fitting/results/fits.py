@@ -12,7 +12,8 @@ from mixem._support.immutable import Immutable, read_only
 from mixem._support.layout import Layout
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
-from mixem.data.conform import conform
+from mixem.data.conform import categorical_names, conform
+from mixem.data.convert.arrays import comparable_keys
 from mixem.data.sets import DataSets, as_data_sets
 from mixem.fitting.options import Options
 from mixem.fitting.results.fit import Fit
@@ -201,9 +202,12 @@ class Fits(Immutable):
             if len(data) != len(self):
                 raise ValueError(f"there are {len(self)} models, but {len(data)} data sets")
             return np.arange(len(self))
-        places = dict(zip(self.keys.tolist(), range(len(self)), strict=True))
+        keys, names = data.keys, self.keys.dtype.names
+        if names and set(names) == set(keys.dtype.names or ()):
+            keys = keys[list(names)]
+        places = dict(zip(comparable_keys(self.keys), range(len(self)), strict=True))
         try:
-            return np.fromiter(map(places.__getitem__, data.keys.tolist()), np.intp, len(data))
+            return np.fromiter(map(places.__getitem__, comparable_keys(keys)), np.intp, len(data))
         except KeyError as error:
             raise ValueError(f"no model was fitted for the key {error}") from None
 
@@ -213,7 +217,8 @@ class Fits(Immutable):
             raise ValueError("by needs datasets")
         if datasets is None and fitted.form == "remote":
             raise ValueError("the fitted data are on Dask's workers: pass datasets in memory")
-        data = fitted if datasets is None else as_data_sets(datasets, by)
+        named = categorical_names(fitted.sample)
+        data = fitted if datasets is None else as_data_sets(datasets, by, named=named)
         if data.faults and datasets is not None:
             number, fault = min(data.faults.items())
             raise ValueError(f"in data set {data.keys[number]}: {fault}")
