@@ -6,13 +6,14 @@ from importlib.util import find_spec
 from mixem._kernels.quota import cpu_quota
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
-from cython.parallel cimport prange, threadid
 from libc.stdlib cimport free, malloc
 
 
 cdef extern from "platform.h" nogil:
     const bint HAS_OPENMP
     int openmp_threads()
+    void openmp_for(Py_ssize_t count, Task task, void* context, int team, int grain)
+    void in_forked_child(void (*function)() noexcept nogil)
     bint has_avx2()
     bint has_avx512()
 
@@ -63,7 +64,7 @@ def thread_count(int threads=0):
     return team_size(threads, MAX_THREADS, 1e18)
 
 
-def go_serial():
+cdef void go_serial() noexcept nogil:
     """libgomp's threads do not survive a fork, and the child would wait for them for ever."""
     global forked
     forked = True
@@ -94,13 +95,11 @@ cdef int team_size(int threads, Py_ssize_t tasks, double work) noexcept nogil:
 cdef void parallel_for(Py_ssize_t count, Task task, void* context, int team) noexcept nogil:
     """Run task(context, index, thread) for every index below count, with thread below team."""
     cdef Py_ssize_t index
-    cdef int _grain = <int>min(1 + count // (64 * team), 1024)
     if team == 1:
         for index in range(count):
             task(context, index, 0)
     else:
-        for index in prange(count, num_threads=team, schedule="dynamic", chunksize=_grain):
-            task(context, index, threadid())
+        openmp_for(count, task, context, team, <int>min(1 + count // (64 * team), 1024))
 
 
 cdef class Workspace:
@@ -120,5 +119,4 @@ try:
     use_instruction_set(os.environ.get("MIXEM_ISA") or instruction_sets().pop())
 except ValueError as error:
     raise ImportError(f"MIXEM_ISA: {error}") from None
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=go_serial)
+in_forked_child(go_serial)

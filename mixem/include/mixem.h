@@ -38,7 +38,8 @@ enum {
     MIXEM_TOO_FEW_ROWS = -8
 };
 
-/* The covariances are (k, d, d), (d, d), (k, d) and (k). */
+/* The covariances are (k, d, d), (d, d), (k, d) and (k). Of a matrix, only the lower triangle
+ * is read. */
 enum { MIXEM_FULL = 0, MIXEM_TIED = 1, MIXEM_DIAG = 2, MIXEM_SPHERICAL = 3 };
 enum { MIXEM_FLOAT64 = 0, MIXEM_FLOAT32 = 1 };
 enum { MIXEM_STEP = 0, MIXEM_FIT = 1 };
@@ -94,7 +95,7 @@ typedef struct {
     ptrdiff_t k;
     const double *initial;    /* (k) */
     const double *transition; /* (k, k), from the row's state to the column's */
-    ptrdiff_t count;          /* of the series */
+    ptrdiff_t count;          /* of the series; not read without bounds */
     const ptrdiff_t *bounds;  /* (count + 1), from 0 to n; or NULL if all rows are one series */
 } mixem_chain;
 
@@ -105,8 +106,9 @@ typedef struct {
     const char *(*message)(int status);
 
     /* The bytes of workspace for n rows or fewer, or 0 if the arguments are invalid. No alignment
-     * is needed. MIXEM_FIT serves every function, and the smaller MIXEM_STEP all but normal_fit.
-     * For posterior and linear_sweep, give MIXEM_DIAG. */
+     * is needed. normal_fit needs MIXEM_FIT, and the other functions of version 1 the smaller
+     * MIXEM_STEP. For posterior and linear_sweep, give MIXEM_DIAG. The cells_, weights_ and chain_
+     * functions have sizes of their own. */
     size_t (*workspace_size)(int task, ptrdiff_t n, ptrdiff_t d, ptrdiff_t k, int structure,
                              int threads);
 
@@ -135,12 +137,14 @@ typedef struct {
     int (*merge)(double *total, const double *part, ptrdiff_t count, int threads);
 
     /* The M-step: replaces the model that the statistics were swept under. MIXEM_IMPRECISE means
-     * that a mean moved by over 100 standard deviations; the next iteration repairs that. */
+     * that a mean moved by over 100 standard deviations; the next iteration repairs that. It sees
+     * no rows, and so no floor: after MIXEM_DEGENERATE the likelihood means little. */
     int (*normal_maximize)(const double *statistics, mixem_normal *model, int threads,
                            void *workspace, size_t size);
 
-    /* A whole fit, as mixem.fit with that n_init does on small data. `options` may be NULL for
-     * {1e-4, 10000, 0, 1}, and `report` may be NULL. */
+    /* A whole fit. From one start on small data it is mixem.fit's. Several starts all run to their
+     * ends, and the likeliest wins. `options` may be NULL for {1e-4, 10000, 0, 1}, and `report`
+     * may be NULL. */
     int (*normal_fit)(const mixem_data *data, mixem_normal *model, const mixem_options *options,
                       mixem_report *report, int threads, void *workspace, size_t size);
 
@@ -166,7 +170,8 @@ typedef struct {
 
     /* A whole fit of each set, with its own status. The models' arrays have a first axis over the
      * sets. Each thread needs the workspace of a fit of the longest set on one thread, and no more
-     * threads are used than there is room for. */
+     * threads are used than there is room for. The call fails only for bad arguments, and then
+     * sets no status. A set that fails gets no report. */
     int (*normal_fit_many)(const mixem_data *data, const mixem_batch *batch, mixem_normal *models,
                            const mixem_options *options, int threads, void *workspace, size_t size);
     int (*cells_fit_many)(const mixem_data *data, const double *sizes, const mixem_batch *batch,

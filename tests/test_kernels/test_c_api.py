@@ -258,3 +258,53 @@ def test_an_extension_built_for_a_newer_table_fails_to_import(tmp_path):
     compile_example("cc", "-shared", "-fPIC", "-o", tmp_path / "c_example.so", include=tmp_path)
     error = run_python("import c_example", cwd=tmp_path).stderr
     assert "ImportError: this extension needs version 999" in error
+
+
+ELSEWHERE = """
+#include <mixem.h>
+#include <pthread.h>
+#include <sys/wait.h>
+
+static const mixem_api *api;
+static double x[200000], model[6], workspace[1 << 20];
+
+static void *fit(void *status) {
+    mixem_data data = mixem_rows(x, 200000, 1);
+    mixem_normal normal = {2, 1, MIXEM_FULL, model, model + 2, model + 4};
+    *(int *)status = api->normal_fit(&data, &normal, NULL, NULL, 2, workspace, sizeof workspace);
+    return NULL;
+}
+
+int on_a_thread(void) {
+    pthread_t thread;
+    int status = -99;
+    api = mixem_import();
+    for (int i = 0; i < 200000; i++) x[i] = i % 2 * 5 + i % 101 / 100.0;
+    pthread_create(&thread, NULL, fit, &status);
+    pthread_join(thread, NULL);
+    return status;
+}
+
+int in_a_child(void) {
+    int status;
+    fit(&status);
+    if (fork() == 0) alarm(30), fit(&status), _exit(status);
+    wait(&status);
+    return status;
+}
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="links as Linux does")
+def test_threads_need_no_gil_and_a_fork_by_c_goes_serial(tmp_path):
+    (tmp_path / "elsewhere.c").write_text(ELSEWHERE)
+    folders = [f"-I{sysconfig.get_path('include')}", f"-I{mixem.get_include()}"]
+    command = ["cc", "-shared", "-fPIC", "-pthread", *folders, "elsewhere.c", "-o", "elsewhere.so"]
+    subprocess.run(command, cwd=tmp_path, check=True)
+    code = """
+    import ctypes, signal
+    signal.alarm(60)
+    library = ctypes.PyDLL("./elsewhere.so")  # whose calls keep the GIL
+    print(library.on_a_thread(), library.in_a_child())
+    """
+    assert run_python(code, cwd=tmp_path).stdout == "0 0\n"
