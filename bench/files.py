@@ -28,7 +28,7 @@ def loading(path):
     times = np.min([[seconds(rival) for rival in rivals] for _ in range(4)], axis=0).tolist()
     with mock.patch.object(text, "find_spec", return_value=None):
         alone = seconds(ours)
-    return [*times, times[0] / min(times[1:]), alone]
+    return [*times, min(times[1:]) / times[0], alone]
 
 
 def main():

@@ -15,7 +15,9 @@ from mixem._kernels.structs cimport (
 )
 
 
-cdef inline Py_ssize_t place(const Triangle* lower, Py_ssize_t row, Py_ssize_t column) noexcept nogil:
+cdef inline Py_ssize_t place(
+    const Triangle* lower, Py_ssize_t row, Py_ssize_t column
+) noexcept nogil:
     """Of an entry that the pattern has."""
     if column >= lower.head:
         return lower.starts[lower.head] + (

@@ -128,7 +128,9 @@ cdef void run(void* context, Py_ssize_t task, int thread) noexcept nogil:
     memset(job.workspace + thread * job.thread_size, 0, job.thread_size * sizeof(double))
     lay_out(job, job.workspace + thread * job.thread_size, &work)
     for j in range(p):
-        add_scaled(<double*>job.design.fixed + top, job.coef[j], job.design.x + j * n + top, end - top)
+        add_scaled(
+            <double*>job.design.fixed + top, job.coef[j], job.design.x + j * n + top, end - top
+        )
     for group in range(job.tasks[task], job.tasks[task + 1]):
         first, stop, work.count = job.bounds[group], job.bounds[group + 1], 0
         if not find_mode(job, &work, first, stop):
@@ -183,8 +185,10 @@ def integrate_groups(
     fixed, row_curvature = offset.copy(), np.empty(len(offset))
     job.design = design_of(formula, dispersion, cells, x, z, fixed)
     cdef Py_ssize_t n = job.design.n, p = job.design.p, q = job.design.q
-    job.coef, job.root, job.row_curvature = vector(coef, p), matrix(root, q, q), vector(row_curvature, n)
-    job.bounds, job.tasks = indices(bounds, groups + 1, n + 1), indices(tasks, count + 1, groups + 1)
+    job.coef, job.root = vector(coef, p), matrix(root, q, q)
+    job.row_curvature = vector(row_curvature, n)
+    job.bounds = indices(bounds, groups + 1, n + 1)
+    job.tasks = indices(tasks, count + 1, groups + 1)
     require(0 < q <= TILE // 2 and replicates > 0 and draws % 2 == 0, "q, replicates or draws")
     require((rules is None) == (draws > 0 or job.design.formula == NORMAL), "rules or draws")
     job.accuracy, job.draws, job.replicates, job.seed = accuracy, draws, replicates, seed

@@ -9,7 +9,7 @@ import numpy as np
 from mixem._support import checks
 from mixem._support.progress import tracked
 from mixem._support.types import Floats, Mask, Params, Random
-from mixem._support.warnings import ConvergenceWarning, warn
+from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.batch import bounds_of
 from mixem.data.sample import Sample
 from mixem.data.sets import DataSets
@@ -223,7 +223,15 @@ def bootstrap(
     if fit.status == "degenerate":
         raise ValueError(f"a degenerate fit cannot be bootstrapped: {fit.message}")
     batches = map(refit, _batches(fit, kind, count, seed, progress))
-    thetas = np.vstack([fits._outcome.theta[_are_optima(fits)] for fits in batches])
+    kept = [fits._outcome.take(np.flatnonzero(_are_optima(fits))) for fits in batches]
+    thetas = np.vstack([outcome.theta for outcome in kept])
+    are_inside = np.concatenate([(outcome.condition < AT_EDGE).all(axis=1) for outcome in kept])
+    if not are_inside.all():
+        warn(
+            f"{np.sum(~are_inside)} of {count} replicates have an estimate at the end of its "
+            "range, which may be infinite: trust the intervals rather than the standard errors",
+            DegenerateWarning,
+        )
     failed, layout = _count_failures(len(thetas), count), fit.model._layout
     thetas = relabelled(fit._specification, fit._sample, fit.model, thetas)
     ends = np.quantile(thetas, [(1 - level) / 2, (1 + level) / 2], axis=0)

@@ -53,6 +53,8 @@ def _curves(
         drawn = drawn_like(model, design._with(**unlabelled), rng)
         counts = [np.histogram(drawn.x[drawn.label == c, index], edges)[0] for c in range(model.k)]
         return (edges[1:] + edges[:-1]) / 2, np.array(counts) / np.diff(edges) / _DRAWS
+    if sample.window is not None:  # across whose end a bin may reach
+        grid = grid[(grid >= sample.window[0]) & (grid <= sample.window[1])]
     x = np.full((len(grid), model._d), np.nan)
     x[:, index] = grid
     labelled = (Sample(x, label=np.full(len(x), c), window=sample.window) for c in range(model.k))

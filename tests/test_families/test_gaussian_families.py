@@ -185,3 +185,12 @@ def test_regressions_check_their_covariates(tmp_path):
             mixem.load(tmp_path / "model.json").logpdf(Sample(NOISE, covariates=covariates))
     with pytest.warns(mixem.DegenerateWarning, match="linearly dependent"):
         mixem.fit(Sample(NOISE, covariates=frame.to_numpy()[:, [0, 0]]), mixem.Regression(), 1)
+
+
+@pytest.mark.parametrize("fields", [{}, {"group": np.arange(50) // 2}])
+def test_noise_that_is_lost_beside_the_loadings_gives_no_density_to_rows_with_gaps(fields):
+    x = np.random.default_rng(0).normal(size=(50, 4))
+    x[::3, 1] = x[::5, 2] = np.nan
+    params = {"mean": [[0] * 4], "loadings": [[[5e8], [3e8], [-7e8], [1e8]]], "noise": [[1] * 4]}
+    with pytest.raises(ValueError, match=r"zero density|not finite"):
+        mixem.fit(Sample(x, **fields), init=Mixture(mixem.FactorAnalyzer(1), [1], **params))

@@ -238,3 +238,14 @@ def test_rows_without_exposure_or_response_tell_nothing():
 def test_what_cannot_be_meant_is_refused(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_the_bootstrap_says_when_replicates_are_separated():
+    z = np.arange(12.0)
+    sample = mixem.Sample([0, 0, 0, 0, 1, 0, 1, 0, 1, 1, 1, 1], covariates=z)
+    fit = mixem.fit(sample, mixem.Regression(response=mixem.Bernoulli()), k=1)
+    with pytest.warns(
+        mixem.DegenerateWarning, match="of 50 replicates have an estimate at the end"
+    ):
+        found = mixem.bootstrap(fit, replicates=50)
+    assert found.n_failed == 0

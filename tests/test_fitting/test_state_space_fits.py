@@ -254,3 +254,19 @@ def test_the_picture_has_the_smoothed_state_and_the_forecast():
 def test_what_cannot_be_done_is_named(call, words):
     with pytest.raises((TypeError, ValueError), match=words):
         call()
+
+
+def test_a_likelihood_that_rounding_has_raised_is_not_converged():
+    rng = np.random.default_rng(31)
+    x = rng.normal(size=(3, 30))
+    for t in range(1, 30):
+        x[:, t] += 0.8 * x[:, t - 1]
+    x += 0.5 * rng.normal(size=x.shape)
+    start = StateSpace(
+        transition=[[0.8, 0.2], [0, -0.4]], observation=[[1, 1]], state_covariance=np.eye(2),
+        noise_covariance=0.5, initial_mean=[0, 0], initial_covariance=np.eye(2),
+    )  # fmt: skip
+    sample = Sample(x.ravel(), sequence=np.arange(90) // 30)
+    with pytest.warns((DegenerateWarning, ConvergenceWarning), match="rounding|ill-conditioned"):
+        fit = fit_state_space(sample, init=start, fixed=["observation", "initial_covariance"])
+    assert not fit.converged

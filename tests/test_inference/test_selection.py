@@ -180,3 +180,10 @@ def test_a_set_that_lacks_a_level_still_gets_its_line():
     alone = mixem.fit(mixem.Sample(y[60:], covariates=site[60:]), mixem.Regression(), k=1)
     assert chosen.k.tolist() == [1, 1]
     assert chosen[1].best.log_likelihood == pytest.approx(alone.log_likelihood)
+
+
+def test_a_bin_may_reach_across_the_windows_end():
+    x = np.floor(np.random.default_rng(0).uniform(0.5, 6, 200))
+    fit = mixem.fit(mixem.Sample(x, upper=x + 1, window=(0.5, np.inf)), k=1)
+    curve = mixem.plot.components(fit, ax=Figure().subplots()).lines[0]
+    assert curve.get_xdata()[0] == pytest.approx(0.5, abs=0.01)

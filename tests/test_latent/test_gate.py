@@ -1,5 +1,6 @@
 """Weights that depend on concomitants."""
 
+import json
 import pickle
 
 import numpy as np
@@ -141,3 +142,16 @@ def test_the_saved_file_of_a_zero_inflated_regression_loads():
 def test_what_cannot_be_meant_is_refused(call, words):
     with pytest.raises(ValueError, match=words):
         call(quiet_fit(SAMPLE, k=2, n_init=1, max_iter=1).model)
+
+
+def test_huge_coefficients_do_not_swallow_the_densities(tmp_path):
+    rng = np.random.default_rng(0)
+    x, z = rng.normal(np.arange(90) % 3 * 6), rng.normal(size=90)
+    sample, path = mixem.Sample(x, concomitants=z), tmp_path / "model.json"
+    mixem.save(model := mixem.fit(sample, k=3).model, path)
+    document = json.loads(path.read_text())
+    document["latent"]["weight_coef"] = [[0, 0], [0, 1e18], [0, 1e18]]
+    path.write_text(json.dumps(document))
+    each = stats.norm.pdf(x, model.params["mean"], np.sqrt(model.params["covariance"][..., 0]))
+    expected = np.log(np.where(z < 0, each[0], each[1:].mean(axis=0)))
+    np.testing.assert_allclose(mixem.load(path).logpdf(sample), expected, rtol=1e-10)

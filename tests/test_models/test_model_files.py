@@ -131,6 +131,6 @@ def test_any_change_is_refused_or_gives_a_valid_model(tmp_path, source, place, v
     except ValueError:
         return
     assert not isinstance(model, mixem.Mixture) or model.weights.sum() == pytest.approx(1)
-    assert all(np.isfinite(values).all() for values in model.params.values())
+    assert np.isfinite(model._theta).all()
     mixem.save(model, path)
     assert mixem.load(path) == model

@@ -138,14 +138,20 @@ cdef void gate_densities(
     in `latent`."""
     cdef Tile prior = tile[0]
     cdef vec* normalizer = latent + plan.k * STRIDE
+    cdef vec largest
     cdef Py_ssize_t c, v
     prior.joint, prior.weight = latent, tile.scratch
     take_in_posteriors(tile, plan.k, outputs)
     for c in range(plan.k):
         predict(plan, model, c, tile, latent + c * STRIDE)
-        for v in range(c * STRIDE, c * STRIDE + tile.vectors):
-            tile.joint[v] = tile.joint[v] + latent[v]
+    # Under separation the predictors are so large that a log-density would be lost beside them.
     for v in range(tile.vectors):
+        largest = latent[v]
+        for c in range(1, plan.k):
+            largest = vmax(largest, latent[c * STRIDE + v])
+        for c in range(plan.k):
+            latent[c * STRIDE + v] = latent[c * STRIDE + v] - largest
+            tile.joint[c * STRIDE + v] = tile.joint[c * STRIDE + v] + latent[c * STRIDE + v]
         prior.weight[v] = splat(1)
     soft_posteriors(&prior, plan.k, normalizer)
     for c in range(plan.k):

@@ -26,6 +26,7 @@ from mixem.families.steps import NO_COUNT, Binding, State, Step, Steps
 
 MOST_COLUMNS_WITH_GAPS = 1000
 _NOISE_FLOOR = 1e-8  # of the component's variance in that column
+_LOST_NOISE = 1e-13  # likewise: the covariance matrix has hardly a digit of it
 
 
 def _transposed(matrices: Floats) -> Floats:
@@ -100,8 +101,11 @@ class FactorDensity(CompiledDensity):
         theta = normal.layout.join(np.ones((count, k)), params)
         own, *rest = normal.prepare(theta, sets, given=True)
         offset = offset + 0 * own  # NaN where the matrix could not be factorized
+        offset[((loadings**2).sum(axis=3) * scales**2 * _LOST_NOISE > 1).any(axis=(1, 2))] = np.nan
         results = normal.run(rows, sets, [offset, *rest], statistics, options)
         if not statistics:
+            if "by_component" in options:  # whose caller took the model for valid
+                options["by_component"][:, np.isnan(offset).any(axis=1).repeat(rows.rows)] = np.nan
             return results
         moments = results[:, 1:].reshape(count, k, -1)
         maps = np.concatenate([np.eye(d) - loadings @ slopes, slopes], axis=2)

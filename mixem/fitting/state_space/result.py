@@ -22,6 +22,7 @@ from mixem.solvers.iterate import CONVERGED, DEGENERATE, FAILED, STOPPED, Progre
 # A variance counts as zero if the log-likelihood could not gain this much from taking it there.
 _ZERO = 1e-4
 _EXACT = 1e-20  # of a column's squares: a variance of prediction that is rounding
+_NOTICEABLE = 1e-4  # of log-likelihood: the default tol
 _SPACING = 1e-3  # of differences of the score, in standard errors
 _NO_BOUND = "the model predicts some cells exactly, so the likelihood has no bound"
 
@@ -35,6 +36,15 @@ def _has_no_bound(problem: StateSpaceMap, point: Point) -> Mask:
     )
     found: Mask = (information * np.maximum(least, 1e-100) > 1).any(axis=1)
     return found
+
+
+def _rounding(problem: StateSpaceMap, point: Point) -> float:
+    """Of one model's log-likelihood: by how much it moves with the covariances' last bits."""
+    thetas = problem.public(point.theta).repeat(2, axis=0)
+    for name in COVARIANCES:
+        problem.layout.view(thetas, name)[:] *= np.reshape([1 + 7e-16, 1 - 1e-15], (2, 1, 1))
+    found = problem.series.run(thetas, problem.m, "filter").sum(axis=1)[:, 0] + problem.constant
+    return float(abs(found - point.objective).max())
 
 
 class StateSpaceFit(ContinuousFit):
@@ -57,6 +67,14 @@ class StateSpaceFit(ContinuousFit):
         findings = [_NO_BOUND if status == DEGENERATE else ending(status, *limits)]
         if status == DEGENERATE and problem.could_lift and not problem.is_lifted:
             findings.append("if they are the first rows', hold initial_covariance")
+        least = max(limits.tol, _NOTICEABLE, 1e-10 * abs(point.objective[0]))
+        if status == CONVERGED and (rounding := _rounding(problem, point)) > least:
+            status = DEGENERATE
+            findings.append(
+                "the model has run toward a limit where its states are linearly dependent, and "
+                f"rounding moves the log-likelihood by {rounding:.1g}: use fewer states, or hold "
+                "other entries"
+            )
         # A free state's disturbances are not told apart from one another, nor is a first state's.
         is_told = dict(zip(COVARIANCES, (is_given, True, not problem.has_few_series), strict=True))
         nearness = problem.nearness_to_zero(point) if status == CONVERGED else {}
