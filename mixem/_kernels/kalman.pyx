@@ -14,6 +14,7 @@ from mixem._kernels.runtime cimport (
     Alarm, Workspace, is_raised, parallel_for, raise_pending, signalled, team_size,
 )
 
+include "state_space/regressions.pxi"
 include "state_space/covariances.pxi"
 
 
@@ -56,31 +57,29 @@ cdef struct Work:
     double* vectors
     double* scratch
     double* last  # a Retreat
-    double* totals  # of one series
-
-
-cdef inline Py_ssize_t result_size(Py_ssize_t m, Py_ssize_t d) noexcept nogil:
-    return 1 + 2 * retreat_size(m, d) + m + 3 * m * m
+    double* seen  # a Retreat's worth of sums over one series, from the smoothed means
+    double* unseen  # and from their covariances
+    double* totals  # its results
 
 
 cdef Py_ssize_t lay_out(const Job* job, double* base, Work* work) noexcept nogil:
     """Stages come last, since the memory of those that are not needed is never touched."""
     cdef Py_ssize_t m = job.m, d = job.d
     cdef Py_ssize_t kept = 1 if job.goal == FILTER else job.longest
-    cdef Py_ssize_t[9] ends
+    cdef Py_ssize_t[11] ends
     cdef Py_ssize_t i
     ends[:] = [
-        0, m * m, m * d, 4 * (m + d), 3 * m * (m + d), retreat_size(m, d), result_size(m, d),
-        kept * (m + d + 1), kept * stage_size(m, d),
+        0, m * m, m * d, 4 * (m + d), 3 * m * (m + d), retreat_size(m, d), retreat_size(m, d),
+        retreat_size(m, d), result_size(m, d), kept * (m + d + 1), kept * stage_size(m, d),
     ]
-    for i in range(1, 9):
+    for i in range(1, 11):
         ends[i] += ends[i - 1]
     if base != NULL:
         work[0] = Work(
-            base + ends[6], base + ends[7], base, base + ends[1], base + ends[2], base + ends[3],
-            base + ends[4], base + ends[5],
+            base + ends[8], base + ends[9], base, base + ends[1], base + ends[2], base + ends[3],
+            base + ends[4], base + ends[5], base + ends[6], base + ends[7],
         )
-    return ends[8] + 16  # which keeps threads out of each other's cache lines
+    return ends[10] + 16  # which keeps threads out of each other's cache lines
 
 
 cdef inline bint is_like_last(Py_ssize_t d, const Job* job, Py_ssize_t row) noexcept nogil:
@@ -158,19 +157,37 @@ cdef inline double forward(
     return total if total > -INFINITY else -INFINITY
 
 
-cdef inline void add_times(
-    double* total, double times, const double* values, Py_ssize_t size
+cdef void add_sums(
+    Py_ssize_t m, Py_ssize_t d, Work* work, const double* r, const double* information
 ) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(size):
-        total[i] += times * values[i]
+    """To the totals. r and its information are at the first state."""
+    cdef Retreat seen = retreat_at(work.seen, m, d), unseen = retreat_at(work.unseen, m, d)
+    cdef double* totals = work.totals
+    cdef Regression own
+    cdef Py_ssize_t square
+    cdef int index
+    add_times(work.seen, -1, work.unseen, seen.covariance - work.seen)
+    add_times(seen.covariance, 1, unseen.covariance, m * m)
+    for index in range(FIRST):
+        own = regression(m, d, index)
+        square = own.rows * own.rows
+        copy(totals + own.pull, seen.observation if index else seen.transition, own.rows * m)
+        copy(totals + own.stretch, seen.noise if index else seen.state, square)
+        copy(totals + own.information, unseen.noise if index else unseen.state, square)
+        add_times(totals + own.products, 1, seen.covariance, m * m)
+    own = regression(m, d, FIRST)
+    copy(totals + own.pull, r, m)
+    copy(totals + own.information, information, m * m)
+    product(totals + own.stretch, 1, False, r, False, r, False, m, 1, m)
+    add_times(totals + own.stretch, -1, information, m * m)
+    totals[own.products] = 1
 
 
 cdef inline void backward(
     Py_ssize_t m, Py_ssize_t d, Job* job, const Model* model, Py_ssize_t first, Py_ssize_t stop,
     Work* work, int thread,
 ) noexcept nogil:
-    """The totals are as `kalman` says. r is what the later rows say of the next state."""
+    """r is what the later rows say of the next state."""
     cdef double[4 * FEW] registers
     cdef double* r = <double*>registers if m <= FEW and d <= FEW else work.vectors
     cdef double* earlier = r + m
@@ -178,8 +195,8 @@ cdef inline void backward(
     cdef double* pull = state + m
     cdef Py_ssize_t size = retreat_size(m, d)
     cdef Retreat last = retreat_at(work.last, m, d)
-    cdef Retreat products = retreat_at(work.totals + 1, m, d)
-    cdef double* ends = work.totals + 1 + 2 * size
+    cdef Retreat products = retreat_at(work.seen, m, d)
+    cdef double* regressors = work.totals + regression(m, d, MOVES).products
     cdef double* information = work.following
     cdef bint has_statistics = job.goal == STATISTICS
     cdef bint has_settled = False
@@ -191,13 +208,15 @@ cdef inline void backward(
     memset(r, 0, m * sizeof(double))
     memset(information, 0, m * m * sizeof(double))
     memset(work.last, 0, size * sizeof(double))
+    memset(work.seen, 0, size * sizeof(double))
+    memset(work.unseen, 0, size * sizeof(double))
     for row in range(stop - 1, first - 1, -1):
         if row % 1024 == 0 and is_raised(&job.alarm, thread, 1e4 * (m + d) ** 3):
             return
         kept = work.rows + (row - first) * (m + d + 1)
         if not (has_settled and kept[m + d] == number):
             if has_statistics:
-                add_times(work.totals + 1 + size, repeats, work.last, size)
+                add_times(work.unseen, repeats, work.last, size)
             number, repeats = kept[m + d], 0
             stage = stage_at(work.stages + <Py_ssize_t>number * stage_size(m, d), m, d)
             retreat(m, d, model, stage, has_statistics, information, last, work.scratch)
@@ -215,9 +234,9 @@ cdef inline void backward(
             product(products.state, 1, True, r, False, r, False, m, 1, m)
             product(products.noise, 1, True, pull, False, pull, False, d, 1, d)
             product(products.covariance, 1, True, state, False, state, False, m, 1, m)
-            if row == stop - 1:
-                copy(ends + m + 2 * m * m, last.covariance, m * m)
-                product(ends + m + 2 * m * m, 1, True, state, False, state, False, m, 1, m)
+            if row == stop - 1:  # from which there is no move
+                add_times(regressors, -1, last.covariance, m * m)
+                product(regressors, -1, True, state, False, state, False, m, 1, m)
         else:
             copy(job.means + row * m, state, m)
             if job.covariances != NULL:
@@ -225,17 +244,17 @@ cdef inline void backward(
             if job.pulls != NULL:
                 copy(job.pulls + row * d, pull, d)
         copy(r, earlier, m)
-    add_times(work.totals + 1 + size, repeats, work.last, size)
-    copy(ends, r, m)
-    product(ends + m, 1, False, r, False, r, False, m, 1, m)
-    copy(ends + m + m * m, information, m * m)
+    if has_statistics:
+        add_times(work.unseen, repeats, work.last, size)
+        copy(work.scratch, r, m)
+        add_sums(m, d, work, work.scratch, information)
 
 
 cdef inline void run_sized(
     Py_ssize_t m, Py_ssize_t d, Job* job, Py_ssize_t task, int thread
 ) noexcept nogil:
     cdef Py_ssize_t size = result_size(m, d)
-    cdef const double* theta = job.thetas + job.tasks[3 * task] * (retreat_size(m, d) + m)
+    cdef const double* theta = job.thetas + job.tasks[3 * task] * theta_size(m, d)
     cdef const double* noise = theta + 2 * m * m + d * m
     cdef Model model = Model(
         theta, theta + m * m, theta + m * m + d * m, noise, noise + d * d, noise + d * d + m
@@ -285,12 +304,10 @@ def kalman(
     log_density=None, means=None, covariances=None, pulls=None,
 ):
     """Run each task's model over its series. NaN is a missing cell, and `extra` is added to each
-    row's noise variances. A theta is F, H, Q, R, and the first state's mean and covariance.
+    row's noise variances.
 
     Returns a row for each task, weighted by series: the log-likelihood, which is -inf where a row's
-    covariance is singular. For "statistics" the sums over the rows follow: of r x', u x', r r', u
-    u' and x x', for the smoothed state x and pull u; and of a Retreat. Last come r, r r' and N at
-    the first state, and the last state's second moment.
+    covariance is singular. For "statistics" each Regression's sums follow.
     """
     cdef Py_ssize_t n = len(x), d = x.shape[1], series = len(weights), count = len(tasks)
     cdef Job job
@@ -300,7 +317,7 @@ def kalman(
     memset(&job, 0, sizeof(Job))
     job.m, job.d, job.goal, job.x = m, d, <Goal><int>GOALS.index(goal), matrix(x, n, d)
     job.weights, job.bounds = vector(weights, series), indices(bounds, series + 1, n + 1)
-    job.thetas = matrix(thetas, len(thetas), retreat_size(m, d) + m)
+    job.thetas = matrix(thetas, len(thetas), theta_size(m, d))
     flat = tasks.reshape(-1)
     job.tasks = indices(flat, 3 * count, max(series + 1, len(thetas)))
     require(m > 0 and d > 0, "m or d")

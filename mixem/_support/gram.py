@@ -8,6 +8,7 @@ from mixem._support.types import Floats, Indices
 # A predictor whose variance is above this, on the average row, is known only to within odds or a
 # ratio of e^30. That is what separation leaves, once its gains are below any usual tol.
 SEPARATED = 1e3
+LEAST_SPANNED = 1e-12  # of an eigenvalue, in the units of the diagonal
 
 
 def outer(vectors: Floats) -> Floats:
@@ -37,7 +38,7 @@ def spanned_inverse(gram: Floats, diagonal: Floats | None = None) -> tuple[Float
     diagonal = diagonals(gram) if diagonal is None else diagonal
     scale = outer(np.where(diagonal > 1e-280, diagonal, np.inf) ** -0.5)
     values, axes = np.linalg.eigh(np.where(np.isfinite(scaled := gram * scale), scaled, 0))
-    spanned = values > 1e-12
+    spanned = values > LEAST_SPANNED
     weighted = axes / np.where(spanned, values, np.inf)[..., None, :]
     return weighted @ axes.swapaxes(-1, -2) * scale, (~spanned).sum(axis=-1)
 
@@ -83,7 +84,7 @@ def spanning_rows(matrix: Floats) -> Floats:
     used = np.flatnonzero(matrix.diagonal() > 0)
     scale = np.sqrt(matrix.diagonal()[used])
     values, axes = np.linalg.eigh(matrix[np.ix_(used, used)] / scale / scale[:, None])
-    kept = values > 1e-12
+    kept = values > LEAST_SPANNED
     root = np.zeros((int(kept.sum()), len(matrix)))
     root[:, used] = (axes[:, kept] * np.sqrt(values[kept])).T * scale
     return root

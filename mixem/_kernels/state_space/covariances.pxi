@@ -32,30 +32,6 @@ cdef inline Stage stage_at(double* start, Py_ssize_t m, Py_ssize_t d) noexcept n
     return Stage(start, start + 1, start + 1 + m * m, gain, gain + m * d)
 
 
-cdef inline void product(
-    double* out, double sign, bint adds, const double* a, bint turn_a, const double* b, bint turn_b,
-    Py_ssize_t rows, Py_ssize_t inner, Py_ssize_t columns,
-) noexcept nogil:
-    """Of two matrices, either of which may be transposed."""
-    cdef double total
-    cdef Py_ssize_t i, j, p
-    for i in range(rows):
-        for j in range(columns):
-            total = 0
-            for p in range(inner):
-                total += (
-                    a[p * rows + i if turn_a else i * inner + p]
-                    * b[j * inner + p if turn_b else p * columns + j]
-                )
-            out[i * columns + j] = sign * total + (out[i * columns + j] if adds else 0)
-
-
-cdef inline void copy(double* out, const double* values, Py_ssize_t size) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(size):
-        out[i] = values[i]
-
-
 cdef inline void tidy(double* matrix, Py_ssize_t m) noexcept nogil:
     """Undo what rounding does to a covariance. A state that is all but known becomes known, before
     its variance is subnormal."""
@@ -153,8 +129,8 @@ cdef inline bint advance(
     return True
 
 
-# What a step back gives, in the order of the results. N is the information on the next state's
-# disturbance, and D that on the row's noise.
+# What a step back gives. N is the information on the next state's disturbance, and D that on the
+# row's noise.
 cdef struct Retreat:
     double* transition  # (m, m): N L P
     double* observation  # (d, m): (inv(S) H - K' N L) P

@@ -10,7 +10,7 @@ import numpy as np
 from mixem._support.types import Floats, Mask, Random
 from mixem.data.sample import Sample
 from mixem.data.series import Series
-from mixem.fitting.state_space.em_map import COEFFICIENTS, result_layout, sums_of
+from mixem.fitting.state_space.em_map import COEFFICIENTS, sums_of
 from mixem.models.state_space import COVARIANCES, StateSpace
 
 _MOST_ENTRIES = 1500  # beyond which the rank takes seconds, and only the basis is taken off
@@ -53,8 +53,6 @@ def count_identified(model: StateSpace, held: Mask, untold: Mask, longest: int) 
     each = np.arange(count)[:, None] + np.arange(2)
     results = series.run(_general(model, held, rng)[None], m, "statistics", each)[0]
     scores = layout.params(whole := np.zeros((count, layout.size)))
-    for a, b, sums in zip(
-        COEFFICIENTS, COVARIANCES, sums_of(result_layout(m, d), results, 1), strict=True
-    ):
+    for a, b, sums in zip(COEFFICIENTS, COVARIANCES, sums_of(results, m, d), strict=True):
         scores[a][:], scores[b][:] = sums.pull.reshape(scores[a].shape), sums.stretch
     return _rank(whole[:, free]) - _rank(whole[:, unknown])

@@ -6,10 +6,10 @@ on them give the matrices.
 
 import numpy as np
 
+from mixem._kernels.state_steps import gathered
 from mixem._support.gram import root_of, spanned_inverse
 from mixem._support.types import Floats, Indices
 from mixem.data.series import Series
-from mixem.fitting.state_space.em_map import gathered
 from mixem.models.state_space import state_layout
 
 _MOST_WINDOWS = 20_000
@@ -66,7 +66,7 @@ def _from_windows(x: Floats, series: Series, rows: Indices, m: int, length: int)
     params = {
         "transition": transition, "observation": observation, "state_covariance": moves,
         "noise_covariance": noise / 2, "initial_mean": first,
-        "initial_covariance": gathered(transition, moves)[-1] + np.diag(states.var(axis=0)),
+        "initial_covariance": gathered(transition, moves) + np.diag(states.var(axis=0)),
     }  # fmt: skip
     return state_layout(m, x.shape[1]).join(np.zeros(0), params)
 
