@@ -69,12 +69,13 @@ def optimum(name: str, x: np.ndarray, start: StateSpace) -> list[object]:
     """The peer's time is that of its fastest optimiser that comes within 1e-3."""
     ours = partial(mixem.fit_state_space, x, init=start, fixed=KNOWN)
     fit, peer, times, best = ours(), Peer(x, start), [], -np.inf
+    repeats = max(3, 3000 // len(x))
     for options in OPTIMISERS:
         theirs = partial(peer.fit, return_params=True, disp=False, maxiter=100, **options)
         best = max(best, reached := peer.loglike(theirs()))
         if reached > fit.log_likelihood - 1e-3:
-            times.append(seconds(theirs, 5 if len(x) < 1000 else 1))
-    own, other = seconds(ours, 5), min(times, default=np.nan)
+            times.append(seconds(theirs, repeats))
+    own, other = seconds(ours, repeats), min(times, default=np.nan)
     return [name, fit.n_passes, fit.log_likelihood - best, 1e3 * own, 1e3 * other, other / own]
 
 

@@ -7,7 +7,7 @@ def kalman(
     extra: Floats | None,
     bounds: Indices,
     weights: Floats,
-    tasks: Indices,
+    edges: Indices,
     thetas: Floats,
     m: int,
     goal: str,

@@ -1,8 +1,8 @@
 """The Kalman filter and smoother, for models of m states on series of d columns (C 3.2.3).
 
 Covariances do not depend on the values. While the rows have the same gaps they soon stop changing,
-and from there only the means are updated. Tasks are runs of whole series, and their results are
-added in order, so the bits do not depend on the thread count.
+and from there only the means are updated. A task is a model on a run of whole series, and
+results are added in order, so the bits do not depend on the thread count.
 """
 import numpy as np
 
@@ -37,9 +37,10 @@ cdef struct Job:
     const double* extra  # (n,), or NULL
     const double* weights  # of the series
     const Py_ssize_t* bounds  # of the series
-    const Py_ssize_t* tasks  # (tasks, 3): the model, and its first and last but one series
+    const Py_ssize_t* edges  # of the runs, among the series
+    Py_ssize_t runs
     const double* thetas
-    double* results  # (tasks, result_size)
+    double* results  # (models, runs, result_size)
     double* log_density  # by row. These four may be NULL.
     double* means
     double* covariances
@@ -254,7 +255,7 @@ cdef inline void run_sized(
     Py_ssize_t m, Py_ssize_t d, Job* job, Py_ssize_t task, int thread
 ) noexcept nogil:
     cdef Py_ssize_t size = result_size(m, d)
-    cdef const double* theta = job.thetas + job.tasks[3 * task] * theta_size(m, d)
+    cdef const double* theta = job.thetas + task // job.runs * theta_size(m, d)
     cdef const double* noise = theta + 2 * m * m + d * m
     cdef Model model = Model(
         theta, theta + m * m, theta + m * m + d * m, noise, noise + d * d, noise + d * d + m
@@ -262,7 +263,7 @@ cdef inline void run_sized(
     cdef Work work
     cdef Py_ssize_t series, first, stop
     lay_out(job, job.workspace + thread * job.thread_size, &work)
-    for series in range(job.tasks[3 * task + 1], job.tasks[3 * task + 2]):
+    for series in range(job.edges[task % job.runs], job.edges[task % job.runs + 1]):
         first, stop = job.bounds[series], job.bounds[series + 1]
         memset(work.totals, 0, size * sizeof(double))
         work.totals[0] = forward(m, d, job, &model, first, stop, &work, thread)
@@ -300,35 +301,31 @@ task_rows = TASK_ROWS
 
 
 def kalman(
-    x, extra, bounds, weights, tasks, thetas, Py_ssize_t m, str goal, int threads, *,
+    x, extra, bounds, weights, edges, thetas, Py_ssize_t m, str goal, int threads, *,
     log_density=None, means=None, covariances=None, pulls=None,
 ):
-    """Run each task's model over its series. NaN is a missing cell, and `extra` is added to each
+    """Run each model over each run of series. NaN is a missing cell, and `extra` is added to each
     row's noise variances.
 
-    Returns a row for each task, weighted by series: the log-likelihood, which is -inf where a row's
-    covariance is singular. For "statistics" each Regression's sums follow.
+    Returns (models, runs, results), weighted by series: the log-likelihood, which is -inf where a
+    row's covariance is singular. For "statistics" each Regression's sums follow.
     """
-    cdef Py_ssize_t n = len(x), d = x.shape[1], series = len(weights), count = len(tasks)
+    cdef Py_ssize_t n = len(x), d = x.shape[1], series = len(weights), models = len(thetas)
     cdef Job job
     cdef Work work
-    cdef double rows = 0
     cdef Py_ssize_t i
     memset(&job, 0, sizeof(Job))
     job.m, job.d, job.goal, job.x = m, d, <Goal><int>GOALS.index(goal), matrix(x, n, d)
     job.weights, job.bounds = vector(weights, series), indices(bounds, series + 1, n + 1)
-    job.thetas = matrix(thetas, len(thetas), theta_size(m, d))
-    flat = tasks.reshape(-1)
-    job.tasks = indices(flat, 3 * count, max(series + 1, len(thetas)))
+    job.thetas = matrix(thetas, models, theta_size(m, d))
+    job.runs, job.edges = len(edges) - 1, indices(edges, len(edges), series + 1)
     require(m > 0 and d > 0, "m or d")
     require((means is None) == (job.goal != SMOOTH and covariances is None), "means")
     for i in range(series):
         require(job.bounds[i] < job.bounds[i + 1], "bounds")
         job.longest = max(job.longest, job.bounds[i + 1] - job.bounds[i])
-    for i in range(count):
-        require(job.tasks[3 * i] < len(thetas), "a task's model")
-        require(job.tasks[3 * i + 1] <= job.tasks[3 * i + 2] <= series, "a task's series")
-        rows += job.bounds[job.tasks[3 * i + 2]] - job.bounds[job.tasks[3 * i + 1]]
+    for i in range(job.runs):
+        require(job.edges[i] <= job.edges[i + 1], "edges")
     if extra is not None:
         job.extra = vector(extra, n)
     if log_density is not None:
@@ -339,13 +336,15 @@ def kalman(
         job.covariances = matrix(covariances, n, m * m)
     if pulls is not None:
         job.pulls = matrix(pulls, n, d)
-    results = np.zeros((count, result_size(m, d)))
-    job.results, job.alarm = matrix(results, count, result_size(m, d)), Alarm(signalled, 0, False)
+    results = np.zeros((models, job.runs, result_size(m, d)))
+    job.results = matrix(results, models, job.runs * result_size(m, d))
+    job.alarm = Alarm(signalled, 0, False)
     job.thread_size = lay_out(&job, NULL, &work)
-    cdef int team = team_size(threads, count, rows * (100 + 20 * (m + d) ** 2))
+    cdef double row_work = 100 + 20 * (m + d) ** 2
+    cdef int team = team_size(threads, models * job.runs, row_work * n * models)
     cdef Workspace workspace = Workspace(team * job.thread_size)
     job.workspace = workspace.start
     with nogil:
-        parallel_for(count, run, &job, team)
+        parallel_for(models * job.runs, run, &job, team)
     raise_pending()
     return results

@@ -12,6 +12,7 @@ from mixem._kernels.arrays cimport flags, matrix, vector
 from mixem._kernels.matrices cimport gram, whitener
 
 from mixem._support.gram import LEAST_SPANNED, spanned_inverse
+from mixem._support.numerics import quietly
 
 include "state_space/regressions.pxi"
 
@@ -50,7 +51,7 @@ cdef int invert(Py_ssize_t n, double* values, double* scratch) except -1:
             return 0
     given = np.empty((n, n))
     copy(matrix(given, n, n), values, n * n)
-    found = spanned_inverse(given)[0]
+    found = quietly(spanned_inverse)(given)[0]
     copy(values, matrix(found, n, n), n * n)
     return 0
 
@@ -251,25 +252,28 @@ cdef class Steps:
             add_times(results + own.products, self.counts[FIRST], last, square)
             sandwich(m, last, False, stretch, True, results + own.products, self.scratch)
 
-    def complete(self, public, results):
-        """The smoother's results, in place. Returns the log-likelihoods. Where that is -inf, the
-        results become zero."""
-        cdef Py_ssize_t count = len(public)
+    def totals(self, public, runs, double constant):
+        """From the smoother's results by run: the log-likelihoods plus the constant, and the sums,
+        which are zero where that is -inf."""
+        cdef Py_ssize_t count = len(public), parts = runs.shape[1]
         cdef const double* thetas = matrix(public, count, self.size)
-        cdef double* own = matrix(results, count, self.results)
-        found = np.empty(count)
+        cdef const double* part = matrix(runs, count, parts * self.results)
+        found, results = np.empty(count), np.zeros((count, self.results))
         cdef double* objective = vector(found, count)
+        cdef double* own = matrix(results, count, self.results)
         cdef Py_ssize_t model, i
         for model in range(count):
+            for i in range(parts):
+                add_times(own, 1, part + (model * parts + i) * self.results, self.results)
             if self.is_lifted:
                 self.lift(thetas + model * self.size, own)
-            objective[model] = own[0]
+            objective[model] = own[0] + constant
             for i in range(self.results):
                 if not isfinite(own[i]):
                     objective[model] = -INFINITY
                     memset(own, 0, self.results * sizeof(double))
             own += self.results
-        return found
+        return found, results
 
     def score(self, thetas, results):
         cdef Py_ssize_t count = len(thetas)

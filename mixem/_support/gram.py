@@ -21,7 +21,8 @@ def times(matrices: Floats, vectors: Floats) -> Floats:
 
 
 def mirrored(lower: Floats) -> Floats:
-    return np.where(np.tri(lower.shape[-1], dtype=bool), lower, lower.swapaxes(-1, -2))
+    index = np.arange(lower.shape[-1])
+    return np.where(index[:, None] >= index, lower, lower.swapaxes(-1, -2))
 
 
 def bordered(moments: Floats, p: int) -> Floats:
@@ -75,7 +76,8 @@ def root_of(covariance: Floats) -> Floats:
     """L with L L' = the covariance, which may be singular and in any units. Blocks are kept."""
     scale = np.sqrt(np.maximum(diagonals(covariance), 0))
     values, axes = np.linalg.eigh(covariance / outer(np.where(scale > 0, scale, np.inf)))
-    root: Floats = scale[..., None] * sandwich(axes, embedded(np.sqrt(np.maximum(values, 0))))
+    weighted = axes * np.sqrt(np.maximum(values, 0))[..., None, :]
+    root: Floats = scale[..., None] * mirrored(weighted @ axes.swapaxes(-1, -2))
     return root
 
 

@@ -39,10 +39,12 @@ class Series:
 
     def __init__(self, sample: Sample, threads: int = 0) -> None:
         check_fields(sample)
-        if sample.sequence is None:
-            sample = sample._with(_whole=np.broadcast_to(np.int8(0), len(sample)))
-        rows, self.order = together(Batch(sample, threads))
-        sample, self.threads, self.bounds = rows.sample, threads, units_of(rows).bounds
+        self.threads = threads
+        self.order: Indices | slice = slice(None)
+        self.bounds = np.arange(2 if len(sample) else 1) * len(sample)
+        if sample.sequence is not None:
+            rows, self.order = together(Batch(sample, threads))
+            sample, self.bounds = rows.sample, units_of(rows).bounds
         self.x = np.ascontiguousarray(sample.x, float)
         self.extra: Floats | None = None
         self.log_steps: Floats | None = None
@@ -62,21 +64,20 @@ class Series:
                 "each row has its place, so weight must be the same for all rows of a series. For "
                 "a gap, put NaN in x"
             )
-        firsts = np.flatnonzero(np.diff(self.bounds[:-1] // task_rows, prepend=-1))
-        self.runs = np.column_stack([firsts, np.append(firsts, len(self.lengths))[1:]])
+        is_edge, tasks = np.ones(len(self.bounds), bool), self.bounds // task_rows
+        is_edge[1:-1] = tasks[1:-1] != tasks[:-2]
+        self.edges = is_edge.nonzero()[0]
 
     def run(
-        self, thetas: Floats, m: int, goal: str, runs: Indices | None = None, /, **outputs: Any
+        self, thetas: Floats, m: int, goal: str, edges: Indices | None = None, /, **outputs: Any
     ) -> Floats:
-        """(models, runs, results). Runs are of series, and by default suit the threads."""
-        runs = self.runs if runs is None else runs
-        tasks = np.empty((len(thetas), len(runs), 3), np.intp)
-        tasks[..., 0], tasks[..., 1:] = np.arange(len(thetas))[:, None], runs
-        results = kalman(
-            self.x, self.extra, self.bounds, self.weights, tasks.reshape(-1, 3), thetas, m, goal,
-            self.threads, **outputs,
+        """(models, runs, results). Runs of series lie between `edges`, by default to suit the
+        threads."""
+        edges = self.edges if edges is None else edges
+        return kalman(
+            self.x, self.extra, self.bounds, self.weights, edges, thetas, m, goal, self.threads,
+            **outputs,
         )  # fmt: skip
-        return results.reshape(*tasks.shape[:2], results.shape[1])
 
     def as_given(self, values: Array) -> Array:
         if not isinstance(self.order, slice):

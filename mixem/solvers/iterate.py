@@ -119,7 +119,8 @@ def iterate(
             None if rule is None or problem.in_single is None else problem.in_single[point.ids]
         )
         advanced = run.advance(point)
-        if run.monotone and (suspects := problem.overshoots(point.ids)) is not None:
+        fell = run.monotone and _count(advanced.objective >= point.objective) < len(gain)
+        if fell and (suspects := problem.overshoots(point.ids)) is not None:
             shorten_falls(run, point, advanced, suspects)
         if rule is not None:
             rule.apply_escapes(advanced)

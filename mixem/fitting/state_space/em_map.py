@@ -103,17 +103,17 @@ class StateSpaceMap(Problem):
             for own in map(self.layout.params, theta):
                 own["initial_covariance"] -= gathered(own["transition"], own["state_covariance"])
         for index, root in enumerate(self.roots):
-            self._root(theta, index)[:] = root.root(self._root(theta, index))
+            entries = self._root(theta, index)
+            entries[:] = root.root(entries)
         return theta
 
     def sums(self, point: Point) -> list[Sums]:
         return sums_of(point.memo, self.m, self.d)
 
-    @quietly
     def swept(self, ids: Indices, theta: Floats) -> Point:
         """Without an update."""
-        results = self.series.run(public := self.public(theta), self.m, "statistics").sum(axis=1)
-        objective = self.steps.complete(public, results) + self.constant
+        runs = self.series.run(public := self.public(theta), self.m, "statistics")
+        objective, results = self.steps.totals(public, runs, self.constant)
         np.add.at(self.passes, ids, 1)
         counts, collapsed = np.full((len(ids), 1), self.rows), np.zeros((len(ids), 1), np.intc)
         return Point(ids, theta, objective, theta.copy(), counts, collapsed, results)
@@ -124,7 +124,7 @@ class StateSpaceMap(Problem):
         if self.textbook:
             self._maximize(point)
         else:
-            point.update[:] += self.precondition(point, self.score(point))
+            np.add(theta, self.precondition(point, self.score(point)), out=point.update)
         self.repair(point, point.update)
         return point
 
@@ -162,11 +162,9 @@ class StateSpaceMap(Problem):
             own[:] = root.tangent(information, self._root(point.theta, index), own)
         return gradient
 
-    @quietly
     def score(self, point: Point) -> Floats:
         return self._tangent(point, self.steps.score(point.theta, point.memo))
 
-    @quietly
     def precondition(self, point: Point, vector: Floats) -> Floats:
         vector = self._tangent(point, vector)
         return self.steps.precondition(point.theta, point.memo, vector, _MEMORY, True)
@@ -181,7 +179,7 @@ class StateSpaceMap(Problem):
         for index, (root, sums) in enumerate(zip(self.roots, self.sums(point), strict=True)):
             if root.is_held or root.is_tied:
                 continue
-            scale = np.nan_to_num(diagonals(sums.information) ** -0.5, posinf=0)
+            scale = np.where((diagonal := diagonals(sums.information)) > 0, diagonal**-0.5, 0)
             values, axes = np.linalg.eigh(sums.stretch * root.free * outer(scale))
             if (gains := values[:, -1] > 1e-3).any():
                 own = self._root(theta, index)
@@ -195,8 +193,9 @@ class StateSpaceMap(Problem):
         free variance and zero."""
         found = {}
         for name, root, sums in zip(COVARIANCES, self.roots, self.sums(point), strict=True):
-            if (free := root.free.diagonal() & (sums.information[0].diagonal() > 0)).any():
-                own = self.layout.view(point.theta[0], name)[free][:, free]
-                information = sums.information[0][free][:, free]
+            information = sums.information[0]
+            if len(free := (root.free.diagonal() & (information.diagonal() > 0)).nonzero()[0]):
+                own = self.layout.view(point.theta[0], name).take(free, 0).take(free, 1)
+                information = information.take(free, 0).take(free, 1)
                 found[name] = float(np.linalg.eigvalsh(own.T @ information @ own)[0])
         return found

@@ -50,8 +50,7 @@ def count_identified(model: StateSpace, held: Mask, untold: Mask, longest: int) 
     series = Series(
         Sample(rng.normal(size=(count * length, d)), sequence=np.arange(count).repeat(length))
     )
-    each = np.arange(count)[:, None] + np.arange(2)
-    results = series.run(_general(model, held, rng)[None], m, "statistics", each)[0]
+    results = series.run(_general(model, held, rng)[None], m, "statistics", np.arange(count + 1))[0]
     scores = layout.params(whole := np.zeros((count, layout.size)))
     for a, b, sums in zip(COEFFICIENTS, COVARIANCES, sums_of(results, m, d), strict=True):
         scores[a][:], scores[b][:] = sums.pull.reshape(scores[a].shape), sums.stretch

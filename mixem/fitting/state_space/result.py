@@ -30,19 +30,18 @@ _NO_BOUND = "the model predicts some cells exactly, so the likelihood has no bou
 def _has_no_bound(problem: StateSpaceMap, point: Point) -> Mask:
     """Where some cells are predicted exactly, or exactly given the other cells."""
     information = diagonals(problem.sums(point)[1].information) / problem.rows
-    x = np.nan_to_num(problem.series.x)
-    least = np.maximum(
-        _EXACT * (x * x).mean(axis=0), 1e-12 * np.diff(x, axis=0, prepend=x[:1]).var(axis=0)
-    )
-    found: Mask = (information * np.maximum(least, 1e-100) > 1).any(axis=1)
+    x = np.where(np.isnan(problem.series.x), 0, problem.series.x)
+    changes = x[1:] - x[:-1]
+    least = np.maximum(_EXACT * (x * x).sum(axis=0), 1e-12 * (changes * changes).sum(axis=0))
+    found: Mask = (information * np.maximum(least / len(x), 1e-100) > 1).any(axis=1)
     return found
 
 
 def _rounding(problem: StateSpaceMap, point: Point) -> float:
     """Of one model's log-likelihood: by how much it moves with the covariances' last bits."""
-    thetas = problem.public(point.theta).repeat(2, axis=0)
+    thetas, factors = problem.public(point.theta).repeat(2, axis=0), [[1 + 7e-16], [1 - 1e-15]]
     for name in COVARIANCES:
-        problem.layout.view(thetas, name)[:] *= np.reshape([1 + 7e-16, 1 - 1e-15], (2, 1, 1))
+        thetas[:, problem.layout.slices[name]] *= factors
     found = problem.series.run(thetas, problem.m, "filter").sum(axis=1)[:, 0] + problem.constant
     return float(abs(found - point.objective).max())
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from mixem._kernels.state_steps import Entries
 from mixem._support.gram import root_of, spanned_inverse, times
+from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Mask
 
 _CORRECTIONS = 20
@@ -17,15 +18,15 @@ class Root:
     """
 
     def __init__(self, covariance: Floats, held: Mask) -> None:
-        is_zero = held.diagonal() & (covariance.diagonal() == 0)
-        is_live = ~(is_zero | is_zero[:, None])
-        joined = (~held | (covariance != 0) | np.eye(len(held), dtype=bool)) & is_live
-        while ((wider := joined @ joined) != joined).any():
+        is_live = ~held.diagonal() | (covariance.diagonal() != 0)
+        joined = (~held | (covariance != 0)) & is_live & is_live[:, None]
+        while np.count_nonzero(wider := joined @ joined) > np.count_nonzero(joined):
             joined = wider
-        self.free = joined & (joined @ (joined & ~held).any(axis=1))[:, None]
-        self.entries, self.is_held = Entries(self.free, False), not self.free.any()
+        self.free = joined & (joined @ (joined & ~held)).any(axis=1)[:, None]
+        self.entries, self.is_held = Entries(self.free, False), not np.count_nonzero(self.free)
         self.values, self.blocks = covariance, joined
-        self.tied = np.tril(held & self.free).nonzero()
+        i, j = (held & self.free).nonzero()
+        self.tied = i[i >= j], j[i >= j]
         self.is_tied = bool(len(self.tied[0]))
 
     def root(self, covariance: Floats) -> Floats:
@@ -43,12 +44,15 @@ class Root:
         multipliers = times(inverse, change)[..., None, None]
         return (multipliers * slopes).sum(axis=1), (multipliers * steps).sum(axis=1)
 
+    @quietly
     def tangent(self, left: Floats, root: Floats, gradient: Floats) -> Floats:
         """The gradient less what the constraints hold back."""
         change = root @ self.entries.step(left, gradient).swapaxes(1, 2)
         change = (change + change.swapaxes(1, 2))[:, self.tied[0], self.tied[1]]
-        return (gradient - self._along(left, root, change)[0]) * self.free
+        along: Floats = (gradient - self._along(left, root, change)[0]) * self.free
+        return along
 
+    @quietly
     def restore(self, left: Floats, root: Floats) -> None:
         """In place. A root that cannot be brought back becomes NaN."""
         scale = np.sqrt(np.outer(*[self.values.diagonal()] * 2))[self.tied]
