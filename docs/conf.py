@@ -9,6 +9,7 @@ project, release = "mixem", mixem.__version__
 copyright = "the mixem developers"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
 html_theme, html_title = "furo", "mixem"
+html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}  # 100 columns fit
 myst_heading_anchors = 3
 templates_path = exclude_patterns = ["_templates"]
 autodoc_typehints = "none"  # the docstrings say it in words

@@ -38,6 +38,11 @@ class Limits(NamedTuple):
         return cls(checks.number("tol", tol, 0), checks.integer("max_iter", max_iter, 0))
 
 
+def check_init(init: object, kind: type) -> None:
+    if not (isinstance(init, kind) or (isinstance(init, str) and init == "auto")):
+        raise TypeError(f'init must be "auto" or a {kind.__name__}, not {init!r:.60}')
+
+
 def held_names(fixed: Fixed, init: object, kind: type) -> dict[str, Any]:
     """From a name to its mask, or to True."""
     if not isinstance(fixed, Iterable):

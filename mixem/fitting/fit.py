@@ -114,7 +114,7 @@ def fit(
     checkpoint
         A file that keeps the state of the fit. The same call takes it up again from there.
     precision
-        "single" sweeps normal components in float32, about twice as fast, until the gains come
+        "single" sweeps normal components in float32, up to twice as fast, until the gains come
         near its rounding. The fit then ends in double, so `tol` keeps its meaning.
 
     Returns

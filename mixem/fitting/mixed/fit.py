@@ -11,7 +11,7 @@ from mixem.data.sample import Sample
 from mixem.data.terms import covariate_labels
 from mixem.families import Family
 from mixem.families.regression.links import link_of
-from mixem.fitting.continuous import Limits, checked_mask, held_names, watching
+from mixem.fitting.continuous import Limits, check_init, checked_mask, held_names, watching
 from mixem.fitting.fixed import Fixed
 from mixem.fitting.mixed import monte_carlo
 from mixem.fitting.mixed.coordinates import Coordinates
@@ -176,13 +176,12 @@ def fit_mixed(
     """
     given, limits = MixedModel._in_memory(data), Limits.checked(tol, max_iter)
     checks.one_of("method", method, _METHODS)
+    check_init(init, MixedModel)
     rng = np.random.default_rng(checks.checked_seed(seed))
     if isinstance(init, MixedModel):
         if response is not NORMAL and response != init.response:
             raise ValueError(f"response is {response!r}, but init has {init.response!r}")
         given, response = init._conformed(given), init.response
-    elif not (isinstance(init, str) and init == "auto"):
-        raise TypeError(f'init must be "auto" or a MixedModel, not {init!r:.60}')
     link_of(response)
     sample = _seen(given, response)
     model = _template(sample, response, slopes, init)

@@ -11,7 +11,7 @@ from mixem.data.conform import in_columns
 from mixem.data.convert.arrays import column_name
 from mixem.data.sample import Sample
 from mixem.data.series import Series, check_fields
-from mixem.fitting.continuous import Limits, checked_mask, held_names, watching
+from mixem.fitting.continuous import Limits, check_init, checked_mask, held_names, watching
 from mixem.fitting.fixed import Fixed
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.state_space.em_map import StateSpaceMap
@@ -27,9 +27,8 @@ _RANGE = 1e40  # of a column, within which products of variances keep to float64
 
 
 def _checked_start(init: object, n_states: int | None) -> int:
+    check_init(init, StateSpace)
     if not isinstance(init, StateSpace):
-        if not (isinstance(init, str) and init == "auto"):
-            raise TypeError(f'init must be "auto" or a StateSpace, not {init!r:.60}')
         if n_states is None:
             raise ValueError("n_states is needed, unless init sets it")
         return checks.integer("n_states", n_states, 1)
