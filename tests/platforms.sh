@@ -17,7 +17,7 @@ kernel_tests="tests/test_kernels/test_chain.py tests/test_latent/test_field.py
     tests/test_nonparametric/test_weights.py tests/test_models/test_floor.py"
 copy=$(mktemp -d)
 trap 'rm -rf "$copy"' EXIT
-cp -R pyproject.toml setup.py README.md LICENSE mixem tests docs "$copy"
+cp -R pyproject.toml setup.py README.md CONTRIBUTING.md CITATION.cff LICENSE mixem tests docs "$copy"
 cd "$copy"
 rm -f mixem/_kernels/*.so
 export MIXEM_OPENMP=1 OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 PYTHONPATH="$copy"

@@ -34,6 +34,33 @@ def level(moves=5000, noise=5000, mean=1000, first=1e6):
     )  # fmt: skip
 
 
+def in_units(model, states, columns):
+    transition, view, moves, noise, mean, first = model.params.values()
+    s, c, back = np.diag(states), np.diag(columns), np.diag(1 / np.asarray(states))
+    return StateSpace(
+        transition=s @ transition @ back, observation=c @ view @ back,
+        state_covariance=s @ moves @ s, noise_covariance=c @ noise @ c, initial_mean=s @ mean,
+        initial_covariance=s @ first @ s,
+    )  # fmt: skip
+
+
+def structural(kind, first, noise=0.2):
+    """A level with a slope, a season or a known drift, whose first state is vague."""
+    transition, view, moves, is_vague = {
+        "slope": ([[1, 1], [0, 1]], [1, 0], [1, 0.1], [1, 1]),
+        "drift": ([[1, 1, 1], [0, 1, 0], [0, 0, 1]], [1, 0, 0], [1, 0, 0.1], [1, 0, 1]),
+        "season": (
+            linalg.block_diag(1, [[-1, -1, -1], [1, 0, 0], [0, 1, 0]]), [1, 1, 0, 0],
+            [1, 0.1, 0, 0], [1, 1, 1, 1],
+        ),
+    }[kind]  # fmt: skip
+    return StateSpace(
+        transition=transition, observation=[view], state_covariance=np.diag(moves),
+        noise_covariance=noise, initial_mean=np.zeros(len(view)),
+        initial_covariance=first * np.diag(is_vague),
+    )  # fmt: skip
+
+
 def with_gaps(x, share, seed=0):
     return np.where(np.random.default_rng(seed).random(x.shape) < share, np.nan, x)
 

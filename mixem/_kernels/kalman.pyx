@@ -158,6 +158,21 @@ cdef inline double forward(
     return total if total > -INFINITY else -INFINITY
 
 
+cdef void smooth_vague_row(
+    const Job* job, const Model* model, Py_ssize_t row, Stage stage, Stage following, Work* work
+) noexcept nogil:
+    """Its covariance anew, from the next row's."""
+    cdef Py_ssize_t m = job.m, d = job.d
+    product(work.scratch, 1, False, stage.predicted, False, model.observation, True, m, m, d)
+    product(work.update, 1, False, work.scratch, False, stage.precision, False, m, d, d)
+    filtered_covariance(m, d, model, 0 if job.extra == NULL else job.extra[row], stage, work)
+    copy(work.seen, job.covariances + (row + 1) * m * m, m * m)
+    covariance_from_next(
+        m, model[0], work.last, following.predicted, work.seen,
+        retreat_at(work.last, m, d).covariance, work.scratch,
+    )
+
+
 cdef void add_sums(
     Py_ssize_t m, Py_ssize_t d, Work* work, const double* r, const double* information
 ) noexcept nogil:
@@ -204,6 +219,7 @@ cdef inline void backward(
     cdef double number = -1
     cdef double repeats = 0
     cdef Stage stage = stage_at(work.stages, m, d)
+    cdef Stage following
     cdef const double* kept
     cdef Py_ssize_t row
     memset(r, 0, m * sizeof(double))
@@ -218,10 +234,12 @@ cdef inline void backward(
         if not (has_settled and kept[m + d] == number):
             if has_statistics:
                 add_times(work.unseen, repeats, work.last, size)
-            number, repeats = kept[m + d], 0
+            number, repeats, following = kept[m + d], 0, stage
             stage = stage_at(work.stages + <Py_ssize_t>number * stage_size(m, d), m, d)
             retreat(m, d, model, stage, has_statistics, information, last, work.scratch)
             has_settled = is_steady(information, last.state, m)
+            if job.covariances != NULL and is_vague(m, stage.predicted, last.state, work.unseen):
+                smooth_vague_row(job, model, row, stage, following, work)
         repeats += 1
         copy(pull, kept + m, d)
         product(pull, -1, True, stage.gain, True, r, False, d, m, 1)
@@ -320,6 +338,7 @@ def kalman(
     job.thetas = matrix(thetas, models, theta_size(m, d))
     job.runs, job.edges = len(edges) - 1, indices(edges, len(edges), series + 1)
     require(m > 0 and d > 0, "m or d")
+    require(covariances is None or job.goal != STATISTICS, "covariances")
     require((means is None) == (job.goal != SMOOTH and covariances is None), "means")
     for i in range(series):
         require(job.bounds[i] < job.bounds[i + 1], "bounds")

@@ -17,6 +17,7 @@ from mixem.fitting.watch import asks_to_stop
 from mixem.solvers.base import Point
 from mixem.solvers.iterate import STATUSES, STOPPED, Monitor, Progress
 
+NEAR_ZERO = 0.1  # about the log-likelihood between a variance and zero, at which zero is tried
 _ROWS_SHOWN = 60
 
 

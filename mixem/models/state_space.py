@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixem._support import checks
-from mixem._support.gram import root_of, sandwich
+from mixem._support.gram import outer, root_of, sandwich
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats
@@ -125,6 +125,16 @@ class StateSpace(ContinuousModel):
     @property
     def _form(self) -> tuple[Any, ...]:
         return self._m, self._d
+
+    def _rescaled(self, states: Floats, columns: Floats) -> Floats:
+        """The theta of the same model, for states and columns that are so many times as large."""
+        own = self._layout.params(theta := self._theta.copy())
+        own["transition"] *= states[:, None] / states
+        own["observation"] *= columns[:, None] / states
+        own["initial_mean"] *= states
+        for name, factors in zip(COVARIANCES, (states, columns, states), strict=True):
+            own[name] *= outer(factors)
+        return theta
 
     def _predictions(self, sample: Sample) -> dict[str, Floats]:
         states = {f"state_{j}": own for j, own in enumerate(self.smooth(sample)[0].T)}

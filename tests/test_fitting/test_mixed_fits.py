@@ -348,3 +348,16 @@ def test_a_fit_pickles_plots_and_refuses_what_is_for_mixtures():
             call(fit)
     with pytest.raises(TypeError, match=r"plot\.effects"):
         mixem.plot.components(fit)
+
+
+@pytest.mark.parametrize("method", ["auto", "relaxed", "aitken", "squarem"])
+def test_no_method_converges_on_the_way_to_an_exact_fit(method):
+    y = [208.4, -59.8, 158.5, -221.1, -331.6, 167.3, 83.2, 33.9, -227.5, 215.7, 7.3, 39.0]
+    x = [195, 615, -118, -879, 277, 871, 726, -569, 151, 1091, -487, 1004]
+    treated, *keys = (
+        [int(digit) for digit in digits]
+        for digits in ("010000111110", "300020113031", "343113301201", "031143011321")
+    )
+    sample = Sample(y, covariates=np.c_[x, treated], group=np.transpose(keys))
+    with pytest.warns(DegenerateWarning, match="exactly"):
+        assert fit_mixed(sample, slopes=[0, 1], method=method).status == "degenerate"

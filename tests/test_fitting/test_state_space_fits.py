@@ -8,7 +8,16 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import frame, quiet
 from scipy import optimize
-from state_spaces import KNOWN, conditional, em_update, level, random_space, with_gaps
+from state_spaces import (
+    KNOWN,
+    conditional,
+    em_update,
+    in_units,
+    level,
+    random_space,
+    structural,
+    with_gaps,
+)
 from statsmodels.tools.numdiff import approx_hess
 
 import mixem
@@ -270,3 +279,42 @@ def test_a_likelihood_that_rounding_has_raised_is_not_converged():
     with pytest.warns((DegenerateWarning, ConvergenceWarning), match="rounding|ill-conditioned"):
         fit = fit_state_space(sample, init=start, fixed=["observation", "initial_covariance"])
     assert not fit.converged
+
+
+@pytest.mark.parametrize("kind", ["slope", "season"])
+@pytest.mark.parametrize("first", [1e6, 1e10, 1e13, 1e14, 1e15])
+def test_a_vague_start_gives_the_optimum_or_is_named(kind, first):
+    x = structural(kind, 1).sample(150, 0)[0]
+    moves = structural(kind, 1).params["state_covariance"]
+    held = dict.fromkeys(KNOWN, True) | {"state_covariance": moves == 0}
+    fit, usual = (
+        quiet(fit_state_space, x, init=structural(kind, own), fixed=held) for own in (first, 1e8)
+    )
+    assert fit.converged or (first > 1e10 and "initial_covariance is too large" in fit.message)
+    if fit.converged:
+        expected = usual.log_likelihood - len(moves) / 2 * np.log(first / 1e8)
+        assert fit.log_likelihood == pytest.approx(expected, abs=5e-4)
+
+
+@given(st.integers(0, 999), st.lists(st.integers(-8, 8), min_size=4, max_size=4))
+def test_the_count_of_parameters_does_not_depend_on_units(seed, powers):
+    model, rng, units = random_space(seed, 2, 2), np.random.default_rng(seed), 10.0 ** np.r_[powers]
+    held = {name: rng.random((2, 2)) < 0.6 for name in KNOWN[:2]} | {"initial_covariance": True}
+    x = model.sample(30, 0)[0]
+    plain, scaled = (
+        quiet(fit_state_space, own, init=start, fixed=held, max_iter=0).n_params
+        for own, start in [(x, model), (x * units[2:], in_units(model, units[:2], units[2:]))]
+    )
+    assert scaled == plain
+
+
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "em"])
+@pytest.mark.parametrize("seed", range(8))
+def test_every_method_tells_of_the_same_zeros(method, seed):
+    x = level(1, 0, 0, 1).sample(80, seed)[0]
+    fit = quiet(nile, x, init=level(1, 1, 0, 1), method=method)
+    steps = np.diff(x[:, 0], prepend=0)
+    scaled = steps / np.r_[1, np.full(79, np.mean(steps[1:] ** 2))]
+    slope = np.sum(np.diff(scaled, append=0) ** 2) - 1 - 2 * 79 / np.mean(steps[1:] ** 2)
+    assert fit.converged
+    assert ("zero in noise_covariance" in fit.message) == (slope < 0)

@@ -1,6 +1,7 @@
 import json
 import pickle
 
+import mpmath
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +10,16 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import DATA
 from scipy import stats
-from state_spaces import blocks, conditional, in_statsmodels, joint, level, random_space, with_gaps
+from state_spaces import (
+    blocks,
+    conditional,
+    in_statsmodels,
+    joint,
+    level,
+    random_space,
+    structural,
+    with_gaps,
+)
 
 import mixem
 from mixem import Sample, StateSpace
@@ -171,3 +181,21 @@ def test_the_command_line_smooths_and_draws(run):
     assert list(drawn) == ["flow", "state_0"]
     assert_allclose(drawn, np.hstack(model.sample(7, 3)))
     assert "takes no" in run("sample model.json -n 7 --trials 3")[2]
+
+
+@pytest.mark.parametrize("kind", ["slope", "drift", "season"])
+@pytest.mark.parametrize("noise", [0, 0.2])
+@pytest.mark.parametrize("gaps", [0, 0.3])
+def test_a_vague_start_leaves_the_first_smoothed_covariances_their_digits(kind, noise, gaps):
+    x = with_gaps(structural(kind, 1).sample(14, 0)[0], gaps)
+    model = structural(kind, 1e10, noise)
+    with mpmath.workdps(50):
+        known, size = joint(structural(kind, 0, noise), len(x))[1], len(model.params["transition"])
+        first = joint(structural(kind, 1, noise), len(x))[1] - known
+        whole = mpmath.matrix(known) + mpmath.matrix(first.round()) * 1e10
+        whole = np.array(whole.tolist())
+        seen = len(x) * size + np.flatnonzero(~np.isnan(x))
+        inverse = np.array((mpmath.matrix(whole[np.ix_(seen, seen)]) ** -1).tolist())
+        exact = (whole - whole[:, seen] @ inverse @ whole[seen]).astype(float)
+    expected = blocks(np.zeros(len(exact)), exact, 0, len(x), size)[1]
+    assert_allclose(model.smooth(x)[1], expected, rtol=1e-4, atol=1e-4)

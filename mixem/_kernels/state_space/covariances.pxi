@@ -2,7 +2,8 @@
 #
 # For a row whose state is predicted with covariance P: S = H P H' + R, the gain K = F P H' inv(S),
 # and L = F - K H. The rows and columns of inv(S) for missing cells are zero. The smoother is that
-# of the disturbances (Durbin and Koopman 2012, section 4.5), which inverts no other matrix.
+# of the disturbances (Durbin and Koopman 2012, section 4.5), which inverts no other matrix. Only
+# under a vague start do the first rows need `covariance_from_next`.
 from libc.math cimport M_PI, fabs, log
 
 
@@ -172,3 +173,63 @@ cdef inline void retreat(
     copy(out.covariance, stage.predicted, m * m)
     product(out.covariance, -1, True, stage.predicted, False, through, False, m, m, m)
     tidy(out.covariance, m)
+
+
+cdef inline bint is_vague(
+    Py_ssize_t m, const double* predicted, const double* information, double* most
+) noexcept nogil:
+    """Whether P - P N P may have lost half its digits. N has the rounding of the `most` that its
+    diagonal has been, which is updated."""
+    cdef double ratio = 0
+    cdef Py_ssize_t i
+    for i in range(m):
+        most[i] = max(most[i], information[i * m + i])
+        ratio = max(ratio, most[i] * predicted[i * m + i])
+    return ratio > 1e4
+
+
+cdef void solve(Py_ssize_t m, double* covariance, double* rows) noexcept nogil:
+    """Each of m rows times a generalised inverse of the covariance. Both are overwritten. An
+    explicit inverse would lose the digits that this is for."""
+    cdef double* pivot
+    cdef double* row
+    cdef double multiple
+    cdef Py_ssize_t p, i, j
+    for p in range(m):
+        pivot = covariance + p * m
+        for i in range(p):
+            multiple = covariance[i * m + p] * covariance[i * m + i]
+            add_times(pivot + p, -multiple, covariance + i * m + p, m - p)
+            for j in range(m):
+                rows[j * m + p] -= multiple * rows[j * m + i]
+        multiple = 0  # what the earlier ones explain of it
+        for i in range(p):
+            multiple += covariance[i * m + p] * covariance[i * m + p] * covariance[i * m + i]
+        pivot[p] = 1 / pivot[p] if pivot[p] > 1e-15 * multiple else 0
+    for j in range(m):
+        row = rows + j * m
+        for p in range(m - 1, -1, -1):
+            for i in range(p + 1, m):
+                row[p] -= covariance[p * m + i] * row[i]
+            row[p] *= covariance[p * m + p]
+
+
+cdef void covariance_from_next(
+    Py_ssize_t m, Model model, const double* filtered, const double* next_predicted, double* later,
+    double* out, double* scratch,
+) noexcept nogil:
+    """The smoothed covariance from the next row's, `later`, which is overwritten. This is Rauch,
+    Tung and Striebel's recursion in Joseph's form, which subtracts no covariances."""
+    cdef double* gain = scratch + m * m
+    cdef double* kept = gain + m * m
+    cdef Py_ssize_t i
+    product(gain, 1, False, filtered, False, model.transition, True, m, m, m)
+    copy(scratch, next_predicted, m * m)
+    solve(m, scratch, gain)
+    product(kept, -1, False, gain, False, model.transition, False, m, m, m)
+    for i in range(m):
+        kept[i * m + i] += 1
+    add_times(later, 1, model.state_covariance, m * m)
+    model.noise_covariance = later
+    memset(out, 0, m * m * sizeof(double))
+    carry(m, m, &model, 0, filtered, gain, kept, out, scratch)

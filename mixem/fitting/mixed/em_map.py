@@ -15,6 +15,7 @@ from mixem._support.gram import SEPARATED, root_of, spanned_inverse, spanning_ro
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask
 from mixem.families.univariate.base import CONCENTRATION
+from mixem.fitting.continuous import NEAR_ZERO
 from mixem.fitting.mixed.coordinates import Coordinates
 from mixem.models.mixed.integral import Expected, Integral, Values, require_finite
 from mixem.solvers.base import Point, Problem
@@ -23,8 +24,9 @@ from mixem.solvers.base import Point, Problem
 # since its score comes from dividing by its root. The log-likelihood moves by that for each group.
 _RIDGE = 1e-11
 _WIDEST = 30.0  # deviation of effects under a link: odds or a ratio of e^30
-_EXACT = 1e-12  # of the plain regression's variance
-_NEAR_ZERO = 0.1  # about the log-likelihood between a variance and zero, at which zero is tried
+# Of the plain regression's variance. With no more rows than effects, the way to an exact fit is a
+# valley so narrow that solvers stall in it, from about 1e-9.
+_EXACT, _SATURATED = 1e-12, 1e-8
 _SPACING = 1e-2  # of differences of the score, in standard errors
 
 
@@ -147,7 +149,9 @@ class MixedMap(Problem):
     def unbounded(self, theta: Floats) -> str:
         """Why there is no finite estimate, if theta is on its way to that."""
         own = self.coordinates
-        least = np.log(_EXACT if self.rows.is_normal else 1 / CONCENTRATION.ceiling)
+        effects = len(self.rows.x) + np.dot(self.rows.counts, self.rows.widths)
+        exact = _EXACT if effects < len(self.rows.y) else _SATURATED
+        least = np.log(exact if self.rows.is_normal else 1 / CONCENTRATION.ceiling)
         if own.is_own_free and not own.is_own_root and (own.is_exact or theta[-1] < least):
             return "the model fits the responses exactly, so the likelihood has no bound"
         for j, root in enumerate(own.roots(theta)):
@@ -177,7 +181,7 @@ class MixedMap(Problem):
     def widened(self, theta: Floats, slopes: Slopes) -> Floats:
         """A root of zero has no gradient, even where its variance would gain by growing."""
         theta, own = theta.copy(), self.coordinates
-        for j in {j for j, nearness, _ in self._axes(theta, slopes) if nearness < _NEAR_ZERO**2}:
+        for j in {j for j, nearness, _ in self._axes(theta, slopes) if nearness < NEAR_ZERO**2}:
             root, free = own.roots(theta)[j], own.patterns[j]
             added = spanned_inverse(slopes.informations[j] * free)[0]
             root[:] = np.where(free, root_of(root @ root.T + added), root)
@@ -190,7 +194,7 @@ class MixedMap(Problem):
         those. A simulation's error is odd in the root, so there both its signs are tried."""
         zeros: list[int] = []
         for j, nearness, axis in self._axes(theta, slopes):
-            if nearness < _NEAR_ZERO:
+            if nearness < NEAR_ZERO:
                 trial, to_beat = theta.copy(), slopes.objective.mean()
                 root = self.coordinates.roots(trial)[j]
                 root -= (lost := np.outer(root @ axis, axis))

@@ -16,6 +16,7 @@ from mixem._support.gram import diagonals, mirrored, outer
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask
 from mixem.data.series import Series
+from mixem.fitting.continuous import NEAR_ZERO
 from mixem.fitting.state_space.roots import Root
 from mixem.models.state_space import COVARIANCES, StateSpace
 from mixem.solvers.base import Point, Problem
@@ -24,6 +25,7 @@ COEFFICIENTS = ("transition", "observation", "initial_mean")
 # A row tells of no more rows than this, which bounds the information on coefficients. Textbook EM
 # has no bound but for rounding's sake.
 _MEMORY, _TEXTBOOK_MEMORY = 100.0, 1e10
+_ZERO = 1e-4  # A variance with less log-likelihood than this between it and zero is zero.
 
 
 class Sums(NamedTuple):
@@ -188,14 +190,17 @@ class StateSpaceMap(Problem):
                 own[gains], rows = np.where(root.free, wider, own[gains]), rows | gains
         return [(rows.nonzero()[0], theta[rows])] if rows.any() else []
 
-    def nearness_to_zero(self, point: Point) -> dict[str, float]:
-        """For each covariance of one model, about the log-likelihood that lies between its least
-        free variance and zero."""
-        found = {}
-        for name, root, sums in zip(COVARIANCES, self.roots, self.sums(point), strict=True):
-            information = sums.information[0]
-            if len(free := (root.free.diagonal() & (information.diagonal() > 0)).nonzero()[0]):
-                own = self.layout.view(point.theta[0], name).take(free, 0).take(free, 1)
-                information = information.take(free, 0).take(free, 1)
-                found[name] = float(np.linalg.eigvalsh(own.T @ information @ own)[0])
-        return found
+    def has_zero(self, point: Point, index: int) -> bool:
+        """Whether one model's covariance has a free variance that is as good at zero."""
+        root, information = self.roots[index], self.sums(point)[index].information[0]
+        free = (root.free.diagonal() & (information.diagonal() > 0)).nonzero()[0]
+        if not len(free):
+            return False
+        own = self._root(point.theta[0], index).take(free, 0).take(free, 1)
+        information = (information * root.free).take(free, 0).take(free, 1)
+        nearness, axes = np.linalg.eigh(own.T @ information @ own)
+        if root.is_tied or not _ZERO < nearness[0] < NEAR_ZERO:
+            return bool(nearness[0] <= _ZERO)
+        trial = point.theta.copy()
+        self._root(trial[0], index)[np.ix_(free, free)] -= own @ outer(axes[:, 0])
+        return bool(self.swept(point.ids, trial).objective[0] >= point.objective[0])

@@ -16,8 +16,18 @@ from mixem.models.state_space import COVARIANCES, StateSpace
 _MOST_ENTRIES = 1500  # beyond which the rank takes seconds, and only the basis is taken off
 
 
+def _balanced(model: StateSpace, held: Mask) -> Floats:
+    """Its theta, in the units that take the held coefficients nearest to 1 in logarithms."""
+    m, params, masks = model._m, model.params, model._layout.params(held)
+    links = np.vstack([params[name] * masks[name] for name in COEFFICIENTS[:2]])
+    to, source = links.nonzero()
+    unit = np.eye(len(links))
+    logs = np.linalg.lstsq(unit[source] - unit[to], np.log(abs(links[to, source])), None)[0]
+    return model._rescaled(np.exp(logs[:m]), np.exp(logs[m:]))
+
+
 def _general(model: StateSpace, held: Mask, rng: Random) -> Floats:
-    theta, m = model._theta.copy(), model._m
+    theta, m = _balanced(model, held), model._m
     params, masks = model._layout.params(theta), model._layout.params(held)
     for name, own in params.items():
         drawn = rng.normal(size=own.shape)

@@ -19,10 +19,9 @@ from mixem.models.state_space import COVARIANCES, StateSpace
 from mixem.solvers.base import Point
 from mixem.solvers.iterate import CONVERGED, DEGENERATE, FAILED, STOPPED, Progress
 
-# A variance counts as zero if the log-likelihood could not gain this much from taking it there.
-_ZERO = 1e-4
 _EXACT = 1e-20  # of a column's squares: a variance of prediction that is rounding
 _NOTICEABLE = 1e-4  # of log-likelihood: the default tol
+_VAGUE = 1e8  # times what a row leaves of a state's variance: half the digits are lost
 _SPACING = 1e-3  # of differences of the score, in standard errors
 _NO_BOUND = "the model predicts some cells exactly, so the likelihood has no bound"
 
@@ -37,13 +36,23 @@ def _has_no_bound(problem: StateSpaceMap, point: Point) -> Mask:
     return found
 
 
-def _rounding(problem: StateSpaceMap, point: Point) -> float:
-    """Of one model's log-likelihood: by how much it moves with the covariances' last bits."""
-    thetas, factors = problem.public(point.theta).repeat(2, axis=0), [[1 + 7e-16], [1 - 1e-15]]
-    for name in COVARIANCES:
-        thetas[:, problem.layout.slices[name]] *= factors
+def _rounding(problem: StateSpaceMap, point: Point, model: StateSpace) -> float:
+    """Of the log-likelihood: by how much it moves with the units of the states."""
+    factors, columns = np.sqrt(2.3 + np.arange(model._m) % 7), np.ones(model._d)
+    thetas = np.array([model._rescaled(factors, columns), model._rescaled(1 / factors, columns)])
     found = problem.series.run(thetas, problem.m, "filter").sum(axis=1)[:, 0] + problem.constant
     return float(abs(found - point.objective).max())
+
+
+def _why_rounded(problem: StateSpaceMap, point: Point, model: StateSpace) -> str:
+    first, held = (problem.layout.view(own, COVARIANCES[2]) for own in (model._theta, problem.held))
+    information = problem.sums(point)[0].information[0] / problem.counts[0]
+    if (first * held * information).diagonal().max() > _VAGUE:
+        return "initial_covariance is too large beside the other variances: make it smaller"
+    return (
+        "the model has run toward a limit where its states are linearly dependent: use fewer "
+        "states, or hold other entries"
+    )
 
 
 class StateSpaceFit(ContinuousFit):
@@ -67,17 +76,16 @@ class StateSpaceFit(ContinuousFit):
         if status == DEGENERATE and problem.could_lift and not problem.is_lifted:
             findings.append("if they are the first rows', hold initial_covariance")
         least = max(limits.tol, _NOTICEABLE, 1e-10 * abs(point.objective[0]))
-        if status == CONVERGED and (rounding := _rounding(problem, point)) > least:
-            status = DEGENERATE
-            findings.append(
-                "the model has run toward a limit where its states are linearly dependent, and "
-                f"rounding moves the log-likelihood by {rounding:.1g}: use fewer states, or hold "
-                "other entries"
-            )
+        model = StateSpace._trusted(problem.m, problem.d, problem.public(point.theta)[0], columns)
+        is_suspect = status in (CONVERGED, FAILED)
+        if is_suspect and (rounding := _rounding(problem, point, model)) > least:
+            status = DEGENERATE if status == CONVERGED else status
+            why = _why_rounded(problem, point, model)
+            findings.append(f"rounding moves the log-likelihood by {rounding:.1g}, as {why}")
         # A free state's disturbances are not told apart from one another, nor is a first state's.
-        is_told = dict(zip(COVARIANCES, (is_given, True, not problem.has_few_series), strict=True))
-        nearness = problem.nearness_to_zero(point) if status == CONVERGED else {}
-        if zeros := [name for name, near in nearness.items() if near < _ZERO and is_told[name]]:
+        is_told = is_given, True, not problem.has_few_series
+        asked = [j for j in range(3) if is_told[j] and status == CONVERGED]
+        if zeros := [COVARIANCES[j] for j in asked if problem.has_zero(point, j)]:
             findings.append(f"on the boundary, with a variance of zero in {' and '.join(zeros)}")
         if is_quantised := problem.series.extra is not None:
             findings.append("approximate, as the error of quantising is taken for normal noise")
@@ -91,9 +99,7 @@ class StateSpaceFit(ContinuousFit):
             progress.history.traces(best)[0],
             n_passes=int(problem.passes[best[0]]),
             approximate=is_quantised,
-            _model=StateSpace._trusted(
-                problem.m, sample.x.shape[1], problem.public(point.theta)[0], columns
-            ),
+            _model=model,
             _data=sample,
             _held=problem.held,
             _too_few=untold & ~problem.held,
