@@ -61,7 +61,8 @@ lowest() {
     "$python" -m venv lowest
     python=$copy/lowest/bin/python
     set -f  # a pin may hold brackets. pandas has none, and must be as old as that Dask and Arrow.
-    "$python" -m pip install --quiet $pins hypothesis mpmath 'pandas<3' polars pytest pytest-xdist
+    "$python" -m pip install --quiet $pins hypothesis mpmath 'pandas<3' polars pytest pytest-xdist \
+        statsmodels
     "$python" -m pip install --quiet --no-deps --no-build-isolation --editable .
     usual_tests=tests
 }
