@@ -74,7 +74,11 @@ def sandwich(outside: Floats, inside: Floats) -> Floats:
 
 def root_of(covariance: Floats) -> Floats:
     """L with L L' = the covariance, which may be singular and in any units. Blocks are kept."""
-    scale = np.sqrt(np.maximum(diagonals(covariance), 0))
+    variances = diagonals(covariance)
+    if np.count_nonzero(covariance) == np.count_nonzero(variances):
+        # Diagonal, as most starts are: the general way is a tenth of a short series' whole fit.
+        return np.sqrt(np.maximum(covariance, 0))
+    scale = np.sqrt(np.maximum(variances, 0))
     values, axes = np.linalg.eigh(covariance / outer(np.where(scale > 0, scale, np.inf)))
     weighted = axes * np.sqrt(np.maximum(values, 0))[..., None, :]
     root: Floats = scale[..., None] * mirrored(weighted @ axes.swapaxes(-1, -2))
