@@ -59,7 +59,7 @@ cdef struct Work:
     double* scratch
     double* last  # a Retreat
     double* seen  # a Retreat's worth of sums over one series, from the smoothed means
-    double* unseen  # and from their covariances
+    double* unseen  # and from their covariances. Without statistics, both are scratch.
     double* totals  # its results
 
 
@@ -90,19 +90,6 @@ cdef inline bint is_like_last(Py_ssize_t d, const Job* job, Py_ssize_t row) noex
         if (y[j] != y[j]) != (y[j - d] != y[j - d]):
             return False
     return job.extra == NULL or job.extra[row] == job.extra[row - 1]
-
-
-cdef inline void filtered_covariance(
-    Py_ssize_t m, Py_ssize_t d, const Model* model, double extra, Stage stage, Work* work
-) noexcept nogil:
-    """To `last`."""
-    cdef double* kept = work.scratch + m * (m + d)
-    cdef Py_ssize_t i
-    product(kept, -1, False, work.update, False, model.observation, False, m, d, m)
-    for i in range(m):
-        kept[i * m + i] += 1
-    memset(work.last, 0, m * m * sizeof(double))
-    carry(m, d, model, extra, stage.predicted, work.update, kept, work.last, work.scratch)
 
 
 cdef inline double forward(
@@ -137,7 +124,9 @@ cdef inline double forward(
                 return -INFINITY
             has_settled = is_steady(work.following, stage.predicted, m)
             if not keeps and job.covariances != NULL:
-                filtered_covariance(m, d, model, extra, stage, work)
+                filtered_covariance(
+                    m, d, model, extra, stage.predicted, work.update, work.last, work.scratch
+                )
         product(error, -1, False, model.observation, False, mean, False, d, m, 1)
         for j in range(d):
             error[j] = error[j] + y[j] if y[j] == y[j] else 0
@@ -163,9 +152,10 @@ cdef void smooth_vague_row(
 ) noexcept nogil:
     """Its covariance anew, from the next row's."""
     cdef Py_ssize_t m = job.m, d = job.d
+    cdef double extra = 0 if job.extra == NULL else job.extra[row]
     product(work.scratch, 1, False, stage.predicted, False, model.observation, True, m, m, d)
     product(work.update, 1, False, work.scratch, False, stage.precision, False, m, d, d)
-    filtered_covariance(m, d, model, 0 if job.extra == NULL else job.extra[row], stage, work)
+    filtered_covariance(m, d, model, extra, stage.predicted, work.update, work.last, work.scratch)
     copy(work.seen, job.covariances + (row + 1) * m * m, m * m)
     covariance_from_next(
         m, model[0], work.last, following.predicted, work.seen,

@@ -107,6 +107,20 @@ cdef inline void carry(
     tidy(out, m)
 
 
+cdef inline void filtered_covariance(
+    Py_ssize_t m, Py_ssize_t d, const Model* model, double extra, const double* predicted,
+    const double* update, double* out, double* scratch,
+) noexcept nogil:
+    """Of the state once its row is seen. `update` is P H' inv(S)."""
+    cdef double* kept = scratch + m * (m + d)
+    cdef Py_ssize_t i
+    product(kept, -1, False, update, False, model.observation, False, m, d, m)
+    for i in range(m):
+        kept[i * m + i] += 1
+    memset(out, 0, m * m * sizeof(double))
+    carry(m, d, model, extra, predicted, update, kept, out, scratch)
+
+
 cdef inline bint advance(
     Py_ssize_t m, Py_ssize_t d, const Model* model, const double* y, double extra, Stage stage,
     double* update, double* following, double* scratch,
@@ -219,17 +233,12 @@ cdef void covariance_from_next(
     double* out, double* scratch,
 ) noexcept nogil:
     """The smoothed covariance from the next row's, `later`, which is overwritten. This is Rauch,
-    Tung and Striebel's recursion in Joseph's form, which subtracts no covariances."""
+    Tung and Striebel's recursion in Joseph's form, which subtracts no covariances: a filter's
+    step with the next state for its row."""
     cdef double* gain = scratch + m * m
-    cdef double* kept = gain + m * m
-    cdef Py_ssize_t i
     product(gain, 1, False, filtered, False, model.transition, True, m, m, m)
     copy(scratch, next_predicted, m * m)
     solve(m, scratch, gain)
-    product(kept, -1, False, gain, False, model.transition, False, m, m, m)
-    for i in range(m):
-        kept[i * m + i] += 1
     add_times(later, 1, model.state_covariance, m * m)
-    model.noise_covariance = later
-    memset(out, 0, m * m * sizeof(double))
-    carry(m, m, &model, 0, filtered, gain, kept, out, scratch)
+    model.observation, model.noise_covariance = model.transition, later
+    filtered_covariance(m, m, &model, 0, filtered, gain, out, scratch)

@@ -38,6 +38,7 @@ def _has_no_bound(problem: StateSpaceMap, point: Point) -> Mask:
 
 def _rounding(problem: StateSpaceMap, point: Point, model: StateSpace) -> float:
     """Of the log-likelihood: by how much it moves with the units of the states."""
+    # Modest factors that differ between states and are no powers of two, so entries round anew.
     factors, columns = np.sqrt(2.3 + np.arange(model._m) % 7), np.ones(model._d)
     thetas = np.array([model._rescaled(factors, columns), model._rescaled(1 / factors, columns)])
     found = problem.series.run(thetas, problem.m, "filter").sum(axis=1)[:, 0] + problem.constant
