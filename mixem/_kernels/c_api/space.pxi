@@ -10,7 +10,7 @@ from mixem._kernels.families.covariances cimport pattern_of
 from mixem._kernels.families.gaussian cimport Normal, set_up_normal
 from mixem._kernels.families.normal cimport Models, Shape, normal_workspace, plan_of
 from mixem._kernels.families.univariate cimport Univariate, formulas_named, set_up_univariate
-from mixem._kernels.support.alarm cimport Alarm
+from mixem._kernels.support.alarm cimport Alarm, new_alarm
 from mixem._kernels.support.centers cimport centers_workspace
 from mixem._kernels.support.spacing cimport FLOOR_ROWS
 from mixem._kernels.vector.structs cimport (
@@ -147,7 +147,7 @@ cdef Py_ssize_t lay_out(
         )
     space.scratch = carve(base, &used, max(scratch, engine_scratch + pool))
     if base != NULL:
-        space.control = Control(Alarm(NULL, 0, False), False, False, NULL)
+        space.control = Control(new_alarm(NULL), False, False, NULL)
         space.context = Context(
             &space.control, 0, threads, space.scratch, engine_scratch,
             space.scratch + engine_scratch, 0, pool,

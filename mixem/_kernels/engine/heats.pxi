@@ -66,6 +66,7 @@ cdef void enter(const Search* search, Heat* heat, Contest* contest, Fit start) n
     run.point.least, run.point.passes = heat.least + i * entries, heat.passes + i
     run.tol, run.trace.is_kept, heat.passes[i] = contest.tol, True, 0
     heat.race.standings[i].known, heat.race.going[i] = start.value, run
+    heat.race.standings[i].known_counts = start.counts
     heat.n_runs = heat.bounds[heat.race.n_teams] = contest.stop = i + 1
 
 
@@ -143,6 +144,7 @@ cdef void keep_fit(const Search* search, Fit* fit, const Run* run, double value)
     cdef const Operations* map = search.solver.map
     cdef Py_ssize_t j
     memcpy(fit.theta, run.point.theta, map.size * sizeof(double))
+    memcpy(fit.counts, run.point.counts, map.k * sizeof(double))
     fit.seed, fit.value = run.point.seed, value
     for j in range(map.k * map.d):
         fit.floored[j] = is_from_data(search.mixture, &run.point, j)
@@ -220,15 +222,19 @@ cdef void challenge(
 
 cdef int race_in_python(const Search* search, Heat* heat) except -1:
     cdef Race* race = &heat.race
-    cdef Py_ssize_t count = race.count, i
+    cdef Py_ssize_t count = race.count, k = race.solver.map.k, i
+    cdef double* known
     points = view_of(race.solver.map, <Point**>race.going, count)
     seeds = np.array([race.runs[i].point.seed for i in range(count)], np.uint64)
     pruning = None
     if race.prunes:
-        pruning = (
-            np.array([race.bounds[i] for i in range(race.n_teams + 1)], np.intp),
-            np.array([race.standings[i].known for i in range(count)]), race.keeps_first,
-        )
+        bounds = np.array([race.bounds[i] for i in range(race.n_teams + 1)], np.intp)
+        pruning = bounds, np.full((count, 1 + k), np.nan), race.keeps_first
+        known = matrix(pruning[1], count, 1 + k)
+        for i in range(count):
+            known[i * (1 + k)] = race.standings[i].known
+            if race.standings[i].known_counts != NULL:
+                memcpy(known + i * (1 + k) + 1, race.standings[i].known_counts, k * sizeof(double))
     progress = (<object>search.hooks).race(points, seeds, pruning, race.solver.max_iter)
     cdef const signed char* status = <signed char*>address(progress.status, "b", 1, count, 1, NULL)
     cdef const unsigned char* dropped = flags(progress.dropped, count, 1)

@@ -47,6 +47,7 @@ cdef struct Verdict:
     Py_ssize_t degeneracy  # zero with no more collapse than the data force on any fit
     double spurious  # how much of the objective is no evidence of groups
     double at_floor  # the share of the rows in components on the data's floor
+    double unit  # the weight of one row
 
 
 cdef inline Condition condition_of(
@@ -116,7 +117,7 @@ cdef inline Verdict verdict_of(
     each thin component is charged what BIC charges for it, and so is each one on the data's floor.
     """
     cdef Py_ssize_t d = criteria.d
-    cdef Verdict verdict = Verdict(0, 0, 0)
+    cdef Verdict verdict = Verdict(0, 0, 0, unit)
     cdef double thin = criteria.thin_rows
     cdef double fading = min(
         thin / 2 + FADING_ROWS, INFINITY if criteria.is_wary else MOST_FADING * thin / 4
@@ -168,13 +169,18 @@ cdef struct Standing:
     bint dropped
     double tol
     double known  # a value that it must beat
+    const double* known_counts  # (k,): of the optimum with that value, or NULL
+    Py_ssize_t follows  # see duplicates.pxi
     double checked  # its objective at the last check
     double pace  # its gain between the last two
     double forecast  # the most that it is heading for
 
 
-cdef inline Standing new_standing(double objective, double tol, double known) noexcept nogil:
-    return Standing(objective, Verdict(0, 0, 0), True, False, tol, known, objective, 0, -INFINITY)
+cdef inline void begin_standing(Standing* run, double objective, double tol) noexcept nogil:
+    run[0] = Standing(
+        objective, Verdict(0, 0, 0, 1), True, False, tol, run.known, run.known_counts, -1,
+        objective, 0, -INFINITY,
+    )
 
 
 cdef inline double value_of(const Standing* run) noexcept nogil:
@@ -182,9 +188,9 @@ cdef inline double value_of(const Standing* run) noexcept nogil:
     return run.objective - run.verdict.spurious
 
 
-cdef inline bint is_check(Py_ssize_t iteration, bint keeps_first) noexcept nogil:
-    """Ties show in the first iterations, and runs on them are slow."""
-    return iteration % CHECK_EVERY == 0 or (keeps_first and iteration <= 2)
+cdef inline bint is_check(Py_ssize_t iteration) noexcept nogil:
+    """Ties and duplicate runs show in the first iterations."""
+    return iteration % CHECK_EVERY == 0 or iteration < 4 * CHECK_EVERY
 
 
 cdef inline void keep_first_if_tied(Standing* team, Py_ssize_t size) noexcept nogil:
@@ -210,7 +216,7 @@ cdef inline void prune(
     cdef bint slows
     cdef Standing* run
     cdef Py_ssize_t i
-    if keeps_first and iteration <= 2 * CHECK_EVERY:
+    if keeps_first and iteration in (1, 2, CHECK_EVERY, 2 * CHECK_EVERY):
         keep_first_if_tied(team, size)
     if iteration % CHECK_EVERY:
         return

@@ -8,7 +8,7 @@ import numpy as np
 from cpython.ref cimport Py_DECREF, Py_INCREF
 from libc.string cimport memcpy, memset
 
-from mixem._kernels.support.alarm cimport is_raised
+from mixem._kernels.support.alarm cimport is_raised, new_alarm
 from mixem._kernels.support.arrays cimport address, indices, require, vector
 from mixem._kernels.support.runtime cimport interruptible_for, raise_pending, signalled, team_size
 
@@ -107,7 +107,7 @@ cdef class Caller:
     def __cinit__(self, Py_ssize_t scratch_size, int threads):
         scratch_size = round_up(scratch_size, LINE)
         self.memory = Workspace(scratch_size + POOL)
-        self.control = Control(Alarm(signalled, 0, False), False, True, NULL)
+        self.control = Control(new_alarm(signalled), False, True, NULL)
         self.context = Context(
             &self.control, 0, threads, self.memory.start, scratch_size,
             self.memory.start + scratch_size, 0, POOL,

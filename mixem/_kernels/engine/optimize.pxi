@@ -52,7 +52,7 @@ cdef struct Teams:
     Point** points  # the starts, and then the ends
     double* objective
     const double* tol
-    const double* known  # or NULL
+    const double* known  # (1 + k,): a value to beat, and its optimum's counts or NaN; or NULL
     signed char* status
     unsigned char* running
     unsigned char* dropped
@@ -95,6 +95,7 @@ cdef void run_teams(
     Teams* teams, Context* context, Py_ssize_t first, Py_ssize_t count
 ) noexcept nogil:
     cdef Race race = teams.settings
+    cdef const double* known
     cdef Py_ssize_t i, row
     race.bounds, race.n_teams, race.argument = race.bounds + first, count, teams
     if not open_race(&race, context, race.bounds[count] - race.bounds[0]):
@@ -103,7 +104,9 @@ cdef void run_teams(
         row = race.bounds[0] + i
         take_point(race.solver.map, &race.runs[i].point, teams.points[row])
         race.runs[i].tol, race.runs[i].trace.is_kept = teams.tol[row], True
-        race.standings[i].known = -INFINITY if teams.known == NULL else teams.known[row]
+        if teams.known != NULL:
+            known = teams.known + row * (1 + race.solver.map.k)
+            race.standings[i].known, race.standings[i].known_counts = known[0], known + 1
     run_race(&race, context, teams.evaluates)
     write_back(teams, &race)
     close_race(&race, context)
@@ -163,7 +166,7 @@ def optimize(
         race.observer, teams.monitor = show_to_monitor, <void*>monitor
     teams.evaluates, teams.points, teams.traces = evaluates, points.points, history.by_run
     teams.objective, teams.tol = vector(progress.point.objective, count), vector(tol, count)
-    teams.known = NULL if known is None else vector(known, count)
+    teams.known = NULL if known is None else matrix(known, count, 1 + map.operations.k)
     teams.status = <signed char*>address(progress.status, "b", 1, count, 1, NULL)
     teams.running = flags(progress.running, count, 1)
     teams.dropped = flags(progress.dropped, count, 1)

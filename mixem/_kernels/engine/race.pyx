@@ -8,24 +8,27 @@ called once for all of them. None of this changes a bit of any result.
 import numpy as np
 
 from cpython.pyport cimport PY_SSIZE_T_MAX
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, fabs
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 
-from mixem._kernels.engine.em_map cimport ASSESS, EVALUATE, CompiledMap, EMMap
-from mixem._kernels.engine.judge cimport Verdict, is_check, new_standing, prune
+from mixem._kernels.engine.em_map cimport ASSESS, EVALUATE, TOL_FACTOR, CompiledMap, EMMap
+from mixem._kernels.engine.judge cimport Verdict, begin_standing, is_check, prune, value_of
 from mixem._kernels.engine.loop cimport (
-    RUNNING, STOPPED, begin, copy_point, extend, iterate, keep_running, lay_out_run, quasi_newton,
+    CONVERGED, RUNNING, STOPPED, begin, copy_point, extend, iterate, keep_running, lay_out_run,
+    quasi_newton,
 )
 from mixem._kernels.engine.operations cimport (
     LARGE_SWEEP, Caller, Operations, Point, Points, allocate, call, doubles_for, fail, for_each,
     is_aborted, new_points, release, view_of,
 )
+from mixem._kernels.engine.stopping cimport flat_factor
 from mixem._kernels.support.alarm cimport is_raised
-from mixem._kernels.support.arrays cimport address, flags, indices, require, vector
+from mixem._kernels.support.arrays cimport address, flags, indices, matrix, require, vector
 from mixem._kernels.support.runtime cimport Workspace, team_size
 from mixem._kernels.vector.structs cimport carve
 
+include "duplicates.pxi"
 include "methods.pxi"
 include "optimize.pxi"
 
@@ -43,7 +46,7 @@ cdef Py_ssize_t lay_out_race(Race* race, Py_ssize_t count, double* base) noexcep
     race.going = <Run**>carve(base, &used, 2 * count)
     for i in range(count if base != NULL else 0):
         lay_out_run(&race.solver, base + used + i * each, race.runs + i)
-        race.standings[i].known = -INFINITY
+        race.standings[i].known, race.standings[i].known_counts = -INFINITY, NULL
     return used + count * each
 
 
@@ -139,7 +142,7 @@ cdef void assess(Race* race, Context* context) noexcept nogil:
         if race.standings[i].running:
             changed[count], count = race.runs + i, count + 1
             race.runs[i].point.vector = race.runs[i].vector
-            (<Verdict*>race.runs[i].vector)[0] = Verdict(0, 0, 0)
+            (<Verdict*>race.runs[i].vector)[0] = Verdict(0, 0, 0, 1)
     call(race.solver.map, ASSESS, context, <Point**>changed, count)
     for i in range(count):
         standing = race.standings + (changed[i] - race.runs)
@@ -152,6 +155,7 @@ cdef void prune_teams(Race* race, Context* context, Py_ssize_t iteration) noexce
     cdef Py_ssize_t first, stop, team, i
     cdef bint is_open
     assess(race, context)
+    drop_duplicates(race, context)
     for team in range(race.n_teams):
         first, stop = race.bounds[team] - race.bounds[0], race.bounds[team + 1] - race.bounds[0]
         is_open = False
@@ -168,7 +172,7 @@ cdef inline Py_ssize_t end_of_leg(const Race* race, Py_ssize_t iteration) noexce
     if not (race.prunes or involves_python(race)):
         return iteration + LONGEST_LEG
     iteration += 1
-    while not (involves_python(race) or is_check(iteration, race.keeps_first)):
+    while not (involves_python(race) or is_check(iteration)):
         iteration += 1
     return iteration
 
@@ -184,9 +188,7 @@ cdef void run_race(Race* race, Context* context, bint evaluates) noexcept nogil:
         return
     begin(&race.solver, context, race.going, count)
     for i in range(count):
-        race.standings[i] = new_standing(
-            race.runs[i].point.objective, race.runs[i].tol, race.standings[i].known
-        )
+        begin_standing(race.standings + i, race.runs[i].point.objective, race.runs[i].tol)
     count = keep_running(race.going, count)
     while count and not is_aborted(context):
         since, iteration = iteration, end_of_leg(race, iteration)
@@ -195,6 +197,8 @@ cdef void run_race(Race* race, Context* context, bint evaluates) noexcept nogil:
         if count and race.observer != NULL and not is_aborted(context):
             race.observer(race, context, iteration, race.going, count)
             count = keep_running(race.going, count)
-        if count and race.prunes and is_check(iteration, race.keeps_first):
+        if count and race.prunes and is_check(iteration):
             prune_teams(race, context, iteration)
             count = keep_running(race.going, count)
+    if race.prunes and not is_aborted(context):
+        share_results(race, context)

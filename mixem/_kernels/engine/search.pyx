@@ -79,6 +79,7 @@ cdef struct Fit:
     unsigned char* floored  # (k, d)
     uint64_t seed
     double value  # that a run from it must beat
+    double* counts  # (k,), or NULL for a start
 
 # The search of one data set.
 cdef struct Contest:
@@ -152,14 +153,15 @@ cdef Py_ssize_t lay_out_contest(
     """Returns the doubles used. With a NULL base it only counts."""
     cdef const Operations* map = search.solver.map
     cdef Py_ssize_t most = <Py_ssize_t>search.policy.RUNNERS_UP, used = 0, i
-    cdef Py_ssize_t each = map.size + doubles_for(map.k * map.d, 1)
+    cdef Py_ssize_t each = map.size + map.k + doubles_for(map.k * map.d, 1)
     contest.order = <Py_ssize_t*>carve(base, &used, map.k)
     contest.runners_up = <Fit*>carve(base, &used, doubles_for(most, sizeof(Fit)))
     cdef double* fits = carve(base, &used, (1 + most) * each)
     cdef Fit* fit
     for i in range(0 if base == NULL else 1 + most):
         fit = &contest.leader if i == most else contest.runners_up + i
-        fit.theta, fit.floored = fits + i * each, <unsigned char*>(fits + i * each + map.size)
+        fit.theta, fit.counts = fits + i * each, fits + i * each + map.size
+        fit.floored = <unsigned char*>(fit.counts + map.k)
     return used
 
 
@@ -178,7 +180,7 @@ cdef inline Fit start_at(const Search* search, Py_ssize_t start) noexcept nogil:
     return Fit(
         <double*>search.theta + start * map.size,
         <unsigned char*>search.floored + start * map.k * map.d, search.seeds[start],
-        -INFINITY if search.known == NULL else search.known[start],
+        -INFINITY if search.known == NULL else search.known[start], NULL,
     )
 
 
@@ -312,6 +314,7 @@ cdef void release_floors(
             for i in range(left):
                 enter_team(&heat, contests[i], True)
                 enter(search, &heat, contests[i], contests[i].leader)
+                heat.race.standings[i].known_counts = NULL  # it is no duplicate, though it is near
                 for j in range(map.k * map.d):
                     heat.floored[i * map.k * map.d + j] = points[i].least[j] > 0
             run_heat(search, context, &heat, True, False)

@@ -25,7 +25,7 @@ cdef Verdict assess(
     if is_constrained(k, point) and has_floor(mixture, point):
         copy = copies_of(mixture, context, &point, 1)
         if copy == NULL:
-            return Verdict(0, 0, 0)
+            return Verdict(0, 0, 0, unit)
         if mixture.floor != NULL:
             find_variances(mixture, context, copy[0])
             variances = copy[0].variances

@@ -38,4 +38,8 @@ cdef void one_block(void* context, Py_ssize_t index, int thread) noexcept nogil:
 cdef void for_each_block(const Models* models, Operation operation) noexcept nogil:
     cdef Job job = Job(operation, models)
     cdef int team = team_of(&models.shape, models.count, models.threads)
-    parallel_for(models.count * models.shape.blocks, one_block, &job, team)
+    cdef Py_ssize_t count = models.count * models.shape.blocks, index
+    if team > 1:
+        parallel_for(count, one_block, &job, team)
+    for index in range(0 if team > 1 else count):
+        one_block(&job, index, 0)

@@ -9,6 +9,7 @@ from libc.math cimport sqrt
 from libc.string cimport memcpy, memset
 
 from mixem._kernels.mixed.designs cimport design_of, respond_to_rows
+from mixem._kernels.support.alarm cimport new_alarm
 from mixem._kernels.support.arrays cimport indices, matrix, require, vector
 from mixem._kernels.support.runtime cimport (
     Alarm, Workspace, is_raised, parallel_for, raise_pending, signalled, team_size, vector_kernels,
@@ -71,7 +72,7 @@ cdef class Columns:
         found = np.zeros(count, np.intp)
         cdef Py_ssize_t* target = <Py_ssize_t*>indices(found, count, 1)
         cdef Py_ssize_t i
-        cdef Alarm alarm = Alarm(signalled, 0, False)
+        cdef Alarm alarm = new_alarm(signalled)
         for i in range(count):
             if is_raised(&alarm, 0, PLACE_WORK):
                 break
@@ -84,7 +85,7 @@ cdef class Columns:
         cdef Triangle lower = self.of(matrix_values)
         cdef double* values = lower.values
         cdef Py_ssize_t j, a, b, first
-        cdef Alarm alarm = Alarm(signalled, 0, False)
+        cdef Alarm alarm = new_alarm(signalled)
         with nogil:
             for j in range(lower.head):
                 first = lower.starts[j]
@@ -104,7 +105,7 @@ cdef class Columns:
         cdef double* inverse = vector(inverse_values, self.n_values)
         cdef double entry, total
         cdef Py_ssize_t j, a, b, first, stop
-        cdef Alarm alarm = Alarm(signalled, 0, False)
+        cdef Alarm alarm = new_alarm(signalled)
         with nogil:
             for j in range(lower.head - 1, -1, -1):
                 first, stop = lower.starts[j], lower.starts[j + 1]
@@ -226,7 +227,7 @@ cdef class Posterior:
         cdef Py_ssize_t tasks = (job.count + lanes - 1) // lanes
         cdef int team = team_size(self.threads, tasks, 60.0 * job.count * (job.design.n + size))
         cdef Workspace workspace = Workspace(team * job.thread_size)
-        job.workspace, job.alarm = workspace.start, Alarm(signalled, 0, False)
+        job.workspace, job.alarm = workspace.start, new_alarm(signalled)
         with nogil:
             parallel_for(tasks, run, &job, team)
         raise_pending()

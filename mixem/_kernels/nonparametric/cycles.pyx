@@ -12,6 +12,7 @@ from libc.string cimport memcpy, memset
 from mixem._kernels.nonparametric.known cimport (
     Chunks, KnownTable, add_slots, chunks_for, chunks_size, slot_of, sweep_chunks, sweep_table,
 )
+from mixem._kernels.support.alarm cimport new_alarm
 from mixem._kernels.support.arrays cimport indices, require, vector
 from mixem._kernels.support.runtime cimport (
     Alarm, Workspace, dot, is_raised, parallel_for, raise_pending, signalled, vector_kernels,
@@ -241,7 +242,7 @@ def run_cycles(
     step.known, step.weights, step.workspace = known, now, workspace.start
     step.relative, step.total, step.share = new + 1 + m, new + 1 + 2 * m, new + 1 + 3 * m
     step.columns, step.sums = <Py_ssize_t*>(step.share + m), <Sums*>(step.share + 2 * m)
-    cdef Alarm alarm = Alarm(signalled, 0, False)
+    cdef Alarm alarm = new_alarm(signalled)
     cdef Request request = Request(now, NULL, 0, NULL, &alarm)
     trace = np.empty(most)
     cdef double* values = vector(trace, most)

@@ -5,6 +5,7 @@ from libc.math cimport INFINITY, NAN, log
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 
+from mixem._kernels.support.alarm cimport new_alarm
 from mixem._kernels.support.arrays cimport address, indices, matrix, require, vector
 from mixem._kernels.support.runtime cimport (
     Alarm, Workspace, add_scaled, interruptible_for, is_raised, parallel_for, raise_pending,
@@ -285,7 +286,7 @@ cdef class KnownTable:
     def sweep(self, weights, density):
         """Fills `density`. Returns the lines' log-likelihood, and their sums over the density."""
         cdef const Known* known = &self.known
-        cdef Alarm alarm = Alarm(signalled, 0, False)
+        cdef Alarm alarm = new_alarm(signalled)
         cdef Request request = Request(
             vector(weights, known.m), vector(density, known.rows.n), 0, NULL, &alarm
         )

@@ -7,6 +7,7 @@ outside the working set take part as one, in their present proportions.
 import numpy as np
 
 from mixem._kernels.nonparametric.known cimport KnownTable, look_at, look_workspace
+from mixem._kernels.support.alarm cimport new_alarm
 from mixem._kernels.support.arrays cimport indices, vector
 from mixem._kernels.support.runtime cimport Alarm, Workspace, raise_pending, signalled
 from mixem._kernels.vector.structs cimport Request, carve, row_weight
@@ -266,7 +267,7 @@ def newton_cycles(
     cdef Newton newton
     newton.known, newton.cells, newton.threads = &table.known, table.cells, table.threads
     newton.total, newton.tol, newton.mixed, newton.most_chosen = total, tol, mixed, most_chosen
-    newton.order, newton.alarm = indices(order, m, m), Alarm(signalled, 0, False)
+    newton.order, newton.alarm = indices(order, m, m), new_alarm(signalled)
     cdef Workspace memory = Workspace(lay_out_newton(&newton, NULL))
     cdef Workspace workspace
     cdef bint is_done = False

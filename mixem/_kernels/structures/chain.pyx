@@ -10,6 +10,7 @@ from libc.math cimport INFINITY, log
 from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memset
 
+from mixem._kernels.support.alarm cimport new_alarm
 from mixem._kernels.support.arrays cimport address, indices, matrix, require, vector
 from mixem._kernels.support.runtime cimport (
     Alarm, Workspace, add_scaled, interruptible_for, is_raised, raise_pending, signalled, team_size,
@@ -297,7 +298,7 @@ cdef bint run_chains(
     cdef Round job
     cdef Py_ssize_t series = 0
     cdef Py_ssize_t bundles, first
-    job.chains, job.alarm, job.owner = chains, Alarm(interrupted, 0, False), -1
+    job.chains, job.alarm, job.owner = chains, new_alarm(interrupted), -1
     lay_out(&job, chains.k, chains.bounds[chains.count], longest_of(chains), threads, workspace)
     while series < chains.count and not job.alarm.raised:
         job.count, job.scaled, first = 0, 0, series

@@ -8,6 +8,7 @@ import numpy as np
 from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memset
 
+from mixem._kernels.support.alarm cimport new_alarm
 from mixem._kernels.support.arrays cimport address, indices, matrix, require, strided, vector
 from mixem._kernels.support.runtime cimport (
     Alarm, Workspace, is_raised, parallel_for, raise_pending, signalled, team_size, vector_kernels,
@@ -104,7 +105,7 @@ cdef class Sites:
         job.each = max(1, TASK_SITES * self.count // self.rows)
         job.size = 1 + (k + 1) * (k + 2)
         job.thread_size = round_up((3 * k + 4) * RUN + vector_kernels().lanes * job.size, LINE)
-        job.alarm = Alarm(signalled, 0, False)
+        job.alarm = new_alarm(signalled)
         return job
 
     def update(

@@ -14,8 +14,16 @@ cdef enum:
 
 cdef struct Alarm:
     Interrupted ask  # NULL if the work cannot be interrupted, as under the C API
-    double work  # done by thread 0 since its last poll
     bint raised
+    double gap[7]  # thread 0 writes `work` all the time, so it needs a cache line of its own
+    double work  # done by thread 0 since its last poll
+    double second_gap[7]
+
+
+cdef inline Alarm new_alarm(Interrupted ask) noexcept nogil:
+    cdef Alarm alarm
+    alarm.ask, alarm.raised, alarm.work = ask, False, 0
+    return alarm
 
 
 cdef inline bint is_raised(Alarm* alarm, int thread, double work) noexcept nogil:

@@ -3,6 +3,7 @@ import numpy as np
 
 from libc.string cimport memset
 
+from mixem._kernels.support.alarm cimport new_alarm
 from mixem._kernels.support.arrays cimport address, indices, matrix, require, vector
 from mixem._kernels.support.random cimport substream
 from mixem._kernels.support.runtime cimport (
@@ -51,6 +52,7 @@ cdef void find_centers(
     cloud.seed, cloud.centers, cloud.metric = seed, centers, metric
     cloud.alarm, cloud.thread = alarm, thread
     cloud.n = draw_rows(rows, d, survey, size, substream(seed, 0), index, cloud.weight)
+    cloud.is_weighted = rows.weight != NULL or cloud.n < rows.n
     cdef Py_ssize_t row_step = d if method == WARD else 1
     cdef Py_ssize_t column_step = 1 if method == WARD else cloud.n
     for i in range(cloud.n):
@@ -132,7 +134,7 @@ def centers(
         data, k, chosen, indices(methods, count, len(METHODS)),
         <const uint64_t*>address(seeds, "LQ", 8, count, 1, NULL), vector(total, data.count),
         matrix(mean, data.count, d), matrix(scale, data.count, d), workspace.start, thread_size,
-        matrix(found, count, k * d), matrix(metric, count, d), Alarm(signalled, 0, False),
+        matrix(found, count, k * d), matrix(metric, count, d), new_alarm(signalled),
     )
     with nogil:
         interruptible_for(count, find_one, &job, team, &job.alarm)

@@ -85,7 +85,14 @@ cdef Round first_round(const Plan* plan, Py_ssize_t n, int threads) noexcept nog
     return job
 
 
+cdef inline bint is_one_chunk(const Plan* plan, Py_ssize_t n) noexcept nogil:
+    """A quick test, since a small data set is swept in a microsecond. It may miss some."""
+    return 0 < n <= CHUNK_ROWS and most_row_work(plan) * CHUNK_ROWS <= ROUND_WORK
+
+
 cdef Py_ssize_t sweep_workspace(const Plan* plan, Py_ssize_t n, int threads) noexcept nogil:
+    if is_one_chunk(plan, n):
+        return chunk_sweep(plan.single).workspace(plan)
     cdef Round job = first_round(plan, n, threads)
     return job.team * job.thread_size + job.chunks * job.slot_size
 
@@ -151,6 +158,9 @@ cdef bint sweep_rows(
     result:      out: the log-likelihood, then each component's statistics.
     interrupted: may be NULL.
     """
+    if is_one_chunk(plan, rows.n):
+        chunk_sweep(plan.single).run(plan, rows, model, outputs, 0, rows.n, workspace, result)
+        return True
     cdef Round job = first_round(plan, rows.n, threads)
     cdef double unpolled = 0
     job.rows, job.model, job.outputs = rows, model, outputs

@@ -19,6 +19,7 @@ cdef struct Cloud:
     Py_ssize_t k
     Alarm* alarm  # or NULL
     int thread
+    bint is_weighted  # else every weight is one
     uint64_t seed
     uint64_t draws  # made so far
     double* x  # (d, n)
@@ -77,7 +78,7 @@ cdef double assign(
     cdef Rows rows = Rows(
         <const char*>cloud.x, cloud.n, sizeof(double), cloud.n * sizeof(double), False, NULL, NULL
     )
-    if moments != COUNTS:
+    if moments != COUNTS and cloud.is_weighted:
         rows.weight = cloud.weight
     cdef const double* centers = cloud.centers + first * cloud.d
     cdef Components model = plain_components(cloud.zeros, centers, cloud.metric, centers)
