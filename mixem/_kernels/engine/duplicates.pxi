@@ -12,18 +12,18 @@ cdef enum:
 
 cdef inline double meeting_gap() noexcept nogil:
     """In log-likelihood, for rows of unit weight. A point that is so far below an optimum is within
-    half a standard error of it, in every parameter."""
-    return 0.1
+    one standard error of it, in every parameter."""
+    return 0.5
 
 
 cdef bint have_equal_sizes(
     Py_ssize_t k, const double* counts, const double* others, double unit
 ) noexcept nogil:
-    """To a tenth of the standard deviation of a Poisson count."""
+    """To three tenths of the standard deviation of a Poisson count."""
     cdef Py_ssize_t c, j
     for c in range(k):
         for j in range(k):
-            if (counts[c] - others[j]) ** 2 <= 0.01 * unit * counts[c]:
+            if (counts[c] - others[j]) ** 2 <= 0.09 * unit * counts[c]:
                 break
         else:
             return False

@@ -175,10 +175,5 @@ cdef class Bfgs:
         retries = np.array([self.race.going[i].retries for i in range(count)], bool)
         return view_of(self.map.operations, trials, count), retries
 
-    def rejections(self, ids):
-        """Of trials from the present point, or -1 while EM goes on."""
-        cdef Run** runs = self.runs_of(ids)
-        return [runs[i].bfgs.rejections if runs[i].bfgs.engaged else -1 for i in range(len(ids))]
-
     def forget(self, ids):
         self.method.forget(&self.method, self.map.operations, NULL, self.runs_of(ids), len(ids))

@@ -17,7 +17,7 @@ cdef void begin_bfgs(
 cdef void find_directions(
     Method* _method, const Operations* map, Context* context, Run** runs, Py_ssize_t count
 ) noexcept nogil:
-    """The two-loop recursion. A run whose last trial was rejected keeps its direction."""
+    """The two-loop recursion. A run whose second trial was rejected too keeps its direction."""
     cdef Run** moved = <Run**>allocate(context, count)
     cdef Py_ssize_t n_moved = 0, i
     cdef Run* run
@@ -26,14 +26,15 @@ cdef void find_directions(
     for i in range(count):
         run = moved[n_moved] = runs[i]
         bfgs.pause_if_held(&run.bfgs, map.k, run.point.counts, run.point.collapsed)
-        n_moved += bfgs.engage(&run.bfgs, run.hint < run.tol) and not run.bfgs.rejections
+        n_moved += bfgs.engage(&run.bfgs, run.hint < run.tol) and run.bfgs.rejections < 2
     call_on(map, SCORE, context, moved, n_moved, 0)
     for i in range(n_moved):
         bfgs.reduce(&moved[i].bfgs, moved[i].point.theta, moved[i].vector)
     call_on(map, PRECONDITION, context, moved, n_moved, 0)
+    for i in range(n_moved):
+        bfgs.expand(&moved[i].bfgs, moved[i].vector)
     for i in range(count):
-        run = runs[i]
-        run.remaining = bfgs.expand(&run.bfgs, run.vector) if run.bfgs.engaged else INFINITY
+        runs[i].remaining = runs[i].bfgs.remaining if runs[i].bfgs.engaged else INFINITY
     release(context, moved)
 
 
