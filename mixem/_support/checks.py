@@ -11,7 +11,7 @@ Seed: TypeAlias = "int | np.random.Generator | None"  # quoted, so as not to loa
 
 
 def integer(name: str, value: object, lowest: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral):
+    if isinstance(value, bool) or not isinstance(value, int | Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if int(value) < lowest:
         raise ValueError(f"{name} must be at least {lowest}, not {value}")
@@ -19,7 +19,7 @@ def integer(name: str, value: object, lowest: int) -> int:
 
 
 def number(name: str, value: object, lowest: float, *, strict: bool = False) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if isinstance(value, bool) or not isinstance(value, float | Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
     result = float(value)
     if not math.isfinite(result) or result < lowest or (strict and result == lowest):

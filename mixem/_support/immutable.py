@@ -7,6 +7,7 @@ import numpy as np
 from mixem._support.types import Array
 
 _AnyArray = TypeVar("_AnyArray", bound=Array)
+_Object = TypeVar("_Object")
 
 
 def read_only(array: _AnyArray) -> _AnyArray:
@@ -19,14 +20,20 @@ def read_only(array: _AnyArray) -> _AnyArray:
     return view
 
 
+def copied(original: _Object) -> _Object:
+    """As `copy.copy` for an object with a plain `__dict__`, in a fifth of the time."""
+    copy = object.__new__(type(original))
+    copy.__dict__.update(original.__dict__)
+    return copy
+
+
 class Immutable:
     def _set(self, **attributes: Any) -> None:
         for name, value in attributes.items():
             self.__dict__[name] = read_only(value) if isinstance(value, np.ndarray) else value
 
     def _with(self, **attributes: Any) -> Self:
-        changed = object.__new__(type(self))
-        changed.__dict__.update(self.__dict__)
+        changed = copied(self)
         changed._set(**attributes)
         return changed
 

@@ -15,11 +15,12 @@ def only(batch: Batch, partition: Indices | None, kept: Mask) -> Arranged:
     return fewer, None if partition is None else partition[rows]
 
 
-def merged(batch: Batch, partition: Indices | None) -> Arranged:
-    """Rows of a set that are equal in every field become one, with their summed weight."""
+def merged(batch: Batch, partition: Indices | None, most_distinct: float = 1) -> Arranged:
+    """Rows of a set that are equal in every field become one, with their summed weight. A set in
+    which more than that share of the rows are distinct stays as it is."""
     fields = batch.sample._with(weight=None)._by_row()
     keys = [values for values in [*fields.values(), partition] if values is not None]
-    weight = summed_weights(keys, batch.bounds, batch.sample.weight, batch.threads)
+    weight = summed_weights(keys, batch.bounds, batch.sample.weight, batch.threads, most_distinct)
     kept = weight > 0
     if kept.all():
         return batch, partition

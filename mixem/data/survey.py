@@ -1,12 +1,12 @@
 """A first pass over each data set: its size and scale, and whether it can be fitted."""
 
-import copy
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from mixem._kernels.support.subsample import subsample, summaries
+from mixem._support.immutable import copied
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data.batch import Batch, bounds_of
 from mixem.data.convert.arrays import column_name
@@ -27,6 +27,8 @@ class Survey:
         The sum of the weights.
     live
         The number of rows with weight.
+    longest
+        One number: the most rows with weight in a set.
     row_weight
         The weight of one observation: 1, or the average weight where that is less.
     scale
@@ -40,6 +42,7 @@ class Survey:
     def __init__(self, batch: Batch, k: int, locate: Locate = None) -> None:
         self.batch, self.k, self.locate = batch, k, locate
         self.rows, self.live = batch.rows, _live(batch)
+        self.longest = int(self.live[self.live.argmax()])
         self.fill: Floats | None = None
         self._summarize()
         if not self.usable.all() and self.points.gaps:
@@ -48,11 +51,6 @@ class Survey:
         elif self.points is batch:
             batch.gaps = False
         self._judge()
-
-    @property
-    def longest(self) -> int:
-        """The most rows with weight in a set."""
-        return int(self.live[self.live.argmax()])
 
     def _judge(self) -> None:
         self.distinct_enough = self.distinct >= self.k
@@ -76,9 +74,10 @@ class Survey:
 
     def on(self, batch: Batch) -> "Survey":
         """With the same data in other rows."""
-        survey = copy.copy(self)
+        survey = copied(self)
         survey.batch, survey.points = batch, self.points_of(batch)
         survey.live = _live(batch) if batch.is_whole else self.live
+        survey.longest = int(survey.live[survey.live.argmax()])
         return survey
 
     def fault(self, index: int) -> str:

@@ -4,7 +4,6 @@ The mixing weights are the latent structure's concern. Steps must define `maximi
 `scales`, and for the fast solvers `score` and `precondition`. The other methods have defaults.
 """
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,6 +13,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from mixem._support.conditions import Finding
+from mixem._support.immutable import copied
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly, some
 from mixem._support.types import Array, Floats, Indices, Mask, Params
@@ -128,7 +128,7 @@ class Steps(ABC):
 
     def on(self, batch: Batch) -> Self:
         """The same steps, floors and prior on other rows of the same sets."""
-        steps = copy.copy(self)
+        steps = copied(self)
         steps.batch, steps.points = batch, self.survey.points_of(batch)
         vars(steps).pop("rows", None)
         return steps

@@ -28,7 +28,7 @@ from mixem.models.preparation import Preparation
 from mixem.search import policy
 from mixem.search.finalists import finalists
 from mixem.search.moves import from_earlier
-from mixem.search.race import Race, Search, first_of_each
+from mixem.search.race import Race, Search
 from mixem.search.starts import Starts, draw_starts, from_partition
 from mixem.solvers.iterate import MAX_ITER, STOPPED
 
@@ -68,10 +68,11 @@ def estimate(batch: Batch, options: Options, watch: Watch) -> Report:
 
     # Search: the starts race, and moves from each set's best fit challenge it.
     if options.screens:
-        search.run(starts, partial(_record_screened, watch), 0, known=_to_beat(search, starts))
+        no_moves, known = np.zeros(batch.count), _to_beat(search, starts)
+        search.run(starts, partial(_record_screened, watch), no_moves, known=known)
     else:
         search.run(
-            starts, watch.record, _rare_counts(search, starts, sets, large),
+            starts, watch.record, _rare_counts(search, sets, large),
             first_max_iter=watch.iterations_left(options.max_iter), rounds_done=watch.rounds,
         )  # fmt: skip
 
@@ -149,17 +150,17 @@ def _record_screened(watch: Watch, race: Race, number: int | None) -> bool:
     return watch.record(race, number)
 
 
-def _rare_counts(search: Search, starts: Starts, sets: Indices, large: Mask) -> Floats | float:
-    """For each data set of the starts, the weight of a component below which it gets moves.
+def _rare_counts(search: Search, sets: Indices, large: Mask) -> Floats:
+    """For each data set, the weight of a component below which it gets moves.
 
     Only `sets` get any. Large ones have had theirs on the subsample, unless a component was too
     rare for it.
     """
-    steps = search.steps
+    steps, counts = search.steps, np.zeros(search.steps.batch.count)
     # On a field, moves take five times as long for no gain.
-    if search.plan.specification.latent.drifts or not steps.batch.is_whole:
-        return 0
-    share = policy.FEW_ROWS / (2 * search.plan.subsample_size(steps.batch.d))
-    counts = np.zeros(steps.batch.count)
-    counts[sets] = np.where(large, share * steps.survey.total[sets], np.inf)
-    return counts[starts.sets[first_of_each(starts.sets)]]
+    if steps.batch.is_whole and not search.plan.specification.latent.drifts:
+        counts[sets] = np.inf
+        if np.count_nonzero(large):
+            share = policy.FEW_ROWS / (2 * search.plan.subsample_size(steps.batch.d))
+            counts[sets[large]] = share * steps.survey.total[sets[large]]
+    return counts

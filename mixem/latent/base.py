@@ -4,7 +4,6 @@ Every structure has mixing weights, which this class estimates (RW 4.5). Another
 the methods in which it differs. docs/architecture.md walks through one.
 """
 
-import copy
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from mixem._kernels.structures.structure import CompiledStructure, IndependentRows
 from mixem._support.conditions import FEWEST_EVENTS, Finding, shares_on_boundary
-from mixem._support.immutable import Immutable
+from mixem._support.immutable import Immutable, copied
 from mixem._support.layout import Layout
 from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem.data.batch import Batch
@@ -200,7 +199,7 @@ class Latent:
     def bound(
         self, layout: Layout, fixed: dict[str, Mask], prior: Prior | None, batch: Batch
     ) -> Self:
-        bound = copy.copy(self)
+        bound = copied(self)
         bound.layout, bound._free = layout, ~fixed["weights"] if "weights" in fixed else None
         bound.kernel = bound._kernel(fixed, prior, batch)
         return bound
@@ -236,7 +235,7 @@ class Latent:
     def counts(self, sets: Indices, statistics: Floats) -> Floats:
         """Behind the weights, with the prior's."""
         counts = np.empty((len(statistics), self.layout.k))
-        self._apply("counts", np.broadcast_to(sets, len(counts)).copy(), statistics, counts=counts)
+        self._apply("counts", sets, statistics, counts=counts)
         return counts
 
     def maximize(self, sets: Indices, theta: Floats, statistics: Floats, update: Floats) -> None:

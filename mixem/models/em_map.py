@@ -3,7 +3,6 @@
 _kernels/engine/mixture.pyx has the map itself, with its floors, priors and fixed parameters.
 """
 
-import copy
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from mixem._kernels.engine.mixture import MixtureMap as CompiledMixture
 from mixem._support.conditions import UNDETERMINED, UNIDENTIFIED, WEIGHTS_UNDETERMINED, Finding
+from mixem._support.immutable import copied
 from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices, Mask, Seeds
 from mixem.data.batch import Batch
@@ -76,7 +76,7 @@ class EMMap(CompiledProblem, MixtureMap):
 
     def with_runs(self, sets: Indices, seeds: Seeds) -> "EMMap":
         """The same map for other runs, unless its E-step keeps something for each."""
-        problem = copy.copy(self)
+        problem = copied(self)
         problem._begin_runs(sets, seeds)
         return problem
 

@@ -30,5 +30,7 @@ KINDS = {
 
 def model_of(specification: Specification, d: int, theta: Floats, names: Described) -> Mixture:
     declared = specification.latent.declared
+    if declared is None:
+        return Mixture._trusted(specification, d, theta, names)
     found = (kind.model for kind in KINDS.values() if isinstance(declared, kind.structure))
-    return next(found, Mixture)._trusted(specification, d, theta, names)
+    return next(found)._trusted(specification, d, theta, names)

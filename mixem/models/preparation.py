@@ -23,6 +23,10 @@ from mixem.models.prediction import blank_rows, faults_of
 from mixem.models.product import steps_for
 from mixem.models.specification import Specification
 
+# What a weight adds to the work on a row, which then needs a logarithm of its own. Merging equal
+# rows must save more than that.
+_WEIGHT_WORK = 40
+
 
 class Preparation:
     """Arrays have a row for each data set. `partition` is a start, with a part for each row."""
@@ -233,7 +237,9 @@ def arranged(model: Specification, batch: Batch, partition: Indices | None = Non
     if _drops_blank_rows(model, batch):
         batch, partition = arrangement.only(batch, partition, ~blank_rows(batch.sample))
     if _merges(model, batch.sample):
-        return arrangement.merged(batch, partition)
+        work = model.k * model.family._row_work(batch.d)
+        is_free = batch.sample.weight is not None or batch.sample._is_cut
+        return arrangement.merged(batch, partition, 1 if is_free else work / (work + _WEIGHT_WORK))
     if batch.d > 1 and batch.gaps and not is_keyed and model.latent.is_exchangeable:
         return arrangement.grouped_by_gaps(batch, partition)
     return batch, partition

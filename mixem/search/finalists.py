@@ -7,7 +7,7 @@ import numpy as np
 
 from mixem._support.types import Indices, Mask
 from mixem.search import policy
-from mixem.search.race import Race, Search, first_of_each
+from mixem.search.race import Race, Search, bounds_of_equals
 from mixem.search.starts import Starts, draw_starts
 from mixem.search.subsample import subsample
 from mixem.solvers.iterate import STOPPED
@@ -45,7 +45,7 @@ def _on_subsample(
         races.append(race)
         return True
 
-    search.run(starts, record, np.inf if earlier is None else -np.inf)
+    search.run(starts, record, np.full(few.batch.count, np.inf if earlier is None else 0.0))
 
     # What collapsed on a subsample need not on all rows, so it goes on from where it began.
     first, problem, point = races[0], races[0].problem, races[0].progress.point
@@ -62,7 +62,7 @@ def _on_subsample(
     order = np.lexsort((-objective, faults, owner))
     owner, objective, faults = owner[order], objective[order], faults[order]
 
-    firsts = first_of_each(owner)
+    firsts = bounds_of_equals(owner)[:-1]
     best = firsts[owner[firsts].searchsorted(owner)]
     with np.errstate(invalid="ignore"):  # between invalid starts
         behind = (objective[best] - objective) / row_weight[owner]

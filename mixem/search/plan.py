@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixem._support.types import Floats, Indices, Mask
+from mixem._support.types import Indices, Mask
 from mixem.families.steps import Steps
 from mixem.models.mixture import Mixture
 from mixem.models.specification import Specification
@@ -64,34 +64,40 @@ class Plan:
         One start gains less from that, and labels lose by it, so for them the data must be larger.
         """
         d = steps.batch.d
-        most = 2 * self.subsample_size(d)
-        if steps.survey.longest <= most or self.specification.latent.drifts:  # it cannot be cut
+        if not self._has_large_sets(steps):
             return np.zeros(len(sets), bool)
-        rows = steps.survey.live[sets]
+        rows, most = steps.survey.live[sets], 2 * self.subsample_size(d)
         gains = ((counts > 1) & ~steps.labelled[sets]) | (rows * d > policy.HUGE)
         large: Mask = (rows > most) & gains
         return large
 
-    def sweep_work(self, steps: Steps, sets: Indices, *, whole: bool = False) -> Floats:
-        d, rows = steps.batch.d, steps.survey.live[sets]
-        work = steps.layout.k * self.specification.family._row_work(d)
-        work += steps.layout.k * policy.CUT_WORK * steps.batch.sample._is_cut
-        if not whole and np.count_nonzero(large := self.is_large(steps, sets)):
-            rows[large] = self.subsample_size(d)
-        total: Floats = rows.astype(float) * work
-        return total
+    def _has_large_sets(self, steps: Steps) -> bool:
+        rows = steps.survey.longest
+        is_small = rows <= 2 * min(policy.SUBSAMPLE_ROWS, self.most_rows or rows)  # a quick test
+        if is_small or self.specification.latent.drifts:  # a field cannot be cut
+            return False
+        return rows > 2 * self.subsample_size(steps.batch.d)
+
+    def row_work(self, steps: Steps) -> float:
+        """A rough count of the operations of a sweep, for one row."""
+        work = self.specification.family._row_work(steps.batch.d)
+        return steps.layout.k * float(work + policy.CUT_WORK * steps.batch.sample._is_cut)
 
     def start_counts(self, steps: Steps, sets: Indices) -> Indices:
-        if self.n_init or self.most_starts == 1:
-            return np.full(len(sets), self.most_starts)
-        has_moves = self.searches and (steps.batch.is_whole or self.is_large(steps, sets).all())
-        affordable = policy.RACE_WORK // self.sweep_work(steps, sets)
-        if self.specification.latent.drifts:  # each keeps a field of its own, on all rows
-            return affordable.clip(1, policy.STARTS).astype(np.intp)
-        if not has_moves:
-            return affordable.clip(2, self.most_starts).astype(np.intp)
-        rows = steps.survey.total[sets] / steps.survey.row_weight[sets]
-        is_easy = rows > policy.EASY_ROWS * self.specification.n_params(steps.batch.d) ** 2
-        is_easy &= steps.layout.k <= policy.EASY_COMPONENTS and not steps.layout.owners
-        wanted = np.where(is_easy | self.screens, 2, policy.STARTS)
-        return np.minimum(np.maximum(affordable, 2), wanted).astype(np.intp)
+        if (most := self.most_starts) == 1 or self.n_init:
+            return np.full(len(sets), most)
+        survey, model, d = steps.survey, self.specification, steps.batch.d
+        rows, has_moves = survey.live[sets], self.searches and steps.batch.is_whole
+        if self._has_large_sets(steps):
+            rows[large := self.is_large(steps, sets)] = self.subsample_size(d)
+            has_moves |= self.searches and bool(large.all())
+        affordable: Indices = int(policy.RACE_WORK / self.row_work(steps)) // rows
+        if model.latent.drifts:  # each keeps a field of its own, on all rows
+            return affordable.clip(1, policy.STARTS)
+        counts = np.minimum(np.maximum(affordable, 2), policy.STARTS if has_moves else most)
+        if has_moves and self.screens:
+            counts[:] = 2
+        elif has_moves and model.k <= policy.EASY_COMPONENTS and not steps.layout.owners:
+            easy_from = policy.EASY_ROWS * model.n_params(d) ** 2 * survey.row_weight
+            counts[(survey.total > easy_from)[sets]] = 2
+        return counts

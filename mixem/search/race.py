@@ -25,10 +25,11 @@ from mixem.solvers.iterate import FAILED, Monitor, Progress, Pruning, iterate
 from mixem.solvers.methods.quasi_newton import BfgsRun, QuasiNewton
 
 
-def first_of_each(sets: Indices) -> Indices:
-    """Where each run of equal values begins."""
-    begins = np.empty(len(sets), bool)
-    begins[:1], begins[1:] = True, sets[1:] != sets[:-1]
+def bounds_of_equals(sets: Indices) -> Indices:
+    """Where each run of equal values begins, and where the last one ends."""
+    begins = np.empty(len(sets) + 1, bool)
+    begins[0] = begins[-1] = True
+    np.not_equal(sets[1:], sets[:-1], begins[1:-1])
     return begins.nonzero()[0]
 
 
@@ -51,7 +52,7 @@ class Race:
         degeneracy, spurious, *_ = problem.verdicts(progress.point, 0)
         value = progress.point.objective - spurious
         order = np.lexsort((-value, degeneracy, progress.status == FAILED, problem.sets))
-        best = order[first_of_each(problem.sets)]
+        best = order[bounds_of_equals(problem.sets)[:-1]]
         return cls(problem, progress, progress.point.take(best), degeneracy[best], value[best])
 
     @cached_property
@@ -117,7 +118,7 @@ class Search:
         self,
         starts: Starts,
         record: Recorder,
-        rare_count: Floats | float,
+        rare_count: Floats,
         *,
         known: Floats | None = None,
         first_max_iter: int | None = None,
@@ -130,8 +131,8 @@ class Search:
         watches, `record` sees only the final leaders.
         """
         plan, steps, model, solver = self.plan, self.steps, self.model, self.solver
-        firsts = first_of_each(starts.sets)
-        best = model.with_runs(starts.sets[firsts], starts.seeds[firsts])
+        bounds = bounds_of_equals(starts.sets)
+        best = model.with_runs(starts.sets[bounds[:-1]], starts.seeds[bounds[:-1]])
         progress = Progress.blank(best, np.empty((best.count, best.size)))
         is_compiled = solver._is_compiled and model.has_score and not model.compiled.calls_python
         is_watched = self.on_subsample or self.spectator.follows_iterations
@@ -139,10 +140,10 @@ class Search:
         if is_watched or not is_compiled or plan.single or self.has_shortcuts:
             hooks = _Hooks(self, record)
         compiled_search(
-            model.compiled, starts, np.append(firsts, len(starts.sets)), known, best, progress,
+            model.compiled, starts, bounds, known, best, progress,
             SolverMethod(hooks, not isinstance(solver, QuasiNewton)), vars(policy), hooks,
-            tol=self.tol, row_weight=self.row_weight, rare_count=np.zeros(best.count) + rare_count,
-            work=plan.sweep_work(steps, best.sets, whole=not self.on_subsample),
+            tol=self.tol, row_weight=self.row_weight, rare_count=rare_count,
+            work=steps.survey.live * plan.row_work(steps),
             fewest_rows=plan.specification.family._rows_needed(steps.batch.d) + 1,
             swaps=not plan.specification.exchangeable or bool(steps.layout.owners), seed=plan.seed,
             max_iter=self.max_iter, rounds_done=rounds_done, searches=plan.searches,

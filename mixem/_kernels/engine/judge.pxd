@@ -7,7 +7,7 @@ from mixem._kernels.engine.operations cimport AT_FLOOR
 
 cdef enum:
     CHECK_EVERY = 4  # iterations. A single one's gain is too erratic under a quasi-Newton solver.
-    CHECKS_AHEAD = 10  # A run stays in while so many times its last gain would take it ahead.
+    CHECKS_AHEAD = 5  # A run stays in while so many times its last gain would take it ahead.
     SAME_OPTIMUM = 100  # times tol. Runs that end closer than this have found the same optimum.
     # The charge on a component with few rows fades over some more, or else the search would find
     # the optima that just escape it: half as many again, and so many. In the search for one k it is

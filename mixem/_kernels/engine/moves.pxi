@@ -74,14 +74,15 @@ cdef void temper(
 cdef Py_ssize_t pick(
     const double* values, const double* factors, Py_ssize_t n, Py_ssize_t step, double place
 ) noexcept nogil:
-    """Where the running sum of values times factors, if any, passes that share of its total."""
+    """Where the running sum of values times factors, if any, passes that share of its total.
+    With factors, the step is 1."""
     cdef double left = 0
     cdef double value
     cdef Py_ssize_t last = 0
     cdef Py_ssize_t i
-    for i in range(n):
-        left += values[i * step] * (1 if factors == NULL else factors[i])
-    left *= place
+    for i in range(n if factors == NULL else 0):
+        left += values[i * step]
+    left = place * (left if factors == NULL else dot(values, factors, n))
     for i in range(n):
         value = values[i * step] * (1 if factors == NULL else factors[i])
         left -= value
@@ -96,21 +97,26 @@ cdef void find_distances(
     const Rows* rows, Py_ssize_t d, const double* host, double mass, Py_ssize_t seed_row,
     double* distance,
 ) noexcept nogil:
-    """Each row's squared distance from the seed row, in units of the host's spread."""
-    cdef double origin, away, first, second, scale
-    cdef Py_ssize_t i, j
-    memset(distance, 0, rows.n * sizeof(double))
+    """Each row's squared distance from the seed row, in units of the host's spread.
+
+    `distance` is (4, n), of which the last two rows are scratch.
+    """
+    cdef Py_ssize_t n = rows.n, i, j
+    cdef double* away = distance + 2 * n
+    cdef double* weighted = distance + 3 * n
+    cdef double origin, first, second, scale
+    memset(distance, 0, n * sizeof(double))
     for j in range(d):
-        origin, first, second = cell(rows, seed_row, j), 0, 0
-        for i in range(rows.n):
-            if host[i] > 0:
-                away = cell(rows, i, j) - origin
-                first += host[i] * away
-                second += host[i] * away * away
+        origin = cell(rows, seed_row, j)
+        for i in range(n):
+            away[i] = cell(rows, i, j) - origin
+        for i in range(n):
+            away[i] = away[i] if host[i] > 0 else 0
+            weighted[i] = host[i] * away[i]
+        first, second = dot(host, away, n), dot(weighted, away, n)
         scale = 1 / (second - (1 - 1e-9) * first * first / mass) if second > 0 else 0
-        for i in range(rows.n):
-            away = cell(rows, i, j) - origin
-            distance[i] += scale * away * away
+        for i in range(n):
+            distance[i] += scale * away[i] * away[i]
 
 
 cdef double radius_of(
@@ -203,7 +209,7 @@ cdef void swap(const Change* job, const Rows* rows, double* joint) noexcept nogi
 cdef void change_posteriors(
     const Change* job, const Rows* rows, double* joint, double* scratch
 ) noexcept nogil:
-    """From log joint densities to weighted posterior probabilities. Scratch: 3 n + k."""
+    """From log joint densities to weighted posterior probabilities. Scratch: 4 n + k."""
     cdef bint draws = job.move.power < 1, swaps = job.move.smallness < 0
     cdef Py_ssize_t without = -1 if draws or swaps else job.move.freed
     cdef Py_ssize_t c, i, owner
@@ -225,7 +231,7 @@ cdef void change_posteriors(
 cdef void perturb(const Mixture* mixture, Context* context, const Block* block) noexcept nogil:
     cdef Py_ssize_t k = mixture.family.k, i
     cdef double* joint = block.values
-    cdef double* scratch = allocate(context, 3 * block.stride + k)
+    cdef double* scratch = allocate(context, 4 * block.stride + k)
     cdef const Point* point
     cdef Change job
     cdef Rows rows

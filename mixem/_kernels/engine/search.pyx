@@ -135,7 +135,6 @@ cdef struct Search:
     # By data set of the map:
     const double* tol
     const double* row_weight
-    # By data set of the search:
     const double* work
     const double* rare_count  # it gets moves if its first leader has a component with less weight
     # The results, by data set of the search:
@@ -167,7 +166,8 @@ cdef Py_ssize_t lay_out_contest(
 
 cdef void set_up_contest(const Search* search, Contest* contest, Py_ssize_t row) noexcept nogil:
     cdef double dimension = search.mixture.criteria.dimension
-    contest.row, contest.set, contest.work = row, search.winners[row].set, search.work[row]
+    contest.row, contest.set = row, search.winners[row].set
+    contest.work = search.work[contest.set]
     contest.tol, contest.row_weight = search.tol[contest.set], search.row_weight[contest.set]
     contest.rows = search.mixture.total[contest.set] / contest.row_weight
     contest.noise_level = dimension * dimension / contest.rows
@@ -241,7 +241,7 @@ cdef void race_starts(
     for i in range(0 if is_over(search, context) else count):
         for j in range(k):
             contests[i].is_going |= (
-                search.winners[contests[i].row].counts[j] < search.rare_count[contests[i].row]
+                search.winners[contests[i].row].counts[j] < search.rare_count[contests[i].set]
             )
     if search.reruns and not (search.rounds_done or is_over(search, context)):
         rerun_dropped(search, context, contests, count, &heat)

@@ -65,8 +65,8 @@ def search(
     job.floored = flags(starts.floored, total, table.k * table.d)
     job.known = NULL if known is None else vector(known, total)
     job.tol, job.row_weight = vector(tol, map.n_sets), vector(row_weight, map.n_sets)
-    job.work, job.rare_count = vector(work, count), vector(rare_count, count)
-    for i in range(count if map.mixture.points == NULL else 0):
+    job.work, job.rare_count = vector(work, map.n_sets), vector(rare_count, map.n_sets)
+    for i in range(map.n_sets if map.mixture.points == NULL else 0):
         require(not job.rare_count[i] > 0, "moves, which need the rows in memory")
     point = progress.point
     winners.attach({

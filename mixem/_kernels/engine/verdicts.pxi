@@ -68,10 +68,12 @@ cdef Py_ssize_t count_spurious(
             if copy == NULL:
                 return 0
             find_variances(mixture, context, copy[0])
-            if mixture.floor != NULL:
-                floor = data_floor(mixture, context, point.set)
-                for i in range(k * d):
-                    copy[0].variances[i] = copy[0].variances[i] if mixture.floored[i] else INFINITY
+            for i in range(k * d if mixture.floor != NULL else 0):
+                copy[0].variances[i] = copy[0].variances[i] if mixture.floored[i] else INFINITY
+        if not is_too_narrow(k, d, point.counts, copy[0].variances, NULL, c):
+            continue
+        if mixture.floor != NULL:  # only now, since measuring it costs as much as many sweeps
+            floor = data_floor(mixture, context, point.set)
         if is_too_narrow(k, d, point.counts, copy[0].variances, floor, c):
             found += 1
             if is_spurious != NULL:

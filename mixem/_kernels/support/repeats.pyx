@@ -27,6 +27,7 @@ cdef struct Job:
     double* summed  # out by row, or NULL
     Py_ssize_t* slots  # a table for each thread
     Py_ssize_t most_slots
+    double most_distinct  # with a greater share of distinct rows, a set's are all taken to be so
 
 
 cdef inline uint64_t digest(const Job* job, Py_ssize_t row) noexcept nogil:
@@ -108,7 +109,9 @@ cdef void match_set(void* context, Py_ssize_t index, int thread) noexcept nogil:
             for row in range(begin + TRIAL_ROWS, stop):
                 record(job, row, row)
             return
-    enter_rows(job, begin, stop, slots)
+    if enter_rows(job, begin, stop, slots) > job.most_distinct * (stop - begin):
+        for row in range(begin, stop):
+            record(job, row, row)
 
 
 cdef int match(Job* job, list keys, bounds, int threads) except -1:
@@ -142,14 +145,19 @@ def first_equals(list keys, bounds, int threads):
     """
     cdef Job job
     first = np.zeros(len(keys[0]), np.intp)
+    job.most_distinct = 1
     job.first = <Py_ssize_t*>indices(first, len(first), 1)
     match(&job, keys, bounds, threads)
     return first
 
 
-def summed_weights(list keys, bounds, weight, int threads):
-    """For each row that is the first of its equals, their total weight. It is zero for the rest."""
+def summed_weights(list keys, bounds, weight, int threads, double most_distinct):
+    """For each row that is the first of its equals, their total weight. It is zero for the rest.
+
+    A set in which more than that share of the rows are distinct keeps its weights.
+    """
     cdef Job job
+    job.most_distinct = most_distinct
     summed = np.empty(len(keys[0]))
     job.first, job.summed = NULL, vector(summed, len(summed))
     job.weight = NULL if weight is None else vector(weight, len(summed))

@@ -95,6 +95,8 @@ cdef void transpose(
             transpose_packed(<One*>NULL, <const real*>column, count, target + j * PITCH)
     elif rows.column_stride == item and row_stride == d * item and d == 2:
         transpose_packed(<Two*>NULL, source, count, target)
+    elif rows.column_stride == item and row_stride == d * item and d == 3:
+        transpose_packed(<Three*>NULL, source, count, target)
     elif rows.column_stride == item and row_stride == d * item and d == 4:
         transpose_packed(<Four*>NULL, source, count, target)
     else:

@@ -59,6 +59,7 @@ class ChunkedSurvey(Survey):
         pieces = list(batch.each(partial(_piece, k, locate)))
         self.rows = np.array([sum(piece.rows for piece in pieces)])
         self.live = np.array([sum(piece.live for piece in pieces)])
+        self.longest = int(self.live[0])
         batch.gaps = any(piece.gaps for piece in pieces)
         self.totals, observed, means, squares = (
             np.array([getattr(piece, name) for piece in pieces])

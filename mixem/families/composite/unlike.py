@@ -64,6 +64,11 @@ class Unlike(Composite):
     def _column_names(self) -> Columns:  # type: ignore[override]
         return next(filter(None, (member._column_names for member in self._members)), None)
 
+    @property
+    def _points_show_faults(self) -> bool:  # type: ignore[override]
+        fitted = [member for member in self._members if member.parameters]
+        return len(fitted) == 1 and fitted[0]._points_show_faults
+
     def _parts(self, k: int) -> list[Part]:
         pieces = zip(self._members, self._groups, self._names, strict=True)
         return [Part(member, group, None, names) for member, group, names in pieces]

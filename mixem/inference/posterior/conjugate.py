@@ -111,7 +111,7 @@ def weight_draws(latent: Latent, fixed: dict[str, Mask], theta: Floats, rng: Ran
     left = 1 - latent.layout.weights(theta)[0, ~is_free].sum()
 
     def draw(theta: Floats, statistics: Floats) -> None:
-        counts = latent.counts(ONLY_SET, statistics)
+        counts = latent.counts(ONLY_SET.repeat(len(theta)), statistics)
         latent.layout.weights(theta)[:] = left * _dirichlet(counts, is_free, rng)
 
     return draw if is_free.any() else lambda *_: None
