@@ -8,6 +8,7 @@ from mixem._kernels.families.covariances cimport (
 )
 from mixem._kernels.families.eigendecomposed cimport impose_on
 from mixem._kernels.families.floors cimport eigen
+from mixem._kernels.support.decompositions cimport eigh, from_spectrum
 
 
 cdef void scaled_eigen(
@@ -70,23 +71,22 @@ cdef void bound_ratio(
     Where the bound takes hold, they are at least `least` too."""
     cdef const Shape* shape = &family.shape
     cdef Py_ssize_t d = shape.d, size = shape.block_size, each = d if shape.matrices else size
-    cdef Py_ssize_t n = shape.blocks * each, c, a, i, j
+    cdef Py_ssize_t n = shape.blocks * each, c, i
     cdef double smallest = INFINITY, largest = 0, total = 0, lowest
     for i in range(shape.blocks * size):
         total += covariances[i]
     if not isfinite(total):
         return
-    cdef double* values = allocate(context, 3 * n + (shape.blocks + 1) * size + 2 * d)
+    cdef double* values = allocate(context, 3 * n + (shape.blocks + 1) * size)
     if values == NULL:
         return
     cdef double* axes = values + 3 * n
     cdef double* work = axes + shape.blocks * size
-    cdef double* block
     if not shape.matrices:
         memcpy(values, covariances, n * sizeof(double))
     for c in range(shape.blocks * shape.matrices):
         memcpy(work, covariances + c * size, size * sizeof(double))
-        scaled_eigen(d, work, values + c * d, axes + c * size, work + size)
+        eigh(context, d, work, values + c * d, axes + c * size)
     for i in range(n):
         values[i] = max(values[i], 0)
         smallest, largest = min(smallest, values[i]), max(largest, values[i])
@@ -98,15 +98,7 @@ cdef void bound_ratio(
         if not shape.matrices:
             memcpy(covariances, values, n * sizeof(double))
         for c in range(shape.blocks * shape.matrices):
-            block, work = covariances + c * size, axes + c * size
-            memset(block, 0, size * sizeof(double))
-            for i in range(d):
-                for a in range(d):
-                    add_scaled(
-                        block + i * d, values[c * d + a] * work[a * d + i], work + a * d, i + 1
-                    )
-                for j in range(i):
-                    block[j * d + i] = block[i * d + j]
+            from_spectrum(context, d, values + c * d, axes + c * size, covariances + c * size)
     release(context, values)
 
 

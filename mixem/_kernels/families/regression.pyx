@@ -13,12 +13,12 @@ import numpy as np
 from libc.math cimport INFINITY, M_PI, NAN, fabs, isfinite, log, log1p, sqrt
 from libc.string cimport memcpy, memset
 
-from mixem._kernels.engine.operations cimport Context, Operations, Point
+from mixem._kernels.engine.operations cimport Caller, Context, Operations, Point
 from mixem._kernels.families cimport family as contract
 from mixem._kernels.families.cached cimport cached_score
 from mixem._kernels.families.family cimport CompiledFamily, Sweep, no_count, sweep_with
 from mixem._kernels.support.arrays cimport flags, indices, matrix, require
-from mixem._kernels.support.runtime cimport Workspace, add_scaled, dot
+from mixem._kernels.support.runtime cimport add_scaled, dot
 from mixem._kernels.vector.structs cimport (
     BINOMIAL, FULL, GAMMA, NEGATIVE_BINOMIAL, NORMAL, POISSON, PRODUCTS, REGRESSION, TERMS,
     Components, Formula, Plan, factor_size, plain_components, plain_plan,
@@ -206,7 +206,7 @@ cdef class RegressionFamily(CompiledFamily):
         cdef Py_ssize_t count = len(center), k = self.operations.k, terms = family.terms, i
         cdef Py_ssize_t size = 2 + (family.p + 1) * (family.p + 2)
         cdef const double* sums = matrix(moments, count, size) + 1
-        cdef Workspace scratch = Workspace(self.operations.scratch_size)
+        cdef Caller caller = Caller(self.operations.scratch_size, 1)
         products, n_dependent = np.empty((count, terms, terms)), np.zeros(count, np.intp)
         cdef Py_ssize_t* excess = <Py_ssize_t*>indices(n_dependent, count, 1)
         cdef double* average = <double*>self.by_set(products, terms * terms)
@@ -218,8 +218,9 @@ cdef class RegressionFamily(CompiledFamily):
         with nogil:
             for i in range(count):
                 products_of_terms(family, sums, family.p + 1, 1 / sums[0], average)
-                excess[i] = count_dependent(family, average, scratch.start)
+                excess[i] = count_dependent(family, &caller.context, average)
                 sums, average = sums + size, average + terms * terms
+        caller.check()
         return products, n_dependent
 
     def information(self, theta, results):
@@ -244,14 +245,16 @@ cdef class RegressionFamily(CompiledFamily):
         cdef const Regression* family = &self.family
         cdef Py_ssize_t k = self.operations.k, size = family.terms * family.terms, c
         cdef Py_ssize_t n = inverse_size(family, k)
-        cdef Workspace memory = Workspace(n + k + inversion_workspace(family.terms))
-        cdef double* scratch = memory.start + n + k
+        cdef Caller caller = Caller(n + k + inversion_workspace(family.terms), 1)
+        cdef double* inverse = caller.context.scratch
+        cdef double* scratch = inverse + n + k
         require(family.free_coef != NULL, "a family without data")
         covariances = np.empty(information.shape)
         cdef double* out = matrix(covariances, k, size)
         cdef const double* given = matrix(information, k, size)
         with nogil:
-            invert(family, given, memory.start, memory.start + n, scratch)
+            invert(family, &caller.context, given, inverse, inverse + n, scratch)
             for c in range(k):
-                covariance_of(family, memory.start, c, out + c * size, scratch)
+                covariance_of(family, inverse, c, out + c * size, scratch)
+        caller.check()
         return covariances

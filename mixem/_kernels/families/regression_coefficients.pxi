@@ -6,12 +6,7 @@
 #     S = sum(I_c[shared, :] A_c),   step_c = B_c g_c + A_c S^-1 sum(A_c' g_c).
 #
 # An `inverse` holds each B_c (terms, terms), then each A_c' (n_shared, terms), then S^-1.
-from mixem._kernels.families.floors cimport eigen
-from mixem._kernels.support.matrices cimport gram, whitener
-
-
-# An eigenvalue below this, in the units of the diagonal, is a direction that the rows do not span.
-cdef double LEAST_SPANNED = 1e-12
+from mixem._kernels.support.decompositions cimport invert_in_units
 
 
 cdef inline Py_ssize_t inverse_size(const Regression* family, Py_ssize_t k) noexcept nogil:
@@ -19,74 +14,36 @@ cdef inline Py_ssize_t inverse_size(const Regression* family, Py_ssize_t k) noex
 
 
 cdef inline Py_ssize_t inversion_workspace(Py_ssize_t terms) noexcept nogil:
-    return 4 * terms * terms + 6 * terms
-
-
-cdef Py_ssize_t spanned_inverse(
-    Py_ssize_t n, const double* products, const double* diagonal, double* inverse, double* scratch
-) noexcept nogil:
-    """The inverse within the directions that the rows span. Returns how many they do not.
-
-    That is judged against the diagonal, and a term whose entry there is zero is left out.
-    """
-    cdef double* scaled = scratch
-    cdef double* axes = scaled + n * n
-    cdef double* scale = axes + n * n
-    cdef double* values = scale + n
-    cdef Py_ssize_t absent = 0, unspanned = 0, a, i, j
-    cdef double trace = INFINITY
-    for i in range(n):
-        scale[i] = 1 / sqrt(diagonal[i]) if 1e-280 < diagonal[i] < INFINITY else 0
-        absent += scale[i] == 0
-    for i in range(n):
-        for j in range(n):
-            scaled[i * n + j] = products[i * n + j] * (scale[i] * scale[j])
-            if not isfinite(scaled[i * n + j]):
-                scaled[i * n + j] = 0
-        scaled[i * n + i] += scale[i] == 0
-    if isfinite(whitener(n, scaled, NULL, axes)):
-        gram(n, axes, inverse)
-        trace = dot(axes, axes, n * n)
-    if not trace * LEAST_SPANNED < 0.01:  # which would bound the least eigenvalue
-        eigen(n, scaled, values, axes, values + n)
-        memset(inverse, 0, n * n * sizeof(double))
-        for a in range(n):
-            unspanned += not values[a] > LEAST_SPANNED
-            for i in range(n if values[a] > LEAST_SPANNED else 0):
-                add_scaled(inverse + i * n, axes[a * n + i] / values[a], axes + a * n, n)
-    for i in range(n):
-        for j in range(n):
-            inverse[i * n + j] *= scale[i] * scale[j]
-    return absent + unspanned
+    return terms * (terms + 1)
 
 
 cdef inline Py_ssize_t inverse_without(
-    const Regression* family, const unsigned char* left_out, const double* products,
-    double* inverse, double* scratch,
+    const Regression* family, Context* context, const unsigned char* left_out,
+    const double* products, double* inverse, double* scratch,
 ) noexcept nogil:
     cdef Py_ssize_t terms = family.terms, j
     for j in range(terms):
         scratch[j] = 0 if left_out != NULL and left_out[j] else products[j * (terms + 1)]
-    return spanned_inverse(terms, products, scratch, inverse, scratch + terms)
+    return invert_in_units(context, terms, products, scratch, inverse, True)
 
 
 cdef Py_ssize_t count_dependent(
-    const Regression* family, const double* products, double* scratch
+    const Regression* family, Context* context, const double* products
 ) noexcept nogil:
-    cdef double* rest = scratch + family.terms * family.terms
-    cdef Py_ssize_t each = inverse_without(family, family.is_shared, products, scratch, rest)
-    cdef Py_ssize_t total = 0, c
-    each -= family.n_shared
+    cdef double* inverse = context.scratch
+    cdef double* rest = inverse + family.terms * family.terms
+    cdef Py_ssize_t total = 0, each = -family.n_shared, c
+    each += inverse_without(family, context, family.is_shared, products, inverse, rest)
     for c in range(family.operations.k):
         total += each * family.free_coef[c]
     if family.n_shared and family.free_coef[0]:
-        total += inverse_without(family, NULL, products, scratch, rest) - each
+        total += inverse_without(family, context, NULL, products, inverse, rest) - each
     return total
 
 
 cdef void invert(
-    const Regression* family, const double* information, double* inverse, double* unspanned,
-    double* scratch,
+    const Regression* family, Context* context, const double* information, double* inverse,
+    double* unspanned, double* scratch,
 ) noexcept nogil:
     """`unspanned` gets the number of directions in which each component has no information."""
     cdef Py_ssize_t k = family.operations.k, terms = family.terms, m = family.n_shared
@@ -99,7 +56,8 @@ cdef void invert(
         unspanned[c] = 0
         if family.free_coef[c]:
             unspanned[c] = inverse_without(
-                family, family.is_shared, information + c * size, inverse + c * size, scratch
+                family, context, family.is_shared, information + c * size, inverse + c * size,
+                scratch,
             ) - m
         else:
             memset(inverse + c * size, 0, size * sizeof(double))
@@ -123,7 +81,7 @@ cdef void invert(
     for s in range(m):
         for t in range(s):
             complement[t * m + s] = complement[s * m + t]
-    lacking = spanned_inverse(m, complement, diagonal, across, diagonal + m)
+    lacking = invert_in_units(context, m, complement, diagonal, across, True)
     for c in range(k):
         unspanned[c] += lacking * family.free_coef[c]
 
@@ -198,14 +156,16 @@ cdef void join_shared(const Regression* family, double* coef) noexcept nogil:
                 coef[c * terms + j] = away
 
 
-cdef Cache find_step(const Regression* family, Point* point, const Work* work) noexcept nogil:
+cdef Cache find_step(
+    const Regression* family, Context* context, Point* point, const Work* work
+) noexcept nogil:
     """From the work's information and gradient to its step. Fills the cache for the coefficients,
     with the number of unspanned directions in place of the uncertainty."""
     cdef Cache cache = cache_of(family, point.cache)
     cdef Py_ssize_t k = family.operations.k
     memset(point.cache, 0, (cache.center - point.cache) * sizeof(double))
     memcpy(cache.center, family.center + point.set * family.p, family.p * sizeof(double))
-    invert(family, work.information, cache.inverse, cache.uncertainty, work.rest)
+    invert(family, context, work.information, cache.inverse, cache.uncertainty, work.rest)
     newton_step(family, cache.inverse, work.gradient, work.step, work.rest)
     memcpy(cache.score + k, work.gradient, k * family.terms * sizeof(double))
     move_gradient(family, cache.center, 1, cache.score + k)

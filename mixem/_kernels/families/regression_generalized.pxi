@@ -164,7 +164,7 @@ cdef void generalized_maximize(
             add_scaled(information, family.ridge, products, size)
         for j in range(terms):
             work.gradient[c * terms + j] = sums[j] * precision_of(family, point.theta, c)
-    cdef Cache cache = find_step(family, point, &work)
+    cdef Cache cache = find_step(family, context, point, &work)
     safeguard(family, point, &work)
     take_step(family, point, cache.center, work.step)
     for c in range(k):
@@ -181,10 +181,9 @@ cdef void vague_factor(const Operations* table, Context* _context, Point* point)
     """A vague predictor may be on its way to separation, which shows only late."""
     cdef const double* uncertainty = cache_of(<const Regression*>table, point.cache).uncertainty
     cdef Py_ssize_t c
-    point.value = 1
     for c in range(table.k):
         if uncertainty[c] > 1:
-            point.value = flat_factor()
+            point.value = min(point.value, flat_factor())
 
 
 cdef void relative_variances(

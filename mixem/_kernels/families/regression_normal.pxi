@@ -88,7 +88,7 @@ cdef void normal_maximize(const Operations* table, Context* context, Point* poin
             work.gradient[c * terms + j - (not family.intercept)] = product / variance
             if j > 0:
                 point.update[place] -= product * slopes[j - 1]
-    cdef Cache cache = find_step(family, point, &work)
+    cdef Cache cache = find_step(family, context, point, &work)
     for c in range(k):
         place, count, step = table.size - k + c, point.counts[c], work.step + c * terms
         variance, squares, explained = point.theta[place], point.update[place], 0

@@ -1,4 +1,4 @@
-"""Decompositions of matrices that may be singular, for the EM maps of the continuous models.
+"""Decompositions of matrices that may be singular.
 
 Matrices are row-major. If memory runs out or the call is interrupted, the results are meaningless
 and the context's alarm is raised.
@@ -20,9 +20,8 @@ include "../families/eigen.pxi"
 
 
 cdef enum:
-    # Up to these sizes a decomposition takes less than 0.2 s, which Ctrl-C can wait for.
-    LARGEST_EIGH = 300
-    LARGEST_CHOLESKY = 800
+    LARGEST_EIGH = 200  # beyond which LAPACK is much faster
+    LARGEST_CHOLESKY = 800  # which takes less than 0.2 s, so that Ctrl-C can wait for it
     MOST_SWEEPS = 60  # of Jacobi's method, which converges quadratically after about five
 
 cdef double LEAST_VALUE = LEAST_SPANNED
@@ -56,7 +55,7 @@ cdef void eigh(
     for i in range(n * n):
         matrix[i] = matrix[i] if isfinite(matrix[i]) else 0
         norm = max(norm, fabs(matrix[i]))
-    if n > LARGEST_EIGH:
+    if n > LARGEST_EIGH and context.control.alarm.ask != NULL:  # the C API cannot call Python
         by_lapack(context, n, matrix, values, axes)
         return
     scratch = allocate(context, 2 * n)
@@ -70,80 +69,103 @@ cdef void eigh(
     release(context, scratch)
 
 
-cdef Py_ssize_t raise_to_power(
-    Context* context, Py_ssize_t n, double* matrix, bint inverts, double* scratch
+cdef void from_spectrum(
+    Context* context, Py_ssize_t n, const double* values, const double* axes, double* matrix
 ) noexcept nogil:
-    """With D for the roots of the diagonal and C = inv(D) M inv(D), replace M by
-    inv(D) pinv(C) inv(D), or else by D sqrt(C). Returns how many directions C does not span."""
-    cdef double* axes = scratch
-    cdef double* values = axes + n * n
-    cdef double* scale = values + n
-    cdef Py_ssize_t unspanned = 0, i, j
-    for i in range(n):
-        scale[i] = 1 / sqrt(matrix[i * n + i]) if matrix[i * n + i] > 1e-280 else 0
-        for j in range(i + 1):
-            matrix[i * n + j] *= scale[i] * scale[j]
-    eigh(context, n, matrix, values, axes)
+    """The symmetric matrix with those eigenvalues and axes: the reverse of `eigh`."""
+    cdef Py_ssize_t i, j
     memset(matrix, 0, n * n * sizeof(double))
     for i in range(n):
         if is_raised(&context.control.alarm, context.thread, n * n):
             break
-        unspanned += not values[i] > LEAST_VALUE
-        if values[i] > (LEAST_VALUE if inverts else 0):
-            values[i] = 1 / values[i] if inverts else sqrt(values[i])
-            for j in range(n):
-                add_scaled(matrix + j * n, values[i] * axes[i * n + j], axes + i * n, j + 1)
+        for j in range(n if values[i] != 0 else 0):
+            add_scaled(matrix + j * n, values[i] * axes[i * n + j], axes + i * n, j + 1)
     mirror(n, matrix)
+
+
+cdef inline double inverse_root(double square) noexcept nogil:
+    return 1 / sqrt(square) if 1e-280 < square < INFINITY else 0
+
+
+cdef Py_ssize_t invert_in_units(
+    Context* context, Py_ssize_t n, const double* matrix, const double* diagonal, double* inverse,
+    bint may_block,
+) noexcept nogil:
+    """The inverse of a positive semi-definite matrix M within the directions that it spans. Returns
+    how many directions it does not span.
+
+    With D for the roots of `diagonal` and C = inv(D) M inv(D), that is inv(D) pinv(C) inv(D). NULL
+    stands for the diagonal of M, and a variable whose entry is zero is left out. `inverse` may be
+    the matrix itself. `may_block` allows a factorization that does not look for Ctrl-C.
+    """
+    cdef double* scaled = allocate(context, 2 * n * (n + 1))
+    cdef double* axes = scaled + n * n
+    cdef double* scale = axes + n * n
+    cdef double* values = scale + n
+    cdef double trace = INFINITY  # of the inverse of C, which is above each of its eigenvalues
+    cdef Py_ssize_t unspanned = 0, i, j
+    if is_raised(&context.control.alarm, context.thread, <double>n * n * n):
+        release(context, scaled)
+        return 0
+    for i in range(n):
+        scale[i] = inverse_root(matrix[i * n + i] if diagonal == NULL else diagonal[i])
+        for j in range(i + 1):
+            scaled[i * n + j] = matrix[i * n + j] * (scale[i] * scale[j])
+            if not isfinite(scaled[i * n + j]):
+                scaled[i * n + j] = 0
+        scaled[i * n + i] += scale[i] == 0
+        unspanned += scale[i] == 0
+    if (may_block or n <= LARGEST_CHOLESKY) and whitener(n, scaled, NULL, axes) < INFINITY:
+        trace = dot(axes, axes, n * n)
+    if trace * LEAST_VALUE < 1:
+        gram(n, axes, inverse)
+    else:
+        eigh(context, n, scaled, values, axes)
+        for i in range(n):
+            unspanned += not values[i] > LEAST_VALUE
+            values[i] = 1 / values[i] if values[i] > LEAST_VALUE else 0
+        from_spectrum(context, n, values, axes, inverse)
     for i in range(n):
         for j in range(n):
-            if inverts or scale[i] == 0:
-                matrix[i * n + j] *= scale[i] * scale[j]
-            else:
-                matrix[i * n + j] /= scale[i]
+            inverse[i * n + j] *= scale[i] * scale[j]
+    release(context, scaled)
     return unspanned
 
 
 cdef Py_ssize_t invert_spanned(Context* context, Py_ssize_t n, double* matrix) noexcept nogil:
-    """Invert a positive semi-definite matrix within the directions that it spans, as judged in the
-    units of its diagonal. Returns how many directions it does not span."""
-    cdef double trace = 0  # of the inverse in those units, which is above each of its eigenvalues
-    cdef Py_ssize_t unspanned = 0, i
+    """`invert_in_units` in place, and in the units of the matrix's diagonal."""
     if n == 1:
         matrix[0] = 1 / matrix[0] if matrix[0] > 1e-280 else 0
         return matrix[0] == 0
-    cdef double* factor = allocate(context, 2 * n * (n + 1))
-    cdef double* inverse = factor + n * n
-    if is_raised(&context.control.alarm, context.thread, <double>n * n * n):
-        release(context, factor)
-        return 0
-    if n <= LARGEST_CHOLESKY and whitener(n, matrix, NULL, factor) < INFINITY:
-        gram(n, factor, inverse)
-        for i in range(n):
-            trace += inverse[i * n + i] * matrix[i * n + i]
-    if 0 < trace * LEAST_VALUE < 1:
-        copy(matrix, inverse, n * n)
-    elif n:
-        unspanned = raise_to_power(context, n, matrix, True, factor)
-    release(context, factor)
-    return unspanned
+    return invert_in_units(context, n, matrix, NULL, matrix, False)
 
 
 cdef void take_root(Context* context, Py_ssize_t n, double* matrix) noexcept nogil:
     """Replace a covariance matrix, which may be singular and in any units, by L with L L' equal
-    to it."""
+    to it: the standard deviations times the symmetric root of the correlations."""
     cdef bint is_diagonal = True
-    cdef double* scratch
-    cdef Py_ssize_t i
+    cdef Py_ssize_t i, j
     for i in range(n * n):
         is_diagonal &= matrix[i] == 0 or i % (n + 1) == 0
     if is_diagonal:
         for i in range(n):
             matrix[i * (n + 1)] = sqrt(max(matrix[i * (n + 1)], 0.0))
         return
-    scratch = allocate(context, n * (n + 2))
+    cdef double* axes = allocate(context, n * (n + 2))
+    cdef double* values = axes + n * n
+    cdef double* scale = values + n
     if not is_aborted(context):
-        raise_to_power(context, n, matrix, False, scratch)
-    release(context, scratch)
+        for i in range(n):
+            scale[i] = inverse_root(matrix[i * n + i])
+            for j in range(i + 1):
+                matrix[i * n + j] *= scale[i] * scale[j]
+        eigh(context, n, matrix, values, axes)
+        for i in range(n):
+            values[i] = sqrt(max(values[i], 0.0))
+        from_spectrum(context, n, values, axes, matrix)
+        for i in range(n * n):
+            matrix[i] = matrix[i] / scale[i // n] if scale[i // n] else 0
+    release(context, axes)
 
 
 cdef inline void rotate(
