@@ -17,8 +17,7 @@ from mixem._kernels.support.runtime cimport (
 )
 from mixem._kernels.support.table cimport Sets, Table, rows_of
 from mixem._kernels.vector.structs cimport (
-    BITS, DIAGONAL, FULL, GATE, LINE, REGRESSION, SQUARES, STUDENT, TILE, DensityKind, Formula,
-    MomentKind, Stage, factor_size, round_up,
+    FULL, GATE, LINE, SQUARES, STUDENT, TILE, Stage, factor_size, plain_plan, round_up,
 )
 
 
@@ -192,8 +191,6 @@ cdef struct Batch:
     Py_ssize_t location_stride
     Py_ssize_t center_stride
     Py_ssize_t factor_stride
-    Py_ssize_t precision_stride
-    Py_ssize_t tails_stride
     RowOutputs outputs  # by row of the table
     bint has_outputs
     double* results
@@ -224,10 +221,6 @@ cdef bint sweep_problem(
         model.center += problem * batch.center_stride
     if model.factor != NULL:
         model.factor += problem * batch.factor_stride
-    if model.precision != NULL:
-        model.precision += problem * batch.precision_stride
-    if model.tails != NULL:
-        model.tails += problem * batch.tails_stride
     if batch.seeds != NULL:
         plan.seed = batch.seeds[problem]
     if outputs.log_density != NULL:
@@ -301,40 +294,29 @@ cdef const double* per_problem(
 def sweep(
     Table table not None, sets, str density, str moments, offset, location, factor, center,
     int threads, *, bint hard=False, double power=1, Py_ssize_t draws=0, seeds=None,
-    precision=None, tails=None, Py_ssize_t rank=0, log_density=None, posterior=None, label=None,
-    by_component=None, str stage="whole", bint single=False, str formula="weibull",
-    bint imputes=False,
+    log_density=None, posterior=None, label=None, by_component=None, str stage="whole",
 ):
     """Sweep data set sets[i] under model i. structs.pxd explains the arguments.
 
     Each model's arrays are flattened to one row. A NaN offset marks a model as invalid: it costs
     nothing, and its log-likelihood is -inf. The outputs per row are indexed like the table.
-    With a precision, NaN is a missing cell.
     Returns a row for each problem: the log-likelihood, then each component's statistics.
     """
     cdef Py_ssize_t count = len(sets)
     cdef Py_ssize_t k = offset.shape[1]
     cdef Py_ssize_t d = table.sets.d
     cdef Py_ssize_t n = table.sets.rows.n
-    cdef DensityKind kind = KINDS[density]
-    cdef MomentKind wanted = MOMENTS[moments]
-    cdef Plan plan = Plan(
-        k, d, kind, wanted, 0, hard, power, draws, 0, precision is not None, rank, single,
-        <Formula><int>FORMULAS.index(formula), d, imputes,
-    )
-    if kind >= REGRESSION and location is not None and k > 0:
-        plan.variables = location.shape[1] // k
+    cdef Plan plan = plain_plan(k, d, KINDS[density], MOMENTS[moments], False, hard)
+    plan.power, plan.draws = power, draws
     cdef Py_ssize_t size = factor_size(&plan)
     cdef bint shared = factor is not None and factor.shape[1] == size
     cdef Batch batch
     check_plan(&plan, location is not None, factor is not None, center is not None, shared)
-    require(seeds is not None or not (draws or imputes), "seeds")
-    require(not imputes or kind != STUDENT, "imputes")
+    require(seeds is not None or not draws, "seeds")
     require(label is None or hard, "label")
-    require(by_component is not None or (stage == "whole" and kind != GATE), "by_component")
-    require(stage == "whole" or kind != GATE, "stage")
-    require((kind == BITS) == table.packed, "density")
-    require((kind == STUDENT) == (tails is not None), "tails")
+    require(stage == "whole" or plan.density != GATE, "stage")
+    require(by_component is not None or (stage == "whole" and plan.density != GATE), "by_component")
+    require(not table.packed, "density")
 
     memset(&batch, 0, sizeof(Batch))
     batch.plan = plan
@@ -342,15 +324,11 @@ def sweep(
     batch.data = &table.sets
     batch.sets = indices(sets, count, table.sets.count)
     batch.models.offset = matrix(offset, count, k)
-    batch.models.location = per_problem(location, count, k * plan.variables, &batch.location_stride)
+    batch.models.location = per_problem(location, count, k * d, &batch.location_stride)
     batch.models.center = per_problem(center, count, k * d, &batch.center_stride)
     batch.models.factor = per_problem(
         factor, count, size if shared else k * size, &batch.factor_stride
     )
-    batch.models.precision = per_problem(
-        precision, count, size if shared else k * size, &batch.precision_stride
-    )
-    batch.models.tails = per_problem(tails, count, k * (d + 2), &batch.tails_stride)
     if seeds is not None:
         batch.seeds = <const uint64_t*>address(seeds, "LQ", 8, count, 1, NULL)
     if log_density is not None:
@@ -365,9 +343,6 @@ def sweep(
     batch.has_outputs = not (
         log_density is None and posterior is None and label is None and by_component is None
     )
-    if single:
-        require((kind == FULL or kind == DIAGONAL) and center is not None, "single")
-        require(not (hard or power != 1 or draws or plan.gaps or batch.has_outputs), "single")
     results = np.empty((count, result_size(&batch.plan)))
     batch.results = matrix(results, count, result_size(&batch.plan))
     sweep_batch(&batch, count, threads)

@@ -1,0 +1,107 @@
+# The volumes and shapes of covariances whose axes are given, above any floor.
+
+cdef void bound_along_axes(Py_ssize_t count, Py_ssize_t d, Space* space) noexcept nogil:
+    """Set `least` to the floor's variance along each axis: the greatest over `count` bases."""
+    cdef const double* axis
+    cdef double variance
+    cdef Py_ssize_t a, j
+    memset(space.least, 0, d * sizeof(double))
+    for a in range(count * d):
+        axis, variance = space.axes + a * d, 0
+        for j in range(d):
+            variance += axis[j] * axis[j] * space.floor[j]
+        space.least[a % d] = max(space.least[a % d], variance)
+
+
+cdef inline double geometric_mean(const double* values, Py_ssize_t d) noexcept nogil:
+    cdef double logs = 0
+    cdef Py_ssize_t j
+    for j in range(d):
+        logs += log(values[j])
+    return exp(logs / d)
+
+
+cdef double fill_to_volume(
+    Py_ssize_t d, const double* along, const double* least, double volume, double* fitted
+) noexcept nogil:
+    """Set fitted = max(factor * along, least) with that geometric mean, and return the factor."""
+    cdef double factor = volume / geometric_mean(along, d)
+    cdef Py_ssize_t _turn, j, free
+    cdef Py_ssize_t before = d
+    for _turn in range(d + 1):  # the factor falls, so each turn but the last clips more
+        free = 0
+        for j in range(d):
+            fitted[j] = max(factor * along[j], least[j])
+            free += fitted[j] > least[j]
+        if free == before or free == 0:
+            break
+        factor *= (volume / geometric_mean(fitted, d)) ** (<double>d / free)
+        before = free
+    return factor
+
+
+cdef void fit_equal_volumes(const Job* job, Space* space) noexcept nogil:
+    """Above a floor. The best volume has sum(share / factor) = 1, and that sum falls with it."""
+    cdef Py_ssize_t d = job.d
+    cdef double high = 0
+    cdef double low, volume, total
+    cdef Py_ssize_t _turn, c, j
+    for j in range(job.k * d):
+        space.fitted[j] = max(space.along[j], space.least[j % d])
+    for c in range(job.k):
+        high = max(high, geometric_mean(space.fitted + c * d, d))
+    low = max(geometric_mean(space.least, d), 1e-30 * high)
+    for _turn in range(56):
+        volume, total = sqrt(low) * sqrt(high), 0
+        for c in range(job.k):
+            total += space.share[c] / fill_to_volume(
+                d, space.along + c * d, space.least, volume, space.fitted + c * d
+            )
+        low, high = (volume, high) if total > 1 else (low, volume)
+
+
+cdef void fit_variances(const Job* job, Space* space) noexcept nogil:
+    """From `along` to `fitted`. A common shape starts from the volumes in the space."""
+    cdef Py_ssize_t k = job.k
+    cdef Py_ssize_t d = job.d
+    cdef double* shape = space.scratch
+    cdef double common = 0
+    cdef double change, volume
+    cdef Py_ssize_t _turn, c, j
+    if job.shape == b"V" and job.volume == b"E" and space.least != NULL:
+        fit_equal_volumes(job, space)
+        return
+    if job.shape == b"V":
+        for c in range(k):
+            space.volume[c] = geometric_mean(space.along + c * d, d) if job.volume == b"E" else 1
+            common += space.share[c] * space.volume[c]
+        for c in range(k):
+            for j in range(d):
+                space.fitted[c * d + j] = space.along[c * d + j] * (common / space.volume[c])
+                if space.least != NULL:
+                    space.fitted[c * d + j] = max(space.fitted[c * d + j], space.least[j])
+        return
+    for _turn in range(MOST_TURNS):
+        for j in range(d):
+            shape[j] = job.shape == b"I"
+            for c in range(k if job.shape == b"E" else 0):
+                shape[j] += space.share[c] * space.along[c * d + j] / space.volume[c]
+            if space.least != NULL:
+                shape[j] = max(shape[j], space.least[j])
+        change = common = 0
+        for c in range(k):
+            volume = 0
+            for j in range(d):
+                volume += space.along[c * d + j] / (d * shape[j])
+            if space.least != NULL:
+                volume = max(volume, 1)
+            change = max(change, fabs(volume / space.volume[c] - 1))
+            common += space.share[c] * volume
+            space.volume[c] = volume
+        if job.volume == b"E" or job.shape == b"I" or not change > SETTLED:
+            break
+    for c in range(k):
+        if job.volume == b"E":
+            space.volume[c] = common if space.least == NULL else 1
+        for j in range(d):
+            space.fitted[c * d + j] = space.volume[c] * shape[j]
