@@ -15,11 +15,6 @@ LAYERS = [
     "fitting", "search", "models", "large", "solvers", "latent", "families", "prior", "data",
     "_info", "_kernels", "capi", "_support", "_interrupts", "_moved", "_version",
 ]  # fmt: skip
-# Imports that still close a cycle. Add none.
-REMAINING_CYCLES = [
-    ("gaussian.density", "gaussian.noisy"),
-    ("univariate.python_steps", "univariate.exponential_family"),
-]
 
 
 def imports():
@@ -55,8 +50,6 @@ def test_no_modules_import_each_other():
             names = {f"{node.module}.{alias.name}" for alias in node.names}
             graph[module] |= {name if name in paths else node.module for name in names}
     assert "mixem.models.mixture" in graph["mixem.models.kinds"]
-    for module, imported in REMAINING_CYCLES:
-        graph[f"mixem.families.{module}"].discard(f"mixem.families.{imported}")
     TopologicalSorter(graph).prepare()  # which raises on a cycle, and lists it
 
 

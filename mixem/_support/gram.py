@@ -82,13 +82,6 @@ def at_origin(coef: Floats, anchor: Floats) -> Floats:
     return moved
 
 
-def gradient_at_origin(gradient: Floats, anchor: Floats) -> Floats:
-    """The same for a gradient in those coefficients."""
-    moved = gradient.copy()
-    moved[..., 1:] += anchor[:, None] * gradient[..., :1]
-    return moved
-
-
 def diagonals(matrices: Floats) -> Floats:
     return matrices.diagonal(axis1=-2, axis2=-1)
 

@@ -51,8 +51,8 @@ def _shrunk(mean: Floats, limit: Floats, batch: Batch) -> Batch:
 
 
 @quietly
-def tamed(survey: Survey) -> Survey:
-    """Whose points have their wild cells near the mean of one normal component."""
+def with_noise_shrunk(survey: Survey) -> Survey:
+    """The data summary, with very noisy values moved toward the mean of one normal component."""
     batch = survey.batch
     if batch.sample.error_variance is None:
         return survey

@@ -37,7 +37,7 @@ class Fault(NamedTuple):
 class Entries(NamedTuple):
     """How many numbers of a parameter are free."""
 
-    own: int  # in each component
+    each: int  # in each component
     common: int = 0  # to all
 
 

@@ -14,8 +14,9 @@ from mixem._support.numerics import every, quietly
 from mixem._support.types import Floats, Indices, Mask, Params, Random
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
+from mixem.families.adapter import NO_COUNT, UserSteps
 from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set
-from mixem.families.steps import NO_COUNT, Binding, State, Step, Steps
+from mixem.families.steps import Binding, State, Step
 
 _TRIAL_ROWS = 1000
 _SIZES = ("_shapes", "_used", "_covariates")  # what `Family._sized` may add
@@ -95,9 +96,9 @@ def component(params: Params, c: int) -> Params:
 def draw(family: Any, params: Params, labels: Indices, d: int, rng: Random) -> Floats:
     x = np.empty((len(labels), d))
     for c in np.unique(labels):
-        own, count = distribution(family, component(params, c)), int((labels == c).sum())
-        size = (count, d) if hasattr(own, "ppf") else count
-        x[labels == c] = np.reshape(own.rvs(size=size, random_state=rng), (count, d))
+        frozen, count = distribution(family, component(params, c)), int((labels == c).sum())
+        size = (count, d) if hasattr(frozen, "ppf") else count
+        x[labels == c] = np.reshape(frozen.rvs(size=size, random_state=rng), (count, d))
     return x
 
 
@@ -166,18 +167,18 @@ class CustomDensity(Density):
         """In place. An estimate under which the rows have no finite density becomes NaN."""
         try:
             found = _estimate(self.family, x, weight)
-            sound = bool(np.isfinite(self._log_density(x[[weight.argmax()]], found)[0]))
+            is_valid = bool(np.isfinite(self._log_density(x[[weight.argmax()]], found)[0]))
         except _REFUSALS:
-            sound = False
+            is_valid = False
         for name, values in params.items():
-            values[c] = found[name] if sound else np.nan
+            values[c] = found[name] if is_valid else np.nan
 
 
-class CustomSteps(Steps):
+class CustomSteps(UserSteps):
     has_score = ascends = False
 
     def __init__(self, family: Any, binding: Binding) -> None:
-        super().__init__(binding, CustomDensity(family, binding.layout, binding.survey.batch.d))
+        super().__init__(binding, CustomDensity(family, binding.layout, binding.survey.batch.d), 0)
         self.family = family
         free = sum(binding.free(name) for name in family.parameters)
         if not np.isin(free, [0, len(family.parameters)]).all():

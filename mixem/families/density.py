@@ -2,20 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from mixem._support.interruptible import interruptible
 from mixem._support.layout import Layout
 from mixem._support.numerics import every, quietly, some
 from mixem._support.types import Array, Floats, Indices
 from mixem.data.batch import Batch, bounds_of, runs
 from mixem.data.units import units_of
 
-_CELLS_AT_ONCE = 1 << 16
-_MOST_CELLS = 1 << 29  # log-densities at one time, which take 4 GB
+_VALUES_AT_ONCE = 1 << 16
+MOST_DENSITIES = 1 << 29  # at one time, which take 4 GB
 _ROW_OUTPUTS = ("log_density", "posterior", "filtered", "label")
 
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 # Arrays with a row for each model. The first is (k,), and NaN for an invalid model.
 Model = list[Floats]
 # From the weighted posteriors (k, rows) to each set's results.
@@ -40,29 +42,38 @@ class Block(NamedTuple):
         return options | {"seeds": options["seeds"][self.problems] + apart}
 
 
-# Turns a block's log joint densities into weighted posteriors, in place. Returns a row for each
-# piece: its log-likelihood, and then the last of its results, if the weigher has some of its own.
-Weigher = Callable[[Block, Batch, Floats], Floats]
-
-
 class Density(ABC):
-    """Results have a row for each model: the log-likelihood, then `width - 1` statistics.
+    """A family's E-step, apart from any data set.
 
-    Its thetas are in working coordinates, which may differ from the parameters that users see.
+    A subclass sets `width`, and defines `prepare` and `add_joint`. From these `sweep` follows,
+    which a compiled density replaces by one fused pass. It may also define:
+
+    - `encode`, to compute once what no model changes.
+    - `working` and `public`, if its thetas are in other coordinates than users see.
+    - `origin` and `moved`, if it is `sufficient` and its statistics are moments about a center.
+    - `on_intervals` and `on_noisy_rows`, to take censored rows or an `error_variance`.
+    - `weigh`, if the rows do not draw their components independently.
+
+    Results have a row for each model: the log-likelihood, then `width - 1` statistics.
     """
 
     width: int
     whole_sets = False  # its statistics do not add, so it needs all rows of a set at once
     sufficient = False  # its statistics serve an M-step at any model, once they are `moved`
-    is_compiled = False  # it is a CompiledDensity, which can sweep some components alone
+    is_compiled = False  # it is a TableDensity
+    is_wide = False  # one operation of its kernel may take too long for Ctrl-C to wait
 
     def __init__(self, layout: Layout, d: int) -> None:
         self.layout, self.k, self.d = layout, layout.k, d
 
+    def guarded(self, function: _Function) -> _Function:
+        """A method of the kernel, which runs on a helper thread if the model is wide."""
+        return interruptible(lambda *_: np.inf)(function) if self.is_wide else function
+
     @property
     def block_rows(self) -> int:
         """That are swept together, if that is done in halves."""
-        return max(128, _CELLS_AT_ONCE // (self.k * self.d))
+        return max(128, _VALUES_AT_ONCE // (self.k * self.d))
 
     def encode(self, batch: Batch) -> Batch:
         """The rows as the other methods take them. What no model changes is computed here."""
@@ -81,10 +92,6 @@ class Density(ABC):
     @abstractmethod
     def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
         """Add the log joint densities (k, rows), each set under its own model."""
-
-    def new_joint(self, rows: Batch, model: Model) -> tuple[Floats, Finish]:
-        joint = np.zeros((self.k, len(rows.sample)))
-        return joint, self.add_joint(rows, model, joint)
 
     def log_weights(self, theta: Floats, valid: Array) -> Floats:
         """For a model's offsets. NaN for one in which anything is not `valid`."""
@@ -109,42 +116,44 @@ class Density(ABC):
         raise NotImplementedError
 
     def weigh(self, rows: Batch, model: Model, joint: Floats, options: dict[str, Any]) -> Floats:
-        """As a Weigher. Each row draws its own component."""
+        """Turn log joint densities into weighted posteriors, in place. Returns a row for each set:
+        its log-likelihood, and then any statistics of a latent structure, which end its results."""
         return rows.posteriors(joint, np.zeros((rows.count, self.k)), options)[:, :1]
 
     def sweep(
         self, rows: Batch, sets: Indices, model: Model, *, statistics: bool = True, **options: Any
     ) -> Floats:
-        """Options are those of the compiled sweep."""
-        outputs = {name: options.pop(name) for name in _ROW_OUTPUTS if name in options}
-
-        def weigh(block: Block, pieces: Batch, joint: Floats) -> Floats:
-            own = {name: values[block.rows] for name, values in outputs.items()}
-            part = [array[block.problems] for array in model]
-            results = self.weigh(pieces, part, joint, own | block.options(options))
-            for name, values in own.items():
-                outputs[name][block.rows] = values
-            return results
-
-        return self.by_blocks(rows, sets, model, weigh, statistics=statistics)
+        """The results of each model on its data set. Options are those of `Batch.posteriors`."""
+        return self.by_blocks(rows, sets, model, statistics, options)
 
     @quietly
     def by_blocks(
-        self, rows: Batch, sets: Indices, model: Model, weigh: Weigher, *, statistics: bool = True
+        self, rows: Batch, sets: Indices, model: Model, statistics: bool, options: dict[str, Any]
     ) -> Floats:
+        """The sweep in two halves. One more option, `given`, has weighted posteriors (k, rows) to
+        take the statistics from. The log-likelihood is then zero."""
+        outputs = {name: options.pop(name) for name in _ROW_OUTPUTS if name in options}
         valid = ~some(np.isnan(model[0]))
         results = np.zeros((len(sets), self.width if statistics else 1))
         problems = valid.nonzero()[0]
         for block in blocks_of(rows, sets, problems, self.block_rows, whole=self.whole_sets):
-            if self.k * block.bounds[-1] > _MOST_CELLS:
+            if self.k * block.bounds[-1] > MOST_DENSITIES:
                 raise ValueError(
                     f"{np.diff(block.bounds).max():,} rows that belong together have k={self.k} "
-                    f"densities each, and the limit is {_MOST_CELLS:,} in all"
+                    f"densities each, and the limit is {MOST_DENSITIES:,} in all"
                 )
             is_all = rows.count == len(block.problems) == 1 and block.bounds[-1] == len(rows.sample)
             pieces = rows if is_all else rows.cut(block.rows, block.bounds)
-            joint, finish = self.new_joint(pieces, [array[block.problems] for array in model])
-            weighed = weigh(block, pieces, joint)
+            models = [array[block.problems] for array in model]
+            joint = np.zeros((self.k, len(pieces.sample)))
+            finish = self.add_joint(pieces, models, joint)
+            filled = {name: values[block.rows] for name, values in outputs.items()}
+            if "given" in options:
+                joint[:], weighed = options["given"][:, block.rows], np.zeros((pieces.count, 1))
+            else:
+                weighed = self.weigh(pieces, models, joint, filled | block.options(options))
+            for name, values in filled.items():
+                outputs[name][block.rows] = values
             part = finish(joint) if statistics else np.empty((pieces.count, 1))
             part[:, 0] = weighed[:, 0]
             if statistics:
@@ -153,53 +162,6 @@ class Density(ABC):
             del joint, finish  # before the next is made
         results[~(valid & np.isfinite(results[:, 0])), 0] = -np.inf
         return results
-
-
-class CompiledDensity(Density):
-    """One that a kernel computes, but for the extra "log_base" of its rows."""
-
-    is_compiled = True
-
-    @abstractmethod
-    def run(
-        self, rows: Batch, sets: Indices, model: Model, statistics: bool, options: dict[str, Any]
-    ) -> Floats: ...
-
-    def some(self, model: Model, components: Indices) -> Model:
-        """From one model, one for each row of `components` that has only those."""
-        chosen = []
-        for array in model:
-            own = array.reshape(self.k, -1)[components] if array.ndim == 2 else array[0, components]
-            chosen.append(own.reshape(len(own), -1) if array.ndim == 2 else own)
-        return chosen
-
-    def sweep(
-        self, rows: Batch, sets: Indices, model: Model, *, statistics: bool = True, **options: Any
-    ) -> Floats:
-        results = self.run(rows, sets, model, statistics, options)
-        if "log_base" in rows.extras:
-            results[:, 0] += rows.log_base[sets]
-            if "log_density" in options:
-                options["log_density"] += rows.extras["log_base"]
-        return results
-
-    def new_joint(self, rows: Batch, model: Model) -> tuple[Floats, Finish]:
-        if np.isnan(model[0]).any():  # the kernel writes nothing for an invalid model
-            return super().new_joint(rows, model)
-        joint = np.empty((self.k, len(rows.sample)))
-        return joint, self._halves(rows, model, joint, "first densities")
-
-    def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
-        return self._halves(rows, model, joint, "densities")
-
-    def _halves(self, rows: Batch, model: Model, joint: Floats, stage: str) -> Finish:
-        sets = np.arange(rows.count)
-        self.run(rows, sets, model, False, {"by_component": joint, "stage": stage})
-        if "log_base" in rows.extras:
-            joint += rows.extras["log_base"]
-        return lambda posterior: self.run(
-            rows, sets, model, True, {"by_component": posterior, "stage": "statistics"}
-        )
 
 
 def blocks_of(

@@ -1,7 +1,6 @@
 """What the families share whose rows are encoded once: see _kernels/families/encoded.pxd."""
 
 from abc import abstractmethod
-from typing import Any
 
 import numpy as np
 
@@ -12,10 +11,9 @@ from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.families.base import BuiltIn, Family
-from mixem.families.density import Density, Model
-from mixem.families.steps import Binding, State
+from mixem.families.density import Density
+from mixem.families.steps import Binding, State, Steps
 from mixem.families.table_density import TableDensity
-from mixem.families.table_steps import TableSteps
 from mixem.prior import Prior
 
 SHRINKAGE = 0.1  # rows: enough to keep an estimate off the boundary, and too few to move it far
@@ -107,27 +105,18 @@ class EncodedDensity(TableDensity):
     def on_intervals(self) -> Density:
         return self.family._on_intervals(self)
 
-    def some(self, model: Model, components: Indices) -> Model:
-        """For sparse EM: from one model, one for each row of `components` that has only those."""
-        rest = model[1].reshape(self.k, -1)[components]
-        return [model[0][0, components], rest.reshape(len(components), -1)]
-
-    def run(
-        self, rows: Batch, sets: Indices, model: Model, statistics: bool, options: dict[str, Any]
-    ) -> Floats:
-        """A sweep with any number of components, without the log base."""
-        return self.kernel.resized(model[0].shape[1]).sweep(
-            rows.table, sets, np.hstack(model), rows.threads, statistics=statistics, **options
-        )
+    def kernel_of(self, k: int) -> EncodedFamily:
+        return self.kernel.resized(k)
 
 
-class EncodedSteps(TableSteps):
+class EncodedSteps(Steps):
     kernel: EncodedFamily
     density: EncodedDensity
     average: Floats  # by data set, as the kernel takes it
 
     def __init__(self, family: Encoded, binding: Binding) -> None:
-        super().__init__(binding, family._density(binding.layout, binding.survey.batch.d))
+        density = family._density(binding.layout, binding.survey.batch.d)
+        super().__init__(binding, density, density.kernel)
         self.is_free = None
         if not binding.fixed.keys().isdisjoint(family.parameters):
             self.is_free = np.array([binding.free(name) for name in family.parameters])

@@ -1,17 +1,13 @@
-"""A family bound to a batch of data sets: the E- and M-steps of its components.
+"""A family bound to a batch of data sets: the E- and M-steps of its components."""
 
-The mixing weights are the latent structure's concern. Steps must define `maximize`, `guess` and
-`scales`, and for the fast solvers `score` and `precondition`. The other methods have defaults.
-"""
-
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
+from mixem._kernels.engine.operations import Points
+from mixem._kernels.families.family import CompiledFamily
 from mixem._support.conditions import Finding
 from mixem._support.immutable import copied
 from mixem._support.layout import Layout
@@ -23,7 +19,8 @@ from mixem.data.survey import Survey, has_labels
 from mixem.families.density import Density, Model
 from mixem.prior import Prior
 
-NO_COUNT = 1e-150  # a component with less keeps its parameters
+# Python functions that replace the operations of those names. Each gets the Points of all runs.
+Overrides = dict[str, Callable[[Points], None]]
 
 
 class Step(NamedTuple):
@@ -34,6 +31,9 @@ class Step(NamedTuple):
     counts: Floats  # (k,): summed posteriors
     collapsed: Array  # (k,) of np.intc: in how many directions a floor holds each component
     cache: Floats  # whatever else the score needs
+
+    def store(self, points: Points) -> None:
+        points.objective, points.update, points.counts, points.collapsed, points.cache = self
 
 
 class State(Protocol):
@@ -57,7 +57,7 @@ class Binding(NamedTuple):
     fixed: dict[str, Mask]  # over components
     prior: Prior | None  # None unless it has a part for the components
     floor: Floats | None = None  # (d,), if the user gave one
-    # The information of so many average rows is added where `precondition` inverts that of
+    # The information of so many average rows is added where PRECONDITION inverts that of
     # coefficients. Standard errors need it under separation, to keep their differences short.
     ridge: float = 0.0
 
@@ -66,40 +66,42 @@ class Binding(NamedTuple):
         return ~self.fixed.get(name, np.zeros(self.layout.k, bool))
 
 
-@dataclass(frozen=True)
-class Assignment:
-    """A starting E-step, by the distance of the rows' points from centers."""
+class Steps:
+    """A density, and a `kernel`: the table of operations in _kernels/families/family.pxd.
 
-    centers: Floats  # (k * d,) for each model
-    metric: Floats  # (d,): what differences are multiplied by
-    options: dict[str, Any] = field(default_factory=dict)  # of the sweep
+    The engine calls the kernel directly. A subclass binds the kernel to the data sets, sets the
+    attributes below, and may define these:
 
+    - `overrides`, for operations that are written in Python.
+    - `on_boundary`, `conditions`, `undetermined`, `collapse_causes` and `collapsed_entries`, which
+      explain an irregular optimum (_support/conditions.py).
+    - `component_scores` and `covariate_means`, which make standard errors more accurate.
 
-class Steps(ABC):
-    """Methods take a theta for each model, and in `sets` the data set of each."""
+    The other methods are Python's way to the kernel. They take a theta for each model, and in
+    `sets` the data set of each. An `index` is that of one data set. The mixing weights are the
+    latent structure's concern.
+    """
 
-    calls_python = True  # see TableSteps
     has_score = True
     exact_score = True  # else it only vanishes where the gradient does
-    exact_em = False  # the update is EM's, and `precondition` has its complete-data information
+    exact_em = False  # the update is EM's, and PRECONDITION has its complete-data information
     ascends = True  # the update never lowers the objective
+    ascends_on_floor = True  # nor does it where a variance floor holds
+    extrapolates = False  # REFINE lengthens the textbook's update, and may overshoot
+    may_be_irregular = False  # `conditions` may find something
     start_steps = 1  # from a guess to the estimate of a part of the rows
     # The factor on tol where nothing hints at a plateau. The hints are less sure than the normal's.
     flatness = 1e-2
-    # Components that take no part in a starting assignment.
-    idle: Mask | None = None
-    ascends_on_floor = True
-    hastens = False  # see `hasten`
-    may_be_irregular = False  # see `conditions`
-    # Optional methods, in place of the engine's general rules: see _kernels/families/family.pxd.
-    start: Callable[[Indices, Assignment], Step] | None = None
-    soften: Any = None
-    escapes: Any = None
+    idle: Mask | None = None  # the components that take no part in a starting assignment
     given: Floats | None = None  # a theta with the values in `fixed`, and otherwise NaN
+    # In place of a START that cannot be interrupted: from the sets, the centers, the metric and the
+    # options of the sweep.
+    start: Callable[[Indices, Floats, Floats, dict[str, Any]], Step] | None = None
 
-    def __init__(self, binding: Binding, density: Density) -> None:
+    def __init__(self, binding: Binding, density: Density, kernel: CompiledFamily) -> None:
         self.survey, self.layout, self.density = binding.survey, binding.layout, density
-        self.batch, self.points = self.survey.batch, self.survey.points
+        self.batch, self.points, self.kernel = self.survey.batch, self.survey.points, kernel
+        kernel.threads, self.apply = self.batch.threads, density.guarded(kernel.apply)
         self.labelled = has_labels(self.batch)
         # By data set: the directions in which any component of it collapses.
         self.forced_collapse = np.zeros(self.batch.count, np.intp)
@@ -111,6 +113,10 @@ class Steps(ABC):
         self.count_floor: Floats | None = None
         # By data set: the free entries that no row can tell of, such as levels that never occur.
         self.n_unidentified = np.zeros(self.batch.count, np.intp)
+
+    def overrides(self, textbook: bool) -> Overrides:
+        """With `textbook`, the update must be the one in the papers, even if another is cheaper."""
+        return {}
 
     @property
     def redundant_columns(self) -> Mask:
@@ -133,51 +139,53 @@ class Steps(ABC):
         vars(steps).pop("rows", None)
         return steps
 
-    def hold(self, theta: Floats) -> None:
-        """Put the given values into a start."""
-        if self.given is not None:
-            np.copyto(theta, self.given, where=~np.isnan(self.given))
-
-    @property
-    def has_compiled_sweep(self) -> bool:
-        """Whether the engine can take the E-step without Python, on rows in memory."""
-        return False
-
     def sweep(self, sets: Indices, model: Model, **options: Any) -> Floats:
         return self.rows.total(self.density.sweep, sets, model, **options)
 
     @quietly
     def step(self, sets: Indices, theta: Floats, *, given: bool = False, **options: Any) -> Step:
-        """Options are the sweep's."""
+        """An E-step and an M-step. Options are the sweep's."""
         model = self.density.prepare(theta, sets, given=given)
         return self.maximize(sets, theta, self.sweep(sets, model, **options))
 
-    def hasten(self, at: State, is_regular: Mask) -> None:  # noqa: B027
-        """Replace the textbook's update of the regular models by a longer one, which may
-        overshoot."""
-
-    def later_cycles(self, sets: Indices, theta: Floats, update: Floats) -> Array:
-        """Finish, in place, an update that needs more sweeps. Returns how many each took."""
-        return np.zeros(len(sets), np.intp)
-
-    def has_later_cycles(self, textbook: bool) -> bool:
-        return False
-
-    @abstractmethod
     def maximize(self, sets: Indices, theta: Floats, results: Floats) -> Step:
         """The M-step, from the density's results at theta."""
+        return self._maximize(sets, theta, results)[0]
 
-    @abstractmethod
+    def _maximize(
+        self, sets: Indices, theta: Floats, results: Floats, **arguments: Any
+    ) -> tuple[Step, Points]:
+        count, k, theta = len(sets), self.layout.k, np.ascontiguousarray(theta)
+        step = Step(
+            results[:, 0].copy(), theta.copy(), np.empty((count, k)), np.empty((count, k), np.intc),
+            np.empty((count, self.kernel.cache_size)),
+        )  # fmt: skip
+        arguments |= zip(step._fields[1:], step[1:], strict=True)
+        statistics = np.ascontiguousarray(results)
+        return step, self.apply("maximize", sets, theta=theta, statistics=statistics, **arguments)
+
     def guess(self, sets: Indices) -> Params:
         """Valid parameters, the same for every component, near those of each whole set."""
+        self.apply("guess", sets, theta=(theta := np.ones((len(sets), self.layout.size))))
+        return self.layout.params(theta)
 
-    def score(self, at: State) -> Floats:
-        """The gradient of the objective, in a new array."""
-        raise NotImplementedError
+    def scales(self, at: State) -> Floats:
+        """For each entry, the size of a change that alters its component noticeably."""
+        names, scales = ("theta", "update", "counts", "cache"), at.theta.copy()
+        arrays: dict[str, Any] = {name: np.ascontiguousarray(getattr(at, name)) for name in names}
+        self.apply("scales", np.zeros(len(scales), np.intp), vector=scales, **arrays)
+        return scales
 
-    def precondition(self, at: State, vector: Floats) -> None:
-        """Multiply by the inverse of the complete-data information. In place."""
-        raise NotImplementedError
+    def workable(self, least: Floats) -> Floats:
+        """(models, k, d): the lowest floors at or above these that the family can keep."""
+        self.apply("share_floor", np.zeros(len(least), np.intp), least=(least := least.copy()))
+        return least * self.floored
+
+    def variances(self, theta: Floats) -> Floats:
+        """(models, k, d): of each column, given the others. Only those that are floored matter."""
+        variances = np.full((len(theta), *self.floored.shape), np.inf)
+        self.apply("variances", np.zeros(len(theta), np.intp), theta=theta, variances=variances)
+        return variances
 
     def component_scores(self, theta: Floats, x: Floats, posterior: Floats) -> Params | None:
         """For one model, each row's gradient: the parameters' shapes with a row axis in front.
@@ -186,42 +194,9 @@ class Steps(ABC):
         """
         return None
 
-    @abstractmethod
-    def scales(self, at: State) -> Floats:
-        """For each entry, the size of a change that alters its component noticeably."""
-
-    def constrain(self, theta: Floats, counts: Floats, near: Floats) -> None:  # noqa: B027
-        """Move parameters back within the family's constraints, which `near` keeps. In place."""
-
-    def project(self, at: State, theta: Floats) -> None:  # noqa: B027
-        """The same after a solver's step, where that needs the cache of its start."""
-
-    # A `least` is (models, k, d): the least variances, or zero where there is no floor.
-
-    def workable(self, least: Floats) -> Floats:
-        """The lowest floor at or above this one that the family can keep."""
-        return least * self.floored
-
-    def variances(self, theta: Floats) -> Floats:
-        """(models, k, d): of each column, given the others. Only those that are floored matter."""
-        return np.full((len(theta), *self.floored.shape), np.inf)
-
-    def raise_to(self, theta: Floats, counts: Floats, near: Floats, least: Floats) -> Mask:
-        """Like `constrain`, and after it. Returns the components that the floor holds."""
-        return np.zeros(counts.shape, bool)
-
-    def floor_update(self, at: State, least: Floats) -> Mask:
-        """Make the update, and the cache, those of the M-step above a floor. Returns the same."""
-        return self.raise_to(at.update, at.counts, at.theta, least)
-
-    def log_prior(self, sets: Indices, theta: Floats) -> Floats | float:
-        return 0.0
-
-    def anchored(self, index: int) -> Params:
+    def covariate_means(self, index: int) -> Params:
         """For coefficients with an intercept in front: the point at which a set knows them best."""
         return {}
-
-    # Irregular optima: see _support/conditions.py. An `index` is that of a data set.
 
     def on_boundary(self, sets: Indices, at: State) -> Mask | None:
         """Over each theta: the entries at an end of their range. None if no range has an end."""
@@ -239,16 +214,7 @@ class Steps(ABC):
         """What makes every fit of a data set collapse, each with its remedy."""
         return []
 
-    def collapsed_entries(self, theta: Floats, cells: Mask) -> Mask:
+    def collapsed_entries(self, theta: Floats, columns: Mask) -> Mask:
         """Over one theta: the entries that have no standard error if components have collapsed
         in those columns (k, d). By default they are all of such a component's."""
-        return self.layout.entries(dict.fromkeys(self.layout.params(theta), some(cells)))
-
-    def tol_factor(self, sets: Indices, at: Any) -> Floats:
-        """A factor on tol. `at` is a State that also has the engine's `general_factor`."""
-        general: Floats = at.general_factor
-        return general
-
-    def lifted(self, at: State) -> Floats:
-        """Theta, with each parameter that is creeping off an end of its range moved inside."""
-        return at.theta
+        return self.layout.entries(dict.fromkeys(self.layout.params(theta), some(columns)))

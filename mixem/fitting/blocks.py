@@ -1,10 +1,10 @@
 """The sets of `fit_many` in blocks: one after another, or on an executor's workers."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from mixem._support.progress import progress_bar
 from mixem.data.batch import Batch
@@ -26,7 +26,9 @@ _BLOCK_CELLS = 1 << 24
 _COPIES = 40  # of a model, roughly, that a solver keeps for each start
 _SENT_CELLS = 1 << 20
 _FEWEST_SENT = 32  # blocks, so that every worker has some
-_IN_FLIGHT = 256
+_IN_FLIGHT = 256  # blocks that an executor holds at a time
+
+_Result = TypeVar("_Result")
 
 
 def fit_blocks(data: DataSets, options: Options, executor: Any = None) -> Outcome:
@@ -106,14 +108,20 @@ def on_worker(options: Options, block: DataSets) -> Outcome:
 def _sent(
     blocks: Iterator[tuple[DataSets, Options]], executor: Any
 ) -> Iterator[tuple[Outcome, bool]]:
+    calls = (partial(on_worker, options, block) for block, options in blocks)
+    return ((outcome, True) for outcome in results_from(executor, calls))
+
+
+def results_from(executor: Any, calls: Iterator[Callable[[], _Result]]) -> Iterator[_Result]:
+    """The results of the calls, in order. Those that have not run are cancelled after an error."""
     futures: deque[Any] = deque()
     try:
-        for block, options in blocks:
-            futures.append(executor.submit(partial(on_worker, options, block)))
+        for call in calls:
+            futures.append(executor.submit(call))
             if len(futures) == _IN_FLIGHT:
-                yield futures.popleft().result(), True
+                yield futures.popleft().result()
         while futures:
-            yield futures.popleft().result(), True
+            yield futures.popleft().result()
     finally:
         for future in futures:
             future.cancel()

@@ -5,7 +5,6 @@ set's Fit is made when it is asked for. Only a mixed model whose E-step is in Py
 set at a time.
 """
 
-from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import fields
 from functools import cached_property, partial
@@ -22,6 +21,7 @@ from mixem._support.warnings import warn
 from mixem.data.batch import bounds_of, runs
 from mixem.data.sample import Sample
 from mixem.data.sets import DataSets
+from mixem.fitting.blocks import results_from
 from mixem.fitting.continuous import (
     WARNINGS,
     ContinuousFit,
@@ -43,7 +43,6 @@ PASSED_ON = ("init", "fixed", "method", "tol", "max_iter", "seed", "threads")
 # model's point has a matrix over its entries.
 _BLOCK_VALUES, _COPIES = 1 << 22, 40
 _FEWEST_BLOCKS = 32  # for a progress bar, and so that every worker of an executor has some
-_IN_FLIGHT = 256  # blocks that an executor holds at a time
 
 # Makes the problem from a Sample and the bounds of the sets in it.
 Prepare = Callable[[Sample, Indices], ContinuousProblem]
@@ -220,20 +219,6 @@ def _cuts(data: DataSets, size: int, most: int) -> Iterator[tuple[int, DataSets]
         first = stop
 
 
-def _sent(calls: Iterator[Callable[[], _Block]], executor: Any) -> Iterator[_Block]:
-    futures: deque[Any] = deque()
-    try:
-        for call in calls:
-            futures.append(executor.submit(call))
-            if len(futures) == _IN_FLIGHT:
-                yield futures.popleft().result()
-        while futures:
-            yield futures.popleft().result()
-    finally:
-        for future in futures:
-            future.cancel()
-
-
 def _preparer(given: dict[str, Any]) -> tuple[Prepare, bool]:
     """And whether its problems run without Python."""
     options = {name: given[name] for name in PASSED_ON}
@@ -254,7 +239,9 @@ def fit_each(data: DataSets, given: dict[str, Any]) -> Fits:
     calls = (partial(_fit_block, prepare, is_compiled, *cut) for cut in cuts)
     blocks = []
     with progress_bar(is_shown, total=len(data), desc="fit_many", unit=" sets") as bar:
-        for block in (call() for call in calls) if executor is None else _sent(calls, executor):
+        for block in (
+            (call() for call in calls) if executor is None else results_from(executor, calls)
+        ):
             blocks.append(block)
             if bar is not None:
                 bar.update(len({*block.sets.tolist(), *block.fits}))

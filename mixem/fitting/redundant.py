@@ -14,7 +14,7 @@ from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask
 from mixem.data.batch import Batch, bounds_of, runs
 from mixem.families.composite.base import parts_of
-from mixem.families.density import Block, Model
+from mixem.families.density import Model
 from mixem.families.steps import Steps
 from mixem.fitting.options import Options
 from mixem.fitting.results.outcome import Outcome
@@ -103,12 +103,7 @@ def _widened(problem: EMMap, narrow: Specification, kept: list[int], fitted: Flo
         fit = reduced.prepare(reduced.working(fitted), sets, given=True)
         reduced.sweep(reduced.encode(rows), sets, fit, statistics=False, posterior=posterior)
         weighted = np.where(weight > 0, posterior * weight, 0).T
-
-        def weigh(block: Block, pieces: Batch, joint: Floats) -> Floats:
-            joint[:] = weighted[:, block.rows]
-            return np.zeros((pieces.count, 1))
-
-        return density.by_blocks(density.encode(batch), sets, model, weigh)
+        return density.by_blocks(density.encode(batch), sets, model, True, {"given": weighted})
 
     theta = steps.layout.join(np.ones((len(sets), layout.k)), steps.guess(sets))
     # Until the statistics are taken about the components' own means, a covariance loses digits.

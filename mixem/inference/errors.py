@@ -19,7 +19,7 @@ from mixem.inference.simulation import expected_sample
 from mixem.inference.tangent import Tangent, check_size, checked_fit
 from mixem.models.continuous import ContinuousModel
 from mixem.models.em_map import EMMap, problem_on
-from mixem.models.floors import resting_cells
+from mixem.models.floors import columns_at_floor
 from mixem.models.mixture import Mixture, check_model
 from mixem.models.specification import Specification
 from mixem.solvers.base import Point
@@ -188,7 +188,7 @@ def _without_estimates(
         return {}, {}
     cells = (condition == conditions.COLLAPSED)[:, None].repeat(steps.batch.d, axis=1)
     if fit.floor is not None and method != "bootstrap":
-        cells |= resting_cells(steps, point.theta, fit.floor, condition == conditions.ON_FLOOR)
+        cells |= columns_at_floor(steps, point.theta, fit.floor, condition == conditions.ON_FLOOR)
     lost = np.isin(condition, (conditions.EMPTY, conditions.SPURIOUS))
     entries = steps.collapsed_entries(point.theta[0], cells)
     entries |= layout.entries(dict.fromkeys(layout.params(entries).keys() - layout.shared, lost))

@@ -53,7 +53,7 @@ class Tangent:
         self.scale = float(np.sqrt(point.counts.sum()))
         # Far from their covariates, intercepts and slopes are correlated to within rounding.
         shift, layout = np.zeros((problem.size, problem.size)), problem.steps.layout
-        for name, anchor in problem.steps.anchored(int(problem.sets[point.ids[0]])).items():
+        for name, anchor in problem.steps.covariate_means(int(problem.sets[point.ids[0]])).items():
             places = layout.view(np.arange(problem.size), name)
             shift[places[:, 1:], places[:, :1]] = anchor
         spread = self._inverse_information(scales, shift)

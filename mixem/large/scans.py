@@ -11,8 +11,9 @@ from mixem._support.types import Floats, Indices
 from mixem.data.batch import ONLY_SET, Batch, bounds_of, runs
 from mixem.data.sample import Sample
 from mixem.data.units import units_of
-from mixem.families.density import CompiledDensity, Density, Model
+from mixem.families.density import Density, Model
 from mixem.families.steps import Steps
+from mixem.families.table_density import TableDensity
 from mixem.solvers.base import Scans
 
 _KEPT_NUMBERS = 1 << 24  # in the statistics of all blocks
@@ -72,9 +73,7 @@ class _Live:
     in one of them. A row with a single live component is frozen altogether.
     """
 
-    def __init__(
-        self, density: CompiledDensity, block: Batch, model: Model, threshold: float
-    ) -> None:
+    def __init__(self, density: TableDensity, block: Batch, model: Model, threshold: float) -> None:
         self.density, k, n = density, density.k, len(block.sample)
         self.whole = np.zeros((1, density.width))
         log_density, key = np.empty(n), np.empty(n, np.int32)

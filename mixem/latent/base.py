@@ -1,8 +1,4 @@
-"""The contract of a latent structure, and the simplest one: independent rows.
-
-Every structure has mixing weights, which this class estimates (RW 4.5). Another structure overrides
-the methods in which it differs. docs/architecture.md walks through one.
-"""
+"""The contract of a latent structure, and the simplest one: independent rows (RW 4.5)."""
 
 from abc import ABC, abstractmethod
 from typing import Any, Self
@@ -40,7 +36,17 @@ class Structure(Immutable, ABC):
 
 
 class Latent:
-    """Each row draws its own component.
+    """How rows come by their components. Here each row draws one, with constant weights.
+
+    Another structure overrides what differs, and docs/architecture.md walks through one:
+
+    - Its E-step: `is_fused = False`, `weigh` and `n_statistics`; and `draw`, for simulation.
+    - Its parameters: `guess`, `n_params` and `reorder`; and `working`, `public`, `derive`,
+      `restart` and `scales` if they have better coordinates, or depend on one another.
+    - Its M-step: a compiled table from `_kernel`, or else those of `maximize`, `score`,
+      `precondition` and `constrain` that differ.
+    - Its data: `observations`, `encode`, `summary`, and the checks `check` and `fault`.
+    - Its irregular optima: `on_boundary`, `conditions`, `undetermined` and `n_unidentified`.
 
     A `theta` has a row for each model, and `sets` has the data set of each. A row of `statistics`
     is the k counts behind the weights, and then whatever else `weigh` has added up.
@@ -129,8 +135,8 @@ class Latent:
         the parameters, and leaves room for it at the end of its statistics."""
         return np.zeros((batch.count, 0))
 
-    def anchored(self, summary: Floats) -> Params:
-        """As a family's Steps."""
+    def covariate_means(self, summary: Floats) -> Params:
+        """For coefficients with an intercept in front: the point at which a set knows them best."""
         return {}
 
     def new_memory(self) -> Any:
@@ -162,11 +168,6 @@ class Latent:
 
     def restart(self, params: Params) -> None:
         """Set the others from the weights, for a start."""
-
-    def leave_out(self, params: Params, kept: Mask) -> None:
-        """Let no row come by a component that is not kept."""
-        params["weights"] *= kept
-        params["weights"] /= np.add.reduce(params["weights"], axis=1, keepdims=True)
 
     def reorder(self, params: Params, order: Indices) -> None:
         """Make the others follow the weights, which are in this order now."""
@@ -244,12 +245,6 @@ class Latent:
     def score(self, sets: Indices, theta: Floats, statistics: Floats, score: Floats) -> None:
         """The gradient of the objective, along the constraints."""
         self._apply("score", sets, statistics, theta=theta, vector=score)
-
-    def score_weights(self, theta: Floats, counts: Floats, score: Floats) -> None:
-        """The same for the weights alone, of what a single unit counts."""
-        self.simplex.apply(
-            "score", np.zeros(len(theta), np.intp), theta=theta, statistics=counts, vector=score
-        )
 
     def precondition(
         self, sets: Indices, theta: Floats, statistics: Floats, vector: Floats

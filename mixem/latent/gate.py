@@ -111,17 +111,17 @@ class Gated(Latent):
 
     @quietly
     def summary(self, batch: Batch) -> Floats:
-        def terms(own: Batch) -> Batch:
-            observed = self.observations(own)
+        def terms(chunk: Batch) -> Batch:
+            observed = self.observations(chunk)
             return observed.recoded(self.declared.design(observed.sample))
 
         rows = batch.mapped(terms)
         sums = rows.moments("sums", np.zeros((batch.count, self.q)))
-        anchor = sums[:, 2:] / sums[:, 1:2]
-        products = gram.bordered(rows.moments("products", anchor)[:, 1:], self.q)
-        return np.hstack([anchor, products.reshape(batch.count, -1) / sums[:, 1:2]])
+        center = sums[:, 2:] / sums[:, 1:2]
+        products = gram.bordered(rows.moments("products", center)[:, 1:], self.q)
+        return np.hstack([center, products.reshape(batch.count, -1) / sums[:, 1:2]])
 
-    def anchored(self, summary: Floats) -> Params:
+    def covariate_means(self, summary: Floats) -> Params:
         return {"weight_coef": summary[: self.q]}
 
     def public(self, params: Params) -> None:
@@ -145,18 +145,20 @@ class Gated(Latent):
     def weigh(self, rows: Batch, params: Params, joint: Floats, options: dict[str, Any]) -> Floats:
         (count, k), terms = params["weights"].shape, rows.sample.concomitants
         assert terms is not None
-        anchor = params["summary"][:, : self.q]
-        factor = gram.at_origin(params["weight_coef"], -anchor).reshape(count, -1)
+        center = params["summary"][:, : self.q]
+        factor = gram.at_origin(params["weight_coef"], -center).reshape(count, -1)
         results = rows.recoded(terms).sweep(
-            np.arange(count), "gate", "terms", np.zeros((count, k)), np.tile(anchor, k), factor,
+            np.arange(count), "gate", "terms", np.zeros((count, k)), np.tile(center, k), factor,
             None, by_component=joint, **options,
         )  # fmt: skip
         return np.hstack([results, np.zeros((count, self.n_summary))])
 
     def draw(self, params: Params, rows: Batch, rng: Random) -> Indices:
         coef, design = params["weight_coef"], self.declared.design(self.observations(rows).sample)
-        chances = special.softmax(coef[:, 0] + design @ coef[:, 1:].T, axis=1)
-        passed: Indices = (chances[:, :-1].cumsum(axis=1) <= rng.random((len(design), 1))).sum(1)
+        probabilities = special.softmax(coef[:, 0] + design @ coef[:, 1:].T, axis=1)
+        passed: Indices = (
+            probabilities[:, :-1].cumsum(axis=1) <= rng.random((len(design), 1))
+        ).sum(1)
         return passed
 
     def _kernel(self, fixed: dict[str, Mask], prior: Prior | None, batch: Batch) -> LogitGate:
@@ -171,9 +173,9 @@ class Gated(Latent):
 
     @quietly
     def scales(self, statistics: Floats, scales: Params) -> None:
-        anchor = statistics[:, -self.n_summary :][:, : self.q]
+        center = statistics[:, -self.n_summary :][:, : self.q]
         squares = (
-            self._products(statistics).diagonal(axis1=2, axis2=3)[..., 1:] + anchor[:, None] ** 2
+            self._products(statistics).diagonal(axis1=2, axis2=3)[..., 1:] + center[:, None] ** 2
         )
         scales["weight_coef"][..., 1:] = np.where(squares > 0, squares**-0.5, 0)
 
@@ -199,14 +201,14 @@ class Gated(Latent):
         k, terms = self.layout.k, self.q + 1
         inverse, unspanned = gram.spanned_inverse(self.kernel.information(statistics))
         blocks = inverse.reshape(-1, k, terms, k, terms)
-        own = blocks[:, np.arange(k), :, np.arange(k)].swapaxes(0, 1)
-        spread = (own * self._products(statistics)).sum(axis=(1, 2, 3)) * unit
+        diagonal = blocks[:, np.arange(k), :, np.arange(k)].swapaxes(0, 1)
+        spread = (diagonal * self._products(statistics)).sum(axis=(1, 2, 3)) * unit
         found = ((spread > gram.SEPARATED) | (unspanned > terms)) & self._is_free
         return np.where(found[:, None].repeat(k, axis=1), WEIGHTS_UNDETERMINED, 0)
 
     def undetermined(self, theta: Floats, statistics: Floats, unit: Floats) -> list[Finding]:
         k, terms, products = self.layout.k, self.q + 1, self._products(statistics)[0, 0]
-        anchor, labels = statistics[0, -self.n_summary :][: self.q], self.declared.terms.labels()
+        center, labels = statistics[0, -self.n_summary :][: self.q], self.declared.terms.labels()
         ridge, others = np.kron(np.eye(k - 1), gram.completed(products)), np.arange(k - 1)
 
         def loose(information: Floats) -> Mask:
@@ -215,7 +217,7 @@ class Gated(Latent):
             def variances(rows: float) -> Floats:
                 inverse = gram.spanned_inverse(information + rows * ridge)[0]
                 blocks = inverse.reshape(k - 1, terms, k - 1, terms)[others, :, others]
-                return gram.variances_at_origin(blocks, anchor)
+                return gram.variances_at_origin(blocks, center)
 
             return gram.depend_on_ridge(variances)
 

@@ -19,20 +19,20 @@ class Truncated(Latent):
     def n_statistics(self, k: int) -> int:
         return 2 * k
 
-    def _own(self, theta: Floats, statistics: Floats) -> tuple[Floats, Floats, Floats]:
+    def _unpacked(self, theta: Floats, statistics: Floats) -> tuple[Floats, Floats, Floats]:
         counts, expected = np.split(statistics, 2, axis=1)
         return self.layout.weights(theta), counts, np.where(expected > 0, expected, np.inf)
 
     @quietly
     def maximize(self, sets: Indices, theta: Floats, statistics: Floats, update: Floats) -> None:
         """This is exact where all windows are the same."""
-        weights, counts, expected = self._own(theta, statistics)
+        weights, counts, expected = self._unpacked(theta, statistics)
         counts = weights * counts / expected
         self.simplex.apply("maximize", sets, theta=theta, statistics=counts, update=update)
 
     @quietly
     def score(self, sets: Indices, theta: Floats, statistics: Floats, score: Floats) -> None:
-        weights, counts, expected = self._own(theta, statistics)
+        weights, counts, expected = self._unpacked(theta, statistics)
         self.layout.weights(score)[:] = np.where(
             expected < np.inf, (counts - expected) / weights, 0
         )
@@ -41,14 +41,17 @@ class Truncated(Latent):
     def precondition(
         self, sets: Indices, theta: Floats, statistics: Floats, vector: Floats
     ) -> None:
-        (weights, _, expected), own = self._own(theta, statistics), self.layout.weights(vector)
-        logs = weights * (own - (weights * own).sum(axis=1, keepdims=True)) / expected
-        own[:] = weights * (logs - (weights * logs).sum(axis=1, keepdims=True))
+        (weights, _, expected), part = (
+            self._unpacked(theta, statistics),
+            self.layout.weights(vector),
+        )
+        logs = weights * (part - (weights * part).sum(axis=1, keepdims=True)) / expected
+        part[:] = weights * (logs - (weights * logs).sum(axis=1, keepdims=True))
 
     @quietly
     def conditions(self, theta: Floats, statistics: Floats, unit: Floats) -> Array:
-        chances = np.split(statistics, 2, axis=1)[1] / self.layout.weights(theta)
-        return WEIGHTS_UNDETERMINED * are_unseen(np.log(chances))
+        seen = np.split(statistics, 2, axis=1)[1] / self.layout.weights(theta)
+        return WEIGHTS_UNDETERMINED * are_unseen(np.log(seen))
 
     def undetermined(self, theta: Floats, statistics: Floats, unit: Floats) -> list[Finding]:
         if not (unseen := self.conditions(theta, statistics, unit)[0] > 0).any():

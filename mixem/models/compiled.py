@@ -1,6 +1,7 @@
 """Putting a bound family and a bound latent structure together in the compiled EM map."""
 
 from types import SimpleNamespace
+from typing import cast
 
 import numpy as np
 
@@ -9,14 +10,13 @@ from mixem._kernels.families.composite import EncodedRows
 from mixem._support.types import Floats, Mask
 from mixem.data.units import units_of
 from mixem.families import adapter as families
+from mixem.families.composite.density import CompositeDensity
+from mixem.families.density import MOST_DENSITIES
 from mixem.families.steps import Steps
 from mixem.latent import Latent
 from mixem.latent import adapter as structures
 from mixem.models.hooks import Hooks
 from mixem.models.specification import Specification
-
-# Log-densities of one data set, beyond which Python's E-step checks that each unit fits in memory.
-_MANY_DENSITIES = 1 << 29
 
 
 def few_rows_of(specification: Specification, d: int) -> float:
@@ -41,14 +41,15 @@ def base_floor(specification: Specification, steps: Steps) -> Floats | None:
 
 
 def _encoded(steps: Steps, latent: Latent, hooks: Hooks) -> EncodedRows | None:
-    """The rows for a compiled E-step, if there is one."""
-    if not (steps.batch.is_whole and steps.has_compiled_sweep and hooks.in_single is None):
+    """The rows for the E-step of a compiled family, unless that must be Python's."""
+    if not steps.batch.is_whole or steps.batch.sample._is_cut or hooks.in_single is not None:
         return None
     if latent.is_fused:
         return EncodedRows(steps.rows)
-    if not latent.kernel.has("weigh") or steps.survey.longest * steps.layout.k > _MANY_DENSITIES:
+    # Python's E-step checks that each unit of a very long data set fits in memory.
+    if not latent.kernel.has("weigh") or steps.survey.longest * steps.layout.k > MOST_DENSITIES:
         return None
-    rows, summaries = steps.rows, getattr(steps, "summaries", None)
+    rows, summaries = steps.rows, cast(CompositeDensity, steps.density).summaries
     units, repeats = latent.unit_rows(rows), rows.sample._repeats if rows.sample._key else None
     table = None if units is None else units.table
     return EncodedRows(rows, units_of(rows).bounds, table, repeats, summaries)
@@ -68,15 +69,15 @@ def mixture_map(
     """_kernels/engine/mixture.pxd explains the fields."""
     batch, layout, survey, floor = steps.batch, steps.layout, steps.survey, steps.data_floor
     family, k = specification.family, layout.k
-    hastens = steps.hastens and not is_textbook
-    steps.calls_python |= steps.has_later_cycles(is_textbook)  # whose further sweeps are Python's
+    extrapolates, overrides = steps.extrapolates and not is_textbook, steps.overrides(is_textbook)
+    table = families.table_of(steps, overrides)
     # Users who give a floor, or turn it off, have said themselves how narrow a component may be. On
     # noisy rows a component gains nothing by being narrower than the noise.
     is_exempt = floor is None and "floor" in family._traits
     is_exempt |= batch.sample.error_variance is not None
     model = SimpleNamespace(
         is_fused=latent.is_fused,
-        starts_in_python=steps.calls_python and steps.start is not None,
+        starts_in_python=table.calls_python and steps.start is not None,
         needs_whole_sets=steps.density.whole_sets,
         held=held,
         given=steps.given,
@@ -87,9 +88,9 @@ def mixture_map(
         flatness=steps.flatness,
         has_score=steps.has_score,
         is_textbook=is_textbook,
-        refines=hastens or steps.has_later_cycles(is_textbook),
+        refines=extrapolates or "refine" in overrides,
         has_prior=specification.prior is not None,
-        ascends=steps.ascends and latent.ascends and not hastens,
+        ascends=steps.ascends and latent.ascends and not extrapolates,
         ascends_on_floor=steps.ascends_on_floor,
         sweep_work=(batch.rows if batch.is_whole else survey.live)
         * (k * float(family._row_work(batch.d) + latent.row_work(k))),
@@ -110,7 +111,8 @@ def mixture_map(
         few_rows=0 if is_exempt else few_rows_of(specification, batch.d),
     )
     return MixtureMap(
-        families.table_of(steps), structures.table_of(latent), _encoded(steps, latent, hooks),
+        table, structures.table_of(latent),
+        None if table.calls_python else _encoded(steps, latent, hooks),
         steps.points.table if batch.is_whole else None,
         floor.exact.table if floor and floor.survey.batch.is_whole else None, hooks, model,
         batch.threads,

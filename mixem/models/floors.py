@@ -8,11 +8,11 @@ from mixem.families.steps import Steps
 
 
 @quietly
-def resting_cells(steps: Steps, theta: Floats, floor: Floats, resting: Mask) -> Mask:
-    """(k, d): for one model, the columns in which the `resting` components are at the floor.
+def columns_at_floor(steps: Steps, theta: Floats, floor: Floats, at_floor: Mask) -> Mask:
+    """(k, d): for one model, the columns in which the floor holds those components.
 
-    A direction that rests lies along several columns, and none need be at its own floor.
+    A direction at the floor may lie along several columns, none of which is at its floor alone.
     """
     nearness = np.nan_to_num(floor / steps.variances(theta)[0])
-    found: Mask = (nearness >= nearness.max(axis=1, keepdims=True) / 2) & resting[:, None]
+    found: Mask = (nearness >= nearness.max(axis=1, keepdims=True) / 2) & at_floor[:, None]
     return found

@@ -1,7 +1,8 @@
 """The E-step in Python, for a mixture's compiled map that cannot take it itself.
 
-That is so for chunks, censored or noisy rows, single precision, and any family or structure that is
-not compiled. Each hook gets the Points of many models: see _kernels/engine/expectation.pxi.
+That is so for chunks, censored rows, single precision, Potts fields, and any family with operations
+in Python. The map also asks here for the starts of such a normal family, and for the variance floor
+of chunks. Each hook gets the Points of many models: see _kernels/engine/expectation.pxi.
 """
 
 from collections import defaultdict
@@ -16,9 +17,8 @@ from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask
 from mixem.data.batch import bounds_of, runs
 from mixem.data.floor import DataFloor
-from mixem.families.adapter import store_step
 from mixem.families.density import Finish
-from mixem.families.steps import Assignment, Step, Steps
+from mixem.families.steps import Step, Steps
 from mixem.large.single import single_step
 from mixem.latent import Latent
 
@@ -43,7 +43,7 @@ class Hooks:
 
     def step(self, points: Points) -> None:
         given = bool(points.flag[0])
-        store_step(self.family_step(points.ids, points.sets, points.theta, given=given), points)
+        self.family_step(points.ids, points.sets, points.theta, given=given).store(points)
 
     def log_likelihood(self, points: Points) -> None:
         sets, options = points.sets, {"hard": True} if points.flag[0] else {}
@@ -69,10 +69,7 @@ class Hooks:
     @quietly
     def start(self, points: Points, centers: Floats, metric: Floats, options: Any) -> None:
         assert self.steps.start is not None
-        step = self.steps.start(points.sets, Assignment(centers, metric, options))
-        cache = np.zeros(points.cache.shape)  # of which a start may fill only the front
-        cache[:, : step.cache.shape[1]] = step.cache
-        store_step(step._replace(cache=cache), points)
+        self.steps.start(points.sets, centers, metric, options).store(points)
 
     @cached_property
     def _floor(self) -> DataFloor:

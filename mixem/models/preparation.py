@@ -13,7 +13,7 @@ from mixem.data.arrangement import Arranged
 from mixem.data.batch import Batch
 from mixem.data.chunked.survey import surveyed
 from mixem.data.floor import DataFloor
-from mixem.data.noise import tamed
+from mixem.data.noise import with_noise_shrunk
 from mixem.data.sample import Sample, joined
 from mixem.data.units import together, units_of
 from mixem.families.base import Family
@@ -139,7 +139,12 @@ class Preparation:
         survey = self.survey if batch is self.batch else self.survey.on(batch)
         prior = model.prior if model.prior is not None and model.prior._components else None
         binding = Binding(
-            tamed(survey), model.layout(batch.d), model.fixed, prior, model.given_floor, ridge
+            with_noise_shrunk(survey),
+            model.layout(batch.d),
+            model.fixed,
+            prior,
+            model.given_floor,
+            ridge,
         )
         steps = steps_for(model.latent, model.family, binding)
         if isinstance(model.floor, str):

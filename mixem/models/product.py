@@ -4,7 +4,7 @@ Independent rows keep the family's fused sweep. Any other structure runs it in h
 gives log-densities, the structure turns them into posteriors, and the family takes its statistics.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,14 +18,14 @@ from mixem.families.base import Family
 from mixem.families.composite import base as composite
 from mixem.families.composite.density import CompositeDensity
 from mixem.families.composite.steps import CompositeSteps
-from mixem.families.density import Density, Finish, Model
+from mixem.families.density import Density, Model
 from mixem.families.steps import Binding, State, Steps
 from mixem.latent import Latent
 from mixem.models.truncation import TruncatedDensity, TruncatedSteps
 
 # Log-densities in a block, where kernels do all the work. They fit the last cache, and are enough
 # for every thread.
-_CELLS_AT_ONCE = 1 << 19
+_DENSITIES_AT_ONCE = 1 << 19
 
 
 class _Density(CompositeDensity):
@@ -35,49 +35,37 @@ class _Density(CompositeDensity):
     `add_joint` is that of independent rows with the same weights, on which starts and moves work.
     """
 
-    summaries: Floats | None = None  # by data set
-
-    def __init__(self, latent: Latent, parts: CompositeDensity) -> None:
-        vars(self).update(vars(parts))
-        self.latent, self.tail = latent, latent.n_statistics(self.k)
-        self.width, self.is_fused = self.width + self.tail, False
+    def __init__(self, latent: Latent, layout: Layout, *arguments: Any) -> None:
+        self.latent, self.tail = latent, latent.n_statistics(layout.k)
+        super().__init__(layout, *arguments)
         self.sufficient &= latent.is_sufficient
-        self.skips_blank_rows, self.counts_blank_rows = True, False
+        self.is_fused, self.skips_blank_rows, self.counts_blank_rows = False, True, False
 
     @property
     def block_rows(self) -> int:
         is_compiled = all(density.is_compiled for density in self.densities)
-        return max(super().block_rows, _CELLS_AT_ONCE // self.k * is_compiled)
+        return max(super().block_rows, _DENSITIES_AT_ONCE // self.k * is_compiled)
 
     def encode(self, batch: Batch) -> Batch:
         """A row without weight still has a density."""
-        own = batch.refilled(weight=None)
-        if (encoded := self.latent.encode(own.sample)) is not own.sample:
-            own = own.holding(encoded)
-        own.gaps = batch.gaps
-        return super().encode(own).refilled(weight=batch.sample.weight)
-
-    def _own(self, theta: Floats, convert: Callable[[Params], None]) -> Floats:
-        convert(self.layout.views(theta))
-        return theta
+        rows = batch.refilled(weight=None)
+        if (encoded := self.latent.encode(rows.sample)) is not rows.sample:
+            rows = rows.holding(encoded)
+        rows.gaps = batch.gaps
+        return super().encode(rows).refilled(weight=batch.sample.weight)
 
     def working(self, theta: Floats) -> Floats:
-        return self._own(super().working(theta), self.latent.working)
+        self.latent.working(self.layout.views(theta := super().working(theta)))
+        return theta
 
     def public(self, theta: Floats) -> Floats:
-        return self._own(super().public(theta), self.latent.public)
+        self.latent.public(self.layout.views(theta := super().public(theta)))
+        return theta
 
     def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
         none = np.zeros((len(theta), self.latent.n_summary))
         summary = none if self.summaries is None else self.summaries[sets]
         return [*super().prepare(theta, sets, given=given), summary, theta]
-
-    def _finished(self, rows: Batch, model: Model, joint: Floats, parts: list[Finish]) -> Finish:
-        finish, tail = (
-            super()._finished(rows, model, joint, parts),
-            np.zeros((rows.count, self.tail)),
-        )
-        return lambda posterior: np.hstack([finish(posterior), tail])
 
     def weigh(self, rows: Batch, model: Model, joint: Floats, options: dict[str, Any]) -> Floats:
         params = self.layout.views(model[-1]) | {"summary": model[-2]}
@@ -89,10 +77,6 @@ class _Density(CompositeDensity):
         unweighted = [np.where(np.isnan(model[0]), np.nan, 0), *model[1:]]
         return super().sweep(rows, sets, unweighted, statistics=statistics, **options)
 
-    def moved(self, results: Floats, old: list[Any], new: list[Any]) -> Floats:
-        own, tail = np.split(results, [-self.tail], axis=1)
-        return np.hstack([super().moved(own, old, new), tail])
-
 
 class _Steps(CompositeSteps):
     """Its cache ends with the structure's statistics."""
@@ -101,22 +85,19 @@ class _Steps(CompositeSteps):
 
     def __init__(self, latent: Latent, family: Family, binding: Binding) -> None:
         self.latent, k = latent, binding.layout.k
-        super().__init__(composite.parts_of(family, k), binding, latent.n_statistics(k))
+        super().__init__(composite.parts_of(family, k), binding, partial(_Density, latent))
         self.summaries = self.density.summaries = latent.summary(self.batch)
         self.kernel.bind(self.summaries)
         if latent.may_diverge:  # its parameters may be on their way to infinity, which shows late
             self.flatness = flat
-
-    def _whole(self, parts: CompositeDensity) -> CompositeDensity:
-        return _Density(self.latent, parts)
 
     # The engine needs these only for the family's parameters, but other callers for all.
 
     def guess(self, sets: Indices) -> Params:
         return super().guess(sets) | self.latent.guess(self.layout.k)
 
-    def anchored(self, index: int) -> Params:
-        return super().anchored(index) | self.latent.anchored(self.summaries[index])
+    def covariate_means(self, index: int) -> Params:
+        return super().covariate_means(index) | self.latent.covariate_means(self.summaries[index])
 
     def scales(self, at: State) -> Floats:
         scales = np.where(self.layout.places(self.layout.latent[1:]), 1, super().scales(at))
@@ -128,13 +109,16 @@ def density_for(latent: Latent, family: Family, layout: Layout, sample: Sample) 
     """For samples of this kind."""
     if latent.is_fused:
         return composite.density_for(family, layout, sample)
-    parts = composite.in_parts(family, layout, sample)
-    return TruncatedDensity(parts) if sample._has_own_windows else _Density(latent, parts)
+    if sample._has_own_windows:
+        return composite.in_parts(family, layout, sample, TruncatedDensity)
+    return composite.in_parts(family, layout, sample, partial(_Density, latent))
 
 
 def steps_for(latent: Latent, family: Family, binding: Binding) -> Steps:
     if binding.survey.batch.sample._has_own_windows:
-        return TruncatedSteps(composite.parts_of(family, binding.layout.k), binding)
+        return TruncatedSteps(
+            composite.parts_of(family, binding.layout.k), binding, TruncatedDensity
+        )
     if not latent.is_fused:
         return _Steps(latent, family, binding)
     batch = binding.survey.batch

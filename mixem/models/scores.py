@@ -24,14 +24,15 @@ def score_products(
     parts = bounds_of(units.lengths(chosen))[:-1] // max(1, _NUMBERS_AT_ONCE // layout.size)
     for part in np.split(chosen, np.flatnonzero(np.diff(parts)) + 1):
         scores = _row_scores(steps, latent.is_fused, index, units.rows_of(part), theta, scales)
-        own = None if weight is None else weight[part]
+        repeats = None if weight is None else weight[part]
         if steps.batch.sample._is_ordered:  # scores given the earlier rows are uncorrelated
-            own = None if own is None else own.repeat(units.lengths(part))
+            repeats = None if repeats is None else repeats.repeat(units.lengths(part))
         elif not latent.is_fused:
             scores = np.add.reduceat(scores, bounds_of(units.lengths(part))[:-1])
         thetas = np.tile(theta, (len(scores), 1))
-        latent.score_weights(thetas, layout.weights(scores).copy(), scores)
-        scores *= 1 if own is None else np.sqrt(own[:, None])
+        counts, sets = layout.weights(scores).copy(), np.zeros(len(scores), np.intp)
+        latent.simplex.apply("score", sets, theta=thetas, statistics=counts, vector=scores)
+        scores *= 1 if repeats is None else np.sqrt(repeats[:, None])
         total += scores.T @ scores
     return total
 

@@ -5,32 +5,34 @@ row. So the log-likelihood and the score are those of the rows less those of the
 of rows without any window have a score of zero, and enough are added that an M-step can follow.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from mixem._kernels.engine.operations import Points
+from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices
 from mixem.data.batch import Batch
 from mixem.data.fields import fields_where
 from mixem.data.sample import Sample
 from mixem.data.windows import are_unseen, within
+from mixem.families.adapter import run_compiled
 from mixem.families.composite.censoring import MOST_ROWS
 from mixem.families.composite.density import CompositeDensity
-from mixem.families.composite.parts import Part
 from mixem.families.composite.steps import CompositeSteps
 from mixem.families.density import Finish, Model
-from mixem.families.steps import Binding, State
+from mixem.families.steps import Overrides
 
 
 class TruncatedDensity(CompositeDensity):
     """Its rows have two parts, the values and the windows. Its results end with the statistics of
     the latent structure. `add_joint` ignores the windows, which is enough for starts and moves."""
 
-    def __init__(self, parts: CompositeDensity) -> None:
-        vars(self).update(vars(parts))
-        self.inner, self.sufficient, self.width = parts, False, parts.width + 2 * parts.k
+    def __init__(self, layout: Layout, *arguments: Any) -> None:
+        self.inner, self.tail = CompositeDensity(layout, *arguments), 2 * layout.k
+        super().__init__(layout, *arguments)
+        self.sufficient = False
 
     def encode(self, batch: Batch) -> Batch:
         sample = batch.sample
@@ -39,22 +41,18 @@ class TruncatedDensity(CompositeDensity):
         first, last = (np.broadcast_to(end, len(sample)) for end in sample.window)
         values = sample._with(x=low[:, None], upper=high, window=None)
         windows = sample._with(x=first[:, None], upper=last, window=None, label=None)
-        parts = [self.inner.encode(batch.holding(own)) for own in (values, windows)]
+        parts = [self.inner.encode(batch.holding(part)) for part in (values, windows)]
         sizes = {
-            n: own for n in fields_where(cut="cell") if (own := getattr(sample, n)) is not None
+            n: size for n in fields_where(cut="cell") if (size := getattr(sample, n)) is not None
         }
         return batch.recoded(np.broadcast_to(0.0, (len(sample), 1)), parts, **sizes)
 
     def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
         return self.inner.prepare(theta, sets, given=given)
 
-    def new_joint(self, rows: Batch, model: Model) -> tuple[Floats, Finish]:
-        joint = np.zeros((self.k, len(rows.sample)))
-        return joint, self.add_joint(rows, model, joint)
-
     def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
         finish = self.inner.add_joint(rows.parts[0], model, joint)
-        return lambda posterior: np.hstack([finish(posterior), np.zeros((rows.count, 2 * self.k))])
+        return lambda posterior: np.hstack([finish(posterior), np.zeros((rows.count, self.tail))])
 
     def _unseen(self, rows: Batch, sets: Indices, model: Model, counts: Floats) -> Floats:
         """The results of so many rows from each component, of average trials or exposure."""
@@ -83,7 +81,7 @@ class TruncatedDensity(CompositeDensity):
         results[~np.isfinite(results[:, 0]), 0] = -np.inf
         if not statistics:
             return results
-        counts, in_windows = (own[:, 1 : 1 + self.k] for own in (seen, expected))
+        counts, in_windows = (sums[:, 1 : 1 + self.k] for sums in (seen, expected))
         # EM would add 1 / P rows for each one whose window has probability P. Their mean is at
         # least the geometric one, and its square leaves room for uneven windows.
         total = in_windows.sum(axis=1, keepdims=True)
@@ -97,15 +95,12 @@ class TruncatedDensity(CompositeDensity):
 class TruncatedSteps(CompositeSteps):
     """Its cache ends with the latent structure's statistics."""
 
-    def __init__(self, parts: Sequence[Part], binding: Binding) -> None:
-        super().__init__(parts, binding, 2 * binding.layout.k)
-        self.calls_python = True
-
-    def _whole(self, parts: CompositeDensity) -> CompositeDensity:
-        return TruncatedDensity(parts)
+    def overrides(self, textbook: bool) -> Overrides:
+        return {"tol_factor": self._tol_factor}
 
     @quietly
-    def tol_factor(self, sets: Indices, at: State) -> Floats:
+    def _tol_factor(self, points: Points) -> None:
         """An unseen component gains ever more slowly, and its fit is degenerate in any case."""
-        chances = at.cache[:, -self.layout.k :] / self.layout.weights(at.theta)
-        return np.where(are_unseen(np.log(chances)).any(axis=1), 1, super().tol_factor(sets, at))
+        run_compiled(self, "tol_factor", points)
+        seen = points.cache[:, -self.layout.k :] / self.layout.weights(points.theta)
+        points.value = np.where(are_unseen(np.log(seen)).any(axis=1), 1, points.value)

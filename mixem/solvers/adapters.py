@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mixem._kernels.engine.em_map import CompiledMap, PythonMap, found, no_more
+from mixem._kernels.engine.em_map import CompiledMap, PythonMap
 from mixem._kernels.engine.operations import Points
-from mixem._support.types import Floats, Indices
+from mixem._support.types import Floats
 from mixem.solvers.base import Point, Problem, Run
 
 
@@ -33,7 +33,6 @@ def map_of(problem: Problem, like: Point) -> CompiledMap:
 class _ProblemAdapter:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.escapes: list[tuple[Indices, Floats]] = []  # ids, and a theta for each
 
     def evaluate(self, points: Points) -> None:
         store(self.problem.evaluate(points.ids, points.theta), points)
@@ -46,33 +45,6 @@ class _ProblemAdapter:
 
     def constrain(self, points: Points) -> None:
         points.vector = self.problem.repair(point_of(points), points.vector)
-
-    def tol_factor(self, points: Points) -> None:
-        points.value = self.problem.tol_factor(point_of(points))
-
-    def escape(self, points: Points) -> None:
-        ids, number = points.ids, points.flag[0]
-        if number == 0:
-            escapes = self.problem.escapes(point_of(points))
-            self.escapes = [(ids[rows], theta) for rows, theta in escapes]
-        if number >= len(self.escapes):
-            points.flag = no_more
-            return
-        (owners, theta), vector = self.escapes[number], points.theta
-        has_one = np.isin(ids, owners)
-        vector[has_one] = theta[np.isin(owners, ids)]
-        points.vector, points.flag = vector, found * has_one
-
-    def revise(self, points: Points) -> None:
-        if type(self.problem).revise is Problem.revise:
-            return
-        if (rows := self.problem.revise(point := point_of(points))) is not None:
-            store(point, points)
-            points.flag = rows
-
-    def may_overshoot(self, points: Points) -> None:
-        if (rows := self.problem.overshoots(points.ids)) is not None:
-            points.flag = rows
 
 
 class MethodAdapter:

@@ -79,14 +79,6 @@ class Problem(ABC):
         """The rows in which the rest would follow a long step far."""
         return np.zeros(len(point.ids), bool)
 
-    def overshoots(self, ids: Indices) -> Mask | None:
-        """The rows whose update is only a way up, and may go too far."""
-        return None
-
-    def revise(self, point: Point) -> Mask | None:
-        """Change some problems, and their rows of the point in place. Returns which, if any."""
-        return None
-
     def repair(self, point: Point, theta: Floats) -> Floats:
         """Restore the constraints on parameters extrapolated from a point. May work in place."""
         return theta
@@ -97,14 +89,6 @@ class Problem(ABC):
     def precondition(self, point: Point, vector: Floats) -> Floats:
         """Multiply by the matrix that takes the score to the EM step. May work in place."""
         return vector
-
-    def tol_factor(self, point: Point) -> Floats:
-        """A factor on tol, below one where the objective may be very flat."""
-        return np.ones(len(point.ids))
-
-    def escapes(self, point: Point) -> list[tuple[Indices, Floats]]:
-        """Rows that may be at a saddle, and parameters to try instead."""
-        return []
 
 
 class Scans(NamedTuple):

@@ -1,7 +1,7 @@
 """The run on a problem whose objective drifts: EM, with each evaluation refreshing the objective.
 
-Now and then the objective is held, and the chosen solver climbs it. What that gains tells how far
-the fixed point is, and unless the solver is plain EM the run jumps to there. A jump is blind to the
+Now and then the objective is held, and the chosen solver optimises it. What that gains tells how
+far the fixed point is, and unless the solver is plain EM the run jumps there. A jump ignores the
 drift that it causes, so it is made only where that is slight, and EM steps let it die down.
 """
 
@@ -12,8 +12,8 @@ import numpy as np
 from mixem._support.types import Floats, Indices
 from mixem.solvers.base import Point, Problem, Run, row_dots
 
-# EM steps before the first climb, and then between two. The latter double whenever a climb has not
-# found the fixed point nearer, or without jumps ten times nearer.
+# EM steps before the first such optimisation, and then between two. The latter double whenever one
+# has not found the fixed point nearer, or without jumps ten times nearer.
 _FIRST_WAIT, _WAIT = 20, 8
 
 
@@ -21,9 +21,11 @@ class Drifting(Run):
     monotone = False
     certifies = True
 
-    def __init__(self, problem: Problem, climb: Callable[[Point], Point], *, jumps: bool) -> None:
+    def __init__(
+        self, problem: Problem, optimize: Callable[[Point], Point], *, jumps: bool
+    ) -> None:
         super().__init__(problem)
-        self.climb, self.jumps = climb, jumps
+        self.optimize, self.jumps = optimize, jumps
         self.wait, self.left = np.zeros((2, problem.count), np.intp)
         self.gain, self.next = np.zeros(problem.count), np.zeros((problem.count, problem.size))
         self.forget(np.arange(problem.count))
@@ -35,12 +37,12 @@ class Drifting(Run):
         distance, self.next[point.ids] = np.full(len(hint), np.inf), point.update
         is_due = self.left[point.ids] <= 0
         jumps = ~self.problem.is_sensitive(point) & self.jumps
-        if (is_due & ~jumps).any():  # no climb is needed to see that one EM step gains more
+        if (is_due & ~jumps).any():  # no solver is needed to see that one EM step gains more
             is_due &= jumps | (
                 row_dots(self.problem.score(point), point.update - point.theta) < tol
             )
         if is_due.any():
-            ids, top = point.ids[is_due], self.climb(point.take(is_due))
+            ids, top = point.ids[is_due], self.optimize(point.take(is_due))
             distance[is_due] = gain = np.maximum(top.objective - point.objective[is_due], 0)
             self.wait[ids[gain >= self.gain[ids] * np.where(jumps[is_due], 1, 0.1)]] *= 2
             self.left[ids], self.gain[ids] = self.wait[ids], gain

@@ -1,8 +1,5 @@
 from mixem._kernels.engine.operations import Compiled
 
-no_more: int
-found: int
-
 class CompiledMap(Compiled): ...
 
 class PythonMap(CompiledMap):

@@ -5,7 +5,6 @@ cdef dict NUMBERS = {
     "tol_factor": TOL_FACTOR, "escape": ESCAPE, "revise": REVISE, "may_overshoot": MAY_OVERSHOOT,
     "assess": ASSESS,
 }
-no_more, found = NO_MORE, FOUND
 
 
 cdef class CompiledMap(Compiled):

@@ -1,7 +1,6 @@
 from mixem._kernels.engine.em_map import CompiledMap
+from mixem._kernels.engine.operations import Compiled
 from mixem._kernels.families.composite import EncodedRows
-from mixem._kernels.families.family import CompiledFamily
-from mixem._kernels.structures.structure import CompiledStructure
 from mixem._kernels.support.table import Table
 from mixem._support.types import Floats, Indices, Seeds
 
@@ -10,8 +9,8 @@ def most_spurious_rows(needed: int) -> float: ...
 class MixtureMap(CompiledMap):
     def __init__(
         self,
-        family: CompiledFamily,
-        structure: CompiledStructure,
+        family: Compiled,
+        structure: Compiled,
         rows: EncodedRows | None,
         points: Table | None,
         exact: Table | None,

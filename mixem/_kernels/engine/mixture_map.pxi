@@ -4,7 +4,7 @@ from mixem._kernels.engine.operations cimport (
     LARGE_SWEEP, Caller, Compiled, Points, for_each, new_points,
 )
 from mixem._kernels.families.composite cimport EncodedRows
-from mixem._kernels.families.family cimport CompiledFamily, plain_sweep
+from mixem._kernels.families.family cimport plain_sweep
 from mixem._kernels.support.arrays cimport address, flags, indices, matrix, require, vector
 from mixem._kernels.support.runtime cimport Workspace
 from mixem._kernels.support.table cimport Table
@@ -51,7 +51,7 @@ cdef class MixtureMap(CompiledMap):
     """`model` has an attribute for most fields of a Mixture (mixture.pxd, models/em_map.py)."""
 
     def __cinit__(
-        self, CompiledFamily family not None, Compiled structure not None, EncodedRows rows,
+        self, Compiled family not None, Compiled structure not None, EncodedRows rows,
         Table points, Table exact, hooks, model, int threads,
     ):
         cdef Mixture* mixture = &self.mixture

@@ -1,3 +1,4 @@
+from collections.abc import Callable
 from typing import Any
 
 from mixem._support.types import Array, Floats, Indices, Mask
@@ -40,6 +41,9 @@ class Compiled:
         ids: Indices | None = ...,
         passes: Indices | None = ...,
         objective: Floats | None = ...,
-        value: float = ...,
+        value: Floats | float | None = ...,
         **arrays: Array,
     ) -> Points: ...
+
+class Overridden(Compiled):
+    def __init__(self, base: Compiled, functions: dict[str, Callable[[Points], None]]) -> None: ...

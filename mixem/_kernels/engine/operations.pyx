@@ -1,7 +1,8 @@
 """The two ways between Python and a table of operations.
 
 `Compiled.apply` runs an operation on arrays that have a row for each model. In the other direction,
-`Compiled.adapt` fills a table with the methods of a Python object, which get all models at once.
+`Compiled.adapt` fills a table with the methods of a Python object, which get all models at once,
+and `Overridden` does so for only some operations of a compiled table.
 """
 import numpy as np
 
@@ -274,6 +275,21 @@ cdef void call_python(
             fail(context, error)
 
 
+cdef struct Overlay:
+    Operations operations
+    const Operations* base
+    bint is_overridden[MOST_OPERATIONS]
+
+
+cdef void call_overlay(
+    const Operations* table, int operation, Context* context, Point** points, Py_ssize_t count
+) noexcept nogil:
+    if (<const Overlay*>table).is_overridden[operation]:
+        call_python(table, operation, context, points, count)
+    else:
+        call((<const Overlay*>table).base, operation, context, points, count)
+
+
 cdef class Compiled:
     """The owner of a table. A subclass sets `operations`, and `numbers`: the operations by name."""
 
@@ -325,7 +341,7 @@ cdef class Compiled:
 
     def apply(
         self, str operation, sets, *, int flag=0, ids=None, passes=None, objective=None,
-        double value=0, **arrays,
+        value=None, **arrays,
     ):
         """Run an operation on the models of those data sets, in place on the arrays.
 
@@ -342,10 +358,29 @@ cdef class Compiled:
             counters = <Py_ssize_t*>address(passes, "lqn", sizeof(Py_ssize_t), len(passes), 1, NULL)
         for i in range(count):
             made.points[i].flag, made.points[i].run = flag, i if runs == NULL else runs[i]
-            made.points[i].value = value
             if counters != NULL:
                 made.points[i].passes = counters + made.points[i].run
         if objective is not None:
             made.objective = objective
+        if value is not None:
+            made.value = value
         made.run(self, self.numbers[operation], self.threads)
         return made
+
+
+cdef class Overridden(Compiled):
+    """Another table, with the operations that `functions` names replaced by calls with Points."""
+    cdef Overlay overlay
+    cdef Compiled base
+
+    def __cinit__(self, Compiled base not None, dict functions):
+        cdef Operations* table = &self.overlay.operations
+        cdef int number
+        self.base, self.operations, self.numbers = base, table, base.numbers
+        self.n_sets, self.threads, self.adapter = base.n_sets, base.threads, {}
+        table[0], self.overlay.base = base.operations[0], base.operations
+        table.batched, table.calls_python, table.adapter = call_overlay, True, <void*>self.adapter
+        for name, function in functions.items():
+            number = self.numbers[name]
+            self.adapter[number], table.functions[number] = function, in_batches
+            self.overlay.is_overridden[number] = True

@@ -14,7 +14,7 @@ cdef enum:
     FIRST_SEPARATION = 2
 
 
-cdef inline bint has_own_rules(const Mixture* mixture) noexcept nogil:
+cdef inline bint has_family_rules(const Mixture* mixture) noexcept nogil:
     return mixture.family.functions[<int>families.ESCAPE] != NULL
 
 
@@ -53,28 +53,22 @@ cdef double closest_pair(
 cdef void tol_factor(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
-    """A family in Python is given the general factor, and may replace it."""
-    cdef double* general = allocate(context, count)
+    """The family is given the general factor, and may replace it."""
     cdef const Py_ssize_t* pair[2]
     cdef Point* point
     cdef bint is_flat
     cdef Py_ssize_t c, i
-    if general == NULL:
-        return
-    if not has_own_rules(mixture):
+    if not has_family_rules(mixture):
         find_scales(mixture, context, points, count)
     for i in range(count):
-        point, general[i] = points[i], 1
-        if not has_own_rules(mixture):
+        point = points[i]
+        point.value = 1
+        if not has_family_rules(mixture):
             is_flat = closest_pair(mixture, point, pair) < 1
             for c in range(mixture.family.k):
                 is_flat |= point.counts[c] < mixture.row_weight[point.set]
-            general[i] = flat_factor() if is_flat else mixture.flatness
-        point.value = general[i]
+            point.value = flat_factor() if is_flat else mixture.flatness
     call(mixture.family, families.TOL_FACTOR, context, points, count)
-    for i in range(0 if mixture.family.adapter != NULL else count):
-        points[i].value = min(points[i].value, general[i])
-    release(context, general)
 
 
 cdef void lift(
@@ -142,7 +136,7 @@ cdef void escape(
     cdef Py_ssize_t found = 0, i
     if number < FIRST_SEPARATION:
         lift(mixture, context, points, count, number == LIFT_FAMILY)
-    elif has_own_rules(mixture):
+    elif has_family_rules(mixture):
         for i in range(count):
             points[i].flag -= FIRST_SEPARATION
         call(mixture.family, families.ESCAPE, context, points, count)
@@ -160,7 +154,7 @@ cdef void escape(
         found += points[i].flag == FOUND
     if number == LIFT_STRUCTURE:
         call_structure(mixture, structures.CONSTRAIN, context, copies, found)
-    elif number >= FIRST_SEPARATION and not has_own_rules(mixture):
+    elif number >= FIRST_SEPARATION and not has_family_rules(mixture):
         call(mixture.family, families.CONSTRAIN, context, copies, found)
     raise_to_floors(mixture, context, copies, found)
     for i in range(found):

@@ -1,5 +1,6 @@
 from collections.abc import Sequence
 
+from mixem._kernels.engine.operations import Compiled
 from mixem._kernels.families.family import CompiledFamily
 from mixem._kernels.support.table import Table
 from mixem._support.types import Floats, Indices
@@ -7,7 +8,7 @@ from mixem._support.types import Floats, Indices
 class CompositeFamily(CompiledFamily):
     def __init__(
         self,
-        parts: Sequence[tuple[CompiledFamily, Indices, Indices, int, bool]],
+        parts: Sequence[tuple[Compiled, Indices, Indices, int, bool]],
         k: int,
         d: int,
         size: int,

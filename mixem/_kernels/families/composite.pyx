@@ -10,7 +10,7 @@ from libc.math cimport INFINITY, NAN, isnan, log
 from libc.string cimport memcpy, memset
 
 from mixem._kernels.engine.operations cimport (
-    Context, Operations, Point, allocate, call, doubles_for, in_batches, release,
+    Compiled, Context, Operations, Point, allocate, call, doubles_for, in_batches, release,
 )
 from mixem._kernels.families.family cimport (
     CONSTRAIN, ESCAPE, FLOOR_UPDATE, GUESS, LOG_PRIOR, MAXIMIZE, PREPARE, RAISE_TO, REFINE,
@@ -232,7 +232,7 @@ cdef class CompositeFamily(CompiledFamily):
         bint counts_blank_rows,
     ):
         cdef Operations* table = &self.family.operations
-        cdef CompiledFamily member
+        cdef Compiled member
         cdef const Operations* inner
         cdef int operation
         self.operations, self.memory = table, Workspace(doubles_for(len(parts), sizeof(Part)))
@@ -254,7 +254,6 @@ cdef class CompositeFamily(CompiledFamily):
             table.scratch_size = max(table.scratch_size, inner.scratch_size)
             table.model_work += inner.model_work
             table.calls_python |= inner.calls_python
-            self.row_work += member.row_work + 30 * inner.k
             self.n_sets = min(self.n_sets, member.n_sets)
             for operation in range(REFINE + 1):
                 if takes_part(inner, operation) and operation not in (ESCAPE, START, SOFTEN):

@@ -9,7 +9,7 @@ class CompiledFamily(Compiled):
         self, table: Table, sets: Indices, coefficients: Floats, threads: int, **options: Any
     ) -> Floats: ...
 
-class PythonFamily(CompiledFamily):
+class EmptyFamily(CompiledFamily):
     def __init__(
-        self, adapter: object, k: int, d: int, size: int, cache_size: int, statistics_size: int
+        self, k: int, d: int, size: int, cache_size: int, statistics_size: int
     ) -> None: ...

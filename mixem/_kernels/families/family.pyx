@@ -157,12 +157,11 @@ cdef class CompiledFamily(Compiled):
         return results
 
 
-cdef class PythonFamily(CompiledFamily):
-    """The table of a family whose M-step is an adapter's: see families/adapter.py."""
+cdef class EmptyFamily(CompiledFamily):
+    """A table with sizes but no operations, for a family in Python to override."""
     cdef Operations table
 
-    def __cinit__(self, adapter, k, d, size, cache_size, statistics_size):
+    def __cinit__(self, k, d, size, cache_size, statistics_size):
         self.operations = &self.table
         self.table.k, self.table.d, self.table.size = k, d, size
         self.table.cache_size, self.table.statistics_size = cache_size, statistics_size
-        self.adapt(adapter)

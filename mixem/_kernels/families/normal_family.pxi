@@ -277,7 +277,7 @@ cdef void scales(const Operations* table, Context* _context, Point* point) noexc
 
 cdef void plateau_factor(const Operations* table, Context* _context, Point* point) noexcept nogil:
     cdef const Normal* family = <const Normal*>table
-    point.value = tol_factor(&family.shape, point.theta, family.rows[point.set])
+    point.value = min(point.value, tol_factor(&family.shape, point.theta, family.rows[point.set]))
 
 
 cdef void escape(const Operations* table, Context* context, Point* point) noexcept nogil:

@@ -3,9 +3,6 @@ from mixem._support.types import Floats, Mask
 
 class CompiledStructure(Compiled): ...
 
-class PythonStructure(CompiledStructure):
-    def __init__(self, k: int, size: int, n_statistics: int, adapter: object) -> None: ...
-
 class IndependentRows(CompiledStructure):
     def __init__(
         self,

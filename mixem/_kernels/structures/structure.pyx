@@ -1,4 +1,4 @@
-"""The tables of the built-in latent structures, and the adapter for those that are Python's."""
+"""The tables of the built-in latent structures."""
 import numpy as np
 
 from libc.math cimport INFINITY, copysign, fabs, isfinite, log, log1p, sqrt
@@ -24,16 +24,6 @@ cdef inline void set_sizes(
     Operations* table, Py_ssize_t k, Py_ssize_t size, Py_ssize_t n_statistics
 ) noexcept nogil:
     table.k, table.size, table.statistics_size = k, size, n_statistics
-
-
-cdef class PythonStructure(CompiledStructure):
-    """See latent/adapter.py."""
-    cdef Operations table
-
-    def __cinit__(self, k, size, n_statistics, adapter):
-        self.operations = &self.table
-        set_sizes(self.operations, k, size, n_statistics)
-        self.adapt(adapter)
 
 
 include "independent.pxi"

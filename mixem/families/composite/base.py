@@ -12,7 +12,7 @@ from mixem.data.convert.arrays import Columns
 from mixem.data.sample import Sample
 from mixem.data.terms import Terms
 from mixem.families.base import BuiltIn, Entries, Family, Fault, Heading
-from mixem.families.composite.density import CompositeDensity
+from mixem.families.composite.density import CompositeDensity, DensityMaker
 from mixem.families.composite.parts import CONDITIONS, Part, whole_of
 from mixem.families.composite.steps import CompositeSteps
 from mixem.families.density import Density
@@ -187,12 +187,14 @@ def counted_columns(family: Family, d: int) -> Mask:
     return found
 
 
-def in_parts(family: Family, layout: Layout, sample: Sample) -> CompositeDensity:
+def in_parts(
+    family: Family, layout: Layout, sample: Sample, make_density: DensityMaker = CompositeDensity
+) -> CompositeDensity:
     parts, d = parts_of(family, layout.k), sample.x.shape[1]
     densities = [part.family._density(part.layout(d), part.width(d)) for part in parts]
     if sample.error_variance is not None:
         densities = [density.on_noisy_rows() for density in densities]
-    return CompositeDensity(layout, parts, densities, sample)
+    return make_density(layout, parts, densities, sample)
 
 
 def has_labelled_gaps(family: Family, sample: Sample, gaps: bool | None = None) -> bool:

@@ -1,6 +1,6 @@
 """The E-step of a model in parts: their log-densities add, and they share the posteriors."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -30,8 +30,8 @@ def _filled(batch: Batch, blank: Mask) -> Sample:
     rows = np.arange(len(blank))
     first = seen.searchsorted(batch.bounds[:-1]).repeat(batch.rows)
     nearest = np.maximum(seen.searchsorted(rows, "right") - 1, first).clip(max=len(seen) - 1)
-    own = {name: getattr(sample, name) for name in fields_where(reader="latent")}
-    return sample._rows(seen[nearest])._with(**own)
+    fields = {name: getattr(sample, name) for name in fields_where(reader="latent")}
+    return sample._rows(seen[nearest])._with(**fields)
 
 
 class CompositeDensity(Density):
@@ -39,6 +39,10 @@ class CompositeDensity(Density):
 
     Under a window it works with the weights of the cut components, among the rows that are seen.
     """
+
+    tail = 0  # the number of a latent structure's statistics, which end the results
+    summaries: Floats | None = None  # by data set: what that structure must know of the whole set
+    counts_blank_rows = True
 
     def __init__(
         self, layout: Layout, parts: Sequence[Part], densities: Sequence[Density], sample: Sample
@@ -55,12 +59,11 @@ class CompositeDensity(Density):
         self.whole_sets = any(density.whole_sets for density in densities)
         self.sufficient = all(density.sufficient for density in self.densities)
         self.edges = np.cumsum([1 + self.k, *(density.width for density in densities)]).tolist()
-        self.width = self.edges[-1]
+        self.width = self.edges[-1] + self.tail
         self.lengths: list[int] = []  # of the parts' models
         # A row without any value keeps its place and its posterior. The parts see a neighbour's
         # values there, and get no posterior for them.
         self.skips_blank_rows = any("missing" not in part.family._takes for part in parts)
-        self.counts_blank_rows = True
 
     def encode(self, batch: Batch) -> Batch:
         extras = {}
@@ -138,55 +141,46 @@ class CompositeDensity(Density):
             offset[np.isnan(model[0]).any(axis=1)] = np.nan
         return [offset, *(array for model in models for array in model)]
 
-    def _own_models(self, model: Model) -> Iterator[Model]:
+    def _part_models(self, model: Model) -> Iterator[Model]:
         return (model[a:b] for a, b in pairwise(accumulate(self.lengths, initial=1)))
 
     def origin(self, model: Model) -> list[Any]:
-        pairs = zip(self.densities, self._own_models(model), strict=True)
-        return [density.origin(own) for density, own in pairs]
+        pairs = zip(self.densities, self._part_models(model), strict=True)
+        return [density.origin(part) for density, part in pairs]
 
     def moved(self, results: Floats, old: list[Any], new: list[Any]) -> Floats:
-        counts, *own = np.split(results, self.edges[:-1], axis=1)
-        parts = zip(self.densities, own, old, new, strict=True)
-        return np.hstack([counts, *(density.moved(*rest) for density, *rest in parts)])
+        counts, *sums, tail = np.split(results, self.edges, axis=1)
+        parts = zip(self.densities, sums, old, new, strict=True)
+        return np.hstack([counts, *(density.moved(*rest) for density, *rest in parts), tail])
 
     def sweep(
         self, rows: Batch, sets: Indices, model: Model, *, statistics: bool = True, **options: Any
     ) -> Floats:
         if not self.is_fused:
             return super().sweep(rows, sets, model, statistics=statistics, **options)
-        own = [model[0] + model[1], *model[2:-2]]
+        joined = [model[0] + model[1], *model[2:-2]]
         results = self.cut[0].intervals.sweep(
-            rows.parts[0], sets, own, statistics=statistics, **options
+            rows.parts[0], sets, joined, statistics=statistics, **options
         )
         if not statistics:
             return results
         counts = results[:, 1:].reshape(len(sets), self.k, -1)[..., 0].copy()
         return np.hstack([results[:, :1], counts, self.cut[0].filled(results, model)])
 
-    def new_joint(self, rows: Batch, model: Model) -> tuple[Floats, Finish]:
-        if len(self.parts) > 1 or "atoms" in rows.extras or np.count_nonzero(model[0]):
-            return super().new_joint(rows, model)
-        joint, finish = self.densities[0].new_joint(rows.parts[0], model[1 : 1 + self.lengths[0]])
-        return joint, self._finished(rows, model, joint, [finish])
-
     def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
-        joint += by_row(model[0].T, rows)
+        if np.count_nonzero(model[0]):  # a latent structure brings its weights later
+            joint += by_row(model[0].T, rows)
         finishes = []
-        for part, density, own_rows, own_model in zip(
-            self.parts, self.densities, rows.parts, self._own_models(model), strict=True
+        for part, density, part_rows, part_model in zip(
+            self.parts, self.densities, rows.parts, self._part_models(model), strict=True
         ):
             everyone = density.k == self.k
-            own = joint if everyone else np.zeros((density.k, joint.shape[1]))
-            finishes.append(density.add_joint(own_rows, own_model, own))
+            lines = joint if everyone else np.zeros((density.k, joint.shape[1]))
+            finishes.append(density.add_joint(part_rows, part_model, lines))
             if "atoms" in rows.extras and not part.family.discrete:
-                own[:, rows.extras["atoms"]] = -np.inf
+                lines[:, rows.extras["atoms"]] = -np.inf
             if not everyone:
-                joint[part.components] += own
-        return self._finished(rows, model, joint, finishes)
-
-    def _finished(self, rows: Batch, model: Model, joint: Floats, parts: list[Finish]) -> Finish:
-        """Once all parts have added their log-densities."""
+                joint[part.components] += lines
         if (blank := rows.extras.get("blank")) is not None:
             joint[:, blank] = by_row(model[0].T, rows)[:, blank if rows.count > 1 else [0]]
 
@@ -201,14 +195,18 @@ class CompositeDensity(Density):
 
         def finish(posterior: Floats) -> Floats:
             results = [
-                own(posterior if len(part.components) == self.k else posterior[part.components])
-                for part, own in zip(self.parts, parts, strict=True)
+                take(posterior if len(part.components) == self.k else posterior[part.components])
+                for part, take in zip(self.parts, finishes, strict=True)
             ]
             only, *others = self.densities
             if not others and only.is_compiled and only.sufficient:  # its kernel has counted too
                 counts = results[0][:, 1:].reshape(rows.count, self.k, -1)[..., 0]
             else:
                 counts = by_set(posterior, rows)
-            return np.hstack([as_results(counts), *results])
+            return np.hstack([as_results(counts), *results, np.zeros((rows.count, self.tail))])
 
         return finish if blank is None else finish_with_blanks
+
+
+# CompositeDensity, or a subclass with any further arguments filled in.
+DensityMaker = Callable[[Layout, Sequence[Part], Sequence[Density], Sample], CompositeDensity]

@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mixem._kernels.engine.operations import Points
 from mixem._kernels.engine.stopping import flat
 from mixem._kernels.families.composite import CompositeFamily
 from mixem._support.conditions import UNDETERMINED, Finding
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.chunked.survey import surveyed
 from mixem.data.convert.arrays import column_name
-from mixem.data.noise import tamed
+from mixem.data.noise import with_noise_shrunk
 from mixem.data.windows import UNSEEN_CAUSE, are_unseen
-from mixem.families.adapter import table_of
-from mixem.families.composite.density import CompositeDensity
+from mixem.families.adapter import run_compiled, table_of
+from mixem.families.composite.density import CompositeDensity, DensityMaker
 from mixem.families.composite.parts import Part, Slot
-from mixem.families.steps import Binding, State, Step, Steps
-from mixem.families.table_steps import TableSteps
+from mixem.families.steps import Binding, Overrides, State, Step, Steps
 
 
 class _PartState(NamedTuple):
@@ -30,15 +30,15 @@ class _PartState(NamedTuple):
 
 def _bound(part: Part, binding: Binding) -> Steps:
     batch, family = binding.survey.batch, part.family
-    own = batch.mapped(
+    exact = batch.mapped(
         lambda rows: rows.holding(part.sample(rows.sample)._as_exact(family._lowest))
     )
     prior = binding.prior if family.parameters else None
-    survey = tamed(surveyed(own, 1, family._locate))
+    survey = with_noise_shrunk(surveyed(exact, 1, family._locate))
     floor = None if binding.floor is None else binding.floor[part.places(batch.d)]
     layout, fixed = part.layout(batch.d), part.fixed(binding.fixed)
     steps = family._bind(Binding(survey, layout, fixed, prior, floor, binding.ridge))
-    if steps.has_later_cycles(textbook=False):
+    if "refine" in steps.overrides(textbook=False):
         raise ValueError(
             f"the algorithm of {family!r} has several cycles, so it cannot be a part, and its rows "
             "must be independent"
@@ -46,24 +46,22 @@ def _bound(part: Part, binding: Binding) -> Steps:
     return steps
 
 
-class CompositeSteps(TableSteps):
-    """_kernels/families/composite.pyx has the steps, and the order of the statistics and the cache.
-
-    `tail` is the number of a latent structure's statistics, which end both.
-    """
+class CompositeSteps(Steps):
+    """_kernels/families/composite.pyx has the steps, and the order of statistics and cache."""
 
     density: CompositeDensity
     kernel: CompositeFamily
-    soften = escapes = None  # type: ignore[assignment]
 
-    def __init__(self, parts: Sequence[Part], binding: Binding, tail: int = 0) -> None:
+    def __init__(
+        self, parts: Sequence[Part], binding: Binding, make_density: DensityMaker = CompositeDensity
+    ) -> None:
         self.parts, self.members = parts, [_bound(part, binding) for part in parts]
         sample, members, layout = binding.survey.batch.sample, self.members, binding.layout
         if sample.window is not None and "weights" in binding.fixed:
             raise ValueError("weights cannot be fixed under a window")
         densities, d = [steps.density for steps in members], sample.x.shape[1]
-        density = self._whole(CompositeDensity(layout, parts, densities, sample))
-        tables = [table_of(steps) for steps in members]
+        density = make_density(layout, parts, densities, sample)
+        tables = [table_of(steps, steps.overrides(textbook=False)) for steps in members]
         pieces = [
             (
                 table,
@@ -74,15 +72,16 @@ class CompositeSteps(TableSteps):
             )
             for table, part, slot in zip(tables, parts, density.slots, strict=True)
         ]
-        kernel = CompositeFamily(pieces, layout.k, d, layout.size, tail, density.counts_blank_rows)
+        kernel = CompositeFamily(
+            pieces, layout.k, d, layout.size, density.tail, density.counts_blank_rows
+        )
         super().__init__(binding, density, kernel)
         self.cache_bounds = [*accumulate((t.k + t.cache_size for t in tables), initial=0)]
-        self.calls_python = density.windowed
         self.has_score = all(steps.has_score for steps in members)
         self.exact_score = all(steps.exact_score for steps in members)
         self.counts_in_window = density.windowed and all(part.family.discrete for part in parts)
         self.may_be_irregular = self.counts_in_window or any(s.may_be_irregular for s in members)
-        self.hastens = any(steps.hastens for steps in members)
+        self.extrapolates = any(steps.extrapolates for steps in members)
         self.exact_em = all(steps.exact_em for steps in members)
         self.ascends = sample.window is None and all(steps.ascends for steps in members)
         # A second step takes the statistics about the components' own means.
@@ -93,27 +92,19 @@ class CompositeSteps(TableSteps):
         self.forced_collapse = np.sum([steps.forced_collapse for steps in members], axis=0)
         self.n_unidentified += np.sum([steps.n_unidentified for steps in members], axis=0)
         self.ascends_on_floor = all(s.ascends_on_floor for s in members if s.floored.any())
-        self.cells: list[tuple[Indices, Indices]] = [
+        self.places: list[tuple[Indices, Indices]] = [
             (np.array(part.components)[:, None], np.array(part.places(self.batch.d)))
             for part in parts
         ]
-        for cells, steps in zip(self.cells, members, strict=True):
-            self.floored[cells] = steps.floored
-            self.forced_columns[:, cells[1]] |= steps.forced_columns
+        for place, steps in zip(self.places, members, strict=True):
+            self.floored[place] = steps.floored
+            self.forced_columns[:, place[1]] |= steps.forced_columns
         idle = np.ones(self.layout.k, bool)
         for part in parts:
             idle[part.components] &= not part.family.parameters
         self.idle = idle if idle.any() else None
         names = (name for part in parts for name in part.names.values())
-        self.own_names = [name for name in names if name not in self.layout.shared]
-
-    @property
-    def has_compiled_sweep(self) -> bool:
-        is_cut = self.batch.sample._is_cut
-        return not is_cut and all(steps.has_compiled_sweep for steps in self.members)
-
-    def _whole(self, parts: CompositeDensity) -> CompositeDensity:
-        return parts
+        self.unshared = [name for name in names if name not in self.layout.shared]
 
     def _each(self) -> Iterator[tuple[Part, Slot, Steps]]:
         return zip(self.parts, self.density.slots, self.members, strict=True)
@@ -133,22 +124,28 @@ class CompositeSteps(TableSteps):
             step.collapsed[:] += self._keep_in_window(step.update, theta)
         return step
 
-    def constrain(self, theta: Floats, counts: Floats, near: Floats) -> None:
-        super().constrain(theta, counts, near)
-        if self.density.windowed:
-            self._keep_in_window(theta, near)
+    def overrides(self, textbook: bool) -> Overrides:
+        def maximize(points: Points) -> None:
+            self.maximize(points.sets, points.theta, points.statistics).store(points)
+
+        def constrain(points: Points) -> None:
+            run_compiled(self, "constrain", points)
+            self._keep_in_window(theta := points.vector, points.update)
+            points.vector = theta
+
+        return {"maximize": maximize, "constrain": constrain} if self.density.windowed else {}
 
     def _keep_in_window(self, theta: Floats, before: Floats) -> Mask:
         """In place, components that run away go back to where they were. Returns which."""
         gone = self.density.runaway(theta)
         for row in np.flatnonzero(gone.any(axis=1)):
-            own = self.layout.entries(dict.fromkeys(self.own_names, gone[row]))
-            theta[row, own] = before[row, own]
+            entries = self.layout.entries(dict.fromkeys(self.unshared, gone[row]))
+            theta[row, entries] = before[row, entries]
         return gone
 
-    def anchored(self, index: int) -> Params:
-        found = (part.renamed(steps.anchored(index)) for part, _, steps in self._each())
-        return {name: anchor for own in found for name, anchor in own.items()}
+    def covariate_means(self, index: int) -> Params:
+        found = (part.renamed(steps.covariate_means(index)) for part, _, steps in self._each())
+        return {name: means for params in found for name, means in params.items()}
 
     def _in_whole(self, slot: Slot, entries: Mask) -> Mask:
         """From a mask over a part's thetas."""
@@ -191,14 +188,15 @@ class CompositeSteps(TableSteps):
                 )
             ]
         if (unseen := self._unseen(theta)[0]).any():
-            masks = dict.fromkeys(self.own_names, unseen) | {"weights": unseen | True}
+            masks = dict.fromkeys(self.unshared, unseen) | {"weights": unseen | True}
             findings.append(Finding(self.layout.entries(masks), UNSEEN_CAUSE))
         return findings
 
-    def collapsed_entries(self, theta: Floats, cells: Mask) -> Mask:
+    def collapsed_entries(self, theta: Floats, columns: Mask) -> Mask:
         whole = np.zeros((1, self.layout.size), bool)
-        for place, (_, slot, steps) in zip(self.cells, self._each(), strict=True):
-            slot.put(whole, steps.collapsed_entries(slot.take(theta[None])[0], cells[place])[None])
+        for place, (_, slot, steps) in zip(self.places, self._each(), strict=True):
+            entries = steps.collapsed_entries(slot.take(theta[None])[0], columns[place])
+            slot.put(whole, entries[None])
         return whole.ravel()
 
     def collapse_causes(self, index: int) -> list[str]:

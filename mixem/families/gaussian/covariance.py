@@ -61,7 +61,7 @@ class Structure:
         sizes = dict.fromkeys("VEI", 0)
         for letter, size in zip(self.code, (1, d - 1, d * (d - 1) // 2), strict=True):
             sizes[letter] += size  # of the volume, the shape and the orientation
-        return Entries(own=sizes["V"], common=sizes["E"])
+        return Entries(each=sizes["V"], common=sizes["E"])
 
     def square(self, vectors: Floats) -> Floats:
         """Their outer products, or only the diagonals if it has no matrices."""

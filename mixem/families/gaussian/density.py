@@ -1,20 +1,23 @@
-"""The E-step of normal components."""
+"""The E-step of normal components, on exact rows and on rows with known noise."""
 
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from mixem._kernels.families.gaussian import NormalFamily
+from mixem._kernels.families.gaussian import NoisyFamily, NormalFamily
 from mixem._kernels.families.univariate import NormalIntervalFamily
 from mixem._support import interruptible
+from mixem._support.gram import diagonals
 from mixem._support.layout import Layout
 from mixem._support.types import Floats, Indices, Random
 from mixem.data.batch import Batch
-from mixem.families.density import Density, Model
+from mixem.families.density import Density, Model, as_results
 from mixem.families.gaussian.centers import CenteredDensity
 from mixem.families.gaussian.covariance import Structure
 from mixem.families.intervals import OnIntervals
+
+_MOST_NOISY_COLUMNS = 200  # with matrices, of which the kernel holds a tile
 
 
 @lru_cache(maxsize=256)
@@ -23,32 +26,23 @@ def normal_layout(k: int, d: int, structure: Structure) -> Layout:
     return Layout(k, shapes, ["covariance"] if structure.tied else [])
 
 
-# For operations that can take so long that Ctrl-C must not wait for them.
-on_helper_thread = interruptible.interruptible(lambda *_: np.inf)
-
-
-class _WideNormalFamily(NormalFamily):
-    apply = on_helper_thread(NormalFamily.apply)
-
-
 class NormalDensity(CenteredDensity):
     """Its centers are the means. A sweep takes one more option: a theta as `center`, about whose
     means the moments are taken instead."""
 
     kernel: NormalFamily
-    kernel_types: tuple[type[NormalFamily], ...] = NormalFamily, _WideNormalFamily
+    kernel_type = NormalFamily
     on_logs = False
     rng: "Random | None" = None  # if missing values are to be drawn
 
     def __init__(self, k: int, d: int, structure: Structure, threads: int = 0) -> None:
         self.structure, self.covariances = structure, structure.kernel(k, d, threads)
         self.is_wide = structure.step_work(k, d) >= interruptible.LONG_WORK
-        kernel = self.kernel_types[self.is_wide](self.covariances)
-        super().__init__(normal_layout(k, d, structure), d, kernel)
+        super().__init__(normal_layout(k, d, structure), d, self.kernel_type(self.covariances))
         self.means = self.layout.slices["mean"]
 
     def kernel_of(self, k: int) -> NormalFamily:
-        return self.kernel_types[0](self.structure.kernel(k, self.d))
+        return self.kernel_type(self.structure.kernel(k, self.d))
 
     def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
         """Diagonal matrices have only their diagonals as factors."""
@@ -82,10 +76,39 @@ class NormalDensity(CenteredDensity):
         return np.hstack([results, np.zeros((len(sets), self.width - results.shape[1]))])
 
     def on_noisy_rows(self) -> Density:
-        from mixem.families.gaussian.noisy import NoisyDensity  # which derives from this
-
         return NoisyDensity(self.k, self.d, self.structure)
 
     def on_intervals(self) -> Density:
         kernel = NormalIntervalFamily(self.k, self.structure.tied)
         return OnIntervals(self.layout, kernel, is_positive=self.on_logs, on_logs=self.on_logs)
+
+
+class NoisyDensity(NormalDensity):
+    """_kernels/families/noisy_sweep.pxi describes its coefficients and statistics."""
+
+    kernel_type = NoisyFamily
+
+    def encode(self, batch: Batch) -> Batch:
+        x, noise, d = batch.sample.x, batch.sample.error_variance, self.d
+        assert noise is not None
+        if d > _MOST_NOISY_COLUMNS and (noise.ndim == 3 or not self.structure.aligned):
+            raise ValueError(
+                f"with error_variance, matrices have a limit of {_MOST_NOISY_COLUMNS} columns: "
+                "give variances, and use Normal('diag')"
+            )
+        below = noise[:, *np.tril_indices(d, -1)].T if noise.ndim == 3 else np.empty((0, len(x)))
+        columns = np.empty((2 * d + len(below), len(x)))  # which the kernel need not transpose
+        columns[:d], columns[2 * d :] = x.T, below
+        columns[d : 2 * d] = (diagonals(noise) if noise.ndim == 3 else noise).T
+        if (missing := np.isnan(columns[:d])).any():
+            columns[:d][missing], columns[d : 2 * d][missing] = 0, np.inf
+        return batch.recoded(columns.T)
+
+    def some(self, model: Model, components: Indices) -> Model:
+        return CenteredDensity.some(self, model, components)
+
+    def moved(self, results: Floats, old: Floats, new: Floats) -> Floats:
+        size = 1 + self.d + self.d ** (1 + self.structure.matrices)
+        moments, rest = np.split(results[:, 1:].reshape(1, self.k, -1), [size], axis=2)
+        moments = super().moved(as_results(moments), old, new)[:, 1:].reshape(moments.shape)
+        return as_results(np.concatenate([moments, rest], axis=2), results[:, 0])

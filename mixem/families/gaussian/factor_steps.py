@@ -1,21 +1,19 @@
 """Factor analysers, bound to data sets. _kernels/families/factor_family.pxi has the formulas."""
 
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
+from mixem._kernels.engine.operations import Points
 from mixem._kernels.engine.stopping import flat
 from mixem._kernels.families.gaussian import FactorFamily, second_cycle
 from mixem._support.layout import Layout
-from mixem._support.types import Array, Floats, Indices
+from mixem._support.types import Floats
 from mixem.data.batch import ONLY_SET, Batch
 from mixem.families.causes import constant_columns
-from mixem.families.density import Model
 from mixem.families.gaussian.covariance import STRUCTURES
-from mixem.families.steps import Binding
+from mixem.families.steps import Binding, Overrides, Steps
 from mixem.families.table_density import TableDensity
-from mixem.families.table_steps import TableSteps
 
 MOST_COLUMNS_WITH_GAPS = 1000
 
@@ -38,6 +36,7 @@ def _directions(d: int, q: int) -> Floats:
 
 class FactorDensity(TableDensity):
     kernel: FactorFamily
+    skips_missing = True
 
     def __init__(self, layout: Layout, d: int) -> None:
         super().__init__(layout, d, FactorFamily(*layout.shapes["loadings"]))
@@ -50,20 +49,15 @@ class FactorDensity(TableDensity):
             )
         return batch
 
-    def sweep(
-        self, rows: Batch, sets: Indices, model: Model, *, statistics: bool = True, **options: Any
-    ) -> Floats:
-        options["has_missing"] = rows.gaps
-        return super().sweep(rows, sets, model, statistics=statistics, **options)
 
-
-class FactorSteps(TableSteps):
+class FactorSteps(Steps):
     start_steps = 8
     flatness = flat  # EM crawls towards zero noise
 
     def __init__(self, binding: Binding) -> None:
         survey, (_, d, q) = binding.survey, binding.layout.shapes["loadings"]
-        super().__init__(binding, density := FactorDensity(binding.layout, d))
+        density = FactorDensity(binding.layout, d)
+        super().__init__(binding, density, density.kernel)
         is_free = np.array([binding.free(name) for name in ("mean", "loadings", "noise")])
         limits = STRUCTURES["diag"].kernel(1, d).limits(survey.mean, survey.variance)[:, 0]
         summary = np.concatenate([survey.mean, survey.variance, limits], axis=1)
@@ -71,23 +65,16 @@ class FactorSteps(TableSteps):
         self.forced_columns, self.floored[:] = survey.scale == 0, is_free[2, :, None]
         self.forced_collapse = self.forced_columns.sum(axis=1)
 
-    def has_later_cycles(self, textbook: bool) -> bool:
-        return textbook
+    def overrides(self, textbook: bool) -> Overrides:
+        return {"refine": self._second_cycle} if textbook else {}
 
-    def later_cycles(self, sets: Indices, theta: Floats, update: Floats) -> Array:
+    def _second_cycle(self, points: Points) -> None:
         """The textbook's second cycle, from a new E-step at the updated weights and means."""
-        second, shape = (
-            slice(self.layout.slices["loadings"].start, None),
-            (len(sets), self.layout.k),
-        )
-        update[:, second] = theta[:, second]
+        sets, update, first = points.sets, points.update, self.layout.slices["loadings"].start
+        update[:, first:] = points.theta[:, first:]
         results = self.sweep(sets, self.density.prepare(update, sets, given=True))
-        self.kernel.apply(
-            "maximize", sets, flag=second_cycle, theta=update.copy(), statistics=results,
-            update=update, counts=np.empty(shape), collapsed=np.empty(shape, np.intc),
-            cache=np.empty(update.shape),
-        )  # fmt: skip
-        return np.ones(len(sets), np.intp)
+        points.update = self._maximize(sets, update, results, flag=second_cycle)[0].update
+        points.passes = 1
 
     def collapse_causes(self, index: int) -> list[str]:
         causes = constant_columns(self.survey, index)

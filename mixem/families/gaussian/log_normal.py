@@ -7,19 +7,20 @@ import numpy as np
 from mixem._kernels.families.gaussian import LogNormalFamily
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly, stats
-from mixem._support.types import Floats
+from mixem._support.types import Array, Floats, Mask
 from mixem.data.batch import Batch
+from mixem.data.sample import Sample
 from mixem.families.density import Density
 from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.families.gaussian.density import NormalDensity
 from mixem.families.gaussian.steps import NormalSteps
 from mixem.families.steps import Binding, Steps
-from mixem.families.univariate.base import ANY, POSITIVE, PositiveVariable
+from mixem.families.univariate.base import ANY, POSITIVE, Univariate
 
 _NAMES = {"mu": "mean", "sigma": "covariance", "weights": "weights"}
 
 
-class LogNormal(PositiveVariable):
+class LogNormal(Univariate):
     """Positive values whose logs are normal, with mean `mu` and standard deviation `sigma`.
 
     Its `Prior` is that of `Normal("diag")`, on the logs.
@@ -34,10 +35,18 @@ class LogNormal(PositiveVariable):
     """
 
     __module__ = "mixem"
-    _own_traits = PositiveVariable._own_traits | {"floor"}
+    _own_traits = Univariate._own_traits | {"floor"}
     parameters = ("mu", "sigma")
     _ranges = (ANY, POSITIVE)
     _takes = frozenset({"missing", "upper", "window", "prior"})
+    _support, _lowest = "positive values", 0.0
+
+    def support(self, x: Floats) -> Mask:
+        return x > 0
+
+    def _points(self, sample: Sample) -> Array:
+        logs: Floats = np.log(super()._points(sample))
+        return logs
 
     def distribution(self, mu: Floats, sigma: Floats) -> Any:
         return stats.lognorm(sigma, scale=np.exp(mu))
@@ -61,7 +70,7 @@ class LogNormal(PositiveVariable):
 class _OnLogs(NormalDensity):
     """It works with the variance in place of sigma."""
 
-    kernel_types = (LogNormalFamily,)
+    kernel_type = LogNormalFamily
     on_logs = True
 
     @quietly

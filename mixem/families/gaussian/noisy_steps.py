@@ -6,8 +6,8 @@ from mixem._kernels.families.gaussian import no_share
 from mixem._support.conditions import ZERO_VARIANCE
 from mixem._support.gram import embedded, sandwich
 from mixem._support.numerics import quietly
-from mixem._support.types import Array, Floats, Indices, Mask
-from mixem.families.gaussian.noisy import NoisyDensity
+from mixem._support.types import Array, Indices, Mask
+from mixem.families.gaussian.density import NoisyDensity
 from mixem.families.gaussian.steps import NormalSteps
 from mixem.families.steps import Binding, State
 
@@ -19,17 +19,8 @@ class NoisySteps(NormalSteps):
 
     def __init__(self, binding: Binding, density: NoisyDensity, max_ratio: float | None) -> None:
         super().__init__(binding, density, max_ratio)
-        self.hastens = self.prior is None
-        self.exact_em &= not self.hastens
-
-    def hasten(self, at: State, is_regular: Mask) -> None:
-        """This and `project` serve the adapter, for models that are too wide to go without it."""
-        arrays = {n: getattr(at, n)[is_regular] for n in ("theta", "update", "counts", "cache")}
-        self.kernel.apply("refine", np.zeros(is_regular.sum(), np.intp), value=1, **arrays)
-        at.update[is_regular] = arrays["update"]
-
-    def project(self, at: State, theta: Floats) -> None:
-        self._apply("constrain", at, flag=True, vector=theta)
+        self.extrapolates = self.prior is None
+        self.exact_em &= not self.extrapolates
 
     @quietly
     def _is_zero(self, sets: Indices, at: State) -> Mask:

@@ -15,8 +15,8 @@ from mixem.data.sample import Sample
 from mixem.families.base import BuiltIn, Entries, Family, Heading, by_column, described
 from mixem.families.density import Density
 from mixem.families.gaussian.covariance import STRUCTURES, Structure
-from mixem.families.gaussian.density import NormalDensity, normal_layout
-from mixem.families.gaussian.noisy import NoisyDensity, denoised, errors_like
+from mixem.families.gaussian.density import NoisyDensity, NormalDensity, normal_layout
+from mixem.families.gaussian.noisy import denoised, errors_like
 from mixem.families.gaussian.noisy_steps import NoisySteps
 from mixem.families.gaussian.steps import NormalSteps
 from mixem.families.steps import Binding, Steps

@@ -13,19 +13,18 @@ from mixem.families.causes import columns_to_drop, constant_columns
 from mixem.families.density import Model
 from mixem.families.gaussian.density import NormalDensity, normal_layout
 from mixem.families.gaussian.prior import NormalPrior
-from mixem.families.steps import Assignment, Binding, Step
-from mixem.families.table_steps import TableSteps
+from mixem.families.steps import Binding, Step, Steps
 
 
-class NormalSteps(TableSteps):
+class NormalSteps(Steps):
     density: NormalDensity
 
     def __init__(
         self, binding: Binding, density: NormalDensity, max_ratio: float | None = None
     ) -> None:
-        super().__init__(binding._replace(layout=density.layout), density)
+        super().__init__(binding._replace(layout=density.layout), density, density.kernel)
         survey, structure = self.survey, density.structure
-        self.structure, self.means, self.calls_python = structure, density.means, density.is_wide
+        self.structure, self.means = structure, density.means
         self.fixed_mean = binding.fixed.get("mean")
         self.fixed_covariance = binding.fixed.get("covariance")
         self.max_ratio, self.imposes = max_ratio, structure.imposed
@@ -71,12 +70,17 @@ class NormalSteps(TableSteps):
         model = self.density.prepare(theta, sets, given=given)
         return self._step(self.rows, self.density.sweep, sets, theta, model, options, 0)
 
-    def start(self, sets: Indices, assignment: Assignment) -> Step:
+    def start(
+        self, sets: Indices, centers: Floats, metric: Floats, options: dict[str, Any]
+    ) -> Step:
         theta = np.zeros((len(sets), self.layout.size))
-        theta[:, self.means] = assignment.centers
-        self.hold(theta)
-        model = [np.zeros((len(sets), self.layout.k)), assignment.centers, assignment.metric]
-        sweep, options = self.density.by_distance, assignment.options
+        theta[:, self.means] = centers
+        if self.given is not None:
+            np.copyto(theta, self.given, where=~np.isnan(self.given))
+        model, sweep = (
+            [np.zeros((len(sets), self.layout.k)), centers, metric],
+            self.density.by_distance,
+        )
         return self._step(self.points, sweep, sets, theta, model, options, from_nothing)
 
     def _step(
@@ -94,8 +98,8 @@ class NormalSteps(TableSteps):
         theta = np.ascontiguousarray(theta)
         about = theta if center is None else center
         results = rows.total(sweep, sets, model, center=about, **options)
-        step, drifted = self._maximize(sets, theta, results, about, flag)
-        if len(drifted) and center is None:
+        step, points = self._maximize(sets, theta, results, flag=flag, vector=about)
+        if center is None and len(drifted := points.flag.nonzero()[0]):
             options = {n: v[drifted] if n == "seeds" else v for n, v in options.items()}
             model = [array[drifted] for array in model]
             again = self._step(
@@ -106,23 +110,8 @@ class NormalSteps(TableSteps):
                 whole[drifted] = part
         return step
 
-    def _maximize(
-        self, sets: Indices, theta: Floats, results: Floats, about: Floats, flag: int
-    ) -> tuple[Step, Indices]:
-        """With the models whose means have moved far from those of `about`."""
-        count, k = len(sets), self.layout.k
-        step = Step(
-            results[:, 0].copy(), theta.copy(), np.empty((count, k)), np.empty((count, k), np.intc),
-            np.empty((count, self.kernel.cache_size)),
-        )  # fmt: skip
-        arrays: dict[str, Any] = dict(zip(step._fields[1:], step[1:], strict=True))
-        points = self.kernel.apply(
-            "maximize", sets, flag=flag, theta=theta, statistics=results, vector=about, **arrays
-        )
-        return step, points.flag.nonzero()[0]
-
     def component_scores(self, theta: Floats, x: Floats, posterior: Floats) -> Params | None:
-        if self.rows is not self.points:  # missing cells, or another scale
+        if self.rows is not self.points:  # missing values, or another scale
             return None
         mean, covariance = self.layout.params(theta).values()
         covariance = self.structure.each(covariance, *mean.shape)
@@ -151,22 +140,22 @@ class NormalSteps(TableSteps):
             )
         return causes
 
-    def collapsed_entries(self, theta: Floats, cells: Mask) -> Mask:
+    def collapsed_entries(self, theta: Floats, columns: Mask) -> Mask:
         """Only those of the columns, if these are constant within the component. Where it is flat
         in some other direction, that ties its columns to one another."""
-        layout = normal_layout(*cells.shape, self.structure)
-        covariance, k, d = layout.view(theta[: layout.size], "covariance"), *cells.shape
+        layout = normal_layout(*columns.shape, self.structure)
+        covariance, k, d = layout.view(theta[: layout.size], "covariance"), *columns.shape
         if self.structure.matrices:
             given_others = self.variances(theta[None])[0]
-            is_flat = cells & (self.structure.variances(covariance, k, d) > 2 * given_others)
-            cells = cells | is_flat.any(axis=1, keepdims=True)
+            is_flat = columns & (self.structure.variances(covariance, k, d) > 2 * given_others)
+            columns = columns | is_flat.any(axis=1, keepdims=True)
         is_shared = self.max_ratio is not None or self.structure.kernel(1, 1).traits[2]
-        pairs = cells[:, None] | cells[..., None] if self.structure.matrices else cells
-        pairs = pairs | (self.imposes and is_shared and cells.any())
+        pairs = columns[:, None] | columns[..., None] if self.structure.matrices else columns
+        pairs = pairs | (self.imposes and is_shared and columns.any())
         if self.structure.matrices and self.structure.aligned:
             pairs &= np.eye(d, dtype=bool)
         params = {
-            "mean": cells.astype(float),
+            "mean": columns.astype(float),
             "covariance": self.structure.fold(pairs.astype(float)),
         }
         return layout.join(np.zeros(k), params) > 0

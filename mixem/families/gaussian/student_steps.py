@@ -3,20 +3,20 @@
 A theta is a normal one followed by the tail weights 1 / df.
 """
 
-from types import SimpleNamespace
 from typing import Any, Literal, get_args
 
 import numpy as np
 
+from mixem._kernels.engine.operations import Points
 from mixem._kernels.families.gaussian import StudentFamily, largest_tail
 from mixem._support.conditions import FEWEST_EVENTS
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
-from mixem._support.types import Array, Floats, Indices, Mask
+from mixem._support.types import Floats, Indices, Mask
 from mixem.families.gaussian.covariance import STRUCTURES
-from mixem.families.gaussian.density import NormalDensity, on_helper_thread
+from mixem.families.gaussian.density import NormalDensity
 from mixem.families.gaussian.steps import NormalSteps
-from mixem.families.steps import Binding, State
+from mixem.families.steps import Binding, Overrides, State
 
 Algorithm = Literal["px", "ecm", "multicycle", "ecme"]
 ALGORITHMS = get_args(Algorithm)
@@ -24,13 +24,9 @@ _FIRST_DF = 10
 _ECME_TRIALS = 12
 
 
-class _WideStudentFamily(StudentFamily):
-    apply = on_helper_thread(StudentFamily.apply)
-
-
 class StudentDensity(NormalDensity):
     kernel: StudentFamily
-    kernel_types = StudentFamily, _WideStudentFamily
+    kernel_type = StudentFamily
     sufficient = False
 
     def __init__(self, layout: Layout, d: int, df: float | None, threads: int = 0) -> None:
@@ -60,28 +56,33 @@ class StudentSteps(NormalSteps):
         self.exact_em, self.ascends = False, algorithm != "px" or not self.free_tail.any()
         density.kernel.set_tails(algorithm, 1 / (density.df or _FIRST_DF), self.free_tail)
 
-    def has_later_cycles(self, textbook: bool) -> bool:
-        return self.algorithm in ("multicycle", "ecme") and bool(self.free_tail.any())
+    def overrides(self, textbook: bool) -> Overrides:
+        has_cycles = self.algorithm in ("multicycle", "ecme") and self.free_tail.any()
+        return {"refine": self._later_cycles} if has_cycles else {}
 
     def _scoring_step(self, sets: Indices, theta: Floats) -> tuple[Floats, Floats, Floats]:
         """The log-likelihood, its gradient in the tail weights, and Fisher's step in those."""
         step = self.step(sets, theta, given=True)
-        at: Any = SimpleNamespace(theta=theta, **step._asdict())
-        self.precondition(at, change := self.score(at))
+        at: dict[str, Any] = {"update": step.update, "counts": step.counts, "cache": step.cache}
+        change = theta.copy()
+        for operation in ("score", "precondition"):
+            self.apply(operation, sets, theta=theta, vector=change, **at)
         return step.log_likelihood, step.cache[:, self.tails], change[:, self.tails]
 
     @quietly
-    def later_cycles(self, sets: Indices, theta: Floats, update: Floats) -> Array:
+    def _later_cycles(self, points: Points) -> None:
         """A second E-step for df. ECME then maximises the likelihood itself, by scoring."""
+        sets, update = points.sets, points.update
         passes, tails = np.ones(len(sets), np.intp), update[:, self.tails]
         if self.algorithm == "multicycle":
             tails[:] = self.step(sets, update, given=True).cache[:, -self.layout.k :]
-            return passes
+            points.update, points.passes = update, passes
+            return
         (best, gradient, change), length = self._scoring_step(sets, update), np.ones(tails.shape)
         for _ in range(_ECME_TRIALS):
             proposed = update.copy()
             proposed[:, self.tails] += np.minimum(length * change, tails + 0.1)
-            self.constrain(proposed, length, update)
+            self.apply("constrain", sets, vector=proposed, counts=length, update=update)
             gain = ((proposed[:, self.tails] - tails) * gradient).sum(axis=1)
             if not len(rows := np.flatnonzero(gain > 1e-13 * abs(best))):
                 break
@@ -92,7 +93,7 @@ class StudentSteps(NormalSteps):
             rows = rows[rose]
             update[rows], best[rows] = proposed[rows], reached[rose]
             gradient[rows], change[rows] = new_gradient[rose], new_change[rose]
-        return passes
+        points.update, points.passes = update, passes
 
     def component_scores(self, theta: Floats, x: Floats, posterior: Floats) -> None:
         return None
@@ -106,5 +107,5 @@ class StudentSteps(NormalSteps):
         found[:, self.tails] = (is_normal | (tail >= largest_tail)) & self.free_tail
         return found
 
-    def collapsed_entries(self, theta: Floats, cells: Mask) -> Mask:
-        return np.append(super().collapsed_entries(theta, cells), cells.any(axis=1))
+    def collapsed_entries(self, theta: Floats, columns: Mask) -> Mask:
+        return np.append(super().collapsed_entries(theta, columns), columns.any(axis=1))

@@ -12,15 +12,8 @@ from mixem._support.types import Floats, Mask
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.families.gaussian.centers import CenteredDensity
-from mixem.families.gaussian.density import on_helper_thread
 from mixem.families.regression.links import Link
 from mixem.families.table_density import TableDensity
-
-
-class _WideRegressionFamily(RegressionFamily):
-    apply = on_helper_thread(RegressionFamily.apply)
-    bind = on_helper_thread(RegressionFamily.bind)
-    covariances = on_helper_thread(RegressionFamily.covariances)
 
 
 class RegressionDensity(TableDensity):
@@ -42,8 +35,7 @@ class RegressionDensity(TableDensity):
         super().__init__(layout, 1, self.kernel_of(layout.k))
 
     def kernel_of(self, k: int) -> RegressionFamily:
-        kind = _WideRegressionFamily if self.is_wide else RegressionFamily
-        return kind(k, self.intercept, self.link.formula, self.is_shared)
+        return RegressionFamily(k, self.intercept, self.link.formula, self.is_shared)
 
     def working(self, theta: Floats) -> Floats:
         """A negative binomial response is fitted in its dispersion 1 / size."""

@@ -184,7 +184,7 @@ class Regression(BuiltIn):
         return 40 + extra + 2 * (len(self._is_shared) - self.intercept + 3) ** 2
 
     def _rows_needed(self, d: int) -> int:
-        return self._free_entries(d)["coef"].own + len(self.parameters) - 1 or 1
+        return self._free_entries(d)["coef"].each + len(self.parameters) - 1 or 1
 
     def _rows_to_interpolate(self, d: int) -> int:
         return self._rows_needed(d) + int(self._is_shared.sum())

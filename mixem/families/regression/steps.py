@@ -8,8 +8,7 @@ from mixem._support.text import listing
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.families.regression.density import RegressionDensity
-from mixem.families.steps import Binding, State
-from mixem.families.table_steps import TableSteps
+from mixem.families.steps import Binding, State, Steps
 
 _NO_VARIATION = (
     "is not identified, as the rows there lack that level or do not vary in it: correct or merge a "
@@ -17,20 +16,19 @@ _NO_VARIATION = (
 )
 
 
-class RegressionSteps(TableSteps):
+class RegressionSteps(Steps):
     """The points of the data summary are the covariates and then a rough predictor."""
 
     density: RegressionDensity
     may_be_irregular = True
 
     def __init__(self, binding: Binding, density: RegressionDensity, labels: list[str]) -> None:
-        super().__init__(binding, density)
+        super().__init__(binding, density, density.kernel)
         survey, free, is_shared = self.survey, binding.free("coef"), density.is_shared.any()
         if is_shared and free.any() != free.all():
             raise ValueError(
                 "with shared covariates, coef cannot be fixed for only some components"
             )
-        self.calls_python = density.is_wide
         # Least squares is a whole M-step. The other responses take one scoring step at a time.
         self.is_normal = self.ascends = density.link.formula == "normal"
         self.exact_em = self.is_normal and not is_shared
@@ -44,12 +42,12 @@ class RegressionSteps(TableSteps):
         mean, variance = survey.mean[:, -1:].copy(), survey.variance[:, -1:].copy()
         limit = STRUCTURES["diag"].kernel(1, 1).limits(mean, variance)[:, 0]
         summary = np.concatenate([mean, variance, limit, survey.row_weight[:, None]], axis=1)
-        self.products, self.n_unidentified = density.kernel.bind(
+        self.products, self.n_unidentified = density.guarded(density.kernel.bind)(
             self.centers, self.points.moments("products", center), summary, free, free_parameter,
             binding.ridge,
         )  # fmt: skip
 
-    def anchored(self, index: int) -> Params:
+    def covariate_means(self, index: int) -> Params:
         return {"coef": self.centers[index]} if self.density.intercept else {}
 
     def on_boundary(self, sets: Indices, at: State) -> Mask | None:
@@ -74,7 +72,7 @@ class RegressionSteps(TableSteps):
 
         def lacking(information: Floats) -> Mask:
             def variances(rows: float) -> Floats:
-                covariances = kernel.covariances(information + rows * ridge)
+                covariances = self.density.guarded(kernel.covariances)(information + rows * ridge)
                 if self.density.intercept:
                     return gram.variances_at_origin(covariances, self.centers[index])
                 return gram.diagonals(covariances)

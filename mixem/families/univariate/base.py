@@ -91,12 +91,7 @@ class Univariate(BuiltIn):
     @quietly
     def _points(self, sample: Sample) -> Array:
         x, _, counted, _ = self._cells(sample)
-        placed = self._place(x)
-        return placed if counted is None else np.where(counted, placed, np.nan)
-
-    def _place(self, x: Floats) -> Floats:
-        """On a scale on which components are about equally wide."""
-        return x
+        return x if counted is None else np.where(counted, x, np.nan)
 
     def _row_work(self, d: int) -> float:
         return 30 + 7 * d * len(self.parameters)
@@ -121,14 +116,3 @@ class Univariate(BuiltIn):
         own = {name: values[labels] for name, values in params.items()}
         drawn = self._given(own, self._sizes(sample)).rvs(size=sample.x.shape, random_state=rng)
         return np.asarray(drawn, float)
-
-
-class PositiveVariable(Univariate):
-    _support = "positive values"
-    _lowest = 0.0
-
-    def support(self, x: Floats) -> Mask:
-        return x > 0
-
-    def _place(self, x: Floats) -> Floats:
-        return np.log(x)

@@ -150,6 +150,6 @@ class UnivariateSteps(EncodedSteps):
             return ["a column is constant: drop it"] if self.forced_collapse[index] else []
         return constant_columns(self.survey, index) if self.forced_collapse[index] else []
 
-    def collapsed_entries(self, theta: Floats, cells: Mask) -> Mask:
-        params = dict.fromkeys(self.parameters, cells.astype(float))
-        return self.layout.join(np.zeros(len(cells)), params) > 0
+    def collapsed_entries(self, theta: Floats, columns: Mask) -> Mask:
+        params = dict.fromkeys(self.parameters, columns.astype(float))
+        return self.layout.join(np.zeros(len(columns)), params) > 0

@@ -7,53 +7,53 @@ are by differences. Parameters have no ranges: only the density can tell which a
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from mixem._kernels.engine.operations import Points
 from mixem._kernels.families.univariate import LinearSweep
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
-from mixem.families.density import CompiledDensity, Model
+from mixem.families.adapter import NO_COUNT, UserSteps
+from mixem.families.density import Model
 from mixem.families.encoded import average_row, prior_rows
-from mixem.families.steps import NO_COUNT, Binding, State, Step, Steps
+from mixem.families.steps import Binding, Overrides, State, Step
+from mixem.families.table_density import TableDensity
 from mixem.families.univariate import differences
-
-if TYPE_CHECKING:
-    from mixem.families.univariate.exponential_family import ExponentialFamily
 
 _IMPOSSIBLE = -1e200  # as in _kernels/families/encoded.pxd
 _SCORING_STEPS = 60  # at most; from a poor start, each may have to be shortened a few times
 _LARGEST_TERMS = 1e11  # of a log-density, beyond which it is mostly rounding
 
 Arrays = Sequence[Any]
+UserFamily = Any  # a subclass of ExponentialFamily
 
 
-def _tuple(family: "ExponentialFamily", method: str, *arguments: Any, **params: Any) -> Arrays:
+def _tuple(family: UserFamily, method: str, *arguments: Any, **params: Any) -> Arrays:
     if not isinstance(parts := getattr(family, method)(*arguments, **params), tuple | list):
         raise TypeError(f"{type(family).__name__}.{method} must return a tuple of arrays")
     return parts
 
 
-def coefficients(family: "ExponentialFamily", values: Arrays) -> list[Any]:
+def coefficients(family: UserFamily, values: Arrays) -> list[Any]:
     """The natural parameters, and minus the log partition."""
     params = dict(zip(family.parameters, values, strict=True))
     natural = [np.maximum(part, _IMPOSSIBLE) for part in _tuple(family, "natural", **params)]
     return [*natural, -family.log_partition(**params)]
 
 
-class PythonDensity(CompiledDensity):
+class PythonDensity(TableDensity):
+    kernel: LinearSweep
     sufficient = True
 
     @quietly
-    def __init__(self, family: "ExponentialFamily", layout: Layout, d: int) -> None:
-        super().__init__(layout, d)
+    def __init__(self, family: UserFamily, layout: Layout, d: int) -> None:
         self.family = family
         self.blocks = 1 + len(_tuple(family, "statistics", np.full((1, 1), 0.5)))
-        self.kernel = LinearSweep(self.k, d, self.blocks - 1)
-        self.width = self.kernel.statistics_size
+        super().__init__(layout, d, LinearSweep(layout.k, d, self.blocks - 1))
 
     @quietly
     def encode(self, batch: Batch) -> Batch:
@@ -76,26 +76,27 @@ class PythonDensity(CompiledDensity):
             factor[:, :, index] = values
         return [self.log_weights(theta, np.isfinite(factor)), factor.reshape(len(theta), -1)]
 
-    def run(
-        self, rows: Batch, sets: Indices, model: Model, statistics: bool, options: dict[str, Any]
-    ) -> Floats:
-        results = self.kernel.resized(model[0].shape[1]).sweep(
-            rows.table, sets, np.hstack(model), rows.threads, statistics=statistics, **options
-        )
-        return results if statistics else results[:, :1]
+    def kernel_of(self, k: int) -> LinearSweep:
+        return self.kernel.resized(k)
 
 
-class PythonSteps(Steps):
+class PythonSteps(UserSteps):
     exact_em = True
 
-    def __init__(self, family: "ExponentialFamily", binding: Binding) -> None:
+    def __init__(self, family: UserFamily, binding: Binding) -> None:
         density = PythonDensity(family, binding.layout, binding.survey.batch.d)
-        super().__init__(binding, density)
+        super().__init__(binding, density, density.width - 1 - density.k)
         self.family, self.shrinkage = family, prior_rows(family, binding.prior)
         self.average, self.blocks = average_row(density.kernel, self.rows), density.blocks
         self.free = None
         if not binding.fixed.keys().isdisjoint(family.parameters):
             self.free = [binding.free(name)[:, None] for name in family.parameters]
+
+    def overrides(self, textbook: bool) -> Overrides:
+        further = {"score": self._score, "precondition": self._precondition}
+        if self.shrinkage:
+            further["log_prior"] = self._log_prior
+        return super().overrides(textbook) | further
 
     def _values(self, theta: Floats) -> Arrays:
         return [*self.layout.params(theta).values()]
@@ -131,13 +132,10 @@ class PythonSteps(Steps):
         return self._estimate(self._means(self.average[sets])[0])
 
     @quietly
-    def log_prior(self, sets: Indices, theta: Floats) -> Floats | float:
-        if not self.shrinkage:
-            return 0.0
-        means, sizes = self._means(self.average[sets])
-        terms = sizes * self._objective(means, self._values(theta))
-        total: Floats = self.shrinkage * terms.reshape(len(sets), -1).sum(axis=1)
-        return total
+    def _log_prior(self, points: Points) -> None:
+        means, sizes = self._means(self.average[points.sets])
+        terms = sizes * self._objective(means, self._values(points.theta))
+        points.value = self.shrinkage * terms.reshape(len(points), -1).sum(axis=1)
 
     @quietly
     def maximize(self, sets: Indices, theta: Floats, results: Floats) -> Step:
@@ -188,16 +186,17 @@ class PythonSteps(Steps):
         return theta
 
     @quietly
-    def score(self, at: State) -> Floats:
-        means, sizes = self._means(at.cache)
-        gradient = differences.gradient(partial(self._objective, means), self._values(at.theta))
-        return self._holding(at.theta.copy(), [sizes * slope for slope in gradient])
+    def _score(self, points: Points) -> None:
+        (means, sizes), theta = self._means(points.cache), points.theta
+        gradient = differences.gradient(partial(self._objective, means), self._values(theta))
+        points.vector = self._holding(theta, [sizes * slope for slope in gradient])
 
     @quietly
-    def precondition(self, at: State, vector: Floats) -> None:
-        means, sizes = self._means(at.cache)
+    def _precondition(self, points: Points) -> None:
+        (means, sizes), vector = self._means(points.cache), points.vector
         parts = [part / sizes for part in self._values(vector)]
-        self._holding(vector, differences.solved(self._information(means), parts, self.free))
+        steps = differences.solved(self._information(means), parts, self.free)
+        points.vector = self._holding(vector, steps)
 
     @quietly
     def scales(self, at: State) -> Floats:
@@ -206,6 +205,6 @@ class PythonSteps(Steps):
         found = [np.sqrt(rows / line[i]) for i, line in enumerate(self._information(means))]
         return self._holding(at.theta.copy(), found)
 
-    def collapsed_entries(self, theta: Floats, cells: Mask) -> Mask:
-        params = dict.fromkeys(self.family.parameters, cells.astype(float))
-        return self.layout.join(np.zeros(len(cells)), params) > 0
+    def collapsed_entries(self, theta: Floats, columns: Mask) -> Mask:
+        params = dict.fromkeys(self.family.parameters, columns.astype(float))
+        return self.layout.join(np.zeros(len(columns)), params) > 0

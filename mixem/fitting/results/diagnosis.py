@@ -17,7 +17,7 @@ from mixem.fitting.options import Options
 from mixem.fitting.results.outcome import Outcome
 from mixem.models.compiled import few_rows_of
 from mixem.models.em_map import problem_at
-from mixem.models.floors import resting_cells
+from mixem.models.floors import columns_at_floor
 from mixem.models.kinds import model_of
 from mixem.models.mixture import Mixture
 from mixem.models.prediction import faults_of
@@ -104,8 +104,8 @@ class _Irregular:
             found.append(
                 f"{listing('component', collapsed)} collapsed to a floor, as {'; '.join(causes)}"
             )
-        if self.specification.given_floor is None and (resting := self._in(conditions.ON_FLOOR)):
-            found.append(self._on_floor(np.array(resting)))
+        if self.specification.given_floor is None and (at_floor := self._in(conditions.ON_FLOOR)):
+            found.append(self._on_floor(np.array(at_floor)))
         for c in self._in(conditions.SPURIOUS):
             opt_out = ", or floor=None if it is real" * ("floor" in self.model.family._traits)
             found.append(
@@ -140,11 +140,11 @@ class _Irregular:
         rows = self.prepared.batch.rows_where(partial(_is_in, self.model, component))
         return f" (component {component} has {listing('row', rows, _ROWS_NAMED)})" if rows else ""
 
-    def _on_floor(self, resting: Indices) -> str:
+    def _on_floor(self, at_floor: Indices) -> str:
         """Which components rest on a floor that the user did not give, where, and why."""
-        steps, d, verb = self.steps, self.prepared.batch.d, f"rest{'s' * (len(resting) == 1)}"
-        who = listing("component", resting.tolist())
-        cells = resting_cells(
+        steps, d, verb = self.steps, self.prepared.batch.d, f"rest{'s' * (len(at_floor) == 1)}"
+        who = listing("component", at_floor.tolist())
+        cells = columns_at_floor(
             steps, self.point.theta, self.floor, self.condition == conditions.ON_FLOOR
         )
         if steps.count_floor is not None and (steps.count_floor[0] > 0)[cells].all():
@@ -166,9 +166,9 @@ class _Irregular:
             if not (flat > steps.forced_collapse[0]).any():  # the columns explain all of it
                 return text
             text += ". Other directions collapse as well"
-        smallest = int(resting[self.rows[resting].argmin()])
+        smallest = int(at_floor[self.rows[at_floor].argmin()])
         is_small = self.rows[smallest] <= few_rows_of(self.specification, d)
-        if len(resting) < self.model.k or is_small:
+        if len(at_floor) < self.model.k or is_small:
             text += self._rows_of(smallest)
         if self.model.family._covariates:
             remedy = "Its line meets its rows exactly: use a lower k, or a PointMass for one value"
