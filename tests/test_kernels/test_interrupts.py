@@ -131,6 +131,29 @@ def test_large_decompositions_leave_the_main_thread_and_keep_their_bits(call, mo
     assert calls
 
 
+@pytest.mark.parametrize(
+    ("family", "options", "fields"),
+    [
+        (mixem.Normal("VEE"), {"floor": 0.9}, {}),
+        (mixem.Normal(max_ratio=2), {"prior": mixem.Prior()}, {}),
+        (mixem.Normal(), {"latent": mixem.Markov()}, {}),
+        (mixem.Normal(), {}, {"error_variance": 0.1}),
+        (mixem.StudentT(algorithm="ecme"), {}, {}),
+        ([mixem.Normal(), mixem.StudentT()], {}, {}),
+    ],
+    ids=["floor", "prior", "chain", "noise", "later cycles", "parts"],
+)
+def test_a_fit_is_the_same_with_its_operations_on_a_helper_thread(
+    family, options, fields, monkeypatch
+):
+    x = np.random.default_rng(0).normal(size=(200, 3)) + np.repeat([0, 4], 100)[:, None]
+    sample = mixem.Sample(x, **fields)
+    expected = mixem.fit(sample, family, 2, n_init=1, **options)
+    monkeypatch.setattr(interruptible, "LONG_WORK", 1)
+    fit = mixem.fit(sample, family, 2, n_init=1, **options)
+    np.testing.assert_allclose(fit.trace, expected.trace, rtol=1e-10)
+
+
 def test_a_helper_thread_keeps_errors_and_numpys_error_state():
     divide = interruptible.interruptible(lambda _: np.inf)(lambda x: x / 0)
     with np.errstate(divide="raise"), pytest.raises(FloatingPointError):

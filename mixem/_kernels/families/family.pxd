@@ -31,8 +31,8 @@
 #   LIFT          an M-step's results -> vector: theta, with each parameter that is creeping away
 #                 from an end of its range moved inside.
 #   TOL_FACTOR    as in engine/em_map.pxd. If the family has ESCAPE too, both replace the general
-#   ESCAPE        rules, which work from SCALES. Otherwise the lower of the two factors holds.
-#                 TOL_FACTOR finds the general rule's factor in `value`.
+#   ESCAPE        rules, which work from SCALES. Otherwise TOL_FACTOR finds the general rule's
+#                 factor in `value`, and may change it.
 #   START         an Assignment as `request` -> update, counts, collapsed, cache.
 #   SOFTEN        an M-step's results -> update: with weights, and moved away from collapse.
 #   REFINE        an M-step's results -> update: one that needs further sweeps, which it counts.

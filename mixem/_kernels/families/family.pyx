@@ -2,7 +2,6 @@
 import numpy as np
 
 from libc.math cimport isfinite, isnan
-from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from mixem._kernels.engine.operations cimport (
@@ -11,8 +10,10 @@ from mixem._kernels.engine.operations cimport (
 from mixem._kernels.support.arrays cimport address, indices, matrix, require, vector
 from mixem._kernels.support.runtime cimport Workspace, add_scaled
 from mixem._kernels.support.table cimport Table, rows_of
-from mixem._kernels.vector.structs cimport COUNTS, DENSITIES, FIRST_DENSITIES, Stage
+from mixem._kernels.vector.structs cimport COUNTS, DENSITIES, FIRST_DENSITIES
 from mixem._kernels.vector.sweep cimport result_size, sweep_rows, sweep_workspace
+
+include "../vector/output_arrays.pxi"
 
 cdef dict NUMBERS = {
     "prepare": PREPARE, "sweep": SWEEP, "maximize": MAXIMIZE, "score": SCORE,
@@ -21,7 +22,6 @@ cdef dict NUMBERS = {
     "floor_update": FLOOR_UPDATE, "share_floor": SHARE_FLOOR, "lift": LIFT,
     "tol_factor": TOL_FACTOR, "escape": ESCAPE, "start": START, "soften": SOFTEN, "refine": REFINE,
 }
-cdef tuple STAGES = ("whole", "densities", "first densities", "statistics")
 
 
 cdef bint sweep_with(
@@ -113,7 +113,6 @@ cdef class CompiledFamily(Compiled):
         require(seeds is not None or not (draws or imputes), "seeds")
         require(not single or not (hard or power != 1 or draws or has_missing), "single")
         require(label is None or hard, "label")
-        require(by_component is not None or stage == "whole", "by_component")
         cdef Points points = new_points(self, np.zeros(count, np.intp))
         cdef const Py_ssize_t* chosen = indices(sets, count, table.sets.count)
         cdef Workspace memory = Workspace(doubles_for(count, sizeof(Sweep)))
@@ -124,21 +123,13 @@ cdef class CompiledFamily(Compiled):
         whole.has_missing, whole.wants_statistics = has_missing, statistics
         whole.hard, whole.power, whole.draws = hard, power, draws
         whole.single, whole.imputes = single, imputes
-        whole.outputs.stride, whole.outputs.stage = n, <Stage><int>STAGES.index(stage)
+        whole.outputs = outputs_in(n, k, log_density, posterior, label, by_component, stage)
         if seeds is not None:
             streams = <const uint64_t*>address(seeds, "LQ", 8, count, 1, NULL)
         if log_base is not None:
             whole.log_base = vector(log_base, n)
         if total_log_base is not None:
             totals = vector(total_log_base, table.sets.count)
-        if log_density is not None:
-            whole.outputs.log_density = vector(log_density, n)
-        if posterior is not None:
-            whole.outputs.posterior = matrix(posterior, n, k)
-        if label is not None:
-            whole.outputs.label = <int64_t*>address(label, "lq", 8, n, 1, NULL)
-        if by_component is not None:
-            whole.outputs.by_component = matrix(by_component, k, n)
         for i in range(count):
             request, first = <Sweep*>memory.start + i, table.sets.bounds[chosen[i]]
             request[0], points.points[i].request = whole, request
@@ -146,10 +137,7 @@ cdef class CompiledFamily(Compiled):
             request.seed = 0 if streams == NULL else streams[i]
             request.total_log_base = 0 if totals == NULL else totals[chosen[i]]
             request.log_base += first * (whole.log_base != NULL)
-            request.outputs.log_density += first * (whole.outputs.log_density != NULL)
-            request.outputs.posterior += first * k * (whole.outputs.posterior != NULL)
-            request.outputs.label += first * (whole.outputs.label != NULL)
-            request.outputs.by_component += first * (whole.outputs.by_component != NULL)
+            request.outputs = from_row(whole.outputs, first, k)
         results = np.zeros((count, family.statistics_size))
         arrays = {"coefficients": coefficients, "statistics": results}
         points.attach(arrays if center is None else arrays | {"vector": center})

@@ -12,7 +12,6 @@ cdef dict KINDS = {
 cdef dict MOMENTS = {
     "counts": COUNTS, "sums": SUMS, "squares": SQUARES, "products": PRODUCTS, "terms": TERMS,
 }
-cdef list STAGES = ["whole", "densities", "first densities", "statistics"]
 
 
 cdef double row_work(const Plan* plan) noexcept nogil:

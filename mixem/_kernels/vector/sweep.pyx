@@ -8,7 +8,7 @@ import numpy as np
 
 from cpython.exc cimport PyErr_Occurred
 from libc.math cimport INFINITY, isnan
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport uint64_t
 from libc.string cimport memset
 
 from mixem._kernels.support.arrays cimport address, indices, matrix, require, vector
@@ -17,7 +17,7 @@ from mixem._kernels.support.runtime cimport (
 )
 from mixem._kernels.support.table cimport Sets, Table, rows_of
 from mixem._kernels.vector.structs cimport (
-    FULL, GATE, LINE, SQUARES, STUDENT, TILE, Stage, factor_size, plain_plan, round_up,
+    FULL, GATE, LINE, SQUARES, STUDENT, TILE, factor_size, plain_plan, round_up,
 )
 
 
@@ -29,6 +29,7 @@ cdef enum:
     ROUND_RESULTS = 1 << 21  # doubles that may wait to be added
     SLICE = 4096  # doubles that one task adds
 
+include "output_arrays.pxi"
 include "plans.pxi"
 
 
@@ -206,7 +207,7 @@ cdef bint sweep_problem(
     cdef Rows rows = rows_of(batch.data, batch.sets[problem])
     cdef Py_ssize_t first_row = batch.data.bounds[batch.sets[problem]]
     cdef Components model = batch.models
-    cdef RowOutputs outputs = batch.outputs
+    cdef RowOutputs outputs = from_row(batch.outputs, first_row, plan.k)
     cdef double* result = batch.results + problem * result_size(&plan)
     cdef Py_ssize_t c
     model.offset += problem * plan.k
@@ -223,14 +224,6 @@ cdef bint sweep_problem(
         model.factor += problem * batch.factor_stride
     if batch.seeds != NULL:
         plan.seed = batch.seeds[problem]
-    if outputs.log_density != NULL:
-        outputs.log_density += first_row
-    if outputs.label != NULL:
-        outputs.label += first_row
-    if outputs.posterior != NULL:
-        outputs.posterior += first_row * plan.k
-    if outputs.by_component != NULL:
-        outputs.by_component += first_row
     return sweep_rows(
         &plan, &rows, &model, &outputs if batch.has_outputs else NULL, threads, workspace, result,
         interrupted,
@@ -314,8 +307,7 @@ def sweep(
     check_plan(&plan, location is not None, factor is not None, center is not None, shared)
     require(seeds is not None or not draws, "seeds")
     require(label is None or hard, "label")
-    require(stage == "whole" or plan.density != GATE, "stage")
-    require(by_component is not None or (stage == "whole" and plan.density != GATE), "by_component")
+    require(plan.density != GATE or (by_component is not None and stage == "whole"), "gate")
     require(not table.packed, "density")
 
     memset(&batch, 0, sizeof(Batch))
@@ -331,15 +323,7 @@ def sweep(
     )
     if seeds is not None:
         batch.seeds = <const uint64_t*>address(seeds, "LQ", 8, count, 1, NULL)
-    if log_density is not None:
-        batch.outputs.log_density = vector(log_density, n)
-    if posterior is not None:
-        batch.outputs.posterior = matrix(posterior, n, k)
-    if label is not None:
-        batch.outputs.label = <int64_t*>address(label, "lq", 8, n, 1, NULL)
-    if by_component is not None:
-        batch.outputs.by_component = matrix(by_component, k, n)
-        batch.outputs.stride, batch.outputs.stage = n, <Stage><int>STAGES.index(stage)
+    batch.outputs = outputs_in(n, k, log_density, posterior, label, by_component, stage)
     batch.has_outputs = not (
         log_density is None and posterior is None and label is None and by_component is None
     )
