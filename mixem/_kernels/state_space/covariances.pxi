@@ -38,13 +38,12 @@ cdef inline void tidy(double* matrix, Py_ssize_t m) noexcept nogil:
     its variance is subnormal."""
     cdef Py_ssize_t i, j
     for i in range(m):
-        if matrix[i * m + i] < 1e-200:
-            matrix[i * m + i] = 0
         for j in range(i):
-            matrix[j * m + i] = matrix[i * m + j] = (
-                0.5 * (matrix[i * m + j] + matrix[j * m + i])
-                if matrix[i * m + i] != 0 and matrix[j * m + j] != 0 else 0
-            )
+            matrix[j * m + i] = matrix[i * m + j] = 0.5 * (matrix[i * m + j] + matrix[j * m + i])
+    for i in range(m):
+        if matrix[i * m + i] < 1e-200:
+            for j in range(m):
+                matrix[j * m + i] = matrix[i * m + j] = 0
 
 
 cdef inline bint is_steady(const double* new, const double* old, Py_ssize_t m) noexcept nogil:
@@ -60,11 +59,15 @@ cdef inline bint is_steady(const double* new, const double* old, Py_ssize_t m) n
 
 
 cdef inline bint invert(
-    Py_ssize_t d, const double* y, double* matrix, double* diagonal, double* constant
+    Py_ssize_t d, const double* y, double* matrix, double* scratch, double* constant
 ) noexcept nogil:
-    """S in place, by Gauss-Jordan steps on the cells that are seen. False if it is singular."""
+    """S in place, by Gauss-Jordan steps on the cells that are seen. False if it is singular.
+    `scratch` has 3 d doubles."""
+    cdef double* diagonal = scratch
+    cdef double* row = diagonal + d
+    cdef double* column = row + d
     cdef double determinant = 1
-    cdef double pivot, multiple
+    cdef double pivot
     cdef Py_ssize_t p, i, j
     constant[0] = 0
     for p in range(d):
@@ -82,12 +85,11 @@ cdef inline bint invert(
             constant[0], determinant = constant[0] - 0.5 * log(determinant), 1
         matrix[p * d + p], pivot = 1, 1 / pivot
         for j in range(d):
-            matrix[p * d + j] *= pivot
+            row[j] = matrix[p * d + j] * pivot
         for i in range(d):
-            if i != p:
-                multiple, matrix[i * d + p] = matrix[i * d + p], 0
-                for j in range(d):
-                    matrix[i * d + j] -= multiple * matrix[p * d + j]
+            column[i], matrix[i * d + p] = matrix[i * d + p], 0
+        product(matrix, -1, True, column, False, row, False, d, 1, d)
+        copy(matrix + p * d, row, d)
     constant[0] -= 0.5 * log(determinant)
     return True
 
@@ -133,7 +135,7 @@ cdef inline bint advance(
     for j in range(d):
         stage.precision[j * d + j] += extra
     product(stage.precision, 1, True, model.observation, False, scratch, False, d, m, d)
-    if not invert(d, y, stage.precision, update, stage.constant):
+    if not invert(d, y, stage.precision, scratch + m * d, stage.constant):
         return False
     product(update, 1, False, scratch, False, stage.precision, False, m, d, d)
     product(stage.gain, 1, False, model.transition, False, update, False, m, m, d)

@@ -17,6 +17,24 @@ from mixem._kernels.support.products cimport add_times, copy, product
 include "covariances.pxi"
 
 
+# With missing values every row has a stage, and the page faults of that memory took a quarter of
+# the smoother's time for 12 states. Linux avoids them with huge pages, where it is asked to.
+cdef extern from * nogil:
+    """
+    #ifdef __linux__
+    #include <sys/mman.h>
+    #endif
+    static void ask_for_huge_pages(double *start, size_t count) {
+    #ifdef MADV_HUGEPAGE
+        size_t page = (size_t)1 << 21, first = ((size_t)start + page - 1) / page * page;
+        size_t end = (size_t)(start + count) / page * page;
+        if (end > first + page) madvise((void *)first, end - first, MADV_HUGEPAGE);
+    #endif
+    }
+    """
+    void ask_for_huge_pages(double* start, size_t count)
+
+
 cdef enum:
     TASK_ROWS = 2048  # a task has the series that begin within so many rows
     FEW = 4  # states or columns, up to which the loops are compiled for their number
@@ -46,7 +64,7 @@ cdef Py_ssize_t lay_out(
     cdef Py_ssize_t[11] ends
     cdef Py_ssize_t i
     ends[:] = [
-        0, m * m, m * d, 4 * (m + d), 3 * m * (m + d), step_size(m, d), step_size(m, d),
+        0, m * m, m * d, 4 * (m + d), 3 * (m + 1) * (m + d), step_size(m, d), step_size(m, d),
         step_size(m, d), result_size(m, d), kept * (m + d + 1), kept * stage_size(m, d),
     ]
     for i in range(1, 11):
@@ -222,7 +240,7 @@ cdef inline void backward(
         product(earlier, 1, False, model.transition, True, r, False, m, m, 1)
         product(earlier, 1, True, model.observation, True, u, False, m, d, 1)
         copy(state, kept, m)
-        product(state, 1, True, stage.predicted, False, earlier, False, m, m, 1)
+        product(state, 1, True, stage.predicted, True, earlier, False, m, m, 1)
         if has_statistics:
             product(products.transition, 1, True, r, False, state, False, m, 1, m)
             product(products.observation, 1, True, u, False, state, False, d, 1, m)
@@ -302,7 +320,7 @@ cdef void run_task(void* whole, Context* context, Py_ssize_t task) noexcept nogi
     cdef double* memory = allocate(context, lay_out(&job, longest, NULL, &work))
     if memory == NULL:
         return
-    lay_out(&job, longest, memory, &work)
+    ask_for_huge_pages(memory, lay_out(&job, longest, memory, &work))
     if job.m == 1:
         run_with_states(1, &job, &work, context)
     elif job.m == 2:

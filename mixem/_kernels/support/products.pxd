@@ -1,4 +1,13 @@
 # Products and sums of small row-major matrices. Where the sizes are constants, the loops unroll.
+from mixem._kernels.support.runtime cimport vector_kernels
+from mixem._kernels.vector.structs cimport MatrixProduct
+
+
+cdef enum:
+    # A product goes to the vector kernel if it has a longer side and more multiplications than
+    # these. Below that, the call costs more than it saves.
+    UNROLLED_SIDE = 4
+    UNROLLED_WORK = 24
 
 
 cdef inline void product(
@@ -8,6 +17,20 @@ cdef inline void product(
     """Set `out` to sign a b, or add that to it. Either matrix may be transposed."""
     cdef double total
     cdef Py_ssize_t i, j, p
+    cdef MatrixProduct job
+    if max(rows, inner, columns) > UNROLLED_SIDE and rows * inner * columns > UNROLLED_WORK:
+        if columns == 1:  # the transposed product, whose result lies along the vector lanes
+            job = MatrixProduct(
+                out, sign, adds, b, 0, 1, a, rows if turn_a else 1, 1 if turn_a else inner, 1,
+                inner, rows,
+            )
+        else:
+            job = MatrixProduct(
+                out, sign, adds, a, 1 if turn_a else inner, rows if turn_a else 1, b,
+                1 if turn_b else columns, inner if turn_b else 1, rows, inner, columns,
+            )
+        vector_kernels().multiply(&job)
+        return
     for i in range(rows):
         for j in range(columns):
             total = -0.0  # unlike 0.0, it costs no addition

@@ -13,6 +13,7 @@ ctypedef Components Model
 include "tile.pxi"
 include "elementary.pxi"
 include "blas.pxi"
+include "products.pxi"
 include "density.pxi"
 include "posterior.pxi"
 include "outputs.pxi"
@@ -60,6 +61,7 @@ cdef VectorKernels kernels = VectorKernels(
     dot=dot,
     exponentiate=exponentiate_all,
     add_scaled=add_scaled,
+    multiply=multiply_matrices,
     lanes=LANES,
     forward_backward=forward_backward,
     viterbi=viterbi,

@@ -218,6 +218,18 @@ cdef struct Points:
     double* shift  # from the mode to the point; or NULL, without the next and the slopes
     double* newton  # the same, after a Newton step with the mode's curvature
 
+# out (rows, columns) is set to sign a b, or that is added to it. Entry (i, j) of a is at
+# i * a_pitch + j * a_step, and likewise for b.
+cdef struct MatrixProduct:
+    double* out
+    double sign
+    bint adds
+    const double* a
+    Py_ssize_t a_pitch, a_step
+    const double* b
+    Py_ssize_t b_pitch, b_step
+    Py_ssize_t rows, inner, columns
+
 # The entry points of one build of the vector code.
 cdef struct VectorKernels:
     ChunkSweep chunk
@@ -230,6 +242,7 @@ cdef struct VectorKernels:
     double (*dot)(const double*, const double*, Py_ssize_t) noexcept nogil
     void (*exponentiate)(double*, Py_ssize_t) noexcept nogil
     void (*add_scaled)(double*, double, const double*, Py_ssize_t) noexcept nogil
+    void (*multiply)(const MatrixProduct*) noexcept nogil
     Py_ssize_t lanes
     void (*forward_backward)(
         Stretch**, Py_ssize_t, Py_ssize_t, Goal, double*, Alarm*, int
