@@ -2,8 +2,12 @@
 # `sums` has the mass, the two own terms, the coefficients' slopes, s, e, (s + e) e' and s e'.
 
 cdef enum:
-    FIRST_LEVEL = 5  # of a single axis: fewer nodes would leave lanes empty
+    FIRST_LEVEL = 7  # 16 nodes, for a single axis: fewer nodes would leave lanes empty
     MOST_NODES = 32_768
+    # A rule's miss of Stein's identities is the derivative of its log-integral in its centre and
+    # scale. For logistic and Poisson groups of 3 to 20 rows, that is typically 15 to 50 times the
+    # error of the log-integral itself.
+    MISS_PER_ERROR = 10
     ROWS_BETWEEN_CHECKS = 1024  # of the alarm: a millisecond for a whole tile of nodes
 
 
@@ -121,29 +125,47 @@ cdef Py_ssize_t apply_product(
     return total
 
 
+cdef bint refine(const Job* job, Work* work, Py_ssize_t total, double* misses) noexcept nogil:
+    """Choose finer rules from the axes' `misses`, which are overwritten, within MOST_NODES.
+
+    A miss falls about geometrically with the number of nodes. The axis with the largest predicted
+    miss gets its next rule, until each is predicted to have the accuracy. Returns whether any rule
+    has changed.
+    """
+    cdef Py_ssize_t q = job.design.q, before = total, order, worst = 0, a
+    cdef double aim = log(MISS_PER_ERROR * job.accuracy), largest
+    for a in range(q):  # the logarithm for each node, such that no order grows more than fourfold
+        misses[a] = min(log(misses[a] + 1e-300), aim / 4) / order_of(job, work.levels[a])
+    while worst >= 0:
+        worst, largest = -1, aim
+        for a in range(q):
+            order = order_of(job, work.levels[a])
+            if misses[a] * order > largest and work.levels[a] + 1 < job.n_rules:
+                if total // order * order_of(job, work.levels[a] + 1) <= MOST_NODES:
+                    worst, largest = a, misses[a] * order
+        if worst >= 0:
+            total //= order_of(job, work.levels[worst])
+            work.levels[worst] += 1
+            total *= order_of(job, work.levels[worst])
+    return total > before
+
+
 cdef double integrate(const Job* job, Work* work, Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
-    """Each axis gets finer rules while it misses Stein's identities. Returns the misses' sum."""
-    cdef Py_ssize_t q = job.design.q
+    """The axes get finer rules while they miss Stein's identities. Returns the estimated error."""
+    cdef Py_ssize_t q = job.design.q, total, a
     cdef const double* slope = work.sums + 3 + job.design.p
-    cdef bint is_finer = True
-    cdef double error = 0
-    cdef double miss
-    cdef Py_ssize_t total, others, level, a
-    for a in range(q):
-        work.levels[a] = FIRST_LEVEL if q == 1 else 1
-    while is_finer and not work.alarm.raised:
-        total, error, is_finer = apply_product(job, work, first, stop), 0, False
+    cdef double* misses = work.gradient
+    cdef double error, miss
+    for a in range(q):  # Two nodes do for an axis along which the rows tell next to nothing.
+        work.levels[a] = FIRST_LEVEL if q == 1 else work.whitener[a * (q + 1)] < 1 - 1e-4
+    while True:
+        total, error = apply_product(job, work, first, stop), 0
         for a in range(q):
             miss = abs(slope[a]) + abs(slope[2 * q + q * q + a * (q + 1)] + 1)
-            miss = max(miss - 1e-14 * abs(work.height), 0.0)  # which is the rounding of the masses
-            error, others = error + miss, total // order_of(job, work.levels[a])
-            level = work.levels[a] + (miss > job.accuracy) + (miss > 30 * job.accuracy)
-            level = min(level, job.n_rules - 1)
-            while level > work.levels[a] and others * order_of(job, level) > MOST_NODES:
-                level -= 1
-            is_finer |= level > work.levels[a]
-            work.levels[a], total = level, others * order_of(job, level)
-    return error
+            misses[a] = max(miss - 1e-14 * abs(work.height), 0.0)  # less the masses' rounding
+            error += misses[a] / MISS_PER_ERROR
+        if work.alarm.raised or not (error > q * job.accuracy and refine(job, work, total, misses)):
+            return error
 
 
 cdef void sample(

@@ -22,8 +22,9 @@ from mixem.models.mixed.integral import (
 from mixem.models.mixed.rows import Rows
 
 MOST_EFFECTS = 5  # in a group, for quadrature. With more, too few nodes are left for each.
-# The last follows a group of only successes, at a deviation of 30.
-_ORDERS = sorted(base << power for base in (3, 4) for power in range(11))
+# The steps are small at first, since a product of rules multiplies them. The last order follows a
+# group of only successes, at a deviation of 30.
+_ORDERS = [*range(2, 17, 2), 20, *(base << power for power in range(3, 11) for base in (3, 4))]
 _EFFECT_DRAWS = 4096
 
 
