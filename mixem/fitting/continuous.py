@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, NoReturn, Self, cast
 
 import numpy as np
@@ -13,16 +13,37 @@ from mixem._support.conditions import Finding
 from mixem._support.progress import progress_bar
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
+from mixem.data.batch import bounds_of, runs
 from mixem.fitting.fixed import Fixed
 from mixem.fitting.results.base import Result
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.outcome import criterion
 from mixem.fitting.watch import asks_to_stop
-from mixem.solvers.base import Point
+from mixem.solvers import _as_solver
+from mixem.solvers.base import Point, Solver
 from mixem.solvers.compiled import CompiledProblem
-from mixem.solvers.iterate import STATUSES, STOPPED, Monitor, Progress
+from mixem.solvers.iterate import (
+    CONVERGED,
+    DEGENERATE,
+    FAILED,
+    STATUSES,
+    STOPPED,
+    Monitor,
+    Progress,
+    Pruning,
+    iterate,
+)
 
 _ROWS_SHOWN = 60
+# One pass of all the further starts of a data set may take so many operations, which is about
+# 10 ms. So the short runs add at most half a second, and large data sets go without them.
+_SEARCH_WORK = 3e7
+# Where the data say little, the optima lie within a few units of log-likelihood, and a run lingers
+# just below the first before it passes it. In the five sets of bench/continuous_optima.py that were
+# examined, runs that could drop each other lost the best optimum 1.6 to 4 below it. So a further
+# run is only dropped if it is heading for this much less than the first optimum.
+_MARGIN = 5
+_SHORT_RUN, _SHORT_TOL = 50, 0.01  # those runs needed 23 to 44 passes to converge
 WARNINGS = (None, ConvergenceWarning, DegenerateWarning)
 _BY_STATUS = {
     "max_iter": ConvergenceWarning, "failed": ConvergenceWarning, "degenerate": DegenerateWarning,
@@ -110,6 +131,60 @@ def warning_of(status: Array, is_irregular: Mask) -> Array:
     return np.where(by_status, by_status, is_irregular * WARNINGS.index(DegenerateWarning))
 
 
+class Ends(NamedTuple):
+    """The best run of each of some data sets. The ids of the points are the sets' numbers."""
+
+    point: Point
+    status: Array
+    passes: Indices
+    traces: Floats  # one set's after another
+    trace_size: Indices
+
+    @classmethod
+    def of(cls, problem: CompiledProblem, progress: Progress) -> Self:
+        """Runs rank by their objective, but those that have failed, have no optimum or were dropped
+        come last."""
+        point, status = progress.point, progress.status
+        sets = problem.sets
+        if (sets[1:] == sets[:-1]).any():
+            is_invalid = ~np.isfinite(point.objective)
+            faults = status == FAILED, point.collapsed[:, 0], progress.dropped, is_invalid
+            best = np.lexsort((-point.objective, *faults, sets))[np.diff(sets, prepend=-1) > 0]
+            point, status = point.take(best), status[best]
+        ids = point.ids
+        point = point._replace(ids=sets[ids])
+        return cls(point, status.copy(), problem.passes[ids], *progress.history.traces(ids))
+
+    def are_above(self, objectives: Floats) -> Indices:
+        """The rows that are regular, and higher than their set's entry of the `objectives`."""
+        is_regular = (self.status != DEGENERATE) & (self.status != FAILED)
+        return np.flatnonzero(is_regular & (self.point.objective > objectives[self.point.ids]))
+
+    def improved(self, others: "Ends") -> "Ends":
+        """Take over the other runs that end higher. These must be the ends of all sets."""
+        sets, rows = others.point.ids, others.are_above(self.point.objective)
+        if not len(rows):
+            return self
+        sets, firsts = sets[rows], bounds_of(self.trace_size)[:-1]
+        self.point.put(sets, others.point.take(rows))
+        self.status[sets], self.passes[sets] = others.status[rows], others.passes[rows]
+        firsts[sets] = len(self.traces) + bounds_of(others.trace_size)[rows]
+        self.trace_size[sets] = others.trace_size[rows]
+        traces = np.concatenate([self.traces, others.traces])
+        return self._replace(traces=traces[runs(firsts, self.trace_size)])
+
+
+def _pruning(bounds: Indices, to_beat: Floats) -> Pruning:
+    return Pruning(bounds, np.column_stack([to_beat, np.full((len(to_beat), 2), np.nan)]))
+
+
+def affordable_starts(is_open: Mask, work: Floats, most: int) -> tuple[Indices, Indices]:
+    """For each further start, its data set and its number within that set. `work` is the count of
+    operations in one pass over each set."""
+    counts: Indices = np.minimum(is_open * (_SEARCH_WORK // work), most).astype(np.intp)
+    return np.arange(len(counts)).repeat(counts), runs(np.zeros_like(counts), counts)
+
+
 class ContinuousProblem(CompiledProblem, ABC):
     """Data sets that are ready to be fitted. One data set is a batch of one.
 
@@ -120,10 +195,49 @@ class ContinuousProblem(CompiledProblem, ABC):
     invalid_start: str  # the message for a set whose start has no likelihood
 
     @abstractmethod
-    def solve(self, monitor: Monitor | None) -> Progress: ...
+    def solve(self, monitor: Monitor | None) -> Ends:
+        """The monitor sees the runs of this problem, and not those from further starts."""
 
     @abstractmethod
-    def estimates(self, progress: Progress, is_final: bool) -> Estimates: ...
+    def further_starts(self, point: Point, is_open: Mask) -> tuple[Indices, Floats]:
+        """Each start's data set, in rising order, and its theta. `point` has each set's first
+        optimum, and only the sets that are open may get starts."""
+
+    def search(
+        self, start: Point | Floats, solver: Solver, limits: Limits, units: Floats,
+        monitor: Monitor | None, goes_further: bool,
+    ) -> Ends:  # fmt: skip
+        """Race this problem's runs. Then make short runs from any further starts, and finish each
+        set's best one if it has passed the first optimum. `units` scale each set's tol."""
+        tol = limits.tol * units
+        race = partial(iterate, self, start, solver, tol[self.sets], limits.max_iter, monitor)
+        if self.count == len(tol) or not limits.tol:
+            ends = Ends.of(self, race())
+        else:
+            teams = np.flatnonzero(np.diff(self.sets, prepend=-1, append=-1))
+            ends = Ends.of(self, race(pruning=_pruning(teams, np.full(self.count, -np.inf))))
+            if (ends.status == DEGENERATE).any():  # on its way, it may have dropped a regular run
+                self.passes[:] = 0
+                ends = Ends.of(self, race())
+        sets, thetas = self.further_starts(ends.point, goes_further & (ends.status == CONVERGED))
+        if not len(sets):
+            return ends
+        further, first = CompiledProblem(self.compiled, sets, self.dimension), ends.point.objective
+        progress = iterate(
+            further, thetas, _as_solver("auto"), _SHORT_TOL * units[sets], _SHORT_RUN,
+            pruning=_pruning(np.arange(len(sets) + 1), (first - _MARGIN * units)[sets]),
+            seeks_saddles=False,
+        )  # fmt: skip
+        best = Ends.of(further, progress)
+        point = best.point.take(best.are_above(first + _SHORT_TOL * units))
+        if not len(sets := point.ids):
+            return ends
+        further = CompiledProblem(self.compiled, sets, self.dimension)
+        progress = iterate(further, point.theta, solver, tol[sets], limits.max_iter)
+        return ends.improved(Ends.of(further, progress))
+
+    @abstractmethod
+    def estimates(self, ends: Ends, is_final: bool) -> Estimates: ...
 
     @abstractmethod
     def fit_of(self, estimates: Estimates, index: int, is_final: bool) -> "ContinuousFit":
@@ -142,7 +256,7 @@ class ContinuousProblem(CompiledProblem, ABC):
                 return None
             so_far.point.put(point.ids, point)
             so_far.status[point.ids] = STOPPED
-            shown = self.fit_of(self.estimates(so_far, False), 0, False)
+            shown = self.fit_of(self.estimates(Ends.of(self, so_far), False), 0, False)
             return np.full(len(gain), asks_to_stop(callback, shown))
 
         with progress_bar(checks.flag("progress", progress), desc="fit") as bar:

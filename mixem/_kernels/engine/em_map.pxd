@@ -9,6 +9,8 @@
 #   CONSTRAIN      the evaluated point, vector -> vector: parameters that were extrapolated from the
 #                  point, moved back within the constraints.
 #   TOL_FACTOR     the evaluated point -> value: below 1 where the objective may be very flat.
+#                  With `flag` it may be above 1, on a ridge that is too costly to follow: the
+#                  default solver then ends a run that lately gained less than that times its tol.
 #   ESCAPE         the evaluated point, flag -> vector, flag: the parameters with that number to try
 #                  beside a possible saddle, and an Outcome.
 #   REVISE         the evaluated point -> least, flag: whether it has changed the objective, by
@@ -37,6 +39,9 @@ cdef enum Outcome:
     NO_MORE = -1  # neither with this number nor with a higher one
     NOT_THIS = 0
     FOUND = 1
+
+cdef enum:
+    NO_OPTIMUM = 1 << 20  # as the first of `collapsed`: the run ends, with the status DEGENERATE
 
 cdef struct EMMap:
     Operations operations

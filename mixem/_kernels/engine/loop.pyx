@@ -14,8 +14,8 @@ from libc.string cimport memcpy, memset
 
 from mixem._kernels.engine cimport bfgs
 from mixem._kernels.engine.em_map cimport (
-    CONSTRAIN, ESCAPE, EVALUATE, FOUND, MAY_OVERSHOOT, NO_MORE, PRECONDITION, REVISE, SCORE,
-    TOL_FACTOR,
+    CONSTRAIN, ESCAPE, EVALUATE, FOUND, MAY_OVERSHOOT, NO_MORE, NO_OPTIMUM, PRECONDITION, REVISE,
+    SCORE, TOL_FACTOR,
 )
 from mixem._kernels.engine.operations cimport allocate, call, doubles_for, is_aborted, release
 from mixem._kernels.engine.stopping cimport (
@@ -25,6 +25,10 @@ from mixem._kernels.engine.stopping cimport (
 from mixem._kernels.vector.structs cimport LINE, carve, round_up
 
 include "quasi_newton.pxi"
+
+
+cdef enum:
+    RIDGE_ITERATIONS = 50  # over which a ridge's gains are added up, since BFGS gains in bursts
 
 
 cdef Py_ssize_t lay_out_point(const Operations* map, double* base, Point* point) noexcept nogil:
@@ -239,6 +243,22 @@ cdef void apply_stopping_rule(
     confirm(solver, context, near, n_near)
 
 
+cdef void leave_ridges(
+    const Solver* solver, Context* context, Run** runs, Py_ssize_t count
+) noexcept nogil:
+    """End the runs that gain too little on a ridge which their map finds too costly to follow."""
+    cdef const Trace* trace
+    cdef Py_ssize_t i
+    for i in range(count):
+        trace = &runs[i].trace
+        if trace.is_kept and trace.size > RIDGE_ITERATIONS and trace.size % 10 == 0:
+            call_on(solver.map, TOL_FACTOR, context, runs + i, 1, True)
+            if runs[i].point.value > 1 and runs[i].point.value * runs[i].tol > (
+                runs[i].point.objective - trace.values[trace.size - 1 - RIDGE_ITERATIONS]
+            ):
+                runs[i].status = MAX_ITER
+
+
 cdef inline bint has_fallen(const Run* run) noexcept nogil:
     cdef double objective = run.point.objective
     return not (run.retries or run.trial.objective >= objective - sum_rounding() * abs(objective))
@@ -266,8 +286,12 @@ cdef void shorten_falls(
             left += has_fallen(fallen[i]) if number else fallen[i].point.flag != 0
         if left == 0:
             return
-        solver.method.forget(solver.method, solver.map, context, fallen, left)
+        if solver.method.adapter != NULL:
+            solver.method.forget(solver.method, solver.map, context, fallen, left)
         for i in range(left):
+            # BFGS takes over and learns from the shorter step. Otherwise an update that always
+            # overshoots would be halved for thousands of iterations.
+            fallen[i].bfgs.slow = True
             point = &fallen[i].point
             for j in range(solver.map.size):
                 fallen[i].trial.theta[j] = shorter_step(number) * (point.update[j] - point.theta[j])
@@ -345,7 +369,14 @@ cdef void iterate(
     memcpy(going, runs, count * sizeof(Run*))
     if solver.revises and solver.max_iter:
         revise(solver, context, going, count, chosen)
-    apply_stopping_rule(solver, context, going, count, chosen)
+    for i in range(count):
+        if going[i].point.collapsed[0] == NO_OPTIMUM:
+            going[i].status = DEGENERATE
+    if solver.method.starts_with_em:  # only the default solver gives up
+        leave_ridges(solver, context, going, count)
+    count = keep_running(going, count)
+    if count:
+        apply_stopping_rule(solver, context, going, count, chosen)
     for i in range(count):
         if going[i].status == RUNNING and going[i].iterations >= solver.max_iter:
             going[i].status = MAX_ITER

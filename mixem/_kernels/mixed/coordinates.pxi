@@ -327,7 +327,7 @@ cdef void prepare(void* argument, Context* context, Py_ssize_t set) noexcept nog
     frame.summary[<int>TOTAL], frame.summary[<int>SCALE] = frame.total, frame.scale
     frame.summary[<int>RANK], frame.summary[<int>SLOPE_RANK] = frame.terms.rank, frame.slopes.rank
     frame.summary[<int>EXTREME_RESPONSE] = extreme_size(map.y + first, n)
-    (<double*>map.base.sweep_work)[set] = (
+    frame.summary[<int>WORK] = (<double*>map.base.sweep_work)[set] = (
         frame.counts[0] * q * (200.0 + 20 * q * q + map.p * map.p) if map.reduces
         else 800.0 * q * q * q * n
     )

@@ -20,6 +20,7 @@ cdef enum:
     HAS_SIZES  # some trials or exposure is not 1
     EXTREME_RESPONSE  # see `extreme_size`
     EXTREME_TERM
+    WORK  # a rough count of the operations of an E-step
     SUMMARY
 
 # A point's cache has the score; the information on each factor's effects, at the place of its root
@@ -28,7 +29,6 @@ cdef enum:
     ERROR  # of quadrature
     IS_SEPARATED
     UNBOUNDED  # see `why_unbounded`
-    IS_HELD  # for that reason
     NOTES
 
 cdef double NEAR_ZERO = 0.1  # the log-likelihood between a variance and zero at which zero is tried

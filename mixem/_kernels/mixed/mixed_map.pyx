@@ -12,7 +12,7 @@ from libc.stdlib cimport bsearch, qsort
 from libc.string cimport memcmp, memset
 
 from mixem._kernels.engine.em_map cimport (
-    CONSTRAIN, EVALUATE, MAY_OVERSHOOT, PRECONDITION, SCORE, TOL_FACTOR, CompiledMap, EMMap,
+    CONSTRAIN, EVALUATE, PRECONDITION, SCORE, CompiledMap, EMMap,
 )
 from mixem._kernels.engine.operations cimport (
     MOST_OPERATIONS, Caller, Context, Operations, Point, Points, allocate, doubles_for, fail,
@@ -33,6 +33,7 @@ from mixem._kernels.vector.structs cimport (
 
 from mixem._support.gram import SEPARATED
 
+include "../continuous.pxi"
 include "frames.pxi"
 include "coordinates.pxi"
 include "scores.pxi"
@@ -52,16 +53,20 @@ cdef void limit_step(Py_ssize_t size, const double* theta, double* step) noexcep
 
 
 cdef void evaluate(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """A run that is on its way to no finite estimate is held where it is, and so ends."""
     cdef const MixedMap* map = <const MixedMap*>table
-    cdef Py_ssize_t size = map.size, i
-    cdef double* notes = point.cache + 2 * size
+    cdef Py_ssize_t size = map.size, place, i
+    cdef double effective = 0
     point.objective = find_score(map, context, point, <Replicates*>point.request)
-    point.counts[0], point.collapsed[0] = map.frames[point.set].total, 0
-    notes[<int>IS_HELD] = notes[<int>UNBOUNDED] != 0 and point.flag == 0
+    for i in range(map.n_factors):
+        place = place_of(map, i)
+        effective += effective_number(
+            width_of(map, i), point.theta + place, point.cache + size + place
+        )
+    set_counts(
+        point, effective, map.frames[point.set].total, point.cache[2 * size + <int>UNBOUNDED] != 0
+    )
     for i in range(size):
         point.update[i] = dot(point.cache + step_matrix_place(map) + i * size, point.cache, size)
-        point.update[i] *= 1 - notes[<int>IS_HELD]
     limit_step(size, point.theta, point.update)
 
 
@@ -82,9 +87,7 @@ cdef void start(const Operations* table, Context* context, Point* point) noexcep
 
 
 cdef void score(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(table.size):
-        point.vector[i] = 0 if point.cache[2 * table.size + <int>IS_HELD] else point.cache[i]
+    copy(point.vector, point.cache, table.size)
 
 
 cdef void precondition(const Operations* table, Context* context, Point* point) noexcept nogil:
@@ -101,12 +104,16 @@ cdef void constrain(const Operations* table, Context* _context, Point* point) no
         limit_step(table.size, point.theta, point.vector)
 
 
-cdef void tol_factor(const Operations* _table, Context* _context, Point* point) noexcept nogil:
-    point.value = 1e-2  # the likelihood is very flat where a variance nears zero
+cdef inline double row_weight(const Operations* table, Py_ssize_t set) noexcept nogil:
+    """A weight above one repeats a row, which does not change the scale of the log-likelihood."""
+    cdef const Frame* frame = &(<const MixedMap*>table).frames[set]
+    return min(frame.total / frame.n, 1.0)
 
 
-cdef void may_overshoot(const Operations* _table, Context* _context, Point* point) noexcept nogil:
-    point.flag = True
+cdef inline bint is_on_costly_ridge(
+    const Operations* _table, Context* _context, const Point* _point
+) noexcept nogil:
+    return False  # parameter expansion reaches a singular covariance in some tens of iterations
 
 
 cdef const double* by_row(values, Py_ssize_t n) except? NULL:
@@ -173,14 +180,13 @@ cdef class MixedModelMap(CompiledMap):
         map.base.sweep_work, map.frames = memory.start, <Frame*>(memory.start + count)
         self.operations, self.n_sets, self.threads = table, count, threads
         self.numbers = self.numbers | {"start": START, "snap": SNAP, "to_public": TO_PUBLIC}
-        table.k, table.size, table.scratch_size = 1, map.size, map.size
+        table.size = table.scratch_size = map.size
         table.cache_size = step_matrix_place(map) + map.size * map.size
         table.model_work, table.calls_python = 3000 + 10.0 * map.size ** 2, replicates > 0
         table.functions[<int>EVALUATE], table.functions[<int>SCORE] = evaluate, score
         table.functions[<int>PRECONDITION] = precondition
-        table.functions[<int>TO_PUBLIC] = to_public
-        table.functions[<int>CONSTRAIN], table.functions[<int>TOL_FACTOR] = constrain, tol_factor
-        table.functions[<int>MAY_OVERSHOOT] = may_overshoot
+        table.functions[<int>TO_PUBLIC], table.functions[<int>CONSTRAIN] = to_public, constrain
+        set_shared_operations(table)
         table.functions[<int>START], table.functions[<int>SNAP] = start, snap
         if replicates:
             self.expect_by(None)

@@ -98,6 +98,20 @@ cdef bint has_zero_variance(
     return is_zero
 
 
+cdef bint is_on_costly_ridge(
+    const Operations* table, Context* context, const Point* point
+) noexcept nogil:
+    """Spare states let the covariances become singular in ever other directions, for gains of a
+    thousandth in each of thousands of iterations. Such a run may take RIDGE_WORK operations."""
+    cdef const StateMap* map = <const StateMap*>table
+    cdef const Py_ssize_t* bounds = map.job.bounds
+    cdef double rows = bounds[map.firsts[point.set + 1]] - bounds[map.firsts[point.set]]
+    return point.passes[0] * rows * row_work(map.job.m, map.job.d) > RIDGE_WORK and (
+        has_zero_variance(map, context, point, ROWS)
+        or has_zero_variance(map, context, point, MOVES)
+    )
+
+
 cdef void rescale(
     Py_ssize_t m, Py_ssize_t d, const double* factors, const double* public, double* out
 ) noexcept nogil:
@@ -136,6 +150,17 @@ cdef double find_rounding(
     return most
 
 
+cdef bint predicts_exactly(const StateMap* map, const Point* point) noexcept nogil:
+    """Whether some column is predicted exactly, or exactly given the other columns."""
+    cdef const double* information = point.cache + map.parts[<int>ROWS].information
+    cdef double rows = map.sets[point.set].counts[<int>ROWS]
+    cdef Py_ssize_t d = map.job.d, j
+    for j in range(d):
+        if information[j * (d + 1)] / rows * map.least[point.set * d + j] > 1:
+            return True
+    return False
+
+
 cdef void diagnose(const Operations* table, Context* context, Point* point) noexcept nogil:
     """The evaluated point -> vector: the model's theta; flag: bit 0 if the likelihood has no bound.
 
@@ -143,15 +168,10 @@ cdef void diagnose(const Operations* table, Context* context, Point* point) noex
     covariance of regression j has a variance of zero.
     """
     cdef const StateMap* map = <const StateMap*>table
-    cdef const double* information = point.cache + map.parts[<int>ROWS].information
-    cdef double rows = map.sets[point.set].counts[<int>ROWS]
-    cdef Py_ssize_t d = map.job.d, j
     cdef bint is_thorough = point.flag and isfinite(point.objective)
     cdef int index
     to_public(map, context, point.set, point.theta, point.vector)
-    point.flag, point.value = 0, 0
-    for j in range(d):  # It is predicted exactly, or exactly given the other columns.
-        point.flag |= information[j * (d + 1)] / rows * map.least[point.set * d + j] > 1
+    point.flag, point.value = predicts_exactly(map, point), 0
     if is_thorough:
         point.value = find_rounding(map, context, point, point.vector)
         for index in range(REGRESSIONS):

@@ -4,6 +4,7 @@ from mixem._support.types import Floats, Mask
 class StateSpaceMap(CompiledMap):
     summary: Floats
     sizes: Floats
+    variances: Floats
     def __init__(
         self,
         series: object,

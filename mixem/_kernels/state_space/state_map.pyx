@@ -12,8 +12,7 @@ from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 from libc.string cimport memset
 
 from mixem._kernels.engine.em_map cimport (
-    CONSTRAIN, ESCAPE, EVALUATE, FOUND, MAY_OVERSHOOT, NO_MORE, PRECONDITION, SCORE, TOL_FACTOR,
-    CompiledMap, EMMap,
+    CONSTRAIN, ESCAPE, EVALUATE, FOUND, NO_MORE, PRECONDITION, SCORE, CompiledMap, EMMap,
 )
 from mixem._kernels.engine.operations cimport (
     LARGE_SWEEP, MOST_OPERATIONS, Caller, Context, Operations, Point, allocate, doubles_for,
@@ -35,6 +34,7 @@ cdef enum:
     TO_WORKING = MOST_OPERATIONS - 1
     DIAGNOSE = MOST_OPERATIONS - 2
 
+cdef double RIDGE_WORK = 1e9  # about half a second
 cdef double NEAR_ZERO = 0.1  # the log-likelihood between a variance and zero at which zero is tried
 
 cdef struct SeriesSet:
@@ -60,6 +60,7 @@ cdef struct StateMap:
     SeriesSet* sets
     double* least  # (d,): a variance of prediction that is only rounding
     double* sizes  # (d,): each column's largest absolute value, or -1 if it has none
+    double* variances  # (d,): of each column
     double* summary
     const double* log_steps  # by row, or NULL
 
@@ -129,6 +130,7 @@ cdef double sweep_set(
     return results[0] + map.sets[set].constant
 
 
+include "../continuous.pxi"
 include "steps.pxi"
 include "diagnoses.pxi"
 
@@ -182,15 +184,21 @@ cdef void evaluate(const Operations* table, Context* context, Point* point) noex
     to_public(map, context, point.set, point.theta, public)
     point.objective = sweep_set(map, context, point.set, public, STATISTICS, point.cache)
     point.passes[0] += 1
-    point.counts[0], point.collapsed[0] = data.counts[<int>ROWS], 0
     if data.has_lead_in:
         add_lead_in_sums(map, context, public, data.counts[<int>FIRST], point.cache)
     for i in range(table.cache_size):
         if not isfinite(point.cache[i]):
             point.objective = -INFINITY
             memset(point.cache, 0, table.cache_size * sizeof(double))
-            copy(point.update, point.theta, map.size)
-            return
+            break
+    cdef const Regression* moves = &map.parts[<int>MOVES]
+    cdef double effective = effective_number(
+        map.job.m, point.theta + moves.covariance, point.cache + moves.information
+    )
+    set_counts(point, effective, data.counts[<int>ROWS], predicts_exactly(map, point))
+    if point.objective == -INFINITY:
+        copy(point.update, point.theta, map.size)
+        return
     if map.is_textbook:
         textbook_update(map, context, point)
     else:
@@ -213,12 +221,8 @@ cdef void constrain(const Operations* table, Context* context, Point* point) noe
     restore_ties(<const StateMap*>table, context, point.cache, point.vector)
 
 
-cdef void tol_factor(const Operations* _table, Context* _context, Point* point) noexcept nogil:
-    point.value = 1e-2  # the likelihood is very flat where a variance nears zero
-
-
-cdef void may_overshoot(const Operations* _table, Context* _context, Point* point) noexcept nogil:
-    point.flag = True
+cdef inline double row_weight(const Operations* table, Py_ssize_t set) noexcept nogil:
+    return (<const StateMap*>table).summary[6 * set]
 
 
 cdef void find_blocks(StateMap* map, int index, Py_ssize_t* labels) noexcept nogil:
@@ -251,7 +255,7 @@ cdef void summarize(void* argument, Context* _context, Py_ssize_t set) noexcept 
     cdef Py_ssize_t first = map.firsts[set], stop = map.firsts[set + 1], d = job.d, longest = 0
     cdef Py_ssize_t top = job.bounds[first], end = job.bounds[stop], series, length, seen, row, j
     cdef double total = 0, rows = 0, observed = 0, constant = 0
-    cdef double squares, changes, size, value, last
+    cdef double squares, changes, size, value, last, mean, count
     cdef bint has_value, is_quantised = False
     for series in range(first, stop):
         length, seen = job.bounds[series + 1] - job.bounds[series], 0
@@ -266,16 +270,17 @@ cdef void summarize(void* argument, Context* _context, Py_ssize_t set) noexcept 
         total, rows = total + job.weights[series], rows + job.weights[series] * length
         observed, longest = observed + job.weights[series] * seen, max(longest, length)
     for j in range(d):
-        squares, changes, size, last = 0, 0, -1, 0
+        squares, changes, size, last, mean, count = 0, 0, -1, 0, 0, 1e-300
         for row in range(top, end):
             value = job.x[row * d + j]
             size = fabs(value) if fabs(value) > size else size
-            value = value if value == value else 0
+            value, count = value if value == value else 0, count + (value == value)
             squares, changes = squares + value * value, changes + (row > top) * (value - last) ** 2
-            last = value
+            last, mean = value, mean + value
         # Ten digits of the values, or six of their changes.
         map.least[set * d + j] = max(max(1e-20 * squares, 1e-12 * changes) / (end - top), 1e-100)
         map.sizes[set * d + j] = size
+        map.variances[set * d + j] = squares / count - (mean / count) ** 2
     data.has_lead_in, data.constant = map.may_lead_in and stop - first <= job.m, constant
     data.counts[:] = [max(rows + total * (job.m * data.has_lead_in - 1), 1e-300), rows, total]
     cdef double[6] summary = [
@@ -293,12 +298,13 @@ cdef class StateSpaceMap(CompiledMap):
 
     `summary` has, for each data set: the mean weight of a row, the weight of the rows with values,
     the longest series, and whether it has few series, a lead-in, and quantised values. `sizes` has
-    the largest absolute value in each column, or -1 if there is none.
+    the largest absolute value in each column, or -1 if there is none, and `variances` has a rough
+    variance of each.
     """
 
     cdef StateMap map
     cdef object kept
-    cdef readonly object summary, sizes
+    cdef readonly object summary, sizes, variances
 
     def __cinit__(self, series, Py_ssize_t m, values, held, bint is_textbook, bint may_lead_in):
         cdef StateMap* map = &self.map
@@ -318,18 +324,20 @@ cdef class StateSpaceMap(CompiledMap):
         for i in range(count):
             require(map.firsts[i] < map.firsts[i + 1], "a data set without rows")
         map.summary, map.sizes = matrix(self.summary, count, 6), matrix(self.sizes, count, d)
+        self.variances = np.empty((count, d))
+        map.variances = matrix(self.variances, count, d)
         map.base.sweep_work, map.least = memory.start, memory.start + count
         map.sets = <SeriesSet*>(map.least + count * d)
         map.free = <unsigned char*>(map.sets + count)
         map.blocks = map.free + size
         if series.log_steps is not None:
             map.log_steps = vector(series.log_steps, len(series.x))
-        table.k, table.size, table.cache_size = 1, size, result_size(m, d)
+        table.size, table.cache_size = size, result_size(m, d)
         table.model_work = 2000 + 200 * (m + d) ** 3
         table.functions[<int>EVALUATE], table.functions[<int>SCORE] = evaluate, score
         table.functions[<int>PRECONDITION], table.functions[<int>ESCAPE] = precondition, escape
-        table.functions[<int>CONSTRAIN], table.functions[<int>TOL_FACTOR] = constrain, tol_factor
-        table.functions[<int>MAY_OVERSHOOT] = may_overshoot
+        table.functions[<int>CONSTRAIN] = constrain
+        set_shared_operations(table)
         table.functions[<int>TO_WORKING], table.functions[<int>DIAGNOSE] = to_working, diagnose
         cdef Caller caller = Caller(2 * max(m, d), self.threads)
         cdef double work = 10.0 * len(series.x) * d / max(count, 1)

@@ -24,7 +24,7 @@ from mixem.solvers.compiled import CompiledProblem
 _SPACING = 1e-2  # of differences of the score, in standard errors
 FIRST = np.zeros(1, np.intp)  # as the ids of a problem with one set
 # The notes in a point's cache, as in _kernels/mixed/frames.pxi.
-ERROR, IS_SEPARATED, UNBOUNDED, _NOTES = 0, 1, 2, 4
+ERROR, IS_SEPARATED, UNBOUNDED, _NOTES = 0, 1, 2, 3
 
 
 class Summary(NamedTuple):
@@ -38,6 +38,7 @@ class Summary(NamedTuple):
     has_sizes: Floats
     extreme_response: Floats
     extreme_term: Floats
+    work: Floats
 
 
 class Frame(NamedTuple):
@@ -139,6 +140,10 @@ class MixedMap(CompiledProblem):
     def notes(self, point: Point) -> Floats:
         return point.cache[:, 2 * self.size : 2 * self.size + _NOTES]
 
+    def step_matrices(self, point: Point) -> Floats:
+        """They take the scores to the EM steps, and so are inverse informations."""
+        return point.cache[:, 2 * self.size + _NOTES :].reshape(-1, self.size, self.size)
+
     def public(self, sets: Indices, thetas: Floats) -> tuple[Floats, Floats]:
         """The thetas of the MixedModels, and the roots of their covariances."""
         public, roots = np.empty((2, *thetas.shape))
@@ -201,7 +206,7 @@ class MixedMap(CompiledProblem):
     def basis(self, point: Point) -> Floats:
         """Rows that are orthonormal by the complete-data information, those of the coefficients
         first. They leave out the turning of a root, which does not change its covariance."""
-        inverse = point.cache[0, 2 * self.size + _NOTES :].reshape(self.size, self.size)
+        inverse = self.step_matrices(point)[0]
         q, found = self.q, []
         for place in list(self.model._layout.slices.values())[1:]:
             block = inverse[place, place]

@@ -45,7 +45,8 @@ def fit_mixed(
         four slopes. Otherwise it is "monte-carlo", which is always on offer. "em", "relaxed",
         "aitken", "squarem" and "quasi-newton" are solvers for the cases that need no simulation.
     init
-        A MixedModel to start from, which also sets `response` and `slopes`.
+        A MixedModel to start from, which also sets `response` and `slopes`. Other starts follow
+        where there may be several optima, unless a `method` is named.
     fixed
         Names from `params`, to hold at their values in `init`, or a dict from those to masks.
         "covariance" takes a list with an entry for each factor. Held zeros make one diagonal.

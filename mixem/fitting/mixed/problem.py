@@ -6,7 +6,7 @@ import numpy as np
 
 from mixem._support import checks
 from mixem._support.conditions import SEPARATION, Finding
-from mixem._support.types import Floats, Indices
+from mixem._support.types import Floats, Indices, Mask
 from mixem._support.warnings import ConvergenceWarning
 from mixem.data.conform import with_whole_counts
 from mixem.data.sample import Sample
@@ -15,6 +15,7 @@ from mixem.families.regression.links import link_of
 from mixem.fitting.continuous import (
     WARNINGS,
     ContinuousProblem,
+    Ends,
     Estimates,
     Limits,
     check_init,
@@ -26,12 +27,14 @@ from mixem.fitting.mixed import identified, monte_carlo
 from mixem.fitting.mixed.columns import held_entries, observed, template
 from mixem.fitting.mixed.em_map import ERROR, FIRST, IS_SEPARATED, UNBOUNDED, MixedMap, split_roots
 from mixem.fitting.mixed.result import MixedFit
+from mixem.fitting.mixed.start import further_starts
 from mixem.fitting.results.diagnosis import ending
 from mixem.models.mixed.methods import needs_simulation
 from mixem.models.mixed.model import NORMAL, MixedModel, Slopes
 from mixem.models.mixed.rows import check_fields
 from mixem.solvers import _as_solver
-from mixem.solvers.iterate import CONVERGED, DEGENERATE, STOPPED, Monitor, Progress, iterate
+from mixem.solvers.base import Point
+from mixem.solvers.iterate import CONVERGED, DEGENERATE, STOPPED, Monitor
 
 _METHODS = ("auto", "monte-carlo", "em", "relaxed", "aitken", "squarem", "quasi-newton")
 # A set's details are its point's first three notes, and then: how many parameters are not
@@ -119,21 +122,25 @@ class MixedProblem(MixedMap, ContinuousProblem):
         if summary.slope_rank.min() < self.q:
             raise ValueError("the covariates in slopes are constant, or linearly dependent")
 
-    def solve(self, monitor: Monitor | None) -> Progress:
+    def solve(self, monitor: Monitor | None) -> Ends:
         limits = self.options.limits
-        tol = limits.tol * np.minimum(self.summary.total / self.n_rows, 1)
+        units = np.minimum(self.summary.total / self.n_rows, 1)
         self.draw_anew(2)
         start = self.start(limits.max_iter > 0)
         if self.rng is None:
-            solver = _as_solver(self.options.method)
-            return iterate(self, start, solver, tol, limits.max_iter, monitor)
-        limits = limits._replace(tol=float(tol[0]))
+            method = self.options.method
+            goes_further = method == "auto" or self.options.init is None
+            return self.search(start, _as_solver(method), limits, units, monitor, goes_further)
+        limits = limits._replace(tol=limits.tol * float(units[0]))
         progress, self.simulated = monte_carlo.run(self, start, limits, monitor)
-        return progress
+        return Ends.of(self, progress)
 
-    def estimates(self, progress: Progress, is_final: bool) -> Estimates:
-        point, status, simulated = progress.point, progress.status.copy(), self.simulated
-        traces, trace_size = progress.history.traces(point.ids)
+    def further_starts(self, point: Point, is_open: Mask) -> tuple[Indices, Floats]:
+        return further_starts(self, point, is_open)
+
+    def estimates(self, ends: Ends, is_final: bool) -> Estimates:
+        (point, status, passes, traces, trace_size), simulated = ends, self.simulated
+        self.passes[:] = passes
         details = np.zeros((self.count, _ZEROS + self.n_factors + self.size))
         zeros, thetas = details[:, _ZEROS : -self.size], details[:, -self.size :]
         thetas[:], n_fixed = point.theta, np.count_nonzero(self.held[: self.p])
@@ -144,14 +151,14 @@ class MixedProblem(MixedMap, ContinuousProblem):
             status[
                 details[:, :_UNIDENTIFIED].any(axis=1) | (self.summary.rank < self.p - n_fixed)
             ] = DEGENERATE
-        ends = trace_size.cumsum() - 1
+        lasts = trace_size.cumsum() - 1
         if len(rows := (status == CONVERGED).nonzero()[0]):
             point = point.take(rows) if self.rng is None else self.replicated(thetas[0]).point
             found = self.apply("snap", point, vector=(counts := np.empty(point.theta.shape)))
             thetas[rows], zeros[rows] = point.theta, counts[:, : self.n_factors]
             details[rows, ERROR] = self.notes(point)[:, ERROR]
             if self.rng is None:
-                traces[ends[rows]] = found.objective
+                traces[lasts[rows]] = found.objective
         details[:, _UNIDENTIFIED] = unidentified = identified.count_unidentified(self)
         warning = warning_of(status, unidentified + zeros.sum(axis=1) > 0)
         if simulated is not None:
@@ -161,7 +168,7 @@ class MixedProblem(MixedMap, ContinuousProblem):
         n_others = np.count_nonzero(self.model._distinct(~self.held)) - self.p + n_fixed
         return Estimates(
             theta=self.public(self.sets, thetas)[0],
-            log_likelihood=traces[ends],
+            log_likelihood=traces[lasts],
             status=status,
             warning=warning,
             approximate=(details[:, ERROR] > self._noticeable) | (self.rng is not None),

@@ -36,7 +36,8 @@ def fit_state_space(
     n_states
         The size of the state. A StateSpace as `init` sets it.
     init
-        "auto" finds starts by a subspace method. Every parameter is then free.
+        "auto" finds starts by a subspace method. Every parameter is then free. A StateSpace is the
+        first start. Others follow where there may be several optima, unless a `method` is named.
     fixed
         Names from `params`, to hold at their values in `init`. Or a dict from such names to masks
         of their entries. Held zeros make a covariance diagonal.

@@ -6,6 +6,7 @@ import numpy as np
 
 from mixem._kernels.state_space.state_map import StateSpaceMap, lead_in
 from mixem._support import checks
+from mixem._support.gram import diagonals
 from mixem._support.types import Floats, Indices, Mask
 from mixem.data.conform import in_columns
 from mixem.data.convert.arrays import column_name
@@ -13,8 +14,10 @@ from mixem.data.sample import Sample
 from mixem.data.series import Series
 from mixem.fitting.continuous import (
     ContinuousProblem,
+    Ends,
     Estimates,
     Limits,
+    affordable_starts,
     check_init,
     checked_mask,
     held_names,
@@ -22,7 +25,7 @@ from mixem.fitting.continuous import (
 )
 from mixem.fitting.fixed import Fixed
 from mixem.fitting.results.diagnosis import ending
-from mixem.fitting.state_space.identified import useful_length
+from mixem.fitting.state_space.identified import sums_of, useful_length
 from mixem.fitting.state_space.result import (
     StateSpaceFit,
     evaluated,
@@ -31,15 +34,27 @@ from mixem.fitting.state_space.result import (
     with_weight,
     working,
 )
-from mixem.fitting.state_space.start import subspace_starts
+from mixem.fitting.state_space.start import column_units, random_starts, subspace_starts
 from mixem.models.state_space import COVARIANCES, StateSpace, state_layout
 from mixem.solvers import _as_solver
-from mixem.solvers.base import Solver
-from mixem.solvers.iterate import CONVERGED, DEGENERATE, FAILED, STOPPED, Monitor, Progress, iterate
+from mixem.solvers.base import Point, Solver
+from mixem.solvers.iterate import CONVERGED, DEGENERATE, FAILED, MAX_ITER, STOPPED, Monitor
 
 _MOST_NUMBERS = 1_000_000
 _RANGE = 1e40  # of a column, within which products of variances keep to float64
+# Further starts. With one start, 1.3% of the local levels of bench/continuous_optima.py and 3.3% of
+# its autoregressions end more than 1 below the best of 40.
+_RANDOM_STARTS = 48  # where the transition or the observation matrix has free entries
+_STARTS_PER_VARIANCE = 2  # otherwise
+# There, each local level with a better optimum has a variance with fewer effective disturbances
+# than this, or else a cycle, which leaves its variance below so many times that of its prediction.
+_MANY_DISTURBANCES = 40
+_EXPLAINED = 3
 _NOTICEABLE = 1e-4  # of log-likelihood: the default tol
+_RIDGE = (
+    "the fit was ended early, as the likelihood rises only very slowly along a ridge of singular "
+    'covariances: try fewer states, or go on from this model with method="quasi-newton"'
+)
 # The bits of the kernel's diagnosis. Those from the second on are for a variance of zero in each of
 # the covariances.
 _UNBOUNDED, _ZERO_STATE, _ZERO_NOISE, _ZERO_FIRST = 1, 2, 4, 8
@@ -52,6 +67,7 @@ class StateSpaceOptions(NamedTuple):
     solver: Solver
     limits: Limits
     threads: int
+    goes_further: bool  # than the first starts
 
     @classmethod
     def checked(
@@ -68,7 +84,8 @@ class StateSpaceOptions(NamedTuple):
         solver, limits = _as_solver(method), Limits.checked(tol, max_iter)
         checks.checked_seed(seed)
         names = held_names(fixed, init, StateSpace)
-        return cls(m, start, names, solver, limits, checks.thread_request(threads))
+        goes_further = start is None or (isinstance(method, str) and method == "auto")
+        return cls(m, start, names, solver, limits, checks.thread_request(threads), goes_further)
 
 
 def _held_entries(fixed: dict[str, Any], m: int, d: int) -> Mask:
@@ -146,21 +163,52 @@ class StateSpaceProblem(ContinuousProblem):
         sets = np.arange(len(compiled.sizes)).repeat(len(self.starts))
         super().__init__(compiled, sets, len(held) - int(np.count_nonzero(held)))
 
-    def solve(self, monitor: Monitor | None) -> Progress:
-        limits, summary = self.options.limits, self.compiled.summary
-        thetas = working(self.compiled, self.sets, self.starts.repeat(len(summary), axis=0))
-        tol = limits.tol * np.minimum(summary[self.sets, 0], 1)
-        return iterate(self, thetas, self.options.solver, tol, limits.max_iter, monitor)
+    def solve(self, monitor: Monitor | None) -> Ends:
+        options, summary = self.options, self.compiled.summary
+        self.thetas = working(self.compiled, self.sets, self.starts.repeat(len(summary), axis=0))
+        solver, limits, units = options.solver, options.limits, np.minimum(summary[:, 0], 1)
+        return self.search(self.thetas, solver, limits, units, monitor, options.goes_further)
 
-    def estimates(self, progress: Progress, is_final: bool) -> Estimates:
-        """Of the best start whose likelihood has a bound. The details are the bits of the
-        diagnosis that the message reports, and a rounding error if it is noticeable."""
-        point, status = progress.point, progress.status
-        if len(self.starts) > 1:  # then there is one set
-            is_unbounded = self.apply("diagnose", point, vector=point.update.copy()).flag
-            is_invalid = ~np.isfinite(point.objective)
-            best = np.lexsort((-point.objective, status == FAILED, is_unbounded, is_invalid))[:1]
-            point, status = point.take(best), status[best]
+    def _is_well_determined(self, point: Point) -> Mask:
+        """By set: whether the states explain most of the columns' variance, and the rows tell of
+        many disturbances of each free variance. That number is the variance times the information.
+        """
+        layout, sums = self.layout, sums_of(point.cache, self.options.m, self.series.x.shape[1])
+        found = (_EXPLAINED * column_units(layout, point.theta) ** 2 < self.compiled.variances).all(
+            1
+        )
+        least = _MANY_DISTURBANCES * self.compiled.summary[:, :1]
+        for name, part in zip(COVARIANCES[:2], sums, strict=False):
+            numbers = (layout.view(point.theta, name) ** 2).sum(axis=2) * diagonals(
+                part.information
+            )
+            found &= ((numbers >= least) | layout.view(self.held, name).diagonal()).all(axis=1)
+        return np.asarray(found)
+
+    def further_starts(self, point: Point, is_open: Mask) -> tuple[Indices, Floats]:
+        layout, held, m, series = self.layout, self.held, self.options.m, self.series
+        d, most = series.x.shape[1], _RANDOM_STARTS
+        if is_open.any() and held[: (m + d) * m].all():  # the transition and the observation matrix
+            is_open = is_open & ~self._is_well_determined(point)
+            n_held = sum(layout.view(held, name).trace() for name in COVARIANCES[:2])
+            most = min(most, _STARTS_PER_VARIANCE * (m + d - int(n_held)))
+        if not (most and is_open.any()):
+            return self.sets[:0], point.theta[:0]
+        work = 20.0 * (m + d) ** 2 * np.diff(series.bounds[series.firsts])  # as in kalman.pxd
+        sets, numbers = affordable_starts(is_open, work, most)
+        starts, is_scaled = random_starts(layout, self.thetas[0], held, most)
+        thetas = starts[numbers]
+        # The first state's root depends on whether the set has a lead-in.
+        thetas[:, -m * m :] = self.thetas[self.sets.searchsorted(sets), -m * m :]
+        if self.options.init is not None:  # whose variances may be far from this set's
+            ratios = column_units(layout, point.theta) / column_units(layout, self.thetas[0])
+            thetas[:, is_scaled] *= np.exp(np.log(ratios).mean(axis=1))[sets, None]
+        return sets, thetas
+
+    def estimates(self, ends: Ends, is_final: bool) -> Estimates:
+        """The details are the bits of the diagnosis that the message reports, and a rounding error
+        if it is noticeable."""
+        point, status, passes, traces, trace_size = ends
         public = np.empty(point.theta.shape)
         found = self.apply("diagnose", point, vector=public, flag=is_final)
         bits, rounding = found.flag, found.value
@@ -177,7 +225,6 @@ class StateSpaceProblem(ContinuousProblem):
         is_given = self.options.init is not None
         told = _ZERO_STATE * is_given + _ZERO_NOISE + _ZERO_FIRST * (has_few_series == 0)
         bits &= _UNBOUNDED + told * (status == CONVERGED)
-        traces, trace_size = progress.history.traces(point.ids)
         return Estimates(
             theta=public,
             log_likelihood=point.objective,
@@ -186,7 +233,7 @@ class StateSpaceProblem(ContinuousProblem):
             approximate=is_quantised > 0,
             total=total,
             form=(2 * useful_length(self.options.m, longest) + has_few_series).astype(np.intp),
-            n_passes=self.passes[point.ids],
+            n_passes=passes,
             details=np.array([bits, np.where(is_rounded, rounding, 0)]).T,
             trace_size=trace_size,
             traces=traces,
@@ -199,6 +246,9 @@ class StateSpaceProblem(ContinuousProblem):
         model = StateSpace._trusted(m, x.shape[1], estimates.theta[index].copy(), columns)
         bits, rounding = int(estimates.details[index, 0]), estimates.details[index, 1]
         findings = [ending(int(estimates.status[index]), *options.limits)]
+        n_iter = estimates.trace_size[index] - 1
+        if estimates.status[index] == MAX_ITER and n_iter < options.limits.max_iter:
+            findings = [_RIDGE]
         if bits & _UNBOUNDED:
             lacks_lead_in = bool(self.is_first_free and has_few_series and not has_lead_in)
             findings = [why_unbounded(model, held, x, lacks_lead_in)]

@@ -1,7 +1,7 @@
 """Starts from the data, by canonical correlations between the past and the future (Larimore 1990).
 
 The combinations of the last rows that best predict the next ones stand for the state. Regressions
-on them give the matrices.
+on them give the matrices. Further starts have random values in the free entries.
 """
 
 import numpy as np
@@ -9,10 +9,13 @@ import numpy as np
 from mixem._kernels.state_space.state_map import lead_in
 from mixem._support import interruptible
 from mixem._support.gram import root_of, spanned_inverse
-from mixem._support.types import Floats, Indices
+from mixem._support.layout import Layout
+from mixem._support.types import Floats, Indices, Mask, Random
 from mixem.data.series import Series
 from mixem.models.state_space import state_layout
 
+_DRAWN = ("transition", "observation", "state_covariance", "noise_covariance")
+_DRAWS = 16  # for each start whose transition has some fixed entries
 _MOST_WINDOWS = 20_000
 _RIDGE = 1e-3  # of a variance, so that no start lies where one is zero
 # Rows beyond the fewest that determine the state. Noise needs a long past, and few rows a short
@@ -88,3 +91,82 @@ def subspace_starts(series: Series, m: int) -> Floats:
     if not starts:
         raise ValueError(f"the series are too short to find a start for {m} states: give init")
     return np.array(starts)
+
+
+def _stable_transitions(
+    rng: Random, given: Floats, is_free: Mask, scales: Floats, radii: Floats
+) -> Floats:
+    """One for each of the spectral `radii`, with random free entries. `scales` are the states'
+    units. Of several draws, the one with the largest eigenvalues in all is kept, since the optima
+    that are hardest to find have lasting cycles."""
+    count, m = len(radii), len(given)
+    if not is_free.any():
+        return np.broadcast_to(given, (count, m, m))
+    units = scales[:, None] / scales
+    if is_free.all():  # rotations and reflections
+        turns = np.linalg.qr(rng.normal(size=(count, m, m)))[0] * rng.choice([-1, 1], (count, 1, m))
+        return np.asarray(turns * units * radii[:, None, None])
+    held = np.where(is_free, 0, given)
+    draws = held + is_free * units * rng.uniform(-2, 2, (count, _DRAWS, m, m)) / 2 ** rng.integers(
+        m, size=(count, _DRAWS, 1, 1)
+    )
+    sizes = abs(np.linalg.eigvals(draws))
+    excess = sizes.max(axis=2) - np.maximum(
+        radii[:, None], abs(np.linalg.eigvals(held)).max() + 1e-6
+    )
+    best = np.where(excess <= 0, sizes.sum(axis=2), -excess).argmax(axis=1)
+    return np.asarray(draws[np.arange(count), best])
+
+
+def _log_uniform(rng: Random, low: float, high: float, shape: tuple[int, ...]) -> Floats:
+    """Stratified along the first axis, so that few draws cover the range."""
+    strata = rng.random(shape).argsort(axis=0)
+    return low * (high / low) ** (strata / max(shape[0] - 1, 1))
+
+
+def random_starts(layout: Layout, theta: Floats, held: Mask, count: int) -> tuple[Floats, Mask]:
+    """Starts with the fixed entries of `theta`, which like them has roots for its covariances. The
+    mask marks the entries of the roots that were drawn, and which scale with the data.
+
+    A column's unit is the deviation of its one-step prediction from a known state. A state's unit
+    is the change that moves the next m rows by one of theirs.
+    """
+    rng, starts, scalable = (
+        np.random.default_rng(0),
+        np.tile(theta, (count, 1)),
+        np.zeros_like(held),
+    )
+    transition, view, moves, noise = (layout.view(theta, name) for name in _DRAWN)
+    columns = column_units(layout, theta)
+    seen, information = view / columns[:, None], np.zeros(len(moves))
+    for _ in moves:
+        seen, information = seen @ transition, information + (seen**2).sum(axis=0)
+    states = np.where(information > 0, information, 1) ** -0.5
+    is_free, decay = ~layout.view(held, "transition"), _log_uniform(rng, 0.005, 0.5, (count,))
+    layout.view(starts, "transition")[:] = _stable_transitions(
+        rng, transition, is_free, states, 1 - decay
+    )
+    views = layout.view(starts, "observation")[1::2]
+    draws = rng.normal(size=views.shape) * columns[:, None] / states / np.sqrt(view.size)
+    views[:] = np.where(layout.view(held, "observation"), view, draws)
+    for name, root, units, low in (
+        ("state_covariance", moves, states, 0.02), ("noise_covariance", noise, columns, 0.2),
+    ):  # fmt: skip
+        # Scaling a root's rows keeps the zeros of its covariance, but no other fixed entry.
+        covariance, is_held = root @ root.T, layout.view(held, name)
+        deviations = np.sqrt(covariance.diagonal())
+        is_fixed = is_held & (abs(covariance) > 1e-8 * np.outer(deviations, deviations))
+        rows = ~is_fixed.any(axis=1) & (deviations > 0)
+        wanted = units * _log_uniform(rng, low, 1, (count, len(root)))
+        if root is moves and is_free.any():  # a state that lasts needs smaller disturbances
+            wanted = np.sqrt(wanted * units * 2 * decay[:, None])
+        layout.view(starts, name)[:, rows] *= (wanted[:, rows] / deviations[rows])[:, :, None]
+        layout.view(scalable, name)[rows] = True
+    return starts, scalable
+
+
+def column_units(layout: Layout, theta: Floats) -> Floats:
+    """The deviation of each column given the last state, or one where that is zero."""
+    _, view, moves, noise = (layout.view(theta, name) for name in _DRAWN)
+    variances = ((view @ moves) ** 2).sum(axis=-1) + (noise**2).sum(axis=-1)
+    return np.sqrt(np.where(variances > 0, variances, 1))
