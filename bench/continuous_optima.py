@@ -1,8 +1,8 @@
 """The default fits of mixed models and state spaces, beside the best of 40 random starts.
 
-For each kind of model, the first table gives the share of the data sets on which the random starts
-are better by more than 1 in log-likelihood. The second gives the CPU time of the default fit, on
-one thread. `--sets` and `--timed` set the numbers of data sets, and `--first` the first seed.
+For each kind of model, it gives the share of the data sets on which the random starts are better by
+more than 1 or 0.1 in log-likelihood, and the CPU time of the default fit on one thread. For the
+times alone, use `--sets 1000 --starts 0`.
 """
 
 import argparse
@@ -17,7 +17,6 @@ from common import begin, show
 import mixem
 from mixem import MixedModel, Sample, StateSpace
 
-STARTS = 40
 Random = np.random.Generator
 
 
@@ -188,10 +187,10 @@ def case_of(kind: str, seed: int) -> Case:
     return KINDS[kind](np.random.default_rng([list(KINDS).index(kind), seed]))
 
 
-def best_of_random_starts(case: Case) -> float:
+def best_of_random_starts(case: Case, count: int) -> float:
     """A method that is named runs from `init` alone. Runs without a finite optimum do not count."""
     rng, best = np.random.default_rng(0), -np.inf
-    for _ in range(STARTS):
+    for _ in range(count):
         start = case.random_start(rng)
         fit = case.fit(init=start, method="quasi-newton", tol=0.01, max_iter=300, threads=1)
         if fit.status == "converged":
@@ -199,33 +198,25 @@ def best_of_random_starts(case: Case) -> float:
     return best
 
 
-def optima(kind: str, seeds: range) -> list[object]:
-    cases = (case_of(kind, seed) for seed in seeds)
-    gaps = np.array([best_of_random_starts(case) - case.fit().log_likelihood for case in cases])
-    return [kind, len(gaps), 100 * np.mean(gaps > 1), 100 * np.mean(gaps > 0.1), gaps.max()]
-
-
-def times(kind: str, seeds: range) -> list[object]:
-    seconds = []
-    for seed in seeds:
+def measure(kind: str, seeds: range, starts: int) -> list[object]:
+    gaps, times = np.empty((2, len(seeds)))
+    for i, seed in enumerate(seeds):
         case, start = case_of(kind, seed), time.process_time()
-        case.fit(threads=1)
-        seconds.append(time.process_time() - start)
-    median, slowest = 1e3 * np.median(seconds), 1e3 * max(seconds)
-    return [kind, len(seconds), median, slowest, slowest / median]
+        found = case.fit(threads=1).log_likelihood
+        times[i] = 1e3 * (time.process_time() - start)
+        gaps[i] = best_of_random_starts(case, starts) - found
+    beaten = [100 * np.mean(gaps > gap) if starts else np.nan for gap in (1, 0.1)]
+    return [kind, len(seeds), *beaten, np.median(times), times.max() / np.median(times)]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=list(KINDS))
-    parser.add_argument("--sets", type=int, default=200)
-    parser.add_argument("--timed", type=int, default=1000)
-    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--sets", type=int, default=150, help="data sets of each kind")
+    parser.add_argument("--starts", type=int, default=40, help="random starts for each")
+    parser.add_argument("--first", type=int, default=0, help="the first data set's seed")
     given = parser.parse_args()
     begin()
     seeds = range(given.first, given.first + given.sets)
-    header = ["kind", "sets", "% beaten by 1", "% beaten by 0.1", "largest gap"]
-    show(header, (optima(kind, seeds) for kind in given.kinds if seeds))
-    seeds = range(given.first, given.first + given.timed)
-    header = ["kind", "sets", "median, ms", "slowest, ms", "ratio"]
-    show(header, (times(kind, seeds) for kind in given.kinds if seeds))
+    header = ["kind", "sets", "% beaten by 1", "% beaten by 0.1", "median, ms", "slowest / median"]
+    show(header, (measure(kind, seeds, given.starts) for kind in given.kinds))

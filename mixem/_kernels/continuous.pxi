@@ -1,11 +1,15 @@
 # The operations that the EM maps of state spaces and of mixed models share. Each map defines
-# `row_weight` and `is_on_costly_ridge`.
+# `row_weight`, `is_on_costly_ridge` and `has_one_optimum`.
 #
 # These models have no components, but a race recognises runs that have met by their counts. So a
 # point has two: the effective number of random effects or state disturbances, which is the trace of
 # L' N L for a covariance's root L and the information N, and the rest of the rows' weight.
 from mixem._kernels.engine.em_map cimport ASSESS, MAY_OVERSHOOT, NO_OPTIMUM, TOL_FACTOR
 from mixem._kernels.engine.judge cimport Verdict
+
+
+cdef enum:
+    HAS_ONE_OPTIMUM = MOST_OPERATIONS - 4  # a converged point -> flag: no other is plausible
 
 
 cdef double effective_number(
@@ -43,6 +47,12 @@ cdef void may_overshoot(const Operations* _table, Context* _context, Point* poin
     point.flag = True
 
 
-cdef void set_shared_operations(Operations* table) noexcept:
+cdef void flag_one_optimum(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    point.flag = has_one_optimum(table, point)
+
+
+cdef set_shared_operations(CompiledMap map, Operations* table):
+    map.numbers = map.numbers | {"has_one_optimum": HAS_ONE_OPTIMUM}
+    table.functions[<int>HAS_ONE_OPTIMUM] = flag_one_optimum
     table.k, table.functions[<int>TOL_FACTOR] = 2, tol_factor
     table.functions[<int>ASSESS], table.functions[<int>MAY_OVERSHOOT] = assess, may_overshoot

@@ -219,7 +219,11 @@ class ContinuousProblem(CompiledProblem, ABC):
             if (ends.status == DEGENERATE).any():  # on its way, it may have dropped a regular run
                 self.passes[:] = 0
                 ends = Ends.of(self, race())
-        sets, thetas = self.further_starts(ends.point, goes_further & (ends.status == CONVERGED))
+        is_open = ends.status == CONVERGED
+        is_open &= self.apply("has_one_optimum", ends.point).flag == 0
+        if not (goes_further and is_open.any()):
+            return ends
+        sets, thetas = self.further_starts(ends.point, is_open)
         if not len(sets):
             return ends
         further, first = CompiledProblem(self.compiled, sets, self.dimension), ends.point.objective

@@ -67,8 +67,7 @@ def test_well_determined_variances_get_no_further_starts():
         StateSpaceProblem(StateSpaceOptions.checked(None, LEVEL, KNOWN, *defaults), walk),
         MixedProblem(MixedOptions.checked(mixem.Normal(), (), "auto", (), *defaults), rows),
     ):
-        sets, _ = problem.further_starts(problem.solve(None).point, np.ones(1, bool))
-        assert len(sets) == 0
+        assert problem.apply("has_one_optimum", problem.solve(None).point).flag.all()
 
 
 def test_spare_states_end_early_and_say_so():

@@ -110,6 +110,25 @@ cdef inline double row_weight(const Operations* table, Py_ssize_t set) noexcept 
     return min(frame.total / frame.n, 1.0)
 
 
+cdef bint has_one_optimum(const Operations* table, const Point* point) noexcept nogil:
+    """Whether it has a normal response, one intercept whose effective number of effects is at least
+    15 and half the groups, and covariates that vary mostly within the groups.
+
+    The covariates are orthonormal, so without effects a coefficient's variance would be the
+    residual variance over the number of rows. The effects must add less than a half to that.
+    """
+    cdef const MixedMap* map = <const MixedMap*>table
+    cdef const Frame* frame = &map.frames[point.set]
+    cdef double most = 1.5 * exp(point.theta[map.size - 1]) / frame.total
+    cdef Py_ssize_t i
+    if map.formula != NORMAL or map.q + map.n_factors > 2:
+        return False
+    for i in range(not map.held[0], frame.terms.rank):
+        if point.cache[step_matrix_place(map) + i * (map.size + 1)] > most:
+            return False
+    return point.counts[0] >= max(15, 0.5 * frame.counts[0])
+
+
 cdef inline bint is_on_costly_ridge(
     const Operations* _table, Context* _context, const Point* _point
 ) noexcept nogil:
@@ -186,7 +205,7 @@ cdef class MixedModelMap(CompiledMap):
         table.functions[<int>EVALUATE], table.functions[<int>SCORE] = evaluate, score
         table.functions[<int>PRECONDITION] = precondition
         table.functions[<int>TO_PUBLIC], table.functions[<int>CONSTRAIN] = to_public, constrain
-        set_shared_operations(table)
+        set_shared_operations(self, table)
         table.functions[<int>START], table.functions[<int>SNAP] = start, snap
         if replicates:
             self.expect_by(None)

@@ -98,6 +98,43 @@ cdef bint has_zero_variance(
     return is_zero
 
 
+cdef bint has_one_optimum(const Operations* table, const Point* point) noexcept nogil:
+    """Whether the transition and the observation matrix are fixed, each free variance is well
+    determined, and the states explain most of each column.
+
+    Each local level of bench/continuous_optima.py that has a better optimum has a variance with
+    fewer than 40 effective disturbances, or else a cycle, which leaves the column's variance below
+    three times that of a row given the last state.
+    """
+    cdef const StateMap* map = <const StateMap*>table
+    cdef Py_ssize_t m = map.job.m, d = map.job.d, n, i, j, k
+    cdef const double* moves = point.theta + map.parts[<int>MOVES].covariance
+    cdef const double* root
+    cdef double variance, entry
+    cdef int index
+    if any_of(map.free, (m + d) * m):
+        return False
+    for index in range(FIRST):
+        n = map.parts[index].rows
+        for i in range(n):
+            root = point.theta + map.parts[index].covariance + i * n
+            entry = dot(root, root, n) * point.cache[map.parts[index].information + i * (n + 1)]
+            if not map.held[map.parts[index].covariance + i * (n + 1)]:
+                if entry < 40 * row_weight(table, point.set):
+                    return False
+    for i in range(d):
+        root = point.theta + map.parts[<int>ROWS].covariance + i * d
+        variance = dot(root, root, d)
+        for j in range(m):
+            entry = 0
+            for k in range(m):
+                entry += point.theta[(m + i) * m + k] * moves[k * m + j]
+            variance += entry * entry
+        if map.variances[point.set * d + i] < 3 * variance:
+            return False
+    return True
+
+
 cdef bint is_on_costly_ridge(
     const Operations* table, Context* context, const Point* point
 ) noexcept nogil:

@@ -4,7 +4,6 @@ from mixem._support.types import Floats, Mask
 class StateSpaceMap(CompiledMap):
     summary: Floats
     sizes: Floats
-    variances: Floats
     def __init__(
         self,
         series: object,

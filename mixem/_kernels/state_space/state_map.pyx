@@ -298,13 +298,12 @@ cdef class StateSpaceMap(CompiledMap):
 
     `summary` has, for each data set: the mean weight of a row, the weight of the rows with values,
     the longest series, and whether it has few series, a lead-in, and quantised values. `sizes` has
-    the largest absolute value in each column, or -1 if there is none, and `variances` has a rough
-    variance of each.
+    the largest absolute value in each column, or -1 if there is none.
     """
 
     cdef StateMap map
     cdef object kept
-    cdef readonly object summary, sizes, variances
+    cdef readonly object summary, sizes
 
     def __cinit__(self, series, Py_ssize_t m, values, held, bint is_textbook, bint may_lead_in):
         cdef StateMap* map = &self.map
@@ -312,7 +311,7 @@ cdef class StateSpaceMap(CompiledMap):
         map.job = job_on(series, m)
         cdef Py_ssize_t d = map.job.d, size = theta_size(m, d), count = len(series.firsts) - 1, i
         cdef Workspace memory = Workspace(
-            count * (d + 1) + doubles_for(count, sizeof(SeriesSet)) + doubles_for(size, 2)
+            count * (2 * d + 1) + doubles_for(count, sizeof(SeriesSet)) + doubles_for(size, 2)
         )
         self.operations, self.n_sets, self.threads = table, count, series.threads
         self.numbers = self.numbers | {"to_working": TO_WORKING, "diagnose": DIAGNOSE}
@@ -324,10 +323,9 @@ cdef class StateSpaceMap(CompiledMap):
         for i in range(count):
             require(map.firsts[i] < map.firsts[i + 1], "a data set without rows")
         map.summary, map.sizes = matrix(self.summary, count, 6), matrix(self.sizes, count, d)
-        self.variances = np.empty((count, d))
-        map.variances = matrix(self.variances, count, d)
         map.base.sweep_work, map.least = memory.start, memory.start + count
-        map.sets = <SeriesSet*>(map.least + count * d)
+        map.variances = map.least + count * d
+        map.sets = <SeriesSet*>(map.variances + count * d)
         map.free = <unsigned char*>(map.sets + count)
         map.blocks = map.free + size
         if series.log_steps is not None:
@@ -337,7 +335,7 @@ cdef class StateSpaceMap(CompiledMap):
         table.functions[<int>EVALUATE], table.functions[<int>SCORE] = evaluate, score
         table.functions[<int>PRECONDITION], table.functions[<int>ESCAPE] = precondition, escape
         table.functions[<int>CONSTRAIN] = constrain
-        set_shared_operations(table)
+        set_shared_operations(self, table)
         table.functions[<int>TO_WORKING], table.functions[<int>DIAGNOSE] = to_working, diagnose
         cdef Caller caller = Caller(2 * max(m, d), self.threads)
         cdef double work = 10.0 * len(series.x) * d / max(count, 1)

@@ -140,10 +140,6 @@ class MixedMap(CompiledProblem):
     def notes(self, point: Point) -> Floats:
         return point.cache[:, 2 * self.size : 2 * self.size + _NOTES]
 
-    def step_matrices(self, point: Point) -> Floats:
-        """They take the scores to the EM steps, and so are inverse informations."""
-        return point.cache[:, 2 * self.size + _NOTES :].reshape(-1, self.size, self.size)
-
     def public(self, sets: Indices, thetas: Floats) -> tuple[Floats, Floats]:
         """The thetas of the MixedModels, and the roots of their covariances."""
         public, roots = np.empty((2, *thetas.shape))
@@ -206,7 +202,7 @@ class MixedMap(CompiledProblem):
     def basis(self, point: Point) -> Floats:
         """Rows that are orthonormal by the complete-data information, those of the coefficients
         first. They leave out the turning of a root, which does not change its covariance."""
-        inverse = self.step_matrices(point)[0]
+        inverse = point.cache[0, 2 * self.size + _NOTES :].reshape(self.size, self.size)
         q, found = self.q, []
         for place in list(self.model._layout.slices.values())[1:]:
             block = inverse[place, place]

@@ -19,12 +19,6 @@ from mixem.solvers.base import Point
 # residual standard deviation for a normal response, and otherwise a unit of the linear predictor.
 _DEVIATIONS = np.array([3, 0.1, 1, 0.3])
 _STARTS_PER_VARIANCE = 3
-# A single random intercept is well determined if its effective number of effects is at least this,
-# and at least half the number of groups.
-_MANY_EFFECTS = 15
-# A covariate varies mostly within the groups if the effects inflate its coefficient's variance by
-# less than this.
-_INFLATION = 1.5
 
 
 @cache
@@ -40,27 +34,12 @@ def _random_roots(q: int, n_factors: int) -> Floats:
     return np.asarray(roots * np.resize(_DEVIATIONS, count)[:, None])
 
 
-def _has_one_optimum(problem: MixedMap, point: Point) -> Mask:
-    """By set: whether it has a normal response, one well-determined intercept, and covariates that
-    vary within the groups. The covariates are orthonormal, so without effects a coefficient's
-    variance would be the residual variance over the number of rows."""
-    if not problem.is_normal or problem.q + problem.n_factors > 2:
-        return np.zeros(len(point.ids), bool)
-    variances = problem.step_matrices(point).diagonal(axis1=1, axis2=2)[:, 1 : problem.p]
-    plain = np.exp(point.theta[:, -1]) / problem.summary.total
-    least = np.maximum(_MANY_EFFECTS, problem.compiled.counts[:, 0] / 2)
-    is_within = variances.max(axis=1, initial=0) < _INFLATION * plain
-    return np.asarray(is_within & (point.counts[:, 0] >= least))
-
-
 def further_starts(problem: MixedMap, point: Point, is_open: Mask) -> tuple[Indices, Floats]:
     """Each start's data set and theta. `point` has the first optimum of each set."""
     roots = _random_roots(problem.q, problem.n_factors)
     place = slice(problem.p, problem.p + roots.shape[1])
-    is_open = is_open & ~_has_one_optimum(problem, point) & ~problem.held[place].all()
+    is_open = is_open & ~problem.held[place].all()
     is_open &= problem.notes(point)[:, IS_SEPARATED] == 0
-    if not is_open.any():
-        return problem.sets[:0], point.theta[:0]
     sets, numbers = affordable_starts(is_open, problem.summary.work, len(roots))
     thetas = point.theta[sets]
     thetas[:, place] = np.where(problem.held[place], thetas[:, place], roots[numbers])

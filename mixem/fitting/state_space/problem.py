@@ -6,7 +6,6 @@ import numpy as np
 
 from mixem._kernels.state_space.state_map import StateSpaceMap, lead_in
 from mixem._support import checks
-from mixem._support.gram import diagonals
 from mixem._support.types import Floats, Indices, Mask
 from mixem.data.conform import in_columns
 from mixem.data.convert.arrays import column_name
@@ -25,7 +24,7 @@ from mixem.fitting.continuous import (
 )
 from mixem.fitting.fixed import Fixed
 from mixem.fitting.results.diagnosis import ending
-from mixem.fitting.state_space.identified import sums_of, useful_length
+from mixem.fitting.state_space.identified import useful_length
 from mixem.fitting.state_space.result import (
     StateSpaceFit,
     evaluated,
@@ -46,10 +45,6 @@ _RANGE = 1e40  # of a column, within which products of variances keep to float64
 # its autoregressions end more than 1 below the best of 40.
 _RANDOM_STARTS = 48  # where the transition or the observation matrix has free entries
 _STARTS_PER_VARIANCE = 2  # otherwise
-# There, each local level with a better optimum has a variance with fewer effective disturbances
-# than this, or else a cycle, which leaves its variance below so many times that of its prediction.
-_MANY_DISTURBANCES = 40
-_EXPLAINED = 3
 _NOTICEABLE = 1e-4  # of log-likelihood: the default tol
 _RIDGE = (
     "the fit was ended early, as the likelihood rises only very slowly along a ridge of singular "
@@ -169,30 +164,13 @@ class StateSpaceProblem(ContinuousProblem):
         solver, limits, units = options.solver, options.limits, np.minimum(summary[:, 0], 1)
         return self.search(self.thetas, solver, limits, units, monitor, options.goes_further)
 
-    def _is_well_determined(self, point: Point) -> Mask:
-        """By set: whether the states explain most of the columns' variance, and the rows tell of
-        many disturbances of each free variance. That number is the variance times the information.
-        """
-        layout, sums = self.layout, sums_of(point.cache, self.options.m, self.series.x.shape[1])
-        found = (_EXPLAINED * column_units(layout, point.theta) ** 2 < self.compiled.variances).all(
-            1
-        )
-        least = _MANY_DISTURBANCES * self.compiled.summary[:, :1]
-        for name, part in zip(COVARIANCES[:2], sums, strict=False):
-            numbers = (layout.view(point.theta, name) ** 2).sum(axis=2) * diagonals(
-                part.information
-            )
-            found &= ((numbers >= least) | layout.view(self.held, name).diagonal()).all(axis=1)
-        return np.asarray(found)
-
     def further_starts(self, point: Point, is_open: Mask) -> tuple[Indices, Floats]:
         layout, held, m, series = self.layout, self.held, self.options.m, self.series
         d, most = series.x.shape[1], _RANDOM_STARTS
-        if is_open.any() and held[: (m + d) * m].all():  # the transition and the observation matrix
-            is_open = is_open & ~self._is_well_determined(point)
+        if held[: (m + d) * m].all():  # the transition and the observation matrix
             n_held = sum(layout.view(held, name).trace() for name in COVARIANCES[:2])
             most = min(most, _STARTS_PER_VARIANCE * (m + d - int(n_held)))
-        if not (most and is_open.any()):
+        if not most:
             return self.sets[:0], point.theta[:0]
         work = 20.0 * (m + d) ** 2 * np.diff(series.bounds[series.firsts])  # as in kalman.pxd
         sets, numbers = affordable_starts(is_open, work, most)
