@@ -63,10 +63,6 @@ class Problem(ABC):
             np.empty((count, k), np.intc), np.empty((count, self.compiled.cache_size)),
         )  # fmt: skip
 
-    def begin(self, ids: Indices, theta: Floats) -> Point:
-        """Like evaluate, for parameters that come from outside."""
-        return self.evaluate(ids, theta)
-
     @abstractmethod
     def evaluate(self, ids: Indices, theta: Floats) -> Point:
         """One sweep. The point may keep theta."""

@@ -33,10 +33,6 @@ class CompiledProblem(Problem):
         point = self.blank_point(ids, np.ascontiguousarray(theta))
         return point._replace(objective=self.apply("evaluate", point).objective)
 
-    def begin(self, ids: Indices, theta: Floats) -> Point:
-        point = self.blank_point(ids, theta.copy())
-        return point._replace(objective=self.apply("evaluate", point, flag=True).objective)
-
     def repair(self, point: Point, theta: Floats) -> Floats:
         self.apply("constrain", point, vector=theta)
         return theta

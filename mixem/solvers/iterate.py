@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixem._kernels.engine.race import History, SolverMethod, optimize
-from mixem._kernels.engine.stopping import probe_iterations, rounding
+from mixem._kernels.engine.stopping import probe_iterations
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.solvers.adapters import MethodAdapter, map_of
 from mixem.solvers.base import Point, Problem, Run, Solver
@@ -67,12 +67,11 @@ def iterate(
     seeks_saddles: bool = True,
     revises: bool = True,
 ) -> Progress:
-    """Run from `start`: evaluated points whose ids rise, or a theta for every run. `tol` is by id.
+    """Run from `start`: evaluated points whose ids rise, or a theta for every run of a compiled
+    problem. `tol` is by id.
 
     A run that is revised has another objective, so its history begins anew.
     """
-    if not isinstance(start, Point) and problem.compiled is None:
-        start = problem.begin(np.arange(problem.count), start)
     progress = Progress.blank(problem, start)
     point, count = progress.point, len(progress.status)
 
@@ -115,8 +114,3 @@ def _some_way_up(problem: Problem, solver: Solver, tol: Floats, start: Point) ->
     return iterate(
         problem, start, solver, tol, probe_iterations, seeks_saddles=False, revises=False
     ).point
-
-
-def to_beat(objective: Floats, tol: Floats) -> Floats:
-    """What a better point must reach. A difference within rounding is none."""
-    return objective + np.maximum(tol, rounding * np.minimum(np.abs(objective), 1e300))
