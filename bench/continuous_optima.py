@@ -200,6 +200,7 @@ def best_of_random_starts(case: Case, count: int) -> float:
 
 def measure(kind: str, seeds: range, starts: int) -> list[object]:
     gaps, times = np.empty((2, len(seeds)))
+    case_of(kind, seeds[0]).fit()  # the first call imports parts of SciPy
     for i, seed in enumerate(seeds):
         case, start = case_of(kind, seed), time.process_time()
         found = case.fit(threads=1).log_likelihood
