@@ -138,6 +138,7 @@ class Family(Immutable):
         robust: outliers do not bend it.
         single: it has a sweep in float32.
         sparse: to it, a cell that a sparse matrix does not store is a zero.
+        units: its fit depends on the units of the columns.
         """
         is_users_codes = self.discrete and type(self).__module__ != "mixem"
         return self._own_traits | {"levels"} if is_users_codes else self._own_traits

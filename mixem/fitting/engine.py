@@ -160,7 +160,7 @@ def _rare_counts(search: Search, sets: Indices, large: Mask) -> Floats:
     # On a field, moves take five times as long for no gain.
     if steps.batch.is_whole and not search.plan.specification.latent.drifts:
         counts[sets] = np.inf
-        if np.count_nonzero(large):
+        if np.count_nonzero(large) and not steps.batch.sample._is_ordered:
             share = policy.FEW_ROWS / (2 * search.plan.subsample_size(steps.batch.d))
             counts[sets[large]] = share * steps.survey.total[sets[large]]
     return counts

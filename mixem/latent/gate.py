@@ -106,6 +106,9 @@ class Gated(Latent):
         q = self.q
         return k * (q + 3 + (k - 1) * (1 + q + q * q)) + self.n_summary
 
+    def row_work(self, k: int) -> float:
+        return 40 + k * (self.q + 1) ** 2
+
     def encode(self, sample: Sample) -> Sample:
         return sample._with(concomitants=self.declared.design(sample))
 

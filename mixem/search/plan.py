@@ -80,7 +80,8 @@ class Plan:
 
     def row_work(self, steps: Steps) -> float:
         """A rough count of the operations of a sweep, for one row."""
-        work = self.specification.family._row_work(steps.batch.d)
+        model = self.specification
+        work = model.family._row_work(steps.batch.d) + model.latent.row_work(model.k)
         return steps.layout.k * float(work + policy.CUT_WORK * steps.batch.sample._is_cut)
 
     def start_counts(self, steps: Steps, sets: Indices) -> Indices:
@@ -98,6 +99,6 @@ class Plan:
         if has_moves and self.screens:
             counts[:] = 2
         elif has_moves and model.k <= policy.EASY_COMPONENTS and not steps.layout.owners:
-            easy_from = policy.EASY_ROWS * model.n_params(d) ** 2 * survey.row_weight
+            easy_from = policy.EASY_ROWS * (model.n_family_params(d) + 1) ** 2 * survey.row_weight
             counts[(survey.total > easy_from)[sets]] = 2
         return counts

@@ -32,17 +32,25 @@ NARROW_ROWS = 24  # beyond the thin ones, up to which narrowness counts in full 
 # A power below one perturbs the fit. Otherwise a component is merged into the others, and split off
 # anew around a row that is drawn in proportion to its density to the minus `tilt`. At 1 that is the
 # gradient function, which is greatest where a new component would gain most. It takes half of its
-# host's rows at a `smallness` of 0, and as few as it can be estimated from at 1.
+# host's rows at a `smallness` of 0, and as few as it can be estimated from at 1. With `elsewhere`,
+# that row is not one of its own. The first moves are those that most often succeed, since a fit
+# whose components are all clearly needed gets only a few.
 MOVES = np.array([
-    # power, tilt, smallness, rank of the merged component (2: each of the others in turn)
-    (1, 0.0, 0.0, 0),
-    (1, 1.5, 0.8, 0),
-    (1, 0.0, 0.4, 0),
-    (0.12, 0, 0, 0),
-    (1, 0.3, 0.0, 1),
-    (1, 0.7, 0.5, 1),
-    (1, 0.0, 0.5, 2),
-    (0.05, 0, 0, 0),
+    # power, tilt, smallness, rank of the merged component (2: each other one in turn), elsewhere
+    (1, 0.0, 0.0, 0, 1),
+    (1, 1.5, 0.8, 0, 0),
+    (1, 0.0, 0.0, 1, 1),
+    (1, 0.0, 0.5, 0, 1),
+    (1, 0.3, 0.0, 2, 1),
+    (1, 0.0, 0.7, 1, 0),
+    (1, 1.0, 0.7, 0, 0),
+    (0.12, 0, 0, 0, 0),
+    (1, 0.0, 0.0, 1, 0),
+    (1, 0.7, 0.5, 1, 1),
+    (1, 1.0, 1.0, 0, 0),
+    (1, 0.0, 0.3, 0, 0),
+    (1, 0.0, 0.5, 2, 0),
+    (0.05, 0, 0, 0, 0),
 ])  # fmt: skip
 # Refitting without each component would cost k sweeps. It is left to so many, and to those that
 # lose less than so much for each row of an average component: no step makes up for more.
@@ -50,7 +58,11 @@ REFITTED, WELL_APART = 3, 5.0
 
 # Rounds of moves.
 
-MOVES_PER_COMPONENT = 4  # in a first round, so that each component is likely to be split once
+MOVES_PER_COMPONENT = 4  # beyond the first, in a first round, so that each is likely to be split
+# A component's worth is the log-likelihood that it adds, over what BIC charges for it. A small data
+# set gets moves for so much work over the least worth squared, where each pass has an overhead.
+# That holds between these two worths, and above them a component is clearly needed.
+CHEAP_WORK, PASS_WORK, LEAST_WORTH, CLEAR_WORTH = 5e5, 15e3, 0.5, 1.5
 # A round has at least so many moves, or is not worth its overhead. It grows by up to so many while
 # nothing is found, and has at most so many, since later ones would start from a stale leader.
 FEWEST_MOVES, GROWTH, MOST_MOVES = 4, 16, 64
@@ -66,7 +78,7 @@ RUGGED, PATIENCE, NEEDLESS, SELDOM = 15, 40, 0.75, 8
 # in moves and in work at some tenths of a second.
 SMALL_WORK, MOST_PATIENCE, PATIENCE_WORK = 4e5, 1500, 1.3e8
 # The best optimum may lie far from the leader, so then up to so many runners-up get moves too.
-RUNNERS_UP, MOVES_PER_RUNNER_UP = 12, 2 * len(MOVES)
+RUNNERS_UP, MOVES_PER_RUNNER_UP = 12, len(MOVES)
 TIED_ROWS = 1 / 3  # for each p^2. With fewer, moves on tied data only find more ties.
 NUMBERS_AT_ONCE = 1 << 18  # parameters in one race of many data sets, which bounds its memory
 

@@ -146,6 +146,7 @@ class Search:
             work=steps.survey.live * plan.row_work(steps),
             fewest_rows=plan.specification.family._rows_needed(steps.batch.d) + 1,
             swaps=not plan.specification.exchangeable or bool(steps.layout.owners), seed=plan.seed,
+            in_time=plan.specification.latent.key == "sequence",
             max_iter=self.max_iter, rounds_done=rounds_done, searches=plan.searches,
             first_max_iter=self.max_iter if first_max_iter is None else first_max_iter,
             reruns=known is None and plan.most_starts > 1, on_subsample=self.on_subsample,

@@ -12,6 +12,7 @@ import numpy as np
 
 from mixem._kernels.support.centers import METHODS, VARIED, centers
 from mixem._support.types import Array, Floats, Indices, Mask, Seeds
+from mixem.data.units import units_of
 from mixem.families.steps import Steps
 from mixem.models.em_map import EMMap
 from mixem.search import policy
@@ -92,7 +93,9 @@ def _centers(request: _Request, methods: int | Indices) -> tuple[Floats, Floats]
     steps, rivalry, sets = request.steps, request.plan.rivalry, request.sets
     if rivalry is None or not request.plan.screens or not steps.points.is_as_given:
         return place_centers(steps, sets, methods, request.seeds, steps.layout.k)
-    if (key := (rivalry.first, sets.tobytes())) not in rivalry.centers:
+    if (
+        key := (rivalry.first, sets.tobytes(), np.asarray(methods).tobytes())
+    ) not in rivalry.centers:
         rivalry.centers[key] = place_centers(steps, sets, methods, request.seeds, steps.layout.k)
     found, metric = rivalry.centers[key]
     return found.copy(), metric
@@ -142,11 +145,34 @@ def _match_to_labels(request: _Request, found: Floats, metric: Floats) -> None:
         taken[rows, c] = True
 
 
+def _methods(request: _Request, numbers: Indices) -> Indices:
+    """Starts ignore the columns' units, unless the model depends on them."""
+    methods = VARIED[np.minimum(numbers, numbers % 4 + 4)]
+    if request.steps.points.d > 1 and "units" in request.plan.specification.family._traits:
+        methods[numbers % 4 == 2] = METHODS["raw k-means"]
+    return methods
+
+
+def _in_time_order(model: EMMap, sets: Indices) -> Floats:
+    """For a chain: each series is split evenly among the states, in their order."""
+    batch, k = model.steps.batch, model.steps.layout.k
+    series = units_of(batch)
+    lengths = np.diff(series.bounds)
+    partition, label = series.places() * k // lengths.repeat(lengths), batch.sample.label
+    return from_partition(
+        model, sets, partition if label is None else np.where(label >= 0, label, partition)
+    )
+
+
 def _varied(request: _Request) -> Floats:
-    """Where the structure can smooth the points, every other start is from those."""
-    steps, numbers = request.steps, request.numbers
-    if (points := request.plan.specification.latent.smoothed(steps.points)) is None:
-        return _around_centers(request, VARIED[numbers % len(VARIED)])
+    """Where the structure can smooth the points, every other start is from those. A chain with
+    forbidden moves, such as a left-to-right one, has its second start from the order in time."""
+    steps, numbers, latent = request.steps, request.numbers, request.plan.specification.latent
+    if (points := latent.smoothed(steps.points)) is None:
+        theta = _around_centers(request, _methods(request, numbers))
+        if latent.key == "sequence" and latent.names_components and numbers.any():
+            theta[numbers == 1] = _in_time_order(request.model, request.sets[numbers == 1])
+        return theta
     smooth, theta = copy.copy(steps), np.empty((len(numbers), steps.layout.size))
     smooth.points = points
     for model, rows in (
@@ -155,7 +181,7 @@ def _varied(request: _Request) -> Floats:
     ):
         if rows.any():
             part = _Request(model, request.plan, *(values[rows] for values in request[2:]))
-            theta[rows] = _around_centers(part, VARIED[part.numbers // 2 % len(VARIED)])
+            theta[rows] = _around_centers(part, _methods(part, part.numbers // 2))
     return theta
 
 

@@ -10,10 +10,15 @@ cdef enum:
     KNOWN_OPTIMUM = -2
 
 
-cdef inline double meeting_gap() noexcept nogil:
-    """In log-likelihood, for rows of unit weight. A point that is so far below an optimum is within
-    one standard error of it, in every parameter."""
-    return 0.5
+cdef double meeting_gap(Py_ssize_t k, const double* counts, double unit) noexcept nogil:
+    """In log-likelihood. A point that is a half below an optimum is within one standard error of it
+    in every parameter. A component of under 20 rows adds little wherever it is, so then the
+    objectives must agree better."""
+    cdef double share = 1
+    cdef Py_ssize_t c
+    for c in range(k):
+        share = min(share, counts[c] / (20 * unit))
+    return 0.5 * unit * share * share
 
 
 cdef bint have_equal_sizes(
@@ -39,12 +44,13 @@ cdef Py_ssize_t met_by(const Race* race, Py_ssize_t first, Py_ssize_t i) noexcep
     cdef Py_ssize_t k = race.solver.map.k, j
     if not run.running or run.verdict.degeneracy or run.verdict.at_floor:
         return NO_RUN
-    if run.known_counts != NULL and 0 < run.known - value < meeting_gap() * unit:
+    cdef double gap = meeting_gap(k, counts, unit)
+    if run.known_counts != NULL and 0 < run.known - value < gap:
         if have_equal_sizes(k, counts, run.known_counts, unit):
             return KNOWN_OPTIMUM
     for j in range(first, i):
         other = race.standings + j
-        if fabs(value_of(other) - value) < meeting_gap() * unit and not other.dropped:
+        if fabs(value_of(other) - value) < gap and not other.dropped:
             if race.runs[j].status == RUNNING or race.runs[j].status == CONVERGED:
                 if have_equal_sizes(k, counts, race.runs[j].point.counts, unit):
                     return j

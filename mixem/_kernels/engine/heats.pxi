@@ -144,6 +144,8 @@ cdef void keep_fit(const Search* search, Fit* fit, const Run* run, double value)
     cdef const Operations* map = search.solver.map
     cdef Py_ssize_t j
     memcpy(fit.theta, run.point.theta, map.size * sizeof(double))
+    if not search.mixture.is_fused:  # a solver need not keep such weights up to date
+        memcpy(fit.theta, run.point.update, map.k * sizeof(double))
     memcpy(fit.counts, run.point.counts, map.k * sizeof(double))
     fit.seed, fit.value = run.point.seed, value
     for j in range(map.k * map.d):

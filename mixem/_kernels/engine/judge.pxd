@@ -1,13 +1,12 @@
 # Whether an optimum is degenerate, how much of its likelihood is evidence of groups, and which runs
 # of a race to drop.
-from libc.math cimport INFINITY, M_PI, fabs, isnan, log
+from libc.math cimport INFINITY, M_PI, fabs, isnan, log, sqrt
 
 from mixem._kernels.engine.operations cimport AT_FLOOR
 
 
 cdef enum:
     CHECK_EVERY = 4  # iterations. A single one's gain is too erratic under a quasi-Newton solver.
-    CHECKS_AHEAD = 5  # A run stays in while so many times its last gain would take it ahead.
     SAME_OPTIMUM = 100  # times tol. Runs that end closer than this have found the same optimum.
     # The charge on a component with few rows fades over some more, or else the search would find
     # the optima that just escape it: half as many again, and so many. In the search for one k it is
@@ -171,15 +170,19 @@ cdef struct Standing:
     double known  # a value that it must beat
     const double* known_counts  # (k,): of the optimum with that value, or NULL
     Py_ssize_t follows  # see duplicates.pxi
+    double horizon  # it stays in while so many times its last gain would take it ahead
     double checked  # its objective at the last check
     double pace  # its gain between the last two
     double forecast  # the most that it is heading for
 
 
-cdef inline void begin_standing(Standing* run, double objective, double tol) noexcept nogil:
+cdef inline void begin_standing(
+    Standing* run, double objective, double tol, double work
+) noexcept nogil:
+    """Where a sweep is less work than the rest of an iteration, a slow run is given longer."""
     run[0] = Standing(
         objective, Verdict(0, 0, 0, 1), True, False, tol, run.known, run.known_counts, -1,
-        objective, 0, -INFINITY,
+        min(max(sqrt(1e6 / max(work, 1)), 5), 15), objective, 0, -INFINITY,
     )
 
 
@@ -231,7 +234,7 @@ cdef inline void prune(
     for i in range(size if iteration > CHECK_EVERY else 0):
         run, value = team + i, value_of(team + i)
         if run.running:
-            run.forecast = value + CHECKS_AHEAD * fabs(run.pace)
+            run.forecast = value + run.horizon * fabs(run.pace)
             reached = max(finished, run.known)
             run.dropped = (
                 run.forecast < max(leader, run.known)

@@ -77,7 +77,9 @@ cdef struct Move:
     double place
     double smallness
     Py_ssize_t freed
+    bint elsewhere  # the new component is seeded on a row that the freed one did not have
     double fewest_rows
+    Py_ssize_t window  # rows of a series over which it averages, or 1
 
 cdef void set_up_mixture(Mixture* mixture) noexcept nogil
 cdef Verdict final_verdict(const Mixture* mixture, Context* context, Point* point) noexcept nogil

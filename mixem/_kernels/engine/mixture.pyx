@@ -10,7 +10,7 @@ from cpython.pythread cimport (
     WAIT_LOCK, PyThread_acquire_lock, PyThread_allocate_lock, PyThread_free_lock,
     PyThread_release_lock,
 )
-from libc.math cimport INFINITY, fabs, isfinite, isnan, log, log1p
+from libc.math cimport INFINITY, exp, fabs, isfinite, isnan, log, log1p, sqrt
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memset
 
@@ -215,7 +215,7 @@ cdef void dispatch(
     elif operation == LOG_LIKELIHOOD:
         log_likelihood(mixture, context, points, count)
     elif operation == MAKE_START:
-        make_start(mixture, context, points, count)
+        make_start(mixture, context, points, count, False)
     else:
         for i in range(count):
             on_one_model(mixture, operation, context, points[i])

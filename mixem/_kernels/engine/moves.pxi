@@ -8,6 +8,9 @@
 # In many columns, optima also differ by a few rows that a component holds because it was fitted to
 # them. A perturbation frees those: each row draws its component from a tempered posterior.
 #
+# The states of a chain may last long and overlap too much for single rows to tell them apart. So
+# some moves work on moving averages of the log-densities and of the points.
+#
 # search/policy.py explains the settings of a Move.
 from mixem._kernels.support.random cimport uniform
 from mixem._kernels.support.runtime cimport dot
@@ -26,12 +29,27 @@ cdef inline bint is_open(const Rows* rows, Py_ssize_t i) noexcept nogil:
     return row_weight(rows, i) > 0 and (rows.label == NULL or rows.label[i] < 0)
 
 
+cdef void average_in_time(
+    double* values, Py_ssize_t n, Py_ssize_t window, double factor, double* sums
+) noexcept nogil:
+    """A moving average times the factor, in place, with n + 1 of scratch. It ignores the ends of
+    series. An impossible row stays so, and counts in its neighbours like a very unlikely one."""
+    cdef Py_ssize_t first, stop, i
+    sums[0] = 0
+    for i in range(n if window > 1 else 0):
+        sums[i + 1] = sums[i] + (values[i] if values[i] > -INFINITY else -100)
+    for i in range(n if window > 1 else 0):
+        first, stop = max(i - window // 2, 0), min(i - window // 2 + window, n)
+        if values[i] > -INFINITY:
+            values[i] = factor * (sums[stop] - sums[first]) / (stop - first)
+
+
 cdef void temper(
     const Change* job, const Rows* rows, double* joint, Py_ssize_t without, double power,
     double* scratch,
 ) noexcept nogil:
     """The tempered, weighted posteriors, in place. Leaves each row's greatest log joint density in
-    the scratch.
+    the scratch, or -inf for a row that the move must not be centered on.
 
     The component `without` gets a row only if no other can give it.
     """
@@ -50,6 +68,7 @@ cdef void temper(
     line = top if without < 0 else joint + without * job.stride
     for i in range(n):
         greatest[i] = max(line[i], top[i])
+        greatest[i] = -INFINITY if job.move.elsewhere and line[i] > top[i] else greatest[i]
     for c in range(job.k):
         line = joint + c * job.stride
         if c == without:
@@ -93,13 +112,24 @@ cdef Py_ssize_t pick(
     return last
 
 
+cdef double within_share(
+    const double* values, Py_ssize_t n, Py_ssize_t picked, double place
+) noexcept nogil:
+    """Where that place lies within the value that it has picked, from 0 to 1."""
+    cdef double left = 0
+    cdef Py_ssize_t i
+    for i in range(n):
+        left += values[i] * (place - (i < picked))
+    return left / values[picked] if values[picked] > 0 else 0
+
+
 cdef void find_distances(
     const Rows* rows, Py_ssize_t d, const double* host, double mass, Py_ssize_t seed_row,
-    double* distance,
+    Py_ssize_t window, double* distance,
 ) noexcept nogil:
     """Each row's squared distance from the seed row, in units of the host's spread.
 
-    `distance` is (4, n), of which the last two rows are scratch.
+    `distance` is (4, n) and one more, of which the last two rows are scratch.
     """
     cdef Py_ssize_t n = rows.n, i, j
     cdef double* away = distance + 2 * n
@@ -107,11 +137,12 @@ cdef void find_distances(
     cdef double origin, first, second, scale
     memset(distance, 0, n * sizeof(double))
     for j in range(d):
-        origin = cell(rows, seed_row, j)
         for i in range(n):
-            away[i] = cell(rows, i, j) - origin
+            away[i] = cell(rows, i, j) - cell(rows, seed_row, j)
+        average_in_time(away, n, window, 1, weighted)
+        origin = away[seed_row]
         for i in range(n):
-            away[i] = away[i] if host[i] > 0 else 0
+            away[i] = away[i] - origin if host[i] > 0 else 0
             weighted[i] = host[i] * away[i]
         first, second = dot(host, away, n), dot(weighted, away, n)
         scale = 1 / (second - (1 - 1e-9) * first * first / mass) if second > 0 else 0
@@ -164,30 +195,32 @@ cdef void split(
     cdef double* masses = scratch + 3 * n
     cdef double* freed = joint + job.move.freed * job.stride
     cdef double* source
-    cdef double lowest = INFINITY
+    cdef double highest = -1e300
     cdef double mass = 0
     cdef double wanted, radius, rim, share, spare
     cdef Py_ssize_t c, i, seed_row
     for i in range(n):
-        if favour[i] > -INFINITY:
-            lowest = min(lowest, favour[i])
+        favour[i] = -setting.tilt * favour[i] if favour[i] > -INFINITY else -INFINITY
+        highest = max(highest, favour[i])
     for i in range(n):
-        favour[i] = setting.tilt * (lowest - favour[i]) if favour[i] > -INFINITY else -INFINITY
+        favour[i] -= highest
     vector_kernels().exponentiate(favour, n)
     for c in range(job.k):
         masses[c] = dot(joint + c * job.stride, favour, n if c != job.move.freed else 0)
-    source = joint + pick(masses, NULL, job.k, 1, setting.place) * job.stride
+    c = pick(masses, NULL, job.k, 1, setting.place)
+    source = joint + c * job.stride
     for i in range(n):
         host[i] = source[i] if is_open(rows, i) else 0
         mass += host[i]
     if not mass > 0 or source == freed:
         return
-    seed_row = pick(host, favour, n, 1, uniform(job.seed, 0))
-    find_distances(rows, job.d, host, mass, seed_row, scratch)
-    wanted = mass / 2 * min(2 * job.move.fewest_rows * job.unit / mass, 1) ** setting.smallness
+    seed_row = pick(host, favour, n, 1, within_share(masses, job.k, c, setting.place))
+    find_distances(rows, job.d, host, mass, seed_row, setting.window, scratch)
+    wanted = max(setting.fewest_rows, setting.window) * job.unit
+    wanted = mass / 2 * min(2 * wanted / mass, 1) ** setting.smallness
     radius = radius_of(scratch, host, n, wanted, <Py_ssize_t*>(scratch + 2 * n), &rim)
-    # Either part has one row's worth of the whole, which keeps it off the ends of its range.
-    spare = min(job.unit / mass, 0.1)
+    # Either part has up to one row's worth of the whole, which keeps it off the ends of its range.
+    spare = min((1 - setting.smallness) * job.unit / mass, 0.1)
     for i in range(n):
         share = 1 if scratch[i] < radius else rim if scratch[i] == radius else 0
         share = host[i] * (spare + (1 - 2 * spare) * share)
@@ -206,6 +239,26 @@ cdef void swap(const Change* job, const Rows* rows, double* joint) noexcept nogi
             one[i], other[i] = other[i], one[i]
 
 
+cdef void merge_with_twin(const Change* job, Py_ssize_t n, double* joint) noexcept nogil:
+    """If another component coincides with the freed one, it takes that one's whole weight. To share
+    it among all would spoil a fit that has lost nothing. Two coincide if the ratio of their
+    densities varies by under a tenth."""
+    cdef const double* freed = joint + job.move.freed * job.stride
+    cdef double* line
+    cdef double ratio
+    cdef Py_ssize_t c, i
+    for c in range(job.k):
+        line, i = joint + c * job.stride, 0
+        ratio = freed[0] - line[0]
+        while i < n and fabs(freed[i] - line[i] - ratio) < 0.1:
+            i += 1
+        if i == n and c != job.move.freed and ratio < 700:
+            ratio = log1p(exp(ratio))
+            for i in range(n):
+                line[i] += ratio
+            return
+
+
 cdef void change_posteriors(
     const Change* job, const Rows* rows, double* joint, double* scratch
 ) noexcept nogil:
@@ -213,6 +266,12 @@ cdef void change_posteriors(
     cdef bint draws = job.move.power < 1, swaps = job.move.smallness < 0
     cdef Py_ssize_t without = -1 if draws or swaps else job.move.freed
     cdef Py_ssize_t c, i, owner
+    for c in range(job.k):
+        average_in_time(
+            joint + c * job.stride, rows.n, job.move.window, sqrt(job.move.window), scratch
+        )
+    if without >= 0:
+        merge_with_twin(job, rows.n, joint)
     if swaps:
         swap(job, rows, joint)
     temper(job, rows, joint, without, job.move.power, scratch)
@@ -252,11 +311,19 @@ cdef void make_moves(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
     """theta, seed, a Move as `request` -> theta: a start. The other arrays are scratch."""
-    cdef Py_ssize_t i
+    cdef Py_ssize_t size = mixture.family.size, i
+    cdef double* fits = allocate(context, count * size)
+    if fits == NULL:
+        return
+    for i in range(count):
+        copy_theta(mixture, fits + i * size, points[i].theta)
     fit_to_posteriors(mixture, context, points, count, perturb)
-    make_start(mixture, context, points, count)
+    for i in range(count):
+        copy_theta(mixture, points[i].theta, fits + i * size)
+    make_start(mixture, context, points, count, True)
     for i in range(count):
         copy_theta(mixture, points[i].theta, points[i].update)
+    release(context, fits)
 
 
 cdef void subtract_log_shares(
@@ -268,7 +335,7 @@ cdef void subtract_log_shares(
     cdef Rows unweighted = rows[0]
     cdef double share, product
     cdef Py_ssize_t c, i
-    job.k, job.stride, unweighted.weight = k, stride, NULL
+    job.k, job.stride, job.move.elsewhere, unweighted.weight = k, stride, False, NULL
     temper(&job, &unweighted, joint, -1, 1, scratch)
     for c in range(k):
         product = 1

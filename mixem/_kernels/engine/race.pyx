@@ -188,7 +188,10 @@ cdef void run_race(Race* race, Context* context, bint evaluates) noexcept nogil:
         return
     begin(&race.solver, context, race.going, count)
     for i in range(count):
-        begin_standing(race.standings + i, race.runs[i].point.objective, race.runs[i].tol)
+        begin_standing(
+            race.standings + i, race.runs[i].point.objective, race.runs[i].tol,
+            sweep_work(race.solver.map, race.runs[i].point.set) or INFINITY,
+        )
     count = keep_running(race.going, count)
     while count and not is_aborted(context):
         since, iteration = iteration, end_of_leg(race, iteration)

@@ -98,16 +98,37 @@ cdef void weigh_components(
     for i in range(count):
         rank_components(k, losses + i * k, contests[i].order)
         loss = losses[i * k + contests[i].order[0]] / contests[i].row_weight
-        contests[i].due = moves_due(search, contests[i], loss)
+        contests[i].due = max(
+            moves_due(search, contests[i], loss), cheap_moves(search, contests[i], loss)
+        )
         contests[i].is_needless = loss < search.policy.NEEDLESS * contests[i].penalty
     release(context, losses)
+
+
+cdef inline double usual_moves(const Search* search) noexcept nogil:
+    return search.policy.MOVES_PER_COMPONENT * (search.solver.map.k - 1)
+
+
+cdef double cheap_moves(const Search* search, const Contest* contest, double loss) noexcept nogil:
+    """The moves that a leader gets because its data set is small. The less its least needed
+    component adds, the more places suit that component about as well, and the more it gets."""
+    cdef const Policy* policy = &search.policy
+    cdef double worth = max(loss / contest.penalty, policy.LEAST_WORTH)
+    cdef double count = policy.CHEAP_WORK / (worth * worth * (contest.work + policy.PASS_WORK))
+    if contest.is_tied or contest.work >= policy.SMALL_WORK:
+        return 0
+    if worth <= policy.CLEAR_WORTH:
+        return max(count, usual_moves(search))
+    # A better optimum is rare now, but far better: with too few components, the wrong clusters may
+    # share one. Moves from such a fit end soon.
+    return 0 if contest.is_easy else usual_moves(search) * min(0.75 * search.solver.map.k, 2.5)
 
 
 cdef double moves_due(const Search* search, const Contest* contest, double loss) noexcept nogil:
     """The moves that a new leader gets in any case, by what its least needed component adds."""
     cdef const Policy* policy = &search.policy
     cdef double k = search.solver.map.k, dimension = search.mixture.criteria.dimension
-    cdef double base = policy.MOVES_PER_COMPONENT * k
+    cdef double base = usual_moves(search)
     cdef bint is_spare = loss < contest.penalty + policy.SPARE_LOSS * contest.rows / k * (k > 2)
     if not (is_spare or contest.degeneracy > 0 or search.repertoire.swaps):
         return base * (contest.in_doubt and not contest.is_tied and (
@@ -137,7 +158,7 @@ cdef inline double patience_of(const Policy* policy, const Contest* contest) noe
 cdef Py_ssize_t round_size(const Search* search, const Contest* contest) noexcept nogil:
     """The moves from the leader in the next round, or zero if the search of that set is over."""
     cdef const Policy* policy = &search.policy
-    cdef double base = policy.MOVES_PER_COMPONENT * search.solver.map.k, earned = 0
+    cdef double base = usual_moves(search), earned = 0
     cdef double affordable = floor(policy.MOVES_WORK / contest.work), tried = contest.tried
     cdef bint is_rugged = contest.is_needless or contest.returns < 4 + tried / policy.SELDOM
     if is_rugged and contest.due > 0 and not contest.is_tied:
@@ -147,16 +168,16 @@ cdef Py_ssize_t round_size(const Search* search, const Contest* contest) noexcep
         return 0
     return <Py_ssize_t>min(
         base + min(tried, policy.GROWTH), clip(affordable, policy.FEWEST_MOVES, policy.MOST_MOVES),
-        max(left, base),
+        left,
     )
 
 
 cdef Move move_numbered(
     const Mixture* mixture, const Repertoire* repertoire, Py_ssize_t number,
-    const Py_ssize_t* order, uint64_t seed,
+    const Py_ssize_t* order, uint64_t seed, double rows,
 ) noexcept nogil:
     """`order` has the least needed components first."""
-    cdef const double* row = repertoire.table + 4 * (number % repertoire.count)
+    cdef const double* row = repertoire.table + 5 * (number % repertoire.count)
     cdef Py_ssize_t k = mixture.family.k, n_idle = 0, c
     cdef Py_ssize_t rank = 2 + number // repertoire.count if row[3] > 1 else <Py_ssize_t>row[3]
     for c in range(0 if mixture.idle == NULL else k):
@@ -164,10 +185,13 @@ cdef Move move_numbered(
     # Multiples of the golden ratio go round the hosts more evenly than random numbers.
     cdef Move move = Move(
         row[0], row[1], fmod((seed & 0xFFFFFFFFULL) * 0.6180339887498949, 1), row[2],
-        order[rank % (k - min(n_idle, k - 1))], repertoire.fewest_rows,
+        order[rank % (k - min(n_idle, k - 1))], row[4] > 0, repertoire.fewest_rows, 1,
     )
+    # Every other move in a series is on windows of 64, 16 or 4 rows, and so is each kind in turn.
+    if repertoire.in_time and move.power == 1 and (number + number // repertoire.count) % 2:
+        move.window = <Py_ssize_t>clip(rows / (8 * k), 1, 64 >> 2 * (number // 2 % 3))
     if repertoire.swaps and move.power < 1:
-        move.power, move.smallness, move.freed = 1, -1, order[number // 4 % k]
+        move.power, move.smallness, move.freed = 1, -1, order[number // 7 % k]
     return move
 
 
@@ -213,7 +237,7 @@ cdef void enter_moves(
             i, parent.seed = heat.n_runs, number + search.seed + (<uint64_t>round_number << 16)
             enter(search, heat, contest, parent)
             moves[i] = move_numbered(
-                search.mixture, &search.repertoire, number, contest.order, parent.seed
+                search.mixture, &search.repertoire, number, contest.order, parent.seed, contest.rows
             )
             heat.race.runs[i].point.request, number = moves + i, number + 1
             if moves[i].power == 1:

@@ -31,7 +31,7 @@ from mixem._kernels.engine.operations cimport (
 )
 from mixem._kernels.engine.race cimport History, Race, SolverMethod, close_race, open_race, run_race
 from mixem._kernels.engine.stopping cimport sum_rounding
-from mixem._kernels.structures.structure cimport LEAVE_OUT
+from mixem._kernels.structures.structure cimport LEAVE_OUT, OTHER_START
 from mixem._kernels.support.arrays cimport address, flags, indices, matrix, require, vector
 from mixem._kernels.support.runtime cimport Workspace, team_size
 from mixem._kernels.vector.structs cimport carve
@@ -52,6 +52,10 @@ cdef struct Policy:
     double RUGGED
     double PATIENCE
     double NEEDLESS
+    double CHEAP_WORK
+    double PASS_WORK
+    double LEAST_WORTH
+    double CLEAR_WORTH
     double SELDOM
     double SMALL_WORK
     double MOST_PATIENCE
@@ -68,10 +72,11 @@ cdef enum:
 
 # The table policy.MOVES, and what else a move needs to know.
 cdef struct Repertoire:
-    const double* table  # (count, 4)
+    const double* table  # (count, 5)
     Py_ssize_t count
     double fewest_rows  # of a component that is split off
     bint swaps  # the components are unlike, so they swap rows in place of a perturbation
+    bint in_time  # the rows are those of series
 
 # A fit that runs can start from: its theta, and where the data's floor lies under it.
 cdef struct Fit:
@@ -91,6 +96,7 @@ cdef struct Contest:
     double work  # of one sweep
     double noise_level  # about by how much optima differ for having been fitted to the rows' noise
     double penalty  # BIC's, for one component
+    bint is_easy  # it has two components, and so many rows that two starts will do
     # The best fit so far:
     Fit leader
     Py_ssize_t degeneracy
@@ -144,6 +150,7 @@ cdef struct Search:
 
 include "heats.pxi"
 include "rounds.pxi"
+include "last_races.pxi"
 
 
 cdef Py_ssize_t lay_out_contest(
@@ -168,6 +175,7 @@ cdef void set_up_contest(const Search* search, Contest* contest, Py_ssize_t row)
     cdef double dimension = search.mixture.criteria.dimension
     contest.row, contest.set = row, search.winners[row].set
     contest.work = search.work[contest.set]
+    contest.is_easy = search.solver.map.k == 2 and search.bounds[row + 1] - search.bounds[row] <= 2
     contest.tol, contest.row_weight = search.tol[contest.set], search.row_weight[contest.set]
     contest.rows = search.mixture.total[contest.set] / contest.row_weight
     contest.noise_level = dimension * dimension / contest.rows
@@ -254,79 +262,6 @@ cdef void race_starts(
     release(context, spans)
 
 
-cdef bint frees_a_floor(
-    const Search* search, Context* context, Contest* contest, Point* point
-) noexcept nogil:
-    """From the family's step at the leader: keep in `variances` the floors that it still needs.
-
-    Returns whether that frees a component that is at its floor.
-    """
-    cdef const Mixture* mixture = search.mixture
-    cdef Py_ssize_t k = mixture.family.k, d = mixture.family.d, n_forced = 0, c, j
-    cdef const unsigned char* is_forced = mixture.forced_columns + contest.set * d
-    cdef const unsigned char* floored = contest.leader.floored
-    cdef bint frees = False
-    for j in range(d):
-        n_forced += is_forced[j]
-    for j in range(k * d):
-        point.least[j] = floored[j] and (is_forced[j % d] or point.collapsed[j // d] > n_forced)
-        point.variances[j] = point.least[j]
-    share_floor(mixture, context, point)
-    for c in range(k):
-        for j in range(c * d, c * d + d):
-            if floored[j] and point.variances[j] == 0:
-                frees |= search.winners[contest.row].collapsed[c] == AT_FLOOR
-    return frees
-
-
-cdef void release_floors(
-    Search* search, Context* context, Contest** contests, Py_ssize_t count
-) noexcept nogil:
-    """Let leaders go on without the floors that they no longer need. The list is used up.
-
-    A component may collapse early in a run, and later gather rows enough for a variance of its own
-    that is below the floor. One that collapses again gets its floor back.
-    """
-    cdef const Operations* map = search.solver.map
-    cdef Py_ssize_t left = 0, c, i, j
-    cdef bint is_at_floor
-    cdef Point** points
-    cdef Point** copies
-    cdef Heat heat
-    for i in range(count):
-        contests[left], is_at_floor = contests[i], False
-        for c in range(map.k):
-            is_at_floor |= search.winners[contests[i].row].collapsed[c] == AT_FLOOR
-        left += is_at_floor and contests[i].is_settled
-    for _ in range(map.k):
-        points = NULL
-        if left > 0 and not is_over(search, context):
-            points = at_leaders(search, context, contests, left, 1)
-        if points == NULL:
-            return
-        call(map, FAMILY_STEP, context, points, left)
-        copies, count, left = copies_of(search.mixture, context, points, left), left, 0
-        for i in range(0 if is_aborted(context) else count):
-            contests[left], points[left] = contests[i], points[i]
-            left += frees_a_floor(search, context, contests[i], copies[i])
-        release(context, copies)
-        if left and open_heat(search, context, &heat, left):
-            for i in range(left):
-                enter_team(&heat, contests[i], True)
-                enter(search, &heat, contests[i], contests[i].leader)
-                heat.race.standings[i].known_counts = NULL  # it is no duplicate, though it is near
-                for j in range(map.k * map.d):
-                    heat.floored[i * map.k * map.d + j] = points[i].least[j] > 0
-            run_heat(search, context, &heat, True, False)
-            challenge(search, context, &heat, contests, left, LAST_RACES)
-            close_heat(context, &heat)
-        release(context, points)
-        count, left = left, 0
-        for i in range(count):
-            contests[left] = contests[i]
-            left += contests[i].has_won
-
-
 cdef void search_sets(
     Search* search, Context* context, Py_ssize_t first, Py_ssize_t count
 ) noexcept nogil:
@@ -345,6 +280,9 @@ cdef void search_sets(
     race_starts(search, context, contests, count)
     if search.searches and search.reruns and not is_over(search, context):
         play_rounds(search, context, contests, count)
+        if search.mixture.structure.functions[<int>OTHER_START] != NULL:
+            if not (search.on_subsample or is_over(search, context)):
+                try_other_starts(search, context, contests, count)
     if search.releases and search.mixture.floor != NULL and not is_over(search, context):
         release_floors(search, context, contests, count)
     release(context, memory)

@@ -28,15 +28,15 @@ cdef void search_all(Search* search, Context* context, Py_ssize_t count) noexcep
             search_one(search, context, i)
 
 
-cdef Repertoire repertoire_of(table, double fewest_rows, bint swaps) except *:
-    return Repertoire(matrix(table, len(table), 4), len(table), fewest_rows, swaps)
+cdef Repertoire repertoire_of(table, double fewest_rows, bint swaps, bint in_time) except *:
+    return Repertoire(matrix(table, len(table), 5), len(table), fewest_rows, swaps, in_time)
 
 
 def search(
     MixtureMap map not None, starts, bounds, known, problem, progress, SolverMethod method not None,
     policy, hooks, *, tol, row_weight, work, rare_count, double fewest_rows, bint swaps,
-    uint64_t seed, Py_ssize_t max_iter, Py_ssize_t first_max_iter, Py_ssize_t rounds_done,
-    bint searches, bint reruns, bint releases, bint on_subsample,
+    bint in_time, uint64_t seed, Py_ssize_t max_iter, Py_ssize_t first_max_iter,
+    Py_ssize_t rounds_done, bint searches, bint reruns, bint releases, bint on_subsample,
 ):
     """search.pyx explains the arguments. `problem` and `progress` have a run for each data set,
     which gets that set's best fit."""
@@ -53,7 +53,7 @@ def search(
     job.solver = Solver(table, &method.method, &method.method, max_iter, not on_subsample, True)
     cdef Method prober = quasi_newton(False)
     job.solver.prober, job.hooks = &prober, NULL if hooks is None else <void*>hooks
-    job.repertoire = repertoire_of(policy["MOVES"], fewest_rows, swaps)
+    job.repertoire = repertoire_of(policy["MOVES"], fewest_rows, swaps, in_time)
     job.seed, job.first_max_iter, job.rounds_done = seed, first_max_iter, rounds_done
     job.searches, job.reruns, job.releases = searches, reruns, releases
     job.on_subsample = on_subsample
@@ -92,7 +92,7 @@ def moved(MixtureMap map not None, fits, numbers, freed, table, double fewest_ro
     cdef Py_ssize_t each = lay_out_point(operations, NULL, NULL)
     cdef Workspace memory = Workspace(count * each + doubles_for(count, sizeof(Move)))
     cdef Move* moves = <Move*>(memory.start + count * each)
-    cdef Repertoire repertoire = repertoire_of(table, fewest_rows, False)
+    cdef Repertoire repertoire = repertoire_of(table, fewest_rows, False, False)
     cdef Caller caller = Caller(operations.scratch_size, map.threads)
     cdef const uint64_t* seeds = <const uint64_t*>address(fits.seeds, "LQ", 8, count, 1, NULL)
     cdef const Py_ssize_t* chosen = indices(numbers, count, PY_SSIZE_T_MAX)
@@ -101,7 +101,7 @@ def moved(MixtureMap map not None, fits, numbers, freed, table, double fewest_ro
     require(map.mixture.points != NULL and count > 0, "points")
     for i in range(count):
         lay_out_point(operations, memory.start + i * each, points.points[i])
-        moves[i] = move_numbered(&map.mixture, &repertoire, chosen[i], components, seeds[i])
+        moves[i] = move_numbered(&map.mixture, &repertoire, chosen[i], components, seeds[i], 0)
         points.points[i].request, points.points[i].seed = moves + i, seeds[i]
     points.theta = fits.theta
     with nogil:

@@ -46,22 +46,22 @@ cdef void set_weights(const Mixture* mixture, Point* point, double extra_rows) n
 
 
 cdef void restart_structure(
-    const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
+    const Mixture* mixture, Context* context, Point** points, Py_ssize_t count, bint is_move
 ) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(count):
-        points[i].vector = points[i].update
+        points[i].vector, points[i].flag = points[i].update, is_move
     call(mixture.structure, structures.RESTART, context, points, count)
 
 
 cdef void make_start(
-    const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
+    const Mixture* mixture, Context* context, Point** points, Py_ssize_t count, bint is_move
 ) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(count):
         set_weights(mixture, points[i], 1)
     call(mixture.family, families.SOFTEN, context, points, count)
-    restart_structure(mixture, context, points, count)
+    restart_structure(mixture, context, points, count, is_move)
 
 
 cdef void take_block_statistics(
@@ -107,7 +107,7 @@ cdef void fit_to_posteriors(
         block.points = copies = copies_of(mixture, context, block.points, block.count)
         for step in range(0 if copies == NULL else mixture.start_steps):
             if step:
-                make_start(mixture, context, copies, block.count)
+                make_start(mixture, context, copies, block.count, False)
             for i in range(block.count):
                 if step:
                     copy_theta(mixture, copies[i].theta, copies[i].update)
@@ -229,8 +229,8 @@ cdef void start_from(
             points[i].value = not is_exact
         fit_to_posteriors(mixture, context, points, count, assign)
     if not is_exact:
-        make_start(mixture, context, points, count)
+        make_start(mixture, context, points, count, False)
         return
     for i in range(count):
         set_weights(mixture, points[i], 0)
-    restart_structure(mixture, context, points, count)
+    restart_structure(mixture, context, points, count, False)

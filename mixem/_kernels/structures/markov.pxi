@@ -218,7 +218,8 @@ cdef void lift_chain(const Operations* table, Context* context, Point* point) no
 
 
 cdef void start_probabilities(
-    Py_ssize_t k, const double* weights, const unsigned char* is_allowed, double* rows
+    Py_ssize_t k, const double* weights, const unsigned char* is_allowed, double staying,
+    double* rows,
 ) noexcept nogil:
     """The k + 1 rows of a start with those weights."""
     cdef double* row
@@ -229,7 +230,7 @@ cdef void start_probabilities(
     for i in range(k):
         row, total = rows + k + i * k, 0
         for j in range(k):
-            row[j] = (1 - STAYING) * rows[j] + STAYING * (i == j)
+            row[j] = (1 - staying) * rows[j] + staying * (i == j)
             if is_allowed != NULL and not is_allowed[i * k + j]:
                 row[j] = 0
             total += row[j]
@@ -247,14 +248,27 @@ def first_probabilities(weights, allowed):
     cdef const double* shares = matrix(weights, count, k)
     cdef double* rows = matrix(found, count, k * (k + 1))
     for i in range(count):
-        start_probabilities(k, shares + i * k, is_allowed, rows + i * k * (k + 1))
+        start_probabilities(k, shares + i * k, is_allowed, STAYING, rows + i * k * (k + 1))
     return found
+
+
+cdef double persistence(const Operations* table, double* theta) noexcept nogil:
+    """The `staying` of a start that changes its state as often as this fit does. A move that forgot
+    it would lose more than it could gain, and be dropped."""
+    cdef const double* roots = roots_in(table, theta) + table.k
+    cdef double changes = 0, at_random = 0
+    cdef Py_ssize_t c
+    for c in range(table.k):
+        changes += theta[c] * (1 - roots[c * table.k + c] ** 2)
+        at_random += theta[c] * (1 - theta[c])
+    return min(1 - changes / at_random, 0.999) if changes < (1 - STAYING) * at_random else STAYING
 
 
 cdef void restart_chain(const Operations* table, Context* _context, Point* point) noexcept nogil:
     cdef double* roots = roots_in(table, point.vector)
     cdef Py_ssize_t k = table.k, j
-    start_probabilities(k, point.vector, (<const Markov*>table).is_allowed, roots)
+    cdef double staying = persistence(table, point.theta) if point.flag else STAYING
+    start_probabilities(k, point.vector, (<const Markov*>table).is_allowed, staying, roots)
     for j in range(k * (k + 1)):
         roots[j] = sqrt(roots[j])
     for j in range(k):
@@ -269,6 +283,31 @@ cdef void drop_state(const Operations* table, Context* context, Point* point) no
     for i in range(table.k + 1):
         roots[i * table.k + point.flag] *= 1e-10
     to_spheres(table.k, roots, roots)
+
+
+cdef void begin_in_state(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """One series has an optimum for each first state. So let one series begin in a state in which
+    none does, and raise each transition by a third of a count, so that it can be left.
+
+    That is tried if it loses under 3 in log-likelihood, which is about the most that refitting wins
+    back, or if some transition that it may need is never made.
+    """
+    cdef const Markov* chain = <const Markov*>table
+    cdef Expected rows = expected_at(table, context, point)
+    cdef double* roots = roots_in(table, point.vector)
+    cdef Py_ssize_t k = table.k, state = point.flag, i, j
+    cdef double share = 1 / max(rows.totals[0], 1.0)
+    point.flag = rows.counts[state] > 0.05 * rows.totals[0] * rows.roots[state] * rows.roots[state]
+    for j in range(k + state * k, k + state * k + k):
+        point.flag |= rows.roots[j] != 0 and rows.counts[j] < FEWEST_EVENTS
+    point.flag &= share > 0 and rows.roots[state] != 0 and rows.counts[state] < FEWEST_EVENTS
+    for j in range(k):
+        roots[j] = sqrt((1 - share) * roots[j] * roots[j] + share * (j == state))
+    for i in range(1, k + 1):
+        for j in range(i * k, i * k + k):
+            roots[j] = sqrt(roots[j] * roots[j] + 1 / (3 * max(rows.totals[i], 1.0)))
+            roots[j] *= rows.roots[j] != 0
+    to_spheres(k, roots, rows.roots)
 
 
 cdef void chain_prior(const Operations* table, Context* context, Point* point) noexcept nogil:
@@ -304,3 +343,4 @@ cdef class MarkovChain(CompiledStructure):
         table.functions[<int>LIFT] = lift_chain
         table.functions[<int>RESTART] = restart_chain
         table.functions[<int>LEAVE_OUT] = drop_state
+        table.functions[<int>OTHER_START] = begin_in_state

@@ -10,8 +10,11 @@
 #   CONSTRAIN     theta, vector -> vector: back within the constraints, after a step from theta.
 #   LIFT          theta, statistics, vector -> vector: with each parameter that is creeping away
 #                 from an end of its range moved inside.
-#   RESTART       vector -> vector: its other parameters set from the weights, for a start.
+#   RESTART       vector -> vector: its other parameters set from the weights, for a start. With
+#                 `flag`, that is a move from the fit in theta.
 #   LEAVE_OUT     vector, flag -> vector: so that no row comes by the component with that number.
+#   OTHER_START   theta, statistics, vector, flag -> vector, flag: near an optimum, a start that may
+#                 lead to a better one, for the component with that number, and whether one exists.
 #   LOG_PRIOR     theta -> value, without its constant.
 #   DESIGN_TERM   theta -> value: what the E-step has added for components that were set by design.
 #   COUNTS        statistics -> counts: those that the weights are estimated from.
@@ -28,6 +31,7 @@ cdef enum StructureOperation:
     LIFT
     RESTART
     LEAVE_OUT
+    OTHER_START
     LOG_PRIOR
     DESIGN_TERM
     COUNTS

@@ -11,6 +11,8 @@ cdef enum Method:
     RANDOM_ROWS
     RANDOM_MEANS  # drawn with the data's mean and covariance (NKM 3.4)
     WARD  # hierarchical clustering
+    FARTHEST  # k-means with one center fewer, and the row that is farthest from those
+    RAW_KMEANS  # k-means in the columns' units, for a model that depends on those
 
 cdef Py_ssize_t centers_workspace(Py_ssize_t n, Py_ssize_t d, Py_ssize_t k) noexcept nogil
 cdef void find_centers(
@@ -21,7 +23,9 @@ cdef void find_centers(
 
 cdef inline Method varied_method(Py_ssize_t number) noexcept nogil:
     """For start `number` of the automatic ones."""
-    if number % 2:
+    if number == 1:
+        return FARTHEST
+    if number % 2 or number == 2:
         return SPREAD_ROWS
     return RANDOM_ROWS if number % 4 else KMEANS
 

@@ -20,9 +20,11 @@ include "clustering/ward.pxi"
 
 METHODS = {
     "k-means": KMEANS, "spread-rows": SPREAD_ROWS, "random-rows": RANDOM_ROWS,
-    "random-means": RANDOM_MEANS, "ward": WARD,
+    "random-means": RANDOM_MEANS, "ward": WARD, "farthest": FARTHEST, "raw k-means": RAW_KMEANS,
 }
-VARIED = np.array([<int>varied_method(number) for number in range(4)], np.intp)
+
+# By the number of a start. Those beyond the last are like the last four.
+VARIED = np.array([<int>varied_method(number) for number in range(8)], np.intp)
 
 
 def seed_root(uint64_t seed):
@@ -68,6 +70,10 @@ cdef void find_centers(
     if k > 1 and cloud.n > 0 and not gives_up(&cloud):
         if method == KMEANS:
             kmeans(&cloud, survey.total)
+        elif method == FARTHEST:
+            with_farthest_row(&cloud, survey.total)
+        elif method == RAW_KMEANS:
+            kmeans_in_raw_units(&cloud, survey.scale)
         elif method == WARD:
             ward(&cloud)
         elif method == RANDOM_MEANS:

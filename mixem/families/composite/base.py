@@ -40,7 +40,7 @@ class Composite(BuiltIn):
     @property
     def _traits(self) -> frozenset[str]:
         own = [member._traits for member in self._members]
-        of_any = frozenset.union(*own) & {"floor", "levels", "extremes", "robust"}
+        of_any = frozenset.union(*own) & {"floor", "levels", "extremes", "robust", "units"}
         return of_any | frozenset.intersection(*own) & {"adds", "averages"}
 
     @property

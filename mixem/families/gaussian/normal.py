@@ -80,6 +80,12 @@ class Normal(BuiltIn):
     def _structure(self) -> Structure:
         return STRUCTURES[self.covariance]
 
+    @property
+    def _traits(self) -> frozenset[str]:
+        shape, orientation = self._structure.code[1:]
+        has_units = shape == "I" or (orientation != "I" and orientation != shape)
+        return self._own_traits | {"units"} if has_units else self._own_traits
+
     def _settings(self) -> dict[str, Any]:
         bound = {} if self.max_ratio is None else {"max_ratio": self.max_ratio}
         return {"covariance": self.covariance, **bound}

@@ -4,7 +4,7 @@ from libc.math cimport INFINITY, log, sqrt
 from libc.string cimport memcpy, memset
 
 from mixem._kernels.support.runtime cimport dot
-from mixem._kernels.vector.structs cimport SQUARES
+from mixem._kernels.vector.structs cimport COUNTS, SQUARES
 
 
 cdef enum:
@@ -168,16 +168,22 @@ cdef double rescale(Cloud* cloud, double total) noexcept nogil:
     return tightness
 
 
-cdef double kmeans_once(Cloud* cloud, double total) noexcept nogil:
-    cdef Py_ssize_t _round, j
-    for j in range(cloud.d):
-        cloud.metric[j] = 1 / sqrt(cloud.tails[j])
+cdef void cluster(Cloud* cloud) noexcept nogil:
+    """In the cloud's metric."""
+    cdef Py_ssize_t _round
     seed_on_rows(cloud, True)
     lloyd(cloud)
     for _round in range(TRADE_ROUNDS if cloud.k > 2 else 0):
         if gives_up(cloud) or not trade(cloud):
             break
         lloyd(cloud)
+
+
+cdef double kmeans_once(Cloud* cloud, double total) noexcept nogil:
+    cdef Py_ssize_t _round, j
+    for j in range(cloud.d):
+        cloud.metric[j] = 1 / sqrt(cloud.tails[j])
+    cluster(cloud)
     for _round in range(2 if cloud.d > 1 else 0):
         rescale(cloud, total)
         lloyd(cloud)
@@ -202,3 +208,30 @@ cdef void kmeans(Cloud* cloud, double total) noexcept nogil:
             memcpy(cloud.best + size, cloud.metric, cloud.d * sizeof(double))
     memcpy(cloud.centers, cloud.best, size * sizeof(double))
     memcpy(cloud.metric, cloud.best + size, cloud.d * sizeof(double))
+
+
+cdef void kmeans_in_raw_units(Cloud* cloud, const double* scale) noexcept nogil:
+    """`scale` has taken the columns to standard units."""
+    cdef double least = INFINITY
+    cdef Py_ssize_t j
+    for j in range(cloud.d):
+        least = min(least, scale[j]) if scale[j] > 0 else least
+    for j in range(cloud.d):
+        cloud.metric[j] = least / scale[j] if scale[j] > 0 else 0
+    cluster(cloud)
+
+
+cdef void with_farthest_row(Cloud* cloud, double total) noexcept nogil:
+    """k-means seldom spends a center on a small, distant cluster. With two components it also cuts
+    near the middle of the data, and the other optima are those that cut off a tail."""
+    cdef Py_ssize_t farthest = 0, i
+    cloud.k -= 1
+    if cloud.k > 1:  # a single center is the mean, which is zero
+        measure_tails(cloud, total)
+        kmeans_once(cloud, total)
+    assign(cloud, 0, cloud.k, COUNTS, True)
+    for i in range(0 if gives_up(cloud) else cloud.n):
+        if cloud.closeness[i] < cloud.closeness[farthest]:
+            farthest = i
+    center_on_row(cloud, cloud.k, farthest)
+    cloud.k += 1
