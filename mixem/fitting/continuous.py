@@ -175,7 +175,8 @@ class Ends(NamedTuple):
 
 
 def _pruning(bounds: Indices, to_beat: Floats) -> Pruning:
-    return Pruning(bounds, np.column_stack([to_beat, np.full((len(to_beat), 2), np.nan)]))
+    unknown = np.full((len(to_beat), 3), [-np.inf, np.nan, np.nan])
+    return Pruning(bounds, np.column_stack([to_beat, unknown]))
 
 
 def affordable_starts(is_open: Mask, work: Floats, most: int) -> tuple[Indices, Indices]:

@@ -51,7 +51,7 @@ class Pruning(NamedTuple):
     """Team t is the runs from bounds[t] to bounds[t + 1], which may drop each other."""
 
     bounds: Indices
-    known: Floats  # (runs, 1 + k): a value to beat, and the counts of that optimum or else NaN
+    known: Floats  # (runs, 2 + k): a value to beat, the set's best, and the former's counts or NaN
     keeps_first: bool = False  # only a team's first run goes on if the data turn out to be tied
 
 

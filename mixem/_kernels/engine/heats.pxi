@@ -231,12 +231,13 @@ cdef int race_in_python(const Search* search, Heat* heat) except -1:
     pruning = None
     if race.prunes:
         bounds = np.array([race.bounds[i] for i in range(race.n_teams + 1)], np.intp)
-        pruning = bounds, np.full((count, 1 + k), np.nan), race.keeps_first
-        known = matrix(pruning[1], count, 1 + k)
+        pruning = bounds, np.full((count, 2 + k), np.nan), race.keeps_first
+        known = matrix(pruning[1], count, 2 + k)
         for i in range(count):
-            known[i * (1 + k)] = race.standings[i].known
+            known[i * (2 + k)] = race.standings[i].known
+            known[i * (2 + k) + 1] = race.standings[i].best_known
             if race.standings[i].known_counts != NULL:
-                memcpy(known + i * (1 + k) + 1, race.standings[i].known_counts, k * sizeof(double))
+                memcpy(known + i * (2 + k) + 2, race.standings[i].known_counts, k * sizeof(double))
     progress = (<object>search.hooks).race(points, seeds, pruning, race.solver.max_iter)
     cdef const signed char* status = <signed char*>address(progress.status, "b", 1, count, 1, NULL)
     cdef const unsigned char* dropped = flags(progress.dropped, count, 1)

@@ -7,6 +7,8 @@ from mixem._kernels.engine.operations cimport AT_FLOOR
 
 cdef enum:
     CHECK_EVERY = 4  # iterations. A single one's gain is too erratic under a quasi-Newton solver.
+    # A run of more iterations is crawling, mostly toward a boundary. It must promise a new leader.
+    LONG_RUN = 200
     SAME_OPTIMUM = 100  # times tol. Runs that end closer than this have found the same optimum.
     # The charge on a component with few rows fades over some more, or else the search would find
     # the optima that just escape it: half as many again, and so many. In the search for one k it is
@@ -168,6 +170,7 @@ cdef struct Standing:
     bint dropped
     double tol
     double known  # a value that it must beat
+    double best_known  # that of its data set's best fit, which is no lower
     const double* known_counts  # (k,): of the optimum with that value, or NULL
     Py_ssize_t follows  # see duplicates.pxi
     double horizon  # it stays in while so many times its last gain would take it ahead
@@ -181,8 +184,8 @@ cdef inline void begin_standing(
 ) noexcept nogil:
     """Where a sweep is less work than the rest of an iteration, a slow run is given longer."""
     run[0] = Standing(
-        objective, Verdict(0, 0, 0, 1), True, False, tol, run.known, run.known_counts, -1,
-        min(max(sqrt(1e6 / max(work, 1)), 5), 15), objective, 0, -INFINITY,
+        objective, Verdict(0, 0, 0, 1), True, False, tol, run.known, run.best_known,
+        run.known_counts, -1, min(max(sqrt(1e6 / max(work, 1)), 5), 15), objective, 0, -INFINITY,
     )
 
 
@@ -240,5 +243,6 @@ cdef inline void prune(
                 run.forecast < max(leader, run.known)
                 or (run.verdict.degeneracy > 0 and max(leader, run.known) > -INFINITY)
                 or (value < reached and run.forecast < reached + SAME_OPTIMUM * run.tol)
+                or (iteration > LONG_RUN and run.forecast < run.best_known + SAME_OPTIMUM * run.tol)
             )
             run.running = not run.dropped

@@ -52,7 +52,7 @@ cdef struct Teams:
     Point** points  # the starts, and then the ends
     double* objective
     const double* tol
-    const double* known  # (1 + k,): a value to beat, and its optimum's counts or NaN; or NULL
+    const double* known  # (2 + k,): a Standing's known, best_known and known_counts; or NULL
     signed char* status
     unsigned char* running
     unsigned char* dropped
@@ -105,8 +105,9 @@ cdef void run_teams(
         take_point(race.solver.map, &race.runs[i].point, teams.points[row])
         race.runs[i].tol, race.runs[i].trace.is_kept = teams.tol[row], True
         if teams.known != NULL:
-            known = teams.known + row * (1 + race.solver.map.k)
-            race.standings[i].known, race.standings[i].known_counts = known[0], known + 1
+            known = teams.known + row * (2 + race.solver.map.k)
+            race.standings[i].known, race.standings[i].best_known = known[0], known[1]
+            race.standings[i].known_counts = known + 2
     run_race(&race, context, teams.evaluates)
     write_back(teams, &race)
     close_race(&race, context)
@@ -166,7 +167,7 @@ def optimize(
         race.observer, teams.monitor = show_to_monitor, <void*>monitor
     teams.evaluates, teams.points, teams.traces = evaluates, points.points, history.by_run
     teams.objective, teams.tol = vector(progress.point.objective, count), vector(tol, count)
-    teams.known = NULL if known is None else matrix(known, count, 1 + map.operations.k)
+    teams.known = NULL if known is None else matrix(known, count, 2 + map.operations.k)
     teams.status = <signed char*>address(progress.status, "b", 1, count, 1, NULL)
     teams.running = flags(progress.running, count, 1)
     teams.dropped = flags(progress.dropped, count, 1)

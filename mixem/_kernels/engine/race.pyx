@@ -46,7 +46,8 @@ cdef Py_ssize_t lay_out_race(Race* race, Py_ssize_t count, double* base) noexcep
     race.going = <Run**>carve(base, &used, 2 * count)
     for i in range(count if base != NULL else 0):
         lay_out_run(&race.solver, base + used + i * each, race.runs + i)
-        race.standings[i].known, race.standings[i].known_counts = -INFINITY, NULL
+        race.standings[i].known = race.standings[i].best_known = -INFINITY
+        race.standings[i].known_counts = NULL
     return used + count * each
 
 

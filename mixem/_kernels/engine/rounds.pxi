@@ -239,6 +239,8 @@ cdef void enter_moves(
             moves[i] = move_numbered(
                 search.mixture, &search.repertoire, number, contest.order, parent.seed, contest.rows
             )
+            if team or contest.degeneracy == 0:
+                heat.race.standings[i].best_known = contest.leader.value
             heat.race.runs[i].point.request, number = moves + i, number + 1
             if moves[i].power == 1:
                 memset(heat.floored + (i * k + moves[i].freed) * d, False, d)
