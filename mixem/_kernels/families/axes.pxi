@@ -2,7 +2,9 @@
 from libc.math cimport copysign, fabs, hypot, sqrt
 from libc.string cimport memset
 
-from mixem._kernels.support.runtime cimport dot
+from mixem._kernels.support.runtime cimport add_scaled, dot
+
+include "eigen.pxi"
 
 
 # Axis i becomes cosine * (axis i) + sine * (axis j).
@@ -11,6 +13,12 @@ cdef struct Turn:
     Py_ssize_t j
     double cosine
     double sine
+
+
+cdef inline double length(double a, double b) noexcept nogil:
+    """hypot, which is slow, is needed only where the squares leave the range of a double."""
+    cdef double square = a * a + b * b
+    return sqrt(square) if 1e-290 < square < 1e290 else hypot(a, b)
 
 
 cdef inline Turn half_turn(Py_ssize_t i, Py_ssize_t j, double cosine, double sine) noexcept nogil:
@@ -43,8 +51,42 @@ cdef inline void turn_symmetric(Py_ssize_t d, const Turn* turn, double* values) 
     turn_pairs(d, turn, values, 1, d)
 
 
-cdef void diagonalize(Py_ssize_t d, double* values, double* axes) noexcept nogil:
-    """By Jacobi's method, which keeps the small eigenvalues of badly scaled columns. They fall."""
+cdef bint diagonalize_by_qr(
+    Py_ssize_t d, double* values, double* axes, double* scratch
+) noexcept nogil:
+    """False, with `values` unchanged, unless every eigenvalue is right to about seven digits. The
+    likelihood's error is of second order in that. Scratch: d (d + 3)."""
+    cdef double* spectrum = scratch + d * d
+    cdef double trace = 0
+    cdef Py_ssize_t i, j, largest
+    for i in range(d):
+        trace += values[i * d + i]
+    for i in range(d):
+        if not values[i * d + i] > 1e-8 * trace:
+            return False
+    for i in range(d * d):
+        scratch[i] = values[i] / trace
+    eigen(d, scratch, spectrum, axes, spectrum + d)
+    for i in range(d):
+        largest = i
+        for j in range(i + 1, d):
+            largest = j if spectrum[j] > spectrum[largest] else largest
+        if not spectrum[largest] > 1e-8:
+            return False
+        spectrum[i], spectrum[largest] = spectrum[largest], spectrum[i]
+        for j in range(d):
+            axes[i * d + j], axes[largest * d + j] = axes[largest * d + j], axes[i * d + j]
+    memset(values, 0, d * d * sizeof(double))
+    for i in range(d):
+        values[i * d + i] = trace * spectrum[i]
+    return True
+
+
+cdef void diagonalize(Py_ssize_t d, double* values, double* axes, double* scratch) noexcept nogil:
+    """The eigenvalues fall. Jacobi's method keeps the small ones of badly scaled columns, but
+    beyond three columns it takes several times as long as the QR algorithm."""
+    if d > 3 and diagonalize_by_qr(d, values, axes, scratch):
+        return
     cdef bint turned = True
     cdef double level, skew, size
     cdef Turn turn
@@ -60,7 +102,7 @@ cdef void diagonalize(Py_ssize_t d, double* values, double* axes) noexcept nogil
             for j in range(i + 1, d):
                 level, skew = (values[i * d + i] - values[j * d + j]) / 2, values[i * d + j]
                 if level < 0 or skew * skew > 1e-31 * fabs(values[i * d + i] * values[j * d + j]):
-                    size = hypot(level, skew)
+                    size = length(level, skew)
                     turn = half_turn(i, j, level / size, skew / size)
                     turn_rows(d, &turn, axes)
                     turn_symmetric(d, &turn, values)
@@ -85,11 +127,10 @@ cdef void compose(
     Py_ssize_t d, const double* axes, const double* variances, double* values
 ) noexcept nogil:
     """axes' diag(variances) axes."""
-    cdef double total
     cdef Py_ssize_t i, j, axis
+    memset(values, 0, d * d * sizeof(double))
     for i in range(d):
-        for j in range(i + 1):
-            total = 0
-            for axis in range(d):
-                total += variances[axis] * (axes[axis * d + i] * axes[axis * d + j])
-            values[i * d + j] = values[j * d + i] = total
+        for axis in range(d):
+            add_scaled(values + i * d, variances[axis] * axes[axis * d + i], axes + axis * d, i + 1)
+        for j in range(i):
+            values[j * d + i] = values[i * d + j]

@@ -9,7 +9,7 @@ A floor is a diagonal matrix F of least variances. Along an axis u, a covariance
 floor's own variance u' F u, so the bound follows each column's units however the axes turn. A floor
 under a common shape is a bound on the shape and one of 1 on the volumes, so the turns only clip.
 """
-from libc.math cimport NAN, exp, fabs, hypot, isfinite, log, sqrt
+from libc.math cimport NAN, exp, fabs, isfinite, log, sqrt
 from libc.string cimport memcpy, memset
 
 from mixem._kernels.families.floors cimport raise_matrix, raise_workspace
@@ -22,9 +22,12 @@ include "axes.pxi"
 
 
 cdef enum:
-    MOST_TURNS = 200
+    MOST_TURNS = 40
 
-cdef double SETTLED = 1e-10  # a relative change, or an angle
+cdef double SETTLED = 1e-10  # a relative change
+# Common axes converge slowly. The turns end once one adds less than this share to the step's gain,
+# which makes a generalized EM step with the same fixed points.
+cdef double LEAST_GAIN = 0.3
 
 
 cdef struct Job:
@@ -51,6 +54,7 @@ cdef struct Space:
     double* fitted  # (k, d): the covariances'
     double* axes  # (k, d, d): by row
     double* scratch  # for raise_matrix, which is more than (2, d, d)
+    double* spectral  # for diagonalize
     double* widened  # (d, d): a scatter that is raised to the floor
     const double* floor  # (d,): along the columns, or NULL
     double* least  # (d,): the same along the axes, or NULL
@@ -63,6 +67,7 @@ cdef Py_ssize_t lay_out(Py_ssize_t k, Py_ssize_t d, double* base, Space* space) 
     space.axes = carve(base, &used, k * d * d)
     space.scratch = carve(base, &used, raise_workspace(d))
     space.widened, space.least = carve(base, &used, d * d), carve(base, &used, d)
+    space.spectral = carve(base, &used, d * (d + 3))
     return used
 
 
@@ -118,34 +123,37 @@ cdef bint fit_proportional(const Job* job, double* scatters, Space* space) noexc
 
 
 cdef double turn_common_axes(const Job* job, double* scatters, Space* space) noexcept nogil:
-    """Turn each pair of axes to where the fitted variances suit best. Returns the largest sine.
+    """Turn each pair of axes to where the fitted variances suit best. Returns the loss's fall.
 
     The loss is the sum of share * scatter[j, j] / fitted[j]. Under a turn by t it varies as
     level * cos(2 t) + skew * sin(2 t).
     """
     cdef Py_ssize_t d = job.d
-    cdef double largest = 0
+    cdef double gain = 0
+    cdef double* precision = space.fitted  # times the share
     cdef double level, skew, contrast, size
     cdef double* scatter
     cdef Turn turn
     cdef Py_ssize_t c, i, j
+    for i in range(job.k * d):
+        precision[i] = space.share[i // d] / space.fitted[i]
     for i in range(d):
         for j in range(i):
             level = skew = size = 0
             for c in range(job.k):
                 scatter = scatters + c * d * d
-                contrast = 1 / space.fitted[c * d + i] - 1 / space.fitted[c * d + j]
-                level += space.share[c] * contrast * (scatter[i * d + i] - scatter[j * d + j]) / 2
-                skew += space.share[c] * contrast * scatter[i * d + j]
-            size = hypot(level, skew)
+                contrast = precision[c * d + i] - precision[c * d + j]
+                level += contrast * (scatter[i * d + i] - scatter[j * d + j]) / 2
+                skew += contrast * scatter[i * d + j]
+            size = length(level, skew)
             if not size > 1e-20:
                 continue
             turn = half_turn(i, j, -level / size, -skew / size)
-            largest = max(largest, fabs(turn.sine))
+            gain += 2 * size * turn.sine * turn.sine
             turn_rows(d, &turn, space.axes)
             for c in range(job.k):
                 turn_symmetric(d, &turn, scatters + c * d * d)
-    return largest
+    return gain
 
 
 cdef bint fit_common_axes(
@@ -154,13 +162,13 @@ cdef bint fit_common_axes(
     """EVE and VVE."""
     cdef Py_ssize_t d = job.d
     cdef Py_ssize_t size = d * d
-    cdef double largest = 1
+    cdef double gain = 1, total = 0
     cdef Py_ssize_t turns, c
     # The present covariances have the axes of any sum of them. Uneven terms keep those distinct.
     memset(space.scratch, 0, size * sizeof(double))
     for c in range(job.k):
         add_scaled(space.scratch, sqrt(2.0 + c) / present[c * size], present + c * size, size)
-    diagonalize(d, space.scratch, space.axes)
+    diagonalize(d, space.scratch, space.axes, space.spectral)
     for c in range(job.k):
         express_along(d, space.axes, scatters + c * size, space.scratch)
     for turns in range(MOST_TURNS + 1):
@@ -169,9 +177,10 @@ cdef bint fit_common_axes(
         if not take_diagonals(job, scatters, space):
             return False
         fit_variances(job, space)
-        if turns == MOST_TURNS or not largest > SETTLED:
+        if turns == MOST_TURNS or not gain > max(LEAST_GAIN * total, SETTLED * SETTLED):
             break
-        largest = turn_common_axes(job, scatters, space)
+        gain = turn_common_axes(job, scatters, space)
+        total += gain
     for c in range(job.k):
         compose(d, space.axes, space.fitted + c * d, scatters + c * size)
     return True
@@ -189,10 +198,10 @@ cdef void find_own_axes(const Job* job, double* scatters, Space* space) noexcept
         if space.floor != NULL:
             memcpy(space.widened, scatters + c * size, size * sizeof(double))
         if space.floor == NULL or not raise_matrix(d, space.widened, space.floor, space.scratch):
-            diagonalize(d, scatters + c * size, space.axes + c * size)
+            diagonalize(d, scatters + c * size, space.axes + c * size, space.spectral)
             continue
         add_scaled(space.widened, 1, scatters + c * size, size)  # to order the raised variances
-        diagonalize(d, space.widened, space.axes + c * size)
+        diagonalize(d, space.widened, space.axes + c * size, space.spectral)
         express_along(d, space.axes + c * size, scatters + c * size, space.scratch)
     if space.floor != NULL:
         bound_along_axes(job.k, d, space)

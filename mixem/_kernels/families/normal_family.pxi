@@ -306,6 +306,8 @@ cdef void set_up_normal(Normal* family, Shape shape, Pattern pattern, int thread
     table.cache_size = family.scatters_size = k * d * d if pattern.is_coupled else 0
     table.coefficient_size = k * (1 + d) + shape.blocks * shape.factor_size
     table.model_work = k * (1000.0 + (100.0 + 20.0 * d * shape.matrices) * shape.factor_size)
+    if pattern.is_rotated:  # eigendecompositions, or turns of the common axes
+        table.model_work += 100.0 * k * d * d * d
     if pattern.thinned:
         family.plan = plain_plan(k, d, DIAGONAL, SQUARES, False, False)
     table.scratch_size = 2 * round_up(k, LINE) + max(

@@ -14,11 +14,14 @@ cdef void bound_along_axes(Py_ssize_t count, Py_ssize_t d, Space* space) noexcep
 
 
 cdef inline double geometric_mean(const double* values, Py_ssize_t d) noexcept nogil:
-    cdef double logs = 0
+    cdef double logs = 0, product = 1
     cdef Py_ssize_t j
-    for j in range(d):
-        logs += log(values[j])
-    return exp(logs / d)
+    for j in range(d):  # one logarithm serves many values
+        if 1e-200 < product * values[j] < 1e200:
+            product *= values[j]
+        else:
+            logs += log(values[j])
+    return exp((logs + log(product)) / d)
 
 
 cdef double fill_to_volume(
@@ -41,23 +44,34 @@ cdef double fill_to_volume(
 
 
 cdef void fit_equal_volumes(const Job* job, Space* space) noexcept nogil:
-    """Above a floor. The best volume has sum(share / factor) = 1, and that sum falls with it."""
+    """Above a floor. The best volume has sum(share / factor) = 1, and that sum falls with it.
+
+    On log scales it is nearly a line, so secant steps find the root. Bisection guards them.
+    """
     cdef Py_ssize_t d = job.d
     cdef double high = 0
-    cdef double low, volume, total
+    cdef double low, at, total, excess, step
+    cdef double before = NAN, excess_before = NAN
     cdef Py_ssize_t _turn, c, j
     for j in range(job.k * d):
         space.fitted[j] = max(space.along[j], space.least[j % d])
     for c in range(job.k):
         high = max(high, geometric_mean(space.fitted + c * d, d))
-    low = max(geometric_mean(space.least, d), 1e-30 * high)
-    for _turn in range(56):
-        volume, total = sqrt(low) * sqrt(high), 0
+    low, high = log(max(geometric_mean(space.least, d), 1e-30 * high)), log(high)
+    at = high
+    for _turn in range(80):
+        total = 0
         for c in range(job.k):
             total += space.share[c] / fill_to_volume(
-                d, space.along + c * d, space.least, volume, space.fitted + c * d
+                d, space.along + c * d, space.least, exp(at), space.fitted + c * d
             )
-        low, high = (volume, high) if total > 1 else (low, volume)
+        excess = log(total)
+        low, high = (at, high) if excess > 0 else (low, at)
+        if not (fabs(excess) > 1e-13 and high - low > 1e-14 * (1 + fabs(at))):
+            break
+        step = excess * (at - before) / (excess_before - excess) if _turn else excess
+        before, excess_before = at, excess
+        at = at + step if low < at + step < high and _turn < 20 else (low + high) / 2
 
 
 cdef void fit_variances(const Job* job, Space* space) noexcept nogil:
