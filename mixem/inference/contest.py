@@ -18,6 +18,7 @@ from mixem.fitting.results.outcome import criterion as criterion_of
 from mixem.inference.held_out import held_out, usable
 from mixem.search import policy
 from mixem.search.rivalry import Rivalry, margin
+from mixem.solvers.iterate import CONVERGED
 
 _SAME = 0.02  # between the criteria of one optimum
 
@@ -89,6 +90,11 @@ class Contest:
             values = getattr(fits, self.criterion) + 2 * fits._outcome.spurious
         return np.where(usable(fits) & np.isfinite(values), values, np.nan)
 
+    @property
+    def _screening(self) -> dict[str, Any]:
+        most = min(policy.SCREENING_ITERATIONS, self.options.get("max_iter", np.inf))
+        return self.options | {"tol": policy.SCREENING_TOL, "max_iter": most}
+
     def _screened(
         self, index: int, family: Family, k: int, bar: Floats, centers: dict[Any, Any]
     ) -> Fits:
@@ -96,10 +102,8 @@ class Contest:
         if (smaller := self.smaller[index]) is not None:
             earlier = np.where(self._has_declined(smaller)[:, None], np.nan, self._thetas(smaller))
             layout = self.fits[smaller][0]._layout
-        most = min(policy.SCREENING_ITERATIONS, self.options.get("max_iter", np.inf))
-        given = self.options | {"tol": policy.SCREENING_TOL, "max_iter": most}
         rivalry = Rivalry(bar, self.criterion == "aic", earlier, layout, centers)
-        return self.fit_sets(self.data, family, k, given, rivalry=rivalry)
+        return self.fit_sets(self.data, family, k, self._screening, rivalry=rivalry)
 
     def _has_declined(self, index: int) -> Mask:
         """Whether its last two components have each made its score worse. Splitting it again would
@@ -120,26 +124,45 @@ class Contest:
         return np.where(outcome.condition.any(axis=1, keepdims=True), np.nan, outcome.theta)
 
     def _hopes(self) -> Floats:
-        """The lowest score that each model may reach. It is no likelier than the one with a
-        component more, but where that is much likelier, it may have had poor starts."""
+        """The lowest score that each model may reach.
+
+        Where the model with a component more is much likelier, it may have found a cluster that
+        this one has missed. Starts from that fit show whether it has.
+        """
         outcomes = [fits[0]._outcome for fits in self.fits]
         n_params = np.column_stack([outcome.n_params for outcome in outcomes])
         total = None if self.criterion == "aic" else outcomes[0].total[:, None]
         penalty = criterion_of(np.zeros(1), n_params, total)
         counts = np.array([fits[0]._layout.k for fits in self.fits])
-        hopes: Floats = self.scores - margin(penalty, counts)
-        for larger, own in enumerate(self.smaller):
-            if own is not None:
-                as_likely = self.scores[:, larger] - penalty[:, larger] + penalty[:, own]
-                hopes[:, own] = np.fmin(hopes[:, own], as_likely)
+        # One component has no other optima.
+        margins = np.where(counts > 1, margin(penalty, counts), policy.LEAST_SEARCH_GAIN)
+        hopes: Floats = self.scores - margins
+        best = np.fmin.reduce(self.scores, axis=1)
+        for larger, index in enumerate(self.smaller):
+            if index is None:
+                continue
+            as_likely = self.scores[:, larger] - penalty[:, larger] + penalty[:, index]
+            may_win = (as_likely <= best) & ~(hopes[:, index] <= best)
+            if counts[index] == 1:
+                may_win &= outcomes[index].status != CONVERGED
+            if len(sets := may_win.nonzero()[0]):
+                earlier, layout = self._thetas(larger)[sets], self.fits[larger][0]._layout
+                rivalry = Rivalry(best[sets], self.criterion == "aic", earlier, layout)
+                scores = self._scores(self._refitted(index, sets, self._screening, rivalry))
+                hopes[sets, index] = np.fmin(hopes[sets, index], scores - margins[sets, index])
         return hopes
 
     def _search_leaders(self) -> None:
+        """Each set's models are searched in the order of their screened scores, since a search
+        that improves on the best score may spare the later ones."""
         searched, screened = np.zeros(self.scores.shape, bool), self.scores.copy()
+        hopes = self._hopes()
         while True:
             best = np.fmin.reduce(self.scores, axis=1, keepdims=True)
-            if not (new := (self._hopes() <= best) & ~searched).any():
+            if not (new := ~(hopes > best) & ~np.isnan(hopes) & ~searched).any():
                 return
+            first = np.where(new, np.nan_to_num(screened, nan=1e300), np.inf).argmin(axis=1)
+            new &= np.arange(new.shape[1]) == first[:, None]
             for index in np.flatnonzero(new.any(axis=0)).tolist():
                 sets = new[:, index].nonzero()[0]
                 self._search(index, sets, Rivalry())
@@ -151,12 +174,15 @@ class Contest:
                     self._search(index, sets, Rivalry(earlier=earlier, layout=layout))
             searched |= new
 
+    def _refitted(
+        self, index: int, sets: Indices, options: dict[str, Any], rivalry: Rivalry
+    ) -> Fits:
+        model, data = self.fits[index][0]._options.specification, _some(self.data, sets)
+        return self.fit_sets(data, model.family, model.k, options, sized=True, rivalry=rivalry)
+
     def _search(self, index: int, sets: Indices, rivalry: Rivalry) -> None:
         (first, *before), places = self.fits[index], self.places[index]
-        model = first._options.specification
-        fits = self.fit_sets(
-            _some(self.data, sets), model.family, model.k, self.options, sized=True, rivalry=rivalry
-        )
+        fits = self._refitted(index, sets, self.options, rivalry)
         self.scores[sets, index] = self._scores(fits)
         places[sets] = np.arange(len(sets)) + sum(map(len, before))
         if before:

@@ -22,7 +22,7 @@ def usable(fits: Fits) -> Mask:
     """Those whose likelihood is a measure of the fit: no component is empty or spurious, or has
     collapsed without a floor."""
     outcome = fits._outcome
-    is_bounded = np.isin(outcome.condition, (*BOUNDED, ON_FLOOR)).all(axis=1)
+    is_bounded = (outcome.condition[..., None] == (*BOUNDED, ON_FLOOR)).any(axis=2).all(axis=1)
     rests: Mask = (outcome.status == DEGENERATE) & is_bounded
     return (outcome.status <= MAX_ITER) | (outcome.shortfall > 0) | rests
 

@@ -11,27 +11,32 @@ from mixem.search.starts import Starts
 
 
 def from_earlier(model: EMMap, plan: Plan, sets: Indices) -> Starts | None:
-    """A selection's earlier fits: as they are, or with one more component split off."""
-    steps = model.steps
+    """A selection's earlier fits: as they are, without each of their components in turn, or with
+    one more split off."""
+    steps, k = model.steps, plan.specification.k
     rivalry, layout = plan.rivalry, plan.specification.layout(steps.batch.d)
-    if rivalry is None or rivalry.earlier is None or rivalry.layout is None:
+    if rivalry is None or rivalry.earlier is None or (other := rivalry.layout) is None:
         return None
     if not len(sets := sets[np.isfinite(rivalry.earlier[sets, 0])]):
         return None
     theta, seeds = rivalry.earlier[sets], np.full(len(sets), plan.seed, np.uint64)
-    if rivalry.layout.k == layout.k:
+    if other.k == k:
         return Starts.fresh(steps, sets, seeds, steps.density.working(theta))
-    twice = np.arange(layout.k) % rivalry.layout.k  # the first component, for the move to free
-    params = rivalry.layout.views(theta)
-    params = {name: own if name in layout.shared else own[:, twice] for name, own in params.items()}
-    params["weights"][:, -1] *= 1e-9
-    params |= plan.specification.latent.guess(layout.k)
-    theta = steps.density.working(layout.join(params.pop("weights"), params))
-    owners, numbers = np.divmod(np.arange(len(sets) * policy.GROWING_MOVES), policy.GROWING_MOVES)
+    count = other.k if other.k > k else policy.GROWING_MOVES
+    owners, numbers = np.divmod(np.arange(len(sets) * count), count)
+    # A growing fit has its first component twice, and the move frees the second copy.
+    kept = (np.arange(k) + (numbers[:, None] if other.k > k else 0)) % other.k
+    params = {
+        name: values[owners] if name in layout.shared else values[owners[:, None], kept]
+        for name, values in other.views(theta).items()
+    } | plan.specification.latent.guess(k)
+    weights = params.pop("weights")
+    weights[:, other.k :] *= 1e-9
+    theta = layout.join(weights / weights.sum(axis=1, keepdims=True), params)
     fits = Starts.fresh(
-        steps, sets[owners], seeds[owners] + numbers.astype(np.uint64), theta[owners]
+        steps, sets[owners], seeds[owners] + numbers.astype(np.uint64), steps.density.working(theta)
     )
+    if other.k > k:
+        return fits
     fewest = plan.specification.family._rows_needed(steps.batch.d) + 1
-    return fits._replace(
-        theta=moved(model.compiled, fits, numbers, layout.k - 1, policy.MOVES, fewest)
-    )
+    return fits._replace(theta=moved(model.compiled, fits, numbers, k - 1, policy.MOVES, fewest))

@@ -18,7 +18,7 @@ class Rivalry:
     # for a criterion within the margin of this one, the best so far.
     bar: Floats | None = None
     is_aic: bool = False  # else the criterion is BIC, or never lower than that
-    # Fits of the same family to start from, with as many components or one fewer. NaN for none.
+    # Fits of the same family to start from, with up to one component more or fewer. NaN for none.
     earlier: Floats | None = None
     layout: Layout | None = None  # of those
     # Starting centers do not depend on the family, so those of the rows as given are kept here.

@@ -147,7 +147,7 @@ def test_the_other_pictures():
         "em",
         "auto",
     ]
-    selection = quiet(mixem.select, GALAXIES, k=[1, 2, 3])
+    selection = quiet(mixem.select, GALAXIES, k=[1, 2, 3], init="auto")  # none is only screened
     np.testing.assert_array_equal(
         mixem.plot.selection(selection, ax=axes()).lines[0].get_ydata(), selection.table["bic"]
     )
