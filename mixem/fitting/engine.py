@@ -73,7 +73,7 @@ def estimate(batch: Batch, options: Options, watch: Watch) -> Report:
     else:
         search.run(
             starts, watch.record, _rare_counts(search, sets, large),
-            first_max_iter=watch.iterations_left(options.max_iter), rounds_done=watch.rounds,
+            first_max_iter=watch.iterations_left(options.max_iter), moves_done=watch.moves,
         )  # fmt: skip
 
     # Report: the leaders, or the fits as they stood when the callback said stop.

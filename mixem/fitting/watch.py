@@ -29,7 +29,7 @@ class Watch:
     ) -> None:
         self.callback, self.shown, self.bar, self.journal = callback, shown, bar, journal
         self.account: Account = account_of if journal is None else journal.account
-        self.rounds = 0 if journal is None else journal.rounds  # of moves, before the checkpoint
+        self.moves = 0 if journal is None else journal.moves  # before the checkpoint
         self.stopped: Report | None = None  # what the callback saw when it said stop
         self.starts = 0
 
@@ -45,12 +45,12 @@ class Watch:
     def goes_on(self) -> bool:
         return self.stopped is None and not (self.journal and self.journal.is_searched)
 
-    def record(self, race: Race, number: int | None) -> bool:
-        """New leaders, of the round with that number if any. Returns whether to go on."""
+    def record(self, race: Race, moves: int | None) -> bool:
+        """New leaders, after so many moves if they come from those. Returns whether to go on."""
         self.report.record(race, self.account)
-        self.rounds = self.rounds if number is None else max(number, self.rounds)
+        self.moves = self.moves if moves is None else max(moves, self.moves)
         if self.journal is not None and self.stopped is None:
-            self.journal.end_race(race, self.rounds)
+            self.journal.end_race(race, self.moves)
         return self.goes_on
 
     def end(self) -> Report:

@@ -98,6 +98,8 @@ class Plan:
         counts = np.minimum(np.maximum(affordable, 2), policy.STARTS if has_moves else most)
         if has_moves and self.screens:
             counts[:] = 2
+        elif has_moves and model.k > policy.EASY_COMPONENTS:
+            counts[rows * self.row_work(steps) < policy.TINY_WORK] = policy.TINY_STARTS
         elif has_moves and model.k <= policy.EASY_COMPONENTS and not steps.layout.owners:
             easy_from = policy.EASY_ROWS * (model.n_family_params(d) + 1) ** 2 * survey.row_weight
             counts[(survey.total > easy_from)[sets]] = 2

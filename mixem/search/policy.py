@@ -14,6 +14,7 @@ STARTS, STARTS_PER_COMPONENT, MOST_STARTS = 4, 8, 32
 # With no more components, and so many rows for each p^2, optima are so few that two starts will do.
 # If those disagree, moves follow.
 EASY_COMPONENTS, EASY_ROWS = 2, 10
+TINY_WORK, TINY_STARTS = 4e4, 10  # with more components, if a sweep costs next to nothing
 RACE_WORK = 1e8  # of all starts of a set: some tens of milliseconds a sweep. It always gets two.
 CUT_WORK = 400  # more, for a row and component under censoring
 # Three steps at each of six powers. Below a half, components merge and do not part again.
@@ -60,23 +61,26 @@ REFITTED, WELL_APART = 3, 5.0
 
 MOVES_PER_COMPONENT = 4  # beyond the first, in a first round, so that each is likely to be split
 # A component's worth is the log-likelihood that it adds, over what BIC charges for it. A small data
-# set gets moves for so much work over the least worth squared, where each pass has an overhead.
-# That holds between these two worths, and above them a component is clearly needed.
-CHEAP_WORK, PASS_WORK, LEAST_WORTH, CLEAR_WORTH = 5e5, 15e3, 0.5, 1.5
+# set gets moves for so much work over the least worth squared. That holds between these two worths,
+# and above them a component is clearly needed.
+CHEAP_WORK, LEAST_WORTH, CLEAR_WORTH = 5e5, 0.5, 1.5
+NO_WORTH = 1e-3  # Such a component coincides with another, or is nearly empty.
 # A round has at least so many moves, or is not worth its overhead. It grows by up to so many while
 # nothing is found, and has at most so many, since later ones would start from a stale leader.
 FEWEST_MOVES, GROWTH, MOST_MOVES = 4, 16, 64
+PASS_WORK = 1e4  # the solver's own, which every iteration of a move adds to the model's
 MOVES_WORK = 1e9  # of all the moves since a gain: ten races of starts
 # A component is spare if without it the log-likelihood falls by less than so much for each row of
 # an average one, on top of what BIC charges for up to so many parameters.
 SPARE_LOSS, CHARGED_PARAMETERS = 0.25, 20
 # With p^2 / rows above RUGGED, optima abound, and the best may take one move in 200. So moves go on
-# for PATIENCE times p^2 / rows, where a component is worth less than a NEEDLESS share of BIC's
-# charge, or fewer than one move in SELDOM leads back to the leader.
-RUGGED, PATIENCE, NEEDLESS, SELDOM = 15, 40, 0.75, 8
+# for PATIENCE times p^2 / rows first rounds, where a component's worth is less than NEEDLESS, or
+# fewer than one move in SELDOM leads back to the leader.
+RUGGED, PATIENCE, NEEDLESS, SELDOM = 15, 3, 0.75, 8
 # That makes seeds agree only if it goes on for long, so it is left to small data sets, and bounded
 # in moves and in work at some tenths of a second.
-SMALL_WORK, MOST_PATIENCE, PATIENCE_WORK = 4e5, 1500, 1.3e8
+SMALL_WORK, MOST_PATIENCE, PATIENCE_WORK = 4e5, 2500, 3e8
+MOVES_PER_VALUE = 4  # in the data, at most. On a dozen rows every move crawls toward a boundary.
 # The best optimum may lie far from the leader, so then up to so many runners-up get moves too.
 RUNNERS_UP, MOVES_PER_RUNNER_UP = 12, len(MOVES)
 TIED_ROWS = 1 / 3  # for each p^2. With fewer, moves on tied data only find more ties.

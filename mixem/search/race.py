@@ -122,7 +122,7 @@ class Search:
         *,
         known: Floats | None = None,
         first_max_iter: int | None = None,
-        rounds_done: int = 0,
+        moves_done: int = 0,
     ) -> None:
         """Find the best fit of each data set of the starts.
 
@@ -147,7 +147,7 @@ class Search:
             fewest_rows=plan.specification.family._rows_needed(steps.batch.d) + 1,
             swaps=not plan.specification.exchangeable or bool(steps.layout.owners), seed=plan.seed,
             in_time=plan.specification.latent.key == "sequence",
-            max_iter=self.max_iter, rounds_done=rounds_done, searches=plan.searches,
+            max_iter=self.max_iter, moves_done=moves_done, searches=plan.searches,
             first_max_iter=self.max_iter if first_max_iter is None else first_max_iter,
             reruns=known is None and plan.most_starts > 1, on_subsample=self.on_subsample,
             releases=known is None and plan.tol > 0 and not self.on_subsample,

@@ -60,8 +60,8 @@ for cause, call in {
     np.testing.assert_raises_regex((ValueError, mixem.ConvergenceWarning), cause, call)
 
 type(fit._specification.latent).names_components = True
-rising = {mixem.fit(sample, family, 2, seed=s).model.params["scale"].argmax() for s in range(8)}
-assert rising == {0, 1}
+fits = [mixem.fit(sample, family, 2, init="random-partition", seed=s) for s in range(8)]
+assert {fit.model.params["scale"].argmax() for fit in fits} == {0, 1}
 print("done")
 """
 

@@ -187,14 +187,14 @@ cdef bint beats_leader(
 
 cdef void record_winners(
     Search* search, Context* context, const Heat* heat, const Py_ssize_t* won, Py_ssize_t count,
-    Py_ssize_t number,
+    Py_ssize_t spent,
 ) noexcept with gil:
     try:
         search.is_stopped = not (<object>search.hooks).record(
             np.array([won[i] for i in range(count)], np.intp),
             np.array([heat.results[won[i]].value for i in range(count)]),
             np.array([heat.results[won[i]].verdict.degeneracy for i in range(count)]),
-            None if number < 0 else number,
+            None if spent < 0 else spent,
         )
     except BaseException as error:
         fail(context, error)
@@ -202,23 +202,22 @@ cdef void record_winners(
 
 cdef void challenge(
     Search* search, Context* context, Heat* heat, Contest** contests, Py_ssize_t count,
-    Py_ssize_t number,
+    Stage stage,
 ) noexcept nogil:
-    """Let each set's winner lead, if it is better. `number` is the round's, or else FIRST_RACE or
-    LAST_RACES."""
+    """Let each set's winner lead, if it is better."""
     cdef Py_ssize_t* won = <Py_ssize_t*>allocate(context, count)
     cdef Py_ssize_t n_won = 0, best, i
     cdef Contest* contest
     for i in range(0 if is_aborted(context) else count):
         contest, best = contests[i], winner_of(heat, contests[i])
-        contest.has_won = number == FIRST_RACE or beats_leader(
+        contest.has_won = stage == FIRST_RACE or beats_leader(
             search, contest, heat.race.runs + best, heat.results + best
         )
         if contest.has_won:
             take_lead(search, contest, heat.race.runs + best, heat.results + best)
-            contest.in_doubt, won[n_won], n_won = number != FIRST_RACE, best, n_won + 1
+            contest.in_doubt, won[n_won], n_won = stage != FIRST_RACE, best, n_won + 1
     if n_won and search.hooks != NULL:
-        record_winners(search, context, heat, won, n_won, number)
+        record_winners(search, context, heat, won, n_won, contests[0].spent if stage == ROUND else -1)
     release(context, won)
 
 

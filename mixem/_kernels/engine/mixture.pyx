@@ -31,6 +31,7 @@ include "plateaus.pxi"
 include "verdicts.pxi"
 include "starts.pxi"
 include "moves.pxi"
+include "losses.pxi"
 include "mixture_map.pxi"
 
 

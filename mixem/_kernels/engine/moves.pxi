@@ -239,24 +239,32 @@ cdef void swap(const Change* job, const Rows* rows, double* joint) noexcept nogi
             one[i], other[i] = other[i], one[i]
 
 
-cdef void merge_with_twin(const Change* job, Py_ssize_t n, double* joint) noexcept nogil:
-    """If another component coincides with the freed one, it takes that one's whole weight. To share
-    it among all would spoil a fit that has lost nothing. Two coincide if the ratio of their
-    densities varies by under a tenth."""
-    cdef const double* freed = joint + job.move.freed * job.stride
-    cdef double* line
-    cdef double ratio
+cdef Py_ssize_t twin_of(
+    const Change* job, Py_ssize_t n, const double* joint, Py_ssize_t component
+) noexcept nogil:
+    """Another component that coincides with it, or -1. Two coincide if the ratio of their densities
+    varies by under a tenth."""
+    cdef const double* own = joint + component * job.stride
+    cdef const double* line
     cdef Py_ssize_t c, i
-    for c in range(job.k):
+    for c in range(job.k if n > 1 else 0):
         line, i = joint + c * job.stride, 0
-        ratio = freed[0] - line[0]
-        while i < n and fabs(freed[i] - line[i] - ratio) < 0.1:
+        while c != component and i < n and fabs(own[i] - line[i] - (own[0] - line[0])) < 0.1:
             i += 1
-        if i == n and c != job.move.freed and ratio < 700:
-            ratio = log1p(exp(ratio))
-            for i in range(n):
-                line[i] += ratio
-            return
+        if i == n and own[0] - line[0] < 700:
+            return c
+    return -1
+
+
+cdef void merge_with_twin(const Change* job, Py_ssize_t n, double* joint) noexcept nogil:
+    """A twin takes the freed component's whole weight. To share it among all would spoil a fit that
+    has lost nothing."""
+    cdef Py_ssize_t twin = twin_of(job, n, joint, job.move.freed), i
+    cdef double gain
+    if twin >= 0:
+        gain = log1p(exp(joint[job.move.freed * job.stride] - joint[twin * job.stride]))
+        for i in range(n):
+            joint[twin * job.stride + i] += gain
 
 
 cdef void change_posteriors(
@@ -288,7 +296,7 @@ cdef void change_posteriors(
 
 
 cdef void perturb(const Mixture* mixture, Context* context, const Block* block) noexcept nogil:
-    cdef Py_ssize_t k = mixture.family.k, i
+    cdef Py_ssize_t k = mixture.family.k, n_fresh = 0, i
     cdef double* joint = block.values
     cdef double* scratch = allocate(context, 4 * block.stride + k)
     cdef const Point* point
@@ -304,6 +312,14 @@ cdef void perturb(const Mixture* mixture, Context* context, const Block* block) 
         )
         change_posteriors(&job, &rows, joint, scratch)
         joint += rows.n
+    # An iterative M-step hardly leaves a boundary, such as a variance of zero under measurement
+    # errors or an infinite size. So a third of the moves keep nothing of the fit but posteriors.
+    cdef Point** fresh = <Point**>allocate(context, block.count)
+    for i in range(0 if is_aborted(context) or mixture.starts_in_python else block.count):
+        fresh[n_fresh] = block.points[i]
+        n_fresh += block.points[i].seed % 3 == 0
+    guess_family(mixture, context, fresh, n_fresh)
+    release(context, fresh)
     release(context, scratch)
 
 
@@ -324,64 +340,3 @@ cdef void make_moves(
     for i in range(count):
         copy_theta(mixture, points[i].theta, points[i].update)
     release(context, fits)
-
-
-cdef void subtract_log_shares(
-    Py_ssize_t k, const Rows* rows, double* joint, Py_ssize_t stride, double* losses,
-    double* scratch
-) noexcept nogil:
-    """Subtract the weighted sum of log(1 - posterior) from each component's loss."""
-    cdef Change job
-    cdef Rows unweighted = rows[0]
-    cdef double share, product
-    cdef Py_ssize_t c, i
-    job.k, job.stride, job.move.elsewhere, unweighted.weight = k, stride, False, NULL
-    temper(&job, &unweighted, joint, -1, 1, scratch)
-    for c in range(k):
-        product = 1
-        for i in range(rows.n):
-            share = 1 - joint[c * stride + i]
-            share = share if share > 1e-15 else 1e-15
-            if rows.weight != NULL:
-                losses[c] -= rows.weight[i] * log(share) if rows.weight[i] > 0 and share < 1 else 0
-            elif product < 1e-200:  # one logarithm serves many rows
-                losses[c], product = losses[c] - log(product), share
-            else:
-                product *= share
-        losses[c] -= log(product)
-
-
-cdef void plain_losses(
-    const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
-) noexcept nogil:
-    """theta -> counts: the log-likelihood that is lost without each component, if the others stay
-    as they are. A row's density then falls by the factor (1 - posterior) / (1 - weight)."""
-    cdef Py_ssize_t k = mixture.family.k, done = 0, c, i, n
-    cdef Point** copies
-    cdef double* scratch
-    cdef double* joint
-    cdef Block block
-    cdef Rows rows
-    for i in range(count):
-        for c in range(k):
-            points[i].counts[c] = mixture.total[points[i].set] * log1p(-points[i].theta[c])
-    while done < count and not is_aborted(context):
-        if not open_block(mixture, context, points + done, count - done, True, &block):
-            return
-        block.points = copies = copies_of(mixture, context, block.points, block.count)
-        scratch = allocate(context, 3 * block.stride)
-        n = rows_of(mixture.points, points[done].set).n
-        while not is_aborted(context):
-            take_half(mixture, context, &block, FIRST_DENSITIES)
-            joint = block.values
-            for i in range(0 if is_aborted(context) else block.count):
-                rows = rows_in(mixture, &block, i)
-                subtract_log_shares(k, &rows, joint, block.stride, copies[i].counts, scratch)
-                joint += rows.n
-            if n - block.first <= block.most:
-                break
-            block.first += block.most
-        release(context, scratch)
-        release(context, copies)
-        release(context, block.values)
-        done += block.count

@@ -38,12 +38,13 @@ cdef void refit_without(
     cdef Point** points = at_leaders(search, context, contests, count, most + 1)
     cdef Point** refits = <Point**>allocate(context, count * (2 * most + 1))
     cdef Point** wholes = refits + count * most
+    cdef double apart = search.policy.WELL_APART / k
     cdef Point* point
     for i in range(0 if is_aborted(context) else count):
         before = n_refits
         for j in range(most):
             c, point = contests[i].order[j], points[i * (most + 1) + j]
-            if losses[i * k + c] < search.policy.WELL_APART * search.mixture.total[point.set] / k:
+            if -INFINITY < losses[i * k + c] < apart * search.mixture.total[point.set]:
                 if not (is_pair and c):
                     point.seed, refits[n_refits], n_refits = c, point, n_refits + 1
                     lay_floors_at(search, context, point, contests[i].leader.floored)
@@ -83,7 +84,7 @@ cdef void weigh_components(
     cdef double loss
     if losses == NULL:
         return
-    if k > search.policy.REFITTED:
+    if k > 2:
         points = at_leaders(search, context, contests, count, 1)
         plain_losses(mixture, context, points, 0 if points == NULL else count)
     for i in range(count):
@@ -97,11 +98,9 @@ cdef void weigh_components(
     refit_without(search, context, contests, count, losses)
     for i in range(count):
         rank_components(k, losses + i * k, contests[i].order)
-        loss = losses[i * k + contests[i].order[0]] / contests[i].row_weight
-        contests[i].due = max(
-            moves_due(search, contests[i], loss), cheap_moves(search, contests[i], loss)
-        )
-        contests[i].is_needless = loss < search.policy.NEEDLESS * contests[i].penalty
+        loss = max(losses[i * k + contests[i].order[0]], 0) / contests[i].row_weight
+        contests[i].worth = loss / contests[i].penalty
+        contests[i].due = max(moves_due(search, contests[i]), cheap_moves(search, contests[i]))
     release(context, losses)
 
 
@@ -109,13 +108,13 @@ cdef inline double usual_moves(const Search* search) noexcept nogil:
     return search.policy.MOVES_PER_COMPONENT * (search.solver.map.k - 1)
 
 
-cdef double cheap_moves(const Search* search, const Contest* contest, double loss) noexcept nogil:
+cdef double cheap_moves(const Search* search, const Contest* contest) noexcept nogil:
     """The moves that a leader gets because its data set is small. The less its least needed
     component adds, the more places suit that component about as well, and the more it gets."""
     cdef const Policy* policy = &search.policy
-    cdef double worth = max(loss / contest.penalty, policy.LEAST_WORTH)
-    cdef double count = policy.CHEAP_WORK / (worth * worth * (contest.work + policy.PASS_WORK))
-    if contest.is_tied or contest.work >= policy.SMALL_WORK:
+    cdef double worth = max(contest.worth, policy.LEAST_WORTH)
+    cdef double count = policy.CHEAP_WORK / (worth * worth * contest.work)
+    if contest.is_tied or not contest.is_small:
         return 0
     if worth <= policy.CLEAR_WORTH:
         return max(count, usual_moves(search))
@@ -124,15 +123,16 @@ cdef double cheap_moves(const Search* search, const Contest* contest, double los
     return 0 if contest.is_easy else usual_moves(search) * min(0.75 * search.solver.map.k, 2.5)
 
 
-cdef double moves_due(const Search* search, const Contest* contest, double loss) noexcept nogil:
+cdef double moves_due(const Search* search, const Contest* contest) noexcept nogil:
     """The moves that a new leader gets in any case, by what its least needed component adds."""
     cdef const Policy* policy = &search.policy
     cdef double k = search.solver.map.k, dimension = search.mixture.criteria.dimension
     cdef double base = usual_moves(search)
+    cdef double loss = contest.worth * contest.penalty
     cdef bint is_spare = loss < contest.penalty + policy.SPARE_LOSS * contest.rows / k * (k > 2)
     if not (is_spare or contest.degeneracy > 0 or search.repertoire.swaps):
         return base * (contest.in_doubt and not contest.is_tied and (
-            contest.work < policy.SMALL_WORK
+            contest.is_small
             or (contest.rows > dimension and 4 * base * contest.work < policy.MOVES_WORK)
         ))
     # About two for each pair of components. Where optima differ by more than a unit by noise alone,
@@ -145,13 +145,15 @@ cdef double moves_due(const Search* search, const Contest* contest, double loss)
     return 2 * max(many, 2.0 * search.repertoire.count) if search.repertoire.swaps else many
 
 
-cdef inline double patience_of(const Policy* policy, const Contest* contest) noexcept nogil:
-    """The moves that a set with a rugged likelihood gets."""
-    if not (contest.work < policy.SMALL_WORK and contest.noise_level > policy.RUGGED):
+cdef inline double patience_of(const Search* search, const Contest* contest) noexcept nogil:
+    """The moves that a set with a rugged likelihood gets in all."""
+    cdef const Policy* policy = &search.policy
+    if not (contest.is_small and contest.noise_level > policy.RUGGED):
         return 0
     return min(
-        policy.PATIENCE * contest.noise_level, policy.PATIENCE_WORK / contest.work,
-        policy.MOST_PATIENCE,
+        policy.PATIENCE * usual_moves(search) * contest.noise_level,
+        policy.PATIENCE_WORK / contest.work, policy.MOST_PATIENCE,
+        policy.MOVES_PER_VALUE * contest.rows * search.solver.map.d,
     )
 
 
@@ -160,9 +162,11 @@ cdef Py_ssize_t round_size(const Search* search, const Contest* contest) noexcep
     cdef const Policy* policy = &search.policy
     cdef double base = usual_moves(search), earned = 0
     cdef double affordable = floor(policy.MOVES_WORK / contest.work), tried = contest.tried
-    cdef bint is_rugged = contest.is_needless or contest.returns < 4 + tried / policy.SELDOM
+    cdef bint is_rugged = (
+        contest.worth < policy.NEEDLESS or contest.returns < 4 + tried / policy.SELDOM
+    )
     if is_rugged and contest.due > 0 and not contest.is_tied:
-        earned = patience_of(policy, contest)
+        earned = patience_of(search, contest) - (contest.spent - tried)
     cdef double left = min(max(contest.due, earned), max(affordable, 1.0)) - tried
     if left < (policy.FEWEST_MOVES if tried else 1):
         return 0
@@ -188,8 +192,8 @@ cdef Move move_numbered(
         order[rank % (k - min(n_idle, k - 1))], row[4] > 0, repertoire.fewest_rows, 1,
     )
     # Every other move in a series is on windows of 64, 16 or 4 rows, and so is each kind in turn.
-    if repertoire.in_time and move.power == 1 and (number + number // repertoire.count) % 2:
-        move.window = <Py_ssize_t>clip(rows / (8 * k), 1, 64 >> 2 * (number // 2 % 3))
+    if repertoire.in_time and move.power == 1 and (seed + seed // repertoire.count) % 2:
+        move.window = <Py_ssize_t>clip(rows / (8 * k), 1, 64 >> 2 * (seed // 2 % 3))
     if repertoire.swaps and move.power < 1:
         move.power, move.smallness, move.freed = 1, -1, order[number // 7 % k]
     return move
@@ -222,9 +226,13 @@ cdef inline Py_ssize_t moves_of(const Search* search, const Contest* contest) no
 
 
 cdef void enter_moves(
-    const Search* search, Heat* heat, Contest* contest, Py_ssize_t round_number, Move* moves
+    const Search* search, Heat* heat, Contest* contest, Move* moves
 ) noexcept nogil:
-    """A team for the leader, and one for each runner-up. `moves` has room for one for each run."""
+    """A team for the leader, and one for each runner-up. `moves` has room for one for each run.
+
+    Among many components the commonest fault is one that covers two clusters. So the first move is
+    repeated until it has been round most hosts.
+    """
     cdef Py_ssize_t k = search.solver.map.k, d = search.solver.map.d, number = contest.tried
     cdef Py_ssize_t i, team, _move
     cdef Fit parent
@@ -234,11 +242,17 @@ cdef void enter_moves(
             parent.value = -INFINITY
         enter_team(heat, contest, team == 0)
         for _move in range(<Py_ssize_t>search.policy.MOVES_PER_RUNNER_UP if team else contest.size):
-            i, parent.seed = heat.n_runs, number + search.seed + (<uint64_t>round_number << 16)
+            i, parent.seed = heat.n_runs, search.seed + contest.spent + number - contest.tried
             enter(search, heat, contest, parent)
             moves[i] = move_numbered(
-                search.mixture, &search.repertoire, number, contest.order, parent.seed, contest.rows
+                search.mixture, &search.repertoire, max(number - max(k - 5, 0), 0), contest.order,
+                parent.seed, contest.rows,
             )
+            # If a component adds nothing, the fit is the optimum with one fewer. Then only a new
+            # component where the gradient function is positive can improve it (Lindsay, 1983).
+            if contest.worth < search.policy.NO_WORTH and number % 2 and not team:
+                moves[i].power, moves[i].tilt, moves[i].smallness = 1, 1, 1
+                moves[i].freed, moves[i].elsewhere, moves[i].window = contest.order[0], False, 1
             if team or contest.degeneracy == 0:
                 heat.race.standings[i].best_known = contest.leader.value
             heat.race.runs[i].point.request, number = moves + i, number + 1
@@ -275,7 +289,7 @@ cdef void choose_runners_up(
 
 
 cdef void play_round(
-    Search* search, Context* context, Contest** contests, Py_ssize_t count, Py_ssize_t number
+    Search* search, Context* context, Contest** contests, Py_ssize_t count
 ) noexcept nogil:
     cdef Py_ssize_t total = 0, i, j
     cdef Contest* contest
@@ -290,12 +304,13 @@ cdef void play_round(
         release(context, before)
         return
     for i in range(count):
-        enter_moves(search, &heat, contests[i], number, moves)
+        enter_moves(search, &heat, contests[i], moves)
     move_all(search.mixture, context, <Point**>heat.race.going, total)
     run_heat(search, context, &heat, True, False)
     for i in range(0 if is_aborted(context) else count):
         contest, before[i] = contests[i], contests[i].leader.value
         contest.tried += contest.stop - contest.first
+        contest.spent += contest.stop - contest.first
         # Closer than this, the data do not tell optima apart.
         noise = search.mixture.criteria.dimension / (2.0 * search.solver.map.k) * contest.row_weight
         for j in range(contest.first, contest.stop):
@@ -303,14 +318,14 @@ cdef void play_round(
             is_close[j] = not reaches_leader(contest, heat.results + j) and (
                 regular_value(heat.results + j) > before[i] - noise
             )
-    challenge(search, context, &heat, contests, count, number)
+    challenge(search, context, &heat, contests, count, ROUND)
     for i in range(0 if is_over(search, context) else count):
         contest = contests[i]
         choose_runners_up(search, &heat, contest, is_close)
         # Unless the likelihood is rugged, a gain that noise explains is no reason to go on.
         gain = (contest.leader.value - before[i]) / contest.row_weight
         contest.is_going = (
-            gain <= 0 or gain > contest.noise_level or patience_of(&search.policy, contest) > 0
+            gain <= 0 or gain > contest.noise_level or patience_of(search, contest) > 0
         )
     close_heat(context, &heat)
     release(context, before)
@@ -321,13 +336,13 @@ cdef void play_rounds(
 ) noexcept nogil:
     cdef Contest** going = <Contest**>allocate(context, 2 * count)
     cdef Contest** fresh = going + count
-    cdef Py_ssize_t number = search.rounds_done, left = 0, n_fresh, first, size, i
+    cdef Py_ssize_t left = 0, n_fresh, first, size, i
     cdef Contest* contest
     for i in range(0 if going == NULL else count):
         contest = going[left] = contests[i]
         left += isfinite(contest.leader.value) and (contest.is_settled or search.on_subsample)
     while left and not is_over(search, context):
-        number, count, left, n_fresh = number + 1, left, 0, 0
+        count, left, n_fresh = left, 0, 0
         for i in range(count):
             contest = going[left] = fresh[n_fresh] = going[i]
             # On tied data with few rows, moves only find more ties.
@@ -347,6 +362,6 @@ cdef void play_rounds(
             if not is_over(search, context) and (
                 i == left - 1 or size >= search.policy.NUMBERS_AT_ONCE
             ):
-                play_round(search, context, going + first, i + 1 - first, number)
+                play_round(search, context, going + first, i + 1 - first)
                 first, size = i + 1, 0
     release(context, going)

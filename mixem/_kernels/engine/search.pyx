@@ -54,21 +54,23 @@ cdef struct Policy:
     double NEEDLESS
     double CHEAP_WORK
     double PASS_WORK
+    double NO_WORTH
     double LEAST_WORTH
     double CLEAR_WORTH
     double SELDOM
     double SMALL_WORK
     double MOST_PATIENCE
     double PATIENCE_WORK
+    double MOVES_PER_VALUE
     double RUNNERS_UP
     double MOVES_PER_RUNNER_UP
     double TIED_ROWS
     double NUMBERS_AT_ONCE
 
-# In place of the number of a round.
-cdef enum:
-    FIRST_RACE = -1
-    LAST_RACES = -2
+cdef enum Stage:
+    FIRST_RACE
+    ROUND
+    LAST_RACES
 
 # The table policy.MOVES, and what else a move needs to know.
 cdef struct Repertoire:
@@ -93,7 +95,8 @@ cdef struct Contest:
     double tol
     double row_weight
     double rows
-    double work  # of one sweep
+    double work  # of one iteration
+    bint is_small  # by the work of its sweep
     double noise_level  # about by how much optima differ for having been fitted to the rows' noise
     double penalty  # BIC's, for one component
     bint is_easy  # it has two components, and so many rows that two starts will do
@@ -106,8 +109,9 @@ cdef struct Contest:
     bint has_won  # in the last race
     # The rounds of moves:
     bint is_going
-    bint is_needless  # its least needed component is worth less than its penalty
+    double worth  # what its least needed component adds, over the penalty
     Py_ssize_t tried  # moves from this leader
+    Py_ssize_t spent  # moves from all leaders
     Py_ssize_t returns  # those that have led back to it
     double due  # the moves that it gets in any case
     Py_ssize_t size  # moves from the leader in this round
@@ -125,7 +129,7 @@ cdef struct Search:
     Repertoire repertoire
     uint64_t seed
     Py_ssize_t first_max_iter  # what a checkpoint has left for the first race
-    Py_ssize_t rounds_done  # before a checkpoint
+    Py_ssize_t moves_done  # before a checkpoint
     bint searches  # the starts are left wholly to the search
     bint reruns  # starts that were dropped too early run again
     bint releases  # floors
@@ -174,7 +178,9 @@ cdef Py_ssize_t lay_out_contest(
 cdef void set_up_contest(const Search* search, Contest* contest, Py_ssize_t row) noexcept nogil:
     cdef double dimension = search.mixture.criteria.dimension
     contest.row, contest.set = row, search.winners[row].set
-    contest.work = search.work[contest.set]
+    contest.spent = search.moves_done
+    contest.is_small = search.work[contest.set] < search.policy.SMALL_WORK
+    contest.work = search.work[contest.set] + search.solver.map.model_work + search.policy.PASS_WORK
     contest.is_easy = search.solver.map.k == 2 and search.bounds[row + 1] - search.bounds[row] <= 2
     contest.tol, contest.row_weight = search.tol[contest.set], search.row_weight[contest.set]
     contest.rows = search.mixture.total[contest.set] / contest.row_weight
@@ -221,7 +227,7 @@ cdef void rerun_dropped(
             for _ in range(again[i].size):
                 enter(search, &heat, again[i], start_at(search, chosen[heat.n_runs]))
         run_heat(search, context, &heat, False, False)
-        challenge(search, context, &heat, again, n_again, 0)
+        challenge(search, context, &heat, again, n_again, ROUND)
         close_heat(context, &heat)
     release(context, chosen)
 
@@ -251,13 +257,13 @@ cdef void race_starts(
             contests[i].is_going |= (
                 search.winners[contests[i].row].counts[j] < search.rare_count[contests[i].set]
             )
-    if search.reruns and not (search.rounds_done or is_over(search, context)):
+    if search.reruns and not (search.moves_done or is_over(search, context)):
         rerun_dropped(search, context, contests, count, &heat)
     for i in range(0 if is_over(search, context) else count):
         contest, confirming = contests[i], 0
         for j in range(spans[2 * i], spans[2 * i + 1]):
             confirming += reaches_leader(contest, heat.results + j)
-        contest.in_doubt |= confirming < 2 or search.repertoire.swaps or search.rounds_done > 0
+        contest.in_doubt |= confirming < 2 or search.repertoire.swaps or search.moves_done > 0
     close_heat(context, &heat)
     release(context, spans)
 

@@ -36,7 +36,7 @@ def search(
     MixtureMap map not None, starts, bounds, known, problem, progress, SolverMethod method not None,
     policy, hooks, *, tol, row_weight, work, rare_count, double fewest_rows, bint swaps,
     bint in_time, uint64_t seed, Py_ssize_t max_iter, Py_ssize_t first_max_iter,
-    Py_ssize_t rounds_done, bint searches, bint reruns, bint releases, bint on_subsample,
+    Py_ssize_t moves_done, bint searches, bint reruns, bint releases, bint on_subsample,
 ):
     """search.pyx explains the arguments. `problem` and `progress` have a run for each data set,
     which gets that set's best fit."""
@@ -54,7 +54,7 @@ def search(
     cdef Method prober = quasi_newton(False)
     job.solver.prober, job.hooks = &prober, NULL if hooks is None else <void*>hooks
     job.repertoire = repertoire_of(policy["MOVES"], fewest_rows, swaps, in_time)
-    job.seed, job.first_max_iter, job.rounds_done = seed, first_max_iter, rounds_done
+    job.seed, job.first_max_iter, job.moves_done = seed, first_max_iter, moves_done
     job.searches, job.reruns, job.releases = searches, reruns, releases
     job.on_subsample = on_subsample
     job.bounds = indices(bounds, count + 1, total + 1)

@@ -209,6 +209,20 @@ cdef int start_in_python(const Mixture* mixture, Point** points, Py_ssize_t coun
     return 0
 
 
+cdef void guess_family(
+    const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
+) noexcept nogil:
+    """-> theta: components that are all alike, for an iterative M-step to begin at."""
+    cdef Py_ssize_t c, i
+    for i in range(count):
+        memset(points[i].theta, 0, mixture.family.size * sizeof(double))
+        for c in range(mixture.family.k):
+            points[i].theta[c] = 1
+    call(mixture.family, families.GUESS, context, points, count)
+    for i in range(count):
+        put_given(mixture, points[i].theta)
+
+
 cdef void start_from(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count, bint is_exact
 ) noexcept nogil:
@@ -216,15 +230,11 @@ cdef void start_from(
 
     With `is_exact`, each component gets the estimate of its own rows and nothing more.
     """
-    cdef Py_ssize_t c, i
+    cdef Py_ssize_t i
     if mixture.starts_in_python or mixture.family.functions[<int>families.START] != NULL:
         start_in_family(mixture, context, points, count)
     else:
-        for i in range(count):
-            memset(points[i].theta, 0, mixture.family.size * sizeof(double))
-            for c in range(mixture.family.k):
-                points[i].theta[c] = 1
-        call(mixture.family, families.GUESS, context, points, count)
+        guess_family(mixture, context, points, count)
         for i in range(count):
             points[i].value = not is_exact
         fit_to_posteriors(mixture, context, points, count, assign)

@@ -1,6 +1,6 @@
 """What the checkpoint of one fit holds: the starts that are still in its race, as they stand.
 
-Once that race is over it holds the best model so far, and the rounds of moves that led to it. A
+Once that race is over it holds the best model so far, and the number of moves that led to it. A
 solver's memory is not kept: it is soon learnt again.
 """
 
@@ -16,15 +16,15 @@ from mixem.search.race import Race
 from mixem.search.starts import Starts
 from mixem.solvers.iterate import CONVERGED, MAX_ITER, Progress
 
-_NO_MORE_ROUNDS = 1 << 30
+_NO_MORE_MOVES = 1 << 30
 
 
 class Journal:
     def __init__(self, checkpoint: Checkpoint) -> None:
         self.checkpoint, self.earlier = checkpoint, checkpoint.state
         self.iterations = 0 if self.earlier is None else int(self.earlier["lengths"].max()) - 1
-        self.rounds = 0 if self.earlier is None else int(self.earlier["rounds"])
-        self.is_first_race, self.is_searched = True, self.rounds == _NO_MORE_ROUNDS
+        self.moves = 0 if self.earlier is None else int(self.earlier["rounds"])
+        self.is_first_race, self.is_searched = True, self.moves == _NO_MORE_MOVES
         self.decided: State | None = None  # of the last race, unless max_iter cut it short
 
     def resumed(self, steps: Steps, seed: int) -> Starts | None:
@@ -52,7 +52,7 @@ class Journal:
         passes, traces, lengths = self.account(problem, progress, ids)
         theta = progress.point.theta[ids]
         state = {"theta": theta, "passes": passes, "traces": traces, "lengths": lengths}
-        return state | {"rounds": np.array(self.rounds), "floored": problem.floored(ids)}
+        return state | {"rounds": np.array(self.moves), "floored": problem.floored(ids)}
 
     def note(self, problem: EMMap, progress: Progress, *, now: bool) -> None:
         def state() -> State:
@@ -62,8 +62,8 @@ class Journal:
         if self.is_first_race:
             self.checkpoint.save(state, now=now)
 
-    def end_race(self, race: Race, rounds: int) -> None:
-        self.rounds = rounds
+    def end_race(self, race: Race, moves: int) -> None:
+        self.moves = moves
         if np.isfinite(race.winners.objective).all():
             ids = race.winners.ids
             if is_open := (race.status == MAX_ITER).any():
@@ -76,4 +76,4 @@ class Journal:
     def end_search(self) -> None:
         """Leave no round to go, so that the same call gives the same model again."""
         if (state := self.decided) is not None:
-            self.checkpoint.save(lambda: state | {"rounds": np.array(_NO_MORE_ROUNDS)}, now=True)
+            self.checkpoint.save(lambda: state | {"rounds": np.array(_NO_MORE_MOVES)}, now=True)
