@@ -4,8 +4,12 @@
 true component too few to one too many. A third have a small, distant cluster. Brute force is the
 best of 40 plain starts. Its fit is left out where it is spurious: where it is degenerate, or has a
 component on so few rows that the default search penalizes it.
+
+The second table counts the default fits that end below the default fit of a model that theirs
+contains. The third has the CPU time of single fits of 1,000 sets.
 """
 
+import gc
 import sys
 import time
 from collections.abc import Callable
@@ -115,20 +119,43 @@ KINDS = {
 }
 
 
-def data_sets(name: str) -> list[Any]:
+# For some kinds, a narrower family. Every kind also contains its family with a component fewer.
+NARROWER = {
+    "normal, k = 3": mixem.Normal("tied"),
+    "normal, 2 columns": mixem.Normal("diag"),
+    "normal, 4 columns": mixem.Normal("tied"),
+    "EEI": mixem.Normal("EII"),
+    "VVI": mixem.Normal("EEI"),
+    "EEE": mixem.Normal("EEI"),
+    "VEV": mixem.Normal("EEE"),
+    "t": mixem.Normal(),
+    "beta-binomial": mixem.Binomial(),
+    "negative binomial": mixem.Poisson(),
+    "normal chain": mixem.Normal("tied"),
+}
+
+
+def data_sets(name: str, count: int = 0) -> list[Any]:
     kind, rng = KINDS[name], np.random.default_rng(0)
-    return [kind.draw(rng, *components(rng, kind)) for _ in range(SETS)]
+    return [kind.draw(rng, *components(rng, kind)) for _ in range(count or SETS)]
 
 
 def fit_all(name: str, sets: list[Any], **options: Any) -> mixem.Fits:
     kind = KINDS[name]
-    latent = mixem.Markov() if kind.is_chain else None
-    return mixem.fit_many(sets, kind.family, kind.k, latent=latent, **options)
+    model = {
+        "family": kind.family,
+        "k": kind.k,
+        "latent": mixem.Markov() if kind.is_chain else None,
+    }
+    return mixem.fit_many(sets, **model | options)
 
 
 def brute_force(name: str, sets: list[Any]) -> np.ndarray:
-    """The best log-likelihood of each data set, or NaN where that fit is spurious."""
-    fits = fit_all(name, sets, n_init=40, seed=1)
+    return regular(name, fit_all(name, sets, n_init=40, seed=1))
+
+
+def regular(name: str, fits: mixem.Fits) -> np.ndarray:
+    """The log-likelihood of each data set, or NaN where its fit is spurious."""
     sizes = [posterior.sum(axis=0).min() for posterior in fits.posterior()]
     is_regular = fits.converged & (np.array(sizes) >= KINDS[name].fewest_rows)
     return np.where(is_regular, fits.log_likelihood, np.nan)
@@ -142,9 +169,32 @@ def compare(name: str) -> list[Any]:
     return [name, len(short), took, 100 * np.mean(short > 0.01), 100 * np.mean(short > 1)]
 
 
+def contained(name: str) -> list[Any]:
+    sets = data_sets(name)
+    found, row = fit_all(name, sets).log_likelihood, [name]
+    for model in {"k": KINDS[name].k - 1}, {"family": NARROWER.get(name)}:
+        if None not in model.values():
+            short = regular(name, fit_all(name, sets, **model)) - found
+            row += [int(np.sum(short > 0.01)), max(np.nanmax(short), 0.0)]
+    return row + [""] * (5 - len(row))
+
+
+def slowest(name: str) -> list[Any]:
+    times = []
+    for data in data_sets(name, 1001):
+        began = time.process_time()
+        fit_all(name, [data], threads=1)
+        times.append(1e3 * (time.process_time() - began))
+    median, most = np.median(times), max(times[1:])  # the first call imports modules
+    return [name, median, most, most / median]
+
+
 if __name__ == "__main__":
     begin()
     names = [name for name in KINDS if any(word in name for word in sys.argv[1:] or [""])]
     header = ["kind", "sets", "ms a set", "% beaten by 0.01", "% beaten by 1"]
     rows = show(header, map(compare, names))
     print("On average, {:.2f}% and {:.2f}%".format(*np.mean([row[-2:] for row in rows], axis=0)))
+    show(["kind", "below k - 1", "by", "below the narrower", "by"], map(contained, names))
+    gc.disable()  # a full collection takes longer than most fits
+    show(["kind", "median ms", "slowest", "ratio"], map(slowest, names))
