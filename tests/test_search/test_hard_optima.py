@@ -30,7 +30,8 @@ def test_diabetes_reaches_mclust(code, mclust):
 def test_three_latent_classes_reach_polca():
     items = pd.read_csv(DATA / "gss82.csv").astype("category")
     found = [quiet_fit(items, mixem.Categorical(), 3, seed=s).log_likelihood for s in range(20)]
-    assert found[0] > -2754.55 and np.sum(np.array(found) > -2754.55) >= 18
+    assert found[0] > -2754.55
+    assert np.sum(np.array(found) > -2754.55) >= 18
 
 
 def reads(seed):

@@ -217,7 +217,9 @@ cdef void challenge(
             take_lead(search, contest, heat.race.runs + best, heat.results + best)
             contest.in_doubt, won[n_won], n_won = stage != FIRST_RACE, best, n_won + 1
     if n_won and search.hooks != NULL:
-        record_winners(search, context, heat, won, n_won, contests[0].spent if stage == ROUND else -1)
+        record_winners(
+            search, context, heat, won, n_won, contests[0].spent if stage == ROUND else -1
+        )
     release(context, won)
 
 

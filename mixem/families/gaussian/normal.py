@@ -82,7 +82,7 @@ class Normal(BuiltIn):
 
     @property
     def _traits(self) -> frozenset[str]:
-        shape, orientation = self._structure.code[1:]
+        shape, orientation = self._structure.code[1], self._structure.code[2]
         has_units = shape == "I" or (orientation != "I" and orientation != shape)
         return self._own_traits | {"units"} if has_units else self._own_traits
 
