@@ -45,25 +45,6 @@ cdef inline double* lane_of(vec* values, Py_ssize_t lane) noexcept nogil:
     return <double*>values + lane
 
 
-cdef inline void load_densities(const Lanes* lanes, Py_ssize_t k) noexcept nogil:
-    """The padding is rows of which nothing is known."""
-    cdef const double* source[LANES]
-    cdef double row[LANES]
-    cdef vec* ratio = lanes.ratio
-    cdef Py_ssize_t c, lane, t
-    for c in range(k):
-        for lane in range(LANES):
-            source[lane] = lanes.each[lane].joint + c * lanes.stride
-        for t in range(lanes.shortest):
-            for lane in range(LANES):
-                row[lane] = source[lane][t]
-            ratio[t * k + c] = load(row)
-        for t in range(lanes.shortest, lanes.longest):
-            for lane in range(LANES):
-                row[lane] = source[lane][t] if t < lanes.each[lane].rows else 0
-            ratio[t * k + c] = load(row)
-
-
 cdef inline vec below_top(vec log_density, vec top) noexcept nogil:
     """An impossible row, whose largest log-density is -inf, is passed over."""
     return if_greater(top, splat(-LARGEST), log_density - top, splat(0))
@@ -74,20 +55,33 @@ cdef inline vec density_ratio(vec log_ratio) noexcept nogil:
 
 
 cdef inline vec to_ratios(const Lanes* lanes, Py_ssize_t k) noexcept nogil:
-    """Densities over each row's largest. Returns the sum of the logs of those."""
+    """Read the densities, over each row's largest. Returns the sum of the logs of those.
+
+    The padding is rows of which nothing is known. The exponentials hide the time of the reading.
+    """
+    cdef const double* source[LANES]
+    cdef double row[LANES]
     cdef vec* ratio = lanes.ratio
+    cdef vec* log_density = lanes.log_density
+    cdef Py_ssize_t stride = lanes.stride, shortest = lanes.shortest, j, lane, t
     cdef vec tops = splat(0)
     cdef vec top
-    cdef Py_ssize_t j, t
+    for lane in range(LANES):
+        source[lane] = lanes.each[lane].joint
     for t in range(lanes.longest):
         top = splat(-INFINITY)
         for j in range(k):
-            top = vmax(ratio[t * k + j], top)
+            if t < shortest:
+                for lane in range(LANES):
+                    row[lane] = source[lane][j * stride + t]
+            else:
+                for lane in range(LANES):
+                    row[lane] = source[lane][j * stride + t] if t < lanes.each[lane].rows else 0
+            ratio[j] = load(row)
+            top = vmax(ratio[j], top)
         for j in range(k):
-            ratio[t * k + j] = below_top(ratio[t * k + j], top)
-        tops, lanes.log_density[t] = tops + top, top
-    for t in range(lanes.longest * k):
-        ratio[t] = density_ratio(ratio[t])
+            ratio[j] = density_ratio(below_top(ratio[j], top))
+        tops, log_density[t], ratio = tops + top, top, ratio + k
     return tops
 
 
@@ -191,7 +185,6 @@ cdef inline void both_ways(const Lanes* lanes, Py_ssize_t k, Goal goal) noexcept
     cdef Stretch* own
     cdef double total
     cdef Py_ssize_t c, lane
-    load_densities(lanes, k)
     for c in range(k):
         for lane in range(LANES):
             totals[lane] = lanes.each[lane].before[c]

@@ -1,5 +1,6 @@
 # Results by row, on their way out of a tile or into it.
 from libc.stdint cimport int64_t
+from libc.string cimport memcpy
 
 from mixem._kernels.vector.simd cimport LANES
 from mixem._kernels.vector.structs cimport FIRST_DENSITIES, RowOutputs
@@ -24,21 +25,25 @@ cdef void write_rows(
                 outputs.posterior[(first + i) * k + c] = posterior[c * PITCH + i]
     if outputs.by_component != NULL:
         for c in range(k):
-            for i in range(tile.rows):
-                outputs.by_component[c * outputs.stride + first + i] = posterior[c * PITCH + i]
+            memcpy(
+                outputs.by_component + c * outputs.stride + first, posterior + c * PITCH,
+                tile.rows * sizeof(double),
+            )
 
 
 cdef void hand_out_densities(
     const Tile* tile, Py_ssize_t k, const RowOutputs* outputs
 ) noexcept nogil:
     cdef double* target = outputs.by_component + tile.first_row
-    cdef bint is_first = outputs.stage == FIRST_DENSITIES
-    cdef Py_ssize_t c, i
-    for c in range(k):
-        for i in range(tile.rows):
-            target[c * outputs.stride + i] = (<const double*>tile.joint)[c * PITCH + i] + (
-                0 if is_first else target[c * outputs.stride + i]
-            )
+    cdef const double* source = <const double*>tile.joint
+    cdef Py_ssize_t n = tile.rows, _c, i
+    for _c in range(k):
+        if outputs.stage == FIRST_DENSITIES:
+            memcpy(target, source, n * sizeof(double))
+        else:
+            for i in range(n):
+                target[i] += source[i]
+        target, source = target + outputs.stride, source + PITCH
 
 
 cdef void take_in_posteriors(Tile* tile, Py_ssize_t k, const RowOutputs* outputs) noexcept nogil:
@@ -46,7 +51,6 @@ cdef void take_in_posteriors(Tile* tile, Py_ssize_t k, const RowOutputs* outputs
     cdef double* posterior = <double*>tile.joint
     cdef Py_ssize_t c, i
     for c in range(k):
-        for i in range(tile.rows):
-            posterior[c * PITCH + i] = source[c * outputs.stride + i]
+        memcpy(posterior + c * PITCH, source + c * outputs.stride, tile.rows * sizeof(double))
         for i in range(tile.rows, tile.vectors * LANES):
             posterior[c * PITCH + i] = 0
