@@ -103,6 +103,7 @@ KINDS: dict[str, Callable[[Random], Problem]] = {
     "normal, long, 50,000 x 1, k = 4": normal(50_000, 1, 4, 20, 1.5),
     "normal, long regimes, 50,000 x 2, k = 5": normal(50_000, 2, 5, 1000, 1),
     "normal, long, 30,000 x 3, k = 12": normal(30_000, 3, 12, 10, 2.5),
+    "normal, overlapping, 10,000 x 1, k = 20": normal(10_000, 1, 20, 20, 2),
     "volatility, 2,500, k = 3": volatility,
     "6 symbols, k = 2": symbols(2, 6, 15),
     "10 symbols, k = 4": symbols(4, 10, 10),

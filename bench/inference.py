@@ -69,6 +69,7 @@ if __name__ == "__main__":
         tasks = [
             ("select", "faithful", faithful),
             ("select", "iris", table_data("iris", 4)),
+            ("select", "1,000 x 5", uneven_clusters(np.random.default_rng(0), 1000, 5, 4, 3)),
             ("select", "wine", load_wine().data),
             ("bootstrap", "faithful", faithful),
         ]

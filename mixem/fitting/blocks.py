@@ -75,10 +75,13 @@ def _blocks(
         own = options.for_rows(rows)
         if stop - first == len(data):
             yield data, own
-        elif options.rivalry is None:
+        elif options.comparison is None:
             yield data.part(first, stop), own
         else:
-            yield data.part(first, stop), replace(own, rivalry=options.rivalry.part(first, stop))
+            yield (
+                data.part(first, stop),
+                replace(own, comparison=options.comparison.part(first, stop)),
+            )
         first = stop
 
 

@@ -130,18 +130,18 @@ def _starts(
 
 def _to_beat(search: Search, starts: Starts) -> Floats:
     """In a selection: for each start, the value below which it need not go on."""
-    prepared, steps, rivalry = search.prepared, search.steps, search.plan.rivalry
-    assert rivalry is not None
+    prepared, steps, comparison = search.prepared, search.steps, search.plan.comparison
+    assert comparison is not None
     # A run may crawl before it climbs, so its pace does not say that it will lose. It does for
     # plain normal components that grow from a smaller fit, where that saves a third of the time.
     # Used everywhere, it chose a worse model in 11 of the 144 problems of bench/selection.py.
     is_plain = type(steps) is NormalSteps and type(steps.density) is NormalDensity
-    if rivalry.earlier is None or not (is_plain and steps.batch.is_whole):
+    if comparison.earlier is None or not (is_plain and steps.batch.is_whole):
         return np.full(len(starts.sets), -np.inf)
     assert isinstance(steps, NormalSteps)
     if steps.prior or steps.max_ratio or steps.rows.gaps:
         return np.full(len(starts.sets), -np.inf)
-    return rivalry.to_beat(starts.sets, prepared.n_params, prepared.n, steps.layout.k)
+    return comparison.to_beat(starts.sets, prepared.n_params, prepared.n, steps.layout.k)
 
 
 def _record_screened(watch: Watch, race: Race, number: int | None) -> bool:

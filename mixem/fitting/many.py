@@ -28,7 +28,7 @@ from mixem.fitting.results.outcome import Outcome
 from mixem.latent import Structure
 from mixem.models.continuous import ContinuousModel
 from mixem.models.mixture import Mixture
-from mixem.search.rivalry import Rivalry
+from mixem.search.comparison import Comparison
 from mixem.solvers import Method
 from mixem.solvers.base import Solver
 from mixem.solvers.iterate import DEGENERATE, FAILED, MAX_ITER
@@ -166,7 +166,7 @@ def fit_sets(
     given: dict[str, Any],
     *,
     sized: bool = False,
-    rivalry: Rivalry | None = None,
+    comparison: Comparison | None = None,
     counted: Mask | None = None,
 ) -> Fits:
     """`fit_many` for our own use, without its warnings. A `sized` family keeps its size, and
@@ -179,7 +179,7 @@ def fit_sets(
     data = replace(data, sample=sample)
     if counted is not None:
         options = replace(options, specification=replace(options.specification, counted=counted))
-    return Fits._of(data, options, fit_blocks(data, replace(options, rivalry=rivalry)))
+    return Fits._of(data, options, fit_blocks(data, replace(options, comparison=comparison)))
 
 
 def _warn_once(fits: Fits) -> None:

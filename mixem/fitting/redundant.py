@@ -21,7 +21,7 @@ from mixem.fitting.results.outcome import Outcome
 from mixem.models.em_map import EMMap
 from mixem.models.product import density_for
 from mixem.models.specification import Specification
-from mixem.search.rivalry import Rivalry
+from mixem.search.comparison import Comparison
 from mixem.search.starts import Starts
 
 
@@ -74,7 +74,9 @@ def starts_from_narrowed(
     )  # fmt: skip
     # A selection's best score and earlier fits refer to all the columns, so they are not passed on.
     bar = np.full(len(sets), np.inf) if options.screens else None
-    narrow = replace(options, specification=model, rivalry=options.rivalry and Rivalry(bar))
+    narrow = replace(
+        options, specification=model, comparison=options.comparison and Comparison(bar)
+    )
     if batch.count > 1:
         batch = batch.cut(runs(batch.bounds[sets], batch.rows[sets]), bounds_of(batch.rows[sets]))
     outcome = estimate(batch.mapped(lambda part: part.holding(part.sample._columns(kept))), narrow)

@@ -17,7 +17,7 @@ from mixem.fitting.results.outcome import Outcome
 from mixem.fitting.results.outcome import criterion as criterion_of
 from mixem.inference.held_out import held_out, usable
 from mixem.search import policy
-from mixem.search.rivalry import Rivalry, margin
+from mixem.search.comparison import Comparison, margin
 from mixem.solvers.iterate import CONVERGED
 
 _SAME = 0.02  # between the criteria of one optimum
@@ -77,7 +77,7 @@ class Contest:
             if self.screens:
                 fits = self._screened(index, family, k, best, centers[k])
             else:
-                fits = self.fit_sets(data, family, k, options, rivalry=Rivalry())
+                fits = self.fit_sets(data, family, k, options, comparison=Comparison())
             self.fits[index], self.scores[:, index] = [fits], self._scores(fits)
             best = np.fmin(best, self.scores[:, index])
         if self.screens:
@@ -102,8 +102,8 @@ class Contest:
         if (smaller := self.smaller[index]) is not None:
             earlier = np.where(self._has_declined(smaller)[:, None], np.nan, self._thetas(smaller))
             layout = self.fits[smaller][0]._layout
-        rivalry = Rivalry(bar, self.criterion == "aic", earlier, layout, centers)
-        return self.fit_sets(self.data, family, k, self._screening, rivalry=rivalry)
+        comparison = Comparison(bar, self.criterion == "aic", earlier, layout, centers)
+        return self.fit_sets(self.data, family, k, self._screening, comparison=comparison)
 
     def _has_declined(self, index: int) -> Mask:
         """Whether its last two components have each made its score worse. Splitting it again would
@@ -147,8 +147,8 @@ class Contest:
                 may_win &= outcomes[index].status != CONVERGED
             if len(sets := may_win.nonzero()[0]):
                 earlier, layout = self._thetas(larger)[sets], self.fits[larger][0]._layout
-                rivalry = Rivalry(best[sets], self.criterion == "aic", earlier, layout)
-                scores = self._scores(self._refitted(index, sets, self._screening, rivalry))
+                comparison = Comparison(best[sets], self.criterion == "aic", earlier, layout)
+                scores = self._scores(self._refitted(index, sets, self._screening, comparison))
                 hopes[sets, index] = np.fmin(hopes[sets, index], scores - margins[sets, index])
         return hopes
 
@@ -165,24 +165,26 @@ class Contest:
             new &= np.arange(new.shape[1]) == first[:, None]
             for index in np.flatnonzero(new.any(axis=0)).tolist():
                 sets = new[:, index].nonzero()[0]
-                self._search(index, sets, Rivalry())
+                self._search(index, sets, Comparison())
                 # Growing from a smaller model may have found what the search has not.
                 is_behind = ~(self.scores[sets, index] < screened[sets, index] + _SAME)
                 is_behind &= np.isfinite(self._thetas(index)[sets, 0] + screened[sets, index])
                 if len(sets := sets[is_behind]):
                     earlier, layout = self._thetas(index)[sets], self.fits[index][0]._layout
-                    self._search(index, sets, Rivalry(earlier=earlier, layout=layout))
+                    self._search(index, sets, Comparison(earlier=earlier, layout=layout))
             searched |= new
 
     def _refitted(
-        self, index: int, sets: Indices, options: dict[str, Any], rivalry: Rivalry
+        self, index: int, sets: Indices, options: dict[str, Any], comparison: Comparison
     ) -> Fits:
         model, data = self.fits[index][0]._options.specification, _some(self.data, sets)
-        return self.fit_sets(data, model.family, model.k, options, sized=True, rivalry=rivalry)
+        return self.fit_sets(
+            data, model.family, model.k, options, sized=True, comparison=comparison
+        )
 
-    def _search(self, index: int, sets: Indices, rivalry: Rivalry) -> None:
+    def _search(self, index: int, sets: Indices, comparison: Comparison) -> None:
         (first, *before), places = self.fits[index], self.places[index]
-        fits = self._refitted(index, sets, self.options, rivalry)
+        fits = self._refitted(index, sets, self.options, comparison)
         self.scores[sets, index] = self._scores(fits)
         places[sets] = np.arange(len(sets)) + sum(map(len, before))
         if before:

@@ -14,12 +14,12 @@ def from_earlier(model: EMMap, plan: Plan, sets: Indices) -> Starts | None:
     """A selection's earlier fits: as they are, without each of their components in turn, or with
     one more split off."""
     steps, k = model.steps, plan.specification.k
-    rivalry, layout = plan.rivalry, plan.specification.layout(steps.batch.d)
-    if rivalry is None or rivalry.earlier is None or (other := rivalry.layout) is None:
+    comparison, layout = plan.comparison, plan.specification.layout(steps.batch.d)
+    if comparison is None or comparison.earlier is None or (other := comparison.layout) is None:
         return None
-    if not len(sets := sets[np.isfinite(rivalry.earlier[sets, 0])]):
+    if not len(sets := sets[np.isfinite(comparison.earlier[sets, 0])]):
         return None
-    theta, seeds = rivalry.earlier[sets], np.full(len(sets), plan.seed, np.uint64)
+    theta, seeds = comparison.earlier[sets], np.full(len(sets), plan.seed, np.uint64)
     if other.k == k:
         return Starts.fresh(steps, sets, seeds, steps.density.working(theta))
     count = other.k if other.k > k else policy.GROWING_MOVES

@@ -9,8 +9,8 @@ from mixem.families.steps import Steps
 from mixem.models.mixture import Mixture
 from mixem.models.specification import Specification
 from mixem.search import policy
+from mixem.search.comparison import Comparison
 from mixem.search.judge import thin_rows_of
-from mixem.search.rivalry import Rivalry
 from mixem.solvers.base import Solver
 
 
@@ -25,7 +25,7 @@ class Plan:
     seed: int  # the root of the kernels' random streams
     single: bool  # precision, for as long as it will do
     most_rows: int | None = None  # that the data's source lets into memory at once
-    rivalry: Rivalry | None = None  # in a selection
+    comparison: Comparison | None = None  # in a selection
 
     @property
     def searches(self) -> bool:
@@ -34,7 +34,7 @@ class Plan:
 
     @property
     def screens(self) -> bool:
-        return self.rivalry is not None and self.rivalry.bar is not None
+        return self.comparison is not None and self.comparison.bar is not None
 
     @property
     def most_starts(self) -> int:

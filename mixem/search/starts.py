@@ -90,14 +90,14 @@ def place_centers(
 
 
 def _centers(request: _Request, methods: int | Indices) -> tuple[Floats, Floats]:
-    steps, rivalry, sets = request.steps, request.plan.rivalry, request.sets
-    if rivalry is None or not request.plan.screens or not steps.points.is_as_given:
+    steps, comparison, sets = request.steps, request.plan.comparison, request.sets
+    if comparison is None or not request.plan.screens or not steps.points.is_as_given:
         return place_centers(steps, sets, methods, request.seeds, steps.layout.k)
     if (
-        key := (rivalry.first, sets.tobytes(), np.asarray(methods).tobytes())
-    ) not in rivalry.centers:
-        rivalry.centers[key] = place_centers(steps, sets, methods, request.seeds, steps.layout.k)
-    found, metric = rivalry.centers[key]
+        key := (comparison.first, sets.tobytes(), np.asarray(methods).tobytes())
+    ) not in comparison.centers:
+        comparison.centers[key] = place_centers(steps, sets, methods, request.seeds, steps.layout.k)
+    found, metric = comparison.centers[key]
     return found.copy(), metric
 
 

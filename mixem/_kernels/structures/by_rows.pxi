@@ -15,7 +15,7 @@ cdef enum:
 # One series on one thread.
 cdef struct Walk:
     const Chains* chains
-    Stretch* own
+    Segment* own
     const double* log_transition
     double* scratch  # (4, k)
     Alarm* alarm
@@ -59,7 +59,7 @@ cdef double ways_into(
 cdef void forward_in_logs(const Walk* walk) noexcept nogil:
     """Leaves the logs of the filtered states. An impossible row is passed over."""
     cdef Py_ssize_t k = walk.chains.k, stride = walk.chains.stride
-    cdef Stretch* own = walk.own
+    cdef Segment* own = walk.own
     cdef double* ahead = walk.scratch
     cdef double* states = ahead + k
     cdef double* logs
@@ -96,7 +96,7 @@ cdef void backward_in_logs(const Walk* walk) noexcept nogil:
     """Each state's share goes back along the ways into it: in proportion, or by a draw."""
     cdef const Chains* chains = walk.chains
     cdef Py_ssize_t k = chains.k, stride = chains.stride
-    cdef Stretch* own = walk.own
+    cdef Segment* own = walk.own
     cdef double* smoothed = own.result + 1
     cdef double* states = walk.scratch
     cdef double* later = states + k
@@ -156,7 +156,7 @@ cdef inline void trace_back(const Walk* walk, Py_ssize_t k) noexcept nogil:
 
 cdef void find_path(const Walk* walk) noexcept nogil:
     cdef Py_ssize_t k = walk.chains.k
-    cdef Stretch* own = walk.own
+    cdef Segment* own = walk.own
     cdef Py_ssize_t t = 0
     memcpy(walk.scratch, own.before, k * sizeof(double))
     while t < own.rows:

@@ -16,7 +16,7 @@ from mixem._kernels.support.runtime cimport (
     Alarm, Workspace, add_scaled, interruptible_for, is_raised, raise_pending, signalled, team_size,
     vector_kernels,
 )
-from mixem._kernels.vector.structs cimport FILTER, LINE, PATH, SMOOTH, Stretch, carve, round_up
+from mixem._kernels.vector.structs cimport FILTER, LINE, PATH, SMOOTH, Segment, carve, round_up
 
 include "joins.pxi"
 include "by_rows.pxi"
@@ -44,7 +44,7 @@ cdef inline Py_ssize_t record_size(Py_ssize_t k) noexcept nogil:
     return 1 + 4 * k + 3 * k * k
 
 
-cdef inline double* product_of(const Stretch* own, Py_ssize_t k, bint is_forward) noexcept nogil:
+cdef inline double* product_of(const Segment* own, Py_ssize_t k, bint is_forward) noexcept nogil:
     return own.after + k + is_forward * k * k
 
 
@@ -61,8 +61,8 @@ cdef struct Round:
     Py_ssize_t scaled  # so many come first in `order`, and take lanes
     Py_ssize_t groups  # of lanes
     Py_ssize_t bundle  # of the others, in one task
-    Stretch* segments
-    Stretch** order
+    Segment* segments
+    Segment** order
     double* records
     double* workspace
     Py_ssize_t thread_size
@@ -82,8 +82,8 @@ cdef Py_ssize_t lay_out(
             3 * k * (longest + 2 * LINE) + (2 * k + 4) * (k + 2 * lanes),
         ), LINE,
     )
-    job.segments = <Stretch*>carve(base, &used, job.capacity * sizeof(Stretch) // 8 + 1)
-    job.order = <Stretch**>carve(base, &used, job.capacity)
+    job.segments = <Segment*>carve(base, &used, job.capacity * sizeof(Segment) // 8 + 1)
+    job.order = <Segment**>carve(base, &used, job.capacity)
     job.log_initial = carve(base, &used, k)
     job.records = carve(base, &used, job.capacity * record_size(k))
     job.workspace = carve(base, &used, job.team * job.thread_size)
@@ -131,7 +131,7 @@ cdef bint take_series(Round* job, Py_ssize_t series) noexcept nogil:
     cdef const double* transition = chains.transition + owner * k * k
     cdef Py_ssize_t c, length, part
     cdef double* record
-    cdef Stretch* own
+    cdef Segment* own
     if owner != job.owner:
         job.owner, job.is_cut = owner, can_be_cut(chains, transition)
         job.takes_lanes = job.is_cut and chains.goal != PATH and (
@@ -170,7 +170,7 @@ cdef inline bint are_joined(const Round* job, Py_ssize_t index) noexcept nogil:
 cdef void multiply_one(void* context, Py_ssize_t task, int thread) noexcept nogil:
     cdef Round* job = <Round*>context
     cdef Py_ssize_t k = job.chains.k, stride = job.chains.stride
-    cdef Stretch* own = job.segments + task // 2
+    cdef Segment* own = job.segments + task // 2
     cdef bint is_forward = task % 2
     cdef double* scratch = job.workspace + thread * job.thread_size
     cdef double* product = product_of(own, k, is_forward)
@@ -190,7 +190,7 @@ cdef void multiply_one(void* context, Py_ssize_t task, int thread) noexcept nogi
 cdef void join_segments(Round* job) noexcept nogil:
     cdef Py_ssize_t k = job.chains.k
     cdef bint in_logs = job.chains.goal == PATH
-    cdef Stretch* own
+    cdef Segment* own
     cdef Py_ssize_t index
     interruptible_for(2 * job.count, multiply_one, job, job.team, &job.alarm)
     if job.alarm.raised:
@@ -207,7 +207,7 @@ cdef void join_segments(Round* job) noexcept nogil:
                 pin_last_state(own, own + 1, k, job.chains.stride)
 
 
-cdef void sort_by_falling_length(Stretch** order, Py_ssize_t count) noexcept nogil:
+cdef void sort_by_falling_length(Segment** order, Py_ssize_t count) noexcept nogil:
     """Shell's method, since qsort may allocate."""
     cdef Py_ssize_t gap = count
     cdef Py_ssize_t i, j
@@ -224,7 +224,7 @@ cdef void run_singly(Round* job, Py_ssize_t first, Py_ssize_t stop, int thread) 
     cdef Py_ssize_t k = job.chains.k
     cdef double* logs = job.workspace + thread * job.thread_size
     cdef Walk walk = Walk(job.chains, NULL, logs, logs + k * k, &job.alarm, thread)
-    cdef Stretch* alone[2]
+    cdef Segment* alone[2]
     cdef Py_ssize_t i, index
     for index in range(first, stop):
         if job.alarm.raised:
@@ -251,7 +251,7 @@ cdef void run_singly(Round* job, Py_ssize_t first, Py_ssize_t stop, int thread) 
 cdef void run_one(void* context, Py_ssize_t task, int thread) noexcept nogil:
     cdef Round* job = <Round*>context
     cdef const Chains* chains = job.chains
-    cdef Stretch* each[MOST_LANES]
+    cdef Segment* each[MOST_LANES]
     cdef Py_ssize_t lanes = vector_kernels().lanes
     cdef Py_ssize_t lane
     if task >= job.groups:
@@ -269,7 +269,7 @@ cdef void run_one(void* context, Py_ssize_t task, int thread) noexcept nogil:
 
 cdef void add_up(Round* job) noexcept nogil:
     cdef Py_ssize_t k = job.chains.k
-    cdef Stretch* own
+    cdef Segment* own
     cdef double* total
     cdef Py_ssize_t index
     for index in range(job.count):

@@ -43,7 +43,7 @@ cdef inline bint has_forgotten(bint in_logs, const double* product, Py_ssize_t k
 
 
 cdef inline void multiply_through(
-    bint in_logs, const Stretch* own, Py_ssize_t k, Py_ssize_t stride, bint is_forward,
+    bint in_logs, const Segment* own, Py_ssize_t k, Py_ssize_t stride, bint is_forward,
     double* product, double* scratch, Alarm* alarm, int thread,
 ) noexcept nogil:
     """A path's message goes forward only to the segment's last row, and any other beyond it.
@@ -99,7 +99,7 @@ cdef inline void pass_on(
 
 
 cdef inline void pin_last_state(
-    Stretch* own, Stretch* following, Py_ssize_t k, Py_ssize_t stride
+    Segment* own, Segment* following, Py_ssize_t k, Py_ssize_t stride
 ) noexcept nogil:
     """From the message to its last row, which `following.before` holds. Each segment then finds its
     own path between two states, and the paths fit together even where several are as likely."""
@@ -117,7 +117,7 @@ cdef inline void pin_last_state(
 
 
 cdef inline void count_crossing(
-    const Stretch* earlier, Stretch* own, Py_ssize_t k
+    const Segment* earlier, Segment* own, Py_ssize_t k
 ) noexcept nogil:
     """Add the transition into a segment's first row to its results."""
     cdef Py_ssize_t i, j

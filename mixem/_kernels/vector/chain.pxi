@@ -10,7 +10,7 @@ from mixem._kernels.support.alarm cimport Alarm, is_raised
 from mixem._kernels.vector.simd cimport (
     LANES, LARGEST, if_greater, load, splat, split_exponent, store, vec, vmax,
 )
-from mixem._kernels.vector.structs cimport SMOOTH, Goal, Stretch
+from mixem._kernels.vector.structs cimport SMOOTH, Goal, Segment
 
 
 cdef enum:
@@ -20,7 +20,7 @@ cdef enum:
 
 # Arrays by row are (longest, k), unless they are (longest,).
 cdef struct Lanes:
-    Stretch** each
+    Segment** each
     Py_ssize_t stride
     Py_ssize_t shortest
     Py_ssize_t longest
@@ -182,7 +182,7 @@ cdef inline void both_ways(const Lanes* lanes, Py_ssize_t k, Goal goal) noexcept
     cdef vec few[2 * FEW_STATES]
     cdef double totals[LANES]
     cdef vec* message = &few[0] if k <= FEW_STATES else lanes.spare
-    cdef Stretch* own
+    cdef Segment* own
     cdef double total
     cdef Py_ssize_t c, lane
     for c in range(k):
@@ -206,7 +206,7 @@ cdef inline void both_ways(const Lanes* lanes, Py_ssize_t k, Goal goal) noexcept
 
 
 cdef void forward_backward(
-    Stretch** each, Py_ssize_t k, Py_ssize_t stride, Goal goal, double* workspace, Alarm* alarm,
+    Segment** each, Py_ssize_t k, Py_ssize_t stride, Goal goal, double* workspace, Alarm* alarm,
     int thread,
 ) noexcept nogil:
     """Of LANES segments in order of falling length. The last may be repeated to fill them. If the

@@ -115,7 +115,7 @@ cdef inline void step_both_ways(
 
 
 cdef inline Py_ssize_t run_recursions(
-    const Stretch* segment, Py_ssize_t k, Py_ssize_t stride, const Messages* messages
+    const Segment* segment, Py_ssize_t k, Py_ssize_t stride, const Messages* messages
 ) noexcept nogil:
     """Returns how often alpha was rescaled."""
     cdef double few[2 * FEW_STATES * (2 + FEW_STATES)]  # which the compiler keeps in registers
@@ -157,7 +157,7 @@ cdef inline Py_ssize_t run_recursions(
 
 
 cdef inline void write_posteriors(
-    const Stretch* segment, Py_ssize_t k, Py_ssize_t stride, const Messages* messages
+    const Segment* segment, Py_ssize_t k, Py_ssize_t stride, const Messages* messages
 ) noexcept nogil:
     """Times the weight. Leaves alpha_t / Z_t in the place of alpha_t."""
     cdef Py_ssize_t rows = segment.rows, pitch = messages.pitch, block, j, t
@@ -183,7 +183,7 @@ cdef inline void write_posteriors(
 
 
 cdef void count_transitions(
-    const Stretch* segment, Py_ssize_t k, const Messages* messages
+    const Segment* segment, Py_ssize_t k, const Messages* messages
 ) noexcept nogil:
     """In blocks of 2 x 4, whose sums stay in registers. Those at the end repeat the last state."""
     cdef vec sums[8]
@@ -209,7 +209,7 @@ cdef void count_transitions(
 
 
 cdef inline void smooth_with(
-    Stretch* segment, Py_ssize_t k, Py_ssize_t stride, const Messages* messages
+    Segment* segment, Py_ssize_t k, Py_ssize_t stride, const Messages* messages
 ) noexcept nogil:
     cdef double tops = exponentiate_rows(segment.joint, segment.rows, k, stride)
     cdef double rescalings = run_recursions(segment, k, stride, messages)
@@ -233,7 +233,7 @@ cdef inline void smooth_with(
 
 
 cdef void smooth_alone(
-    Stretch* segment, Py_ssize_t k, Py_ssize_t stride, double* workspace, Alarm* alarm, int thread
+    Segment* segment, Py_ssize_t k, Py_ssize_t stride, double* workspace, Alarm* alarm, int thread
 ) noexcept nogil:
     """workspace: 3 k (rows + 2 LINE) + (2 k + 4) (k + 2 LANES) doubles."""
     # An odd number of cache lines, so that the states do not compete for one set of the cache.

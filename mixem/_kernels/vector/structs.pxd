@@ -124,14 +124,14 @@ cdef enum Goal:
 
 # Rows of one series, which take one vector lane: see vector/chain.pxi. For a PATH, `before` and
 # `after` are logs.
-cdef struct Stretch:
+cdef struct Segment:
     double* joint  # at its first row
     double* log_density  # out (rows,), or NULL
     Py_ssize_t rows
     Py_ssize_t series
     double weight
     const double* transition  # (k, k)
-    double* before  # (k,): the first row's state, given the rows before the stretch
+    double* before  # (k,): the first row's state, given the rows before the segment
     double* after  # (k,): the density of the rows after it, up to a factor, given its last state
     double* result  # out: the log-likelihood, the first row's state (k,), the transitions (k, k)
     double* last  # out (k,): the last row's state, given the rows up to it
@@ -245,7 +245,7 @@ cdef struct VectorKernels:
     void (*multiply)(const MatrixProduct*) noexcept nogil
     Py_ssize_t lanes
     void (*forward_backward)(
-        Stretch**, Py_ssize_t, Py_ssize_t, Goal, double*, Alarm*, int
+        Segment**, Py_ssize_t, Py_ssize_t, Goal, double*, Alarm*, int
     ) noexcept nogil
     double (*viterbi)(
         double*, Py_ssize_t, Py_ssize_t, Py_ssize_t, const double*, double*

@@ -61,7 +61,7 @@ class Fits(Results[Fit]):
         fits._set(
             keys=data.keys,
             _data=data,
-            _options=replace(options, callback=None, rivalry=None),  # which may not pickle
+            _options=replace(options, callback=None, comparison=None),  # which may not pickle
             _outcome=outcome,
             _layout=options.specification.layout(data.sample.x.shape[1]),
         )

@@ -126,7 +126,7 @@ class Report:
             collapses = np.isin(condition, (COLLAPSED, ON_FLOOR)).any(axis=1)
             outcome.n_params[sets] += self.n_redundant[sets] * ~collapses
         outcome.n_params[sets] -= problem.latent.n_unidentified(problem.statistics(point))
-        if self.options.rivalry is not None:
+        if self.options.comparison is not None:
             spurious = spurious + judge.narrowness(problem, point, thin_rows)
             outcome.spurious[sets] = np.where(
                 np.isnan(self.spurious[sets]), spurious, self.spurious[sets]

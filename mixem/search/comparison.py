@@ -11,7 +11,7 @@ from mixem.search import policy
 
 
 @dataclass(frozen=True)
-class Rivalry:
+class Comparison:
     """Arrays have a row for each data set."""
 
     # It is only screened: it gets no moves, and its starts may be dropped unless they are heading
