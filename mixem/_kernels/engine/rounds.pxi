@@ -104,8 +104,15 @@ cdef void weigh_components(
     release(context, losses)
 
 
+cdef inline Py_ssize_t repeats_of_first_move(Py_ssize_t k) noexcept nogil:
+    """Among many components the commonest fault is one that covers two clusters. So the first move
+    is repeated until it has been round most hosts."""
+    return max(k - 5, 0)
+
+
 cdef inline double usual_moves(const Search* search) noexcept nogil:
-    return search.policy.MOVES_PER_COMPONENT * (search.solver.map.k - 1)
+    cdef Py_ssize_t k = search.solver.map.k
+    return search.policy.MOVES_PER_COMPONENT * (k - 1) + repeats_of_first_move(k)
 
 
 cdef double cheap_moves(const Search* search, const Contest* contest) noexcept nogil:
@@ -194,8 +201,8 @@ cdef Move move_numbered(
     # Every other move in a series is on windows of 64, 16 or 4 rows, and so is each kind in turn.
     if repertoire.in_time and move.power == 1 and (seed + seed // repertoire.count) % 2:
         move.window = <Py_ssize_t>clip(rows / (8 * k), 1, 64 >> 2 * (seed // 2 % 3))
-    if repertoire.swaps and move.power < 1:
-        move.power, move.smallness, move.freed = 1, -1, order[number // 7 % k]
+    if repertoire.swaps and (move.power < 1 or row[3] > 1):
+        move.power, move.smallness, move.freed = 1, -1, order[2 * number // 7 % k]
     return move
 
 
@@ -228,11 +235,7 @@ cdef inline Py_ssize_t moves_of(const Search* search, const Contest* contest) no
 cdef void enter_moves(
     const Search* search, Heat* heat, Contest* contest, Move* moves
 ) noexcept nogil:
-    """A team for the leader, and one for each runner-up. `moves` has room for one for each run.
-
-    Among many components the commonest fault is one that covers two clusters. So the first move is
-    repeated until it has been round most hosts.
-    """
+    """A team for the leader, and one for each runner-up. `moves` has room for one for each run."""
     cdef Py_ssize_t k = search.solver.map.k, d = search.solver.map.d, number = contest.tried
     cdef Py_ssize_t i, team, _move
     cdef Fit parent
@@ -245,8 +248,8 @@ cdef void enter_moves(
             i, parent.seed = heat.n_runs, search.seed + contest.spent + number - contest.tried
             enter(search, heat, contest, parent)
             moves[i] = move_numbered(
-                search.mixture, &search.repertoire, max(number - max(k - 5, 0), 0), contest.order,
-                parent.seed, contest.rows,
+                search.mixture, &search.repertoire, max(number - repeats_of_first_move(k), 0),
+                contest.order, parent.seed, contest.rows,
             )
             # If a component adds nothing, the fit is the optimum with one fewer. Then only a new
             # component where the gradient function is positive can improve it (Lindsay, 1983).
@@ -322,10 +325,10 @@ cdef void play_round(
     for i in range(0 if is_over(search, context) else count):
         contest = contests[i]
         choose_runners_up(search, &heat, contest, is_close)
-        # Unless the likelihood is rugged, a gain that noise explains is no reason to go on.
+        # Unless the likelihood is rugged, a gain that noise explains earns no further moves.
         gain = (contest.leader.value - before[i]) / contest.row_weight
-        contest.is_going = (
-            gain <= 0 or gain > contest.noise_level or patience_of(search, contest) > 0
+        contest.is_going = not 0 < gain <= contest.noise_level or contest.spent < max(
+            contest.due, patience_of(search, contest)
         )
     close_heat(context, &heat)
     release(context, before)
