@@ -76,6 +76,19 @@ def test_a_left_to_right_chain():
     assert quiet_fit(sample, Normal("diag"), k, latent=onward).log_likelihood > -2202.65
 
 
+@pytest.mark.parametrize("seed", [12, 14, 15, 16])
+def test_a_missing_state_is_put_at_its_place_in_the_order(seed):
+    """The states last for random times, so an even split of each series is a poor start."""
+    transition = 0.9 * np.eye(5) + 0.1 * np.eye(5, k=1)
+    transition[-1, -1], rng = 1, np.random.default_rng(seed)
+    params = {"mean": 2.5 * rng.permutation(5), "covariance": np.ones(5)}
+    truth = mixem.HiddenMarkov(Normal(), np.eye(5)[0], transition, **params)
+    x = np.vstack([truth.sample(60, rng)[0] for _ in range(30)])
+    sample = Sample(x, sequence=np.arange(30).repeat(60))
+    fit = quiet_fit(sample, k=5, latent=Markov(allowed=transition > 0), seed=seed)
+    assert fit.log_likelihood > quiet_fit(sample, init=truth).log_likelihood - 0.01
+
+
 def test_rare_states_that_last():
     rng, n = np.random.default_rng(5), 30000
     states = np.full(n, 2)

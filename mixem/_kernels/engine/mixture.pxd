@@ -80,6 +80,7 @@ cdef struct Move:
     bint elsewhere  # the new component is seeded on a row that the freed one did not have
     double fewest_rows
     Py_ssize_t window  # rows of a series over which it averages, or 1
+    bint in_order  # the new state goes next to its host, as a left-to-right chain needs
 
 cdef void set_up_mixture(Mixture* mixture) noexcept nogil
 cdef Verdict final_verdict(const Mixture* mixture, Context* context, Point* point) noexcept nogil

@@ -181,6 +181,22 @@ cdef double radius_of(
     return pivot
 
 
+cdef void put_beside_host(
+    const Change* job, Py_ssize_t n, double* joint, Py_ssize_t host
+) noexcept nogil:
+    """Renumber the states so that the freed one is next to its host: before it, if that is the
+    order in which their rows mostly come."""
+    cdef Py_ssize_t at = job.move.freed, step = 1 if at < host else -1, _place, i
+    cdef double* line = joint + at * job.stride
+    cdef const double* other = joint + host * job.stride
+    cdef bint is_earlier = dot(line, other + 1, n - 1) > dot(other, line + 1, n - 1)
+    cdef Py_ssize_t stops_short = is_earlier if at < host else not is_earlier
+    for _place in range(step * (host - at) - stops_short):
+        for i in range(n):
+            line[i], line[step * job.stride + i] = line[step * job.stride + i], line[i]
+        line += step * job.stride
+
+
 cdef void split(
     const Change* job, const Rows* rows, double* joint, double* scratch
 ) noexcept nogil:
@@ -226,6 +242,8 @@ cdef void split(
         share = host[i] * (spare + (1 - 2 * spare) * share)
         freed[i] += share
         source[i] -= share
+    if setting.in_order and rows.label == NULL:
+        put_beside_host(job, n, joint, c)
 
 
 cdef void swap(const Change* job, const Rows* rows, double* joint) noexcept nogil:
@@ -317,7 +335,7 @@ cdef void perturb(const Mixture* mixture, Context* context, const Block* block) 
     cdef Point** fresh = <Point**>allocate(context, block.count)
     for i in range(0 if is_aborted(context) or mixture.starts_in_python else block.count):
         fresh[n_fresh] = block.points[i]
-        n_fresh += block.points[i].seed % 3 == 0
+        n_fresh += block.points[i].seed % 3 == 0 or (<const Move*>block.points[i].request).in_order
     guess_family(mixture, context, fresh, n_fresh)
     release(context, fresh)
     release(context, scratch)

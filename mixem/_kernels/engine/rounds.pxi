@@ -197,6 +197,7 @@ cdef Move move_numbered(
     cdef Move move = Move(
         row[0], row[1], fmod((seed & 0xFFFFFFFFULL) * 0.6180339887498949, 1), row[2],
         order[rank % (k - min(n_idle, k - 1))], row[4] > 0, repertoire.fewest_rows, 1,
+        repertoire.in_time and repertoire.swaps and seed % 5 > 1,
     )
     # Every other move in a series is on windows of 64, 16 or 4 rows, and so is each kind in turn.
     if repertoire.in_time and move.power == 1 and (seed + seed // repertoire.count) % 2:
