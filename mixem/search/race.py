@@ -139,11 +139,12 @@ class Search:
         hooks = None
         if is_watched or not is_compiled or plan.single or self.has_shortcuts:
             hooks = _Hooks(self, record)
+        rows = steps.batch.rows if self.on_subsample else steps.survey.live
         compiled_search(
             model.compiled, starts, bounds, known, best, progress,
             SolverMethod(hooks, not isinstance(solver, QuasiNewton)), vars(policy), hooks,
             tol=self.tol, row_weight=self.row_weight, rare_count=rare_count,
-            work=steps.survey.live * plan.row_work(steps),
+            work=rows * plan.row_work(steps),
             fewest_rows=plan.specification.family._rows_needed(steps.batch.d) + 1,
             swaps=not plan.specification.exchangeable or bool(steps.layout.owners), seed=plan.seed,
             in_time=plan.specification.latent.key == "sequence",

@@ -100,6 +100,16 @@ def test_rare_states_that_last():
     np.testing.assert_allclose(fit.model.params["mean"].ravel(), mean, rtol=0.1, atol=0.1)
 
 
+def test_twenty_overlapping_states_get_their_moves_on_the_subsample():
+    rng, k = np.random.default_rng(0), 20
+    params = {"mean": rng.normal(size=(k, 3)) * k ** (1 / 3), "covariance": [np.eye(3)] * k}
+    transition = np.where(np.eye(k), 0.9, 0.1 / (k - 1))
+    truth = mixem.HiddenMarkov(Normal(), np.full(k, 1 / k), transition, **params)
+    x = truth.sample(100_000, rng)[0]
+    fit = quiet_fit(x, k=k, latent=Markov())
+    assert fit.log_likelihood > quiet_fit(x, init=truth).log_likelihood - 0.01
+
+
 def test_moves_toward_a_boundary_end_early(monkeypatch):
     """On 12 rows every optimum separates the responses, and runs approach it for ever."""
     passes, run = [], race._Hooks.race
