@@ -10,6 +10,15 @@ from mixem.data.conform import Described
 from mixem.data.convert.arrays import Columns, as_real, column_name
 from mixem.data.convert.labels import as_reference, positions_of
 from mixem.data.convert.levels import level_name
+from mixem.latent import Structure
+
+
+def check_constant_weights(declared: Structure | None, method: str) -> None:
+    if declared is not None:
+        raise ValueError(
+            f"{method} needs rows that all have the same weights, but in a chain, in a field and "
+            "with concomitants they differ from row to row: use predict or posterior on the rows"
+        )
 
 
 def places_of(columns: Any, names: Columns, d: int, noun: str = "column") -> list[int]:

@@ -7,32 +7,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixem._support import checks
-from mixem._support.immutable import Immutable
-from mixem._support.layout import Layout
-from mixem._support.types import Array, Floats, Indices, Params
-from mixem.data.batch import ONLY_SET, Batch
-from mixem.data.chunked.chunks import as_chunks, in_whole_units, key_of
-from mixem.data.conform import Described, conform, sample_for
+from mixem._support.types import Floats, Indices, Params
+from mixem.data.batch import Batch
+from mixem.data.conform import Described
 from mixem.data.convert.arrays import Columns, as_finite, as_real, checked_shares
-from mixem.data.convert.levels import Levels
 from mixem.data.convert.tables import Matrix
 from mixem.data.sample import Sample
 from mixem.families.base import Family
 from mixem.families.composite.unlike import checked_family
-from mixem.latent import INDEPENDENT, Latent, Structure
-from mixem.models import filling, margins, one_column
-from mixem.models.prediction import (
-    Prepared,
-    blank_results,
-    by_row,
-    check_chunks,
-    check_sparse,
-    latent_of,
-)
+from mixem.latent import Structure
+from mixem.models import margins, one_column
+from mixem.models.boundaries import find_boundaries
+from mixem.models.prediction import latent_of
+from mixem.models.row_methods import RowMethods
 from mixem.models.specification import Specification
 
 
-class Mixture(Immutable):
+class Mixture(RowMethods):
     """A finite mixture distribution.
 
     Parameters
@@ -75,14 +66,6 @@ class Mixture(Immutable):
     """
 
     __module__ = "mixem"
-    family: Family
-    columns: Columns
-    levels: Levels = None
-    _d: int
-    _layout: Layout
-    _theta: Floats
-    _prepared: Prepared | None = None
-    _declared: Structure | None = None  # as `latent`
 
     def __init__(
         self, family: Family | Sequence[Family], weights: ArrayLike, **params: ArrayLike
@@ -132,10 +115,6 @@ class Mixture(Immutable):
         declared._latent().derive(layout.views(theta))
         self._set(_declared=declared, _layout=layout, _theta=theta)
 
-    @property
-    def _latent(self) -> Latent:
-        return INDEPENDENT if self._declared is None else self._declared._latent()
-
     def _with_weights(self, weights: Floats) -> "Mixture":
         """The same components, for independent rows."""
         plain = Specification(self.family, self.k)
@@ -159,14 +138,6 @@ class Mixture(Immutable):
     def weights(self) -> Floats:
         """`(k,)`: the mixing weights."""
         return self._layout.weights(self._theta)
-
-    @property
-    def params(self) -> Params:
-        """Read-only arrays whose first axis is the component, unless all share the parameter.
-
-        With a list of families, that axis has only the components that have the parameter.
-        """
-        return self._layout.params(self._theta)
 
     @property
     def components(self) -> list[Params]:
@@ -198,79 +169,6 @@ class Mixture(Immutable):
         weights = np.array2string(self.weights, precision=4, threshold=12, max_line_width=200)
         kind = type(self).__name__
         return f"<{kind} of {self.family!r}: k={self.k}, d={self._d}, weights={weights}>"
-
-    def logpdf(self, data: Any) -> Floats:
-        """The log-density of each row: -inf where the row is impossible.
-
-        Examples
-        --------
-        >>> import mixem
-        >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
-        >>> model.logpdf([0, -1]).round(2).tolist()
-        [-1.69, -inf]
-        """
-        return self._of_data(data, "log_density")
-
-    def pdf(self, data: Any) -> Floats:
-        """The density of each row.
-
-        Examples
-        --------
-        >>> import mixem
-        >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
-        >>> model.pdf([0, 1]).round(3).tolist()
-        [0.185, 0.191]
-        """
-        return np.exp(self.logpdf(data))
-
-    def posterior(self, data: Any) -> Floats:
-        """`(n, k)`: the probability of each component, given the row.
-
-        Examples
-        --------
-        >>> import mixem
-        >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
-        >>> model.posterior([3]).round(2).tolist()
-        [[0.41, 0.59]]
-        """
-        return self._of_data(data, "posterior")
-
-    def predict(self, data: Any) -> Indices:
-        """The likeliest component of each row.
-
-        Examples
-        --------
-        >>> import mixem
-        >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
-        >>> model.predict([2, 3]).tolist()
-        [0, 1]
-        """
-        return self._of_data(data, "label")
-
-    def impute(self, data: Any) -> Floats:
-        """A copy of the data, as an array, with each missing cell's conditional mean.
-
-        Examples
-        --------
-        >>> import numpy as np
-        >>> import mixem
-        >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
-        >>> model.impute([2, np.nan]).tolist()
-        [2.0, 3.5]
-        """
-        return filling.filled(self, data, "impute")
-
-    def denoise(self, data: Any) -> Floats:
-        """The conditional means of the values without noise, for a Sample with `error_variance`.
-
-        Examples
-        --------
-        >>> import mixem
-        >>> model = mixem.Mixture(mixem.Normal(), [1], mean=[0], covariance=[1])
-        >>> model.denoise(mixem.Sample([2.0, 2.0], error_variance=[1, 3])).tolist()
-        [1.0, 0.5]
-        """
-        return filling.filled(self, data, "denoise")
 
     def sample(
         self,
@@ -337,11 +235,18 @@ class Mixture(Immutable):
         result: Floats = one_column.quantiles(components, self.weights, levels)[()]
         return result
 
-    def boundaries(self) -> Floats:
+    def boundaries(self, *, exposure: float | None = None, trials: int | None = None) -> Floats:
         """The values at which the likeliest component changes, for a mixture in one variable.
 
         They rise, and a wider component wins again in the far tails. Between counts they lie
         halfway.
+
+        Parameters
+        ----------
+        exposure
+            Of the count that is to be classified, if the family takes one. The default is 1.
+        trials
+            Of that count, for a binomial or beta-binomial family that has none of its own.
 
         Examples
         --------
@@ -349,13 +254,12 @@ class Mixture(Immutable):
         >>> model = mixem.Mixture(mixem.Normal(), [0.5, 0.5], mean=[0, 4], covariance=[1, 4])
         >>> model.boundaries().round(2).tolist()
         [-4.33, 1.66]
+        >>> counts = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
+        >>> counts.boundaries().tolist(), counts.boundaries(exposure=10).tolist()
+        ([2.5], [27.5])
         """
-        self._require_constant_weights("boundaries")
-        if self._d != 1:
-            raise ValueError(
-                f"boundaries needs a mixture in one variable, not {self._d}: see marginal"
-            )
-        return one_column.boundaries(self.family, self.params, self.logpdf, self.posterior)
+        model = Specification(self.family, self.k, latent=self._latent)
+        return find_boundaries(model, self._d, self._theta, exposure=exposure, trials=trials)
 
     def marginal(self, columns: int | str | Iterable[int | str]) -> "Mixture":
         """The model of some columns, given by name or number, in that order.
@@ -380,17 +284,10 @@ class Mixture(Immutable):
         >>> round(float(model.conditional({"eruptions": 4.5}).ppf(0.5)))
         81
         """
-        self._require_constant_weights("conditional")
+        margins.check_constant_weights(self._declared, "conditional")
         row = margins.given_row(values, self, self._d)
         known, kept = (np.flatnonzero(np.isnan(row) == side).tolist() for side in (False, True))
         return self._of_columns(kept, row, self.marginal(known).posterior(row[None, known])[0])
-
-    def _require_constant_weights(self, method: str) -> None:
-        if self._declared is not None:
-            raise ValueError(
-                f"{method} needs rows that all have the same weights, which those of a "
-                f"{type(self).__name__} have not"
-            )
 
     def _of_columns(self, kept: list[int], row: Floats, weights: Floats) -> "Mixture":
         """Given the values in `row` that are not NaN."""
@@ -409,49 +306,6 @@ class Mixture(Immutable):
         if self._d != 1:
             raise ValueError(f"{method} needs a mixture in one variable, not {self._d}")
         return self.family._distribution(self.params)
-
-    @property
-    def _count_columns(self) -> tuple[int, ...]:
-        return self.family._count_columns(self._d)
-
-    def _conformed(self, data: Any) -> Sample:
-        return self._latent.keyed(conform(sample_for(data, self), self._d, self))._each_once()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_prepared"}
-
-    def _of_plain_array(self, x: Floats, output: str) -> Array | None:
-        """None unless its rows need no conversion and no second look."""
-        rows = x[:, None] if x.ndim == 1 else x
-        if rows.shape[1:] != (self._d,) or x.dtype != np.float64 or not x.flags.aligned:
-            return None
-        if self._prepared is None or self._prepared.theta is not self._theta:
-            is_plain = len(self._layout.latent) == 1 and self._declared is None
-            if self.levels or "missing" not in self.family._takes or not is_plain:
-                return None
-            self.family._check_fields(Sample._bare(rows))
-            self._set(_prepared=Prepared(self.family, self._layout, self._d, self._theta))
-        assert self._prepared is not None
-        return self._prepared.by_row(rows, output)
-
-    def _of_data(self, data: Any, output: str) -> Array:
-        if type(data) is np.ndarray and (found := self._of_plain_array(data, output)) is not None:
-            return found
-        if (chunks := as_chunks(data)) is None:
-            return self._by_row(self._conformed(data), output)
-        check_sparse(data, [self.family])
-        source = chunks._source(self.levels is not None, self)
-        threads, key = source.threads(0), key_of(source)
-        check_chunks(self._declared, key)
-        if key is not None:
-            source = in_whole_units(source, key)
-        none = blank_results(0, self.k, output)
-        return source.by_row(lambda own: self._by_row(self._conformed(own), output, threads), none)
-
-    def _by_row(self, sample: Sample, output: str, threads: int = 0) -> Array:
-        batch = Batch(sample, threads)
-        theta = self._theta[None]
-        return by_row(self.family, self._declared, self._layout, batch, ONLY_SET, theta, output)
 
 
 def check_model(model: object) -> None:

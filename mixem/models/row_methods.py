@@ -1,0 +1,160 @@
+"""The methods of a mixture that take data and give a result for each row."""
+
+from typing import Any
+
+import numpy as np
+
+from mixem._support.immutable import Immutable
+from mixem._support.layout import Layout
+from mixem._support.types import Array, Floats, Indices, Params
+from mixem.data.batch import ONLY_SET, Batch
+from mixem.data.chunked.chunks import as_chunks, in_whole_units, key_of
+from mixem.data.conform import conform, sample_for
+from mixem.data.convert.arrays import Columns
+from mixem.data.convert.levels import Levels
+from mixem.data.sample import Sample
+from mixem.families.base import Family
+from mixem.latent import INDEPENDENT, Latent, Structure
+from mixem.models import filling
+from mixem.models.prediction import Prepared, blank_results, by_row, check_chunks, check_sparse
+
+
+class RowMethods(Immutable):
+    """The base class of `Mixture`, which sets the attributes and documents them."""
+
+    family: Family
+    columns: Columns
+    levels: Levels = None
+    _d: int
+    _layout: Layout
+    _theta: Floats
+    _prepared: Prepared | None = None
+    _declared: Structure | None = None  # as `latent`
+
+    @property
+    def _latent(self) -> Latent:
+        return INDEPENDENT if self._declared is None else self._declared._latent()
+
+    @property
+    def params(self) -> Params:
+        """Read-only arrays whose first axis is the component, unless all share the parameter.
+
+        With a list of families, that axis has only the components that have the parameter.
+        """
+        return self._layout.params(self._theta)
+
+    def logpdf(self, data: Any) -> Floats:
+        """The log-density of each row: -inf where the row is impossible.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
+        >>> model.logpdf([0, -1]).round(2).tolist()
+        [-1.69, -inf]
+        """
+        return self._of_data(data, "log_density")
+
+    def pdf(self, data: Any) -> Floats:
+        """The density of each row.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
+        >>> model.pdf([0, 1]).round(3).tolist()
+        [0.185, 0.191]
+        """
+        return np.exp(self.logpdf(data))
+
+    def posterior(self, data: Any) -> Floats:
+        """`(n, k)`: the probability of each component, given the row.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
+        >>> model.posterior([3]).round(2).tolist()
+        [[0.41, 0.59]]
+        """
+        return self._of_data(data, "posterior")
+
+    def predict(self, data: Any) -> Indices:
+        """The likeliest component of each row.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
+        >>> model.predict([2, 3]).tolist()
+        [0, 1]
+        """
+        return self._of_data(data, "label")
+
+    def impute(self, data: Any) -> Floats:
+        """A copy of the data, as an array, with each missing cell's conditional mean.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import mixem
+        >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
+        >>> model.impute([2, np.nan]).tolist()
+        [2.0, 3.5]
+        """
+        return filling.filled(self, data, "impute")
+
+    def denoise(self, data: Any) -> Floats:
+        """The conditional means of the values without noise, for a Sample with `error_variance`.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.Mixture(mixem.Normal(), [1], mean=[0], covariance=[1])
+        >>> model.denoise(mixem.Sample([2.0, 2.0], error_variance=[1, 3])).tolist()
+        [1.0, 0.5]
+        """
+        return filling.filled(self, data, "denoise")
+
+    @property
+    def _count_columns(self) -> tuple[int, ...]:
+        return self.family._count_columns(self._d)
+
+    def _conformed(self, data: Any) -> Sample:
+        return self._latent.keyed(conform(sample_for(data, self), self._d, self))._each_once()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_prepared"}
+
+    def _of_plain_array(self, x: Floats, output: str) -> Array | None:
+        """None unless its rows need no conversion and no second look."""
+        rows = x[:, None] if x.ndim == 1 else x
+        if rows.shape[1:] != (self._d,) or x.dtype != np.float64 or not x.flags.aligned:
+            return None
+        if self._prepared is None or self._prepared.theta is not self._theta:
+            is_plain = len(self._layout.latent) == 1 and self._declared is None
+            if self.levels or "missing" not in self.family._takes or not is_plain:
+                return None
+            self.family._check_fields(Sample._bare(rows))
+            self._set(_prepared=Prepared(self.family, self._layout, self._d, self._theta))
+        assert self._prepared is not None
+        return self._prepared.by_row(rows, output)
+
+    def _of_data(self, data: Any, output: str) -> Array:
+        if type(data) is np.ndarray and (found := self._of_plain_array(data, output)) is not None:
+            return found
+        if (chunks := as_chunks(data)) is None:
+            return self._by_row(self._conformed(data), output)
+        check_sparse(data, [self.family])
+        source = chunks._source(self.levels is not None, self)
+        threads, key = source.threads(0), key_of(source)
+        check_chunks(self._declared, key)
+        if key is not None:
+            source = in_whole_units(source, key)
+        none = blank_results(0, self._layout.k, output)
+        return source.by_row(lambda own: self._by_row(self._conformed(own), output, threads), none)
+
+    def _by_row(self, sample: Sample, output: str, threads: int = 0) -> Array:
+        batch = Batch(sample, threads)
+        theta = self._theta[None]
+        return by_row(self.family, self._declared, self._layout, batch, ONLY_SET, theta, output)
