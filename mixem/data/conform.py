@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 from mixem._support.text import listing
 from mixem._support.types import Floats
-from mixem.data.convert.arrays import Columns, column_name, place
+from mixem.data.convert.arrays import ColumnNames, column_name, place
 from mixem.data.convert.labels import names_to_match
 from mixem.data.convert.levels import Coded, Levels, are_numbers, coded_values, matched
 from mixem.data.convert.rounding import rounded_if_whole
@@ -16,7 +16,7 @@ _CELLS_AT_ONCE = 1 << 16
 
 class Described(Protocol):
     @property
-    def columns(self) -> Columns: ...
+    def columns(self) -> ColumnNames: ...
     @property
     def levels(self) -> Levels: ...
     @property
@@ -28,7 +28,7 @@ def categorical_names(model: Described) -> list[str]:
     return [name for name, levels in pairs if levels is not None]
 
 
-def numeric_names(columns: Columns, levels: Levels, otherwise: Sequence[str]) -> Sequence[str]:
+def numeric_names(columns: ColumnNames, levels: Levels, otherwise: Sequence[str]) -> Sequence[str]:
     """Those of a model's columns that are not categorical, or `otherwise` if they have no names."""
     if columns is None:
         return otherwise
@@ -65,7 +65,7 @@ def with_whole_counts(sample: Sample, columns: tuple[int, ...]) -> Sample:
     return sample if x is sample.x else sample._with(x=x)
 
 
-def in_columns(sample: Sample, d: int, columns: Columns, whose: str) -> Sample:
+def in_columns(sample: Sample, d: int, columns: ColumnNames, whose: str) -> Sample:
     names = sample.columns
     if names != columns and sample.x.shape[1] == d:
         names = names_to_match(names, sample._has_default_labels, columns, "x")
@@ -81,7 +81,7 @@ def in_columns(sample: Sample, d: int, columns: Columns, whose: str) -> Sample:
     return sample
 
 
-def in_given_order(x: Floats, given: Sample, columns: Columns) -> Floats:
+def in_given_order(x: Floats, given: Sample, columns: ColumnNames) -> Floats:
     """The reverse of `in_columns`: values in the model's `columns`, in the order of `given`."""
     if columns is None:
         return x

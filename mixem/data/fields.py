@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from mixem._support.types import Array, Floats, Mask
 from mixem.data.convert.arrays import (
-    Columns,
+    ColumnNames,
     as_real,
     flattened_column,
     key_numbers,
@@ -23,7 +23,7 @@ from mixem.data.convert.tables import as_numbers, table_columns
 from mixem.data.terms import as_terms
 
 
-def _require(valid: Mask, values: Array, demand: str, columns: Columns = None) -> None:
+def _require(valid: Mask, values: Array, demand: str, columns: ColumnNames = None) -> None:
     if not valid.all():
         index = tuple(int(i) for i in np.argwhere(~valid)[0])
         raise ValueError(f"{demand}, but {place(index, columns)} is {values[index]}")

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from mixem._support.immutable import Immutable
 from mixem._support.text import listing
 from mixem._support.types import Array, Floats, Indices, Mask
-from mixem.data.convert.arrays import Columns, native, place
+from mixem.data.convert.arrays import ColumnNames, native, place
 from mixem.data.convert.levels import Levels, as_levels
 from mixem.data.convert.tables import as_matrix
 from mixem.data.fields import FIELDS, fields_where
@@ -111,11 +111,11 @@ class Sample(Immutable):
     error_variance: Floats | None
     group: Array | None
     sequence: Array | None
-    columns: Columns
+    columns: ColumnNames
     levels: Levels
     _terms: dict[str, Terms] = {}  # noqa: RUF012  (of the tables; it is replaced, never changed)
     _unit_weight: Floats | None
-    _factor_names: Columns = None  # of a table of groups
+    _factor_names: ColumnNames = None  # of a table of groups
     _flat: bool
     _count_columns: tuple[int, ...] = ()  # those of x that a family has taken for counts
     _has_default_labels = False  # x came as a table with the labels 0, 1, 2 ...
@@ -164,7 +164,7 @@ class Sample(Immutable):
             self._set(_terms={"covariates": terms})
 
     @property
-    def covariate_names(self) -> Columns:
+    def covariate_names(self) -> ColumnNames:
         return None if self.covariates is None else self._terms["covariates"].names
 
     @property

@@ -11,7 +11,7 @@ import numpy as np
 from mixem._support.types import Array, Indices
 from mixem.data.batch import bounds_of, runs
 from mixem.data.conform import in_columns, in_levels
-from mixem.data.convert.arrays import Columns, as_real, is_array_like
+from mixem.data.convert.arrays import ColumnNames, as_real, is_array_like
 from mixem.data.convert.keys import as_keys, sortable
 from mixem.data.convert.labels import as_reference, label_name
 from mixem.data.convert.levels import common_levels
@@ -150,7 +150,7 @@ def _from_list(items: list[Any], named: Collection[str]) -> DataSets:
     return DataSets(whole._with(columns=columns), bounds_of(rows), keys, "list", None, faults)
 
 
-def _usual_columns(samples: Sequence[Sample]) -> tuple[int, Columns]:
+def _usual_columns(samples: Sequence[Sample]) -> tuple[int, ColumnNames]:
     filled = [sample for sample in samples if len(sample)] or samples
     widths = Counter(sample.x.shape[1] for sample in filled).most_common(1)
     d = widths[0][0] if widths else 1

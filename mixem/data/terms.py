@@ -11,7 +11,7 @@ import numpy as np
 
 from mixem._support.text import listing
 from mixem._support.types import Floats, Indices, Mask
-from mixem.data.convert.arrays import Columns, column_name, place, plain_array
+from mixem.data.convert.arrays import ColumnNames, column_name, place, plain_array
 from mixem.data.convert.labels import as_reference, label_name, names_to_match, positions_of
 from mixem.data.convert.levels import (
     Coded,
@@ -43,7 +43,7 @@ class Terms(NamedTuple):
     `intercept`, the first such column has one for that too."""
 
     width: int
-    names: Columns = None
+    names: ColumnNames = None
     levels: Levels = None
     title: str | None = None  # of a single series. It is shown, but not matched.
     has_default_labels: bool = False  # of a table with the labels 0, 1, 2 ...

@@ -11,7 +11,7 @@ from mixem._support.layout import Layout
 from mixem._support.numerics import quietly, stats
 from mixem._support.types import Floats, Indices, Params, Random
 from mixem.data.batch import Batch
-from mixem.data.convert.arrays import Columns, as_finite, as_real
+from mixem.data.convert.arrays import ColumnNames, as_finite, as_real
 from mixem.data.sample import Sample
 from mixem.families.base import BuiltIn, Entries, Family, Fault
 from mixem.families.density import Density
@@ -61,7 +61,9 @@ class Background(Encoded):
             raise ValueError(f"{self!r} has {self._width} columns, but the model has {d}")
         return Layout(k, {})
 
-    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int | None, Params]:
+    def _checked(
+        self, k: int, params: Params, columns: ColumnNames
+    ) -> tuple[Self, int | None, Params]:
         return self, self._width, params
 
     def _free_entries(self, d: int) -> dict[str, Entries]:

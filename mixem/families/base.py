@@ -15,7 +15,7 @@ from mixem._support.layout import Layout
 from mixem._support.numerics import special
 from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem._support.warnings import warn
-from mixem.data.convert.arrays import Columns, column_name
+from mixem.data.convert.arrays import ColumnNames, column_name
 from mixem.data.fields import fields_where
 from mixem.data.sample import Sample
 from mixem.data.terms import Terms
@@ -96,7 +96,7 @@ class Family(Immutable):
     _point_masses = 0  # among a list of components
     _lowest = -np.inf  # where the support begins
     _points_show_faults = False  # every row that it cannot take has a point with NaN
-    _column_names: Columns = None  # if it refers to columns by name
+    _column_names: ColumnNames = None  # if it refers to columns by name
     _covariates: Terms | None = None
     _shapes: dict[str, tuple[int, ...]]  # of one component's parameters
 
@@ -157,7 +157,9 @@ class Family(Immutable):
         """The parameters that a user may leave out."""
         return {}
 
-    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int | None, Params]:
+    def _checked(
+        self, k: int, params: Params, columns: ColumnNames
+    ) -> tuple[Self, int | None, Params]:
         """From a user's finite parameters: the sized family, the number of columns if they tell
         it, and the parameters in their proper form."""
         arrays = custom.checked_params(k, params)
@@ -312,7 +314,9 @@ class BuiltIn(Family):
         """The shapes of its parameters."""
 
     @abstractmethod
-    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int | None, Params]:
+    def _checked(
+        self, k: int, params: Params, columns: ColumnNames
+    ) -> tuple[Self, int | None, Params]:
         """As in Family."""
 
     @abstractmethod

@@ -11,7 +11,7 @@ from mixem._support.immutable import Immutable
 from mixem._support.layout import Layout
 from mixem._support.types import Floats, Mask
 from mixem.data.chunked.chunks import as_chunks
-from mixem.data.convert.arrays import Columns
+from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample, as_sample
 from mixem.data.terms import Terms
 
@@ -38,7 +38,7 @@ def _lower_triangles(layout: Layout, covariances: tuple[str, ...]) -> Mask:
 class ContinuousModel(Immutable, ABC):
     _kind: ClassVar[str]  # in a sentence
     _picture: ClassVar[str]  # the function of `plot` that shows it
-    columns: Columns = None
+    columns: ColumnNames = None
     levels = None
     _covariates: Terms | None = None
     _d: int

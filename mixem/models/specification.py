@@ -6,7 +6,7 @@ import numpy as np
 
 from mixem._support.layout import LARGEST_MODEL, Layout
 from mixem._support.types import Floats, Indices, Mask
-from mixem.data.convert.arrays import Columns
+from mixem.data.convert.arrays import ColumnNames
 from mixem.families.base import Family
 from mixem.latent import INDEPENDENT, Latent
 from mixem.prior import Prior
@@ -99,7 +99,7 @@ class Specification:
             self.latent.reorder(layout.views(theta), order)
         return theta
 
-    def with_values(self, theta: Floats, d: int, columns: Columns) -> Floats:
+    def with_values(self, theta: Floats, d: int, columns: ColumnNames) -> Floats:
         """A valid model with the given values in it. The free weights share what those leave."""
         assert self.values is not None
         layout, is_given = self.layout(d), ~np.isnan(self.values)

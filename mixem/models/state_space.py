@@ -12,7 +12,7 @@ from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats
 from mixem.data.conform import in_columns, in_given_order
-from mixem.data.convert.arrays import Columns, as_finite
+from mixem.data.convert.arrays import ColumnNames, as_finite
 from mixem.data.sample import Sample
 from mixem.data.series import Series
 from mixem.models.continuous import ContinuousModel, checked_covariance
@@ -113,7 +113,7 @@ class StateSpace(ContinuousModel):
         self._set(_d=shape[0], _m=shape[1], _theta=layout.join(np.zeros(0), params))
 
     @classmethod
-    def _trusted(cls, m: int, d: int, theta: Floats, columns: Columns) -> "StateSpace":
+    def _trusted(cls, m: int, d: int, theta: Floats, columns: ColumnNames) -> "StateSpace":
         model = object.__new__(cls)
         model._set(_m=m, _d=d, _theta=theta, columns=columns)
         return model

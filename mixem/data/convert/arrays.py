@@ -10,15 +10,16 @@ import numpy as np
 from mixem._support.immutable import Immutable
 from mixem._support.types import Array, Floats, Indices
 
-Columns = tuple[str, ...] | None
+ColumnNames = tuple[str, ...] | None
+Columns = ColumnNames  # the former name, until no module of models/ imports it
 _ARRAY_PROTOCOLS = ("__array__", "__array_interface__", "__array_struct__")
 
 
-def column_name(columns: Columns, index: int) -> str:
+def column_name(columns: ColumnNames, index: int) -> str:
     return str(index) if columns is None else repr(columns[index])
 
 
-def place(index: Sequence[int], columns: Columns = None) -> str:
+def place(index: Sequence[int], columns: ColumnNames = None) -> str:
     """Such as "row 3, column 'age'"."""
     if len(index) == 2:
         return f"row {index[0]}, column {column_name(columns, index[1])}"
@@ -30,7 +31,7 @@ def is_missing(value: object) -> bool:
     return value is None or value is np.ma.masked or (pandas is not None and value is pandas.NA)
 
 
-def _cell_by_cell(cells: Array, name: str, columns: Columns) -> Floats:
+def _cell_by_cell(cells: Array, name: str, columns: ColumnNames) -> Floats:
     """The slow way, for objects. Text is refused even where it spells a number."""
     result = np.empty(cells.shape)
     for index, value in np.ndenumerate(cells):
@@ -138,7 +139,7 @@ def flattened_column(array: Array) -> Array:
     return array[:, 0] if array.shape[1:] == (1,) else array
 
 
-def real_array(array: Array, name: str, columns: Columns) -> Array:
+def real_array(array: Array, name: str, columns: ColumnNames) -> Array:
     if array.dtype.kind in "biuf":
         kind = np.float32 if array.dtype.kind == "f" and array.itemsize <= 4 else np.float64
         return native(array) if array.dtype == kind else array.astype(kind)

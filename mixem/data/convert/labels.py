@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mixem._support.warnings import warn
-from mixem.data.convert.arrays import Columns
+from mixem.data.convert.arrays import ColumnNames
 
 
 def label_name(label: Any) -> str:
@@ -52,14 +52,16 @@ def positions_of(
     return {**by_number, **by_name}
 
 
-def _are_shuffled_positions(names: Columns) -> bool:
+def _are_shuffled_positions(names: ColumnNames) -> bool:
     if names is None or "0" not in names:
         return False
     positions = tuple(map(str, range(len(names))))
     return names != positions and set(names) == set(positions)
 
 
-def names_to_match(given: Columns, has_default_labels: bool, wanted: Columns, what: str) -> Columns:
+def names_to_match(
+    given: ColumnNames, has_default_labels: bool, wanted: ColumnNames, what: str
+) -> ColumnNames:
     """The names by which a table's columns are matched to `wanted`. None means by position.
 
     Labels such as 1, 0 come from reordering a pandas frame with default labels. They are matched

@@ -8,14 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixem._support.types import Array
-from mixem.data.convert.arrays import Columns, is_missing, plain_array, real_array, refuse_sample
+from mixem.data.convert.arrays import (
+    ColumnNames,
+    is_missing,
+    plain_array,
+    real_array,
+    refuse_sample,
+)
 from mixem.data.convert.labels import are_default, label_name
 from mixem.data.convert.levels import Coded, Levels, as_levels, coded, coded_values
 
 
 class Matrix(NamedTuple):
     values: Array  # (n, d)
-    columns: Columns = None
+    columns: ColumnNames = None
     levels: Levels = None
     flat: bool = False  # it came as one column without a second axis
     has_default_labels: bool = False  # it came as a table with the labels 0, 1, 2 ...

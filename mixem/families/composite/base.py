@@ -8,7 +8,7 @@ import numpy as np
 
 from mixem._support.layout import Layout
 from mixem._support.types import Indices, Mask, Params
-from mixem.data.convert.arrays import Columns
+from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
 from mixem.data.terms import Terms
 from mixem.families.base import BuiltIn, Entries, Family, Fault, Heading
@@ -69,7 +69,7 @@ class Composite(BuiltIn):
         return defaults
 
     def _checked_parts(
-        self, k: int, params: Params, columns: Columns
+        self, k: int, params: Params, columns: ColumnNames
     ) -> tuple[Self, list[int | None], Params]:
         arrays: Params = {}
         members, widths = [], []

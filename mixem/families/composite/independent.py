@@ -9,7 +9,7 @@ import numpy as np
 from mixem._support.layout import Layout
 from mixem._support.text import listing
 from mixem._support.types import Array, Floats, Indices, Params, Random
-from mixem.data.convert.arrays import Columns, column_name
+from mixem.data.convert.arrays import ColumnNames, column_name
 from mixem.data.convert.labels import as_reference, positions_of
 from mixem.data.sample import Sample
 from mixem.families.base import Family, Fault, single_family
@@ -83,7 +83,7 @@ class Independent(Composite):
     def _settings(self) -> dict[str, Any]:
         return {"parts": self.parts}
 
-    def _found(self, columns: Columns, d: int) -> list[list[int]]:
+    def _found(self, columns: ColumnNames, d: int) -> list[list[int]]:
         """The parts' positions among so many columns."""
         named = isinstance(self._labels[0][0], str)
         if named and columns is None:
@@ -97,7 +97,7 @@ class Independent(Composite):
             raise ValueError(f"no part of Independent has {listing('column', names)}")
         return [[known[label] for label in own] for own in self._labels]
 
-    def _placed(self, columns: Columns, d: int) -> Self:
+    def _placed(self, columns: ColumnNames, d: int) -> Self:
         return self._with(
             _positions=self._found(columns, d), _column_names=self._column_names and columns
         )
@@ -109,7 +109,7 @@ class Independent(Composite):
     def _sized(self, sample: Sample) -> Self:
         return Composite._sized(self._placed(sample.columns, sample.x.shape[1]), sample)
 
-    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int, Params]:
+    def _checked(self, k: int, params: Params, columns: ColumnNames) -> tuple[Self, int, Params]:
         d = sum(map(len, self._labels))
         columns = columns or self._column_names
         if columns is not None and len(columns) != d:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mixem._support.layout import Layout
 from mixem._support.types import Array, Floats, Indices, Params, Random
-from mixem.data.convert.arrays import Columns
+from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
 from mixem.families.background import PointMass
 from mixem.families.base import Family, Fault, single_family
@@ -61,7 +61,7 @@ class Unlike(Composite):
         return repr(list(self))
 
     @property
-    def _column_names(self) -> Columns:  # type: ignore[override]
+    def _column_names(self) -> ColumnNames:  # type: ignore[override]
         return next(filter(None, (member._column_names for member in self._members)), None)
 
     @property
@@ -73,7 +73,9 @@ class Unlike(Composite):
         pieces = zip(self._members, self._groups, self._names, strict=True)
         return [Part(member, group, None, names) for member, group, names in pieces]
 
-    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int | None, Params]:
+    def _checked(
+        self, k: int, params: Params, columns: ColumnNames
+    ) -> tuple[Self, int | None, Params]:
         family, widths, arrays = self._checked_parts(k, params, columns)
         known = sorted({d for d in widths if d is not None})
         if len(known) > 1:

@@ -10,7 +10,7 @@ from mixem._kernels.families.discrete import CodeEncoder, CountEncoder, SimplexF
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly, some, stats
 from mixem._support.types import Floats, Indices, Mask, Params, Random
-from mixem.data.convert.arrays import Columns
+from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
 from mixem.families.base import (
     BuiltIn,
@@ -71,7 +71,7 @@ class Categorical(Encoded):
     def _layout(self, k: int, d: int) -> Layout:
         return Layout(k, {"p": (k, *self._used.shape)})
 
-    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int, Params]:
+    def _checked(self, k: int, params: Params, columns: ColumnNames) -> tuple[Self, int, Params]:
         p = params["p"][:, None] if params["p"].ndim == 2 else params["p"]
         if p.ndim != 3 or len(p) != k or p.size == 0:
             raise ValueError(f"p must have shape ({k}, d, levels), not {params['p'].shape}")
@@ -186,7 +186,7 @@ class Multinomial(RowsOfCounts):
     _takes = frozenset({"prior", "totals"})
     _own_traits = BuiltIn._own_traits | {"sparse"}
 
-    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int, Params]:
+    def _checked(self, k: int, params: Params, columns: ColumnNames) -> tuple[Self, int, Params]:
         p = by_column("p", params["p"], k)
         return self, p.shape[1], {"p": _probabilities(p)}
 

@@ -9,7 +9,7 @@ from mixem._kernels.families.discrete import CountEncoder, PolyaFamily
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly, special, stats
 from mixem._support.types import Floats, Indices, Params, Random
-from mixem.data.convert.arrays import Columns
+from mixem.data.convert.arrays import ColumnNames
 from mixem.families.base import Entries, Heading, by_column, described, require_all
 from mixem.families.discrete.categorical import RowsOfCounts
 from mixem.families.encoded import Encoded, EncodedSteps
@@ -125,7 +125,7 @@ class DirichletMultinomial(Polya, RowsOfCounts):
     __module__ = "mixem"
     parameters = ("alpha",)
 
-    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int, Params]:
+    def _checked(self, k: int, params: Params, columns: ColumnNames) -> tuple[Self, int, Params]:
         alpha = by_column("alpha", params["alpha"], k)
         require_all(alpha > 0, "alpha", alpha, "be positive")
         return self, alpha.shape[1], {"alpha": alpha}

@@ -7,7 +7,7 @@ import numpy as np
 from mixem._support import checks
 from mixem._support.layout import Layout
 from mixem._support.types import Floats, Indices, Params, Random
-from mixem.data.convert.arrays import Columns
+from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
 from mixem.families.base import BuiltIn, Entries, Family, Heading, by_column, described, require_all
 from mixem.families.density import Density
@@ -57,7 +57,7 @@ class FactorAnalyzer(BuiltIn):
             raise ValueError(f"n_factors={self.n_factors} must be below the {d} columns of x")
         return Layout(k, {"mean": (k, d), "loadings": (k, d, self.n_factors), "noise": (k, d)})
 
-    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int, Params]:
+    def _checked(self, k: int, params: Params, columns: ColumnNames) -> tuple[Self, int, Params]:
         d = by_column("mean", params["mean"], k).shape[1]
         noise, shape = by_column("noise", params["noise"], k, d), (k, d, self.n_factors)
         require_all(noise > 0, "noise", noise, "be positive")

@@ -10,7 +10,7 @@ from mixem._support.gram import mirrored
 from mixem._support.layout import Layout
 from mixem._support.numerics import stats
 from mixem._support.types import Floats, Indices, Mask, Params, Random
-from mixem.data.convert.arrays import Columns
+from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
 from mixem.families.base import BuiltIn, Entries, Family, Heading, by_column, described
 from mixem.families.density import Density
@@ -93,7 +93,7 @@ class Normal(BuiltIn):
     def _layout(self, k: int, d: int) -> Layout:
         return normal_layout(k, d, self._structure)
 
-    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int, Params]:
+    def _checked(self, k: int, params: Params, columns: ColumnNames) -> tuple[Self, int, Params]:
         mean = by_column("mean", params["mean"], k)
         d = mean.shape[1]
         covariance = self._structure.checked(k, d, params["covariance"], self.max_ratio)

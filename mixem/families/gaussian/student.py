@@ -8,7 +8,7 @@ from mixem._support import checks
 from mixem._support.layout import Layout
 from mixem._support.numerics import stats
 from mixem._support.types import Floats, Indices, Params, Random
-from mixem.data.convert.arrays import Columns
+from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
 from mixem.families.base import BuiltIn, Entries, Family, Heading, by_column, described, require_all
 from mixem.families.density import Density
@@ -73,7 +73,7 @@ class StudentT(BuiltIn):
     def _defaults(self, k: int) -> Params:
         return {} if self.df is None else {"df": np.full(k, self.df)}
 
-    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int, Params]:
+    def _checked(self, k: int, params: Params, columns: ColumnNames) -> tuple[Self, int, Params]:
         mean, df = by_column("mean", params["mean"], k), params["df"]
         scale = STRUCTURES["full"].checked(k, mean.shape[1], params["scale"], None, "scale")
         if df.shape not in ((), (k,)):

@@ -9,7 +9,7 @@ from mixem._support import checks
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
-from mixem.data.convert.arrays import Columns
+from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
 from mixem.data.terms import Terms, covariate_labels
 from mixem.families.base import BuiltIn, Entries, Family, Fault, Heading, described, require_all
@@ -138,7 +138,7 @@ class Regression(BuiltIn):
         own = dict.fromkeys(self.parameters[1:], (k,))
         return Layout(k, {"coef": (k, len(self._is_shared)), **own})
 
-    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int, Params]:
+    def _checked(self, k: int, params: Params, columns: ColumnNames) -> tuple[Self, int, Params]:
         coef, least = params["coef"], 1 + self.intercept
         if coef.ndim != 2 or len(coef) != k or coef.shape[1] < least:
             raise ValueError(f"coef must have shape ({k}, p) with p from {least}, not {coef.shape}")

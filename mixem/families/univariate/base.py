@@ -7,7 +7,7 @@ import numpy as np
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
-from mixem.data.convert.arrays import Columns
+from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
 from mixem.families import custom
 from mixem.families.base import BuiltIn, Entries, Family, Fault, by_column, require_all
@@ -63,7 +63,7 @@ class Univariate(BuiltIn):
     def _layout(self, k: int, d: int) -> Layout:
         return Layout(k, dict.fromkeys(self.parameters, (k, d)))
 
-    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int, Params]:
+    def _checked(self, k: int, params: Params, columns: ColumnNames) -> tuple[Self, int, Params]:
         d = by_column(self.parameters[0], params[self.parameters[0]], k).shape[1]
         arrays = {name: by_column(name, params[name], k, d) for name in self.parameters}
         for name, allowed in self._named_ranges().items():

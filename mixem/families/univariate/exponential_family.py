@@ -8,7 +8,7 @@ import numpy as np
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Params
-from mixem.data.convert.arrays import Columns
+from mixem.data.convert.arrays import ColumnNames
 from mixem.families.base import require_all
 from mixem.families.density import Density
 from mixem.families.steps import Binding, Steps
@@ -72,7 +72,7 @@ class ExponentialFamily(Univariate):
         return 0.0
 
     @quietly
-    def _checked(self, k: int, params: Params, columns: Columns) -> tuple[Self, int, Params]:
+    def _checked(self, k: int, params: Params, columns: ColumnNames) -> tuple[Self, int, Params]:
         _, d, arrays = super()._checked(k, params, columns)
         first = arrays[self.parameters[0]]
         finite = np.isfinite(sum(coefficients(self, [*arrays.values()])) + first)

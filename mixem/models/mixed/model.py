@@ -13,7 +13,7 @@ from mixem._support.immutable import read_only
 from mixem._support.layout import Layout
 from mixem._support.types import Floats, Mask
 from mixem.data.conform import with_whole_counts
-from mixem.data.convert.arrays import Columns, as_finite
+from mixem.data.convert.arrays import ColumnNames, as_finite
 from mixem.data.sample import Sample
 from mixem.data.terms import Terms, covariate_labels
 from mixem.families import Family, Normal
@@ -96,7 +96,7 @@ class MixedModel(ContinuousModel):
     _kind, _picture, _d = "a mixed model", "effects", 1
     response: Family
     slopes: tuple[str | int, ...]
-    factors: Columns = None
+    factors: ColumnNames = None
     _n_factors: int
     # A fit leaves these. For a slope on a covariate far from zero, the covariance matrix of the
     # intercept and the slope has lost digits that its square root still has.
