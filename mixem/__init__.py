@@ -13,6 +13,7 @@ from mixem import _interrupts, _moved, families, solvers  # noqa: F401  (the fir
 from mixem._info import get_include, info
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning
 from mixem._version import __version__
+from mixem.data.by_column import Columns
 from mixem.data.chunked.chunks import Chunks
 from mixem.data.sample import Sample
 from mixem.families import *  # noqa: F403  (so that a new one is named in one place)
@@ -67,7 +68,7 @@ _LATER = {
 _SUBMODULES = ("datasets", "plot", "sklearn")
 
 __all__ = [
-    "Chunks", "ConvergenceWarning", "DegenerateWarning", "Fit", "Fits", "HiddenField",
+    "Chunks", "Columns", "ConvergenceWarning", "DegenerateWarning", "Fit", "Fits", "HiddenField",
     "HiddenMarkov", "Markov", "MixedModel", "Mixture", "OnlineMixture", "Potts", "Prior", "Sample",
     "Selection", "StateSpace", "__version__", "bootstrap", "convergence_rate", "emission_rates",
     "fisher_information", "fit", "fit_many", "fit_mixed", "fit_state_space", "fit_weights",

@@ -1,8 +1,8 @@
-"""Many data sets, from a list, a stacked array or a long table, laid one after another."""
+"""Many data sets, from a list, a stacked array, a long table or the columns of a matrix."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from typing import Any
 
@@ -10,9 +10,11 @@ import numpy as np
 
 from mixem._support.types import Array, Indices
 from mixem.data.batch import bounds_of, runs
-from mixem.data.conform import in_columns, in_levels
+from mixem.data.by_column import Columns
+from mixem.data.chunked.sparse import is_sparse
+from mixem.data.conform import conform, in_columns, in_levels
 from mixem.data.convert.arrays import ColumnNames, as_real, is_array_like
-from mixem.data.convert.keys import as_keys, sortable
+from mixem.data.convert.keys import KeyIndex, as_keys, sortable
 from mixem.data.convert.labels import as_reference, label_name
 from mixem.data.convert.levels import common_levels
 from mixem.data.convert.tables import stack_columns, table_columns
@@ -21,12 +23,16 @@ from mixem.data.sample import Sample, as_sample, joined, joined_if_alike, kind_o
 
 @dataclass
 class DataSets:
-    """Set i is rows bounds[i] to bounds[i + 1] of the sample."""
+    """Set i is rows bounds[i] to bounds[i + 1] of the sample.
+
+    In a subclass the sample may be only a preview. Code that must work for all of them reads rows
+    through `sample_of`, `part` and `blocks`.
+    """
 
     sample: Sample
     bounds: Indices
     keys: Array
-    form: str  # "list", "stacked", "long" or "remote"
+    form: str  # "list", "stacked", "long", "columns", "remote" or "saved"
     order: Indices | None = None  # of a long table's rows, if they had to be sorted
     faults: dict[int, str] = field(default_factory=dict)  # of unreadable sets, which are empty
 
@@ -48,12 +54,65 @@ class DataSets:
             self.sample._rows(rows), bounds, self.keys[first:stop], "list", None, faults
         )
 
+    @property
+    def block_size(self) -> int:
+        """The most sets that a `part` should have, so that its memory is bounded."""
+        return max(len(self), 1)
+
+    def blocks(self) -> Iterator[tuple[int, "DataSets"]]:
+        """All sets, in parts that fit in memory, each with the number of its first set."""
+        for first in range(0, len(self), self.block_size):
+            yield first, self.part(first, min(first + self.block_size, len(self)))
+
+    def portable(self, first: int, stop: int) -> "DataSets":
+        """Those sets, in the form that is cheapest to send to another process."""
+        return self.part(first, stop)
+
+    def in_memory(self) -> "DataSets":
+        return self
+
+    def _selection(self, sets: Indices) -> dict[str, Any]:
+        """The bounds, keys and faults of those sets."""
+        numbers = enumerate(sets.tolist() if self.faults else ())
+        faults = {new: self.faults[old] for new, old in numbers if old in self.faults}
+        bounds = bounds_of(self.bounds[sets + 1] - self.bounds[sets])
+        return {"bounds": bounds, "keys": self.keys[sets], "faults": faults}
+
+    def rows_of(self, sets: Indices) -> slice | Indices:
+        if len(sets) and (np.diff(sets) == 1).all():
+            return slice(self.bounds[sets[0]], self.bounds[sets[-1] + 1])
+        return runs(self.bounds[sets], self.bounds[sets + 1] - self.bounds[sets])
+
+    def take(self, sets: Indices) -> "DataSets":
+        """Those sets, in that order. The rows of a long table keep the order in which they came."""
+        rows, order = self.rows_of(sets), None
+        if self.form == "long" and (self.order is not None or (np.diff(sets) < 0).any()):
+            given = np.arange(self.bounds[-1]) if self.order is None else self.order
+            order = given[rows].argsort().argsort()
+        return replace(self, sample=self.sample._rows(rows), order=order, **self._selection(sets))
+
+    def is_keyed_like(self, known: Array) -> bool:
+        """Whether its sets are matched to those keys by their own, and not by position."""
+        return self.form == "long" or self.keys.dtype == object
+
+    def places_among(self, known: Array) -> Indices:
+        """For each set, the place of its model among models with those keys."""
+        if self.is_keyed_like(known):
+            try:
+                return KeyIndex(known).find(self.keys)
+            except KeyError as error:
+                raise ValueError(f"no model was fitted for the key {error}") from None
+        if len(self) != len(known):
+            raise ValueError(f"there are {len(known)} models, but {len(self)} data sets")
+        return np.arange(len(self))
+
     def as_given(self, values: Array) -> Any:
         """Values by row of the sample, in the form and order in which the rows came."""
         if self.form == "list":
-            return np.split(values, self.bounds[1:-1])
-        if self.form == "stacked":
-            return values.reshape(len(self), self.bounds[1], *values.shape[1:])
+            return np.split(values, self.bounds[1:-1])[: len(self)]
+        if self.form in ("stacked", "columns"):
+            stack = values.reshape(len(self), self.bounds[:2][-1], *values.shape[1:])
+            return stack if self.form == "stacked" else stack.swapaxes(0, 1)
         if self.order is None:
             return values
         unsorted = np.empty_like(values)
@@ -68,19 +127,84 @@ class DataSets:
                 raise ValueError(f"{name} must have one value for each row, not shape {flat.shape}")
             return flat if self.order is None else flat[self.order]
         parts = as_data_sets(values, None, name)
+        if parts.keys.dtype == self.keys.dtype == object:  # two dicts
+            parts = parts.matched_to(self, name)
+        parts = parts.in_memory()
         if not np.array_equal(parts.bounds, self.bounds) or parts.sample.x.shape[1] != 1:
             raise ValueError(f"{name} must have one value for each row of each data set")
         return parts.sample.x[:, 0]
+
+    def matched_to(self, data: "DataSets", name: str) -> "DataSets":
+        """Its sets with the keys of `data`, in their order."""
+        try:
+            return self.take(KeyIndex(self.keys).find(data.keys))
+        except KeyError as error:
+            raise ValueError(f"{name} has nothing for the key {error}") from None
+
+
+@dataclass(kw_only=True)
+class ColumnSets(DataSets):
+    """Some columns of a matrix. The sample is one column, to which the others are conformed."""
+
+    columns: Columns
+    numbers: Indices  # of the sets' columns
+
+    @classmethod
+    def of(cls, columns: Columns) -> "ColumnSets":
+        (n, count), first = columns.shape, np.zeros(1, np.intp)
+        sample = columns._sample(first)
+        while not np.isfinite(sample.x).any() and first[0] + 1 < count:
+            sample = columns._sample(first := first + 1)  # a user's family is tried on the sample
+        bounds, numbers = np.arange(count + 1) * n, np.arange(count)
+        return cls(sample, bounds, columns.keys, "columns", columns=columns, numbers=numbers)
+
+    def sample_of(self, index: int) -> Sample:
+        return self.part(index, index + 1).sample
+
+    def part(self, first: int, stop: int) -> DataSets:
+        sample = conform(self.columns._sample(self.numbers[first:stop]), 1, self.sample)
+        bounds = self.bounds[first : stop + 1] - self.bounds[first]
+        return DataSets(sample, bounds, self.keys[first:stop], "list")
+
+    @property
+    def block_size(self) -> int:
+        return self.columns._block_size
+
+    def portable(self, first: int, stop: int) -> DataSets:
+        some = self.take(np.arange(first, stop))
+        needed, numbers = np.unique(some.numbers, return_inverse=True)
+        return replace(some, columns=self.columns._cut(needed), numbers=numbers)
+
+    def in_memory(self) -> DataSets:
+        return self.part(0, len(self))
+
+    def take(self, sets: Indices) -> "ColumnSets":
+        return replace(self, numbers=self.numbers[sets], **self._selection(sets))
+
+    def is_keyed_like(self, known: Array) -> bool:
+        """Columns without names have their numbers as keys, which only numbers can match."""
+        return self.columns._has_names or any(isinstance(key, int) for key in known.tolist())
 
 
 def as_data_sets(
     datasets: Any, by: Any, name: str = "datasets", named: Collection[str] = ()
 ) -> DataSets:
     """`named` are the columns in which text stands for levels."""
+    if isinstance(datasets, DataSets):
+        return replace(datasets)
+    if isinstance(datasets, Columns):
+        if by is not None:
+            raise ValueError("by is for a long table: in Columns, each column is a data set")
+        return ColumnSets.of(datasets)
+    if is_sparse(datasets):
+        raise TypeError(f"{name} is a sparse matrix: mixem.Columns makes each column a data set")
     if by is not None:
         data = _from_long_table(datasets, by, named)
     elif isinstance(datasets, Sample) or table_columns(datasets) is not None:
-        raise ValueError(f"{name} is one table: give its group keys as `by`")
+        raise ValueError(
+            f"{name} is one table: give its group keys as `by`, or use mixem.Columns to make each "
+            "column a data set"
+        )
     elif isinstance(datasets, Mapping):
         data = _from_list(list(datasets.values()), named)
         data.keys = np.fromiter(datasets, object, len(datasets))

@@ -6,7 +6,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
+import numpy as np
+
 from mixem._support.progress import progress_bar
+from mixem._support.types import Indices
 from mixem.data.batch import Batch
 from mixem.data.chunked.batch import batch_of
 from mixem.data.sets import DataSets
@@ -35,11 +38,11 @@ def fit_blocks(data: DataSets, options: Options, executor: Any = None) -> Outcom
     parts: list[Outcome] = []
     checkpoint = None
     if options.checkpoint is not None:
-        batch = Batch(data.sample, 0, data.bounds)
-        checkpoint = Checkpoint(options.checkpoint, batch, options, "fit_many")
+        batches = (Batch(block.sample, 0, block.bounds) for _, block in data.blocks())
+        checkpoint = Checkpoint(options.checkpoint, data.sample, batches, options, "fit_many")
         if checkpoint.state:
-            layout = options.specification.layout(batch.d)
-            parts.append(Outcome.restored(checkpoint.state, layout, batch.d))
+            d = data.sample.x.shape[1]
+            parts.append(Outcome.restored(checkpoint.state, options.specification.layout(d), d))
     done = sum(len(part.total) for part in parts)
     blocks = _blocks(data, options, done, executor is not None)
 
@@ -49,7 +52,10 @@ def fit_blocks(data: DataSets, options: Options, executor: Any = None) -> Outcom
 
     shown = {"desc": "fit", "initial": done, "total": len(data), "unit": " sets"}
     with progress_bar(options.progress, **shown) as bar:
-        for outcome, is_finished in _here(blocks) if executor is None else _sent(blocks, executor):
+        results = (
+            _here(blocks, data.form == "columns") if executor is None else _sent(blocks, executor)
+        )
+        for outcome, is_finished in results:
             parts.append(outcome)
             done += len(outcome.total)
             if bar is not None and is_finished:
@@ -65,37 +71,64 @@ def _blocks(
     d = data.sample.x.shape[1]
     size = options.specification.layout(d).size
     most = max(1, _BLOCK_NUMBERS // (options.most_starts * _COPIES * (size + 5)))
-    cells = _BLOCK_CELLS
+    most, cells = min(most, data.block_size), _BLOCK_CELLS
     if are_sent:
         most, cells = min(most, -(-len(data) // _FEWEST_SENT)), _SENT_CELLS
     while first < len(data):
         filled = data.bounds.searchsorted(data.bounds[first] + cells // d, "right") - 1
         stop = max(first + 1, min(first + most, int(filled)))
-        rows = slice(data.bounds[first], data.bounds[stop])
-        own = options.for_rows(rows)
-        if stop - first == len(data):
-            yield data, own
-        elif options.comparison is None:
-            yield data.part(first, stop), own
+        chosen = options.for_sets(data, np.arange(first, stop))
+        if options.comparison is not None:
+            chosen = replace(chosen, comparison=options.comparison.part(first, stop))
+        if are_sent:
+            partitions = chosen.partitions and chosen.partitions.portable(0, stop - first)
+            yield data.portable(first, stop), replace(chosen, partitions=partitions)
+        elif stop - first == len(data):
+            yield data.in_memory(), chosen.in_memory()
         else:
-            yield (
-                data.part(first, stop),
-                replace(own, comparison=options.comparison.part(first, stop)),
-            )
+            yield data.part(first, stop), chosen.in_memory()
         first = stop
 
 
-def _here(blocks: Iterator[tuple[DataSets, Options]]) -> Iterator[tuple[Outcome, bool]]:
+def _here(
+    blocks: Iterator[tuple[DataSets, Options]], separates_missing: bool
+) -> Iterator[tuple[Outcome, bool]]:
     stopped = False
     for block, options in blocks:
-        batch = batch_of(block.sample, options.threads, block.bounds)
-        if stopped:
-            report = prepare(batch, options)
-            report.outcome.status[report.prepared.usable] = STOPPED
-        else:
-            watch = Watch(options.callback, partial(_shown, block))
-            report, stopped = estimate(batch, options, watch), watch.stopped is not None
-        yield report.outcome, not stopped
+        groups = _by_missing_values(block) if separates_missing else []
+        parts = [(block.take(sets), _for_group(options, block, sets)) for sets in groups]
+        outcomes = []
+        for data, chosen in parts or [(block, options)]:
+            batch = batch_of(data.sample, chosen.threads, data.bounds)
+            if stopped:
+                report = prepare(batch, chosen)
+                report.outcome.status[report.prepared.usable] = STOPPED
+            else:
+                watch = Watch(chosen.callback, partial(_shown, data))
+                report, stopped = estimate(batch, chosen, watch), watch.stopped is not None
+            outcomes.append(report.outcome)
+        outcome = Outcome.joined(outcomes)
+        yield outcome.take(np.concatenate(groups).argsort()) if groups else outcome, not stopped
+
+
+def _by_missing_values(columns: DataSets) -> list[Indices]:
+    """The complete columns and the others, if there are both kinds.
+
+    Some families sweep a whole batch in another way once any value is missing, which would change
+    the last digits of the complete columns' fits.
+    """
+    has_missing = np.isnan(columns.sample.x.reshape(len(columns), -1).max(axis=1))
+    if has_missing.all() or not has_missing.any():
+        return []
+    return [np.flatnonzero(~has_missing), np.flatnonzero(has_missing)]
+
+
+def _for_group(options: Options, block: DataSets, sets: Indices) -> Options:
+    chosen = options.for_sets(block, sets)
+    if (whole := options.comparison) is None:
+        return chosen
+    bar, earlier = (None if each is None else each[sets] for each in (whole.bar, whole.earlier))
+    return replace(chosen, comparison=replace(whole, bar=bar, earlier=earlier, centers={}))
 
 
 def _shown(block: DataSets, report: Report) -> Fits:

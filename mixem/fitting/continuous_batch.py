@@ -179,16 +179,13 @@ def _faults(prepare: Prepare, data: DataSets, first: int, stop: int) -> dict[int
 
 def _without(data: DataSets, faults: dict[int, str]) -> tuple[Indices, DataSets]:
     sets = np.delete(np.arange(len(data)), list(faults))
-    if not faults:
-        return sets, data
-    lengths = np.diff(data.bounds)[sets]
-    sample = data.sample._rows(runs(data.bounds[sets], lengths))
-    return sets, DataSets(sample, bounds_of(lengths), data.keys[sets], "list")
+    return sets, data.take(sets) if faults else data
 
 
 def _fit_block(prepare: Prepare, is_compiled: bool, first: int, data: DataSets) -> _Block:
     """`first` is the number of its first set in the batch. Unless the problem `is_compiled`, the
     block has one set."""
+    data = data.in_memory()
     faults, estimates, fits = dict(data.faults), None, {}
     sets, usable = _without(data, faults)
     try:
@@ -211,11 +208,11 @@ def _cuts(data: DataSets, size: int, most: int) -> Iterator[tuple[int, DataSets]
     """Blocks of at most so many sets, for thetas of that size, each with its first set's number."""
     sample, first = data.sample, 0
     width = sample.x.shape[1] + (0 if sample.covariates is None else size)
-    most = min(most, _BLOCK_VALUES // (size * (_COPIES + size)))
+    most = min(most, data.block_size, _BLOCK_VALUES // (size * (_COPIES + size)))
     while first < len(data):
         filled = data.bounds.searchsorted(data.bounds[first] + _BLOCK_VALUES // width, "right") - 1
         stop = max(first + 1, min(first + most, int(filled)))
-        yield first, data.part(first, stop)
+        yield first, data.portable(first, stop)
         first = stop
 
 

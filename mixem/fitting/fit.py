@@ -190,7 +190,7 @@ def _fitted(sample: Sample, options: Options) -> tuple[Fit, Outcome]:
     if options.checkpoint is not None:
         if not repeats:
             raise ValueError("an iterator cannot be read again, so its fit takes no checkpoint")
-        journal = Journal(Checkpoint(options.checkpoint, batch, options, "fit"))
+        journal = Journal(Checkpoint(options.checkpoint, batch.sample, [batch], options, "fit"))
 
     def result(report: Report) -> Fit:
         if repeats:

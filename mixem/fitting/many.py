@@ -18,16 +18,16 @@ from mixem.data.conform import conform
 from mixem.data.sample import Sample
 from mixem.data.sets import DataSets, as_data_sets
 from mixem.families import Family
+from mixem.fitting.batch_options import batch_options, is_partition
 from mixem.fitting.blocks import fit_blocks, on_worker
 from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family
 from mixem.fitting.fixed import Fixed
-from mixem.fitting.options import FloorChoice, Options, PriorChoice, checked_options
+from mixem.fitting.options import FloorChoice, Options, PriorChoice
 from mixem.fitting.results.doubts import warn_of_doubts, warn_of_outliers
 from mixem.fitting.results.fits import Fits
 from mixem.fitting.results.outcome import Outcome
 from mixem.latent import Structure
 from mixem.models.continuous import ContinuousModel
-from mixem.models.mixture import Mixture
 from mixem.search.comparison import Comparison
 from mixem.solvers import Method
 from mixem.solvers.base import Solver
@@ -64,8 +64,8 @@ def fit_many(
     Parameters
     ----------
     datasets
-        A list or a dict of data sets, a `(B, n, d)` or `(B, n)` array, or one long table. A Dask
-        array or data frame is fitted on its workers.
+        A list or a dict of data sets, a `(B, n, d)` or `(B, n)` array, one long table, or the
+        `Columns` of a matrix. A Dask array or data frame is fitted on its workers.
     family, k, latent, n_init, fixed, prior, floor, method, tol, max_iter, seed, threads, precision
         As in `fit`.
     by
@@ -107,7 +107,6 @@ def fit_many(
     [0.6, 0.4]
     """
     given = locals().copy()
-    has_partition = hasattr(init, "__len__") and not isinstance(init, str | Mixture)
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a Dask Client or an Executor, not {executor!r:.60}")
     if executor is not None and callback is not None:
@@ -118,7 +117,7 @@ def fit_many(
     data: DataSets
     if is_dask(datasets):
         others = {
-            "a partition as init": has_partition, "progress": progress, "callback": callback,
+            "a partition as init": is_partition(init), "progress": progress, "callback": callback,
             "checkpoint": checkpoint, "executor": executor,
         }  # fmt: skip
         for name in filter(others.get, others):
@@ -126,9 +125,7 @@ def fit_many(
         data, source = remote_sets(datasets, by)
     else:
         data = as_data_sets(datasets, by)
-    if has_partition:
-        given["init"] = data.flattened(init, "init")
-    data.sample, options = checked_options(data.sample, chosen_family(family, init), k, given)
+    data, options = batch_options(data, chosen_family(family, init), k, given)
     if source is None:
         outcome = fit_blocks(data, options, executor)
     else:
@@ -175,8 +172,7 @@ def fit_sets(
     passed_on = defaults.keys() - {"by", "checkpoint", "executor"}
     if unknown := [name for name in given if name not in passed_on]:
         raise TypeError(f"{unknown[0]} is not an option of fit that can be passed on")
-    sample, options = checked_options(data.sample, family, k, defaults | given, sized=sized)
-    data = replace(data, sample=sample)
+    data, options = batch_options(data, family, k, defaults | given, sized=sized)
     if counted is not None:
         options = replace(options, specification=replace(options.specification, counted=counted))
     return Fits._of(data, options, fit_blocks(data, replace(options, comparison=comparison)))

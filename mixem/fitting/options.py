@@ -15,6 +15,7 @@ from mixem._support.types import Floats, Indices
 from mixem.data.conform import conform, with_whole_counts
 from mixem.data.convert.arrays import as_real
 from mixem.data.sample import Sample
+from mixem.data.sets import DataSets
 from mixem.families.base import Family
 from mixem.families.composite.unlike import checked_family
 from mixem.fitting.fixed import checked_fixed
@@ -60,9 +61,23 @@ class Options(Plan):
     progress: bool
     callback: Callable[[Any], object] | None
     checkpoint: str | None
+    # The partitions of the columns of a matrix. `init` is then only one of them.
+    partitions: DataSets | None = None
 
-    def for_rows(self, rows: slice) -> "Options":
-        return replace(self, init=self.init[rows]) if isinstance(self.init, np.ndarray) else self
+    def for_sets(self, data: DataSets, sets: Indices) -> "Options":
+        """The options of only those sets of the data."""
+        if self.partitions is not None:
+            return replace(self, partitions=self.partitions.take(sets))
+        if isinstance(self.init, np.ndarray):
+            return replace(self, init=self.init[data.rows_of(sets)])
+        return self
+
+    def in_memory(self) -> "Options":
+        """With the partition of all its rows as `init`."""
+        if self.partitions is None:
+            return self
+        partition = self.partitions.in_memory().sample.x[:, 0].astype(np.intp)
+        return replace(self, init=partition, partitions=None)
 
     @property
     def partition(self) -> Indices | None:
@@ -90,7 +105,7 @@ def checked_options(
 
     A `sized` family keeps its size.
     """
-    (family, listed), start = checked_family(kind), _checked_init(given["init"])
+    (family, listed), start = checked_family(kind), checked_init(given["init"])
     if isinstance(start, Mixture):
         if family != start.family:
             raise ValueError(f"init is a mixture of {start.family!r}, but family is {family!r}")
@@ -115,7 +130,7 @@ def checked_options(
     k = _checked_k(k, listed, start, sample)
     check_labels(sample, k)
     if isinstance(start, np.ndarray):
-        _check_partition(start, sample)
+        check_partition(start, sample)
 
     if (callback := given["callback"]) is not None:
         checks.function("callback", callback)
@@ -247,7 +262,7 @@ def _root_seed(seed: checks.Seed) -> int:
     return seed_root(seed)
 
 
-def _checked_init(init: Any) -> str | Mixture | Indices:
+def checked_init(init: Any) -> str | Mixture | Indices:
     if isinstance(init, str):
         return checks.one_of("init", init, STRATEGIES)
     if isinstance(init, Mixture):
@@ -272,7 +287,7 @@ def _checked_init(init: Any) -> str | Mixture | Indices:
     return labels.astype(np.intp)
 
 
-def _check_partition(partition: Indices, sample: Sample) -> None:
+def check_partition(partition: Indices, sample: Sample) -> None:
     if len(partition) != len(sample):
         raise ValueError(f"init has {len(partition)} component numbers for {len(sample)} rows")
     if (

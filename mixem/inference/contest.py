@@ -7,7 +7,6 @@ import numpy as np
 
 from mixem._support.progress import tracked
 from mixem._support.types import Floats, Indices, Mask
-from mixem.data.batch import bounds_of, runs
 from mixem.data.sets import DataSets
 from mixem.families import Family
 from mixem.families.composite.base import counted_columns
@@ -24,11 +23,7 @@ _SAME = 0.02  # between the criteria of one optimum
 
 
 def _some(data: DataSets, sets: Indices) -> DataSets:
-    if len(sets) == len(data):
-        return data
-    lengths = np.diff(data.bounds)[sets]
-    sample = data.sample._rows(runs(data.bounds[sets], lengths))
-    return DataSets(sample, bounds_of(lengths), data.keys[sets], "list")
+    return data if len(sets) == len(data) else data.take(sets)
 
 
 def _counted(data: DataSets, families: list[Family]) -> Mask | None:

@@ -42,7 +42,15 @@ def _folds(units: Batch, seed: int) -> Floats:
 
 def held_out(fits: Fits, options: dict[str, Any]) -> Floats:
     """Minus twice the log-likelihood of each unit under the model of the folds that lack it."""
-    data, model = fits._data, fits._options.specification
+    return np.concatenate([
+        _block_scores(fits, block, usable(fits)[first : first + len(block)], options)
+        for first, block in fits._data.blocks()
+    ])  # fmt: skip
+
+
+def _block_scores(fits: Fits, data: DataSets, is_usable: Mask, options: dict[str, Any]) -> Floats:
+    """Of some of the fitted sets, which are in memory."""
+    model = fits._options.specification
     units = units_in(model.latent.keyed(data.sample), data.bounds)
     if units.rows.sample._is_ordered and units.batch.rows.max() < 2:
         raise ValueError(
@@ -55,7 +63,7 @@ def held_out(fits: Fits, options: dict[str, Any]) -> Floats:
     for share in _folds(units.batch, fits._options.seed):
         rest = DataSets(units.take(everyone, weight - share), data.bounds, data.keys, "list")
         trained = fit_sets(rest, model.family, model.k, options, sized=True, counted=model.counted)
-        sets = np.flatnonzero(usable(trained) & usable(fits))
+        sets = np.flatnonzero(usable(trained) & is_usable)
         if not len(sets):
             return np.full(len(data), np.nan)
         theta = trained._outcome.theta[sets]

@@ -141,3 +141,11 @@ def test_a_worker_is_killed_in_mid_fit(client):
     fit = mixem.fit(da.from_array(X, (4000, 2)), init=TRUTH, callback=callback)
     assert (len(killed), fit.n_iter > 5) == (1, True)
     assert_equal_fits(fit, mixem.fit(X, init=TRUTH))
+
+
+def test_the_columns_of_a_lazy_matrix_are_fitted_on_the_workers(client):
+    matrix = STACK[:6, :, 0].T
+    expected = mixem.fit_many(matrix.T, k=2)
+    for given in (matrix, da.from_array(matrix, chunks=(250, 4)).persist()):
+        fits = mixem.fit_many(mixem.Columns(given), k=2, executor=client)
+        np.testing.assert_array_equal(fits.params["mean"], expected.params["mean"])

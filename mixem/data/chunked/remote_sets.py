@@ -1,6 +1,6 @@
 """Many data sets in a Dask collection, whose partitions stay where they are."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -32,6 +32,10 @@ class RemoteSets(DataSets):
         source = on_dask.DaskSource(self.parts[part : part + 1], [partial(_data_sets, self.by)])
         own = partial(DataSets.sample_of, index=self.order[index] - self.firsts[part])
         return self.sample._with(_source=Stream(partial(source.each, own), [as_sample]))
+
+    def take(self, sets: Indices) -> "RemoteSets":
+        assert self.order is not None
+        return replace(self, order=self.order[sets], **self._selection(sets))
 
 
 def _data_sets(by: Any, part: Any) -> DataSets | None:

@@ -65,7 +65,8 @@ def _ragged(values: Any, name: str) -> ValueError:
 def refuse_sample(values: Any, name: str) -> None:
     """As an array, a Sample would lose its weights and other fields without a word."""
     if isinstance(values, Immutable):
-        raise TypeError(f"{name} must be an array of numbers, not a {type(values).__name__}")
+        use = f": {values._use}" if hasattr(values, "_use") else ""
+        raise TypeError(f"{name} must be an array of numbers, not a {type(values).__name__}{use}")
 
 
 def is_array_like(values: Any) -> bool:

@@ -89,15 +89,29 @@ def comparable_keys(keys: Array) -> list[Any]:
     return list(map(_comparable, keys) if keys.dtype == object else keys.tolist())
 
 
-def places_among(keys: Array, known: Array) -> Indices:
-    """The index in `known` of each key. Raises KeyError for a key that is not there.
+def key_text(keys: Array, place: int) -> str:
+    """One key as a message shows it."""
+    return repr(comparable_keys(keys[place : place + 1])[0])
+
+
+class KeyIndex:
+    """Finds keys among the `known` ones.
 
     A date matches the same moment in any type, and as ISO text. An equal key takes precedence, so
-    a date and its text stay apart where both are known.
+    a date and its text stay apart where both are known. Key columns are matched by their names.
     """
-    places = {key: place for place, key in enumerate(comparable_keys(known))}
-    found = [places[key] for key in comparable_keys(keys)]
-    if len(places) < len(known):
-        exact = {key: place for place, key in enumerate(known.tolist())}
-        found = [exact.get(key, place) for key, place in zip(keys.tolist(), found, strict=True)]
-    return np.array(found, np.intp)
+
+    def __init__(self, known: Array) -> None:
+        self.names = known.dtype.names
+        self.places = {key: place for place, key in enumerate(comparable_keys(known))}
+        is_ambiguous = len(self.places) < len(known)
+        self.exact = {key: i for i, key in enumerate(known.tolist())} if is_ambiguous else {}
+
+    def find(self, keys: Array) -> Indices:
+        """The place of each key. Raises KeyError for one that is not known."""
+        if self.names and set(self.names) == set(keys.dtype.names or ()):
+            keys = keys[list(self.names)]
+        found = [self.places[key] for key in comparable_keys(keys)]
+        if self.exact:
+            found = [self.exact.get(*each) for each in zip(keys.tolist(), found, strict=True)]
+        return np.array(found, np.intp)

@@ -143,7 +143,7 @@ def _with_labels(matrix: Matrix, labels: Collection[Any]) -> Matrix:
     return matrix._replace(columns=tuple(map(label_name, labels)))
 
 
-def _xarray_labels(values: Any) -> Collection[Any] | None:
+def xarray_labels(values: Any) -> Collection[Any] | None:
     """The coordinates of a DataArray's second dimension, if they tell its columns apart."""
     if not _is(values, "xarray", "DataArray") or values.ndim != 2:
         return None
@@ -167,7 +167,7 @@ def as_matrix(values: Any, name: str, named: Collection[str] = ()) -> Matrix:
         raise ValueError(f"{name} must have shape (n,) or (n, d), not {array.shape}")
     flat = array.ndim < 2
     matrix = Matrix(real_array(array.reshape(-1, 1) if flat else array, name, None), flat=flat)
-    if (labels := _xarray_labels(values)) is None:
+    if (labels := xarray_labels(values)) is None:
         return matrix
     return _with_labels(matrix, labels)
 

@@ -4,7 +4,7 @@ import json
 import os
 import time
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -58,7 +58,12 @@ def _fingerprint(batch: Batch, latent: Latent) -> Floats:
 def _identity(sample: Sample, options: Options, caller: str) -> dict[str, str]:
     """What must be the same for a fit to go on. `tol` and `max_iter` may differ in `fit`."""
     specification, init = options.specification, options.init
-    if not isinstance(init, str):
+    if options.partitions is not None:
+        checksum = 0
+        for _, block in options.partitions.blocks():
+            checksum = zlib.crc32(block.sample.x.astype(np.intp).tobytes(), checksum)
+        init = str(checksum)
+    elif not isinstance(init, str):
         init = str(zlib.crc32((init._theta if isinstance(init, Mixture) else init).tobytes()))
     settings = {
         "function": caller, "family": specification.family, "k": specification.k,
@@ -83,14 +88,18 @@ def _identity(sample: Sample, options: Options, caller: str) -> dict[str, str]:
 
 
 class Checkpoint:
-    """`state` is what the file held, or None if there was none."""
+    """`state` is what the file held, or None if there was none. The `batches` have all the data
+    sets in turn, and `sample` has their fields."""
 
-    def __init__(self, path: str, batch: Batch, options: Options, caller: str) -> None:
+    def __init__(
+        self, path: str, sample: Sample, batches: Iterable[Batch], options: Options, caller: str
+    ) -> None:
         if not os.path.isdir(os.path.dirname(path) or "."):
             raise ValueError(f"the folder of the checkpoint {path} does not exist")
         self.path, self.due = path, 0.0
-        self.identity = _identity(batch.sample, options, caller)
-        self.data = batch.total(_fingerprint, options.specification.latent)
+        self.identity = _identity(sample, options, caller)
+        latent = options.specification.latent
+        self.data = np.vstack([batch.total(_fingerprint, latent) for batch in batches])
         self.state = self._read() if os.path.lexists(path) else None
 
     def _read(self) -> State:

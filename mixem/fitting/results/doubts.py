@@ -56,11 +56,14 @@ def warn_of_doubts(families: Iterable[Family], data: Sample | DataSets) -> None:
 
 
 def _doubt_of_sets(family: Family, data: DataSets) -> str | None:
-    sample = data.sample
-    if data.form == "remote" or not (doubts := family._doubts(sample)):
+    if data.form == "remote" or not family._doubts(data.sample._rows(slice(1))):
         return None
-    rows = np.flatnonzero(some(np.hstack([d.cells for d in doubts])) & (sample._weights > 0))
-    if not len(sets := np.unique(data.bounds.searchsorted(rows, "right") - 1)):
+    found = []
+    for first, block in data.blocks():
+        cells = np.hstack([doubt.cells for doubt in family._doubts(block.sample)])
+        rows = np.flatnonzero(some(cells) & (block.sample._weights > 0))
+        found.append(first + np.unique(block.bounds.searchsorted(rows, "right") - 1))
+    if not len(sets := np.concatenate(found)):
         return None
     return f"in {some_sets(data.keys, sets)}: {_doubtful_cell(family, data.sample_of(sets[0]))}"
 

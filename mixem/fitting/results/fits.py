@@ -10,13 +10,12 @@ from mixem._support.layout import Layout
 from mixem._support.types import Array, Floats, Indices, Params
 from mixem.data.batch import Batch
 from mixem.data.conform import categorical_names, conform
-from mixem.data.convert.keys import places_among
 from mixem.data.sets import DataSets, as_data_sets
 from mixem.fitting.options import Options
 from mixem.fitting.results.base import Results
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.outcome import Outcome, criterion
-from mixem.models.prediction import RowError, by_row
+from mixem.models.prediction import RowError, blank_results, by_row
 
 
 class Fits(Results[Fit]):
@@ -77,7 +76,7 @@ class Fits(Results[Fit]):
 
     def _fit_of(self, number: int) -> Fit:
         data = self._data
-        options = self._options.for_rows(slice(*data.bounds[number : number + 2]))
+        options = self._options.for_sets(data, np.array([number])).in_memory()
         fit = Fit._of(data.sample_of(number), options, self._outcome, number)
         if number in data.faults:
             fit._set(message=data.faults[number])
@@ -124,40 +123,43 @@ class Fits(Results[Fit]):
     def predict(self, datasets: Any = None, *, by: Any = None) -> Any:
         """Each row's likeliest component under its own set's model, or -1 without one.
 
-        `datasets` is as in `fit_many`, and by default the fitted data. A dict or a long table is
-        matched to the models by key, and anything else by position. The result has its form: a
-        list, a stacked array, or a value for each row of the table.
+        `datasets` is as in `fit_many`, and by default the fitted data. A dict, a long table and
+        `Columns` are matched to the models by key, and anything else by position. The result has
+        its form: a list, a stacked array, a value for each row of the table, or a matrix.
         """
         return self._by_row(datasets, by, "label")
 
-    def _models_for(self, data: DataSets) -> Indices:
-        if data.form != "long" and data.keys.dtype != object:
-            if len(data) != len(self):
-                raise ValueError(f"there are {len(self)} models, but {len(data)} data sets")
-            return np.arange(len(self))
-        keys, names = data.keys, self.keys.dtype.names
-        if names and set(names) == set(keys.dtype.names or ()):
-            keys = keys[list(names)]
-        try:
-            return places_among(keys, self.keys)
-        except KeyError as error:
-            raise ValueError(f"no model was fitted for the key {error}") from None
-
-    def _by_row(self, datasets: Any, by: Any, output: str) -> Any:
-        fitted, model = self._data, self._options.specification
-        if datasets is None and by is not None:
-            raise ValueError("by needs datasets")
-        if datasets is None and fitted.form == "remote":
-            raise ValueError("the fitted data are on Dask's workers: pass datasets in memory")
-        named = categorical_names(fitted.sample)
-        data = fitted if datasets is None else as_data_sets(datasets, by, named=named)
-        if data.faults and datasets is not None:
+    def _data_to_predict(self, datasets: Any, by: Any) -> DataSets:
+        """The given data sets, or else the fitted ones."""
+        if datasets is None:
+            if by is not None:
+                raise ValueError("by needs datasets")
+            if self._data.form == "remote":
+                raise ValueError("the fitted data are on Dask's workers: pass datasets in memory")
+            return self._data
+        data = as_data_sets(datasets, by, named=categorical_names(self._data.sample))
+        if data.faults:
             number, fault = min(data.faults.items())
             raise ValueError(f"in data set {data.keys[number]}: {fault}")
-        sample = conform(data.sample, fitted.sample.x.shape[1], fitted.sample)
-        theta = self._outcome.theta
-        if data is not fitted:
-            theta = theta[self._models_for(data)]
+        return data
+
+    def _by_row(self, datasets: Any, by: Any, output: str) -> Any:
+        data, theta = self._data_to_predict(datasets, by), self._outcome.theta
+        if datasets is not None:
+            theta = theta[data.places_among(self.keys)]
+        if len(data) == data.block_size:
+            return data.as_given(self._block_by_row(data.in_memory(), theta, output))
+        values = blank_results(data.bounds[-1], self._layout.k, output)
+        for first, block in data.blocks():
+            stop = first + len(block)
+            rows = slice(data.bounds[first], data.bounds[stop])
+            values[rows] = self._block_by_row(block, theta[first:stop], output)
+        return data.as_given(values)
+
+    def _block_by_row(self, data: DataSets, theta: Floats, output: str) -> Array:
+        """The values of data sets in memory, one set after another, each under its row of theta."""
+        fitted, model = self._data.sample, self._options.specification
+        sample = conform(data.sample, fitted.x.shape[1], fitted)
         batch, modelled = Batch(sample, self._options.threads, data.bounds), ~np.isnan(theta[:, 0])
         sets = modelled.nonzero()[0]
         try:
@@ -168,4 +170,4 @@ class Fits(Results[Fit]):
             raise ValueError(f"in data set {data.keys[error.index]}: {error}") from None
         if not modelled.all():
             values[(~modelled).repeat(batch.rows)] = -1 if output == "label" else np.nan
-        return data.as_given(values)
+        return values

@@ -1,0 +1,87 @@
+"""The options of a batch of mixtures, whose rows need not all be in memory."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mixem.data.by_column import Columns
+from mixem.data.conform import with_whole_counts
+from mixem.data.convert.keys import key_text
+from mixem.data.sets import ColumnSets, DataSets, as_data_sets
+from mixem.families import Family
+from mixem.families.composite.unlike import checked_family
+from mixem.fitting.options import Options, check_partition, checked_init, checked_options
+from mixem.models.mixture import Mixture
+
+
+def is_partition(init: object) -> bool:
+    return isinstance(init, Columns) or (
+        not isinstance(init, str) and (hasattr(init, "__len__") or hasattr(init, "shape"))
+    )
+
+
+def _column_partitions(data: ColumnSets, init: Any) -> DataSets:
+    """A partition of the rows for each column. One vector is shared by all."""
+    n, count = data.columns.shape
+    if not isinstance(init, Columns):
+        shape = init.shape if hasattr(init, "shape") else np.shape(init)
+        if shape == (n,):
+            shared = ColumnSets.of(Columns(np.asarray(checked_init(init))[:, None]))
+            return shared.take(np.zeros(count, np.intp))
+        init = Columns(init) if len(shape) == 2 else None
+    if init is None or init.shape[0] != n or not (init._has_names or init.shape[1] == count):
+        raise ValueError(
+            f"a partition as init must have the matrix's shape {n, count}, or one component "
+            f"number for each of its {n:,} rows"
+        )
+    partitions = as_data_sets(init, None, "init")
+    return partitions.matched_to(data, "init") if init._has_names else partitions
+
+
+def _fullest_partition(data: ColumnSets, partitions: DataSets) -> Any:
+    """Check every column's partition, and return one that has the highest component number."""
+    fullest = None
+    for first, block in partitions.blocks():
+        for index in range(len(block)):
+            try:
+                partition = np.asarray(checked_init(block.sample_of(index).x[:, 0]))
+                check_partition(partition, data.sample)
+            except ValueError as error:
+                key = key_text(data.keys, first + index)
+                raise ValueError(f"in column {key}: {error}") from None
+            if fullest is None or partition.max() > fullest.max():
+                fullest = partition
+    return fullest
+
+
+def _sized_for_columns(data: ColumnSets, kind: Family | Sequence[Family]) -> Family:
+    """A family whose number of levels follows the largest value, sized to hold every column."""
+    family, listed = checked_family(kind)
+    counts = family._count_columns(1)
+    sized = (family._sized(with_whole_counts(block.sample, counts)) for _, block in data.blocks())
+    return max(sized, key=lambda each: each._layout(listed or 1, 1).size)
+
+
+def batch_options(
+    data: DataSets,
+    family: Family | Sequence[Family],
+    k: int | None,
+    given: dict[str, Any],
+    *,
+    sized: bool = False,
+) -> tuple[DataSets, Options]:
+    """`checked_options` for a batch. A partition as `init` has the form of the data."""
+    init, partitions = given["init"], None
+    if is_partition(init) and isinstance(data, ColumnSets):
+        partitions = _column_partitions(data, init)
+        init = _fullest_partition(data, partitions)
+    elif is_partition(init):
+        init = data.flattened(init, "init")
+    takes_size = not (sized or isinstance(init, Mixture)) and isinstance(data, ColumnSets)
+    if takes_size and "extremes" in checked_family(family)[0]._traits:
+        assert isinstance(data, ColumnSets)
+        family, sized = _sized_for_columns(data, family), True
+    sample, options = checked_options(data.sample, family, k, given | {"init": init}, sized=sized)
+    return replace(data, sample=sample), replace(options, partitions=partitions)
