@@ -106,14 +106,3 @@ def root_of(covariance: Floats) -> Floats:
     weighted = axes * np.sqrt(np.maximum(values, 0))[..., None, :]
     root: Floats = scale[..., None] * mirrored(weighted @ axes.swapaxes(-1, -2))
     return root
-
-
-def spanning_rows(matrix: Floats) -> Floats:
-    """Rows whose outer products sum to one matrix, as many as its rank."""
-    used = np.flatnonzero(matrix.diagonal() > 0)
-    scale = np.sqrt(matrix.diagonal()[used])
-    values, axes = interruptible.eigh(matrix[np.ix_(used, used)] / scale / scale[:, None])
-    kept = values > LEAST_SPANNED
-    root = np.zeros((int(kept.sum()), len(matrix)))
-    root[:, used] = (axes[:, kept] * np.sqrt(values[kept])).T * scale
-    return root

@@ -2,11 +2,15 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 
 # Unlike a filter of `warnings`, it holds for one thread.
 is_muted = ContextVar("is_muted", default=False)
+_Kept = list[tuple[str, type[Warning]]]
+_kept: ContextVar[_Kept | None] = ContextVar("kept", default=None)
 
 
 class ConvergenceWarning(UserWarning):
@@ -41,9 +45,24 @@ class DegenerateWarning(UserWarning):
     __module__ = "mixem"
 
 
+@contextmanager
+def collected() -> Iterator[_Kept]:
+    """Keep this thread's warnings in a list instead of issuing them, so that those about many data
+    sets can be issued as one."""
+    kept: _Kept = []
+    token = _kept.set(kept)
+    try:
+        yield kept
+    finally:
+        _kept.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line that called into the package."""
     if is_muted.get():
+        return
+    if (kept := _kept.get()) is not None:
+        kept.append((message, category))
         return
     frame: FrameType | None = sys._getframe()
     level = 1

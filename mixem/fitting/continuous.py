@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property, partial
 from typing import Any, NamedTuple, NoReturn, Self, cast
 
@@ -53,15 +53,6 @@ _STATUS_WARNINGS = np.array([WARNINGS.index(_BY_STATUS.get(name)) for name in ST
 
 class ForMixturesError(ValueError, AttributeError):
     """A member that only the results of mixtures have has been asked of another model's."""
-
-
-class Curvature(NamedTuple):
-    """The observed information, along directions in which a step of one is at most about a standard
-    error."""
-
-    matrix: Floats
-    public: Floats  # how the entries of theta change along each
-    n_flat: int = 0  # so many of them are known to leave the distribution as it is
 
 
 class Limits(NamedTuple):
@@ -123,6 +114,11 @@ class Estimates:
     def trace(self, index: int) -> Floats:
         end = self._trace_ends[index]
         return self.traces[end - self.trace_size[index] : end].copy()
+
+    def take(self, sets: Indices) -> "Estimates":
+        by_set = {f.name: getattr(self, f.name)[sets] for f in fields(self) if f.name != "traces"}
+        sizes = self.trace_size[sets]
+        return Estimates(**by_set, traces=self.traces[runs(self._trace_ends[sets] - sizes, sizes)])
 
 
 def warning_of(status: Array, is_irregular: Mask) -> Array:
@@ -287,7 +283,7 @@ class ContinuousFit(Result[Any]):
     icl = float("nan")  # since there are no components
 
     @classmethod
-    def _of(cls, estimates: Estimates, index: int, findings: list[str], **fields: Any) -> Self:
+    def _of(cls, estimates: Estimates, index: int, findings: list[str], **attributes: Any) -> Self:
         fit = object.__new__(cls)
         fit._set(
             log_likelihood=float(estimates.log_likelihood[index]),
@@ -299,7 +295,7 @@ class ContinuousFit(Result[Any]):
             approximate=bool(estimates.approximate[index]),
             _warning=WARNINGS[estimates.warning[index]],
             _total=float(estimates.total[index]),
-            **fields,
+            **attributes,
         )
         return fit
 
@@ -335,14 +331,7 @@ class Estimated(ContinuousFit):
     """The result for a data set that has a model."""
 
     @abstractmethod
-    def _curvature(self) -> Curvature: ...
-
-    @abstractmethod
     def _heading(self) -> str: ...
-
-    def _untold(self) -> dict[str, Mask]:
-        """Free entries of a theta that have no standard error, by the reason."""
-        return {}
 
     def _account(self) -> list[str]:
         return [

@@ -4,36 +4,30 @@ from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
-from mixem._support import checks, conditions, interruptible
-from mixem._support.text import listing
-from mixem._support.types import Floats, Indices, Mask, Params
+from mixem._support import checks, interruptible
+from mixem._support.layout import Layout
+from mixem._support.text import some_sets
+from mixem._support.types import Floats, Params
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
-from mixem.data.chunked.batch import batch_of
 from mixem.data.sample import Sample
-from mixem.fitting.continuous import ContinuousFit, Estimated
-from mixem.fitting.results.base import Result
+from mixem.fitting.continuous import ContinuousFit
+from mixem.fitting.continuous_batch import ContinuousFits
 from mixem.fitting.results.fit import Fit
+from mixem.fitting.results.fits import Fits
 from mixem.inference import information
-from mixem.inference.bootstrap import Kind, bootstrap, is_one_unit
+from mixem.inference.batch_errors import errors_of_batch, errors_of_fit
 from mixem.inference.simulation import expected_sample
-from mixem.inference.tangent import Tangent, check_size, checked_fit
-from mixem.models.continuous import ContinuousModel
-from mixem.models.em_map import EMMap, problem_on
-from mixem.models.floors import columns_at_floor
+from mixem.inference.tangent import Tangent
+from mixem.inference.uncertainty import Uncertainty
+from mixem.models.em_map import problem_on
 from mixem.models.mixture import Mixture, check_model
 from mixem.models.specification import Specification
-from mixem.solvers.base import Point
 
 Information = Literal["observed", "empirical", "expected", "supplemented", "bootstrap"]
 METHODS = get_args(Information)
-# Of the complete-data information. Less than this is within the error of the differences.
-_SINGULAR = 1e-6
-_NEAR_ZERO = 0.05  # a variance of so many standard errors is at the edge
-_UNDETERMINED = conditions.UNDETERMINED, conditions.WEIGHTS_UNDETERMINED
-_FROM_THE_FIT = {
-    "observed": information.observed,
-    "empirical": information.empirical,
-    "supplemented": information.supplemented,
+_FINDINGS = {
+    DegenerateWarning: "have missing or doubtful standard errors",
+    ConvergenceWarning: "have standard errors from fits that did not converge",
 }
 
 
@@ -46,198 +40,37 @@ class ParameterCovariance(NamedTuple):
     condition_number: float
 
 
-class _Root(NamedTuple):
-    """The covariance of theta's entries is `rows.T @ rows`."""
-
-    rows: Floats
-    listed: Indices
-
-
-def _names(model: Mixture | ContinuousModel, entries: Indices | Mask) -> list[str]:
-    names = model._layout.names()
-    return [names[j] for j in np.arange(len(names))[entries]]
+def _of_fit(fit: Fit, method: str, *, keeps_root: bool = False) -> Uncertainty:
+    """Issues a warning for each reason that a standard error is missing."""
+    found = errors_of_fit(fit, checks.one_of("method", method, METHODS), keeps_root=keeps_root)
+    if found.refusals:
+        raise found.refusals[0]
+    for note in found.notes:
+        warn(note.of(0, fit.model._layout, fit.message), note.category)
+    return found
 
 
-def _blank(root: Floats, model: Mixture | ContinuousModel, entries: Mask, why: str) -> None:
-    if entries.any():
-        root[:, entries] = np.nan
-        warn(
-            f"no standard error for {listing('parameter', _names(model, entries))}: {why}",
-            DegenerateWarning,
-        )
+def _of_batch(fits: Fits | ContinuousFits, layout: Layout, method: str) -> Floats:
+    """Issues one warning of each category, which counts the sets and explains the first."""
+    found = errors_of_batch(fits, checks.one_of("method", method, METHODS))
+    if found.refusals and len(found.refusals) == np.isfinite(fits.log_likelihood).sum():
+        raise found.refusals[0]  # the method suits no set
+    for category, finding in _FINDINGS.items():
+        if notes := [note for note in found.notes if note.category is category]:
+            sets = np.unique(np.concatenate([note.fits for note in notes]))
+            first, message = int(sets[0]), fits[sets[0]].message
+            reasons = [note.of(first, layout, message) for note in notes if first in note.fits]
+            warn(f"{some_sets(fits.keys, sets, finding)}: {'; '.join(reasons)}", category)
+    return found.errors
 
 
-def _warn_unless_converged(fit: Result[Any]) -> None:
-    if fit.status not in ("converged", "degenerate"):
-        warn(
-            f"standard errors hold at an optimum, but the fit is {fit.message}", ConvergenceWarning
-        )
-
-
-def _variances_at_zero(model: ContinuousModel, errors: Floats) -> Mask:
-    """Over a theta, with their covariances."""
-    layout, entries = model._layout, np.zeros(len(errors), bool)
-    for name in model._covariances:
-        variances, own = (layout.view(each, name).diagonal() for each in (model._theta, errors))
-        is_zero = (variances <= _NEAR_ZERO * own) | (variances == 0)
-        layout.view(entries, name)[:] = is_zero | is_zero[:, None]
-    return entries
-
-
-def _of_continuous(fit: ContinuousFit, method: str) -> _Root:
-    model, free = fit.model, ~fit._held
-    assert isinstance(fit, Estimated)
-    if method != "observed":
-        raise ValueError(f"{model._kind} takes method='observed', not {method!r}")
-    listed, root = np.flatnonzero(model._distinct(free)), np.zeros((1, len(free)))
-    untold = fit._untold()
-    is_blank = np.logical_or.reduce([*untold.values(), np.zeros(len(free), bool)])
-    if fit.status == "degenerate" and (fit._undetermined is None or is_blank[free].all()):
-        _blank(root, model, free, f"the fit is degenerate ({fit.message})")
-        return _Root(root, listed)
-    _warn_unless_converged(fit)
-    check_size(len(free))
-    matrix, public, n_flat = fit._curvature()
-    if len(matrix):
-        values, axes = interruptible.eigh(matrix)
-        flat = (values < _SINGULAR) | (np.arange(len(values)) < n_flat)
-        root, moves = _apart_from_flat(values, axes.T @ public, flat)
-        _blank(root, model, moves & ~is_blank, _why_flat(values))
-    errors = np.linalg.norm(root, axis=0)
-    at_zero = free & ~is_blank & _variances_at_zero(model, errors)
-    _blank(root, model, at_zero, conditions.ON_BOUNDARY)
-    for why, entries in untold.items():
-        _blank(root, model, entries, why)
-    unseen = free & (errors == 0) & ~at_zero & ~is_blank
-    _blank(root, model, unseen, "the data have no information on it")
-    return _Root(root, listed)
-
-
-def _covariance_root(fit: Fit, method: str) -> _Root:
-    checks.one_of("method", method, METHODS)
-    if isinstance(fit, ContinuousFit):
-        return _of_continuous(fit, method)
-    model, specification = checked_fit(fit).model, fit._specification
-    if specification.latent.drifts and method != "bootstrap":
-        raise ValueError(
-            "a field has no likelihood to take the curvature of: use method='bootstrap'"
-        )
-    data, condition = fit._data, fit._condition
-    if data.stratified is not None and data.window is None and not _has_drawn_rows(fit):
-        specification = specification.by_design()
-    is_separated = condition is not None and np.isin(condition, _UNDETERMINED).any()
-    problem, point = problem_on(specification, data, model, ridge=float(is_separated))
-    known, undetermined = _without_estimates(fit, problem, point, method)
-    is_known = np.logical_or.reduce([*known.values(), np.zeros(problem.size, bool)])
-    tangent = Tangent(problem, point, is_known)
-    public = tangent.public_basis()
-    listed, root = tangent.listed(public), np.zeros((1, model._layout.size))
-    blanks = known | undetermined | {conditions.ON_BOUNDARY: tangent.boundary | tangent.is_tied}
-    is_blank = np.logical_or.reduce(list(blanks.values()))
-    free = public.any(axis=0) | is_blank
-    if fit.status == "degenerate" and (method == "bootstrap" or condition is None):
-        _blank(root, model, free, f"the fit is degenerate ({fit.message})")
-        return _Root(root, listed)
-    _warn_unless_converged(fit)
-    if method == "bootstrap":
-        kind: Kind = "parametric" if is_one_unit(fit) else "nonparametric"
-        found = bootstrap(fit, kind=kind).replicates
-        thetas = model._layout.join(found["weights"], found)
-        root = (thetas - thetas.mean(axis=0)) * free / np.sqrt(len(thetas) - 1)
-    elif len(public):
-        if not problem.has_score and len(public) > specification.n_params(model._d):
-            raise ValueError(
-                f"the constraints of {model.family!r} are unknown: try method='bootstrap'"
-            )
-        try:
-            if method == "expected":
-                matrix = information.expected(tangent, specification, model, fit._sample)
-            else:
-                matrix = _FROM_THE_FIT[method](tangent)
-            # Anew, since differences of values rescale the basis.
-            root = _inverse_root(matrix, tangent.public_basis(), model, tangent.rounding, is_blank)
-        except information.Irregular as error:
-            _blank(root, model, free & ~is_blank, str(error))
-    # What follows from other parameters has no error either, if none of those has one.
-    is_still = model._layout.places(specification.latent.derived) & (abs(root).max(axis=0) < 1e-9)
-    if (is_blank & model._layout.places(model._layout.latent)).any():
-        blanks[conditions.ON_BOUNDARY] = blanks[conditions.ON_BOUNDARY] | is_still
-    for why, entries in blanks.items():
-        _blank(root, model, entries, why)
-    return _Root(root, listed)
-
-
-def _has_drawn_rows(fit: Fit) -> bool:
-    """Whether some row came by its component at random, and so tells of the weights."""
-    rows = batch_of(fit._data, 0).mapped(fit._specification.latent.observations)
-    return bool(rows.weight_of(lambda own: own._strata < 0)[0])
-
-
-def _without_estimates(
-    fit: Fit, problem: EMMap, point: Point, method: str
-) -> tuple[dict[str, Mask], dict[str, Mask]]:
-    """The entries of theta that are involved in what is irregular about a fit, by the reason.
-
-    The others' errors take those of the first dict as known. Those of the second stay free, since
-    the data may determine combinations of them.
-    """
-    steps, layout, condition = problem.steps, problem.steps.layout, fit._condition
-    if condition is None:  # the pickle of an earlier release
-        condition = np.full(layout.k, conditions.ON_FLOOR * (fit.floor is not None))
-    if not condition.any():
-        return {}, {}
-    cells = (condition == conditions.COLLAPSED)[:, None].repeat(steps.batch.d, axis=1)
-    if fit.floor is not None and method != "bootstrap":
-        cells |= columns_at_floor(steps, point.theta, fit.floor, condition == conditions.ON_FLOOR)
-    lost = np.isin(condition, (conditions.EMPTY, conditions.SPURIOUS))
-    entries = steps.collapsed_entries(point.theta[0], cells)
-    entries |= layout.entries(dict.fromkeys(layout.params(entries).keys() - layout.shared, lost))
-    why = f"the fit is degenerate ({fit.message})"
-    if fit.status != "degenerate":
-        why = "a component rests on the floor; try method='bootstrap'"
-    is_free = True if problem.held is None else ~problem.held
-    findings = problem.undetermined(point, condition)
-    return {why: entries & is_free}, {text: own & is_free for own, text in findings}
-
-
-def _apart_from_flat(values: Floats, along: Floats, flat: Mask) -> tuple[Floats, Mask]:
-    """A parameter has a variance if it keeps still along every direction without curvature. Returns
-    the root, and the entries that move."""
-    root = np.vstack([along[~flat] / np.sqrt(values[~flat, None]), 0 * along[:1]])
-    return root, np.linalg.norm(along[flat], axis=0) > 0.01 * np.linalg.norm(along, axis=0)
-
-
-def _why_flat(values: Floats) -> str:
-    if values[0] <= -1e-3:
-        return "the fit is not at a maximum"
-    return "the information is singular, so the data do not tell the estimate from others"
-
-
-def _inverse_root(
-    matrix: Floats, public: Floats, model: Mixture, rounding: float, is_blank: Mask
-) -> Floats:
-    """With NaN where the information is singular, unless an entry `is_blank` for another reason."""
-    values, axes = interruptible.eigh(matrix)
-    along, least = axes.T @ public, max(_SINGULAR, 30 * rounding ** (2 / 3))
-    # Short of the exact optimum, a flat direction has a little curvature of either sign.
-    least = max(least, min(-3 * values[0], 1e-3))
-    flat = values < max(least, 1e-4 * (len(values) > model.n_params))
-    root, moves = _apart_from_flat(values, along, flat)
-    # Where the data cannot divide the weight, the components that share it mean nothing apart.
-    layout, undivided = model._layout, model._layout.weights(moves).copy()
-    moves |= layout.entries(dict.fromkeys(set(model.params) - set(layout.shared), undivided))
-    moves &= public.any(axis=0) & ~is_blank
-    _blank(root, model, moves, _why_flat(values))
-    return root
-
-
-def standard_errors(fit: Fit, *, method: Information = "observed") -> Params:
-    """The standard errors of a fit's estimates.
+def standard_errors(fit: Fit | Fits, *, method: Information = "observed") -> Params:
+    """The standard errors of the estimates of a fit, or of every fit in a batch.
 
     Parameters
     ----------
     fit
-        Of `fit`, `fit_state_space` or `fit_mixed`, or one of a batch.
+        The result of `fit`, `fit_state_space`, `fit_mixed` or `fit_many`, or one fit of a batch.
     method
         "observed", "empirical", "expected", "supplemented" or "bootstrap". State spaces and mixed
         models take the first.
@@ -246,12 +79,20 @@ def standard_errors(fit: Fit, *, method: Information = "observed") -> Params:
     -------
     dict
         Shaped like `params`, with a mixture's "weights" too, and a chain's "initial" and
-        "transition" or the "weight_coef" of concomitants. A fixed parameter has zero.
+        "transition" or the "weight_coef" of concomitants. A fixed parameter has zero. For a batch,
+        the data sets are on a first axis, and a set without a model has NaN throughout.
+
+    Raises
+    ------
+    ValueError
+        If the method does not suit the model, or the batch was loaded from a file, which holds no
+        rows.
 
     Warns
     -----
     DegenerateWarning
-        Where there is no sound answer. That entry is NaN, and the warning says why.
+        Where there is no sound answer. That entry is NaN, and the warning says why. A batch gets
+        one warning, which counts such sets and explains the first.
 
     References
     ----------
@@ -265,11 +106,22 @@ def standard_errors(fit: Fit, *, method: Information = "observed") -> Params:
     >>> fit = mixem.fit(mixem.datasets.faithful(), k=2)
     >>> mixem.standard_errors(fit)["mean"].round(2).tolist()
     [[0.03, 0.59], [0.03, 0.46]]
+    >>> x = mixem.datasets.faithful().x[:, 1]
+    >>> fits = mixem.fit_many([x[:136], x[136:]], k=2)
+    >>> mixem.standard_errors(fits)["mean"].shape
+    (2, 2, 1)
     """
-    errors = np.linalg.norm(_covariance_root(fit, method).rows, axis=0)
-    if isinstance(fit, ContinuousFit):
-        return dict(fit._model._shaped(errors))
-    return fit.model._layout.views(errors)
+    given: Any = fit  # whose class may only be registered as Fit or Fits
+    if isinstance(given, ContinuousFits):
+        return given._start._shaped(_of_batch(given, given._start._layout, method))
+    if isinstance(given, Fits):
+        return given._layout.views(_of_batch(given, given._layout, method))
+    if not isinstance(given, Fit):
+        raise TypeError(f"fit must be a Fit or Fits, not {type(fit).__name__}")
+    errors = _of_fit(given, method).errors[0]
+    if isinstance(given, ContinuousFit):
+        return dict(given._model._shaped(errors))
+    return given.model._layout.views(errors)
 
 
 def parameter_covariance(fit: Fit, *, method: Information = "observed") -> ParameterCovariance:
@@ -299,11 +151,12 @@ def parameter_covariance(fit: Fit, *, method: Information = "observed") -> Param
     >>> found.matrix.shape, found.names[:2]
     ((11, 11), ['weights[0]', 'mean[0,0]'])
     """
-    rows, listed = _covariance_root(fit, method)
-    rows, condition = rows[:, listed], np.inf
+    found = _of_fit(fit, method, keeps_root=True)
+    listed, names, condition = found.listed, fit.model._layout.names(), np.inf
+    rows = np.where(np.isnan(found.errors), np.nan, found.root)[:, listed]
     if len(listed) and np.isfinite(rows).all():
         condition = float(interruptible.cond(rows) ** 2)
-    return ParameterCovariance(rows.T @ rows, _names(fit.model, listed), condition)
+    return ParameterCovariance(rows.T @ rows, [names[j] for j in listed], condition)
 
 
 def fisher_information(model: Mixture) -> Floats:
@@ -352,13 +205,13 @@ def fisher_information(model: Mixture) -> Floats:
         )
     rows = 1e6  # so many, that only a parameter which is truly at its edge seems to be
     sample = expected_sample(model, Sample(np.zeros((1, model._d)), weight=[rows]))
-    tangent = Tangent(*problem_on(Specification(model.family, model.k), sample, model))
+    (tangent,) = Tangent(*problem_on(Specification(model.family, model.k), sample, model)).by_rank()
     if tangent.boundary.any() or not model.weights.all():
         raise ValueError("a model with a parameter at the end of its range has no information")
-    public = tangent.public_basis()
+    public = tangent.public_basis()[0]
     public = public[:, tangent.listed(public)]
     scale = np.linalg.norm(public, axis=0)
     to_basis = interruptible.pinv(public / scale)
-    matrix: Floats = to_basis @ information.empirical(tangent) @ to_basis.T
+    matrix: Floats = to_basis @ information.empirical(tangent).matrices[0] @ to_basis.T
     matrix /= np.outer(scale, scale) * rows
     return matrix

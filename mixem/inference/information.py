@@ -1,34 +1,29 @@
-"""Four kinds of information, each as a matrix over the directions of a Tangent."""
+"""Four kinds of information of mixtures, each as a matrix over the directions of a Tangent."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from mixem._support.numerics import quietly
-from mixem._support.types import Floats
-from mixem.data.sample import Sample
+from mixem._support.numerics import every, quietly
+from mixem._support.stacks import symmetrized, transposed
+from mixem._support.types import Floats, Mask
+from mixem.fitting.results.fit import Fit
 from mixem.inference.simulation import expected_sample
 from mixem.inference.tangent import Tangent
-from mixem.models.em_map import EMMap, problem_on
-from mixem.models.mixture import Mixture
+from mixem.models.em_map import problem_on
 from mixem.models.specification import Specification
-from mixem.solvers.base import Point
-
-_MODELS_AT_ONCE = 1 << 20  # numbers
 
 
-class Irregular(Exception):
-    """The log-likelihood has no second derivative."""
+class Information(NamedTuple):
+    """Of each model. A matrix is not finite if the likelihood is not, on some side of the fit."""
 
-
-def _symmetrized(matrix: Floats) -> Floats:
-    if not np.isfinite(matrix).all():
-        raise Irregular("the likelihood is not finite on all sides of the fit")
-    return (matrix + matrix.T) / 2
+    matrices: Floats
+    has_corner: Mask | bool = False  # the log-likelihood has no second derivative there
 
 
 @quietly
-def observed(tangent: Tangent) -> Floats:
+def observed(tangent: Tangent) -> Information:
     """Louis's: the complete-data information less the missing one. That is the slope of the
     expected complete-data score, which a sweep gives exactly, so we take its differences."""
     problem, basis = tangent.problem, tangent.basis
@@ -36,58 +31,59 @@ def observed(tangent: Tangent) -> Floats:
         return _from_values(tangent)
     step = tangent.spacing(1)
     ahead, behind = (problem.score(tangent.evaluate(way * basis)) for way in (step, -step))
-    return _symmetrized((behind - ahead) @ basis.T / (2 * step))
+    slopes = (behind - ahead).reshape(basis.shape) @ transposed(basis)
+    return Information(symmetrized(slopes / (2 * step)))
 
 
-def _second_differences(tangent: Tangent, directions: Floats) -> Floats:
-    parts = np.array_split(directions, 1 + directions.size // _MODELS_AT_ONCE)
-    sums = [tangent.evaluate(part).objective + tangent.evaluate(-part).objective for part in parts]
-    bends: Floats = 2 * tangent.evaluate(0 * directions[:1]).objective - np.concatenate(sums)
-    return bends
-
-
-def _from_values(tangent: Tangent) -> Floats:
+def _from_values(tangent: Tangent) -> Information:
     """Where there is no exact score. Without any, this first scales the basis to suit."""
-    step = 5 * tangent.spacing(2)
+    step, count = 5 * tangent.spacing(2), len(tangent.basis)
+    middle = tangent.evaluate(0 * tangent.basis[:, :1]).objective[:, None]
+
+    def curvatures(directions: Floats, h: Floats) -> Floats:
+        """-(f(x + h v) - 2 f(x) + f(x - h v)) / h^2, for each direction v."""
+        ahead, behind = (tangent.evaluate(way * directions).objective for way in (h, -h))
+        found: Floats = (2 * middle - (ahead + behind).reshape(count, -1)) / h[..., 0] ** 2
+        return found
+
     for _ in range(0 if tangent.problem.has_score else 3):
-        bends = _second_differences(tangent, step * tangent.basis) / step**2
-        factor = np.where(np.isfinite(bends), abs(bends) ** -0.5, 0.01).clip(0.01, 100)
-        tangent.basis *= factor[:, None]
+        found = curvatures(tangent.basis, step)
+        factor = np.where(np.isfinite(found), abs(found) ** -0.5, 0.01).clip(0.01, 100)
+        tangent.basis *= factor[..., None]
     basis = tangent.basis
-    own, wider = (_second_differences(tangent, h * basis) / h**2 for h in (step, 3 * step))
-    if not (abs(own - wider) < 0.01 * abs(own) + 1e-5).all():
-        raise Irregular("the likelihood has a corner at the fit; try method='bootstrap'")
-    matrix = np.diag(own)
-    for i in range(1, len(basis)):
-        both = _second_differences(tangent, step * (basis[i] + basis[:i])) / step**2
-        matrix[i, :i] = matrix[:i, i] = (both - own[i] - own[:i]) / 2
-    return _symmetrized(matrix)
+    along, wider = (curvatures(basis, h) for h in (step, 3 * step))
+    has_corner = ~every(abs(along - wider) < 0.01 * abs(along) + 1e-5)
+    matrices = np.where(np.eye(basis.shape[1]), along[:, None], 0)
+    for i in range(1, 0 if has_corner.all() else basis.shape[1]):
+        both = curvatures(basis[:, i, None] + basis[:, :i], step)
+        matrices[:, i, :i] = matrices[:, :i, i] = (both - along[:, i, None] - along[:, :i]) / 2
+    return Information(matrices, has_corner)
 
 
 @quietly
-def supplemented(tangent: Tangent) -> Floats:
+def supplemented(tangent: Tangent) -> Information:
     """The complete-data information times I - J, with J the Jacobian of the EM map (NKM 3.5)."""
     if not (tangent.problem.steps.exact_em and tangent.problem.latent.ascends):
         return observed(tangent)
-    step = tangent.spacing(1)
-    ahead, behind = (tangent.evaluate(way * tangent.basis).update for way in (step, -step))
-    return _symmetrized(np.eye(len(ahead)) - tangent.coordinates((ahead - behind) / (2 * step)))
+    step, basis = tangent.spacing(1), tangent.basis
+    ahead, behind = (tangent.evaluate(way * basis).update for way in (step, -step))
+    jacobians = tangent.coordinates((ahead - behind).reshape(basis.shape) / (2 * step))
+    return Information(symmetrized(np.eye(basis.shape[1]) - jacobians))
 
 
-def _score_products(tangent: Tangent, problem: EMMap, point: Point) -> Floats:
-    return _symmetrized(tangent.basis @ problem.empirical_information(point)[0] @ tangent.basis.T)
+def along_basis(tangent: Tangent, products: Floats) -> Information:
+    return Information(symmetrized(tangent.basis @ products @ transposed(tangent.basis)))
 
 
-def empirical(tangent: Tangent) -> Floats:
+def empirical(tangent: Tangent) -> Information:
     """The sum of the outer products of the rows' scores (RW 6.6)."""
-    return _score_products(tangent, tangent.problem, tangent.point)
+    return along_basis(tangent, tangent.problem.empirical_information(tangent.point))
 
 
-def expected(
-    tangent: Tangent, specification: Specification, model: Mixture, sample: Sample
-) -> Floats:
-    """The empirical information of a sample that stands for all possible ones (RW 2.5.1)."""
-    problem, point = problem_on(
-        replace(specification, prior=None), expected_sample(model, sample), model
-    )
-    return _score_products(tangent, problem, point)
+def expected_products(specification: Specification, fit: Fit) -> Floats:
+    """Over all entries of theta: the empirical information of a sample that stands for all possible
+    ones (RW 2.5.1)."""
+    sample = expected_sample(fit.model, fit._sample)
+    problem, point = problem_on(replace(specification, prior=None), sample, fit.model)
+    products: Floats = problem.empirical_information(point)[0]
+    return products

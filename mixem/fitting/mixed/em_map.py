@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mixem._kernels.mixed.mixed_map import MixedModelMap
-from mixem._support.gram import root_of, spanning_rows
+from mixem._support import stacks
+from mixem._support.gram import root_of
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask, Random
 from mixem.data.sample import Sample
@@ -91,7 +92,7 @@ class MixedMap(CompiledProblem):
     """A run on each data set. `held` is over the theta of `model`, whose values are the start if it
     `is_given`. With `rng` the E-step is simulated.
 
-    The members from `frame` on are for a problem with one data set.
+    The members from `frame` to `effects` are for a problem with one data set.
     """
 
     compiled: MixedModelMap
@@ -199,33 +200,34 @@ class MixedMap(CompiledProblem):
         ]
         return effects_of(keys, roots, moments)
 
-    def basis(self, point: Point) -> Floats:
-        """Rows that are orthonormal by the complete-data information, those of the coefficients
-        first. They leave out the turning of a root, which does not change its covariance."""
-        inverse = point.cache[0, 2 * self.size + _NOTES :].reshape(self.size, self.size)
-        q, found = self.q, []
+    def bases(self, point: Point) -> tuple[Floats, Mask]:
+        """For each row of the point, directions that are orthonormal by the complete-data
+        information, those of the coefficients first, and a mask of those that count. They leave out
+        the turning of a root, which does not change its covariance."""
+        inverse = point.cache[:, 2 * self.size + _NOTES :].reshape(-1, self.size, self.size)
+        q, found, is_kept = self.q, np.zeros(inverse.shape), np.zeros(point.theta.shape, bool)
         for place in list(self.model._layout.slices.values())[1:]:
-            block = inverse[place, place]
-            rows = spanning_rows(block)
-            if place.start == self.p and q > 1 and not self.held[place].any():
-                half = root_of(block[::q, ::q])
-                root = point.theta[0, place].reshape(q, q)
-                left, _, right = np.linalg.svd(np.linalg.pinv(half) @ root)
-                rows = np.array([
-                    (np.outer(half @ left[:, a], right[b]) + np.outer(half @ left[:, b], right[a]))
-                    .ravel() / np.sqrt(2 + 2 * (a == b))
-                    for a, b in zip(*np.tril_indices(q), strict=True)
-                ])  # fmt: skip
-            found.append(np.zeros((len(rows), self.size)))
-            found[-1][:, place] = rows
-        return np.vstack(found)
+            block = inverse[:, place, place]
+            if place.start != self.p or q == 1 or self.held[place].any():
+                found[:, place, place], is_kept[:, place] = stacks.square_roots(block)
+                continue
+            half, root = root_of(block[:, ::q, ::q]), point.theta[:, place].reshape(-1, q, q)
+            left, _, right = np.linalg.svd(np.linalg.pinv(half) @ root)
+            pairs = np.einsum("nia,nbj->nabij", half @ left, right).reshape(-1, q, q, q * q)
+            a, b = np.tril_indices(q)
+            rows, lengths = slice(self.p, self.p + len(a)), np.sqrt(2 + 2 * (a == b))[:, None]
+            found[:, rows, place] = (pairs[:, a, b] + pairs[:, b, a]) / lengths
+            is_kept[:, rows] = True
+        return found, is_kept
 
-    def information(self, theta: Floats, basis: Floats, first: int = 0) -> Floats:
-        """Observed, along the basis. Between the rows before `first`, the identity stands in."""
-        matrix = np.eye(len(basis))
-        for j in range(first, len(basis)):
-            ends = theta + np.outer([-_SPACING, _SPACING], basis[j])
-            low, high = self.evaluate(FIRST.repeat(2), ends).cache[:, : self.size]
-            matrix[j] = basis @ (low - high) / (2 * _SPACING)
-        matrix[:first, first:] = matrix[first:, :first].T
-        return (matrix + matrix.T) / 2
+    def informations(self, ids: Indices, theta: Floats, basis: Floats, first: int = 0) -> Floats:
+        """Observed, at each theta along its basis. Between the directions before `first`, the
+        identity stands in."""
+        matrices, both = np.tile(np.eye(basis.shape[1]), (len(ids), 1, 1)), ids.repeat(2)
+        for j in range(first, basis.shape[1]):
+            ends = theta[:, None] + np.array([[-_SPACING], [_SPACING]]) * basis[:, j, None]
+            scores = self.evaluate(both, ends.reshape(-1, self.size)).cache[:, : self.size]
+            change = (scores[::2] - scores[1::2])[..., None]
+            matrices[:, j] = (basis @ change)[..., 0] / (2 * _SPACING)
+        matrices[:, :first, first:] = stacks.transposed(matrices[:, first:, :first])
+        return stacks.symmetrized(matrices)

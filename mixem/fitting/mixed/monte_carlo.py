@@ -45,11 +45,13 @@ class Simulated(NamedTuple):
 
 def _steps(problem: MixedMap, here: Replicated) -> tuple[Floats, float, float]:
     """Each replicate's step, the gain that their mean promises, and the loss by its error."""
-    theta, basis = here.point.theta[0], problem.basis(here.point)
+    point, (directions, is_kept) = here.point, problem.bases(here.point)
+    basis = directions[is_kept]
     steps = scores = here.scores @ basis.T
     score = scores.mean(axis=0)
     if score @ score < _NEAR * len(basis):
-        values, axes = np.linalg.eigh(problem.information(theta, basis, len(here.information)))
+        found = problem.informations(point.ids, point.theta, basis[None], len(here.information))
+        values, axes = np.linalg.eigh(found[0])
         # Where it is flat, a step is at most the EM step or one unit of the basis.
         least = abs(score @ axes).clip(_FLATTEST, 1)
         steps = scores @ axes / np.maximum(abs(values), least) @ axes.T

@@ -39,7 +39,7 @@ from mixem.solvers.iterate import CONVERGED, DEGENERATE, STOPPED, Monitor
 _METHODS = ("auto", "monte-carlo", "em", "relaxed", "aitken", "squarem", "quasi-newton")
 # A set's details are its point's first three notes, and then: how many parameters are not
 # identified; each factor's number of variances at zero; and the working theta.
-_UNIDENTIFIED, _ZEROS = 3, 4
+UNIDENTIFIED, _ZEROS = 3, 4
 
 
 class MixedOptions(NamedTuple):
@@ -145,11 +145,9 @@ class MixedProblem(MixedMap, ContinuousProblem):
         zeros, thetas = details[:, _ZEROS : -self.size], details[:, -self.size :]
         thetas[:], n_fixed = point.theta, np.count_nonzero(self.held[: self.p])
         if is_final:
-            details[:, IS_SEPARATED:_UNIDENTIFIED] = self.notes(point)[
-                :, IS_SEPARATED:_UNIDENTIFIED
-            ]
+            details[:, IS_SEPARATED:UNIDENTIFIED] = self.notes(point)[:, IS_SEPARATED:UNIDENTIFIED]
             status[
-                details[:, :_UNIDENTIFIED].any(axis=1) | (self.summary.rank < self.p - n_fixed)
+                details[:, :UNIDENTIFIED].any(axis=1) | (self.summary.rank < self.p - n_fixed)
             ] = DEGENERATE
         lasts = trace_size.cumsum() - 1
         if len(rows := (status == CONVERGED).nonzero()[0]):
@@ -159,7 +157,7 @@ class MixedProblem(MixedMap, ContinuousProblem):
             details[rows, ERROR] = self.notes(point)[:, ERROR]
             if self.rng is None:
                 traces[lasts[rows]] = found.objective
-        details[:, _UNIDENTIFIED] = unidentified = identified.count_unidentified(self)
+        details[:, UNIDENTIFIED] = unidentified = identified.count_unidentified(self)
         warning = warning_of(status, unidentified + zeros.sum(axis=1) > 0)
         if simulated is not None:
             traces += simulated.log_likelihoods.mean() - traces[-1]
@@ -193,7 +191,7 @@ class MixedProblem(MixedMap, ContinuousProblem):
         findings += self._boundary(details[_ZEROS : -self.size].tolist())
         if details[ERROR] > self._noticeable:
             findings.append(f"approximate, as quadrature may be off by {details[ERROR]:.1g}")
-        if count := int(details[_UNIDENTIFIED]):
+        if count := int(details[UNIDENTIFIED]):
             undetermined.append(identified.unidentified_variances(self, count))
             findings.append(undetermined[-1].text)
         if simulated is not None:

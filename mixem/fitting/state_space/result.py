@@ -6,20 +6,19 @@ import numpy as np
 
 from mixem._kernels.state_space.state_map import StateSpaceMap
 from mixem._support import interruptible
-from mixem._support.gram import mirrored, outer, spanning_rows
+from mixem._support.gram import outer
 from mixem._support.text import counted, listing
 from mixem._support.types import Floats, Indices, Mask
 from mixem.data.convert.arrays import column_name
 from mixem.data.sample import Sample
 from mixem.data.series import Series
-from mixem.fitting.continuous import Curvature, Estimated
+from mixem.fitting.continuous import Estimated
 from mixem.fitting.state_space.identified import count_identified, sums_of
 from mixem.models.state_space import COVARIANCES, StateSpace
 from mixem.solvers.base import Point
 from mixem.solvers.compiled import CompiledProblem
 
 _VAGUE = 1e8  # times what a row leaves of a state's variance: half the digits are lost
-_SPACING = 1e-3  # of differences of the score, in standard errors
 _NO_BOUND = "the model predicts some cells exactly, so the likelihood has no bound"
 
 
@@ -94,9 +93,6 @@ class StateSpaceFit(Estimated):
     def n_params(self) -> int:  # type: ignore[override]
         return count_identified(self._model, self._held, self._too_few, self._longest)
 
-    def _untold(self) -> dict[str, Mask]:
-        return {"there are too few series": self._too_few}
-
     def __repr__(self) -> str:
         return (
             f"<Fit of a StateSpace: n_states={self._model._m}, "
@@ -106,31 +102,3 @@ class StateSpaceFit(Estimated):
     def _heading(self) -> str:
         m, d = self._model._m, self._model._d
         return f"StateSpace: n_states = {m}, n = {self._total:,.10g}, d = {d}"
-
-    def _curvature(self) -> Curvature:
-        model, series = self._model, with_weight(self._data)
-        compiled = StateSpaceMap(series, model._m, model._theta, self._held, False, self._is_lifted)
-        problem, point = evaluated(compiled, model)
-        moving = ~self._too_few
-        spread = problem.precondition(
-            point.take(np.zeros(problem.size, np.intp)), np.eye(problem.size)
-        )
-        basis = spanning_rows(mirrored(spread) * np.outer(moving, moving))
-        if not len(basis):
-            return Curvature(np.zeros((0, 0)), basis, 0)
-        copies = point.take(np.zeros(2 * len(basis), np.intp))
-        thetas = problem.repair(copies, point.theta + _SPACING * np.vstack([basis, -basis]))
-        ends, models = problem.evaluate(copies.ids, thetas), np.empty(thetas.shape)
-        problem.apply("diagnose", ends, vector=models)
-        scores, public = (
-            np.subtract(*np.split(each, 2)) / (2 * _SPACING)
-            for each in (problem.score(ends), models)
-        )
-        # Turning a root leaves its covariance as it is.
-        sizes = np.linalg.norm(public, axis=0)
-        turns, values, _ = interruptible.svd(public / np.where(sizes > 0, sizes, np.inf), False)
-        kept = turns.T[values > 1e-7]
-        count = int(self._model._distinct(moving & ~self._held).sum())
-        return Curvature(
-            mirrored(-kept @ scores @ basis.T @ kept.T), kept @ public, count - self.n_params
-        )

@@ -1,0 +1,193 @@
+"""The standard errors of state spaces and mixed models, for many data sets at once."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mixem._kernels.state_space.state_map import StateSpaceMap
+from mixem._support import interruptible, stacks
+from mixem._support.conditions import ON_BOUNDARY
+from mixem._support.gram import diagonals, mirrored
+from mixem._support.numerics import every
+from mixem._support.types import Array, Floats, Indices, Mask
+from mixem.data.conform import in_columns
+from mixem.data.sample import Sample
+from mixem.fitting.continuous import ContinuousFit
+from mixem.fitting.mixed.columns import observed
+from mixem.fitting.mixed.em_map import MixedMap
+from mixem.fitting.mixed.result import MixedFit
+from mixem.fitting.state_space.result import StateSpaceFit, with_weight, working
+from mixem.inference.tangent import check_size, repeated
+from mixem.inference.uncertainty import IS_DEGENERATE, NOT_FINITE, SINGULAR, Inverse, Uncertainty
+from mixem.models.continuous import ContinuousModel
+from mixem.models.mixed.integral import Simulation
+from mixem.models.mixed.methods import needs_simulation
+from mixem.solvers.compiled import CompiledProblem
+from mixem.solvers.iterate import DEGENERATE, STATUSES
+
+_SPACING = 1e-3  # of central differences, in standard errors
+_ROTATES = 1e-7  # a direction that changes the parameters by less only rotates a covariance's root
+_NEAR_ZERO = 0.05  # a variance of so many standard errors is on the boundary
+_ERROR_DRAWS = 256  # in each replicate, for the information: its standard errors to a percent
+_POISSON = 1e6  # A negative binomial's size above this is on the boundary.
+
+
+class Optima(NamedTuple):
+    """Fitted models, one for each data set. They differ from the `example` only in their rows,
+    their free parameters' values and their status."""
+
+    example: ContinuousFit
+    sample: Sample
+    bounds: Indices
+    theta: Floats
+    status: Array
+    threads: int = 0
+    working: Floats | None = None  # the thetas of a mixed model's EM map, if there are several
+
+    @classmethod
+    def of_fit(cls, fit: ContinuousFit) -> "Optima":
+        bounds, status = np.array([0, len(fit._data)]), np.array([STATUSES.index(fit.status)])
+        return cls(fit, fit._data, bounds, fit.model._theta[None], status)
+
+
+class _Curvature(NamedTuple):
+    """The observed information of some sets, along equally many directions for each. A step of one
+    along those is at most about a standard error."""
+
+    sets: Indices
+    matrices: Floats
+    public: Floats  # how the entries of theta change along each direction
+    n_flat: int = 0  # so many of them are known to leave the distribution as it is
+
+
+def _central(values: Floats, count: int) -> Floats:
+    """Differences from rows that hold each set's steps ahead, and then its steps behind."""
+    sides = values.reshape(count, 2, -1, values.shape[1])
+    slopes: Floats = (sides[:, 0] - sides[:, 1]) / (2 * _SPACING)
+    return slopes
+
+
+def _around(theta: Floats, basis: Floats) -> Floats:
+    """The thetas whose values `_central` takes."""
+    ends = theta[:, None] + _SPACING * np.concatenate([basis, -basis], axis=1)
+    return ends.reshape(-1, theta.shape[1])
+
+
+def _of_state_spaces(fit: StateSpaceFit, optima: Optima) -> Iterator[_Curvature]:
+    model, moving, ids = fit.model, ~fit._too_few, np.arange(len(optima.theta))
+    sample = in_columns(optima.sample, model._d, model.columns, "init")
+    series = with_weight(sample, optima.threads, optima.bounds)
+    compiled = StateSpaceMap(series, model._m, model._theta, fit._held, False, fit._is_lifted)
+    problem, size = CompiledProblem(compiled, ids, compiled.size), compiled.size
+    point = problem.evaluate(ids, working(compiled, ids, optima.theta.copy()))
+    inverse = problem.precondition(repeated(point, size), np.tile(np.eye(size), (len(ids), 1)))
+    inverse = mirrored(inverse.reshape(-1, size, size)) * np.outer(moving, moving)
+    n_flat = int(model._distinct(moving & ~fit._held).sum()) - fit.n_params
+    for sets, basis in stacks.by_rank(*stacks.square_roots(inverse)):
+        if not basis.size:
+            continue
+        copies = repeated(point.take(sets), 2 * basis.shape[1])
+        thetas = problem.repair(copies, _around(point.theta[sets], basis))
+        ends, models = problem.evaluate(copies.ids, thetas), np.empty(thetas.shape)
+        problem.apply("diagnose", ends, vector=models)
+        scores, public = (_central(each, len(sets)) for each in (problem.score(ends), models))
+        matrices, sizes = -scores @ stacks.transposed(basis), stacks.column_norms(public)[:, None]
+        axes, values, _ = interruptible.svd(public / np.where(sizes > 0, sizes, np.inf), False)
+        for some, kept in stacks.by_rank(stacks.transposed(axes), values > _ROTATES):
+            turned = mirrored(kept @ matrices[some] @ stacks.transposed(kept))
+            yield _Curvature(sets[some], turned, kept @ public[some], n_flat)
+
+
+def _of_mixed_models(fit: MixedFit, optima: Optima) -> Iterator[_Curvature]:
+    model, sample, bounds, draws = fit.model, optima.sample, optima.bounds, 0
+    if optima.working is not None:  # the rows are as they were given
+        sample, bounds = observed(model._conformed(sample), bounds, model.response)
+    is_simulated = needs_simulation(model.response, model._n_factors, model._sloped.sum())
+    problem = MixedMap(
+        sample, bounds, model, fit._held, is_given=True, tol=1e-6, threads=optima.threads,
+        rng=np.random.default_rng(0) if is_simulated else None,
+    )  # fmt: skip
+    if is_simulated and isinstance(integral := problem.integral, Simulation):
+        draws = min(_ERROR_DRAWS, max(integral.most_draws // 16, integral.n_kept))
+        integral.n_kept = draws
+    if fit.status == "degenerate" and not problem.is_normal:
+        # A difference then changes no row's predictor by more than one.
+        problem.compiled.set_ridge(fit._total / len(sample) * max(1, 1e-4 * len(sample)))
+    problem.draw_anew(draws)
+    if optima.working is None:
+        point = problem.start(False)
+    else:
+        point = problem.evaluate(problem.sets, optima.working)
+    problem.draw_anew(0)
+    for sets, basis in stacks.by_rank(*problem.bases(point)):
+        if basis.size:
+            theta = point.theta[sets]
+            models = problem.public(sets.repeat(2 * basis.shape[1]), _around(theta, basis))[0]
+            matrices = problem.informations(sets, theta, basis)
+            yield _Curvature(sets, matrices, _central(models, len(sets)))
+
+
+def _without_estimates(optima: Optima) -> dict[str, Mask]:
+    """For each theta, the free entries that have no standard error, by the reason."""
+    fit, theta = optima.example, optima.theta
+    if isinstance(fit, StateSpaceFit):
+        reasons = {"there are too few series": fit._too_few}
+    else:
+        is_poisson = np.zeros(theta.shape, bool)
+        if "size" in fit.model.params and not fit._held[-1]:
+            is_poisson[:, -1] = theta[:, -1] > _POISSON
+        reasons = {ON_BOUNDARY: is_poisson} | {why: own for own, why in fit._undetermined or []}
+    return {why: np.broadcast_to(entries, theta.shape) for why, entries in reasons.items()}
+
+
+def _variances_at_zero(model: ContinuousModel, theta: Floats, errors: Floats) -> Mask:
+    """Over each theta, with their covariances."""
+    layout, entries = model._layout, np.zeros(theta.shape, bool)
+    for name in model._covariances:
+        variances, theirs = (diagonals(layout.view(each, name)) for each in (theta, errors))
+        is_zero = (variances <= _NEAR_ZERO * theirs) | (variances == 0)
+        layout.view(entries, name)[:] = is_zero[:, None] | is_zero[..., None]
+    return entries
+
+
+def check_method(model: ContinuousModel, method: str) -> None:
+    if method != "observed":
+        raise ValueError(f"{model._kind} takes method='observed', not {method!r}")
+
+
+def find(optima: Optima, *, keeps_root: bool = False) -> Uncertainty:
+    """If the example is degenerate, all sets must be so for the same reason."""
+    fit, theta, all_sets = optima.example, optima.theta, np.arange(len(optima.theta))
+    found, is_free = Uncertainty(*theta.shape, keeps_root=keeps_root), ~fit._held
+    found.listed = np.flatnonzero(fit.model._distinct(is_free))
+    reasons = _without_estimates(optima)
+    is_open = is_free & ~np.logical_or.reduce(list(reasons.values()))
+    if optima.status[0] == DEGENERATE and (fit._undetermined is None or not is_open.any()):
+        found.blank(all_sets, np.broadcast_to(is_free, theta.shape), IS_DEGENERATE)
+        return found
+    found.note_unless_converged(all_sets, optima.status)
+    check_size(theta.shape[1])
+    if isinstance(fit, StateSpaceFit):
+        curvatures = _of_state_spaces(fit, optima)
+    else:
+        assert isinstance(fit, MixedFit)
+        curvatures = _of_mixed_models(fit, optima)
+    for sets, matrices, public, n_flat in curvatures:
+        if not matrices.size:
+            continue
+        is_finite = every(np.isfinite(matrices).reshape(len(sets), -1))
+        matrices[~is_finite], public[~is_finite] = np.eye(matrices.shape[1]), 0
+        inverse = Inverse(matrices, public)
+        is_flat = (inverse.values < SINGULAR) | (np.arange(matrices.shape[1]) < n_flat)
+        roots, moves = inverse.apart_from(is_flat)
+        found.set_roots(sets, roots)
+        inverse.explain(found, sets, moves & is_open[sets])
+        found.blank(sets, is_open[sets] & ~is_finite[:, None], NOT_FINITE)
+    is_unseen = is_open & (found.errors == 0)
+    at_zero = is_open & _variances_at_zero(fit.model, theta, found.errors)
+    found.blank(all_sets, at_zero, ON_BOUNDARY)
+    for why, entries in reasons.items():
+        found.blank(all_sets, entries, why)
+    found.blank(all_sets, is_unseen & ~at_zero, "the data have no information on it")
+    return found
