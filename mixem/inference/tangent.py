@@ -110,9 +110,12 @@ class Tangent:
 
     def evaluate(self, steps: Floats) -> Point:
         """A row for each step of each model, from one call of the compiled engine."""
+        problem, ids = self.problem, self.point.ids.repeat(steps.shape[1])
         theta = self.moved(steps).reshape(-1, steps.shape[2])
-        point = self.problem.blank_point(self.point.ids.repeat(steps.shape[1]), theta)
-        return point._replace(objective=self.problem.apply("evaluate", point, flag=True).objective)
+        if problem.base is not None:  # the map's own operation would move theta up to that floor
+            return problem.evaluate(ids, theta, given=True)
+        point = problem.blank_point(ids, theta)
+        return point._replace(objective=problem.apply("evaluate", point, flag=True).objective)
 
     def spacing(self, order: int) -> Floats:
         """(models, 1, 1): for central differences of this order."""
