@@ -8,7 +8,7 @@ set at a time.
 from collections.abc import Callable, Iterator
 from dataclasses import fields
 from functools import cached_property, partial
-from typing import Any, NamedTuple, NoReturn, cast
+from typing import Any, NamedTuple, NoReturn, Self, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from mixem._support.text import some_sets
 from mixem._support.types import Array, Floats, Indices
 from mixem._support.warnings import warn
 from mixem.data.batch import bounds_of, runs
+from mixem.data.conform import in_columns
 from mixem.data.sample import Sample
 from mixem.data.sets import DataSets
 from mixem.fitting.blocks import results_from
@@ -29,11 +30,13 @@ from mixem.fitting.continuous import (
     Estimates,
     ForMixturesError,
 )
+from mixem.fitting.mixed.columns import observed
 from mixem.fitting.mixed.problem import MixedOptions, MixedProblem
 from mixem.fitting.results.base import Results
 from mixem.fitting.results.fits import Fits
 from mixem.fitting.state_space.problem import StateSpaceOptions, StateSpaceProblem
 from mixem.models.continuous import ContinuousModel
+from mixem.models.mixed.model import MixedModel
 from mixem.models.state_space import StateSpace
 from mixem.solvers.iterate import FAILED, STATUSES
 
@@ -107,6 +110,12 @@ def _joined(blocks: list[_Block], count: int, size: int) -> Estimates:
     return whole
 
 
+def _of_sets(whole: Estimates, sets: Indices) -> Estimates:
+    by_set = {f.name: getattr(whole, f.name)[sets] for f in fields(whole) if f.name != "traces"}
+    places = runs(bounds_of(whole.trace_size)[sets], whole.trace_size[sets])
+    return Estimates(**by_set, traces=whole.traces[places])
+
+
 @Fits.register
 class ContinuousFits(Results[ContinuousFit]):
     """It counts as `Fits` without inheriting what is for mixtures."""
@@ -129,7 +138,7 @@ class ContinuousFits(Results[ContinuousFit]):
         self._set(**state)
 
     def __getattr__(self, name: str) -> NoReturn:
-        if name not in ("weights", "logpdf", "posterior", "predict"):
+        if name not in ("weights", "boundaries", "logpdf", "posterior", "predict"):
             raise AttributeError(f"the Fits have no attribute {name!r}")
         raise ForMixturesError(
             f"{name} is for mixtures: for {self._start._kind}, use the members of each "
@@ -141,15 +150,25 @@ class ContinuousFits(Results[ContinuousFit]):
 
     def _fit_of(self, number: int) -> ContinuousFit:
         if number in self._made:
-            return self._made[number]
+            fit = self._made[number]
+            if fit._model is None or "_data" in vars(fit):
+                return fit
+            return fit._with(_data=_fitted_rows(fit._model, self._data.sample_of(number)))
         sample = self._data.sample_of(number)
         problem = self._prepare(sample, np.array([0, len(sample)]))
         return problem.fit_of(self._outcome, number, True)
 
+    def _take(self, sets: Indices) -> Self:
+        made = {new: self._made[old] for new, old in enumerate(sets.tolist()) if old in self._made}
+        data = {"_data": self._data.take(sets)} if "_data" in vars(self) else {}  # see __setstate__
+        outcome = _of_sets(self._outcome, sets)
+        return self._with_keys(self.keys[sets], _outcome=outcome, _made=made, **data)
+
     @cached_property
     def _n_params(self) -> Indices:
         _, firsts, places = np.unique(self._outcome.form, return_index=True, return_inverse=True)
-        counts: Indices = np.array([self._fit_of(int(first)).n_params for first in firsts])[places]
+        fits = (self._made.get(first) or self._fit_of(first) for first in firsts.tolist())
+        counts: Indices = np.array([fit.n_params for fit in fits], np.intp)[places]
         return counts
 
     @property
@@ -162,6 +181,13 @@ class ContinuousFits(Results[ContinuousFit]):
 
     def _entries(self) -> dict[str, Array]:
         return dict(zip(self._start._layout.names(), read_only(self._outcome.theta).T, strict=True))
+
+
+def _fitted_rows(model: ContinuousModel, sample: Sample) -> Sample:
+    """A set's rows, as the Fit with that model refers to them."""
+    if isinstance(model, MixedModel):
+        return observed(model._conformed(sample), np.array([0, len(sample)]), model.response)[0]
+    return in_columns(sample, model._d, model.columns, "init")
 
 
 def _faults(prepare: Prepare, data: DataSets, first: int, stop: int) -> dict[int, str]:
@@ -185,7 +211,7 @@ def _without(data: DataSets, faults: dict[int, str]) -> tuple[Indices, DataSets]
 def _fit_block(prepare: Prepare, is_compiled: bool, first: int, data: DataSets) -> _Block:
     """`first` is the number of its first set in the batch. Unless the problem `is_compiled`, the
     block has one set."""
-    data = data.in_memory()
+    is_matrix, data = data.form == "columns", data.in_memory()
     faults, estimates, fits = dict(data.faults), None, {}
     sets, usable = _without(data, faults)
     try:
@@ -200,6 +226,8 @@ def _fit_block(prepare: Prepare, is_compiled: bool, first: int, data: DataSets) 
         faults |= dict.fromkeys(invalid, problem.invalid_start)
         if not (is_compiled or invalid):
             fits, estimates = {first: problem.fit_of(estimates, 0, True)}, None
+            if is_matrix:  # whose columns are not kept dense, but are read again when needed
+                del vars(fits[first])["_data"]
     failed = {first + index: _Unfitted(why) for index, why in faults.items()}
     return _Block(first + sets, estimates, {**fits, **failed})
 

@@ -143,6 +143,17 @@ def test_a_worker_is_killed_in_mid_fit(client):
     assert_equal_fits(fit, mixem.fit(X, init=TRUTH))
 
 
+def test_a_part_of_a_remote_batch_finds_its_rows(client):
+    stack = STACK[:6].copy()
+    stack[4] = 1
+    with pytest.warns(mixem.ConvergenceWarning):
+        fits = mixem.fit_many(da.from_array(stack, chunks=(2, -1, -1)), k=2)
+    part = fits[[4, 1]]
+    assert part.keys.tolist() == [4, 1]
+    assert "only 1 distinct row" in part[0].message
+    assert part.loc[1].model == mixem.fit(stack[1], k=2).model
+
+
 def test_the_columns_of_a_lazy_matrix_are_fitted_on_the_workers(client):
     matrix = STACK[:6, :, 0].T
     expected = mixem.fit_many(matrix.T, k=2)

@@ -1,9 +1,7 @@
 """What the result of a fit has, whatever the kind of model: of one data set, and of a batch."""
 
-import operator
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import Any, Generic, Protocol, SupportsIndex, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -11,11 +9,11 @@ from mixem._support import text
 from mixem._support.immutable import Immutable, read_only
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data.sample import Sample
+from mixem.fitting.results.keyed import Keyed, One
 from mixem.fitting.results.outcome import criterion
 from mixem.solvers.iterate import CONVERGED, STATUSES
 
 Model = TypeVar("Model")
-One = TypeVar("One")
 
 
 class Result(Immutable, ABC, Generic[Model]):
@@ -85,14 +83,10 @@ class BySet(Protocol):
     trace_size: Indices
 
 
-class Results(Immutable, ABC, Generic[One]):
+class Results(Keyed[One]):
     """`Fits` documents the attributes, and adds those of mixtures."""
 
-    keys: Array
     _outcome: BySet
-
-    @abstractmethod
-    def _fit_of(self, number: int) -> One: ...
 
     @abstractmethod
     def _entries(self) -> dict[str, Array]:
@@ -103,21 +97,10 @@ class Results(Immutable, ABC, Generic[One]):
     def _n_params(self) -> Indices:
         """By set."""
 
-    def __len__(self) -> int:
-        return len(self.keys)
-
-    def __getitem__(self, index: SupportsIndex) -> One:
-        number = operator.index(index)
-        if not -len(self) <= number < len(self):
-            raise IndexError(f"there is no set {number} among {len(self)}")
-        return self._fit_of(number % len(self))
-
-    def __iter__(self) -> Iterator[One]:
-        return map(self._fit_of, range(len(self)))
-
     def _status_counts(self) -> str:
         counts = np.bincount(self._outcome.status, minlength=len(STATUSES))
-        return ", ".join(f"{n:,} {name}" for n, name in zip(counts, STATUSES, strict=True) if n)
+        found = [f"{n:,} {name}" for n, name in zip(counts, STATUSES, strict=True) if n]
+        return ", ".join(found) or "no sets"
 
     @property
     def log_likelihood(self) -> Floats:
@@ -147,7 +130,7 @@ class Results(Immutable, ABC, Generic[One]):
     @property
     def n_params(self) -> int:
         """Of a set. Where the sets differ in that, it is the largest number."""
-        return int(self._n_params.max())
+        return int(self._n_params.max(initial=0))
 
     @property
     def aic(self) -> Floats:

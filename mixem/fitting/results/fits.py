@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mixem._support.immutable import read_only
 from mixem._support.layout import Layout
@@ -15,11 +16,15 @@ from mixem.fitting.options import Options
 from mixem.fitting.results.base import Results
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.outcome import Outcome, criterion
+from mixem.models.boundaries import find_boundaries
 from mixem.models.prediction import RowError, blank_results, by_row
 
 
 class Fits(Results[Fit]):
-    """What `fit_many` found. `fits[i]` is the Fit of set i.
+    """What `fit_many` found. `fits[i]` is the Fit of set i, and `fits.loc[key]` that of a key.
+
+    A slice, a mask or an array of positions as the index gives a Fits of only those sets, and so
+    does a list of keys given to `loc`.
 
     Arrays have the data sets on their first axis, and NaN for a set without a model.
 
@@ -43,6 +48,8 @@ class Fits(Results[Fit]):
     (2, (2, 2, 2))
     >>> [labels.shape for labels in fits.predict()]
     [(136,), (136,)]
+    >>> fits.loc["late"].model == fits[1].model, fits[fits.keys == "late"].keys.tolist()
+    (True, ['late'])
     """
 
     __module__ = "mixem"
@@ -82,6 +89,14 @@ class Fits(Results[Fit]):
             fit._set(message=data.faults[number])
         return fit
 
+    def _take(self, sets: Indices) -> Self:
+        return self._with_keys(
+            self.keys[sets],
+            _data=self._data.take(sets),
+            _options=self._options.for_sets(self._data, sets),
+            _outcome=self._outcome.take(sets),
+        )
+
     def __repr__(self) -> str:
         specification = self._options.specification
         return f"<Fits of {specification.family!r}: k={specification.k}, {self._status_counts()}>"
@@ -111,6 +126,35 @@ class Fits(Results[Fit]):
 
     def _entries(self) -> dict[str, Array]:
         return dict(zip(self._layout.names(), read_only(self._outcome.theta).T, strict=True))
+
+    def boundaries(
+        self, *, exposure: ArrayLike | None = None, trials: ArrayLike | None = None
+    ) -> Floats:
+        """The values at which each set's likeliest component changes, as `Mixture.boundaries`.
+
+        Parameters
+        ----------
+        exposure, trials
+            Of the counts for which the boundaries hold: one number, or one for each set.
+
+        Returns
+        -------
+        ndarray
+            `(sets, most boundaries)`. Each row rises, and is padded with NaN.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> counts = {"low": [0, 1, 0, 1, 9, 11], "high": [2, 3, 2, 3, 29, 31]}
+        >>> fits = mixem.fit_many(counts, mixem.Poisson(), k=2)
+        >>> fits.boundaries().tolist(), fits.boundaries(exposure=2).tolist()
+        ([[3.5], [11.5]], [[6.5], [22.5]])
+        """
+        options, d = self._options, self._data.sample.x.shape[1]
+        return find_boundaries(
+            options.specification, d, self._outcome.theta, options.threads, exposure=exposure,
+            trials=trials,
+        )  # fmt: skip
 
     def logpdf(self, datasets: Any = None, *, by: Any = None) -> Any:
         """Like `predict`, with NaN for a set without a model."""
@@ -147,7 +191,7 @@ class Fits(Results[Fit]):
         data, theta = self._data_to_predict(datasets, by), self._outcome.theta
         if datasets is not None:
             theta = theta[data.places_among(self.keys)]
-        if len(data) == data.block_size:
+        if 0 < len(data) <= data.block_size:
             return data.as_given(self._block_by_row(data.in_memory(), theta, output))
         values = blank_results(data.bounds[-1], self._layout.k, output)
         for first, block in data.blocks():

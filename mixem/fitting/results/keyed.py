@@ -1,0 +1,133 @@
+"""Looking up the results of a batch by position and by key."""
+
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, Generic, Self, SupportsIndex, TypeVar, overload
+
+import numpy as np
+
+from mixem._support.immutable import Immutable
+from mixem._support.types import Array, Indices
+from mixem.data.convert.keys import KeyIndex, key_text
+
+One = TypeVar("One")
+
+
+class Keyed(Immutable, ABC, Generic[One]):
+    """A sequence with one result for each data set, which also has a key."""
+
+    keys: Array
+
+    @abstractmethod
+    def _fit_of(self, number: int) -> One:
+        """The result of one set."""
+
+    @abstractmethod
+    def _take(self, sets: Indices) -> Self:
+        """The results of those sets, in that order."""
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __iter__(self) -> Iterator[One]:
+        return map(self._fit_of, range(len(self)))
+
+    @overload
+    def __getitem__(self, index: slice | Array | Sequence[int]) -> Self: ...
+    @overload
+    def __getitem__(self, index: SupportsIndex) -> One: ...
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return self._take(np.arange(len(self))[index])
+        if not isinstance(index, tuple) and np.ndim(index):
+            return self._take_distinct(self._positions(np.asarray(index)))
+        try:
+            number = operator.index(index)
+        except TypeError:
+            raise TypeError(
+                f"the index must be a position, a slice, a mask or an array of positions, not "
+                f"{index!r:.60}: for a key, use .loc[key]"
+            ) from None
+        if not -len(self) <= number < len(self):
+            raise IndexError(f"there is no set {number} among {len(self)}")
+        return self._fit_of(number % len(self))
+
+    def _positions(self, index: Array) -> Indices:
+        """From a mask, or from positions that may count from the end."""
+        if index.dtype == bool:
+            if index.shape != (len(self),):
+                raise IndexError(
+                    f"a mask must have a value for each of the {len(self):,} sets, not shape "
+                    f"{index.shape}"
+                )
+            return np.flatnonzero(index)
+        if index.ndim != 1 or (index.size and index.dtype.kind not in "iu"):
+            raise TypeError(
+                "an array as index must be one row of positions or booleans: for keys, use "
+                ".loc[keys]"
+            )
+        for number in index[(index < -len(self)) | (index >= len(self))][:1]:
+            raise IndexError(f"there is no set {number} among {len(self)}")
+        return index.astype(np.intp) % max(len(self), 1)
+
+    def _take_distinct(self, sets: Indices) -> Self:
+        for number in np.flatnonzero(np.bincount(sets) > 1)[:1]:
+            raise ValueError(
+                f"the set with the key {key_text(self.keys, number)} is chosen more than once, "
+                "but a batch has each key only once"
+            )
+        return self._take(sets)
+
+    @property
+    def loc(self) -> "_ByKey":
+        """`loc[key]` is the result of that set, and `loc[[key, ...]]` a batch of those sets."""
+        return _ByKey(self)
+
+    @cached_property
+    def _key_index(self) -> KeyIndex:
+        return KeyIndex(self.keys)
+
+    def _with_keys(self, keys: Array, **attributes: Any) -> Self:
+        """A copy for other sets, without anything that was cached for these."""
+        changed = self._with(keys=keys, **attributes)
+        for name in list(vars(changed)):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                del vars(changed)[name]
+        return changed
+
+
+class _ByKey:
+    def __init__(self, batch: Keyed[Any]) -> None:
+        self._batch = batch
+
+    def _place(self, key: Any) -> int:
+        if isinstance(key, np.void) and key.dtype.names:  # a row of several key columns
+            key = tuple(key[name] for name in key.dtype.names)
+        return int(self._batch._key_index.find(np.fromiter([key], object, 1))[0])
+
+    def __contains__(self, key: object) -> bool:
+        try:
+            self._place(key)
+        except KeyError:
+            return False
+        return True
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, slice):
+            raise TypeError("loc takes a key or a list of keys: give a slice to the batch itself")
+        is_one = isinstance(key, np.void) or (isinstance(key, Hashable) and type(key) is not range)
+        keys = [key] if is_one else list(key)
+        if not is_one and self._batch.keys.dtype != bool and _is_mask(keys):
+            return self._batch[np.array(keys)]
+        try:
+            places = np.array([self._place(each) for each in keys], np.intp)
+        except KeyError as error:
+            raise KeyError(f"no data set has the key {error}") from None
+        return self._batch._fit_of(int(places[0])) if is_one else self._batch._take_distinct(places)
+
+
+def _is_mask(values: list[Any]) -> bool:
+    """Taken as keys, True and False would find the sets 1 and 0."""
+    return bool(values) and all(isinstance(value, bool | np.bool_) for value in values)
