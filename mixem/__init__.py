@@ -37,10 +37,11 @@ if TYPE_CHECKING:
     from mixem.fitting.online import OnlineMixture
     from mixem.fitting.state_space.fit import fit_state_space
     from mixem.inference.bootstrap import bootstrap, likelihood_ratio_test
+    from mixem.inference.chosen import Selection
     from mixem.inference.convergence import convergence_rate
     from mixem.inference.errors import fisher_information, parameter_covariance, standard_errors
     from mixem.inference.posterior.sample import sample_posterior
-    from mixem.inference.selection import Selection, select, select_many
+    from mixem.inference.selection import select, select_many
     from mixem.models.file import load, save
     from mixem.models.mixed.model import MixedModel
     from mixem.models.state_space import StateSpace
@@ -54,10 +55,11 @@ _LATER = {
     "fitting.online": ("OnlineMixture",),
     "fitting.state_space.fit": ("fit_state_space",),
     "inference.bootstrap": ("bootstrap", "likelihood_ratio_test"),
+    "inference.chosen": ("Selection",),
     "inference.convergence": ("convergence_rate",),
     "inference.errors": ("fisher_information", "parameter_covariance", "standard_errors"),
     "inference.posterior.sample": ("sample_posterior",),
-    "inference.selection": ("Selection", "select", "select_many"),
+    "inference.selection": ("select", "select_many"),
     "models.file": ("load", "save"),
     "models.mixed.model": ("MixedModel",),
     "models.state_space": ("StateSpace",),

@@ -11,6 +11,9 @@ DEPTH = RNG.uniform(0.5, 2, ROWS)
 IS_ON = RNG.random((ROWS, 7)) < 0.35
 COUNTS = RNG.poisson(DEPTH[:, None] * np.where(IS_ON, np.arange(6, 13), 0.3))
 VALUES = RNG.normal(5 * IS_ON)
+# Columns with one, two and three clusters, of which the fifth is skewed and the third is empty.
+SELECTABLE = RNG.normal(10 + 8 * (np.arange(ROWS)[:, None] % [1, 2, 1, 3, 1, 2, 3]))
+SELECTABLE[:, 2], SELECTABLE[:, 4] = np.nan, RNG.gamma(1.2, size=ROWS)
 NAMES = list("gfedcba")
 GROUP = np.arange(ROWS) % 8
 LEVEL = mixem.StateSpace(

@@ -42,8 +42,9 @@ from mixem.fitting.fit import fit
 from mixem.fitting.many import fit_many
 from mixem.fitting.options import STRATEGIES
 from mixem.fitting.results.fit import Fit
+from mixem.inference.chosen import Selection
 from mixem.inference.errors import standard_errors
-from mixem.inference.selection import CRITERIA, Selection, select, select_many
+from mixem.inference.selection import CRITERIA, select, select_many
 from mixem.latent.markov import Markov
 from mixem.models.file import save
 from mixem.models.hidden_markov import HiddenMarkov

@@ -1,5 +1,6 @@
 """The fits of a selection. Each model is screened, and only those that may win are searched."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -23,7 +24,10 @@ _SAME = 0.02  # between the criteria of one optimum
 
 
 def _some(data: DataSets, sets: Indices) -> DataSets:
-    return data if len(sets) == len(data) else data.take(sets)
+    if len(sets) == len(data):
+        return data
+    # The order of a long table's rows is not needed, and would take a sort.
+    return (replace(data, form="list") if data.form == "long" else data).take(sets)
 
 
 def _counted(data: DataSets, families: list[Family]) -> Mask | None:

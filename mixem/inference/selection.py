@@ -1,15 +1,14 @@
 """Choosing among families and numbers of components."""
 
 import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, Literal, SupportsIndex, Unpack, get_args
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Literal, Unpack, get_args
 
 import numpy as np
 
 from mixem._support import checks, text
 from mixem._support.conditions import COLLAPSED
-from mixem._support.immutable import Immutable
-from mixem._support.types import Array, Floats, Indices, Mask
+from mixem._support.types import Array, Mask
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.sets import DataSets, as_data_sets
 from mixem.families import Family
@@ -17,11 +16,10 @@ from mixem.families.composite.unlike import checked_family
 from mixem.fitting.fit import DEFAULT_FAMILY, as_data
 from mixem.fitting.options import FitOptions
 from mixem.fitting.results.doubts import warn_of_doubts
-from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.fits import Fits
-from mixem.fitting.results.outcome import criterion as penalized
+from mixem.inference.chosen import Selection, Selections  # released pickles find them here
 from mixem.inference.contest import Contest
-from mixem.solvers.iterate import DEGENERATE, STATUSES
+from mixem.solvers.iterate import DEGENERATE
 
 Criterion = Literal["bic", "aic", "icl", "held-out"]
 CRITERIA = get_args(Criterion)
@@ -30,133 +28,6 @@ _PASSED_OVER = (
     "models with a higher likelihood were passed over, since a component of theirs collapsed "
     "without a floor: k may be too low"
 )
-
-
-def _shown(value: object) -> object:
-    if not isinstance(value, float):
-        return value
-    return "" if np.isnan(value) else f"{value:.2f}"
-
-
-class Selection(Immutable):
-    """What `select` found.
-
-    Attributes
-    ----------
-    best
-        The Fit with the lowest score, of those that can be chosen. It may rest on the floor.
-    table
-        Columns with a row for each model, as a data frame's constructor takes them. `score` is the
-        criterion, or NaN for a model that cannot be chosen: it failed, a component is empty or
-        collapsed without a floor, or it would lead only by a component on a few rows or on ties.
-
-    Examples
-    --------
-    >>> import mixem
-    >>> selection = mixem.select(mixem.datasets.faithful(), k=[1, 2, 3])
-    >>> selection.table["k"].tolist(), selection.best.model.k
-    ([1, 2, 3], 2)
-    """
-
-    criterion: str
-    best: Fit
-    table: dict[str, Array]
-    _screened: Mask | bool = False  # also where the status is "degenerate"
-
-    def _ranked(self, rows: int | None) -> tuple[list[str], list[list[object]]]:
-        names = ["family", "k", "log_likelihood", "n_params", "score", "status"]
-        order = self.table["score"].argsort(kind="stable")[:rows]
-        cells = zip(*(self.table[name][order].tolist() for name in names), strict=True)
-        header = [self.criterion if name == "score" else name for name in names]
-        return header, [[_shown(value) for value in row] for row in cells]
-
-    def summary(self, *, rows: int | None = 20) -> str:
-        """The models from the best on, as text."""
-        header, cells = self._ranked(rows)
-        more = len(self.table["k"]) - len(cells)
-        return text.table(header, cells) + (f"\n(and {more:,} more)" if more else "")
-
-    def __repr__(self) -> str:
-        return f"<Selection by {self.criterion} of {len(self.table['k'])} models: {self.best!r}>"
-
-    def _repr_html_(self) -> str:
-        return text.html_table([repr(self)[1:-1]], *self._ranked(None))
-
-
-class Selections(Immutable):
-    """What `select_many` found. `selections[i]` is the Selection of set i.
-
-    Attributes
-    ----------
-    k, family
-        For each set, of its best model. `k` is 0 and `family` None where no model can be chosen.
-    scores
-        `(sets, models)`, with the models in the order of a Selection's table.
-    """
-
-    criterion: str
-    keys: Array
-    k: Indices
-    family: list[Family | None]
-    scores: Floats
-    _fits: list[list[Fits]]  # for each model: its fits, and for some sets better ones
-    _places: list[Indices]  # for each model and set: its place among those better ones, or -1
-    _quick: bool
-    _rests: Mask  # its best model is degenerate, or warns
-    _passed_over: Mask  # one that collapsed would have led
-
-    def __len__(self) -> int:
-        return len(self.keys)
-
-    def __iter__(self) -> Iterator[Selection]:
-        return map(self.__getitem__, range(len(self)))
-
-    def __repr__(self) -> str:
-        return f"<Selections by {self.criterion}: {len(self):,} sets, {len(self._fits)} models>"
-
-    def _families(self) -> list[Family]:
-        families = [fits[0]._options.specification.family for fits in self._fits]
-        return list({repr(family): family for family in families}.values())
-
-    def __getitem__(self, index: SupportsIndex) -> Selection:
-        number = range(len(self))[operator.index(index)]
-        where = [
-            (fits[0], number) if places[number] < 0 else (fits[1], int(places[number]))
-            for fits, places in zip(self._fits, self._places, strict=True)
-        ]
-        if not self.k[number]:
-            fits, place = where[0]
-            raise ValueError(f"no model can be chosen; the first because {fits[place].message}")
-        models = [fits._options.specification for fits, _ in where]
-        table = {
-            "family": np.array([repr(model.family) for model in models]),
-            "k": np.array([model.k for model in models]),
-            "n_params": np.array([fits._outcome.n_params[i] for fits, i in where]),
-        }
-        own = {
-            name: np.array([getattr(fits._outcome, name)[i] for fits, i in where])
-            for name in ("log_likelihood", "classification", "total", "status")
-        }
-        table |= {
-            "log_likelihood": own["log_likelihood"],
-            "aic": penalized(own["log_likelihood"], table["n_params"], None),
-            "bic": penalized(own["log_likelihood"], table["n_params"], own["total"]),
-            "icl": penalized(own["classification"], table["n_params"], own["total"]),
-            "status": np.array(STATUSES)[own["status"]],
-        }
-        screened = np.array([self._quick and places[number] < 0 for places in self._places])
-        if self._quick:
-            is_regular = np.isin(table["status"], ["converged", "max_iter"])
-            table["status"] = np.where(screened & is_regular, "screened", table["status"])
-        fits, place = where[int(np.nanargmin(self.scores[number]))]
-        selection = Selection()
-        selection._set(
-            criterion=self.criterion,
-            best=fits[place],
-            table=table | {"score": self.scores[number]},
-            _screened=screened,
-        )
-        return selection
 
 
 def _models(candidates: Any, k: Any) -> list[tuple[Family, int]]:
@@ -304,7 +175,8 @@ def select_many(
     Returns
     -------
     Selections
-        Each set's best `k` and `family`, and by index its Selection.
+        Each set's best `k` and `family`, and by index its Selection. `table`, `predict`,
+        `posterior` and `logpdf` are those of each set's best model, and `mixem.save` keeps those.
 
     Examples
     --------
@@ -312,8 +184,11 @@ def select_many(
     >>> import mixem
     >>> sets = np.random.default_rng(0).normal(size=(2, 200))
     >>> sets[1, :80] += 6
-    >>> mixem.select_many(sets, k=[1, 2, 3]).k.tolist()
-    [1, 2]
+    >>> selections = mixem.select_many(sets, k=[1, 2, 3])
+    >>> selections.k.tolist(), selections.table["weights[1]"].round(1).tolist()
+    ([1, 2], [nan, 0.4])
+    >>> selections.predict(np.array([[0, 6], [0, 6]])).tolist()
+    [[0, 0], [0, 1]]
     """
     data = as_data_sets(datasets, by)
     selections = _selected(data, candidates, k, criterion, {**options})
@@ -326,7 +201,7 @@ def select_many(
     warn_of(selections.k == 0, "have no model", ConvergenceWarning, lambda _: "")
     warn_of(
         selections._rests, "have a degenerate fit as their best", DegenerateWarning,
-        lambda index: f": {selections[index].best.message}",
+        lambda index: f": {selections._fit_of(index).best.message}",
     )  # fmt: skip
     warn_of(
         selections._passed_over, "may have more components", DegenerateWarning,

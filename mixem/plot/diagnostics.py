@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mixem.inference.selection import Selection
+from mixem.inference.chosen import Selection
 from mixem.nonparametric.result import NonparametricFit
 from mixem.plot.canvas import GREY, axes_or_new, legend, plain, require
 

@@ -144,7 +144,7 @@ class Results(Keyed[One]):
     def table(self) -> dict[str, Array]:
         """Columns with a row for each set, as a data frame's constructor takes them."""
         columns = {
-            "key": self.keys if self.keys.dtype.names is None else self.keys.astype(object),
+            "key": self._key_column(),
             "n": self._outcome.total.copy(),
             "status": self.status,
             "log_likelihood": self.log_likelihood,

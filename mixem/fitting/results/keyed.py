@@ -85,6 +85,10 @@ class Keyed(Immutable, ABC, Generic[One]):
         """`loc[key]` is the result of that set, and `loc[[key, ...]]` a batch of those sets."""
         return _ByKey(self)
 
+    def _key_column(self) -> Array:
+        """The keys for a table, in which several key columns are one tuple."""
+        return self.keys if self.keys.dtype.names is None else self.keys.astype(object)
+
     @cached_property
     def _key_index(self) -> KeyIndex:
         return KeyIndex(self.keys)
