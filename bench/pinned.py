@@ -26,7 +26,7 @@ import mixed_models
 import state_spaces
 from cases import CASES, STRUCTURE_FIELDS, remade
 from reference import METHODS, STRATEGIES
-from small_fits import workloads
+from small_fits import small_models
 
 LARGE_METHODS = ["incremental", "sparse", "sparse-incremental", "kd-tree", "scalable"]
 FAITHFUL, IRIS = table_data("faithful", 2), table_data("iris", 4)
@@ -107,10 +107,8 @@ def of_continuous_models() -> Calls:
 
 def calls() -> Calls:
     yield from of_continuous_models()
-    for name, (make, _, fit_many) in workloads().items():
-        rng = np.random.default_rng(0)
-        sets = [make(rng, rng.random(400) < 0.4) for _ in range(30)]
-        yield f"batch of {name}", partial(fit_many, sets)
+    for name, model in small_models.MODELS.items():
+        yield f"batch of {name}", partial(model().fit_many, small_models.data_sets(name, 30))
     for family, case in CASES.items():
         yield from ((f"{family}: {name}", call) for name, call in of_family(case))
     rng = np.random.default_rng(0)

@@ -15,10 +15,10 @@ import statsmodels.api as sm
 from common import begin, seconds, show
 from hmmlearn.hmm import GaussianHMM
 from sklearn.mixture import GaussianMixture
-from small_fits import ROWS, workloads
 from threadpoolctl import threadpool_limits
 
 import mixem
+from mixem.cli.small_models import MODELS, ROWS
 from mixem.cli.workloads import small_sets
 
 SETS, PEER_SETS, ROUNDS = 4000, 20, 5
@@ -38,7 +38,7 @@ def linear_mixed(sample: Any) -> np.ndarray:
 
 
 def drawn(name: str) -> tuple[list[Any], Callable[[Any], Any]]:
-    (make, _, fit_many), rng = workloads()[name], np.random.default_rng(0)
+    (make, _, fit_many), rng = MODELS[name](), np.random.default_rng(0)
     return [make(rng, np.zeros(ROWS)) for _ in range(SETS)], fit_many
 
 
