@@ -9,7 +9,6 @@ from scipy import optimize, stats
 
 import mixem
 from mixem import Mixture, Sample
-from mixem.inference.boundaries import batch_boundaries
 
 
 def scanned(x, likeliest):
@@ -100,7 +99,7 @@ def test_a_batch_has_each_sets_own_boundaries(name, monkeypatch):
     monkeypatch.setattr("mixem.models.boundaries._DENSITIES_AT_ONCE", 2000)
     sets, family, sizes = batch(name, np.random.default_rng(0))
     fits = quiet(mixem.fit_many, [*sets[:3], [], *sets[3:]], family, k=3)
-    found = batch_boundaries(fits, **sizes)
+    found = fits.boundaries(**sizes)
     assert np.isnan(found[3]).all()
     assert np.isfinite(found[:, -1]).any()
     for i in np.delete(np.arange(13), 3):
@@ -114,7 +113,7 @@ def test_a_batch_has_each_sets_own_boundaries(name, monkeypatch):
 
 
 def test_a_batch_of_single_components_has_no_columns():
-    assert batch_boundaries(mixem.fit_many(FAITHFUL.T, k=1)).shape == (2, 0)
+    assert mixem.fit_many(FAITHFUL.T, k=1).boundaries().shape == (2, 0)
 
 
 def test_sizes_that_make_no_sense_are_refused():
@@ -127,10 +126,10 @@ def test_sizes_that_make_no_sense_are_refused():
         (lambda: shares.boundaries(trials=[5, 6]), "one number, not"),
         (lambda: shares.boundaries(trials=5, exposure=2), "do not depend on exposure"),
         (lambda: of_twelve.boundaries(trials=20), "do not depend on trials"),
-        (lambda: batch_boundaries(counts, exposure=[1, 2, 3]), "each of the 2 data sets"),
-        (lambda: batch_boundaries(counts, exposure=[1, -1]), "not negative"),
-        (lambda: batch_boundaries(mixem.fit_many([FAITHFUL], k=2)), "one variable"),
-        (lambda: batch_boundaries(mixem.fit_many(FAITHFUL.T, k=2, latent=mixem.Markov())), "chain"),
+        (lambda: counts.boundaries(exposure=[1, 2, 3]), "each of the 2 data sets"),
+        (lambda: counts.boundaries(exposure=[1, -1]), "not negative"),
+        (mixem.fit_many([FAITHFUL], k=2).boundaries, "one variable"),
+        (mixem.fit_many(FAITHFUL.T, k=2, latent=mixem.Markov()).boundaries, "chain"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()
