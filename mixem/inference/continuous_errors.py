@@ -120,11 +120,16 @@ def _of_mixed_models(fit: MixedFit, optima: Optima) -> Iterator[_Curvature]:
     else:
         point = problem.evaluate(problem.sets, optima.working)
     problem.draw_anew(0)
-    for sets, basis in stacks.by_rank(*problem.bases(point)):
+    directions, is_kept = problem.bases(point)
+    # For a normal response the kernel has the coefficients' information, X' V^-1 X, exactly. So
+    # their directions are orthonormal under the observed information, and need no differences.
+    is_exact = problem.is_normal and not problem.compiled.calls_python
+    n_exact = is_kept[:, : problem.p].sum(axis=1) * is_exact
+    for sets, basis in stacks.by_rank(directions, is_kept):
         if basis.size:
             theta = point.theta[sets]
             models = problem.public(sets.repeat(2 * basis.shape[1]), _around(theta, basis))[0]
-            matrices = problem.informations(sets, theta, basis)
+            matrices = problem.informations(sets, theta, basis, int(n_exact[sets].min()))
             yield _Curvature(sets, matrices, _central(models, len(sets)))
 
 
