@@ -42,12 +42,12 @@ if TYPE_CHECKING:
     from mixem.inference.errors import fisher_information, parameter_covariance, standard_errors
     from mixem.inference.posterior.sample import sample_posterior
     from mixem.inference.selection import select, select_many
-    from mixem.models.file import load, save
     from mixem.models.mixed.model import MixedModel
     from mixem.models.state_space import StateSpace
     from mixem.nonparametric.applications import emission_rates, interval_distribution
     from mixem.nonparametric.npmle import npmle
     from mixem.nonparametric.weights import fit_weights
+    from mixem.storage import load, save
 
 # Imported at first use, to keep `import mixem` short.
 _LATER = {
@@ -60,12 +60,12 @@ _LATER = {
     "inference.errors": ("fisher_information", "parameter_covariance", "standard_errors"),
     "inference.posterior.sample": ("sample_posterior",),
     "inference.selection": ("select", "select_many"),
-    "models.file": ("load", "save"),
     "models.mixed.model": ("MixedModel",),
     "models.state_space": ("StateSpace",),
     "nonparametric.applications": ("emission_rates", "interval_distribution"),
     "nonparametric.npmle": ("npmle",),
     "nonparametric.weights": ("fit_weights",),
+    "storage": ("load", "save"),
 }
 _SUBMODULES = ("datasets", "plot", "sklearn")
 

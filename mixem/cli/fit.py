@@ -46,7 +46,7 @@ from mixem.inference.chosen import Selection
 from mixem.inference.errors import standard_errors
 from mixem.inference.selection import CRITERIA, select, select_many
 from mixem.latent.markov import Markov
-from mixem.models.file import save
+from mixem.models.file import save_model
 from mixem.models.hidden_markov import HiddenMarkov
 from mixem.solvers import _METHODS
 
@@ -124,7 +124,7 @@ def _run_groups(
     else:
         results = fits = fit_many(sample, by=keys, **options)
         columns = {name: values.tolist() for name, values in fits.table.items()}
-        columns["message"] = fits._messages()
+        columns["message"] = fits._messages(np.arange(len(fits)))
     if arguments.json:
         for key, result in zip(json_keys(columns["key"]), results, strict=True):
             print_json({"key": key, **_report(result, arguments)})
@@ -218,7 +218,7 @@ def run(arguments: argparse.Namespace) -> None:
         selection = select(sample, options.pop("family"), **options)
     result = fit(sample, **options) if selection is None else selection.best
     if arguments.output:
-        save(result.model, arguments.output)
+        save_model(result.model, arguments.output)
     _print(result, selection, arguments)
     if arguments.plot:
         _draw(result, selection, arguments.plot)

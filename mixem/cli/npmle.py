@@ -16,7 +16,7 @@ import numpy as np
 from mixem.cli import data
 from mixem.cli.output import check_outputs, csv_writer, print_json, report, save_picture
 from mixem.families import FAMILIES
-from mixem.models.file import save
+from mixem.models.file import save_model
 from mixem.nonparametric.npmle import npmle
 
 # The flag that says for how much each row stands.
@@ -65,7 +65,7 @@ def run(arguments: argparse.Namespace) -> None:
     family = FAMILIES[arguments.family](**settings)
     fit = npmle(sample, family, refine=not arguments.no_refine, tol=arguments.tol, **known)
     if arguments.output:
-        save(fit.model, arguments.output)
+        save_model(fit.model, arguments.output)
     if arguments.means:
         with csv_writer(arguments.means, ["posterior_mean"]) as write:
             write([fit.posterior_mean()])

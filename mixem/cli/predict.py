@@ -22,7 +22,7 @@ from mixem.data.files.base import TableFile
 from mixem.data.files.roles import Reader, Roles, counting_from
 from mixem.data.sample import Sample
 from mixem.models.continuous import ContinuousModel
-from mixem.models.file import load
+from mixem.models.file import load_model
 from mixem.models.mixed.model import MixedModel
 from mixem.models.mixture import Mixture
 
@@ -101,7 +101,7 @@ def _read(model: Mixture | ContinuousModel, arguments: argparse.Namespace) -> It
 
 def run(arguments: argparse.Namespace) -> None:
     check_outputs({"-o": arguments.output}, arguments.file, arguments.model)
-    model, before = load(arguments.model), 0
+    model, before = load_model(arguments.model), 0
     if isinstance(model, ContinuousModel):
         (columns,) = map(model._predictions, _read(model, arguments))
         with csv_writer(arguments.output, list(columns)) as write:

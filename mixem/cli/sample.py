@@ -20,7 +20,7 @@ from mixem.data.convert.levels import Names
 from mixem.data.convert.tables import Matrix
 from mixem.data.files import open_table
 from mixem.data.files.roles import Reader, Roles
-from mixem.models.file import load
+from mixem.models.file import load_model
 from mixem.models.mixture import Mixture
 from mixem.models.state_space import StateSpace
 
@@ -102,7 +102,7 @@ def _write_series(model: StateSpace, roles: Roles, n: int, arguments: argparse.N
 
 def run(arguments: argparse.Namespace) -> None:
     check_outputs({"-o": arguments.output}, arguments.model, arguments.given)
-    model = load(arguments.model)
+    model = load_model(arguments.model)
     if not hasattr(model, "sample"):
         raise ValueError(f"rows cannot be drawn from {model._kind}")
     roles, given = _given(model, arguments)

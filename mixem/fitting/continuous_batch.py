@@ -131,10 +131,13 @@ class ContinuousFits(Results[ContinuousFit]):
         outcome = _joined(blocks, len(keys), len(start._theta))
         self._set(keys=keys, _start=start, _outcome=outcome, _made=made)
 
+    @classmethod
+    def _of_fits(cls, keys: Array, start: ContinuousModel, fits: list[ContinuousFit]) -> Self:
+        return cls(keys, start, [_Block(np.zeros(0, np.intp), None, dict(enumerate(fits)))])
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_fits" in state:  # a released pickle has a Fit for each set
-            block = _Block(np.zeros(0, np.intp), None, dict(enumerate(state["_fits"])))
-            state = vars(ContinuousFits(state["keys"], state["_start"], [block]))
+            state = vars(self._of_fits(state["keys"], state["_start"], state["_fits"]))
         self._set(**state)
 
     def __getattr__(self, name: str) -> NoReturn:

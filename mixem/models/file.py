@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from collections.abc import Callable
 from inspect import signature
 from itertools import chain
 from typing import Any, BinaryIO
@@ -26,7 +27,7 @@ from mixem.models.mixed.model import MixedModel
 from mixem.models.mixture import Mixture, check_model
 from mixem.models.state_space import StateSpace
 
-_FORMAT = "mixem-model"
+FORMAT = "mixem-model"
 _VERSION = 3  # the newest. A model is written as the oldest version that can hold it.
 _NEWER_FAMILIES = {"beta-binomial", "dirichlet-multinomial"}
 _NEWER_SETTINGS = {"response", "shared", "covariate_levels"}
@@ -37,23 +38,25 @@ _LARGEST_FILE = 1 << 30
 _MOST_VALUES = 2 * LARGEST_MODEL  # numbers and lists
 _DEEPEST = 8  # lists within lists, and families within families
 _PIECE = 1 << 20
-_CLAIM = re.compile(rf'\s*{{\s*"format":\s*"{_FORMAT}",\s*"version":\s*(\d{{1,9}})\s*,')
+_CLAIM = re.compile(rf'\s*{{\s*"format":\s*"{FORMAT}",\s*"version":\s*(\d{{1,9}})\s*,')
 
 
-def _described(family: Family) -> Any:
+def described_family(family: Family) -> Any:
     if isinstance(family, Unlike):
-        return [_described(member) for member in family]
+        return [described_family(member) for member in family]
     names = {kind: name for name, kind in FAMILIES.items()}
     if type(family) not in names:
         raise TypeError(f"a model of your own family {family!r} can be pickled, not saved")
     settings = family._settings()
     if isinstance(family, Independent):
-        settings = {"parts": [[columns, _described(member)] for columns, member in family.parts]}
+        settings = {
+            "parts": [[columns, described_family(member)] for columns, member in family.parts]
+        }
     if isinstance(family, PointMass) and np.isinf(family.value).any():
         settings["value"] = np.where(np.isinf(family.value), "inf", "").tolist()
     if isinstance(family, Regression):
         if "response" in settings:
-            settings["response"] = _described(family.response)
+            settings["response"] = described_family(family.response)
         terms = {"covariates": family._terms.names, "covariate_levels": family._terms.levels}
         settings |= {name: list(own) for name, own in terms.items() if own}
     return {"name": names[type(family)], **settings}
@@ -69,13 +72,13 @@ def _is_newer(described: Any) -> bool:
     return is_infinite or _is_newer([member for _, member in described.get("parts", [])])
 
 
-def _family(settings: Any, depth: int = 0) -> Any:
+def family_from(settings: Any, depth: int = 0) -> Any:
     if depth > _DEEPEST:
         raise ValueError("its families are nested too deeply")
     if isinstance(settings, list):
         if len(settings) > MOST_COMPONENTS:
             raise ValueError(f"it has more than the limit of {MOST_COMPONENTS:,} families")
-        return [_family(member, depth + 1) for member in settings]
+        return [family_from(member, depth + 1) for member in settings]
     if not isinstance(settings, dict):
         raise ValueError("its family must be an object, or a list of them")
     name = settings.pop("name", None)
@@ -83,12 +86,12 @@ def _family(settings: Any, depth: int = 0) -> Any:
         raise ValueError(f"its family {name!r:.40} is unknown, and may need a newer mixem")
     if name == "independent":
         parts = settings.get("parts", [])
-        settings["parts"] = [(own, _family(member, depth + 1)) for own, member in parts]
+        settings["parts"] = [(own, family_from(member, depth + 1)) for own, member in parts]
     if name == "point-mass" and settings.get("value") in ("inf", ["inf"]):
         settings["value"] = np.array(settings["value"], float)
     if name == "regression":
         if "response" in settings:
-            settings["response"] = _family(settings["response"], depth + 1)
+            settings["response"] = family_from(settings["response"], depth + 1)
         given = [settings.pop(entry, None) for entry in ("covariates", "covariate_levels")]
         terms = restored_terms(given[0], given[1], "covariates")
         return Regression(**settings)._with(_covariates=terms)
@@ -105,7 +108,7 @@ def _mixed_entries(model: MixedModel) -> dict[str, Any]:
     terms = model._covariates or Terms(0)
     names = terms.names or (terms.title and (terms.title,))
     own = map(_listed, (names, terms.levels, model.slopes, model.factors))
-    entries = dict(zip(_MIXED_KEYS, (_described(model.response), *own), strict=True))
+    entries = dict(zip(_MIXED_KEYS, (described_family(model.response), *own), strict=True))
     if model._effects is not None:
         entries["groups"] = [
             {name: _listed(values) for name, values in effects._asdict().items()}
@@ -124,12 +127,12 @@ def as_document(model: Mixture | ContinuousModel) -> dict[str, Any]:
             if isinstance(model, MixedModel)
             else ("state-space", {})
         )
-        head = {"format": _FORMAT, "version": 3 if "groups" in own else 2, "model": name}
+        head = {"format": FORMAT, "version": 3 if "groups" in own else 2, "model": name}
         return head | own | {"columns": columns, "params": params}
     names = [name for name, kind in KINDS.items() if isinstance(model, kind.model)]
-    family = _described(model.family)
+    family = described_family(model.family)
     return {
-        "format": _FORMAT,
+        "format": FORMAT,
         "version": 2 if names or _is_newer(family) else 1,
         **({"latent": {"name": names[0], **model._settings()}} if names else {}),
         "family": family,
@@ -140,7 +143,7 @@ def as_document(model: Mixture | ContinuousModel) -> dict[str, Any]:
     }
 
 
-def _check_mixture(model: Mixture) -> None:
+def check_mixture(model: Mixture) -> None:
     """What `load` would refuse is not written."""
     check_model(model)
     if len(own := model._layout.latent) > 1 and model._declared is None:
@@ -151,74 +154,40 @@ def _check_mixture(model: Mixture) -> None:
             f"a file could not tell that the model has {model._d} columns: "
             f"give a setting of {model.family!r} a value for each"
         )
-    _family(_described(model.family))
+    family_from(described_family(model.family))
 
 
-def save(model: Mixture | ContinuousModel, path: str | os.PathLike[str]) -> None:
-    """Write a model. A file at `path` is replaced only once the new one is complete.
-
-    Parameters
-    ----------
-    model
-        A Mixture, one of its kinds, a StateSpace or a MixedModel, such as `fit.model`.
-    path
-        Of the JSON file.
-
-    Raises
-    ------
-    TypeError
-        For a family of your own, which can only be pickled.
-
-    Examples
-    --------
-    >>> import mixem
-    >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
-    >>> mixem.save(model, "model.json")
-    >>> mixem.load("model.json") == model
-    True
-    """
+def save_model(model: Mixture | ContinuousModel, path: str | os.PathLike[str]) -> None:
     if not isinstance(model, ContinuousModel):
-        _check_mixture(model)
+        check_mixture(model)
+    write_document(as_document(model), path)
+
+
+def write_document(document: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    """With an entry on each line. An old file is replaced only once the new one is complete."""
     lines = [
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
-        for key, value in as_document(model).items()
+        for key, value in document.items()
     ]
     text = "{\n" + ",\n".join(lines) + "\n}\n"
     if len(text) > _LARGEST_FILE or text.count(",") + text.count("[") > _MOST_VALUES:
-        raise ValueError(f"the model needs more than the {_LARGEST_FILE:,} bytes of a model file")
+        raise ValueError(
+            f"the model needs more than the {_LARGEST_FILE:,} bytes or {_MOST_VALUES:,} values of "
+            "a model file: save a batch in parts, or pickle it"
+        )
     with replacing(os.fspath(path)) as file:
         file.write(text)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Read a model that `save` wrote. No code is run, and everything is validated.
+def load_model(path: str | os.PathLike[str]) -> Any:
+    return read_document(path, from_document)
 
-    Parameters
-    ----------
-    path
-        Of a file from this or any earlier release.
 
-    Returns
-    -------
-    Mixture, StateSpace or MixedModel
-        Equal to the one that was saved, to the bit.
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged, is no model, or needs a newer mixem.
-
-    Examples
-    --------
-    >>> import mixem
-    >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
-    >>> mixem.save(model, "model.json")
-    >>> mixem.load("model.json").params["rate"].tolist()
-    [[1.0], [6.0]]
-    """
+def read_document(path: str | os.PathLike[str], interpret: Callable[[Any], Any]) -> Any:
+    """What `interpret` makes of the file's JSON object. Any fault is raised as a ValueError."""
     with open(os.fspath(path), "rb") as file:
         try:
-            return _from_document(_parsed(file))
+            return interpret(_parsed(file))
         except RecursionError:
             reason = "it is nested too deeply"
         except (json.JSONDecodeError, UnicodeError) as error:
@@ -241,7 +210,7 @@ def _parsed(file: BinaryIO) -> Any:
     if not head.lstrip().startswith("{"):
         raise ValueError("it is not JSON, or not a mixem model")
     if claim := _CLAIM.match(head):
-        _check_version(int(claim[1]))
+        check_version(int(claim[1]))
     while piece := file.read(_PIECE):  # a pipe does not tell its size
         pieces.append(piece)
         if len(pieces) * _PIECE > _LARGEST_FILE:
@@ -261,7 +230,7 @@ def _entries(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return entries
 
 
-def _check_version(version: object) -> None:
+def check_version(version: object) -> None:
     if type(version) is not int or version < 1:
         raise ValueError(f"its version is {version!r:.40}")
     if version > _VERSION:
@@ -323,7 +292,10 @@ def _mixed(document: Any) -> MixedModel:
     terms = restored_terms(document["covariates"], document["covariate_levels"], "covariates")
     model, params = object.__new__(MixedModel), _params(document)
     model._build(
-        _family(document["response"]), terms if terms.width else None, document["slopes"], params
+        family_from(document["response"]),
+        terms if terms.width else None,
+        document["slopes"],
+        params,
     )
     factors = checked_names(document["factors"], "factors")
     if factors is not None and len(factors) != model._n_factors:
@@ -374,10 +346,12 @@ def _continuous(document: Any) -> ContinuousModel:
     return model
 
 
-def _from_document(document: Any) -> Any:
-    if document.get("format") != _FORMAT:
+def from_document(document: Any) -> Any:
+    if document.get("format") != FORMAT:
         raise ValueError("it is not a mixem model")
-    _check_version(document.get("version"))
+    check_version(document.get("version"))
+    if "batch" in document:
+        raise ValueError("it holds a batch, and one model is needed here")
     if document["version"] > 1 and "model" in document:
         return _continuous(document)
     keys = [*_KEYS, *["latent"] * (document["version"] > 1 and "latent" in document)]
@@ -387,7 +361,7 @@ def _from_document(document: Any) -> Any:
     kind, settings = _latent(document["latent"]) if "latent" in keys else (Mixture, None)
     model: Any = object.__new__(kind)
     columns = checked_names(document["columns"], "columns")
-    family, weights = _family(document["family"]), _numbers(document["weights"], "weights")
+    family, weights = family_from(document["family"]), _numbers(document["weights"], "weights")
     model._build(family, weights, params, columns)
     if settings is not None:
         model._restore(**settings)

@@ -76,7 +76,15 @@ class Fit(Result[Mixture]):
         raise TypeError("a Fit comes from mixem.fit")
 
     @classmethod
-    def _of(cls, sample: Sample, options: Options, outcome: Outcome, index: int) -> Self:
+    def _of(
+        cls,
+        sample: Sample,
+        options: Options,
+        outcome: Outcome,
+        index: int,
+        message: str | None = None,
+    ) -> Self:
+        """Without a `message`, one is found from the rows."""
         specification, d = options.specification, sample.x.shape[1]
         n_params = outcome.n_params[index]
         log_likelihood, total = outcome.log_likelihood[index], outcome.total[index]
@@ -87,7 +95,7 @@ class Fit(Result[Mixture]):
         fit._set(
             log_likelihood=float(log_likelihood),
             status=STATUSES[outcome.status[index]],
-            message=diagnose(sample, options, outcome, index),
+            message=diagnose(sample, options, outcome, index) if message is None else message,
             n_iter=max(int(outcome.trace_size[index]) - 1, 0),
             n_passes=int(outcome.n_passes[index]),
             trace=outcome.trace(index).copy(),
@@ -166,7 +174,8 @@ class Fit(Result[Mixture]):
         return header, rows, notes + self._boundaries()
 
     def _account(self) -> list[str]:
-        specification, d = self._specification, self._data.x.shape[1]
+        # A loaded fit refuses to give its data, of which it has only the columns.
+        specification, d = self._specification, vars(self)["_data"].x.shape[1]
         kind = "Mixture" if self._model is None else type(self._model).__name__
         lines = [
             f"{kind} of {specification.family!r}: k = {specification.k}, "

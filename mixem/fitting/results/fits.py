@@ -84,10 +84,8 @@ class Fits(Results[Fit]):
     def _fit_of(self, number: int) -> Fit:
         data = self._data
         options = self._options.for_sets(data, np.array([number])).in_memory()
-        fit = Fit._of(data.sample_of(number), options, self._outcome, number)
-        if number in data.faults:
-            fit._set(message=data.faults[number])
-        return fit
+        sample, message = data.sample_of(number), data.faults.get(number)
+        return Fit._of(sample, options, self._outcome, number, message)
 
     def _take(self, sets: Indices) -> Self:
         return self._with_keys(
@@ -117,12 +115,12 @@ class Fits(Results[Fit]):
     def params(self) -> Params:
         return self._layout.params(read_only(self._outcome.theta))
 
-    def _messages(self) -> list[str]:
+    def _messages(self, sets: Indices) -> list[str]:
         """Without making a Fit of the sets that have none."""
         outcome = self._outcome
         has_any = ~self.converged | self.approximate | outcome.has_warning(slice(None))
         has_any |= outcome.boundary.any(axis=1)
-        return [self[i].message if has else "" for i, has in enumerate(has_any.tolist())]
+        return [self._fit_of(i).message if has_any[i] else "" for i in sets.tolist()]
 
     def _entries(self) -> dict[str, Array]:
         return dict(zip(self._layout.names(), read_only(self._outcome.theta).T, strict=True))
