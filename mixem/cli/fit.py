@@ -24,7 +24,6 @@ from typing import Any
 import numpy as np
 
 from mixem._support.text import table
-from mixem._support.types import Array
 from mixem.cli import data
 from mixem.cli.families import add_family_arguments, chosen_columns, chosen_family
 from mixem.cli.output import (
@@ -36,7 +35,6 @@ from mixem.cli.output import (
     report,
     save_picture,
 )
-from mixem.data.sample import Sample
 from mixem.families import Normal, StudentT
 from mixem.fitting.fit import fit
 from mixem.fitting.many import fit_many
@@ -61,7 +59,8 @@ def _floor(text: str) -> Any:
     return values if len(values) > 1 else values[0]
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
+    """The flags that say what is fitted, and how. `mixem bench` takes them too."""
     add = parser.add_argument
     data.add_data_arguments(parser)
     add("-k", type=_counts, help="the number of components, or a range such as 1-9")
@@ -80,17 +79,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tol", type=float, default=1e-4, help="on the distance to the optimum (default: 1e-4)")
     add("--max-iter", type=int, default=10_000, metavar="N")
     add("--seed", type=int, default=0)
-    add("--threads", type=int, metavar="N")
     add("--chunked", action="store_true", help="read the file on every pass, in little memory")
+    add_family_arguments(parser)
+    data.add_field_arguments(parser)
+    data.add_format_arguments(parser)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_fit_arguments(parser)
+    add = parser.add_argument
+    add("--threads", type=int, metavar="N")
     add("--checkpoint", metavar="PATH", help="keep the fit's state there, and resume from it")
     add("--progress", action="store_true", help="show a progress bar, also off a terminal")
     add("--standard-errors", action="store_true", help="from the observed information")
     add("--plot", metavar="PATH", help="save a picture, such as fit.png")
     add("--json", action="store_true", help="print one JSON object for each fit")
     add("-o", "--output", metavar="PATH", help="save the model; with --by, the table")
-    add_family_arguments(parser)
-    data.add_field_arguments(parser)
-    data.add_format_arguments(parser)
 
 
 def _counts(words: str) -> int | range:
@@ -111,18 +115,15 @@ def _report(result: Fit, arguments: argparse.Namespace) -> dict[str, Any]:
     return report(result) | {"standard_errors": {n: as_json(v) for n, v in errors.items()} or None}
 
 
-def _run_groups(
-    sample: Sample, keys: Array, options: dict[str, Any], arguments: argparse.Namespace
-) -> None:
+def _print_groups(chosen: Any, arguments: argparse.Namespace) -> None:
     results: Iterable[Fit]
-    if isinstance(options["k"], range):
-        chosen = select_many(sample, options.pop("family"), by=keys, **options)
+    if isinstance(arguments.k, range):
         results = [chosen[i].best if k else chosen._fits[0][0][i] for i, k in enumerate(chosen.k)]
         columns = {"key": chosen.keys.tolist(), "k": chosen.k.tolist()}
         for name in ("status", "log_likelihood", "bic", "message"):
             columns[name] = [getattr(result, name) for result in results]
     else:
-        results = fits = fit_many(sample, by=keys, **options)
+        results = fits = chosen
         columns = {name: values.tolist() for name, values in fits.table.items()}
         columns["message"] = fits._messages(np.arange(len(fits)))
     if arguments.json:
@@ -194,9 +195,8 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
     return options
 
 
-def run(arguments: argparse.Namespace) -> None:
-    outputs = {"-o": arguments.output, "--checkpoint": arguments.checkpoint}
-    check_outputs(outputs | {"--plot": arguments.plot}, arguments.file)
+def prepared_call(arguments: argparse.Namespace) -> "partial[Any]":
+    """Read the data, and return the call that fits them. `mixem bench` times that call."""
     _check_flags(arguments)
     roles = data.roles_of(arguments, **chosen_columns(arguments))
     sample: Any
@@ -206,17 +206,23 @@ def run(arguments: argparse.Namespace) -> None:
     else:
         sample, keys, _ = data.read_data(arguments, roles)
         head = sample
-    options = _options(arguments)
-    options["family"] = chosen_family(arguments, head)
+    options, family = _options(arguments), chosen_family(arguments, head)
     is_long = keys is not None or arguments.chunked or head.x.size > 1_000_000
     options["progress"] = arguments.progress or (is_long and sys.stderr.isatty())
+    is_range = isinstance(arguments.k, range)
     if keys is not None:
-        return _run_groups(sample, keys, options, arguments)
+        return partial(select_many if is_range else fit_many, sample, family, by=keys, **options)
+    return partial(select if is_range else fit, sample, family, **options)
 
-    selection = None
-    if isinstance(arguments.k, range):
-        selection = select(sample, options.pop("family"), **options)
-    result = fit(sample, **options) if selection is None else selection.best
+
+def run(arguments: argparse.Namespace) -> None:
+    outputs = {"-o": arguments.output, "--checkpoint": arguments.checkpoint}
+    check_outputs(outputs | {"--plot": arguments.plot}, arguments.file)
+    found = prepared_call(arguments)()
+    if arguments.by:
+        return _print_groups(found, arguments)
+    selection = found if isinstance(found, Selection) else None
+    result = found if selection is None else selection.best
     if arguments.output:
         save_model(result.model, arguments.output)
     _print(result, selection, arguments)
