@@ -42,14 +42,20 @@ CALLS = {
     "one-way chain": (Columns(MATRIX), {"k": 2, "latent": mixem.Markov(allowed=[[1, 1], [0, 1]])}),
     "field": (Columns(VALUES[:, :2]), {"k": 2, "latent": mixem.Potts((10, 12))}),
     "experts": (Columns(MATRIX, concomitants=SITES), {"k": 2}),
-    "levels": (Columns(np.minimum(COUNTS, 1 + np.arange(7))), {"family": mixem.Categorical(), "k": 1}),
+    "levels": (
+        Columns(np.minimum(COUNTS, 1 + np.arange(7))),
+        {"family": mixem.Categorical(), "k": 1},
+    ),
     "words": (
         [WORDS, WORDS[GROUP % 3 == 0]],
-        {"family": mixem.Independent([("x", mixem.Normal()), ("answer", mixem.Categorical())]), "k": 2},
+        {
+            "family": mixem.Independent([("x", mixem.Normal()), ("answer", mixem.Categorical())]),
+            "k": 2,
+        },
     ),
     "state space": (Columns(MATRIX, keys=NAMES), {"init": LEVEL, "fixed": KNOWN}),
     "mixed": (Columns(MATRIX, group=GROUP), {"init": INTERCEPTS}),
-}  # fmt: skip
+}
 
 
 @cache
@@ -138,8 +144,9 @@ def test_a_selection_keeps_its_winners_and_scores(path):
     columns, families = Columns(SELECTABLE, keys=NAMES), [mixem.Normal(), mixem.Gamma()]
     whole = quiet(mixem.select_many, columns, families, [1, 2, 3])
     for chosen, loaded in [
-        (whole, reloaded(whole, path)), (whole[:1:-1], reloaded(reloaded(whole, path)[:1:-1], path)),
-    ]:  # fmt: skip
+        (whole, reloaded(whole, path)),
+        (whole[:1:-1], reloaded(reloaded(whole, path)[:1:-1], path)),
+    ]:
         assert_same_table(loaded.table, chosen.table)
         np.testing.assert_array_equal(loaded.scores, chosen.scores)
         assert (loaded.family, repr(loaded)) == (chosen.family, repr(chosen))
@@ -179,7 +186,8 @@ def test_columns_of_keys_keep_their_types(path):
         "day": pd.to_datetime(["2024-03-01 00:00:00.000000001", "2024-03-02 00:00:00.0"]),
         "zoned": pd.date_range("2024-03-01", periods=2, tz="Asia/Tokyo"),
         "id": np.array([2**63 + 1, 2**63 + 2], np.uint64), "name": ["=1+1", "1"],
-        "dose": np.float32([0.1, np.inf]), "wait": pd.to_timedelta([1, 2], "s"), "flag": [True, False],
+        "dose": np.float32([0.1, np.inf]), "wait": pd.to_timedelta([1, 2], "s"),
+        "flag": [True, False],
     }).loc[np.arange(ROWS) % 2].assign(x=VALUES[:, 0])  # fmt: skip
     for by in [*table.columns[:-1], list(table.columns[:-1])]:
         rows = table[[*np.atleast_1d(by), "x"]]
@@ -239,7 +247,7 @@ def test_a_damaged_entry_is_named(place, value, message, path):
         mixem.load(path)
 
 
-@pytest.mark.parametrize("name", ["model-v3-batch.json", "model-v3-selections.json"])
+@pytest.mark.parametrize("name", ["batch-v3-fits.json", "batch-v3-selections.json"])
 def test_no_change_of_an_entry_gives_another_error_than_a_refusal(name, path):
     document, refused = json.loads((DATA / name).read_text()), 0
 
@@ -263,7 +271,7 @@ def test_no_change_of_an_entry_gives_another_error_than_a_refusal(name, path):
 
 
 def test_files_of_this_format_version_keep_loading():
-    fits, chosen = (mixem.load(DATA / f"model-v3-{name}.json") for name in ("batch", "selections"))
+    fits, chosen = (mixem.load(DATA / f"batch-v3-{name}.json") for name in ("fits", "selections"))
     assert fits.keys.tolist() == chosen.keys.tolist() == ["=1+1", (date(2024, 3, 1), 2**60), "none"]
     assert (fits.status.tolist(), chosen.k.tolist()) == (["converged"] * 2 + ["failed"], [2, 1, 0])
     assert fits[0].model.params["rate"].round(2).tolist() == [[0.5], [20.0]]
