@@ -6,13 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from mixem._support.types import Floats
 from mixem.data.by_column import Columns
 from mixem.data.conform import with_whole_counts
 from mixem.data.convert.keys import key_text
 from mixem.data.sets import ColumnSets, DataSets, as_data_sets
 from mixem.families import Family
 from mixem.families.composite.unlike import checked_family
-from mixem.fitting.options import Options, check_partition, checked_init, checked_options
+from mixem.fitting.options import (
+    Options,
+    adapted_start,
+    check_partition,
+    checked_init,
+    checked_latent,
+    checked_options,
+)
 from mixem.models.mixture import Mixture
 
 
@@ -85,3 +93,35 @@ def batch_options(
         family, sized = _sized_for_columns(data, family), True
     sample, options = checked_options(data.sample, family, k, given | {"init": init}, sized=sized)
     return replace(data, sample=sample), replace(options, partitions=partitions)
+
+
+def options_with_starts(
+    data: DataSets,
+    family: Family | Sequence[Family],
+    k: int | None,
+    given: dict[str, Any],
+    thetas: Floats,
+) -> tuple[DataSets, Options]:
+    """`thetas` has a start for each set, and `init` is a Mixture of their form."""
+    example, latent = given["init"], given["latent"]
+    if latent == example._declared:  # A transition that was estimated as zero is not forbidden.
+        latent = None
+    data, options = batch_options(data, family, k, given | {"latent": latent})
+    model = options.specification
+    layout = model.layout(example._d)
+    if latent is None and model.values is None and layout.shapes == example._layout.shapes:
+        return data, replace(options, start_thetas=thetas)
+    adapted = np.full((len(thetas), layout.size), np.nan)
+    for number in np.flatnonzero(~np.isnan(thetas[:, 0])).tolist():
+        start = example._with(_theta=thetas[number])
+        try:
+            if latent is not None and checked_latent(latent, start) != model.latent.declared:
+                raise ValueError(
+                    "its zeros forbid other moves than those of the first model do: leave out "
+                    "latent, or fit it in another batch"
+                )
+            adapted[number] = adapted_start(start, model)._theta
+        except ValueError as error:
+            key = key_text(data.keys, number)
+            raise ValueError(f"in the start for the key {key}: {error}") from None
+    return data, replace(options, start_thetas=adapted)

@@ -33,6 +33,7 @@ from mixem.fitting.continuous import (
 from mixem.fitting.mixed.columns import observed
 from mixem.fitting.mixed.problem import MixedOptions, MixedProblem
 from mixem.fitting.results.base import Results
+from mixem.fitting.results.diagnosis import NO_START
 from mixem.fitting.results.fits import Fits
 from mixem.fitting.state_space.problem import StateSpaceOptions, StateSpaceProblem
 from mixem.models.continuous import ContinuousModel
@@ -250,21 +251,35 @@ def _cuts(data: DataSets, size: int, most: int) -> Iterator[tuple[int, DataSets]
 def _preparer(given: dict[str, Any]) -> tuple[Prepare, bool]:
     """And whether its problems run without Python."""
     options = {name: given[name] for name in PASSED_ON}
-    if given["executor"] is not None and options["threads"] is None:
-        options["threads"] = 1  # a worker has a task on each core already
     if isinstance(start := given["init"], StateSpace):
         return partial(StateSpaceProblem, StateSpaceOptions.checked(None, **options)), True
     checked = MixedOptions.checked(start.response, (), **options)
     return partial(MixedProblem, checked), not checked.is_simulated(start) and start._n_factors == 1
 
 
-def fit_each(data: DataSets, given: dict[str, Any]) -> Fits:
-    """`given` has the options of `fit_many`."""
+def _fit_from(given: dict[str, Any], number: int, data: DataSets) -> _Block:
+    """One set, from its own start. The kernels take one start for all the sets of a problem."""
+    if given["init"] is None:
+        return _Block(np.zeros(0, np.intp), None, {number: _Unfitted(NO_START)})
+    return _fit_block(_preparer(given)[0], False, number, data)
+
+
+def fit_each(data: DataSets, given: dict[str, Any], starts: Iterator[Any] | None) -> Fits:
+    """`given` has the options of `fit_many`. `starts` has a model or None for each set."""
     start, executor = given["init"], given["executor"]
+    if executor is not None and given["threads"] is None:
+        given = given | {"threads": 1}  # a worker has a task on each core already
     (prepare, is_compiled), is_shown = _preparer(given), checks.flag("progress", given["progress"])
     most = -(-len(data) // _FEWEST_BLOCKS) if is_shown or executor is not None else len(data)
-    cuts = _cuts(data, len(start._theta), most if is_compiled else 1)
-    calls = (partial(_fit_block, prepare, is_compiled, *cut) for cut in cuts)
+    cuts = _cuts(data, len(start._theta), most if is_compiled and starts is None else 1)
+    if starts is None:
+        calls = (partial(_fit_block, prepare, is_compiled, *cut) for cut in cuts)
+    else:
+        options = {name: given[name] for name in PASSED_ON}
+        calls = (
+            partial(_fit_from, options | {"init": model}, *cut)
+            for model, cut in zip(starts, cuts, strict=True)
+        )
     blocks = []
     with progress_bar(is_shown, total=len(data), desc="fit_many", unit=" sets") as bar:
         for block in (

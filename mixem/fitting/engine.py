@@ -99,6 +99,8 @@ def prepare(batch: Batch, options: Options) -> Report:
             )
         batch, is_summary = summarized(batch, solver, model.family, model.k, options.seed)
     prepared = Preparation(model, batch, options.partition)
+    if options.start_thetas is not None:
+        prepared.usable &= ~np.isnan(options.start_thetas[:, 0])
     if options.single and prepared.survey.fill is not None:
         raise ValueError('precision="single" does not take missing cells')
     return Report(prepared, options, is_summary)
@@ -111,7 +113,9 @@ def _starts(
     steps, plan = search.steps, search.plan
     if not isinstance(plan.init, str):
         if isinstance(plan.init, Mixture):
-            theta = np.tile(steps.density.working(plan.init._theta[None]), (len(sets), 1))
+            assert isinstance(plan, Options)
+            theta = steps.density.working(plan.starts_of(sets))
+            theta = np.tile(theta, (len(sets) // len(theta), 1))
         else:
             assert partition is not None
             theta = from_partition(search.model, sets, partition, is_exact=True)

@@ -12,13 +12,13 @@ from mixem._support import checks
 from mixem._support.text import some_sets
 from mixem._support.types import Mask
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
-from mixem.data.chunked.on_dask import is_dask
-from mixem.data.chunked.remote_sets import remote_sets
+from mixem.data.chunked.on_dask import DaskSource, is_dask
+from mixem.data.chunked.remote_sets import RemoteSets, remote_sets
 from mixem.data.conform import conform
 from mixem.data.sample import Sample
 from mixem.data.sets import DataSets, as_data_sets
 from mixem.families import Family
-from mixem.fitting.batch_options import batch_options, is_partition
+from mixem.fitting.batch_options import batch_options, is_partition, options_with_starts
 from mixem.fitting.blocks import fit_blocks, on_worker
 from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family
 from mixem.fitting.fixed import Fixed
@@ -26,6 +26,7 @@ from mixem.fitting.options import FloorChoice, Options, PriorChoice
 from mixem.fitting.results.doubts import warn_of_doubts, warn_of_outliers
 from mixem.fitting.results.fits import Fits
 from mixem.fitting.results.outcome import Outcome
+from mixem.fitting.set_starts import SetStarts, set_starts
 from mixem.latent import Structure
 from mixem.models.continuous import ContinuousModel
 from mixem.search.comparison import Comparison
@@ -73,7 +74,9 @@ def fit_many(
         Results come in the order of the sorted keys.
     init
         A Mixture starts every set. A partition has the form of `datasets`. With a StateSpace or a
-        MixedModel, each set gets what `fit_state_space` or `fit_mixed` would give it.
+        MixedModel, each set gets what `fit_state_space` or `fit_mixed` would give it. A Fits, or a
+        dict or list of models of one form, has a start for each set. Those are matched by key, as
+        at prediction, and a list by position. A set whose start is None or a failed fit fails.
     progress
         Show a progress bar over the sets.
     callback
@@ -111,8 +114,10 @@ def fit_many(
         raise TypeError(f"executor must be a Dask Client or an Executor, not {executor!r:.60}")
     if executor is not None and callback is not None:
         raise ValueError("a callback cannot watch the workers of an executor")
+    if (starts := set_starts(init)) is not None:
+        init = given["init"] = starts.example
     if isinstance(init, ContinuousModel):
-        return _fit_continuous(given)
+        return _fit_continuous(given, starts)
     source = None
     data: DataSets
     if is_dask(datasets):
@@ -125,12 +130,16 @@ def fit_many(
         data, source = remote_sets(datasets, by)
     else:
         data = as_data_sets(datasets, by)
-    data, options = batch_options(data, chosen_family(family, init), k, given)
+    family = chosen_family(family, init)
+    if starts is None:
+        data, options = batch_options(data, family, k, given)
+    else:
+        data, options = options_with_starts(data, family, k, given, starts.thetas_for(data))
     if source is None:
         outcome = fit_blocks(data, options, executor)
     else:
-        parts = source.each(partial(_fit_partition, data.sample._rows(slice(0)), options))
-        outcome = Outcome.joined(list(filter(None, parts))).take(data.order)
+        assert isinstance(data, RemoteSets)
+        outcome = _fit_remote(data, source, options)
     fits = Fits._of(data, options, outcome)
     warn_of_doubts([options.specification.family], data)
     warn_of_outliers(data, options.specification, outcome)
@@ -138,7 +147,7 @@ def fit_many(
     return fits
 
 
-def _fit_continuous(given: dict[str, Any]) -> Fits:
+def _fit_continuous(given: dict[str, Any], starts: SetStarts | None) -> Fits:
     from mixem.fitting.continuous_batch import PASSED_ON, fit_each
 
     defaults = {"family": DEFAULT_FAMILY, "k": None, **(fit_many.__kwdefaults__ or {})}
@@ -147,10 +156,19 @@ def _fit_continuous(given: dict[str, Any]) -> Fits:
             raise ValueError(f"{name} is not for a batch of which init is {given['init']._kind}")
     if is_dask(given["datasets"]):
         raise ValueError(f"{given['init']._kind} needs data sets in memory, not a Dask collection")
-    return fit_each(as_data_sets(given["datasets"], given["by"]), given)
+    data = as_data_sets(given["datasets"], given["by"])
+    return fit_each(data, given, None if starts is None else starts.models_for(data))
 
 
-def _fit_partition(like: Sample, options: Options, data: DataSets | None) -> Outcome | None:
+def _fit_remote(data: RemoteSets, source: DaskSource, options: Options) -> Outcome:
+    assert data.order is not None
+    in_partitions = np.split(data.order.argsort(), data.firsts[1:-1])
+    by_partition = [options.for_sets(data, sets) for sets in in_partitions]
+    parts = source.each(partial(_fit_partition, data.sample._rows(slice(0))), by_partition)
+    return Outcome.joined(list(filter(None, parts))).take(data.order)
+
+
+def _fit_partition(like: Sample, data: DataSets | None, options: Options) -> Outcome | None:
     if data is None:
         return None
     return on_worker(options, replace(data, sample=conform(data.sample, like.x.shape[1], like)))

@@ -63,9 +63,18 @@ class Options(Plan):
     checkpoint: str | None
     # The partitions of the columns of a matrix. `init` is then only one of them.
     partitions: DataSets | None = None
+    # A start for each set, or NaN. `init` is then a Mixture of their form.
+    start_thetas: Floats | None = None
+
+    def starts_of(self, sets: Indices) -> Floats:
+        """A row for each of those sets, or one row for all, if `init` is a Mixture."""
+        assert isinstance(self.init, Mixture)
+        return self.init._theta[None] if self.start_thetas is None else self.start_thetas[sets]
 
     def for_sets(self, data: DataSets, sets: Indices) -> "Options":
         """The options of only those sets of the data."""
+        if self.start_thetas is not None:
+            return replace(self, start_thetas=self.start_thetas[sets])
         if self.partitions is not None:
             return replace(self, partitions=self.partitions.take(sets))
         if isinstance(self.init, np.ndarray):
@@ -121,7 +130,7 @@ def checked_options(
             family = unsized._sized(sample)
     family._check_fields(sample)
     solver = _as_solver(given["method"])
-    declared = _checked_latent(given["latent"], start)
+    declared = checked_latent(given["latent"], start)
     if sample._source is not None:
         _check_for_chunks(family, start, solver, sample)
         check_chunks(declared, sample._key)
@@ -145,14 +154,8 @@ def checked_options(
     if not (isinstance(given["fixed"], tuple) and not given["fixed"]):
         specification = _with_fixed(specification, given["fixed"], start, sample.x.shape[1])
     specification.latent.check(k, specification.fixed, specification.prior)
-    if isinstance(start, Mixture) and ((own := specification.latent.guess(k)) or declared):
-        layout, params = specification.layout(start._d), start._layout.views(start._theta)
-        theta = layout.join(start.weights, {n: (own | params)[n] for n in layout.shapes})
-        if own.keys() - params:
-            specification.latent.restart(layout.views(theta))
-        start = model_of(specification, start._d, theta, start)
-    if isinstance(start, Mixture) and specification.values is not None:
-        start = start._with(_theta=specification.with_values(start._theta, start._d, start.columns))
+    if isinstance(start, Mixture):
+        start = adapted_start(start, specification)
     return sample, Options(
         specification=specification,
         init=start,
@@ -170,6 +173,20 @@ def checked_options(
     )
 
 
+def adapted_start(start: Mixture, specification: Specification) -> Mixture:
+    """With the latent structure of the model that is to be fitted, and the values of `fixed`."""
+    latent, d = specification.latent, start._d
+    if (guess := latent.guess(start.k)) or latent.declared:
+        layout, params = specification.layout(d), start._layout.views(start._theta)
+        theta = layout.join(start.weights, {n: (guess | params)[n] for n in layout.shapes})
+        if guess.keys() - params:
+            latent.restart(layout.views(theta))
+        start = model_of(specification, d, theta, start)
+    if specification.values is not None:
+        start = start._with(_theta=specification.with_values(start._theta, d, start.columns))
+    return start
+
+
 def _with_fixed(model: Specification, fixed: Any, start: object, d: int) -> Specification:
     layout = model.layout(d)
     known = start._layout.shapes if isinstance(start, Mixture) else None
@@ -177,7 +194,7 @@ def _with_fixed(model: Specification, fixed: Any, start: object, d: int) -> Spec
     return replace(model, fixed=masks, values=values, _sizes={})
 
 
-def _checked_latent(latent: object, start: object) -> Structure | None:
+def checked_latent(latent: object, start: object) -> Structure | None:
     if latent is not None and not isinstance(latent, Structure):
         raise TypeError(
             f"latent must be mixem.Markov(), mixem.Potts(sites) or None, not {latent!r:.60}"

@@ -33,6 +33,9 @@ class RemoteSets(DataSets):
         own = partial(DataSets.sample_of, index=self.order[index] - self.firsts[part])
         return self.sample._with(_source=Stream(partial(source.each, own), [as_sample]))
 
+    def is_keyed_like(self, known: Array) -> bool:
+        return self.by is not None
+
     def take(self, sets: Indices) -> "RemoteSets":
         assert self.order is not None
         return replace(self, order=self.order[sets], **self._selection(sets))

@@ -63,6 +63,8 @@ def _identity(sample: Sample, options: Options, caller: str) -> dict[str, str]:
         for _, block in options.partitions.blocks():
             checksum = zlib.crc32(block.sample.x.astype(np.intp).tobytes(), checksum)
         init = str(checksum)
+    elif options.start_thetas is not None:
+        init = str(zlib.crc32(options.start_thetas.tobytes()))
     elif not isinstance(init, str):
         init = str(zlib.crc32((init._theta if isinstance(init, Mixture) else init).tobytes()))
     settings = {

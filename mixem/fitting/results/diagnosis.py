@@ -25,6 +25,7 @@ from mixem.models.preparation import Preparation
 from mixem.solvers.iterate import CONVERGED, DEGENERATE, FAILED, MAX_ITER, STOPPED
 
 _ROWS_NAMED = 6
+NO_START = "init has no model for this set: give it one, or fit it without init"
 
 
 def ending(status: int, tol: float, max_iter: int) -> str:
@@ -195,6 +196,10 @@ def _is_in(model: Mixture, component: int, sample: Sample) -> Mask:
 
 def _bad_start(options: Options, prepared: Preparation) -> str:
     init, family = options.init, options.specification.family
+    if isinstance(init, Mixture) and options.start_thetas is not None:
+        if np.isnan(options.start_thetas[0, 0]):
+            return NO_START
+        init = init._with(_theta=options.start_thetas[0])
     constant = ", and a column is constant" * bool((prepared.survey.scale == 0).any())
     found = prepared.batch.finding(0, partial(_impossible_row, init, family))
     return found or f"the objective is not finite at the start{constant}"

@@ -92,7 +92,7 @@ class Report:
             if (rests := (condition == ON_FLOOR).any(axis=1)).any():
                 outcome.floor[sets[rests]] = problem.floor_by_column(point.ids[rests])
         if problem.held is not None:  # working coordinates round
-            given = init._theta if isinstance(init, Mixture) else model.values
+            given = self.options.starts_of(sets) if isinstance(init, Mixture) else model.values
             assert given is not None
             theta = np.where(problem.held, given, theta)
         if isinstance(init, str) and model.is_even:
