@@ -1,49 +1,50 @@
-"""Time default calls, EM iterations and many small fits on this machine.
+"""Time your own fit, or standard workloads, on this machine.
 
 examples:
   mixem bench --compare
+  mixem bench data.csv -k 3 --covariance diag --threads 1,2,4
+  mixem bench --models all --json
+  mixem bench --models all --baseline old.json --fail-if-slower
   mixem bench --calls faithful,batch-1
   mixem bench --shape 100000,5,7 --shape 50000,40,20,diag --threads 1,2 --isa all
   mixem bench --many 100000 --json
 """
 
 import argparse
-import os
-import subprocess
 import sys
 import warnings
+from collections.abc import Collection
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
 from mixem._info import info
 from mixem._kernels.support import runtime
-from mixem._support import text
-from mixem.cli import calls, workloads
-from mixem.cli.output import print_json
-from mixem.families import Normal
+from mixem._support import checks, text
+from mixem.cli import bench_baseline, bench_file, bench_timings, calls, fit, workloads
+from mixem.cli.bench_results import SECTIONS, Row, environment, speedups
+from mixem.cli.output import note, print_json
+from mixem.cli.small_models import MODELS
 from mixem.families.gaussian.covariance import STRUCTURES
-from mixem.fitting.fit import fit
-from mixem.fitting.many import fit_many
-from mixem.models.specification import Specification
 
-_DGEMM = """
-import time, numpy
-a, times = numpy.ones((1500, 1500)), []
-for _ in range(5):
-    start = time.perf_counter()
-    a @ a
-    times.append(time.perf_counter() - start)
-print(2 * len(a) ** 3 / min(times) / 1e9)
-"""
-
+_SETS = 1000  # in a model's batch: enough to hide the cost of the call, and done within seconds
+_SLOWER = 1  # the exit status. Bad input has 2.
+# The tables have the columns that are named here last, in this order.
+_HEADINGS = {
+    "baseline_ms": "baseline, ms", "ms": "ms", "spread": "spread", "us_per_set": "µs a set",
+    "rows_per_second": "rows/s", "gflops": "GFLOP/s", "share_of_dgemm": "share of dgemm",
+    "fits_per_second": "fits/s", "converged": "converged", "speedup": "speed-up",
+    "serial_share": "serial share", "change": "change", "noise": "noise", "verdict": "verdict",
+}  # fmt: skip
+_PERCENTS = {"spread": "{:.1%}", "serial_share": "{:.1%}", "change": "{:+.1%}", "noise": "{:.1%}"}
+_SWEEP_HEADINGS = {"scikit_learn_ms": "scikit-learn, ms", "ratio": "ratio"}
 _FIT_HEADINGS = {
     "scikit_learn_ms": "scikit-learn default, ms",
     "ratio": "default ratio",
     "scikit_learn_ms_equal_accuracy": "with tol=1e-8, ms",
     "ratio_equal_accuracy": "equal-accuracy ratio",
 }
-# What the entries of "default_calls" and "small_fits" mean.
+# What the entries of "default_calls", "models" and "small_fits" mean.
 _COMPARISON = {
     "ms": "mixem's time. Every time is a median over seeds, after a call that is not timed.",
     "scikit_learn_ms": "the time of scikit-learn's GaussianMixture(k), with its defaults",
@@ -69,191 +70,178 @@ def _shape(words: str) -> workloads.Shape:
     return n, d, k, covariance
 
 
-def _names(words: str) -> list[str]:
-    names = list(calls.CALLS) if words == "all" else words.split(",")
-    for name in set(names) - set(calls.CALLS):
-        raise argparse.ArgumentTypeError(f"{name!r} is not all or one of {', '.join(calls.CALLS)}")
+def _names(known: Collection[str], words: str) -> list[str]:
+    names = list(known) if words == "all" else list(dict.fromkeys(words.split(",")))
+    for name in set(names) - set(known):
+        raise argparse.ArgumentTypeError(f"{name!r} is not all or one of {', '.join(known)}")
     return names
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--calls", type=_names, metavar="A,B", help=f"default calls: all, {', '.join(calls.CALLS)}")
+    parser.usage = "%(prog)s [FILE and the flags of mixem fit] [options]"
+    add = parser.add_argument_group("standard workloads (default without a FILE: all)").add_argument
+    add("--calls", type=partial(_names, calls.CALLS), metavar="A,B",
+        help=f"default calls: all, {', '.join(calls.CALLS)}")  # fmt: skip
+    add("--models", type=partial(_names, MODELS), metavar="A,B",
+        help=f"one small fit and a batch of each: all, {', '.join(MODELS)}")  # fmt: skip
+    add("--sets", type=int, metavar="N", help=f"in the batches of --models (default: {_SETS})")
     add("--shape", type=_shape, action="append", metavar="N,D,K[,COV]", help="may be repeated")
     add("--many", type=int, metavar="SETS", help="fit so many small data sets")
+    add("--precision", choices=("double", "single"), default="double", help="single: on float32")
+    add("--compare", action="store_true",
+        help="time scikit-learn too: by default, and with tol=1e-8")  # fmt: skip
+    add = parser.add_argument_group("the measurement").add_argument
     add("--threads", type=_counts, metavar="A,B", help="the thread counts to compare")
     add("--isa", metavar="A,B", help="instruction sets from mixem info, or all")
-    add("--precision", choices=("double", "single"), default="double", help="single: on float32")
-    add(
-        "--compare",
-        action="store_true",
-        help="time scikit-learn too: by default, and with tol=1e-8",
-    )
+    add("--rounds", type=int, metavar="N", help="of each timing (default: 5, or 3 if it is slow)")
     add("--json", action="store_true", help="print one JSON object")
+    add("--baseline", metavar="OLD.json", help="compare with what an earlier --json printed")
+    least = f"the least change that is marked (default: {bench_baseline.MIN_CHANGE:g})"
+    add("--min-change", type=float, metavar="PERCENT", help=least)
+    add("--fail-if-slower", action="store_true",
+        help=f"exit with {_SLOWER} if a workload is slower than in the baseline")  # fmt: skip
+    fit.add_fit_arguments(parser)
 
 
-def _dgemm_rate(threads: int) -> float:
-    """NumPy's, in GFLOP/s. A BLAS reads its thread count once, so it runs in a new process."""
-    names = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"]
-    environment = {**os.environ, **dict.fromkeys(names, str(threads))}
-    return float(subprocess.check_output([sys.executable, "-P", "-c", _DGEMM], env=environment))
+def _check_flags(arguments: argparse.Namespace, fit_flags: dict[str, Any]) -> None:
+    for name, least in ("many", 1), ("sets", 2), ("rounds", 1):
+        if (count := getattr(arguments, name)) is not None and count < least:
+            raise ValueError(f"--{name} must be at least {least}, not {count}")
+    if arguments.min_change is not None:
+        checks.number("--min-change", arguments.min_change, 0)
+    if arguments.baseline is None and (
+        arguments.fail_if_slower or arguments.min_change is not None
+    ):
+        raise ValueError("--fail-if-slower and --min-change need --baseline OLD.json")
+    if fit_flags and not fit_flags.keys() & {"file", "example"}:
+        name = next(iter(fit_flags)).replace("_", "-")
+        raise ValueError(f"{'-' * min(len(name), 2)}{name} is for your own data: give a FILE too")
+    if arguments.sets is not None and not arguments.models:
+        raise ValueError("--sets is the size of the batches of --models, so it needs that flag")
+    if arguments.precision != "double" and (arguments.calls or arguments.models or fit_flags):
+        raise ValueError(
+            "--precision single is for --shape and --many: a FILE, --calls and --models time "
+            "default calls"
+        )
+    if arguments.compare and fit_flags:
+        raise ValueError("--compare is for the standard workloads, so it does not go with a FILE")
+    if arguments.compare and find_spec("sklearn") is None:
+        raise ValueError("--compare needs scikit-learn, which is not installed")
 
 
-def _add_peer(rows: list[dict[str, Any]], seconds: float | None, suffix: str = "") -> None:
-    """Add scikit-learn's milliseconds to each row, and their ratio to ours."""
-    theirs = None if seconds is None else 1e3 * seconds
-    for row in rows:
-        row[f"scikit_learn_ms{suffix}"] = theirs
-        row[f"ratio{suffix}"] = theirs and theirs / row["ms"]
+def _standard_workloads(
+    arguments: argparse.Namespace, settings: bench_timings.Settings, by_default: bool
+) -> dict[str, list[Row]]:
+    names, models = arguments.calls or [], arguments.models or []
+    shapes, many, sets = arguments.shape or [], arguments.many, arguments.sets or _SETS
+    if by_default and not (names or models or shapes or many):
+        shapes, many = workloads.SHAPES, 10_000
+        if arguments.precision == "double":
+            names, models = list(calls.CALLS), list(MODELS)
+    sizes = [(many, d, k) for d, k in workloads.SMALL_SHAPES if many]
+    with warnings.catch_warnings(action="ignore"):  # the runs stop short on purpose
+        found = {
+            "default_calls": [bench_timings.default_call(name, settings) for name in names],
+            "models": [bench_timings.small_model(name, sets, settings) for name in models],
+            "sweeps": [bench_timings.sweeps(shape, settings) for shape in shapes],
+            "small_fits": [bench_timings.small_fits(*size, settings) for size in sizes],
+        }
+    return {section: [row for rows in each for row in rows] for section, each in found.items()}
 
 
-def _compare_fits(rows: list[dict[str, Any]], call: calls.Call) -> None:
-    """Add scikit-learn's time with its defaults, and then its time at equal accuracy."""
-    default = accurate = None
-    if (peer := call.peer) is not None:
-        peer(seed=0)  # not timed: it imports scikit-learn, and fills its caches
-        threads = max(row["threads"] for row in rows)
-        if threads > 1:  # which may well slow it down
-            probe = partial(workloads.typical_seconds, partial(peer, seed=0))
-            threads = min(1, threads, key=partial(workloads.with_threads, probe))
-
-        def seconds(**options: Any) -> float:
-            measure = partial(workloads.median_seconds, partial(peer, **options))
-            return workloads.with_threads(measure, threads) / calls.peer_share(call.sets)
-
-        default = seconds()
-        accurate = seconds(**calls.EQUAL_ACCURACY) if call.has_accurate_peer else None
-    _add_peer(rows, default)
-    _add_peer(rows, accurate, "_equal_accuracy")
-
-
-def _default_call(
-    name: str, settings: list[tuple[str, int]], compare: bool
-) -> list[dict[str, Any]]:
-    call, rows = calls.CALLS[name](), []
-    for isa, threads in settings:
-        runtime.use_instruction_set(isa)
-        call.ours(threads=threads, seed=0)  # not timed: it imports modules, and starts the threads
-        ms = 1e3 * workloads.median_seconds(partial(call.ours, threads=threads))
-        rows.append({"call": name, "sets": call.sets, "isa": isa, "threads": threads, "ms": ms})
-    if compare:
-        _compare_fits(rows, call)
-    return rows
-
-
-def _sweeps(
-    shape: workloads.Shape, settings: list[tuple[str, int]], precision: Any, compare: bool
-) -> list[dict[str, Any]]:
-    n, d, k, covariance = shape
-    Specification(Normal(covariance), k).layout(d)  # refuses a huge one
-    x, model = workloads.clusters(*shape)
-    x = x.astype(precision, copy=False)
-    rows = []
-    for isa, threads in settings:
-
-        def run(iterations: int, threads: int = threads) -> None:
-            fit(x, init=model, method="em", tol=0, max_iter=iterations, threads=threads,
-                precision=precision)  # fmt: skip
-
-        runtime.use_instruction_set(isa)
-        seconds = workloads.seconds_per_iteration(run, budget=0.4, repeats=3)
-        rows.append({
-            "n": n, "d": d, "k": k, "covariance": covariance, "isa": isa, "threads": threads,
-            "ms": 1e3 * seconds, "rows_per_second": n / seconds,
-            "gflops": workloads.operations_per_sweep(*shape) / seconds / 1e9,
-        })  # fmt: skip
-    if compare:
-        peer_seconds = None
-        if not covariance.isupper():  # scikit-learn does not know mclust's names of structures
-            theirs = partial(calls.peer_iterations, x, model)
-            theirs(1)  # not timed: it imports scikit-learn
-            measure = partial(workloads.seconds_per_iteration, theirs, 0.4, 1)
-            peer_seconds = workloads.at_best_threads(measure, max(t for _, t in settings))
-        _add_peer(rows, peer_seconds)
-    return rows
-
-
-def _small_fits(
-    count: int, d: int, k: int, settings: list[tuple[str, int]], precision: Any, compare: bool
-) -> list[dict[str, Any]]:
-    stack = workloads.small_sets(count, workloads.SMALL_ROWS, d, k).astype(precision, copy=False)
-    ours, rows = partial(fit_many, stack, k=k, n_init=1, precision=precision), []
-    for isa, threads in settings:
-        runtime.use_instruction_set(isa)
-        converged = float(ours(threads=threads).converged.mean())  # which also warms it up
-        seconds = workloads.median_seconds(partial(ours, threads=threads))
-        rows.append({
-            "sets": count, "n": stack.shape[1], "d": d, "k": k, "isa": isa, "threads": threads,
-            "ms": 1e3 * seconds, "fits_per_second": count / seconds,
-            "converged": converged,
-        })  # fmt: skip
-    if compare:
-        _compare_fits(rows, calls.Call(ours, calls.peer_loop(stack, k), count))
-    return rows
-
-
-def _print_table(title: str, rows: list[dict[str, Any]], peer_headings: dict[str, str]) -> None:
-    def cell(value: object) -> object:
-        if isinstance(value, float):
-            return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-        return "" if value is None else value
-
-    names = {"gflops": "GFLOP/s", "rows_per_second": "rows/s", "fits_per_second": "fits/s"}
-    names |= peer_headings
-    if rows:
-        header = [names.get(name, name.replace("_", " ")) for name in rows[0]]
-        print(f"{title}\n{text.table(header, [map(cell, row.values()) for row in rows])}\n")
-
-
-def run(arguments: argparse.Namespace) -> None:
+def _measure(arguments: argparse.Namespace, fit_flags: dict[str, Any]) -> dict[str, Any]:
+    """The JSON object of a run."""
     found = info()
     isas = (arguments.isa or found["instruction_set"]).split(",")
     if isas == ["all"]:
         isas = found["instruction_sets"]
     counts = list(dict.fromkeys(map(runtime.thread_count, arguments.threads or [0])))
-    settings = [(isa, threads) for isa in isas for threads in counts]
-    shapes, many, precision = arguments.shape or [], arguments.many, arguments.precision
-    if many is not None and many < 1:
-        raise ValueError(f"--many must be at least 1, not {many}")
-    names, compare = arguments.calls or [], arguments.compare
-    if names and precision != "double":
-        raise ValueError("--calls times default calls, so it does not go with --precision single")
-    if compare and find_spec("sklearn") is None:
-        raise ValueError("--compare needs scikit-learn, which is not installed")
-    if not (names or shapes) and many is None:
-        shapes, many, names = workloads.SHAPES, 10_000, [*calls.CALLS] * (precision == "double")
-
+    if max(arguments.threads or [0]) > max(counts):
+        note("note", f"this process can use no more than {text.counted(max(counts), 'thread')}")
+    variants = [(isa, threads) for isa in dict.fromkeys(isas) for threads in counts]
+    settings = bench_timings.Settings(
+        variants, arguments.rounds, arguments.precision, arguments.compare
+    )
     try:
         for isa in isas:
             runtime.use_instruction_set(isa)
-        with warnings.catch_warnings(action="ignore"):  # the runs stop short on purpose
-            typed = [row for name in names for row in _default_call(name, settings, compare)]
-            how = settings, precision, compare
-            sweeps = [row for shape in shapes for row in _sweeps(shape, *how)]
-            sizes = [(many, d, k) for d, k in workloads.SMALL_SHAPES if many]
-            small = [row for size in sizes for row in _small_fits(*size, *how)]
+        sections = {"file_fits": bench_file.file_fit(fit_flags, settings) if fit_flags else []}
+        sections |= _standard_workloads(arguments, settings, not fit_flags)
     finally:
         runtime.use_instruction_set(found["instruction_set"])
-    dgemm = {threads: _dgemm_rate(threads) for threads in counts} if sweeps else {}
-    for row in sweeps:
+    dgemm = {count: bench_timings.dgemm_rate(count) for count in counts if sections["sweeps"]}
+    for row in sections["sweeps"]:
         row["share_of_dgemm"] = row["gflops"] / dgemm[row["threads"]]
+    found |= environment(arguments.compare)
+    found |= {"precision": arguments.precision, "dgemm_gflops": dgemm}
+    if arguments.compare:
+        found["comparison"] = _COMPARISON
+    found |= sections
+    return found | {"speedups": speedups(found)}
 
-    if arguments.json:
-        found = {**found, "precision": precision, "dgemm_gflops": dgemm}
-        if compare:
-            found["comparison"] = _COMPARISON
-        print_json({**found, "default_calls": typed, "sweeps": sweeps, "small_fits": small})
-        return
-    rates = ", ".join(f"{rate:.0f} GFLOP/s with threads={t}" for t, rate in dgemm.items())
-    _print_table("Default calls (medians over seeds)", typed, _FIT_HEADINGS)
-    _print_table(
-        f"One EM iteration, which is one sweep (dgemm: {rates})",
-        sweeps,
-        {"scikit_learn_ms": "scikit-learn, ms"},
-    )
-    _print_table(
-        "Many small fits, from one start to convergence (medians over seeds)", small, _FIT_HEADINGS
-    )
-    if compare and (typed or small):
+
+def _print_table(title: str, rows: list[Row], peer_headings: dict[str, str]) -> None:
+    def cell(name: str, value: object) -> object:
+        if value is not None and name in _PERCENTS:
+            return _PERCENTS[name].format(value)
+        if isinstance(value, float):
+            return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+        return "" if value is None else value
+
+    if rows:
+        last = {
+            name: words for name, words in (_HEADINGS | peer_headings).items() if name in rows[0]
+        }
+        first = [name for name in rows[0] if name not in last and name != "times_ms"]
+        header = [*(name.replace("_", " ") for name in first), *last.values()]
+        cells = [[cell(name, row[name]) for name in (*first, *last)] for row in rows]
+        print(f"{title}\n{text.table(header, cells)}\n")
+
+
+def _print(run: dict[str, Any]) -> None:
+    rates = [f"{rate:.0f} GFLOP/s with threads={t}" for t, rate in run["dgemm_gflops"].items()]
+    for name, section in SECTIONS.items():
+        if name == "sweeps":
+            _print_table(f"{section.title} (dgemm: {', '.join(rates)})", run[name], _SWEEP_HEADINGS)
+        else:
+            _print_table(section.title, run[name], _FIT_HEADINGS)
+    _print_table("More threads, and the serial share by Amdahl's law", run["speedups"], {})
+    if "baseline" in run:
+        _print_table("Beside the baseline", run["baseline"]["changes"], {})
+    versions = [f"{name} {number}" for name, number in run["versions"].items()]
+    print(f"mixem {run['version']} on {run['processor']}, with {', '.join(versions)}")
+    print("ms is the median over the rounds, and spread their interquartile range over that median")
+    if "comparison" in run and (run["default_calls"] or run["models"] or run["small_fits"]):
         for key in ("ratio", "ratio_equal_accuracy"):
             print(f"{_FIT_HEADINGS[key]}: {_COMPARISON[key]}")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    fit_flags = bench_file.given_flags(arguments)
+    _check_flags(arguments, fit_flags)
+    old = None if arguments.baseline is None else bench_baseline.read_baseline(arguments.baseline)
+    found = _measure(arguments, fit_flags)
+    if old is not None:
+        least = bench_baseline.MIN_CHANGE if arguments.min_change is None else arguments.min_change
+        found["baseline"] = bench_baseline.compare(old, found, least)
+    (print_json if arguments.json else _print)(found)
+    sys.stdout.flush()
+    if old is not None:
+        _conclude(**found["baseline"], fails_if_slower=arguments.fail_if_slower)
+
+
+def _conclude(changes: list[Row], notes: list[str], fails_if_slower: bool) -> None:
+    for message in notes:
+        note("note", message)
+    if not changes:  # which must not pass for a run without a regression
+        raise ValueError(
+            "the baseline has none of these timings: give both runs the same data, flags and "
+            "--threads"
+        )
+    slower = sum(row["verdict"] == "slower" for row in changes)
+    if slower and fails_if_slower:
+        note(
+            "error",
+            f"slower than the baseline in {slower} of {text.counted(len(changes), 'timing')}",
+        )
+        sys.exit(_SLOWER)

@@ -1,7 +1,7 @@
 """The data and the timing method of `mixem bench`, which the scripts in bench/ share."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from importlib import import_module
 from statistics import median
@@ -31,6 +31,9 @@ SEEDS = 5
 SEEDS_IF_SLOW = 3
 SLOW_SECONDS = 1.0  # of one call
 SECONDS_PER_SEED = 0.05  # for which a quick call is repeated, to smooth out the machine's noise
+# A measurement is made in several rounds, for its spread. Of five times, the quartiles ignore the
+# least and the greatest. A slow measurement has averaged the noise already, and gets fewer rounds.
+ROUNDS, ROUNDS_IF_SLOW = 5, 3
 
 
 def clusters(
@@ -78,25 +81,41 @@ def best_seconds(call: Callable[[], object], budget: float = 0.5) -> float:
     return min(times)
 
 
-def typical_seconds(call: Callable[[], object]) -> float:
-    """The median time of as many calls as SECONDS_PER_SEED allows, and of one at least."""
+def typical_seconds(call: Callable[[], object], budget: float = SECONDS_PER_SEED) -> float:
+    """The median time of as many calls as fit into the budget, and of one at least."""
     times: list[float] = []
     began = time.perf_counter()
-    while not times or time.perf_counter() - began < SECONDS_PER_SEED:
+    while not times or time.perf_counter() - began < budget:
         start = time.perf_counter()
         call()
         times.append(time.perf_counter() - start)
     return median(times)
 
 
-def median_seconds(call: Callable[..., object]) -> float:
+def median_seconds(call: Callable[..., object], budget: float = SECONDS_PER_SEED) -> float:
     """The median over seeds of the time of `call(seed=seed)`. The caller has warmed it up."""
     times: list[float] = []
     for seed in range(SEEDS):
-        times.append(typical_seconds(partial(call, seed=seed)))
+        times.append(typical_seconds(partial(call, seed=seed), budget))
         if len(times) == SEEDS_IF_SLOW and median(times) > SLOW_SECONDS:
             break
     return median(times)
+
+
+def in_rounds(measures: Sequence[Callable[[], float]], rounds: int | None) -> list[list[float]]:
+    """The results of each measure in each round. None leaves the number of rounds to their length.
+
+    The measures take turns, so that a change in the machine's load affects them alike.
+    """
+    results: list[list[float]] = [[] for _ in measures]
+    began = time.perf_counter()
+    for done in range(1, (rounds or ROUNDS) + 1):
+        for values, measure in zip(results, measures, strict=True):
+            values.append(measure())
+        is_slow = time.perf_counter() - began > SLOW_SECONDS * done * len(measures)
+        if rounds is None and done == ROUNDS_IF_SLOW and is_slow:
+            break
+    return results
 
 
 def with_threads(measure: Callable[[], float], threads: int) -> float:

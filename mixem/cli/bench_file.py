@@ -1,0 +1,58 @@
+"""The fit of a user's own data, as a workload of `mixem bench`."""
+
+import argparse
+import hashlib
+import os
+import warnings
+from functools import partial
+from typing import Any
+
+from mixem.cli import fit, workloads
+from mixem.cli.bench_results import Row
+from mixem.cli.bench_timings import Settings, timed_rows
+
+_BUDGET = 0.1  # seconds in each round, for which a quick fit is repeated, as for a default call
+
+
+def _defaults(add_arguments: Any) -> dict[str, Any]:
+    add_arguments(parser := argparse.ArgumentParser())
+    return vars(parser.parse_args([]))
+
+
+def given_flags(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `mixem fit` that differ from their defaults, by their names in Python."""
+    defaults = _defaults(fit.add_fit_arguments)
+    return {
+        name: value for name in defaults if (value := getattr(arguments, name)) != defaults[name]
+    }
+
+
+def _checksum(path: str | None) -> str:
+    """So that a baseline is not compared with other data under the same name."""
+    if path is None:
+        return "example"
+    if path == "-" or not os.path.isfile(path):  # a pipe can be read only once
+        return "no checksum"
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:8]
+
+
+def file_fit(flags: dict[str, Any], settings: Settings) -> list[Row]:
+    """The call that `mixem fit` makes with those flags, once the data are read."""
+    call = partial(
+        fit.prepared_call(argparse.Namespace(**_defaults(fit.add_arguments) | flags)),
+        progress=False,
+    )
+    call()  # with its warnings, which tell whether this fit is worth timing
+
+    def measure(threads: int) -> float:
+        return workloads.typical_seconds(partial(call, threads=threads), _BUDGET)
+
+    options = sorted(flags.keys() - {"file", "example"})
+    workload = {
+        "file": os.path.basename(flags.get("file") or flags["example"]),
+        "checksum": _checksum(flags.get("file")),
+        "flags": " ".join(f"{name}={flags[name]}" for name in options),
+    }
+    with warnings.catch_warnings(action="ignore"):
+        return timed_rows(workload, settings, call, measure)
