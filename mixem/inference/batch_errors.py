@@ -1,6 +1,8 @@
 """The standard errors of a batch: its sets are taken in blocks, so that memory is bounded."""
 
 from collections.abc import Iterator
+from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -96,12 +98,14 @@ def _of_continuous(fits: ContinuousFits, sets: Indices, method: str) -> Parts:
     if is_alone.all():
         return
     held = fits[sets[~is_alone][0]]._held
+    options = cast("partial[object]", fits._prepare).args[0]  # of fit_many
     kinds = np.column_stack([outcome.form, is_degenerate, outcome.theta[:, held]])
     for chosen, block in _blocks(fits._data, sets[~is_alone], size, size):
         for group in stacks.equal_rows(kinds[chosen]):
             alike, rows = chosen[group], block.take(group)
             optima = continuous_errors.Optima(
                 fits[alike[0]], rows.sample, rows.bounds, outcome.theta[alike],
-                outcome.status[alike], 0, outcome.details[alike, -size:] if is_mixed else None,
+                outcome.status[alike], options.threads,
+                outcome.details[alike, -size:] if is_mixed else None,
             )  # fmt: skip
             yield alike, continuous_errors.find(optima)

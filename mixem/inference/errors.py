@@ -117,7 +117,10 @@ def standard_errors(fit: Fit | Fits, *, method: Information = "observed") -> Par
     if isinstance(given, Fits):
         return given._layout.views(_of_batch(given, given._layout, method))
     if not isinstance(given, Fit):
-        raise TypeError(f"fit must be a Fit or Fits, not {type(fit).__name__}")
+        raise TypeError(
+            f"fit must be a Fit or Fits, not {type(fit).__name__}: for a choice among models, pass "
+            "selection.best or selections[i].best"
+        )
     errors = _of_fit(given, method).errors[0]
     if isinstance(given, ContinuousFit):
         return dict(given._model._shaped(errors))

@@ -205,6 +205,15 @@ def test_the_warning_names_the_first_set_and_its_cause():
     assert mixem.standard_errors(fits[:0])["p"].shape == (0, 1, 1)
 
 
+def test_the_sets_of_a_dask_array_have_the_errors_of_those_in_memory():
+    dask, arrays = pytest.importorskip("dask"), pytest.importorskip("dask.array")
+    stack = FAITHFUL[:, 1].reshape(4, 68)
+    with dask.config.set(scheduler="synchronous"):
+        found = mixem.standard_errors(mixem.fit_many(arrays.from_array(stack, (3, 68)), k=2))
+    expected = mixem.standard_errors(mixem.fit_many(stack, k=2))
+    np.testing.assert_allclose(found["mean"], expected["mean"], rtol=1e-6)
+
+
 def test_memory_does_not_grow_with_the_batch(monkeypatch):
     def peak(count):
         matrix = sparse.csc_array(np.random.default_rng(0).poisson(0.05, (2000, count)))
