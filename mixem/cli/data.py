@@ -145,7 +145,9 @@ def _example(name: str, roles: Roles) -> Sample:
 
 def can_be_chunked(arguments: argparse.Namespace) -> bool:
     """And is not yet."""
-    is_whole = "chunked" in arguments and not (arguments.chunked or arguments.by)
+    is_whole = "chunked" in arguments and not (
+        arguments.chunked or arguments.by or arguments.each_column
+    )
     return is_whole and os.path.isfile(arguments.file or "")
 
 

@@ -5,6 +5,8 @@ examples:
   mixem fit data.csv -k 3 --columns height,mass --covariance diag -o model.json
   mixem fit data.csv -k 1-9 --standard-errors --plot fit.png
   mixem fit data.csv -k 2 --by site --json
+  mixem fit data.csv -k 1-4 --by site,year --save-models sites.json
+  mixem fit counts.mtx.gz --each-column -k 2 --family poisson --given cells.csv --exposure depth
   mixem fit huge.parquet -k 8 --chunked --checkpoint fit.state
   mixem fit tracks.csv -k 3 --markov --sequence animal --family gamma
   mixem fit counts.csv --family point-mass:0,poisson
@@ -17,7 +19,7 @@ examples:
 
 import argparse
 import sys
-from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -25,28 +27,38 @@ import numpy as np
 
 from mixem._support.text import table
 from mixem.cli import data
+from mixem.cli.batch_data import (
+    add_batch_arguments,
+    input_files,
+    is_batch,
+    models_for,
+    read_columns,
+)
+from mixem.cli.batch_output import boundary_options, write_batch
+from mixem.cli.batch_predict import example_of
 from mixem.cli.families import add_family_arguments, chosen_columns, chosen_family
 from mixem.cli.output import (
     as_json,
     check_outputs,
-    csv_writer,
-    json_keys,
     print_json,
     report,
     save_picture,
 )
+from mixem.data.sets import as_data_sets
 from mixem.families import Normal, StudentT
-from mixem.fitting.fit import fit
+from mixem.fitting.fit import DEFAULT_FAMILY, fit
 from mixem.fitting.many import fit_many
 from mixem.fitting.options import STRATEGIES
 from mixem.fitting.results.fit import Fit
-from mixem.inference.chosen import Selection
+from mixem.inference.chosen import Selection, Selections
 from mixem.inference.errors import standard_errors
 from mixem.inference.selection import CRITERIA, select, select_many
 from mixem.latent.markov import Markov
 from mixem.models.file import save_model
 from mixem.models.hidden_markov import HiddenMarkov
+from mixem.models.mixture import Mixture
 from mixem.solvers import _METHODS
+from mixem.storage import load
 
 
 def _floor(text: str) -> Any:
@@ -65,10 +77,12 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     data.add_data_arguments(parser)
     add("-k", type=_counts, help="the number of components, or a range such as 1-9")
     add("--criterion", choices=CRITERIA, help="to choose within a range (default: bic)")
-    add("--by", metavar="COL", help="fit each group of rows by itself, and print a table")
     add("--markov", action="store_true", help="the rows' components follow a Markov chain")
     add("--stationary", action="store_true", help="and its first state has the long-run shares")
     add("--init", choices=STRATEGIES, default="auto", metavar="NAME", help=", ".join(STRATEGIES))
+    add(
+        "--init-from", metavar="PATH", help="start from a saved model, or from a saved batch by key"
+    )
     add("--n-init", type=int, metavar="N", help="the number of starts")
     add("--prior", choices=["default"], help="a weak prior that keeps components from collapsing")
     add(
@@ -80,6 +94,7 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-iter", type=int, default=10_000, metavar="N")
     add("--seed", type=int, default=0)
     add("--chunked", action="store_true", help="read the file on every pass, in little memory")
+    add_batch_arguments(parser)
     add_family_arguments(parser)
     data.add_field_arguments(parser)
     data.add_format_arguments(parser)
@@ -94,7 +109,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--standard-errors", action="store_true", help="from the observed information")
     add("--plot", metavar="PATH", help="save a picture, such as fit.png")
     add("--json", action="store_true", help="print one JSON object for each fit")
-    add("-o", "--output", metavar="PATH", help="save the model; with --by, the table")
+    add("-o", "--output", metavar="PATH", help="save the model; for a batch, the table")
+    add("--save-models", metavar="PATH", help="save the models of a batch in one file")
+    add("--boundaries", action="store_true", help="where the likeliest component changes")
+    add("--at-exposure", type=float, metavar="X", help="for which the boundaries hold (default: 1)")
+    add("--at-trials", type=int, metavar="N", help="for which the boundaries hold")
 
 
 def _counts(words: str) -> int | range:
@@ -106,32 +125,6 @@ def _counts(words: str) -> int | range:
     if isinstance(counts, range) and not 0 < len(counts) <= 10_000:
         raise argparse.ArgumentTypeError(f"{words!r} is no number, and no rising range such as 1-9")
     return counts
-
-
-def _report(result: Fit, arguments: argparse.Namespace) -> dict[str, Any]:
-    if not arguments.standard_errors:
-        return report(result)
-    errors = {} if result._model is None else standard_errors(result)
-    return report(result) | {"standard_errors": {n: as_json(v) for n, v in errors.items()} or None}
-
-
-def _print_groups(chosen: Any, arguments: argparse.Namespace) -> None:
-    results: Iterable[Fit]
-    if isinstance(arguments.k, range):
-        results = [chosen[i].best if k else chosen._fits[0][0][i] for i, k in enumerate(chosen.k)]
-        columns = {"key": chosen.keys.tolist(), "k": chosen.k.tolist()}
-        for name in ("status", "log_likelihood", "bic", "message"):
-            columns[name] = [getattr(result, name) for result in results]
-    else:
-        results = fits = chosen
-        columns = {name: values.tolist() for name, values in fits.table.items()}
-        columns["message"] = fits._messages(np.arange(len(fits)))
-    if arguments.json:
-        for key, result in zip(json_keys(columns["key"]), results, strict=True):
-            print_json({"key": key, **_report(result, arguments)})
-    if arguments.output or not arguments.json:
-        with csv_writer(arguments.output, list(columns)) as write:
-            write(list(columns.values()))
 
 
 def _error_table(result: Fit) -> str:
@@ -151,8 +144,16 @@ def _draw(result: Fit, selection: Selection | None, path: str) -> None:
 
 
 def _print(result: Fit, selection: Selection | None, arguments: argparse.Namespace) -> None:
+    boundaries = None
+    if arguments.boundaries:
+        boundaries = result.model.boundaries(**boundary_options(arguments)).tolist()
     if arguments.json:
-        document = _report(result, arguments)
+        document = report(result)
+        if arguments.standard_errors:
+            errors = standard_errors(result)
+            document["standard_errors"] = {name: as_json(v) for name, v in errors.items()}
+        if boundaries is not None:
+            document["boundaries"] = boundaries
         if selection is not None:
             document["selection"] = {name: as_json(v) for name, v in selection.table.items()}
         print_json(document)
@@ -162,24 +163,42 @@ def _print(result: Fit, selection: Selection | None, arguments: argparse.Namespa
     print(result.summary())
     if arguments.standard_errors:
         print(f"\n{_error_table(result)}")
+    if boundaries is not None:
+        print(f"\nboundaries: {', '.join(f'{value:.6g}' for value in boundaries) or 'none'}")
 
 
 def _check_flags(arguments: argparse.Namespace) -> None:
     is_range, is_list = isinstance(arguments.k, range), len(arguments.family or ()) > 1
     if arguments.plot and arguments.chunked:
         raise ValueError("--plot needs all rows in memory, so it does not go with --chunked")
-    if arguments.k is None and not (arguments.label or is_list):
-        raise ValueError("-k is needed, unless --label or a list of families sets it")
+    if arguments.k is None and not (arguments.label or is_list or arguments.init_from):
+        raise ValueError("-k is needed, unless --label, --init-from or a list of families sets it")
+    if arguments.init_from and (is_range or arguments.init != "auto"):
+        raise ValueError(
+            "--init-from sets k and the start, so it takes no range of k and no --init"
+        )
     if arguments.criterion and not is_range:
         raise ValueError("--criterion needs a range, such as -k 1-9")
-    if (arguments.sequence or arguments.stationary) and not arguments.markov:
+    needs_chain = arguments.stationary or (arguments.sequence and not arguments.init_from)
+    if needs_chain and not arguments.markov:
         raise ValueError("--sequence and --stationary are for a chain, and need --markov")
     if arguments.checkpoint and is_range:
         raise ValueError("--checkpoint needs one k, not a range")
     if is_list and is_range:
         raise ValueError("a list of families sets k, so -k cannot be a range")
-    if arguments.by and (arguments.plot or (arguments.standard_errors and not arguments.json)):
-        raise ValueError("with --by there is no --plot, and --standard-errors needs --json")
+    if is_batch(arguments) and arguments.plot:
+        raise ValueError("with --by or --each-column there is no --plot")
+    if arguments.save_models and not is_batch(arguments):
+        raise ValueError("--save-models needs --by or --each-column: -o saves one model")
+    is_table = arguments.chunked or arguments.part or arguments.example or not arguments.file
+    if arguments.each_column and is_table:
+        raise ValueError("--each-column needs a FILE, and takes no --chunked, --part or --example")
+    if not arguments.boundaries and (arguments.at_exposure, arguments.at_trials) != (None, None):
+        raise ValueError("--at-exposure and --at-trials need --boundaries")
+    if arguments.boundaries and (arguments.markov or arguments.concomitants):
+        raise ValueError("--boundaries needs constant weights, so no --markov or --concomitants")
+    if arguments.boundaries and isinstance(arguments.trials, str) and arguments.at_trials is None:
+        raise ValueError("the rows differ in their trials, so --boundaries needs --at-trials")
 
 
 def _options(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -195,32 +214,65 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
     return options
 
 
+def _start(arguments: argparse.Namespace) -> Any:
+    """The Mixture or the Fits of --init-from, or None."""
+    if (path := arguments.init_from) is None:
+        return None
+    if isinstance(start := load(path), Selections):
+        raise ValueError(
+            f"the models of {path} were chosen from a range of k, so they are no start"
+        )
+    if not isinstance(model := example_of(start), Mixture):
+        raise ValueError(f"{path} holds {model._kind}, which can be fitted only from Python")
+    if start is not model and not is_batch(arguments):
+        raise ValueError(f"{path} holds a batch, which needs --by or --each-column")
+    return start
+
+
 def prepared_call(arguments: argparse.Namespace) -> "partial[Any]":
     """Read the data, and return the call that fits them. `mixem bench` times that call."""
     _check_flags(arguments)
     roles = data.roles_of(arguments, **chosen_columns(arguments))
+    start = _start(arguments)
+    if start is not None and not (arguments.family or arguments.part):
+        roles = replace(roles, categorical=example_of(start).levels is not None)
     sample: Any
     if arguments.chunked:
-        sample, keys = data.chunked_data(arguments, roles), None
+        sample = data.chunked_data(arguments, roles)
         head = sample._source().first()
+    elif arguments.each_column:
+        sample = as_data_sets(read_columns(arguments, roles), None)
+        head = sample.sample
     else:
-        sample, keys, _ = data.read_data(arguments, roles)
-        head = sample
+        head, keys, _ = data.read_data(arguments, roles)
+        sample = head if keys is None else as_data_sets(head, keys)
+    if arguments.boundaries and head.x.shape[1] > 1:
+        raise ValueError("--boundaries needs one column: see --columns or --each-column")
     options, family = _options(arguments), chosen_family(arguments, head)
-    is_long = keys is not None or arguments.chunked or head.x.size > 1_000_000
+    if start is not None:
+        is_one = isinstance(start, Mixture)
+        options["init"] = start if is_one else models_for(start, sample, arguments.init_from)
+        if not (arguments.family or arguments.covariance or arguments.part):
+            family = DEFAULT_FAMILY  # which stands for that of the start
+    is_long = is_batch(arguments) or arguments.chunked or head.x.size > 1_000_000
     options["progress"] = arguments.progress or (is_long and sys.stderr.isatty())
     is_range = isinstance(arguments.k, range)
-    if keys is not None:
-        return partial(select_many if is_range else fit_many, sample, family, by=keys, **options)
+    if is_batch(arguments):
+        return partial(select_many if is_range else fit_many, sample, family, **options)
     return partial(select if is_range else fit, sample, family, **options)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    outputs = {"-o": arguments.output, "--checkpoint": arguments.checkpoint}
-    check_outputs(outputs | {"--plot": arguments.plot}, arguments.file)
+    outputs = {
+        "-o": arguments.output, "--checkpoint": arguments.checkpoint, "--plot": arguments.plot,
+        "--save-models": arguments.save_models,
+    }  # fmt: skip
+    check_outputs(outputs, *input_files(arguments))
+    if is_batch(arguments):  # The models may be replaced by their successors, but not by a table.
+        check_outputs({"-o": arguments.output}, arguments.init_from)
     found = prepared_call(arguments)()
-    if arguments.by:
-        return _print_groups(found, arguments)
+    if is_batch(arguments):
+        return write_batch(found, arguments)
     selection = found if isinstance(found, Selection) else None
     result = found if selection is None else selection.best
     if arguments.output:

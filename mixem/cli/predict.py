@@ -8,33 +8,52 @@ examples:
   mixem predict lifetimes.json new.csv --event died
   mixem predict chain.json tracks.csv --sequence animal
   mixem predict mixed.json marks.csv --group pupil,teacher
+  mixem predict sites.json new.csv --by site,year
+  mixem predict genes.json new.mtx.gz --each-column --given new-cells.csv --exposure depth
 """
 
 import argparse
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 from mixem.cli import data
+from mixem.cli.batch_data import (
+    add_batch_arguments,
+    input_files,
+    is_batch,
+    models_for,
+    read_columns,
+)
+from mixem.cli.batch_predict import example_of, most_components, write_matrix, write_rows
 from mixem.cli.output import check_outputs, csv_writer
 from mixem.data.conform import numeric_names
 from mixem.data.files import open_table
 from mixem.data.files.base import TableFile
 from mixem.data.files.roles import Reader, Roles, counting_from
 from mixem.data.sample import Sample
+from mixem.data.sets import as_data_sets
+from mixem.fitting.results.keyed import Keyed
 from mixem.models.continuous import ContinuousModel
-from mixem.models.file import load_model
 from mixem.models.mixed.model import MixedModel
 from mixem.models.mixture import Mixture
+from mixem.storage import load
 
 _NUMBERS_AT_ONCE = 1 << 18
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a file from mixem fit -o, or from mixem.save")
+    add("model", metavar="MODEL", help="a file from mixem fit -o or --save-models, or mixem.save")
     add("file", metavar="FILE", help=data.FILE_HELP)
     add("--columns", type=data.column_list, metavar="A,B", help="those that stand for the model's")
     add("-o", "--output", metavar="PATH", help="in place of standard output")
+    add(
+        "--value",
+        metavar="NAME",
+        help="with --each-column: component (default), log_density, posterior_0 and so on",
+    )
+    add_batch_arguments(parser)
     data.add_field_arguments(parser)
     data.add_format_arguments(parser)
 
@@ -57,6 +76,7 @@ def _lacks_responses(model: MixedModel, table: TableFile, roles: Roles) -> bool:
         *roles.factors,
         roles.trials,
         roles.exposure,
+        *([] if roles.by is None else [roles.by, *table.spelt(data.column_list(roles.by))]),
     }
 
 
@@ -71,7 +91,7 @@ def _columns(model: Mixture | ContinuousModel, table: TableFile, roles: Roles) -
     return known if known and set(names) == set(known) else names
 
 
-def _read(model: Mixture | ContinuousModel, arguments: argparse.Namespace) -> Iterator[Sample]:
+def _reader(model: Mixture | ContinuousModel, arguments: argparse.Namespace) -> Reader:
     table = open_table(arguments.file, data.format_of(arguments))
     roles, coded = data.with_terms(model, table, data.roles_of(arguments))
     table.keeps_blank_rows = True  # so that the lines of the result stand beside the file's
@@ -87,21 +107,54 @@ def _read(model: Mixture | ContinuousModel, arguments: argparse.Namespace) -> It
         names = _columns(model, table, roles)
         coded += [name for name, levels in zip(names, model.levels or (), strict=False) if levels]
         roles = replace(roles, columns=names)
-    reader = Reader(table, roles, coded)
+    return Reader(table, roles, coded)
+
+
+def _by_position(sample: Sample, model: Mixture | ContinuousModel) -> Sample:
+    """Its columns were read in the model's order, whatever the file calls them."""
+    by_place = {role: terms._replace(names=None) for role, terms in sample._terms.items()}
+    return sample._with(columns=model.columns, _terms=by_place)
+
+
+def _read(model: Mixture | ContinuousModel, arguments: argparse.Namespace) -> Iterator[Sample]:
+    reader = _reader(model, arguments)
     is_whole = (
         isinstance(model, ContinuousModel)
-        or roles.group
+        or reader.roles.group
         or (model._declared and model._declared._ties_rows)
     )
     for sample in [reader.whole().sample] if is_whole else reader.samples():
-        by_place = {role: terms._replace(names=None) for role, terms in sample._terms.items()}
-        yield sample._with(columns=model.columns, _terms=by_place)
-    data.print_notes(table)
+        yield _by_position(sample, model)
+    data.print_notes(reader.table)
+
+
+def _run_batch(batch: Keyed[Any], arguments: argparse.Namespace) -> None:
+    model, k = example_of(batch), most_components(batch)
+    if arguments.each_column:
+        sets = as_data_sets(read_columns(arguments, data.roles_of(arguments), model), None)
+        batch = models_for(batch, sets, arguments.model)
+        return write_matrix(batch, sets, arguments.value or "", k, arguments.output)
+    reader = _reader(model, arguments)
+    sample, keys, _ = reader.whole()
+    data.print_notes(reader.table)
+    assert keys is not None
+    sets = as_data_sets(_by_position(sample, model), keys)
+    write_rows(models_for(batch, sets, arguments.model), sets, keys, k, arguments.output)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    check_outputs({"-o": arguments.output}, arguments.file, arguments.model)
-    model, before = load_model(arguments.model), 0
+    check_outputs({"-o": arguments.output}, *input_files(arguments), arguments.model)
+    if arguments.value is not None and not arguments.each_column:
+        raise ValueError("--value needs --each-column")
+    model, before = load(arguments.model), 0
+    if isinstance(model, Keyed) != is_batch(arguments):
+        raise ValueError(
+            f"{arguments.model} holds one model, so it takes no --by or --each-column"
+            if is_batch(arguments)
+            else f"{arguments.model} holds a batch, which needs --by or --each-column"
+        )
+    if isinstance(model, Keyed):
+        return _run_batch(model, arguments)
     if isinstance(model, ContinuousModel):
         (columns,) = map(model._predictions, _read(model, arguments))
         with csv_writer(arguments.output, list(columns)) as write:

@@ -14,7 +14,7 @@ from mixem.data.by_column import Columns
 from mixem.data.chunked.sparse import is_sparse
 from mixem.data.conform import conform, in_columns, in_levels
 from mixem.data.convert.arrays import ColumnNames, as_real, is_array_like
-from mixem.data.convert.keys import KeyIndex, as_keys, sortable
+from mixem.data.convert.keys import KeyIndex, as_keys, records, sortable
 from mixem.data.convert.labels import as_reference, label_name
 from mixem.data.convert.levels import common_levels
 from mixem.data.convert.tables import stack_columns, table_columns
@@ -355,11 +355,5 @@ def _from_long_table(table: Any, by: Any, named: Collection[str]) -> DataSets:
     if (heads != ends[:-1]).any():
         order = runs(heads, lengths)
         sample = sample._rows(order)
-    keys = found[0]
-    if len(found) > 1:
-        keys = np.empty(
-            len(keys), [(n, part.dtype) for n, part in zip(by_name, found, strict=True)]
-        )
-        for name, part in zip(by_name, found, strict=True):
-            keys[name] = part
+    keys = found[0] if len(found) == 1 else records(dict(zip(by_name, found, strict=True)))
     return DataSets(sample, np.append(ends[:-1][is_new], len(sample)), keys, "long", order)

@@ -11,6 +11,7 @@ import numpy as np
 
 from mixem._support.layout import LARGEST_MODEL
 from mixem._support.types import Array
+from mixem.data.convert.keys import records
 
 _LARGEST_EXACT = 2**53 - 1  # of the integers that every JSON reader keeps (RFC 8259, section 6)
 _DEEPEST = 8  # tuples within tuples
@@ -136,8 +137,7 @@ def keys_from(entry: Any) -> Array:
         columns = {name: _column_from(column) for name, column in entry["columns"].items()}
         if len({len(column) for column in columns.values()}) != 1:
             raise ValueError("the columns of its keys must have one length")
-        keys = np.rec.fromarrays([*columns.values()], [(n, c.dtype) for n, c in columns.items()])
-        keys = np.asarray(keys, keys.dtype.descr)
+        keys = records(columns)
     if len(set(keys.tolist())) < len(keys):
         raise ValueError("it has a key twice")
     return keys

@@ -46,6 +46,14 @@ def as_keys(values: Any, name: str) -> Array:
     return keys
 
 
+def records(columns: dict[str, Array]) -> Array:
+    """Several key columns as one array with named fields."""
+    keys = np.empty(len(next(iter(columns.values()))), [(n, c.dtype) for n, c in columns.items()])
+    for name, column in columns.items():
+        keys[name] = column
+    return keys
+
+
 def _by_type(key: Any) -> tuple[str, Any]:
     """Sorts keys of different types: numbers first, and then each type by itself."""
     if isinstance(key, tuple):

@@ -11,15 +11,25 @@ from mixem.data.files.archive import table_in
 from mixem.data.files.base import Format, TableFile
 from mixem.data.files.binary import NumpyFile
 from mixem.data.files.parquet import ParquetFile
+from mixem.data.files.sparse import is_matrix_market, is_sparse_npz
 from mixem.data.files.text import TextFile
 from mixem.data.files.workbook import open_sheet
 
-__all__ = ["Format", "open_table"]
+__all__ = ["Format", "open_table", "table_of"]
 
 
 def open_table(path: str | os.PathLike[str], given: Format) -> TableFile:
     """The content tells the kind, whatever the name. "-" is standard input."""
-    table = _opened(streams.Source(os.fspath(path)), given)
+    return table_of(streams.Source(os.fspath(path)), given)
+
+
+def table_of(source: streams.Source, given: Format) -> TableFile:
+    if is_matrix_market(source) or (given.sheet is None and is_sparse_npz(source)):
+        raise ValueError(
+            f"{source.name} is a sparse matrix, which only --each-column reads. In Python, read it "
+            "with SciPy"
+        )
+    table = _opened(source, given)
     table.missing = given.missing or ()
     return table
 

@@ -1,14 +1,16 @@
 """From a file's columns to the fields of a Sample."""
 
+import csv
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mixem._support.text import listing
 from mixem._support.types import Array, Floats
+from mixem.data.convert.keys import records
 from mixem.data.convert.levels import Coded, Names, as_levels, recoded
 from mixem.data.convert.tables import Matrix
 from mixem.data.fields import fields_where
@@ -38,7 +40,8 @@ class Roles:
     group: str | None = None
     factors: Sequence[str] = ()  # a group of several columns
     sequence: str | None = None
-    by: str | None = None
+    by: str | None = None  # one column, or several between commas
+    by_several: Sequence[str] = ()  # the Reader moves those here
     extra: str | None = None  # for the caller
     is_unobserved: bool = False  # the file has only other roles, and each row's response is missing
 
@@ -79,12 +82,17 @@ class Reader:
     def __init__(self, table: TableFile, roles: Roles, as_levels: Sequence[str] = ()) -> None:
         """In the columns `as_levels`, numbers name levels too."""
         roles = roles.spelt(table)
+        if roles.by is not None and roles.by not in table.names:
+            names = [name.strip() for name in next(csv.reader([roles.by]), [])]
+            if len(names) > 1:
+                roles = replace(roles, by=None, by_several=table.spelt(names))
         self.table, self.roles = table, roles
         self.single = {r: name for r in _SINGLE if isinstance(name := getattr(roles, r), str)}
         self.ends = [end for end in roles.window or () if isinstance(end, str)]
         # One column may be both a covariate and a concomitant.
         self.terms = terms = list(dict.fromkeys([*roles.covariates, *roles.concomitants]))
-        others = [*self.single.values(), *terms, *roles.error_variance, *self.ends, *roles.factors]
+        others = [*self.single.values(), *terms, *roles.error_variance, *self.ends]
+        others += [*roles.factors, *roles.by_several]
         self.names = (
             [] if roles.is_unobserved else [*(roles.columns or self._default_columns(others))]
         )
@@ -101,7 +109,9 @@ class Reader:
             self.wants.append(Want(table.index(name), as_text, complete=True))
         self.wants += [Want(table.index(name)) for name in roles.error_variance]
         self.wants += [Want(table.index(name), False, True, unbounded=True) for name in self.ends]
-        self.wants += [Want(table.index(name), True, True) for name in roles.factors]
+        self.wants += [
+            Want(table.index(name), True, True) for name in [*roles.factors, *roles.by_several]
+        ]
         for role, name in self.single.items():
             is_text = table.kinds[table.index(name)] is Kind.TEXT
             as_text = role in _KEYS or (is_text and role in ("label", *_TRUTHS))
@@ -152,15 +162,22 @@ class Reader:
             table.note(f"left out {' and '.join(found)}")
         return chosen
 
-    def whole(self) -> Reading:
+    def _all_columns(self) -> list[list[Column]]:
         chunks = list(self._chunks())
         if not chunks:
             raise ValueError(f"{self.table.name} has no rows")
-        columns = [list(pieces) for pieces in zip(*chunks, strict=True)]
-        del chunks
-        reading = self._reading(columns)
+        return [list(pieces) for pieces in zip(*chunks, strict=True)]
+
+    def whole(self) -> Reading:
+        reading = self._reading(self._all_columns())
         self._note_surprises(reading.sample, is_first=True)
         return reading
+
+    def columns_and_fields(self) -> tuple[Floats, dict[str, Any]]:
+        """For columns that are fitted each by itself. The fields may include "event"."""
+        x, fields = self._fields(self._all_columns())
+        self._note_surprises(Sample(x, weight=fields.get("weight")), is_first=True)
+        return x.values, fields
 
     def samples(self) -> Iterator[Sample]:
         """A chunk at a time."""
@@ -190,6 +207,14 @@ class Reader:
         return Matrix(values.T, tuple(names) if self.table.has_header else None, as_levels(levels))
 
     def _reading(self, columns: list[list[Column]]) -> Reading:
+        x, fields = self._fields(columns)
+        if self.roles.event:
+            fields["upper"] = np.where(fields.pop("event"), 0, np.inf) + x.values[:, 0]
+        keys, extra = fields.pop("by", None), fields.pop("extra", None)
+        return Reading(Sample(x, **fields), keys, extra)
+
+    def _fields(self, columns: list[list[Column]]) -> tuple[Matrix, dict[str, Any]]:
+        """The fitted columns, and the values of each other role."""
         roles = self.roles
         if roles.is_unobserved:
             n = sum(len(values_of(piece)) for piece in columns[0])
@@ -214,22 +239,25 @@ class Reader:
             codes, _, levels, *_ = self._matrix(roles.factors, columns)
             each = zip(codes.T.astype(np.intp), levels or (), strict=True)
             fields["group"] = np.column_stack([np.array(words, object)[own] for own, words in each])
-        keys = None
+        if roles.by_several:
+            codes, _, levels, *_ = self._matrix(roles.by_several, columns)
+            parts = [
+                _keys(w or ())[c]
+                for c, w in zip(codes.T.astype(np.intp), levels or (), strict=True)
+            ]
+            fields["by"] = records(dict(zip(roles.by_several, parts, strict=True)))
         for role, name in self.single.items():
             values, _, levels, *_ = self._matrix([name], columns)
             fields[role], words = values[:, 0], levels[0] if levels else None
             if role == "by":
-                keys = _keys(words or ())[fields.pop(role).astype(np.intp)]
+                fields[role] = _keys(words or ())[fields[role].astype(np.intp)]
             elif role in _KEYS:
                 fields[role] = np.array(words or (), object)[fields[role].astype(np.intp)]
             elif role in _TRUTHS:
                 fields[role] = _truths(fields[role], words, name)
             elif role == "label" and words:
                 fields[role] = self._components(Coded(fields[role], words))
-        if roles.event:
-            fields["upper"] = np.where(fields.pop("event"), 0, np.inf) + x.values[:, 0]
-        extra = fields.pop("extra", None)
-        return Reading(Sample(x, **fields), keys, extra)
+        return x, fields
 
     def _components(self, labels: Coded) -> Floats:
         """Among words too, a blank or -1 is unknown."""

@@ -1,0 +1,100 @@
+"""What `mixem fit` writes for a batch: a table, or a line of JSON for each data set."""
+
+import argparse
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import numpy as np
+
+from mixem._support.types import Array, Floats, Indices
+from mixem.cli.output import as_json, csv_writer, json_keys, print_json, report
+from mixem.fitting.results.fit import Fit
+from mixem.fitting.results.fits import Fits
+from mixem.inference.chosen import Selections
+from mixem.inference.errors import standard_errors
+from mixem.storage import save
+
+
+def key_columns(keys: Array, others: Collection[str]) -> dict[str, list[Any]]:
+    """One column "key", or several under their names, with "key_" before any of the `others`."""
+    if keys.dtype.names is None:
+        return {"key": keys.tolist()}
+    return {"key_" * (name in others) + name: keys[name].tolist() for name in keys.dtype.names}
+
+
+def boundary_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The exposure and the trials at which boundaries hold: by default those that all rows have."""
+    options = {}
+    for name in ("exposure", "trials"):
+        fitted, asked = getattr(arguments, name), getattr(arguments, f"at_{name}")
+        options[name] = fitted if asked is None and not isinstance(fitted, str) else asked
+    return options
+
+
+def _groups(batch: Fits | Selections) -> Iterator[tuple[Indices, Fits]]:
+    """Sets whose models have one form, with their fits."""
+    if isinstance(batch, Selections):
+        yield from ((sets, fits._take(places)) for _, sets, fits, places in batch._winners())
+    else:
+        yield np.arange(len(batch)), batch
+
+
+def _boundaries(batch: Fits | Selections, options: dict[str, Any]) -> Floats:
+    parts = [(sets, fits.boundaries(**options)) for sets, fits in _groups(batch)]
+    values = np.full((len(batch), max((part.shape[1] for _, part in parts), default=0)), np.nan)
+    for sets, part in parts:
+        values[sets, : part.shape[1]] = part
+    return values
+
+
+def _results(batch: Fits | Selections) -> Iterator[Fit]:
+    """A set for which no model can be chosen shows its fit of the first candidate."""
+    if not isinstance(batch, Selections):
+        return iter(batch)
+    return (batch[i].best if k else batch._fits[0][0][i] for i, k in enumerate(batch.k))
+
+
+def _table(batch: Fits | Selections) -> dict[str, Any]:
+    """Without the keys. Released columns keep their places, so later ones follow the message."""
+    columns: dict[str, Any] = batch.table
+    del columns["key"]
+    if not isinstance(batch, Selections):
+        return columns | {"message": batch._messages(np.arange(len(batch)))}
+    del columns["family"]  # the command has only one
+    names = ("status", "log_likelihood", "bic", "message")
+    rows = [[getattr(fit, name) for name in names] for fit in _results(batch)]
+    first = {"k": columns["k"], **dict(zip(names, zip(*rows, strict=True), strict=True))}
+    return first | {name: values for name, values in columns.items() if name not in first}
+
+
+def write_batch(batch: Fits | Selections, arguments: argparse.Namespace) -> None:
+    if arguments.save_models:
+        save(batch, arguments.save_models)
+    groups = _groups(batch) if arguments.standard_errors else ()
+    errors = [(sets, fits, standard_errors(fits)) for sets, fits in groups]
+    boundaries = _boundaries(batch, boundary_options(arguments)) if arguments.boundaries else None
+    if arguments.json:
+        places = {n: (found, i) for sets, _, found in errors for i, n in enumerate(sets.tolist())}
+        by_column = [json_keys(column) for column in key_columns(batch.keys, ()).values()]
+        keys = by_column[0] if batch.keys.dtype.names is None else zip(*by_column, strict=True)
+        for number, (key, fit) in enumerate(zip(keys, _results(batch), strict=True)):
+            document = {"key": key, **report(fit)}
+            if arguments.standard_errors:
+                found, i = places.get(number, ({}, 0)) if fit._model is not None else ({}, 0)
+                document["standard_errors"] = {n: as_json(v[i]) for n, v in found.items()} or None
+            if boundaries is not None:
+                document["boundaries"] = boundaries[number][~np.isnan(boundaries[number])].tolist()
+            print_json(document)
+    if arguments.output or not arguments.json:
+        columns = _table(batch)
+        more: dict[str, Floats] = {}
+        for sets, fits, found in errors:
+            flat = fits._layout.join(found["weights"], found)
+            for name, values in zip(fits._layout.names(), flat.T, strict=True):
+                more.setdefault(name, np.full(len(batch), np.nan))[sets] = values
+        columns |= {f"se_{name}": more[name] for name in list(columns) if name in more}
+        if boundaries is not None:
+            columns |= {f"boundary[{j}]": values for j, values in enumerate(boundaries.T)}
+        columns = key_columns(batch.keys, columns) | columns
+        with csv_writer(arguments.output, list(columns)) as write:
+            write(list(columns.values()))

@@ -1,0 +1,95 @@
+"""What `mixem predict` writes for the models of a batch."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mixem._support.types import Array
+from mixem.cli.batch_output import key_columns
+from mixem.cli.output import csv_writer
+from mixem.data.sets import DataSets
+from mixem.fitting.continuous_batch import ContinuousFits
+from mixem.inference.chosen import Selections
+from mixem.models.continuous import ContinuousModel
+from mixem.models.mixture import Mixture
+
+_NUMBERS_AT_ONCE = 1 << 18
+
+
+def example_of(batch: Any) -> Mixture | ContinuousModel:
+    """One of its models, which has the columns and the covariates of all. Or a model itself."""
+    if isinstance(batch, Mixture | ContinuousModel):
+        return batch
+    fits = batch._winners()[0].fits if isinstance(batch, Selections) else batch
+    model: Mixture | ContinuousModel = fits[int(np.isfinite(fits.log_likelihood).argmax())].model
+    return model
+
+
+def _of_continuous(batch: ContinuousFits, sets: DataSets, only: str | None) -> dict[str, Array]:
+    columns: dict[str, Array] = {}
+    for number, fit in enumerate(batch):
+        if fit._model is None:
+            continue
+        try:
+            found = fit._model._predictions(sets.sample_of(number))
+        except ValueError as error:
+            raise ValueError(f"in data set {sets.keys[number]}: {error}") from None
+        for name in found if only is None else [_chosen(only, list(found))]:
+            if name not in columns:
+                columns[name] = np.full(sets.bounds[-1], np.nan)
+            columns[name][slice(*sets.bounds[number : number + 2])] = found[name]
+    if not columns:
+        raise ValueError(
+            f"none of these data sets has a model; the first because {batch[0].message}"
+        )
+    return {name: sets.as_given(values) for name, values in columns.items()}
+
+
+def _chosen(name: str, known: Sequence[str]) -> str:
+    """An empty name stands for the first."""
+    if name and name not in known:
+        raise ValueError(f"--value must be one of {', '.join(known)}, not {name!r}")
+    return name or known[0]
+
+
+def _predictions(batch: Any, sets: DataSets, k: int, only: str | None) -> dict[str, Array]:
+    """All the columns that `predict` writes for one model, or `only` one."""
+    if isinstance(batch, ContinuousFits):
+        return _of_continuous(batch, sets, only)
+    posteriors = [f"posterior_{c}" for c in range(k)]
+    names = ["component", "log_density", *posteriors]
+    names = names if only is None else [_chosen(only, names)]
+    methods = {"component": batch.predict, "log_density": batch.logpdf}
+    columns = {name: method(sets) for name, method in methods.items() if name in names}
+    if len(columns) < len(names):
+        found = batch.posterior(sets)
+        absent = np.where(np.isnan(found[..., 0]), np.nan, 0)  # a component that no set here has
+        for c, name in enumerate(posteriors):
+            if name in names:
+                columns[name] = found[..., c] if c < found.shape[-1] else absent
+    return columns
+
+
+def most_components(batch: Any) -> int:
+    return int(batch.k.max()) if isinstance(batch, Selections) else example_of(batch)._layout.k
+
+
+def _write(path: str | None, header: Sequence[str], columns: list[Any]) -> None:
+    step = max(1, _NUMBERS_AT_ONCE // len(columns))
+    with csv_writer(path, header) as write:
+        for first in range(0, len(columns[0]), step):
+            write([column[first : first + step] for column in columns])
+
+
+def write_rows(batch: Any, sets: DataSets, keys: Array, k: int, path: str | None) -> None:
+    """A line for each row of a long table, whose `keys` come first."""
+    found = _predictions(batch, sets, k, None)
+    columns = key_columns(keys, found) | found
+    _write(path, list(columns), list(columns.values()))
+
+
+def write_matrix(batch: Any, sets: DataSets, value: str, k: int, path: str | None) -> None:
+    """One value for each entry of a matrix, under its columns' keys."""
+    (matrix,) = _predictions(batch, sets, k, value).values()
+    _write(path, sets.keys.tolist(), list(matrix.T))
