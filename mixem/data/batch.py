@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mixem._kernels.support.subsample import weighted_totals
 from mixem._kernels.support.table import Table
 from mixem._kernels.vector.sweep import sweep
 from mixem._support.types import Array, Floats, Indices, Mask
@@ -163,7 +164,7 @@ class Batch:
     @cached_property
     def log_base(self) -> Floats:
         """By set: the total of the extra of that name, which no parameter changes."""
-        return self.totals(self.extras["log_base"])
+        return weighted_totals(self.table, np.ascontiguousarray(self.extras["log_base"]))
 
     def sweep(
         self,

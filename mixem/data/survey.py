@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from mixem._kernels.support.subsample import subsample, summaries
+from mixem._kernels.support.subsample import observed_means, subsample, summaries
 from mixem._support.immutable import copied
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data.batch import Batch, bounds_of
@@ -46,7 +46,7 @@ class Survey:
         self.fill: Floats | None = None
         self._summarize()
         if not self.usable.all() and self.points.gaps:
-            self.fill = observed_means(self.points)
+            self.fill = observed_means(self.points.table, batch.threads)
             self._summarize()
         elif self.points is batch:
             batch.gaps = False
@@ -135,17 +135,3 @@ def _live(batch: Batch) -> Indices:
         return batch.rows
     removed = np.searchsorted(np.flatnonzero(batch.sample.weight == 0), batch.bounds)
     return batch.rows - np.diff(removed)
-
-
-def observed_means(points: Batch) -> Floats:
-    """About one of its own values, so that a constant column stays exactly constant."""
-    x, weight = points.sample.x, points.sample.weight
-    if weight is not None:
-        x = np.where(weight[:, None] > 0, x, np.nan)
-    missing = np.isnan(x)
-    anchor = points.reduced(x, np.fmax).astype(float)
-    with np.errstate(all="ignore"):
-        away = x - anchor.repeat(points.rows, axis=0)
-        away[missing] = 0
-        means: Floats = anchor + points.totals(away) / points.totals(~missing)
-    return means

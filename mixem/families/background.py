@@ -222,11 +222,6 @@ class Uniform(Background):
 class _Density(EncodedDensity):
     family: Background
 
-    def encode(self, batch: Batch) -> Batch:
-        """The one column is the log-density, so there is no log base."""
-        x, _ = self.family._encoder(self.d).encode(batch.sample.x, None, batch.threads)
-        return batch.recoded(x)
-
     def on_intervals(self) -> Density:
         return _OnIntervals(self.family, self.layout, 1, self.kernel)
 

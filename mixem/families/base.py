@@ -180,14 +180,13 @@ class Family(Immutable):
         """For each model, how many of the free entries stand for levels that never occur."""
         return 0
 
-    def _location(self, params: Params) -> Floats:
-        """(models, k, ...), to sort components by."""
-        return params[self.parameters[0]]
+    def _sort_keys(self, layout: Layout, theta: Floats) -> Floats:
+        """(models, k, keys): the components' locations. By default that is the first parameter."""
+        return layout.view(theta, self.parameters[0]).reshape(len(theta), layout.k, -1)
 
     def _order(self, layout: Layout, theta: Floats) -> Indices:
         """(models, k): the components by location."""
-        location = self._location(layout.params(theta)).reshape(len(theta), layout.k, -1)
-        order: Indices = np.lexsort(location.transpose(2, 0, 1)[::-1])
+        order: Indices = np.lexsort(self._sort_keys(layout, theta).transpose(2, 0, 1)[::-1])
         return order
 
     def _components(self, layout: Layout, params: Params) -> list[Params]:

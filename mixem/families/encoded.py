@@ -13,7 +13,7 @@ from mixem.data.sample import Sample
 from mixem.families.base import BuiltIn, Family
 from mixem.families.density import Density
 from mixem.families.steps import Binding, State, Steps
-from mixem.families.table_density import TableDensity
+from mixem.families.table_density import Encoding, TableDensity
 from mixem.prior import Prior
 
 SHRINKAGE = 0.1  # rows: enough to keep an estimate off the boundary, and too few to move it far
@@ -29,9 +29,10 @@ def prior_rows(family: Family, prior: Prior | None) -> float:
     return checks.number("the prior's shrinkage", given, 0)
 
 
-def average_row(kernel: EncodedFamily, rows: Batch) -> Floats:
-    """(sets, statistics): those of an average row, for a family with sufficient statistics."""
-    single, sets = kernel.resized(1), np.arange(rows.count)
+def average_row(single: EncodedFamily, rows: Batch) -> Floats:
+    """(sets, statistics): those of an average row, from the kernel of one component of a family
+    with sufficient statistics."""
+    sets = np.arange(rows.count)
     flat = np.zeros((rows.count, single.coefficient_size))
     totals = rows.total(
         lambda part: single.sweep(part.unlabelled().table, sets, flat, part.threads)
@@ -69,13 +70,13 @@ class Encoded(BuiltIn):
             return exact.x
         return self._encoder(exact.x.shape[1]).points(*self._values(exact), threads)
 
-    def _working(self, layout: Layout, theta: Floats) -> Floats:
-        """In the coordinates of the kernel."""
-        return theta
-
-    def _public(self, layout: Layout, theta: Floats) -> Floats:
-        """The reverse of `_working`."""
-        return theta
+    def _sort_keys(self, layout: Layout, theta: Floats) -> Floats:
+        kernel = self._kernel(layout.k, layout.shapes[self.parameters[0]][1])
+        return (
+            kernel.sort_keys(theta)
+            if kernel.has("sort_keys")
+            else super()._sort_keys(layout, theta)
+        )
 
     def _density(self, layout: Layout, d: int) -> "EncodedDensity":
         return EncodedDensity(self, layout, d, self._kernel(layout.k, d))
@@ -91,16 +92,8 @@ class EncodedDensity(TableDensity):
         super().__init__(layout, d, kernel)
         self.family, self.sufficient = family, family._is_sufficient
 
-    def encode(self, batch: Batch) -> Batch:
-        values = self.family._values(batch.sample)
-        x, log_base = self.family._encoder(self.d).encode(*values, batch.threads)
-        return batch.recoded(x) if log_base is None else batch.recoded(x, log_base=log_base)
-
-    def working(self, theta: Floats) -> Floats:
-        return self.family._working(self.layout, theta)
-
-    def public(self, theta: Floats) -> Floats:
-        return self.family._public(self.layout, theta)
+    def encoding(self, sample: Sample) -> Encoding:
+        return Encoding(self.family._encoder(self.d), *self.family._values(sample))
 
     def on_intervals(self) -> Density:
         return self.family._on_intervals(self)
@@ -121,14 +114,15 @@ class EncodedSteps(Steps):
         if not binding.fixed.keys().isdisjoint(family.parameters):
             self.is_free = np.array([binding.free(name) for name in family.parameters])
         self.exact_em = self.ascends = family._is_sufficient
+        single = None
         if not family._is_sufficient:
             self.start_steps = 5  # scoring steps, which come close enough for a start
             self.average = np.concatenate([self.survey.mean, self.survey.variance], axis=1)
         elif family.parameters:
-            self.average = average_row(self.kernel, self.rows)
+            self.average = average_row(single := self.kernel.resized(1), self.rows)
         else:
             return
-        self.kernel.bind(self.average, self.is_free, prior_rows(family, binding.prior))
+        self.kernel.bind(self.average, self.is_free, prior_rows(family, binding.prior), single)
 
     def on_boundary(self, sets: Indices, at: State) -> Mask | None:
         if not self.density.family.parameters:

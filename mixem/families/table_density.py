@@ -1,14 +1,25 @@
 """The E-step of a compiled family. _kernels/families/family.pxd has the contract."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mixem._kernels.families.encoded import RowEncoder
 from mixem._kernels.families.family import CompiledFamily
 from mixem._support.layout import Layout
-from mixem._support.types import Floats, Indices
+from mixem._support.types import Array, Floats, Indices
 from mixem.data.batch import Batch
+from mixem.data.sample import Sample
 from mixem.families.density import Density, Finish, Model
+
+
+class Encoding(NamedTuple):
+    """An encoder with its arguments: see _kernels/families/encoded.pxd."""
+
+    encoder: RowEncoder
+    x: Array
+    sizes: Floats | None = None
+    table: Array | None = None
 
 
 class TableDensity(Density):
@@ -20,6 +31,29 @@ class TableDensity(Density):
     def __init__(self, layout: Layout, d: int, kernel: CompiledFamily) -> None:
         super().__init__(layout, d)
         self.kernel, self.width = kernel, kernel.statistics_size
+
+    def encoding(self, sample: Sample) -> Encoding | None:
+        """None if the kernel sweeps the values as they are."""
+        return None
+
+    def encode(self, batch: Batch) -> Batch:
+        if (how := self.encoding(batch.sample)) is None:
+            return batch
+        x, log_base = how.encoder.encode(how.x, how.sizes, batch.threads, how.table)
+        return batch.recoded(x) if log_base is None else batch.recoded(x, log_base=log_base)
+
+    def _converted(self, theta: Floats, operation: str) -> Floats:
+        if not self.kernel.has(operation):
+            return theta
+        theta = np.array(theta, order="C")
+        self.kernel.apply(operation, np.zeros(len(theta), np.intp), theta=theta)
+        return theta
+
+    def working(self, theta: Floats) -> Floats:
+        return self._converted(theta, "to_working")
+
+    def public(self, theta: Floats) -> Floats:
+        return self._converted(theta, "to_public")
 
     def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
         coefficients = np.empty((len(theta), self.kernel.coefficient_size))

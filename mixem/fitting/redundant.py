@@ -37,11 +37,16 @@ def n_redundant_params(specification: Specification, columns: Mask) -> Indices:
     return counts
 
 
+def may_be_narrowed(options: Options) -> bool:
+    model = options.specification
+    is_plain = not (model.fixed or model.prior or options.solver._summarizes)
+    return options.searches and model.k > 1 and is_plain
+
+
 def narrowed(options: Options, steps: Steps, sets: Indices) -> Iterator[tuple[Indices, list[int]]]:
     """The sets whose search leaves out some columns, in groups that keep the same ones."""
     model, columns = options.specification, steps.redundant_columns[sets]
-    is_plain = not (model.fixed or model.prior or options.solver._summarizes)
-    if not (np.count_nonzero(columns) and options.searches and model.k > 1 and is_plain):
+    if not (np.count_nonzero(columns) and may_be_narrowed(options)):
         return
     for dropped in np.unique(columns, axis=0):
         kept = np.flatnonzero(~dropped).tolist()

@@ -1,6 +1,9 @@
 """The contract of a latent structure, and the simplest one: independent rows (RW 4.5)."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, Self
 
 import numpy as np
@@ -291,3 +294,19 @@ class Latent:
 def rule_out_other_labels(sample: Sample, joint: Floats) -> None:
     if (label := sample.label) is not None:
         joint[(label >= 0) & (label != np.arange(len(joint))[:, None])] = -np.inf
+
+
+def convert(
+    kernel: CompiledStructure, operation: str, params: Params, names: Sequence[str]
+) -> None:
+    """Run an operation in place on some models' weights and the other parameters with those names.
+
+    The kernel is that of a model whose components have no parameters.
+    """
+    arrays = [params[name] for name in ("weights", *names)]
+    count = math.prod(arrays[0].shape[:-1])
+    widths = [math.prod(array.shape[arrays[0].ndim - 1 :]) for array in arrays]
+    theta = np.concatenate([a.reshape(count, w) for a, w in zip(arrays, widths, strict=True)], 1)
+    kernel.apply(operation, np.zeros(count, np.intp), theta=theta)
+    for array, stop, width in zip(arrays, accumulate(widths), widths, strict=True):
+        array[:] = theta[:, stop - width : stop].reshape(array.shape)

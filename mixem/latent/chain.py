@@ -15,29 +15,18 @@ from mixem._kernels.structures.structure import (
     stationary_distributions,
 )
 from mixem._support.conditions import FEWEST_EVENTS, UNIDENTIFIED, Finding, shares_on_boundary
-from mixem._support.numerics import quietly
 from mixem._support.text import listing
 from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.data.units import together, units_of
-from mixem.latent.base import Latent, Structure, rule_out_other_labels
+from mixem.latent.base import Latent, Structure, convert, rule_out_other_labels
 from mixem.prior import Prior
 
 _OWN = ("initial", "transition")
 # Rows in a piece of a series, for a subsample. Many short pieces seldom miss a regime, and these
 # are long enough to tell how long one lasts.
 _PIECE = 64
-_RARE = 1e-100  # far below any transition that a fit keeps
-
-
-def long_run(initial: Floats, transition: Floats) -> Floats:
-    """The shares of time in the states. If several distributions are stationary, it is the one
-    that `initial` leads to, as a chain that very seldom starts again would find."""
-    k = initial.shape[-1]
-    again = _RARE * (initial.reshape(-1, 1, k) + _RARE)
-    shares = stationary_distributions(transition.reshape(-1, k, k) + again)
-    return np.where(shares < 1e10 * _RARE, 0, shares).reshape(initial.shape)
 
 
 def _squared(roots: Floats) -> Floats:
@@ -103,22 +92,21 @@ class Chain(Latent):
         place = units_of(Batch(sample, 0)).places()
         return sample._with(sequence=(place % _PIECE == 0).cumsum(), _whole=None)
 
+    def _convert(self, operation: str, params: Params) -> None:
+        k = params["weights"].shape[-1]
+        is_free = np.ones(k + 1, bool)
+        kernel = MarkovChain(k, k * (k + 2), k * (k + 1), self.stationary, is_free, None, None)
+        convert(kernel, operation, params, _OWN)
+
     def working(self, params: Params) -> None:
-        for name in _OWN:
-            np.sqrt(params[name], out=params[name])
-        weights = params["weights"]  # of which a transient state has none
-        weights[:] = 0.99 * weights + 0.01 / weights.shape[-1]
+        self._convert("to_working", params)
 
     def public(self, params: Params) -> None:
-        for name in _OWN:
-            params[name][:] = _squared(params[name])
+        self._convert("to_public", params)
         self.derive(params)
 
-    @quietly
     def derive(self, params: Params) -> None:
-        params["weights"][:] = long_run(params["initial"], params["transition"])
-        if self.stationary:
-            params["initial"][:] = params["weights"]
+        self._convert("derive", params)
 
     def restart(self, params: Params) -> None:
         k = params["weights"].shape[-1]

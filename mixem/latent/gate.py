@@ -18,7 +18,7 @@ from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.data.terms import Terms
 from mixem.data.units import units_of
-from mixem.latent.base import Latent, Structure
+from mixem.latent.base import Latent, Structure, convert
 from mixem.latent.grouped import Grouped
 from mixem.prior import Prior
 
@@ -128,7 +128,9 @@ class Gated(Latent):
         return {"weight_coef": summary[: self.q]}
 
     def public(self, params: Params) -> None:
-        params["weight_coef"] -= params["weight_coef"][..., :1, :].copy()
+        k, terms = params["weights"].shape[-1], self.q + 1
+        kernel = LogitGate(k, k * (1 + terms), self.n_statistics(k), terms, True)
+        convert(kernel, "derive", params, ["weight_coef"])
 
     def restart(self, params: Params) -> None:
         weights, coef = params["weights"], params["weight_coef"]
@@ -182,11 +184,8 @@ class Gated(Latent):
         )
         scales["weight_coef"][..., 1:] = np.where(squares > 0, squares**-0.5, 0)
 
-    @quietly
     def settle(self, theta: Floats, statistics: Floats) -> None:
-        k = self.layout.k
-        totals = statistics[:, k : -self.n_summary].reshape(len(theta), k, -1)[..., self.q + 1]
-        self.layout.weights(theta)[:] = totals / totals.sum(axis=1, keepdims=True)
+        self._apply("settle", np.zeros(len(theta), np.intp), statistics, theta=theta)
 
     def on_boundary(
         self, sets: Indices, theta: Floats, statistics: Floats, unit: Floats
@@ -199,15 +198,10 @@ class Gated(Latent):
         coef[:, 1:] = (at_end[:, 1:] | at_end[:, :1])[..., None]
         return found
 
-    @quietly
     def conditions(self, theta: Floats, statistics: Floats, unit: Floats) -> Array:
-        k, terms = self.layout.k, self.q + 1
-        inverse, unspanned = gram.spanned_inverse(self.kernel.information(statistics))
-        blocks = inverse.reshape(-1, k, terms, k, terms)
-        diagonal = blocks[:, np.arange(k), :, np.arange(k)].swapaxes(0, 1)
-        spread = (diagonal * self._products(statistics)).sum(axis=(1, 2, 3)) * unit
-        found = ((spread > gram.SEPARATED) | (unspanned > terms)) & self._is_free
-        return np.where(found[:, None].repeat(k, axis=1), WEIGHTS_UNDETERMINED, 0)
+        sets, statistics = np.zeros(len(theta), np.intp), np.ascontiguousarray(statistics)
+        found = self.kernel.apply("undetermined", sets, statistics=statistics, value=unit).flag
+        return np.where(found[:, None].repeat(self.layout.k, axis=1), WEIGHTS_UNDETERMINED, 0)
 
     def undetermined(self, theta: Floats, statistics: Floats, unit: Floats) -> list[Finding]:
         k, terms, products = self.layout.k, self.q + 1, self._products(statistics)[0, 0]

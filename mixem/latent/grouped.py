@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mixem._kernels.structures.structure import GroupedRows
-from mixem._support.numerics import special
+from mixem._kernels.structures.structure import GroupedRows, log_densities_in_groups
 from mixem._support.types import Floats, Indices, Params, Random
 from mixem.data.batch import Batch
 from mixem.data.convert.arrays import key_numbers
@@ -56,8 +55,10 @@ class Grouped(Latent):
         rule_out_other_labels(sample, joint)
         terms = joint if repeats is None else np.where(repeats > 0, joint * repeats, 0)
         if "log_density" in options:
-            prior = self.log_weights(groups.batch, params)
-            options.pop("log_density")[:] = _given_earlier_rows(groups, prior, joint, terms)
+            prior = _log_priors(groups, self.log_weights(groups.batch, params))
+            log_densities_in_groups(
+                joint, prior, groups.bounds, repeats, options.pop("log_density")
+            )
         pooled = np.ascontiguousarray(np.add.reduceat(terms, groups.bounds[:-1], axis=1))
         by_row = {name: options[name] for name in ("posterior", "label") if name in options}
         by_group = {name: values[: len(lengths)].copy() for name, values in by_row.items()}
@@ -73,18 +74,8 @@ class Grouped(Latent):
         return super().draw(params, rows, rng).repeat(np.diff(units_of(rows).bounds))
 
 
-def _given_earlier_rows(groups: Units, prior: Floats, logs: Floats, terms: Floats) -> Floats:
-    """Each row's log-density given the earlier rows of its group, so that the weighted sum is the
-    log-likelihood. That of a row which counts several times is the average of its copies'."""
-    lengths, repeats = np.diff(groups.bounds), groups.rows.sample._repeats
-    place = groups.places()
-    strata, components = groups.batch.sample._strata, np.arange(len(logs))[:, None]
-    prior = np.where(strata < 0, prior, np.where(strata == components, 0, -np.inf))
-    before = np.where(place > 0, np.roll(terms, 1, axis=1), prior.repeat(lengths, axis=1))
-    # Sums by doubling, since differences of one running sum would lose a group's digits.
-    for step in 1 << np.arange(int(place.max()).bit_length()):
-        before[:, step:] += np.where(place[step:] >= step, before[:, :-step], 0)
-    before -= special.logsumexp(before, axis=0)
-    times = 1 if repeats is None else np.where(repeats > 0, repeats, 1)
-    found: Floats = special.logsumexp(before + times * logs, axis=0) / times
-    return found
+def _log_priors(groups: Units, log_weights: Floats) -> Floats:
+    """(groups, k), from (k, groups). A stratified group has its component by design."""
+    strata, components = groups.batch.sample._strata[:, None], np.arange(len(log_weights))
+    by_design = np.where(strata == components, 0, -np.inf)
+    return np.ascontiguousarray(np.where(strata < 0, log_weights.T, by_design))

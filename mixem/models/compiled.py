@@ -24,6 +24,12 @@ def few_rows_of(specification: Specification, d: int) -> float:
     return most_spurious_rows(specification.family._rows_to_interpolate(d))
 
 
+def row_work(specification: Specification, d: int) -> float:
+    """A rough count of the operations of an E-step, for one exact row."""
+    k = specification.k
+    return k * float(specification.family._row_work(d) + specification.latent.row_work(k))
+
+
 def may_be_empty(steps: Steps, held: Mask | None) -> Mask | None:
     """(k,): the components with a fixed weight, and those without parameters. If one of the latter
     has no rows, nothing is left unknown: its weight is just on the boundary."""
@@ -32,11 +38,17 @@ def may_be_empty(steps: Steps, held: Mask | None) -> Mask | None:
     return steps.layout.weights(held) | (False if steps.idle is None else steps.idle)
 
 
+def given_floor(specification: Specification, steps: Steps) -> Floats | None:
+    """(1, k, d): the user's, as the family can keep it."""
+    if (given := specification.given_floor) is None:
+        return None
+    return steps.workable(np.zeros((1, *steps.floored.shape)) + given)
+
+
 def base_floor(specification: Specification, steps: Steps) -> Floats | None:
     """(sets or 1, k, d): the floors that hold from the start."""
-    if (given := specification.given_floor) is None:
+    if (least := given_floor(specification, steps)) is None:
         return steps.count_floor
-    least = steps.workable(np.zeros((1, *steps.floored.shape)) + given)
     return least if steps.count_floor is None else np.maximum(least, steps.count_floor)
 
 
@@ -68,7 +80,7 @@ def mixture_map(
 ) -> MixtureMap:
     """_kernels/engine/mixture.pxd explains the fields."""
     batch, layout, survey, floor = steps.batch, steps.layout, steps.survey, steps.data_floor
-    family, k = specification.family, layout.k
+    family = specification.family
     extrapolates, overrides = steps.extrapolates and not is_textbook, steps.overrides(is_textbook)
     table = families.table_of(steps, overrides)
     # Users who give a floor, or turn it off, have said themselves how narrow a component may be. On
@@ -93,7 +105,7 @@ def mixture_map(
         ascends=steps.ascends and latent.ascends and not extrapolates,
         ascends_on_floor=steps.ascends_on_floor,
         sweep_work=(batch.rows if batch.is_whole else survey.live)
-        * (k * float(family._row_work(batch.d) + latent.row_work(k))),
+        * row_work(specification, batch.d),
         total=survey.total,
         row_weight=survey.row_weight,
         forced=steps.forced_collapse,

@@ -121,7 +121,7 @@ class Preparation:
     @cached_property
     def blank(self) -> Floats | None:
         """The weight of the observations of which nothing is known, if `arranged` drops any."""
-        if not _drops_blank_rows(self.specification, self.batch):
+        if not (drops_blank_rows(self.specification) and self.batch.gaps):
             return None
         left = self.batch.mapped(
             lambda own: arrangement.only(own, None, ~blank_rows(own.sample))[0]
@@ -164,7 +164,7 @@ class Preparation:
         chunks, model = self.batch, self.specification
         if self.survey.live[0] <= few:
             return self.in_memory()
-        may_merge = _merges(model, chunks.sample) and chunks.sample._key is None
+        may_merge = merges_rows(model, chunks.sample) and chunks.sample._key is None
         if may_merge and (merged := _merged(chunks, few)) is not None:
             return arranged(model, merged)[0]
         return chunks.mapped(partial(_arranged_chunk, model, chunks.gaps))
@@ -173,18 +173,22 @@ class Preparation:
         return arranged(self.specification, self.batch.gathered())[0]
 
 
+def densities_beside_counts(model: Specification, steps: Steps) -> Mask:
+    """(k, d): the variances of continuous components in columns that others take for counts."""
+    counted = counted_columns(model.family, steps.batch.d)
+    cells: Mask = steps.floored & (counted if model.counted is None else counted | model.counted)
+    return cells
+
+
 def _count_floor(model: Specification, steps: Steps) -> Floats | None:
     """(sets, k, d): a least variance of 1 where a density competes with probabilities of counts.
 
     A density stands for the probability of an interval of width 1. One that is narrower than that
     exceeds every probability, and would take the commonest value for that reason alone.
     """
-    batch = steps.batch
-    counted = counted_columns(model.family, batch.d)
-    cells = steps.floored & (counted if model.counted is None else counted | model.counted)
-    if not cells.any():
+    if not (cells := densities_beside_counts(model, steps)).any():
         return None
-    is_whole = batch.weight_of(lambda own: own.x > np.floor(own.x)) == 0
+    is_whole = steps.batch.weight_of(lambda own: own.x > np.floor(own.x)) == 0
     least = steps.workable(1.0 * (cells & is_whole[:, None]))
     return least if least.any() else None
 
@@ -223,29 +227,40 @@ def _bounded(lowest: float, sample: Sample) -> Mask:
     return np.column_stack([exact | (sample.upper < np.inf), exact | (sample.x[:, 0] > lowest)])
 
 
-def _merges(model: Specification, sample: Sample) -> bool:
+def merges_rows(model: Specification, sample: Sample) -> bool:
     return model.latent.is_exchangeable and (model.family.discrete or sample.upper is not None)
 
 
-def _drops_blank_rows(model: Specification, batch: Batch) -> bool:
+def most_distinct_share(model: Specification, d: int) -> float:
+    """Of rows without weights: with a greater share of distinct ones, merging does not pay."""
+    work = model.k * model.family._row_work(d)
+    return work / (work + _WEIGHT_WORK)
+
+
+def groups_gaps(model: Specification, sample: Sample) -> bool:
+    """Whether rows with the same missing cells are brought together."""
+    return sample.x.shape[1] > 1 and sample._key is None and model.latent.is_exchangeable
+
+
+def drops_blank_rows(model: Specification) -> bool:
     tells_nothing = model.latent.is_exchangeable and "weights" not in model.latent.derived
-    return tells_nothing and "missing" not in model.family._takes and batch.gaps
+    return tells_nothing and "missing" not in model.family._takes
 
 
 def arranged(model: Specification, batch: Batch, partition: Indices | None = None) -> Arranged:
     """The same data in the rows that are cheapest to sweep, with each unit's side by side."""
-    if is_keyed := batch.sample._key is not None:
+    if batch.sample._key is not None:
         batch, order = together(batch)
         partition = None if partition is None else partition[order]
         if batch.sample.weight is not None and not batch.sample.weight.all():
             batch, partition = arrangement.only(batch, partition, batch.sample.weight > 0)
-    if _drops_blank_rows(model, batch):
+    if drops_blank_rows(model) and batch.gaps:
         batch, partition = arrangement.only(batch, partition, ~blank_rows(batch.sample))
-    if _merges(model, batch.sample):
-        work = model.k * model.family._row_work(batch.d)
+    if merges_rows(model, batch.sample):
         is_free = batch.sample.weight is not None or batch.sample._is_cut
-        return arrangement.merged(batch, partition, 1 if is_free else work / (work + _WEIGHT_WORK))
-    if batch.d > 1 and batch.gaps and not is_keyed and model.latent.is_exchangeable:
+        most_distinct = 1 if is_free else most_distinct_share(model, batch.d)
+        return arrangement.merged(batch, partition, most_distinct)
+    if groups_gaps(model, batch.sample) and batch.gaps:
         return arrangement.grouped_by_gaps(batch, partition)
     return batch, partition
 

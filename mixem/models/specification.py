@@ -71,23 +71,22 @@ class Specification:
         """The same, but for what is fixed."""
         return (self.prior is None or self.prior._is_even) and not self.latent.names_components
 
+    def kinds(self, d: int) -> Indices:
+        """(k,): a number that components share if they have the same given values."""
+        if self.values is None:
+            return np.zeros(self.k, np.intp)
+        layout, keys = self.layout(d), []
+        for c in range(self.k):
+            own = [n for n in layout.shapes if n not in layout.shared and c in layout.owners_of(n)]
+            values = [layout.view(self.values, n)[layout.owners_of(n).searchsorted(c)] for n in own]
+            keys.append(repr([(n, v.tobytes()) for n, v in zip(own, values, strict=True)]))
+        return np.unique(keys, return_inverse=True)[1]
+
     def among_alike(self, order: Indices, d: int) -> Indices:
         """An order in which only components with the same given values change places."""
         if self.values is None:
             return order
-        layout, keys = self.layout(d), []
-        for c in range(self.k):
-            own = [n for n in layout.shapes if n not in layout.shared and c in layout.owners_of(n)]
-            places = [layout.owners_of(name).searchsorted(c) for name in own]
-            keys.append(
-                repr(
-                    [
-                        (n, layout.view(self.values, n)[i].tobytes())
-                        for n, i in zip(own, places, strict=True)
-                    ]
-                )
-            )
-        kinds, sorted_ = np.unique(keys, return_inverse=True)[1], np.empty_like(order)
+        kinds, sorted_ = self.kinds(d), np.empty_like(order)
         by_kind = kinds[order].argsort(axis=1, kind="stable")
         sorted_[:, kinds.argsort(kind="stable")] = np.take_along_axis(order, by_kind, axis=1)
         return sorted_

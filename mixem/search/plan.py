@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mixem._kernels.engine.search import start_counts
 from mixem._support.types import Indices, Mask
 from mixem.families.steps import Steps
+from mixem.models.compiled import row_work
 from mixem.models.mixture import Mixture
 from mixem.models.specification import Specification
 from mixem.search import policy
@@ -80,27 +82,36 @@ class Plan:
 
     def row_work(self, steps: Steps) -> float:
         """A rough count of the operations of a sweep, for one row."""
-        model = self.specification
-        work = model.family._row_work(steps.batch.d) + model.latent.row_work(model.k)
-        return steps.layout.k * float(work + policy.CUT_WORK * steps.batch.sample._is_cut)
+        more = steps.layout.k * policy.CUT_WORK * steps.batch.sample._is_cut
+        return row_work(self.specification, steps.batch.d) + more
+
+    def start_rule(self, steps: Steps, has_moves: bool) -> dict[str, float]:
+        """The fields of a StartRule: see _kernels/engine/search.pxd."""
+        model, work = self.specification, self.row_work(steps)
+        fewest, most, tiny_work, easy_rows = 2, self.most_starts, 0.0, np.inf
+        if most == 1 or self.n_init:
+            fewest = most
+        elif model.latent.drifts:  # each keeps a field of its own, on all rows
+            fewest, most = 1, policy.STARTS
+        elif has_moves and self.screens:
+            most = fewest
+        elif has_moves:
+            most = policy.STARTS
+            if model.k > policy.EASY_COMPONENTS:
+                tiny_work = policy.TINY_WORK
+            elif not steps.layout.owners:
+                easy_rows = policy.EASY_ROWS * (model.n_family_params(steps.batch.d) + 1) ** 2
+        return {
+            "fewest": fewest, "most": most, "affordable_rows": int(policy.RACE_WORK / work),
+            "row_work": work, "tiny_work": tiny_work, "tiny_starts": policy.TINY_STARTS,
+            "easy_rows": easy_rows,
+        }  # fmt: skip
 
     def start_counts(self, steps: Steps, sets: Indices) -> Indices:
-        if (most := self.most_starts) == 1 or self.n_init:
-            return np.full(len(sets), most)
-        survey, model, d = steps.survey, self.specification, steps.batch.d
+        survey = steps.survey
         rows, has_moves = survey.live[sets], self.searches and steps.batch.is_whole
         if self._has_large_sets(steps):
-            rows[large := self.is_large(steps, sets)] = self.subsample_size(d)
+            rows[large := self.is_large(steps, sets)] = self.subsample_size(steps.batch.d)
             has_moves |= self.searches and bool(large.all())
-        affordable: Indices = int(policy.RACE_WORK / self.row_work(steps)) // rows
-        if model.latent.drifts:  # each keeps a field of its own, on all rows
-            return affordable.clip(1, policy.STARTS)
-        counts = np.minimum(np.maximum(affordable, 2), policy.STARTS if has_moves else most)
-        if has_moves and self.screens:
-            counts[:] = 2
-        elif has_moves and model.k > policy.EASY_COMPONENTS:
-            counts[rows * self.row_work(steps) < policy.TINY_WORK] = policy.TINY_STARTS
-        elif has_moves and model.k <= policy.EASY_COMPONENTS and not steps.layout.owners:
-            easy_from = policy.EASY_ROWS * (model.n_family_params(d) + 1) ** 2 * survey.row_weight
-            counts[(survey.total > easy_from)[sets]] = 2
-        return counts
+        rule = self.start_rule(steps, has_moves)
+        return start_counts(rule, rows, survey.total[sets], survey.row_weight[sets])

@@ -9,6 +9,7 @@ import numpy as np
 
 from mixem._kernels.engine.operations import Points
 from mixem._kernels.engine.race import SolverMethod
+from mixem._kernels.engine.search import Settings
 from mixem._kernels.engine.search import search as compiled_search
 from mixem._support.types import Array, Floats, Indices, Mask, Seeds
 from mixem.families.steps import Steps
@@ -18,7 +19,7 @@ from mixem.models.preparation import Preparation
 from mixem.search import policy
 from mixem.search.plan import Plan
 from mixem.search.shortcuts import LargeData
-from mixem.search.starts import Starts
+from mixem.search.starts import Starts, has_unlike_components
 from mixem.solvers.adapters import store
 from mixem.solvers.base import Point, Run, Solver
 from mixem.solvers.iterate import FAILED, Monitor, Progress, Pruning, iterate
@@ -114,6 +115,32 @@ class Search:
         is_huge = self.steps.survey.longest * self.steps.batch.d > policy.HUGE
         return is_huge and not self.on_subsample
 
+    @property
+    def is_compiled(self) -> bool:
+        """Whether its runs need no Python."""
+        model = self.model
+        return self.solver._is_compiled and model.has_score and not model.compiled.calls_python
+
+    def settings(
+        self,
+        hooks: object = None,
+        goes_on: bool = True,
+        first_max_iter: int | None = None,
+        moves_done: int = 0,
+    ) -> Settings:
+        """Unless it `goes_on`, nothing follows the first race."""
+        plan, model = self.plan, self.plan.specification
+        return Settings(
+            SolverMethod(hooks, not isinstance(self.solver, QuasiNewton)), vars(policy), hooks,
+            fewest_rows=model.family._rows_needed(self.steps.batch.d) + 1,
+            swaps=has_unlike_components(plan, self.steps), seed=plan.seed,
+            in_time=model.latent.key == "sequence", max_iter=self.max_iter, moves_done=moves_done,
+            first_max_iter=self.max_iter if first_max_iter is None else first_max_iter,
+            searches=plan.searches, reruns=goes_on and plan.most_starts > 1,
+            on_subsample=self.on_subsample,
+            releases=goes_on and plan.tol > 0 and not self.on_subsample,
+        )  # fmt: skip
+
     def run(
         self,
         starts: Starts,
@@ -130,28 +157,19 @@ class Search:
         With `known`, a value for each start to beat, nothing follows the first race. Unless anyone
         watches, `record` sees only the final leaders.
         """
-        plan, steps, model, solver = self.plan, self.steps, self.model, self.solver
+        plan, steps, model = self.plan, self.steps, self.model
         bounds = bounds_of_equals(starts.sets)
         best = model.with_runs(starts.sets[bounds[:-1]], starts.seeds[bounds[:-1]])
         progress = Progress.blank(best, np.empty((best.count, best.size)))
-        is_compiled = solver._is_compiled and model.has_score and not model.compiled.calls_python
         is_watched = self.on_subsample or self.spectator.follows_iterations
         hooks = None
-        if is_watched or not is_compiled or plan.single or self.has_shortcuts:
+        if is_watched or not self.is_compiled or plan.single or self.has_shortcuts:
             hooks = _Hooks(self, record)
         rows = steps.batch.rows if self.on_subsample else steps.survey.live
+        settings = self.settings(hooks, known is None, first_max_iter, moves_done)
         compiled_search(
-            model.compiled, starts, bounds, known, best, progress,
-            SolverMethod(hooks, not isinstance(solver, QuasiNewton)), vars(policy), hooks,
-            tol=self.tol, row_weight=self.row_weight, rare_count=rare_count,
-            work=rows * plan.row_work(steps),
-            fewest_rows=plan.specification.family._rows_needed(steps.batch.d) + 1,
-            swaps=not plan.specification.exchangeable or bool(steps.layout.owners), seed=plan.seed,
-            in_time=plan.specification.latent.key == "sequence",
-            max_iter=self.max_iter, moves_done=moves_done, searches=plan.searches,
-            first_max_iter=self.max_iter if first_max_iter is None else first_max_iter,
-            reruns=known is None and plan.most_starts > 1, on_subsample=self.on_subsample,
-            releases=known is None and plan.tol > 0 and not self.on_subsample,
+            model.compiled, settings, starts, bounds, known, best, progress, tol=self.tol,
+            row_weight=self.row_weight, rare_count=rare_count, work=rows * plan.row_work(steps),
         )  # fmt: skip
         if hooks is None:
             record(Race(best, progress, progress.point), None)

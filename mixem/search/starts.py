@@ -6,11 +6,12 @@ its place in a batch.
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mixem._kernels.support.centers import METHODS, VARIED, centers
+from mixem._kernels.support.centers import METHODS, VARIED, centers, order_centers
 from mixem._support.types import Array, Floats, Indices, Mask, Seeds
 from mixem.data.units import units_of
 from mixem.families.steps import Steps
@@ -104,53 +105,31 @@ def _centers(request: _Request, methods: int | Indices) -> tuple[Floats, Floats]
 def _around_centers(request: _Request, methods: int | Indices, *, hard: bool = True) -> Floats:
     steps = request.steps
     found, metric = _centers(request, methods)
-    each = found.reshape(len(found), steps.layout.k, -1)
-    if steps.layout.owners or not request.plan.specification.exchangeable:
-        _deal_in_turn(each, request.numbers)
-    if steps.labelled.any():
-        _match_to_labels(request, each, metric)
+    if (are_unlike := has_unlike_components(request.plan, steps)) or steps.labelled.any():
+        order_centers(steps.points.table, request.sets, request.numbers, are_unlike, found, metric)
     return request.model.compiled.starts(request.sets, found, metric, hard=hard)
 
 
-def _deal_in_turn(found: Floats, numbers: Indices) -> None:
-    """Unlike components must each get a turn at each center, by rising location. In place."""
-    k = found.shape[1]
-    places = (np.arange(k) + numbers[:, None]) % k
-    places = np.where((numbers[:, None] // k) % 2, k - 1 - places, places)
-    order = np.take_along_axis(found[..., 0].argsort(axis=1), places, axis=1)
-    found[:] = np.take_along_axis(found, order[..., None], axis=1)
+def has_unlike_components(plan: Plan, steps: Steps) -> bool:
+    """Whether it matters which component gets which rows."""
+    return bool(steps.layout.owners) or not plan.specification.exchangeable
 
 
-def _match_to_labels(request: _Request, found: Floats, metric: Floats) -> None:
-    """Give each labelled component, in turn, the center nearest to its rows' mean. In place.
+def depends_on_units(plan: Plan, steps: Steps) -> bool:
+    return steps.points.d > 1 and "units" in plan.specification.family._traits
 
-    Every other start takes those means themselves.
-    """
-    points, (count, k, d) = request.steps.points, found.shape
-    assert points.sample.label is not None
-    known = points.sample.label >= 0
-    weight = known * points.sample._weights
-    sums = points.holding(points.sample._with(weight=weight)).sweep(
-        request.sets, "linear", "sums", np.zeros((count, k)), None, np.zeros((count, d)), None,
-        hard=True,
-    )[:, 1:].reshape(count, k, 1 + d)  # fmt: skip
-    taken = np.zeros((count, k), bool)
-    for c in range(k):
-        rows = np.flatnonzero(sums[:, c, 0] > 0)
-        mean = sums[rows, c, 1:] / sums[rows, c, :1]
-        distance = (((found[rows] - mean[:, None]) * metric[rows, None]) ** 2).sum(axis=2)
-        nearest = np.where(taken[rows], np.inf, distance).argmin(axis=1)
-        found[rows, c], found[rows, nearest] = found[rows, nearest], found[rows, c]
-        found[rows, c] = np.where(request.numbers[rows, None] % 2, found[rows, c], mean)
-        taken[rows, c] = True
+
+def starts_in_time_order(plan: Plan) -> bool:
+    """Whether it is a chain with forbidden transitions, such as a left-to-right one."""
+    return (
+        plan.specification.latent.key == "sequence" and plan.specification.latent.names_components
+    )
 
 
 def _methods(request: _Request, numbers: Indices) -> Indices:
-    """Starts ignore the columns' units, unless the model depends on them."""
-    methods = VARIED[np.minimum(numbers, numbers % 4 + 4)]
-    if request.steps.points.d > 1 and "units" in request.plan.specification.family._traits:
-        methods[numbers % 4 == 2] = METHODS["raw k-means"]
-    return methods
+    methods = VARIED[int(depends_on_units(request.plan, request.steps))]
+    chosen: Indices = methods[np.minimum(numbers, numbers % 4 + 4)]
+    return chosen
 
 
 def _in_time_order(model: EMMap, sets: Indices) -> Floats:
@@ -170,7 +149,7 @@ def _varied(request: _Request) -> Floats:
     steps, numbers, latent = request.steps, request.numbers, request.plan.specification.latent
     if (points := latent.smoothed(steps.points)) is None:
         theta = _around_centers(request, _methods(request, numbers))
-        if latent.key == "sequence" and latent.names_components and numbers.any():
+        if starts_in_time_order(request.plan) and numbers.any():
             theta[numbers == 1] = _in_time_order(request.model, request.sets[numbers == 1])
         return theta
     smooth, theta = copy.copy(steps), np.empty((len(numbers), steps.layout.size))
@@ -218,12 +197,19 @@ def _annealing(request: _Request) -> Floats:
     return theta
 
 
+# The strategies that place centers in one way: its number, and whether each row then goes wholly to
+# its nearest center.
+BY_CENTERS = {
+    "k-means++": (METHODS["k-means"], True),
+    "random-means": (METHODS["random-means"], False),
+    "hierarchical": (METHODS["ward"], True),
+}
 _STRATEGIES: dict[str, Callable[[_Request], Floats]] = {
     "auto": _varied,
-    "k-means++": lambda request: _around_centers(request, METHODS["k-means"]),
     "random-partition": _random_partition,
     "random-subsample": _random_subsample,
-    "random-means": lambda request: _around_centers(request, METHODS["random-means"], hard=False),
-    "hierarchical": lambda request: _around_centers(request, METHODS["ward"]),
     "annealing": _annealing,
+} | {
+    name: partial(_around_centers, methods=method, hard=hard)
+    for name, (method, hard) in BY_CENTERS.items()
 }

@@ -58,10 +58,10 @@ def test_ranges_of_counts(family, params):
     ends = np.unique(np.r_[1, 2, 70, np.maximum(mean + spread * np.r_[-40, -2, 0, 1, 40], 1)] // 1)
     rows = np.array([(a, b) for a in [0, *ends] for b in [*ends, np.inf] if a < b])
     rows = rows[np.isfinite(logs[rows[:, 0].astype(int)])]
-    density = family._density(model._layout, 1).on_intervals()
-    sets = np.arange(len(rows))
+    exact = family._density(model._layout, 1)
+    density, sets = exact.on_intervals(), np.arange(len(rows))
     encoded = density.encode(Batch(mixem.Sample._bare(rows), 1, np.arange(len(rows) + 1)))
-    theta = density.working(model._theta[None]).repeat(len(rows), axis=0)
+    theta = exact.working(model._theta[None]).repeat(len(rows), axis=0)
     results = density.sweep(encoded, sets, density.prepare(theta, sets, given=True))
     within = [slice(int(low), int(min(high + 1, len(counts)))) for low, high in rows]
     expected = [special.logsumexp(logs[part]) for part in within]

@@ -13,7 +13,6 @@ import mixem
 from mixem import HiddenMarkov, Markov, Normal, Poisson, Sample
 from mixem._kernels.structures.structure import stationary_distributions
 from mixem.inference.convergence import problem_at
-from mixem.latent.chain import long_run
 
 LINE = HiddenMarkov(Normal(), [0.3, 0.7], MOVES, mean=[0, 3], covariance=[1, 2])
 STAYS = [[0.9, 0.1], [0.1, 0.9]]
@@ -99,6 +98,11 @@ def test_the_score_of_a_stationary_chain_is_the_gradient():
         for h in (1e-5, -1e-5)
     )
     np.testing.assert_allclose((problem.score(point) * step).sum(), (above - below) / 2e-5, 1e-5)
+
+
+def long_run(initial, transition):
+    rates = np.arange(1.0, len(initial) + 1)
+    return mixem.HiddenMarkov(mixem.Poisson(), initial, transition, rate=rates).weights
 
 
 def test_the_long_run():

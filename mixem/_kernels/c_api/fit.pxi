@@ -174,7 +174,7 @@ cdef void start(Model* model, Point* point, Py_ssize_t number, uint64_t seed) no
     if workspace == NULL:
         return
     find_centers(
-        &model.points.rows, d, k, &known, varied_method(number), seed + number, workspace,
+        &model.points.rows, d, k, &known, varied_method(number, False), seed + number, workspace,
         space.centers, space.metric, NULL, 0,
     )
     release(&space.context, workspace)

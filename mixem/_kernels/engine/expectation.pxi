@@ -6,7 +6,7 @@
 # its statistics. Starts and moves use the halves too, as if the rows were independent.
 from mixem._kernels.families.composite cimport BLOCK_ENTRIES, EncodedSweep, some_rows, sweep_of
 from mixem._kernels.structures.structure cimport Weighing
-from mixem._kernels.vector.structs cimport FIRST_DENSITIES, STATISTICS, Stage
+from mixem._kernels.vector.structs cimport FIRST_DENSITIES, STATISTICS, Stage, from_row
 
 
 cdef void in_python(
@@ -41,7 +41,8 @@ cdef void sweep_half(
 
 
 cdef void sweep_through_structure(
-    const Mixture* mixture, Context* context, Point* point, bint wants_statistics, bint hard
+    const Mixture* mixture, Context* context, Point* point, bint wants_statistics, bint hard,
+    const RowOutputs* outputs,
 ) noexcept nogil:
     """In blocks of whole units."""
     cdef const Encoded* rows = mixture.rows
@@ -81,6 +82,8 @@ cdef void sweep_through_structure(
             )
         if rows.repeats != NULL:
             request.repeats = rows.repeats + bounds[0]
+        if outputs != NULL:
+            request.outputs = from_row(outputs[0], first, k)
         block.request, block.statistics = &request, memory + k * n
         sweep_half(mixture, context, &block, first, n, memory, n, FIRST_DENSITIES)
         call(mixture.structure, structures.WEIGH, context, &only, 1)
@@ -94,17 +97,20 @@ cdef void sweep_through_structure(
 
 
 cdef void sweep_set(
-    const Mixture* mixture, Context* context, Point* point, bint wants_statistics, bint hard
+    const Mixture* mixture, Context* context, Point* point, bint wants_statistics, bint hard,
+    const RowOutputs* outputs,
 ) noexcept nogil:
-    """coefficients -> statistics, objective."""
+    """coefficients -> statistics, objective, and the results by row unless `outputs` is NULL."""
     cdef EncodedSweep request
     if mixture.is_fused:
         request = sweep_of(mixture.rows, point.set, 0, PY_SSIZE_T_MAX)
         request.sweep.wants_statistics, request.sweep.hard = wants_statistics, hard
+        if outputs != NULL:
+            request.sweep.outputs = outputs[0]
         point.request = &request
         call_family(mixture, families.SWEEP, context, point)
     else:
-        sweep_through_structure(mixture, context, point, wants_statistics, hard)
+        sweep_through_structure(mixture, context, point, wants_statistics, hard, outputs)
     point.objective = point.statistics[0] if isfinite(point.statistics[0]) else -INFINITY
 
 
@@ -115,7 +121,7 @@ cdef void step_once(const Mixture* mixture, Context* context, Point* point) noex
     call_family(mixture, families.PREPARE, context, point)
     for _attempt in range(2):
         point.vector, point.flag = center, False
-        sweep_set(mixture, context, point, True, False)
+        sweep_set(mixture, context, point, True, False, NULL)
         copy_theta(mixture, point.update, point.theta)
         call_family(mixture, families.MAXIMIZE, context, point)
         if center != NULL or not point.flag:
@@ -157,7 +163,7 @@ cdef void log_likelihood(
             return
         copy[0].flag, copy[0].vector = True, NULL
         call_family(mixture, families.PREPARE, context, copy[0])
-        sweep_set(mixture, context, copy[0], False, points[i].flag)
+        sweep_set(mixture, context, copy[0], False, points[i].flag, NULL)
         points[i].objective = copy[0].objective
         release(context, copy)
     add_term(mixture.structure, structures.DESIGN_TERM, -1, context, points, count)

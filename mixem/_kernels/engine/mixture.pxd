@@ -5,6 +5,7 @@ from mixem._kernels.engine.judge cimport Criteria, Verdict
 from mixem._kernels.engine.operations cimport Context, Operations, Point
 from mixem._kernels.families.composite cimport Encoded
 from mixem._kernels.support.table cimport Sets
+from mixem._kernels.vector.structs cimport RowOutputs
 
 
 # What a mixture's map does beside the operations of em_map.pxd, for the search and for Python.
@@ -83,6 +84,10 @@ cdef struct Move:
     bint in_order  # the new state goes next to its host, as a left-to-right chain needs
 
 cdef void set_up_mixture(Mixture* mixture) noexcept nogil
+cdef void sweep_set(
+    const Mixture* mixture, Context* context, Point* point, bint wants_statistics, bint hard,
+    const RowOutputs* outputs,
+) noexcept nogil
 cdef Verdict final_verdict(const Mixture* mixture, Context* context, Point* point) noexcept nogil
 cdef Py_ssize_t count_spurious(
     const Mixture* mixture, Context* context, Point* point, double* is_spurious

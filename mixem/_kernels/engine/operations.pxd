@@ -17,9 +17,10 @@ from mixem._kernels.vector.structs cimport LINE, round_up
 
 cdef enum:
     AT_FLOOR = -1  # in `collapsed`: a variance floor holds the component
-    MOST_OPERATIONS = 20  # in one contract
+    MOST_OPERATIONS = 24  # in one contract
     # Operations in one pass over the rows, from which that pass is itself spread over the threads.
     LARGE_SWEEP = 8_000_000
+    POOL = 1 << 15  # doubles: enough for the search of a small data set, and within an L2 cache
 
 # One model, with what an E-step has found at it, and room for an operation's other arguments. The
 # order of the pointers is that of FIELDS in operations.pyx.
@@ -49,7 +50,7 @@ cdef struct Point:
 cdef struct Control:
     Alarm alarm
     bint out_of_memory
-    bint may_allocate  # beyond the pools; the C API may not
+    bint may_allocate  # beyond the pools; of the C API only a Plan's functions may
     void* error  # an exception from Python, or NULL
 
 # What one thread works with.
@@ -75,6 +76,7 @@ cdef struct Operations:
     Batched batched  # if not NULL, it is called in place of any function that is not NULL
     void* adapter  # the Python object that `batched` calls, or NULL
     bint calls_python  # itself or through a part, so it wants many models at once, on one thread
+    size_t bytes  # of the whole struct, if it may be copied for a family's BIND; otherwise zero
     Py_ssize_t k
     Py_ssize_t d
     Py_ssize_t size

@@ -14,9 +14,6 @@ from mixem._kernels.support.arrays cimport address, indices, require, vector
 from mixem._kernels.support.runtime cimport interruptible_for, raise_pending, signalled, team_size
 
 
-cdef enum:
-    POOL = 1 << 15  # doubles: enough for the search of a small data set, and within an L2 cache
-
 # The arrays of a Point, in its order.
 cdef dict FIELDS = {
     name: number for number, name in enumerate([

@@ -11,14 +11,13 @@ import numpy as np
 
 from cpython.pyport cimport PY_SSIZE_T_MAX
 from libc.math cimport INFINITY, floor, fmod, isfinite, log
-from libc.stdint cimport uint64_t
 from libc.stdlib cimport free
 from libc.string cimport memcpy, memset
 
 from mixem._kernels.engine.em_map cimport EVALUATE
 from mixem._kernels.engine.judge cimport SAME_OPTIMUM, Rank, Verdict, ranks_higher, tied_share
 from mixem._kernels.engine.loop cimport (
-    CONVERGED, FAILED, STOPPED, Method, Run, Solver, Status, Trace, copy_point, lay_out_point,
+    CONVERGED, FAILED, STOPPED, Run, Status, copy_point, lay_out_point,
     quasi_newton,
 )
 from mixem._kernels.engine.mixture cimport (
@@ -37,48 +36,10 @@ from mixem._kernels.support.runtime cimport Workspace, team_size
 from mixem._kernels.vector.structs cimport carve
 
 
-# The constants of search/policy.py with those names.
-cdef struct Policy:
-    double NEW_OPTIMUM
-    double REFITTED
-    double WELL_APART
-    double MOVES_PER_COMPONENT
-    double FEWEST_MOVES
-    double GROWTH
-    double MOST_MOVES
-    double MOVES_WORK
-    double SPARE_LOSS
-    double CHARGED_PARAMETERS
-    double RUGGED
-    double PATIENCE
-    double NEEDLESS
-    double CHEAP_WORK
-    double PASS_WORK
-    double NO_WORTH
-    double LEAST_WORTH
-    double CLEAR_WORTH
-    double SELDOM
-    double SMALL_WORK
-    double MOST_PATIENCE
-    double PATIENCE_WORK
-    double MOVES_PER_VALUE
-    double RUNNERS_UP
-    double MOVES_PER_RUNNER_UP
-    double TIED_ROWS
-    double NUMBERS_AT_ONCE
-
 cdef enum Stage:
     FIRST_RACE
     ROUND
     LAST_RACES
-
-# The table policy.MOVES, and what else a move needs to know.
-cdef struct Repertoire:
-    const double* table  # (count, 5)
-    Py_ssize_t count
-    double fewest_rows  # of a component that is split off
-    bint swaps  # the components are unlike, so they swap rows in place of a perturbation
-    bint in_time  # the rows are those of series
 
 # A fit that runs can start from: its theta, and where the data's floor lies under it.
 cdef struct Fit:
@@ -121,36 +82,6 @@ cdef struct Contest:
     # Its runs in the race in hand:
     Py_ssize_t first
     Py_ssize_t stop
-
-cdef struct Search:
-    const Mixture* mixture
-    Solver solver
-    Policy policy
-    Repertoire repertoire
-    uint64_t seed
-    Py_ssize_t first_max_iter  # what a checkpoint has left for the first race
-    Py_ssize_t moves_done  # before a checkpoint
-    bint searches  # the starts are left wholly to the search
-    bint reruns  # starts that were dropped too early run again
-    bint releases  # floors
-    bint on_subsample  # the results are only starts
-    void* hooks  # a Python object that runs the races and sees each new leader, or NULL
-    bint is_stopped  # by that
-    # By start, of which data set i has those from bounds[i] to bounds[i + 1]:
-    const Py_ssize_t* bounds
-    const uint64_t* seeds
-    const double* theta
-    const unsigned char* floored
-    const double* known  # a value to beat, or NULL
-    # By data set of the map:
-    const double* tol
-    const double* row_weight
-    const double* work
-    const double* rare_count  # it gets moves if its first leader has a component with less weight
-    # The results, by data set of the search:
-    Point** winners
-    signed char* status
-    Trace* traces
 
 include "heats.pxi"
 include "rounds.pxi"

@@ -32,31 +32,51 @@ cdef Repertoire repertoire_of(table, double fewest_rows, bint swaps, bint in_tim
     return Repertoire(matrix(table, len(table), 5), len(table), fewest_rows, swaps, in_time)
 
 
+cdef class Settings:
+    """The fields of a Search (search.pxd) that depend on no data set."""
+
+    def __cinit__(
+        self, SolverMethod method not None, policy, hooks, *, double fewest_rows, bint swaps,
+        bint in_time, uint64_t seed, Py_ssize_t max_iter, Py_ssize_t first_max_iter,
+        Py_ssize_t moves_done, bint searches, bint reruns, bint releases, bint on_subsample,
+    ):
+        cdef Search* job = &self.search
+        self.prober, self.owners = quasi_newton(False), (method, policy["MOVES"], hooks)
+        job.solver = Solver(NULL, &method.method, &self.prober, max_iter, not on_subsample, True)
+        job.policy, job.hooks = policy, NULL if hooks is None else <void*>hooks
+        job.repertoire = repertoire_of(policy["MOVES"], fewest_rows, swaps, in_time)
+        job.seed, job.first_max_iter, job.moves_done = seed, first_max_iter, moves_done
+        job.searches, job.reruns, job.releases = searches, reruns, releases
+        job.on_subsample = on_subsample
+
+
+def start_counts(StartRule rule, rows, total, row_weight):
+    """For each data set."""
+    cdef Py_ssize_t count = len(rows), i
+    cdef const Py_ssize_t* swept = indices(rows, count, PY_SSIZE_T_MAX)
+    cdef const double* totals = vector(total, count)
+    cdef const double* weights = vector(row_weight, count)
+    cdef Py_ssize_t* counts = <Py_ssize_t*>indices(found := np.zeros(count, np.intp), count, 1)
+    for i in range(count):
+        counts[i] = start_count(&rule, swept[i], totals[i], weights[i])
+    return found
+
+
 def search(
-    MixtureMap map not None, starts, bounds, known, problem, progress, SolverMethod method not None,
-    policy, hooks, *, tol, row_weight, work, rare_count, double fewest_rows, bint swaps,
-    bint in_time, uint64_t seed, Py_ssize_t max_iter, Py_ssize_t first_max_iter,
-    Py_ssize_t moves_done, bint searches, bint reruns, bint releases, bint on_subsample,
+    MixtureMap map not None, Settings settings not None, starts, bounds, known, problem, progress,
+    *, tol, row_weight, work, rare_count,
 ):
-    """search.pyx explains the arguments. `problem` and `progress` have a run for each data set,
+    """search.pxd explains the arguments. `problem` and `progress` have a run for each data set,
     which gets that set's best fit."""
     cdef const Operations* table = map.operations
     cdef Py_ssize_t count = problem.count, total = len(starts.sets), i
     cdef Points winners = new_points(map, problem.sets)
     cdef Caller caller = Caller(table.scratch_size, map.threads)
     cdef History history = progress.history
-    cdef Search job
-    memset(&job, 0, sizeof(Search))
-    require(hooks is not None or not table.calls_python, "hooks")
+    cdef Search job = settings.search
+    require(job.hooks != NULL or not table.calls_python, "hooks")
     require(history.count == count > 0 and len(bounds) == count + 1, "history")
-    job.mixture, job.policy = &map.mixture, policy
-    job.solver = Solver(table, &method.method, &method.method, max_iter, not on_subsample, True)
-    cdef Method prober = quasi_newton(False)
-    job.solver.prober, job.hooks = &prober, NULL if hooks is None else <void*>hooks
-    job.repertoire = repertoire_of(policy["MOVES"], fewest_rows, swaps, in_time)
-    job.seed, job.first_max_iter, job.moves_done = seed, first_max_iter, moves_done
-    job.searches, job.reruns, job.releases = searches, reruns, releases
-    job.on_subsample = on_subsample
+    job.mixture, job.solver.map = &map.mixture, table
     job.bounds = indices(bounds, count + 1, total + 1)
     for i in range(count):
         require(job.bounds[i] < job.bounds[i + 1], "bounds")

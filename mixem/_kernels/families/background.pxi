@@ -24,7 +24,7 @@ cdef bint encode_background(
                 if request.outside != NULL:
                     request.outside[i * encoder.d + j] = not is_inside
         if request.columns != NULL:
-            request.columns[i], request.log_base[i] = total, 0
+            request.columns[i] = total
     return True
 
 
@@ -37,7 +37,7 @@ cdef class BackgroundEncoder(RowEncoder):
         self.columns[:, 0], self.columns[:, 1] = low, high
         cdef double* column = matrix(self.columns, d, 3)
         cdef Py_ssize_t j
-        self.encoder = Encoder(encode_background, column, d, 1, 1, 0, False, False)
+        self.encoder = Encoder(encode_background, column, d, 1, 1, 0, False, False, False, 0)
         for j in range(0, 3 * d, 3):
             column[j + 2] = -log(column[j + 1] - column[j]) if column[j] < column[j + 1] else 0
 
@@ -78,4 +78,4 @@ cdef class BackgroundFamily(EncodedFamily):
         functions[<int>contract.MAXIMIZE] = count_background
         functions[<int>contract.SCORE] = functions[<int>contract.PRECONDITION] = no_parameters
         functions[<int>contract.SCALES] = functions[<int>contract.GUESS] = no_parameters
-        self.adopt(&self.family)
+        self.adopt(&self.family, sizeof(Encoded))

@@ -1,3 +1,5 @@
+from mixem._kernels.engine.arena cimport Arena
+from mixem._kernels.engine.operations cimport Operations
 from mixem._kernels.families.family cimport Sweep, plain_sweep
 from mixem._kernels.support.table cimport Sets, rows_of
 from mixem._kernels.vector.structs cimport Rows
@@ -30,6 +32,11 @@ cdef struct EncodedSweep:
 cdef enum:
     # Log-densities in a block of rows. They fit the last cache, and are enough for every thread.
     BLOCK_ENTRIES = 1 << 19
+
+
+cdef const Operations* with_parts(
+    const Operations* table, Arena* arena, const Operations** members, const double* summary
+) noexcept nogil
 
 
 cdef inline Rows some_rows(

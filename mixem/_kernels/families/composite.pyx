@@ -9,18 +9,20 @@ The parts' log-densities add, they share the posterior probabilities, and each h
 from libc.math cimport INFINITY, NAN, isnan, log
 from libc.string cimport memcpy, memset
 
+from mixem._kernels.engine.arena cimport take as take_memory
 from mixem._kernels.engine.operations cimport (
-    Compiled, Context, Operations, Point, allocate, call, doubles_for, in_batches, release,
+    Compiled, Context, Point, allocate, call, doubles_for, in_batches, release,
 )
 from mixem._kernels.families.family cimport (
     CONSTRAIN, ESCAPE, FLOOR_UPDATE, GUESS, LOG_PRIOR, MAXIMIZE, PREPARE, RAISE_TO, REFINE,
-    SHARE_FLOOR, SOFTEN, START, SWEEP, TOL_FACTOR, VARIANCES, CompiledFamily, sweep_with,
+    SHARE_FLOOR, SOFTEN, START, SWEEP, TO_PUBLIC, TO_WORKING, TOL_FACTOR, UNDETERMINED, VARIANCES,
+    CompiledFamily, sweep_with,
 )
 from mixem._kernels.support.arrays cimport flags, indices, matrix, require, vector
 from mixem._kernels.support.runtime cimport Workspace, add_scaled
 from mixem._kernels.support.table cimport Table
 from mixem._kernels.vector.structs cimport (
-    COUNTS, DENSITIES, FIRST_DENSITIES, GIVEN, STATISTICS, WHOLE, Components, Stage,
+    COUNTS, DENSITIES, FIRST_DENSITIES, GIVEN, STATISTICS, WHOLE, Components, Stage, from_row,
     plain_components, plain_plan,
 )
 
@@ -65,8 +67,10 @@ cdef inline int fields_read(int operation, int flag) noexcept nogil:
         return VECTOR | UPDATE | WHOLE_COUNTS | LEAST
     if operation == SHARE_FLOOR:
         return LEAST
-    if operation == GUESS:
+    if operation == GUESS or operation == TO_WORKING or operation == TO_PUBLIC:
         return THETA
+    if operation == UNDETERMINED:
+        return 0
     if operation == FLOOR_UPDATE:
         return THETA | UPDATE | LEAST
     if operation == MAXIMIZE or operation == TOL_FACTOR or operation == REFINE:
@@ -136,7 +140,7 @@ cdef void leave(
     cdef Py_ssize_t k = part.family.k, width = part.family.d, c, j
     cdef const double* source = point.least if operation == SHARE_FLOOR else point.variances
     cdef double* target = whole.least if operation == SHARE_FLOOR else whole.variances
-    if operation == GUESS:
+    if operation == GUESS or operation == TO_WORKING or operation == TO_PUBLIC:
         put(part, whole.theta, point.theta)
     elif operation == MAXIMIZE or operation == FLOOR_UPDATE or operation == REFINE:
         put(part, whole.update, point.update)
@@ -152,7 +156,7 @@ cdef void leave(
                 whole.coefficients[part.components[j]] = NAN
         elif operation == MAXIMIZE:
             whole.collapsed[part.components[c]] += point.collapsed[c]
-        elif operation == RAISE_TO or operation == FLOOR_UPDATE:
+        elif operation == RAISE_TO or operation == FLOOR_UPDATE or operation == UNDETERMINED:
             whole.at_floor[part.components[c]] |= point.at_floor[c]
         for j in range(width if operation == SHARE_FLOOR or operation == VARIANCES else 0):
             target[part.components[c] * d + part.columns[j]] = source[c * width + j]
@@ -176,7 +180,7 @@ cdef void clear(const Composite* family, int operation, Point* point) noexcept n
             tail[sums + i] = family.summaries[point.set * family.n_summary + i]
     elif operation == LOG_PRIOR:
         point.value = 0
-    elif operation == RAISE_TO or operation == FLOOR_UPDATE:
+    elif operation == RAISE_TO or operation == FLOOR_UPDATE or operation == UNDETERMINED:
         memset(point.at_floor, False, k)
     for i in range(k * table.d if operation == VARIANCES else 0):
         point.variances[i] = INFINITY
@@ -222,6 +226,25 @@ cdef inline bint takes_part(const Operations* family, int operation) noexcept no
     return family.functions[operation] != NULL
 
 
+cdef const Operations* with_parts(
+    const Operations* table, Arena* arena, const Operations** members, const double* summary
+) noexcept nogil:
+    """A composite's BIND: a copy whose parts are those bound tables. NULL if there is no memory."""
+    cdef Py_ssize_t count = (<const Composite*>table).n_parts, i
+    cdef Composite* bound = <Composite*>take_memory(
+        arena, 1, sizeof(Composite) + count * sizeof(Part)
+    )
+    if bound == NULL:
+        return NULL
+    cdef Part* parts = <Part*>(bound + 1)
+    bound[0] = (<const Composite*>table)[0]
+    for i in range(count):
+        parts[i] = bound.parts[i]
+        parts[i].family = members[i]
+    bound.parts, bound.summaries = parts, summary
+    return &bound.operations
+
+
 cdef class CompositeFamily(CompiledFamily):
     """Each part is its table, components, columns, first parameter, and whether it is discrete."""
     cdef Composite family
@@ -255,7 +278,7 @@ cdef class CompositeFamily(CompiledFamily):
             table.model_work += inner.model_work
             table.calls_python |= inner.calls_python
             self.n_sets = min(self.n_sets, member.n_sets)
-            for operation in range(REFINE + 1):
+            for operation in range(UNDETERMINED + 1):
                 if takes_part(inner, operation) and operation not in (ESCAPE, START, SOFTEN):
                     table.functions[operation] = in_batches
             part += 1

@@ -129,6 +129,7 @@ cdef void sweep_in_blocks(const Composite* family, Context* context, Point* poin
             <const char*>joint, rows.sweep.rows.n, sizeof(double), length * sizeof(double), False,
             rows.sweep.rows.weight, rows.sweep.rows.label,
         )
+        given.outputs = from_row(request.sweep.outputs, first, k)
         given.outputs.by_component, given.outputs.stride = joint, length
         sweep_with(context, &given, plain_plan(k, k, GIVEN, COUNTS, False, False), &model, totals)
         if given.wants_statistics:
@@ -140,8 +141,7 @@ cdef void sweep_in_blocks(const Composite* family, Context* context, Point* poin
 
 
 cdef void sweep(const Composite* family, Context* context, Point* point) noexcept nogil:
-    """Its request is an EncodedSweep, with no outputs but `by_component`, and `log_density` if
-    the rows fit in one block."""
+    """Its request is an EncodedSweep."""
     cdef const Sweep* request = <const Sweep*>point.request
     cdef Stage stage = request.outputs.stage
     cdef Py_ssize_t c

@@ -41,7 +41,7 @@ cdef class IntervalFamily(EncodedFamily):
             &self.family.encoded, plan, 1, formulas.n_parameters, CELL_PARAMETERS,
             formulas.n_statistics + 1,
         )
-        self.adopt(&self.family.encoded)
+        self.adopt(&self.family.encoded, 0)
         self.operations.functions[<int>contract.PREPARE] = prepare_standard
         self.operations.functions[<int>contract.SWEEP] = sweep_intervals
 
@@ -92,7 +92,7 @@ cdef class NormalIntervalFamily(EncodedFamily):
         cdef Plan plan = plain_plan(k, 3, POINTWISE, TERMS, False, False)
         plan.formula = NORMAL_INTERVAL
         set_up_encoded(&self.family, plan, 1, 2, CELL_PARAMETERS, 2)
-        self.adopt(&self.family)
+        self.adopt(&self.family, 0)
         self.operations.size -= (k - 1) * has_one_variance
         self.operations.functions[<int>contract.PREPARE] = prepare_normal_standard
         self.operations.functions[<int>contract.SWEEP] = sweep_normal_intervals

@@ -115,7 +115,7 @@ cdef class CountIntervalFamily(EncodedFamily):
         memset(table.functions, 0, sizeof(table.functions))
         table.functions[<int>contract.PREPARE] = prepare_counts
         table.functions[<int>contract.SWEEP] = sweep_counts
-        self.adopt(encoded)
+        self.adopt(encoded, 0)
 
     @property
     def least_count(self):

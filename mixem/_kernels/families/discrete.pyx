@@ -1,5 +1,5 @@
 """The tables of the families whose parameters are groups of probabilities."""
-from libc.math cimport INFINITY, NAN, fmax, fmin, isfinite, isnan, log, sqrt
+from libc.math cimport INFINITY, NAN, fabs, fmax, fmin, isfinite, isnan, log, sqrt
 from libc.string cimport memcpy, memset
 
 from mixem._kernels.engine.operations cimport Context, Function, Operations, Point

@@ -43,7 +43,9 @@ cdef class CodeEncoder(RowEncoder):
         cdef Py_ssize_t used = levels.sum(), width = round_up(used, BITS_PER_BYTE)
         cdef const Py_ssize_t* counts = indices(levels, len(levels), MOST_LEVELS)
         self.levels = levels
-        self.encoder = Encoder(encode_codes, counts, len(levels), width, width, used, True, True)
+        self.encoder = Encoder(
+            encode_codes, counts, len(levels), width, width, used, True, True, True, 0
+        )
 
 
 cdef bint encode_counts(
@@ -87,5 +89,5 @@ cdef bint encode_counts(
 cdef class CountEncoder(RowEncoder):
     def __cinit__(self, Py_ssize_t d, bint with_total):
         self.encoder = Encoder(
-            encode_counts, NULL, d, d + with_total, (d + 1) * with_total, d, False, False
+            encode_counts, NULL, d, d + with_total, (d + 1) * with_total, d, False, False, True, 0
         )

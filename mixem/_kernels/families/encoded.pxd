@@ -21,6 +21,7 @@ cdef struct Encoding:
     double* log_base  # out (n,): -inf for a row outside the support
     double* points  # out (n_coordinates, n), for the starts: NaN where they are unknown
     unsigned char* outside  # out (n, d): the values that are neither possible nor missing
+    Rows table  # the rows' covariates or error variances, for an encoder that takes them
 
 cdef struct Encoder:
     # Encodes the rows from the first to below the second number. It gives up and returns False if
@@ -33,6 +34,8 @@ cdef struct Encoder:
     Py_ssize_t n_coordinates
     bint is_packed
     bint has_float_points  # float32, to save memory
+    bint has_log_base
+    Py_ssize_t table_width
 
 cdef struct Encoded:
     Operations operations
@@ -45,6 +48,8 @@ cdef struct Encoded:
     double shrinkage  # the conjugate prior adds so many average rows to each component
     const double* average  # by data set: the statistics of an average row, or what GUESS needs
     Py_ssize_t average_size
+    const Operations* single  # the same family with one component, if the average is of statistics
+    Py_ssize_t n_keys  # that SORT_KEYS gives each component
 
 
 cdef bint encode_rows(const Encoder* encoder, const Encoding* request, int threads) noexcept nogil
@@ -54,6 +59,10 @@ cdef void sweep_sums(
     Context* context, const Sweep* request, Plan plan, const Components* model, double* results
 ) noexcept nogil
 cdef void sweep_terms(const Operations* table, Context* context, Point* point) noexcept nogil
+cdef void average_statistics(
+    const Operations* single, Context* context, Sweep rows, double* memory
+) noexcept nogil
+cdef void bind_encoded(const Operations* table, Context* context, Point* point) noexcept nogil
 cdef void set_up_encoded(
     Encoded* family, Plan plan, Py_ssize_t d, Py_ssize_t n_parameters, Py_ssize_t n_coefficients,
     Py_ssize_t n_sums,
@@ -108,10 +117,20 @@ cdef inline double finite_or_zero(double value) noexcept nogil:
     return value if isfinite(value) else 0
 
 
+cdef inline Py_ssize_t encoded_width(
+    const Encoder* encoder, const Encoding* request
+) noexcept nogil:
+    return encoder.complete_width if request.assumes_complete else encoder.width
+
+
+cdef inline bint writes_log_base(const Encoder* encoder, const Encoding* request) noexcept nogil:
+    return encoder.has_log_base and not (encoder.is_packed and request.assumes_complete)
+
+
 cdef class RowEncoder:
     cdef Encoder encoder
-    cdef bint run(self, Encoding* request, x, sizes, int threads) except -1
+    cdef bint run(self, Encoding* request, x, sizes, table, int threads) except -1
 
 cdef class EncodedFamily(CompiledFamily):
     cdef Encoded* encoded
-    cdef int adopt(self, Encoded* encoded) except -1
+    cdef int adopt(self, Encoded* encoded, size_t size) except -1

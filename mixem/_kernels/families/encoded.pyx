@@ -4,8 +4,9 @@ import numpy as np
 from libc.math cimport isnan
 from libc.string cimport memcpy, memset
 
+from mixem._kernels.engine.arena cimport take_doubles
 from mixem._kernels.engine.operations cimport allocate, release
-from mixem._kernels.families.family cimport sweep_with
+from mixem._kernels.families.family cimport Binding, sweep_with
 from mixem._kernels.support.arrays cimport flags, matrix, require, vector
 from mixem._kernels.vector.structs cimport (
     BITS, DENSITIES, FIRST_DENSITIES, POINTWISE, RowOutputs, extra_size, plain_components,
@@ -90,15 +91,45 @@ cdef void sweep_terms(const Operations* table, Context* context, Point* point) n
         )
 
 
+cdef void average_statistics(
+    const Operations* single, Context* context, Sweep rows, double* memory
+) noexcept nogil:
+    """By one sweep of the family with one component. They are written from `memory + 2`."""
+    cdef Point point
+    cdef Py_ssize_t i
+    rows.rows.label = NULL
+    # The sweep has read the coefficients before it writes the statistics.
+    memset(memory, 0, single.coefficient_size * sizeof(double))
+    point.coefficients, point.statistics, point.request = memory, memory, &rows
+    single.functions[<int>contract.SWEEP](single, context, &point)
+    for i in range(2, single.statistics_size):
+        memory[i] /= memory[1]
+
+
+cdef void bind_encoded(const Operations* table, Context* context, Point* point) noexcept nogil:
+    cdef Encoded* family = <Encoded*>table
+    cdef const Binding* binding = <const Binding*>point.request
+    cdef double* memory = take_doubles(binding.arena, 2 + family.average_size)
+    if memory == NULL or family.average_size == 0:
+        return
+    family.average = memory + 2
+    if family.single != NULL:
+        average_statistics(family.single, context, binding.encoded, memory)
+    else:
+        memcpy(memory + 2, binding.mean, binding.d * sizeof(double))
+        memcpy(memory + 2 + binding.d, binding.variance, binding.d * sizeof(double))
+
+
 cdef void set_up_encoded(
     Encoded* family, Plan plan, Py_ssize_t d, Py_ssize_t n_parameters, Py_ssize_t n_coefficients,
     Py_ssize_t n_sums,
 ) noexcept nogil:
-    """The last three numbers are for one component. No operation is set."""
+    """The last three numbers are for one component. Of the operations only BIND is set."""
     cdef Operations* table = &family.operations
     cdef Py_ssize_t k = plan.k
     memset(family, 0, sizeof(Encoded))
     family.plan, family.complete_width = plan, plan.d
+    table.functions[<int>contract.BIND] = bind_encoded
     table.k, table.d, table.size = k, d, k * (1 + n_parameters)
     table.coefficient_size, table.statistics_size = k * (1 + n_coefficients), 1 + k * (1 + n_sums)
     # A sweep's results, and for sums a model in the form that suits the rows.
@@ -107,10 +138,11 @@ cdef void set_up_encoded(
 
 
 cdef class EncodedFamily(CompiledFamily):
-    """A subclass's first argument is k. It sets up an Encoded, and passes that to `adopt`."""
+    """A subclass's first argument is k. It sets up an Encoded, and passes that to `adopt` with the
+    size of the struct that begins with it."""
 
-    cdef int adopt(self, Encoded* encoded) except -1:
-        self.encoded, self.operations = encoded, &encoded.operations
+    cdef int adopt(self, Encoded* encoded, size_t size) except -1:
+        self.encoded, self.operations, encoded.operations.bytes = encoded, &encoded.operations, size
         self.row_work = row_work(&encoded.plan)
         return 0
 
@@ -123,13 +155,24 @@ cdef class EncodedFamily(CompiledFamily):
         """The same family with k components, not bound to any data."""
         return self if k == self.operations.k else type(self)(k, *self.arguments[1:])
 
-    def bind(self, average, is_free=None, double shrinkage=0):
+    def bind(self, average, is_free=None, double shrinkage=0, EncodedFamily single=None):
         """Give the M-step what it must know. encoded.pxd explains the arguments."""
         self.encoded.average = self.by_set(average, self.encoded.average_size)
         self.encoded.shrinkage = shrinkage
+        if single is not None:
+            self.kept_arrays.append(None if single is self else single)
+            self.encoded.single = single.operations
         if is_free is not None:
             self.kept_arrays.append(is_free)
             self.encoded.is_free = flags(is_free, len(is_free), self.operations.k)
+
+    def sort_keys(self, theta):
+        """(models, k, keys), of public thetas."""
+        cdef Py_ssize_t k = self.operations.k
+        theta = np.ascontiguousarray(theta[:, : self.operations.size])
+        keys = np.empty(theta.shape)
+        self.apply("sort_keys", np.zeros(len(theta), np.intp), theta=theta, vector=keys)
+        return keys[:, : k * self.encoded.n_keys].reshape(len(theta), k, self.encoded.n_keys)
 
     def on_boundary(self, theta, cache, row_weights):
         """Over each theta: the entries at an end of their range."""

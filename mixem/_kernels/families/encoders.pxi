@@ -89,25 +89,26 @@ cdef inline Encoding no_outputs() noexcept:
 
 
 cdef class RowEncoder:
-    """The owner of an Encoder. Its methods take values (n, d), and their sizes or None."""
+    """The owner of an Encoder. Its methods take values (n, d), their sizes, and any table."""
 
-    cdef bint run(self, Encoding* request, x, sizes, int threads) except -1:
+    cdef bint run(self, Encoding* request, x, sizes, table, int threads) except -1:
         cdef bint is_done
         request.rows = broadcast(x, len(x), self.encoder.d)
         if sizes is not None:
             request.sizes = broadcast(sizes, len(x), self.encoder.d)
+        if self.encoder.table_width:
+            request.table = broadcast(table, len(x), self.encoder.table_width)
         with nogil:
             is_done = encode_rows(&self.encoder, request, threads)
         return is_done
 
-    def encode(self, x, sizes, int threads):
+    def encode(self, x, sizes, int threads, table=None):
         """The rows as the sweep takes them, and their log base, which is None if it is zero."""
         cdef Encoding request = no_outputs()
         cdef Py_ssize_t n = len(x), width
         request.assumes_complete = sizes is None
         while True:
-            width = self.encoder.complete_width if request.assumes_complete else self.encoder.width
-            encoded, log_base = x, None
+            width, encoded, log_base = encoded_width(&self.encoder, &request), x, None
             if self.encoder.is_packed:
                 width //= BITS_PER_BYTE
                 encoded = np.zeros((n, width), np.uint8)
@@ -115,20 +116,20 @@ cdef class RowEncoder:
             elif width:  # by column, so that the sweep need not transpose them
                 columns = np.empty((width, n))
                 encoded, request.columns = columns.T, matrix(columns, width, n)
-            if not (self.encoder.is_packed and request.assumes_complete):
+            if writes_log_base(&self.encoder, &request):
                 log_base = np.empty(n)
                 request.log_base = vector(log_base, n)
-            if self.run(&request, x, sizes, threads):
+            if self.run(&request, x, sizes, table, threads):
                 return encoded, log_base
             request.assumes_complete = False
 
-    def points(self, x, sizes, int threads):
+    def points(self, x, sizes, int threads, table=None):
         """The rows in a space where distance makes sense."""
         cdef Encoding request = no_outputs()
         cdef Py_ssize_t n = len(x), d = self.encoder.n_coordinates
         points = np.empty((d, n), np.float32 if self.encoder.has_float_points else float)
         request.points = <double*>address(points, "df", points.itemsize, d, n, NULL)
-        self.run(&request, x, sizes, threads)
+        self.run(&request, x, sizes, table, threads)
         return points.T
 
     def outside(self, x, sizes, int threads):
@@ -136,5 +137,5 @@ cdef class RowEncoder:
         cdef Encoding request = no_outputs()
         found = np.zeros((len(x), self.encoder.d), bool)
         request.outside = flags(found, len(x), self.encoder.d)
-        self.run(&request, x, sizes, threads)
+        self.run(&request, x, sizes, None, threads)
         return found

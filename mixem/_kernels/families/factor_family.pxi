@@ -199,6 +199,20 @@ cdef void factor_constrain(const Operations* table, Context* _context, Point* po
             noise[j] = lowest
 
 
+cdef void bind_factors(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    cdef Binding* binding = <Binding*>point.request
+    cdef Py_ssize_t d = table.d
+    cdef normal.Shape shape = normal.shape_of(1, d, normal.EACH_DIAGONAL)
+    cdef double* summary = take_doubles(binding.arena, 6 * d)
+    if summary == NULL:
+        return
+    memcpy(summary, binding.mean, d * sizeof(double))
+    memcpy(summary + d, binding.variance, d * sizeof(double))
+    normal.set_floors(&shape, summary, summary + d, NULL, summary + 2 * d, summary + 4 * d)
+    (<Factors*>table).summary = summary
+    force_constant_columns(binding)
+
+
 cdef class FactorFamily(CompiledFamily):
     cdef Factors family
 
@@ -231,3 +245,4 @@ cdef class FactorFamily(CompiledFamily):
         self.family.pattern = matrix(pattern, table.d, self.family.q)
         table.functions[<int>contract.MAXIMIZE] = factor_maximize
         table.functions[<int>contract.GUESS] = factor_guess
+        table.functions[<int>contract.BIND], table.bytes = bind_factors, sizeof(Factors)

@@ -37,6 +37,16 @@
 #   SOFTEN        an M-step's results -> update: with weights, and moved away from collapse.
 #   REFINE        an M-step's results -> update: one that needs further sweeps, which it counts.
 #                 `flag` asks for the textbook's update, and `value` is 1 if nothing has collapsed.
+#   TO_WORKING    theta -> theta: from the parameters that users see, if those are others.
+#   TO_PUBLIC     theta -> theta: the reverse.
+#   SORT_KEYS     the public theta -> vector: for each component the numbers that it is sorted by,
+#                 if those are not its first parameter.
+#   UNDETERMINED  cache -> at_floor: the components that have no finite and unique estimate.
+#
+# Python binds a family to a batch of data sets, by a method of its class. For a fit from C:
+#
+#   BIND          a Binding as `request`. The table is a private copy, and is bound to that one data
+#                 set, whose number is 0. Without BIND, such a fit goes through Python.
 #
 # Statistics that are moments are taken about the means of theta. MAXIMIZE sets `flag` if the update
 # is so far from those that digits were lost. SWEEP and MAXIMIZE are then repeated, with the update
@@ -47,8 +57,11 @@
 from libc.math cimport INFINITY
 from libc.stdint cimport uint64_t
 
+from mixem._kernels.engine.arena cimport Arena
 from mixem._kernels.engine.operations cimport Compiled, Context, Point
-from mixem._kernels.vector.structs cimport Components, Plan, RowOutputs, Rows, row_outputs
+from mixem._kernels.vector.structs cimport (
+    Components, MomentKind, Plan, RowOutputs, Rows, row_outputs,
+)
 
 
 cdef enum FamilyOperation:
@@ -71,6 +84,11 @@ cdef enum FamilyOperation:
     START
     SOFTEN
     REFINE
+    TO_WORKING
+    TO_PUBLIC
+    UNDETERMINED
+    SORT_KEYS
+    BIND
 
 # One pass over some rows, as the family's Python class has encoded them.
 cdef struct Sweep:
@@ -95,6 +113,20 @@ cdef struct Assignment:
     const double* metric  # (d,): what differences are multiplied by
     const double* given  # a theta with the fixed values and otherwise NaN; or NULL
 
+# One data set, with the summary that data/survey.py describes. It outlives the bound table.
+cdef struct Binding:
+    Arena* arena  # for whatever else must do so
+    Sweep encoded
+    Rows points
+    Py_ssize_t d  # of the points
+    double total
+    double row_weight
+    double* mean  # (d,)
+    double* variance
+    double* scale
+    Py_ssize_t forced  # out: the directions in which any component collapses
+    unsigned char* forced_columns  # out, zero on entry: the family's columns that cause that
+
 # The values of a parameter. Its estimates stay between the floor and the ceiling.
 cdef struct Range:
     double low
@@ -105,6 +137,9 @@ cdef struct Range:
 
 cdef bint sweep_with(
     Context* context, const Sweep* request, Plan plan, const Components* model, double* results
+) noexcept nogil
+cdef double* moments_about(
+    Arena* arena, Rows rows, Py_ssize_t d, MomentKind kind, const double* center
 ) noexcept nogil
 
 
@@ -142,6 +177,21 @@ cdef inline Sweep plain_sweep(Rows rows, Py_ssize_t columns) noexcept nogil:
     request.single = request.imputes = False
     request.outputs = row_outputs(NULL, NULL, NULL)
     return request
+
+
+cdef inline void force_constant_columns(Binding* binding) noexcept nogil:
+    """For a family whose points are its columns, and which collapses in a constant one."""
+    cdef Py_ssize_t j
+    for j in range(binding.d):
+        binding.forced_columns[j] |= binding.scale[j] == 0
+        binding.forced += binding.forced_columns[j]
+
+
+cdef inline void invert_last(double* theta, Py_ssize_t size, Py_ssize_t count) noexcept nogil:
+    """Between degrees of freedom or sizes and their inverses, which are regular at infinity."""
+    cdef Py_ssize_t i
+    for i in range(size - count, size):
+        theta[i] = 1 / theta[i]
 
 
 cdef class CompiledFamily(Compiled):

@@ -4,13 +4,16 @@ import numpy as np
 from libc.math cimport isfinite, isnan
 from libc.string cimport memset
 
+from mixem._kernels.engine.arena cimport take_zeros
 from mixem._kernels.engine.operations cimport (
     Operations, Points, allocate, doubles_for, new_points, release,
 )
 from mixem._kernels.support.arrays cimport address, indices, matrix, require, vector
 from mixem._kernels.support.runtime cimport Workspace, add_scaled
 from mixem._kernels.support.table cimport Table, rows_of
-from mixem._kernels.vector.structs cimport COUNTS, DENSITIES, FIRST_DENSITIES
+from mixem._kernels.vector.structs cimport (
+    COUNTS, DENSITIES, FIRST_DENSITIES, LINEAR, plain_components, plain_plan,
+)
 from mixem._kernels.vector.sweep cimport result_size, sweep_rows, sweep_workspace
 
 include "../vector/output_arrays.pxi"
@@ -21,6 +24,8 @@ cdef dict NUMBERS = {
     "log_prior": LOG_PRIOR, "variances": VARIANCES, "raise_to": RAISE_TO,
     "floor_update": FLOOR_UPDATE, "share_floor": SHARE_FLOOR, "lift": LIFT,
     "tol_factor": TOL_FACTOR, "escape": ESCAPE, "start": START, "soften": SOFTEN, "refine": REFINE,
+    "to_working": TO_WORKING, "to_public": TO_PUBLIC, "undetermined": UNDETERMINED,
+    "sort_keys": SORT_KEYS, "bind": BIND,
 }
 
 
@@ -66,6 +71,24 @@ cdef bint sweep_with(
         for c in range(plan.k if outputs.stage in (DENSITIES, FIRST_DENSITIES) else 0):
             add_scaled(outputs.by_component + c * outputs.stride, 1, request.log_base, n)
     return True
+
+
+cdef double* moments_about(
+    Arena* arena, Rows rows, Py_ssize_t d, MomentKind kind, const double* center
+) noexcept nogil:
+    """The rows' total weight, and their weighted sums and further moments about a center (d,).
+
+    NULL if there is no memory.
+    """
+    cdef Plan plan = plain_plan(1, d, LINEAR, kind, True, True)
+    cdef double* zeros = <double*>take_zeros(arena, d + result_size(&plan), sizeof(double))
+    cdef Components model = plain_components(zeros, NULL, zeros, center)
+    cdef Sweep request = plain_sweep(rows, d)
+    if zeros == NULL:
+        return NULL
+    request.rows.label, request.hard = NULL, True
+    sweep_with(arena.context, &request, plan, &model, zeros + d)
+    return zeros + d + 1
 
 
 cdef class CompiledFamily(Compiled):

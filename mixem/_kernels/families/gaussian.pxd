@@ -10,6 +10,10 @@ cdef struct Conjugate:
     double divisor
     const double* mean  # by data set: (d,)
     const double* scale  # by data set: a matrix, or a diagonal if the covariances are no matrices
+    # For BIND: whether the mean is the data's, and by what their variances are divided to give the
+    # scale, or zero if that is given.
+    bint has_mean_of_data
+    double variance_divisor
 
 cdef struct Normal:
     Operations operations
@@ -22,6 +26,9 @@ cdef struct Normal:
     const unsigned char* fixed_mean  # (k,), or NULL
     const unsigned char* fixed_covariance
     Conjugate prior
+    # For BIND: whether it looks for dependent columns, and whether all limits must be equal.
+    bint finds_dependence
+    bint has_equal_limits
     # By data set:
     const double* limits  # (2, d): the numerical limits of the variances, from `set_floors`
     const double* rows  # the total weight, in rows

@@ -1,6 +1,7 @@
 from typing import Any
 
 from mixem._kernels.families.covariances import Covariances
+from mixem._kernels.families.encoded import RowEncoder
 from mixem._kernels.families.family import CompiledFamily
 from mixem._support.types import Floats, Mask
 
@@ -18,8 +19,24 @@ class NormalFamily(CompiledFamily):
         fixed_mean: Mask | None = None,
         fixed_covariance: Mask | None = None,
         max_ratio: float = 0,
+        finds_dependence: bool = False,
+        has_equal_limits: bool = False,
     ) -> None: ...
-    def set_prior(self, shrinkage: float, divisor: float, mean: Floats, scale: Floats) -> None: ...
+    def set_prior(
+        self,
+        shrinkage: float,
+        divisor: float,
+        mean: Floats,
+        scale: Floats,
+        has_mean_of_data: bool,
+        variance_divisor: float,
+    ) -> None: ...
+
+class LogEncoder(RowEncoder):
+    def __init__(self, d: int) -> None: ...
+
+class NoisyEncoder(RowEncoder):
+    def __init__(self, d: int, has_matrices: bool) -> None: ...
 
 class LogNormalFamily(NormalFamily): ...
 

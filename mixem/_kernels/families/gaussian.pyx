@@ -1,6 +1,7 @@
 """The tables of normal components, and of the families that are built on them."""
 
 include "normal_family.pxi"
+include "normal_binding.pxi"
 include "normal_prior.pxi"
 include "normal_constraints.pxi"
 include "log_normal.pxi"

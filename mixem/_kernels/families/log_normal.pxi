@@ -2,9 +2,11 @@
 #
 # A floor is on the variance of the values, V = (exp(s) - 1) exp(2 m + s), as in every family. The
 # cache is what must be added to the score that is read off an update which the floor has moved.
-from libc.math cimport exp, expm1, log1p, sqrt
+from libc.math cimport NAN, copysign, exp, expm1, log1p, sqrt
 
+from mixem._kernels.families.encoded cimport Encoder, Encoding, RowEncoder
 from mixem._kernels.families.normal cimport EACH_DIAGONAL
+from mixem._kernels.vector.structs cimport cell
 
 
 cdef inline double variance_of_values(double m, double s) noexcept nogil:
@@ -86,6 +88,43 @@ cdef void log_normal_floor_update(
     release(context, scored.vector)
 
 
+cdef void to_variances(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """A negative sigma stays invalid."""
+    cdef Py_ssize_t i
+    for i in range(table.size - table.k * table.d, table.size):
+        point.theta[i] = copysign(point.theta[i] * point.theta[i], point.theta[i])
+
+
+cdef void to_deviations(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(table.size - table.k * table.d, table.size):
+        point.theta[i] = sqrt(point.theta[i])
+
+
+cdef bint encode_logs(
+    const Encoder* encoder, const Encoding* request, Py_ssize_t first, Py_ssize_t stop
+) noexcept nogil:
+    """The logs are both the encoded rows and the points. The log base is the Jacobian's log."""
+    cdef double* logs = request.points if request.columns == NULL else request.columns
+    cdef double x, total
+    cdef Py_ssize_t i, j
+    for i in range(first, stop):
+        total = 0
+        for j in range(encoder.d):
+            x = cell(&request.rows, i, j)
+            logs[j * request.rows.n + i] = log(x) if 0 < x < INFINITY else NAN
+            if not isnan(x):
+                total -= logs[j * request.rows.n + i] if 0 < x < INFINITY else INFINITY
+        if request.log_base != NULL:
+            request.log_base[i] = total
+    return True
+
+
+cdef class LogEncoder(RowEncoder):
+    def __cinit__(self, Py_ssize_t d):
+        self.encoder = Encoder(encode_logs, NULL, d, d, d, d, False, False, True, 0)
+
+
 cdef class LogNormalFamily(NormalFamily):
     def __cinit__(self, Covariances structure not None):
         cdef Operations* table = self.operations
@@ -96,3 +135,5 @@ cdef class LogNormalFamily(NormalFamily):
         table.functions[<int>contract.VARIANCES] = log_normal_variances
         table.functions[<int>contract.RAISE_TO] = log_normal_raise_to
         table.functions[<int>contract.FLOOR_UPDATE] = log_normal_floor_update
+        table.functions[<int>contract.TO_WORKING] = to_variances
+        table.functions[<int>contract.TO_PUBLIC] = to_deviations

@@ -362,7 +362,7 @@ cdef class NoisyFamily(NormalFamily):
         self.noisy.normal, self.noisy.n = self.family[0], n
         self.noisy.pooled = shape.blocks * (1 if shape.structure == SPHERICAL else d // n)
         self.family, self.operations, self.row_work = &self.noisy.normal, table, row_work(&plan)
-        table.coefficient_size = k * (1 + d + shape.factor_size)
+        table.bytes, table.coefficient_size = sizeof(Noisy), k * (1 + d + shape.factor_size)
         table.statistics_size += 2 * k * d * (1 + n)
         table.cache_size += k * d * (3 + n) + 3 * self.noisy.pooled * n * n
         table.scratch_size += 4 * n * (n + 1) + k * d

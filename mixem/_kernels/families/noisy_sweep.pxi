@@ -89,3 +89,33 @@ cdef inline Plan noisy_plan(
     )
     plan.variables = d
     return plan
+
+
+cdef bint encode_noisy(
+    const Encoder* encoder, const Encoding* request, Py_ssize_t first, Py_ssize_t stop
+) noexcept nogil:
+    """The values, their error variances, and any error covariances below the diagonal. A missing
+    value is a zero with an infinite variance."""
+    cdef Py_ssize_t n = request.rows.n, d = encoder.d, i, j, other
+    cdef bint has_matrices = encoder.width > 2 * d
+    cdef double* below
+    cdef double x, variance
+    for i in range(first, stop):
+        below = request.columns + 2 * d * n + i
+        for j in range(d):
+            x = cell(&request.rows, i, j)
+            variance = cell(&request.table, i, j * (d + 1) if has_matrices else j)
+            request.columns[j * n + i] = 0 if isnan(x) else x
+            request.columns[(d + j) * n + i] = INFINITY if isnan(x) else variance
+            for other in range(j if has_matrices else 0):
+                below[0], below = cell(&request.table, i, j * d + other), below + n
+    return True
+
+
+cdef class NoisyEncoder(RowEncoder):
+    """Its table has d variances for each row, or with `has_matrices` d * d numbers."""
+
+    def __cinit__(self, Py_ssize_t d, bint has_matrices):
+        cdef Py_ssize_t width = d * (d + 3) // 2 if has_matrices else 2 * d
+        cdef Py_ssize_t given = d * d if has_matrices else d
+        self.encoder = Encoder(encode_noisy, NULL, d, width, width, 0, False, False, False, given)

@@ -14,7 +14,9 @@ from mixem._kernels.families cimport family as contract, normal
 from mixem._kernels.families.covariances cimport (
     Covariances, covariances_workspace, impose_on_update, widen_squares,
 )
-from mixem._kernels.families.family cimport Assignment, CompiledFamily, Sweep, sweep_with
+from mixem._kernels.families.family cimport (
+    Assignment, CompiledFamily, Sweep, invert_last, sweep_with,
+)
 from mixem._kernels.families.normal cimport (
     SPHERICAL, Models, normal_workspace, plan_of, variance_in,
 )
@@ -301,7 +303,7 @@ cdef void set_up_normal(Normal* family, Shape shape, Pattern pattern, int thread
     memset(family, 0, sizeof(Normal))
     family.shape, family.pattern, family.plan = shape, pattern, plan_of(&shape)
     family.imposes = pattern.imposed
-    table.k, table.d, table.size = k, d, shape.size
+    table.k, table.d, table.size, table.bytes = k, d, shape.size, sizeof(Normal)
     table.statistics_size = result_size(&family.plan)
     table.cache_size = family.scatters_size = k * d * d if pattern.is_coupled else 0
     table.coefficient_size = k * (1 + d) + shape.blocks * shape.factor_size
@@ -328,6 +330,7 @@ cdef void set_up_normal(Normal* family, Shape shape, Pattern pattern, int thread
     table.functions[<int>contract.ESCAPE] = escape
     table.functions[<int>contract.START] = start
     table.functions[<int>contract.SOFTEN] = soften
+    table.functions[<int>contract.BIND] = bind_normal
 
 
 cdef class NormalFamily(CompiledFamily):
@@ -345,9 +348,13 @@ cdef class NormalFamily(CompiledFamily):
         self.kept_arrays.append(mask := mask.copy())
         return flags(mask, self.operations.k, 1)
 
-    def bind(self, survey, limits, fixed_mean=None, fixed_covariance=None, double max_ratio=0):
+    def bind(
+        self, survey, limits, fixed_mean=None, fixed_covariance=None, double max_ratio=0,
+        bint finds_dependence=False, bint has_equal_limits=False,
+    ):
         cdef Normal* family = self.family
         cdef Py_ssize_t d = family.shape.d
+        family.finds_dependence, family.has_equal_limits = finds_dependence, has_equal_limits
         family.limits, family.mean = self.by_set(limits, 2 * d), self.by_set(survey.mean, d)
         family.variance = self.by_set(survey.variance, d)
         with np.errstate(invalid="ignore"):  # for an empty data set
@@ -365,9 +372,12 @@ cdef class NormalFamily(CompiledFamily):
         if self.operations.functions[<int>contract.GUESS] == NULL:
             self.operations.functions[<int>contract.GUESS] = guess
 
-    def set_prior(self, double shrinkage, double divisor, mean, scale):
+    def set_prior(
+        self, double shrinkage, double divisor, mean, scale, bint has_mean_of_data,
+        double variance_divisor,
+    ):
         self.family.prior = Conjugate(
             shrinkage, divisor, self.by_set(mean, self.family.shape.d),
-            self.by_set(scale, self.family.shape.factor_size),
+            self.by_set(scale, self.family.shape.factor_size), has_mean_of_data, variance_divisor,
         )
         self.operations.functions[<int>contract.LOG_PRIOR] = log_prior

@@ -13,11 +13,15 @@ import numpy as np
 from libc.math cimport INFINITY, M_PI, NAN, fabs, isfinite, log, log1p, sqrt
 from libc.string cimport memcpy, memset
 
+from mixem._kernels.engine.arena cimport take_doubles
 from mixem._kernels.engine.operations cimport Caller, Context, Operations, Point
-from mixem._kernels.families cimport family as contract
+from mixem._kernels.families cimport family as contract, normal
 from mixem._kernels.families.cached cimport cached_score
-from mixem._kernels.families.family cimport CompiledFamily, Sweep, no_count, sweep_with
+from mixem._kernels.families.family cimport (
+    Binding, CompiledFamily, Sweep, invert_last, moments_about, no_count, sweep_with,
+)
 from mixem._kernels.support.arrays cimport flags, indices, matrix, require
+from mixem._kernels.support.decompositions cimport separated
 from mixem._kernels.support.runtime cimport add_scaled, dot
 from mixem._kernels.vector.structs cimport (
     BINOMIAL, FULL, GAMMA, NEGATIVE_BINOMIAL, NORMAL, POISSON, PRODUCTS, REGRESSION, TERMS,
@@ -99,6 +103,7 @@ cdef inline void products_of_terms(
             products[i * terms + j] = factor * moment(moments, columns, i + skip, j + skip)
 
 
+include "regression_rows.pxi"
 include "regression_coefficients.pxi"
 include "regression_normal.pxi"
 include "regression_generalized.pxi"
@@ -161,6 +166,42 @@ cdef void constrain(const Operations* table, Context* _context, Point* point) no
             point.vector[i] = kept(range_of(family.response), point.vector[i], point.update[i])
 
 
+cdef void between_size_and_dispersion(
+    const Operations* table, Context* _context, Point* point
+) noexcept nogil:
+    invert_last(point.theta, table.size, table.k)
+
+
+cdef void undetermined(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    cdef const double* uncertainty = cache_of(<const Regression*>table, point.cache).uncertainty
+    cdef Py_ssize_t c
+    for c in range(table.k):
+        point.at_floor[c] = uncertainty[c] > separated()
+
+
+cdef void bind_regression(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """The points are the covariates, and then a rough predictor."""
+    cdef Regression* family = <Regression*>table
+    cdef const Binding* binding = <const Binding*>point.request
+    cdef Py_ssize_t p = family.p, j
+    cdef normal.Shape shape = normal.shape_of(1, 1, normal.EACH_DIAGONAL)
+    cdef double[4] limits
+    cdef double* center = take_doubles(binding.arena, p + 1 + SUMMARY_SIZE + family.terms**2)
+    if center == NULL:
+        return
+    cdef double* summary = center + p + 1
+    for j in range(p + 1):
+        center[j] = binding.mean[j] * (family.intercept or j == p)
+    cdef const double* sums = moments_about(binding.arena, binding.points, p + 1, PRODUCTS, center)
+    if sums == NULL:
+        return
+    products_of_terms(family, sums, p + 1, 1 / sums[0], summary + <int>SUMMARY_SIZE)
+    normal.set_floors(&shape, binding.mean + p, binding.variance + p, NULL, limits, &limits[2])
+    summary[<int>MEAN], summary[<int>VARIANCE] = binding.mean[p], binding.variance[p]
+    summary[<int>LIMIT], summary[<int>ROW_WEIGHT] = limits[0], binding.row_weight
+    family.center, family.summary, family.products = center, summary, summary + <int>SUMMARY_SIZE
+
+
 cdef class RegressionFamily(CompiledFamily):
     cdef Regression family
 
@@ -187,6 +228,11 @@ cdef class RegressionFamily(CompiledFamily):
         table.functions[<int>contract.PRECONDITION] = precondition
         table.functions[<int>contract.SCALES] = scales
         table.functions[<int>contract.CONSTRAIN] = constrain
+        table.functions[<int>contract.UNDETERMINED] = undetermined
+        table.functions[<int>contract.BIND], table.bytes = bind_regression, sizeof(Regression)
+        if family.response == NEGATIVE_BINOMIAL:
+            table.functions[<int>contract.TO_WORKING] = between_size_and_dispersion
+            table.functions[<int>contract.TO_PUBLIC] = between_size_and_dispersion
         self.row_work = row_work(&family.plan)
 
     cdef const unsigned char* mask(self, values, Py_ssize_t size) except? NULL:

@@ -242,6 +242,12 @@ cdef void student_floor_update(
     release(context, models.update)
 
 
+cdef void between_df_and_tails(
+    const Operations* table, Context* _context, Point* point
+) noexcept nogil:
+    invert_last(point.theta, table.size, table.k)
+
+
 cdef class StudentFamily(NormalFamily):
     cdef Student student
 
@@ -253,7 +259,7 @@ cdef class StudentFamily(NormalFamily):
         self.family, self.operations = &self.student.normal, table
         self.family.plan.density = STUDENT
         self.row_work = row_work(&self.family.plan)
-        table.size += k
+        table.size, table.bytes = table.size + k, sizeof(Student)
         table.coefficient_size += k
         table.statistics_size, table.cache_size = result_size(&self.family.plan), table.size + 3 * k
         table.scratch_size = max(table.scratch_size, k * (table.d + 2))
@@ -266,6 +272,8 @@ cdef class StudentFamily(NormalFamily):
         table.functions[<int>contract.SCALES] = student_scales
         table.functions[<int>contract.CONSTRAIN] = student_constrain
         table.functions[<int>contract.FLOOR_UPDATE] = student_floor_update
+        table.functions[<int>contract.TO_WORKING] = between_df_and_tails
+        table.functions[<int>contract.TO_PUBLIC] = between_df_and_tails
 
     def set_tails(self, str algorithm, double first_tail, free_tail):
         self.student.algorithm = {"px": EXPANDED, "ecm": ECM}.get(algorithm, SEVERAL_CYCLES)

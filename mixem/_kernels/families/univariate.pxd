@@ -74,6 +74,9 @@ cdef struct Formulas:
     void (*improve)(const double* means, const bint* is_free, double* values) noexcept nogil
     double (*second_coordinate)(double x) noexcept nogil
     double (*location)(const double* values) noexcept nogil  # to sort by; or the first value
+    # Between the values that users see and those above, if they differ. Both work in place.
+    void (*to_working)(double* values) noexcept nogil
+    void (*to_public)(double* values) noexcept nogil
     # If components can collapse: the variance of x, and values with a given variance and, as far as
     # possible, the location that they had.
     double (*variance)(const double* values) noexcept nogil

@@ -9,11 +9,11 @@ from libc.string cimport memcpy, memset, strcmp
 from mixem._kernels.engine.operations cimport Function, Operations, Point
 from mixem._kernels.families cimport family as contract
 from mixem._kernels.families.encoded cimport (
-    EncodedFamily, Encoder, Encoding, RowEncoder, coefficients_of, encode_rows, fewest_events,
-    finite_or_zero, impossible, is_count, is_estimated, log_choose, log_factorial, set_up_encoded,
-    statistics_of, sweep_sums, sweep_terms, write_offsets,
+    EncodedFamily, Encoder, Encoding, RowEncoder, average_statistics, bind_encoded, coefficients_of,
+    encode_rows, fewest_events, finite_or_zero, impossible, is_count, is_estimated, log_choose,
+    log_factorial, set_up_encoded, statistics_of, sweep_sums, sweep_terms, write_offsets,
 )
-from mixem._kernels.families.family cimport clipped, inward, no_count, sweep_with
+from mixem._kernels.families.family cimport Binding, clipped, inward, no_count, sweep_with
 from mixem._kernels.support.arrays cimport matrix, require
 from mixem._kernels.support.gamma_ratios cimport (
     digamma_at, digamma_difference, log_beta, log_gamma_ratio,
@@ -79,6 +79,12 @@ cdef void set_up_univariate(
     functions[<int>contract.CONSTRAIN] = constrain
     functions[<int>contract.GUESS] = guess
     functions[<int>contract.LIFT] = lift
+    functions[<int>contract.SORT_KEYS], family.encoded.n_keys = locations, d
+    functions[<int>contract.BIND] = bind
+    if formulas.to_working != NULL:
+        functions[<int>contract.TO_WORKING] = to_working
+    if formulas.to_public != NULL:
+        functions[<int>contract.TO_PUBLIC] = to_public
     if formulas.widen != NULL:
         functions[<int>contract.VARIANCES] = variances
         functions[<int>contract.RAISE_TO] = raise_to
@@ -92,21 +98,48 @@ cdef void bind_to_rows(
 
     `average` has room for 2 + family.encoded.average_size numbers, and must outlive the table.
     """
-    cdef Py_ssize_t size = family.encoded.average_size, i
-    cdef Sweep unlabelled = rows[0]
     cdef Univariate single
-    cdef Point point
     set_up_univariate(&single, family.formulas, 1, family.encoded.operations.d)
-    unlabelled.rows.label = NULL
-    # The sweep has read the coefficients before it writes the statistics.
-    memset(average, 0, (1 + size) * sizeof(double))
-    point.coefficients, point.statistics, point.request = average, average, &unlabelled
-    single.encoded.operations.functions[<int>contract.SWEEP](
-        &single.encoded.operations, context, &point
-    )
-    for i in range(size):
-        average[2 + i] /= average[1]
+    average_statistics(&single.encoded.operations, context, rows[0], average)
     family.encoded.average = average + 2
+
+
+cdef void bind(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """A constant column makes every component collapse. With one parameter only a column of zeros
+    does, and an angle is two coordinates, so then the column itself is not named."""
+    cdef const Formulas* formulas = (<const Univariate*>table).formulas
+    cdef Binding* binding = <Binding*>point.request
+    cdef Py_ssize_t j
+    bind_encoded(table, context, point)
+    for j in range(binding.d if formulas.widen != NULL else 0):
+        binding.forced += binding.scale[j] == 0
+        if formulas.n_parameters > 1 and binding.d == table.d:
+            binding.forced_columns[j] = binding.scale[j] == 0
+
+
+cdef void convert(
+    const Univariate* family, void (*formula)(double*) noexcept nogil, double* theta
+) noexcept nogil:
+    cdef Py_ssize_t entry
+    cdef Values values
+    for entry in range(n_entries(family)):
+        values = values_at(family, theta, entry)
+        formula(values.of)
+        put_values(family, theta, entry, &values)
+
+
+cdef void to_working(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    convert(<const Univariate*>table, (<const Univariate*>table).formulas.to_working, point.theta)
+
+
+cdef void to_public(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    convert(<const Univariate*>table, (<const Univariate*>table).formulas.to_public, point.theta)
+
+
+cdef void locations(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    cdef Py_ssize_t entry
+    for entry in range(table.k * table.d):
+        point.vector[entry] = location_of(<const Univariate*>table, point.theta, entry)
 
 
 cdef double location_of(
@@ -122,7 +155,7 @@ cdef class UnivariateFamily(EncodedFamily):
 
     def __cinit__(self, Py_ssize_t k, Py_ssize_t d, str name):
         set_up_univariate(&self.family, registered(name), k, d)
-        self.adopt(&self.family.encoded)
+        self.adopt(&self.family.encoded, sizeof(Univariate))
 
 
 cdef class LinearSweep(EncodedFamily):
@@ -136,4 +169,4 @@ cdef class LinearSweep(EncodedFamily):
         set_up_univariate(&self.family, &self.formulas, k, d)
         memset(table.functions, 0, sizeof(table.functions))
         table.functions[<int>contract.SWEEP] = sweep_linear
-        self.adopt(&self.family.encoded)
+        self.adopt(&self.family.encoded, 0)

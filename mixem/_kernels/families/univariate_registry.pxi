@@ -69,10 +69,10 @@ def evaluate(str name, str formula, *arguments):
     "encode" and "coefficients" give the number that they return last.
     """
     cdef const Formulas* formulas = registered(name)
-    cdef int which = ("location", "coefficients", "estimate", "encode").index(formula)
+    cdef int which = ("coefficients", "estimate", "encode").index(formula)
     cdef int p = formulas.n_parameters, m = formulas.n_statistics
-    cdef int n_inputs = (p, p, m, 2)[which], n_outputs = (1, m + 1, p, m + 1)[which]
-    require(len(arguments) == n_inputs and (which == 0 or formulas.density != POINTWISE), "formula")
+    cdef int n_inputs = (p, m, 2)[which], n_outputs = (m + 1, p, m + 1)[which]
+    require(len(arguments) == n_inputs and formulas.density != POINTWISE, "formula")
     shape = np.broadcast(*arguments).shape
     table = np.zeros((*shape, n_inputs + n_outputs))
     for place, argument in enumerate(arguments):
@@ -83,10 +83,8 @@ def evaluate(str name, str formula, *arguments):
     for _i in range(size // (n_inputs + n_outputs)):
         found = given + n_inputs
         if which == 0:
-            found[0] = location(formulas, given)
-        elif which == 1:
             found[m] = formulas.coefficients(given, found)
-        elif which == 2:
+        elif which == 1:
             formulas.estimate(given, found)
         else:
             found[m] = formulas.encode(given[0], given[1], found)

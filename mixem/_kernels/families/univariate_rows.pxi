@@ -131,7 +131,7 @@ cdef Encoder encoder_for(const Formulas* formulas, Py_ssize_t d) noexcept nogil:
         complete, width = round_up(d, BITS_PER_BYTE), round_up(2 * d, BITS_PER_BYTE)
     return Encoder(
         encode_values, formulas, d, width, complete, d * (1 + (formulas.second_coordinate != NULL)),
-        formulas.density == BITS, False,
+        formulas.density == BITS, False, True, 0,
     )
 
 
@@ -157,7 +157,9 @@ cdef bint encode_observed(
     cdef Py_ssize_t n = rows.n, d = family.encoded.operations.d, width = family.encoded.plan.d, i, j
     cdef Encoder encoder = encoder_for(family.formulas, d)
     cdef Rows by_row = Rows(<const char*>sizes, n, sizeof(double), 0, False, NULL, NULL)
-    cdef Encoding request = Encoding(rows[0], by_row, False, columns, NULL, log_base, points, NULL)
+    cdef Encoding request = Encoding(
+        rows[0], by_row, False, columns, NULL, log_base, points, NULL, rows[0]
+    )
     cdef bint is_valid
     encode_rows(&encoder, &request, threads)
     for i in range(n):

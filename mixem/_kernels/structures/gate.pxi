@@ -10,9 +10,11 @@
 # They follow each step to first order, which gives them a standard error. The statistics are those
 # of vector/regression.pxi, and then the data set's summary: the concomitants' mean, about which
 # all sums are taken, and the mean of z z' about it.
-from mixem._kernels.support.decompositions cimport invert_spanned
+from mixem._kernels.engine.arena cimport Arena, release_all
+from mixem._kernels.families.family cimport moments_about
+from mixem._kernels.support.decompositions cimport invert_spanned, separated
 from mixem._kernels.support.runtime cimport add_scaled, dot
-from mixem._kernels.vector.structs cimport GATE, TERMS
+from mixem._kernels.vector.structs cimport GATE, PRODUCTS, SUMS, TERMS
 
 cdef double NEVER = -400  # a log weight that no unit notices, with an exponential that is normal
 cdef double LEAST_WEIGHT = 1e-100  # the engine takes a weight of zero for an invalid model
@@ -245,6 +247,54 @@ cdef void drop_expert(const Operations* table, Context* context, Point* point) n
         coef[point.flag * terms + j] = coef[other * terms + j] + NEVER * (j == 0)
 
 
+cdef void summarize_gate(const Operations* table, Context* context, Point* point) noexcept nogil:
+    cdef Rows units = (<const Weighing*>point.request).units
+    cdef Py_ssize_t terms = (<const Gate*>table).terms, q = terms - 1, i, j
+    cdef double* products = point.vector + q
+    cdef Arena arena = Arena(context, NULL)
+    memset(point.vector, 0, q * sizeof(double))
+    cdef const double* sums = moments_about(&arena, units, q, SUMS, point.vector)
+    for j in range(0 if sums == NULL else q):
+        point.vector[j] = sums[1 + j] / sums[0]
+    cdef const double* moments = moments_about(&arena, units, q, PRODUCTS, point.vector)
+    for i in range(0 if sums == NULL or moments == NULL else terms):
+        for j in range(i + 1):
+            products[i * terms + j] = products[j * terms + i] = (
+                moments[i * q + j if j else i] / sums[0]
+            )
+    release_all(&arena)
+
+
+cdef void against_first(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """Only differences between the components' coefficients matter. Users see the first as zero."""
+    cdef Py_ssize_t terms = (<const Gate*>table).terms, i
+    cdef double* coef = coef_in(table, point.theta)
+    for i in range(table.k * terms - 1, -1, -1):
+        coef[i] -= coef[i % terms]
+
+
+cdef void mean_weights(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    cdef GateSums sums = gate_sums(table, point.statistics)
+    cdef Py_ssize_t terms = (<const Gate*>table).terms, c
+    for c in range(table.k):
+        point.theta[c] = sums.components[c * sums.stride + terms] / total_weight(table, &sums)
+
+
+cdef void gate_undetermined(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """So it is if the log odds of an average unit have a huge variance, or if the information lacks
+    more directions than the common shift of all coefficients."""
+    cdef GateSums sums = gate_sums(table, point.statistics)
+    cdef Py_ssize_t terms = (<const Gate*>table).terms, n = table.k * terms, i
+    cdef double* inverse = context.scratch
+    cdef double variance = 0
+    gate_information(table, &sums, inverse)
+    point.flag = invert_spanned(context, n, inverse) > terms
+    for i in range(n):
+        variance += dot(inverse + i * n + i - i % terms, sums.products + i % terms * terms, terms)
+    point.flag |= variance * point.value > separated()
+    point.flag &= (<const Gate*>table).is_free
+
+
 cdef class LogitGate(CompiledStructure):
     cdef Gate gate
 
@@ -265,6 +315,10 @@ cdef class LogitGate(CompiledStructure):
         table.functions[<int>CONSTRAIN] = constrain_gate
         table.functions[<int>RESTART] = restart_gate
         table.functions[<int>LEAVE_OUT] = drop_expert
+        table.functions[<int>SUMMARIZE] = summarize_gate
+        table.functions[<int>DERIVE] = against_first
+        table.functions[<int>SETTLE] = mean_weights
+        table.functions[<int>UNDETERMINED] = gate_undetermined
 
     def set_ridge(self, double ridge):
         self.gate.ridge = ridge

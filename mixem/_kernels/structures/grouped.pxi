@@ -4,7 +4,7 @@
 # its E-step is the ordinary sweep on those sums, and its M-step is that of independent rows.
 from mixem._kernels.families.family cimport Sweep, plain_sweep, sweep_with
 from mixem._kernels.vector.structs cimport (
-    COUNTS as COUNTS_ONLY, GIVEN, Components, Plan, plain_components, plain_plan,
+    COUNTS as COUNTS_ONLY, GIVEN, Components, Plan, cell, plain_components, plain_plan,
 )
 
 
@@ -41,6 +41,82 @@ cdef void copy_to_rows(
             by_row[i] = by_group[group] * (1 if request.repeats == NULL else request.repeats[i])
 
 
+cdef inline double log_sum_exp(Py_ssize_t k, const double* logs) noexcept nogil:
+    cdef double top = -INFINITY, total = 0
+    cdef Py_ssize_t c
+    for c in range(k):
+        top = max(top, logs[c])
+    for c in range(k if top > -INFINITY else 0):
+        total += exp(logs[c] - top)
+    return top + log(total)
+
+
+cdef void given_earlier_rows(
+    const Weighing* request, Py_ssize_t k, Py_ssize_t group, double* logs
+) noexcept nogil:
+    """Write each row's log-density given the earlier rows of its group, so that the weighted sum is
+    the log-likelihood. That of a row which counts several times is the average of its copies'.
+
+    `logs` has the group's log weights up to a constant, and then room for k more numbers.
+    """
+    cdef Py_ssize_t first = request.bounds[0], c, i
+    cdef double before = log_sum_exp(k, logs), times, after
+    for i in range(request.bounds[group] - first, request.bounds[group + 1] - first):
+        times = 1 if request.repeats == NULL or request.repeats[i] == 0 else request.repeats[i]
+        for c in range(k):
+            logs[k + c] = logs[c] - before + times * request.joint[c * request.rows.n + i]
+        after = log_sum_exp(k, logs + k)
+        request.outputs.log_density[i] = after / times
+        if request.repeats == NULL or request.repeats[i] > 0:
+            memcpy(logs, logs + k, k * sizeof(double))
+            before = after
+
+
+def log_densities_in_groups(joint, log_weights, bounds, repeats, log_density):
+    """From log-densities (k, rows) and log weights (groups, k): fill `log_density` (rows,)."""
+    cdef Py_ssize_t k = len(joint), n = len(log_density), count = len(log_weights), group
+    cdef const double* priors = matrix(log_weights, count, k)
+    cdef double* logs = vector(scratch := np.empty(2 * k), len(scratch))
+    cdef Weighing request
+    request.rows.n, request.joint = n, matrix(joint, k, n)
+    request.bounds = indices(bounds, count + 1, n + 1)
+    request.repeats = NULL if repeats is None else vector(repeats, n)
+    request.outputs.log_density = vector(log_density, n)
+    with nogil:
+        for group in range(count):
+            memcpy(logs, priors + group * k, k * sizeof(double))
+            given_earlier_rows(&request, k, group, logs)
+
+
+cdef void log_densities_of_rows(
+    const Weighing* request, Context* context, const Plan* plan, const Components* model
+) noexcept nogil:
+    """Under a gate, a log weight is linear in the group's concomitants about their center."""
+    cdef Py_ssize_t k = plan.k, q = plan.d, group, c, j
+    cdef double* logs = allocate(context, 2 * k)
+    for group in range(0 if logs == NULL else request.n_units):
+        for c in range(k):
+            logs[c] = model.offset[c] if plan.density == GIVEN else model.factor[c * (q + 1)]
+            for j in range(0 if plan.density == GIVEN else q):
+                logs[c] += model.factor[c * (q + 1) + 1 + j] * (
+                    cell(&request.units, group, j) - model.location[j]
+                )
+        given_earlier_rows(request, k, group, logs)
+    release(context, logs)
+
+
+cdef void spread_outputs(const Weighing* request, Py_ssize_t k) noexcept nogil:
+    """Give each row the posterior and label of its group, which are at the front of the rows'."""
+    cdef const RowOutputs* outputs = &request.outputs
+    cdef Py_ssize_t first = request.bounds[0], group, i
+    for group in range(request.n_units - 1, -1, -1):
+        for i in range(request.bounds[group] - first, request.bounds[group + 1] - first):
+            if outputs.label != NULL:
+                outputs.label[i] = outputs.label[group]
+            if outputs.posterior != NULL and i != group:
+                memcpy(outputs.posterior + i * k, outputs.posterior + group * k, k * sizeof(double))
+
+
 cdef void weigh_units(
     Context* context, Point* point, Plan plan, const Components* model, double* results
 ) noexcept nogil:
@@ -52,8 +128,12 @@ cdef void weigh_units(
     cdef Sweep sweep = plain_sweep(request.units, plan.d)
     if joint == NULL:
         return
+    sweep.outputs = request.outputs
     if has_groups:
         rule_out_other_labels(request, k)
+        if request.outputs.log_density != NULL:
+            log_densities_of_rows(request, context, &plan, model)
+            sweep.outputs.log_density = NULL
         for c in range(k):
             sum_by_group(request, request.joint + c * n, joint + c * count)
     if plan.density == GIVEN:
@@ -66,6 +146,8 @@ cdef void weigh_units(
     if has_groups:
         for c in range(k if request.wants_statistics else 0):
             copy_to_rows(request, joint + c * count, request.joint + c * n)
+        if request.outputs.label != NULL or request.outputs.posterior != NULL:
+            spread_outputs(request, k)
         release(context, joint)
 
 

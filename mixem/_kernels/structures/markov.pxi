@@ -7,11 +7,12 @@
 # the expected counts of the same k + 1 rows. The weights are the states' shares of the rows, which
 # only the moves of the search use.
 from mixem._kernels.structures.chain cimport Chains, chains_workspace, least_scaled, run_chains
-from mixem._kernels.vector.structs cimport PATH, SMOOTH
+from mixem._kernels.vector.structs cimport FILTER, PATH, SMOOTH
 
 cdef double NO_COUNT = 1e-100  # a state that is left less often keeps its transitions
 # A start stays in its state with this probability, and otherwise draws one by the weights.
 cdef double STAYING = 0.5
+cdef double RESTARTING = 1e-100  # the probability with which the long run begins anew at a step
 cdef double FEWEST_EVENTS = 0.01  # as in _support/conditions.py
 
 cdef struct Markov:
@@ -125,6 +126,9 @@ cdef void forward_backward(const Operations* table, Context* context, Point* poi
     memset(&chains, 0, sizeof(Chains))
     memset(results, 0, (1 + k * (k + 1)) * sizeof(double))
     chains.goal, chains.k, chains.count = PATH if request.hard else SMOOTH, k, count
+    if request.outputs.log_density != NULL and request.outputs.posterior == NULL:
+        chains.goal = FILTER
+    chains.log_density, chains.path = request.outputs.log_density, request.outputs.label
     chains.bounds, chains.weight, chains.results = bounds, weight, results
     chains.initial, chains.transition = initial, initial + k
     chains.joint, chains.stride = request.joint, n
@@ -133,6 +137,8 @@ cdef void forward_backward(const Operations* table, Context* context, Point* poi
         context.control.alarm.ask if context.thread == 0 else NULL,
     ):
         context.control.alarm.raised = True
+    for i in range(0 if request.outputs.posterior == NULL else n * k):
+        request.outputs.posterior[i] = request.joint[i % k * n + i // k]
     point.objective = results[0]
     memcpy(point.statistics, results + 1, k * (k + 1) * sizeof(double))
     release(context, workspace)
@@ -264,15 +270,44 @@ cdef double persistence(const Operations* table, double* theta) noexcept nogil:
     return min(1 - changes / at_random, 0.999) if changes < (1 - STAYING) * at_random else STAYING
 
 
-cdef void restart_chain(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    cdef double* roots = roots_in(table, point.vector)
+cdef void take_roots(const Operations* table, double* theta) noexcept nogil:
+    """A state that the chain leaves for good has no share in the long run, but the engine needs
+    positive weights."""
+    cdef double* roots = roots_in(table, theta)
     cdef Py_ssize_t k = table.k, j
-    cdef double staying = persistence(table, point.theta) if point.flag else STAYING
-    start_probabilities(k, point.vector, (<const Markov*>table).is_allowed, staying, roots)
     for j in range(k * (k + 1)):
         roots[j] = sqrt(roots[j])
     for j in range(k):
-        point.vector[j] = 0.99 * point.vector[j] + 0.01 / k  # as latent/chain.py's `working`
+        theta[j] = 0.99 * theta[j] + 0.01 / k
+
+
+cdef void chain_to_working(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    take_roots(table, point.theta)
+
+
+cdef void chain_to_public(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    square(table.k + 1, table.k, roots_in(table, point.theta), roots_in(table, point.theta))
+
+
+cdef void long_run(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """The weights are the shares of time in the states. If several distributions are stationary, it
+    is the one to which the first states lead, as a chain that seldom starts again would find."""
+    cdef double* initial = roots_in(table, point.theta)
+    cdef Py_ssize_t k = table.k, j
+    for j in range(k * k):
+        context.scratch[j] = initial[k + j] + RESTARTING * (initial[j % k] + RESTARTING)
+    eliminate(k, context.scratch, context.scratch + k * k, point.theta)
+    for j in range(k):
+        point.theta[j] *= not point.theta[j] < 1e10 * RESTARTING
+        if (<const Markov*>table).is_stationary:
+            initial[j] = point.theta[j]
+
+
+cdef void restart_chain(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    cdef double* roots = roots_in(table, point.vector)
+    cdef double staying = persistence(table, point.theta) if point.flag else STAYING
+    start_probabilities(table.k, point.vector, (<const Markov*>table).is_allowed, staying, roots)
+    take_roots(table, point.vector)
 
 
 cdef void drop_state(const Operations* table, Context* context, Point* point) noexcept nogil:
@@ -344,3 +379,6 @@ cdef class MarkovChain(CompiledStructure):
         table.functions[<int>RESTART] = restart_chain
         table.functions[<int>LEAVE_OUT] = drop_state
         table.functions[<int>OTHER_START] = begin_in_state
+        table.functions[<int>TO_WORKING] = chain_to_working
+        table.functions[<int>TO_PUBLIC] = chain_to_public
+        table.functions[<int>DERIVE] = long_run

@@ -18,8 +18,18 @@
 #   LOG_PRIOR     theta -> value, without its constant.
 #   DESIGN_TERM   theta -> value: what the E-step has added for components that were set by design.
 #   COUNTS        statistics -> counts: those that the weights are estimated from.
+#
+# Few structures have the rest:
+#
+#   SUMMARIZE     a Weighing as `request`, with all units of a data set -> vector: its `summary`.
+#   TO_WORKING    theta -> theta: from the parameters that users see, if those are others.
+#   TO_PUBLIC     theta -> theta: the reverse, but for what DERIVE does.
+#   DERIVE        the public theta -> theta: with the entries that follow from the others.
+#   SETTLE        the public theta, statistics -> theta: with those that depend on the rows.
+#   UNDETERMINED  statistics, the weight of one row as `value` -> flag: whether its parameters lack
+#                 a finite and unique estimate.
 from mixem._kernels.engine.operations cimport Compiled, Operations
-from mixem._kernels.vector.structs cimport Rows
+from mixem._kernels.vector.structs cimport RowOutputs, Rows
 
 
 cdef enum StructureOperation:
@@ -35,6 +45,12 @@ cdef enum StructureOperation:
     LOG_PRIOR
     DESIGN_TERM
     COUNTS
+    SUMMARIZE
+    TO_WORKING
+    TO_PUBLIC
+    DERIVE
+    SETTLE
+    UNDETERMINED
 
 # Some whole units of one data set. WEIGH turns their log-densities into posterior probabilities
 # times the rows' weights, in place.
@@ -50,6 +66,9 @@ cdef struct Weighing:
     double* joint  # (k, rows)
     bint wants_statistics  # otherwise only the objective is needed
     bint hard  # only the log-density of the likeliest assignment is wanted
+    # Any of the first three outputs, for rows of weight one. A log-density is given the earlier
+    # rows of the unit, and labels need `hard`.
+    RowOutputs outputs
 
 
 cdef class CompiledStructure(Compiled):

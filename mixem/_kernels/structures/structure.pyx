@@ -1,16 +1,18 @@
 """The tables of the built-in latent structures."""
 import numpy as np
 
-from libc.math cimport INFINITY, copysign, fabs, isfinite, log, log1p, sqrt
+from libc.math cimport INFINITY, copysign, exp, fabs, isfinite, log, log1p, sqrt
 from libc.string cimport memcpy, memset
 
 from mixem._kernels.engine.operations cimport Context, Operations, Point, allocate, release
-from mixem._kernels.support.arrays cimport flags, matrix, require, vector
+from mixem._kernels.support.arrays cimport flags, indices, matrix, require, vector
 
 cdef dict NUMBERS = {
     "weigh": WEIGH, "maximize": MAXIMIZE, "score": SCORE, "precondition": PRECONDITION,
     "constrain": CONSTRAIN, "lift": LIFT, "restart": RESTART, "leave_out": LEAVE_OUT,
     "log_prior": LOG_PRIOR, "design_term": DESIGN_TERM, "counts": COUNTS,
+    "to_working": TO_WORKING, "to_public": TO_PUBLIC, "derive": DERIVE, "settle": SETTLE,
+    "undetermined": UNDETERMINED,
 }
 
 

@@ -19,10 +19,21 @@ cdef void find_centers(
     const Rows* rows, Py_ssize_t d, Py_ssize_t k, const Survey* survey, Method method,
     uint64_t seed, double* workspace, double* centers, double* metric, Alarm* alarm, int thread,
 ) noexcept nogil
+cdef void give_to_components(
+    const Rows* rows, Py_ssize_t d, Py_ssize_t k, Py_ssize_t number, bint are_unlike,
+    const double* metric, double* centers, double* scratch,
+) noexcept nogil
 
 
-cdef inline Method varied_method(Py_ssize_t number) noexcept nogil:
-    """For start `number` of the automatic ones."""
+cdef inline Py_ssize_t giving_workspace(Py_ssize_t d, Py_ssize_t k) noexcept nogil:
+    return k * (d + 1)
+
+
+cdef inline Method varied_method(Py_ssize_t number, bint has_units) noexcept nogil:
+    """For start `number` of the automatic ones. They ignore the columns' units, but for every
+    fourth one of a model that depends on those."""
+    if has_units and number % 4 == 2:
+        return RAW_KMEANS
     if number == 1:
         return FARTHEST
     if number % 2 or number == 2:

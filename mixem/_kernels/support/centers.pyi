@@ -16,3 +16,6 @@ def centers(
     seeds: Seeds,
     threads: int,
 ) -> tuple[Floats, Floats]: ...
+def order_centers(
+    table: Table, sets: Indices, numbers: Indices, are_unlike: bool, centers: Floats, metric: Floats
+) -> None: ...

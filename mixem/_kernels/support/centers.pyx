@@ -11,20 +11,24 @@ from mixem._kernels.support.runtime cimport (
 )
 from mixem._kernels.support.subsample cimport draw_rows
 from mixem._kernels.support.table cimport Sets, Table, rows_of
-from mixem._kernels.vector.structs cimport cell
+from mixem._kernels.vector.structs cimport cell, row_weight
 
 include "clustering/cloud.pxi"
 include "clustering/seeds.pxi"
 include "clustering/kmeans.pxi"
 include "clustering/ward.pxi"
+include "clustering/components.pxi"
 
 METHODS = {
     "k-means": KMEANS, "spread-rows": SPREAD_ROWS, "random-rows": RANDOM_ROWS,
     "random-means": RANDOM_MEANS, "ward": WARD, "farthest": FARTHEST, "raw k-means": RAW_KMEANS,
 }
 
-# By the number of a start. Those beyond the last are like the last four.
-VARIED = np.array([<int>varied_method(number) for number in range(8)], np.intp)
+# By whether the model depends on units, and by the number of a start. Those beyond the last are
+# like the last four.
+VARIED = np.array(
+    [[<int>varied_method(number, units) for number in range(8)] for units in (0, 1)], np.intp
+)
 
 
 def seed_root(uint64_t seed):

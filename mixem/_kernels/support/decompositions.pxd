@@ -16,3 +16,8 @@ cdef void take_root(Context* context, Py_ssize_t n, double* matrix) noexcept nog
 cdef void svd(
     Py_ssize_t n, const double* matrix, double* left, double* values, double* right
 ) noexcept nogil
+
+
+cdef inline double separated() noexcept nogil:
+    """SEPARATED of _support/gram.py: the variance of a predictor that the data do not determine."""
+    return 1e3

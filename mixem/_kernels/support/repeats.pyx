@@ -12,12 +12,6 @@ from mixem._kernels.support.runtime cimport Workspace, parallel_for, team_size
 cdef enum:
     TRIAL_ROWS = 1 << 16  # if nine in ten of so many differ, looking further does not pay
 
-# The bytes that each row has in one array.
-cdef struct Key:
-    const char* first
-    Py_ssize_t stride
-    Py_ssize_t size
-
 cdef struct Job:
     const Key* keys
     Py_ssize_t n_keys
@@ -114,6 +108,29 @@ cdef void match_set(void* context, Py_ssize_t index, int thread) noexcept nogil:
             record(job, row, row)
 
 
+cdef Py_ssize_t slots_for(Py_ssize_t n) noexcept nogil:
+    """The size of the hash table for a data set of n rows."""
+    return <Py_ssize_t>1 << bits_for(n)
+
+
+cdef void find_first_equals(
+    Key key, Py_ssize_t n, Py_ssize_t* slots, Py_ssize_t* first
+) noexcept nogil:
+    """For each row of one data set, the first that has its key."""
+    cdef Job job = Job(&key, 1, NULL, first, NULL, NULL, slots, 0, 1)
+    enter_rows(&job, 0, n, slots)
+
+
+cdef void sum_weights_of_equals(
+    const Key* keys, Py_ssize_t n_keys, Py_ssize_t n, const double* weight, double most_distinct,
+    Py_ssize_t* slots, double* summed,
+) noexcept nogil:
+    """`summed_weights` of one data set."""
+    cdef Py_ssize_t[2] bounds = [0, n]
+    cdef Job job = Job(keys, n_keys, &bounds[0], NULL, weight, summed, slots, 0, most_distinct)
+    match_set(&job, 0, 0)
+
+
 cdef int match(Job* job, list keys, bounds, int threads) except -1:
     cdef Py_ssize_t n = len(keys[0]), count = len(bounds) - 1, longest = 0, i
     cdef Workspace described = Workspace(3 * len(keys))
@@ -130,7 +147,7 @@ cdef int match(Job* job, list keys, bounds, int threads) except -1:
         require(job.bounds[i] <= job.bounds[i + 1], "bounds")
         longest = max(longest, job.bounds[i + 1] - job.bounds[i])
     cdef int team = team_size(threads, count, 100.0 * n)
-    job.most_slots = <Py_ssize_t>1 << bits_for(longest)
+    job.most_slots = slots_for(longest)
     cdef Workspace tables = Workspace(team * job.most_slots)
     job.slots = <Py_ssize_t*>tables.start
     with nogil:

@@ -14,6 +14,8 @@ cdef Py_ssize_t draw_rows(
     const Rows* rows, Py_ssize_t d, const Survey* survey, Py_ssize_t size, uint64_t seed,
     Py_ssize_t* index, double* weight,
 ) noexcept nogil
+cdef double weighted_total(const double* values, const double* weight, Py_ssize_t n) noexcept nogil
+cdef double observed_mean(const Rows* rows, Py_ssize_t column) noexcept nogil
 
 
 cdef inline bint summarize(

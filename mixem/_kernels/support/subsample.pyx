@@ -1,6 +1,8 @@
 """The survey of data sets, and weighted subsamples that stand in for large ones."""
 import numpy as np
 
+from libc.math cimport NAN, fmax, isnan
+
 from mixem._kernels.support.arrays cimport address, indices, matrix, require, vector
 from mixem._kernels.support.random cimport uniform
 from mixem._kernels.support.runtime cimport parallel_for, team_size
@@ -138,3 +140,68 @@ def summaries(results, mean):
             d, moments + i * (2 + 2 * d), means + i * d, variances + i * d, scales + i * d
         )
     return variance, scale, in_range
+
+
+cdef double weighted_total(const double* values, const double* weight, Py_ssize_t n) noexcept nogil:
+    """A row without weight adds nothing, whatever it holds. Summing by halves keeps the rounding
+    error from growing with the rows."""
+    cdef Py_ssize_t half = n // 2, i
+    cdef double total = 0
+    if n > 64:
+        total = weighted_total(values + half, weight if weight == NULL else weight + half, n - half)
+        return weighted_total(values, weight, half) + total
+    for i in range(n):
+        total += values[i] if weight == NULL else weight[i] * values[i] if weight[i] > 0 else 0
+    return total
+
+
+def weighted_totals(Table table not None, values):
+    """For each data set of the table, of a value for each of its rows."""
+    cdef const Sets* data = &table.sets
+    cdef const double* by_row = vector(values, data.rows.n)
+    cdef double* totals = vector(found := np.empty(data.count), data.count)
+    cdef Rows rows
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(data.count):
+            rows = rows_of(data, i)
+            totals[i] = weighted_total(by_row + data.bounds[i], rows.weight, rows.n)
+    return found
+
+
+cdef double observed_mean(const Rows* rows, Py_ssize_t column) noexcept nogil:
+    """Of the values that are not missing, and NaN without any. It is taken about the largest, so
+    that a constant column stays exactly constant."""
+    cdef double anchor = NAN, total = 0, weight = 0
+    cdef Py_ssize_t i
+    for i in range(rows.n):
+        if row_weight(rows, i) > 0 and not cell(rows, i, column) <= anchor:
+            anchor = fmax(anchor, cell(rows, i, column))
+    for i in range(rows.n):
+        if row_weight(rows, i) > 0 and not isnan(cell(rows, i, column)):
+            total += row_weight(rows, i) * (cell(rows, i, column) - anchor)
+            weight += row_weight(rows, i)
+    return anchor + total / weight
+
+
+cdef struct Averaging:
+    const Sets* data
+    double* means
+
+
+cdef void average_one(void* context, Py_ssize_t index, int _thread) noexcept nogil:
+    cdef const Averaging* job = <const Averaging*>context
+    cdef Rows rows = rows_of(job.data, index // job.data.d)
+    job.means[index] = observed_mean(&rows, index % job.data.d)
+
+
+def observed_means(Table table not None, int threads):
+    """(sets, d)."""
+    cdef const Sets* data = &table.sets
+    cdef Py_ssize_t count = data.count * data.d
+    means = np.empty((data.count, data.d))
+    cdef Averaging job = Averaging(data, matrix(means, data.count, data.d))
+    cdef int team = team_size(threads, count, 20.0 * data.rows.n * data.d)
+    with nogil:
+        parallel_for(count, average_one, &job, team)
+    return means

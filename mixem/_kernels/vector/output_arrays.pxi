@@ -2,7 +2,7 @@
 from libc.stdint cimport int64_t
 
 from mixem._kernels.support.arrays cimport address, matrix, require, vector
-from mixem._kernels.vector.structs cimport RowOutputs, Stage, row_outputs
+from mixem._kernels.vector.structs cimport RowOutputs, Stage, from_row, row_outputs
 
 cdef tuple STAGES = ("whole", "densities", "first densities", "statistics")
 
@@ -22,13 +22,4 @@ cdef RowOutputs outputs_in(
         outputs.label = <int64_t*>address(label, "lq", 8, n, 1, NULL)
     if by_component is not None:
         outputs.by_component = matrix(by_component, k, n)
-    return outputs
-
-
-cdef inline RowOutputs from_row(RowOutputs outputs, Py_ssize_t first, Py_ssize_t k) noexcept nogil:
-    """Those of a data set that begins at that row of the table."""
-    outputs.log_density += first * (outputs.log_density != NULL)
-    outputs.posterior += first * k * (outputs.posterior != NULL)
-    outputs.label += first * (outputs.label != NULL)
-    outputs.by_component += first * (outputs.by_component != NULL)
     return outputs

@@ -347,6 +347,15 @@ cdef inline RowOutputs row_outputs(
     return RowOutputs(log_density, posterior, label, NULL, 0, WHOLE)
 
 
+cdef inline RowOutputs from_row(RowOutputs outputs, Py_ssize_t first, Py_ssize_t k) noexcept nogil:
+    """Those of a data set that begins at that row of the table."""
+    outputs.log_density += first * (outputs.log_density != NULL)
+    outputs.posterior += first * k * (outputs.posterior != NULL)
+    outputs.label += first * (outputs.label != NULL)
+    outputs.by_component += first * (outputs.by_component != NULL)
+    return outputs
+
+
 cdef inline double cell(const Rows* rows, Py_ssize_t row, Py_ssize_t column) noexcept nogil:
     cdef const char* address = rows.x + row * rows.row_stride + column * rows.column_stride
     if rows.single:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixem._kernels.support.subsample import subsample_part, summaries
+from mixem._kernels.support.subsample import observed_means, subsample_part, summaries
 from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices
 from mixem.data.batch import Batch
 from mixem.data.chunked.batch import ChunkedBatch
 from mixem.data.sample import Sample, joined
-from mixem.data.survey import Locate, Survey, as_points, observed_means
+from mixem.data.survey import Locate, Survey, as_points
 
 
 class _Piece(NamedTuple):
@@ -34,7 +34,7 @@ def _piece(k: int, locate: Locate, batch: Batch) -> _Piece:
     points, observed = as_points(locate, None, batch), None
     if point_gaps := points.gaps:
         observed = points.totals(~np.isnan(points.sample.x))[0]
-        fill = np.nan_to_num(observed_means(points), nan=0, posinf=np.inf)
+        fill = np.nan_to_num(observed_means(points.table, points.threads), nan=0, posinf=np.inf)
         points = as_points(None, fill, points)
     survey = Survey(points.unlabelled(), k)
     total, distinct = float(survey.total[0]), None

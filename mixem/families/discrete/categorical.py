@@ -91,10 +91,6 @@ class Categorical(Encoded):
             for code, level in zip(range(self._used[j].sum()), levels or count(), strict=False)
         }
 
-    def _location(self, params: Params) -> Floats:
-        mean: Floats = (params["p"] * np.arange(self._used.shape[1])).sum(axis=-1)
-        return mean
-
     def _outside(self, sample: Sample) -> list[Fault]:
         demand = (
             f"Categorical() needs the codes 0, 1, ... of the model's levels, below {MOST_LEVELS:,}"

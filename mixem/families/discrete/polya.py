@@ -1,13 +1,11 @@
 """Counts that vary more than binomial or multinomial ones, as sequencing reads do."""
 
-from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 
 from mixem._kernels.families.discrete import CountEncoder, PolyaFamily
-from mixem._support.layout import Layout
-from mixem._support.numerics import quietly, special, stats
+from mixem._support.numerics import special, stats
 from mixem._support.types import Floats, Indices, Params, Random
 from mixem.data.convert.arrays import ColumnNames
 from mixem.families.base import Entries, Heading, by_column, described, require_all
@@ -17,39 +15,12 @@ from mixem.families.steps import Binding, Steps
 from mixem.families.univariate.base import POSITIVE
 from mixem.families.univariate.binomial import OutOfTrials
 
-_LEAST_DISPERSION = 1e-14  # of a given model: one plus this is still above one
-
 
 class Polya(Encoded):
     """The kernel's parameters are the shares times 1 + dispersion, which is one over their sum."""
 
     discrete = True
     _is_sufficient = False
-
-    def _stacked(self, params: Params) -> Floats:
-        """(models, k, groups, categories)."""
-        values = list(params.values())
-        return values[0][:, :, None] if len(values) == 1 else np.stack(values, axis=3)
-
-    def _location(self, params: Params) -> Floats:
-        values = self._stacked(params)
-        shares: Floats = values / values.sum(axis=3, keepdims=True)
-        return shares
-
-    @quietly
-    def _summing_to(self, layout: Layout, theta: Floats, total: Callable[[Floats], Any]) -> Floats:
-        """With the same shares, and a function of each group's sum as its sum."""
-        params = layout.params(theta := theta.copy())
-        sums = self._stacked(params).sum(axis=3)
-        for values in params.values():
-            values[:] = values / sums * total(sums)
-        return theta
-
-    def _working(self, layout: Layout, theta: Floats) -> Floats:
-        return self._summing_to(layout, theta, lambda a: 1 + np.maximum(1 / a, _LEAST_DISPERSION))
-
-    def _public(self, layout: Layout, theta: Floats) -> Floats:
-        return self._summing_to(layout, theta, lambda total: 1 / (total - 1))
 
     def _row_work(self, d: int) -> float:
         return 30 + 200 * (d * len(self.parameters) + 1)

@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from mixem._kernels.families.gaussian import NoisyFamily, NormalFamily
+from mixem._kernels.families.gaussian import NoisyEncoder, NoisyFamily, NormalFamily
 from mixem._kernels.families.univariate import NormalIntervalFamily
 from mixem._support import interruptible
-from mixem._support.gram import diagonals
 from mixem._support.layout import Layout
 from mixem._support.types import Floats, Indices, Random
 from mixem.data.batch import Batch
+from mixem.data.sample import Sample
 from mixem.families.density import Density, Model, as_results
 from mixem.families.gaussian.centers import CenteredDensity
 from mixem.families.gaussian.covariance import Structure
 from mixem.families.intervals import OnIntervals
+from mixem.families.table_density import Encoding
 
 _MOST_NOISY_COLUMNS = 200  # with matrices, of which the kernel holds a tile
 
@@ -88,21 +89,16 @@ class NoisyDensity(NormalDensity):
 
     kernel_type = NoisyFamily
 
-    def encode(self, batch: Batch) -> Batch:
-        x, noise, d = batch.sample.x, batch.sample.error_variance, self.d
+    def encoding(self, sample: Sample) -> Encoding:
+        x, noise, d = sample.x, sample.error_variance, self.d
         assert noise is not None
         if d > _MOST_NOISY_COLUMNS and (noise.ndim == 3 or not self.structure.aligned):
             raise ValueError(
                 f"with error_variance, matrices have a limit of {_MOST_NOISY_COLUMNS} columns: "
                 "give variances, and use Normal('diag')"
             )
-        below = noise[:, *np.tril_indices(d, -1)].T if noise.ndim == 3 else np.empty((0, len(x)))
-        columns = np.empty((2 * d + len(below), len(x)))  # which the kernel need not transpose
-        columns[:d], columns[2 * d :] = x.T, below
-        columns[d : 2 * d] = (diagonals(noise) if noise.ndim == 3 else noise).T
-        if (missing := np.isnan(columns[:d])).any():
-            columns[:d][missing], columns[d : 2 * d][missing] = 0, np.inf
-        return batch.recoded(columns.T)
+        table = noise.reshape(len(x), d * d) if noise.ndim == 3 else noise
+        return Encoding(NoisyEncoder(d, noise.ndim == 3), x, None, table)
 
     def some(self, model: Model, components: Indices) -> Model:
         return CenteredDensity.some(self, model, components)

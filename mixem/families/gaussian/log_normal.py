@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from mixem._kernels.families.gaussian import LogNormalFamily
+from mixem._kernels.families.gaussian import LogEncoder, LogNormalFamily
 from mixem._support.layout import Layout
-from mixem._support.numerics import quietly, stats
+from mixem._support.numerics import stats
 from mixem._support.types import Array, Floats, Mask
-from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.families.density import Density
 from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.families.gaussian.density import NormalDensity
 from mixem.families.gaussian.steps import NormalSteps
 from mixem.families.steps import Binding, Steps
+from mixem.families.table_density import Encoding
 from mixem.families.univariate.base import ANY, POSITIVE, Univariate
 
 _NAMES = {"mu": "mean", "sigma": "covariance", "weights": "weights"}
@@ -44,9 +44,8 @@ class LogNormal(Univariate):
     def support(self, x: Floats) -> Mask:
         return x > 0
 
-    def _points(self, sample: Sample) -> Array:
-        logs: Floats = np.log(super()._points(sample))
-        return logs
+    def _locate(self, sample: Sample, threads: int = 1) -> Array:
+        return LogEncoder(sample.x.shape[1]).points(super()._locate(sample), None, threads)
 
     def distribution(self, mu: Floats, sigma: Floats) -> Any:
         return stats.lognorm(sigma, scale=np.exp(mu))
@@ -73,20 +72,5 @@ class _OnLogs(NormalDensity):
     kernel_type = LogNormalFamily
     on_logs = True
 
-    @quietly
-    def encode(self, batch: Batch) -> Batch:
-        x = batch.sample.x.astype(float)
-        outside = (x <= 0) | (x == np.inf)
-        logs = np.where(outside, np.nan, np.log(x))
-        log_base = np.where(outside.any(axis=1), -np.inf, -np.nansum(logs, axis=1))
-        return batch.recoded(logs, log_base=log_base)
-
-    def _spreads(self, theta: Floats, change: np.ufunc) -> Floats:
-        last = self.means.stop
-        return np.concatenate([theta[:, :last], change(theta[:, last:])], axis=1)
-
-    def working(self, theta: Floats) -> Floats:
-        return self._spreads(theta, np.square)
-
-    def public(self, theta: Floats) -> Floats:
-        return self._spreads(theta, np.sqrt)
+    def encoding(self, sample: Sample) -> Encoding:
+        return Encoding(LogEncoder(self.d), sample.x)

@@ -35,11 +35,13 @@ class NormalPrior:
         if "mean" in settings and mean.shape not in ((), (d,)):
             raise ValueError(f"the prior's mean must have shape () or ({d},), not {mean.shape}")
         self.mean = np.broadcast_to(mean, (sets, d))
+        self.has_mean_of_data = "mean" not in settings
+        self.variance_divisor = 0.0 if "scale" in settings else k ** (2 / d)
         if "scale" in settings:
             scale = self._checked_scale(settings["scale"])
             self.scale = np.broadcast_to(scale, (sets, *scale.shape))
         else:
-            self.scale = survey.variance / k ** (2 / d)
+            self.scale = survey.variance / self.variance_divisor
             if structure.matrices:
                 self.scale = np.where(np.eye(d, dtype=bool), self.scale[:, None], 0)
 

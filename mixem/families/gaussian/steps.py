@@ -37,7 +37,10 @@ class NormalSteps(Steps):
         self.prior = prior = None
         if binding.prior is not None:
             self.prior = prior = NormalPrior(binding.prior._settings, survey, density.k, structure)
-            density.kernel.set_prior(prior.shrinkage, prior.divisor, prior.mean, prior.scale)
+            density.kernel.set_prior(
+                prior.shrinkage, prior.divisor, prior.mean, prior.scale, prior.has_mean_of_data,
+                prior.variance_divisor,
+            )  # fmt: skip
 
         products = None
         if not structure.aligned and density.d > 1 and prior is None and max_ratio is None:
@@ -53,8 +56,9 @@ class NormalSteps(Steps):
         if binding.floor is not None and np.ptp(binding.floor):
             self._check_uneven(binding.floor)
         density.kernel.bind(
-            survey, self.floors, self.fixed_mean, self.fixed_covariance, self.max_ratio or 0
-        )
+            survey, self.floors, self.fixed_mean, self.fixed_covariance, self.max_ratio or 0,
+            finds_dependence=products is not None, has_equal_limits=max_ratio is not None,
+        )  # fmt: skip
 
     def _check_uneven(self, floor: Floats) -> None:
         """For EEV, VEV, EVE and VVE a floor holds along the covariance's principal axes. The M-step

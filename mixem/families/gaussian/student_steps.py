@@ -33,11 +33,8 @@ class StudentDensity(NormalDensity):
         super().__init__(layout.k, d, STRUCTURES["full"], threads)
         self.layout, self.df = layout, df
 
-    def working(self, theta: Floats) -> Floats:
-        return np.concatenate([theta[:, : -self.k], 1 / theta[:, -self.k :]], axis=1)
-
     def public(self, theta: Floats) -> Floats:
-        theta = self.working(theta)
+        theta = super().public(theta)
         if self.df is not None:
             theta[:, -self.k :] = self.df
         return theta

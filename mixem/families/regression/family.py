@@ -7,7 +7,6 @@ import numpy as np
 
 from mixem._support import checks
 from mixem._support.layout import Layout
-from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
@@ -170,14 +169,9 @@ class Regression(BuiltIn):
         )
         return described(shown, [*map(Heading, self._terms.labels(self.intercept))])
 
-    @quietly
-    def _points(self, sample: Sample) -> Array:
-        y = sample.x
-        if not self._is_normal:
-            y, sizes, counted, _ = self._link.family._cells(sample)
-            y = self._link.rough(y, 1 if sizes is None else sizes)
-            y = np.where(np.isfinite(y) & (True if counted is None else counted), y, np.nan)
-        return np.hstack([self._design(sample), y])
+    def _locate(self, sample: Sample, threads: int = 1) -> Array:
+        design, sizes = self._design(sample), self._link.given_sizes(sample)
+        return self._link.encoder(design.shape[1]).points(sample.x, sizes, threads, design)
 
     def _row_work(self, d: int) -> float:
         extra = 0 if self._is_normal else self.response._row_work(1)

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from mixem._kernels.families.regression import RegressionEncoder
 from mixem._support.numerics import special
 from mixem._support.types import Floats, Params
 from mixem.data.sample import Sample
 from mixem.families.gaussian.normal import Normal
-from mixem.families.numerics.special import log_choose
 from mixem.families.univariate.base import Univariate
 from mixem.families.univariate.binomial import Bernoulli, Binomial
 from mixem.families.univariate.gamma import Gamma
@@ -28,23 +28,31 @@ class Link:
     def __init__(self, family: Univariate) -> None:
         self.family = family
 
-    def encoded(self, y: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+    def encoder(self, p: int) -> RegressionEncoder:
+        """Of rows with so many covariates."""
+        return RegressionEncoder(p, self.formula, getattr(self.family, "_formulas", None))
+
+    def encoded(self, y: Floats, sizes: Floats) -> tuple[Floats, Floats | None]:
         """The responses as the kernel takes them, and their own part of the log-density."""
-        return y, special.xlogy(y, sizes) - special.gammaln(y + 1)
+        columns, log_base = self.encoder(0).encode(y[:, None], sizes[:, None], 1)
+        return columns[:, 0], log_base
+
+    def rough(self, y: Floats, sizes: Floats) -> Floats:
+        """The predictor that each row suggests by itself."""
+        return self.encoder(0).points(y[:, None], sizes[:, None], 1)[:, 0]
+
+    def given_sizes(self, sample: Sample) -> Floats | None:
+        """The trials or exposure as a column, or None if they are all one."""
+        return self.family._sizes(sample)
 
     def sizes(self, sample: Sample) -> Floats:
         """Each row's trials or exposure."""
-        sizes = self.family._sizes(sample)
+        sizes = self.given_sizes(sample)
         return np.broadcast_to(1.0 if sizes is None else sizes[:, 0], len(sample))
 
     def dispersion(self, own: float) -> float:
         """The response's parameter as the kernel takes it, and the reverse."""
         return 1 / own
-
-    def rough(self, y: Floats, sizes: Any) -> Floats:
-        """The predictor that each row suggests by itself."""
-        logs: Floats = np.log((y + 0.5) / sizes)
-        return logs
 
     def mean(self, predictor: Floats) -> Floats:
         """For one trial, or one unit of exposure."""
@@ -58,21 +66,12 @@ class Link:
 class _NegativeBinomial(Link):
     formula, parameters = "negative binomial", ("size",)
 
-    def encoded(self, y: Floats, sizes: Floats) -> tuple[Floats, Floats]:
-        return y, -special.gammaln(y + 1)
-
 
 class _Gamma(Link):
     formula, parameters = "gamma", ("shape",)
 
-    def encoded(self, y: Floats, sizes: Floats) -> tuple[Floats, Floats]:
-        return np.log(y), -np.log(y)
-
     def dispersion(self, own: float) -> float:
         return own
-
-    def rough(self, y: Floats, sizes: Any) -> Floats:
-        return np.log(y)
 
     def response(self, predictor: Floats, *own: Floats) -> Params:
         return {"shape": own[0], "scale": np.exp(predictor) / own[0]}
@@ -81,26 +80,14 @@ class _Gamma(Link):
 class _Logit(Link):
     formula, is_log = "binomial", False
 
-    def encoded(self, y: Floats, sizes: Floats) -> tuple[Floats, Floats]:
-        return y, np.zeros(len(y)) if (sizes == 1).all() else log_choose(sizes, y)
-
-    def rough(self, y: Floats, sizes: Any) -> Floats:
-        return super().rough(y, sizes - y + 0.5)
-
 
 class _Identity(Link):
     """For a mixed model's kernels, to which its parameter is the precision."""
 
     formula, parameters, is_log = "normal", ("variance",), False
 
-    def encoded(self, y: Floats, sizes: Floats) -> tuple[Floats, Floats]:
-        return y, np.zeros(len(y))
-
-    def sizes(self, sample: Sample) -> Floats:
-        return np.ones(len(sample))
-
-    def rough(self, y: Floats, sizes: Any) -> Floats:
-        return y
+    def given_sizes(self, sample: Sample) -> None:
+        return None
 
     def mean(self, predictor: Floats) -> Floats:
         return predictor

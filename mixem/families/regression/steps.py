@@ -62,8 +62,9 @@ class RegressionSteps(Steps):
         return found
 
     def conditions(self, sets: Indices, at: State) -> Array:
-        uncertainty = at.cache[:, self.layout.size + self.layout.k :][:, : self.layout.k]
-        return np.where(uncertainty > gram.SEPARATED, UNDETERMINED, super().conditions(sets, at))
+        cache, found = np.ascontiguousarray(at.cache), np.empty(at.counts.shape, bool)
+        self.apply("undetermined", sets, cache=cache, at_floor=found)
+        return np.where(found, UNDETERMINED, super().conditions(sets, at))
 
     def undetermined(self, index: int, theta: Floats, results: Floats) -> list[Finding]:
         """The coefficients without a finite and unique estimate."""

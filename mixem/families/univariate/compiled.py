@@ -60,9 +60,6 @@ class CompiledUnivariate(Encoded, Univariate):
     def _outside(self, sample: Sample) -> list[Fault]:
         return [Fault(self._impossible(sample), f"{self!r} needs {self._support}")]
 
-    def _location(self, params: Params) -> Floats:
-        return kernels.evaluate(self._formulas, "location", *map(params.get, self.parameters))[0]
-
     def _with_floor(self, fixed: dict[str, Mask], k: int, floor: Floats | None) -> Mask:
         """(k, 1): the components that can have one. Widening needs all their parameters free."""
         held = sum(fixed.get(name, np.zeros(k, int)) for name in self.parameters)

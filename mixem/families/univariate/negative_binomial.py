@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from mixem._support.layout import Layout
 from mixem._support.numerics import stats
 from mixem._support.types import Floats
 from mixem.families.univariate.poisson import Counts
@@ -30,11 +29,3 @@ class NegativeBinomial(Counts):
 
     def distribution(self, mean: Floats, size: Floats) -> Any:
         return stats.nbinom(size, size / (size + mean))
-
-    def _working(self, layout: Layout, theta: Floats) -> Floats:
-        """The kernel has the dispersion, 1 / size."""
-        theta, sizes = theta.copy(), layout.slices["size"]
-        theta[:, sizes] = 1 / theta[:, sizes]
-        return theta
-
-    _public = _working

@@ -87,7 +87,8 @@ class PythonSteps(UserSteps):
         density = PythonDensity(family, binding.layout, binding.survey.batch.d)
         super().__init__(binding, density, density.width - 1 - density.k)
         self.family, self.shrinkage = family, prior_rows(family, binding.prior)
-        self.average, self.blocks = average_row(density.kernel, self.rows), density.blocks
+        self.average = average_row(density.kernel.resized(1), self.rows)
+        self.blocks = density.blocks
         self.free = None
         if not binding.fixed.keys().isdisjoint(family.parameters):
             self.free = [binding.free(name)[:, None] for name in family.parameters]

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from mixem._support.layout import Layout
 from mixem._support.numerics import special, stats
 from mixem._support.types import Floats, Params
 from mixem.data.sample import Sample
@@ -39,12 +38,6 @@ class VonMises(CompiledExponential):
 
     def _turned_to(self, params: Params, reference: Params) -> Params:
         return params | {"mean": reference["mean"] + _wrapped(params["mean"] - reference["mean"])}
-
-    def _public(self, layout: Layout, theta: Floats) -> Floats:
-        """While it is fitted, a mean may pass pi without a jump."""
-        theta, means = theta.copy(), layout.slices["mean"]
-        theta[:, means] = _wrapped(theta[:, means])
-        return theta
 
     def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
         """The circular mean."""

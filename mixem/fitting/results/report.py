@@ -61,7 +61,10 @@ def _mark_irregular(
     ) is not None:
         # The log odds of an empty component are infinite too, but that is not the cause.
         is_explained = has_empty and is_empty.any(axis=1, keepdims=True)
-        mark(np.where(is_explained & (found == WEIGHTS_UNDETERMINED), REGULAR, found))
+        found = np.where(is_explained & (found == WEIGHTS_UNDETERMINED), REGULAR, found)
+        # A variance of zero leaves an optimum, so it must not hide that there is none.
+        condition[(found == WEIGHTS_UNDETERMINED) & (condition == ZERO_VARIANCE)] = REGULAR
+        mark(found)
 
 
 class Report:

@@ -13,6 +13,7 @@
 # the variances of the shares but for their constraint, and the variance of the dispersion.
 
 cdef double LEAST_SHARE = 1e-13  # beside a share of 1, it still has three digits
+cdef double LEAST_DISPERSION = 1e-14  # of a given model: one plus this is still above one
 cdef double FIRST_DISPERSION = 0.1  # a moderate one
 
 cdef struct Polya:
@@ -263,6 +264,33 @@ cdef void mark_polya_boundary(
             )
 
 
+cdef void change_sums(const Polya* family, double* theta, bint to_working) noexcept nogil:
+    """The shares stay. A group's sum goes from A to 1 + 1 / A, or back."""
+    cdef Py_ssize_t index, j, place
+    cdef double total, wanted
+    for index in range(family.encoded.operations.k * family.n_groups):
+        total = group_total(family, theta, index)
+        wanted = 1 + fmax(1 / total, LEAST_DISPERSION) if to_working else 1 / (total - 1)
+        for j in range(family.n_categories):
+            place = place_of(family, index, j)
+            theta[place] = theta[place] / fabs(total) * wanted
+
+
+cdef void polya_to_working(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    change_sums(<const Polya*>table, point.theta, True)
+
+
+cdef void polya_to_public(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    change_sums(<const Polya*>table, point.theta, False)
+
+
+cdef void polya_shares(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    cdef const Polya* family = <const Polya*>table
+    cdef Py_ssize_t index
+    for index in range(table.k * family.n_groups):
+        take_shares(family, point.theta, index, point.vector + index * family.n_categories)
+
+
 cdef class PolyaFamily(EncodedFamily):
     cdef Polya family
 
@@ -287,4 +315,7 @@ cdef class PolyaFamily(EncodedFamily):
         functions[<int>contract.SCALES] = polya_scales
         functions[<int>contract.CONSTRAIN] = constrain_polya
         functions[<int>contract.GUESS] = guess_polya
-        self.adopt(&family.encoded)
+        functions[<int>contract.TO_WORKING] = polya_to_working
+        functions[<int>contract.TO_PUBLIC] = polya_to_public
+        functions[<int>contract.SORT_KEYS], family.encoded.n_keys = polya_shares, groups * size
+        self.adopt(&family.encoded, sizeof(Polya))

@@ -246,6 +246,16 @@ cdef void lift_simplex(const Operations* table, Context* _context, Point* point)
             normalize(point.vector + group.place, group.size, point.vector + group.place)
 
 
+cdef void mean_codes(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """Categorical components are sorted by the mean of the codes in each column."""
+    cdef const Simplex* family = <const Simplex*>table
+    cdef Py_ssize_t index, level
+    for index in range(table.k * family.n_groups):
+        point.vector[index] = 0
+        for level in range(family.stride):
+            point.vector[index] += level * point.theta[table.k + index * family.stride + level]
+
+
 cdef class SimplexFamily(EncodedFamily):
     cdef Simplex family
 
@@ -270,4 +280,6 @@ cdef class SimplexFamily(EncodedFamily):
         functions[<int>contract.GUESS] = guess_simplex
         functions[<int>contract.LOG_PRIOR] = simplex_prior
         functions[<int>contract.LIFT] = lift_simplex
-        self.adopt(&self.family.encoded)
+        if is_packed:
+            functions[<int>contract.SORT_KEYS], self.family.encoded.n_keys = mean_codes, n_groups
+        self.adopt(&self.family.encoded, sizeof(Simplex))

@@ -72,12 +72,17 @@ cdef void negative_binomial_expected_terms(
     terms[3] *= (1 + 1.6 * dispersion) / (1 + 1.6 * dispersion / index)
 
 
+cdef void between_size_and_dispersion(double* values) noexcept nogil:
+    values[1] = 1 / values[1]
+
+
 cdef Formulas* negative_binomial = new_family(
     "negative-binomial", 4, [RATE, Parameter(dispersion_range(), False, NAN)]
 )
 negative_binomial.density, negative_binomial.formula = POINTWISE, NEGATIVE_BINOMIAL
 negative_binomial.in_support, negative_binomial.encode = is_event_count, negative_binomial_encode
 negative_binomial.coordinate, negative_binomial.coefficients = sqrt, negative_binomial_numbers
+negative_binomial.to_working = negative_binomial.to_public = between_size_and_dispersion
 negative_binomial.guess = negative_binomial_guess
 negative_binomial.improve = negative_binomial_improve
 negative_binomial.gradient = negative_binomial_gradient

@@ -86,6 +86,11 @@ cdef void von_mises_widen(double variance, double* values) noexcept nogil:
 
 
 # At a kappa of 1e-10 the distribution is uniform to ten digits, and its mean can still move.
+cdef void wrap_mean(double* values) noexcept nogil:
+    """While it is fitted, a mean may pass pi without a jump."""
+    values[0] = remainder(values[0], 2 * M_PI)
+
+
 cdef Formulas* von_mises = new_family(
     "von-mises", 2, [REAL, Parameter(Range(0, INFINITY, 1e-10, 1e8), True, 1e8)]
 )
@@ -93,4 +98,5 @@ von_mises.in_support, von_mises.encode = is_angle, von_mises_encode
 von_mises.coordinate, von_mises.second_coordinate = cos, sin
 von_mises.coefficients, von_mises.estimate = von_mises_natural, von_mises_estimate
 von_mises.gradient, von_mises.information = von_mises_gradient, von_mises_information
+von_mises.to_public = wrap_mean
 von_mises.variance, von_mises.widen = von_mises_variance, von_mises_widen

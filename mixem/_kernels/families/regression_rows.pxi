@@ -1,0 +1,77 @@
+# The rows of a regression: its covariates, its response, and in a generalised linear model the
+# response's trials or exposure. For the starts, a row is its covariates and a rough predictor.
+from libc.math cimport isnan
+
+from mixem._kernels.families.encoded cimport (
+    Encoder, Encoding, RowEncoder, log_choose, log_factorial,
+)
+from mixem._kernels.families.univariate cimport Formulas, formulas_named
+from mixem._kernels.vector.structs cimport cell
+
+
+cdef struct Response:
+    Formula formula
+    const Formulas* family  # for its support; NULL for a normal response
+
+
+cdef inline double rough_predictor(Formula response, double y, double size) noexcept nogil:
+    """The one that a row suggests by itself. Half a count keeps it finite at the ends."""
+    if response == GAMMA:
+        return log(y)
+    return log((y + 0.5) / (size - y + 0.5 if response == BINOMIAL else size))
+
+
+cdef inline double response_log_base(Formula response, double y, double size) noexcept nogil:
+    """The part of the log-density that the vector code leaves out, as it has no parameter."""
+    if response == GAMMA:
+        return -log(y)
+    if response == BINOMIAL:
+        return log_choose(size, y)
+    return (y * log(size) if response == POISSON and y and size != 1 else 0) - log_factorial(y)
+
+
+cdef bint encode_regression(
+    const Encoder* encoder, const Encoding* request, Py_ssize_t first, Py_ssize_t stop
+) noexcept nogil:
+    """A response that is missing or impossible is encoded as a zero, of size zero."""
+    cdef const Response* response = <const Response*>encoder.details
+    cdef double* out = request.points if request.columns == NULL else request.columns
+    cdef Py_ssize_t n = request.rows.n, p = encoder.table_width, i, j
+    cdef double y, size
+    cdef bint is_possible
+    for j in range(p):
+        for i in range(first, stop):
+            out[j * n + i] = cell(&request.table, i, j)
+    out += p * n
+    for i in range(first, stop):
+        out[i] = y = cell(&request.rows, i, 0)
+        if response.family == NULL:
+            continue
+        size = 1 if request.sizes.x == NULL else cell(&request.sizes, i, 0)
+        is_possible = isfinite(y) and response.family.in_support(y, size)
+        if request.columns == NULL:
+            y = rough_predictor(response.formula, y, size)
+            out[i] = y if is_possible and isfinite(y) else NAN
+        elif is_possible:
+            request.log_base[i], out[n + i] = response_log_base(response.formula, y, size), size
+            if response.formula == GAMMA:
+                out[i] = -request.log_base[i]
+        else:
+            out[i], out[n + i], request.log_base[i] = 0, 0, 0 if isnan(y) else -INFINITY
+    return True
+
+
+cdef class RegressionEncoder(RowEncoder):
+    """Its table has p covariates. `family` names the formulas of a response that is not normal."""
+    cdef Response response
+
+    def __cinit__(self, Py_ssize_t p, str formula, str family):
+        cdef Py_ssize_t width = p + 1 + (family is not None)
+        self.response.formula = RESPONSES[formula]
+        if family is not None:
+            self.response.family = formulas_named(family.encode())
+        require((self.response.family == NULL) == (self.response.formula == NORMAL), "family")
+        self.encoder = Encoder(
+            encode_regression, &self.response, 1, width, width, p + 1, False, False,
+            family is not None, p,
+        )

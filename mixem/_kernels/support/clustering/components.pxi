@@ -1,0 +1,87 @@
+# Which component gets which center, where that matters.
+from libc.math cimport INFINITY
+from libc.string cimport memcpy
+
+
+cdef void deal_in_turn(
+    Py_ssize_t d, Py_ssize_t k, Py_ssize_t number, double* centers, double* scratch
+) noexcept nogil:
+    """Unlike components must each get a turn at each center. So the centers are ranked by their
+    first coordinate, and the ranks rotate with the start's number, and reverse after k starts."""
+    cdef Py_ssize_t rank, c, other
+    memcpy(scratch, centers, k * d * sizeof(double))
+    for c in range(k):
+        rank = 0
+        for other in range(k):
+            rank += scratch[other * d] < scratch[c * d] or (
+                other < c and scratch[other * d] == scratch[c * d]
+            )
+        rank = k - 1 - rank if number // k % 2 else rank
+        memcpy(centers + (rank + k - number % k) % k * d, scratch + c * d, d * sizeof(double))
+
+
+cdef void match_to_labels(
+    const Rows* rows, Py_ssize_t d, Py_ssize_t k, Py_ssize_t number, const double* metric,
+    double* centers, double* scratch,
+) noexcept nogil:
+    """Give each labelled component, in turn, the free center that is nearest to its rows' mean.
+
+    Every other start takes those means themselves.
+    """
+    cdef double* weights = scratch + k * d
+    cdef double* mean
+    cdef double distance, least, kept
+    cdef Py_ssize_t nearest, other, c, i, j
+    memset(scratch, 0, k * (d + 1) * sizeof(double))
+    for i in range(rows.n):
+        c = rows.label[i]
+        if c >= 0 and row_weight(rows, i) > 0:
+            weights[c] += row_weight(rows, i)
+            for j in range(d):
+                scratch[c * d + j] += row_weight(rows, i) * cell(rows, i, j)
+    for c in range(k):
+        if not weights[c] > 0:
+            continue
+        mean, nearest, least = scratch + c * d, c, INFINITY
+        for j in range(d):
+            mean[j] /= weights[c]
+        for other in range(k):
+            distance = 0
+            for j in range(d):
+                distance += ((centers[other * d + j] - mean[j]) * metric[j]) ** 2
+            if distance < least and not (other < c and weights[other] > 0):
+                nearest, least = other, distance
+        for j in range(d):
+            kept = centers[c * d + j]
+            centers[c * d + j], centers[nearest * d + j] = centers[nearest * d + j], kept
+        if number % 2 == 0:
+            memcpy(centers + c * d, mean, d * sizeof(double))
+
+
+cdef void give_to_components(
+    const Rows* rows, Py_ssize_t d, Py_ssize_t k, Py_ssize_t number, bint are_unlike,
+    const double* metric, double* centers, double* scratch,
+) noexcept nogil:
+    """Put the centers (k, d) of the start with that number in the order of the components."""
+    if are_unlike:
+        deal_in_turn(d, k, number, centers, scratch)
+    if rows.label != NULL:
+        match_to_labels(rows, d, k, number, metric, centers, scratch)
+
+
+def order_centers(Table table not None, sets, numbers, bint are_unlike, centers, metric):
+    """`give_to_components` in place, for a start of each of `sets`."""
+    cdef Py_ssize_t count = len(sets), d = table.sets.d, k = centers.shape[1] // d, i
+    cdef const Py_ssize_t* chosen = indices(sets, count, table.sets.count)
+    cdef const Py_ssize_t* starts = indices(numbers, count, 1 << 30)
+    cdef double* found = matrix(centers, count, k * d)
+    cdef const double* metrics = matrix(metric, count, d)
+    cdef Workspace scratch = Workspace(giving_workspace(d, k))
+    cdef Rows rows
+    with nogil:
+        for i in range(count):
+            rows = rows_of(&table.sets, chosen[i])
+            give_to_components(
+                &rows, d, k, starts[i], are_unlike, metrics + i * d, found + i * k * d,
+                scratch.start,
+            )
