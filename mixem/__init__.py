@@ -10,7 +10,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mixem import _interrupts, _moved, families, solvers  # noqa: F401  (the first guards the rest)
-from mixem._info import get_include, info
+from mixem._info import c_api_address, get_include, info
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning
 from mixem._version import __version__
 from mixem.data.by_column import Columns
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from mixem import datasets as datasets
     from mixem import plot as plot
     from mixem import sklearn as sklearn
+    from mixem.embedding.plan import Plan
     from mixem.fitting.mixed.fit import fit_mixed
     from mixem.fitting.online import OnlineMixture
     from mixem.fitting.state_space.fit import fit_state_space
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
 
 # Imported at first use, to keep `import mixem` short.
 _LATER = {
+    "embedding.plan": ("Plan",),
     "fitting.mixed.fit": ("fit_mixed",),
     "fitting.online": ("OnlineMixture",),
     "fitting.state_space.fit": ("fit_state_space",),
@@ -71,12 +73,12 @@ _SUBMODULES = ("datasets", "plot", "sklearn")
 
 __all__ = [
     "Chunks", "Columns", "ConvergenceWarning", "DegenerateWarning", "Fit", "Fits", "HiddenField",
-    "HiddenMarkov", "Markov", "MixedModel", "Mixture", "OnlineMixture", "Potts", "Prior", "Sample",
-    "Selection", "StateSpace", "__version__", "bootstrap", "convergence_rate", "emission_rates",
-    "fisher_information", "fit", "fit_many", "fit_mixed", "fit_state_space", "fit_weights",
-    "get_include", "info", "interval_distribution", "likelihood_ratio_test", "load", "npmle",
-    "parameter_covariance", "sample_posterior", "save", "select", "select_many", "solve", "solvers",
-    "standard_errors",
+    "HiddenMarkov", "Markov", "MixedModel", "Mixture", "OnlineMixture", "Plan", "Potts", "Prior",
+    "Sample", "Selection", "StateSpace", "__version__", "bootstrap", "c_api_address",
+    "convergence_rate", "emission_rates", "fisher_information", "fit", "fit_many", "fit_mixed",
+    "fit_state_space", "fit_weights", "get_include", "info", "interval_distribution",
+    "likelihood_ratio_test", "load", "npmle", "parameter_covariance", "sample_posterior", "save",
+    "select", "select_many", "solve", "solvers", "standard_errors",
 ]  # fmt: skip
 __all__ += families.__all__
 

@@ -1,6 +1,7 @@
 """What this installation is and does."""
 
 import os
+from importlib import import_module
 from typing import Any
 
 from mixem._kernels.support import runtime
@@ -46,3 +47,22 @@ def get_include() -> str:
     True
     """
     return os.path.join(os.path.dirname(__file__), "include")
+
+
+def c_api_address() -> int:
+    """The address of the C API's table of functions, for ctypes, cffi and Numba.
+
+    Returns
+    -------
+    int
+        A `const mixem_api *`, which is valid for as long as the process runs.
+
+    Examples
+    --------
+    >>> import ctypes
+    >>> import mixem
+    >>> ctypes.c_int.from_address(mixem.c_api_address()).value >= 4  # the table's version
+    True
+    """
+    address: int = import_module("mixem._kernels.c_api.function_table").table_address
+    return address

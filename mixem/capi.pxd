@@ -9,6 +9,8 @@ cdef extern from "mixem.h" nogil:
         MIXEM_OK, MIXEM_MAX_ITER, MIXEM_DEGENERATE, MIXEM_IMPRECISE
         MIXEM_NULL_POINTER, MIXEM_BAD_SIZE, MIXEM_BAD_OPTION, MIXEM_SMALL_WORKSPACE
         MIXEM_BAD_MODEL, MIXEM_BAD_DATA, MIXEM_BAD_WEIGHT, MIXEM_TOO_FEW_ROWS
+        MIXEM_BAD_PLAN, MIXEM_BAD_FIELDS, MIXEM_NO_MEMORY, MIXEM_NEEDS_GIL, MIXEM_PYTHON_ERROR
+        MIXEM_NEVER_TAKE_GIL
         MIXEM_FULL, MIXEM_TIED, MIXEM_DIAG, MIXEM_SPHERICAL
         MIXEM_FLOAT64, MIXEM_FLOAT32
         MIXEM_STEP, MIXEM_FIT
@@ -61,6 +63,45 @@ cdef extern from "mixem.h" nogil:
         const double* transition
         ptrdiff_t count
         const ptrdiff_t* bounds
+
+    ctypedef struct mixem_plan:
+        pass
+
+    ctypedef struct mixem_field:
+        const double* values
+        ptrdiff_t columns
+
+    ctypedef struct mixem_sample:
+        mixem_data data
+        const int64_t* label
+        const unsigned char* stratified
+        const int64_t* group
+        const int64_t* sequence
+        const double* upper
+        const double* window
+        const double* row_windows
+        mixem_field trials
+        mixem_field exposure
+        mixem_field covariates
+        mixem_field concomitants
+        mixem_field error_variance
+
+    ctypedef struct mixem_parameter:
+        const char* name
+        ptrdiff_t offset
+        ptrdiff_t size
+        ptrdiff_t ndim
+        const ptrdiff_t* shape
+
+    ctypedef struct mixem_layout:
+        ptrdiff_t k
+        ptrdiff_t d
+        ptrdiff_t size
+        ptrdiff_t n_free
+        ptrdiff_t statistics_size
+        ptrdiff_t count
+        const mixem_parameter* parameters
+        int needs_gil
 
     ctypedef struct mixem_api:
         int version
@@ -128,6 +169,36 @@ cdef extern from "mixem.h" nogil:
         int (*chain_path)(
             const mixem_data* log_density, const mixem_chain* chain, int64_t* path,
             double* log_joint, int threads, void* workspace, size_t size,
+        ) noexcept nogil
+        const mixem_plan* (*plan_of)(void* plan) except NULL
+        int (*plan_layout)(
+            const mixem_plan* plan, const mixem_sample* sample, int flags,
+            const mixem_layout** layout, char* why, size_t why_size,
+        ) noexcept nogil
+        void (*layout_release)(const mixem_layout* layout) noexcept nogil
+        size_t (*plan_workspace_size)(
+            const mixem_layout* layout, ptrdiff_t n, int threads
+        ) noexcept nogil
+        int (*plan_fit)(
+            const mixem_layout* layout, const mixem_sample* sample, double* parameters,
+            mixem_report* report, int threads, void* workspace, size_t size,
+        ) noexcept nogil
+        int (*plan_fit_many)(
+            const mixem_layout* layout, const mixem_sample* sample, const mixem_batch* batch,
+            double* parameters, int threads, void* workspace, size_t size,
+        ) noexcept nogil
+        int (*plan_expect)(
+            const mixem_layout* layout, const mixem_sample* sample, const double* parameters,
+            double* statistics, int threads, void* workspace, size_t size,
+        ) noexcept nogil
+        int (*plan_maximize)(
+            const mixem_layout* layout, const mixem_sample* sample, const double* statistics,
+            double* parameters, int threads, void* workspace, size_t size,
+        ) noexcept nogil
+        int (*plan_predict)(
+            const mixem_layout* layout, const mixem_sample* sample, const double* parameters,
+            double* log_density, double* posterior, int64_t* label, int threads, void* workspace,
+            size_t size,
         ) noexcept nogil
 
     mixem_data mixem_rows(const double* x, ptrdiff_t n, ptrdiff_t d)

@@ -11,6 +11,7 @@ import mixem
 OK, MAX_ITER, DEGENERATE, IMPRECISE = range(4)
 NULL_POINTER, BAD_SIZE, BAD_OPTION, SMALL_WORKSPACE = range(-1, -5, -1)
 BAD_MODEL, BAD_DATA, BAD_WEIGHT, TOO_FEW_ROWS = range(-5, -9, -1)
+BAD_PLAN, BAD_FIELDS, NO_MEMORY, NEEDS_GIL, PYTHON_ERROR = range(-9, -14, -1)
 STEP, FIT = range(2)
 
 
@@ -56,6 +57,15 @@ Table = struct(
     chain_workspace_size=ctypes.CFUNCTYPE(c_size_t, c_ssize_t, c_ssize_t, c_int),
     chain_posterior=function(*[c_void_p] * 4),
     chain_path=function(*[c_void_p] * 4),
+    plan_of=ctypes.PYFUNCTYPE(c_void_p, ctypes.py_object),
+    plan_layout=ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_int, c_void_p, c_void_p, c_size_t),
+    layout_release=ctypes.CFUNCTYPE(None, c_void_p),
+    plan_workspace_size=ctypes.CFUNCTYPE(c_size_t, c_void_p, c_ssize_t, c_int),
+    plan_fit=function(*[c_void_p] * 4),
+    plan_fit_many=function(*[c_void_p] * 4),
+    plan_expect=function(*[c_void_p] * 4),
+    plan_maximize=function(*[c_void_p] * 4),
+    plan_predict=function(*[c_void_p] * 6),
 )
 
 _pointer = ctypes.PYFUNCTYPE(c_void_p, ctypes.py_object, c_char_p)(

@@ -20,6 +20,7 @@ LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.
     tests/test_search/test_starts.py tests/test_fitting/test_fit_many.py \
     tests/test_fitting/test_hard_inputs.py tests/test_data/test_samples.py \
     tests/test_nonparametric/test_weights.py tests/test_large/test_single.py tests/test_latent \
+    tests/test_kernels/test_plans.py tests/test_kernels/test_plan_calls.py \
     tests/test_kernels/test_c_fits.py tests/test_kernels/test_special.py \
     tests/test_kernels/test_chain.py tests/test_latent/test_field.py \
     tests/test_models/test_state_space.py tests/test_models/test_mixed_model.py \

@@ -11,9 +11,10 @@ import mixem
 
 # Imports point down this list only.
 LAYERS = [
-    "__init__", "__main__", "cli", "datasets", "plot", "sklearn", "storage", "inference",
-    "nonparametric", "fitting", "search", "models", "large", "solvers", "latent", "families",
-    "prior", "data", "_info", "_kernels", "capi", "_support", "_interrupts", "_moved", "_version",
+    "__init__", "__main__", "cli", "datasets", "plot", "sklearn", "storage", "embedding",
+    "inference", "nonparametric", "fitting", "search", "models", "large", "solvers", "latent",
+    "families", "prior", "data", "_info", "_kernels", "capi", "_support", "_interrupts", "_moved",
+    "_version",
 ]  # fmt: skip
 
 

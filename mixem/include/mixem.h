@@ -1,8 +1,13 @@
 /* mixem's C interface. docs/c-api.md has examples.
  *
- * Compile with mixem.get_include() on the include path, and link nothing. Call mixem_import() once,
- * with the GIL. The functions in its table need no GIL, keep no state and allocate nothing, so any
- * number of threads may call them at once, each with its own workspace.
+ * Compile with mixem.get_include() on the include path, and link nothing. Get the table of functions
+ * once: by mixem_import(), with the GIL, or as the address that mixem.c_api_address() gives. Only
+ * mixem_import() needs Python.h. It is left out if that header is not on the include path, or if
+ * MIXEM_NO_PYTHON is defined.
+ *
+ * The caller need not hold the GIL, and any number of threads may call at once, each with its own
+ * workspace. The functions of versions 1 to 3 never take the GIL and allocate nothing. Those of a
+ * plan have their own rules, below.
  *
  * `threads` is the most that a call may use, and 0 is mixem's default. Results do not depend on
  * it. Inside your own parallel region, pass 1. Arrays are row-major.
@@ -10,7 +15,14 @@
 #ifndef MIXEM_H
 #define MIXEM_H
 
+#if !defined(MIXEM_NO_PYTHON) && defined(__has_include)
+#if !__has_include(<Python.h>) && !defined(Py_PYTHON_H)
+#define MIXEM_NO_PYTHON
+#endif
+#endif
+#if !defined(MIXEM_NO_PYTHON) && !defined(Py_PYTHON_H)
 #include <Python.h>
+#endif
 #include <stddef.h>
 #include <stdint.h>
 
@@ -19,7 +31,10 @@ extern "C" {
 #endif
 
 /* Later versions add functions at the end of the table, and change nothing else. */
-#define MIXEM_API_VERSION 3
+#define MIXEM_API_VERSION 4
+
+/* BEGIN DECLARATIONS */
+/* From here to the matching line there is only plain C, which cffi can read. */
 
 /* Statuses. With a positive one the outputs are valid but doubtful. With a negative one the model
  * is unchanged and the other outputs mean nothing. */
@@ -35,7 +50,13 @@ enum {
     MIXEM_BAD_MODEL = -5,
     MIXEM_BAD_DATA = -6,
     MIXEM_BAD_WEIGHT = -7,
-    MIXEM_TOO_FEW_ROWS = -8
+    MIXEM_TOO_FEW_ROWS = -8,
+    /* Only the functions of a plan give these. */
+    MIXEM_BAD_PLAN = -9,     /* it is no plan, or its Python object no longer exists */
+    MIXEM_BAD_FIELDS = -10,  /* the sample's columns or fields do not suit the plan or the layout */
+    MIXEM_NO_MEMORY = -11,
+    MIXEM_NEEDS_GIL = -12,   /* the work needs Python, and MIXEM_NEVER_TAKE_GIL forbids that */
+    MIXEM_PYTHON_ERROR = -13 /* Ctrl-C, which stays pending; or an exception, which is printed */
 };
 
 /* The covariances are (k, d, d), (d, d), (k, d) and (k). Of a matrix, only the lower triangle
@@ -98,6 +119,67 @@ typedef struct {
     ptrdiff_t count;          /* of the series; not read without bounds */
     const ptrdiff_t *bounds;  /* (count + 1), from 0 to n; or NULL if all rows are one series */
 } mixem_chain;
+
+/* Plans: every model, as mixem.fit fits it.
+ *
+ * A mixem.Plan specifies the model and the options in Python. plan_layout applies it to samples of
+ * one form, and all other functions take the layout that this gives.
+ *
+ * Lifetime. A `mixem_plan *` does not keep its Python object alive: you must, until your last
+ * plan_layout has returned. Afterwards the pointer gives MIXEM_BAD_PLAN. A layout needs neither,
+ * and is valid until you release it.
+ *
+ * The GIL. plan_layout and layout_release take it for a moment. The other functions run without
+ * Python, but for the cases that docs/c-api.md lists, such as censored rows and large data sets.
+ * They then take the GIL themselves, from the calling thread. So do not hold it while you wait for
+ * threads that call them, or else pass MIXEM_NEVER_TAKE_GIL.
+ *
+ * Memory. The workspace is enough for a usual fit. A long search takes more from malloc, and every
+ * call frees what it took. */
+typedef struct mixem_plan mixem_plan;
+
+enum { MIXEM_NEVER_TAKE_GIL = 1 };
+
+/* A contiguous (n, columns) array. It is absent if `columns` is 0. */
+typedef struct {
+    const double *values;
+    ptrdiff_t columns;
+} mixem_field;
+
+/* The fields of a mixem.Sample. Set all to zero, and then fill in those that you have. NaN in x is
+ * a missing cell. */
+typedef struct {
+    mixem_data data;                 /* x, and any weights */
+    const int64_t *label;            /* (n): the known component, or -1 */
+    const unsigned char *stratified; /* (n): 0 or 1 */
+    const int64_t *group;            /* (n) keys */
+    const int64_t *sequence;         /* (n) keys; without them a chain's rows are one series */
+    const double *upper;             /* (n) */
+    const double *window;            /* (2): the same for all rows */
+    const double *row_windows;       /* (n, 2) */
+    mixem_field trials, exposure;    /* 1 or d columns */
+    mixem_field covariates, concomitants;
+    mixem_field error_variance;      /* 1 or d columns of variances, or d d of matrices */
+} mixem_sample;
+
+/* One named array within a parameter vector, such as "weights", "mean" or "transition". */
+typedef struct {
+    const char *name;
+    ptrdiff_t offset, size; /* in doubles */
+    ptrdiff_t ndim;
+    const ptrdiff_t *shape; /* (ndim) */
+} mixem_parameter;
+
+/* Only plan_layout makes one, since more follows these members. */
+typedef struct {
+    ptrdiff_t k, d;
+    ptrdiff_t size;            /* the doubles in a parameter vector */
+    ptrdiff_t n_free;          /* the free parameters, as AIC and BIC count them on regular data */
+    ptrdiff_t statistics_size; /* the doubles in plan_expect's statistics */
+    ptrdiff_t count;
+    const mixem_parameter *parameters; /* (count), in their order; the first is "weights" */
+    int needs_gil;                     /* whether every fit takes the GIL */
+} mixem_layout;
 
 typedef struct {
     int version;
@@ -204,7 +286,58 @@ typedef struct {
      * may be NULL. */
     int (*chain_path)(const mixem_data *log_density, const mixem_chain *chain, int64_t *path,
                       double *log_joint, int threads, void *workspace, size_t size);
+
+    /* From version 4. */
+
+    /* With the GIL: the pointer for a PyObject *, or NULL with a TypeError set if that is no
+     * mixem.Plan. As an integer it is plan.address. */
+    const mixem_plan *(*plan_of)(void *object);
+
+    /* The layout for samples with this one's columns and fields. They may differ from it in their
+     * rows, and in having weights, labels or a chain's sequence. Its x is read only for the levels
+     * of categorical columns; otherwise n may be 0. `flags` is 0 or MIXEM_NEVER_TAKE_GIL, and holds
+     * for all calls with the layout. On failure `why`, unless it is NULL, gets a sentence of at most
+     * `why_size` bytes. */
+    int (*plan_layout)(const mixem_plan *plan, const mixem_sample *sample, int flags,
+                       const mixem_layout **layout, char *why, size_t why_size);
+
+    /* Once for each plan_layout that succeeded, after your last use. NULL is ignored. */
+    void (*layout_release)(const mixem_layout *layout);
+
+    /* The bytes of workspace for data sets of n rows or fewer, or 0 if the arguments are invalid.
+     * Only plan_fit_many needs it for more than one thread. */
+    size_t (*plan_workspace_size)(const mixem_layout *layout, ptrdiff_t n, int threads);
+
+    /* The whole fit, with its search. Out: the parameters (layout->size), which have the bits of
+     * mixem.fit's, and the report unless that is NULL. A `threads` of 0 is the plan's option. */
+    int (*plan_fit)(const mixem_layout *layout, const mixem_sample *sample, double *parameters,
+                    mixem_report *report, int threads, void *workspace, size_t size);
+
+    /* The same for each set, as normal_fit_many. Out: parameters (count, layout->size). */
+    int (*plan_fit_many)(const mixem_layout *layout, const mixem_sample *sample,
+                         const mixem_batch *batch, double *parameters, int threads,
+                         void *workspace, size_t size);
+
+    /* The E-step. Out, layout->statistics_size doubles: the log-likelihood, and then sums whose
+     * order is mixem's own. */
+    int (*plan_expect)(const mixem_layout *layout, const mixem_sample *sample,
+                       const double *parameters, double *statistics, int threads, void *workspace,
+                       size_t size);
+
+    /* The M-step: replaces the parameters that plan_expect was given. It takes the same sample, on
+     * whose scale priors and numerical limits depend. Statuses are as for normal_maximize. */
+    int (*plan_maximize)(const mixem_layout *layout, const mixem_sample *sample,
+                         const double *statistics, double *parameters, int threads,
+                         void *workspace, size_t size);
+
+    /* What the model's logpdf, posterior and predict give: log_density (n), posterior (n, k) and
+     * label (n). Any of them may be NULL. */
+    int (*plan_predict)(const mixem_layout *layout, const mixem_sample *sample,
+                        const double *parameters, double *log_density, double *posterior,
+                        int64_t *label, int threads, void *workspace, size_t size);
 } mixem_api;
+
+/* END DECLARATIONS */
 
 /* Contiguous float64 rows without weights. */
 static inline mixem_data mixem_rows(const double *x, ptrdiff_t n, ptrdiff_t d) {
@@ -213,6 +346,7 @@ static inline mixem_data mixem_rows(const double *x, ptrdiff_t n, ptrdiff_t d) {
     return data;
 }
 
+#ifndef MIXEM_NO_PYTHON
 /* The table, which lives as long as the process. On failure NULL, with an exception set. */
 static inline const mixem_api *mixem_import(void) {
     const mixem_api *api = (const mixem_api *)PyCapsule_Import("mixem._C_API", 0);
@@ -225,6 +359,7 @@ static inline const mixem_api *mixem_import(void) {
     }
     return api;
 }
+#endif
 
 #ifdef __cplusplus
 }

@@ -37,6 +37,16 @@ cdef const char* message(int status) noexcept nogil:
         return "a row's weight is negative or not finite, or not that of its series"
     if status == capi.MIXEM_TOO_FEW_ROWS:
         return "there are fewer distinct rows with weight than components"
+    if status == capi.MIXEM_BAD_PLAN:
+        return "that is no plan, or its Python object no longer exists"
+    if status == capi.MIXEM_BAD_FIELDS:
+        return "the sample's columns or fields do not suit the plan, or are not the layout's"
+    if status == capi.MIXEM_NO_MEMORY:
+        return "there is not enough memory"
+    if status == capi.MIXEM_NEEDS_GIL:
+        return "this model or data set needs Python, which MIXEM_NEVER_TAKE_GIL forbids"
+    if status == capi.MIXEM_PYTHON_ERROR:
+        return "Python was interrupted, or raised an exception"
     return "unknown status"
 
 
@@ -103,22 +113,6 @@ cdef int take_data(Space* space, const mixem_data* data) noexcept nogil:
         <const char*>data.x, data.n, data.row_stride, data.column_stride, single, data.weight, NULL
     )
     return MIXEM_OK
-
-
-cdef bint is_distribution(const double* weights, ptrdiff_t k) noexcept nogil:
-    cdef double total = 0
-    cdef ptrdiff_t c
-    for c in range(k):
-        total += weights[c] if weights[c] >= 0 else INFINITY
-    return abs(total - 1) <= 1e-6
-
-
-cdef bint all_finite(const double* values, ptrdiff_t count) noexcept nogil:
-    cdef ptrdiff_t i
-    for i in range(count):
-        if not isfinite(values[i]):
-            return False
-    return True
 
 
 cdef bint has_nan(const Rows* rows, ptrdiff_t d) noexcept nogil:

@@ -6,9 +6,11 @@ from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from mixem cimport capi
+from mixem._kernels.c_api.validity cimport all_finite, is_distribution
 from mixem._kernels.engine.judge cimport empty_rows
 from mixem._kernels.families cimport normal
 from mixem._kernels.families.normal cimport Shape, Structure, plan_of, shape_of
+from mixem._kernels.plans.calls cimport add_plan_functions
 from mixem._kernels.structures.proportions cimport share_out
 from mixem._kernels.vector.structs cimport (
     COUNTS, GIVEN, LINEAR, SUMS, Components, Plan, RowOutputs, plain_components, plain_plan,
@@ -255,4 +257,6 @@ table.weights_fit = weights_fit
 table.chain_workspace_size = chain_workspace_size
 table.chain_posterior = chain_posterior
 table.chain_path = chain_path
+add_plan_functions(&table)
+table_address = <size_t>&table
 capsule = PyCapsule_New(&table, "mixem._C_API", NULL)

@@ -1,0 +1,19 @@
+# Checks of what a caller from C passes.
+from libc.math cimport INFINITY, isfinite
+from libc.stddef cimport ptrdiff_t
+
+
+cdef inline bint is_distribution(const double* weights, ptrdiff_t k) noexcept nogil:
+    cdef double total = 0
+    cdef ptrdiff_t c
+    for c in range(k):
+        total += weights[c] if weights[c] >= 0 else INFINITY
+    return abs(total - 1) <= 1e-6
+
+
+cdef inline bint all_finite(const double* values, ptrdiff_t count) noexcept nogil:
+    cdef ptrdiff_t i
+    for i in range(count):
+        if not isfinite(values[i]):
+            return False
+    return True

@@ -1,0 +1,4 @@
+from mixem.capi cimport mixem_api
+
+
+cdef void add_plan_functions(mixem_api* table) noexcept

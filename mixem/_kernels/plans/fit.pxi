@@ -1,0 +1,238 @@
+# The fit of one data set: its starts, the search, and the result as users see it.
+from mixem._kernels.engine.judge cimport ON_FLOOR, REGULAR
+from mixem._kernels.engine.loop cimport CONVERGED, DEGENERATE, FAILED, STOPPED, Trace
+from mixem._kernels.engine.search cimport search_all, start_count
+from mixem._kernels.families.encoded cimport fewest_events
+from mixem._kernels.families.family cimport Assignment, plain_sweep
+from mixem._kernels.support.centers cimport (
+    Method as Placing, centers_workspace, find_centers, give_to_components, giving_workspace,
+    varied_method,
+)
+
+
+cdef struct Starts:
+    const Problem* problem
+    double* theta  # out, with a row for each start
+
+
+cdef void label_in_time_order(const Problem* problem, int64_t* label) noexcept nogil:
+    """Each series is split evenly among the states, in their order."""
+    cdef const Py_ssize_t* bounds = problem.units.bounds
+    cdef Py_ssize_t k = problem.mixture.family.k, unit, i
+    for unit in range(problem.units.count):
+        for i in range(bounds[unit], bounds[unit + 1]):
+            label[i] = label_at(&problem.data, i)
+            if label[i] < 0:
+                label[i] = (i - bounds[unit]) * k // (bounds[unit + 1] - bounds[unit])
+
+
+cdef void draw_start(void* starts, Context* context, Py_ssize_t number) noexcept nogil:
+    """As search/starts.py does."""
+    cdef const Problem* problem = (<const Starts*>starts).problem
+    cdef const Rules* rules = &problem.program.rules
+    cdef const Binding* binding = problem.binding
+    cdef Mixture mixture = problem.mixture
+    cdef Sets points = mixture.points[0]
+    cdef Survey known = Survey(binding.total, binding.mean, binding.scale)
+    cdef Py_ssize_t k = mixture.family.k, d = binding.d, n = points.rows.n, passes = 0, c
+    cdef Py_ssize_t own = lay_out_point(&mixture.map.operations, NULL, NULL)
+    cdef Py_ssize_t front = own + round_up((k + 1) * d, LINE)
+    cdef bint in_time_order = rules.starts_in_time_order and number == 1
+    cdef Py_ssize_t more = max(centers_workspace(n, d, k), giving_workspace(d, k))
+    cdef double* memory = allocate(context, front + (n if in_time_order else more))
+    if memory == NULL:
+        return
+    cdef double* centers = memory + own
+    cdef double* metric = centers + k * d
+    if in_time_order:  # the labels decide, so every row is as near to one center as to another
+        label_in_time_order(problem, <int64_t*>(memory + front))
+        points.rows.label, mixture.points = <int64_t*>(memory + front), &points
+        for c in range(k):
+            memcpy(centers + c * d, binding.mean, d * sizeof(double))
+        memset(metric, 0, d * sizeof(double))
+    else:
+        find_centers(
+            &points.rows, d, k, &known,
+            varied_method(number, rules.has_units) if rules.method == VARIED
+            else <Placing>rules.method,
+            problem.program.search.seed + number, memory + front, centers, metric,
+            &context.control.alarm, context.thread,
+        )
+        give_to_components(
+            &points.rows, d, k, number, problem.program.search.repertoire.swaps, metric, centers,
+            memory + front,
+        )
+    cdef Assignment assignment = Assignment(
+        plain_sweep(points.rows, d), centers, metric, mixture.given
+    )
+    cdef Point point
+    cdef Point* only = &point
+    memset(&point, 0, sizeof(Point))
+    lay_out_point(&mixture.map.operations, memory, &point)
+    assignment.sweep.hard, point.request, point.passes = rules.is_hard, &assignment, &passes
+    point.update = (<const Starts*>starts).theta + number * mixture.family.size
+    start_from(&mixture, context, &only, 1, False)
+    release(context, memory)
+
+
+cdef bint search_set(
+    Problem* problem, Point* best, signed char* status, Trace* trace
+) noexcept nogil:
+    cdef const Program* program = problem.program
+    cdef const Operations* map = &problem.mixture.map.operations
+    cdef const Binding* binding = problem.binding
+    cdef Arena* arena = problem.arena
+    cdef Search search = program.search[0]
+    cdef Py_ssize_t count = start_count(
+        &program.rules.starts, problem.live, binding.total, binding.row_weight
+    )
+    cdef Py_ssize_t[2] bounds = [0, count]
+    cdef uint64_t* seeds = <uint64_t*>take(arena, count, sizeof(uint64_t))
+    cdef Starts starts = Starts(problem, take_doubles(arena, count * map.size))
+    cdef double tol = program.rules.tol * binding.row_weight, any_count = INFINITY
+    cdef double work = problem.live * program.rules.row_work
+    cdef Py_ssize_t i
+    search.floored = <unsigned char*>take_zeros(arena, count, map.k * map.d)
+    if is_aborted(arena.context):
+        return False
+    for i in range(count):
+        seeds[i] = search.seed + i
+    if program.start == NULL:
+        for_each(
+            arena.context, count, draw_start, &starts,
+            (1 + problem.mixture.start_steps) * (problem.sweep_work + map.model_work),
+        )
+    search.mixture, search.solver.map = &problem.mixture, map
+    search.bounds, search.seeds = &bounds[0], seeds
+    search.theta = program.start if program.start != NULL else starts.theta
+    search.tol, search.row_weight = &tol, &binding.row_weight
+    search.work, search.rare_count = &work, &any_count
+    search.winners, search.status, search.traces = &best, status, trace
+    if not is_aborted(arena.context):
+        search_all(&search, arena.context, 1)
+    return not is_aborted(arena.context)
+
+
+cdef inline double* statistics_of_structure(const Mixture* mixture, Point* point) noexcept nogil:
+    if mixture.is_fused:
+        return point.counts
+    return point.cache + mixture.family.cache_size - mixture.structure.statistics_size
+
+
+cdef bint is_degenerate(const Problem* problem, Point point, bint is_converged) noexcept nogil:
+    """By the conditions of the components, as fitting/results/report.py finds them."""
+    cdef const Mixture* mixture = &problem.mixture
+    cdef const unsigned char* may_be_empty = mixture.criteria.held
+    cdef Context* context = problem.arena.context
+    cdef Py_ssize_t k = mixture.family.k, c
+    cdef const double* conditions = point.statistics + 3
+    cdef const double* is_spurious = conditions + k
+    cdef double fewest = fewest_events() * problem.binding.row_weight
+    cdef bint is_irregular
+    point.flag, point.value = True, problem.program.rules.thin_rows
+    run(&mixture.map.operations, DIAGNOSE, context, &point)
+    memset(point.at_floor, False, k)
+    run(mixture.family, families.UNDETERMINED, context, &point)
+    point.flag, point.value = False, problem.binding.row_weight
+    point.statistics = statistics_of_structure(mixture, &point)
+    run(mixture.structure, structures.UNDETERMINED, context, &point)
+    for c in range(k):  # an empty component has infinite log odds, but they are not the cause
+        point.flag &= not point.counts[c] < fewest
+    for c in range(k):
+        is_irregular = is_spurious[c] or point.at_floor[c] or point.flag or (
+            point.counts[c] < fewest and not (may_be_empty != NULL and may_be_empty[c])
+        )
+        if conditions[c] == <int>REGULAR:
+            if is_converged and is_irregular:
+                return True
+        elif not (conditions[c] == <int>ON_FLOOR and mixture.criteria.floor_is_given):
+            return True
+    return False
+
+
+cdef void make_public(const Problem* problem, Point point, bint settles) noexcept nogil:
+    """theta -> theta, with the fixed values as they were given."""
+    cdef const Mixture* mixture = &problem.mixture
+    cdef const double* constants = problem.program.constants
+    cdef Context* context = problem.arena.context
+    cdef Py_ssize_t i
+    run(mixture.family, families.TO_PUBLIC, context, &point)
+    run(mixture.structure, structures.TO_PUBLIC, context, &point)
+    run(mixture.structure, structures.DERIVE, context, &point)
+    if settles:
+        point.statistics = statistics_of_structure(mixture, &point)
+        run(mixture.structure, structures.SETTLE, context, &point)
+    for i in range(mixture.family.size):
+        point.theta[i] = point.theta[i] if isnan(constants[i]) else constants[i]
+
+
+cdef bint sort_components(const Problem* problem, Point* point) noexcept nogil:
+    """The public theta -> theta. The update is scratch."""
+    cdef const Program* program = problem.program
+    cdef Py_ssize_t k = problem.mixture.family.k, width = program.n_places, c, j
+    cdef Py_ssize_t* order = order_of(problem.arena, program.family, point.theta)
+    cdef double* matrix = point.theta + program.rules.matrix
+    if order == NULL:
+        return False
+    for c in range(k):  # each place goes to the first component of its kind that has none yet
+        j = c
+        while program.kinds[order[j]] != program.kinds[c]:
+            j += 1
+        while j > c:
+            order[j], order[j - 1], j = order[j - 1], order[j], j - 1
+    memcpy(point.update, point.theta, problem.mixture.family.size * sizeof(double))
+    for c in range(k):
+        for j in range(width):
+            point.theta[program.places[c * width + j]] = (
+                point.update[program.places[order[c] * width + j]]
+            )
+    for c in range(k if program.rules.matrix >= 0 else 0):
+        memcpy(point.update, matrix + c * k, k * sizeof(double))
+        for j in range(k):
+            matrix[c * k + j] = point.update[order[j]]
+    return True
+
+
+cdef inline bint is_for_python(const Problem* problem) noexcept nogil:
+    """Whether fitting/engine.py would search a subsample, or fewer columns."""
+    cdef const Rules* rules = &problem.program.rules
+    if problem.live > rules.most_rows and not problem.is_labelled:
+        return True
+    if <double>problem.live * problem.data.d > rules.most_cells:
+        return True
+    return problem.has_redundant_columns and rules.drops_redundant_columns
+
+
+cdef int fit_set(
+    Arena* arena, const Form* form, const mixem_sample* sample, Py_ssize_t first, Py_ssize_t n,
+    double* parameters, mixem_report* report,
+) noexcept nogil:
+    cdef Problem problem
+    cdef int outcome = prepare_problem(&problem, arena, form, sample, first, n)
+    if outcome != MIXEM_OK:
+        return outcome
+    if form.layout.needs_gil or is_for_python(&problem):
+        return MIXEM_NEEDS_GIL
+    cdef Point* best = new_point(&problem)
+    cdef Trace trace = Trace(NULL, 0, 0, False)
+    cdef signed char status = FAILED
+    cdef bint is_done = best != NULL and search_set(&problem, best, &status, &trace)
+    free(trace.values)
+    if not is_done or not isfinite(best.objective):
+        return MIXEM_BAD_DATA if is_done else MIXEM_NO_MEMORY
+
+    if status != STOPPED and is_degenerate(&problem, best[0], status == CONVERGED):
+        status = DEGENERATE
+    if problem.mixture.has_prior:
+        best.flag = False
+        run(&problem.mixture.map.operations, LOG_LIKELIHOOD, arena.context, best)
+    make_public(&problem, best[0], True)
+    if problem.program.rules.is_sorted and not problem.is_labelled:
+        sort_components(&problem, best)
+    run(problem.mixture.structure, structures.DERIVE, arena.context, best)
+    if is_aborted(arena.context):
+        return MIXEM_NO_MEMORY
+    memcpy(parameters, best.theta, form.layout.size * sizeof(double))
+    if report != NULL:
+        report[0] = mixem_report(best.objective, max(trace.size - 1, 0), best.passes[0])
+    return STATUS_IN_C[status]

@@ -1,0 +1,1 @@
+"""Plans: models and options for fits from C. _kernels/plans has the compiled side."""

@@ -1,0 +1,158 @@
+"""From a model that is bound to made-up rows to the structs of _kernels/plans/form.pxi."""
+
+from typing import Any
+
+import numpy as np
+
+from mixem._kernels.plans.calls import FIELDS, LOCATORS, CompiledPlan, Part
+from mixem._support.layout import Layout
+from mixem._support.types import Floats, Indices
+from mixem.data.sample import Sample
+from mixem.families.background import PointMass
+from mixem.families.base import Family
+from mixem.families.composite.steps import CompositeSteps
+from mixem.families.composite.unlike import Unlike
+from mixem.families.steps import Steps
+from mixem.families.table_density import TableDensity
+from mixem.fitting.options import Options
+from mixem.fitting.redundant import may_be_narrowed
+from mixem.models import preparation
+from mixem.models.compiled import given_floor, row_work
+from mixem.models.em_map import EMMap
+from mixem.models.mixture import Mixture
+from mixem.search import policy, starts
+from mixem.search.judge import thin_rows_of
+from mixem.search.race import Search
+
+
+def _field_of(sample: Sample, values: object) -> int:
+    """The number of the field that is that array, or -1."""
+    given = (number for name, number in FIELDS.items() if getattr(sample, name) is values)
+    return -1 if values is None else next(given, -1)
+
+
+def _single_part(family: Family, steps: Steps, traits: dict[str, Any], *place: Indices) -> Part:
+    assert isinstance(steps.density, TableDensity)
+    sample, how = steps.batch.sample, steps.density.encoding(steps.batch.sample)
+    is_located = family._locate(sample) is not sample.x
+    traits["locator"] = LOCATORS["encoder" if is_located else "values"]
+    traits["skips_missing"] = steps.density.skips_missing
+    if how is not None:
+        traits["sizes"], traits["table"] = (
+            _field_of(sample, how.sizes),
+            _field_of(sample, how.table),
+        )
+        if how.sizes is not None and traits["sizes"] < 0:
+            traits["trials"] = how.sizes.item()
+    if family.parameters:
+        layout = family._layout(steps.layout.k, steps.batch.d)
+        traits["n_keys"] = family._sort_keys(layout, np.ones((1, layout.size))).shape[2]
+    components, columns = place
+    encoder = None if how is None else how.encoder
+    return Part(
+        traits, steps.kernel, encoder, components, columns, [], np.zeros((0, steps.batch.d))
+    )
+
+
+def _part(
+    family: Family, steps: Steps, components: Indices, columns: Indices, **traits: Any
+) -> Part:
+    """`traits` are those of its place in a larger model."""
+    traits |= {
+        "n_coordinates": steps.points.d, "sizes": -1, "table": -1, "trials": 0, "n_keys": 0,
+        "skips_missing": False, "skips_blank_rows": False,
+    }  # fmt: skip
+    if not isinstance(steps, CompositeSteps):
+        return _single_part(family, steps, traits, components, columns)
+    d, fitted = steps.batch.d, [i for i, part in enumerate(steps.parts) if part.names]
+    traits["skips_blank_rows"] = steps.density.skips_blank_rows
+    if isinstance(family, Unlike):
+        traits["locator"] = fitted[0] if len(fitted) == 1 else LOCATORS["values"]
+    else:
+        traits["locator"], fitted = LOCATORS["parts"] if family._members else 0, fitted[:1]
+    parts = [
+        _part(
+            part.family, member, part.components, np.array(part.places(d), np.intp),
+            first=slot.place.start, is_sorted=i in fitted,
+        )
+        for i, (part, slot, member) in enumerate(steps._each())
+    ]  # fmt: skip
+    masses = [part.family for part in steps.parts if part.columns is None]
+    atoms = [np.broadcast_to(mass.value, d) for mass in masses if isinstance(mass, PointMass)]
+    return Part(traits, steps.kernel, None, components, columns, parts, np.reshape(atoms, (-1, d)))
+
+
+def _places(layout: Layout) -> Indices:
+    """For each component, flattened: the entries that go with it when components are sorted. The
+    lists are made equally long by repeating its weight's."""
+    found: list[list[int]] = [[] for _ in range(layout.k)]
+    for name, entries in layout.views(np.arange(layout.size, dtype=float)).items():
+        if name not in layout.shared or name in layout.latent:
+            for c, own in zip(layout.owners_of(name), entries, strict=True):
+                found[c] += np.ravel(own).tolist()
+    longest = max(map(len, found))
+    return np.array([own + own[:1] * (longest - len(own)) for own in found], np.intp).ravel()
+
+
+def constants(options: Options, problem: EMMap) -> Floats:
+    """A public theta with the entries that no fit changes, and otherwise NaN."""
+    theta: Floats = problem.steps.density.public(np.full((1, problem.size), np.nan))[0]
+    if problem.held is None:
+        return theta
+    init, values = options.init, options.specification.values
+    return np.where(problem.held, init._theta if isinstance(init, Mixture) else values, theta)  # type: ignore[arg-type]
+
+
+def has_compiled_search(options: Options, search: Search) -> bool:
+    init = options.init
+    has_compiled_starts = not isinstance(init, str) or init == "auto" or init in starts.BY_CENTERS
+    return search.is_compiled and has_compiled_starts and not options.single
+
+
+def _rules(options: Options, steps: Steps) -> dict[str, Any]:
+    model, sample, d = options.specification, steps.batch.sample, steps.batch.d
+    latent, init, layout = model.latent, options.init, model.layout(d)
+    is_chain, is_named = latent.key == "sequence", isinstance(init, str)
+    method, is_hard = starts.BY_CENTERS.get(str(init) if is_named else "", (-1, True))
+    return {
+        "is_chain": is_chain,
+        "has_groups": sample.group is not None,
+        "drops_blank_rows": preparation.drops_blank_rows(model),
+        "merges_rows": preparation.merges_rows(model, sample),
+        "most_distinct": preparation.most_distinct_share(model, d),
+        "groups_gaps": preparation.groups_gaps(model, sample),
+        "n_summary": latent.n_summary,
+        "starts": options.start_rule(steps, options.searches),
+        "method": method,
+        "is_hard": is_hard,
+        "has_units": starts.depends_on_units(options, steps),
+        "starts_in_time_order": method < 0 and starts.starts_in_time_order(options),
+        "row_work": row_work(model, d),
+        "most_rows": 2 * options.subsample_size(d) if options.most_starts > 1 else np.inf,
+        "most_cells": policy.HUGE,
+        "drops_redundant_columns": may_be_narrowed(options),
+        "tol": options.tol,
+        "thin_rows": thin_rows_of(model.family, d),
+        "is_sorted": is_named and model.is_even,
+        "matrix": layout.slices["transition"].start if is_chain else -1,
+    }
+
+
+def compiled_plan(options: Options, search: Search) -> CompiledPlan | None:
+    """None if the E-step or the M-step needs Python, or the check of the rows does."""
+    problem, steps, model, init = search.model, search.steps, options.specification, options.init
+    d, noise = steps.batch.d, steps.batch.sample.error_variance
+    if problem.compiled.calls_python or (noise is not None and noise.ndim == 3):
+        return None
+    family = _part(model.family, steps, np.arange(model.k), np.arange(d), first=0, is_sorted=True)
+    if not family.can_bind:
+        return None
+    beside_counts = preparation.densities_beside_counts(model, steps)
+    floor = given_floor(model, steps)
+    return CompiledPlan(
+        _rules(options, steps), family, problem.compiled, search.settings(),
+        start=steps.density.working(init._theta[None])[0] if isinstance(init, Mixture) else None,
+        constants=constants(options, problem), given_floor=None if floor is None else floor[0],
+        beside_counts=beside_counts if beside_counts.any() else None, kinds=model.kinds(d),
+        places=_places(model.layout(d)),
+    )  # fmt: skip

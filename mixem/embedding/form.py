@@ -1,0 +1,187 @@
+"""A plan for samples of one form: its layout for C, and the steps that C leaves to Python."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mixem._kernels.plans import calls
+from mixem._support.layout import Layout
+from mixem._support.numerics import quietly
+from mixem._support.types import Array, Floats, Indices
+from mixem.data.batch import ONLY_SET, Batch
+from mixem.data.conform import Described, with_whole_counts
+from mixem.data.sample import Sample
+from mixem.data.sets import as_data_sets
+from mixem.embedding.compiled import compiled_plan, constants, has_compiled_search
+from mixem.embedding.made_up import Widths, made_up, named_for, with_labelled_gap
+from mixem.families.base import Family
+from mixem.families.composite.base import Composite
+from mixem.families.discrete.categorical import Categorical, Multinomial
+from mixem.fitting.many import fit_sets
+from mixem.fitting.options import Options, checked_options
+from mixem.fitting.watch import Watch
+from mixem.models.kinds import model_of
+from mixem.models.mixture import Mixture
+from mixem.models.prediction import by_row
+from mixem.models.preparation import Preparation
+from mixem.models.specification import Specification
+from mixem.search.race import Search
+
+_SUM_TOLERANCE = 1e-6  # of probabilities, as in a model's constructor and in the C API
+UNWATCHED = {"progress": False, "callback": None, "checkpoint": None}
+_NO_SEED = np.zeros(1, np.uint64)
+
+# A set's status, its theta or None, its log-likelihood, and its iterations and passes.
+Result = tuple[int, Floats | None, float, int, int]
+
+
+def _probability_names(family: Family) -> list[str]:
+    if not isinstance(family, Composite):
+        return ["p"] if isinstance(family, Categorical | Multinomial) else []
+    return [part.names[n] for part in family._parts(1) for n in _probability_names(part.family)]
+
+
+def _distributions(model: Specification, layout: Layout) -> Iterator[Indices]:
+    """The entries of each group of parameters that sum to one."""
+    for name in {"weights", *model.latent.shares, *_probability_names(model.family)}:
+        yield from layout.view(np.arange(layout.size), name).reshape(-1, layout.shapes[name][-1])
+
+
+def checked_model(model: Specification, d: int, theta: Floats, names: Described) -> Mixture:
+    """With exactly those parameters, which a constructor would normalise."""
+    layout = model.layout(d)
+    if not np.isfinite(theta).all():
+        place = int(np.isfinite(theta).argmin())
+        raise ValueError(
+            f"parameters must be finite, but {layout.name_of(place)} is {theta[place]}"
+        )
+    for entries in _distributions(model, layout):
+        if theta[entries].min() < 0 or abs(theta[entries].sum() - 1) > _SUM_TOLERANCE:
+            raise ValueError(
+                f"the parameters from {layout.name_of(entries[0])} to "
+                f"{layout.name_of(entries[-1])} must not be negative, and must sum to 1"
+            )
+    model.family._checked(model.k, layout.params(theta), names.columns)
+    return model_of(model, d, theta, names)
+
+
+def _search_on(options: Options, prepared: Preparation) -> Search:
+    steps = prepared.bind()[0]
+    row_weight = steps.survey.row_weight
+    return Search(
+        options, prepared, steps, Watch(), options.solver, row_weight, options.tol * row_weight,
+        options.max_iter,
+    )  # fmt: skip
+
+
+class Form:
+    """`family` is sized, and `given` has the options of `fit`."""
+
+    def __init__(self, family: Family, k: int, given: dict[str, Any], widths: Widths) -> None:
+        self.given, self.widths, self.d = given, widths, widths["x"]
+        declared = given["latent"] or getattr(given["init"], "_declared", None)
+        sites = None if declared is None else declared._latent().rows
+        for n in (0, sites or 64 + 4 * k):  # a model that is too large is refused without any rows
+            sample = made_up(family, widths, n, k)
+            self.sample, self.options = checked_options(
+                sample, family, k, given | UNWATCHED, sized=True
+            )
+            self.options.specification.layout(self.d)
+        self.model = self.options.specification
+
+    @quietly
+    def for_c(self, may_take_gil: bool) -> calls.Layout:
+        model, sample, options, d = self.model, self.sample, self.options, self.d
+        samples, layout = [sample], model.layout(d)
+        if model.latent.is_fused and "missing" not in model.family._takes and not sample._is_cut:
+            samples.append(with_labelled_gap(sample))
+        searches = []
+        for rows in samples:
+            prepared = Preparation(model, Batch(rows, 1))
+            prepared.usable[:] = True  # even if the family has fewer values than components
+            searches.append(_search_on(options, prepared))
+        programs = [plan for search in searches if (plan := compiled_plan(options, search))]
+        programs = programs if len(programs) == len(searches) else []
+        self.statistics_size = max(search.steps.density.width for search in searches)
+        takes_missing = np.ones(d, bool)
+        for fault in model.family._faults(with_labelled_gap(sample)):
+            takes_missing &= ~(fault.cells[0] & fault.missing)
+        shares = [(entries[0], len(entries)) for entries in _distributions(model, layout)]
+        return calls.Layout(
+            self, layout, self.widths, programs, n_free=model.n_params(d),
+            statistics_size=self.statistics_size, may_take_gil=may_take_gil,
+            needs_gil=not (programs and has_compiled_search(options, searches[0])),
+            is_chain=model.latent.key == "sequence", threads=options.threads,
+            takes_missing=takes_missing, is_count=np.isin(range(d), model.family._count_columns(d)),
+            shares=np.array(shares, np.intp).ravel(),
+        )  # fmt: skip
+
+    # The steps in Python. Each takes copies of a sample's arrays, and a number of threads or zero.
+
+    def _sample(self, fields: dict[str, Any]) -> Sample:
+        sample = named_for(self.model.family, Sample(**fields))
+        return with_whole_counts(sample, self.model.family._count_columns(self.d))
+
+    def fit(self, sets: list[dict[str, Any]], threads: int) -> list[Result]:
+        samples = {}
+        for index, fields in enumerate(sets):
+            try:
+                samples[index] = self._sample(fields)
+            except ValueError:  # that set has no result
+                continue
+        found: list[Result] = [(0, None, 0.0, 0, 0)] * len(sets)
+        if samples:
+            data, given = as_data_sets([*samples.values()], None), {"threads": threads or None}
+            fits = fit_sets(data, self.model.family, self.model.k, self.given | given, sized=True)
+            outcome, n_iter = fits._outcome, fits.n_iter
+            for row, index in enumerate(samples):
+                theta = outcome.theta[row] if np.isfinite(outcome.log_likelihood[row]) else None
+                counts = n_iter[row], outcome.n_passes[row]
+                found[index] = outcome.status[row], theta, outcome.log_likelihood[row], *counts
+        return found
+
+    def _checked(self, theta: Floats) -> Floats:
+        try:
+            return checked_model(self.model, self.d, theta, self.sample)._theta[None]
+        except ValueError as error:
+            raise calls.BadModelError(error) from None
+
+    def _search(self, fields: dict[str, Any], threads: int) -> Search:
+        prepared = Preparation(self.model, Batch(self._sample(fields), threads))
+        if not prepared.usable[0]:
+            raise ValueError(prepared.fault(0))
+        return _search_on(self.options, prepared)
+
+    @quietly
+    def expect(self, fields: dict[str, Any], theta: Floats, threads: int) -> Floats:
+        theta, problem = self._checked(theta), self._search(fields, threads).model
+        steps, statistics = problem.steps, np.zeros(self.statistics_size)
+        theta = steps.density.working(theta)
+        results = steps.sweep(ONLY_SET, steps.density.prepare(theta, ONLY_SET, given=True))[0]
+        statistics[: len(results)] = results
+        if fields.get("stratified") is not None:
+            statistics[0] = problem.with_runs(ONLY_SET, _NO_SEED).log_likelihood(ONLY_SET, theta)[0]
+        if not np.isfinite(statistics[0]):
+            raise ValueError("a row has zero density under every component")
+        return statistics
+
+    @quietly
+    def maximize(
+        self, fields: dict[str, Any], theta: Floats, threads: int, statistics: Floats
+    ) -> tuple[Floats, bool]:
+        """The new theta, and whether a component has collapsed."""
+        theta, problem = self._checked(theta), self._search(fields, threads).model
+        problem, density = problem.with_runs(ONLY_SET, _NO_SEED), problem.steps.density
+        results = statistics[None, : density.width]
+        point = problem.point_from(ONLY_SET, density.working(theta), results)
+        given = constants(self.options, problem)
+        update = np.where(np.isnan(given), density.public(point.update)[0], given)
+        if not np.isfinite(update).all():
+            raise ValueError("these statistics give no model")
+        return update, bool((point.collapsed > 0).any())
+
+    def predict(self, fields: dict[str, Any], theta: Floats, threads: int, output: str) -> Array:
+        model, batch = self.model, Batch(self._sample(fields), threads)
+        layout, declared = model.layout(self.d), model.latent.declared
+        return by_row(model.family, declared, layout, batch, ONLY_SET, self._checked(theta), output)
