@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple, NoReturn, Self, cast
 
@@ -114,11 +114,6 @@ class Estimates:
     def trace(self, index: int) -> Floats:
         end = self._trace_ends[index]
         return self.traces[end - self.trace_size[index] : end].copy()
-
-    def take(self, sets: Indices) -> "Estimates":
-        by_set = {f.name: getattr(self, f.name)[sets] for f in fields(self) if f.name != "traces"}
-        sizes = self.trace_size[sets]
-        return Estimates(**by_set, traces=self.traces[runs(self._trace_ends[sets] - sizes, sizes)])
 
 
 def warning_of(status: Array, is_irregular: Mask) -> Array:
@@ -283,7 +278,7 @@ class ContinuousFit(Result[Any]):
     icl = float("nan")  # since there are no components
 
     @classmethod
-    def _of(cls, estimates: Estimates, index: int, findings: list[str], **attributes: Any) -> Self:
+    def _of(cls, estimates: Estimates, index: int, findings: list[str], **fields: Any) -> Self:
         fit = object.__new__(cls)
         fit._set(
             log_likelihood=float(estimates.log_likelihood[index]),
@@ -295,7 +290,7 @@ class ContinuousFit(Result[Any]):
             approximate=bool(estimates.approximate[index]),
             _warning=WARNINGS[estimates.warning[index]],
             _total=float(estimates.total[index]),
-            **attributes,
+            **fields,
         )
         return fit
 
