@@ -17,8 +17,8 @@ from mixem.data.sample import Sample
 _BY_ENTRY = ("weight", "upper", "trials", "exposure", "error_variance")
 _DEPEND_ON_X = ("upper", "window", "error_variance")  # so they are checked for each column
 # A block of columns has at most so many entries, and so many bytes with its fields. A fit needs
-# about five times those bytes.
-_BLOCK_ENTRIES, _BLOCK_BYTES = 1 << 20, 1 << 24
+# five to eight times those bytes, and cross-validation twelve times.
+_BLOCK_ENTRIES, _BLOCK_BYTES = 1 << 20, 1 << 23
 
 
 class Columns(Immutable):
