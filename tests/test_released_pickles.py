@@ -48,6 +48,16 @@ def test_batches_and_selections_give_their_fits(old):
     assert old["selection"].summary()
 
 
+def test_batches_and_selections_are_sliced_saved_and_used_as_starts(old, tmp_path):
+    for batch in old["fits"], old["selections"]:
+        mixem.save(batch[::-1], tmp_path / "batch.json")
+        loaded = mixem.load(tmp_path / "batch.json")
+        assert loaded.table["bic"].tolist() == batch.table["bic"].tolist()[::-1]
+        np.testing.assert_array_equal(*(np.ravel(each.predict()) for each in (batch[:], batch)))
+    again = mixem.fit_many([fit._data for fit in old["fits"]], init=old["fits"])
+    np.testing.assert_allclose(again.log_likelihood, old["fits"].log_likelihood, atol=1e-3)
+
+
 def test_data_streams_and_estimators_go_on(old):
     assert mixem.fit(old["sample"], k=2).converged
     assert mixem.fit(old["chunks"], k=2).converged

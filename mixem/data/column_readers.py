@@ -130,7 +130,8 @@ def _of_pandas(frame: Any) -> Any:
     sparse = sys.modules["pandas"].SparseDtype
     if kinds and all(isinstance(kind, sparse) and kind.fill_value == 0 for kind in kinds):
         return frame.sparse.to_coo().tocsc()
-    return frame.set_axis(range(frame.shape[1]), axis=1)  # its labels may repeat
+    # A table with repeated labels would be refused, although `keys` may replace them.
+    return frame if frame.columns.is_unique else frame.set_axis(range(frame.shape[1]), axis=1)
 
 
 def _without_labels(values: Any) -> tuple[Any, list[Any] | None]:

@@ -100,6 +100,7 @@ class Selections(Keyed[Selection]):
     _places: list[Indices]  # for each model and set: its place among those better ones, or -1
     _numbers: Indices | None = None  # of its sets in the first of those Fits, if it is a part
     _quick: bool
+    # For the warnings of the call that made it. A part does not cut these.
     _rests: Mask  # its best model is degenerate, or warns
     _passed_over: Mask  # one that collapsed would have led
 
@@ -192,12 +193,7 @@ class Selections(Keyed[Selection]):
 
     def _private_part(self, sets: Indices) -> dict[str, Any]:
         """The private attributes for only those sets. The fits themselves are shared."""
-        return {
-            "_numbers": self._origins[sets],
-            "_places": [places[sets] for places in self._places],
-            "_rests": self._rests[sets],
-            "_passed_over": self._passed_over[sets],
-        }
+        return {"_numbers": self._origins[sets], "_places": [each[sets] for each in self._places]}
 
     @property
     def table(self) -> dict[str, Array]:

@@ -36,6 +36,8 @@ def convergence(fits: Mapping[str, Any], *, ax: Any = None) -> Any:
     traced = isinstance(fits, Mapping) and all(hasattr(fit, "trace") for fit in fits.values())
     if not (traced and fits):
         raise TypeError("fits must be a dict from names to fits")
+    for name in (name for name, fit in fits.items() if not len(fit.trace)):
+        raise ValueError(f"the fit {name!r} has no trace, as it failed or was loaded from a file")
     best, ax = max(fit.trace.max() for fit in fits.values()), axes_or_new(ax)
     for name, fit in fits.items():
         left = np.where(fit.trace < best, best - fit.trace, np.nan)

@@ -154,5 +154,7 @@ def test_starts_that_do_not_go_together_are_refused():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             mixem.fit_many(COUNTS.T[:2], init=init)
+    with pytest.raises(TypeError, match="only fit_many takes a start for each set"):
+        mixem.fit(NEW[:, 0], init=FITS)
     with pytest.raises(ValueError, match="k is 3, but init has 2"):
         mixem.fit_many(NEW.T, k=3, init=FITS)

@@ -138,6 +138,8 @@ def test_what_needs_the_rows_says_that_they_were_not_saved(name, path):
     for call in calls:
         with pytest.raises(ValueError, match="a saved batch does not keep"):
             call()
+    with pytest.raises(ValueError, match="no trace, as it failed or was loaded"):
+        mixem.plot.convergence({"loaded": loaded[1]})
 
 
 def test_a_selection_keeps_its_winners_and_scores(path):

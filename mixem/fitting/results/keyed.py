@@ -18,6 +18,7 @@ One = TypeVar("One")
 class Keyed(Immutable, ABC, Generic[One]):
     """A sequence with one result for each data set, which also has a key."""
 
+    _use = "it is the result of a batch, and only fit_many takes a start for each set"
     keys: Array
 
     @abstractmethod
