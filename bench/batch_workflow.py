@@ -39,32 +39,40 @@ def saved_megabytes(batch: object) -> float:
         return path.stat().st_size / 1e6
 
 
-def fitting(columns: int, layout: str) -> list:
-    begin(quietly=True)
+def write_input(path: Path, columns: int, layout: str) -> None:
     matrix, depth = counts(columns, layout)
-    fits, _, extra = measured(
-        lambda: mixem.fit_many(mixem.Columns(matrix, exposure=depth), mixem.NegativeBinomial(), 2)
-    )
-    results = sum(array.nbytes for array in vars(fits._outcome).values()) / 1e6
-    return [columns, layout, megabytes_of(matrix), extra, results, saved_megabytes(fits)]
+    sparse.save_npz(path, matrix, compressed=False)
+    np.save(path.with_suffix(".npy"), depth)
 
 
-def selecting(columns: int) -> list:
+def measure(path: Path, selects: bool) -> list:
     begin(quietly=True)
-    matrix, depth = counts(columns, "csc")
-    chosen, _, extra = measured(
-        lambda: mixem.select_many(
-            mixem.Columns(matrix, exposure=depth), mixem.NegativeBinomial(), [1, 2, 3]
-        )
+    matrix, depth = sparse.load_npz(path), np.load(path.with_suffix(".npy"))
+    call, k = (mixem.select_many, [1, 2, 3]) if selects else (mixem.fit_many, 2)
+    batch, _, extra = measured(
+        lambda: call(mixem.Columns(matrix, exposure=depth), mixem.NegativeBinomial(), k)
     )
-    return [columns, megabytes_of(matrix), extra, saved_megabytes(chosen)]
+    return [
+        call.__name__,
+        matrix.shape[1],
+        matrix.format,
+        megabytes_of(matrix),
+        extra,
+        saved_megabytes(batch),
+    ]
+
+
+def row(columns: int, layout: str, selects: bool) -> list:
+    """The matrix is made in another process, or the fit would reuse the memory that this freed."""
+    with TemporaryDirectory() as folder:
+        alone(write_input, path := Path(folder, "counts.npz"), columns, layout)
+        return alone(measure, path, selects)
 
 
 if __name__ == "__main__":
     begin()
     sizes = [int(word) for word in sys.argv[1:]] or [1500, 15_000]
-    print(f"fit_many: two negative binomials for each column of {ROWS:,} rows, in MB")
-    rows = (alone(fitting, size, layout) for size in sizes for layout in ("csc", "csr", "coo"))
-    show(["columns", "format", "input", "extra, with results", "results", "file"], rows)
-    print("select_many: from one to three of them")
-    show(["columns", "input", "extra, with results", "file"], [alone(selecting, sizes[0])])
+    cases = [(size, layout, False) for size in sizes for layout in ("csc", "csr", "coo")]
+    print(f"Negative binomials for columns of {ROWS:,} rows: two, or from one to three. In MB")
+    rows = (row(*case) for case in [*cases, (sizes[0], "csc", True)])
+    show(["call", "columns", "format", "input", "extra, with results", "file"], rows)
