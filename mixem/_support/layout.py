@@ -69,6 +69,10 @@ class Layout:
         name, part = next(item for item in self.slices.items() if place < item[1].stop)
         return _entry_name(name, np.unravel_index(place - part.start, self.shapes[name]))
 
+    def names_with(self, entries: Mask) -> list[str]:
+        """The parameters that have some of those entries of a theta."""
+        return [name for name, place in self.slices.items() if entries[place].any()]
+
     def components_of(self, entries: Mask) -> list[int]:
         """The components that have some of those entries of a theta for themselves."""
         found: set[int] = set()

@@ -84,6 +84,10 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         "--init-from", metavar="PATH", help="start from a saved model, or from a saved batch by key"
     )
     add("--n-init", type=int, metavar="N", help="the number of starts")
+    add(
+        "--equal", type=lambda text: tuple(text.split(",")), default=(), metavar="NAMES",
+        help="parameters that are the same in all components, such as variance or shape",
+    )  # fmt: skip
     add("--prior", choices=["default"], help="a weak prior that keeps components from collapsing")
     add(
         "--floor", type=_floor, default="auto", metavar="VARIANCE",
@@ -202,7 +206,7 @@ def _check_flags(arguments: argparse.Namespace) -> None:
 
 
 def _options(arguments: argparse.Namespace) -> dict[str, Any]:
-    names = ("k", "prior", "floor", "method", "tol", "max_iter", "seed", "threads")
+    names = ("k", "equal", "prior", "floor", "method", "tol", "max_iter", "seed", "threads")
     options = {name: getattr(arguments, name) for name in names}
     for name in ("n_init", "criterion", "checkpoint"):
         if getattr(arguments, name) is not None:

@@ -16,8 +16,6 @@ from mixem.data.sets import as_data_sets
 from mixem.embedding.compiled import compiled_plan, constants, has_compiled_search
 from mixem.embedding.made_up import Widths, made_up, named_for, with_labelled_gap
 from mixem.families.base import Family
-from mixem.families.composite.base import Composite
-from mixem.families.discrete.categorical import Categorical, Multinomial
 from mixem.fitting.many import fit_sets
 from mixem.fitting.options import Options, checked_options
 from mixem.fitting.watch import Watch
@@ -36,15 +34,9 @@ _NO_SEED = np.zeros(1, np.uint64)
 Result = tuple[int, Floats | None, float, int, int]
 
 
-def _probability_names(family: Family) -> list[str]:
-    if not isinstance(family, Composite):
-        return ["p"] if isinstance(family, Categorical | Multinomial) else []
-    return [part.names[n] for part in family._parts(1) for n in _probability_names(part.family)]
-
-
 def _distributions(model: Specification, layout: Layout) -> Iterator[Indices]:
     """The entries of each group of parameters that sum to one."""
-    for name in {"weights", *model.latent.shares, *_probability_names(model.family)}:
+    for name in {"weights", *model.latent.shares, *model.family._probabilities}:
         yield from layout.view(np.arange(layout.size), name).reshape(-1, layout.shapes[name][-1])
 
 

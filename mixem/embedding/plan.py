@@ -23,6 +23,7 @@ from mixem.embedding.form import UNWATCHED, Form, checked_model
 from mixem.embedding.made_up import Widths, named_for, sized
 from mixem.families import Family
 from mixem.families.composite.unlike import checked_family
+from mixem.fitting.equal import Equal
 from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family
 from mixem.fitting.fixed import Fixed
 from mixem.fitting.options import FloorChoice, Options, PriorChoice, Strategy, checked_options
@@ -61,7 +62,7 @@ class Plan(Immutable):
 
     Parameters
     ----------
-    family, k, latent, n_init, fixed, prior, floor, method, tol, max_iter, precision
+    family, k, latent, n_init, fixed, equal, prior, floor, method, tol, max_iter, precision
         As in `fit`. The family must be a built-in one.
     init
         The name of a strategy, or a model that starts every fit.
@@ -100,6 +101,7 @@ class Plan(Immutable):
         init: Strategy | Mixture = "auto",
         n_init: int | Literal["auto"] = "auto",
         fixed: Fixed = (),
+        equal: Equal = (),
         prior: PriorChoice = None,
         floor: FloorChoice = "auto",
         method: Method | Solver = "auto",
@@ -119,10 +121,10 @@ class Plan(Immutable):
         _refuse_python(kind)
         if not isinstance(checks.checked_seed(seed), int):
             given["seed"] = int(np.random.default_rng(seed).integers(1 << 63))
-        given |= {"fixed": copy.deepcopy(fixed), "floor": copy.deepcopy(floor)}
+        given |= copy.deepcopy({"fixed": fixed, "equal": equal, "floor": floor})
 
         # What depends on the columns and fields is checked when C asks for a layout.
-        neutral = {"fixed": (), "prior": None, "floor": "auto", "precision": "double"}
+        neutral = {"fixed": (), "equal": (), "prior": None, "floor": "auto", "precision": "double"}
         if isinstance(init, Mixture):
             if kind != init.family:
                 raise ValueError(f"init is a mixture of {init.family!r}, but family is {kind!r}")

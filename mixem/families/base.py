@@ -96,6 +96,7 @@ class Family(Immutable):
     _point_masses = 0  # among a list of components
     _lowest = -np.inf  # where the support begins
     _points_show_faults = False  # every row that it cannot take has a point with NaN
+    _probabilities: tuple[str, ...] = ()  # the parameters that sum to one along their last axis
     _column_names: ColumnNames = None  # if it refers to columns by name
     _covariates: Terms | None = None
     _shapes: dict[str, tuple[int, ...]]  # of one component's parameters
@@ -175,6 +176,13 @@ class Family(Immutable):
 
     def _free_entries(self, d: int) -> dict[str, Entries]:
         return {name: Entries(count) for name, count in custom.free_entries(self, d).items()}
+
+    def _common_entries(self, name: str) -> Mask | None:
+        """Of a parameter that each component has: the entries that are the same in all."""
+        return None
+
+    def _check_constraints(self, groups: dict[str, Array], is_fixed: dict[str, Array]) -> None:
+        """Raises for equal or single fixed entries that its working coordinates cannot keep."""
 
     def _count_unseen(self, k: int, params: Params, fixed: dict[str, Mask]) -> Indices | int:
         """For each model, how many of the free entries stand for levels that never occur."""

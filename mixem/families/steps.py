@@ -60,6 +60,7 @@ class Binding(NamedTuple):
     # The information of so many average rows is added where PRECONDITION inverts that of
     # coefficients. Standard errors need it under separation, to keep their differences short.
     ridge: float = 0.0
+    is_tied: bool = False  # the engine replaces its M-step: see _kernels/engine/constraints.pxi
 
     def free(self, name: str) -> Mask:
         """The components in which a parameter is estimated."""

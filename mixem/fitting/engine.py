@@ -40,8 +40,9 @@ def estimate(batch: Batch, options: Options, watch: Watch) -> Report:
     if not len(sets):
         return report
     steps, partition = prepared.bind(2 * options.subsample_size(batch.d))
-    prepared.n_params -= steps.n_unidentified
-    if is_redundant := bool(np.count_nonzero(steps.forced_columns)):
+    is_untied = not options.specification.ties_family(batch.d)  # these counts know of no ties
+    prepared.n_params -= steps.n_unidentified * is_untied
+    if is_redundant := is_untied and bool(np.count_nonzero(steps.forced_columns)):
         report.n_redundant = n_redundant_params(options.specification, steps.redundant_columns)
         prepared.n_params -= report.n_redundant
     row_weight = steps.survey.row_weight

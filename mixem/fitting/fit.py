@@ -17,6 +17,7 @@ from mixem.families import Family, Normal
 from mixem.fitting.checkpoints.file import Checkpoint
 from mixem.fitting.checkpoints.journal import Journal
 from mixem.fitting.engine import estimate
+from mixem.fitting.equal import Equal
 from mixem.fitting.fixed import Fixed
 from mixem.fitting.options import (
     FloorChoice,
@@ -48,6 +49,7 @@ def fit(
     init: Strategy | Mixture | ArrayLike = "auto",
     n_init: int | Literal["auto"] = "auto",
     fixed: Fixed = (),
+    equal: Equal = (),
     prior: PriorChoice = None,
     floor: FloorChoice = "auto",
     method: Method | Solver = "auto",
@@ -86,7 +88,12 @@ def fit(
         Names from `params`, or "weights", to hold at their values in `init`. Or a dict from such
         names to masks of booleans over the components, or to the values themselves with None for a
         free component: `{"mean": [0, None]}` needs no `init`. A chain has "initial" and
-        "transition", and concomitants have "weight_coef".
+        "transition", and concomitants have "weight_coef". Booleans or values in a parameter's own
+        shape hold single entries: `{"coef": [[None, 0], [None, None]]}`.
+    equal
+        Names of parameters that are the same in all components, such as `["variance"]`. Or a dict
+        from names to integers in each parameter's shape: entries with one positive number are
+        equal, and 0 leaves an entry alone.
     prior
         A `Prior`, or "default" for `Prior()`.
     floor

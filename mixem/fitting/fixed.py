@@ -25,6 +25,14 @@ def _leaves(value: Any) -> list[Any]:
     return [leaf for each in value for leaf in _leaves(each)]
 
 
+def _shape(value: Any) -> tuple[int, ...] | None:
+    """Of nested lists, or None if they are ragged."""
+    if not _is_list(value):
+        return ()
+    inner = {_shape(each) for each in value}
+    return (len(value), *own) if len(inner) == 1 and (own := inner.pop()) is not None else None
+
+
 def _mask(name: str, value: Any, k: int) -> Mask:
     if np.shape(value) not in ((), (k,)):
         raise ValueError(
@@ -71,16 +79,29 @@ def _put_values(name: str, value: Any, layout: Layout, theta: Floats) -> Mask:
     return mask
 
 
+def _single_entries(name: str, value: Any, layout: Layout) -> tuple[Mask, Floats] | None:
+    """If the value has the parameter's own shape: the entries that it holds, and any numbers."""
+    shape, leaves = layout.shapes[name], _leaves(value)
+    if name in layout.latent or len(shape) < 2 - (name in layout.shared) or _shape(value) != shape:
+        return None
+    if all(isinstance(leaf, bool | np.bool_) for leaf in leaves):
+        return np.reshape(leaves, shape), np.full(shape, np.nan)
+    numbers = as_real([np.nan if leaf is None else leaf for leaf in leaves], f"fixed[{name!r}]")
+    if np.isinf(numbers).any():
+        raise ValueError(f"fixed[{name!r}] must hold finite numbers, or None for a free entry")
+    return ~np.isnan(numbers).reshape(shape), numbers.reshape(shape)
+
+
 def checked_fixed(
     fixed: Fixed, layout: Layout, in_init: Collection[str] | None
-) -> tuple[dict[str, Mask], Floats | None]:
-    """The masks; and if there are values, a theta with those and otherwise NaN. `in_init` names
-    the parameters of a starting model."""
+) -> tuple[dict[str, Mask], Floats | None, Mask]:
+    """The masks; if there are values, a theta with those and otherwise NaN; and over a theta, the
+    entries that are fixed one by one. `in_init` names the parameters of a starting model."""
     if isinstance(fixed, str):
         fixed = [fixed]
     if not isinstance(fixed, Iterable):
         raise TypeError(f"fixed must be names of parameters, or a dict, not {fixed!r:.60}")
-    masks, theta = {}, np.full(layout.size, np.nan)
+    masks, theta, singles = {}, np.full(layout.size, np.nan), np.zeros(layout.size, bool)
     for name, value in (
         fixed if isinstance(fixed, Mapping) else dict.fromkeys(fixed, True)
     ).items():
@@ -99,14 +120,21 @@ def checked_fixed(
             )
         if is_missing(value):
             continue
-        mask = (
-            _mask(name, value, layout.k)
-            if all(are_flags)
-            else _put_values(name, value, layout, theta)
-        )
+        if (found := _single_entries(name, value, layout)) is not None:
+            entries, layout.view(theta, name)[...] = found
+            owners, mask = layout.owners_of(name), np.zeros(layout.k, bool)
+            by_owner = entries.reshape(1 if name in layout.shared else len(owners), -1)
+            if (by_owner.any(axis=1) == by_owner.all(axis=1)).all():
+                mask[owners] = by_owner.all(axis=1)
+            else:
+                layout.view(singles, name)[...] = entries
+        elif all(are_flags):
+            mask = _mask(name, value, layout.k)
+        else:
+            mask = _put_values(name, value, layout, theta)
         own = mask[layout.owners_of(name)]
         if name in layout.shared and own.any() != own.all():
             raise ValueError(f"all components share {name}, so it cannot be fixed for only some")
         if own.any():
             masks[name] = mask
-    return masks, None if np.isnan(theta).all() else theta
+    return masks, None if np.isnan(theta).all() else theta, singles

@@ -20,6 +20,7 @@ from mixem.data.sets import DataSets, as_data_sets
 from mixem.families import Family
 from mixem.fitting.batch_options import batch_options, is_partition, options_with_starts
 from mixem.fitting.blocks import fit_blocks, on_worker
+from mixem.fitting.equal import Equal
 from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family
 from mixem.fitting.fixed import Fixed
 from mixem.fitting.options import FloorChoice, Options, PriorChoice
@@ -45,6 +46,7 @@ def fit_many(
     init: Any = "auto",
     n_init: int | Literal["auto"] = "auto",
     fixed: Fixed = (),
+    equal: Equal = (),
     prior: PriorChoice = None,
     floor: FloorChoice = "auto",
     method: Method | Solver = "auto",
@@ -67,7 +69,9 @@ def fit_many(
     datasets
         A list or a dict of data sets, a `(B, n, d)` or `(B, n)` array, one long table, or the
         `Columns` of a matrix. A Dask array or data frame is fitted on its workers.
-    family, k, latent, n_init, fixed, prior, floor, method, tol, max_iter, seed, threads, precision
+    family, k, latent, n_init, fixed, equal, prior, floor
+        As in `fit`.
+    method, tol, max_iter, seed, threads, precision
         As in `fit`.
     by
         For a long table: the name of its key column, several names, or a key for each row.

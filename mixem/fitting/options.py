@@ -18,6 +18,7 @@ from mixem.data.sample import Sample
 from mixem.data.sets import DataSets
 from mixem.families.base import Family
 from mixem.families.composite.unlike import checked_family
+from mixem.fitting.equal import Equal, checked_constraints
 from mixem.fitting.fixed import checked_fixed
 from mixem.latent import Structure, latent_for
 from mixem.models.kinds import model_of
@@ -44,6 +45,7 @@ class FitOptions(TypedDict, total=False):
     latent: Structure | None
     init: Strategy
     n_init: int | Literal["auto"]
+    equal: Equal
     prior: PriorChoice
     floor: FloorChoice
     method: Method | Solver
@@ -151,8 +153,9 @@ def checked_options(
         _checked_floor(given["floor"], family, sample.x.shape[1]),
         latent_for(sample, declared),
     )
-    if not (isinstance(given["fixed"], tuple) and not given["fixed"]):
-        specification = _with_fixed(specification, given["fixed"], start, sample.x.shape[1])
+    fixed, equal = given["fixed"], given.get("equal", ())
+    if not all(isinstance(option, tuple) and not option for option in (fixed, equal)):
+        specification = _constrained(specification, fixed, equal, start, sample.x.shape[1])
     specification.latent.check(k, specification.fixed, specification.prior)
     if isinstance(start, Mixture):
         start = adapted_start(start, specification)
@@ -187,11 +190,13 @@ def adapted_start(start: Mixture, specification: Specification) -> Mixture:
     return start
 
 
-def _with_fixed(model: Specification, fixed: Any, start: object, d: int) -> Specification:
-    layout = model.layout(d)
+def _constrained(
+    model: Specification, fixed: Any, equal: Any, start: object, d: int
+) -> Specification:
     known = start._layout.shapes if isinstance(start, Mixture) else None
-    masks, values = checked_fixed(fixed, layout, known)
-    return replace(model, fixed=masks, values=values, _sizes={})
+    masks, values, singles = checked_fixed(fixed, model.layout(d), known)
+    model = replace(model, fixed=masks, values=values, _sizes={})
+    return replace(model, constraints=checked_constraints(equal, singles, model, d), _sizes={})
 
 
 def checked_latent(latent: object, start: object) -> Structure | None:

@@ -39,7 +39,7 @@ def n_redundant_params(specification: Specification, columns: Mask) -> Indices:
 
 def may_be_narrowed(options: Options) -> bool:
     model = options.specification
-    is_plain = not (model.fixed or model.prior or options.solver._summarizes)
+    is_plain = not (model.fixed or model.constraints or model.prior or options.solver._summarizes)
     return options.searches and model.k > 1 and is_plain
 
 

@@ -122,24 +122,27 @@ def _batches(
             yield _resampled(units, kind, size, rng)
 
 
-def _values(fit: Fit) -> dict[str, Any]:
-    """As `fixed`, for a fit that has searched for the other parameters."""
-    layout, found = fit.model._layout, {}
-    for name, mask in fit._specification.fixed.items():
-        values, own = layout.view(fit.model._theta, name), mask[layout.owners_of(name)]
-        found[name] = (
-            values if own.all() else [v if m else None for v, m in zip(values, own, strict=True)]
-        )
+def _fixed(fit: Fit, with_values: bool) -> dict[str, Any]:
+    """As `fixed`. A fit that searches for the other parameters needs the values."""
+    given, model = fit._specification, fit.model
+    if (held := given.held(model._d)) is None:
+        return {}
+    found = dict[str, Any](given.fixed)
+    for name in model._layout.names_with(held):
+        mask, values = model._layout.view(held, name), model._layout.view(model._theta, name)
+        if with_values:
+            found[name] = values if mask.all() else np.ma.array(values, mask=~mask).tolist()
+        else:
+            found.setdefault(name, mask)
     return found
 
 
 def _refit(fit: Fit, threads: int | None, *, searches: bool) -> Callable[[DataSets], Fits]:
-    given = fit._specification
-    options = {"init": fit.model, "fixed": given.fixed, "prior": given.prior, "tol": _TOL}
+    given, fixed = fit._specification, _fixed(fit, searches and "init" in fit._procedure)
+    options = {"init": fit.model, "fixed": fixed, "prior": given.prior, "tol": _TOL}
     if searches:
-        options |= {"init": "auto", **fit._procedure}
-        options |= {"init": fit.model} if given.fixed and "init" not in fit._procedure else {}
-        options |= {"fixed": _values(fit)} if given.fixed and "init" in fit._procedure else {}
+        options |= {"init": fit.model if fixed else "auto", **fit._procedure}
+    options |= {"equal": () if given.constraints is None else given.constraints.given}
     options |= {"latent": given.latent.declared, "floor": given.floor, "threads": threads}
     unused = {"concomitants": None} if fit._sample.concomitants is None else {}
     return lambda data: fit_sets(

@@ -17,7 +17,8 @@ def _are_alike(specification: Specification, sample: Sample, model: Mixture) -> 
         return np.eye(model.k, dtype=bool)
     labels = () if sample.label is None else sample.label
     traits = [np.where(np.isin(numbers, labels), numbers, -1)[:, None]]
-    held = np.where(layout.entries(fixed), model._theta, np.inf)
+    is_held = specification.held(model._d)
+    held = np.where(False if is_held is None else is_held, model._theta, np.inf)
     for name in layout.shapes.keys() - layout.shared:
         owners = layout.owners_of(name)
         values = layout.view(held, name).reshape(len(owners), -1)

@@ -67,6 +67,30 @@ def _encoded(steps: Steps, latent: Latent, hooks: Hooks) -> EncodedRows | None:
     return EncodedRows(rows, units_of(rows).bounds, table, repeats, summaries)
 
 
+def _ties(specification: Specification, steps: Steps, refines: bool) -> dict[str, object]:
+    if (constraints := specification.constraints) is None:
+        return {"ties": None}
+    layout, family, sample = steps.layout, specification.family, steps.batch.sample
+    is_latent, in_family = layout.places(layout.latent), specification.ties_family(steps.batch.d)
+    obstacles = {
+        f"{family!r}, which has no score": not steps.has_score,
+        "truncated rows": sample.window is not None,
+        "a field": specification.latent.drifts,
+        "rows with error_variance": in_family and sample.error_variance is not None,
+        f"{family!r}, whose covariances are constrained already": in_family
+        and not steps.exact_score,
+        f"an algorithm of {family!r} that has several cycles": in_family and refines,
+    }
+    for what in filter(obstacles.get, obstacles):
+        raise ValueError(f"equal parameters and single fixed entries do not go with {what}")
+    return {
+        "ties": constraints.arrays(),
+        "family_end": layout.size - is_latent[layout.k :].sum(),
+        "ties_family": in_family,
+        "ties_structure": constraints.groups[is_latent].any(),
+    }
+
+
 def mixture_map(
     specification: Specification,
     steps: Steps,
@@ -81,6 +105,7 @@ def mixture_map(
     """_kernels/engine/mixture.pxd explains the fields."""
     batch, layout, survey, floor = steps.batch, steps.layout, steps.survey, steps.data_floor
     family = specification.family
+    is_textbook &= not specification.ties_family(batch.d)  # whose M-step is no textbook's
     extrapolates, overrides = steps.extrapolates and not is_textbook, steps.overrides(is_textbook)
     table = families.table_of(steps, overrides)
     # Users who give a floor, or turn it off, have said themselves how narrow a component may be. On
@@ -93,6 +118,7 @@ def mixture_map(
         needs_whole_sets=steps.density.whole_sets,
         held=held,
         given=steps.given,
+        **_ties(specification, steps, extrapolates or "refine" in overrides),
         idle=steps.idle,
         is_unlike=bool(layout.owners),
         places=layout.component_places,
@@ -102,7 +128,9 @@ def mixture_map(
         is_textbook=is_textbook,
         refines=extrapolates or "refine" in overrides,
         has_prior=specification.prior is not None,
-        ascends=steps.ascends and latent.ascends and not extrapolates,
+        ascends=steps.ascends
+        and latent.ascends
+        and not (extrapolates or specification.constraints),
         ascends_on_floor=steps.ascends_on_floor,
         sweep_work=(batch.rows if batch.is_whole else survey.live)
         * row_work(specification, batch.d),

@@ -59,7 +59,7 @@ class EMMap(CompiledProblem, MixtureMap):
         fixed, batch = specification.fixed, steps.batch
         self.specification, self.steps, self.textbook = specification, steps, textbook
         self.latent = specification.latent.bound(steps.layout, fixed, specification.prior, batch)
-        self.held: Mask | None = specification.layout(batch.d).entries(fixed) if fixed else None
+        self.held = specification.held(batch.d)
         self.base, self.drifts = base_floor(specification, steps), self.latent.drifts
         self.hooks = Hooks(steps, self.latent, in_single)
         compiled = mixture_map(

@@ -145,6 +145,7 @@ class Preparation:
             prior,
             model.given_floor,
             ridge,
+            model.ties_family(batch.d),
         )
         steps = steps_for(model.latent, model.family, binding)
         if isinstance(model.floor, str):

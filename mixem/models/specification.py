@@ -9,6 +9,7 @@ from mixem._support.types import Floats, Indices, Mask
 from mixem.data.convert.arrays import ColumnNames
 from mixem.families.base import Family
 from mixem.latent import INDEPENDENT, Latent
+from mixem.models.constraints import Constraints
 from mixem.prior import Prior
 
 
@@ -22,6 +23,7 @@ class Specification:
     latent: Latent = INDEPENDENT
     values: Floats | None = None  # a theta with those that `fixed` gave, and otherwise NaN
     counted: Mask | None = None  # (d,): columns that a selection also fits as counts
+    constraints: Constraints | None = None  # equal entries, and single fixed ones
     _sizes: dict[int, tuple[Layout, int]] = field(default_factory=dict, compare=False, repr=False)
 
     def layout(self, d: int) -> Layout:
@@ -39,6 +41,7 @@ class Specification:
                 f"{layout.size:,} numbers, and the limit is {LARGEST_MODEL:,}"
             )
         count = self.latent.n_params(self.k, self.fixed) + self.n_family_params(d, layout.owners)
+        count -= 0 if self.constraints is None else self.constraints.n_lost
         self._sizes[d] = layout, count
         return layout, count
 
@@ -53,6 +56,21 @@ class Specification:
             count += loose * own + min(loose, 1) * common
         return count
 
+    def held(self, d: int) -> Mask | None:
+        """Over a theta: the fixed entries, if there are any."""
+        entries = self.layout(d).entries(self.fixed) if self.fixed else None
+        if self.constraints is None or not (singles := self.constraints.is_fixed).any():
+            return entries
+        return singles if entries is None else entries | singles
+
+    def ties_family(self, d: int) -> bool:
+        """Whether some of the family's entries are equal, or fixed one by one."""
+        if (constraints := self.constraints) is None:
+            return False
+        layout = self.layout(d)
+        is_constrained = (constraints.groups > 0) | constraints.is_fixed
+        return bool(is_constrained[~layout.places(layout.latent)].any())
+
     def n_unseen(self, theta: Floats, d: int) -> Indices | int:
         """For each model, the free parameters of levels that it gives no probability."""
         return self.family._count_unseen(self.k, self.layout(d).params(theta), self.fixed)
@@ -64,11 +82,14 @@ class Specification:
     @property
     def exchangeable(self) -> bool:
         """Whether it treats all components alike, so that they may be put in any order."""
-        return self.is_even and not self.fixed
+        has_fixed_entries = self.constraints is not None and self.constraints.is_fixed.any()
+        return self.is_even and not (self.fixed or has_fixed_entries)
 
     @property
     def is_even(self) -> bool:
         """The same, but for what is fixed."""
+        if self.constraints is not None and not self.constraints.is_even:
+            return False
         return (self.prior is None or self.prior._is_even) and not self.latent.names_components
 
     def kinds(self, d: int) -> Indices:

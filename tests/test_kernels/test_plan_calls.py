@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import pickle
+import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -312,8 +313,12 @@ def test_ctrl_c_stays_pending(monkeypatch):
     x = CASES["normal"].sample(30).x
     compiled = FromC(mixem.Plan(k=2, method="em"), x, True)
     monkeypatch.setattr(Form, "fit", interrupt)
-    with pytest.raises(KeyboardInterrupt):
-        compiled.fit(x)
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell may ignore it
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            compiled.fit(x)
+    finally:
+        signal.signal(signal.SIGINT, earlier)
 
 
 @pytest.mark.parametrize(

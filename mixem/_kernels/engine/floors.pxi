@@ -65,7 +65,12 @@ cdef void keep_update_above_floors(
     cdef Point** copies = with_floors(mixture, context, points, &count)
     cdef Py_ssize_t d = mixture.family.d, c, i, j, laid, possible
     cdef Point* point
-    call(mixture.family, families.FLOOR_UPDATE, context, copies, count)
+    for i in range(count if mixture.ties_family else 0):  # whose update is no longer the family's
+        copies[i].vector = copies[i].update
+    call(
+        mixture.family, families.RAISE_TO if mixture.ties_family else families.FLOOR_UPDATE,
+        context, copies, count,
+    )
     for i in range(count):
         point = copies[i]
         for c in range(mixture.family.k):

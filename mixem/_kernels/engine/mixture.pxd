@@ -3,6 +3,7 @@ from cpython.pythread cimport PyThread_type_lock
 from mixem._kernels.engine.em_map cimport CompiledMap, EMMap
 from mixem._kernels.engine.judge cimport Criteria, Verdict
 from mixem._kernels.engine.operations cimport Context, Operations, Point
+from mixem._kernels.engine.ties cimport Ties
 from mixem._kernels.families.composite cimport Encoded
 from mixem._kernels.support.table cimport Sets
 from mixem._kernels.vector.structs cimport RowOutputs
@@ -40,6 +41,10 @@ cdef struct Mixture:
     # The model. A mask is NULL if it would be empty.
     const unsigned char* held  # (size,): the fixed entries
     const double* given  # (size,): their values for a start, and otherwise NaN; or NULL
+    Ties ties  # the equal entries, and those of `held` that are fixed one by one
+    bint ties_family  # some are among the family's parameters, which end at `family_end`
+    bint ties_structure
+    Py_ssize_t family_end
     const unsigned char* idle  # (k,): the components without parameters
     bint has_unlike_components  # they are of several families
     const Py_ssize_t* places  # (k, n_places): the entries of theta that each component has alone

@@ -1,7 +1,8 @@
 """A latent structure times a family, as the EM map that the solver loop sees.
 
-Fixed parameters, priors and floors are applied here, once, for every family and structure. Each
-function takes a list of models, so that any part that is written in Python is called once for all.
+Fixed and equal parameters, priors and floors are applied here, once, for every family and
+structure. Each function takes a list of models, so that any part that is written in Python is
+called once for all.
 """
 import numpy as np
 
@@ -27,6 +28,7 @@ from mixem._kernels.vector.structs cimport Rows, cell, row_weight
 
 include "expectation.pxi"
 include "floors.pxi"
+include "constraints.pxi"
 include "plateaus.pxi"
 include "verdicts.pxi"
 include "starts.pxi"
@@ -89,6 +91,8 @@ cdef void complete_update(
     """After the family's M-step: the structure's, the floors, and what is fixed."""
     cdef Py_ssize_t i
     call_structure(mixture, structures.MAXIMIZE, context, points, count)
+    for i in range(count if mixture.ties.count else 0):
+        tie_update(mixture, context, points[i])
     keep_update_above_floors(mixture, context, points, count)
     for i in range(count):
         hold(mixture, points[i].update, points[i].theta)
@@ -148,6 +152,9 @@ cdef void complete(
 cdef void evaluate(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(count if mixture.ties.count else 0):
+        keep_ties(mixture, context, points[i], points[i].theta)
     if points[0].flag:
         raise_given_to_floors(mixture, context, points, count)
     family_step(mixture, context, points, count)
@@ -163,6 +170,7 @@ cdef void score(
     call(mixture.family, families.SCORE, context, points, count)
     call_structure(mixture, structures.SCORE, context, points, count)
     for i in range(count):
+        equalize(&mixture.ties, points[i].vector, False)
         hold(mixture, points[i].vector, NULL)
 
 
@@ -170,10 +178,13 @@ cdef void precondition(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
     cdef Py_ssize_t i
-    if mixture.map.operations.functions[<int>em_map.SCORE] != NULL:
-        call(mixture.family, families.PRECONDITION, context, points, count)
-        call_structure(mixture, structures.PRECONDITION, context, points, count)
+    if mixture.map.operations.functions[<int>em_map.SCORE] != NULL and not mixture.ties.count:
+        precondition_freely(mixture, context, points, count)
     for i in range(count):
+        if mixture.ties.count:
+            multiply_within(
+                &mixture.ties, mixture.family.size, precondition_freely, mixture, context, points[i]
+            )
         hold(mixture, points[i].vector, NULL)
 
 
@@ -188,6 +199,8 @@ cdef void constrain(
     raise_to_floors(mixture, context, points, count)
     for i in range(count):
         hold(mixture, points[i].vector, points[i].theta)
+        if mixture.ties.count:
+            keep_ties(mixture, context, points[i], points[i].vector)
 
 
 cdef void dispatch(

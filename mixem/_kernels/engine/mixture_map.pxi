@@ -3,6 +3,7 @@ from mixem._kernels.engine.judge cimport few_rows
 from mixem._kernels.engine.operations cimport (
     LARGE_SWEEP, Caller, Compiled, Points, for_each, new_points,
 )
+from mixem._kernels.engine.ties cimport ties_of
 from mixem._kernels.families.composite cimport EncodedRows
 from mixem._kernels.families.family cimport plain_sweep
 from mixem._kernels.support.arrays cimport address, flags, indices, matrix, require, vector
@@ -79,6 +80,9 @@ cdef class MixtureMap(CompiledMap):
         mixture.needs_whole_sets = model.needs_whole_sets
         mixture.held, mixture.idle = mask_of(model.held, size, 1), mask_of(model.idle, k, 1)
         mixture.given = NULL if model.given is None else vector(model.given, size)
+        if model.ties is not None:
+            mixture.ties, mixture.family_end = ties_of(model.ties, size), model.family_end
+            mixture.ties_family, mixture.ties_structure = model.ties_family, model.ties_structure
         mixture.n_places = len(model.places) // k
         mixture.places = indices(model.places, k * mixture.n_places, size)
         mixture.start_steps, mixture.flatness = model.start_steps, model.flatness

@@ -23,6 +23,9 @@ cdef struct Normal:
     bint imposes  # the M-step must impose the pattern
     double max_ratio  # of the largest variance to the smallest, or zero
     Py_ssize_t scatters_size  # at the front of the cache
+    # Where the cache has a copy of the update, or -1. The score is read off the update, and under
+    # constraints the engine replaces that.
+    Py_ssize_t kept_update
     const unsigned char* fixed_mean  # (k,), or NULL
     const unsigned char* fixed_covariance
     Conjugate prior

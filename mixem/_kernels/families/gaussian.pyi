@@ -22,6 +22,7 @@ class NormalFamily(CompiledFamily):
         finds_dependence: bool = False,
         has_equal_limits: bool = False,
     ) -> None: ...
+    def keep_update(self) -> None: ...
     def set_prior(
         self,
         shrinkage: float,

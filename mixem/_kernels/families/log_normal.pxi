@@ -23,12 +23,12 @@ cdef void log_normal_maximize(
     const Operations* table, Context* context, Point* point
 ) noexcept nogil:
     maximize(table, context, point)
-    memset(point.cache, 0, table.cache_size * sizeof(double))
+    memset(point.cache, 0, 2 * table.k * table.d * sizeof(double))
 
 
 cdef void log_normal_score(const Operations* table, Context* context, Point* point) noexcept nogil:
     score(table, context, point)
-    add_scaled(point.vector + table.k, 1, point.cache, table.cache_size)
+    add_scaled(point.vector + table.k, 1, point.cache, 2 * table.k * table.d)
 
 
 cdef void log_normal_variances(

@@ -176,6 +176,8 @@ cdef void maximize(const Operations* table, Context* context, Point* point) noex
         normal.apply_floors(&models)
     for c in range(0 if family.fixed_covariance == NULL else shape.k):
         point.collapsed[c] *= not family.fixed_covariance[c]
+    if family.kept_update >= 0:
+        memcpy(point.cache + family.kept_update, point.update, shape.size * sizeof(double))
 
 
 cdef void guess(const Operations* table, Context* _context, Point* point) noexcept nogil:
@@ -247,6 +249,8 @@ cdef void score(const Operations* table, Context* context, Point* point) noexcep
     cdef const Normal* family = <const Normal*>table
     cdef Models models = models_at(family, context, point)
     models.counts = counts_plus(family, context, point.counts, family.prior.shrinkage)
+    if family.kept_update >= 0:
+        models.update = point.cache + family.kept_update
     normal.score(&models)
 
 
@@ -302,7 +306,7 @@ cdef void set_up_normal(Normal* family, Shape shape, Pattern pattern, int thread
     cdef Py_ssize_t k = shape.k, d = shape.d
     memset(family, 0, sizeof(Normal))
     family.shape, family.pattern, family.plan = shape, pattern, plan_of(&shape)
-    family.imposes = pattern.imposed
+    family.imposes, family.kept_update = pattern.imposed, -1
     table.k, table.d, table.size, table.bytes = k, d, shape.size, sizeof(Normal)
     table.statistics_size = result_size(&family.plan)
     table.cache_size = family.scatters_size = k * d * d if pattern.is_coupled else 0
@@ -371,6 +375,10 @@ cdef class NormalFamily(CompiledFamily):
             self.operations.cache_size += family.scatters_size
         if self.operations.functions[<int>contract.GUESS] == NULL:
             self.operations.functions[<int>contract.GUESS] = guess
+
+    def keep_update(self):
+        self.family.kept_update = self.operations.cache_size
+        self.operations.cache_size += self.family.shape.size
 
     def set_prior(
         self, double shrinkage, double divisor, mean, scale, bint has_mean_of_data,

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from mixem._support.layout import Layout
-from mixem._support.types import Indices, Mask, Params
+from mixem._support.types import Array, Indices, Mask, Params
 from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
 from mixem.data.terms import Terms
@@ -46,6 +46,11 @@ class Composite(BuiltIn):
     @property
     def _covariates(self) -> Terms | None:  # type: ignore[override]
         return next(filter(None, (member._covariates for member in self._members)), None)
+
+    @property
+    def _probabilities(self) -> tuple[str, ...]:  # type: ignore[override]
+        pairs = zip(self._members, self._names, strict=True)
+        return tuple(names[own] for member, names in pairs for own in member._probabilities)
 
     @abstractmethod
     def _parts(self, k: int) -> list[Part]: ...
@@ -100,6 +105,15 @@ class Composite(BuiltIn):
         for part in self._parts(1):
             entries |= part.renamed(part.family._free_entries(part.width(d)))
         return entries
+
+    def _common_entries(self, name: str) -> Mask | None:
+        owners = ((part, own) for part in self._parts(1) for own in part.names)
+        part, own = next((part, own) for part, own in owners if part.names[own] == name)
+        return part.family._common_entries(own)
+
+    def _check_constraints(self, groups: dict[str, Array], is_fixed: dict[str, Array]) -> None:
+        for part in self._parts(1):
+            part.family._check_constraints(part.params(groups), part.params(is_fixed))
 
     def _count_unseen(self, k: int, params: Params, fixed: dict[str, Mask]) -> Indices | int:
         parts = self._parts(k)

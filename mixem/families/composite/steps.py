@@ -37,7 +37,9 @@ def _bound(part: Part, binding: Binding) -> Steps:
     survey = with_noise_shrunk(surveyed(exact, 1, family._locate))
     floor = None if binding.floor is None else binding.floor[part.places(batch.d)]
     layout, fixed = part.layout(batch.d), part.fixed(binding.fixed)
-    steps = family._bind(Binding(survey, layout, fixed, prior, floor, binding.ridge))
+    steps = family._bind(
+        Binding(survey, layout, fixed, prior, floor, binding.ridge, binding.is_tied)
+    )
     if "refine" in steps.overrides(textbook=False):
         raise ValueError(
             f"the algorithm of {family!r} has several cycles, so it cannot be a part, and its rows "

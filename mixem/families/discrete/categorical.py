@@ -30,7 +30,7 @@ from mixem.families.univariate.base import is_count
 MOST_LEVELS = 1000
 
 
-def _probabilities(p: Floats) -> Floats:
+def _checked_probabilities(p: Floats) -> Floats:
     require_all(p >= 0, "p", p, "not be negative")
     total = p.sum(axis=-1, keepdims=True)
     require_all(abs(total - 1) <= 1e-6, "p", total, "sum to 1")
@@ -54,7 +54,7 @@ class Categorical(Encoded):
     """
 
     __module__ = "mixem"
-    parameters = ("p",)
+    parameters = _probabilities = ("p",)
     _takes = frozenset({"missing", "prior"})
     discrete = True
     _own_traits = frozenset({"adds", "extremes", "levels"})
@@ -76,7 +76,7 @@ class Categorical(Encoded):
         if p.ndim != 3 or len(p) != k or p.size == 0:
             raise ValueError(f"p must have shape ({k}, d, levels), not {params['p'].shape}")
         used = np.logical_or.accumulate(some(p > 0, 0)[:, ::-1], axis=1)[:, ::-1]
-        return self._with(_used=used), p.shape[1], {"p": _probabilities(p)}
+        return self._with(_used=used), p.shape[1], {"p": _checked_probabilities(p)}
 
     def _free_entries(self, d: int) -> dict[str, Entries]:
         return {"p": Entries(int(self._used.sum()) - d)}
@@ -178,13 +178,13 @@ class Multinomial(RowsOfCounts):
     """
 
     __module__ = "mixem"
-    parameters = ("p",)
+    parameters = _probabilities = ("p",)
     _takes = frozenset({"prior", "totals"})
     _own_traits = BuiltIn._own_traits | {"sparse"}
 
     def _checked(self, k: int, params: Params, columns: ColumnNames) -> tuple[Self, int, Params]:
         p = by_column("p", params["p"], k)
-        return self, p.shape[1], {"p": _probabilities(p)}
+        return self, p.shape[1], {"p": _checked_probabilities(p)}
 
     def _free_entries(self, d: int) -> dict[str, Entries]:
         return {"p": Entries(d - 1)}

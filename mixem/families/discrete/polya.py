@@ -6,7 +6,7 @@ import numpy as np
 
 from mixem._kernels.families.discrete import CountEncoder, PolyaFamily
 from mixem._support.numerics import special, stats
-from mixem._support.types import Floats, Indices, Params, Random
+from mixem._support.types import Array, Floats, Indices, Params, Random
 from mixem.data.convert.arrays import ColumnNames
 from mixem.families.base import Entries, Heading, by_column, described, require_all
 from mixem.families.discrete.categorical import RowsOfCounts
@@ -21,6 +21,16 @@ class Polya(Encoded):
 
     discrete = True
     _is_sufficient = False
+
+    def _check_constraints(self, groups: dict[str, Array], is_fixed: dict[str, Array]) -> None:
+        is_tied = np.array([numbers > 0 for numbers in groups.values()])
+        is_whole = is_tied.all() and all((a == a[0]).all() for a in groups.values())
+        is_whole &= all(len(np.unique(a[0])) == a[0].size for a in groups.values())
+        if any(map(np.any, is_fixed.values())) or (is_tied.any() and not is_whole):
+            raise ValueError(
+                f"the parameters of {self!r} can be equal only as a whole, as in "
+                f"equal={list(self.parameters)}, and none of their entries can be fixed alone"
+            )
 
     def _row_work(self, d: int) -> float:
         return 30 + 200 * (d * len(self.parameters) + 1)

@@ -161,6 +161,9 @@ class Regression(BuiltIn):
         coef = Entries(int((~self._is_shared).sum()), int(self._is_shared.sum()))
         return {"coef": coef} | dict.fromkeys(self.parameters[1:], Entries(1))
 
+    def _common_entries(self, name: str) -> Mask | None:
+        return self._is_shared if name == "coef" and self.shared else None
+
     def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
         shown = (
             {"coef": params["coef"], "sd": np.sqrt(params["variance"])}

@@ -80,6 +80,9 @@ def _identity(sample: Sample, options: Options, caller: str) -> dict[str, str]:
         settings["floor"] = None if floor is None else floor.tolist()
     if specification.values is not None:
         settings["fixed values"] = specification.values.tolist()
+    if (constraints := specification.constraints) is not None:
+        settings["equal"] = constraints.groups.tolist()
+        settings["fixed entries"] = constraints.is_fixed.nonzero()[0].tolist()
     if specification.latent.declared is not None:
         settings["latent"] = specification.latent.declared
     if caller == "fit_many":  # whose finished sets are not looked at again

@@ -188,8 +188,11 @@ class Fit(Result[Mixture]):
             f"log-likelihood {self.log_likelihood:.3f}   parameters {self.n_params:,}   "
             f"AIC {self.aic:.2f}   BIC {self.bic:.2f}   ICL {self.icl:.2f}"
         )
-        if specification.fixed:
-            lines.append(f"fixed: {', '.join(specification.fixed)}")
+        if (held := specification.held(d)) is not None:
+            names = self.model._layout.names_with(held)
+            lines.append(f"fixed: {', '.join(names)}")
+        if specification.constraints is not None and specification.constraints.given:
+            lines.append(f"equal: {', '.join(specification.constraints.given)}")
         if self.floor is not None and self.converged:
             lines.append("a component rests on the floor")
         if specification.prior is not None:

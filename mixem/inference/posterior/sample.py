@@ -135,6 +135,11 @@ def sample_posterior(
             f"{chains * draws:,} draws of {model._layout.size:,} numbers each are above the limit "
             f"of {_MOST_NUMBERS:,} in all"
         )
+    if fit._specification.constraints is not None:
+        raise ValueError(
+            "the Gibbs sampler has no conjugate draws for equal parameters or single fixed "
+            "entries: use bootstrap"
+        )
     on_weights, settings = _split_prior(prior, fit)
     specification = replace(fit._specification, prior=on_weights)
     specification.latent.check(model.k, specification.fixed, on_weights)
