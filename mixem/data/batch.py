@@ -9,6 +9,7 @@ import numpy as np
 from mixem._kernels.support.subsample import weighted_totals
 from mixem._kernels.support.table import Table
 from mixem._kernels.vector.sweep import sweep
+from mixem._support.numerics import some
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data.fields import fields_where
 from mixem.data.sample import BARE, Sample, joined, some_rows
@@ -100,6 +101,13 @@ class Batch:
     def gaps(self) -> bool:
         """Whether there are missing cells. Whoever knows may set it, and save a pass."""
         return self.sample.x.size > 0 and bool(np.isnan(self.sample.x.max()))
+
+    @cached_property
+    def gaps_by_set(self) -> Mask:
+        """The same for each set, so that its fit does not depend on its neighbours'."""
+        if self.count == 1 or not self.gaps:
+            return np.full(self.count, self.gaps)
+        return self.reduced(some(np.isnan(self.sample.x)), np.logical_or)
 
     @cached_property
     def rows(self) -> Indices:

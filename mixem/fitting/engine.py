@@ -144,9 +144,10 @@ def _to_beat(search: Search, starts: Starts) -> Floats:
     if comparison.earlier is None or not (is_plain and steps.batch.is_whole):
         return np.full(len(starts.sets), -np.inf)
     assert isinstance(steps, NormalSteps)
-    if steps.prior or steps.max_ratio or steps.rows.gaps:
+    if steps.prior or steps.max_ratio:
         return np.full(len(starts.sets), -np.inf)
-    return comparison.to_beat(starts.sets, prepared.n_params, prepared.n, steps.layout.k)
+    values = comparison.to_beat(starts.sets, prepared.n_params, prepared.n, steps.layout.k)
+    return np.where(steps.rows.gaps_by_set[starts.sets], -np.inf, values)
 
 
 def _record_screened(watch: Watch, race: Race, number: int | None) -> bool:

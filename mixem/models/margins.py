@@ -7,7 +7,7 @@ import numpy as np
 
 from mixem._support.types import Floats
 from mixem.data.conform import Described
-from mixem.data.convert.arrays import Columns, as_real, column_name
+from mixem.data.convert.arrays import ColumnNames, as_real, column_name
 from mixem.data.convert.labels import as_reference, positions_of
 from mixem.data.convert.levels import level_name
 from mixem.latent import Structure
@@ -21,7 +21,7 @@ def check_constant_weights(declared: Structure | None, method: str) -> None:
         )
 
 
-def places_of(columns: Any, names: Columns, d: int, noun: str = "column") -> list[int]:
+def places_of(columns: Any, names: ColumnNames, d: int, noun: str = "column") -> list[int]:
     """From names or numbers."""
     several = isinstance(columns, Iterable) and not isinstance(columns, str)
     wanted = list(columns) if several else [columns]

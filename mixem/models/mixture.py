@@ -10,7 +10,7 @@ from mixem._support import checks
 from mixem._support.types import Floats, Indices, Params
 from mixem.data.batch import Batch
 from mixem.data.conform import Described
-from mixem.data.convert.arrays import Columns, as_finite, as_real, checked_shares
+from mixem.data.convert.arrays import ColumnNames, as_finite, as_real, checked_shares
 from mixem.data.convert.tables import Matrix
 from mixem.data.sample import Sample
 from mixem.families.base import Family
@@ -77,7 +77,7 @@ class Mixture(RowMethods):
         kind: object,
         weights: ArrayLike,
         given: dict[str, Any],
-        columns: Columns,
+        columns: ColumnNames,
         width: int = 0,
     ) -> None:
         (family, listed), proportions = checked_family(kind), checked_shares(weights, "weights")

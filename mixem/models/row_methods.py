@@ -10,7 +10,7 @@ from mixem._support.types import Array, Floats, Indices, Params
 from mixem.data.batch import ONLY_SET, Batch
 from mixem.data.chunked.chunks import as_chunks, in_whole_units, key_of
 from mixem.data.conform import conform, sample_for
-from mixem.data.convert.arrays import Columns
+from mixem.data.convert.arrays import ColumnNames
 from mixem.data.convert.levels import Levels
 from mixem.data.sample import Sample
 from mixem.families.base import Family
@@ -23,7 +23,7 @@ class RowMethods(Immutable):
     """The base class of `Mixture`, which sets the attributes and documents them."""
 
     family: Family
-    columns: Columns
+    columns: ColumnNames
     levels: Levels = None
     _d: int
     _layout: Layout

@@ -45,7 +45,7 @@ def assert_no_better_nearby(result, sample, name):
             change = rng.normal(0, 1e-4, values.shape[own == name :])
             if own in ("covariance", "scale") and values.ndim == 3:
                 change = change + change.swapaxes(-1, -2)
-            params[own] = values * (1 + change * (model.family != mixem.StudentT(5) or own != "df"))
+            params[own] = values * (1 + change * (own != "df" or model.family.df is None))
             if own in model.family._probabilities:
                 params[own] /= params[own].sum(axis=-1, keepdims=True)
         moved = mixem.Mixture(model.family, model.weights, **params)
@@ -178,6 +178,25 @@ def test_a_chain_with_equal_rows_is_a_mixture_after_its_first_row():
 def test_a_lone_row_does_not_collapse_under_a_common_variance():
     x = np.r_[np.random.default_rng(0).normal(size=60), 30]
     assert_same_fit(fit(x, equal="covariance"), fit(x, Normal("tied")))
+
+
+@pytest.mark.filterwarnings("ignore:row 60 lies far")
+@pytest.mark.parametrize(
+    ("family", "name"),
+    [(mixem.Gamma(), "shape"), (mixem.Weibull(), "shape"), (mixem.StudentT(30), "scale")],
+    ids=repr,
+)
+def test_a_lone_row_counts_for_the_common_parameter(family, name):
+    x = np.r_[np.random.default_rng(0).gamma(20, size=60), 300]
+    result = fit(x, family, equal=name)
+    assert result.model.weights[1] == pytest.approx(1 / 61, rel=0.01)
+    assert result.converged
+    assert_no_better_nearby(result, x, name)
+
+
+def test_a_common_mean_does_not_hide_a_collapse():
+    result = mixem.fit(CASES["student-t"].sample(100, 1), mixem.StudentT(), 2, equal="mean", seed=1)
+    assert result.model.weights.min() > 0.03
 
 
 def test_a_common_variance_can_collapse_and_rest_on_a_floor():

@@ -228,3 +228,16 @@ def test_no_python_work_for_each_set(form):
 def test_bad_batches(datasets, options, words):
     with pytest.raises(ValueError, match=words):
         mixem.fit_many(datasets, k=2, **options)
+
+
+@pytest.mark.parametrize(
+    "family", [mixem.Normal(), mixem.StudentT(), mixem.FactorAnalyzer(1)], ids=repr
+)
+@pytest.mark.parametrize("latent", [None, mixem.Markov()], ids=repr)
+@pytest.mark.filterwarnings("ignore::mixem.DegenerateWarning")
+def test_a_gap_in_one_set_changes_no_bit_of_another(family, latent):
+    sets = np.random.default_rng(0).normal(size=(3, 90, 4)) + np.arange(90)[:, None] // 30 * 2
+    before = mixem.fit_many(sets, family, 2, latent=latent).log_likelihood
+    sets[0, 5, 1] = np.nan
+    after = mixem.fit_many(sets, family, 2, latent=latent).log_likelihood
+    assert after[1:].tolist() == before[1:].tolist()

@@ -37,15 +37,21 @@ cdef void keep_ties(
 cdef void forgive_collapse(
     const Mixture* mixture, Context* context, Point* point, double* tied
 ) noexcept nogil:
-    """A component may be on too few rows for a variance of its own, and yet have the common one."""
-    cdef Py_ssize_t d = mixture.family.d, entries = mixture.family.k * d, i
+    """A component may be on too few rows for a variance of its own, and yet have one through the
+    ties. In several columns that needs the common one: otherwise it may still be flat somewhere."""
+    cdef Py_ssize_t d = mixture.family.d, entries = mixture.family.k * d, c, i
     cdef double* variances = allocate(context, 2 * entries)
+    cdef double* raised = variances + entries
     cdef Point other = point[0]
+    cdef bint is_common
     for i in range(0 if variances == NULL else 2):
         other.theta, other.variances = tied if i else point.update, variances + i * entries
         find_variances(mixture, context, &other)
     for i in range(0 if is_aborted(context) else entries):
-        if variances[entries + i] > RESCUED * variances[i] and point.collapsed[i // d] > 0:
+        is_common = d == 1
+        for c in range(mixture.family.k):
+            is_common |= c != i // d and raised[c * d + i % d] == raised[i]
+        if is_common and raised[i] > RESCUED * variances[i] and point.collapsed[i // d] > 0:
             point.collapsed[i // d] -= 1
     release(context, variances)
 
@@ -56,7 +62,7 @@ cdef void tie_update(const Mixture* mixture, Context* context, Point* point) noe
     cdef Point step = point[0]
     cdef Point* only = &step
     cdef bint is_of_family
-    step.vector = allocate(context, size)
+    step.vector, step.update = allocate(context, size), point.theta  # which has not collapsed
     if step.vector == NULL:
         return
     score(mixture, context, &only, 1)
@@ -70,7 +76,7 @@ cdef void tie_update(const Mixture* mixture, Context* context, Point* point) noe
     if mixture.ties_structure:
         call_structure(mixture, structures.CONSTRAIN, context, &only, 1)
     if mixture.ties_family:
-        step.update, step.flag = point.theta, False
+        step.flag = False
         call(mixture.family, families.CONSTRAIN, context, &only, 1)
     keep_ties(mixture, context, point, step.vector)
     if mixture.ties_family and collapses(k, point):

@@ -8,7 +8,7 @@ from mixem._kernels.vector.structs cimport Rows
 # The rows of all data sets, as a family has encoded them. Arrays by row are indexed like the table.
 cdef struct Encoded:
     const Sets* sets
-    bint has_missing
+    const unsigned char* has_missing  # by set, or NULL for none
     const double* log_base  # by row, or NULL
     const double* total_log_base  # by set
     const Encoded* parts  # of a composite family
@@ -57,7 +57,7 @@ cdef inline EncodedSweep sweep_of(
 ) noexcept nogil:
     """The request for a plain E-step on those rows. Its total log base is that of the whole set."""
     cdef Sweep sweep = plain_sweep(some_rows(encoded.sets, index, first, most), encoded.sets.d)
-    sweep.has_missing = encoded.has_missing
+    sweep.has_missing = encoded.has_missing != NULL and encoded.has_missing[index]
     if encoded.log_base != NULL:
         sweep.log_base = encoded.log_base + encoded.sets.bounds[index] + first
         sweep.total_log_base = encoded.total_log_base[index]

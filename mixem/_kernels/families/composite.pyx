@@ -305,8 +305,8 @@ cdef class EncodedRows:
         extras, self.owners = batch.extras, [batch, table, memory, unit_bounds]
         self.owners += [units, repeats, summaries]
         self.encoded.sets, self.encoded.parts = &table.sets, <Encoded*>memory.start
-        if not (batch.parts or table.packed):
-            self.encoded.has_missing = batch.gaps
+        if not (batch.parts or table.packed) and batch.gaps:
+            self.encoded.has_missing = flags(batch.gaps_by_set, count, 1)
         if "log_base" in extras:
             self.encoded.log_base = vector(extras["log_base"], n)
             self.encoded.total_log_base = vector(batch.log_base, count)

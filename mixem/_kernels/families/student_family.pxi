@@ -159,9 +159,11 @@ cdef void student_maximize(const Operations* table, Context* context, Point* poi
         for missing in range(d + 1):
             moments[1 + c * each] += extras[c * (d + 2) + 1 + missing]
     models.center, models.vector, models.results = point.theta, point.cache, moments
+    if family.normal.kept_update >= 0:  # with a tied mean, that update may stay indefinite
+        models.floors = NULL
     normal.maximize(&models)
     normal.score(&models)
-    models.results = point.statistics
+    models.results, models.floors = point.statistics, family.normal.limits
     normal.maximize(&models)
     for c in range(k):
         point.counts[c] = moments[1 + c * each]

@@ -2,6 +2,8 @@
 #
 # Each function follows the family's parts down. NULL or False means that memory has run out.
 
+cdef unsigned char YES = True  # as a mask over the only data set
+
 # As a Survey of data/survey.py.
 cdef struct Summary:
     Binding binding
@@ -243,7 +245,8 @@ cdef bint encode(
             return False
         if node.traits.skips_missing:
             may_have_gaps |= node.encoder != NULL  # it may have made some
-            out.has_missing = may_have_gaps and has_gaps(&out.sets.rows, out.sets.d)
+            if may_have_gaps and has_gaps(&out.sets.rows, out.sets.d):
+                out.has_missing = &YES
         return True
     cdef Encoded* parts = <Encoded*>take(arena, node.n_parts, sizeof(Encoded))
     cdef Data filled = data[0], own

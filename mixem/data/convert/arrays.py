@@ -11,7 +11,6 @@ from mixem._support.immutable import Immutable
 from mixem._support.types import Array, Floats, Indices
 
 ColumnNames = tuple[str, ...] | None
-Columns = ColumnNames  # the former name, until no module of models/ imports it
 _ARRAY_PROTOCOLS = ("__array__", "__array_interface__", "__array_struct__")
 
 

@@ -77,12 +77,6 @@ class BetaBinomial(Polya, OutOfTrials):
     def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
         return described({"mean p": params["a"] / (params["a"] + params["b"])} | params, names)
 
-    def _landmarks(self, params: Params, z: Floats) -> Floats:
-        """SciPy's quantiles would add up every count's probability."""
-        self._distribution(params)
-        a, b = params["a"].ravel(), params["b"].ravel()
-        return np.ravel(special.betaincinv(a, b, special.ndtr(z)[:, None]) * self.trials)
-
     def _given(self, params: Params, sizes: Any) -> Any:
         return stats.betabinom(np.asarray(sizes, np.int64), params["a"], params["b"])
 

@@ -18,7 +18,6 @@ from mixem.families.steps import Binding, Step, Steps
 
 class NormalSteps(Steps):
     density: NormalDensity
-    reads_score_off_update = True
 
     def __init__(
         self, binding: Binding, density: NormalDensity, max_ratio: float | None = None
@@ -60,7 +59,7 @@ class NormalSteps(Steps):
             survey, self.floors, self.fixed_mean, self.fixed_covariance, self.max_ratio or 0,
             finds_dependence=products is not None, has_equal_limits=max_ratio is not None,
         )  # fmt: skip
-        if binding.is_tied and self.reads_score_off_update:
+        if binding.is_tied:
             density.kernel.keep_update()
 
     def _check_uneven(self, floor: Floats) -> None:

@@ -42,7 +42,6 @@ class StudentDensity(NormalDensity):
 
 class StudentSteps(NormalSteps):
     density: StudentDensity
-    reads_score_off_update = False
     start_steps = 3
     flatness = 1.0
 
