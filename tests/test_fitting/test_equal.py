@@ -195,8 +195,8 @@ def test_a_lone_row_counts_for_the_common_parameter(family, name):
 
 
 def test_a_common_mean_does_not_hide_a_collapse():
-    result = mixem.fit(CASES["student-t"].sample(100, 1), mixem.StudentT(), 2, equal="mean", seed=1)
-    assert result.model.weights.min() > 0.03
+    with pytest.warns(mixem.DegenerateWarning, match="collapsed"):
+        mixem.fit(CASES["student-t"].sample(100, 1), mixem.StudentT(), 2, equal="mean", seed=1)
 
 
 def test_a_common_variance_can_collapse_and_rest_on_a_floor():
