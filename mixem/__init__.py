@@ -19,6 +19,7 @@ from mixem.data.sample import Sample
 from mixem.families import *  # noqa: F403  (so that a new one is named in one place)
 from mixem.fitting.fit import fit
 from mixem.fitting.many import fit_many
+from mixem.fitting.results import provider as _provider
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.fits import Fits
 from mixem.latent.markov import Markov
@@ -70,6 +71,7 @@ _LATER = {
     "storage": ("load", "save"),
 }
 _SUBMODULES = ("datasets", "plot", "sklearn")
+_provider.connect(lambda: import_module("mixem.inference.estimates"))
 
 __all__ = [
     "Chunks", "Columns", "ConvergenceWarning", "DegenerateWarning", "Fit", "Fits", "HiddenField",

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from mixem._support.description import Description, along, numbered
 from mixem._support.immutable import Immutable
 from mixem._support.layout import Layout
 from mixem._support.numerics import special
@@ -209,6 +210,18 @@ class Family(Immutable):
     def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
         """Rows (k,) for a summary, from the names of the columns. NaN is a blank."""
         return described(params, names)
+
+    def _describe_entries(self, names: list[Heading]) -> dict[str, Description]:
+        """For `estimates`: the names of each parameter's entries, and its range.
+
+        By default an axis as long as `names` runs over the columns, and the range is unbounded.
+        `_probabilities`, `_common_entries` and `_free_entries` are applied to the result.
+        """
+        layout, columns, found = self._layout(1, len(names)), [name for name, _ in names], {}
+        for name in self.parameters:
+            shape = layout.shapes[name][name not in layout.shared :]
+            found[name] = along(*(columns if n == len(names) else numbered(n) for n in shape))
+        return found
 
     # What it takes of a sample.
 

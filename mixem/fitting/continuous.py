@@ -16,6 +16,7 @@ from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.batch import bounds_of, runs
 from mixem.fitting.fixed import Fixed
 from mixem.fitting.results.base import Result
+from mixem.fitting.results.entries import Entries, entries_of_continuous
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.outcome import criterion
 from mixem.fitting.watch import asks_to_stop
@@ -314,9 +315,12 @@ class ContinuousFit(Result[Any]):
     def bic(self) -> float:  # type: ignore[override]
         return self._criterion(np.array(self._total))
 
+    def _entries(self) -> Entries:
+        return entries_of_continuous(self.model, self._held)
+
     def _table(self) -> tuple[list[str], list[list[object]], list[str]]:
         free = np.flatnonzero(self._model._distinct(~self._held))
-        names, values = self._model._labels(), self._model._theta.tolist()
+        names, values = self._model._layout.names(), self._model._theta.tolist()
         rows: list[list[object]] = [[names[j], values[j]] for j in free[:_ROWS_SHOWN]]
         notes = ["(cut short: model.params has everything)"] * (len(free) > _ROWS_SHOWN)
         return ["free parameter", "estimate"], rows, notes

@@ -1,6 +1,6 @@
 """Standard errors, and the matrices behind them, in the parameters that users see."""
 
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from mixem.fitting.continuous import ContinuousFit
 from mixem.fitting.continuous_batch import ContinuousFits
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.fits import Fits
+from mixem.fitting.results.provider import Information
 from mixem.inference import information
 from mixem.inference.batch_errors import errors_of_batch, errors_of_fit
 from mixem.inference.simulation import expected_sample
@@ -23,7 +24,6 @@ from mixem.models.em_map import problem_on
 from mixem.models.mixture import Mixture, check_model
 from mixem.models.specification import Specification
 
-Information = Literal["observed", "empirical", "expected", "supplemented", "bootstrap"]
 METHODS = get_args(Information)
 _FINDINGS = {
     DegenerateWarning: "have missing or doubtful standard errors",
@@ -40,7 +40,7 @@ class ParameterCovariance(NamedTuple):
     condition_number: float
 
 
-def _of_fit(fit: Fit, method: str, *, keeps_root: bool = False) -> Uncertainty:
+def fit_errors(fit: Fit, method: str, *, keeps_root: bool = False) -> Uncertainty:
     """Issues a warning for each reason that a standard error is missing."""
     found = errors_of_fit(fit, checks.one_of("method", method, METHODS), keeps_root=keeps_root)
     if found.refusals:
@@ -50,7 +50,7 @@ def _of_fit(fit: Fit, method: str, *, keeps_root: bool = False) -> Uncertainty:
     return found
 
 
-def _of_batch(fits: Fits | ContinuousFits, layout: Layout, method: str) -> Floats:
+def batch_errors(fits: Fits | ContinuousFits, layout: Layout, method: str) -> Floats:
     """Issues one warning of each category, which counts the sets and explains the first."""
     found = errors_of_batch(fits, checks.one_of("method", method, METHODS))
     if found.refusals and len(found.refusals) == np.isfinite(fits.log_likelihood).sum():
@@ -113,15 +113,15 @@ def standard_errors(fit: Fit | Fits, *, method: Information = "observed") -> Par
     """
     given: Any = fit  # whose class may only be registered as Fit or Fits
     if isinstance(given, ContinuousFits):
-        return given._start._shaped(_of_batch(given, given._start._layout, method))
+        return given._start._shaped(batch_errors(given, given._start._layout, method))
     if isinstance(given, Fits):
-        return given._layout.views(_of_batch(given, given._layout, method))
+        return given._layout.views(batch_errors(given, given._layout, method))
     if not isinstance(given, Fit):
         raise TypeError(
             f"fit must be a Fit or Fits, not {type(fit).__name__}: for a choice among models, pass "
             "selection.best or selections[i].best"
         )
-    errors = _of_fit(given, method).errors[0]
+    errors = fit_errors(given, method).errors[0]
     if isinstance(given, ContinuousFit):
         return dict(given._model._shaped(errors))
     return given.model._layout.views(errors)
@@ -154,7 +154,7 @@ def parameter_covariance(fit: Fit, *, method: Information = "observed") -> Param
     >>> found.matrix.shape, found.names[:2]
     ((11, 11), ['weights[0]', 'mean[0,0]'])
     """
-    found = _of_fit(fit, method, keeps_root=True)
+    found = fit_errors(fit, method, keeps_root=True)
     listed, names, condition = found.listed, fit.model._layout.names(), np.inf
     rows = np.where(np.isnan(found.errors), np.nan, found.root)[:, listed]
     if len(listed) and np.isfinite(rows).all():

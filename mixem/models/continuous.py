@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from mixem._support.description import Description
 from mixem._support.gram import diagonals, mirrored, outer
 from mixem._support.immutable import Immutable
 from mixem._support.layout import Layout
@@ -74,9 +75,9 @@ class ContinuousModel(Immutable, ABC):
         """As `params` is."""
         return self._layout.params(theta)
 
-    def _labels(self) -> list[str]:
-        """Of theta's entries, for a summary."""
-        return self._layout.names()
+    @abstractmethod
+    def _describe_entries(self) -> dict[str, Description]:
+        """For `estimates`: the names of each parameter's entries, and its range."""
 
     def _distinct(self, entries: Mask) -> Mask:
         """Those entries of a theta, less the covariances' upper triangles."""

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixem._support import checks
+from mixem._support.description import Description, along, covariance_of, numbered
 from mixem._support.gram import root_of, sandwich
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
@@ -129,6 +130,17 @@ class StateSpace(ContinuousModel):
     def _predictions(self, sample: Sample) -> dict[str, Floats]:
         states = {f"state_{j}": own for j, own in enumerate(self.smooth(sample)[0].T)}
         return {"log_density": self.logpdf(sample)} | states
+
+    def _describe_entries(self) -> dict[str, Description]:
+        states, columns = numbered(self._m, "state"), self._names
+        return {
+            "transition": along(states, [f"from {name}" for name in states], is_tested=True),
+            "observation": along(columns, states, is_tested=True),
+            "state_covariance": covariance_of(states),
+            "noise_covariance": covariance_of(columns),
+            "initial_mean": along(states),
+            "initial_covariance": covariance_of(states),
+        }
 
     def __repr__(self) -> str:
         return f"<StateSpace: n_states={self._m}, d={self._d}>"

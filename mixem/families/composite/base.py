@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from mixem._support.description import Description
 from mixem._support.layout import Layout
 from mixem._support.types import Array, Indices, Mask, Params
 from mixem.data.convert.arrays import ColumnNames
@@ -144,6 +145,15 @@ class Composite(BuiltIn):
                     label = f"{own[0].name}: {label}"
                 rows.setdefault(label, np.full(k, np.nan))[part.components] = values
         return rows
+
+    def _describe_entries(self, names: list[Heading]) -> dict[str, Description]:
+        found: dict[str, Description] = {}
+        for part in self._parts(1):
+            own = names if part.columns is None else [names[j] for j in part.columns]
+            response = own[0].name if part.columns and part.family._covariates else ""
+            entries = part.renamed(part.family._describe_entries(own))
+            found |= {name: each.prefixed(response) for name, each in entries.items()}
+        return found
 
     def _check_levels(self, sample: Sample) -> None:
         for part in self._parts(1) if sample.levels else ():

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from mixem._kernels.families.discrete import CodeEncoder, CountEncoder, SimplexFamily
+from mixem._support.description import Description
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly, some, stats
 from mixem._support.types import Floats, Indices, Mask, Params, Random
@@ -90,6 +91,13 @@ class Categorical(Encoded):
             for j, (name, levels) in enumerate(names)
             for code, level in zip(range(self._used[j].sum()), levels or count(), strict=False)
         }
+
+    def _describe_entries(self, names: list[Heading]) -> dict[str, Description]:
+        def term(column: int, code: int) -> str:
+            name, levels = names[column]
+            return f"{name}[{levels[code] if code < len(levels) else code}]"
+
+        return {"p": Description(term, 2, exists=self._used)}
 
     def _outside(self, sample: Sample) -> list[Fault]:
         demand = (

@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from mixem._kernels.families.discrete import CountEncoder, PolyaFamily
+from mixem._support.description import Description, along
 from mixem._support.numerics import special, stats
 from mixem._support.types import Array, Floats, Indices, Params, Random
 from mixem.data.convert.arrays import ColumnNames
@@ -21,6 +22,9 @@ class Polya(Encoded):
 
     discrete = True
     _is_sufficient = False
+
+    def _describe_entries(self, names: list[Heading]) -> dict[str, Description]:
+        return dict.fromkeys(self.parameters, along([name for name, _ in names], low=0))
 
     def _check_constraints(self, groups: dict[str, Array], is_fixed: dict[str, Array]) -> None:
         is_tied = np.array([numbers > 0 for numbers in groups.values()])

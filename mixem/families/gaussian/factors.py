@@ -5,6 +5,7 @@ from typing import Self
 import numpy as np
 
 from mixem._support import checks
+from mixem._support.description import Description, along, numbered
 from mixem._support.layout import Layout
 from mixem._support.types import Floats, Indices, Params, Random
 from mixem.data.convert.arrays import ColumnNames
@@ -73,6 +74,14 @@ class FactorAnalyzer(BuiltIn):
     def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
         spread = np.sqrt(params["noise"] + (params["loadings"] ** 2).sum(axis=2))
         return described({"mean": params["mean"], "sd": spread, "noise": params["noise"]}, names)
+
+    def _describe_entries(self, names: list[Heading]) -> dict[str, Description]:
+        columns = [name for name, _ in names]
+        return {
+            "mean": along(columns, is_tested=True),
+            "loadings": along(columns, numbered(self.n_factors, "factor"), is_tested=True),
+            "noise": along(columns, low=0),
+        }
 
     def _row_work(self, d: int) -> float:
         return 30 + (7 + 8 * self.n_factors) * d

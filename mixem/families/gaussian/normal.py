@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from mixem._support import checks
+from mixem._support.description import Description, along, covariance_of
 from mixem._support.gram import mirrored
 from mixem._support.layout import Layout
 from mixem._support.numerics import stats
@@ -105,6 +106,21 @@ class Normal(BuiltIn):
     def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
         variances = self._structure.variances(params["covariance"], *params["mean"].shape)
         return described({"mean": params["mean"], "sd": np.sqrt(variances)}, names)
+
+    def _describe_entries(self, names: list[Heading]) -> dict[str, Description]:
+        columns, structure = [name for name, _ in names], self._structure
+        own = covariance_of(columns)
+        if not structure.matrices:
+            own = along(*[columns] * structure.column_axes, low=0)
+        elif structure.imposed:
+            d, volume, shape = len(names), structure.code[0], structure.code[1]
+            is_common = "V" not in structure.code or (d == 1 and volume == "E")
+            own = own._replace(
+                exists=np.eye(d, dtype=bool) | (not structure.aligned),
+                is_spherical=shape == "I",
+                is_common=is_common,
+            )
+        return {"mean": along(columns, is_tested=True), "covariance": own}
 
     def _row_work(self, d: int) -> float:
         return 30 + 7 * d + 2 * d * d * (not self._structure.aligned)

@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from mixem._support import checks
+from mixem._support.description import Description, along, covariance_of
 from mixem._support.layout import Layout
 from mixem._support.numerics import stats
 from mixem._support.types import Floats, Indices, Params, Random
@@ -91,6 +92,11 @@ class StudentT(BuiltIn):
     def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
         spread = np.sqrt(params["scale"].diagonal(axis1=1, axis2=2))
         return described({"mean": params["mean"], "sqrt(scale)": spread, "df": params["df"]}, names)
+
+    def _describe_entries(self, names: list[Heading]) -> dict[str, Description]:
+        columns = [name for name, _ in names]
+        mean = along(columns, is_tested=True)
+        return {"mean": mean, "scale": covariance_of(columns), "df": along(low=0)}
 
     def _row_work(self, d: int) -> float:
         return 80 + 7 * d + 2 * d * d

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from mixem._support import checks
+from mixem._support.description import Description, along
 from mixem._support.layout import Layout
 from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem.data.convert.arrays import ColumnNames
@@ -171,6 +172,10 @@ class Regression(BuiltIn):
             else params
         )
         return described(shown, [*map(Heading, self._terms.labels(self.intercept))])
+
+    def _describe_entries(self, names: list[Heading]) -> dict[str, Description]:
+        coef = along(self._terms.labels(self.intercept), is_tested=True)
+        return {"coef": coef} | dict.fromkeys(self.parameters[1:], along(low=0))
 
     def _locate(self, sample: Sample, threads: int = 1) -> Array:
         design, sizes = self._design(sample), self._link.given_sizes(sample)

@@ -4,13 +4,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from mixem._support.description import Description, along
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
 from mixem.families import custom
-from mixem.families.base import BuiltIn, Entries, Family, Fault, by_column, require_all
+from mixem.families.base import BuiltIn, Entries, Family, Fault, Heading, by_column, require_all
 
 
 class Range(NamedTuple):
@@ -52,6 +53,10 @@ class Univariate(BuiltIn):
     def _named_ranges(self) -> dict[str, Range]:
         ranges = self._ranges or [ANY] * len(self.parameters)
         return dict(zip(self.parameters, ranges, strict=True))
+
+    def _describe_entries(self, names: list[Heading]) -> dict[str, Description]:
+        columns, ranges = [name for name, _ in names], self._named_ranges()
+        return {name: along(columns, low=own.low, high=own.high) for name, own in ranges.items()}
 
     def _sizes(self, sample: Sample) -> Floats | None:
         """For how many observations each cell stands, if not one: its trials or exposure."""

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mixem._support import checks
+from mixem._support.description import Description
 from mixem._support.numerics import stats
 from mixem._support.types import Floats, Params
 from mixem.data.sample import Sample
@@ -128,6 +129,10 @@ class Bernoulli(CompiledExponential):
     def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
         ones = [" ".join([name, *levels[1:2]]).strip() for name, levels in names]
         return super()._describe(params, k, [*map(Heading, ones)])
+
+    def _describe_entries(self, names: list[Heading]) -> dict[str, Description]:
+        ones = [f"{name}[{levels[1]}]" if len(levels) > 1 else name for name, levels in names]
+        return super()._describe_entries([*map(Heading, ones)])
 
     def _row_work(self, d: int) -> float:
         return 30 + d

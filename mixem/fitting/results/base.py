@@ -9,8 +9,10 @@ from mixem._support import text
 from mixem._support.immutable import Immutable, read_only
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data.sample import Sample
+from mixem.fitting.results.entries import Entries
 from mixem.fitting.results.keyed import Keyed, One
 from mixem.fitting.results.outcome import criterion
+from mixem.fitting.results.provider import Information, inference
 from mixem.solvers.iterate import CONVERGED, STATUSES
 
 Model = TypeVar("Model")
@@ -47,6 +49,56 @@ class Result(Immutable, ABC, Generic[Model]):
     def converged(self) -> bool:
         """Whether it is within `tol` of an optimum that is not degenerate."""
         return self.status == "converged"
+
+    @abstractmethod
+    def _entries(self) -> Entries:
+        """Which entries of the model's parameters were estimated, and their names."""
+
+    def estimates(
+        self, level: float = 0.95, *, method: Information = "observed"
+    ) -> dict[str, Array]:
+        """The estimates with their standard errors, confidence intervals and Wald tests.
+
+        There is a row for each free parameter and weight. Fixed entries, levels that do not occur
+        and forbidden transitions have none, and entries that are shared or equal have one together.
+
+        Parameters
+        ----------
+        level
+            The confidence level of the intervals, between 0 and 1.
+        method
+            How the standard errors are found, as in `standard_errors`.
+
+        Returns
+        -------
+        dict
+            Columns, as a data frame's constructor takes them. `parameter` is the name in `params`,
+            `term` names the column, covariate or entry, and `component` is -1 for what belongs to
+            no single one. Then come `estimate`, `standard_error`, and the interval's `low` and
+            `high`, which stay within the parameter's range. `z` and the two-sided `p_value` test a
+            value of zero, and are NaN where that is no sensible hypothesis.
+
+        Raises
+        ------
+        ValueError
+            If the fit has no model or was loaded from a file, or if a `method` other than the
+            default does not suit the model.
+
+        Warns
+        -----
+        DegenerateWarning
+            Where an estimate has no standard error. That is NaN, and the warning says why.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> table = mixem.fit_mixed(mixem.datasets.sleep()).estimates()
+        >>> table["parameter"].tolist()
+        ['coef', 'coef', 'covariance', 'variance']
+        >>> [round(float(table[name][1]), 1) for name in ("estimate", "low", "high")]
+        [10.5, 8.9, 12.0]
+        """
+        return inference().estimates(self, level, method)
 
     @abstractmethod
     def _account(self) -> list[str]:

@@ -13,6 +13,7 @@ from mixem.fitting.options import Options
 from mixem.fitting.results.base import Result
 from mixem.fitting.results.classification import Classification, classification
 from mixem.fitting.results.diagnosis import diagnose
+from mixem.fitting.results.entries import Entries, entries_of_mixture
 from mixem.fitting.results.outcome import Outcome, criterion
 from mixem.models.kinds import model_of
 from mixem.models.mixture import Mixture
@@ -152,6 +153,9 @@ class Fit(Result[Mixture]):
                 "the fit's rows have their own variances, which its model does not hold"
             )
         return classification(self.model, self._data)
+
+    def _entries(self) -> Entries:
+        return entries_of_mixture(self.model, self._specification)
 
     def _boundaries(self) -> list[str]:
         """For a summary, if they hold for every row."""

@@ -11,6 +11,7 @@ import numpy as np
 from mixem._support.immutable import Immutable
 from mixem._support.types import Array, Indices
 from mixem.data.convert.keys import KeyIndex, key_text
+from mixem.fitting.results.provider import Information, inference
 
 One = TypeVar("One")
 
@@ -85,6 +86,35 @@ class Keyed(Immutable, ABC, Generic[One]):
     def loc(self) -> "_ByKey":
         """`loc[key]` is the result of that set, and `loc[[key, ...]]` a batch of those sets."""
         return _ByKey(self)
+
+    def estimates(
+        self, level: float = 0.95, *, method: Information = "observed"
+    ) -> dict[str, Array]:
+        """The tables of `Fit.estimates` for all data sets, one after another.
+
+        The standard errors of all sets are found together, on the batch's threads. For the result
+        of `select_many`, the rows are those of each set's best model.
+
+        Parameters
+        ----------
+        level, method
+            As in `Fit.estimates`.
+
+        Returns
+        -------
+        dict
+            The columns of `Fit.estimates`, after the `key` of each row's data set. A set that could
+            not be fitted has rows of NaN, or none if no model is known for it.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> fits = mixem.fit_many({"a": [2, 3, 4, 7], "b": [8, 9, 10, 9]}, mixem.Poisson(), k=1)
+        >>> table = fits.estimates()
+        >>> table["key"].tolist(), table["standard_error"].round(2).tolist()
+        (['a', 'b'], [1.0, 1.5])
+        """
+        return inference().estimates(self, level, method)
 
     def _key_column(self) -> Array:
         """The keys for a table, in which several key columns are one tuple."""

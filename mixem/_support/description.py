@@ -1,0 +1,54 @@
+"""What a table of estimates must know about a parameter, beyond its shape."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
+
+from mixem._support.types import Mask
+
+
+class Description(NamedTuple):
+    """Describes the last `n_axes` axes of a parameter. Any axes before those count components.
+
+    `term` takes an index along each of those axes, and returns the name of that entry. `exists` is
+    broadcast to the parameter's shape.
+    """
+
+    term: Callable[..., str] = str
+    n_axes: int = 0
+    low: float = -math.inf
+    high: float = math.inf
+    is_tested: bool = False  # whether a value of zero is a sensible hypothesis
+    is_covariance: bool = False  # the last two axes are a symmetric matrix with a positive diagonal
+    exists: Mask | bool = True  # False for the entries that are zero in every such model
+    is_spherical: bool = False  # the diagonal entries of that covariance matrix are equal
+    is_common: bool = False  # it is stored for each component, but is the same in all of them
+
+    def prefixed(self, prefix: str) -> Self:
+        """Return a copy whose terms begin with `prefix`, such as the name of a response."""
+        return self._replace(term=lambda *at: ": ".join(filter(None, [prefix, self.term(*at)])))
+
+
+def along(
+    *axes: Sequence[str], low: float = -math.inf, high: float = math.inf, is_tested: bool = False
+) -> Description:
+    """Describe a parameter from the names along each of its last axes."""
+
+    def term(*at: int) -> str:
+        return ", ".join(names[i] for names, i in zip(axes, at, strict=True))
+
+    return Description(term, len(axes), low, high, is_tested)
+
+
+def covariance_of(names: Sequence[str]) -> Description:
+    """Describe the covariance matrix of variables with those names."""
+
+    def term(row: int, column: int) -> str:
+        return names[row] if row == column else f"{names[column]}, {names[row]}"
+
+    return Description(term, 2, is_tested=True, is_covariance=True)
+
+
+def numbered(count: int, noun: str = "") -> list[str]:
+    """Return names such as "state 0" and "state 1"."""
+    return [f"{noun} {i}".lstrip() for i in range(count)]
