@@ -17,6 +17,7 @@ from mixem.families.base import BuiltIn, Entries, Family, Fault
 from mixem.families.density import Density
 from mixem.families.encoded import Encoded, EncodedDensity, EncodedSteps
 from mixem.families.steps import Binding, Steps
+from mixem.families.tails import Tails, of_scipy
 
 
 def _numbers(array: Floats, name: str) -> Floats:
@@ -148,6 +149,12 @@ class PointMass(Background):
     def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
         return self.value + np.zeros(sample.x.shape)
 
+    def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
+        x = sample.x[:, None]
+        return Tails.discrete(
+            *np.log([self.value < x, self.value == x, self.value > x], dtype=float)
+        )
+
     def _distribution(self, params: Params) -> Any:
         return _Step(self.value.ravel())
 
@@ -214,6 +221,9 @@ class Uniform(Background):
 
     def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
         return rng.uniform(self.low, self.high, sample.x.shape)
+
+    def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
+        return of_scipy(stats.uniform(self.low, self.high - self.low), sample.x[:, None])
 
     def _distribution(self, params: Params) -> Any:
         return stats.uniform(self.low.ravel(), (self.high - self.low).ravel())

@@ -23,6 +23,7 @@ from mixem.data.terms import Terms
 from mixem.families import custom
 from mixem.families.density import Density
 from mixem.families.steps import Binding, Steps
+from mixem.families.tails import Tails, of_users_family
 
 _FIELDS = (*fields_where(reader="family"), *fields_where(reader="parts"))
 
@@ -310,6 +311,10 @@ class Family(Immutable):
     def _distribution(self, params: Params) -> Any:
         """Of one column: something with SciPy's cdf, sf and ppf, and a component axis."""
         return custom.distribution(self, {name: values.ravel() for name, values in params.items()})
+
+    def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
+        """For residuals: each cell's, given the row's columns that are earlier in the `order`."""
+        return of_users_family(self, params, sample.x)
 
     def _landmarks(self, params: Params, z: Floats) -> Floats:
         """Of one column: each component's values at about those normal scores."""

@@ -18,6 +18,7 @@ from mixem.families.composite.parts import CONDITIONS, Part, whole_of
 from mixem.families.composite.steps import CompositeSteps
 from mixem.families.density import Density
 from mixem.families.steps import Binding, Steps
+from mixem.families.tails import Tails, assembled
 
 
 class Composite(BuiltIn):
@@ -173,6 +174,18 @@ class Composite(BuiltIn):
         if not totals:
             return sample
         return sample._with(trials=totals[0].family._conditions(totals[0].sample(sample)).trials)
+
+    def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
+        d, parts, found = sample.x.shape[1], self._parts(1), []
+        for part in parts:
+            own_order = np.argsort(order)[part.places(d)].argsort().tolist()
+            found.append(part.family._tails(part.params(params), part.sample(sample), own_order))
+        if parts[0].columns is None:  # the parts are components, and otherwise they are columns
+            k = sum(len(part.components) for part in parts)
+            places: list[object] = [np.s_[:, part.components] for part in parts]
+        else:
+            k, places = found[0].below.shape[1], [(..., part.columns) for part in parts]
+        return assembled((len(sample), k, d), zip(places, found, strict=True))
 
     def _turned_to(self, params: Params, reference: Params) -> Params:
         turned: Params = {}

@@ -26,6 +26,7 @@ from mixem.families.discrete.simplex import SimplexSteps, count_unseen
 from mixem.families.encoded import Encoded
 from mixem.families.numerics.stacked import Stacked
 from mixem.families.steps import Binding, Steps
+from mixem.families.tails import Tails, of_scipy, sums_before
 from mixem.families.univariate.base import is_count
 
 MOST_LEVELS = 1000
@@ -135,6 +136,20 @@ class Categorical(Encoded):
     def _of_columns(self, params: Params, kept: list[int], row: Floats) -> tuple[Family, Params]:
         return self, {"p": params["p"][:, kept, : self._used[kept].sum(axis=1).max()]}
 
+    def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
+        """The levels are in the order of their codes."""
+        x, p = np.nan_to_num(sample.x[:, None]), np.pad(params["p"], [(0, 0), (0, 0), (1, 1)])
+
+        def at(table: Floats, codes: Floats) -> Floats:
+            places = (codes + 1).clip(0, p.shape[2] - 1).astype(np.intp)
+            return np.log(table[np.arange(len(p))[:, None], np.arange(p.shape[1]), places])
+
+        return Tails.discrete(
+            at(p.cumsum(axis=2), np.ceil(x) - 1),
+            at(p, np.where(is_count(x), x, -1)),
+            at(p[..., ::-1].cumsum(axis=2)[..., ::-1], np.floor(x) + 1),
+        )
+
     def _distribution(self, params: Params) -> Any:
         return Stacked([stats.rv_discrete(values=(range(len(p)), p)) for p in params["p"][:, 0]])
 
@@ -217,3 +232,10 @@ class Multinomial(RowsOfCounts):
 
     def _chances(self, params: Params, labels: Indices, rng: Random) -> Floats:
         return params["p"][labels]
+
+    def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
+        """Each count is binomial, out of what the earlier columns have left of the total."""
+        x, p = sample.x[:, None], params["p"]
+        left = np.nan_to_num(x + sums_before(x, order[::-1]))
+        chance = np.where(p > 0, p / (p + sums_before(p, order[::-1])), 0)
+        return of_scipy(stats.binom(left, chance), x)

@@ -9,10 +9,13 @@ from mixem._support.description import Description, along
 from mixem._support.numerics import special, stats
 from mixem._support.types import Array, Floats, Indices, Params, Random
 from mixem.data.convert.arrays import ColumnNames
+from mixem.data.sample import Sample
 from mixem.families.base import Entries, Heading, by_column, described, require_all
 from mixem.families.discrete.categorical import RowsOfCounts
 from mixem.families.encoded import Encoded, EncodedSteps
+from mixem.families.numerics.tail_sums import of_beta_binomial
 from mixem.families.steps import Binding, Steps
+from mixem.families.tails import Tails, assembled, sums_before
 from mixem.families.univariate.base import POSITIVE
 from mixem.families.univariate.binomial import OutOfTrials
 
@@ -84,6 +87,10 @@ class BetaBinomial(Polya, OutOfTrials):
     def _given(self, params: Params, sizes: Any) -> Any:
         return stats.betabinom(np.asarray(sizes, np.int64), params["a"], params["b"])
 
+    def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
+        trials = self._sizes(sample)[:, None]
+        return of_beta_binomial(sample.x[:, None], trials, params["a"], params["b"])
+
 
 class DirichletMultinomial(Polya, RowsOfCounts):
     """Rows of counts over the columns, given each row's total, whose probabilities vary from row to
@@ -114,6 +121,15 @@ class DirichletMultinomial(Polya, RowsOfCounts):
 
     def _encoder(self, d: int) -> CountEncoder:
         return CountEncoder(d, True)
+
+    def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
+        """Each count is beta-binomial, out of what the earlier columns have left of the total."""
+        x, alpha, free = sample.x[:, None], params["alpha"], order[:-1]
+        left, later = x + sums_before(x, order[::-1]), sums_before(alpha, order[::-1])
+        tails = of_beta_binomial(x[..., free], left[..., free], alpha[:, free], later[:, free])
+        certain = Tails.discrete(*np.log([[0.0], [1.0], [0.0]]))
+        pieces = (np.s_[..., free], tails), (np.s_[..., order[-1]], certain)
+        return assembled((len(x), *alpha.shape), pieces)
 
     def _chances(self, params: Params, labels: Indices, rng: Random) -> Floats:
         """By the logs of gamma draws, which for a small alpha would underflow."""

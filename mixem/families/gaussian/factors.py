@@ -6,6 +6,7 @@ import numpy as np
 
 from mixem._support import checks
 from mixem._support.description import Description, along, numbered
+from mixem._support.gram import outer, times
 from mixem._support.layout import Layout
 from mixem._support.types import Floats, Indices, Params, Random
 from mixem.data.convert.arrays import ColumnNames
@@ -15,6 +16,7 @@ from mixem.families.density import Density
 from mixem.families.gaussian.factor_steps import FactorDensity, FactorSteps, regression_on_rows
 from mixem.families.gaussian.normal import Normal, deviations, patterns
 from mixem.families.steps import Binding, Steps
+from mixem.families.tails import Tails, of_normal
 
 
 class FactorAnalyzer(BuiltIn):
@@ -118,6 +120,22 @@ class FactorAnalyzer(BuiltIn):
             return self, {"mean": mean, "loadings": loadings, "noise": noise}
         covariance = loadings @ loadings.swapaxes(1, 2) + noise[..., None] * np.eye(len(kept))
         return Normal(), {"mean": mean, "covariance": covariance}
+
+    def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
+        """The factors' distribution is updated by one column at a time, as in a Kalman filter."""
+        errors, loadings = sample.x[:, None] - params["mean"], params["loadings"]
+        z, deviations = np.empty((2, *errors.shape))
+        mean, covariance = np.zeros(self.n_factors), np.eye(self.n_factors)
+        for j in order:
+            across = times(covariance, loadings[:, j])
+            deviation = np.sqrt((across * loadings[:, j]).sum(axis=-1) + params["noise"][:, j])
+            z[..., j] = (errors[..., j] - (mean * loadings[:, j]).sum(axis=-1)) / deviation
+            deviations[..., j], gain = deviation, across / deviation[..., None]
+            if (is_missing := np.isnan(z[..., j, None])).any():
+                gain = np.where(is_missing, 0, gain)
+            mean = mean + gain * np.where(is_missing, 0, z[..., j, None])
+            covariance = covariance - outer(gain)
+        return of_normal(z, deviations)
 
     def _turned_to(self, params: Params, reference: Params) -> Params:
         loadings = params["loadings"]

@@ -7,7 +7,7 @@ import numpy as np
 from mixem._kernels.families.gaussian import LogEncoder, LogNormalFamily
 from mixem._support.layout import Layout
 from mixem._support.numerics import stats
-from mixem._support.types import Array, Floats, Mask
+from mixem._support.types import Array, Floats, Mask, Params
 from mixem.data.sample import Sample
 from mixem.families.density import Density
 from mixem.families.gaussian.covariance import STRUCTURES
@@ -15,6 +15,7 @@ from mixem.families.gaussian.density import NormalDensity
 from mixem.families.gaussian.steps import NormalSteps
 from mixem.families.steps import Binding, Steps
 from mixem.families.table_density import Encoding
+from mixem.families.tails import Tails, of_normal
 from mixem.families.univariate.base import ANY, POSITIVE, Univariate
 
 _NAMES = {"mu": "mean", "sigma": "covariance", "weights": "weights"}
@@ -49,6 +50,11 @@ class LogNormal(Univariate):
 
     def distribution(self, mu: Floats, sigma: Floats) -> Any:
         return stats.lognorm(sigma, scale=np.exp(mu))
+
+    def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
+        logs = np.log(np.maximum(sample.x[:, None], 0))
+        tails = of_normal((logs - params["mu"]) / params["sigma"], params["sigma"])
+        return tails._replace(density=np.where(np.isinf(logs), -np.inf, tails.density - logs))
 
     def _density(self, layout: Layout, d: int) -> Density:
         return _OnLogs(layout.k, d, STRUCTURES["diag"])

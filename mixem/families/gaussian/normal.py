@@ -7,7 +7,7 @@ import numpy as np
 
 from mixem._support import checks
 from mixem._support.description import Description, along, covariance_of
-from mixem._support.gram import mirrored
+from mixem._support.gram import embedded, mirrored
 from mixem._support.layout import Layout
 from mixem._support.numerics import stats
 from mixem._support.types import Floats, Indices, Mask, Params, Random
@@ -21,6 +21,7 @@ from mixem.families.gaussian.noisy import denoised, errors_like
 from mixem.families.gaussian.noisy_steps import NoisySteps
 from mixem.families.gaussian.steps import NormalSteps
 from mixem.families.steps import Binding, Steps
+from mixem.families.tails import Tails, of_normal, whitened
 
 Covariance = Literal[
     "full", "tied", "diag", "spherical", "EII", "VII", "EEI", "VEI", "EVI", "VVI", "EEE", "VEE",
@@ -159,6 +160,22 @@ class Normal(BuiltIn):
 
     def _distribution(self, params: Params) -> Any:
         return stats.norm(params["mean"].ravel(), np.sqrt(params["covariance"]).ravel())
+
+    def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
+        errors, noise = sample.x[:, None] - params["mean"], sample.error_variance
+        own = self._structure.each(params["covariance"], *params["mean"].shape)[None]
+        if own.ndim == 3 and (noise is None or noise.ndim == 2):
+            deviations = np.sqrt(own if noise is None else own + noise[:, None])
+            return of_normal(errors / deviations, deviations)
+        own = own if own.ndim == 4 else embedded(own)
+
+        def covariances(rows: Any) -> Floats:
+            if noise is None:
+                return own
+            added = noise[rows] if noise.ndim == 3 else embedded(noise[rows] * np.ones(len(order)))
+            return own + added[:, None]
+
+        return of_normal(*whitened(errors, covariances, order))
 
     def _landmarks(self, params: Params, z: Floats) -> Floats:
         """Without SciPy, whose import takes longer than a summary."""

@@ -22,6 +22,7 @@ from mixem.families.gaussian.student_steps import (
     StudentSteps,
 )
 from mixem.families.steps import Binding, Steps
+from mixem.families.tails import Tails, of_scipy, sums_before, whitened
 
 
 class StudentT(BuiltIn):
@@ -123,6 +124,15 @@ class StudentT(BuiltIn):
 
     def _distribution(self, params: Params) -> Any:
         return stats.t(params["df"], params["mean"].ravel(), np.sqrt(params["scale"]).ravel())
+
+    def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
+        """Each earlier cell adds a degree of freedom, and their distance widens the scale."""
+        x, df = sample.x[:, None], params["df"][:, None]
+        z, scale = whitened(x - params["mean"], lambda _: params["scale"][None], order)
+        given_df = df + sums_before(1.0 * ~np.isnan(x), order)
+        widening = np.sqrt((df + sums_before(z * z, order)) / given_df)
+        tails = of_scipy(stats.t(given_df), z / widening)
+        return tails._replace(density=tails.density - np.log(scale * widening))
 
     def _of_columns(self, params: Params, kept: list[int], row: Floats) -> tuple[Family, Params]:
         """Each known cell adds a degree of freedom, and their distance widens the scale."""

@@ -18,6 +18,7 @@ from mixem.families.regression.density import NormalRegressionDensity, Regressio
 from mixem.families.regression.links import Link, link_of
 from mixem.families.regression.steps import RegressionSteps
 from mixem.families.steps import Binding, Steps
+from mixem.families.tails import Tails
 
 _NORMAL = Normal()
 
@@ -224,6 +225,11 @@ class Regression(BuiltIn):
             return np.asarray(rng.normal(line, np.sqrt(own[0])))
         drawn = self._responses(line, own, sample).rvs(size=line.shape, random_state=rng)
         return np.asarray(drawn, float)
+
+    def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
+        coef, *own = params.values()
+        predictor = self._predictors(coef, self._design(sample))[..., None]
+        return self._link.tails(predictor, [values[:, None] for values in own], sample)
 
     def _distribution(self, params: Params) -> Any:
         raise ValueError("a regression has no distribution without its covariates")

@@ -9,6 +9,7 @@ from mixem._support.numerics import special
 from mixem._support.types import Floats, Params
 from mixem.data.sample import Sample
 from mixem.families.gaussian.normal import Normal
+from mixem.families.tails import Tails, of_normal
 from mixem.families.univariate.base import Univariate
 from mixem.families.univariate.binomial import Bernoulli, Binomial
 from mixem.families.univariate.gamma import Gamma
@@ -62,6 +63,10 @@ class Link:
         """The parameters of the response's family."""
         return dict(zip(self.family.parameters, (self.mean(predictor), *own), strict=True))
 
+    def tails(self, predictor: Floats, own: list[Floats], sample: Sample) -> Tails:
+        """For residuals: the response's own, at a linear predictor `(rows, k, 1)`."""
+        return self.family._tails(self.response(predictor, *own), sample, [0])
+
 
 class _NegativeBinomial(Link):
     formula, parameters = "negative binomial", ("size",)
@@ -91,6 +96,10 @@ class _Identity(Link):
 
     def mean(self, predictor: Floats) -> Floats:
         return predictor
+
+    def tails(self, predictor: Floats, own: list[Floats], sample: Sample) -> Tails:
+        deviation = np.sqrt(own[0])
+        return of_normal((sample.x[:, None] - predictor) / deviation, deviation)
 
 
 LINKS: dict[type, type[Link]] = {

@@ -12,6 +12,7 @@ from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
 from mixem.families import custom
 from mixem.families.base import BuiltIn, Entries, Family, Fault, Heading, by_column, require_all
+from mixem.families.tails import Tails, of_scipy
 
 
 class Range(NamedTuple):
@@ -107,6 +108,11 @@ class Univariate(BuiltIn):
     def _given(self, params: Params, sizes: Floats | None) -> Any:
         """The SciPy distribution of cells with these sizes."""
         return custom.distribution(self, params)
+
+    def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
+        sizes = self._sizes(sample)
+        cells = self._given(params, None if sizes is None else sizes[:, None])
+        return of_scipy(cells, sample.x[:, None])
 
     def _of_columns(self, params: Params, kept: list[int], row: Floats) -> tuple[Family, Params]:
         return self, {name: values[:, kept] for name, values in params.items()}

@@ -8,6 +8,8 @@ from mixem._support.numerics import special, stats
 from mixem._support.types import Floats, Params
 from mixem.data.sample import Sample
 from mixem.families.base import Fault
+from mixem.families.numerics.tail_sums import of_von_mises
+from mixem.families.tails import Tails
 from mixem.families.univariate.compiled import CompiledExponential
 
 
@@ -45,6 +47,9 @@ class VonMises(CompiledExponential):
         vectors = lengths * np.exp(1j * params["mean"])
         result: Floats = np.angle(posterior @ vectors)
         return result
+
+    def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
+        return of_von_mises(_wrapped(sample.x[:, None]), _wrapped(params["mean"]), params["kappa"])
 
     def _distribution(self, params: Params) -> Any:
         raise ValueError("angles have no order, so VonMises has no cdf or ppf")

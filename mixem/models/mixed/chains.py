@@ -19,6 +19,7 @@ _ACCEPTED = 0.75  # of the moves, below which they take more steps
 _MOST_STEPS = 64
 _WARM_UP = 4  # moves that are accepted that often, after a change of the target
 _EFFECT_DRAWS = 256
+_MOVES_TO_FORGET = 16  # after the warm-up, for a single draw that owes nothing to the start
 _MOST_WORK = 2e7  # rows times draws in one E-step: some ten seconds
 # Of the path from the approximation to the posterior. Its nodes are cubed, since the mean excess
 # rises steeply at first where the posterior has a wall.
@@ -119,6 +120,20 @@ class Chains(Simulation):
             for excess in self._run(laplace, count, node**3):
                 found += weight / count * excess
         return found
+
+    def drawn_predictor(self, values: Values) -> Floats:
+        """The effects' part of each row's predictor, at one draw from their posterior."""
+        laplace = Laplace(self.crossing, values)
+        point = self.rng.standard_normal((1, len(laplace.mode)))
+        if not self.rows.is_normal:  # for which the approximation is exact
+            for _ in self._run(laplace, _MOVES_TO_FORGET):
+                point = self.points[:1]
+            if not point.any():
+                raise np.linalg.LinAlgError(
+                    "the random effects cannot be drawn, as their posterior is too far from normal"
+                )
+        shift = laplace.pattern.columns.solved(laplace.factor, point, True)[0]
+        return laplace._predictor(laplace.mode + shift)
 
     def effects(self, values: Values) -> Effects:
         laplace = Laplace(self.crossing, values)

@@ -1,0 +1,162 @@
+"""Quantile residuals (Dunn and Smyth 1996), which are standard normal if the model is right."""
+
+from typing import Any
+
+import numpy as np
+
+from mixem._support import checks
+from mixem._support.numerics import quietly, special
+from mixem._support.types import Floats, Random
+from mixem.data.chunked.chunks import as_chunks
+from mixem.data.conform import in_given_order, sample_for
+from mixem.data.sample import Sample, as_sample
+from mixem.data.series import Series
+from mixem.data.windows import within
+from mixem.families.regression.links import link_of
+from mixem.families.tails import Tails, of_mixture, of_normal, whitened
+from mixem.models.mixed.draws import conditional_predictor
+from mixem.models.mixed.model import MixedModel
+from mixem.models.mixture import Mixture
+from mixem.models.one_step import component_log_weights
+from mixem.models.state_space import StateSpace
+
+_VALUES_AT_ONCE, _FEWEST_ROWS = 1 << 17, 64
+
+# A place on the line, as the logs of the probabilities on its left and on its right.
+Cut = tuple[Floats, Floats]
+
+
+def quantile_residuals(
+    model: Mixture | StateSpace | MixedModel, data: Any, seed: checks.Seed
+) -> Floats:
+    """The normal quantile of each cell's place in its predictive distribution.
+
+    That distribution is conditional on the earlier columns of the row, and on the earlier rows of
+    its series or group. Where the observation has positive probability, as a count or a censored
+    value has, the place is drawn uniformly from the range that it covers.
+
+    The result has the columns of the data, and is `(n,)` for one column. It is NaN for a missing
+    cell, for a row without weight, and for a cell whose value was certain.
+    """
+    if as_chunks(data) is not None and not isinstance(data, np.memmap):
+        raise ValueError("residuals need all rows in memory, and these data are read in chunks")
+    # Data that were simulated with the same seed must not share their random numbers with these.
+    rng = np.random.default_rng(np.random.default_rng(checks.checked_seed(seed)).integers(1 << 63))
+    given = sample_for(data, model) if isinstance(model, Mixture) else as_sample(data)
+    sample = model._conformed(_without_weightless(given))
+    if not len(sample):
+        values = np.empty(sample.x.shape)
+    elif isinstance(model, StateSpace):
+        values = _of_state_space(model, sample, rng)
+    elif isinstance(model, MixedModel):
+        values = _of_mixed_model(model, sample, rng)
+    else:
+        values = _of_mixture(model, sample, rng)
+    values[np.isnan(sample.x)] = np.nan
+    return values[:, 0] if model._d == 1 else in_given_order(values, given, model.columns)
+
+
+def _without_weightless(sample: Sample) -> Sample:
+    """A row without weight counts as removed, so it becomes a missing one."""
+    if sample.weight is None or (is_kept := sample.weight > 0).all():
+        return sample
+    return sample._with(
+        x=np.where(is_kept[:, None], sample.x, np.nan),
+        upper=None if sample.upper is None else np.where(is_kept, sample.upper, np.nan),
+    )
+
+
+def _blocks(rows: int, values_per_row: int) -> list[slice]:
+    step = max(_VALUES_AT_ONCE // values_per_row, _FEWEST_ROWS)
+    return [slice(first, first + step) for first in range(0, rows, step)]
+
+
+def _before(tails: Tails) -> Cut:
+    return tails.below, np.logaddexp(tails.mass, tails.above)
+
+
+def _after(tails: Tails) -> Cut:
+    return np.logaddexp(tails.below, tails.mass), tails.above
+
+
+def _between(start: Cut, stop: Cut) -> Floats:
+    """The log-probability between two cuts, as a difference within the nearer tail."""
+    is_left = stop[0] < start[1]
+    outer, inner = np.where(is_left, stop[0], start[1]), np.where(is_left, start[0], stop[1])
+    return np.where(inner < outer, outer + np.log(-np.expm1(inner - outer)), -np.inf)
+
+
+def _randomised(below: Floats, inside: Floats, above: Floats, rng: Random) -> Floats:
+    """From the logs of the probabilities below, of and above each observation, up to a factor."""
+    share = rng.random(below.shape) + 2.0**-54  # never zero
+    left = np.logaddexp(below, inside + np.log(share))
+    right = np.logaddexp(above, inside + np.log1p(-share))
+    z = special.ndtri_exp(np.minimum(left, right) - np.logaddexp(left, right))
+    is_certain = (below == -np.inf) & (above == -np.inf)
+    return np.where(is_certain, np.nan, np.where(left < right, z, -z))
+
+
+@quietly
+def _of_mixture(model: Mixture, sample: Sample, rng: Random) -> Floats:
+    log_weights, order = component_log_weights(model, sample), list(range(model._d))
+
+    def tails_at(x: Floats, rows: slice) -> Tails:
+        at = sample._rows(rows)._with(x=x.astype(float), upper=None, window=None)
+        return of_mixture(log_weights[rows], model.family._tails(model.params, at, order), x, order)
+
+    values = np.empty(sample.x.shape)
+    for rows in _blocks(len(sample), model.k * model._d):
+        block = sample._rows(rows)
+        if not block._is_cut:
+            values[rows] = _randomised(*tails_at(block.x, rows)[:3], rng)
+            continue
+        low, high = within(block, block.window)[..., None]
+        start, stop = tails_at(low, rows), tails_at(high, rows)
+        inside = np.where(low == high, start.mass, _between(_before(start), _after(stop)))
+        below, above = start.below, stop.above
+        if block.window is not None:
+            first, last = (np.broadcast_to(end, len(block))[:, None] for end in block.window)
+            below = _between(_before(tails_at(first, rows)), _before(start))
+            above = _between(_after(stop), _after(tails_at(last, rows)))
+        values[rows] = _randomised(below, inside, above, rng)
+    return values
+
+
+@quietly
+def _of_state_space(model: StateSpace, sample: Sample, rng: Random) -> Floats:
+    """The standardised innovations of the Kalman filter."""
+    series, params, m = Series(sample), model.params, model._m
+    means, covariances = (filtered[series.order] for filtered in model.filter(sample))
+    transition, observation = params["transition"], params["observation"]
+    is_first = np.zeros(len(sample), bool)
+    is_first[series.bounds[:-1]] = True
+    z, deviations = np.empty((2, *sample.x.shape))
+    for block in _blocks(len(sample), (m + model._d) ** 2):
+        previous = np.arange(*block.indices(len(sample))) - 1
+        mean = means[previous] @ transition.T
+        covariance = transition @ covariances[previous] @ transition.T + params["state_covariance"]
+        mean[is_first[block]] = params["initial_mean"]
+        covariance[is_first[block]] = params["initial_covariance"]
+        predicted = observation @ covariance @ observation.T + params["noise_covariance"]
+        errors = (series.x[block] - mean @ observation.T)[:, None]
+        found = whitened(errors, predicted[:, None].__getitem__, list(range(model._d)))
+        z[block], deviations[block] = (values[:, 0] for values in found)
+    z, deviations = series.as_given(z), series.as_given(deviations)
+    if sample.upper is None:
+        return z
+    half = (sample.upper[:, None] - sample.x) / (2 * deviations)  # of a quantised value's step
+    start, stop = of_normal(z - half, deviations), of_normal(z + half, deviations)
+    return _randomised(start.below, _between(_before(start), _after(stop)), stop.above, rng)
+
+
+@quietly
+def _of_mixed_model(model: MixedModel, sample: Sample, rng: Random) -> Floats:
+    """Given one draw of the random effects from their conditional distribution.
+
+    The draw and the responses together follow the model, so these residuals are independent and
+    standard normal (Waagepetersen 2006). Those at the effects' means would be too small.
+    """
+    predictor, link = conditional_predictor(model, sample, rng), link_of(model.response)
+    own = [model.params[name] for name in link.parameters]
+    tails = link.tails(predictor[:, None, None], own, sample)
+    return _randomised(*tails.mapped(lambda values: values[:, 0])[:3], rng)
