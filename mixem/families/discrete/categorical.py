@@ -91,6 +91,7 @@ class Categorical(Encoded):
             " ".join(filter(None, ["p", name, str(level)])): params["p"][:, j, code]
             for j, (name, levels) in enumerate(names)
             for code, level in zip(range(self._used[j].sum()), levels or count(), strict=False)
+            if params["p"][:, j, code].any()
         }
 
     def _describe_entries(self, names: list[Heading]) -> dict[str, Description]:
