@@ -5,30 +5,56 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 
+class Section(str):
+    """As the only cell of a row, it is a heading over the rows that follow."""
+
+    __slots__ = ()
+
+
 def _cell(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
 def html_table(
-    captions: Iterable[str], header: Sequence[str], rows: Iterable[Iterable[object]]
+    captions: Iterable[str],
+    header: Sequence[str],
+    rows: Iterable[Iterable[object]],
+    notes: Sequence[str] = (),
 ) -> str:
     """For notebooks. All text is escaped."""
 
-    def line(tag: str, cells: Iterable[object]) -> str:
+    def line(tag: str, row: Iterable[object]) -> str:
+        cells = list(row)
+        if cells and isinstance(cells[0], Section):
+            heading = html.escape(cells[0])
+            return f'<tr><th colspan="{len(header)}" style="text-align: left">{heading}</th></tr>'
         return f"<tr>{''.join(f'<{tag}>{html.escape(_cell(c))}</{tag}>' for c in cells)}</tr>"
 
+    def paragraph(lines: Iterable[str]) -> str:
+        joined = "<br>".join(map(html.escape, lines)).replace("   ", "&emsp;")
+        return f"<p>{joined}</p>" if joined else ""
+
     body = "".join(line("td", row) for row in rows)
-    above = "<br>".join(map(html.escape, captions))
-    return f"<p>{above}</p><table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table>"
+    whole = f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table>"
+    return paragraph(captions) + whole + paragraph(notes)
 
 
 def table(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
-    """The first column is aligned left, and the others right."""
-    lines = [list(header)]
-    lines += [[*map(_cell, row)] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    """The first column is aligned left, and the others right. Rows under a Section are indented."""
+    lines: list[Section | list[str]] = [list(header)]
+    indent = ""
+    for first, *others in rows:
+        if isinstance(first, Section):
+            lines.append(first)
+            indent = "  "
+        else:
+            lines.append([indent + _cell(first), *map(_cell, others)])
+    cells = [line for line in lines if isinstance(line, list)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join(
         "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()
+        if isinstance(line, list)
+        else line
         for line in lines
     )
 

@@ -19,6 +19,8 @@ from mixem.fitting.results.base import Result
 from mixem.fitting.results.entries import Entries, entries_of_continuous
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.outcome import criterion
+from mixem.fitting.results.provider import Errors
+from mixem.fitting.results.summary import Table, estimate_table, value_table
 from mixem.fitting.watch import asks_to_stop
 from mixem.solvers import _as_solver
 from mixem.solvers.base import Point, Solver
@@ -35,7 +37,6 @@ from mixem.solvers.iterate import (
     iterate,
 )
 
-_ROWS_SHOWN = 60
 # One pass of all the further starts of a data set may take so many operations, which is about
 # 10 ms. So the short runs add at most half a second, and large data sets go without them.
 _SEARCH_WORK = 3e7
@@ -319,11 +320,10 @@ class ContinuousFit(Result[Any]):
         return entries_of_continuous(self.model, self._held)
 
     def _table(self) -> tuple[list[str], list[list[object]], list[str]]:
-        free = np.flatnonzero(self._model._distinct(~self._held))
-        names, values = self._model._layout.names(), self._model._theta.tolist()
-        rows: list[list[object]] = [[names[j], values[j]] for j in free[:_ROWS_SHOWN]]
-        notes = ["(cut short: model.params has everything)"] * (len(free) > _ROWS_SHOWN)
-        return ["free parameter", "estimate"], rows, notes
+        return value_table(self._entries())
+
+    def _error_table(self, found: Errors) -> Table:
+        return estimate_table(self._entries(), found)
 
 
 class Estimated(ContinuousFit):

@@ -18,6 +18,7 @@ from mixem.fitting.results.intervals import wald_columns
 from mixem.fitting.results.provider import Errors, Information
 from mixem.inference.batch_errors import errors_of_fit
 from mixem.inference.chosen import Selections
+from mixem.inference.error_cost import is_quick as is_quick  # a member of the Provider
 from mixem.inference.errors import METHODS, batch_errors, fit_errors
 from mixem.inference.uncertainty import IS_DEGENERATE
 
@@ -27,10 +28,9 @@ _NUMBERS = ("estimate", "standard_error", "low", "high", "z", "p_value")
 
 
 def _table(entries: Entries, thetas: Floats, errors: Floats, level: float) -> tuple[Indices, Table]:
-    """Return the set of each row, and the columns. An error of exactly zero marks an entry that
-    the design of its data set determines, such as the weights of a stratified sample."""
+    """Return the set of each row, and the columns."""
     rows = entries.rows()
-    sets, at = np.nonzero(((errors != 0) & ~entries.unseen(thetas))[:, rows.places])
+    sets, at = np.nonzero(entries.are_estimated(thetas, errors, rows))
     cells = sets, rows.places[at]
     numbers = wald_columns(
         thetas[cells], errors[cells], rows.lowest[at], rows.highest[at], rows.is_tested[at], level

@@ -48,9 +48,9 @@ def test_each_of_two_regressions_is_summarised_and_drawn():
     )
     fit = mixem.fit(Sample(table, covariates=pd.DataFrame({"x": X})), family, 1)
     for name, coef in zip(table, ("coef_0", "coef_1"), strict=True):
-        (line,) = [
-            line for line in fit.summary().splitlines() if line.startswith(f"{name}: coef x")
-        ]
+        lines = fit.summary(errors=False).splitlines()
+        (line,) = [line for line in lines if line.startswith(f"{name}: coef x")]
+        assert f"{coef} {name}: x" in fit.summary()
         assert float(line.split()[-1]) == pytest.approx(fit.model.params[coef][0, 1], rel=1e-5)
         ax = drawn(mixem.plot.components, fit, name)
         assert (len(ax.lines), ax.get_ylabel()) == (1, name)

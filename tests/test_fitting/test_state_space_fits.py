@@ -56,7 +56,7 @@ def test_missing_cells_have_the_optimum_of_statsmodels():
     fit = fit_state_space(table, init=start, fixed=KNOWN)
     assert (fit.log_likelihood, fit.n_params) == (pytest.approx(-1010.497418, abs=1e-5), 6)
     assert_array_equal(fit.model.logpdf(table[["Temp", "Ozone"]]), fit.model.logpdf(table))
-    assert "noise_covariance[1,0]" in fit.summary()
+    assert "noise_covariance Ozone, Temp" in fit.summary()
     assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
 
 

@@ -1,6 +1,58 @@
-"""The Fit of a mixed model."""
+"""The Fit of a mixed model, whose summary has standard deviations and correlations."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mixem._support.numerics import quietly
+from mixem._support.text import Section
+from mixem._support.types import Floats
 from mixem.fitting.continuous import Estimated
+from mixem.fitting.results import summary
+from mixem.fitting.results.intervals import wald_columns
+from mixem.fitting.results.provider import Errors
+from mixem.fitting.results.summary import Table, family_text, printable
+
+# Short of 1 by less than this, a correlation is on the boundary: the covariance matrix is singular.
+_SINGULAR = 1e-4
+
+
+class _Quantity(NamedTuple):
+    """A function of some entries of the parameter vector, for the delta method."""
+
+    label: str
+    places: list[int]  # the first is the entry that it stands for
+    value: float
+    gradient: list[float]
+    lowest: float = -np.inf
+    highest: float = np.inf
+    is_tested: bool = False
+
+    def error(self, found: Errors | None) -> float:
+        if found is None or np.isnan(found.errors[self.places]).any():
+            return np.nan
+        return float(np.linalg.norm(found.root[:, self.places] @ self.gradient))
+
+
+def _spelt_out(terms: list[str]) -> list[str]:
+    """Covariates without names have only numbers, which alone would be read as values."""
+    return [f"covariate {term}" if term.isdigit() else term for term in terms]
+
+
+def _deviation(label: str, theta: Floats, place: int) -> _Quantity:
+    value = np.sqrt(theta[place])
+    return _Quantity(label, [place], value, [0.5 / value], lowest=0)
+
+
+def _correlation(label: str, theta: Floats, places: list[int]) -> _Quantity:
+    """`places` are those of the covariance c and the variances a and b, and r = c / sqrt(a b)."""
+    c, a, b = theta[places]
+    value = np.clip(c / np.sqrt(a * b), -1, 1)
+    gradient = [1 / np.sqrt(a * b), -value / (2 * a), -value / (2 * b)]
+    return _Quantity(
+        label, places, value, gradient if 1 - abs(value) > _SINGULAR else [np.nan] * 3, -1, 1
+    )
 
 
 class MixedFit(Estimated):
@@ -8,10 +60,58 @@ class MixedFit(Estimated):
 
     def __repr__(self) -> str:
         return (
-            f"<Fit of a MixedModel of {self._model.response!r}: "
+            f"<Fit of a MixedModel of {family_text(self._model.response, 1)}: "
             f"log_likelihood={self.log_likelihood:.4f}, {self.status}>"
         )
 
     def _heading(self) -> str:
         groups = " x ".join(f"{count:,}" for count in self._counts)
-        return f"MixedModel of {self._model.response!r}: n = {self._total:,.10g}, groups = {groups}"
+        response = family_text(self._model.response, 1)
+        return f"MixedModel of {response}: n = {self._total:,.10g}, groups = {groups}"
+
+    def _sections(self, theta: Floats) -> Iterator[tuple[str, list[_Quantity]]]:
+        model = self._model
+        at = model._layout.views(np.arange(len(theta)))
+        pairs = zip(_spelt_out(model._term_names), at["coef"].tolist(), strict=True)
+        coef = [_Quantity(name, [j], theta[j], [1], is_tested=True) for name, j in pairs]
+        yield "fixed effects", coef
+        for factor, count in enumerate(self._counts):
+            names, places = _spelt_out(model._effect_names(factor)), at[model._covariances[factor]]
+            found = [_deviation(f"sd {name}", theta, places[i, i]) for i, name in enumerate(names)]
+            found += [
+                _correlation(f"corr {names[j]}, {names[i]}", theta, [*places[[i, i, j], [j, i, j]]])
+                for i, j in zip(*np.tril_indices(len(names), -1), strict=True)
+            ]
+            yield f"random effects of {model._factor_name(factor)} ({count:,} groups)", found
+        for name in model._own:
+            j = int(at[name])
+            if name == "variance":
+                yield "residual", [_deviation("sd", theta, j)]
+            else:
+                yield "response", [_Quantity(name, [j], theta[j], [1], lowest=0)]
+
+    def _table(self) -> Table:
+        return self._error_table(None).first_columns(2)
+
+    @quietly
+    def _error_table(self, found: Errors | None) -> Table:
+        theta = summary.at_zero(self._model._theta, None if found is None else found.on_boundary)
+        rows: list[list[object]] = []
+        names, places = [], []
+        for title, quantities in self._sections(theta):
+            rows.append([Section(printable(title))])
+            labels = [
+                printable(each.label) + " (fixed)" * bool(self._held[each.places].all())
+                for each in quantities
+            ]
+            values, lowest, highest, is_tested = (
+                np.array([getattr(each, name) for each in quantities])
+                for name in ("value", "lowest", "highest", "is_tested")
+            )
+            errors = np.array([each.error(found) for each in quantities])
+            columns = wald_columns(values, errors, lowest, highest, is_tested, summary.LEVEL)
+            rows += summary.error_rows(labels, columns)
+            names += labels
+            places += [each.places[0] for each in quantities]
+        notes = [] if found is None else summary.missing_errors(names, np.array(places), found)
+        return Table(["", *summary.ERROR_HEADER], rows, notes)

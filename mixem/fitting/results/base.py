@@ -1,7 +1,7 @@
 """What the result of a fit has, whatever the kind of model: of one data set, and of a batch."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, Literal, Protocol, TypeVar
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from mixem.data.sample import Sample
 from mixem.fitting.results.entries import Entries
 from mixem.fitting.results.keyed import Keyed, One
 from mixem.fitting.results.outcome import criterion
-from mixem.fitting.results.provider import Information, inference
+from mixem.fitting.results.provider import Errors, Information, inference
+from mixem.fitting.results.summary import Table
 from mixem.solvers.iterate import CONVERGED, STATUSES
 
 Model = TypeVar("Model")
@@ -106,18 +107,68 @@ class Result(Immutable, ABC, Generic[Model]):
 
     @abstractmethod
     def _table(self) -> tuple[list[str], list[list[object]], list[str]]:
-        """The header, the rows, and notes."""
+        """The fields of a Table of the parameters, without standard errors."""
 
-    def summary(self) -> str:
-        """The fit and its parameters, as text."""
+    @abstractmethod
+    def _error_table(self, found: Errors) -> Table:
+        """The estimates, with those standard errors."""
+
+    @property
+    def _has_coefficients(self) -> bool:
+        """Whether its summary has standard errors by default."""
+        return True
+
+    def _shown(self, errors: bool | Literal["auto"]) -> Table:
+        if errors is False or (errors == "auto" and not self._has_coefficients):
+            return Table(*self._table())
+        is_at_optimum = self.status in ("converged", "degenerate")
+        why, remedy = "the fit has not converged", "summary(errors=True) computes them anyway"
+        try:
+            if errors is True or (is_at_optimum and inference().is_quick(self)):
+                table = self._error_table(inference().observed_errors(self))
+                doubt = [f"the standard errors may be wrong, as {why}"] * (not is_at_optimum)
+                return table._replace(notes=table.notes + doubt)
+            why = f"{'they would take long' if is_at_optimum else why}; {remedy}"
+        except ValueError as error:
+            why = str(error)
+        table = Table(*self._table())
+        return table._replace(notes=[*table.notes, f"no standard errors: {why}"])
+
+    def summary(self, errors: bool | Literal["auto"] = "auto") -> str:
+        """The fit and its parameters, as text. A notebook shows the same as a table.
+
+        Parameters
+        ----------
+        errors
+            True shows the rows of `estimates`, with standard errors, 95% confidence intervals and
+            p-values, and False only the parameters. "auto" shows the errors of regressions,
+            concomitants, mixed models and state spaces, if the fit has converged and they take no
+            more than a second or two. Where errors cannot be had, the summary says why.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import mixem
+        >>> fit = mixem.fit([2, 3, 4, 7], mixem.Poisson(), k=1)
+        >>> print(*fit.summary(errors=True).splitlines()[-2:], sep="\\n")
+                estimate  std. error  2.5%  97.5%
+        rate x      4.00        1.00  2.45   6.53
+        """
+        if not (
+            isinstance(errors, bool | np.bool_) or (isinstance(errors, str) and errors == "auto")
+        ):
+            raise ValueError(f'errors must be True, False or "auto", not {errors!r:.60}')
         if self._model is None:
             return "\n".join(self._account())
-        header, rows, notes = self._table()
+        header, rows, notes = self._shown("auto" if isinstance(errors, str) else bool(errors))
         return "\n".join([*self._account(), "", text.table(header, rows), *notes])
 
     def _repr_html_(self) -> str:
-        header, rows, notes = ([], [], []) if self._model is None else self._table()
-        return text.html_table([*self._account(), *notes], header, rows)
+        table = Table([], [], []) if self._model is None else self._shown("auto")
+        return text.html_table(self._account(), *table)
 
     def _ending(self) -> str:
         line = f"{self.status} after {self.n_iter:,} iterations and {self.n_passes:,} passes"

@@ -83,13 +83,18 @@ class Entries:
         least = first.min(axis=-1, keepdims=True, where=is_free, initial=self.layout.size)
         is_free &= (is_free & (first != least)).any(axis=-1, keepdims=True)
 
-    def unseen(self, thetas: Floats) -> Mask:
-        """For each of the thetas, the probabilities of the levels that no component has."""
-        found = np.zeros(thetas.shape, bool)
+    def are_estimated(self, thetas: Floats, errors: Floats, rows: Rows) -> Mask:
+        """Tell which of the rows each of some fits has, from their thetas and standard errors.
+
+        A fit lacks the levels that none of its components has. It also lacks the entries with an
+        error of exactly zero, which its design determines, such as a stratified sample's weights.
+        """
+        is_unseen = np.zeros(thetas.shape, bool)
         for name in self.with_levels:
             is_zero = self.layout.view(thetas, name) <= 2 * least_probability
             components = tuple(range(1, is_zero.ndim - self.descriptions[name].n_axes))
-            self.layout.view(found, name)[...] = is_zero.all(axis=components, keepdims=True)
+            self.layout.view(is_unseen, name)[...] = is_zero.all(axis=components, keepdims=True)
+        found: Mask = ((errors != 0) & ~is_unseen)[:, rows.places]
         return found
 
     def _term(self, name: str, place: int) -> str:
@@ -135,11 +140,17 @@ class Entries:
         )  # fmt: skip
 
 
+def component_names(model: Mixture) -> list[str]:
+    """Return the text labels that the model was fitted to, and numbers for the other components."""
+    labels = getattr(model, "label_names", None) or ()
+    return [*labels, *map(str, range(len(labels), model.k))][: model.k]
+
+
 def _describe_latent(model: Mixture, name: str) -> Description:
     """The first axis of a latent parameter is the component, or the state that a move leaves, and a
     second is the state that it enters. The last axis of a "..._coef" has the concomitants."""
     values, has_terms = model._layout.view(model._theta, name), name.endswith("coef")
-    axes = [numbered(size, "to") for size in values.shape[1 : values.ndim - has_terms]]
+    axes = [[f"to {c}" for c in component_names(model)]] * (values.ndim - has_terms - 1)
     if has_terms:
         terms = getattr(model._declared, "terms", None)
         labels = numbered(values.shape[-1]) if terms is None else terms.labels()

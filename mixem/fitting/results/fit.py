@@ -8,19 +8,26 @@ import numpy as np
 
 from mixem._support.types import Array, Mask
 from mixem.data.sample import Sample
-from mixem.families.base import Heading
 from mixem.fitting.options import Options
 from mixem.fitting.results.base import Result
 from mixem.fitting.results.classification import Classification, classification
 from mixem.fitting.results.diagnosis import diagnose
-from mixem.fitting.results.entries import Entries, entries_of_mixture
+from mixem.fitting.results.entries import Entries, component_names, entries_of_mixture
+from mixem.fitting.results.latent_classes import goodness_of_fit, is_latent_class
 from mixem.fitting.results.outcome import Outcome, criterion
+from mixem.fitting.results.provider import Errors
+from mixem.fitting.results.summary import (
+    COMPONENTS_SHOWN,
+    Table,
+    component_noun,
+    component_table,
+    estimate_table,
+    family_text,
+)
 from mixem.models.kinds import model_of
 from mixem.models.mixture import Mixture
 from mixem.models.specification import Specification
 from mixem.solvers.iterate import STATUSES
-
-_COMPONENTS_SHOWN, _ROWS_SHOWN = 12, 41
 
 
 class Fit(Result[Mixture]):
@@ -127,7 +134,7 @@ class Fit(Result[Mixture]):
     def __repr__(self) -> str:
         specification = self._specification
         return (
-            f"<Fit of {specification.family!r}: k={specification.k}, "
+            f"<Fit of {family_text(specification.family, self._width)}: k={specification.k}, "
             f"log_likelihood={self.log_likelihood:.4f}, {self.status}>"
         )
 
@@ -160,7 +167,7 @@ class Fit(Result[Mixture]):
     def _boundaries(self) -> list[str]:
         """For a summary, if they hold for every row."""
         model, fields = self.model, {"exposure", "error_variance", "group"} & {*self._data._given}
-        is_few = 1 < model.k <= _COMPONENTS_SHOWN and "levels" not in model.family._traits
+        is_few = 1 < model.k <= COMPONENTS_SHOWN and "levels" not in model.family._traits
         is_ours = all(
             type(own).__module__ == "mixem" for own in model.family._members or [model.family]
         )
@@ -170,19 +177,42 @@ class Fit(Result[Mixture]):
             values = model.boundaries()
         except ValueError:  # it has none
             return []
-        shown = ", ".join(f"{value:.6g}" for value in values[: 2 * _COMPONENTS_SHOWN]) or "none"
+        shown = ", ".join(f"{value:.6g}" for value in values[: 2 * COMPONENTS_SHOWN]) or "none"
         return [f"boundaries, where the likeliest component changes: {shown}"]
 
-    def _table(self) -> tuple[list[str], list[list[object]], list[str]]:
-        header, rows, notes = _component_table(self.model)
-        return header, rows, notes + self._boundaries()
+    @property
+    def _has_coefficients(self) -> bool:
+        has_own = any(name.endswith("coef") for name in self.model._layout.latent)
+        return has_own or self.model.family._covariates is not None
+
+    def _table(self) -> Table:
+        table = component_table(self.model, self._boundary)
+        return table._replace(notes=table.notes + self._boundaries())
+
+    def _error_table(self, found: Errors) -> Table:
+        titles = [f"{component_noun(self.model)} {name}" for name in component_names(self.model)]
+        table = estimate_table(self._entries(), found, titles if len(titles) > 1 else ())
+        return table._replace(notes=table.notes + self._boundaries())
+
+    def _goodness_of_fit(self) -> list[str]:
+        if not is_latent_class(self.model):
+            return []
+        try:
+            sample = self._data
+        except ValueError:  # it was loaded from a file
+            return ["no G-squared or chi-squared, as a saved batch does not keep the rows"]
+        return goodness_of_fit(self.model, sample, self.n_params)
+
+    @property
+    def _width(self) -> int:
+        """The number of columns. A loaded fit refuses to give its data, but keeps their shape."""
+        return int(vars(self)["_data"].x.shape[1])
 
     def _account(self) -> list[str]:
-        # A loaded fit refuses to give its data, of which it has only the columns.
-        specification, d = self._specification, vars(self)["_data"].x.shape[1]
+        specification, d = self._specification, self._width
         kind = "Mixture" if self._model is None else type(self._model).__name__
         lines = [
-            f"{kind} of {specification.family!r}: k = {specification.k}, "
+            f"{kind} of {family_text(specification.family, d)}: k = {specification.k}, "
             f"n = {self._total:,.10g}, d = {d}",
             self._ending(),
         ]
@@ -192,6 +222,7 @@ class Fit(Result[Mixture]):
             f"log-likelihood {self.log_likelihood:.3f}   parameters {self.n_params:,}   "
             f"AIC {self.aic:.2f}   BIC {self.bic:.2f}   ICL {self.icl:.2f}"
         )
+        lines += self._goodness_of_fit()
         if (held := specification.held(d)) is not None:
             names = self.model._layout.names_with(held)
             lines.append(f"fixed: {', '.join(names)}")
@@ -202,27 +233,3 @@ class Fit(Result[Mixture]):
         if specification.prior is not None:
             lines.append(f"prior: {specification.prior!r}")
         return lines
-
-
-def _printable(name: str) -> str:
-    return name if name.isprintable() else repr(name)
-
-
-def _component_table(model: Mixture) -> tuple[list[str], list[list[object]], list[str]]:
-    shown = min(model.k, _COMPONENTS_SHOWN)
-    names = [""] if model.columns is None and model._d == 1 else model._names
-    headings = [
-        Heading(_printable(name), tuple(map(_printable, levels or ())))
-        for name, levels in zip(names, model.levels or [None] * len(names), strict=True)
-    ]
-    described = model._latent_rows() | model.family._describe(model.params, model.k, headings)
-    rows: list[list[object]] = [
-        [label, *("" if np.isnan(value) else value for value in values[:shown].tolist())]
-        for label, values in list(described.items())[:_ROWS_SHOWN]
-    ]
-    cut = model.k > shown or len(described) > _ROWS_SHOWN
-    return (
-        ["component", *map(str, range(shown))],
-        rows,
-        ["(cut short: model.params has everything)"] * cut,
-    )

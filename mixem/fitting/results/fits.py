@@ -16,6 +16,7 @@ from mixem.fitting.options import Options
 from mixem.fitting.results.base import Results
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.outcome import Outcome, criterion
+from mixem.fitting.results.summary import family_text
 from mixem.models.boundaries import find_boundaries
 from mixem.models.prediction import RowError, blank_results, by_row
 
@@ -97,7 +98,8 @@ class Fits(Results[Fit]):
 
     def __repr__(self) -> str:
         specification = self._options.specification
-        return f"<Fits of {specification.family!r}: k={specification.k}, {self._status_counts()}>"
+        family = family_text(specification.family, self._data.sample.x.shape[1])
+        return f"<Fits of {family}: k={specification.k}, {self._status_counts()}>"
 
     @property
     def _n_params(self) -> Indices:

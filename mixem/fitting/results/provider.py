@@ -25,6 +25,9 @@ class Provider(Protocol):
     def estimates(self, result: Any, level: float, method: Information) -> dict[str, Array]:
         """Return the table of estimates of a fit, or of a batch."""
 
+    def is_quick(self, fit: Any) -> bool:
+        """Tell whether `observed_errors` takes no more than a second or two."""
+
     def observed_errors(self, fit: Any) -> Errors:
         """Return the errors from the observed information, without issuing a warning."""
 
