@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from mixem.data.sample import Sample
+from mixem.fitting.results.fit import Fit
 from mixem.models.continuous import ContinuousModel
 from mixem.models.mixture import Mixture
 
@@ -24,6 +26,16 @@ def require(value: object, kind: type, source: str) -> None:
         raise TypeError(f"this picture needs what {source} returns, not {type(value).__name__}")
 
 
+def fitted_rows(fit: Fit) -> Sample:
+    """The data of a fit of any kind of model."""
+    require(fit, Fit, "fit")
+    if isinstance(fit.model, ContinuousModel):
+        return fit._data
+    if fit._row_variances:
+        raise ValueError("the fit's rows have their own variances, which its model does not hold")
+    return fit._sample
+
+
 def column_of(model: Mixture | ContinuousModel, column: int | str) -> tuple[int, str]:
     names = model._names
     if column not in names and column not in range(model._d):
@@ -35,6 +47,12 @@ def column_of(model: Mixture | ContinuousModel, column: int | str) -> tuple[int,
 def plain(label: str) -> str:
     """Dollar signs would begin a formula."""
     return label.replace("$", r"\$")
+
+
+def shortened(label: str, most: int = 40) -> str:
+    """Without its middle if it is too long, since similar labels differ at one end or the other."""
+    half = most // 2
+    return plain(label if len(label) <= most else f"{label[:half]}\u2026{label[1 - half :]}")
 
 
 def styled(model: Mixture, c: int) -> dict[str, str]:
