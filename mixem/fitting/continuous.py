@@ -14,6 +14,7 @@ from mixem._support.progress import progress_bar
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.batch import bounds_of, runs
+from mixem.data.sample import Sample
 from mixem.fitting.fixed import Fixed
 from mixem.fitting.results.base import Result
 from mixem.fitting.results.entries import Entries, entries_of_continuous
@@ -277,6 +278,7 @@ class ContinuousFit(Result[Any]):
     _warning: type[Warning] | None  # beside those that the status earns
     # What a degenerate status is due to. If that is not known, all parameters are involved.
     _undetermined: list[Finding] | None = None
+    _all_rows: Sample | None = None  # if `_data` may lack some, such as those without a response
     icl = float("nan")  # since there are no components
 
     @classmethod
@@ -315,6 +317,10 @@ class ContinuousFit(Result[Any]):
     @property
     def bic(self) -> float:  # type: ignore[override]
         return self._criterion(np.array(self._total))
+
+    @property
+    def _rows_as_given(self) -> Sample:
+        return self._data if self._all_rows is None else self._all_rows
 
     def _entries(self) -> Entries:
         return entries_of_continuous(self.model, self._held)

@@ -157,10 +157,24 @@ class ContinuousFits(Results[ContinuousFit]):
             fit = self._made[number]
             if fit._model is None or "_data" in vars(fit):
                 return fit
-            return fit._with(_data=_fitted_rows(fit._model, self._data.sample_of(number)))
+            sample = self._data.sample_of(number)
+            return fit._with(_data=_fitted_rows(fit._model, sample), _all_rows=sample)
         sample = self._data.sample_of(number)
         problem = self._prepare(sample, np.array([0, len(sample)]))
         return problem.fit_of(self._outcome, number, True)
+
+    def _fitted_data(self) -> DataSets:
+        if "_data" not in vars(self) or self._data.form == "remote":
+            raise ValueError(
+                "this needs the fitted rows in memory, and the batch was loaded from a file or an "
+                "earlier release's pickle, or fitted on Dask's workers: fit data in memory, with "
+                "the batch as init"
+            )
+        return self._data
+
+    def _model_of(self, number: int) -> ContinuousModel:
+        model: ContinuousModel = (self._made.get(number) or self._fit_of(number)).model
+        return model
 
     def _take(self, sets: Indices) -> Self:
         made = {new: self._made[old] for new, old in enumerate(sets.tolist()) if old in self._made}
@@ -232,6 +246,7 @@ def _fit_block(prepare: Prepare, is_compiled: bool, first: int, data: DataSets) 
             fits, estimates = {first: problem.fit_of(estimates, 0, True)}, None
             if is_matrix:  # whose columns are not kept dense, but are read again when needed
                 del vars(fits[first])["_data"]
+                vars(fits[first]).pop("_all_rows", None)
     failed = {first + index: _Unfitted(why) for index, why in faults.items()}
     return _Block(first + sets, estimates, {**fits, **failed})
 

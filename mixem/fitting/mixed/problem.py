@@ -93,7 +93,8 @@ class MixedProblem(MixedMap, ContinuousProblem):
         else:
             sample = init._conformed(sample)
         bounds = np.array([0, len(sample)]) if bounds is None else bounds
-        sample, bounds = observed(sample, bounds, response)
+        all_rows, (sample, bounds) = sample, observed(sample, bounds, response)
+        self.all_rows = all_rows if len(all_rows) > len(sample) else None
         model = template(sample, response, options.slopes, init)
         super().__init__(
             sample, bounds, model, held_entries(options.fixed, model), is_given=init is not None,
@@ -211,7 +212,7 @@ class MixedProblem(MixedMap, ContinuousProblem):
         return MixedFit._of(
             estimates, index, findings, n_params=int(estimates.form[index]),
             monte_carlo_error=errors, _model=model, _undetermined=undetermined, _data=self.sample,
-            _held=self.held, _counts=self.compiled.counts[0].tolist(),
+            _held=self.held, _counts=self.compiled.counts[0].tolist(), _all_rows=self.all_rows,
         )  # fmt: skip
 
     def _degeneracy(self, theta: Floats, details: Floats) -> list[Finding]:

@@ -5,10 +5,11 @@ from typing import Any, Generic, Literal, Protocol, TypeVar
 
 import numpy as np
 
-from mixem._support import text
+from mixem._support import checks, text
 from mixem._support.immutable import Immutable, read_only
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data.sample import Sample
+from mixem.data.sets import DataSets
 from mixem.fitting.results.entries import Entries
 from mixem.fitting.results.keyed import Keyed, One
 from mixem.fitting.results.outcome import criterion
@@ -17,6 +18,12 @@ from mixem.fitting.results.summary import Table
 from mixem.solvers.iterate import CONVERGED, STATUSES
 
 Model = TypeVar("Model")
+
+
+def _quantile_residuals(model: Any, sample: Sample, seed: checks.Seed) -> Floats:
+    from mixem.models.residuals import quantile_residuals  # which `import mixem` does not need
+
+    return quantile_residuals(model, sample, seed)
 
 
 class Result(Immutable, ABC, Generic[Model]):
@@ -101,6 +108,44 @@ class Result(Immutable, ABC, Generic[Model]):
         """
         return inference().estimates(self, level, method)
 
+    @property
+    def _rows_as_given(self) -> Sample:
+        """The fitted data, with any rows that the fit left out for saying nothing."""
+        return self._data
+
+    def residuals(self, seed: checks.Seed = 0) -> Floats:
+        """Quantile residuals, which are independent and standard normal if the model is right.
+
+        Each is the normal quantile of a value's place in its predictive distribution, given the
+        earlier columns of its row and the earlier rows of its series or group. The place of a count
+        or a censored value is drawn uniformly from the range that it covers. Those of a mixed model
+        are given one draw of the random effects.
+
+        Parameters
+        ----------
+        seed
+            Of those draws: an integer, a NumPy Generator, or None for fresh ones.
+
+        Returns
+        -------
+        ndarray
+            `(n,)` for one column, and otherwise `(n, d)`. It is NaN for a missing value, for a row
+            without weight, and for a value that was certain.
+
+        Raises
+        ------
+        ValueError
+            If the fit has no model, or its rows are not in memory.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> residuals = mixem.fit(mixem.datasets.faithful(), k=2).residuals()
+        >>> residuals.shape, residuals.std(axis=0).round(1).tolist()
+        ((272, 2), [1.0, 1.0])
+        """
+        return _quantile_residuals(self.model, self._rows_as_given, seed)
+
     @abstractmethod
     def _account(self) -> list[str]:
         """The lines above a summary's table."""
@@ -152,10 +197,10 @@ class Result(Immutable, ABC, Generic[Model]):
         Examples
         --------
         >>> import mixem
-        >>> fit = mixem.fit([2, 3, 4, 7], mixem.Poisson(), k=1)
+        >>> fit = mixem.fit([5, 8, 9, 14], mixem.Poisson(), k=1)
         >>> print(*fit.summary(errors=True).splitlines()[-2:], sep="\\n")
                 estimate  std. error  2.5%  97.5%
-        rate x      4.00        1.00  2.45   6.53
+        rate x      9.00        1.50  6.49  12.48
         """
         if not (
             isinstance(errors, bool | np.bool_) or (isinstance(errors, str) and errors == "auto")
@@ -199,6 +244,50 @@ class Results(Keyed[One]):
     @abstractmethod
     def _n_params(self) -> Indices:
         """By set."""
+
+    @abstractmethod
+    def _fitted_data(self) -> DataSets:
+        """The data sets, or a ValueError if their rows cannot be had."""
+
+    @abstractmethod
+    def _model_of(self, number: int) -> Any:
+        """The model of one set, which must have one."""
+
+    def residuals(self, seed: checks.Seed = 0) -> Any:
+        """The quantile residuals of every data set under its own model, as in `Fit.residuals`.
+
+        Parameters
+        ----------
+        seed
+            Of the random draws. The sets take theirs in turn from one generator, so that their
+            residuals are independent of each other.
+
+        Returns
+        -------
+        list or ndarray
+            In the form in which the data were given: a list, a stacked array, a value for each row
+            of a long table, or a matrix for `Columns`. A set without a model has NaN.
+
+        Raises
+        ------
+        ValueError
+            If the batch was loaded from a file, or its data are on Dask's workers.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> counts = [[2, 30], [3, 25], [7, 28], [4, 33]]
+        >>> mixem.fit_many(mixem.Columns(counts), mixem.Poisson(), k=1).residuals().shape
+        (4, 2)
+        """
+        rng, data = np.random.default_rng(checks.checked_seed(seed)), self._fitted_data()
+        d, has_model = data.sample.x.shape[1], np.isfinite(self.log_likelihood)
+        values = np.full((data.bounds[-1], *[d] * (d > 1)), np.nan)
+        for first, block in data.blocks():
+            for i in np.flatnonzero(has_model[first : first + len(block)]).tolist():
+                model, rows = self._model_of(first + i), slice(*data.bounds[first + i :][:2])
+                values[rows] = _quantile_residuals(model, block.sample_of(i), rng)
+        return data.as_given(values)
 
     def _status_counts(self) -> str:
         counts = np.bincount(self._outcome.status, minlength=len(STATUSES))

@@ -155,11 +155,15 @@ class Fit(Result[Mixture]):
         >>> round(entropy, 2), table.round(2).tolist()
         (0.94, [[0.98, 0.02], [0.01, 0.99]])
         """
+        return classification(self.model, self._rows_as_given)
+
+    @property
+    def _rows_as_given(self) -> Sample:
         if self._row_variances:
             raise ValueError(
                 "the fit's rows have their own variances, which its model does not hold"
             )
-        return classification(self.model, self._data)
+        return self._data
 
     def _entries(self) -> Entries:
         return entries_of_mixture(self.model, self._specification)

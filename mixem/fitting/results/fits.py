@@ -18,6 +18,8 @@ from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.outcome import Outcome, criterion
 from mixem.fitting.results.summary import family_text
 from mixem.models.boundaries import find_boundaries
+from mixem.models.kinds import model_of
+from mixem.models.mixture import Mixture
 from mixem.models.prediction import RowError, blank_results, by_row
 
 
@@ -87,6 +89,13 @@ class Fits(Results[Fit]):
         options = self._options.for_sets(data, np.array([number])).in_memory()
         sample, message = data.sample_of(number), data.faults.get(number)
         return Fit._of(sample, options, self._outcome, number, message)
+
+    def _fitted_data(self) -> DataSets:
+        return self._data_to_predict(None, None)
+
+    def _model_of(self, number: int) -> Mixture:
+        sample, theta = self._data.sample, self._outcome.theta[number].copy()
+        return model_of(self._options.specification, sample.x.shape[1], theta, sample)
 
     def _take(self, sets: Indices) -> Self:
         return self._with_keys(
