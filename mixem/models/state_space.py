@@ -11,7 +11,7 @@ from mixem._support.description import Description, along, covariance_of, number
 from mixem._support.gram import root_of, sandwich
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
-from mixem._support.types import Floats
+from mixem._support.types import Floats, Random
 from mixem.data.conform import in_columns, in_given_order
 from mixem.data.convert.arrays import ColumnNames, as_finite
 from mixem.data.sample import Sample
@@ -251,7 +251,6 @@ class StateSpace(ContinuousModel):
         x = in_given_order(x, given, self.columns)
         return x[:, 0] if given._flat else x
 
-    @quietly
     def sample(self, n: int, seed: checks.Seed = None) -> tuple[Floats, Floats]:
         """One series `(n, d)`, and its states `(n, m)`.
 
@@ -263,14 +262,20 @@ class StateSpace(ContinuousModel):
         [(30, 1), (30, 1)]
         """
         n, rng = checks.integer("n", n, 0), np.random.default_rng(checks.checked_seed(seed))
+        x, states = self._drawn(1, n, rng)
+        return x[0], states[0]
+
+    @quietly
+    def _drawn(self, count: int, n: int, rng: Random) -> tuple[Floats, Floats]:
+        """So many series `(count, n, d)`, and their states."""
         params = self.params
         moves, noise, first = (root_of(params[name]) for name in COVARIANCES)
-        draws = rng.standard_normal((n, self._m + self._d))
-        states = draws[:, : self._m] @ moves.T
-        states[:1] = params["initial_mean"] + draws[:1, : self._m] @ first.T
+        shocks, errors = np.split(rng.standard_normal((count, n, self._m + self._d)), [self._m], 2)
+        states = shocks @ moves.T
+        states[:, :1] = params["initial_mean"] + shocks[:, :1] @ first.T
         # By doubling, each state gets the disturbances of 1, 2, 4, ... rows before it.
         power, lag = params["transition"], 1
         while lag < n and power.any():
-            states[lag:] += states[:-lag] @ power.T
+            states[:, lag:] += states[:, :-lag] @ power.T
             power, lag = np.where(abs(power := power @ power) > 1e-100, power, 0), 2 * lag
-        return _in_range(states @ params["observation"].T + draws[:, self._m :] @ noise.T, states)
+        return _in_range(states @ params["observation"].T + errors @ noise.T, states)
