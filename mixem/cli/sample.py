@@ -16,7 +16,7 @@ from mixem._support import checks
 from mixem._support.types import Array, Floats
 from mixem.cli import data
 from mixem.cli.output import check_outputs, csv_writer
-from mixem.data.convert.levels import Names
+from mixem.data.convert.levels import Names, Values
 from mixem.data.convert.tables import Matrix
 from mixem.data.files import open_table
 from mixem.data.files.roles import Reader, Roles
@@ -78,7 +78,8 @@ def _draws(model: Mixture, roles: Roles, given: Matrix, seed: int) -> Iterator[l
     rng, names = np.random.default_rng(checks.checked_seed(seed)), _condition_names(roles)
     is_whole = model._declared is not None and model._declared._ties_rows
     step = max(1, len(given.values) if is_whole else _NUMBERS_AT_ONCE // model._d)
-    levels = [*(model.levels or [None] * model._d), *(given.levels or [None] * len(names))]
+    coded = [None if isinstance(own, Values) else own for own in model.levels or [None] * model._d]
+    levels = [*coded, *(given.levels or [None] * len(names))]
     for first in range(0, len(given.values), step):
         rows = given._replace(values=given.values[first : first + step])
         conditions: dict[str, Any] = {

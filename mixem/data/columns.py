@@ -11,7 +11,6 @@ from mixem.data.convert.labels import are_default, as_reference, label_name, pos
 from mixem.data.convert.tables import Matrix, stack_columns, table_columns
 from mixem.data.fields import FIELDS
 from mixem.data.sample import Sample
-from mixem.data.terms import with_words
 
 _NAMES = [name for name, field in FIELDS.items() if field.check is not None]
 
@@ -68,8 +67,11 @@ def from_columns(
         if FIELDS[name].cut == "key" and len(places) == 1:  # text or large integers are no floats
             values[name] = table[names[places[0]]] if table else _array_column(data, places[0])
             continue
+        if name == "label" and table and len(places) == 1:  # which may be text
+            values[name] = table[names[places[0]]]
+            continue
         if FIELDS[name].cut == "table" and array is None:
-            values[name] = with_words(part(places), name)
+            values[name] = stack_columns(part(places), name)
             continue
         own = taken(places)
         if own.levels is not None:

@@ -1,17 +1,21 @@
 """Data in the columns and levels of a model: matched by name or refused, never misread."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Protocol
 
 from mixem._support.text import listing
 from mixem._support.types import Floats
 from mixem.data.convert.arrays import ColumnNames, column_name, place
-from mixem.data.convert.labels import names_to_match
-from mixem.data.convert.levels import Coded, Levels, are_numbers, coded_values, matched
+from mixem.data.convert.labels import are_default, label_name, names_to_match
+from mixem.data.convert.levels import Coded, Levels, Values, are_numbers, coded_values, matched
 from mixem.data.convert.rounding import rounded_if_whole
+from mixem.data.convert.tables import ColumnFilter
+from mixem.data.label_names import relabelled
 from mixem.data.sample import Sample, as_sample
 
 _CELLS_AT_ONCE = 1 << 16
+PREDICTING = "the model"  # what messages call the model at prediction; a fit has "init" or others
 
 
 class Described(Protocol):
@@ -36,14 +40,41 @@ def numeric_names(columns: ColumnNames, levels: Levels, otherwise: Sequence[str]
 
 
 def sample_for(data: Any, model: Described) -> Sample:
-    """Where the model has a categorical column, a table may have plain text."""
-    return as_sample(data, categorical_names(model))
+    """A table's columns are read as the model's are. A Mixture ignores any others."""
+    keep = None if isinstance(model, Sample) else only_columns(model)
+    return as_sample(data, categorical_names(model), keep)
 
 
-def conform(sample: Sample, d: int, model: Described, whose: str = "the model") -> Sample:
+def only_columns(model: Described) -> ColumnFilter | None:
+    """Chooses the model's columns from a table, if it knows them by name."""
+    return None if model.columns is None else partial(_with_names, model.columns)
+
+
+def _with_names(names: Sequence[str], table: dict[Any, Any]) -> dict[Any, Any]:
+    chosen = {label: column for label, column in table.items() if label_name(label) in names}
+    return chosen if len(chosen) == len(names) and not are_default(chosen) else table
+
+
+def conform(sample: Sample, d: int, model: Described, whose: str = PREDICTING) -> Sample:
     """With the model's columns, in its order, with its codes, and with whole counts."""
     sample = in_columns(sample, d, model.columns, whose)
+    if sample.label_names != (label_names := getattr(model, "label_names", None)):
+        sample = _in_labels(sample, label_names, whose)
     return with_whole_counts(in_levels(sample, model.levels, whose), model._count_columns)
+
+
+def _in_labels(sample: Sample, names: ColumnNames, whose: str) -> Sample:
+    """Labels that are numbers stay the components' numbers."""
+    if sample.label is None or sample.label_names is None:
+        return sample._with(label_names=names)
+    if names is not None:
+        label = relabelled(sample.label, sample.label_names, names, whose)
+        return sample._with(label=label, label_names=names)
+    if whose == PREDICTING:
+        raise ValueError(
+            "the labels are text, but the model has only the numbers of its components"
+        )
+    return sample
 
 
 def with_whole_counts(sample: Sample, columns: tuple[int, ...]) -> Sample:
@@ -66,13 +97,15 @@ def with_whole_counts(sample: Sample, columns: tuple[int, ...]) -> Sample:
 
 
 def in_columns(sample: Sample, d: int, columns: ColumnNames, whose: str) -> Sample:
+    """A prediction ignores further columns. A fit refuses them, since it would leave them out."""
     names = sample.columns
     if names != columns and sample.x.shape[1] == d:
         names = names_to_match(names, sample._has_default_labels, columns, "x")
     if columns is not None and names is not None and columns != names:
         if absent := [repr(name) for name in columns if name not in names]:
             raise ValueError(f"x lacks {listing('column', absent)} of {whose}")
-        if extra := [repr(name) for name in names if name not in columns]:
+        extra = [repr(name) for name in names if name not in columns]
+        if extra and whose != PREDICTING:
             raise ValueError(f"x has {listing('column', extra)}, which {whose} has not")
         return sample._with(columns=names)._columns([names.index(name) for name in columns])
     if sample.x.shape[1] != d:
@@ -86,11 +119,12 @@ def in_given_order(x: Floats, given: Sample, columns: ColumnNames) -> Floats:
     if columns is None:
         return x
     names = names_to_match(given.columns, given._has_default_labels, columns, "x")
-    return x if names is None else x[:, [columns.index(name) for name in names]]
+    return x if names is None else x[:, [columns.index(n) for n in names if n in columns]]
 
 
 def in_levels(sample: Sample, levels: Levels, whose: str) -> Sample:
-    """Numbers are codes, but for a table's in a column whose levels are named by numbers."""
+    """Numbers are codes, but for a table's in a column whose levels are named by numbers, and
+    in one whose levels are `Values`."""
     if sample.levels == levels:
         return sample
     x, nothing = sample.x.astype(float), (None,) * sample.x.shape[1]
@@ -103,7 +137,7 @@ def in_levels(sample: Sample, levels: Levels, whose: str) -> Sample:
             continue
         if own is not None:
             column = Coded(x[:, j].copy(), own)
-        elif sample.columns is not None and are_numbers(wanted):
+        elif isinstance(wanted, Values) or (sample.columns is not None and are_numbers(wanted)):
             column = coded_values(x[:, j])
         else:
             continue

@@ -12,14 +12,17 @@ from mixem.data.convert.arrays import (
     ColumnNames,
     as_real,
     flattened_column,
+    is_missing,
     key_numbers,
     numpy_array,
     per_row,
     place,
+    plain_array,
 )
 from mixem.data.convert.keys import as_keys
+from mixem.data.convert.levels import Coded, are_numbers, coded_values, recoded
 from mixem.data.convert.rounding import rounded_if_whole
-from mixem.data.convert.tables import as_numbers, table_columns
+from mixem.data.convert.tables import as_numbers, categories, table_columns
 from mixem.data.terms import as_terms
 
 
@@ -37,7 +40,34 @@ def frequencies(weight: ArrayLike, rows: int, name: str = "weight") -> Floats:
     return weights
 
 
+def _text_labels(label: Any) -> Coded | None:
+    """None for labels that are numbers. Among words, an empty text or -1 is an unknown label."""
+    if (words := categories(label)) is not None:
+        if are_numbers(words.levels) or set(words.levels) <= {"False", "True"}:
+            return None
+    else:
+        cells = flattened_column(plain_array(label, "label"))
+        if cells.ndim != 1 or cells.dtype.kind not in "OUS":
+            return None
+        values = cells.tolist()
+        if not any(isinstance(cell, str | bytes) for cell in values):
+            return None
+        for row, cell in enumerate(values):
+            if not (
+                isinstance(cell, str | bytes) or is_missing(cell) or cell != cell or cell == -1
+            ):
+                raise ValueError(
+                    f"label must hold only text or only numbers, but row {row} is {cell!r:.60}"
+                )
+        words = coded_values(np.array([None if is_missing(c) else c for c in values], object))
+    names = tuple(word for word in words.levels if word.strip() not in ("", "-1"))
+    return Coded(recoded(words, names), names)
+
+
 def _labels(label: ArrayLike, sample: Any) -> Array:
+    if (words := _text_labels(label)) is not None:
+        label = words.codes
+        sample._set(label_names=words.levels or None)
     values = per_row(label, "label", len(sample))
     values = np.where(np.isnan(values), -1, values)
     valid = (values >= -1) & (values < 2**31) & (values == np.floor(values))

@@ -7,13 +7,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from mixem._support.immutable import Immutable
 from mixem._support.text import listing
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data.convert.arrays import ColumnNames, native, place
 from mixem.data.convert.levels import Levels, as_levels
-from mixem.data.convert.tables import as_matrix
+from mixem.data.convert.tables import ColumnFilter, as_matrix
 from mixem.data.fields import FIELDS, fields_where
+from mixem.data.formula.methods import FormulaMethods
+from mixem.data.label_names import joined_labels
 from mixem.data.terms import Terms, common_terms
 
 _CELLS_AT_ONCE = 1 << 20
@@ -24,10 +25,10 @@ _ALL_OR_NONE = [
     if own.check and not own.default and own.cut not in ("table", "pair")
 ]
 _BY_ROW, _NO_ROWS = ("x", *FIELDS), (type(None), tuple)
-BARE: dict[str, Any] = dict.fromkeys([*FIELDS, "levels"])
+BARE: dict[str, Any] = dict.fromkeys([*FIELDS, "levels", "label_names"])
 
 
-class Sample(Immutable):
+class Sample(FormulaMethods):
     """Observations, with what else is known of each row.
 
     Parameters
@@ -38,7 +39,7 @@ class Sample(Immutable):
     weight
         Frequencies. Integer weights equal repeated rows, and zero equals removal.
     label
-        The known component of each row, or -1.
+        The known component of each row, or -1. Or a text for each, with None for an unknown one.
     stratified
         True, or a mask, for labelled rows whose numbers were set by design. They say nothing of
         the proportions.
@@ -68,8 +69,8 @@ class Sample(Immutable):
     ----------
     x
         Always `(n, d)`, and read-only. The fields that may have columns have two axes too.
-    columns, covariate_names
-        A table's column names, or None.
+    columns, covariate_names, label_names
+        A table's column names, and the text labels in the order of their components. Or None.
     levels
         None, or for each column the names of its levels if it is categorical, and else None.
         `x` then holds their places in that tuple.
@@ -113,6 +114,7 @@ class Sample(Immutable):
     sequence: Array | None
     columns: ColumnNames
     levels: Levels
+    label_names: ColumnNames
     _terms: dict[str, Terms] = {}  # noqa: RUF012  (of the tables; it is replaced, never changed)
     _unit_weight: Floats | None
     _factor_names: ColumnNames = None  # of a table of groups
@@ -340,6 +342,8 @@ def joined(samples: Sequence[Sample]) -> Sample:
             axes = max(part.ndim for part in parts)
             parts = [_by_cell(p, s.x.shape, axes) for p, s in zip(parts, samples, strict=True)]
         whole[name] = np.concatenate(parts)
+        if name == "label" and any(names := [sample.label_names for sample in samples]):
+            whole[name], whole["label_names"] = joined_labels(parts, names)
     return samples[0]._with(**whole)
 
 
@@ -360,11 +364,11 @@ def joined_if_alike(samples: Sequence[Sample]) -> Sample | None:
         return None
 
 
-def as_sample(data: Any, named: Collection[str] = ()) -> Sample:
-    """`named` are the columns in which text stands for levels."""
+def as_sample(data: Any, named: Collection[str] = (), keep: ColumnFilter | None = None) -> Sample:
+    """`named` and `keep` are as in `stack_columns`."""
     if isinstance(data, Sample):
         return data
-    return Sample(as_matrix(data, "x", named) if named else data)
+    return Sample(as_matrix(data, "x", named, keep) if named or keep else data)
 
 
 def kind_of(sample: Sample) -> str:
@@ -375,6 +379,7 @@ def kind_of(sample: Sample) -> str:
             width, names, levels, *_ = sample._terms[name]
             coded = [j for j, own in enumerate(levels or ()) if own is not None]
             words.append(f"{name} {names or (width,)}" + f", categorical in {coded}" * bool(coded))
+            words[-1] += " without an intercept" * (sample._terms[name].intercept is False)
     if sample.levels is not None:
         places = [j for j, names in enumerate(sample.levels) if names is not None]
         words.append(f"categorical {listing('column', places, len(places))}")

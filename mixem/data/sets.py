@@ -17,7 +17,7 @@ from mixem.data.convert.arrays import ColumnNames, as_real, is_array_like
 from mixem.data.convert.keys import KeyIndex, as_keys, records, sortable
 from mixem.data.convert.labels import as_reference, label_name
 from mixem.data.convert.levels import common_levels
-from mixem.data.convert.tables import stack_columns, table_columns
+from mixem.data.convert.tables import ColumnFilter, stack_columns, table_columns
 from mixem.data.sample import Sample, as_sample, joined, joined_if_alike, kind_of
 
 
@@ -187,9 +187,13 @@ class ColumnSets(DataSets):
 
 
 def as_data_sets(
-    datasets: Any, by: Any, name: str = "datasets", named: Collection[str] = ()
+    datasets: Any,
+    by: Any,
+    name: str = "datasets",
+    named: Collection[str] = (),
+    keep: ColumnFilter | None = None,
 ) -> DataSets:
-    """`named` are the columns in which text stands for levels."""
+    """`named` and `keep` are as in `stack_columns`."""
     if isinstance(datasets, DataSets):
         return replace(datasets)
     if isinstance(datasets, Columns):
@@ -199,19 +203,19 @@ def as_data_sets(
     if is_sparse(datasets):
         raise TypeError(f"{name} is a sparse matrix: mixem.Columns makes each column a data set")
     if by is not None:
-        data = _from_long_table(datasets, by, named)
+        data = _from_long_table(datasets, by, named, keep)
     elif isinstance(datasets, Sample) or table_columns(datasets) is not None:
         raise ValueError(
             f"{name} is one table: give its group keys as `by`, or use mixem.Columns to make each "
             "column a data set"
         )
     elif isinstance(datasets, Mapping):
-        data = _from_list(list(datasets.values()), named)
+        data = _from_list(list(datasets.values()), named, keep)
         data.keys = np.fromiter(datasets, object, len(datasets))
     elif is_array_like(datasets) and getattr(datasets, "dtype", None) != np.dtype(object):
         data = _from_stack(datasets, name)
     elif hasattr(datasets, "__iter__") and not isinstance(datasets, str | bytes):
-        data = _from_list(list(datasets), named)
+        data = _from_list(list(datasets), named, keep)
     else:
         raise TypeError(
             f"{name} must be a list, an array or a table, not {type(datasets).__name__}"
@@ -230,7 +234,7 @@ def _from_stack(datasets: Any, name: str) -> DataSets:
     return DataSets(sample, np.arange(count + 1) * n, np.arange(count), "stacked")
 
 
-def _from_list(items: list[Any], named: Collection[str]) -> DataSets:
+def _from_list(items: list[Any], named: Collection[str], keep: ColumnFilter | None) -> DataSets:
     keys = np.arange(len(items))
     if set(map(type, items)) <= {np.ndarray, list} and items:
         try:  # plain arrays of one width need no look at each
@@ -248,7 +252,7 @@ def _from_list(items: list[Any], named: Collection[str]) -> DataSets:
         try:
             if np.isscalar(item) and not isinstance(item, memoryview):
                 raise TypeError(f"a data set must be an array, not the single value {item!r:.40}")
-            samples[index] = as_sample(item, named)
+            samples[index] = as_sample(item, named, keep)
         except (TypeError, ValueError) as error:
             faults[index] = str(error)
     if items and not samples:
@@ -309,14 +313,16 @@ def _key_labels(by: Any, columns: dict[Any, Any] | None) -> list[Any] | None:
 
 
 def _sample_and_keys(
-    table: Any, by: Any, named: Collection[str]
+    table: Any, by: Any, named: Collection[str], keep: ColumnFilter | None
 ) -> tuple[Sample, dict[str, Array]]:
     """`by` names columns of the table, or is the keys themselves, in one column or several."""
+    if isinstance(table, Sample) and table._origin and (found := table._origin.keys(by)):
+        return table, found
     columns = None if isinstance(table, Sample) else table_columns(table)
     if (labels := _key_labels(by, columns)) is not None and columns is not None:
         keys = {str(label): as_keys(columns.pop(label), "by") for label in labels}
-        return Sample(stack_columns(columns, "x", named)), keys
-    sample, given = as_sample(table, named), table_columns(by) or {"by": by}
+        return Sample(stack_columns(columns, "x", named, keep)), keys
+    sample, given = as_sample(table, named, keep), table_columns(by) or {"by": by}
     keys = {str(name): as_keys(column, "by") for name, column in given.items()}
     for column in keys.values():
         if column.shape != (len(sample),):
@@ -327,8 +333,10 @@ def _sample_and_keys(
     return sample, keys
 
 
-def _from_long_table(table: Any, by: Any, named: Collection[str]) -> DataSets:
-    sample, by_name = _sample_and_keys(table, by, named)
+def _from_long_table(
+    table: Any, by: Any, named: Collection[str], keep: ColumnFilter | None
+) -> DataSets:
+    sample, by_name = _sample_and_keys(table, by, named, keep)
     key_columns = list(by_name.values())
     if not len(sample):
         raise ValueError("the table has no rows")

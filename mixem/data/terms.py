@@ -4,31 +4,29 @@ A Sample keeps the codes of its own levels, and a model the Terms that it was fi
 matched by name whenever a design matrix is made, so any sample may have any of the levels.
 """
 
+import re
 from collections.abc import Iterable, Sequence
+from math import isclose
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mixem._support.text import listing
 from mixem._support.types import Floats, Indices, Mask
-from mixem.data.convert.arrays import ColumnNames, column_name, place, plain_array
-from mixem.data.convert.labels import as_reference, label_name, names_to_match, positions_of
+from mixem.data.convert.arrays import ColumnNames, column_name, place
+from mixem.data.convert.labels import as_reference, names_to_match, positions_of
 from mixem.data.convert.levels import (
     Coded,
     Levels,
     Names,
-    are_numbers,
     as_levels,
     coded_values,
     common_levels,
-    level_name,
     matched,
 )
 from mixem.data.convert.tables import (
     Matrix,
     as_matrix,
-    categories,
-    stack_columns,
     table_columns,
 )
 
@@ -36,6 +34,13 @@ _MOST_LEVELS = 500  # More are the keys of groups, for which indicators are too 
 # A fit holds several dense matrices of terms by terms, which take about 1 GB at 2,000 terms. The
 # weights' model has a stricter limit of its own, on k (terms + 1), which no k meets above 999.
 _MOST_TERMS = {"covariates": 2000, "concomitants": 999}
+_SUBSCRIPT = re.compile(r"\[[^][]*\](?=:|$)")
+_INTERCEPT_CONFLICTS = {  # by whether the model has an intercept
+    True: "the formula has no intercept, but the model has one: use Regression(intercept=False), "
+    "or leave the 0 or -1 out of the formula. A mixed model always has an intercept",
+    False: 'the formula has an intercept, but the Regression has none: write "y ~ 0 + x", or leave '
+    "out intercept=False",
+}
 
 
 class Terms(NamedTuple):
@@ -47,6 +52,9 @@ class Terms(NamedTuple):
     levels: Levels = None
     title: str | None = None  # of a single series. It is shown, but not matched.
     has_default_labels: bool = False  # of a table with the labels 0, 1, 2 ...
+    intercept: bool | None = None  # whether a sample's formula has one. A model must agree.
+    # What a formula took from its table: means, knots, and the levels of products and contrasts.
+    learnt: tuple[float | str, ...] = ()
 
     @property
     def _each(self) -> Sequence[Names | None]:
@@ -78,14 +86,25 @@ class Terms(NamedTuple):
         ]
 
     def chosen(self, labels: Sequence[int | str], role: str, intercept: bool = True) -> Mask:
-        """Of the terms: those of these columns."""
-        known = positions_of(labels, self.headings, self.width)
+        """Of the terms: those of these columns. "bs(x)" stands for "bs(x)[1]", "bs(x)[2]" ..."""
+        known, places = positions_of(labels, self.headings, self.width), []
         for label in labels:
-            if label not in known:
+            if label in known:
+                places.append(known[label])
+                continue
+            own = [j for j, name in enumerate(self.headings) if _SUBSCRIPT.sub("", name) == label]
+            if not own:
                 raise ValueError(f"{role} has {label!r}, but the covariates are {self.headings}")
-        return np.isin(self.sources(intercept), [known[label] for label in labels])
+            places += own
+        return np.isin(self.sources(intercept), places)
 
     def _order(self, given: "Terms", role: str) -> list[int]:
+        if self.learnt and given.learnt and not _are_close(self.learnt, given.learnt):
+            raise ValueError(
+                f"the formula of the {role} took its centring, knots or levels from other rows "
+                "than the model's: make new rows with like() of the sample that was fitted, or on "
+                "the command line with --like"
+            )
         if given.width != self.width:
             raise ValueError(f"the model has {self.width} {role}, but the sample has {given.width}")
         names = names_to_match(given.names, given.has_default_labels, self.names, f"the {role}")
@@ -121,6 +140,8 @@ class Terms(NamedTuple):
 
     def design(self, values: Floats, given: "Terms", role: str, intercept: bool = True) -> Floats:
         """A column for each term but the intercept."""
+        if given.intercept is not None and given.intercept != intercept:
+            raise ValueError(_INTERCEPT_CONFLICTS[intercept])
         values = self.coded(values, given, role)
         if self.levels is None:
             return values
@@ -149,15 +170,28 @@ class Terms(NamedTuple):
                 f"the {role} make {count:,} terms{how}, and the limit is {_MOST_TERMS[role]:,}: "
                 f"{advice}"
             )
-        return self
+        return self if self.intercept is None else self._replace(intercept=None)
 
     def _check_levels(self, role: str) -> None:
         for name, levels in zip(self.headings, self._each, strict=True):
-            if levels is not None and not 1 < len(levels) <= _MOST_LEVELS:
-                raise ValueError(
-                    f"column {name!r} of the {role} needs from 2 to {_MOST_LEVELS} levels, and has "
-                    f"{len(levels):,}"
-                )
+            if levels is not None:
+                check_level_count(name, len(levels), role)
+
+
+def check_level_count(name: str, count: int, role: str) -> None:
+    if not 1 < count <= _MOST_LEVELS:
+        raise ValueError(
+            f"column {name!r} of the {role} needs from 2 to {_MOST_LEVELS} levels, and has "
+            f"{count:,}"
+        )
+
+
+def _are_close(first: Sequence[float | str], second: Sequence[float | str]) -> bool:
+    """Whether they differ only by the rounding of sums that were taken in another order."""
+    return len(first) == len(second) and all(
+        a == b if isinstance(a, str) or isinstance(b, str) else isclose(a, b, abs_tol=1e-12)
+        for a, b in zip(first, second, strict=True)
+    )
 
 
 def covariate_labels(role: str, given: Any) -> tuple[int | str, ...]:
@@ -169,39 +203,16 @@ def covariate_labels(role: str, given: Any) -> tuple[int | str, ...]:
 
 
 def common_terms(many: Sequence[Terms]) -> Terms:
-    return many[0]._replace(levels=common_levels([terms.levels for terms in many]))
-
-
-def _is_words(column: Any, name: str) -> bool:
-    """Text that mostly spells numbers is a column of numbers with a fault."""
-    is_numeric = getattr(getattr(column, "dtype", None), "kind", "O") in "biuf"
-    if is_numeric or categories(column) is not None:
-        return False
-    if (cells := plain_array(column, name)).dtype.kind not in "OUS":
-        return False
-    words = {cell for cell in cells.ravel().tolist() if isinstance(cell, str | bytes)}
-    others = sum(isinstance(cell, int | float) and cell == cell for cell in cells.ravel().tolist())
-    return not others and 2 * sum(are_numbers([level_name(word)]) for word in words) < len(words)
-
-
-def with_words(table: dict[Any, Any], name: str) -> Matrix:
-    """Of columns in which text stands for levels."""
-    words = [label_name(label) for label, column in table.items() if _is_words(column, name)]
-    return stack_columns(table, name, words)
+    """Each data set may have been centred by itself."""
+    learnt = many[0].learnt if len({terms.learnt for terms in many}) == 1 else ()
+    return many[0]._replace(levels=common_levels([terms.levels for terms in many]), learnt=learnt)
 
 
 def as_terms(values: Any, name: str) -> tuple[Floats, Terms]:
-    title = None
-    if isinstance(values, Matrix):
-        matrix = values
-    elif (table := table_columns(values)) is not None:
-        matrix = with_words(table, name)
-    else:
-        title = own if isinstance(own := getattr(values, "name", None), str) else None
-        is_words = _is_words(values, name) and np.ndim(values) == 1
-        matrix = with_words({0: values}, name) if is_words else as_matrix(values, name)
+    matrix, is_table = as_matrix(values, name), isinstance(values, Matrix) or table_columns(values)
+    title = None if is_table else getattr(values, "name", None)
     width = matrix.values.shape[1]
-    title = title if title and width == 1 else None
+    title = title if isinstance(title, str) and title and width == 1 else None
     terms = Terms(width, matrix.columns, matrix.levels, title, matrix.has_default_labels)
     return matrix.values.astype(float, copy=False), terms
 
@@ -217,6 +228,13 @@ def checked_names(names: Any, entry: str) -> Names | None:
     ):
         raise ValueError(f"its {entry} must be null or different names")
     return tuple(names)
+
+
+def with_learnt(terms: Terms, learnt: Any) -> Terms:
+    """From a model file."""
+    if not isinstance(learnt, list) or not {*map(type, learnt)} <= {int, float, str}:
+        raise ValueError("its learnt constants must be a list of numbers and texts")
+    return terms._replace(learnt=tuple(learnt))
 
 
 def restored_terms(names: Any, levels: Any, role: str, width: int = 0) -> Terms:

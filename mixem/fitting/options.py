@@ -133,12 +133,15 @@ def checked_options(
     family._check_fields(sample)
     solver = _as_solver(given["method"])
     declared = checked_latent(given["latent"], start)
+    sample._check_series(declared)
     if sample._source is not None:
         _check_for_chunks(family, start, solver, sample)
         check_chunks(declared, sample._key)
     if declared is not None and solver._summarizes:
         raise ValueError(f"method {solver._name!r} is for independent rows, not {declared!r:.40}")
     k = _checked_k(k, listed, start, sample)
+    if sample.label_names and len(sample.label_names) > k:
+        raise ValueError(f"k={k} is too few for the {len(sample.label_names)} different labels")
     check_labels(sample, k)
     if isinstance(start, np.ndarray):
         check_partition(start, sample)
@@ -352,7 +355,7 @@ def _checked_k(
         raise ValueError(", but ".join(claim.format(count) for claim, count in claims.items()))
     count = max(claims.values(), default=0)
     if not count and sample.label is not None:
-        count = int(sample.label.max(initial=-1)) + 1
+        count = max(int(sample.label.max(initial=-1)) + 1, len(sample.label_names or ()))
     if not count:
         raise ValueError("k is needed, unless labels, a list of families or init set it")
     if count > MOST_COMPONENTS:

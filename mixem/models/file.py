@@ -12,15 +12,15 @@ import numpy as np
 
 from mixem._support.files import replacing
 from mixem._support.gram import outer
-from mixem._support.layout import LARGEST_MODEL, MOST_COMPONENTS
+from mixem._support.layout import LARGEST_MODEL
 from mixem.data.convert.arrays import as_finite
-from mixem.data.convert.levels import Levels, as_levels
+from mixem.data.convert.levels import Levels, Names, Values, as_levels, level_name
 from mixem.data.convert.tables import Matrix
 from mixem.data.sample import Sample
-from mixem.data.terms import Terms, checked_names, restored_terms
-from mixem.families import FAMILIES, Family, Independent, PointMass, Regression
-from mixem.families.composite.unlike import Unlike
+from mixem.data.terms import Terms, checked_names, restored_terms, with_learnt
+from mixem.latent.gate import Gate
 from mixem.models.continuous import ContinuousModel
+from mixem.models.family_entry import DEEPEST, described_family, family_from, oldest_version
 from mixem.models.kinds import KINDS
 from mixem.models.mixed.effects import Effects, plain_key
 from mixem.models.mixed.model import MixedModel
@@ -29,73 +29,14 @@ from mixem.models.state_space import StateSpace
 
 FORMAT = "mixem-model"
 _VERSION = 3  # the newest. A model is written as the oldest version that can hold it.
-_NEWER_FAMILIES = {"beta-binomial", "dirichlet-multinomial"}
-_NEWER_SETTINGS = {"response", "shared", "covariate_levels"}
 _KEYS = ("format", "version", "family", "columns", "weights", "params")
 _CONTINUOUS_KEYS = ("format", "version", "model", "columns", "params")
 _MIXED_KEYS = ("response", "covariates", "covariate_levels", "slopes", "factors")
+_MIXED_EXTRAS = ("covariate_constants", "groups")  # optional, from version 3
 _LARGEST_FILE = 1 << 30
 _MOST_VALUES = 2 * LARGEST_MODEL  # numbers and lists
-_DEEPEST = 8  # lists within lists, and families within families
 _PIECE = 1 << 20
 _CLAIM = re.compile(rf'\s*{{\s*"format":\s*"{FORMAT}",\s*"version":\s*(\d{{1,9}})\s*,')
-
-
-def described_family(family: Family) -> Any:
-    if isinstance(family, Unlike):
-        return [described_family(member) for member in family]
-    names = {kind: name for name, kind in FAMILIES.items()}
-    if type(family) not in names:
-        raise TypeError(f"a model of your own family {family!r} can be pickled, not saved")
-    settings = family._settings()
-    if isinstance(family, Independent):
-        settings = {
-            "parts": [[columns, described_family(member)] for columns, member in family.parts]
-        }
-    if isinstance(family, PointMass) and np.isinf(family.value).any():
-        settings["value"] = np.where(np.isinf(family.value), "inf", "").tolist()
-    if isinstance(family, Regression):
-        if "response" in settings:
-            settings["response"] = described_family(family.response)
-        terms = {"covariates": family._terms.names, "covariate_levels": family._terms.levels}
-        settings |= {name: list(own) for name, own in terms.items() if own}
-    return {"name": names[type(family)], **settings}
-
-
-def _is_newer(described: Any) -> bool:
-    """Whether a family needs more than version 1."""
-    if isinstance(described, list):
-        return any(map(_is_newer, described))
-    if described["name"] in _NEWER_FAMILIES or described.keys() & _NEWER_SETTINGS:
-        return True
-    is_infinite = described.get("value") in ("inf", ["inf"])
-    return is_infinite or _is_newer([member for _, member in described.get("parts", [])])
-
-
-def family_from(settings: Any, depth: int = 0) -> Any:
-    if depth > _DEEPEST:
-        raise ValueError("its families are nested too deeply")
-    if isinstance(settings, list):
-        if len(settings) > MOST_COMPONENTS:
-            raise ValueError(f"it has more than the limit of {MOST_COMPONENTS:,} families")
-        return [family_from(member, depth + 1) for member in settings]
-    if not isinstance(settings, dict):
-        raise ValueError("its family must be an object, or a list of them")
-    name = settings.pop("name", None)
-    if not isinstance(name, str) or name not in FAMILIES:
-        raise ValueError(f"its family {name!r:.40} is unknown, and may need a newer mixem")
-    if name == "independent":
-        parts = settings.get("parts", [])
-        settings["parts"] = [(own, family_from(member, depth + 1)) for own, member in parts]
-    if name == "point-mass" and settings.get("value") in ("inf", ["inf"]):
-        settings["value"] = np.array(settings["value"], float)
-    if name == "regression":
-        if "response" in settings:
-            settings["response"] = family_from(settings["response"], depth + 1)
-        given = [settings.pop(entry, None) for entry in ("covariates", "covariate_levels")]
-        terms = restored_terms(given[0], given[1], "covariates")
-        return Regression(**settings)._with(_covariates=terms)
-    return FAMILIES[name](**settings)
 
 
 def _listed(values: Any) -> Any:
@@ -109,6 +50,8 @@ def _mixed_entries(model: MixedModel) -> dict[str, Any]:
     names = terms.names or (terms.title and (terms.title,))
     own = map(_listed, (names, terms.levels, model.slopes, model.factors))
     entries = dict(zip(_MIXED_KEYS, (described_family(model.response), *own), strict=True))
+    if terms.learnt:
+        entries["covariate_constants"] = list(terms.learnt)
     if model._effects is not None:
         entries["groups"] = [
             {name: _listed(values) for name, values in effects._asdict().items()}
@@ -116,6 +59,10 @@ def _mixed_entries(model: MixedModel) -> dict[str, Any]:
             for effects, root in zip(model._effects, model._square_roots, strict=True)
         ]
     return entries
+
+
+def _levels_entry(names: Names | None) -> Any:
+    return [*map(float, names)] if isinstance(names, Values) else _listed(names)
 
 
 def as_document(model: Mixture | ContinuousModel) -> dict[str, Any]:
@@ -127,17 +74,23 @@ def as_document(model: Mixture | ContinuousModel) -> dict[str, Any]:
             if isinstance(model, MixedModel)
             else ("state-space", {})
         )
-        head = {"format": FORMAT, "version": 3 if "groups" in own else 2, "model": name}
+        head = {"format": FORMAT, "version": 3 if own.keys() & _MIXED_EXTRAS else 2, "model": name}
         return head | own | {"columns": columns, "params": params}
     names = [name for name, kind in KINDS.items() if isinstance(model, kind.model)]
-    family = described_family(model.family)
+    family, declared = described_family(model.family), model._declared
+    latent = {"name": names[0], **model._settings()} if names else {}
+    if isinstance(declared, Gate) and declared.terms.learnt:
+        latent["concomitant_constants"] = list(declared.terms.learnt)
+    has_values = any(isinstance(own, Values) for own in model.levels or ())
+    is_newest = has_values or model.label_names or "concomitant_constants" in latent
     return {
         "format": FORMAT,
-        "version": 2 if names or _is_newer(family) else 1,
-        **({"latent": {"name": names[0], **model._settings()}} if names else {}),
+        "version": 3 if is_newest else max(2 if latent else 1, oldest_version(family)),
+        **({"latent": latent} if latent else {}),
         "family": family,
         "columns": columns,
-        **({} if model.levels is None else {"levels": [n and list(n) for n in model.levels]}),
+        **({} if model.levels is None else {"levels": [*map(_levels_entry, model.levels)]}),
+        **({} if model.label_names is None else {"label_names": list(model.label_names)}),
         "weights": model.weights.tolist(),
         "params": params,
     }
@@ -240,7 +193,7 @@ def check_version(version: object) -> None:
 def _numbers(values: Any, name: str) -> Any:
     """NumPy would take true for 1."""
     layer = [values]
-    for _ in range(_DEEPEST):
+    for _ in range(DEEPEST):
         kinds = set(map(type, layer))
         if kinds <= {int, float}:
             return values
@@ -250,10 +203,17 @@ def _numbers(values: Any, name: str) -> Any:
     raise ValueError(f"its {name:.40} is nested too deeply")
 
 
-def _levels(levels: Any, model: Mixture) -> Levels:
+def _column_levels(entry: Any, version: int) -> Names | None:
+    if version > 2 and isinstance(entry, list) and {*map(type, entry)} <= {int, float}:
+        names = [*map(level_name, as_finite(entry, "levels").tolist())]
+        return Values(checked_names(names, "levels") or ())
+    return checked_names(entry, "levels")
+
+
+def _levels(levels: Any, model: Mixture, version: int) -> Levels:
     if not isinstance(levels, list) or len(levels) != model._d:
         raise ValueError(f"its levels must have an entry for each of the {model._d} columns")
-    found = as_levels([checked_names(names, "levels") for names in levels])
+    found = as_levels([_column_levels(entry, version) for entry in levels])
     model.family._check_levels(Sample(Matrix(np.zeros((0, model._d)), model.columns, found)))
     return found
 
@@ -290,6 +250,7 @@ def _state_space(document: Any) -> StateSpace:
 
 def _mixed(document: Any) -> MixedModel:
     terms = restored_terms(document["covariates"], document["covariate_levels"], "covariates")
+    terms = with_learnt(terms, document.get("covariate_constants", []))
     model, params = object.__new__(MixedModel), _params(document)
     model._build(
         family_from(document["response"]),
@@ -338,8 +299,10 @@ def _continuous(document: Any) -> ContinuousModel:
     if not isinstance(name := document["model"], str) or name not in _CONTINUOUS:
         raise ValueError(f"its model {name!r:.40} is unknown, and may need a newer mixem")
     restored, own = _CONTINUOUS[name]
-    has_groups = name == "mixed" and document["version"] > 2 and "groups" in document
-    if set(document) != set(keys := (*_CONTINUOUS_KEYS, *own, *["groups"] * has_groups)):
+    extras = _MIXED_EXTRAS if name == "mixed" and document["version"] > 2 else ()
+    if set(document) != set(
+        keys := (*_CONTINUOUS_KEYS, *own, *(key for key in extras if key in document))
+    ):
         raise ValueError(f"it must have exactly the entries {', '.join(keys)}")
     model = restored(document)._with(columns=checked_names(document["columns"], "columns"))
     _check_columns(model)
@@ -355,9 +318,14 @@ def from_document(document: Any) -> Any:
     if document["version"] > 1 and "model" in document:
         return _continuous(document)
     keys = [*_KEYS, *["latent"] * (document["version"] > 1 and "latent" in document)]
-    if set(document) - {"levels"} != set(keys):
-        raise ValueError(f"it must have exactly the entries {', '.join(keys)}, and perhaps levels")
-    params = _params(document)
+    optional = ["levels", *["label_names"] * (document["version"] > 2)]
+    if set(document) - {*optional} != set(keys):
+        raise ValueError(
+            f"it must have exactly the entries {', '.join(keys)}, and perhaps {', '.join(optional)}"
+        )
+    params, latent = _params(document), document.get("latent")
+    is_gate = isinstance(latent, dict) and latent.get("name") == "concomitants"
+    learnt = latent.pop("concomitant_constants", []) if is_gate else []
     kind, settings = _latent(document["latent"]) if "latent" in keys else (Mixture, None)
     model: Any = object.__new__(kind)
     columns = checked_names(document["columns"], "columns")
@@ -367,7 +335,13 @@ def from_document(document: Any) -> Any:
         model._restore(**settings)
         if not np.allclose(model.weights, weights, rtol=0, atol=1e-6):
             raise ValueError("its weights do not follow from its latent structure")
+    if is_gate:
+        model._set(_declared=Gate(with_learnt(model._declared.terms, learnt)))
     _check_columns(model)
     if "levels" in document:
-        model._set(levels=_levels(document["levels"], model))
+        model._set(levels=_levels(document["levels"], model, document["version"]))
+    if label_names := checked_names(document.get("label_names"), "label_names"):
+        if len(label_names) > model.k:
+            raise ValueError(f"it has more label_names than its {model.k} components")
+        model._set(label_names=label_names)
     return model

@@ -7,6 +7,7 @@ import numpy as np
 from mixem._support.types import Array, Floats, Params
 from mixem.data.chunked.chunks import as_chunks
 from mixem.data.conform import Described, in_given_order, sample_for
+from mixem.data.convert.levels import decoded
 from mixem.data.sample import Sample
 from mixem.families.base import Family
 
@@ -49,5 +50,5 @@ def filled(model: Predictor, data: Any, method: str) -> Floats:
     if len(rows):
         expected = model.family._imputed(model.params, incomplete, posterior)
         x[rows] = np.where(wanted[rows], expected, incomplete.x)
-    x = in_given_order(x, given, model.columns)
+    x = in_given_order(decoded(x, model.levels), given, model.columns)
     return x[:, 0] if given._flat else x

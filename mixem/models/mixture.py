@@ -11,6 +11,7 @@ from mixem._support.types import Floats, Indices, Params
 from mixem.data.batch import Batch
 from mixem.data.conform import Described
 from mixem.data.convert.arrays import ColumnNames, as_finite, as_real, checked_shares
+from mixem.data.convert.levels import Values, decoded
 from mixem.data.convert.tables import Matrix
 from mixem.data.sample import Sample
 from mixem.families.base import Family
@@ -39,7 +40,9 @@ class Mixture(RowMethods):
     ----------
     columns
         The names of the columns that it was fitted to, or None. A table's columns are matched to
-        them by name.
+        them by name, and its other columns are ignored.
+    label_names
+        The text labels that it was fitted to, in the order of their components, or None.
     levels
         Those of the Sample that it was fitted to. A table's values are matched to them by name.
 
@@ -106,6 +109,8 @@ class Mixture(RowMethods):
         model._set(family=specification.family, _d=d, _layout=specification.layout(d), _theta=theta)
         model._set(columns=names.columns, levels=names.levels)
         model._set(_declared=specification.latent.declared)
+        if label_names := getattr(names, "label_names", None):
+            model._set(label_names=label_names)
         return model
 
     def _adopt(self, declared: Structure, own: Params) -> None:
@@ -158,7 +163,7 @@ class Mixture(RowMethods):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Mixture):
             return NotImplemented
-        names = ("family", "columns", "levels", "k", "_declared")
+        names = ("family", "columns", "levels", "label_names", "k", "_declared")
         same_kind = all(getattr(self, name) == getattr(other, name) for name in names)
         return same_kind and np.array_equal(self._theta, other._theta)
 
@@ -203,7 +208,7 @@ class Mixture(RowMethods):
         self.family._check_fields(conditions._with(trials=None) if only_totals else conditions)
         latent, params = latent_of(conditions, self._declared), self._layout.views(self._theta)
         labels = latent.draw(params, Batch(latent.keyed(conditions), 0), rng)
-        return self.family._draw(self.params, labels, conditions, rng), labels
+        return decoded(self.family._draw(self.params, labels, conditions, rng), self.levels), labels
 
     def cdf(self, x: ArrayLike) -> Floats:
         """The distribution function, of a mixture in one variable.
@@ -258,6 +263,7 @@ class Mixture(RowMethods):
         >>> counts.boundaries().tolist(), counts.boundaries(exposure=10).tolist()
         ([2.5], [27.5])
         """
+        self._require_order("boundaries")
         model = Specification(self.family, self.k, latent=self._latent)
         return find_boundaries(model, self._d, self._theta, exposure=exposure, trials=trials)
 
@@ -287,7 +293,8 @@ class Mixture(RowMethods):
         margins.check_constant_weights(self._declared, "conditional")
         row = margins.given_row(values, self, self._d)
         known, kept = (np.flatnonzero(np.isnan(row) == side).tolist() for side in (False, True))
-        return self._of_columns(kept, row, self.marginal(known).posterior(row[None, known])[0])
+        given = Sample(Matrix(row[None], self.columns, self.levels).some(known))
+        return self._of_columns(kept, row, self.marginal(known).posterior(given)[0])
 
     def _of_columns(self, kept: list[int], row: Floats, weights: Floats) -> "Mixture":
         """Given the values in `row` that are not NaN."""
@@ -300,12 +307,20 @@ class Mixture(RowMethods):
         if self._declared is not None:
             views = self._layout.views(self._theta)
             part._adopt(self._declared, {name: views[name] for name in self._layout.latent[1:]})
-        return part._with(levels=names.levels)
+        return part._with(levels=names.levels, label_names=self.label_names)
 
     def _distributions(self, method: str) -> Any:
         if self._d != 1:
             raise ValueError(f"{method} needs a mixture in one variable, not {self._d}")
+        self._require_order(method)
         return self.family._distribution(self.params)
+
+    def _require_order(self, method: str) -> None:
+        if self._d == 1 and self.levels and isinstance(self.levels[0], Values):
+            raise ValueError(
+                f'family="auto" took the values as unordered levels, so there is no {method}: use '
+                "pdf or predict on the values"
+            )
 
 
 def check_model(model: object) -> None:

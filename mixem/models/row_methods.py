@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from mixem._support import checks
 from mixem._support.immutable import Immutable
 from mixem._support.layout import Layout
-from mixem._support.types import Array, Floats, Indices, Params
+from mixem._support.types import Array, Floats, Params
 from mixem.data.batch import ONLY_SET, Batch
 from mixem.data.chunked.chunks import as_chunks, in_whole_units, key_of
 from mixem.data.conform import conform, sample_for
 from mixem.data.convert.arrays import ColumnNames
 from mixem.data.convert.levels import Levels
+from mixem.data.label_names import named_components
 from mixem.data.sample import Sample
 from mixem.families.base import Family
 from mixem.latent import INDEPENDENT, Latent, Structure
@@ -25,6 +27,7 @@ class RowMethods(Immutable):
     family: Family
     columns: ColumnNames
     levels: Levels = None
+    label_names: ColumnNames = None
     _d: int
     _layout: Layout
     _theta: Floats
@@ -79,8 +82,16 @@ class RowMethods(Immutable):
         """
         return self._of_data(data, "posterior")
 
-    def predict(self, data: Any) -> Indices:
+    def predict(self, data: Any, *, labels: bool = False) -> Array:
         """The likeliest component of each row.
+
+        Parameters
+        ----------
+        data
+            A Sample, or a bare `x`.
+        labels
+            Give the text labels that the model was fitted to, in place of the components' numbers.
+            A component that no row was labelled with is called "component 2" or the like.
 
         Examples
         --------
@@ -88,8 +99,17 @@ class RowMethods(Immutable):
         >>> model = mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 6])
         >>> model.predict([2, 3]).tolist()
         [0, 1]
+        >>> known = mixem.Sample([0, 1, 7, 9, 2], label=["low", "low", "high", "high", None])
+        >>> mixem.fit(known, mixem.Poisson()).model.predict([1, 8], labels=True).tolist()
+        ['low', 'high']
         """
-        return self._of_data(data, "label")
+        if labels is False or not checks.flag("labels", labels):
+            return self._of_data(data, "label")
+        names = named_components(np.arange(self._layout.k), self.label_names, self._layout.k)
+        components: Any = self._of_data(data, "label")
+        if isinstance(components, np.ndarray):
+            return names[components]
+        return components.map_blocks(names.take, dtype=object)  # type: ignore[no-any-return]
 
     def impute(self, data: Any) -> Floats:
         """A copy of the data, as an array, with each missing cell's conditional mean.
@@ -121,7 +141,9 @@ class RowMethods(Immutable):
         return self.family._count_columns(self._d)
 
     def _conformed(self, data: Any) -> Sample:
-        return self._latent.keyed(conform(sample_for(data, self), self._d, self))._each_once()
+        sample = conform(sample_for(data, self), self._d, self)
+        sample._check_series(self._declared)
+        return self._latent.keyed(sample)._each_once()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_prepared"}

@@ -19,7 +19,8 @@ from mixem.fitting.results.outcome import Outcome
 from mixem.inference.selection import CRITERIA
 from mixem.latent.markov import Markov
 from mixem.models.continuous import ContinuousModel
-from mixem.models.file import FORMAT, as_document, check_version, family_from, from_document
+from mixem.models.family_entry import family_from
+from mixem.models.file import FORMAT, as_document, check_version, from_document
 from mixem.models.mixture import Mixture
 from mixem.models.specification import Specification
 from mixem.models.stack import check_theta, sized_for_all
@@ -150,7 +151,7 @@ def _mixtures(records: _Records, sets: Indices, example: Mixture) -> Fits:
         single=False, threads=0, progress=False, callback=None, checkpoint=None,
     )  # fmt: skip
     sample = Sample(Matrix(np.zeros((0, d)), example.columns, example.levels))
-    sample = sample._with(_count_columns=example._count_columns)
+    sample = sample._with(_count_columns=example._count_columns, label_names=example.label_names)
     data = NoRows(sample, np.zeros(len(sets) + 1, np.intp), records.keys[sets], "saved")
     return LoadedFits._of(data, options, outcome)._with(_texts=records.message[sets])
 

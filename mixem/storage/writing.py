@@ -10,7 +10,8 @@ from mixem.fitting.continuous_batch import ContinuousFits
 from mixem.fitting.results.fits import Fits
 from mixem.inference.chosen import Selections
 from mixem.latent.markov import Markov
-from mixem.models.file import FORMAT, as_document, check_mixture, described_family
+from mixem.models.family_entry import described_family
+from mixem.models.file import FORMAT, as_document, check_mixture
 from mixem.models.kinds import model_of
 from mixem.storage.keys import keys_entry
 

@@ -219,7 +219,7 @@ def fresh():
         (lambda: iter([]), {}, "no rows"),
         (lambda: [X, X[:, :1]], {}, "in chunk 1: the first chunk has 2 columns"),
         (lambda: [X, mixem.Sample(X, weight=ROW)], {}, "in chunk 1: .* other fields"),
-        (lambda: [X, [["a", 1]]], {}, "in chunk 1: x must hold real numbers"),
+        (lambda: [X, [["a", 1], [2, 1]]], {}, "in chunk 1: x must hold real numbers"),
         (fresh, {}, "the same on every pass"),
         (iter([X]), {}, "only once"),
         (in_chunks(X), {"init": LABELS}, "a partition as init needs all rows"),

@@ -120,7 +120,7 @@ def test_trials_are_matched_by_name():
         (lambda: mixem.fit(PANDAS.colour, mixem.Poisson(), 2), "is categorical"),
         (lambda: mixem.npmle(PANDAS.colour.dropna(), mixem.Poisson()), "is categorical"),
         (lambda: mixem.fit(PANDAS.colour, mixem.Bernoulli(), 1), "row 0, column 0 is 'red'"),
-        (lambda: mixem.Sample(POLARS), "column 'colour' is 'red': drop the column, or give it"),
+        (lambda: mixem.fit(POLARS, k=2), "column 'colour' is categorical, and Normal"),
         (lambda: mixem.Sample(FAITHFUL, trials=PANDAS[["colour"]]), "categorical column"),
         (lambda: mixem.Sample(pd.DataFrame({"t": pd.date_range("2020", periods=2)})), "column 't'"),
         (lambda: mixem.fit(CODES, mixem.Categorical(), 1).model.pdf(PANDAS.colour), "model is not"),

@@ -167,7 +167,7 @@ def test_each_bad_set_has_its_own_message(options):
     bad = {
         "no rows": [],
         "row 1, column 0 is inf": [[1, 2], [np.inf, 3], [4, 5]],
-        "row 0, column 1 is 'x'": [[1, "x"]],
+        "row 0, column 1 is 'x'": [[1, "x"], [2, 3]],
         "has 2 columns, but x has 3": np.eye(3),
         "every weight is zero": mixem.Sample(SETS[0], weight=np.zeros(90)),
     }

@@ -112,7 +112,7 @@ def test_singular_data_give_a_finite_fit_and_the_cause(x, k, cause, method):
         ([[1, 2], [3, 4j]], 1, "row 1, column 1"),
         (np.array([[1, 2], [3, 4j]]), 1, "row 1, column 1 is complex"),
         ([[1, 2], [3], [5, 6]], 1, "ragged: row 1 has 1 columns"),
-        (pd.DataFrame({"a": [1, 2], "b": ["x", "y"]}), 1, "row 0, column 'b'"),
+        (pd.DataFrame({"a": [1, 2], "b": ["x", "y"]}), 1, "column 'b' is categorical"),
         (pd.DataFrame({"a": pd.to_datetime(["2020", "2021"])}), 1, "row 0, column 'a'"),
         (np.zeros((2, 2, 2)), 1, r"shape \(n,\) or \(n, d\)"),
         (X * 1e200, 2, "spread of x in column 0"),
@@ -273,5 +273,5 @@ def test_tables_keep_their_column_names(frame):
     )
     with pytest.raises(ValueError, match="lacks column 'b'"):
         model.predict(frame({"a": a, "c": b}))
-    with pytest.raises(ValueError, match="has column 'c'"):
-        model.predict(frame({"a": a, "b": b, "c": b}))
+    wide = frame({"c": b, "a": a, "b": b})
+    np.testing.assert_array_equal(model.logpdf(wide), model.logpdf(FAITHFUL))

@@ -13,10 +13,17 @@ from mixem.data.chunked import on_dask
 from mixem.data.chunked.sources import NoRows, OnePass, Source, Stream
 from mixem.data.chunked.sparse import SparseSource, is_sparse
 from mixem.data.columns import from_columns
-from mixem.data.conform import Described, categorical_names, in_columns, in_levels, numeric_names
+from mixem.data.conform import (
+    Described,
+    categorical_names,
+    in_columns,
+    in_levels,
+    numeric_names,
+    only_columns,
+)
 from mixem.data.convert.arrays import is_array_like
 from mixem.data.convert.levels import common_levels
-from mixem.data.convert.tables import table_columns
+from mixem.data.convert.tables import ColumnFilter, table_columns
 from mixem.data.fields import FIELDS
 from mixem.data.sample import Sample, as_sample, joined, kind_of
 
@@ -93,7 +100,8 @@ class Chunks(Immutable):
     def _source(self, takes_levels: bool = False, model: Described | None = None) -> Source:
         """For a `model`, text in its categorical columns stands for its levels."""
         named = () if model is None else categorical_names(model)
-        given, convert = self._given, partial(_converted, self._fields, self._columns, named)
+        keep = None if model is None else only_columns(model)
+        given, convert = self._given, partial(_converted, self._fields, self._columns, named, keep)
         if isinstance(given, Source):
             return given
         if isinstance(given, str | os.PathLike):
@@ -148,9 +156,15 @@ def _slices(array: Any) -> Iterator[Any]:
     return (array[first : first + step] for first in range(0, len(array), step))
 
 
-def _converted(fields: Mapping[str, Any], columns: Any, named: Sequence[str], chunk: Any) -> Sample:
+def _converted(
+    fields: Mapping[str, Any],
+    columns: Any,
+    named: Sequence[str],
+    keep: ColumnFilter | None,
+    chunk: Any,
+) -> Sample:
     if not fields and columns is None:
-        return as_sample(chunk, named)
+        return as_sample(chunk, named, keep)
     if isinstance(chunk, Sample):
         raise ValueError("a chunk that is a Sample has its own columns and fields")
     return from_columns(chunk, fields, columns, named)

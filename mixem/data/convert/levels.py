@@ -5,12 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixem._support.types import Array, Floats
+from mixem._support.types import Array, Floats, Mask
 from mixem.data.convert.escaping import escaped
 
 Names = tuple[str, ...]
 # For each column its levels, or None if it holds numbers. None too if all columns do.
 Levels = tuple[Names | None, ...] | None
+
+
+class Values(tuple[str, ...]):
+    """The levels of a column of numbers that `family="auto"` took as categorical.
+
+    The user never coded that column. So it holds the numbers themselves wherever a user sees it,
+    even in an array, and only a Sample with these levels holds codes.
+    """
+
+    __slots__ = ()
 
 
 class Coded(NamedTuple):
@@ -60,6 +70,26 @@ def coded_values(values: Array) -> Coded:
     place_of: dict[object, int] = {}
     places = np.array([place_of.setdefault(value, len(place_of)) for value in values], np.intp)
     return coded(places, list(place_of))
+
+
+def decoded(x: Floats, levels: Levels) -> Floats:
+    """Puts numbers in the place of the codes in those columns whose levels are `Values`."""
+    for j, names in enumerate(levels or ()):
+        if isinstance(names, Values):
+            x[:, j] = np.array(names, float)[x[:, j].astype(np.intp)]
+    return x
+
+
+def words_of(column: Coded) -> Array:
+    """An array of objects with each cell's level, or None."""
+    places = np.nan_to_num(column.codes, nan=-1).astype(np.intp)
+    return np.array([*column.levels, None], object)[places]
+
+
+def in_rows(column: Coded, rows: Mask) -> Coded:
+    """Without the levels that only other rows have."""
+    places = np.nan_to_num(column.codes[rows], nan=-1).astype(np.intp)
+    return coded(places, column.levels, ordered=True)
 
 
 def recoded(column: Coded, levels: Names) -> Floats:

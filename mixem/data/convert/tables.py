@@ -2,7 +2,7 @@
 
 import sys
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,17 @@ from mixem.data.convert.arrays import (
     refuse_sample,
 )
 from mixem.data.convert.labels import are_default, label_name
-from mixem.data.convert.levels import Coded, Levels, as_levels, coded, coded_values
+from mixem.data.convert.levels import (
+    Coded,
+    Levels,
+    are_numbers,
+    as_levels,
+    coded,
+    coded_values,
+    level_name,
+)
+
+ColumnFilter = Callable[[dict[Any, Any]], dict[Any, Any]]
 
 
 class Matrix(NamedTuple):
@@ -110,25 +120,40 @@ def _without_nulls(column: Any) -> Any:
     return column
 
 
-def _column(values: Any, name: str, label: str | None, is_named: bool) -> Array | Coded:
-    """If it `is_named`, text in it names levels."""
+def _are_words(cells: Array) -> bool:
+    """Text that mostly spells numbers, or is mixed with them, is numbers with a fault."""
+    if cells.dtype.kind not in "OUS":
+        return False
+    values = cells.ravel().tolist()
+    words = {cell for cell in values if isinstance(cell, str | bytes)}
+    if not words or any(isinstance(cell, int | float) and cell == cell for cell in values):
+        return False
+    return 2 * sum(are_numbers([level_name(word)]) for word in words) < len(words)
+
+
+def converted_column(values: Any, name: str, label: str | None, is_named: bool) -> Array | Coded:
+    """Words are levels. If it `is_named`, so are booleans and text that spells numbers."""
     if (found := categories(values)) is not None:
         return found
     array = plain_array(_without_nulls(values), name)
     if array.ndim != 1:
         raise ValueError(f"the cells of {name} in column {label!r} must be single numbers")
-    if is_named and array.dtype.kind in "OUSb":
+    if (is_named and array.dtype.kind in "OUSb") or _are_words(array):
         cells = array.astype(object)
         cells[[is_missing(cell) for cell in cells]] = None
         return coded_values(cells)
     return real_array(array[:, None], name, None if label is None else (label,))[:, 0]
 
 
-def stack_columns(table: dict[Any, Any], name: str, named: Collection[str] = ()) -> Matrix:
-    """`named` are the columns in which text stands for levels."""
+def stack_columns(
+    table: dict[Any, Any], name: str, named: Collection[str] = (), keep: ColumnFilter | None = None
+) -> Matrix:
+    """In the `named` columns, even text that spells numbers stands for levels. `keep` chooses the
+    columns before any is converted, so the others may hold anything."""
+    table = table if keep is None else keep(table)
     labels = tuple(map(label_name, table))
     parts = [
-        _column(values, name, label, label in named)
+        converted_column(values, name, label, label in named)
         for label, values in zip(labels, table.values(), strict=True)
     ]
     arrays = [part.codes if isinstance(part, Coded) else part for part in parts]
@@ -151,13 +176,15 @@ def xarray_labels(values: Any) -> Collection[Any] | None:
     return list(labels) if labels is not None and labels.is_unique else None
 
 
-def as_matrix(values: Any, name: str, named: Collection[str] = ()) -> Matrix:
+def as_matrix(
+    values: Any, name: str, named: Collection[str] = (), keep: ColumnFilter | None = None
+) -> Matrix:
     if isinstance(values, Matrix):
         return values
     if type(values) is np.ndarray and values.ndim == 2 and values.dtype.kind == "f":
         return Matrix(real_array(values, name, None))
     if (table := table_columns(values)) is not None:
-        return stack_columns(table, name, named)
+        return stack_columns(table, name, named, keep)
     if (found := categories(values)) is not None:
         return Matrix(found.codes[:, None], None, (found.levels,), True)
     array = plain_array(_without_nulls(values), name)
@@ -166,7 +193,12 @@ def as_matrix(values: Any, name: str, named: Collection[str] = ()) -> Matrix:
     if array.ndim > 2:
         raise ValueError(f"{name} must have shape (n,) or (n, d), not {array.shape}")
     flat = array.ndim < 2
-    matrix = Matrix(real_array(array.reshape(-1, 1) if flat else array, name, None), flat=flat)
+    array = array.reshape(-1, 1) if flat else array
+    if array.dtype.kind in "OUS" and any(map(_are_words, array.T)):
+        matrix = stack_columns(dict(enumerate(array.T)), name)
+        matrix = matrix._replace(flat=flat, has_default_labels=False)
+    else:
+        matrix = Matrix(real_array(array, name, None), flat=flat)
     if (labels := xarray_labels(values)) is None:
         return matrix
     return _with_labels(matrix, labels)

@@ -12,7 +12,7 @@ import numpy as np
 
 from mixem._support.text import listing
 from mixem._support.types import Floats, Mask
-from mixem.data.convert.levels import Coded, coded, recoded, union
+from mixem.data.convert.levels import Coded, in_rows, recoded, union
 from mixem.data.files.spelling import spelt
 
 
@@ -73,10 +73,7 @@ def length(chunk: list[Column]) -> int:
 
 def taken(column: Column, rows: Mask) -> Column:
     """Without the levels that only other rows have."""
-    if not isinstance(column, Coded):
-        return column[rows]
-    places = np.nan_to_num(column.codes[rows], nan=-1).astype(np.intp)
-    return coded(places, column.levels, ordered=True)
+    return in_rows(column, rows) if isinstance(column, Coded) else column[rows]
 
 
 def join(pieces: Sequence[Column], out: Floats | None = None) -> Column:

@@ -11,7 +11,7 @@ import numpy as np
 from mixem._support.text import listing
 from mixem._support.types import Array, Floats
 from mixem.data.convert.keys import records
-from mixem.data.convert.levels import Coded, Names, as_levels, recoded
+from mixem.data.convert.levels import Coded, Names, as_levels, words_of
 from mixem.data.convert.tables import Matrix
 from mixem.data.fields import fields_where
 from mixem.data.files.base import Column, Kind, TableFile, Want, join, values_of
@@ -42,6 +42,7 @@ class Roles:
     sequence: str | None = None
     by: str | None = None  # one column, or several between commas
     by_several: Sequence[str] = ()  # the Reader moves those here
+    variables: Sequence[str] = ()  # of a formula. They may have missing cells, and other roles too.
     extra: str | None = None  # for the caller
     is_unobserved: bool = False  # the file has only other roles, and each row's response is missing
 
@@ -93,6 +94,7 @@ class Reader:
         self.terms = terms = list(dict.fromkeys([*roles.covariates, *roles.concomitants]))
         others = [*self.single.values(), *terms, *roles.error_variance, *self.ends]
         others += [*roles.factors, *roles.by_several]
+        self.others = others  # the columns that have another role than being fitted
         self.names = (
             [] if roles.is_unobserved else [*(roles.columns or self._default_columns(others))]
         )
@@ -104,6 +106,8 @@ class Reader:
         for name in self.names:
             as_text = name in coded or self._is_words(name)
             self.wants.append(Want(table.index(name), as_text, unbounded=bool(roles.upper)))
+        for name in roles.variables:
+            self.wants.append(Want(table.index(name), table.kinds[table.index(name)].names_levels))
         for name in terms:
             as_text = table.kinds[table.index(name)].names_levels or name in coded
             self.wants.append(Want(table.index(name), as_text, complete=True))
@@ -181,8 +185,6 @@ class Reader:
 
     def samples(self) -> Iterator[Sample]:
         """A chunk at a time."""
-        if self.roles.label and self.table.kinds[self.table.index(self.roles.label)] is Kind.TEXT:
-            raise ValueError("here --label needs the numbers of the components, not words")
         first = 0
         for chunk in self._chunks():
             with counting_from(first):
@@ -224,6 +226,8 @@ class Reader:
         fields: dict[str, Any] = {
             "stratified": roles.stratified, "trials": roles.trials, "exposure": roles.exposure,
         }  # fmt: skip
+        if roles.variables:
+            fields["variables"] = {name: join(columns.pop(0)) for name in roles.variables}
         terms = self._matrix(self.terms, columns) if self.terms else None
         for role in ("covariates", "concomitants"):
             if terms is not None and (names := getattr(roles, role)):
@@ -256,16 +260,8 @@ class Reader:
             elif role in _TRUTHS:
                 fields[role] = _truths(fields[role], words, name)
             elif role == "label" and words:
-                fields[role] = self._components(Coded(fields[role], words))
+                fields[role] = words_of(Coded(fields[role], words))
         return x, fields
-
-    def _components(self, labels: Coded) -> Floats:
-        """Among words too, a blank or -1 is unknown."""
-        words = tuple(word for word in labels.levels if word not in ("", "-1"))
-        if words:
-            numbers = [f"{c} is {word!r}" for c, word in enumerate(words)]
-            self.table.note(f"of the labels, {listing('component', numbers, 20)}")
-        return recoded(labels, words)
 
 
 def passes_over(

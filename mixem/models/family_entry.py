@@ -1,0 +1,78 @@
+"""A family as the entry of a model file, and back."""
+
+from typing import Any
+
+import numpy as np
+
+from mixem._support.layout import MOST_COMPONENTS
+from mixem.data.terms import restored_terms, with_learnt
+from mixem.families import FAMILIES, Family, Independent, PointMass, Regression
+from mixem.families.composite.unlike import Unlike
+
+DEEPEST = 8  # lists within lists, and families within families
+_NEWER_FAMILIES = {"beta-binomial", "dirichlet-multinomial"}
+_NEWER_SETTINGS = {"response", "shared", "covariate_levels"}
+
+
+def described_family(family: Family) -> Any:
+    if isinstance(family, Unlike):
+        return [described_family(member) for member in family]
+    names = {kind: name for name, kind in FAMILIES.items()}
+    if type(family) not in names:
+        raise TypeError(f"a model of your own family {family!r} can be pickled, not saved")
+    settings = family._settings()
+    if isinstance(family, Independent):
+        settings = {
+            "parts": [[columns, described_family(member)] for columns, member in family.parts]
+        }
+    if isinstance(family, PointMass) and np.isinf(family.value).any():
+        settings["value"] = np.where(np.isinf(family.value), "inf", "").tolist()
+    if isinstance(family, Regression):
+        if "response" in settings:
+            settings["response"] = described_family(family.response)
+        terms = {
+            "covariates": family._terms.names,
+            "covariate_levels": family._terms.levels,
+            "covariate_constants": family._terms.learnt,
+        }
+        settings |= {name: list(own) for name, own in terms.items() if own}
+    return {"name": names[type(family)], **settings}
+
+
+def oldest_version(described: Any) -> int:
+    """The first version of the format that can hold a family."""
+    if isinstance(described, list):
+        return max(map(oldest_version, described), default=1)
+    if "covariate_constants" in described:
+        return 3
+    is_newer = described["name"] in _NEWER_FAMILIES or described.keys() & _NEWER_SETTINGS
+    is_infinite = described.get("value") in ("inf", ["inf"])
+    members = [member for _, member in described.get("parts", [])]
+    return max(2 if is_newer or is_infinite else 1, oldest_version(members))
+
+
+def family_from(settings: Any, depth: int = 0) -> Any:
+    if depth > DEEPEST:
+        raise ValueError("its families are nested too deeply")
+    if isinstance(settings, list):
+        if len(settings) > MOST_COMPONENTS:
+            raise ValueError(f"it has more than the limit of {MOST_COMPONENTS:,} families")
+        return [family_from(member, depth + 1) for member in settings]
+    if not isinstance(settings, dict):
+        raise ValueError("its family must be an object, or a list of them")
+    name = settings.pop("name", None)
+    if not isinstance(name, str) or name not in FAMILIES:
+        raise ValueError(f"its family {name!r:.40} is unknown, and may need a newer mixem")
+    if name == "independent":
+        parts = settings.get("parts", [])
+        settings["parts"] = [(own, family_from(member, depth + 1)) for own, member in parts]
+    if name == "point-mass" and settings.get("value") in ("inf", ["inf"]):
+        settings["value"] = np.array(settings["value"], float)
+    if name == "regression":
+        if "response" in settings:
+            settings["response"] = family_from(settings["response"], depth + 1)
+        given = [settings.pop(entry, None) for entry in ("covariates", "covariate_levels")]
+        terms = restored_terms(given[0], given[1], "covariates")
+        terms = with_learnt(terms, settings.pop("covariate_constants", []))
+        return Regression(**settings)._with(_covariates=terms)
+    return FAMILIES[name](**settings)
