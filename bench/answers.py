@@ -3,7 +3,9 @@
 Each gets the true number of classes and full covariances, and is fitted to three quarters of the
 rows. Agreement is the adjusted Rand index of its clusters with the classes, and the held-out figure
 is the median log-density of the other rows. All are means over five splits and seeds. mclust runs
-with its own choice of structure, since its full model fails on tied columns.
+with its own choice of structure, since its full model fails on tied columns. The column "auto" is
+the agreement of mixem with family="auto". It has no held-out figure, since its probabilities of
+levels do not compare with densities.
 """
 
 import shutil
@@ -57,6 +59,10 @@ def by_mixem(x: np.ndarray, unseen: np.ndarray, k: int, seed: int) -> tuple:
     return fit.model.predict(x), fit.model.logpdf(unseen), took, fit.floor is not None
 
 
+def by_auto(x: np.ndarray, k: int, seed: int) -> np.ndarray:
+    return mixem.fit(x, "auto", k, seed=seed).model.predict(x)
+
+
 def by_sklearn(x: np.ndarray, unseen: np.ndarray, k: int, seed: int) -> tuple:
     model = GaussianMixture(k, random_state=seed)
     took = at_best_threads(lambda: seconds(lambda: model.fit(x), 2))
@@ -73,7 +79,7 @@ def by_mclust(x: np.ndarray, unseen: np.ndarray, k: int, folder: Path) -> tuple:
 
 
 def compare(name: str, x: np.ndarray, classes: np.ndarray, folder: Path) -> list[Any]:
-    k, figures, rests = len(np.unique(classes)), [], []
+    k, figures, rests, automatic = len(np.unique(classes)), [], [], []
     for seed in range(SPLITS):
         seen = np.random.default_rng(seed).permutation(len(x)) % 4 > 0
         *ours, on_floor = by_mixem(x[seen], x[~seen], k, seed)
@@ -85,7 +91,9 @@ def compare(name: str, x: np.ndarray, classes: np.ndarray, folder: Path) -> list
             column[:] = adjusted_rand_score(classes[seen], labels), np.median(logs), 1e3 * took
         figures.append(own.ravel())
         rests.append(on_floor)
-    return [name, *x.shape, k, sum(rests), *np.nanmean(figures, axis=0).tolist()]
+        automatic.append(adjusted_rand_score(classes[seen], by_auto(x[seen], k, seed)))
+    means = [*np.nanmean(figures, axis=0).tolist(), float(np.mean(automatic))]
+    return [name, *x.shape, k, sum(rests), *means]
 
 
 if __name__ == "__main__":
@@ -95,10 +103,11 @@ if __name__ == "__main__":
         header += [figure, "sklearn", "mclust"]
     with tempfile.TemporaryDirectory() as name:
         tables = [*real_tables(Path(name)), *messy_tables()]
-        rows = show(header, (compare(*table, Path(name)) for table in tables))
+        rows = show([*header, "auto"], (compare(*table, Path(name)) for table in tables))
     values = np.array([row[4:] for row in rows])
     ratios = (values[:, 8] / values[:, 7])[values[:, 0] > SPLITS / 2]
     print("Mean agreement of mixem, scikit-learn and mclust:", values[:, 1:4].mean(0).round(3))
+    print('Mean agreement of mixem with family="auto":', values[:, -1].mean().round(3))
     print(
         f"On the {len(ratios)} tied tables, scikit-learn takes {np.exp(np.log(ratios).mean()):.2f} "
         f"times as long (from {ratios.min():.2f} to {ratios.max():.2f})"

@@ -1,7 +1,7 @@
 """Fitting one data set."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
@@ -14,6 +14,7 @@ from mixem.data.chunked.chunks import as_chunks, preview
 from mixem.data.sample import Sample, as_sample
 from mixem.data.sets import DataSets
 from mixem.families import Family, Normal
+from mixem.fitting.automatic import FamilyChoice, resolved
 from mixem.fitting.checkpoints.file import Checkpoint
 from mixem.fitting.checkpoints.journal import Journal
 from mixem.fitting.engine import estimate
@@ -42,7 +43,7 @@ DEFAULT_FAMILY = Normal()
 
 def fit(
     data: Any,
-    family: Family | Sequence[Family] = DEFAULT_FAMILY,
+    family: FamilyChoice = DEFAULT_FAMILY,
     k: int | None = None,
     *,
     latent: Structure | None = None,
@@ -71,7 +72,10 @@ def fit(
         that returns an iterator, or `Chunks`.
     family
         The kind of component, or a list with each component's own. If it is left out and `init`
-        is a Mixture, that mixture's.
+        is a Mixture, that mixture's. "auto" is an `Independent` with `Categorical` for text,
+        booleans and numbers with at most ten distinct values, and one `Normal` for the rest, which
+        is diagonal if the rows are few. It leaves out identifiers, free text, dates and constant
+        columns, with a warning.
     k
         The number of components. A list of families, or a Mixture or a partition as `init`, sets
         it. Failing those, it is one more than the highest label.
@@ -157,8 +161,9 @@ def fit(
     >>> fit.model.weights.round(2).tolist()
     [0.36, 0.64]
     """
-    given, family = locals().copy(), chosen_family(family, init)
-    sample, options = checked_options(as_data(data, family, method), family, k, given)
+    given = locals().copy()
+    data, chosen = resolved(data, chosen_family(family, init))
+    sample, options = checked_options(as_data(data, chosen, method), chosen, k, given)
     result, outcome = _fitted(sample, options)
     if result._model is None:
         raise ValueError(result.message)
@@ -172,7 +177,7 @@ def fit(
     return result
 
 
-def chosen_family(family: Family | Sequence[Family], init: object) -> Family | Sequence[Family]:
+def chosen_family(family: Any, init: object) -> Any:
     return init.family if family is DEFAULT_FAMILY and isinstance(init, Mixture) else family
 
 

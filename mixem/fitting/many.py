@@ -1,7 +1,7 @@
 """Fitting many data sets in one call."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -18,6 +18,7 @@ from mixem.data.conform import conform
 from mixem.data.sample import Sample
 from mixem.data.sets import DataSets, as_data_sets
 from mixem.families import Family
+from mixem.fitting.automatic import FamilyChoice, resolved_sets
 from mixem.fitting.batch_options import batch_options, is_partition, options_with_starts
 from mixem.fitting.blocks import fit_blocks, on_worker
 from mixem.fitting.equal import Equal
@@ -38,7 +39,7 @@ from mixem.solvers.iterate import DEGENERATE, FAILED, MAX_ITER
 
 def fit_many(
     datasets: Any,
-    family: Family | Sequence[Family] = DEFAULT_FAMILY,
+    family: FamilyChoice = DEFAULT_FAMILY,
     k: int | None = None,
     *,
     by: Any = None,
@@ -70,7 +71,7 @@ def fit_many(
         A list or a dict of data sets, a `(B, n, d)` or `(B, n)` array, one long table, or the
         `Columns` of a matrix. A Dask array or data frame is fitted on its workers.
     family, k, latent, n_init, fixed, equal, prior, floor
-        As in `fit`.
+        As in `fit`. "auto" chooses one family for all sets, from all their rows.
     method, tol, max_iter, seed, threads, precision
         As in `fit`.
     by
@@ -122,6 +123,7 @@ def fit_many(
         init = given["init"] = starts.example
     if isinstance(init, ContinuousModel):
         return _fit_continuous(given, starts)
+    datasets, by, chosen = resolved_sets(datasets, by, chosen_family(family, init))
     source = None
     data: DataSets
     if is_dask(datasets):
@@ -134,11 +136,10 @@ def fit_many(
         data, source = remote_sets(datasets, by)
     else:
         data = as_data_sets(datasets, by)
-    family = chosen_family(family, init)
     if starts is None:
-        data, options = batch_options(data, family, k, given)
+        data, options = batch_options(data, chosen, k, given)
     else:
-        data, options = options_with_starts(data, family, k, given, starts.thetas_for(data))
+        data, options = options_with_starts(data, chosen, k, given, starts.thetas_for(data))
     if source is None:
         outcome = fit_blocks(data, options, executor)
     else:
