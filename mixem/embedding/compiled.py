@@ -67,7 +67,8 @@ def _part(
     d, fitted = steps.batch.d, [i for i, part in enumerate(steps.parts) if part.names]
     traits["skips_blank_rows"] = steps.density.skips_blank_rows
     if isinstance(family, Unlike):
-        traits["locator"] = fitted[0] if len(fitted) == 1 else LOCATORS["values"]
+        member = family._locating_member(steps.batch.sample)
+        traits["locator"] = LOCATORS["values"] if member is None else member
     else:
         traits["locator"], fitted = LOCATORS["parts"] if family._members else 0, fitted[:1]
     parts = [

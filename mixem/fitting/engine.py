@@ -146,7 +146,7 @@ def _to_beat(search: Search, starts: Starts) -> Floats:
     assert isinstance(steps, NormalSteps)
     if steps.prior or steps.max_ratio:
         return np.full(len(starts.sets), -np.inf)
-    values = comparison.to_beat(starts.sets, prepared.n_params, prepared.n, steps.layout.k)
+    values = comparison.to_beat(starts.sets, prepared.n_params, prepared.n_observed, steps.layout.k)
     return np.where(steps.rows.gaps_by_set[starts.sets], -np.inf, values)
 
 

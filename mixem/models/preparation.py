@@ -17,7 +17,7 @@ from mixem.data.noise import with_noise_shrunk
 from mixem.data.sample import Sample, joined
 from mixem.data.units import together, units_of
 from mixem.families.base import Family
-from mixem.families.composite.base import counted_columns
+from mixem.families.composite.base import counted_columns, unobserved_rows
 from mixem.families.steps import Binding, Steps
 from mixem.models.prediction import blank_rows, faults_of
 from mixem.models.product import steps_for
@@ -47,7 +47,7 @@ class Preparation:
         if not is_clean and (hides_infinities or family._faults(sample._rows(slice(1)))):
             self.usable &= batch.weight_of(partial(_faulty_rows, family, hides_infinities)) == 0
 
-        observed, self.n = batch, self.survey.total  # the latter is BIC's
+        observed, self.n = batch, self.survey.total  # the observations' weight
         if latent.rows is not None:
             self.usable &= self.survey.rows == latent.rows
         if sample._is_ordered and sample.weight is not None:
@@ -118,15 +118,38 @@ class Preparation:
                 return why(np.flatnonzero(found[index]).tolist())
         return self.batch.finding(index, latent.fault)
 
-    @cached_property
-    def blank(self) -> Floats | None:
-        """The weight of the observations of which nothing is known, if `arranged` drops any."""
-        if not (drops_blank_rows(self.specification) and self.batch.gaps):
-            return None
+    def _weight_without(self, is_left_out: Callable[[Sample], Mask]) -> Floats:
+        """Of the observations that have another row than those."""
+        latent = self.specification.latent
+        if self.batch.sample.group is None:
+            return self.batch.weight_of(lambda own: ~is_left_out(own))
         left = self.batch.mapped(
-            lambda own: arrangement.only(own, None, ~blank_rows(own.sample))[0]
+            lambda own: arrangement.only(own, None, ~is_left_out(own.sample))[0]
         )
-        return self.n - left.mapped(self.specification.latent.observations).weight_of(_all_rows)
+        return left.mapped(latent.observations).weight_of(_all_rows)
+
+    @property
+    def _may_have_unobserved(self) -> bool:
+        """This saves most fits a pass: such a row has no place as a point, unless by covariates."""
+        sample = self.batch.sample
+        is_binomial_regression = sample.trials is not None and sample.covariates is not None
+        return self.survey.fill is not None or is_binomial_regression
+
+    @cached_property
+    def n_observed(self) -> Floats:
+        """BIC's n. Observations that have the same likelihood under every model do not count."""
+        if not self._may_have_unobserved:
+            return self.n
+        return self._weight_without(partial(_unobserved_rows, self.specification.family))
+
+    @cached_property
+    def n_swept_unobserved(self) -> Floats | None:
+        """The weight of the other observations that the E-step still classifies, if it gives all
+        of them to the component with the largest weight."""
+        if not (self._may_have_unobserved and _has_constant_weights(self.specification)):
+            return None
+        is_dropped = drops_blank_rows(self.specification) and self.batch.gaps
+        return (self._weight_without(blank_rows) if is_dropped else self.n) - self.n_observed
 
     def bind(self, few: int = 0, ridge: float = 0.0) -> tuple[Steps, Indices | None]:
         """The steps, and the partition of their rows. Chunks with no more than a `few` rows that
@@ -243,9 +266,17 @@ def groups_gaps(model: Specification, sample: Sample) -> bool:
     return sample.x.shape[1] > 1 and sample._key is None and model.latent.is_exchangeable
 
 
+def _has_constant_weights(model: Specification) -> bool:
+    return model.latent.is_exchangeable and "weights" not in model.latent.derived
+
+
 def drops_blank_rows(model: Specification) -> bool:
-    tells_nothing = model.latent.is_exchangeable and "weights" not in model.latent.derived
-    return tells_nothing and "missing" not in model.family._takes
+    return _has_constant_weights(model) and "missing" not in model.family._takes
+
+
+def _unobserved_rows(family: Family, sample: Sample) -> Mask:
+    rows = unobserved_rows(family, sample)
+    return rows if sample.label is None else rows & (sample.label < 0)
 
 
 def arranged(model: Specification, batch: Batch, partition: Indices | None = None) -> Arranged:

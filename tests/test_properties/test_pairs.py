@@ -143,8 +143,13 @@ def test_what_is_reported_belongs_to_the_model(name, structure, method, seed):
     assert fit.log_likelihood == pytest.approx(own, abs=1e-6)
     assert fit.trace[-1] == pytest.approx(at_fit := objective(model, sample, prior), abs=1e-6)
     assert fit.aic == pytest.approx(2 * fit.n_params - 2 * own, abs=1e-5)
-    charge = fit.n_params * np.log(weight.sum())
+    is_observed = ~np.isnan(sample.x).all(axis=1)
+    is_observed |= False if sample.label is None else sample.label >= 0
+    observed = by_observation(model, remade(sample, is_observed))
+    charge = fit.n_params * np.log(observed[1].sum())
     assert fit.bic == pytest.approx(charge - 2 * own, abs=1e-5)
+    if structure != "concomitants":  # which classify a row without a value too
+        joint, weight = observed
     assert fit.icl == pytest.approx(charge - 2 * weight @ joint.max(axis=1), abs=1e-5)
     live = remade(sample, sample._weights > 0)
     assert live._weights @ model.logpdf(live) == pytest.approx(own, abs=1e-6)

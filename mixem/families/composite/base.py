@@ -8,6 +8,7 @@ import numpy as np
 
 from mixem._support.description import Description
 from mixem._support.layout import Layout
+from mixem._support.numerics import every
 from mixem._support.types import Array, Indices, Mask, Params
 from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
@@ -212,6 +213,21 @@ class Composite(BuiltIn):
 
 def parts_of(family: Family, k: int) -> list[Part]:
     return family._parts(k) if isinstance(family, Composite) else [whole_of(family, k)]
+
+
+def unobserved_rows(family: Family, sample: Sample) -> Mask:
+    """Those with the same density under all parameters: missing values, or counts of no trials."""
+    if isinstance(family, Composite):
+        parts = [part for part in family._parts(1) if part.family.parameters]
+        if parts:
+            found = [unobserved_rows(part.family, part.sample(sample)) for part in parts]
+            return np.asarray(np.logical_and.reduce(found))
+    cells = np.isnan(sample.x if sample.upper is None else sample._as_exact(family._lowest).x)
+    if "totals" in family._takes:
+        cells |= sample.x == 0
+    elif sample.trials is not None:
+        cells |= sample.trials.reshape(len(cells), -1) == 0
+    return every(cells)
 
 
 def counted_columns(family: Family, d: int) -> Mask:

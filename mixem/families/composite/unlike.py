@@ -144,11 +144,21 @@ class Unlike(Composite):
         ]
         return doubts
 
+    def _locating_member(self, sample: Sample) -> int | None:
+        """The member whose points serve for all, or None if the values themselves do.
+
+        Counts cannot be compared without their trials or exposure.
+        """
+        fitted = {i: member for i, member in enumerate(self._members) if member.parameters}
+        sizes = {name for name in ("trials", "exposure") if getattr(sample, name) is not None}
+        share_sizes = sizes and all(sizes <= member._takes for member in fitted.values())
+        return next(iter(fitted), None) if len(fitted) == 1 or share_sizes else None
+
     def _locate(self, sample: Sample, threads: int = 1) -> Array:
-        fitted = [part for part in self._parts(1) if part.family.parameters]
-        if len(fitted) == 1:
-            return fitted[0].family._locate(fitted[0].sample(sample), threads)
-        return super()._locate(sample)
+        if (index := self._locating_member(sample)) is None:
+            return super()._locate(sample)
+        part = self._parts(1)[index]
+        return part.family._locate(part.sample(sample), threads)
 
     def _for_columns(self, kept: list[int]) -> Family:
         return self._with(_members=tuple(member._for_columns(kept) for member in self._members))

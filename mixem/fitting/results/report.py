@@ -72,7 +72,8 @@ class Report:
         self.prepared, self.options, self.d = prepared, options, prepared.batch.d
         self.layout = options.specification.layout(self.d)
         self.n_redundant: Indices | None = None  # by set: what `prepared.n_params` leaves out
-        self.outcome = Outcome.blank(prepared.n, prepared.n_params.copy(), self.layout, self.d)
+        n, n_params = prepared.n_observed, prepared.n_params.copy()
+        self.outcome = Outcome.blank(n, n_params, self.layout, self.d)
         self.outcome.approximate[:] = is_summary | options.specification.latent.drifts
         self.spurious = prepared.n * np.nan  # by set, if a search in fewer columns has told it
 
@@ -118,9 +119,9 @@ class Report:
             exact = problem.log_likelihood(point.ids[rounded], point.theta[rounded])
             outcome.log_likelihood[sets[rounded]] = exact
         outcome.classification[sets] = problem.log_likelihood(point.ids, point.theta, hard=True)
-        if self.prepared.blank is not None:  # they were not swept
+        if (unobserved := self.prepared.n_swept_unobserved) is not None:  # ICL leaves them out
             likeliest = np.log(self.layout.weights(theta).max(axis=1))
-            outcome.classification[sets] += self.prepared.blank[sets] * likeliest
+            outcome.classification[sets] -= unobserved[sets] * likeliest
         if not self.options.screens:
             ranges = problem.compiled.apply("density_range", sets, theta=point.theta).value
             outcome.density_range[sets] = np.where(outcome.approximate[sets], np.inf, ranges)
