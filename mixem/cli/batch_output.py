@@ -39,14 +39,6 @@ def _groups(batch: Fits | Selections) -> Iterator[tuple[Indices, Fits]]:
         yield np.arange(len(batch)), batch
 
 
-def _boundaries(batch: Fits | Selections, options: dict[str, Any]) -> Floats:
-    parts = [(sets, fits.boundaries(**options)) for sets, fits in _groups(batch)]
-    values = np.full((len(batch), max((part.shape[1] for _, part in parts), default=0)), np.nan)
-    for sets, part in parts:
-        values[sets, : part.shape[1]] = part
-    return values
-
-
 def _results(batch: Fits | Selections) -> Iterator[Fit]:
     """A set for which no model can be chosen shows its fit of the first candidate."""
     if not isinstance(batch, Selections):
@@ -72,7 +64,7 @@ def write_batch(batch: Fits | Selections, arguments: argparse.Namespace) -> None
         save(batch, arguments.save_models)
     groups = _groups(batch) if arguments.standard_errors else ()
     errors = [(sets, fits, standard_errors(fits)) for sets, fits in groups]
-    boundaries = _boundaries(batch, boundary_options(arguments)) if arguments.boundaries else None
+    boundaries = batch.boundaries(**boundary_options(arguments)) if arguments.boundaries else None
     if arguments.json:
         places = {n: (found, i) for sets, _, found in errors for i, n in enumerate(sets.tolist())}
         by_column = [json_keys(column) for column in key_columns(batch.keys, ()).values()]

@@ -27,14 +27,18 @@ def given_flags(arguments: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def _checksum(path: str | None) -> str:
-    """So that a baseline is not compared with other data under the same name."""
-    if path is None:
+def _checksum(flags: dict[str, Any]) -> str:
+    """Of every file that a flag names, so that a baseline is not compared with other data."""
+    if (main := flags.get("file")) is None:
         return "example"
-    if path == "-" or not os.path.isfile(path):  # a pipe can be read only once
+    if main == "-" or not os.path.isfile(main):  # a pipe can be read only once
         return "no checksum"
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:8]
+    digest = hashlib.sha256()
+    for path in (value for _, value in sorted(flags.items()) if isinstance(value, str)):
+        if os.path.isfile(path):
+            with open(path, "rb") as file:
+                hashlib.file_digest(file, lambda: digest)
+    return digest.hexdigest()[:8]
 
 
 def file_fit(flags: dict[str, Any], settings: Settings) -> list[Row]:
@@ -51,7 +55,7 @@ def file_fit(flags: dict[str, Any], settings: Settings) -> list[Row]:
     options = sorted(flags.keys() - {"file", "example"})
     workload = {
         "file": os.path.basename(flags.get("file") or flags["example"]),
-        "checksum": _checksum(flags.get("file")),
+        "checksum": _checksum(flags),
         "flags": " ".join(f"{name}={flags[name]}" for name in options),
     }
     with warnings.catch_warnings(action="ignore"):

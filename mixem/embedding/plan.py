@@ -162,6 +162,8 @@ class Plan(Immutable):
         self, widths: Widths, x: Array, weight: Floats | None, may_take_gil: bool
     ) -> Layout:
         """`x` and `weight` have no rows, unless it `_reads_levels`."""
+        if self._reads_levels and not len(x):
+            raise ValueError(f"{self._family!r} reads its levels from the rows, but x has none")
         family = sized(self._family, widths, x, weight) if self._reads_levels else None
         key = (*widths.values(), may_take_gil, family and pickle.dumps(family))
         if key not in self._layouts:

@@ -101,9 +101,9 @@ class SetStarts:
 def set_starts(init: object) -> SetStarts | None:
     """None unless `init` has a model for each set."""
     if isinstance(init, Keyed) and not isinstance(init, Results):
-        raise TypeError(
-            "the models of a selection may differ in k, so it cannot be init: for the sets that "
-            "have one model, pass a dict from each key to selections.loc[key].best.model"
+        selections: Any = init
+        return SetStarts(
+            dict(zip(init._key_column().tolist(), selections._best_models(), strict=True))
         )
     values = init.values() if isinstance(init, Mapping) else init
     if isinstance(init, Mapping | list | tuple):

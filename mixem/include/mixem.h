@@ -140,7 +140,7 @@ typedef struct mixem_plan mixem_plan;
 
 enum { MIXEM_NEVER_TAKE_GIL = 1 };
 
-/* A contiguous (n, columns) array. It is absent if `columns` is 0. */
+/* A contiguous (n, columns) array. Without it, both members are zero. */
 typedef struct {
     const double *values;
     ptrdiff_t columns;

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mixem._support import text
 from mixem._support.immutable import Immutable
@@ -219,6 +220,38 @@ class Selections(Keyed[Selection]):
                 if name != "key":
                     columns[name][sets] = values[places]
         return columns
+
+    def boundaries(
+        self, *, exposure: ArrayLike | None = None, trials: ArrayLike | None = None
+    ) -> Floats:
+        """Where the likeliest component of each set's best model changes, as `Fits.boundaries`.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> counts = {"one": [3, 4, 2, 3, 5, 3], "two": [0, 1, 0, 20, 22, 19]}
+        >>> mixem.select_many(counts, mixem.Poisson(), k=[1, 2]).boundaries().tolist()
+        [[nan], [4.5]]
+        """
+        sizes: dict[str, Any] = {"exposure": exposure, "trials": trials}
+        by_set = {name: np.asarray(values) for name, values in sizes.items() if np.ndim(values)}
+        for name in (name for name, values in by_set.items() if values.shape != (len(self),)):
+            raise ValueError(f"{name} must be one number, or one for each of {len(self):,} sets")
+        parts = []
+        for _, sets, fits, places in self._winners():
+            own = sizes | {name: values[sets] for name, values in by_set.items()}
+            parts.append((sets, fits._take(places).boundaries(**own)))
+        found = np.full((len(self), max((part.shape[1] for _, part in parts), default=0)), np.nan)
+        for sets, part in parts:
+            found[sets, : part.shape[1]] = part
+        return found
+
+    def _best_models(self) -> list[Any]:
+        models: list[Any] = [None] * len(self)
+        for _, sets, fits, places in self._winners():
+            for number, place in zip(sets.tolist(), places.tolist(), strict=True):
+                models[number] = fits[place].model
+        return models
 
     def logpdf(self, datasets: Any = None, *, by: Any = None) -> Any:
         """Each row's log-density under its set's best model, or NaN without one.

@@ -277,6 +277,17 @@ def test_other_rows_or_flags_are_another_workload(run, clock, monkeypatch, tmp_p
         assert (code, "the workloads differ" in err) == (2, True)
 
 
+def test_another_side_file_is_another_workload(run, clock, monkeypatch, tmp_path):
+    ticking(clock, monkeypatch, fit, "fit", [])
+    command = "bench data.csv --columns x --init-from start.json --rounds 1"
+    mixem.save(mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[1, 5]), tmp_path / "start.json")
+    (tmp_path / "old.json").write_text(run(f"{command} --json", ROWS)[1])
+    assert run(f"{command} --baseline old.json", ROWS)[0] == 0
+    mixem.save(mixem.Mixture(mixem.Poisson(), [0.5, 0.5], rate=[2, 3]), tmp_path / "start.json")
+    code, _, err = run(f"{command} --baseline old.json", ROWS)
+    assert (code, "the workloads differ" in err) == (2, True)
+
+
 def test_every_small_model_is_fitted_alone_and_in_a_batch(run, clock, monkeypatch):
     log = []
     for name in ("fit", "fit_many", "fit_state_space", "fit_mixed"):

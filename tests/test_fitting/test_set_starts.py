@@ -150,7 +150,6 @@ def test_starts_that_do_not_go_together_are_refused():
         ([FITS[0].model, LEVEL], "in its kind of model"),
         ([chain(0.5), chain(1)], "the moves that its zeros forbid"),
         ({0: FITS[0], 1: FITS[1]}, r"such as fit\.model.*key 0 it has a Fit"),
-        (mixem.select_many(OLD.T[:2], k=[1, 2]), "may differ in k"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             mixem.fit_many(COUNTS.T[:2], init=init)

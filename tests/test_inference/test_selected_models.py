@@ -66,3 +66,28 @@ def test_a_part_of_a_selection():
     assert part[1].summary() == whole.loc["g"].summary()
     with pytest.raises(ValueError, match=r"no model can be chosen.*no observed value"):
         part[0]
+
+
+def test_boundaries_and_starts_are_those_of_each_best_model():
+    rng = np.random.default_rng(0)
+    rates = {"a": [1, 9], "b": [4], "c": [0.3, 6, 40], "d": [2, 30]}
+    sets = {key: rng.poisson(rng.choice(values, 300)) for key, values in rates.items()}
+    selections = mixem.select_many(sets, mixem.Poisson(), k=[1, 2, 3])
+    assert selections.k.tolist() == [2, 1, 3, 2]
+    exposure = [1, 2, 3, 4]
+    for found, selection, size in zip(
+        selections.boundaries(exposure=exposure), selections, exposure, strict=True
+    ):
+        expected = selection.best.model.boundaries(exposure=size)
+        assert found[~np.isnan(found)].tolist() == expected.tolist()
+    with pytest.raises(ValueError, match="one for each of 4 sets"):
+        selections.boundaries(exposure=[1, 2])
+
+    some = {key: sets[key] for key in "da"}
+    again = quiet(mixem.fit_many, some, init=selections[selections.k == 2], max_iter=0)
+    for key in some:
+        assert again.loc[key].log_likelihood == pytest.approx(
+            selections.loc[key].best.log_likelihood
+        )
+    with pytest.raises(ValueError, match="for the key 'b' differs from that for 'a' in its k"):
+        mixem.fit_many(sets, init=selections)

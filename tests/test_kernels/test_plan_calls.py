@@ -181,6 +181,19 @@ def test_bad_arguments_for_a_layout():
     api.layout_release(None)
 
 
+def test_an_m_step_without_an_e_step_is_degenerate(counts):
+    compiled, sample, parameters = counts
+    statistics = np.zeros(compiled.layout.statistics_size)
+    status = compiled.call("plan_maximize", sample, statistics, parameters.copy())
+    assert status == c_api.DEGENERATE
+
+
+def test_levels_need_rows():
+    plan, sample = mixem.Plan(mixem.Categorical(), 2), described(CASES["categorical"].sample(20))
+    sample.data.n = 0
+    assert "reads its levels from the rows" in ask_for_layout(plan.address, sample)[2]
+
+
 def calls_on(parameters, compiled, n):
     statistics, bounds = np.ones(compiled.layout.statistics_size), np.array([0, n], np.intp)
     batch = c_api.Batch(1, bounds.ctypes.data, statistics.ctypes.data, None)

@@ -70,7 +70,7 @@ cdef int maximize(
     status, point.flag = capi.MIXEM_IMPRECISE if point.flag else MIXEM_OK, False
     run(&problem.mixture.map.operations, COMPLETE, arena.context, point)
     for c in range(form.layout.k):
-        if point.collapsed[c] > 0:
+        if point.collapsed[c] > 0 or statistics[1 + c] == 0:
             status = capi.MIXEM_DEGENERATE
     point.theta = point.update
     make_public(&problem, point[0], False)
