@@ -19,6 +19,7 @@ class Description(NamedTuple):
     low: float = -math.inf
     high: float = math.inf
     is_tested: bool = False  # whether a value of zero is a sensible hypothesis
+    is_variance: bool = False  # its intervals then allow for the skewness of such an estimate
     is_covariance: bool = False  # the last two axes are a symmetric matrix with a positive diagonal
     exists: Mask | bool = True  # False for the entries that are zero in every such model
     is_spherical: bool = False  # the diagonal entries of that covariance matrix are equal
@@ -38,6 +39,16 @@ def along(
         return ", ".join(names[i] for names, i in zip(axes, at, strict=True))
 
     return Description(term, len(axes), low, high, is_tested)
+
+
+def variances_along(*axes: Sequence[str]) -> Description:
+    """Describe variances from the names along each of the parameter's last axes."""
+    return along(*axes, low=0)._replace(is_variance=True)
+
+
+def positive(name: str) -> Description:
+    """Describe one positive number, such as the `variance`, `size` or `shape` of a response."""
+    return variances_along() if name == "variance" else along(low=0)
 
 
 def covariance_of(names: Sequence[str]) -> Description:

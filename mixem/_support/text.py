@@ -2,13 +2,32 @@
 
 import html
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 
 class Section(str):
     """As the only cell of a row, it is a heading over the rows that follow."""
 
     __slots__ = ()
+
+
+class Table(NamedTuple):
+    """The arguments of `table`, and the lines that follow it."""
+
+    header: list[str]
+    rows: list[list[object]]
+    notes: list[str]
+
+    def first_columns(self, count: int) -> "Table":
+        return Table(self.header[:count], [row[:count] for row in self.rows], self.notes)
+
+
+def family_text(family: Any, d: int) -> str:
+    """Return the family's repr, without the default covariance structure of a Normal that has one
+    column or is a part of another family."""
+    found = repr(family)
+    is_telling = d > 1 and not family._members
+    return found if is_telling else found.replace("Normal(covariance='full')", "Normal()")
 
 
 def _cell(value: object) -> str:

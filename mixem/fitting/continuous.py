@@ -11,6 +11,7 @@ import numpy as np
 from mixem._support import checks
 from mixem._support.conditions import Finding
 from mixem._support.progress import progress_bar
+from mixem._support.text import Table
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.batch import bounds_of, runs
@@ -21,7 +22,7 @@ from mixem.fitting.results.entries import Entries, entries_of_continuous
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.outcome import criterion
 from mixem.fitting.results.provider import Errors
-from mixem.fitting.results.summary import Table, estimate_table, value_table
+from mixem.fitting.results.summary import estimate_table, value_table
 from mixem.fitting.watch import asks_to_stop
 from mixem.solvers import _as_solver
 from mixem.solvers.base import Point, Solver

@@ -32,9 +32,7 @@ def _table(entries: Entries, thetas: Floats, errors: Floats, level: float) -> tu
     rows = entries.rows()
     sets, at = np.nonzero(entries.are_estimated(thetas, errors, rows))
     cells = sets, rows.places[at]
-    numbers = wald_columns(
-        thetas[cells], errors[cells], rows.lowest[at], rows.highest[at], rows.is_tested[at], level
-    )
+    numbers = wald_columns(thetas[cells], errors[cells], entries.scales.take(cells[1]), level)
     return sets, {name: getattr(rows, name)[at] for name in _NAMES} | numbers
 
 

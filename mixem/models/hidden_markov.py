@@ -98,7 +98,8 @@ class HiddenMarkov(Mixture):
         return self._layout.view(self._theta, "transition")
 
     def _latent_rows(self) -> Params:
-        moves = {f"move from {c}": row for c, row in enumerate(self.transition)}
+        names = dict(enumerate(self.label_names or ()))
+        moves = {f"move from {names.get(c, c)}": row for c, row in enumerate(self.transition)}
         rows = {"weight": self.weights, "initial": self.initial} | moves
         return {name: values.round(8) for name, values in rows.items()}
 

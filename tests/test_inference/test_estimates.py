@@ -15,7 +15,7 @@ from scipy import special, stats
 
 import mixem
 from mixem import Regression, Sample
-from mixem.fitting.results.intervals import wald_interval
+from mixem.fitting.results.intervals import Scales, wald_interval
 
 COLUMNS = ["parameter", "term", "component", "estimate", "standard_error", "low", "high", "z"]
 COLUMNS += ["p_value"]
@@ -114,10 +114,30 @@ def test_intervals_are_symmetric_on_the_scale_that_suits_the_range():
         (0, 1, special.logit, 1 / (x * (1 - x))),
         (-1, 1, np.arctanh, 1 / (1 - x * x)),
     ]:
-        low, high = wald_interval(x, error, np.full(3, lowest), np.full(3, highest), 0.95)
+        low, high = wald_interval(x, error, Scales(lowest, highest, False, 0), 0.95)
         assert_allclose([link(x) - link(low), link(high) - link(x)], [Q * slope * error] * 2)
-    huge = wald_interval(x, error * 1e9, np.zeros(3), np.ones(3), 0.95)
+    huge = wald_interval(x, error * 1e9, Scales(0, 1, False, 0), 0.95)
     assert_allclose(huge, [[0] * 3, [1] * 3])
+
+
+@pytest.mark.parametrize("level", [0.8, 0.95, 0.99])
+def test_the_interval_of_a_variance_is_near_the_chi_squared_one(level):
+    y = FAITHFUL.x[:30, 1]
+    ends = 30 * y.var() / stats.chi2.ppf([(1 + level) / 2, (1 - level) / 2], 30)
+    for family in mixem.Normal(), mixem.Normal("diag"):
+        assert_allclose(
+            table_of(mixem.fit(y, family, 1), level)[["low", "high"]][1:], [ends], 0.003
+        )
+    fit = mixem.fit(Sample(y - y.mean(), covariates=np.ones(30)), Regression(False), 1)
+    assert_allclose(table_of(fit, level)[["low", "high"]][1:], [ends], 0.003)
+
+
+def test_labels_name_the_states():
+    label = np.where(QUAKES.x[:, 0] > 20, "busy", "calm")
+    fit = mixem.fit(Sample(QUAKES.x, label=label), mixem.Poisson(), 2, latent=mixem.Markov())
+    assert rows_of(fit, "transition").term.tolist() == ["to busy", "to calm"] * 2
+    assert "state calm" in fit.summary(errors=True)
+    assert "move from calm" in fit.summary()
 
 
 def check_every_row(case, structure, seed):

@@ -69,6 +69,12 @@ def test_a_mixed_model_shows_the_deviations_and_the_correlation_of_lme4():
         shown = [numbers(summary, label)[0] for label in labels]
         assert_allclose(shown, [23.780, 5.717, 0.081, 25.592], atol=0.004)
 
+    assert "with only 18 groups" in fit.summary()
+    variance = pd.DataFrame(fit.estimates()).set_index("term").loc["subject: days", "low":"high"]
+    assert_allclose(
+        numbers(fit.summary(), "sd days")[2:], variance.astype(float) ** 0.5, atol=0.006
+    )
+
     def log_likelihood(values):
         first, second, r, residual = values[2:]
         design = sm.add_constant(SLEEP.covariates[:10])

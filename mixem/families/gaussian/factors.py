@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 
 from mixem._support import checks
-from mixem._support.description import Description, along, numbered
+from mixem._support.description import Description, along, numbered, variances_along
 from mixem._support.gram import outer, times
 from mixem._support.layout import Layout
 from mixem._support.types import Floats, Indices, Params, Random
@@ -82,7 +82,7 @@ class FactorAnalyzer(BuiltIn):
         return {
             "mean": along(columns, is_tested=True),
             "loadings": along(columns, numbered(self.n_factors, "factor"), is_tested=True),
-            "noise": along(columns, low=0),
+            "noise": variances_along(columns),
         }
 
     def _row_work(self, d: int) -> float:

@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from mixem._support import checks
-from mixem._support.description import Description, along, covariance_of
+from mixem._support.description import Description, along, covariance_of, variances_along
 from mixem._support.gram import embedded, mirrored
 from mixem._support.layout import Layout
 from mixem._support.numerics import stats
@@ -112,7 +112,7 @@ class Normal(BuiltIn):
         columns, structure = [name for name, _ in names], self._structure
         own = covariance_of(columns)
         if not structure.matrices:
-            own = along(*[columns] * structure.column_axes, low=0)
+            own = variances_along(*[columns] * structure.column_axes)
         elif structure.imposed:
             d, volume, shape = len(names), structure.code[0], structure.code[1]
             is_common = "V" not in structure.code or (d == 1 and volume == "E")

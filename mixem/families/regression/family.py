@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from mixem._support import checks
-from mixem._support.description import Description, along
+from mixem._support.description import Description, along, positive
 from mixem._support.layout import Layout
 from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem.data.convert.arrays import ColumnNames
@@ -176,7 +176,7 @@ class Regression(BuiltIn):
 
     def _describe_entries(self, names: list[Heading]) -> dict[str, Description]:
         coef = along(self._terms.labels(self.intercept), is_tested=True)
-        return {"coef": coef} | dict.fromkeys(self.parameters[1:], along(low=0))
+        return {"coef": coef} | {name: positive(name) for name in self.parameters[1:]}
 
     def _locate(self, sample: Sample, threads: int = 1) -> Array:
         design, sizes = self._design(sample), self._link.given_sizes(sample)

@@ -6,16 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from mixem._support.numerics import quietly
-from mixem._support.text import Section
+from mixem._support.text import Section, Table, family_text
 from mixem._support.types import Floats
 from mixem.fitting.continuous import Estimated
 from mixem.fitting.results import summary
-from mixem.fitting.results.intervals import wald_columns
+from mixem.fitting.results.intervals import Scales, wald_columns
 from mixem.fitting.results.provider import Errors
-from mixem.fitting.results.summary import Table, family_text, printable
+from mixem.fitting.results.summary import printable
 
 # Short of 1 by less than this, a correlation is on the boundary: the covariance matrix is singular.
 _SINGULAR = 1e-4
+# With 18 groups, bench/interval_coverage.py finds that 95% intervals of coefficients cover 91%.
+_FEW_GROUPS = 30
 
 
 class _Quantity(NamedTuple):
@@ -28,6 +30,7 @@ class _Quantity(NamedTuple):
     lowest: float = -np.inf
     highest: float = np.inf
     is_tested: bool = False
+    variance_power: float = 0
 
     def error(self, found: Errors | None) -> float:
         if found is None or np.isnan(found.errors[self.places]).any():
@@ -42,7 +45,7 @@ def _spelt_out(terms: list[str]) -> list[str]:
 
 def _deviation(label: str, theta: Floats, place: int) -> _Quantity:
     value = np.sqrt(theta[place])
-    return _Quantity(label, [place], value, [0.5 / value], lowest=0)
+    return _Quantity(label, [place], value, [0.5 / value], lowest=0, variance_power=2)
 
 
 def _correlation(label: str, theta: Floats, places: list[int]) -> _Quantity:
@@ -104,14 +107,16 @@ class MixedFit(Estimated):
                 printable(each.label) + " (fixed)" * bool(self._held[each.places].all())
                 for each in quantities
             ]
-            values, lowest, highest, is_tested = (
+            values, *scales = (
                 np.array([getattr(each, name) for each in quantities])
-                for name in ("value", "lowest", "highest", "is_tested")
+                for name in ("value", *Scales._fields)
             )
             errors = np.array([each.error(found) for each in quantities])
-            columns = wald_columns(values, errors, lowest, highest, is_tested, summary.LEVEL)
+            columns = wald_columns(values, errors, Scales(*scales), summary.LEVEL)
             rows += summary.error_rows(labels, columns)
             names += labels
             places += [each.places[0] for each in quantities]
         notes = [] if found is None else summary.missing_errors(names, np.array(places), found)
+        if found is not None and (fewest := min(self._counts)) < _FEW_GROUPS:
+            notes.append(f"with only {fewest} groups, the intervals and p-values are optimistic")
         return Table(["", *summary.ERROR_HEADER], rows, notes)

@@ -1,21 +1,23 @@
 """What the result of a fit has, whatever the kind of model: of one data set, and of a batch."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Generic, Literal, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, Protocol, TypeVar
 
 import numpy as np
 
 from mixem._support import checks, text
 from mixem._support.immutable import Immutable, read_only
+from mixem._support.text import Table
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data.sample import Sample
 from mixem.data.sets import DataSets
-from mixem.fitting.results.entries import Entries
 from mixem.fitting.results.keyed import Keyed, One
 from mixem.fitting.results.outcome import criterion
 from mixem.fitting.results.provider import Errors, Information, inference
-from mixem.fitting.results.summary import Table
 from mixem.solvers.iterate import CONVERGED, STATUSES
+
+if TYPE_CHECKING:
+    from mixem.fitting.results.entries import Entries
 
 Model = TypeVar("Model")
 
@@ -59,7 +61,7 @@ class Result(Immutable, ABC, Generic[Model]):
         return self.status == "converged"
 
     @abstractmethod
-    def _entries(self) -> Entries:
+    def _entries(self) -> "Entries":
         """Which entries of the model's parameters were estimated, and their names."""
 
     def estimates(

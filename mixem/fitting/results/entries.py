@@ -14,6 +14,7 @@ from mixem._support.layout import Layout
 from mixem._support.text import listing
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.families.base import Heading
+from mixem.fitting.results.intervals import Scales
 from mixem.models.continuous import ContinuousModel
 from mixem.models.mixture import Mixture
 from mixem.models.specification import Specification
@@ -28,9 +29,6 @@ class Rows(NamedTuple):
     parameter: Array
     term: Array
     component: Indices
-    lowest: Floats  # the ends of the range
-    highest: Floats
-    is_tested: Mask
 
 
 class Entries:
@@ -41,8 +39,8 @@ class Entries:
     ) -> None:
         self.layout, self.descriptions, self.theta = layout, descriptions, theta
         self.is_free = np.ones(layout.size, bool) if held is None else ~held
-        self.lowest, self.highest = np.zeros((2, layout.size))
-        self.is_tested = np.zeros(layout.size, bool)
+        self.lowest, self.highest, power = np.zeros((3, layout.size))
+        self.scales = Scales(self.lowest, self.highest, np.zeros(layout.size, bool), power)
         self.component = np.full(layout.size, NO_COMPONENT)
         self.first_equal = np.arange(layout.size)  # the first entry that each one must equal
         self.with_levels: list[str] = []  # the parameters that are probabilities of levels
@@ -50,15 +48,15 @@ class Entries:
             self._apply(name, description)
 
     def _apply(self, name: str, description: Description) -> None:
-        arrays = self.is_free, self.lowest, self.highest, self.is_tested, self.first_equal
-        is_free, lowest, highest, is_tested, first = (self.layout.view(a, name) for a in arrays)
+        is_free, first = (self.layout.view(a, name) for a in (self.is_free, self.first_equal))
+        lowest, highest, is_tested, power = (self.layout.view(a, name) for a in self.scales)
         is_free &= description.exists
         lowest[...], highest[...] = description.low, description.high
-        is_tested[...] = description.is_tested
+        is_tested[...], power[...] = description.is_tested, description.is_variance
         if description.is_covariance:
             diagonal = np.eye(is_free.shape[-1], dtype=bool)
             is_free &= np.tri(len(diagonal), dtype=bool)
-            lowest[..., diagonal], is_tested[..., diagonal] = 0, False
+            lowest[..., diagonal], is_tested[..., diagonal], power[..., diagonal] = 0, False, 1
             if description.is_spherical:
                 first[..., diagonal] = first[..., 0, :1]
         if description.is_common:
@@ -133,16 +131,13 @@ class Entries:
                 parameters.append(name.partition("[")[0])  # a mixed model numbers its covariances
                 terms.append(term)
                 components.append(component)
-        at = np.array(places, np.intp)
-        return Rows(
-            at, np.array(parameters, object), np.array(terms, object),
-            np.array(components, np.intp), self.lowest[at], self.highest[at], self.is_tested[at],
-        )  # fmt: skip
+        names = np.array(parameters, object), np.array(terms, object)
+        return Rows(np.array(places, np.intp), *names, np.array(components, np.intp))
 
 
 def component_names(model: Mixture) -> list[str]:
     """Return the text labels that the model was fitted to, and numbers for the other components."""
-    labels = getattr(model, "label_names", None) or ()
+    labels = model.label_names or ()
     return [*labels, *map(str, range(len(labels), model.k))][: model.k]
 
 

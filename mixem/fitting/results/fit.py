@@ -2,32 +2,28 @@
 
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from mixem._support.text import Table, family_text
 from mixem._support.types import Array, Mask
 from mixem.data.sample import Sample
 from mixem.fitting.options import Options
 from mixem.fitting.results.base import Result
 from mixem.fitting.results.classification import Classification, classification
 from mixem.fitting.results.diagnosis import diagnose
-from mixem.fitting.results.entries import Entries, component_names, entries_of_mixture
-from mixem.fitting.results.latent_classes import goodness_of_fit, is_latent_class
 from mixem.fitting.results.outcome import Outcome, criterion
 from mixem.fitting.results.provider import Errors
-from mixem.fitting.results.summary import (
-    COMPONENTS_SHOWN,
-    Table,
-    component_noun,
-    component_table,
-    estimate_table,
-    family_text,
-)
 from mixem.models.kinds import model_of
 from mixem.models.mixture import Mixture
 from mixem.models.specification import Specification
 from mixem.solvers.iterate import STATUSES
+
+if TYPE_CHECKING:  # The modules behind tables are imported at first use, to keep the import short.
+    from mixem.fitting.results.entries import Entries
+
+_COMPONENTS_SHOWN = 12
 
 
 class Fit(Result[Mixture]):
@@ -165,13 +161,15 @@ class Fit(Result[Mixture]):
             )
         return self._data
 
-    def _entries(self) -> Entries:
+    def _entries(self) -> "Entries":
+        from mixem.fitting.results.entries import entries_of_mixture
+
         return entries_of_mixture(self.model, self._specification)
 
     def _boundaries(self) -> list[str]:
         """For a summary, if they hold for every row."""
         model, fields = self.model, {"exposure", "error_variance", "group"} & {*self._data._given}
-        is_few = 1 < model.k <= COMPONENTS_SHOWN and "levels" not in model.family._traits
+        is_few = 1 < model.k <= _COMPONENTS_SHOWN and "levels" not in model.family._traits
         is_ours = all(
             type(own).__module__ == "mixem" for own in model.family._members or [model.family]
         )
@@ -181,7 +179,7 @@ class Fit(Result[Mixture]):
             values = model.boundaries()
         except ValueError:  # it has none
             return []
-        shown = ", ".join(f"{value:.6g}" for value in values[: 2 * COMPONENTS_SHOWN]) or "none"
+        shown = ", ".join(f"{value:.6g}" for value in values[: 2 * _COMPONENTS_SHOWN]) or "none"
         return [f"boundaries, where the likeliest component changes: {shown}"]
 
     @property
@@ -190,15 +188,20 @@ class Fit(Result[Mixture]):
         return has_own or self.model.family._covariates is not None
 
     def _table(self) -> Table:
-        table = component_table(self.model, self._boundary)
+        from mixem.fitting.results.summary import component_table
+
+        table = component_table(self.model, self._boundary, _COMPONENTS_SHOWN)
         return table._replace(notes=table.notes + self._boundaries())
 
     def _error_table(self, found: Errors) -> Table:
-        titles = [f"{component_noun(self.model)} {name}" for name in component_names(self.model)]
-        table = estimate_table(self._entries(), found, titles if len(titles) > 1 else ())
+        from mixem.fitting.results.summary import component_titles, estimate_table
+
+        table = estimate_table(self._entries(), found, component_titles(self.model))
         return table._replace(notes=table.notes + self._boundaries())
 
     def _goodness_of_fit(self) -> list[str]:
+        from mixem.fitting.results.latent_classes import goodness_of_fit, is_latent_class
+
         if not is_latent_class(self.model):
             return []
         try:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from mixem._support.immutable import read_only
 from mixem._support.layout import Layout
+from mixem._support.text import family_text
 from mixem._support.types import Array, Floats, Indices, Params
 from mixem.data.batch import Batch
 from mixem.data.conform import categorical_names, conform
@@ -16,7 +17,6 @@ from mixem.fitting.options import Options
 from mixem.fitting.results.base import Results
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.outcome import Outcome, criterion
-from mixem.fitting.results.summary import family_text
 from mixem.models.boundaries import find_boundaries
 from mixem.models.kinds import model_of
 from mixem.models.mixture import Mixture

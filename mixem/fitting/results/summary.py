@@ -2,41 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from mixem._support.text import Section, listing
+from mixem._support.text import Section, Table, listing
 from mixem._support.types import Array, Floats, Mask
-from mixem.families.base import Family, Heading
+from mixem.families.base import Heading
 from mixem.fitting.results.entries import NO_COMPONENT, Entries, Rows, component_names
 from mixem.fitting.results.intervals import wald_columns
 from mixem.fitting.results.provider import Errors
 from mixem.models.hidden_markov import HiddenMarkov
 from mixem.models.mixture import Mixture
 
-COMPONENTS_SHOWN, _QUANTITIES_SHOWN, _VALUES_SHOWN, _ESTIMATES_SHOWN = 12, 41, 60, 200
+_QUANTITIES_SHOWN, _VALUES_SHOWN, _ESTIMATES_SHOWN = 41, 60, 200
 ERROR_HEADER = ["estimate", "std. error", "2.5%", "97.5%", "z", "p-value"]
 LEVEL = 0.95
 _CUT = "(cut short: model.params has everything)"
 _PLAIN = 1e-4  # a smaller number is printed with an exponent
-
-
-class Table(NamedTuple):
-    header: list[str]
-    rows: list[list[object]]
-    notes: list[str]
-
-    def first_columns(self, count: int) -> "Table":
-        return Table(self.header[:count], [row[:count] for row in self.rows], self.notes)
-
-
-def family_text(family: Family, d: int) -> str:
-    """Return the family's repr, without the default covariance structure of a Normal that has one
-    column or is a part of another family."""
-    found = repr(family)
-    is_telling = d > 1 and not family._members
-    return found if is_telling else found.replace("Normal(covariance='full')", "Normal()")
 
 
 def printable(name: str) -> str:
@@ -107,10 +89,8 @@ def estimate_table(entries: Entries, found: Errors, titles: Sequence[str] = ()) 
         kept = kept[rows.component[kept].astype(np.uintp).argsort(kind="stable")]
     rows = Rows._make(values[kept[:_ESTIMATES_SHOWN]] for values in rows)
     theta, labels = at_zero(entries.theta, found.on_boundary), labels_of(rows)
-    columns = wald_columns(
-        theta[rows.places], found.errors[rows.places], rows.lowest, rows.highest, rows.is_tested,
-        LEVEL,
-    )  # fmt: skip
+    scales = entries.scales.take(rows.places)
+    columns = wald_columns(theta[rows.places], found.errors[rows.places], scales, LEVEL)
     lines: list[list[object]] = []
     for i, (line, c) in enumerate(zip(error_rows(labels, columns), rows.component, strict=True)):
         if titles and (i == 0 or c != rows.component[i - 1]):
@@ -118,7 +98,7 @@ def estimate_table(entries: Entries, found: Errors, titles: Sequence[str] = ()) 
         lines.append(line)
     cut = ["(cut short: estimates() has everything)"] * (len(kept) > _ESTIMATES_SHOWN)
     table = Table(["", *ERROR_HEADER], lines, cut + missing_errors(labels, rows.places, found))
-    return table if rows.is_tested.any() else table.first_columns(5)
+    return table if scales.is_tested.any() else table.first_columns(5)
 
 
 def value_table(entries: Entries) -> Table:
@@ -130,13 +110,18 @@ def value_table(entries: Entries) -> Table:
     return Table(["free parameter", "estimate"], lines[:_VALUES_SHOWN], notes)
 
 
-def component_noun(model: Mixture) -> str:
+def _component_noun(model: Mixture) -> str:
     return "state" if isinstance(model, HiddenMarkov) else "component"
 
 
-def component_table(model: Mixture, on_boundary: Mask | None) -> Table:
-    """Return a column for each component, and a row for each quantity that describes it."""
-    shown, layout, theta = min(model.k, COMPONENTS_SHOWN), model._layout, model._theta
+def component_titles(model: Mixture) -> list[str]:
+    """Return the titles of a table's sections. One component needs none."""
+    return [f"{_component_noun(model)} {name}" for name in component_names(model) if model.k > 1]
+
+
+def component_table(model: Mixture, on_boundary: Mask | None, most: int) -> Table:
+    """Return a column for each of the first `most` components, and a row for each quantity."""
+    shown, layout, theta = min(model.k, most), model._layout, model._theta
     is_zero = layout.places(model.family._probabilities) & (theta < 1e-12)
     model = model._with(_theta=at_zero(np.where(is_zero, 0.0, theta), on_boundary))
     names = [""] if model.columns is None and model._d == 1 else model._names
@@ -150,5 +135,5 @@ def component_table(model: Mixture, on_boundary: Mask | None) -> Table:
         for label, values in list(described.items())[:_QUANTITIES_SHOWN]
     ]
     is_cut = model.k > shown or len(described) > _QUANTITIES_SHOWN
-    header = [component_noun(model), *map(printable, component_names(model)[:shown])]
+    header = [_component_noun(model), *map(printable, component_names(model)[:shown])]
     return Table(header, rows, [_CUT] * is_cut)

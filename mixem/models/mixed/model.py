@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixem._support import checks
-from mixem._support.description import Description, along, covariance_of
+from mixem._support.description import Description, along, covariance_of, positive
 from mixem._support.gram import root_of
 from mixem._support.immutable import read_only
 from mixem._support.layout import Layout
@@ -198,7 +198,7 @@ class MixedModel(ContinuousModel):
         found = {"coef": along(self._term_names, is_tested=True)}
         for j, name in enumerate(self._covariances):
             found[name] = covariance_of(self._effect_names(j)).prefixed(self._factor_name(j))
-        return found | dict.fromkeys(self._own, along(low=0))
+        return found | {name: positive(name) for name in self._own}
 
     def __repr__(self) -> str:
         return (
