@@ -344,6 +344,8 @@ def joined(samples: Sequence[Sample]) -> Sample:
         whole[name] = np.concatenate(parts)
         if name == "label" and any(names := [sample.label_names for sample in samples]):
             whole[name], whole["label_names"] = joined_labels(parts, names)
+    if split := [s._origin for s in samples if s._origin and s._origin.splits_series]:
+        whole["_origin"] = split[0]
     return samples[0]._with(**whole)
 
 

@@ -117,6 +117,8 @@ def checked_options(
     A `sized` family keeps its size.
     """
     (family, listed), start = checked_family(kind), checked_init(given["init"])
+    if sample._origin is not None:
+        _check_for_formula(family, sample)
     if isinstance(start, Mixture):
         if family != start.family:
             raise ValueError(f"init is a mixture of {start.family!r}, but family is {family!r}")
@@ -259,6 +261,19 @@ def _is_single(precision: str, model: Specification, solver: Solver, sample: Sam
     for what in filter(obstacles.get, obstacles):
         raise ValueError(f'precision="single" does not take {what}')
     return True
+
+
+def _check_for_formula(family: Family, sample: Sample) -> None:
+    if sample.covariates is not None and "covariates" not in family._takes:
+        raise ValueError(
+            f"the formula has covariates, which {family!r} does not take: use Regression(), or for "
+            "another response the like of Regression(response=Poisson())"
+        )
+    if sample.covariates is None and "covariates" in family._takes:
+        raise ValueError(
+            "the formula has no covariates, which a Regression needs: use the family of its "
+            "response, such as Normal() or Poisson()"
+        )
 
 
 def _check_for_chunks(family: Family, start: object, solver: Solver, sample: Sample) -> None:

@@ -166,6 +166,8 @@ def test_a_categorical_column_stays_so_in_new_rows(table):
         ("y ~ x + (1 | subject)", {}, "give group="),
         ("y ~ x | site", {}, "several parts"),
         ("y ~ I(year^2)", {}, r"write a power as \*\*"),
+        ("y ~ np.where(x > 2, 'a', 'b')", {}, "add it to the table"),
+        ("y ~ 2:site", {}, "a number as a factor"),
         ("~ x", {}, "no response"),
         ("y ~ 0", {}, "no terms"),
         ("y ~ dose", {}, "needs column 'dose'"),
@@ -195,6 +197,13 @@ def test_the_intercept_must_be_the_formulas(table):
             call()
     with pytest.raises(ValueError, match="the formula has an intercept"):
         mixem.fit(Sample.from_formula("y ~ x", table), Regression(intercept=False), k=1)
+
+
+def test_the_family_must_suit_the_formula(table):
+    with pytest.raises(ValueError, match=r"the formula has covariates.*Regression\(\)"):
+        mixem.fit(Sample.from_formula("y ~ x", table), k=2)
+    with pytest.raises(ValueError, match="the formula has no covariates"):
+        mixem.fit(Sample.from_formula("y ~ 1", table), Regression(), k=2)
 
 
 def test_mixed_model(table):
@@ -242,6 +251,12 @@ def test_a_chain_refuses_rows_left_out_of_a_series(table):
     assert fit(6).converged  # the first row of a series
     with pytest.raises(ValueError, match="from within a series"):
         fit(7)
+    with pytest.warns(UserWarning, match="left out 1"):
+        sets = [
+            Sample.from_formula("y ~ x", table.assign(x=table.x.drop(rows))) for rows in ([], 7)
+        ]
+    with pytest.raises(ValueError, match="from within a series"):
+        mixem.fit_many(sets, Regression(), 1, latent=mixem.Markov())
 
 
 def test_batch_by_a_column_of_the_table(table):
@@ -282,6 +297,26 @@ def test_a_formula_that_learns_only_levels_needs_no_new_format(table, tmp_path):
     model, rows = mixem.load(tmp_path / "model.json"), (table.site != "east").to_numpy()
     again = Sample.from_formula("y ~ I(x**2) + C(site)", table[rows])
     np.testing.assert_array_equal(model.logpdf(again), model.logpdf(sample)[rows])
+
+
+def test_a_term_that_depends_on_other_rows_serves_only_the_fit(table):
+    formula = "y ~ I(x - x.mean())"
+    sample = Sample.from_formula(formula, table)
+    fit = mixem.fit(sample, Regression(), 1)
+    np.testing.assert_allclose(fit.model.params["coef"][0], smf.ols(formula, table).fit().params)
+    with pytest.raises(ValueError, match="depends on the other rows"):
+        sample.like(table[:9])
+    with pytest.raises(ValueError, match="from other rows"):
+        fit.model.predict(Sample.from_formula(formula, table[:9]))
+
+
+def test_chunks_need_one_centring(table):
+    formula, halves = "y ~ center(x) + site", (table[:60], table[60:])
+    sample = Sample.from_formula(formula, table)
+    fit = mixem.fit(mixem.Chunks([*map(sample.like, halves)]), Regression(), 1)
+    assert fit.log_likelihood == pytest.approx(smf.ols(formula, table).fit().llf)
+    with pytest.raises(ValueError, match="other centring"):
+        mixem.fit(mixem.Chunks([Sample.from_formula(formula, h) for h in halves]), Regression(), 1)
 
 
 def test_a_text_response(table):

@@ -277,4 +277,9 @@ def _like(first: Sample, chunk: Sample) -> Sample:
     chunk = in_columns(chunk, first.x.shape[1], first.columns, "the first chunk")
     if kind_of(chunk) != kind_of(first) or chunk._given != first._given:
         raise ValueError(f"it is {chunk!r}, which has other fields than the first chunk")
+    if any(terms.learnt != first._terms[role].learnt for role, terms in chunk._terms.items()):
+        raise ValueError(
+            "its formula has other centring, knots or levels than the first chunk's: make every "
+            "chunk with like() of one sample"
+        )
     return chunk

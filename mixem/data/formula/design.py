@@ -36,6 +36,7 @@ class Design:
     variables: tuple[str, ...]
     categories: dict[str, Categories] = field(default_factory=dict)
     spec: Any = None
+    is_row_by_row: bool = True  # False if a term such as I(x - x.mean()) depends on other rows
 
     @classmethod
     def of(cls, text: str, role: str, formula: Any, table: Table) -> "Design":
@@ -100,8 +101,33 @@ class Design:
             state = self._evaluated(spec, data[rows].reset_index(drop=True), set()).model_spec
             spec = spec.update(transform_state=state.transform_state)
         # Lags need the rows that are left out, so the columns are evaluated on all rows.
-        spec = self._evaluated(spec, data, set(np.flatnonzero(~rows).tolist())).model_spec
-        return replace(self, categories=known, spec=spec)
+        left_out = set(np.flatnonzero(~rows).tolist())
+        matrix = self._evaluated(spec, data, left_out)
+        kept = data.drop(index=list(left_out))
+        is_row_by_row = self.has_lag or self._is_same_alone(matrix, kept)
+        return replace(self, categories=known, spec=matrix.model_spec, is_row_by_row=is_row_by_row)
+
+    def _is_same_alone(self, matrix: Any, data: Any) -> bool:
+        """Whether the last row and the first get the same values without the other rows."""
+        if not len(data) or all(map(is_column, factors_of(self.formula))):
+            return True
+        for rows in ([-1], [0]):
+            try:
+                alone = self._evaluated(matrix.model_spec, data.iloc[rows], set())
+            except ValueError:
+                return False
+            found, expected = np.asarray(alone, float), np.asarray(matrix, float)[rows]
+            if found.shape != expected.shape or not np.allclose(found, expected, 1e-9, 1e-12):
+                return False
+        return True
+
+    def check_reusable(self) -> None:
+        if not self.is_row_by_row:
+            raise ValueError(
+                f"a term of the formula {self.text!r} depends on the other rows, and would mean "
+                "something else for new ones: use center() or scale(), which keep their constants, "
+                "or add the term to the table as a column"
+            )
 
     def _evaluated(self, spec: Any, data: Any, left_out: set[int]) -> Any:
         """formulaic's model matrix. It adds the rows with an undefined term to `left_out`."""
@@ -117,6 +143,11 @@ class Design:
                     f"the table has the level {found[1] if found else levels:.80}, which is not "
                     f"among those that the formula {self.text!r} knows"
                 ) from None
+            except TypeError as error:  # as from np.where(x > 0, "high", "low")
+                raise ValueError(
+                    f"a term of the formula {self.text!r} gives values that formulaic cannot take "
+                    "for numbers or for levels: add it to the table as a column"
+                ) from error
 
     def evaluate(self, columns: dict[str, Array | Coded], rows: Mask) -> tuple[Floats, Terms]:
         """The values for all rows: NaN outside those `rows`, and where some term is undefined."""
@@ -145,6 +176,8 @@ class Design:
         values, kept = np.full((len(rows), len(names)), np.nan), np.ones(len(rows), bool)
         kept[list(left_out)] = False
         values[kept] = np.hstack(parts)
+        if not self.is_row_by_row:  # Its constants are unknown, so its values stand for them.
+            learnt += _constants(abs(values[kept]).sum(axis=0))
         terms = Terms(len(names), tuple(names), as_levels(levels))
         return values, terms._replace(intercept=self.has_intercept, learnt=tuple(learnt))
 

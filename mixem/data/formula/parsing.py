@@ -53,6 +53,9 @@ def parsed_sides(text: Any, columns: Collection[str]) -> tuple[Any, Any]:
             raise ValueError(f"the formula {text!r} has several parts. {_RANDOM_EFFECTS}")
         for factor in factors_of(side):
             _check_expression(factor)
+        for term in side:
+            if 0 < term.degree < len(term.factors):
+                raise ValueError(f"the term {term} has a number as a factor: write it as I(2 * x)")
     return left, right
 
 

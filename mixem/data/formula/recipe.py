@@ -175,6 +175,7 @@ class Recipe:
         _require_rows(complete, causes)
         designs, values, terms, kept = {}, {}, {}, complete.copy()
         for role, design in self.designs.items():
+            design.check_reusable()
             design = design if design.spec else design.trained(table, columns[role], complete)
             designs[role] = design
             values[role], terms[role] = design.evaluate(columns[role], complete)
@@ -249,6 +250,7 @@ def _computed_response(design: Design, table: Table, kept: Mask) -> tuple[Design
     rows = kept & ~np.any([~kept, *map(frame.is_missing_in, columns.values())], axis=0)
     if not rows.any():
         return design, np.full(len(kept), np.nan)
+    design.check_reusable()
     design = design if design.spec else design.trained(table, columns, rows)
     values, terms = design.evaluate(columns, rows)
     if terms.width != 1:
