@@ -18,6 +18,7 @@ from mixem.data.sample import Sample
 from mixem.families.base import Family
 from mixem.latent import INDEPENDENT, Latent, Structure
 from mixem.models import filling
+from mixem.models.factor_scores import factor_scores
 from mixem.models.prediction import Prepared, blank_results, by_row, check_chunks, check_sparse
 
 
@@ -135,6 +136,31 @@ class RowMethods(Immutable):
         [1.0, 0.5]
         """
         return filling.filled(self, data, "denoise")
+
+    def scores(self, data: Any, *, component: int | None = None) -> Floats:
+        """The factor scores of a `FactorAnalyzer`: the factors' conditional means, given each row.
+
+        Parameters
+        ----------
+        data
+            A Sample, or a bare `x`, in memory. A row is scored by its observed cells.
+        component
+            The one under which all rows are scored. By default each row has its likeliest.
+
+        Returns
+        -------
+        ndarray
+            `(n, n_factors)`, with NaN for a factor that the row's component does not have.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> params = {"mean": [[0, 0, 0]], "loadings": [[[1], [1], [1]]], "noise": [[1, 1, 1]]}
+        >>> model = mixem.Mixture(mixem.FactorAnalyzer(1), [1], **params)
+        >>> model.scores([[1, 2, 3]]).round(2).tolist()
+        [[1.5]]
+        """
+        return factor_scores(self, self._layout.k, data, component)
 
     @property
     def _count_columns(self) -> tuple[int, ...]:
