@@ -62,7 +62,8 @@ def _table(batch: Fits | Selections) -> dict[str, Any]:
 def write_batch(batch: Fits | Selections, arguments: argparse.Namespace) -> None:
     if arguments.save_models:
         save(batch, arguments.save_models)
-    groups = _groups(batch) if arguments.standard_errors else ()
+    has_errors = arguments.standard_errors or arguments.errors
+    groups = _groups(batch) if has_errors else ()
     errors = [(sets, fits, standard_errors(fits)) for sets, fits in groups]
     boundaries = batch.boundaries(**boundary_options(arguments)) if arguments.boundaries else None
     if arguments.json:
@@ -71,7 +72,7 @@ def write_batch(batch: Fits | Selections, arguments: argparse.Namespace) -> None
         keys = by_column[0] if batch.keys.dtype.names is None else zip(*by_column, strict=True)
         for number, (key, fit) in enumerate(zip(keys, _results(batch), strict=True)):
             document = {"key": key, **report(fit)}
-            if arguments.standard_errors:
+            if has_errors:
                 found, i = places.get(number, ({}, 0)) if fit._model is not None else ({}, 0)
                 document["standard_errors"] = {n: as_json(v[i]) for n, v in found.items()} or None
             if boundaries is not None:

@@ -7,14 +7,13 @@ import numpy as np
 
 from mixem._support.types import Array
 from mixem.cli.batch_output import key_columns
-from mixem.cli.output import csv_writer
+from mixem.cli.output import for_every_row, numbered_columns, write_columns, write_table
+from mixem.data.label_names import named_components
 from mixem.data.sets import DataSets
 from mixem.fitting.continuous_batch import ContinuousFits
 from mixem.inference.chosen import Selections
 from mixem.models.continuous import ContinuousModel
 from mixem.models.mixture import Mixture
-
-_NUMBERS_AT_ONCE = 1 << 18
 
 
 def example_of(batch: Any) -> Mixture | ContinuousModel:
@@ -58,16 +57,20 @@ def _predictions(batch: Any, sets: DataSets, k: int, only: str | None) -> dict[s
     if isinstance(batch, ContinuousFits):
         return _of_continuous(batch, sets, only)
     posteriors = [f"posterior_{c}" for c in range(k)]
-    names = ["component", "log_density", *posteriors]
+    label_names = getattr(example_of(batch), "label_names", None)
+    names = ["component", "log_density", *posteriors, *["label"] * bool(label_names)]
     names = names if only is None else [_chosen(only, names)]
     methods = {"component": batch.predict, "log_density": batch.logpdf}
     columns = {name: method(sets) for name, method in methods.items() if name in names}
-    if len(columns) < len(names):
+    if set(names) & set(posteriors):
         found = batch.posterior(sets)
         absent = np.where(np.isnan(found[..., 0]), np.nan, 0)  # a component that no set here has
         for c, name in enumerate(posteriors):
             if name in names:
                 columns[name] = found[..., c] if c < found.shape[-1] else absent
+    if "label" in names:
+        components = columns["component"] if "component" in columns else batch.predict(sets)
+        columns["label"] = named_components(components, label_names, k)
     return columns
 
 
@@ -75,21 +78,30 @@ def most_components(batch: Any) -> int:
     return int(batch.k.max()) if isinstance(batch, Selections) else example_of(batch)._layout.k
 
 
-def _write(path: str | None, header: Sequence[str], columns: list[Any]) -> None:
-    step = max(1, _NUMBERS_AT_ONCE // len(columns))
-    with csv_writer(path, header) as write:
-        for first in range(0, len(columns[0]), step):
-            write([column[first : first + step] for column in columns])
+def _scores(batch: Any, sets: DataSets) -> dict[str, Array]:
+    """NaN for a set without a model."""
+    columns: dict[str, Array] = {}
+    has_model = batch.k > 0 if isinstance(batch, Selections) else np.isfinite(batch.log_likelihood)
+    for number in np.flatnonzero(has_model).tolist():
+        fit = batch[number].best if isinstance(batch, Selections) else batch[number]
+        found = numbered_columns("score", fit.model.scores(sets.sample_of(number)))
+        for name, values in found.items():
+            if name not in columns:
+                columns[name] = np.full(sets.bounds[-1], np.nan)
+            columns[name][slice(*sets.bounds[number : number + 2])] = values
+    return {name: sets.as_given(values) for name, values in columns.items()}
 
 
-def write_rows(batch: Any, sets: DataSets, keys: Array, k: int, path: str | None) -> None:
+def write_rows(
+    batch: Any, sets: DataSets, keys: Array, k: int, path: str | None, *, with_scores: bool
+) -> None:
     """A line for each row of a long table, whose `keys` come first."""
-    found = _predictions(batch, sets, k, None)
-    columns = key_columns(keys, found) | found
-    _write(path, list(columns), list(columns.values()))
+    found = _predictions(batch, sets, k, None) | (_scores(batch, sets) if with_scores else {})
+    found = for_every_row(found, sets.sample)
+    write_table(path, key_columns(keys, found) | found)
 
 
 def write_matrix(batch: Any, sets: DataSets, value: str, k: int, path: str | None) -> None:
     """One value for each entry of a matrix, under its columns' keys."""
     (matrix,) = _predictions(batch, sets, k, value).values()
-    _write(path, sets.keys.tolist(), list(matrix.T))
+    write_columns(path, sets.keys.tolist(), list(matrix.T))

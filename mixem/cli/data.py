@@ -84,9 +84,14 @@ def add_condition_arguments(parser: Any) -> None:
     add("--exposure", type=number_or_column, metavar="X|COL", help="of Poisson counts")
 
 
+def _columns_or_formula(words: str) -> list[str]:
+    return [words] if words.lstrip().startswith("~") else column_list(words)
+
+
 def add_term_arguments(parser: Any) -> None:
-    for flag, words in (("--covariates", "of a regression"), ("--concomitants", "of the weights")):
-        parser.add_argument(flag, type=column_list, default=(), metavar="A,B", help=words)
+    add = partial(parser.add_argument, default=(), metavar="A,B")
+    add("--covariates", type=column_list, help="of a regression")
+    add("--concomitants", type=_columns_or_formula, help="of the weights")
 
 
 def add_field_arguments(parser: argparse.ArgumentParser) -> None:
@@ -104,6 +109,8 @@ def add_field_arguments(parser: argparse.ArgumentParser) -> None:
         help="nothing outside could be seen; an end may be a column: entry,inf")  # fmt: skip
     add_condition_arguments(group)
     add_term_arguments(group)
+    add("--formula", metavar="TEXT",
+        help="such as 'y ~ x + C(site)'; --concomitants may then be '~ age'")  # fmt: skip
     add("--error-variance", type=column_list, default=(), metavar="A,B",
         help="the known noise: one column, or one for each that is fitted")  # fmt: skip
 
@@ -203,6 +210,12 @@ def with_terms(
         if not (given or known):
             what = "is a regression" if role == "covariates" else "has concomitants"
             raise ValueError(f"the model {what}: name its {role} with --{role}")
+        for name in [] if given else [n for n in known or () if n not in table.names]:
+            if any(mark in name for mark in "(:["):
+                raise ValueError(
+                    f"{table.name} has no column {name!r}. If that is a term of a formula, give "
+                    "mixem predict the model's --formula, which a model file does not keep"
+                )
         names = known if known and (not given or set(given) == set(known)) else given
         table.expect_numbers(names)  # those that the model has as levels are among `coded`
         chosen: dict[str, Any] = {role: names}

@@ -10,6 +10,7 @@ from mixem.data.files.spelling import spelt
 from mixem.data.sample import Sample
 from mixem.families import FAMILIES, Family, Independent, Normal, Regression
 from mixem.families.gaussian.covariance import STRUCTURES
+from mixem.fitting.automatic import FamilyChoice
 
 _NAMES = [name for name in FAMILIES if name != "independent"]
 
@@ -17,7 +18,8 @@ _NAMES = [name for name in FAMILIES if name != "independent"]
 def add_family_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the components").add_argument
     add("--family", type=_families, metavar="NAME[:SETTING]", help=f"{', '.join(_NAMES)}; "
-        "several between commas give each component its own (default: normal)")  # fmt: skip
+        "several between commas give each component its own; auto chooses one for each column "
+        "(default: normal)")  # fmt: skip
     add("--covariance", choices=STRUCTURES, metavar="NAME", help=", ".join(STRUCTURES))
     add("--part", type=_part, action="append", metavar="A,B=FAMILY",
         help="for a table of mixed types: some columns and their family; repeat it")  # fmt: skip
@@ -59,7 +61,9 @@ def _family(words: str) -> Family:
         raise argparse.ArgumentTypeError(f"in {words!r}, {error}") from None
 
 
-def _families(words: str) -> list[Family]:
+def _families(words: str) -> Sequence[Family | str]:
+    if words.strip() == "auto":
+        return ["auto"]
     return [_family(each) for each in words.split(",")]
 
 
@@ -72,6 +76,10 @@ def _part(words: str) -> tuple[list[str], Family]:
 
 def chosen_columns(arguments: argparse.Namespace) -> dict[str, object]:
     """The roles that follow from the family."""
+    if arguments.family == ["auto"] and not arguments.part:
+        if arguments.covariance:
+            raise ValueError("--family auto chooses the covariance too: see --part to choose it")
+        return {"categorical": True}
     if not arguments.part:
         members = arguments.family or [Normal()]
         return {"categorical": all("levels" in member._traits for member in members)}
@@ -86,14 +94,16 @@ def chosen_columns(arguments: argparse.Namespace) -> dict[str, object]:
 
 
 def _for_sample(family: Family, sample: Sample) -> Family:
-    """With its shared covariates named as the file spells them."""
-    if not isinstance(family, Regression) or not family.shared:
+    """With its shared covariates named as the file spells them, and without an intercept if the
+    formula has none."""
+    if not isinstance(family, Regression) or sample.covariates is None:
         return family
+    intercept = family.intercept and sample._terms["covariates"].intercept is not False
     shared = spelt([str(name) for name in family.shared], sample.covariate_names or ())
-    return Regression(family.intercept, response=family.response, shared=shared)
+    return Regression(intercept, response=family.response, shared=shared)
 
 
-def chosen_family(arguments: argparse.Namespace, sample: Sample) -> Family | Sequence[Family]:
+def chosen_family(arguments: argparse.Namespace, sample: Sample) -> FamilyChoice:
     """The `sample` has the columns of `chosen_columns`, in their order."""
     if arguments.part:
         order = [name for names, _ in arguments.part for name in names]
@@ -102,7 +112,11 @@ def chosen_family(arguments: argparse.Namespace, sample: Sample) -> Family | Seq
             ([labels[order.index(name)] for name in names], _for_sample(family, sample))
             for names, family in arguments.part
         )
-    members = [_for_sample(family, sample) for family in arguments.family or [Normal()]]
+    if arguments.family == ["auto"]:
+        return "auto"
+    is_regression = arguments.formula is not None and sample.covariates is not None
+    default = Regression() if is_regression else Normal()
+    members = [_for_sample(family, sample) for family in arguments.family or [default]]
     if arguments.covariance is not None:
         plain = [member == Normal() for member in members]
         if not any(plain):

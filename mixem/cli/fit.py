@@ -1,4 +1,4 @@
-"""Fit a mixture to a file, or to an example.
+"""Fit a mixture or a state space to a file, or to an example.
 
 examples:
   mixem fit --example faithful -k 2
@@ -15,6 +15,10 @@ examples:
   mixem fit visits.csv -k 2 --family regression:poisson --covariates age,site --concomitants sex
   mixem fit stars.csv -k 3 --columns u,g --error-variance var_u,var_g
   mixem fit survey.xlsx -k 3 --part age,income=normal --part region=categorical
+  mixem fit survey.xlsx -k 1-6 --family auto
+  mixem fit trial.csv -k 2 --formula 'y~dose+C(site)' --concomitants '~age'
+  mixem fit trial.csv -k 2 --formula 'y~dose' --estimates table.csv --residuals residuals.csv
+  mixem fit --example nile --states 1-3
 """
 
 import argparse
@@ -23,9 +27,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-from mixem._support.text import table
+from mixem._support.text import listing
 from mixem.cli import data
 from mixem.cli.batch_data import (
     add_batch_arguments,
@@ -34,28 +36,25 @@ from mixem.cli.batch_data import (
     models_for,
     read_columns,
 )
-from mixem.cli.batch_output import boundary_options, write_batch
+from mixem.cli.batch_output import write_batch
 from mixem.cli.batch_predict import example_of
 from mixem.cli.families import add_family_arguments, chosen_columns, chosen_family
+from mixem.cli.fit_output import write_fit, write_tables
+from mixem.cli.formula import has_formula, read_formula
 from mixem.cli.output import (
-    as_json,
     check_outputs,
-    print_json,
-    report,
-    save_picture,
+    note,
 )
+from mixem.cli.states import check_state_flags, state_space_call
+from mixem.data.files import open_table
 from mixem.data.sets import as_data_sets
-from mixem.families import Normal, StudentT
+from mixem.fitting.automatic import resolved, resolved_sets
 from mixem.fitting.fit import DEFAULT_FAMILY, fit
 from mixem.fitting.many import fit_many
 from mixem.fitting.options import STRATEGIES
-from mixem.fitting.results.fit import Fit
 from mixem.inference.chosen import Selection, Selections
-from mixem.inference.errors import standard_errors
 from mixem.inference.selection import CRITERIA, select, select_many
 from mixem.latent.markov import Markov
-from mixem.models.file import save_model
-from mixem.models.hidden_markov import HiddenMarkov
 from mixem.models.mixture import Mixture
 from mixem.solvers import _METHODS
 from mixem.storage import load
@@ -76,6 +75,7 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     data.add_data_arguments(parser)
     add("-k", type=_counts, help="the number of components, or a range such as 1-9")
+    add("--states", type=_counts, metavar="N", help="fit a state space of that size, or a range")
     add("--criterion", choices=CRITERIA, help="to choose within a range (default: bic)")
     add("--markov", action="store_true", help="the rows' components follow a Markov chain")
     add("--stationary", action="store_true", help="and its first state has the long-run shares")
@@ -111,6 +111,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--checkpoint", metavar="PATH", help="keep the fit's state there, and resume from it")
     add("--progress", action="store_true", help="show a progress bar, also off a terminal")
     add("--standard-errors", action="store_true", help="from the observed information")
+    add(
+        "--errors", action=argparse.BooleanOptionalAction,
+        help="show standard errors, intervals and p-values (default: for models with coefficients)",
+    )  # fmt: skip
+    add("--estimates", metavar="PATH", help="save those as CSV, with a row for each parameter")
+    add("--level", type=float, help="of the intervals of --estimates (default: 0.95)")
+    add("--residuals", metavar="PATH", help="save the quantile residuals as CSV")
     add("--plot", metavar="PATH", help="save a picture, such as fit.png")
     add("--json", action="store_true", help="print one JSON object for each fit")
     add("-o", "--output", metavar="PATH", help="save the model; for a batch, the table")
@@ -131,50 +138,24 @@ def _counts(words: str) -> int | range:
     return counts
 
 
-def _error_table(result: Fit) -> str:
-    errors = np.concatenate([values.ravel() for values in standard_errors(result).values()])
-    model = result.model
-    rows = zip(model._layout.names(), model._theta.tolist(), errors.tolist(), strict=True)
-    return table(["parameter", "estimate", "standard error"], rows)
-
-
-def _draw(result: Fit, selection: Selection | None, path: str) -> None:
-    from mixem import plot
-
-    has_ellipses = result.model._d > 1 and isinstance(result.model.family, Normal | StudentT)
-    first: Any = plot.ellipses if has_ellipses else plot.components
-    panels = [partial(plot.series if isinstance(result.model, HiddenMarkov) else first, result)]
-    save_picture(path, panels + ([] if selection is None else [partial(plot.selection, selection)]))
-
-
-def _print(result: Fit, selection: Selection | None, arguments: argparse.Namespace) -> None:
-    boundaries = None
-    if arguments.boundaries:
-        boundaries = result.model.boundaries(**boundary_options(arguments)).tolist()
-    if arguments.json:
-        document = report(result)
-        if arguments.standard_errors:
-            errors = standard_errors(result)
-            document["standard_errors"] = {name: as_json(v) for name, v in errors.items()}
-        if boundaries is not None:
-            document["boundaries"] = boundaries
-        if selection is not None:
-            document["selection"] = {name: as_json(v) for name, v in selection.table.items()}
-        print_json(document)
-        return
-    if selection is not None:
-        print(f"{selection.summary(rows=None)}\n")
-    print(result.summary())
-    if arguments.standard_errors:
-        print(f"\n{_error_table(result)}")
-    if boundaries is not None:
-        print(f"\nboundaries: {', '.join(f'{value:.6g}' for value in boundaries) or 'none'}")
-
-
 def _check_flags(arguments: argparse.Namespace) -> None:
+    for name in ("plot", "residuals"):
+        if getattr(arguments, name) and arguments.chunked:
+            raise ValueError(f"--{name} needs all rows in memory, so it does not go with --chunked")
+    if arguments.level is not None and not (arguments.estimates and 0 < arguments.level < 1):
+        raise ValueError("--level needs --estimates, and a value between 0 and 1 such as 0.9")
+    if arguments.errors is False and arguments.standard_errors:
+        raise ValueError("give --standard-errors or --no-errors, not both")
+    if not arguments.boundaries and (arguments.at_exposure, arguments.at_trials) != (None, None):
+        raise ValueError("--at-exposure and --at-trials need --boundaries")
+    if arguments.states is None:
+        _check_mixture_flags(arguments)
+    else:
+        check_state_flags(arguments)
+
+
+def _check_mixture_flags(arguments: argparse.Namespace) -> None:
     is_range, is_list = isinstance(arguments.k, range), len(arguments.family or ()) > 1
-    if arguments.plot and arguments.chunked:
-        raise ValueError("--plot needs all rows in memory, so it does not go with --chunked")
     if arguments.k is None and not (arguments.label or is_list or arguments.init_from):
         raise ValueError("-k is needed, unless --label, --init-from or a list of families sets it")
     if arguments.init_from and (is_range or arguments.init != "auto"):
@@ -197,8 +178,6 @@ def _check_flags(arguments: argparse.Namespace) -> None:
     is_table = arguments.chunked or arguments.part or arguments.example or not arguments.file
     if arguments.each_column and is_table:
         raise ValueError("--each-column needs a FILE, and takes no --chunked, --part or --example")
-    if not arguments.boundaries and (arguments.at_exposure, arguments.at_trials) != (None, None):
-        raise ValueError("--at-exposure and --at-trials need --boundaries")
     if arguments.boundaries and (arguments.markov or arguments.concomitants):
         raise ValueError("--boundaries needs constant weights, so no --markov or --concomitants")
     if arguments.boundaries and isinstance(arguments.trials, str) and arguments.at_trials is None:
@@ -241,7 +220,11 @@ def prepared_call(arguments: argparse.Namespace) -> "partial[Any]":
     if start is not None and not (arguments.family or arguments.part):
         roles = replace(roles, categorical=example_of(start).levels is not None)
     sample: Any
-    if arguments.chunked:
+    if has_formula(arguments):
+        file = open_table(arguments.file, data.format_of(arguments))
+        head, keys, _ = read_formula(arguments, roles, file, needs_response=True)
+        sample = head if keys is None else as_data_sets(head, keys)
+    elif arguments.chunked:
         sample = data.chunked_data(arguments, roles)
         head = sample._source().first()
     elif arguments.each_column:
@@ -250,9 +233,18 @@ def prepared_call(arguments: argparse.Namespace) -> "partial[Any]":
     else:
         head, keys, _ = data.read_data(arguments, roles)
         sample = head if keys is None else as_data_sets(head, keys)
+    if arguments.states is not None and not is_batch(arguments):
+        return state_space_call(head, arguments)
     if arguments.boundaries and head.x.shape[1] > 1:
         raise ValueError("--boundaries needs one column: see --columns or --each-column")
+    if head.label_names and not arguments.chunked:
+        numbers = [f"{c} is {word!r}" for c, word in enumerate(head.label_names)]
+        note("note", f"of the labels, {listing('component', numbers, 20)}")
     options, family = _options(arguments), chosen_family(arguments, head)
+    if is_batch(arguments):
+        sample, _, family = resolved_sets(sample, None, family)
+    else:
+        sample, family = resolved(sample, family)
     if start is not None:
         is_one = isinstance(start, Mixture)
         options["init"] = start if is_one else models_for(start, sample, arguments.init_from)
@@ -269,18 +261,18 @@ def prepared_call(arguments: argparse.Namespace) -> "partial[Any]":
 def run(arguments: argparse.Namespace) -> None:
     outputs = {
         "-o": arguments.output, "--checkpoint": arguments.checkpoint, "--plot": arguments.plot,
-        "--save-models": arguments.save_models,
+        "--save-models": arguments.save_models, "--estimates": arguments.estimates,
+        "--residuals": arguments.residuals,
     }  # fmt: skip
     check_outputs(outputs, *input_files(arguments))
+    tables = {flag: outputs[flag] for flag in ("--estimates", "--residuals")}
+    check_outputs(tables, arguments.init_from)
     if is_batch(arguments):  # The models may be replaced by their successors, but not by a table.
         check_outputs({"-o": arguments.output}, arguments.init_from)
-    found = prepared_call(arguments)()
+    call = prepared_call(arguments)
+    found, data_fitted = call(), call.args[0]
     if is_batch(arguments):
-        return write_batch(found, arguments)
-    selection = found if isinstance(found, Selection) else None
-    result = found if selection is None else selection.best
-    if arguments.output:
-        save_model(result.model, arguments.output)
-    _print(result, selection, arguments)
-    if arguments.plot:
-        _draw(result, selection, arguments.plot)
+        write_batch(found, arguments)
+    else:
+        write_fit(found, arguments)
+    write_tables(found.best if isinstance(found, Selection) else found, data_fitted, arguments)

@@ -14,9 +14,12 @@ import numpy as np
 from mixem._support.files import replacing
 from mixem._support.types import Array
 from mixem.data.convert.escaping import escaped
+from mixem.data.sample import Sample
+from mixem.fitting.continuous import ContinuousFit
 from mixem.fitting.results.fit import Fit
 from mixem.models.file import as_document
 
+_NUMBERS_AT_ONCE = 1 << 18
 _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]')
 _LARGEST_EXACT = 2**53 - 1  # of the integers that every JSON reader keeps (RFC 8259, section 6)
 _REPORTED = (
@@ -123,9 +126,40 @@ def csv_writer(path: str | None, header: Sequence[str]) -> Iterator[Callable[[li
         write([])
 
 
-def report(result: Fit) -> dict[str, Any]:
+def write_table(path: str | None, columns: Mapping[str, Any]) -> None:
+    write_columns(path, list(columns), list(columns.values()))
+
+
+def write_columns(path: str | None, header: Sequence[str], columns: list[Any]) -> None:
+    step = max(1, _NUMBERS_AT_ONCE // len(columns))
+    with csv_writer(path, header) as write:
+        for first in range(0, len(columns[0]), step):
+            write([column[first : first + step] for column in columns])
+
+
+def numbered_columns(name: str, matrix: Array) -> dict[str, Array]:
+    return {f"{name}_{j}": column for j, column in enumerate(matrix.T)}
+
+
+def for_every_row(columns: Mapping[str, Array], sample: Sample) -> dict[str, Array]:
+    """Results for the sample's rows, with -1, nan or nothing for a row that a formula left out."""
+    if sample._origin is None:
+        return dict(columns)
+    kept, whole = sample._origin.kept, {}
+    for name, values in columns.items():
+        filler = {"i": -1, "f": np.nan, "O": None}[values.dtype.kind]
+        whole[name] = np.full(len(kept), filler, values.dtype)
+        whole[name][kept] = values
+    return whole
+
+
+def report(result: Fit | ContinuousFit) -> dict[str, Any]:
+    n = int(result._total) if result._total.is_integer() else result._total
+    if isinstance(result, ContinuousFit):
+        scores = {name: getattr(result, name) for name in _REPORTED if name != "icl"}
+        return {"n": n, **scores, "model": as_document(result.model)}
     return {
-        "n": int(result._total) if result._total.is_integer() else result._total,
+        "n": n,
         "k": result._specification.k,
         **{name: getattr(result, name) for name in _REPORTED},
         "floor": None if result.floor is None else result.floor.tolist(),

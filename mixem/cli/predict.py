@@ -8,6 +8,7 @@ examples:
   mixem predict lifetimes.json new.csv --event died
   mixem predict chain.json tracks.csv --sequence animal
   mixem predict mixed.json marks.csv --group pupil,teacher
+  mixem predict trial.json new.csv --formula 'y~center(dose)+C(site)' --like trial.csv
   mixem predict sites.json new.csv --by site,year
   mixem predict genes.json new.mtx.gz --each-column --given new-cells.csv --exposure depth
 """
@@ -15,8 +16,10 @@ examples:
 import argparse
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain, islice
 from typing import Any
 
+from mixem._support.types import Array
 from mixem.cli import data
 from mixem.cli.batch_data import (
     add_batch_arguments,
@@ -26,11 +29,14 @@ from mixem.cli.batch_data import (
     read_columns,
 )
 from mixem.cli.batch_predict import example_of, most_components, write_matrix, write_rows
-from mixem.cli.output import check_outputs, csv_writer
+from mixem.cli.formula import has_formula, read_formula
+from mixem.cli.output import check_outputs, csv_writer, for_every_row, numbered_columns, write_table
 from mixem.data.conform import numeric_names
+from mixem.data.convert.levels import Values
 from mixem.data.files import open_table
 from mixem.data.files.base import TableFile
-from mixem.data.files.roles import Reader, Roles, counting_from
+from mixem.data.files.roles import Reader, Reading, Roles, counting_from
+from mixem.data.label_names import named_components
 from mixem.data.sample import Sample
 from mixem.data.sets import as_data_sets
 from mixem.fitting.results.keyed import Keyed
@@ -47,6 +53,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("model", metavar="MODEL", help="a file from mixem fit -o or --save-models, or mixem.save")
     add("file", metavar="FILE", help=data.FILE_HELP)
     add("--columns", type=data.column_list, metavar="A,B", help="those that stand for the model's")
+    add("--like", metavar="FILE", help="the fitted file, for the centring and levels of --formula")
+    add("--scores", action="store_true", help="add a factor analyser's score_0, score_1 and so on")
     add("-o", "--output", metavar="PATH", help="in place of standard output")
     add(
         "--value",
@@ -105,7 +113,8 @@ def _reader(model: Mixture | ContinuousModel, arguments: argparse.Namespace) -> 
             roles = replace(roles, columns=None, is_unobserved=True)
     if not roles.is_unobserved:
         names = _columns(model, table, roles)
-        coded += [name for name, levels in zip(names, model.levels or (), strict=False) if levels]
+        pairs = zip(names, model.levels or (), strict=False)
+        coded += [name for name, levels in pairs if levels and not isinstance(levels, Values)]
         roles = replace(roles, columns=names)
     return Reader(table, roles, coded)
 
@@ -116,7 +125,22 @@ def _by_position(sample: Sample, model: Mixture | ContinuousModel) -> Sample:
     return sample._with(columns=model.columns, _terms=by_place)
 
 
+def _by_formula(model: Mixture | ContinuousModel, arguments: argparse.Namespace) -> Reading:
+    table, roles = open_table(arguments.file, data.format_of(arguments)), data.roles_of(arguments)
+    table.keeps_blank_rows = True
+    if (gate := data.terms_of(model).get("concomitants")) and not roles.concomitants:
+        if not set(table.spelt(gate.headings)) <= set(table.names):
+            raise ValueError("the model has concomitants: give their formula as --concomitants")
+        roles = replace(roles, concomitants=gate.headings)
+    if isinstance(model, MixedModel):
+        roles = _with_factors(model, table, roles)
+    return read_formula(arguments, roles, table, needs_response=False)
+
+
 def _read(model: Mixture | ContinuousModel, arguments: argparse.Namespace) -> Iterator[Sample]:
+    if has_formula(arguments):
+        yield _by_formula(model, arguments).sample
+        return
     reader = _reader(model, arguments)
     is_whole = (
         isinstance(model, ContinuousModel)
@@ -134,41 +158,69 @@ def _run_batch(batch: Keyed[Any], arguments: argparse.Namespace) -> None:
         sets = as_data_sets(read_columns(arguments, data.roles_of(arguments), model), None)
         batch = models_for(batch, sets, arguments.model)
         return write_matrix(batch, sets, arguments.value or "", k, arguments.output)
-    reader = _reader(model, arguments)
-    sample, keys, _ = reader.whole()
-    data.print_notes(reader.table)
+    if has_formula(arguments):
+        sample, keys, _ = _by_formula(model, arguments)
+    else:
+        reader = _reader(model, arguments)
+        sample, keys, _ = reader.whole()
+        sample = _by_position(sample, model)
+        data.print_notes(reader.table)
     assert keys is not None
-    sets = as_data_sets(_by_position(sample, model), keys)
-    write_rows(models_for(batch, sets, arguments.model), sets, keys, k, arguments.output)
+    sets = as_data_sets(sample, keys)
+    batch = models_for(batch, sets, arguments.model)
+    write_rows(batch, sets, keys, k, arguments.output, with_scores=arguments.scores)
+
+
+def _mixture_tables(model: Mixture, arguments: argparse.Namespace) -> Iterator[dict[str, Array]]:
+    """The columns of the output, for some rows at a time."""
+    before = 0
+    for sample in _read(model, arguments):
+        with counting_from(before):
+            labels = model.predict(sample)  # a bad row shows here, before its chunk is written
+        before += len(sample)
+        is_whole = model._latent.keyed(sample)._key is not None or sample._origin is not None
+        step = max(1, len(sample) if is_whole else _NUMBERS_AT_ONCE // model.k)
+        for first in range(0, len(sample), step):
+            rows = slice(first, first + step)
+            part = sample._rows(rows)
+            columns = {"component": labels[rows], "log_density": model.logpdf(part)}
+            columns |= numbered_columns("posterior", model.posterior(part))
+            if model.label_names:
+                columns["label"] = named_components(labels[rows], model.label_names, model.k)
+            if arguments.scores:
+                columns |= numbered_columns("score", model.scores(part))
+            yield for_every_row(columns, part)
+
+
+def _run_mixture(model: Mixture, arguments: argparse.Namespace) -> None:
+    header = ["component", "log_density", *(f"posterior_{c}" for c in range(model.k))]
+    tables = _mixture_tables(model, arguments)
+    first = list(islice(tables, 1))  # a file may have no rows
+    with csv_writer(arguments.output, list(first[0]) if first else header) as write:
+        for columns in chain(first, tables):
+            write(list(columns.values()))
 
 
 def run(arguments: argparse.Namespace) -> None:
-    check_outputs({"-o": arguments.output}, *input_files(arguments), arguments.model)
+    check_outputs(
+        {"-o": arguments.output}, *input_files(arguments), arguments.model, arguments.like
+    )
     if arguments.value is not None and not arguments.each_column:
         raise ValueError("--value needs --each-column")
-    model, before = load(arguments.model), 0
+    has_formula(arguments)
+    model = load(arguments.model)
     if isinstance(model, Keyed) != is_batch(arguments):
         raise ValueError(
             f"{arguments.model} holds one model, so it takes no --by or --each-column"
             if is_batch(arguments)
             else f"{arguments.model} holds a batch, which needs --by or --each-column"
         )
+    if arguments.scores and (arguments.each_column or not isinstance(example_of(model), Mixture)):
+        raise ValueError("--scores is for factor analysers, which have several columns")
     if isinstance(model, Keyed):
         return _run_batch(model, arguments)
     if isinstance(model, ContinuousModel):
-        (columns,) = map(model._predictions, _read(model, arguments))
-        with csv_writer(arguments.output, list(columns)) as write:
-            write(list(columns.values()))
-        return
-    step = max(1, _NUMBERS_AT_ONCE // model.k)
-    header = ["component", "log_density", *(f"posterior_{c}" for c in range(model.k))]
-    with csv_writer(arguments.output, header) as write:
-        for sample in _read(model, arguments):
-            with counting_from(before):
-                labels = model.predict(sample)  # a bad row shows here, before its chunk is written
-            before += len(sample)
-            step = step if model._latent.keyed(sample)._key is None else len(sample)
-            for first in range(0, len(sample), step):
-                rows = slice(first, first + step)
-                part = sample._rows(rows)
-                write([labels[rows], model.logpdf(part), *model.posterior(part).T])
+        (sample,) = _read(model, arguments)
+        columns = for_every_row(model._predictions(sample), sample)
+        return write_table(arguments.output, columns)
+    _run_mixture(model, arguments)

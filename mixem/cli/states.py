@@ -1,0 +1,38 @@
+"""`mixem fit --states`: a linear state space, of one size or of the best in a range."""
+
+import argparse
+from functools import partial
+from typing import Any
+
+from mixem.data.sample import Sample
+from mixem.fitting.state_space.fit import fit_state_space
+from mixem.inference.selection import select
+
+_FOR_MIXTURES = (
+    "k", "markov", "stationary", "init_from", "n_init", "equal", "prior", "chunked", "family",
+    "covariance", "part", "checkpoint", "boundaries", "save_models",
+)  # fmt: skip
+
+
+def check_state_flags(arguments: argparse.Namespace) -> None:
+    given = [name for name in _FOR_MIXTURES if getattr(arguments, name) not in (None, False, ())]
+    given += [name for name in ("init", "floor") if getattr(arguments, name) != "auto"]
+    for name in given:
+        flag = "-k" if name == "k" else f"--{name.replace('_', '-')}"
+        raise ValueError(f"{flag} is for mixtures and chains, so it does not go with --states")
+    if arguments.by is not None or arguments.each_column:
+        raise ValueError(
+            "--states fits one model: give --sequence for several series of it. A batch of state "
+            "spaces needs a StateSpace as the init of fit_many, in Python"
+        )
+    if arguments.criterion and not isinstance(arguments.states, range):
+        raise ValueError("--criterion needs a range, such as --states 1-3")
+
+
+def state_space_call(sample: Sample, arguments: argparse.Namespace) -> "partial[Any]":
+    names = ("method", "tol", "max_iter", "seed", "threads", "progress")
+    options = {name: getattr(arguments, name) for name in names}
+    if not isinstance(arguments.states, range):
+        return partial(fit_state_space, sample, arguments.states, **options)
+    criterion: Any = arguments.criterion or "bic"
+    return partial(select, sample, n_states=arguments.states, criterion=criterion, **options)
