@@ -118,6 +118,8 @@ def test_intervals_are_symmetric_on_the_scale_that_suits_the_range():
         assert_allclose([link(x) - link(low), link(high) - link(x)], [Q * slope * error] * 2)
     huge = wald_interval(x, error * 1e9, Scales(0, 1, False, 0), 0.95)
     assert_allclose(huge, [[0] * 3, [1] * 3])
+    at_ends = wald_interval(np.array([0.0, 1.0]), error[:2], Scales(0, 1, False, 0), 0.95)
+    assert_allclose(at_ends, [[0, 0], [1, 1]])
 
 
 @pytest.mark.parametrize("level", [0.8, 0.95, 0.99])

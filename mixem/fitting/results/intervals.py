@@ -68,7 +68,9 @@ def wald_interval(
         )
         return ends
 
-    return end(-1), end(1)
+    # Near an end of its range an estimate's interval tends to the whole range.
+    is_at_end = ((above <= 0) | (below <= 0)) & (error > 0)
+    return np.where(is_at_end, lowest, end(-1)), np.where(is_at_end, highest, end(1))
 
 
 @quietly

@@ -19,6 +19,7 @@ ERROR_HEADER = ["estimate", "std. error", "2.5%", "97.5%", "z", "p-value"]
 LEVEL = 0.95
 _CUT = "(cut short: model.params has everything)"
 _PLAIN = 1e-4  # a smaller number is printed with an exponent
+_NEGLIGIBLE = 1e-12  # a smaller probability is lost in the rounding of a sum of one
 
 
 def printable(name: str) -> str:
@@ -88,7 +89,9 @@ def estimate_table(entries: Entries, found: Errors, titles: Sequence[str] = ()) 
     if titles:  # what belongs to no single component comes last
         kept = kept[rows.component[kept].astype(np.uintp).argsort(kind="stable")]
     rows = Rows._make(values[kept[:_ESTIMATES_SHOWN]] for values in rows)
-    theta, labels = at_zero(entries.theta, found.on_boundary), labels_of(rows)
+    is_probability = (entries.lowest == 0) & (entries.highest <= 1)
+    is_zero = is_probability & (entries.theta < _NEGLIGIBLE) & np.isnan(found.errors)
+    theta, labels = at_zero(entries.theta, found.on_boundary | is_zero), labels_of(rows)
     scales = entries.scales.take(rows.places)
     columns = wald_columns(theta[rows.places], found.errors[rows.places], scales, LEVEL)
     lines: list[list[object]] = []
@@ -122,7 +125,7 @@ def component_titles(model: Mixture) -> list[str]:
 def component_table(model: Mixture, on_boundary: Mask | None, most: int) -> Table:
     """Return a column for each of the first `most` components, and a row for each quantity."""
     shown, layout, theta = min(model.k, most), model._layout, model._theta
-    is_zero = layout.places(model.family._probabilities) & (theta < 1e-12)
+    is_zero = layout.places(model.family._probabilities) & (theta < _NEGLIGIBLE)
     model = model._with(_theta=at_zero(np.where(is_zero, 0.0, theta), on_boundary))
     names = [""] if model.columns is None and model._d == 1 else model._names
     headings = [
