@@ -36,7 +36,7 @@ def _mixed_work(model: MixedModel, rows: int) -> float:
 
 def is_quick(fit: Fit | ContinuousFit) -> bool:
     model, sample = fit.model, fit._data
-    if sample._source is not None:  # every sweep would read the chunks again
+    if sample._source is not None:  # every sweep would read all chunks again
         return False
     if not isinstance(fit, ContinuousFit):
         work = _mixture_work(fit)
