@@ -13,12 +13,14 @@ from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.sets import DataSets, as_data_sets
 from mixem.families import Family
 from mixem.families.composite.unlike import checked_family
+from mixem.fitting.automatic import resolved, resolved_sets
 from mixem.fitting.fit import DEFAULT_FAMILY, as_data
 from mixem.fitting.options import FitOptions
 from mixem.fitting.results.doubts import warn_of_doubts
 from mixem.fitting.results.fits import Fits
 from mixem.inference.chosen import Selection, Selections  # released pickles find them here
 from mixem.inference.contest import Contest
+from mixem.inference.state_selection import select_states
 from mixem.solvers.iterate import DEGENERATE
 
 Criterion = Literal["bic", "aic", "icl", "held-out"]
@@ -93,22 +95,27 @@ def _selected(
 
 def select(
     data: Any,
-    candidates: Family | Sequence[Any] = DEFAULT_FAMILY,
+    candidates: Family | Sequence[Any] | Literal["auto"] = DEFAULT_FAMILY,
     k: int | Iterable[int] = _DEFAULT_K,
     *,
+    n_states: int | Iterable[int] | None = None,
     criterion: Criterion = "bic",
     **options: Unpack[FitOptions],
 ) -> Selection:
-    """Fit each candidate with each k, and choose by a criterion.
+    """Fit each candidate with each k, or state spaces of several sizes, and choose by a criterion.
 
     Parameters
     ----------
     data
         As in `fit`.
     candidates
-        A family, or a list of whatever `fit` takes as its family.
+        A family, or a list of whatever `fit` takes as its family. Or "auto" by itself, as in `fit`.
     k
         The numbers of components to try.
+    n_states
+        In place of `candidates` and `k`: the sizes of state spaces to try, each as in
+        `fit_state_space(data, n_states)`, with its options. The table has them as `k`. The
+        criterion must then be "bic" or "aic".
     criterion
         "bic", "aic", "icl", or "held-out" for five-fold cross-validation. Lower is better.
     **options
@@ -136,7 +143,17 @@ def select(
     >>> selection = mixem.select(x, [mixem.Normal("tied"), mixem.Normal()], k=range(1, 4))
     >>> selection.best.model.family, selection.best.model.k
     (Normal(covariance='tied'), 3)
+    >>> mixem.select(mixem.datasets.nile(), n_states=[1, 2]).best.model
+    <StateSpace: n_states=1, d=1>
     """
+    if n_states is not None:
+        if candidates is not DEFAULT_FAMILY or k is not _DEFAULT_K:
+            raise ValueError(
+                "n_states chooses among state spaces, and candidates and k among mixtures: give "
+                "only one or the other. For hidden Markov models, use k with latent=Markov()"
+            )
+        return select_states(data, n_states, criterion, {**options})
+    data, candidates = resolved(data, candidates)
     listed = candidates if isinstance(candidates, list | tuple) else [candidates]
     sample = as_data(data, [checked_family(candidate)[0] for candidate in listed])
     if sample._source is not None and criterion == "held-out":
@@ -156,7 +173,7 @@ def select(
 
 def select_many(
     datasets: Any,
-    candidates: Family | Sequence[Any] = DEFAULT_FAMILY,
+    candidates: Family | Sequence[Any] | Literal["auto"] = DEFAULT_FAMILY,
     k: int | Iterable[int] = _DEFAULT_K,
     *,
     by: Any = None,
@@ -190,6 +207,11 @@ def select_many(
     >>> selections.predict(np.array([[0, 6], [0, 6]])).tolist()
     [[0, 0], [0, 1]]
     """
+    if "n_states" in options:
+        raise TypeError(
+            "select_many is for mixtures: call select(series, n_states=...) for each series"
+        )
+    datasets, by, candidates = resolved_sets(datasets, by, candidates)
     data = as_data_sets(datasets, by)
     selections = _selected(data, candidates, k, criterion, {**options})
     warn_of_doubts(selections._families(), data)

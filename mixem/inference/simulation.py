@@ -22,10 +22,18 @@ def design_rows(sample: Sample, count: int, rng: Random) -> Indices:
     return ends.searchsorted(levels)
 
 
+def check_uncensored(design: Sample) -> None:
+    if design.upper is not None:
+        raise ValueError(
+            "the sample does not say how other values would have been censored or quantised, so it "
+            "cannot be simulated: use a nonparametric bootstrap, or a likelihood-ratio test with "
+            "replicates=0"
+        )
+
+
 def drawn_like(model: Mixture, design: Sample, rng: Random) -> Sample:
     """New values for the rows of whole units, with the same fields and the same cells missing."""
-    if design.upper is not None:
-        raise ValueError("the sample does not say how other values would have been censored")
+    check_uncensored(design)
     x, components = np.empty(design.x.shape), np.empty(len(design), np.int64)
     conditions, rows = model.family._conditions(design), np.arange(len(design))
     gated = design if model._declared else design._with(concomitants=None)

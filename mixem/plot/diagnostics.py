@@ -96,7 +96,8 @@ def selection(selection: Selection, *, ax: Any = None) -> Any:
         ax.plot([], [], "o:", color="0.4", label="screened: an upper bound", **hollow)
     best = np.nanargmin(score)
     ax.scatter(k[best], score[best], s=160, facecolors="none", edgecolors="black", zorder=3)
-    ax.set(xlabel="components", ylabel=f"{selection.criterion.upper()} (lower is better)")
+    counted = "states" if families == ["StateSpace"] else "components"
+    ax.set(xlabel=counted, ylabel=f"{selection.criterion.upper()} (lower is better)")
     ax.xaxis.get_major_locator().set_params(integer=True)
     legend(ax, len(families) + is_screened.any())
     return ax

@@ -343,7 +343,7 @@ def test_a_fit_pickles_plots_and_refuses_what_is_for_mixtures():
     )
     assert_allclose([shown[key] for key in range(1, 7)], fit.model.effects(penicillin())[1][:, 0])
     matplotlib.pyplot.close("all")
-    for call in (mixem.bootstrap, mixem.convergence_rate, lambda fit: fit.classification()):
+    for call in (mixem.convergence_rate, lambda fit: fit.classification()):
         with pytest.raises(ValueError, match="of a mixed model"):
             call(fit)
     with pytest.raises(TypeError, match=r"plot\.effects"):

@@ -252,7 +252,7 @@ def test_the_picture_has_the_smoothed_state_and_the_forecast():
         (lambda: nile(Sample(FLOW, covariates=FLOW)), "covariates"),
         (lambda: nile(Sample(FLOW, upper=FLOW + np.inf)), "censored"),
         (lambda: nile().classification(), "state space"),
-        (lambda: mixem.bootstrap(nile()), "state space"),
+        (lambda: mixem.bootstrap(nile()), "only one"),
         (lambda: mixem.convergence_rate(nile()), "state space"),
         (lambda: mixem.likelihood_ratio_test(nile(), nile()), "state space"),
         (lambda: mixem.standard_errors(nile(), method="empirical"), "state space"),

@@ -1,0 +1,200 @@
+"""Replicates of the data of a state space or a mixed model, and their fits in threaded batches."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixem._support.conditions import ON_BOUNDARY
+from mixem._support.text import listing
+from mixem._support.types import Floats, Indices, Mask, Random
+from mixem._support.warnings import DegenerateWarning, warn
+from mixem.data.batch import bounds_of, runs
+from mixem.data.sample import Sample
+from mixem.data.sets import DataSets
+from mixem.data.units import units_in
+from mixem.fitting.continuous import ContinuousFit
+from mixem.fitting.continuous_batch import Prepare, _cuts, _fit_block, _joined
+from mixem.fitting.mixed.problem import MixedOptions, MixedProblem
+from mixem.fitting.state_space.problem import StateSpaceOptions, StateSpaceProblem
+from mixem.inference import continuous_errors
+from mixem.inference.nesting.base import is_nested
+from mixem.inference.replicates import (
+    ROUGH_TOL,
+    batch_sizes,
+    check_several_units,
+    designs,
+    replicate_rows,
+    resampled,
+)
+from mixem.inference.simulation import check_uncensored
+from mixem.models.mixed.draws import drawn_responses
+from mixem.models.mixed.methods import needs_simulation
+from mixem.models.mixed.model import MixedModel
+from mixem.models.mixed.rows import sorted_numbers
+from mixem.models.state_space import StateSpace
+from mixem.solvers.iterate import CONVERGED, MAX_ITER
+
+_TOL, _MAX_ITER = 1e-4, 10_000  # the defaults of a fit
+
+
+class _Refits(NamedTuple):
+    theta: Floats
+    log_likelihood: Floats
+    is_optimum: Mask
+
+
+def estimates(
+    fit: ContinuousFit, kind: str, count: int, rng: Random, threads: int | None, progress: bool
+) -> tuple[Floats, Mask]:
+    """The parameter vectors of the replicates that reach an optimum, with NaN for the entries that
+    are not identified, and the entries that are on the boundary in the fit."""
+    model = fit.model
+    draw = _series_like if isinstance(model, StateSpace) else _groups_like
+    cells = replicate_rows(fit._data, kind, 1, fit._total) * model._d
+    batches = (draw(fit, kind, size, rng) for size in batch_sizes(count, cells, progress))
+    refits = [_refitted(fit, data, threads, searches=False) for data in batches]
+    thetas = np.vstack([each.theta[each.is_optimum] for each in refits])
+    on_boundary, unidentified = _irregular_entries(fit)
+    if unidentified.any():
+        names = listing("parameter", model._layout.names_with(unidentified))
+        warn(
+            f"the data do not identify some entries of the {names}, so they are NaN in the "
+            "bootstrap: hold enough of them with init and fixed",
+            DegenerateWarning,
+        )
+    thetas[:, unidentified] = np.nan
+    return thetas, on_boundary
+
+
+def _irregular_entries(fit: ContinuousFit) -> tuple[Mask, Mask]:
+    """Of those without a standard error: the ones on the boundary, and the others."""
+    found = continuous_errors.find(continuous_errors.Optima.of_fit(fit))
+    on_boundary, unidentified = np.zeros((2, len(fit._held)), bool)
+    for note in found.notes:
+        if note.entries is not None:
+            (on_boundary if note.text == ON_BOUNDARY else unidentified)[note.entries[0]] = True
+    return on_boundary, unidentified
+
+
+def gains(
+    small: ContinuousFit, large: ContinuousFit, count: int, rng: Random, threads: int | None,
+    progress: bool,
+) -> Iterator[Floats]:  # fmt: skip
+    """By batch: the larger model's gains in log-likelihood, in samples from the smaller one."""
+    cells = replicate_rows(small._data, "parametric", 1, small._total) * small.model._d
+    for size in batch_sizes(count, cells, progress):
+        if isinstance(small.model, StateSpace):
+            data = other = _series_like(small, "parametric", size, rng)
+        else:
+            data = _groups_like(small, "parametric", size, rng)
+            other = _with_responses(large._data, data.sample.x.reshape(size, -1))
+        null = _refitted(small, data, threads, searches=True)
+        alternative = _refitted(large, other, threads, searches=True)
+        yield (alternative.log_likelihood - null.log_likelihood)[
+            null.is_optimum & alternative.is_optimum
+        ]
+
+
+def _series_like(fit: ContinuousFit, kind: str, count: int, rng: Random) -> DataSets:
+    """Whole series are resampled, or drawn with the same lengths and the same cells missing."""
+    sample = fit._data
+    if sample.sequence is None:
+        sample = sample._with(sequence=np.zeros(len(sample), np.intp))
+    check_several_units(sample, kind)
+    if kind != "parametric":
+        data = resampled(units_in(sample), kind, count, rng)
+        return replace(data, sample=data.sample._with(_unit_weight=None))
+    check_uncensored(sample)
+    (data,) = designs([sample], count, rng)
+    bounds, x = units_in(data.sample).bounds, np.empty(data.sample.x.shape)
+    lengths = np.diff(bounds)
+    for length in np.unique(lengths).tolist():
+        firsts = bounds[:-1][lengths == length]
+        x[firsts[:, None] + np.arange(length)] = fit.model._drawn(len(firsts), length, rng)[0]
+    x[np.isnan(data.sample.x)] = np.nan
+    return replace(data, sample=data.sample._with(x=x))
+
+
+def _repeated_rows(sample: Sample) -> Indices:
+    """Each row as often as its weight says."""
+    repeats = sample._weights.round().astype(np.intp)
+    if not np.allclose(repeats, sample._weights):
+        raise ValueError("to draw rows like those of a group, weights must be whole")
+    return np.arange(len(sample)).repeat(repeats)
+
+
+def _with_responses(sample: Sample, y: Floats) -> DataSets:
+    """A data set for each row of y, which has a response for each of the `_repeated_rows`."""
+    rows = sample._rows(np.tile(_repeated_rows(sample), len(y)))
+    bounds = np.arange(len(y) + 1) * y.shape[1]
+    return DataSets(rows._with(x=y.reshape(-1, 1), weight=None), bounds, np.arange(len(y)), "list")
+
+
+def _groups_like(fit: ContinuousFit, kind: str, count: int, rng: Random) -> DataSets:
+    """New effects and responses are drawn, or the groups of the outermost factor are resampled."""
+    sample = fit._data
+    if kind == "parametric":
+        design = sample._rows(_repeated_rows(sample))._with(weight=None)
+        return _with_responses(sample, drawn_responses(fit.model, design, count, rng))
+    if kind == "weighted":
+        raise ValueError(
+            "the groups of a mixed model cannot have weights: use kind='nonparametric' or "
+            "'parametric'"
+        )
+    factors = np.array([sorted_numbers(keys) for keys in sample._factors])
+    outermost = _outermost(factors)
+    sizes = np.bincount(outermost)
+    chosen = rng.integers(len(sizes), size=count * len(sizes))
+    rows = outermost.argsort(kind="stable")[runs(bounds_of(sizes)[chosen], sizes[chosen])]
+    # A group that is drawn twice becomes two, and so do the groups within it.
+    copies = (np.arange(len(chosen)) % len(sizes)).repeat(sizes[chosen])
+    keys = copies[:, None] * len(sample) + factors.T[rows]
+    drawn = sample._rows(rows)._with(group=keys if len(factors) > 1 else keys[:, 0])
+    bounds = bounds_of(sizes[chosen])[:: len(sizes)].copy()
+    return DataSets(drawn, bounds, np.arange(count), "list")
+
+
+def _outermost(factors: Indices) -> Indices:
+    """The factor in whose groups those of all the others are nested."""
+    outer: Indices = min(factors, key=np.max)
+    if not all(is_nested(inner, outer) for inner in factors):
+        raise ValueError(
+            "kind='nonparametric' resamples independent groups, and with crossed factors there "
+            "are none: use kind='parametric'"
+        )
+    return outer
+
+
+def _preparer(fit: ContinuousFit, threads: int | None, searches: bool) -> tuple[Prepare, bool]:
+    """How replicates are fitted with the fit's constraints, and whether that needs no Python."""
+    model: Any = fit.model
+    fixed = model._shaped(fit._held) if fit._held.any() else {}
+    options = {"init": model, "fixed": fixed, "method": "auto", "tol": _TOL}
+    options |= {"max_iter": _MAX_ITER, "seed": 0, "threads": threads}
+    if isinstance(model, StateSpace):
+        # Further starts may end with the states' signs or order changed, which only a test allows.
+        if not (
+            searches or all(np.all(fixed.get(n, False)) for n in ("transition", "observation"))
+        ):
+            options["method"] = "quasi-newton"
+        return partial(StateSpaceProblem, StateSpaceOptions.checked(None, **options)), True
+    assert isinstance(model, MixedModel)
+    is_simulated = needs_simulation(model.response, model._n_factors, int(model._sloped.sum()))
+    options |= {"init": model if fixed else "auto", "tol": ROUGH_TOL if is_simulated else _TOL}
+    checked = MixedOptions.checked(model.response, model.slopes, **options)
+    return partial(MixedProblem, checked), not is_simulated and model._n_factors == 1
+
+
+def _refitted(
+    fit: ContinuousFit, data: DataSets, threads: int | None, *, searches: bool
+) -> _Refits:
+    """Without the warnings of `fit_many`, since the caller counts the failures."""
+    (prepare, is_compiled), size = _preparer(fit, threads, searches), len(fit._held)
+    cuts = _cuts(data, size, len(data) if is_compiled else 1)
+    found = _joined([_fit_block(prepare, is_compiled, *cut) for cut in cuts], len(data), size)
+    # A state space with spare states ends early on a ridge, where its likelihood hardly rises.
+    is_on_ridge = (found.status == MAX_ITER) & (found.trace_size <= _MAX_ITER)
+    return _Refits(found.theta, found.log_likelihood, (found.status == CONVERGED) | is_on_ridge)

@@ -1,0 +1,151 @@
+"""When one state space or mixed model is a regular special case of another."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mixem._support.types import Floats, Indices, Mask
+from mixem.data.series import Series
+from mixem.fitting.continuous import ContinuousFit
+from mixem.inference.nesting.base import (
+    NOT_NESTED,
+    ROUGH,
+    SCARCE_SERIES,
+    NotChiSquared,
+    is_nested,
+    on_boundary,
+    require_held,
+    require_span,
+)
+from mixem.inference.nesting.mixtures import family_caveats
+from mixem.models.mixed.rows import design, sorted_numbers
+from mixem.models.state_space import COVARIANCES
+
+_UNIT_ROOT = 1 - 1e-8
+
+
+def _held(fit: ContinuousFit) -> dict[str, Mask]:
+    return dict(fit.model._layout.params(fit._held))
+
+
+def _freed(small: ContinuousFit, large: ContinuousFit) -> dict[str, Mask]:
+    """Of two models of one shape: the entries that only the smaller one holds."""
+    return dict(small.model._layout.params(small._held & ~large._held))
+
+
+def _require_held(small: ContinuousFit, large: ContinuousFit) -> None:
+    values = (fit.model._layout.params(fit.model._theta) for fit in (small, large))
+    require_held(next(values), next(values), _held(large))
+
+
+def state_space_caveats(small: ContinuousFit, large: ContinuousFit) -> Iterator[str]:
+    """What makes the chi-squared p-value inexact. NotChiSquared says why there is none."""
+    if small.model._m != large.model._m:
+        raise NotChiSquared("the models differ in their number of states")
+    _require_held(small, large)
+    params, freed, held = small.model.params, _freed(small, large), _held(large)
+    if (
+        freed["transition"].any()
+        and abs(np.linalg.eigvals(params["transition"])).max() > _UNIT_ROOT
+    ):
+        raise NotChiSquared("small has a unit root, as in the Dickey-Fuller test")
+    frees_start = freed["initial_mean"].any() or freed["initial_covariance"].any()
+    if frees_start and Series(small._data).weights.sum() < SCARCE_SERIES:
+        raise NotChiSquared(
+            "only large estimates the first state's distribution, which so few series cannot tell: "
+            "hold initial_mean and initial_covariance in both"
+        )
+    _require_visible_states(small, large)
+    for name in COVARIANCES:
+        if (np.diagonal(freed[name]) & (np.diagonal(params[name]) == 0)).any():
+            yield on_boundary(f"a variance of zero in {name}")
+    for name in COVARIANCES[:2]:
+        is_free = ~np.diagonal(held[name] | freed[name])
+        if any((np.diagonal(fit.model.params[name])[is_free] == 0).any() for fit in (small, large)):
+            yield ROUGH
+
+
+def _require_visible_states(small: ContinuousFit, large: ContinuousFit) -> None:
+    """Parameters of the larger model that play no part under the smaller one spoil the theorem.
+
+    That is so for a state that no disturbance reaches or no column sees, and for one without
+    memory, which cannot be told from the noise.
+    """
+    params, free = small.model.params, {name: ~mask for name, mask in _held(large).items()}
+    links = params["transition"] != 0
+    is_driven, is_seen = (
+        np.diagonal(params["state_covariance"]) > 0,
+        params["observation"].any(axis=0),
+    )
+    for _ in range(len(links)):
+        is_driven, is_seen = is_driven | links @ is_driven, is_seen | is_seen @ links
+    has_dynamics = free["transition"].any(axis=0) | free["transition"].any(axis=1)
+    has_variance = np.diagonal(free["state_covariance"])
+    is_lost = ~is_driven & (has_dynamics | free["observation"].any(axis=0))
+    is_lost |= ~is_seen & (has_dynamics | has_variance)
+    is_noise = ~(links.any(axis=0) | links.any(axis=1)) & has_variance & has_dynamics
+    is_lost |= is_noise & free["noise_covariance"].any()
+    if is_lost.any():
+        raise NotChiSquared(
+            f"under small the parameters of state {is_lost.argmax()} are not identified"
+        )
+
+
+def _factors(fit: ContinuousFit) -> list[Indices]:
+    return [sorted_numbers(keys) for keys in fit._data._factors]
+
+
+def mixed_model_caveats(small: ContinuousFit, large: ContinuousFit) -> Iterator[str]:
+    """What makes the chi-squared p-value inexact. NotChiSquared says why there is none."""
+    null, alternative = small.model, large.model
+    yield from family_caveats(null.response, alternative.response, small._data, large._data)
+    inner, outer = (design(fit._data, fit.model._covariates).T for fit in (small, large))
+    require_span(inner, outer, "covariates")
+    theirs, places = _factors(large), []
+    for groups in _factors(small):
+        alike = [is_nested(groups, other) and is_nested(other, groups) for other in theirs]
+        if not any(alike):
+            raise NotChiSquared(f"{NOT_NESTED}: it has a grouping factor that large lacks")
+        places.append(alike.index(True))
+    sloped = outer[:, alternative._sloped] if places[0] == 0 else outer[:, :1]
+    require_span(inner[:, null._sloped], sloped, "random slopes")
+    held = _held(large)
+    if held["coef"].any() and not np.array_equal(inner, outer):
+        raise NotChiSquared(f"{NOT_NESTED}, which has other covariates and holds some coefficients")
+    _require_covariances(small, large, places)
+    variances = [sum(map(_count_variances, _covariances(fit))) for fit in (small, large)]
+    if variances[0] < variances[1]:
+        yield on_boundary("a variance of zero between groups")
+    elif "on the boundary" in small.message + large.message:
+        yield ROUGH
+
+
+def _covariances(fit: ContinuousFit) -> list[tuple[Floats, Mask]]:
+    """Each factor's matrix, and which of its entries are held."""
+    held = fit.model._shaped(fit._held)["covariance"]
+    return list(zip(fit.model.params["covariance"], held, strict=True))
+
+
+def _count_variances(covariance: tuple[Floats, Mask]) -> int:
+    """Those that are not held at zero."""
+    values, held = covariance
+    return int((~held | (values > 0)).trace())
+
+
+def _require_covariances(small: ContinuousFit, large: ContinuousFit, places: list[int]) -> None:
+    """The smaller model's parameters, in the shapes of the larger, must meet its constraints.
+
+    `places` has the larger model's number for each factor of the smaller one.
+    """
+    null, alternative = small.model, large.model
+    values = dict(null._layout.params(null._theta))
+    matrices = [np.zeros(matrix.shape) for matrix in alternative.params["covariance"]]
+    names = alternative._effect_names(0)
+    for factor, (matrix, place) in enumerate(zip(null.params["covariance"], places, strict=True)):
+        if set(own := null._effect_names(factor)) <= set(names):
+            at = [names.index(name) for name in own]
+            matrices[place][np.ix_(at, at)] = matrix
+        else:
+            matrices[place][:] = np.nan
+    values |= dict(zip(alternative._covariances, matrices, strict=True))
+    require_held(values, alternative._layout.params(alternative._theta), _held(large))
