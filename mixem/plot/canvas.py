@@ -30,7 +30,7 @@ def fitted_rows(fit: Fit) -> Sample:
     """The data of a fit of any kind of model."""
     require(fit, Fit, "fit")
     if isinstance(fit.model, ContinuousModel):
-        return fit._data
+        return fit._rows_as_given
     if fit._row_variances:
         raise ValueError("the fit's rows have their own variances, which its model does not hold")
     return fit._sample

@@ -40,8 +40,8 @@ def profiles(
 ) -> Any:
     """Each latent class's item probabilities or column means, as a line down the items.
 
-    A categorical item has a row for each level, or only for the second of two. Counts are shown per
-    unit of the Sample's exposure or trials.
+    A categorical item has a row for each level that occurs, or only for the second of two. Counts
+    are shown per unit of the Sample's exposure or trials.
 
     Parameters
     ----------
@@ -76,7 +76,10 @@ def profiles(
     labels, values, moments, items = [], [], [], []
     for j in chosen:
         (kind, table, observed), levels = found[j], model.levels and model.levels[j]
-        codes = range(int(table.shape[1] == 2), table.shape[1])
+        codes = np.arange(table.shape[1])
+        if len(codes) > 2 and (occurs := np.isin(codes, observed)).any():
+            codes = codes[occurs]
+        codes = codes[1:] if len(codes) == 2 else codes
         for code in codes:
             level = levels[code] if levels else code
             has_level = kind == "level" and (bool(levels) or table.shape[1] > 2)

@@ -84,6 +84,12 @@ def test_item_probabilities_are_named_by_their_levels(ax):
     assert len(labels(plot.profiles(fit, ax=Figure().subplots()))[-1]) < 50
 
 
+def test_codes_that_never_occur_have_no_row(ax):
+    ratings = CASES["categorical"].sample(500).x + 1
+    plot.profiles(mixem.fit(ratings, mixem.Categorical(), k=2), [0, 1], ax=ax)
+    assert labels(ax) == ["x0: 1", "x0: 2", "x0: 3", "x1: 2"]
+
+
 def test_means_are_standardised_where_the_units_differ(ax):
     x = datasets.faithful().x
     fit = mixem.fit(x, k=2)
