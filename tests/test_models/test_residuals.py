@@ -341,3 +341,15 @@ def test_a_mixed_model_without_its_overdispersion_is_detected():
     _, sample = mixed_data("NegativeBinomial", False, np.random.default_rng(0))
     model = mixem.fit_mixed(sample, mixem.Poisson()).model
     assert p_values(residuals(model, sample)).min() < 1e-9
+
+
+def test_a_chain_of_censored_lifetimes_is_calibrated():
+    model = HiddenMarkov(mixem.Weibull(), [1, 0], MOVES, shape=[2, 3], scale=[1, 4])
+    life, end = (
+        model.sample(100_000, seed=0)[0][:, 0],
+        np.random.default_rng(1).uniform(0, 5, 10**5),
+    )
+    sample = Sample(np.minimum(life, end), upper=np.where(life < end, life, np.inf))
+    z = residuals(model, sample)
+    assert stats.kstest(z, "norm").pvalue > LEVEL
+    assert abs(z.std() - 1) < 0.01
