@@ -122,6 +122,13 @@ def test_a_model_with_values_as_levels(table, tmp_path):
         model.marginal("rating").cdf(0)
 
 
+def test_selection(table):
+    best = mixem.select(table, "auto", k=[1, 2]).best
+    assert best.log_likelihood == pytest.approx(mixem.fit(table, "auto", k=2).log_likelihood)
+    chosen = mixem.select_many(table, "auto", k=[1, 2], by=np.arange(N) % 2)
+    assert (chosen.k.tolist(), chosen.family) == ([2, 2], [FAMILY, FAMILY])
+
+
 def test_a_batch_has_one_family(table):
     long = table.assign(site=np.arange(N) % 2, day=pd.Timestamp("2020"))
     parts = [rows.drop(columns="site") for _, rows in long.groupby("site")]
