@@ -176,6 +176,14 @@ CASES = {
         p=[[0.7, 0.2, 0.1], [0.2, 0.3, 0.5]],
         rate=[2, 6],
     ),
+    "nested": two(
+        mixem.Independent([(0, mixem.Nested(mixem.Normal(), 2)), (1, mixem.Poisson())]),
+        -1,
+        inner_weights=[[0.45, 0.55], [0.6, 0.4]],
+        mean=[[0, 8], [16, 25]],
+        covariance=[[1, 1.5], [2, 1]],
+        rate=[2, 15],
+    ),
     "own family": two(Laplace(), location=[[0, 5], [9, 0]], scale=[[1, 0.5], [1.5, 1]]),
     "own exponential family": two(InverseGaussian(), 0, mean=[1, 9], shape=[5, 150]),
 }

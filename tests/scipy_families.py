@@ -93,6 +93,11 @@ def log_density(family, params, sample, x):
             places = [sample.columns.index(c) if isinstance(c, str) else c for c in columns]
             total += log_density(part, own, sample, x[:, places])
         return total
+    if name == "Nested":
+        inner = dict(params)
+        mixture = mixem.Mixture(family.family, inner.pop("inner_weights"), **inner)
+        fields = {name: getattr(sample, name) for name in ("trials", "exposure", "covariates")}
+        return special.logsumexp(log_joint(mixture, mixem.Sample(x, **fields)), axis=1)
     if name == "Multinomial":
         known = np.nan_to_num(x)
         return stats.multinomial.logpmf(known, known.sum(axis=1), params["p"])

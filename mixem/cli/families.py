@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from mixem.cli.data import column_list
 from mixem.data.files.spelling import spelt
 from mixem.data.sample import Sample
-from mixem.families import FAMILIES, Family, Independent, Normal, Regression
+from mixem.families import FAMILIES, Family, Independent, Nested, Normal, Regression
 from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.fitting.automatic import FamilyChoice
 
@@ -38,6 +38,8 @@ def _family(words: str) -> Family:
     name, *settings = words.strip().split(":")
     if name not in _NAMES:
         raise argparse.ArgumentTypeError(f"{name!r} is none of {', '.join(_NAMES)}")
+    if name == "nested":
+        return _nested(words, settings)
     pairs = [setting.rpartition("=") for setting in settings]
     in_order = [_value(word) for key, _, word in pairs if not key]
     by_name = {key.replace("-", "_"): _value(word) for key, _, word in pairs if key}
@@ -57,6 +59,20 @@ def _family(words: str) -> Family:
         raise argparse.ArgumentTypeError(f"{words!r} must have the form {form}") from None
     try:
         return kind(*in_order, **by_name)
+    except (TypeError, ValueError) as error:
+        raise argparse.ArgumentTypeError(f"in {words!r}, {error}") from None
+
+
+def _nested(words: str, settings: list[str]) -> Family:
+    """`nested:2:normal:diag`, or a list as in `nested:point-mass:0/gamma`."""
+    k = int(settings.pop(0)) if settings and settings[0].isdigit() else None
+    if not settings:
+        raise argparse.ArgumentTypeError(
+            f"{words!r} must have the form nested:K:FAMILY, or nested:FAMILY/FAMILY"
+        )
+    members = [_family(each) for each in ":".join(settings).split("/")]
+    try:
+        return Nested(members if len(members) > 1 else members[0], k)
     except (TypeError, ValueError) as error:
         raise argparse.ArgumentTypeError(f"in {words!r}, {error}") from None
 

@@ -145,6 +145,8 @@ def compiled_plan(options: Options, search: Search) -> CompiledPlan | None:
     d, noise = steps.batch.d, steps.batch.sample.error_variance
     if problem.compiled.calls_python or (noise is not None and noise.ndim == 3):
         return None
+    if "nested" in model.family._traits:  # whose inner components only Python sorts
+        return None
     family = _part(model.family, steps, np.arange(model.k), np.arange(d), first=0, is_sorted=True)
     if not family.can_bind:
         return None

@@ -5,6 +5,7 @@ import re
 from mixem.families.background import PointMass, Uniform
 from mixem.families.base import Family
 from mixem.families.composite.independent import Independent
+from mixem.families.composite.nested import Nested
 from mixem.families.discrete.categorical import Categorical, Multinomial
 from mixem.families.discrete.polya import BetaBinomial, DirichletMultinomial
 from mixem.families.gaussian.factors import FactorAnalyzer
@@ -25,9 +26,8 @@ from mixem.families.univariate.weibull import Weibull
 __all__ = [
     "Bernoulli", "Beta", "BetaBinomial", "Binomial", "Categorical", "DirichletMultinomial",
     "Exponential", "ExponentialFamily", "FactorAnalyzer", "Family", "Gamma", "Geometric",
-    "Independent", "LogNormal", "Multinomial", "NegativeBinomial", "Normal", "PointMass", "Poisson",
-    "Regression", "StudentT", "Uniform",
-    "VonMises", "Weibull",
+    "Independent", "LogNormal", "Multinomial", "NegativeBinomial", "Nested", "Normal", "PointMass",
+    "Poisson", "Regression", "StudentT", "Uniform", "VonMises", "Weibull",
 ]  # fmt: skip
 
 # By the names that model files and the command line use: StudentT is "student-t".

@@ -133,11 +133,13 @@ class Family(Immutable):
         """What is true of it, of these:
 
         adds: its statistics of several chunks add.
+        atoms: a component has point masses beside a density.
         averages: its imputed values may be added to other families'.
         extremes: its layout depends on the largest values in the data.
         floor: its components can collapse, and be given a least variance.
         levels: it takes the codes of a categorical column.
         moments: a region of rows can be replaced by points with the same moments.
+        nested: a component is a mixture itself.
         robust: outliers do not bend it.
         single: it has a sweep in float32.
         sparse: to it, a cell that a sparse matrix does not store is a zero.
@@ -198,6 +200,10 @@ class Family(Immutable):
         """(models, k): the components by location."""
         order: Indices = np.lexsort(self._sort_keys(layout, theta).transpose(2, 0, 1)[::-1])
         return order
+
+    def _inner_order(self, layout: Layout, theta: Floats) -> Floats:
+        """For each theta, its entries' places in the order that sorts any inner components."""
+        return np.tile(np.arange(layout.size, dtype=float), (len(theta), 1))
 
     def _components(self, layout: Layout, params: Params) -> list[Params]:
         return [

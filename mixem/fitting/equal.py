@@ -107,7 +107,9 @@ class _Parameter:
         if (is_constrained & ~self.is_variable).any():
             raise ValueError(f"equal has an entry of {name} that is zero in every such model")
         if self.is_shared is not None and not all(
-            (a[:, self.is_shared] == a[:1, self.is_shared]).all() for a in (numbers, is_fixed)
+            (own == own[:1]).all()
+            for a in (numbers, is_fixed)
+            for own in [a.reshape(-1, len(self.is_shared))[:, self.is_shared]]
         ):
             raise ValueError(
                 f"all components share some entries of {name}, so equal and fixed must treat those "
@@ -119,7 +121,7 @@ class _Parameter:
             return self._lost_probabilities(numbers)
         is_own = self.is_variable & ~self.is_mirrored()
         if self.is_shared is not None:
-            is_own[1:, self.is_shared] = False
+            is_own.reshape(-1, len(self.is_shared))[1:, self.is_shared] = False
         tied = numbers[is_own & (numbers > 0)]
         return len(tied) - len(np.unique(tied)) + int((is_fixed & is_own).sum())
 

@@ -52,7 +52,10 @@ def drawn_like(model: Mixture, design: Sample, rng: Random) -> Sample:
 
 def _quadrature(model: Mixture) -> tuple[Floats, Floats] | None:
     """Nodes and widths over one variable, if it has quantiles and is of one kind throughout."""
-    if not model.family.discrete and any(member.discrete for member in model.family._members):
+    family = model.family
+    if "atoms" in family._traits or (
+        not family.discrete and any(member.discrete for member in family._members)
+    ):
         return None
     try:
         levels = special.ndtr(np.linspace(-7.5, 7.5, 61))

@@ -134,6 +134,7 @@ class Tangent:
         )
         for name in means[0]:
             places = steps.layout.view(np.arange(size), name)
+            places = places.reshape(-1, places.shape[-1])
             shift[:, places[:, 1:], places[:, :1]] = np.array([own[name] for own in means])[:, None]
         return shift
 

@@ -17,7 +17,7 @@ from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.data.batch import Batch, bounds_of
 from mixem.data.convert.arrays import as_real
 from mixem.data.sample import Sample
-from mixem.families import Categorical, Family, PointMass
+from mixem.families import Categorical, Family, Nested, PointMass
 from mixem.families.composite.base import parts_of
 from mixem.families.univariate.base import Univariate
 from mixem.latent import INDEPENDENT
@@ -69,6 +69,8 @@ def _sample(x: Floats, sizes: Params) -> Sample:
 
 def _landmarks(family: Family, k: int, params: Params, sizes: Params, count: int) -> Floats:
     """(models, points): values that span each component. Arrays have the models on a first axis."""
+    if isinstance(family, Nested):
+        return _landmarks(family._flat(k), k * family.k, family._flattened(params, 1), sizes, count)
     if family._members:
         return np.hstack([
             _landmarks(part.family, len(part.components), part.params(params), sizes, count)
@@ -102,6 +104,8 @@ class _Search:
 
     def __init__(self, model: Specification, theta: Floats, sizes: Params, threads: int) -> None:
         family, layout = model.family, model.layout(1)
+        if "atoms" in family._traits:
+            raise ValueError("components with a point mass of their own have no boundaries")
         members = family._members or [family]
         self.atoms = [member.value.item() for member in members if isinstance(member, PointMass)]
         if not family.discrete and sum(member.discrete for member in members) > len(self.atoms):

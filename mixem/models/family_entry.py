@@ -6,7 +6,7 @@ import numpy as np
 
 from mixem._support.layout import MOST_COMPONENTS
 from mixem.data.terms import restored_terms, with_learnt
-from mixem.families import FAMILIES, Family, Independent, PointMass, Regression
+from mixem.families import FAMILIES, Family, Independent, Nested, PointMass, Regression
 from mixem.families.composite.unlike import Unlike
 
 DEEPEST = 8  # lists within lists, and families within families
@@ -25,6 +25,8 @@ def described_family(family: Family) -> Any:
         settings = {
             "parts": [[columns, described_family(member)] for columns, member in family.parts]
         }
+    if isinstance(family, Nested):
+        settings["family"] = described_family(family.family)
     if isinstance(family, PointMass) and np.isinf(family.value).any():
         settings["value"] = np.where(np.isinf(family.value), "inf", "").tolist()
     if isinstance(family, Regression):
@@ -43,7 +45,7 @@ def oldest_version(described: Any) -> int:
     """The first version of the format that can hold a family."""
     if isinstance(described, list):
         return max(map(oldest_version, described), default=1)
-    if "covariate_constants" in described:
+    if "covariate_constants" in described or described["name"] == "nested":
         return 3
     is_newer = described["name"] in _NEWER_FAMILIES or described.keys() & _NEWER_SETTINGS
     is_infinite = described.get("value") in ("inf", ["inf"])
@@ -66,6 +68,8 @@ def family_from(settings: Any, depth: int = 0) -> Any:
     if name == "independent":
         parts = settings.get("parts", [])
         settings["parts"] = [(own, family_from(member, depth + 1)) for own, member in parts]
+    if name == "nested":
+        settings["family"] = family_from(settings.get("family"), depth + 1)
     if name == "point-mass" and settings.get("value") in ("inf", ["inf"]):
         settings["value"] = np.array(settings["value"], float)
     if name == "regression":

@@ -16,8 +16,9 @@ from mixem.data.convert.tables import Matrix
 from mixem.data.sample import Sample
 from mixem.families.base import Family
 from mixem.families.composite.unlike import checked_family
+from mixem.families.numerics import one_column
 from mixem.latent import Structure
-from mixem.models import margins, one_column
+from mixem.models import margins
 from mixem.models.boundaries import find_boundaries
 from mixem.models.prediction import latent_of
 from mixem.models.row_methods import RowMethods

@@ -6,7 +6,7 @@ import numpy as np
 
 from mixem._support.types import Floats
 from mixem.data.convert.arrays import checked_shares
-from mixem.families import Categorical, Family
+from mixem.families import Categorical, Family, Nested
 from mixem.latent.potts import checked_coupling
 from mixem.models.mixture import Mixture
 
@@ -29,5 +29,7 @@ def sized_for_all(families: Sequence[Family]) -> Family:
         return first
     if isinstance(first, Categorical):
         return first._with(_used=np.logical_or.reduce([vars(each)["_used"] for each in families]))
+    if isinstance(first, Nested):
+        return first._with(family=sized_for_all([vars(each)["family"] for each in families]))
     members = zip(*(family._members for family in families), strict=True)
     return first._with(_members=tuple(map(sized_for_all, members)))

@@ -230,6 +230,8 @@ def as_csv(columns):
 def spelled(family):
     name = next(name for name, kind in FAMILIES.items() if kind is type(family))
     given = family._settings()
+    if name == "nested":
+        return f"nested:{family.k}:{spelled(family.family)}"
     if "response" in given:
         given["response"] = spelled(family.response)
     if "shared" in given:

@@ -88,7 +88,8 @@ def shifted(model, names, step):
             values[index[0], index[2], index[1]] += change
         if name == "coef" and index[1] - 1 in getattr(model.family, "shared", ()):
             values[:, index[1]] = values[index]
-        if name == "weights" or (name == "p" and ("Cat" in repr(model) or "Multi" in repr(model))):
+        has_levels = "Cat" in repr(model) or "Multi" in repr(model)
+        if name.endswith("weights") or (name == "p" and has_levels):
             group = values[index[:-1]]
             group[group.nonzero()[0][-1]] -= change
     return Mixture(model.family, **params)

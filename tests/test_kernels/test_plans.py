@@ -14,7 +14,7 @@ from scipy import stats
 
 import mixem
 
-BUILT_IN = [name for name in CASES if not name.startswith("own")]
+BUILT_IN = [name for name in CASES if not name.startswith(("own", "nested"))]
 
 
 def with_gaps(sample, rng, share, whole_rows):
@@ -266,6 +266,7 @@ IN_PYTHON = {
     "squarem": lambda: normal_rows(method="squarem"),
     "annealing": lambda: normal_rows(init="annealing"),
     "single": lambda: normal_rows(precision="single"),
+    "nested": lambda: (CASES["nested"].sample(100), CASES["nested"].model.family, {}),
     "ecme": lambda: (CASES["student-t"].sample(100), mixem.StudentT(algorithm="ecme"), {}),
 }
 

@@ -109,10 +109,11 @@ cdef inline double rounding_gain(
 
 
 cdef inline Verdict verdict_of(
-    const Criteria* criteria, const double* counts, const int* collapsed, double total, double unit,
-    Py_ssize_t forced, const double* variances, const double* resolution,
+    const Criteria* criteria, const double* counts, const double* fewest, const int* collapsed,
+    double total, double unit, Py_ssize_t forced, const double* variances, const double* resolution,
 ) noexcept nogil:
     """`variances` (k, d) and `resolution` (d,) are NULL unless the data's floor has been laid.
+    `fewest` is `counts`, but for a component that is a mixture has that of its smallest part.
 
     A few rows that happen to lie close make a spurious optimum, which a wide search will find. So
     each thin component is charged what BIC charges for it, and so is each one on the data's floor.
@@ -131,11 +132,11 @@ cdef inline Verdict verdict_of(
         verdict.degeneracy += max(collapsed[c] - forced, 0)
         verdict.degeneracy += condition_of(criteria, counts, collapsed, unit, c) == EMPTY
         if thin > 0:
-            doubtful += 1 - min(max((counts[c] / unit - thin) / fading, 0), 1)
+            doubtful += 1 - min(max((fewest[c] / unit - thin) / fading, 0), 1)
         if collapsed[c] == AT_FLOOR and not criteria.floor_is_given and variances != NULL:
             doubtful += 1
-            verdict.at_floor += counts[c]
-            verdict.spurious += counts[c] * rounding_gain(d, variances + c * d, resolution)
+            verdict.at_floor += fewest[c]
+            verdict.spurious += fewest[c] * rounding_gain(d, variances + c * d, resolution)
     verdict.at_floor /= max(rows, 1e-300)
     if doubtful > 0:
         verdict.spurious += (

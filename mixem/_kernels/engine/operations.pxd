@@ -17,7 +17,7 @@ from mixem._kernels.vector.structs cimport LINE, round_up
 
 cdef enum:
     AT_FLOOR = -1  # in `collapsed`: a variance floor holds the component
-    MOST_OPERATIONS = 24  # in one contract
+    MOST_OPERATIONS = 25  # in one contract
     # Operations in one pass over the rows, from which that pass is itself spread over the threads.
     LARGE_SWEEP = 8_000_000
     POOL = 1 << 15  # doubles: enough for the search of a small data set, and within an L2 cache

@@ -11,6 +11,23 @@ cdef void find_variances(const Mixture* mixture, Context* context, Point* point)
     call_family(mixture, families.VARIANCES, context, point)
 
 
+cdef double* fewest_counts(const Mixture* mixture, Context* context, Point* point) noexcept nogil:
+    """(k,), to be released: the count of each component's smallest inner component, or else its
+    own. NULL if no component is a mixture."""
+    cdef Py_ssize_t k = mixture.family.k, d = mixture.family.d, i
+    if mixture.family.functions[<int>families.INNER_COUNTS] == NULL:
+        return NULL
+    cdef double* fewest = allocate(context, k + k * d)
+    cdef Point inner = point[0]
+    if fewest != NULL:
+        memcpy(fewest, point.counts, k * sizeof(double))
+        inner.variances = fewest + k
+        call_family(mixture, families.INNER_COUNTS, context, &inner)
+    for i in range(0 if is_aborted(context) else k * d):
+        fewest[i // d] = min(fewest[i // d], inner.variances[i])
+    return fewest
+
+
 cdef Verdict assess(
     const Mixture* mixture, Context* context, Point* point, const Criteria* criteria,
     double* conditions,
@@ -37,10 +54,13 @@ cdef Verdict assess(
                 counted[c] = 0
                 for j in range(c * d, c * d + d):
                     counted[c] = AT_FLOOR if is_from_data(mixture, point, j) else counted[c]
+    cdef double* fewest = fewest_counts(mixture, context, point)
     cdef Verdict verdict = verdict_of(
-        criteria, point.counts, collapsed, mixture.total[index], unit, mixture.forced[index],
-        variances, NULL if variances == NULL else mixture.resolution + index * d,
+        criteria, point.counts, point.counts if fewest == NULL else fewest, collapsed,
+        mixture.total[index], unit, mixture.forced[index], variances,
+        NULL if variances == NULL else mixture.resolution + index * d,
     )
+    release(context, fewest)
     for c in range(0 if conditions == NULL else k):
         conditions[c] = <int>condition_of(criteria, point.counts, collapsed, unit, c)
         if conditions[c] == <int>REGULAR and point.collapsed[c] == AT_FLOOR:
@@ -60,13 +80,14 @@ cdef Py_ssize_t count_spurious(
     cdef double most = mixture.few_rows * mixture.row_weight[point.set]
     cdef const double* floor = NULL
     cdef Point** copy = NULL
+    cdef double* fewest = fewest_counts(mixture, context, point)
     for c in range(k if most > 0 else 0):
-        if not (point.counts[c] <= most and point.collapsed[c] == 0):
+        if not ((point.counts if fewest == NULL else fewest)[c] <= most and point.collapsed[c] == 0):
             continue
         if copy == NULL:
             copy = copies_of(mixture, context, &point, 1)
             if copy == NULL:
-                return 0
+                break
             find_variances(mixture, context, copy[0])
             for i in range(k * d if mixture.floor != NULL else 0):
                 copy[0].variances[i] = copy[0].variances[i] if mixture.floored[i] else INFINITY
@@ -79,6 +100,7 @@ cdef Py_ssize_t count_spurious(
             if is_spurious != NULL:
                 is_spurious[c] = 1
     release(context, copy)
+    release(context, fewest)
     return found
 
 

@@ -3,7 +3,7 @@ from collections.abc import Sequence
 from mixem._kernels.engine.operations import Compiled
 from mixem._kernels.families.family import CompiledFamily
 from mixem._kernels.support.table import Table
-from mixem._support.types import Floats, Indices
+from mixem._support.types import Floats, Indices, Mask
 
 class CompositeFamily(CompiledFamily):
     def __init__(
@@ -16,6 +16,9 @@ class CompositeFamily(CompiledFamily):
         counts_blank_rows: bool,
     ) -> None: ...
     def bind(self, summaries: Floats) -> None: ...
+
+class NestedFamily(CompositeFamily):
+    def nest(self, kinds: Indices, places: Indices, is_moved: Mask) -> None: ...
 
 class EncodedRows:
     def __init__(

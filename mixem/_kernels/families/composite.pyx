@@ -6,29 +6,32 @@ The parts' log-densities add, they share the posterior probabilities, and each h
 - Statistics: the log-likelihood, the counts, each part's statistics, and a latent structure's.
 - Cache: each part's counts and cache, and then the latent structure's statistics.
 """
-from libc.math cimport INFINITY, NAN, isnan, log
+import numpy as np
+
+from libc.math cimport INFINITY, NAN, fabs, isnan, log, sqrt
+from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memset
 
 from mixem._kernels.engine.arena cimport take as take_memory
 from mixem._kernels.engine.operations cimport (
-    Compiled, Context, Point, allocate, call, doubles_for, in_batches, release,
+    Compiled, Context, Point, allocate, call, doubles_for, in_batches, is_aborted, release,
 )
 from mixem._kernels.families.family cimport (
-    CONSTRAIN, ESCAPE, FLOOR_UPDATE, GUESS, LOG_PRIOR, MAXIMIZE, PREPARE, RAISE_TO, REFINE,
-    SHARE_FLOOR, SOFTEN, START, SWEEP, TO_PUBLIC, TO_WORKING, TOL_FACTOR, UNDETERMINED, VARIANCES,
-    CompiledFamily, sweep_with,
+    CONSTRAIN, ESCAPE, FLOOR_UPDATE, GUESS, INNER_COUNTS, LIFT, LOG_PRIOR, MAXIMIZE, PRECONDITION,
+    PREPARE, RAISE_TO, REFINE, SCALES, SCORE, SHARE_FLOOR, SOFTEN, START, SWEEP, TO_PUBLIC,
+    TO_WORKING, TOL_FACTOR, UNDETERMINED, VARIANCES, CompiledFamily, Range, kept, sweep_with,
 )
-from mixem._kernels.support.arrays cimport flags, indices, matrix, require, vector
+from mixem._kernels.support.arrays cimport address, flags, indices, matrix, require, vector
 from mixem._kernels.support.runtime cimport Workspace, add_scaled
 from mixem._kernels.support.table cimport Table
 from mixem._kernels.vector.structs cimport (
-    COUNTS, DENSITIES, FIRST_DENSITIES, GIVEN, STATISTICS, WHOLE, Components, Stage, from_row,
-    plain_components, plain_plan,
+    COUNTS, DENSITIES, FIRST_DENSITIES, GIVEN, STATISTICS, WHOLE, Components, RowOutputs, Stage,
+    from_row, plain_components, plain_plan, row_outputs,
 )
 
 cdef struct Part:
     const Operations* family
-    const Py_ssize_t* components  # (family.k,), rising
+    const Py_ssize_t* components  # (family.k,), rising; inner components repeat their outer one
     const Py_ssize_t* columns  # (family.d,)
     bint is_discrete
     # Where its things begin within the whole's:
@@ -45,6 +48,12 @@ cdef struct Composite:
     Py_ssize_t tail  # the number of the latent structure's statistics
     Py_ssize_t n_summary  # the last so many of those are no sums, but `summaries`
     const double* summaries  # by data set
+    Py_ssize_t n_inner  # in each component, or zero. nested.pxi explains the rest.
+    const Py_ssize_t* inner_numbers  # 0, 1, 2 and so on
+    const Py_ssize_t* kinds
+    const Py_ssize_t* places
+    Py_ssize_t n_places
+    const unsigned char* is_moved
 
 include "composite_sweep.pxi"
 
@@ -69,11 +78,13 @@ cdef inline int fields_read(int operation, int flag) noexcept nogil:
         return LEAST
     if operation == GUESS or operation == TO_WORKING or operation == TO_PUBLIC:
         return THETA
-    if operation == UNDETERMINED:
+    if operation == UNDETERMINED or operation == INNER_COUNTS:
         return 0
     if operation == FLOOR_UPDATE:
         return THETA | UPDATE | LEAST
-    if operation == MAXIMIZE or operation == TOL_FACTOR or operation == REFINE:
+    if operation == SOFTEN:
+        return UPDATE
+    if operation in (MAXIMIZE, TOL_FACTOR, REFINE):
         return THETA | UPDATE
     return THETA | UPDATE | VECTOR
 
@@ -138,11 +149,11 @@ cdef void leave(
 ) noexcept nogil:
     """Put the part's results among the whole's."""
     cdef Py_ssize_t k = part.family.k, width = part.family.d, c, j
-    cdef const double* source = point.least if operation == SHARE_FLOOR else point.variances
-    cdef double* target = whole.least if operation == SHARE_FLOOR else whole.variances
+    cdef Py_ssize_t at
+    cdef int most_collapsed = 0  # among the inner components of one outer one
     if operation == GUESS or operation == TO_WORKING or operation == TO_PUBLIC:
         put(part, whole.theta, point.theta)
-    elif operation == MAXIMIZE or operation == FLOOR_UPDATE or operation == REFINE:
+    elif operation in (MAXIMIZE, FLOOR_UPDATE, REFINE, SOFTEN):
         put(part, whole.update, point.update)
     elif point.vector != NULL:
         put(part, whole.vector, point.vector)
@@ -155,11 +166,18 @@ cdef void leave(
             for j in range(k):
                 whole.coefficients[part.components[j]] = NAN
         elif operation == MAXIMIZE:
-            whole.collapsed[part.components[c]] += point.collapsed[c]
+            most_collapsed = max(most_collapsed, point.collapsed[c])
+            if c == k - 1 or part.components[c + 1] != part.components[c]:
+                whole.collapsed[part.components[c]] += most_collapsed
+                most_collapsed = 0
         elif operation == RAISE_TO or operation == FLOOR_UPDATE or operation == UNDETERMINED:
             whole.at_floor[part.components[c]] |= point.at_floor[c]
-        for j in range(width if operation == SHARE_FLOOR or operation == VARIANCES else 0):
-            target[part.components[c] * d + part.columns[j]] = source[c * width + j]
+        for j in range(width if operation in (SHARE_FLOOR, VARIANCES, INNER_COUNTS) else 0):
+            at = part.components[c] * d + part.columns[j]
+            if operation == SHARE_FLOOR:
+                whole.least[at] = max(whole.least[at], point.least[c * width + j])
+            elif not point.variances[c * width + j] >= whole.variances[at]:
+                whole.variances[at] = point.variances[c * width + j]
 
 
 cdef void clear(const Composite* family, int operation, Point* point) noexcept nogil:
@@ -182,7 +200,7 @@ cdef void clear(const Composite* family, int operation, Point* point) noexcept n
         point.value = 0
     elif operation == RAISE_TO or operation == FLOOR_UPDATE or operation == UNDETERMINED:
         memset(point.at_floor, False, k)
-    for i in range(k * table.d if operation == VARIANCES else 0):
+    for i in range(k * table.d if operation == VARIANCES or operation == INNER_COUNTS else 0):
         point.variances[i] = INFINITY
 
 
@@ -220,7 +238,9 @@ cdef void in_each_part(
 
 cdef inline bint takes_part(const Operations* family, int operation) noexcept nogil:
     """A family's own rules for plateaus and saddles, which compare its components, are for a model
-    that has no other parts."""
+    that has no other parts. So is its own way to start."""
+    if operation == SOFTEN and family.functions[<int>START] != NULL:
+        return False
     if operation == TOL_FACTOR and family.functions[<int>ESCAPE] != NULL:
         return False
     return family.functions[operation] != NULL
@@ -279,7 +299,7 @@ cdef class CompositeFamily(CompiledFamily):
             table.calls_python |= inner.calls_python
             self.n_sets = min(self.n_sets, member.n_sets)
             for operation in range(UNDETERMINED + 1):
-                if takes_part(inner, operation) and operation not in (ESCAPE, START, SOFTEN):
+                if takes_part(inner, operation) and operation not in (ESCAPE, START):
                     table.functions[operation] = in_batches
             part += 1
         table.statistics_size += tail
@@ -292,6 +312,9 @@ cdef class CompositeFamily(CompiledFamily):
 
     cdef int check_columns(self, Py_ssize_t _columns, bint _is_packed) except -1:
         return require(False, "rows of a composite family, which only an EM map can give it")
+
+
+include "nested.pxi"
 
 
 cdef class EncodedRows:

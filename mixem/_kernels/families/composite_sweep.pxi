@@ -50,6 +50,11 @@ cdef void add_densities(
     cdef bint overwrites = is_first and family.parts[0].family.k == k
     cdef const Part* part
     cdef double* line
+    if family.n_inner:
+        nested_half(
+            family, context, point, joint, stride, FIRST_DENSITIES if is_first else DENSITIES
+        )
+        return
     for c in range(k):
         overwrites &= offset[c] == 0
     for c in range(0 if overwrites else k):
@@ -92,6 +97,9 @@ cdef void take_statistics(
     cdef Py_ssize_t k = family.operations.k, n = request.sweep.rows.n, c, i, index
     cdef double* seen = NULL if is_blank == NULL else allocate(context, k * n)
     memset(point.statistics, 0, family.operations.statistics_size * sizeof(double))
+    if family.n_inner:  # whose part deals with blank rows
+        nested_half(family, context, point, posterior, stride, STATISTICS)
+        return
     for c in range(k):
         for i in range(n if seen != NULL else 0):
             seen[c * n + i] = 0 if is_blank[i] else posterior[c * stride + i]

@@ -41,6 +41,8 @@
 #   TO_PUBLIC     theta -> theta: the reverse.
 #   SORT_KEYS     the public theta -> vector: for each component the numbers that it is sorted by,
 #                 if those are not its first parameter.
+#   INNER_COUNTS  cache -> variances: if a component is a mixture, the least count among its own
+#                 components in some column, and otherwise infinity.
 #   UNDETERMINED  cache -> at_floor: the components that have no finite and unique estimate.
 #
 # Python binds a family to a batch of data sets, by a method of its class. For a fit from C:
@@ -86,6 +88,7 @@ cdef enum FamilyOperation:
     REFINE
     TO_WORKING
     TO_PUBLIC
+    INNER_COUNTS
     UNDETERMINED
     SORT_KEYS
     BIND

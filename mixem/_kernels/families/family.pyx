@@ -25,7 +25,7 @@ cdef dict NUMBERS = {
     "floor_update": FLOOR_UPDATE, "share_floor": SHARE_FLOOR, "lift": LIFT,
     "tol_factor": TOL_FACTOR, "escape": ESCAPE, "start": START, "soften": SOFTEN, "refine": REFINE,
     "to_working": TO_WORKING, "to_public": TO_PUBLIC, "undetermined": UNDETERMINED,
-    "sort_keys": SORT_KEYS, "bind": BIND,
+    "inner_counts": INNER_COUNTS, "sort_keys": SORT_KEYS, "bind": BIND,
 }
 
 

@@ -9,13 +9,13 @@ import numpy as np
 from mixem._support.description import Description
 from mixem._support.layout import Layout
 from mixem._support.numerics import every
-from mixem._support.types import Array, Indices, Mask, Params
+from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
 from mixem.data.terms import Terms
 from mixem.families.base import BuiltIn, Entries, Family, Fault, Heading
 from mixem.families.composite.density import CompositeDensity, DensityMaker
-from mixem.families.composite.parts import CONDITIONS, Part, whole_of
+from mixem.families.composite.parts import CONDITIONS, Part, Slot, whole_of
 from mixem.families.composite.steps import CompositeSteps
 from mixem.families.density import Density
 from mixem.families.steps import Binding, Steps
@@ -43,8 +43,8 @@ class Composite(BuiltIn):
     @property
     def _traits(self) -> frozenset[str]:
         own = [member._traits for member in self._members]
-        of_any = frozenset.union(*own) & {"floor", "levels", "extremes", "robust", "units"}
-        return of_any | frozenset.intersection(*own) & {"adds", "averages"}
+        of_any = {"floor", "levels", "extremes", "robust", "units", "nested", "atoms"}
+        return frozenset.union(*own) & of_any | frozenset.intersection(*own) & {"adds", "averages"}
 
     @property
     def _covariates(self) -> Terms | None:  # type: ignore[override]
@@ -124,6 +124,14 @@ class Composite(BuiltIn):
             part.family._count_unseen(len(part.components), part.params(params), part.fixed(fixed))
             for part in parts
         )
+
+    def _inner_order(self, layout: Layout, theta: Floats) -> Floats:
+        places = super()._inner_order(layout, theta)
+        for part in self._parts(layout.k):
+            slot = Slot(part, layout)
+            own = part.family._inner_order(part.layout_within(layout), slot.take(theta))
+            slot.put(places, own + slot.place.start - slot.k)
+        return places
 
     def _doubts(self, sample: Sample) -> list[Fault]:
         doubts = []

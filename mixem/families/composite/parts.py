@@ -54,11 +54,14 @@ class Part:
         """Under the whole model's names."""
         return {self.names[name]: value for name, value in own.items()}
 
+    def layout_within(self, whole: Layout) -> Layout:
+        """Only the shapes of its parameters, where the number of columns is not at hand."""
+        shapes = {own: whole.shapes[name] for own, name in self.names.items()}
+        return Layout(len(self.components), shapes)
+
     def order(self, whole: Layout, theta: Floats) -> Indices:
         """Of its own components, by location."""
-        shapes = {own: whole.shapes[name] for own, name in self.names.items()}
-        layout = Layout(len(self.components), shapes)
-        return self.family._order(layout, Slot(self, whole).take(theta))
+        return self.family._order(self.layout_within(whole), Slot(self, whole).take(theta))
 
     def fixed(self, whole: dict[str, Mask]) -> dict[str, Mask]:
         masks = {o: whole[name][self.components] for o, name in self.names.items() if name in whole}

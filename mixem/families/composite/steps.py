@@ -53,6 +53,7 @@ class CompositeSteps(Steps):
 
     density: CompositeDensity
     kernel: CompositeFamily
+    kernel_type: type[CompositeFamily] = CompositeFamily
 
     def __init__(
         self, parts: Sequence[Part], binding: Binding, make_density: DensityMaker = CompositeDensity
@@ -74,7 +75,7 @@ class CompositeSteps(Steps):
             )
             for table, part, slot in zip(tables, parts, density.slots, strict=True)
         ]
-        kernel = CompositeFamily(
+        kernel = self.kernel_type(
             pieces, layout.k, d, layout.size, density.tail, density.counts_blank_rows
         )
         super().__init__(binding, density, kernel)
@@ -99,7 +100,7 @@ class CompositeSteps(Steps):
             for part in parts
         ]
         for place, steps in zip(self.places, members, strict=True):
-            self.floored[place] = steps.floored
+            np.logical_or.at(self.floored, place, steps.floored)
             self.forced_columns[:, place[1]] |= steps.forced_columns
         idle = np.ones(self.layout.k, bool)
         for part in parts:

@@ -170,7 +170,7 @@ def entries_of_mixture(model: Mixture, specification: Specification) -> Entries:
     for name, (each, common) in family._free_entries(d).items():
         layout.view(entries.is_free, name)[...] &= each + common > 0
         if (is_shared := family._common_entries(name)) is not None:
-            first = layout.view(entries.first_equal, name)
+            first = layout.view(entries.first_equal, name).reshape(-1, len(is_shared))
             first[:, is_shared] = first[0, is_shared]
     if specification.constraints is not None:
         entries.make_equal(specification.constraints.groups)

@@ -67,6 +67,21 @@ def _mark_irregular(
         mark(found)
 
 
+def _with_inner_sorted(
+    problem: EMMap, theta: Floats, boundary: Mask | None
+) -> tuple[Floats, Mask | None]:
+    """By location, unless that would move an entry that is fixed or equal to another."""
+    model, layout = problem.specification, problem.steps.layout
+    places = model.family._inner_order(layout, theta).astype(np.intp)
+    is_bound = np.zeros(layout.size, bool) if problem.held is None else problem.held
+    is_bound = is_bound | (False if model.constraints is None else model.constraints.groups > 0)
+    unsorted = np.arange(layout.size)
+    places[((places != unsorted) & is_bound).any(axis=1)] = unsorted
+    if boundary is not None:
+        boundary = np.take_along_axis(boundary, places, 1)
+    return np.take_along_axis(theta, places, 1), boundary
+
+
 class Report:
     def __init__(self, prepared: Preparation, options: Options, is_summary: Mask) -> None:
         self.prepared, self.options, self.d = prepared, options, prepared.batch.d
@@ -99,6 +114,8 @@ class Report:
             given = self.options.starts_of(sets) if isinstance(init, Mixture) else model.values
             assert given is not None
             theta = np.where(problem.held, given, theta)
+        if isinstance(init, str) and "nested" in model.family._traits:
+            theta, boundary = _with_inner_sorted(problem, theta, boundary)
         if isinstance(init, str) and model.is_even:
             order = model.among_alike(model.family._order(self.layout, theta), self.d)
             order[problem.steps.labelled[sets]] = np.arange(model.k)

@@ -33,3 +33,24 @@ def quantiles(components: Any, weights: Floats, levels: Floats) -> Floats:
         there = reached(middle)
         low, high = np.where(there, low, middle), np.where(there, middle, high)
     return np.where(within > 1, np.inf, high)
+
+
+class InnerMixtures:
+    """k mixtures as one distribution with a component axis, from that of their k m components."""
+
+    def __init__(self, components: Any, weights: Floats) -> None:
+        self.components, self.weights = components, weights
+
+    def _averaged(self, probabilities: Floats) -> Floats:
+        shape = *probabilities.shape[:-1], *self.weights.shape
+        return averaged(probabilities.reshape(shape), self.weights)
+
+    def cdf(self, x: Floats) -> Floats:
+        return self._averaged(self.components.cdf(x))
+
+    def sf(self, x: Floats) -> Floats:
+        return self._averaged(self.components.sf(x))
+
+    def ppf(self, q: Floats) -> Floats:
+        only = np.eye(len(self.weights))[..., None] * self.weights
+        return np.stack([quantiles(self.components, own.ravel(), q[..., 0]) for own in only], -1)

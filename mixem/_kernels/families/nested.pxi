@@ -1,0 +1,291 @@
+# Components that are mixtures themselves: component c has the density sum_j v_cj f_cj(x).
+#
+# The only part is a family with k m components, of which number c m + j belongs to component c. A
+# theta has the inner weights v directly after the outer ones, and so have the coefficients, as
+# logarithms. The cache begins with the part's counts, from which the inner weights are estimated.
+from mixem._kernels.engine.stopping cimport coincident_within
+from mixem._kernels.structures.proportions cimport precondition_weights, score_weights, share_out
+from mixem._kernels.support.random cimport standard_normal, uniform
+
+cdef double LEAST_WEIGHT = 1e-100  # from which an inner weight can still be lifted
+cdef double FEWEST_EVENTS = 0.01  # as in _support/conditions.py
+# Of an even share. A start gives each inner component so much more, and renews one that has less.
+cdef double SPARE_SHARE = 0.01
+
+
+cdef void weigh_inner(
+    const Composite* family, Context* context, const Point* point, Py_ssize_t c, double* lines,
+    Py_ssize_t n, const double* weight, RowOutputs outputs,
+) noexcept nogil:
+    """The E-step of component c's own mixture, from the log-densities (k m, n) of the part."""
+    cdef Py_ssize_t m = family.n_inner
+    cdef double* totals = allocate(context, 1 + m)
+    cdef Components model = plain_components(
+        point.coefficients + family.operations.k + c * m, NULL, NULL, NULL
+    )
+    cdef Sweep request = plain_sweep(
+        Rows(<char*>(lines + c * m * n), n, sizeof(double), n * sizeof(double), False, weight, NULL),
+        m,
+    )
+    request.wants_statistics, request.outputs = False, outputs
+    if totals != NULL:
+        sweep_with(context, &request, plain_plan(m, m, GIVEN, COUNTS, False, False), &model, totals)
+    release(context, totals)
+
+
+cdef void nested_half(
+    const Composite* family, Context* context, const Point* point, double* joint, Py_ssize_t stride,
+    Stage stage,
+) noexcept nogil:
+    """Either half of a sweep. The second computes the inner densities again, since nothing can be
+    kept between the two."""
+    cdef const EncodedSweep* request = <const EncodedSweep*>point.request
+    cdef Py_ssize_t k = family.operations.k, m = family.n_inner, first = 0, c, i, n
+    cdef Py_ssize_t size = family.operations.statistics_size
+    cdef Py_ssize_t length = min(request.sweep.rows.n, BLOCK_ENTRIES // (k * m) + 1)
+    cdef double* lines = allocate(context, (k * m + 1) * length + size)
+    if lines == NULL:
+        return
+    cdef double* logs = lines + k * m * length
+    cdef double* outer
+    cdef double before
+    cdef RowOutputs outputs = row_outputs(NULL, NULL, NULL)
+    cdef Part part = family.parts[0]
+    cdef Point block = point[0]
+    cdef EncodedSweep rows
+    part.components, block.request, block.statistics = family.inner_numbers, &rows, logs + length
+    memset(block.statistics, 0, size * sizeof(double))
+    while first < request.sweep.rows.n and not is_aborted(context):
+        n = min(length, request.sweep.rows.n - first)
+        rows = sweep_of(request.encoded, request.set, request.first + first, n)
+        sweep_part(&part, request.encoded.parts, context, &block, lines, n, FIRST_DENSITIES)
+        for c in range(k):
+            outer = joint + c * stride + first
+            if stage == STATISTICS:
+                point.statistics[1 + c] += sum_of(outer, n)
+                outputs.by_component, outputs.stride = lines + c * m * n, n
+                weigh_inner(family, context, point, c, lines, n, outer, outputs)
+                continue
+            outputs.log_density = logs
+            weigh_inner(family, context, point, c, lines, n, NULL, outputs)
+            for i in range(n):
+                before = point.coefficients[c] + (outer[i] if stage == DENSITIES else 0)
+                outer[i] = -INFINITY if isnan(logs[i]) else before + logs[i]
+        if stage == STATISTICS:
+            for i in range(k * m * n):  # NaN is from a row that a component cannot give
+                lines[i] = 0 if isnan(lines[i]) else lines[i]
+            sweep_part(&part, request.encoded.parts, context, &block, lines, n, STATISTICS)
+            add_scaled(point.statistics + 1 + k, 1, block.statistics + 1 + k, size - 1 - k)
+        first += n
+    release(context, lines)
+
+
+cdef void step_inner_weights(
+    const Composite* family, int operation, Point* point, Py_ssize_t c
+) noexcept nogil:
+    """Their share in an operation, for one outer component."""
+    cdef Py_ssize_t m = family.n_inner, at = family.operations.k + c * m, j
+    cdef const double* counts = point.cache + c * m
+    cdef double total = 0
+    for j in range(m):
+        if operation == PREPARE:
+            point.coefficients[at + j] = log(point.theta[at + j])
+            if not point.theta[at + j] >= 0:
+                point.coefficients[c] = NAN
+        elif operation == GUESS:
+            point.theta[at + j] = 1.0 / m
+        elif operation == SCALES:
+            point.vector[at + j] = sqrt(point.theta[at + j])
+        elif operation == CONSTRAIN:
+            point.vector[at + j] = kept(
+                Range(0, INFINITY, LEAST_WEIGHT, 1), point.vector[at + j], point.update[at + j]
+            )
+        elif operation == INNER_COUNTS and family.kinds[j] >= 0:
+            point.variances[c * family.operations.d] = min(
+                point.variances[c * family.operations.d], counts[j]
+            )
+        elif operation == LIFT or operation == SOFTEN:
+            total += counts[j]
+    if operation == MAXIMIZE:
+        share_out(m, NULL, point.theta + at, counts, point.update + at)
+        for j in range(at, at + m):
+            point.update[j] = max(point.update[j], LEAST_WEIGHT)
+    elif operation == SCORE:
+        score_weights(m, NULL, point.theta + at, counts, point.vector + at)
+    elif operation == PRECONDITION:
+        precondition_weights(m, NULL, point.theta + at, counts, point.vector + at)
+    for j in range(m if total > 0 else 0):
+        if operation == SOFTEN:
+            point.update[at + j] = (counts[j] / total + SPARE_SHARE / m) / (1 + SPARE_SHARE)
+        elif (1 + 1e-6) * total * point.theta[at + j] < counts[j] < FEWEST_EVENTS:
+            point.vector[at + j] = 0.1 / max(total, 1.0)  # it is growing, but very slowly
+    if operation == CONSTRAIN or operation == LIFT:
+        share_out(m, NULL, point.vector + at, point.vector + at, point.vector + at)
+
+
+cdef Py_ssize_t host_of(
+    const Composite* family, const Point* point, const double* scales, Py_ssize_t i, bint is_start
+) noexcept nogil:
+    """The like inner component that number i should be split off from, or -1.
+
+    That is the first earlier one that it coincides with. For a start it is also the largest, if
+    this one has hardly any rows.
+    """
+    cdef Py_ssize_t m = family.n_inner, first = i - i % m, n = family.n_places, largest = i
+    cdef const Py_ssize_t* own = family.places + i * n
+    cdef const Py_ssize_t* theirs
+    cdef Py_ssize_t other, p
+    cdef double total = 0
+    for other in range(first, first + m if family.kinds[i % m] >= 0 else first):
+        total += point.cache[other]
+        if family.kinds[other % m] != family.kinds[i % m]:
+            continue
+        theirs, p = family.places + other * n, 0
+        while p < n and (
+            fabs(point.theta[own[p]] - point.theta[theirs[p]])
+            <= coincident_within() * scales[own[p]]
+        ):
+            p += 1
+        if p == n and other < i:
+            return other
+        largest = other if point.cache[other] > point.cache[largest] else largest
+    return largest if is_start and largest != i and m * point.cache[i] < SPARE_SHARE * total else -1
+
+
+cdef inline void run_on(
+    const Composite* family, int operation, Context* context, Point point, double* vector
+) noexcept nogil:
+    cdef Point* only = &point
+    point.vector, point.flag = vector, False
+    call(&family.operations, operation, context, &only, 1)
+
+
+cdef bint add_split(
+    const Composite* family, Context* context, const Point* point, const double* scales,
+    Py_ssize_t j, bint is_start, double* steps, double* vector,
+) noexcept nogil:
+    """Split each inner component j off its host, if it has one. Returns whether any has.
+
+    The direction is random, and comes through the preconditioner: that keeps the family's linear
+    constraints, and favours the directions in which the host is wide. The two move apart by about
+    one scale each, or half of that from a saddle.
+    """
+    cdef Py_ssize_t k = family.operations.k, m = family.n_inner, n = family.n_places, c, p, host
+    cdef const Py_ssize_t* own
+    cdef const Py_ssize_t* theirs
+    cdef double largest, length
+    cdef bint has_any = False
+    cdef uint64_t seed = point.seed + <uint64_t>(4096 * point.theta[0]) + (<uint64_t>j << 32)
+    memset(vector, 0, family.operations.size * sizeof(double))
+    for c in range(k):
+        host = host_of(family, point, scales, c * m + j, is_start)
+        for p in range(host * n, host * n + n if host >= 0 else host * n):
+            if family.is_moved[family.places[p]] and scales[family.places[p]] > 0:
+                vector[family.places[p]] = standard_normal(seed, p) / scales[family.places[p]]
+                has_any = True
+    if not has_any:
+        return False
+    if family.operations.functions[<int>PRECONDITION] != NULL:
+        run_on(family, PRECONDITION, context, point[0], vector)
+    for p in range(family.operations.size * (family.operations.functions[<int>PRECONDITION] == NULL)):
+        vector[p] *= scales[p] * scales[p]
+    for c in range(k):
+        host, largest = host_of(family, point, scales, c * m + j, is_start), 1e-300
+        if host < 0:
+            continue
+        own, theirs = family.places + (c * m + j) * n, family.places + host * n
+        for p in range(n):
+            if family.is_moved[theirs[p]] and fabs(vector[theirs[p]]) > largest * scales[theirs[p]]:
+                largest = fabs(vector[theirs[p]]) / scales[theirs[p]]
+        length = (0.5 + uniform(seed + 1, c) / 2) / (largest * (2 - is_start))
+        for p in range(n):
+            if p and own[p] == own[0]:  # the padding of a shorter list
+                break
+            if family.is_moved[own[p]]:
+                steps[own[p]] += length * vector[theirs[p]]
+                steps[theirs[p]] -= length * vector[theirs[p]]
+            if is_start:
+                point.update[own[p]] = point.theta[theirs[p]]
+        if is_start:
+            point.update[k + host] = (point.update[k + host] + point.update[k + c * m + j]) / 2
+            point.update[k + c * m + j] = point.update[k + host]
+    return True
+
+
+cdef void separate_inner(
+    const Composite* family, Context* context, Point* point, bint is_start
+) noexcept nogil:
+    """Inner components that coincide are at a saddle, which EM never leaves. It moves them apart in
+    the update of a start, and otherwise in `vector`."""
+    cdef const Operations* table = &family.operations
+    cdef Py_ssize_t size = table.size, i, j
+    cdef double* target = point.update if is_start else point.vector
+    cdef double* scales = allocate(context, 4 * size + table.coefficient_size)
+    if scales == NULL:
+        return
+    cdef double* steps = scales + size
+    cdef double* trial = steps + size
+    cdef Point at = point[0]
+    cdef bint has_any = False, is_valid
+    at.theta, at.coefficients = trial + size, trial + 2 * size
+    memcpy(at.theta, point.update if is_start else point.theta, size * sizeof(double))
+    memcpy(scales, at.theta, size * sizeof(double))
+    memset(steps, 0, size * sizeof(double))
+    run_on(family, SCALES, context, at, scales)
+    for j in range(family.n_inner):
+        has_any |= add_split(family, context, &at, scales, j, is_start, steps, trial)
+    at.theta, at.update = trial, target
+    for j in range(20 if has_any else 0):  # the steps are halved until the model is valid
+        for i in range(size):
+            trial[i] = target[i] + steps[i] / (1 << j)
+        run_on(family, CONSTRAIN, context, at, trial)
+        run_on(family, PREPARE, context, at, NULL)
+        is_valid = not is_aborted(context)
+        for i in range(table.k):
+            is_valid &= not isnan(at.coefficients[i])
+        if is_valid:
+            memcpy(target, trial, size * sizeof(double))
+            break
+    release(context, scales)
+
+
+cdef void in_nested(
+    const Operations* table, int operation, Context* context, Point** points, Py_ssize_t count
+) noexcept nogil:
+    cdef const Composite* family = <const Composite*>table
+    cdef Py_ssize_t c, i
+    in_each_part(table, operation, context, points, count)
+    for i in range(0 if operation == SWEEP or is_aborted(context) else count):
+        for c in range(table.k):
+            step_inner_weights(family, operation, points[i], c)
+        if operation == SOFTEN or operation == LIFT:
+            separate_inner(family, context, points[i], operation == SOFTEN)
+
+
+cdef class NestedFamily(CompositeFamily):
+    """It has the arguments of a CompositeFamily, with one part, and must then be given `nest`."""
+
+    def nest(self, kinds, places, is_moved):
+        """`kinds` (m,) is equal for like inner components, and -1 for those without parameters.
+
+        `places` (k m, n) has each one's entries in a theta, padded by repeating the first.
+        `is_moved` marks those in which coincident components are moved apart.
+        """
+        cdef Operations* table = &self.family.operations
+        cdef Part* part = <Part*>self.memory.start
+        cdef Py_ssize_t m = len(kinds), count = table.k * m
+        cdef int operation
+        require(self.family.n_parts == 1 and self.family.n_inner == 0, "parts")
+        require(part.family.k == count and part.parameters == table.k + count, "inner components")
+        self.kept_arrays += [kinds, places, is_moved, numbers := np.arange(count)]
+        self.family.n_inner, self.family.n_places = m, places.shape[1]
+        self.family.kinds = <const Py_ssize_t*>address(kinds, "lq", 8, m, 1, NULL)
+        self.family.places = indices(places.ravel(), places.size, table.size)
+        self.family.is_moved = flags(is_moved, table.size, 1)
+        self.family.inner_numbers = indices(numbers, count, count)
+        require(len(places) == count and places.flags.c_contiguous, "places")
+        part.coefficients += count
+        table.coefficient_size += count
+        table.batched = in_nested
+        for operation in (PREPARE, MAXIMIZE, SCALES, CONSTRAIN, GUESS, LIFT, SOFTEN, INNER_COUNTS):
+            table.functions[operation] = in_batches
