@@ -234,7 +234,7 @@ def unobserved_rows(family: Family, sample: Sample) -> Mask:
     if "totals" in family._takes:
         cells |= sample.x == 0
     elif sample.trials is not None:
-        cells |= sample.trials.reshape(len(cells), -1) == 0
+        cells |= sample.trials == 0
     return every(cells)
 
 
