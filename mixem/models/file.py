@@ -5,77 +5,51 @@ import os
 import re
 from collections.abc import Callable
 from inspect import signature
-from itertools import chain
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from mixem._support.files import replacing
-from mixem._support.gram import outer
 from mixem._support.layout import LARGEST_MODEL
 from mixem.data.convert.arrays import as_finite
 from mixem.data.convert.levels import Levels, Names, Values, as_levels, level_name
 from mixem.data.convert.tables import Matrix
 from mixem.data.sample import Sample
-from mixem.data.terms import Terms, checked_names, restored_terms, with_learnt
+from mixem.data.terms import checked_names, with_learnt
 from mixem.latent.gate import Gate
+from mixem.models import state_space_entry
+from mixem.models.arrays_entry import listed, numbers, params_of
 from mixem.models.continuous import ContinuousModel
-from mixem.models.family_entry import DEEPEST, described_family, family_from, oldest_version
+from mixem.models.family_entry import described_family, family_from, oldest_version
 from mixem.models.kinds import KINDS
-from mixem.models.mixed.effects import Effects, plain_key
+from mixem.models.mixed import entry as mixed_entry
 from mixem.models.mixed.model import MixedModel
 from mixem.models.mixture import Mixture, check_model
-from mixem.models.state_space import StateSpace
 
 FORMAT = "mixem-model"
 _VERSION = 3  # the newest. A model is written as the oldest version that can hold it.
 _KEYS = ("format", "version", "family", "columns", "weights", "params")
 _CONTINUOUS_KEYS = ("format", "version", "model", "columns", "params")
-_MIXED_KEYS = ("response", "covariates", "covariate_levels", "slopes", "factors")
-_MIXED_EXTRAS = ("covariate_constants", "groups")  # optional, from version 3
+_CONTINUOUS: dict[str, Any] = {"state-space": state_space_entry, "mixed": mixed_entry}
 _LARGEST_FILE = 1 << 30
 _MOST_VALUES = 2 * LARGEST_MODEL  # numbers and lists
 _PIECE = 1 << 20
 _CLAIM = re.compile(rf'\s*{{\s*"format":\s*"{FORMAT}",\s*"version":\s*(\d{{1,9}})\s*,')
 
 
-def _listed(values: Any) -> Any:
-    if isinstance(values, list | tuple):
-        return [_listed(each) for each in values]
-    return values.tolist() if isinstance(values, np.ndarray) else values
-
-
-def _mixed_entries(model: MixedModel) -> dict[str, Any]:
-    terms = model._covariates or Terms(0)
-    names = terms.names or (terms.title and (terms.title,))
-    own = map(_listed, (names, terms.levels, model.slopes, model.factors))
-    entries = dict(zip(_MIXED_KEYS, (described_family(model.response), *own), strict=True))
-    if terms.learnt:
-        entries["covariate_constants"] = list(terms.learnt)
-    if model._effects is not None:
-        entries["groups"] = [
-            {name: _listed(values) for name, values in effects._asdict().items()}
-            | {"root": root.tolist()}
-            for effects, root in zip(model._effects, model._square_roots, strict=True)
-        ]
-    return entries
-
-
 def _levels_entry(names: Names | None) -> Any:
-    return [*map(float, names)] if isinstance(names, Values) else _listed(names)
+    return [*map(float, names)] if isinstance(names, Values) else listed(names)
 
 
 def as_document(model: Mixture | ContinuousModel) -> dict[str, Any]:
-    columns = _listed(model.columns)
-    params = {name: _listed(values) for name, values in model.params.items()}
+    columns = listed(model.columns)
+    params = {name: listed(values) for name, values in model.params.items()}
     if isinstance(model, ContinuousModel):
-        name, own = (
-            ("mixed", _mixed_entries(model))
-            if isinstance(model, MixedModel)
-            else ("state-space", {})
-        )
-        head = {"format": FORMAT, "version": 3 if own.keys() & _MIXED_EXTRAS else 2, "model": name}
-        return head | own | {"columns": columns, "params": params}
+        name = "mixed" if isinstance(model, MixedModel) else "state-space"
+        entry = _CONTINUOUS[name]
+        head = {"format": FORMAT, "version": entry.oldest_version(model), "model": name}
+        own: dict[str, Any] = entry.entries_of(model)
+        return head | own | {"columns": columns, "params": own.get("params", params)}
     names = [name for name, kind in KINDS.items() if isinstance(model, kind.model)]
     family, declared = described_family(model.family), model._declared
     latent = {"name": names[0], **model._settings()} if names else {}
@@ -190,19 +164,6 @@ def check_version(version: object) -> None:
         raise ValueError(f"it has format version {version}, and needs a newer mixem than this one")
 
 
-def _numbers(values: Any, name: str) -> Any:
-    """NumPy would take true for 1."""
-    layer = [values]
-    for _ in range(DEEPEST):
-        kinds = set(map(type, layer))
-        if kinds <= {int, float}:
-            return values
-        if kinds != {list}:
-            raise ValueError(f"its {name:.40} must be real numbers, in lists of one shape")
-        layer = list(chain.from_iterable(layer))
-    raise ValueError(f"its {name:.40} is nested too deeply")
-
-
 def _column_levels(entry: Any, version: int) -> Names | None:
     if version > 2 and isinstance(entry, list) and {*map(type, entry)} <= {int, float}:
         names = [*map(level_name, as_finite(entry, "levels").tolist())]
@@ -228,13 +189,7 @@ def _latent(settings: Any) -> tuple[Any, dict[str, Any]]:
     if set(settings) != set(names := list(signature(kind._restore).parameters)[1:]):
         raise ValueError(f"its latent must have exactly the entries name, {', '.join(names)}")
     lists = {n: v for n, v in settings.items() if isinstance(v, list) and "concomitant" not in n}
-    return kind, settings | {name: _numbers(values, name) for name, values in lists.items()}
-
-
-def _params(document: Any) -> dict[str, Any]:
-    if not isinstance(document["params"], dict):
-        raise ValueError("its params must be an object")
-    return {name: _numbers(values, name) for name, values in document["params"].items()}
+    return kind, settings | {name: numbers(values, name) for name, values in lists.items()}
 
 
 def _check_columns(model: Mixture | ContinuousModel) -> None:
@@ -242,69 +197,17 @@ def _check_columns(model: Mixture | ContinuousModel) -> None:
         raise ValueError(f"its columns must be null or {model._d} different names")
 
 
-def _state_space(document: Any) -> StateSpace:
-    if set(params := _params(document)) != set(names := signature(StateSpace).parameters):
-        raise ValueError(f"its params must be exactly {', '.join(names)}")
-    return StateSpace(**params)
-
-
-def _mixed(document: Any) -> MixedModel:
-    terms = restored_terms(document["covariates"], document["covariate_levels"], "covariates")
-    terms = with_learnt(terms, document.get("covariate_constants", []))
-    model, params = object.__new__(MixedModel), _params(document)
-    model._build(
-        family_from(document["response"]),
-        terms if terms.width else None,
-        document["slopes"],
-        params,
-    )
-    factors = checked_names(document["factors"], "factors")
-    if factors is not None and len(factors) != model._n_factors:
-        raise ValueError(f"its factors must be null or {model._n_factors} different names")
-    model = model._with(factors=factors)
-    return _with_groups(model, document["groups"]) if "groups" in document else model
-
-
-def _with_groups(model: MixedModel, groups: Any) -> MixedModel:
-    names = (*Effects._fields, "root")
-    if not isinstance(groups, list) or len(groups) != model._n_factors:
-        raise ValueError(
-            f"its groups must have an entry for each of the {model._n_factors} factors"
-        )
-    found, roots = [], []
-    for entry, covariance in zip(groups, model.params["covariance"], strict=True):
-        if not isinstance(entry, dict) or set(entry) != set(names):
-            raise ValueError(f"each of its groups must have exactly the entries {', '.join(names)}")
-        keys = entry["keys"] if isinstance(entry["keys"], list) else [None]
-        if _listed(plain := [plain_key(key) for key in keys]) != keys or len({*plain}) < len(keys):
-            raise ValueError("the keys of its groups must be different texts, numbers or lists")
-        means, deviations, root = (as_finite(_numbers(entry[n], n), n) for n in names[1:])
-        if not means.shape == deviations.shape == (len(keys), len(covariance)):
-            raise ValueError("its groups must have means and deviations for each key and effect")
-        spread = outer(np.sqrt(covariance.diagonal()))
-        if (
-            root.shape != covariance.shape
-            or (abs(root @ root.T - covariance) > 1e-6 * spread).any()
-        ):
-            raise ValueError("the root of its groups is no square root of their covariance")
-        found.append(Effects(plain, means, deviations))
-        roots.append(root)
-    return model._with(_effects=found, _roots=roots)
-
-
-_CONTINUOUS = {"state-space": (_state_space, ()), "mixed": (_mixed, _MIXED_KEYS)}
-
-
 def _continuous(document: Any) -> ContinuousModel:
     if not isinstance(name := document["model"], str) or name not in _CONTINUOUS:
         raise ValueError(f"its model {name!r:.40} is unknown, and may need a newer mixem")
-    restored, own = _CONTINUOUS[name]
-    extras = _MIXED_EXTRAS if name == "mixed" and document["version"] > 2 else ()
+    entry = _CONTINUOUS[name]
+    extras = entry.OPTIONAL_KEYS if document["version"] > 2 else ()
     if set(document) != set(
-        keys := (*_CONTINUOUS_KEYS, *own, *(key for key in extras if key in document))
+        keys := (*_CONTINUOUS_KEYS, *entry.KEYS, *(key for key in extras if key in document))
     ):
         raise ValueError(f"it must have exactly the entries {', '.join(keys)}")
-    model = restored(document)._with(columns=checked_names(document["columns"], "columns"))
+    columns = checked_names(document["columns"], "columns")
+    model: ContinuousModel = entry.restored(document)._with(columns=columns)
     _check_columns(model)
     return model
 
@@ -323,13 +226,13 @@ def from_document(document: Any) -> Any:
         raise ValueError(
             f"it must have exactly the entries {', '.join(keys)}, and perhaps {', '.join(optional)}"
         )
-    params, latent = _params(document), document.get("latent")
+    params, latent = params_of(document), document.get("latent")
     is_gate = isinstance(latent, dict) and latent.get("name") == "concomitants"
     learnt = latent.pop("concomitant_constants", []) if is_gate else []
     kind, settings = _latent(document["latent"]) if "latent" in keys else (Mixture, None)
     model: Any = object.__new__(kind)
     columns = checked_names(document["columns"], "columns")
-    family, weights = family_from(document["family"]), _numbers(document["weights"], "weights")
+    family, weights = family_from(document["family"]), numbers(document["weights"], "weights")
     model._build(family, weights, params, columns)
     if settings is not None:
         model._restore(**settings)

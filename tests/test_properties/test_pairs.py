@@ -103,7 +103,9 @@ def neighbours(model, fixed, rng, step=1e-4):
                 moved = values[name] * np.exp(way * noise[:, :1, :1])
             if name == "covariance" and getattr(family, "covariance", "") == "tied":
                 moved = values[name] * np.exp(way)
-            if name.endswith("weights") or (name == "p" and np.allclose(values[name].sum(axis=-1), 1)):
+            if name.endswith("weights") or (
+                name == "p" and np.allclose(values[name].sum(axis=-1), 1)
+            ):
                 moved /= moved.sum(axis=-1, keepdims=True)
             elif name == "p":
                 moved /= moved + 1 - values[name]
