@@ -217,9 +217,21 @@ def _table(name: str, values: Any, sample: Any) -> Floats:
     (matrix, terms), rows = as_terms(values, name), len(sample)
     if len(matrix) != rows or matrix.shape[1] == 0:
         raise ValueError(f"{name} must have shape ({rows},) or ({rows}, p), not {matrix.shape}")
-    _require(np.isfinite(matrix), matrix, f"{name} must be finite", terms.names)
+    is_valid = np.isfinite(matrix) if name == "covariates" else ~np.isinf(matrix)
+    _require(is_valid, matrix, f"{name} must be finite", terms.names)
     sample._set(_terms=sample._terms | {name: terms})
     return matrix
+
+
+def check_missing_concomitants(sample: Any) -> None:
+    """They may be missing only in the first row of a series, since no move leads there."""
+    if (matrix := sample.concomitants) is None or (is_valid := ~np.isnan(matrix)).all():
+        return
+    if sample.sequence is not None:
+        is_valid[np.unique(key_numbers(sample.sequence), return_index=True)[1]] = True
+    elif sample.group is None:
+        is_valid[0] = True
+    _require(is_valid, matrix, "concomitants must be finite", sample._terms["concomitants"].names)
 
 
 def _key_for_each_row(keys: Array, name: str, sample: Any) -> Array:
@@ -253,7 +265,7 @@ def _groups(values: Any, sample: Any) -> Array:
     if (own := sample.concomitants) is not None:
         numbers = key_numbers(keys)
         firsts = np.unique(numbers, return_index=True)[1][numbers]
-        for row in np.flatnonzero((own != own[firsts]).any(axis=1))[:1]:
+        for row in np.flatnonzero((abs(own - own[firsts]) > 0).any(axis=1))[:1]:
             raise ValueError(
                 f"rows {firsts[row]} and {row} are of one group, but have different concomitants"
             )

@@ -147,6 +147,8 @@ def compiled_plan(options: Options, search: Search) -> CompiledPlan | None:
         return None
     if "nested" in model.family._traits:  # whose inner components only Python sorts
         return None
+    if model.latent.key == "sequence" and steps.batch.sample.concomitants is not None:
+        return None  # C has only the concomitants of whole units
     family = _part(model.family, steps, np.arange(model.k), np.arange(d), first=0, is_sorted=True)
     if not family.can_bind:
         return None

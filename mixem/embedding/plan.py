@@ -29,6 +29,8 @@ from mixem.fitting.fixed import Fixed
 from mixem.fitting.options import FloorChoice, Options, PriorChoice, Strategy, checked_options
 from mixem.latent import Structure, latent_for
 from mixem.latent.gate import Gate
+from mixem.latent.gated_chain import GatedMarkov
+from mixem.latent.markov import Markov
 from mixem.models.mixture import Mixture
 from mixem.models.specification import Specification
 from mixem.solvers import Method
@@ -266,7 +268,7 @@ class Plan(Immutable):
                 f"model must be a Mixture such as fit.model, not {type(model).__name__}"
             )
         kinds = {type(declared) for declared in (self._declared, model._declared)}
-        is_alike = len(kinds) == 1 or (self._declared is None and Gate in kinds)
+        is_alike = len(kinds) == 1 or kinds in ({type(None), Gate}, {Markov, GatedMarkov})
         if model.family != self._family or model.k != self._k or not is_alike:
             raise ValueError(
                 f"the model is a {type(model).__name__} of {model.family!r} with k={model.k}, "

@@ -13,6 +13,7 @@ from mixem._support.types import Floats, Indices, Mask
 from mixem.data.batch import Batch
 from mixem.families.gaussian.density import NormalDensity
 from mixem.families.gaussian.steps import NormalSteps
+from mixem.fitting.inner_starts import from_inner_fits
 from mixem.fitting.options import Options
 from mixem.fitting.redundant import (
     n_redundant_params,
@@ -65,6 +66,9 @@ def estimate(batch: Batch, options: Options, watch: Watch) -> Report:
         counts = options.start_counts(steps, sets)
         large = options.is_large(steps, sets, counts)
         searched += [] if starts else [_starts(search, sets, counts, large, partition)]
+        if not starts and "nested" in options.specification.family._traits:
+            inner = partial(_outcome, Watch(bar=watch.bar))
+            searched += filter(None, [from_inner_fits(search.model, options, sets, inner)])
     starts = starts or reduce(Starts.beside, searched)
 
     # Search: the starts race, and moves from each set's best fit challenge it.

@@ -21,6 +21,8 @@ from mixem.families.composite.unlike import checked_family
 from mixem.fitting.equal import Equal, checked_constraints
 from mixem.fitting.fixed import checked_fixed
 from mixem.latent import Structure, latent_for
+from mixem.latent.gated_chain import GatedMarkov
+from mixem.latent.markov import Markov
 from mixem.models.kinds import model_of
 from mixem.models.mixture import Mixture
 from mixem.models.prediction import check_chunks, check_labels
@@ -135,7 +137,10 @@ def checked_options(
     family._check_fields(sample)
     solver = _as_solver(given["method"])
     declared = checked_latent(given["latent"], start)
+    declared = declared and declared._for_sample(sample)
     sample._check_series(declared)
+    if solver._draws and isinstance(declared, GatedMarkov):
+        raise ValueError(f"method {solver._name!r} is not for transitions with concomitants")
     if sample._source is not None:
         _check_for_chunks(family, start, solver, sample)
         check_chunks(declared, sample._key)
@@ -161,6 +166,10 @@ def checked_options(
     fixed, equal = given["fixed"], given.get("equal", ())
     if not all(isinstance(option, tuple) and not option for option in (fixed, equal)):
         specification = _constrained(specification, fixed, equal, start, sample.x.shape[1])
+    if isinstance(declared, GatedMarkov) and (constraints := specification.constraints):
+        moves = specification.layout(sample.x.shape[1]).places(["transition", "transition_coef"])
+        if constraints.groups[moves].any():
+            raise ValueError("with concomitants, equal cannot have transition or transition_coef")
     specification.latent.check(k, specification.fixed, specification.prior)
     if isinstance(start, Mixture):
         start = adapted_start(start, specification)
@@ -188,7 +197,7 @@ def adapted_start(start: Mixture, specification: Specification) -> Mixture:
         layout, params = specification.layout(d), start._layout.views(start._theta)
         theta = layout.join(start.weights, {n: (guess | params)[n] for n in layout.shapes})
         if guess.keys() - params:
-            latent.restart(layout.views(theta))
+            latent.started_from(layout.views(theta), params)
         start = model_of(specification, d, theta, start)
     if specification.values is not None:
         start = start._with(_theta=specification.with_values(start._theta, d, start.columns))
@@ -213,6 +222,8 @@ def checked_latent(latent: object, start: object) -> Structure | None:
         return latent
     if latent is None:
         return start._declared
+    if isinstance(start._declared, GatedMarkov) and type(latent) is Markov:
+        latent = GatedMarkov(latent, start._declared.terms)
     if type(latent) is not type(start._declared):
         raise ValueError(f"init is a {type(start).__name__}, but latent is {latent!r:.60}")
     return latent._for_start(start._layout.views(start._theta))

@@ -33,6 +33,10 @@ class Structure(Immutable, ABC):
     def _latent_for(self, sample: Sample) -> "Latent":
         return self._latent()
 
+    def _for_sample(self, sample: Sample) -> "Structure":
+        """With what the fields of a sample that is to be fitted add to it."""
+        return self
+
     def _for_start(self, params: Params) -> Self:
         """With what else a starting model's parameters tell."""
         return self
@@ -171,6 +175,10 @@ class Latent:
 
     def restart(self, params: Params) -> None:
         """Set the others from the weights, for a start."""
+
+    def started_from(self, params: Params, known: Params) -> None:
+        """Set those that a starting model lacks, which has the `known` ones."""
+        self.restart(params)
 
     def reorder(self, params: Params, order: Indices) -> None:
         """Make the others follow the weights, which are in this order now."""

@@ -196,19 +196,25 @@ class Chain(Latent):
         )
         return found
 
-    def conditions(self, theta: Floats, statistics: Floats, unit: Floats) -> Array:
+    def _has_moves_to_estimate(self, theta: Floats) -> Mask:
+        return np.asarray(self._is_estimated(theta)[:, 1:].any(axis=2))
+
+    def _are_never_left(self, theta: Floats, statistics: Floats, unit: Floats) -> Mask:
         is_never_left = self._trials(statistics, unit)[:, 1:, 0] < FEWEST_EVENTS
-        return UNIDENTIFIED * (is_never_left & self._is_estimated(theta)[:, 1:].any(axis=2))
+        return is_never_left & self._has_moves_to_estimate(theta)
+
+    def conditions(self, theta: Floats, statistics: Floats, unit: Floats) -> Array:
+        return UNIDENTIFIED * self._are_never_left(theta, statistics, unit)
 
     def undetermined(self, theta: Floats, statistics: Floats, unit: Floats) -> list[Finding]:
-        if not (states := self.conditions(theta, statistics, unit)[0] > 0).any():
+        if not (states := self._are_never_left(theta, statistics, unit)[0]).any():
             return []
         entries = self.layout.places(self.derived)
         self.layout.view(entries, "transition")[:] = (
             self._is_estimated(theta)[0, 1:] & states[:, None]
         )
         cause = "no series has a row after one in it: use longer series, a lower k or a prior"
-        if not statistics[0, self.layout.k :].any():
+        if not statistics[0, self.layout.k : self.layout.k * (self.layout.k + 1)].any():
             cause = "every series has only one row: check sequence, or leave out latent"
         names = listing("state", np.flatnonzero(states).tolist())
         return [Finding(entries, f"the transition from {names} is not identified, as {cause}")]

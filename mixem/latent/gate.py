@@ -11,6 +11,7 @@ import numpy as np
 from mixem._kernels.structures.structure import LogitGate, constant_coefficients
 from mixem._support import gram
 from mixem._support.conditions import DEPENDENT, SEPARATION, WEIGHTS_UNDETERMINED, Finding
+from mixem._support.layout import Layout
 from mixem._support.numerics import quietly, special
 from mixem._support.text import listing
 from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
@@ -53,6 +54,8 @@ class Gate(Structure):
 
     def _latent_for(self, sample: Sample) -> Latent:
         self.design(sample._rows(slice(0)))
+        if sample.concomitants is not None and np.isnan(sample.concomitants).any():
+            raise ValueError("concomitants must be finite, unless in the first row of a chain")
         if self.terms.levels and sample.concomitants is not None:  # a design could take gigabytes
             self.terms.coded(sample.concomitants, sample._terms["concomitants"], "concomitants")
         return Gated(self) if sample.group is None else GatedGroups(self)
@@ -60,6 +63,52 @@ class Gate(Structure):
 
 def gated(sample: Sample) -> Latent:
     return Gate(sample._terms["concomitants"].checked("concomitants"))._latent_for(sample)
+
+
+@quietly
+def summary_of(rows: Batch, q: int) -> Floats:
+    """By set, of rows whose values are the q terms: their mean, and mean products about it."""
+    sums = rows.moments("sums", np.zeros((rows.count, q)))
+    center = sums[:, 2:] / sums[:, 1:2]
+    products = gram.bordered(rows.moments("products", center)[:, 1:], q)
+    return np.hstack([center, products.reshape(rows.count, -1) / sums[:, 1:2]])
+
+
+def loose_coefficients(information: Floats, summary: Floats, q: int) -> Mask:
+    """(2, k - 1, terms), of the log odds against the first of k categories: those that are not
+    identified because the terms are dependent, and those that are infinite under separation."""
+    terms, center = q + 1, summary[:q]
+    count, products = len(information) // terms - 1, summary[q:].reshape(terms, terms)
+    ridge, others = np.kron(np.eye(count), gram.completed(products)), np.arange(count)
+
+    def loose(matrix: Array) -> Mask:
+        def variances(rows: float) -> Floats:
+            inverse = gram.spanned_inverse(matrix + rows * ridge)[0]
+            blocks = inverse.reshape(count, terms, count, terms)[others, :, others]
+            return gram.variances_at_origin(blocks, center)
+
+        return gram.depend_on_ridge(variances)
+
+    dependent = loose(np.kron(np.eye(count), products))
+    return np.array([dependent, loose(information[terms:, terms:]) & ~dependent])
+
+
+def findings_of(
+    layout: Layout, name: str, loose: Mask, labels: list[str], categories: str
+) -> list[Finding]:
+    """`loose` has the two kinds of `loose_coefficients`, each in the shape of that parameter."""
+    texts = (
+        DEPENDENT.format("{}", "concomitants"),
+        "the coefficient of {} " + SEPARATION.format("concomitants", categories),
+    )
+    findings = []
+    for coef, text in zip(loose, texts, strict=True):
+        if len(terms := np.flatnonzero(coef.reshape(-1, len(labels)).any(axis=0))):
+            entries = np.zeros(layout.size, bool)
+            layout.view(entries, name)[:] = coef
+            names = listing("term", [repr(labels[j]) for j in terms])
+            findings.append(Finding(entries, f"in {name}, " + text.replace("{}", names, 1)))
+    return findings
 
 
 class Gated(Latent):
@@ -112,17 +161,12 @@ class Gated(Latent):
     def encode(self, sample: Sample) -> Sample:
         return sample._with(concomitants=self.declared.design(sample))
 
-    @quietly
     def summary(self, batch: Batch) -> Floats:
         def terms(chunk: Batch) -> Batch:
             observed = self.observations(chunk)
             return observed.recoded(self.declared.design(observed.sample))
 
-        rows = batch.mapped(terms)
-        sums = rows.moments("sums", np.zeros((batch.count, self.q)))
-        center = sums[:, 2:] / sums[:, 1:2]
-        products = gram.bordered(rows.moments("products", center)[:, 1:], self.q)
-        return np.hstack([center, products.reshape(batch.count, -1) / sums[:, 1:2]])
+        return summary_of(batch.mapped(terms), self.q)
 
     def covariate_means(self, summary: Floats) -> Params:
         return {"weight_coef": summary[: self.q]}
@@ -204,34 +248,11 @@ class Gated(Latent):
         return np.where(found[:, None].repeat(self.layout.k, axis=1), WEIGHTS_UNDETERMINED, 0)
 
     def undetermined(self, theta: Floats, statistics: Floats, unit: Floats) -> list[Finding]:
-        k, terms, products = self.layout.k, self.q + 1, self._products(statistics)[0, 0]
-        center, labels = statistics[0, -self.n_summary :][: self.q], self.declared.terms.labels()
-        ridge, others = np.kron(np.eye(k - 1), gram.completed(products)), np.arange(k - 1)
-
-        def loose(information: Floats) -> Mask:
-            """Of the log odds against the first component."""
-
-            def variances(rows: float) -> Floats:
-                inverse = gram.spanned_inverse(information + rows * ridge)[0]
-                blocks = inverse.reshape(k - 1, terms, k - 1, terms)[others, :, others]
-                return gram.variances_at_origin(blocks, center)
-
-            return gram.depend_on_ridge(variances)
-
-        def finding(coef: Mask, text: str) -> Finding:
-            entries = np.zeros(self.layout.size, bool)
-            self.layout.view(entries, "weight_coef")[1:] = coef
-            names = listing("term", [repr(labels[j]) for j in np.flatnonzero(coef.any(axis=0))])
-            return Finding(entries, "in weight_coef, " + text.replace("{}", names, 1))
-
-        dependent = loose(np.kron(np.eye(k - 1), products))
-        rest = loose(self.kernel.information(statistics)[0, terms:, terms:] / unit) & ~dependent
-        texts = (
-            DEPENDENT.format("{}", "concomitants"),
-            "the coefficient of {} " + SEPARATION.format("concomitants", "components"),
-        )
-        pairs = zip((dependent, rest), texts, strict=True)
-        return [finding(coef, text) for coef, text in pairs if coef.any() and self._is_free]
+        loose = np.zeros((2, self.layout.k, self.q + 1), bool)
+        information = self.kernel.information(statistics)[0] / unit
+        loose[:, 1:] = loose_coefficients(information, statistics[0, -self.n_summary :], self.q)
+        labels = self.declared.terms.labels()
+        return findings_of(self.layout, "weight_coef", loose & self._is_free, labels, "components")
 
     def n_unidentified(self, statistics: Floats) -> Indices:
         unspanned = gram.spanned_inverse(self._products(statistics)[:, 0])[1]

@@ -1,12 +1,13 @@
 """What users say of a hidden Markov chain."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mixem._support import checks
 from mixem._support.types import Mask, Params
+from mixem.data.sample import Sample
 from mixem.latent.base import Latent, Structure
 from mixem.latent.chain import Chain
 
@@ -15,7 +16,8 @@ class Markov(Structure):
     """As `latent`: each row's component is the state of a hidden Markov chain.
 
     All rows are one series, unless the Sample has a `sequence`. The fit's model is a
-    `HiddenMarkov`.
+    `HiddenMarkov`. If the Sample has `concomitants`, those of each row govern the move into it by
+    a multinomial logit, and the model has `transition_coef`.
 
     Parameters
     ----------
@@ -67,7 +69,7 @@ class Markov(Structure):
         return f"Markov({', '.join(words)})"
 
     @property
-    def _meaning(self) -> tuple[bool, bytes]:
+    def _meaning(self) -> tuple[Any, ...]:
         is_free = self.allowed is None or self.allowed.all()
         return self.stationary, b"" if is_free else np.asarray(self.allowed).tobytes()
 
@@ -80,6 +82,13 @@ class Markov(Structure):
     def _latent(self) -> Latent:
         return Chain(self, self.stationary, self.allowed)
 
+    def _for_sample(self, sample: Sample) -> Structure:
+        from mixem.latent.gated_chain import GatedMarkov  # which is a subclass
+
+        if sample.concomitants is None:
+            return self
+        return GatedMarkov(self, sample._terms["concomitants"].checked("concomitants"))
+
     def _for_start(self, params: Params) -> Self:
         """EM leaves a zero where it is, so that move is forbidden."""
         if "transition" not in params:
@@ -90,7 +99,7 @@ class Markov(Structure):
             return self
         for source, target in np.argwhere(possible & ~allowed):
             raise ValueError(f"init moves from state {source} to {target}, which is not allowed")
-        return type(self)(stationary=self.stationary, allowed=possible)
+        return self._with(allowed=Markov(stationary=self.stationary, allowed=possible).allowed)
 
 
 def _is_irreducible(allowed: Mask) -> bool:

@@ -16,6 +16,7 @@ from mixem.families.steps import Steps
 from mixem.latent import Latent
 from mixem.latent import adapter as structures
 from mixem.models.hooks import Hooks
+from mixem.models.inner_components import inner_components
 from mixem.models.specification import Specification
 
 
@@ -112,6 +113,8 @@ def mixture_map(
     # noisy rows a component gains nothing by being narrower than the noise.
     is_exempt = floor is None and "floor" in family._traits
     is_exempt |= batch.sample.error_variance is not None
+    is_tied_together = batch.sample._key is not None and layout.k > 1
+    may_regroup = is_tied_together and held is None and specification.constraints is None
     model = SimpleNamespace(
         is_fused=latent.is_fused,
         starts_in_python=table.calls_python and steps.start is not None,
@@ -122,6 +125,7 @@ def mixture_map(
         idle=steps.idle,
         is_unlike=bool(layout.owners),
         places=layout.component_places,
+        inner=inner_components(steps) if may_regroup else None,
         start_steps=steps.start_steps,
         flatness=steps.flatness,
         has_score=steps.has_score,

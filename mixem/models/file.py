@@ -17,6 +17,7 @@ from mixem.data.convert.tables import Matrix
 from mixem.data.sample import Sample
 from mixem.data.terms import checked_names, with_learnt
 from mixem.latent.gate import Gate
+from mixem.latent.gated_chain import GatedMarkov
 from mixem.models import state_space_entry
 from mixem.models.arrays_entry import listed, numbers, params_of
 from mixem.models.continuous import ContinuousModel
@@ -31,6 +32,8 @@ _VERSION = 3  # the newest. A model is written as the oldest version that can ho
 _KEYS = ("format", "version", "family", "columns", "weights", "params")
 _CONTINUOUS_KEYS = ("format", "version", "model", "columns", "params")
 _CONTINUOUS: dict[str, Any] = {"state-space": state_space_entry, "mixed": mixed_entry}
+_NEWEST_IN_LATENT = {"concomitant_constants", "transition_coef"}
+_WITH_CONCOMITANTS = ("concomitants", "markov-concomitants")
 _LARGEST_FILE = 1 << 30
 _MOST_VALUES = 2 * LARGEST_MODEL  # numbers and lists
 _PIECE = 1 << 20
@@ -53,10 +56,10 @@ def as_document(model: Mixture | ContinuousModel) -> dict[str, Any]:
     names = [name for name, kind in KINDS.items() if isinstance(model, kind.model)]
     family, declared = described_family(model.family), model._declared
     latent = {"name": names[0], **model._settings()} if names else {}
-    if isinstance(declared, Gate) and declared.terms.learnt:
+    if isinstance(declared, Gate | GatedMarkov) and declared.terms.learnt:
         latent["concomitant_constants"] = list(declared.terms.learnt)
     has_values = any(isinstance(own, Values) for own in model.levels or ())
-    is_newest = has_values or model.label_names or "concomitant_constants" in latent
+    is_newest = has_values or model.label_names or latent.keys() & _NEWEST_IN_LATENT
     return {
         "format": FORMAT,
         "version": 3 if is_newest else max(2 if latent else 1, oldest_version(family)),
@@ -227,7 +230,7 @@ def from_document(document: Any) -> Any:
             f"it must have exactly the entries {', '.join(keys)}, and perhaps {', '.join(optional)}"
         )
     params, latent = params_of(document), document.get("latent")
-    is_gate = isinstance(latent, dict) and latent.get("name") == "concomitants"
+    is_gate = isinstance(latent, dict) and latent.get("name") in _WITH_CONCOMITANTS
     learnt = latent.pop("concomitant_constants", []) if is_gate else []
     kind, settings = _latent(document["latent"]) if "latent" in keys else (Mixture, None)
     model: Any = object.__new__(kind)
@@ -239,7 +242,8 @@ def from_document(document: Any) -> Any:
         if not np.allclose(model.weights, weights, rtol=0, atol=1e-6):
             raise ValueError("its weights do not follow from its latent structure")
     if is_gate:
-        model._set(_declared=Gate(with_learnt(model._declared.terms, learnt)))
+        terms = with_learnt(model._declared.terms, learnt)
+        model._set(_declared=model._declared._with(terms=terms))
     _check_columns(model)
     if "levels" in document:
         model._set(levels=_levels(document["levels"], model, document["version"]))

@@ -74,11 +74,16 @@ class HiddenMarkov(Mixture):
         self._restore(initial=initial, transition=transition, stationary=False)
 
     def _restore(self, *, initial: Any, transition: Any, stationary: Any) -> None:
+        self._adopt(*self._checked_chain(initial, transition, stationary))
+
+    def _checked_chain(
+        self, initial: Any, transition: Any, stationary: Any
+    ) -> tuple[Markov, Params]:
         own = {"initial": checked_shares(initial, "initial")}
         if len(own["initial"]) != self.k:
             raise ValueError(f"initial must have {self.k} values, not {len(own['initial'])}")
         own["transition"] = checked_shares(transition, "transition", self.k)
-        self._adopt(Markov(stationary=stationary)._for_start(own), own)
+        return Markov(stationary=stationary)._for_start(own), own
 
     def _settings(self) -> dict[str, Any]:
         return {
@@ -128,15 +133,40 @@ class HiddenMarkov(Mixture):
         [[0.2, 0.8], [0.67, 0.33]]
         """
         steps = checks.integer("steps", steps, 1)
-        if as_chunks(data) is not None and not isinstance(data, np.memmap):
-            raise ValueError("forecast needs all rows in memory")
-        sample = self._conformed(data)
-        if (count := len(units_in(sample).bounds) - 1) > 1:
-            raise ValueError(f"forecast is for one series, and the sample has {count:,}")
-        state = self._by_row(sample, "filtered")[-1] if count else self.initial
-        moves, steps = self.transition, steps - 1 + count
+        state, moves, steps = self._next_state(data, "forecast"), self.transition, steps - 1
         while steps:  # by squaring, whose rounding would otherwise compound
             state = state @ moves if steps % 2 else state
             moves, steps = moves @ moves, steps // 2
             moves /= moves.sum(axis=1, keepdims=True)
         return self._with_weights(state / state.sum())
+
+    def after(self, data: Any) -> "HiddenMarkov":
+        """The same model, with `initial` moved on past one series.
+
+        Its filter and log-densities of further rows are those that the whole series would give, so
+        a stream costs only its new rows.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> stays = [[0.9, 0.1], [0.2, 0.8]]
+        >>> model = mixem.HiddenMarkov(mixem.Poisson(), [0.5, 0.5], stays, rate=[1, 6])
+        >>> model.after([0, 3]).filter([7]).round(3).tolist()
+        [[0.001, 0.999]]
+        >>> model.filter([0, 3, 7])[2:].round(3).tolist()
+        [[0.001, 0.999]]
+        """
+        theta, state = self._theta.copy(), self._next_state(data, "after")
+        self._layout.view(theta, "initial")[:] = state / state.sum()
+        chain = self._declared._with(stationary=False)
+        chain._latent().derive(self._layout.views(theta))
+        return self._with(_theta=theta, _declared=chain)
+
+    def _next_state(self, data: Any, method: str) -> Floats:
+        """The distribution of the state in the row that follows one series."""
+        if as_chunks(data) is not None and not isinstance(data, np.memmap):
+            raise ValueError(f"{method} needs all rows in memory")
+        sample = self._conformed(data)
+        if (count := len(units_in(sample).bounds) - 1) > 1:
+            raise ValueError(f"{method} is for one series, and the sample has {count:,}")
+        return self._by_row(sample, "filtered")[-1] @ self.transition if count else self.initial

@@ -6,8 +6,10 @@ from mixem._support.types import Floats
 from mixem.data.conform import Described
 from mixem.latent import Structure
 from mixem.latent.gate import Gate
+from mixem.latent.gated_chain import GatedMarkov
 from mixem.latent.markov import Markov
 from mixem.latent.potts import Potts
+from mixem.models.gated_hidden_markov import GatedHiddenMarkov
 from mixem.models.gated_mixture import GatedMixture
 from mixem.models.hidden_field import HiddenField
 from mixem.models.hidden_markov import HiddenMarkov
@@ -20,8 +22,9 @@ class Kind(NamedTuple):
     model: type[Mixture]
 
 
-# By their names in a model file.
+# By their names in a model file. A subclass comes before its base.
 KINDS = {
+    "markov-concomitants": Kind(GatedMarkov, GatedHiddenMarkov),
     "markov": Kind(Markov, HiddenMarkov),
     "concomitants": Kind(Gate, GatedMixture),
     "potts": Kind(Potts, HiddenField),

@@ -59,7 +59,7 @@ def _curves(
     x = np.full((len(grid), model._d), np.nan)
     x[:, index] = grid
     labelled = (Sample(x, label=np.full(len(x), c), window=sample.window) for c in range(model.k))
-    return grid, np.array([model.pdf(rows) for rows in labelled])
+    return grid, np.array([model.pdf(rows._with(levels=model.levels)) for rows in labelled])
 
 
 def _bin_edges(x: Floats, count: int) -> Floats:

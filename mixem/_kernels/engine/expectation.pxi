@@ -75,7 +75,9 @@ cdef void sweep_through_structure(
         if memory == NULL:
             return
         request.joint, request.rows = memory, some_rows(rows.sets, point.set, first, n)
-        if rows.units != NULL:
+        if rows.units != NULL and rows.units.rows.n == rows.sets.rows.n:  # one for each row
+            request.units = some_rows(rows.units, point.set, first, n)
+        elif rows.units != NULL:
             request.units = some_rows(
                 rows.units, point.set, bounds - rows.unit_bounds - rows.first_unit[point.set],
                 request.n_units,

@@ -74,6 +74,42 @@ cdef void release_floors(
             left += contests[i].has_won
 
 
+cdef void try_regrouping(
+    Search* search, Context* context, Contest** contests, Py_ssize_t count
+) noexcept nogil:
+    """Race each leader with its inner components regrouped. A winner gets its own moves, and is
+    regrouped in turn."""
+    cdef Contest** trying = <Contest**>allocate(context, count)
+    cdef Point** points
+    cdef Py_ssize_t left, i
+    cdef Heat heat
+    cdef Fit start
+    if trying != NULL:
+        memcpy(trying, contests, count * sizeof(Contest*))
+    while count and not is_over(search, context):
+        points, left = at_leaders(search, context, trying, count, 1), 0
+        for i in range(0 if points == NULL else count):
+            if isfinite(trying[i].leader.value) and regroup(search.mixture, context, points[i]):
+                trying[left], points[left], left = trying[i], points[i], left + 1
+        count = 0
+        if left and open_heat(search, context, &heat, left):
+            for i in range(left):
+                enter_team(&heat, trying[i], True)
+                start = trying[i].leader
+                start.theta, start.counts = points[i].update, NULL
+                enter(search, &heat, trying[i], start)
+            run_heat(search, context, &heat, True, False)
+            challenge(search, context, &heat, trying, left, LAST_RACES)
+            close_heat(context, &heat)
+            for i in range(left):
+                trying[count], trying[i].is_going = trying[i], True
+                count += trying[i].has_won
+        release(context, points)
+        if count:
+            play_rounds(search, context, trying, count)
+    release(context, trying)
+
+
 cdef void try_other_starts(
     Search* search, Context* context, Contest** contests, Py_ssize_t count
 ) noexcept nogil:

@@ -27,6 +27,14 @@ cdef struct Mixture
 # Fills a data set's row of `floor` and `resolution`.
 ctypedef void (*FloorMeasure)(const Mixture*, Context*, Py_ssize_t) noexcept nogil
 
+# The inner components of a family whose components are mixtures: see families/nested.pxi.
+cdef struct InnerComponents:
+    Py_ssize_t count  # in each component; zero if the search is not to exchange any
+    Py_ssize_t weights  # where theirs begin in a theta
+    const Py_ssize_t* kinds  # (count,): equal for like ones, and -1 without parameters
+    const Py_ssize_t* places  # (k count, n_places): each one's entries in a theta
+    Py_ssize_t n_places
+
 # A latent structure times a family, on a batch of data sets.
 cdef struct Mixture:
     EMMap map
@@ -49,6 +57,7 @@ cdef struct Mixture:
     bint has_unlike_components  # they are of several families
     const Py_ssize_t* places  # (k, n_places): the entries of theta that each component has alone
     Py_ssize_t n_places
+    InnerComponents inner
     int start_steps  # from a guess to the estimate of a part of the rows
     double flatness  # the factor on tol where nothing hints at a plateau
     bint is_textbook
@@ -103,6 +112,7 @@ cdef void start_from(
 cdef void make_moves(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil
+cdef bint regroup(const Mixture* mixture, Context* context, Point* point) noexcept nogil
 cdef void plain_losses(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil

@@ -18,6 +18,7 @@ class MixtureMap(CompiledMap):
         model: object,
         threads: int,
     ) -> None: ...
+    def regrouped(self, sets: Indices, theta: Floats) -> Floats: ...
     def starts(
         self,
         sets: Indices,

@@ -33,6 +33,7 @@ include "plateaus.pxi"
 include "verdicts.pxi"
 include "starts.pxi"
 include "moves.pxi"
+include "regrouping.pxi"
 include "losses.pxi"
 include "mixture_map.pxi"
 

@@ -85,6 +85,13 @@ cdef class MixtureMap(CompiledMap):
             mixture.ties_family, mixture.ties_structure = model.ties_family, model.ties_structure
         mixture.n_places = len(model.places) // k
         mixture.places = indices(model.places, k * mixture.n_places, size)
+        if model.inner is not None:
+            weights, kinds, places = model.inner
+            require(k <= weights <= size - k * len(kinds), "inner weights")
+            mixture.inner = InnerComponents(
+                len(kinds), weights, <Py_ssize_t*>address(kinds, "lq", 8, len(kinds), 1, NULL),
+                indices(places.ravel(), k * len(kinds) * places.shape[1], size), places.shape[1],
+            )
         mixture.start_steps, mixture.flatness = model.start_steps, model.flatness
         mixture.is_textbook, mixture.refines = model.is_textbook, model.refines
         mixture.has_prior, mixture.has_unlike_components = model.has_prior, model.is_unlike
@@ -127,6 +134,19 @@ cdef class MixtureMap(CompiledMap):
             em_map.EVALUATE, FAMILY_STEP, LOG_LIKELIHOOD, DENSITY_RANGE
         )
         return self.mixture.map.sweep_work[point.set] * sweeps
+
+    def regrouped(self, sets, theta):
+        """Each theta with its inner components in the outer ones that its rows suggest."""
+        cdef Points points = new_points(self, sets)
+        cdef Caller caller = Caller(self.operations.scratch_size, self.threads)
+        cdef Py_ssize_t i
+        require(self.mixture.points != NULL, "points")
+        points.attach({"theta": theta, "update": (update := theta.copy())})
+        with nogil:
+            for i in range(points.count if self.mixture.inner.count else 0):
+                regroup(&self.mixture, &caller.context, points.points[i])
+        caller.check()
+        return update
 
     def starts(self, sets, centers, metric, *, bint hard=True, seeds=None, bint is_exact=False):
         """A theta for each of those data sets, whose rows go to the centers by their distance.

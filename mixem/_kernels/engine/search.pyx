@@ -22,7 +22,7 @@ from mixem._kernels.engine.loop cimport (
 )
 from mixem._kernels.engine.mixture cimport (
     FAMILY_STEP, LAY_FLOORS, LOG_LIKELIHOOD, Mixture, MixtureMap, Move, copies_of, final_verdict,
-    hold_given, is_from_data, make_moves, plain_losses, share_floor,
+    hold_given, is_from_data, make_moves, plain_losses, regroup, share_floor,
 )
 from mixem._kernels.engine.operations cimport (
     AT_FLOOR, LARGE_SWEEP, Caller, Context, Operations, Point, Points, allocate, call, doubles_for,
@@ -217,6 +217,8 @@ cdef void search_sets(
     race_starts(search, context, contests, count)
     if search.searches and search.reruns and not is_over(search, context):
         play_rounds(search, context, contests, count)
+        if search.mixture.inner.count and search.mixture.points != NULL:
+            try_regrouping(search, context, contests, count)
         if search.mixture.structure.functions[<int>OTHER_START] != NULL:
             if not (search.on_subsample or is_over(search, context)):
                 try_other_starts(search, context, contests, count)

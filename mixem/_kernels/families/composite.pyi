@@ -18,6 +18,7 @@ class CompositeFamily(CompiledFamily):
     def bind(self, summaries: Floats) -> None: ...
 
 class NestedFamily(CompositeFamily):
+    inner: tuple[Indices, Indices]
     def nest(self, kinds: Indices, places: Indices, is_moved: Mask) -> None: ...
 
 class EncodedRows:

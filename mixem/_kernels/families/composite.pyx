@@ -325,6 +325,7 @@ cdef class EncodedRows:
         cdef Py_ssize_t n = table.sets.rows.n, count = table.sets.count, i
         cdef Workspace memory = Workspace(doubles_for(len(batch.parts), sizeof(Encoded)))
         cdef EncodedRows part
+        cdef const Py_ssize_t* edges
         extras, self.owners = batch.extras, [batch, table, memory, unit_bounds]
         self.owners += [units, repeats, summaries]
         self.encoded.sets, self.encoded.parts = &table.sets, <Encoded*>memory.start
@@ -346,8 +347,9 @@ cdef class EncodedRows:
             self.encoded.first_unit = indices(first_unit, count + 1, len(unit_bounds))
         if units is not None and unit_bounds is not None:
             require(units.sets.count == count and not units.packed, "units")
+            edges = table.sets.bounds if units.sets.rows.n == n else self.encoded.first_unit
             for i in range(count + 1):
-                require(units.sets.bounds[i] == self.encoded.first_unit[i], "units")
+                require(units.sets.bounds[i] == edges[i], "units")
             self.encoded.units = &units.sets
         if repeats is not None:
             self.encoded.repeats = vector(repeats, n)

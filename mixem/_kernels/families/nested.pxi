@@ -23,9 +23,9 @@ cdef void weigh_inner(
     cdef Components model = plain_components(
         point.coefficients + family.operations.k + c * m, NULL, NULL, NULL
     )
+    cdef char* own = <char*>(lines + c * m * n)
     cdef Sweep request = plain_sweep(
-        Rows(<char*>(lines + c * m * n), n, sizeof(double), n * sizeof(double), False, weight, NULL),
-        m,
+        Rows(own, n, sizeof(double), n * sizeof(double), False, weight, NULL), m
     )
     request.wants_statistics, request.outputs = False, outputs
     if totals != NULL:
@@ -187,8 +187,9 @@ cdef bint add_split(
         return False
     if family.operations.functions[<int>PRECONDITION] != NULL:
         run_on(family, PRECONDITION, context, point[0], vector)
-    for p in range(family.operations.size * (family.operations.functions[<int>PRECONDITION] == NULL)):
-        vector[p] *= scales[p] * scales[p]
+    else:
+        for p in range(family.operations.size):
+            vector[p] *= scales[p] * scales[p]
     for c in range(k):
         host, largest = host_of(family, point, scales, c * m + j, is_start), 1e-300
         if host < 0:
@@ -238,6 +239,8 @@ cdef void separate_inner(
     for j in range(20 if has_any else 0):  # the steps are halved until the model is valid
         for i in range(size):
             trial[i] = target[i] + steps[i] / (1 << j)
+            if table.calls_python and target[i] > 0:  # a user's family does not tell its ranges
+                trial[i] = max(trial[i], target[i] / 2)
         run_on(family, CONSTRAIN, context, at, trial)
         run_on(family, PREPARE, context, at, NULL)
         is_valid = not is_aborted(context)
@@ -264,6 +267,7 @@ cdef void in_nested(
 
 cdef class NestedFamily(CompositeFamily):
     """It has the arguments of a CompositeFamily, with one part, and must then be given `nest`."""
+    cdef readonly tuple inner  # its `kinds` and `places`
 
     def nest(self, kinds, places, is_moved):
         """`kinds` (m,) is equal for like inner components, and -1 for those without parameters.
@@ -278,6 +282,7 @@ cdef class NestedFamily(CompositeFamily):
         require(self.family.n_parts == 1 and self.family.n_inner == 0, "parts")
         require(part.family.k == count and part.parameters == table.k + count, "inner components")
         self.kept_arrays += [kinds, places, is_moved, numbers := np.arange(count)]
+        self.inner = kinds, places
         self.family.n_inner, self.family.n_places = m, places.shape[1]
         self.family.kinds = <const Py_ssize_t*>address(kinds, "lq", 8, m, 1, NULL)
         self.family.places = indices(places.ravel(), places.size, table.size)

@@ -16,7 +16,7 @@ cdef enum:
 cdef struct Walk:
     const Chains* chains
     Segment* own
-    const double* log_transition
+    double* log_transition
     double* scratch  # (4, k)
     Alarm* alarm
     int thread
@@ -25,6 +25,24 @@ cdef struct Walk:
 cdef inline bint gives_up(const Walk* walk, Py_ssize_t t) noexcept nogil:
     cdef Py_ssize_t k = walk.chains.k
     return t % ROWS_AT_ONCE == 0 and is_raised(walk.alarm, walk.thread, ROWS_AT_ONCE * row_work(k))
+
+
+cdef inline double move_into(
+    const Walk* walk, Py_ssize_t t, Py_ssize_t i, Py_ssize_t j
+) noexcept nogil:
+    """The probability of state j in row t after state i."""
+    cdef Py_ssize_t entry = i * walk.chains.k + j
+    if walk.chains.log_ratios == NULL:
+        return walk.own.transition[entry]
+    return walk.own.transition[entry * walk.chains.stride + t]
+
+
+cdef inline void take_logs(const Walk* walk, Py_ssize_t t) noexcept nogil:
+    """Of the moves into row t."""
+    cdef Py_ssize_t k = walk.chains.k, i, j
+    for i in range(k):
+        for j in range(k):
+            walk.log_transition[i * k + j] = log(move_into(walk, t, i, j))
 
 
 cdef inline double small_exp(double x) noexcept nogil:
@@ -36,19 +54,20 @@ cdef double ways_into(
     const Walk* walk, Py_ssize_t j, const double* logs, const double* states, double* ways,
     double* log_unit,
 ) noexcept nogil:
-    """The probabilities of coming to state j from each state, in some unit. Returns their sum."""
+    """The probabilities of coming to state j from each state of the row that has those `logs`, in
+    some unit. Returns their sum."""
     cdef Py_ssize_t k = walk.chains.k
     cdef double total = 0
-    cdef Py_ssize_t i
+    cdef Py_ssize_t t = logs - walk.own.joint + 1, i
     log_unit[0] = 0
     for i in range(k):
-        ways[i] = states[i] * walk.own.transition[i * k + j]
+        ways[i] = states[i] * move_into(walk, t, i, j)
         total += ways[i]
     if total > 1e-200:  # so what `states` has lost is below rounding
         return total
     log_unit[0], total = -INFINITY, 0
     for i in range(k):
-        ways[i] = logs[i * walk.chains.stride] + walk.log_transition[i * k + j]
+        ways[i] = logs[i * walk.chains.stride] + log(move_into(walk, t, i, j))
         log_unit[0] = max(log_unit[0], ways[i])
     for i in range(k):
         ways[i] = small_exp(ways[i] - log_unit[0])
@@ -107,10 +126,13 @@ cdef void backward_in_logs(const Walk* walk) noexcept nogil:
     cdef double* logs
     cdef double total, unit
     cdef Py_ssize_t i, j, t
+    cdef double* ratios = chains.log_ratios
     for t in range(own.rows - 1, -1, -1):
         if gives_up(walk, t):
             return
         logs = own.joint + t
+        for j in range(0 if ratios == NULL else k):
+            ratios[logs - chains.joint + j * stride] = no_ratio()
         for i in range(k):
             states[i], later[i] = small_exp(logs[i * stride]), smoothed[i]
             smoothed[i] = states[i] if t == own.rows - 1 or chains.goal == FILTER else 0
@@ -121,6 +143,8 @@ cdef void backward_in_logs(const Walk* walk) noexcept nogil:
             if not later[j] > 1e-100:
                 continue
             total = ways_into(walk, j, logs, states, ways, &unit)
+            if ratios != NULL and total > 0:
+                ratios[logs - chains.joint + j * stride + 1] = log(later[j] / total) - unit
             if draws:
                 multinomial(k, ways, 1, total, later[j], substream(seed, j))
             total = 1 if draws else later[j] / total
@@ -152,21 +176,25 @@ cdef inline void trace_back(const Walk* walk, Py_ssize_t k) noexcept nogil:
                 state = state if logs[i * stride + t] + into[i * step] < best else i
             into, step = walk.log_transition + state, k
         path[t] = state
+        if walk.chains.log_ratios != NULL:
+            take_logs(walk, t)
 
 
 cdef void find_path(const Walk* walk) noexcept nogil:
     cdef Py_ssize_t k = walk.chains.k
     cdef Segment* own = walk.own
-    cdef Py_ssize_t t = 0
+    cdef Py_ssize_t t = 0, rows = ROWS_AT_ONCE if walk.chains.log_ratios == NULL else 1
     memcpy(walk.scratch, own.before, k * sizeof(double))
     while t < own.rows:
         if gives_up(walk, t):
             return
+        if rows == 1:
+            take_logs(walk, t + 1)
         own.result[0] += vector_kernels().viterbi(
-            own.joint + t, walk.chains.stride, min(<Py_ssize_t>ROWS_AT_ONCE, own.rows - t), k,
-            walk.log_transition, walk.scratch,
+            own.joint + t, walk.chains.stride, min(rows, own.rows - t), k, walk.log_transition,
+            walk.scratch,
         )
-        t += ROWS_AT_ONCE
+        t += rows
     for t in range(k):
         own.last[t] = own.joint[t * walk.chains.stride + own.rows - 1]
     own.result[0] += inner(True, own.last, own.after, k)

@@ -14,6 +14,10 @@ cdef struct Chains:
     const double* weight  # (count,), or NULL
     const double* initial  # (models, k)
     const double* transition  # (models, k, k)
+    # Unless this is NULL, there is one model, and `transition` is (k, k, stride) and one more: the
+    # moves into each row. SMOOTH then writes the logs of the smoothed over the predicted
+    # probabilities here, as (k, stride).
+    double* log_ratios
     Py_ssize_t draws  # if positive, SMOOTH gives the shares of so many paths that it draws
     const uint64_t* seeds  # (count,): of the draws
     double* joint  # (k, stride): log-densities, and then what the goal says
@@ -30,6 +34,11 @@ cdef Py_ssize_t chains_workspace(
 cdef bint run_chains(
     const Chains* chains, int threads, double* workspace, Interrupted interrupted
 ) noexcept nogil
+
+
+cdef inline double no_ratio() noexcept nogil:
+    """Stands for the log of a ratio of zero, and keeps sums finite where it has no weight."""
+    return -1e5
 
 
 cdef inline double least_scaled() noexcept nogil:

@@ -20,6 +20,7 @@ from mixem._kernels.vector.structs cimport FILTER, LINE, PATH, SMOOTH, Segment, 
 
 include "joins.pxi"
 include "by_rows.pxi"
+include "varying.pxi"
 
 
 cdef enum:
@@ -104,10 +105,20 @@ cdef inline Py_ssize_t owner_of(const Chains* chains, Py_ssize_t series) noexcep
 
 cdef bint can_be_cut(const Chains* chains, const double* transition) noexcept nogil:
     cdef Py_ssize_t i
-    for i in range(chains.k * chains.k):
+    for i in range(chains.k * chains.k if chains.log_ratios == NULL else 0):
         if not transition[i] >= least_scaled():
             return False
-    return chains.draws == 0
+    return chains.draws == 0 and chains.log_ratios == NULL
+
+
+cdef bint can_be_scaled(const Chains* chains, const Segment* own) noexcept nogil:
+    """Of a series whose rows have their own transitions."""
+    cdef bint is_scaled = chains.goal == SMOOTH and chains.log_density == NULL
+    cdef Py_ssize_t entry, t
+    for entry in range(chains.k * chains.k if is_scaled else 0):
+        for t in range(entry * chains.stride + 1, entry * chains.stride + own.rows):
+            is_scaled &= own.transition[t] >= least_scaled()
+    return is_scaled
 
 
 cdef bint fills_lanes(const Chains* chains, Py_ssize_t first) noexcept nogil:
@@ -132,6 +143,8 @@ cdef bint take_series(Round* job, Py_ssize_t series) noexcept nogil:
     cdef Py_ssize_t c, length, part
     cdef double* record
     cdef Segment* own
+    if chains.log_ratios != NULL:
+        transition += first
     if owner != job.owner:
         job.owner, job.is_cut = owner, can_be_cut(chains, transition)
         job.takes_lanes = job.is_cut and chains.goal != PATH and (
@@ -225,7 +238,8 @@ cdef void run_singly(Round* job, Py_ssize_t first, Py_ssize_t stop, int thread) 
     cdef double* logs = job.workspace + thread * job.thread_size
     cdef Walk walk = Walk(job.chains, NULL, logs, logs + k * k, &job.alarm, thread)
     cdef Segment* alone[2]
-    cdef Py_ssize_t i, index
+    cdef Py_ssize_t index
+    cdef bint has_logs
     for index in range(first, stop):
         if job.alarm.raised:
             return
@@ -236,13 +250,15 @@ cdef void run_singly(Round* job, Py_ssize_t first, Py_ssize_t stop, int thread) 
                     alone, k, job.chains.stride, SMOOTH, logs, &job.alarm, thread
                 )
             continue
-        if walk.own == NULL or job.order[index].transition != walk.own.transition:
-            for i in range(k * k):
-                logs[i] = log(job.order[index].transition[i])
+        has_logs = walk.own != NULL and job.order[index].transition == walk.own.transition
         walk.own = job.order[index]
         memset(walk.own.result, 0, (1 + k + k * k) * sizeof(double))
         if job.chains.goal == PATH:
+            if not has_logs:
+                take_logs(&walk, 0)
             find_path(&walk)
+        elif job.chains.log_ratios != NULL and can_be_scaled(job.chains, walk.own):
+            smooth_varying(&walk)
         else:
             forward_in_logs(&walk)
             backward_in_logs(&walk)
@@ -352,11 +368,13 @@ def chain_pass(
 
 
 def draw_paths(bounds, initial, transition, levels):
-    """A state for each row, from uniform `levels`. The probabilities are cumulative."""
+    """A state for each row, from uniform `levels`. The probabilities are cumulative, and
+    `transition` is (k, k), or (rows, k, k) for the moves into each row."""
     cdef Py_ssize_t k = len(initial), count = len(bounds) - 1, rows = len(levels)
     cdef const Py_ssize_t* edges = indices(bounds, count + 1, rows + 1)
     cdef const double* first = vector(initial, k)
-    cdef const double* steps = matrix(transition, k, k)
+    cdef Py_ssize_t step = k * k * (transition.ndim == 3)
+    cdef const double* steps = matrix(transition, rows if step else k, step or k)
     cdef const double* level = vector(levels, rows)
     path = np.zeros(rows, np.int64)
     cdef int64_t* states = <int64_t*>address(path, "lq", 8, rows, 1, NULL)
@@ -367,5 +385,5 @@ def draw_paths(bounds, initial, transition, levels):
         for t in range(edges[series], edges[series + 1]):
             while states[t] < k - 1 and level[t] >= chances[states[t]]:
                 states[t] += 1
-            chances = steps + states[t] * k
+            chances = steps + min(t + 1, rows - 1) * step + states[t] * k
     return path

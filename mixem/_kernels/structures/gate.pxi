@@ -38,6 +38,14 @@ cdef inline Py_ssize_t pair_size(Py_ssize_t terms) noexcept nogil:
     return terms + (terms - 1) * (terms - 1)
 
 
+cdef inline Py_ssize_t sums_size(Py_ssize_t k, Py_ssize_t terms) noexcept nogil:
+    return k * (terms + 2 + (k - 1) * pair_size(terms))
+
+
+cdef inline Py_ssize_t summary_size(Py_ssize_t terms) noexcept nogil:
+    return terms - 1 + terms * terms
+
+
 cdef inline GateSums gate_sums(const Operations* table, const double* statistics) noexcept nogil:
     cdef Py_ssize_t k = table.k, terms = (<const Gate*>table).terms
     cdef Py_ssize_t stride = terms + 1 + (k - 1) * pair_size(terms)
@@ -280,19 +288,29 @@ cdef void mean_weights(const Operations* table, Context* _context, Point* point)
         point.theta[c] = sums.components[c * sums.stride + terms] / total_weight(table, &sums)
 
 
-cdef void gate_undetermined(const Operations* table, Context* context, Point* point) noexcept nogil:
+cdef bint is_undetermined(
+    const Operations* table, Context* context, const Point* point, Py_ssize_t n_ignored
+) noexcept nogil:
     """So it is if the log odds of an average unit have a huge variance, or if the information lacks
-    more directions than the common shift of all coefficients."""
+    more directions than the common shift of all coefficients, and those of ignored components."""
     cdef GateSums sums = gate_sums(table, point.statistics)
     cdef Py_ssize_t terms = (<const Gate*>table).terms, n = table.k * terms, i
     cdef double* inverse = context.scratch
     cdef double variance = 0
     gate_information(table, &sums, inverse)
-    point.flag = invert_spanned(context, n, inverse) > terms
+    cdef bint is_singular = invert_spanned(context, n, inverse) > terms * (1 + n_ignored)
     for i in range(n):
         variance += dot(inverse + i * n + i - i % terms, sums.products + i % terms * terms, terms)
-    point.flag |= variance * point.value > separated()
-    point.flag &= (<const Gate*>table).is_free
+    return is_singular or variance * point.value > separated()
+
+
+cdef void gate_undetermined(const Operations* table, Context* context, Point* point) noexcept nogil:
+    point.flag = (<const Gate*>table).is_free and is_undetermined(table, context, point, 0)
+
+
+cdef inline Py_ssize_t gate_scratch(Py_ssize_t k, Py_ssize_t terms) noexcept nogil:
+    cdef Py_ssize_t n = k * terms
+    return max(2 * n + 1 + sums_size(k, terms) + summary_size(terms), n * (1 + k + n))
 
 
 cdef class LogitGate(CompiledStructure):
@@ -300,13 +318,13 @@ cdef class LogitGate(CompiledStructure):
 
     def __cinit__(self, Py_ssize_t k, size, n_statistics, Py_ssize_t terms, is_free):
         cdef Operations* table = &self.gate.weights.operations
-        cdef Py_ssize_t n = k * terms, n_summary = terms - 1 + terms * terms
+        cdef Py_ssize_t n = k * terms
         require(terms > 1 and k + n <= size, "terms")
-        require(n_statistics == k * (terms + 2 + (k - 1) * pair_size(terms)) + n_summary, "size")
+        require(n_statistics == sums_size(k, terms) + summary_size(terms), "size")
         set_up_independent(&self.gate.weights, k, size)
         self.operations, table.statistics_size = table, n_statistics
         self.gate.terms, self.gate.is_free = terms, is_free
-        table.scratch_size = max(2 * n + 1 + table.statistics_size, n * (1 + k + n))
+        table.scratch_size = gate_scratch(k, terms)
         table.model_work = 20.0 * n * n * n
         table.functions[<int>WEIGH] = weigh_gate
         table.functions[<int>MAXIMIZE] = maximize_gate

@@ -99,7 +99,10 @@ cdef Expected expected_at(const Operations* table, Context* context, Point* poin
     return rows
 
 
-cdef void forward_backward(const Operations* table, Context* context, Point* point) noexcept nogil:
+cdef void run_pass(
+    const Operations* table, Context* context, Point* point, const double* moves, double* log_ratios
+) noexcept nogil:
+    """The last two are NULL, unless each row has its own transitions: see chain.pxd."""
     cdef const Weighing* request = <const Weighing*>point.request
     cdef Py_ssize_t k = table.k, n = request.rows.n, count = request.n_units, longest = 0, i
     cdef double* initial = context.scratch
@@ -127,10 +130,11 @@ cdef void forward_backward(const Operations* table, Context* context, Point* poi
     memset(results, 0, (1 + k * (k + 1)) * sizeof(double))
     chains.goal, chains.k, chains.count = PATH if request.hard else SMOOTH, k, count
     if request.outputs.log_density != NULL and request.outputs.posterior == NULL:
-        chains.goal = FILTER
+        chains.goal = chains.goal if moves != NULL and request.wants_statistics else FILTER
     chains.log_density, chains.path = request.outputs.log_density, request.outputs.label
     chains.bounds, chains.weight, chains.results = bounds, weight, results
-    chains.initial, chains.transition = initial, initial + k
+    chains.initial, chains.transition = initial, initial + k if moves == NULL else moves
+    chains.log_ratios = log_ratios
     chains.joint, chains.stride = request.joint, n
     if not run_chains(
         &chains, context.threads, workspace,
@@ -142,6 +146,10 @@ cdef void forward_backward(const Operations* table, Context* context, Point* poi
     point.objective = results[0]
     memcpy(point.statistics, results + 1, k * (k + 1) * sizeof(double))
     release(context, workspace)
+
+
+cdef void forward_backward(const Operations* table, Context* context, Point* point) noexcept nogil:
+    run_pass(table, context, point, NULL, NULL)
 
 
 cdef void maximize_chain(const Operations* table, Context* context, Point* point) noexcept nogil:
@@ -354,31 +362,40 @@ cdef void chain_prior(const Operations* table, Context* context, Point* point) n
         point.value += prior[j] * log(context.scratch[j]) if context.scratch[j] > 0 else 0
 
 
+cdef int set_up_markov(
+    Markov* chain, Py_ssize_t k, Py_ssize_t size, bint is_stationary, is_free, is_allowed
+) except -1:
+    cdef Operations* table = &chain.operations
+    set_sizes(table, k, size, k * (k + 1))
+    table.scratch_size = 4 * (k + 1) * (k + 1)
+    table.model_work = k * k * (100.0 + is_stationary * k)
+    chain.is_stationary, chain.is_free = is_stationary, flags(is_free, k + 1, 1)
+    if is_allowed is not None:
+        chain.is_allowed = flags(is_allowed, k, k)
+    table.functions[<int>WEIGH] = forward_backward
+    table.functions[<int>MAXIMIZE] = maximize_chain
+    table.functions[<int>SCORE] = chain_score
+    table.functions[<int>PRECONDITION] = chain_step
+    table.functions[<int>CONSTRAIN] = constrain_chain
+    table.functions[<int>LIFT] = lift_chain
+    table.functions[<int>RESTART] = restart_chain
+    table.functions[<int>LEAVE_OUT] = drop_state
+    table.functions[<int>OTHER_START] = begin_in_state
+    table.functions[<int>TO_WORKING] = chain_to_working
+    table.functions[<int>TO_PUBLIC] = chain_to_public
+    table.functions[<int>DERIVE] = long_run
+    return 0
+
+
 cdef class MarkovChain(CompiledStructure):
     cdef Markov chain
 
     def __cinit__(
         self, Py_ssize_t k, Py_ssize_t size, n_statistics, is_stationary, is_free, is_allowed, prior
     ):
-        cdef Operations* table = &self.chain.operations
         require(n_statistics == k * (k + 1) <= size - k, "size")
-        set_sizes(table, k, size, n_statistics)
-        self.operations, table.scratch_size = table, 4 * (k + 1) * (k + 1)
-        table.model_work = k * k * (100.0 + is_stationary * k)
-        self.chain.is_stationary, self.chain.is_free = is_stationary, flags(is_free, k + 1, 1)
-        if is_allowed is not None:
-            self.chain.is_allowed = flags(is_allowed, k, k)
+        set_up_markov(&self.chain, k, size, is_stationary, is_free, is_allowed)
+        self.operations = &self.chain.operations
         if prior is not None:
-            self.chain.prior, table.functions[<int>LOG_PRIOR] = matrix(prior, k + 1, k), chain_prior
-        table.functions[<int>WEIGH] = forward_backward
-        table.functions[<int>MAXIMIZE] = maximize_chain
-        table.functions[<int>SCORE] = chain_score
-        table.functions[<int>PRECONDITION] = chain_step
-        table.functions[<int>CONSTRAIN] = constrain_chain
-        table.functions[<int>LIFT] = lift_chain
-        table.functions[<int>RESTART] = restart_chain
-        table.functions[<int>LEAVE_OUT] = drop_state
-        table.functions[<int>OTHER_START] = begin_in_state
-        table.functions[<int>TO_WORKING] = chain_to_working
-        table.functions[<int>TO_PUBLIC] = chain_to_public
-        table.functions[<int>DERIVE] = long_run
+            self.chain.prior = matrix(prior, k + 1, k)
+            self.operations.functions[<int>LOG_PRIOR] = chain_prior

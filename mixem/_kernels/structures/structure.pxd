@@ -27,7 +27,7 @@
 #   DERIVE        the public theta -> theta: with the entries that follow from the others.
 #   SETTLE        the public theta, statistics -> theta: with those that depend on the rows.
 #   UNDETERMINED  statistics, the weight of one row as `value` -> flag: whether its parameters lack
-#                 a finite and unique estimate.
+#                 a finite and unique estimate. A chain tells that for each state, in `counts`.
 from mixem._kernels.engine.operations cimport Compiled, Operations
 from mixem._kernels.vector.structs cimport RowOutputs, Rows
 
@@ -59,7 +59,7 @@ cdef struct Weighing:
     Py_ssize_t n_units
     const Py_ssize_t* bounds  # (n_units + 1,): the first is that of the first row here
     # A row for each unit, with its weight and label, and for values any concomitants. A chain has
-    # none.
+    # a row for each of its rows if it has concomitants, and otherwise none.
     Rows units
     const double* repeats  # (rows,): how often each counts within its group; NULL: once
     const double* summary  # what the structure must know of the whole data set, or NULL

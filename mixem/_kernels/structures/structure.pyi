@@ -1,5 +1,5 @@
 from mixem._kernels.engine.operations import Compiled
-from mixem._support.types import Floats, Indices, Mask
+from mixem._support.types import Array, Floats, Indices, Mask
 
 class CompiledStructure(Compiled): ...
 
@@ -32,6 +32,35 @@ class MarkovChain(CompiledStructure):
         is_allowed: Mask | None,
         prior: Floats | None,
     ) -> None: ...
+
+class GatedMarkovChain(CompiledStructure):
+    def __init__(
+        self,
+        k: int,
+        size: int,
+        n_statistics: int,
+        terms: int,
+        is_free: Mask,
+        is_allowed: Mask | None,
+        targets: Indices,
+        has_free_moves: bool,
+    ) -> None: ...
+    def set_ridge(self, ridge: float) -> None: ...
+    def weigh(
+        self,
+        theta: Floats,
+        center: Floats,
+        design: Floats,
+        bounds: Indices,
+        weight: Floats | None,
+        joint: Floats,
+        threads: int,
+        *,
+        hard: bool = False,
+        wants_statistics: bool = True,
+        log_density: Floats | None = None,
+        label: Array | None = None,
+    ) -> Floats: ...
 
 def constant_coefficients(weights: Floats, terms: int) -> Floats: ...
 def stationary_distributions(transition: Floats) -> Floats: ...

@@ -2,6 +2,7 @@
 import numpy as np
 
 from libc.math cimport INFINITY, copysign, exp, fabs, isfinite, log, log1p, sqrt
+from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
 from mixem._kernels.engine.operations cimport Context, Operations, Point, allocate, release
@@ -33,3 +34,4 @@ include "grouped.pxi"
 include "gate.pxi"
 include "stationary.pxi"
 include "markov.pxi"
+include "gated_markov.pxi"

@@ -182,8 +182,8 @@ class _Irregular:
             remedy = "Its rows repeat one value: add a PointMass, or use a family of counts"
         else:
             remedy = (
-                "Its rows are tied there: give such columns Categorical() or a family of counts, "
-                "as parts of Independent"
+                'Its rows are tied there: use family="auto", or give such columns Categorical() or '
+                "a family of counts, as parts of Independent"
             )
         return f"{text}. {remedy}. Or give floor= to choose the least variance"
 

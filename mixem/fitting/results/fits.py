@@ -11,7 +11,7 @@ from mixem._support.layout import Layout
 from mixem._support.text import family_text
 from mixem._support.types import Array, Floats, Indices, Params
 from mixem.data.batch import Batch
-from mixem.data.conform import categorical_names, conform
+from mixem.data.conform import categorical_names, conform, only_columns
 from mixem.data.sets import DataSets, as_data_sets
 from mixem.fitting.options import Options
 from mixem.fitting.results.base import Results
@@ -190,7 +190,10 @@ class Fits(Results[Fit]):
             if self._data.form == "remote":
                 raise ValueError("the fitted data are on Dask's workers: pass datasets in memory")
             return self._data
-        data = as_data_sets(datasets, by, named=categorical_names(self._data.sample))
+        fitted = self._data.sample
+        data = as_data_sets(
+            datasets, by, named=categorical_names(fitted), keep=only_columns(fitted)
+        )
         if data.faults:
             number, fault = min(data.faults.items())
             raise ValueError(f"in data set {data.keys[number]}: {fault}")
