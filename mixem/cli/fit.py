@@ -19,6 +19,7 @@ examples:
   mixem fit trial.csv -k 2 --formula 'y~dose+C(site)' --concomitants '~age'
   mixem fit trial.csv -k 2 --formula 'y~dose' --estimates table.csv --residuals residuals.csv
   mixem fit --example nile --states 1-3
+  mixem fit sales.csv --trend linear --season 12
 """
 
 import argparse
@@ -45,7 +46,7 @@ from mixem.cli.output import (
     check_outputs,
     note,
 )
-from mixem.cli.states import check_state_flags, state_space_call
+from mixem.cli.states import check_state_flags, state_space_call, wants_states
 from mixem.data.files import open_table
 from mixem.data.sets import as_data_sets
 from mixem.fitting.automatic import resolved, resolved_sets
@@ -56,6 +57,7 @@ from mixem.inference.chosen import Selection, Selections
 from mixem.inference.selection import CRITERIA, select, select_many
 from mixem.latent.markov import Markov
 from mixem.models.mixture import Mixture
+from mixem.models.structural import TRENDS
 from mixem.solvers import _METHODS
 from mixem.storage import load
 
@@ -76,6 +78,8 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     data.add_data_arguments(parser)
     add("-k", type=_counts, help="the number of components, or a range such as 1-9")
     add("--states", type=_counts, metavar="N", help="fit a state space of that size, or a range")
+    add("--trend", choices=TRENDS, help="fit a structural time series model with that trend")
+    add("--season", type=int, metavar="PERIOD", help="and with a dummy season of that period")
     add("--criterion", choices=CRITERIA, help="to choose within a range (default: bic)")
     add("--markov", action="store_true", help="the rows' components follow a Markov chain")
     add("--stationary", action="store_true", help="and its first state has the long-run shares")
@@ -148,7 +152,7 @@ def _check_flags(arguments: argparse.Namespace) -> None:
         raise ValueError("give --standard-errors or --no-errors, not both")
     if not arguments.boundaries and (arguments.at_exposure, arguments.at_trials) != (None, None):
         raise ValueError("--at-exposure and --at-trials need --boundaries")
-    if arguments.states is None:
+    if not wants_states(arguments):
         _check_mixture_flags(arguments)
     else:
         check_state_flags(arguments)
@@ -233,7 +237,7 @@ def prepared_call(arguments: argparse.Namespace) -> "partial[Any]":
     else:
         head, keys, _ = data.read_data(arguments, roles)
         sample = head if keys is None else as_data_sets(head, keys)
-    if arguments.states is not None and not is_batch(arguments):
+    if wants_states(arguments) and not is_batch(arguments):
         return state_space_call(head, arguments)
     if arguments.boundaries and head.x.shape[1] > 1:
         raise ValueError("--boundaries needs one column: see --columns or --each-column")

@@ -93,12 +93,17 @@ def _draws(model: Mixture, roles: Roles, given: Matrix, seed: int) -> Iterator[l
         yield [*map(_cells, [*x.T, *rows.values.T], levels), labels]
 
 
-def _write_series(model: StateSpace, roles: Roles, n: int, arguments: argparse.Namespace) -> None:
-    if arguments.given is not None or roles.trials is not None or roles.exposure is not None:
-        raise ValueError("a state space takes no --given, --trials or --exposure")
-    header = [*model._names, *(f"state_{j}" for j in range(model._m * arguments.labels))]
+def _write_series(
+    model: StateSpace, roles: Roles, given: Matrix, arguments: argparse.Namespace
+) -> None:
+    if roles.concomitants or roles.trials is not None or roles.exposure is not None:
+        raise ValueError("a state space takes no --concomitants, --trials or --exposure")
+    names = _condition_names(roles)
+    x, states = model.sample(len(given.values), arguments.seed, covariates=given if names else None)
+    inputs = map(_cells, given.values.T, given.levels or [None] * len(names))
+    header = [*model._names, *names, *(f"state_{j}" for j in range(model._m * arguments.labels))]
     with csv_writer(arguments.output, header) as write:
-        write([*np.hstack(model.sample(n, arguments.seed)).T][: len(header)])
+        write([*x.T, *inputs, *states.T][: len(header)])
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -108,7 +113,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError(f"rows cannot be drawn from {model._kind}")
     roles, given = _given(model, arguments)
     if isinstance(model, StateSpace):
-        _write_series(model, roles, len(given.values), arguments)
+        _write_series(model, roles, given, arguments)
         return
     header = [*model._names, *_condition_names(roles), *["component"] * arguments.labels]
     with csv_writer(arguments.output, header) as write:

@@ -1,4 +1,4 @@
-"""`mixem fit --states`: a linear state space, of one size or of the best in a range."""
+"""`mixem fit --states` and `--trend`: a state space of a size, the best of a range, or a trend."""
 
 import argparse
 from functools import partial
@@ -14,15 +14,24 @@ _FOR_MIXTURES = (
 )  # fmt: skip
 
 
+def wants_states(arguments: argparse.Namespace) -> bool:
+    return (arguments.states, arguments.trend, arguments.season) != (None, None, None)
+
+
 def check_state_flags(arguments: argparse.Namespace) -> None:
+    if arguments.season is not None and arguments.trend is None:
+        raise ValueError("--season needs --trend level or --trend linear")
+    if arguments.states is not None and arguments.trend is not None:
+        raise ValueError("--trend sets the states, so it does not go with --states")
+    chosen = "--states" if arguments.trend is None else "--trend"
     given = [name for name in _FOR_MIXTURES if getattr(arguments, name) not in (None, False, ())]
     given += [name for name in ("init", "floor") if getattr(arguments, name) != "auto"]
     for name in given:
         flag = "-k" if name == "k" else f"--{name.replace('_', '-')}"
-        raise ValueError(f"{flag} is for mixtures and chains, so it does not go with --states")
+        raise ValueError(f"{flag} is for mixtures and chains, so it does not go with {chosen}")
     if arguments.by is not None or arguments.each_column:
         raise ValueError(
-            "--states fits one model: give --sequence for several series of it. A batch of state "
+            f"{chosen} fits one model: give --sequence for several series of it. A batch of state "
             "spaces needs a StateSpace as the init of fit_many, in Python"
         )
     if arguments.criterion and not isinstance(arguments.states, range):
@@ -33,6 +42,7 @@ def state_space_call(sample: Sample, arguments: argparse.Namespace) -> "partial[
     names = ("method", "tol", "max_iter", "seed", "threads", "progress")
     options = {name: getattr(arguments, name) for name in names}
     if not isinstance(arguments.states, range):
+        options |= {"trend": arguments.trend, "season": arguments.season}
         return partial(fit_state_space, sample, arguments.states, **options)
     criterion: Any = arguments.criterion or "bic"
     return partial(select, sample, n_states=arguments.states, criterion=criterion, **options)

@@ -41,7 +41,7 @@ from mixem.models.mixed.model import MixedModel
 from mixem.models.state_space import StateSpace
 from mixem.solvers.iterate import FAILED, STATUSES
 
-PASSED_ON = ("init", "fixed", "method", "tol", "max_iter", "seed", "threads")
+_PASSED_ON = ("init", "fixed", "method", "tol", "max_iter", "seed", "threads")
 # Blocks are large enough to share Python's overhead, and small enough that memory does not grow
 # with the batch. A solver in Python keeps some forty copies of each model, and a mixed
 # model's point has a matrix over its entries.
@@ -263,9 +263,14 @@ def _cuts(data: DataSets, size: int, most: int) -> Iterator[tuple[int, DataSets]
         first = stop
 
 
+def passed_on(start: object) -> tuple[str, ...]:
+    """The options of `fit_many` that the fit of such a model takes."""
+    return (*_PASSED_ON, "equal") if isinstance(start, StateSpace) else _PASSED_ON
+
+
 def _preparer(given: dict[str, Any]) -> tuple[Prepare, bool]:
     """And whether its problems run without Python."""
-    options = {name: given[name] for name in PASSED_ON}
+    options = {name: given[name] for name in passed_on(given["init"])}
     if isinstance(start := given["init"], StateSpace):
         return partial(StateSpaceProblem, StateSpaceOptions.checked(None, **options)), True
     checked = MixedOptions.checked(start.response, (), **options)
@@ -290,7 +295,7 @@ def fit_each(data: DataSets, given: dict[str, Any], starts: Iterator[Any] | None
     if starts is None:
         calls = (partial(_fit_block, prepare, is_compiled, *cut) for cut in cuts)
     else:
-        options = {name: given[name] for name in PASSED_ON}
+        options = {name: given[name] for name in passed_on(start)}
         calls = (
             partial(_fit_from, options | {"init": model}, *cut)
             for model, cut in zip(starts, cuts, strict=True)

@@ -43,7 +43,7 @@ def without_singles(numbers: Indices) -> Indices:
     return np.searchsorted(np.union1d(firsts, [0]), firsts)
 
 
-def _as_dict(equal: Equal, layout: Layout) -> dict[str, Indices | None]:
+def as_dict(equal: Equal, layout: Layout) -> dict[str, Indices | None]:
     """None stands for the same value in all components."""
     equal = [equal] if isinstance(equal, str) else equal
     if not isinstance(equal, Iterable):
@@ -158,7 +158,7 @@ def checked_constraints(
 ) -> Constraints | None:
     """`is_fixed` has the single fixed entries, and `model` what is fixed in whole components."""
     layout = model.layout(d)
-    wanted, is_held = _as_dict(equal, layout), layout.entries(model.fixed)
+    wanted, is_held = as_dict(equal, layout), layout.entries(model.fixed)
     if not isinstance(model.family, BuiltIn) and (wanted or is_fixed.any()):
         raise ValueError(
             f"equal parameters and single fixed entries need a score, and {model.family!r} has no "

@@ -153,10 +153,10 @@ def fit_many(
 
 
 def _fit_continuous(given: dict[str, Any], starts: SetStarts | None) -> Fits:
-    from mixem.fitting.continuous_batch import PASSED_ON, fit_each
+    from mixem.fitting.continuous_batch import fit_each, passed_on
 
     defaults = {"family": DEFAULT_FAMILY, "k": None, **(fit_many.__kwdefaults__ or {})}
-    for name in sorted(defaults.keys() - {*PASSED_ON, "by", "progress", "executor"}):
+    for name in sorted(defaults.keys() - {*passed_on(given["init"]), "by", "progress", "executor"}):
         if type(given[name]) is not type(defaults[name]) or given[name] != defaults[name]:
             raise ValueError(f"{name} is not for a batch of which init is {given['init']._kind}")
     if is_dask(given["datasets"]):

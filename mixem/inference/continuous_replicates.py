@@ -19,6 +19,7 @@ from mixem.fitting.continuous import ContinuousFit
 from mixem.fitting.continuous_batch import Prepare, _cuts, _fit_block, _joined
 from mixem.fitting.mixed.problem import MixedOptions, MixedProblem
 from mixem.fitting.state_space.problem import StateSpaceOptions, StateSpaceProblem
+from mixem.fitting.state_space.result import StateSpaceFit
 from mixem.inference import continuous_errors
 from mixem.inference.nesting.base import is_nested
 from mixem.inference.replicates import (
@@ -30,10 +31,13 @@ from mixem.inference.replicates import (
     resampled,
 )
 from mixem.inference.simulation import check_uncensored
+from mixem.inference.state_nesting import check_same_diffuse_part
 from mixem.models.mixed.draws import drawn_responses
 from mixem.models.mixed.methods import needs_simulation
 from mixem.models.mixed.model import MixedModel
 from mixem.models.mixed.rows import sorted_numbers
+from mixem.models.state_draws import with_covariance
+from mixem.models.state_series import inputs_of, known_noise_of
 from mixem.models.state_space import StateSpace
 from mixem.solvers.iterate import CONVERGED, MAX_ITER
 
@@ -65,7 +69,7 @@ def estimates(
             "bootstrap: hold enough of them with init and fixed",
             DegenerateWarning,
         )
-    thetas[:, unidentified] = np.nan
+    thetas[:, unidentified | np.isinf(model._theta)] = np.nan  # a diffuse start has no quantiles
     return thetas, on_boundary
 
 
@@ -84,10 +88,12 @@ def gains(
     progress: bool,
 ) -> Iterator[Floats]:  # fmt: skip
     """By batch: the larger model's gains in log-likelihood, in samples from the smaller one."""
+    if isinstance(small.model, StateSpace):
+        check_same_diffuse_part(small.model, large.model)
     cells = replicate_rows(small._data, "parametric", 1, small._total) * small.model._d
     for size in batch_sizes(count, cells, progress):
         if isinstance(small.model, StateSpace):
-            data = other = _series_like(small, "parametric", size, rng)
+            data, other = _drawn_series([small, large], size, rng)
         else:
             data = _groups_like(small, "parametric", size, rng)
             other = _with_responses(large._data, data.sample.x.reshape(size, -1))
@@ -98,24 +104,43 @@ def gains(
         ]
 
 
-def _series_like(fit: ContinuousFit, kind: str, count: int, rng: Random) -> DataSets:
-    """Whole series are resampled, or drawn with the same lengths and the same cells missing."""
+def _in_series(fit: ContinuousFit, kind: str) -> Sample:
     sample = fit._data
+    if fit.model._by_row and (sample.sequence is not None or sample.weight is not None):
+        raise ValueError(
+            "the model has a matrix for each row, so replicates are drawn only for one series "
+            "without weights: use standard_errors, or the chi-squared p-value"
+        )
     if sample.sequence is None:
         sample = sample._with(sequence=np.zeros(len(sample), np.intp))
     check_several_units(sample, kind)
-    if kind != "parametric":
-        data = resampled(units_in(sample), kind, count, rng)
-        return replace(data, sample=data.sample._with(_unit_weight=None))
-    check_uncensored(sample)
-    (data,) = designs([sample], count, rng)
-    bounds, x = units_in(data.sample).bounds, np.empty(data.sample.x.shape)
+    return sample
+
+
+def _series_like(fit: ContinuousFit, kind: str, count: int, rng: Random) -> DataSets:
+    """Whole series are resampled, or drawn."""
+    if kind == "parametric":
+        return _drawn_series([fit], count, rng)[0]
+    data = resampled(units_in(_in_series(fit, kind)), kind, count, rng)
+    return replace(data, sample=data.sample._with(_unit_weight=None))
+
+
+def _drawn_series(fits: list[ContinuousFit], count: int, rng: Random) -> list[DataSets]:
+    """From the first fit's model, with the same lengths and the same cells missing. They are
+    returned once for each fit, with its covariates."""
+    model, samples = fits[0].model, [_in_series(fit, "parametric") for fit in fits]
+    check_uncensored(samples[0])
+    copies = designs(samples, count, rng)
+    design = copies[0].sample
+    bounds, x, inputs = units_in(design).bounds, np.empty(design.x.shape), inputs_of(model, design)
     lengths = np.diff(bounds)
     for length in np.unique(lengths).tolist():
-        firsts = bounds[:-1][lengths == length]
-        x[firsts[:, None] + np.arange(length)] = fit.model._drawn(len(firsts), length, rng)[0]
-    x[np.isnan(data.sample.x)] = np.nan
-    return replace(data, sample=data.sample._with(x=x))
+        rows = bounds[:-1][lengths == length, None] + np.arange(length)
+        x[rows] = model._drawn(len(rows), length, rng, None if inputs is None else inputs[rows])[0]
+    if (known := known_noise_of(design)) is not None:
+        x += with_covariance(known, rng.standard_normal(x.shape))
+    x[np.isnan(design.x)] = np.nan
+    return [replace(data, sample=data.sample._with(x=x)) for data in copies]
 
 
 def _repeated_rows(sample: Sample) -> Indices:
@@ -180,6 +205,8 @@ def _preparer(fit: ContinuousFit, threads: int | None, searches: bool) -> tuple[
             searches or all(np.all(fixed.get(n, False)) for n in ("transition", "observation"))
         ):
             options["method"] = "quasi-newton"
+        if isinstance(fit, StateSpaceFit) and fit._equal is not None:
+            options["equal"] = fit._equal.given
         return partial(StateSpaceProblem, StateSpaceOptions.checked(None, **options)), True
     assert isinstance(model, MixedModel)
     is_simulated = needs_simulation(model.response, model._n_factors, int(model._sloped.sum()))

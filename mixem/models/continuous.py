@@ -19,10 +19,10 @@ from mixem.data.terms import Terms
 
 def checked_covariance(name: str, matrix: Floats) -> Floats:
     spread = outer(np.sqrt(abs(diagonals(matrix))))
-    if (abs(matrix - matrix.T) > 1e-6 * spread).any():
+    if (abs(matrix - matrix.swapaxes(-1, -2)) > 1e-6 * spread).any():
         raise ValueError(f"{name} must be symmetric")
     scaled = matrix / np.where(spread > 0, spread, 1e-100)
-    if np.linalg.eigvalsh(scaled)[0] < -1e-8:
+    if np.linalg.eigvalsh(scaled).min() < -1e-8:
         raise ValueError(f"{name} must be positive semi-definite")
     return mirrored(matrix)
 
@@ -96,7 +96,7 @@ class ContinuousModel(Immutable, ABC):
         if not isinstance(other, type(self)):
             return NotImplemented
         same_kind = (self._form, self.columns) == (other._form, other.columns)
-        return same_kind and np.array_equal(self._theta, other._theta)
+        return same_kind and np.array_equal(self._theta, other._theta, equal_nan=True)
 
     def __hash__(self) -> int:
         return hash((self._layout.size, self.columns))

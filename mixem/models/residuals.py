@@ -10,7 +10,6 @@ from mixem._support.types import Floats, Random
 from mixem.data.chunked.chunks import as_chunks
 from mixem.data.conform import in_given_order, sample_for
 from mixem.data.sample import Sample, as_sample
-from mixem.data.series import Series
 from mixem.data.windows import within
 from mixem.families.regression.links import link_of
 from mixem.families.tails import Tails, of_mixture, of_normal, whitened
@@ -18,6 +17,9 @@ from mixem.models.mixed.draws import conditional_predictor
 from mixem.models.mixed.model import MixedModel
 from mixem.models.mixture import Mixture
 from mixem.models.one_step import component_log_weights
+from mixem.models.state_draws import times
+from mixem.models.state_parameters import MAY_VARY
+from mixem.models.state_series import StateSeries, known_noise_of
 from mixem.models.state_space import StateSpace
 
 _VALUES_AT_ONCE, _FEWEST_ROWS = 1 << 17, 64
@@ -36,7 +38,8 @@ def quantile_residuals(
     value has, the place is drawn uniformly from the range that it covers.
 
     The result has the columns of the data, and is `(n,)` for one column. It is NaN for a missing
-    cell, for a row without weight, and for a cell whose value was certain.
+    cell, for a row without weight, for a cell whose value was certain, and for the rows that
+    determine a diffuse start.
     """
     if as_chunks(data) is not None and not isinstance(data, np.memmap):
         raise ValueError("residuals need all rows in memory, and these data are read in chunks")
@@ -125,22 +128,38 @@ def _of_mixture(model: Mixture, sample: Sample, rng: Random) -> Floats:
 @quietly
 def _of_state_space(model: StateSpace, sample: Sample, rng: Random) -> Floats:
     """The standardised innovations of the Kalman filter."""
-    series, params, m = Series(sample), model.params, model._m
+    series, params, m, d = StateSeries(model, sample), model.params, model._m, model._d
     means, covariances = (filtered[series.order] for filtered in model.filter(sample))
-    transition, observation = params["transition"], params["observation"]
     is_first = np.zeros(len(sample), bool)
     is_first[series.bounds[:-1]] = True
     z, deviations = np.empty((2, *sample.x.shape))
-    for block in _blocks(len(sample), (m + model._d) ** 2):
-        previous = np.arange(*block.indices(len(sample))) - 1
-        mean = means[previous] @ transition.T
-        covariance = transition @ covariances[previous] @ transition.T + params["state_covariance"]
-        mean[is_first[block]] = params["initial_mean"]
-        covariance[is_first[block]] = params["initial_covariance"]
-        predicted = observation @ covariance @ observation.T + params["noise_covariance"]
-        errors = (series.x[block] - mean @ observation.T)[:, None]
+    known = known_noise_of(sample)
+    known = None if known is None else known[series.order]
+    for block in _blocks(len(sample), (m + d) ** 2):
+        previous, starts = np.arange(*block.indices(len(sample))) - 1, is_first[block]
+        transition, view, moves, noise = (
+            params[name] if series.places is None or name not in series.by_row
+            else params[name][series.places[block]]
+            for name in MAY_VARY
+        )  # fmt: skip
+        mean = times(transition, means[previous])
+        covariance = transition @ covariances[previous] @ transition.swapaxes(-1, -2) + moves
+        mean[starts], covariance[starts] = params["initial_mean"], params["initial_covariance"]
+        x = series.x[block]
+        if series.inputs is not None and "state_coef" in params:
+            is_driven = ~starts[:, None] | model._is_continued
+            mean += times(params["state_coef"], series.inputs[block]) * is_driven
+        if series.inputs is not None and "observation_coef" in params:
+            x = x - times(params["observation_coef"], series.inputs[block])
+        is_diffuse = ~np.isfinite(covariance).all(axis=(1, 2))
+        covariance[is_diffuse] = np.eye(m)
+        predicted = view @ covariance @ view.swapaxes(-1, -2) + noise
+        if known is not None:
+            predicted += known[block]
+        errors = (x - times(view, mean))[:, None]
         found = whitened(errors, predicted[:, None].__getitem__, list(range(model._d)))
         z[block], deviations[block] = (values[:, 0] for values in found)
+        z[block][is_diffuse] = np.nan
     z, deviations = series.as_given(z), series.as_given(deviations)
     if sample.upper is None:
         return z

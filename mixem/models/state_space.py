@@ -1,6 +1,5 @@
 """The linear Gaussian state space (C 3.2.3)."""
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -8,28 +7,26 @@ from numpy.typing import ArrayLike
 
 from mixem._support import checks
 from mixem._support.description import Description, along, covariance_of, numbered
-from mixem._support.gram import root_of, sandwich
+from mixem._support.gram import sandwich
+from mixem._support.immutable import read_only
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
-from mixem._support.types import Floats, Random
+from mixem._support.types import Floats, Mask, Random
 from mixem.data.conform import in_columns, in_given_order
-from mixem.data.convert.arrays import ColumnNames, as_finite
 from mixem.data.sample import Sample
-from mixem.data.series import Series
-from mixem.models.continuous import ContinuousModel, checked_covariance
+from mixem.models.continuous import ContinuousModel
+from mixem.models.state_draws import drawn_series, times
+from mixem.models.state_parameters import COVARIANCES as COVARIANCES
+from mixem.models.state_parameters import INPUTS, Widths, checked_parameters, state_layout
+from mixem.models.state_series import (
+    StateSeries,
+    inputs_of,
+    places_of,
+    undetermined_start,
+)
+from mixem.models.structural import Structure
 
-COVARIANCES = ("state_covariance", "noise_covariance", "initial_covariance")
 _MOST_FORECAST = 10_000_000
-
-
-@lru_cache(maxsize=64)
-def state_layout(m: int, d: int) -> Layout:
-    """In the kernel's order. There are no components, and so no weights."""
-    shapes: dict[str, tuple[int, ...]] = {
-        "transition": (m, m), "observation": (d, m), "state_covariance": (m, m),
-        "noise_covariance": (d, d), "initial_mean": (m,), "initial_covariance": (m, m),
-    }  # fmt: skip
-    return Layout(0, shapes, tuple(shapes))
 
 
 def _in_range(first: Floats, second: Floats) -> tuple[Floats, Floats]:
@@ -41,17 +38,22 @@ def _in_range(first: Floats, second: Floats) -> tuple[Floats, Floats]:
 class StateSpace(ContinuousModel):
     """Series that are a noisy view of a hidden state, which moves linearly from row to row.
 
-    With normal disturbances, `state[t + 1] = transition @ state[t] + u[t]`, and
-    `x[t] = observation @ state[t] + v[t]`.
+    With normal disturbances, and inputs `u` from the Sample's `covariates`,
+    `state[t] = transition @ state[t - 1] + state_coef @ u[t] + w[t]`, and
+    `x[t] = observation @ state[t] + observation_coef @ u[t] + v[t]`.
 
     Parameters
     ----------
     transition, observation
         `(m, m)` and `(d, m)`, for m states and d columns.
     state_covariance, noise_covariance
-        Of `u` and of `v`. They may be singular.
+        Of `w` and of `v`. They may be singular. Each of these four matrices may have a leading
+        axis over the rows. It is then known, and a fit holds it.
     initial_mean, initial_covariance
-        Of the state at a series' first row.
+        Of the state at a series' first row. With `inf` on the diagonal, a state has an exact
+        diffuse start, which a fit holds.
+    state_coef, observation_coef
+        `(m, p)` and `(d, p)` for p inputs, or None. No intercept is added.
 
     Attributes
     ----------
@@ -86,6 +88,11 @@ class StateSpace(ContinuousModel):
     _kind, _picture = "a state space", "series"
     _covariances = COVARIANCES
     _m: int
+    # The models of released pickles have these defaults.
+    _widths: Widths = (0, 0)
+    _by_row: dict[str, Floats] = {}  # noqa: RUF012
+    _structure: Structure | None = None
+    _is_continued = False  # by `after`, so that the inputs of the first row move its state too
 
     def __init__(
         self,
@@ -96,44 +103,51 @@ class StateSpace(ContinuousModel):
         noise_covariance: ArrayLike,
         initial_mean: ArrayLike,
         initial_covariance: ArrayLike,
+        state_coef: ArrayLike | None = None,
+        observation_coef: ArrayLike | None = None,
     ) -> None:
-        given = locals()
-        shape = np.atleast_2d(as_finite(observation, "observation")).shape
-        if len(shape) != 2 or 0 in shape:
-            raise ValueError(f"observation must have shape (columns, states), not {shape}")
-        layout, params = state_layout(*shape[::-1]), {}
-        for name in list(layout.shapes)[1:]:
-            array, wanted = as_finite(given[name], name), layout.shapes[name]
-            if (1,) * (len(wanted) - array.ndim) + array.shape != wanted:
-                raise ValueError(
-                    f"{name} must have shape {wanted} for an observation of {shape}, "
-                    f"not {array.shape}"
-                )
-            array = array.reshape(wanted)
-            params[name] = checked_covariance(name, array) if name in COVARIANCES else array
-        self._set(_d=shape[0], _m=shape[1], _theta=layout.join(np.zeros(0), params))
+        self._set(**checked_parameters({n: v for n, v in locals().items() if n != "self"}))
 
     @classmethod
-    def _trusted(cls, m: int, d: int, theta: Floats, columns: ColumnNames) -> "StateSpace":
-        model = object.__new__(cls)
-        model._set(_m=m, _d=d, _theta=theta, columns=columns)
-        return model
+    def _blank(cls, m: int, d: int, widths: Widths) -> "StateSpace":
+        model, theta = object.__new__(cls), np.zeros(state_layout(m, d, widths).size)
+        return model._with(_m=m, _d=d, _widths=widths, _theta=theta)
 
     @property
     def _layout(self) -> Layout:
-        return state_layout(self._m, self._d)
+        return state_layout(self._m, self._d, self._widths)
+
+    @property
+    def _is_diffuse(self) -> Mask:
+        return np.isinf(self._theta[self._layout.slices["initial_covariance"]][:: self._m + 1])
 
     @property
     def _form(self) -> tuple[Any, ...]:
-        return self._m, self._d
+        terms = self._covariates and (self._covariates.headings, self._covariates.levels)
+        by_row = {name: matrices.tobytes() for name, matrices in self._by_row.items()}
+        start = self._is_diffuse.tolist(), self._is_continued
+        return self._m, self._d, self._widths, terms, by_row, self._structure, start
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """Read-only arrays, by the names of the constructor's arguments."""
+        return super().params | {name: read_only(own) for name, own in self._by_row.items()}
 
     def _predictions(self, sample: Sample) -> dict[str, Floats]:
         states = {f"state_{j}": own for j, own in enumerate(self.smooth(sample)[0].T)}
         return {"log_density": self.logpdf(sample)} | states
 
     def _describe_entries(self) -> dict[str, Description]:
-        states, columns = numbered(self._m, "state"), self._names
+        structure, columns, terms = self._structure, self._names, self._covariates
+        states = numbered(self._m, "state") if structure is None else structure.state_names
+        inputs = numbered(max(self._widths), "input")
+        if terms is not None:
+            inputs = terms.labels(structure is not None)[structure is not None :]
         return {
+            name: along(rows, inputs, is_tested=True)
+            for name, rows, width in zip(INPUTS, (states, columns), self._widths, strict=True)
+            if width
+        } | {
             "transition": along(states, [f"from {name}" for name in states], is_tested=True),
             "observation": along(columns, states, is_tested=True),
             "state_covariance": covariance_of(states),
@@ -150,16 +164,30 @@ class StateSpace(ContinuousModel):
             weight=None
         )
 
-    def _run(self, series: Series, goal: str, **shapes: tuple[int, ...]) -> list[Floats]:
-        outputs = {name: np.empty((len(series.x), *shape)) for name, shape in shapes.items()}
-        if not np.isfinite(series.run(self._theta, self._m, goal, **outputs)[0, 0]):
+    def _pass(self, series: StateSeries, goal: str, **outputs: Floats) -> None:
+        log_likelihood = series.run(self._theta, self._m, goal, **outputs)[0, 0]
+        if np.isnan(log_likelihood):
+            raise undetermined_start(self)
+        if not np.isfinite(log_likelihood):
             raise ValueError(
                 "the model gives some row a covariance that is singular, or too large for float64"
             )
+
+    def _run(self, series: StateSeries, goal: str, **shapes: tuple[int, ...]) -> list[Floats]:
+        outputs = {name: np.empty((len(series.x), *shape)) for name, shape in shapes.items()}
+        self._pass(series, goal, **outputs)
         return [series.as_given(values) for values in outputs.values()]
 
+    def _seen(self, states: Floats, sample: Sample) -> Floats:
+        """The rows' means, given their states."""
+        params, inputs = self.params, inputs_of(self, sample)
+        means = times(params["observation"], states)
+        if inputs is not None and "observation_coef" in params:
+            means += times(params["observation_coef"], inputs)
+        return means
+
     def _states(self, data: Any, goal: str) -> tuple[Floats, Floats]:
-        series, m = Series(self._conformed(data)), self._m
+        series, m = StateSeries(self, self._conformed(data)), self._m
         means, covariances = self._run(series, goal, means=(m,), covariances=(m, m))
         return means, covariances
 
@@ -173,12 +201,14 @@ class StateSpace(ContinuousModel):
         >>> model.logpdf(flow).shape
         (100,)
         """
-        series = Series(self._conformed(data))
+        series = StateSeries(self, self._conformed(data))
         (logs,) = self._run(series, "filter", log_density=())
         return logs if series.log_steps is None else logs + series.as_given(series.log_steps)
 
     def filter(self, data: Any) -> tuple[Floats, Floats]:
         """The state's mean `(n, m)` and covariance `(n, m, m)`, given the series up to each row.
+
+        A state that is still diffuse has an infinite variance, and NaN for its covariances.
 
         Examples
         --------
@@ -201,9 +231,71 @@ class StateSpace(ContinuousModel):
         """
         return self._states(data, "smooth")
 
+    def decompose(self, data: Any) -> dict[str, Floats]:
+        """The smoothed parts of a structural model, from `fit_state_space(y, trend=...)`.
+
+        They are "level", any "slope", "season" and "regression", and "noise", each `(n,)`. All but
+        the slope add up to the data. The noise of a missing row is NaN.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.fit_state_space(flow := mixem.datasets.nile(), trend="level").model
+        >>> {name: round(part[0]) for name, part in model.decompose(flow).items()}
+        {'level': 1112, 'noise': 8}
+        """
+        if self._structure is None:
+            raise ValueError(
+                "decompose is for a model that was fitted with trend: for other states, use smooth"
+            )
+        series = StateSeries(self, sample := self._conformed(data))
+        (states,) = self._run(series, "smooth", means=(self._m,))
+        parts = {name: states[:, j].copy() for j, name in enumerate(self._structure.parts)}
+        if (inputs := inputs_of(self, sample)) is not None:
+            parts["regression"] = inputs @ self.params["observation_coef"][0]
+        return parts | {
+            "noise": (series.as_given(series.x.copy()) - self._seen(states, sample))[:, 0]
+        }
+
+    def after(self, data: Any) -> "StateSpace":
+        """The same model, starting at the row after one series.
+
+        So a stream costs only its new rows. With `state_coef`, the new `initial_mean` lacks the
+        next row's inputs, and the model that is returned adds them when it gets that row.
+
+        Examples
+        --------
+        >>> import mixem
+        >>> model = mixem.fit_state_space(flow := mixem.datasets.nile().x, trend="level").model
+        >>> later = model.after(flow[:90])
+        >>> bool(abs(later.logpdf(flow[90:]) - model.logpdf(flow)[90:]).max() < 1e-12)
+        True
+        """
+        return self._moved_on(data, "after")
+
+    def _moved_on(self, data: Any, caller: str) -> "StateSpace":
+        if self._by_row:
+            raise ValueError(
+                f"{caller} needs {' and '.join(self._by_row)} for rows that the model lacks: give "
+                "it matrices for the later rows too, and filter data that have NaN there"
+            )
+        series, m = StateSeries(self, self._conformed(data)), self._m
+        if (count := len(series.lengths)) > 1:
+            raise ValueError(f"{caller} is for one series, and the sample has {count:,}")
+        if not count:
+            return self
+        theta, first = self._theta.copy(), self._layout.slices["initial_mean"].start
+        self._pass(series, "filter", ending=(ending := theta[first : first + m + m * m]))
+        _in_range(ending[:m], ending[m:])
+        return self._with(_theta=theta, _is_continued=self._widths[0] > 0)
+
     @quietly
-    def forecast(self, data: Any, steps: int = 1) -> tuple[Floats, Floats]:
+    def forecast(
+        self, data: Any, steps: int = 1, *, covariates: Any = None
+    ) -> tuple[Floats, Floats]:
         """The mean `(steps, d)` and covariance `(steps, d, d)` of the rows after one series.
+
+        A model with inputs needs the `covariates` of those rows.
 
         Examples
         --------
@@ -214,20 +306,11 @@ class StateSpace(ContinuousModel):
         """
         if (steps := checks.integer("steps", steps, 1)) > _MOST_FORECAST:
             raise ValueError(f"steps={steps:,} is above the limit of {_MOST_FORECAST:,}")
-        sample, params = self._conformed(data), self.params
-        if (count := len(Series(sample).lengths)) > 1:
-            raise ValueError(f"forecast is for one series, and the sample has {count:,}")
-        if count:
-            last = dict(
-                zip(("initial_mean", "initial_covariance"), self.filter(sample), strict=True)
-            )
-            params |= {name: values[-1] for name, values in last.items()}
-        ahead = self._with(_theta=self._layout.join(np.zeros(0), params), columns=None)
-        means, covariances = (
-            own[count:] for own in ahead.filter(np.full((steps + count, self._d), np.nan))
-        )
-        view = params["observation"]
-        return _in_range(means @ view.T, sandwich(view, covariances) + params["noise_covariance"])
+        ahead, params = self._moved_on(data, "forecast")._with(columns=None), self.params
+        rows = Sample(np.full((steps, self._d), np.nan), covariates=covariates)
+        means, covariances = ahead.filter(rows)
+        covariances = sandwich(params["observation"], covariances) + params["noise_covariance"]
+        return _in_range(self._seen(means, rows), covariances)
 
     def impute(self, data: Any) -> Floats:
         """A copy of the data, as an array, with each missing cell's mean given the whole series.
@@ -244,15 +327,21 @@ class StateSpace(ContinuousModel):
         if sample.upper is not None:
             raise ValueError("impute fills missing cells, and takes no sample with upper")
         means, noise = self._run(
-            Series(sample), "smooth", means=(self._m,), disturbances=(self._d,)
+            StateSeries(self, sample), "smooth", means=(self._m,), disturbances=(self._d,)
         )
-        expected = means @ params["observation"].T + noise @ params["noise_covariance"]
+        expected = self._seen(means, sample) + times(params["noise_covariance"], noise)
+        if (known := sample.error_variance) is not None and known.ndim > 2:
+            expected += times(known, noise)
         x = np.where(np.isnan(sample.x), expected, sample.x)
         x = in_given_order(x, given, self.columns)
         return x[:, 0] if given._flat else x
 
-    def sample(self, n: int, seed: checks.Seed = None) -> tuple[Floats, Floats]:
+    def sample(
+        self, n: int, seed: checks.Seed = None, *, covariates: Any = None
+    ) -> tuple[Floats, Floats]:
         """One series `(n, d)`, and its states `(n, m)`.
+
+        A model with inputs needs their `covariates`. A diffuse state starts at its `initial_mean`.
 
         Examples
         --------
@@ -262,20 +351,14 @@ class StateSpace(ContinuousModel):
         [(30, 1), (30, 1)]
         """
         n, rng = checks.integer("n", n, 0), np.random.default_rng(checks.checked_seed(seed))
-        x, states = self._drawn(1, n, rng)
+        inputs = inputs_of(self, Sample(np.zeros((n, 1)), covariates=covariates))
+        x, states = self._drawn(1, n, rng, None if inputs is None else inputs[None])
         return x[0], states[0]
 
     @quietly
-    def _drawn(self, count: int, n: int, rng: Random) -> tuple[Floats, Floats]:
-        """So many series `(count, n, d)`, and their states."""
-        params = self.params
-        moves, noise, first = (root_of(params[name]) for name in COVARIANCES)
-        shocks, errors = np.split(rng.standard_normal((count, n, self._m + self._d)), [self._m], 2)
-        states = shocks @ moves.T
-        states[:, :1] = params["initial_mean"] + shocks[:, :1] @ first.T
-        # By doubling, each state gets the disturbances of 1, 2, 4, ... rows before it.
-        power, lag = params["transition"], 1
-        while lag < n and power.any():
-            states[:, lag:] += states[:, :-lag] @ power.T
-            power, lag = np.where(abs(power := power @ power) > 1e-100, power, 0), 2 * lag
-        return _in_range(states @ params["observation"].T + errors @ noise.T, states)
+    def _drawn(
+        self, count: int, n: int, rng: Random, inputs: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """So many series `(count, n, d)`, and their states. `inputs` is `(count, n, p)`."""
+        places_of(self, n)  # which checks n
+        return _in_range(*drawn_series(self.params, count, n, rng, inputs, self._is_continued))

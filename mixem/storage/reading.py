@@ -162,7 +162,9 @@ def _continuous(records: _Records, example: ContinuousModel) -> LoadedContinuous
     for number, theta in enumerate(records.matrix("parameters", np.arange(count), len(held))):
         model = None
         if records.form[number] >= 0:
-            document = as_document(example._with(_theta=theta))
+            # A diffuse start, and a matrix that varies by row, are the same in all sets.
+            whole = np.where(np.isfinite(example._theta), theta, example._theta)
+            document = as_document(example._with(_theta=whole))
             if records.groups[number] is not None:
                 document |= {"version": VERSION, "groups": records.groups[number]}
             try:

@@ -81,7 +81,7 @@ def _of_continuous(fits: ContinuousFits) -> tuple[list[Any], Records]:
         if (model := fit._model) is not None:
             document = as_document(model)
             record |= {
-                "form": 0, "parameters": model._theta.tolist(),
+                "form": 0, "parameters": np.nan_to_num(model._theta, posinf=0).tolist(),
                 "log_likelihood": fit.log_likelihood, "groups": document.pop("groups", None),
             }  # fmt: skip
             forms = forms or [{"example": document}]

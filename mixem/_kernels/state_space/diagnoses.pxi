@@ -174,14 +174,22 @@ cdef double find_rounding(
     """Of the log-likelihood: by how much it moves with the units of the states."""
     cdef Py_ssize_t m = map.job.m, d = map.job.d, i
     cdef double* factors = allocate(context, m + d + map.size)
+    cdef Py_ssize_t coef = theta_size(m, d), p = map.job.state_inputs
     cdef double most = 0, change
     cdef int inverts
-    for inverts in range(2 if factors != NULL else 0):
+    # Known matrices that vary by row are not in a theta, and so cannot be rescaled.
+    for inverts in range(2 if factors != NULL and map.job.places == NULL else 0):
         # Modest factors that differ between states and are no powers of two, so entries round anew.
         for i in range(m + d):
             factors[i] = 1 if i >= m else 1 / factors[i] if inverts else sqrt(2.3 + i % 7)
+        copy(factors + m + d, public, map.size)
         rescale(m, d, factors, public, factors + m + d)
+        for i in range(m * p):
+            factors[m + d + coef + i] *= factors[i // p]
         change = log_likelihood_at(map, context, point.set, factors + m + d) - point.objective
+        for i in range(m):  # a flat prior has the units of its state
+            if public[map.parts[<int>FIRST].covariance + i * (m + 1)] == INFINITY:
+                change -= log(factors[i]) * map.sets[point.set].counts[<int>FIRST]
         most = max(most, fabs(change))
     release(context, factors)
     return most

@@ -44,6 +44,25 @@ cdef struct Job:
     double* means
     double* covariances
     double* disturbances  # the smoothed noise is the noise's covariance times these
+    double* ending  # of one series: the mean and the covariance of the state after it, or NULL
+    # Inputs u, whose coefficients B and D end a theta. A width is zero where there are none.
+    const double* inputs
+    Py_ssize_t state_inputs
+    Py_ssize_t row_inputs
+    bint is_continued  # the first state gets B u too
+    # For STATISTICS: entries of the first mean, B and D. The results end with the gradient and the
+    # information in those.
+    const Py_ssize_t* linear
+    Py_ssize_t n_linear
+    # Known matrices that take the place of theta's. Each may be NULL.
+    bint varies
+    const Py_ssize_t* places  # of each row, along their first axis
+    const double* transitions
+    const double* observations
+    const double* state_covariances
+    const double* noise_covariances
+    const double* known_noise  # (n, d) or (n, d, d): added to the noise's covariance
+    Py_ssize_t noise_width  # d, or d d
 
 cdef Job job_on(series, Py_ssize_t m) except *
 cdef void sweep(Job job, Context* context) noexcept nogil
@@ -55,6 +74,14 @@ cdef inline Py_ssize_t theta_size(Py_ssize_t m, Py_ssize_t d) noexcept nogil:
 
 cdef inline Py_ssize_t result_size(Py_ssize_t m, Py_ssize_t d) noexcept nogil:
     return 2 + 7 * m * m + d * m + 2 * d * d + m
+
+
+cdef inline Py_ssize_t whole_theta_size(const Job* job) noexcept nogil:
+    return theta_size(job.m, job.d) + job.m * job.state_inputs + job.d * job.row_inputs
+
+
+cdef inline Py_ssize_t whole_result_size(const Job* job) noexcept nogil:
+    return result_size(job.m, job.d) + job.n_linear * (job.n_linear + 1)
 
 
 cdef inline double row_work(Py_ssize_t m, Py_ssize_t d) noexcept nogil:

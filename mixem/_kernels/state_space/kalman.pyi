@@ -11,4 +11,5 @@ def kalman(
     means: Floats | None = None,
     covariances: Floats | None = None,
     disturbances: Floats | None = None,
+    ending: Floats | None = None,
 ) -> Floats: ...

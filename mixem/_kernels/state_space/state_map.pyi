@@ -12,6 +12,7 @@ class StateSpaceMap(CompiledMap):
         held: Mask,
         is_textbook: bool,
         may_lead_in: bool,
+        equal: object = None,
     ) -> None: ...
 
 def lead_in(transition: Floats, moves: Floats) -> Floats: ...

@@ -8,7 +8,7 @@ what m steps before the first row would add to it.
 """
 import numpy as np
 
-from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
+from libc.math cimport INFINITY, NAN, fabs, isfinite, log, sqrt
 from libc.string cimport memset
 
 from mixem._kernels.engine.em_map cimport (
@@ -18,9 +18,10 @@ from mixem._kernels.engine.operations cimport (
     LARGE_SWEEP, MOST_OPERATIONS, Caller, Context, Operations, Point, allocate, doubles_for,
     for_each, is_aborted, release,
 )
+from mixem._kernels.engine.ties cimport Ties, equalize, multiply_within, ties_of
 from mixem._kernels.state_space.kalman cimport (
     FILTER, FIRST, MOVES, REGRESSIONS, ROWS, STATISTICS, Goal, Job, Regression, job_on, regression,
-    result_size, row_work, sweep, theta_size,
+    result_size, row_work, sweep, theta_size, whole_result_size, whole_theta_size,
 )
 from mixem._kernels.support.alarm cimport is_raised
 from mixem._kernels.support.arrays cimport flags, indices, matrix, require, vector
@@ -55,6 +56,7 @@ cdef struct StateMap:
     unsigned char* free  # the coefficients and the entries of the roots that move
     unsigned char* blocks  # the entries of the roots that need not be zero
     Py_ssize_t n_tied[REGRESSIONS]
+    Ties equal  # coefficients, and the roots of variances that have no covariances
     # By data set:
     const Py_ssize_t* firsts  # its first series
     SeriesSet* sets
@@ -138,7 +140,10 @@ include "diagnoses.pxi"
 cdef void to_working(const Operations* table, Context* context, Point* point) noexcept nogil:
     """vector: the theta of a StateSpace, which is overwritten -> theta."""
     cdef const StateMap* map = <const StateMap*>table
+    cdef Py_ssize_t i
     cdef int index
+    for i in range(map.size):  # a model has NaN in the place of a matrix that varies by row
+        point.vector[i] = map.values[i] if point.vector[i] != point.vector[i] else point.vector[i]
     if map.sets[point.set].has_lead_in:
         add_lead_in(map, context, -1, point.vector)
     copy(point.theta, point.vector, map.size)
@@ -181,6 +186,7 @@ cdef void evaluate(const Operations* table, Context* context, Point* point) noex
     cdef const SeriesSet* data = &map.sets[point.set]
     cdef double* public = point.update
     cdef Py_ssize_t i
+    equalize(&map.equal, point.theta, True)
     to_public(map, context, point.set, point.theta, public)
     point.objective = sweep_set(map, context, point.set, public, STATISTICS, point.cache)
     point.passes[0] += 1
@@ -199,7 +205,14 @@ cdef void evaluate(const Operations* table, Context* context, Point* point) noex
     if point.objective == -INFINITY:
         copy(point.update, point.theta, map.size)
         return
-    if map.is_textbook:
+    cdef Point stepping
+    if map.equal.n_groups:
+        stepping = point[0]
+        stepping.vector = point.update
+        score(table, context, &stepping)
+        precondition(table, context, &stepping)
+        add_times(point.update, 1, point.theta, map.size)
+    elif map.is_textbook:
         textbook_update(map, context, point)
     else:
         find_score(map, context, point, point.update)
@@ -210,14 +223,29 @@ cdef void evaluate(const Operations* table, Context* context, Point* point) noex
 
 cdef void score(const Operations* table, Context* context, Point* point) noexcept nogil:
     find_score(<const StateMap*>table, context, point, point.vector)
+    equalize(&(<const StateMap*>table).equal, point.vector, False)
+
+
+cdef void multiply(
+    const void* owner, Context* context, Point** points, Py_ssize_t count
+) noexcept nogil:
+    """Turn each point's vector from a gradient into a step, as if no entries were equal."""
+    cdef Py_ssize_t i
+    for i in range(count):
+        project_on_ties(<const StateMap*>owner, context, points[i], points[i].vector)
+        turn_into_step(<const StateMap*>owner, context, points[i], points[i].vector, MEMORY, True)
 
 
 cdef void precondition(const Operations* table, Context* context, Point* point) noexcept nogil:
-    project_on_ties(<const StateMap*>table, context, point, point.vector)
-    turn_into_step(<const StateMap*>table, context, point, point.vector, MEMORY, True)
+    cdef const StateMap* map = <const StateMap*>table
+    if map.equal.n_groups:
+        multiply_within(&map.equal, map.size, multiply, map, context, point)
+    else:
+        multiply(map, context, &point, 1)
 
 
 cdef void constrain(const Operations* table, Context* context, Point* point) noexcept nogil:
+    equalize(&(<const StateMap*>table).equal, point.vector, True)
     restore_ties(<const StateMap*>table, context, point.cache, point.vector)
 
 
@@ -294,7 +322,8 @@ cdef void summarize(void* argument, Context* _context, Py_ssize_t set) noexcept 
 
 
 cdef class StateSpaceMap(CompiledMap):
-    """On a `Series`. The entries of a theta that are `held` keep the `values`.
+    """On a `StateSeries`. The entries of a theta that are `held` keep the `values`. `equal` has
+    the `arrays` of a Constraints.
 
     `summary` has, for each data set: the mean weight of a row, the weight of the rows with values,
     the longest series, and whether it has few series, a lead-in, and quantised values. `sizes` has
@@ -305,17 +334,22 @@ cdef class StateSpaceMap(CompiledMap):
     cdef object kept
     cdef readonly object summary, sizes
 
-    def __cinit__(self, series, Py_ssize_t m, values, held, bint is_textbook, bint may_lead_in):
+    def __cinit__(
+        self, series, Py_ssize_t m, values, held, bint is_textbook, bint may_lead_in, equal=None
+    ):
         cdef StateMap* map = &self.map
         cdef Operations* table = &map.base.operations
         map.job = job_on(series, m)
-        cdef Py_ssize_t d = map.job.d, size = theta_size(m, d), count = len(series.firsts) - 1, i
+        cdef Py_ssize_t d = map.job.d, size = whole_theta_size(&map.job), i
+        cdef Py_ssize_t count = len(series.firsts) - 1
         cdef Workspace memory = Workspace(
             count * (2 * d + 1) + doubles_for(count, sizeof(SeriesSet)) + doubles_for(size, 2)
         )
         self.operations, self.n_sets, self.threads = table, count, series.threads
         self.numbers = self.numbers | {"to_working": TO_WORKING, "diagnose": DIAGNOSE}
-        self.kept = series, values, held, memory
+        self.kept = series, values, held, memory, equal
+        if equal is not None:
+            map.equal = ties_of(equal, size)
         self.summary, self.sizes = np.empty((count, 6)), np.empty((count, d))
         map.size, map.is_textbook, map.may_lead_in = size, is_textbook, may_lead_in
         map.values, map.held = vector(values, size), flags(held, size, 1)
@@ -330,7 +364,7 @@ cdef class StateSpaceMap(CompiledMap):
         map.blocks = map.free + size
         if series.log_steps is not None:
             map.log_steps = vector(series.log_steps, len(series.x))
-        table.size, table.cache_size = size, result_size(m, d)
+        table.size, table.cache_size = size, whole_result_size(&map.job)
         table.model_work = 2000 + 200 * (m + d) ** 3
         table.functions[<int>EVALUATE], table.functions[<int>SCORE] = evaluate, score
         table.functions[<int>PRECONDITION], table.functions[<int>ESCAPE] = precondition, escape
@@ -371,7 +405,8 @@ def lead_in(transition, moves):
 
 
 def rescaled(theta, Py_ssize_t m, factors):
-    """The theta of the same model, for m states and then the columns so many times as large."""
+    """The theta of the same model, for m states and then the columns so many times as large. It
+    has no inputs."""
     cdef Py_ssize_t d = len(factors) - m, size = theta_size(m, d)
     found = np.empty(size)
     rescale(m, d, vector(factors, m + d), vector(theta, size), vector(found, size))

@@ -202,9 +202,29 @@ cdef void find_score(
             score + part.covariance, 1, False, point.cache + part.excess, False,
             point.theta + part.covariance, False, part.rows, part.rows, part.rows,
         )
+    for i in range(map.job.n_linear):
+        score[map.job.linear[i]] = point.cache[result_size(map.job.m, map.job.d) + i]
     for i in range(map.size):
         score[i] = score[i] if map.free[i] else 0
     project_on_ties(map, context, point, score)
+
+
+cdef void step_linear_entries(
+    const StateMap* map, Context* context, const Point* point, double* vector
+) noexcept nogil:
+    """Newton's step in the inputs' coefficients and the first mean together, which is exact."""
+    cdef Py_ssize_t n = map.job.n_linear, i
+    cdef double* gradient = allocate(context, n * (n + 1))
+    if gradient == NULL:
+        return
+    cdef double* inverse = gradient + n
+    copy(inverse, point.cache + result_size(map.job.m, map.job.d) + n, n * n)
+    invert_spanned(context, n, inverse)
+    for i in range(n):
+        gradient[i] = vector[map.job.linear[i]]
+    for i in range(n):
+        vector[map.job.linear[i]] = dot(inverse + i * n, gradient, n)
+    release(context, gradient)
 
 
 cdef void turn_into_step(
@@ -228,7 +248,11 @@ cdef void turn_into_step(
         part, n = &map.parts[index], map.parts[index].rows
         information, root = point.cache + part.information, point.theta + part.covariance
         free = map.free + part.coefficients
-        if not any_of(free, n * part.columns) or (index == FIRST and is_mean_exact):
+        if index == FIRST and map.job.n_linear:
+            step_linear_entries(map, context, point, vector)
+            for i in range(n):
+                vector[part.coefficients + i] *= free[i]
+        elif not any_of(free, n * part.columns) or (index == FIRST and is_mean_exact):
             newton_step(
                 context, n, part.columns, free, information, NULL, vector + part.coefficients
             )
@@ -246,6 +270,8 @@ cdef void turn_into_step(
         newton_step(context, n, n, free, information, NULL, vector + part.covariance)
         for i in range(n * n):
             vector[part.covariance + i] *= 0.5
+    for i in range(theta_size(map.job.m, map.job.d), map.size):
+        vector[i] *= map.free[i]
     release(context, precision)
 
 
@@ -297,7 +323,7 @@ cdef void textbook_update(const StateMap* map, Context* context, Point* point) n
         root, change = point.theta + part.covariance, step + part.coefficients
         product(covariance, 1, False, root, False, root, True, n, n, n)
         congruence(n, covariance, False, point.cache + part.excess, False, scatter, shift)
-        if index != FIRST or not data.has_lead_in:
+        if index != FIRST or not (data.has_lead_in or map.job.n_linear):
             product(shift, 0.5, False, change, False, point.cache + part.products, False, n, p, p)
             product(shift, -1, True, covariance, False, point.cache + part.gradient, False, n, n, p)
             product(scatter, 1, True, shift, False, change, True, n, p, n)

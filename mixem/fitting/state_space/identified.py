@@ -13,7 +13,9 @@ from mixem._kernels.state_space.state_map import rescaled
 from mixem._support import interruptible
 from mixem._support.types import Floats, Mask, Random
 from mixem.data.sample import Sample
-from mixem.data.series import Series
+from mixem.fitting.state_space.constraints import linear_entries
+from mixem.models.constraints import Constraints
+from mixem.models.state_series import StateSeries
 from mixem.models.state_space import COVARIANCES, StateSpace
 
 COEFFICIENTS = ("transition", "observation", "initial_mean")
@@ -42,6 +44,8 @@ def sums_of(results: Floats, m: int, d: int) -> list[Sums]:
 
 def _balanced(model: StateSpace, held: Mask) -> Floats:
     """Its theta, in the units that take the held coefficients nearest to 1 in logarithms."""
+    if model._by_row or any(model._widths):  # which fix the units too
+        return model._theta.copy()
     m, params, masks = model._m, model.params, model._layout.params(held)
     links = np.vstack([params[name] * masks[name] for name in COEFFICIENTS[:2]])
     to, source = links.nonzero()
@@ -64,6 +68,9 @@ def _general(model: StateSpace, held: Mask, rng: Random) -> Floats:
             own[:] = np.where(is_zero, 0, drawn)
         else:
             own[:] = np.where(masks[name] & ((own == 0) | (name != "initial_mean")), own, drawn)
+    if not model._by_row:  # whose arbitrary rows might not determine a diffuse state
+        diffuse = np.flatnonzero(model._is_diffuse)
+        params["initial_covariance"][diffuse, diffuse] = np.inf
     return theta
 
 
@@ -78,23 +85,35 @@ def useful_length(m: int, longest: Any) -> Any:
     return np.minimum(4 * m + 4, longest)
 
 
-def count_identified(model: StateSpace, held: Mask, untold: Mask, longest: int) -> int:
+def count_identified(
+    model: StateSpace, held: Mask, untold: Mask, longest: int, equal: Constraints | None
+) -> int:
     """Apart from the `untold` entries. Short series tell of fewer."""
     layout, m, d, free = model._layout, model._m, model._d, model._distinct(~held)
     unknown = free & untold
-    if free.sum() > _MOST_ENTRIES:
+    if free.sum() > _MOST_ENTRIES or model._structure is not None:
         has_basis = any(layout.view(held, name).any() for name in COEFFICIENTS[:2])
-        return int((free & ~unknown).sum()) - m * m * (not has_basis)
-    rng, count, length = (
-        np.random.default_rng(0),
-        int(free.sum()) + 20,
-        int(useful_length(m, longest)),
-    )
-    series = Series(
-        Sample(rng.normal(size=(count * length, d)), sequence=np.arange(count).repeat(length))
-    )
-    results = series.run(_general(model, held, rng), m, "statistics", by_series=True)
+        n_lost = m * m * (not has_basis) + (0 if equal is None else equal.n_lost)
+        return int((free & ~unknown).sum()) - n_lost
+    rng, count = np.random.default_rng(0), int(free.sum()) + 20
+    n = count * (length := int(useful_length(m, longest)))
+    x, theta = rng.normal(size=(n, d)), _general(model, held, rng)
+    inputs = rng.normal(size=(n, max(model._widths))) if any(model._widths) else None
+    places = None
+    if model._by_row:
+        places = rng.integers(len(next(iter(model._by_row.values()))), size=n)
+    sample = Sample(x, covariates=inputs, sequence=np.arange(count).repeat(length))
+    series = StateSeries(model._with(_covariates=None), sample, places=places)
+    series.linear = linear = linear_entries(model, held)
+    groups = [] if equal is None else [equal.groups == g + 1 for g in range(equal.groups.max())]
+    for members in groups:
+        theta[members] = theta[members][0]
+    results = series.run(theta, m, "statistics", by_series=True)
     scores = layout.params(whole := np.zeros((count, layout.size)))
     for a, b, sums in zip(COEFFICIENTS, COVARIANCES, sums_of(results, m, d), strict=True):
         scores[a][:], scores[b][:] = sums.gradient.reshape(scores[a].shape), sums.excess
+    if linear is not None:
+        whole[:, linear] = results[:, -len(linear) * (len(linear) + 1) : -(len(linear) ** 2)]
+    for members in groups:
+        whole[:, members] = whole[:, members].sum(axis=1, keepdims=True)
     return _rank(whole[:, free]) - _rank(whole[:, unknown])

@@ -1,5 +1,6 @@
 """State spaces on a batch of data sets: the checks, the runs, and the choice of the best."""
 
+from collections.abc import Sized
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,7 +11,6 @@ from mixem._support.types import Floats, Indices, Mask
 from mixem.data.conform import in_columns
 from mixem.data.convert.arrays import column_name
 from mixem.data.sample import Sample
-from mixem.data.series import Series
 from mixem.fitting.continuous import (
     ContinuousProblem,
     Ends,
@@ -18,23 +18,27 @@ from mixem.fitting.continuous import (
     Limits,
     affordable_starts,
     check_init,
-    checked_mask,
     held_names,
     warning_of,
 )
+from mixem.fitting.equal import Equal
 from mixem.fitting.fixed import Fixed
 from mixem.fitting.results.diagnosis import ending
+from mixem.fitting.state_space.constraints import equal_entries, held_entries
+from mixem.fitting.state_space.determined import check_determined
 from mixem.fitting.state_space.identified import useful_length
 from mixem.fitting.state_space.result import (
     StateSpaceFit,
     evaluated,
+    filled_theta,
+    weighted_series,
     why_rounded,
     why_unbounded,
-    with_weight,
     working,
 )
 from mixem.fitting.state_space.start import column_units, random_starts, subspace_starts
-from mixem.models.state_space import COVARIANCES, StateSpace, state_layout
+from mixem.models.state_parameters import state_layout
+from mixem.models.state_space import COVARIANCES, StateSpace
 from mixem.solvers import _as_solver
 from mixem.solvers.base import Point, Solver
 from mixem.solvers.iterate import CONVERGED, DEGENERATE, FAILED, MAX_ITER, STOPPED, Monitor
@@ -63,11 +67,12 @@ class StateSpaceOptions(NamedTuple):
     limits: Limits
     threads: int
     goes_further: bool  # than the first starts
+    equal: Equal = ()
 
     @classmethod
     def checked(
         cls, n_states: int | None, init: object, fixed: Fixed, method: Any, tol: object,
-        max_iter: object, seed: checks.Seed, threads: int | None,
+        max_iter: object, seed: checks.Seed, threads: int | None, equal: Equal = (),
     ) -> Self:  # fmt: skip
         check_init(init, StateSpace)
         start = init if isinstance(init, StateSpace) else None
@@ -80,33 +85,29 @@ class StateSpaceOptions(NamedTuple):
         checks.checked_seed(seed)
         names = held_names(fixed, init, StateSpace)
         goes_further = start is None or (isinstance(method, str) and method == "auto")
-        return cls(m, start, names, solver, limits, checks.thread_request(threads), goes_further)
+        if start is None and not (isinstance(equal, Sized) and len(equal) == 0):
+            raise ValueError("equal needs a StateSpace as init, which gives the states a meaning")
+        threads = checks.thread_request(threads)
+        return cls(m, start, names, solver, limits, threads, goes_further, equal)
 
 
-def _held_entries(fixed: dict[str, Any], m: int, d: int) -> Mask:
-    """Over a theta."""
-    layout = state_layout(m, d)
-    if layout.size > _MOST_NUMBERS:
+def _example(options: StateSpaceOptions, sample: Sample) -> StateSpace:
+    """A model of the form that is fitted, with the names of the sample's columns and covariates.
+    Without `init`, the covariates are a regression in the rows."""
+    model, m, d = options.init, options.m, sample.x.shape[1]
+    terms = None if sample.covariates is None else sample._terms["covariates"].checked("covariates")
+    widths = (0, 0 if terms is None else len(terms.sources(False)))
+    if (
+        size := state_layout(m, d, widths if model is None else model._widths).size
+    ) > _MOST_NUMBERS:
         raise ValueError(
-            f"{m:,} states and {d:,} columns take {layout.size:,} numbers, and the limit is "
+            f"{m:,} states and {d:,} columns take {size:,} numbers, and the limit is "
             f"{_MOST_NUMBERS:,}"
         )
-    held, names = np.zeros(layout.size, bool), list(layout.shapes)[1:]
-    for name, value in fixed.items():
-        place = layout.slices[checks.one_of("a name in fixed", name, names)]
-        if value is not True:
-            value = checked_mask(name, value, layout.shapes[name], name in COVARIANCES).ravel()
-        held[place] = value
-    return held
-
-
-def _checked_series(sample: Sample, threads: int, bounds: Indices | None) -> Series:
-    series = Series(sample, threads, bounds)  # which checks the fields and the weights
-    if sample.weight is not None and not series.weights.all():
-        series = with_weight(sample, threads, bounds)
-    if not (series.firsts[1:] > series.firsts[:-1]).all():
-        raise ValueError("every weight is zero" if len(sample) else "x has no rows")
-    return series
+    model = model or StateSpace._blank(m, d, widths)
+    if (own := model._covariates) is not None and (own.names or own.levels):
+        terms = own
+    return model._with(columns=sample.columns or model.columns, _covariates=terms)
 
 
 def _check_sizes(sizes: Floats, sample: Sample, has_start: bool) -> None:
@@ -144,17 +145,24 @@ class StateSpaceProblem(ContinuousProblem):
         if init is not None:
             sample = in_columns(sample, init._d, init.columns, "init")
         self.options, self.sample = options, sample
-        self.layout = state_layout(m, d := sample.x.shape[1])
-        self.held = held = _held_entries(options.fixed, m, d)
-        self.series = series = _checked_series(sample, options.threads, bounds)
-        self.is_first_free = not held[-m * m :].any()
-        if init is None:  # its starts have room for a lead-in
-            compiled = StateSpaceMap(series, m, np.zeros(len(held)), held, is_textbook, True)
-        else:
-            leads_in = self.is_first_free and not is_textbook and _has_room_for_lead_in(init)
-            compiled = StateSpaceMap(series, m, init._theta, held, is_textbook, leads_in)
+        self.example = model = _example(options, sample)
+        self.layout, self.first_covariance = model._layout, model._layout.slices[COVARIANCES[2]]
+        self.held = held = held_entries(options.fixed, model)
+        self.equal = equal = equal_entries(options.equal, model, held)
+        self.series = series = weighted_series(model, held, sample, options.threads, bounds)
+        if not (series.firsts[1:] > series.firsts[:-1]).all():
+            raise ValueError("every weight is zero" if len(sample) else "x has no rows")
+        self.is_first_free = not held[self.first_covariance].any()
+        leads_in = init is None or (  # the starts of a subspace method have room for one
+            self.is_first_free
+            and not (is_textbook or model._by_row.keys() & {"transition", "state_covariance"})
+            and _has_room_for_lead_in(init)
+        )
+        values, ties = filled_theta(model), equal and equal.arrays()
+        compiled = StateSpaceMap(series, m, values, held, is_textbook, leads_in, ties)
         _check_sizes(compiled.sizes, sample, init is not None)
-        self.starts = subspace_starts(series, m) if init is None else init._theta[None]
+        self.starts = subspace_starts(series, m) if init is None else values[None]
+        check_determined(model, self.starts[0], series, equal)
         sets = np.arange(len(compiled.sizes)).repeat(len(self.starts))
         super().__init__(compiled, sets, len(held) - int(np.count_nonzero(held)))
 
@@ -177,7 +185,8 @@ class StateSpaceProblem(ContinuousProblem):
         starts, is_scaled = random_starts(layout, self.thetas[0], held, most)
         thetas = starts[numbers]
         # The first state's root depends on whether the set has a lead-in.
-        thetas[:, -m * m :] = self.thetas[self.sets.searchsorted(sets), -m * m :]
+        first = self.first_covariance
+        thetas[:, first] = self.thetas[self.sets.searchsorted(sets), first]
         if self.options.init is not None:  # whose variances may be far from this set's
             ratios = column_units(layout, point.theta) / column_units(layout, self.thetas[0])
             thetas[:, is_scaled] *= np.exp(np.log(ratios).mean(axis=1))[sets, None]
@@ -189,6 +198,8 @@ class StateSpaceProblem(ContinuousProblem):
         point, status, passes, traces, trace_size = ends
         public = np.empty(point.theta.shape)
         found = self.apply("diagnose", point, vector=public, flag=is_final)
+        for name in self.example._by_row:
+            self.layout.view(public, name)[...] = np.nan
         bits, rounding = found.flag, found.value
         _, total, longest, has_few_series, _, is_quantised = self.compiled.summary.T
         least = max(self.options.limits.tol, _NOTICEABLE)
@@ -201,13 +212,15 @@ class StateSpaceProblem(ContinuousProblem):
         # A free state's disturbances are not told apart from one another, nor is a first state's.
         # And from a free start, the line between the noise and a disturbance is arbitrary.
         is_given = self.options.init is not None
+        # A fixed slope or season is an ordinary result for a structural model.
+        is_unusual = is_given and self.example._structure is None
         told = _ZERO_STATE * is_given + _ZERO_NOISE + _ZERO_FIRST * (has_few_series == 0)
         bits &= _UNBOUNDED + told * (status == CONVERGED)
         return Estimates(
             theta=public,
             log_likelihood=point.objective,
             status=status,
-            warning=warning_of(status, (bits > _UNBOUNDED) & is_given),
+            warning=warning_of(status, (bits > _UNBOUNDED) & is_unusual),
             approximate=is_quantised > 0,
             total=total,
             form=(2 * useful_length(self.options.m, longest) + has_few_series).astype(np.intp),
@@ -220,8 +233,7 @@ class StateSpaceProblem(ContinuousProblem):
     def fit_of(self, estimates: Estimates, index: int, is_final: bool) -> StateSpaceFit:
         options, x, held, m = self.options, self.series.x, self.held, self.options.m
         _, _, longest, has_few_series, has_lead_in, is_quantised = self.compiled.summary[0].tolist()
-        columns = self.sample.columns or getattr(options.init, "columns", None)
-        model = StateSpace._trusted(m, x.shape[1], estimates.theta[index].copy(), columns)
+        model = self.example._with(_theta=estimates.theta[index].copy())
         bits, rounding = int(estimates.details[index, 0]), estimates.details[index, 1]
         findings = [ending(int(estimates.status[index]), *options.limits)]
         n_iter = estimates.trace_size[index] - 1
@@ -240,8 +252,9 @@ class StateSpaceProblem(ContinuousProblem):
         if is_quantised:
             findings.append("approximate, as the error of quantising is taken for normal noise")
         too_few = np.zeros(self.size, bool)
-        too_few[-m * m :] = has_few_series and ~held[-m * m :]
+        too_few[self.first_covariance] = has_few_series and ~held[self.first_covariance]
         return StateSpaceFit._of(
             estimates, index, findings, _model=model, _data=self.sample, _held=held,
-            _too_few=too_few, _is_lifted=bool(has_lead_in), _longest=int(longest),
+            _too_few=too_few, _has_lead_in=bool(has_lead_in), _longest=int(longest),
+            _equal=self.equal,
         )  # fmt: skip

@@ -11,9 +11,11 @@ from mixem._support.text import counted, listing
 from mixem._support.types import Floats, Indices, Mask
 from mixem.data.convert.arrays import column_name
 from mixem.data.sample import Sample
-from mixem.data.series import Series
 from mixem.fitting.continuous import Estimated
+from mixem.fitting.state_space.constraints import linear_entries
 from mixem.fitting.state_space.identified import count_identified, sums_of
+from mixem.models.constraints import Constraints
+from mixem.models.state_series import StateSeries, places_of
 from mixem.models.state_space import COVARIANCES, StateSpace
 from mixem.solvers.base import Point
 from mixem.solvers.compiled import CompiledProblem
@@ -22,12 +24,32 @@ _VAGUE = 1e8  # times what a row leaves of a state's variance: half the digits a
 _NO_BOUND = "the model predicts some cells exactly, so the likelihood has no bound"
 
 
-def with_weight(sample: Sample, threads: int = 0, bounds: Indices | None = None) -> Series:
-    """The series that have any."""
-    kept = np.flatnonzero(sample._weights)
-    return Series(
-        sample._rows(kept), threads, None if bounds is None else kept.searchsorted(bounds)
-    )
+def weighted_series(
+    model: StateSpace, held: Mask, sample: Sample, threads: int, bounds: Indices | None
+) -> StateSeries:
+    """The series that have any weight, as a fit takes them."""
+    series = StateSeries(model, sample, threads, bounds)  # which checks the fields and the weights
+    if sample.weight is not None and not series.weights.all():
+        kept, places = np.flatnonzero(sample.weight), places_of(model, len(sample), bounds)
+        bounds = None if bounds is None else kept.searchsorted(bounds)
+        places = None if places is None else places[kept]
+        series = StateSeries(model, sample._rows(kept), threads, bounds, places)
+    series.linear = linear_entries(model, held)
+    return series
+
+
+def with_weight(sample: Sample, threads: int = 0, bounds: Indices | None = None) -> StateSeries:
+    """The series that have any weight, for a model without inputs or matrices by row."""
+    model = StateSpace._blank(1, sample.x.shape[1], (0, 0))
+    return weighted_series(model, np.zeros(0, bool), sample, threads, bounds)
+
+
+def filled_theta(model: StateSpace) -> Floats:
+    """With its mean in the place of a matrix that varies by row, to scale steps and starts by."""
+    theta = model._theta.copy()
+    for name, matrices in model._by_row.items():
+        model._layout.view(theta, name)[...] = matrices.mean(axis=0)
+    return theta
 
 
 def working(compiled: StateSpaceMap, sets: Indices, public: Floats) -> Floats:
@@ -45,6 +67,8 @@ def evaluated(compiled: StateSpaceMap, model: StateSpace) -> tuple[CompiledProbl
 def _singular_noise(model: StateSpace, held: Mask, x: Floats) -> str:
     """The cause and the remedy, if a free noise_covariance leaves some combination of the columns
     without noise, although each column has some. Sparse rows let it do so by chance."""
+    if "noise_covariance" in model._by_row:
+        return ""
     noise = model.params["noise_covariance"]
     has_noise = noise.diagonal() > 0
     scale = np.sqrt(np.where(has_noise, noise.diagonal(), 1))
@@ -76,7 +100,7 @@ def why_rounded(model: StateSpace, held: Mask, x: Floats, point: Point, moves: f
     """`moves` is the weight of the steps from one state to the next."""
     first, is_held = (model._layout.view(each, COVARIANCES[2]) for each in (model._theta, held))
     information = sums_of(point.cache, model._m, model._d)[0].information[0] / max(moves, 1e-300)
-    if (first * is_held * information).diagonal().max() > _VAGUE:
+    if (np.nan_to_num(first, posinf=0) * is_held * information).diagonal().max() > _VAGUE:
         return "initial_covariance is too large beside the other variances: make it smaller"
     return _singular_noise(model, held, x) or (
         "the model has run toward a limit where its states are linearly dependent: use fewer "
@@ -86,12 +110,25 @@ def why_rounded(model: StateSpace, held: Mask, x: Floats, point: Point, moves: f
 
 class StateSpaceFit(Estimated):
     _too_few: Mask  # over a theta: a free covariance of the first state, with few series to go by
-    _is_lifted: bool  # it has a lead-in: see _kernels/state_space/state_map.pyx
     _longest: int
+    _equal: Constraints | None = None  # released pickles have none
+
+    @cached_property
+    def _is_lifted(self) -> bool:
+        """Whether it has a lead-in: see _kernels/state_space/state_map.pyx."""
+        model = self._model
+        if self._equal or any(model._widths) or model._by_row or model._is_diffuse.any():
+            raise ValueError(
+                "standard errors are not available for a state space with inputs, a diffuse "
+                "start, equal entries or matrices by row"
+            )
+        return self._has_lead_in
+
+    _has_lead_in: bool
 
     @cached_property
     def n_params(self) -> int:  # type: ignore[override]
-        return count_identified(self._model, self._held, self._too_few, self._longest)
+        return count_identified(self._model, self._held, self._too_few, self._longest, self._equal)
 
     def __repr__(self) -> str:
         return (
@@ -101,4 +138,5 @@ class StateSpaceFit(Estimated):
 
     def _heading(self) -> str:
         m, d = self._model._m, self._model._d
-        return f"StateSpace: n_states = {m}, n = {self._total:,.10g}, d = {d}"
+        parts = "" if (own := self._model._structure) is None else f" ({', '.join(own.parts)})"
+        return f"StateSpace: n_states = {m}{parts}, n = {self._total:,.10g}, d = {d}"

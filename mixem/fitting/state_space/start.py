@@ -11,8 +11,12 @@ from mixem._support import interruptible
 from mixem._support.gram import root_of, spanned_inverse
 from mixem._support.layout import Layout
 from mixem._support.types import Floats, Indices, Mask, Random
+from mixem.data.sample import Sample
 from mixem.data.series import Series
-from mixem.models.state_space import state_layout
+from mixem.models.state_parameters import state_layout
+from mixem.models.state_series import StateSeries
+from mixem.models.state_space import StateSpace
+from mixem.models.structural import Structure
 
 _DRAWN = ("transition", "observation", "state_covariance", "noise_covariance")
 _DRAWS = 16  # for each start whose transition has some fixed entries
@@ -75,9 +79,37 @@ def _from_windows(x: Floats, series: Series, rows: Indices, m: int, length: int)
     return state_layout(m, x.shape[1]).join(np.zeros(0), params)
 
 
-def subspace_starts(series: Series, m: int) -> Floats:
-    """A theta for each length of window that the rows allow."""
-    x = _filled(series)
+def structural_start(structure: Structure, sample: Sample) -> StateSpace:
+    """Its variances are shares of that of the changes from row to row."""
+    if sample.x.shape[1] != 1:
+        raise ValueError(
+            f"trend is for one column, and x has {sample.x.shape[1]}: fit each with fit_many and "
+            "Columns, or give a StateSpace as init"
+        )
+    values, matrices = sample.x[np.isfinite(sample.x)].astype(float), structure.matrices()
+    scale = float(np.diff(values).var()) if len(values) > 2 else 0.0
+    scale = scale if 0 < scale < np.inf else 1.0
+    m, shares = len(structure.state_names), {"level": 0.1, "slope": 1e-4, "season": 0.01}
+    coef = None
+    if sample.covariates is not None:
+        coef = np.zeros(len(sample._terms["covariates"].checked("covariates").sources()))
+    return StateSpace(
+        **matrices,
+        state_covariance=scale * np.diag([shares.get(name, 0) for name in structure.state_names]),
+        noise_covariance=0.2 * scale,
+        initial_mean=np.eye(m)[0] * values[:1].sum(),
+        initial_covariance=np.diag(np.full(m, np.inf)),
+        observation_coef=coef,
+    )._with(_structure=structure)
+
+
+def subspace_starts(series: StateSeries, m: int) -> Floats:
+    """A theta for each length of window that the rows allow. Any inputs are taken out first, by
+    least squares."""
+    x, coef = _filled(series), np.zeros(0)
+    if series.inputs is not None:
+        coef = _regression(x, series.inputs)[0]
+        x -= series.inputs @ coef.T
     starts: list[Floats] = []
     place = np.arange(len(x)) - series.bounds[:-1].repeat(series.lengths)
     room = np.minimum(place, series.lengths.repeat(series.lengths) - place)
@@ -90,7 +122,7 @@ def subspace_starts(series: Series, m: int) -> Floats:
             )
     if not starts:
         raise ValueError(f"the series are too short to find a start for {m} states: give init")
-    return np.array(starts)
+    return np.hstack([starts, np.tile(coef.ravel(), (len(starts), 1))])
 
 
 def _stable_transitions(

@@ -1,0 +1,58 @@
+"""Whether the data determine the diffuse states and the coefficients of the inputs."""
+
+import numpy as np
+
+from mixem._support import interruptible
+from mixem._support.gram import diagonals, outer
+from mixem._support.text import listing
+from mixem._support.types import Floats, Indices
+from mixem.models.constraints import Constraints
+from mixem.models.state_series import StateSeries, undetermined_start
+from mixem.models.state_space import StateSpace
+
+_COLLINEAR = 1e-11  # an eigenvalue of the information, in the units of its diagonal
+
+
+def check_determined(
+    model: StateSpace, theta: Floats, series: StateSeries, equal: Constraints | None
+) -> None:
+    """In each data set, at the start `theta`."""
+    if (linear := series.linear) is None and not model._is_diffuse.any():
+        return
+    goal = "filter" if linear is None else "statistics"
+    results = series.run(theta, model._m, goal, by_series=True)
+    if np.isnan(results[:, 0]).any():
+        raise undetermined_start(model)
+    if linear is not None and np.isfinite(results).all():
+        information = np.add.reduceat(results[:, -(len(linear) ** 2) :], series.firsts[:-1])
+        _check_inputs(model, information.reshape(-1, len(linear), len(linear)), linear, equal)
+
+
+def _null_spaces(information: Floats) -> tuple[Floats, Indices]:
+    """The eigenvectors from the smallest on, and how many of them have no information."""
+    scale = np.sqrt(np.where(diagonals(information) > 0, diagonals(information), np.inf))
+    values, axes = interruptible.eigh(information / outer(scale))
+    return axes, (values < _COLLINEAR).sum(axis=1)
+
+
+def _check_inputs(
+    model: StateSpace, information: Floats, entries: Indices, equal: Constraints | None
+) -> None:
+    """The first mean may be undetermined by itself, as it may without inputs."""
+    layout = model._layout
+    if equal is not None:
+        labels = np.where(equal.groups[entries] > 0, -equal.groups[entries], entries)
+        firsts = np.sort(np.unique(labels, return_index=True)[1])
+        members = (labels[firsts, None] == labels).astype(float)
+        information, entries = members @ information @ members.T, entries[firsts]
+    n_means = int((entries < layout.slices["initial_mean"].stop).sum())
+    axes, n_lost = _null_spaces(information)
+    allowed = _null_spaces(information[:, :n_means, :n_means])[1] if n_means else 0
+    for number in np.flatnonzero(n_lost > allowed)[:1]:
+        involved = entries[abs(axes[number, :, : n_lost[number]]).max(axis=1) > 0.01]
+        names = listing("parameter", [layout.name_of(int(entry)) for entry in involved])
+        raise ValueError(
+            f"the data do not determine the {names}, since some covariates follow from the others "
+            "or from the states, as a constant does from a level: drop such a covariate, or hold "
+            "its coefficient with fixed"
+        )
