@@ -1,10 +1,17 @@
-"""State spaces beside statsmodels: the smoother, and the time to an optimum."""
+"""State spaces beside statsmodels: the smoother, and the time to an optimum.
 
+    python bench/state_spaces.py              all parts
+    python bench/state_spaces.py structural   only the structural models, in under a minute
+"""
+
+import sys
+import time
 from functools import partial
 
 import numpy as np
 from common import at_best_threads, begin, seconds, show
 from statsmodels.tsa.statespace.mlemodel import MLEModel
+from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import mixem
 from mixem import StateSpace
@@ -79,8 +86,37 @@ def optimum(name: str, x: np.ndarray, start: StateSpace) -> list[object]:
     return [name, fit.n_passes, fit.log_likelihood - best, 1e3 * own, 1e3 * other, other / own]
 
 
-if __name__ == "__main__":
-    begin()
+def structural(trend: str, season: int | None, n: int, has_peer: bool) -> list[object]:
+    """The peer runs once, with its default optimiser and without standard errors."""
+    rng = np.random.default_rng(0)
+    y = 0.5 * rng.normal(size=n).cumsum() + rng.normal(size=n)
+    if trend == "linear":
+        y += 0.02 * rng.normal(size=n).cumsum().cumsum()
+    if season:  # whose sum over a period is a disturbance
+        changes = np.diff(0.2 * rng.normal(size=n), prepend=0)
+        y += changes.reshape(-1, season).cumsum(axis=0).ravel()
+    ours = partial(mixem.fit_state_space, y, trend=trend, season=season)
+    fit, own, other, reached = ours(), seconds(ours, 3), np.nan, np.nan
+    if has_peer:
+        name = {"level": "local level", "linear": "local linear trend"}[trend]
+        peer = UnobservedComponents(y, name, seasonal=season, use_exact_diffuse=True)
+        started = time.perf_counter()
+        estimates = peer.fit(disp=False, return_params=True)
+        other, reached = time.perf_counter() - started, peer.loglike(estimates)
+    gain = fit.log_likelihood - reached
+    return [trend, season or 0, n, fit.n_passes, gain, 1e3 * own, 1e3 * other, other / own]
+
+
+def structural_models() -> None:
+    cases = [
+        ("level", None, 48_000, True), ("linear", None, 48_000, True), ("linear", 4, 48_000, True),
+        ("linear", 12, 48_000, True), ("linear", 12, 192_000, False),
+    ]  # fmt: skip
+    header = ["trend", "season", "rows", "passes", "above the peer", "ms", "statsmodels", "ratio"]
+    show(header, (structural(*case) for case in cases))
+
+
+def given_models() -> None:
     shapes = [(4, 2, 0), (4, 2, 0.001), (4, 2, 0.1), (1, 1, 0), (12, 4, 0), (12, 4, 0.1)]
     show(["m", "d", "gaps", "ms", "statsmodels", "ratio"], (smoother(*shape) for shape in shapes))
     one = np.eye(1)
@@ -92,3 +128,10 @@ if __name__ == "__main__":
     ]
     header = ["series", "passes", "above the peer", "ms", "statsmodels", "ratio"]
     show(header, (optimum(*case) for case in cases))
+
+
+if __name__ == "__main__":
+    begin()
+    if sys.argv[1:] != ["structural"]:
+        given_models()
+    structural_models()
