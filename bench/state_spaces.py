@@ -1,7 +1,7 @@
 """State spaces beside statsmodels: the smoother, and the time to an optimum.
 
-    python bench/state_spaces.py              all parts
-    python bench/state_spaces.py structural   only the structural models, in under a minute
+python bench/state_spaces.py              all parts
+python bench/state_spaces.py structural   only the structural models, in under a minute
 """
 
 import sys

@@ -26,7 +26,7 @@ def _diffuse_part(model: StateSpace) -> list[Floats | Mask]:
 def check_same_diffuse_part(small: StateSpace, large: StateSpace) -> None:
     """A diffuse likelihood is that of the contrasts of the rows that the diffuse states do not
     move. With other diffuse states, it is the likelihood of other data."""
-    if (small._is_diffuse.any() or large._is_diffuse.any()) and not all(
+    if (small._has_diffuse or large._has_diffuse) and not all(
         np.array_equal(*pair) for pair in zip(*map(_diffuse_part, (small, large)), strict=True)
     ):
         raise ValueError(

@@ -50,7 +50,9 @@ def quantile_residuals(
     if not len(sample):
         values = np.empty(sample.x.shape)
     elif isinstance(model, StateSpace):
-        values = _of_state_space(model, sample, rng)
+        # A series without weight keeps its values where a diffuse start needs them.
+        rows = model._conformed(given) if model._has_diffuse else sample
+        values = _of_state_space(model, rows, rng)
     elif isinstance(model, MixedModel):
         values = _of_mixed_model(model, sample, rng)
     else:

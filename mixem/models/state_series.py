@@ -57,6 +57,14 @@ def inputs_of(model: _Model, sample: Sample) -> Floats | None:
     return inputs
 
 
+def missing_rows(n: int, d: int, covariates: Any) -> Sample:
+    """Rows without values. The covariates may be those of a Sample, as a formula makes them."""
+    if not isinstance(covariates, Sample):
+        return Sample(np.full((n, d), np.nan), covariates=covariates)
+    rows = Sample(np.full((n, d), np.nan), covariates=covariates.covariates)
+    return rows._with(_terms=covariates._terms)
+
+
 def places_of(model: _Model, n: int, sets: Indices | None = None) -> Indices | None:
     """For each of n rows, which of the model's matrices by row is its own."""
     if not model._by_row:

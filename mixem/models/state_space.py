@@ -21,6 +21,7 @@ from mixem.models.state_parameters import INPUTS, Widths, checked_parameters, st
 from mixem.models.state_series import (
     StateSeries,
     inputs_of,
+    missing_rows,
     places_of,
     undetermined_start,
 )
@@ -120,6 +121,12 @@ class StateSpace(ContinuousModel):
     @property
     def _is_diffuse(self) -> Mask:
         return np.isinf(self._theta[self._layout.slices["initial_covariance"]][:: self._m + 1])
+
+    @property
+    def _has_diffuse(self) -> bool:
+        """As `_is_diffuse.any()`, which would be a percent of a short series' whole fit."""
+        first = self._theta[self._layout.slices["initial_covariance"]]
+        return np.inf in first[:: self._m + 1].tolist()
 
     @property
     def _form(self) -> tuple[Any, ...]:
@@ -295,7 +302,7 @@ class StateSpace(ContinuousModel):
     ) -> tuple[Floats, Floats]:
         """The mean `(steps, d)` and covariance `(steps, d, d)` of the rows after one series.
 
-        A model with inputs needs the `covariates` of those rows.
+        A model with inputs needs the `covariates` of those rows, or a Sample that has them.
 
         Examples
         --------
@@ -307,7 +314,7 @@ class StateSpace(ContinuousModel):
         if (steps := checks.integer("steps", steps, 1)) > _MOST_FORECAST:
             raise ValueError(f"steps={steps:,} is above the limit of {_MOST_FORECAST:,}")
         ahead, params = self._moved_on(data, "forecast")._with(columns=None), self.params
-        rows = Sample(np.full((steps, self._d), np.nan), covariates=covariates)
+        rows = missing_rows(steps, self._d, covariates)
         means, covariances = ahead.filter(rows)
         covariances = sandwich(params["observation"], covariances) + params["noise_covariance"]
         return _in_range(self._seen(means, rows), covariances)
@@ -351,7 +358,7 @@ class StateSpace(ContinuousModel):
         [(30, 1), (30, 1)]
         """
         n, rng = checks.integer("n", n, 0), np.random.default_rng(checks.checked_seed(seed))
-        inputs = inputs_of(self, Sample(np.zeros((n, 1)), covariates=covariates))
+        inputs = inputs_of(self, missing_rows(n, 1, covariates))
         x, states = self._drawn(1, n, rng, None if inputs is None else inputs[None])
         return x[0], states[0]
 

@@ -29,7 +29,7 @@ def entries_of(model: StateSpace) -> dict[str, Any]:
             entries["covariate_constants"] = list(terms.learnt)
     if model._is_continued:
         entries["continued"] = True
-    if model._is_diffuse.any():
+    if model._has_diffuse:
         entries["diffuse"] = np.flatnonzero(model._is_diffuse).tolist()
         entries["params"] = {
             name: np.nan_to_num(values, posinf=0).tolist() for name, values in model.params.items()

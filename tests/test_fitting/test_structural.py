@@ -129,6 +129,24 @@ def test_covariates_without_init_are_a_regression():
     assert_allclose(fit.model.logpdf(swapped).sum(), fit.log_likelihood)
 
 
+def test_a_forecast_from_a_formula():
+    pytest.importorskip("formulaic")
+    table = pd.DataFrame({"y": seasonal(0)[0], "shift": list("abc") * 40})
+    sample = Sample.from_formula("y ~ C(shift)", table)
+    model = fit_state_space(sample, trend="level").model
+    means = model.forecast(sample, 2, covariates=sample.like(pd.DataFrame({"shift": ["a", "c"]})))[
+        0
+    ]
+    assert_allclose(means[1] - means[0], model.params["observation_coef"][0, 1])
+
+
+def test_a_series_without_weight_counts_as_removed():
+    y, keys = seasonal(0)[0], np.arange(120) // 40
+    fit = fit_state_space(Sample(y, sequence=keys, weight=keys > 0), trend="level")
+    assert fit.model == fit_state_space(Sample(y[40:], sequence=keys[40:]), trend="level").model
+    assert np.flatnonzero(np.isnan(fit.residuals())).tolist() == [*range(41), 80]
+
+
 def test_batches(tmp_path):
     samples = [Sample(y, covariates=u) for y, u in map(seasonal, range(3))]
     start = fit_state_space(samples[0], trend="level", season=4).model
@@ -169,6 +187,7 @@ def test_refusals():
         (flow, trend | {"n_states": 2}, "leave out n_states"),
         (flow, trend | {"fixed": ["noise_covariance"]}, "takes its values from init"),
         (flow[:5], trend | {"season": 12}, "too few observed rows"),
+        (flow[:2], trend, "use up all observed values"),
         (sample.x, trend, "for one column"),
         (Sample(flow, covariates=np.arange(100) / 7), trend, "do not determine the parameter"),
         (Sample(flow, covariates=np.ones(100)), trend, "do not determine the parameter"),

@@ -18,11 +18,15 @@ _MOST_LINEAR = 1000  # each row adds to a square matrix over them
 def held_entries(fixed: dict[str, Any], model: StateSpace) -> Mask:
     """Over a theta: those of `fixed`, and those that such a model always holds."""
     layout = model._layout
-    held = layout.places(())
-    masks = layout.params(held)
+    held, names = np.zeros(layout.size, bool), list(layout.shapes)[1:]
     for name, value in fixed.items():
-        mask = masks[checks.one_of("a name in fixed", name, list(masks))]
-        mask[...] = value is True or checked_mask(name, value, mask.shape, name in COVARIANCES)
+        place = layout.slices[checks.one_of("a name in fixed", name, names)]
+        if value is not True:
+            value = checked_mask(name, value, layout.shapes[name], name in COVARIANCES).ravel()
+        held[place] = value
+    if not (model._by_row or model._structure or model._has_diffuse):
+        return held
+    masks = layout.params(held)
     for name in model._by_row:
         masks[name][...] = True
     if (structure := model._structure) is not None:

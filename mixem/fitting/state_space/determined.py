@@ -17,12 +17,19 @@ def check_determined(
     model: StateSpace, theta: Floats, series: StateSeries, equal: Constraints | None
 ) -> None:
     """In each data set, at the start `theta`."""
-    if (linear := series.linear) is None and not model._is_diffuse.any():
+    if (linear := series.linear) is None and not model._has_diffuse:
         return
     goal = "filter" if linear is None else "statistics"
     results = series.run(theta, model._m, goal, by_series=True)
     if np.isnan(results[:, 0]).any():
         raise undetermined_start(model)
+    if n_diffuse := int(model._is_diffuse.sum()):
+        seen = np.add.reduceat((~np.isnan(series.x)).sum(axis=1), series.bounds[series.firsts[:-1]])
+        if (seen <= n_diffuse * np.diff(series.firsts)).any():
+            raise ValueError(
+                "the diffuse states use up all observed values, so none is left to estimate the "
+                "parameters: give more rows, or a finite initial_covariance"
+            )
     if linear is not None and np.isfinite(results).all():
         information = np.add.reduceat(results[:, -(len(linear) ** 2) :], series.firsts[:-1])
         _check_inputs(model, information.reshape(-1, len(linear), len(linear)), linear, equal)

@@ -86,7 +86,7 @@ def structural_start(structure: Structure, sample: Sample) -> StateSpace:
             f"trend is for one column, and x has {sample.x.shape[1]}: fit each with fit_many and "
             "Columns, or give a StateSpace as init"
         )
-    values, matrices = sample.x[np.isfinite(sample.x)].astype(float), structure.matrices()
+    values = sample.x[np.isfinite(sample.x[:, 0]) & (sample._weights > 0), 0].astype(float)
     scale = float(np.diff(values).var()) if len(values) > 2 else 0.0
     scale = scale if 0 < scale < np.inf else 1.0
     m, shares = len(structure.state_names), {"level": 0.1, "slope": 1e-4, "season": 0.01}
@@ -94,7 +94,7 @@ def structural_start(structure: Structure, sample: Sample) -> StateSpace:
     if sample.covariates is not None:
         coef = np.zeros(len(sample._terms["covariates"].checked("covariates").sources()))
     return StateSpace(
-        **matrices,
+        **structure.matrices(),
         state_covariance=scale * np.diag([shares.get(name, 0) for name in structure.state_names]),
         noise_covariance=0.2 * scale,
         initial_mean=np.eye(m)[0] * values[:1].sum(),
