@@ -8,7 +8,15 @@ from collections.abc import Sequence
 from mixem.cli.data import column_list
 from mixem.data.files.spelling import spelt
 from mixem.data.sample import Sample
-from mixem.families import FAMILIES, Family, Independent, Nested, Normal, Regression
+from mixem.families import (
+    FAMILIES,
+    Family,
+    Independent,
+    MixedRegression,
+    Nested,
+    Normal,
+    Regression,
+)
 from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.fitting.automatic import FamilyChoice
 
@@ -41,7 +49,7 @@ def _family(words: str) -> Family:
     if name == "nested":
         return _nested(words, settings)
     pairs = [setting.rpartition("=") for setting in settings]
-    in_order = [_value(word) for key, _, word in pairs if not key]
+    in_order: list[object] = [_value(word) for key, _, word in pairs if not key]
     by_name = {key.replace("-", "_"): _value(word) for key, _, word in pairs if key}
     if name == "regression":
         if in_order and in_order[0] in _NAMES:
@@ -50,6 +58,9 @@ def _family(words: str) -> Family:
             by_name["response"] = _family(str(by_name["response"]))
         if "shared" in by_name:
             by_name["shared"] = next(word for key, _, word in pairs if key == "shared").split("+")
+    if name == "mixed-regression":  # whose settings are all lists of covariates
+        in_order = [word.split("+") for key, _, word in pairs if not key]
+        by_name = {key: word.split("+") for key, _, word in pairs if key}
     kind = FAMILIES[name]
     signature = inspect.signature(kind)
     try:
@@ -112,6 +123,12 @@ def chosen_columns(arguments: argparse.Namespace) -> dict[str, object]:
 def _for_sample(family: Family, sample: Sample) -> Family:
     """With its shared covariates named as the file spells them, and without an intercept if the
     formula has none."""
+    if isinstance(family, MixedRegression):
+        slopes, shared = (
+            spelt([str(name) for name in labels], sample.covariate_names or ())
+            for labels in (family.slopes, family.shared)
+        )
+        return MixedRegression(slopes, shared=shared)
     if not isinstance(family, Regression) or sample.covariates is None:
         return family
     intercept = family.intercept and sample._terms["covariates"].intercept is not False

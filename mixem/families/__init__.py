@@ -12,6 +12,7 @@ from mixem.families.gaussian.factors import FactorAnalyzer
 from mixem.families.gaussian.log_normal import LogNormal
 from mixem.families.gaussian.normal import Normal
 from mixem.families.gaussian.student import StudentT
+from mixem.families.growth.family import MixedRegression
 from mixem.families.regression.family import Regression
 from mixem.families.univariate.beta import Beta
 from mixem.families.univariate.binomial import Bernoulli, Binomial, Geometric
@@ -26,8 +27,8 @@ from mixem.families.univariate.weibull import Weibull
 __all__ = [
     "Bernoulli", "Beta", "BetaBinomial", "Binomial", "Categorical", "DirichletMultinomial",
     "Exponential", "ExponentialFamily", "FactorAnalyzer", "Family", "Gamma", "Geometric",
-    "Independent", "LogNormal", "Multinomial", "NegativeBinomial", "Nested", "Normal", "PointMass",
-    "Poisson", "Regression", "StudentT", "Uniform", "VonMises", "Weibull",
+    "Independent", "LogNormal", "MixedRegression", "Multinomial", "NegativeBinomial", "Nested",
+    "Normal", "PointMass", "Poisson", "Regression", "StudentT", "Uniform", "VonMises", "Weibull",
 ]  # fmt: skip
 
 # By the names that model files and the command line use: StudentT is "student-t".

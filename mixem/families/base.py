@@ -137,6 +137,8 @@ class Family(Immutable):
         averages: its imputed values may be added to other families'.
         extremes: its layout depends on the largest values in the data.
         floor: its components can collapse, and be given a least variance.
+        groups: the rows of a group are dependent within a component. So it is given whole groups,
+            with their repeats and blank rows, and no two data sets have a key in common.
         levels: it takes the codes of a categorical column.
         moments: a region of rows can be replaced by points with the same moments.
         nested: a component is a mixture itself.

@@ -6,7 +6,15 @@ import numpy as np
 
 from mixem._support.layout import MOST_COMPONENTS
 from mixem.data.terms import restored_terms, with_learnt
-from mixem.families import FAMILIES, Family, Independent, Nested, PointMass, Regression
+from mixem.families import (
+    FAMILIES,
+    Family,
+    Independent,
+    MixedRegression,
+    Nested,
+    PointMass,
+    Regression,
+)
 from mixem.families.composite.unlike import Unlike
 
 DEEPEST = 8  # lists within lists, and families within families
@@ -29,13 +37,15 @@ def described_family(family: Family) -> Any:
         settings["family"] = described_family(family.family)
     if isinstance(family, PointMass) and np.isinf(family.value).any():
         settings["value"] = np.where(np.isinf(family.value), "inf", "").tolist()
-    if isinstance(family, Regression):
-        if "response" in settings:
-            settings["response"] = described_family(family.response)
+    if isinstance(family, Regression) and "response" in settings:
+        settings["response"] = described_family(family.response)
+    if isinstance(family, Regression | MixedRegression) and family._covariates is not None:
+        # The name of a single series is kept only if a setting refers to it.
+        title, chosen = family._covariates.title, (*family.shared, *settings.get("slopes", ()))
         terms = {
-            "covariates": family._terms.names,
-            "covariate_levels": family._terms.levels,
-            "covariate_constants": family._terms.learnt,
+            "covariates": family._covariates.names or (title,) * (title in chosen),
+            "covariate_levels": family._covariates.levels,
+            "covariate_constants": family._covariates.learnt,
         }
         settings |= {name: list(own) for name, own in terms.items() if own}
     return {"name": names[type(family)], **settings}
@@ -45,7 +55,7 @@ def oldest_version(described: Any) -> int:
     """The first version of the format that can hold a family."""
     if isinstance(described, list):
         return max(map(oldest_version, described), default=1)
-    if "covariate_constants" in described or described["name"] == "nested":
+    if "covariate_constants" in described or described["name"] in ("nested", "mixed-regression"):
         return 3
     is_newer = described["name"] in _NEWER_FAMILIES or described.keys() & _NEWER_SETTINGS
     is_infinite = described.get("value") in ("inf", ["inf"])
@@ -72,11 +82,11 @@ def family_from(settings: Any, depth: int = 0) -> Any:
         settings["family"] = family_from(settings.get("family"), depth + 1)
     if name == "point-mass" and settings.get("value") in ("inf", ["inf"]):
         settings["value"] = np.array(settings["value"], float)
-    if name == "regression":
-        if "response" in settings:
-            settings["response"] = family_from(settings["response"], depth + 1)
+    if name == "regression" and "response" in settings:
+        settings["response"] = family_from(settings["response"], depth + 1)
+    if name in ("regression", "mixed-regression"):
         given = [settings.pop(entry, None) for entry in ("covariates", "covariate_levels")]
         terms = restored_terms(given[0], given[1], "covariates")
         terms = with_learnt(terms, settings.pop("covariate_constants", []))
-        return Regression(**settings)._with(_covariates=terms)
+        return FAMILIES[name](**settings)._with(_covariates=terms)
     return FAMILIES[name](**settings)

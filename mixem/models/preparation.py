@@ -12,6 +12,7 @@ from mixem.data import arrangement
 from mixem.data.arrangement import Arranged
 from mixem.data.batch import Batch
 from mixem.data.chunked.survey import surveyed
+from mixem.data.convert.arrays import key_numbers
 from mixem.data.floor import DataFloor
 from mixem.data.noise import with_noise_shrunk
 from mixem.data.sample import Sample, joined
@@ -37,6 +38,8 @@ class Preparation:
         latent = specification.latent
         if (keyed := latent.keyed(batch.sample)) is not batch.sample:
             batch = batch.holding(keyed)
+        if batch.count > 1 and "groups" in specification.family._traits:
+            batch = _with_distinct_groups(batch)
         self.specification, self.batch, self.partition = specification, batch, partition
         family, k, sample = specification.family, specification.k, batch.sample
         self.survey = surveyed(batch, k, family._locate)
@@ -215,6 +218,13 @@ def _count_floor(model: Specification, steps: Steps) -> Floats | None:
     is_whole = steps.batch.weight_of(lambda own: own.x > np.floor(own.x)) == 0
     least = steps.workable(1.0 * (cells & is_whole[:, None]))
     return least if least.any() else None
+
+
+def _with_distinct_groups(batch: Batch) -> Batch:
+    """With keys that no two data sets share, so that the sample alone tells the groups."""
+    assert batch.sample.group is not None
+    numbers, sets = key_numbers(batch.sample.group), np.arange(batch.count).repeat(batch.rows)
+    return batch.holding(batch.sample._with(group=sets * len(sets) + numbers))
 
 
 def _all_rows(sample: Sample) -> Mask:

@@ -52,7 +52,7 @@ class _Density(CompositeDensity):
         if (encoded := self.latent.encode(rows.sample)) is not rows.sample:
             rows = rows.holding(encoded)
         rows.gaps = batch.gaps
-        return super().encode(rows).refilled(weight=batch.sample.weight)
+        return self._encode_parts(rows, batch).refilled(weight=batch.sample.weight)
 
     def working(self, theta: Floats) -> Floats:
         self.latent.working(self.layout.views(theta := super().working(theta)))

@@ -43,7 +43,7 @@ class Composite(BuiltIn):
     @property
     def _traits(self) -> frozenset[str]:
         own = [member._traits for member in self._members]
-        of_any = {"floor", "levels", "extremes", "robust", "units", "nested", "atoms"}
+        of_any = {"floor", "levels", "extremes", "robust", "units", "nested", "atoms", "groups"}
         return frozenset.union(*own) & of_any | frozenset.intersection(*own) & {"adds", "averages"}
 
     @property

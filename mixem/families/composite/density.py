@@ -66,6 +66,10 @@ class CompositeDensity(Density):
         self.skips_blank_rows = any("missing" not in part.family._takes for part in parts)
 
     def encode(self, batch: Batch) -> Batch:
+        return self._encode_parts(batch, batch)
+
+    def _encode_parts(self, batch: Batch, as_given: Batch) -> Batch:
+        """A part that takes whole groups gets the rows `as_given`."""
         extras = {}
         if (
             self.skips_blank_rows
@@ -73,10 +77,10 @@ class CompositeDensity(Density):
             and (blank := every(np.isnan(batch.sample.x))).any()
         ):
             batch, extras["blank"] = batch.holding(_filled(batch, blank)), blank
-        parts = [
-            density.encode(batch.holding(part.sample(batch.sample)))
-            for part, density in zip(self.parts, self.densities, strict=True)
-        ]
+        parts = []
+        for part, density in zip(self.parts, self.densities, strict=True):
+            rows = as_given if "groups" in part.family._traits else batch
+            parts.append(density.encode(rows.holding(part.sample(rows.sample))))
         if self.is_fused:
             parts = [parts[0].refilled(label=batch.sample.label)]
         if (atoms := self._atoms(batch.sample)) is not None:

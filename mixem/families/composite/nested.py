@@ -80,6 +80,11 @@ class Nested(BuiltIn):
             raise ValueError(f"k is {k}, but Nested has a list of {listed} families")
         if any(name.startswith(INNER_WEIGHTS) for name in inner.parameters):
             raise ValueError("Nested cannot be within Nested: give the outer one a larger k")
+        if "groups" in inner._traits:
+            raise ValueError(
+                f"Nested draws an inner component for each row, but {inner!r} needs one for each "
+                "group: use a larger k instead"
+            )
         members = list(inner) if isinstance(inner, Unlike) else [inner]
         if len({member.discrete for member in members if not isinstance(member, PointMass)}) > 1:
             raise ValueError("Nested cannot mix counts with continuous values, but for a PointMass")

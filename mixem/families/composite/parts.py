@@ -16,6 +16,7 @@ from mixem.families.base import Family
 # Fields that go only to the parts that take them.
 CONDITIONS = fields_where(reader="parts")
 _LATENT = dict.fromkeys({*fields_where(reader="latent")} - {"weight"})
+_BESIDE_GROUPS = {name: None for name in _LATENT if name not in ("group", "_unit_weight")}
 
 _Value = TypeVar("_Value")
 
@@ -39,7 +40,8 @@ class Part:
 
     def sample(self, whole: Sample) -> Sample:
         unused = dict.fromkeys(name for name in CONDITIONS if name not in self.family._takes)
-        own = whole._with(**unused, **_LATENT)
+        takes_groups = whole.group is not None and "groups" in self.family._traits
+        own = whole._with(**unused, **(_BESIDE_GROUPS if takes_groups else _LATENT))
         return own if self.columns is None else own._columns(self.columns)
 
     def conditions(self, whole: Sample) -> Sample:

@@ -10,7 +10,15 @@ from mixem._support.conditions import REGULAR
 from mixem._support.types import Floats, Mask
 from mixem.data.sample import Sample
 from mixem.data.units import units_in
-from mixem.families import FactorAnalyzer, Family, Normal, Regression, StudentT, custom
+from mixem.families import (
+    FactorAnalyzer,
+    Family,
+    MixedRegression,
+    Normal,
+    Regression,
+    StudentT,
+    custom,
+)
 from mixem.families.composite.base import parts_of
 from mixem.fitting.results.fit import Fit
 from mixem.inference.nesting.base import (
@@ -78,6 +86,8 @@ def family_caveats(small: Family, large: Family, rows: Sample, others: Sample) -
     pair = type(small), type(large)
     if isinstance(large, Regression):
         yield from _regression_caveats(small, large, rows, others)
+    elif isinstance(small, MixedRegression) and isinstance(large, MixedRegression):
+        yield from _growth_caveats(small, large, rows, others)
     elif small._members and pair[0] is pair[1]:
         parts = [sorted(parts_of(each, 1), key=lambda p: p.places(1)) for each in (small, large)]
         if [part.columns for part in parts[0]] != [part.columns for part in parts[1]]:
@@ -130,6 +140,20 @@ def _regression_caveats(
     require_span(inner, outer, "covariates")
     if is_shared.any() and not small._is_shared.all():
         require_span(inner[:, ~small._is_shared], outer[:, ~is_shared], "unshared coefficients")
+
+
+def _growth_caveats(
+    small: MixedRegression, large: MixedRegression, rows: Sample, others: Sample
+) -> Iterator[str]:
+    null, alternative = small._growth, large._growth
+    inner, outer = null.design(rows), alternative.design(others)
+    require_span(inner, outer, "covariates")
+    require_span(
+        inner[:, ~null.is_shared], outer[:, ~alternative.is_shared], "unshared coefficients"
+    )
+    require_span(inner[:, null.is_random], outer[:, alternative.is_random], "random slopes")
+    if null.is_random.sum() < alternative.is_random.sum():
+        yield on_boundary("a variance of zero between groups")
 
 
 def _held(fit: Fit) -> dict[str, Mask]:

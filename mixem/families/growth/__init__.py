@@ -1,0 +1,1 @@
+"""Growth mixtures, whose components are linear mixed models."""
