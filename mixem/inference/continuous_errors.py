@@ -99,6 +99,20 @@ def _of_state_spaces(fit: StateSpaceFit, optima: Optima) -> Iterator[_Curvature]
             yield _Curvature(sets[some], turned, kept @ public[some], n_flat)
 
 
+def _restricted(matrices: Floats, n_coefficients: Indices) -> Floats:
+    """The information under REML, along directions of which the coefficients' come first and are
+    orthonormal.
+
+    The coefficients have X' V^-1 X, as in lme4. The restricted likelihood is the map's objective at
+    the best coefficients, so the variances have the Schur complement.
+    """
+    is_coefficient = np.arange(matrices.shape[1]) < n_coefficients[:, None]
+    crossed = matrices * (is_coefficient[:, :, None] & ~is_coefficient[:, None])
+    turned = stacks.transposed(crossed)
+    information: Floats = matrices - crossed - turned - turned @ crossed
+    return information
+
+
 def _of_mixed_models(fit: MixedFit, optima: Optima) -> Iterator[_Curvature]:
     model, sample, bounds, draws = fit.model, optima.sample, optima.bounds, 0
     if optima.working is not None:  # the rows are as they were given
@@ -130,6 +144,8 @@ def _of_mixed_models(fit: MixedFit, optima: Optima) -> Iterator[_Curvature]:
             theta = point.theta[sets]
             models = problem.public(sets.repeat(2 * basis.shape[1]), _around(theta, basis))[0]
             matrices = problem.informations(sets, theta, basis, int(n_exact[sets].min()))
+            if model._is_restricted:
+                matrices = _restricted(matrices, is_kept[sets, : problem.p].sum(axis=1))
             yield _Curvature(sets, matrices, _central(models, len(sets)))
 
 

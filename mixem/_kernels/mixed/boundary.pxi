@@ -7,7 +7,7 @@ cdef void find_axes(
     """The eigenvalues and axes of L' N L, for each root L and the information N on its effects. An
     eigenvalue is about the log-likelihood between that variance and zero, or infinite if the
     variance is fixed. Both arrays have a factor's at the place of its root, and `axes` has scratch
-    for 2 q q doubles after the size of a theta."""
+    for two of the widest roots after the size of a theta."""
     cdef double* matrix = axes + map.size
     cdef Py_ssize_t factor, n, place, i
     for factor in range(map.n_factors):
@@ -35,7 +35,7 @@ cdef inline Py_ssize_t least_of(const double* values, Py_ssize_t n) noexcept nog
 cdef bint widen(const MixedMap* map, Context* context, Point* point) noexcept nogil:
     """A root of zero has no gradient, even where its variance would gain by growing. So add to such
     a covariance the inverse of the information. Returns whether theta has changed."""
-    cdef double* nearness = allocate(context, 2 * map.size + 2 * map.q * map.q)
+    cdef double* nearness = allocate(context, 2 * map.size + 2 * map.widest * map.widest)
     cdef double* added = nearness + 2 * map.size
     cdef bint has_changed = False
     cdef double* root
@@ -82,13 +82,14 @@ cdef void snap(const Operations* table, Context* context, Point* point) noexcept
     """
     cdef const MixedMap* map = <const MixedMap*>table
     cdef Py_ssize_t size = map.size, factor, n, place, least, _each
-    cdef double* nearness = allocate(context, 3 * size + 2 * map.q * map.q + table.cache_size)
+    cdef Py_ssize_t room = 2 * size + 2 * map.widest * map.widest
+    cdef double* nearness = allocate(context, room + size + table.cache_size)
     cdef Point trial = point[0]
     cdef const double* axis
     cdef double to_beat, objective
     if nearness == NULL:
         return
-    trial.theta = nearness + 2 * size + 2 * map.q * map.q
+    trial.theta = nearness + room
     trial.cache = trial.theta + size
     memset(point.vector, 0, size * sizeof(double))
     find_axes(map, context, point, nearness, nearness + size)

@@ -6,60 +6,6 @@
 # has a negative binomial's dispersion; the other responses' parameters are logarithms.
 
 
-cdef int compare_keys(const void* one, const void* other) noexcept nogil:
-    cdef int64_t a = (<const int64_t*>one)[0], b = (<const int64_t*>other)[0]
-    return (a > b) - (a < b)
-
-
-cdef Py_ssize_t number_keys(
-    const int64_t* keys, Py_ssize_t n, Py_ssize_t* numbers, int64_t* scratch
-) noexcept nogil:
-    """Give each row the rank of its key among the distinct ones, and return how many those are.
-    `scratch` has n items."""
-    cdef int64_t least = keys[0], most = keys[0]
-    cdef Py_ssize_t count = 0, span, i
-    cdef int64_t* found
-    for i in range(n):
-        least, most = min(least, keys[i]), max(most, keys[i])
-    if <uint64_t>most - <uint64_t>least < <uint64_t>n:  # so a table by key is small
-        span = most - least + 1
-        memset(scratch, 0, span * sizeof(int64_t))
-        for i in range(n):
-            scratch[keys[i] - least] = 1
-        for i in range(span):
-            scratch[i], count = count, count + scratch[i]
-        for i in range(n):
-            numbers[i] = scratch[keys[i] - least]
-        return count
-    for i in range(n):
-        scratch[count] = keys[i]
-        count += i == 0 or keys[i] != keys[i - 1]
-    qsort(scratch, count, sizeof(int64_t), compare_keys)
-    span, count = count, 1
-    for i in range(1, span):
-        scratch[count] = scratch[i]
-        count += scratch[i] != scratch[count - 1]
-    for i in range(n):
-        found = <int64_t*>bsearch(keys + i, scratch, count, sizeof(int64_t), compare_keys)
-        numbers[i] = found - scratch
-    return count
-
-
-cdef void sort_rows(
-    const Py_ssize_t* numbers, Py_ssize_t n, Py_ssize_t count, Py_ssize_t* bounds, Py_ssize_t* order
-) noexcept nogil:
-    """By their groups' numbers, and within a group as they came."""
-    cdef Py_ssize_t i
-    memset(bounds, 0, (count + 1) * sizeof(Py_ssize_t))
-    for i in range(n):
-        bounds[numbers[i]] += 1
-    for i in range(count):
-        bounds[i + 1] += bounds[i]
-    for i in range(n - 1, -1, -1):
-        bounds[numbers[i]] -= 1
-        order[bounds[numbers[i]]] = i
-
-
 cdef inline void gather(
     double* line, const double* values, Py_ssize_t stride, const Py_ssize_t* order, Py_ssize_t n
 ) noexcept nogil:
@@ -111,6 +57,7 @@ cdef bint add_line(
         memset(turn, 0, width * sizeof(double))
         return False
     basis.loadings[term * width + rank], basis.rank, part = left, rank + 1, 1 / left
+    basis.log_volume += log(left)
     for i in range(n):
         line[i] *= part
     for i in range(width):
@@ -127,32 +74,57 @@ cdef inline double extreme_size(const double* line, Py_ssize_t n) noexcept nogil
     return 0 if 1e-60 <= size <= 1e60 else size
 
 
+cdef inline void gather_term(
+    const MixedMap* map, const Frame* frame, Py_ssize_t term, const Py_ssize_t* order, double* line
+) noexcept nogil:
+    cdef const double* first = map.covariates + frame.first * (map.p - 1)
+    gather(line, first + term - 1 if term else NULL, map.p - 1, order, frame.n)
+
+
+cdef void find_slope_basis(
+    const MixedMap* map, Context* context, Frame* frame, Py_ssize_t factor, const Py_ssize_t* order,
+    double* z, double* scratch,
+) noexcept nogil:
+    """Fill a factor's lines of z. `scratch` is as in `find_bases`."""
+    cdef Basis* basis = &frame.slopes[factor]
+    cdef Py_ssize_t n = frame.n, q = basis.width, slope = 0, j
+    cdef bint only_scales = 0 < count_free(map, factor) < q * q  # so that fixed zeros stay zeros
+    if factor and q == 1:  # a line of ones is orthonormal already
+        gather_term(map, frame, 0, order, z)
+        basis.rank, basis.turn[0], basis.loadings[0] = 1, 1, 1
+        return
+    for j in range(map.p):
+        if map.sloped[factor * map.p + j]:
+            gather_term(map, frame, j, order, z + basis.rank * n)
+            add_line(context, basis, slope, z, scratch, scratch + n, n, only_scales)
+            slope += 1
+    memset(z + basis.rank * n, 0, (q - basis.rank) * n * sizeof(double))
+    frame.summary[<int>DEPENDENT_SLOPES] += q - basis.rank
+
+
 cdef void find_bases(
     const MixedMap* map, Context* context, Frame* frame, const Py_ssize_t* order, double* lines,
     double* scratch,
 ) noexcept nogil:
     """Fill the lines for the offset of the fixed coefficients, for z and for x. `scratch` has the
     rows' shares of the weight, and two more lines."""
-    cdef Py_ssize_t n = frame.n, p = map.p, q = map.q, slope = 0, j
+    cdef Py_ssize_t n = frame.n, p = map.p, j
     cdef double* offset = lines + OFFSET_LINE * n
     cdef double* z = offset + n
-    cdef double* x = z + q * n
+    cdef double* x = z + map.total_width * n
     cdef double* line = scratch + 2 * n
-    cdef bint only_scales = 0 < count_free(map, 0) < q * q  # so that fixed zeros stay zeros
     memset(offset, 0, n * sizeof(double))
     for j in range(p):
-        gather(line, map.covariates + frame.first * (p - 1) + j - 1 if j else NULL, p - 1, order, n)
+        gather_term(map, frame, j, order, line)
         frame.summary[<int>EXTREME_TERM] = frame.summary[<int>EXTREME_TERM] or extreme_size(line, n)
-        if map.sloped[j]:
-            copy(z + frame.slopes.rank * n, line, n)
-            add_line(context, &frame.slopes, slope, z, scratch, scratch + n, n, only_scales)
-            slope += 1
         if map.held[j]:
             add_scaled(offset, map.values[j], line, n)
         else:
             copy(x + frame.terms.rank * n, line, n)
             add_line(context, &frame.terms, j, x, scratch, scratch + n, n, False)
-    memset(z + frame.slopes.rank * n, 0, (q - frame.slopes.rank) * n * sizeof(double))
+    for j in range(map.n_factors):
+        find_slope_basis(map, context, frame, j, order, z, scratch)
+        z += width_of(map, j) * n
 
 
 cdef void center(const MixedMap* map, Frame* frame, double* lines, double* scratch) noexcept nogil:
@@ -160,7 +132,7 @@ cdef void center(const MixedMap* map, Frame* frame, double* lines, double* scrat
     `scratch` and are replaced by their residuals, and find the scale."""
     cdef Py_ssize_t n = frame.n, _twice, i, j
     cdef double* offset = lines + OFFSET_LINE * n
-    cdef double* x = offset + (1 + map.q) * n
+    cdef double* x = offset + (1 + map.total_width) * n
     cdef double* weighted = scratch + n
     cdef double* rough = scratch + 2 * n
     cdef double size = sqrt(mean_square(rough, scratch, weighted, n)), change
@@ -263,17 +235,23 @@ cdef inline const double* from_row(const double* values, Py_ssize_t row) noexcep
 cdef bint lay_out_frame(const MixedMap* map, Context* context, Frame* frame) noexcept nogil:
     """Give it zeroed memory that outlives the call. False if there is none."""
     cdef Py_ssize_t p = map.p, q = map.q, groups = frame.counts[0]
-    cdef Py_ssize_t small = 2 * p * p + 2 * q * q + p + map.size + groups + 1
+    cdef Py_ssize_t entries = map.size - p - map.has_dispersion, factor, n
+    cdef Py_ssize_t bases = doubles_for(map.n_factors, sizeof(Basis))
+    cdef Py_ssize_t small = 2 * p * p + bases + 2 * entries + p + map.size + groups + 1
     cdef Py_ssize_t reduced = reduced_size(p, q, groups) * map.reduces
-    cdef Py_ssize_t lines = (OFFSET_LINE + 1 + q + p) * frame.n * map.keeps_rows
+    cdef Py_ssize_t lines = (OFFSET_LINE + 1 + map.total_width + p) * frame.n * map.keeps_rows
     cdef Context heap = Context(context.control, 0, 1, NULL, 0, NULL, 0, 0)
     frame.memory = allocate(&heap, small + reduced + lines)
     if frame.memory == NULL:
         return False
     memset(frame.memory, 0, small * sizeof(double))
-    frame.terms = Basis(0, p, frame.memory, frame.memory + p * p)
-    frame.slopes = Basis(0, q, frame.memory + 2 * p * p, frame.memory + 2 * p * p + q * q)
-    frame.origin = frame.slopes.loadings + q * q
+    frame.terms = Basis(0, p, frame.memory, frame.memory + p * p, 0)
+    frame.slopes = <Basis*>(frame.memory + 2 * p * p)
+    frame.origin = frame.memory + 2 * p * p + bases
+    for factor in range(map.n_factors):
+        n = width_of(map, factor)
+        frame.slopes[factor] = Basis(0, n, frame.origin, frame.origin + n * n, 0)
+        frame.origin += 2 * n * n
     frame.start, frame.job = frame.origin + p, map.job
     frame.job.bounds, frame.job.n_groups = <Py_ssize_t*>(frame.start + map.size), groups
     frame.job.reduced = frame.memory + small if map.reduces else NULL
@@ -286,7 +264,7 @@ cdef void prepare(void* argument, Context* context, Py_ssize_t set) noexcept nog
     cdef const MixedMap* map = <const MixedMap*>argument
     cdef Frame* frame = &map.frames[set]
     cdef Py_ssize_t first = map.bounds[set], n = map.bounds[set + 1] - first, q = map.q, i
-    cdef Py_ssize_t n_lines = (OFFSET_LINE + 1 + q + map.p) * (not map.keeps_rows)
+    cdef Py_ssize_t n_lines = (OFFSET_LINE + 1 + map.total_width + map.p) * (not map.keeps_rows)
     cdef double* scratch = allocate(context, (5 + map.n_factors + n_lines) * n)
     if scratch == NULL:
         return
@@ -315,7 +293,8 @@ cdef void prepare(void* argument, Context* context, Py_ssize_t set) noexcept nog
     find_start(map, frame, order, numbers, scratch)
     frame.job.design = Design(
         map.formula, 0, n, frame.terms.rank, q, lines, lines + n, lines + 2 * n,
-        lines + (OFFSET_LINE + 1 + q) * n, lines + (OFFSET_LINE + 1) * n, lines + OFFSET_LINE * n,
+        lines + (OFFSET_LINE + 1 + map.total_width) * n, lines + (OFFSET_LINE + 1) * n,
+        lines + OFFSET_LINE * n,
     )
     if map.reduces:
         reduce_rows(&frame.job, context, <double*>frame.job.reduced)
@@ -325,7 +304,7 @@ cdef void prepare(void* argument, Context* context, Py_ssize_t set) noexcept nog
     cdef double tol = min(max(map.tol * min(1.0, frame.total / n), 1e-8), 1e-4)
     frame.job.accuracy = max(tol / (10 * frame.counts[0] * q), 1e-12)
     frame.summary[<int>TOTAL], frame.summary[<int>SCALE] = frame.total, frame.scale
-    frame.summary[<int>RANK], frame.summary[<int>SLOPE_RANK] = frame.terms.rank, frame.slopes.rank
+    frame.summary[<int>RANK] = frame.terms.rank
     frame.summary[<int>EXTREME_RESPONSE] = extreme_size(map.y + first, n)
     frame.summary[<int>WORK] = (<double*>map.base.sweep_work)[set] = (
         frame.counts[0] * q * (200.0 + 20 * q * q + map.p * map.p) if map.reduces
@@ -349,19 +328,22 @@ cdef void to_public(const Operations* table, Context* context, Point* point) noe
     """theta -> vector: the theta of the MixedModel; update: the roots of its covariances."""
     cdef const MixedMap* map = <const MixedMap*>table
     cdef const Frame* frame = &map.frames[point.set]
-    cdef Py_ssize_t p = map.p, q = map.q, i
+    cdef Py_ssize_t p = map.p, q, place, i
     cdef double* public = point.vector
-    cdef double* roots = point.update
+    cdef double* root
     memset(public, 0, p * sizeof(double))
     for i in range(frame.terms.rank):
         add_scaled(
             public, frame.origin[i] + frame.scale * point.theta[i], frame.terms.turn + i * p, p
         )
-    product(roots + p, frame.scale, False, frame.slopes.turn, True, point.theta + p, False, q, q, q)
-    product(public + p, 1, False, roots + p, False, roots + p, True, q, q, q)
-    for i in range(p + q * q, map.size):
-        roots[i] = frame.scale * point.theta[i]
-        public[i] = roots[i] * roots[i]
+    for i in range(map.n_factors):
+        q, place = width_of(map, i), place_of(map, i)
+        root = point.update + place
+        product(
+            root, frame.scale, False, frame.slopes[i].turn, True, point.theta + place, False, q, q,
+            q,
+        )
+        product(public + place, 1, False, root, False, root, True, q, q, q)
     if map.has_dispersion:
         public[map.size - 1] = dispersion_at(map, frame, point.theta)
         if map.formula != GAMMA:
@@ -372,10 +354,14 @@ cdef void to_public(const Operations* table, Context* context, Point* point) noe
 
 cdef void to_working(const MixedMap* map, const Frame* frame, double* theta) noexcept nogil:
     """Of the model with the map's `values` and `roots`."""
-    cdef Py_ssize_t p = map.p, q = map.q, last = map.size - 1, i
+    cdef Py_ssize_t p = map.p, last = map.size - 1, q, place, i
     product(theta, 1, False, map.values, False, frame.terms.loadings, False, 1, p, p)
-    product(theta + p, 1, False, frame.slopes.loadings, True, map.roots, False, q, q, q)
-    copy(theta + p + q * q, map.roots + q * q, map.n_factors - 1)
+    for i in range(map.n_factors):
+        q, place = width_of(map, i), place_of(map, i)
+        product(
+            theta + place, 1, False, frame.slopes[i].loadings, True, map.roots + place - p, False,
+            q, q, q,
+        )
     add_scaled(theta, -1, frame.origin, p)
     for i in range(map.size - map.has_dispersion):
         theta[i] /= frame.scale

@@ -6,7 +6,7 @@ cdef enum:
     SNAP = MOST_OPERATIONS - 2
     TO_PUBLIC = MOST_OPERATIONS - 3
 
-# A data set's rows are lines: responses, sizes, weights, the offset, z, and then x.
+# A data set's rows are lines: responses, sizes, weights, the offset, each factor's z, and then x.
 cdef enum:
     OFFSET_LINE = 3
 
@@ -15,7 +15,7 @@ cdef enum:
     TOTAL  # weight
     SCALE  # of a normal response
     RANK  # of the terms with free coefficients
-    SLOPE_RANK
+    DEPENDENT_SLOPES  # how many, of all factors
     HAS_REPEATS  # some weight is above 1
     HAS_SIZES  # some trials or exposure is not 1
     EXTREME_RESPONSE  # see `extreme_size`
@@ -42,6 +42,7 @@ cdef struct Basis:
     Py_ssize_t width
     double* turn  # (rank, width): a line is this combination of the terms
     double* loadings  # (width, width): and a term is this combination of the lines
+    double log_volume  # half the log-determinant of the independent terms' mean products
 
 # One data set in its coordinates.
 cdef struct Frame:
@@ -54,7 +55,7 @@ cdef struct Frame:
     double scale
     bint is_exact  # the plain regression fits a normal response exactly
     Basis terms  # with free coefficients
-    Basis slopes
+    Basis* slopes  # for each factor
     double* origin  # of the coefficients
     double* start  # the automatic one
     double* lines  # or NULL if they are not kept
@@ -69,10 +70,14 @@ cdef struct MixedMap:
     bint has_dispersion
     bint reduces  # the rows of a normal response, so that the E-step does not need them
     bint keeps_rows
-    Py_ssize_t p, q, n_factors, size, n_rows
+    bint is_restricted  # the objective is that of restricted.pxi
+    Py_ssize_t p, n_factors, size, n_rows
+    # Effects in one group: of the first factor, of the factor with most, and of all together.
+    Py_ssize_t q, widest, total_width
+    const Py_ssize_t* widths  # by factor
     double tol
     double ridge
-    const unsigned char* sloped  # (p,)
+    const unsigned char* sloped  # (n_factors, p)
     const unsigned char* held  # over a theta
     const double* values
     const double* roots  # or NULL
@@ -102,12 +107,15 @@ cdef struct Replicates:
 
 cdef inline Py_ssize_t width_of(const MixedMap* map, Py_ssize_t factor) noexcept nogil:
     """How many effects each of its groups has."""
-    return 1 if factor else map.q
+    return map.widths[factor]
 
 
 cdef inline Py_ssize_t place_of(const MixedMap* map, Py_ssize_t factor) noexcept nogil:
     """Of its covariance in a theta."""
-    return map.p + (map.q * map.q + factor - 1 if factor else 0)
+    cdef Py_ssize_t place = map.p, earlier
+    for earlier in range(factor):
+        place += map.widths[earlier] * map.widths[earlier]
+    return place
 
 
 cdef inline Py_ssize_t count_free(const MixedMap* map, Py_ssize_t factor) noexcept nogil:

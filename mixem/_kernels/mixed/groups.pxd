@@ -29,6 +29,8 @@ cdef struct Job:
     double* shared
     double* means  # of u and of u u' in each group, or NULL
     double* squares
+    # With `reduced`: minus the derivative of each group's mean of u in the coefficients; or NULL.
+    double* sensitivities  # (groups, q, p), zero on entry
     # For use within the E-step:
     const Py_ssize_t* tasks
     double* row_curvature  # weighted, at the modes

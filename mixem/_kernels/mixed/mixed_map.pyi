@@ -6,7 +6,7 @@ from mixem._support.types import Floats, Indices, Mask
 class MixedModelMap(CompiledMap):
     summary: Floats
     counts: Indices
-    slope_turn: Floats
+    slope_turns: list[Floats]
     products: Floats | None
     def __init__(
         self,
@@ -19,9 +19,12 @@ class MixedModelMap(CompiledMap):
         rules: tuple[Floats, Floats, Indices] | None,
         tol: float,
         replicates: int,
+        is_restricted: bool,
         threads: int,
     ) -> None: ...
-    def expect_by(self, expectation: Callable[[Floats, float], tuple[Floats, Floats]]) -> None: ...
+    def expect_by(
+        self, expectation: Callable[[Floats, float], tuple[Floats, Floats, Floats | None]]
+    ) -> None: ...
     def set_ridge(self, ridge: float) -> None: ...
     def frame(self) -> tuple[Floats, Floats, Floats]: ...
     def values(self, theta: Floats) -> tuple[Floats, float, float]: ...

@@ -35,7 +35,9 @@ from mixem._support.gram import SEPARATED
 
 include "../continuous.pxi"
 include "frames.pxi"
+include "keys.pxi"
 include "coordinates.pxi"
+include "restricted.pxi"
 include "scores.pxi"
 include "boundary.pxi"
 
@@ -147,7 +149,8 @@ cdef object copied(const double* values, Py_ssize_t rows, Py_ssize_t columns):
 
 cdef class MixedModelMap(CompiledMap):
     """On the `Columns` of fitting/mixed/columns.py. The entries of a theta that are `held` keep the
-    `values`. With `roots` of their covariances, those values are also the start.
+    `values`. With `roots` of their covariances, those values are also the start. `sloped` marks
+    the terms that vary between the groups, in a row for each factor.
 
     Unless `replicates` is zero, `expect_by` must be called next. `summary` and `counts`, of each
     factor's groups, have a row for each data set. So has `products`, but for a single intercept.
@@ -159,17 +162,22 @@ cdef class MixedModelMap(CompiledMap):
 
     def __cinit__(
         self, columns, str formula, sloped, values, roots, held, rules, double tol,
-        Py_ssize_t replicates, int threads,
+        Py_ssize_t replicates, bint is_restricted, int threads,
     ):
         cdef MixedMap* map = &self.map
         cdef Operations* table = &map.base.operations
-        cdef Py_ssize_t n = len(columns.y), count = len(columns.bounds) - 1, p = len(sloped), i
-        cdef Py_ssize_t q = np.count_nonzero(sloped), factors = len(columns.keys)
+        cdef Py_ssize_t n = len(columns.y), count = len(columns.bounds) - 1, p = sloped.shape[1], i
+        counted = [sum(terms) for terms in sloped.tolist()]
+        cdef Py_ssize_t q = counted[0], factors = len(columns.keys)
+        cdef Py_ssize_t entries = sum([width * width for width in counted])
+        widths = np.array(counted, np.intp)
         map.formula = formula_of(formula)
         map.has_dispersion = map.formula in (NORMAL, GAMMA, NEGATIVE_BINOMIAL)
         map.p, map.q, map.n_factors, map.n_rows, map.tol = p, q, factors, n, tol
-        map.size = p + q * q + factors - 1 + map.has_dispersion
-        require(0 < q <= TILE // 2 and factors > 0 and count > 0, "q, factors or sets")
+        map.size, map.widths = p + entries + map.has_dispersion, indices(widths, factors, p + 1)
+        map.widest, map.total_width, map.is_restricted = max(counted), sum(counted), is_restricted
+        require(min(counted) > 0 and q <= TILE // 2 and count > 0, "sloped or sets")
+        require(not is_restricted or (map.formula == NORMAL and replicates < 2), "REML")
         require(count == 1 if replicates else factors == 1, "replicates")
         map.bounds = indices(columns.bounds, count + 1, n + 1)
         for i in range(count):
@@ -179,8 +187,8 @@ cdef class MixedModelMap(CompiledMap):
         map.sizes, map.weights = by_row(columns.sizes, n), by_row(columns.weights, n)
         map.covariates = matrix(columns.covariates, n, p - 1) if p > 1 else NULL
         map.keys = <const int64_t*>address(columns.keys, "lq", 8, factors, n, NULL)
-        map.sloped, map.held = flags(sloped, p, 1), flags(held, map.size, 1)
-        map.values, map.roots = vector(values, map.size), by_row(roots, q * q + factors - 1)
+        map.sloped, map.held = flags(sloped, factors, p), flags(held, map.size, 1)
+        map.values, map.roots = vector(values, map.size), by_row(roots, entries)
         map.reduces = map.formula == NORMAL and not replicates
         map.keeps_rows, map.job.replicates = count == 1 or not map.reduces, max(replicates, 1)
         if not (replicates or map.reduces):
@@ -194,7 +202,7 @@ cdef class MixedModelMap(CompiledMap):
             self.products = np.empty((count, q * q + 1, q * q))
             map.products = matrix(self.products, count, (q * q + 1) * q * q)
         cdef Workspace memory = Workspace(count + doubles_for(count, sizeof(Frame)))
-        self.kept = columns, sloped, values, roots, held, rules, memory
+        self.kept = columns, sloped, widths, values, roots, held, rules, memory
         memset(memory.start + count, 0, count * sizeof(Frame))
         map.base.sweep_work, map.frames = memory.start, <Frame*>(memory.start + count)
         self.operations, self.n_sets, self.threads = table, count, threads
@@ -225,7 +233,8 @@ cdef class MixedModelMap(CompiledMap):
 
     def expect_by(self, expectation):
         """It gets the coefficients and the roots in one array, and the dispersion. It returns
-        `expected` and `shared` as in groups.pxd, with the matrices of each factor in turn."""
+        `expected` and `shared` as in groups.pxd, with the matrices of each factor in turn. Then
+        come the `sensitivities` of each factor in turn, or None unless the map is restricted."""
         self.expectation, self.map.expectation = expectation, <void*>expectation
 
     def set_ridge(self, double ridge):
@@ -236,7 +245,7 @@ cdef class MixedModelMap(CompiledMap):
         """Of the only data set: the lines of the offset, of z and of x; and the `turn` and
         `loadings` of the terms."""
         cdef const Frame* frame = self.map.frames
-        cdef Py_ssize_t p = self.map.p, q = self.map.q, rank = frame.terms.rank
+        cdef Py_ssize_t p = self.map.p, q = self.map.total_width, rank = frame.terms.rank
         require(self.n_sets == 1, "sets")
         return (
             copied(frame.lines + OFFSET_LINE * frame.n, 1 + q + rank, frame.n),
@@ -244,9 +253,13 @@ cdef class MixedModelMap(CompiledMap):
         )
 
     @property
-    def slope_turn(self):
-        """Of the first data set."""
-        return copied(self.map.frames.slopes.turn, self.map.q, self.map.q)
+    def slope_turns(self):
+        """Of each factor, in the first data set."""
+        cdef const Basis* bases = self.map.frames.slopes
+        cdef Py_ssize_t i
+        return [
+            copied(bases[i].turn, bases[i].width, bases[i].width) for i in range(self.map.n_factors)
+        ]
 
     def values(self, theta):
         """Of the first data set: the E-step's roots in one array, its dispersion, and what its
@@ -255,7 +268,7 @@ cdef class MixedModelMap(CompiledMap):
         cdef Py_ssize_t entries = map.size - map.p - map.has_dispersion
         cdef const double* given = vector(theta, map.size)
         cdef double dispersion = dispersion_at(map, map.frames, given)
-        memory = np.empty(2 * entries + map.q * (3 * map.q + 1))
+        memory = np.empty(2 * entries + map.widest * (3 * map.widest + 1))
         cdef double* roots = vector(memory, len(memory))
         ridge_roots(map, map.frames, given, roots, roots + entries, roots + 2 * entries)
         return memory[:entries], dispersion, log_constant(map, map.frames, dispersion)

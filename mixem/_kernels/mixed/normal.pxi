@@ -93,6 +93,9 @@ cdef inline void add_normal_group(
                 line[j] += scale * factor[a * q + b] * rows[b * width + q + j]
             job.expected[3 + j] += whitened[a] * line[j]
             add_scaled(job.shared + 1 + q * q + j * p, line[j], line, j + 1)
+        for b in range(0 if job.sensitivities == NULL else q):
+            for j in range(p):
+                job.sensitivities[(group * q + b) * p + j] += covariance[a * q + b] * line[j]
         for b in range(q):
             job.expected[3 + p + a * q + b] += mean[a] * mean[b] - loading[a * q + b]
             job.shared[1 + a * q + b] += loading[a * q + b]

@@ -15,14 +15,15 @@ cdef void ridge_roots(
     A covariance's score comes from dividing by its root. So each gets 1e-11 of the variance with
     which one group's rows tell its effect, and the log-likelihood moves by that for each group.
     Quadrature wants roots along the covariance's axes, so that one of little variance takes few
-    nodes. A simulation wants them smooth in theta. `scratch` has 3 q q + q doubles.
+    nodes. A simulation wants them smooth in theta. `scratch` has 3 q q + q doubles, for the
+    widest factor's q.
     """
     cdef double precision = frame.told
     cdef Py_ssize_t factor, n, i, j
     cdef double* left = scratch
-    cdef double* right = left + map.q * map.q
-    cdef double* scaled = right + map.q * map.q
-    cdef double* values = scaled + map.q * map.q
+    cdef double* right = left + map.widest * map.widest
+    cdef double* scaled = right + map.widest * map.widest
+    cdef double* values = scaled + map.widest * map.widest
     if map.formula == NORMAL or map.formula == GAMMA:
         precision *= dispersion_at(map, frame, theta)
     for factor in range(map.n_factors):
@@ -41,16 +42,20 @@ cdef void ridge_roots(
         roots, inverses = roots + n * n, inverses + n * n
 
 
-cdef void expect_in_python(const MixedMap* map, const Job* job, Context* context) noexcept with gil:
+cdef void expect_in_python(
+    const MixedMap* map, const Job* job, Py_ssize_t effects, Context* context
+) noexcept with gil:
     cdef Py_ssize_t p = job.design.p, entries = map.size - map.p - map.has_dispersion
     cdef Py_ssize_t each = 3 + p + entries, common = 1 + entries + p * p
     try:
         values = np.empty(p + entries)
         copy(vector(values, p + entries), job.coef, p)
         copy(vector(values, p + entries) + p, job.root, entries)
-        expected, shared = (<object>map.expectation)(values, job.design.dispersion)
+        expected, shared, moves = (<object>map.expectation)(values, job.design.dispersion)
         copy(job.expected, matrix(expected, job.replicates, each), job.replicates * each)
         copy(job.shared, vector(shared, common), common)
+        if moves is not None:
+            copy(job.sensitivities, matrix(moves, effects, p), effects * p)
     except BaseException as error:
         fail(context, error)
 
@@ -96,7 +101,7 @@ cdef void score_roots(
     each of its columns is twice that on the effects, K' (I - cov u) K, which the cache keeps."""
     cdef Py_ssize_t size = map.size, each = 3 + job.design.p + size - map.p - map.has_dispersion
     cdef double* step_matrix = cache + step_matrix_place(map)
-    cdef double* other = scratch + map.q * map.q
+    cdef double* other = scratch + map.widest * map.widest
     cdef const double* inverse
     cdef const double* excess
     cdef double* score
@@ -142,10 +147,8 @@ cdef bint invert_coefficients(
 cdef int why_unbounded(const MixedMap* map, const Frame* frame, const double* theta) noexcept nogil:
     """Zero, unless theta is on its way to no finite estimate. Then it is 1 for an exact fit, and
     2 + j if the effects of factor j separate the responses."""
-    cdef Py_ssize_t effects = frame.terms.rank, factor, n
+    cdef Py_ssize_t effects = frame.terms.rank + count_effects(map, frame), factor, n
     cdef const double* root
-    for factor in range(map.n_factors):
-        effects += frame.counts[factor] * width_of(map, factor)
     # Of the plain regression's variance, or of a gamma's 1 / shape. With no more rows than effects,
     # the way to an exact fit is a valley so narrow that solvers stall in it, from about 1e-9.
     cdef double least = 1e-12 if map.formula == NORMAL and effects < frame.n else 1e-8
@@ -174,7 +177,7 @@ cdef double find_score(
     with a cache of zeros. Both are means over the replicates. `request` may be NULL."""
     cdef const Frame* frame = &map.frames[point.set]
     cdef Job job = frame.job
-    cdef Py_ssize_t size = map.size, p = frame.terms.rank, q = map.q, count = job.replicates, i
+    cdef Py_ssize_t size = map.size, p = frame.terms.rank, q = map.widest, count = job.replicates, i
     cdef Py_ssize_t entries = size - map.p - map.has_dispersion, each = 3 + p + entries
     cdef Py_ssize_t results = count * each + 1 + entries + p * p
     cdef double* cache = point.cache
@@ -193,10 +196,20 @@ cdef double find_score(
     point.passes[0] += 1
     if request != NULL:
         job.means, job.squares = request.means, request.squares
+    cdef Py_ssize_t effects = count_effects(map, frame)
+    if map.is_restricted:
+        job.sensitivities = allocate(context, effects * p)
+        if job.sensitivities == NULL:
+            release(context, scores)
+            return -INFINITY
+        memset(job.sensitivities, 0, effects * p * sizeof(double))
     if map.expectation == NULL:
         expect(job, context)
     else:
-        expect_in_python(map, &job, context)
+        expect_in_python(map, &job, effects, context)
+    if map.is_restricted:
+        restrict_expectations(map, context, frame, &job)
+        release(context, job.sensitivities)
     if is_aborted(context) or not are_finite(job.expected, results):
         release(context, scores)
         return -INFINITY

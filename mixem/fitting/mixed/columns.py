@@ -8,12 +8,13 @@ from mixem._support import checks
 from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data.sample import Sample
-from mixem.data.terms import covariate_labels
 from mixem.families import Family
+from mixem.families.growth.terms import covariates_of
 from mixem.families.regression.links import link_of
 from mixem.fitting.continuous import checked_mask
-from mixem.models.mixed.model import MixedModel, Slopes, sloped_terms
-from mixem.models.mixed.rows import covariates_of, sorted_numbers
+from mixem.models.mixed.model import MixedModel
+from mixem.models.mixed.rows import sorted_numbers
+from mixem.models.mixed.slopes import Slopes, checked_slopes, sloped_by_factor
 
 # The kernel sorts a set's keys unless they are dense. Above so many rows, NumPy is far faster.
 _MOST_SORTED = 50_000
@@ -85,25 +86,28 @@ def observed(sample: Sample, bounds: Indices, response: Family) -> tuple[Sample,
 def template(sample: Sample, response: Family, slopes: Slopes, init: object) -> MixedModel:
     """A model of the right form for the sample, with the values of `init` if that has any."""
     terms = None if sample.covariates is None else sample._terms["covariates"].checked("covariates")
-    labels = covariate_labels("slopes", slopes)
+    count = len(sample._factors)
+    labels = checked_slopes(slopes, count, sample._factor_names)
     if isinstance(init, MixedModel):
         is_named = init._covariates is not None and bool(
             init._covariates.names or init._covariates.levels
         )
         terms = init._covariates if is_named else terms
-        if labels and not np.array_equal(sloped_terms(labels, terms), init._sloped):
-            raise ValueError(f"slopes is {list(labels)}, but init has {list(init.slopes)}")
-        if (count := len(sloped_terms((), terms))) != len(init._sloped):
-            raise ValueError(f"init has {len(init._sloped)} coefficients, and needs {count}")
+        if labels and not np.array_equal(
+            sloped_by_factor(labels, count, terms).terms, init._all_sloped
+        ):
+            shown = [own if isinstance(own, dict) else list(own) for own in (labels, init.slopes)]
+            raise ValueError(f"slopes is {shown[0]}, but init has {shown[1]}")
+        if (p := sloped_by_factor((), 1, terms).terms.size) != len(init._sloped):
+            raise ValueError(f"init has {len(init._sloped)} coefficients, and needs {p}")
         labels = labels or init.slopes
-        if (q := int(sloped_terms(labels, terms).sum())) != (given := int(init._sloped.sum())):
-            raise ValueError(f"covariance[0] must have shape {q, q}, not {given, given}")
+        for j, q in enumerate(sloped_by_factor(labels, count, terms).widths):
+            if q != (given := init._widths[j]):
+                raise ValueError(f"covariance[{j}] must have shape {q, q}, not {given, given}")
         model = init._with(slopes=labels, _covariates=terms, _effects=None)
     else:  # whose values play no part
         model = object.__new__(MixedModel)
-        model._set(
-            response=response, slopes=labels, _covariates=terms, _n_factors=len(sample._factors)
-        )
+        model._set(response=response, slopes=labels, _covariates=terms, _n_factors=count)
         model._set(_theta=np.zeros(model._layout.size))
     return model._with(columns=sample.columns, factors=sample._factor_names)
 

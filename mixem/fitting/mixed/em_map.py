@@ -1,6 +1,8 @@
 """Python's side of the EM map of a mixed model, which is _kernels/mixed/mixed_map.pyx."""
 
+from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +36,7 @@ class Summary(NamedTuple):
     total: Floats
     scale: Floats
     rank: Floats
-    slope_rank: Floats
+    dependent_slopes: Floats
     has_repeats: Floats
     has_sizes: Floats
     extreme_response: Floats
@@ -58,9 +60,10 @@ class Replicated(NamedTuple):
     information: Floats  # on the coefficients
 
 
-def split_roots(roots: Floats, q: int) -> list[Floats]:
+def split_roots(roots: Floats, widths: Sequence[int]) -> list[Floats]:
     """Each factor's, from one array."""
-    return [roots[: q * q].reshape(q, q), *roots[q * q :].reshape(-1, 1, 1)]
+    ends = accumulate(q * q for q in widths)
+    return [roots[end - q * q : end].reshape(q, q) for q, end in zip(widths, ends, strict=True)]
 
 
 class _Expectation:
@@ -71,9 +74,9 @@ class _Expectation:
         self.integral, self.draws = integral, 0
 
     @quietly
-    def __call__(self, given: Floats, dispersion: float) -> tuple[Floats, Floats]:
+    def __call__(self, given: Floats, dispersion: float) -> tuple[Floats, Floats, Floats | None]:
         integral, p = self.integral, len(self.integral.rows.x)
-        values = Values(given[:p], split_roots(given[p:], len(integral.rows.z)), dispersion)
+        values = Values(given[:p], split_roots(given[p:], integral.rows.widths), dispersion)
         each = np.full((REPLICATES if integral.is_simulated else 1, 3 + len(given)), np.nan)
         try:
             if self.draws and isinstance(integral, Simulation):
@@ -81,11 +84,11 @@ class _Expectation:
             else:
                 found = integral.expected(values)
         except np.linalg.LinAlgError:
-            return each, np.zeros(1 + len(given) - p + p * p)
+            return each, np.zeros(1 + len(given) - p + p * p), None
         excesses = [excess.reshape(len(excess), -1) for excess in found.excesses]
         each[:] = np.column_stack([found.log_likelihood, found.terms, found.gradient, *excesses])
         shared = [np.zeros(1), *map(np.ravel, found.reliabilities), found.information.ravel()]
-        return each, np.concatenate(shared)
+        return each, np.concatenate(shared), found.sensitivities
 
 
 class MixedMap(CompiledProblem):
@@ -103,12 +106,8 @@ class MixedMap(CompiledProblem):
     ) -> None:  # fmt: skip
         self.sample, self.model, self.held, self.rng = sample, model, held, rng
         self.columns, formula = Columns.of(sample, bounds, model), link_of(model.response).formula
-        sloped, self.is_normal = model._sloped, formula == "normal"
-        self.p, self.q, self.n_factors = (
-            len(sloped),
-            int(np.count_nonzero(sloped)),
-            model._n_factors,
-        )
+        sloped, self.widths, self.is_normal = model._all_sloped, model._widths, formula == "normal"
+        (self.n_factors, self.p), self.q = sloped.shape, self.widths[0]
         roots = np.concatenate([*map(np.ravel, model._square_roots)]) if is_given else None
         replicates = REPLICATES if rng is not None else int(self.n_factors > 1)
         rules = None if self.is_normal or replicates else hermite_rules()
@@ -122,6 +121,7 @@ class MixedMap(CompiledProblem):
             rules,
             tol,
             replicates,
+            model._is_restricted,
             threads,
         )
         super().__init__(compiled, np.arange(len(bounds) - 1), compiled.size)
@@ -146,24 +146,27 @@ class MixedMap(CompiledProblem):
         public, roots = np.empty((2, *thetas.shape))
         thetas = np.ascontiguousarray(thetas)
         self.compiled.apply("to_public", sets, theta=thetas, vector=public, update=roots)
-        return public, roots[:, self.p : self.p + self.q**2 + self.n_factors - 1]
+        return public, roots[:, self.p : self.p + sum(q * q for q in self.widths)]
 
     @cached_property
     def frame(self) -> Frame:
         lines, *turns = self.compiled.frame()
         rows = self.model._rows(self.sample, self.threads)
-        return Frame(rows.rebased(lines[0], lines[1 + self.q :], lines[1 : 1 + self.q]), *turns)
+        *designs, x = np.split(lines[1:], np.cumsum(self.widths))
+        return Frame(rows.rebased(lines[0], x, designs), *turns)
 
     @cached_property
     def integral(self) -> Integral:
         rows = self.frame.rows
-        return calculation(rows, 1e-7) if self.rng is None else simulation(rows, self.rng)
+        if self.rng is not None:
+            return simulation(rows, self.rng)
+        return calculation(rows, 1e-7, self.model._is_restricted)
 
     def values(self, theta: Floats) -> tuple[Values, float]:
         """As the integral takes them, and what its log-likelihood lacks."""
         roots, dispersion, constant = self.compiled.values(theta)
         coef = theta[: int(self.summary.rank[0])].copy()
-        return Values(coef, split_roots(roots, self.q), dispersion), constant
+        return Values(coef, split_roots(roots, self.widths), dispersion), constant
 
     def draw_anew(self, draws: int) -> None:
         """So many in each replicate, at each evaluation from now on. With zero, a simulation weighs
@@ -193,7 +196,8 @@ class MixedMap(CompiledProblem):
             self.compiled.replicates(point, *moments[0])
             if not np.isfinite(point.objective[0]):
                 return None
-        roots = [self.compiled.slope_turn.T @ values.roots[0], *values.roots[1:]]
+        pairs = zip(self.compiled.slope_turns, values.roots, strict=True)
+        roots = [turn.T @ root for turn, root in pairs]
         keys = [
             given[np.unique(numbers, return_index=True)[1]]
             for given, numbers in zip(self.sample._factors, self.columns.keys, strict=True)
@@ -205,17 +209,19 @@ class MixedMap(CompiledProblem):
         information, those of the coefficients first, and a mask of those that count. They leave out
         the turning of a root, which does not change its covariance."""
         inverse = point.cache[:, 2 * self.size + _NOTES :].reshape(-1, self.size, self.size)
-        q, found, is_kept = self.q, np.zeros(inverse.shape), np.zeros(point.theta.shape, bool)
-        for place in list(self.model._layout.slices.values())[1:]:
+        found, is_kept = np.zeros(inverse.shape), np.zeros(point.theta.shape, bool)
+        places = list(self.model._layout.slices.values())[1:]
+        for place, q in zip(places, (1, *self.widths, 1), strict=False):
             block = inverse[:, place, place]
-            if place.start != self.p or q == 1 or self.held[place].any():
+            if q == 1 or self.held[place].any():
                 found[:, place, place], is_kept[:, place] = stacks.square_roots(block)
                 continue
             half, root = root_of(block[:, ::q, ::q]), point.theta[:, place].reshape(-1, q, q)
             left, _, right = np.linalg.svd(np.linalg.pinv(half) @ root)
             pairs = np.einsum("nia,nbj->nabij", half @ left, right).reshape(-1, q, q, q * q)
             a, b = np.tril_indices(q)
-            rows, lengths = slice(self.p, self.p + len(a)), np.sqrt(2 + 2 * (a == b))[:, None]
+            rows = slice(place.start, place.start + len(a))
+            lengths = np.sqrt(2 + 2 * (a == b))[:, None]
             found[:, rows, place] = (pairs[:, a, b] + pairs[:, b, a]) / lengths
             is_kept[:, rows] = True
         return found, is_kept

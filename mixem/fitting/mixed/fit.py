@@ -8,7 +8,8 @@ from mixem.families import Family
 from mixem.fitting.fixed import Fixed
 from mixem.fitting.mixed.problem import MixedOptions, MixedProblem
 from mixem.fitting.results.fit import Fit
-from mixem.models.mixed.model import NORMAL, MixedModel, Slopes
+from mixem.models.mixed.model import NORMAL, MixedModel
+from mixem.models.mixed.slopes import Slopes
 
 Method = Literal["auto", "monte-carlo", "em", "relaxed", "aitken", "squarem", "quasi-newton"]
 
@@ -18,6 +19,7 @@ def fit_mixed(
     response: Family = NORMAL,
     *,
     slopes: Slopes = (),
+    reml: bool = False,
     method: Method = "auto",
     init: Literal["auto"] | MixedModel = "auto",
     fixed: Fixed = (),
@@ -28,7 +30,7 @@ def fit_mixed(
     progress: bool = False,
     callback: Callable[[Fit], object] | None = None,
 ) -> Fit:
-    """Fit a generalised linear mixed model by maximum likelihood.
+    """Fit a generalised linear mixed model by maximum likelihood, or a linear one by REML.
 
     Parameters
     ----------
@@ -39,7 +41,11 @@ def fit_mixed(
     response
         As in `Regression`, with the same links.
     slopes
-        The covariates with a random slope on the first factor, by name or by number from 0.
+        The covariates with a random slope on the first factor, by name or by number from 0. For
+        slopes on any factors, a dict from a factor's name or number to its covariates.
+    reml
+        Maximize the restricted likelihood (REML), whose variances allow for the estimation of the
+        coefficients. It is for a normal response.
     method
         "auto" is exact for a normal response, and adaptive quadrature for one factor with up to
         four slopes. Otherwise it is "monte-carlo", which is always on offer. "em", "relaxed",
@@ -56,8 +62,9 @@ def fit_mixed(
     Returns
     -------
     Fit
-        Whose model is a `MixedModel`. Its log-likelihood is the marginal one, not REML's. After a
-        simulation it is `approximate`, and has a `monte_carlo_error`.
+        Whose model is a `MixedModel`. Its log-likelihood is the marginal one, or with `reml` the
+        restricted one, as in lme4. After a simulation it is `approximate`, and has a
+        `monte_carlo_error`.
 
     Raises
     ------
@@ -81,9 +88,21 @@ def fit_mixed(
     >>> fit = mixem.fit_mixed(mixem.datasets.sleep(), slopes=["days"])
     >>> round(fit.log_likelihood, 2), fit.model.params["coef"].round(1).tolist()
     (-875.97, [251.4, 10.5])
+    >>> fit = mixem.fit_mixed(mixem.datasets.sleep(), slopes=["days"], reml=True)
+    >>> round(fit.log_likelihood, 2)
+    -871.81
     """
     sample = MixedModel._in_memory(data)
     options = MixedOptions.checked(
-        response, slopes, init, fixed, method, tol, max_iter, seed, threads
+        response,
+        slopes,
+        init,
+        fixed,
+        method,
+        tol,
+        max_iter,
+        seed,
+        threads,
+        checks.flag("reml", reml),
     )
     return MixedProblem(options, sample).fit(progress, callback)

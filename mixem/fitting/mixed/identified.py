@@ -1,5 +1,7 @@
 """The parameters of a mixed model that the data do not determine."""
 
+from itertools import accumulate
+
 import numpy as np
 
 from mixem._support import gram
@@ -7,7 +9,9 @@ from mixem._support.conditions import DEPENDENT, SEPARATION, Finding
 from mixem._support.text import listing
 from mixem._support.types import Floats, Indices, Mask
 from mixem.fitting.mixed.em_map import MixedMap
+from mixem.models.mixed.rows import design, sorted_numbers
 
+_SPANNED = 1e-10  # of a line of length one: no more is left of it through rounding
 _MOVES = 1e-6  # of its own scale: an entry that changes by more along a flat direction is involved
 
 
@@ -49,33 +53,42 @@ def _inner_products(problem: MixedMap, sums: Floats) -> Floats:
 
     For entry (i, j) of a factor, V = sum over its groups of z_i z_j', within the group's rows.
     """
-    q, size = problem.q, problem.q**2 + problem.n_factors
-    products = np.zeros((len(sums), size, size))
+    q, places = problem.q, _places(problem)
+    products = np.zeros((len(sums), places[-1].stop + 1, places[-1].stop + 1))
     pairs = sums[:, :-1].reshape(-1, q, q, q, q).swapaxes(2, 3)
     products[:, : q * q, : q * q] = pairs.reshape(-1, q * q, q * q)
-    products[:, -1, : q * q], products[:, -1, q * q :] = sums[:, -1], problem.summary.total[:, None]
+    products[:, -1, : q * q], products[:, -1, -1] = sums[:, -1], problem.summary.total
     for f in range(1, problem.n_factors):  # then there is one set
         rows = problem.frame.rows
+        weighted = rows.designs[f] * rows.weights
+        products[0, -1, places[f]] = np.einsum("an,bn->ab", weighted, rows.designs[f]).ravel()
         for g in range(f + 1):
             both = rows.groups[f] * rows.counts[g] + rows.groups[g]
             numbers = np.unique(both, return_inverse=True)[1]
-            lines = [1] if g else rows.z
-            totals = np.array([np.bincount(numbers, line * rows.weights) for line in lines])
-            place = slice(q * q + g - 1, q * q + g) if g else slice(q * q)
-            products[0, q * q + f - 1, place] = (totals @ totals.T).ravel()
+            totals = np.array(
+                [[np.bincount(numbers, a * c) for c in rows.designs[g]] for a in weighted]
+            )
+            block = np.einsum("acn,bdn->abcd", totals, totals)
+            products[0, places[f], places[g]] = block.reshape(len(weighted) ** 2, -1)
     return gram.mirrored(products)
+
+
+def _places(problem: MixedMap) -> list[slice]:
+    """Of each factor's covariance, among the entries after the coefficients."""
+    ends = accumulate(q * q for q in problem.widths)
+    return [slice(end - q * q, end) for q, end in zip(problem.widths, ends, strict=True)]
 
 
 def _scaled_products(problem: MixedMap, sums: Floats) -> tuple[Floats, Floats, Floats]:
     """Among the free parameters, with a diagonal of ones; the scale that gives that; and a row of
     the entries that each parameter changes."""
-    q, products = problem.q, _inner_products(problem, sums)
-    is_free = ~problem.held[problem.p :]
+    products, is_free = _inner_products(problem, sums), ~problem.held[problem.p :]
     if not problem.is_normal:
         is_free = np.append(is_free[: products.shape[1] - 1], False)
     changes = np.eye(len(is_free))  # a row for each free entry, with its mirror image
-    changes[: q * q, : q * q] += np.eye(q * q)[np.arange(q * q).reshape(q, q).T.ravel()]
-    is_free[: q * q] &= np.tri(q, dtype=bool).ravel()
+    for q, place in zip(problem.widths, _places(problem), strict=True):
+        changes[place, place] += np.eye(q * q)[np.arange(q * q).reshape(q, q).T.ravel()]
+        is_free[place] &= np.tri(q, dtype=bool).ravel()
     products = (changes := changes[is_free]) @ products @ changes.T
     scale = np.sqrt(np.maximum(gram.diagonals(products), 1e-300))
     return products / gram.outer(scale), scale, changes
@@ -95,19 +108,42 @@ def count_unidentified(problem: MixedMap) -> Indices:
 
 def unidentified_variances(problem: MixedMap, count: int) -> Finding:
     """For one set, which has so many too few."""
-    model, q, sums = problem.model, problem.q, problem.compiled.products
+    model, places, sums = problem.model, _places(problem), problem.compiled.products
     assert sums is not None
     (products,), (scale,), changes = _scaled_products(problem, sums)
     flat = (np.linalg.eigh(products)[1] / scale[:, None]).T[:count] @ changes
     flat /= abs(flat).max(axis=1, keepdims=True)
-    turn = problem.compiled.slope_turn.T
-    turn /= np.linalg.norm(turn, axis=1, keepdims=True)
-    flat[:, : q * q] = (turn @ flat[:, : q * q].reshape(-1, q, q) @ turn.T).reshape(len(flat), -1)
+    for turn, place in zip(problem.compiled.slope_turns, places, strict=True):
+        turn /= np.linalg.norm(turn, axis=0)
+        flat[:, place] = (turn.T @ flat[:, place].reshape(-1, *turn.shape) @ turn).reshape(
+            count, -1
+        )
     moves, entries = (abs(flat) > _MOVES).any(axis=0), np.zeros(problem.size, bool)
     entries[problem.p :] = moves[: problem.size - problem.p]
     names = [repr(model._labels()[j]) for j in np.flatnonzero(model._distinct(entries))]
-    if moves[q * q : -1].any():
+    if sum(moves[place].any() for place in places) > 1:
         cause = "factors group the rows alike: drop one of them"
     else:
         cause = "the groups have too few different values of the slopes' covariates: drop a slope"
     return Finding(entries, f"{listing('parameter', names)} are not identified, as {cause}")
+
+
+def check_restricted(problem: MixedMap) -> None:
+    """Raise if the covariates span a random effect of every group. The restricted likelihood is
+    that of the residuals from the covariates, so it is then the same for every variance."""
+    model, bounds = problem.model, problem.columns.bounds
+    is_possible = problem.compiled.counts <= problem.summary.rank[:, None]
+    for index, factor in np.argwhere(is_possible).tolist():
+        sample = problem.sample._rows(slice(bounds[index], bounds[index + 1]))
+        terms, groups = design(sample, model._covariates), sorted_numbers(sample._factors[factor])
+        terms /= np.maximum(np.linalg.norm(terms, axis=1, keepdims=True), 1e-300)
+        free = terms[~problem.held[: problem.p]].T
+        is_held = model._layout.view(problem.held, model._covariances[factor]).diagonal()
+        for z in terms[model._all_sloped[factor]][~is_held]:
+            columns = z[:, None] * np.eye(groups.max() + 1)[groups]
+            if abs(columns - free @ np.linalg.lstsq(free, columns, None)[0]).max() < _SPANNED:
+                raise ValueError(
+                    f"the covariates fit each group of {model._factor_name(factor)} by itself, so "
+                    "REML cannot estimate the variance between them: drop those covariates, or "
+                    "the random effect"
+                )

@@ -30,8 +30,9 @@ from mixem.fitting.mixed.result import MixedFit
 from mixem.fitting.mixed.start import further_starts
 from mixem.fitting.results.diagnosis import ending
 from mixem.models.mixed.methods import needs_simulation
-from mixem.models.mixed.model import NORMAL, MixedModel, Slopes
+from mixem.models.mixed.model import NORMAL, MixedModel
 from mixem.models.mixed.rows import check_fields
+from mixem.models.mixed.slopes import Slopes
 from mixem.solvers import _as_solver
 from mixem.solvers.base import Point
 from mixem.solvers.iterate import CONVERGED, DEGENERATE, STOPPED, Monitor
@@ -51,12 +52,14 @@ class MixedOptions(NamedTuple):
     limits: Limits
     seed: checks.Seed
     threads: int
+    reml: bool = False
 
     @classmethod
     def checked(
         cls, response: Family, slopes: Slopes, init: object, fixed: Fixed, method: str, tol: object,
-        max_iter: object, seed: checks.Seed, threads: int | None,
+        max_iter: object, seed: checks.Seed, threads: int | None, reml: bool | None = None,
     ) -> Self:  # fmt: skip
+        """Without `reml`, the likelihood is the one by which `init` was fitted."""
         limits = Limits.checked(tol, max_iter)
         checks.one_of("method", method, _METHODS)
         check_init(init, MixedModel)
@@ -64,10 +67,19 @@ class MixedOptions(NamedTuple):
             if response is not NORMAL and response != start.response:
                 raise ValueError(f"response is {response!r}, but init has {start.response!r}")
             response = start.response
-        link_of(response)
+        formula = link_of(response).formula
+        if reml is None:
+            reml = start is not None and start._is_restricted
+        if reml and formula != "normal":
+            raise ValueError(
+                f"REML is for normal responses: one of {response!r} has no residuals whose "
+                "distribution is free of the coefficients. Use reml=False"
+            )
+        if reml and method == "monte-carlo":
+            raise ValueError('REML is exact, and does not take method="monte-carlo": use "auto"')
         return cls(
             response, slopes, start, held_names(fixed, init, MixedModel), method, limits,
-            checks.checked_seed(seed), checks.thread_request(threads),
+            checks.checked_seed(seed), checks.thread_request(threads), reml,
         )  # fmt: skip
 
     def is_simulated(self, model: MixedModel) -> bool:
@@ -96,6 +108,7 @@ class MixedProblem(MixedMap, ContinuousProblem):
         all_rows, (sample, bounds) = sample, observed(sample, bounds, response)
         self.all_rows = all_rows if len(all_rows) > len(sample) else None
         model = template(sample, response, options.slopes, init)
+        model._set(_is_restricted=options.reml)
         super().__init__(
             sample, bounds, model, held_entries(options.fixed, model), is_given=init is not None,
             tol=options.limits.tol, threads=options.threads,
@@ -120,8 +133,10 @@ class MixedProblem(MixedMap, ContinuousProblem):
                         f"each group of {model._factor_name(j)} has one row, so its variance "
                         "cannot be told from the response's"
                     )
-        if summary.slope_rank.min() < self.q:
+        if summary.dependent_slopes.any():
             raise ValueError("the covariates in slopes are constant, or linearly dependent")
+        if model._is_restricted:
+            identified.check_restricted(self)
 
     def solve(self, monitor: Monitor | None) -> Ends:
         limits = self.options.limits
@@ -208,7 +223,9 @@ class MixedProblem(MixedMap, ContinuousProblem):
             )
         (public,), (roots,) = self.public(FIRST, theta[None])
         effects = self.effects(theta) if is_final else None
-        model = self.model._with(_theta=public, _roots=split_roots(roots, self.q), _effects=effects)
+        model = self.model._with(
+            _theta=public, _roots=split_roots(roots, self.widths), _effects=effects
+        )
         return MixedFit._of(
             estimates, index, findings, n_params=int(estimates.form[index]),
             monte_carlo_error=errors, _model=model, _undetermined=undetermined, _data=self.sample,
@@ -234,12 +251,13 @@ class MixedProblem(MixedMap, ContinuousProblem):
     def _boundary(self, zeros: list[float]) -> list[str]:
         findings = [
             f"on the boundary, with no variance between the groups of {self.model._factor_name(j)}"
-            if j or count == self.q
+            if count == self.widths[j]
             else "on the boundary, with a singular covariance of the intercept and the slopes"
+            + f" of {self.model._factor_name(j)}" * (j > 0)
             for j, count in enumerate(zeros)
             if count
         ]
-        return findings + ["this is the plain regression"] * (sum(zeros) == self.q + len(zeros) - 1)
+        return findings + ["this is the plain regression"] * (sum(zeros) == sum(self.widths))
 
     def _errors(self, simulated: monte_carlo.Simulated) -> dict[str, Any]:
         each = self.public(FIRST.repeat(len(simulated.thetas)), simulated.thetas)[0]

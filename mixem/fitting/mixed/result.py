@@ -70,7 +70,8 @@ class MixedFit(Estimated):
     def _heading(self) -> str:
         groups = " x ".join(f"{count:,}" for count in self._counts)
         response = family_text(self._model.response, 1)
-        return f"MixedModel of {response}: n = {self._total:,.10g}, groups = {groups}"
+        method = ", by REML" * self._model._is_restricted
+        return f"MixedModel of {response}{method}: n = {self._total:,.10g}, groups = {groups}"
 
     def _sections(self, theta: Floats) -> Iterator[tuple[str, list[_Quantity]]]:
         model = self._model

@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from mixem._support.types import Floats, Indices, Mask
+from mixem._support.types import Floats, Indices, Mask, Random
 from mixem.fitting.continuous import affordable_starts
 from mixem.fitting.mixed.em_map import IS_SEPARATED, MixedMap
 from mixem.solvers.base import Point
@@ -21,22 +21,30 @@ _DEVIATIONS = np.array([3, 0.1, 1, 0.3])
 _STARTS_PER_VARIANCE = 3
 
 
+def _random_shapes(rng: Random, count: int, q: int) -> Floats:
+    roots = rng.normal(size=(count, q, q)) * 0.1 ** np.arange(q).clip(max=1)
+    roots /= np.linalg.norm(roots, axis=(1, 2), keepdims=True)
+    roots[:2] = np.eye(q)
+    return np.asarray(roots.reshape(count, -1))
+
+
 @cache
-def _random_roots(q: int, n_factors: int) -> Floats:
+def _random_roots(widths: tuple[int, ...]) -> Floats:
     """Each start's roots in one row. The first two are multiples of the identity, and the others
     have most of their variance along a random direction."""
-    rng, count = np.random.default_rng(0), _STARTS_PER_VARIANCE * (q + n_factors - 1)
-    first = rng.normal(size=(count, q, q)) * 0.1 ** np.arange(q).clip(max=1)
-    first /= np.linalg.norm(first, axis=(1, 2), keepdims=True)
-    others = rng.choice([1, 0.1], (count, n_factors - 1))
-    first[:2], others[:2] = np.eye(q), 1
-    roots = np.hstack([first.reshape(count, -1), others])
+    rng, count = np.random.default_rng(0), _STARTS_PER_VARIANCE * sum(widths)
+    shapes = [_random_shapes(rng, count, widths[0])]
+    sizes = rng.choice([1, 0.1], (count, len(widths) - 1))
+    sizes[:2] = 1
+    for size, q in zip(sizes.T, widths[1:], strict=True):
+        shapes.append(size[:, None] * (_random_shapes(rng, count, q) if q > 1 else 1))
+    roots = np.hstack(shapes)
     return np.asarray(roots * np.resize(_DEVIATIONS, count)[:, None])
 
 
 def further_starts(problem: MixedMap, point: Point, is_open: Mask) -> tuple[Indices, Floats]:
     """Each start's data set and theta. `point` has the first optimum of each set."""
-    roots = _random_roots(problem.q, problem.n_factors)
+    roots = _random_roots(problem.widths)
     place = slice(problem.p, problem.p + roots.shape[1])
     is_open = is_open & ~problem.held[place].all()
     is_open &= problem.notes(point)[:, IS_SEPARATED] == 0

@@ -50,6 +50,8 @@ def check_pair(small: Any, large: Any) -> None:
         np.array_equal(one[name], other[name], equal_nan=True) for name in one
     ):
         raise ValueError("small and large must be fits of the same data")
+    if isinstance(small.model, MixedModel):
+        continuous.check_restricted(small, large)
     if small.n_params >= large.n_params:
         raise ValueError(
             f"small is {_kind(small.model)} with {small.n_params} parameters, and large only "

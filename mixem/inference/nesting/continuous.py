@@ -95,6 +95,27 @@ def _factors(fit: ContinuousFit) -> list[Indices]:
     return [sorted_numbers(keys) for keys in fit._data._factors]
 
 
+def _fixed_effects(fit: ContinuousFit) -> list[tuple[bytes, list[float]]]:
+    """Each term's column, with its coefficient if that is held, in a canonical order."""
+    lines, coef = design(fit._data, fit.model._covariates), fit.model.params["coef"]
+    terms = zip(lines, coef.tolist(), _held(fit)["coef"].tolist(), strict=True)
+    return sorted((line.tobytes(), [value] * is_held) for line, value, is_held in terms)
+
+
+def check_restricted(small: ContinuousFit, large: ContinuousFit) -> None:
+    """Raise a ValueError if REML keeps two mixed models' likelihoods from being compared."""
+    if small.model._is_restricted != large.model._is_restricted:
+        raise ValueError(
+            "one fit is by REML and the other by maximum likelihood, so their likelihoods cannot "
+            "be compared: fit both with the same reml"
+        )
+    if small.model._is_restricted and _fixed_effects(small) != _fixed_effects(large):
+        raise ValueError(
+            "REML fits with different covariates or held coefficients cannot be compared, since "
+            "each has the likelihood of other residuals: fit both with reml=False"
+        )
+
+
 def mixed_model_caveats(small: ContinuousFit, large: ContinuousFit) -> Iterator[str]:
     """What makes the chi-squared p-value inexact. NotChiSquared says why there is none."""
     null, alternative = small.model, large.model
@@ -107,8 +128,8 @@ def mixed_model_caveats(small: ContinuousFit, large: ContinuousFit) -> Iterator[
         if not any(alike):
             raise NotChiSquared(f"{NOT_NESTED}: it has a grouping factor that large lacks")
         places.append(alike.index(True))
-    sloped = outer[:, alternative._sloped] if places[0] == 0 else outer[:, :1]
-    require_span(inner[:, null._sloped], sloped, "random slopes")
+    for sloped, place in zip(null._all_sloped, places, strict=True):
+        require_span(inner[:, sloped], outer[:, alternative._all_sloped[place]], "random slopes")
     held = _held(large)
     if held["coef"].any() and not np.array_equal(inner, outer):
         raise NotChiSquared(f"{NOT_NESTED}, which has other covariates and holds some coefficients")
@@ -140,8 +161,8 @@ def _require_covariances(small: ContinuousFit, large: ContinuousFit, places: lis
     null, alternative = small.model, large.model
     values = dict(null._layout.params(null._theta))
     matrices = [np.zeros(matrix.shape) for matrix in alternative.params["covariance"]]
-    names = alternative._effect_names(0)
     for factor, (matrix, place) in enumerate(zip(null.params["covariance"], places, strict=True)):
+        names = alternative._effect_names(place)
         if set(own := null._effect_names(factor)) <= set(names):
             at = [names.index(name) for name in own]
             matrices[place][np.ix_(at, at)] = matrix

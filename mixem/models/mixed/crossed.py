@@ -49,8 +49,8 @@ class Laplace:
     def __init__(self, crossing: Crossing, values: Values) -> None:
         rows, self.pattern = crossing.rows, crossing.pattern
         self.rows, self.places, self.dispersion = rows, crossing.places, values.dispersion
-        others = [np.full(len(rows.y), root[0, 0]) for root in values.roots[1:]]
-        self.z = np.vstack([np.einsum("ab,an->bn", values.roots[0], rows.z), *others])
+        pairs = zip(values.roots, rows.designs, strict=True)
+        self.z = np.vstack([np.einsum("ab,an->bn", root, design) for root, design in pairs])
         self.fixed = rows.offset + combined(values.coef, rows.x)
         self._climb(crossing.last_mode)
         crossing.last_mode = self.mode
@@ -129,7 +129,7 @@ class Laplace:
             found.append((mode + step, covariance + outer(mode) + squares))
         return found
 
-    def expected(self, means: Sums) -> Expected:
+    def expected(self, means: Sums, is_restricted: bool = False) -> Expected:
         x, weighted = self.rows.x, self.rows.x * self.curvatures
         sides = np.array([self.pattern.summed(self.z, line) for line in weighted])
         crossed = self.pattern.columns.solved(
@@ -144,22 +144,26 @@ class Laplace:
             [(np.eye(own.shape[-1]) - own).sum(axis=0) for own in self.covariances],
         )
         require_finite(found.log_likelihood, found.gradient, *found.excesses)
-        return found
+        if not is_restricted:
+            return found
+        moves = self.pattern.columns.solved(self.factor, crossed, True).T
+        order = np.concatenate([places.ravel() for places in self.places])
+        return found._replace(sensitivities=np.ascontiguousarray(moves[order]))
 
 
 class NormalCrossed(Integral):
     """For a normal response the approximation is exact."""
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: Rows, is_restricted: bool) -> None:
         super().__init__(rows)
-        self.crossing = Crossing(rows)
+        self.crossing, self.is_restricted = Crossing(rows), is_restricted
 
     def _at_mode(self, values: Values) -> tuple[Laplace, Sums]:
         laplace = Laplace(self.crossing, values)
         return laplace, laplace.weighed(np.zeros((1, len(laplace.mode))))[1]
 
     def expected(self, values: Values) -> Expected:
-        found = Laplace.expected(*self._at_mode(values))
+        found = Laplace.expected(*self._at_mode(values), self.is_restricted)
         # The residuals' mean squares include the effects' uncertainty.
         found.terms[:, 0] += sum(map(np.trace, found.reliabilities)) / (2 * values.dispersion)
         return found

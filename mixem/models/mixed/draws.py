@@ -5,17 +5,8 @@ import numpy as np
 from mixem._support.types import Floats, Random
 from mixem.data.sample import Sample
 from mixem.families.regression.links import link_of
-from mixem.models.mixed.integral import Values
 from mixem.models.mixed.model import MixedModel
-from mixem.models.mixed.rows import Rows, combined
-
-
-def _standardised(model: MixedModel, sample: Sample) -> tuple[Rows, Values]:
-    """The rows and the parameters in the form in which all effects are standard normal."""
-    rows, (coef, _, *own), roots = model._rows(sample), model.params.values(), model._square_roots
-    rows = rows.rebased(combined(coef, rows.x), rows.x[:0], roots[0].T @ rows.z)
-    dispersion = rows.link.dispersion(float(own[0])) if own else 0.0
-    return rows, Values(coef[:0].copy(), [np.eye(len(rows.z)), *roots[1:]], dispersion)
+from mixem.models.mixed.rows import combined
 
 
 def conditional_predictor(model: MixedModel, sample: Sample, rng: Random) -> Floats:
@@ -25,7 +16,7 @@ def conditional_predictor(model: MixedModel, sample: Sample, rng: Random) -> Flo
     """
     from mixem.models.mixed.chains import Chains  # SciPy's sparse matrices are slow to import
 
-    rows, values = _standardised(model, sample)
+    rows, values = model._standardised(model._rows(sample))
     try:
         random_part = Chains(rows, rng).drawn_predictor(values)
     except np.linalg.LinAlgError as error:
@@ -36,8 +27,7 @@ def conditional_predictor(model: MixedModel, sample: Sample, rng: Random) -> Flo
 def drawn_responses(model: MixedModel, sample: Sample, count: int, rng: Random) -> Floats:
     """`(count, n)`: so many sets of responses for the sample's rows, each with new effects."""
     rows, link = model._rows(sample), link_of(model.response)
-    first, *others = model._square_roots
-    designs = [first.T @ rows.z, *(np.full((1, len(sample)), root[0, 0]) for root in others)]
+    designs = model._loadings(rows)
     predictor = np.empty((count, len(sample)))
     predictor[:, rows.order] = combined(model.params["coef"], rows.x) + sum(
         rng.standard_normal((count, n_groups))[:, groups] * line

@@ -13,14 +13,20 @@ from mixem.models.mixed.effects import Effects, plain_key
 from mixem.models.mixed.model import MixedModel
 
 KEYS = ("response", "covariates", "covariate_levels", "slopes", "factors")
-OPTIONAL_KEYS = ("covariate_constants", "groups")  # from version 3
+OPTIONAL_KEYS = ("covariate_constants", "groups", "factor_slopes", "reml")  # from version 3
 
 
 def entries_of(model: MixedModel) -> dict[str, Any]:
     terms = model._covariates or Terms(0)
     names = terms.names or (terms.title and (terms.title,))
-    own = map(listed, (names, terms.levels, model.slopes, model.factors))
+    slopes = model.slopes if isinstance(model.slopes, dict) else {0: model.slopes}
+    first, *others = (list(slopes.get(factor, ())) for factor in range(model._n_factors))
+    own = map(listed, (names, terms.levels, first, model.factors))
     entries = dict(zip(KEYS, (described_family(model.response), *own), strict=True))
+    if any(others):
+        entries["factor_slopes"] = others  # of the factors after the first
+    if model._is_restricted:
+        entries["reml"] = True
     if terms.learnt:
         entries["covariate_constants"] = list(terms.learnt)
     if model._effects is not None:
@@ -40,16 +46,21 @@ def restored(document: Any) -> MixedModel:
     terms = restored_terms(document["covariates"], document["covariate_levels"], "covariates")
     terms = with_learnt(terms, document.get("covariate_constants", []))
     model, params = object.__new__(MixedModel), params_of(document)
+    if not isinstance(others := document.get("factor_slopes", []), list):
+        raise ValueError("its factor_slopes must be a list")
     model._build(
         family_from(document["response"]),
         terms if terms.width else None,
-        document["slopes"],
+        dict(enumerate([document["slopes"], *others])),
         params,
     )
     factors = checked_names(document["factors"], "factors")
     if factors is not None and len(factors) != model._n_factors:
         raise ValueError(f"its factors must be null or {model._n_factors} different names")
-    model = model._with(factors=factors)
+    is_restricted = document.get("reml", False)
+    if not isinstance(is_restricted, bool) or (is_restricted and model._own != ("variance",)):
+        raise ValueError("its reml must be false, or true for a normal response")
+    model = model._with(factors=factors, _is_restricted=is_restricted)
     return _with_groups(model, document["groups"]) if "groups" in document else model
 
 

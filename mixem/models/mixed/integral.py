@@ -31,6 +31,8 @@ class Expected(NamedTuple):
     # These two are of the normal approximation at the mode.
     information: Floats  # on the coefficients
     reliabilities: list[Floats]  # I less the covariance of u
+    # For REML: minus the derivatives of all means of u in the coefficients, (effects, p).
+    sensitivities: Floats | None = None
 
 
 Effects = list[tuple[Floats, Floats]]  # for each factor, the groups' means of u and of u u'

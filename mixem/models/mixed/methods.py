@@ -21,9 +21,9 @@ def simulation(rows: Rows, rng: Random) -> Simulation:
     return Chains(rows, rng)
 
 
-def calculation(rows: Rows, accuracy: float) -> Integral:
+def calculation(rows: Rows, accuracy: float, is_restricted: bool = False) -> Integral:
     if len(rows.counts) == 1:
         return Quadrature(rows, accuracy)
     from mixem.models.mixed.crossed import NormalCrossed
 
-    return NormalCrossed(rows)
+    return NormalCrossed(rows, is_restricted)

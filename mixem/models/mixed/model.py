@@ -1,7 +1,8 @@
 """The generalised linear mixed model (NKM 4.1.1)."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
+from itertools import compress
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -10,49 +11,36 @@ from numpy.typing import ArrayLike
 from mixem._support import checks
 from mixem._support.description import Description, along, covariance_of, positive
 from mixem._support.gram import root_of
-from mixem._support.immutable import read_only
 from mixem._support.layout import Layout
 from mixem._support.types import Floats, Mask
 from mixem.data.conform import with_whole_counts
 from mixem.data.convert.arrays import ColumnNames, as_finite
 from mixem.data.sample import Sample
-from mixem.data.terms import Terms, covariate_labels
+from mixem.data.terms import Terms
 from mixem.families import Family, Normal
 from mixem.families.regression.links import link_of
 from mixem.models.continuous import ContinuousModel, checked_covariance
 from mixem.models.mixed.effects import Effects, effects_of, group_keys
 from mixem.models.mixed.integral import Values
 from mixem.models.mixed.methods import calculation, needs_simulation, simulation
-from mixem.models.mixed.rows import Rows, check_fields, design
+from mixem.models.mixed.rows import Rows, check_fields, combined, design
+from mixem.models.mixed.slopes import CheckedSlopes, Slopes, checked_slopes, sloped_by_factor
 
 NORMAL = Normal()
-_MOST_EFFECTS = 32  # whose covariance has 528 parameters
-Slopes = str | int | Iterable[str | int]
 
 
 @lru_cache(maxsize=64)
-def sloped_terms(slopes: tuple[str | int, ...], terms: Terms | None) -> Mask:
-    """Of the coefficients: those that vary between the first factor's groups."""
-    if terms is None and slopes:
-        raise ValueError("slopes names covariates, and there are none")
-    sloped = np.array([True, *(() if terms is None else terms.chosen(slopes, "slopes"))])
-    if sloped.sum() > _MOST_EFFECTS:
-        raise ValueError(f"slopes gives a group {sloped.sum()} effects, above {_MOST_EFFECTS}")
-    return read_only(sloped)
-
-
-@lru_cache(maxsize=64)
-def _layout_of(p: int, q: int, covariances: tuple[str, ...], others: tuple[str, ...]) -> Layout:
+def _layout_of(p: int, widths: tuple[int, ...], others: tuple[str, ...]) -> Layout:
     shapes: dict[str, tuple[int, ...]] = {"coef": (p,)}
-    shapes |= dict.fromkeys(covariances, (1, 1)) | dict.fromkeys(others, ())
-    shapes[covariances[0]] = (q, q)
+    shapes |= {f"covariance[{j}]": (q, q) for j, q in enumerate(widths)}
+    shapes |= dict.fromkeys(others, ())
     return Layout(0, shapes, tuple(shapes))
 
 
 class MixedModel(ContinuousModel):
     """A regression in which each group has normal effects of its own.
 
-    Each factor adds a random intercept to the predictor, and the first also random slopes. A fitted
+    Each factor adds a random intercept to the predictor, and may add random slopes. A fitted
     model keeps the effects of its groups, for `predict`. They play no part in `==`.
 
     Parameters
@@ -62,10 +50,11 @@ class MixedModel(ContinuousModel):
     coef
         `(p,)`, with the intercept first.
     covariance
-        One matrix for each factor, or a number for its variance. The first has the intercept, and
+        One matrix for each factor, or a number for its variance. Each has the intercept, and
         then the slopes in the order of `coef`.
     slopes
-        The covariates that have random slopes, by number from 0. A fitted model knows their names.
+        The covariates that have random slopes, by number from 0: those of the first factor, or a
+        dict from a factor's number to its covariates. A fitted model knows their names.
     **own
         The response's `variance`, `size` or `shape`, where it has one.
 
@@ -96,13 +85,14 @@ class MixedModel(ContinuousModel):
     __module__ = "mixem"
     _kind, _picture, _d = "a mixed model", "effects", 1
     response: Family
-    slopes: tuple[str | int, ...]
+    slopes: CheckedSlopes
     factors: ColumnNames = None
     _n_factors: int
     # A fit leaves these. For a slope on a covariate far from zero, the covariance matrix of the
     # intercept and the slope has lost digits that its square root still has.
     _effects: list[Effects] | None = None
     _roots: list[Floats] | None = None
+    _is_restricted = False  # it was fitted by REML, as a batch that starts from it then is
 
     def __init__(
         self,
@@ -128,7 +118,7 @@ class MixedModel(ContinuousModel):
             raise ValueError("covariance must be a list, with a matrix for each factor")
         self._set(
             response=response,
-            slopes=covariate_labels("slopes", slopes),
+            slopes=checked_slopes(slopes, len(given)),
             _covariates=terms or (Terms(len(coef) - 1) if len(coef) > 1 else None),
             _n_factors=len(given),
         )
@@ -145,8 +135,19 @@ class MixedModel(ContinuousModel):
         self._set(_theta=self._layout.join(np.zeros(0), arrays))
 
     @property
+    def _all_sloped(self) -> Mask:
+        """`(factors, coefficients)`: those that vary between each factor's groups."""
+        return sloped_by_factor(self.slopes, self._n_factors, self._covariates).terms
+
+    @property
     def _sloped(self) -> Mask:
-        return sloped_terms(self.slopes, self._covariates)
+        """Those of the first factor."""
+        return self._all_sloped[0]  # type: ignore[no-any-return]
+
+    @property
+    def _widths(self) -> tuple[int, ...]:
+        """How many effects a group of each factor has."""
+        return sloped_by_factor(self.slopes, self._n_factors, self._covariates).widths
 
     @property
     def _covariances(self) -> tuple[str, ...]:
@@ -158,13 +159,13 @@ class MixedModel(ContinuousModel):
 
     @property
     def _layout(self) -> Layout:
-        p, q = len(self._sloped), int(np.count_nonzero(self._sloped))
-        return _layout_of(p, q, self._covariances, self._own)
+        terms, widths = sloped_by_factor(self.slopes, self._n_factors, self._covariates)
+        return _layout_of(terms.shape[1], widths, self._own)
 
     @property
     def _form(self) -> tuple[Any, ...]:
         terms = self._covariates and (self._covariates.headings, self._covariates.levels)
-        return self.response, terms, tuple(self._sloped), self._n_factors, self.factors
+        return self.response, terms, self._all_sloped.tolist(), self.factors
 
     def _shaped(self, theta: Floats) -> dict[str, Any]:
         own = self._layout.params(theta)
@@ -176,7 +177,7 @@ class MixedModel(ContinuousModel):
         return ["intercept"] if self._covariates is None else self._covariates.labels()
 
     def _effect_names(self, factor: int) -> list[str]:
-        return np.array(self._term_names)[self._sloped].tolist() if factor == 0 else ["intercept"]
+        return list(compress(self._term_names, self._all_sloped[factor]))
 
     def _factor_name(self, factor: int) -> str:
         if self.factors is not None:
@@ -222,29 +223,39 @@ class MixedModel(ContinuousModel):
         return sample._with(group=sample.group[:, order], _factor_names=self.factors)
 
     def _rows(self, sample: Sample, threads: int = 0) -> Rows:
-        return Rows(sample, self.response, self._covariates, self._sloped, threads)
+        return Rows(sample, self.response, self._covariates, self._all_sloped, threads)
 
     @property
     def _square_roots(self) -> list[Floats]:
         """Of the covariances."""
         return self._roots or [root_of(matrix) for matrix in self.params["covariance"]]
 
+    def _loadings(self, rows: Rows) -> list[Floats]:
+        """Each factor's design, for effects that are standard normal."""
+        return [root.T @ z for root, z in zip(self._square_roots, rows.designs, strict=True)]
+
+    def _standardised(self, rows: Rows) -> tuple[Rows, Values]:
+        """The rows and the parameters in the form in which all effects are standard normal.
+
+        With the roots in the designs, no digits cancel later for a covariate far from zero.
+        """
+        coef, _, *own = self.params.values()
+        rows = rows.rebased(combined(coef, rows.x), rows.x[:0], self._loadings(rows))
+        dispersion = rows.link.dispersion(float(own[0])) if own else 0.0
+        return rows, Values(coef[:0].copy(), [np.eye(q) for q in rows.widths], dispersion)
+
     def _posterior(self, sample: Sample, rows: Rows) -> list[Effects]:
         """For each factor, given the rows. A fitted group without a response there keeps the
         effects that it had in the fit."""
         if not len(rows.y):
             return [Effects([], np.zeros((0, q)), np.zeros((0, q))) for q in rows.widths]
-        (coef, _, *own), roots = self.params.values(), self._square_roots
-        # With the root in the design, no digits cancel later for a covariate far from zero.
-        rows = rows.rebased(coef @ rows.x, rows.x[:0], roots[0].T @ rows.z)
-        dispersion = rows.link.dispersion(float(own[0])) if own else 0.0
+        rows, values = self._standardised(rows)
         is_simulated = needs_simulation(self.response, self._n_factors, len(rows.z))
         rng = np.random.default_rng(0)
         integral = simulation(rows, rng) if is_simulated else calculation(rows, 1e-7)
-        values = Values(coef[:0].copy(), [np.eye(len(rows.z)), *roots[1:]], dispersion)
         keys = [group_keys(sample, rows, factor) for factor in range(self._n_factors)]
         try:
-            found = effects_of(keys, roots, integral.effects(values))
+            found = effects_of(keys, self._square_roots, integral.effects(values))
         except np.linalg.LinAlgError as error:
             raise ValueError(str(error)) from None
         for effects, fitted, group in zip(found, self._effects or [], rows.groups, strict=False):
@@ -325,13 +336,9 @@ class MixedModel(ContinuousModel):
         predictor = self.params["coef"] @ design(sample, self._covariates)
         if sample.group is not None:
             rows = self._rows(sample)
-            first, *others = (
-                effects.means[group]
-                for effects, group in zip(self._posterior(sample, rows), rows.groups, strict=True)
-            )
-            predictor += rows.as_given(
-                (first * rows.z.T).sum(axis=1) + sum(own[:, 0] for own in others)
-            )
+            factors = zip(self._posterior(sample, rows), rows.groups, rows.designs, strict=True)
+            parts = [(effects.means[group] * z.T).sum(axis=1) for effects, group, z in factors]
+            predictor += rows.as_given(np.sum(parts, axis=0))
         link = link_of(self.response)
         means: Floats = link.mean(predictor) * link.sizes(sample)
         return means

@@ -11,6 +11,7 @@ from mixem.data.convert.arrays import key_numbers
 from mixem.data.sample import Sample
 from mixem.data.terms import Terms
 from mixem.families.base import Family
+from mixem.families.growth.terms import covariates_of
 from mixem.families.regression.links import Link, link_of
 
 
@@ -36,17 +37,6 @@ def check_fields(sample: Sample, response: Family) -> None:
             raise ValueError(f"{fault.demand}, but {found}")
 
 
-def covariates_of(sample: Sample, terms: Terms | None) -> Floats | None:
-    """A column for each term but the intercept."""
-    if terms is None and sample.covariates is not None:
-        raise ValueError("the model has no covariates, but the sample has")
-    if terms is None:
-        return None
-    if sample.covariates is None:
-        raise ValueError("the model needs covariates: pass Sample(y, covariates=...)")
-    return terms.design(sample.covariates, sample._terms["covariates"], "covariates")
-
-
 def design(sample: Sample, terms: Terms | None) -> Floats:
     """A line for the intercept, and one for each term."""
     columns, ones = covariates_of(sample, terms), np.ones((1, len(sample)))
@@ -65,8 +55,8 @@ def sorted_numbers(keys: Array) -> Indices:
 
 
 class Rows:
-    """Sorted by the first factor. The predictor is `offset + coef @ x`, plus `effect @ z` for the
-    first factor and an effect for each of the others. A missing response has no weight."""
+    """Sorted by the first factor. The predictor is `offset + coef @ x`, plus `effects @ design`
+    for each factor, of which the first has `z`. A missing response has no weight."""
 
     @quietly
     def __init__(
@@ -87,7 +77,11 @@ class Rows:
         self.cells = np.array([self.link.encoded(self.y, sizes)[0], sizes, weights * is_seen])
         self.total = float(self.weights.sum())
         self.x = design(sample, terms).take(self.order, axis=1)
-        self.z, self.offset = self.x[sloped], np.zeros(n)
+        self.designs, self.offset = [self.x[terms] for terms in sloped], np.zeros(n)
+
+    @property
+    def z(self) -> Floats:
+        return self.designs[0]  # type: ignore[no-any-return]
 
     @property
     def is_normal(self) -> bool:
@@ -100,12 +94,13 @@ class Rows:
     @property
     def widths(self) -> list[int]:
         """How many effects a group of each factor has."""
-        return [len(self.z)] + [1] * (len(self.counts) - 1)
+        return [len(design) for design in self.designs]
 
-    def rebased(self, offset: Floats, x: Floats, z: Floats) -> Self:
+    def rebased(self, offset: Floats, x: Floats, designs: list[Floats]) -> Self:
         """A normal response gives up the offset once, so that its rounding is always the same."""
         rows = copy(self)
-        rows.offset, rows.x, rows.z = offset, np.ascontiguousarray(x), np.ascontiguousarray(z)
+        rows.offset, rows.x = offset, np.ascontiguousarray(x)
+        rows.designs = [np.ascontiguousarray(design) for design in designs]
         if self.is_normal:
             rows.offset, rows.cells = 0 * offset, self.cells.copy()
             rows.cells[0] = np.where(self.weights > 0, self.y - offset, 0)
