@@ -5,19 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixem._kernels.state_space.state_map import StateSpaceMap
 from mixem._support import interruptible, stacks
 from mixem._support.conditions import ON_BOUNDARY
 from mixem._support.gram import diagonals, mirrored
 from mixem._support.numerics import every
 from mixem._support.types import Array, Floats, Indices, Mask
-from mixem.data.conform import in_columns
 from mixem.data.sample import Sample
 from mixem.fitting.continuous import ContinuousFit
 from mixem.fitting.mixed.columns import observed
 from mixem.fitting.mixed.em_map import MixedMap
 from mixem.fitting.mixed.result import MixedFit
-from mixem.fitting.state_space.result import StateSpaceFit, with_weight, working
+from mixem.fitting.state_space.result import StateSpaceFit, working
 from mixem.inference.tangent import check_size, repeated
 from mixem.inference.uncertainty import IS_DEGENERATE, NOT_FINITE, SINGULAR, Inverse, Uncertainty
 from mixem.models.continuous import ContinuousModel
@@ -76,14 +74,13 @@ def _around(theta: Floats, basis: Floats) -> Floats:
 
 def _of_state_spaces(fit: StateSpaceFit, optima: Optima) -> Iterator[_Curvature]:
     model, moving, ids = fit.model, ~fit._too_few, np.arange(len(optima.theta))
-    sample = in_columns(optima.sample, model._d, model.columns, "init")
-    series = with_weight(sample, optima.threads, optima.bounds)
-    compiled = StateSpaceMap(series, model._m, model._theta, fit._held, False, fit._is_lifted)
+    compiled = fit._map_on(optima.sample, optima.bounds, optima.threads)
     problem, size = CompiledProblem(compiled, ids, compiled.size), compiled.size
     point = problem.evaluate(ids, working(compiled, ids, optima.theta.copy()))
     inverse = problem.precondition(repeated(point, size), np.tile(np.eye(size), (len(ids), 1)))
     inverse = mirrored(inverse.reshape(-1, size, size)) * np.outer(moving, moving)
     n_flat = int(model._distinct(moving & ~fit._held).sum()) - fit.n_params
+    n_flat -= 0 if fit._equal is None else fit._equal.n_lost
     for sets, basis in stacks.by_rank(*stacks.square_roots(inverse)):
         if not basis.size:
             continue
@@ -91,6 +88,7 @@ def _of_state_spaces(fit: StateSpaceFit, optima: Optima) -> Iterator[_Curvature]
         thetas = problem.repair(copies, _around(point.theta[sets], basis))
         ends, models = problem.evaluate(copies.ids, thetas), np.empty(thetas.shape)
         problem.apply("diagnose", ends, vector=models)
+        models[:, fit._held] = 0  # a diffuse variance is infinite, and has no differences
         scores, public = (_central(each, len(sets)) for each in (problem.score(ends), models))
         matrices, sizes = -scores @ stacks.transposed(basis), stacks.column_norms(public)[:, None]
         axes, values, _ = interruptible.svd(public / np.where(sizes > 0, sizes, np.inf), False)

@@ -31,7 +31,6 @@ from mixem.inference.replicates import (
     resampled,
 )
 from mixem.inference.simulation import check_uncensored
-from mixem.inference.state_nesting import check_same_diffuse_part
 from mixem.models.mixed.draws import drawn_responses
 from mixem.models.mixed.methods import needs_simulation
 from mixem.models.mixed.model import MixedModel
@@ -88,8 +87,6 @@ def gains(
     progress: bool,
 ) -> Iterator[Floats]:  # fmt: skip
     """By batch: the larger model's gains in log-likelihood, in samples from the smaller one."""
-    if isinstance(small.model, StateSpace):
-        check_same_diffuse_part(small.model, large.model)
     cells = replicate_rows(small._data, "parametric", 1, small._total) * small.model._d
     for size in batch_sizes(count, cells, progress):
         if isinstance(small.model, StateSpace):

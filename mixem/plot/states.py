@@ -45,12 +45,20 @@ def _smoothed(
     model: StateSpace, sample: Sample, column: int | str, steps: int | None, ax: Any
 ) -> Any:
     (index, name), time = column_of(model, column), np.arange(len(sample))
+    if any(model._widths) or model._by_row:
+        if steps:
+            raise ValueError(
+                "a forecast needs the inputs or matrices of the later rows: leave out steps, and "
+                "draw the result of model.forecast or model.filter"
+            )
+        steps = 0
     steps = -(-len(time) // 10) if steps is None else checks.integer("steps", steps, 0)
-    (means, covariances), view = model.smooth(sample), model.params["observation"][index]
+    (means, covariances), view = model.smooth(sample), model.params["observation"][..., index, :]
     x = sample.x[:, index] if sample.upper is None else (sample.x[:, 0] + sample.upper) / 2
     ax, shown = axes_or_new(ax), time[:: -(-len(time) // MOST_POINTS)]
     ax.scatter(shown, x[shown], s=np.clip(3000 / len(shown), 2, 16), color="0.55", linewidths=0)
-    _band(ax, time, means @ view, covariances @ view @ view, "C0", "smoothed")
+    variances = np.einsum("...i,...ij,...j->...", view, covariances, view)
+    _band(ax, time, model._seen(means, sample)[:, index], variances, "C0", "smoothed")
     if steps:
         means, covariances = model.forecast(sample, steps)
         ahead = len(time) + np.arange(steps)

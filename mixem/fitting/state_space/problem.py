@@ -255,6 +255,6 @@ class StateSpaceProblem(ContinuousProblem):
         too_few[self.first_covariance] = has_few_series and ~held[self.first_covariance]
         return StateSpaceFit._of(
             estimates, index, findings, _model=model, _data=self.sample, _held=held,
-            _too_few=too_few, _has_lead_in=bool(has_lead_in), _longest=int(longest),
+            _too_few=too_few, _is_lifted=bool(has_lead_in), _longest=int(longest),
             _equal=self.equal,
         )  # fmt: skip

@@ -9,6 +9,7 @@ from mixem._support import interruptible
 from mixem._support.gram import outer
 from mixem._support.text import counted, listing
 from mixem._support.types import Floats, Indices, Mask
+from mixem.data.conform import in_columns
 from mixem.data.convert.arrays import column_name
 from mixem.data.sample import Sample
 from mixem.fitting.continuous import Estimated
@@ -36,12 +37,6 @@ def weighted_series(
         series = StateSeries(model, sample._rows(kept), threads, bounds, places)
     series.linear = linear_entries(model, held)
     return series
-
-
-def with_weight(sample: Sample, threads: int = 0, bounds: Indices | None = None) -> StateSeries:
-    """The series that have any weight, for a model without inputs or matrices by row."""
-    model = StateSpace._blank(1, sample.x.shape[1], (0, 0))
-    return weighted_series(model, np.zeros(0, bool), sample, threads, bounds)
 
 
 def filled_theta(model: StateSpace) -> Floats:
@@ -110,21 +105,16 @@ def why_rounded(model: StateSpace, held: Mask, x: Floats, point: Point, moves: f
 
 class StateSpaceFit(Estimated):
     _too_few: Mask  # over a theta: a free covariance of the first state, with few series to go by
+    _is_lifted: bool  # it has a lead-in: see _kernels/state_space/state_map.pyx
     _longest: int
     _equal: Constraints | None = None  # released pickles have none
 
-    @cached_property
-    def _is_lifted(self) -> bool:
-        """Whether it has a lead-in: see _kernels/state_space/state_map.pyx."""
-        model = self._model
-        if self._equal or any(model._widths) or model._by_row or model._is_diffuse.any():
-            raise ValueError(
-                "standard errors are not available for a state space with inputs, a diffuse "
-                "start, equal entries or matrices by row"
-            )
-        return self._has_lead_in
-
-    _has_lead_in: bool
+    def _map_on(self, sample: Sample, bounds: Indices, threads: int) -> StateSpaceMap:
+        """The EM map with this fit's constraints, on some data sets."""
+        model, held, ties = self._model, self._held, self._equal and self._equal.arrays()
+        sample = in_columns(sample, model._d, model.columns, "init")
+        series, values = weighted_series(model, held, sample, threads, bounds), filled_theta(model)
+        return StateSpaceMap(series, model._m, values, held, False, self._is_lifted, ties)
 
     @cached_property
     def n_params(self) -> int:  # type: ignore[override]

@@ -13,9 +13,11 @@ from mixem.data.fields import fields_where
 from mixem.data.units import as_numbers
 from mixem.inference.nesting import continuous, mixtures
 from mixem.inference.nesting.base import NotChiSquared
+from mixem.inference.nesting.state_spaces import check_same_diffuse_part
 from mixem.models.continuous import ContinuousModel
 from mixem.models.mixed.model import MixedModel
 from mixem.models.mixture import Mixture
+from mixem.models.state_space import StateSpace
 
 TABLES = fields_where(cut="table")  # the covariates and the concomitants, which may differ
 _SAME_OPTIMUM = 0.01  # of log-likelihood
@@ -63,6 +65,8 @@ def check_pair(small: Any, large: Any) -> None:
             "one response is of counts and the other continuous, so their likelihoods cannot be "
             "compared"
         )
+    if isinstance(null, StateSpace):
+        check_same_diffuse_part(null, alternative)
     if isinstance(null, Mixture) and null._declared is not None and alternative._declared is None:
         raise ValueError("small is no special case of large, whose rows are independent")
     for fit in small, large:

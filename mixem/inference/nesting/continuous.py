@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from mixem._support.types import Floats, Indices, Mask
-from mixem.data.series import Series
 from mixem.fitting.continuous import ContinuousFit
 from mixem.inference.nesting.base import (
     NOT_NESTED,
@@ -18,7 +17,9 @@ from mixem.inference.nesting.base import (
     require_span,
 )
 from mixem.inference.nesting.mixtures import family_caveats
+from mixem.inference.nesting.state_spaces import freed_entries
 from mixem.models.mixed.rows import design, sorted_numbers
+from mixem.models.state_series import StateSeries
 from mixem.models.state_space import COVARIANCES
 
 _UNIT_ROOT = 1 - 1e-8
@@ -26,11 +27,6 @@ _UNIT_ROOT = 1 - 1e-8
 
 def _held(fit: ContinuousFit) -> dict[str, Mask]:
     return dict(fit.model._layout.params(fit._held))
-
-
-def _freed(small: ContinuousFit, large: ContinuousFit) -> dict[str, Mask]:
-    """Of two models of one shape: the entries that only the smaller one holds."""
-    return dict(small.model._layout.params(small._held & ~large._held))
 
 
 def _require_held(small: ContinuousFit, large: ContinuousFit) -> None:
@@ -42,15 +38,15 @@ def state_space_caveats(small: ContinuousFit, large: ContinuousFit) -> Iterator[
     """What makes the chi-squared p-value inexact. NotChiSquared says why there is none."""
     if small.model._m != large.model._m:
         raise NotChiSquared("the models differ in their number of states")
+    params, freed, held = small.model.params, freed_entries(small, large), _held(large)
     _require_held(small, large)
-    params, freed, held = small.model.params, _freed(small, large), _held(large)
     if (
         freed["transition"].any()
         and abs(np.linalg.eigvals(params["transition"])).max() > _UNIT_ROOT
     ):
         raise NotChiSquared("small has a unit root, as in the Dickey-Fuller test")
     frees_start = freed["initial_mean"].any() or freed["initial_covariance"].any()
-    if frees_start and Series(small._data).weights.sum() < SCARCE_SERIES:
+    if frees_start and StateSeries(small.model, small._data).weights.sum() < SCARCE_SERIES:
         raise NotChiSquared(
             "only large estimates the first state's distribution, which so few series cannot tell: "
             "hold initial_mean and initial_covariance in both"
