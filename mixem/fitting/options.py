@@ -280,7 +280,11 @@ def _check_for_formula(family: Family, sample: Sample) -> None:
             f"the formula has covariates, which {family!r} does not take: use Regression(), or for "
             "another response the like of Regression(response=Poisson())"
         )
-    if sample.covariates is None and "covariates" in family._takes:
+    if (
+        sample.covariates is None
+        and "covariates" in family._takes
+        and "groups" not in family._traits
+    ):
         raise ValueError(
             "the formula has no covariates, which a Regression needs: use the family of its "
             "response, such as Normal() or Poisson()"

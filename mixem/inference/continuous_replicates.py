@@ -208,7 +208,9 @@ def _preparer(fit: ContinuousFit, threads: int | None, searches: bool) -> tuple[
     assert isinstance(model, MixedModel)
     is_simulated = needs_simulation(model.response, model._n_factors, int(model._sloped.sum()))
     options |= {"init": model if fixed else "auto", "tol": ROUGH_TOL if is_simulated else _TOL}
-    checked = MixedOptions.checked(model.response, model.slopes, **options)
+    checked = MixedOptions.checked(
+        model.response, model.slopes, reml=model._is_restricted, **options
+    )
     return partial(MixedProblem, checked), not is_simulated and model._n_factors == 1
 
 

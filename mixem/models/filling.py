@@ -35,7 +35,7 @@ def filled(model: Predictor, data: Any, method: str) -> Floats:
         raise ValueError("impute fills missing cells, and takes no sample with upper or window")
     x = sample.x.astype(float)
     wanted = np.isnan(x) | (method == "denoise")
-    rows = np.flatnonzero(wanted.any(axis=1))
+    rows = np.flatnonzero(wanted.any(axis=1) | ("groups" in model.family._traits))
     if message := sample._infinite_cell():
         raise ValueError(message)
     incomplete = sample._rows(rows)._with(x=x[rows])

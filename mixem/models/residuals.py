@@ -110,7 +110,8 @@ def _of_mixture(model: Mixture, sample: Sample, rng: Random) -> Floats:
         return of_mixture(log_weights[rows], model.family._tails(model.params, at, order), x, order)
 
     values = np.empty(sample.x.shape)
-    for rows in _blocks(len(sample), model.k * model._d):
+    needs_groups = "groups" in model.family._traits  # which a block might cut
+    for rows in [slice(None)] if needs_groups else _blocks(len(sample), model.k * model._d):
         block = sample._rows(rows)
         if not block._is_cut:
             values[rows] = _randomised(*tails_at(block.x, rows)[:3], rng)

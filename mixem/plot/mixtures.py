@@ -110,6 +110,8 @@ def _histogram(
 def _regressions(model: Mixture, column: int | str) -> list[Part]:
     """Those of that column. If the model has only one, `column` names a covariate instead."""
     parts = [part for part in parts_of(model.family, model.k) if "covariates" in part.family._takes]
+    if "groups" in model.family._traits:
+        raise ValueError("a MixedRegression has no picture: draw its lines from params['coef']")
     if not parts or model._d == 1:
         return parts
     return [part for part in parts if column_of(model, column)[0] in part.places(model._d)]

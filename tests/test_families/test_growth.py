@@ -248,3 +248,22 @@ def test_refusals():
         mixem.fit(chunks, FAMILY, k=2)
     with pytest.raises(ValueError, match="one for each group"):
         mixem.Nested(FAMILY, 2)
+
+
+def test_a_missing_response_is_predicted_from_all_rows_of_its_subject():
+    t = subjects()
+    model = mixem.fit(sample_of(t), FAMILY, k=1).model
+    own = {name: values[0] for name, values in model.params.items()}
+    mixed = mixem.MixedModel(slopes=[1], **own | {"covariance": [own["covariance"]]})
+    t.loc[::7, "y"] = np.nan
+    assert_allclose(model.impute(sample_of(t))[::7], mixed.predict(sample_of(t))[::7])
+
+
+@pytest.mark.filterwarnings("ignore::mixem.ConvergenceWarning")
+def test_residuals_of_many_rows_do_not_depend_on_the_other_subjects():
+    t = subjects(count=25_000)
+    model = mixem.fit(sample_of(subjects()), FAMILY, k=2).model
+    whole, few = (
+        mixem.fit(sample_of(rows), init=model, max_iter=0) for rows in (t, t[t.subject < 50])
+    )
+    assert_allclose(whole.residuals()[t.subject < 50], few.residuals())

@@ -223,3 +223,13 @@ def test_reml_refuses_groups_that_are_covariates_too():
     dummies = np.eye(18)[np.unique(SLEEP.group, return_inverse=True)[1]][:, 1:]
     with pytest.raises(ValueError, match="the covariates fit each group"):
         fit_mixed(Sample(SLEEP.x, covariates=dummies, group=SLEEP.group), reml=True)
+
+
+def test_the_bootstrap_refits_by_reml():
+    """In a balanced design REML is unbiased. Maximum likelihood would be a sixth too low."""
+    rng, group = np.random.default_rng(0), np.arange(120) // 20
+    fit = fit_mixed(
+        Sample(3 * rng.normal(size=6)[group] + rng.normal(size=120), group=group), reml=True
+    )
+    drawn = mixem.bootstrap(fit, replicates=2000, kind="parametric").replicates["covariance"][0]
+    assert drawn.mean() == pytest.approx(fit.model.params["covariance"][0].item(), rel=0.05)

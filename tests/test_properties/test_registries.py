@@ -25,7 +25,7 @@ def drawn(name, structure, n=150, seed=0):
 
 
 def test_the_cases_cover_the_registries():
-    assert set(FAMILIES) <= set(CASES)
+    assert set(FAMILIES) - {"mixed-regression"} <= set(CASES)  # which needs groups
     assert set(STRUCTURE_FIELDS) == {"independent", *STRUCTURES}
     assert set(get_args(Method)) == set(_METHODS)
 

@@ -15,7 +15,19 @@ LINES = [
     if "|" in line
 ]
 HEADER, _, *ROWS = ([cell.strip(' `"') for cell in line.split("|")[1:-1]] for line in LINES)
-EXAMPLES = {kind.__name__: CASES[name] for name, kind in FAMILIES.items()} | {
+
+
+class InGroups(Case):
+    def sample(self, n):
+        return remade(super().sample(n), group=np.arange(n) // 4)
+
+
+EXAMPLES = {kind.__name__: CASES[name] for name, kind in FAMILIES.items() if name in CASES} | {
+    "MixedRegression": InGroups(
+        mixem.Mixture(mixem.MixedRegression(), [1], coef=[[0, 1, 1]], covariance=[1], variance=[1]),
+        None,
+        ["covariates"],
+    ),
     "Normal": Case(mixem.Mixture(mixem.Normal(), [1], mean=[0], covariance=[1])),
     "StudentT": CASES["student-t with df"],
     "Binomial": Case(mixem.Mixture(mixem.Binomial(), [1], p=[0.3]), None, ["trials"]),
