@@ -24,6 +24,11 @@ class Description(NamedTuple):
     exists: Mask | bool = True  # False for the entries that are zero in every such model
     is_spherical: bool = False  # the diagonal entries of that covariance matrix are equal
     is_common: bool = False  # it is stored for each component, but is the same in all of them
+    inner: Sequence[int] = ()  # the inner components that its second axis runs over, if only some
+
+    def within(self, inner: Sequence[int]) -> Self:
+        """Return a copy for a parameter of those inner components."""
+        return self._replace(inner=inner)
 
     def prefixed(self, prefix: str) -> Self:
         """Return a copy whose terms begin with `prefix`, such as the name of a response."""

@@ -4,6 +4,7 @@ import argparse
 import inspect
 import re
 from collections.abc import Sequence
+from typing import Any
 
 from mixem.cli.data import column_list
 from mixem.data.files.spelling import spelt
@@ -56,8 +57,12 @@ def _family(words: str) -> Family:
             by_name["response"] = in_order.pop(0)
         if "response" in by_name:
             by_name["response"] = _family(str(by_name["response"]))
-        if "shared" in by_name:
-            by_name["shared"] = next(word for key, _, word in pairs if key == "shared").split("+")
+        by_name |= {key: word.split("+") for key, _, word in pairs if key in ("shared", "using")}
+    if name == "categorical":  # a number of codes, or the symbols
+        in_order = [
+            word.split("+") if "+" in word else _value(word) for k, _, word in pairs if not k
+        ]
+        by_name |= {key: word.split("+") for key, _, word in pairs if key and "+" in word}
     if name == "mixed-regression":  # whose settings are all lists of covariates
         in_order = [word.split("+") for key, _, word in pairs if not key]
         by_name = {key: word.split("+") for key, _, word in pairs if key}
@@ -123,6 +128,10 @@ def chosen_columns(arguments: argparse.Namespace) -> dict[str, object]:
 def _for_sample(family: Family, sample: Sample) -> Family:
     """With its shared covariates named as the file spells them, and without an intercept if the
     formula has none."""
+    if isinstance(family, Nested):
+        inner: Any = family.family
+        members = inner if hasattr(inner, "__len__") else [inner] * family.k
+        return Nested([_for_sample(member, sample) for member in members])
     if isinstance(family, MixedRegression):
         slopes, shared = (
             spelt([str(name) for name in labels], sample.covariate_names or ())
@@ -132,8 +141,11 @@ def _for_sample(family: Family, sample: Sample) -> Family:
     if not isinstance(family, Regression) or sample.covariates is None:
         return family
     intercept = family.intercept and sample._terms["covariates"].intercept is not False
-    shared = spelt([str(name) for name in family.shared], sample.covariate_names or ())
-    return Regression(intercept, response=family.response, shared=shared)
+    shared, using = (
+        spelt([str(name) for name in labels], sample.covariate_names or ())
+        for labels in (family.shared, family.using or ())
+    )
+    return Regression(intercept, response=family.response, shared=shared, using=using or None)
 
 
 def chosen_family(arguments: argparse.Namespace, sample: Sample) -> FamilyChoice:

@@ -180,7 +180,8 @@ class Sample(FormulaMethods):
         """Whether rows differ in their chance of lying in the window."""
         if (ends := self.__dict__["window"]) is None:
             return False
-        return isinstance(ends, np.ndarray) or not (self.trials is self.exposure is None)
+        are_alike = self.trials is self.exposure is self.covariates is None
+        return isinstance(ends, np.ndarray) or not are_alike
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         if copy is None:  # which NumPy 1 does not know

@@ -61,6 +61,7 @@ class Binding(NamedTuple):
     # coefficients. Standard errors need it under separation, to keep their differences short.
     ridge: float = 0.0
     is_tied: bool = False  # the engine replaces its M-step: see _kernels/engine/constraints.pxi
+    is_cut: bool = False  # the E-step is on intervals, of which the survey has only inner points
 
     def free(self, name: str) -> Mask:
         """The components in which a parameter is estimated."""

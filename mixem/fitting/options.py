@@ -18,10 +18,11 @@ from mixem.data.sample import Sample
 from mixem.data.sets import DataSets
 from mixem.families.base import Family
 from mixem.families.composite.unlike import checked_family
+from mixem.families.discrete.alphabets import with_declared_levels
 from mixem.fitting.equal import Equal, checked_constraints
 from mixem.fitting.fixed import checked_fixed
 from mixem.latent import Structure, latent_for
-from mixem.latent.gated_chain import GatedMarkov
+from mixem.latent.gated_chain import GatedMarkov, with_concomitants
 from mixem.latent.markov import Markov
 from mixem.models.kinds import model_of
 from mixem.models.mixture import Mixture
@@ -129,6 +130,7 @@ def checked_options(
         if family._covariates is not None:
             family._covariates.checked("covariates")
     else:
+        sample = with_declared_levels(family, sample)
         unsized, x = family, sample.x
         family = family if sized else family._sized(sample)
         sample = with_whole_counts(sample, family._count_columns(x.shape[1]))
@@ -137,7 +139,7 @@ def checked_options(
     family._check_fields(sample)
     solver = _as_solver(given["method"])
     declared = checked_latent(given["latent"], start)
-    declared = declared and declared._for_sample(sample)
+    declared = with_concomitants(declared, sample)
     sample._check_series(declared)
     if solver._draws and isinstance(declared, GatedMarkov):
         raise ValueError(f"method {solver._name!r} is not for transitions with concomitants")

@@ -33,10 +33,6 @@ class Structure(Immutable, ABC):
     def _latent_for(self, sample: Sample) -> "Latent":
         return self._latent()
 
-    def _for_sample(self, sample: Sample) -> "Structure":
-        """With what the fields of a sample that is to be fitted add to it."""
-        return self
-
     def _for_start(self, params: Params) -> Self:
         """With what else a starting model's parameters tell."""
         return self

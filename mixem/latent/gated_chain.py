@@ -4,7 +4,7 @@ The concomitants of a row govern the move into it. _kernels/structures/gated_mar
 steps, which take each state's moves for a gate.
 """
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from mixem.data.sample import Sample
 from mixem.data.terms import Terms
 from mixem.data.units import units_of
 from mixem.latent import gate
-from mixem.latent.base import Latent, rule_out_other_labels
+from mixem.latent.base import Latent, Structure, rule_out_other_labels
 from mixem.latent.chain import Chain
 from mixem.latent.markov import Markov
 from mixem.prior import Prior
@@ -46,9 +46,6 @@ class GatedMarkov(Markov):
     def _meaning(self) -> tuple[Any, ...]:
         return *super()._meaning, self.terms[:3]
 
-    def _for_sample(self, sample: Sample) -> Self:
-        return self
-
     def design(self, sample: Sample) -> Floats:
         """NaN where a series' first row has it."""
         if sample.concomitants is None:
@@ -65,6 +62,13 @@ class GatedMarkov(Markov):
     def _latent_for(self, sample: Sample) -> Latent:
         self.design(sample._rows(slice(0)))
         return GatedChain(self)
+
+
+def with_concomitants(declared: Structure | None, sample: Sample) -> Structure | None:
+    """The structure to fit to a sample, whose concomitants govern the moves of a chain."""
+    if type(declared) is not Markov or sample.concomitants is None:
+        return declared
+    return GatedMarkov(declared, sample._terms["concomitants"].checked("concomitants"))
 
 
 class GatedChain(Chain):

@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 
 from mixem._support import checks
 from mixem._support.types import Mask, Params
-from mixem.data.sample import Sample
 from mixem.latent.base import Latent, Structure
 from mixem.latent.chain import Chain
 
@@ -81,13 +80,6 @@ class Markov(Structure):
 
     def _latent(self) -> Latent:
         return Chain(self, self.stationary, self.allowed)
-
-    def _for_sample(self, sample: Sample) -> Structure:
-        from mixem.latent.gated_chain import GatedMarkov  # which is a subclass
-
-        if sample.concomitants is None:
-            return self
-        return GatedMarkov(self, sample._terms["concomitants"].checked("concomitants"))
 
     def _for_start(self, params: Params) -> Self:
         """EM leaves a zero where it is, so that move is forbidden."""

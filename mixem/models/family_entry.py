@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mixem._support import checks
 from mixem._support.layout import MOST_COMPONENTS
 from mixem.data.terms import restored_terms, with_learnt
 from mixem.families import (
@@ -20,6 +21,11 @@ from mixem.families.composite.unlike import Unlike
 DEEPEST = 8  # lists within lists, and families within families
 _NEWER_FAMILIES = {"beta-binomial", "dirichlet-multinomial"}
 _NEWER_SETTINGS = {"response", "shared", "covariate_levels"}
+_NEWEST_SETTINGS = {"covariate_constants", "using", "levels"}
+_NEWEST_FAMILIES = {
+    "nested", "mixed-regression", "weibull regression", "log-normal regression",
+    "exponential regression", "beta-binomial regression",
+}  # fmt: skip
 
 
 def described_family(family: Family) -> Any:
@@ -41,13 +47,18 @@ def described_family(family: Family) -> Any:
         settings["response"] = described_family(family.response)
     if isinstance(family, Regression | MixedRegression) and family._covariates is not None:
         # The name of a single series is kept only if a setting refers to it.
-        title, chosen = family._covariates.title, (*family.shared, *settings.get("slopes", ()))
+        title, chosen = (
+            family._covariates.title,
+            (*family.shared, *settings.get("slopes", ()), *settings.get("using", ())),
+        )
         terms = {
             "covariates": family._covariates.names or (title,) * (title in chosen),
             "covariate_levels": family._covariates.levels,
             "covariate_constants": family._covariates.learnt,
         }
         settings |= {name: list(own) for name, own in terms.items() if own}
+        if "using" in settings:  # whose coefficients do not tell it
+            settings["covariate_count"] = family._covariates.width
     return {"name": names[type(family)], **settings}
 
 
@@ -55,7 +66,8 @@ def oldest_version(described: Any) -> int:
     """The first version of the format that can hold a family."""
     if isinstance(described, list):
         return max(map(oldest_version, described), default=1)
-    if "covariate_constants" in described or described["name"] in ("nested", "mixed-regression"):
+    names = {described["name"], f"{described.get('response', {}).get('name')} regression"}
+    if described.keys() & _NEWEST_SETTINGS or names & _NEWEST_FAMILIES:
         return 3
     is_newer = described["name"] in _NEWER_FAMILIES or described.keys() & _NEWER_SETTINGS
     is_infinite = described.get("value") in ("inf", ["inf"])
@@ -86,7 +98,8 @@ def family_from(settings: Any, depth: int = 0) -> Any:
         settings["response"] = family_from(settings["response"], depth + 1)
     if name in ("regression", "mixed-regression"):
         given = [settings.pop(entry, None) for entry in ("covariates", "covariate_levels")]
-        terms = restored_terms(given[0], given[1], "covariates")
+        width = checks.integer("covariate_count", settings.pop("covariate_count", 0), 0)
+        terms = restored_terms(given[0], given[1], "covariates", min(width, MOST_COMPONENTS))
         terms = with_learnt(terms, settings.pop("covariate_constants", []))
         return FAMILIES[name](**settings)._with(_covariates=terms)
     return FAMILIES[name](**settings)

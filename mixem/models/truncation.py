@@ -33,6 +33,10 @@ class TruncatedDensity(CompositeDensity):
         self.inner, self.tail = CompositeDensity(layout, *arguments), 2 * layout.k
         super().__init__(layout, *arguments)
         self.sufficient = False
+        masks = [
+            getattr(cut.intervals, "is_information", np.zeros(cut.width, bool)) for cut in self.cut
+        ]
+        self.is_information = np.concatenate([np.zeros(1 + self.k, bool), *masks])
 
     def encode(self, batch: Batch) -> Batch:
         sample = batch.sample
@@ -45,6 +49,8 @@ class TruncatedDensity(CompositeDensity):
         sizes = {
             n: size for n in fields_where(cut="cell") if (size := getattr(sample, n)) is not None
         }
+        if sample.covariates is not None:
+            sizes["covariates"], self.terms = sample.covariates, sample._terms
         return batch.recoded(np.broadcast_to(0.0, (len(sample), 1)), parts, **sizes)
 
     def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
@@ -60,6 +66,9 @@ class TruncatedDensity(CompositeDensity):
             upper=np.full(len(sets), np.inf)
         )
         for name, sizes in rows.extras.items():
+            if name == "covariates":  # any will do, since such rows tell a regression nothing
+                ends = ends._with(covariates=sizes[:1].repeat(len(sets), 0), _terms=self.terms)
+                continue
             mean = (rows.totals(sizes) / rows.totals(np.ones(sizes.shape)))[sets]
             ends = ends._with(**{name: np.nan_to_num(np.ceil(mean) if name == "trials" else mean)})
         each = self.inner.encode(Batch(ends, 1, np.arange(len(sets) + 1)))
@@ -77,6 +86,8 @@ class TruncatedDensity(CompositeDensity):
         )
         if logs:
             options["log_density"] -= logs["log_density"]
+        if statistics:
+            expected[:, self.is_information] = 0
         results = seen - expected
         results[~np.isfinite(results[:, 0]), 0] = -np.inf
         if not statistics:

@@ -89,14 +89,15 @@ def lines(ax: Any, fit: Fit, parts: list[Part], column: int | str) -> None:
     limits = ax.get_ylim()
     for part in parts:
         family: Any = part.family
-        is_drawn = terms.sources(family.intercept) == index
+        is_drawn = (terms.sources(family.intercept) == index)[family._used]
         design, (coef, *own) = family._design(sample), part.params(model.params).values()
-        following = {} if levels else _following(design[rows], int(is_drawn.argmax()), along)
+        following = {}
+        if not levels and is_drawn.any():
+            following = _following(design[rows], int(is_drawn.argmax()), along)
         for place, c in enumerate(part.components):
             usual = np.average(design, axis=0, weights=sample._weights * posterior[:, c] + 1e-300)
-            moved = np.where(
-                is_drawn, terms.design(grid, terms, "covariates", family.intercept), usual
-            )
+            on_grid = terms.design(grid, terms, "covariates", family.intercept)[:, family._used]
+            moved = np.where(is_drawn, on_grid, usual)
             for j, (curve, factor) in following.items():
                 moved[:, j] = curve if factor is None else curve * usual[factor]
             mean = family._predictors(coef, moved)[:, place]

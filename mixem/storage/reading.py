@@ -112,7 +112,8 @@ class _Records:
         if set(form) != {"example", *["allowed"] * isinstance(chain, Markov)}:
             raise ValueError("a form has only an example, and for a chain the moves allowed")
         if isinstance(chain, Markov):  # the example's zeros may be mere estimates
-            chain = Markov(stationary=chain.stationary, allowed=form["allowed"])
+            allowed = Markov(stationary=chain.stationary, allowed=form["allowed"]).allowed
+            chain = chain._with(allowed=allowed)
             if chain.allowed is not None and len(chain.allowed) != model._layout.k:
                 raise ValueError("its allowed moves must have a row for each state")
             return model._with(_declared=chain)

@@ -30,6 +30,10 @@ def examples():
     counts, cured = rng.poisson(2 + 8 * component), np.where(component, np.inf, life)
     censored = Sample(np.minimum(cured, end), upper=np.where(cured < end, cured, np.inf))
     lines = Sample(rng.normal(5 * component + terms.age + (site == "b")), covariates=terms)
+    times = np.exp(3 * component + 0.3 * terms.age.to_numpy()) * rng.weibull(4, N)
+    lifetimes = Sample(
+        times.clip(max=30), upper=np.where(times < 30, times, np.inf), covariates=terms
+    )
     return {
         "a normal response": (lines, mixem.Regression(shared=["site"]), {}),
         "another response": of_case("poisson regression"),
@@ -40,6 +44,9 @@ def examples():
         ),
         "counts in a window": (Sample(counts[counts > 0], window=(1, np.inf)), mixem.Poisson(), {}),
         "a cure fraction": (censored, [mixem.Gamma(), mixem.PointMass(np.inf)], {}),
+        "a censored response": (lifetimes, mixem.Regression(response=mixem.Weibull()), {}),
+        "Nested": of_case("nested"),
+        "equal": (lines, mixem.Regression(shared=["site"]), {"equal": ["variance"]}),
         "BetaBinomial": of_case("beta-binomial", 2000),
         "DirichletMultinomial": of_case("dirichlet-multinomial"),
         "values in fixed": (Sample(life), mixem.Normal(), {"fixed": {"mean": [None, 2]}}),
@@ -147,5 +154,5 @@ def test_marked_pairs_work_and_the_others_say_why_not(row, tmp_path, monkeypatch
         if mark == "yes":
             quiet(CHECKS[feature], sample, family, options, fit)
         else:
-            with pytest.raises(ValueError, match=CAUSES.get(feature, feature)):
+            with pytest.raises((ValueError, TypeError), match=CAUSES.get(feature, feature)):
                 CHECKS[feature](sample, family, options, fit)

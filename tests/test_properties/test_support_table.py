@@ -28,6 +28,15 @@ EXAMPLES = {kind.__name__: CASES[name] for name, kind in FAMILIES.items() if nam
         None,
         ["covariates"],
     ),
+    "Nested": Case(
+        mixem.Mixture(
+            mixem.Nested(mixem.Normal(), 2),
+            [1],
+            inner_weights=[[0.5, 0.5]],
+            mean=[[0, 5]],
+            covariance=[[1, 1]],
+        )
+    ),
     "Normal": Case(mixem.Mixture(mixem.Normal(), [1], mean=[0], covariance=[1])),
     "StudentT": CASES["student-t with df"],
     "Binomial": Case(mixem.Mixture(mixem.Binomial(), [1], p=[0.3]), None, ["trials"]),

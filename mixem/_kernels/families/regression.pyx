@@ -24,8 +24,9 @@ from mixem._kernels.support.arrays cimport flags, indices, matrix, require
 from mixem._kernels.support.decompositions cimport separated
 from mixem._kernels.support.runtime cimport add_scaled, dot
 from mixem._kernels.vector.structs cimport (
-    BINOMIAL, FULL, GAMMA, NEGATIVE_BINOMIAL, NORMAL, POISSON, PRODUCTS, REGRESSION, TERMS,
-    Components, Formula, Plan, factor_size, plain_components, plain_plan,
+    BETA_BINOMIAL, BINOMIAL, EXTREME_LOCATION, FULL, GAMMA, NEGATIVE_BINOMIAL, NORMAL,
+    NORMAL_LOCATION, POISSON, PRODUCTS, REGRESSION, TERMS, Components, Formula, Plan, factor_size,
+    plain_components, plain_plan,
 )
 from mixem._kernels.vector.sweep cimport result_size, row_work
 
@@ -36,6 +37,7 @@ cdef struct Regression:
     Formula response
     bint intercept
     bint has_parameter  # of the response
+    double power  # for a location-scale response: its parameter is 1 / sigma to this
     Py_ssize_t p  # covariates
     Py_ssize_t terms  # with the intercept
     Py_ssize_t n_shared
@@ -68,8 +70,11 @@ cdef struct Work:
 
 cdef dict RESPONSES = {
     "normal": NORMAL, "poisson": POISSON, "binomial": BINOMIAL, "gamma": GAMMA,
-    "negative binomial": NEGATIVE_BINOMIAL,
+    "negative binomial": NEGATIVE_BINOMIAL, "weibull": EXTREME_LOCATION,
+    "exponential": EXTREME_LOCATION, "log-normal": NORMAL_LOCATION,
+    "censored normal": NORMAL_LOCATION, "beta-binomial": BETA_BINOMIAL,
 }
+cdef dict POWERS = {"weibull": 1, "log-normal": -1, "censored normal": -2}
 
 
 cdef inline Cache cache_of(const Regression* family, double* cache) noexcept nogil:
@@ -106,6 +111,7 @@ cdef inline void products_of_terms(
 include "regression_rows.pxi"
 include "regression_coefficients.pxi"
 include "regression_normal.pxi"
+include "regression_censored.pxi"
 include "regression_generalized.pxi"
 
 
@@ -117,7 +123,9 @@ cdef void guess(const Operations* table, Context* _context, Point* point) noexce
     for c in range(k * family.intercept):
         point.theta[k + c * family.terms] = summary[MEAN]
     for c in range(table.size - k * family.has_parameter, table.size):
-        point.theta[c] = max(summary[VARIANCE], summary[LIMIT]) if family.response == NORMAL else 1
+        point.theta[c] = max(summary[VARIANCE], summary[LIMIT])
+        if family.response != NORMAL:
+            point.theta[c] = pow(point.theta[c], -family.power / 2)
 
 
 cdef void precondition(const Operations* table, Context* context, Point* point) noexcept nogil:
@@ -212,7 +220,8 @@ cdef class RegressionFamily(CompiledFamily):
         require(k > 0 and p > 0, "k or covariates")
         self.operations, family.response = table, RESPONSES[response]
         family.intercept, family.p, family.terms = intercept, p, terms
-        family.has_parameter = family.response not in (POISSON, BINOMIAL)
+        family.has_parameter = response not in ("poisson", "binomial", "exponential")
+        family.power = POWERS.get(response, 0)
         family.is_shared, family.n_shared = self.mask(is_shared, terms), is_shared.sum()
         if family.response == NORMAL:
             set_up_normal_response(family, k)
@@ -230,9 +239,12 @@ cdef class RegressionFamily(CompiledFamily):
         table.functions[<int>contract.CONSTRAIN] = constrain
         table.functions[<int>contract.UNDETERMINED] = undetermined
         table.functions[<int>contract.BIND], table.bytes = bind_regression, sizeof(Regression)
-        if family.response == NEGATIVE_BINOMIAL:
+        if family.response == NEGATIVE_BINOMIAL or family.response == BETA_BINOMIAL:
             table.functions[<int>contract.TO_WORKING] = between_size_and_dispersion
             table.functions[<int>contract.TO_PUBLIC] = between_size_and_dispersion
+        if response == "censored normal":
+            table.functions[<int>contract.RAISE_TO] = raise_last_variances
+            table.functions[<int>contract.FLOOR_UPDATE] = floor_last_variances
         self.row_work = row_work(&family.plan)
 
     cdef const unsigned char* mask(self, values, Py_ssize_t size) except? NULL:
@@ -271,9 +283,9 @@ cdef class RegressionFamily(CompiledFamily):
 
     def information(self, theta, results):
         """(k, terms, terms): on each component's coefficients, for a unit variance if the response
-        is normal."""
+        has a location and a scale."""
         cdef const Regression* family = &self.family
-        cdef Py_ssize_t k = self.operations.k, size = family.terms * family.terms, c
+        cdef Py_ssize_t k = self.operations.k, size = family.terms * family.terms, c, i
         cdef const double* model = matrix(theta, self.operations.size, 1)
         cdef const double* sums = matrix(results, 1, self.operations.statistics_size)
         information = np.empty((k, family.terms, family.terms))
@@ -283,6 +295,8 @@ cdef class RegressionFamily(CompiledFamily):
                 products_of_terms(family, moments_of(family, sums, c), family.p + 1, 1, out)
             else:
                 generalized_information(family, model, sums, c, out)
+                for i in range(size):
+                    out[i] /= inverse_scale(family, model, c) ** 2
             out += size
         return information
 

@@ -16,6 +16,8 @@ from mixem._kernels.vector.structs cimport extra_size
 
 cdef inline Range range_of(Formula response) noexcept nogil:
     """A gamma response whose shape has reached the ceiling has collapsed."""
+    if is_location_scale(response):
+        return Range(0, INFINITY, 1e-200, 1e200)
     return Range(0, INFINITY, 1e-100, 1e8) if response == GAMMA else dispersion_range()
 
 
@@ -50,6 +52,8 @@ cdef void generalized_prepare(
             factor[p + 1] = value if value > 0 else NAN
             if family.response == GAMMA:
                 point.coefficients[c] += value * log(value) - value - log_gamma_at(value)
+        if is_location_scale(family.response) and factor[p + 1] >= 0:
+            factor[p + 1] = inverse_scale(family, point.theta, c)
         for j in range(p + 2):
             if not isfinite(factor[j]):
                 point.coefficients[c] = NAN
@@ -85,11 +89,23 @@ cdef inline void generalized_information(
     products_of_terms(family, products, family.p, precision_of(family, theta, c), information)
 
 
+cdef inline double unit_of(
+    const Regression* family, const double* theta, Py_ssize_t c
+) noexcept nogil:
+    """The change of the predictor that multiplies the information by about e."""
+    cdef double sigma = 1 / inverse_scale(family, theta, c)
+    if family.response == NORMAL_LOCATION:
+        return 10 * sigma
+    return -sigma if family.response == EXTREME_LOCATION else 1
+
+
 cdef void safeguard(const Regression* family, Point* point, const Work* work) noexcept nogil:
     """Far from the optimum, an exponential outruns its parabola. So a step that would change the
     predictors by r changes them by log(1 + r) instead.
 
-    Under the log link that is exact for the intercept, by whose growth the rest is inflated.
+    Under the log link that is exact for the intercept, by whose growth the rest is inflated. So it
+    is for a Weibull response, in the log of the cumulative hazard. A normal one needs no such care
+    unless most rows are censored, so its unit is ten times its sigma.
     """
     cdef Py_ssize_t k = family.operations.k, terms = family.terms, c, j
     cdef const double* products = family.products + point.set * terms * terms
@@ -97,24 +113,26 @@ cdef void safeguard(const Regression* family, Point* point, const Work* work) no
     cdef double* step
     cdef double* length = work.information
     cdef double* growth = work.gradient
-    cdef double squares, inflation, reach, shortest = INFINITY
+    cdef double squares, inflation, reach, unit, shortest = INFINITY
+    cdef bint is_log = family.response not in (BINOMIAL, BETA_BINOMIAL, NORMAL_LOCATION)
     for c in range(k):
         step, sums, squares = work.step + c * terms, sums_of(family, point.statistics, c), 0
-        growth[c] = 0
-        if family.response != BINOMIAL and family.intercept and family.free_coef[c]:
+        growth[c], unit = 0, unit_of(family, point.theta, c)
+        if is_log and family.intercept and family.free_coef[c]:
             growth[c] = sums[0] / sums[family.p + 1] if sums[family.p + 1] > no_count() else 0
         step[0] -= growth[c]
+        growth[c] /= unit
         for j in range(terms):
             squares += step[j] * dot(products + j * terms, step, terms)
         inflation = 1 + max(growth[c], 0)
-        reach = sqrt(1e-200 if squares < 1e-200 else squares) / inflation
+        reach = sqrt(1e-200 if squares < 1e-200 else squares) / (inflation * fabs(unit))
         length[c] = log1p(reach) / reach / inflation
         shortest = min(shortest, length[c]) if isfinite(length[c]) else 0
     for c in range(k):
         step = work.step + c * terms
         for j in range(terms):
             step[j] *= shortest if family.n_shared else length[c]
-        step[0] += log1p(max(growth[c], -0.9))
+        step[0] += unit_of(family, point.theta, c) * log1p(max(growth[c], -0.9))
         for j in range(terms):
             step[j] = step[j] if isfinite(step[j]) else 0
 
@@ -132,6 +150,9 @@ cdef void update_parameter(
     cdef double improved, gradient, information
     point.update[place] = value
     if not (count > no_count() and family.free_parameter[c]):
+        return
+    if is_location_scale(family.response):
+        update_sigma(family, point, cache, terms, c)
         return
     if family.response == GAMMA:
         improved = gamma_shape_at(terms[0] / count, allowed.ceiling)
@@ -161,7 +182,10 @@ cdef void generalized_maximize(
         information = work.information + c * size
         generalized_information(family, point.theta, point.statistics, c, information)
         if family.ridge:
-            add_scaled(information, family.ridge, products, size)
+            add_scaled(
+                information, family.ridge * inverse_scale(family, point.theta, c) ** 2, products,
+                size,
+            )
         for j in range(terms):
             work.gradient[c * terms + j] = sums[j] * precision_of(family, point.theta, c)
     cdef Cache cache = find_step(family, context, point, &work)
@@ -172,7 +196,7 @@ cdef void generalized_maximize(
             update_parameter(family, point, &cache, c)
         covariance_of(family, cache.inverse, c, work.covariance, work.rest)
         cache.uncertainty[c] = INFINITY if cache.uncertainty[c] > 0 else (
-            dot(work.covariance, products, size)
+            dot(work.covariance, products, size) * inverse_scale(family, point.theta, c) ** 2
             * family.summary[point.set * SUMMARY_SIZE + ROW_WEIGHT]
         )
 
@@ -197,7 +221,8 @@ cdef void relative_variances(
 
 cdef void set_up_generalized(Regression* family, Py_ssize_t k) noexcept nogil:
     cdef Operations* table = &family.operations
-    family.plan = plain_plan(k, family.p + 2, REGRESSION, TERMS, False, False)
+    cdef Py_ssize_t width = family.p + 2 + is_location_scale(family.response)
+    family.plan = plain_plan(k, width, REGRESSION, TERMS, False, False)
     family.plan.formula, family.plan.variables = family.response, family.p
     table.functions[<int>contract.PREPARE] = generalized_prepare
     table.functions[<int>contract.SWEEP] = generalized_sweep
@@ -205,3 +230,5 @@ cdef void set_up_generalized(Regression* family, Py_ssize_t k) noexcept nogil:
     table.functions[<int>contract.TOL_FACTOR] = vague_factor
     if family.response == GAMMA:
         table.functions[<int>contract.VARIANCES] = relative_variances
+    elif family.power:
+        table.functions[<int>contract.VARIANCES] = squared_sigmas

@@ -12,22 +12,33 @@ from mixem._kernels.vector.structs cimport cell
 cdef struct Response:
     Formula formula
     const Formulas* family  # for its support; NULL for a normal response
+    bint on_logs  # these two are of a location-scale response
+    bint takes_zero
 
 
 cdef inline double rough_predictor(Formula response, double y, double size) noexcept nogil:
     """The one that a row suggests by itself. Half a count keeps it finite at the ends."""
     if response == GAMMA:
         return log(y)
-    return log((y + 0.5) / (size - y + 0.5 if response == BINOMIAL else size))
+    return log((y + 0.5) / (size - y + 0.5 if response in (BINOMIAL, BETA_BINOMIAL) else size))
 
 
 cdef inline double response_log_base(Formula response, double y, double size) noexcept nogil:
     """The part of the log-density that the vector code leaves out, as it has no parameter."""
     if response == GAMMA:
         return -log(y)
-    if response == BINOMIAL:
+    if response == BINOMIAL or response == BETA_BINOMIAL:
         return log_choose(size, y)
     return (y * log(size) if response == POISSON and y and size != 1 else 0) - log_factorial(y)
+
+
+cdef inline void copy_covariates(
+    const Encoder* encoder, const Encoding* request, Py_ssize_t first, Py_ssize_t stop, double* out
+) noexcept nogil:
+    cdef Py_ssize_t i, j
+    for j in range(encoder.table_width):
+        for i in range(first, stop):
+            out[j * request.rows.n + i] = cell(&request.table, i, j)
 
 
 cdef bint encode_regression(
@@ -36,12 +47,10 @@ cdef bint encode_regression(
     """A response that is missing or impossible is encoded as a zero, of size zero."""
     cdef const Response* response = <const Response*>encoder.details
     cdef double* out = request.points if request.columns == NULL else request.columns
-    cdef Py_ssize_t n = request.rows.n, p = encoder.table_width, i, j
+    cdef Py_ssize_t n = request.rows.n, p = encoder.table_width, i
     cdef double y, size
     cdef bint is_possible
-    for j in range(p):
-        for i in range(first, stop):
-            out[j * n + i] = cell(&request.table, i, j)
+    copy_covariates(encoder, request, first, stop, out)
     out += p * n
     for i in range(first, stop):
         out[i] = y = cell(&request.rows, i, 0)
@@ -68,6 +77,13 @@ cdef class RegressionEncoder(RowEncoder):
     def __cinit__(self, Py_ssize_t p, str formula, str family):
         cdef Py_ssize_t width = p + 1 + (family is not None)
         self.response.formula = RESPONSES[formula]
+        if is_location_scale(self.response.formula):
+            self.response.on_logs = formula != "censored normal"
+            self.response.takes_zero = formula == "exponential"
+            self.encoder = Encoder(
+                encode_intervals, &self.response, 1, p + 3, p + 3, p + 1, False, False, True, p
+            )
+            return
         if family is not None:
             self.response.family = formulas_named(family.encode())
         require((self.response.family == NULL) == (self.response.formula == NORMAL), "family")

@@ -5,12 +5,13 @@
 # predictor there, its slopes, and a dispersion. The extra statistics are those of a Newton step, in
 # the layouts of SUMS for a score and of PRODUCTS for an information, whose lower triangle is
 # filled.
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, log
 
 from mixem._kernels.vector.simd cimport if_greater, splat, vec, vmax, vmin
 from mixem._kernels.vector.structs cimport (
-    BINOMIAL, GAMMA, NEGATIVE_BINOMIAL, POISSON, PRODUCTS, SUMS, Components, Formula, MomentKind,
-    Plan, RowOutputs, extra_size, factor_size, statistic_size, terms_of,
+    BETA_BINOMIAL, BINOMIAL, EXTREME_LOCATION, GAMMA, NEGATIVE_BINOMIAL, NORMAL_LOCATION, POISSON,
+    PRODUCTS, SUMS, Components, Formula, MomentKind, Plan, RowOutputs, extra_size, factor_size,
+    statistic_size, terms_of,
 )
 
 
@@ -82,6 +83,81 @@ cdef inline void respond(
             joint[v] = joint[v] - dispersion * terms[2 * STRIDE + v]
 
 
+cdef void respond_beta_binomial(
+    const Tile* tile, double dispersion, const vec* y, const vec* predictor, vec* joint, vec* terms
+) noexcept nogil:
+    """The logit of the mean p is linear, and a + b is 1 / dispersion. The terms are the score and
+    the information of the predictor and of the dispersion. Both informations follow from the
+    variance, which is a binomial's times (1 + n dispersion) / (1 + dispersion)."""
+    cdef double size = 1 / dispersion
+    cdef Gap whole = gap_at(size)
+    cdef Gap at
+    cdef Dual successes, failures, total
+    cdef vec n, eta, p, q, shrink
+    cdef Py_ssize_t v
+    for v in range(tile.vectors):
+        n, eta = y[STRIDE + v], vmax(vmin(predictor[v], splat(200)), splat(-200))
+        q = splat(1) / (1.0 + vexp(eta))
+        p, total = q * vexp(eta), gamma_gap(&whole, n)
+        at = gaps_at(size * p, True)
+        successes = gamma_gap(&at, y[v])
+        at = gaps_at(size * q, True)
+        failures, shrink = gamma_gap(&at, n - y[v]), splat(1) / (1.0 + dispersion * n)
+        joint[v] = joint[v] + (successes.value + failures.value - total.value) + (
+            y[v] * vlog(p) + (n - y[v]) * vlog(q)
+        )
+        terms[v] = size * p * q * (successes.slope - failures.slope)
+        terms[STRIDE + v] = n * p * q * (1 + dispersion) * shrink
+        terms[2 * STRIDE + v] = size * size * (
+            total.slope - p * successes.slope - q * failures.slope
+        )
+        terms[3 * STRIDE + v] = n * (n - 1.0) * shrink * shrink * (0.5 / (1 + dispersion))
+
+
+cdef inline vec extreme_information(vec power, vec high, vec width) noexcept nogil:
+    """The observed information on the location: the mean `power` of exp(z) in the interval, less
+    its variance. That is an exponential variable, cut to a span s."""
+    cdef vec zero = splat(0)
+    cdef vec variance = if_greater(width, zero, splat(1), zero)
+    cdef vec is_bounded = if_greater(splat(700), high, width, zero)
+    cdef vec span, ratio
+    if any_greater(is_bounded, zero):
+        span = vmin(vmax(capped_exp(high) * -vexpm1(-width), splat(1e-100)), splat(300))
+        ratio = span / vexpm1(-span)
+        ratio = if_greater(span, splat(1e-3), 1.0 - ratio * ratio * vexp(-span), span * span * 0.083)
+        variance = if_greater(is_bounded, zero, ratio, variance)
+    return power - variance
+
+
+cdef inline void respond_in_intervals(
+    Formula formula, const Tile* tile, double rate, const vec* ends, const vec* predictor,
+    vec* joint, vec* terms,
+) noexcept nogil:
+    """For a location-scale response with the scale 1 / rate. The terms are the score and the
+    observed information of the predictor, and then those of the log of the scale. The last is that
+    of the predictor times 1 + z^2, whose mean is Fisher's if no row is censored."""
+    cdef Standard own = Standard(0, rate, log(rate), 0, 0, 0)
+    cdef vec zero = splat(0)
+    cdef vec low, high, width, score, information, z
+    cdef Terms found
+    cdef Py_ssize_t v
+    for v in range(tile.vectors):
+        low, high = ends[v] - predictor[v], ends[STRIDE + v] - predictor[v]
+        width = ends[2 * STRIDE + v]
+        found = interval_terms(formula, &own, low, high, width)
+        joint[v] = joint[v] + found.log
+        if formula == NORMAL_INTERVAL:
+            score, terms[2 * STRIDE + v] = found.first, found.second - 1.0
+            information = vmin(1.0 - (found.second - score * score), splat(1))
+        else:
+            score, terms[2 * STRIDE + v] = found.second - 1.0, found.third - found.first - 1.0
+            information = extreme_information(found.second, high * rate, width * rate)
+        z = rate * vmin(vmax(low, -low), vmax(high, -high))
+        information, z = vmax(information, zero), if_greater(splat(INFINITY), z, z, zero)
+        terms[v], terms[STRIDE + v] = rate * score, rate * rate * information
+        terms[3 * STRIDE + v] = information * (1.0 + z * z)
+
+
 cdef void regression_densities(
     const Plan* plan, const Components* model, Tile* tile, vec* latent
 ) noexcept nogil:
@@ -106,6 +182,12 @@ cdef void regression_densities(
             respond(POISSON, tile, own[1], y, predictor, joint, terms)
         elif plan.formula == BINOMIAL:
             respond(BINOMIAL, tile, own[1], y, predictor, joint, terms)
+        elif plan.formula == BETA_BINOMIAL:
+            respond_beta_binomial(tile, own[1], y, predictor, joint, terms)
+        elif plan.formula == NORMAL_LOCATION:
+            respond_in_intervals(NORMAL_INTERVAL, tile, own[1], y, predictor, joint, terms)
+        elif plan.formula == EXTREME_LOCATION:
+            respond_in_intervals(WEIBULL_INTERVAL, tile, own[1], y, predictor, joint, terms)
         else:
             respond(GAMMA, tile, own[1], y, predictor, joint, terms)
 

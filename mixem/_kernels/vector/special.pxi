@@ -77,14 +77,18 @@ cdef struct Gap:
     Dual product
 
 
-cdef inline Gap gap_at(double a) noexcept nogil:
+cdef inline Gap gaps_at(vec a, bint is_small) noexcept nogil:
+    """Any a up to 1e20 may be called small."""
     cdef Gap at
-    at.is_small, at.a = a < STIRLING_FROM, splat(a)
-    at.raised = splat(a + STIRLING_FROM * at.is_small)
+    at.is_small, at.a, at.raised = is_small, a, a + <double>(STIRLING_FROM * is_small)
     at.log_rise = vlog(at.raised / at.a)
     at.series = stirling(at.raised)
     at.product = rising(at.a)
     return at
+
+
+cdef inline Gap gap_at(double a) noexcept nogil:
+    return gaps_at(splat(a), a < STIRLING_FROM)
 
 
 cdef inline Dual gamma_gap(const Gap* at, vec h) noexcept nogil:

@@ -36,10 +36,13 @@ cdef enum Formula:
     WEIBULL_INTERVAL
     GAMMA_INTERVAL
     POLYA
-    POISSON  # these three, and the first, are a REGRESSION's
+    POISSON  # these three, the first, and those after NORMAL are a REGRESSION's
     BINOMIAL
     GAMMA
     NORMAL  # only a mixed model's
+    NORMAL_LOCATION
+    EXTREME_LOCATION
+    BETA_BINOMIAL
 
 # A component's statistics are its count, then these sums of z = x - center, posterior-weighted.
 cdef enum MomentKind:
@@ -286,7 +289,7 @@ cdef inline Py_ssize_t cells_of(const Plan* plan) noexcept nogil:
 
 
 cdef inline Py_ssize_t terms_of(Formula formula) noexcept nogil:
-    if formula == NEGATIVE_BINOMIAL:
+    if formula == NEGATIVE_BINOMIAL or formula > NORMAL:
         return 4
     if formula in (WEIBULL, WEIBULL_INTERVAL, POLYA, GAMMA):
         return 3

@@ -13,6 +13,7 @@ from mixem._support.types import Floats, Indices
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.data.windows import within
+from mixem.families.composite.parts import CONDITIONS
 from mixem.families.density import Density, Finish, Model
 
 # Rows in all, for each one seen. EM would count them all, and far in a tail never move. With
@@ -45,8 +46,9 @@ class CutDensity(Density):
     def encode(self, batch: Batch) -> Batch:
         sample = batch.sample
         ends = batch.recoded(within(sample, self.window).T)
-        if sample.trials is not None or sample.exposure is not None:
-            ends = ends.holding(ends.sample._with(trials=sample.trials, exposure=sample.exposure))
+        conditions = {name: getattr(sample, name) for name in CONDITIONS}
+        if any(values is not None for values in conditions.values()):
+            ends = ends.holding(ends.sample._with(**conditions, _terms=sample._terms))
         return self.intervals.encode(ends)
 
     def _within(self, model: Model, ends: tuple[float, float]) -> tuple[Floats, Floats]:

@@ -268,7 +268,11 @@ class Nested(BuiltIn):
         }
 
     def _describe_entries(self, names: list[Heading]) -> dict[str, Description]:
-        return {INNER_WEIGHTS: Description()} | self.family._describe_entries(names)
+        found = self.family._describe_entries(names)
+        for member in self._members_of(1):
+            for name in {*member.names.values()} - self._shared:
+                found[name] = found[name].within(member.components.tolist())
+        return {INNER_WEIGHTS: Description()} | found
 
     # What it takes of a sample is what the inner family takes.
 

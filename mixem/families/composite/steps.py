@@ -38,7 +38,16 @@ def _bound(part: Part, binding: Binding) -> Steps:
     floor = None if binding.floor is None else binding.floor[part.places(batch.d)]
     layout, fixed = part.layout(batch.d), part.fixed(binding.fixed)
     steps = family._bind(
-        Binding(survey, layout, fixed, prior, floor, binding.ridge, binding.is_tied)
+        Binding(
+            survey,
+            layout,
+            fixed,
+            prior,
+            floor,
+            binding.ridge,
+            binding.is_tied,
+            batch.sample._is_cut,
+        )
     )
     if "refine" in steps.overrides(textbook=False):
         raise ValueError(

@@ -1,17 +1,20 @@
 """Categorical and multinomial components, whose parameters are probabilities that sum to one."""
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from itertools import count
 from typing import Any, Self
 
 import numpy as np
 
 from mixem._kernels.families.discrete import CodeEncoder, CountEncoder, SimplexFamily
+from mixem._support import checks
 from mixem._support.description import Description
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly, some, stats
 from mixem._support.types import Floats, Indices, Mask, Params, Random
 from mixem.data.convert.arrays import ColumnNames
+from mixem.data.convert.levels import Names, level_name
 from mixem.data.sample import Sample
 from mixem.families.base import (
     BuiltIn,
@@ -39,12 +42,32 @@ def _checked_probabilities(p: Floats) -> Floats:
     return np.where(abs(total - 1) <= 1e-12, p, p / total)
 
 
+def _checked_levels(levels: Any) -> int | Names:
+    """A list of the codes 0, 1, ... becomes their number."""
+    if isinstance(levels, Iterable):
+        names = tuple(map(level_name, symbols := list(levels)))
+        if len(set(names)) < len(names):
+            raise ValueError(f"levels must all be different, not {levels!r:.60}")
+        is_codes = symbols == list(range(len(symbols)))
+        levels = len(names) if is_codes else names
+    count = len(levels) if isinstance(levels, tuple) else checks.integer("levels", levels, 1)
+    if count > MOST_LEVELS:
+        raise ValueError(f"there are {count:,} levels, and the limit is {MOST_LEVELS:,}")
+    return levels if isinstance(levels, tuple) else count
+
+
 class Categorical(Encoded):
     """Codes 0, 1, ..., or a table's categorical columns, with probabilities `p` `(k, d, levels)`.
 
     A column's levels go up to its highest code. Beyond them `p` is zero. Only levels that occur
     count in `n_params`.
     The conjugate `Prior` gives each component `shrinkage` (0.1) more rows like the data's average.
+
+    Parameters
+    ----------
+    levels
+        The alphabet of every column: the number of codes, or a list of the symbols in their order.
+        A symbol that the fitted rows lack is then known, and has a probability of about zero.
 
     Examples
     --------
@@ -61,9 +84,24 @@ class Categorical(Encoded):
     discrete = True
     _own_traits = frozenset({"adds", "extremes", "levels"})
     _used: Mask  # (d, levels)
+    levels: int | Names | None = None
+
+    def __init__(self, levels: int | Iterable[object] | None = None) -> None:
+        if levels is not None:
+            self._set(levels=_checked_levels(levels))
+
+    def _settings(self) -> dict[str, Any]:
+        listed = list(self.levels) if isinstance(self.levels, tuple) else self.levels
+        return {} if listed is None else {"levels": listed}
+
+    @property
+    def _n_levels(self) -> int | None:
+        return len(self.levels) if isinstance(self.levels, tuple) else self.levels
 
     @quietly
     def _sized(self, sample: Sample) -> Self:
+        if self._n_levels is not None:
+            return self._with(_used=np.ones((sample.x.shape[1], self._n_levels), bool))
         codes = is_count(sample.x) & (sample.x < MOST_LEVELS)
         if sample.weight is not None:
             codes &= sample.weight[:, None] > 0
@@ -77,7 +115,10 @@ class Categorical(Encoded):
         p = params["p"][:, None] if params["p"].ndim == 2 else params["p"]
         if p.ndim != 3 or len(p) != k or p.size == 0:
             raise ValueError(f"p must have shape ({k}, d, levels), not {params['p'].shape}")
+        if self._n_levels not in (None, p.shape[2]):
+            raise ValueError(f"p has {p.shape[2]} levels, but the family has {self._n_levels}")
         used = np.logical_or.accumulate(some(p > 0, 0)[:, ::-1], axis=1)[:, ::-1]
+        used |= self.levels is not None
         return self._with(_used=used), p.shape[1], {"p": _checked_probabilities(p)}
 
     def _free_entries(self, d: int) -> dict[str, Entries]:

@@ -2,13 +2,17 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from mixem._kernels.families.regression import RegressionFamily
 from mixem._support import interruptible
 from mixem._support.layout import Layout
 from mixem._support.types import Floats, Mask
 from mixem.data.sample import Sample
+from mixem.families.density import Density
 from mixem.families.gaussian.centers import CenteredDensity
-from mixem.families.regression.links import Link
+from mixem.families.regression.intervals import OnIntervals, OnPositiveCounts
+from mixem.families.regression.links import CensoredNormal, Link
 from mixem.families.table_density import Encoding, TableDensity
 
 
@@ -37,6 +41,14 @@ class RegressionDensity(TableDensity):
         encoder = self.link.encoder(len(self.is_shared) - self.intercept)
         return Encoding(encoder, sample.x, self.link.given_sizes(sample), self.design(sample))
 
+    def on_intervals(self) -> Density:
+        k, p = self.k, len(self.is_shared) - self.intercept
+        own = np.zeros((k, (self.width - 1) // k - 1), bool)
+        own[:, 1 + p : 2 + p * (p + 2)] = True  # the products behind the coefficients' information
+        own[:, 3 + p * (p + 2) :] = True
+        kind = OnIntervals if "upper" in self.link.cuts else OnPositiveCounts
+        return kind(self, np.r_[np.zeros(1 + k, bool), own.ravel()])
+
 
 class NormalRegressionDensity(RegressionDensity, CenteredDensity):
     """A row is its covariates and its response."""
@@ -44,3 +56,10 @@ class NormalRegressionDensity(RegressionDensity, CenteredDensity):
     @property
     def center_size(self) -> int:
         return len(self.is_shared) - self.intercept + 1
+
+    def on_intervals(self) -> Density:
+        """Only for predictions, since its statistics are not those of least squares."""
+        link = CensoredNormal(self.link.family)
+        return RegressionDensity(
+            self.layout, link, self.design, self.intercept, self.is_shared
+        ).on_intervals()

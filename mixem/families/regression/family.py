@@ -15,7 +15,7 @@ from mixem.data.terms import Terms, covariate_labels
 from mixem.families.base import BuiltIn, Entries, Family, Fault, Heading, described, require_all
 from mixem.families.gaussian.normal import Normal
 from mixem.families.regression.density import NormalRegressionDensity, RegressionDensity
-from mixem.families.regression.links import Link, link_of
+from mixem.families.regression.links import REGRESSION_LINKS, CensoredNormal, Link, link_of
 from mixem.families.regression.steps import RegressionSteps
 from mixem.families.steps import Binding, Steps
 from mixem.families.tails import Tails
@@ -27,19 +27,23 @@ class Regression(BuiltIn):
     """One column, whose distribution follows a linear function of the sample's `covariates`.
 
     The parameters are `coef` `(k, p)`, with the intercept first, and where the response has one its
-    `variance`, `size` or `shape` `(k,)`. A categorical covariate has a coefficient for each level
-    but its first.
+    `variance`, `size`, `shape` or `sigma` `(k,)`. A categorical covariate has a coefficient for
+    each level but its first.
 
     Parameters
     ----------
     intercept
         False makes each line go through the origin.
     response
-        `Normal()`; `Poisson()`, `NegativeBinomial()` or `Gamma()`, with the log link; or
-        `Binomial()` or `Bernoulli()`, with the logit. It takes the sample's `exposure` or `trials`
-        as that family does.
+        `Normal()`; `Poisson()`, `NegativeBinomial()` or `Gamma()`, with the log link; `Binomial()`,
+        `Bernoulli()` or `BetaBinomial()`, with the logit; or `Weibull()`, `LogNormal()` or
+        `Exponential()`, of which the log of the scale is linear. It takes the sample's `exposure`
+        or `trials` as that family does. Normal responses and lifetimes take `upper` and `window`.
+        Poisson, negative binomial and binomial ones take a window that leaves out only zero.
     shared
         The covariates whose coefficient all components share, by name or by number from 0.
+    using
+        The covariates that this response has, in the same way. By default it has all.
 
     Examples
     --------
@@ -61,10 +65,11 @@ class Regression(BuiltIn):
     __module__ = "mixem"
     _own_traits = BuiltIn._own_traits | {"floor"}
     parameters: tuple[str, ...] = ("coef", "variance")
-    _takes = frozenset({"covariates"})
+    _takes = frozenset({"covariates", "upper", "window"})
     intercept: bool
     response: Family = _NORMAL
     shared: tuple[int | str, ...] = ()
+    using: tuple[int | str, ...] | None = None
 
     def __init__(
         self,
@@ -72,15 +77,22 @@ class Regression(BuiltIn):
         *,
         response: Family = _NORMAL,
         shared: str | int | Iterable[str | int] = (),
+        using: str | int | Iterable[str | int] | None = None,
     ) -> None:
         checks.flag("intercept", intercept)
         labels = covariate_labels("shared", shared)
         self._set(intercept=bool(intercept), response=response, shared=labels)
+        if using is not None:
+            self._set(using=covariate_labels("using", using))
+            if not self.using:
+                raise ValueError(f"using is empty: without covariates, use {response!r} itself")
         if self._link.formula != "normal":
             self._set(
                 parameters=("coef", *self._link.parameters),
                 discrete=response.discrete,
-                _takes=self._takes | response._takes & {"trials", "exposure"},
+                _takes=frozenset({"covariates"})
+                | response._takes & ({"trials", "exposure"} | self._link.cuts),
+                _lowest=response._lowest,
                 _own_traits=BuiltIn._own_traits | response._traits & {"levels"},
             )
 
@@ -95,6 +107,7 @@ class Regression(BuiltIn):
             {"intercept": self.intercept}
             | response
             | ({"shared": list(self.shared)} if self.shared else {})
+            | ({"using": list(self.using)} if self.using else {})
         )
 
     @property
@@ -103,7 +116,7 @@ class Regression(BuiltIn):
 
     @property
     def _link(self) -> Link:
-        return link_of(self.response)
+        return link_of(self.response, REGRESSION_LINKS)
 
     @property
     def _terms(self) -> Terms:
@@ -111,15 +124,33 @@ class Regression(BuiltIn):
         return self._covariates
 
     @property
+    def _used(self) -> Mask | slice:
+        """Of the terms of all covariates, without the intercept."""
+        if self.using is None:
+            return slice(None)
+        return self._terms.chosen(self.using, "using", self.intercept)
+
+    @property
+    def _labels(self) -> list[str]:
+        """Of the coefficients."""
+        slopes = np.array(self._terms.labels(self.intercept)[self.intercept :], object)
+        return ["intercept"] * self.intercept + [*slopes[self._used]]
+
+    @property
     def _is_shared(self) -> Mask:
         """Of the coefficients."""
-        if not self.shared:  # as a small fit asks dozens of times
+        if not (self.shared or self.using):  # as a small fit asks dozens of times
             return np.zeros(self.intercept + len(self._terms.sources(self.intercept)), bool)
         slopes = self._terms.chosen(self.shared, "shared", self.intercept)
-        return np.concatenate([np.zeros(int(self.intercept), bool), slopes])
+        if slopes.sum() > slopes[self._used].sum():
+            raise ValueError(
+                f"shared has a covariate that is not in using={list(self.using or ())}"
+            )
+        return np.concatenate([np.zeros(int(self.intercept), bool), slopes[self._used]])
 
     def _design(self, sample: Sample) -> Floats:
-        return self._terms.design(*_covariates(sample), "covariates", self.intercept)
+        design = self._terms.design(*_covariates(sample), "covariates", self.intercept)
+        return design if self.using is None else design[:, self._used]
 
     def _sized(self, sample: Sample) -> Self:
         return self._with(_covariates=_covariates(sample)[1].checked("covariates"))
@@ -129,6 +160,12 @@ class Regression(BuiltIn):
         self._terms.coded(*_covariates(sample), "covariates")
         if not self._is_normal:
             self._link.family._sizes(sample)
+        if self.discrete and sample.window is not None:
+            low, high = sample.window
+            if np.any(np.ceil(low) > 1) or np.any(high < np.inf):
+                raise ValueError(
+                    "a regression of counts takes only the window (1, inf), which leaves out zero"
+                )
 
     def _outside(self, sample: Sample) -> list[Fault]:
         return self.response._outside(sample)
@@ -144,7 +181,9 @@ class Regression(BuiltIn):
         if coef.ndim != 2 or len(coef) != k or coef.shape[1] < least:
             raise ValueError(f"coef must have shape ({k}, p) with p from {least}, not {coef.shape}")
         terms = self._covariates
-        if terms is None or not (terms.names or terms.levels or terms.title):
+        if self.using is not None:
+            terms = terms if terms is not None and terms.width else _only(self.using)
+        elif terms is None or not (terms.names or terms.levels or terms.title):
             terms = Terms(coef.shape[1] - self.intercept)
         family = self._with(_covariates=terms)
         if len(is_shared := family._is_shared) != coef.shape[1]:
@@ -172,13 +211,14 @@ class Regression(BuiltIn):
             if self._is_normal
             else params
         )
-        return described(shown, [*map(Heading, self._terms.labels(self.intercept))])
+        return described(shown, [*map(Heading, self._labels)])
 
     def _describe_entries(self, names: list[Heading]) -> dict[str, Description]:
-        coef = along(self._terms.labels(self.intercept), is_tested=True)
+        coef = along(self._labels, is_tested=True)
         return {"coef": coef} | {name: positive(name) for name in self.parameters[1:]}
 
     def _locate(self, sample: Sample, threads: int = 1) -> Array:
+        sample = sample._as_exact(self._lowest)
         design, sizes = self._design(sample), self._link.given_sizes(sample)
         return self._link.encoder(design.shape[1]).points(sample.x, sizes, threads, design)
 
@@ -197,8 +237,13 @@ class Regression(BuiltIn):
         return kind(layout, self._link, self._design, self.intercept, self._is_shared)
 
     def _bind(self, binding: Binding) -> Steps:
-        labels = self._terms.labels(self.intercept)
-        return RegressionSteps(binding, self._density(binding.layout, 1), labels)
+        density = self._density(binding.layout, 1)
+        if self._is_normal and binding.is_cut:
+            link = CensoredNormal(self._link.family)
+            density = RegressionDensity(
+                binding.layout, link, self._design, self.intercept, self._is_shared
+            )
+        return RegressionSteps(binding, density, self._labels)
 
     def _predictors(self, coef: Floats, design: Floats) -> Floats:
         """(n, k)."""
@@ -239,3 +284,9 @@ def _covariates(sample: Sample) -> tuple[Floats, Terms]:
     if sample.covariates is None:
         raise ValueError("Regression needs covariates: pass Sample(y, covariates=...)")
     return sample.covariates, sample._terms["covariates"]
+
+
+def _only(labels: tuple[int | str, ...]) -> Terms:
+    """The fewest covariates that have these, for a model that was not fitted to any."""
+    names = tuple(label for label in labels if isinstance(label, str))
+    return Terms(len(names), names) if names else Terms(max(map(int, labels)) + 1)

@@ -8,15 +8,21 @@ from mixem._kernels.families.regression import RegressionEncoder
 from mixem._support.numerics import special
 from mixem._support.types import Floats, Params
 from mixem.data.sample import Sample
+from mixem.families.discrete.polya import BetaBinomial
+from mixem.families.gaussian.log_normal import LogNormal
 from mixem.families.gaussian.normal import Normal
 from mixem.families.tails import Tails, of_normal
 from mixem.families.univariate.base import Univariate
 from mixem.families.univariate.binomial import Bernoulli, Binomial
+from mixem.families.univariate.exponential import Exponential
 from mixem.families.univariate.gamma import Gamma
 from mixem.families.univariate.negative_binomial import (
     NegativeBinomial,
 )
 from mixem.families.univariate.poisson import Poisson
+from mixem.families.univariate.weibull import Weibull
+
+_INTERVALS = frozenset({"upper", "window"})
 
 
 class Link:
@@ -25,6 +31,7 @@ class Link:
     formula = "poisson"  # of the kernel
     is_log = True
     parameters: tuple[str, ...] = ()  # beside the coefficients
+    cuts = frozenset({"window"})  # the fields of a sample that cut its rows
 
     def __init__(self, family: Univariate) -> None:
         self.family = family
@@ -73,7 +80,7 @@ class _NegativeBinomial(Link):
 
 
 class _Gamma(Link):
-    formula, parameters = "gamma", ("shape",)
+    formula, parameters, cuts = "gamma", ("shape",), frozenset[str]()
 
     def dispersion(self, own: float) -> float:
         return own
@@ -86,10 +93,43 @@ class _Logit(Link):
     formula, is_log = "binomial", False
 
 
+class _BetaBinomial(_Logit):
+    """Its `size` is a + b."""
+
+    formula, parameters, cuts = "beta-binomial", ("size",), frozenset[str]()
+
+    def encoder(self, p: int) -> RegressionEncoder:
+        return RegressionEncoder(p, self.formula, "binomial")
+
+    def response(self, predictor: Floats, *own: Floats) -> Params:
+        return {"a": own[0] * self.mean(predictor), "b": own[0] * self.mean(-predictor)}
+
+
+class _Exponential(Link):
+    """Accelerated failure time: the log of the scale is linear."""
+
+    formula, cuts = "exponential", _INTERVALS
+
+    def response(self, predictor: Floats, *own: Floats) -> Params:
+        return dict(zip(self.family.parameters, (*own, np.exp(predictor)), strict=True))
+
+
+class _Weibull(_Exponential):
+    formula, parameters = "weibull", ("shape",)
+
+
+class _LogNormal(_Exponential):
+    formula, parameters = "log-normal", ("sigma",)
+
+    def response(self, predictor: Floats, *own: Floats) -> Params:
+        return {"mu": predictor, "sigma": own[0]}
+
+
 class _Identity(Link):
     """For a mixed model's kernels, to which its parameter is the precision."""
 
     formula, parameters, is_log = "normal", ("variance",), False
+    cuts = _INTERVALS
 
     def given_sizes(self, sample: Sample) -> None:
         return None
@@ -102,18 +142,29 @@ class _Identity(Link):
         return of_normal((sample.x[:, None] - predictor) / deviation, deviation)
 
 
+class CensoredNormal(_Identity):
+    """Rows that are intervals have no least squares."""
+
+    formula = "censored normal"
+
+
 LINKS: dict[type, type[Link]] = {
     Poisson: Link, NegativeBinomial: _NegativeBinomial, Gamma: _Gamma, Binomial: _Logit,
     Bernoulli: _Logit,
 }  # fmt: skip
 
 
-def link_of(response: Any) -> Link:
+REGRESSION_LINKS = LINKS | {
+    BetaBinomial: _BetaBinomial, Weibull: _Weibull, LogNormal: _LogNormal,
+    Exponential: _Exponential,
+}  # fmt: skip
+
+
+def link_of(response: Any, links: dict[type, type[Link]] = LINKS) -> Link:
+    """By default, only of the responses that mixed models have too."""
     if type(response) is Normal and response._settings() == {"covariance": "full"}:
         return _Identity(response)  # type: ignore[arg-type]
-    if type(response) not in LINKS:
-        raise ValueError(
-            "response must be Normal(), Poisson(), NegativeBinomial(), Gamma(), Binomial() or "
-            f"Bernoulli(), not {response!r:.60}"
-        )
-    return LINKS[type(response)](response)
+    if type(response) not in links:
+        *others, last = (f"{kind.__name__}()" for kind in (Normal, *links))
+        raise ValueError(f"response must be {', '.join(others)} or {last}, not {response!r:.60}")
+    return links[type(response)](response)

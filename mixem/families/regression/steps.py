@@ -14,6 +14,10 @@ _NO_VARIATION = (
     "is not identified, as the rows there lack that level or do not vary in it: correct or merge a "
     "rare level, or list the covariate in shared"
 )
+_ALL_CENSORED = (
+    "has no finite estimate, as the rows with that level are all censored on one side, or there "
+    "are none: drop the column, or merge the level with another"
+)
 
 
 class RegressionSteps(Steps):
@@ -34,7 +38,7 @@ class RegressionSteps(Steps):
         self.exact_em = self.is_normal and not is_shared
         self.start_steps = 2 if self.is_normal else 5
         free_parameter = binding.free(("coef", *density.link.parameters)[-1])
-        self.floored[:, 0] = free_parameter & self.is_normal
+        self.floored[:, 0] = free_parameter & ("variance" in density.link.parameters)
 
         center = survey.mean.copy()
         center[:, :-1] *= density.intercept
@@ -88,7 +92,9 @@ class RegressionSteps(Steps):
         information = kernel.information(theta.ravel(), np.ascontiguousarray(results))
         dependent = lacking(np.tile(products, (layout.k, 1, 1)))
         others = lacking(information / self.survey.row_weight[index]) & ~dependent
-        cause = _NO_VARIATION if self.is_normal else SEPARATION.format("covariates", "responses")
+        cause = SEPARATION.format("covariates", "responses")
+        if "upper" in self.density.link.cuts:
+            cause = _NO_VARIATION if self.is_normal else _ALL_CENSORED
         return [
             *finding(dependent, DEPENDENT.format("{}", "covariates")),
             *finding(others, "the coefficient of {} " + cause),

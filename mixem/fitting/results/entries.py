@@ -99,7 +99,8 @@ class Entries:
         description, shape = self.descriptions[name], self.layout.shapes[name]
         at = [*map(int, np.unravel_index(place - self.layout.slices[name].start, shape))]
         n_leading = len(at) - description.n_axes
-        inner = [f"inner {i}" for i in at[int(self.component[place] >= 0) : n_leading]]
+        numbers = at[int(self.component[place] >= 0) : n_leading]
+        inner = [f"inner {description.inner[i] if description.inner else i}" for i in numbers]
         return ": ".join(filter(None, [*inner, description.term(*at[n_leading:])]))
 
     def _named(self, name: str, places: list[int]) -> tuple[str, int]:

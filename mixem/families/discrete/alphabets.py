@@ -1,0 +1,50 @@
+"""The levels that `Categorical(levels=)` declares, applied to the columns of a sample."""
+
+from collections.abc import Iterator
+
+from mixem.data.conform import in_levels
+from mixem.data.convert.arrays import column_name
+from mixem.data.convert.levels import Values, are_numbers
+from mixem.data.sample import Sample
+from mixem.families.base import Family
+from mixem.families.composite.base import Composite
+from mixem.families.composite.independent import Independent
+from mixem.families.composite.nested import Nested
+from mixem.families.discrete.categorical import Categorical
+
+
+def _declaring(
+    family: Family, sample: Sample, columns: list[int]
+) -> Iterator[tuple[Categorical, list[int]]]:
+    """The families within it that declare levels, each with its columns of the whole sample."""
+    if isinstance(family, Categorical) and family.levels is not None:
+        yield family, columns
+    elif isinstance(family, Nested):
+        yield from _declaring(family.family, sample, columns)
+    elif isinstance(family, Composite):
+        if isinstance(family, Independent):
+            names = sample.columns and tuple(sample.columns[j] for j in columns)
+            family = family._placed(names, len(columns))
+        for part in family._parts(1):
+            own = [columns[j] for j in part.places(len(columns))]
+            yield from _declaring(part.family, sample, own)
+
+
+def with_declared_levels(family: Family, sample: Sample) -> Sample:
+    """With the codes of the declared levels, in their order."""
+    if "extremes" not in family._traits:
+        return sample
+    d = sample.x.shape[1]
+    levels = list(sample.levels or [None] * d)
+    for member, columns in _declaring(family, sample, list(range(d))):
+        for j in columns:
+            declared, name = member.levels, column_name(sample.columns, j)
+            if isinstance(declared, tuple) and levels[j] is None and are_numbers(declared):
+                levels[j] = Values(declared)
+            elif isinstance(declared, tuple) and levels[j] is not None:
+                levels[j] = declared
+            elif isinstance(declared, tuple):
+                raise ValueError(f"{member!r} has levels of text, but column {name} holds numbers")
+            elif levels[j] is not None:
+                raise ValueError(f"column {name} holds text, so list its levels in {member!r}")
+    return in_levels(sample, tuple(levels), "Categorical(levels=)") if any(levels) else sample
