@@ -23,13 +23,15 @@ from mixem import Markov, Nested, Normal, Regression, Sample
 ROWS = 50_000
 _SURVREG = """suppressMessages(library(survival)); t <- read.csv("{path}")
 run <- function() survreg(Surv(time, died) ~ ., t, dist = "{law}")
-times <- replicate(3, system.time(run())[["elapsed"]]); cat(min(times), sprintf("%.4f", run()$loglik[2]))"""
+times <- replicate(3, system.time(run())[["elapsed"]])
+cat(min(times), sprintf("%.4f", run()$loglik[2]))"""
 
 
 def gmm_chain(k: int, m: int, d: int, spread: float, seed: int) -> mixem.HiddenMarkov:
     rng = np.random.default_rng(seed)
+    moves = 0.85 * np.eye(k) + 0.15 * rng.dirichlet(np.ones(k), k)
     return mixem.HiddenMarkov(
-        Nested(Normal(), m), np.full(k, 1 / k), 0.85 * np.eye(k) + 0.15 * rng.dirichlet(np.ones(k), k),
+        Nested(Normal(), m), np.full(k, 1 / k), moves,
         inner_weights=rng.dirichlet(np.full(m, 6), k), mean=rng.normal(0, spread, (k, m, d)),
         covariance=np.eye(d) * rng.uniform(0.5, 1.5, (k, m, 1, 1)),
     )  # fmt: skip
