@@ -74,6 +74,12 @@ def _matrix_fields(roles: Roles, transposes: bool) -> dict[str, Any]:
         for name, path in paths.items()
         if isinstance(path, str) and os.path.isfile(path)
     }
+    for name in (name for name, matrix in found.items() if matrix is None):
+        if os.path.splitext(paths[name])[1]:  # or else it is a column with the name of a file
+            raise ValueError(
+                f"--{name} takes a column or a sparse matrix, and {paths[name]} is neither: save "
+                "it with scipy.io.mmwrite or scipy.sparse.save_npz"
+            )
     return {name: m.T if transposes else m for name, m in found.items() if m is not None}
 
 

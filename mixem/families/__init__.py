@@ -13,6 +13,7 @@ from mixem.families.gaussian.log_normal import LogNormal
 from mixem.families.gaussian.normal import Normal
 from mixem.families.gaussian.student import StudentT
 from mixem.families.growth.family import MixedRegression
+from mixem.families.regression import several  # noqa: F401  (it completes Regression)
 from mixem.families.regression.family import Regression
 from mixem.families.univariate.beta import Beta
 from mixem.families.univariate.binomial import Bernoulli, Binomial, Geometric
@@ -28,7 +29,8 @@ __all__ = [
     "Bernoulli", "Beta", "BetaBinomial", "Binomial", "Categorical", "DirichletMultinomial",
     "Exponential", "ExponentialFamily", "FactorAnalyzer", "Family", "Gamma", "Geometric",
     "Independent", "LogNormal", "MixedRegression", "Multinomial", "NegativeBinomial", "Nested",
-    "Normal", "PointMass", "Poisson", "Regression", "StudentT", "Uniform", "VonMises", "Weibull",
+    "Normal", "PointMass", "Poisson", "Regression", "StudentT", "Uniform",
+    "VonMises", "Weibull",
 ]  # fmt: skip
 
 # By the names that model files and the command line use: StudentT is "student-t".

@@ -6,6 +6,7 @@ have defaults. In Family itself, those five serve a user's `logpdf` and `fit`.
 """
 
 from abc import abstractmethod
+from collections.abc import Collection
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -159,6 +160,10 @@ class Family(Immutable):
     def _sized_like(self, equal: "Family") -> "Family":
         """Sized as an equal family is, such as that of a starting model."""
         return equal
+
+    def _with_names(self, names: Collection[str]) -> "Family":
+        """The form of it that has parameters of those names, if it has several forms."""
+        return self
 
     def _defaults(self, k: int) -> Params:
         """The parameters that a user may leave out."""

@@ -32,6 +32,7 @@ def described_family(family: Family) -> Any:
     if isinstance(family, Unlike):
         return [described_family(member) for member in family]
     names = {kind: name for name, kind in FAMILIES.items()}
+    names[Regression._multivariate] = names[Regression]
     if type(family) not in names:
         raise TypeError(f"a model of your own family {family!r} can be pickled, not saved")
     settings = family._settings()

@@ -16,6 +16,7 @@ from mixem.data.convert.levels import Levels, Names, Values, as_levels, level_na
 from mixem.data.convert.tables import Matrix
 from mixem.data.sample import Sample
 from mixem.data.terms import checked_names, with_learnt
+from mixem.families import Regression
 from mixem.latent.gate import Gate
 from mixem.latent.gated_chain import GatedMarkov
 from mixem.models import state_space_entry
@@ -59,7 +60,10 @@ def as_document(model: Mixture | ContinuousModel) -> dict[str, Any]:
     if isinstance(declared, Gate | GatedMarkov) and declared.terms.learnt:
         latent["concomitant_constants"] = list(declared.terms.learnt)
     has_values = any(isinstance(own, Values) for own in model.levels or ())
-    is_newest = has_values or model.label_names or latent.keys() & _NEWEST_IN_LATENT
+    has_responses = "covariance" in params and isinstance(model.family, Regression)
+    is_newest = (
+        has_values or has_responses or model.label_names or latent.keys() & _NEWEST_IN_LATENT
+    )
     return {
         "format": FORMAT,
         "version": 3 if is_newest else max(2 if latent else 1, oldest_version(family)),

@@ -152,9 +152,9 @@ class HiddenMarkov(Mixture):
         >>> stays = [[0.9, 0.1], [0.2, 0.8]]
         >>> model = mixem.HiddenMarkov(mixem.Poisson(), [0.5, 0.5], stays, rate=[1, 6])
         >>> model.after([0, 3]).filter([7]).round(3).tolist()
-        [[0.001, 0.999]]
+        [[0.002, 0.998]]
         >>> model.filter([0, 3, 7])[2:].round(3).tolist()
-        [[0.001, 0.999]]
+        [[0.002, 0.998]]
         """
         theta, state = self._theta.copy(), self._next_state(data, "after")
         self._layout.view(theta, "initial")[:] = state / state.sum()

@@ -85,7 +85,7 @@ class Mixture(RowMethods):
         width: int = 0,
     ) -> None:
         (family, listed), proportions = checked_family(kind), checked_shares(weights, "weights")
-        k = len(proportions)
+        family, k = family._with_names(given), len(proportions)
         if listed not in (None, k):
             raise ValueError(f"there are {listed} families, but {k} weights")
         params = family._defaults(k) | given

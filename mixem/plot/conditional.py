@@ -71,6 +71,8 @@ def lines(ax: Any, fit: Fit, parts: list[Part], column: int | str) -> None:
     at their means in the component."""
     model, sample = fit.model, fit._sample
     first: Any = parts[0].family
+    if parts[0].width(model._d) > 1:
+        raise ValueError("lines are drawn for one response: for several, use plot.residuals")
     terms, response = first._terms, parts[0].places(model._d)[0]
     column = 0 if model._d > 1 or column == model._names[response] else column
     (index,) = places_of(column, terms.headings, terms.width, "covariate")

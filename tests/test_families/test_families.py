@@ -41,7 +41,7 @@ def with_gaps(case, sample, seed=0):
 
 
 def test_every_registered_family_has_a_case():
-    assert set(FAMILIES) <= set(CASES)
+    assert set(FAMILIES) - set(CASES) == {"mixed-regression"}  # which needs groups: test_growth.py
 
 
 @settings(max_examples=3)

@@ -203,7 +203,7 @@ def test_rows_without_exposure_or_response_tell_nothing():
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: Regression(response=mixem.Weibull()), "response must be"),
+        (lambda: Regression(response=mixem.Beta()), "response must be"),
         (lambda: Regression(response=mixem.Normal("tied")), "response must be"),
         (
             lambda: quiet_fit(Sample(COUNTS, covariates=Z), Regression(shared=[2]), 2),

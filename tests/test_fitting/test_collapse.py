@@ -213,7 +213,10 @@ def test_nor_does_it_win_a_selection_by_that():
     [
         (np.r_[FAITHFUL[:, 1], 900], "too few distinct rows.*outliers use StudentT"),
         (np.r_[FAITHFUL[:, 0], np.zeros(50)], "repeat one value: add a PointMass"),
-        (np.c_[FAITHFUL[:, 1], FAITHFUL[:, 0] > 3], "tied there: give such columns Categorical"),
+        (
+            np.c_[FAITHFUL[:, 1], FAITHFUL[:, 0] > 3],
+            "tied there: use family=.auto., or give such columns Categorical",
+        ),
     ],
 )
 def test_each_collapse_gets_the_remedy_for_its_own_cause(x, words):

@@ -267,7 +267,7 @@ def test_a_table_as_a_field_is_matched_by_its_column_names():
         (COUNTS[:, :0], {}, "must have rows and columns"),
         (sparse.csr_array(COUNTS * 1j), {}, "real numbers"),
         (pd.DataFrame({"a": pd.Categorical(NAMES)}), {}, "column 'a' is categorical"),
-        (pd.DataFrame({"a": range(7), "b": NAMES}), {}, "row 0, column 'b' is 'g'"),
+        (pd.DataFrame({"a": range(7), "b": NAMES}), {}, "column 'b' is categorical"),
         (COUNTS, {"exposure": COUNTS.T}, r"or the matrix's shape \(120, 7\), not shape \(7, 120"),
         (COUNTS, {"exposure": -DEPTH}, "exposure must be finite and not negative, but row 0"),
         (COUNTS, {"keys": NAMES, "weight": 3 - np.arange(7) + 0 * COUNTS}, "in column 'c': weight"),

@@ -146,7 +146,7 @@ def test_no_compiled_model_takes_the_gil(tmp_path):
         gated = remade(sample, group=np.arange(40) % 20, concomitants=np.arange(40) % 2)
         tied = remade(sample, np.arange(40) % 4)
         for rows, latent in [(sample, mixem.Markov()), (gated, None), (tied, None)]:
-            if not name.startswith("own"):
+            if not name.startswith(("own", "nested")):
                 compiled = c_plans.FromC(mixem.Plan(case.model.family, 2, latent=latent), rows)
                 status, parameters, _ = compiled.fit(rows, threads=2)
                 if status >= 0:

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from cases import CASES, remade
+from cases import CASES, MATRICES, remade, two
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from reference import COVARIANCES, METHODS, STRATEGIES, assert_same_fit, quiet, quiet_fit
@@ -83,10 +83,26 @@ def awkward(case, rng):
     if rng.random() < 0.3 and "window" in case.model.family._takes and x.shape[1] == 1:
         # A window must hold any point mass at 0, even if no row is there.
         lowest = 0 if "PointMass" in repr(case.model.family) else 99
+        lowest = min(lowest, 1) if sample.covariates is not None else lowest  # as counts need
         changes["window"] = (np.fmin.reduce(x[:, 0], initial=lowest) - 0.1, np.inf)
-        if sample.exposure is not None:  # the window then differs by row, which this excludes
+        if sample.exposure is not sample.covariates:  # the window then differs by row
             changes.pop("stratified", None)
     return remade(sample, x=x, **changes)
+
+
+def lines(response, fields=(), **params):
+    coef = params.pop("coef", [[-1, 0.2, 0.1], [2, 0.1, 0.3]])
+    family = mixem.Regression(response=response)
+    return two(family, None, ["covariates", *fields], coef=coef, **params)
+
+
+MORE_RESPONSES = {
+    "weibull": lines(mixem.Weibull(), shape=[2, 5]),
+    "log-normal": lines(mixem.LogNormal(), sigma=[0.5, 0.2]),
+    "exponential": lines(mixem.Exponential()),
+    "beta-binomial": lines(mixem.BetaBinomial(), ["trials"], size=[5, 20]),
+    "several": lines(mixem.Normal(), coef=np.arange(12).reshape(2, 2, 3) % 5, covariance=MATRICES),
+}
 
 
 def check_awkward_fit(case, seed):
@@ -115,6 +131,13 @@ def check_awkward_fit(case, seed):
 @given(st.integers(0, 9999))
 def test_every_family_gives_a_consistent_result(name, seed):
     check_awkward_fit(CASES[name], seed)
+
+
+@pytest.mark.parametrize("name", MORE_RESPONSES)
+@settings(max_examples=5)
+@given(st.integers(0, 9999))
+def test_every_response_gives_a_consistent_result(name, seed):
+    check_awkward_fit(MORE_RESPONSES[name], seed)
 
 
 def test_a_point_mass_outside_the_window_is_refused():

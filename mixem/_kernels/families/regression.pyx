@@ -143,8 +143,16 @@ cdef void precondition(const Operations* table, Context* context, Point* point) 
         )
 
 
-cdef void scales(const Operations* table, Context* context, Point* point) noexcept nogil:
+cdef inline void cap_slopes(
+    const Regression* family, const double* center, double* scales
+) noexcept nogil:
     """A slope moves the line at the center too, by at most ten times the intercept's scale."""
+    cdef Py_ssize_t j
+    for j in range(family.p * family.intercept):
+        scales[1 + j] = min(scales[1 + j], 10 * scales[0] / max(fabs(center[j]), 1e-200))
+
+
+cdef void scales(const Operations* table, Context* context, Point* point) noexcept nogil:
     cdef const Regression* family = <const Regression*>table
     cdef Cache cache = cache_of(family, point.cache)
     cdef Work work = work_of(family, context.scratch)
@@ -155,8 +163,7 @@ cdef void scales(const Operations* table, Context* context, Point* point) noexce
         covariance_of(family, cache.inverse, c, work.covariance, work.rest)
         for j in range(terms):
             out[j] = sqrt(max(work.covariance[j * (terms + 1)], 0) * point.counts[c])
-        for j in range(family.p * family.intercept):
-            out[1 + j] = min(out[1 + j], 10 * out[0] / max(fabs(cache.center[j]), 1e-200))
+        cap_slopes(family, cache.center, out)
         if family.response == NORMAL:
             point.vector[place] = point.theta[place]
         elif family.has_parameter:
@@ -208,6 +215,9 @@ cdef void bind_regression(const Operations* table, Context* _context, Point* poi
     summary[<int>MEAN], summary[<int>VARIANCE] = binding.mean[p], binding.variance[p]
     summary[<int>LIMIT], summary[<int>ROW_WEIGHT] = limits[0], binding.row_weight
     family.center, family.summary, family.products = center, summary, summary + <int>SUMMARY_SIZE
+
+
+include "regression_several.pxi"
 
 
 cdef class RegressionFamily(CompiledFamily):

@@ -60,7 +60,7 @@ class Composite(BuiltIn):
 
     def _sized(self, sample: Sample) -> Self:
         sized = [part.family._sized(part.sample(sample)) for part in self._parts(1)]
-        return self._with(_members=tuple(sized))
+        return self._with(_members=tuple(map(as_part, self._members, sized)))
 
     def _count_columns(self, d: int) -> tuple[int, ...]:
         columns = set(range(d))
@@ -217,6 +217,16 @@ class Composite(BuiltIn):
 
     def _density(self, layout: Layout, d: int) -> Density:
         return in_parts(self, layout, Sample(np.zeros((0, d))))
+
+
+def as_part(family: Family, sized: Family) -> Family:
+    """The sized one. A larger model has named its parameters before it saw any data."""
+    if sized.parameters != family.parameters:
+        raise ValueError(
+            f"{family!r} of several columns cannot be a part of another family: give each column "
+            "its own in Independent, or use it alone"
+        )
+    return sized
 
 
 def parts_of(family: Family, k: int) -> list[Part]:

@@ -15,7 +15,7 @@ from mixem.data.convert.arrays import ColumnNames, checked_shares
 from mixem.data.sample import Sample
 from mixem.families.background import PointMass
 from mixem.families.base import BuiltIn, Entries, Family, Fault, Heading
-from mixem.families.composite.base import Composite, parts_of
+from mixem.families.composite.base import Composite, as_part, parts_of
 from mixem.families.composite.nested_steps import INNER_WEIGHTS, NestedDensity, NestedSteps
 from mixem.families.composite.parts import Part, Slot
 from mixem.families.composite.unlike import Unlike, checked_family
@@ -172,7 +172,7 @@ class Nested(BuiltIn):
     # The shape of a model.
 
     def _sized(self, sample: Sample) -> Self:
-        return self._with(family=self.family._sized(sample))
+        return self._with(family=as_part(self.family, self.family._sized(sample)))
 
     def _sized_like(self, equal: Family) -> Family:
         assert isinstance(equal, Nested)

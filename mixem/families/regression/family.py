@@ -1,7 +1,7 @@
 """Switching regressions (RW 2.2), and mixtures of generalised linear models."""
 
-from collections.abc import Iterable
-from typing import Any, Self
+from collections.abc import Collection, Iterable
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -24,11 +24,14 @@ _NORMAL = Normal()
 
 
 class Regression(BuiltIn):
-    """One column, whose distribution follows a linear function of the sample's `covariates`.
+    """A response whose distribution follows a linear function of the sample's `covariates`.
 
     The parameters are `coef` `(k, p)`, with the intercept first, and where the response has one its
     `variance`, `size`, `shape` or `sigma` `(k,)`. A categorical covariate has a coefficient for
     each level but its first.
+
+    A normal response may have several columns. `coef` is then `(k, d, p)`, and `covariance` is
+    `(k, d, d)`.
 
     Parameters
     ----------
@@ -70,6 +73,7 @@ class Regression(BuiltIn):
     response: Family = _NORMAL
     shared: tuple[int | str, ...] = ()
     using: tuple[int | str, ...] | None = None
+    _multivariate: "ClassVar[type[Regression]]"  # its subclass for several normal columns
 
     def __init__(
         self,
@@ -152,13 +156,34 @@ class Regression(BuiltIn):
         design = self._terms.design(*_covariates(sample), "covariates", self.intercept)
         return design if self.using is None else design[:, self._used]
 
-    def _sized(self, sample: Sample) -> Self:
-        return self._with(_covariates=_covariates(sample)[1].checked("covariates"))
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, Regression) and self._multivariate in (type(self), type(other)):
+            return self._settings() == other._settings()
+        return super().__eq__(other)
+
+    def __hash__(self) -> int:
+        return hash(Regression)
+
+    def _with_responses(self, has_several: bool) -> Any:
+        kind = self._multivariate if has_several and self._is_normal else Regression
+        if type(self) is kind or type(self) not in (Regression, self._multivariate):
+            return self
+        family = object.__new__(kind)
+        family._set(**vars(self))
+        return family
+
+    def _with_names(self, names: Collection[str]) -> Any:
+        return self._with_responses("covariance" in names)
+
+    def _sized(self, sample: Sample) -> Any:
+        family = self._with_responses(sample.x.shape[1] > 1)
+        return family._with(_covariates=_covariates(sample)[1].checked("covariates"))
 
     def _check_fields(self, sample: Sample) -> None:
         super()._check_fields(sample)
         self._terms.coded(*_covariates(sample), "covariates")
         if not self._is_normal:
+            self._layout(1, sample.x.shape[1])
             self._link.family._sizes(sample)
         if self.discrete and sample.window is not None:
             low, high = sample.window
@@ -172,12 +197,13 @@ class Regression(BuiltIn):
 
     def _layout(self, k: int, d: int) -> Layout:
         if d != 1:
-            raise ValueError(f"Regression needs an x of one column, the response, not {d}")
+            raise ValueError(f"{self!r} needs an x of one column, the response, not {d}")
         own = dict.fromkeys(self.parameters[1:], (k,))
         return Layout(k, {"coef": (k, len(self._is_shared)), **own})
 
-    def _checked(self, k: int, params: Params, columns: ColumnNames) -> tuple[Self, int, Params]:
-        coef, least = params["coef"], 1 + self.intercept
+    def _with_coef(self, k: int, coef: Floats) -> Self:
+        """Sized for those coefficients of one response, which are checked."""
+        least = 1 + self.intercept
         if coef.ndim != 2 or len(coef) != k or coef.shape[1] < least:
             raise ValueError(f"coef must have shape ({k}, p) with p from {least}, not {coef.shape}")
         terms = self._covariates
@@ -192,6 +218,10 @@ class Regression(BuiltIn):
             raise ValueError(
                 "the coefficients of shared covariates must be equal in all components"
             )
+        return family
+
+    def _checked(self, k: int, params: Params, columns: ColumnNames) -> tuple[Self, int, Params]:
+        family = self._with_coef(k, params["coef"])
         for name in self.parameters[1:]:
             if params[name].shape != (k,):
                 raise ValueError(f"{name} must have shape ({k},), not {params[name].shape}")

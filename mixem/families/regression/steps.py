@@ -10,7 +10,7 @@ from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.families.regression.density import RegressionDensity
 from mixem.families.steps import Binding, State, Steps
 
-_NO_VARIATION = (
+NO_VARIATION = (
     "is not identified, as the rows there lack that level or do not vary in it: correct or merge a "
     "rare level, or list the covariate in shared"
 )
@@ -94,7 +94,7 @@ class RegressionSteps(Steps):
         others = lacking(information / self.survey.row_weight[index]) & ~dependent
         cause = SEPARATION.format("covariates", "responses")
         if "upper" in self.density.link.cuts:
-            cause = _NO_VARIATION if self.is_normal else _ALL_CENSORED
+            cause = NO_VARIATION if self.is_normal else _ALL_CENSORED
         return [
             *finding(dependent, DEPENDENT.format("{}", "covariates")),
             *finding(others, "the coefficient of {} " + cause),

@@ -1,0 +1,194 @@
+"""A normal regression with several responses, which have a full covariance.
+
+_kernels/families/regression_several.pxi has the formulas.
+"""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from mixem._kernels.families.regression import SeveralResponses
+from mixem._support import gram
+from mixem._support.conditions import DEPENDENT, UNDETERMINED, Finding
+from mixem._support.description import Description, along, covariance_of
+from mixem._support.layout import Layout
+from mixem._support.text import listing
+from mixem._support.types import Array, Floats, Indices, Params, Random
+from mixem.data.batch import Batch
+from mixem.data.convert.arrays import ColumnNames
+from mixem.data.sample import Sample
+from mixem.families.base import Entries, Heading
+from mixem.families.gaussian.centers import CenteredDensity
+from mixem.families.gaussian.covariance import STRUCTURES
+from mixem.families.regression.family import Regression
+from mixem.families.regression.steps import NO_VARIATION
+from mixem.families.steps import Binding, State, Steps
+from mixem.families.tails import Tails, of_normal, whitened
+
+
+class _Density(CenteredDensity):
+    """A row is its covariates and then its responses."""
+
+    kernel: SeveralResponses
+    skips_missing = False
+
+    def __init__(self, layout: Layout, rows: Callable[[Sample], Floats], intercept: bool) -> None:
+        self.rows, self.intercept, (_, d, self.terms) = rows, intercept, layout.shapes["coef"]
+        super().__init__(layout, d, SeveralResponses(layout.k, d, intercept, self.terms))
+
+    @property
+    def center_size(self) -> int:
+        return self.terms - self.intercept + self.d
+
+    def kernel_of(self, k: int) -> SeveralResponses:
+        return SeveralResponses(k, self.d, self.intercept, self.terms)
+
+    def encode(self, batch: Batch) -> Batch:
+        return batch.recoded(self.rows(batch.sample))
+
+
+class _Steps(Steps):
+    density: _Density
+    may_be_irregular = True
+    start_steps = 2
+
+    def __init__(self, binding: Binding, density: _Density, labels: list[str]) -> None:
+        super().__init__(binding, density, density.kernel)
+        d, self.free, self.labels = density.d, binding.free("coef"), labels
+        mean, variance = self.survey.mean[:, -d:].copy(), self.survey.variance[:, -d:].copy()
+        limits = STRUCTURES["diag"].kernel(1, d).limits(mean, variance)[:, 0]
+        self.centers = self.survey.mean[:, :-d] * density.intercept
+        self.floored[:] = binding.free("covariance")[:, None]
+        density.kernel.bind(
+            self.centers, np.hstack([mean, variance, limits]), self.free, binding.free("covariance")
+        )
+        sums = self.points.moments("products", np.hstack([self.centers, mean]))[:, 1:]
+        self.products = self._of_terms(sums) / sums[:, :1, None]
+        self.n_unidentified = gram.spanned_inverse(self.products)[1] * d * self.free.sum()
+
+    def _of_terms(self, moments: Floats) -> Floats:
+        """From a sweep's moments of whole rows, the products of the terms."""
+        own = slice(1 - self.density.intercept, -self.density.d)
+        return gram.bordered(moments, self.density.center_size)[..., own, own].copy()
+
+    def covariate_means(self, index: int) -> Params:
+        return {"coef": self.centers[index]} if self.density.intercept else {}
+
+    def conditions(self, sets: Indices, at: State) -> Array:
+        cache, found = np.ascontiguousarray(at.cache), np.empty(at.counts.shape, bool)
+        self.apply("undetermined", sets, cache=cache, at_floor=found)
+        return np.where(found, UNDETERMINED, super().conditions(sets, at))
+
+    def undetermined(self, index: int, theta: Floats, results: Floats) -> list[Finding]:
+        products, k = self.products[index], self.layout.k
+        ridge = gram.completed(products)
+
+        def lacking(information: Floats) -> Array:
+            def variances(rows: float) -> Floats:
+                inverse = gram.spanned_inverse(information + rows * ridge)[0]
+                if self.density.intercept:
+                    return gram.variances_at_origin(inverse, self.centers[index])
+                return gram.diagonals(inverse)
+
+            return gram.depend_on_ridge(variances) & self.free[:, None]
+
+        dependent = lacking(np.tile(products, (k, 1, 1)))
+        own = self._of_terms(results[0, 1:].reshape(k, -1)) / self.survey.row_weight[index]
+        findings = []
+        for terms, text in [
+            (dependent, DEPENDENT.format("{}", "covariates")),
+            (lacking(own) & ~dependent, "the coefficient of {} " + NO_VARIATION),
+        ]:
+            if labels := [repr(self.labels[j]) for j in np.flatnonzero(terms.any(axis=0))]:
+                entries = np.zeros(self.layout.size, bool)
+                self.layout.view(entries, "coef")[:] = terms[:, None]
+                findings.append(Finding(entries, text.format(listing("term", labels))))
+        return findings
+
+
+class Multivariate(Regression):
+    """What a normal Regression becomes once it has seen several columns. To users it is the same
+    class: it is equal to that Regression, and is shown and saved as one."""
+
+    __module__ = "mixem"
+    parameters = ("coef", "covariance")
+    _takes = frozenset({"covariates"})
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return _blank, (), vars(self)
+
+    def _layout(self, k: int, d: int) -> Layout:
+        if self.shared:
+            raise ValueError(
+                "shared is for one response. For several, give those coefficients one number in "
+                'equal={"coef": ...}'
+            )
+        return Layout(k, {"coef": (k, d, len(self._is_shared)), "covariance": (k, d, d)})
+
+    def _checked(self, k: int, params: Params, columns: ColumnNames) -> tuple[Self, int, Params]:
+        if (coef := params["coef"]).ndim != 3 or coef.shape[1] < 2:
+            raise ValueError(
+                f"with a covariance, coef must have shape ({k}, d, p), not {coef.shape}"
+            )
+        family, d = self._with_coef(k, coef[:, 0]), coef.shape[1]
+        covariance = STRUCTURES["full"].checked(k, d, params["covariance"], None)
+        return family, d, {"coef": coef, "covariance": covariance}
+
+    def _free_entries(self, d: int) -> dict[str, Entries]:
+        return {"coef": Entries(d * len(self._is_shared)), "covariance": Entries(d * (d + 1) // 2)}
+
+    def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
+        rows: Params = {}
+        for a, (name, _) in enumerate(names):
+            own = zip(self._labels, params["coef"][:, a].T, strict=True)
+            rows |= {f"{name}: coef {label}": values for label, values in own}
+            rows[f"{name}: sd"] = np.sqrt(params["covariance"][:, a, a])
+        return rows
+
+    def _describe_entries(self, names: list[Heading]) -> dict[str, Description]:
+        columns = [name for name, _ in names]
+        coef = along(columns, self._labels, is_tested=True)
+        return {"coef": coef, "covariance": covariance_of(columns)}
+
+    def _locate(self, sample: Sample, threads: int = 1) -> Floats:
+        return np.hstack([self._design(sample), sample.x], dtype=float)
+
+    def _row_work(self, d: int) -> float:
+        return 40 + 2 * (len(self._is_shared) + d + 1) ** 2
+
+    def _rows_needed(self, d: int) -> int:
+        return len(self._is_shared) + d
+
+    def _density(self, layout: Layout, d: int) -> Any:
+        return _Density(layout, self._locate, self.intercept)
+
+    def _bind(self, binding: Binding) -> Steps:
+        return _Steps(binding, self._density(binding.layout, 0), self._labels)
+
+    def _means(self, params: Params, sample: Sample) -> Floats:
+        """(n, k, d)"""
+        k, d, terms = params["coef"].shape
+        lines = self._predictors(params["coef"].reshape(-1, terms), self._design(sample))
+        return lines.reshape(len(sample), k, d)
+
+    def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
+        return np.asarray(np.einsum("nk,nkd->nd", posterior, self._means(params, sample)))
+
+    def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
+        x = self._means(params, sample)[np.arange(len(labels)), labels]
+        for c, root in enumerate(np.linalg.cholesky(params["covariance"])):
+            x[labels == c] += rng.standard_normal(((labels == c).sum(), len(root))) @ root.T
+        return x
+
+    def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
+        errors = sample.x[:, None] - self._means(params, sample)
+        return of_normal(*whitened(errors, lambda _: params["covariance"][None], order))
+
+
+def _blank() -> Multivariate:
+    return object.__new__(Multivariate)
+
+
+Multivariate.__name__ = "Regression"
+Regression._multivariate = Multivariate
