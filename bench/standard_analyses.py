@@ -1,8 +1,9 @@
 """Whole default fits of a GMM-HMM, of covariates on transitions and of censored regressions.
 
 `peers` compares them with hmmlearn, statsmodels and R's survreg on 50,000 rows. `growth` gives
-their time and peak memory at 50,000 and 500,000 rows. `search` counts how often the default call
-of a GMM-HMM ends below a fit from the true model. Without an argument it runs all three.
+their time and peak memory at 50,000 and 500,000 rows, and those of a structural model and of REML.
+`search` counts how often the default call of a GMM-HMM ends below a fit from the true model.
+Without an argument it runs all three.
 """
 
 import subprocess
@@ -115,14 +116,34 @@ def beside_peers() -> Iterator[list]:
         yield [name, 1e3 * ours, 1e3 * theirs, theirs / ours, fit().log_likelihood - value]
 
 
+def seasonal_series(n: int) -> Sample:
+    rng = np.random.default_rng(0)
+    season = np.diff(0.2 * rng.normal(size=n), prepend=0).reshape(-1, 4).cumsum(axis=0).ravel()
+    return Sample(season + (0.5 * rng.normal(size=n)).cumsum() + rng.normal(size=n))
+
+
+def grouped_rows(n: int) -> Sample:
+    rng, group = np.random.default_rng(0), np.arange(n) // 20
+    terms, effects = rng.normal(size=(n, 3)), rng.normal(size=(n // 20, 2))[group]
+    y = effects[:, 0] + (1 + effects[:, 1]) * terms[:, 0] + rng.normal(size=n)
+    return Sample(y, covariates=terms, group=group)
+
+
+FITS: dict[str, tuple[Callable[[int], Sample], Callable]] = {
+    **{name: (rows, partial(mixem.fit, **options)) for name, (rows, options, _) in MODELS.items()},
+    "structural": (seasonal_series, partial(mixem.fit_state_space, trend="level", season=4)),
+    "REML": (grouped_rows, partial(mixem.fit_mixed, slopes=[0], reml=True)),
+}
+
+
 def _one_size(name: str, n: int) -> None:
     """In a process of its own, for the peak memory."""
-    rows, options, _ = MODELS[name]
-    mixem.fit(rows(500), **options)
+    rows, fit = FITS[name]
+    fit(rows(500))
     sample = rows(n)
     Path("/proc/self/clear_refs").write_text("5")  # which resets the peak
     before = _peak()
-    print(1e3 * seconds(lambda: mixem.fit(sample, **options), 3), _peak() - before)
+    print(1e3 * seconds(lambda: fit(sample), 3), _peak() - before)
 
 
 def _peak() -> float:
@@ -131,7 +152,7 @@ def _peak() -> float:
 
 
 def growth() -> Iterator[list]:
-    for name in MODELS:
+    for name in FITS:
         commands = ([sys.executable, __file__, name, str(n)] for n in (ROWS, 10 * ROWS))
         yield [
             name,

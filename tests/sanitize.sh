@@ -26,4 +26,7 @@ LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.
     tests/test_models/test_state_space.py tests/test_models/test_mixed_model.py \
     tests/test_fitting/test_state_space_fits.py \
     tests/test_search/test_hard_optima.py tests/test_search/test_continuous.py \
-    tests/test_search/test_compiled.py tests/test_inference/test_posterior.py
+    tests/test_search/test_compiled.py tests/test_inference/test_posterior.py \
+    tests/test_fitting/test_mixed_reml.py tests/test_fitting/test_structural.py \
+    tests/test_inference/test_structural_inference.py \
+    tests/test_models/test_state_space_features.py

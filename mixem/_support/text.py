@@ -27,7 +27,11 @@ def family_text(family: Any, d: int) -> str:
     column or is a part of another family."""
     found = repr(family)
     is_telling = d > 1 and not family._members
-    return found if is_telling else found.replace("Normal(covariance='full')", "Normal()")
+    return found if is_telling else without_default_structure(found)
+
+
+def without_default_structure(family: str) -> str:
+    return family.replace("Normal(covariance='full')", "Normal()")
 
 
 def _cell(value: object) -> str:

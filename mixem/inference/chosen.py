@@ -53,7 +53,10 @@ class Selection(Immutable):
         names = ["family", "k", "log_likelihood", "n_params", "score", "status"]
         names = [name for name in names if name in self.table]  # a saved batch keeps only some
         order = self.table["score"].argsort(kind="stable")[:rows]
-        cells = zip(*(self.table[name][order].tolist() for name in names), strict=True)
+        columns = {name: self.table[name][order].tolist() for name in names}
+        if "family" in columns and self.best.model._d == 1:
+            columns["family"] = [*map(text.without_default_structure, columns["family"])]
+        cells = zip(*columns.values(), strict=True)
         header = [self.criterion if name == "score" else name for name in names]
         return header, [[_shown(value) for value in row] for row in cells]
 
@@ -284,7 +287,7 @@ class Selections(Keyed[Selection]):
         """
         return self._by_row(datasets, by, "posterior")
 
-    def predict(self, datasets: Any = None, *, by: Any = None) -> Any:
+    def predict(self, datasets: Any = None, *, by: Any = None, labels: bool = False) -> Any:
         """Each row's likeliest component under its set's best model, or -1 without one.
 
         The arguments and the form of the result are as in `Fits.predict`.
@@ -297,7 +300,8 @@ class Selections(Keyed[Selection]):
         >>> [labels.tolist() for labels in selections.predict()]
         [[0, 0, 0, 0, 0, 0], [0, 0, 0, 1, 1, 1]]
         """
-        return self._by_row(datasets, by, "label")
+        components = self._by_row(datasets, by, "label")
+        return self._fits[0][0]._named(components, labels, int(self.k.max(initial=1)))
 
     def _data_to_predict(self, datasets: Any, by: Any) -> DataSets:
         data = self._fits[0][0]._data_to_predict(datasets, by)

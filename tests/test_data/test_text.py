@@ -131,3 +131,11 @@ def test_extra_columns_are_ignored_at_prediction_only(model):
         model.predict(wide.drop(columns=["day", FLOWERS.columns[0]]))
     with pytest.raises(ValueError, match="has 4 columns, but x has 5"):
         mixem.fit(FLOWERS.to_numpy(), k=1).model.predict(FLOWERS.assign(id=7))
+
+
+def test_a_batch_predicts_its_labels():
+    known = mixem.Sample([0, 1, 9, 8], label=["low", "low", "high", "high"])
+    sets, new = {"a": known, "b": known}, {"b": [9, 0], "a": [1]}
+    for batch in mixem.fit_many(sets, mixem.Poisson()), mixem.select_many(sets, mixem.Poisson(), 2):
+        found = batch.predict(new, labels=True)
+        assert [own.tolist() for own in found] == [["high", "low"], ["low"]]

@@ -133,8 +133,9 @@ cdef void run_pass(
         chains.goal = chains.goal if moves != NULL and request.wants_statistics else FILTER
     chains.log_density, chains.path = request.outputs.log_density, request.outputs.label
     chains.bounds, chains.weight, chains.results = bounds, weight, results
-    chains.initial, chains.transition = initial, initial + k if moves == NULL else moves
-    chains.log_ratios = log_ratios
+    chains.initial, chains.transition = initial, initial + k
+    if moves != NULL:
+        chains.transition, chains.log_ratios = moves, log_ratios
     chains.joint, chains.stride = request.joint, n
     if not run_chains(
         &chains, context.threads, workspace,

@@ -6,12 +6,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mixem._support import checks
 from mixem._support.immutable import read_only
 from mixem._support.layout import Layout
 from mixem._support.text import family_text
 from mixem._support.types import Array, Floats, Indices, Params
 from mixem.data.batch import Batch
 from mixem.data.conform import categorical_names, conform, only_columns
+from mixem.data.label_names import named_components
 from mixem.data.sets import DataSets, as_data_sets
 from mixem.fitting.options import Options
 from mixem.fitting.results.base import Results
@@ -173,14 +175,21 @@ class Fits(Results[Fit]):
         """Like `predict`, with NaN for a set without a model."""
         return self._by_row(datasets, by, "posterior")
 
-    def predict(self, datasets: Any = None, *, by: Any = None) -> Any:
+    def predict(self, datasets: Any = None, *, by: Any = None, labels: bool = False) -> Any:
         """Each row's likeliest component under its own set's model, or -1 without one.
 
         `datasets` is as in `fit_many`, and by default the fitted data. A dict, a long table and
         `Columns` are matched to the models by key, and anything else by position. The result has
         its form: a list, a stacked array, a value for each row of the table, or a matrix.
+        With `labels`, it has the text labels that were fitted, and None without a model.
         """
-        return self._by_row(datasets, by, "label")
+        return self._named(self._by_row(datasets, by, "label"), labels, self._layout.k)
+
+    def _named(self, components: Any, labels: bool, k: int) -> Any:
+        if not checks.flag("labels", labels):
+            return components
+        names = named_components(np.append(np.arange(k), -1), self._data.sample.label_names, k)
+        return [*map(names.take, components)] if isinstance(components, list) else names[components]
 
     def _data_to_predict(self, datasets: Any, by: Any) -> DataSets:
         """The given data sets, or else the fitted ones."""
