@@ -301,10 +301,14 @@ class Selections(Keyed[Selection]):
         [[0, 0, 0, 0, 0, 0], [0, 0, 0, 1, 1, 1]]
         """
         components = self._by_row(datasets, by, "label")
-        return self._fits[0][0]._named(components, labels, int(self.k.max(initial=1)))
+        return self._any_batch()._named(components, labels, int(self.k.max(initial=1)))
+
+    def _any_batch(self) -> Fits:
+        """The fits of one candidate model, which have the columns and the labels of all."""
+        return self._fits[0][0]
 
     def _data_to_predict(self, datasets: Any, by: Any) -> DataSets:
-        data = self._fits[0][0]._data_to_predict(datasets, by)
+        data = self._any_batch()._data_to_predict(datasets, by)
         return data.take(self._numbers) if datasets is None and self._numbers is not None else data
 
     def _by_row(self, datasets: Any, by: Any, output: str) -> Any:

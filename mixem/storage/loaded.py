@@ -137,5 +137,5 @@ class LoadedSelections(Selections):
     def _private_part(self, sets: Indices) -> dict[str, Any]:
         return {name: getattr(self, name)[sets] for name in ("_ranks", "_n", "_texts")}
 
-    def _data_to_predict(self, datasets: Any, by: Any) -> DataSets:
-        return next(iter(self._batches.values()))._data_to_predict(datasets, by)
+    def _any_batch(self) -> Fits:
+        return next(iter(self._batches.values()))

@@ -133,9 +133,11 @@ def test_extra_columns_are_ignored_at_prediction_only(model):
         mixem.fit(FLOWERS.to_numpy(), k=1).model.predict(FLOWERS.assign(id=7))
 
 
-def test_a_batch_predicts_its_labels():
+def test_a_batch_predicts_its_labels(tmp_path):
     known = mixem.Sample([0, 1, 9, 8], label=["low", "low", "high", "high"])
     sets, new = {"a": known, "b": known}, {"b": [9, 0], "a": [1]}
     for batch in mixem.fit_many(sets, mixem.Poisson()), mixem.select_many(sets, mixem.Poisson(), 2):
-        found = batch.predict(new, labels=True)
-        assert [own.tolist() for own in found] == [["high", "low"], ["low"]]
+        mixem.save(batch, tmp_path / "batch.json")
+        for source in batch, mixem.load(tmp_path / "batch.json"):
+            found = source.predict(new, labels=True)
+            assert [own.tolist() for own in found] == [["high", "low"], ["low"]]

@@ -82,7 +82,8 @@ cdef Py_ssize_t count_spurious(
     cdef Point** copy = NULL
     cdef double* fewest = fewest_counts(mixture, context, point)
     for c in range(k if most > 0 else 0):
-        if not ((point.counts if fewest == NULL else fewest)[c] <= most and point.collapsed[c] == 0):
+        if not ((point.counts if fewest == NULL else fewest)[c] <= most
+                and point.collapsed[c] == 0):
             continue
         if copy == NULL:
             copy = copies_of(mixture, context, &point, 1)

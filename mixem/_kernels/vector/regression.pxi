@@ -124,7 +124,9 @@ cdef inline vec extreme_information(vec power, vec high, vec width) noexcept nog
     if any_greater(is_bounded, zero):
         span = vmin(vmax(capped_exp(high) * -vexpm1(-width), splat(1e-100)), splat(300))
         ratio = span / vexpm1(-span)
-        ratio = if_greater(span, splat(1e-3), 1.0 - ratio * ratio * vexp(-span), span * span * 0.083)
+        ratio = if_greater(
+            span, splat(1e-3), 1.0 - ratio * ratio * vexp(-span), span * span * 0.083
+        )
         variance = if_greater(is_bounded, zero, ratio, variance)
     return power - variance
 
