@@ -162,7 +162,7 @@ class Family(Immutable):
         return equal
 
     def _with_names(self, names: Collection[str]) -> "Family":
-        """The form of it that has parameters of those names, if it has several forms."""
+        """The variant of this family whose parameters have the given names, or else itself."""
         return self
 
     def _defaults(self, k: int) -> Params:
@@ -326,7 +326,7 @@ class Family(Immutable):
         return custom.distribution(self, {name: values.ravel() for name, values in params.items()})
 
     def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
-        """For residuals: each cell's, given the row's columns that are earlier in the `order`."""
+        """Each cell's tail probabilities, given the columns that precede it in `order`."""
         return of_users_family(self, params, sample.x)
 
     def _landmarks(self, params: Params, z: Floats) -> Floats:

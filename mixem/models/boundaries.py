@@ -207,7 +207,7 @@ def _minima(points: _Points, is_same: Mask) -> Indices:
 
 
 def _subdivided(low: Floats, middle: Floats, high: Floats) -> Floats:
-    """A row for each interval, which has those three points and evenly spaced ones between."""
+    """A grid for each interval, evenly spaced from `low` to `middle` and from there to `high`."""
     shares = np.arange(_PARTS // 2) / (_PARTS // 2)
     halves = [a[:, None] + (b - a)[:, None] * shares for a, b in ((low, middle), (middle, high))]
     return np.hstack([*halves, high[:, None]])

@@ -93,7 +93,7 @@ def _expected(ranks: Indices, n: int) -> Floats:
 
 
 def _shown_ranks(n: int) -> Indices:
-    """From 1: all of the extreme ones, and between them enough for an unbroken curve."""
+    """The ranks to plot, from 1: all in the tails, and enough others for an unbroken curve."""
     tail = np.arange(1, min(n, _POINTS_IN_TAIL) + 1)
     reach = _expected(np.array([n]), n)[0]
     between = np.ceil(n * special.ndtr(np.linspace(-reach, reach, _POINTS_BETWEEN)))

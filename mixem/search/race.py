@@ -128,7 +128,10 @@ class Search:
         first_max_iter: int | None = None,
         moves_done: int = 0,
     ) -> Settings:
-        """Unless it `goes_on`, nothing follows the first race."""
+        """The settings of the compiled search.
+
+        If `goes_on` is false, eliminated starts are not run again and floors are not released.
+        """
         plan, model = self.plan, self.plan.specification
         return Settings(
             SolverMethod(hooks, not isinstance(self.solver, QuasiNewton)), vars(policy), hooks,

@@ -22,7 +22,7 @@ def _refuse() -> NoReturn:
 
 
 class NoRows(DataSets):
-    """Its sample has only the names and levels of the columns."""
+    """The data sets of a loaded batch, which keep only the names and levels of the columns."""
 
     def sample_of(self, index: int) -> NoReturn:
         _refuse()
@@ -40,7 +40,7 @@ class LoadedFit(Fit):
         _refuse()
 
     def _boundaries(self) -> list[str]:
-        """None, since they may depend on a field of the rows."""
+        """Class boundaries are left out: they may need the exposure or trials of the rows."""
         return []
 
 
@@ -98,7 +98,7 @@ class LoadedContinuousFits(ContinuousFits):
 
 
 class LoadedSelections(Selections):
-    """Of the models that were not chosen it has only the scores."""
+    """Selections read from a file, which keeps the chosen models and the scores of the others."""
 
     _models: list[tuple[Family, int]]
     _batches: dict[int, Fits]  # by column of `scores`: the fits of the sets that chose it

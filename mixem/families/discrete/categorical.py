@@ -279,5 +279,5 @@ class Multinomial(RowsOfCounts):
         """Each count is binomial, out of what the earlier columns have left of the total."""
         x, p = sample.x[:, None], params["p"]
         left = np.nan_to_num(x + sums_before(x, order[::-1]))
-        chance = np.where(p > 0, p / (p + sums_before(p, order[::-1])), 0)
-        return of_scipy(stats.binom(left, chance), x)
+        conditional = np.where(p > 0, p / (p + sums_before(p, order[::-1])), 0)
+        return of_scipy(stats.binom(left, conditional), x)

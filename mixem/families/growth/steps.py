@@ -1,4 +1,4 @@
-"""Growth mixtures, bound to data sets. _kernels/mixed/growth.pyx has the formulas."""
+"""The EM steps of growth mixture models. _kernels/mixed/growth.pyx has the formulas."""
 
 import numpy as np
 
