@@ -24,9 +24,10 @@ LIMITED_API = not sysconfig.get_config_var("Py_GIL_DISABLED")
 # than this, so the limit costs nothing elsewhere.
 MOST_CYTHON_WORKERS = 61
 
-# The vector code is four times slower at -O2, and it reads doubles as vectors.
+# The vector code is four times slower at -O2, and it reads doubles as vectors. Nothing reads errno
+# or traps floating-point exceptions; telling gcc so lets it vectorise loops that have conditions.
 OPTIMIZE = os.environ.get("MIXEM_OPTIMIZE", "-O3 -g0").split()
-GNU_FLAGS = [*OPTIMIZE, "-fno-strict-aliasing", "-fno-math-errno"]
+GNU_FLAGS = [*OPTIMIZE, "-fno-strict-aliasing", "-fno-math-errno", "-fno-trapping-math"]
 AVX2_FLAGS = ["-mavx2", "-mfma"]
 ISA_FLAGS = {
     "avx2": AVX2_FLAGS,
@@ -97,6 +98,10 @@ class BuildKernels(build_ext):
                 or each.name.endswith((".normal", ".chain", ".kalman"))
             ):
                 each.define_macros += [("CYTHON_INLINE", "inline __attribute__((always_inline))")]
+            # These work on a few numbers at a time. A vector load of numbers that were just stored
+            # one by one stalls the processor, which cost a small fit a tenth of its time.
+            if gnu and each.name.endswith((".normal", ".gaussian", ".loop")):
+                each.extra_compile_args += ["-fno-tree-vectorize"]
             if each.name == "mixem._kernels.support.runtime":  # every parallel loop goes through it
                 each.extra_compile_args += compile_openmp
                 each.extra_link_args = link_openmp

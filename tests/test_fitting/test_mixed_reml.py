@@ -78,7 +78,7 @@ def test_crossed_factors_have_the_figures_of_lme4():
 def test_unbalanced_groups_agree_with_statsmodels():
     sample = simulated("normal", slopes=1, groups=40)[0]
     x = sm.add_constant(sample.covariates)
-    theirs = sm.MixedLM(sample.x[:, 0], x, sample.group.ravel(), x[:, :2]).fit(gtol=1e-9)
+    theirs = sm.MixedLM(sample.x[:, 0], x, sample.group.ravel(), x[:, :2]).fit(gtol=1e-7)
     fit = fit_mixed(sample, slopes=[0], reml=True, tol=1e-9)
     assert fit.log_likelihood == pytest.approx(theirs.llf, abs=1e-6)
     assert_allclose(fit.model.params["covariance"][0], theirs.cov_re, atol=1e-4)

@@ -35,7 +35,7 @@ cdef struct State:
     double* direction
     double* steps  # (depth, size)
     double* changes  # (depth, size): by how much the score fell over each step
-    double* curvature  # (depth,): step . change
+    double* inverse_curvature  # (depth,): 1 / (step . change)
     double* coefficient  # (depth,): carried from reduce to expand
 
 
@@ -102,8 +102,8 @@ cdef inline void remember(State* state, const double* theta, const double* score
             for j in range(size):
                 change[j] = blend * change[j] + (1 - blend) * length * state.score[j]
             curvature = 0.25 * expected
-        state.curvature[slot] = curvature
-        if not curvature > 0:
+        state.inverse_curvature[slot] = 1 / curvature
+        if not curvature > 1e-300:
             state.count = -1
     state.count += 1
     state.length = 1
@@ -121,7 +121,7 @@ cdef inline void reduce(State* state, const double* theta, double* vector) noexc
     for _age in range(min(state.count, state.depth)):
         slot = (slot if slot else state.depth) - 1
         state.coefficient[slot] = dot(state.steps + slot * size, vector, size)
-        state.coefficient[slot] /= state.curvature[slot]
+        state.coefficient[slot] *= state.inverse_curvature[slot]
         add_scaled(vector, -state.coefficient[slot], state.changes + slot * size, size)
 
 
@@ -133,7 +133,8 @@ cdef inline void expand(State* state, const double* vector) noexcept nogil:
     cdef double back
     memcpy(state.direction, vector, size * sizeof(double))
     for _pair in range(min(state.count, state.depth)):
-        back = dot(state.changes + slot * size, state.direction, size) / state.curvature[slot]
+        back = dot(state.changes + slot * size, state.direction, size)
+        back *= state.inverse_curvature[slot]
         add_scaled(state.direction, state.coefficient[slot] - back, state.steps + slot * size, size)
         slot = slot + 1 if slot + 1 < state.depth else 0
     state.slope = dot(state.score, state.direction, size)
@@ -142,18 +143,18 @@ cdef inline void expand(State* state, const double* vector) noexcept nogil:
 
 
 cdef inline void propose(State* state, const double* update, double* trial) noexcept nogil:
+    cdef double length = state.length, promised = 0, value
     cdef Py_ssize_t j
     state.aimed = state.count > 0 and state.slope > 0 and state.length > 0
     if not state.aimed:  # the EM step starts a new memory
         state.count, state.length = min(state.count, 0), 1
         memcpy(trial, update, state.size * sizeof(double))
         return
-    state.promised = 0
     for j in range(state.size):
-        trial[j] = state.theta[j] + state.direction[j]
-        if state.length < 1:
-            trial[j] = update[j] + state.length * (trial[j] - update[j])
-        state.promised += state.score[j] * (trial[j] - state.theta[j])
+        value = state.theta[j] + state.direction[j]
+        trial[j] = value = update[j] + length * (value - update[j]) if length < 1 else value
+        promised += state.score[j] * (value - state.theta[j])
+    state.promised = promised
 
 
 cdef inline void keep_last_pair(State* state) noexcept nogil:
@@ -161,7 +162,7 @@ cdef inline void keep_last_pair(State* state) noexcept nogil:
     if slot > 0:
         memcpy(state.steps, state.steps + slot * size, size * sizeof(double))
         memcpy(state.changes, state.changes + slot * size, size * sizeof(double))
-    state.curvature[0], state.count = state.curvature[slot], 1
+    state.inverse_curvature[0], state.count = state.inverse_curvature[slot], 1
 
 
 cdef inline double shortening(double promised, double gain) noexcept nogil:

@@ -7,13 +7,13 @@ cdef void subtract_log_shares(
     """Subtract the weighted sum of log(1 - posterior) from each component's loss. That of a
     twin becomes -inf."""
     cdef Change job
-    cdef Rows unweighted = rows[0]
+    cdef Tempering posteriors = Tempering(joint, k, rows.n, stride, NULL, 1, -1, scratch, False)
     cdef double share, product
     cdef Py_ssize_t c, i
-    job.k, job.stride, job.move.elsewhere, unweighted.weight = k, stride, False, NULL
+    job.k, job.stride = k, stride
     for c in range(k):
         losses[c] = losses[c] if twin_of(&job, rows.n, joint, c) < 0 else -INFINITY
-    temper(&job, &unweighted, joint, -1, 1, scratch)
+    vector_kernels().temper(&posteriors)
     for c in range(k):
         product = 1
         for i in range(rows.n):
@@ -46,7 +46,7 @@ cdef void plain_losses(
         if not open_block(mixture, context, points + done, count - done, True, &block):
             return
         block.points = copies = copies_of(mixture, context, block.points, block.count)
-        scratch = allocate(context, 3 * block.stride)
+        scratch = allocate(context, block.stride)
         n = rows_of(mixture.points, points[done].set).n
         while not is_aborted(context):
             take_half(mixture, context, &block, FIRST_DENSITIES)

@@ -14,6 +14,7 @@
 # search/policy.py explains the settings of a Move.
 from mixem._kernels.support.random cimport uniform
 from mixem._kernels.support.runtime cimport dot
+from mixem._kernels.vector.structs cimport Tempering
 
 # One move, on the rows of one data set.
 cdef struct Change:
@@ -42,52 +43,6 @@ cdef void average_in_time(
         first, stop = max(i - window // 2, 0), min(i - window // 2 + window, n)
         if values[i] > -INFINITY:
             values[i] = factor * (sums[stop] - sums[first]) / (stop - first)
-
-
-cdef void temper(
-    const Change* job, const Rows* rows, double* joint, Py_ssize_t without, double power,
-    double* scratch,
-) noexcept nogil:
-    """The tempered, weighted posteriors, in place. Leaves each row's greatest log joint density in
-    the scratch, or -inf for a row that the move must not be centered on.
-
-    The component `without` gets a row only if no other can give it.
-    """
-    cdef Py_ssize_t n = rows.n
-    cdef double* greatest = scratch
-    cdef double* top = scratch + n
-    cdef double* total = scratch + 2 * n
-    cdef double* line
-    cdef Py_ssize_t c, i
-    for i in range(n):
-        top[i], total[i] = -INFINITY, 0
-    for c in range(job.k):
-        line = joint + c * job.stride
-        for i in range(n if c != without else 0):
-            top[i] = max(line[i], top[i])
-    line = top if without < 0 else joint + without * job.stride
-    for i in range(n):
-        greatest[i] = max(line[i], top[i])
-        greatest[i] = -INFINITY if job.move.elsewhere and line[i] > top[i] else greatest[i]
-    for c in range(job.k):
-        line = joint + c * job.stride
-        if c == without:
-            memset(line, 0, n * sizeof(double))
-            continue
-        for i in range(n):
-            line[i] = power * (line[i] - top[i])
-        vector_kernels().exponentiate(line, n)
-        for i in range(n):
-            line[i] = line[i] if line[i] > 1e-13 else 0
-            total[i] += line[i]
-    for i in range(n):
-        if total[i] == 0:
-            joint[max(without, 0) * job.stride + i] = total[i] = 1
-        total[i] = row_weight(rows, i) / total[i]
-    for c in range(job.k):
-        line = joint + c * job.stride
-        for i in range(n):
-            line[i] *= total[i]
 
 
 cdef Py_ssize_t pick(
@@ -133,50 +88,48 @@ cdef void find_distances(
     """
     cdef Py_ssize_t n = rows.n, i, j
     cdef double* away = distance + 2 * n
-    cdef double* weighted = distance + 3 * n
-    cdef double origin, first, second, scale
+    cdef Rows source = rows[0]  # a copy, which the stores below cannot change
+    cdef double origin
     memset(distance, 0, n * sizeof(double))
     for j in range(d):
+        origin = cell(&source, seed_row, j)
         for i in range(n):
-            away[i] = cell(rows, i, j) - cell(rows, seed_row, j)
-        average_in_time(away, n, window, 1, weighted)
-        origin = away[seed_row]
-        for i in range(n):
-            away[i] = away[i] - origin if host[i] > 0 else 0
-            weighted[i] = host[i] * away[i]
-        first, second = dot(host, away, n), dot(weighted, away, n)
-        scale = 1 / (second - (1 - 1e-9) * first * first / mass) if second > 0 else 0
-        for i in range(n):
-            distance[i] += scale * away[i] * away[i]
+            away[i] = cell(&source, i, j) - origin
+        average_in_time(away, n, window, 1, away + n)
+        vector_kernels().add_distances(away, away[seed_row], host, mass, n, distance)
 
 
 cdef double radius_of(
-    const double* distance, const double* host, Py_ssize_t n, double mass, Py_ssize_t* active,
+    const double* distance, const double* host, Py_ssize_t n, double mass, double* scratch,
     double* rim,
 ) noexcept nogil:
-    """Within which the host has so much mass, with the share `rim` of the rows just that far."""
+    """The distance within which the host's rows have the weight `mass`, by quickselect.
+
+    `rim` gets the share of the rows at exactly that distance that is needed. `scratch` is (2, n).
+    """
+    cdef double* distances = scratch
+    cdef double* weights = scratch + n
     cdef double pivot = 0
-    cdef double within, on
+    cdef double within, on, side, each
     cdef Py_ssize_t count = 0
     cdef Py_ssize_t _round, i, kept
     for i in range(n):
-        active[count] = i
+        distances[count], weights[count] = distance[i], host[i]
         count += host[i] > 0
     rim[0] = 1
     for _round in range(n):
         if count == 0:
             break
-        pivot, within, on = distance[active[<Py_ssize_t>(uniform(0, _round) * count)]], 0, 0
-        for i in range(count):
-            within += host[active[i]] * (distance[active[i]] < pivot)
-            on += host[active[i]] * (distance[active[i]] == pivot)
+        pivot, on = distances[<Py_ssize_t>(uniform(0, _round) * count)], 0
+        within = vector_kernels().weight_below(distances, weights, count, pivot, &on)
         if within <= mass <= within + on:
             rim[0] = (mass - within) / on
             break
-        kept = 0
+        kept, side = 0, 1 if mass < within else -1
         for i in range(count):
-            active[kept] = active[i]
-            kept += distance[active[i]] < pivot if mass < within else distance[active[i]] > pivot
+            each = distances[i]
+            distances[kept], weights[kept] = each, weights[i]
+            kept += side * each < side * pivot
         count, mass = kept, mass if mass < within else mass - within - on
     return pivot
 
@@ -211,12 +164,13 @@ cdef void split(
     cdef double* masses = scratch + 3 * n
     cdef double* freed = joint + job.move.freed * job.stride
     cdef double* source
-    cdef double highest = -1e300
-    cdef double mass = 0
-    cdef double wanted, radius, rim, share, spare
+    cdef double highest = -1e300 if setting.tilt else 0
+    cdef double mass, wanted, radius, rim, share, spare
     cdef Py_ssize_t c, i, seed_row
     for i in range(n):
-        favour[i] = -setting.tilt * favour[i] if favour[i] > -INFINITY else -INFINITY
+        share = -setting.tilt * favour[i]
+        favour[i] = share if favour[i] > -INFINITY else -INFINITY
+    for i in range(n if setting.tilt else 0):
         highest = max(highest, favour[i])
     for i in range(n):
         favour[i] -= highest
@@ -225,20 +179,22 @@ cdef void split(
         masses[c] = dot(joint + c * job.stride, favour, n if c != job.move.freed else 0)
     c = pick(masses, NULL, job.k, 1, setting.place)
     source = joint + c * job.stride
-    for i in range(n):
-        host[i] = source[i] if is_open(rows, i) else 0
-        mass += host[i]
+    memcpy(host, source, n * sizeof(double))
+    for i in range(0 if rows.label == NULL else n):
+        host[i] = host[i] if is_open(rows, i) else 0
+    mass = vector_kernels().weight_below(host, host, n, INFINITY, &rim)
     if not mass > 0 or source == freed:
         return
     seed_row = pick(host, favour, n, 1, within_share(masses, job.k, c, setting.place))
     find_distances(rows, job.d, host, mass, seed_row, setting.window, scratch)
     wanted = max(setting.fewest_rows, setting.window) * job.unit
     wanted = mass / 2 * min(2 * wanted / mass, 1) ** setting.smallness
-    radius = radius_of(scratch, host, n, wanted, <Py_ssize_t*>(scratch + 2 * n), &rim)
+    radius = radius_of(scratch, host, n, wanted, scratch + 2 * n, &rim)
     # Either part has up to one row's worth of the whole, which keeps it off the ends of its range.
     spare = min((1 - setting.smallness) * job.unit / mass, 0.1)
     for i in range(n):
-        share = 1 if scratch[i] < radius else rim if scratch[i] == radius else 0
+        share = rim if scratch[i] == radius else 0
+        share = 1 if scratch[i] < radius else share
         share = host[i] * (spare + (1 - 2 * spare) * share)
         freed[i] += share
         source[i] -= share
@@ -300,7 +256,11 @@ cdef void change_posteriors(
         merge_with_twin(job, rows.n, joint)
     if swaps:
         swap(job, rows, joint)
-    temper(job, rows, joint, without, job.move.power, scratch)
+    cdef Tempering tempering = Tempering(
+        joint, job.k, rows.n, job.stride, rows.weight, job.move.power, without, scratch,
+        job.move.elsewhere,
+    )
+    vector_kernels().temper(&tempering)
     for i in range(rows.n if draws or rows.label != NULL or rows.weight != NULL else 0):
         owner = -1
         if not is_open(rows, i):

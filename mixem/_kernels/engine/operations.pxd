@@ -11,6 +11,7 @@ from libc.stdint cimport uint64_t
 from libc.stdlib cimport free, malloc
 
 from mixem._kernels.support.alarm cimport Alarm
+from mixem._kernels.support.huge_pages cimport ask_for_huge_pages
 from mixem._kernels.support.runtime cimport Workspace, align_to_line
 from mixem._kernels.vector.structs cimport LINE, round_up
 
@@ -128,6 +129,7 @@ cdef inline double* allocate(Context* context, Py_ssize_t size) noexcept nogil:
         context.control.out_of_memory = context.control.alarm.raised = True
         return NULL
     start = align_to_line(block + sizeof(void*))
+    ask_for_huge_pages(start, size)
     (<void**>start - 1)[0] = block
     return start
 

@@ -22,7 +22,7 @@ from mixem._kernels.families.family cimport (
     TO_WORKING, TOL_FACTOR, UNDETERMINED, VARIANCES, CompiledFamily, Range, kept, sweep_with,
 )
 from mixem._kernels.support.arrays cimport address, flags, indices, matrix, require, vector
-from mixem._kernels.support.runtime cimport Workspace, add_scaled
+from mixem._kernels.support.runtime cimport Workspace, add_scaled, parallel_for, team_size
 from mixem._kernels.support.table cimport Table
 from mixem._kernels.vector.structs cimport (
     COUNTS, DENSITIES, FIRST_DENSITIES, GIVEN, STATISTICS, WHOLE, Components, RowOutputs, Stage,

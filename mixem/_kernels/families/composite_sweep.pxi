@@ -88,6 +88,18 @@ cdef inline double sum_of(const double* values, Py_ssize_t n) noexcept nogil:
     return (a + b) + (c + d)
 
 
+cdef struct Counting:
+    const double* posterior  # (k, stride)
+    Py_ssize_t stride
+    Py_ssize_t n
+    double* counts  # (k,), out
+
+
+cdef void count_component(void* counting, Py_ssize_t c, int _thread) noexcept nogil:
+    cdef const Counting* job = <const Counting*>counting
+    job.counts[c] = sum_of(job.posterior + c * job.stride, job.n)
+
+
 cdef void take_statistics(
     const Composite* family, Context* context, Point* point, double* posterior, Py_ssize_t stride
 ) noexcept nogil:
@@ -100,12 +112,13 @@ cdef void take_statistics(
     if family.n_inner:  # whose part deals with blank rows
         nested_half(family, context, point, posterior, stride, STATISTICS)
         return
-    for c in range(k):
-        for i in range(n if seen != NULL else 0):
+    for c in range(k if seen != NULL else 0):
+        for i in range(n):
             seen[c * n + i] = 0 if is_blank[i] else posterior[c * stride + i]
-        point.statistics[1 + c] = sum_of(
-            posterior + c * stride if seen == NULL or family.counts_blank_rows else seen + c * n, n
-        )
+    cdef Counting job = Counting(posterior, stride, n, point.statistics + 1)
+    if seen != NULL and not family.counts_blank_rows:
+        job.posterior, job.stride = seen, n
+    parallel_for(k, count_component, &job, team_size(context.threads, k, 4.0 * k * n))
     for index in range(family.n_parts):
         sweep_part(
             family.parts + index, request.encoded.parts + index, context, point,

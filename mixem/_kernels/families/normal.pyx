@@ -120,7 +120,8 @@ cdef inline int raise_to_floor(
         if not variance[0] - explained > max(RELATIVE_FLOOR * explained, lowest[i]):
             variance[0] = explained + max(RELATIVE_FLOOR * explained, fill[i])
             floored += 1
-        lower[i * d + i] = 1 / sqrt(variance[0] - explained)
+        if i + 1 < d:
+            lower[i * d + i] = 1 / sqrt(variance[0] - explained)
     return floored
 
 
@@ -198,8 +199,9 @@ cdef inline void maximize_block(const Models* models, Py_ssize_t index, int thre
         divisor += count + models.extra_count
         statistics += size
     if divisor >= NO_COUNT:
+        divisor = 1 / divisor
         for j in range(shape.block_size):
-            covariance[j] /= divisor
+            covariance[j] *= divisor
     else:
         memcpy(covariance, models.theta + at.covariance, shape.block_size * sizeof(double))
     floor_one_block(models, index, thread)

@@ -13,10 +13,10 @@ from mixem._kernels.engine.operations cimport Caller, allocate, for_each, is_abo
 from mixem._kernels.support.alarm cimport is_raised
 from mixem._kernels.support.arrays cimport indices, matrix, require, vector
 from mixem._kernels.support.products cimport add_times, copy, product
+from mixem._kernels.support.huge_pages cimport ask_for_huge_pages
 from mixem._kernels.support.runtime cimport dot
 
 include "covariances.pxi"
-include "huge_pages.pxi"
 
 
 cdef enum:

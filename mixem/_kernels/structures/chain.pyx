@@ -196,6 +196,8 @@ cdef void multiply_one(void* context, Py_ssize_t task, int thread) noexcept nogi
         multiply_through(False, own, 2, stride, is_forward, product, scratch, &job.alarm, thread)
     elif k == 3:
         multiply_through(False, own, 3, stride, is_forward, product, scratch, &job.alarm, thread)
+    elif k == 4:
+        multiply_through(False, own, 4, stride, is_forward, product, scratch, &job.alarm, thread)
     else:
         multiply_through(False, own, k, stride, is_forward, product, scratch, &job.alarm, thread)
 

@@ -45,6 +45,19 @@ cdef Py_ssize_t centers_workspace(Py_ssize_t n, Py_ssize_t d, Py_ssize_t k) noex
     return lay_out(&cloud, cloud_size(n, k), d, k, NULL)
 
 
+cdef void standardize(
+    Rows rows, Py_ssize_t d, const Survey* survey, const Py_ssize_t* index, Py_ssize_t n,
+    Py_ssize_t row_step, Py_ssize_t column_step, double* target,
+) noexcept nogil:
+    """Copy the rows that `index` lists, in standard units."""
+    cdef double mean, scale
+    cdef Py_ssize_t i, j
+    for j in range(d):
+        mean, scale = survey.mean[j], survey.scale[j]
+        for i in range(n):
+            target[i * row_step + j * column_step] = (cell(&rows, index[i], j) - mean) * scale
+
+
 cdef void find_centers(
     const Rows* rows, Py_ssize_t d, Py_ssize_t k, const Survey* survey, Method method,
     uint64_t seed, double* workspace, double* centers, double* metric, Alarm* alarm, int thread,
@@ -52,7 +65,7 @@ cdef void find_centers(
     """Out: centers (k, d), and metric (d,), the factors under which a row's nearest is meant."""
     cdef Cloud cloud
     cdef Py_ssize_t size = cloud_size(rows.n, k)
-    cdef Py_ssize_t c, i, j
+    cdef Py_ssize_t c, j
     lay_out(&cloud, size, d, k, workspace)
     cdef Py_ssize_t* index = <Py_ssize_t*>cloud.by_row
     cloud.seed, cloud.centers, cloud.metric = seed, centers, metric
@@ -61,11 +74,7 @@ cdef void find_centers(
     cloud.is_weighted = rows.weight != NULL or cloud.n < rows.n
     cdef Py_ssize_t row_step = d if method == WARD else 1
     cdef Py_ssize_t column_step = 1 if method == WARD else cloud.n
-    for i in range(cloud.n):
-        for j in range(d):
-            cloud.x[i * row_step + j * column_step] = (
-                (cell(rows, index[i], j) - survey.mean[j]) * survey.scale[j]
-            )
+    standardize(rows[0], d, survey, index, cloud.n, row_step, column_step, cloud.x)
     for j in range(d):
         metric[j] = 1
     memset(cloud.zeros, 0, k * sizeof(double))

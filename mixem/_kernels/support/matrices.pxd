@@ -27,6 +27,7 @@ cdef inline double whitener(
     Returns infinity unless every pivot is above half of `lowest`, which may be NULL.
     """
     cdef double log_determinant = 0
+    cdef double product = 1  # of the factor's diagonal, as far as its logarithm is still due
     cdef double pivot, scale
     cdef double* row
     cdef Py_ssize_t i, j
@@ -35,7 +36,9 @@ cdef inline double whitener(
         if not (0 if lowest == NULL else 0.5 * lowest[i]) < pivot < INFINITY:
             return INFINITY
         factor[i * d + i] = 1 / sqrt(pivot)
-        log_determinant -= 0.5 * log(pivot)
+        product *= factor[i * d + i]
+        if not 1e-100 < product < 1e100:
+            log_determinant, product = log_determinant + log(product), 1
     for i in range(d):
         row = factor + i * d
         for j in range(i):
@@ -44,7 +47,7 @@ cdef inline double whitener(
             add_scaled(row, scale, factor + j * d, j + 1)
         for j in range(i + 1, d):
             row[j] = 0
-    return log_determinant
+    return log_determinant + log(product)
 
 
 cdef inline void gram(Py_ssize_t d, const double* lower, double* product) noexcept nogil:

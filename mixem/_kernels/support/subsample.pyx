@@ -19,12 +19,16 @@ cdef Py_ssize_t draw_rows(
     Half the draws go by weight, and half by weight times squared distance from the mean, so that
     a small far cluster is not missed. One draw falls in each stratum of the running sum.
     """
-    cdef Py_ssize_t count = 0
-    cdef Py_ssize_t i
-    if rows.n > size:
+    cdef const double* given = rows.weight
+    cdef Py_ssize_t n = rows.n, count = 0, i
+    if n > size:
         return draw_from(rows, d, survey, size, seed, 0, index, weight)
-    for i in range(rows.n):
-        index[count], weight[count] = i, row_weight(rows, i)
+    if given == NULL:
+        for i in range(n):
+            index[i], weight[i] = i, 1
+        return n
+    for i in range(n):
+        index[count], weight[count] = i, given[i]
         count += weight[count] > 0
     return count
 

@@ -1,21 +1,22 @@
 # The two BLAS-1 operations.
-from mixem._kernels.vector.simd cimport LANES, load, scalar, splat, store, vec, vsum
+from mixem._kernels.vector.simd cimport LANES, load, load_some, scalar, splat, store, vec, vsum
 
 
 cdef double dot(const scalar* a, const scalar* b, Py_ssize_t n) noexcept nogil:
     """Its order of summation depends on n alone, not on alignment as a BLAS's may."""
     cdef vec even = splat(0)
     cdef vec odd = splat(0)
-    cdef double rest = 0
     cdef Py_ssize_t i = 0
     while i + 2 * LANES <= n:
         even = even + load(a + i) * load(b + i)
         odd = odd + load(a + i + LANES) * load(b + i + LANES)
         i += 2 * LANES
-    while i < n:
-        rest += a[i] * b[i]
-        i += 1
-    return vsum(even + odd) + rest
+    if i < n:
+        even = even + load_some(a + i, n - i) * load_some(b + i, n - i)
+    if i + LANES < n:
+        i += LANES
+        odd = odd + load_some(a + i, n - i) * load_some(b + i, n - i)
+    return vsum(even + odd)
 
 
 cdef void add_scaled(scalar* target, scalar scale, const scalar* x, Py_ssize_t n) noexcept nogil:

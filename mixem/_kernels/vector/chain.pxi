@@ -8,7 +8,8 @@ from libc.math cimport INFINITY
 
 from mixem._kernels.support.alarm cimport Alarm, is_raised
 from mixem._kernels.vector.simd cimport (
-    LANES, LARGEST, if_greater, load, splat, split_exponent, store, vec, vmax,
+    LANES, LARGEST, if_greater, load, load_some, prefetch, splat, split_exponent, store, store_some,
+    transpose_lanes, vec, vmax,
 )
 from mixem._kernels.vector.structs cimport SMOOTH, Goal, Segment
 
@@ -22,7 +23,6 @@ cdef enum:
 cdef struct Lanes:
     Segment** each
     Py_ssize_t stride
-    Py_ssize_t shortest
     Py_ssize_t longest
     vec rows
     vec* ratio  # log-densities, and then densities over the row's given the earlier rows
@@ -54,30 +54,38 @@ cdef inline vec density_ratio(vec log_ratio) noexcept nogil:
     return if_greater(log_ratio, splat(-230), vexp(log_ratio), splat(0))
 
 
-cdef inline vec to_ratios(const Lanes* lanes, Py_ssize_t k) noexcept nogil:
-    """Read the densities, over each row's largest. Returns the sum of the logs of those.
+cdef inline void read_rows(const Lanes* lanes, Py_ssize_t k, Py_ssize_t first) noexcept nogil:
+    """The log-densities of LANES rows of every segment. Beyond a segment's end they are zero, as
+    for a row of which nothing is known."""
+    cdef vec block[LANES]
+    cdef vec* target = lanes.ratio + first * k
+    cdef const Segment* segment
+    cdef const double* source
+    cdef Py_ssize_t count = lanes.longest - first, j, lane, t
+    for j in range(k):
+        for lane in range(LANES):
+            segment = lanes.each[lane]
+            source = segment.joint + j * lanes.stride + first
+            prefetch(source + 32)  # the hardware does not follow so many streams
+            block[lane] = load_some(source, max(segment.rows - first, 0))
+        transpose_lanes(block)
+        for t in range(LANES):
+            if t < count:
+                target[t * k + j] = block[t]
 
-    The padding is rows of which nothing is known. The exponentials hide the time of the reading.
-    """
-    cdef const double* source[LANES]
-    cdef double row[LANES]
+
+cdef inline vec to_ratios(const Lanes* lanes, Py_ssize_t k) noexcept nogil:
+    """Read the densities, each over its row's largest. Returns the sum of the logs of those."""
     cdef vec* ratio = lanes.ratio
     cdef vec* log_density = lanes.log_density
-    cdef Py_ssize_t stride = lanes.stride, shortest = lanes.shortest, j, lane, t
+    cdef Py_ssize_t j, t
     cdef vec tops = splat(0)
     cdef vec top
-    for lane in range(LANES):
-        source[lane] = lanes.each[lane].joint
     for t in range(lanes.longest):
+        if t % LANES == 0:
+            read_rows(lanes, k, t)
         top = splat(-INFINITY)
         for j in range(k):
-            if t < shortest:
-                for lane in range(LANES):
-                    row[lane] = source[lane][j * stride + t]
-            else:
-                for lane in range(LANES):
-                    row[lane] = source[lane][j * stride + t] if t < lanes.each[lane].rows else 0
-            ratio[j] = load(row)
             top = vmax(ratio[j], top)
         for j in range(k):
             ratio[j] = density_ratio(below_top(ratio[j], top))
@@ -88,17 +96,19 @@ cdef inline vec to_ratios(const Lanes* lanes, Py_ssize_t k) noexcept nogil:
 cdef inline void store_rows(
     const Lanes* lanes, const vec* source, Py_ssize_t step, vec factor, double** target
 ) noexcept nogil:
-    cdef double row[LANES]
-    cdef Py_ssize_t lane, t
-    for t in range(lanes.shortest):
-        store(row, factor * source[t * step])
+    cdef vec block[LANES]
+    cdef Py_ssize_t rows[LANES]
+    cdef Py_ssize_t last = lanes.longest - 1, first, part, lane, t
+    for lane in range(LANES):
+        rows[lane] = lanes.each[lane].rows
+    for part in range(last // LANES + 1):
+        first = part * LANES
+        for t in range(LANES):
+            block[t] = factor * source[min(first + t, last) * step]
+        transpose_lanes(block)
         for lane in range(LANES):
-            target[lane][t] = row[lane]
-    for t in range(lanes.shortest, lanes.longest):
-        store(row, factor * source[t * step])
-        for lane in range(LANES):
-            if t < lanes.each[lane].rows:
-                target[lane][t] = row[lane]
+            prefetch(target[lane] + first + 32)
+            store_some(target[lane] + first, max(rows[lane] - first, 0), block[lane])
 
 
 cdef inline void store_results(const Lanes* lanes, Py_ssize_t k, Goal goal) noexcept nogil:
@@ -221,7 +231,7 @@ cdef void forward_backward(
     cdef vec* base = <vec*>workspace
     cdef vec* by_row = base + 2 * k * (k + 1)
     cdef Lanes lanes = Lanes(
-        each, stride, each[LANES - 1].rows, longest, splat(0), by_row, by_row + longest * k,
+        each, stride, longest, splat(0), by_row, by_row + longest * k,
         by_row + 2 * longest * k, base, base + k * k, base + 2 * k * k, alarm, thread,
     )
     cdef Py_ssize_t i, lane

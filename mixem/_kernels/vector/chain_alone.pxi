@@ -34,29 +34,6 @@ cdef struct Messages:
     int thread
 
 
-cdef inline vec load_some(const double* source, Py_ssize_t count) noexcept nogil:
-    """With zeros after the first `count` numbers."""
-    cdef double row[LANES]
-    cdef Py_ssize_t lane
-    if count >= LANES:
-        return load(source)
-    for lane in range(LANES):
-        row[lane] = source[lane] if lane < count else 0
-    return load(row)
-
-
-cdef inline void store_some(double* target, Py_ssize_t count, vec values) noexcept nogil:
-    cdef double row[LANES]
-    cdef Py_ssize_t lane
-    if count >= LANES:
-        store(target, values)
-        return
-    store(row, values)
-    for lane in range(LANES):
-        if lane < count:
-            target[lane] = row[lane]
-
-
 cdef inline double exponentiate_rows(
     double* joint, Py_ssize_t rows, Py_ssize_t k, Py_ssize_t stride
 ) noexcept nogil:

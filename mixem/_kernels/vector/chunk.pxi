@@ -36,7 +36,7 @@ cdef inline Py_ssize_t lay_out(const Plan* plan, double* base, Work* work) noexc
     work.tile.x = <vec*>carve(base, &used, 0 if plan.density == BITS else plan.d * PITCH)
     work.tile.joint = <vec*>carve(base, &used, plan.k * PITCH)
     work.tile.weight = <vec*>carve(base, &used, PITCH)
-    work.tile.has_ones = False
+    work.tile.has_ones, work.tile.mantissa = False, splat(1)
     work.winner = <vec*>carve(base, &used, PITCH)
     work.log_density = <vec*>carve(base, &used, PITCH)
     work.tile.scratch = <vec*>carve(base, &used, scratch)
@@ -197,6 +197,7 @@ cdef void sweep_chunk(
     cdef double* end = workspace + lay_out(plan, workspace, &work)
     cdef Stage stage = WHOLE if outputs == NULL else outputs.stage
     cdef vec log_likelihood = splat(0)
+    cdef bint in_one_loop = outputs == NULL and is_one_column(plan, rows)
     if outputs == NULL or outputs.log_density == NULL:
         work.log_density = NULL
     memset(work.totals, 0, (end - work.totals) * sizeof(double))
@@ -210,6 +211,12 @@ cdef void sweep_chunk(
             load_weights(&work.tile, rows, first, stop)
         else:
             load_tile(&work.tile, rows, first, stop, plan.d, model.center)
+        if in_one_loop:
+            log_likelihood = log_likelihood + sweep_one_column(
+                plan, model, &work.tile, <vec*>work.totals
+            )
+            first += TILE
+            continue
         if plan.gaps:
             find_gaps(plan.d, &work.tile, &work.gaps)
         if stage != STATISTICS or plan.density in (STUDENT, FACTORS, POINTWISE, REGRESSION):
@@ -224,5 +231,5 @@ cdef void sweep_chunk(
             tile_moments(plan, rows, model, &work)
         first += TILE
 
-    result[0] = vsum(log_likelihood)
+    result[0] = vsum(log_likelihood + vlog(work.tile.mantissa))
     gather(plan, &work, result + 1)

@@ -39,20 +39,37 @@ cdef inline vec exp_remainder(vec r, vec square) noexcept nogil:
     return r * odd + even
 
 
-cdef inline vec vexp(vec x) noexcept nogil:
-    """exp(x) for x <= 0, as 2^n exp(r) with small r.
+cdef inline void vexp_each(Py_ssize_t count, vec* x) noexcept nogil:
+    """Replace up to four vectors x <= 0 by exp(x), computed as 2^n exp(r) with a small r.
 
-    It is zero for NaN, and below 1e-200 (1e-13 for floats). Such a posterior times two small
-    deviations is still a normal number; subnormal ones would cost a hundred cycles each.
+    The result is zero for NaN, and below 1e-200 (1e-13 for floats). Such a posterior times two
+    small deviations is still a normal number; subnormal ones would cost a hundred cycles each.
+    The vectors go through each step together, so that none waits for its own last result.
     """
     cdef vec cutoff = splat(-30 if SCALAR_BYTES == 4 else -460)
-    cdef vec rounded = x * splat(1.4426950408889634) + EXP_ROUNDER
-    cdef vec n = rounded - EXP_ROUNDER
-    cdef vec r = minus_ln2_times(x, n)
-    cdef vec power = exp2_rounded(rounded, n)
-    cdef vec square = r * r
-    cdef vec less_one = exp_remainder(r, square) * square + r
-    return if_greater(x, cutoff, power * less_one + power, splat(0))
+    cdef vec rounded[4]
+    cdef vec n[4]
+    cdef vec r[4]
+    cdef vec power[4]
+    cdef vec square[4]
+    cdef Py_ssize_t v
+    for v in range(count):
+        rounded[v] = x[v] * splat(1.4426950408889634) + EXP_ROUNDER
+    for v in range(count):
+        n[v] = rounded[v] - EXP_ROUNDER
+    for v in range(count):
+        r[v] = minus_ln2_times(x[v], n[v])
+    for v in range(count):
+        square[v], power[v] = r[v] * r[v], exp2_rounded(rounded[v], n[v])
+    for v in range(count):
+        r[v] = exp_remainder(r[v], square[v]) * square[v] + r[v]
+    for v in range(count):
+        x[v] = if_greater(x[v], cutoff, power[v] * r[v] + power[v], splat(0))
+
+
+cdef inline vec vexp(vec x) noexcept nogil:
+    vexp_each(1, &x)
+    return x
 
 
 cdef inline vec vlog(vec x) noexcept nogil:

@@ -5,7 +5,7 @@
 # in blocks of a few vectors, and the last block is padded with rows of weight zero.
 from cpython.pycapsule cimport PyCapsule_New
 
-from mixem._kernels.vector.structs cimport ChunkSweep, Components, VectorKernels
+from mixem._kernels.vector.structs cimport ChunkSweep, Components, Tempering, VectorKernels
 
 # What the densities read. single.pxi has its own, of floats.
 ctypedef Components Model
@@ -30,26 +30,23 @@ include "intervals.pxi"
 include "pointwise.pxi"
 include "regression.pxi"
 include "noisy.pxi"
+include "one_column.pxi"
 include "chunk.pxi"
 include "known.pxi"
 include "chain.pxi"
 include "chain_alone.pxi"
 include "field.pxi"
 include "effects.pxi"
+include "moves.pxi"
 
 
 cdef void exponentiate_all(double* values, Py_ssize_t n) noexcept nogil:
-    """As vexp does. The last ones take the same way, so that their place does not matter."""
-    cdef double last[LANES]
-    cdef Py_ssize_t whole = n // LANES * LANES
-    cdef Py_ssize_t i
+    """Replace each value, which must not be positive, by its exponential."""
+    cdef Py_ssize_t rest = n % LANES, i
     for i in range(n // LANES):
         store(values + i * LANES, vexp(load(values + i * LANES)))
-    for i in range(LANES):
-        last[i] = values[whole + i] if whole + i < n else 0
-    store(last, vexp(load(last)))
-    for i in range(whole, n):
-        values[i] = last[i - whole]
+    if rest:
+        store_some(values + n - rest, rest, vexp(load_some(values + n - rest, rest)))
 
 
 cdef VectorKernels kernels = VectorKernels(
@@ -60,6 +57,9 @@ cdef VectorKernels kernels = VectorKernels(
     row_ranges=row_ranges,
     dot=dot,
     exponentiate=exponentiate_all,
+    temper=tempered_posteriors,
+    weight_below=weight_below,
+    add_distances=add_distances,
     add_scaled=add_scaled,
     multiply=multiply_matrices,
     lanes=LANES,

@@ -2,7 +2,7 @@
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
-from mixem._kernels.vector.simd cimport LANES
+from mixem._kernels.vector.simd cimport prefetch, splat
 from mixem._kernels.vector.structs cimport FIRST_DENSITIES, RowOutputs
 
 
@@ -11,14 +11,14 @@ cdef void write_rows(
     const RowOutputs* outputs,
 ) noexcept nogil:
     cdef const double* posterior = <const double*>tile.joint
-    cdef Py_ssize_t first = tile.first_row
+    cdef int64_t* label = outputs.label
+    cdef Py_ssize_t first = tile.first_row, rows = tile.rows
     cdef Py_ssize_t c, i
     if outputs.log_density != NULL:
-        for i in range(tile.rows):
-            outputs.log_density[first + i] = log_density[i]
+        memcpy(outputs.log_density + first, log_density, rows * sizeof(double))
     if outputs.label != NULL:
-        for i in range(tile.rows):
-            outputs.label[first + i] = <int64_t>winner[i]
+        for i in range(rows):
+            label[first + i] = <int64_t>winner[i]
     if outputs.posterior != NULL:
         for i in range(tile.rows):
             for c in range(k):
@@ -29,6 +29,13 @@ cdef void write_rows(
                 outputs.by_component + c * outputs.stride + first, posterior + c * PITCH,
                 tile.rows * sizeof(double),
             )
+
+
+cdef inline void prefetch_line(const double* values) noexcept nogil:
+    """Ask for the next tile's numbers of one component. A prefetch cannot fault."""
+    cdef Py_ssize_t i
+    for i in range(TILE // PER_LINE):
+        prefetch(values + i * PER_LINE)
 
 
 cdef void hand_out_densities(
@@ -43,14 +50,15 @@ cdef void hand_out_densities(
         else:
             for i in range(n):
                 target[i] += source[i]
+        prefetch_line(target + n)
         target, source = target + outputs.stride, source + PITCH
 
 
 cdef void take_in_posteriors(Tile* tile, Py_ssize_t k, const RowOutputs* outputs) noexcept nogil:
     cdef const double* source = outputs.by_component + tile.first_row
     cdef double* posterior = <double*>tile.joint
-    cdef Py_ssize_t c, i
+    cdef Py_ssize_t c
     for c in range(k):
         memcpy(posterior + c * PITCH, source + c * outputs.stride, tile.rows * sizeof(double))
-        for i in range(tile.rows, tile.vectors * LANES):
-            posterior[c * PITCH + i] = 0
+        prefetch_line(source + c * outputs.stride + tile.rows)
+        pad_line(tile, tile.joint + c * STRIDE, splat(0))

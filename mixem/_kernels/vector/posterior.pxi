@@ -3,8 +3,13 @@ from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 
 from mixem._kernels.vector.simd cimport (
-    BLOCK, EXPONENT_BIAS, LANES, LARGEST, if_greater, scalar, splat, vec, vmax, vmin,
+    BLOCK, EXPONENT_BIAS, LANES, LARGEST, if_greater, scalar, splat, split_exponent, vec, vmax,
+    vmin,
 )
+
+
+cdef enum:
+    WAYS = BLOCK  # vectors whose posterior probabilities are computed side by side
 
 
 cdef void rule_out_other_labels(Tile* tile, Py_ssize_t k, const int64_t* label) noexcept nogil:
@@ -33,7 +38,8 @@ cdef void exponentiate(const Tile* tile, Py_ssize_t k, vec* top, vec* total) noe
     cdef Py_ssize_t groups = tile.vectors // GROUP
     cdef vec* joint = tile.joint
     cdef vec running[GROUP]
-    cdef vec term
+    cdef vec summed[GROUP]
+    cdef vec term[GROUP]
     cdef Py_ssize_t group, c, v
     for group in range(groups):
         for v in range(GROUP):
@@ -42,13 +48,15 @@ cdef void exponentiate(const Tile* tile, Py_ssize_t k, vec* top, vec* total) noe
             for v in range(GROUP):
                 running[v] = vmax(joint[c * STRIDE + v], running[v])
         for v in range(GROUP):
-            top[v] = running[v]
-            total[v] = splat(0)
+            top[v], summed[v] = running[v], splat(0)
         for c in range(k):
             for v in range(GROUP):
-                term = vexp(joint[c * STRIDE + v] - top[v])
-                joint[c * STRIDE + v] = term
-                total[v] = total[v] + term
+                term[v] = joint[c * STRIDE + v] - running[v]
+            vexp_each(GROUP, term)
+            for v in range(GROUP):
+                joint[c * STRIDE + v], summed[v] = term[v], summed[v] + term[v]
+        for v in range(GROUP):
+            total[v] = summed[v]
         joint += GROUP
         top += GROUP
         total += GROUP
@@ -62,77 +70,89 @@ cdef void exponentiate(const Tile* tile, Py_ssize_t k, vec* top, vec* total) noe
         joint += GROUP
 
 
-cdef void exponentiate_few(Width* width, const Tile* tile, vec* top, vec* total) noexcept nogil:
-    """The same with one exp fewer, since the largest term is one.
+cdef inline void few_posteriors(
+    Py_ssize_t k, vec* joint, Py_ssize_t step, const vec* weight, vec* top, vec* total
+) noexcept nogil:
+    """`exponentiate` for WAYS vectors of up to four components, which lie `step` apart.
 
-    Each component meets the best before it, and only the losers are exponentiated. Going through
-    those meetings backwards then gives every term to its owner.
+    It needs one exponential fewer, since the largest term is one. Each component is compared with
+    the largest before it, and only the smaller of the two is exponentiated. Going through those
+    comparisons backwards then gives every term to its component.
     """
-    cdef Py_ssize_t k = sizeof(width[0])
-    cdef Py_ssize_t vectors = tile.vectors
-    cdef vec* joint = tile.joint
-    cdef vec losers[4][STRIDE]
-    cdef vec lead[4][STRIDE]  # of a component over the best before it
+    cdef vec smaller[4][WAYS]
+    cdef vec lead[4][WAYS]  # of a component over the largest before it
+    cdef vec largest[WAYS]
     cdef vec zero = splat(0)
-    cdef const vec* weight = tile.weight
-    cdef vec best, own, share, summed
+    cdef vec best, term, share, summed
     cdef Py_ssize_t c, v
-    for v in range(vectors):
+    for v in range(WAYS):
         best = vmax(joint[v], splat(-LARGEST))
         for c in range(1, k):
-            own = joint[c * STRIDE + v]
-            losers[c][v], lead[c][v] = vmin(best, own), own - best
-            best = vmax(own, best)
-        top[v] = best
+            term = joint[c * step + v]
+            smaller[c][v], lead[c][v] = vmin(best, term), term - best
+            best = vmax(term, best)
+        top[v] = largest[v] = best
     for c in range(1, k):
-        for v in range(vectors):
-            losers[c][v] = vexp(losers[c][v] - top[v])
-    for v in range(vectors):
-        best = summed = if_greater(top[v], splat(-LARGEST), splat(1), zero)
+        for v in range(WAYS):
+            smaller[c][v] = smaller[c][v] - largest[v]
+        vexp_each(WAYS, smaller[c])
+    for v in range(WAYS):
+        best = summed = if_greater(largest[v], splat(-LARGEST), splat(1), zero)
         for c in range(k - 1, 0, -1):
-            summed = summed + losers[c][v]
+            summed = summed + smaller[c][v]
         total[v], share = summed, share_of(weight[v], summed)
         best = best * share
         for c in range(k - 1, 0, -1):
-            own = losers[c][v] * share
-            joint[c * STRIDE + v] = if_greater(lead[c][v], zero, best, own)
-            best = if_greater(lead[c][v], zero, own, best)
+            term = smaller[c][v] * share
+            joint[c * step + v] = if_greater(lead[c][v], zero, best, term)
+            best = if_greater(lead[c][v], zero, term, best)
         joint[v] = best
 
 
+cdef void exponentiate_few(Width* width, const Tile* tile, vec* top, vec* total) noexcept nogil:
+    cdef vec* joint = tile.joint
+    cdef const vec* weight = tile.weight
+    cdef Py_ssize_t group, v
+    for group in range(tile.vectors // WAYS):
+        v = group * WAYS
+        few_posteriors(sizeof(width[0]), joint + v, STRIDE, weight + v, top + v, total + v)
+
+
 cdef inline vec with_shared_logs(
-    Py_ssize_t k, Py_ssize_t vectors, const vec* top, const vec* total
+    Tile* tile, Py_ssize_t k, const vec* top, const vec* total
 ) noexcept nogil:
-    """The sum of top + log(total). A total lies in [1, k], so many fit into one product."""
+    """The sum of top + log(total), apart from the logarithm of a factor that joins `tile.mantissa`.
+
+    A total lies in [1, k], so many fit into one product. Its binary exponent costs almost nothing
+    to take out, so a whole chunk needs only one logarithm.
+    """
+    cdef Py_ssize_t vectors = tile.vectors
     cdef Py_ssize_t most = EXPONENT_BIAS // (4 if k <= 16 else 16 if k <= 65536 else 63)
     cdef Py_ssize_t first = 0
     cdef vec summed = splat(0)
+    cdef vec exponent = splat(0)
     cdef vec even, odd, tops
     cdef Py_ssize_t _pair
     while first < vectors:
-        even = odd = splat(1)
-        tops = splat(0)
+        even, odd, tops = tile.mantissa, splat(1), splat(0)
         for _pair in range(min(most, vectors - first) // 2):
             even, odd = even * total[first], odd * total[first + 1]
             tops = tops + (top[first] + top[first + 1])
             first += 2
-        summed = summed + (tops + vlog(even * odd))
+        tile.mantissa = split_exponent(even * odd, &exponent)
+        tops = minus_ln2_times(tops, -exponent)
+        summed = summed + if_greater(even * odd, splat(0), tops, splat(-INFINITY))
     return summed
 
 
 cdef vec soft_posteriors(Tile* tile, Py_ssize_t k, vec* log_density) noexcept nogil:
-    """Bayes' rule (RW 4.5). Returns the weighted log-likelihood, by lane.
+    """Bayes' rule (RW 4.5). Returns the weighted log-likelihood by lane, to which the caller must
+    add the logarithm of `tile.mantissa` after the last tile.
 
     A row that is impossible under every component has log-density -inf and NaN posteriors.
     """
-    cdef Py_ssize_t vectors = tile.vectors
-    cdef const vec* weight = tile.weight
-    cdef vec zero = splat(0)
-    cdef vec log_likelihood = zero
     cdef vec top[STRIDE]
     cdef vec total[STRIDE]
-    cdef vec term
-    cdef Py_ssize_t v
     if k == 2:
         exponentiate_few(<Two*>NULL, tile, top, total)
     elif k == 3:
@@ -141,12 +161,23 @@ cdef vec soft_posteriors(Tile* tile, Py_ssize_t k, vec* log_density) noexcept no
         exponentiate_few(<Four*>NULL, tile, top, total)
     else:
         exponentiate(tile, k, top, total)
+    return tile_log_likelihood(tile, k, top, total, log_density)
 
+
+cdef inline vec tile_log_likelihood(
+    Tile* tile, Py_ssize_t k, vec* top, vec* total, vec* log_density
+) noexcept nogil:
+    """The weighted sum of top + log(total), whose terms go to `log_density` unless that is NULL."""
+    cdef Py_ssize_t vectors = tile.vectors, v
+    cdef const vec* weight = tile.weight
+    cdef vec zero = splat(0)
+    cdef vec log_likelihood = zero
+    cdef vec term
     if tile.unit_weights and log_density == NULL:
         for v in range(tile.rows // LANES, vectors):  # the padding
             top[v] = if_greater(weight[v], zero, top[v], zero)
             total[v] = if_greater(weight[v], zero, total[v], splat(1))
-        log_likelihood = with_shared_logs(k, vectors, top, total)
+        log_likelihood = with_shared_logs(tile, k, top, total)
     else:
         for v in range(vectors):
             term = top[v] + vlog(total[v])

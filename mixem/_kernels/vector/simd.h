@@ -8,6 +8,7 @@
 
 #include <float.h>
 #include <math.h>
+#include <stddef.h>
 #include <stdint.h>
 #include <string.h>
 
@@ -73,8 +74,72 @@ typedef scalar_bits vec_bits;
 PRIMITIVE vec splat(scalar x) { vec zero = {0}; return x - zero; }
 PRIMITIVE vec load(const scalar *from) { vec x; memcpy(&x, from, sizeof x); return x; }
 PRIMITIVE void store(scalar *to, vec x) { memcpy(to, &x, sizeof x); }
+/* The same for no more than the first `count` lanes. A load sets the others to zero. */
+PRIMITIVE vec load_some(const scalar *from, ptrdiff_t count) {
+    if (count >= LANES) return load(from);
+#ifdef EIGHT_DOUBLES
+    return _mm512_maskz_loadu_pd((__mmask8)((1 << count) - 1), from);
+#else
+    scalar lane[LANES];
+    for (int i = 0; i < LANES; i++) lane[i] = i < count ? from[i] : 0;
+    return load(lane);
+#endif
+}
+PRIMITIVE void store_some(scalar *to, ptrdiff_t count, vec x) {
+    if (count >= LANES) {
+        store(to, x);
+        return;
+    }
+#ifdef EIGHT_DOUBLES
+    _mm512_mask_storeu_pd(to, (__mmask8)((1 << count) - 1), x);
+#else
+    scalar lane[LANES];
+    store(lane, x);
+    for (int i = 0; i < LANES; i++)
+        if (i < count) to[i] = lane[i];
+#endif
+}
+PRIMITIVE vec lane_numbers(void) {
+    static const scalar numbers[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    return load(numbers);
+}
 PRIMITIVE vec_bits to_bits(vec x) { vec_bits b; memcpy(&b, &x, sizeof b); return b; }
 PRIMITIVE vec from_bits(vec_bits b) { vec x; memcpy(&x, &b, sizeof x); return x; }
+
+/* Transpose LANES vectors in place. */
+PRIMITIVE void transpose_lanes(vec *x) {
+#if defined(EIGHT_DOUBLES)
+    vec a[8], b[8];
+    for (int i = 0; i < 8; i += 2) {
+        a[i] = _mm512_unpacklo_pd(x[i], x[i + 1]);
+        a[i + 1] = _mm512_unpackhi_pd(x[i], x[i + 1]);
+    }
+    for (int i = 0; i < 4; i++) {
+        int at = i / 2 * 4 + i % 2;
+        b[at] = _mm512_shuffle_f64x2(a[at], a[at + 2], 0x88);
+        b[at + 2] = _mm512_shuffle_f64x2(a[at], a[at + 2], 0xdd);
+    }
+    for (int i = 0; i < 4; i++) {
+        x[i] = _mm512_shuffle_f64x2(b[i], b[i + 4], 0x88);
+        x[i + 4] = _mm512_shuffle_f64x2(b[i], b[i + 4], 0xdd);
+    }
+#elif defined(__AVX2__) && LANES == 4
+    vec a[4];
+    for (int i = 0; i < 4; i += 2) {
+        a[i] = _mm256_unpacklo_pd(x[i], x[i + 1]);
+        a[i + 1] = _mm256_unpackhi_pd(x[i], x[i + 1]);
+    }
+    for (int i = 0; i < 2; i++) {
+        x[i] = _mm256_permute2f128_pd(a[i], a[i + 2], 0x20);
+        x[i + 2] = _mm256_permute2f128_pd(a[i], a[i + 2], 0x31);
+    }
+#else
+    scalar from[LANES * LANES], to[LANES * LANES];
+    memcpy(from, x, sizeof from);
+    for (int i = 0; i < LANES * LANES; i++) to[i] = from[i % LANES * LANES + i / LANES];
+    memcpy(x, to, sizeof to);
+#endif
+}
 
 /* a > b ? yes : no, by lane. A NaN compares false. */
 PRIMITIVE vec if_greater(vec a, vec b, vec yes, vec no) {

@@ -4,7 +4,7 @@
 from cpython.pycapsule cimport PyCapsule_New
 from libc.string cimport memset
 
-from mixem._kernels.vector.simd cimport scalar, vec, vsum
+from mixem._kernels.vector.simd cimport scalar, splat, vec, vsum
 from mixem._kernels.vector.structs cimport (
     TILE, ChunkSweep, Components, Plan, RowOutputs, Rows, carve, factor_size,
 )
@@ -46,7 +46,7 @@ cdef inline Py_ssize_t lay_out(const Plan* plan, double* base, Work* work) noexc
     work.tile.x = <vec*>carve_floats(base, &used, plan.d * PITCH)
     work.tile.joint = <vec*>carve_floats(base, &used, plan.k * PITCH)
     work.tile.weight = <vec*>carve_floats(base, &used, PITCH)
-    work.tile.has_ones = False
+    work.tile.has_ones, work.tile.mantissa = False, splat(1)
     work.tile.scratch = <vec*>carve_floats(base, &used, scratch_size(plan))
     work.model.offset = carve_floats(base, &used, plan.k)
     work.model.location = carve_floats(base, &used, plan.k * plan.d)
@@ -88,6 +88,7 @@ cdef void sweep_chunk(
         result[0] += vsum(soft_posteriors(&work.tile, plan.k, NULL))
         add_any_moments(plan, &work.tile, work.model.center, work.totals)
         first += TILE
+    result[0] += vsum(vlog(work.tile.mantissa))
     gather_totals(plan, work.totals, result + 1)
 
 

@@ -234,6 +234,19 @@ cdef struct MatrixProduct:
     Py_ssize_t rows, inner, columns
 
 # The entry points of one build of the vector code.
+# Replaces log joint densities l by weighted, tempered posterior probabilities, which are in
+# proportion to exp(power l). Probabilities under 1e-13 of a row's largest become zero.
+cdef struct Tempering:
+    double* joint  # (k, stride), in and out
+    Py_ssize_t k
+    Py_ssize_t n
+    Py_ssize_t stride
+    const double* weight  # (n,), or NULL
+    double power
+    Py_ssize_t without  # a component that gets only the rows that no other can produce, or -1
+    double* greatest  # (n,), out: each row's greatest log joint density
+    bint skips_its_rows  # `greatest` is then -inf where the component `without` is the likeliest
+
 cdef struct VectorKernels:
     ChunkSweep chunk
     Py_ssize_t (*known_workspace)(const Known*, Py_ssize_t) noexcept nogil
@@ -244,6 +257,11 @@ cdef struct VectorKernels:
     void (*row_ranges)(const Known*, Py_ssize_t, Py_ssize_t, double*, double*) noexcept nogil
     double (*dot)(const double*, const double*, Py_ssize_t) noexcept nogil
     void (*exponentiate)(double*, Py_ssize_t) noexcept nogil
+    void (*temper)(const Tempering*) noexcept nogil
+    double (*weight_below)(const double*, const double*, Py_ssize_t, double, double*) noexcept nogil
+    void (*add_distances)(
+        const double*, double, const double*, double, Py_ssize_t, double*
+    ) noexcept nogil
     void (*add_scaled)(double*, double, const double*, Py_ssize_t) noexcept nogil
     void (*multiply)(const MatrixProduct*) noexcept nogil
     Py_ssize_t lanes

@@ -17,7 +17,7 @@ from mixem._kernels.support.runtime cimport (
 )
 from mixem._kernels.support.table cimport Sets, Table, rows_of
 from mixem._kernels.vector.structs cimport (
-    FULL, GATE, LINE, SQUARES, STUDENT, TILE, factor_size, plain_plan, round_up,
+    DIAGONAL, FULL, GATE, LINE, SQUARES, STUDENT, TILE, factor_size, plain_plan, round_up,
 )
 
 
@@ -44,8 +44,10 @@ cdef inline double most_row_work(const Plan* plan) noexcept nogil:
 
 
 cdef inline Py_ssize_t chunk_rows(const Plan* plan) noexcept nogil:
+    # A diagonal model has the least arithmetic for each of its statistics.
+    cdef double fewest = CHUNK_ROWS * (2 if plan.density == DIAGONAL else 1)
     cdef double rows = min(
-        max(CHUNK_WORK / row_work(plan), <double>CHUNK_ROWS), ROUND_WORK / most_row_work(plan)
+        max(CHUNK_WORK / row_work(plan), fewest), ROUND_WORK / most_row_work(plan)
     )
     if plan.single:
         rows = min(2 * rows, <double>SINGLE_ROWS)

@@ -1,6 +1,6 @@
 # The tile's layout, and filling it from rows of any type and stride.
 from mixem._kernels.vector.simd cimport (
-    LANES, SCALAR_BYTES, if_greater, prefetch, scalar, splat, vec, vsum,
+    LANES, SCALAR_BYTES, if_greater, lane_numbers, prefetch, scalar, splat, vec, vsum,
 )
 from mixem._kernels.vector.structs cimport TILE, Rows, round_up
 
@@ -34,6 +34,7 @@ ctypedef fused real:
     double
 
 cdef struct Tile:
+    vec mantissa  # a factor of the likelihood of the tiles so far, whose logarithm is still due
     Py_ssize_t first_row
     Py_ssize_t rows
     Py_ssize_t vectors  # in use, a multiple of GROUP
@@ -141,6 +142,13 @@ cdef void inspect_weights(Tile* tile, Py_ssize_t d, const scalar* harmless) noex
                 x[j * PITCH + i] = 0 if harmless == NULL else harmless[j]
 
 
+cdef inline void pad_line(const Tile* tile, vec* line, vec filling) noexcept nogil:
+    """Fill the lanes of one line of a tile that lie beyond its last row."""
+    cdef Py_ssize_t v
+    for v in range(tile.rows // LANES, tile.vectors):
+        line[v] = if_greater(splat(tile.rows - v * LANES), lane_numbers(), line[v], filling)
+
+
 cdef inline void load_weights(
     Tile* tile, const Rows* rows, Py_ssize_t first, Py_ssize_t stop
 ) noexcept nogil:
@@ -158,8 +166,7 @@ cdef inline void load_weights(
     else:
         for i in range(count):
             weight[i] = rows.weight[first + i]
-    for i in range(count, tile.vectors * LANES):
-        weight[i] = 0
+    pad_line(tile, tile.weight, splat(0))
 
 
 cdef void load_tile(
@@ -168,7 +175,7 @@ cdef void load_tile(
 ) noexcept nogil:
     cdef const char* source = rows.x + first * rows.row_stride
     cdef scalar* x = <scalar*>tile.x
-    cdef Py_ssize_t i, j
+    cdef Py_ssize_t j
     load_weights(tile, rows, first, stop)
     if rows.single:
         transpose(<const float*>source, rows, tile.rows, d, x)
@@ -179,7 +186,6 @@ cdef void load_tile(
     if 0 < rows.row_stride <= 8 * d:
         tile.ahead_end += TILE * rows.row_stride
     for j in range(d if tile.rows < TILE else 0):
-        for i in range(tile.rows, tile.vectors * LANES):
-            x[j * PITCH + i] = x[j * PITCH]
+        pad_line(tile, tile.x + j * STRIDE, splat(x[j * PITCH]))
     if rows.weight != NULL:
         inspect_weights(tile, d, harmless)

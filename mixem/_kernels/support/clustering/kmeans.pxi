@@ -52,11 +52,14 @@ cdef void find_splits(Cloud* cloud, double* halves, double* planes) noexcept nog
     planes: scratch (k, 1 + d): a threshold and a direction.
     """
     cdef Py_ssize_t n = cloud.n, d = cloud.d, k = cloud.k
-    cdef double* side = cloud.by_row
-    cdef Py_ssize_t* half = <Py_ssize_t*>(cloud.by_row + n)
+    cdef Py_ssize_t* half = <Py_ssize_t*>cloud.by_row
+    cdef const int64_t* label = cloud.label
+    cdef const double* weight = cloud.weight
+    cdef const double* x = cloud.x
     cdef double* plane
     cdef double* low
     cdef double* high
+    cdef double side
     cdef Py_ssize_t _iteration, c, i, j
     memset(planes, 0, k * (1 + d) * sizeof(double))
     for i in range(n):
@@ -69,17 +72,17 @@ cdef void find_splits(Cloud* cloud, double* halves, double* planes) noexcept nog
         planes[c * (1 + d)] = dot(planes + c * (1 + d) + 1, cloud.centers + c * d, d)
 
     for _iteration in range(SPLIT_ITERATIONS):
-        memset(side, 0, n * sizeof(double))
         memset(halves, 0, 2 * k * (1 + d) * sizeof(double))
-        for j in range(d):
-            for i in range(n):
-                side[i] += cloud.x[j * n + i] * planes[cloud.label[i] * (1 + d) + 1 + j]
         for i in range(n):
-            half[i] = (2 * cloud.label[i] + (side[i] > planes[cloud.label[i] * (1 + d)])) * (1 + d)
-            halves[half[i]] += cloud.weight[i]
-        for j in range(d):
-            for i in range(n):
-                halves[half[i] + 1 + j] += cloud.weight[i] * cloud.x[j * n + i]
+            plane, side = planes + label[i] * (1 + d), 0
+            for j in range(d):
+                side += x[j * n + i] * plane[1 + j]
+            half[i] = (2 * label[i] + (side > plane[0])) * (1 + d)
+        for i in range(n):
+            low = halves + half[i]
+            low[0] += weight[i]
+            for j in range(d):
+                low[1 + j] += weight[i] * x[j * n + i]
         for c in range(k):
             low, high = halves + 2 * c * (1 + d), halves + (2 * c + 1) * (1 + d)
             plane = planes + c * (1 + d)
@@ -225,13 +228,14 @@ cdef void with_farthest_row(Cloud* cloud, double total) noexcept nogil:
     """k-means seldom spends a center on a small, distant cluster. With two components it also cuts
     near the middle of the data, and the other optima are those that cut off a tail."""
     cdef Py_ssize_t farthest = 0, i
+    cdef double least = INFINITY
     cloud.k -= 1
     if cloud.k > 1:  # a single center is the mean, which is zero
         measure_tails(cloud, total)
         kmeans_once(cloud, total)
     assign(cloud, 0, cloud.k, COUNTS, True)
     for i in range(0 if gives_up(cloud) else cloud.n):
-        if cloud.closeness[i] < cloud.closeness[farthest]:
-            farthest = i
+        if cloud.closeness[i] < least:
+            farthest, least = i, cloud.closeness[i]
     center_on_row(cloud, cloud.k, farthest)
     cloud.k += 1

@@ -20,16 +20,17 @@ cdef void seed_on_rows(Cloud* cloud, bint spread) noexcept nogil:
     """Distinct rows. To spread them, draw by squared distance from those drawn (k-means++)."""
     cdef double* chance = cloud.by_row
     cdef double cap = INFINITY if spread else 1e-12
-    cdef Py_ssize_t c, i
-    for i in range(cloud.n):
+    cdef const double* closeness = cloud.closeness
+    cdef Py_ssize_t n = cloud.n, c, i
+    for i in range(n):
         chance[i] = 1
     center_on_row(cloud, 0, draw_row(cloud, chance))
     for c in range(1, cloud.k):
         if c % 16 == 0 and gives_up(cloud):
             return
         assign(cloud, c - 1, 1, COUNTS, True)
-        for i in range(cloud.n):
-            chance[i] = min(cap if c == 1 else chance[i], -cloud.closeness[i])
+        for i in range(n):
+            chance[i] = min(cap if c == 1 else chance[i], -closeness[i])
         center_on_row(cloud, c, draw_row(cloud, chance))
 
 

@@ -1,0 +1,90 @@
+# The loops over rows of the search's split-and-merge moves (engine/moves.pxi).
+from libc.math cimport INFINITY
+
+from mixem._kernels.vector.simd cimport (
+    LANES, if_greater, load, load_some, splat, store_some, vec, vmax, vmin, vsum,
+)
+
+
+cdef inline void temper_vector(
+    const Tempering* job, Py_ssize_t first, Py_ssize_t count
+) noexcept nogil:
+    """For `count` rows from `first`, which are at most one vector."""
+    cdef double* joint = job.joint + first
+    cdef vec zero = splat(0), top = splat(-INFINITY), total = splat(0)
+    cdef vec term, share
+    cdef Py_ssize_t c
+    for c in range(job.k):
+        if c != job.without:
+            top = vmax(load_some(joint + c * job.stride, count), top)
+    term = top if job.without < 0 else load_some(joint + job.without * job.stride, count)
+    store_some(
+        job.greatest + first, count,
+        if_greater(term, top, splat(-INFINITY) if job.skips_its_rows else term, top),
+    )
+    for c in range(job.k):
+        term = zero
+        if c != job.without:
+            term = vexp(job.power * (load_some(joint + c * job.stride, count) - top))
+            term = if_greater(term, splat(1e-13), term, zero)
+        store_some(joint + c * job.stride, count, term)
+        total = total + term
+    share = splat(1) if job.weight == NULL else load_some(job.weight + first, count)
+    share = share / if_greater(total, zero, total, splat(1))
+    for c in range(job.k):
+        term = load_some(joint + c * job.stride, count)
+        if c == max(job.without, 0):
+            term = if_greater(total, zero, term, splat(1))
+        store_some(joint + c * job.stride, count, term * share)
+
+
+cdef void tempered_posteriors(const Tempering* request) noexcept nogil:
+    """See `Tempering` in structs.pxd."""
+    cdef Tempering job = request[0]
+    cdef Py_ssize_t v
+    for v in range(job.n // LANES):
+        temper_vector(&job, v * LANES, LANES)
+    if job.n % LANES:
+        temper_vector(&job, job.n - job.n % LANES, job.n % LANES)
+
+
+cdef double weight_below(
+    const double* values, const double* weights, Py_ssize_t n, double pivot, double* equal
+) noexcept nogil:
+    """The total weight of the values below the pivot. `equal` gets that of those equal to it."""
+    cdef vec zero = splat(0), level = splat(pivot), below = splat(0), on = splat(0)
+    cdef vec value, weight
+    cdef Py_ssize_t v, i
+    for v in range(n // LANES):
+        value, weight = load(values + v * LANES), load(weights + v * LANES)
+        below = below + if_greater(level, value, weight, zero)
+        on = on + if_greater(vmax(value, level), vmin(value, level), zero, weight)
+    cdef double total = vsum(below), total_on = vsum(on)
+    for i in range(n - n % LANES, n):
+        total += weights[i] * (values[i] < pivot)
+        total_on += weights[i] * (values[i] == pivot)
+    equal[0] = total_on
+    return total
+
+
+cdef void add_distances(
+    const double* values, double origin, const double* weights, double mass, Py_ssize_t n,
+    double* distances,
+) noexcept nogil:
+    """Add each value's squared distance from the origin, over the values' weighted sum of squares
+    about their mean. `mass` is the sum of the weights. A value without weight adds nothing."""
+    cdef vec zero = splat(0), sums = splat(0), squares = splat(0)
+    cdef vec weight, z
+    cdef Py_ssize_t v, i
+    for v in range((n + LANES - 1) // LANES):
+        i = v * LANES
+        weight = load_some(weights + i, n - i)
+        z = if_greater(weight, zero, load_some(values + i, n - i) - origin, zero)
+        sums, squares = sums + weight * z, squares + weight * z * z
+    cdef double first = vsum(sums), second = vsum(squares)
+    cdef double scale = 1 / (second - (1 - 1e-9) * first * first / mass) if second > 0 else 0
+    for v in range((n + LANES - 1) // LANES):
+        i = v * LANES
+        weight = load_some(weights + i, n - i)
+        z = if_greater(weight, zero, load_some(values + i, n - i) - origin, zero)
+        store_some(distances + i, n - i, load_some(distances + i, n - i) + scale * z * z)

@@ -1,0 +1,66 @@
+# Two to four normal components in one column, which is the commonest model in a batch.
+#
+# There each stage of a sweep has too little arithmetic to pay for a loop of its own. So densities,
+# posterior probabilities and moments are computed in one loop, without leaving the registers.
+from mixem._kernels.vector.simd cimport splat, vec
+from mixem._kernels.vector.structs cimport DIAGONAL, FULL, PRODUCTS, SQUARES
+
+
+cdef inline bint is_one_column(const Plan* plan, const Rows* rows) noexcept nogil:
+    """Whether `sweep_one_column` can do the work of a sweep that has no outputs by row."""
+    return (
+        plan.d == 1 and 2 <= plan.k <= 4 and plan.density in (FULL, DIAGONAL)
+        and plan.moments in (SQUARES, PRODUCTS) and plan.power == 1
+        and not (plan.gaps or plan.hard or plan.draws or rows.label != NULL)
+    )
+
+
+cdef void add_one_column(
+    Width* width, const Plan* plan, const Model* model, const Tile* tile, vec* top, vec* total,
+    vec* totals,
+) noexcept nogil:
+    cdef Py_ssize_t k = sizeof(width[0]), vectors = tile.vectors, group, c, v
+    cdef const vec* x = tile.x
+    cdef const vec* weight = tile.weight
+    cdef scalar offset[4]
+    cdef scalar mean[4]
+    cdef scalar factor[4]
+    cdef vec center[4]
+    cdef vec sums[4][3]
+    cdef vec joint[4 * WAYS]
+    cdef vec z
+    for c in range(k):
+        offset[c], mean[c], center[c] = model.offset[c], model.location[c], splat(model.center[c])
+        factor[c] = model.factor[0 if plan.shared_factor else c]
+        sums[c][0], sums[c][1], sums[c][2] = splat(0), totals[3 * c + 1], totals[3 * c + 2]
+    for group in range(vectors // WAYS):
+        for c in range(k):
+            for v in range(WAYS):
+                z = factor[c] * (x[v] - mean[c])
+                joint[c * WAYS + v] = offset[c] - splat(0.5) * (z * z)
+        few_posteriors(k, joint, WAYS, weight, top + group * WAYS, total + group * WAYS)
+        for v in range(WAYS):
+            for c in range(k):
+                sums[c][0] = sums[c][0] + joint[c * WAYS + v]
+                add_squares(1, x + v, joint[c * WAYS + v], center + c, &sums[c][1], &sums[c][2])
+        x, weight = x + WAYS, weight + WAYS
+    for c in range(k):
+        totals[3 * c] = totals[3 * c] + sums[c][0]
+        totals[3 * c + 1], totals[3 * c + 2] = sums[c][1], sums[c][2]
+
+
+cdef inline vec sweep_one_column(
+    const Plan* plan, const Model* model, Tile* tile, vec* totals
+) noexcept nogil:
+    """Add a tile's statistics to the totals, and return its log-likelihood as `soft_posteriors`
+    does."""
+    cdef vec top[STRIDE]
+    cdef vec total[STRIDE]
+    prefetch_ahead(tile, 16)
+    if plan.k == 2:
+        add_one_column(<Two*>NULL, plan, model, tile, top, total, totals)
+    elif plan.k == 3:
+        add_one_column(<Three*>NULL, plan, model, tile, top, total, totals)
+    else:
+        add_one_column(<Four*>NULL, plan, model, tile, top, total, totals)
+    return tile_log_likelihood(tile, plan.k, top, total, NULL)
