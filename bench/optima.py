@@ -112,7 +112,7 @@ KINDS = {
     "Poisson regression": Kind(
         lambda *a: lines(*a, True), mixem.Regression(response=mixem.Poisson()), 2
     ),
-    "groups": Kind(grouped, mixem.Normal(), 3, 2),
+    "groups": Kind(grouped, mixem.Normal(), 3, 5),
     "concomitants": Kind(gated, mixem.Normal(), 2, 5),
     "normal chain": Kind(points(1), mixem.Normal(), 3, 5, True),
     "Poisson chain": Kind(counts, mixem.Poisson(), 2, 0, True),

@@ -12,7 +12,7 @@ from mixem.solvers.base import Point
 
 def thin_rows_of(family: Family, d: int) -> int:
     """On so few rows, a component's spread may be small by chance."""
-    if family.discrete and family._covariates:  # no line through counts has an unbounded density
+    if family.discrete:  # a probability is at most 1, so a few rows cannot gain much
         return 0
     return 2 * (family._rows_needed(d) - 1)
 

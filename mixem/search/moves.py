@@ -22,7 +22,7 @@ def from_earlier(model: EMMap, plan: Plan, sets: Indices) -> Starts | None:
     theta, seeds = comparison.earlier[sets], np.full(len(sets), plan.seed, np.uint64)
     if other.k == k:
         return Starts.fresh(steps, sets, seeds, steps.density.working(theta))
-    count = other.k if other.k > k else policy.GROWING_MOVES
+    count = other.k if other.k > k else min(max(other.k - 1, 1), policy.GROWING_MOVES)
     owners, numbers = np.divmod(np.arange(len(sets) * count), count)
     # A growing fit has its first component twice, and the move frees the second copy.
     kept = (np.arange(k) + (numbers[:, None] if other.k > k else 0)) % other.k

@@ -88,7 +88,8 @@ NUMBERS_AT_ONCE = 1 << 18  # parameters in one race of many data sets, which bou
 
 # Selection.
 
-GROWING_MOVES = 3  # the first of MOVES, which split the fit for k - 1
+# The fit for k - 1 is split by the first k - 2 of MOVES: at least one, and at most this many.
+GROWING_MOVES = 3
 # The stopping rule is so cautious that this tol leaves about a thousandth.
 SCREENING_TOL, SCREENING_ITERATIONS = 3.0, 60
 # Optima differ more with more parameters. So the whole search may lower a screened model's

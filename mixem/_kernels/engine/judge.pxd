@@ -207,7 +207,8 @@ cdef inline void keep_first_if_tied(Standing* team, Py_ssize_t size) noexcept no
         shares += team[i].verdict.at_floor
     if min(shares / size, team[0].verdict.at_floor) > tied_share() and not team[0].dropped:
         for i in range(1, size):
-            team[i].dropped, team[i].running = True, False
+            if team[i].verdict.at_floor > 0:
+                team[i].dropped, team[i].running = True, False
 
 
 cdef inline void prune(
@@ -215,7 +216,8 @@ cdef inline void prune(
 ) noexcept nogil:
     """At a check, stop the hopeless runs and those that are heading for a finished one's optimum.
 
-    With `keeps_first`, only the first run goes on if the data turn out to be tied.
+    With `keeps_first`, if the data turn out to be tied, the first run is the only one that may go on
+    at the variance floor.
     """
     cdef double leader = -INFINITY
     cdef double finished = -INFINITY

@@ -12,6 +12,7 @@ cdef enum Method:
     RANDOM_MEANS  # drawn with the data's mean and covariance (NKM 3.4)
     WARD  # hierarchical clustering
     FARTHEST  # k-means with one center fewer, and the row that is farthest from those
+    WITHOUT_SMALLEST  # k-means, whose smallest cluster then gives its center to the widest
     RAW_KMEANS  # k-means in the columns' units, for a model that depends on those
 
 cdef Py_ssize_t centers_workspace(Py_ssize_t n, Py_ssize_t d, Py_ssize_t k) noexcept nogil
@@ -36,6 +37,8 @@ cdef inline Method varied_method(Py_ssize_t number, bint has_units) noexcept nog
         return RAW_KMEANS
     if number == 1:
         return FARTHEST
+    if number == 3:
+        return WITHOUT_SMALLEST
     if number % 2 or number == 2:
         return SPREAD_ROWS
     return RANDOM_ROWS if number % 4 else KMEANS

@@ -22,6 +22,7 @@ include "clustering/components.pxi"
 METHODS = {
     "k-means": KMEANS, "spread-rows": SPREAD_ROWS, "random-rows": RANDOM_ROWS,
     "random-means": RANDOM_MEANS, "ward": WARD, "farthest": FARTHEST, "raw k-means": RAW_KMEANS,
+    "without smallest": WITHOUT_SMALLEST,
 }
 
 # By whether the model depends on units, and by the number of a start. Those beyond the last are
@@ -85,6 +86,8 @@ cdef void find_centers(
             kmeans(&cloud, survey.total)
         elif method == FARTHEST:
             with_farthest_row(&cloud, survey.total)
+        elif method == WITHOUT_SMALLEST:
+            without_smallest_cluster(&cloud)
         elif method == RAW_KMEANS:
             kmeans_in_raw_units(&cloud, survey.scale)
         elif method == WARD:

@@ -239,3 +239,30 @@ cdef void with_farthest_row(Cloud* cloud, double total) noexcept nogil:
             farthest, least = i, cloud.closeness[i]
     center_on_row(cloud, cloud.k, farthest)
     cloud.k += 1
+
+
+cdef void without_smallest_cluster(Cloud* cloud) noexcept nogil:
+    """With too few components, the optima differ in which clusters share one. k-means spends a
+    center on a distant cluster, where the likelihood may rather use it to split a large one."""
+    cdef Py_ssize_t d = cloud.d, smallest = 0, split = -1, c
+    cdef double* halves = cloud.by_center
+    cdef double* low
+    cdef double gain, most = 0
+    seed_on_rows(cloud, True)
+    lloyd(cloud)
+    assign(cloud, 0, cloud.k, SQUARES, True)
+    if gives_up(cloud):
+        return
+    find_splits(cloud, halves, halves + 2 * cloud.k * (1 + d))
+    for c in range(cloud.k):
+        if statistics_of(cloud, c)[0] < statistics_of(cloud, smallest)[0]:
+            smallest = c
+    for c in range(cloud.k):
+        low = halves + 2 * c * (1 + d)
+        gain = merge_cost(d, low[0], low + 1, low[1 + d], low + 2 + d)
+        if c != smallest and gain > most:
+            split, most = c, gain
+    if split >= 0:
+        low = halves + 2 * split * (1 + d)
+        memcpy(cloud.centers + split * d, low + 1, d * sizeof(double))
+        memcpy(cloud.centers + smallest * d, low + 2 + d, d * sizeof(double))
