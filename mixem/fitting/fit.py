@@ -14,6 +14,7 @@ from mixem.data.chunked.chunks import as_chunks, preview
 from mixem.data.sample import Sample, as_sample
 from mixem.data.sets import DataSets
 from mixem.families import Family, Normal
+from mixem.families.composite.unlike import checked_family
 from mixem.fitting.automatic import FamilyChoice, resolved
 from mixem.fitting.checkpoints.file import Checkpoint
 from mixem.fitting.checkpoints.journal import Journal
@@ -27,6 +28,7 @@ from mixem.fitting.options import (
     Strategy,
     checked_options,
 )
+from mixem.fitting.posterior_start import as_weighted_partition, is_posterior_matrix
 from mixem.fitting.results.doubts import may_have_outliers, warn_of_doubts, warn_of_outliers
 from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.outcome import Outcome
@@ -84,8 +86,9 @@ def fit(
         By default that of `init`, or else each row or group draws its own.
     init
         "auto", "k-means++", "random-partition", "random-subsample", "random-means",
-        "hierarchical" or "annealing", and components come sorted by location. Or a Mixture, or a
-        component number for each row, and they keep that order. So they do with labels.
+        "hierarchical" or "annealing", and components come sorted by location. Or a Mixture, a
+        partition (a component number for each row), or a matrix `(n, k)` of posterior
+        probabilities. The components then keep their order, as they do when rows have labels.
     n_init
         The number of starts. The best one wins.
     fixed
@@ -163,7 +166,10 @@ def fit(
     """
     given = locals().copy()
     data, chosen = resolved(data, chosen_family(family, init))
-    sample, options = checked_options(as_data(data, chosen, method), chosen, k, given)
+    sample = as_data(data, chosen, method)
+    if is_posterior_matrix(init):
+        given["init"] = _start_from_posteriors(sample, chosen, given)
+    sample, options = checked_options(sample, chosen, k, given)
     result, outcome = _fitted(sample, options)
     if result._model is None:
         raise ValueError(result.message)
@@ -175,6 +181,20 @@ def fit(
     elif result.status in ("max_iter", "failed") or result._falls_short:
         warn(result.message, ConvergenceWarning)
     return result
+
+
+def _start_from_posteriors(sample: Sample, family: Any, given: dict[str, Any]) -> Mixture:
+    """The model that an M-step gives, from the posterior probabilities in `init`."""
+    kind = checked_family(family)[0]
+    rows, partition = as_weighted_partition(given["init"], sample, kind)
+    kept = {name: given[name] for name in ("floor", "threads")}
+    only_m_step = (fit.__kwdefaults__ or {}) | kept | {"init": partition, "max_iter": 0}
+    start = _fitted(*checked_options(rows, family, None, only_m_step))[0]
+    if start._model is None:  # its message would number the copies of the rows, so ask again
+        only_m_step |= {"init": "auto", "n_init": 1}
+        plain = _fitted(*checked_options(sample, family, int(partition.max()) + 1, only_m_step))[0]
+        raise ValueError((plain if plain._model is None else start).message)
+    return start.model
 
 
 def chosen_family(family: Any, init: object) -> Any:

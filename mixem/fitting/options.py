@@ -333,6 +333,7 @@ def checked_init(init: Any) -> str | Mixture | Indices:
     if labels.ndim != 1 or labels.size == 0:
         raise ValueError(
             f"init must have a component number for each row, not shape {labels.shape}"
+            + ". Only mixem.fit takes a matrix of posterior probabilities" * (labels.ndim == 2)
         )
     valid = (labels >= 0) & (labels < MOST_COMPONENTS) & (labels == np.floor(labels))
     if not valid.all():

@@ -6,9 +6,11 @@ import numpy as np
 
 from mixem._support.types import Array, Floats
 from mixem.fitting.results.fit import Fit
+from mixem.inference.solution import jacobian_eigenvalues
 from mixem.inference.tangent import checked_fit
 from mixem.models.em_map import EMMap, problem_on
 from mixem.solvers.base import Point
+from mixem.solvers.solve import Solution
 
 _MOST_STEPS = 150
 _SPACING = 1e-4  # of central differences
@@ -31,13 +33,13 @@ def problem_at(fit: Fit) -> tuple[EMMap, Point]:
     return problem_on(fit._specification, fit._data, fit.model)
 
 
-def convergence_rate(fit: Fit) -> ConvergenceRate:
+def convergence_rate(fit: Fit | Solution) -> ConvergenceRate:
     """The spectral radius of the EM map's Jacobian J at a fit, and the optimal relaxed step.
 
     Parameters
     ----------
     fit
-        Of `fit`, or one of a batch.
+        The result of `fit` or `solve`, or one fit of a batch.
 
     Returns
     -------
@@ -62,10 +64,13 @@ def convergence_rate(fit: Fit) -> ConvergenceRate:
     >>> round(rate, 2), round(optimal_step, 2)
     (0.24, 1.14)
     """
-    problem, point = problem_at(fit)
-    if problem.dimension == 0:
-        raise ValueError("every parameter of the fit is fixed")
-    values = 1 - _eigenvalues(problem, point)
+    if isinstance(fit, Solution):
+        values = 1 - jacobian_eigenvalues(fit)
+    else:
+        problem, point = problem_at(fit)
+        if problem.dimension == 0:
+            raise ValueError("every parameter of the fit is fixed")
+        values = 1 - _eigenvalues(problem, point)
     slowest, fastest = values.real.min(), values.real.max()
     return ConvergenceRate(float(np.abs(1 - values).max()), float(2 / (slowest + fastest)))
 

@@ -18,11 +18,13 @@ from mixem.fitting.results.provider import Information
 from mixem.inference import information
 from mixem.inference.batch_errors import errors_of_batch, errors_of_fit
 from mixem.inference.simulation import expected_sample
+from mixem.inference.solution import solution_errors
 from mixem.inference.tangent import Tangent
 from mixem.inference.uncertainty import Uncertainty
 from mixem.models.em_map import problem_on
 from mixem.models.mixture import Mixture, check_model
 from mixem.models.specification import Specification
+from mixem.solvers.solve import Solution
 
 METHODS = get_args(Information)
 _FINDINGS = {
@@ -70,17 +72,19 @@ def standard_errors(fit: Fit | Fits, *, method: Information = "observed") -> Par
     Parameters
     ----------
     fit
-        The result of `fit`, `fit_state_space`, `fit_mixed` or `fit_many`, or one fit of a batch.
+        The result of `fit`, `fit_state_space`, `fit_mixed`, `fit_many` or `solve`, or one fit of a
+        batch.
     method
         "observed", "empirical", "expected", "supplemented" or "bootstrap". State spaces and mixed
-        models take the first.
+        models take only "observed", and the result of `solve` takes "supplemented" too.
 
     Returns
     -------
     dict
         Shaped like `params`, with a mixture's "weights" too, and a chain's "initial" and
         "transition" or the "weight_coef" of concomitants. A fixed parameter has zero. For a batch,
-        the data sets are on a first axis, and a set without a model has NaN throughout.
+        the data sets are on a first axis, and a set without a model has NaN throughout. For the
+        result of `solve`, the only key is "params".
 
     Raises
     ------
@@ -112,6 +116,8 @@ def standard_errors(fit: Fit | Fits, *, method: Information = "observed") -> Par
     (2, 2, 1)
     """
     given: Any = fit  # whose class may only be registered as Fit or Fits
+    if isinstance(given, Solution):
+        return {"params": solution_errors(given, method)}
     if isinstance(given, ContinuousFits):
         return given._start._shaped(batch_errors(given, given._start._layout, method))
     if isinstance(given, Fits):

@@ -1,10 +1,11 @@
 """Two estimates that are mixing weights in disguise."""
 
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Literal, NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mixem._support import checks
 from mixem._support.types import Floats
 from mixem.data import arrangement
 from mixem.data.batch import Batch
@@ -12,6 +13,9 @@ from mixem.data.convert.arrays import as_real, per_row
 from mixem.data.sample import as_sample
 from mixem.nonparametric.intervals import Intervals
 from mixem.nonparametric.weights import WeightsFit, WeightsOptions, fit_weights
+from mixem.prior import Prior
+
+_SHRINKAGE = 0.1  # as in the priors of the exponential families
 
 
 class IntervalDistribution(NamedTuple):
@@ -87,8 +91,39 @@ class EmissionRates(NamedTuple):
     fit: WeightsFit
 
 
+def _further_scan(
+    prior: object, n_pixels: int, sensitivity: float, count: float
+) -> tuple[float, Floats]:
+    """The exposure b and the rates m of the priors, whose log-density is b m log(rate) - b rate.
+
+    `sensitivity` and `count` are the totals of the system matrix and of the counts.
+    """
+    prior = Prior() if isinstance(prior, str) and prior == "default" else prior
+    if not isinstance(prior, Prior):
+        raise TypeError(f"prior must be a mixem.Prior, 'default' or None, not {prior!r:.60}")
+    if not prior._components or (prior._concentration != 1).any():
+        raise ValueError("the prior of emission rates takes only mean and shrinkage")
+    for name in prior._settings:
+        checks.one_of("a setting of the prior of emission rates", name, ["mean", "shrinkage"])
+    if not sensitivity > 0:
+        raise ValueError("system is all zero, so no detector sees any pixel")
+    given = prior._settings.get("shrinkage", np.array(_SHRINKAGE))[()]
+    shrinkage = checks.number("shrinkage", given, 0, strict=True)
+    mean = prior._settings.get("mean", np.array(count / sensitivity))
+    if mean.shape not in ((), (n_pixels,)) or (mean < 0).any():
+        raise ValueError(
+            f"the prior's mean must be one rate or {n_pixels:,}, one for each pixel, and none may "
+            "be negative"
+        )
+    return shrinkage * sensitivity / n_pixels, np.zeros(n_pixels) + mean
+
+
 def emission_rates(
-    system: Any, counts: ArrayLike, **options: Unpack[WeightsOptions]
+    system: Any,
+    counts: ArrayLike,
+    *,
+    prior: Prior | Literal["default"] | None = None,
+    **options: Unpack[WeightsOptions],
 ) -> EmissionRates:
     """The likeliest rates, where `counts` are Poisson with means `system @ rates`.
 
@@ -98,6 +133,12 @@ def emission_rates(
         `(detectors, pixels)`, and best sparse.
     counts
         `(detectors,)`.
+    prior
+        A `Prior`, or "default" for `Prior()`, gives the rates of greatest posterior density under
+        independent gamma priors. It acts like a further scan that sees each pixel separately, and
+        finds the rates `mean`: a number, or one for each pixel, and by default the image's average
+        rate. That scan is `shrinkage` (0.1) times as sensitive as the real one is to an average
+        pixel. The log-likelihood in `fit` then includes its counts.
     **options
         Those of `fit_weights`, but `weight` and `log`.
 
@@ -108,7 +149,7 @@ def emission_rates(
 
     References
     ----------
-    .. [C] Couvreur, "The EM algorithm: a guided tour", section 3.2.2.
+    .. [C] Couvreur, "The EM algorithm: a guided tour", sections 3.2.2 and 5.3.
 
     Examples
     --------
@@ -123,6 +164,10 @@ def emission_rates(
     if matrix.ndim != 2 or not (np.isfinite(matrix.data) & (matrix.data >= 0)).all():
         raise ValueError("system must be a matrix of finite numbers that are not negative")
     seen = per_row(counts, "counts", matrix.shape[0])
+    if prior is not None:
+        exposure, rates = _further_scan(prior, matrix.shape[1], matrix.sum(), seen.sum())
+        matrix = sparse.csr_array(sparse.vstack([matrix, exposure * sparse.identity(len(rates))]))
+        seen = np.concatenate([seen, exposure * rates])
     sensitivity = np.asarray(matrix.sum(axis=0)).ravel()
     per_detection = np.divide(1, sensitivity, out=np.zeros_like(sensitivity), where=sensitivity > 0)
     # Given their total, the counts are a sample from a mixture of the pixels.

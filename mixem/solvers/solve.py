@@ -1,8 +1,9 @@
 """Acceleration and an honest stop for a user's own EM algorithm."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +18,7 @@ from mixem.solvers.base import Point, Problem, Solver
 from mixem.solvers.iterate import CONVERGED, MAX_ITER, iterate
 
 EMStep = Callable[[Any], tuple[ArrayLike, float]]
+Information = Callable[[Any], ArrayLike]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +30,26 @@ class Solution:
     converged: bool
     n_passes: int
     trace: Floats
+    _problem: "ClassVar[_UserProblem | None]" = None  # `solve` sets it on each instance
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle or a copy leaves out the user's functions, which often cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if name != "_problem"}
 
 
 class _UserProblem(Problem):
-    def __init__(self, step: EMStep, shape: tuple[int, ...], size: int) -> None:
-        super().__init__(count=1, size=size, dimension=size, threads=1)
-        self.step, self.shape = step, shape
+    def __init__(
+        self, step: EMStep, shape: tuple[int, ...], complete_information: Information | None
+    ) -> None:
+        super().__init__(count=1, size=math.prod(shape), dimension=math.prod(shape), threads=1)
+        self.step, self.shape, self.complete_information = step, shape, complete_information
         self.extrapolated = False
+
+    def try_step(self, theta: Floats) -> tuple[float, Floats]:
+        """The log-likelihood, which is -inf outside the step's domain, and the flattened update."""
+        self.extrapolated = True
+        point = self.evaluate(np.zeros(1, np.intp), theta[None])
+        return float(point.objective[0]), point.update[0]
 
     def repair(self, point: Point, theta: Floats) -> Floats:
         self.extrapolated = True
@@ -77,6 +92,7 @@ def solve(
     method: Method | Solver = "auto",
     tol: float = 1e-4,
     max_iter: int = 10_000,
+    complete_information: Information | None = None,
 ) -> Solution:
     """Run any EM algorithm to its optimum, accelerated.
 
@@ -91,11 +107,16 @@ def solve(
         "auto", "em", "relaxed", "aitken", "squarem" or "quasi-newton".
     tol, max_iter
         As in `fit`.
+    complete_information
+        `complete_information(theta)` returns the expected complete-data information matrix, with a
+        row and a column for each entry of the flattened `theta`. Only
+        `standard_errors(solution, method="supplemented")` needs it.
 
     Returns
     -------
     Solution
-        With `params`, `log_likelihood`, `converged`, `n_passes` and `trace`.
+        With `params`, `log_likelihood`, `converged`, `n_passes` and `trace`. `standard_errors` and
+        `convergence_rate` take it.
 
     Warns
     -----
@@ -114,13 +135,15 @@ def solve(
     0.627
     """
     checks.function("step", step)
+    if complete_information is not None:
+        checks.function("complete_information", complete_information)
     solver = _as_solver(method)
     tolerance = np.array([checks.number("tol", tol, 0)])
     max_iter = checks.integer("max_iter", max_iter, 0)
     theta = as_real(start, "start").astype(float)
     if theta.size == 0 or not np.isfinite(theta).all():
         raise ValueError("start must be finite, and not empty")
-    problem = _UserProblem(step, theta.shape, theta.size)
+    problem = _UserProblem(step, theta.shape, complete_information)
     ids = np.zeros(1, np.intp)
     first = problem.evaluate(ids, theta.reshape(1, -1))
     if first.objective[0] == -np.inf:
@@ -133,10 +156,12 @@ def solve(
     elif status != CONVERGED:
         warn("step lowered the log-likelihood or left it undefined, as no EM step does",
              ConvergenceWarning)  # fmt: skip
-    return Solution(
+    solution = Solution(
         params=read_only(progress.point.theta.reshape(theta.shape))[()],
         log_likelihood=float(progress.point.objective[0]),
         converged=bool(status == CONVERGED),
         n_passes=int(problem.passes[0]),
         trace=read_only(progress.history.traces(ids)[0]),
     )
+    vars(solution)["_problem"] = problem
+    return solution

@@ -1,21 +1,26 @@
 """Factor analysers, bound to data sets. _kernels/families/factor_family.pxi has the formulas."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import Literal, get_args
 
 import numpy as np
 
 from mixem._kernels.engine.operations import Points
 from mixem._kernels.engine.stopping import flat
 from mixem._kernels.families.gaussian import FactorFamily, second_cycle
+from mixem._support import gram
 from mixem._support.layout import Layout
-from mixem._support.types import Floats
+from mixem._support.types import Floats, Indices
 from mixem.data.batch import ONLY_SET, Batch
 from mixem.families.causes import constant_columns
 from mixem.families.gaussian.covariance import STRUCTURES
+from mixem.families.gaussian.ecme import maximize_block
 from mixem.families.steps import Binding, Overrides, Steps
 from mixem.families.table_density import TableDensity
 
-MOST_COLUMNS_WITH_GAPS = 1000
+Algorithm = Literal["aecm", "ecme"]
+ALGORITHMS = get_args(Algorithm)
+MOST_COLUMNS_IN_MATRIX = 1000
 
 
 def regression_on_rows(loadings: Floats, noise: Floats) -> Floats:
@@ -42,10 +47,10 @@ class FactorDensity(TableDensity):
         super().__init__(layout, d, FactorFamily(*layout.shapes["loadings"]))
 
     def encode(self, batch: Batch) -> Batch:
-        if batch.gaps and self.d > MOST_COLUMNS_WITH_GAPS:
+        if batch.gaps and self.d > MOST_COLUMNS_IN_MATRIX:
             raise ValueError(
                 f"with missing cells a factor analyser needs a matrix over the {self.d:,} columns, "
-                f"and the limit is {MOST_COLUMNS_WITH_GAPS:,}"
+                f"and the limit is {MOST_COLUMNS_IN_MATRIX:,}"
             )
         return batch
 
@@ -54,8 +59,13 @@ class FactorSteps(Steps):
     start_steps = 8
     flatness = flat  # EM crawls towards zero noise
 
-    def __init__(self, binding: Binding) -> None:
+    def __init__(self, binding: Binding, algorithm: str) -> None:
         survey, (_, d, q) = binding.survey, binding.layout.shapes["loadings"]
+        if algorithm == "ecme" and d > MOST_COLUMNS_IN_MATRIX:
+            raise ValueError(
+                f'algorithm="ecme" needs a matrix over the {d:,} columns, and the limit is '
+                f'{MOST_COLUMNS_IN_MATRIX:,}: use algorithm="aecm"'
+            )
         density = FactorDensity(binding.layout, d)
         super().__init__(binding, density, density.kernel)
         is_free = np.array([binding.free(name) for name in ("mean", "loadings", "noise")])
@@ -64,9 +74,39 @@ class FactorSteps(Steps):
         density.kernel.bind(summary, is_free, _directions(d, q))
         self.forced_columns, self.floored[:] = survey.scale == 0, is_free[2, :, None]
         self.forced_collapse = self.forced_columns.sum(axis=1)
+        self.is_ecme = algorithm == "ecme" and bool(is_free[2].any())
 
     def overrides(self, textbook: bool) -> Overrides:
+        if self.is_ecme:
+            return {"refine": partial(self._ecme_cycles, textbook)}
         return {"refine": self._second_cycle} if textbook else {}
+
+    def _ecme_cycles(self, textbook: bool, points: Points) -> None:
+        """Update the loadings as AECM does, and then maximise the likelihood over the noise."""
+        if textbook:
+            self._second_cycle(points)
+        sets, update = points.sets, points.update
+
+        def constrain(trial: Floats, theta: Floats) -> None:
+            self.apply("constrain", sets, vector=trial, update=theta)
+
+        noise = self.layout.slices["noise"]
+        points.passes = maximize_block(self._scoring_step, constrain, sets, update, noise)
+        points.update = update
+
+    def _scoring_step(self, sets: Indices, theta: Floats) -> tuple[Floats, Floats, Floats]:
+        """The log-likelihood, its gradient in the noise variances, and Fisher's step in those.
+
+        For a component with n rows and the covariance C, the expected information on the noise
+        variances of columns i and j is n (C^-1)[i, j]^2 / 2.
+        """
+        step = self.step(sets, theta, given=True)
+        loadings, noise = (self.layout.view(theta, name) for name in ("loadings", "noise"))
+        gradient = self.layout.view(step.cache, "noise") * self.floored
+        covariance = loadings @ loadings.swapaxes(-1, -2) + gram.embedded(noise)
+        information = step.counts[..., None, None] * gram.spanned_inverse(covariance)[0] ** 2 / 2
+        change = gram.times(gram.spanned_inverse(information)[0], gradient)
+        return step.log_likelihood, gradient.reshape(len(sets), -1), change.reshape(len(sets), -1)
 
     def _second_cycle(self, points: Points) -> None:
         """The textbook's second cycle, from a new E-step at the updated weights and means."""

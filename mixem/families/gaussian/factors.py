@@ -1,6 +1,6 @@
 """Factor analysers."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,7 +13,13 @@ from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
 from mixem.families.base import BuiltIn, Entries, Family, Heading, by_column, described, require_all
 from mixem.families.density import Density
-from mixem.families.gaussian.factor_steps import FactorDensity, FactorSteps, regression_on_rows
+from mixem.families.gaussian.factor_steps import (
+    ALGORITHMS,
+    Algorithm,
+    FactorDensity,
+    FactorSteps,
+    regression_on_rows,
+)
 from mixem.families.gaussian.normal import Normal, deviations, patterns
 from mixem.families.steps import Binding, Steps
 from mixem.families.tails import Tails, of_normal
@@ -29,6 +35,11 @@ class FactorAnalyzer(BuiltIn):
     ----------
     n_factors
         In each component. Fewer than the columns.
+    algorithm
+        The EM step. "aecm" updates the loadings and the noise with the factors as missing data.
+        "ecme" then maximises the likelihood itself over the noise, which takes fewer iterations but
+        more passes over the data in each. Both have the same optima, so the choice is not part of
+        the model, and is neither compared nor saved.
 
     References
     ----------
@@ -51,9 +62,19 @@ class FactorAnalyzer(BuiltIn):
     parameters = ("mean", "loadings", "noise")
     _takes = frozenset({"missing"})
     n_factors: int
+    algorithm: str = "aecm"
 
-    def __init__(self, n_factors: int) -> None:
-        self._set(n_factors=checks.integer("n_factors", n_factors, 1))
+    def __init__(self, n_factors: int, *, algorithm: Algorithm = "aecm") -> None:
+        self._set(
+            n_factors=checks.integer("n_factors", n_factors, 1),
+            algorithm=checks.one_of("algorithm", algorithm, ALGORITHMS),
+        )
+
+    def _settings(self) -> dict[str, Any]:
+        return {"n_factors": self.n_factors}
+
+    def _sized_like(self, equal: Family) -> Family:
+        return self  # an equal family may have another algorithm
 
     def _layout(self, k: int, d: int) -> Layout:
         if self.n_factors >= d:
@@ -95,7 +116,7 @@ class FactorAnalyzer(BuiltIn):
         return FactorDensity(layout, d)
 
     def _bind(self, binding: Binding) -> Steps:
-        return FactorSteps(binding)
+        return FactorSteps(binding, self.algorithm)
 
     def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
         mean, loadings, noise = params.values()

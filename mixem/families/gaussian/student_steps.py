@@ -15,13 +15,13 @@ from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask
 from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.families.gaussian.density import NormalDensity
+from mixem.families.gaussian.ecme import maximize_block
 from mixem.families.gaussian.steps import NormalSteps
 from mixem.families.steps import Binding, Overrides, State
 
 Algorithm = Literal["px", "ecm", "multicycle", "ecme"]
 ALGORITHMS = get_args(Algorithm)
 _FIRST_DF = 10
-_ECME_TRIALS = 12
 
 
 class StudentDensity(NormalDensity):
@@ -70,27 +70,18 @@ class StudentSteps(NormalSteps):
     def _later_cycles(self, points: Points) -> None:
         """A second E-step for df. ECME then maximises the likelihood itself, by scoring."""
         sets, update = points.sets, points.update
-        passes, tails = np.ones(len(sets), np.intp), update[:, self.tails]
+
+        def constrain(trial: Floats, theta: Floats) -> None:
+            tails = theta[:, self.tails]
+            trial[:, self.tails] = np.minimum(trial[:, self.tails], 2 * tails + 0.1)
+            self.apply("constrain", sets, vector=trial, counts=np.ones(tails.shape), update=theta)
+
         if self.algorithm == "multicycle":
-            tails[:] = self.step(sets, update, given=True).cache[:, -self.layout.k :]
-            points.update, points.passes = update, passes
-            return
-        (best, gradient, change), length = self._scoring_step(sets, update), np.ones(tails.shape)
-        for _ in range(_ECME_TRIALS):
-            proposed = update.copy()
-            proposed[:, self.tails] += np.minimum(length * change, tails + 0.1)
-            self.apply("constrain", sets, vector=proposed, counts=length, update=update)
-            gain = ((proposed[:, self.tails] - tails) * gradient).sum(axis=1)
-            if not len(rows := np.flatnonzero(gain > 1e-13 * abs(best))):
-                break
-            reached, new_gradient, new_change = self._scoring_step(sets[rows], proposed[rows])
-            passes[rows] += 1
-            rose = reached > best[rows]
-            length[rows[~rose]] /= 3
-            rows = rows[rose]
-            update[rows], best[rows] = proposed[rows], reached[rose]
-            gradient[rows], change[rows] = new_gradient[rose], new_change[rose]
-        points.update, points.passes = update, passes
+            update[:, self.tails] = self.step(sets, update, given=True).cache[:, -self.layout.k :]
+            points.passes = 1
+        else:
+            points.passes = maximize_block(self._scoring_step, constrain, sets, update, self.tails)
+        points.update = update
 
     def component_scores(self, theta: Floats, x: Floats, posterior: Floats) -> None:
         return None

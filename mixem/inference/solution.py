@@ -1,0 +1,128 @@
+"""The rate of convergence and the standard errors of a user's own EM algorithm (NKM 2.4, 3.5).
+
+Both come from central differences of the user's `step` around the solution.
+"""
+
+import numpy as np
+
+from mixem._support import checks
+from mixem._support.types import Array, Floats
+from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
+from mixem.data.convert.arrays import as_finite
+from mixem.solvers.solve import Solution
+
+# Each spacing lowers the log-likelihood by about this much, which is a move of 0.01 standard
+# errors. The log-likelihood is then quadratic to four digits, and far above its rounding.
+_DROP = 5e-5
+_ATTEMPTS = 12  # at finding such a spacing, each of which can change it a hundredfold
+# In the information matrix, scaled to a unit diagonal: a smaller eigenvalue is within the error of
+# the differences, and so is a smaller asymmetry than the second number.
+_SINGULAR, _ASYMMETRY = 1e-6, 0.05
+
+
+class _Differences:
+    """A solution's parameters as a vector, with a spacing for each."""
+
+    def __init__(self, solution: Solution) -> None:
+        if solution._problem is None:
+            raise ValueError(
+                "this Solution was unpickled or built by hand, so it has no step function: call "
+                "solve again, with its params as the start"
+            )
+        if not solution.converged:
+            warn("solve did not converge, so this describes no optimum", ConvergenceWarning)
+        self.problem, self.theta = solution._problem, np.ravel(solution.params)
+        self.top = solution.log_likelihood
+        self.moves = np.diag([self._spacing(i) for i in range(len(self.theta))])
+
+    def _spacing(self, index: int) -> float:
+        unit, spacing = np.arange(len(self.theta)) == index, 1e-4 * (abs(self.theta[index]) or 1)
+        valid = None
+        for _ in range(_ATTEMPTS):
+            drop = self.top - sum(self.at(way * spacing * unit)[0] for way in (1, -1)) / 2
+            if not np.isfinite(drop):
+                if valid is not None:
+                    break
+                spacing /= 100
+                continue
+            valid = spacing
+            if _DROP / 4 < drop < 4 * _DROP:
+                break
+            spacing *= np.clip(np.sqrt(_DROP / max(drop, 1e-300)), 0.01, 100)
+        if valid is None:
+            raise ValueError(
+                f"step is undefined next to the solution in parameter {index}, which lies on the "
+                "boundary of its range: leave that parameter out"
+            )
+        return float(valid)
+
+    def at(self, move: Floats) -> tuple[float, Floats]:
+        """The log-likelihood and the EM update, at the solution plus `move`."""
+        return self.problem.try_step(self.theta + move)
+
+    def jacobian(self) -> Floats:
+        """J[i, j]: the derivative of the update's entry i in parameter j, in units of spacings."""
+        columns = [(self.at(move)[1] - self.at(-move)[1]) / 2 for move in self.moves]
+        found: Floats = np.transpose(columns) / np.diag(self.moves)[:, None]
+        return found
+
+    def observed_information(self) -> Floats:
+        """Minus the Hessian of the log-likelihood, in units of spacings."""
+
+        def drop(move: Floats) -> float:
+            return 2 * self.top - self.at(move)[0] - self.at(-move)[0]
+
+        information = np.diag(along := [drop(move) for move in self.moves])
+        for i, j in zip(*np.tril_indices(len(along), -1), strict=True):
+            crossed = drop(self.moves[i] + self.moves[j]) - along[i] - along[j]
+            information[i, j] = information[j, i] = crossed / 2
+        return information
+
+    def supplemented_information(self) -> Floats:
+        """I_c (1 - J), with I_c the complete-data information (Meng and Rubin 1991)."""
+        if self.problem.complete_information is None:
+            raise ValueError(
+                'method "supplemented" needs the complete-data information: pass '
+                'complete_information= to solve, or use method="observed"'
+            )
+        size, given = len(self.theta), self.theta.reshape(self.problem.shape).copy()[()]
+        complete = as_finite(self.problem.complete_information(given), "complete_information")
+        if complete.shape != (size, size) and not complete.size == size == 1:
+            raise ValueError(
+                f"complete_information must return a {size} x {size} matrix, with a row for each "
+                f"parameter, not shape {complete.shape}"
+            )
+        complete = self.moves @ complete.reshape(size, size) @ self.moves
+        found: Floats = complete @ (np.eye(size) - self.jacobian())
+        return found
+
+
+def jacobian_eigenvalues(solution: Solution) -> Array:
+    """The eigenvalues of the Jacobian of the user's EM map at its solution."""
+    return np.linalg.eigvals(_Differences(solution).jacobian())
+
+
+def solution_errors(solution: Solution, method: str) -> Floats:
+    """The standard errors in the shape of the parameters, or NaN with a warning."""
+    checks.one_of("for a Solution, method", method, ("observed", "supplemented"))
+    near = _Differences(solution)
+    is_observed = method == "observed"
+    information = near.observed_information() if is_observed else near.supplemented_information()
+    errors, diagonal = np.full(len(information), np.nan), np.diag(information)
+    cause = (
+        "the information matrix is not positive definite. Give step free parameters only: for "
+        "example, leave out the last of some probabilities that sum to 1"
+    )
+    if np.isfinite(information).all() and (diagonal > 0).all():
+        scaled = information / np.sqrt(np.outer(diagonal, diagonal))
+        values, axes = np.linalg.eigh((scaled + scaled.T) / 2)
+        if abs(scaled - scaled.T).max() > _ASYMMETRY:
+            cause = (
+                "the information matrix is not symmetric. Check complete_information, and that "
+                "step is a plain EM step"
+            )
+        elif values[0] > _SINGULAR:
+            errors = np.diag(near.moves) * np.sqrt((axes**2 / values).sum(axis=1) / diagonal)
+    if np.isnan(errors[0]):
+        warn(f"there are no standard errors, as {cause}", DegenerateWarning)
+    return errors.reshape(near.problem.shape)[()]
