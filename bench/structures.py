@@ -16,7 +16,7 @@ from answers import PEERS, real_tables
 from common import begin, show
 
 import mixem
-from mixem.search.judge import thin_rows_of
+from mixem.search.assessment import thin_rows_of
 
 MOST_ENTRIES = 8000
 Cell = tuple[str, int, float]

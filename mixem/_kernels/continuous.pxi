@@ -5,7 +5,7 @@
 # point has two: the effective number of random effects or state disturbances, which is the trace of
 # L' N L for a covariance's root L and the information N, and the rest of the rows' weight.
 from mixem._kernels.engine.em_map cimport ASSESS, MAY_OVERSHOOT, NO_OPTIMUM, TOL_FACTOR
-from mixem._kernels.engine.judge cimport Verdict
+from mixem._kernels.engine.assessment cimport Assessment
 
 
 cdef enum:
@@ -32,9 +32,9 @@ cdef void set_counts(
 
 
 cdef void assess(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    cdef Verdict* verdict = <Verdict*>point.vector
-    verdict.degeneracy, verdict.unit = point.collapsed[0], row_weight(table, point.set)
-    verdict.spurious = verdict.at_floor = 0
+    cdef Assessment* assessment = <Assessment*>point.vector
+    assessment.degeneracy, assessment.unit = point.collapsed[0], row_weight(table, point.set)
+    assessment.spurious = assessment.at_floor = 0
 
 
 cdef void tol_factor(const Operations* table, Context* context, Point* point) noexcept nogil:

@@ -17,7 +17,7 @@ import numpy as np
 
 from mixem._support.types import Floats, Mask
 
-# The search knows these, and _kernels/engine/judge.pxd has the same numbers.
+# The search knows these, and _kernels/engine/assessment.pxd has the same numbers.
 REGULAR = 0
 COLLAPSED = 1  # its variance is down to the limit of the arithmetic
 EMPTY = 2

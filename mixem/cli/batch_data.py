@@ -90,7 +90,7 @@ def _read(
     coded: list[str] = []
     if model is not None:
         roles, coded = data.with_terms(model, table, roles)
-        table.keeps_blank_rows = True  # so that the lines of a prediction stand beside the file's
+        table.keeps_all_missing = True  # so that the lines of a prediction stand beside the file's
     if roles.is_unobserved and not _named_columns(roles):
         raise ValueError("--given has no use unless a flag such as --exposure names its columns")
     reader = Reader(table, roles, coded)

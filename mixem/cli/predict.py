@@ -102,7 +102,7 @@ def _columns(model: Mixture | ContinuousModel, table: TableFile, roles: Roles) -
 def _reader(model: Mixture | ContinuousModel, arguments: argparse.Namespace) -> Reader:
     table = open_table(arguments.file, data.format_of(arguments))
     roles, coded = data.with_terms(model, table, data.roles_of(arguments))
-    table.keeps_blank_rows = True  # so that the lines of the result stand beside the file's
+    table.keeps_all_missing = True  # so that the lines of the result stand beside the file's
     table.expect_numbers(numeric_names(model.columns, model.levels, table.names))
     if roles.columns is None and table.has_header:
         roles = replace(roles, columns=model.columns and table.spelt(model.columns))
@@ -127,7 +127,7 @@ def _by_position(sample: Sample, model: Mixture | ContinuousModel) -> Sample:
 
 def _by_formula(model: Mixture | ContinuousModel, arguments: argparse.Namespace) -> Reading:
     table, roles = open_table(arguments.file, data.format_of(arguments)), data.roles_of(arguments)
-    table.keeps_blank_rows = True
+    table.keeps_all_missing = True
     if (gate := data.terms_of(model).get("concomitants")) and not roles.concomitants:
         if not set(table.spelt(gate.headings)) <= set(table.names):
             raise ValueError("the model has concomitants: give their formula as --concomitants")

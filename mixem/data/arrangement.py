@@ -27,7 +27,7 @@ def merged(batch: Batch, partition: Indices | None, most_distinct: float = 1) ->
     return only(batch.holding(batch.sample._with(weight=weight)), partition, kept)
 
 
-def grouped_by_gaps(batch: Batch, partition: Indices | None) -> Arranged:
+def grouped_by_missing(batch: Batch, partition: Indices | None) -> Arranged:
     """Within each set, rows with the same missing cells come together."""
     patterns = np.packbits(np.isnan(batch.sample.x), axis=1)
     order = first_equals([patterns], batch.bounds, batch.threads).argsort(kind="stable")

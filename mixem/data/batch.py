@@ -98,15 +98,15 @@ class Batch:
         return self.total(lambda batch: batch.totals(test(batch.sample)))
 
     @cached_property
-    def gaps(self) -> bool:
+    def has_missing(self) -> bool:
         """Whether there are missing cells. Whoever knows may set it, and save a pass."""
         return self.sample.x.size > 0 and bool(np.isnan(self.sample.x.max()))
 
     @cached_property
-    def gaps_by_set(self) -> Mask:
+    def has_missing_by_set(self) -> Mask:
         """The same for each set, so that its fit does not depend on its neighbours'."""
-        if self.count == 1 or not self.gaps:
-            return np.full(self.count, self.gaps)
+        if self.count == 1 or not self.has_missing:
+            return np.full(self.count, self.has_missing)
         return self.reduced(some(np.isnan(self.sample.x)), np.logical_or)
 
     @cached_property
@@ -130,8 +130,8 @@ class Batch:
         """With another weight or label."""
         batch = self.holding(self.sample._with(**fields))
         batch.extras, batch.parts = self.extras, [part.refilled(**fields) for part in self.parts]
-        if "gaps" in vars(self):
-            batch.gaps = self.gaps
+        if "has_missing" in vars(self):
+            batch.has_missing = self.has_missing
         return batch
 
     def recoded(self, x: Array, parts: Sequence["Batch"] = (), **extras: Array) -> "Batch":
@@ -145,8 +145,8 @@ class Batch:
         batch = Batch(self.sample._rows(rows), self.threads, bounds)
         batch.extras = {name: some_rows(values, rows) for name, values in self.extras.items()}
         batch.parts = [part.cut(rows, bounds) for part in self.parts]
-        if "gaps" in vars(self):
-            batch.gaps = self.gaps
+        if "has_missing" in vars(self):
+            batch.has_missing = self.has_missing
         return batch
 
     def reduced(self, values: Array, operation: np.ufunc = np.add) -> Array:

@@ -14,7 +14,7 @@ from mixem.data.convert.tables import ColumnFilter
 from mixem.data.label_names import relabelled
 from mixem.data.sample import Sample, as_sample
 
-_CELLS_AT_ONCE = 1 << 16
+_ENTRIES_AT_ONCE = 1 << 16
 PREDICTING = "the model"  # what messages call the model at prediction; a fit has "init" or others
 
 
@@ -87,7 +87,7 @@ def with_whole_counts(sample: Sample, columns: tuple[int, ...]) -> Sample:
     if not columns:
         return sample
     x, chosen = sample.x, slice(None) if len(columns) == sample.x.shape[1] else list(columns)
-    step = max(1, _CELLS_AT_ONCE // len(columns))
+    step = max(1, _ENTRIES_AT_ONCE // len(columns))
     for first in range(0, len(x), step):
         block = x[first : first + step, chosen]
         if (counts := rounded_if_whole(block)) is not block:

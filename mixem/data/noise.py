@@ -10,9 +10,9 @@ import numpy as np
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats
 from mixem.data.batch import Batch
-from mixem.data.chunked.survey import surveyed
+from mixem.data.chunked.data_summary import summarize_data
+from mixem.data.data_summary import DataSummary
 from mixem.data.sample import Sample
-from mixem.data.survey import Survey
 
 _WILD = 100.0  # times the variance of a usual cell. Beyond that, a cell tells next to nothing.
 _STEPS = 4  # of scoring, from a variance near zero, at which the wild cells have the least say
@@ -51,15 +51,15 @@ def _shrunk(mean: Floats, limit: Floats, batch: Batch) -> Batch:
 
 
 @quietly
-def with_noise_shrunk(survey: Survey) -> Survey:
+def with_noise_shrunk(data_summary: DataSummary) -> DataSummary:
     """The data summary, with very noisy values moved toward the mean of one normal component."""
-    batch = survey.batch
+    batch = data_summary.batch
     if batch.sample.error_variance is None:
-        return survey
-    has_wild = batch.total(partial(_count_above, survey.variance)) > 0
+        return data_summary
+    has_wild = batch.total(partial(_count_above, data_summary.variance)) > 0
     if not has_wild.any():
-        return survey
-    mean, least = survey.mean, 1e-14 * survey.variance + 1e-150
+        return data_summary
+    mean, least = data_summary.mean, 1e-14 * data_summary.variance + 1e-150
     variance = least
     for _ in range(_STEPS):
         count, precision, pull, squares, information = batch.total(partial(_sums, mean, variance))
@@ -69,6 +69,6 @@ def with_noise_shrunk(survey: Survey) -> Survey:
     change = partial(
         _shrunk, mean, np.where(has_wild, _WILD * (variance + count / precision), np.inf)
     )
-    found = surveyed(batch.mapped(change), survey.k, survey.locate)
+    found = summarize_data(batch.mapped(change), data_summary.k, data_summary.locate)
     found.batch, found.change = batch, change
     return found

@@ -17,7 +17,7 @@ from mixem.data.formula.methods import FormulaMethods
 from mixem.data.label_names import joined_labels
 from mixem.data.terms import Terms, common_terms
 
-_CELLS_AT_ONCE = 1 << 20
+_ENTRIES_AT_ONCE = 1 << 20
 _KEYS, _BY_CELL = fields_where(cut="key"), fields_where(cut="cell")
 _ALL_OR_NONE = [
     name
@@ -176,7 +176,7 @@ class Sample(FormulaMethods):
         return (ends[:, 0], ends[:, 1]) if isinstance(ends, np.ndarray) else ends
 
     @property
-    def _has_own_windows(self) -> bool:
+    def _has_row_windows(self) -> bool:
         """Whether rows differ in their chance of lying in the window."""
         if (ends := self.__dict__["window"]) is None:
             return False
@@ -278,9 +278,9 @@ class Sample(FormulaMethods):
             **chosen, columns=names, levels=levels, _has_default_labels=False, _count_columns=()
         )
 
-    def _first_cell(self, test: Callable[[Array], Mask] | Mask) -> str | None:
+    def _first_entry(self, test: Callable[[Array], Mask] | Mask) -> str | None:
         """Where a test or a mask first holds in a row with weight, and the value there."""
-        step = max(1, _CELLS_AT_ONCE // self.x.shape[1])
+        step = max(1, _ENTRIES_AT_ONCE // self.x.shape[1])
         for first in range(0, len(self), step):
             rows = slice(first, first + step)
             found = test(self.x[rows]) if callable(test) else test[rows]
@@ -292,8 +292,8 @@ class Sample(FormulaMethods):
                 return f"{where} is {self._shown(first + row, column)}"
         return None
 
-    def _infinite_cell(self) -> str | None:
-        cell = self._as_exact(-np.inf)._first_cell(np.isinf)
+    def _infinite_entry(self) -> str | None:
+        cell = self._as_exact(-np.inf)._first_entry(np.isinf)
         return cell and f"x must be finite, but {cell}"
 
     def _shown(self, row: int, column: int) -> str:

@@ -20,7 +20,7 @@ def check_fields(sample: Sample) -> None:
         name = column_name(sample.columns, first)
         raise ValueError(f"column {name} is categorical, and a state space needs numbers")
     if sample.upper is None:
-        found = sample._first_cell(np.isinf)
+        found = sample._first_entry(np.isinf)
         if found:
             raise ValueError(f"x must be finite, but {found}")
     elif len(rows := np.flatnonzero(np.isinf(sample.upper) | np.isinf(sample.x[:, 0]))):

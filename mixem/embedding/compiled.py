@@ -21,8 +21,8 @@ from mixem.models.compiled import given_floor, row_work
 from mixem.models.em_map import EMMap
 from mixem.models.mixture import Mixture
 from mixem.search import policy, starts
-from mixem.search.judge import thin_rows_of
-from mixem.search.race import Search
+from mixem.search.assessment import thin_rows_of
+from mixem.search.multistart import Search
 
 
 def _field_of(sample: Sample, values: object) -> int:
@@ -60,12 +60,12 @@ def _part(
     """`traits` are those of its place in a larger model."""
     traits |= {
         "n_coordinates": steps.points.d, "sizes": -1, "table": -1, "trials": 0, "n_keys": 0,
-        "skips_missing": False, "skips_blank_rows": False,
+        "skips_missing": False, "skips_all_missing": False,
     }  # fmt: skip
     if not isinstance(steps, CompositeSteps):
         return _single_part(family, steps, traits, components, columns)
     d, fitted = steps.batch.d, [i for i, part in enumerate(steps.parts) if part.names]
-    traits["skips_blank_rows"] = steps.density.skips_blank_rows
+    traits["skips_all_missing"] = steps.density.skips_all_missing
     if isinstance(family, Unlike):
         member = family._locating_member(steps.batch.sample)
         traits["locator"] = LOCATORS["values"] if member is None else member
@@ -118,10 +118,10 @@ def _rules(options: Options, steps: Steps) -> dict[str, Any]:
     return {
         "is_chain": is_chain,
         "has_groups": sample.group is not None,
-        "drops_blank_rows": preparation.drops_blank_rows(model),
+        "drops_all_missing": preparation.drops_all_missing(model),
         "merges_rows": preparation.merges_rows(model, sample),
         "most_distinct": preparation.most_distinct_share(model, d),
-        "groups_gaps": preparation.groups_gaps(model, sample),
+        "groups_missing": preparation.groups_missing(model, sample),
         "n_summary": latent.n_summary,
         "starts": options.start_rule(steps, options.searches),
         "method": method,
@@ -130,7 +130,7 @@ def _rules(options: Options, steps: Steps) -> dict[str, Any]:
         "starts_in_time_order": method < 0 and starts.starts_in_time_order(options),
         "row_work": row_work(model, d),
         "most_rows": 2 * options.subsample_size(d) if options.most_starts > 1 else np.inf,
-        "most_cells": policy.HUGE,
+        "most_entries": policy.HUGE,
         "drops_redundant_columns": may_be_narrowed(options),
         "tol": options.tol,
         "thin_rows": thin_rows_of(model.family, d),

@@ -14,7 +14,7 @@ from mixem.data.conform import Described, with_whole_counts
 from mixem.data.sample import Sample
 from mixem.data.sets import as_data_sets
 from mixem.embedding.compiled import compiled_plan, constants, has_compiled_search
-from mixem.embedding.made_up import Widths, made_up, named_for, with_labelled_gap
+from mixem.embedding.made_up import Widths, made_up, named_for, with_labelled_missing
 from mixem.families.base import Family
 from mixem.fitting.many import fit_sets
 from mixem.fitting.options import Options, checked_options
@@ -24,7 +24,7 @@ from mixem.models.mixture import Mixture
 from mixem.models.prediction import by_row
 from mixem.models.preparation import Preparation
 from mixem.models.specification import Specification
-from mixem.search.race import Search
+from mixem.search.multistart import Search
 
 _SUM_TOLERANCE = 1e-6  # of probabilities, as in a model's constructor and in the C API
 UNWATCHED = {"progress": False, "callback": None, "checkpoint": None}
@@ -60,7 +60,7 @@ def checked_model(model: Specification, d: int, theta: Floats, names: Described)
 
 def _search_on(options: Options, prepared: Preparation) -> Search:
     steps = prepared.bind()[0]
-    row_weight = steps.survey.row_weight
+    row_weight = steps.data_summary.row_weight
     return Search(
         options, prepared, steps, Watch(), options.solver, row_weight, options.tol * row_weight,
         options.max_iter,
@@ -87,7 +87,7 @@ class Form:
         model, sample, options, d = self.model, self.sample, self.options, self.d
         samples, layout = [sample], model.layout(d)
         if model.latent.is_fused and "missing" not in model.family._takes and not sample._is_cut:
-            samples.append(with_labelled_gap(sample))
+            samples.append(with_labelled_missing(sample))
         searches = []
         for rows in samples:
             prepared = Preparation(model, Batch(rows, 1))
@@ -97,7 +97,7 @@ class Form:
         programs = programs if len(programs) == len(searches) else []
         self.statistics_size = max(search.steps.density.width for search in searches)
         takes_missing = np.ones(d, bool)
-        for fault in model.family._faults(with_labelled_gap(sample)):
+        for fault in model.family._faults(with_labelled_missing(sample)):
             takes_missing &= ~(fault.cells[0] & fault.missing)
         shares = [(entries[0], len(entries)) for entries in _distributions(model, layout)]
         return calls.Layout(

@@ -72,7 +72,7 @@ def made_up(family: Family, widths: Widths, n: int, k: int) -> Sample:
     return named_for(family, Sample(x, upper=x[:, 0] if widths["upper"] else None, **fields))
 
 
-def with_labelled_gap(sample: Sample) -> Sample:
+def with_labelled_missing(sample: Sample) -> Sample:
     """Its first row has only a label."""
     x = sample.x.copy()
     x[0] = np.nan

@@ -194,7 +194,7 @@ class Uniform(Background):
     """
 
     __module__ = "mixem"
-    _own_traits = BuiltIn._own_traits | {"robust"}
+    _declared_traits = BuiltIn._declared_traits | {"robust"}
     low: Floats
     high: Floats
 

@@ -93,7 +93,7 @@ class Family(Immutable):
     # Of _FIELDS; "missing" for missing cells; "prior" for one on the components; and
     # "totals" if it needs trials only to draw.
     _takes: frozenset[str] = frozenset()
-    _own_traits = frozenset({"averages"})
+    _declared_traits = frozenset({"averages"})
     _needs: tuple[str, ...] = ("logpdf", "fit")  # what a user's subclass must define
     _members: "tuple[Family, ...]" = ()  # if it is made of others
     _point_masses = 0  # among a list of components
@@ -149,7 +149,7 @@ class Family(Immutable):
         units: its fit depends on the units of the columns.
         """
         is_users_codes = self.discrete and type(self).__module__ != "mixem"
-        return self._own_traits | {"levels"} if is_users_codes else self._own_traits
+        return self._declared_traits | {"levels"} if is_users_codes else self._declared_traits
 
     # The shape of a model.
 
@@ -342,7 +342,7 @@ class BuiltIn(Family):
     """One that brings its own Density and Steps."""
 
     _needs = ()
-    _own_traits = frozenset({"adds", "averages"})
+    _declared_traits = frozenset({"adds", "averages"})
 
     def _sized(self, sample: Sample) -> Self:
         return self

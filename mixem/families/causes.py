@@ -5,15 +5,17 @@ import numpy as np
 from mixem._support.text import listing
 from mixem._support.types import Mask
 from mixem.data.convert.arrays import column_name
-from mixem.data.survey import Survey
+from mixem.data.data_summary import DataSummary
 
 
-def columns_to_drop(survey: Survey, columns: Mask, fault: str) -> str:
-    names = [column_name(survey.batch.sample.columns, int(j)) for j in np.flatnonzero(columns)]
+def columns_to_drop(data_summary: DataSummary, columns: Mask, fault: str) -> str:
+    names = [
+        column_name(data_summary.batch.sample.columns, int(j)) for j in np.flatnonzero(columns)
+    ]
     verb, pronoun = ("is", "it") if len(names) == 1 else ("are", "them")
     return f"{listing('column', names)} {verb} {fault}: drop {pronoun}"
 
 
-def constant_columns(survey: Survey, index: int) -> list[str]:
-    constant = survey.scale[index] == 0
-    return [columns_to_drop(survey, constant, "constant")] if constant.any() else []
+def constant_columns(data_summary: DataSummary, index: int) -> list[str]:
+    constant = data_summary.scale[index] == 0
+    return [columns_to_drop(data_summary, constant, "constant")] if constant.any() else []

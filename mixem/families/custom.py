@@ -178,7 +178,9 @@ class CustomSteps(UserSteps):
     has_score = ascends = False
 
     def __init__(self, family: Any, binding: Binding) -> None:
-        super().__init__(binding, CustomDensity(family, binding.layout, binding.survey.batch.d), 0)
+        super().__init__(
+            binding, CustomDensity(family, binding.layout, binding.data_summary.batch.d), 0
+        )
         self.family = family
         free = sum(binding.free(name) for name in family.parameters)
         if not np.isin(free, [0, len(family.parameters)]).all():

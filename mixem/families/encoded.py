@@ -108,7 +108,7 @@ class EncodedSteps(Steps):
     average: Floats  # by data set, as the kernel takes it
 
     def __init__(self, family: Encoded, binding: Binding) -> None:
-        density = family._density(binding.layout, binding.survey.batch.d)
+        density = family._density(binding.layout, binding.data_summary.batch.d)
         super().__init__(binding, density, density.kernel)
         self.is_free = None
         if not binding.fixed.keys().isdisjoint(family.parameters):
@@ -117,7 +117,9 @@ class EncodedSteps(Steps):
         single = None
         if not family._is_sufficient:
             self.start_steps = 5  # scoring steps, which come close enough for a start
-            self.average = np.concatenate([self.survey.mean, self.survey.variance], axis=1)
+            self.average = np.concatenate(
+                [self.data_summary.mean, self.data_summary.variance], axis=1
+            )
         elif family.parameters:
             self.average = average_row(single := self.kernel.resized(1), self.rows)
         else:
@@ -128,4 +130,4 @@ class EncodedSteps(Steps):
         if not self.density.family.parameters:
             return None
         theta, cache = np.ascontiguousarray(at.theta), np.ascontiguousarray(at.cache)
-        return self.kernel.on_boundary(theta, cache, self.survey.row_weight[sets])
+        return self.kernel.on_boundary(theta, cache, self.data_summary.row_weight[sets])

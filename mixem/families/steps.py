@@ -14,8 +14,8 @@ from mixem._support.layout import Layout
 from mixem._support.numerics import quietly, some
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
+from mixem.data.data_summary import DataSummary, has_labels
 from mixem.data.floor import DataFloor
-from mixem.data.survey import Survey, has_labels
 from mixem.families.density import Density, Model
 from mixem.prior import Prior
 
@@ -52,7 +52,7 @@ class State(Protocol):
 class Binding(NamedTuple):
     """Steps need only respect `fixed` in the other parameters: the caller restores it."""
 
-    survey: Survey
+    data_summary: DataSummary
     layout: Layout
     fixed: dict[str, Mask]  # over components
     prior: Prior | None  # None unless it has a part for the components
@@ -101,8 +101,12 @@ class Steps:
     start: Callable[[Indices, Floats, Floats, dict[str, Any]], Step] | None = None
 
     def __init__(self, binding: Binding, density: Density, kernel: CompiledFamily) -> None:
-        self.survey, self.layout, self.density = binding.survey, binding.layout, density
-        self.batch, self.points, self.kernel = self.survey.batch, self.survey.points, kernel
+        self.data_summary, self.layout, self.density = binding.data_summary, binding.layout, density
+        self.batch, self.points, self.kernel = (
+            self.data_summary.batch,
+            self.data_summary.points,
+            kernel,
+        )
         kernel.threads, self.apply = self.batch.threads, density.guarded(kernel.apply)
         self.labelled = has_labels(self.batch)
         # By data set: the directions in which any component of it collapses.
@@ -126,7 +130,7 @@ class Steps:
 
         A data set with no more rows than columns has none, as any such data would be dependent.
         """
-        found: Mask = self.forced_columns & (self.survey.live > self.batch.d)[:, None]
+        found: Mask = self.forced_columns & (self.data_summary.live > self.batch.d)[:, None]
         return found
 
     @cached_property
@@ -137,7 +141,7 @@ class Steps:
     def on(self, batch: Batch) -> Self:
         """The same steps, floors and prior on other rows of the same sets."""
         steps = copied(self)
-        steps.batch, steps.points = batch, self.survey.points_of(batch)
+        steps.batch, steps.points = batch, self.data_summary.points_of(batch)
         vars(steps).pop("rows", None)
         return steps
 

@@ -81,7 +81,7 @@ class TableDensity(Density):
         np.concatenate(model, axis=1, out=coefficients[:, : sum(part.shape[1] for part in model)])
         return kernel.sweep(
             rows.table, sets, coefficients, rows.threads, statistics=statistics,
-            has_missing=self.skips_missing and rows.gaps, **options,
+            has_missing=self.skips_missing and rows.has_missing, **options,
         )  # fmt: skip
 
     def sweep(

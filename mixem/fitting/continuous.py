@@ -206,15 +206,15 @@ class ContinuousProblem(CompiledProblem, ABC):
         """Race this problem's runs. Then make short runs from any further starts, and finish each
         set's best one if it has passed the first optimum. `units` scale each set's tol."""
         tol = limits.tol * units
-        race = partial(iterate, self, start, solver, tol[self.sets], limits.max_iter, monitor)
+        multistart = partial(iterate, self, start, solver, tol[self.sets], limits.max_iter, monitor)
         if self.count == len(tol) or not limits.tol:
-            ends = Ends.of(self, race())
+            ends = Ends.of(self, multistart())
         else:
             teams = np.flatnonzero(np.diff(self.sets, prepend=-1, append=-1))
-            ends = Ends.of(self, race(pruning=_pruning(teams, np.full(self.count, -np.inf))))
+            ends = Ends.of(self, multistart(pruning=_pruning(teams, np.full(self.count, -np.inf))))
             if (ends.status == DEGENERATE).any():  # on its way, it may have dropped a regular run
                 self.passes[:] = 0
-                ends = Ends.of(self, race())
+                ends = Ends.of(self, multistart())
         is_open = ends.status == CONVERGED
         is_open &= self.apply("has_one_optimum", ends.point).flag == 0
         if not (goes_further and is_open.any()):

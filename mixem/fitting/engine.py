@@ -29,7 +29,7 @@ from mixem.models.preparation import Preparation
 from mixem.search import policy
 from mixem.search.finalists import finalists
 from mixem.search.moves import from_earlier
-from mixem.search.race import Race, Search
+from mixem.search.multistart import Multistart, Search
 from mixem.search.starts import Starts, draw_starts, from_partition
 from mixem.solvers.iterate import MAX_ITER, STOPPED
 
@@ -46,7 +46,7 @@ def estimate(batch: Batch, options: Options, watch: Watch) -> Report:
     if is_redundant := is_untied and bool(np.count_nonzero(steps.forced_columns)):
         report.n_redundant = n_redundant_params(options.specification, steps.redundant_columns)
         prepared.n_params -= report.n_redundant
-    row_weight = steps.survey.row_weight
+    row_weight = steps.data_summary.row_weight
     search = Search(
         options, prepared, steps, watch, options.solver, row_weight, options.tol * row_weight,
         options.max_iter,
@@ -106,7 +106,7 @@ def prepare(batch: Batch, options: Options) -> Report:
     prepared = Preparation(model, batch, options.partition)
     if options.start_thetas is not None:
         prepared.usable &= ~np.isnan(options.start_thetas[:, 0])
-    if options.single and prepared.survey.fill is not None:
+    if options.single and prepared.data_summary.fill is not None:
         raise ValueError('precision="single" does not take missing cells')
     return Report(prepared, options, is_summary)
 
@@ -151,13 +151,13 @@ def _to_beat(search: Search, starts: Starts) -> Floats:
     if steps.prior or steps.max_ratio:
         return np.full(len(starts.sets), -np.inf)
     values = comparison.to_beat(starts.sets, prepared.n_params, prepared.n_observed, steps.layout.k)
-    return np.where(steps.rows.gaps_by_set[starts.sets], -np.inf, values)
+    return np.where(steps.rows.has_missing_by_set[starts.sets], -np.inf, values)
 
 
-def _record_screened(watch: Watch, race: Race, number: int | None) -> bool:
+def _record_screened(watch: Watch, multistart: Multistart, number: int | None) -> bool:
     """A run that was dropped has only not gone far enough."""
-    race.progress.status[race.progress.status == STOPPED] = MAX_ITER
-    return watch.record(race, number)
+    multistart.progress.status[multistart.progress.status == STOPPED] = MAX_ITER
+    return watch.record(multistart, number)
 
 
 def _rare_counts(search: Search, sets: Indices, large: Mask) -> Floats:
@@ -168,9 +168,9 @@ def _rare_counts(search: Search, sets: Indices, large: Mask) -> Floats:
     """
     steps, counts = search.steps, np.zeros(search.steps.batch.count)
     # On a field, moves take five times as long for no gain.
-    if steps.batch.is_whole and not search.plan.specification.latent.drifts:
+    if steps.batch.is_whole and not search.plan.specification.latent.has_memory:
         counts[sets] = np.inf
         if np.count_nonzero(large) and not steps.batch.sample._is_ordered:
             share = policy.FEW_ROWS / (2 * search.plan.subsample_size(steps.batch.d))
-            counts[sets[large]] = share * steps.survey.total[sets[large]]
+            counts[sets[large]] = share * steps.data_summary.total[sets[large]]
     return counts

@@ -23,7 +23,7 @@ from mixem.large.scans import lack_of_statistics
 from mixem.models.em_map import EMMap, problem_on
 from mixem.models.mixture import Mixture
 from mixem.models.prediction import check_labels
-from mixem.models.preparation import arranged, faulty_cell
+from mixem.models.preparation import arranged, faulty_entry
 from mixem.models.product import density_for
 from mixem.models.specification import Specification
 
@@ -238,6 +238,6 @@ def _check_sufficient(specification: Specification, sample: Sample) -> None:
 
 def _fault(family: Family, sample: Sample) -> str | None:
     """What would only show once the row is among those kept."""
-    huge = sample._first_cell(lambda x: np.isfinite(x) & (np.abs(x) > np.float64(_LARGEST_VALUE)))
-    found = faulty_cell(family, sample) or mislabelled_row(family, sample)
+    huge = sample._first_entry(lambda x: np.isfinite(x) & (np.abs(x) > np.float64(_LARGEST_VALUE)))
+    found = faulty_entry(family, sample) or mislabelled_row(family, sample)
     return found or (huge and f"x must be below {_LARGEST_VALUE:g} in size, but {huge}")

@@ -92,7 +92,7 @@ def starts_from_narrowed(
     theta = _widened(problem, model, kept, outcome.theta)
     # Groups that are very far apart look like a line in the whole data, though none is flat.
     collapsed = steps.step(sets, theta, given=True).collapsed.min(axis=1)
-    has_constant = (steps.survey.scale[sets] == 0).any(axis=1)
+    has_constant = (steps.data_summary.scale[sets] == 0).any(axis=1)
     is_flat = has_constant | (collapsed >= steps.forced_collapse[sets])
     return Starts(sets, problem.seeds, theta, floored).take(is_flat), outcome.spurious[is_flat]
 

@@ -11,7 +11,7 @@ from mixem.families.steps import Steps
 from mixem.fitting.checkpoints.journal import Journal
 from mixem.fitting.results.report import Account, Report, account_of
 from mixem.models.em_map import EMMap
-from mixem.search.race import Race
+from mixem.search.multistart import Multistart
 from mixem.search.starts import Starts
 from mixem.solvers.base import Point
 from mixem.solvers.iterate import Monitor, Progress
@@ -45,12 +45,12 @@ class Watch:
     def goes_on(self) -> bool:
         return self.stopped is None and not (self.journal and self.journal.is_searched)
 
-    def record(self, race: Race, moves: int | None) -> bool:
+    def record(self, multistart: Multistart, moves: int | None) -> bool:
         """New leaders, after so many moves if they come from those. Returns whether to go on."""
-        self.report.record(race, self.account)
+        self.report.record(multistart, self.account)
         self.moves = self.moves if moves is None else max(moves, self.moves)
         if self.journal is not None and self.stopped is None:
-            self.journal.end_race(race, self.moves)
+            self.journal.end_multistart(multistart, self.moves)
         return self.goes_on
 
     def end(self) -> Report:
@@ -76,8 +76,8 @@ class Watch:
                 self.bar.set_postfix_str(f"objective {point.objective.max():.4f}", refresh=False)
                 self.bar.update()
             if self.callback is not None:
-                race = Race.so_far(problem, progress)
-                so_far = self.report.with_unfinished(race, self.account)
+                multistart = Multistart.so_far(problem, progress)
+                so_far = self.report.with_unfinished(multistart, self.account)
                 if asks_to_stop(self.callback, self.shown(so_far)):
                     self.stopped = so_far
             if self.journal is not None:

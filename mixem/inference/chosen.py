@@ -14,7 +14,7 @@ from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.fits import Fits
 from mixem.fitting.results.keyed import Keyed
 from mixem.fitting.results.outcome import criterion as penalized
-from mixem.models.prediction import blank_results
+from mixem.models.prediction import empty_results
 from mixem.solvers.iterate import STATUSES
 
 
@@ -314,7 +314,7 @@ class Selections(Keyed[Selection]):
     def _by_row(self, datasets: Any, by: Any, output: str) -> Any:
         data = self._data_to_predict(datasets, by)
         numbers = np.arange(len(self)) if datasets is None else data.places_among(self.keys)
-        values = blank_results(data.bounds[-1], self.k.max(initial=1), output)
+        values = empty_results(data.bounds[-1], self.k.max(initial=1), output)
         values[:] = -1 if output == "label" else np.nan
         for _, sets, fits, places in self._winners():
             given = np.flatnonzero(np.isin(numbers, sets))

@@ -28,7 +28,7 @@ def problem_at(fit: Fit) -> tuple[EMMap, Point]:
     """The EM map that a fit is a fixed point of."""
     if checked_fit(fit).status == "degenerate":
         raise ValueError(f"the likelihood has no curvature at a degenerate fit: {fit.message}")
-    if fit._specification.latent.drifts:
+    if fit._specification.latent.has_memory:
         raise ValueError("the EM step of a field depends on the earlier ones, so it has no rate")
     return problem_on(fit._specification, fit._data, fit.model)
 

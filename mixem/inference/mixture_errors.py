@@ -81,7 +81,7 @@ class Optima(NamedTuple):
 
 
 def check_method(specification: Specification, method: str) -> None:
-    if specification.latent.drifts and method != "bootstrap":
+    if specification.latent.has_memory and method != "bootstrap":
         raise ValueError(
             "a field has no likelihood to take the curvature of: use method='bootstrap'"
         )
@@ -171,8 +171,8 @@ class _Errors:
             **{why: entries[sets] for why, entries in self.undetermined.items()},
             conditions.ON_BOUNDARY: tangent.boundary | tangent.is_tied,
         }
-        is_blank = np.logical_or.reduce(list(blanks.values()))
-        is_free = public.any(axis=1) | is_blank
+        is_all_missing = np.logical_or.reduce(list(blanks.values()))
+        is_free = public.any(axis=1) | is_all_missing
         if found.keeps_root:
             found.listed = tangent.listed(public[0])
         # For these, nothing tells which parameters are unaffected by the degeneracy.
@@ -185,10 +185,10 @@ class _Errors:
             for row in np.flatnonzero(~is_lost):
                 self._resample(sets[row, None], is_free[row])
         elif public.size:
-            self._invert(tangent, public, is_free & ~is_blank)
+            self._invert(tangent, public, is_free & ~is_all_missing)
         # What follows from other parameters has no error either, if none of those has one.
         is_still = layout.places(self.problem.latent.derived) & (found.errors[sets] < _STILL)
-        is_still &= some(is_blank & layout.places(layout.latent))[:, None]
+        is_still &= some(is_all_missing & layout.places(layout.latent))[:, None]
         blanks[conditions.ON_BOUNDARY] |= is_still
         for why, entries in blanks.items():
             found.blank(sets, entries & ~is_lost, why)

@@ -18,7 +18,7 @@ from mixem.fitting.results.fit import Fit
 from mixem.fitting.results.fits import Fits
 from mixem.inference.simulation import design_rows, drawn_like
 
-_CELLS_AT_ONCE = 1 << 22
+_ENTRIES_AT_ONCE = 1 << 22
 _CELLS_IN_CACHE = 1 << 13
 _MOST_ROWS = 100_000_000  # in one parametric replicate
 # Replicates lie about half a unit of log-likelihood apart for each parameter, so this is ample.
@@ -61,7 +61,7 @@ def has_one_unit(sample: Sample) -> bool:
 
 def batch_sizes(count: int, cells: int, progress: bool) -> Iterable[int]:
     """How many of the replicates, of so many cells each, are fitted at a time."""
-    step = max(1, _CELLS_AT_ONCE // cells)
+    step = max(1, _ENTRIES_AT_ONCE // cells)
     sizes = [min(step, count - first) for first in range(0, count, step)]
     yield from tracked(progress, sizes, desc="bootstrap", unit=" batches")
 

@@ -114,7 +114,7 @@ class Tangent:
         theta = self.moved(steps).reshape(-1, steps.shape[2])
         if problem.base is not None:  # the map's own operation would move theta up to that floor
             return problem.evaluate(ids, theta, given=True)
-        point = problem.blank_point(ids, theta)
+        point = problem.empty_point(ids, theta)
         return point._replace(objective=problem.apply("evaluate", point, flag=True).objective)
 
     def spacing(self, order: int) -> Floats:

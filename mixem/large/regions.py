@@ -8,8 +8,8 @@ import numpy as np
 from mixem._kernels.support.kd_tree import add_moments, descend, grow
 from mixem._support.types import Array, Floats, Indices
 from mixem.data.batch import Batch
+from mixem.data.data_summary import DataSummary
 from mixem.data.sample import Sample, joined
-from mixem.data.survey import Survey
 
 _ROWS_AT_ONCE = 1 << 18
 _ROWS_PER_LEAF = 4  # of those that grow a tree
@@ -115,10 +115,12 @@ def leaves_for(k: int, d: int) -> int:
     return max(min(points // (2 * d), 1024 * k * d * d), 16 * k)
 
 
-def tree_points(survey: Survey, index: int, leaves: int, seed: int) -> Sample:
+def tree_points(data_summary: DataSummary, index: int, leaves: int, seed: int) -> Sample:
     """The summary of one data set, by a tree that is grown on a subsample."""
-    batch = survey.batch
-    tree = Tree(survey.subsample(np.array([index]), _ROWS_PER_LEAF * leaves, seed).sample, leaves)
+    batch = data_summary.batch
+    tree = Tree(
+        data_summary.subsample(np.array([index]), _ROWS_PER_LEAF * leaves, seed).sample, leaves
+    )
     rows = Batch(batch.sample_of(index), batch.threads) if batch.is_whole else batch
     return tree.regions(rows.total(tree.statistics)).points()
 

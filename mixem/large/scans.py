@@ -38,7 +38,7 @@ def check(steps: Steps, scans: Scans, family: object) -> None:
 
 def blocks_of(steps: Steps, index: int, wanted: int | None) -> Callable[[], Iterable[Batch]]:
     """In memory the units are dealt out in turn, so that sorted data give blocks that are alike."""
-    rows, n = steps.rows, int(steps.survey.live[index])
+    rows, n = steps.rows, int(steps.data_summary.live[index])
     count = min(wanted or round(n**0.4), n)
     if wanted is None:
         count = max(1, min(count, _KEPT_NUMBERS // steps.density.width))

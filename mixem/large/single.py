@@ -6,7 +6,7 @@ import numpy as np
 
 from mixem._support.numerics import every
 from mixem._support.types import Floats, Indices, Mask
-from mixem.data.survey import Survey
+from mixem.data.data_summary import DataSummary
 from mixem.families.gaussian.density import NormalDensity
 from mixem.families.steps import Step, Steps
 from mixem.solvers.base import Point, Run
@@ -17,11 +17,13 @@ _LEAST_GAIN = 1e-6  # of the objective: some ten times the rounding of single pr
 _FEWEST = 1e-3  # rows in a component: the single-precision exp drops posteriors below 1e-13
 
 
-def suits_floats(survey: Survey) -> Mask:
+def suits_floats(data_summary: DataSummary) -> Mask:
     """By data set."""
-    columns = (survey.scale < _RANGE) & (survey.scale > 1 / _RANGE)
+    columns = (data_summary.scale < _RANGE) & (data_summary.scale > 1 / _RANGE)
     suits: Mask = (
-        columns.all(axis=1) & (survey.row_weight > 1 / _RANGE) & (survey.total < _RANGE**1.5)
+        columns.all(axis=1)
+        & (data_summary.row_weight > 1 / _RANGE)
+        & (data_summary.total < _RANGE**1.5)
     )
     return suits
 
@@ -33,7 +35,7 @@ def _is_well_conditioned(steps: Steps, sets: Indices, theta: Floats) -> Mask:
     slopes = np.abs(factor).reshape(shape)
     if not density.structure.aligned:
         slopes = slopes.reshape(*shape, shape[2]).max(axis=2)
-    sizes = np.abs(mean).reshape(shape) + 1 / steps.survey.scale[sets, None]
+    sizes = np.abs(mean).reshape(shape) + 1 / steps.data_summary.scale[sets, None]
     with np.errstate(all="ignore"):  # of invalid models
         return every((slopes * sizes < _AMPLIFICATION).reshape(len(sets), -1))
 
@@ -48,7 +50,7 @@ def single_step(
     if tried.any():
         some = steps.step(sets[tried], theta[tried], given=given, single=True)
         sound = np.isfinite(some.log_likelihood) & ~some.collapsed.any(axis=1)
-        sound &= some.counts.min(axis=1) > _FEWEST * steps.survey.row_weight[sets[tried]]
+        sound &= some.counts.min(axis=1) > _FEWEST * steps.data_summary.row_weight[sets[tried]]
         exact[tried] = ~sound
         if not exact.any():
             return some, in_single

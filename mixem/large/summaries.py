@@ -7,7 +7,7 @@ import numpy as np
 
 from mixem._support.types import Mask
 from mixem.data.batch import Batch
-from mixem.data.chunked.survey import surveyed
+from mixem.data.chunked.data_summary import summarize_data
 from mixem.data.sample import Sample
 from mixem.families.base import Family
 from mixem.large.regions import Buffer, Regions, leaves_for, tree_points
@@ -31,7 +31,7 @@ def summarized(
 
 
 def _refuse_gaps(method: str, sample: Sample) -> str | None:
-    if len(sample) and np.isnan(sample.x.max()) and (cell := sample._first_cell(np.isnan)):
+    if len(sample) and np.isnan(sample.x.max()) and (cell := sample._first_entry(np.isnan)):
         return f"method {method!r} does not take missing cells, but {cell}"
     return None
 
@@ -41,22 +41,22 @@ def _summary(batch: Batch, solver: KdTree | Scalable, k: int, seed: int) -> tupl
     d = batch.d
     if isinstance(solver, Scalable):
         return _in_one_pass(batch, solver.buffer or max(_BUFFER_CELLS // d, 100 * k), k)
-    survey = surveyed(batch, k)
-    if survey.fill is not None:
+    data_summary = summarize_data(batch, k)
+    if data_summary.fill is not None:
         raise ValueError(batch.finding(0, partial(_refuse_gaps, solver._name)))
     leaves = solver.leaves or leaves_for(k, d)
     if leaves < k:
         raise ValueError(f"{leaves} leaves are too few for k={k} components")
-    if not survey.usable[0] and not batch.is_whole:
-        raise ValueError(batch.finding(0, _infinite) or survey.fault(0))
-    if not survey.usable[0] or survey.live[0] <= 2 * d * leaves:
+    if not data_summary.usable[0] and not batch.is_whole:
+        raise ValueError(batch.finding(0, _infinite) or data_summary.fault(0))
+    if not data_summary.usable[0] or data_summary.live[0] <= 2 * d * leaves:
         return batch.gathered().sample, False
-    return tree_points(survey, 0, leaves, seed), True
+    return tree_points(data_summary, 0, leaves, seed), True
 
 
 def _infinite(sample: Sample) -> str | None:
     if len(sample) and not np.isfinite([sample.x.min(), sample.x.max()]).all():
-        return sample._infinite_cell()
+        return sample._infinite_entry()
     return None
 
 

@@ -24,7 +24,7 @@ def latent_for(sample: Sample, declared: Structure | None = None) -> Latent:
         latent, name = declared._latent_for(sample), declared._name
     elif names:
         latent, name = STRUCTURES[names[0]](sample), names.pop(0)
-    elif sample._has_own_windows:
+    elif sample._has_row_windows:
         latent, name = Truncated(), "a window that differs by row"
     else:
         latent = INDEPENDENT

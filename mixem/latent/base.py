@@ -72,7 +72,7 @@ class Latent:
     observation = "row"  # what draws a component
     rows: int | None = None  # that every data set must have
     # Its E-step goes on from what it has kept of the last one, and the fit is approximate.
-    drifts = False
+    has_memory = False
     ascends = True  # its M-step never lowers the objective
     # Its parameters that lie on simplices, and those that follow from the others.
     shares: tuple[str, ...] = ("weights",)

@@ -18,7 +18,7 @@ from mixem.data.sample import Sample
 from mixem.data.units import units_of
 from mixem.latent.base import Latent, Structure, rule_out_other_labels
 from mixem.latent.lattice import Lattice
-from mixem.latent.votes import MOST_SWEEPS, ORDERING, Votes
+from mixem.latent.neighbour_field import MOST_SWEEPS, ORDERING, NeighbourField
 from mixem.prior import Prior
 
 _LONGEST_STEP = 0.5  # of Newton's method on the logit, in the coupling or a log weight
@@ -42,7 +42,7 @@ class RandomField(Latent):
     """Its statistics are the gradient and the information in the log weights and the coupling."""
 
     is_fused = is_exchangeable = ascends = False
-    drifts = True
+    has_memory = True
     refuses = Uncoupled.refuses
 
     def __init__(self, declared: Structure, lattice: Lattice, coupling: float | None) -> None:
@@ -62,8 +62,8 @@ class RandomField(Latent):
     def n_statistics(self, k: int) -> int:
         return (k + 1) * (k + 2)
 
-    def new_memory(self) -> Votes:
-        return Votes(self.lattice)
+    def new_memory(self) -> NeighbourField:
+        return NeighbourField(self.lattice)
 
     def is_sensitive(self, params: Params) -> Mask:
         """From half the coupling at which regions form. A jump there can wipe out a component."""
@@ -96,19 +96,19 @@ class RandomField(Latent):
         for index, first in enumerate(rows.bounds[:-1].tolist()):
             own = slice(first, first + self.lattice.count)
             model = joint[:, own], np.log(params["weights"][index]), float(couplings[index])
-            votes = options["memory"][index] if "memory" in options else self.new_memory()
-            if votes.states is None:
-                votes.settle(*model, rows.threads)
+            neighbour_field = options["memory"][index] if "memory" in options else self.new_memory()
+            if neighbour_field.states is None:
+                neighbour_field.settle(*model, rows.threads)
             if "draws" in options:
                 rng = np.random.default_rng(options["seeds"][index])
                 for _ in range(min(options["draws"], MOST_SWEEPS)):
-                    votes.draw(*model, rows.threads, rng)
+                    neighbour_field.draw(*model, rows.threads, rng)
             elif options.get("refresh"):
-                votes.sweep(*model, rows.threads)
-            assert votes.states is not None
+                neighbour_field.sweep(*model, rows.threads)
+            assert neighbour_field.states is not None
             outputs = {n: options[n][own] for n in ("log_density", "label") if n in options}
             results[index] = sites.weigh(
-                votes.states, *model, votes.echo, rows.threads, hard=options.get("hard", False),
+                neighbour_field.states, *model, neighbour_field.reaction, rows.threads, hard=options.get("hard", False),
                 **outputs,
             )  # fmt: skip
         if "posterior" in options:
@@ -123,9 +123,9 @@ class RandomField(Latent):
         with np.errstate(divide="ignore"):
             logs, coupling = np.log(params["weights"]), float(self._couplings(params)[0])
         for _ in units_of(rows).bounds[1:]:
-            votes = self.new_memory()
+            neighbour_field = self.new_memory()
             for sweep in range(_PRIOR_SWEEPS):
-                states = votes.draw(None, logs, coupling * (sweep > 0), 0, rng)
+                states = neighbour_field.draw(None, logs, coupling * (sweep > 0), 0, rng)
             found.append(states.argmax(axis=0)[states.any(axis=0)])
         return np.concatenate(found)
 

@@ -14,7 +14,7 @@ from mixem._support.types import Array, Indices, Mask
 from mixem.data.batch import runs
 from mixem.data.chunked.sparse import is_sparse
 
-_MOST_CELLS = 1 << 29
+_MOST_ENTRIES = 1 << 29
 _MOST_AXES = 6
 
 
@@ -143,9 +143,9 @@ def _checked_shape(sizes: Any) -> tuple[int, ...]:
             f"sites must be a shape of up to {_MOST_AXES} axes, a mask of booleans, or a SciPy "
             f"sparse matrix of neighbours, not {sizes!r:.60}"
         )
-    if shape.min() < 1 or math.prod(shape.tolist()) > _MOST_CELLS:
+    if shape.min() < 1 or math.prod(shape.tolist()) > _MOST_ENTRIES:
         raise ValueError(
-            f"sites must have from 1 to {_MOST_CELLS:,} cells, not shape {sizes!r:.60}"
+            f"sites must have from 1 to {_MOST_ENTRIES:,} cells, not shape {sizes!r:.60}"
         )
     return tuple(shape.tolist())
 

@@ -152,7 +152,7 @@ class _Search:
         used = np.flatnonzero(lengths)
         sample = _sample(x, {name: size[models] for name, size in self.sizes.items()})
         batch = Batch(sample, self.threads, bounds_of(lengths[used]))
-        batch.gaps = False
+        batch.has_missing = False
         logs, posterior = np.full(len(x), np.nan), np.zeros((len(x), self.density.k))
         if len(used):
             self.density.sweep(

@@ -60,7 +60,10 @@ def _encoded(steps: Steps, latent: Latent, hooks: Hooks) -> EncodedRows | None:
     if latent.is_fused:
         return EncodedRows(steps.rows)
     # Python's E-step checks that each unit of a very long data set fits in memory.
-    if not latent.kernel.has("weigh") or steps.survey.longest * steps.layout.k > MOST_DENSITIES:
+    if (
+        not latent.kernel.has("weigh")
+        or steps.data_summary.longest * steps.layout.k > MOST_DENSITIES
+    ):
         return None
     rows, summaries = steps.rows, cast(CompositeDensity, steps.density).summaries
     units, repeats = latent.unit_rows(rows), rows.sample._repeats if rows.sample._key else None
@@ -76,7 +79,7 @@ def _ties(specification: Specification, steps: Steps, refines: bool) -> dict[str
     obstacles = {
         f"{family!r}, which has no score": not steps.has_score,
         "truncated rows": sample.window is not None,
-        "a field": specification.latent.drifts,
+        "a field": specification.latent.has_memory,
         "rows with error_variance": in_family and sample.error_variance is not None,
         f"{family!r}, whose covariances are constrained already": in_family
         and not steps.exact_score,
@@ -104,7 +107,12 @@ def mixture_map(
     thin_rows: float,
 ) -> MixtureMap:
     """_kernels/engine/mixture.pxd explains the fields."""
-    batch, layout, survey, floor = steps.batch, steps.layout, steps.survey, steps.data_floor
+    batch, layout, data_summary, floor = (
+        steps.batch,
+        steps.layout,
+        steps.data_summary,
+        steps.data_floor,
+    )
     family = specification.family
     is_textbook &= not specification.ties_family(batch.d)  # whose M-step is no textbook's
     extrapolates, overrides = steps.extrapolates and not is_textbook, steps.overrides(is_textbook)
@@ -136,10 +144,10 @@ def mixture_map(
         and latent.ascends
         and not (extrapolates or specification.constraints),
         ascends_on_floor=steps.ascends_on_floor,
-        sweep_work=(batch.rows if batch.is_whole else survey.live)
+        sweep_work=(batch.rows if batch.is_whole else data_summary.live)
         * row_work(specification, batch.d),
-        total=survey.total,
-        row_weight=survey.row_weight,
+        total=data_summary.total,
+        row_weight=data_summary.row_weight,
         forced=steps.forced_collapse,
         forced_columns=steps.forced_columns,
         redundant_columns=steps.redundant_columns,
@@ -158,6 +166,6 @@ def mixture_map(
         table, structures.table_of(latent),
         None if table.calls_python else _encoded(steps, latent, hooks),
         steps.points.table if batch.is_whole else None,
-        floor.exact.table if floor and floor.survey.batch.is_whole else None, hooks, model,
+        floor.exact.table if floor and floor.data_summary.batch.is_whole else None, hooks, model,
         batch.threads,
     )  # fmt: skip

@@ -28,8 +28,8 @@ from mixem.solvers.base import MixtureMap, Point, Scans
 from mixem.solvers.compiled import CompiledProblem
 
 
-class Verdicts(NamedTuple):
-    """With a row for each model. _kernels/engine/judge.pxd has the rules."""
+class Assessments(NamedTuple):
+    """With a row for each model. _kernels/engine/assessment.pxd has the rules."""
 
     degeneracy: Indices  # zero with no more collapse than the data force on any fit
     spurious: Floats  # how much of the objective is no evidence of groups
@@ -60,7 +60,7 @@ class EMMap(CompiledProblem, MixtureMap):
         self.specification, self.steps, self.textbook = specification, steps, textbook
         self.latent = specification.latent.bound(steps.layout, fixed, specification.prior, batch)
         self.held = specification.held(batch.d)
-        self.base, self.drifts = base_floor(specification, steps), self.latent.drifts
+        self.base, self.has_memory = base_floor(specification, steps), self.latent.has_memory
         self.hooks = Hooks(steps, self.latent, in_single)
         compiled = mixture_map(
             specification, steps, self.latent, self.hooks, held=self.held, base=self.base,
@@ -120,12 +120,16 @@ class EMMap(CompiledProblem, MixtureMap):
             "log_likelihood", self.sets[ids], flag=hard, theta=theta
         ).objective
 
-    def verdicts(self, point: Point, thin_rows: float, *, is_wary: bool = False) -> Verdicts:
-        """A choice of k `is_wary` of still more rows in few columns."""
+    def assessments(
+        self, point: Point, thin_rows: float, *, is_for_selection: bool = False
+    ) -> Assessments:
+        """A choice of k `is_for_selection` of still more rows in few columns."""
         k, found = self.compiled.k, np.empty((len(point.ids), self.compiled.statistics_size))
-        self.apply("diagnose", point, flag=is_wary, value=thin_rows, statistics=found)
+        self.apply("diagnose", point, flag=is_for_selection, value=thin_rows, statistics=found)
         conditions = found[:, 3 : 3 + k].astype(np.int8)
-        return Verdicts(found[:, 0].astype(np.intp), found[:, 1], conditions, found[:, 3 + k :] > 0)
+        return Assessments(
+            found[:, 0].astype(np.intp), found[:, 1], conditions, found[:, 3 + k :] > 0
+        )
 
     # Floors: see _kernels/engine/floors.pxi. Masks and floors are (k, d) for each problem.
 
@@ -157,12 +161,12 @@ class EMMap(CompiledProblem, MixtureMap):
             least = steps.workable(steps.data_floor.of(self.sets[ids])[:, None] * steps.floored)
         return np.asarray(least.max(axis=1))
 
-    def _refuse_drift(self, what: str) -> None:
-        if self.drifts:
+    def _refuse_memory(self, what: str) -> None:
+        if self.has_memory:
             raise ValueError(f"{what} needs rows that can be weighed apart, which a field has not")
 
     def check_scans(self, scans: Scans) -> None:
-        self._refuse_drift(f"method {scans.method!r}")
+        self._refuse_memory(f"method {scans.method!r}")
         scanning.check(self.steps, scans, self.specification.family)
 
     def scan(self, point: Point, scans: Scans) -> Floats:
@@ -182,7 +186,7 @@ class EMMap(CompiledProblem, MixtureMap):
     def on_boundary(self, point: Point) -> Mask | None:
         """Over each theta: the free entries at an end of their range. None if there are none."""
         sets = self.sets[point.ids]
-        unit, found = self.steps.survey.row_weight[sets], self.steps.on_boundary(sets, point)
+        unit, found = self.steps.data_summary.row_weight[sets], self.steps.on_boundary(sets, point)
         latent = self.latent.on_boundary(sets, point.theta, self.statistics(point), unit)
         if latent is not None:
             found = latent if found is None else found | latent
@@ -197,12 +201,12 @@ class EMMap(CompiledProblem, MixtureMap):
             results = steps.sweep(sets, steps.density.prepare(point.theta, sets, given=True))
             found += steps.undetermined(int(sets[0]), point.theta, results)
         if np.isin(condition, (UNDETERMINED, WEIGHTS_UNDETERMINED, UNIDENTIFIED)).any():
-            unit = steps.survey.row_weight[sets]
+            unit = steps.data_summary.row_weight[sets]
             found += self.latent.undetermined(point.theta, self.statistics(point), unit)
         return found
 
     def empirical_information(self, point: Point) -> Floats:
-        self._refuse_drift("the empirical information")
+        self._refuse_memory("the empirical information")
         models = zip(self.sets[point.ids], point.theta, self.steps.scales(point), strict=True)
         information = np.array([score_products(self.steps, self.latent, *each) for each in models])
         if self.held is not None:

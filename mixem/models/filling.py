@@ -36,7 +36,7 @@ def filled(model: Predictor, data: Any, method: str) -> Floats:
     x = sample.x.astype(float)
     wanted = np.isnan(x) | (method == "denoise")
     rows = np.flatnonzero(wanted.any(axis=1) | ("groups" in model.family._traits))
-    if message := sample._infinite_cell():
+    if message := sample._infinite_entry():
         raise ValueError(message)
     incomplete = sample._rows(rows)._with(x=x[rows])
     try:

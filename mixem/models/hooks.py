@@ -27,12 +27,12 @@ class Hooks:
     """`in_single` marks the runs that are still evaluated in single precision."""
 
     def __init__(self, steps: Steps, latent: Latent, in_single: Mask | None) -> None:
-        self.steps, self.drifts, self.in_single = steps, latent.drifts, in_single
+        self.steps, self.has_memory, self.in_single = steps, latent.has_memory, in_single
         self.memory: dict[int, Any] = defaultdict(latent.new_memory)  # by run
         self._reading = Lock()
 
     def family_step(self, ids: Indices, sets: Indices, theta: Floats, **options: Any) -> Step:
-        if self.drifts:
+        if self.has_memory:
             options["memory"] = [self.memory[i] for i in ids.tolist()]
         if self.in_single is None or not self.in_single[ids].any():
             return self.steps.step(sets, theta, **options)
@@ -75,7 +75,7 @@ class Hooks:
     def _floor(self) -> DataFloor:
         """Apart from the one that the kernels read, which only they write."""
         assert self.steps.data_floor is not None
-        return DataFloor(self.steps.data_floor.survey, self.steps.data_floor.lowest)
+        return DataFloor(self.steps.data_floor.data_summary, self.steps.data_floor.lowest)
 
     def data_floor(self, index: int) -> Floats:
         """Several runs may ask at once, but a source of chunks can be read by only one thread."""

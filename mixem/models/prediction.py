@@ -57,7 +57,7 @@ def latent_of(sample: Sample, declared: Structure | None) -> Latent:
     return latent_for(sample, declared)
 
 
-def blank_rows(sample: Sample) -> Mask:
+def all_missing_rows(sample: Sample) -> Mask:
     """Those of which nothing is known, so that they have the same likelihood under every model."""
     blank = every(np.isnan(sample.x))
     return blank if sample.label is None else blank & (sample.label < 0)
@@ -72,7 +72,7 @@ def faults_of(family: Family, sample: Sample) -> list[Fault]:
     return faults
 
 
-def blank_results(rows: int, k: int, output: str) -> Array:
+def empty_results(rows: int, k: int, output: str) -> Array:
     shape = (rows, k) if output in ("posterior", "filtered") else rows
     return np.zeros(shape, np.int64 if output == "label" else float)
 
@@ -94,8 +94,8 @@ class Prepared:
 
     def by_row(self, x: Floats, output: str) -> Array | None:
         """None if a row is impossible or has a missing cell."""
-        values, batch = blank_results(len(x), self.density.k, output), Batch(Sample._bare(x), 0)
-        batch.gaps = False
+        values, batch = empty_results(len(x), self.density.k, output), Batch(Sample._bare(x), 0)
+        batch.has_missing = False
         is_ordinary = _swept(self.density, batch, ONLY_SET, self.model, **{output: values})
         return values if is_ordinary else None
 
@@ -121,7 +121,7 @@ def by_row(
     density = density_for(latent, family, layout, sample)
     theta = density.working(theta)
     model = density.prepare(theta, sets, given=True)
-    values = blank_results(len(sample), layout.k, output)
+    values = empty_results(len(sample), layout.k, output)
 
     def swept(rows: Batch) -> bool:
         return _swept(density, rows, sets, model, **{output: values})
@@ -130,9 +130,9 @@ def by_row(
         rows, order = together(batch)
         # Most data have no missing cell and no impossible row, and are not searched for either.
         is_hasty = "moments" in family._traits and sample.upper is None and sample.weight is None
-        rows.gaps = not is_hasty and rows.gaps
+        rows.has_missing = not is_hasty and rows.has_missing
         if not (is_possible := swept(rows)) and is_hasty and np.isnan(sample.x).any():
-            rows.gaps = True
+            rows.has_missing = True
             is_possible = swept(rows)
         if sample._is_ordered and not is_possible and output != "log_density":
             logs = np.zeros(len(sample))
@@ -140,21 +140,21 @@ def by_row(
             values[~(logs > -np.inf)] = -1 if output == "label" else np.nan
         if not isinstance(order, slice):
             values[order] = values.copy()
-        if is_possible and is_hasty and not rows.gaps:
+        if is_possible and is_hasty and not rows.has_missing:
             return values
         _refuse_faulty(family, batch, _models_of_rows(batch, sets) >= 0, values, output)
         return values
     # Most data have no missing cell and no impossible row, and are not searched for either.
-    batch.gaps = False
+    batch.has_missing = False
     ordinary = swept(batch) and "missing" in family._takes
     if ordinary and sample.stratified is None:
         return values
     models, weights = _models_of_rows(batch, sets), layout.weights(theta)
     if not ordinary:
         if np.isnan(sample.x).any():
-            batch.gaps = True
+            batch.has_missing = True
             swept(batch)
-            blank = np.flatnonzero(blank_rows(sample) & (models >= 0))
+            blank = np.flatnonzero(all_missing_rows(sample) & (models >= 0))
             prior = weights[models[blank]]
             unmoved = {"log_density": 0, "posterior": prior, "label": prior.argmax(1)}
             values[blank] = unmoved[output]
@@ -189,7 +189,7 @@ def _refuse_faulty(family: Family, batch: Batch, used: Mask, values: Array, outp
             first, stop = batch.bounds[index : index + 2]
             message = f"row {rows.argmax() - first} has zero density under every component"
             if demand:
-                message = f"{demand}, but {batch.sample_of(index)._first_cell(cells[first:stop])}"
+                message = f"{demand}, but {batch.sample_of(index)._first_entry(cells[first:stop])}"
             error = RowError(message)
             error.index = index
             raise error

@@ -11,7 +11,7 @@ from mixem._support.types import Floats, Indices, Mask
 from mixem.data import arrangement
 from mixem.data.arrangement import Arranged
 from mixem.data.batch import Batch
-from mixem.data.chunked.survey import surveyed
+from mixem.data.chunked.data_summary import summarize_data
 from mixem.data.convert.arrays import key_numbers
 from mixem.data.floor import DataFloor
 from mixem.data.noise import with_noise_shrunk
@@ -20,7 +20,7 @@ from mixem.data.units import together, units_of
 from mixem.families.base import Family
 from mixem.families.composite.base import counted_columns, unobserved_rows
 from mixem.families.steps import Binding, Steps
-from mixem.models.prediction import blank_rows, faults_of
+from mixem.models.prediction import all_missing_rows, faults_of
 from mixem.models.product import steps_for
 from mixem.models.specification import Specification
 
@@ -42,17 +42,17 @@ class Preparation:
             batch = _with_distinct_groups(batch)
         self.specification, self.batch, self.partition = specification, batch, partition
         family, k, sample = specification.family, specification.k, batch.sample
-        self.survey = surveyed(batch, k, family._locate)
-        self.usable: Mask = self.survey.usable.copy()
+        self.data_summary = summarize_data(batch, k, family._locate)
+        self.usable: Mask = self.data_summary.usable.copy()
         self._faults: list[tuple[Mask, Callable[[list[int]], str]]] = []
-        hides_infinities = self.survey.points is not batch
-        is_clean = family._points_show_faults and self.survey.fill is None
+        hides_infinities = self.data_summary.points is not batch
+        is_clean = family._points_show_faults and self.data_summary.fill is None
         if not is_clean and (hides_infinities or family._faults(sample._rows(slice(1)))):
             self.usable &= batch.weight_of(partial(_faulty_rows, family, hides_infinities)) == 0
 
-        observed, self.n = batch, self.survey.total  # the observations' weight
+        observed, self.n = batch, self.data_summary.total  # the observations' weight
         if latent.rows is not None:
-            self.usable &= self.survey.rows == latent.rows
+            self.usable &= self.data_summary.rows == latent.rows
         if sample._is_ordered and sample.weight is not None:
             self._refuse(
                 batch.total(_count_own_weights)[:, None] > 0,
@@ -110,12 +110,12 @@ class Preparation:
     def fault(self, index: int) -> str | None:
         """Why a set is not usable, or has no likelihood under any model."""
         latent = self.specification.latent
-        if latent.rows not in (None, rows := int(self.survey.rows[index])):
+        if latent.rows not in (None, rows := int(self.data_summary.rows[index])):
             return latent.wrong_size(rows)
-        if cell := self.batch.finding(index, partial(faulty_cell, self.specification.family)):
+        if cell := self.batch.finding(index, partial(faulty_entry, self.specification.family)):
             return cell
-        if not self.survey.usable[index]:
-            return self.survey.fault(index)
+        if not self.data_summary.usable[index]:
+            return self.data_summary.fault(index)
         for found, why in self._faults:
             if found[index].any():
                 return why(np.flatnonzero(found[index]).tolist())
@@ -136,7 +136,7 @@ class Preparation:
         """This saves most fits a pass: such a row has no place as a point, unless by covariates."""
         sample = self.batch.sample
         is_binomial_regression = sample.trials is not None and sample.covariates is not None
-        return self.survey.fill is not None or is_binomial_regression
+        return self.data_summary.fill is not None or is_binomial_regression
 
     @cached_property
     def n_observed(self) -> Floats:
@@ -151,8 +151,8 @@ class Preparation:
         of them to the component with the largest weight."""
         if not (self._may_have_unobserved and _has_constant_weights(self.specification)):
             return None
-        is_dropped = drops_blank_rows(self.specification) and self.batch.gaps
-        return (self._weight_without(blank_rows) if is_dropped else self.n) - self.n_observed
+        is_dropped = drops_all_missing(self.specification) and self.batch.has_missing
+        return (self._weight_without(all_missing_rows) if is_dropped else self.n) - self.n_observed
 
     def bind(self, few: int = 0, ridge: float = 0.0) -> tuple[Steps, Indices | None]:
         """The steps, and the partition of their rows. Chunks with no more than a `few` rows that
@@ -162,10 +162,10 @@ class Preparation:
             batch, partition = arranged(model, self.batch, self.partition)
         else:
             batch, partition = self._arranged_chunks(few), None
-        survey = self.survey if batch is self.batch else self.survey.on(batch)
+        data_summary = self.data_summary if batch is self.batch else self.data_summary.on(batch)
         prior = model.prior if model.prior is not None and model.prior._components else None
         binding = Binding(
-            with_noise_shrunk(survey),
+            with_noise_shrunk(data_summary),
             model.layout(batch.d),
             model.fixed,
             prior,
@@ -175,7 +175,7 @@ class Preparation:
         )
         steps = steps_for(model.latent, model.family, binding)
         if isinstance(model.floor, str):
-            steps.data_floor = DataFloor(self.survey, model.family._lowest)
+            steps.data_floor = DataFloor(self.data_summary, model.family._lowest)
         if model.family._members or model.counted is not None:
             steps.count_floor = _count_floor(model, steps)
         if model.values is not None:
@@ -189,12 +189,12 @@ class Preparation:
 
     def _arranged_chunks(self, few: int) -> Batch:
         chunks, model = self.batch, self.specification
-        if self.survey.live[0] <= few:
+        if self.data_summary.live[0] <= few:
             return self.in_memory()
         may_merge = merges_rows(model, chunks.sample) and chunks.sample._key is None
         if may_merge and (merged := _merged(chunks, few)) is not None:
             return arranged(model, merged)[0]
-        return chunks.mapped(partial(_arranged_chunk, model, chunks.gaps))
+        return chunks.mapped(partial(_arranged_chunk, model, chunks.has_missing))
 
     def in_memory(self) -> Batch:
         return arranged(self.specification, self.batch.gathered())[0]
@@ -245,11 +245,11 @@ def _faulty_rows(family: Family, hides_infinities: bool, sample: Sample) -> Mask
     return faulty | some(np.isinf(sample._as_exact(-np.inf).x)) if hides_infinities else faulty
 
 
-def faulty_cell(family: Family, sample: Sample) -> str | None:
-    if found := sample._infinite_cell():
+def faulty_entry(family: Family, sample: Sample) -> str | None:
+    if found := sample._infinite_entry():
         return found
     for fault in faults_of(family, sample):
-        if cell := sample._first_cell(fault.cells):
+        if cell := sample._first_entry(fault.cells):
             return f"{fault.demand}, but {cell}"
     return None
 
@@ -271,7 +271,7 @@ def most_distinct_share(model: Specification, d: int) -> float:
     return work / (work + _WEIGHT_WORK)
 
 
-def groups_gaps(model: Specification, sample: Sample) -> bool:
+def groups_missing(model: Specification, sample: Sample) -> bool:
     """Whether rows with the same missing cells are brought together."""
     return sample.x.shape[1] > 1 and sample._key is None and model.latent.is_exchangeable
 
@@ -280,7 +280,7 @@ def _has_constant_weights(model: Specification) -> bool:
     return model.latent.is_exchangeable and "weights" not in model.latent.derived
 
 
-def drops_blank_rows(model: Specification) -> bool:
+def drops_all_missing(model: Specification) -> bool:
     return _has_constant_weights(model) and "missing" not in model.family._takes
 
 
@@ -296,20 +296,20 @@ def arranged(model: Specification, batch: Batch, partition: Indices | None = Non
         partition = None if partition is None else partition[order]
         if batch.sample.weight is not None and not batch.sample.weight.all():
             batch, partition = arrangement.only(batch, partition, batch.sample.weight > 0)
-    if drops_blank_rows(model) and batch.gaps:
-        batch, partition = arrangement.only(batch, partition, ~blank_rows(batch.sample))
+    if drops_all_missing(model) and batch.has_missing:
+        batch, partition = arrangement.only(batch, partition, ~all_missing_rows(batch.sample))
     if merges_rows(model, batch.sample):
         is_free = batch.sample.weight is not None or batch.sample._is_cut
         most_distinct = 1 if is_free else most_distinct_share(model, batch.d)
         return arrangement.merged(batch, partition, most_distinct)
-    if groups_gaps(model, batch.sample) and batch.gaps:
-        return arrangement.grouped_by_gaps(batch, partition)
+    if groups_missing(model, batch.sample) and batch.has_missing:
+        return arrangement.grouped_by_missing(batch, partition)
     return batch, partition
 
 
 def _arranged_chunk(model: Specification, gaps: bool, batch: Batch) -> Batch:
     if not gaps:
-        batch.gaps = False
+        batch.has_missing = False
     return arranged(model, batch)[0]
 
 

@@ -39,7 +39,7 @@ class _Density(CompositeDensity):
         self.latent, self.tail = latent, latent.n_statistics(layout.k)
         super().__init__(layout, *arguments)
         self.sufficient &= latent.is_sufficient
-        self.is_fused, self.skips_blank_rows, self.counts_blank_rows = False, True, False
+        self.is_fused, self.skips_all_missing, self.counts_all_missing = False, True, False
 
     @property
     def block_rows(self) -> int:
@@ -51,7 +51,7 @@ class _Density(CompositeDensity):
         rows = batch.refilled(weight=None)
         if (encoded := self.latent.encode(rows.sample)) is not rows.sample:
             rows = rows.holding(encoded)
-        rows.gaps = batch.gaps
+        rows.has_missing = batch.has_missing
         return self._encode_parts(rows, batch).refilled(weight=batch.sample.weight)
 
     def working(self, theta: Floats) -> Floats:
@@ -109,19 +109,21 @@ def density_for(latent: Latent, family: Family, layout: Layout, sample: Sample) 
     """For samples of this kind."""
     if latent.is_fused:
         return composite.density_for(family, layout, sample)
-    if sample._has_own_windows:
+    if sample._has_row_windows:
         return composite.in_parts(family, layout, sample, TruncatedDensity)
     return composite.in_parts(family, layout, sample, partial(_Density, latent))
 
 
 def steps_for(latent: Latent, family: Family, binding: Binding) -> Steps:
-    if binding.survey.batch.sample._has_own_windows:
+    if binding.data_summary.batch.sample._has_row_windows:
         return TruncatedSteps(
             composite.parts_of(family, binding.layout.k), binding, TruncatedDensity
         )
     if not latent.is_fused:
         return _Steps(latent, family, binding)
-    batch = binding.survey.batch
-    if batch.sample._is_cut or composite.has_labelled_gaps(family, batch.sample, batch.gaps):
+    batch = binding.data_summary.batch
+    if batch.sample._is_cut or composite.has_labelled_missing(
+        family, batch.sample, batch.has_missing
+    ):
         return CompositeSteps(composite.parts_of(family, binding.layout.k), binding)
     return family._bind(binding)

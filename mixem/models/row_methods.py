@@ -19,7 +19,7 @@ from mixem.families.base import Family
 from mixem.latent import INDEPENDENT, Latent, Structure
 from mixem.models import filling
 from mixem.models.factor_scores import factor_scores
-from mixem.models.prediction import Prepared, blank_results, by_row, check_chunks, check_sparse
+from mixem.models.prediction import Prepared, by_row, check_chunks, check_sparse, empty_results
 
 
 class RowMethods(Immutable):
@@ -199,7 +199,7 @@ class RowMethods(Immutable):
         check_chunks(self._declared, key)
         if key is not None:
             source = in_whole_units(source, key)
-        none = blank_results(0, self._layout.k, output)
+        none = empty_results(0, self._layout.k, output)
         return source.by_row(lambda own: self._by_row(self._conformed(own), output, threads), none)
 
     def _by_row(self, sample: Sample, output: str, threads: int = 0) -> Array:

@@ -62,7 +62,7 @@ def interval_distribution(data: Any, **options: Unpack[WeightsOptions]) -> Inter
         raise ValueError(
             "interval_distribution takes one column, and no fields but weight and upper"
         )
-    if message := sample._infinite_cell():
+    if message := sample._infinite_entry():
         raise ValueError(message)
     rows = arrangement.merged(Batch(sample, 1), None)[0].sample
     low = rows.x[:, 0].astype(float)

@@ -11,7 +11,7 @@ from mixem._support.numerics import special
 from mixem._support.types import Floats, Indices
 from mixem.families.numerics.special import log_choose
 
-_CELLS_AT_ONCE = 1 << 16
+_ENTRIES_AT_ONCE = 1 << 16
 MOST_POINTS = 20_000
 POINTS_PER_WIDTH = 4
 
@@ -49,7 +49,7 @@ class Kernel(ABC):
     def coordinate(self, parameter: Floats) -> Any: ...
 
     def blocks(self, points: int) -> Iterator[slice]:
-        step = max(64, _CELLS_AT_ONCE // points)
+        step = max(64, _ENTRIES_AT_ONCE // points)
         return (slice(first, first + step) for first in range(0, len(self.x), step))
 
     def log_density(self, rows: slice | Indices, t: Floats) -> Floats:

@@ -20,7 +20,7 @@ from mixem.nonparametric.rows import coordinates, distinct, kernel_of, thinned
 from mixem.nonparametric.weights import gap_of
 
 _ROUNDS = 40
-_MOST_CELLS = 1_000_000_000
+_MOST_ENTRIES = 1_000_000_000
 
 
 def npmle(
@@ -97,9 +97,9 @@ def _fitted(
     else:
         values, points = _checked_grid(grid, every_row, used)
     start = thinned(kernel, points) if refine else kernel
-    if (cells := len(start.x) * len(points)) > _MOST_CELLS:
+    if (cells := len(start.x) * len(points)) > _MOST_ENTRIES:
         raise ValueError(
-            f"the rows and the grid make {cells:,} densities, and the limit is {_MOST_CELLS:,}"
+            f"the rows and the grid make {cells:,} densities, and the limit is {_MOST_ENTRIES:,}"
         )
     at = support.reweighed(start, points, None, tol, threads)
     if refine:

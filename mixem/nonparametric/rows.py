@@ -63,7 +63,7 @@ def kernel_of(
         unbounded = "an exponential likelihood has no bound unless x is positive"
         demands.append((sample.x == 0, unbounded))
     for cells, demand in demands:
-        if cell := sample._first_cell(cells):
+        if cell := sample._first_entry(cells):
             raise ValueError(f"{demand}, but {cell}")
     x, size = sample.x[:, 0].astype(float), _sizes(sample, family, known)
     weight = sample._weights

@@ -45,7 +45,7 @@ def _curves(
 ) -> tuple[Floats, Floats]:
     """Places, and there each component's weighted density in one column."""
     fields = {"trials", "exposure", "covariates", "error_variance"} & set(sample._given)
-    is_conditional = bool(fields) or sample._has_own_windows
+    is_conditional = bool(fields) or sample._has_row_windows
     if is_conditional or (model._d > 1 and "missing" not in model.family._takes):
         # The column has no density of its own, so we count draws.
         rng = np.random.default_rng(0)

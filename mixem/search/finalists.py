@@ -7,7 +7,7 @@ import numpy as np
 
 from mixem._support.types import Indices, Mask
 from mixem.search import policy
-from mixem.search.race import Race, Search, bounds_of_equals
+from mixem.search.multistart import Multistart, Search, bounds_of_equals
 from mixem.search.starts import Starts, draw_starts
 from mixem.search.subsample import subsample
 from mixem.solvers.iterate import STOPPED
@@ -18,7 +18,7 @@ def finalists(final: Search, sets: Indices, counts: Indices) -> Starts:
     """The best few different optima of a search on a subsample, and on a larger one if slow."""
     size = final.plan.subsample_size(final.steps.batch.d)
     found, is_slow = _on_subsample(final, sets, counts, size, None)
-    is_slow &= final.steps.survey.live[sets] > 8 * policy.LARGER * size
+    is_slow &= final.steps.data_summary.live[sets] > 8 * policy.LARGER * size
     if not is_slow.any():
         return found
     again, few = np.isin(found.sets, sets[is_slow]), np.minimum(counts[is_slow], policy.FINALISTS)
@@ -31,7 +31,7 @@ def _on_subsample(
 ) -> tuple[Starts, Mask]:
     """The finalists of one subsample, and the sets whose winner was slow."""
     few = final.steps.on(subsample(final.prepared, sets, size, final.plan.seed))
-    row_weight = final.steps.survey.total / size
+    row_weight = final.steps.data_summary.total / size
     search = replace(
         final, steps=few, solver=Auto(), row_weight=row_weight, on_subsample=True,
         tol=policy.SUBSAMPLE_TOL * row_weight,
@@ -39,10 +39,10 @@ def _on_subsample(
     )  # fmt: skip
     starts = draw_starts(search.model, final.plan, sets, counts)
     starts = starts if earlier is None else earlier.beside(starts)
-    races: list[Race] = []
+    races: list[Multistart] = []
 
-    def record(race: Race, _: int | None) -> bool:
-        races.append(race)
+    def record(multistart: Multistart, _: int | None) -> bool:
+        races.append(multistart)
         return True
 
     search.run(starts, record, np.full(few.batch.count, np.inf if earlier is None else 0.0))
@@ -50,12 +50,13 @@ def _on_subsample(
     # What collapsed on a subsample need not on all rows, so it goes on from where it began.
     first, problem, point = races[0], races[0].problem, races[0].progress.point
     ends = first.as_starts(point.ids)
-    faults, spurious, *_ = problem.verdicts(point, final.plan.thin_rows(few.batch.d))
+    faults, spurious, *_ = problem.assessments(point, final.plan.thin_rows(few.batch.d))
     ends.theta[faults > 0] = starts.theta[faults > 0]
     faults[first.progress.status == STOPPED] += 1
     fields: list[Any] = [(*ends, point.objective - spurious, faults)]
     fields += [
-        (*race.as_starts(race.winners.ids), race.value, race.degeneracy) for race in races[1:]
+        (*multistart.as_starts(multistart.winners.ids), multistart.value, multistart.degeneracy)
+        for multistart in races[1:]
     ]
     *found, objective, faults = map(np.concatenate, zip(*fields, strict=True))
     owner = found[0]

@@ -11,8 +11,8 @@ from mixem.models.compiled import row_work
 from mixem.models.mixture import Mixture
 from mixem.models.specification import Specification
 from mixem.search import policy
+from mixem.search.assessment import thin_rows_of
 from mixem.search.comparison import Comparison
-from mixem.search.judge import thin_rows_of
 from mixem.solvers.base import Solver
 
 
@@ -68,15 +68,15 @@ class Plan:
         d = steps.batch.d
         if not self._has_large_sets(steps):
             return np.zeros(len(sets), bool)
-        rows, most = steps.survey.live[sets], 2 * self.subsample_size(d)
+        rows, most = steps.data_summary.live[sets], 2 * self.subsample_size(d)
         gains = ((counts > 1) & ~steps.labelled[sets]) | (rows * d > policy.HUGE)
         large: Mask = (rows > most) & gains
         return large
 
     def _has_large_sets(self, steps: Steps) -> bool:
-        rows = steps.survey.longest
+        rows = steps.data_summary.longest
         is_small = rows <= 2 * min(policy.SUBSAMPLE_ROWS, self.most_rows or rows)  # a quick test
-        if is_small or self.specification.latent.drifts:  # a field cannot be cut
+        if is_small or self.specification.latent.has_memory:  # a field cannot be cut
             return False
         return rows > 2 * self.subsample_size(steps.batch.d)
 
@@ -91,7 +91,7 @@ class Plan:
         fewest, most, tiny_work, easy_rows = 2, self.most_starts, 0.0, np.inf
         if most == 1 or self.n_init:
             fewest = most
-        elif model.latent.drifts:  # each keeps a field of its own, on all rows
+        elif model.latent.has_memory:  # each keeps a field of its own, on all rows
             fewest, most = 1, policy.STARTS
         elif has_moves and self.screens:
             most = fewest
@@ -102,16 +102,16 @@ class Plan:
             elif not steps.layout.owners:
                 easy_rows = policy.EASY_ROWS * (model.n_family_params(steps.batch.d) + 1) ** 2
         return {
-            "fewest": fewest, "most": most, "affordable_rows": int(policy.RACE_WORK / work),
+            "fewest": fewest, "most": most, "affordable_rows": int(policy.MULTISTART_WORK / work),
             "row_work": work, "tiny_work": tiny_work, "tiny_starts": policy.TINY_STARTS,
             "easy_rows": easy_rows,
         }  # fmt: skip
 
     def start_counts(self, steps: Steps, sets: Indices) -> Indices:
-        survey = steps.survey
-        rows, has_moves = survey.live[sets], self.searches and steps.batch.is_whole
+        data_summary = steps.data_summary
+        rows, has_moves = data_summary.live[sets], self.searches and steps.batch.is_whole
         if self._has_large_sets(steps):
             rows[large := self.is_large(steps, sets)] = self.subsample_size(steps.batch.d)
             has_moves |= self.searches and bool(large.all())
         rule = self.start_rule(steps, has_moves)
-        return start_counts(rule, rows, survey.total[sets], survey.row_weight[sets])
+        return start_counts(rule, rows, data_summary.total[sets], data_summary.row_weight[sets])

@@ -1,4 +1,4 @@
-"""Every tuning constant of the search with its reason, but the few in _kernels/engine/judge.pxd.
+"""Every tuning constant of the search with its reason, but the few in _kernels/engine/assessment.pxd.
 
 docs/figures.md has what each heuristic buys, and bench/ablation.py measures a change to one. Work
 is in rough operations for one sweep of a data set. p is the number of free parameters.
@@ -15,7 +15,9 @@ STARTS, STARTS_PER_COMPONENT, MOST_STARTS = 4, 8, 32
 # If those disagree, moves follow.
 EASY_COMPONENTS, EASY_ROWS = 2, 10
 TINY_WORK, TINY_STARTS = 4e4, 10  # with more components, if a sweep costs next to nothing
-RACE_WORK = 1e8  # of all starts of a set: some tens of milliseconds a sweep. It always gets two.
+MULTISTART_WORK = (
+    1e8  # of all starts of a set: some tens of milliseconds a sweep. It always gets two.
+)
 CUT_WORK = 400  # more, for a row and component under censoring
 # Three steps at each of six powers. Below a half, components merge and do not part again.
 ANNEALING_POWERS = np.repeat(np.geomspace(0.5, 1, 7)[:-1], 3)
@@ -63,8 +65,8 @@ MOVES_PER_COMPONENT = 4  # beyond the first, in a first round, so that each is l
 # A component's worth is the log-likelihood that it adds, over what BIC charges for it. A small data
 # set gets moves for so much work over the least worth squared. That holds between these two worths,
 # and above them a component is clearly needed.
-CHEAP_WORK, LEAST_WORTH, CLEAR_WORTH = 5e5, 0.5, 1.5
-NO_WORTH = 1e-3  # Such a component coincides with another, or is nearly empty.
+CHEAP_WORK, LEAST_GAIN, CLEAR_GAIN = 5e5, 0.5, 1.5
+NO_GAIN = 1e-3  # Such a component coincides with another, or is nearly empty.
 # A round has at least so many moves, or is not worth its overhead. It grows by up to so many while
 # nothing is found, and has at most so many, since later ones would start from a stale leader.
 FEWEST_MOVES, GROWTH, MOST_MOVES = 4, 16, 64
@@ -72,7 +74,7 @@ PASS_WORK = 1e4  # the solver's own, which every iteration of a move adds to the
 MOVES_WORK = 1e9  # of all the moves since a gain: ten races of starts
 # A component is spare if without it the log-likelihood falls by less than so much for each row of
 # an average one, on top of what BIC charges for up to so many parameters.
-SPARE_LOSS, CHARGED_PARAMETERS = 0.25, 20
+SPARE_LOSS, PENALIZED_PARAMETERS = 0.25, 20
 # With p^2 / rows above RUGGED, optima abound, and the best may take one move in 200. So moves go on
 # for PATIENCE times p^2 / rows first rounds, where a component's worth is less than NEEDLESS, or
 # fewer than one move in SELDOM leads back to the leader.

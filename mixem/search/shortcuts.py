@@ -31,12 +31,12 @@ class _Set:
     def __init__(self, prepared: Preparation, steps: Steps, plan: Plan, index: int) -> None:
         self.prepared, self.steps, self.plan, self.index = prepared, steps, plan, index
         specification, d, size = plan.specification, steps.batch.d, steps.layout.size
-        family, k, rows = specification.family, specification.k, int(steps.survey.live[index])
+        family, k, rows = specification.family, specification.k, int(steps.data_summary.live[index])
         work, sample = k * family._row_work(d), steps.batch.sample
         is_plain = (
             "moments" in family._traits
             and set(sample._given) <= {"weight"}
-            and prepared.survey.fill is None
+            and prepared.data_summary.fill is None
         )
         # Other families have their rows' scores from differences, at two sweeps for an entry.
         self.size = max(
@@ -85,7 +85,7 @@ class _Set:
 
     @cached_property
     def summary(self) -> EMMap:
-        points = tree_points(self.prepared.survey, self.index, self.leaves, self.plan.seed)
+        points = tree_points(self.prepared.data_summary, self.index, self.leaves, self.plan.seed)
         bounds = len(points) * (np.arange(self.steps.batch.count + 1) > self.index)
         return self._problem(Batch(points, self.steps.batch.threads, bounds))
 
@@ -145,10 +145,10 @@ class LargeData(BfgsRun):
 
     def __init__(self, prepared: Preparation, plan: Plan, problem: EMMap, like: BfgsRun) -> None:
         steps, sets = problem.steps, problem.sets
-        huge = np.flatnonzero(steps.survey.live[sets] * steps.batch.d > policy.HUGE)
+        huge = np.flatnonzero(steps.data_summary.live[sets] * steps.batch.d > policy.HUGE)
         by_set = {index: _Set(prepared, steps, plan, index) for index in set(sets[huge].tolist())}
         self.starts = {int(start): _Start(by_set[sets[start]]) for start in huge}
-        self.tol = plan.tol * steps.survey.row_weight
+        self.tol = plan.tol * steps.data_summary.row_weight
         super().__init__(_Informed(problem, self.starts), like.starts_with_em)
 
     def advance(self, point: Point) -> Point:

@@ -75,7 +75,7 @@ def from_partition(
 
 def _without_centers(model: EMMap, sets: Indices, **options: Any) -> Floats:
     """Every row is as near to one center as to another."""
-    mean = model.steps.survey.mean[sets]
+    mean = model.steps.data_summary.mean[sets]
     centers = np.tile(mean, model.steps.layout.k)
     return model.compiled.starts(sets, centers, np.zeros_like(mean), **options)
 
@@ -83,9 +83,9 @@ def _without_centers(model: EMMap, sets: Indices, **options: Any) -> Floats:
 def place_centers(
     steps: Steps, sets: Indices, methods: int | Indices, seeds: Seeds, k: int
 ) -> tuple[Floats, Floats]:
-    survey, batch = steps.survey, steps.points
+    data_summary, batch = steps.data_summary, steps.points
     return centers(
-        batch.table, sets, survey.total, survey.mean, survey.scale, k,
+        batch.table, sets, data_summary.total, data_summary.mean, data_summary.scale, k,
         np.full(len(sets), methods, np.intp), seeds, batch.threads,
     )  # fmt: skip
 
@@ -177,7 +177,7 @@ def _random_subsample(request: _Request) -> Floats:
         rows = np.flatnonzero(request.numbers == number)
         part = request._replace(sets=request.sets[rows])
         seed = int(request.seeds[rows[0]])
-        few = steps.survey.subsample(part.sets, size, seed)
+        few = steps.data_summary.subsample(part.sets, size, seed)
         place = np.arange(len(few.sample)) - few.bounds[:-1].repeat(few.rows)
         rounds = np.random.default_rng(seed).permuted(np.arange(size).reshape(-1, k) % k, axis=1)
         parts, label = rounds.ravel()[place], few.sample.label

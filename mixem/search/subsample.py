@@ -15,18 +15,20 @@ from mixem.search import policy
 
 def subsample(prepared: Preparation, sets: Indices, size: int, seed: int) -> Batch:
     """About `size` rows of each of `sets`, which keep their numbers. The others are empty."""
-    batch, survey, k = prepared.batch, prepared.survey, prepared.specification.k
+    batch, data_summary, k = prepared.batch, prepared.data_summary, prepared.specification.k
     if batch.sample._key is not None:
         found, latent = {}, prepared.specification.latent
         for index in sets:
-            share = max(size / survey.live[index], k * policy.SUBSAMPLE_UNITS / prepared.n[index])
+            share = max(
+                size / data_summary.live[index], k * policy.SUBSAMPLE_UNITS / prepared.n[index]
+            )
             parts = list(batch.each(partial(_some_units, latent, index, share, seed)))
             drawn = units_of(Batch.of_sets(parts, 0))
             weight = drawn.batch.sample._weights
             found[index] = drawn.take(np.arange(len(weight)), weight)  # with distinct keys
         none = found[sets[0]]._rows(slice(0))
         few = Batch.of_sets([found.get(index, none) for index in range(batch.count)], batch.threads)
-    elif (few := survey.subsample(sets, size, seed)).sample.label is not None:
+    elif (few := data_summary.subsample(sets, size, seed)).sample.label is not None:
         for_sets = [[few.sample_of(index)] for index in range(few.count)]
         for index in sets:
             firsts = batch.each(lambda own, i=index: _first_labelled(own.sample_of(i)))

@@ -233,7 +233,7 @@ class GaussianMixture(Scores, mixture.GaussianMixture):  # type: ignore[misc]
 
 def _batch(x: Array, weight: Floats | None) -> Batch:
     batch = Batch(Sample(x, weight=weight), 0)
-    batch.gaps = False
+    batch.has_missing = False
     return batch
 
 

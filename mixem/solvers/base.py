@@ -41,7 +41,7 @@ class Problem(ABC):
     """Without a score, the EM step stands in for it, and the metric is Euclid's."""
 
     has_score = False
-    drifts = False  # its objective depends on more than theta, and must be `refreshed`
+    has_memory = False  # its objective depends on more than theta, and must be `refreshed`
     compiled: CompiledMap | None = None  # its operations, if the loop need not call Python for them
     # Makes the solver's Run in its place, from the problem, the solver and the tol of each id.
     wrap: "Callable[[Problem, Solver, Floats], Run] | None" = None
@@ -54,7 +54,7 @@ class Problem(ABC):
         self.passes = np.zeros(count, np.intp)
         self.sets = np.zeros(count, np.intp)  # by id: its data set
 
-    def blank_point(self, ids: Indices, theta: Floats) -> Point:
+    def empty_point(self, ids: Indices, theta: Floats) -> Point:
         """Of a compiled problem: room for the evaluation of theta."""
         assert self.compiled is not None
         count, k = len(ids), self.compiled.k

@@ -30,7 +30,7 @@ class CompiledProblem(Problem):
         )
 
     def evaluate(self, ids: Indices, theta: Floats) -> Point:
-        point = self.blank_point(ids, np.ascontiguousarray(theta))
+        point = self.empty_point(ids, np.ascontiguousarray(theta))
         return point._replace(objective=self.apply("evaluate", point).objective)
 
     def repair(self, point: Point, theta: Floats) -> Floats:

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixem._kernels.engine.race import History, SolverMethod, optimize
+from mixem._kernels.engine.multistart import History, SolverMethod, optimize
 from mixem._kernels.engine.stopping import probe_iterations
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.solvers.adapters import MethodAdapter, map_of
 from mixem.solvers.base import Point, Problem, Run, Solver
-from mixem.solvers.drifting import Drifting
 from mixem.solvers.methods.em import EM
 from mixem.solvers.methods.quasi_newton import QuasiNewton
+from mixem.solvers.with_memory import WithMemory
 
 STATUSES = ("converged", "max_iter", "degenerate", "stopped", "failed")
 CONVERGED, MAX_ITER, DEGENERATE, STOPPED, FAILED = range(len(STATUSES))
@@ -37,7 +37,7 @@ class Progress:
         if isinstance(start, Point):
             point = Point._make([np.array(values, order="C") for values in start])
         else:
-            point = problem.blank_point(np.arange(problem.count), start.copy())
+            point = problem.empty_point(np.arange(problem.count), start.copy())
         count = len(point.ids)
         status, running, dropped = np.empty(count, np.int8), *np.zeros((2, count), bool)
         return cls(point, status, running, History(problem.count), dropped, np.empty(count))
@@ -92,7 +92,7 @@ def iterate(
 
 def _method(problem: Problem, solver: Solver, is_outermost: bool, tol: Floats) -> SolverMethod:
     """Probes, and the runs within a drifting one, work on the problem as it stands."""
-    is_drifting = is_outermost and problem.drifts and not solver._draws
+    is_drifting = is_outermost and problem.has_memory and not solver._draws
     is_wrapped = is_outermost and problem.wrap is not None
     if solver._is_compiled and problem.has_score and not (is_drifting or is_wrapped):
         return SolverMethod(starts_with_em=not isinstance(solver, QuasiNewton))
@@ -101,7 +101,7 @@ def _method(problem: Problem, solver: Solver, is_outermost: bool, tol: Floats) -
         if is_drifting:
             jumps, inner_tol = not isinstance(solver, EM), np.where(tol, tol, 1e-4)
             inner = partial(_some_way_up, problem, solver if jumps else QuasiNewton(), inner_tol)
-            return Drifting(problem, inner, jumps=jumps)
+            return WithMemory(problem, inner, jumps=jumps)
         if is_outermost and problem.wrap is not None:
             return problem.wrap(problem, solver, tol)
         return solver._start(problem)

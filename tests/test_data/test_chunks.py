@@ -68,7 +68,7 @@ def test_options(options):
     assert_equal_fits(X, **options)
 
 
-def gaps():
+def with_missing():
     x = X.copy()
     x[:700, 0] = x[::5, 1] = np.nan  # a whole column of some chunks
     return x
@@ -79,7 +79,7 @@ def gaps():
     [
         X.astype(np.float32),
         X + 1e6,
-        gaps(),
+        with_missing(),
         np.column_stack([X, np.full(len(X), 0.1)]),
         mixem.Sample(X, weight=(ROW > 5000) / 7000),
         mixem.Sample(X, label=np.where(ROW > 11_900, LABELS, -1)),
@@ -129,8 +129,8 @@ def test_levels_that_come_late():
 
 def test_files_maps_and_the_command_line(run, tmp_path, monkeypatch):
     monkeypatch.setattr(text, "_BLOCK", 1 << 17)
-    monkeypatch.setattr(binary, "_CELLS_AT_ONCE", 9000)
-    monkeypatch.setattr(chunking, "_CELLS_AT_ONCE", 9000)
+    monkeypatch.setattr(binary, "_ENTRIES_AT_ONCE", 9000)
+    monkeypatch.setattr(chunking, "_ENTRIES_AT_ONCE", 9000)
     monkeypatch.setattr(chunking, "_LARGE_MAP", 1000)
     frame = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "w": ROW % 3 + 1.0})
     frame.to_csv("all.csv", index=False)

@@ -110,7 +110,7 @@ UNNAMED = {
 def read(request, tmp_path, monkeypatch):
     """By each parser, in many blocks."""
     monkeypatch.setattr(text, "_BLOCK", 700)
-    monkeypatch.setattr(binary, "_CELLS_AT_ONCE", 100)
+    monkeypatch.setattr(binary, "_ENTRIES_AT_ONCE", 100)
     monkeypatch.setattr(text, "_WORTH_ARROW", 0 if request.param == "Arrow" else 1 << 30)
     if request.param == "cell by cell":
         monkeypatch.setattr(text.TextFile, "_quickly", lambda *_: None)

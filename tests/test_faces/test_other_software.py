@@ -77,7 +77,7 @@ def test_sparse_columns_of_pandas(fill):
 @pytest.mark.parametrize("form", [sparse.csr_matrix, sparse.csc_array, sparse.coo_array])
 @pytest.mark.parametrize("name", ["bernoulli", "multinomial"])
 def test_sparse_matrices(name, form, monkeypatch):
-    monkeypatch.setattr("mixem.data.chunked.sparse._CELLS_AT_ONCE", 2000)
+    monkeypatch.setattr("mixem.data.chunked.sparse._ENTRIES_AT_ONCE", 2000)
     x, family = CASES[name].sample(1500).x, CASES[name].model.family
     fit, dense = mixem.fit(form(x), family, 2, tol=1e-10), mixem.fit(x, family, 2, tol=1e-10)
     assert fit.bic == pytest.approx(dense.bic, abs=1e-6)

@@ -11,7 +11,7 @@ ECME = FactorAnalyzer(1, algorithm="ecme")
 
 def rows(n=400, seed=0):
     rng = np.random.default_rng(seed)
-    loadings, noise = [2, 1, 0.5, 1.5, 1], [0.7, 1, 1, 0.5, 2]
+    loadings, noise = [2, 1, 0.5, 1.5, 1], [0.35, 1, 1, 0.5, 2]
     return rng.normal(size=(n, 1)) * loadings + rng.normal(size=(n, 5)) * noise
 
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import mixem
 from mixem.families.gaussian.covariance import STRUCTURES
-from mixem.search import race
+from mixem.search import multistart
 
 
 def awkward(rng, n, d, kind):
@@ -91,14 +91,14 @@ def test_threads_change_nothing(count):
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")
 @pytest.mark.parametrize("count", [1, 16])
 def test_a_signal_ends_a_race(count, monkeypatch):
-    compiled_search, returned = race.compiled_search, []
+    compiled_search, returned = multistart.compiled_search, []
 
     def interrupted(*arguments, **options):
         signal.setitimer(signal.ITIMER_REAL, 0.02)
         # Without Python between the call and the list, so that a finished race would be noted.
         returned.extend(starmap(partial(compiled_search, **options), [arguments]))
 
-    monkeypatch.setattr(race, "compiled_search", interrupted)
+    monkeypatch.setattr(multistart, "compiled_search", interrupted)
     usual = signal.signal(signal.SIGALRM, signal.default_int_handler)
     sets = np.random.default_rng(0).normal(size=(count, 3000, 4))
     try:

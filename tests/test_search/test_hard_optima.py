@@ -9,7 +9,7 @@ from reference import quiet_fit
 
 import mixem
 from mixem import Markov, Normal, Sample
-from mixem.search import race
+from mixem.search import multistart
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -112,14 +112,14 @@ def test_twenty_overlapping_states_get_their_moves_on_the_subsample():
 
 def test_moves_toward_a_boundary_end_early(monkeypatch):
     """On 12 rows every optimum separates the responses, and runs approach it for ever."""
-    passes, run = [], race._Hooks.race
+    passes, run = [], multistart._Hooks.multistart
 
     def counted(hooks, *arguments):
         progress = run(hooks, *arguments)
         passes.append(hooks.last.problem.passes.sum())
         return progress
 
-    monkeypatch.setattr(race._Hooks, "race", counted)
+    monkeypatch.setattr(multistart._Hooks, "multistart", counted)
     rng = np.random.default_rng(0)
     y, covariates = rng.integers(2, size=12), rng.normal(size=(12, 2))
     sample = Sample(y, covariates=covariates, sequence=np.arange(12) // 4)

@@ -6,7 +6,7 @@ from cases import CASES
 from reference import assert_same_fit, random_model
 
 import mixem
-from mixem.search import policy, race
+from mixem.search import multistart, policy
 
 
 @pytest.fixture
@@ -18,7 +18,7 @@ def both(monkeypatch):
     def both(data, **options):
         fit = mixem.fit(data, **options)
         with monkeypatch.context() as patch:
-            patch.setattr(race, "LargeData", lambda *arguments: arguments[-1])
+            patch.setattr(multistart, "LargeData", lambda *arguments: arguments[-1])
             plain = mixem.fit(data, **options)
         assert fit.trace[-1] == pytest.approx(plain.trace[-1], abs=1e-4)
         assert np.diff(fit.trace).min() >= 0

@@ -17,7 +17,7 @@ from scipy.cluster import hierarchy
 import mixem
 from mixem._kernels.support.centers import METHODS
 from mixem.data.batch import Batch
-from mixem.data.survey import Survey
+from mixem.data.data_summary import DataSummary
 from mixem.models.preparation import Preparation
 from mixem.models.specification import Specification
 from mixem.search import starts
@@ -85,7 +85,9 @@ def test_k_means_gives_each_cluster_one_center(d, k):
 def test_a_subsample_is_unbiased():
     rng = np.random.default_rng(0)
     x, weight = rng.exponential(size=(50_000, 2)) ** 2, rng.integers(0, 4, 50_000)
-    sample = Survey(Batch(mixem.Sample(x, weight=weight), 0), 2).subsample(ONLY, 4000, 0).sample
+    sample = (
+        DataSummary(Batch(mixem.Sample(x, weight=weight), 0), 2).subsample(ONLY, 4000, 0).sample
+    )
     assert len(sample) <= 4000
     assert sample.weight.sum() == pytest.approx(weight.sum(), rel=0.03)
     np.testing.assert_allclose(sample.weight @ sample.x**2, weight @ x**2, rtol=0.03)

@@ -3,13 +3,13 @@ from libc.math cimport INFINITY, NAN
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memset
 
-from mixem._kernels.engine.judge cimport (
-    REGULAR, Criteria, Rank, Verdict, condition_of, few_rows, ranks_higher,
+from mixem._kernels.engine.assessment cimport (
+    REGULAR, Criteria, Rank, Assessment, condition_of, few_rows, ranks_higher,
 )
 from mixem._kernels.engine.loop cimport CONVERGED, FAILED, Run
-from mixem._kernels.engine.mixture cimport count_spurious, final_verdict, set_up_mixture, start_from
+from mixem._kernels.engine.mixture cimport count_spurious, final_assessment, set_up_mixture, start_from
 from mixem._kernels.engine.operations cimport allocate, release
-from mixem._kernels.engine.race cimport Race, close_race, open_race, run_race
+from mixem._kernels.engine.multistart cimport Multistart, close_multistart, open_multistart, run_multistart
 from mixem._kernels.families cimport normal
 from mixem._kernels.families.composite cimport Encoded
 from mixem._kernels.families.family cimport FLOOR_UPDATE, Assignment, Sweep, plain_sweep
@@ -18,7 +18,7 @@ from mixem._kernels.families.univariate cimport bind_to_rows
 from mixem._kernels.structures.structure cimport Independent, set_up_independent
 from mixem._kernels.support.centers cimport find_centers, root_of, varied_method
 from mixem._kernels.support.spacing cimport FLOOR_ROWS, measure_floor
-from mixem._kernels.support.subsample cimport Survey, draw_rows, summarize
+from mixem._kernels.support.subsample cimport DataSummary, draw_rows, summarize
 from mixem._kernels.support.table cimport Sets, distinct_rows
 from mixem._kernels.vector.structs cimport (
     LINEAR, SQUARES, Components, Plan, Rows, cell, plain_components, plain_plan, row_weight,
@@ -94,7 +94,7 @@ cdef void find_floor(const Mixture* mixture, Context* context, Py_ssize_t _set) 
     cdef double* memory = allocate(context, 4 * count + d)
     cdef Py_ssize_t* chosen = <Py_ssize_t*>memory
     cdef Rows points = points_of(space)
-    cdef Survey known = Survey(space.total, space.mean, space.scale)
+    cdef DataSummary known = DataSummary(space.total, space.mean, space.scale)
     if memory != NULL:
         memory += count
         count = draw_rows(&points, d, &known, count, 0, chosen, memory)
@@ -166,7 +166,7 @@ cdef inline Py_ssize_t rows_needed(const Space* space) noexcept nogil:
 cdef void start(Model* model, Point* point, Py_ssize_t number, uint64_t seed) noexcept nogil:
     cdef Space* space = model.space
     cdef Py_ssize_t k = space.shape.k, d = space.shape.d
-    cdef Survey known = Survey(space.total, space.mean, space.scale)
+    cdef DataSummary known = DataSummary(space.total, space.mean, space.scale)
     cdef Assignment assignment = Assignment(
         plain_sweep(model.points.rows, d), space.centers, space.metric, NULL
     )
@@ -208,35 +208,35 @@ cdef int fit(Space* space, const mixem_options* options, mixem_report* report) n
     if status != MIXEM_OK:
         return status
     cdef Model model
-    cdef Race race
-    cdef Verdict verdict
+    cdef Multistart multistart
+    cdef Assessment assessment
     cdef Rank rank, best
     cdef Run* run
     cdef Py_ssize_t number, passes
     cdef Method method = quasi_newton(True), prober = quasi_newton(False)
     set_up_model(space, &model)
     cdef const Operations* map = &model.mixture.map.operations
-    memset(&race, 0, sizeof(Race))
-    race.solver = Solver(map, &method, &prober, options.max_iter, True, True)
+    memset(&multistart, 0, sizeof(Multistart))
+    multistart.solver = Solver(map, &method, &prober, options.max_iter, True, True)
     status = MIXEM_BAD_DATA
     for number in range(max(options.n_init, 1)):
-        if not open_race(&race, &space.context, 1):
+        if not open_multistart(&multistart, &space.context, 1):
             break
-        run, passes = race.runs, 0
+        run, passes = multistart.runs, 0
         run.tol, run.point.passes = options.tol * space.unit, &passes
         run.point.least = <double*>memset(space.least, 0, map.k * map.d * sizeof(double))
         if options.n_init:
             start(&model, &run.point, number, root_of(options.seed))
         else:
             memcpy(run.point.theta, space.theta, map.size * sizeof(double))
-        run_race(&race, &space.context, True)
-        verdict = final_verdict(&model.mixture, &space.context, &run.point)
+        run_multistart(&multistart, &space.context, True)
+        assessment = final_assessment(&model.mixture, &space.context, &run.point)
         rank = Rank(
-            run.status == FAILED, verdict.degeneracy, False, run.point.objective - verdict.spurious
+            run.status == FAILED, assessment.degeneracy, False, run.point.objective - assessment.spurious
         )
         if run.point.objective > -INFINITY and (status < 0 or ranks_higher(rank, best)):
             best, status = rank, status_of(&model, run)
             report[0] = mixem_report(run.point.objective, run.trace.size - 1, passes)
             memcpy(space.theta, run.point.theta, map.size * sizeof(double))
-        close_race(&race, &space.context)
+        close_multistart(&multistart, &space.context)
     return capi.MIXEM_SMALL_WORKSPACE if space.control.out_of_memory else status

@@ -7,7 +7,7 @@ from libc.string cimport memset
 
 from mixem cimport capi
 from mixem._kernels.c_api.validity cimport all_finite, is_distribution
-from mixem._kernels.engine.judge cimport empty_rows
+from mixem._kernels.engine.assessment cimport empty_rows
 from mixem._kernels.families cimport normal
 from mixem._kernels.families.normal cimport Shape, Structure, plan_of, shape_of
 from mixem._kernels.plans.calls cimport add_plan_functions
@@ -180,7 +180,7 @@ cdef int normal_maximize(
     for c in range(model.k):
         if models.floored[c] or space.counts[c] < empty_rows() * space.unit:
             return capi.MIXEM_DEGENERATE
-        status = capi.MIXEM_IMPRECISE if models.drifted[c] else status
+        status = capi.MIXEM_IMPRECISE if models.moved_far[c] else status
     return status
 
 

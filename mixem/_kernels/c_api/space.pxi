@@ -4,7 +4,7 @@ from libc.string cimport memcpy, memset
 from mixem._kernels.engine.loop cimport Method, Solver, quasi_newton
 from mixem._kernels.engine.mixture cimport Mixture
 from mixem._kernels.engine.operations cimport Context, Control, Operations, Point, doubles_for
-from mixem._kernels.engine.race cimport race_size
+from mixem._kernels.engine.multistart cimport multistart_size
 from mixem._kernels.families.composite cimport BLOCK_ENTRIES
 from mixem._kernels.families.covariances cimport pattern_of
 from mixem._kernels.families.gaussian cimport Normal, set_up_normal
@@ -48,7 +48,7 @@ cdef struct Space:
     double* metric
     double* floors  # see normal.set_floors
     double* floored
-    double* drifted
+    double* moved_far
     double* scratch  # of whichever kernel runs
     # For fits:
     double* floor  # (d,) each, of the data
@@ -92,7 +92,7 @@ cdef Py_ssize_t pool_size(Space* space, Py_ssize_t n) noexcept nogil:
     cdef Solver solver = Solver(family, &method, &method, 0, True, True)
     cdef Py_ssize_t copy = doubles_for(1, sizeof(Point)) + k * (d + 1) + LINE
     copy += family.coefficient_size + family.statistics_size + family.size
-    cdef Py_ssize_t size = 2 * race_size(&solver, 1) + 4 * copy + 32 * LINE + max(
+    cdef Py_ssize_t size = 2 * multistart_size(&solver, 1) + 4 * copy + 32 * LINE + max(
         sweep_workspace_bound(&plan, n, space.threads),
         sweep_workspace_bound(&assignment, n, space.threads),
     )
@@ -117,7 +117,7 @@ cdef Py_ssize_t lay_out(
     space.mean, space.variance = carve(base, &used, d), carve(base, &used, d)
     space.scale, space.metric = carve(base, &used, d), carve(base, &used, d)
     space.floors = carve(base, &used, 2 * d)
-    space.floored, space.drifted = carve(base, &used, k), carve(base, &used, k)
+    space.floored, space.moved_far = carve(base, &used, k), carve(base, &used, k)
     cdef Py_ssize_t scratch = max(
         normal_workspace(&shape, 1, threads), sweep_workspace_bound(&plan, n, threads)
     )
@@ -164,7 +164,7 @@ cdef Models models_at(Space* space) noexcept nogil:
     models.theta, models.center = space.theta, space.theta
     models.update, models.counts = space.update, space.counts
     models.offset, models.factor, models.results = space.offset, space.factor, space.results
-    models.floored, models.drifted = <int*>space.floored, <unsigned char*>space.drifted
+    models.floored, models.moved_far = <int*>space.floored, <unsigned char*>space.moved_far
     return models
 
 

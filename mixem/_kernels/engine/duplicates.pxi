@@ -35,54 +35,54 @@ cdef bint have_equal_sizes(
     return True
 
 
-cdef Py_ssize_t met_by(const Race* race, Py_ssize_t first, Py_ssize_t i) noexcept nogil:
+cdef Py_ssize_t met_by(const Multistart* multistart, Py_ssize_t first, Py_ssize_t i) noexcept nogil:
     """The earlier run of its team, which begins at `first`, that run i has met."""
-    cdef const Standing* run = race.standings + i
-    cdef const Standing* other
-    cdef const double* counts = race.runs[i].point.counts
-    cdef double unit = run.verdict.unit, value = value_of(run)
-    cdef Py_ssize_t k = race.solver.map.k, j
-    if not run.running or run.verdict.degeneracy or run.verdict.at_floor:
+    cdef const RunState* run = multistart.run_states + i
+    cdef const RunState* other
+    cdef const double* counts = multistart.runs[i].point.counts
+    cdef double unit = run.assessment.unit, value = value_of(run)
+    cdef Py_ssize_t k = multistart.solver.map.k, j
+    if not run.running or run.assessment.degeneracy or run.assessment.at_floor:
         return NO_RUN
     cdef double gap = meeting_gap(k, counts, unit)
     if run.known_counts != NULL and 0 < run.known - value < gap:
         if have_equal_sizes(k, counts, run.known_counts, unit):
             return KNOWN_OPTIMUM
     for j in range(first, i):
-        other = race.standings + j
+        other = multistart.run_states + j
         if fabs(value_of(other) - value) < gap and not other.dropped:
-            if race.runs[j].status == RUNNING or race.runs[j].status == CONVERGED:
-                if have_equal_sizes(k, counts, race.runs[j].point.counts, unit):
+            if multistart.runs[j].status == RUNNING or multistart.runs[j].status == CONVERGED:
+                if have_equal_sizes(k, counts, multistart.runs[j].point.counts, unit):
                     return j
     return NO_RUN
 
 
-cdef void drop_duplicates(Race* race, Context* context) noexcept nogil:
-    cdef Run** found = race.going + race.count
+cdef void drop_duplicates(Multistart* multistart, Context* context) noexcept nogil:
+    cdef Run** found = multistart.going + multistart.count
     cdef Py_ssize_t count = 0, first, team, i
-    cdef Standing* standing
-    for team in range(race.n_teams):
-        first = race.bounds[team] - race.bounds[0]
-        for i in range(first, race.bounds[team + 1] - race.bounds[0]):
-            if race.standings[i].running:
-                race.standings[i].follows = met_by(race, first, i)
-                found[count], race.runs[i].point.value = race.runs + i, 1
-                count += race.standings[i].follows != NO_RUN
-    call(race.solver.map, TOL_FACTOR, context, <Point**>found, count)
+    cdef RunState* run_state
+    for team in range(multistart.n_groups):
+        first = multistart.bounds[team] - multistart.bounds[0]
+        for i in range(first, multistart.bounds[team + 1] - multistart.bounds[0]):
+            if multistart.run_states[i].running:
+                multistart.run_states[i].follows = met_by(multistart, first, i)
+                found[count], multistart.runs[i].point.value = multistart.runs + i, 1
+                count += multistart.run_states[i].follows != NO_RUN
+    call(multistart.solver.map, TOL_FACTOR, context, <Point**>found, count)
     for i in range(count):
-        standing = race.standings + (found[i] - race.runs)
+        run_state = multistart.run_states + (found[i] - multistart.runs)
         if found[i].point.value > flat_factor():
-            standing.dropped, standing.running, standing.forecast = True, False, standing.known
+            run_state.dropped, run_state.running, run_state.forecast = True, False, run_state.known
         else:
-            standing.follows = NO_RUN
+            run_state.follows = NO_RUN
 
 
-cdef void share_results(Race* race, Context* context) noexcept nogil:
+cdef void share_results(Multistart* multistart, Context* context) noexcept nogil:
     """After the race, give each duplicate the forecast that the run which it met has come to."""
-    cdef const Standing* other
+    cdef const RunState* other
     cdef Py_ssize_t i
-    assess(race, context)
-    for i in range(race.count):
-        if race.standings[i].dropped and race.standings[i].follows >= 0:
-            other = race.standings + race.standings[i].follows
-            race.standings[i].forecast = other.forecast if other.dropped else value_of(other)
+    assess(multistart, context)
+    for i in range(multistart.count):
+        if multistart.run_states[i].dropped and multistart.run_states[i].follows >= 0:
+            other = multistart.run_states + multistart.run_states[i].follows
+            multistart.run_states[i].forecast = other.forecast if other.dropped else value_of(other)

@@ -120,26 +120,26 @@ cdef class Bfgs:
     cdef CompiledMap map
     cdef object problem
     cdef Method method
-    cdef Race race
+    cdef Multistart multistart
     cdef Workspace memory
 
     def __cinit__(self, CompiledMap map not None, problem, bint starts_with_em):
         cdef Py_ssize_t i
         self.map, self.problem, self.method = map, problem, quasi_newton(starts_with_em)
-        self.race.solver = Solver(map.operations, &self.method, NULL, 0, False, False)
-        self.memory = Workspace(race_size(&self.race.solver, problem.count))
-        lay_out_race(&self.race, problem.count, self.memory.start)
-        for i in range(self.race.count):
-            self.race.going[i] = self.race.runs + i
-        self.method.begin(&self.method, map.operations, NULL, self.race.going, self.race.count)
+        self.multistart.solver = Solver(map.operations, &self.method, NULL, 0, False, False)
+        self.memory = Workspace(multistart_size(&self.multistart.solver, problem.count))
+        lay_out_multistart(&self.multistart, problem.count, self.memory.start)
+        for i in range(self.multistart.count):
+            self.multistart.going[i] = self.multistart.runs + i
+        self.method.begin(&self.method, map.operations, NULL, self.multistart.going, self.multistart.count)
 
     cdef Run** runs_of(self, ids) except NULL:
-        cdef const Py_ssize_t* chosen = indices(ids, len(ids), self.race.count)
+        cdef const Py_ssize_t* chosen = indices(ids, len(ids), self.multistart.count)
         cdef Py_ssize_t i
-        require(len(ids) <= self.race.count, "ids")
+        require(len(ids) <= self.multistart.count, "ids")
         for i in range(len(ids)):
-            self.race.going[i] = self.race.runs + chosen[i]
-        return self.race.going
+            self.multistart.going[i] = self.multistart.runs + chosen[i]
+        return self.multistart.going
 
     cdef int run(self, MethodStage stage, point) except -1:
         cdef Points given = bound_points(self.map, self.problem, point)
@@ -168,11 +168,11 @@ cdef class Bfgs:
     def advance(self, point):
         """Returns the Points of the trials, and which of them were rejected and are as before."""
         cdef Py_ssize_t count = len(point.ids), i
-        cdef Point** trials = <Point**>(self.race.going + self.race.count)
+        cdef Point** trials = <Point**>(self.multistart.going + self.multistart.count)
         self.run(ADVANCE, point)
         for i in range(count):
-            trials[i] = &self.race.going[i].trial
-        retries = np.array([self.race.going[i].retries for i in range(count)], bool)
+            trials[i] = &self.multistart.going[i].trial
+        retries = np.array([self.multistart.going[i].retries for i in range(count)], bool)
         return view_of(self.map.operations, trials, count), retries
 
     def forget(self, ids):

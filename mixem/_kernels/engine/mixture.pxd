@@ -1,7 +1,7 @@
 from cpython.pythread cimport PyThread_type_lock
 
 from mixem._kernels.engine.em_map cimport CompiledMap, EMMap
-from mixem._kernels.engine.judge cimport Criteria, Verdict
+from mixem._kernels.engine.assessment cimport Criteria, Assessment
 from mixem._kernels.engine.operations cimport Context, Operations, Point
 from mixem._kernels.engine.ties cimport Ties
 from mixem._kernels.families.composite cimport Encoded
@@ -102,7 +102,7 @@ cdef void sweep_set(
     const Mixture* mixture, Context* context, Point* point, bint wants_statistics, bint hard,
     const RowOutputs* outputs,
 ) noexcept nogil
-cdef Verdict final_verdict(const Mixture* mixture, Context* context, Point* point) noexcept nogil
+cdef Assessment final_assessment(const Mixture* mixture, Context* context, Point* point) noexcept nogil
 cdef Py_ssize_t count_spurious(
     const Mixture* mixture, Context* context, Point* point, double* is_spurious
 ) noexcept nogil

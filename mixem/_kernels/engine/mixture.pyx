@@ -30,7 +30,7 @@ include "expectation.pxi"
 include "floors.pxi"
 include "constraints.pxi"
 include "plateaus.pxi"
-include "verdicts.pxi"
+include "assessments.pxi"
 include "starts.pxi"
 include "moves.pxi"
 include "regrouping.pxi"
@@ -245,7 +245,7 @@ cdef void on_one_model(
             mixture.ascends and (mixture.ascends_on_floor or not has_floor(mixture, point))
         )
     elif operation == em_map.ASSESS:
-        (<Verdict*>point.vector)[0] = assess(mixture, context, point, &mixture.criteria, NULL)
+        (<Assessment*>point.vector)[0] = assess(mixture, context, point, &mixture.criteria, NULL)
     elif operation == LAY_FLOORS:
         lay_floors(mixture, context, point)
     elif operation == CATCH_COLLAPSE:

@@ -1,5 +1,5 @@
 # Python's way to a mixture's map.
-from mixem._kernels.engine.judge cimport few_rows
+from mixem._kernels.engine.assessment cimport few_rows
 from mixem._kernels.engine.operations cimport (
     LARGE_SWEEP, Caller, Compiled, Points, for_each, new_points,
 )

@@ -47,7 +47,7 @@ cdef class History:
 
 # A race of some teams, and the rows of the arrays that it reads and writes.
 cdef struct Teams:
-    Race settings
+    Multistart settings
     bint evaluates
     Point** points  # the starts, and then the ends
     double* objective
@@ -61,28 +61,28 @@ cdef struct Teams:
     void* monitor
 
 
-cdef void write_back(const Teams* teams, const Race* race) noexcept nogil:
+cdef void write_back(const Teams* teams, const Multistart* multistart) noexcept nogil:
     cdef const Run* run
     cdef Py_ssize_t i, row
-    for i in range(race.count):
-        run, row = race.runs + i, race.bounds[0] + i
-        copy_point(race.solver.map, teams.points[row], &run.point)
+    for i in range(multistart.count):
+        run, row = multistart.runs + i, multistart.bounds[0] + i
+        copy_point(multistart.solver.map, teams.points[row], &run.point)
         teams.objective[row], teams.traces[run.point.run] = run.point.objective, run.trace
         teams.status[row] = STOPPED if run.status == RUNNING else run.status
         teams.running[row] = run.status == RUNNING
-        teams.dropped[row] = race.standings[i].dropped
-        teams.forecast[row] = race.standings[i].forecast
+        teams.dropped[row] = multistart.run_states[i].dropped
+        teams.forecast[row] = multistart.run_states[i].forecast
 
 
 cdef void show_to_monitor(
-    Race* race, Context* context, Py_ssize_t iteration, Run** runs, Py_ssize_t count
+    Multistart* multistart, Context* context, Py_ssize_t iteration, Run** runs, Py_ssize_t count
 ) noexcept nogil:
-    cdef const Teams* teams = <const Teams*>race.argument
+    cdef const Teams* teams = <const Teams*>multistart.argument
     cdef Py_ssize_t i
-    write_back(teams, race)
+    write_back(teams, multistart)
     with gil:
         try:
-            rows = np.array([runs[i] - race.runs for i in range(count)], np.intp)
+            rows = np.array([runs[i] - multistart.runs for i in range(count)], np.intp)
             gain = np.array([runs[i].gain for i in range(count)])
             stops = (<object>teams.monitor)(iteration, rows, gain)
             for i in () if stops is None else np.flatnonzero(stops[:count]).tolist():
@@ -94,23 +94,23 @@ cdef void show_to_monitor(
 cdef void run_teams(
     Teams* teams, Context* context, Py_ssize_t first, Py_ssize_t count
 ) noexcept nogil:
-    cdef Race race = teams.settings
+    cdef Multistart multistart = teams.settings
     cdef const double* known
     cdef Py_ssize_t i, row
-    race.bounds, race.n_teams, race.argument = race.bounds + first, count, teams
-    if not open_race(&race, context, race.bounds[count] - race.bounds[0]):
+    multistart.bounds, multistart.n_groups, multistart.argument = multistart.bounds + first, count, teams
+    if not open_multistart(&multistart, context, multistart.bounds[count] - multistart.bounds[0]):
         return
-    for i in range(race.count):
-        row = race.bounds[0] + i
-        take_point(race.solver.map, &race.runs[i].point, teams.points[row])
-        race.runs[i].tol, race.runs[i].trace.is_kept = teams.tol[row], True
+    for i in range(multistart.count):
+        row = multistart.bounds[0] + i
+        take_point(multistart.solver.map, &multistart.runs[i].point, teams.points[row])
+        multistart.runs[i].tol, multistart.runs[i].trace.is_kept = teams.tol[row], True
         if teams.known != NULL:
-            known = teams.known + row * (2 + race.solver.map.k)
-            race.standings[i].known, race.standings[i].best_known = known[0], known[1]
-            race.standings[i].known_counts = known + 2
-    run_race(&race, context, teams.evaluates)
-    write_back(teams, &race)
-    close_race(&race, context)
+            known = teams.known + row * (2 + multistart.solver.map.k)
+            multistart.run_states[i].known, multistart.run_states[i].best_known = known[0], known[1]
+            multistart.run_states[i].known_counts = known + 2
+    run_multistart(&multistart, context, teams.evaluates)
+    write_back(teams, &multistart)
+    close_multistart(&multistart, context)
 
 
 cdef void run_team(void* teams, Context* context, Py_ssize_t index) noexcept nogil:
@@ -118,19 +118,19 @@ cdef void run_team(void* teams, Context* context, Py_ssize_t index) noexcept nog
 
 
 cdef void run_all_teams(Teams* teams, Context* context) noexcept nogil:
-    cdef const Race* race = &teams.settings
-    cdef const Operations* map = race.solver.map
+    cdef const Multistart* multistart = &teams.settings
+    cdef const Operations* map = multistart.solver.map
     cdef double work = 0, largest = 0, sweep
-    cdef Py_ssize_t count = race.n_teams, team
-    if involves_python(race):
+    cdef Py_ssize_t count = multistart.n_groups, team
+    if involves_python(multistart):
         run_teams(teams, context, 0, count)
         return
     for team in range(count):
-        sweep = sweep_work(map, teams.points[race.bounds[team]].set)
+        sweep = sweep_work(map, teams.points[multistart.bounds[team]].set)
         largest = max(largest, sweep)
-        work += (race.bounds[team + 1] - race.bounds[team]) * (sweep + map.model_work)
+        work += (multistart.bounds[team + 1] - multistart.bounds[team]) * (sweep + map.model_work)
     cdef int threads = team_size(context.threads, 1 << 30, USUAL_PASSES * work)
-    if largest <= LARGE_SWEEP and (count >= 4 * threads or count == race.bounds[count]):
+    if largest <= LARGE_SWEEP and (count >= 4 * threads or count == multistart.bounds[count]):
         for_each(context, count, run_team, teams, USUAL_PASSES * work / count)
     else:
         for team in range(count):
@@ -150,21 +150,21 @@ def optimize(
     cdef Points points = bound_points(map, problem, progress.point)
     cdef Caller caller = Caller(map.operations.scratch_size, map.threads)
     cdef History history = progress.history
-    cdef Py_ssize_t count = points.count, n_teams = len(bounds) - 1, team
+    cdef Py_ssize_t count = points.count, n_groups = len(bounds) - 1, team
     cdef Teams teams
     memset(&teams, 0, sizeof(Teams))
-    cdef Race* race = &teams.settings
-    race.solver = Solver(
+    cdef Multistart* multistart = &teams.settings
+    multistart.solver = Solver(
         map.operations, &method.method, &prober.method, max_iter, seeks_saddles, revises
     )
-    race.bounds, race.n_teams = indices(bounds, n_teams + 1, count + 1), n_teams
-    for team in range(n_teams):
-        require(race.bounds[team] < race.bounds[team + 1], "bounds")
-    require(race.bounds[0] == 0 and race.bounds[n_teams] == count, "bounds")
+    multistart.bounds, multistart.n_groups = indices(bounds, n_groups + 1, count + 1), n_groups
+    for team in range(n_groups):
+        require(multistart.bounds[team] < multistart.bounds[team + 1], "bounds")
+    require(multistart.bounds[0] == 0 and multistart.bounds[n_groups] == count, "bounds")
     require(history.count == problem.count, "history")
-    race.prunes, race.keeps_first = known is not None, keeps_first
+    multistart.prunes, multistart.keeps_first = known is not None, keeps_first
     if monitor is not None:
-        race.observer, teams.monitor = show_to_monitor, <void*>monitor
+        multistart.observer, teams.monitor = show_to_monitor, <void*>monitor
     teams.evaluates, teams.points, teams.traces = evaluates, points.points, history.by_run
     teams.objective, teams.tol = vector(progress.point.objective, count), vector(tol, count)
     teams.known = NULL if known is None else matrix(known, count, 2 + map.operations.k)

@@ -9,8 +9,8 @@ from mixem._kernels.support.random cimport standard_normal
 
 # The numbers of ESCAPE. The last two, and any beyond, move a pair of components apart.
 cdef enum:
-    LIFT_FAMILY = 0
-    LIFT_STRUCTURE = 1
+    FAMILY_OFF_BOUNDARY = 0
+    STRUCTURE_OFF_BOUNDARY = 1
     FIRST_SEPARATION = 2
 
 
@@ -71,16 +71,16 @@ cdef void tol_factor(
     call(mixture.family, families.TOL_FACTOR, context, points, count)
 
 
-cdef void lift(
+cdef void leave_boundary(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count, bint in_family
 ) noexcept nogil:
     cdef Py_ssize_t i, j
     for i in range(count):
         copy_theta(mixture, points[i].vector, points[i].theta)
     if in_family:
-        call(mixture.family, families.LIFT, context, points, count)
+        call(mixture.family, families.LEAVE_BOUNDARY, context, points, count)
     else:
-        call_structure(mixture, structures.LIFT, context, points, count)
+        call_structure(mixture, structures.LEAVE_BOUNDARY, context, points, count)
     for i in range(count):
         points[i].flag = NOT_THIS
         for j in range(mixture.family.size):
@@ -135,7 +135,7 @@ cdef void escape(
     cdef int number = points[0].flag
     cdef Py_ssize_t found = 0, i
     if number < FIRST_SEPARATION:
-        lift(mixture, context, points, count, number == LIFT_FAMILY)
+        leave_boundary(mixture, context, points, count, number == FAMILY_OFF_BOUNDARY)
     elif has_family_rules(mixture):
         for i in range(count):
             points[i].flag -= FIRST_SEPARATION
@@ -152,7 +152,7 @@ cdef void escape(
         copies[found] = copies[i]
         copies[found].update, copies[found].flag = points[i].theta, False
         found += points[i].flag == FOUND
-    if number == LIFT_STRUCTURE:
+    if number == STRUCTURE_OFF_BOUNDARY:
         call_structure(mixture, structures.CONSTRAIN, context, copies, found)
     elif number >= FIRST_SEPARATION and not has_family_rules(mixture):
         call(mixture.family, families.CONSTRAIN, context, copies, found)

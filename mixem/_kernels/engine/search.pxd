@@ -16,15 +16,15 @@ cdef struct Policy:
     double MOST_MOVES
     double MOVES_WORK
     double SPARE_LOSS
-    double CHARGED_PARAMETERS
+    double PENALIZED_PARAMETERS
     double RUGGED
     double PATIENCE
     double NEEDLESS
     double CHEAP_WORK
     double PASS_WORK
-    double NO_WORTH
-    double LEAST_WORTH
-    double CLEAR_WORTH
+    double NO_GAIN
+    double LEAST_GAIN
+    double CLEAR_GAIN
     double SELDOM
     double SMALL_WORK
     double MOST_PATIENCE
@@ -36,7 +36,7 @@ cdef struct Policy:
     double NUMBERS_AT_ONCE
 
 # The table policy.MOVES, and what else a move needs to know.
-cdef struct Repertoire:
+cdef struct MoveTable:
     const double* table  # (count, 5)
     Py_ssize_t count
     double fewest_rows  # of a component that is split off
@@ -47,7 +47,7 @@ cdef struct Search:
     const Mixture* mixture
     Solver solver
     Policy policy
-    Repertoire repertoire
+    MoveTable move_table
     uint64_t seed
     Py_ssize_t first_max_iter  # what a checkpoint has left for the first race
     Py_ssize_t moves_done  # before a checkpoint

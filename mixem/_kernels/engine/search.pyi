@@ -1,7 +1,7 @@
 from typing import Any
 
 from mixem._kernels.engine.mixture import MixtureMap
-from mixem._kernels.engine.race import SolverMethod
+from mixem._kernels.engine.multistart import SolverMethod
 from mixem._support.types import Array, Floats, Indices
 
 class Settings:

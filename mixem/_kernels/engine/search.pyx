@@ -15,20 +15,20 @@ from libc.stdlib cimport free
 from libc.string cimport memcpy, memset
 
 from mixem._kernels.engine.em_map cimport EVALUATE
-from mixem._kernels.engine.judge cimport SAME_OPTIMUM, Rank, Verdict, ranks_higher, tied_share
+from mixem._kernels.engine.assessment cimport SAME_OPTIMUM, Rank, Assessment, ranks_higher, tied_share
 from mixem._kernels.engine.loop cimport (
     CONVERGED, FAILED, STOPPED, Run, Status, copy_point, lay_out_point,
     quasi_newton,
 )
 from mixem._kernels.engine.mixture cimport (
-    FAMILY_STEP, LAY_FLOORS, LOG_LIKELIHOOD, Mixture, MixtureMap, Move, copies_of, final_verdict,
+    FAMILY_STEP, LAY_FLOORS, LOG_LIKELIHOOD, Mixture, MixtureMap, Move, copies_of, final_assessment,
     hold_given, is_from_data, make_moves, plain_losses, regroup, share_floor,
 )
 from mixem._kernels.engine.operations cimport (
     AT_FLOOR, LARGE_SWEEP, Caller, Context, Operations, Point, Points, allocate, call, doubles_for,
     fail, for_each, is_aborted, new_points, release, view_of,
 )
-from mixem._kernels.engine.race cimport History, Race, SolverMethod, close_race, open_race, run_race
+from mixem._kernels.engine.multistart cimport History, Multistart, SolverMethod, close_multistart, open_multistart, run_multistart
 from mixem._kernels.engine.stopping cimport sum_rounding
 from mixem._kernels.structures.structure cimport LEAVE_OUT, OTHER_START
 from mixem._kernels.support.arrays cimport address, flags, indices, matrix, require, vector
@@ -37,9 +37,9 @@ from mixem._kernels.vector.structs cimport carve
 
 
 cdef enum Stage:
-    FIRST_RACE
+    FIRST_STARTS
     ROUND
-    LAST_RACES
+    FINAL_RUNS
 
 # A fit that runs can start from: its theta, and where the data's floor lies under it.
 cdef struct Fit:
@@ -50,7 +50,7 @@ cdef struct Fit:
     double* counts  # (k,), or NULL for a start
 
 # The search of one data set.
-cdef struct Contest:
+cdef struct SetState:
     Py_ssize_t row  # of the results
     Py_ssize_t set
     double tol
@@ -62,15 +62,15 @@ cdef struct Contest:
     double penalty  # BIC's, for one component
     bint is_easy  # it has two components, and so many rows that two starts will do
     # The best fit so far:
-    Fit leader
+    Fit best_fit
     Py_ssize_t degeneracy
     bint is_settled  # it has converged
     bint is_tied  # most rows lie in components at the data's floor
-    bint in_doubt  # other starts have not confirmed it
+    bint is_unconfirmed  # other starts have not confirmed it
     bint has_won  # in the last race
     # The rounds of moves:
     bint is_going
-    double worth  # what its least needed component adds, over the penalty
+    double relative_gain  # what its least needed component adds, over the penalty
     Py_ssize_t tried  # moves from this leader
     Py_ssize_t spent  # moves from all leaders
     Py_ssize_t returns  # those that have led back to it
@@ -83,41 +83,41 @@ cdef struct Contest:
     Py_ssize_t first
     Py_ssize_t stop
 
-include "heats.pxi"
+include "candidates.pxi"
 include "rounds.pxi"
-include "last_races.pxi"
+include "final_runs.pxi"
 
 
-cdef Py_ssize_t lay_out_contest(
-    const Search* search, double* base, Contest* contest
+cdef Py_ssize_t lay_out_state(
+    const Search* search, double* base, SetState* state
 ) noexcept nogil:
     """Returns the doubles used. With a NULL base it only counts."""
     cdef const Operations* map = search.solver.map
     cdef Py_ssize_t most = <Py_ssize_t>search.policy.RUNNERS_UP, used = 0, i
     cdef Py_ssize_t each = map.size + map.k + doubles_for(map.k * map.d, 1)
-    contest.order = <Py_ssize_t*>carve(base, &used, map.k)
-    contest.runners_up = <Fit*>carve(base, &used, doubles_for(most, sizeof(Fit)))
+    state.order = <Py_ssize_t*>carve(base, &used, map.k)
+    state.runners_up = <Fit*>carve(base, &used, doubles_for(most, sizeof(Fit)))
     cdef double* fits = carve(base, &used, (1 + most) * each)
     cdef Fit* fit
     for i in range(0 if base == NULL else 1 + most):
-        fit = &contest.leader if i == most else contest.runners_up + i
+        fit = &state.best_fit if i == most else state.runners_up + i
         fit.theta, fit.counts = fits + i * each, fits + i * each + map.size
         fit.floored = <unsigned char*>(fit.counts + map.k)
     return used
 
 
-cdef void set_up_contest(const Search* search, Contest* contest, Py_ssize_t row) noexcept nogil:
+cdef void set_up_state(const Search* search, SetState* state, Py_ssize_t row) noexcept nogil:
     cdef double dimension = search.mixture.criteria.dimension
-    contest.row, contest.set = row, search.winners[row].set
-    contest.spent = search.moves_done
-    contest.is_small = search.work[contest.set] < search.policy.SMALL_WORK
-    contest.work = search.work[contest.set] + search.solver.map.model_work + search.policy.PASS_WORK
-    contest.is_easy = search.solver.map.k == 2 and search.bounds[row + 1] - search.bounds[row] <= 2
-    contest.tol, contest.row_weight = search.tol[contest.set], search.row_weight[contest.set]
-    contest.rows = search.mixture.total[contest.set] / contest.row_weight
-    contest.noise_level = dimension * dimension / contest.rows
-    contest.penalty = min((dimension + 1) / search.solver.map.k, search.policy.CHARGED_PARAMETERS)
-    contest.penalty = contest.penalty * log(contest.rows) / 2
+    state.row, state.set = row, search.winners[row].set
+    state.spent = search.moves_done
+    state.is_small = search.work[state.set] < search.policy.SMALL_WORK
+    state.work = search.work[state.set] + search.solver.map.model_work + search.policy.PASS_WORK
+    state.is_easy = search.solver.map.k == 2 and search.bounds[row + 1] - search.bounds[row] <= 2
+    state.tol, state.row_weight = search.tol[state.set], search.row_weight[state.set]
+    state.rows = search.mixture.total[state.set] / state.row_weight
+    state.noise_level = dimension * dimension / state.rows
+    state.penalty = min((dimension + 1) / search.solver.map.k, search.policy.PENALIZED_PARAMETERS)
+    state.penalty = state.penalty * log(state.rows) / 2
 
 
 cdef inline Fit start_at(const Search* search, Py_ssize_t start) noexcept nogil:
@@ -130,100 +130,100 @@ cdef inline Fit start_at(const Search* search, Py_ssize_t start) noexcept nogil:
 
 
 cdef void rerun_dropped(
-    Search* search, Context* context, Contest** contests, Py_ssize_t count, const Heat* first
+    Search* search, Context* context, SetState** states, Py_ssize_t count, const Candidates* first
 ) noexcept nogil:
     """A start may have been dropped for a leader that then collapsed. If such a start now leads, it
     may collapse too, so all run again."""
-    cdef Py_ssize_t* chosen = <Py_ssize_t*>allocate(context, first.race.count + count)
-    cdef Contest** again = <Contest**>(chosen + first.race.count)
+    cdef Py_ssize_t* chosen = <Py_ssize_t*>allocate(context, first.multistart.count + count)
+    cdef SetState** again = <SetState**>(chosen + first.multistart.count)
     cdef Py_ssize_t n_chosen = 0, n_again = 0, before, i, j
-    cdef Contest* contest
-    cdef Heat heat
+    cdef SetState* state
+    cdef Candidates candidates
     if chosen == NULL:
         return
     for i in range(count):
-        contest, before = contests[i], n_chosen
-        for j in range(contest.first, contest.stop):
-            if search.status[contest.row] == STOPPED or (
-                first.race.standings[j].dropped and not contest.is_tied
-                and first.results[j].prospect > contest.leader.value + SAME_OPTIMUM * contest.tol
+        state, before = states[i], n_chosen
+        for j in range(state.first, state.stop):
+            if search.status[state.row] == STOPPED or (
+                first.multistart.run_states[j].dropped and not state.is_tied
+                and first.results[j].prospect > state.best_fit.value + SAME_OPTIMUM * state.tol
             ):
-                chosen[n_chosen] = search.bounds[contest.row] + j - contest.first
+                chosen[n_chosen] = search.bounds[state.row] + j - state.first
                 n_chosen += 1
-        contest.size, again[n_again] = n_chosen - before, contest
-        n_again += contest.size > 0
-    if n_again and open_heat(search, context, &heat, n_chosen):
+        state.size, again[n_again] = n_chosen - before, state
+        n_again += state.size > 0
+    if n_again and open_candidates(search, context, &candidates, n_chosen):
         for i in range(n_again):
-            enter_team(&heat, again[i], True)
+            begin_group(&candidates, again[i], True)
             for _ in range(again[i].size):
-                enter(search, &heat, again[i], start_at(search, chosen[heat.n_runs]))
-        run_heat(search, context, &heat, False, False)
-        challenge(search, context, &heat, again, n_again, ROUND)
-        close_heat(context, &heat)
+                enter(search, &candidates, again[i], start_at(search, chosen[candidates.n_runs]))
+        run_candidates(search, context, &candidates, False, False)
+        update_best_fits(search, context, &candidates, again, n_again, ROUND)
+        close_candidates(context, &candidates)
     release(context, chosen)
 
 
 cdef void race_starts(
-    Search* search, Context* context, Contest** contests, Py_ssize_t count
+    Search* search, Context* context, SetState** states, Py_ssize_t count
 ) noexcept nogil:
     """The first race, whose winners are the first leaders."""
     cdef Py_ssize_t k = search.solver.map.k, confirming, i, j
     cdef const Py_ssize_t* bounds = search.bounds
-    cdef Py_ssize_t total = bounds[contests[count - 1].row + 1] - bounds[contests[0].row]
+    cdef Py_ssize_t total = bounds[states[count - 1].row + 1] - bounds[states[0].row]
     cdef Py_ssize_t* spans = <Py_ssize_t*>allocate(context, 2 * count)
-    cdef Contest* contest
-    cdef Heat heat
-    if spans == NULL or not open_heat(search, context, &heat, total):
+    cdef SetState* state
+    cdef Candidates candidates
+    if spans == NULL or not open_candidates(search, context, &candidates, total):
         release(context, spans)
         return
     for i in range(count):
-        enter_team(&heat, contests[i], True)
-        for j in range(search.bounds[contests[i].row], search.bounds[contests[i].row + 1]):
-            enter(search, &heat, contests[i], start_at(search, j))
-        spans[2 * i], spans[2 * i + 1] = contests[i].first, contests[i].stop
-    run_heat(search, context, &heat, search.known != NULL or total > count, True)
-    challenge(search, context, &heat, contests, count, FIRST_RACE)
+        begin_group(&candidates, states[i], True)
+        for j in range(search.bounds[states[i].row], search.bounds[states[i].row + 1]):
+            enter(search, &candidates, states[i], start_at(search, j))
+        spans[2 * i], spans[2 * i + 1] = states[i].first, states[i].stop
+    run_candidates(search, context, &candidates, search.known != NULL or total > count, True)
+    update_best_fits(search, context, &candidates, states, count, FIRST_STARTS)
     for i in range(0 if is_over(search, context) else count):
         for j in range(k):
-            contests[i].is_going |= (
-                search.winners[contests[i].row].counts[j] < search.rare_count[contests[i].set]
+            states[i].is_going |= (
+                search.winners[states[i].row].counts[j] < search.rare_count[states[i].set]
             )
     if search.reruns and not (search.moves_done or is_over(search, context)):
-        rerun_dropped(search, context, contests, count, &heat)
+        rerun_dropped(search, context, states, count, &candidates)
     for i in range(0 if is_over(search, context) else count):
-        contest, confirming = contests[i], 0
+        state, confirming = states[i], 0
         for j in range(spans[2 * i], spans[2 * i + 1]):
-            confirming += reaches_leader(contest, heat.results + j)
-        contest.in_doubt |= confirming < 2 or search.repertoire.swaps or search.moves_done > 0
-    close_heat(context, &heat)
+            confirming += reaches_best_fit(state, candidates.results + j)
+        state.is_unconfirmed |= confirming < 2 or search.move_table.swaps or search.moves_done > 0
+    close_candidates(context, &candidates)
     release(context, spans)
 
 
 cdef void search_sets(
     Search* search, Context* context, Py_ssize_t first, Py_ssize_t count
 ) noexcept nogil:
-    cdef Contest sample
-    cdef Py_ssize_t each = lay_out_contest(search, NULL, &sample), i
-    cdef Py_ssize_t front = count + doubles_for(count, sizeof(Contest))
+    cdef SetState sample
+    cdef Py_ssize_t each = lay_out_state(search, NULL, &sample), i
+    cdef Py_ssize_t front = count + doubles_for(count, sizeof(SetState))
     cdef double* memory = allocate(context, front + count * each)
     if memory == NULL:
         return
-    cdef Contest** contests = <Contest**>memory
+    cdef SetState** states = <SetState**>memory
     memset(memory, 0, front * sizeof(double))
     for i in range(count):
-        contests[i] = <Contest*>(memory + count) + i
-        lay_out_contest(search, memory + front + i * each, contests[i])
-        set_up_contest(search, contests[i], first + i)
-    race_starts(search, context, contests, count)
+        states[i] = <SetState*>(memory + count) + i
+        lay_out_state(search, memory + front + i * each, states[i])
+        set_up_state(search, states[i], first + i)
+    race_starts(search, context, states, count)
     if search.searches and search.reruns and not is_over(search, context):
-        play_rounds(search, context, contests, count)
+        play_rounds(search, context, states, count)
         if search.mixture.inner.count and search.mixture.points != NULL:
-            try_regrouping(search, context, contests, count)
+            try_regrouping(search, context, states, count)
         if search.mixture.structure.functions[<int>OTHER_START] != NULL:
             if not (search.on_subsample or is_over(search, context)):
-                try_other_starts(search, context, contests, count)
+                try_other_starts(search, context, states, count)
     if search.releases and search.mixture.floor != NULL and not is_over(search, context):
-        release_floors(search, context, contests, count)
+        release_floors(search, context, states, count)
     release(context, memory)
 
 

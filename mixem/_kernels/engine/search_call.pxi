@@ -28,8 +28,8 @@ cdef void search_all(Search* search, Context* context, Py_ssize_t count) noexcep
             search_one(search, context, i)
 
 
-cdef Repertoire repertoire_of(table, double fewest_rows, bint swaps, bint in_time) except *:
-    return Repertoire(matrix(table, len(table), 5), len(table), fewest_rows, swaps, in_time)
+cdef MoveTable move_table_of(table, double fewest_rows, bint swaps, bint in_time) except *:
+    return MoveTable(matrix(table, len(table), 5), len(table), fewest_rows, swaps, in_time)
 
 
 cdef class Settings:
@@ -44,7 +44,7 @@ cdef class Settings:
         self.prober, self.owners = quasi_newton(False), (method, policy["MOVES"], hooks)
         job.solver = Solver(NULL, &method.method, &self.prober, max_iter, not on_subsample, True)
         job.policy, job.hooks = policy, NULL if hooks is None else <void*>hooks
-        job.repertoire = repertoire_of(policy["MOVES"], fewest_rows, swaps, in_time)
+        job.move_table = move_table_of(policy["MOVES"], fewest_rows, swaps, in_time)
         job.seed, job.first_max_iter, job.moves_done = seed, first_max_iter, moves_done
         job.searches, job.reruns, job.releases = searches, reruns, releases
         job.on_subsample = on_subsample
@@ -112,7 +112,7 @@ def moved(MixtureMap map not None, fits, numbers, freed, table, double fewest_ro
     cdef Py_ssize_t each = lay_out_point(operations, NULL, NULL)
     cdef Workspace memory = Workspace(count * each + doubles_for(count, sizeof(Move)))
     cdef Move* moves = <Move*>(memory.start + count * each)
-    cdef Repertoire repertoire = repertoire_of(table, fewest_rows, False, False)
+    cdef MoveTable move_table = move_table_of(table, fewest_rows, False, False)
     cdef Caller caller = Caller(operations.scratch_size, map.threads)
     cdef const uint64_t* seeds = <const uint64_t*>address(fits.seeds, "LQ", 8, count, 1, NULL)
     cdef const Py_ssize_t* chosen = indices(numbers, count, PY_SSIZE_T_MAX)
@@ -121,7 +121,7 @@ def moved(MixtureMap map not None, fits, numbers, freed, table, double fewest_ro
     require(map.mixture.points != NULL and count > 0, "points")
     for i in range(count):
         lay_out_point(operations, memory.start + i * each, points.points[i])
-        moves[i] = move_numbered(&map.mixture, &repertoire, chosen[i], components, seeds[i], 0)
+        moves[i] = move_numbered(&map.mixture, &move_table, chosen[i], components, seeds[i], 0)
         points.points[i].request, points.points[i].seed = moves + i, seeds[i]
     points.theta = fits.theta
     with nogil:

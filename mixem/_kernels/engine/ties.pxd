@@ -114,8 +114,8 @@ cdef inline double violation(
     const Ties* ties, const Py_ssize_t* leaders, Py_ssize_t i, const double* vector
 ) noexcept nogil:
     """The row of A for that entry, times a vector. It is zero for a leader."""
-    cdef Py_ssize_t leader = leaders[ties.groups[i]]
-    return vector[ties.entries[i]] - (0 if leader < 0 else vector[ties.entries[leader]])
+    cdef Py_ssize_t best_fit = leaders[ties.groups[i]]
+    return vector[ties.entries[i]] - (0 if best_fit < 0 else vector[ties.entries[best_fit]])
 
 
 cdef inline void multiply_within(

@@ -13,7 +13,7 @@ cdef struct Encoded:
     const double* total_log_base  # by set
     const Encoded* parts  # of a composite family
     const unsigned char* is_atom  # by row, or NULL: it has the value of a point mass
-    const unsigned char* is_blank  # by row, or NULL: it has no value at all
+    const unsigned char* is_all_missing  # by row, or NULL: it has no value at all
     # Where a latent structure ties rows together: the bounds of all units, and each set's first.
     const Py_ssize_t* unit_bounds
     const Py_ssize_t* first_unit

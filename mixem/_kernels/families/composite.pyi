@@ -13,7 +13,7 @@ class CompositeFamily(CompiledFamily):
         d: int,
         size: int,
         tail: int,
-        counts_blank_rows: bool,
+        counts_all_missing: bool,
     ) -> None: ...
     def bind(self, summaries: Floats) -> None: ...
 

@@ -17,7 +17,7 @@ from mixem._kernels.engine.operations cimport (
     Compiled, Context, Point, allocate, call, doubles_for, in_batches, is_aborted, release,
 )
 from mixem._kernels.families.family cimport (
-    CONSTRAIN, ESCAPE, FLOOR_UPDATE, GUESS, INNER_COUNTS, LIFT, LOG_PRIOR, MAXIMIZE, PRECONDITION,
+    CONSTRAIN, ESCAPE, FLOOR_UPDATE, GUESS, INNER_COUNTS, LEAVE_BOUNDARY, LOG_PRIOR, MAXIMIZE, PRECONDITION,
     PREPARE, RAISE_TO, REFINE, SCALES, SCORE, SHARE_FLOOR, SOFTEN, START, SWEEP, TO_PUBLIC,
     TO_WORKING, TOL_FACTOR, UNDETERMINED, VARIANCES, CompiledFamily, Range, kept, sweep_with,
 )
@@ -44,7 +44,7 @@ cdef struct Composite:
     Operations operations
     Py_ssize_t n_parts
     const Part* parts
-    bint counts_blank_rows
+    bint counts_all_missing
     Py_ssize_t tail  # the number of the latent structure's statistics
     Py_ssize_t n_summary  # the last so many of those are no sums, but `summaries`
     const double* summaries  # by data set
@@ -272,7 +272,7 @@ cdef class CompositeFamily(CompiledFamily):
 
     def __cinit__(
         self, parts, Py_ssize_t k, Py_ssize_t d, Py_ssize_t size, Py_ssize_t tail,
-        bint counts_blank_rows,
+        bint counts_all_missing,
     ):
         cdef Operations* table = &self.family.operations
         cdef Compiled member
@@ -281,7 +281,7 @@ cdef class CompositeFamily(CompiledFamily):
         self.operations, self.memory = table, Workspace(doubles_for(len(parts), sizeof(Part)))
         cdef Part* part = <Part*>self.memory.start
         self.family.parts, self.family.n_parts, self.family.tail = part, len(parts), tail
-        self.family.counts_blank_rows, table.batched = counts_blank_rows, in_each_part
+        self.family.counts_all_missing, table.batched = counts_all_missing, in_each_part
         table.k, table.d, table.size = k, d, size
         table.coefficient_size, table.statistics_size = k, 1 + k
         for member, components, columns, first, is_discrete in parts:
@@ -329,15 +329,15 @@ cdef class EncodedRows:
         extras, self.owners = batch.extras, [batch, table, memory, unit_bounds]
         self.owners += [units, repeats, summaries]
         self.encoded.sets, self.encoded.parts = &table.sets, <Encoded*>memory.start
-        if not (batch.parts or table.packed) and batch.gaps:
-            self.encoded.has_missing = flags(batch.gaps_by_set, count, 1)
+        if not (batch.parts or table.packed) and batch.has_missing:
+            self.encoded.has_missing = flags(batch.has_missing_by_set, count, 1)
         if "log_base" in extras:
             self.encoded.log_base = vector(extras["log_base"], n)
             self.encoded.total_log_base = vector(batch.log_base, count)
         if "atoms" in extras:
             self.encoded.is_atom = flags(extras["atoms"], n, 1)
         if "blank" in extras:
-            self.encoded.is_blank = flags(extras["blank"], n, 1)
+            self.encoded.is_all_missing = flags(extras["blank"], n, 1)
         for i, rows in enumerate(batch.parts):
             self.owners.append(part := EncodedRows(rows))
             (<Encoded*>memory.start)[i] = part.encoded

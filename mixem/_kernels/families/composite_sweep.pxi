@@ -44,7 +44,7 @@ cdef void add_densities(
     """Add the log joint densities, or with `is_first` put them in the place of what is there."""
     cdef const EncodedSweep* request = <const EncodedSweep*>point.request
     cdef const unsigned char* is_atom = marks_of(request, request.encoded.is_atom)
-    cdef const unsigned char* is_blank = marks_of(request, request.encoded.is_blank)
+    cdef const unsigned char* is_all_missing = marks_of(request, request.encoded.is_all_missing)
     cdef const double* offset = point.coefficients
     cdef Py_ssize_t k = family.operations.k, n = request.sweep.rows.n, c, i, index
     cdef bint overwrites = is_first and family.parts[0].family.k == k
@@ -72,8 +72,8 @@ cdef void add_densities(
             for i in range(n):
                 if is_atom[i]:
                     joint[part.components[c] * stride + i] = -INFINITY
-    for i in range(n if is_blank != NULL else 0):
-        for c in range(k if is_blank[i] else 0):
+    for i in range(n if is_all_missing != NULL else 0):
+        for c in range(k if is_all_missing[i] else 0):
             joint[c * stride + i] = offset[c]
 
 
@@ -105,18 +105,18 @@ cdef void take_statistics(
 ) noexcept nogil:
     """The parts see a neighbour's values in a blank row, and get no posterior for them."""
     cdef const EncodedSweep* request = <const EncodedSweep*>point.request
-    cdef const unsigned char* is_blank = marks_of(request, request.encoded.is_blank)
+    cdef const unsigned char* is_all_missing = marks_of(request, request.encoded.is_all_missing)
     cdef Py_ssize_t k = family.operations.k, n = request.sweep.rows.n, c, i, index
-    cdef double* seen = NULL if is_blank == NULL else allocate(context, k * n)
+    cdef double* seen = NULL if is_all_missing == NULL else allocate(context, k * n)
     memset(point.statistics, 0, family.operations.statistics_size * sizeof(double))
     if family.n_inner:  # whose part deals with blank rows
         nested_half(family, context, point, posterior, stride, STATISTICS)
         return
     for c in range(k if seen != NULL else 0):
         for i in range(n):
-            seen[c * n + i] = 0 if is_blank[i] else posterior[c * stride + i]
+            seen[c * n + i] = 0 if is_all_missing[i] else posterior[c * stride + i]
     cdef Counting job = Counting(posterior, stride, n, point.statistics + 1)
-    if seen != NULL and not family.counts_blank_rows:
+    if seen != NULL and not family.counts_all_missing:
         job.posterior, job.stride = seen, n
     parallel_for(k, count_component, &job, team_size(context.threads, k, 4.0 * k * n))
     for index in range(family.n_parts):

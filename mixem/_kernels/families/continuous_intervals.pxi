@@ -38,7 +38,7 @@ cdef class IntervalFamily(EncodedFamily):
         require(formulas.standardize != NULL, "a family without intervals")
         plan.formula, self.family.formulas = formulas.interval_formula, formulas
         set_up_encoded(
-            &self.family.encoded, plan, 1, formulas.n_parameters, CELL_PARAMETERS,
+            &self.family.encoded, plan, 1, formulas.n_parameters, UNIVARIATE_PARAMETERS,
             formulas.n_statistics + 1,
         )
         self.adopt(&self.family.encoded, 0)
@@ -91,7 +91,7 @@ cdef class NormalIntervalFamily(EncodedFamily):
     def __cinit__(self, Py_ssize_t k, bint has_one_variance):
         cdef Plan plan = plain_plan(k, 3, POINTWISE, TERMS, False, False)
         plan.formula = NORMAL_INTERVAL
-        set_up_encoded(&self.family, plan, 1, 2, CELL_PARAMETERS, 2)
+        set_up_encoded(&self.family, plan, 1, 2, UNIVARIATE_PARAMETERS, 2)
         self.adopt(&self.family, 0)
         self.operations.size -= (k - 1) * has_one_variance
         self.operations.functions[<int>contract.PREPARE] = prepare_normal_standard

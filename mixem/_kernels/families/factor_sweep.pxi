@@ -142,7 +142,7 @@ cdef void sweep_as_normal(
         ) and whiten_analyzer(
             d, q, factors + c * (1 + 2 * q) * d, lower + c * d * d, precision + c * d * d
         )
-    plan.gaps, model.factor, model.precision = True, lower, precision
+    plan.has_missing, model.factor, model.precision = True, lower, precision
     memset(point.statistics, 0, family.operations.statistics_size * sizeof(double))
     point.statistics[0] = -INFINITY
     if is_valid and sweep_with(context, request, plan, &model, results):

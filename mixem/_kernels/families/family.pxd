@@ -28,7 +28,7 @@
 # The rest replace or refine a general rule of the engine, and few families have any:
 #
 #   SHARE_FLOOR   least -> least: the lowest floors at or above these that its constraints allow.
-#   LIFT          an M-step's results -> vector: theta, with each parameter that is creeping away
+#   LEAVE_BOUNDARY          an M-step's results -> vector: theta, with each parameter that is creeping away
 #                 from an end of its range moved inside.
 #   TOL_FACTOR    as in engine/em_map.pxd. If the family has ESCAPE too, both replace the general
 #   ESCAPE        rules, which work from SCALES. Otherwise TOL_FACTOR finds the general rule's
@@ -80,7 +80,7 @@ cdef enum FamilyOperation:
     RAISE_TO
     FLOOR_UPDATE
     SHARE_FLOOR
-    LIFT
+    LEAVE_BOUNDARY
     TOL_FACTOR
     ESCAPE
     START
@@ -116,7 +116,7 @@ cdef struct Assignment:
     const double* metric  # (d,): what differences are multiplied by
     const double* given  # a theta with the fixed values and otherwise NaN; or NULL
 
-# One data set, with the summary that data/survey.py describes. It outlives the bound table.
+# One data set, with the summary that data/data_summary.py describes. It outlives the bound table.
 cdef struct Binding:
     Arena* arena  # for whatever else must do so
     Sweep encoded

@@ -22,7 +22,7 @@ cdef dict NUMBERS = {
     "prepare": PREPARE, "sweep": SWEEP, "maximize": MAXIMIZE, "score": SCORE,
     "precondition": PRECONDITION, "scales": SCALES, "constrain": CONSTRAIN, "guess": GUESS,
     "log_prior": LOG_PRIOR, "variances": VARIANCES, "raise_to": RAISE_TO,
-    "floor_update": FLOOR_UPDATE, "share_floor": SHARE_FLOOR, "lift": LIFT,
+    "floor_update": FLOOR_UPDATE, "share_floor": SHARE_FLOOR, "leave_boundary": LEAVE_BOUNDARY,
     "tol_factor": TOL_FACTOR, "escape": ESCAPE, "start": START, "soften": SOFTEN, "refine": REFINE,
     "to_working": TO_WORKING, "to_public": TO_PUBLIC, "undetermined": UNDETERMINED,
     "inner_counts": INNER_COUNTS, "sort_keys": SORT_KEYS, "bind": BIND,

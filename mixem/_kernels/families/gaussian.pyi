@@ -14,7 +14,7 @@ class NormalFamily(CompiledFamily):
     def __init__(self, structure: Covariances) -> None: ...
     def bind(
         self,
-        survey: Any,  # a data.survey.Survey
+        data_summary: Any,  # a data.survey.Survey
         limits: Floats,
         fixed_mean: Mask | None = None,
         fixed_covariance: Mask | None = None,

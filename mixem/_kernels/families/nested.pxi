@@ -104,7 +104,7 @@ cdef void step_inner_weights(
             point.variances[c * family.operations.d] = min(
                 point.variances[c * family.operations.d], counts[j]
             )
-        elif operation == LIFT or operation == SOFTEN:
+        elif operation == LEAVE_BOUNDARY or operation == SOFTEN:
             total += counts[j]
     if operation == MAXIMIZE:
         share_out(m, NULL, point.theta + at, counts, point.update + at)
@@ -119,7 +119,7 @@ cdef void step_inner_weights(
             point.update[at + j] = (counts[j] / total + SPARE_SHARE / m) / (1 + SPARE_SHARE)
         elif (1 + 1e-6) * total * point.theta[at + j] < counts[j] < FEWEST_EVENTS:
             point.vector[at + j] = 0.1 / max(total, 1.0)  # it is growing, but very slowly
-    if operation == CONSTRAIN or operation == LIFT:
+    if operation == CONSTRAIN or operation == LEAVE_BOUNDARY:
         share_out(m, NULL, point.vector + at, point.vector + at, point.vector + at)
 
 
@@ -261,7 +261,7 @@ cdef void in_nested(
     for i in range(0 if operation == SWEEP or is_aborted(context) else count):
         for c in range(table.k):
             step_inner_weights(family, operation, points[i], c)
-        if operation == SOFTEN or operation == LIFT:
+        if operation == SOFTEN or operation == LEAVE_BOUNDARY:
             separate_inner(family, context, points[i], operation == SOFTEN)
 
 
@@ -292,5 +292,5 @@ cdef class NestedFamily(CompositeFamily):
         part.coefficients += count
         table.coefficient_size += count
         table.batched = in_nested
-        for operation in (PREPARE, MAXIMIZE, SCALES, CONSTRAIN, GUESS, LIFT, SOFTEN, INNER_COUNTS):
+        for operation in (PREPARE, MAXIMIZE, SCALES, CONSTRAIN, GUESS, LEAVE_BOUNDARY, SOFTEN, INNER_COUNTS):
             table.functions[operation] = in_batches

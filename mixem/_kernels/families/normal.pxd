@@ -38,7 +38,7 @@ cdef struct Models:
     double* counts  # (k,)
     double* update  # a theta
     int* floored  # (k,): directions in which the floor took hold
-    unsigned char* drifted  # (k,): the mean moved so far that the covariance lost digits
+    unsigned char* moved_far  # (k,): the mean moved so far that the covariance lost digits
     double* vector  # a theta
 
 

@@ -207,11 +207,11 @@ cdef inline void maximize_block(const Models* models, Py_ssize_t index, int thre
     floor_one_block(models, index, thread)
 
     for c in range(shape.members):
-        models.drifted[at.component + c] = False
+        models.moved_far[at.component + c] = False
         for j in range(d):
             moved = mean[c * d + j] - center[c * d + j]
             if moved * moved > DRIFT * variance_in(shape, covariance, j):
-                models.drifted[at.component + c] = True
+                models.moved_far[at.component + c] = True
 
 
 cdef void maximize(const Models* models) noexcept nogil:

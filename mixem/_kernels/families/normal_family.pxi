@@ -62,7 +62,7 @@ cdef inline Models models_at(
     cdef Models models
     memset(&models, 0, sizeof(Models))
     models.shape, models.count, models.threads = family.shape, 1, context.threads
-    models.drifted = <unsigned char*>context.scratch
+    models.moved_far = <unsigned char*>context.scratch
     models.workspace = workspace_of(family, context)
     models.sets, models.floors, models.fixed_mean = &point.set, family.limits, family.fixed_mean
     models.theta, models.update, models.vector = point.theta, point.update, point.vector
@@ -114,7 +114,7 @@ cdef void sweep_about(
         model.precision = precision = allocate(context, family.shape.blocks * size)
         if precision == NULL:
             return
-        plan.gaps, plan.imputes = True, request.imputes
+        plan.has_missing, plan.imputes = True, request.imputes
         if plan.density == DIAGONAL:
             for i in range(plan.k * size):
                 precision[i] = -log(model.factor[i])
@@ -159,7 +159,7 @@ cdef void maximize(const Operations* table, Context* context, Point* point) noex
     release(context, with_prior)
     point.flag, models.floors = False, family.limits
     for c in range(shape.k):
-        point.flag |= models.drifted[c]
+        point.flag |= models.moved_far[c]
         point.counts[c] -= family.prior.shrinkage
     if family.scatters_size:
         memcpy(
@@ -353,17 +353,17 @@ cdef class NormalFamily(CompiledFamily):
         return flags(mask, self.operations.k, 1)
 
     def bind(
-        self, survey, limits, fixed_mean=None, fixed_covariance=None, double max_ratio=0,
+        self, data_summary, limits, fixed_mean=None, fixed_covariance=None, double max_ratio=0,
         bint finds_dependence=False, bint has_equal_limits=False,
     ):
         cdef Normal* family = self.family
         cdef Py_ssize_t d = family.shape.d
         family.finds_dependence, family.has_equal_limits = finds_dependence, has_equal_limits
-        family.limits, family.mean = self.by_set(limits, 2 * d), self.by_set(survey.mean, d)
-        family.variance = self.by_set(survey.variance, d)
+        family.limits, family.mean = self.by_set(limits, 2 * d), self.by_set(data_summary.mean, d)
+        family.variance = self.by_set(data_summary.variance, d)
         with np.errstate(invalid="ignore"):  # for an empty data set
-            family.rows = self.by_set(survey.total / survey.row_weight, 1)
-        family.row_weight = self.by_set(survey.row_weight, 1)
+            family.rows = self.by_set(data_summary.total / data_summary.row_weight, 1)
+        family.row_weight = self.by_set(data_summary.row_weight, 1)
         family.fixed_mean = self.by_component(fixed_mean)
         family.fixed_covariance = self.by_component(fixed_covariance)
         if fixed_covariance is not None and fixed_covariance.all():

@@ -20,7 +20,7 @@ from mixem._kernels.support.gamma_ratios cimport (
 )
 from mixem._kernels.support.polygamma cimport gamma_shape_at, log_gamma_at, trigamma_at
 from mixem._kernels.vector.structs cimport (
-    BITS, BITS_PER_BYTE, CELL_PARAMETERS, EXPONENTIAL_INTERVAL, GAMMA_INTERVAL, LINEAR,
+    BITS, BITS_PER_BYTE, UNIVARIATE_PARAMETERS, EXPONENTIAL_INTERVAL, GAMMA_INTERVAL, LINEAR,
     NEGATIVE_BINOMIAL, NORMAL_INTERVAL, POINTWISE, SUMS, TERMS, WEIBULL, WEIBULL_INTERVAL,
     Components, Plan, cell, plain_components, plain_plan, round_up, row_weight,
 )
@@ -58,7 +58,7 @@ cdef void set_up_univariate(
     plan.formula = formulas.formula
     set_up_encoded(
         &family.encoded, plan, d, formulas.n_parameters * d,
-        CELL_PARAMETERS * d if is_pointwise else n_sums, n_sums,
+        UNIVARIATE_PARAMETERS * d if is_pointwise else n_sums, n_sums,
     )
     family.formulas, family.encoded.complete_width = formulas, encoder.complete_width
     family.entry_size = 1 + formulas.n_statistics + formulas.n_parameters * (formulas.widen != NULL)
@@ -78,7 +78,7 @@ cdef void set_up_univariate(
     functions[<int>contract.SCALES] = scales
     functions[<int>contract.CONSTRAIN] = constrain
     functions[<int>contract.GUESS] = guess
-    functions[<int>contract.LIFT] = lift
+    functions[<int>contract.LEAVE_BOUNDARY] = leave_boundary
     functions[<int>contract.SORT_KEYS], family.encoded.n_keys = locations, d
     functions[<int>contract.BIND] = bind
     if formulas.to_working != NULL:

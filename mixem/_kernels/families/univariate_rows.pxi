@@ -216,11 +216,11 @@ cdef void prepare_pointwise(
     cdef bint is_valid = True
     cdef Values values
     cdef Py_ssize_t entry
-    memset(numbers, 0, n_entries(family) * CELL_PARAMETERS * sizeof(double))
+    memset(numbers, 0, n_entries(family) * UNIVARIATE_PARAMETERS * sizeof(double))
     for entry in range(n_entries(family)):
         values = values_at(family, point.theta, entry)
         is_valid &= are_in_range(family.formulas, &values)
-        family.formulas.coefficients(values.of, numbers + entry * CELL_PARAMETERS)
+        family.formulas.coefficients(values.of, numbers + entry * UNIVARIATE_PARAMETERS)
     write_offsets(table, point, is_valid)
 
 

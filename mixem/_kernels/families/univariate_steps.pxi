@@ -179,7 +179,7 @@ cdef inline double lifted(double value, double update, double end, double precis
     return value
 
 
-cdef void lift(const Operations* table, Context* _context, Point* point) noexcept nogil:
+cdef void leave_boundary(const Operations* table, Context* _context, Point* point) noexcept nogil:
     cdef const Univariate* family = <const Univariate*>table
     cdef Information information
     cdef Values values, update

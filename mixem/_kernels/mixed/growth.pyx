@@ -150,7 +150,7 @@ cdef class GrowthFamily(CompiledFamily):
         table.functions[<int>contract.VARIANCES] = last_variances
         table.functions[<int>contract.RAISE_TO] = raise_last_variances
         table.functions[<int>contract.FLOOR_UPDATE] = floor_last_variances
-        table.functions[<int>contract.LIFT] = lift
+        table.functions[<int>contract.LEAVE_BOUNDARY] = leave_boundary
         table.functions[<int>contract.SOFTEN] = soften
         table.functions[<int>contract.UNDETERMINED] = undetermined
         table.functions[<int>contract.TO_WORKING] = to_roots

@@ -231,7 +231,7 @@ cdef void lift_column(
             root[i * q + j] = root[j * q + i] = sqrt(size) * v[i]
 
 
-cdef void lift(const Operations* table, Context* context, Point* point) noexcept nogil:
+cdef void leave_boundary(const Operations* table, Context* context, Point* point) noexcept nogil:
     cdef const Growth* family = <const Growth*>table
     cdef Py_ssize_t c, j
     for c in range(table.k):

@@ -30,8 +30,8 @@ cdef Chunks chunks_for(
 ) noexcept nogil:
     cdef Chunks chunks
     cdef double most = max(2.0, min(<double>MOST_CHUNKS, MOST_RESULTS / <double>result_size))
-    cdef double worth = work / (CHUNK_WORK + 100 * result_size)
-    cdef Py_ssize_t wanted = <Py_ssize_t>max(1.0, min(most, worth))
+    cdef double relative_gain = work / (CHUNK_WORK + 100 * result_size)
+    cdef Py_ssize_t wanted = <Py_ssize_t>max(1.0, min(most, relative_gain))
     chunks.rows = round_up((known.rows.n + wanted - 1) // wanted, LINE)
     chunks.count = (known.rows.n + chunks.rows - 1) // chunks.rows
     chunks.team = team_size(threads, chunks.count, work)

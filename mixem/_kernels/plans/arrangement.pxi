@@ -51,7 +51,7 @@ cdef bint drop_rows(Arena* arena, Data* data, bint are_blank) noexcept nogil:
     for i in range(data.n):
         kept[count] = i
         if are_blank:
-            count += label_at(data, i) >= 0 or not is_blank(&rows, data.d, i)
+            count += label_at(data, i) >= 0 or not is_all_missing(&rows, data.d, i)
         else:
             count += weight_at(data, i) > 0
     return count == data.n or take_rows(arena, data, kept, count)
@@ -175,10 +175,10 @@ cdef int arrange(Arena* arena, const Program* program, bint has_missing, Data* d
     cdef int status = check_observations(arena, &units.data, program.mixture)
     if status != MIXEM_OK:
         return status
-    if has_missing and rules.drops_blank_rows and not drop_rows(arena, data, True):
+    if has_missing and rules.drops_all_missing and not drop_rows(arena, data, True):
         return MIXEM_NO_MEMORY
     if rules.merges_rows:
         merge_equal_rows(arena, data, rules.most_distinct)
-    elif has_missing and rules.groups_gaps:
+    elif has_missing and rules.groups_missing:
         group_by_gaps(arena, data)
     return MIXEM_NO_MEMORY if is_aborted(arena.context) else MIXEM_OK

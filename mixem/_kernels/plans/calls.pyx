@@ -23,7 +23,7 @@ from mixem._kernels.engine.operations cimport (
     POOL, Compiled, Context, Control, Operations, Point, allocate, call, doubles_for, for_each,
     is_aborted, release,
 )
-from mixem._kernels.engine.race cimport race_size
+from mixem._kernels.engine.multistart cimport multistart_size
 from mixem._kernels.engine.search cimport Search, Settings, StartRule
 from mixem._kernels.families cimport family as families
 from mixem._kernels.families.composite cimport Encoded, sweep_of, with_parts
@@ -37,7 +37,7 @@ from mixem._kernels.support.alarm cimport new_alarm
 from mixem._kernels.support.arrays cimport address, flags, indices, matrix, require, vector
 from mixem._kernels.support.repeats cimport Key, find_first_equals, slots_for, sum_weights_of_equals
 from mixem._kernels.support.runtime cimport Workspace, align_to_line, parallel_for, team_size
-from mixem._kernels.support.subsample cimport Survey, observed_mean, summarize, weighted_total
+from mixem._kernels.support.subsample cimport DataSummary, observed_mean, summarize, weighted_total
 from mixem._kernels.support.table cimport Sets, distinct_rows
 from mixem._kernels.vector.structs cimport (
     BITS_PER_BYTE, LINE, SQUARES, RowOutputs, Rows, cell, round_up, row_outputs, row_weight,

@@ -149,7 +149,7 @@ cdef inline bint is_nearly_whole(double value) noexcept nogil:
     return fabs(value - rint(value)) <= LARGEST_ROUNDING
 
 
-cdef inline bint is_blank(const Rows* rows, Py_ssize_t d, Py_ssize_t i) noexcept nogil:
+cdef inline bint is_all_missing(const Rows* rows, Py_ssize_t d, Py_ssize_t i) noexcept nogil:
     cdef Py_ssize_t j
     for j in range(d):
         if not isnan(cell(rows, i, j)):
@@ -157,7 +157,7 @@ cdef inline bint is_blank(const Rows* rows, Py_ssize_t d, Py_ssize_t i) noexcept
     return True
 
 
-cdef bint has_gaps(const Rows* rows, Py_ssize_t d) noexcept nogil:
+cdef bint has_missing_values(const Rows* rows, Py_ssize_t d) noexcept nogil:
     cdef bint found = False
     cdef Py_ssize_t i, j
     for j in range(d):
@@ -222,6 +222,6 @@ cdef int check_values(
                 continue
             has_missing[0] |= isnan(x) != 0
             if in_all_rows or row_weight(&rows, i) > 0:
-                if not (isnan(x) and (form.takes_missing[j] or is_blank(&rows, data.d, i))):
+                if not (isnan(x) and (form.takes_missing[j] or is_all_missing(&rows, data.d, i))):
                     return MIXEM_BAD_DATA
     return status

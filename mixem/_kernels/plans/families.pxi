@@ -4,7 +4,7 @@
 
 cdef unsigned char YES = True  # as a mask over the only data set
 
-# As a Survey of data/survey.py.
+# As a Survey of data/data_summary.py.
 cdef struct Summary:
     Binding binding
     double* fill  # (d,): what stands for a point's missing coordinates, or NULL
@@ -73,7 +73,7 @@ cdef Py_ssize_t column_of(const Node* node, Py_ssize_t place) noexcept nogil:
     return part[0].columns[place]
 
 
-cdef bint fill_gaps(Arena* arena, Rows* points, Py_ssize_t d, const double* fill) noexcept nogil:
+cdef bint fill_missing(Arena* arena, Rows* points, Py_ssize_t d, const double* fill) noexcept nogil:
     cdef double* columns = take_doubles(arena, d * points.n)
     cdef Py_ssize_t i, j
     cdef double x
@@ -117,7 +117,7 @@ cdef Py_ssize_t count_live(const Data* data) noexcept nogil:
     return count
 
 
-cdef Summary* survey(Arena* arena, const Node* node, const Data* data, Py_ssize_t k) noexcept nogil:
+cdef Summary* data_summary(Arena* arena, const Node* node, const Data* data, Py_ssize_t k) noexcept nogil:
     cdef Py_ssize_t d = node.traits.n_coordinates, j
     cdef Summary* summary = <Summary*>take_zeros(arena, 1, sizeof(Summary) + 32 * d + data.d)
     if summary == NULL:
@@ -128,12 +128,12 @@ cdef Summary* survey(Arena* arena, const Node* node, const Data* data, Py_ssize_
     binding.forced_columns = <unsigned char*>(binding.mean + 4 * d)
     if not (locate(arena, node, data, &binding.points) and take_moments(arena, summary, k)):
         return NULL
-    if not summary.is_in_range and has_gaps(&binding.points, d):
+    if not summary.is_in_range and has_missing_values(&binding.points, d):
         summary.fill = binding.mean + 3 * d
         for j in range(d):
             summary.fill[j] = observed_mean(&binding.points, j)
         if not (
-            fill_gaps(arena, &binding.points, d, summary.fill) and take_moments(arena, summary, k)
+            fill_missing(arena, &binding.points, d, summary.fill) and take_moments(arena, summary, k)
         ):
             return NULL
     binding.row_weight = min(binding.total / max(count_live(data), 1), 1)
@@ -145,7 +145,7 @@ cdef bint has_wild_noise(const Data* data, const Binding* binding) noexcept nogi
     cdef Rows rows = values_of(data), noise = table_of(data, NOISE)
     cdef Py_ssize_t i, j
     for i in range(0 if noise.x == NULL else data.n):
-        for j in range(0 if is_blank(&rows, data.d, i) else data.d):
+        for j in range(0 if is_all_missing(&rows, data.d, i) else data.d):
             if cell(&noise, i, j) > binding.variance[j] and not (
                 noise.column_stride and isnan(cell(&rows, i, j))
             ):
@@ -200,7 +200,7 @@ cdef bint fill_blank_rows(Arena* arena, Data* data, Encoded* out) noexcept nogil
     cdef Py_ssize_t nearest = 0, i
     cdef bint has_any = False
     for i in range(data.n):
-        has_any |= is_blank(&rows, data.d, i)
+        has_any |= is_all_missing(&rows, data.d, i)
     if not has_any:
         return True
     cdef unsigned char* marks = <unsigned char*>take(arena, data.n, 1)
@@ -208,13 +208,13 @@ cdef bint fill_blank_rows(Arena* arena, Data* data, Encoded* out) noexcept nogil
     cdef Key weight = data.fields[<int>WEIGHT]
     if is_aborted(arena.context):
         return False
-    while nearest < data.n - 1 and is_blank(&rows, data.d, nearest):
+    while nearest < data.n - 1 and is_all_missing(&rows, data.d, nearest):
         nearest += 1
     for i in range(data.n):
-        marks[i] = is_blank(&rows, data.d, i)
+        marks[i] = is_all_missing(&rows, data.d, i)
         sources[i] = nearest = nearest if marks[i] else i
     take_rows(arena, data, sources, data.n)
-    data.fields[<int>WEIGHT], out.is_blank = weight, marks
+    data.fields[<int>WEIGHT], out.is_all_missing = weight, marks
     return not is_aborted(arena.context)
 
 
@@ -225,7 +225,7 @@ cdef bint mark_atoms(Arena* arena, const Node* node, const Data* data, Encoded* 
     cdef Py_ssize_t atom, i, j
     cdef bint is_equal
     for i in range(0 if marks == NULL else data.n):
-        for atom in range(0 if is_blank(&rows, data.d, i) else node.n_atoms):
+        for atom in range(0 if is_all_missing(&rows, data.d, i) else node.n_atoms):
             is_equal = True
             for j in range(data.d):
                 is_equal &= cell(&rows, i, j) == node.atoms[atom * data.d + j] or isnan(
@@ -237,15 +237,15 @@ cdef bint mark_atoms(Arena* arena, const Node* node, const Data* data, Encoded* 
 
 
 cdef bint encode(
-    Arena* arena, const Node* node, const Data* data, bint may_have_gaps, Encoded* out
+    Arena* arena, const Node* node, const Data* data, bint may_have_missing, Encoded* out
 ) noexcept nogil:
     memset(out, 0, sizeof(Encoded))
     if not node.n_parts:
         if not encode_values(arena, node, data, out):
             return False
         if node.traits.skips_missing:
-            may_have_gaps |= node.encoder != NULL  # it may have made some
-            if may_have_gaps and has_gaps(&out.sets.rows, out.sets.d):
+            may_have_missing |= node.encoder != NULL  # it may have made some
+            if may_have_missing and has_missing_values(&out.sets.rows, out.sets.d):
                 out.has_missing = &YES
         return True
     cdef Encoded* parts = <Encoded*>take(arena, node.n_parts, sizeof(Encoded))
@@ -254,7 +254,7 @@ cdef bint encode(
     out.sets, out.parts = as_only_set(arena, values_of(data), data.d), parts
     if is_aborted(arena.context):
         return False
-    if may_have_gaps and node.traits.skips_blank_rows and not fill_blank_rows(arena, &filled, out):
+    if may_have_missing and node.traits.skips_all_missing and not fill_blank_rows(arena, &filled, out):
         return False
     for i in range(node.n_parts):
         if not take_columns(arena, &filled, node.parts[i], &own):
@@ -293,10 +293,10 @@ cdef int bind(
         part, rows = node.parts[i], encoded.parts[i]
         if members == NULL or not take_columns(arena, data, part, &own):
             return MIXEM_NO_MEMORY
-        inner = survey(arena, part, &own, 1)
+        inner = data_summary(arena, part, &own, 1)
         if inner == NULL:
             return MIXEM_NO_MEMORY
-        if encoded.is_blank != NULL and not encode(arena, part, &own, True, &rows):
+        if encoded.is_all_missing != NULL and not encode(arena, part, &own, True, &rows):
             return MIXEM_NO_MEMORY
         status = bind(arena, part, &own, &rows, &inner.binding, NULL, members + i)
         if status != MIXEM_OK:

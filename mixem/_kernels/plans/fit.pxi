@@ -1,5 +1,5 @@
 # The fit of one data set: its starts, the search, and the result as users see it.
-from mixem._kernels.engine.judge cimport ON_FLOOR, REGULAR
+from mixem._kernels.engine.assessment cimport ON_FLOOR, REGULAR
 from mixem._kernels.engine.loop cimport CONVERGED, DEGENERATE, FAILED, STOPPED, Trace
 from mixem._kernels.engine.search cimport search_all, start_count
 from mixem._kernels.families.encoded cimport fewest_events
@@ -33,7 +33,7 @@ cdef void draw_start(void* starts, Context* context, Py_ssize_t number) noexcept
     cdef const Binding* binding = problem.binding
     cdef Mixture mixture = problem.mixture
     cdef Sets points = mixture.points[0]
-    cdef Survey known = Survey(binding.total, binding.mean, binding.scale)
+    cdef DataSummary known = DataSummary(binding.total, binding.mean, binding.scale)
     cdef Py_ssize_t k = mixture.family.k, d = binding.d, n = points.rows.n, passes = 0, c
     cdef Py_ssize_t own = lay_out_point(&mixture.map.operations, NULL, NULL)
     cdef Py_ssize_t front = own + round_up((k + 1) * d, LINE)
@@ -59,7 +59,7 @@ cdef void draw_start(void* starts, Context* context, Py_ssize_t number) noexcept
             &context.control.alarm, context.thread,
         )
         give_to_components(
-            &points.rows, d, k, number, problem.program.search.repertoire.swaps, metric, centers,
+            &points.rows, d, k, number, problem.program.search.move_table.swaps, metric, centers,
             memory + front,
         )
     cdef Assignment assignment = Assignment(
@@ -198,7 +198,7 @@ cdef inline bint is_for_python(const Problem* problem) noexcept nogil:
     cdef const Rules* rules = &problem.program.rules
     if problem.live > rules.most_rows and not problem.is_labelled:
         return True
-    if <double>problem.live * problem.data.d > rules.most_cells:
+    if <double>problem.live * problem.data.d > rules.most_entries:
         return True
     return problem.has_redundant_columns and rules.drops_redundant_columns
 

@@ -35,7 +35,7 @@ cdef struct Traits:
     double trials  # of every value, or zero
     Py_ssize_t n_keys  # that a component is sorted by
     bint skips_missing  # its sweep must be told whether the encoded rows have NaN
-    bint skips_blank_rows  # its parts cannot take them
+    bint skips_all_missing  # its parts cannot take them
     # Within its parent:
     Py_ssize_t first  # entry of its parameters
     bint is_sorted  # the parent's order of its components is its own
@@ -57,10 +57,10 @@ cdef struct Rules:
     # models/preparation.py
     bint is_chain
     bint has_groups
-    bint drops_blank_rows
+    bint drops_all_missing
     bint merges_rows
     double most_distinct
-    bint groups_gaps
+    bint groups_missing
     Py_ssize_t n_summary
     # search/starts.py
     StartRule starts
@@ -71,7 +71,7 @@ cdef struct Rules:
     double row_work
     # fitting/engine.py: what is left to Python
     double most_rows
-    double most_cells
+    double most_entries
     bint drops_redundant_columns
     # fitting/results/report.py
     double tol
@@ -228,6 +228,6 @@ cdef class Layout:
         cdef Solver solver = program.search.solver
         cdef const Operations* map = &program.mixture.map.operations
         solver.map = map
-        cdef double search = 2 * (POOL + race_size(&solver, program.rules.starts.most))
+        cdef double search = 2 * (POOL + multistart_size(&solver, program.rules.starts.most))
         self.form.fixed_doubles = max(self.form.fixed_doubles, map.scratch_size + LINE + search)
         self.form.row_doubles = max(self.form.row_doubles, row_doubles(program.family) + 3 * map.k)

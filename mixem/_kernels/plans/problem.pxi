@@ -48,19 +48,19 @@ cdef void copy_map(Problem* problem, const Form* form) noexcept nogil:
     """Rows that have only a label tell of the weights, so they cannot be dropped. For them, a
     family that takes no missing values has a Program of its own."""
     cdef Rows rows = values_of(&problem.data)
-    if form.programs[1] != NULL and rows.label != NULL and has_gaps(&rows, problem.data.d):
+    if form.programs[1] != NULL and rows.label != NULL and has_missing_values(&rows, problem.data.d):
         problem.program = form.programs[1]
     problem.mixture = problem.program.mixture[0]
     problem.mixture.rows, problem.mixture.hooks = &problem.rows, NULL
 
 
-cdef bint encode_with_units(Problem* problem, bint may_have_gaps) noexcept nogil:
+cdef bint encode_with_units(Problem* problem, bint may_have_missing) noexcept nogil:
     """The structure's summary is left at zero."""
     cdef const Rules* rules = &problem.program.rules
     cdef Encoded* rows = &problem.rows
     cdef Arena* arena = problem.arena
     cdef Data* units = &problem.units.data
-    if not encode(arena, problem.program.family, &problem.data, may_have_gaps, rows):
+    if not encode(arena, problem.program.family, &problem.data, may_have_missing, rows):
         return False
     if problem.mixture.is_fused:
         return True
@@ -111,7 +111,7 @@ cdef bint prepare_data_floor(Problem* problem, const Data* given) noexcept nogil
     """It is measured when a component first collapses: on the rows as given, or some of many."""
     cdef Mixture* mixture = &problem.mixture
     cdef const Binding* binding = problem.binding
-    cdef Survey known = Survey(binding.total, binding.mean, binding.scale)
+    cdef DataSummary known = DataSummary(binding.total, binding.mean, binding.scale)
     cdef Data exact = given[0]
     cdef Py_ssize_t* chosen
     cdef double* weight
@@ -179,7 +179,7 @@ cdef int prepare_problem(
     cdef Mixture* mixture = &problem.mixture
     cdef Data given = problem.data
     cdef Data* data = &problem.data
-    cdef Summary* summary = survey(arena, family, data, k)
+    cdef Summary* summary = data_summary(arena, family, data, k)
     if summary == NULL:
         return MIXEM_NO_MEMORY
     cdef Binding* binding = &summary.binding
@@ -204,7 +204,7 @@ cdef int prepare_problem(
     if has_moved and not locate(arena, family, data, &binding.points):
         return MIXEM_NO_MEMORY
     if has_moved and summary.fill != NULL:
-        fill_gaps(arena, &binding.points, binding.d, summary.fill)
+        fill_missing(arena, &binding.points, binding.d, summary.fill)
     if is_aborted(arena.context) or not encode_with_units(problem, has_missing or has_moved):
         return MIXEM_NO_MEMORY
     if not bind_structure(problem):

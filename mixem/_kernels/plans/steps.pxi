@@ -94,7 +94,7 @@ cdef void finish_independent_rows(
     for c in range(k):
         heaviest = c if weights[c] > weights[heaviest] else heaviest
     for i in range(rows.n):
-        if label_at(&problem.data, i) < 0 and is_blank(&rows, problem.data.d, i):
+        if label_at(&problem.data, i) < 0 and is_all_missing(&rows, problem.data.d, i):
             if outputs.log_density != NULL:
                 outputs.log_density[i] = 0
             if outputs.posterior != NULL:

@@ -20,7 +20,7 @@ class Sites:
         joint: Floats | None,
         log_weights: Floats,
         coupling: float,
-        echo: float,
+        reaction: float,
         threads: int,
         seed: int | None = None,
     ) -> float: ...
@@ -30,7 +30,7 @@ class Sites:
         joint: Floats,
         log_weights: Floats,
         coupling: float,
-        echo: float,
+        reaction: float,
         threads: int,
         *,
         hard: bool = False,

@@ -109,7 +109,7 @@ cdef class Sites:
         return job
 
     def update(
-        self, states, joint, log_weights, double coupling, double echo, int threads, seed=None
+        self, states, joint, log_weights, double coupling, double reaction, int threads, seed=None
     ):
         """One sweep of the mean field, or with a seed of the Gibbs sampler. Returns the mean change
         of a site."""
@@ -119,7 +119,7 @@ cdef class Sites:
         cdef Workspace workspace = Workspace(team * job.thread_size)
         changes = np.zeros(self.count // job.each + 1)
         job.workspace, job.results = workspace.start, vector(changes, len(changes))
-        job.field.echo = echo
+        job.field.reaction = reaction
         job.field.draws, job.field.seed = seed is not None, <uint64_t>(seed or 0)
         for colour, first, stop in self.colours:
             job.colour, job.runs, job.count = colour, self.runs + first, stop - first
@@ -130,7 +130,7 @@ cdef class Sites:
         return changes.sum() / self.rows
 
     def weigh(
-        self, states, joint not None, log_weights, double coupling, double echo, int threads, *,
+        self, states, joint not None, log_weights, double coupling, double reaction, int threads, *,
         bint hard=False, log_density=None, label=None,
     ):
         """Replace log-densities by posteriors. vector/field.pxi explains the results."""
@@ -140,7 +140,7 @@ cdef class Sites:
         cdef Workspace workspace = Workspace(team * job.thread_size)
         results = np.empty((tasks, job.size))
         job.workspace, job.results = workspace.start, matrix(results, tasks, job.size)
-        job.runs, job.count, job.field.echo, job.field.hard = self.runs, self.count, echo, hard
+        job.runs, job.count, job.field.reaction, job.field.hard = self.runs, self.count, reaction, hard
         if log_density is not None:
             job.field.log_density = vector(log_density, self.rows)
         if label is not None:

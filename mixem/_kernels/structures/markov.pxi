@@ -378,7 +378,7 @@ cdef int set_up_markov(
     table.functions[<int>SCORE] = chain_score
     table.functions[<int>PRECONDITION] = chain_step
     table.functions[<int>CONSTRAIN] = constrain_chain
-    table.functions[<int>LIFT] = lift_chain
+    table.functions[<int>LEAVE_BOUNDARY] = lift_chain
     table.functions[<int>RESTART] = restart_chain
     table.functions[<int>LEAVE_OUT] = drop_state
     table.functions[<int>OTHER_START] = begin_in_state

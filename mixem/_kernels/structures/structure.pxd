@@ -8,7 +8,7 @@
 #   SCORE         theta, statistics -> vector: the gradient, along the constraints.
 #   PRECONDITION  theta, statistics, vector -> vector: times the inverse complete-data information.
 #   CONSTRAIN     theta, vector -> vector: back within the constraints, after a step from theta.
-#   LIFT          theta, statistics, vector -> vector: with each parameter that is creeping away
+#   LEAVE_BOUNDARY          theta, statistics, vector -> vector: with each parameter that is creeping away
 #                 from an end of its range moved inside.
 #   RESTART       vector -> vector: its other parameters set from the weights, for a start. With
 #                 `flag`, that is a move from the fit in theta.
@@ -38,7 +38,7 @@ cdef enum StructureOperation:
     SCORE
     PRECONDITION
     CONSTRAIN
-    LIFT
+    LEAVE_BOUNDARY
     RESTART
     LEAVE_OUT
     OTHER_START

@@ -10,7 +10,7 @@ from mixem._kernels.support.arrays cimport flags, indices, matrix, require, vect
 
 cdef dict NUMBERS = {
     "weigh": WEIGH, "maximize": MAXIMIZE, "score": SCORE, "precondition": PRECONDITION,
-    "constrain": CONSTRAIN, "lift": LIFT, "restart": RESTART, "leave_out": LEAVE_OUT,
+    "constrain": CONSTRAIN, "leave_boundary": LEAVE_BOUNDARY, "restart": RESTART, "leave_out": LEAVE_OUT,
     "log_prior": LOG_PRIOR, "design_term": DESIGN_TERM, "counts": COUNTS,
     "to_working": TO_WORKING, "to_public": TO_PUBLIC, "derive": DERIVE, "settle": SETTLE,
     "undetermined": UNDETERMINED,

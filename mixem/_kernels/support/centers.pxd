@@ -1,7 +1,7 @@
 from libc.stdint cimport uint64_t
 
 from mixem._kernels.support.runtime cimport Alarm
-from mixem._kernels.support.subsample cimport Survey
+from mixem._kernels.support.subsample cimport DataSummary
 from mixem._kernels.vector.structs cimport Rows
 
 
@@ -17,7 +17,7 @@ cdef enum Method:
 
 cdef Py_ssize_t centers_workspace(Py_ssize_t n, Py_ssize_t d, Py_ssize_t k) noexcept nogil
 cdef void find_centers(
-    const Rows* rows, Py_ssize_t d, Py_ssize_t k, const Survey* survey, Method method,
+    const Rows* rows, Py_ssize_t d, Py_ssize_t k, const DataSummary* data_summary, Method method,
     uint64_t seed, double* workspace, double* centers, double* metric, Alarm* alarm, int thread,
 ) noexcept nogil
 cdef void give_to_components(

@@ -47,20 +47,20 @@ cdef Py_ssize_t centers_workspace(Py_ssize_t n, Py_ssize_t d, Py_ssize_t k) noex
 
 
 cdef void standardize(
-    Rows rows, Py_ssize_t d, const Survey* survey, const Py_ssize_t* index, Py_ssize_t n,
+    Rows rows, Py_ssize_t d, const DataSummary* data_summary, const Py_ssize_t* index, Py_ssize_t n,
     Py_ssize_t row_step, Py_ssize_t column_step, double* target,
 ) noexcept nogil:
     """Copy the rows that `index` lists, in standard units."""
     cdef double mean, scale
     cdef Py_ssize_t i, j
     for j in range(d):
-        mean, scale = survey.mean[j], survey.scale[j]
+        mean, scale = data_summary.mean[j], data_summary.scale[j]
         for i in range(n):
             target[i * row_step + j * column_step] = (cell(&rows, index[i], j) - mean) * scale
 
 
 cdef void find_centers(
-    const Rows* rows, Py_ssize_t d, Py_ssize_t k, const Survey* survey, Method method,
+    const Rows* rows, Py_ssize_t d, Py_ssize_t k, const DataSummary* data_summary, Method method,
     uint64_t seed, double* workspace, double* centers, double* metric, Alarm* alarm, int thread,
 ) noexcept nogil:
     """Out: centers (k, d), and metric (d,), the factors under which a row's nearest is meant."""
@@ -71,11 +71,11 @@ cdef void find_centers(
     cdef Py_ssize_t* index = <Py_ssize_t*>cloud.by_row
     cloud.seed, cloud.centers, cloud.metric = seed, centers, metric
     cloud.alarm, cloud.thread = alarm, thread
-    cloud.n = draw_rows(rows, d, survey, size, substream(seed, 0), index, cloud.weight)
+    cloud.n = draw_rows(rows, d, data_summary, size, substream(seed, 0), index, cloud.weight)
     cloud.is_weighted = rows.weight != NULL or cloud.n < rows.n
     cdef Py_ssize_t row_step = d if method == WARD else 1
     cdef Py_ssize_t column_step = 1 if method == WARD else cloud.n
-    standardize(rows[0], d, survey, index, cloud.n, row_step, column_step, cloud.x)
+    standardize(rows[0], d, data_summary, index, cloud.n, row_step, column_step, cloud.x)
     for j in range(d):
         metric[j] = 1
     memset(cloud.zeros, 0, k * sizeof(double))
@@ -83,25 +83,25 @@ cdef void find_centers(
 
     if k > 1 and cloud.n > 0 and not gives_up(&cloud):
         if method == KMEANS:
-            kmeans(&cloud, survey.total)
+            kmeans(&cloud, data_summary.total)
         elif method == FARTHEST:
-            with_farthest_row(&cloud, survey.total)
+            with_farthest_row(&cloud, data_summary.total)
         elif method == WITHOUT_SMALLEST:
             without_smallest_cluster(&cloud)
         elif method == RAW_KMEANS:
-            kmeans_in_raw_units(&cloud, survey.scale)
+            kmeans_in_raw_units(&cloud, data_summary.scale)
         elif method == WARD:
             ward(&cloud)
         elif method == RANDOM_MEANS:
-            seed_random_means(&cloud, survey.total)
+            seed_random_means(&cloud, data_summary.total)
         else:
             seed_on_rows(&cloud, method == SPREAD_ROWS)
 
     for j in range(d):
-        metric[j] *= survey.scale[j]
+        metric[j] *= data_summary.scale[j]
         for c in range(k):
-            centers[c * d + j] = survey.mean[j] + (
-                centers[c * d + j] / survey.scale[j] if survey.scale[j] > 0 else 0
+            centers[c * d + j] = data_summary.mean[j] + (
+                centers[c * d + j] / data_summary.scale[j] if data_summary.scale[j] > 0 else 0
             )
 
 
@@ -126,9 +126,9 @@ cdef void find_one(void* context, Py_ssize_t i, int thread) noexcept nogil:
     cdef Py_ssize_t chosen = job.sets[i]
     cdef Py_ssize_t d = job.data.d
     cdef Rows rows = rows_of(job.data, chosen)
-    cdef Survey survey = Survey(job.total[chosen], job.mean + chosen * d, job.scale + chosen * d)
+    cdef DataSummary data_summary = DataSummary(job.total[chosen], job.mean + chosen * d, job.scale + chosen * d)
     find_centers(
-        &rows, d, job.k, &survey, <Method>job.methods[i], job.seeds[i],
+        &rows, d, job.k, &data_summary, <Method>job.methods[i], job.seeds[i],
         job.workspace + thread * job.thread_size, job.centers + i * job.k * d, job.metric + i * d,
         &job.alarm, thread,
     )

@@ -11,7 +11,7 @@ from mixem._kernels.vector.structs cimport cell, row_weight
 
 
 cdef Py_ssize_t draw_rows(
-    const Rows* rows, Py_ssize_t d, const Survey* survey, Py_ssize_t size, uint64_t seed,
+    const Rows* rows, Py_ssize_t d, const DataSummary* data_summary, Py_ssize_t size, uint64_t seed,
     Py_ssize_t* index, double* weight,
 ) noexcept nogil:
     """Choose at most `size` rows, with weights that keep sums unbiased. Returns their number.
@@ -22,7 +22,7 @@ cdef Py_ssize_t draw_rows(
     cdef const double* given = rows.weight
     cdef Py_ssize_t n = rows.n, count = 0, i
     if n > size:
-        return draw_from(rows, d, survey, size, seed, 0, index, weight)
+        return draw_from(rows, d, data_summary, size, seed, 0, index, weight)
     if given == NULL:
         for i in range(n):
             index[i], weight[i] = i, 1
@@ -34,7 +34,7 @@ cdef Py_ssize_t draw_rows(
 
 
 cdef Py_ssize_t draw_from(
-    const Rows* rows, Py_ssize_t d, const Survey* survey, Py_ssize_t size, uint64_t seed,
+    const Rows* rows, Py_ssize_t d, const DataSummary* data_summary, Py_ssize_t size, uint64_t seed,
     double running, Py_ssize_t* index, double* weight,
 ) noexcept nogil:
     """The draws that fall among these rows, where earlier ones have left the running sum."""
@@ -42,19 +42,19 @@ cdef Py_ssize_t draw_from(
     cdef Py_ssize_t stratum = <Py_ssize_t>running
     cdef Py_ssize_t i, j
     cdef double varying = 0
-    cdef double rate = size / (2 * survey.total)
+    cdef double rate = size / (2 * data_summary.total)
     cdef double distance, importance, draws
     stratum += running > stratum + uniform(seed, stratum)
     cdef double threshold = stratum + uniform(seed, stratum)
     for j in range(d):
-        varying += survey.scale[j] > 0
+        varying += data_summary.scale[j] > 0
     cdef double per_column = 1 / max(varying, 1.0)
     for i in range(rows.n):
         if row_weight(rows, i) == 0:
             continue
         distance = 0 if varying else 1
         for j in range(d):
-            distance += ((cell(rows, i, j) - survey.mean[j]) * survey.scale[j]) ** 2
+            distance += ((cell(rows, i, j) - data_summary.mean[j]) * data_summary.scale[j]) ** 2
         importance = rate * (1 + distance * per_column)
         running += row_weight(rows, i) * importance
         draws = 0
@@ -86,9 +86,9 @@ cdef void draw_one(void* context, Py_ssize_t i, int _thread) noexcept nogil:
     cdef Py_ssize_t chosen = job.sets[i]
     cdef Py_ssize_t d = job.data.d
     cdef Rows rows = rows_of(job.data, chosen)
-    cdef Survey survey = Survey(job.total[chosen], job.mean + chosen * d, job.scale + chosen * d)
+    cdef DataSummary data_summary = DataSummary(job.total[chosen], job.mean + chosen * d, job.scale + chosen * d)
     job.count[i] = draw_rows(
-        &rows, d, &survey, job.size, job.seed, job.index + i * job.size, job.weight + i * job.size
+        &rows, d, &data_summary, job.size, job.seed, job.index + i * job.size, job.weight + i * job.size
     )
 
 
@@ -118,13 +118,13 @@ def subsample_part(
     """Of a chunk of one data set: its rows in the whole set's subsample, and their weights."""
     cdef Py_ssize_t d = table.sets.d
     cdef Py_ssize_t most = max(1, min(size, table.sets.rows.n))
-    cdef Survey survey = Survey(total, vector(mean, d), vector(scale, d))
+    cdef DataSummary data_summary = DataSummary(total, vector(mean, d), vector(scale, d))
     require(0 <= before <= 2 * size, "before")
     index, weight = np.zeros(most, np.intp), np.zeros(most)
     cdef Py_ssize_t* rows = <Py_ssize_t*>indices(index, most, 1)
     cdef double* weights = vector(weight, most)
     with nogil:
-        most = draw_from(&table.sets.rows, d, &survey, size, seed, before, rows, weights)
+        most = draw_from(&table.sets.rows, d, &data_summary, size, seed, before, rows, weights)
     return index[:most], weight[:most].copy()
 
 

@@ -4,7 +4,7 @@ from libc.string cimport memset
 from mixem._kernels.vector.simd cimport LANES, splat, vec, vsum
 from mixem._kernels.vector.structs cimport (
     BITS, COUNTS, DENSITIES, FACTORS, FIRST_DENSITIES, FULL, GATE, NOISY, POINTWISE, REGRESSION,
-    STATISTICS, STUDENT, TILE, WHOLE, Components, Plan, RowOutputs, Rows, Stage, carve, cells_of,
+    STATISTICS, STUDENT, TILE, WHOLE, Components, Plan, RowOutputs, Rows, Stage, carve, univariate_columns,
     extra_size, factor_size, statistic_size, terms_of,
 )
 
@@ -18,7 +18,7 @@ cdef struct Work:
     double* totals
     vec* extras  # (k, extra_size)
     Lookup lookup
-    Gaps gaps
+    Missing missing
 
 
 cdef inline Py_ssize_t lay_out(const Plan* plan, double* base, Work* work) noexcept nogil:
@@ -27,7 +27,7 @@ cdef inline Py_ssize_t lay_out(const Plan* plan, double* base, Work* work) noexc
     cdef Py_ssize_t latent = 2 * plan.k if plan.density == STUDENT else (plan.k + 1) * plan.rank
     cdef Py_ssize_t scratch = scratch_size(plan)
     if plan.density == POINTWISE:
-        latent = plan.k * terms_of(plan.formula) * cells_of(plan)
+        latent = plan.k * terms_of(plan.formula) * univariate_columns(plan)
     elif plan.density == REGRESSION or plan.density == GATE:
         latent = plan.k + 1 if plan.density == GATE else plan.k * terms_of(plan.formula)
         scratch = (plan.variables + 4) * PITCH  # as for PRODUCTS
@@ -43,8 +43,8 @@ cdef inline Py_ssize_t lay_out(const Plan* plan, double* base, Work* work) noexc
     work.latent = <vec*>carve(base, &used, latent * PITCH)
     if plan.density == BITS:
         lay_out_lookup(plan, base, &used, &work.lookup)
-    if plan.gaps:
-        lay_out_gaps(plan, base, &used, &work.gaps)
+    if plan.has_missing:
+        lay_out_missing(plan, base, &used, &work.missing)
     work.totals = carve(base, &used, plan.k * totals_stride(plan))
     work.extras = <vec*>carve(base, &used, plan.k * extra_size(plan) * LANES)
     return used
@@ -75,13 +75,13 @@ cdef void densities_in_turn(const Plan* plan, const Components* model, Work* wor
     one.offset = &offset
     for c in range(plan.k):
         offset = 0 if plan.density == STUDENT else model.offset[c]
-        if plan.gaps:
-            fill_gaps(plan, model, c, &tile, &work.gaps, False)
+        if plan.has_missing:
+            fill_missing(plan, model, c, &tile, &work.missing, False)
         log_joint_densities(&single, &one, &tile)
         if plan.density == STUDENT:
-            weigh_tails(plan, model, c, &tile, &work.gaps, work.latent + 2 * c * STRIDE)
-        for v in range(tile.vectors if plan.gaps else 0):
-            tile.joint[v] = tile.joint[v] + work.gaps.correction[v]
+            weigh_tails(plan, model, c, &tile, &work.missing, work.latent + 2 * c * STRIDE)
+        for v in range(tile.vectors if plan.has_missing else 0):
+            tile.joint[v] = tile.joint[v] + work.missing.correction[v]
         one.location += plan.d
         one.factor += 0 if plan.shared_factor else factor_size(plan)
         tile.joint += STRIDE
@@ -92,11 +92,11 @@ cdef void moments_in_turn(const Plan* plan, const Components* model, Work* work)
     cdef Tile tile = work.tile
     cdef Py_ssize_t c
     for c in range(plan.k):
-        if plan.gaps:
-            fill_gaps(plan, model, c, &tile, &work.gaps, True)
+        if plan.has_missing:
+            fill_missing(plan, model, c, &tile, &work.missing, True)
         if plan.density == STUDENT:
             add_tail_moments(
-                plan, &tile, &work.gaps, work.latent + 2 * c * STRIDE,
+                plan, &tile, &work.missing, work.latent + 2 * c * STRIDE,
                 work.extras + c * extra_size(plan),
             )
         add_any_moments(
@@ -121,7 +121,7 @@ cdef inline void tile_densities(
         gate_densities(plan, model, outputs, &work.tile, work.latent)
     elif plan.density >= NOISY:
         noisy_densities(plan, model, &work.tile)
-    elif plan.gaps or plan.density == STUDENT:
+    elif plan.has_missing or plan.density == STUDENT:
         densities_in_turn(plan, model, work)
     else:
         log_joint_densities(plan, model, &work.tile)
@@ -164,7 +164,7 @@ cdef inline void tile_moments(
         add_noisy_moments(plan, model, &work.tile, <vec*>work.totals, work.extras)
     elif plan.density == FACTORS:
         add_factor_moments(plan, model, &work.tile, work.latent, <vec*>work.totals, work.extras)
-    elif plan.gaps or plan.density == STUDENT:
+    elif plan.has_missing or plan.density == STUDENT:
         moments_in_turn(plan, model, work)
     else:
         add_any_moments(plan, &work.tile, model.center, work.totals)
@@ -177,8 +177,8 @@ cdef void gather(const Plan* plan, Work* work, double* statistics) noexcept nogi
         gather_bits(plan, &work.lookup, statistics)
         return
     gather_totals(plan, work.totals, statistics)
-    if plan.gaps and plan.moments != COUNTS:
-        gather_gaps(plan, &work.gaps, statistics)
+    if plan.has_missing and plan.moments != COUNTS:
+        gather_missing(plan, &work.missing, statistics)
     for i in range(plan.k * extra_size(plan)):
         extras[i] = vsum(work.extras[i])
 
@@ -203,8 +203,8 @@ cdef void sweep_chunk(
     memset(work.totals, 0, (end - work.totals) * sizeof(double))
     if plan.density == BITS:
         fill_lookup(plan, model, &work.lookup)
-    if plan.gaps:
-        clear_gaps(plan, &work.gaps)
+    if plan.has_missing:
+        clear_missing(plan, &work.missing)
 
     while first < stop:
         if plan.density == BITS:
@@ -217,8 +217,8 @@ cdef void sweep_chunk(
             )
             first += TILE
             continue
-        if plan.gaps:
-            find_gaps(plan.d, &work.tile, &work.gaps)
+        if plan.has_missing:
+            find_missing(plan.d, &work.tile, &work.missing)
         if stage != STATISTICS or plan.density in (STUDENT, FACTORS, POINTWISE, REGRESSION):
             tile_densities(plan, rows, model, outputs, &work)
         if stage == DENSITIES or stage == FIRST_DENSITIES:

@@ -123,7 +123,7 @@ cdef inline Py_ssize_t most_neighbours(const Chosen* own, Py_ssize_t v) noexcept
 
 
 cdef inline void count_votes(
-    const Field* field, const Chosen* own, Py_ssize_t step, Py_ssize_t k, vec* votes, vec* spare
+    const Field* field, const Chosen* own, Py_ssize_t step, Py_ssize_t k, vec* neighbour_field, vec* spare
 ) noexcept nogil:
     """spare: (k, RUN_VECTORS), and 2 k more."""
     cdef vec few[2 * FEW_STATES]
@@ -131,13 +131,13 @@ cdef inline void count_votes(
     cdef vec* sums = heard + k
     cdef const float* states = field.states
     cdef Py_ssize_t places = own.sites.places
-    cdef double echo = field.echo
+    cdef double reaction = field.reaction
     cdef vec total
     cdef Py_ssize_t c, slot, v
     for c in range(k):
         for v in range(own.vectors):
             total = states_of(own, states + c * places, step, v, -1)
-            spare[c * RUN_VECTORS + v] = vexp(min(echo, 0.0) - echo * total)
+            spare[c * RUN_VECTORS + v] = vexp(min(reaction, 0.0) - reaction * total)
     for v in range(own.vectors):
         for c in range(k):
             sums[c] = splat(0)
@@ -150,7 +150,7 @@ cdef inline void count_votes(
             for c in range(k):
                 sums[c] = sums[c] + heard[c] * total
         for c in range(k):
-            votes[c * RUN_VECTORS + v] = sums[c] * spare[c * RUN_VECTORS + v]
+            neighbour_field[c * RUN_VECTORS + v] = sums[c] * spare[c * RUN_VECTORS + v]
 
 
 cdef inline void draw_labels(const Field* field, const Chosen* own, double* chances) noexcept nogil:
@@ -220,7 +220,7 @@ cdef double update_sites(
 
 
 cdef inline void add_site_statistics(
-    Py_ssize_t k, Py_ssize_t vectors, const vec* votes, const vec* prior, const vec* posterior,
+    Py_ssize_t k, Py_ssize_t vectors, const vec* neighbour_field, const vec* prior, const vec* posterior,
     vec* sums,
 ) noexcept nogil:
     """The prior is a multinomial logit in the log weights and the coupling. These are the gradient
@@ -231,10 +231,10 @@ cdef inline void add_site_statistics(
     for v in range(vectors):
         mean = splat(0)
         for c in range(k):
-            mean = mean + prior[c * RUN_VECTORS + v] * votes[c * RUN_VECTORS + v]
+            mean = mean + prior[c * RUN_VECTORS + v] * neighbour_field[c * RUN_VECTORS + v]
         for c in range(k):
             at = c * RUN_VECTORS + v
-            away, gap = votes[at] - mean, posterior[at] - prior[at]
+            away, gap = neighbour_field[at] - mean, posterior[at] - prior[at]
             sums[c], sums[k] = sums[c] + gap, sums[k] + gap * away
             for other in range(c):
                 information[c * (k + 1) + other] = (
@@ -245,11 +245,11 @@ cdef inline void add_site_statistics(
 
 
 cdef inline void weigh_run(
-    const Field* field, const SiteRun* run, Py_ssize_t k, bint is_grid, vec* votes, vec* sums
+    const Field* field, const SiteRun* run, Py_ssize_t k, bint is_grid, vec* neighbour_field, vec* sums
 ) noexcept nogil:
     cdef Neighbours sites = sites_of(field, is_grid)
     cdef Chosen own = chosen_of(field, run, 0, 1)
-    cdef vec* prior = votes + k * RUN_VECTORS
+    cdef vec* prior = neighbour_field + k * RUN_VECTORS
     cdef vec* posterior = prior + k * RUN_VECTORS
     cdef vec* tops = posterior + k * RUN_VECTORS
     cdef vec* totals = tops + 2 * RUN_VECTORS
@@ -257,10 +257,10 @@ cdef inline void weigh_run(
     cdef double* target
     cdef Py_ssize_t best, c, i, v
     own.sites = &sites
-    count_votes(field, &own, 1, k, votes, prior)
+    count_votes(field, &own, 1, k, neighbour_field, prior)
     for c in range(k):
         for v in range(c * RUN_VECTORS, c * RUN_VECTORS + own.vectors):
-            prior[v] = posterior[v] = field.log_weights[c] + field.coupling * votes[v]
+            prior[v] = posterior[v] = field.log_weights[c] + field.coupling * neighbour_field[v]
         add_densities(field, &own, 1, c, by_site + c * RUN)
     softmax(k, own.vectors, prior, tops, totals)
     softmax(k, own.vectors, posterior, tops + RUN_VECTORS, totals + RUN_VECTORS)
@@ -277,7 +277,7 @@ cdef inline void weigh_run(
         target = field.joint + c * field.stride
         for i in range(own.count):
             target[row_of(&own, 1, i)] = by_site[c * RUN + i]
-    add_site_statistics(k, own.vectors, votes, prior, posterior, sums + 1)
+    add_site_statistics(k, own.vectors, neighbour_field, prior, posterior, sums + 1)
     for i in range(0 if field.log_density == NULL else own.count):
         field.log_density[row_of(&own, 1, i)] = (<double*>tops)[i]
     for i in range(0 if field.label == NULL else own.count):

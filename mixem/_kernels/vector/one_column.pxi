@@ -11,7 +11,7 @@ cdef inline bint is_one_column(const Plan* plan, const Rows* rows) noexcept nogi
     return (
         plan.d == 1 and 2 <= plan.k <= 4 and plan.density in (FULL, DIAGONAL)
         and plan.moments in (SQUARES, PRODUCTS) and plan.power == 1
-        and not (plan.gaps or plan.hard or plan.draws or rows.label != NULL)
+        and not (plan.has_missing or plan.hard or plan.draws or rows.label != NULL)
     )
 
 

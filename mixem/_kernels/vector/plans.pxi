@@ -2,7 +2,7 @@
 from mixem._kernels.support.arrays cimport require
 from mixem._kernels.vector.structs cimport (
     BITS, COUNTS, DIAGONAL, FULL, GATE, GIVEN, LINEAR, NOISY, POINTWISE, PRODUCTS, REGRESSION,
-    SQUARES, STUDENT, SUMS, TERMS, cells_of,
+    SQUARES, STUDENT, SUMS, TERMS, univariate_columns,
 )
 
 # The other kernels are reached through a family's table.
@@ -22,7 +22,7 @@ cdef double row_work(const Plan* plan) noexcept nogil:
     if plan.density == BITS:
         d /= 16
     if plan.density == POINTWISE:
-        d = 40 * cells_of(plan)
+        d = 40 * univariate_columns(plan)
     if plan.density >= REGRESSION:
         d = plan.variables
         triangles = plan.k / 2.0 if plan.density == GATE else 4 + d if plan.density == NOISY else 1

@@ -7,8 +7,8 @@ from libc.math cimport INFINITY
 
 from mixem._kernels.vector.simd cimport any_greater, if_greater, splat, vec, vmax
 from mixem._kernels.vector.structs cimport (
-    CELL_PARAMETERS, EXPONENTIAL_INTERVAL, GAMMA_INTERVAL, NEGATIVE_BINOMIAL, NORMAL_INTERVAL,
-    POLYA, WEIBULL, WEIBULL_INTERVAL, Components, Formula, Plan, cells_of, extra_size, terms_of,
+    UNIVARIATE_PARAMETERS, EXPONENTIAL_INTERVAL, GAMMA_INTERVAL, NEGATIVE_BINOMIAL, NORMAL_INTERVAL,
+    POLYA, WEIBULL, WEIBULL_INTERVAL, Components, Formula, Plan, univariate_columns, extra_size, terms_of,
 )
 
 
@@ -86,7 +86,7 @@ cdef void pointwise_densities(
     const Plan* plan, const Components* model, Tile* tile, vec* latent
 ) noexcept nogil:
     """Leaves the terms in `latent`: (k, terms, cells, STRIDE)."""
-    cdef Py_ssize_t cells = cells_of(plan)
+    cdef Py_ssize_t cells = univariate_columns(plan)
     cdef Py_ssize_t step = cells * STRIDE
     cdef const Standard* own
     cdef const vec* x
@@ -98,7 +98,7 @@ cdef void pointwise_densities(
         for v in range(tile.vectors):
             joint[v] = splat(model.offset[c])
         for j in range(cells):
-            own = <const Standard*>(model.factor + (c * cells + j) * CELL_PARAMETERS)
+            own = <const Standard*>(model.factor + (c * cells + j) * UNIVARIATE_PARAMETERS)
             x, terms = tile.x + j * STRIDE, latent + c * terms_of(plan.formula) * step + j * STRIDE
             if plan.formula == NEGATIVE_BINOMIAL:
                 negative_binomial_cell(tile, <const double*>own, x, x + step, joint, terms, step)
@@ -120,7 +120,7 @@ cdef void add_pointwise_moments(
     const Plan* plan, Tile* tile, const vec* latent, vec* totals, vec* extras
 ) noexcept nogil:
     """Where a posterior is zero, a term may be anything."""
-    cdef Py_ssize_t cells = cells_of(plan), terms = terms_of(plan.formula)
+    cdef Py_ssize_t cells = univariate_columns(plan), terms = terms_of(plan.formula)
     cdef vec* share = tile.scratch
     cdef const vec* values
     cdef vec total

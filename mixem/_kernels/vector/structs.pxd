@@ -10,7 +10,7 @@ cdef enum:
     BITS_PER_BYTE = 6  # that are used; measured
     # Of a row of known densities, an entry below 10 to this power of the largest is zero.
     NEGLIGIBLE_POWER = -130
-    CELL_PARAMETERS = 6  # in the `factor` of POINTWISE, for each component and cell
+    UNIVARIATE_PARAMETERS = 6  # in the `factor` of POINTWISE, for each component and cell
     LINE = 8  # doubles in a cache line; every piece of a workspace starts on one
 
 # How a row's log-density under a component follows from offset, location and factor.
@@ -78,7 +78,7 @@ cdef struct Plan:
     double power  # on the joint densities: 1 for EM, less to anneal
     Py_ssize_t draws  # if positive, posteriors give way to the shares of so many draws per row
     uint64_t seed  # of the draws
-    bint gaps  # NaN is a missing cell: see gaps.pxi
+    bint has_missing  # NaN is a missing cell: see missing.pxi
     Py_ssize_t rank  # of FACTORS
     bint single  # arithmetic on floats: see single.pxi
     Formula formula  # of POINTWISE and REGRESSION
@@ -165,7 +165,7 @@ cdef struct Field:
     Py_ssize_t stride
     const double* log_weights
     double coupling
-    double echo  # the coupling with which a site has sounded in its neighbours
+    double reaction  # the coupling with which a site has sounded in its neighbours
     bint draws
     uint64_t seed
     double* log_density  # out, or NULL
@@ -302,7 +302,7 @@ cdef inline Py_ssize_t statistic_size(MomentKind moments, Py_ssize_t d) noexcept
     return 1 + d + (d if moments == SQUARES else d * d)
 
 
-cdef inline Py_ssize_t cells_of(const Plan* plan) noexcept nogil:
+cdef inline Py_ssize_t univariate_columns(const Plan* plan) noexcept nogil:
     return plan.d // 2 if plan.formula <= WEIBULL else plan.d if plan.formula == POLYA else 1
 
 
@@ -329,7 +329,7 @@ cdef inline Py_ssize_t extra_size(const Plan* plan) noexcept nogil:
     if plan.density == STUDENT:
         return plan.d + 2
     if plan.density == POINTWISE:
-        return (terms_of(plan.formula) + 1) * cells_of(plan)
+        return (terms_of(plan.formula) + 1) * univariate_columns(plan)
     return (1 + plan.d + plan.rank) * plan.rank
 
 
@@ -337,7 +337,7 @@ cdef inline Py_ssize_t factor_size(const Plan* plan) noexcept nogil:
     if plan.density == GIVEN:
         return 0
     if plan.density == POINTWISE:
-        return CELL_PARAMETERS * cells_of(plan)
+        return UNIVARIATE_PARAMETERS * univariate_columns(plan)
     if plan.density == REGRESSION or plan.density == GATE:
         return plan.variables + 1 + (plan.density == REGRESSION)
     if plan.density >= NOISY:

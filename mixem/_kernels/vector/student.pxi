@@ -11,7 +11,7 @@ from mixem._kernels.vector.structs cimport Components, Plan
 
 
 cdef void weigh_tails(
-    const Plan* plan, const Components* model, Py_ssize_t c, Tile* tile, const Gaps* gaps,
+    const Plan* plan, const Components* model, Py_ssize_t c, Tile* tile, const Missing* missing,
     vec* latent,
 ) noexcept nogil:
     """tile.joint comes as -q / 2. Leaves E u and the score's term in `latent`: (2, STRIDE)."""
@@ -21,8 +21,8 @@ cdef void weigh_tails(
     cdef vec distance, ratio, rounded, shrink, logarithm
     cdef Py_ssize_t v
     for v in range(tile.vectors):
-        if plan.gaps:
-            observed = splat(plan.d) - gaps.missing[v]
+        if plan.has_missing:
+            observed = splat(plan.d) - missing.missing[v]
         distance = -2.0 * tile.joint[v]
         ratio = distance * per_df
         rounded = 1.0 + ratio
@@ -34,21 +34,21 @@ cdef void weigh_tails(
 
 
 cdef void add_tail_moments(
-    const Plan* plan, Tile* tile, const Gaps* gaps, const vec* latent, vec* extras
+    const Plan* plan, Tile* tile, const Missing* missing, const vec* latent, vec* extras
 ) noexcept nogil:
     """Adds the extra statistics, and multiplies the posteriors in tile.joint by E u."""
     cdef vec* counts = extras + 1
     cdef const Run* run
     cdef vec complete
     cdef Py_ssize_t r, v
-    for r in range(gaps.count if plan.gaps else 0):
-        run = gaps.runs + r
-        counts[run.missing] = counts[run.missing] + run_total(gaps, run, tile.joint)
+    for r in range(missing.count if plan.has_missing else 0):
+        run = missing.runs + r
+        counts[run.missing] = counts[run.missing] + run_total(missing, run, tile.joint)
     add_inner_product(tile, tile.joint, latent + STRIDE, extras)
     complete = counts[0]
     for v in range(tile.vectors):
-        if plan.gaps:
-            complete = complete + if_greater(gaps.missing[v], splat(0), splat(0), tile.joint[v])
+        if plan.has_missing:
+            complete = complete + if_greater(missing.missing[v], splat(0), splat(0), tile.joint[v])
         else:
             complete = complete + tile.joint[v]
         tile.joint[v] = tile.joint[v] * latent[v]

@@ -39,7 +39,7 @@ cdef inline double most_row_work(const Plan* plan) noexcept nogil:
     Under full covariances, a row with a new pattern of missing values inverts a matrix for each
     component, at a fraction of the speed of the other arithmetic.
     """
-    cdef bint inverts = plan.gaps and (plan.density == FULL or plan.density == STUDENT)
+    cdef bint inverts = plan.has_missing and (plan.density == FULL or plan.density == STUDENT)
     return row_work(plan) + inverts * 0.5 * plan.k * plan.d * plan.d * plan.d
 
 

@@ -27,7 +27,7 @@ from mixem.data.convert.tables import ColumnFilter, table_columns
 from mixem.data.fields import FIELDS
 from mixem.data.sample import Sample, as_sample, joined, kind_of
 
-_CELLS_AT_ONCE = 1 << 20
+_ENTRIES_AT_ONCE = 1 << 20
 _LARGE_MAP = 1 << 28  # bytes
 _FIRST_ROWS = 1000
 Name = str | int
@@ -152,7 +152,7 @@ def _called(function: Callable[[], Any]) -> Iterable[Any]:
 
 
 def _slices(array: Any) -> Iterator[Any]:
-    step = max(1, _CELLS_AT_ONCE * len(array) // max(array.size, 1))
+    step = max(1, _ENTRIES_AT_ONCE * len(array) // max(array.size, 1))
     return (array[first : first + step] for first in range(0, len(array), step))
 
 

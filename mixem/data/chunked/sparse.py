@@ -12,7 +12,7 @@ from mixem.data.batch import Batch
 from mixem.data.chunked.sources import Function, Source, Stream
 from mixem.data.sample import Sample
 
-_CELLS_AT_ONCE = 1 << 20
+_ENTRIES_AT_ONCE = 1 << 20
 # Starts are searched on dense rows. With its working copies, this many take about 100 MB.
 _CELLS_FOR_STARTS = 1 << 21
 
@@ -71,7 +71,7 @@ def _applied(function: Function, chunk: Callable[[], Any]) -> Any:
 
 def _dense_slices(matrix: Any) -> Iterator[Any]:
     n, d = matrix.shape
-    step = max(1, _CELLS_AT_ONCE // max(d, 1))
+    step = max(1, _ENTRIES_AT_ONCE // max(d, 1))
     return (matrix[first : first + step].toarray() for first in range(0, n, step))
 
 

@@ -108,7 +108,7 @@ class TableFile(ABC):
     missing: Sequence[str] = ()
     ending: Sequence[Mark] = ()  # set before the last chunk, which then has just those rows
     stored_as_numbers: Sequence[int] = ()  # the columns that the file itself gives a numeric type
-    keeps_blank_rows = False  # as rows of missing cells
+    keeps_all_missing = False  # as rows of missing cells
 
     @abstractmethod
     def chunks(self, wants: list[Want]) -> Iterator[list[Column]]:
@@ -150,7 +150,7 @@ class TableFile(ABC):
         if message not in self.notes:
             self.notes.append(message)
 
-    def bad_cell(self, where: str, column: int, cell: object, hint: str = "") -> ValueError:
+    def bad_entry(self, where: str, column: int, cell: object, hint: str = "") -> ValueError:
         """None is a missing cell."""
         fault = "the cell is missing" if cell is None else f"{cell!r:.40} is no finite number"
         return ValueError(f"{self.name}, {where}, column {self.names[column]!r}: {fault}{hint}")

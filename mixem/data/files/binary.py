@@ -19,7 +19,7 @@ from mixem.data.files.base import (
 )
 from mixem.data.files.streams import Source
 
-_CELLS_AT_ONCE = 1 << 20
+_ENTRIES_AT_ONCE = 1 << 20
 
 
 def seekable(source: Source) -> str | io.BytesIO:
@@ -39,12 +39,12 @@ class TypedFile(TableFile):
                     f"{self.name} has no numbers in column {self.names[want.column]!r}"
                 )
         first = 0
-        for columns in self._chunks(wants, max(_CELLS_AT_ONCE // len(wants), 1)):
+        for columns in self._chunks(wants, max(_ENTRIES_AT_ONCE // len(wants), 1)):
             for want, values in zip(wants, map(values_of, columns), strict=True):
                 if (refused := want.refused(values)).any():
                     row = int(refused.argmax())
                     cell = None if np.isnan(values[row]) else float(values[row])
-                    raise self.bad_cell(f"row {first + row}", want.column, cell)
+                    raise self.bad_entry(f"row {first + row}", want.column, cell)
             first += len(values)
             yield columns
 

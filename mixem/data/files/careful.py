@@ -29,10 +29,10 @@ class CarefulParser:
 
     def __init__(self, table: TableFile, layout: Layout, wants: list[Want]) -> None:
         self.table, self.layout, self.wants, self.width = table, layout, wants, len(layout.names)
-        self.keeps_blank_rows = table.keeps_blank_rows and not any(w.complete for w in wants)
+        self.keeps_all_missing = table.keeps_all_missing and not any(w.complete for w in wants)
         # In one column an empty line is an empty cell, unless every row has one below it.
         lines = layout.body[-1].line - layout.body[0].line if layout.body else 0
-        self.keeps_empty_lines = self.keeps_blank_rows and self.width == 1
+        self.keeps_empty_lines = self.keeps_all_missing and self.width == 1
         self.keeps_empty_lines &= lines < 1.5 * len(layout.body)
         self.counts = Counter[str]()
 
@@ -66,7 +66,7 @@ class CarefulParser:
     def is_data(self, row: Row) -> bool:
         """In a file of one column, a blank in quotes is a missing cell."""
         if row.is_blank and self.width > 1:
-            is_kept = self.keeps_blank_rows and len(row.cells) == self.width
+            is_kept = self.keeps_all_missing and len(row.cells) == self.width
             self.counts["kept" if is_kept else "blank"] += len(row.cells) > 1
             return is_kept
         if row.cells[0].startswith("#"):
@@ -162,4 +162,4 @@ class CarefulParser:
             hint = f": if this line has the names, give --header {row.line}"
         elif cells.is_text(cell):
             hint = " (see --missing)"
-        return self.table.bad_cell(f"line {row.line}", want.column, cell, hint)
+        return self.table.bad_entry(f"line {row.line}", want.column, cell, hint)

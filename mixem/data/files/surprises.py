@@ -44,7 +44,7 @@ def _without_missing(table: TableFile, want: Want, column: Column) -> Column:
             is_missing = np.isin(column, np.r_[values, np.float32(np.array(values))])
         result = np.where(is_missing, np.nan, values_of(column))
     if want.complete and is_missing.any():
-        raise table.bad_cell("under --missing", want.column, None)
+        raise table.bad_entry("under --missing", want.column, None)
     return result
 
 

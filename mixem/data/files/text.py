@@ -76,7 +76,7 @@ class TextFile(TableFile):
         """The last lines of each block wait for the next, since the table may end among them."""
         parser, rows, spare = CarefulParser(self, self.layout, wants), 0, 0
         mark = self.layout.delimiter.encode()
-        padding = b" \t\r\n".replace(mark, b"") + mark * (not parser.keeps_blank_rows)
+        padding = b" \t\r\n".replace(mark, b"") + mark * (not parser.keeps_all_missing)
         last, first_line, self.ending = b"", self.layout.skipped, ()
         for block, before, after in self._blocks():
             filled = _length_without(block, padding)
@@ -161,7 +161,7 @@ class TextFile(TableFile):
             with suppress(ValueError):
                 columns = parser(block, wants)
                 # Stray quotation marks can join rows, and an empty line can be a missing cell.
-                counts_lines = has_quotes or (self.keeps_blank_rows and len(self.names) == 1)
+                counts_lines = has_quotes or (self.keeps_all_missing and len(self.names) == 1)
                 if counts_lines and length(columns) < _count_lines(block):
                     return None
                 return columns if self._are_sound(block, wants, columns) else None

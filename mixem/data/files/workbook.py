@@ -35,8 +35,10 @@ def _rows(source: Source, sheet: str | None) -> list[list[Any]]:
         names = _likely_sheets(found) if sheet is None else [sheet] * (sheet in found)
         if len(names) == 1:
             rows = [list(row) for row in found[names[0]].values]
-            has_gaps = any(None in row for row in rows)
-            gap = has_gaps and _uncomputed(found[names[0]], sheets(data_only=False)[names[0]])
+            has_missing_values = any(None in row for row in rows)
+            gap = has_missing_values and _uncomputed(
+                found[names[0]], sheets(data_only=False)[names[0]]
+            )
     if len(names) != 1:
         known = listing("sheet", [repr(name) for name in names or found], 12)
         raise ValueError(f"{source.name} has {known}: name one with --sheet")

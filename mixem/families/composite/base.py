@@ -268,7 +268,7 @@ def in_parts(
     return make_density(layout, parts, densities, sample)
 
 
-def has_labelled_gaps(family: Family, sample: Sample, gaps: bool | None = None) -> bool:
+def has_labelled_missing(family: Family, sample: Sample, gaps: bool | None = None) -> bool:
     """Whether some rows may have only a label, for a family that takes no missing values. They tell
     of the weights, so they cannot be dropped. `gaps` is whether x has any, if that is known."""
     if sample.label is None or "missing" in family._takes:
@@ -279,7 +279,7 @@ def has_labelled_gaps(family: Family, sample: Sample, gaps: bool | None = None) 
 def density_for(family: Family, layout: Layout, sample: Sample) -> Density:
     """For independent rows of this kind."""
     is_noisy = sample.error_variance is not None
-    if sample._is_cut or (is_noisy and family._members) or has_labelled_gaps(family, sample):
+    if sample._is_cut or (is_noisy and family._members) or has_labelled_missing(family, sample):
         return in_parts(family, layout, sample)
     density = family._density(layout, sample.x.shape[1])
     return density.on_noisy_rows() if is_noisy else density

@@ -42,7 +42,7 @@ class CompositeDensity(Density):
 
     tail = 0  # the number of a latent structure's statistics, which end the results
     summaries: Floats | None = None  # by data set: what that structure must know of the whole set
-    counts_blank_rows = True
+    counts_all_missing = True
 
     def __init__(
         self, layout: Layout, parts: Sequence[Part], densities: Sequence[Density], sample: Sample
@@ -50,7 +50,7 @@ class CompositeDensity(Density):
         """Of the sample, only the kind matters."""
         super().__init__(layout, sample.x.shape[1])
         self.parts, self.slots = parts, [Slot(part, layout) for part in parts]
-        window = None if sample._has_own_windows else sample.window
+        window = None if sample._has_row_windows else sample.window
         self.cut = [CutDensity(density, window) for density in densities if sample._is_cut]
         # One part with all the components can keep its fused sweep.
         self.is_fused = len(self.cut) == 1 and self.cut[0].intervals.is_compiled
@@ -63,7 +63,7 @@ class CompositeDensity(Density):
         self.lengths: list[int] = []  # of the parts' models
         # A row without any value keeps its place and its posterior. The parts see a neighbour's
         # values there, and get no posterior for them.
-        self.skips_blank_rows = any("missing" not in part.family._takes for part in parts)
+        self.skips_all_missing = any("missing" not in part.family._takes for part in parts)
 
     def encode(self, batch: Batch) -> Batch:
         return self._encode_parts(batch, batch)
@@ -72,8 +72,8 @@ class CompositeDensity(Density):
         """A part that takes whole groups gets the rows `as_given`."""
         extras = {}
         if (
-            self.skips_blank_rows
-            and batch.gaps
+            self.skips_all_missing
+            and batch.has_missing
             and (blank := every(np.isnan(batch.sample.x))).any()
         ):
             batch, extras["blank"] = batch.holding(_filled(batch, blank)), blank
@@ -194,7 +194,7 @@ class CompositeDensity(Density):
             posterior[:, blank] = 0
             results = finish(posterior)
             results[rows.reduced(blank, np.logical_and)] = 0
-            results[:, 1 : 1 + self.k] += counts * self.counts_blank_rows
+            results[:, 1 : 1 + self.k] += counts * self.counts_all_missing
             return results
 
         def finish(posterior: Floats) -> Floats:

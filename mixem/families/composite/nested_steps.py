@@ -34,7 +34,7 @@ class NestedDensity(CompositeDensity):
         self, layout: Layout, parts: Sequence[Part], densities: Sequence[Density], sample: Sample
     ) -> None:
         super().__init__(layout, parts, densities, sample)
-        self.skips_blank_rows = False  # that is the concern of its part, or of a larger model
+        self.skips_all_missing = False  # that is the concern of its part, or of a larger model
 
     @quietly
     def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
@@ -96,13 +96,13 @@ class NestedSteps(CompositeSteps):
     def on_boundary(self, sets: Indices, at: State) -> Mask:
         found = super().on_boundary(sets, at)
         found = np.zeros(at.theta.shape, bool) if found is None else found
-        rows = self._inner_counts(at.cache).sum(axis=2) / self.survey.row_weight[sets, None]
+        rows = self._inner_counts(at.cache).sum(axis=2) / self.data_summary.row_weight[sets, None]
         weights = self.layout.view(at.theta, INNER_WEIGHTS)
         self.layout.view(found, INNER_WEIGHTS)[...] = shares_on_boundary(weights, rows[..., None])
         return found
 
     def _are_empty(self, sets: Indices, cache: Floats) -> Mask:
-        least = FEWEST_EVENTS * self.survey.row_weight[sets, None, None]
+        least = FEWEST_EVENTS * self.data_summary.row_weight[sets, None, None]
         empty: Mask = (self._inner_counts(cache) < least) & self.has_parameters
         return empty
 

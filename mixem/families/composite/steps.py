@@ -11,7 +11,7 @@ from mixem._kernels.engine.stopping import flat
 from mixem._kernels.families.composite import CompositeFamily
 from mixem._support.conditions import UNDETERMINED, Finding
 from mixem._support.types import Array, Floats, Indices, Mask, Params
-from mixem.data.chunked.survey import surveyed
+from mixem.data.chunked.data_summary import summarize_data
 from mixem.data.convert.arrays import column_name
 from mixem.data.noise import with_noise_shrunk
 from mixem.data.windows import UNSEEN_CAUSE, are_unseen
@@ -29,17 +29,17 @@ class _PartState(NamedTuple):
 
 
 def _bound(part: Part, binding: Binding) -> Steps:
-    batch, family = binding.survey.batch, part.family
+    batch, family = binding.data_summary.batch, part.family
     exact = batch.mapped(
         lambda rows: rows.holding(part.sample(rows.sample)._as_exact(family._lowest))
     )
     prior = binding.prior if family.parameters else None
-    survey = with_noise_shrunk(surveyed(exact, 1, family._locate))
+    data_summary = with_noise_shrunk(summarize_data(exact, 1, family._locate))
     floor = None if binding.floor is None else binding.floor[part.places(batch.d)]
     layout, fixed = part.layout(batch.d), part.fixed(binding.fixed)
     steps = family._bind(
         Binding(
-            survey,
+            data_summary,
             layout,
             fixed,
             prior,
@@ -68,7 +68,7 @@ class CompositeSteps(Steps):
         self, parts: Sequence[Part], binding: Binding, make_density: DensityMaker = CompositeDensity
     ) -> None:
         self.parts, self.members = parts, [_bound(part, binding) for part in parts]
-        sample, members, layout = binding.survey.batch.sample, self.members, binding.layout
+        sample, members, layout = binding.data_summary.batch.sample, self.members, binding.layout
         if sample.window is not None and "weights" in binding.fixed:
             raise ValueError("weights cannot be fixed under a window")
         densities, d = [steps.density for steps in members], sample.x.shape[1]
@@ -85,7 +85,7 @@ class CompositeSteps(Steps):
             for table, part, slot in zip(tables, parts, density.slots, strict=True)
         ]
         kernel = self.kernel_type(
-            pieces, layout.k, d, layout.size, density.tail, density.counts_blank_rows
+            pieces, layout.k, d, layout.size, density.tail, density.counts_all_missing
         )
         super().__init__(binding, density, kernel)
         self.cache_bounds = [*accumulate((t.k + t.cache_size for t in tables), initial=0)]

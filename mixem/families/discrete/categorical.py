@@ -82,7 +82,7 @@ class Categorical(Encoded):
     parameters = _probabilities = ("p",)
     _takes = frozenset({"missing", "prior"})
     discrete = True
-    _own_traits = frozenset({"adds", "extremes", "levels"})
+    _declared_traits = frozenset({"adds", "extremes", "levels"})
     _used: Mask  # (d, levels)
     levels: int | Names | None = None
 
@@ -245,7 +245,7 @@ class Multinomial(RowsOfCounts):
     __module__ = "mixem"
     parameters = _probabilities = ("p",)
     _takes = frozenset({"prior", "totals"})
-    _own_traits = BuiltIn._own_traits | {"sparse"}
+    _declared_traits = BuiltIn._declared_traits | {"sparse"}
 
     def _checked(self, k: int, params: Params, columns: ColumnNames) -> tuple[Self, int, Params]:
         p = by_column("p", params["p"], k)
@@ -270,7 +270,7 @@ class Multinomial(RowsOfCounts):
         return SimplexFamily(k, d, np.array([d], np.intp), d, False)
 
     def _bind(self, binding: Binding) -> Steps:
-        return SimplexSteps(self, binding, np.ones((1, binding.survey.batch.d), bool))
+        return SimplexSteps(self, binding, np.ones((1, binding.data_summary.batch.d), bool))
 
     def _chances(self, params: Params, labels: Indices, rng: Random) -> Floats:
         return params["p"][labels]

@@ -54,7 +54,7 @@ class Polya(Encoded):
             raise ValueError(f"in a component of {self!r}, a and b can only be fixed together")
         if len(self.parameters) == 1:  # its columns are categories, and some may never occur
             n_free = binding.free(self.parameters[0]).sum()
-            steps.n_unidentified += (binding.survey.mean == 0).sum(axis=1) * n_free
+            steps.n_unidentified += (binding.data_summary.mean == 0).sum(axis=1) * n_free
         return steps
 
 

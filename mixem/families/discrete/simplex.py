@@ -37,7 +37,7 @@ class SimplexSteps(EncodedSteps):
     def on_boundary(self, sets: Indices, at: State) -> Mask:
         p, found = self.grouped(at.theta), np.zeros(at.theta.shape, bool)
         totals = at.cache.reshape(p.shape).sum(axis=-1, keepdims=True)
-        trials = totals / self.survey.row_weight[sets, None, None, None]
+        trials = totals / self.data_summary.row_weight[sets, None, None, None]
         is_seen = self.spread(self.average[sets, None]) > 0
         self.grouped(found)[:] = shares_on_boundary(p, trials, is_seen)
         return found

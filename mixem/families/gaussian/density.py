@@ -58,7 +58,7 @@ class NormalDensity(CenteredDensity):
     def run(
         self, rows: Batch, sets: Indices, model: Model, statistics: bool, options: dict[str, Any]
     ) -> Floats:
-        if rows.gaps and statistics and self.rng is not None:
+        if rows.has_missing and statistics and self.rng is not None:
             seeds = self.rng.bit_generator.random_raw(len(sets))
             options = {"seeds": seeds, "imputes": True} | options
         return super().run(rows, sets, model, statistics, options)

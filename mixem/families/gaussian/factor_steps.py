@@ -47,7 +47,7 @@ class FactorDensity(TableDensity):
         super().__init__(layout, d, FactorFamily(*layout.shapes["loadings"]))
 
     def encode(self, batch: Batch) -> Batch:
-        if batch.gaps and self.d > MOST_COLUMNS_IN_MATRIX:
+        if batch.has_missing and self.d > MOST_COLUMNS_IN_MATRIX:
             raise ValueError(
                 f"with missing cells a factor analyser needs a matrix over the {self.d:,} columns, "
                 f"and the limit is {MOST_COLUMNS_IN_MATRIX:,}"
@@ -60,7 +60,7 @@ class FactorSteps(Steps):
     flatness = flat  # EM crawls towards zero noise
 
     def __init__(self, binding: Binding, algorithm: str) -> None:
-        survey, (_, d, q) = binding.survey, binding.layout.shapes["loadings"]
+        data_summary, (_, d, q) = binding.data_summary, binding.layout.shapes["loadings"]
         if algorithm == "ecme" and d > MOST_COLUMNS_IN_MATRIX:
             raise ValueError(
                 f'algorithm="ecme" needs a matrix over the {d:,} columns, and the limit is '
@@ -69,10 +69,12 @@ class FactorSteps(Steps):
         density = FactorDensity(binding.layout, d)
         super().__init__(binding, density, density.kernel)
         is_free = np.array([binding.free(name) for name in ("mean", "loadings", "noise")])
-        limits = STRUCTURES["diag"].kernel(1, d).limits(survey.mean, survey.variance)[:, 0]
-        summary = np.concatenate([survey.mean, survey.variance, limits], axis=1)
+        limits = (
+            STRUCTURES["diag"].kernel(1, d).limits(data_summary.mean, data_summary.variance)[:, 0]
+        )
+        summary = np.concatenate([data_summary.mean, data_summary.variance, limits], axis=1)
         density.kernel.bind(summary, is_free, _directions(d, q))
-        self.forced_columns, self.floored[:] = survey.scale == 0, is_free[2, :, None]
+        self.forced_columns, self.floored[:] = data_summary.scale == 0, is_free[2, :, None]
         self.forced_collapse = self.forced_columns.sum(axis=1)
         self.is_ecme = algorithm == "ecme" and bool(is_free[2].any())
 
@@ -117,5 +119,5 @@ class FactorSteps(Steps):
         points.passes = 1
 
     def collapse_causes(self, index: int) -> list[str]:
-        causes = constant_columns(self.survey, index)
+        causes = constant_columns(self.data_summary, index)
         return causes or ["its factors explain a column wholly (a Heywood case): use fewer factors"]

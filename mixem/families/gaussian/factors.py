@@ -37,7 +37,7 @@ class FactorAnalyzer(BuiltIn):
         In each component. Fewer than the columns.
     algorithm
         The EM step. "aecm" updates the loadings and the noise with the factors as missing data.
-        "ecme" then maximises the likelihood itself over the noise, which takes fewer iterations but
+        "ecme" then maximises the likelihood itself over the noise, which can save iterations but takes
         more passes over the data in each. Both have the same optima, so the choice is not part of
         the model, and is neither compared nor saved.
 
@@ -58,7 +58,7 @@ class FactorAnalyzer(BuiltIn):
     """
 
     __module__ = "mixem"
-    _own_traits = BuiltIn._own_traits | {"floor"}
+    _declared_traits = BuiltIn._declared_traits | {"floor"}
     parameters = ("mean", "loadings", "noise")
     _takes = frozenset({"missing"})
     n_factors: int

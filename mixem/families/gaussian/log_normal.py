@@ -36,7 +36,7 @@ class LogNormal(Univariate):
     """
 
     __module__ = "mixem"
-    _own_traits = Univariate._own_traits | {"floor"}
+    _declared_traits = Univariate._declared_traits | {"floor"}
     parameters = ("mu", "sigma")
     _ranges = (ANY, POSITIVE)
     _takes = frozenset({"missing", "upper", "window", "prior"})
@@ -60,7 +60,7 @@ class LogNormal(Univariate):
         return _OnLogs(layout.k, d, STRUCTURES["diag"])
 
     def _bind(self, binding: Binding) -> Steps:
-        k, batch = binding.layout.k, binding.survey.batch
+        k, batch = binding.layout.k, binding.data_summary.batch
         fixed = {_NAMES[name]: mask for name, mask in binding.fixed.items()}
         density = _OnLogs(k, batch.d, STRUCTURES["diag"], batch.threads)
         steps = NormalSteps(binding._replace(fixed=fixed), density)

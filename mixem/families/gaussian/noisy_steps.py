@@ -37,7 +37,7 @@ class NoisySteps(NormalSteps):
             covariances = at.theta[:, self.means.stop :]
             root = at.cache[:, -covariances.shape[1] :]
             whitened = sandwich(root.reshape(shape), covariances.reshape(shape))
-            scale = np.sqrt(self.survey.row_weight[sets, None, None])
+            scale = np.sqrt(self.data_summary.row_weight[sets, None, None])
             is_zero = np.linalg.eigvalsh(np.nan_to_num(whitened))[..., 0] < _ZERO * scale
         found: Mask = is_zero & self.floored[: is_zero.shape[1], :1]
         return found

@@ -64,7 +64,7 @@ class Normal(BuiltIn):
     """
 
     __module__ = "mixem"
-    _own_traits = BuiltIn._own_traits | {"floor", "moments", "single"}
+    _declared_traits = BuiltIn._declared_traits | {"floor", "moments", "single"}
     parameters = ("mean", "covariance")
     _takes = frozenset({"missing", "upper", "window", "prior", "error_variance"})
     covariance: str
@@ -86,7 +86,7 @@ class Normal(BuiltIn):
     def _traits(self) -> frozenset[str]:
         shape, orientation = self._structure.code[1], self._structure.code[2]
         has_units = shape == "I" or (orientation != "I" and orientation != shape)
-        return self._own_traits | {"units"} if has_units else self._own_traits
+        return self._declared_traits | {"units"} if has_units else self._declared_traits
 
     def _settings(self) -> dict[str, Any]:
         bound = {} if self.max_ratio is None else {"max_ratio": self.max_ratio}
@@ -135,7 +135,7 @@ class Normal(BuiltIn):
         return NormalDensity(layout.k, d, self._structure)
 
     def _bind(self, binding: Binding) -> Steps:
-        batch = binding.survey.batch
+        batch = binding.data_summary.batch
         arguments = binding.layout.k, batch.d, self._structure, batch.threads
         if batch.sample.error_variance is not None:
             return NoisySteps(binding, NoisyDensity(*arguments), self.max_ratio)

@@ -5,7 +5,7 @@ import numpy as np
 from mixem._kernels.families.gaussian import add_prior
 from mixem._support import checks
 from mixem._support.types import Floats, Params
-from mixem.data.survey import Survey
+from mixem.data.data_summary import DataSummary
 from mixem.families.gaussian.covariance import STRUCTURES, Structure
 
 _SETTINGS = ("mean", "shrinkage", "df", "scale")
@@ -19,10 +19,12 @@ class NormalPrior:
     many columns outweighs the data, so the default has the divisor of one column whatever d is.
     """
 
-    def __init__(self, settings: Params, survey: Survey, k: int, structure: Structure) -> None:
+    def __init__(
+        self, settings: Params, data_summary: DataSummary, k: int, structure: Structure
+    ) -> None:
         for name in settings:
             checks.one_of("a setting of a normal prior", name, _SETTINGS)
-        sets, d = survey.mean.shape
+        sets, d = data_summary.mean.shape
         self.d, self.structure, self.covariances = d, structure, structure.kernel(k, d)
         shrinkage = settings.get("shrinkage", np.array(SHRINKAGE))[()]
         is_wishart = "df" in settings or ("scale" in settings and not structure.aligned)
@@ -31,7 +33,7 @@ class NormalPrior:
         self.shrinkage = checks.number("the prior's shrinkage", shrinkage, 0)
         self.divisor = checks.number("the prior's df", df, order - 1, strict=True) + order + 2
 
-        mean = settings.get("mean", survey.mean)
+        mean = settings.get("mean", data_summary.mean)
         if "mean" in settings and mean.shape not in ((), (d,)):
             raise ValueError(f"the prior's mean must have shape () or ({d},), not {mean.shape}")
         self.mean = np.broadcast_to(mean, (sets, d))
@@ -41,7 +43,7 @@ class NormalPrior:
             scale = self._checked_scale(settings["scale"])
             self.scale = np.broadcast_to(scale, (sets, *scale.shape))
         else:
-            self.scale = survey.variance / self.variance_divisor
+            self.scale = data_summary.variance / self.variance_divisor
             if structure.matrices:
                 self.scale = np.where(np.eye(d, dtype=bool), self.scale[:, None], 0)
 

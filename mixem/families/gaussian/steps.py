@@ -23,7 +23,7 @@ class NormalSteps(Steps):
         self, binding: Binding, density: NormalDensity, max_ratio: float | None = None
     ) -> None:
         super().__init__(binding._replace(layout=density.layout), density, density.kernel)
-        survey, structure = self.survey, density.structure
+        data_summary, structure = self.data_summary, density.structure
         self.structure, self.means = structure, density.means
         self.fixed_mean = binding.fixed.get("mean")
         self.fixed_covariance = binding.fixed.get("covariance")
@@ -36,7 +36,9 @@ class NormalSteps(Steps):
         self.exact_score = self.exact_em = not self.imposes and self.max_ratio is None
         self.prior = prior = None
         if binding.prior is not None:
-            self.prior = prior = NormalPrior(binding.prior._settings, survey, density.k, structure)
+            self.prior = prior = NormalPrior(
+                binding.prior._settings, data_summary, density.k, structure
+            )
             density.kernel.set_prior(
                 prior.shrinkage, prior.divisor, prior.mean, prior.scale, prior.has_mean_of_data,
                 prior.variance_divisor,
@@ -44,19 +46,19 @@ class NormalSteps(Steps):
 
         products = None
         if not structure.aligned and density.d > 1 and prior is None and max_ratio is None:
-            products = self.points.moments("products", survey.mean)
-        self.floors = density.covariances.limits(survey.mean, survey.variance, products)
+            products = self.points.moments("products", data_summary.mean)
+        self.floors = density.covariances.limits(data_summary.mean, data_summary.variance, products)
         if max_ratio is not None:  # unequal floors could break the bound
             self.floors[:] = self.floors.min(axis=(1, 2), keepdims=True)
         if structure.code[1] != "I":
             dependent = self.floors[:, 1] > self.floors[:, 0]
-            self.forced_columns = dependent | (survey.scale == 0)
+            self.forced_columns = dependent | (data_summary.scale == 0)
             self.forced_collapse = self.forced_columns.sum(axis=1)
         self.floored[:] = binding.free("covariance")[:, None]
         if binding.floor is not None and np.ptp(binding.floor):
             self._check_uneven(binding.floor)
         density.kernel.bind(
-            survey, self.floors, self.fixed_mean, self.fixed_covariance, self.max_ratio or 0,
+            data_summary, self.floors, self.fixed_mean, self.fixed_covariance, self.max_ratio or 0,
             finds_dependence=products is not None, has_equal_limits=max_ratio is not None,
         )  # fmt: skip
         if binding.is_tied:
@@ -105,15 +107,15 @@ class NormalSteps(Steps):
         about = theta if center is None else center
         results = rows.total(sweep, sets, model, center=about, **options)
         step, points = self._maximize(sets, theta, results, flag=flag, vector=about)
-        if center is None and len(drifted := points.flag.nonzero()[0]):
-            options = {n: v[drifted] if n == "seeds" else v for n, v in options.items()}
-            model = [array[drifted] for array in model]
+        if center is None and len(moved_far := points.flag.nonzero()[0]):
+            options = {n: v[moved_far] if n == "seeds" else v for n, v in options.items()}
+            model = [array[moved_far] for array in model]
             again = self._step(
-                rows, sweep, sets[drifted], theta[drifted], model, options, flag,
-                step.update[drifted],
+                rows, sweep, sets[moved_far], theta[moved_far], model, options, flag,
+                step.update[moved_far],
             )  # fmt: skip
             for whole, part in zip(step, again, strict=True):
-                whole[drifted] = part
+                whole[moved_far] = part
         return step
 
     def component_scores(self, theta: Floats, x: Floats, posterior: Floats) -> Params | None:
@@ -132,9 +134,9 @@ class NormalSteps(Steps):
         return {"mean": posterior[..., None] * gradient, "covariance": self.structure.fold(second)}
 
     def collapse_causes(self, index: int) -> list[str]:
-        causes = constant_columns(self.survey, index)
+        causes = constant_columns(self.data_summary, index)
         lowest, fill = self.floors[index]
-        rows, d = self.survey.live[index], self.batch.d
+        rows, d = self.data_summary.live[index], self.batch.d
         if (fill > lowest).any() and rows <= d:
             causes.append(
                 f"{rows} rows are too few for a covariance matrix of {d} columns: use fewer "
@@ -142,7 +144,9 @@ class NormalSteps(Steps):
             )
         elif (fill > lowest).any():
             causes.append(
-                columns_to_drop(self.survey, fill > lowest, "linearly dependent on earlier columns")
+                columns_to_drop(
+                    self.data_summary, fill > lowest, "linearly dependent on earlier columns"
+                )
             )
         return causes
 

@@ -51,7 +51,7 @@ class StudentT(BuiltIn):
     """
 
     __module__ = "mixem"
-    _own_traits = BuiltIn._own_traits | {"floor", "robust"}
+    _declared_traits = BuiltIn._declared_traits | {"floor", "robust"}
     parameters = ("mean", "scale", "df")
     _takes = frozenset({"missing"})
     df: float | None
@@ -109,7 +109,7 @@ class StudentT(BuiltIn):
         return StudentDensity(layout, d, self.df)
 
     def _bind(self, binding: Binding) -> Steps:
-        batch = binding.survey.batch
+        batch = binding.data_summary.batch
         density = StudentDensity(binding.layout, batch.d, self.df, batch.threads)
         return StudentSteps(binding, density, self.algorithm)
 

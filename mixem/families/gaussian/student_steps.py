@@ -91,7 +91,7 @@ class StudentSteps(NormalSteps):
         """The degrees of freedom of a component that is as good as normal."""
         tail, found = at.theta[:, self.tails], np.zeros(at.theta.shape, bool)
         events = at.cache[:, self.layout.size :][:, : self.layout.k] * tail * tail
-        is_normal = events < FEWEST_EVENTS * self.survey.row_weight[sets, None]
+        is_normal = events < FEWEST_EVENTS * self.data_summary.row_weight[sets, None]
         found[:, self.tails] = (is_normal | (tail >= largest_tail)) & self.free_tail
         return found
 

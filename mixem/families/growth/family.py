@@ -64,7 +64,7 @@ class MixedRegression(BuiltIn):
     """
 
     __module__ = "mixem"
-    _own_traits = frozenset({"averages", "floor", "groups"})
+    _declared_traits = frozenset({"averages", "floor", "groups"})
     parameters = ("coef", "covariance", "variance")
     _takes = frozenset({"covariates", "missing"})
     slopes: tuple[int | str, ...]

@@ -85,7 +85,7 @@ class GrowthSteps(Steps):
         """A variance of zero with its covariances, or the one that makes a matrix singular."""
         roots = np.tril(self.layout.view(at.theta, "covariance"))
         information = gram.diagonals(self._cached(at)[1])
-        least = FEWEST_EVENTS * self.survey.row_weight[sets, None, None]
+        least = FEWEST_EVENTS * self.data_summary.row_weight[sets, None, None]
         is_zero, is_singular = (
             (variances * information < least) & (information > 0)
             for variances in ((roots * roots).sum(axis=-1), gram.diagonals(roots) ** 2)

@@ -66,7 +66,7 @@ class Regression(BuiltIn):
     """
 
     __module__ = "mixem"
-    _own_traits = BuiltIn._own_traits | {"floor"}
+    _declared_traits = BuiltIn._declared_traits | {"floor"}
     parameters: tuple[str, ...] = ("coef", "variance")
     _takes = frozenset({"covariates", "upper", "window"})
     intercept: bool
@@ -97,7 +97,7 @@ class Regression(BuiltIn):
                 _takes=frozenset({"covariates"})
                 | response._takes & ({"trials", "exposure"} | self._link.cuts),
                 _lowest=response._lowest,
-                _own_traits=BuiltIn._own_traits | response._traits & {"levels"},
+                _declared_traits=BuiltIn._declared_traits | response._traits & {"levels"},
             )
 
     def __setstate__(self, state: dict[str, Any]) -> None:

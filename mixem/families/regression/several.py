@@ -56,9 +56,12 @@ class _Steps(Steps):
     def __init__(self, binding: Binding, density: _Density, labels: list[str]) -> None:
         super().__init__(binding, density, density.kernel)
         d, self.free, self.labels = density.d, binding.free("coef"), labels
-        mean, variance = self.survey.mean[:, -d:].copy(), self.survey.variance[:, -d:].copy()
+        mean, variance = (
+            self.data_summary.mean[:, -d:].copy(),
+            self.data_summary.variance[:, -d:].copy(),
+        )
         limits = STRUCTURES["diag"].kernel(1, d).limits(mean, variance)[:, 0]
-        self.centers = self.survey.mean[:, :-d] * density.intercept
+        self.centers = self.data_summary.mean[:, :-d] * density.intercept
         self.floored[:] = binding.free("covariance")[:, None]
         density.kernel.bind(
             self.centers, np.hstack([mean, variance, limits]), self.free, binding.free("covariance")
@@ -94,7 +97,7 @@ class _Steps(Steps):
             return gram.depend_on_ridge(variances) & self.free[:, None]
 
         dependent = lacking(np.tile(products, (k, 1, 1)))
-        own = self._of_terms(results[0, 1:].reshape(k, -1)) / self.survey.row_weight[index]
+        own = self._of_terms(results[0, 1:].reshape(k, -1)) / self.data_summary.row_weight[index]
         findings = []
         for terms, text in [
             (dependent, DEPENDENT.format("{}", "covariates")),

@@ -28,7 +28,11 @@ class RegressionSteps(Steps):
 
     def __init__(self, binding: Binding, density: RegressionDensity, labels: list[str]) -> None:
         super().__init__(binding, density, density.kernel)
-        survey, free, is_shared = self.survey, binding.free("coef"), density.is_shared.any()
+        data_summary, free, is_shared = (
+            self.data_summary,
+            binding.free("coef"),
+            density.is_shared.any(),
+        )
         if is_shared and free.any() != free.all():
             raise ValueError(
                 "with shared covariates, coef cannot be fixed for only some components"
@@ -40,12 +44,12 @@ class RegressionSteps(Steps):
         free_parameter = binding.free(("coef", *density.link.parameters)[-1])
         self.floored[:, 0] = free_parameter & ("variance" in density.link.parameters)
 
-        center = survey.mean.copy()
+        center = data_summary.mean.copy()
         center[:, :-1] *= density.intercept
         self.labels, self.centers = labels, center[:, :-1]
-        mean, variance = survey.mean[:, -1:].copy(), survey.variance[:, -1:].copy()
+        mean, variance = data_summary.mean[:, -1:].copy(), data_summary.variance[:, -1:].copy()
         limit = STRUCTURES["diag"].kernel(1, 1).limits(mean, variance)[:, 0]
-        summary = np.concatenate([mean, variance, limit, survey.row_weight[:, None]], axis=1)
+        summary = np.concatenate([mean, variance, limit, data_summary.row_weight[:, None]], axis=1)
         self.products, self.n_unidentified = density.guarded(density.kernel.bind)(
             self.centers, self.points.moments("products", center), summary, free, free_parameter,
             binding.ridge,
@@ -60,7 +64,7 @@ class RegressionSteps(Steps):
             return None
         information = at.cache[:, self.layout.size :][:, : self.layout.k]
         events = information * self.layout.view(at.theta, "size") ** 2
-        fewest = FEWEST_EVENTS * self.survey.row_weight[sets, None]
+        fewest = FEWEST_EVENTS * self.data_summary.row_weight[sets, None]
         found = np.zeros(at.theta.shape, bool)
         self.layout.view(found, "size")[:] = (events < fewest) & (information > 0)
         return found
@@ -91,7 +95,7 @@ class RegressionSteps(Steps):
 
         information = kernel.information(theta.ravel(), np.ascontiguousarray(results))
         dependent = lacking(np.tile(products, (layout.k, 1, 1)))
-        others = lacking(information / self.survey.row_weight[index]) & ~dependent
+        others = lacking(information / self.data_summary.row_weight[index]) & ~dependent
         cause = SEPARATION.format("covariates", "responses")
         if "upper" in self.density.link.cuts:
             cause = NO_VARIATION if self.is_normal else _ALL_CENSORED

@@ -22,7 +22,7 @@ class Beta(CompiledExponential):
     __module__ = "mixem"
     parameters = ("a", "b")
     _formulas = "beta"
-    _own_traits = frozenset({"adds", "averages", "floor"})
+    _declared_traits = frozenset({"adds", "averages", "floor"})
     _highest_floor = 0.24  # no variance reaches 1/4
     _support = "values strictly between 0 and 1"
 

@@ -121,7 +121,7 @@ class Bernoulli(CompiledExponential):
     _formulas = "bernoulli"
     _support = "values of 0 or 1"
     _values_are_points, _points_show_faults = True, False
-    _own_traits = BuiltIn._own_traits | {"levels", "sparse"}
+    _declared_traits = BuiltIn._declared_traits | {"levels", "sparse"}
 
     def distribution(self, p: Floats) -> Any:
         return stats.bernoulli(p)

@@ -136,7 +136,7 @@ class UnivariateSteps(EncodedSteps):
         self.parameters = family.parameters
         if self.kernel.has("variances"):
             self.floored[:] = family._with_floor(binding.fixed, self.layout.k, binding.floor)
-            is_constant = self.survey.scale == 0
+            is_constant = self.data_summary.scale == 0
             self.forced_collapse = is_constant.sum(axis=1)
             # With one parameter only a column of zeros collapses, and an angle is two points.
             if len(family.parameters) > 1 and self.points.d == self.batch.d:
@@ -145,7 +145,7 @@ class UnivariateSteps(EncodedSteps):
     def collapse_causes(self, index: int) -> list[str]:
         if self.points.d != self.batch.d:
             return ["a column is constant: drop it"] if self.forced_collapse[index] else []
-        return constant_columns(self.survey, index) if self.forced_collapse[index] else []
+        return constant_columns(self.data_summary, index) if self.forced_collapse[index] else []
 
     def collapsed_entries(self, theta: Floats, columns: Mask) -> Mask:
         params = dict.fromkeys(self.parameters, columns.astype(float))

@@ -28,7 +28,7 @@ class Exponential(CompiledExponential):
     parameters = ("scale",)
     _formulas = "exponential"
     _takes = frozenset({"missing", "prior", "upper", "window"})
-    _own_traits = frozenset({"adds", "averages", "floor"})
+    _declared_traits = frozenset({"adds", "averages", "floor"})
     _support, _lowest = "values from 0", 0.0
     _has_intervals_of_logs = False
 

@@ -23,7 +23,7 @@ class Gamma(CompiledExponential):
     parameters = ("shape", "scale")
     _formulas = "gamma"
     _takes = frozenset({"missing", "prior", "upper", "window"})
-    _own_traits = frozenset({"adds", "averages", "floor"})
+    _declared_traits = frozenset({"adds", "averages", "floor"})
     _support, _lowest = "positive values", 0.0
 
     def distribution(self, shape: Floats, scale: Floats) -> Any:

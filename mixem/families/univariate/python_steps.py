@@ -84,7 +84,7 @@ class PythonSteps(UserSteps):
     exact_em = True
 
     def __init__(self, family: UserFamily, binding: Binding) -> None:
-        density = PythonDensity(family, binding.layout, binding.survey.batch.d)
+        density = PythonDensity(family, binding.layout, binding.data_summary.batch.d)
         super().__init__(binding, density, density.width - 1 - density.k)
         self.family, self.shrinkage = family, prior_rows(family, binding.prior)
         self.average = average_row(density.kernel.resized(1), self.rows)

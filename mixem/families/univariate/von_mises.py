@@ -28,7 +28,7 @@ class VonMises(CompiledExponential):
     __module__ = "mixem"
     parameters = ("mean", "kappa")
     _formulas = "von-mises"
-    _own_traits = frozenset({"adds", "floor"})
+    _declared_traits = frozenset({"adds", "floor"})
 
     def distribution(self, mean: Floats, kappa: Floats) -> Any:
         return stats.vonmises(np.maximum(kappa, 1e-300), loc=mean)

@@ -23,7 +23,7 @@ class Weibull(CompiledUnivariate):
     parameters = ("shape", "scale")
     _formulas, _is_sufficient = "weibull", False
     _takes = frozenset({"missing", "upper", "window"})
-    _own_traits = frozenset({"adds", "averages", "floor"})
+    _declared_traits = frozenset({"adds", "averages", "floor"})
     _support, _lowest = "positive values", 0.0
 
     def distribution(self, shape: Floats, scale: Floats) -> Any:

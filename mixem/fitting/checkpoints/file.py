@@ -20,7 +20,7 @@ from mixem.models.mixture import Mixture
 _FORMAT = "mixem-checkpoint-1"
 _SECONDS = 1.0  # between writes, at least
 _SHARE = 0.05  # of the time that writing may take
-_CELLS_AT_ONCE = 1 << 18
+_ENTRIES_AT_ONCE = 1 << 18
 
 State = dict[str, Array]
 
@@ -42,7 +42,7 @@ def _fingerprint(batch: Batch, latent: Latent) -> Floats:
         place = np.empty(len(sample))
         place[order] = units_of(rows).places()
         fields.append(place)
-    step = max(1, _CELLS_AT_ONCE // batch.d)
+    step = max(1, _ENTRIES_AT_ONCE // batch.d)
     for first in range(0, len(batch.sample), step):
         cells = np.column_stack([values[first : first + step] for values in fields]).astype(float)
         bits = np.where(np.isnan(cells), np.nan, cells + 0.0).view(np.uint64)

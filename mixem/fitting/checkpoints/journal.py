@@ -12,7 +12,7 @@ from mixem.families.steps import Steps
 from mixem.fitting.checkpoints.file import Checkpoint, State
 from mixem.fitting.results.report import account_of
 from mixem.models.em_map import EMMap
-from mixem.search.race import Race
+from mixem.search.multistart import Multistart
 from mixem.search.starts import Starts
 from mixem.solvers.iterate import CONVERGED, MAX_ITER, Progress
 
@@ -62,13 +62,13 @@ class Journal:
         if self.is_first_race:
             self.checkpoint.save(state, now=now)
 
-    def end_race(self, race: Race, moves: int) -> None:
+    def end_multistart(self, multistart: Multistart, moves: int) -> None:
         self.moves = moves
-        if np.isfinite(race.winners.objective).all():
-            ids = race.winners.ids
-            if is_open := (race.status == MAX_ITER).any():
-                ids = np.flatnonzero(np.isin(race.progress.status, (CONVERGED, MAX_ITER)))
-            state = self._state(race.problem, race.progress, ids)
+        if np.isfinite(multistart.winners.objective).all():
+            ids = multistart.winners.ids
+            if is_open := (multistart.status == MAX_ITER).any():
+                ids = np.flatnonzero(np.isin(multistart.progress.status, (CONVERGED, MAX_ITER)))
+            state = self._state(multistart.problem, multistart.progress, ids)
             self.checkpoint.save(lambda: state, now=True)
             self.decided = None if is_open else state
         self.is_first_race = False

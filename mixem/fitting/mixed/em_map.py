@@ -135,7 +135,7 @@ class MixedMap(CompiledProblem):
         """Raise a ValueError if some data set cannot be fitted."""
 
     def start(self, widens: bool) -> Point:
-        point = self.blank_point(self.sets, np.empty((self.count, self.size)))
+        point = self.empty_point(self.sets, np.empty((self.count, self.size)))
         return point._replace(objective=self.apply("start", point, flag=widens).objective)
 
     def notes(self, point: Point) -> Floats:
@@ -175,7 +175,7 @@ class MixedMap(CompiledProblem):
             self.expectation.draws = draws
 
     def replicated(self, theta: Floats, draws: int = 0) -> Replicated:
-        point = self.blank_point(FIRST, theta[None].copy())
+        point = self.empty_point(FIRST, theta[None].copy())
         self.draw_anew(draws)
         found = Replicated(point, *self.compiled.replicates(point))
         self.draw_anew(0)
@@ -191,7 +191,7 @@ class MixedMap(CompiledProblem):
             except np.linalg.LinAlgError:
                 return None
         else:
-            point = self.blank_point(FIRST, theta[None].copy())
+            point = self.empty_point(FIRST, theta[None].copy())
             moments = [(np.empty((count, q)), np.empty((count, q, q)))]
             self.compiled.replicates(point, *moments[0])
             if not np.isfinite(point.objective[0]):

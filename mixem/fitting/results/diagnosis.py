@@ -46,7 +46,7 @@ def diagnose(sample: Sample, options: Options, outcome: Outcome, index: int) -> 
         findings.append(_boundary(layout, outcome.boundary[index]))
     if outcome.approximate[index] and np.isfinite(outcome.log_likelihood[index]):
         why = f"method {options.solver._name!r} fits a summary of the rows"
-        if options.specification.latent.drifts:
+        if options.specification.latent.has_memory:
             why = "the log-likelihood is of each row given its neighbours"
         findings.append(f"approximate, as {why}")
     return "; ".join(filter(None, findings))
@@ -89,7 +89,7 @@ class _Irregular:
         self.condition: Array = outcome.condition[index]
         self.model = model_of(self.specification, prepared.batch.d, self.theta.copy(), self.sample)
         self.problem, self.point = problem_at(self.specification, self.steps, self.theta)
-        self.rows = self.point.counts[0] / prepared.survey.row_weight[0]
+        self.rows = self.point.counts[0] / prepared.data_summary.row_weight[0]
         self.names_rows = not outcome.approximate[index]
 
     def _in(self, *wanted: int) -> list[int]:
@@ -200,7 +200,7 @@ def _bad_start(options: Options, prepared: Preparation) -> str:
         if np.isnan(options.start_thetas[0, 0]):
             return NO_START
         init = init._with(_theta=options.start_thetas[0])
-    constant = ", and a column is constant" * bool((prepared.survey.scale == 0).any())
+    constant = ", and a column is constant" * bool((prepared.data_summary.scale == 0).any())
     found = prepared.batch.finding(0, partial(_impossible_row, init, family))
     return found or f"the objective is not finite at the start{constant}"
 
@@ -219,6 +219,6 @@ def mislabelled_row(family: Family, sample: Sample) -> str | None:
     for part in parts_of(family, 1) if sample.label is not None and family._members else ():
         for fault in faults_of(part.family, part.sample(sample)):
             for c in part.components:
-                if cell := sample._first_cell(fault.cells & (sample.label == c)[:, None]):
+                if cell := sample._first_entry(fault.cells & (sample.label == c)[:, None]):
                     return f"{fault.demand}, but {cell} and has the label {c}"
     return None

@@ -31,7 +31,7 @@ _ROW_BY_ROW = dict.fromkeys(["weight", *fields_where(cut="key")])
 
 def _doubtful_cell(family: Family, sample: Sample) -> str | None:
     for cells, demand, _ in family._doubts(sample):
-        if cell := sample._first_cell(cells):
+        if cell := sample._first_entry(cells):
             more = int((some(cells) & (sample._weights > 0)).sum()) - 1
             return f"{demand}, but {cell}" + (f" (and so in {more:,} more)" if more else "")
     return None
@@ -88,7 +88,7 @@ def _log_densities(
     if weight is not None:
         logs[weight == 0] = np.nan
     # A row with a gap or an interval has a density in other units.
-    if batch.gaps:
+    if batch.has_missing:
         logs[some(np.isnan(sample.x))] = np.nan
     if sample.upper is not None:
         logs[sample.upper != sample.x[:, 0]] = np.nan
@@ -110,10 +110,10 @@ def warn_of_outliers(data: DataSets, specification: Specification, outcome: Outc
     if data.form == "remote" or sample._source is not None or "robust" in family._traits:
         return
     layout = family._layout(specification.k, sample.x.shape[1])
-    if layout.size < outcome.theta.shape[1] or specification.latent.drifts:
+    if layout.size < outcome.theta.shape[1] or specification.latent.has_memory:
         # The weights alone do not give a row's distribution.
         return
-    if sample._has_own_windows or sample.error_variance is not None:  # so rows do not compare
+    if sample._has_row_windows or sample.error_variance is not None:  # so rows do not compare
         return
     density, found = density_for(family, layout, sample), {}
     wanted = (outcome.status == CONVERGED) & np.isnan(outcome.floor[:, 0])

@@ -22,7 +22,7 @@ from mixem.fitting.results.outcome import Outcome, criterion
 from mixem.models.boundaries import find_boundaries
 from mixem.models.kinds import model_of
 from mixem.models.mixture import Mixture
-from mixem.models.prediction import RowError, blank_results, by_row
+from mixem.models.prediction import RowError, by_row, empty_results
 
 
 class Fits(Results[Fit]):
@@ -214,7 +214,7 @@ class Fits(Results[Fit]):
             theta = theta[data.places_among(self.keys)]
         if 0 < len(data) <= data.block_size:
             return data.as_given(self._block_by_row(data.in_memory(), theta, output))
-        values = blank_results(data.bounds[-1], self._layout.k, output)
+        values = empty_results(data.bounds[-1], self._layout.k, output)
         for first, block in data.blocks():
             stop = first + len(block)
             rows = slice(data.bounds[first], data.bounds[stop])

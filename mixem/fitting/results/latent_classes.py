@@ -14,7 +14,7 @@ from mixem.families.univariate.binomial import Bernoulli
 from mixem.fitting.results.summary import p_value_text
 from mixem.models.mixture import Mixture
 
-_MOST_CELLS = 1 << 40  # of the contingency table; beyond that nearly every row has its own
+_MOST_ENTRIES = 1 << 40  # of the contingency table; beyond that nearly every row has its own
 _MOST_VALUES = 20_000_000  # of the data, which take about a second
 _LEAST_EXPECTED = 5  # rows in an average cell, for the chi-squared approximation
 # With these fields, the rows are not independent draws from one multinomial distribution.
@@ -59,7 +59,7 @@ def goodness_of_fit(model: Mixture, sample: Sample, n_params: int) -> list[str]:
         codes = column[rows].astype(np.int64)
         # As in n_params, a level counts if it occurs, and a Bernoulli item always has two.
         is_seen = (np.bincount(codes, minlength=2) > 0) | is_binary
-        if (cells := cells * (count := int(is_seen.sum()))) > _MOST_CELLS:
+        if (cells := cells * (count := int(is_seen.sum()))) > _MOST_ENTRIES:
             return ["no G-squared or chi-squared, as the items have too many response patterns"]
         patterns = patterns * count + (is_seen.cumsum() - 1)[codes]
     _, firsts, places = np.unique(patterns, return_index=True, return_inverse=True)

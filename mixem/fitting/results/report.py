@@ -24,8 +24,8 @@ from mixem.models.compiled import may_be_empty
 from mixem.models.em_map import EMMap
 from mixem.models.mixture import Mixture
 from mixem.models.preparation import Preparation
-from mixem.search import judge
-from mixem.search.race import Race
+from mixem.search import assessment
+from mixem.search.multistart import Multistart
 from mixem.solvers.base import Point
 from mixem.solvers.iterate import CONVERGED, DEGENERATE, STOPPED, Progress
 
@@ -42,7 +42,7 @@ def _mark_irregular(
 ) -> None:
     """Add to the conditions of the runs that have converged those that the search ignores."""
     steps, sets, is_converged = problem.steps, problem.sets[point.ids], status == CONVERGED
-    unit = steps.survey.row_weight[sets]
+    unit = steps.data_summary.row_weight[sets]
 
     def mark(found: Array) -> None:
         np.copyto(condition, found, "unsafe", is_converged[:, None] & (condition == REGULAR))
@@ -89,14 +89,21 @@ class Report:
         self.n_redundant: Indices | None = None  # by set: what `prepared.n_params` leaves out
         n, n_params = prepared.n_observed, prepared.n_params.copy()
         self.outcome = Outcome.blank(n, n_params, self.layout, self.d)
-        self.outcome.approximate[:] = is_summary | options.specification.latent.drifts
+        self.outcome.approximate[:] = is_summary | options.specification.latent.has_memory
         self.spurious = prepared.n * np.nan  # by set, if a search in fewer columns has told it
 
-    def record(self, race: Race, account: Account) -> None:
-        problem, point, sets, status = race.problem, race.winners, race.sets, race.status
+    def record(self, multistart: Multistart, account: Account) -> None:
+        problem, point, sets, status = (
+            multistart.problem,
+            multistart.winners,
+            multistart.sets,
+            multistart.status,
+        )
         outcome, init, model = self.outcome, self.options.init, self.options.specification
-        thin_rows = judge.thin_rows_of(model.family, self.d)
-        _, spurious, condition, is_spurious = problem.verdicts(point, thin_rows, is_wary=True)
+        thin_rows = assessment.thin_rows_of(model.family, self.d)
+        _, spurious, condition, is_spurious = problem.assessments(
+            point, thin_rows, is_for_selection=True
+        )
         theta = problem.steps.density.public(point.theta)
         problem.latent.settle(theta, problem.statistics(point))
         _mark_irregular(problem, point, status, condition, is_spurious)
@@ -128,7 +135,7 @@ class Report:
 
         outcome.theta[sets], outcome.log_likelihood[sets] = theta, point.objective
         # What the model's own methods give, which know nothing of the run.
-        if model.prior is not None or problem.drifts:
+        if model.prior is not None or problem.has_memory:
             outcome.log_likelihood[sets] = problem.log_likelihood(point.ids, point.theta)
         elif (single := problem.hooks.in_single) is not None and (
             rounded := single[point.ids]
@@ -148,28 +155,28 @@ class Report:
             outcome.n_params[sets] += self.n_redundant[sets] * ~collapses
         outcome.n_params[sets] -= problem.latent.n_unidentified(problem.statistics(point))
         if self.options.comparison is not None:
-            spurious = spurious + judge.narrowness(problem, point, thin_rows)
+            spurious = spurious + assessment.narrowness(problem, point, thin_rows)
             outcome.spurious[sets] = np.where(
                 np.isnan(self.spurious[sets]), spurious, self.spurious[sets]
             )
         outcome.status[sets], outcome.condition[sets] = status, condition
         outcome.boundary[sets] = False if boundary is None else boundary
-        outcome.n_passes[sets], traces, lengths = account(problem, race.progress, point.ids)
+        outcome.n_passes[sets], traces, lengths = account(problem, multistart.progress, point.ids)
         outcome.set_traces(sets, traces, lengths)
         if len(invalid := sets[~np.isfinite(point.objective)]):
             for values in (outcome.theta, outcome.log_likelihood, outcome.classification):
                 values[invalid] = np.nan
 
-    def with_unfinished(self, race: Race, account: Account) -> "Report":
+    def with_unfinished(self, multistart: Multistart, account: Account) -> "Report":
         """A copy, with the leaders of a race that is still on, where they are ahead."""
         report = copy.copy(self)
         report.outcome = so_far = self.outcome.copy()
-        earlier = so_far.trace_size[race.sets] > 0
-        behind = race.winners.objective[earlier] <= so_far.objective(race.sets[earlier])
-        assert race.degeneracy is not None
-        earlier[earlier] = behind | (race.degeneracy[earlier] > 0)
+        earlier = so_far.trace_size[multistart.sets] > 0
+        behind = multistart.winners.objective[earlier] <= so_far.objective(multistart.sets[earlier])
+        assert multistart.degeneracy is not None
+        earlier[earlier] = behind | (multistart.degeneracy[earlier] > 0)
         if not earlier.all():
-            report.record(race.only(~earlier), account)
+            report.record(multistart.only(~earlier), account)
         return report
 
     def check_on_rows(self, rows: Batch, steps: Steps) -> None:
@@ -192,6 +199,6 @@ class Report:
         gain = (problem.score(point) * (point.update - theta)).sum(axis=1) / 2  # of one EM step
         # An estimate lies about half a unit for each parameter above the truth in log-likelihood,
         # so a summary that loses more has added more error than sampling has.
-        short = gain > outcome.n_params[sets] / 2 * steps.survey.row_weight[sets]
+        short = gain > outcome.n_params[sets] / 2 * steps.data_summary.row_weight[sets]
         short &= outcome.status[sets] == CONVERGED
         outcome.shortfall[sets[short]], outcome.status[sets[short]] = gain[short], STOPPED

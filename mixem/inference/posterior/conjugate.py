@@ -73,8 +73,8 @@ def rate_draws(steps: EncodedSteps, fitted: Fitted, rng: Random) -> Draw:
     events, time = steps.average.reshape(-1, steps.batch.d)[order, :]
     rates = _parameter(steps, fitted.theta)[0, fitted.sizes > 0] ** power
     # The weak prior is worth at most one event, seen or expected in any component.
-    worth = np.maximum(events, time * rates.max(axis=0, initial=0))
-    rows = fitted.prior_rows(1 / np.maximum(worth, 1 / SHRINKAGE))
+    relative_gain = np.maximum(events, time * rates.max(axis=0, initial=0))
+    rows = fitted.prior_rows(1 / np.maximum(relative_gain, 1 / SHRINKAGE))
     require_rows(rows)
 
     def draw(theta: Floats, results: Floats) -> None:

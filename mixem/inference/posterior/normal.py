@@ -26,13 +26,13 @@ class NormalDraws:
             raise ValueError(f"covariances with {what} have no conjugate prior to draw from")
         settings = fitted.settings
         if settings is None:
-            settings = self._weak_settings(fitted, steps.survey.mean[0])
+            settings = self._weak_settings(fitted, steps.data_summary.mean[0])
         if not self.is_diagonal:  # a fit's default is improper in several columns
             settings = {"df": np.array(d + 2.0)} | settings
         if "scale" not in settings and not self.are_known:
-            for cause in constant_columns(steps.survey, 0):
+            for cause in constant_columns(steps.data_summary, 0):
                 raise ValueError(f"{cause}, or give the prior a scale: Prior(scale=...)")
-        self.prior = NormalPrior(settings, steps.survey, k, steps.structure)
+        self.prior = NormalPrior(settings, steps.data_summary, k, steps.structure)
         self.is_free = np.ones(k, bool) if steps.fixed_mean is None else ~steps.fixed_mean
         if self.is_free.any():
             require_rows(self.prior.shrinkage)

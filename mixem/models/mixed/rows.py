@@ -30,10 +30,10 @@ def check_fields(sample: Sample, response: Family) -> None:
             f"a mixed model needs an x of one column, the response, not {sample.x.shape[1]}"
         )
     response._check_levels(sample)
-    if infinite := sample._infinite_cell():
+    if infinite := sample._infinite_entry():
         raise ValueError(infinite)
     for fault in response._outside(sample):
-        if found := sample._first_cell(fault.cells):
+        if found := sample._first_entry(fault.cells):
             raise ValueError(f"{fault.demand}, but {found}")
 
 

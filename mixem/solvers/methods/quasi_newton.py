@@ -1,6 +1,6 @@
 """Quasi-Newton acceleration. _kernels/engine/quasi_newton.pxi has the method."""
 
-from mixem._kernels.engine.race import Bfgs
+from mixem._kernels.engine.multistart import Bfgs
 from mixem._support.types import Floats, Indices
 from mixem.solvers.adapters import map_of, point_of
 from mixem.solvers.base import Point, Problem, Run, Solver

@@ -85,7 +85,7 @@ class _Run(Run):
             return advanced
         ids = point.ids
         sound = ~(point.collapsed > 0).any(axis=1)
-        better = (point.objective > self.best_objective[ids]) | self.problem.drifts
+        better = (point.objective > self.best_objective[ids]) | self.problem.has_memory
         better &= sound | (self.iteration == 0)
         self.best[ids[better]] = point.theta[better]
         self.best_objective[ids[better]] = point.objective[better]

@@ -95,12 +95,12 @@ cdef void prepare_polya(const Operations* table, Context* context, Point* point)
     memset(point.coefficients, 0, table.coefficient_size * sizeof(double))
     for index in range(table.k * groups):
         dispersion, shares[size] = take_shares(family, point.theta, index, shares), 1
-        numbers = coefficients_of(table, point, index // groups) + index % groups * CELL_PARAMETERS
+        numbers = coefficients_of(table, point, index // groups) + index % groups * UNIVARIATE_PARAMETERS
         for j in range(size + 1):
             is_valid &= shares[j] > 0 and dispersion > 0
             numbers[0], numbers[1] = shares[j] / dispersion, log(shares[j])
             numbers[2] = 1 if j < size else -1
-            numbers += groups * CELL_PARAMETERS
+            numbers += groups * UNIVARIATE_PARAMETERS
     write_offsets(table, point, is_valid)
 
 
@@ -301,7 +301,7 @@ cdef class PolyaFamily(EncodedFamily):
         cdef Plan plan = plain_plan(k, width, POINTWISE, TERMS, False, False)
         cdef Function* functions = family.encoded.operations.functions
         plan.formula = POLYA
-        set_up_encoded(&family.encoded, plan, d, groups * size, CELL_PARAMETERS * width, 4 * width)
+        set_up_encoded(&family.encoded, plan, d, groups * size, UNIVARIATE_PARAMETERS * width, 4 * width)
         family.n_groups, family.n_categories = groups, size
         family.group_stride = 1 if is_beta_binomial else d
         family.category_stride = k * d if is_beta_binomial else 1

@@ -279,7 +279,7 @@ cdef class SimplexFamily(EncodedFamily):
         functions[<int>contract.CONSTRAIN] = constrain_simplex
         functions[<int>contract.GUESS] = guess_simplex
         functions[<int>contract.LOG_PRIOR] = simplex_prior
-        functions[<int>contract.LIFT] = lift_simplex
+        functions[<int>contract.LEAVE_BOUNDARY] = lift_simplex
         if is_packed:
             functions[<int>contract.SORT_KEYS], self.family.encoded.n_keys = mean_codes, n_groups
         self.adopt(&self.family.encoded, sizeof(Simplex))

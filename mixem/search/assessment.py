@@ -29,7 +29,7 @@ def narrowness(problem: EMMap, point: Point, thin_rows: float) -> Floats | float
     steps, counts = problem.steps, point.counts[..., None]
     variances = np.where(steps.floored, steps.variances(point.theta), np.nan)
     average = np.nansum(counts * variances, axis=1) / (counts * steps.floored).sum(axis=1)
-    row = steps.survey.row_weight[problem.sets[point.ids], None, None]
+    row = steps.data_summary.row_weight[problem.sets[point.ids], None, None]
     fading = np.minimum((thin_rows + policy.NARROW_ROWS) * row / counts, 1)
     terms = row * fading * np.log(np.fmax(average[:, None] / variances, 1)) / 2
     total: Floats = terms.sum(axis=(1, 2))

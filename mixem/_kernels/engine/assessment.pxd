@@ -40,11 +40,11 @@ cdef struct Criteria:
     Py_ssize_t d
     Py_ssize_t dimension  # free parameters
     double thin_rows  # on so few, a component's spread may be small by chance; or 0
-    bint is_wary  # for a choice of k
+    bint is_for_selection  # for a choice of k
     bint floor_is_given
     const unsigned char* held  # (k,): the components that may be without rows, or NULL
 
-cdef struct Verdict:
+cdef struct Assessment:
     Py_ssize_t degeneracy  # zero with no more collapse than the data force on any fit
     double spurious  # how much of the objective is no evidence of groups
     double at_floor  # the share of the rows in components on the data's floor
@@ -108,7 +108,7 @@ cdef inline double rounding_gain(
     return gain
 
 
-cdef inline Verdict verdict_of(
+cdef inline Assessment assessment_of(
     const Criteria* criteria, const double* counts, const double* fewest, const int* collapsed,
     double total, double unit, Py_ssize_t forced, const double* variances, const double* resolution,
 ) noexcept nogil:
@@ -119,30 +119,30 @@ cdef inline Verdict verdict_of(
     each thin component is charged what BIC charges for it, and so is each one on the data's floor.
     """
     cdef Py_ssize_t d = criteria.d
-    cdef Verdict verdict = Verdict(0, 0, 0, unit)
+    cdef Assessment assessment = Assessment(0, 0, 0, unit)
     cdef double thin = criteria.thin_rows
     cdef double fading = min(
-        thin / 2 + FADING_ROWS, INFINITY if criteria.is_wary else MOST_FADING * thin / 4
+        thin / 2 + FADING_ROWS, INFINITY if criteria.is_for_selection else MOST_FADING * thin / 4
     )
     cdef double doubtful = 0
     cdef double rows = 0
     cdef Py_ssize_t c
     for c in range(criteria.k):
         rows += counts[c]
-        verdict.degeneracy += max(collapsed[c] - forced, 0)
-        verdict.degeneracy += condition_of(criteria, counts, collapsed, unit, c) == EMPTY
+        assessment.degeneracy += max(collapsed[c] - forced, 0)
+        assessment.degeneracy += condition_of(criteria, counts, collapsed, unit, c) == EMPTY
         if thin > 0:
             doubtful += 1 - min(max((fewest[c] / unit - thin) / fading, 0), 1)
         if collapsed[c] == AT_FLOOR and not criteria.floor_is_given and variances != NULL:
             doubtful += 1
-            verdict.at_floor += fewest[c]
-            verdict.spurious += fewest[c] * rounding_gain(d, variances + c * d, resolution)
-    verdict.at_floor /= max(rows, 1e-300)
+            assessment.at_floor += fewest[c]
+            assessment.spurious += fewest[c] * rounding_gain(d, variances + c * d, resolution)
+    assessment.at_floor /= max(rows, 1e-300)
     if doubtful > 0:
-        verdict.spurious += (
+        assessment.spurious += (
             doubtful * unit * log(total / unit) * (criteria.dimension + 1) / (2 * criteria.k)
         )
-    return verdict
+    return assessment
 
 
 # Where a run that has ended stands among others of its data set. The earlier fields count first.
@@ -164,9 +164,9 @@ cdef inline bint ranks_higher(Rank one, Rank other) noexcept nogil:
 
 
 # A run in a race. The runs of a team lie side by side, and can drop each other.
-cdef struct Standing:
+cdef struct RunState:
     double objective
-    Verdict verdict
+    Assessment assessment
     bint running
     bint dropped
     double tol
@@ -180,19 +180,19 @@ cdef struct Standing:
     double forecast  # the most that it is heading for
 
 
-cdef inline void begin_standing(
-    Standing* run, double objective, double tol, double work
+cdef inline void begin_run_state(
+    RunState* run, double objective, double tol, double work
 ) noexcept nogil:
     """Where a sweep is less work than the rest of an iteration, a slow run is given longer."""
-    run[0] = Standing(
-        objective, Verdict(0, 0, 0, 1), True, False, tol, run.known, run.best_known,
+    run[0] = RunState(
+        objective, Assessment(0, 0, 0, 1), True, False, tol, run.known, run.best_known,
         run.known_counts, -1, min(max(sqrt(1e6 / max(work, 1)), 5), 15), objective, 0, -INFINITY,
     )
 
 
-cdef inline double value_of(const Standing* run) noexcept nogil:
+cdef inline double value_of(const RunState* run) noexcept nogil:
     """The penalized objective, by which optima are ranked."""
-    return run.objective - run.verdict.spurious
+    return run.objective - run.assessment.spurious
 
 
 cdef inline bint is_check(Py_ssize_t iteration) noexcept nogil:
@@ -200,30 +200,30 @@ cdef inline bint is_check(Py_ssize_t iteration) noexcept nogil:
     return iteration % CHECK_EVERY == 0 or iteration < 4 * CHECK_EVERY
 
 
-cdef inline void keep_first_if_tied(Standing* team, Py_ssize_t size) noexcept nogil:
+cdef inline void keep_first_if_tied(RunState* team, Py_ssize_t size) noexcept nogil:
     cdef double shares = 0
     cdef Py_ssize_t i
     for i in range(size):
-        shares += team[i].verdict.at_floor
-    if min(shares / size, team[0].verdict.at_floor) > tied_share() and not team[0].dropped:
+        shares += team[i].assessment.at_floor
+    if min(shares / size, team[0].assessment.at_floor) > tied_share() and not team[0].dropped:
         for i in range(1, size):
-            if team[i].verdict.at_floor > 0:
+            if team[i].assessment.at_floor > 0:
                 team[i].dropped, team[i].running = True, False
 
 
 cdef inline void prune(
-    Standing* team, Py_ssize_t size, Py_ssize_t iteration, bint keeps_first
+    RunState* team, Py_ssize_t size, Py_ssize_t iteration, bint keeps_first
 ) noexcept nogil:
     """At a check, stop the hopeless runs and those that are heading for a finished one's optimum.
 
     With `keeps_first`, if the data turn out to be tied, the first run is the only one that may go on
     at the variance floor.
     """
-    cdef double leader = -INFINITY
+    cdef double best_fit = -INFINITY
     cdef double finished = -INFINITY
     cdef double before, value, reached
     cdef bint slows
-    cdef Standing* run
+    cdef RunState* run
     cdef Py_ssize_t i
     if keeps_first and iteration in (1, 2, CHECK_EVERY, 2 * CHECK_EVERY):
         keep_first_if_tied(team, size)
@@ -234,8 +234,8 @@ cdef inline void prune(
         if run.running:
             before, run.pace, run.checked = run.pace, run.objective - run.checked, run.objective
             slows = run.pace <= before / 2  # or else it may be collapsing, and drops no others
-        if run.verdict.degeneracy == 0 and not run.dropped and value_of(run) > -INFINITY:
-            leader = max(leader, value_of(run) if slows else -INFINITY)
+        if run.assessment.degeneracy == 0 and not run.dropped and value_of(run) > -INFINITY:
+            best_fit = max(best_fit, value_of(run) if slows else -INFINITY)
             finished = max(finished, -INFINITY if run.running else value_of(run))
     for i in range(size if iteration > CHECK_EVERY else 0):
         run, value = team + i, value_of(team + i)
@@ -243,8 +243,8 @@ cdef inline void prune(
             run.forecast = value + run.horizon * fabs(run.pace)
             reached = max(finished, run.known)
             run.dropped = (
-                run.forecast < max(leader, run.known)
-                or (run.verdict.degeneracy > 0 and max(leader, run.known) > -INFINITY)
+                run.forecast < max(best_fit, run.known)
+                or (run.assessment.degeneracy > 0 and max(best_fit, run.known) > -INFINITY)
                 or (value < reached and run.forecast < reached + SAME_OPTIMUM * run.tol)
                 or (iteration > LONG_RUN and run.forecast < run.best_known + SAME_OPTIMUM * run.tol)
             )

@@ -1,11 +1,11 @@
 # Missing cells under FULL, DIAGONAL and STUDENT densities.
 #
-# For each component in turn, the gaps of the tile are filled with their conditional means. With
+# For each component in turn, the missing of the tile are filled with their conditional means. With
 # the precision matrix P and the missing columns M, their covariance is then C = inv(P[M, M]).
 # The filled row has the squared distance of its observed part, and the determinant of that part
 # is the whole one over det(C). The products lack only C. So the usual kernels do the rest.
 #
-# That work is shared by a run of rows with the same gaps: group the rows by pattern first.
+# That work is shared by a run of rows with the same missing: group the rows by pattern first.
 # Under DIAGONAL, `precision` holds the logs of the standard deviations.
 from libc.math cimport M_PI, log, sqrt
 from libc.stdint cimport uint64_t
@@ -24,8 +24,8 @@ cdef struct Run:
     Py_ssize_t missing
     const Py_ssize_t* columns
 
-cdef struct Gaps:
-    Py_ssize_t count  # of the tile's runs that have gaps
+cdef struct Missing:
+    Py_ssize_t count  # of the tile's runs that have missing
     Run* runs
     Py_ssize_t* columns  # (TILE, d)
     vec* row_numbers  # (STRIDE,)
@@ -36,24 +36,24 @@ cdef struct Gaps:
     double* unseen  # (k, factor_size): the posterior-weighted sums of C
 
 
-cdef inline void lay_out_gaps(
-    const Plan* plan, double* base, Py_ssize_t* used, Gaps* gaps
+cdef inline void lay_out_missing(
+    const Plan* plan, double* base, Py_ssize_t* used, Missing* missing
 ) noexcept nogil:
-    gaps.runs = <Run*>carve(base, used, TILE * sizeof(Run) // sizeof(double))
-    gaps.columns = <Py_ssize_t*>carve(base, used, TILE * plan.d)
-    gaps.row_numbers = <vec*>carve(base, used, PITCH)
-    gaps.missing = <vec*>carve(base, used, PITCH)
-    gaps.correction = <vec*>carve(base, used, PITCH)
-    gaps.pull = <vec*>carve(base, used, plan.d * LANES)
-    gaps.conditional = carve(base, used, factor_size(plan))
-    gaps.unseen = carve(base, used, plan.k * factor_size(plan))
+    missing.runs = <Run*>carve(base, used, TILE * sizeof(Run) // sizeof(double))
+    missing.columns = <Py_ssize_t*>carve(base, used, TILE * plan.d)
+    missing.row_numbers = <vec*>carve(base, used, PITCH)
+    missing.missing = <vec*>carve(base, used, PITCH)
+    missing.correction = <vec*>carve(base, used, PITCH)
+    missing.pull = <vec*>carve(base, used, plan.d * LANES)
+    missing.conditional = carve(base, used, factor_size(plan))
+    missing.unseen = carve(base, used, plan.k * factor_size(plan))
 
 
-cdef inline void clear_gaps(const Plan* plan, Gaps* gaps) noexcept nogil:
+cdef inline void clear_missing(const Plan* plan, Missing* missing) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(TILE):
-        (<double*>gaps.row_numbers)[i] = i
-    memset(gaps.unseen, 0, plan.k * factor_size(plan) * sizeof(double))
+        (<double*>missing.row_numbers)[i] = i
+    memset(missing.unseen, 0, plan.k * factor_size(plan) * sizeof(double))
 
 
 cdef inline vec is_missing(vec x) noexcept nogil:
@@ -61,29 +61,29 @@ cdef inline vec is_missing(vec x) noexcept nogil:
 
 
 cdef inline vec in_run(
-    const Gaps* gaps, const Run* run, Py_ssize_t v, vec inside, vec outside
+    const Missing* missing, const Run* run, Py_ssize_t v, vec inside, vec outside
 ) noexcept nogil:
-    cdef vec row = gaps.row_numbers[v]
+    cdef vec row = missing.row_numbers[v]
     cdef vec between = (row - (run.first - 0.5)) * ((run.stop - 0.5) - row)
     return if_greater(between, splat(0), inside, outside)
 
 
-cdef inline vec run_total(const Gaps* gaps, const Run* run, const vec* values) noexcept nogil:
+cdef inline vec run_total(const Missing* missing, const Run* run, const vec* values) noexcept nogil:
     cdef vec total = splat(0)
     cdef Py_ssize_t v
     for v in range(run.first // LANES, (run.stop - 1) // LANES + 1):
-        total = total + in_run(gaps, run, v, values[v], splat(0))
+        total = total + in_run(missing, run, v, values[v], splat(0))
     return total
 
 
-cdef void find_gaps(Py_ssize_t d, const Tile* tile, Gaps* gaps) noexcept nogil:
+cdef void find_missing(Py_ssize_t d, const Tile* tile, Missing* missing) noexcept nogil:
     cdef const double* x = <const double*>tile.x
     cdef Py_ssize_t rows = tile.vectors * LANES
-    cdef vec* changes = gaps.correction  # from each row to the next
-    cdef Py_ssize_t* columns = gaps.columns
+    cdef vec* changes = missing.correction  # from each row to the next
+    cdef Py_ssize_t* columns = missing.columns
     cdef Py_ssize_t first = 0
     cdef vec here, step, count, changed
-    cdef Py_ssize_t i, j, v, missing
+    cdef Py_ssize_t i, j, v, n_missing
     for j in range(d):
         (<double*>tile.x)[j * PITCH + rows] = 0
     for v in range(tile.vectors):
@@ -92,20 +92,20 @@ cdef void find_gaps(Py_ssize_t d, const Tile* tile, Gaps* gaps) noexcept nogil:
             here = is_missing(tile.x[j * STRIDE + v])
             step = here - is_missing(load(x + j * PITCH + v * LANES + 1))
             count, changed = count + here, changed + step * step
-        gaps.missing[v], changes[v] = count, changed
-    gaps.count = 0
+        missing.missing[v], changes[v] = count, changed
+    missing.count = 0
     for i in range(rows):
         if (<double*>changes)[i] == 0:
             continue
-        missing = 0
+        n_missing = 0
         for j in range(d):
             if x[j * PITCH + i] != x[j * PITCH + i]:
-                columns[missing] = j
-                missing += 1
-        if missing:
-            gaps.runs[gaps.count] = Run(first, i + 1, missing, columns)
-            gaps.count += 1
-            columns += missing
+                columns[n_missing] = j
+                n_missing += 1
+        if n_missing:
+            missing.runs[missing.count] = Run(first, i + 1, n_missing, columns)
+            missing.count += 1
+            columns += n_missing
         first = i + 1
 
 
@@ -139,7 +139,7 @@ cdef double invert_block(
 
 cdef inline void fill_vector(
     Py_ssize_t d, const double* mean, const double* precision, const Run* run, Py_ssize_t v,
-    vec* x, Gaps* gaps,
+    vec* x, Missing* missing,
 ) noexcept nogil:
     """With a NULL precision, the columns are independent."""
     cdef Py_ssize_t m = run.missing
@@ -148,20 +148,20 @@ cdef inline void fill_vector(
     cdef Py_ssize_t i, j
     for i in range(m):
         cell = x + run.columns[i] * STRIDE + v
-        cell[0] = in_run(gaps, run, v, splat(mean[run.columns[i]]), cell[0])
+        cell[0] = in_run(missing, run, v, splat(mean[run.columns[i]]), cell[0])
     if precision == NULL:
         return
     for i in range(m):
         total = splat(0)
         for j in range(d):
             total = total + precision[run.columns[i] * d + j] * (x[j * STRIDE + v] - mean[j])
-        gaps.pull[i] = total
+        missing.pull[i] = total
     for i in range(m):
         cell = x + run.columns[i] * STRIDE + v
         total = splat(0)
         for j in range(m):
-            total = total + gaps.conditional[i * m + j] * gaps.pull[j]
-        cell[0] = in_run(gaps, run, v, cell[0] - total, cell[0])
+            total = total + missing.conditional[i * m + j] * missing.pull[j]
+        cell[0] = in_run(missing, run, v, cell[0] - total, cell[0])
 
 
 cdef void factor_block(Py_ssize_t m, double* matrix) noexcept nogil:
@@ -180,7 +180,7 @@ cdef void factor_block(Py_ssize_t m, double* matrix) noexcept nogil:
 
 
 cdef void draw_gaps(
-    const Plan* plan, const double* factor, const Run* run, uint64_t seed, Tile* tile, Gaps* gaps,
+    const Plan* plan, const double* factor, const Run* run, uint64_t seed, Tile* tile, Missing* missing,
     double* unseen,
 ) noexcept nogil:
     """Move the run's filled cells by a draw. Its posteriors are whole numbers of copies."""
@@ -188,34 +188,34 @@ cdef void draw_gaps(
     cdef Py_ssize_t m = 1 if diagonal else run.missing
     cdef Py_ssize_t i, j
     if not diagonal:
-        factor_block(m, gaps.conditional)
+        factor_block(m, missing.conditional)
     for j in range(run.missing // m):
         if diagonal:
-            gaps.conditional[0] = 1 / factor[run.columns[j]]
+            missing.conditional[0] = 1 / factor[run.columns[j]]
         for i in range(run.first, run.stop):
             if (<double*>tile.joint)[i] > 0:
                 draw_cells(
-                    m, run.columns + j, gaps.conditional, (<double*>tile.joint)[i],
+                    m, run.columns + j, missing.conditional, (<double*>tile.joint)[i],
                     substream(seed, (tile.first_row + i) * plan.d + j), <double*>tile.x + i,
-                    unseen, 0 if diagonal else plan.d, <double*>gaps.pull,
+                    unseen, 0 if diagonal else plan.d, <double*>missing.pull,
                 )
 
 
-cdef void fill_gaps(
-    const Plan* plan, const Components* model, Py_ssize_t c, Tile* tile, Gaps* gaps, bint counting
+cdef void fill_missing(
+    const Plan* plan, const Components* model, Py_ssize_t c, Tile* tile, Missing* missing, bint counting
 ) noexcept nogil:
     """For component c. When `counting`, tile.joint is its posteriors, and `unseen` grows."""
     cdef Py_ssize_t d = plan.d
     cdef Py_ssize_t block = 0 if plan.shared_factor else c * factor_size(plan)
     cdef const double* precision = model.precision + block
-    cdef double* unseen = gaps.unseen + c * factor_size(plan)
+    cdef double* unseen = missing.unseen + c * factor_size(plan)
     cdef bint diagonal = plan.density == DIAGONAL
     cdef const Run* run
     cdef double correction, count
     cdef Py_ssize_t r, i, j, v
-    memset(gaps.correction, 0, TILE * sizeof(double))
-    for r in range(gaps.count):
-        run = gaps.runs + r
+    memset(missing.correction, 0, TILE * sizeof(double))
+    for r in range(missing.count):
+        run = missing.runs + r
         correction = 0.5 * log(2 * M_PI) * run.missing
         if plan.density == STUDENT:
             correction = model.tails[c * (d + 2) + 1 + run.missing]
@@ -223,35 +223,35 @@ cdef void fill_gaps(
             for i in range(run.missing):
                 correction += precision[run.columns[i]]
         else:
-            correction += invert_block(d, precision, run, gaps.conditional)
+            correction += invert_block(d, precision, run, missing.conditional)
         for v in range(run.first // LANES, (run.stop - 1) // LANES + 1):
             fill_vector(
                 d, model.location + c * d, <const double*>NULL if diagonal else precision, run, v,
-                tile.x, gaps,
+                tile.x, missing,
             )
-            gaps.correction[v] = in_run(gaps, run, v, splat(correction), gaps.correction[v])
+            missing.correction[v] = in_run(missing, run, v, splat(correction), missing.correction[v])
         if not counting:
             continue
         if plan.imputes:
-            draw_gaps(plan, model.factor + block, run, substream(~plan.seed, c), tile, gaps, unseen)
+            draw_gaps(plan, model.factor + block, run, substream(~plan.seed, c), tile, missing, unseen)
             continue
-        count = vsum(run_total(gaps, run, tile.joint))
+        count = vsum(run_total(missing, run, tile.joint))
         for i in range(run.missing):
             if diagonal:
                 unseen[run.columns[i]] += count / model.factor[block + run.columns[i]] ** 2
             for j in range(0 if diagonal else i + 1):
                 unseen[run.columns[i] * d + run.columns[j]] += (
-                    count * gaps.conditional[i * run.missing + j]
+                    count * missing.conditional[i * run.missing + j]
                 )
 
 
-cdef void gather_gaps(const Plan* plan, const Gaps* gaps, double* statistics) noexcept nogil:
+cdef void gather_missing(const Plan* plan, const Missing* missing, double* statistics) noexcept nogil:
     cdef Py_ssize_t d = plan.d
     cdef const double* unseen
     cdef double* products
     cdef Py_ssize_t c, i, j
     for c in range(plan.k):
-        unseen = gaps.unseen + c * factor_size(plan)
+        unseen = missing.unseen + c * factor_size(plan)
         products = statistics + c * statistic_size(plan.moments, d) + 1 + d
         for i in range(d):
             if plan.density == DIAGONAL:

@@ -7,8 +7,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from mixem._kernels.engine.multistart import SolverMethod
 from mixem._kernels.engine.operations import Points
-from mixem._kernels.engine.race import SolverMethod
 from mixem._kernels.engine.search import Settings
 from mixem._kernels.engine.search import search as compiled_search
 from mixem._support.types import Array, Floats, Indices, Mask, Seeds
@@ -35,7 +35,7 @@ def bounds_of_equals(sets: Indices) -> Indices:
 
 
 @dataclass
-class Race:
+class Multistart:
     """Some runs, and for some data sets the best of them.
 
     Where it is known, each winner has a `degeneracy`, and a `value`: its penalized objective.
@@ -48,9 +48,9 @@ class Race:
     value: Floats | None = None
 
     @classmethod
-    def so_far(cls, problem: EMMap, progress: Progress) -> "Race":
+    def so_far(cls, problem: EMMap, progress: Progress) -> "Multistart":
         """Of runs that are still going on: the best of each data set, as they stand."""
-        degeneracy, spurious, *_ = problem.verdicts(progress.point, 0)
+        degeneracy, spurious, *_ = problem.assessments(progress.point, 0)
         value = progress.point.objective - spurious
         order = np.lexsort((-value, degeneracy, progress.status == FAILED, problem.sets))
         best = order[bounds_of_equals(problem.sets)[:-1]]
@@ -64,8 +64,8 @@ class Race:
     def status(self) -> Array:
         return self.progress.status[self.winners.ids]
 
-    def only(self, rows: Mask) -> "Race":
-        return Race(self.problem, self.progress, self.winners.take(rows))
+    def only(self, rows: Mask) -> "Multistart":
+        return Multistart(self.problem, self.progress, self.winners.take(rows))
 
     def as_starts(self, ids: Indices) -> Starts:
         """Where those runs ended."""
@@ -82,7 +82,7 @@ class Spectator(Protocol):
 
 # Sees the new leaders of some data sets, with the number of their round or else None. Returns
 # whether the search is to go on.
-Recorder = Callable[[Race, int | None], bool]
+Recorder = Callable[[Multistart, int | None], bool]
 
 
 @dataclass
@@ -112,7 +112,7 @@ class Search:
 
     @property
     def has_shortcuts(self) -> bool:
-        is_huge = self.steps.survey.longest * self.steps.batch.d > policy.HUGE
+        is_huge = self.steps.data_summary.longest * self.steps.batch.d > policy.HUGE
         return is_huge and not self.on_subsample
 
     @property
@@ -168,14 +168,14 @@ class Search:
         hooks = None
         if is_watched or not self.is_compiled or plan.single or self.has_shortcuts:
             hooks = _Hooks(self, record)
-        rows = steps.batch.rows if self.on_subsample else steps.survey.live
+        rows = steps.batch.rows if self.on_subsample else steps.data_summary.live
         settings = self.settings(hooks, known is None, first_max_iter, moves_done)
         compiled_search(
             model.compiled, settings, starts, bounds, known, best, progress, tol=self.tol,
             row_weight=self.row_weight, rare_count=rare_count, work=rows * plan.row_work(steps),
         )  # fmt: skip
         if hooks is None:
-            record(Race(best, progress, progress.point), None)
+            record(Multistart(best, progress, progress.point), None)
 
 
 class _Hooks:
@@ -184,12 +184,12 @@ class _Hooks:
     def __init__(self, search: Search, record: Recorder) -> None:
         self.search, self.recorder = search, record
 
-    def race(self, points: Points, seeds: Seeds, pruning: Any, max_iter: int) -> Progress:
+    def multistart(self, points: Points, seeds: Seeds, pruning: Any, max_iter: int) -> Progress:
         search, sets, is_final = self.search, points.sets, not self.search.on_subsample
         search.spectator.count_starts(len(sets))
         is_single = is_final and search.plan.single
-        if is_single or search.model.drifts:
-            in_single = suits_floats(search.steps.survey)[sets] if is_single else None
+        if is_single or search.model.has_memory:
+            in_single = suits_floats(search.steps.data_summary)[sets] if is_single else None
             problem = search.problem(sets, seeds, in_single)
         else:
             problem = search.model.with_runs(sets, seeds)
@@ -203,13 +203,13 @@ class _Hooks:
         )  # fmt: skip
         problem.hooks.memory.clear()
         store(progress.point, points)
-        points.least, self.last = problem.least, Race(problem, progress, progress.point)
+        points.least, self.last = problem.least, Multistart(problem, progress, progress.point)
         return progress
 
     def record(self, ids: Indices, value: Floats, degeneracy: Indices, number: int | None) -> bool:
         winners = self.last.progress.point.take(ids)
-        race = replace(self.last, winners=winners, value=value, degeneracy=degeneracy)
-        return self.recorder(race, number)
+        multistart = replace(self.last, winners=winners, value=value, degeneracy=degeneracy)
+        return self.recorder(multistart, number)
 
 
 def _on_large_data(search: Search) -> Callable[[Any, Solver, Floats], Run]:

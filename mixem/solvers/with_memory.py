@@ -17,7 +17,7 @@ from mixem.solvers.base import Point, Problem, Run, row_dots
 _FIRST_WAIT, _WAIT = 20, 8
 
 
-class Drifting(Run):
+class WithMemory(Run):
     monotone = False
     certifies = True
 

@@ -11,8 +11,8 @@ from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices
 from mixem.data.batch import Batch
 from mixem.data.chunked.batch import ChunkedBatch
+from mixem.data.data_summary import DataSummary, Locate, as_points
 from mixem.data.sample import Sample, joined
-from mixem.data.survey import Locate, Survey, as_points
 
 
 class _Piece(NamedTuple):
@@ -21,8 +21,8 @@ class _Piece(NamedTuple):
     rows: int
     live: int
     total: float
-    gaps: bool  # in x
-    point_gaps: bool
+    has_missing: bool  # in x
+    points_have_missing: bool
     observed: Floats  # weight
     mean: Floats
     squares: Floats  # about the mean
@@ -32,25 +32,27 @@ class _Piece(NamedTuple):
 @quietly
 def _piece(k: int, locate: Locate, batch: Batch) -> _Piece:
     points, observed = as_points(locate, None, batch), None
-    if point_gaps := points.gaps:
+    if points_have_missing := points.has_missing:
         observed = points.totals(~np.isnan(points.sample.x))[0]
         fill = np.nan_to_num(observed_means(points.table, points.threads), nan=0, posinf=np.inf)
         points = as_points(None, fill, points)
-    survey = Survey(points.unlabelled(), k)
-    total, distinct = float(survey.total[0]), None
-    if survey.distinct[0] < k:
+    data_summary = DataSummary(points.unlabelled(), k)
+    total, distinct = float(data_summary.total[0]), None
+    if data_summary.distinct[0] < k:
         distinct = np.unique(points.sample.x[points.sample._weights > 0], axis=0)
-    if not total and survey.live[0]:  # infinite cells have hidden every row
+    if not total and data_summary.live[0]:  # infinite cells have hidden every row
         total = np.nan
     observed = np.full(points.d, total) if observed is None else observed
-    mean, squares = np.where(observed == 0, 0, [survey.mean[0], survey.variance[0] * total])
+    mean, squares = np.where(
+        observed == 0, 0, [data_summary.mean[0], data_summary.variance[0] * total]
+    )
     return _Piece(
-        len(batch.sample), int(survey.live[0]), total, batch.gaps, point_gaps, observed, mean,
+        len(batch.sample), int(data_summary.live[0]), total, batch.has_missing, points_have_missing, observed, mean,
         squares, distinct,
     )  # fmt: skip
 
 
-class ChunkedSurvey(Survey):
+class ChunkedSurvey(DataSummary):
     batch: ChunkedBatch
 
     @quietly
@@ -60,7 +62,7 @@ class ChunkedSurvey(Survey):
         self.rows = np.array([sum(piece.rows for piece in pieces)])
         self.live = np.array([sum(piece.live for piece in pieces)])
         self.longest = int(self.live[0])
-        batch.gaps = any(piece.gaps for piece in pieces)
+        batch.has_missing = any(piece.has_missing for piece in pieces)
         self.totals, observed, means, squares = (
             np.array([getattr(piece, name) for piece in pieces])
             for name in ("total", "observed", "mean", "squares")
@@ -71,7 +73,7 @@ class ChunkedSurvey(Survey):
         shifts = (observed * (means - anchor)).sum(axis=0, keepdims=True)
         self.mean = anchor + shifts / observed.sum(axis=0)
         self.squares = squares + observed * (means - self.mean) ** 2
-        self.fill = self.mean.copy() if any(piece.point_gaps for piece in pieces) else None
+        self.fill = self.mean.copy() if any(piece.points_have_missing for piece in pieces) else None
         results = np.concatenate([[0], self.total, 0 * anchor, self.squares.sum(axis=0)])
         self.variance, self.scale, self.usable = summaries(results[None], self.mean)
         few = [piece.distinct for piece in pieces if piece.distinct is not None]
@@ -103,9 +105,9 @@ def _drawn(
     return batch.sample._rows(index)._with(weight=weight)
 
 
-def surveyed(batch: Batch, k: int, locate: Locate = None) -> Survey:
+def summarize_data(batch: Batch, k: int, locate: Locate = None) -> DataSummary:
     return (
         ChunkedSurvey(batch, k, locate)
         if isinstance(batch, ChunkedBatch)
-        else Survey(batch, k, locate)
+        else DataSummary(batch, k, locate)
     )

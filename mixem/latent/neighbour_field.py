@@ -21,11 +21,11 @@ _SETTLED = 1e-6  # the mean change of a site, at which the sweeps end
 MOST_SWEEPS = 200
 
 
-class Votes:
+class NeighbourField:
     """Its methods take log-densities (k, sites), the log weights and the coupling."""
 
     def __init__(self, lattice: Lattice) -> None:
-        self.lattice, self.echo = lattice, 0.0
+        self.lattice, self.reaction = lattice, 0.0
         self.states: Array | None = None
 
     def _states(self, k: int) -> Array:
@@ -39,14 +39,14 @@ class Votes:
 
     def sweep(self, joint: Floats, logs: Floats, coupling: float, threads: int) -> float:
         """Returns the mean change of a site, before any damping."""
-        states, self.echo = self._states(len(logs)), self._clipped(coupling)
+        states, self.reaction = self._states(len(logs)), self._clipped(coupling)
         before = None
-        if abs(self.echo) > 1:
+        if abs(self.reaction) > 1:
             stable = max(4 * _MOST_FEEDBACK / abs(coupling * self.lattice.degree), 1)
-            self.echo, before = min(max(self.echo, -stable), stable), states.copy()
-        change = self.lattice.kernel.update(states, joint, logs, coupling, self.echo, threads)
+            self.reaction, before = min(max(self.reaction, -stable), stable), states.copy()
+        change = self.lattice.kernel.update(states, joint, logs, coupling, self.reaction, threads)
         if before is not None:
-            states += np.float32(1 - 1 / abs(self.echo)) * (before - states)
+            states += np.float32(1 - 1 / abs(self.reaction)) * (before - states)
         return change
 
     def settle(self, joint: Floats, logs: Floats, coupling: float, threads: int) -> None:
@@ -62,6 +62,6 @@ class Votes:
         self, joint: Floats | None, logs: Floats, coupling: float, threads: int, rng: Random
     ) -> Array:
         """A sweep of the Gibbs sampler. Without log-densities it is on the prior."""
-        states, seed, self.echo = self._states(len(logs)), int(rng.integers(1 << 63)), 0
+        states, seed, self.reaction = self._states(len(logs)), int(rng.integers(1 << 63)), 0
         self.lattice.kernel.update(states, joint, logs, coupling, 0, threads, seed)
         return states

@@ -15,7 +15,7 @@ from mixem.data.sample import Sample
 Locate = Callable[[Sample, int], Array] | None  # from rows and a number of threads to points
 
 
-class Survey:
+class DataSummary:
     """Arrays with a row for each data set.
 
     It looks at the rows as points, which `locate` gives: a place for each row in a space where
@@ -45,11 +45,11 @@ class Survey:
         self.longest = int(self.live[self.live.argmax()])
         self.fill: Floats | None = None
         self._summarize()
-        if not self.usable.all() and self.points.gaps:
+        if not self.usable.all() and self.points.has_missing:
             self.fill = observed_means(self.points.table, batch.threads)
             self._summarize()
         elif self.points is batch:
-            batch.gaps = False
+            batch.has_missing = False
         self._judge()
 
     def _judge(self) -> None:
@@ -72,13 +72,13 @@ class Survey:
         points = changed.mapped(partial(as_points, self.locate, self.fill))
         return batch if points.sample is batch.sample else points
 
-    def on(self, batch: Batch) -> "Survey":
+    def on(self, batch: Batch) -> "DataSummary":
         """With the same data in other rows."""
-        survey = copied(self)
-        survey.batch, survey.points = batch, self.points_of(batch)
-        survey.live = _live(batch) if batch.is_whole else self.live
-        survey.longest = int(survey.live[survey.live.argmax()])
-        return survey
+        data_summary = copied(self)
+        data_summary.batch, data_summary.points = batch, self.points_of(batch)
+        data_summary.live = _live(batch) if batch.is_whole else self.live
+        data_summary.longest = int(data_summary.live[data_summary.live.argmax()])
+        return data_summary
 
     def fault(self, index: int) -> str:
         """Of a set without an infinite cell."""

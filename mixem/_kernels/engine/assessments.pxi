@@ -1,6 +1,6 @@
-# How a mixture's optima are ranked, and what is irregular about each component. judge.pxd has the
+# How a mixture's optima are ranked, and what is irregular about each component. assessment.pxd has the
 # rules.
-from mixem._kernels.engine.judge cimport ON_FLOOR, REGULAR, condition_of, is_too_narrow, verdict_of
+from mixem._kernels.engine.assessment cimport ON_FLOOR, REGULAR, condition_of, is_too_narrow, assessment_of
 
 
 cdef void find_variances(const Mixture* mixture, Context* context, Point* point) noexcept nogil:
@@ -28,7 +28,7 @@ cdef double* fewest_counts(const Mixture* mixture, Context* context, Point* poin
     return fewest
 
 
-cdef Verdict assess(
+cdef Assessment assess(
     const Mixture* mixture, Context* context, Point* point, const Criteria* criteria,
     double* conditions,
 ) noexcept nogil:
@@ -42,7 +42,7 @@ cdef Verdict assess(
     if is_constrained(k, point) and has_floor(mixture, point):
         copy = copies_of(mixture, context, &point, 1)
         if copy == NULL:
-            return Verdict(0, 0, 0, unit)
+            return Assessment(0, 0, 0, unit)
         if mixture.floor != NULL:
             find_variances(mixture, context, copy[0])
             variances = copy[0].variances
@@ -55,7 +55,7 @@ cdef Verdict assess(
                 for j in range(c * d, c * d + d):
                     counted[c] = AT_FLOOR if is_from_data(mixture, point, j) else counted[c]
     cdef double* fewest = fewest_counts(mixture, context, point)
-    cdef Verdict verdict = verdict_of(
+    cdef Assessment assessment = assessment_of(
         criteria, point.counts, point.counts if fewest == NULL else fewest, collapsed,
         mixture.total[index], unit, mixture.forced[index], variances,
         NULL if variances == NULL else mixture.resolution + index * d,
@@ -66,7 +66,7 @@ cdef Verdict assess(
         if conditions[c] == <int>REGULAR and point.collapsed[c] == AT_FLOOR:
             conditions[c] = <int>ON_FLOOR
     release(context, copy)
-    return verdict
+    return assessment
 
 
 cdef Py_ssize_t count_spurious(
@@ -105,23 +105,23 @@ cdef Py_ssize_t count_spurious(
     return found
 
 
-cdef Verdict final_verdict(const Mixture* mixture, Context* context, Point* point) noexcept nogil:
+cdef Assessment final_assessment(const Mixture* mixture, Context* context, Point* point) noexcept nogil:
     """Of a run that has ended. Where the search chose the starts, a spurious component counts as a
     degeneracy."""
-    cdef Verdict verdict = assess(mixture, context, point, &mixture.criteria, NULL)
+    cdef Assessment assessment = assess(mixture, context, point, &mixture.criteria, NULL)
     if mixture.criteria.thin_rows:
-        verdict.degeneracy += count_spurious(mixture, context, point, NULL)
-    return verdict
+        assessment.degeneracy += count_spurious(mixture, context, point, NULL)
+    return assessment
 
 
 cdef void diagnose(const Mixture* mixture, Context* context, Point* point) noexcept nogil:
-    """With the criteria's `thin_rows` from `value` and `is_wary` from `flag`, the statistics get
+    """With the criteria's `thin_rows` from `value` and `is_for_selection` from `flag`, the statistics get
     the three numbers of a Verdict, each component's Condition, and whether each is spurious."""
     cdef Criteria criteria = mixture.criteria
     cdef double* record = point.statistics
     cdef Py_ssize_t k = mixture.family.k
-    criteria.thin_rows, criteria.is_wary = point.value, point.flag
-    cdef Verdict verdict = assess(mixture, context, point, &criteria, record + 3)
-    record[0], record[1], record[2] = verdict.degeneracy, verdict.spurious, verdict.at_floor
+    criteria.thin_rows, criteria.is_for_selection = point.value, point.flag
+    cdef Assessment assessment = assess(mixture, context, point, &criteria, record + 3)
+    record[0], record[1], record[2] = assessment.degeneracy, assessment.spurious, assessment.at_floor
     memset(record + 3 + k, 0, k * sizeof(double))
     count_spurious(mixture, context, point, record + 3 + k)
