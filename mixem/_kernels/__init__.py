@@ -1,10 +1,10 @@
-"""The compiled kernels. They know nothing of the layers above."""
+"""The compiled (Cython) kernels. They import nothing from the Python layers above them."""
 
 from importlib.util import find_spec
 
 from mixem._kernels.support.forks import may_have_inherited_openmp
 
-# Found here, before any compiled module has loaded OpenMP itself.
+# This must be determined here, before any compiled module has loaded OpenMP itself.
 INHERITED_OPENMP = may_have_inherited_openmp()
 
 if find_spec(f"{__name__}.support.runtime") is None:

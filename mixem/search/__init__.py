@@ -1,1 +1,1 @@
-"""The search for the best optimum: starts, their race, and rounds of moves."""
+"""The search for the best local optimum: starting values, a multistart, and rounds of moves."""

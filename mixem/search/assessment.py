@@ -1,4 +1,4 @@
-"""How much of an optimum's likelihood is no evidence of groups, in a choice of k."""
+"""Penalties for small components in a choice of k, whose likelihood is no evidence of groups."""
 
 import numpy as np
 
@@ -11,7 +11,10 @@ from mixem.solvers.base import Point
 
 
 def thin_rows_of(family: Family, d: int) -> int:
-    """On so few rows, a component's spread may be small by chance."""
+    """Return the number of rows up to which a component's variance may be small by chance.
+
+    It is 2 (m - 1), where m rows determine a component in d columns, and 0 for discrete families.
+    """
     if family.discrete:  # a probability is at most 1, so a few rows cannot gain much
         return 0
     return 2 * (family._rows_needed(d) - 1)
@@ -19,10 +22,14 @@ def thin_rows_of(family: Family, d: int) -> int:
 
 @quietly
 def narrowness(problem: EMMap, point: Point, thin_rows: float) -> Floats | float:
-    """What BIC leaves out for small, narrow components, and so matters in a choice of k.
+    """Return each model's log-likelihood penalty for small, narrow components, which BIC omits.
 
-    One that is r times narrower than the average had r times as many places in which to find a few
-    close rows: its Occam factor. On many rows that is nothing beside the evidence, so it fades.
+    A component that is r times narrower than the average had r times as many places in which to
+    find a few close rows: this is its Occam factor. On many rows that is negligible beside the
+    evidence, so the penalty fades. With n_c rows in component c, its variance v_cj in column j, and
+    the count-weighted mean variance v_j, the penalty in units of one row's weight is
+
+        sum_cj min((thin_rows + NARROW_ROWS) / n_c, 1) * log(max(v_j / v_cj, 1)) / 2.
     """
     if not thin_rows:
         return 0.0

@@ -1,4 +1,4 @@
-"""Large data are searched on a subsample, whose best optima go on to all rows."""
+"""The search of large data on a subsample, whose best optima become the starts on all rows."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from mixem._support.types import Indices, Mask
 from mixem.search import policy
-from mixem.search.multistart import Multistart, Search, bounds_of_equals
+from mixem.search.multistart import Multistart, Search, bounds_of_equal_values
 from mixem.search.starts import Starts, draw_starts
 from mixem.search.subsample import subsample
 from mixem.solvers.iterate import STOPPED
@@ -15,7 +15,11 @@ from mixem.solvers.methods.quasi_newton import Auto
 
 
 def finalists(final: Search, sets: Indices, counts: Indices) -> Starts:
-    """The best few different optima of a search on a subsample, and on a larger one if slow."""
+    """Search a subsample of each data set, and return its best few distinct optima as starts.
+
+    `final` is the search on all rows, and `counts` has the number of starts for each of `sets`.
+    Where convergence was slow, the search is repeated on a larger subsample.
+    """
     size = final.plan.subsample_size(final.steps.batch.d)
     found, is_slow = _on_subsample(final, sets, counts, size, None)
     is_slow &= final.steps.data_summary.live[sets] > 8 * policy.LARGER * size
@@ -29,7 +33,11 @@ def finalists(final: Search, sets: Indices, counts: Indices) -> Starts:
 def _on_subsample(
     final: Search, sets: Indices, counts: Indices, size: int, earlier: Starts | None
 ) -> tuple[Starts, Mask]:
-    """The finalists of one subsample, and the sets whose winner was slow."""
+    """Search subsamples of about `size` rows, and return their best distinct optima as starts.
+
+    Also returns a mask of the data sets whose best start converged slowly. `earlier` has the optima
+    of a smaller subsample, if any. They join the starts, and no moves are then made.
+    """
     few = final.steps.on(subsample(final.prepared, sets, size, final.plan.seed))
     row_weight = final.steps.data_summary.total / size
     search = replace(
@@ -39,36 +47,37 @@ def _on_subsample(
     )  # fmt: skip
     starts = draw_starts(search.model, final.plan, sets, counts)
     starts = starts if earlier is None else earlier.beside(starts)
-    races: list[Multistart] = []
+    multistarts: list[Multistart] = []
 
     def record(multistart: Multistart, _: int | None) -> bool:
-        races.append(multistart)
+        multistarts.append(multistart)
         return True
 
     search.run(starts, record, np.full(few.batch.count, np.inf if earlier is None else 0.0))
 
-    # What collapsed on a subsample need not on all rows, so it goes on from where it began.
-    first, problem, point = races[0], races[0].problem, races[0].progress.point
+    # A run that collapsed on the subsample need not collapse on all rows, so it is passed on with
+    # its starting values.
+    first, problem, point = multistarts[0], multistarts[0].problem, multistarts[0].progress.point
     ends = first.as_starts(point.ids)
-    faults, spurious, *_ = problem.assessments(point, final.plan.thin_rows(few.batch.d))
-    ends.theta[faults > 0] = starts.theta[faults > 0]
-    faults[first.progress.status == STOPPED] += 1
-    fields: list[Any] = [(*ends, point.objective - spurious, faults)]
+    degeneracy, spurious, *_ = problem.assessments(point, final.plan.thin_rows(few.batch.d))
+    ends.theta[degeneracy > 0] = starts.theta[degeneracy > 0]
+    degeneracy[first.progress.status == STOPPED] += 1
+    fields: list[Any] = [(*ends, point.objective - spurious, degeneracy)]
     fields += [
         (*multistart.as_starts(multistart.winners.ids), multistart.value, multistart.degeneracy)
-        for multistart in races[1:]
+        for multistart in multistarts[1:]
     ]
-    *found, objective, faults = map(np.concatenate, zip(*fields, strict=True))
+    *found, objective, degeneracy = map(np.concatenate, zip(*fields, strict=True))
     owner = found[0]
-    order = np.lexsort((-objective, faults, owner))
-    owner, objective, faults = owner[order], objective[order], faults[order]
+    order = np.lexsort((-objective, degeneracy, owner))
+    owner, objective, degeneracy = owner[order], objective[order], degeneracy[order]
 
-    firsts = bounds_of_equals(owner)[:-1]
+    firsts = bounds_of_equal_values(owner)[:-1]
     best = firsts[owner[firsts].searchsorted(owner)]
-    with np.errstate(invalid="ignore"):  # between invalid starts
+    with np.errstate(invalid="ignore"):  # invalid starts give inf - inf
         behind = (objective[best] - objective) / row_weight[owner]
-        # The subsample's noise is about two standard deviations of a chi-squared.
-        kept = (faults == 0) & (behind < 3 + 2 * np.sqrt(problem.dimension))
+        # The sampling noise is about two standard deviations of a chi-squared variable.
+        kept = (degeneracy == 0) & (behind < 3 + 2 * np.sqrt(problem.dimension))
         kept[1:] &= np.diff(behind) > 0.01
     kept[firsts] = True
     place = kept.cumsum()

@@ -1,4 +1,7 @@
-"""Starts from a selection's earlier fits. _kernels/engine/moves.pxi has the moves."""
+"""Starts made from the earlier fits of a model selection.
+
+The moves themselves are in _kernels/engine/moves.pxi.
+"""
 
 import numpy as np
 
@@ -11,8 +14,11 @@ from mixem.search.starts import Starts
 
 
 def from_earlier(model: EMMap, plan: Plan, sets: Indices) -> Starts | None:
-    """A selection's earlier fits: as they are, without each of their components in turn, or with
-    one more split off."""
+    """Return starts made from a model selection's earlier fits, or None if there are none.
+
+    A fit with the same k is used as it is. One with a component more gives a start without each of
+    its components in turn. One with a component fewer has a new component split off by moves.
+    """
     steps, k = model.steps, plan.specification.k
     comparison, layout = plan.comparison, plan.specification.layout(steps.batch.d)
     if comparison is None or comparison.earlier is None or (other := comparison.layout) is None:
@@ -24,7 +30,7 @@ def from_earlier(model: EMMap, plan: Plan, sets: Indices) -> Starts | None:
         return Starts.fresh(steps, sets, seeds, steps.density.working(theta))
     count = other.k if other.k > k else min(max(other.k - 1, 1), policy.GROWING_MOVES)
     owners, numbers = np.divmod(np.arange(len(sets) * count), count)
-    # A growing fit has its first component twice, and the move frees the second copy.
+    # A smaller fit gets a second copy of its first component, which the move then places anew.
     kept = (np.arange(k) + (numbers[:, None] if other.k > k else 0)) % other.k
     params = {
         name: values[owners] if name in layout.shared else values[owners[:, None], kept]

@@ -1,4 +1,4 @@
-"""Python's way to the search of _kernels/engine/search.pyx, and what it finds."""
+"""The Python interface to the compiled search (_kernels/engine/search.pyx), and its results."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,15 +19,15 @@ from mixem.models.preparation import Preparation
 from mixem.search import policy
 from mixem.search.plan import Plan
 from mixem.search.shortcuts import LargeData
-from mixem.search.starts import Starts, has_unlike_components
+from mixem.search.starts import Starts, components_differ
 from mixem.solvers.adapters import store
 from mixem.solvers.base import Point, Run, Solver
 from mixem.solvers.iterate import FAILED, Monitor, Progress, Pruning, iterate
 from mixem.solvers.methods.quasi_newton import BfgsRun, QuasiNewton
 
 
-def bounds_of_equals(sets: Indices) -> Indices:
-    """Where each run of equal values begins, and where the last one ends."""
+def bounds_of_equal_values(sets: Indices) -> Indices:
+    """Return the index at which each block of equal values begins, and then the total length."""
     begins = np.empty(len(sets) + 1, bool)
     begins[0] = begins[-1] = True
     np.not_equal(sets[1:], sets[:-1], begins[1:-1])
@@ -36,9 +36,10 @@ def bounds_of_equals(sets: Indices) -> Indices:
 
 @dataclass
 class Multistart:
-    """Some runs, and for some data sets the best of them.
+    """The runs of a multistart, together with the best run (`winners`) of some data sets.
 
-    Where it is known, each winner has a `degeneracy`, and a `value`: its penalized objective.
+    `degeneracy` measures how far each winner is collapsed, empty or spurious, and `value` is its
+    penalized objective. Both are None if they are not known.
     """
 
     problem: EMMap
@@ -49,11 +50,11 @@ class Multistart:
 
     @classmethod
     def so_far(cls, problem: EMMap, progress: Progress) -> "Multistart":
-        """Of runs that are still going on: the best of each data set, as they stand."""
+        """Return unfinished runs as a Multistart, whose winners are the best runs so far."""
         degeneracy, spurious, *_ = problem.assessments(progress.point, 0)
         value = progress.point.objective - spurious
         order = np.lexsort((-value, degeneracy, progress.status == FAILED, problem.sets))
-        best = order[bounds_of_equals(problem.sets)[:-1]]
+        best = order[bounds_of_equal_values(problem.sets)[:-1]]
         return cls(problem, progress, progress.point.take(best), degeneracy[best], value[best])
 
     @cached_property
@@ -65,41 +66,51 @@ class Multistart:
         return self.progress.status[self.winners.ids]
 
     def only(self, rows: Mask) -> "Multistart":
+        """Return the same runs with only the winners that the mask `rows` selects."""
         return Multistart(self.problem, self.progress, self.winners.take(rows))
 
     def as_starts(self, ids: Indices) -> Starts:
-        """Where those runs ended."""
+        """Return the end points of the runs `ids`, with their variance floors, as new starts."""
         problem, theta = self.problem, self.progress.point.theta[ids]
         return Starts(problem.sets[ids], problem.seeds[ids], theta, problem.floored(ids))
 
 
 class Spectator(Protocol):
+    """An observer of a search's progress, which is told of its starts and iterations."""
+
     @property
     def follows_iterations(self) -> bool: ...
     def count_starts(self, count: int) -> None: ...
     def monitor(self, problem: EMMap) -> Monitor | None: ...
 
 
-# Sees the new leaders of some data sets, with the number of their round or else None. Returns
-# whether the search is to go on.
+# A callback that receives the new best fits of some data sets, with the number of moves made so
+# far, or None outside the rounds of moves. It returns whether the search is to go on.
 Recorder = Callable[[Multistart, int | None], bool]
 
 
 @dataclass
 class Search:
-    """A plan, on the rows that it is carried out on. Arrays have a row for each data set."""
+    """A search plan bound to the rows on which it is carried out, which may be a subsample.
+
+    Arrays have a row for each data set.
+    """
 
     plan: Plan
     prepared: Preparation
     steps: Steps
     spectator: Spectator
     solver: Solver
-    row_weight: Floats  # what one row counts for
+    row_weight: Floats  # the weight of one observation
     tol: Floats
     max_iter: int
-    on_subsample: bool = False  # its results are only starts, so saddles do not matter
+    on_subsample: bool = False  # the results are then only starts, so saddle points do not matter
 
     def problem(self, sets: Indices, seeds: Seeds, in_single: Mask | None = None) -> EMMap:
+        """Return a new EM map with one run for each pair of data set and seed.
+
+        `in_single` marks the runs that begin in single precision.
+        """
         return EMMap(
             self.plan.specification, self.steps, sets, seeds, self.solver._is_plain,
             self.plan.thin_rows(self.steps.batch.d), in_single,
@@ -107,17 +118,18 @@ class Search:
 
     @cached_property
     def model(self) -> EMMap:
-        """Without any run: for starts, moves and judgements."""
+        """The EM map without any runs, which serves to make starts, moves and assessments."""
         return self.problem(np.zeros(0, np.intp), np.zeros(0, np.uint64))
 
     @property
     def has_shortcuts(self) -> bool:
+        """Whether some data set is large enough for the methods of shortcuts.py."""
         is_huge = self.steps.data_summary.longest * self.steps.batch.d > policy.HUGE
         return is_huge and not self.on_subsample
 
     @property
     def is_compiled(self) -> bool:
-        """Whether its runs need no Python."""
+        """Whether both the solver and the model are compiled, so that runs never call Python."""
         model = self.model
         return self.solver._is_compiled and model.has_score and not model.compiled.calls_python
 
@@ -128,15 +140,17 @@ class Search:
         first_max_iter: int | None = None,
         moves_done: int = 0,
     ) -> Settings:
-        """The settings of the compiled search.
+        """Return the settings of the compiled search.
 
-        If `goes_on` is false, eliminated starts are not run again and floors are not released.
+        If `goes_on` is false, the search ends after its first multistart: dropped starts are not
+        run again, no moves are made, and variance floors are not released. `first_max_iter` and
+        `moves_done` resume a search from a checkpoint.
         """
         plan, model = self.plan, self.plan.specification
         return Settings(
             SolverMethod(hooks, not isinstance(self.solver, QuasiNewton)), vars(policy), hooks,
             fewest_rows=model.family._rows_needed(self.steps.batch.d) + 1,
-            swaps=has_unlike_components(plan, self.steps), seed=plan.seed,
+            swaps=components_differ(plan, self.steps), seed=plan.seed,
             in_time=model.latent.key == "sequence", max_iter=self.max_iter, moves_done=moves_done,
             first_max_iter=self.max_iter if first_max_iter is None else first_max_iter,
             searches=plan.searches, reruns=goes_on and plan.most_starts > 1,
@@ -154,14 +168,15 @@ class Search:
         first_max_iter: int | None = None,
         moves_done: int = 0,
     ) -> None:
-        """Find the best fit of each data set of the starts.
+        """Find the best fit of each data set that has starts, and pass the results to `record`.
 
-        A set gets moves if its first leader has a component with less weight than its `rare_count`.
-        With `known`, a value for each start to beat, nothing follows the first race. Unless anyone
-        watches, `record` sees only the final leaders.
+        A data set gets moves only if its first best fit has a component with less weight than its
+        `rare_count`. `known` has a value for each start to beat; if it is given, nothing follows
+        the first multistart. `record` sees each improvement if the search runs through Python, as
+        it does for a callback, and otherwise only the final best fits.
         """
         plan, steps, model = self.plan, self.steps, self.model
-        bounds = bounds_of_equals(starts.sets)
+        bounds = bounds_of_equal_values(starts.sets)
         best = model.with_runs(starts.sets[bounds[:-1]], starts.seeds[bounds[:-1]])
         progress = Progress.blank(best, np.empty((best.count, best.size)))
         is_watched = self.on_subsample or self.spectator.follows_iterations
@@ -179,12 +194,16 @@ class Search:
 
 
 class _Hooks:
-    """Runs each race of the compiled search from Python, with a problem of its own."""
+    """Callbacks by which the compiled search runs each multistart in Python and reports results.
+
+    Each multistart gets a separate EM map.
+    """
 
     def __init__(self, search: Search, record: Recorder) -> None:
         self.search, self.recorder = search, record
 
     def multistart(self, points: Points, seeds: Seeds, pruning: Any, max_iter: int) -> Progress:
+        """Optimize from the starts in `points`, and write the end points back into them."""
         search, sets, is_final = self.search, points.sets, not self.search.on_subsample
         search.spectator.count_starts(len(sets))
         is_single = is_final and search.plan.single
@@ -207,12 +226,15 @@ class _Hooks:
         return progress
 
     def record(self, ids: Indices, value: Floats, degeneracy: Indices, number: int | None) -> bool:
+        """Report the last multistart's runs `ids` as new best fits. Return whether to go on."""
         winners = self.last.progress.point.take(ids)
         multistart = replace(self.last, winners=winners, value=value, degeneracy=degeneracy)
         return self.recorder(multistart, number)
 
 
 def _on_large_data(search: Search) -> Callable[[Any, Solver, Floats], Run]:
+    """Return a factory of solver runs that adds the large-data shortcuts and single precision."""
+
     def start(problem: EMMap, solver: Solver, tol: Floats) -> Run:
         run, in_single = solver._start(problem), problem.hooks.in_single
         if search.has_shortcuts and isinstance(run, BfgsRun):

@@ -1,45 +1,65 @@
-"""Every tuning constant of the search with its reason, but the few in _kernels/engine/assessment.pxd.
+"""The tuning constants of the search for the best optimum, each with its reason.
 
-docs/figures.md has what each heuristic buys, and bench/ablation.py measures a change to one. Work
-is in rough operations for one sweep of a data set. p is the number of free parameters.
+A few more are in _kernels/engine/assessment.pxd. docs/heuristics.md shows what each heuristic buys,
+and bench/ablation.py measures the effect of changing a constant.
+
+"Work" is a rough count of arithmetic operations, by default those of one sweep (E-step) of a data
+set. k is the number of components, and p is the number of free parameters.
 """
 
 import numpy as np
 
-# Starts.
+# The number of starts.
 
-# One of each kind is enough if moves follow. Otherwise there are 8 for each component beyond the
-# first, up to a limit, since the number of ways to misplace one grows with k.
+# STARTS is the most starts that a data set gets if moves follow: one of each kind is then enough.
+# Without moves it gets STARTS_PER_COMPONENT for each component beyond the first, since the number
+# of ways to misplace a component grows with k, but no more than MOST_STARTS.
 STARTS, STARTS_PER_COMPONENT, MOST_STARTS = 4, 8, 32
-# With no more components, and so many rows for each p^2, optima are so few that two starts will do.
-# If those disagree, moves follow.
+# With at most EASY_COMPONENTS components and more than EASY_ROWS * p^2 rows, local optima are so
+# few that two starts will do. If those two disagree, moves follow.
 EASY_COMPONENTS, EASY_ROWS = 2, 10
-TINY_WORK, TINY_STARTS = 4e4, 10  # with more components, if a sweep costs next to nothing
-MULTISTART_WORK = (
-    1e8  # of all starts of a set: some tens of milliseconds a sweep. It always gets two.
-)
-CUT_WORK = 400  # more, for a row and component under censoring
-# Three steps at each of six powers. Below a half, components merge and do not part again.
+# With more than EASY_COMPONENTS components, a data set whose sweep is less work than TINY_WORK
+# costs next to nothing, and gets TINY_STARTS starts.
+TINY_WORK, TINY_STARTS = 4e4, 10
+# MULTISTART_WORK limits the work of one sweep by all the starts of a data set together, to some
+# tens of milliseconds. A data set gets two starts even if they exceed it.
+MULTISTART_WORK = 1e8
+# CUT_WORK is the extra work for each row and component if the data are censored or truncated.
+CUT_WORK = 400
+# ANNEALING_POWERS are the powers (inverse temperatures) of init="annealing": three EM steps at each
+# of six powers. Below a power of one half, components merge and do not separate again.
 ANNEALING_POWERS = np.repeat(np.geomspace(0.5, 1, 7)[:-1], 3)
 
-# The race.
+# The multistart.
 
-NEW_OPTIMUM = 10  # times tol, by which a run must beat the leader. Less may be the stop's error.
+# A run must exceed the best fit so far by NEW_OPTIMUM * tol to replace it. A smaller difference may
+# be only the error that the stopping rule leaves.
+NEW_OPTIMUM = 10
 
 # Spurious optima.
 
-NARROW_ROWS = 24  # beyond the thin ones, up to which narrowness counts in full in a choice of k
+# In a choice of k, the penalty on a narrow component counts in full while the component has at most
+# NARROW_ROWS rows more than `thin_rows_of` in assessment.py returns. Beyond that it fades.
+NARROW_ROWS = 24
 
-# Moves.
+# Moves, which make a new start from an optimum.
 
-# A power below one perturbs the fit. Otherwise a component is merged into the others, and split off
-# anew around a row that is drawn in proportion to its density to the minus `tilt`. At 1 that is the
-# gradient function, which is greatest where a new component would gain most. It takes half of its
-# host's rows at a `smallness` of 0, and as few as it can be estimated from at 1. With `elsewhere`,
-# that row is not one of its own. The first moves are those that most often succeed, since a fit
-# whose components are all clearly needed gets only a few.
+# MOVES lists the moves in the order in which they are tried. Those that most often succeed come
+# first, since a fit whose components are all clearly needed gets only a few. The columns are:
+#
+#   power      Below 1, the move is a perturbation: each row draws its component from the posterior
+#              probabilities raised to this power. At 1, it is a split-and-merge move: a component
+#              is merged into the others, and then split off from a host component around a seed
+#              row. The other columns describe split-and-merge moves.
+#   tilt       The seed row is drawn in proportion to density^(-tilt). A tilt of 1 follows the
+#              gradient function, which is greatest where a new component would gain most.
+#   smallness  The new component takes half of its host's rows at 0, and at 1 as few as it can be
+#              estimated from.
+#   rank       Which component is merged: 0 is the least needed, 1 is the next, and 2 stands for
+#              each of the others in turn.
+#   elsewhere  If 1, the seed row is not one of the merged component's rows.
 MOVES = np.array([
-    # power, tilt, smallness, rank of the merged component (2: each other one in turn), elsewhere
+    # power, tilt, smallness, rank, elsewhere
     (1, 0.0, 0.0, 0, 1),
     (1, 1.5, 0.8, 0, 0),
     (1, 0.0, 0.0, 1, 1),
@@ -55,73 +75,118 @@ MOVES = np.array([
     (1, 0.0, 0.5, 2, 0),
     (0.05, 0, 0, 0, 0),
 ])  # fmt: skip
-# Refitting without each component would cost k sweeps. It is left to so many, and to those that
-# lose less than so much for each row of an average component: no step makes up for more.
+# Components are ranked by the log-likelihood that is lost without each. Refitting without each in
+# turn would cost k sweeps, so at most the REFITTED least needed ones are refitted. Nor is any that
+# loses WELL_APART or more for each row of an average component: no EM step makes up for that much.
 REFITTED, WELL_APART = 3, 5.0
 
 # Rounds of moves.
 
-MOVES_PER_COMPONENT = 4  # beyond the first, in a first round, so that each is likely to be split
-# A component's worth is the log-likelihood that it adds, over what BIC charges for it. A small data
-# set gets moves for so much work over the least worth squared. That holds between these two worths,
-# and above them a component is clearly needed.
+# A first round has MOVES_PER_COMPONENT moves for each component beyond the first, so that every
+# component is likely to be split.
+MOVES_PER_COMPONENT = 4
+# A component's relative gain is the log-likelihood that it adds, divided by its BIC penalty. Let g
+# be the least relative gain in a fit, or LEAST_GAIN if that is more. A small data set gets as many
+# moves as a work of CHEAP_WORK / g^2 pays for. That rule holds up to g = CLEAR_GAIN, above which
+# every component is clearly needed.
 CHEAP_WORK, LEAST_GAIN, CLEAR_GAIN = 5e5, 0.5, 1.5
-NO_GAIN = 1e-3  # Such a component coincides with another, or is nearly empty.
-# A round has at least so many moves, or is not worth its overhead. It grows by up to so many while
-# nothing is found, and has at most so many, since later ones would start from a stale leader.
+# A component with a relative gain below NO_GAIN coincides with another, or is nearly empty.
+NO_GAIN = 1e-3
+# A further round with fewer than FEWEST_MOVES moves is not worth its overhead. While no better
+# optimum is found, rounds grow by up to GROWTH moves. A round has at most MOST_MOVES, since later
+# moves would start from a best fit that is out of date.
 FEWEST_MOVES, GROWTH, MOST_MOVES = 4, 16, 64
-PASS_WORK = 1e4  # the solver's own, which every iteration of a move adds to the model's
-MOVES_WORK = 1e9  # of all the moves since a gain: ten races of starts
-# A component is spare if without it the log-likelihood falls by less than so much for each row of
-# an average one, on top of what BIC charges for up to so many parameters.
+# PASS_WORK is the solver's overhead, which every iteration of a move adds to the model's work.
+PASS_WORK = 1e4
+# MOVES_WORK limits the work of all the moves since the last gain, to that of ten multistarts.
+MOVES_WORK = 1e9
+# A component is spare (hardly needed) if the log-likelihood that is lost without it is less than
+# its BIC penalty plus SPARE_LOSS for each row of an average component. That penalty counts at most
+# PENALIZED_PARAMETERS parameters.
 SPARE_LOSS, PENALIZED_PARAMETERS = 0.25, 20
-# With p^2 / rows above RUGGED, optima abound, and the best may take one move in 200. So moves go on
-# for PATIENCE times p^2 / rows first rounds, where a component's worth is less than NEEDLESS, or
-# fewer than one move in SELDOM leads back to the leader.
+# With p^2 / rows above RUGGED, local optima abound, and only one move in 200 may reach the best. So
+# the search goes on for PATIENCE * p^2 / rows times the moves of a first round, provided that some
+# component's relative gain is below NEEDLESS, or that fewer than one move in SELDOM leads back to
+# the best fit.
 RUGGED, PATIENCE, NEEDLESS, SELDOM = 15, 3, 0.75, 8
-# That makes seeds agree only if it goes on for long, so it is left to small data sets, and bounded
-# in moves and in work at some tenths of a second.
+# That extended search makes different seeds agree only if it goes on for long. So it is left to
+# small data sets, whose sweep is less work than SMALL_WORK. It is limited to MOST_PATIENCE moves,
+# and to a work of PATIENCE_WORK, which takes some tenths of a second.
 SMALL_WORK, MOST_PATIENCE, PATIENCE_WORK = 4e5, 2500, 3e8
-MOVES_PER_VALUE = 4  # in the data, at most. On a dozen rows every move crawls toward a boundary.
-# The best optimum may lie far from the leader, so then up to so many runners-up get moves too.
+# The extended search also makes at most MOVES_PER_VALUE moves for each entry of the data. On a
+# dozen rows, every move leads to a run that crawls toward a boundary.
+MOVES_PER_VALUE = 4
+# The best optimum may lie far from the best fit so far. So in a long search up to RUNNERS_UP other
+# good optima get moves too: MOVES_PER_RUNNER_UP each in every round.
 RUNNERS_UP, MOVES_PER_RUNNER_UP = 12, len(MOVES)
-TIED_ROWS = 1 / 3  # for each p^2. With fewer, moves on tied data only find more ties.
-NUMBERS_AT_ONCE = 1 << 18  # parameters in one race of many data sets, which bounds its memory
+# Data with many tied values get no moves unless they have more than TIED_ROWS * p^2 rows. With
+# fewer, moves only find more ties.
+TIED_ROWS = 1 / 3
+# A round on many data sets runs in parts, whose runs have about NUMBERS_AT_ONCE parameters in all.
+# That bounds the memory.
+NUMBERS_AT_ONCE = 1 << 18
 
-# Selection.
+# Model selection, which first screens all models with quick fits.
 
-# The fit for k - 1 is split by the first k - 2 of MOVES: at least one, and at most this many.
+# Starts for k components are made by splitting the fit for k - 1 with the first k - 2 of MOVES: at
+# least one, and at most GROWING_MOVES.
 GROWING_MOVES = 3
-# The stopping rule is so cautious that this tol leaves about a thousandth.
+# SCREENING_TOL and SCREENING_ITERATIONS are the tol and the max_iter of a screening fit. The
+# stopping rule is so cautious that this tol leaves a gap of about 0.001 in log-likelihood.
 SCREENING_TOL, SCREENING_ITERATIONS = 3.0, 60
-# Optima differ more with more parameters. So the whole search may lower a screened model's
-# criterion by this share of what it charges for a component, and at least by so much.
+# Local optima differ more with more parameters. So the full search is assumed to lower a screened
+# model's criterion by up to SEARCH_GAIN times the criterion's penalty for one component, or by up
+# to LEAST_SEARCH_GAIN if that is more.
 SEARCH_GAIN, LEAST_SEARCH_GAIN = 0.5, 6.0
 
-# Large data.
+# Large data, which are searched on a subsample.
 
-# A subsample has so many rows, or so many for each column if that is more. Each component gets at
-# least so many, and so many times the fewest that determine it.
+# A subsample has SUBSAMPLE_ROWS rows, or ROWS_PER_COLUMN for each column if that is more. For each
+# component it has at least COMPONENT_ROWS rows, and at least TIMES_NEEDED times the fewest rows
+# that determine a component.
 SUBSAMPLE_ROWS, ROWS_PER_COLUMN, COMPONENT_ROWS, TIMES_NEEDED = 4000, 20, 100, 20
-SUBSAMPLE_UNITS = 50  # for each component, where a unit has many rows
-LABELLED_ROWS = 100  # of each component, that a subsample is sure to have
-HUGE = 500_000  # cells, from which even a single start gains by a subsample, and by shortcuts
-FEW_ROWS = 20  # of a component, below which a subsample cannot judge it, so moves go on all rows
-# Its results are only starts, so so many iterations will do, and a tol of so much of one row.
+# If rows come in units (groups or series), a subsample has at least SUBSAMPLE_UNITS units for each
+# component.
+SUBSAMPLE_UNITS = 50
+# A subsample is sure to include LABELLED_ROWS labelled rows of each component, if the data do.
+LABELLED_ROWS = 100
+# With more than HUGE entries (rows times columns), even a single start gains from a subsample, and
+# from the methods of shortcuts.py.
+HUGE = 500_000
+# A subsample cannot assess a component that has fewer than FEW_ROWS rows, so the moves are then
+# made on all rows.
+FEW_ROWS = 20
+# Fits to a subsample are only starts. So SUBSAMPLE_ITERATIONS iterations will do, and so will a tol
+# of SUBSAMPLE_TOL times the weight of one of the subsample's rows.
 SUBSAMPLE_ITERATIONS, SUBSAMPLE_TOL = 200, 0.1
-FINALISTS = 3  # A subsample cannot rank optima that are within its own noise of each other.
-# Above so many passes components overlap so much that the search mostly fits the subsample's noise.
-# So many times the rows quarter that noise.
+# Up to FINALISTS optima go on to all rows, since a subsample cannot rank optima whose difference is
+# within its sampling noise.
+FINALISTS = 3
+# If the best run on a subsample takes more than SLOW_PASSES passes, the components overlap so much
+# that the search mostly fits sampling noise. The search is then repeated with LARGER times as many
+# rows, which cuts that noise to a quarter.
 SLOW_PASSES, LARGER = 25, 16
 
-# Shortcuts on huge data.
+# Shortcuts on huge data: see shortcuts.py.
 
-ROWS_PER_PARAMETER = 30  # give an empirical information that is right to a few percent
-LONGEST_WAIT = 12  # iterations, for which one estimate of it may have to do
-# Shares of the complete-data information that are added to it, at first and in the end, and the
-# factor on that share after a rejected step. They bound how far its noise can mislead.
+# ROWS_PER_PARAMETER rows for each parameter give an empirical information matrix that is accurate
+# to a few percent.
+ROWS_PER_PARAMETER = 30
+# That matrix is used only if it can be estimated anew at least every LONGEST_WAIT iterations at an
+# acceptable cost.
+LONGEST_WAIT = 12
+# A share of the complete-data information is added to the empirical information, which limits how
+# far its noise can mislead. That share begins at FIRST_DAMPING and falls to LEAST_DAMPING. A
+# rejected step multiplies it by AFTER_REJECTION.
 FIRST_DAMPING, LEAST_DAMPING, AFTER_REJECTION = 1e-2, 1e-3, 3.0
-PLAIN_ITERATIONS = 2  # of BFGS, which are all that easy data need
-TREE_COLUMNS = 3  # In more, the cells of a kd-tree are too wide to follow the likelihood.
-TREE_WORK = 2500  # for a row. The tree is built once the passes so far have cost as much.
-TREE_ITERATIONS = 2000  # on it, which cost about as much as some passes over all rows
+# The first PLAIN_ITERATIONS iterations of BFGS use no shortcut, since easy data need no more.
+PLAIN_ITERATIONS = 2
+# With more than TREE_COLUMNS columns, the nodes of a k-d tree are too wide to follow the
+# likelihood.
+TREE_COLUMNS = 3
+# TREE_WORK is the work of building the k-d tree, for each row. The tree is built once the passes so
+# far have cost as much.
+TREE_WORK = 2500
+# A fit to the tree has at most TREE_ITERATIONS iterations, which cost about as much as a few passes
+# over all rows.
+TREE_ITERATIONS = 2000

@@ -1,8 +1,9 @@
-"""What makes "auto" take fewer passes over large data. Neither moves the optimum that it seeks.
+"""Two shortcuts by which method="auto" takes fewer passes over large data.
 
-The rows' empirical information, from a subsample, is right to a few percent even in the directions
-in which EM is slowest. BFGS then starts from that, and has little left to learn. And in few
-columns, a kd-tree's summary lets it walk a long curved valley at a fraction of the cost.
+The empirical information from a subsample is accurate to a few percent, even in the directions in
+which EM is slowest. BFGS starts from its inverse, and so has little curvature left to learn. With
+few columns, a k-d tree's summary of the rows also lets BFGS follow a long curved ridge at a
+fraction of the cost. Neither shortcut changes the optimum that is sought.
 """
 
 from collections.abc import Iterator
@@ -25,8 +26,8 @@ from mixem.solvers.iterate import iterate
 from mixem.solvers.methods.quasi_newton import Auto, BfgsRun
 
 
-class _Set:
-    """What the starts of one data set share."""
+class _DataSet:
+    """The subsample, the k-d tree and the cost estimates that all starts of one data set share."""
 
     def __init__(self, prepared: Preparation, steps: Steps, plan: Plan, index: int) -> None:
         self.prepared, self.steps, self.plan, self.index = prepared, steps, plan, index
@@ -38,16 +39,18 @@ class _Set:
             and set(sample._given) <= {"weight"}
             and prepared.data_summary.fill is None
         )
-        # Other families have their rows' scores from differences, at two sweeps for an entry.
+        # Unless `is_plain`, the rows' scores come from finite differences, which take two sweeps
+        # for each parameter.
         self.size = max(
             policy.SUBSAMPLE_ROWS, policy.ROWS_PER_PARAMETER * specification.n_params(d)
         )
         cost = self.size * size * (500 + 2 * size + 2 * work * (not is_plain)) + 3 * size**3
-        self.wait = int(np.ceil(3 * cost / (rows * work)))  # so that it takes a third of the time
+        # The iterations between two estimates, so that estimating takes a third of the time.
+        self.wait = int(np.ceil(3 * cost / (rows * work)))
         self.is_informed = (
             steps.exact_score and self.wait <= policy.LONGEST_WAIT and rows > 8 * self.size
         )
-        self.is_informed &= specification.latent.is_fused  # or else the units may be too few
+        self.is_informed &= specification.latent.is_fused  # dependent rows may form too few units
         self.leaves = min(leaves_for(k, d), rows // (32 * d))
         has_tree = is_plain and d <= policy.TREE_COLUMNS and self.leaves >= 250 * k
         self.restart_after = 2 + int(policy.TREE_WORK / work) if has_tree else None
@@ -58,16 +61,21 @@ class _Set:
 
     @cached_property
     def subsample(self) -> EMMap:
+        """The EM map on the subsample from which the empirical information is estimated."""
         return self._problem(
             subsample(self.prepared, ONLY_SET + self.index, self.size, self.plan.seed)
         )
 
     def inverse(self, point: Point, damping: float) -> Floats:
-        """M (J M + damping)^-1 for the information J, where M is EM's preconditioner. So every row
-        of it keeps the constraints."""
+        """Return the damped inverse of the empirical information J at the point.
+
+        It is M (J M + damping I)^-1, where M is EM's preconditioner (the inverse complete-data
+        information). Because of the factor M, every row keeps the parameters' constraints.
+        """
         problem, layout = self.subsample, self.steps.layout
         information, counts = problem.empirical_information(point)[0], point.counts[0]
-        # The subsample tells nothing of a component on few of its rows, so EM's step stands there.
+        # The subsample says nothing about a component with few of its rows. Heavy damping keeps
+        # EM's step for such a component.
         needed = 3 * problem.dimension / layout.k * counts.sum() / self.size
         doubt = (needed / np.maximum(counts, needed)) ** 4
         weights = layout.weights(np.arange(layout.size))
@@ -85,6 +93,7 @@ class _Set:
 
     @cached_property
     def summary(self) -> EMMap:
+        """The EM map on the weighted points by which a k-d tree summarizes the rows."""
         points = tree_points(self.prepared.data_summary, self.index, self.leaves, self.plan.seed)
         bounds = len(points) * (np.arange(self.steps.batch.count + 1) > self.index)
         return self._problem(Batch(points, self.steps.batch.threads, bounds))
@@ -92,21 +101,24 @@ class _Set:
 
 @dataclass
 class _Start:
-    data: _Set
-    iterations: int = 0  # at new points
+    """The state of the shortcuts for one run."""
+
+    data: _DataSet
+    iterations: int = 0  # counts only the iterations at new points
     damping: float = policy.FIRST_DAMPING
     inverse: Floats | None = None
     has_restarted: bool = False
 
 
 def _without_collapse(starts: dict[int, _Start], point: Point) -> Iterator[tuple[int, _Start]]:
+    """Yield (row, state) for the rows of `point` in `starts` that have no collapse or floor."""
     for row, number in enumerate(point.ids.tolist()):
         if number in starts and not point.collapsed[row].any():
             yield row, starts[number]
 
 
 class _Informed(Problem):
-    """A problem with a better inverse information in place of its preconditioner."""
+    """A problem whose preconditioner is the inverse empirical information, where that is usable."""
 
     has_score = True
 
@@ -133,7 +145,7 @@ class _Informed(Problem):
             if start.inverse is None or age % start.data.wait == 0:
                 start.inverse = start.data.inverse(_alone(point, row), start.damping)
             start.damping = max(start.damping / 2, policy.LEAST_DAMPING)
-            # Not by BLAS, which may round the two halves of a symmetric matrix differently.
+            # BLAS is avoided, since it may round the two halves of a symmetric matrix differently.
             informed = (start.inverse * vector[row, :, None]).sum(axis=0)
             if informed @ vector[row] > 0:
                 product[row] = informed
@@ -141,12 +153,14 @@ class _Informed(Problem):
 
 
 class LargeData(BfgsRun):
-    """The quasi-Newton method for the starts of one race."""
+    """The quasi-Newton method with both large-data shortcuts, for the runs of one multistart."""
 
     def __init__(self, prepared: Preparation, plan: Plan, problem: EMMap, like: BfgsRun) -> None:
         steps, sets = problem.steps, problem.sets
         huge = np.flatnonzero(steps.data_summary.live[sets] * steps.batch.d > policy.HUGE)
-        by_set = {index: _Set(prepared, steps, plan, index) for index in set(sets[huge].tolist())}
+        by_set = {
+            index: _DataSet(prepared, steps, plan, index) for index in set(sets[huge].tolist())
+        }
         self.starts = {int(start): _Start(by_set[sets[start]]) for start in huge}
         self.tol = plan.tol * steps.data_summary.row_weight
         super().__init__(_Informed(problem, self.starts), like.starts_with_em)
@@ -161,8 +175,8 @@ class LargeData(BfgsRun):
                 self._restart(trial, row, start.data)
         return trial
 
-    def _restart(self, trial: Point, row: int, data: _Set) -> None:
-        """Move a row, in place, to the optimum on the kd-tree's summary, if that is better."""
+    def _restart(self, trial: Point, row: int, data: _DataSet) -> None:
+        """Move one row of `trial`, in place, to the optimum on the k-d tree, if that is better."""
         problem, tol = data.summary, np.maximum(self.tol[[data.index]], 1e-4)
         end = iterate(
             problem, problem.evaluate(ONLY_SET, trial.theta[[row]]), Auto(), tol,
@@ -176,4 +190,5 @@ class LargeData(BfgsRun):
 
 
 def _alone(point: Point, row: int) -> Point:
+    """Return one row of `point` as the point of a problem with a single run."""
     return point.take(np.array([row]))._replace(ids=ONLY_SET)

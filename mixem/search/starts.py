@@ -1,7 +1,7 @@
-"""Starting values (NKM 3.4). Each strategy assigns the rows, and an M-step follows.
+"""Starting values (NKM 3.4). Each strategy assigns the rows to components, and an M-step follows.
 
-Start j of every data set uses the same random stream, so that a set's starts do not depend on
-its place in a batch.
+Start j of every data set uses the same random stream, so that a data set's starts do not depend on
+its position in a batch.
 """
 
 import copy
@@ -21,33 +21,38 @@ from mixem.search.plan import Plan
 
 
 class Starts(NamedTuple):
-    """A row for each start, in order of their data sets."""
+    """Starting values for some runs. Each array has a row for each start, sorted by data set."""
 
     sets: Indices
     seeds: Seeds
     theta: Floats
-    floored: Mask  # (k, d): where the data's floor lies from the start
+    floored: Mask  # (k, d): the variances that have the data's variance floor from the start
 
     @classmethod
     def fresh(cls, steps: Steps, sets: Indices, seeds: Seeds, theta: Floats) -> "Starts":
+        """Return starts at `theta` in which no variance has the data's floor yet."""
         return cls(sets, seeds, theta, np.zeros((len(sets), *steps.floored.shape), bool))
 
     def take(self, rows: Array) -> "Starts":
         return Starts(self.sets[rows], self.seeds[rows], self.theta[rows], self.floored[rows])
 
     def then(self, others: "Starts") -> "Starts":
+        """Return these starts followed by `others`, without sorting."""
         return Starts._make(map(np.concatenate, zip(self, others, strict=True)))
 
     def beside(self, others: "Starts") -> "Starts":
+        """Return these starts merged with `others`, sorted by data set."""
         both = self.then(others)
         return both.take(both.sets.argsort(kind="stable"))
 
 
 class _Request(NamedTuple):
+    """The starts that a strategy is asked to make. Each array has an entry for each start."""
+
     model: EMMap
     plan: Plan
     sets: Indices
-    numbers: Indices  # of the starts within their sets
+    numbers: Indices  # the index of each start within its data set
     seeds: Seeds
 
     @property
@@ -56,7 +61,7 @@ class _Request(NamedTuple):
 
 
 def draw_starts(model: EMMap, plan: Plan, sets: Indices, counts: Indices) -> Starts:
-    """So many starts for each set, by the strategy that the plan names."""
+    """Return `counts[i]` starts for data set `sets[i]`, by the strategy that `plan.init` names."""
     assert isinstance(plan.init, str)
     repeated = sets.repeat(counts)
     numbers = np.arange(len(repeated)) - (counts.cumsum() - counts).repeat(counts)
@@ -68,13 +73,20 @@ def draw_starts(model: EMMap, plan: Plan, sets: Indices, counts: Indices) -> Sta
 def from_partition(
     model: EMMap, sets: Indices, partition: Indices, *, is_exact: bool = False
 ) -> Floats:
-    """With `is_exact`, each part's own estimate, even if that is on a boundary."""
+    """Return a parameter vector for each data set, estimated from a partition of the rows.
+
+    With `is_exact`, each component gets exactly the estimate from its part, even if that is on a
+    boundary of the parameter space.
+    """
     labelled = model.on(model.steps.on(model.steps.batch.partitioned(partition)))
     return _without_centers(labelled, sets, is_exact=is_exact)
 
 
 def _without_centers(model: EMMap, sets: Indices, **options: Any) -> Floats:
-    """Every row is as near to one center as to another."""
+    """Return starting parameters for which only labels or random draws assign the rows.
+
+    The centers coincide, so every row is equally near to all of them.
+    """
     mean = model.steps.data_summary.mean[sets]
     centers = np.tile(mean, model.steps.layout.k)
     return model.compiled.starts(sets, centers, np.zeros_like(mean), **options)
@@ -83,6 +95,10 @@ def _without_centers(model: EMMap, sets: Indices, **options: Any) -> Floats:
 def place_centers(
     steps: Steps, sets: Indices, methods: int | Indices, seeds: Seeds, k: int
 ) -> tuple[Floats, Floats]:
+    """Return k cluster centers for each of `sets`, flattened, and the metric of their distances.
+
+    `methods` are values of METHODS: one for all starts, or one for each.
+    """
     data_summary, batch = steps.data_summary, steps.points
     return centers(
         batch.table, sets, data_summary.total, data_summary.mean, data_summary.scale, k,
@@ -91,6 +107,7 @@ def place_centers(
 
 
 def _centers(request: _Request, methods: int | Indices) -> tuple[Floats, Floats]:
+    """Return the centers and metric for the requested starts. Screening fits cache them."""
     steps, comparison, sets = request.steps, request.plan.comparison, request.sets
     if comparison is None or not request.plan.screens or not steps.points.is_as_given:
         return place_centers(steps, sets, methods, request.seeds, steps.layout.k)
@@ -103,37 +120,45 @@ def _centers(request: _Request, methods: int | Indices) -> tuple[Floats, Floats]
 
 
 def _around_centers(request: _Request, methods: int | Indices, *, hard: bool = True) -> Floats:
+    """Return starting parameters from an assignment of the rows to cluster centers by distance.
+
+    With `hard`, each row goes wholly to its nearest center.
+    """
     steps = request.steps
     found, metric = _centers(request, methods)
-    if (are_unlike := has_unlike_components(request.plan, steps)) or steps.labelled.any():
-        order_centers(steps.points.table, request.sets, request.numbers, are_unlike, found, metric)
+    if (differ := components_differ(request.plan, steps)) or steps.labelled.any():
+        order_centers(steps.points.table, request.sets, request.numbers, differ, found, metric)
     return request.model.compiled.starts(request.sets, found, metric, hard=hard)
 
 
-def has_unlike_components(plan: Plan, steps: Steps) -> bool:
-    """Whether it matters which component gets which rows."""
+def components_differ(plan: Plan, steps: Steps) -> bool:
+    """Return whether the components are not exchangeable, so it matters which gets which rows."""
     return bool(steps.layout.owners) or not plan.specification.exchangeable
 
 
 def depends_on_units(plan: Plan, steps: Steps) -> bool:
+    """Return whether the fit depends on the relative units in which the columns are measured."""
     return steps.points.d > 1 and "units" in plan.specification.family._traits
 
 
 def starts_in_time_order(plan: Plan) -> bool:
-    """Whether it is a chain with forbidden transitions, such as a left-to-right one."""
+    """Return whether the model is a Markov chain with forbidden transitions, such as a
+    left-to-right one. One of its starts then follows the order in time."""
     return (
         plan.specification.latent.key == "sequence" and plan.specification.latent.names_components
     )
 
 
 def _methods(request: _Request, numbers: Indices) -> Indices:
+    """Return the clustering method that init="auto" uses for each of the start `numbers`."""
     methods = VARIED[int(depends_on_units(request.plan, request.steps))]
     chosen: Indices = methods[np.minimum(numbers, numbers % 4 + 4)]
     return chosen
 
 
 def _in_time_order(model: EMMap, sets: Indices) -> Floats:
-    """For a chain: each series is split evenly among the states, in their order."""
+    """Return starting parameters for a Markov chain, by dividing each series evenly among the
+    states in their order."""
     batch, k = model.steps.batch, model.steps.layout.k
     series = units_of(batch)
     lengths = np.diff(series.bounds)
@@ -144,8 +169,12 @@ def _in_time_order(model: EMMap, sets: Indices) -> Floats:
 
 
 def _varied(request: _Request) -> Floats:
-    """Where the structure can smooth the points, every other start is from those. A chain with
-    forbidden moves, such as a left-to-right one, has its second start from the order in time."""
+    """Return the starting parameters of init="auto", which varies the clustering method.
+
+    If the latent structure can smooth the points, every other start is made from the smoothed
+    points. A Markov chain with forbidden transitions, such as a left-to-right one, takes its second
+    start from the order in time.
+    """
     steps, numbers, latent = request.steps, request.numbers, request.plan.specification.latent
     if (points := latent.smoothed(steps.points)) is None:
         theta = _around_centers(request, _methods(request, numbers))
@@ -169,7 +198,10 @@ def _random_partition(request: _Request) -> Floats:
 
 
 def _random_subsample(request: _Request) -> Floats:
-    """A random partition of a few rows, whose parts differ more than those of all rows would."""
+    """Return starting parameters from random partitions of a few rows.
+
+    The parts of a few rows differ more from each other than random parts of all rows would.
+    """
     steps, k = request.steps, request.steps.layout.k
     size = k * (request.plan.specification.family._rows_needed(steps.batch.d) + 2)
     theta = np.empty((len(request.sets), steps.layout.size))
@@ -187,7 +219,10 @@ def _random_subsample(request: _Request) -> Floats:
 
 
 def _annealing(request: _Request) -> Floats:
-    """EM with the joint densities to a power that rises towards one."""
+    """Return starting parameters by deterministic annealing.
+
+    That is EM with the joint densities raised to a power that rises toward one.
+    """
     theta = _around_centers(request, METHODS["spread-rows"])
     for power in policy.ANNEALING_POWERS:
         _, theta, counts, _, cache = request.steps.step(request.sets, theta, power=power)
@@ -197,8 +232,8 @@ def _annealing(request: _Request) -> Floats:
     return theta
 
 
-# The strategies that place centers in one way: its number, and whether each row then goes wholly to
-# its nearest center.
+# The strategies that use a single clustering method: the method's number, and whether each row then
+# goes wholly to its nearest center.
 BY_CENTERS = {
     "k-means++": (METHODS["k-means"], True),
     "random-means": (METHODS["random-means"], False),

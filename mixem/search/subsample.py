@@ -1,4 +1,4 @@
-"""A few units of large data, weighted to stand for them all."""
+"""Subsamples of large data sets, weighted to represent all rows. Groups of rows are drawn whole."""
 
 from functools import partial
 
@@ -14,7 +14,10 @@ from mixem.search import policy
 
 
 def subsample(prepared: Preparation, sets: Indices, size: int, seed: int) -> Batch:
-    """About `size` rows of each of `sets`, which keep their numbers. The others are empty."""
+    """Return a batch with a weighted subsample of about `size` rows of each of `sets`.
+
+    The data sets keep their indices in the batch, and all others are empty.
+    """
     batch, data_summary, k = prepared.batch, prepared.data_summary, prepared.specification.k
     if batch.sample._key is not None:
         found, latent = {}, prepared.specification.latent
@@ -31,14 +34,18 @@ def subsample(prepared: Preparation, sets: Indices, size: int, seed: int) -> Bat
     elif (few := data_summary.subsample(sets, size, seed)).sample.label is not None:
         for_sets = [[few.sample_of(index)] for index in range(few.count)]
         for index in sets:
-            firsts = batch.each(lambda own, i=index: _first_labelled(own.sample_of(i)))
+            firsts = batch.each(lambda chunk, i=index: _first_labelled(chunk.sample_of(i)))
             for_sets[index].append(_first_labelled(joined(list(firsts))))
         few = Batch.of_sets([joined(samples) for samples in for_sets], few.threads)
     return arranged(prepared.specification, few)[0]
 
 
 def _some_units(latent: Latent, index: int, share: float, seed: int, batch: Batch) -> Sample:
-    """That share of each label's units, and of the unlabelled ones."""
+    """Draw the fraction `share` of the units (groups or pieces of series) of data set `index`.
+
+    The draw is stratified by label, with the unlabelled units as one stratum. Each stratum's
+    weights are scaled up by its sampling fraction's inverse.
+    """
     units = units_of(Batch(latent.in_pieces(units_in(batch.sample_of(index)).rows.sample), 0))
     observed, rng = units.batch.sample, np.random.default_rng(seed)
     label = np.where(observed._weights > 0, -1 if observed.label is None else observed.label, -2)
@@ -50,6 +57,7 @@ def _some_units(latent: Latent, index: int, share: float, seed: int, batch: Batc
 
 
 def _first_labelled(sample: Sample) -> Sample:
+    """Return the first LABELLED_ROWS rows with positive weight of each label."""
     assert sample.label is not None
     rows = np.flatnonzero((sample.label >= 0) & (sample._weights > 0))
     rows = rows[sample.label[rows].argsort(kind="stable")]
