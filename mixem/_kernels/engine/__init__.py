@@ -1,1 +1,1 @@
-"""The solver loop, its stopping rule and the multi-start search."""
+"""The solver loop, its stopping rule, the EM map of a mixture, and the multistart search."""

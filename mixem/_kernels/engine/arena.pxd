@@ -1,4 +1,4 @@
-# Memory that lasts until the end of a call, and is then released all at once.
+# An arena allocator: memory that lasts until the end of a call, and is then released all at once.
 from libc.string cimport memset
 
 from mixem._kernels.engine.operations cimport Context, allocate, doubles_for, release
@@ -7,11 +7,11 @@ from mixem._kernels.vector.structs cimport LINE
 
 cdef struct Arena:
     Context* context
-    void* last  # block; each one begins with the address of the one before
+    void* last  # the newest block. Each block begins with the address of the one before.
 
 
 cdef inline void* take(Arena* arena, Py_ssize_t count, size_t item_size) noexcept nogil:
-    """Room for so many items. NULL, with the context's alarm raised, if there is no memory."""
+    """Allocate `count` items in the arena. Without memory, raise the alarm and return NULL."""
     cdef double* block = allocate(arena.context, LINE + doubles_for(count, item_size))
     if block == NULL:
         return NULL

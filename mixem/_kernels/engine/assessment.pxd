@@ -1,18 +1,23 @@
-# Whether an optimum is degenerate, how much of its likelihood is evidence of groups, and which runs
-# of a race to drop.
+# The rules that assess and rank local optima: whether an optimum is degenerate, how much of its
+# likelihood is spurious (no evidence of groups), and which runs of a multistart to drop.
 from libc.math cimport INFINITY, M_PI, fabs, isnan, log, sqrt
 
 from mixem._kernels.engine.operations cimport AT_FLOOR
 
 
 cdef enum:
-    CHECK_EVERY = 4  # iterations. A single one's gain is too erratic under a quasi-Newton solver.
-    # A run of more iterations is crawling, mostly toward a boundary. It must promise a new leader.
+    # Runs are compared every CHECK_EVERY iterations. The gain of a single iteration is too erratic
+    # under a quasi-Newton solver.
+    CHECK_EVERY = 4
+    # A run of more than LONG_RUN iterations is crawling, mostly toward a boundary. It goes on only
+    # if it promises a new best fit.
     LONG_RUN = 200
-    SAME_OPTIMUM = 100  # times tol. Runs that end closer than this have found the same optimum.
-    # The charge on a component with few rows fades over some more, or else the search would find
-    # the optima that just escape it: half as many again, and so many. In the search for one k it is
-    # no more than so many quarters of the thin rows, or real small groups in one column would lose.
+    # Runs that end within SAME_OPTIMUM * tol of each other have found the same optimum.
+    SAME_OPTIMUM = 100
+    # The penalty on a component with at most thin_rows rows fades out over a further thin_rows / 2
+    # + FADING_ROWS rows, or else the search would find the optima that just escape it. In the
+    # search for a given k, it fades over at most MOST_FADING * thin_rows / 4 rows, or else real
+    # small groups in one column would lose.
     FADING_ROWS = 6
     MOST_FADING = 5
 
@@ -24,44 +29,54 @@ cdef enum Condition:
 
 
 cdef inline double empty_rows() noexcept nogil:
-    """On so few, a component gains too little for any tol to see, even if it would grow again."""
+    """Return the expected number of rows below which a component counts as empty.
+
+    Such a component gains too little for any tol to see, even if it would grow again.
+    """
     return 1e-6
 
 
 cdef inline double tied_share() noexcept nogil:
-    """With more of the rows on the data's floor, the data are tied: optima differ most in which
-    ties they catch, and the likeliest is seldom the one with the real groups."""
+    """Return the share of rows in components at the data's floor above which data count as tied.
+
+    On tied data, optima differ most in which repeated values they catch, and the likeliest is
+    seldom the one with the real groups.
+    """
     return 0.25
 
 
-# What the fits of a race have in common.
+# The settings by which all the fits of a multistart are assessed.
 cdef struct Criteria:
     Py_ssize_t k
     Py_ssize_t d
-    Py_ssize_t dimension  # free parameters
-    double thin_rows  # on so few, a component's spread may be small by chance; or 0
-    bint is_for_selection  # for a choice of k
-    bint floor_is_given
-    const unsigned char* held  # (k,): the components that may be without rows, or NULL
+    Py_ssize_t dimension  # the number of free parameters
+    double thin_rows  # up to this many rows, a component's variance may be small by chance; or 0
+    bint is_for_selection  # the assessment is for a choice of k
+    bint floor_is_given  # the variance floor comes from the user, and not from the data
+    const unsigned char* held  # (k,): the components that are allowed to be empty, or NULL
 
+# The degeneracy and the penalty of one fit.
 cdef struct Assessment:
-    Py_ssize_t degeneracy  # zero with no more collapse than the data force on any fit
-    double spurious  # how much of the objective is no evidence of groups
-    double at_floor  # the share of the rows in components on the data's floor
+    Py_ssize_t degeneracy  # zero if there is no more collapse than the data force on any fit
+    double spurious  # the penalty: the part of the objective that is no evidence of groups
+    double at_floor  # the share of the rows in components at the data's variance floor
     double unit  # the weight of one row
 
 
 cdef inline Condition condition_of(
     const Criteria* criteria, const double* counts, const int* collapsed, double unit, Py_ssize_t c
 ) noexcept nogil:
+    """Return whether component c is regular, collapsed, empty or at a variance floor."""
     if counts[c] < empty_rows() * unit and (criteria.held == NULL or not criteria.held[c]):
         return EMPTY
     return ON_FLOOR if collapsed[c] == AT_FLOOR else COLLAPSED if collapsed[c] > 0 else REGULAR
 
 
 cdef inline double few_rows(Py_ssize_t needed) noexcept nogil:
-    """The most rows of a spurious component, if `needed` rows determine one. Up to this size a
-    choice of k charges for it too."""
+    """Return the most rows that a spurious component can have, if `needed` rows determine one.
+
+    A choice of k also penalizes components up to this size.
+    """
     return 3 * (needed - 1) + FADING_ROWS
 
 
@@ -69,13 +84,15 @@ cdef inline bint is_too_narrow(
     Py_ssize_t k, Py_ssize_t d, const double* counts, const double* variances, const double* floor,
     Py_ssize_t c,
 ) noexcept nogil:
-    """Whether a component with few rows makes a spurious optimum: in some column it is below the
-    data's floor (d,), if there is one, and fifty times narrower than the other components are
-    on average.
+    """Return whether component c is so narrow that, on few rows, it makes a spurious optimum.
 
-    Among many rows, a few always lie that close to a point, a line or a plane. The narrowest
-    component of the galaxies, two rows that the literature keeps, is some thirty times narrower.
-    `variances` (k, d) are infinite where a component has none.
+    It is so if in some column its standard deviation is under 1/50 of that of the other components
+    (from their count-weighted mean variance), and its variance is below the data's `floor` (d,).
+    That may be NULL. `variances` (k, d) are infinite where a component has none.
+
+    Among many rows, a few always lie that close to a point, a line or a plane. For comparison, the
+    narrowest component of the galaxy data, two rows that the literature keeps, is some thirty times
+    narrower than the others.
     """
     cdef double rows, total
     cdef Py_ssize_t j, other
@@ -94,10 +111,11 @@ cdef inline bint is_too_narrow(
 cdef inline double rounding_gain(
     Py_ssize_t d, const double* variances, const double* resolution
 ) noexcept nogil:
-    """What a component at the floor gains on a row for its being rounded.
+    """Return the log-density per row that a component at the floor owes to the data's rounding.
 
     A value that is rounded to a step h has a probability of at most 1, so a density above 1 / h
-    says nothing. Without this charge a component on every step would beat the truth.
+    says nothing. With h_j from `resolution`, the gain is sum_j max(log(h_j^2 / (2 pi variance_j)),
+    0) / 2. Without this penalty, a component on every rounded value would beat the true model.
     """
     cdef double gain = 0
     cdef double peak
@@ -112,11 +130,17 @@ cdef inline Assessment assessment_of(
     const Criteria* criteria, const double* counts, const double* fewest, const int* collapsed,
     double total, double unit, Py_ssize_t forced, const double* variances, const double* resolution,
 ) noexcept nogil:
-    """`variances` (k, d) and `resolution` (d,) are NULL unless the data's floor has been laid.
-    `fewest` is `counts`, but for a component that is a mixture has that of its smallest part.
+    """Return the degeneracy of a fit, and the penalty for its possibly spurious components.
 
     A few rows that happen to lie close make a spurious optimum, which a wide search will find. So
-    each thin component is charged what BIC charges for it, and so is each one on the data's floor.
+    each component with few rows pays its BIC penalty, and so does each one at the data's floor. For
+    n = total / unit rows and p free parameters, that is unit * log(n) * (p + 1) / (2 k). A
+    component at the floor also pays its `rounding_gain` on each row.
+
+    `fewest` equals `counts`, except that a component that is itself a mixture has the count of its
+    smallest inner component. `forced` is the number of directions in which the data make every
+    component collapse. `variances` (k, d) and `resolution` (d,) are NULL unless the data's floor
+    has been imposed.
     """
     cdef Py_ssize_t d = criteria.d
     cdef Assessment assessment = Assessment(0, 0, 0, unit)
@@ -145,15 +169,16 @@ cdef inline Assessment assessment_of(
     return assessment
 
 
-# Where a run that has ended stands among others of its data set. The earlier fields count first.
+# The key by which the finished runs of a data set are ranked. Earlier fields take precedence.
 cdef struct Rank:
     bint has_failed
     Py_ssize_t degeneracy
     bint was_dropped
-    double value  # the objective, less what is spurious
+    double value  # the objective minus the penalty for spurious components
 
 
 cdef inline bint ranks_higher(Rank one, Rank other) noexcept nogil:
+    """Return whether the finished run `one` is strictly better than `other`."""
     if one.has_failed != other.has_failed:
         return other.has_failed
     if one.degeneracy != other.degeneracy:
@@ -163,27 +188,32 @@ cdef inline bint ranks_higher(Rank one, Rank other) noexcept nogil:
     return one.value > other.value or (isnan(other.value) and not isnan(one.value))
 
 
-# A run in a race. The runs of a team lie side by side, and can drop each other.
+# What pruning knows of a run in a multistart. The runs of a group are adjacent, and a run can be
+# dropped in favour of any other in its group.
 cdef struct RunState:
     double objective
     Assessment assessment
     bint running
     bint dropped
     double tol
-    double known  # a value that it must beat
-    double best_known  # that of its data set's best fit, which is no lower
-    const double* known_counts  # (k,): of the optimum with that value, or NULL
-    Py_ssize_t follows  # see duplicates.pxi
-    double horizon  # it stays in while so many times its last gain would take it ahead
-    double checked  # its objective at the last check
-    double pace  # its gain between the last two
-    double forecast  # the most that it is heading for
+    double known  # a penalized objective that the run must beat
+    double best_known  # the penalized objective of the data set's best fit, at least `known`
+    const double* known_counts  # (k,): the component sizes of the optimum at `known`, or NULL
+    Py_ssize_t follows  # the run that this one duplicates: see duplicates.pxi
+    double horizon  # the number of checks over which `pace` is extrapolated
+    double checked  # the objective at the last check
+    double pace  # the gain between the last two checks
+    double forecast  # the most that the run is expected to reach: value + horizon * |pace|
 
 
 cdef inline void begin_run_state(
     RunState* run, double objective, double tol, double work
 ) noexcept nogil:
-    """Where a sweep is less work than the rest of an iteration, a slow run is given longer."""
+    """Initialize a run's state for pruning, but keep the values that it must beat.
+
+    The horizon is sqrt(1e6 / work), clipped to [5, 15]. So a slow run is given longer where the
+    `work` of a sweep is less than the rest of an iteration.
+    """
     run[0] = RunState(
         objective, Assessment(0, 0, 0, 1), True, False, tol, run.known, run.best_known,
         run.known_counts, -1, min(max(sqrt(1e6 / max(work, 1)), 5), 15), objective, 0, -INFINITY,
@@ -191,33 +221,38 @@ cdef inline void begin_run_state(
 
 
 cdef inline double value_of(const RunState* run) noexcept nogil:
-    """The penalized objective, by which optima are ranked."""
+    """Return a run's penalized objective, by which optima are ranked."""
     return run.objective - run.assessment.spurious
 
 
 cdef inline bint is_check(Py_ssize_t iteration) noexcept nogil:
-    """Ties and duplicate runs show in the first iterations."""
+    """Return whether the runs of a multistart are compared after this iteration.
+
+    Early on that is every iteration, since tied data and duplicate runs show in the first few.
+    """
     return iteration % CHECK_EVERY == 0 or iteration < 4 * CHECK_EVERY
 
 
-cdef inline void keep_first_if_tied(RunState* team, Py_ssize_t size) noexcept nogil:
+cdef inline void keep_first_if_tied(RunState* group, Py_ssize_t size) noexcept nogil:
+    """If the data appear to be tied, drop every run at the variance floor except the first."""
     cdef double shares = 0
     cdef Py_ssize_t i
     for i in range(size):
-        shares += team[i].assessment.at_floor
-    if min(shares / size, team[0].assessment.at_floor) > tied_share() and not team[0].dropped:
+        shares += group[i].assessment.at_floor
+    if min(shares / size, group[0].assessment.at_floor) > tied_share() and not group[0].dropped:
         for i in range(1, size):
-            if team[i].assessment.at_floor > 0:
-                team[i].dropped, team[i].running = True, False
+            if group[i].assessment.at_floor > 0:
+                group[i].dropped, group[i].running = True, False
 
 
 cdef inline void prune(
-    RunState* team, Py_ssize_t size, Py_ssize_t iteration, bint keeps_first
+    RunState* group, Py_ssize_t size, Py_ssize_t iteration, bint keeps_first
 ) noexcept nogil:
-    """At a check, stop the hopeless runs and those that are heading for a finished one's optimum.
+    """Drop the runs of a group that cannot win, or that approach a finished run's optimum.
 
-    With `keeps_first`, if the data turn out to be tied, the first run is the only one that may go on
-    at the variance floor.
+    A run is dropped if its forecast is below the best value so far, or if it is degenerate and
+    there is a regular fit. With `keeps_first`, if the data turn out to be tied, the first run is
+    the only one that may go on at the variance floor.
     """
     cdef double best_fit = -INFINITY
     cdef double finished = -INFINITY
@@ -226,19 +261,20 @@ cdef inline void prune(
     cdef RunState* run
     cdef Py_ssize_t i
     if keeps_first and iteration in (1, 2, CHECK_EVERY, 2 * CHECK_EVERY):
-        keep_first_if_tied(team, size)
+        keep_first_if_tied(group, size)
     if iteration % CHECK_EVERY:
         return
     for i in range(size):
-        run, slows = team + i, True
+        run, slows = group + i, True
         if run.running:
             before, run.pace, run.checked = run.pace, run.objective - run.checked, run.objective
-            slows = run.pace <= before / 2  # or else it may be collapsing, and drops no others
+            # A run that is not slowing down may be collapsing, so no run is dropped in its favour.
+            slows = run.pace <= before / 2
         if run.assessment.degeneracy == 0 and not run.dropped and value_of(run) > -INFINITY:
             best_fit = max(best_fit, value_of(run) if slows else -INFINITY)
             finished = max(finished, -INFINITY if run.running else value_of(run))
     for i in range(size if iteration > CHECK_EVERY else 0):
-        run, value = team + i, value_of(team + i)
+        run, value = group + i, value_of(group + i)
         if run.running:
             run.forecast = value + run.horizon * fabs(run.pace)
             reached = max(finished, run.known)

@@ -1,10 +1,12 @@
-# How a mixture's optima are ranked, and what is irregular about each component. assessment.pxd has the
-# rules.
-from mixem._kernels.engine.assessment cimport ON_FLOOR, REGULAR, condition_of, is_too_narrow, assessment_of
+# The assessment of a mixture's optima, and the diagnosis of irregular components. assessment.pxd
+# has the rules that these functions apply.
+from mixem._kernels.engine.assessment cimport (
+    ON_FLOOR, REGULAR, condition_of, is_too_narrow, assessment_of,
+)
 
 
 cdef void find_variances(const Mixture* mixture, Context* context, Point* point) noexcept nogil:
-    """They are infinite where a component has none."""
+    """Write the variances (k, d) of theta to `point.variances`, with infinity for absent ones."""
     cdef Py_ssize_t i
     for i in range(mixture.family.k * mixture.family.d):
         point.variances[i] = INFINITY
@@ -12,8 +14,11 @@ cdef void find_variances(const Mixture* mixture, Context* context, Point* point)
 
 
 cdef double* fewest_counts(const Mixture* mixture, Context* context, Point* point) noexcept nogil:
-    """(k,), to be released: the count of each component's smallest inner component, or else its
-    own. NULL if no component is a mixture."""
+    """Return the count of each component's smallest inner component, for nested mixtures.
+
+    A component that is no mixture keeps its count. The caller releases the result (k,). It is NULL
+    if no component is a mixture.
+    """
     cdef Py_ssize_t k = mixture.family.k, d = mixture.family.d, i
     if mixture.family.functions[<int>families.INNER_COUNTS] == NULL:
         return NULL
@@ -32,7 +37,10 @@ cdef Assessment assess(
     const Mixture* mixture, Context* context, Point* point, const Criteria* criteria,
     double* conditions,
 ) noexcept nogil:
-    """`conditions` (k,) is an output, or NULL."""
+    """Return the Assessment of an evaluated point: its degeneracy and its penalty.
+
+    `conditions` (k,) receives each component's Condition, unless it is NULL.
+    """
     cdef Py_ssize_t k = mixture.family.k, d = mixture.family.d, index = point.set, c, j
     cdef double unit = mixture.row_weight[index]
     cdef const int* collapsed = point.collapsed
@@ -46,7 +54,8 @@ cdef Assessment assess(
         if mixture.floor != NULL:
             find_variances(mixture, context, copy[0])
             variances = copy[0].variances
-        # The floor of a density beside counts is no sign of ties, so it earns no penalty.
+        # The floor of a continuous component that is mixed with discrete ones is no sign of tied
+        # data, so it earns no penalty.
         collapsed = counted = <int*>copy[0].at_floor
         for c in range(k):
             counted[c] = point.collapsed[c]
@@ -72,9 +81,9 @@ cdef Assessment assess(
 cdef Py_ssize_t count_spurious(
     const Mixture* mixture, Context* context, Point* point, double* is_spurious
 ) noexcept nogil:
-    """The components that have only a few rows, and far less variance than the others.
+    """Count the components that have only a few rows, and far less variance than the others.
 
-    `is_spurious` (k,) is an output that must be zero, or NULL.
+    `is_spurious` (k,) is NULL, or comes in as zeros and gets a 1 for each such component.
     """
     cdef Py_ssize_t k = mixture.family.k, d = mixture.family.d, found = 0, c, i
     cdef double most = mixture.few_rows * mixture.row_weight[point.set]
@@ -94,7 +103,7 @@ cdef Py_ssize_t count_spurious(
                 copy[0].variances[i] = copy[0].variances[i] if mixture.floored[i] else INFINITY
         if not is_too_narrow(k, d, point.counts, copy[0].variances, NULL, c):
             continue
-        if mixture.floor != NULL:  # only now, since measuring it costs as much as many sweeps
+        if mixture.floor != NULL:  # measured only now, since that costs as much as many sweeps
             floor = data_floor(mixture, context, point.set)
         if is_too_narrow(k, d, point.counts, copy[0].variances, floor, c):
             found += 1
@@ -105,9 +114,13 @@ cdef Py_ssize_t count_spurious(
     return found
 
 
-cdef Assessment final_assessment(const Mixture* mixture, Context* context, Point* point) noexcept nogil:
-    """Of a run that has ended. Where the search chose the starts, a spurious component counts as a
-    degeneracy."""
+cdef Assessment final_assessment(
+    const Mixture* mixture, Context* context, Point* point
+) noexcept nogil:
+    """Return the Assessment of a finished run's point.
+
+    If the search chose the starts, each spurious component also counts as a degeneracy.
+    """
     cdef Assessment assessment = assess(mixture, context, point, &mixture.criteria, NULL)
     if mixture.criteria.thin_rows:
         assessment.degeneracy += count_spurious(mixture, context, point, NULL)
@@ -115,13 +128,19 @@ cdef Assessment final_assessment(const Mixture* mixture, Context* context, Point
 
 
 cdef void diagnose(const Mixture* mixture, Context* context, Point* point) noexcept nogil:
-    """With the criteria's `thin_rows` from `value` and `is_for_selection` from `flag`, the statistics get
-    the three numbers of a Verdict, each component's Condition, and whether each is spurious."""
+    """Write the assessment of a point and of each of its components to `point.statistics`.
+
+    The output is the Assessment's degeneracy, spurious and at_floor, then each component's
+    Condition, and then whether each is spurious. `point.value` gives the criteria's `thin_rows`,
+    and `point.flag` their `is_for_selection`.
+    """
     cdef Criteria criteria = mixture.criteria
     cdef double* record = point.statistics
     cdef Py_ssize_t k = mixture.family.k
     criteria.thin_rows, criteria.is_for_selection = point.value, point.flag
     cdef Assessment assessment = assess(mixture, context, point, &criteria, record + 3)
-    record[0], record[1], record[2] = assessment.degeneracy, assessment.spurious, assessment.at_floor
+    record[0], record[1], record[2] = (
+        assessment.degeneracy, assessment.spurious, assessment.at_floor
+    )
     memset(record + 3 + k, 0, k * sizeof(double))
     count_spurious(mixture, context, point, record + 3 + k)

@@ -1,10 +1,13 @@
-# The bookkeeping of the quasi-Newton solver for one problem: limited-memory BFGS
-# with backtracking, after some EM steps. quasi_newton.pxi repeats:
+# Limited-memory BFGS with backtracking for one run, optionally after some EM steps.
+# quasi_newton.pxi repeats:
 #
 #   if engage():  reduce() the score, precondition the result, and expand() it to a direction
-#   propose() a trial, sweep it, and keep it unless rejects()
+#   propose() a trial, evaluate it, and keep it unless rejects()
 #
-# Far from an optimum a third of the trials lose. The curvature of the older steps is then
+# The objective is maximized. Each correction pair is a step s = theta_new - theta_old, and the fall
+# of the score over it, y = score_old - score_new.
+#
+# Far from an optimum, a third of the trials lower the objective. All pairs but the last are then
 # forgotten, and the next trial lies between the EM step and the quasi-Newton step, as in Powell's
 # dogleg. On the starts and moves of bench/optima.py this takes 14% fewer passes than backtracking
 # toward the point itself, and leaves half as many runs unfinished after 120 iterations.
@@ -16,20 +19,20 @@ from mixem._kernels.support.runtime cimport add_scaled, dot
 
 
 cdef struct State:
-    Py_ssize_t size  # of theta
-    Py_ssize_t depth  # pairs kept
-    Py_ssize_t count  # of the pairs made so far; -1 before the first point
+    Py_ssize_t size  # the length of theta
+    Py_ssize_t depth  # the most correction pairs that are kept
+    Py_ssize_t count  # the number of pairs made so far; -1 before the first point
     Py_ssize_t em_steps
-    int rejections  # of trials from the present point
+    int rejections  # the number of rejected trials from the present point
     bint engaged  # BFGS has taken over from EM
-    bint may_pause
+    bint may_pause  # `pause_if_held` has yet to act
     bint aimed  # the trial lies along the direction, and is not the EM step
-    bint slow  # EM is
-    double gain  # of the last EM step
-    double slope  # along the direction: twice the gain that it promises
-    double remaining  # a cautious estimate of the distance to the optimum
-    double length  # of the way from the EM step to the quasi-Newton step, for the trial
-    double promised  # the trial's gain, were the objective linear
+    bint slow  # the last EM step gained more than a tenth as much as the one before
+    double gain  # the gain of the last EM step
+    double slope  # score . direction, which is twice the gain that the quadratic model predicts
+    double remaining  # a cautious estimate of how far the objective is below the optimum
+    double length  # the trial's position, from 0 at the EM step to 1 at the quasi-Newton step
+    double promised  # the trial's gain if the objective were linear
     double* theta  # the present point
     double* score
     double* direction
@@ -40,11 +43,15 @@ cdef struct State:
 
 
 cdef inline Py_ssize_t memory_depth(Py_ssize_t size) noexcept nogil:
-    """Pairs are cheap beside a sweep, until they fill the caches."""
+    """Return how many correction pairs to keep for a parameter vector of length `size`.
+
+    Pairs are cheap beside a sweep, until they fill the processor's caches.
+    """
     return max(4, min(size + 2, 30, 2_000_000 // size))
 
 
 cdef inline Py_ssize_t memory_size(Py_ssize_t size) noexcept nogil:
+    """Return the number of doubles that `new_state` needs as its memory."""
     return 3 * size + 2 * memory_depth(size) * (size + 1)
 
 
@@ -59,13 +66,18 @@ cdef inline State new_state(Py_ssize_t size, bint engaged, double* memory) noexc
 
 
 cdef inline void forget(State* state) noexcept nogil:
+    """Discard all correction pairs."""
     state.count, state.rejections = -1, 0
 
 
 cdef inline void pause_if_held(
     State* state, Py_ssize_t k, const double* counts, const int* collapsed
 ) noexcept nogil:
-    """Once, where bounds hold most rows: go back to EM for a while, or until it is near its end."""
+    """Switch from BFGS back to EM if most rows are in components that are held at a bound.
+
+    This happens at most once in a run. EM then goes on for PAUSE steps, or until it is near
+    convergence.
+    """
     cdef double lead = 0
     cdef Py_ssize_t c
     for c in range(k if state.may_pause else 0):
@@ -76,12 +88,20 @@ cdef inline void pause_if_held(
 
 
 cdef inline bint engage(State* state, bint near_end) noexcept nogil:
-    """EM goes on while the start is far off, and for as long as it is fast."""
+    """Decide whether BFGS takes over from EM, and return whether it is in charge.
+
+    It takes over near convergence, or once EM has become slow after at least three steps. EM is
+    kept until then, while the start is far from the optimum and EM is fast.
+    """
     state.engaged |= near_end or (state.slow and state.em_steps >= 3)
     return state.engaged
 
 
 cdef inline void remember(State* state, const double* theta, const double* score) noexcept nogil:
+    """Store the correction pair from the previous point to `theta`, and make `theta` current.
+
+    If the pair has no positive curvature even after damping, all pairs are discarded.
+    """
     cdef Py_ssize_t size = state.size
     cdef Py_ssize_t slot = max(state.count, 0) % state.depth
     cdef double* step = state.steps + slot * size
@@ -96,8 +116,8 @@ cdef inline void remember(State* state, const double* theta, const double* score
         curvature = dot(step, change, size)
         expected = length * dot(step, state.score, size)
         if expected > 0 and curvature <= 1e-4 * expected:
-            # Not concave along the step. Claim a quarter of the curvature that was expected, so
-            # that the next step is four times as long (Powell's damping).
+            # The objective is not concave along the step. Claim a quarter of the expected
+            # curvature, so that the next step is four times as long (Powell's damping).
             blend = 0.75 * expected / (expected - curvature)
             for j in range(size):
                 change[j] = blend * change[j] + (1 - blend) * length * state.score[j]
@@ -112,7 +132,11 @@ cdef inline void remember(State* state, const double* theta, const double* score
 
 
 cdef inline void reduce(State* state, const double* theta, double* vector) noexcept nogil:
-    """The first loop of the recursion. `vector` comes in as the score at theta."""
+    """Apply the first loop of the L-BFGS two-loop recursion to `vector`, the score at `theta`.
+
+    From the newest pair to the oldest: a_i = (s_i . vector) / (s_i . y_i), vector -= a_i y_i. At a
+    new point, its pair is stored first.
+    """
     cdef Py_ssize_t size = state.size
     cdef Py_ssize_t _age, slot
     if not state.rejections:
@@ -126,7 +150,11 @@ cdef inline void reduce(State* state, const double* theta, double* vector) noexc
 
 
 cdef inline void expand(State* state, const double* vector) noexcept nogil:
-    """The second loop, from the preconditioned result of the first."""
+    """Compute the search direction by the second loop of the L-BFGS two-loop recursion.
+
+    The direction d begins as `vector`, the preconditioned result of `reduce`. From the oldest pair
+    to the newest: d += (a_i - (y_i . d) / (s_i . y_i)) s_i. Also sets `slope` and `remaining`.
+    """
     cdef Py_ssize_t size = state.size
     cdef Py_ssize_t slot = 0 if state.count <= state.depth else state.count % state.depth
     cdef Py_ssize_t _pair
@@ -138,11 +166,15 @@ cdef inline void expand(State* state, const double* vector) noexcept nogil:
         add_scaled(state.direction, state.coefficient[slot] - back, state.steps + slot * size, size)
         slot = slot + 1 if slot + 1 < state.depth else 0
     state.slope = dot(state.score, state.direction, size)
-    if not state.rejections:  # what has been forgotten since then still counts
+    if not state.rejections:  # after a rejection, keep the estimate that used all the pairs
         state.remaining = MARGIN * abs(state.slope) / 2
 
 
 cdef inline void propose(State* state, const double* update, double* trial) noexcept nogil:
+    """Write the next trial parameters: update + length * (theta + direction - update).
+
+    Without an ascent direction, or without any pair, the trial is the EM step `update`.
+    """
     cdef double length = state.length, promised = 0, value
     cdef Py_ssize_t j
     state.aimed = state.count > 0 and state.slope > 0 and state.length > 0
@@ -166,15 +198,21 @@ cdef inline void keep_last_pair(State* state) noexcept nogil:
 
 
 cdef inline double shortening(double promised, double gain) noexcept nogil:
-    """The factor on a step that lost, where its slope had promised a gain.
+    """Return the backtracking factor on the length of a rejected step.
 
-    It is the top of the parabola through the trial. An invalid trial says little, but cost no
-    sweep.
+    `promised` is the gain that the slope predicted, and `gain` is the actual gain. The parabola
+    through the trial has its maximum at promised / (2 (promised - gain)), and the factor is that or
+    at least 0.1. An invalid trial says little, but has cost no sweep, and gets 0.2.
     """
     return max(0.1, promised / (2 * (promised - gain))) if gain > -INFINITY else 0.2
 
 
 cdef inline bint rejects(State* state, double before, double after) noexcept nogil:
+    """Return whether to reject a trial that took the objective from `before` to `after`.
+
+    An EM step is always accepted, and its gain is recorded. A quasi-Newton step that gains nothing
+    is rejected, and the next trial is shortened. After three rejections that is the EM step.
+    """
     if not state.aimed:
         state.slow = after - before > 0.1 * state.gain
         state.gain = after - before

@@ -1,30 +1,33 @@
-# One race of the search, and the judgement of its results.
+# One multistart within the search: entering its runs, running them, and updating each data set's
+# best fit from the results.
 
-# What is known of a run that has ended. A value is an objective less the penalties of its Verdict.
+# The outcome of a finished run.
 cdef struct Result:
     Assessment assessment
-    double value
-    # The same, or the most that it was heading for if it was dropped; -inf if it is degenerate.
+    double value  # the objective minus the assessment's penalty
+    # Equal to `value`, except that it is the forecast of a dropped run, and -inf if degenerate.
     double prospect
 
-# A race, with all that the search keeps for each of its runs.
+# A multistart, with all that the search keeps for each of its runs.
 cdef struct Candidates:
     Multistart multistart
-    Py_ssize_t n_runs  # entered so far
-    Py_ssize_t* bounds  # of the teams
+    Py_ssize_t n_runs  # the number of runs entered so far
+    Py_ssize_t* bounds  # the first run of each group, and then `n_runs`
     Result* results
-    double* least  # (runs, k, d)
-    unsigned char* floored  # (runs, k, d): where the data's floor lies at the start
+    double* least  # (runs, k, d): the variance floors
+    unsigned char* floored  # (runs, k, d): the variances that start with the data's floor
     Py_ssize_t* passes
 
 
 cdef inline bint is_over(const Search* search, const Context* context) noexcept nogil:
+    """Return whether the search was stopped by its hooks, or aborted by an error or interrupt."""
     return search.is_stopped or is_aborted(context)
 
 
 cdef bint open_candidates(
     const Search* search, Context* context, Candidates* candidates, Py_ssize_t count
 ) noexcept nogil:
+    """Allocate a multistart with room for `count` runs. Return False if there is no memory."""
     cdef Py_ssize_t entries = search.solver.map.k * search.solver.map.d
     cdef Py_ssize_t front = 2 * count + 1 + doubles_for(count, sizeof(Result))
     memset(candidates, 0, sizeof(Candidates))
@@ -35,9 +38,15 @@ cdef bint open_candidates(
     if candidates.bounds == NULL or not open_multistart(&candidates.multistart, context, count):
         release(context, candidates.bounds)
         return False
-    candidates.multistart.bounds, candidates.passes = candidates.bounds, candidates.bounds + count + 1
-    candidates.results, candidates.least = <Result*>(candidates.passes + count), <double*>candidates.bounds + front
-    candidates.floored, candidates.bounds[0] = <unsigned char*>(candidates.least + count * entries), 0
+    candidates.multistart.bounds, candidates.passes = (
+        candidates.bounds, candidates.bounds + count + 1
+    )
+    candidates.results, candidates.least = (
+        <Result*>(candidates.passes + count), <double*>candidates.bounds + front
+    )
+    candidates.floored, candidates.bounds[0] = (
+        <unsigned char*>(candidates.least + count * entries), 0
+    )
     return True
 
 
@@ -50,13 +59,19 @@ cdef void close_candidates(Context* context, Candidates* candidates) noexcept no
 
 
 cdef inline void begin_group(Candidates* candidates, SetState* state, bint is_first) noexcept nogil:
-    """The runs that are entered next can drop each other."""
+    """Begin a new group of runs, which pruning compares with each other.
+
+    `is_first` says that it is the data set's first group in this multistart.
+    """
     candidates.multistart.n_groups += 1
     if is_first:
         state.first = candidates.n_runs
 
 
-cdef void enter(const Search* search, Candidates* candidates, SetState* state, Fit start) noexcept nogil:
+cdef void enter(
+    const Search* search, Candidates* candidates, SetState* state, Fit start
+) noexcept nogil:
+    """Add a run from `start` to the current group of the multistart."""
     cdef const Operations* map = search.solver.map
     cdef Py_ssize_t i = candidates.n_runs, entries = map.k * map.d
     cdef Run* run = candidates.multistart.runs + i
@@ -73,6 +88,7 @@ cdef void enter(const Search* search, Candidates* candidates, SetState* state, F
 cdef void lay_floors_at(
     const Search* search, Context* context, Point* point, const unsigned char* floored
 ) noexcept nogil:
+    """Reset a point's variance floors to the base, plus the data's floor where `floored` is set."""
     cdef const Operations* map = search.solver.map
     cdef Py_ssize_t j
     point.variances = allocate(context, map.k * map.d)
@@ -82,9 +98,11 @@ cdef void lay_floors_at(
     release(context, point.variances)
 
 
-cdef void ask_for_race(Search* search, Context* context, Candidates* candidates) noexcept with gil:
+cdef void ask_for_multistart(
+    Search* search, Context* context, Candidates* candidates
+) noexcept with gil:
     try:
-        race_in_python(search, candidates)
+        multistart_in_python(search, candidates)
     except BaseException as error:
         fail(context, error)
 
@@ -92,6 +110,10 @@ cdef void ask_for_race(Search* search, Context* context, Candidates* candidates)
 cdef void run_candidates(
     Search* search, Context* context, Candidates* candidates, bint prunes, bint is_first
 ) noexcept nogil:
+    """Run all the entered runs to their end, and fill in their Results.
+
+    With `prunes`, hopeless runs are dropped. `is_first` marks the search's first multistart.
+    """
     cdef const Operations* map = search.solver.map
     cdef Multistart* multistart = &candidates.multistart
     cdef Result* result
@@ -101,31 +123,37 @@ cdef void run_candidates(
     if is_first:
         multistart.solver.max_iter = search.first_max_iter
     for i in range(multistart.count):
-        lay_floors_at(search, context, &multistart.runs[i].point, candidates.floored + i * map.k * map.d)
+        lay_floors_at(
+            search, context, &multistart.runs[i].point, candidates.floored + i * map.k * map.d
+        )
     hold_given(search.mixture, context, <Point**>multistart.going, multistart.count)
     if search.hooks == NULL:
         run_multistart(multistart, context, True)
     elif not is_aborted(context):
-        ask_for_race(search, context, candidates)
+        ask_for_multistart(search, context, candidates)
     for i in range(0 if is_aborted(context) else multistart.count):
         result = candidates.results + i
         result.assessment = final_assessment(search.mixture, context, &multistart.runs[i].point)
         result.value = multistart.runs[i].point.objective - result.assessment.spurious
-        result.prospect = multistart.run_states[i].forecast if multistart.run_states[i].dropped else result.value
+        result.prospect = (
+            multistart.run_states[i].forecast if multistart.run_states[i].dropped else result.value
+        )
         if result.assessment.degeneracy:
             result.prospect = -INFINITY
 
 
 cdef inline double regular_value(const Result* result) noexcept nogil:
+    """Return a run's penalized objective, or -inf if the run is degenerate."""
     return -INFINITY if result.assessment.degeneracy else result.value
 
 
 cdef inline bint reaches_best_fit(const SetState* state, const Result* result) noexcept nogil:
-    """Whether a run was heading for the leader's optimum, or for a higher one."""
+    """Return whether a run reached, or was heading for, the best fit's optimum or a higher one."""
     return result.prospect > state.best_fit.value - SAME_OPTIMUM * state.tol
 
 
 cdef Py_ssize_t winner_of(const Candidates* candidates, const SetState* state) noexcept nogil:
+    """Return the index of the data set's highest-ranking run in the multistart."""
     cdef Py_ssize_t best = state.first, i
     for i in range(state.first + 1, state.stop):
         if ranks_higher(rank_of(candidates, i), rank_of(candidates, best)):
@@ -141,10 +169,12 @@ cdef inline Rank rank_of(const Candidates* candidates, Py_ssize_t i) noexcept no
 
 
 cdef void keep_fit(const Search* search, Fit* fit, const Run* run, double value) noexcept nogil:
+    """Copy a run's end point into `fit`, so that later runs can start from it."""
     cdef const Operations* map = search.solver.map
     cdef Py_ssize_t j
     memcpy(fit.theta, run.point.theta, map.size * sizeof(double))
-    if not search.mixture.is_fused:  # a solver need not keep such weights up to date
+    # With dependent rows, a solver need not keep the weights in theta up to date.
+    if not search.mixture.is_fused:
         memcpy(fit.theta, run.point.update, map.k * sizeof(double))
     memcpy(fit.counts, run.point.counts, map.k * sizeof(double))
     fit.seed, fit.value = run.point.seed, value
@@ -152,11 +182,14 @@ cdef void keep_fit(const Search* search, Fit* fit, const Run* run, double value)
         fit.floored[j] = is_from_data(search.mixture, &run.point, j)
 
 
-cdef void take_lead(
+cdef void accept_best_fit(
     Search* search, SetState* state, Run* run, const Result* result
 ) noexcept nogil:
-    """The leader's `value` is what would beat it. Any run that reaches its end beats one that was
-    dropped."""
+    """Make a finished run the data set's best fit, and copy it to the search's results.
+
+    The best fit's `value` includes the margin by which another run must beat it. If the run was
+    dropped, any run that reaches its end will beat it.
+    """
     cdef const Operations* map = search.solver.map
     cdef Point* winner = search.winners[state.row]
     cdef double margin = max(
@@ -166,7 +199,7 @@ cdef void take_lead(
     state.degeneracy, state.tried, state.returns = result.assessment.degeneracy, 0, 0
     if run.status == STOPPED:
         state.degeneracy, state.best_fit.value = PY_SSIZE_T_MAX, -INFINITY
-    state.is_settled = run.status == CONVERGED
+    state.has_converged = run.status == CONVERGED
     state.is_tied = result.assessment.at_floor > tied_share()
     copy_point(map, winner, &run.point)
     memcpy(winner.least, run.point.least, map.k * map.d * sizeof(double))
@@ -175,10 +208,15 @@ cdef void take_lead(
     search.traces[state.row], run.trace = run.trace, search.traces[state.row]
 
 
-cdef bint beats_leader(
+cdef bint beats_best_fit(
     const Search* search, const SetState* state, const Run* run, const Result* result
 ) noexcept nogil:
-    if state.is_settled and run.status != CONVERGED and not search.on_subsample:
+    """Return whether a finished run should replace the data set's best fit.
+
+    Less degeneracy wins, and at equal degeneracy the higher value. Except on a subsample, a run
+    that has not converged never replaces one that has.
+    """
+    if state.has_converged and run.status != CONVERGED and not search.on_subsample:
         return False
     if result.assessment.degeneracy == state.degeneracy:
         return result.value > state.best_fit.value
@@ -186,9 +224,14 @@ cdef bint beats_leader(
 
 
 cdef void record_winners(
-    Search* search, Context* context, const Candidates* candidates, const Py_ssize_t* won, Py_ssize_t count,
+    Search* search, Context* context, const Candidates* candidates, const Py_ssize_t* won,
+    Py_ssize_t count,
     Py_ssize_t spent,
 ) noexcept with gil:
+    """Report the runs `won` to the Python hooks as new best fits. The hooks may stop the search.
+
+    `spent` is the number of moves so far, or negative outside the rounds of moves.
+    """
     try:
         search.is_stopped = not (<object>search.hooks).record(
             np.array([won[i] for i in range(count)], np.intp),
@@ -204,17 +247,19 @@ cdef void update_best_fits(
     Search* search, Context* context, Candidates* candidates, SetState** states, Py_ssize_t count,
     Stage stage,
 ) noexcept nogil:
-    """Let each set's winner lead, if it is better."""
+    """Replace each data set's best fit by its best run of the multistart, if that is better."""
     cdef Py_ssize_t* won = <Py_ssize_t*>allocate(context, count)
     cdef Py_ssize_t n_won = 0, best, i
     cdef SetState* state
     for i in range(0 if is_aborted(context) else count):
         state, best = states[i], winner_of(candidates, states[i])
-        state.has_won = stage == FIRST_STARTS or beats_leader(
+        state.has_won = stage == FIRST_STARTS or beats_best_fit(
             search, state, candidates.multistart.runs + best, candidates.results + best
         )
         if state.has_won:
-            take_lead(search, state, candidates.multistart.runs + best, candidates.results + best)
+            accept_best_fit(
+                search, state, candidates.multistart.runs + best, candidates.results + best
+            )
             state.is_unconfirmed, won[n_won], n_won = stage != FIRST_STARTS, best, n_won + 1
     if n_won and search.hooks != NULL:
         record_winners(
@@ -223,7 +268,8 @@ cdef void update_best_fits(
     release(context, won)
 
 
-cdef int race_in_python(const Search* search, Candidates* candidates) except -1:
+cdef int multistart_in_python(const Search* search, Candidates* candidates) except -1:
+    """Run the multistart through the Python hooks, and copy back each run's status and forecast."""
     cdef Multistart* multistart = &candidates.multistart
     cdef Py_ssize_t count = multistart.count, k = multistart.solver.map.k, i
     cdef double* known
@@ -238,21 +284,29 @@ cdef int race_in_python(const Search* search, Candidates* candidates) except -1:
             known[i * (2 + k)] = multistart.run_states[i].known
             known[i * (2 + k) + 1] = multistart.run_states[i].best_known
             if multistart.run_states[i].known_counts != NULL:
-                memcpy(known + i * (2 + k) + 2, multistart.run_states[i].known_counts, k * sizeof(double))
+                memcpy(
+                    known + i * (2 + k) + 2, multistart.run_states[i].known_counts,
+                    k * sizeof(double),
+                )
     progress = (<object>search.hooks).multistart(points, seeds, pruning, multistart.solver.max_iter)
     cdef const signed char* status = <signed char*>address(progress.status, "b", 1, count, 1, NULL)
     cdef const unsigned char* dropped = flags(progress.dropped, count, 1)
     cdef const double* forecast = vector(progress.forecast, count)
     for i in range(count):
         multistart.runs[i].status = <Status>status[i]
-        multistart.run_states[i].dropped, multistart.run_states[i].forecast = dropped[i], forecast[i]
+        multistart.run_states[i].dropped, multistart.run_states[i].forecast = (
+            dropped[i], forecast[i]
+        )
     return 0
 
 
 cdef Point** at_best_fits(
     const Search* search, Context* context, SetState** states, Py_ssize_t count, Py_ssize_t copies
 ) noexcept nogil:
-    """So many new Points for each set, with its leader's theta. The caller releases them."""
+    """Return `copies` new Points for each data set, each with a copy of its best fit's theta.
+
+    The caller releases the list. It is NULL if there is no memory.
+    """
     cdef const Operations* map = search.solver.map
     cdef Py_ssize_t front = doubles_for(1, sizeof(Point)) + 1
     cdef Py_ssize_t arrays = lay_out_point(map, NULL, NULL)

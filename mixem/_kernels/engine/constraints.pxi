@@ -1,18 +1,20 @@
-# Equal entries and single fixed entries in a mixture. ties.pxd has the formulas.
+# Tied (equal) parameters and single fixed entries in a mixture. ties.pxd has the formulas.
 from mixem._kernels.engine.ties cimport equalize, multiply_within
 
 cdef enum:
-    # Of averaging and normalising probabilities in turn. A step of a solver needs two or three, and
-    # a start that is far from the constraints some tens.
+    # MOST_PROJECTIONS limits the alternating projections that average tied probabilities and
+    # normalize them. A solver's step needs two or three, and a start that is far from the
+    # constraints needs some tens.
     MOST_PROJECTIONS = 500
 
-# A variance that the constraints raise by so much no longer belongs to a collapse.
+# A variance that the ties raise by more than the factor RESCUED no longer counts as collapsed.
 cdef double RESCUED = 1e3
 
 
 cdef void precondition_freely(
     const void* owner, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
+    """Multiply each `vector` by the inverse complete-data information, ignoring the ties."""
     cdef const Mixture* mixture = <const Mixture*>owner
     call(mixture.family, families.PRECONDITION, context, points, count)
     call_structure(mixture, structures.PRECONDITION, context, points, count)
@@ -21,8 +23,11 @@ cdef void precondition_freely(
 cdef void keep_ties(
     const Mixture* mixture, Context* context, Point* point, double* theta
 ) noexcept nogil:
-    """Make the entries of a theta equal that must be. Those of a latent structure must also sum to
-    one. A family's probabilities keep their sums under any ties that are allowed."""
+    """Make the tied entries of `theta` equal, in place.
+
+    The probabilities of a latent structure must also sum to one, so they are averaged and
+    normalized in turn. A family's probabilities keep their sums under any ties that are allowed.
+    """
     cdef Point moved = point[0]
     cdef Point* only = &moved
     cdef int _round
@@ -34,11 +39,15 @@ cdef void keep_ties(
     equalize(&mixture.ties, theta, True)
 
 
-cdef void forgive_collapse(
+cdef void clear_rescued_collapse(
     const Mixture* mixture, Context* context, Point* point, double* tied
 ) noexcept nogil:
-    """A component may be on too few rows for a variance of its own, and yet have one through the
-    ties. In several columns that needs the common one: otherwise it may still be flat somewhere."""
+    """Lower `point.collapsed` for each variance that the ties have rescued from collapse.
+
+    A component may have too few rows to estimate a variance, and yet get one through the ties.
+    `tied` is the update with the ties applied. With several columns the variance must be shared
+    with another component, since the covariance matrix may otherwise still be singular.
+    """
     cdef Py_ssize_t d = mixture.family.d, entries = mixture.family.k * d, c, i
     cdef double* variances = allocate(context, 2 * entries)
     cdef double* raised = variances + entries
@@ -57,12 +66,16 @@ cdef void forgive_collapse(
 
 
 cdef void tie_update(const Mixture* mixture, Context* context, Point* point) noexcept nogil:
-    """Replace the M-step of the family, of the structure or of both by the constrained step."""
+    """Replace the M-step of the family, of the structure or of both by a constrained scoring step.
+
+    Only a part that has ties is replaced. ties.pxd gives the step.
+    """
     cdef Py_ssize_t k = mixture.family.k, size = mixture.family.size, i
     cdef Point step = point[0]
     cdef Point* only = &step
     cdef bint is_of_family
-    step.vector, step.update = allocate(context, size), point.theta  # which has not collapsed
+    # theta stands in for the update, because theta has not collapsed.
+    step.vector, step.update = allocate(context, size), point.theta
     if step.vector == NULL:
         return
     score(mixture, context, &only, 1)
@@ -80,6 +93,6 @@ cdef void tie_update(const Mixture* mixture, Context* context, Point* point) noe
         call(mixture.family, families.CONSTRAIN, context, &only, 1)
     keep_ties(mixture, context, point, step.vector)
     if mixture.ties_family and collapses(k, point):
-        forgive_collapse(mixture, context, point, step.vector)
+        clear_rescued_collapse(mixture, context, point, step.vector)
     copy_theta(mixture, point.update, step.vector)
     release(context, step.vector)

@@ -1,4 +1,4 @@
-"""The owners of EM maps: the base class of the compiled ones, and the adapter for Python's."""
+"""The Python objects that own EM maps: a base class, and an adapter for maps written in Python."""
 
 cdef dict NUMBERS = {
     "evaluate": EVALUATE, "score": SCORE, "precondition": PRECONDITION, "constrain": CONSTRAIN,
@@ -8,7 +8,10 @@ cdef dict NUMBERS = {
 
 
 cdef class CompiledMap(Compiled):
-    """A subclass points `operations` at a struct that begins with an EMMap, and sets `n_sets`."""
+    """The base class of the objects that own an EM map's table of operations.
+
+    A subclass points `operations` at a struct that begins with an EMMap, and sets `n_sets`.
+    """
 
     def __cinit__(self, *_arguments, **_options):
         self.numbers = NUMBERS
@@ -19,6 +22,7 @@ cdef class CompiledMap(Compiled):
 
 
 cdef class PythonMap(CompiledMap):
+    """An EM map whose operations call the methods of the Python object `adapter`."""
     cdef EMMap map
 
     def __cinit__(self, adapter, Py_ssize_t k, Py_ssize_t size, Py_ssize_t cache_size):

@@ -1,9 +1,10 @@
-# The E-step of a mixture: compiled if its rows are in memory and all its parts are compiled, and
-# otherwise Python's, for all models in one call.
+# The E-step of a mixture. It is compiled if the rows are in memory and all parts of the model are
+# compiled. Otherwise it is done in Python, for all models in one call.
 #
-# Independent rows keep the family's fused sweep. Any other structure runs it in halves: the family
-# gives log-densities, the structure turns them into posterior probabilities, and the family takes
-# its statistics. Starts and moves use the halves too, as if the rows were independent.
+# For independent rows, the family's fused sweep does the whole E-step. Any other latent structure
+# splits the sweep into two halves: the family computes log-densities, the structure turns them into
+# posterior probabilities, and the family accumulates its statistics from those. Starts and moves
+# use the halves too, as if the rows were independent.
 from mixem._kernels.families.composite cimport BLOCK_ENTRIES, EncodedSweep, some_rows, sweep_of
 from mixem._kernels.structures.structure cimport Weighing
 from mixem._kernels.vector.structs cimport FIRST_DENSITIES, STATISTICS, Stage, from_row
@@ -12,6 +13,7 @@ from mixem._kernels.vector.structs cimport FIRST_DENSITIES, STATISTICS, Stage, f
 cdef void in_python(
     const Mixture* mixture, const char* hook, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
+    """Call the method named `hook` of the mixture's Python hooks, with the points."""
     if count == 0 or is_aborted(context):
         return
     with gil:
@@ -31,7 +33,11 @@ cdef void sweep_half(
     const Mixture* mixture, Context* context, Point* point, Py_ssize_t first, Py_ssize_t most,
     double* joint, Py_ssize_t stride, Stage stage,
 ) noexcept nogil:
-    """On some rows of the point's data set, under its coefficients."""
+    """Run half of a sweep on at most `most` rows of the point's data set, from row `first`.
+
+    By `stage`, it either writes log joint densities to `joint` (k, stride), or accumulates
+    statistics from the posterior probabilities in `joint`. The point must have its coefficients.
+    """
     cdef EncodedSweep request = sweep_of(mixture.rows, point.set, first, most)
     cdef Point half = point[0]
     request.sweep.wants_statistics, request.sweep.outputs.stage = stage == STATISTICS, stage
@@ -44,7 +50,10 @@ cdef void sweep_through_structure(
     const Mixture* mixture, Context* context, Point* point, bint wants_statistics, bint hard,
     const RowOutputs* outputs,
 ) noexcept nogil:
-    """In blocks of whole units."""
+    """Run the E-step of a latent structure with dependent rows, and fill `point.statistics`.
+
+    The rows are taken in blocks of whole units, such as groups or series.
+    """
     cdef const Encoded* rows = mixture.rows
     cdef Py_ssize_t k = mixture.family.k, size = mixture.family.statistics_size, c, first, n
     cdef Py_ssize_t tail = mixture.structure.statistics_size
@@ -58,7 +67,7 @@ cdef void sweep_through_structure(
     for c in range(k):
         if isnan(point.coefficients[c]):
             point.statistics[0], last = -INFINITY, bounds
-        point.coefficients[c] = 0  # the structure brings its own weights
+        point.coefficients[c] = 0  # the structure supplies the mixing weights itself
     memset(&request, 0, sizeof(Weighing))
     request.hard, request.wants_statistics = hard, wants_statistics
     if rows.summaries != NULL:
@@ -75,7 +84,8 @@ cdef void sweep_through_structure(
         if memory == NULL:
             return
         request.joint, request.rows = memory, some_rows(rows.sets, point.set, first, n)
-        if rows.units != NULL and rows.units.rows.n == rows.sets.rows.n:  # one for each row
+        # `units` has one row for each data row.
+        if rows.units != NULL and rows.units.rows.n == rows.sets.rows.n:
             request.units = some_rows(rows.units, point.set, first, n)
         elif rows.units != NULL:
             request.units = some_rows(
@@ -102,7 +112,11 @@ cdef void sweep_set(
     const Mixture* mixture, Context* context, Point* point, bint wants_statistics, bint hard,
     const RowOutputs* outputs,
 ) noexcept nogil:
-    """coefficients -> statistics, objective, and the results by row unless `outputs` is NULL."""
+    """Run the E-step on the point's data set, from its coefficients to statistics and objective.
+
+    Results for each row are written to `outputs`, unless that is NULL. With `hard`, the objective
+    is that of the likeliest assignment.
+    """
     cdef EncodedSweep request
     if mixture.is_fused:
         request = sweep_of(mixture.rows, point.set, 0, PY_SSIZE_T_MAX)
@@ -117,7 +131,11 @@ cdef void sweep_set(
 
 
 cdef void step_once(const Mixture* mixture, Context* context, Point* point) noexcept nogil:
-    """The statistics are taken again about the update, if the M-step finds that it lost digits."""
+    """Run one E-step and the family's M-step at the point.
+
+    If the M-step reports a loss of precision, both are repeated with the moments taken about the
+    update.
+    """
     cdef double* center = NULL
     cdef int _attempt
     call_family(mixture, families.PREPARE, context, point)
@@ -138,6 +156,7 @@ cdef void step_once(const Mixture* mixture, Context* context, Point* point) noex
 cdef void family_step(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
+    """Carry out FAMILY_STEP: the E-step and the family's M-step, without floors or ties."""
     cdef Point** copy
     cdef Py_ssize_t i
     if mixture.rows == NULL:
@@ -155,6 +174,7 @@ cdef void family_step(
 cdef void log_likelihood(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
+    """Carry out LOG_LIKELIHOOD: set each point's objective, without a prior or an M-step."""
     cdef Point** copy
     cdef Py_ssize_t i
     if mixture.rows == NULL:
@@ -172,7 +192,10 @@ cdef void log_likelihood(
 
 
 cdef double density_range(const Mixture* mixture, Context* context, Point* point) noexcept nogil:
-    """The greatest log-density of a row less the least, or more."""
+    """Return an upper bound on the range (maximum - minimum) of the rows' log-densities.
+
+    It is exact for one block of independent rows with a compiled E-step, and otherwise infinite.
+    """
     if mixture.rows == NULL or not mixture.is_fused:
         return INFINITY
     cdef EncodedSweep request = sweep_of(mixture.rows, point.set, 0, PY_SSIZE_T_MAX)
@@ -194,8 +217,9 @@ cdef double density_range(const Mixture* mixture, Context* context, Point* point
     return high - low if high >= low else INFINITY
 
 
-# Some models' rows side by side, with a number for each row and component. Each model has at most
-# `most` rows of its data set, from row `first`. The Points have coefficients and statistics.
+# The rows of several models side by side, with a value for each row and component. Each model
+# contributes at most `most` rows of its data set, from row `first`. The Points must have arrays for
+# coefficients and statistics.
 cdef struct Block:
     Point** points
     Py_ssize_t count
@@ -206,21 +230,22 @@ cdef struct Block:
 
 
 cdef inline Rows rows_in(const Mixture* mixture, const Block* block, Py_ssize_t i) noexcept nogil:
-    """The i-th model's, as points."""
+    """Return the rows of a block's i-th model, in the coordinates used for distances."""
     return some_rows(mixture.points, block.points[i].set, block.first, block.most)
 
 
 cdef bint open_block(
-    const Mixture* mixture, Context* context, Point** points, Py_ssize_t count, bint may_cut,
+    const Mixture* mixture, Context* context, Point** points, Py_ssize_t count, bint may_split,
     Block* block,
 ) noexcept nogil:
-    """For as many of the models as are worth one call. Its values are to be released.
+    """Set up a Block for as many of the leading models as are worth one call.
 
-    With `may_cut`, a long data set gets only its first rows.
+    With `may_split`, a long data set gets only its first rows, and the caller advances `first`. The
+    caller releases `block.values`. Returns False if there is no memory.
     """
     cdef Py_ssize_t limit = BLOCK_ENTRIES // mixture.family.k + 1, rows
     block.points, block.count, block.first = points, 1, 0
-    block.most = limit if may_cut and not mixture.needs_whole_sets else PY_SSIZE_T_MAX
+    block.most = limit if may_split and not mixture.needs_whole_sets else PY_SSIZE_T_MAX
     block.stride = rows_in(mixture, block, 0).n
     while mixture.rows == NULL and block.count < count:
         rows = block.stride + rows_of(mixture.points, points[block.count].set).n
@@ -234,7 +259,11 @@ cdef bint open_block(
 cdef void take_half(
     const Mixture* mixture, Context* context, const Block* block, Stage stage
 ) noexcept nogil:
-    """Under each theta: write the log joint densities, or take statistics from posteriors."""
+    """Run half of a sweep on a block, under each model's theta.
+
+    By `stage`, it either writes the log joint densities to `block.values`, or accumulates
+    statistics from the posterior probabilities there.
+    """
     if is_aborted(context):
         return
     if mixture.rows != NULL:  # and so the block has one model
@@ -258,6 +287,7 @@ cdef void ask_for_half(
 
 
 cdef int take_half_in_python(const Mixture* mixture, const Block* block, Stage stage) except -1:
+    """Do the work of `take_half` through the Python hooks, by way of a copy of the values."""
     cdef Py_ssize_t k = mixture.family.k, i
     lengths = np.array([rows_in(mixture, block, i).n for i in range(block.count)], np.intp)
     cdef Py_ssize_t n = lengths.sum()

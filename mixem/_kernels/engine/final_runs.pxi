@@ -1,12 +1,14 @@
-# The last races of a search, which start near the leader.
+# The last stages of a search, whose runs start near the best fit: with fewer variance floors, with
+# regrouped inner components, or at starts that the latent structure suggests.
 
 
 cdef bint frees_a_floor(
     const Search* search, Context* context, SetState* state, Point* point
 ) noexcept nogil:
-    """From the family's step at the leader: keep in `variances` the floors that it still needs.
+    """Find the variance floors that the best fit still needs. Return whether an active one can go.
 
-    Returns whether that frees a component that is at its floor.
+    `point` holds the family's M-step at the best fit, without floors. Its `least` and `variances`
+    become positive where a floor is still needed. A floor is active if its component is held at it.
     """
     cdef const Mixture* mixture = search.mixture
     cdef Py_ssize_t k = mixture.family.k, d = mixture.family.d, n_forced = 0, c, j
@@ -29,10 +31,11 @@ cdef bint frees_a_floor(
 cdef void release_floors(
     Search* search, Context* context, SetState** states, Py_ssize_t count
 ) noexcept nogil:
-    """Let leaders go on without the floors that they no longer need. The list is used up.
+    """Refit each best fit without the variance floors that it no longer needs.
 
-    A component may collapse early in a run, and later gather rows enough for a variance of its own
-    that is below the floor. One that collapses again gets its floor back.
+    A component may collapse early in a run, and later gather enough rows for a proper variance that
+    is below the floor. One that collapses again gets its floor back. The list `states` is
+    overwritten.
     """
     cdef const Operations* map = search.solver.map
     cdef Py_ssize_t left = 0, c, i, j
@@ -44,7 +47,7 @@ cdef void release_floors(
         states[left], is_at_floor = states[i], False
         for c in range(map.k):
             is_at_floor |= search.winners[states[i].row].collapsed[c] == AT_FLOOR
-        left += is_at_floor and states[i].is_settled
+        left += is_at_floor and states[i].has_converged
     for _ in range(map.k):
         points = NULL
         if left > 0 and not is_over(search, context):
@@ -61,7 +64,8 @@ cdef void release_floors(
             for i in range(left):
                 begin_group(&candidates, states[i], True)
                 enter(search, &candidates, states[i], states[i].best_fit)
-                candidates.multistart.run_states[i].known_counts = NULL  # it is no duplicate, though it is near
+                # The run starts at the best fit, but must not be dropped as its duplicate.
+                candidates.multistart.run_states[i].known_counts = NULL
                 for j in range(map.k * map.d):
                     candidates.floored[i * map.k * map.d + j] = points[i].least[j] > 0
             run_candidates(search, context, &candidates, True, False)
@@ -77,8 +81,10 @@ cdef void release_floors(
 cdef void try_regrouping(
     Search* search, Context* context, SetState** states, Py_ssize_t count
 ) noexcept nogil:
-    """Race each leader with its inner components regrouped. A winner gets its own moves, and is
-    regrouped in turn."""
+    """Run from each best fit of a nested mixture with its inner components regrouped.
+
+    If that gives a new best fit, it gets rounds of moves, and is then regrouped in turn.
+    """
     cdef SetState** trying = <SetState**>allocate(context, count)
     cdef Point** points
     cdef Py_ssize_t left, i
@@ -106,14 +112,17 @@ cdef void try_regrouping(
                 count += trying[i].has_won
         release(context, points)
         if count:
-            play_rounds(search, context, trying, count)
+            run_rounds(search, context, trying, count)
     release(context, trying)
 
 
 cdef void try_other_starts(
     Search* search, Context* context, SetState** states, Py_ssize_t count
 ) noexcept nogil:
-    """Race the starts that the latent structure suggests beside each leader."""
+    """Run from the starts that the latent structure suggests near each best fit, and keep any gain.
+
+    There is at most one for each component, such as a Markov chain that begins in that state.
+    """
     cdef const Operations* map = search.solver.map
     cdef const Operations* structure = search.mixture.structure
     cdef Py_ssize_t k = map.k, total = 0, n_trying = 0, i
@@ -130,7 +139,7 @@ cdef void try_other_starts(
         memcpy(point.vector, point.theta, map.size * sizeof(double))
     call(structure, OTHER_START, context, points, count * k)
     for i in range(0 if is_aborted(context) else count * k):
-        points[i].flag &= states[i // k].is_settled
+        points[i].flag &= states[i // k].has_converged
         total += points[i].flag
     if total and open_candidates(search, context, &candidates, total):
         for i in range(count * k):
@@ -140,7 +149,8 @@ cdef void try_other_starts(
                 trying[n_trying], n_trying = states[i // k], n_trying + 1
                 begin_group(&candidates, states[i // k], True)
             start = states[i // k].best_fit
-            start.theta, start.counts = points[i].vector, NULL  # it is no duplicate, though near
+            # Without counts, the run is not dropped as a duplicate of the nearby best fit.
+            start.theta, start.counts = points[i].vector, NULL
             enter(search, &candidates, states[i // k], start)
         run_candidates(search, context, &candidates, True, False)
         update_best_fits(search, context, &candidates, trying, n_trying, FINAL_RUNS)

@@ -1,8 +1,9 @@
-# Variance floors. Each run has a `least` for each component and column, which is zero without one.
+# Variance floors. Each run has a floor `least` for each component and column, or zero for none.
 #
-# A floor that users give is under all components from the start, and so is that of a density beside
-# counts: those are the base. Otherwise a run is exact until a component collapses, and only then
-# does that component get the data's floor. So a fit that is not degenerate never meets one.
+# The *base* floors apply from the start: a floor that the user gives, and that of continuous
+# components that are mixed with discrete ones. Otherwise a run is unconstrained until a component
+# collapses. Only then does that component get the *data's floor*, which is measured from the rows.
+# So a fit that is not degenerate never meets the data's floor.
 from mixem._kernels.support.spacing cimport FLOOR_ROWS, measure_floor
 
 
@@ -17,7 +18,10 @@ cdef inline bint has_floor(const Mixture* mixture, const Point* point) noexcept 
 cdef Point** with_floors(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t* count
 ) noexcept nogil:
-    """Copies of the Points that have a floor, to be released, and their count. NULL for none."""
+    """Return copies of those Points that have a variance floor, and set `count[0]` to their number.
+
+    The caller releases the list. It is NULL if no point has a floor.
+    """
     cdef Py_ssize_t total = count[0], i
     cdef Point** copies = NULL
     count[0] = 0
@@ -35,7 +39,10 @@ cdef Point** with_floors(
 cdef void raise_to_floors(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
-    """vector, counts, update -> vector."""
+    """Raise the variances of the parameters in each point's `vector` to their floors.
+
+    The family also reads the point's `counts` and `update`.
+    """
     cdef Point** copies = with_floors(mixture, context, points, &count)
     call(mixture.family, families.RAISE_TO, context, copies, count)
     release(context, copies)
@@ -44,7 +51,7 @@ cdef void raise_to_floors(
 cdef void raise_given_to_floors(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
-    """theta -> theta, for parameters that come from outside."""
+    """Raise the variances in each theta to their floors, for parameters that come from outside."""
     cdef Point** copies = with_floors(mixture, context, points, &count)
     cdef Point* point
     cdef Py_ssize_t c, i
@@ -61,11 +68,15 @@ cdef void raise_given_to_floors(
 cdef void keep_update_above_floors(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
-    """A collapse that the floor has stopped in every direction becomes AT_FLOOR."""
+    """Apply the variance floors to each point's update.
+
+    A component whose collapse the floor has stopped in every direction is marked AT_FLOOR.
+    """
     cdef Point** copies = with_floors(mixture, context, points, &count)
     cdef Py_ssize_t d = mixture.family.d, c, i, j, laid, possible
     cdef Point* point
-    for i in range(count if mixture.ties_family else 0):  # whose update is no longer the family's
+    # The ties have replaced the family's M-step.
+    for i in range(count if mixture.ties_family else 0):
         copies[i].vector = copies[i].update
     call(
         mixture.family, families.RAISE_TO if mixture.ties_family else families.FLOOR_UPDATE,
@@ -85,6 +96,7 @@ cdef void keep_update_above_floors(
 cdef void ask_for_floor(
     const Mixture* mixture, Context* context, Py_ssize_t index, double* found
 ) noexcept with gil:
+    """Have Python measure a data set's floor and resolution, and copy both to `found` (2, d)."""
     cdef Py_ssize_t d = mixture.family.d
     try:
         floor = (<object>mixture.hooks).data_floor(index)
@@ -96,9 +108,11 @@ cdef void ask_for_floor(
 cdef void measure_data_floor(
     const Mixture* mixture, Context* context, Py_ssize_t index
 ) noexcept nogil:
-    """The FloorMeasure of a fit from Python, which takes large data sets and chunks itself.
+    """Measure and store the variance floor and the resolution of data set `index`.
 
-    Two threads may measure the same data set at once, so the result is written under the lock.
+    This is the FloorMeasure of a fit from Python, and it leaves large or chunked data sets to
+    Python. Two threads may measure the same data set at once, so the result is written under the
+    lock.
     """
     cdef Py_ssize_t d = mixture.family.d
     cdef Rows rows
@@ -124,7 +138,10 @@ cdef void measure_data_floor(
 cdef const double* data_floor(
     const Mixture* mixture, Context* context, Py_ssize_t index
 ) noexcept nogil:
-    """(d,). It is measured when it is first needed, so most fits do not pay for it."""
+    """Return the variance floor (d,) of data set `index`.
+
+    It is measured when it is first needed, so most fits do not pay for it.
+    """
     cdef const double* floor = mixture.floor + index * mixture.family.d
     if mixture.lock != NULL:
         PyThread_acquire_lock(mixture.lock, WAIT_LOCK)
@@ -137,7 +154,10 @@ cdef const double* data_floor(
 
 
 cdef void share_floor(const Mixture* mixture, Context* context, Point* point) noexcept nogil:
-    """variances -> variances: the lowest floors at or above those that the family can keep."""
+    """Raise the floors in `point.variances` to the lowest that the family's constraints allow.
+
+    Variances that cannot have a floor get zero.
+    """
     cdef Point floors = point[0]
     cdef Py_ssize_t i
     floors.least, floors.cache = point.variances, NULL
@@ -147,7 +167,10 @@ cdef void share_floor(const Mixture* mixture, Context* context, Point* point) no
 
 
 cdef bint add_data_floor(const Mixture* mixture, Context* context, Point* point) noexcept nogil:
-    """Under the entries where `variances` is 1 and not 0. Returns whether that raises any floor."""
+    """Impose the data's floor on the entries where `point.variances` is 1 rather than 0.
+
+    Returns whether that raises any floor in `point.least`.
+    """
     cdef Py_ssize_t d = mixture.family.d, entries = mixture.family.k * d, i
     cdef bint is_wanted = False, is_new = False
     for i in range(entries if mixture.floor != NULL else 0):
@@ -165,6 +188,7 @@ cdef bint add_data_floor(const Mixture* mixture, Context* context, Point* point)
 
 
 cdef void lay_floors(const Mixture* mixture, Context* context, Point* point) noexcept nogil:
+    """Reset a run's floors to the base, plus the data's floor where `point.variances` is 1."""
     cdef Py_ssize_t size = mixture.family.k * mixture.family.d * sizeof(double)
     if mixture.base == NULL:
         memset(point.least, 0, size)
@@ -174,10 +198,11 @@ cdef void lay_floors(const Mixture* mixture, Context* context, Point* point) noe
 
 
 cdef bint catch_collapse(const Mixture* mixture, Context* context, Point* point) noexcept nogil:
-    """Lay the data's floor under what the update lets collapse. Returns whether that is new.
+    """Impose the data's floor on the components that collapse in the update.
 
-    Constant and dependent columns collapse in every component. A floor under those alone leaves the
-    rest of the fit as it is.
+    Returns whether any floor was raised. Constant and linearly dependent columns collapse in every
+    component. If nothing else does, only they get a floor, which leaves the rest of the fit as it
+    is.
     """
     cdef Py_ssize_t k = mixture.family.k, d = mixture.family.d, n_redundant = 0, c, j
     cdef const unsigned char* is_redundant = mixture.redundant_columns + point.set * d
@@ -199,7 +224,7 @@ cdef bint catch_collapse(const Mixture* mixture, Context* context, Point* point)
 cdef void revise(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
-    """A component that collapses gets a floor, and its run goes on from above that."""
+    """Carry out REVISE: give collapsing components a floor, and evaluate those points anew."""
     cdef Point** revised = <Point**>allocate(context, count)
     cdef Py_ssize_t n_revised = 0, i
     for i in range(count if revised != NULL else 0):

@@ -1,9 +1,9 @@
-"""The loop that drives every solver on every model, and the one rule that stops it.
+"""The loop that drives every solver on every model, and its stopping rule.
 
-A small gain says little of the distance to the optimum (PL 5.2): a slow direction hides behind
-faster ones. So gains only raise the question. It is answered by a quasi-Newton run, which is the
-solver itself or else a probe whose steps are thrown away. Where the model suspects a saddle,
-another probe starts beside it.
+A small gain says little about the distance to the optimum (PL 5.2), because a slow direction can
+hide behind faster ones. So small gains only prompt a check of convergence. The check is made by a
+quasi-Newton run: either the solver itself, or a *probe*, which is a temporary run whose steps are
+thrown away. Where the model suspects a saddle point, another probe starts beside it.
 
 Every function takes a list of runs, so that Python is called once for all of them. No run's
 arithmetic depends on another's.
@@ -28,12 +28,15 @@ include "quasi_newton.pxi"
 
 
 cdef enum:
-    RIDGE_ITERATIONS = 50  # over which a ridge's gains are added up, since BFGS gains in bursts
+    # The gains on a ridge are summed over RIDGE_ITERATIONS iterations, since BFGS gains in bursts.
+    RIDGE_ITERATIONS = 50
 
 
 cdef Py_ssize_t lay_out_point(const Operations* map, double* base, Point* point) noexcept nogil:
-    """Give a point the arrays that EVALUATE needs. Returns the doubles used; with a NULL base it
-    only counts."""
+    """Place the arrays that EVALUATE needs for a point at `base`, and return the doubles used.
+
+    If `base` is NULL, only the size is computed.
+    """
     if base != NULL:
         point.theta, point.update, point.counts = base, base + map.size, base + 2 * map.size
         point.collapsed, point.cache = <int*>(point.counts + map.k), point.counts + 2 * map.k
@@ -41,8 +44,10 @@ cdef Py_ssize_t lay_out_point(const Operations* map, double* base, Point* point)
 
 
 cdef Py_ssize_t lay_out_run(const Solver* solver, double* base, Run* run) noexcept nogil:
-    """Clear a run and give it its arrays. Returns the doubles used; with a NULL base it only
-    counts."""
+    """Clear a run, place its arrays at `base`, and return the doubles used.
+
+    If `base` is NULL, the run gets no arrays and only the size is of use.
+    """
     cdef const Operations* map = solver.map
     cdef Py_ssize_t each = lay_out_point(map, NULL, NULL)
     cdef Py_ssize_t used = 0
@@ -50,13 +55,14 @@ cdef Py_ssize_t lay_out_run(const Solver* solver, double* base, Run* run) noexce
     lay_out_point(map, carve(base, &used, each), &run.point)
     lay_out_point(map, carve(base, &used, each), &run.trial)
     lay_out_point(map, carve(base, &used, each), &run.escape)
-    run.vector = carve(base, &used, max(map.size, 4))  # which holds a Verdict too
+    run.vector = carve(base, &used, max(map.size, 4))  # large enough for an Assessment too
     if solver.method.adapter == NULL:
         run.bfgs.theta = carve(base, &used, bfgs.memory_size(map.size))
     return used
 
 
 cdef void copy_point(const Operations* map, Point* target, const Point* source) noexcept nogil:
+    """Copy theta and the results of EVALUATE from `source` into the arrays of `target`."""
     target.objective = source.objective
     memcpy(target.theta, source.theta, map.size * sizeof(double))
     memcpy(target.update, source.update, map.size * sizeof(double))
@@ -66,12 +72,13 @@ cdef void copy_point(const Operations* map, Point* target, const Point* source) 
 
 
 cdef inline void identify(Point* point, const Point* like) noexcept nogil:
-    """Make a point one of the same run."""
+    """Give `point` the run index, data set, seed, variance floors and pass counter of `like`."""
     point.run, point.set, point.seed = like.run, like.set, like.seed
     point.least, point.passes = like.least, like.passes
 
 
 cdef void extend(Context* context, Trace* trace, double value) noexcept nogil:
+    """Append an objective value to a trace, or only count it if the trace is not kept."""
     cdef double* larger
     if trace.is_kept and trace.size == trace.capacity:
         larger = <double*>realloc(trace.values, (2 * trace.size + 32) * sizeof(double))
@@ -85,7 +92,7 @@ cdef void extend(Context* context, Trace* trace, double value) noexcept nogil:
 
 
 cdef inline void restart(Context* context, Run* run) noexcept nogil:
-    """Begin the record of a run's progress at its point."""
+    """Reset a run's trace and its record of gains, so that they begin at its current point."""
     run.gain, run.hint, run.probed, run.trace.size = INFINITY, INFINITY, -INFINITY, 0
     extend(context, &run.trace, run.point.objective)
 
@@ -93,7 +100,7 @@ cdef inline void restart(Context* context, Run* run) noexcept nogil:
 cdef void begin(
     const Solver* solver, Context* context, Run** runs, Py_ssize_t count
 ) noexcept nogil:
-    """Start runs that have an evaluated point and a tol."""
+    """Initialize runs for `iterate`. Each must already have an evaluated point and a tol."""
     cdef Run* run
     cdef Py_ssize_t i
     for i in range(count):
@@ -108,7 +115,10 @@ cdef void begin(
 cdef inline void call_on(
     const Operations* map, int operation, Context* context, Run** runs, Py_ssize_t count, int flag
 ) noexcept nogil:
-    """On the runs' points, with their vectors."""
+    """Run an operation of the map on each run's current point.
+
+    The point gets the run's `vector`, the given `flag`, and a `value` of 1.
+    """
     cdef Py_ssize_t i
     for i in range(count):
         runs[i].point.vector, runs[i].point.flag, runs[i].point.value = runs[i].vector, flag, 1
@@ -118,7 +128,7 @@ cdef inline void call_on(
 cdef void try_trials(
     const Operations* map, Context* context, Run** runs, Py_ssize_t count
 ) noexcept nogil:
-    """Constrain and evaluate the trials' parameters, which were extrapolated from the points."""
+    """Constrain and evaluate each run's trial parameters, and set its `rise` in the objective."""
     cdef Point** trials = <Point**>allocate(context, count)
     cdef Py_ssize_t i
     if trials == NULL:
@@ -136,8 +146,11 @@ cdef void try_trials(
 cdef void probe(
     const Solver* solver, Context* context, Run** runs, Py_ssize_t count, bint from_vector
 ) noexcept nogil:
-    """Optimise for a while from each run's point, or from the parameters in its vector, and leave
-    the end in its `escape`. The run itself stays as it is."""
+    """Run a temporary quasi-Newton optimization for each run, and store its end in `escape`.
+
+    It starts from the run's point, or with `from_vector` from the parameters in the run's `vector`,
+    and takes at most PROBE_ITERATIONS iterations. The run itself does not move.
+    """
     cdef Solver settings = Solver(solver.map, solver.prober, NULL, PROBE_ITERATIONS, False, False)
     cdef Run sample
     cdef Py_ssize_t each = lay_out_run(&settings, NULL, &sample)
@@ -168,13 +181,17 @@ cdef void probe(
 
 
 cdef inline bint is_beaten(const Run* run) noexcept nogil:
+    """Return whether the last probe improved on the run's point by at least its tol."""
     return run.escape.objective >= to_beat(run.point.objective, run.tol)
 
 
 cdef void seek_escapes(
     const Solver* solver, Context* context, Run** runs, Py_ssize_t count
 ) noexcept nogil:
-    """Set `has_escape` where a probe from beside the point ends at a better one."""
+    """Try to escape from saddle points, by probing from the nearby starts that the map suggests.
+
+    Sets `has_escape` in each run whose probe ends at a better point with no more collapse.
+    """
     cdef Run** open_runs = <Run**>allocate(context, 2 * count)
     cdef Run** tried = open_runs + count
     cdef Py_ssize_t k = solver.map.k, left = 0, n_tried, i
@@ -206,7 +223,7 @@ cdef void seek_escapes(
 cdef void confirm(
     const Solver* solver, Context* context, Run** runs, Py_ssize_t count
 ) noexcept nogil:
-    """Mark as converged the runs that no probe can improve by their tol. The list is used up."""
+    """Mark as converged the runs that no probe can improve by their tol. Overwrites `runs`."""
     cdef Py_ssize_t left = 0, i
     if count and not solver.method.certifies:
         probe(solver, context, runs, count, False)
@@ -224,7 +241,10 @@ cdef void confirm(
 cdef void apply_stopping_rule(
     const Solver* solver, Context* context, Run** runs, Py_ssize_t count, Run** near
 ) noexcept nogil:
-    """End the runs that are within their tol of an optimum. `near` is scratch for a list."""
+    """Mark as converged the runs that are within their tol of an optimum.
+
+    `near` is scratch for a list of `count` runs.
+    """
     cdef Py_ssize_t n_near = 0, i
     cdef Run* run
     solver.method.estimate(solver.method, solver.map, context, runs, count)
@@ -237,7 +257,7 @@ cdef void apply_stopping_rule(
         run = near[n_near] = near[i]
         if solver.method.certifies:
             n_near += is_near(run.remaining, run.tol, run.point.value, run.point.objective)
-        # Ask again when the last probe's optimum is near, or when EM seems to end elsewhere.
+        # Probe again when the last probe's optimum is near, or when EM seems to end elsewhere.
         elif run.point.objective + run.tol > run.probed or run.hint < ask_again() * run.probed_hint:
             run.probed_hint, n_near = run.hint, n_near + 1
     confirm(solver, context, near, n_near)
@@ -246,7 +266,11 @@ cdef void apply_stopping_rule(
 cdef void leave_ridges(
     const Solver* solver, Context* context, Run** runs, Py_ssize_t count
 ) noexcept nogil:
-    """End the runs that gain too little on a ridge which their map finds too costly to follow."""
+    """End, with MAX_ITER, the runs that gain too little on a ridge that is too costly to follow.
+
+    A run ends if its gain over RIDGE_ITERATIONS is below tol times the map's TOL_FACTOR, and that
+    factor is above 1.
+    """
     cdef const Trace* trace
     cdef Py_ssize_t i
     for i in range(count):
@@ -260,6 +284,7 @@ cdef void leave_ridges(
 
 
 cdef inline bint has_fallen(const Run* run) noexcept nogil:
+    """Return whether the trial lowered the objective by more than rounding, and is no retry."""
     cdef double objective = run.point.objective
     return not (run.retries or run.trial.objective >= objective - sum_rounding() * abs(objective))
 
@@ -267,10 +292,11 @@ cdef inline bint has_fallen(const Run* run) noexcept nogil:
 cdef void shorten_falls(
     const Solver* solver, Context* context, Run** runs, Py_ssize_t count, Run** fallen
 ) noexcept nogil:
-    """Where an update that may overshoot has lost more than rounding, take a part of it instead.
+    """Backtrack where an update that may overshoot has lowered the objective beyond rounding.
 
-    CONSTRAIN keeps a trial near the update, which would undo the shortening. So it is shown the
-    point itself in the update's place.
+    The trial becomes theta + s * (update - theta), for ever smaller s from `shorter_step`.
+    CONSTRAIN keeps a trial near the update, which would undo the shortening, so during that call
+    theta stands in for the update. `fallen` is scratch for a list of runs.
     """
     cdef Py_ssize_t left = 0, i, j
     cdef const Point* point
@@ -306,7 +332,7 @@ cdef void shorten_falls(
 cdef void take_escapes(
     const Solver* solver, Context* context, Run** runs, Py_ssize_t count, Run** moved
 ) noexcept nogil:
-    """Make the ways out of saddles the next iterates."""
+    """Make the escape from a saddle point the next iterate of each run that has found one."""
     cdef Py_ssize_t n_moved = 0, i
     cdef Run* run
     for i in range(count):
@@ -322,7 +348,12 @@ cdef void take_escapes(
 cdef void end_without_gain(
     const Solver* solver, Context* context, Run** runs, Py_ssize_t count, Run** stalled
 ) noexcept nogil:
-    """End the runs whose step has gained nothing, if that is a fault or shows convergence."""
+    """End the runs whose step did not raise the objective, as converged or as failed.
+
+    A step to an invalid point is a failure. For a monotone method, so is a loss beyond rounding,
+    unless a component has collapsed or is at a floor. Its other stalled runs are checked for
+    convergence.
+    """
     cdef Py_ssize_t n_stalled = 0, i
     cdef Run* run
     for i in range(count):
@@ -332,7 +363,7 @@ cdef void end_without_gain(
         if not isfinite(run.rise):
             run.status = FAILED
         elif run.tol > 0 and solver.method.is_monotone:
-            # A floor can lower the objective. Otherwise EM does so by rounding alone.
+            # A variance floor can lower the objective. Otherwise EM loses only by rounding.
             if is_rounding(run.rise, run.point.objective, run.tol) or is_constrained(
                 solver.map.k, &run.point
             ):
@@ -345,7 +376,7 @@ cdef void end_without_gain(
 cdef void revise(
     const Solver* solver, Context* context, Run** runs, Py_ssize_t count, Run** revised
 ) noexcept nogil:
-    """A run whose objective the map changes begins its record anew."""
+    """Let the map impose new variance floors, and restart the trace of each run that gets one."""
     cdef Py_ssize_t n_revised = 0, i
     call_on(solver.map, REVISE, context, runs, count, False)
     for i in range(count):
@@ -359,7 +390,10 @@ cdef void revise(
 cdef void iterate(
     const Solver* solver, Context* context, Run** runs, Py_ssize_t count
 ) noexcept nogil:
-    """One iteration of each of the runs, which must be RUNNING, or else its end."""
+    """Advance each run by one iteration, or end it by setting its status.
+
+    All the runs must be RUNNING.
+    """
     cdef Run** going = <Run**>allocate(context, 2 * count)
     cdef Run** chosen = going + count
     cdef Run* run
@@ -372,7 +406,7 @@ cdef void iterate(
     for i in range(count):
         if going[i].point.collapsed[0] == NO_OPTIMUM:
             going[i].status = DEGENERATE
-    if solver.method.starts_with_em:  # only the default solver gives up
+    if solver.method.starts_with_em:  # only the default solver gives up on ridges
         leave_ridges(solver, context, going, count)
     count = keep_running(going, count)
     if count:

@@ -1,11 +1,14 @@
-# What each component adds to the log-likelihood, by which the search chooses the one to move.
+# How much each component adds to the log-likelihood. The search moves the one that adds least.
 
 cdef void subtract_log_shares(
     Py_ssize_t k, const Rows* rows, double* joint, Py_ssize_t stride, double* losses,
     double* scratch
 ) noexcept nogil:
-    """Subtract the weighted sum of log(1 - posterior) from each component's loss. That of a
-    twin becomes -inf."""
+    """Subtract sum_i weight_i * log(1 - posterior_ic) from losses[c], for each component c.
+
+    `joint` holds the rows' log joint densities, and is overwritten. The loss of a component that
+    coincides with another becomes -inf.
+    """
     cdef Change job
     cdef Tempering posteriors = Tempering(joint, k, rows.n, stride, NULL, 1, -1, scratch, False)
     cdef double share, product
@@ -31,8 +34,11 @@ cdef void subtract_log_shares(
 cdef void plain_losses(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
-    """theta -> counts: the log-likelihood that is lost without each component, if the others stay
-    as they are. A row's density then falls by the factor (1 - posterior) / (1 - weight)."""
+    """Write to `counts` the log-likelihood that theta loses without each component.
+
+    The other components are not refitted, and only their weights are renormalized. A row's density
+    then changes by the factor (1 - posterior) / (1 - weight).
+    """
     cdef Py_ssize_t k = mixture.family.k, done = 0, c, i, n
     cdef Point** copies
     cdef double* scratch

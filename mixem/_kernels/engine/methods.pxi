@@ -1,4 +1,7 @@
-# The two ways between the solver loop and a method in Python.
+# Adapters between the compiled solver loop and methods that are written in Python.
+#
+# SolverMethod lets the loop call a Python method, and Bfgs lets a Python method call the compiled
+# quasi-Newton method.
 
 cdef enum MethodStage:
     BEGIN
@@ -10,6 +13,7 @@ cdef enum MethodStage:
 cdef int exchange(
     Method* method, MethodStage stage, const Operations* map, Run** runs, Py_ssize_t count
 ) except -1:
+    """Call one stage of a Python method on the runs, and copy its results back into them."""
     adapter, points = <object>method.adapter, view_of(map, <Point**>runs, count)
     cdef Workspace trials
     cdef double[:] first, second
@@ -42,6 +46,7 @@ cdef void in_python(
     Method* method, MethodStage stage, const Operations* map, Context* context, Run** runs,
     Py_ssize_t count,
 ) noexcept nogil:
+    """Take the GIL and call one stage of a Python method. An exception aborts the call."""
     if is_aborted(context):
         return
     with gil:
@@ -76,7 +81,10 @@ cdef void python_forget(
 
 
 cdef class SolverMethod:
-    """The quasi-Newton method, or else that of an adapter: see solvers/adapters.py."""
+    """The owner of a Method for the solver loop: a Python `adapter`, or by default quasi-Newton.
+
+    solvers/adapters.py has the adapters.
+    """
 
     def __cinit__(self, adapter=None, bint starts_with_em=False):
         self.method, self.adapter = quasi_newton(starts_with_em), adapter
@@ -88,7 +96,10 @@ cdef class SolverMethod:
 
 
 cdef Points bound_points(CompiledMap map, problem, point):
-    """Points for the rows of a Python point, with their runs' floors and counts of passes."""
+    """Return compiled Points that share the arrays of the Python `point`, one for each row.
+
+    Each is also linked to its run's variance floors and pass counter in `problem`.
+    """
     cdef Points made = new_points(map, problem.sets[point.ids])
     cdef Py_ssize_t total = problem.count, floor_size = map.operations.k * map.operations.d, i
     cdef const Py_ssize_t* ids = indices(point.ids, made.count, total)
@@ -110,13 +121,17 @@ cdef Points bound_points(CompiledMap map, problem, point):
 cdef inline void take_point(
     const Operations* map, Point* target, const Point* given
 ) noexcept nogil:
+    """Copy an evaluated point into `target`, with its run index, data set, floors and counter."""
     copy_point(map, target, given)
     target.run, target.set = given.run, given.set
     target.least, target.passes = given.least, given.passes
 
 
 cdef class Bfgs:
-    """The quasi-Newton method for a Python method to build on, with a state for each run."""
+    """The compiled quasi-Newton method as a building block for methods written in Python.
+
+    It keeps a BFGS state for each run of the problem.
+    """
     cdef CompiledMap map
     cdef object problem
     cdef Method method
@@ -131,9 +146,12 @@ cdef class Bfgs:
         lay_out_multistart(&self.multistart, problem.count, self.memory.start)
         for i in range(self.multistart.count):
             self.multistart.going[i] = self.multistart.runs + i
-        self.method.begin(&self.method, map.operations, NULL, self.multistart.going, self.multistart.count)
+        self.method.begin(
+            &self.method, map.operations, NULL, self.multistart.going, self.multistart.count
+        )
 
     cdef Run** runs_of(self, ids) except NULL:
+        """Return a list of the runs `ids`, which is valid until the next call."""
         cdef const Py_ssize_t* chosen = indices(ids, len(ids), self.multistart.count)
         cdef Py_ssize_t i
         require(len(ids) <= self.multistart.count, "ids")
@@ -142,6 +160,7 @@ cdef class Bfgs:
         return self.multistart.going
 
     cdef int run(self, MethodStage stage, point) except -1:
+        """Load the Python `point` into its runs, and carry out the stage ESTIMATE or ADVANCE."""
         cdef Points given = bound_points(self.map, self.problem, point)
         cdef Caller caller = Caller(self.map.operations.scratch_size, self.map.threads)
         cdef const Operations* map = self.map.operations
@@ -157,6 +176,7 @@ cdef class Bfgs:
         return caller.check()
 
     def estimate(self, point, const double[:] hint, const double[:] tol):
+        """Find each run's search direction, and return its estimated gap to the optimum."""
         cdef Run** runs = self.runs_of(point.ids)
         cdef Py_ssize_t count = len(point.ids), i
         require(len(hint) == len(tol) == count, "hint")
@@ -166,7 +186,10 @@ cdef class Bfgs:
         return np.array([runs[i].remaining for i in range(count)])
 
     def advance(self, point):
-        """Returns the Points of the trials, and which of them were rejected and are as before."""
+        """Evaluate one trial for each run. Return the trials' Points, and a mask of rejections.
+
+        A rejected trial is replaced by the point from which it started.
+        """
         cdef Py_ssize_t count = len(point.ids), i
         cdef Point** trials = <Point**>(self.multistart.going + self.multistart.count)
         self.run(ADVANCE, point)
@@ -176,4 +199,5 @@ cdef class Bfgs:
         return view_of(self.map.operations, trials, count), retries
 
     def forget(self, ids):
+        """Discard the BFGS correction pairs of the runs `ids`."""
         self.method.forget(&self.method, self.map.operations, NULL, self.runs_of(ids), len(ids))

@@ -1,8 +1,8 @@
-"""A latent structure times a family, as the EM map that the solver loop sees.
+"""The EM map of a mixture, which combines a latent structure with a component family.
 
-Fixed and equal parameters, priors and floors are applied here, once, for every family and
+Fixed and tied parameters, priors and variance floors are applied here, once, for every family and
 structure. Each function takes a list of models, so that any part that is written in Python is
-called once for all.
+called once for all of them. em_map.pxd and mixture.pxd specify the operations.
 """
 import numpy as np
 
@@ -41,8 +41,11 @@ include "mixture_map.pxi"
 cdef Point** copies_of(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
-    """A list of copies of some Points, to be released. They share the originals' arrays, but have
-    their own for what outlives no operation: coefficients, statistics, variances and at_floor."""
+    """Return a list of shallow copies of the Points, which the caller releases.
+
+    The copies share the originals' arrays, except that each gets new scratch arrays for
+    coefficients, statistics, variances and at_floor. Returns NULL if there is no memory.
+    """
     cdef const Operations* family = mixture.family
     cdef Py_ssize_t front = doubles_for(1, sizeof(Point)), entries = family.k * family.d, i
     cdef Py_ssize_t each = (
@@ -63,7 +66,10 @@ cdef Point** copies_of(
 cdef inline void call_structure(
     const Mixture* mixture, int operation, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
-    """With its statistics, which are the counts or else end the cache."""
+    """Run an operation of the latent structure, after pointing `statistics` at its statistics.
+
+    Those are the counts for independent rows, and otherwise the end of the cache.
+    """
     cdef Py_ssize_t start = mixture.family.cache_size - mixture.structure.statistics_size, i
     for i in range(count):
         points[i].statistics = points[i].counts
@@ -73,7 +79,7 @@ cdef inline void call_structure(
 
 
 cdef inline void hold(const Mixture* mixture, double* theta, const double* source) noexcept nogil:
-    """Restore the fixed entries from another theta, or set them to zero without one."""
+    """Copy the fixed entries of `theta` from `source`, or set them to zero if `source` is NULL."""
     cdef Py_ssize_t i
     for i in range(0 if mixture.held == NULL else mixture.family.size):
         if mixture.held[i]:
@@ -89,7 +95,10 @@ cdef inline void copy_theta(
 cdef void complete_update(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
-    """After the family's M-step: the structure's, the floors, and what is fixed."""
+    """Finish the M-step after the family's part.
+
+    This does the structure's M-step, and then applies ties, variance floors and fixed values.
+    """
     cdef Py_ssize_t i
     call_structure(mixture, structures.MAXIMIZE, context, points, count)
     for i in range(count if mixture.ties.count else 0):
@@ -102,6 +111,7 @@ cdef void complete_update(
 cdef void refine(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
+    """Let the family refine each update by further sweeps, and reapply the constraints."""
     cdef Point** copies = copies_of(mixture, context, points, count)
     cdef Py_ssize_t i
     if copies == NULL:
@@ -122,6 +132,7 @@ cdef void add_term(
     const Operations* table, int operation, double sign, Context* context, Point** points,
     Py_ssize_t count,
 ) noexcept nogil:
+    """Run an operation that yields a `value`, and add sign * value to each point's objective."""
     cdef Py_ssize_t i
     call(table, operation, context, points, count)
     for i in range(count if table.functions[operation] != NULL else 0):
@@ -131,7 +142,11 @@ cdef void add_term(
 cdef void complete(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
-    """All of an evaluation that follows the family's step."""
+    """Finish EVALUATE after the family's step: complete the update and the objective.
+
+    The objective gains the log prior, and loses the term for rows whose component was set by
+    design.
+    """
     cdef Point** valid = <Point**>allocate(context, count)
     cdef Py_ssize_t n_valid = 0, i
     if valid == NULL:
@@ -153,6 +168,7 @@ cdef void complete(
 cdef void evaluate(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
+    """Carry out EVALUATE: one E-step and M-step at each point's theta."""
     cdef Py_ssize_t i
     for i in range(count if mixture.ties.count else 0):
         keep_ties(mixture, context, points[i], points[i].theta)
@@ -165,6 +181,7 @@ cdef void evaluate(
 cdef void score(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
+    """Carry out SCORE: write the gradient within the constraints to each point's `vector`."""
     cdef Py_ssize_t i
     for i in range(count):
         copy_theta(mixture, points[i].vector, points[i].theta)
@@ -178,6 +195,10 @@ cdef void score(
 cdef void precondition(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
+    """Carry out PRECONDITION: multiply each `vector` by the inverse complete-data information.
+
+    The result respects tied and fixed parameters.
+    """
     cdef Py_ssize_t i
     if mixture.map.operations.functions[<int>em_map.SCORE] != NULL and not mixture.ties.count:
         precondition_freely(mixture, context, points, count)
@@ -192,6 +213,7 @@ cdef void precondition(
 cdef void constrain(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
+    """Carry out CONSTRAIN: move the parameters in each `vector` back within all constraints."""
     cdef Py_ssize_t i
     call_structure(mixture, structures.CONSTRAIN, context, points, count)
     for i in range(count):
@@ -207,6 +229,7 @@ cdef void constrain(
 cdef void dispatch(
     const Operations* table, int operation, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
+    """Route an operation of the mixture's table to the function that carries it out."""
     cdef const Mixture* mixture = <const Mixture*>table
     cdef Py_ssize_t i
     if operation == em_map.EVALUATE:
@@ -239,7 +262,10 @@ cdef void dispatch(
 cdef void on_one_model(
     const Mixture* mixture, int operation, Context* context, Point* point
 ) noexcept nogil:
-    """The operations that call a family only for a model with a floor, or with few rows."""
+    """Carry out one of the operations that are not batched over models.
+
+    They call the family only for a model with a variance floor, or with few rows in a component.
+    """
     if operation == em_map.MAY_OVERSHOOT:
         point.flag = not (
             mixture.ascends and (mixture.ascends_on_floor or not has_floor(mixture, point))
@@ -257,7 +283,7 @@ cdef void on_one_model(
 
 
 cdef void set_up_mixture(Mixture* mixture) noexcept nogil:
-    """Fill the table of a mixture that has its family, its structure and its rows."""
+    """Fill a mixture's table of operations. Its family, structure and rows must be set."""
     cdef Operations* table = &mixture.map.operations
     cdef const Operations* family = mixture.family
     cdef const Operations* structure = mixture.structure

@@ -1,4 +1,4 @@
-# Python's way to a mixture's map.
+# The Python interface to a mixture's EM map.
 from mixem._kernels.engine.assessment cimport few_rows
 from mixem._kernels.engine.operations cimport (
     LARGE_SWEEP, Caller, Compiled, Points, for_each, new_points,
@@ -12,6 +12,7 @@ from mixem._kernels.support.table cimport Table
 
 
 def most_spurious_rows(Py_ssize_t needed):
+    """Return the most rows that a spurious component can have, if `needed` rows determine one."""
     return few_rows(needed)
 
 
@@ -19,7 +20,7 @@ cdef inline const unsigned char* mask_of(array, Py_ssize_t rows, Py_ssize_t colu
     return NULL if array is None else flags(array, rows, columns)
 
 
-# Starts for some data sets. Arrays have a row for each start.
+# A request for starting values, with a Point for each start.
 cdef struct Drawing:
     const Mixture* mixture
     Point** points
@@ -29,7 +30,10 @@ cdef struct Drawing:
 cdef void draw_some(
     const Drawing* drawing, Context* context, Py_ssize_t first, Py_ssize_t count
 ) noexcept nogil:
-    """The Points come with their updates alone."""
+    """Compute `count` of the requested starts, from index `first` on, into their `update` arrays.
+
+    The Points come with no other array, so temporary ones are allocated here.
+    """
     cdef const Operations* map = &drawing.mixture.map.operations
     cdef Py_ssize_t each = lay_out_point(map, NULL, NULL), i
     cdef double* memory = allocate(context, count * each)
@@ -49,7 +53,11 @@ cdef void draw_one(void* drawing, Context* context, Py_ssize_t index) noexcept n
 
 
 cdef class MixtureMap(CompiledMap):
-    """`model` has an attribute for most fields of a Mixture (mixture.pxd, models/em_map.py)."""
+    """The compiled EM map of a mixture, on a batch of data sets.
+
+    `model` has an attribute for most fields of the struct Mixture, which mixture.pxd explains and
+    models/compiled.py fills in.
+    """
 
     def __cinit__(
         self, Compiled family not None, Compiled structure not None, EncodedRows rows,
@@ -94,7 +102,7 @@ cdef class MixtureMap(CompiledMap):
             )
         mixture.start_steps, mixture.flatness = model.start_steps, model.flatness
         mixture.is_textbook, mixture.refines = model.is_textbook, model.refines
-        mixture.has_prior, mixture.has_unlike_components = model.has_prior, model.is_unlike
+        mixture.has_prior, mixture.has_several_families = model.has_prior, model.is_unlike
         mixture.ascends, mixture.ascends_on_floor = model.ascends, model.ascends_on_floor
         mixture.map.sweep_work = vector(model.sweep_work, n)
         mixture.total, mixture.row_weight = vector(model.total, n), vector(model.row_weight, n)
@@ -136,7 +144,10 @@ cdef class MixtureMap(CompiledMap):
         return self.mixture.map.sweep_work[point.set] * sweeps
 
     def regrouped(self, sets, theta):
-        """Each theta with its inner components in the outer ones that its rows suggest."""
+        """Return each parameter vector with its inner components reassigned to outer components.
+
+        This is for nested mixtures: see regrouping.pxi.
+        """
         cdef Points points = new_points(self, sets)
         cdef Caller caller = Caller(self.operations.scratch_size, self.threads)
         cdef Py_ssize_t i
@@ -149,9 +160,11 @@ cdef class MixtureMap(CompiledMap):
         return update
 
     def starts(self, sets, centers, metric, *, bint hard=True, seeds=None, bint is_exact=False):
-        """A theta for each of those data sets, whose rows go to the centers by their distance.
+        """Return a starting parameter vector for each of `sets`, by assigning rows to `centers`.
 
-        With `seeds`, each row draws its component.
+        Rows are assigned by their distance under `metric`: with `hard`, wholly to the nearest
+        center. With `seeds`, each row draws its component at random. With `is_exact`, each
+        component gets exactly the estimate from its rows, even on a boundary.
         """
         cdef const Mixture* mixture = &self.mixture
         require(mixture.points != NULL, "points")

@@ -1,15 +1,21 @@
-# Starts near a fit, for any family: its posterior probabilities are changed, and an M-step follows.
+# Moves, which make new starts near a fit of any family. A move changes the fit's posterior
+# probabilities, and an M-step follows.
 #
-# With many components nearly every start ends with two in one cluster and one across two, and a
-# rare class is seldom found at all. More such starts help little, and one split-and-merge move
-# repairs it: the freed component, which is hardly needed, is merged into the others, and split off
-# anew with some neighbouring rows of one of them. Unlike components may swap their rows instead.
+# Split and merge. With many components, nearly every start ends with two components in one cluster
+# and one component across two clusters, and a rare class is seldom found at all. More such starts
+# help little, but one split-and-merge move repairs it. The *freed* component, which is hardly
+# needed, is merged into the others. It is then split off anew from a *host* component, with the
+# host's rows that are nearest to a *seed row*.
 #
-# In many columns, optima also differ by a few rows that a component holds because it was fitted to
-# them. A perturbation frees those: each row draws its component from a tempered posterior.
+# Swap. Components that are not exchangeable, such as those of different families, may swap their
+# rows instead.
 #
-# The states of a chain may last long and overlap too much for single rows to tell them apart. So
-# some moves work on moving averages of the log-densities and of the points.
+# Perturbation. With many columns, optima also differ by a few rows that a component holds only
+# because it was fitted to them. To free those, each row draws its component from a tempered
+# posterior.
+#
+# The states of a Markov chain may last long, and overlap too much for single rows to tell them
+# apart. So some moves work on moving averages of the log-densities and of the points.
 #
 # search/policy.py explains the settings of a Move.
 from mixem._kernels.support.random cimport uniform
@@ -26,15 +32,20 @@ cdef struct Change:
     uint64_t seed
 
 
-cdef inline bint is_open(const Rows* rows, Py_ssize_t i) noexcept nogil:
+cdef inline bint is_movable(const Rows* rows, Py_ssize_t i) noexcept nogil:
+    """Return whether a move may reassign row i, which needs a positive weight and no label."""
     return row_weight(rows, i) > 0 and (rows.label == NULL or rows.label[i] < 0)
 
 
 cdef void average_in_time(
     double* values, Py_ssize_t n, Py_ssize_t window, double factor, double* sums
 ) noexcept nogil:
-    """A moving average times the factor, in place, with n + 1 of scratch. It ignores the ends of
-    series. An impossible row stays so, and counts in its neighbours like a very unlikely one."""
+    """Replace `values` by `factor` times their centered moving average over `window` rows.
+
+    A window of 1 changes nothing, and the boundaries between series are ignored. A value of -inf
+    (an impossible row) stays -inf, and counts as -100 in its neighbours' averages. `sums` is
+    scratch for n + 1 numbers.
+    """
     cdef Py_ssize_t first, stop, i
     sums[0] = 0
     for i in range(n if window > 1 else 0):
@@ -48,8 +59,10 @@ cdef void average_in_time(
 cdef Py_ssize_t pick(
     const double* values, const double* factors, Py_ssize_t n, Py_ssize_t step, double place
 ) noexcept nogil:
-    """Where the running sum of values times factors, if any, passes that share of its total.
-    With factors, the step is 1."""
+    """Draw an index in proportion to values[i * step] * factors[i], by the inverse CDF at `place`.
+
+    `place` lies in [0, 1). `factors` may be NULL for ones, and otherwise `step` must be 1.
+    """
     cdef double left = 0
     cdef double value
     cdef Py_ssize_t last = 0
@@ -70,7 +83,10 @@ cdef Py_ssize_t pick(
 cdef double within_share(
     const double* values, Py_ssize_t n, Py_ssize_t picked, double place
 ) noexcept nogil:
-    """Where that place lies within the value that it has picked, from 0 to 1."""
+    """Return the relative position, from 0 to 1, of `place` within the value that `pick` chose.
+
+    This lets one uniform number serve for a second draw.
+    """
     cdef double left = 0
     cdef Py_ssize_t i
     for i in range(n):
@@ -82,9 +98,11 @@ cdef void find_distances(
     const Rows* rows, Py_ssize_t d, const double* host, double mass, Py_ssize_t seed_row,
     Py_ssize_t window, double* distance,
 ) noexcept nogil:
-    """Each row's squared distance from the seed row, in units of the host's spread.
+    """Write each row's squared distance from the seed row, scaled by the host's column variances.
 
-    `distance` is (4, n) and one more, of which the last two rows are scratch.
+    `host` has the host component's weighted posterior probabilities, which sum to `mass`.
+    `distance` has room for 4 n + 1 numbers: the first n get the result, and those from 2 n on are
+    scratch.
     """
     cdef Py_ssize_t n = rows.n, i, j
     cdef double* away = distance + 2 * n
@@ -103,9 +121,10 @@ cdef double radius_of(
     const double* distance, const double* host, Py_ssize_t n, double mass, double* scratch,
     double* rim,
 ) noexcept nogil:
-    """The distance within which the host's rows have the weight `mass`, by quickselect.
+    """Return the distance within which the host's rows have the total weight `mass`.
 
-    `rim` gets the share of the rows at exactly that distance that is needed. `scratch` is (2, n).
+    This weighted quantile is found by quickselect. `rim` receives the share that is needed of the
+    rows at exactly that distance. `scratch` is (2, n).
     """
     cdef double* distances = scratch
     cdef double* weights = scratch + n
@@ -137,8 +156,10 @@ cdef double radius_of(
 cdef void put_beside_host(
     const Change* job, Py_ssize_t n, double* joint, Py_ssize_t host
 ) noexcept nogil:
-    """Renumber the states so that the freed one is next to its host: before it, if that is the
-    order in which their rows mostly come."""
+    """Renumber the states of a chain so that the freed state is next to its host.
+
+    It goes before the host if its rows mostly precede the host's in time, and otherwise after.
+    """
     cdef Py_ssize_t at = job.move.freed, step = 1 if at < host else -1, _place, i
     cdef double* line = joint + at * job.stride
     cdef const double* other = joint + host * job.stride
@@ -153,13 +174,16 @@ cdef void put_beside_host(
 cdef void split(
     const Change* job, const Rows* rows, double* joint, double* scratch
 ) noexcept nogil:
-    """Give the freed component the rows of a host that are nearest to one of them.
+    """Split a host component, by giving the freed component its rows nearest to a seed row.
 
-    `scratch` begins with the rows' log densities.
+    The host and the seed row are drawn in proportion to posterior * density^(-tilt). Of a host with
+    the weight m, the freed component takes (m / 2) * min(2 f / m, 1)^smallness, where f is the
+    weight of the fewest rows allowed. `joint` holds weighted posterior probabilities, and `scratch`
+    begins with the rows' log-densities.
     """
     cdef Move setting = job.move
     cdef Py_ssize_t n = rows.n
-    cdef double* favour = scratch
+    cdef double* preference = scratch
     cdef double* host = scratch + n
     cdef double* masses = scratch + 3 * n
     cdef double* freed = joint + job.move.freed * job.stride
@@ -168,29 +192,30 @@ cdef void split(
     cdef double mass, wanted, radius, rim, share, spare
     cdef Py_ssize_t c, i, seed_row
     for i in range(n):
-        share = -setting.tilt * favour[i]
-        favour[i] = share if favour[i] > -INFINITY else -INFINITY
+        share = -setting.tilt * preference[i]
+        preference[i] = share if preference[i] > -INFINITY else -INFINITY
     for i in range(n if setting.tilt else 0):
-        highest = max(highest, favour[i])
+        highest = max(highest, preference[i])
     for i in range(n):
-        favour[i] -= highest
-    vector_kernels().exponentiate(favour, n)
+        preference[i] -= highest
+    vector_kernels().exponentiate(preference, n)
     for c in range(job.k):
-        masses[c] = dot(joint + c * job.stride, favour, n if c != job.move.freed else 0)
+        masses[c] = dot(joint + c * job.stride, preference, n if c != job.move.freed else 0)
     c = pick(masses, NULL, job.k, 1, setting.place)
     source = joint + c * job.stride
     memcpy(host, source, n * sizeof(double))
     for i in range(0 if rows.label == NULL else n):
-        host[i] = host[i] if is_open(rows, i) else 0
+        host[i] = host[i] if is_movable(rows, i) else 0
     mass = vector_kernels().weight_below(host, host, n, INFINITY, &rim)
     if not mass > 0 or source == freed:
         return
-    seed_row = pick(host, favour, n, 1, within_share(masses, job.k, c, setting.place))
+    seed_row = pick(host, preference, n, 1, within_share(masses, job.k, c, setting.place))
     find_distances(rows, job.d, host, mass, seed_row, setting.window, scratch)
     wanted = max(setting.fewest_rows, setting.window) * job.unit
     wanted = mass / 2 * min(2 * wanted / mass, 1) ** setting.smallness
     radius = radius_of(scratch, host, n, wanted, scratch + 2 * n, &rim)
-    # Either part has up to one row's worth of the whole, which keeps it off the ends of its range.
+    # Each part also gets a thin slice of the whole host, up to the weight of one row, which keeps
+    # its parameters off their boundaries.
     spare = min((1 - setting.smallness) * job.unit / mass, 0.1)
     for i in range(n):
         share = rim if scratch[i] == radius else 0
@@ -203,7 +228,10 @@ cdef void split(
 
 
 cdef void swap(const Change* job, const Rows* rows, double* joint) noexcept nogil:
-    """The freed component and another exchange their rows, as far as each can give them."""
+    """Exchange the log joint densities of the freed component and one other, to swap their rows.
+
+    A row that either component cannot produce stays as it is.
+    """
     cdef Py_ssize_t step = 1 + <Py_ssize_t>(job.move.place * (job.k - 1))
     cdef double* one = joint + job.move.freed * job.stride
     cdef double* other = joint + (job.move.freed + step) % job.k * job.stride
@@ -216,23 +244,28 @@ cdef void swap(const Change* job, const Rows* rows, double* joint) noexcept nogi
 cdef Py_ssize_t twin_of(
     const Change* job, Py_ssize_t n, const double* joint, Py_ssize_t component
 ) noexcept nogil:
-    """Another component that coincides with it, or -1. Two coincide if the ratio of their densities
-    varies by under a tenth."""
-    cdef const double* own = joint + component * job.stride
+    """Return the index of another component that coincides with `component`, or -1.
+
+    Two components coincide if their log density ratio on every row is within 0.1 of that on the
+    first row.
+    """
+    cdef const double* target = joint + component * job.stride
     cdef const double* line
     cdef Py_ssize_t c, i
     for c in range(job.k if n > 1 else 0):
         line, i = joint + c * job.stride, 0
-        while c != component and i < n and fabs(own[i] - line[i] - (own[0] - line[0])) < 0.1:
+        while c != component and i < n and fabs(target[i] - line[i] - (target[0] - line[0])) < 0.1:
             i += 1
-        if i == n and own[0] - line[0] < 700:
+        if i == n and target[0] - line[0] < 700:
             return c
     return -1
 
 
 cdef void merge_with_twin(const Change* job, Py_ssize_t n, double* joint) noexcept nogil:
-    """A twin takes the freed component's whole weight. To share it among all would spoil a fit that
-    has lost nothing."""
+    """Give the freed component's whole weight to a component that coincides with it, if any.
+
+    Sharing that weight among all components would spoil a fit that loses nothing by the merge.
+    """
     cdef Py_ssize_t twin = twin_of(job, n, joint, job.move.freed), i
     cdef double gain
     if twin >= 0:
@@ -244,7 +277,10 @@ cdef void merge_with_twin(const Change* job, Py_ssize_t n, double* joint) noexce
 cdef void change_posteriors(
     const Change* job, const Rows* rows, double* joint, double* scratch
 ) noexcept nogil:
-    """From log joint densities to weighted posterior probabilities. Scratch: 4 n + k."""
+    """Apply a move: turn the log joint densities in `joint` into changed posterior probabilities.
+
+    The results are multiplied by the rows' weights. `scratch` has room for 4 n + k numbers.
+    """
     cdef bint draws = job.move.power < 1, swaps = job.move.smallness < 0
     cdef Py_ssize_t without = -1 if draws or swaps else job.move.freed
     cdef Py_ssize_t c, i, owner
@@ -263,7 +299,7 @@ cdef void change_posteriors(
     vector_kernels().temper(&tempering)
     for i in range(rows.n if draws or rows.label != NULL or rows.weight != NULL else 0):
         owner = -1
-        if not is_open(rows, i):
+        if not is_movable(rows, i):
             scratch[i], owner = -INFINITY, 0 if rows.label == NULL else max(rows.label[i], 0)
         elif draws:
             owner = pick(joint + i, NULL, job.k, job.stride, uniform(job.seed, i))
@@ -274,6 +310,7 @@ cdef void change_posteriors(
 
 
 cdef void perturb(const Mixture* mixture, Context* context, const Block* block) noexcept nogil:
+    """Fill a block with each model's posterior probabilities, as changed by its requested Move."""
     cdef Py_ssize_t k = mixture.family.k, n_fresh = 0, i
     cdef double* joint = block.values
     cdef double* scratch = allocate(context, 4 * block.stride + k)
@@ -291,7 +328,8 @@ cdef void perturb(const Mixture* mixture, Context* context, const Block* block) 
         change_posteriors(&job, &rows, joint, scratch)
         joint += rows.n
     # An iterative M-step hardly leaves a boundary, such as a variance of zero under measurement
-    # errors or an infinite size. So a third of the moves keep nothing of the fit but posteriors.
+    # errors, or an infinite size parameter. So a third of the moves discard the fit's parameters,
+    # and keep only its posterior probabilities.
     cdef Point** fresh = <Point**>allocate(context, block.count)
     for i in range(0 if is_aborted(context) or mixture.starts_in_python else block.count):
         fresh[n_fresh] = block.points[i]
@@ -304,7 +342,10 @@ cdef void perturb(const Mixture* mixture, Context* context, const Block* block) 
 cdef void make_moves(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
-    """theta, seed, a Move as `request` -> theta: a start. The other arrays are scratch."""
+    """Replace each Point's theta by the start that the Move in its `request` makes from it.
+
+    The move's random numbers come from the Point's `seed`. Its other arrays are scratch.
+    """
     cdef Py_ssize_t size = mixture.family.size, i
     cdef double* fits = allocate(context, count * size)
     if fits == NULL:

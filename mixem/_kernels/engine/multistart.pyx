@@ -1,9 +1,9 @@
-"""Runs from several starts side by side, of which the hopeless ones are dropped early.
+"""A multistart: runs from several starts side by side, of which hopeless ones are dropped early.
 
-Without Python in it, a team of runs goes to its end on one thread, and so stays in that thread's
-cache. Where teams are few, the threads share each one's runs instead, or else the rows of a large
-data set. If the map, the method or a monitor is Python's, all runs advance in step, so that it is
-called once for all of them. None of this changes a bit of any result.
+If no Python is involved, a group of runs is finished on one thread, and so stays in that thread's
+cache. Where groups are few, the threads share each group's runs instead, or else the rows of a
+large data set. If the map, the method or a monitor is written in Python, all runs advance in step,
+so that it is called once for all of them. None of this changes a bit of any result.
 """
 import numpy as np
 
@@ -34,14 +34,22 @@ include "optimize.pxi"
 
 
 cdef enum:
-    # Iterations of a run between two looks at the other runs, where none can be dropped.
-    LONGEST_LEG = 8
+    # Without pruning, runs advance LONGEST_SPAN iterations at a time between synchronizations.
+    LONGEST_SPAN = 8
 
 
-cdef Py_ssize_t lay_out_multistart(Multistart* multistart, Py_ssize_t count, double* base) noexcept nogil:
+cdef Py_ssize_t lay_out_multistart(
+    Multistart* multistart, Py_ssize_t count, double* base
+) noexcept nogil:
+    """Place `count` runs and their arrays at `base`, and return the doubles used.
+
+    If `base` is NULL, only the size is computed.
+    """
     cdef Run sample
     cdef Py_ssize_t each = lay_out_run(&multistart.solver, NULL, &sample), used = 0, i
-    multistart.count, multistart.runs = count, <Run*>carve(base, &used, doubles_for(count, sizeof(Run)))
+    multistart.count, multistart.runs = (
+        count, <Run*>carve(base, &used, doubles_for(count, sizeof(Run)))
+    )
     multistart.run_states = <RunState*>carve(base, &used, doubles_for(count, sizeof(RunState)))
     multistart.going = <Run**>carve(base, &used, 2 * count)
     for i in range(count if base != NULL else 0):
@@ -52,16 +60,18 @@ cdef Py_ssize_t lay_out_multistart(Multistart* multistart, Py_ssize_t count, dou
 
 
 cdef Py_ssize_t multistart_size(const Solver* solver, Py_ssize_t count) noexcept nogil:
-    """The doubles that `open_multistart` allocates."""
+    """Return the number of doubles that `open_multistart` allocates for `count` runs."""
     cdef Multistart multistart
     multistart.solver = solver[0]
     return lay_out_multistart(&multistart, count, NULL)
 
 
-cdef bint open_multistart(Multistart* multistart, Context* context, Py_ssize_t count) noexcept nogil:
-    """Make room for so many runs. False if there is no memory.
+cdef bint open_multistart(
+    Multistart* multistart, Context* context, Py_ssize_t count
+) noexcept nogil:
+    """Allocate `count` runs, and return False if there is no memory.
 
-    The caller then fills in each run's point and tol, and any value that its standing must beat.
+    The caller then fills in each run's point and tol, and in its run state any value to beat.
     """
     cdef double* memory = allocate(context, multistart_size(&multistart.solver, count))
     if memory != NULL:
@@ -82,60 +92,71 @@ cdef inline bint involves_python(const Multistart* multistart) noexcept nogil:
 
 
 cdef inline double sweep_work(const Operations* map, Py_ssize_t index) noexcept nogil:
+    """Return the rough cost of an E-step on data set `index`, or 0 if it is unknown."""
     cdef const double* work = (<const EMMap*>map).sweep_work
     return 0 if work == NULL else work[index]
 
 
-# The iterations up to the next look at the whole race.
-cdef struct Leg:
+# The iterations that the runs take independently before they are next compared.
+cdef struct Span:
     Multistart* multistart
-    Py_ssize_t until  # zero for the evaluation of the starts
+    Py_ssize_t until  # the last iteration of the span, or zero to evaluate the starts
 
 
 cdef void advance_runs(
-    const Leg* leg, Context* context, Run** runs, Py_ssize_t count
+    const Span* span, Context* context, Run** runs, Py_ssize_t count
 ) noexcept nogil:
-    cdef const Solver* solver = &leg.multistart.solver
+    """Take runs to the end of a span of iterations, or evaluate their starts if `until` is zero.
+
+    If Python is involved, all the runs take one iteration together. Otherwise there is one run.
+    """
+    cdef const Solver* solver = &span.multistart.solver
     cdef Run* run = runs[0]
     cdef double work = sweep_work(solver.map, run.point.set) + solver.map.model_work
     cdef Py_ssize_t i
-    if leg.until == 0:
+    if span.until == 0:
         for i in range(count):
             runs[i].point.flag = True
         call(solver.map, EVALUATE, context, <Point**>runs, count)
-    elif involves_python(leg.multistart):
+    elif involves_python(span.multistart):
         iterate(solver, context, runs, count)
-    while not involves_python(leg.multistart) and run.status == RUNNING and run.iterations < leg.until:
+    while (
+        not involves_python(span.multistart) and run.status == RUNNING
+        and run.iterations < span.until
+    ):
         if is_raised(&context.control.alarm, context.thread, work):
             return
         iterate(solver, context, runs, 1)
 
 
 cdef void advance_one(void* argument, Context* context, Py_ssize_t index) noexcept nogil:
-    cdef const Leg* leg = <const Leg*>argument
-    advance_runs(leg, context, leg.multistart.going + index, 1)
+    cdef const Span* span = <const Span*>argument
+    advance_runs(span, context, span.multistart.going + index, 1)
 
 
-cdef void run_leg(
+cdef void run_span(
     Multistart* multistart, Context* context, Py_ssize_t count, Py_ssize_t since, Py_ssize_t until
 ) noexcept nogil:
-    """Of the first `count` runs in the list `going`."""
-    cdef Leg leg = Leg(multistart, until)
+    """Advance the first `count` runs of `going` from iteration `since` to `until`.
+
+    The runs are spread over the threads, unless Python is involved or each sweep is large.
+    """
+    cdef Span span = Span(multistart, until)
     cdef double sweep = sweep_work(multistart.solver.map, multistart.going[0].point.set)
     cdef Py_ssize_t i
     if involves_python(multistart):
-        advance_runs(&leg, context, multistart.going, count)
+        advance_runs(&span, context, multistart.going, count)
         is_raised(&context.control.alarm, context.thread, count * sweep)
     elif sweep > LARGE_SWEEP:
         for i in range(count):
-            advance_one(&leg, context, i)
+            advance_one(&span, context, i)
     else:
         sweep = max(until - since, 1) * (sweep + multistart.solver.map.model_work)
-        for_each(context, count, advance_one, &leg, sweep)
+        for_each(context, count, advance_one, &span, sweep)
 
 
 cdef void assess(Multistart* multistart, Context* context) noexcept nogil:
-    """Bring up to date the standings of the runs that were running at the last check."""
+    """Update the assessment and objective of each run that was still running at the last check."""
     cdef Run** changed = multistart.going + multistart.count
     cdef Py_ssize_t count = 0, i
     cdef RunState* run_state
@@ -152,13 +173,19 @@ cdef void assess(Multistart* multistart, Context* context) noexcept nogil:
         run_state.running = changed[i].status == RUNNING
 
 
-cdef void prune_teams(Multistart* multistart, Context* context, Py_ssize_t iteration) noexcept nogil:
-    cdef Py_ssize_t first, stop, team, i
+cdef void prune_groups(
+    Multistart* multistart, Context* context, Py_ssize_t iteration
+) noexcept nogil:
+    """Stop the runs that duplicate another run, or that cannot win their group."""
+    cdef Py_ssize_t first, stop, group, i
     cdef bint is_open
     assess(multistart, context)
     drop_duplicates(multistart, context)
-    for team in range(multistart.n_groups):
-        first, stop = multistart.bounds[team] - multistart.bounds[0], multistart.bounds[team + 1] - multistart.bounds[0]
+    for group in range(multistart.n_groups):
+        first, stop = (
+            multistart.bounds[group] - multistart.bounds[0],
+            multistart.bounds[group + 1] - multistart.bounds[0],
+        )
         is_open = False
         for i in range(first, stop):
             is_open |= multistart.run_states[i].running
@@ -169,9 +196,12 @@ cdef void prune_teams(Multistart* multistart, Context* context, Py_ssize_t itera
                 multistart.runs[i].status = STOPPED
 
 
-cdef inline Py_ssize_t end_of_leg(const Multistart* multistart, Py_ssize_t iteration) noexcept nogil:
+cdef inline Py_ssize_t end_of_span(
+    const Multistart* multistart, Py_ssize_t iteration
+) noexcept nogil:
+    """Return the next iteration after `iteration` at which all the runs must be synchronized."""
     if not (multistart.prunes or involves_python(multistart)):
-        return iteration + LONGEST_LEG
+        return iteration + LONGEST_SPAN
     iteration += 1
     while not (involves_python(multistart) or is_check(iteration)):
         iteration += 1
@@ -179,12 +209,15 @@ cdef inline Py_ssize_t end_of_leg(const Multistart* multistart, Py_ssize_t itera
 
 
 cdef void run_multistart(Multistart* multistart, Context* context, bint evaluates) noexcept nogil:
-    """Take every run to its end. With `evaluates`, their points have only theta so far."""
+    """Iterate every run until it converges, fails, reaches max_iter or is dropped.
+
+    With `evaluates`, the runs' points have only theta so far, and are evaluated first.
+    """
     cdef Py_ssize_t count = multistart.count, iteration = 0, since, i
     for i in range(count):
         multistart.going[i] = multistart.runs + i
     if evaluates and count:
-        run_leg(multistart, context, count, 0, 0)
+        run_span(multistart, context, count, 0, 0)
     if is_aborted(context):
         return
     begin(&multistart.solver, context, multistart.going, count)
@@ -195,14 +228,14 @@ cdef void run_multistart(Multistart* multistart, Context* context, bint evaluate
         )
     count = keep_running(multistart.going, count)
     while count and not is_aborted(context):
-        since, iteration = iteration, end_of_leg(multistart, iteration)
-        run_leg(multistart, context, count, since, iteration)
+        since, iteration = iteration, end_of_span(multistart, iteration)
+        run_span(multistart, context, count, since, iteration)
         count = keep_running(multistart.going, count)
         if count and multistart.observer != NULL and not is_aborted(context):
             multistart.observer(multistart, context, iteration, multistart.going, count)
             count = keep_running(multistart.going, count)
         if count and multistart.prunes and is_check(iteration):
-            prune_teams(multistart, context, iteration)
+            prune_groups(multistart, context, iteration)
             count = keep_running(multistart.going, count)
     if multistart.prunes and not is_aborted(context):
         share_results(multistart, context)

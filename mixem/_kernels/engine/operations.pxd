@@ -1,12 +1,13 @@
-# What the engine's three contracts have in common: an EM map (em_map.pxd), a component family
-# (families/family.pxd) and a latent structure (structures/structure.pxd).
+# Tables of operations, which the engine's three interfaces share: an EM map (em_map.pxd), a
+# component family (families/family.pxd) and a latent structure (structures/structure.pxd).
 #
-# Each is a table of operations with one signature. An operation reads and writes some fields of a
-# Point, which its contract names. Built-in tables have a function for each operation, on one model.
-# A table that is made of others, or that calls Python, takes all models of a batch in one call.
+# All operations have one signature. Each reads and writes some fields of a Point, which the header
+# of its interface names. Built-in tables have a function for each operation, which handles one
+# model. A table that is made of others, or that calls Python, takes all models of a batch in one
+# call.
 #
-# A call of Python stands in a function of its own. Cython takes the GIL at every exit of a function
-# that has a Python variable, which would make the threads wait, and deadlock the C API.
+# Every call of Python must stand in a separate function. Cython takes the GIL at every exit of a
+# function that has a Python variable, which would make the threads wait, and deadlock the C API.
 from libc.stdint cimport uint64_t
 from libc.stdlib cimport free, malloc
 
@@ -18,13 +19,15 @@ from mixem._kernels.vector.structs cimport LINE, round_up
 
 cdef enum:
     AT_FLOOR = -1  # in `collapsed`: a variance floor holds the component
-    MOST_OPERATIONS = 25  # in one contract
-    # Operations in one pass over the rows, from which that pass is itself spread over the threads.
+    MOST_OPERATIONS = 25  # in one table
+    # A sweep with more arithmetic operations than LARGE_SWEEP is itself spread over the threads.
     LARGE_SWEEP = 8_000_000
-    POOL = 1 << 15  # doubles: enough for the search of a small data set, and within an L2 cache
+    # POOL is the size of each thread's memory pool, in doubles. It is enough for the search of a
+    # small data set, and fits in an L2 cache.
+    POOL = 1 << 15
 
-# One model, with what an E-step has found at it, and room for an operation's other arguments. The
-# order of the pointers is that of FIELDS in operations.pyx.
+# One model's parameters, the results of an E-step at them, and room for an operation's other
+# arguments. The pointers must be in the order of FIELDS in operations.pyx.
 cdef struct Point:
     double* theta  # (size,): the parameters, with any mixing weights first
     double* update  # (size,): the result of the M-step
@@ -33,32 +36,32 @@ cdef struct Point:
     double* least  # (k, d): the variance floors of the run, zero where there is none
     double* vector  # (size,): a gradient, a direction, or other parameters
     double* statistics  # (statistics_size,): the log-likelihood, then the E-step's weighted sums
-    double* coefficients  # (coefficient_size,): the parameters as the sweep takes them
+    double* coefficients  # (coefficient_size,): the parameters in the form that a sweep takes
     double* variances  # (k, d)
     int* collapsed  # (k,): in how many directions the update has no variance, or AT_FLOOR
-    unsigned char* at_floor  # (k,)
-    Py_ssize_t run  # its number, by which Python keeps a run's state
-    Py_ssize_t set  # the data set
+    unsigned char* at_floor  # (k,): whether each component is at a variance floor
+    Py_ssize_t run  # the index of the run, by which Python looks up the run's state
+    Py_ssize_t set  # the index of the data set
     uint64_t seed
-    Py_ssize_t* passes  # over the data, counted for the run
+    Py_ssize_t* passes  # the run's counter of passes over the data
     const void* request  # further arguments
     double objective  # -inf where theta is invalid
-    double value
-    int flag
+    double value  # a scalar argument or result, whose meaning depends on the operation
+    int flag  # likewise, an integer argument or result
 
-# Shared by the threads of one call. Once the alarm is raised, operations are skipped, their results
-# are meaningless, and every loop must end.
+# The error and interruption state that the threads of one call share. Once the alarm is raised,
+# operations are skipped, their results are meaningless, and every loop must end.
 cdef struct Control:
     Alarm alarm
     bint out_of_memory
-    bint may_allocate  # beyond the pools; of the C API only a Plan's functions may
+    bint may_allocate  # by malloc, beyond the pools. In the C API, only a Plan's functions may.
     void* error  # an exception from Python, or NULL
 
-# What one thread works with.
+# The working memory of one thread, and its link to the shared Control.
 cdef struct Context:
     Control* control
-    int thread  # its number; only thread 0 polls for Ctrl-C
-    int threads  # that it may start
+    int thread  # this thread's index; only thread 0 polls for Ctrl-C
+    int threads  # the number of threads that this one may start
     double* scratch  # for a single operation on a single model; nothing in it outlives that
     Py_ssize_t scratch_size
     double* pool  # see `allocate`
@@ -71,13 +74,16 @@ ctypedef void (*Function)(const Operations*, Context*, Point*) noexcept nogil
 ctypedef void (*Batched)(const Operations*, int, Context*, Point**, Py_ssize_t) noexcept nogil
 ctypedef void (*Job)(void* argument, Context* context, Py_ssize_t index) noexcept nogil
 
-# A table's struct begins with this, and its functions cast the pointer back.
+# A table of operations. The struct of each concrete table begins with this one, so that its
+# functions can cast the pointer back.
 cdef struct Operations:
     Function functions[MOST_OPERATIONS]  # by operation; NULL where there is nothing to do
     Batched batched  # if not NULL, it is called in place of any function that is not NULL
     void* adapter  # the Python object that `batched` calls, or NULL
-    bint calls_python  # itself or through a part, so it wants many models at once, on one thread
-    size_t bytes  # of the whole struct, if it may be copied for a family's BIND; otherwise zero
+    # The table calls Python, directly or through a part, so it takes many models at once, on one
+    # thread.
+    bint calls_python
+    size_t bytes  # the size of the whole struct if a family's BIND may copy it; otherwise zero
     Py_ssize_t k
     Py_ssize_t d
     Py_ssize_t size
@@ -95,6 +101,7 @@ cdef inline bint is_aborted(const Context* context) noexcept nogil:
 cdef inline void call(
     const Operations* table, int operation, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
+    """Run a table's operation on `count` points, unless it is absent or the call is aborted."""
     cdef Py_ssize_t i
     if count == 0 or table.functions[operation] == NULL or is_aborted(context):
         return
@@ -108,14 +115,14 @@ cdef inline void call(
 cdef inline void in_batches(
     const Operations* _table, Context* _context, Point* _point
 ) noexcept nogil:
-    """Stands in `functions` for each operation that `batched` carries out."""
+    """Do nothing. This placeholder marks an operation in `functions` that `batched` carries out."""
 
 
 cdef inline double* allocate(Context* context, Py_ssize_t size) noexcept nogil:
-    """So many doubles on a cache line, to be released in the reverse order.
+    """Allocate `size` doubles, aligned to a cache line. Release blocks in the reverse order.
 
-    They come from the thread's pool while that lasts. NULL, with the alarm raised, if there is no
-    memory.
+    The memory comes from the thread's pool while that lasts, and then from malloc. If there is
+    none, this raises the alarm and returns NULL.
     """
     cdef double* start
     size = round_up(max(size, 1), LINE)
@@ -135,6 +142,10 @@ cdef inline double* allocate(Context* context, Py_ssize_t size) noexcept nogil:
 
 
 cdef inline void release(Context* context, void* memory) noexcept nogil:
+    """Release a block from `allocate`, or do nothing for NULL.
+
+    Releasing a block of the pool also releases all later blocks of the pool.
+    """
     cdef double* start = <double*>memory
     if context.pool <= start < context.pool + context.capacity:
         context.used = start - context.pool
@@ -143,6 +154,7 @@ cdef inline void release(Context* context, void* memory) noexcept nogil:
 
 
 cdef inline Py_ssize_t doubles_for(Py_ssize_t count, size_t item_size) noexcept nogil:
+    """Return the number of doubles that hold `count` items of `item_size` bytes."""
     return (count * <Py_ssize_t>item_size + 7) // 8
 
 

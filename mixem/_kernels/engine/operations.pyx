@@ -1,4 +1,4 @@
-"""The two ways between Python and a table of operations.
+"""Calls from Python into a table of operations, and from a table back into Python.
 
 `Compiled.apply` runs an operation on arrays that have a row for each model. In the other direction,
 `Compiled.adapt` fills a table with the methods of a Python object, which get all models at once,
@@ -14,7 +14,7 @@ from mixem._kernels.support.arrays cimport address, indices, require, vector
 from mixem._kernels.support.runtime cimport interruptible_for, raise_pending, signalled, team_size
 
 
-# The arrays of a Point, in its order.
+# The array fields of a Point, numbered in the order of the struct.
 cdef dict FIELDS = {
     name: number for number, name in enumerate([
         "theta", "update", "counts", "cache", "least", "vector", "statistics", "coefficients",
@@ -29,6 +29,7 @@ cdef enum:
 
 
 cdef inline Py_ssize_t width_of(const Operations* table, int field) noexcept:
+    """Return the number of items in one Point's array with the index `field` in FIELDS."""
     cdef Py_ssize_t[11] widths = [
         table.size, table.size, table.k, table.cache_size, table.k * table.d, table.size,
         table.statistics_size, table.coefficient_size, table.k * table.d, table.k, table.k,
@@ -45,6 +46,7 @@ cdef inline object type_of(int field):
 
 
 cdef inline char* rows_in(array, int field, Py_ssize_t count, Py_ssize_t width) except? NULL:
+    """Return the address of `array`, which must be (count, width) and of the field's type."""
     cdef const char* formats = "d"
     if field == FLOOR_FLAGS:
         formats = "?"
@@ -53,7 +55,8 @@ cdef inline char* rows_in(array, int field, Py_ssize_t count, Py_ssize_t width) 
     return <char*>address(array, formats, item_size(field), count, width, NULL)
 
 
-# Each thread's context lies in front of its memory, so no two threads write to one cache line.
+# The threads of one `for_each`. Each thread's Context lies in front of its memory, so no two
+# threads write to one cache line.
 cdef struct Team:
     Job job
     void* argument
@@ -72,9 +75,10 @@ cdef void run_job(void* shared, Py_ssize_t index, int thread) noexcept nogil:
 cdef void for_each(
     Context* context, Py_ssize_t count, Job job, void* argument, double work
 ) noexcept nogil:
-    """Run independent jobs of about that work each: on several threads, each job on one of them.
+    """Run `count` independent jobs of about `work` operations each, spread over the threads.
 
-    If they are too little work for that, they run in turn, with the context as it is.
+    Each job runs on one thread. If the total work is too little for several threads, the jobs run
+    in turn with the caller's context.
     """
     cdef int threads = team_size(context.threads, count, count * work)
     cdef Py_ssize_t header = round_up(doubles_for(1, sizeof(Context)), LINE)
@@ -100,7 +104,7 @@ cdef void for_each(
 
 
 cdef class Caller:
-    """The context of one call from Python. `check` raises whatever has ended that call early."""
+    """The owner of the Context for one call from Python into the compiled code."""
 
     def __cinit__(self, Py_ssize_t scratch_size, int threads):
         scratch_size = round_up(scratch_size, LINE)
@@ -112,6 +116,7 @@ cdef class Caller:
         )
 
     cdef int check(self) except -1:
+        """Raise the exception, interrupt or lack of memory that ended the call early, if any."""
         if self.control.error != NULL:
             error, self.control.error = <object>self.control.error, NULL
             Py_DECREF(error)
@@ -124,13 +129,14 @@ cdef class Caller:
 
 
 cdef void fail(Context* context, error) noexcept:
-    """Keep the first exception of a call for its Caller, and end the call."""
+    """Abort the call, and store `error` for its Caller to raise unless an earlier one is stored."""
     context.control.alarm.raised = True
     if context.control.error == NULL:
         Py_INCREF(error)
         context.control.error = <void*>error
 
 
+# One operation that is applied to a list of points, as the argument of `for_each`.
 cdef struct Application:
     const Operations* table
     int operation
@@ -143,13 +149,13 @@ cdef void apply_to_one(void* argument, Context* context, Py_ssize_t index) noexc
 
 
 cdef class Points:
-    """The Points of one operation, as arrays with a row for each model.
+    """A Python view of a list of Points, whose fields appear as arrays with a row for each model.
 
     Reading an attribute gives a copy of that field, and setting it writes the field back.
     """
 
     cdef int attach(self, dict arrays) except -1:
-        """Make fields point into arrays, which the caller keeps alive."""
+        """Point the named fields of each Point at its row of `arrays`, which must stay alive."""
         cdef Py_ssize_t i, width
         cdef int field
         cdef char* first
@@ -162,6 +168,7 @@ cdef class Points:
         return 0
 
     cdef int run(self, Compiled table, int operation, int threads) except -1:
+        """Run an operation on all the points without the GIL, on several threads if that pays."""
         cdef Caller caller = Caller(self.operations.scratch_size, threads)
         cdef Application job = Application(self.operations, operation, self.points)
         cdef double largest = 0, work = 0, sweep
@@ -237,18 +244,19 @@ cdef class Points:
                 self.points[i].value = values[i]
             elif field == 2:
                 self.points[i].flag = <int>values[i]
-            else:  # further passes
+            else:  # assigning to `passes` adds to the counters
                 self.points[i].passes[0] += <Py_ssize_t>values[i]
 
 
 cdef Points view_of(const Operations* operations, Point** points, Py_ssize_t count):
+    """Wrap existing Points for Python, without copying or owning them."""
     cdef Points view = Points.__new__(Points)
     view.operations, view.points, view.count = operations, points, count
     return view
 
 
 cdef Points new_points(Compiled table, sets):
-    """A Point for each of those data sets, without any array."""
+    """Return a new Point for each of the data sets `sets`, with no arrays attached yet."""
     cdef Py_ssize_t count = len(sets), i
     cdef const Py_ssize_t* chosen = indices(sets, count, table.n_sets)
     cdef Workspace memory = Workspace(count + doubles_for(count, sizeof(Point)))
@@ -265,6 +273,7 @@ cdef Points new_points(Compiled table, sets):
 cdef void call_python(
     const Operations* table, int operation, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
+    """Carry out an operation by calling the table's Python function for it with all the points."""
     with gil:
         try:
             (<dict>table.adapter)[operation](view_of(table, points, count))
@@ -272,6 +281,7 @@ cdef void call_python(
             fail(context, error)
 
 
+# The table of an `Overridden`: some operations call Python, and the others go to `base`.
 cdef struct Overlay:
     Operations operations
     const Operations* base
@@ -288,14 +298,20 @@ cdef void call_overlay(
 
 
 cdef class Compiled:
-    """The owner of a table. A subclass sets `operations`, and `numbers`: the operations by name."""
+    """The base class of the Python objects that own a table of operations.
+
+    A subclass sets `operations`, and the dict `numbers` from the operations' names to their
+    numbers.
+    """
 
     def __cinit__(self, *_arguments, **_options):
-        self.n_sets = 1 << 62  # until it has arrays by data set
+        self.n_sets = 1 << 62  # no limit, until a subclass has arrays by data set
 
     cdef int adapt(self, adapter) except -1:
-        """Carry out each operation for which the adapter has a method of that name by calling it,
-        with Points."""
+        """Fill the table with the methods of `adapter` that are named after operations.
+
+        Each such method is called with one argument, a Points.
+        """
         self.adapter = {}
         for name, number in self.numbers.items():
             if (method := getattr(adapter, name, None)) is not None:
@@ -306,7 +322,7 @@ cdef class Compiled:
         return 0
 
     cdef double sweep_work(self, int operation, const Point* point) noexcept:
-        """A rough count of what an operation does with the rows."""
+        """Return a rough count of the arithmetic that an operation does on the point's rows."""
         return 0
 
     @property
@@ -334,15 +350,17 @@ cdef class Compiled:
         return self.operations.coefficient_size
 
     def has(self, str operation):
+        """Return whether the table has the operation with this name."""
         return self.operations.functions[<int>self.numbers[operation]] != NULL
 
     def apply(
         self, str operation, sets, *, int flag=0, ids=None, passes=None, objective=None,
         value=None, **arrays,
     ):
-        """Run an operation on the models of those data sets, in place on the arrays.
+        """Run the named operation on one model for each of `sets`, in place on the given arrays.
 
-        `passes` is by id, and is added to. Returns the Points, for their objective, value and flag.
+        `arrays` are fields of a Point, with a row for each model. `passes` is indexed by `ids`, and
+        is added to. Returns the Points, from which the objective, value and flag can be read.
         """
         cdef Points made = new_points(self, sets)
         cdef Py_ssize_t count = made.count, i
@@ -366,7 +384,10 @@ cdef class Compiled:
 
 
 cdef class Overridden(Compiled):
-    """Another table, with the operations that `functions` names replaced by calls with Points."""
+    """A copy of the table `base` in which Python functions replace some operations.
+
+    `functions` maps the names of those operations to callables that take a Points.
+    """
     cdef Overlay overlay
     cdef Compiled base
 

@@ -1,11 +1,11 @@
-# Python's way to a race: arrays with a row for each run.
+# The Python entry point to a multistart, which takes arrays with a row for each run.
 
 cdef enum:
-    USUAL_PASSES = 15  # of a run, for the choice of threads
+    USUAL_PASSES = 15  # the typical number of passes in a run, for choosing the number of threads
 
 
 cdef class History:
-    """The objectives that each run has gone through."""
+    """The owner of `count` traces, which hold each run's objective values by iteration."""
 
     def __cinit__(self, Py_ssize_t count):
         self.by_run, self.count = <Trace*>calloc(count + 1, sizeof(Trace)), count
@@ -19,6 +19,7 @@ cdef class History:
         free(self.by_run)
 
     def add(self, ids, objective):
+        """Append `objective[i]` to the trace of run `ids[i]`."""
         cdef const Py_ssize_t* runs = indices(ids, len(ids), self.count)
         cdef Caller caller = Caller(0, 1)
         cdef Py_ssize_t i
@@ -28,7 +29,7 @@ cdef class History:
         caller.check()
 
     def traces(self, ids):
-        """Those runs' objectives, one run after another, and how many each has."""
+        """Return the concatenated traces of the runs `ids`, and the length of each trace."""
         cdef Py_ssize_t count = len(ids), total = 0, i
         cdef const Py_ssize_t* runs = indices(ids, count, self.count)
         sizes = np.zeros(count, np.intp)
@@ -45,96 +46,106 @@ cdef class History:
         return values, sizes
 
 
-# A race of some teams, and the rows of the arrays that it reads and writes.
-cdef struct Teams:
+# The groups of runs of one call of `optimize`, with the arrays that they read and write by run.
+cdef struct RunGroups:
     Multistart settings
     bint evaluates
     Point** points  # the starts, and then the ends
     double* objective
     const double* tol
-    const double* known  # (2 + k,): a Standing's known, best_known and known_counts; or NULL
+    const double* known  # (2 + k,) by run: a RunState's known, best_known, known_counts; or NULL
     signed char* status
     unsigned char* running
     unsigned char* dropped
     double* forecast
-    Trace* traces  # by id
+    Trace* traces  # indexed by the run's id, and not by its row
     void* monitor
 
 
-cdef void write_back(const Teams* teams, const Multistart* multistart) noexcept nogil:
+cdef void write_back(const RunGroups* groups, const Multistart* multistart) noexcept nogil:
+    """Copy each run's current point, trace and status to the caller's arrays."""
     cdef const Run* run
     cdef Py_ssize_t i, row
     for i in range(multistart.count):
         run, row = multistart.runs + i, multistart.bounds[0] + i
-        copy_point(multistart.solver.map, teams.points[row], &run.point)
-        teams.objective[row], teams.traces[run.point.run] = run.point.objective, run.trace
-        teams.status[row] = STOPPED if run.status == RUNNING else run.status
-        teams.running[row] = run.status == RUNNING
-        teams.dropped[row] = multistart.run_states[i].dropped
-        teams.forecast[row] = multistart.run_states[i].forecast
+        copy_point(multistart.solver.map, groups.points[row], &run.point)
+        groups.objective[row], groups.traces[run.point.run] = run.point.objective, run.trace
+        groups.status[row] = STOPPED if run.status == RUNNING else run.status
+        groups.running[row] = run.status == RUNNING
+        groups.dropped[row] = multistart.run_states[i].dropped
+        groups.forecast[row] = multistart.run_states[i].forecast
 
 
 cdef void show_to_monitor(
     Multistart* multistart, Context* context, Py_ssize_t iteration, Run** runs, Py_ssize_t count
 ) noexcept nogil:
-    cdef const Teams* teams = <const Teams*>multistart.argument
+    """Call the Python monitor after an iteration, and stop the runs that it asks to stop."""
+    cdef const RunGroups* groups = <const RunGroups*>multistart.argument
     cdef Py_ssize_t i
-    write_back(teams, multistart)
+    write_back(groups, multistart)
     with gil:
         try:
             rows = np.array([runs[i] - multistart.runs for i in range(count)], np.intp)
             gain = np.array([runs[i].gain for i in range(count)])
-            stops = (<object>teams.monitor)(iteration, rows, gain)
+            stops = (<object>groups.monitor)(iteration, rows, gain)
             for i in () if stops is None else np.flatnonzero(stops[:count]).tolist():
                 runs[i].status = STOPPED
         except BaseException as error:
             fail(context, error)
 
 
-cdef void run_teams(
-    Teams* teams, Context* context, Py_ssize_t first, Py_ssize_t count
+cdef void run_groups(
+    RunGroups* groups, Context* context, Py_ssize_t first, Py_ssize_t count
 ) noexcept nogil:
-    cdef Multistart multistart = teams.settings
+    """Run `count` groups of runs, from group `first` on, as one multistart to their end."""
+    cdef Multistart multistart = groups.settings
     cdef const double* known
     cdef Py_ssize_t i, row
-    multistart.bounds, multistart.n_groups, multistart.argument = multistart.bounds + first, count, teams
+    multistart.bounds, multistart.n_groups, multistart.argument = (
+        multistart.bounds + first, count, groups
+    )
     if not open_multistart(&multistart, context, multistart.bounds[count] - multistart.bounds[0]):
         return
     for i in range(multistart.count):
         row = multistart.bounds[0] + i
-        take_point(multistart.solver.map, &multistart.runs[i].point, teams.points[row])
-        multistart.runs[i].tol, multistart.runs[i].trace.is_kept = teams.tol[row], True
-        if teams.known != NULL:
-            known = teams.known + row * (2 + multistart.solver.map.k)
+        take_point(multistart.solver.map, &multistart.runs[i].point, groups.points[row])
+        multistart.runs[i].tol, multistart.runs[i].trace.is_kept = groups.tol[row], True
+        if groups.known != NULL:
+            known = groups.known + row * (2 + multistart.solver.map.k)
             multistart.run_states[i].known, multistart.run_states[i].best_known = known[0], known[1]
             multistart.run_states[i].known_counts = known + 2
-    run_multistart(&multistart, context, teams.evaluates)
-    write_back(teams, &multistart)
+    run_multistart(&multistart, context, groups.evaluates)
+    write_back(groups, &multistart)
     close_multistart(&multistart, context)
 
 
-cdef void run_team(void* teams, Context* context, Py_ssize_t index) noexcept nogil:
-    run_teams(<Teams*>teams, context, index, 1)
+cdef void run_group(void* groups, Context* context, Py_ssize_t index) noexcept nogil:
+    run_groups(<RunGroups*>groups, context, index, 1)
 
 
-cdef void run_all_teams(Teams* teams, Context* context) noexcept nogil:
-    cdef const Multistart* multistart = &teams.settings
+cdef void run_all_groups(RunGroups* groups, Context* context) noexcept nogil:
+    """Run every group, with whole groups on separate threads if they are many and small.
+
+    Otherwise the groups run in turn and use the threads within, or all together if Python is
+    involved.
+    """
+    cdef const Multistart* multistart = &groups.settings
     cdef const Operations* map = multistart.solver.map
     cdef double work = 0, largest = 0, sweep
-    cdef Py_ssize_t count = multistart.n_groups, team
+    cdef Py_ssize_t count = multistart.n_groups, group
     if involves_python(multistart):
-        run_teams(teams, context, 0, count)
+        run_groups(groups, context, 0, count)
         return
-    for team in range(count):
-        sweep = sweep_work(map, teams.points[multistart.bounds[team]].set)
+    for group in range(count):
+        sweep = sweep_work(map, groups.points[multistart.bounds[group]].set)
         largest = max(largest, sweep)
-        work += (multistart.bounds[team + 1] - multistart.bounds[team]) * (sweep + map.model_work)
+        work += (multistart.bounds[group + 1] - multistart.bounds[group]) * (sweep + map.model_work)
     cdef int threads = team_size(context.threads, 1 << 30, USUAL_PASSES * work)
     if largest <= LARGE_SWEEP and (count >= 4 * threads or count == multistart.bounds[count]):
-        for_each(context, count, run_team, teams, USUAL_PASSES * work / count)
+        for_each(context, count, run_group, groups, USUAL_PASSES * work / count)
     else:
-        for team in range(count):
-            run_team(teams, context, team)
+        for group in range(count):
+            run_group(groups, context, group)
 
 
 def optimize(
@@ -142,37 +153,39 @@ def optimize(
     SolverMethod prober not None, tol, bounds, known, monitor, *, Py_ssize_t max_iter,
     bint evaluates, bint seeks_saddles, bint revises, bint keeps_first,
 ):
-    """Run from `progress.point`, and fill `progress`. Arrays have a row for each of its runs.
+    """Optimize each run from its row of `progress.point`, and write the results to `progress`.
 
-    Hopeless runs are dropped unless `known` is None. `monitor` is None, or is called after each
-    iteration with its number, the rows that are still running, and their gains.
+    Group g has the rows from bounds[g] up to bounds[g + 1]. Hopeless runs are dropped unless
+    `known`, the values to beat, is None. `monitor` is None, or is called after each iteration with
+    its number, the rows that are still running, and their gains. It may return a mask of runs to
+    stop.
     """
     cdef Points points = bound_points(map, problem, progress.point)
     cdef Caller caller = Caller(map.operations.scratch_size, map.threads)
     cdef History history = progress.history
-    cdef Py_ssize_t count = points.count, n_groups = len(bounds) - 1, team
-    cdef Teams teams
-    memset(&teams, 0, sizeof(Teams))
-    cdef Multistart* multistart = &teams.settings
+    cdef Py_ssize_t count = points.count, n_groups = len(bounds) - 1, group
+    cdef RunGroups groups
+    memset(&groups, 0, sizeof(RunGroups))
+    cdef Multistart* multistart = &groups.settings
     multistart.solver = Solver(
         map.operations, &method.method, &prober.method, max_iter, seeks_saddles, revises
     )
     multistart.bounds, multistart.n_groups = indices(bounds, n_groups + 1, count + 1), n_groups
-    for team in range(n_groups):
-        require(multistart.bounds[team] < multistart.bounds[team + 1], "bounds")
+    for group in range(n_groups):
+        require(multistart.bounds[group] < multistart.bounds[group + 1], "bounds")
     require(multistart.bounds[0] == 0 and multistart.bounds[n_groups] == count, "bounds")
     require(history.count == problem.count, "history")
     multistart.prunes, multistart.keeps_first = known is not None, keeps_first
     if monitor is not None:
-        multistart.observer, teams.monitor = show_to_monitor, <void*>monitor
-    teams.evaluates, teams.points, teams.traces = evaluates, points.points, history.by_run
-    teams.objective, teams.tol = vector(progress.point.objective, count), vector(tol, count)
-    teams.known = NULL if known is None else matrix(known, count, 2 + map.operations.k)
-    teams.status = <signed char*>address(progress.status, "b", 1, count, 1, NULL)
-    teams.running = flags(progress.running, count, 1)
-    teams.dropped = flags(progress.dropped, count, 1)
-    teams.forecast = vector(progress.forecast, count)
+        multistart.observer, groups.monitor = show_to_monitor, <void*>monitor
+    groups.evaluates, groups.points, groups.traces = evaluates, points.points, history.by_run
+    groups.objective, groups.tol = vector(progress.point.objective, count), vector(tol, count)
+    groups.known = NULL if known is None else matrix(known, count, 2 + map.operations.k)
+    groups.status = <signed char*>address(progress.status, "b", 1, count, 1, NULL)
+    groups.running = flags(progress.running, count, 1)
+    groups.dropped = flags(progress.dropped, count, 1)
+    groups.forecast = vector(progress.forecast, count)
     if count:
         with nogil:
-            run_all_teams(&teams, &caller.context)
+            run_all_groups(&groups, &caller.context)
     caller.check()

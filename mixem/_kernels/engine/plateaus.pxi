@@ -1,13 +1,14 @@
-# The general rules for plateaus and saddles, which need only a family's SCALES.
+# The general rules for plateaus and saddle points of a mixture's likelihood.
 #
-# The likelihood is very flat where two components overlap or one nearly empties, and it has a
-# saddle where two coincide. A parameter that has come near an end of its range leaves it only very
-# slowly.
+# They need only a family's SCALES, where a parameter's scale is a change that alters its component
+# noticeably. The likelihood is very flat where two components overlap or one is nearly empty, and
+# it has a saddle point where two coincide. A parameter that has come near the boundary of its range
+# leaves it only very slowly.
 from mixem._kernels.engine.em_map cimport FOUND, NOT_THIS, NO_MORE
 from mixem._kernels.engine.stopping cimport coincident_within, flat_factor
 from mixem._kernels.support.random cimport standard_normal
 
-# The numbers of ESCAPE. The last two, and any beyond, move a pair of components apart.
+# The numbers of the ESCAPE attempts. From FIRST_SEPARATION on, they move two components apart.
 cdef enum:
     FAMILY_OFF_BOUNDARY = 0
     STRUCTURE_OFF_BOUNDARY = 1
@@ -15,12 +16,14 @@ cdef enum:
 
 
 cdef inline bint has_family_rules(const Mixture* mixture) noexcept nogil:
+    """Return whether the family replaces the general rules by its own ESCAPE and TOL_FACTOR."""
     return mixture.family.functions[<int>families.ESCAPE] != NULL
 
 
 cdef void find_scales(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
+    """Write the scale of each of the family's parameters to each point's `vector`."""
     cdef Py_ssize_t i
     for i in range(count):
         copy_theta(mixture, points[i].vector, points[i].theta)
@@ -30,9 +33,10 @@ cdef void find_scales(
 cdef double closest_pair(
     const Mixture* mixture, const Point* point, const Py_ssize_t** pair
 ) noexcept nogil:
-    """By how many scales, which are in `vector`, the two most alike components differ at most.
+    """Return the distance between the two most similar components, in units of scales.
 
-    `pair` gets their places.
+    A pair's distance is max_j |a_j - b_j| / mean(scale of a_j, scale of b_j) over their parameters.
+    The scales must be in `point.vector`. `pair` receives the two components' indices in theta.
     """
     cdef Py_ssize_t n = mixture.n_places, c, earlier, j
     cdef const Py_ssize_t* one
@@ -53,7 +57,11 @@ cdef double closest_pair(
 cdef void tol_factor(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
-    """The family is given the general factor, and may replace it."""
+    """Carry out TOL_FACTOR: set each point's `value` to the factor on tol.
+
+    The general rule finds a plateau if two components are within one scale of each other, or if one
+    has less than one row. The family is given the resulting factor, and may replace it.
+    """
     cdef const Py_ssize_t* pair[2]
     cdef Point* point
     cdef bint is_flat
@@ -74,6 +82,11 @@ cdef void tol_factor(
 cdef void leave_boundary(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count, bint in_family
 ) noexcept nogil:
+    """Write to `vector` a copy of theta with parameters that are stuck at a boundary moved inside.
+
+    `in_family` selects the family's parameters, or else the structure's. Each point's `flag`
+    becomes FOUND if anything moved, and otherwise NOT_THIS.
+    """
     cdef Py_ssize_t i, j
     for i in range(count):
         copy_theta(mixture, points[i].vector, points[i].theta)
@@ -91,10 +104,11 @@ cdef void leave_boundary(
 cdef void separate(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count, double length
 ) noexcept nogil:
-    """Move two components that coincide so many scales apart, each its own way.
+    """Write to `vector` a copy of theta with two coincident components moved apart.
 
-    The direction is random but the same every time. It comes through the preconditioner, which
-    keeps the family's linear constraints.
+    Each moves by up to `length` scales, in opposite directions. The direction is pseudo-random, and
+    the same every time. It passes through the preconditioner, which keeps the family's linear
+    constraints. Each point's `flag` becomes FOUND, or NO_MORE if no two components coincide.
     """
     cdef Py_ssize_t size = mixture.family.size, n = mixture.n_places, each = 2 + n, found = 0, i, j
     cdef Point** close = <Point**>allocate(context, count * (1 + each))
@@ -132,6 +146,10 @@ cdef void separate(
 cdef void escape(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
+    """Carry out ESCAPE: propose parameters beside a possible saddle point or boundary.
+
+    The number of the attempt comes in `flag`. Each proposal is kept within the constraints.
+    """
     cdef int number = points[0].flag
     cdef Py_ssize_t found = 0, i
     if number < FIRST_SEPARATION:

@@ -1,9 +1,10 @@
-# Quasi-Newton acceleration, and the hybrid of it with EM that RW 6 asks for.
+# Quasi-Newton acceleration of EM, and the hybrid of the two that RW 6 asks for.
 #
-# BFGS starts from the matrix that turns the score into the EM step, so it has only EM's slow
-# directions left to learn. The score comes from the statistics, and costs no pass over the data. An
-# iteration is one trial. Where that is worse than its point, the point stays, and the next trial is
-# shorter or the EM step.
+# The initial inverse Hessian of BFGS is the matrix that turns the score into the EM step, so BFGS
+# has only EM's slow directions left to learn. The score comes from the E-step's statistics, and
+# costs no pass over the data. An iteration evaluates one trial. If that is worse than the current
+# point, the point stays, and the next trial is a shorter step or the EM step. bfgs.pxd has the
+# arithmetic.
 
 
 cdef void begin_bfgs(
@@ -17,7 +18,10 @@ cdef void begin_bfgs(
 cdef void find_directions(
     Method* _method, const Operations* map, Context* context, Run** runs, Py_ssize_t count
 ) noexcept nogil:
-    """The two-loop recursion. A run whose second trial was rejected too keeps its direction."""
+    """Compute each run's search direction and `remaining` gain by the L-BFGS two-loop recursion.
+
+    A run whose last two trials were both rejected keeps its direction.
+    """
     cdef Run** moved = <Run**>allocate(context, count)
     cdef Py_ssize_t n_moved = 0, i
     cdef Run* run
@@ -41,6 +45,7 @@ cdef void find_directions(
 cdef void try_directions(
     Method* _method, const Operations* map, Context* context, Run** runs, Py_ssize_t count
 ) noexcept nogil:
+    """Evaluate one trial for each run. A run whose trial is rejected stays, and sets `retries`."""
     cdef Run* run
     cdef Py_ssize_t i
     for i in range(count):
@@ -63,7 +68,7 @@ cdef void forget_curvature(
 
 
 cdef Method quasi_newton(bint starts_with_em) noexcept nogil:
-    """With `starts_with_em` it takes EM steps for as long as those are fast."""
+    """Return the quasi-Newton Method. With `starts_with_em` it uses EM while EM is fast."""
     return Method(
         begin_bfgs, find_directions, try_directions, forget_curvature, True, True, starts_with_em,
         NULL,

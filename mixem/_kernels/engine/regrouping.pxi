@@ -1,19 +1,31 @@
-# A start that gives inner components to other outer ones.
+# A start for nested mixtures that reassigns inner components to other outer components.
 #
-# Where components are mixtures, a fit may have found all the clusters but have put the wrong ones
-# together, and no move of rows repairs that. The rows of a series or a group tell which belong
-# together. Each row is given to its likeliest inner component, and like ones are exchanged for as
-# long as that raises the mutual information between the outer components of neighbouring rows.
+# Where components are themselves mixtures, a fit may have found all the clusters but have put the
+# wrong ones together, and no move of rows repairs that. Neighbouring rows of a series or a group
+# tell which clusters belong together. Each row is assigned to its likeliest inner component. Inner
+# components of the same family are then exchanged, for as long as that raises the mutual
+# information between the outer components of neighbouring rows.
+#
+# Throughout, there are k outer components with m inner components each.
 
 cdef enum:
-    MOST_REGROUPED = 64  # inner components in all. The work grows with their fifth power.
+    # MOST_REGROUPED limits k m, since the work grows with the fifth power of that number.
+    MOST_REGROUPED = 64
 
 
 cdef double dependence(
     Py_ssize_t k, Py_ssize_t m, const double* pairs, const Py_ssize_t* sources, double* sums
 ) noexcept nogil:
-    """The mutual information times the rows, up to a constant, if each place holds the inner
-    component that `sources` names. `sums` has room for k (k + 2)."""
+    """Return the mutual information between the outer components of neighbouring rows.
+
+    The result is multiplied by the number of rows, and lacks a constant. With n_ab pairs of rows in
+    the outer components a and b, and the margins n_a. and n_.b, it is
+
+        sum n_ab log n_ab - sum n_a. log n_a. - sum n_.b log n_.b.
+
+    `pairs` comes from `count_neighbours`, and position i holds the inner component sources[i].
+    `sums` is scratch for k (k + 2) numbers.
+    """
     cdef Py_ssize_t n = k * m, a, b
     cdef double total = 0, count
     memset(sums, 0, k * (k + 2) * sizeof(double))
@@ -31,9 +43,14 @@ cdef double dependence(
 cdef bint exchange_best_pair(
     const Mixture* mixture, const double* pairs, Py_ssize_t* sources, double* sums
 ) noexcept nogil:
+    """Swap the two inner components in `sources` whose exchange raises `dependence` most.
+
+    Returns whether any exchange gained more than 1.
+    """
     cdef Py_ssize_t k = mixture.family.k, m = mixture.inner.count, one = -1, other = -1, a, b
     cdef const Py_ssize_t* kinds = mixture.inner.kinds
-    cdef double best = dependence(k, m, pairs, sources, sums) + 1  # less is not worth a fit
+    # A smaller gain is not worth a fit.
+    cdef double best = dependence(k, m, pairs, sources, sums) + 1
     cdef double value
     for a in range(k * m):
         for b in range(a - a % m if kinds[a % m] >= 0 else 0):
@@ -51,7 +68,10 @@ cdef bint exchange_best_pair(
 cdef void count_neighbours(
     const Mixture* mixture, Context* context, Point* point, double* pairs
 ) noexcept nogil:
-    """(k m, k m): how often each inner component follows each other, in the first block of rows."""
+    """Count in `pairs` (k m, k m) how often each inner component follows each other one.
+
+    Every row is assigned to its likeliest inner component. Only the first block of rows is used.
+    """
     cdef Py_ssize_t k = mixture.family.k, m = mixture.inner.count, c, i, j
     cdef Point** copy = copies_of(mixture, context, &point, 1)
     cdef Block block
@@ -82,7 +102,10 @@ cdef void count_neighbours(
 
 
 cdef bint regroup(const Mixture* mixture, Context* context, Point* point) noexcept nogil:
-    """theta -> update: that start. Returns whether there is one."""
+    """Write to `point.update` a copy of theta with the inner components regrouped.
+
+    Returns whether any were exchanged, so that there is a new start.
+    """
     cdef const InnerComponents* inner = &mixture.inner
     cdef Py_ssize_t k = mixture.family.k, m = inner.count, n = k * m, exchanges = 0, a, p
     cdef double* pairs = allocate(context, n * n + n + k * (k + 2)) if n <= MOST_REGROUPED else NULL

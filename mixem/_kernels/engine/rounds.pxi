@@ -1,4 +1,7 @@
-# Rounds of moves from the leader, and from runners-up, since the best optimum may lie far from it.
+# Rounds of moves: how many moves a data set gets, which ones, and their multistart.
+#
+# Moves start from the best fit so far, and also from runners-up, since the best optimum may lie far
+# from the best fit. search/policy.py explains the constants.
 
 
 cdef inline double clip(double value, double low, double high) noexcept nogil:
@@ -6,7 +9,7 @@ cdef inline double clip(double value, double low, double high) noexcept nogil:
 
 
 cdef void rank_components(Py_ssize_t k, const double* losses, Py_ssize_t* order) noexcept nogil:
-    """By rising loss, and stably."""
+    """Write to `order` the components sorted by increasing loss. Equal losses keep their order."""
     cdef Py_ssize_t c, place
     for c in range(k):
         place = c
@@ -18,7 +21,7 @@ cdef void rank_components(Py_ssize_t k, const double* losses, Py_ssize_t* order)
 cdef void leave_out(
     const Search* search, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
-    """theta -> theta, without the component that is each Point's `seed`."""
+    """Remove one component from each Point's theta. The Point's `seed` holds its index."""
     cdef Py_ssize_t i
     for i in range(count):
         points[i].vector, points[i].flag = points[i].theta, <int>points[i].seed
@@ -28,13 +31,16 @@ cdef void leave_out(
 cdef void refit_without(
     const Search* search, Context* context, SetState** states, Py_ssize_t count, double* losses
 ) noexcept nogil:
-    """For the few cheapest components of each leader, replace the loss by that after one EM step,
-    in which the others take over their rows."""
+    """Refine the `losses` (count, k) of the few least needed components of each best fit.
+
+    Each of them is removed in turn, and one EM step lets the other components take over its rows.
+    Its loss becomes the fall in log-likelihood that then remains.
+    """
     cdef const Operations* map = search.solver.map
     cdef Py_ssize_t k = map.k, n_refits = 0, n_wholes = 0, before, c, i, j
     cdef Py_ssize_t most = min(k, <Py_ssize_t>search.policy.REFITTED)
-    # With two components that are alike, either leaves the same single one.
-    cdef bint is_pair = k == 2 and not search.mixture.has_unlike_components
+    # With two components of the same family, removing either leads to the same fit.
+    cdef bint is_pair = k == 2 and not search.mixture.has_several_families
     cdef Point** points = at_best_fits(search, context, states, count, most + 1)
     cdef Point** refits = <Point**>allocate(context, count * (2 * most + 1))
     cdef Point** wholes = refits + count * most
@@ -75,8 +81,11 @@ cdef void refit_without(
 cdef void weigh_components(
     const Search* search, Context* context, SetState** states, Py_ssize_t count
 ) noexcept nogil:
-    """For new leaders: order the components by the log-likelihood that is lost without each, and
-    settle the moves that are due. One without parameters comes last, as it cannot be split off."""
+    """Rank the components of each new best fit, and decide how many moves the fit gets.
+
+    Components are ordered by the log-likelihood that is lost without each. One without parameters
+    comes last, as it cannot be split off. This sets `order`, `relative_gain` and `due`.
+    """
     cdef const Mixture* mixture = search.mixture
     cdef Py_ssize_t k = mixture.family.k, c, i
     cdef double* losses = allocate(context, count * k)
@@ -105,19 +114,26 @@ cdef void weigh_components(
 
 
 cdef inline Py_ssize_t repeats_of_first_move(Py_ssize_t k) noexcept nogil:
-    """Among many components the commonest fault is one that covers two clusters. So the first move
-    is repeated until it has been round most hosts."""
+    """Return how many extra times the first kind of move is made for k components.
+
+    With many components, the commonest defect is one component that covers two clusters. So the
+    first move is repeated until it has tried most components as its host.
+    """
     return max(k - 5, 0)
 
 
 cdef inline double usual_moves(const Search* search) noexcept nogil:
+    """Return the number of moves in a first round."""
     cdef Py_ssize_t k = search.solver.map.k
     return search.policy.MOVES_PER_COMPONENT * (k - 1) + repeats_of_first_move(k)
 
 
 cdef double cheap_moves(const Search* search, const SetState* state) noexcept nogil:
-    """The moves that a leader gets because its data set is small. The less its least needed
-    component adds, the more places suit that component about as well, and the more it gets."""
+    """Return the number of moves that a best fit gets because its data set is small.
+
+    The less its least needed component adds, the more other places suit that component about as
+    well, and the more moves the fit gets. Tied data get none.
+    """
     cdef const Policy* policy = &search.policy
     cdef double relative_gain = max(state.relative_gain, policy.LEAST_GAIN)
     cdef double count = policy.CHEAP_WORK / (relative_gain * relative_gain * state.work)
@@ -125,13 +141,18 @@ cdef double cheap_moves(const Search* search, const SetState* state) noexcept no
         return 0
     if relative_gain <= policy.CLEAR_GAIN:
         return max(count, usual_moves(search))
-    # A better optimum is rare now, but far better: with too few components, the wrong clusters may
-    # share one. Moves from such a fit end soon.
+    # Every component is clearly needed. A better optimum is then rare, but far better: with too few
+    # components, the wrong clusters may share one. Runs from such a fit's moves end soon.
     return 0 if state.is_easy else usual_moves(search) * min(0.75 * search.solver.map.k, 2.5)
 
 
 cdef double moves_due(const Search* search, const SetState* state) noexcept nogil:
-    """The moves that a new leader gets in any case, by what its least needed component adds."""
+    """Return the number of moves that a new best fit gets even if its data set is not small.
+
+    It gets many if a component is hardly needed, if it is degenerate, or if its components are not
+    exchangeable. Otherwise it gets at most one round, and that only if no second start confirmed
+    it.
+    """
     cdef const Policy* policy = &search.policy
     cdef double k = search.solver.map.k, dimension = search.mixture.criteria.dimension
     cdef double base = usual_moves(search)
@@ -142,18 +163,23 @@ cdef double moves_due(const Search* search, const SetState* state) noexcept nogi
             state.is_small
             or (state.rows > dimension and 4 * base * state.work < policy.MOVES_WORK)
         ))
-    # About two for each pair of components. Where optima differ by more than a unit by noise alone,
-    # few components get fewer: the later moves would mostly find such optima.
+    # About two moves for each pair of components. Where noise alone makes optima differ by more
+    # than 1 in log-likelihood, a small k gets fewer, since later moves would mostly find such
+    # optima.
     cdef double most = min(2 * k * k + 8, 3 * base + 24)
     if state.noise_level > 1:
         most = min(most, base * max(k - 2, 1.0))
     cdef double many = clip(min(3 * dimension, base * state.rows / dimension), base, most)
-    # Each unlike component may belong in another's place, however few its parameters.
+    # A component that is not exchangeable may belong in another's place, however few parameters it
+    # has.
     return 2 * max(many, 2.0 * search.move_table.count) if search.move_table.swaps else many
 
 
 cdef inline double patience_of(const Search* search, const SetState* state) noexcept nogil:
-    """The moves that a set with a rugged likelihood gets in all."""
+    """Return the total number of moves for a small data set with many local optima, or else 0.
+
+    Optima abound if p^2 / rows is above RUGGED, for p free parameters.
+    """
     cdef const Policy* policy = &search.policy
     if not (state.is_small and state.noise_level > policy.RUGGED):
         return 0
@@ -165,7 +191,7 @@ cdef inline double patience_of(const Search* search, const SetState* state) noex
 
 
 cdef Py_ssize_t round_size(const Search* search, const SetState* state) noexcept nogil:
-    """The moves from the leader in the next round, or zero if the search of that set is over."""
+    """Return the number of moves from the best fit in the next round, or 0 to end the search."""
     cdef const Policy* policy = &search.policy
     cdef double base = usual_moves(search), earned = 0
     cdef double affordable = floor(policy.MOVES_WORK / state.work), tried = state.tried
@@ -187,19 +213,24 @@ cdef Move move_numbered(
     const Mixture* mixture, const MoveTable* move_table, Py_ssize_t number,
     const Py_ssize_t* order, uint64_t seed, double rows,
 ) noexcept nogil:
-    """`order` has the least needed components first."""
+    """Return the Move with this `number` in the sequence that cycles through the table of moves.
+
+    `order` lists the components with the least needed first. `seed` varies the host and the window,
+    and `rows` is the number of observations.
+    """
     cdef const double* row = move_table.table + 5 * (number % move_table.count)
     cdef Py_ssize_t k = mixture.family.k, n_idle = 0, c
     cdef Py_ssize_t rank = 2 + number // move_table.count if row[3] > 1 else <Py_ssize_t>row[3]
     for c in range(0 if mixture.idle == NULL else k):
         n_idle += mixture.idle[c]
-    # Multiples of the golden ratio go round the hosts more evenly than random numbers.
+    # Multiples of the golden ratio cover the hosts more evenly than random numbers would.
     cdef Move move = Move(
         row[0], row[1], fmod((seed & 0xFFFFFFFFULL) * 0.6180339887498949, 1), row[2],
         order[rank % (k - min(n_idle, k - 1))], row[4] > 0, move_table.fewest_rows, 1,
         move_table.in_time and move_table.swaps and seed % 5 > 1,
     )
-    # Every other move in a series is on windows of 64, 16 or 4 rows, and so is each kind in turn.
+    # In a series, every other move averages over windows of 64, 16 or 4 rows. The alternation
+    # shifts with each cycle, so that every kind of move gets its turn.
     if move_table.in_time and move.power == 1 and (seed + seed // move_table.count) % 2:
         move.window = <Py_ssize_t>clip(rows / (8 * k), 1, 64 >> 2 * (seed // 2 % 3))
     if move_table.swaps and (move.power < 1 or row[3] > 1):
@@ -220,6 +251,7 @@ cdef void move_one(void* argument, Context* context, Py_ssize_t index) noexcept 
 cdef void move_all(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
+    """Apply each point's requested Move to its theta, on several threads if that pays."""
     cdef Moving moving = Moving(mixture, points)
     cdef double work = mixture.map.sweep_work[points[0].set]
     if mixture.map.operations.calls_python or work > LARGE_SWEEP:
@@ -230,22 +262,27 @@ cdef void move_all(
 
 
 cdef inline Py_ssize_t moves_of(const Search* search, const SetState* state) noexcept nogil:
+    """Return a data set's number of moves in this round, from its best fit and its runners-up."""
     return state.size + state.n_runners_up * <Py_ssize_t>search.policy.MOVES_PER_RUNNER_UP
 
 
 cdef void enter_moves(
     const Search* search, Candidates* candidates, SetState* state, Move* moves
 ) noexcept nogil:
-    """A team for the leader, and one for each runner-up. `moves` has room for one for each run."""
+    """Enter a data set's runs for one round, and choose the Move of each.
+
+    The best fit gets one group of runs, and so does each runner-up. `moves` has an entry for each
+    run of the multistart.
+    """
     cdef Py_ssize_t k = search.solver.map.k, d = search.solver.map.d, number = state.tried
-    cdef Py_ssize_t i, team, _move
+    cdef Py_ssize_t i, group, _move
     cdef Fit parent
-    for team in range(1 + state.n_runners_up):
-        parent = state.runners_up[team - 1] if team else state.best_fit
-        if team == 0 and state.degeneracy > 0:
+    for group in range(1 + state.n_runners_up):
+        parent = state.runners_up[group - 1] if group else state.best_fit
+        if group == 0 and state.degeneracy > 0:
             parent.value = -INFINITY
-        begin_group(candidates, state, team == 0)
-        for _move in range(<Py_ssize_t>search.policy.MOVES_PER_RUNNER_UP if team else state.size):
+        begin_group(candidates, state, group == 0)
+        for _move in range(<Py_ssize_t>search.policy.MOVES_PER_RUNNER_UP if group else state.size):
             i, parent.seed = candidates.n_runs, search.seed + state.spent + number - state.tried
             enter(search, candidates, state, parent)
             moves[i] = move_numbered(
@@ -254,10 +291,10 @@ cdef void enter_moves(
             )
             # If a component adds nothing, the fit is the optimum with one fewer. Then only a new
             # component where the gradient function is positive can improve it (Lindsay, 1983).
-            if state.relative_gain < search.policy.NO_GAIN and number % 2 and not team:
+            if state.relative_gain < search.policy.NO_GAIN and number % 2 and not group:
                 moves[i].power, moves[i].tilt, moves[i].smallness = 1, 1, 1
                 moves[i].freed, moves[i].elsewhere, moves[i].window = state.order[0], False, 1
-            if team or state.degeneracy == 0:
+            if group or state.degeneracy == 0:
                 candidates.multistart.run_states[i].best_known = state.best_fit.value
             candidates.multistart.runs[i].point.request, number = moves + i, number + 1
             if moves[i].power == 1:
@@ -267,8 +304,11 @@ cdef void enter_moves(
 cdef void choose_runners_up(
     const Search* search, const Candidates* candidates, SetState* state, unsigned char* is_close
 ) noexcept nogil:
-    """A runner-up goes on from its best move. One that reaches the leader, or gains nothing, is
-    replaced by a run that has ended close to the leader."""
+    """Choose the local optima, other than the best fit, from which the next round makes moves.
+
+    A runner-up is succeeded by the best result of its moves. One that reaches the best fit, or
+    gains nothing, is replaced by a run that ended a little below the best fit, as `is_close` marks.
+    """
     cdef const Policy* policy = &search.policy
     cdef Py_ssize_t each = <Py_ssize_t>policy.MOVES_PER_RUNNER_UP, first = state.first, best, i
     cdef Py_ssize_t most = min(state.tried // (2 * each), <Py_ssize_t>policy.RUNNERS_UP), kept = 0
@@ -287,14 +327,18 @@ cdef void choose_runners_up(
         first, stop = stop, stop + each
     for i in range(state.first, state.stop):
         if is_close[i] and kept < most:
-            keep_fit(search, state.runners_up + kept, candidates.multistart.runs + i, candidates.results[i].value)
+            keep_fit(
+                search, state.runners_up + kept, candidates.multistart.runs + i,
+                candidates.results[i].value,
+            )
             kept += 1
     state.n_runners_up = kept
 
 
-cdef void play_round(
+cdef void run_round(
     Search* search, Context* context, SetState** states, Py_ssize_t count
 ) noexcept nogil:
+    """Run one round of moves for the data sets, and update their best fits and runners-up."""
     cdef Py_ssize_t total = 0, i, j
     cdef SetState* state
     cdef double noise, gain
@@ -315,7 +359,7 @@ cdef void play_round(
         state, before[i] = states[i], states[i].best_fit.value
         state.tried += state.stop - state.first
         state.spent += state.stop - state.first
-        # Closer than this, the data do not tell optima apart.
+        # The data cannot tell apart optima whose log-likelihoods differ by less than this.
         noise = search.mixture.criteria.dimension / (2.0 * search.solver.map.k) * state.row_weight
         for j in range(state.first, state.stop):
             state.returns += reaches_best_fit(state, candidates.results + j)
@@ -335,16 +379,17 @@ cdef void play_round(
     release(context, before)
 
 
-cdef void play_rounds(
+cdef void run_rounds(
     Search* search, Context* context, SetState** states, Py_ssize_t count
 ) noexcept nogil:
+    """Run rounds of moves until none of the data sets is due any more moves."""
     cdef SetState** going = <SetState**>allocate(context, 2 * count)
     cdef SetState** fresh = going + count
     cdef Py_ssize_t left = 0, n_fresh, first, size, i
     cdef SetState* state
     for i in range(0 if going == NULL else count):
         state = going[left] = states[i]
-        left += isfinite(state.best_fit.value) and (state.is_settled or search.on_subsample)
+        left += isfinite(state.best_fit.value) and (state.has_converged or search.on_subsample)
     while left and not is_over(search, context):
         count, left, n_fresh = left, 0, 0
         for i in range(count):
@@ -366,6 +411,6 @@ cdef void play_rounds(
             if not is_over(search, context) and (
                 i == left - 1 or size >= search.policy.NUMBERS_AT_ONCE
             ):
-                play_round(search, context, going + first, i + 1 - first)
+                run_round(search, context, going + first, i + 1 - first)
                 first, size = i + 1, 0
     release(context, going)

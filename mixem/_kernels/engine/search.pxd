@@ -1,3 +1,4 @@
+# The settings and the arguments of the search in search.pyx.
 from libc.stdint cimport uint64_t
 
 from mixem._kernels.engine.loop cimport Method, Solver, Trace
@@ -5,7 +6,7 @@ from mixem._kernels.engine.mixture cimport Mixture
 from mixem._kernels.engine.operations cimport Context, Point
 
 
-# The constants of search/policy.py with those names.
+# The tuning constants that search/policy.py defines and explains under the same names.
 cdef struct Policy:
     double NEW_OPTIMUM
     double REFITTED
@@ -35,53 +36,54 @@ cdef struct Policy:
     double TIED_ROWS
     double NUMBERS_AT_ONCE
 
-# The table policy.MOVES, and what else a move needs to know.
+# The table MOVES of search/policy.py, and the properties of the model that moves depend on.
 cdef struct MoveTable:
     const double* table  # (count, 5)
     Py_ssize_t count
-    double fewest_rows  # of a component that is split off
-    bint swaps  # the components are unlike, so they swap rows in place of a perturbation
-    bint in_time  # the rows are those of series
+    double fewest_rows  # the least size of a component that is split off
+    bint swaps  # the components are not exchangeable, so swaps of rows replace perturbations
+    bint in_time  # the rows form time series
 
+# One call of the search: its settings, its starts and its results.
 cdef struct Search:
     const Mixture* mixture
     Solver solver
     Policy policy
     MoveTable move_table
     uint64_t seed
-    Py_ssize_t first_max_iter  # what a checkpoint has left for the first race
-    Py_ssize_t moves_done  # before a checkpoint
-    bint searches  # the starts are left wholly to the search
-    bint reruns  # starts that were dropped too early run again
-    bint releases  # floors
+    Py_ssize_t first_max_iter  # the iterations left for the first multistart after a checkpoint
+    Py_ssize_t moves_done  # the moves that were made before a checkpoint
+    bint searches  # the user left the starts automatic, which allows moves
+    bint reruns  # starts that were dropped too early are run again
+    bint releases  # variance floors that the best fit no longer needs are removed
     bint on_subsample  # the results are only starts
-    void* hooks  # a Python object that runs the races and sees each new leader, or NULL
-    bint is_stopped  # by that
-    # By start, of which data set i has those from bounds[i] to bounds[i + 1]:
+    void* hooks  # a Python object that runs the multistarts and sees each new best fit, or NULL
+    bint is_stopped  # the hooks have asked to stop
+    # By start. Data set i has the starts from bounds[i] up to bounds[i + 1].
     const Py_ssize_t* bounds
     const uint64_t* seeds
     const double* theta
-    const unsigned char* floored
+    const unsigned char* floored  # (k, d): the variances that have the data's floor
     const double* known  # a value to beat, or NULL
     # By data set of the map:
     const double* tol
     const double* row_weight
-    const double* work
-    const double* rare_count  # it gets moves if its first leader has a component with less weight
+    const double* work  # a rough count of the operations of a sweep
+    const double* rare_count  # moves follow if a component of the first best fit has less weight
     # The results, by data set of the search:
     Point** winners
     signed char* status
     Trace* traces
 
-# How many starts a data set gets. search/plan.py fills it in.
+# The rule for how many starts a data set gets. search/plan.py fills it in.
 cdef struct StartRule:
     Py_ssize_t fewest
     Py_ssize_t most
-    Py_ssize_t affordable_rows  # in all the starts of a set
-    double row_work
-    double tiny_work  # of a sweep, below which there are `tiny_starts`
+    Py_ssize_t affordable_rows  # the limit on rows times starts for one data set
+    double row_work  # the work of a sweep for one row
+    double tiny_work  # a data set whose sweep is less work gets `tiny_starts`
     Py_ssize_t tiny_starts
-    double easy_rows  # above which there are the fewest
+    double easy_rows  # a data set with more observations gets `fewest`
 
 cdef void search_all(Search* search, Context* context, Py_ssize_t count) noexcept nogil
 
@@ -89,7 +91,11 @@ cdef void search_all(Search* search, Context* context, Py_ssize_t count) noexcep
 cdef inline Py_ssize_t start_count(
     const StartRule* rule, Py_ssize_t rows, double total, double row_weight
 ) noexcept nogil:
-    """`rows` are swept, and `total` is the weight of all."""
+    """Return the number of starts for a data set.
+
+    A sweep covers `rows` rows. `total` is the weight of the whole data set, and `row_weight` that
+    of one observation.
+    """
     if rows * rule.row_work < rule.tiny_work:
         return rule.tiny_starts
     if total > rule.easy_rows * row_weight:

@@ -1,11 +1,13 @@
-"""The search for the best optimum of each data set.
+"""The search for the best local optimum of each data set.
 
-All starts race, and the best fit leads. Rounds of moves from the leader challenge it for as long as
-they promise a gain, and floors that it no longer needs are taken away.
+A multistart from the given starts yields the first best fit. Rounds of moves (moves.pxi) then make
+new starts from the best fit, for as long as they promise a gain. At the end, variance floors that
+the best fit no longer needs are removed.
 
-Every function takes a list of data sets. Without Python in the fit, each thread takes one set at a
-time from its starts to its result. Otherwise all sets go through each stage together, and Python
-runs each race. A set's result is the same either way. search/policy.py has the constants.
+Every function takes a list of data sets. If no Python is involved in the fit, each thread takes one
+data set at a time from its starts to its result. Otherwise all data sets go through each stage
+together, and Python runs each multistart. A data set's result is the same either way.
+search/policy.py has the constants.
 """
 import numpy as np
 
@@ -15,7 +17,9 @@ from libc.stdlib cimport free
 from libc.string cimport memcpy, memset
 
 from mixem._kernels.engine.em_map cimport EVALUATE
-from mixem._kernels.engine.assessment cimport SAME_OPTIMUM, Rank, Assessment, ranks_higher, tied_share
+from mixem._kernels.engine.assessment cimport (
+    SAME_OPTIMUM, Rank, Assessment, ranks_higher, tied_share,
+)
 from mixem._kernels.engine.loop cimport (
     CONVERGED, FAILED, STOPPED, Run, Status, copy_point, lay_out_point,
     quasi_newton,
@@ -28,7 +32,9 @@ from mixem._kernels.engine.operations cimport (
     AT_FLOOR, LARGE_SWEEP, Caller, Context, Operations, Point, Points, allocate, call, doubles_for,
     fail, for_each, is_aborted, new_points, release, view_of,
 )
-from mixem._kernels.engine.multistart cimport History, Multistart, SolverMethod, close_multistart, open_multistart, run_multistart
+from mixem._kernels.engine.multistart cimport (
+    History, Multistart, SolverMethod, close_multistart, open_multistart, run_multistart,
+)
 from mixem._kernels.engine.stopping cimport sum_rounding
 from mixem._kernels.structures.structure cimport LEAVE_OUT, OTHER_START
 from mixem._kernels.support.arrays cimport address, flags, indices, matrix, require, vector
@@ -41,45 +47,45 @@ cdef enum Stage:
     ROUND
     FINAL_RUNS
 
-# A fit that runs can start from: its theta, and where the data's floor lies under it.
+# A fit or start from which runs can begin.
 cdef struct Fit:
     double* theta
-    unsigned char* floored  # (k, d)
+    unsigned char* floored  # (k, d): the variances that have the data's floor
     uint64_t seed
-    double value  # that a run from it must beat
+    double value  # the penalized objective that a run from this fit must beat
     double* counts  # (k,), or NULL for a start
 
-# The search of one data set.
+# The search state of one data set.
 cdef struct SetState:
-    Py_ssize_t row  # of the results
-    Py_ssize_t set
+    Py_ssize_t row  # its index in the results
+    Py_ssize_t set  # its index in the map's data sets
     double tol
     double row_weight
-    double rows
-    double work  # of one iteration
-    bint is_small  # by the work of its sweep
-    double noise_level  # about by how much optima differ for having been fitted to the rows' noise
-    double penalty  # BIC's, for one component
-    bint is_easy  # it has two components, and so many rows that two starts will do
+    double rows  # the number of observations
+    double work  # a rough count of the operations of one iteration
+    bint is_small  # its sweep is less work than SMALL_WORK
+    double noise_level  # p^2 / rows: about how much optima differ by fitting the rows' noise
+    double penalty  # the BIC penalty of one component, in units of log-likelihood
+    bint is_easy  # there are two components, and enough rows that two starts will do
     # The best fit so far:
     Fit best_fit
     Py_ssize_t degeneracy
-    bint is_settled  # it has converged
-    bint is_tied  # most rows lie in components at the data's floor
-    bint is_unconfirmed  # other starts have not confirmed it
-    bint has_won  # in the last race
+    bint has_converged
+    bint is_tied  # more than `tied_share` of the rows are in components at the data's floor
+    bint is_unconfirmed  # no second start has reached the same optimum
+    bint has_won  # it was replaced in the last multistart
     # The rounds of moves:
-    bint is_going
-    double relative_gain  # what its least needed component adds, over the penalty
-    Py_ssize_t tried  # moves from this leader
-    Py_ssize_t spent  # moves from all leaders
-    Py_ssize_t returns  # those that have led back to it
-    double due  # the moves that it gets in any case
-    Py_ssize_t size  # moves from the leader in this round
-    Py_ssize_t* order  # (k,): the components, from the least needed
+    bint is_going  # the data set may get further moves
+    double relative_gain  # the log-likelihood that the least needed component adds, over `penalty`
+    Py_ssize_t tried  # the moves made since the best fit last changed
+    Py_ssize_t spent  # the moves made in all
+    Py_ssize_t returns  # how many of the moves in `tried` led back to the best fit
+    double due  # the moves that the best fit gets in any case
+    Py_ssize_t size  # the moves from the best fit in this round
+    Py_ssize_t* order  # (k,): the components, with the least needed first
     Py_ssize_t n_runners_up
-    Fit* runners_up  # other good optima, which get moves of their own
-    # Its runs in the race in hand:
+    Fit* runners_up  # other good optima, from which moves are also made
+    # The range of its runs in the current multistart:
     Py_ssize_t first
     Py_ssize_t stop
 
@@ -91,7 +97,10 @@ include "final_runs.pxi"
 cdef Py_ssize_t lay_out_state(
     const Search* search, double* base, SetState* state
 ) noexcept nogil:
-    """Returns the doubles used. With a NULL base it only counts."""
+    """Place the arrays of a search state at `base`, and return the doubles used.
+
+    If `base` is NULL, only the size is computed.
+    """
     cdef const Operations* map = search.solver.map
     cdef Py_ssize_t most = <Py_ssize_t>search.policy.RUNNERS_UP, used = 0, i
     cdef Py_ssize_t each = map.size + map.k + doubles_for(map.k * map.d, 1)
@@ -121,6 +130,7 @@ cdef void set_up_state(const Search* search, SetState* state, Py_ssize_t row) no
 
 
 cdef inline Fit start_at(const Search* search, Py_ssize_t start) noexcept nogil:
+    """Return the given start with the index `start`, as a Fit that shares its arrays."""
     cdef const Operations* map = search.solver.map
     return Fit(
         <double*>search.theta + start * map.size,
@@ -132,8 +142,12 @@ cdef inline Fit start_at(const Search* search, Py_ssize_t start) noexcept nogil:
 cdef void rerun_dropped(
     Search* search, Context* context, SetState** states, Py_ssize_t count, const Candidates* first
 ) noexcept nogil:
-    """A start may have been dropped for a leader that then collapsed. If such a start now leads, it
-    may collapse too, so all run again."""
+    """Run again, without pruning, the starts that the multistart `first` dropped too early.
+
+    A start may have been dropped in favour of a run that then collapsed. It runs again if its
+    forecast exceeds the best fit. If the best fit is itself a dropped run, it may collapse too, so
+    all the starts of that data set run again.
+    """
     cdef Py_ssize_t* chosen = <Py_ssize_t*>allocate(context, first.multistart.count + count)
     cdef SetState** again = <SetState**>(chosen + first.multistart.count)
     cdef Py_ssize_t n_chosen = 0, n_again = 0, before, i, j
@@ -163,10 +177,13 @@ cdef void rerun_dropped(
     release(context, chosen)
 
 
-cdef void race_starts(
+cdef void run_first_starts(
     Search* search, Context* context, SetState** states, Py_ssize_t count
 ) noexcept nogil:
-    """The first race, whose winners are the first leaders."""
+    """Run the first multistart, from the given starts, which yields each data set's first best fit.
+
+    This also records which data sets may get moves, and whether a second start confirmed the fit.
+    """
     cdef Py_ssize_t k = search.solver.map.k, confirming, i, j
     cdef const Py_ssize_t* bounds = search.bounds
     cdef Py_ssize_t total = bounds[states[count - 1].row + 1] - bounds[states[0].row]
@@ -202,6 +219,7 @@ cdef void race_starts(
 cdef void search_sets(
     Search* search, Context* context, Py_ssize_t first, Py_ssize_t count
 ) noexcept nogil:
+    """Run every stage of the search for `count` data sets, from index `first` on."""
     cdef SetState sample
     cdef Py_ssize_t each = lay_out_state(search, NULL, &sample), i
     cdef Py_ssize_t front = count + doubles_for(count, sizeof(SetState))
@@ -214,9 +232,9 @@ cdef void search_sets(
         states[i] = <SetState*>(memory + count) + i
         lay_out_state(search, memory + front + i * each, states[i])
         set_up_state(search, states[i], first + i)
-    race_starts(search, context, states, count)
+    run_first_starts(search, context, states, count)
     if search.searches and search.reruns and not is_over(search, context):
-        play_rounds(search, context, states, count)
+        run_rounds(search, context, states, count)
         if search.mixture.inner.count and search.mixture.points != NULL:
             try_regrouping(search, context, states, count)
         if search.mixture.structure.functions[<int>OTHER_START] != NULL:

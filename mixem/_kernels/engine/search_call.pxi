@@ -1,7 +1,8 @@
-# Python's way to the search: arrays with a row for each start, or for each data set.
+# The entry points of the search. Those for Python take arrays with a row for each start, or for
+# each data set.
 
 cdef enum:
-    USUAL_PASSES = 15  # of a run, for the choice of threads
+    USUAL_PASSES = 15  # the typical number of passes in a run, for choosing the number of threads
 
 
 cdef void search_one(void* search, Context* context, Py_ssize_t index) noexcept nogil:
@@ -9,7 +10,10 @@ cdef void search_one(void* search, Context* context, Py_ssize_t index) noexcept 
 
 
 cdef void search_all(Search* search, Context* context, Py_ssize_t count) noexcept nogil:
-    """Where the sets are few or large, the threads share each one's runs or rows instead."""
+    """Search `count` data sets, with whole data sets on separate threads if they are many.
+
+    Where the data sets are few or large, the threads share each one's runs or rows instead.
+    """
     cdef const Mixture* mixture = search.mixture
     cdef double work = 0, largest = 0, sweep
     cdef Py_ssize_t i
@@ -33,7 +37,7 @@ cdef MoveTable move_table_of(table, double fewest_rows, bint swaps, bint in_time
 
 
 cdef class Settings:
-    """The fields of a Search (search.pxd) that depend on no data set."""
+    """The settings of a search: the fields of a Search (search.pxd) that depend on no data set."""
 
     def __cinit__(
         self, SolverMethod method not None, policy, hooks, *, double fewest_rows, bint swaps,
@@ -51,7 +55,7 @@ cdef class Settings:
 
 
 def start_counts(StartRule rule, rows, total, row_weight):
-    """For each data set."""
+    """Return the number of starts that `rule` gives each data set: see `start_count`."""
     cdef Py_ssize_t count = len(rows), i
     cdef const Py_ssize_t* swept = indices(rows, count, PY_SSIZE_T_MAX)
     cdef const double* totals = vector(total, count)
@@ -66,8 +70,11 @@ def search(
     MixtureMap map not None, Settings settings not None, starts, bounds, known, problem, progress,
     *, tol, row_weight, work, rare_count,
 ):
-    """search.pxd explains the arguments. `problem` and `progress` have a run for each data set,
-    which gets that set's best fit."""
+    """Search for the best optimum of each data set from `starts`, and write it to `progress`.
+
+    `problem` and `progress` have one run for each data set, which receives its best fit. The struct
+    Search in search.pxd explains the other arguments.
+    """
     cdef const Operations* table = map.operations
     cdef Py_ssize_t count = problem.count, total = len(starts.sets), i
     cdef Points winners = new_points(map, problem.sets)
@@ -105,7 +112,11 @@ def search(
 
 
 def moved(MixtureMap map not None, fits, numbers, freed, table, double fewest_rows):
-    """A theta for each of the fits, after the move with its number, which frees that component."""
+    """Return the starting parameter vectors that moves make from `fits`.
+
+    Fit i gets the move in row numbers[i] of `table`, which merges the component `freed` into the
+    others and splits it off anew with at least `fewest_rows` rows.
+    """
     cdef const Operations* operations = map.operations
     cdef Points points = new_points(map, fits.sets)
     cdef Py_ssize_t count = points.count, k = operations.k, i

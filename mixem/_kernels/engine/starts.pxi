@@ -4,14 +4,14 @@ from mixem._kernels.vector.structs cimport (
     COUNTS, DIAGONAL, Components, plain_components, plain_plan,
 )
 
-# Writes a block's weighted posterior probabilities.
+# A function that writes weighted posterior probabilities to a block's values.
 ctypedef void (*Filler)(const Mixture*, Context*, const Block*) noexcept nogil
 
 
 cdef void hold_given(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
-    """Put the fixed values into each theta, and let the free weights share what they leave."""
+    """Put the fixed values into each theta, and renormalize the free mixing weights."""
     cdef Py_ssize_t i
     if mixture.given == NULL:
         return
@@ -22,6 +22,7 @@ cdef void hold_given(
 
 
 cdef inline void put_given(const Mixture* mixture, double* theta) noexcept nogil:
+    """Overwrite the fixed entries of `theta` with their given values."""
     cdef Py_ssize_t j
     for j in range(0 if mixture.given == NULL else mixture.family.size):
         if not isnan(mixture.given[j]):
@@ -29,8 +30,11 @@ cdef inline void put_given(const Mixture* mixture, double* theta) noexcept nogil
 
 
 cdef void set_weights(const Mixture* mixture, Point* point, double extra_rows) noexcept nogil:
-    """Of the update, from the counts with so many more rows each. With any, a component without
-    parameters, which takes no part in an assignment, gets half of an even share."""
+    """Set the update's mixing weights in proportion to the counts plus `extra_rows` rows each.
+
+    A component without parameters takes no part in an assignment of rows. So if `extra_rows` is not
+    zero, it gets at least half of an even share.
+    """
     cdef Py_ssize_t k = mixture.family.k, c
     cdef double total = 0, least
     for c in range(k):
@@ -48,6 +52,7 @@ cdef void set_weights(const Mixture* mixture, Point* point, double extra_rows) n
 cdef void restart_structure(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count, bint is_move
 ) noexcept nogil:
+    """Set the latent structure's other parameters in each update from its mixing weights."""
     cdef Py_ssize_t i
     for i in range(count):
         points[i].vector, points[i].flag = points[i].update, is_move
@@ -57,6 +62,11 @@ cdef void restart_structure(
 cdef void make_start(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count, bint is_move
 ) noexcept nogil:
+    """Turn each M-step's update into a safe start.
+
+    Every component gets a positive weight and is moved away from collapse, and the latent
+    structure's parameters are reset. `is_move` says that the start is a move from the fit in theta.
+    """
     cdef Py_ssize_t i
     for i in range(count):
         set_weights(mixture, points[i], 1)
@@ -67,7 +77,11 @@ cdef void make_start(
 cdef void take_block_statistics(
     const Mixture* mixture, Context* context, Block* block, Filler fill, bint is_filled
 ) noexcept nogil:
-    """Of whole data sets. One that is longer than the block is taken piece by piece."""
+    """Accumulate the family's statistics from the posterior probabilities that `fill` writes.
+
+    `is_filled` says that the block holds them already. A data set that is longer than the block is
+    filled and summed piece by piece.
+    """
     cdef Point* point = block.points[0]
     cdef Py_ssize_t size = mixture.family.statistics_size, n = rows_of(mixture.points, point.set).n
     if n <= block.most:
@@ -92,10 +106,11 @@ cdef void take_block_statistics(
 cdef void fit_to_posteriors(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count, Filler fill
 ) noexcept nogil:
-    """theta -> update, counts, cache: M-steps from fixed posterior probabilities.
+    """Fit the family's parameters to the fixed posterior probabilities that `fill` writes.
 
-    A family whose M-step is a single scoring step takes several. So does one whose statistics are
-    moments, which lose digits until they are taken about the components' own means.
+    This reads theta, and writes update, counts and cache. A family whose M-step is a single scoring
+    step takes several M-steps. So does one whose statistics are moments, which lose precision until
+    they are taken about the components' means.
     """
     cdef Point** copies
     cdef Block block
@@ -124,10 +139,10 @@ cdef void fit_to_posteriors(
 
 
 cdef void assign(const Mixture* mixture, Context* context, const Block* block) noexcept nogil:
-    """By the distance of the rows' points from the centers of each Point's Assignment.
+    """Fill a block with posterior probabilities from the rows' distances to cluster centers.
 
-    Its `value` is how many average rows each component gets besides, which keeps the parameters
-    off the ends of their ranges.
+    Each Point's `request` is an Assignment with the centers. Its `value` is the number of average
+    rows that each component gets in addition, which keeps the parameters off their boundaries.
     """
     cdef Py_ssize_t k = mixture.family.k, c, i, row
     cdef double* offset = allocate(context, 2 * k + 1)
@@ -138,7 +153,7 @@ cdef void assign(const Mixture* mixture, Context* context, const Block* block) n
     cdef double share
     if offset == NULL:
         return
-    for c in range(k):  # a label can still send a row to an idle component
+    for c in range(k):  # a label can still assign a row to a component without parameters
         offset[c] = -1e30 if mixture.idle != NULL and mixture.idle[c] else 0
     for i in range(block.count):
         assignment = <const Assignment*>block.points[i].request
@@ -160,6 +175,7 @@ cdef void assign(const Mixture* mixture, Context* context, const Block* block) n
 
 
 cdef inline double assignment_share(const Mixture* mixture, const Point* point) noexcept nogil:
+    """Return the share of each row that adds up to `point.value` rows over the whole data set."""
     return point.value * mixture.row_weight[point.set] / mixture.total[point.set]
 
 
@@ -175,6 +191,7 @@ cdef void ask_for_start(
 cdef void start_in_family(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
+    """Compute each start by the family's START operation, or by its Python equivalent."""
     cdef Point** copy
     cdef Py_ssize_t i
     if mixture.starts_in_python and not is_aborted(context):
@@ -190,6 +207,7 @@ cdef void start_in_family(
 
 
 cdef int start_in_python(const Mixture* mixture, Point** points, Py_ssize_t count) except -1:
+    """Pass the points' Assignments, as arrays, to the Python hook that computes starts."""
     cdef const Assignment* assignment = <const Assignment*>points[0].request
     cdef Py_ssize_t k = mixture.family.k, d = assignment.sweep.columns, i
     centers, metric = np.empty((count, k * d)), np.empty((count, d))
@@ -212,7 +230,7 @@ cdef int start_in_python(const Mixture* mixture, Point** points, Py_ssize_t coun
 cdef void guess_family(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
-    """-> theta: components that are all alike, for an iterative M-step to begin at."""
+    """Set each theta to identical components, as the initial value of an iterative M-step."""
     cdef Py_ssize_t c, i
     for i in range(count):
         memset(points[i].theta, 0, mixture.family.size * sizeof(double))
@@ -226,9 +244,10 @@ cdef void guess_family(
 cdef void start_from(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count, bint is_exact
 ) noexcept nogil:
-    """An Assignment as `request` -> update: a start. The other arrays of the Points are scratch.
+    """Write a start to each Point's `update`, from the Assignment of rows in its `request`.
 
-    With `is_exact`, each component gets the estimate of its own rows and nothing more.
+    The other arrays of the Points are scratch. With `is_exact`, each component gets exactly the
+    estimate from its rows, and is not moved away from a boundary.
     """
     cdef Py_ssize_t i
     if mixture.starts_in_python or mixture.family.functions[<int>families.START] != NULL:

@@ -1,4 +1,4 @@
-"""The parts of the stopping rule and the line search that Python shares."""
+"""The constants of the stopping rule and the line search's backtracking factor, for Python."""
 import numpy as np
 
 from mixem._kernels.engine.bfgs cimport shortening
@@ -8,5 +8,8 @@ probe_iterations = PROBE_ITERATIONS
 
 
 def shortenings(promised, gain):
-    """For each step that has lost where its slope had promised a gain: the factor on its length."""
+    """Return the backtracking factor on the length of each rejected step.
+
+    `promised` is the gain that each step's slope predicted, and `gain` is its actual gain.
+    """
     return np.array([shortening(a, b) for a, b in zip(promised, gain, strict=True)])
