@@ -1,1 +1,1 @@
-"""The arithmetic of the latent structures."""
+"""The compiled latent structures: independent rows, groups, gates, Markov chains and fields."""

@@ -1,5 +1,8 @@
-# The passes that go a row at a time: Viterbi's, and forward-backward in logarithms, which takes a
-# series whole. Where a move is forbidden, a state that has underflowed may be the only way on.
+# The passes over a hidden Markov chain that go one row at a time: the Viterbi algorithm, and
+# forward-backward in logarithms, which takes a series whole.
+#
+# Logarithms are needed where a transition is forbidden, since a state whose probability has
+# underflowed may then be the only way to go on.
 from libc.math cimport INFINITY, ceil, exp, log
 from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memcpy, memset
@@ -9,13 +12,14 @@ from mixem._kernels.support.runtime cimport vector_kernels
 
 
 cdef enum:
-    ROWS_AT_ONCE = 256  # between two looks at the alarm, and two rescalings of the likeliest paths
+    # Every ROWS_AT_ONCE rows, a pass checks for an interrupt, and Viterbi's scores are rescaled.
+    ROWS_AT_ONCE = 256
 
 
-# One series on one thread.
+# One segment or whole series, with the scratch of the thread that processes it.
 cdef struct Walk:
     const Chains* chains
-    Segment* own
+    Segment* segment
     double* log_transition
     double* scratch  # (4, k)
     Alarm* alarm
@@ -23,30 +27,31 @@ cdef struct Walk:
 
 
 cdef inline bint gives_up(const Walk* walk, Py_ssize_t t) noexcept nogil:
+    """Return whether the pass is interrupted, checking only at every ROWS_AT_ONCE-th row."""
     cdef Py_ssize_t k = walk.chains.k
     return t % ROWS_AT_ONCE == 0 and is_raised(walk.alarm, walk.thread, ROWS_AT_ONCE * row_work(k))
 
 
-cdef inline double move_into(
+cdef inline double transition_into(
     const Walk* walk, Py_ssize_t t, Py_ssize_t i, Py_ssize_t j
 ) noexcept nogil:
-    """The probability of state j in row t after state i."""
+    """Return the probability of a transition from state i in row t - 1 to state j in row t."""
     cdef Py_ssize_t entry = i * walk.chains.k + j
     if walk.chains.log_ratios == NULL:
-        return walk.own.transition[entry]
-    return walk.own.transition[entry * walk.chains.stride + t]
+        return walk.segment.transition[entry]
+    return walk.segment.transition[entry * walk.chains.stride + t]
 
 
 cdef inline void take_logs(const Walk* walk, Py_ssize_t t) noexcept nogil:
-    """Of the moves into row t."""
+    """Set `walk.log_transition` to the log probabilities of the transitions into row t."""
     cdef Py_ssize_t k = walk.chains.k, i, j
     for i in range(k):
         for j in range(k):
-            walk.log_transition[i * k + j] = log(move_into(walk, t, i, j))
+            walk.log_transition[i * k + j] = log(transition_into(walk, t, i, j))
 
 
 cdef inline double small_exp(double x) noexcept nogil:
-    """Zero where it would come near the slow subnormal numbers."""
+    """Return exp(x), or zero where the result would come near the slow subnormal numbers."""
     return exp(x) if x > -600 else 0
 
 
@@ -54,20 +59,24 @@ cdef double ways_into(
     const Walk* walk, Py_ssize_t j, const double* logs, const double* states, double* ways,
     double* log_unit,
 ) noexcept nogil:
-    """The probabilities of coming to state j from each state of the row that has those `logs`, in
-    some unit. Returns their sum."""
+    """Write the joint probability of each state i in one row and state j in the next to `ways`.
+
+    That is states[i] * P_ij / exp(log_unit), and the sum over i is returned. `states` has the row's
+    filtered probabilities, and `logs` points at their logs within `joint`. `log_unit` receives
+    zero, unless the terms had to be rescaled to avoid underflow.
+    """
     cdef Py_ssize_t k = walk.chains.k
     cdef double total = 0
-    cdef Py_ssize_t t = logs - walk.own.joint + 1, i
+    cdef Py_ssize_t t = logs - walk.segment.joint + 1, i
     log_unit[0] = 0
     for i in range(k):
-        ways[i] = states[i] * move_into(walk, t, i, j)
+        ways[i] = states[i] * transition_into(walk, t, i, j)
         total += ways[i]
-    if total > 1e-200:  # so what `states` has lost is below rounding
+    if total > 1e-200:  # whatever underflowed in `states` is then below rounding
         return total
     log_unit[0], total = -INFINITY, 0
     for i in range(k):
-        ways[i] = logs[i * walk.chains.stride] + log(move_into(walk, t, i, j))
+        ways[i] = logs[i * walk.chains.stride] + log(transition_into(walk, t, i, j))
         log_unit[0] = max(log_unit[0], ways[i])
     for i in range(k):
         ways[i] = small_exp(ways[i] - log_unit[0])
@@ -76,20 +85,24 @@ cdef double ways_into(
 
 
 cdef void forward_in_logs(const Walk* walk) noexcept nogil:
-    """Leaves the logs of the filtered states. An impossible row is passed over."""
+    """Run the forward pass: replace the log-densities by the logs of the filtered probabilities.
+
+    The log-likelihood is added to the segment's result. A row that no state can produce makes it
+    -inf, and leaves the predicted probabilities as they are.
+    """
     cdef Py_ssize_t k = walk.chains.k, stride = walk.chains.stride
-    cdef Segment* own = walk.own
+    cdef Segment* segment = walk.segment
     cdef double* ahead = walk.scratch
     cdef double* states = ahead + k
     cdef double* logs
     cdef double top, total, level, unit
-    cdef double recent = 0  # summed apart, which keeps the digits of a long series
+    cdef double recent = 0  # a partial sum, which keeps the precision of a long series
     cdef Py_ssize_t j, t
     memset(ahead, 0, k * sizeof(double))
-    for t in range(own.rows):
+    for t in range(segment.rows):
         if gives_up(walk, t):
             return
-        logs, top, total = own.joint + t, -INFINITY, 0
+        logs, top, total = segment.joint + t, -INFINITY, 0
         for j in range(k):
             logs[j * stride] = ahead[j] + max(-INFINITY, logs[j * stride])
             top = max(top, logs[j * stride])
@@ -104,41 +117,46 @@ cdef void forward_in_logs(const Walk* walk) noexcept nogil:
         for j in range(k):
             ahead[j] = log(ways_into(walk, j, logs, states, states + k, &unit))
             ahead[j] += unit
-        if own.log_density != NULL:
-            own.log_density[t] = top + level
+        if segment.log_density != NULL:
+            segment.log_density[t] = top + level
         recent += top + level
-        if t % ROWS_AT_ONCE == 0 or t == own.rows - 1:
-            own.result[0], recent = own.result[0] + recent, 0
+        if t % ROWS_AT_ONCE == 0 or t == segment.rows - 1:
+            segment.result[0], recent = segment.result[0] + recent, 0
 
 
 cdef void backward_in_logs(const Walk* walk) noexcept nogil:
-    """Each state's share goes back along the ways into it: in proportion, or by a draw."""
+    """Run the backward pass after `forward_in_logs`, and count initial states and transitions.
+
+    Each state's smoothed probability is passed back to the states of the row before, in proportion
+    to `ways_into`. If paths are drawn, it is passed back by a multinomial draw instead. For the
+    goal FILTER, this only turns the logs into probabilities.
+    """
     cdef const Chains* chains = walk.chains
     cdef Py_ssize_t k = chains.k, stride = chains.stride
-    cdef Segment* own = walk.own
-    cdef double* smoothed = own.result + 1
+    cdef Segment* segment = walk.segment
+    cdef double* smoothed = segment.result + 1
     cdef double* states = walk.scratch
     cdef double* later = states + k
     cdef double* ways = states + 2 * k
     cdef bint draws = chains.goal == SMOOTH and chains.draws > 0
-    cdef double paths = max(ceil(own.weight), 1) * chains.draws if draws else 1
+    cdef double paths = max(ceil(segment.weight), 1) * chains.draws if draws else 1
     cdef uint64_t seed = 0
     cdef double* logs
     cdef double total, unit
     cdef Py_ssize_t i, j, t
     cdef double* ratios = chains.log_ratios
-    for t in range(own.rows - 1, -1, -1):
+    for t in range(segment.rows - 1, -1, -1):
         if gives_up(walk, t):
             return
-        logs = own.joint + t
+        logs = segment.joint + t
         for j in range(0 if ratios == NULL else k):
             ratios[logs - chains.joint + j * stride] = no_ratio()
         for i in range(k):
             states[i], later[i] = small_exp(logs[i * stride]), smoothed[i]
-            smoothed[i] = states[i] if t == own.rows - 1 or chains.goal == FILTER else 0
+            smoothed[i] = states[i] if t == segment.rows - 1 or chains.goal == FILTER else 0
         if draws:
-            seed = substream(chains.seeds[own.series], t)
-            multinomial(k if t == own.rows - 1 else 0, smoothed, 1, 1, paths, seed)
+            seed = substream(chains.seeds[segment.series], t)
+            multinomial(k if t == segment.rows - 1 else 0, smoothed, 1, 1, paths, seed)
         for j in range(k if chains.goal == SMOOTH else 0):
             if not later[j] > 1e-100:
                 continue
@@ -150,27 +168,30 @@ cdef void backward_in_logs(const Walk* walk) noexcept nogil:
             total = 1 if draws else later[j] / total
             for i in range(k):
                 smoothed[i] += total * ways[i]
-                own.result[1 + k + i * k + j] += total * ways[i]
+                segment.result[1 + k + i * k + j] += total * ways[i]
         for i in range(k):
-            logs[i * stride] = smoothed[i] * (own.weight / paths if chains.goal == SMOOTH else 1)
+            logs[i * stride] = (
+                smoothed[i] * (segment.weight / paths if chains.goal == SMOOTH else 1)
+            )
     for i in range(1, 1 + k + k * k):
-        own.result[i] /= paths
+        segment.result[i] /= paths
 
 
 cdef inline void trace_back(const Walk* walk, Py_ssize_t k) noexcept nogil:
+    """Write the Viterbi path of a segment, by backtracking through the scores left in `joint`."""
     cdef Py_ssize_t stride = walk.chains.stride
-    cdef int64_t* path = walk.chains.path + (walk.own.joint - walk.chains.joint)
-    cdef const double* logs = walk.own.joint
-    cdef const double* into = walk.own.after
+    cdef int64_t* path = walk.chains.path + (walk.segment.joint - walk.chains.joint)
+    cdef const double* logs = walk.segment.joint
+    cdef const double* into = walk.segment.after
     cdef Py_ssize_t step = 1
     cdef Py_ssize_t state = 0
     cdef double best
     cdef Py_ssize_t i, t
-    for t in range(walk.own.rows - 1, -1, -1):
+    for t in range(walk.segment.rows - 1, -1, -1):
         best = logs[t] + into[0]
         for i in range(1, k):
             best = max(best, logs[i * stride + t] + into[i * step])
-        # The state seldom changes, and the processor runs ahead on that guess.
+        # The state seldom changes, so the processor predicts this branch and runs ahead.
         if logs[state * stride + t] + into[state * step] < best or step == 1:
             for i in range(k - 1, -1, -1):
                 state = state if logs[i * stride + t] + into[i * step] < best else i
@@ -181,23 +202,28 @@ cdef inline void trace_back(const Walk* walk, Py_ssize_t k) noexcept nogil:
 
 
 cdef void find_path(const Walk* walk) noexcept nogil:
+    """Run the Viterbi algorithm on one segment, and add the best path's log-density to its result.
+
+    The path itself is written only if the caller asked for it.
+    """
     cdef Py_ssize_t k = walk.chains.k
-    cdef Segment* own = walk.own
+    cdef Segment* segment = walk.segment
     cdef Py_ssize_t t = 0, rows = ROWS_AT_ONCE if walk.chains.log_ratios == NULL else 1
-    memcpy(walk.scratch, own.before, k * sizeof(double))
-    while t < own.rows:
+    memcpy(walk.scratch, segment.before, k * sizeof(double))
+    while t < segment.rows:
         if gives_up(walk, t):
             return
         if rows == 1:
             take_logs(walk, t + 1)
-        own.result[0] += vector_kernels().viterbi(
-            own.joint + t, walk.chains.stride, min(rows, own.rows - t), k, walk.log_transition,
+        segment.result[0] += vector_kernels().viterbi(
+            segment.joint + t, walk.chains.stride, min(rows, segment.rows - t), k,
+            walk.log_transition,
             walk.scratch,
         )
         t += rows
     for t in range(k):
-        own.last[t] = own.joint[t * walk.chains.stride + own.rows - 1]
-    own.result[0] += inner(True, own.last, own.after, k)
+        segment.last[t] = segment.joint[t * walk.chains.stride + segment.rows - 1]
+    segment.result[0] += inner(True, segment.last, segment.after, k)
     if walk.chains.path == NULL:
         return
     if k == 2:

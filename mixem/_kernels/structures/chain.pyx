@@ -1,8 +1,9 @@
-"""Passes over hidden Markov chains, from their rows' log-densities.
+"""Filtering, forward-backward smoothing and Viterbi decoding of hidden Markov chains.
 
-A series is cut into segments by its length alone. Each takes a vector lane, whose arithmetic does
-not depend on the other lanes, unless its data set has so few that they go one at a time. Their
-results are added in order. So the bits depend neither on the thread count nor on the other sets.
+The input is the rows' log-densities. A series is divided into segments by its length alone. Each
+segment takes one SIMD lane, whose arithmetic does not depend on the other lanes, unless its data
+set has so few segments that they go one at a time. The segments' results are added in order. So the
+bits of the results depend neither on the thread count nor on the other data sets.
 """
 import numpy as np
 
@@ -24,55 +25,69 @@ include "varying.pxi"
 
 
 cdef enum:
-    # The longest segment has so many rows, whose lanes then stay in the second cache. With many
-    # states it has so many for each, since a row of a join costs k rows of a pass.
+    # A segment has at most SEGMENT_ROWS rows, so that all lanes stay in the L2 cache. With many
+    # states it may have ROWS_PER_STATE rows for each state, since one row of a join (joins.pxi)
+    # costs as much as k rows of a pass.
     SEGMENT_ROWS = 2000
     ROWS_PER_STATE = 64
-    ROUND_NUMBERS = 1 << 18  # in the results of the segments in hand, unless one series needs more
-    MOST_LANES = 8
+    # The records of one Round hold at most ROUND_NUMBERS doubles, unless one series needs more.
+    ROUND_NUMBERS = 1 << 18
+    MOST_LANES = 8  # the most SIMD lanes of any instruction set
 
 
 cdef inline double row_work(Py_ssize_t k) noexcept nogil:
+    """Return a rough count of the operations that a pass spends on one row, with k states."""
     return k * (40.0 + 6 * k)
 
 
 cdef inline Py_ssize_t segment_rows(Py_ssize_t k) noexcept nogil:
+    """Return the most rows of a segment, for a chain with k states."""
     return max(<Py_ssize_t>SEGMENT_ROWS, ROWS_PER_STATE * k)
 
 
 cdef inline Py_ssize_t record_size(Py_ssize_t k) noexcept nogil:
-    """A segment's results, `last`, `before`, `after`, and a product for each direction."""
+    """Return the number of doubles that are stored for each segment.
+
+    They hold its `result`, `last`, `before` and `after`, and a k x k product for each direction.
+    """
     return 1 + 4 * k + 3 * k * k
 
 
-cdef inline double* product_of(const Segment* own, Py_ssize_t k, bint is_forward) noexcept nogil:
-    return own.after + k + is_forward * k * k
+cdef inline double* product_of(
+    const Segment* segment, Py_ssize_t k, bint is_forward
+) noexcept nogil:
+    """Return the k x k matrix in a segment's record that carries messages in one direction."""
+    return segment.after + k + is_forward * k * k
 
 
-# The series that are in hand at one time.
+# The segments of the series that are processed at one time, and their workspace.
 cdef struct Round:
     const Chains* chains
     Alarm alarm
-    Py_ssize_t owner  # of the last series, with what follows from that model
-    bint is_cut
+    Py_ssize_t owner  # the model of the last series taken, which the next three fields describe
+    bint is_segmented
     bint takes_lanes
     double* log_initial
-    Py_ssize_t capacity
+    Py_ssize_t capacity  # the most segments
     Py_ssize_t count
-    Py_ssize_t scaled  # so many come first in `order`, and take lanes
-    Py_ssize_t groups  # of lanes
-    Py_ssize_t bundle  # of the others, in one task
+    Py_ssize_t scaled  # the number of segments that take lanes, which come first in `order`
+    Py_ssize_t groups  # the number of tasks for those, each with one segment in every lane
+    Py_ssize_t bundle  # how many of the other segments make one task
     Segment* segments
     Segment** order
     double* records
     double* workspace
     Py_ssize_t thread_size
-    int team
+    int team  # the number of threads
 
 
 cdef Py_ssize_t lay_out(
     Round* job, Py_ssize_t k, Py_ssize_t rows, Py_ssize_t longest, int threads, double* base
 ) noexcept nogil:
+    """Place the arrays of a Round at `base`, and return the doubles used.
+
+    If `base` is NULL, only the size is computed.
+    """
     cdef Py_ssize_t used = 0, lanes = vector_kernels().lanes
     job.capacity = min(rows, max(ROUND_NUMBERS // record_size(k), longest // segment_rows(k) + 1))
     job.team = team_size(threads, rows, rows * row_work(k))
@@ -94,7 +109,10 @@ cdef Py_ssize_t lay_out(
 cdef Py_ssize_t chains_workspace(
     Py_ssize_t k, Py_ssize_t rows, Py_ssize_t longest, int threads
 ) noexcept nogil:
-    """Doubles that run_chains needs for so many rows or fewer, in series no longer than that."""
+    """Return the number of doubles that `run_chains` needs as its workspace.
+
+    That is enough for up to `rows` rows in all, in series of up to `longest` rows.
+    """
     cdef Round job
     return lay_out(&job, k, rows, longest, threads, NULL)
 
@@ -103,7 +121,11 @@ cdef inline Py_ssize_t owner_of(const Chains* chains, Py_ssize_t series) noexcep
     return 0 if chains.owners == NULL else chains.owners[series]
 
 
-cdef bint can_be_cut(const Chains* chains, const double* transition) noexcept nogil:
+cdef bint can_be_segmented(const Chains* chains, const double* transition) noexcept nogil:
+    """Return whether series with this transition matrix may be smoothed in scaled segments.
+
+    The matrix must be the same for all rows and have no tiny entry, and no paths may be drawn.
+    """
     cdef Py_ssize_t i
     for i in range(chains.k * chains.k if chains.log_ratios == NULL else 0):
         if not transition[i] >= least_scaled():
@@ -111,18 +133,24 @@ cdef bint can_be_cut(const Chains* chains, const double* transition) noexcept no
     return chains.draws == 0 and chains.log_ratios == NULL
 
 
-cdef bint can_be_scaled(const Chains* chains, const Segment* own) noexcept nogil:
-    """Of a series whose rows have their own transitions."""
+cdef bint can_be_scaled(const Chains* chains, const Segment* segment) noexcept nogil:
+    """Return whether `smooth_varying` can take a series whose transition matrix varies by row.
+
+    The goal must be smoothing without log-densities by row, and no transition may be tiny.
+    """
     cdef bint is_scaled = chains.goal == SMOOTH and chains.log_density == NULL
     cdef Py_ssize_t entry, t
     for entry in range(chains.k * chains.k if is_scaled else 0):
-        for t in range(entry * chains.stride + 1, entry * chains.stride + own.rows):
-            is_scaled &= own.transition[t] >= least_scaled()
+        for t in range(entry * chains.stride + 1, entry * chains.stride + segment.rows):
+            is_scaled &= segment.transition[t] >= least_scaled()
     return is_scaled
 
 
 cdef bint fills_lanes(const Chains* chains, Py_ssize_t first) noexcept nogil:
-    """Whether the data set that begins with that series has segments for more than half of them."""
+    """Return whether a data set has enough segments to fill more than half of the SIMD lanes.
+
+    The data set is the one that begins with the series `first`.
+    """
     cdef Py_ssize_t segments = 0, series, rows
     for series in range(first, chains.count):
         if owner_of(chains, series) != owner_of(chains, first):
@@ -135,95 +163,113 @@ cdef bint fills_lanes(const Chains* chains, Py_ssize_t first) noexcept nogil:
 
 
 cdef bint take_series(Round* job, Py_ssize_t series) noexcept nogil:
-    """Cut it into segments, unless the round has no room. Its first row takes in `initial`."""
+    """Divide a series into segments and add them to the round. Return False if there is no room.
+
+    The log initial probabilities are added to the log-densities of the series' first row.
+    """
     cdef const Chains* chains = job.chains
     cdef Py_ssize_t k = chains.k, first = chains.bounds[series], owner = owner_of(chains, series)
     cdef Py_ssize_t rows = chains.bounds[series + 1] - first
     cdef const double* transition = chains.transition + owner * k * k
     cdef Py_ssize_t c, length, part
     cdef double* record
-    cdef Segment* own
+    cdef Segment* segment
     if chains.log_ratios != NULL:
         transition += first
     if owner != job.owner:
-        job.owner, job.is_cut = owner, can_be_cut(chains, transition)
-        job.takes_lanes = job.is_cut and chains.goal != PATH and (
+        job.owner, job.is_segmented = owner, can_be_segmented(chains, transition)
+        job.takes_lanes = job.is_segmented and chains.goal != PATH and (
             chains.goal == FILTER or chains.log_density != NULL or fills_lanes(chains, series)
         )
         for c in range(k):
             job.log_initial[c] = log(chains.initial[owner * k + c])
-    cdef Py_ssize_t parts = (rows - 1) // segment_rows(k) + 1 if job.is_cut else 1
+    cdef Py_ssize_t parts = (rows - 1) // segment_rows(k) + 1 if job.is_segmented else 1
     if job.count + parts > job.capacity:
         return False
     for c in range(k):
         chains.joint[c * chains.stride + first] += job.log_initial[c]
     for part in range(parts):
         record, length = job.records + job.count * record_size(k), (rows + part) // parts
-        own = job.segments + job.count
-        own.joint, own.rows, own.series = chains.joint + first, length, series
-        own.log_density = NULL if chains.log_density == NULL else chains.log_density + first
-        own.weight = 1 if chains.weight == NULL else chains.weight[series]
-        own.transition, own.result, own.last = transition, record, record + 1 + k + k * k
-        own.before, own.after = own.last + k, own.last + 2 * k
+        segment = job.segments + job.count
+        segment.joint, segment.rows, segment.series = chains.joint + first, length, series
+        segment.log_density = NULL if chains.log_density == NULL else chains.log_density + first
+        segment.weight = 1 if chains.weight == NULL else chains.weight[series]
+        segment.transition, segment.result, segment.last = (
+            transition, record, record + 1 + k + k * k
+        )
+        segment.before, segment.after = segment.last + k, segment.last + 2 * k
         for c in range(k):
-            own.before[c] = own.after[c] = chains.goal != PATH
-        job.order[job.count] = own
+            segment.before[c] = segment.after[c] = chains.goal != PATH
+        job.order[job.count] = segment
         if job.takes_lanes:
-            job.order[job.count], job.order[job.scaled] = job.order[job.scaled], own
+            job.order[job.count], job.order[job.scaled] = job.order[job.scaled], segment
             job.scaled += 1
         job.count, first = job.count + 1, first + length
     return True
 
 
 cdef inline bint are_joined(const Round* job, Py_ssize_t index) noexcept nogil:
-    """Whether that segment goes on from the one before."""
+    """Return whether segment `index` continues the same series as the segment before it."""
     return 0 < index < job.count and job.segments[index - 1].series == job.segments[index].series
 
 
 cdef void multiply_one(void* context, Py_ssize_t task, int thread) noexcept nogil:
+    """Compute the product of segment task // 2 if a join needs it: forward for an odd `task`."""
     cdef Round* job = <Round*>context
     cdef Py_ssize_t k = job.chains.k, stride = job.chains.stride
-    cdef Segment* own = job.segments + task // 2
+    cdef Segment* segment = job.segments + task // 2
     cdef bint is_forward = task % 2
     cdef double* scratch = job.workspace + thread * job.thread_size
-    cdef double* product = product_of(own, k, is_forward)
+    cdef double* product = product_of(segment, k, is_forward)
     cdef bint is_needed = is_forward or job.chains.goal != FILTER
     if not (is_needed and are_joined(job, task // 2 + is_forward)):
         return
     if job.chains.goal == PATH:
-        multiply_through(True, own, k, stride, is_forward, product, scratch, &job.alarm, thread)
-    elif k == 2:  # with so few, the loops would cost more than their arithmetic
-        multiply_through(False, own, 2, stride, is_forward, product, scratch, &job.alarm, thread)
+        multiply_through(True, segment, k, stride, is_forward, product, scratch, &job.alarm, thread)
+    elif k == 2:  # a constant k unrolls the loops, which would cost more than their arithmetic
+        multiply_through(
+            False, segment, 2, stride, is_forward, product, scratch, &job.alarm, thread
+        )
     elif k == 3:
-        multiply_through(False, own, 3, stride, is_forward, product, scratch, &job.alarm, thread)
+        multiply_through(
+            False, segment, 3, stride, is_forward, product, scratch, &job.alarm, thread
+        )
     elif k == 4:
-        multiply_through(False, own, 4, stride, is_forward, product, scratch, &job.alarm, thread)
+        multiply_through(
+            False, segment, 4, stride, is_forward, product, scratch, &job.alarm, thread
+        )
     else:
-        multiply_through(False, own, k, stride, is_forward, product, scratch, &job.alarm, thread)
+        multiply_through(
+            False, segment, k, stride, is_forward, product, scratch, &job.alarm, thread
+        )
 
 
 cdef void join_segments(Round* job) noexcept nogil:
+    """Compute each segment's incoming messages, `before` and `after`, from its neighbours.
+
+    After that, the segments of a series can be processed independently.
+    """
     cdef Py_ssize_t k = job.chains.k
     cdef bint in_logs = job.chains.goal == PATH
-    cdef Segment* own
+    cdef Segment* segment
     cdef Py_ssize_t index
     interruptible_for(2 * job.count, multiply_one, job, job.team, &job.alarm)
     if job.alarm.raised:
         return
     for index in range(0 if job.chains.goal == FILTER else job.count - 1, 0, -1):
-        own = job.segments + index - 1
+        segment = job.segments + index - 1
         if are_joined(job, index):
-            pass_on(in_logs, product_of(own + 1, k, False), own[1].after, k, own.after)
+            pass_on(in_logs, product_of(segment + 1, k, False), segment[1].after, k, segment.after)
     for index in range(1, job.count):
-        own = job.segments + index - 1
+        segment = job.segments + index - 1
         if are_joined(job, index):
-            pass_on(in_logs, product_of(own, k, True), own.before, k, own[1].before)
+            pass_on(in_logs, product_of(segment, k, True), segment.before, k, segment[1].before)
             if in_logs:
-                pin_last_state(own, own + 1, k, job.chains.stride)
+                pin_last_state(segment, segment + 1, k, job.chains.stride)
 
 
 cdef void sort_by_falling_length(Segment** order, Py_ssize_t count) noexcept nogil:
-    """Shell's method, since qsort may allocate."""
+    """Sort segments by decreasing length. This is a Shell sort, since qsort may allocate memory."""
     cdef Py_ssize_t gap = count
     cdef Py_ssize_t i, j
     while gap > 1:
@@ -236,6 +282,7 @@ cdef void sort_by_falling_length(Segment** order, Py_ssize_t count) noexcept nog
 
 
 cdef void run_singly(Round* job, Py_ssize_t first, Py_ssize_t stop, int thread) noexcept nogil:
+    """Process the segments order[first] to order[stop - 1] one at a time, without sharing lanes."""
     cdef Py_ssize_t k = job.chains.k
     cdef double* logs = job.workspace + thread * job.thread_size
     cdef Walk walk = Walk(job.chains, NULL, logs, logs + k * k, &job.alarm, thread)
@@ -245,21 +292,21 @@ cdef void run_singly(Round* job, Py_ssize_t first, Py_ssize_t stop, int thread) 
     for index in range(first, stop):
         if job.alarm.raised:
             return
-        if job.chains.goal == SMOOTH and can_be_cut(job.chains, job.order[index].transition):
-            alone[0], alone[1], walk.own = job.order[index], NULL, NULL
+        if job.chains.goal == SMOOTH and can_be_segmented(job.chains, job.order[index].transition):
+            alone[0], alone[1], walk.segment = job.order[index], NULL, NULL
             if not is_raised(&job.alarm, thread, alone[0].rows * row_work(k)):
                 vector_kernels().forward_backward(
                     alone, k, job.chains.stride, SMOOTH, logs, &job.alarm, thread
                 )
             continue
-        has_logs = walk.own != NULL and job.order[index].transition == walk.own.transition
-        walk.own = job.order[index]
-        memset(walk.own.result, 0, (1 + k + k * k) * sizeof(double))
+        has_logs = walk.segment != NULL and job.order[index].transition == walk.segment.transition
+        walk.segment = job.order[index]
+        memset(walk.segment.result, 0, (1 + k + k * k) * sizeof(double))
         if job.chains.goal == PATH:
             if not has_logs:
                 take_logs(&walk, 0)
             find_path(&walk)
-        elif job.chains.log_ratios != NULL and can_be_scaled(job.chains, walk.own):
+        elif job.chains.log_ratios != NULL and can_be_scaled(job.chains, walk.segment):
             smooth_varying(&walk)
         else:
             forward_in_logs(&walk)
@@ -267,6 +314,7 @@ cdef void run_singly(Round* job, Py_ssize_t first, Py_ssize_t stop, int thread) 
 
 
 cdef void run_one(void* context, Py_ssize_t task, int thread) noexcept nogil:
+    """Run one task of a round: either segments side by side in the lanes, or a bundle of others."""
     cdef Round* job = <Round*>context
     cdef const Chains* chains = job.chains
     cdef Segment* each[MOST_LANES]
@@ -286,19 +334,22 @@ cdef void run_one(void* context, Py_ssize_t task, int thread) noexcept nogil:
 
 
 cdef void add_up(Round* job) noexcept nogil:
+    """Add each segment's weighted log-likelihood and counts to its model's results, in order."""
     cdef Py_ssize_t k = job.chains.k
-    cdef Segment* own
+    cdef Segment* segment
     cdef double* total
     cdef Py_ssize_t index
     for index in range(job.count):
-        own = job.segments + index
-        total = job.chains.results + owner_of(job.chains, own.series) * (1 + k + k * k)
+        segment = job.segments + index
+        total = job.chains.results + owner_of(job.chains, segment.series) * (1 + k + k * k)
         if are_joined(job, index) and job.chains.goal == SMOOTH:
-            count_crossing(own - 1, own, k)
-            memset(own.result + 1, 0, k * sizeof(double))
-        if own.weight > 0:
-            total[0] += own.weight * (own.result[0] if own.result[0] < INFINITY else -INFINITY)
-            add_scaled(total + 1, own.weight, own.result + 1, k + k * k)
+            count_crossing(segment - 1, segment, k)
+            memset(segment.result + 1, 0, k * sizeof(double))
+        if segment.weight > 0:
+            total[0] += (
+                segment.weight * (segment.result[0] if segment.result[0] < INFINITY else -INFINITY)
+            )
+            add_scaled(total + 1, segment.weight, segment.result + 1, k + k * k)
 
 
 cdef inline Py_ssize_t longest_of(const Chains* chains) noexcept nogil:
@@ -312,7 +363,10 @@ cdef inline Py_ssize_t longest_of(const Chains* chains) noexcept nogil:
 cdef bint run_chains(
     const Chains* chains, int threads, double* workspace, Interrupted interrupted
 ) noexcept nogil:
-    """False if interrupted. The workspace starts on a cache line, and `interrupted` may be NULL."""
+    """Filter, smooth or decode all the series of `chains`. Return False if interrupted.
+
+    `workspace` must start on a cache line. The callback `interrupted` may be NULL.
+    """
     cdef Round job
     cdef Py_ssize_t series = 0
     cdef Py_ssize_t bundles, first
@@ -337,7 +391,12 @@ def chain_pass(
     str goal, joint, bounds, owners, weight, initial, transition, int threads, *,
     Py_ssize_t draws=0, seeds=None, log_density=None, label=None,
 ):
-    """chain.pxd explains the arguments. The goal is "filter", "smooth" or "path"."""
+    """Filter, smooth or decode hidden Markov chains, in place on the log-densities `joint`.
+
+    `goal` is "filter", "smooth" or "path" (Viterbi). Returns each model's log-likelihood and its
+    expected initial and transition counts, as (models, 1 + k + k k). The struct Chains in chain.pxd
+    explains the other arguments.
+    """
     cdef Py_ssize_t k = len(joint), rows = joint.shape[1], count = len(owners)
     cdef Py_ssize_t models = len(initial)
     cdef Py_ssize_t series
@@ -370,22 +429,25 @@ def chain_pass(
 
 
 def draw_paths(bounds, initial, transition, levels):
-    """A state for each row, from uniform `levels`. The probabilities are cumulative, and
-    `transition` is (k, k), or (rows, k, k) for the moves into each row."""
+    """Simulate a Markov chain for each series, and return the state of every row.
+
+    `levels` has a uniform random number for each row. `initial` and `transition` hold cumulative
+    probabilities. `transition` is (k, k), or (rows, k, k) with the transitions into each row.
+    """
     cdef Py_ssize_t k = len(initial), count = len(bounds) - 1, rows = len(levels)
-    cdef const Py_ssize_t* edges = indices(bounds, count + 1, rows + 1)
+    cdef const Py_ssize_t* limits = indices(bounds, count + 1, rows + 1)
     cdef const double* first = vector(initial, k)
     cdef Py_ssize_t step = k * k * (transition.ndim == 3)
     cdef const double* steps = matrix(transition, rows if step else k, step or k)
     cdef const double* level = vector(levels, rows)
     path = np.zeros(rows, np.int64)
     cdef int64_t* states = <int64_t*>address(path, "lq", 8, rows, 1, NULL)
-    cdef const double* chances
+    cdef const double* cumulative
     cdef Py_ssize_t series, t
     for series in range(count):
-        chances = first
-        for t in range(edges[series], edges[series + 1]):
-            while states[t] < k - 1 and level[t] >= chances[states[t]]:
+        cumulative = first
+        for t in range(limits[series], limits[series + 1]):
+            while states[t] < k - 1 and level[t] >= cumulative[states[t]]:
                 states[t] += 1
-            chances = steps + min(t + 1, rows - 1) * step + states[t] * k
+            cumulative = steps + min(t + 1, rows - 1) * step + states[t] * k
     return path

@@ -1,7 +1,8 @@
-"""Passes over a hidden Potts field, from its rows' log-densities.
+"""Mean-field and Gibbs passes over a hidden Potts model (a Markov random field).
 
-The colours are updated in turn, and no two neighbours have one colour. Sums are added in order.
-So the bits do not depend on the thread count.
+The input is the rows' log-densities. The sites are coloured so that no two neighbours share a
+colour, and the colours are updated in turn. Sums are added in order. So the bits of the results do
+not depend on the thread count.
 """
 import numpy as np
 
@@ -17,17 +18,18 @@ from mixem._kernels.vector.structs cimport LINE, RUN, Field, Neighbours, SiteRun
 
 
 cdef enum:
-    TASK_SITES = 4096  # about, whose results are gathered once
-    MARGIN = 16  # places that a vector may read beyond a grid's last
+    TASK_SITES = 4096  # about this many sites make one task, whose results are gathered once
+    MARGIN = 16  # the padding that a SIMD vector may read beyond a grid's last place
 
 longest_run, margin = RUN, MARGIN
 
 
+# One pass over some runs of sites, divided into tasks for the threads.
 cdef struct Job:
     Field field
     const SiteRun* runs
     Py_ssize_t count
-    Py_ssize_t each  # runs in a task
+    Py_ssize_t each  # the number of runs in a task
     Py_ssize_t colour
     double* workspace
     Py_ssize_t thread_size
@@ -41,6 +43,7 @@ cdef inline bint gives_up(Job* job, int thread) noexcept nogil:
 
 
 cdef void update_some(void* context, Py_ssize_t task, int thread) noexcept nogil:
+    """Update the sites of the current colour in one task, and add their change to its result."""
     cdef Job* job = <Job*>context
     cdef Py_ssize_t index
     if gives_up(job, thread):
@@ -52,6 +55,7 @@ cdef void update_some(void* context, Py_ssize_t task, int thread) noexcept nogil
 
 
 cdef void weigh_some(void* context, Py_ssize_t task, int thread) noexcept nogil:
+    """Compute the posterior probabilities and the statistics of the sites in one task."""
     cdef Job* job = <Job*>context
     if not gives_up(job, thread):
         vector_kernels().weigh_sites(
@@ -61,13 +65,17 @@ cdef void weigh_some(void* context, Py_ssize_t task, int thread) noexcept nogil:
 
 
 cdef class Sites:
-    """structs.pxd explains the arguments. `runs` is (count, 4), and a graph's are by colour."""
+    """The sites of a Markov random field and their neighbours, on a grid or on a graph.
+
+    `runs` (count, 4) has a SiteRun, a short stretch of sites, in each row. A graph's runs are
+    sorted by colour. vector/structs.pxd explains SiteRun, and under Neighbours the other arguments.
+    """
     cdef Neighbours neighbours
     cdef const SiteRun* runs
     cdef Py_ssize_t count
     cdef Py_ssize_t rows
     cdef readonly Py_ssize_t places
-    cdef list colours  # each with its first run, and the one after its last
+    cdef list colours  # for each colour: (colour, first run, the run after its last)
     cdef object owners
 
     def __cinit__(self, runs, Py_ssize_t places, steps, starts=None, lists=None, order=None):
@@ -90,8 +98,8 @@ cdef class Sites:
         self.neighbours.starts = indices(starts, places + 1, len(lists) + 1)
         self.neighbours.lists = indices(lists, len(lists), places)
         self.neighbours.order = indices(order, places, places)
-        edges = np.flatnonzero(np.diff(colour, prepend=-1, append=-1)).tolist()
-        self.colours = [(int(colour[a]), a, b) for a, b in zip(edges, edges[1:])]
+        limits = np.flatnonzero(np.diff(colour, prepend=-1, append=-1)).tolist()
+        self.colours = [(int(colour[a]), a, b) for a, b in zip(limits, limits[1:])]
 
     cdef Job job_for(self, states, joint, log_weights, double coupling) except *:
         cdef Job job
@@ -111,8 +119,10 @@ cdef class Sites:
     def update(
         self, states, joint, log_weights, double coupling, double reaction, int threads, seed=None
     ):
-        """One sweep of the mean field, or with a seed of the Gibbs sampler. Returns the mean change
-        of a site."""
+        """Update `states` in place by one mean-field sweep, or with a `seed` by one Gibbs sweep.
+
+        Returns the mean change of a site. If `joint` is None, the sweep is under the prior alone.
+        """
         cdef Job job = self.job_for(states, joint, log_weights, coupling)
         cdef Py_ssize_t colour, first, stop, tasks
         cdef int team = team_size(threads, self.count, 100.0 * self.rows * job.field.k)
@@ -133,14 +143,19 @@ cdef class Sites:
         self, states, joint not None, log_weights, double coupling, double reaction, int threads, *,
         bint hard=False, log_density=None, label=None,
     ):
-        """Replace log-densities by posteriors. vector/field.pxi explains the results."""
+        """Replace the log-densities in `joint` by posterior probabilities, given `states`.
+
+        Returns the objective and the statistics, summed over the sites: see vector/field.pxi.
+        """
         cdef Job job = self.job_for(states, joint, log_weights, coupling)
         cdef Py_ssize_t tasks = (self.count + job.each - 1) // job.each
         cdef int team = team_size(threads, tasks, 150.0 * self.rows * job.field.k)
         cdef Workspace workspace = Workspace(team * job.thread_size)
         results = np.empty((tasks, job.size))
         job.workspace, job.results = workspace.start, matrix(results, tasks, job.size)
-        job.runs, job.count, job.field.reaction, job.field.hard = self.runs, self.count, reaction, hard
+        job.runs, job.count, job.field.reaction, job.field.hard = (
+            self.runs, self.count, reaction, hard
+        )
         if log_density is not None:
             job.field.log_density = vector(log_density, self.rows)
         if label is not None:
@@ -152,7 +167,11 @@ cdef class Sites:
 
 
 def colouring(starts, lists):
-    """Each row of a graph takes the lowest colour that no earlier neighbour has."""
+    """Return a greedy colouring of a graph, in which no two neighbours share a colour.
+
+    Each row gets the lowest colour that no earlier neighbour has. The neighbours of row i are
+    lists[starts[i]:starts[i + 1]].
+    """
     cdef Py_ssize_t rows = len(starts) - 1
     cdef const Py_ssize_t* first = indices(starts, rows + 1, len(lists) + 1)
     cdef const Py_ssize_t* others = indices(lists, len(lists), rows)

@@ -1,32 +1,39 @@
-# The gate of a mixture of experts: mixing weights that are a multinomial logit of the concomitants
-# (Jordan and Jacobs 1994). With z the concomitants after a one, w_c(z) is proportional to
-# exp(b_c' z). With p_c the posterior probabilities, the sums over the units
+# The gate of a mixture of experts: mixing weights that are a multinomial logit of concomitant
+# variables (Jordan and Jacobs 1994).
+#
+# Let z be a one followed by the concomitants, which makes `terms` entries. The weight w_c(z) is
+# proportional to exp(b_c' z). With the posterior probabilities p_c, the sums over the units (rows
+# or groups)
 #
 #     g_c = sum (p_c - w_c) z,    I_cd = -sum w_c w_d z z' for d != c,    I_cc = -sum_d I_cd
 #
 # are the gradient and the complete-data information. The M-step is one safeguarded Newton step.
 #
-# A theta ends with the coefficients b (k, terms). Its weights are the means of w over the units.
-# They follow each step to first order, which gives them a standard error. The statistics are those
-# of vector/regression.pxi, and then the data set's summary: the concomitants' mean, about which
-# all sums are taken, and the mean of z z' about it.
+# The parameter vector ends with the coefficients b (k, terms). Its mixing weights are the means of
+# w over the units. They follow each step to first order, which gives them a standard error. The
+# statistics are those of vector/regression.pxi, followed by the data set's summary: the
+# concomitants' mean (the *center*), about which all sums are taken, and the mean of z z' about it.
 from mixem._kernels.engine.arena cimport Arena, release_all
 from mixem._kernels.families.family cimport moments_about
 from mixem._kernels.support.decompositions cimport invert_spanned, separated
 from mixem._kernels.support.runtime cimport add_scaled, dot
 from mixem._kernels.vector.structs cimport GATE, PRODUCTS, SUMS, TERMS
 
-cdef double NEVER = -400  # a log weight that no unit notices, with an exponential that is normal
-cdef double LEAST_WEIGHT = 1e-100  # the engine takes a weight of zero for an invalid model
+# NEVER is a log weight that is negligible for every unit, but whose exponential is not subnormal.
+cdef double NEVER = -400
+# Mixing weights stay at or above LEAST_WEIGHT, since the engine takes a zero for an invalid model.
+cdef double LEAST_WEIGHT = 1e-100
 
 cdef struct Gate:
     Independent weights
     Py_ssize_t terms
-    bint is_free
-    double ridge  # the information of so many average units is added, for errors under separation
+    bint is_free  # the coefficients are estimated, and not fixed
+    # The information of this many average units is added, for standard errors under separation.
+    double ridge
 
-# One model's statistics. Each component has its gradient (terms,), its sum of w, and for each
-# earlier component the count, the sums and the lower triangle of the products behind I_cd.
+# A view of one model's statistics. Each component c has its gradient (terms,) and its sum of w.
+# Then, for each earlier component d, it has the moments of the concomitants under the weights w_c
+# w_d, which make up I_cd: the count, the sums and the lower triangle of the products.
 cdef struct GateSums:
     const double* components
     Py_ssize_t stride  # from one component to the next
@@ -35,14 +42,17 @@ cdef struct GateSums:
 
 
 cdef inline Py_ssize_t pair_size(Py_ssize_t terms) noexcept nogil:
+    """Return the number of statistics for one pair of components: see GateSums."""
     return terms + (terms - 1) * (terms - 1)
 
 
 cdef inline Py_ssize_t sums_size(Py_ssize_t k, Py_ssize_t terms) noexcept nogil:
+    """Return the number of a gate's statistics, without the data set's summary."""
     return k * (terms + 2 + (k - 1) * pair_size(terms))
 
 
 cdef inline Py_ssize_t summary_size(Py_ssize_t terms) noexcept nogil:
+    """Return the size of the data set's summary: the concomitants' mean, and the mean of z z'."""
     return terms - 1 + terms * terms
 
 
@@ -54,13 +64,14 @@ cdef inline GateSums gate_sums(const Operations* table, const double* statistics
 
 
 cdef inline double* coef_in(const Operations* table, double* theta) noexcept nogil:
+    """Return the gate's coefficients (k, terms) within the parameter vector `theta`."""
     return theta + table.size - table.k * (<const Gate*>table).terms
 
 
 cdef inline void move_coef(
     const Operations* table, const double* center, double sign, double* coef
 ) noexcept nogil:
-    """From intercepts to the predictors at the center, or with a negative sign the reverse."""
+    """Shift each intercept to the linear predictor at `center`, or back if `sign` is -1."""
     cdef Py_ssize_t terms = (<const Gate*>table).terms, c
     for c in range(table.k):
         coef[c * terms] += sign * dot(coef + c * terms + 1, center, terms - 1)
@@ -69,13 +80,17 @@ cdef inline void move_coef(
 cdef inline void move_gradient(
     const Operations* table, const double* center, double sign, double* gradient
 ) noexcept nogil:
-    """From a gradient about the center to one at the origin; with a negative sign the reverse."""
+    """Convert a gradient in the centered coefficients to one in the uncentered coefficients.
+
+    A `sign` of -1 converts it back.
+    """
     cdef Py_ssize_t terms = (<const Gate*>table).terms, c
     for c in range(table.k):
         add_scaled(gradient + c * terms + 1, sign * gradient[c * terms], center, terms - 1)
 
 
 cdef void weigh_gate(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """Carry out WEIGH: the E-step with mixing weights from the gate, and the gate's statistics."""
     cdef const double* center = (<const Weighing*>point.request).summary
     cdef Py_ssize_t k = table.k, terms = (<const Gate*>table).terms, q = terms - 1, c
     cdef double* zeros = context.scratch
@@ -96,7 +111,7 @@ cdef void weigh_gate(const Operations* table, Context* context, Point* point) no
 cdef void gate_information(
     const Operations* table, const GateSums* sums, double* information
 ) noexcept nogil:
-    """information: out (k terms, k terms)."""
+    """Write the complete-data information (k terms, k terms) of the centered coefficients."""
     cdef Py_ssize_t k = table.k, terms = (<const Gate*>table).terms, n = k * terms
     cdef Py_ssize_t c, d, high, i, j, low
     cdef const double* pair
@@ -116,6 +131,7 @@ cdef void gate_information(
 
 
 cdef inline double total_weight(const Operations* table, const GateSums* sums) noexcept nogil:
+    """Return the total weight of the units, as the sum of w over all units and components."""
     cdef double total = 0
     cdef Py_ssize_t c
     for c in range(table.k):
@@ -127,12 +143,17 @@ cdef void newton_step(
     const Operations* table, Context* context, const GateSums* sums, double* for_coef,
     double* for_weights,
 ) noexcept nogil:
-    """Replace a gradient in the coefficients about the center, and one in the weights, by the steps
-    of both. The first component's coefficients do not move, since only differences matter."""
+    """Multiply a gradient by the gate's inverse information, in place, to give a Newton step.
+
+    `for_coef` is the gradient in the centered coefficients, and `for_weights` that in the mean
+    weights. With the derivative S of the weights in the coefficients, the coefficients' step is
+    I^-1 (for_coef + S' for_weights), and the weights' step is S times that. The first component's
+    coefficients do not move, since only differences matter.
+    """
     cdef const Gate* gate = <const Gate*>table
     cdef Py_ssize_t k = table.k, terms = gate.terms, n = k * terms, c, i, j
     cdef double* step = context.scratch
-    cdef double* slopes = step + n  # (k, n): of the weights in the coefficients
+    cdef double* slopes = step + n  # (k, n): S, the derivative of the weights in the coefficients
     cdef double* information = slopes + k * n
     cdef double total = total_weight(table, sums)
     gate_information(table, sums, information)
@@ -161,7 +182,7 @@ cdef void newton_step(
 cdef inline void copy_gradient(
     const Operations* table, const GateSums* sums, double* theta
 ) noexcept nogil:
-    """About the center. The weights have none."""
+    """Copy the gradient in the centered coefficients into `theta`, with zeros for the weights."""
     cdef Py_ssize_t terms = (<const Gate*>table).terms, c
     for c in range(table.k):
         theta[c] = 0
@@ -172,6 +193,7 @@ cdef inline void copy_gradient(
 
 
 cdef void keep_positive(Py_ssize_t k, double* weights) noexcept nogil:
+    """Raise the mixing weights to at least LEAST_WEIGHT, and renormalize them."""
     cdef Py_ssize_t c
     for c in range(k):
         weights[c] = weights[c] if weights[c] > LEAST_WEIGHT else LEAST_WEIGHT
@@ -179,8 +201,11 @@ cdef void keep_positive(Py_ssize_t k, double* weights) noexcept nogil:
 
 
 cdef void maximize_gate(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """As in a regression, a step that would change the log odds of an average unit by r is
-    shortened to change them by log(1 + r)."""
+    """Carry out MAXIMIZE by one damped Newton step on the gate's coefficients.
+
+    As in a regression, a step that would change some log odds by r, in root mean square over the
+    units, is shortened to change them by log(1 + r).
+    """
     cdef GateSums sums = gate_sums(table, point.statistics)
     cdef Py_ssize_t k = table.k, terms = (<const Gate*>table).terms, c, i
     cdef double* step = coef_in(table, point.update)
@@ -210,6 +235,7 @@ cdef void gate_score(const Operations* table, Context* _context, Point* point) n
 
 
 cdef void gate_step(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """Carry out PRECONDITION: multiply `vector` by the gate's inverse complete-data information."""
     cdef GateSums sums = gate_sums(table, point.statistics)
     cdef double* coef = coef_in(table, point.vector)
     move_gradient(table, sums.center, -1, coef)
@@ -224,7 +250,10 @@ cdef void constrain_gate(const Operations* table, Context* _context, Point* poin
 cdef void constant_gate(
     Py_ssize_t k, Py_ssize_t terms, const double* weights, double* coef
 ) noexcept nogil:
-    """The coefficients that give every unit those weights."""
+    """Write gate coefficients that give every unit the same mixing `weights`.
+
+    The slopes are zero, and intercept c is log(weights[c] / weights[0]).
+    """
     cdef Py_ssize_t c
     memset(coef, 0, k * terms * sizeof(double))
     for c in range(1, k):
@@ -232,7 +261,7 @@ cdef void constant_gate(
 
 
 def constant_coefficients(weights, Py_ssize_t terms):
-    """(models, k, terms): those that give every unit the weights (models, k)."""
+    """Return gate coefficients (models, k, terms) for constant mixing `weights` (models, k)."""
     cdef Py_ssize_t count = len(weights), k = weights.shape[1], i
     weights, found = np.ascontiguousarray(weights), np.empty((count, k, terms))
     cdef const double* shares = matrix(weights, count, k)
@@ -247,7 +276,10 @@ cdef void restart_gate(const Operations* table, Context* _context, Point* point)
 
 
 cdef void drop_expert(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """Its log odds against another component become NEVER, whatever the concomitants."""
+    """Carry out LEAVE_OUT: give component number `flag` a negligible weight for every unit.
+
+    Its log odds against another component become NEVER, whatever the concomitants.
+    """
     cdef Py_ssize_t terms = (<const Gate*>table).terms, other = point.flag == 0 and table.k > 1, j
     cdef double* coef = coef_in(table, point.vector)
     drop_weight(table, context, point)
@@ -256,6 +288,7 @@ cdef void drop_expert(const Operations* table, Context* context, Point* point) n
 
 
 cdef void summarize_gate(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """Carry out SUMMARIZE: write the concomitants' mean, and the mean of z z' about it."""
     cdef Rows units = (<const Weighing*>point.request).units
     cdef Py_ssize_t terms = (<const Gate*>table).terms, q = terms - 1, i, j
     cdef double* products = point.vector + q
@@ -274,7 +307,10 @@ cdef void summarize_gate(const Operations* table, Context* context, Point* point
 
 
 cdef void against_first(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """Only differences between the components' coefficients matter. Users see the first as zero."""
+    """Carry out DERIVE: subtract the first component's coefficients from those of every component.
+
+    Only the differences matter, and users see the first component's coefficients as zero.
+    """
     cdef Py_ssize_t terms = (<const Gate*>table).terms, i
     cdef double* coef = coef_in(table, point.theta)
     for i in range(table.k * terms - 1, -1, -1):
@@ -282,6 +318,7 @@ cdef void against_first(const Operations* table, Context* _context, Point* point
 
 
 cdef void mean_weights(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """Carry out SETTLE: set theta's mixing weights to the gate's mean weights over the units."""
     cdef GateSums sums = gate_sums(table, point.statistics)
     cdef Py_ssize_t terms = (<const Gate*>table).terms, c
     for c in range(table.k):
@@ -291,8 +328,12 @@ cdef void mean_weights(const Operations* table, Context* _context, Point* point)
 cdef bint is_undetermined(
     const Operations* table, Context* context, const Point* point, Py_ssize_t n_ignored
 ) noexcept nogil:
-    """So it is if the log odds of an average unit have a huge variance, or if the information lacks
-    more directions than the common shift of all coefficients, and those of ignored components."""
+    """Return whether the gate's coefficients lack a finite and unique estimate.
+
+    They do if the log odds of an average unit have a huge variance, as under separation. They also
+    do if the information is singular in more directions than the common shift of all coefficients
+    and those of `n_ignored` components. `point.value` is the weight of one row.
+    """
     cdef GateSums sums = gate_sums(table, point.statistics)
     cdef Py_ssize_t terms = (<const Gate*>table).terms, n = table.k * terms, i
     cdef double* inverse = context.scratch
@@ -309,11 +350,16 @@ cdef void gate_undetermined(const Operations* table, Context* context, Point* po
 
 
 cdef inline Py_ssize_t gate_scratch(Py_ssize_t k, Py_ssize_t terms) noexcept nogil:
+    """Return the number of doubles of scratch that a gate's operations need."""
     cdef Py_ssize_t n = k * terms
     return max(2 * n + 1 + sums_size(k, terms) + summary_size(terms), n * (1 + k + n))
 
 
 cdef class LogitGate(CompiledStructure):
+    """The latent structure of a mixture of experts, with multinomial logit mixing weights.
+
+    `terms` counts the intercept and the concomitant variables.
+    """
     cdef Gate gate
 
     def __cinit__(self, Py_ssize_t k, size, n_statistics, Py_ssize_t terms, is_free):
@@ -339,10 +385,14 @@ cdef class LogitGate(CompiledStructure):
         table.functions[<int>UNDETERMINED] = gate_undetermined
 
     def set_ridge(self, double ridge):
+        """Add the information of `ridge` average units in later steps, to cope with separation."""
         self.gate.ridge = ridge
 
     def information(self, statistics):
-        """(models, k terms, k terms): of the coefficients about the center, without the ridge."""
+        """Return each model's complete-data information, as (models, k terms, k terms).
+
+        It is that of the centered coefficients, without the ridge.
+        """
         cdef Py_ssize_t count = len(statistics), n = self.operations.k * self.gate.terms, i
         cdef Py_ssize_t size = self.operations.statistics_size
         statistics, found = np.ascontiguousarray(statistics), np.empty((count, n, n))

@@ -1,4 +1,5 @@
-# Rows in groups, each of which draws one component for all its rows (Gruen and Leisch 2008).
+# The latent structure of grouped rows, in which each group draws one component for all its rows
+# (Gruen and Leisch 2008).
 #
 # A group is like one row, whose log-density is the sum over its rows of repeats * log-density. So
 # its E-step is the ordinary sweep on those sums, and its M-step is that of independent rows.
@@ -9,6 +10,7 @@ from mixem._kernels.vector.structs cimport (
 
 
 cdef inline void rule_out_other_labels(const Weighing* request, Py_ssize_t k) noexcept nogil:
+    """Set each labelled row's log-density to -inf in every component other than its label."""
     cdef Py_ssize_t n = request.rows.n, c, i
     for i in range(n if request.rows.label != NULL else 0):
         for c in range(k if request.rows.label[i] >= 0 else 0):
@@ -17,7 +19,10 @@ cdef inline void rule_out_other_labels(const Weighing* request, Py_ssize_t k) no
 
 
 cdef void sum_by_group(const Weighing* request, const double* by_row, double* sums) noexcept nogil:
-    """A row that is repeated zero times has no part in it, even if it is impossible."""
+    """Write each group's sum of repeats * by_row to `sums`.
+
+    A row with zero repeats is skipped, even if its value is -inf.
+    """
     cdef const double* repeats = request.repeats
     cdef Py_ssize_t first = request.bounds[0], group, i
     cdef double total
@@ -34,7 +39,7 @@ cdef void sum_by_group(const Weighing* request, const double* by_row, double* su
 cdef void copy_to_rows(
     const Weighing* request, const double* by_group, double* by_row
 ) noexcept nogil:
-    """Times their repeats."""
+    """Give each row its group's value, multiplied by the row's repeats."""
     cdef Py_ssize_t first = request.bounds[0], group, i
     for group in range(request.n_units):
         for i in range(request.bounds[group] - first, request.bounds[group + 1] - first):
@@ -54,10 +59,11 @@ cdef inline double log_sum_exp(Py_ssize_t k, const double* logs) noexcept nogil:
 cdef void given_earlier_rows(
     const Weighing* request, Py_ssize_t k, Py_ssize_t group, double* logs
 ) noexcept nogil:
-    """Write each row's log-density given the earlier rows of its group, so that the weighted sum is
-    the log-likelihood. That of a row which counts several times is the average of its copies'.
+    """Write the log-density of each row of a group, conditional on the group's earlier rows.
 
-    `logs` has the group's log weights up to a constant, and then room for k more numbers.
+    Their weighted sum is then the log-likelihood. A row that counts several times gets the average
+    over its copies. `logs` holds the group's log mixing weights up to a constant, followed by
+    scratch for k numbers.
     """
     cdef Py_ssize_t first = request.bounds[0], c, i
     cdef double before = log_sum_exp(k, logs), times, after
@@ -73,7 +79,11 @@ cdef void given_earlier_rows(
 
 
 def log_densities_in_groups(joint, log_weights, bounds, repeats, log_density):
-    """From log-densities (k, rows) and log weights (groups, k): fill `log_density` (rows,)."""
+    """Fill `log_density` (rows,) with each row's log-density given the earlier rows of its group.
+
+    `joint` (k, rows) has the components' log-densities, and `log_weights` (groups, k) has each
+    group's log mixing weights.
+    """
     cdef Py_ssize_t k = len(joint), n = len(log_density), count = len(log_weights), group
     cdef const double* priors = matrix(log_weights, count, k)
     cdef double* logs = vector(scratch := np.empty(2 * k), len(scratch))
@@ -91,7 +101,11 @@ def log_densities_in_groups(joint, log_weights, bounds, repeats, log_density):
 cdef void log_densities_of_rows(
     const Weighing* request, Context* context, const Plan* plan, const Components* model
 ) noexcept nogil:
-    """Under a gate, a log weight is linear in the group's concomitants about their center."""
+    """Write every row's conditional log-density, by `given_earlier_rows` on each group.
+
+    The log mixing weights come from `model`. They are constant, or under a gate they are linear in
+    the group's centered concomitants.
+    """
     cdef Py_ssize_t k = plan.k, q = plan.d, group, c, j
     cdef double* logs = allocate(context, 2 * k)
     for group in range(0 if logs == NULL else request.n_units):
@@ -105,8 +119,11 @@ cdef void log_densities_of_rows(
     release(context, logs)
 
 
-cdef void spread_outputs(const Weighing* request, Py_ssize_t k) noexcept nogil:
-    """Give each row the posterior and label of its group, which are at the front of the rows'."""
+cdef void copy_outputs_to_rows(const Weighing* request, Py_ssize_t k) noexcept nogil:
+    """Give each row the posterior probabilities and the label of its group, in place.
+
+    The groups' results come in at the front of the rows' output arrays.
+    """
     cdef const RowOutputs* outputs = &request.outputs
     cdef Py_ssize_t first = request.bounds[0], group, i
     for group in range(request.n_units - 1, -1, -1):
@@ -120,7 +137,10 @@ cdef void spread_outputs(const Weighing* request, Py_ssize_t k) noexcept nogil:
 cdef void weigh_units(
     Context* context, Point* point, Plan plan, const Components* model, double* results
 ) noexcept nogil:
-    """The E-step of groups or single rows, by a sweep that adds the log weights of that model."""
+    """Run the E-step of groups or single rows, with the log mixing weights that `model` gives.
+
+    `results` receives the log-likelihood, and then the statistics that `plan` asks for.
+    """
     cdef const Weighing* request = <const Weighing*>point.request
     cdef Py_ssize_t k = plan.k, n = request.rows.n, count = request.n_units, c
     cdef bint has_groups = count < n or request.repeats != NULL
@@ -147,11 +167,12 @@ cdef void weigh_units(
         for c in range(k if request.wants_statistics else 0):
             copy_to_rows(request, joint + c * count, request.joint + c * n)
         if request.outputs.label != NULL or request.outputs.posterior != NULL:
-            spread_outputs(request, k)
+            copy_outputs_to_rows(request, k)
         release(context, joint)
 
 
 cdef void weigh_groups(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """Carry out WEIGH for groups with constant mixing weights."""
     cdef Py_ssize_t k = table.k, c
     cdef double* log_weights = context.scratch
     cdef double* results = log_weights + k
@@ -163,6 +184,7 @@ cdef void weigh_groups(const Operations* table, Context* context, Point* point) 
 
 
 cdef class GroupedRows(IndependentRows):
+    """The latent structure in which all rows of a group share one component."""
     def __cinit__(self, *_arguments):
         self.operations.functions[<int>WEIGH] = weigh_groups
         self.operations.scratch_size = 2 * self.operations.k + 1

@@ -1,14 +1,20 @@
-# Independent rows: each draws its component with the same mixing weights (RW 4.5).
+# The latent structure of independent rows: each draws its component with the same mixing weights
+# (RW 4.5).
 from mixem._kernels.structures.proportions cimport precondition_weights, score_weights, share_out
 
-# Of a stratum's rows, so much still counts for its weight, which must stay positive.
+# A component's count is kept at or above the share STRATUM_TRACE of its stratified rows, since its
+# weight must stay positive.
 cdef double STRATUM_TRACE = 1e-13
 
 
 cdef const double* counts_of(
     const Independent* structure, const Point* point, double* counts
 ) noexcept nogil:
-    """Without the stratified rows (RW 4.2), and with the prior's counts."""
+    """Fill and return `counts`, from which the mixing weights are estimated.
+
+    They are the summed posterior probabilities, minus the stratified rows (RW 4.2), plus the counts
+    of a Dirichlet prior.
+    """
     cdef Py_ssize_t k = structure.operations.k, c
     cdef double stratum
     for c in range(k):
@@ -38,17 +44,20 @@ cdef void weights_score(const Operations* table, Context* context, Point* point)
 
 
 cdef void weights_step(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """Multiply the mixing weights' part of `vector` by their inverse information."""
     cdef const Independent* structure = <const Independent*>table
     cdef const double* counts = counts_of(structure, point, context.scratch)
     precondition_weights(table.k, structure.is_free, point.theta, counts, point.vector)
 
 
 cdef void normalize(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """Carry out CONSTRAIN: rescale the free weights in `vector` so that all weights sum to one."""
     cdef const unsigned char* is_free = (<const Independent*>table).is_free
     share_out(table.k, is_free, point.vector, point.vector, point.vector)
 
 
 cdef void drop_weight(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """Carry out LEAVE_OUT: set weight number `flag` in `vector` to zero, and renormalize."""
     point.vector[point.flag] = 0
     share_out(table.k, NULL, point.vector, point.vector, point.vector)
 
@@ -56,6 +65,7 @@ cdef void drop_weight(const Operations* table, Context* _context, Point* point) 
 cdef inline double sum_of_logs(
     Py_ssize_t k, const double* counts, const double* weights
 ) noexcept nogil:
+    """Return sum_c counts[c] * log(weights[c]), where a count of zero contributes nothing."""
     cdef double total = 0
     cdef Py_ssize_t c
     for c in range(k):
@@ -65,10 +75,15 @@ cdef inline double sum_of_logs(
 
 
 cdef void dirichlet(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """Set `value` to the Dirichlet log prior of the weights, sum_c prior_c * log(weight_c)."""
     point.value = sum_of_logs(table.k, (<const Independent*>table).prior, point.theta)
 
 
 cdef void strata_term(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """Carry out DESIGN_TERM: set `value` to sum_c stratified_c * log(weight_c).
+
+    The E-step has added this term, but stratified rows did not draw their components.
+    """
     cdef const double* strata = (<const Independent*>table).strata + point.set * table.k
     cdef Py_ssize_t c
     point.value = 0
@@ -77,7 +92,7 @@ cdef void strata_term(const Operations* table, Context* _context, Point* point) 
 
 
 cdef void set_up_independent(Independent* structure, Py_ssize_t k, Py_ssize_t size) noexcept nogil:
-    """With all weights free, and neither a prior nor strata."""
+    """Initialize the table of independent rows, with all weights free and no prior or strata."""
     cdef Operations* table = &structure.operations
     memset(structure, 0, sizeof(Independent))
     set_sizes(table, k, size, k)
@@ -91,6 +106,10 @@ cdef void set_up_independent(Independent* structure, Py_ssize_t k, Py_ssize_t si
 
 
 cdef class IndependentRows(CompiledStructure):
+    """The latent structure of an ordinary mixture, whose rows draw their components independently.
+
+    The struct Independent in structure.pxd explains `is_free`, `prior` and `strata`.
+    """
     cdef Independent structure
 
     def __cinit__(self, k, size, n_statistics, is_free, prior, strata):

@@ -1,41 +1,50 @@
-# A hidden Markov chain (Baum-Welch; C 3.2.1, NKM 5.3.2).
+# The latent structure of a hidden Markov model (Baum-Welch; C 3.2.1, NKM 5.3.2).
 #
-# A theta ends with k + 1 rows of k square roots: of the first state's probabilities, and of each
-# state's transitions. The optimum often has some probabilities at zero, and the first state of a
-# single series always does. In the roots that is an ordinary peak, which the fast solvers reach as
-# they do any other, and the complete-data information is 4 n times the identity. The statistics are
-# the expected counts of the same k + 1 rows. The weights are the states' shares of the rows, which
-# only the moves of the search use.
+# The parameter vector ends with k + 1 rows of k *roots*, which are square roots of probabilities:
+# first the initial distribution, and then each state's transitions. The optimum often has some
+# probabilities at zero, and the initial distribution of a single series always does. In the roots
+# that is an ordinary maximum, which the fast solvers reach as they do any other, and the
+# complete-data information of a row with n counts is 4 n times the identity.
+#
+# The statistics are the expected counts of the same k + 1 rows. The mixing weights are the states'
+# shares of the data rows, which only the moves of the search use.
 from mixem._kernels.structures.chain cimport Chains, chains_workspace, least_scaled, run_chains
 from mixem._kernels.vector.structs cimport FILTER, PATH, SMOOTH
 
-cdef double NO_COUNT = 1e-100  # a state that is left less often keeps its transitions
-# A start stays in its state with this probability, and otherwise draws one by the weights.
+# A state whose expected transitions sum to at most NO_COUNT keeps its transition probabilities.
+cdef double NO_COUNT = 1e-100
+# In a start, the chain stays in its state with the probability STAYING, and otherwise draws a state
+# by the mixing weights.
 cdef double STAYING = 0.5
-cdef double RESTARTING = 1e-100  # the probability with which the long run begins anew at a step
-cdef double FEWEST_EVENTS = 0.01  # as in _support/conditions.py
+# RESTARTING is the probability per step with which `long_run` restarts the chain.
+cdef double RESTARTING = 1e-100
+# An event with an expected count below FEWEST_EVENTS counts as never seen, as in
+# _support/conditions.py.
+cdef double FEWEST_EVENTS = 0.01
 
 cdef struct Markov:
     Operations operations
-    bint is_stationary  # the first state has the stationary distribution, and no parameters
-    const unsigned char* is_free  # (k + 1,)
-    const unsigned char* is_allowed  # (k, k), or NULL
+    bint is_stationary  # the initial distribution is the stationary one, and has no parameters
+    const unsigned char* is_free  # (k + 1,): the rows of probabilities that may change
+    const unsigned char* is_allowed  # (k, k): the allowed transitions, or NULL for all
     const double* prior  # (k + 1, k): what a Dirichlet prior adds to the counts, or NULL
 
-# The rows of one model, in the scratch.
+# One model's k + 1 rows of roots, with their expected counts in the context's scratch.
 cdef struct Expected:
     const double* roots
     double* counts  # (k + 1, k)
-    double* totals  # (k + 1,): of the counts; infinite for a row that cannot change
+    double* totals  # (k + 1,): the row sums of the counts; infinite for a row that cannot change
 
 
 cdef inline double* roots_in(const Operations* table, double* theta) noexcept nogil:
+    """Return the (k + 1, k) roots of the initial and transition probabilities within `theta`."""
     return theta + table.size - table.k * (table.k + 1)
 
 
 cdef inline void square(
     Py_ssize_t rows, Py_ssize_t k, const double* roots, double* shares
 ) noexcept nogil:
+    """Convert `rows` rows of k roots to probabilities: shares_j = roots_j^2 / sum(roots^2)."""
     cdef double total
     cdef Py_ssize_t i, j
     for i in range(rows):
@@ -47,8 +56,11 @@ cdef inline void square(
 
 
 cdef inline double kept_root(double root, double before) noexcept nogil:
-    """A probability of zero stays zero. Any other stays where it can grow again, and where the
-    scaled forward-backward pass is exact."""
+    """Return `root` clipped away from zero, or zero if its previous value `before` was zero.
+
+    So a probability of zero stays zero. Any other stays large enough to grow again, and for the
+    scaled forward-backward pass to be exact.
+    """
     cdef double least = 2 * sqrt(least_scaled())
     return 0 if before == 0 else copysign(least, root) if fabs(root) < least else root
 
@@ -56,8 +68,13 @@ cdef inline double kept_root(double root, double before) noexcept nogil:
 cdef void add_first_states(
     Py_ssize_t k, const double* roots, double* counts, double* scratch
 ) noexcept nogil:
-    """Under a stationary chain the first states' term has no closed maximum. These further counts
-    of transitions give it its gradient, and so the same fixed points."""
+    """Add pseudo-counts to the transition counts for the initial states of a stationary chain.
+
+    With the stationary distribution pi, the term sum_i n_i log(pi_i) of the initial states has no
+    closed-form maximum. The pseudo-counts pi_i P_ij (h_j - min h) have the same gradient, and so
+    give the same fixed points. Here h has the `relative_values` of the rewards n_i / pi_i, and the
+    minimum is over the states that i can reach in one step.
+    """
     cdef double* transition = scratch
     cdef double* steps = transition + k * k
     cdef double* exits = steps + k * k
@@ -80,6 +97,10 @@ cdef void add_first_states(
 
 
 cdef Expected expected_at(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """Return the point's expected initial and transition counts, with any prior's counts added.
+
+    The result lies in the context's scratch. A stationary chain also gets `add_first_states`.
+    """
     cdef const Markov* chain = <const Markov*>table
     cdef Py_ssize_t k = table.k, i, j
     cdef Expected rows = Expected(
@@ -100,9 +121,14 @@ cdef Expected expected_at(const Operations* table, Context* context, Point* poin
 
 
 cdef void run_pass(
-    const Operations* table, Context* context, Point* point, const double* moves, double* log_ratios
+    const Operations* table, Context* context, Point* point, const double* transitions,
+    double* log_ratios
 ) noexcept nogil:
-    """The last two are NULL, unless each row has its own transitions: see chain.pxd."""
+    """Run the chain's E-step on the Weighing in `point.request`, and set objective and statistics.
+
+    The request decides between smoothing, filtering and the Viterbi path. `transitions` and
+    `log_ratios` are NULL, unless the transition matrix varies by row: see chain.pxd.
+    """
     cdef const Weighing* request = <const Weighing*>point.request
     cdef Py_ssize_t k = table.k, n = request.rows.n, count = request.n_units, longest = 0, i
     cdef double* initial = context.scratch
@@ -130,12 +156,12 @@ cdef void run_pass(
     memset(results, 0, (1 + k * (k + 1)) * sizeof(double))
     chains.goal, chains.k, chains.count = PATH if request.hard else SMOOTH, k, count
     if request.outputs.log_density != NULL and request.outputs.posterior == NULL:
-        chains.goal = chains.goal if moves != NULL and request.wants_statistics else FILTER
+        chains.goal = chains.goal if transitions != NULL and request.wants_statistics else FILTER
     chains.log_density, chains.path = request.outputs.log_density, request.outputs.label
     chains.bounds, chains.weight, chains.results = bounds, weight, results
     chains.initial, chains.transition = initial, initial + k
-    if moves != NULL:
-        chains.transition, chains.log_ratios = moves, log_ratios
+    if transitions != NULL:
+        chains.transition, chains.log_ratios = transitions, log_ratios
     chains.joint, chains.stride = request.joint, n
     if not run_chains(
         &chains, context.threads, workspace,
@@ -154,6 +180,10 @@ cdef void forward_backward(const Operations* table, Context* context, Point* poi
 
 
 cdef void maximize_chain(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """Carry out MAXIMIZE by the Baum-Welch update: root = sqrt(count / row total).
+
+    The mixing weights become the states' expected shares of the data rows.
+    """
     cdef Expected rows = expected_at(table, context, point)
     cdef double* new = roots_in(table, point.update)
     cdef Py_ssize_t k = table.k, i, j
@@ -173,7 +203,10 @@ cdef void maximize_chain(const Operations* table, Context* context, Point* point
 
 
 cdef void chain_score(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """For a root r with count c, in a row with total n, the gradient is 2 (c / r - n r)."""
+    """Carry out SCORE: write the gradient in the chain's roots to `vector`.
+
+    For a root r with the expected count c, in a row with the total n, it is 2 (c / r - n r).
+    """
     cdef Expected rows = expected_at(table, context, point)
     cdef double* score = roots_in(table, point.vector)
     cdef Py_ssize_t k = table.k, i, j
@@ -185,7 +218,11 @@ cdef void chain_score(const Operations* table, Context* context, Point* point) n
 
 
 cdef void chain_step(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """Project on the tangent of each row's sphere, and divide by the information."""
+    """Carry out PRECONDITION for the chain's roots.
+
+    Each row v of `vector` is projected onto the tangent space of the unit sphere at its roots r,
+    and divided by the information: v = (v - r (r . v)) / (4 n), where n is the row's total count.
+    """
     cdef Expected rows = expected_at(table, context, point)
     cdef double* step = roots_in(table, point.vector)
     cdef Py_ssize_t k = table.k, i, j
@@ -201,6 +238,7 @@ cdef void chain_step(const Operations* table, Context* context, Point* point) no
 
 
 cdef void to_spheres(Py_ssize_t k, double* roots, const double* before) noexcept nogil:
+    """Normalize each of the k + 1 rows of roots to unit length. Zeros in `before` stay zero."""
     cdef double total
     cdef Py_ssize_t i, j
     for i in range(k + 1):
@@ -212,15 +250,18 @@ cdef void to_spheres(Py_ssize_t k, double* roots, const double* before) noexcept
 
 
 cdef void constrain_chain(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """Carry out CONSTRAIN: normalize the roots in `vector`, and restore theta's mixing weights."""
     cdef Py_ssize_t c
     to_spheres(table.k, roots_in(table, point.vector), roots_in(table, point.theta))
     for c in range(table.k):
         point.vector[c] = point.theta[c]
 
 
-cdef void lift_chain(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """Raise a growing probability near zero to an expected count of a tenth, so that EM can take it
-    further."""
+cdef void chain_leave_boundary(
+    const Operations* table, Context* context, Point* point
+) noexcept nogil:
+    """Carry out LEAVE_BOUNDARY: raise each growing, near-zero probability to an expected count of
+    0.1, so that EM can take it further."""
     cdef Expected rows = expected_at(table, context, point)
     cdef Py_ssize_t k = table.k, i, j
     cdef double share, trials
@@ -236,7 +277,11 @@ cdef void start_probabilities(
     Py_ssize_t k, const double* weights, const unsigned char* is_allowed, double staying,
     double* rows,
 ) noexcept nogil:
-    """The k + 1 rows of a start with those weights."""
+    """Write a start's initial distribution and transition matrix to `rows` (k + 1, k).
+
+    The initial distribution is `weights`, and P_ij = (1 - staying) * weights_j + staying * (i ==
+    j). Forbidden transitions are then set to zero, and each row is renormalized.
+    """
     cdef double* row
     cdef double total
     cdef Py_ssize_t i, j
@@ -254,7 +299,11 @@ cdef void start_probabilities(
 
 
 def first_probabilities(weights, allowed):
-    """(models, k + 1, k): those of the first state and of the transitions, to start from."""
+    """Return starting probabilities (models, k + 1, k) for chains with these mixing weights.
+
+    Row 0 is the initial distribution, and the others are the transition matrix. `allowed` is a (k,
+    k) mask of the allowed transitions, or None.
+    """
     cdef Py_ssize_t count = len(weights), k = weights.shape[1], i
     cdef const unsigned char* is_allowed = NULL
     weights, found = np.ascontiguousarray(weights), np.empty((count, k + 1, k))
@@ -268,8 +317,11 @@ def first_probabilities(weights, allowed):
 
 
 cdef double persistence(const Operations* table, double* theta) noexcept nogil:
-    """The `staying` of a start that changes its state as often as this fit does. A move that forgot
-    it would lose more than it could gain, and be dropped."""
+    """Return the `staying` probability with which a start changes state as often as `theta` does.
+
+    It is 1 - sum_c w_c (1 - P_cc) / sum_c w_c (1 - w_c), clipped to [STAYING, 0.999]. A move that
+    forgot the fit's persistence would lose more than it could gain, and be dropped.
+    """
     cdef const double* roots = roots_in(table, theta) + table.k
     cdef double changes = 0, at_random = 0
     cdef Py_ssize_t c
@@ -280,8 +332,11 @@ cdef double persistence(const Operations* table, double* theta) noexcept nogil:
 
 
 cdef void take_roots(const Operations* table, double* theta) noexcept nogil:
-    """A state that the chain leaves for good has no share in the long run, but the engine needs
-    positive weights."""
+    """Convert the chain's probabilities in `theta` to roots, and make the mixing weights positive.
+
+    A transient state has no share in the long run, but the engine needs positive weights. So the
+    weights are shrunk by 1% toward equal shares.
+    """
     cdef double* roots = roots_in(table, theta)
     cdef Py_ssize_t k = table.k, j
     for j in range(k * (k + 1)):
@@ -299,8 +354,12 @@ cdef void chain_to_public(const Operations* table, Context* _context, Point* poi
 
 
 cdef void long_run(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """The weights are the shares of time in the states. If several distributions are stationary, it
-    is the one to which the first states lead, as a chain that seldom starts again would find."""
+    """Carry out DERIVE: set the mixing weights to the states' long-run shares of time.
+
+    If several distributions are stationary, this takes the one to which the initial distribution
+    leads, by letting the chain restart with the tiny probability RESTARTING. A stationary chain
+    also gets the result as its initial distribution.
+    """
     cdef double* initial = roots_in(table, point.theta)
     cdef Py_ssize_t k = table.k, j
     for j in range(k * k):
@@ -313,6 +372,10 @@ cdef void long_run(const Operations* table, Context* context, Point* point) noex
 
 
 cdef void restart_chain(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """Carry out RESTART: set the chain's roots in `vector` from the mixing weights there.
+
+    A move keeps the persistence of the fit in theta.
+    """
     cdef double* roots = roots_in(table, point.vector)
     cdef double staying = persistence(table, point.theta) if point.flag else STAYING
     start_probabilities(table.k, point.vector, (<const Markov*>table).is_allowed, staying, roots)
@@ -320,7 +383,10 @@ cdef void restart_chain(const Operations* table, Context* _context, Point* point
 
 
 cdef void drop_state(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """Its probabilities do not go quite to zero, in case that is where some state must go."""
+    """Carry out LEAVE_OUT: make it all but impossible to enter state number `flag`.
+
+    The probabilities do not go quite to zero, in case some state has no other allowed transition.
+    """
     cdef double* roots = roots_in(table, point.vector)
     cdef Py_ssize_t i
     drop_weight(table, context, point)
@@ -330,11 +396,14 @@ cdef void drop_state(const Operations* table, Context* context, Point* point) no
 
 
 cdef void begin_in_state(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """One series has an optimum for each first state. So let one series begin in a state in which
-    none does, and raise each transition by a third of a count, so that it can be left.
+    """Carry out OTHER_START: propose a start in which one series begins in state number `flag`.
 
-    That is tried if it loses under 3 in log-likelihood, which is about the most that refitting wins
-    back, or if some transition that it may need is never made.
+    The likelihood of a single series has a local optimum for each initial state. So one series'
+    share of the initial distribution goes to a state in which no series begins. Each transition
+    also gains a third of a count, so that the state can be left.
+
+    The start is offered if it loses under 3 in log-likelihood, which is about the most that
+    refitting wins back, or if some transition out of that state is never made.
     """
     cdef const Markov* chain = <const Markov*>table
     cdef Expected rows = expected_at(table, context, point)
@@ -355,6 +424,7 @@ cdef void begin_in_state(const Operations* table, Context* context, Point* point
 
 
 cdef void chain_prior(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """Carry out LOG_PRIOR: set `value` to sum prior * log(probability) over all k + 1 rows."""
     cdef const double* prior = (<const Markov*>table).prior
     cdef Py_ssize_t j
     square(table.k + 1, table.k, roots_in(table, point.theta), context.scratch)
@@ -378,7 +448,7 @@ cdef int set_up_markov(
     table.functions[<int>SCORE] = chain_score
     table.functions[<int>PRECONDITION] = chain_step
     table.functions[<int>CONSTRAIN] = constrain_chain
-    table.functions[<int>LEAVE_BOUNDARY] = lift_chain
+    table.functions[<int>LEAVE_BOUNDARY] = chain_leave_boundary
     table.functions[<int>RESTART] = restart_chain
     table.functions[<int>LEAVE_OUT] = drop_state
     table.functions[<int>OTHER_START] = begin_in_state
@@ -389,6 +459,10 @@ cdef int set_up_markov(
 
 
 cdef class MarkovChain(CompiledStructure):
+    """The latent structure of a hidden Markov model with a constant transition matrix.
+
+    The struct Markov explains the arguments.
+    """
     cdef Markov chain
 
     def __cinit__(

@@ -1,12 +1,14 @@
-# The mixing weights, which are the first k entries of every theta.
+# The M-step, score and preconditioner of the mixing weights, the first k entries of theta.
 #
-# `free` marks the weights that may change, or is NULL for all. They share what the others leave.
-# `counts` are the summed posteriors, with whatever a Dirichlet prior adds.
+# `free` marks the weights that may change, or is NULL for all. The free weights share the mass that
+# the fixed ones leave. `counts` are the summed posterior probabilities, plus whatever a Dirichlet
+# prior adds.
 
 
 cdef inline double free_sum(
     Py_ssize_t k, const unsigned char* free, const double* values
 ) noexcept nogil:
+    """Return the sum of `values` over the components whose weights are free."""
     cdef double total = 0
     cdef Py_ssize_t c
     for c in range(k):
@@ -19,7 +21,11 @@ cdef inline void share_out(
     Py_ssize_t k, const unsigned char* free, const double* weights, const double* counts,
     double* update,
 ) noexcept nogil:
-    """The M-step (RW 4.5). With the weights for counts, it undoes their drift by rounding."""
+    """Write the M-step of the mixing weights (RW 4.5) to `update`.
+
+    A free weight becomes (1 - sum of the fixed weights) * counts[c] / (sum of the free counts). If
+    the weights themselves are passed as `counts`, this renormalizes them.
+    """
     cdef double total = free_sum(k, free, counts)
     cdef double mass = 1
     cdef Py_ssize_t c
@@ -37,7 +43,11 @@ cdef inline void score_weights(
     Py_ssize_t k, const unsigned char* free, const double* weights, const double* counts,
     double* score,
 ) noexcept nogil:
-    """The gradient within the simplex."""
+    """Write the gradient of the log-likelihood in the mixing weights, within the simplex.
+
+    For a free weight it is counts[c] / weights[c] - sum(counts) / sum(weights), with both sums over
+    the free components. For a fixed or zero weight it is zero.
+    """
     cdef double level = free_sum(k, free, counts) / free_sum(k, free, weights)
     cdef Py_ssize_t c
     for c in range(k):
@@ -51,7 +61,11 @@ cdef inline void precondition_weights(
     Py_ssize_t k, const unsigned char* free, const double* weights, const double* counts,
     double* vector,
 ) noexcept nogil:
-    """Multiply by the multinomial covariance, which takes the score to the EM step."""
+    """Multiply `vector` by the multinomial covariance, which takes the score to the EM step.
+
+    Over the free components, with m = sum(w) and n = sum(counts), that is v_c = (m / n) * w_c *
+    (v_c - sum(w * v) / m). The entries of fixed weights become zero.
+    """
     cdef double mass = free_sum(k, free, weights)
     cdef double total = free_sum(k, free, counts)
     cdef double average = 0

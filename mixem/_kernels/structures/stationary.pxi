@@ -1,11 +1,15 @@
 # The stationary distribution of an irreducible Markov chain, and its derivative.
 #
-# States are eliminated one by one, without a subtraction (Grassmann, Taksar and Heyman 1985). So a
-# chain that is all but reducible loses no digits.
+# States are eliminated one by one, without any subtraction (Grassmann, Taksar and Heyman 1985). So
+# a chain that is nearly reducible loses no precision.
 
 
 cdef void eliminate(Py_ssize_t k, double* steps, double* exits, double* stationary) noexcept nogil:
-    """`steps` (k, k) comes in as the transition matrix. It and `exits` (k,) keep the factors."""
+    """Write the stationary distribution of a transition matrix, by GTH state elimination.
+
+    `steps` (k, k) comes in as the transition matrix. It and `exits` (k,) go out as the factors that
+    `relative_values` needs.
+    """
     cdef double total
     cdef Py_ssize_t i, j, n
     for n in range(k - 1, 0, -1):
@@ -30,8 +34,12 @@ cdef void eliminate(Py_ssize_t k, double* steps, double* exits, double* stationa
 cdef void relative_values(
     Py_ssize_t k, const double* steps, const double* exits, const double* stationary, double* values
 ) noexcept nogil:
-    """Turn a reward r for each state into its relative value h, which solves Poisson's equation
-    (I - P) h = r - stationary' r. A change D of P changes the mean reward by stationary' D h."""
+    """Replace the reward r of each state in `values` by its relative value h.
+
+    h solves Poisson's equation (I - P) h = r - stationary' r, with h_0 = 0. A small change D of the
+    transition matrix P changes the mean reward by stationary' D h. `steps` and `exits` are the
+    factors from `eliminate`.
+    """
     cdef double mean = 0
     cdef Py_ssize_t i, n
     for i in range(k):
@@ -49,7 +57,10 @@ cdef void relative_values(
 
 
 def stationary_distributions(transition):
-    """(models, k), of irreducible transition matrices (models, k, k)."""
+    """Return the stationary distributions (models, k) of irreducible transition matrices.
+
+    `transition` has the shape (models, k, k).
+    """
     cdef Py_ssize_t count = len(transition), k = transition.shape[1], i
     work, exits, found = np.array(transition, float, order="C"), np.empty(k), np.empty((count, k))
     cdef double* steps = matrix(work, count, k * k)

@@ -1,4 +1,4 @@
-"""The tables of the built-in latent structures."""
+"""The tables of operations of the built-in latent structures, which structure.pxd specifies."""
 import numpy as np
 
 from libc.math cimport INFINITY, copysign, exp, fabs, isfinite, log, log1p, sqrt
@@ -10,7 +10,8 @@ from mixem._kernels.support.arrays cimport flags, indices, matrix, require, vect
 
 cdef dict NUMBERS = {
     "weigh": WEIGH, "maximize": MAXIMIZE, "score": SCORE, "precondition": PRECONDITION,
-    "constrain": CONSTRAIN, "leave_boundary": LEAVE_BOUNDARY, "restart": RESTART, "leave_out": LEAVE_OUT,
+    "constrain": CONSTRAIN, "leave_boundary": LEAVE_BOUNDARY, "restart": RESTART,
+    "leave_out": LEAVE_OUT,
     "log_prior": LOG_PRIOR, "design_term": DESIGN_TERM, "counts": COUNTS,
     "to_working": TO_WORKING, "to_public": TO_PUBLIC, "derive": DERIVE, "settle": SETTLE,
     "undetermined": UNDETERMINED,
@@ -18,6 +19,10 @@ cdef dict NUMBERS = {
 
 
 cdef class CompiledStructure(Compiled):
+    """The base class of the objects that own a latent structure's table of operations.
+
+    It keeps the constructor's arguments alive, since the table points into their arrays.
+    """
     def __cinit__(self, Py_ssize_t k, Py_ssize_t size, Py_ssize_t n_statistics, *arguments):
         require(0 < k <= min(size, n_statistics), "k")
         self.numbers, self.kept_arrays, self.threads = NUMBERS, list(arguments), 1
