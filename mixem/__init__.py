@@ -1,4 +1,4 @@
-"""Finite mixture models by maximum likelihood, with EM.
+"""Mixtures, hidden Markov, state-space and mixed models, fitted by expectation-maximization (EM).
 
 >>> import mixem
 >>> x = mixem.datasets.faithful()
@@ -9,14 +9,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mixem import _interrupts, _moved, families, solvers  # noqa: F401  (the first guards the rest)
+# _interrupts comes first, so that it handles Ctrl-C during the other imports.
+from mixem import _interrupts, _moved, families, solvers  # noqa: F401
 from mixem._info import c_api_address, get_include, info
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning
 from mixem._version import __version__
 from mixem.data.by_column import Columns
 from mixem.data.chunked.chunks import Chunks
 from mixem.data.sample import Sample
-from mixem.families import *  # noqa: F403  (so that a new one is named in one place)
+from mixem.families import *  # noqa: F403  (so that a new family is listed in one place)
 from mixem.fitting.fit import fit
 from mixem.fitting.many import fit_many
 from mixem.fitting.results import provider as _provider
@@ -51,7 +52,7 @@ if TYPE_CHECKING:
     from mixem.nonparametric.weights import fit_weights
     from mixem.storage import load, save
 
-# Imported at first use, to keep `import mixem` short.
+# Public names by module. They are imported at first use, to keep `import mixem` fast.
 _LATER = {
     "embedding.plan": ("Plan",),
     "fitting.mixed.fit": ("fit_mixed",),
@@ -86,6 +87,7 @@ __all__ += families.__all__
 
 
 def _imported(name: str) -> Any:
+    """Import a lazily loaded public name or submodule. It serves as the package's `__getattr__`."""
     for module, names in _LATER.items():
         if name in names:
             return globals().setdefault(name, getattr(import_module(f"mixem.{module}"), name))
@@ -96,7 +98,7 @@ def _imported(name: str) -> Any:
     raise AttributeError(f"module 'mixem' has no attribute {name!r}")
 
 
-if not TYPE_CHECKING:  # to which any misspelt name would seem to exist
+if not TYPE_CHECKING:  # with __getattr__, a type checker would accept any misspelt name
     __getattr__ = _imported
 
 

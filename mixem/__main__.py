@@ -1,3 +1,5 @@
+"""The entry point for `python -m mixem`."""
+
 import sys
 
 from mixem.cli import main

@@ -1,4 +1,4 @@
-"""What this installation is and does."""
+"""Information about the installation: its version, CPU support, C header and C API address."""
 
 import os
 from importlib import import_module
@@ -9,12 +9,13 @@ from mixem._version import __version__
 
 
 def info() -> dict[str, Any]:
-    """The version, the instruction set in use and those that could be, and the threads.
+    """Describe the installation: its version, instruction sets, OpenMP support and threads.
 
     Returns
     -------
     dict
-        By those names.
+        "instruction_set" is the one in use, and "instruction_sets" lists those available. The other
+        keys are "version", "openmp" and "threads".
 
     Examples
     --------
@@ -32,7 +33,7 @@ def info() -> dict[str, Any]:
 
 
 def get_include() -> str:
-    """The folder of `mixem.h`.
+    """Return the directory that holds the C header `mixem.h`.
 
     Returns
     -------
@@ -50,7 +51,7 @@ def get_include() -> str:
 
 
 def c_api_address() -> int:
-    """The address of the C API's table of functions, for ctypes, cffi and Numba.
+    """Return the address of the C API's table of functions, for ctypes, cffi and Numba.
 
     Returns
     -------

@@ -1,29 +1,34 @@
-"""Ctrl-C while the command is still being imported ends it quietly.
+"""Makes the `mixem` command exit quietly on Ctrl-C while the package is still being imported.
 
 Python imports the whole package before any of the command's code runs, so the package imports this
-first. Any other program that imports mixem is left alone.
+module first. Any other program that imports mixem is unaffected.
 """
 
 import os
 import sys
 
-INTERRUPTED = 130  # as a shell reports it
+INTERRUPTED = 130  # the exit status for SIGINT, as a shell reports it
 
 
 def _is_the_command() -> bool:
+    """Return whether this process is the `mixem` command or `python -m mixem`."""
     program = sys.argv[0] if sys.argv else ""
-    if program == "-m":  # until Python has found the module, whose name ends its own arguments
+    if program == "-m":  # Python is still locating the module, so read its name from orig_argv
         return sys.orig_argv[-len(sys.argv)] in ("mixem", "-mmixem")
     return os.path.basename(program) in ("mixem", "mixem.exe")
 
 
 def _leave(*_: object) -> None:
-    """Not by an exception, which NumPy's import may turn into an ImportError."""
+    """Exit at once on SIGINT. An exception would not do: NumPy's import may turn it
+    into an ImportError."""
     os._exit(INTERRUPTED)
 
 
 def _replace_handler(*, is_importing: bool) -> None:
-    """One that someone else has set stays: a background job ignores Ctrl-C."""
+    """Install the quiet SIGINT handler while importing, or restore Python's default afterwards.
+
+    A handler that someone else has set is kept: a background job, for example, ignores Ctrl-C.
+    """
     import signal
 
     usual = signal.default_int_handler
@@ -32,7 +37,7 @@ def _replace_handler(*, is_importing: bool) -> None:
 
 
 def end_of_import() -> None:
-    """From here on Ctrl-C raises again, so that half-written files are removed."""
+    """Make Ctrl-C raise KeyboardInterrupt again, so that half-written files are cleaned up."""
     _replace_handler(is_importing=False)
 
 

@@ -1,6 +1,6 @@
-"""Where the classes that released pickles name are now.
+"""Aliases for classes that have moved, so that pickles from earlier releases still load.
 
-A pickle has the module and the name of each class in it. Add a line for one that moves.
+A pickle stores the module and the name of each class in it. Add a line when such a class moves.
 """
 
 import sys
@@ -27,6 +27,7 @@ _MOVED = {
 
 
 def _found(places: dict[str, str], name: str) -> Any:
+    """Import and return a moved class, given a map from its old name to its current dotted path."""
     if name not in places:
         raise AttributeError(name)
     module, _, name = places[name].rpartition(".")

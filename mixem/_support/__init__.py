@@ -1,1 +1,1 @@
-"""Small things that every layer uses."""
+"""Small utilities that every layer of the package may import."""

@@ -1,14 +1,14 @@
-"""The ways in which an optimum can be irregular, and the one rule for what follows from each.
+"""The conditions that make an optimum irregular, and their effect on statuses and standard errors.
 
 ==========================  ============  =========================================================
-kind                        status        standard errors
+kind of estimate            status        standard errors
 ==========================  ============  =========================================================
-on the boundary of a range  "converged"   NaN for that parameter. The others take it as known.
-no finite, unique estimate  "degenerate"  NaN for what is involved, and kept for the rest.
-no part in the likelihood   "converged"   NaN for those parameters, and the fit warns of them.
+on the boundary of a range  "converged"   NaN for that parameter. The others treat it as known.
+not finite, or not unique   "degenerate"  NaN for the parameters involved, and kept for the rest.
+absent from the likelihood  "converged"   NaN for those parameters, and the fit warns about them.
 ==========================  ============  =========================================================
 
-Each component of a fit has one of the conditions below. Pickles hold their numbers.
+Each component of a fit has one of the conditions below. Pickles store their numeric codes.
 """
 
 from typing import NamedTuple
@@ -17,32 +17,34 @@ import numpy as np
 
 from mixem._support.types import Floats, Mask
 
-# The search knows these, and _kernels/engine/assessment.pxd has the same numbers.
+# The search takes these four into account. _kernels/engine/assessment.pxd has the same codes.
 REGULAR = 0
-COLLAPSED = 1  # its variance is down to the limit of the arithmetic
+COLLAPSED = 1  # the component's variance has shrunk to the limit of floating-point precision
 EMPTY = 2
-ON_FLOOR = 3  # it would collapse but for a least variance
-# The likelihood is bounded, but is greatest at no finite, or no unique, value of some of its
-# parameters, or of those of the latent structure. That is no fault of the start, so the search
-# ignores them.
+ON_FLOOR = 3  # the component would collapse without the variance floor
+# The likelihood is bounded, but has no finite or no unique maximizer in some parameters of the
+# component (UNDETERMINED) or of the latent structure (WEIGHTS_UNDETERMINED). The starting point is
+# not the cause, so the search ignores these conditions.
 UNDETERMINED = 4
 WEIGHTS_UNDETERMINED = 5
-SPURIOUS = 6  # it is very narrow, on a few rows
-# From this one on, a fit has converged, but it warns.
+SPURIOUS = 6  # the component is very narrow and covers only a few rows
+# With a condition from ZERO_VARIANCE on, the status is "converged", but the fit issues a warning.
 ZERO_VARIANCE = 7
-UNIDENTIFIED = 8  # some of its parameters play no part in the likelihood
+UNIDENTIFIED = 8  # some of the component's parameters do not affect the likelihood
 
-# With these, the log-likelihood is the supremum near the fit. With the others it depends on a floor
-# or on where the fit stopped.
+# Under these conditions, the log-likelihood is the supremum near the fit. Under the others it
+# depends on a variance floor or on where the iterations stopped.
 BOUNDED = (REGULAR, UNDETERMINED, WEIGHTS_UNDETERMINED, ZERO_VARIANCE, UNIDENTIFIED)
 
-# A probability or a rate that accounts for fewer events than this is on the boundary. Its distance
-# from the end of its range is then a tenth of its standard error, which no data set can resolve.
+# A probability or a rate whose expected number of events is below FEWEST_EVENTS is on the boundary.
+# Its distance from the end of its range is then a tenth of its standard error, which no data set
+# can resolve.
 FEWEST_EVENTS = 0.01
 
 
 ON_BOUNDARY = "the estimate is on the boundary, at the edge of the range"
-# Of some terms, and of "covariates" or "concomitants".
+# Message templates. DEPENDENT takes a list of terms, and then "covariates" or "concomitants".
+# SEPARATION takes one of those two words, and then the name of what they separate.
 DEPENDENT = (
     "the coefficient of {} is not identified, as the {} are constant or linearly dependent, or a "
     "level has no rows: drop a column or the unused level"
@@ -54,15 +56,19 @@ SEPARATION = (
 
 
 class Finding(NamedTuple):
-    """Parameters without an ordinary estimate."""
+    """A set of parameters that have no regular estimate, with the message that explains why."""
 
-    entries: Mask  # over a theta
-    text: str  # which names them, the cause and the remedy
+    entries: Mask  # a mask over the parameter vector
+    text: str  # names the parameters, the cause and the remedy
 
 
 def shares_on_boundary(shares: Floats, trials: Floats, is_free: Mask | bool = True) -> Mask:
-    """Of probabilities that sum to one along the last axis, and were estimated from so many trials:
-    those at zero, and one that is left at one by the others. Without trials none is."""
+    """Return a mask of the estimated probabilities that lie on the boundary of the simplex.
+
+    `shares` sum to one along the last axis, and were estimated from `trials` observations. A free
+    probability is on the boundary if its expected count is below FEWEST_EVENTS, or if it is the
+    only free one left after the others have gone to zero. With no trials, none is.
+    """
     is_free = np.broadcast_to(is_free, shares.shape)
     at_zero = is_free & (shares * trials < FEWEST_EVENTS) & (trials > 0.5)
     is_last = (is_free & ~at_zero).sum(axis=-1, keepdims=True) == 1

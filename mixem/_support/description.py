@@ -1,4 +1,4 @@
-"""What a table of estimates must know about a parameter, beyond its shape."""
+"""Parameter metadata for tables of estimates: the names of entries, their ranges and structure."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,9 +8,10 @@ from mixem._support.types import Mask
 
 
 class Description(NamedTuple):
-    """Describes the last `n_axes` axes of a parameter. Any axes before those count components.
+    """The names, range and structure of the entries of one parameter, for a table of estimates.
 
-    `term` takes an index along each of those axes, and returns the name of that entry. `exists` is
+    It describes the last `n_axes` axes of the parameter. Any earlier axes index components. `term`
+    takes an index along each described axis, and returns the name of that entry. `exists` is
     broadcast to the parameter's shape.
     """
 
@@ -19,15 +20,15 @@ class Description(NamedTuple):
     low: float = -math.inf
     high: float = math.inf
     is_tested: bool = False  # whether a value of zero is a sensible hypothesis
-    is_variance: bool = False  # its intervals then allow for the skewness of such an estimate
+    is_variance: bool = False  # if so, confidence intervals allow for the skewness of the estimate
     is_covariance: bool = False  # the last two axes are a symmetric matrix with a positive diagonal
-    exists: Mask | bool = True  # False for the entries that are zero in every such model
+    exists: Mask | bool = True  # False for structural zeros
     is_spherical: bool = False  # the diagonal entries of that covariance matrix are equal
     is_common: bool = False  # it is stored for each component, but is the same in all of them
-    inner: Sequence[int] = ()  # the inner components that its second axis runs over, if only some
+    inner: Sequence[int] = ()  # in a nested mixture, the inner components along axis 1, if not all
 
     def within(self, inner: Sequence[int]) -> Self:
-        """Return a copy for a parameter of those inner components."""
+        """Return a copy for a parameter that only the given inner components of a mixture have."""
         return self._replace(inner=inner)
 
     def prefixed(self, prefix: str) -> Self:
@@ -38,7 +39,7 @@ class Description(NamedTuple):
 def along(
     *axes: Sequence[str], low: float = -math.inf, high: float = math.inf, is_tested: bool = False
 ) -> Description:
-    """Describe a parameter from the names along each of its last axes."""
+    """Describe an array parameter, given the names of the entries along each of its last axes."""
 
     def term(*at: int) -> str:
         return ", ".join(names[i] for names, i in zip(axes, at, strict=True))
@@ -47,7 +48,7 @@ def along(
 
 
 def variances_along(*axes: Sequence[str]) -> Description:
-    """Describe variances from the names along each of the parameter's last axes."""
+    """Describe an array of variances, given the names along each of its last axes."""
     return along(*axes, low=0)._replace(is_variance=True)
 
 
@@ -57,7 +58,7 @@ def positive(name: str) -> Description:
 
 
 def covariance_of(names: Sequence[str]) -> Description:
-    """Describe the covariance matrix of variables with those names."""
+    """Describe a covariance matrix parameter, given the names of its variables."""
 
     def term(row: int, column: int) -> str:
         return names[row] if row == column else f"{names[column]}, {names[row]}"
@@ -66,5 +67,5 @@ def covariance_of(names: Sequence[str]) -> Description:
 
 
 def numbered(count: int, noun: str = "") -> list[str]:
-    """Return names such as "state 0" and "state 1"."""
+    """Return `count` numbered names, such as "state 0" and "state 1" for the noun "state"."""
     return [f"{noun} {i}".lstrip() for i in range(count)]

@@ -1,4 +1,4 @@
-"""Writing a file so that a failure leaves the old one whole."""
+"""Atomic file writing: a failed write leaves the existing file intact."""
 
 import os
 import stat
@@ -9,7 +9,7 @@ from typing import TextIO
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[TextIO]:
-    """A UTF-8 file that takes the place of `path` once it is complete."""
+    """Open a temporary UTF-8 file that atomically replaces `path` when the block succeeds."""
     exists = os.path.exists(path)
     if exists and not os.path.isfile(path):  # a pipe or a device cannot be replaced
         with open(path, "w", encoding="utf-8", newline="") as file:

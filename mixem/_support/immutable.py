@@ -1,4 +1,4 @@
-"""A base for objects that never change."""
+"""A base class for immutable objects, and helpers for read-only arrays and shallow copies."""
 
 from typing import Any, Self, TypeVar
 
@@ -11,9 +11,9 @@ _Object = TypeVar("_Object")
 
 
 def read_only(array: _AnyArray) -> _AnyArray:
-    """A view, so that the owner of the array can still write to it.
+    """Return a read-only view of an array. The original array stays writable.
 
-    The kernels need aligned arrays, which those that come over a network may not be.
+    An unaligned array, as may arrive over a network, is copied, since the kernels need alignment.
     """
     view = array.view() if array.flags.aligned else array.copy()
     view.setflags(write=False)
@@ -21,18 +21,23 @@ def read_only(array: _AnyArray) -> _AnyArray:
 
 
 def copied(original: _Object) -> _Object:
-    """As `copy.copy` for an object with a plain `__dict__`, in a fifth of the time."""
+    """Return a shallow copy of an object with a plain `__dict__`, five times faster
+    than `copy.copy`."""
     copy = object.__new__(type(original))
     copy.__dict__.update(original.__dict__)
     return copy
 
 
 class Immutable:
+    """A base class that forbids assignment to attributes, and stores arrays as read-only views."""
+
     def _set(self, **attributes: Any) -> None:
+        """Set attributes in place, bypassing the immutability. It is meant for construction."""
         for name, value in attributes.items():
             self.__dict__[name] = read_only(value) if isinstance(value, np.ndarray) else value
 
     def _with(self, **attributes: Any) -> Self:
+        """Return a shallow copy with the given attributes replaced."""
         changed = copied(self)
         changed._set(**attributes)
         return changed

@@ -20,7 +20,8 @@ from mixem._support.types import Array
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# Operations, which take 20 to 200 ms. Starting a thread costs a hundredth of that or less.
+# Calls with at least this many operations, which take 20 to 200 ms, run on a helper thread.
+# Starting a thread costs a hundredth of that or less.
 LONG_WORK = 2e8
 _SECONDS_BETWEEN_POLLS = 0.05  # A signal does not end a wait on Windows.
 
@@ -30,6 +31,7 @@ def _receives_signals() -> bool:
 
 
 def _is_in_lapack(helper: threading.Thread) -> bool:
+    """Return whether the helper thread is currently inside a call of `numpy.linalg`."""
     frame = sys._current_frames().get(helper.ident or 0) if helper.is_alive() else None
     return frame is not None and frame.f_globals.get("__name__", "").startswith("numpy.linalg")
 
@@ -41,7 +43,7 @@ def _finish_before_exit(helper: threading.Thread) -> None:
     """
     if not _is_in_lapack(helper):
         return
-    if _interrupts.IS_THE_COMMAND:  # which has already cleaned up after the interrupt
+    if _interrupts.IS_THE_COMMAND:  # the `mixem` command has already cleaned up after the interrupt
         os._exit(_interrupts.INTERRUPTED)
     # After an uncaught Ctrl-C, Python ends a script by SIGINT, and no library cleans up.
     is_uncaught = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
@@ -50,6 +52,10 @@ def _finish_before_exit(helper: threading.Thread) -> None:
 
 
 def _on_helper_thread(call: Callable[[], Any]) -> Any:
+    """Run `call` on a daemon thread while this thread waits interruptibly.
+
+    Return its result, or raise its exception.
+    """
     results: list[Any] = []
     errors: list[BaseException] = []
     done, floating_point_errors = threading.Event(), np.geterr()
@@ -80,7 +86,11 @@ def _on_helper_thread(call: Callable[[], Any]) -> Any:
 
 
 def interruptible(work: Callable[..., float]) -> Callable[[_Function], _Function]:
-    """A decorator. `work` estimates a call's operations from its positional arguments."""
+    """Return a decorator that lets Ctrl-C interrupt long calls of a compiled function.
+
+    `work` estimates a call's operation count from its positional arguments. Calls below LONG_WORK,
+    and calls outside the main thread, run directly.
+    """
 
     def decorate(function: _Function) -> _Function:
         @wraps(function)
@@ -95,11 +105,12 @@ def interruptible(work: Callable[..., float]) -> Callable[[_Function], _Function
 
 
 def _decomposition_work(matrices: Array, *_: object) -> float:
-    """An SVD or an eigendecomposition of an m x n matrix takes some 10 m n min(m, n) operations."""
+    """Estimate the operations of an SVD or eigendecomposition: 10 m n min(m, n) per
+    m x n matrix."""
     return 10.0 * matrices.size * int(min(matrices.shape[-2:]))
 
 
-# NumPy's functions, for matrices that grow with the model.
+# Interruptible versions of NumPy's functions, for matrices whose size grows with the model.
 cond = interruptible(_decomposition_work)(np.linalg.cond)
 eigh = interruptible(_decomposition_work)(np.linalg.eigh)
 lstsq = interruptible(_decomposition_work)(np.linalg.lstsq)

@@ -1,4 +1,4 @@
-"""A model as one vector, theta: the weights, then each parameter in turn."""
+"""The layout of a model's parameter vector, theta: the weights, then each parameter in turn."""
 
 import math
 from collections.abc import Collection
@@ -9,7 +9,7 @@ import numpy as np
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 
 MOST_COMPONENTS = 10_000
-LARGEST_MODEL = 50_000_000  # numbers; a solver holds some twenty copies
+LARGEST_MODEL = 50_000_000  # in numbers; a solver holds about twenty copies of a parameter vector
 
 
 def _entry_name(name: str, index: tuple[object, ...]) -> str:
@@ -17,11 +17,12 @@ def _entry_name(name: str, index: tuple[object, ...]) -> str:
 
 
 class Layout:
-    """Where each parameter is. Methods take any number of leading batch axes.
+    """The position and shape of each named parameter within the flat parameter vector theta.
 
-    `shared` names the parameters that have no component axis. `owners` has the components of
-    those that only some components have. `latent` names those of the latent structure. The weights
-    come first, as in the C API, so that a kernel can fold them into its log-densities.
+    Methods accept any number of leading batch axes. `shared` names the parameters that have no
+    component axis. `owners` maps each parameter that only some components have to those components.
+    `latent` names the parameters of the latent structure. The weights come first, as in the C API,
+    so that a kernel can fold them into its log-densities.
     """
 
     latent: tuple[str, ...] = ("weights",)
@@ -43,7 +44,8 @@ class Layout:
             self.size = self.slices[name].stop
 
     def extended(self, latent: Params) -> "Layout":
-        """With further parameters of the latent structure, shaped like these, at the end."""
+        """Return a layout with further parameters of the latent structure appended, with the names
+        and shapes of the arrays in `latent`."""
         if not latent:
             return self
         for name in latent.keys() & self.shapes:
@@ -54,10 +56,11 @@ class Layout:
         return layout
 
     def owners_of(self, name: str) -> Indices:
+        """Return the indices of the components that have the parameter `name`."""
         return self.owners[name] if name in self.owners else np.arange(self.k)
 
     def names(self) -> list[str]:
-        """Of theta's entries, such as "mean[0,1]"."""
+        """Return the name of each entry of the parameter vector, such as "mean[0,1]"."""
         return [
             _entry_name(name, index)
             for name, shape in self.shapes.items()
@@ -65,16 +68,17 @@ class Layout:
         ]
 
     def name_of(self, place: int) -> str:
-        """One of `names`."""
+        """Return the name of the entry at index `place` of the parameter vector."""
         name, part = next(item for item in self.slices.items() if place < item[1].stop)
         return _entry_name(name, np.unravel_index(place - part.start, self.shapes[name]))
 
     def names_with(self, entries: Mask) -> list[str]:
-        """The parameters that have some of those entries of a theta."""
+        """Return the names of the parameters that have at least one entry in the mask `entries`."""
         return [name for name, place in self.slices.items() if entries[place].any()]
 
     def components_of(self, entries: Mask) -> list[int]:
-        """The components that have some of those entries of a theta for themselves."""
+        """Return the components that have an entry in the mask `entries`, ignoring
+        shared parameters."""
         found: set[int] = set()
         for name in self.shapes.keys() - self.shared:
             owners = self.owners_of(name)
@@ -82,26 +86,33 @@ class Layout:
         return sorted(found)
 
     def view(self, theta: Array, name: str) -> Array:
+        """Return a view of the parameter `name` within theta, in that parameter's shape."""
         return theta[..., self.slices[name]].reshape(theta.shape[:-1] + self.shapes[name])
 
     def weights(self, theta: Array) -> Array:
         return theta[..., : self.k]
 
     def views(self, theta: Floats) -> Params:
+        """Return views of all parameters by name, including those of the latent structure."""
         return {name: self.view(theta, name) for name in self.shapes}
 
     def params(self, theta: Array) -> dict[str, Array]:
-        """Views of the family's."""
+        """Return views of the family's parameters by name, without those of the
+        latent structure."""
         return {name: self.view(theta, name) for name in self.shapes if name not in self.latent}
 
     def join(self, weights: Floats, params: Params) -> Floats:
+        """Pack the weights and the named parameters into new parameter vectors."""
         theta = np.empty((*weights.shape[:-1], self.size))
         for name, values in {"weights": weights, **params}.items():
             self.view(theta, name)[...] = values
         return theta
 
     def by_component(self, theta: Array) -> Array:
-        """(..., k, entries): the parameters that every component has for itself."""
+        """Gather each component's parameters into an array of shape (..., k, entries).
+
+        It leaves out the weights, shared parameters, and parameters that only some components have.
+        """
         front = (*theta.shape[:-1], self.k)
         parts = [
             theta[..., place].reshape(*front, (place.stop - place.start) // self.k)
@@ -112,28 +123,36 @@ class Layout:
 
     @cached_property
     def component_places(self) -> Indices:
-        """The places in theta of `by_component`, flattened."""
+        """The indices in theta of the entries that `by_component` gathers, flattened."""
         return self.by_component(np.arange(self.size)).ravel()
 
     def places(self, names: Collection[str]) -> Mask:
-        """Over a theta: all entries of those parameters."""
+        """Return a mask over the parameter vector that selects all entries of the
+        named parameters."""
         return self.entries(dict.fromkeys(names, np.ones(self.k, bool)))
 
     def entries(self, masks: dict[str, Mask]) -> Mask:
-        """Over a theta, from masks over the components."""
+        """Return a mask over the parameter vector, given a mask over the components for each name.
+
+        A shared parameter is selected whole if any component is selected.
+        """
         chosen = np.zeros(self.size, bool)
         for name, mask in masks.items():
-            own = mask[self.owners_of(name)]
-            self.view(chosen, name)[own.any() if name in self.shared else own] = True
+            selected = mask[self.owners_of(name)]
+            self.view(chosen, name)[selected.any() if name in self.shared else selected] = True
         return chosen
 
     def reorder(self, theta: Floats, order: Indices) -> Floats:
-        """Of (models, size), with a row of `order` for each. It moves only components alike."""
+        """Return the parameter vectors (models, size) with their components permuted.
+
+        `order` has a permutation for each model. It may exchange only components that have the same
+        parameters.
+        """
         result = theta.copy()
         models = np.arange(len(theta))[:, None]
         for name in self.shapes:
             if name not in self.shared:
                 owners = self.owners.get(name)
-                own = order if owners is None else owners.searchsorted(order[:, owners])
-                self.view(result, name)[...] = self.view(theta, name)[models, own]
+                sources = order if owners is None else owners.searchsorted(order[:, owners])
+                self.view(result, name)[...] = self.view(theta, name)[models, sources]
         return result

@@ -14,6 +14,8 @@ _Result = TypeVar("_Result")
 
 
 class _OnDemand:
+    """A stand-in for a module, which imports it when one of its attributes is first used."""
+
     def __init__(self, module: str) -> None:
         self._module = module
 
@@ -30,7 +32,8 @@ stats: Any = _OnDemand("scipy.stats")
 
 
 def quietly(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """For a function that deals with its own infinities and NaNs."""
+    """Decorate a function to suppress NumPy's floating-point warnings, because it handles
+    infinities and NaNs itself."""
 
     @wraps(function)
     def wrapped(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
@@ -41,10 +44,13 @@ def quietly(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Re
 
 
 def every(mask: Mask, axis: int = -1) -> Mask:
-    """`all` along an axis, typed as the array that it is."""
+    """Return `mask.all(axis)`, typed as an array for the type checker."""
     return np.asarray(mask.all(axis=axis))
 
 
 def some(mask: Mask, axis: int = -1) -> Mask:
-    """`any` along an axis. For one column it is a view, where NumPy would loop over the rows."""
+    """Return `mask.any(axis)`.
+
+    For an axis of length one it returns a view, which avoids NumPy's loop over the rows.
+    """
     return mask.squeeze(axis) if mask.shape[axis] == 1 else np.asarray(mask.any(axis=axis))

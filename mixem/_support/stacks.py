@@ -26,7 +26,7 @@ def column_norms(matrices: Floats) -> Floats:
 
 
 def equal_rows(table: Array) -> list[Indices]:
-    """The numbers of a table's rows, in groups of those that are equal."""
+    """Group the identical rows of a 2-D array, and return the row indices of each group."""
     if (table == table[:1]).all():
         return [np.arange(len(table))] if len(table) else []
     order = np.lexsort(table.T)
@@ -35,8 +35,11 @@ def equal_rows(table: Array) -> list[Indices]:
 
 
 def square_roots(matrices: Floats) -> tuple[Floats, Mask]:
-    """For each positive semi-definite matrix, rows whose outer products sum to it, and a mask of
-    those that are not zero. Their number is its rank."""
+    """Factor each positive semi-definite matrix as R' R, and return R and a mask of
+    its nonzero rows.
+
+    The number of nonzero rows is the rank of the matrix.
+    """
     rows, is_kept = np.zeros(matrices.shape), np.zeros(matrices.shape[:2], bool)
     is_used = diagonals(matrices) > 0
     for group in equal_rows(is_used):
@@ -51,7 +54,11 @@ def square_roots(matrices: Floats) -> tuple[Floats, Mask]:
 
 
 def by_rank(rows: Floats, is_kept: Mask) -> Iterator[tuple[Indices, Floats]]:
-    """The matrices that keep equally many rows: their numbers, and a stack of those rows."""
+    """Group stacked factors by their rank, which is their number of kept rows.
+
+    For each rank, yield the indices of the matrices and an array (matrices, rank, columns) of their
+    kept rows. The arguments are as `square_roots` returns them.
+    """
     ranks = is_kept.sum(axis=1)
     for group in equal_rows(ranks[:, None]):
         kept = rows[group][is_kept[group]]
@@ -59,7 +66,11 @@ def by_rank(rows: Floats, is_kept: Mask) -> Iterator[tuple[Indices, Floats]]:
 
 
 def conditioned(covariances: Floats, known: Mask) -> Floats:
-    """The covariance matrices given the known entries. What those determine gets exact zeros."""
+    """Return the conditional covariance matrices, given the variables in the mask `known`.
+
+    With K the known variables, that is the Schur complement C - C[:, K] C[K, K]^- C[K, :].
+    Variables that the known ones determine get rows and columns of exact zeros.
+    """
     known = known & (diagonals(covariances) > 0)
     if not len(affected := np.flatnonzero(known.any(axis=1))):
         return covariances

@@ -1,4 +1,4 @@
-"""Tables and lists, as text."""
+"""Formatting of tables and lists as plain text or HTML, for summaries and messages."""
 
 import html
 from collections.abc import Iterable, Sequence
@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 
 class Section(str):
-    """As the only cell of a row, it is a heading over the rows that follow."""
+    """A section heading in a table. As the only item of a row, it titles the rows that follow."""
 
     __slots__ = ()
 
 
 class Table(NamedTuple):
-    """The arguments of `table`, and the lines that follow it."""
+    """A table to be printed: its header, its rows, and lines of notes to go below it."""
 
     header: list[str]
     rows: list[list[object]]
@@ -34,7 +34,7 @@ def without_default_structure(family: str) -> str:
     return family.replace("Normal(covariance='full')", "Normal()")
 
 
-def _cell(value: object) -> str:
+def _formatted(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
@@ -44,14 +44,16 @@ def html_table(
     rows: Iterable[Iterable[object]],
     notes: Sequence[str] = (),
 ) -> str:
-    """For notebooks. All text is escaped."""
+    """Return an HTML table for notebooks, between its captions and notes. All text is escaped."""
 
     def line(tag: str, row: Iterable[object]) -> str:
-        cells = list(row)
-        if cells and isinstance(cells[0], Section):
-            heading = html.escape(cells[0])
+        entries = list(row)
+        if entries and isinstance(entries[0], Section):
+            heading = html.escape(entries[0])
             return f'<tr><th colspan="{len(header)}" style="text-align: left">{heading}</th></tr>'
-        return f"<tr>{''.join(f'<{tag}>{html.escape(_cell(c))}</{tag}>' for c in cells)}</tr>"
+        return (
+            f"<tr>{''.join(f'<{tag}>{html.escape(_formatted(c))}</{tag}>' for c in entries)}</tr>"
+        )
 
     def paragraph(lines: Iterable[str]) -> str:
         joined = "<br>".join(map(html.escape, lines)).replace("   ", "&emsp;")
@@ -63,7 +65,10 @@ def html_table(
 
 
 def table(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
-    """The first column is aligned left, and the others right. Rows under a Section are indented."""
+    """Format a plain-text table, with the first column aligned left and the others right.
+
+    Rows under a Section are indented.
+    """
     lines: list[Section | list[str]] = [list(header)]
     indent = ""
     for first, *others in rows:
@@ -71,9 +76,9 @@ def table(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
             lines.append(first)
             indent = "  "
         else:
-            lines.append([indent + _cell(first), *map(_cell, others)])
-    cells = [line for line in lines if isinstance(line, list)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+            lines.append([indent + _formatted(first), *map(_formatted, others)])
+    table_rows = [line for line in lines if isinstance(line, list)]
+    widths = [max(map(len, column)) for column in zip(*table_rows, strict=True)]
     return "\n".join(
         "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()
         if isinstance(line, list)
@@ -83,11 +88,12 @@ def table(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
 
 
 def counted(count: int, noun: str) -> str:
+    """Return a count with its noun in the singular or plural, such as "1 row" or "2,000 rows"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def listing(noun: str, items: Sequence[object], most: int = 6) -> str:
-    """Such as "column 2" or "columns 2, 3 and 5"."""
+    """Return a phrase such as "column 2" or "columns 2, 3 and 5", naming at most `most` items."""
     words = [str(item) for item in items[:most]]
     if len(items) > most:
         words.append(f"{len(items) - most:,} more")
@@ -97,6 +103,10 @@ def listing(noun: str, items: Sequence[object], most: int = 6) -> str:
 
 
 def some_sets(keys: Any, sets: Any, finding: str = "") -> str:
-    """For one warning about several data sets, which goes on to tell of the first."""
+    """Return the opening of one warning about several data sets of a batch.
+
+    It says how many data sets have the `finding`, and gives the key of the first. The caller
+    appends the message of that first data set.
+    """
     share = f"{len(sets):,} of {len(keys):,} data sets {finding}".strip()
     return f"{share}, first set {keys[sets[:1]].tolist()[0]!r}"

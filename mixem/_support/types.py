@@ -1,4 +1,4 @@
-"""Names for the kinds of array, and for a source of random numbers."""
+"""Type aliases for arrays and for the random number generator."""
 
 from typing import Any, TypeAlias
 

@@ -1,4 +1,4 @@
-"""The warnings of a doubtful result."""
+"""The package's warning classes, and the functions that issue, collect and mute warnings."""
 
 import sys
 import warnings
@@ -7,14 +7,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 
-# Unlike a filter of `warnings`, it holds for one thread.
+# Suppresses the package's warnings. Unlike a `warnings` filter, it affects only one thread.
 is_muted = ContextVar("is_muted", default=False)
 _Kept = list[tuple[str, type[Warning]]]
 _kept: ContextVar[_Kept | None] = ContextVar("kept", default=None)
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit ended before it was known to be within `tol` of an optimum.
+    """Warns that a fit ended before it was known to be within `tol` of an optimum.
 
     Examples
     --------
@@ -30,7 +30,9 @@ class ConvergenceWarning(UserWarning):
 
 
 class DegenerateWarning(UserWarning):
-    """A component collapsed or emptied, so the likelihood is no measure of the fit.
+    """Warns of a degenerate fit, such as one with a collapsed or empty component.
+
+    The likelihood of such a fit does not measure its quality.
 
     Examples
     --------
@@ -47,8 +49,8 @@ class DegenerateWarning(UserWarning):
 
 @contextmanager
 def collected() -> Iterator[_Kept]:
-    """Keep this thread's warnings in a list instead of issuing them, so that those about many data
-    sets can be issued as one."""
+    """Collect this thread's warnings in a list instead of issuing them, so that the warnings about
+    many data sets can be merged into one."""
     kept: _Kept = []
     token = _kept.set(kept)
     try:
@@ -58,7 +60,8 @@ def collected() -> Iterator[_Kept]:
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the line that called into the package."""
+    """Issue a warning attributed to the user's calling line, unless warnings are
+    muted or collected."""
     if is_muted.get():
         return
     if (kept := _kept.get()) is not None:
