@@ -1,6 +1,6 @@
-"""Solvers, to pass as `method` where its name alone is not enough.
+"""Solver classes, to pass as `method` when a method needs settings other than its defaults.
 
-They see only an EM map on parameter vectors with a leading batch axis, and know no family.
+Solvers see only an EM map on parameter vectors with a leading batch axis, and know no family.
 """
 
 from typing import Literal
@@ -35,6 +35,7 @@ _METHODS: dict[str, Solver] = {kind._name: kind() for kind in _KINDS}
 
 
 def _as_solver(method: object) -> Solver:
+    """Return the Solver for the option `method`, which is a name or already a Solver."""
     if isinstance(method, Solver):
         return method
     return _METHODS[checks.one_of("method", method, _METHODS)]

@@ -1,4 +1,4 @@
-"""How the compiled solver loop calls a Problem or a Run that is written in Python.
+"""Adapters through which the compiled solver loop calls a Problem or a Run written in Python.
 
 Each method gets the Points of all runs at once. _kernels/engine/em_map.pxd has their contract.
 """
@@ -14,16 +14,21 @@ from mixem.solvers.base import Point, Problem, Run
 
 
 def point_of(points: Points) -> Point:
+    """Return the kernel's Points as a Python Point."""
     return Point._make([getattr(points, name) for name in Point._fields])
 
 
 def store(point: Point, points: Points) -> None:
+    """Write every field of `point` except its ids into the kernel's Points."""
     for name in Point._fields[1:]:
         setattr(points, name, getattr(point, name))
 
 
 def map_of(problem: Problem, like: Point) -> CompiledMap:
-    """The problem's table of operations, for points of that shape."""
+    """Return the problem as a compiled EM map, wrapping it if it is written in Python.
+
+    `like` is an example point, which gives the number of components and the size of the cache.
+    """
     if problem.compiled is not None:
         return problem.compiled
     k, cache_size = like.counts.shape[1], like.cache.shape[1]
@@ -31,6 +36,8 @@ def map_of(problem: Problem, like: Point) -> CompiledMap:
 
 
 class _ProblemAdapter:
+    """Exposes a Python Problem's methods as the operations of a compiled EM map."""
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
@@ -48,7 +55,10 @@ class _ProblemAdapter:
 
 
 class MethodAdapter:
-    """`start` makes a new Run. _kernels/engine/loop.pxd has the contract of a method."""
+    """Exposes a Python Run as a method of the compiled solver loop.
+
+    `start` creates a new Run. _kernels/engine/loop.pxd has the contract of a method.
+    """
 
     def __init__(self, start: Callable[[], Run]) -> None:
         self.start = start
@@ -57,10 +67,12 @@ class MethodAdapter:
         self.run = self.start()
 
     def estimate(self, points: Points, hint: Floats, tol: Floats) -> Floats:
+        """Return each run's estimated distance to its optimum."""
         return np.array(self.run.remaining(point_of(points), hint, tol), float)
 
     def advance(self, points: Points, trials: Points) -> tuple[Floats, Floats]:
-        """Returns the gains, and which runs want to try again."""
+        """Write the next iterates into `trials`, and return the gains and which
+        runs want to retry."""
         point = point_of(points)
         store(trial := self.run.advance(point), trials)
         retries = (

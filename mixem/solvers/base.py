@@ -1,8 +1,9 @@
-"""What a solver sees, and what it provides.
+"""The interfaces between solvers and models: Problem, Point, Solver and Run.
 
-A Problem is a batch of EM maps, numbered from zero. Arrays have a row for each of the problems
-in hand, which `ids` names. A solver keeps its state in arrays over the whole batch, indexed by
-id, so that a finished problem simply stops appearing. No row's arithmetic depends on another's.
+A Problem is a batch of EM maps, numbered from zero. Arrays have a row for each problem that is
+being worked on, and `ids` gives those problems' numbers. A solver keeps its state in arrays over
+the whole batch, indexed by id, so a finished problem simply stops appearing. No row's arithmetic
+depends on another's.
 """
 
 from abc import ABC, abstractmethod
@@ -16,14 +17,14 @@ from mixem._support.types import Array, Floats, Indices, Mask
 
 
 class Point(NamedTuple):
-    """Parameters, with what one sweep tells of them."""
+    """Parameter vectors with the results of one E-step and M-step at them, one row per problem."""
 
     ids: Indices
     theta: Floats
     objective: Floats  # -inf where theta is invalid
     update: Floats  # the EM update of theta
-    counts: Floats  # of the rows in each component
-    collapsed: Array  # positive where the update is degenerate, negative where a bound holds it
+    counts: Floats  # the expected number of rows in each component
+    collapsed: Array  # positive where the update is degenerate, negative where it is at a bound
     cache: Floats  # whatever else the problem needs for its score
 
     def take(self, rows: Indices | Mask) -> "Point":
@@ -31,31 +32,38 @@ class Point(NamedTuple):
         return Point._make([field.take(index, axis=0) for field in self])
 
     def put(self, rows: Indices | Mask, other: "Point") -> None:
-        """Replace some rows by later points of the same problems."""
+        """Overwrite the given rows in place with `other`, which has later points of
+        the same problems."""
         for field, values in zip(self[1:], other[1:], strict=True):
             if field.size:
                 field[rows] = values
 
 
 class Problem(ABC):
-    """Without a score, the EM step stands in for it, and the metric is Euclid's."""
+    """A batch of EM maps, as a solver sees it.
+
+    If a subclass has no score, the EM step stands in for the gradient, with the Euclidean metric.
+    """
 
     has_score = False
-    has_memory = False  # its objective depends on more than theta, and must be `refreshed`
-    compiled: CompiledMap | None = None  # its operations, if the loop need not call Python for them
-    # Makes the solver's Run in its place, from the problem, the solver and the tol of each id.
+    has_memory = False  # whether the objective also depends on state that `refreshed` updates
+    compiled: CompiledMap | None = None  # the map, if the loop can run it without Python
+    # If set, it creates the Run instead of the solver, from the problem, solver and each id's tol.
     wrap: "Callable[[Problem, Solver, Floats], Run] | None" = None
 
     def __init__(self, count: int, size: int, dimension: int, threads: int) -> None:
         self.count = count
-        self.size = size  # of a theta
-        self.dimension = dimension  # of the space that it moves in
+        self.size = size  # the length of a parameter vector
+        self.dimension = dimension  # the number of free parameters
         self.threads = threads
         self.passes = np.zeros(count, np.intp)
-        self.sets = np.zeros(count, np.intp)  # by id: its data set
+        self.sets = np.zeros(count, np.intp)  # the data set of each id
 
     def empty_point(self, ids: Indices, theta: Floats) -> Point:
-        """Of a compiled problem: room for the evaluation of theta."""
+        """Allocate a Point for the evaluation of theta, with uninitialized results.
+
+        The problem must be compiled.
+        """
         assert self.compiled is not None
         count, k = len(ids), self.compiled.k
         return Point(
@@ -65,94 +73,117 @@ class Problem(ABC):
 
     @abstractmethod
     def evaluate(self, ids: Indices, theta: Floats) -> Point:
-        """One sweep. The point may keep theta."""
+        """Run one E-step and M-step at theta, and return the Point, which may share
+        theta's memory."""
 
     def refreshed(self, ids: Indices, theta: Floats) -> Point:
-        """Like evaluate, after the rest has taken a step to follow theta."""
+        """Update the problem's auxiliary state, such as a neighbour field, by one step toward
+        theta, and then evaluate theta."""
         return self.evaluate(ids, theta)
 
     def is_sensitive(self, point: Point) -> Mask:
-        """The rows in which the rest would follow a long step far."""
+        """Return a mask of the points at which a long step would change the
+        auxiliary state greatly."""
         return np.zeros(len(point.ids), bool)
 
     def repair(self, point: Point, theta: Floats) -> Floats:
-        """Restore the constraints on parameters extrapolated from a point. May work in place."""
+        """Move parameters that were extrapolated from `point` back within the constraints.
+
+        It may modify `theta` in place.
+        """
         return theta
 
     def score(self, point: Point) -> Floats:
+        """Return the gradient of the objective at each point. The default is the EM step."""
         return point.update - point.theta
 
     def precondition(self, point: Point, vector: Floats) -> Floats:
-        """Multiply by the matrix that takes the score to the EM step. May work in place."""
+        """Multiply by the inverse complete-data information, which maps the score to the EM step.
+
+        It may modify `vector` in place.
+        """
         return vector
 
 
 class Scans(NamedTuple):
-    """A round of incremental or sparse EM."""
+    """The settings for one round of incremental or sparse EM, which is several
+    scans of the rows."""
 
     method: str
     blocks: int | None
-    threshold: float  # below which posteriors are frozen
-    length: int  # in scans
+    threshold: float  # posterior probabilities below it are frozen
+    length: int  # the number of scans in the round
 
 
 class MixtureMap(Problem):
-    """A problem with rows whose components are missing."""
+    """A Problem whose missing data are the rows' components, with the operations that allows."""
 
     @abstractmethod
     def simulate(self, ids: Indices, theta: Floats, draws: int, iteration: int) -> Point:
-        """Like evaluate, with an update from so many simulated components per row."""
+        """Evaluate theta with a Monte Carlo E-step, which draws each row's
+        component `draws` times."""
 
     @abstractmethod
     def empirical_information(self, point: Point) -> Floats:
-        """(size, size) for each row: the sum of outer products of the observations' scores."""
+        """Return a (size, size) matrix for each point: the sum of outer products of
+        the rows' scores."""
 
     @abstractmethod
     def check_scans(self, scans: Scans) -> None:
-        """Raises if they are impossible."""
+        """Raise a ValueError if this model or its data do not support such
+        incremental or sparse scans."""
 
     @abstractmethod
     def scan(self, point: Point, scans: Scans) -> Floats:
-        """The theta that a round leads to, from the update of a single point."""
+        """Run one round of incremental or sparse EM from a single point's update, and return the
+        new parameter vector."""
 
 
 class Run(ABC):
-    """One solver at work on one batch."""
+    """The state of one solver while it iterates on one batch of problems."""
 
-    monotone: bool = True
-    # Whether `remaining` can be believed. Otherwise it is a hint, which the stopping rule checks.
+    monotone: bool = True  # whether it never lowers the objective on purpose
+    # Whether `remaining` can be trusted. Otherwise it is a hint, which the stopping rule checks.
     certifies: bool = False
-    # The rows that the last advance left where they were, to try again.
+    # The rows that the last `advance` left unchanged, in order to try again.
     waiting: Mask | None = None
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
     def remaining(self, point: Point, hint: Floats, tol: Floats) -> Floats:
-        """The estimated distance to the optimum. Called on each point before it is advanced.
+        """Return the estimated gap between each point's objective and its optimum.
 
-        `hint` is an extrapolation of the last gains.
+        It is called on each point before `advance`. `hint` is an extrapolation of the last gains.
         """
         return hint
 
+    # Makes one iteration from each point, and returns the new points, evaluated.
     @abstractmethod
     def advance(self, point: Point) -> Point: ...
 
     def gains(self, point: Point, advanced: Point) -> Floats:
-        """What the last advance counts for."""
+        """Return the progress of the last iteration, for the stopping rule: by default, the
+        increase of the objective."""
         return advanced.objective - point.objective
 
     def forget(self, ids: Indices) -> None:  # noqa: B027
-        """These problems have been moved from outside."""
+        """Discard the stored history of the problems `ids`, whose points were
+        changed from outside."""
 
     def em_step(self, point: Point) -> Point:
+        """Take a plain EM step from each point, and return the evaluated result."""
         return self.problem.evaluate(point.ids, point.update)
 
     def move(self, point: Point, step: Floats) -> Point:
+        """Return the evaluated point at theta + step, after restoring the constraints."""
         return self.problem.evaluate(point.ids, self.problem.repair(point, point.theta + step))
 
     def or_em_step(self, point: Point, trial: Point) -> Mask:
-        """Put the EM step in place of each trial that is worse than its point, and say where."""
+        """Replace each trial that is worse than its point by the EM step from that point, in place.
+
+        Return a mask of the trials that were replaced.
+        """
         worse = ~(trial.objective >= point.objective)
         if worse.any():
             trial.put(worse, self.em_step(point.take(worse)))
@@ -160,21 +191,23 @@ class Run(ABC):
 
 
 class Solver(ABC):
-    """A method with its settings."""
+    """An optimization method with its settings. It creates a Run for each batch of problems."""
 
     _name: ClassVar[str]
     _takes_single: ClassVar[bool] = False  # it can work on single-precision sweeps
     _is_compiled: ClassVar[bool] = False  # given a score, the loop need not call Python for it
-    _needs_rows: ClassVar[bool] = False  # all of them in memory
-    _is_plain: ClassVar[bool] = False  # it wants a family's textbook update, not a cheaper one
+    _needs_rows: ClassVar[bool] = False  # it needs all rows in memory
+    _is_plain: ClassVar[bool] = False  # it needs a family's textbook update, not a cheaper one
     _draws: ClassVar[bool] = False  # its E-step is simulated
     _summarizes: ClassVar[bool] = False  # it fits a summary of the rows
-    _reads_once: ClassVar[bool] = False  # and makes that in one pass
+    _reads_once: ClassVar[bool] = False  # it builds that summary in one pass
 
     @abstractmethod
     def _start(self, problem: Problem) -> Run: ...
 
     def _mixture(self, problem: Problem) -> MixtureMap:
+        """Return the problem, or raise a ValueError if it is not a mixture, as this
+        method requires."""
         if not isinstance(problem, MixtureMap):
             raise ValueError(
                 f"method {self._name!r} needs more than an EM step, so only mixture fits can use it"
@@ -186,13 +219,17 @@ Operator = Callable[[Indices, Floats, Floats], Floats]
 
 
 def row_dots(first: Floats, second: Floats) -> Floats:
-    """Not einsum or BLAS, whose order of summation can depend on the batch."""
+    """Return the dot product of each pair of rows.
+
+    It avoids einsum and BLAS, whose order of summation can depend on the batch.
+    """
     result: Floats = (first * second).sum(axis=1)
     return result
 
 
 def ratio(numerator: Floats, denominator: Floats, otherwise: float = 0.0) -> Floats:
-    """Where the denominator is positive."""
+    """Return numerator / denominator where the denominator is positive, and
+    `otherwise` elsewhere."""
     out = np.full(numerator.shape, otherwise, float)
     np.divide(numerator, denominator, out=out, where=denominator > 0)
     return out

@@ -1,4 +1,4 @@
-"""A compiled EM map as the Problem that accelerators and other Python code see."""
+"""A compiled EM map wrapped as a Problem, for accelerators and other Python code."""
 
 from typing import Any
 
@@ -11,8 +11,10 @@ from mixem.solvers.base import Point, Problem
 
 
 class CompiledProblem(Problem):
-    """Problem i is the map on data set sets[i]. The solver loop calls the map directly, so to
-    override a method here changes nothing for it."""
+    """A Problem in which problem i is a compiled EM map on the data set sets[i].
+
+    The solver loop calls the map directly, so overriding a method here does not affect that loop.
+    """
 
     compiled: CompiledMap
     least: Floats | None = None  # (problems, k, d): the variance floors, if the map has any
@@ -22,7 +24,10 @@ class CompiledProblem(Problem):
         self.compiled, self.sets, self.has_score = compiled, sets, compiled.has("score")
 
     def apply(self, operation: str, point: Point, **arguments: Any) -> Points:
-        """_kernels/engine/em_map.pxd says what each operation reads and writes."""
+        """Call the named operation of the compiled map on the points, and return its results.
+
+        _kernels/engine/em_map.pxd says what each operation reads and writes.
+        """
         if self.least is not None:
             arguments["least"] = self.least[point.ids]
         return self.compiled.apply(

@@ -1,4 +1,5 @@
-"""Second derivatives without their matrix: products by differences, and linear solves by CG."""
+"""Matrix-free Newton steps: Hessian-vector products by differences, and
+conjugate-gradient solves."""
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from mixem.solvers.base import Operator, Point, Problem, ratio, row_dots
 def information_times(
     problem: Problem, point: Point, score: Floats, vector: Floats, norm: Floats, spacing: float
 ) -> Floats:
-    """The observed information times vectors, from one more sweep.
+    """Return the observed information times each vector, by a finite difference of the score.
 
-    `norm` is their squared length in the metric of the complete-data information, and `spacing`
-    the length of the difference in it. The product is zero where that leaves the valid region.
+    The product is (score(theta) - score(theta + h v)) / h, and costs one sweep. The step is
+    h = spacing * sqrt(n / norm), where n is the total count and `norm` is the squared length of v
+    in the metric of the complete-data information. The product is zero where the step leaves the
+    valid region.
     """
     scale = spacing * np.sqrt(ratio(point.counts.sum(axis=1), norm))[:, None]
     moved = problem.evaluate(point.ids, problem.repair(point, point.theta + scale * vector))
@@ -26,10 +29,12 @@ def information_times(
 def solve_for_direction(
     problem: Problem, point: Point, score: Floats, times: Operator, accuracy: float
 ) -> Floats:
-    """Solve matrix direction = score, by conjugate gradients that start with the EM step.
+    """Solve A direction = score by preconditioned conjugate gradients, to a relative `accuracy`.
 
-    `times(rows, vectors, norms)` is the product with the matrix. Where that is not positive
-    along a vector, the direction takes a stride along it and stops.
+    `times(rows, vectors, norms)` multiplies by the information matrix A. The preconditioner is the
+    inverse complete-data information, so the first search direction is the EM step. If the
+    curvature along a search direction is not clearly positive, one step is taken along it and the
+    solve stops.
     """
     direction, residual = np.zeros_like(score), score.copy()
     vector = problem.precondition(point, score.copy())
@@ -44,12 +49,12 @@ def solve_for_direction(
         length = size[rows] / np.maximum(np.abs(curvature), 1e-5 * norm[rows])
         direction[rows] += length[:, None] * vector[rows]
         residual[rows] -= length[:, None] * product
-        smoothed = problem.precondition(point.take(rows), residual[rows])
-        left = row_dots(residual[rows], smoothed)
-        carried = left / size[rows]
-        going = (curvature > 1e-5 * norm[rows]) & (left > goal[rows])
-        vector[rows] = smoothed + carried[:, None] * vector[rows]
-        norm[rows] = left + carried**2 * norm[rows]
-        size[rows] = left
+        preconditioned = problem.precondition(point.take(rows), residual[rows])
+        new_size = row_dots(residual[rows], preconditioned)
+        beta = new_size / size[rows]
+        going = (curvature > 1e-5 * norm[rows]) & (new_size > goal[rows])
+        vector[rows] = preconditioned + beta[:, None] * vector[rows]
+        norm[rows] = new_size + beta**2 * norm[rows]
+        size[rows] = new_size
         rows = rows[going]
     return direction

@@ -1,4 +1,4 @@
-"""Python's way to the solver loop and the stopping rule of _kernels/engine/loop.pyx."""
+"""The Python interface to the compiled solver loop and stopping rule, _kernels/engine/loop.pyx."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,18 +22,22 @@ CONVERGED, MAX_ITER, DEGENERATE, STOPPED, FAILED = range(len(STATUSES))
 
 @dataclass
 class Progress:
-    """Arrays have a row for each run. A run that is still `running` has the status STOPPED."""
+    """The state of a batch of runs in the solver loop, as arrays with a row for each run.
 
-    point: Point  # where each run stands, or has ended
+    A run that is still `running` has the status STOPPED.
+    """
+
+    point: Point  # each run's current or final point
     status: Array
     running: Mask
     history: History
-    dropped: Mask  # from a race, as hopeless
-    forecast: Floats  # the most that it was heading for then
+    dropped: Mask  # whether the run was pruned from a multi-start as hopeless
+    forecast: Floats  # the highest objective that a run was heading for when it was pruned
 
     @classmethod
     def blank(cls, problem: Problem, start: Point | Floats) -> "Progress":
-        """With a copy of some points, or of a theta for every run of a compiled problem."""
+        """Allocate the state for runs from a copy of `start`: evaluated points, or a parameter
+        vector for every run of a compiled problem."""
         if isinstance(start, Point):
             point = Point._make([np.array(values, order="C") for values in start])
         else:
@@ -43,16 +47,22 @@ class Progress:
         return cls(point, status, running, History(problem.count), dropped, np.empty(count))
 
 
-# Sees the iteration's number, its new points and their gains. Returns the rows to stop, or None.
+# Called with the iteration's number, its new points, their gains and the progress. It returns a
+# mask of the rows to stop, or None.
 Monitor = Callable[[int, Point, Floats, Progress], Mask | None]
 
 
 class Pruning(NamedTuple):
-    """Team t is the runs from bounds[t] to bounds[t + 1], which may drop each other."""
+    """The settings for dropping hopeless runs from a multi-start.
+
+    Group g is the runs from bounds[g] to bounds[g + 1], which compete with each other.
+    """
 
     bounds: Indices
-    known: Floats  # (runs, 2 + k): a value to beat, the set's best, and the former's counts or NaN
-    keeps_first: bool = False  # only a team's first run goes on if the data turn out to be tied
+    # (runs, 2 + k): an objective to beat, the data set's best objective, and the component counts
+    # of the optimum to beat, or NaN.
+    known: Floats
+    keeps_first: bool = False  # on tied data, only a group's first run continues at the floor
 
 
 def iterate(
@@ -67,10 +77,12 @@ def iterate(
     seeks_saddles: bool = True,
     revises: bool = True,
 ) -> Progress:
-    """Run from `start`: evaluated points whose ids rise, or a theta for every run of a compiled
-    problem. `tol` is by id.
+    """Run the solver from each start until it converges or stops, and return the final Progress.
 
-    A run that is revised has another objective, so its history begins anew.
+    `start` is evaluated points with ascending ids, or a parameter vector for every run of a
+    compiled problem. `tol` is indexed by id. With `seeks_saddles`, a run tries to escape from a
+    suspected saddle point. With `revises`, the problem may change a run's objective, as by imposing
+    a variance floor, and the run's history then restarts.
     """
     progress = Progress.blank(problem, start)
     point, count = progress.point, len(progress.status)
@@ -91,16 +103,23 @@ def iterate(
 
 
 def _method(problem: Problem, solver: Solver, is_outermost: bool, tol: Floats) -> SolverMethod:
-    """Probes, and the runs within a drifting one, work on the problem as it stands."""
-    is_drifting = is_outermost and problem.has_memory and not solver._draws
+    """Return the solver as a method for the compiled loop: the compiled one if possible, or else an
+    adapter to a Python Run.
+
+    Only the outermost run refreshes a problem that has memory, or uses its `wrap`. Probes and inner
+    runs work on the objective as it stands.
+    """
+    has_memory = is_outermost and problem.has_memory and not solver._draws
     is_wrapped = is_outermost and problem.wrap is not None
-    if solver._is_compiled and problem.has_score and not (is_drifting or is_wrapped):
+    if solver._is_compiled and problem.has_score and not (has_memory or is_wrapped):
         return SolverMethod(starts_with_em=not isinstance(solver, QuasiNewton))
 
     def start() -> Run:
-        if is_drifting:
+        if has_memory:
             jumps, inner_tol = not isinstance(solver, EM), np.where(tol, tol, 1e-4)
-            inner = partial(_some_way_up, problem, solver if jumps else QuasiNewton(), inner_tol)
+            inner = partial(
+                _optimize_briefly, problem, solver if jumps else QuasiNewton(), inner_tol
+            )
             return WithMemory(problem, inner, jumps=jumps)
         if is_outermost and problem.wrap is not None:
             return problem.wrap(problem, solver, tol)
@@ -109,8 +128,9 @@ def _method(problem: Problem, solver: Solver, is_outermost: bool, tol: Floats) -
     return SolverMethod(MethodAdapter(start))
 
 
-def _some_way_up(problem: Problem, solver: Solver, tol: Floats, start: Point) -> Point:
-    """Optimise the objective as it is, for as long as a probe does."""
+def _optimize_briefly(problem: Problem, solver: Solver, tol: Floats, start: Point) -> Point:
+    """Optimize the current objective for at most `probe_iterations`, and return the
+    points reached."""
     return iterate(
         problem, start, solver, tol, probe_iterations, seeks_saddles=False, revises=False
     ).point

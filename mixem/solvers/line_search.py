@@ -1,4 +1,4 @@
-"""Backtracking along a direction, with the EM step as the last resort."""
+"""A backtracking line search, with the EM step as the fallback."""
 
 import numpy as np
 
@@ -10,9 +10,10 @@ _TRIES = 6
 
 
 def backtrack(run: Run, point: Point, trial: Point, direction: Floats, slope: Floats) -> Floats:
-    """Shorten the steps whose trial, a whole direction away, is worse than their point.
+    """Shorten each step whose `trial`, at point + direction, has a lower objective than its point.
 
-    `trial` is changed in place. Returns the lengths: zero where the EM step was taken.
+    `slope` is the derivative of the objective along `direction`. `trial` is updated in place.
+    Return the step lengths, with zero where no shorter step helped and the EM step was taken.
     """
     length = np.ones(len(slope))
     rows = (~(trial.objective >= point.objective)).nonzero()[0]

@@ -1,4 +1,4 @@
-"""Acceleration and an honest stop for a user's own EM algorithm."""
+"""`solve`, which accelerates a user's own EM algorithm and gives it a reliable stopping rule."""
 
 import math
 from collections.abc import Callable
@@ -23,7 +23,7 @@ Information = Callable[[Any], ArrayLike]
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """What `solve` found. `params` has the shape of the start."""
+    """The result of `solve`. `params` has the shape of the start."""
 
     params: Floats
     log_likelihood: float
@@ -38,6 +38,8 @@ class Solution:
 
 
 class _UserProblem(Problem):
+    """A user's EM step wrapped as a Problem with one run."""
+
     def __init__(
         self, step: EMStep, shape: tuple[int, ...], complete_information: Information | None
     ) -> None:
@@ -46,7 +48,10 @@ class _UserProblem(Problem):
         self.extrapolated = False
 
     def try_step(self, theta: Floats) -> tuple[float, Floats]:
-        """The log-likelihood, which is -inf outside the step's domain, and the flattened update."""
+        """Return the log-likelihood and the flattened EM update at theta, which may be invalid.
+
+        The log-likelihood is -inf outside the step's domain.
+        """
         self.extrapolated = True
         point = self.evaluate(np.zeros(1, np.intp), theta[None])
         return float(point.objective[0]), point.update[0]
@@ -56,7 +61,11 @@ class _UserProblem(Problem):
         return theta
 
     def _call(self, theta: Floats) -> Any:
-        """An extrapolation may leave the step's domain, which is not the step's fault."""
+        """Call the user's step at theta.
+
+        An extrapolated theta may lie outside the step's domain, so there a ValueError or an
+        ArithmeticError counts as a log-likelihood of -inf.
+        """
         self.passes += 1
         argument = theta.reshape(self.shape).copy()[()]
         if not self.extrapolated:
@@ -94,13 +103,13 @@ def solve(
     max_iter: int = 10_000,
     complete_information: Information | None = None,
 ) -> Solution:
-    """Run any EM algorithm to its optimum, accelerated.
+    """Run your own EM algorithm to convergence, with acceleration.
 
     Parameters
     ----------
     step
-        `step(theta)` returns `(next_theta, log_likelihood_at_theta)`. It may be tried outside its
-        domain: there it must return NaN or -inf, or raise ValueError or ArithmeticError.
+        `step(theta)` returns `(next_theta, log_likelihood_at_theta)`. It may be called outside its
+        domain, where it must return NaN or -inf, or raise ValueError or ArithmeticError.
     start
         A number, or an array of any shape.
     method
@@ -115,13 +124,13 @@ def solve(
     Returns
     -------
     Solution
-        With `params`, `log_likelihood`, `converged`, `n_passes` and `trace`. `standard_errors` and
-        `convergence_rate` take it.
+        It has `params`, `log_likelihood`, `converged`, `n_passes` and `trace`, and can be passed to
+        `standard_errors` and `convergence_rate`.
 
     Warns
     -----
     ConvergenceWarning
-        If it is not known to be within `tol` of an optimum.
+        If the result is not known to be within `tol` of an optimum.
 
     Examples
     --------
@@ -154,8 +163,8 @@ def solve(
     if status == MAX_ITER:
         warn(f"not within tol={tol:g} after max_iter={max_iter} iterations", ConvergenceWarning)
     elif status != CONVERGED:
-        warn("step lowered the log-likelihood or left it undefined, as no EM step does",
-             ConvergenceWarning)  # fmt: skip
+        warn("step lowered the log-likelihood or left it undefined, which an EM step never does: "
+             "check the step function", ConvergenceWarning)  # fmt: skip
     solution = Solution(
         params=read_only(progress.point.theta.reshape(theta.shape))[()],
         log_likelihood=float(progress.point.objective[0]),

@@ -1,8 +1,9 @@
-"""The run on a problem whose objective drifts: EM, with each evaluation refreshing the objective.
+"""The solver for a problem with memory, whose objective depends on state such as a neighbour field.
 
-Now and then the objective is held, and the chosen solver optimises it. What that gains tells how
-far the fixed point is, and unless the solver is plain EM the run jumps there. A jump ignores the
-drift that it causes, so it is made only where that is slight, and EM steps let it die down.
+It takes EM steps, each of which refreshes that state. Periodically the state is frozen, and the
+chosen solver optimizes the resulting objective. The gain estimates the distance to the fixed point,
+and unless the solver is plain EM the run jumps to that optimum. A jump ignores the change of state
+that it causes, so it is made only where that change is slight, and EM steps then let it settle.
 """
 
 from collections.abc import Callable
@@ -12,12 +13,19 @@ import numpy as np
 from mixem._support.types import Floats, Indices
 from mixem.solvers.base import Point, Problem, Run, row_dots
 
-# EM steps before the first such optimisation, and then between two. The latter double whenever one
-# has not found the fixed point nearer, or without jumps ten times nearer.
+# The numbers of EM steps before the first optimization with frozen state, and between two of them.
+# The latter doubles whenever the estimated distance has not fallen, or without jumps has not fallen
+# tenfold.
 _FIRST_WAIT, _WAIT = 20, 8
 
 
 class WithMemory(Run):
+    """EM on a problem with memory, with periodic optimizations of the objective
+    with its state frozen.
+
+    `optimize` performs those, and with `jumps` the run moves to their results.
+    """
+
     monotone = False
     certifies = True
 
@@ -34,6 +42,8 @@ class WithMemory(Run):
         self.wait[ids], self.left[ids], self.gain[ids] = _WAIT, _FIRST_WAIT, np.inf
 
     def remaining(self, point: Point, hint: Floats, tol: Floats) -> Floats:
+        """Estimate the distance to the fixed point by an optimization with frozen state, where one
+        is due, and choose the next parameters. The distance is infinite for the other runs."""
         distance, self.next[point.ids] = np.full(len(hint), np.inf), point.update
         is_due = self.left[point.ids] <= 0
         jumps = ~self.problem.is_sensitive(point) & self.jumps

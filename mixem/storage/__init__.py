@@ -15,23 +15,25 @@ from mixem.storage.writing import batch_document
 def save(
     model: Mixture | ContinuousModel | Fits | Selections, path: str | os.PathLike[str]
 ) -> None:
-    """Write a model, or the models of a batch. An old file is replaced only by a complete one.
+    """Save a model, or the models of a batch, to a JSON file.
+
+    An existing file is replaced only once the new one is complete.
 
     Parameters
     ----------
     model
-        A Mixture, one of its kinds, a StateSpace or a MixedModel, such as `fit.model`. Or the
-        result of `fit_many` or `select_many`, whose keys, models, statuses and criteria are saved
-        without the rows.
+        A Mixture or one of its subclasses, a StateSpace or a MixedModel, such as `fit.model`. Or
+        the result of `fit_many` or `select_many`, whose keys, models, statuses and criteria are
+        saved without the rows.
     path
-        Of the JSON file.
+        The path of the JSON file.
 
     Raises
     ------
     TypeError
         For a family of your own, or a key of a type that a file cannot hold. Those can be pickled.
     ValueError
-        For a batch in which no set has a model, or which is beyond the limits of a file.
+        For a batch in which no data set has a model, or which exceeds the size limits of a file.
 
     Examples
     --------
@@ -53,18 +55,18 @@ def load(path: str | os.PathLike[str]) -> Any:
     Parameters
     ----------
     path
-        Of a file from this or any earlier release.
+        The path of a file from this or any earlier release.
 
     Returns
     -------
     Mixture, StateSpace, MixedModel, Fits or Selections
-        With the parameters that were saved, to the bit. A batch has no rows, so it predicts on data
-        that are given to it, and has no standard errors.
+        The parameters are exactly those that were saved, bit for bit. A loaded batch has no rows,
+        so it predicts only on data that are given to it, and has no standard errors.
 
     Raises
     ------
     ValueError
-        If the file is damaged, is no model, or needs a newer mixem.
+        If the file is damaged, is not a model, or needs a newer mixem.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""The keys of a batch as JSON, from which they come back equal and with their type."""
+"""Conversion of a batch's keys to and from JSON, preserving their values and types."""
 
 import re
 from collections.abc import Callable
@@ -13,14 +13,14 @@ from mixem._support.layout import LARGEST_MODEL
 from mixem._support.types import Array
 from mixem.data.convert.keys import records
 
-_LARGEST_EXACT = 2**53 - 1  # of the integers that every JSON reader keeps (RFC 8259, section 6)
-_DEEPEST = 8  # tuples within tuples
+_LARGEST_EXACT = 2**53 - 1  # the largest integer that every JSON reader keeps (RFC 8259, section 6)
+_DEEPEST = 8  # the deepest nesting of tuples in a key
 _DTYPE = re.compile(
     r"bool|u?int(8|16|32|64)|float(16|32|64)|(datetime|timedelta)64\[\d*[a-zA-Z]+\]"
 )
 _NAMED_TYPES = {"U": "text", "S": "bytes", "O": "object"}
 
-# A key that JSON has no value for is an object with one entry, from its type to this argument.
+# A key that JSON cannot represent is written as {type: text}. These functions parse the text.
 _READERS: dict[str, Callable[[str], Any]] = {
     "integer": int, "float": float, "decimal": Decimal, "bytes": bytes.fromhex, "uuid": UUID,
     "date": date.fromisoformat, "datetime": datetime.fromisoformat, "time": time.fromisoformat,
@@ -31,13 +31,15 @@ _READERS: dict[str, Callable[[str], Any]] = {
 
 
 def _with_nanoseconds(key: Any) -> Any:
-    """A pandas Timestamp or Timedelta that Python's types would round, as NumPy's."""
+    """Convert a pandas Timestamp or Timedelta with nanoseconds, which Python's types would round,
+    to its NumPy type. Any other key is returned unchanged."""
     if not (getattr(key, "nanosecond", 0) or getattr(key, "nanoseconds", 0)):
         return key
     return (key.astimezone(UTC) if getattr(key, "tzinfo", None) else key).asm8
 
 
 def _written(key: Any, depth: int = 0) -> Any:
+    """Return the JSON value for one key, or raise a TypeError if a file cannot hold its type."""
     key = _with_nanoseconds(key)
     if isinstance(key, np.generic) and key.dtype.kind in "biufUS":
         key = key.item()
@@ -74,6 +76,7 @@ def _written(key: Any, depth: int = 0) -> Any:
 
 
 def _read(value: Any, depth: int = 0) -> Any:
+    """Return the key that a JSON value stands for. It is the inverse of `_written`."""
     if isinstance(value, list):
         if depth == _DEEPEST:
             raise ValueError("its keys are nested too deeply")
@@ -90,6 +93,7 @@ def _read(value: Any, depth: int = 0) -> Any:
 
 
 def keys_entry(keys: Array) -> dict[str, Any]:
+    """Return the "keys" entry of a batch's file: the type and values of each key column."""
     if keys.dtype.names is not None:
         return {"columns": {name: keys_entry(keys[name]) for name in keys.dtype.names}}
     kind = _NAMED_TYPES.get(keys.dtype.kind, keys.dtype.name)
@@ -102,6 +106,7 @@ def keys_entry(keys: Array) -> dict[str, Any]:
 
 
 def _column_from(entry: Any) -> Array:
+    """Validate a {"type", "values"} entry of a file, and return that column of keys as an array."""
     if not isinstance(entry, dict) or set(entry) != {"type", "values"}:
         raise ValueError("its keys must have exactly the entries type and values")
     kind, values = entry["type"], entry["values"]
@@ -131,6 +136,7 @@ def _column_from(entry: Any) -> Array:
 
 
 def keys_from(entry: Any) -> Array:
+    """Validate the "keys" entry of a batch's file, and return the keys, which must be distinct."""
     if not (isinstance(entry, dict) and isinstance(entry.get("columns"), dict)):
         keys = _column_from(entry)
     else:

@@ -1,4 +1,4 @@
-"""The results that a file gives back. They have models, statuses and criteria, but no rows."""
+"""The result classes for batches loaded from a file: models, statuses and criteria, but no rows."""
 
 from typing import Any, NoReturn, Self
 
@@ -15,6 +15,7 @@ from mixem.inference.chosen import Selection, Selections, Winners
 
 
 def _refuse() -> NoReturn:
+    """Raise the ValueError for an operation that needs the rows, which a loaded batch lacks."""
     raise ValueError(
         "this needs the fitted rows, which a saved batch does not keep: give the data to predict "
         "on, or fit them again with the batch or its models as init"
@@ -35,17 +36,22 @@ class NoRows(DataSets):
 
 
 class LoadedFit(Fit):
+    """The Fit of one mixture from a loaded batch. Any use of its rows raises a ValueError."""
+
     @property
     def _data(self) -> NoReturn:  # type: ignore[override]
         _refuse()
 
     def _boundaries(self) -> list[str]:
-        """Class boundaries are left out: they may need the exposure or trials of the rows."""
+        """Return no class boundaries for the summary, as they may need the rows'
+        exposure or trials."""
         return []
 
 
 class LoadedFits(Fits):
-    _texts: Array  # each set's message
+    """A batch of mixture fits loaded from a file, with their saved messages and no rows."""
+
+    _texts: Array  # each data set's message
 
     def _fit_of(self, number: int) -> Fit:
         message = self._texts[number]
@@ -62,6 +68,8 @@ class LoadedFits(Fits):
 
 
 class LoadedContinuousFit(Estimated):
+    """The Fit of one state space or mixed model from a loaded batch, without its rows."""
+
     trace, _warning = np.zeros(0), None
 
     @property
@@ -84,11 +92,13 @@ class LoadedContinuousFit(Estimated):
         return f"{type(self._model).__name__}: n = {self._total:,.10g}"
 
     def _table(self) -> tuple[list[str], list[list[object]], list[str]]:
-        """A file does not say which parameters were fixed, so all are listed."""
+        """Return a table of all parameters, since a file does not say which were fixed."""
         return ["parameter", "value"], *super()._table()[1:]
 
 
 class LoadedContinuousFits(ContinuousFits):
+    """A batch of state-space or mixed-model fits loaded from a file."""
+
     def _fit_of(self, number: int) -> ContinuousFit:
         return self._made[number]
 
@@ -101,10 +111,10 @@ class LoadedSelections(Selections):
     """Selections read from a file, which keeps the chosen models and the scores of the others."""
 
     _models: list[tuple[Family, int]]
-    _batches: dict[int, Fits]  # by column of `scores`: the fits of the sets that chose it
-    _ranks: Indices  # of each set in its batch
+    _batches: dict[int, Fits]  # for each candidate: the fits of the data sets that chose it
+    _ranks: Indices  # each data set's position in its entry of `_batches`
     _n: Floats
-    _texts: Array  # each set's message
+    _texts: Array  # each data set's message
 
     def _candidates(self) -> list[tuple[Family, int]]:
         return self._models

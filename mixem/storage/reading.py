@@ -1,4 +1,4 @@
-"""From the entries of a file to a batch. Every entry is validated."""
+"""Reading a batch of fits or selections from a parsed JSON file. Every entry is validated."""
 
 from typing import Any
 
@@ -38,10 +38,14 @@ from mixem.storage.writing import BY_SET, VERSION
 
 _HEAD = ("format", "version", "batch", "keys", "forms", "messages")
 _OF_KIND = {"fits": (), "selections": ("criterion", "candidates", "scores")}
-_OPTIONAL = {"classification_log_likelihood", "floor", "groups"}  # left out if null for all sets
+_OPTIONAL = {"classification_log_likelihood", "floor", "groups"}  # absent if always null
 
 
 def _list(values: Any, name: str, kinds: set[type], length: int | None = None) -> list[Any]:
+    """Validate that the file entry `name` is a list of values of the types `kinds`, and return it.
+
+    If `length` is given, the list must have that length.
+    """
     if not isinstance(values, list) or length not in (None, len(values)):
         raise ValueError(
             f"its {name} must be a list" + f" of {length} values" * (length is not None)
@@ -52,7 +56,10 @@ def _list(values: Any, name: str, kinds: set[type], length: int | None = None) -
 
 
 def _floats(values: Any, name: str, length: int) -> Floats:
-    """Null is NaN, and the infinities are text."""
+    """Convert the file entry `name` to `length` floats.
+
+    Null is NaN, and "inf" and "-inf" are infinite.
+    """
     values = _list(values, name, {int, float, str, type(None)}, length)
     if not {value for value in values if isinstance(value, str)} <= {"inf", "-inf"}:
         raise ValueError(f"its {name} must hold numbers")
@@ -60,13 +67,18 @@ def _floats(values: Any, name: str, length: int) -> Floats:
 
 
 def _counts(values: Any, name: str, length: int, limit: int = 2**62) -> Indices:
+    """Convert the file entry `name` to `length` integers, each from 0 to `limit` - 1."""
     if not all(0 <= value < limit for value in _list(values, name, {int}, length)):
         raise ValueError(f"its {name} must hold whole numbers from 0 to {limit - 1}")
     return np.array(values, np.intp)
 
 
 class _Records:
-    """The entries with a value for each set, as arrays. `form` is -1 for a set without a model."""
+    """The validated entries of a batch's file that have a value for each data set.
+
+    A form is a model structure that several data sets share. `form` has each data set's index in
+    `forms`, or -1 if it has no model.
+    """
 
     def __init__(self, document: dict[str, Any]) -> None:
         self.keys = keys_from(document["keys"])
@@ -103,7 +115,8 @@ class _Records:
             raise ValueError("a set must have a form, parameters and a log_likelihood, or none")
 
     def example(self, number: int) -> Mixture | ContinuousModel:
-        """A model of that form."""
+        """Return the example model of form `number`, which has the structure that
+        its data sets share."""
         form = self.forms[number]
         if not isinstance(form.get("example"), dict):
             raise ValueError("each of its forms must have an example")
@@ -111,7 +124,7 @@ class _Records:
         chain = getattr(model, "_declared", None)
         if set(form) != {"example", *["allowed"] * isinstance(chain, Markov)}:
             raise ValueError("a form has only an example, and for a chain the moves allowed")
-        if isinstance(chain, Markov):  # the example's zeros may be mere estimates
+        if isinstance(chain, Markov):  # the example's zeros may be estimates, not constraints
             allowed = Markov(stationary=chain.stationary, allowed=form["allowed"]).allowed
             chain = chain._with(allowed=allowed)
             if chain.allowed is not None and len(chain.allowed) != model._layout.k:
@@ -120,7 +133,11 @@ class _Records:
         return model
 
     def matrix(self, name: str, sets: Indices, width: int) -> Floats:
-        """Of those sets' `parameters` or `floor`, with a row of NaN for null."""
+        """Return the entry `name`, "parameters" or "floor", as a matrix with a row
+        for each of `sets`.
+
+        A null becomes a row of NaN.
+        """
         if len(sets) * width > LARGEST_MODEL:
             raise ValueError(f"its models take more than the limit of {LARGEST_MODEL:,} numbers")
         values, rows = np.full((len(sets), width), np.nan), getattr(self, name)
@@ -129,18 +146,21 @@ class _Records:
                 values[place] = as_finite(_list(rows[number], name, {int, float}, width), name)
         return values
 
-    def fault(self, number: int, error: Exception) -> ValueError:
+    def model_error(self, number: int, error: Exception) -> ValueError:
+        """Return a ValueError that adds the key of data set `number` to the message of `error`."""
         return ValueError(f"in the model of the key {key_text(self.keys, number)}, {error}")
 
 
 def _mixtures(records: _Records, sets: Indices, example: Mixture) -> Fits:
+    """Build the loaded Fits of the data sets `sets`, whose mixtures have the
+    structure of `example`."""
     layout, d = example._layout, example._d
     theta, families = records.matrix("parameters", sets, layout.size), []
     for place in np.flatnonzero(records.form[sets] >= 0):
         try:
             families.append(check_theta(example, theta[place]))
         except ValueError as error:
-            raise records.fault(sets[place], error) from None
+            raise records.model_error(sets[place], error) from None
     outcome = Outcome.blank(records.n[sets], records.n_params[sets], layout, d)
     outcome.theta, outcome.floor = theta, records.matrix("floor", sets, d)
     outcome.trace_size = records.n_iter[sets] + 1
@@ -158,12 +178,14 @@ def _mixtures(records: _Records, sets: Indices, example: Mixture) -> Fits:
 
 
 def _continuous(records: _Records, example: ContinuousModel) -> LoadedContinuousFits:
+    """Build the loaded batch of state spaces or mixed models that have the
+    structure of `example`."""
     count, held = len(records.keys), np.zeros(len(example._theta), bool)
     fits: list[ContinuousFit] = []
     for number, theta in enumerate(records.matrix("parameters", np.arange(count), len(held))):
         model = None
         if records.form[number] >= 0:
-            # A diffuse start, and a matrix that varies by row, are the same in all sets.
+            # A diffuse start, and a matrix that varies by row, are the same in all data sets.
             whole = np.where(np.isfinite(example._theta), theta, example._theta)
             document = as_document(example._with(_theta=whole))
             if records.groups[number] is not None:
@@ -171,7 +193,7 @@ def _continuous(records: _Records, example: ContinuousModel) -> LoadedContinuous
             try:
                 model = from_document(document)
             except ValueError as error:
-                raise records.fault(number, error) from None
+                raise records.model_error(number, error) from None
         names = ("log_likelihood", "n_params", "n_iter", "n_passes", "approximate")
         fit = object.__new__(LoadedContinuousFit)._with(
             **{name: getattr(records, name)[number].item() for name in names},
@@ -183,6 +205,8 @@ def _continuous(records: _Records, example: ContinuousModel) -> LoadedContinuous
 
 
 def _selections(records: _Records, document: dict[str, Any]) -> LoadedSelections:
+    """Build the loaded result of `select_many`, and check that each saved model has
+    the best score."""
     count, models = len(records.keys), []
     for entry in _list(document["candidates"], "candidates", {dict}, len(records.forms)):
         if set(entry) != {"family", "k"}:
@@ -212,6 +236,7 @@ def _selections(records: _Records, document: dict[str, Any]) -> LoadedSelections
 
 
 def batch_from(document: dict[str, Any]) -> LoadedSelections | LoadedContinuousFits | Fits:
+    """Validate the parsed JSON of a batch's file, and return its Fits or Selections."""
     if document.get("format") != FORMAT:
         raise ValueError("it is not a mixem model")
     check_version(document.get("version"))

@@ -1,4 +1,4 @@
-"""From a batch to the entries of its file."""
+"""Conversion of a batch of fits or selections to the JSON document that is saved."""
 
 from typing import Any
 
@@ -15,8 +15,8 @@ from mixem.models.file import FORMAT, as_document, check_mixture
 from mixem.models.kinds import model_of
 from mixem.storage.keys import keys_entry
 
-VERSION = 3  # the first that has batches
-# The entries with a value for each set, with that of a set that has no model.
+VERSION = 3  # the first version of the file format that has batches
+# The file entries that have a value for each data set, with their values for one without a model.
 BY_SET: dict[str, Any] = {
     "form": None, "parameters": None, "n": 0, "status": "failed", "message": "",
     "log_likelihood": None, "classification_log_likelihood": None, "n_params": 0, "n_iter": 0,
@@ -26,7 +26,8 @@ Records = dict[str, list[Any]]
 
 
 def _numbers(values: Floats) -> Any:
-    """JSON has no NaN and no infinity, so those become null and text."""
+    """Convert an array to JSON lists, with null for NaN and the text "inf" or
+    "-inf" for infinities."""
     found = values.astype(object)
     found[np.isinf(values)] = values[np.isinf(values)].astype(str)
     found[np.isnan(values)] = None
@@ -34,12 +35,15 @@ def _numbers(values: Floats) -> Any:
 
 
 def _rows(values: Floats) -> list[Any]:
-    """With null for a row of NaN."""
+    """Convert a matrix to a list of rows for JSON, with null in place of a row of NaN."""
     return [None if row[0] != row[0] else row for row in values.tolist()]
 
 
 def _mixture_form(fits: Fits, places: Indices) -> dict[str, Any]:
-    """What the models of those sets share, by the example of one of them."""
+    """Return the file's description of the structure that the mixtures at `places` share.
+
+    It has one of them as an example, and for a hidden Markov model the allowed transitions.
+    """
     outcome, specification, sample = fits._outcome, fits._options.specification, fits._data.sample
     theta = outcome.theta[places[fits.converged[places].argmax()]]
     check_mixture(example := model_of(specification, sample.x.shape[1], theta, sample))
@@ -50,6 +54,8 @@ def _mixture_form(fits: Fits, places: Indices) -> dict[str, Any]:
 
 
 def _mixture_records(fits: Fits, places: Indices, form: int) -> Records:
+    """Return the per-data-set file entries for the mixtures at `places`, whose form
+    has index `form`."""
     outcome = fits._outcome
     return {
         "form": [None if lacks else form for lacks in np.isnan(outcome.theta[places, 0])],
@@ -67,12 +73,16 @@ def _mixture_records(fits: Fits, places: Indices, form: int) -> Records:
 
 
 def _of_mixtures(fits: Fits) -> tuple[list[Any], Records]:
+    """Return the forms (shared model structures) and per-data-set entries for a
+    batch of mixtures."""
     modelled = np.flatnonzero(~np.isnan(fits._outcome.theta[:, 0]))
     forms = [_mixture_form(fits, modelled)] if len(modelled) else []
     return forms, _mixture_records(fits, np.arange(len(fits)), 0)
 
 
 def _of_continuous(fits: ContinuousFits) -> tuple[list[Any], Records]:
+    """Return the forms (shared model structures) and per-data-set entries for a batch of state
+    spaces or mixed models."""
     forms: list[Any] = []
     records: Records = {name: [] for name in BY_SET}
     names = ("status", "message", "n_params", "n_iter", "n_passes", "approximate")
@@ -91,6 +101,8 @@ def _of_continuous(fits: ContinuousFits) -> tuple[list[Any], Records]:
 
 
 def _of_selections(selections: Selections) -> tuple[list[Any], Records]:
+    """Return a form (model structure) for each chosen candidate, and the per-data-set entries of
+    the chosen fits."""
     forms: list[Any] = [None] * selections.scores.shape[1]
     records = {name: [value] * len(selections) for name, value in BY_SET.items()}
     records["n"] = _numbers(selections._totals())
@@ -105,6 +117,7 @@ def _of_selections(selections: Selections) -> tuple[list[Any], Records]:
 
 
 def batch_document(batch: Fits | ContinuousFits | Selections) -> dict[str, Any]:
+    """Return the JSON document for a result of `fit_many` or `select_many`."""
     head = {"format": FORMAT, "version": VERSION, "batch": "fits", "keys": keys_entry(batch.keys)}
     if isinstance(batch, Selections):
         forms, records = _of_selections(batch)
@@ -125,7 +138,7 @@ def batch_document(batch: Fits | ContinuousFits | Selections) -> dict[str, Any]:
             f"the batch's models take more than the limit of {LARGEST_MODEL:,} numbers: save it in "
             "slices, or pickle it"
         )
-    # Many sets have the same message, which is then written once.
+    # Many data sets have the same message, which is then written once.
     messages = {text: number for number, text in enumerate(dict.fromkeys(records["message"]))}
     records["message"] = [messages[text] for text in records["message"]]
     kept = {n: values for n, values in records.items() if any(v is not None for v in values)}

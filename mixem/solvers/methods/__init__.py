@@ -1,1 +1,1 @@
-"""One file for each method."""
+"""The optimization methods, one to a module."""

@@ -5,10 +5,12 @@ import numpy as np
 from mixem.solvers.base import Point, Problem, Run, Solver, ratio, row_dots
 from mixem.solvers.line_search import backtrack
 
-_LONGEST = 1e4  # in EM steps
+_LONGEST = 1e4  # the longest extrapolation, in EM steps
 
 
 class Aitken(Solver):
+    """EM with Aitken's extrapolation, which assumes one linear rate of convergence."""
+
     _name = "aitken"
     _takes_single = True
 
@@ -18,7 +20,12 @@ class Aitken(Solver):
 
 class _Run(Run):
     def advance(self, point: Point) -> Point:
-        """Take an EM step, and then the sum of the geometric series that the next would begin."""
+        """Take an EM step, and then extrapolate the geometric series of the steps
+        that would follow.
+
+        With successive EM steps d0 and d1, and the score s after the first, the estimated rate is
+        r = s'd1 / s'd0. The extrapolation is d1 / |1 - r|, shortened by a line search if necessary.
+        """
         middle = self.em_step(point)
         score, step = self.problem.score(middle), middle.update - middle.theta
         slope = row_dots(score, step)

@@ -5,14 +5,17 @@ import numpy as np
 from mixem._support.types import Floats, Indices
 from mixem.solvers.base import Point, Problem, Run, ratio, row_dots
 
-_DEPTH = 10
-_MARGIN = 1e5  # gains alone say less of what is left than a score does
+_DEPTH = 10  # the most secant pairs that are kept
+# The distance to the optimum is taken as this multiple of the recent gains, which say less about it
+# than a score would.
+_MARGIN = 1e5
 
 
 class AndersonRun(Run):
-    """Each iteration tries the extrapolation, and then takes an EM step from the better point.
+    """Anderson acceleration of an EM map that has no score.
 
-    So every iterate is one that the EM map itself produced.
+    Each iteration tries the extrapolation, and then takes an EM step from the better point. So
+    every iterate is one that the EM map itself produced.
     """
 
     certifies = True
@@ -22,7 +25,7 @@ class AndersonRun(Run):
         depth = min(_DEPTH, problem.size)
         self.update_changes = np.zeros((problem.count, depth, problem.size))
         self.step_changes = np.zeros_like(self.update_changes)
-        self.reach = np.full(problem.count, 4.0)  # in EM steps
+        self.reach = np.full(problem.count, 4.0)  # the longest extrapolation, in EM steps
         self.last_gains = np.full((problem.count, 2), np.inf)
         self.pairs = 0
 
@@ -31,6 +34,8 @@ class AndersonRun(Run):
         return remaining
 
     def _remember(self, before: Point, after: Point) -> None:
+        """Store the secant pair between two points: the changes in the EM update
+        and in the EM step."""
         slot = self.pairs % self.step_changes.shape[1]
         change = after.update - before.update
         self.update_changes[before.ids, slot] = change
@@ -38,23 +43,27 @@ class AndersonRun(Run):
         self.pairs += 1
 
     def _extrapolation(self, point: Point) -> Floats:
-        """From the update to where the secants say that the EM step vanishes."""
+        """Return the correction from the EM update to where the secants predict a zero EM step.
+
+        With the stored changes dF of the EM step f and dM of the update, it is -dM' c, where c
+        minimizes |f - dF' c|.
+        """
         step = point.update - point.theta
         changes = self.step_changes[point.ids]
         scale = ratio(np.ones(changes.shape[:2]), np.linalg.norm(changes, axis=2))[..., None]
         mix = step[:, None] @ np.linalg.pinv(changes * scale, 1e-7)
-        restart: Floats = -(mix @ (self.update_changes[point.ids] * scale))[:, 0]
+        correction: Floats = -(mix @ (self.update_changes[point.ids] * scale))[:, 0]
         # Where the EM steps grow, the secants lead back to a saddle: go the other way.
-        return np.where(row_dots(restart, step)[:, None] < 0, -restart, restart)
+        return np.where(row_dots(correction, step)[:, None] < 0, -correction, correction)
 
     def advance(self, point: Point) -> Point:
         ids = point.ids
         middle = self.em_step(point)
         self._remember(point, middle)
-        step, restart = middle.update - middle.theta, self._extrapolation(middle)
-        length = np.sqrt(ratio(row_dots(restart, restart), row_dots(step, step)))
+        step, correction = middle.update - middle.theta, self._extrapolation(middle)
+        length = np.sqrt(ratio(row_dots(correction, correction), row_dots(step, step)))
         reach = self.reach[ids]
-        trial = self.move(middle, step + restart * np.minimum(ratio(reach, length), 1)[:, None])
+        trial = self.move(middle, step + correction * np.minimum(ratio(reach, length), 1)[:, None])
         valid = trial.objective > -np.inf
         if valid.any():
             trial.put(valid, self.em_step(trial.take(valid)))

@@ -1,6 +1,6 @@
-"""The methods that fit a summary of the rows in their place (NKM 4.3.2).
+"""The methods that fit a compressed summary of the rows instead of the rows (NKM 4.3.2).
 
-The summary is the business of large/summaries.py. On it they are ordinary solvers.
+large/summaries.py builds the summary. On that summary, these are ordinary solvers.
 """
 
 from dataclasses import dataclass
@@ -13,14 +13,14 @@ from mixem.solvers.methods.scans import Incremental
 
 @dataclass(frozen=True, kw_only=True)
 class KdTree(Solver):
-    """Normal components on the cells of a kd-tree. It approximates.
+    """Approximate EM for normal components, on the leaves of a kd-tree instead of the rows.
 
     Parameters
     ----------
     leaves
-        The number of cells. None chooses it from the columns and the components.
+        The number of leaves. None chooses it from the numbers of columns and components.
     incremental
-        Run incremental EM on the cells, in place of "auto".
+        Run incremental EM on the leaves, in place of "auto".
 
     References
     ----------
@@ -52,13 +52,13 @@ class KdTree(Solver):
 
 @dataclass(frozen=True, kw_only=True)
 class Scalable(Solver):
-    """Normal components from one pass, which compresses the rows to regions. It approximates.
+    """Approximate EM for normal components, from one pass that compresses the rows to regions.
 
     Parameters
     ----------
     buffer
-        The rows that are held at one time. The regions take about as much room again. None is a
-        million cells.
+        The number of rows that are held in memory at one time. The regions take about as much room
+        again. None means as many rows as hold a million values.
 
     References
     ----------

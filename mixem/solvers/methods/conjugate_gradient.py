@@ -6,10 +6,12 @@ from mixem._support.types import Indices
 from mixem.solvers.base import Point, Problem, Run, Solver, ratio, row_dots
 from mixem.solvers.line_search import backtrack
 
-_LONGEST = 100.0  # in trial steps
+_LONGEST = 100.0  # the longest step, as a multiple of the trial step
 
 
 class ConjugateGradient(Solver):
+    """Nonlinear conjugate gradients, preconditioned by the inverse complete-data information."""
+
     _name = "conjugate-gradient"
     _takes_single = True
 
@@ -24,11 +26,16 @@ class _Run(Run):
         self.score = np.zeros_like(self.direction)
 
     def advance(self, point: Point) -> Point:
+        """Take one conjugate-gradient step, with a secant line search.
+
+        The direction is the EM step e plus beta times the last direction d. With y the last score
+        less the current one, beta = max(0, -e'y / d'y).
+        """
         ids = point.ids
         score, step = self.problem.score(point), point.update - point.theta
         last, change = self.direction[ids], self.score[ids] - score
-        carried = ratio(-row_dots(step, change), row_dots(last, change)).clip(0)  # Hestenes-Stiefel
-        direction = step + carried[:, None] * last
+        beta = ratio(-row_dots(step, change), row_dots(last, change)).clip(0)  # Hestenes-Stiefel
+        direction = step + beta[:, None] * last
         downhill = row_dots(score, direction) <= 0
         direction[downhill] = step[downhill]
         slope = row_dots(score, direction)

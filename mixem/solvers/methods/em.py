@@ -4,6 +4,8 @@ from mixem.solvers.base import Point, Problem, Run, Solver
 
 
 class EM(Solver):
+    """Plain EM, without acceleration."""
+
     _name = "em"
     _takes_single = _is_plain = True
 

@@ -8,6 +8,9 @@ from mixem.solvers.methods.anderson import AndersonRun
 
 
 class QuasiNewton(Solver):
+    """Quasi-Newton acceleration of EM: BFGS if the problem has a score, and
+    otherwise Anderson's method."""
+
     _name = "quasi-newton"
     _is_compiled = _takes_single = True
 
@@ -16,7 +19,7 @@ class QuasiNewton(Solver):
 
 
 class Auto(Solver):
-    """EM for as long as it is fast, and then quasi-Newton."""
+    """The default solver: plain EM for as long as it converges fast, and then quasi-Newton."""
 
     _name = "auto"
     _is_compiled = _takes_single = True
@@ -26,10 +29,10 @@ class Auto(Solver):
 
 
 class BfgsRun(Run):
-    """The compiled method, for a Run in Python that builds on it."""
+    """The compiled BFGS method wrapped as a Run, for Python solvers that build on it."""
 
     certifies = True
-    bfgs: Bfgs | None = None  # made at the first point, which tells the shapes
+    bfgs: Bfgs | None = None  # created at the first point, which gives the shapes
 
     def __init__(self, problem: Problem, starts_with_em: bool) -> None:
         super().__init__(problem)

@@ -10,12 +10,15 @@ from mixem.solvers.base import Point, Problem, Run, Solver, ratio, row_dots
 
 @dataclass(frozen=True, kw_only=True)
 class Relaxed(Solver):
-    """A multiple of the EM step, or the EM step itself where that would lower the objective.
+    """Relaxed EM, which takes a multiple of the EM step.
+
+    It takes the plain EM step wherever that multiple would lower the objective.
 
     Parameters
     ----------
     step
-        Above 0 and below 2, where it converges. None estimates the optimal step as it runs.
+        The multiple, above 0 and below 2, the range in which the method converges. None estimates
+        the optimal step as it runs.
 
     References
     ----------
@@ -54,9 +57,10 @@ class _Run(Run):
         trial = self.move(point, length[:, None] * step)
         length[self.or_em_step(point, trial)] = 1
         if self.adapts:
-            # PW 4: the best step is 2 over the sum of the extreme eigenvalues of I - J. The
-            # largest is near 1, and for the smallest we take the Rayleigh quotient of this step.
+            # PW 4: the best step is 2 over the sum of the extreme eigenvalues of I - J, where J is
+            # the Jacobian of the EM map. The largest is near 1, and the smallest is estimated by
+            # the Rayleigh quotient of this step.
             score = self.problem.score(point)
-            left = ratio(row_dots(score, trial.update - trial.theta), row_dots(score, step))
-            self.length[point.ids] = 2 / (1 + ((1 - left) / length).clip(1e-3, 1))
+            contraction = ratio(row_dots(score, trial.update - trial.theta), row_dots(score, step))
+            self.length[point.ids] = 2 / (1 + ((1 - contraction) / length).clip(1e-3, 1))
         return trial

@@ -1,8 +1,8 @@
-"""Incremental and sparse EM, and the two together (NKM 4.3.2).
+"""Incremental EM, sparse EM, and their combination (NKM 4.3.2).
 
-Their scans do not tell the likelihood. So an iteration is a round: a whole E-step, which the scans
-then keep up to date, and a sweep at their end. It never lowers the objective, as every step
-raises Neal and Hinton's free energy, which equals it at the start.
+Their scans do not compute the likelihood. So one iteration here is a round: a full E-step, several
+scans that keep it up to date, and a sweep at the end. A round never lowers the objective, since
+every step raises Neal and Hinton's free energy, which equals the objective at the round's start.
 """
 
 from dataclasses import dataclass
@@ -24,12 +24,12 @@ def _check(blocks: int | None = None, threshold: float = 0.005) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Incremental(Solver):
-    """An M-step after each block of rows.
+    """Incremental EM, which makes an M-step after the E-step on each block of rows.
 
     Parameters
     ----------
     blocks
-        None is about n^(2/5).
+        The number of blocks. None means about n^(2/5).
 
     References
     ----------
@@ -56,12 +56,12 @@ class Incremental(Solver):
 
 @dataclass(frozen=True, kw_only=True)
 class Sparse(Solver):
-    """Between full scans, posteriors below `threshold` keep their values.
+    """Sparse EM, which freezes small posterior probabilities between full E-steps.
 
     Parameters
     ----------
     threshold
-        Above 0 and below 0.5.
+        Posterior probabilities below this value are frozen. It is above 0 and below 0.5.
 
     References
     ----------
@@ -88,12 +88,12 @@ class Sparse(Solver):
 
 @dataclass(frozen=True, kw_only=True)
 class SparseIncremental(Solver):
-    """`Incremental` with the E-steps of `Sparse`.
+    """Incremental EM with the sparse E-steps of `Sparse`.
 
     Parameters
     ----------
     blocks, threshold
-        As in those.
+        As in `Incremental` and `Sparse`.
 
     References
     ----------
@@ -128,6 +128,8 @@ class _Run(Run):
         self.scans = scans
 
     def advance(self, point: Point) -> Point:
+        """Run one round of scans from each point, and double the next round's
+        length up to a limit."""
         thetas = [
             self.problem.scan(point.take(np.array([i])), self.scans) for i in range(len(point.ids))
         ]

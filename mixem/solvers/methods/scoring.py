@@ -5,10 +5,13 @@ from mixem.solvers.base import MixtureMap, Point, Problem, Run, Solver
 from mixem.solvers.curvature import solve_for_direction
 from mixem.solvers.methods.newton import NewtonRun
 
-_LARGEST = 2000
+_LARGEST = 2000  # the longest parameter vector for which the information matrix is formed
 
 
 class Scoring(Solver):
+    """The method of scoring: Newton steps with the empirical information in place
+    of the Hessian."""
+
     _name = "scoring"
     _needs_rows = True
 
@@ -20,7 +23,10 @@ class Scoring(Solver):
             )
         mixture = self._mixture(problem)
         if not mixture.has_score:
-            raise ValueError("method 'scoring' needs a score, which a Family of your own has not")
+            raise ValueError(
+                "method 'scoring' needs a score, which a Family of your own does not provide: use "
+                "another method"
+            )
         return _Run(mixture)
 
 
@@ -28,6 +34,7 @@ class _Run(NewtonRun):
     problem: MixtureMap
 
     def direction(self, point: Point, score: Floats) -> Floats:
+        """Return the scoring direction I^-1 score, where I is the empirical information."""
         information = self.problem.empirical_information(point)
 
         def times(rows: Indices, vector: Floats, norm: Floats) -> Floats:

@@ -1,13 +1,15 @@
-"""Squared extrapolation of two EM steps (SQUAREM), with a third to steady it."""
+"""SQUAREM: squared extrapolation of two EM steps, with a third to stabilize the result."""
 
 import numpy as np
 
 from mixem.solvers.base import Point, Problem, Run, Solver, ratio, row_dots
 
-_GROWTH = 4.0
+_GROWTH = 4.0  # the factor by which the limit on the step length grows or shrinks
 
 
 class Squarem(Solver):
+    """EM accelerated by squared extrapolation (SQUAREM)."""
+
     _name = "squarem"
     _takes_single = True
 
@@ -21,16 +23,24 @@ class _Run(Run):
         self.longest = np.full(problem.count, _GROWTH)
 
     def advance(self, point: Point) -> Point:
+        """Extrapolate from two EM steps, and take a third from the result.
+
+        With the first EM step r, and v the second less the first, the extrapolation is
+        theta + 2 a r + a^2 v. The step length a = |r| / |v| is kept between 1 and an adaptive
+        limit.
+        """
         middle = self.em_step(point)
         step = point.update - point.theta
-        bend = middle.update - middle.theta - step
+        difference = middle.update - middle.theta - step
         # Lengths are in the metric of the information, so that the data's units do not matter.
         score = self.problem.score(point)
-        bent = row_dots(self.problem.score(middle) - score, bend)
+        difference_norm = row_dots(self.problem.score(middle) - score, difference)
         longest = self.longest[point.ids]
-        length = np.sqrt(ratio(np.abs(row_dots(score, step)), np.abs(bent), 1)).clip(1, longest)
+        length = np.sqrt(ratio(np.abs(row_dots(score, step)), np.abs(difference_norm), 1)).clip(
+            1, longest
+        )
 
-        trial = self.move(point, length[:, None] * (2 * step + length[:, None] * bend))
+        trial = self.move(point, length[:, None] * (2 * step + length[:, None] * difference))
         valid = trial.objective > -np.inf
         if valid.any():
             trial.put(valid, self.em_step(trial.take(valid)))

@@ -14,21 +14,22 @@ _MOST_DRAWS = 10**9
 
 @dataclass(frozen=True, kw_only=True)
 class Stochastic(Solver):
-    """EM whose E-step draws each row's component. The noise can carry it off a poor optimum.
+    """Stochastic or Monte Carlo EM, whose E-step draws each row's component at random.
 
-    Such a chain never settles. So after `iterations` it returns to the best point that it has
-    visited, and finishes from there as "auto" does. On a `Potts` field a draw is a sweep of the
-    Gibbs sampler, of which an iteration has up to 200. It finishes from its last point, and keeps
-    the neighbours' last labels.
+    The noise can carry the fit away from a poor local optimum. Such a chain never settles, so after
+    `iterations` it returns to the best point that it has visited, and finishes from there as "auto"
+    does. On a `Potts` field, a draw is one sweep of the Gibbs sampler, and an iteration has up to
+    200 of them. The fit then finishes from its last point, and keeps the neighbours' last labels.
 
     Parameters
     ----------
     draws
-        Per row and iteration. One is stochastic EM, and more are Monte Carlo EM.
+        The number of draws per row and iteration. One is stochastic EM, and more are Monte Carlo
+        EM.
     growth
-        The factor on the draws from one iteration to the next.
+        The factor by which the number of draws grows from one iteration to the next.
     iterations
-        The length of the chain.
+        The number of stochastic iterations.
 
     References
     ----------
@@ -59,6 +60,9 @@ class Stochastic(Solver):
 
 
 class _Run(Run):
+    """A chain of stochastic EM steps, followed by the default solver from the best
+    point visited."""
+
     problem: MixtureMap
     certifies = True
 
@@ -84,9 +88,9 @@ class _Run(Run):
             self.waiting = self.finish.waiting
             return advanced
         ids = point.ids
-        sound = ~(point.collapsed > 0).any(axis=1)
+        is_regular = ~(point.collapsed > 0).any(axis=1)
         better = (point.objective > self.best_objective[ids]) | self.problem.has_memory
-        better &= sound | (self.iteration == 0)
+        better &= is_regular | (self.iteration == 0)
         self.best[ids[better]] = point.theta[better]
         self.best_objective[ids[better]] = point.objective[better]
         self.iteration += 1
@@ -99,6 +103,8 @@ class _Run(Run):
         return self._simulate(ids, drawn.update, self.iteration)
 
     def _simulate(self, ids: Indices, theta: Floats, iteration: int) -> Point:
+        """Evaluate theta with a simulated E-step, or with the exact one where the draws would make
+        a component collapse."""
         point = self.problem.simulate(ids, theta, round(self.draws), iteration)
         self.draws = min(self.draws * self.settings.growth, _MOST_DRAWS)
         unlucky = point.collapsed.max(axis=1) > 0  # a draw left a component too few rows
