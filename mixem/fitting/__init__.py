@@ -1,3 +1,3 @@
-"""From data and options to fits: starts, their race, and the results."""
+"""The fitting functions: validation of options, starting values, the search, and the results."""
 
 __all__: list[str] = []

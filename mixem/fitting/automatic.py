@@ -24,18 +24,20 @@ from mixem.families import Categorical, Family, Independent, Normal
 
 FamilyChoice = Family | Sequence[Family] | Literal["auto"]
 
-# A normal component can collapse onto the rows that share a value, and then follows that column
-# rather than the clusters. Ten values cover indicators and the usual rating scales. With more, the
-# order of the values, which Categorical ignores, is worth more than the risk.
+# The most distinct values for which a numeric column is treated as categorical. A normal component
+# can collapse onto the rows that share a value, and then follows that column rather than the
+# clusters. Ten values cover indicators and the usual rating scales. With more, the order of the
+# values, which Categorical ignores, outweighs that risk.
 _MOST_VALUES = 10
-_ROWS_PER_VALUE = 2  # with fewer, values are few only because the rows are
+_ROWS_PER_VALUE = 2  # with fewer rows per value, the values are few only because the rows are
 # With fewer rows than this for each entry of a covariance matrix, the components fit the noise in
-# the correlations, and a wide table gives a huge model. Their columns are then independent, as the
-# categorical ones are.
+# the correlations, and a wide table gives a huge model. The covariances are then made diagonal, so
+# the numeric columns are independent within a component, as the categorical ones are.
 _ROWS_PER_COVARIANCE = 10
 _MOST_TEXT_LEVELS = 50  # each level costs a parameter in every component
 _LARGEST_CODE = 20  # whole numbers from 0 to this are their own codes, and need no levels
-# So many measurements are almost never all different while they fill half of their range.
+# A column of at least this many distinct integers that fill half of their range is taken for serial
+# numbers: real measurements almost never look like that.
 _LEAST_SERIAL_NUMBERS = 30
 _IDENTIFIER_NAME = re.compile(r"(.*[\W_])?(id|Id|ID)|.*[a-z](Id|ID)")
 _DATE_TEXT = re.compile(r"\d{4}-\d\d-\d\d([ T].*)?|\d\d?[./]\d\d?[./]\d{4}( .*)?")
@@ -46,11 +48,15 @@ _IN_CHUNKS = (
 
 
 class _Choice(NamedTuple):
+    """How `family="auto"` treats a column: as categorical or numeric, and why it
+    omits it, if so."""
+
     is_categorical: bool
     reason_to_omit: str | None = None
 
 
 def is_automatic(family: object) -> bool:
+    """Return whether `family` is "auto". Raise a ValueError if "auto" is an item of a list."""
     if isinstance(family, list | tuple) and any(map(is_automatic, family)):
         raise ValueError(
             '"auto" cannot be one of a list: it may leave out columns and take numbers as levels, '
@@ -60,7 +66,10 @@ def is_automatic(family: object) -> bool:
 
 
 def resolved(data: Any, family: Any) -> tuple[Any, Any]:
-    """For "auto", the Sample to fit and its family. Any other family leaves both as they are."""
+    """Resolve `family="auto"` into the Sample to fit and the family chosen for it.
+
+    With any other family, both arguments are returned unchanged.
+    """
     if not is_automatic(family):
         return data, family
     if as_chunks(data) is not None and not isinstance(data, np.memmap):
@@ -71,7 +80,10 @@ def resolved(data: Any, family: Any) -> tuple[Any, Any]:
 
 
 def resolved_sets(datasets: Any, by: Any, family: Any) -> tuple[Any, Any, Any]:
-    """As `resolved`, for a batch: its data sets, their `by`, and one family for all of them."""
+    """Resolve `family="auto"` for a batch, and return the data sets, `by`, and one family for all.
+
+    With any other family, the arguments are returned unchanged.
+    """
     if not is_automatic(family):
         return datasets, by, family
     if is_dask(datasets):
@@ -90,15 +102,18 @@ def resolved_sets(datasets: Any, by: Any, family: Any) -> tuple[Any, Any, Any]:
 def _holds_dates(column: Any) -> bool:
     if categories(column) is not None:
         return False
-    cells = np.asarray(column)
-    if cells.dtype.kind != "O":
-        return cells.dtype.kind in "mM"
-    first = next((cell for cell in cells if not is_missing(cell) and cell == cell), None)
+    values = np.asarray(column)
+    if values.dtype.kind != "O":
+        return values.dtype.kind in "mM"
+    first = next((value for value in values if not is_missing(value) and value == value), None)
     return isinstance(first, date | time | timedelta)
 
 
 def _without_dates(table: dict[Any, Any], omitted: dict[str, str]) -> dict[Any, Any]:
-    """A table without names keeps them, since its other columns are known only by position."""
+    """Return the table without its date and time columns, and record those in `omitted`.
+
+    A table without column names keeps them, since its other columns are known only by position.
+    """
     if are_default(table):
         return table
     dates = [label for label, column in table.items() if _holds_dates(column)]
@@ -109,6 +124,8 @@ def _without_dates(table: dict[Any, Any], omitted: dict[str, str]) -> dict[Any, 
 
 
 def _is_identifier(distinct: Floats, count: int, name: str) -> bool:
+    """Return whether a numeric column looks like an identifier: it has many distinct integers, and
+    they are either serial numbers or under a name such as "id"."""
     if len(distinct) <= _MOST_VALUES or (distinct != np.floor(distinct)).any():
         return False
     is_serial = len(distinct) == count >= _LEAST_SERIAL_NUMBERS and np.ptp(distinct) < 2 * count
@@ -116,7 +133,10 @@ def _is_identifier(distinct: Floats, count: int, name: str) -> bool:
 
 
 def _choice(distinct: Floats, count: float, name: str, levels: Names | None) -> _Choice:
-    """For a column with these distinct values, in `count` rows."""
+    """Decide whether a column is categorical, numeric, or to be omitted.
+
+    The column has the sorted `distinct` values in `count` rows. `levels` is None if it is numeric.
+    """
     if len(distinct) < 2:
         return _Choice(True, "constant" if len(distinct) else "empty")
     are_repeated = count >= _ROWS_PER_VALUE * len(distinct)
@@ -138,18 +158,23 @@ def _choice(distinct: Floats, count: float, name: str, levels: Names | None) -> 
 def _with_family(
     sample: Sample, omitted: dict[str, str], sets: int = 1
 ) -> tuple[Sample, Independent]:
-    """The sample without the columns that are left out, and with codes in the categorical ones."""
+    """Choose a family for each column, and return the sample to fit and the combined family.
+
+    The returned sample lacks the omitted columns, and has integer codes in the categorical ones.
+    `omitted` maps column names to reasons, and is extended in place. The rows belong to `sets` data
+    sets.
+    """
     for name in set(sample._given) & {
         *fields_where(reader="family"),
         *fields_where(reader="parts"),
     }:
-        such = {"covariates": "Regression()", "trials": "Binomial()", "exposure": "Poisson()"}
+        hints = {"covariates": "Regression()", "trials": "Binomial()", "exposure": "Poisson()"}
         raise ValueError(
             f'family="auto" does not take a sample with {name}: name a family that does, such as '
-            f"{such.get(name, 'Normal()')}"
+            f"{hints.get(name, 'Normal()')}"
         )
     if not (weights := sample._weights).any():
-        raise ValueError("x has no rows with a weight, from which to choose a family")
+        raise ValueError("x has no rows with a positive weight, from which to choose a family")
     x, levels = sample.x.astype(float), list(sample.levels or [None] * sample.x.shape[1])
     parts: dict[bool, list[int]] = {False: [], True: []}
     for j, column in enumerate(x.T):
@@ -177,17 +202,23 @@ def _with_family(
     names: Sequence[Any] = sample.columns or range(x.shape[1])
     rows = max(weights.sum(), np.count_nonzero(weights)) / sets
     members = {False: _normal(len(parts[False]), rows), True: Categorical()}
-    family = Independent(([names[j] for j in own], members[c]) for c, own in parts.items() if own)
+    family = Independent(
+        ([names[j] for j in columns], members[c]) for c, columns in parts.items() if columns
+    )
     sample = sample._with(x=x, levels=as_levels(levels))
     return (sample if len(kept) == x.shape[1] else sample._columns(kept)), family
 
 
 def _normal(d: int, rows: float) -> Normal:
+    """Return a Normal with full covariance if the rows suffice for d columns, else
+    a diagonal one."""
     has_enough_rows = d < 2 or rows >= _ROWS_PER_COVARIANCE * d * (d + 1) / 2
     return Normal("full" if has_enough_rows else "diag")
 
 
 def _are_codes(distinct: Floats) -> bool:
+    """Return whether the values are small whole numbers that can serve directly as
+    category codes."""
     return bool(np.isin(distinct, np.arange(_LARGEST_CODE + 1)).all())
 
 

@@ -1,4 +1,4 @@
-"""The options of a batch of mixtures, whose rows need not all be in memory."""
+"""Validation of the options of `fit_many` for mixtures, whose rows need not all be in memory."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,13 +25,17 @@ from mixem.models.mixture import Mixture
 
 
 def is_partition(init: object) -> bool:
+    """Return whether `init` is array-like, and so a partition of the rows into components."""
     return isinstance(init, Columns) or (
         not isinstance(init, str) and (hasattr(init, "__len__") or hasattr(init, "shape"))
     )
 
 
 def _column_partitions(data: ColumnSets, init: Any) -> DataSets:
-    """A partition of the rows for each column. One vector is shared by all."""
+    """Convert `init` to one starting partition for each data set, where each is a matrix column.
+
+    A single vector of component numbers is shared by all columns.
+    """
     n, count = data.columns.shape
     if not isinstance(init, Columns):
         shape = init.shape if hasattr(init, "shape") else np.shape(init)
@@ -49,7 +53,7 @@ def _column_partitions(data: ColumnSets, init: Any) -> DataSets:
 
 
 def _fullest_partition(data: ColumnSets, partitions: DataSets) -> Any:
-    """Check every column's partition, and return one that has the highest component number."""
+    """Validate every column's partition, and return one that has the highest component number."""
     fullest = None
     for first, block in partitions.blocks():
         for index in range(len(block)):
@@ -65,7 +69,8 @@ def _fullest_partition(data: ColumnSets, partitions: DataSets) -> Any:
 
 
 def _sized_for_columns(data: ColumnSets, kind: Family | Sequence[Family]) -> Family:
-    """A family whose number of levels follows the largest value, sized to hold every column."""
+    """Size a family whose number of levels depends on the largest value, so that it suits every
+    column of the matrix."""
     family, listed = checked_family(kind)
     counts = family._count_columns(1)
     sized = (family._sized(with_whole_counts(block.sample, counts)) for _, block in data.blocks())
@@ -80,7 +85,11 @@ def batch_options(
     *,
     sized: bool = False,
 ) -> tuple[DataSets, Options]:
-    """`checked_options` for a batch. A partition as `init` has the form of the data."""
+    """Validate the options for a batch, and return the conformed data sets and the Options.
+
+    It is the batch version of `checked_options`. A partition as `init` must be arranged as the data
+    are. A family that is already `sized` keeps its number of levels.
+    """
     init, partitions = given["init"], None
     if is_partition(init) and isinstance(data, ColumnSets):
         partitions = _column_partitions(data, init)
@@ -102,7 +111,11 @@ def options_with_starts(
     given: dict[str, Any],
     thetas: Floats,
 ) -> tuple[DataSets, Options]:
-    """`thetas` has a start for each set, and `init` is a Mixture of their form."""
+    """Validate the options for a batch in which each data set has its own starting model.
+
+    `thetas` has a starting parameter vector for each data set, or NaN. `given["init"]` is an
+    example Mixture with their layout. The starts are adapted to any `latent` and `fixed` options.
+    """
     example, latent = given["init"], given["latent"]
     if latent == example._declared:  # A transition that was estimated as zero is not forbidden.
         latent = None
@@ -117,8 +130,8 @@ def options_with_starts(
         try:
             if latent is not None and checked_latent(latent, start) != model.latent.declared:
                 raise ValueError(
-                    "its zeros forbid other moves than those of the first model do: leave out "
-                    "latent, or fit it in another batch"
+                    "its zeros forbid other transitions than those of the first model do: leave "
+                    "out latent, or fit it in another batch"
                 )
             adapted[number] = adapted_start(start, model)._theta
         except ValueError as error:

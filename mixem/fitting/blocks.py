@@ -1,4 +1,4 @@
-"""The sets of `fit_many` in blocks: one after another, or on an executor's workers."""
+"""Fitting the data sets of `fit_many` in blocks, in this process or on an executor's workers."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -24,17 +24,21 @@ from mixem.solvers.iterate import STOPPED
 
 # Blocks are large enough to share Python's overhead, and small enough that the solver's memory
 # does not grow with the batch.
-_BLOCK_NUMBERS = 1 << 23
-_BLOCK_CELLS = 1 << 24
-_COPIES = 40  # of a model, roughly, that a solver keeps for each start
-_SENT_CELLS = 1 << 20
-_FEWEST_SENT = 32  # blocks, so that every worker has some
-_IN_FLIGHT = 256  # blocks that an executor holds at a time
+_BLOCK_NUMBERS = 1 << 23  # the most numbers that the solver may hold for one block
+_BLOCK_CELLS = 1 << 24  # the most data entries in one block
+_COPIES = 40  # roughly how many copies of a model a solver keeps for each start
+_SENT_ENTRIES = 1 << 20  # the most data entries in a block that is sent to a worker
+_FEWEST_SENT = 32  # the fewest blocks for an executor, so that every worker has some
+_IN_FLIGHT = 256  # the most blocks that are submitted to an executor at a time
 
 _Result = TypeVar("_Result")
 
 
 def fit_blocks(data: DataSets, options: Options, executor: Any = None) -> Outcome:
+    """Fit every data set of a batch, block by block, and return the combined results.
+
+    With a checkpoint, it skips the blocks that were finished earlier, and saves new ones.
+    """
     parts: list[Outcome] = []
     checkpoint = None
     if options.checkpoint is not None:
@@ -53,7 +57,9 @@ def fit_blocks(data: DataSets, options: Options, executor: Any = None) -> Outcom
     shown = {"desc": "fit", "initial": done, "total": len(data), "unit": " sets"}
     with progress_bar(options.progress, **shown) as bar:
         results = (
-            _here(blocks, data.form == "columns") if executor is None else _sent(blocks, executor)
+            _fit_locally(blocks, data.form == "columns")
+            if executor is None
+            else _fit_on_executor(blocks, executor)
         )
         for outcome, is_finished in results:
             parts.append(outcome)
@@ -68,14 +74,18 @@ def fit_blocks(data: DataSets, options: Options, executor: Any = None) -> Outcom
 def _blocks(
     data: DataSets, options: Options, first: int, are_sent: bool
 ) -> Iterator[tuple[DataSets, Options]]:
+    """Yield blocks of consecutive data sets, from number `first` on, each with its options.
+
+    Blocks that `are_sent` to an executor are smaller, and in the form that is cheapest to send.
+    """
     d = data.sample.x.shape[1]
     size = options.specification.layout(d).size
     most = max(1, _BLOCK_NUMBERS // (options.most_starts * _COPIES * (size + 5)))
-    most, cells = min(most, data.block_size), _BLOCK_CELLS
+    most, max_entries = min(most, data.block_size), _BLOCK_CELLS
     if are_sent:
-        most, cells = min(most, -(-len(data) // _FEWEST_SENT)), _SENT_CELLS
+        most, max_entries = min(most, -(-len(data) // _FEWEST_SENT)), _SENT_ENTRIES
     while first < len(data):
-        filled = data.bounds.searchsorted(data.bounds[first] + cells // d, "right") - 1
+        filled = data.bounds.searchsorted(data.bounds[first] + max_entries // d, "right") - 1
         stop = max(first + 1, min(first + most, int(filled)))
         chosen = options.for_sets(data, np.arange(first, stop))
         if options.comparison is not None:
@@ -90,9 +100,14 @@ def _blocks(
         first = stop
 
 
-def _here(
+def _fit_locally(
     blocks: Iterator[tuple[DataSets, Options]], separates_missing: bool
 ) -> Iterator[tuple[Outcome, bool]]:
+    """Fit the blocks in this process, and yield each one's results and whether it was finished.
+
+    Once the callback has stopped the fit, the remaining data sets are only marked as stopped. With
+    `separates_missing`, data sets with and without missing values are fitted separately.
+    """
     stopped = False
     for block, options in blocks:
         groups = _by_missing_values(block) if separates_missing else []
@@ -104,7 +119,7 @@ def _here(
                 report = prepare(batch, chosen)
                 report.outcome.status[report.prepared.usable] = STOPPED
             else:
-                watch = Watch(chosen.callback, partial(_shown, data))
+                watch = Watch(chosen.callback, partial(_fits_so_far, data))
                 report, stopped = estimate(batch, chosen, watch), watch.stopped is not None
             outcomes.append(report.outcome)
         outcome = Outcome.joined(outcomes)
@@ -112,10 +127,11 @@ def _here(
 
 
 def _by_missing_values(columns: DataSets) -> list[Indices]:
-    """The complete columns and the others, if there are both kinds.
+    """Split the data sets (matrix columns) into those without and with missing values.
 
-    Some families sweep a whole batch in another way once any value is missing, which would change
-    the last digits of the complete columns' fits.
+    Return the two arrays of indices, or an empty list if all are of one kind. Some families sweep a
+    whole batch by another path once any value is missing, which would change the last digits of the
+    complete columns' fits.
     """
     has_missing = np.isnan(columns.sample.x.reshape(len(columns), -1).max(axis=1))
     if has_missing.all() or not has_missing.any():
@@ -124,6 +140,7 @@ def _by_missing_values(columns: DataSets) -> list[Indices]:
 
 
 def _for_group(options: Options, block: DataSets, sets: Indices) -> Options:
+    """Restrict a block's options, including any model-selection state, to the data sets `sets`."""
     chosen = options.for_sets(block, sets)
     if (whole := options.comparison) is None:
         return chosen
@@ -131,17 +148,20 @@ def _for_group(options: Options, block: DataSets, sets: Indices) -> Options:
     return replace(chosen, comparison=replace(whole, bar=bar, earlier=earlier, centers={}))
 
 
-def _shown(block: DataSets, report: Report) -> Fits:
+def _fits_so_far(block: DataSets, report: Report) -> Fits:
     return Fits._of(block, report.options, report.outcome)
 
 
 def on_worker(options: Options, block: DataSets) -> Outcome:
-    """A worker has a task on each core already."""
-    own = replace(options, threads=options.threads or 1, progress=False, checkpoint=None)
-    return fit_blocks(block, own)
+    """Fit a block on an executor's worker, without a progress bar or a checkpoint.
+
+    The default is one thread, since a worker already runs a task on each core.
+    """
+    worker_options = replace(options, threads=options.threads or 1, progress=False, checkpoint=None)
+    return fit_blocks(block, worker_options)
 
 
-def _sent(
+def _fit_on_executor(
     blocks: Iterator[tuple[DataSets, Options]], executor: Any
 ) -> Iterator[tuple[Outcome, bool]]:
     calls = (partial(on_worker, options, block) for block, options in blocks)
@@ -149,7 +169,10 @@ def _sent(
 
 
 def results_from(executor: Any, calls: Iterator[Callable[[], _Result]]) -> Iterator[_Result]:
-    """The results of the calls, in order. Those that have not run are cancelled after an error."""
+    """Submit the calls to an executor, and yield their results in order.
+
+    After an error, the calls that have not yet run are cancelled.
+    """
     futures: deque[Any] = deque()
     try:
         for call in calls:

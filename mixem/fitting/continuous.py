@@ -1,4 +1,8 @@
-"""What the fits of state spaces and of mixed models share."""
+"""Fitting code shared by the models with continuous latent variables: state spaces
+and mixed models.
+
+It has their common option checks, their search over several starts, and their result classes.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
@@ -39,15 +43,17 @@ from mixem.solvers.iterate import (
     iterate,
 )
 
-# One pass of all the further starts of a data set may take so many operations, which is about
-# 10 ms. So the short runs add at most half a second, and large data sets go without them.
+# The most operations for one pass of all the further starts of a data set, which is about 10 ms. So
+# the short runs add at most half a second, and large data sets get no further starts.
 _SEARCH_WORK = 3e7
-# Where the data say little, the optima lie within a few units of log-likelihood, and a run lingers
-# just below the first before it passes it. In the five sets of bench/continuous_optima.py that were
-# examined, runs that could drop each other lost the best optimum 1.6 to 4 below it. So a further
-# run is only dropped if it is heading for this much less than the first optimum.
+# A further run is dropped only if it is heading for a log-likelihood at least _MARGIN below the
+# first optimum. Where the data are uninformative, the optima lie within a few units of each other,
+# and a run lingers just below the first optimum before passing it. In the five data sets of
+# bench/continuous_optima.py that were examined, runs that could drop each other lost the best
+# optimum while it was 1.6 to 4 behind.
 _MARGIN = 5
-_SHORT_RUN, _SHORT_TOL = 50, 0.01  # those runs needed 23 to 44 passes to converge
+# max_iter and tol for the runs from further starts. The examined runs needed 23 to 44 passes.
+_SHORT_RUN, _SHORT_TOL = 50, 0.01
 WARNINGS = (None, ConvergenceWarning, DegenerateWarning)
 _BY_STATUS = {
     "max_iter": ConvergenceWarning, "failed": ConvergenceWarning, "degenerate": DegenerateWarning,
@@ -56,10 +62,13 @@ _STATUS_WARNINGS = np.array([WARNINGS.index(_BY_STATUS.get(name)) for name in ST
 
 
 class ForMixturesError(ValueError, AttributeError):
-    """A member that only the results of mixtures have has been asked of another model's."""
+    """Raised when an attribute that only mixture fits have is requested from
+    another model's fit."""
 
 
 class Limits(NamedTuple):
+    """The stopping criteria of a fit."""
+
     tol: float
     max_iter: int
 
@@ -69,12 +78,17 @@ class Limits(NamedTuple):
 
 
 def check_init(init: object, kind: type) -> None:
+    """Raise a TypeError unless `init` is "auto" or a model of the class `kind`."""
     if not (isinstance(init, kind) or (isinstance(init, str) and init == "auto")):
         raise TypeError(f'init must be "auto" or a {kind.__name__}, not {init!r:.60}')
 
 
 def held_names(fixed: Fixed, init: object, kind: type) -> dict[str, Any]:
-    """From a name to its mask, or to True."""
+    """Normalize the option `fixed` to a dict from parameter names to masks, or to
+    True for all entries.
+
+    The fixed values come from `init`, which must then be a model of the class `kind`.
+    """
     if not isinstance(fixed, Iterable):
         raise TypeError(f"fixed must be names of parameters, or a dict of masks, not {fixed!r:.60}")
     names = [fixed] if isinstance(fixed, str) else fixed
@@ -85,6 +99,7 @@ def held_names(fixed: Fixed, init: object, kind: type) -> dict[str, Any]:
 
 
 def checked_mask(name: str, value: Any, shape: tuple[int, ...], is_symmetric: bool) -> Mask:
+    """Validate `fixed[name]`, which must be one boolean or a boolean mask of the given shape."""
     mask = np.array(value)
     if mask.dtype != bool or mask.shape not in ((), shape):
         raise ValueError(
@@ -97,19 +112,22 @@ def checked_mask(name: str, value: Any, shape: tuple[int, ...], is_symmetric: bo
 
 @dataclass
 class Estimates:
-    """The results of a batch. Every array but `traces` has a row for each data set."""
+    """The results for a batch of state spaces or mixed models, as arrays.
+
+    Every array except `traces` has a row for each data set.
+    """
 
     theta: Floats
     log_likelihood: Floats  # not finite if the start was invalid
     status: Array
-    warning: Array  # the place in WARNINGS of the one that the set earns
+    warning: Array  # the index in WARNINGS of the warning to issue
     approximate: Mask
-    total: Floats  # weight
-    form: Indices  # sets with equal numbers here have equal n_params
+    total: Floats  # the sum of the weights
+    form: Indices  # data sets with equal values here have equal n_params
     n_passes: Indices
-    details: Floats  # whatever else the model needs to make the set's Fit
+    details: Floats  # model-specific values that `fit_of` needs to build the data set's Fit
     trace_size: Indices
-    traces: Floats  # one set's after another
+    traces: Floats  # the objective traces of all data sets, concatenated
 
     @cached_property
     def _trace_ends(self) -> Indices:
@@ -121,42 +139,55 @@ class Estimates:
 
 
 def warning_of(status: Array, is_irregular: Mask) -> Array:
-    """As in Estimates. An irregular optimum earns a warning although it has converged."""
+    """Return, for each data set, the index in WARNINGS of the warning that its fit should issue.
+
+    An irregular optimum gets a DegenerateWarning even though it has converged.
+    """
     by_status = _STATUS_WARNINGS[status]
     return np.where(by_status, by_status, is_irregular * WARNINGS.index(DegenerateWarning))
 
 
 class Ends(NamedTuple):
-    """The best run of each of some data sets. The ids of the points are the sets' numbers."""
+    """The final state of the best run on each of some data sets.
+
+    The ids of the points are the indices of the data sets.
+    """
 
     point: Point
     status: Array
     passes: Indices
-    traces: Floats  # one set's after another
+    traces: Floats  # the objective traces, concatenated
     trace_size: Indices
 
     @classmethod
     def of(cls, problem: CompiledProblem, progress: Progress) -> Self:
-        """Runs rank by their objective, but those that have failed, have no optimum or were dropped
-        come last."""
+        """Select the best run on each data set.
+
+        Runs are ranked by their objective. Runs that are invalid, were pruned, have no optimum or
+        have failed rank last.
+        """
         point, status = progress.point, progress.status
         sets = problem.sets
         if (sets[1:] == sets[:-1]).any():
             is_invalid = ~np.isfinite(point.objective)
-            faults = status == FAILED, point.collapsed[:, 0], progress.dropped, is_invalid
-            best = np.lexsort((-point.objective, *faults, sets))[np.diff(sets, prepend=-1) > 0]
+            demerits = status == FAILED, point.collapsed[:, 0], progress.dropped, is_invalid
+            best = np.lexsort((-point.objective, *demerits, sets))[np.diff(sets, prepend=-1) > 0]
             point, status = point.take(best), status[best]
         ids = point.ids
         point = point._replace(ids=sets[ids])
         return cls(point, status.copy(), problem.passes[ids], *progress.history.traces(ids))
 
     def are_above(self, objectives: Floats) -> Indices:
-        """The rows that are regular, and higher than their set's entry of the `objectives`."""
+        """Return the indices of the runs that are neither degenerate nor failed, and whose
+        objective exceeds their data set's entry of `objectives`."""
         is_regular = (self.status != DEGENERATE) & (self.status != FAILED)
         return np.flatnonzero(is_regular & (self.point.objective > objectives[self.point.ids]))
 
     def improved(self, others: "Ends") -> "Ends":
-        """Take over the other runs that end higher. These must be the ends of all sets."""
+        """Replace each data set's run by its run in `others`, where that is regular and better.
+
+        `self` must cover all data sets, and its arrays are modified in place.
+        """
         sets, rows = others.point.ids, others.are_above(self.point.objective)
         if not len(rows):
             return self
@@ -170,56 +201,71 @@ class Ends(NamedTuple):
 
 
 def _pruning(bounds: Indices, to_beat: Floats) -> Pruning:
+    """Return a Pruning for the groups of runs in `bounds`, with an objective for
+    each run to beat."""
     unknown = np.full((len(to_beat), 3), [-np.inf, np.nan, np.nan])
     return Pruning(bounds, np.column_stack([to_beat, unknown]))
 
 
-def affordable_starts(is_open: Mask, work: Floats, most: int) -> tuple[Indices, Indices]:
-    """For each further start, its data set and its number within that set. `work` is the count of
-    operations in one pass over each set."""
-    counts: Indices = np.minimum(is_open * (_SEARCH_WORK // work), most).astype(np.intp)
+def affordable_starts(is_eligible: Mask, work: Floats, most: int) -> tuple[Indices, Indices]:
+    """Allot further starts to the eligible data sets, within the budget _SEARCH_WORK.
+
+    `work` is the operation count of one pass over each data set, and `most` limits the starts of
+    each. Return, for each start, its data set and its index within that data set.
+    """
+    counts: Indices = np.minimum(is_eligible * (_SEARCH_WORK // work), most).astype(np.intp)
     return np.arange(len(counts)).repeat(counts), runs(np.zeros_like(counts), counts)
 
 
 class ContinuousProblem(CompiledProblem, ABC):
-    """Data sets that are ready to be fitted. One data set is a batch of one.
+    """A batch of data sets prepared for fitting a state space or a mixed model.
 
-    A subclass is made from its options, a Sample and the bounds of the sets within it. It raises a
-    ValueError if any of those cannot be fitted.
+    A single data set is a batch of one. A subclass is constructed from its options, a Sample, and
+    the bounds of the data sets within it. It raises a ValueError if any data set cannot be fitted.
     """
 
-    invalid_start: str  # the message for a set whose start has no likelihood
+    invalid_start: str  # the message for a data set whose start has no finite likelihood
 
     @abstractmethod
     def solve(self, monitor: Monitor | None) -> Ends:
-        """The monitor sees the runs of this problem, and not those from further starts."""
+        """Fit every data set, and return the best run on each.
+
+        The monitor sees only the runs from the first starts, not those from further starts.
+        """
 
     @abstractmethod
-    def further_starts(self, point: Point, is_open: Mask) -> tuple[Indices, Floats]:
-        """Each start's data set, in rising order, and its theta. `point` has each set's first
-        optimum, and only the sets that are open may get starts."""
+    def further_starts(self, point: Point, is_eligible: Mask) -> tuple[Indices, Floats]:
+        """Return additional starts: their data sets, in ascending order, and their
+        parameter vectors.
+
+        `point` has the first optimum of each data set. Only the eligible data sets may get starts.
+        """
 
     def search(
         self, start: Point | Floats, solver: Solver, limits: Limits, units: Floats,
         monitor: Monitor | None, goes_further: bool,
     ) -> Ends:  # fmt: skip
-        """Race this problem's runs. Then make short runs from any further starts, and finish each
-        set's best one if it has passed the first optimum. `units` scale each set's tol."""
+        """Search for the best optimum of each data set, and return the run that reached it.
+
+        First run a multi-start from `start`. Then, if `goes_further`, make short runs from further
+        starts, and run the best one of each data set to convergence if it has passed the first
+        optimum. `units` scales the tolerance of each data set.
+        """
         tol = limits.tol * units
         multistart = partial(iterate, self, start, solver, tol[self.sets], limits.max_iter, monitor)
         if self.count == len(tol) or not limits.tol:
             ends = Ends.of(self, multistart())
         else:
-            teams = np.flatnonzero(np.diff(self.sets, prepend=-1, append=-1))
-            ends = Ends.of(self, multistart(pruning=_pruning(teams, np.full(self.count, -np.inf))))
-            if (ends.status == DEGENERATE).any():  # on its way, it may have dropped a regular run
+            groups = np.flatnonzero(np.diff(self.sets, prepend=-1, append=-1))
+            ends = Ends.of(self, multistart(pruning=_pruning(groups, np.full(self.count, -np.inf))))
+            if (ends.status == DEGENERATE).any():  # a degenerate run may have pruned a regular one
                 self.passes[:] = 0
                 ends = Ends.of(self, multistart())
-        is_open = ends.status == CONVERGED
-        is_open &= self.apply("has_one_optimum", ends.point).flag == 0
-        if not (goes_further and is_open.any()):
+        is_eligible = ends.status == CONVERGED
+        is_eligible &= self.apply("has_one_optimum", ends.point).flag == 0
+        if not (goes_further and is_eligible.any()):
             return ends
-        sets, thetas = self.further_starts(ends.point, is_open)
+        sets, thetas = self.further_starts(ends.point, is_eligible)
         if not len(sets):
             return ends
         further, first = CompiledProblem(self.compiled, sets, self.dimension), ends.point.objective
@@ -236,15 +282,22 @@ class ContinuousProblem(CompiledProblem, ABC):
         progress = iterate(further, point.theta, solver, tol[sets], limits.max_iter)
         return ends.improved(Ends.of(further, progress))
 
+    # Converts the best runs to result arrays. `is_final` is False for a callback's snapshot.
     @abstractmethod
     def estimates(self, ends: Ends, is_final: bool) -> Estimates: ...
 
     @abstractmethod
     def fit_of(self, estimates: Estimates, index: int, is_final: bool) -> "ContinuousFit":
-        """For a problem of one set, whose results are that row of the estimates."""
+        """Build the Fit from row `index` of the estimates.
+
+        The problem must hold only that data set.
+        """
 
     def fit(self, progress: object = False, callback: Callable[[Fit], object] | None = None) -> Fit:
-        """Of one set, with a bar and a callback as in `mixem.fit`."""
+        """Fit a single data set and issue its warning.
+
+        `progress` and `callback` are as in `mixem.fit`.
+        """
         if callback is not None:
             checks.function("callback", callback)
 
@@ -271,19 +324,26 @@ class ContinuousProblem(CompiledProblem, ABC):
 
 @Fit.register
 class ContinuousFit(Result[Any]):
-    """Users know every result as a `Fit`, so it counts as one without inheriting what is for
-    mixtures."""
+    """The result of fitting a state space or a mixed model.
+
+    It is registered as a virtual subclass of `Fit`, the name by which users know every result, so
+    it does not inherit the members that are only for mixtures.
+    """
 
     _model: Any
-    _held: Mask  # over a theta
-    _warning: type[Warning] | None  # beside those that the status earns
-    # What a degenerate status is due to. If that is not known, all parameters are involved.
+    _held: Mask  # the fixed entries of the parameter vector
+    _warning: type[Warning] | None  # the warning to issue if the status itself calls for none
+    # The causes of a degenerate status. None means that they are unknown, so all parameters count
+    # as involved.
     _undetermined: list[Finding] | None = None
-    _all_rows: Sample | None = None  # if `_data` may lack some, such as those without a response
+    # All given rows, if `_data` lacks some, such as missing responses.
+    _all_rows: Sample | None = None
     icl = float("nan")  # since there are no components
 
     @classmethod
     def _of(cls, estimates: Estimates, index: int, findings: list[str], **fields: Any) -> Self:
+        """Build the fit from row `index` of the estimates, with `findings` joined
+        as its message."""
         fit = object.__new__(cls)
         fit._set(
             log_likelihood=float(estimates.log_likelihood[index]),
@@ -306,6 +366,7 @@ class ContinuousFit(Result[Any]):
 
     @property
     def _category(self) -> type[Warning] | None:
+        """The class of the warning that this fit issues, or None."""
         return _BY_STATUS.get(self.status, self._warning)
 
     def _criterion(self, total: Floats | None) -> float:
@@ -334,8 +395,9 @@ class ContinuousFit(Result[Any]):
 
 
 class Estimated(ContinuousFit):
-    """The result for a data set that has a model."""
+    """The result for a data set whose state space or mixed model could be fitted."""
 
+    # Returns the first line of the summary.
     @abstractmethod
     def _heading(self) -> str: ...
 

@@ -1,8 +1,8 @@
-"""Batches of state spaces and of mixed models.
+"""`fit_many` for state spaces and mixed models.
 
-The sets are fitted in blocks. A block is one compiled problem, whose results are arrays, and a
-set's Fit is made when it is asked for. Only a mixed model whose E-step is in Python is fitted one
-set at a time.
+The data sets are fitted in blocks. A block is one compiled problem whose results are arrays, and a
+data set's Fit is built on request. A mixed model whose E-step is in Python, or a batch with a start
+for each data set, is fitted one data set at a time.
 """
 
 from collections.abc import Callable, Iterator
@@ -43,16 +43,18 @@ from mixem.solvers.iterate import FAILED, STATUSES
 
 _PASSED_ON = ("init", "fixed", "method", "tol", "max_iter", "seed", "threads")
 # Blocks are large enough to share Python's overhead, and small enough that memory does not grow
-# with the batch. A solver in Python keeps some forty copies of each model, and a mixed
-# model's point has a matrix over its entries.
+# with the batch. A solver in Python keeps about forty copies of each model, and a mixed model's
+# point holds a square matrix over its parameters.
 _BLOCK_VALUES, _COPIES = 1 << 22, 40
 _FEWEST_BLOCKS = 32  # for a progress bar, and so that every worker of an executor has some
 
-# Makes the problem from a Sample and the bounds of the sets in it.
+# Builds the problem from a Sample and the bounds of the data sets in it.
 Prepare = Callable[[Sample, Indices], ContinuousProblem]
 
 
 class _Unfitted(ContinuousFit):
+    """The result for a data set that could not be fitted. It has only a message with the cause."""
+
     log_likelihood = aic = bic = float("nan")
     status, n_iter, n_passes, n_params, _total = "failed", 0, 0, 0, 0.0
     trace, _model, _warning = np.zeros(0), None, None
@@ -68,7 +70,11 @@ class _Unfitted(ContinuousFit):
 
 
 class _Block(NamedTuple):
-    """The results of some sets. Each set is in one of the two."""
+    """The results for one block of data sets.
+
+    `estimates` has a row for each of `sets`. `fits` holds, by index in the batch, the ready-made
+    Fits of the data sets that failed or were fitted one at a time. Those take precedence.
+    """
 
     sets: Indices
     estimates: Estimates | None
@@ -76,7 +82,10 @@ class _Block(NamedTuple):
 
 
 def _joined(blocks: list[_Block], count: int, size: int) -> Estimates:
-    """Of all sets. `size` is that of a theta."""
+    """Merge the blocks' results into Estimates for all `count` data sets.
+
+    `size` is the length of a parameter vector.
+    """
     parts = [(block.sets, block.estimates) for block in blocks if block.estimates is not None]
     whole = Estimates(
         theta=np.full((count, size), np.nan),
@@ -105,13 +114,14 @@ def _joined(blocks: list[_Block], count: int, size: int) -> Estimates:
     starts = bounds_of(whole.trace_size)
     whole.traces = np.zeros(starts[-1])
     for sets, part in parts:
-        is_kept = whole.trace_size[sets] == sizes[sets]  # or else its start was invalid
+        is_kept = whole.trace_size[sets] == sizes[sets]  # False where the start was invalid
         places = runs(starts[sets], whole.trace_size[sets])
         whole.traces[places] = part.traces[is_kept.repeat(part.trace_size)]
     return whole
 
 
 def _of_sets(whole: Estimates, sets: Indices) -> Estimates:
+    """Return the estimates of only the data sets `sets`, in that order."""
     by_set = {f.name: getattr(whole, f.name)[sets] for f in fields(whole) if f.name != "traces"}
     places = runs(bounds_of(whole.trace_size)[sets], whole.trace_size[sets])
     return Estimates(**by_set, traces=whole.traces[places])
@@ -119,11 +129,16 @@ def _of_sets(whole: Estimates, sets: Indices) -> Estimates:
 
 @Fits.register
 class ContinuousFits(Results[ContinuousFit]):
-    """It counts as `Fits` without inheriting what is for mixtures."""
+    """The results of `fit_many` for state spaces or mixed models.
+
+    It is registered as a virtual subclass of `Fits`, so it does not inherit the members that are
+    only for mixtures.
+    """
 
     _start: ContinuousModel
     _outcome: Estimates
-    _made: dict[int, ContinuousFit]  # of the sets that failed, or were fitted one at a time
+    # The Fits of data sets that failed or were fitted one at a time.
+    _made: dict[int, ContinuousFit]
     _data: DataSets
     _prepare: Prepare
 
@@ -134,10 +149,11 @@ class ContinuousFits(Results[ContinuousFit]):
 
     @classmethod
     def _of_fits(cls, keys: Array, start: ContinuousModel, fits: list[ContinuousFit]) -> Self:
+        """Build the batch from a ready-made Fit for each data set."""
         return cls(keys, start, [_Block(np.zeros(0, np.intp), None, dict(enumerate(fits)))])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_fits" in state:  # a released pickle has a Fit for each set
+        if "_fits" in state:  # pickles of earlier releases have a Fit for each data set
             state = vars(self._of_fits(state["keys"], state["_start"], state["_fits"]))
         self._set(**state)
 
@@ -202,14 +218,20 @@ class ContinuousFits(Results[ContinuousFit]):
 
 
 def _fitted_rows(model: ContinuousModel, sample: Sample) -> Sample:
-    """A set's rows, as the Fit with that model refers to them."""
+    """Return a data set's rows in the form in which the Fit of `model` stores them.
+
+    For a mixed model, that leaves out the rows that carry no information.
+    """
     if isinstance(model, MixedModel):
         return observed(model._conformed(sample), np.array([0, len(sample)]), model.response)[0]
     return in_columns(sample, model._d, model.columns, "init")
 
 
-def _faults(prepare: Prepare, data: DataSets, first: int, stop: int) -> dict[int, str]:
-    """Why each of those sets cannot be fitted, where it cannot. They are found by bisection."""
+def _failure_causes(prepare: Prepare, data: DataSets, first: int, stop: int) -> dict[int, str]:
+    """Find which data sets from `first` to `stop` cannot be fitted, by bisection.
+
+    Return a dict from the index of each such data set to its error message.
+    """
     part = data.part(first, stop)
     try:
         prepare(part.sample, part.bounds)
@@ -217,42 +239,54 @@ def _faults(prepare: Prepare, data: DataSets, first: int, stop: int) -> dict[int
         if stop - first == 1:
             return {first: str(error)}
         middle = (first + stop) // 2
-        return _faults(prepare, data, first, middle) | _faults(prepare, data, middle, stop)
+        return _failure_causes(prepare, data, first, middle) | _failure_causes(
+            prepare, data, middle, stop
+        )
     return {}
 
 
-def _without(data: DataSets, faults: dict[int, str]) -> tuple[Indices, DataSets]:
-    sets = np.delete(np.arange(len(data)), list(faults))
-    return sets, data.take(sets) if faults else data
+def _without(data: DataSets, causes: dict[int, str]) -> tuple[Indices, DataSets]:
+    """Return the indices of the data sets that are not keys of `causes`, and those data sets."""
+    sets = np.delete(np.arange(len(data)), list(causes))
+    return sets, data.take(sets) if causes else data
 
 
 def _fit_block(prepare: Prepare, is_compiled: bool, first: int, data: DataSets) -> _Block:
-    """`first` is the number of its first set in the batch. Unless the problem `is_compiled`, the
-    block has one set."""
+    """Fit one block of data sets, and record the cause for each that cannot be fitted.
+
+    `first` is the index in the batch of the block's first data set. Unless the problem
+    `is_compiled`, the block has one data set, and its Fit is built at once.
+    """
     is_matrix, data = data.form == "columns", data.in_memory()
-    faults, estimates, fits = dict(data.faults), None, {}
-    sets, usable = _without(data, faults)
+    causes, estimates, fits = dict(data.faults), None, {}
+    sets, usable = _without(data, causes)
     try:
         problem = prepare(usable.sample, usable.bounds) if len(sets) else None
     except ValueError:
-        faults |= {int(sets[i]): why for i, why in _faults(prepare, usable, 0, len(sets)).items()}
-        sets, usable = _without(data, faults)
+        causes |= {
+            int(sets[i]): why for i, why in _failure_causes(prepare, usable, 0, len(sets)).items()
+        }
+        sets, usable = _without(data, causes)
         problem = prepare(usable.sample, usable.bounds) if len(sets) else None
     if problem is not None:
         estimates = problem.estimates(problem.solve(None), True)
         invalid = sets[~np.isfinite(estimates.log_likelihood)].tolist()
-        faults |= dict.fromkeys(invalid, problem.invalid_start)
+        causes |= dict.fromkeys(invalid, problem.invalid_start)
         if not (is_compiled or invalid):
             fits, estimates = {first: problem.fit_of(estimates, 0, True)}, None
-            if is_matrix:  # whose columns are not kept dense, but are read again when needed
+            if is_matrix:  # matrix columns are not kept dense, but are read again when needed
                 del vars(fits[first])["_data"]
                 vars(fits[first]).pop("_all_rows", None)
-    failed = {first + index: _Unfitted(why) for index, why in faults.items()}
+    failed = {first + index: _Unfitted(why) for index, why in causes.items()}
     return _Block(first + sets, estimates, {**fits, **failed})
 
 
 def _cuts(data: DataSets, size: int, most: int) -> Iterator[tuple[int, DataSets]]:
-    """Blocks of at most so many sets, for thetas of that size, each with its first set's number."""
+    """Split a batch into blocks, and yield the index of each one's first data set with the block.
+
+    A block has at most `most` data sets, and fewer if the rows or the parameter vectors of length
+    `size` would take too much memory.
+    """
     sample, first = data.sample, 0
     width = sample.x.shape[1] + (0 if sample.covariates is None else size)
     most = min(most, data.block_size, _BLOCK_VALUES // (size * (_COPIES + size)))
@@ -264,12 +298,13 @@ def _cuts(data: DataSets, size: int, most: int) -> Iterator[tuple[int, DataSets]
 
 
 def passed_on(start: object) -> tuple[str, ...]:
-    """The options of `fit_many` that the fit of such a model takes."""
+    """Return the names of the options of `fit_many` that apply to a model like `start`."""
     return (*_PASSED_ON, "equal") if isinstance(start, StateSpace) else _PASSED_ON
 
 
 def _preparer(given: dict[str, Any]) -> tuple[Prepare, bool]:
-    """And whether its problems run without Python."""
+    """Validate the options, and return a function that builds a problem from data, and whether such
+    problems run entirely in compiled code."""
     options = {name: given[name] for name in passed_on(given["init"])}
     if isinstance(start := given["init"], StateSpace):
         return partial(StateSpaceProblem, StateSpaceOptions.checked(None, **options)), True
@@ -278,27 +313,34 @@ def _preparer(given: dict[str, Any]) -> tuple[Prepare, bool]:
 
 
 def _fit_from(given: dict[str, Any], number: int, data: DataSets) -> _Block:
-    """One set, from its own start. The kernels take one start for all the sets of a problem."""
+    """Fit the single data set `number` from its own start, `given["init"]`, which may be None.
+
+    It is fitted alone because the kernels take one start for all the data sets of a problem.
+    """
     if given["init"] is None:
         return _Block(np.zeros(0, np.intp), None, {number: _Unfitted(NO_START)})
     return _fit_block(_preparer(given)[0], False, number, data)
 
 
 def fit_each(data: DataSets, given: dict[str, Any], starts: Iterator[Any] | None) -> Fits:
-    """`given` has the options of `fit_many`. `starts` has a model or None for each set."""
+    """Fit a state space or a mixed model to each data set, and issue one warning of each class.
+
+    `given` has the options of `fit_many`. `starts`, if given, yields a starting model or None for
+    each data set.
+    """
     start, executor = given["init"], given["executor"]
     if executor is not None and given["threads"] is None:
-        given = given | {"threads": 1}  # a worker has a task on each core already
+        given = given | {"threads": 1}  # a worker already runs a task on each core
     (prepare, is_compiled), is_shown = _preparer(given), checks.flag("progress", given["progress"])
     most = -(-len(data) // _FEWEST_BLOCKS) if is_shown or executor is not None else len(data)
-    cuts = _cuts(data, len(start._theta), most if is_compiled and starts is None else 1)
+    parts = _cuts(data, len(start._theta), most if is_compiled and starts is None else 1)
     if starts is None:
-        calls = (partial(_fit_block, prepare, is_compiled, *cut) for cut in cuts)
+        calls = (partial(_fit_block, prepare, is_compiled, *part) for part in parts)
     else:
         options = {name: given[name] for name in passed_on(start)}
         calls = (
-            partial(_fit_from, options | {"init": model}, *cut)
-            for model, cut in zip(starts, cuts, strict=True)
+            partial(_fit_from, options | {"init": model}, *part)
+            for model, part in zip(starts, parts, strict=True)
         )
     blocks = []
     with progress_bar(is_shown, total=len(data), desc="fit_many", unit=" sets") as bar:
@@ -309,7 +351,7 @@ def fit_each(data: DataSets, given: dict[str, Any], starts: Iterator[Any] | None
             if bar is not None:
                 bar.update(len({*block.sets.tolist(), *block.fits}))
     fits = ContinuousFits(data.keys, start, blocks)._with(_data=data, _prepare=prepare)
-    if np.isnan(fits.log_likelihood).all():  # as for an option that suits none
+    if np.isnan(fits.log_likelihood).all():  # for example, an option suits none of the data sets
         raise ValueError(f"no data set can be fitted; the first because {fits[0].message}")
     for number, category in enumerate(WARNINGS):
         if category is not None and len(sets := np.flatnonzero(fits._outcome.warning == number)):

@@ -1,7 +1,8 @@
-"""The path of a fit, for every data set of a batch: prepare, start, search, report.
+"""The steps of fitting a mixture to every data set of a batch: prepare, start, search, report.
 
-`fit` is a batch of one. Data go one way: rows to steps, steps to starts, starts to a race, and each
-race with a new leader to the report. A Watch only looks on, and may say stop.
+`fit` is a batch of one. Data flow one way: the rows are bound to E- and M-steps, those give starts,
+the starts run as a multi-start, and each multi-start that finds a new best fit updates the report.
+A Watch only observes, and may ask to stop.
 """
 
 from functools import partial, reduce
@@ -35,13 +36,15 @@ from mixem.solvers.iterate import MAX_ITER, STOPPED
 
 
 def estimate(batch: Batch, options: Options, watch: Watch) -> Report:
-    # Prepare: find the sets that can be fitted, and bind the model's E- and M-steps to their rows.
+    """Fit the mixture to every data set of the batch, and return the report with the results."""
+    # Prepare: find the data sets that can be fitted, and bind the E- and M-steps to their rows.
     report = prepare(batch, options)
     prepared, sets = report.prepared, report.prepared.usable.nonzero()[0]
     if not len(sets):
         return report
     steps, partition = prepared.bind(2 * options.subsample_size(batch.d))
-    is_untied = not options.specification.ties_family(batch.d)  # these counts know of no ties
+    # The counts below ignore equality constraints.
+    is_untied = not options.specification.ties_family(batch.d)
     prepared.n_params -= steps.n_unidentified * is_untied
     if is_redundant := is_untied and bool(np.count_nonzero(steps.forced_columns)):
         report.n_redundant = n_redundant_params(options.specification, steps.redundant_columns)
@@ -71,7 +74,7 @@ def estimate(batch: Batch, options: Options, watch: Watch) -> Report:
             searched += filter(None, [from_inner_fits(search.model, options, sets, inner)])
     starts = starts or reduce(Starts.beside, searched)
 
-    # Search: the starts race, and moves from each set's best fit challenge it.
+    # Search: run the multi-start, and then try to improve each data set's best fit by moves.
     if options.screens:
         no_moves, known = np.zeros(batch.count), _to_beat(search, starts)
         search.run(starts, partial(_record_screened, watch), no_moves, known=known)
@@ -81,7 +84,7 @@ def estimate(batch: Batch, options: Options, watch: Watch) -> Report:
             first_max_iter=watch.iterations_left(options.max_iter), moves_done=watch.moves,
         )  # fmt: skip
 
-    # Report: the leaders, or the fits as they stood when the callback said stop.
+    # Report: the best fits, or the fits as they stood when the callback asked to stop.
     report = watch.end()
     if options.solver._summarizes:
         report.check_on_rows(batch, steps)
@@ -93,28 +96,37 @@ def _outcome(watch: Watch, batch: Batch, options: Options) -> Outcome:
 
 
 def prepare(batch: Batch, options: Options) -> Report:
-    """A report without models, on the rows or on the summary that the method fits instead."""
+    """Check and arrange the data, and return an empty report for them.
+
+    For a method that fits a summary of the rows, such as "kd-tree", that summary replaces the rows.
+    """
     batch.is_as_given = True
     model, is_summary = options.specification, np.zeros(batch.count, bool)
     solver: Any = options.solver
     if solver._summarizes:
         if options.partition is not None:
             raise ValueError(
-                f"method {solver._name!r} fits no rows of their own, so init cannot be a partition"
+                f"method {solver._name!r} fits a summary instead of the rows, so init cannot be a "
+                "partition: pass a model or a strategy"
             )
         batch, is_summary = summarized(batch, solver, model.family, model.k, options.seed)
     prepared = Preparation(model, batch, options.partition)
     if options.start_thetas is not None:
         prepared.usable &= ~np.isnan(options.start_thetas[:, 0])
     if options.single and prepared.data_summary.fill is not None:
-        raise ValueError('precision="single" does not take missing cells')
+        raise ValueError('precision="single" does not take missing cells: use precision="double"')
     return Report(prepared, options, is_summary)
 
 
 def _starts(
     search: Search, sets: Indices, counts: Indices, large: Mask, partition: Indices | None
 ) -> Starts:
-    """So many for each set. Those of a large one are the winners of a search on a subsample."""
+    """Return the starting points for the data sets `sets`.
+
+    A model or a partition as `init` gives one start each. Otherwise each data set gets `counts`
+    starts by the chosen strategy, and those of a `large` one are the best optima of a search on a
+    subsample. In model selection, starts derived from earlier fits are added.
+    """
     steps, plan = search.steps, search.plan
     if not isinstance(plan.init, str):
         if isinstance(plan.init, Mixture):
@@ -138,12 +150,14 @@ def _starts(
 
 
 def _to_beat(search: Search, starts: Starts) -> Floats:
-    """In a selection: for each start, the value below which it need not go on."""
+    """Return, for each start, the log-likelihood that it must be heading for to stay in a model
+    selection. A value of -inf means that the run is not pruned against the other models."""
     prepared, steps, comparison = search.prepared, search.steps, search.plan.comparison
     assert comparison is not None
-    # A run may crawl before it climbs, so its pace does not say that it will lose. It does for
-    # plain normal components that grow from a smaller fit, where that saves a third of the time.
-    # Used everywhere, it chose a worse model in 11 of the 144 problems of bench/selection.py.
+    # A run may crawl before it rises, so slow progress does not show that it will lose. The
+    # exception is plain normal components that grow from a smaller fit, where pruning saves a third
+    # of the time. Used everywhere, it chose a worse model in 11 of the 144 problems of
+    # bench/selection.py.
     is_plain = type(steps) is NormalSteps and type(steps.density) is NormalDensity
     if comparison.earlier is None or not (is_plain and steps.batch.is_whole):
         return np.full(len(starts.sets), -np.inf)
@@ -155,19 +169,23 @@ def _to_beat(search: Search, starts: Starts) -> Floats:
 
 
 def _record_screened(watch: Watch, multistart: Multistart, number: int | None) -> bool:
-    """A run that was dropped has only not gone far enough."""
+    """Record a multi-start that only screens a candidate model, and return whether to continue.
+
+    A pruned run gets the status MAX_ITER, since it has merely not been run far enough.
+    """
     multistart.progress.status[multistart.progress.status == STOPPED] = MAX_ITER
     return watch.record(multistart, number)
 
 
 def _rare_counts(search: Search, sets: Indices, large: Mask) -> Floats:
-    """For each data set, the weight of a component below which it gets moves.
+    """Return, for each data set, the component size below which the search tries moves.
 
-    Only `sets` get any. Large ones have had theirs on the subsample, unless a component was too
-    rare for it.
+    The size is a total weight of rows: infinity allows all moves, and zero none. Only `sets` get
+    moves. The `large` ones have had theirs on the subsample, so they get more only for a component
+    that was too rare to show there.
     """
     steps, counts = search.steps, np.zeros(search.steps.batch.count)
-    # On a field, moves take five times as long for no gain.
+    # On a Markov random field, moves take five times as long for no gain.
     if steps.batch.is_whole and not search.plan.specification.latent.has_memory:
         counts[sets] = np.inf
         if np.count_nonzero(large) and not steps.batch.sample._is_ordered:

@@ -1,4 +1,7 @@
-"""The option `equal` of a mixture, and the parameters that it and single fixed entries remove."""
+"""Validation of a mixture's equality constraints (the option `equal`) and single fixed entries.
+
+It also counts the free parameters that those constraints remove.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -17,7 +20,11 @@ Equal = str | Iterable[str] | Mapping[str, ArrayLike]
 
 
 def numbers_in(name: str, value: Any, shape: tuple[int, ...]) -> Indices:
-    """A value of the dict `equal`. Axes of length one may be left out."""
+    """Validate `equal[name]`, and return it as integer group numbers in the parameter's shape.
+
+    Entries with the same positive number are constrained to be equal, and 0 means unconstrained.
+    Axes of length one may be left out of `value`.
+    """
     numbers = np.asarray(value)
     if numbers.dtype.kind not in "iub" and not (
         numbers.dtype.kind == "f" and (numbers == np.floor(numbers)).all()
@@ -29,13 +36,16 @@ def numbers_in(name: str, value: Any, shape: tuple[int, ...]) -> Indices:
         )
     if not ((numbers >= 0) & (numbers < 2**31)).all():
         raise ValueError(
-            f"equal[{name!r}] must hold positive numbers, or 0 to leave an entry alone"
+            f"equal[{name!r}] must hold positive numbers, or 0 for an unconstrained entry"
         )
     return numbers.astype(np.intp).reshape(shape)
 
 
 def without_singles(numbers: Indices) -> Indices:
-    """Numbered from 1 in the order of their first entries. A group of one entry becomes 0."""
+    """Renumber equality groups from 1, in the order of their first entries.
+
+    A group with a single entry constrains nothing, and becomes 0.
+    """
     _, firsts, places, counts = np.unique(
         numbers, return_index=True, return_inverse=True, return_counts=True
     )
@@ -44,7 +54,10 @@ def without_singles(numbers: Indices) -> Indices:
 
 
 def as_dict(equal: Equal, layout: Layout) -> dict[str, Indices | None]:
-    """None stands for the same value in all components."""
+    """Normalize the option `equal` to a dict from parameter names to arrays of group numbers.
+
+    A value of None means that the whole parameter is the same in all components.
+    """
     equal = [equal] if isinstance(equal, str) else equal
     if not isinstance(equal, Iterable):
         raise TypeError(f"equal must be names of parameters, or a dict, not {equal!r:.60}")
@@ -58,7 +71,8 @@ def as_dict(equal: Equal, layout: Layout) -> dict[str, Indices | None]:
 
 
 class _Parameter:
-    """One of a model's, with the constraints that it has by its nature."""
+    """One parameter of a mixture, with its intrinsic constraints, such as symmetry
+    or a unit sum."""
 
     def __init__(self, model: Specification, d: int, name: str) -> None:
         layout = model.layout(d)
@@ -66,7 +80,7 @@ class _Parameter:
         self.is_latent = name in layout.latent
         self.is_by_component = self.is_latent or name not in layout.shared
         self.sums_to_one = name in ("weights", *model.latent.shares, *model.family._probabilities)
-        self.size = int(np.prod(self.shape[self.is_by_component :]))  # in one component
+        self.size = int(np.prod(self.shape[self.is_by_component :]))  # entries for one component
         self.each, common = (
             (self.size, 0) if self.is_latent else model.family._free_entries(d).get(name, (0, 0))
         )
@@ -81,13 +95,17 @@ class _Parameter:
             self.is_variable[0] = False
 
     def in_all_components(self) -> Indices:
+        """Return the group numbers that make this parameter equal across all components."""
         numbers = np.arange(1, 1 + self.size).reshape(self.shape[self.is_by_component :])
         if self.is_symmetric:
             numbers = np.minimum(numbers, numbers.T)
         return np.broadcast_to(numbers, self.shape) * self.is_by_component
 
     def check(self, numbers: Indices, is_fixed: Mask) -> None:
-        """Of constraints on single entries."""
+        """Raise a ValueError if the parameter cannot take these constraints on single entries.
+
+        `numbers` are its equality groups, and `is_fixed` marks its fixed entries.
+        """
         name, is_constrained = self.name, (numbers > 0) | is_fixed
         is_plain = self.is_latent or self.is_symmetric or self.n_free == self.size
         if self.sums_to_one and not self.is_latent:
@@ -107,9 +125,9 @@ class _Parameter:
         if (is_constrained & ~self.is_variable).any():
             raise ValueError(f"equal has an entry of {name} that is zero in every such model")
         if self.is_shared is not None and not all(
-            (own == own[:1]).all()
+            (shared == shared[:1]).all()
             for a in (numbers, is_fixed)
-            for own in [a.reshape(-1, len(self.is_shared))[:, self.is_shared]]
+            for shared in [a.reshape(-1, len(self.is_shared))[:, self.is_shared]]
         ):
             raise ValueError(
                 f"all components share some entries of {name}, so equal and fixed must treat those "
@@ -117,16 +135,22 @@ class _Parameter:
             )
 
     def n_lost(self, numbers: Indices, is_fixed: Mask) -> int:
+        """Return how many free parameters the equality groups `numbers` and the
+        fixed entries remove."""
         if self.sums_to_one:
             return self._lost_probabilities(numbers)
-        is_own = self.is_variable & ~self.is_mirrored()
+        is_distinct = self.is_variable & ~self.is_mirrored()
         if self.is_shared is not None:
-            is_own.reshape(-1, len(self.is_shared))[1:, self.is_shared] = False
-        tied = numbers[is_own & (numbers > 0)]
-        return len(tied) - len(np.unique(tied)) + int((is_fixed & is_own).sum())
+            is_distinct.reshape(-1, len(self.is_shared))[1:, self.is_shared] = False
+        tied = numbers[is_distinct & (numbers > 0)]
+        return len(tied) - len(np.unique(tied)) + int((is_fixed & is_distinct).sum())
 
     def _lost_probabilities(self, numbers: Indices) -> int:
-        """Each row sums to one. After the ties, some of those sums may say the same."""
+        """Return how many free parameters the equality groups remove from rows of probabilities.
+
+        Each row sums to one, and the equalities may make some of those sums redundant. So the free
+        parameters left are the distinct variables less the rank of the sum constraints.
+        """
         side = self.shape[-1]
         variables = np.where(numbers > 0, -numbers, np.arange(numbers.size).reshape(self.shape))
         _, columns = np.unique(variables[self.is_variable], return_inverse=True)
@@ -138,12 +162,17 @@ class _Parameter:
         return int(self.is_variable.sum() - len(sums) - left)
 
     def is_mirrored(self) -> Mask:
+        """Return a mask of the entries above the diagonal, if the parameter is a
+        symmetric matrix."""
         if not self.is_symmetric:
             return np.zeros(self.shape, bool)
         return np.broadcast_to(~np.tri(self.shape[-1], dtype=bool), self.shape)
 
     def is_even(self, numbers: Indices) -> bool:
-        """A rotation and a swap of the components generate all their orders."""
+        """Return whether the equality groups are unchanged by every permutation of the components.
+
+        It suffices to test a rotation and a swap, since those generate all permutations.
+        """
         count, found = self.shape[0], without_singles(numbers)
         for order in (np.roll(np.arange(count), 1), np.r_[1, 0, 2:count] % count):
             moved = numbers[order[:count]] if self.is_by_component else numbers
@@ -156,7 +185,12 @@ class _Parameter:
 def checked_constraints(
     equal: Equal, is_fixed: Mask, model: Specification, d: int
 ) -> Constraints | None:
-    """`is_fixed` has the single fixed entries, and `model` what is fixed in whole components."""
+    """Validate `equal` and the single fixed entries, and return their Constraints,
+    or None if there are none.
+
+    `is_fixed` is a mask over the parameter vector of the entries that are fixed one by one.
+    Parameters that are fixed for whole components are in `model.fixed`.
+    """
     layout = model.layout(d)
     wanted, is_held = as_dict(equal, layout), layout.entries(model.fixed)
     if not isinstance(model.family, BuiltIn) and (wanted or is_fixed.any()):
@@ -171,8 +205,8 @@ def checked_constraints(
     )
     n_lost, is_even, given = 0, True, {}
     for name in layout.shapes:
-        own_fixed = layout.view(is_fixed, name)
-        if name not in wanted and not own_fixed.any():
+        fixed_entries = layout.view(is_fixed, name)
+        if name not in wanted and not fixed_entries.any():
             continue
         if name in model.latent.derived:
             raise ValueError(
@@ -182,16 +216,16 @@ def checked_constraints(
         whole = without_singles(parameter.in_all_components())
         numbers = wanted.get(name, 0 * whole)
         numbers = given[name] = whole if numbers is None else without_singles(numbers)
-        if ((numbers > 0) & (layout.view(is_held, name) | own_fixed)).any():
+        if ((numbers > 0) & (layout.view(is_held, name) | fixed_entries)).any():
             raise ValueError(
                 f"an entry of {name} is both in equal and in fixed: to hold several entries at one "
                 "value, fix them all"
             )
-        if np.array_equal(numbers, whole) and not (parameter.is_latent or own_fixed.any()):
+        if np.array_equal(numbers, whole) and not (parameter.is_latent or fixed_entries.any()):
             n_lost += parameter.each * (len(whole) - 1) * parameter.is_by_component
         else:
-            parameter.check(numbers, own_fixed)
-            n_lost += parameter.n_lost(numbers, own_fixed)
+            parameter.check(numbers, fixed_entries)
+            n_lost += parameter.n_lost(numbers, fixed_entries)
             is_even &= parameter.is_even(numbers)
             if parameter.is_symmetric:
                 layout.view(is_variance, name)[...] = np.eye(parameter.shape[-1])
@@ -202,5 +236,5 @@ def checked_constraints(
         return None
     constraints = Constraints(groups, is_fixed, is_variance, is_mirrored, n_lost, is_even, given)
     model.family._check_constraints(layout.params(groups), layout.params(is_fixed))
-    constraints.arrays()  # which refuses too many
+    constraints.arrays()  # raises if there are too many constrained entries
     return constraints

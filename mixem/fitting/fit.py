@@ -1,4 +1,4 @@
-"""Fitting one data set."""
+"""`fit`, which fits a mixture to one data set."""
 
 import os
 from collections.abc import Callable
@@ -65,81 +65,88 @@ def fit(
     checkpoint: str | os.PathLike[str] | None = None,
     precision: Literal["double", "single"] = "double",
 ) -> Fit:
-    """Fit a mixture by maximum likelihood.
+    """Fit a finite mixture or a hidden Markov model by maximum likelihood, with EM.
 
     Parameters
     ----------
     data
-        A `Sample`, or a bare `x`. Or what is read in chunks: a path, a Dask collection, a function
-        that returns an iterator, or `Chunks`.
+        A `Sample`, or just the observations `x`. Data to be read in chunks are given as a path, a
+        Dask collection, a function that returns an iterator, or `Chunks`.
     family
-        The kind of component, or a list with each component's own. If it is left out and `init`
-        is a Mixture, that mixture's. "auto" is an `Independent` with `Categorical` for text,
-        booleans and numbers with at most ten distinct values, and one `Normal` for the rest, which
-        is diagonal if the rows are few. It leaves out identifiers, free text, dates and constant
-        columns, with a warning.
+        The distribution of the components, or a list with a family for each component. If it is
+        left out and `init` is a Mixture, that mixture's family is used. "auto" builds an
+        `Independent` family: `Categorical` for text, booleans and numbers with at most ten distinct
+        values, and one `Normal` for the other columns, which is diagonal if the rows are few.
+        "auto" leaves out identifiers, free text, dates and constant columns, with a warning.
     k
-        The number of components. A list of families, or a Mixture or a partition as `init`, sets
-        it. Failing those, it is one more than the highest label.
+        The number of components. A list of families, or a Mixture or a partition as `init`,
+        determines it. Otherwise the default is one more than the highest label.
     latent
-        How rows come by their components: `Markov()` for a chain, or `Potts(sites)` for a field.
-        By default that of `init`, or else each row or group draws its own.
+        The dependence between the rows' components: `Markov()` for a hidden Markov model, or
+        `Potts(sites)` for a hidden Markov random field. The default is the structure of `init`, or
+        else each row or group draws its component independently.
     init
-        "auto", "k-means++", "random-partition", "random-subsample", "random-means",
-        "hierarchical" or "annealing", and components come sorted by location. Or a Mixture, a
-        partition (a component number for each row), or a matrix `(n, k)` of posterior
-        probabilities. The components then keep their order, as they do when rows have labels.
+        The starting values. With a strategy, which is "auto", "k-means++", "random-partition",
+        "random-subsample", "random-means", "hierarchical" or "annealing", the fitted components are
+        sorted by location. With a Mixture, a partition (a component number for each row), or a
+        matrix `(n, k)` of posterior probabilities (responsibilities), the components keep their
+        order, as they also do when rows have labels.
     n_init
-        The number of starts. The best one wins.
+        The number of starts. The best fit among them is returned.
     fixed
-        Names from `params`, or "weights", to hold at their values in `init`. Or a dict from such
-        names to masks of booleans over the components, or to the values themselves with None for a
-        free component: `{"mean": [0, None]}` needs no `init`. A chain has "initial" and
-        "transition", and concomitants have "weight_coef". Booleans or values in a parameter's own
-        shape hold single entries: `{"coef": [[None, 0], [None, None]]}`.
+        The parameters to hold fixed. Names from `params`, or "weights", keep their values in
+        `init`. A dict maps such names to boolean masks over the components, or to the values
+        themselves with None for a free component: `{"mean": [0, None]}` needs no `init`. A hidden
+        Markov model also has "initial" and "transition", and concomitants have "weight_coef".
+        Booleans or values in the full shape of a parameter fix single entries:
+        `{"coef": [[None, 0], [None, None]]}`.
     equal
         Names of parameters that are the same in all components, such as `["variance"]`. Or a dict
-        from names to integers in each parameter's shape: entries with one positive number are
-        equal, and 0 leaves an entry alone.
+        from names to integers in each parameter's shape: entries with the same positive number are
+        equal, and 0 leaves an entry unconstrained.
     prior
-        A `Prior`, or "default" for `Prior()`.
+        A `Prior`, or "default" for `Prior()`. The fit is then the posterior mode.
     floor
-        The least variance of a component: a number, or one for each column, in their squared
-        units. With "auto" the fit is exact unless a component would collapse. That one then rests
-        on a floor taken from the data, and the status is "degenerate". None lets it collapse.
+        The variance floor, which is the least variance of a component: a number, or one for each
+        column, in the columns' squared units. With "auto" there is no constraint unless a component
+        would collapse. That component is then held at a floor derived from the data, and the status
+        is "degenerate". None lets components collapse.
     method
         "auto", "em", "relaxed", "aitken", "squarem", "quasi-newton", "conjugate-gradient",
         "scoring", "newton", "stochastic", "incremental", "sparse", "sparse-incremental", "kd-tree"
         or "scalable", or an object from `mixem.solvers`.
     tol
-        The bound on the estimated distance to the optimum, in total log-likelihood. It shrinks
-        with weights that average below one. Zero runs all of `max_iter`.
+        The fit has converged when its estimated distance from the optimum, in total log-likelihood,
+        is below `tol`. If the rows' weights average below one, `tol` is scaled down with them. Zero
+        runs all of `max_iter`.
     max_iter
-        The most iterations.
+        The maximum number of iterations.
     seed
         An integer, a `numpy.random.Generator`, or None for fresh entropy.
     threads
-        None follows OpenMP's settings and the CPU quota. The result does not depend on it.
+        The number of threads. None follows OpenMP's settings and the CPU quota. The result does not
+        depend on it.
     progress
         Show a progress bar on standard error.
     callback
         Called after each iteration with the Fit so far. Return True, or raise StopIteration, to
         stop there.
     checkpoint
-        A file that keeps the state of the fit. The same call takes it up again from there.
+        A file in which the state of the fit is saved. Repeating the call resumes from there.
     precision
-        "single" sweeps normal components in float32, up to twice as fast, until the gains come
-        near its rounding. The fit then ends in double, so `tol` keeps its meaning.
+        "single" runs the E-step of normal components in float32, up to twice as fast, until the
+        gains approach its rounding error. The fit then finishes in double precision, so `tol` keeps
+        its meaning.
 
     Returns
     -------
     Fit
-        The model, its scores, and how the run ended.
+        The fitted model, its log-likelihood and information criteria, and the convergence status.
 
     Raises
     ------
     ValueError
-        If the data cannot be fitted, or two options do not go together. It names the cause.
+        If the data cannot be fitted, or two options conflict. The message names the cause.
 
     Warns
     -----
@@ -184,13 +191,14 @@ def fit(
 
 
 def _start_from_posteriors(sample: Sample, family: Any, given: dict[str, Any]) -> Mixture:
-    """The model that an M-step gives, from the posterior probabilities in `init`."""
+    """Return the starting model that one M-step gives from the responsibilities in
+    `given["init"]`."""
     kind = checked_family(family)[0]
     rows, partition = as_weighted_partition(given["init"], sample, kind)
     kept = {name: given[name] for name in ("floor", "threads")}
     only_m_step = (fit.__kwdefaults__ or {}) | kept | {"init": partition, "max_iter": 0}
     start = _fitted(*checked_options(rows, family, None, only_m_step))[0]
-    if start._model is None:  # its message would number the copies of the rows, so ask again
+    if start._model is None:  # its message would number the copied rows, so retry on the originals
         only_m_step |= {"init": "auto", "n_init": 1}
         plain = _fitted(*checked_options(sample, family, int(partition.max()) + 1, only_m_step))[0]
         raise ValueError((plain if plain._model is None else start).message)
@@ -198,11 +206,15 @@ def _start_from_posteriors(sample: Sample, family: Any, given: dict[str, Any]) -
 
 
 def chosen_family(family: Any, init: object) -> Any:
+    """Return the family of `init` if that is a Mixture and `family` was left out, else `family`."""
     return init.family if family is DEFAULT_FAMILY and isinstance(init, Mixture) else family
 
 
 def as_data(data: Any, family: Any, method: object = "auto") -> Sample:
-    """A Sample, which may be a preview of chunks."""
+    """Convert `data` to a Sample.
+
+    For data read in chunks, that is a preview tied to their source.
+    """
     if (chunks := as_chunks(data)) is None:
         return as_sample(data)
     members = family if isinstance(family, list | tuple) else [family]
@@ -217,6 +229,7 @@ def as_data(data: Any, family: Any, method: object = "auto") -> Sample:
 
 
 def _fitted(sample: Sample, options: Options) -> tuple[Fit, Outcome]:
+    """Fit one data set with validated options, and return its Fit and the raw result arrays."""
     batch, journal = batch_of(sample, options.threads), None
     repeats = sample._source is None or sample._source.repeats
     if options.checkpoint is not None:

@@ -1,4 +1,4 @@
-"""The option `fixed`: masks over the components, or the values themselves."""
+"""Validation of a mixture's option `fixed`, which gives masks or the fixed values themselves."""
 
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
@@ -20,20 +20,23 @@ def _is_list(value: Any) -> bool:
 
 
 def _leaves(value: Any) -> list[Any]:
+    """Return the scalars in arbitrarily nested lists or arrays, as one flat list."""
     if not _is_list(value):
         return [value[()] if isinstance(value, np.ndarray) else value]
     return [leaf for each in value for leaf in _leaves(each)]
 
 
 def _shape(value: Any) -> tuple[int, ...] | None:
-    """Of nested lists, or None if they are ragged."""
+    """Return the shape of nested lists, or None if they are ragged."""
     if not _is_list(value):
         return ()
     inner = {_shape(each) for each in value}
-    return (len(value), *own) if len(inner) == 1 and (own := inner.pop()) is not None else None
+    return (len(value), *shape) if len(inner) == 1 and (shape := inner.pop()) is not None else None
 
 
 def _mask(name: str, value: Any, k: int) -> Mask:
+    """Convert `fixed[name]`, one boolean or one for each component, to a mask over
+    the components."""
     if np.shape(value) not in ((), (k,)):
         raise ValueError(
             f"fixed[{name!r}] must be True, False, or one of those for each of the "
@@ -43,11 +46,12 @@ def _mask(name: str, value: Any, k: int) -> Mask:
 
 
 def _put_values(name: str, value: Any, layout: Layout, theta: Floats) -> Mask:
-    """Returns the components that get one."""
+    """Write the values of `fixed[name]` into theta, and return a mask of the
+    components that got one."""
     target, owners, label = layout.view(theta, name), layout.owners_of(name), f"fixed[{name!r}]"
     mask = np.zeros(layout.k, bool)
     if name in layout.latent[1:]:
-        raise ValueError(f"{label} takes only True, and its values from init")
+        raise ValueError(f"{label} can only be True, and takes its values from init")
     places: list[Any] = [(owners, ..., value)]
     if name not in layout.shared and _is_list(value):
         entries = list(value)
@@ -61,15 +65,19 @@ def _put_values(name: str, value: Any, layout: Layout, theta: Floats) -> Mask:
                 f"have {name}, not {value!r:.60}"
             )
         places = [
-            (owners[i], slice(i, i + 1), own) for i, own in enumerate(entries) if own is not None
+            (owners[i], slice(i, i + 1), given)
+            for i, given in enumerate(entries)
+            if given is not None
         ]
-    for components, place, own in places:
-        array, shape = as_real(own, label), target.shape[name not in layout.shared :]
+    for components, place, given in places:
+        array, shape = as_real(given, label), target.shape[name not in layout.shared :]
         if not np.isfinite(array).all():
             raise ValueError(
-                f"{label} holds all of a component's {name} or none, by finite numbers"
+                f"{label} holds all of a component's {name} or none, by finite numbers: give None "
+                "for a free component"
             )
-        is_number = array.size == 1 and (len(shape) < 2 or np.prod(shape) == 1)  # for each column
+        # One number for all columns.
+        is_number = array.size == 1 and (len(shape) < 2 or np.prod(shape) == 1)
         if array.shape != shape and not is_number:
             raise ValueError(f"a value in {label} must have shape {shape}, not {array.shape}")
         target[place], mask[components] = (
@@ -80,7 +88,11 @@ def _put_values(name: str, value: Any, layout: Layout, theta: Floats) -> Mask:
 
 
 def _single_entries(name: str, value: Any, layout: Layout) -> tuple[Mask, Floats] | None:
-    """If the value has the parameter's own shape: the entries that it holds, and any numbers."""
+    """Interpret `fixed[name]` entry by entry, if it has the parameter's full shape.
+
+    Return a mask of the fixed entries and their values, which are NaN where none is given. Return
+    None for any other shape, and for the parameters of the latent structure.
+    """
     shape, leaves = layout.shapes[name], _leaves(value)
     if name in layout.latent or len(shape) < 2 - (name in layout.shared) or _shape(value) != shape:
         return None
@@ -95,8 +107,13 @@ def _single_entries(name: str, value: Any, layout: Layout) -> tuple[Mask, Floats
 def checked_fixed(
     fixed: Fixed, layout: Layout, in_init: Collection[str] | None
 ) -> tuple[dict[str, Mask], Floats | None, Mask]:
-    """The masks; if there are values, a theta with those and otherwise NaN; and over a theta, the
-    entries that are fixed one by one. `in_init` names the parameters of a starting model."""
+    """Validate the option `fixed` of a mixture, and return what it fixes.
+
+    The results are: a mask over the components for each fixed parameter; a parameter vector with
+    the given values and NaN elsewhere, or None if no values are given; and a mask over the
+    parameter vector of the entries that are fixed one by one. `in_init` names the parameters of the
+    starting model, and is None if there is no such model.
+    """
     if isinstance(fixed, str):
         fixed = [fixed]
     if not isinstance(fixed, Iterable):
@@ -113,7 +130,7 @@ def checked_fixed(
             )
         checks.one_of("a name in fixed", name, in_init or layout.shapes)
         if name not in layout.shapes:
-            raise ValueError(f"{name} is set by latent, so fixed has no use for it")
+            raise ValueError(f"{name} is set by latent, so it cannot be named in fixed")
         if any(are_flags) and not all(are_flags):
             raise ValueError(
                 f"fixed[{name!r}] must be booleans, or numbers and None, not {value!r:.60}"
@@ -132,9 +149,9 @@ def checked_fixed(
             mask = _mask(name, value, layout.k)
         else:
             mask = _put_values(name, value, layout, theta)
-        own = mask[layout.owners_of(name)]
-        if name in layout.shared and own.any() != own.all():
+        of_owners = mask[layout.owners_of(name)]
+        if name in layout.shared and of_owners.any() != of_owners.all():
             raise ValueError(f"all components share {name}, so it cannot be fixed for only some")
-        if own.any():
+        if of_owners.any():
             masks[name] = mask
     return masks, None if np.isnan(theta).all() else theta, singles

@@ -1,4 +1,4 @@
-"""Fitting many data sets in one call."""
+"""`fit_many`, which fits a model to each of many data sets in one call."""
 
 import os
 from collections.abc import Callable
@@ -61,9 +61,9 @@ def fit_many(
     precision: Literal["double", "single"] = "double",
     executor: Any = None,
 ) -> Fits:
-    """Fit one kind of mixture to each of many data sets. Each gets what `fit` would give it.
+    """Fit the same kind of model to each of many data sets, with the results that `fit` would give.
 
-    A set that cannot be fitted has status "failed" and its own message.
+    A data set that cannot be fitted gets the status "failed", and a message with the cause.
 
     Parameters
     ----------
@@ -71,36 +71,38 @@ def fit_many(
         A list or a dict of data sets, a `(B, n, d)` or `(B, n)` array, one long table, or the
         `Columns` of a matrix. A Dask array or data frame is fitted on its workers.
     family, k, latent, n_init, fixed, equal, prior, floor
-        As in `fit`. "auto" chooses one family for all sets, from all their rows.
+        As in `fit`. The family "auto" chooses one family for all data sets, from all their rows.
     method, tol, max_iter, seed, threads, precision
         As in `fit`.
     by
         For a long table: the name of its key column, several names, or a key for each row.
         Results come in the order of the sorted keys.
     init
-        A Mixture starts every set. A partition has the form of `datasets`. With a StateSpace or a
-        MixedModel, each set gets what `fit_state_space` or `fit_mixed` would give it. A Fits, or a
-        dict or list of models of one form, has a start for each set. Those are matched by key, as
-        at prediction, and a list by position. A set whose start is None or a failed fit fails.
+        A Mixture is the start for every data set. A partition is arranged like `datasets`. With a
+        StateSpace or a MixedModel, each data set is fitted as by `fit_state_space` or `fit_mixed`.
+        A Fits, or a dict or list of models with the same structure, gives each data set its own
+        start. Those are matched by key, as at prediction, and a list is matched by position. A data
+        set fails if its start is None or a failed fit.
     progress
-        Show a progress bar over the sets.
+        Show a progress bar over the data sets.
     callback
-        Sets are fitted in blocks. It is called after each iteration with the block's Fits so far.
-        If it stops the fit, the sets of later blocks are "stopped" and have no model.
+        Called after each iteration with the current Fits of the block of data sets that is being
+        fitted. If it stops the fit, the data sets of later blocks are "stopped" and have no model.
     checkpoint
-        A file that keeps the finished blocks. The same call goes on from there.
+        A file in which finished blocks are saved. Repeating the call resumes from there.
     executor
-        A Dask `Client` or a `concurrent.futures` executor, for the blocks of data in memory.
+        A Dask `Client` or a `concurrent.futures` executor, whose workers fit the blocks. It is for
+        data in memory.
 
     Returns
     -------
     Fits
-        Arrays with a row for each set.
+        The results, as arrays with a row for each data set.
 
     Warns
     -----
     ConvergenceWarning, DegenerateWarning
-        Once for all sets that earn one.
+        At most one of each, which covers all the data sets concerned.
 
     Examples
     --------
@@ -118,7 +120,7 @@ def fit_many(
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a Dask Client or an Executor, not {executor!r:.60}")
     if executor is not None and callback is not None:
-        raise ValueError("a callback cannot watch the workers of an executor")
+        raise ValueError("a callback cannot watch the workers of an executor: drop one of them")
     if (starts := set_starts(init)) is not None:
         init = given["init"] = starts.example
     if isinstance(init, ContinuousModel):
@@ -153,12 +155,15 @@ def fit_many(
 
 
 def _fit_continuous(given: dict[str, Any], starts: SetStarts | None) -> Fits:
+    """Run `fit_many` for a state space or a mixed model, and reject the options for mixtures."""
     from mixem.fitting.continuous_batch import fit_each, passed_on
 
     defaults = {"family": DEFAULT_FAMILY, "k": None, **(fit_many.__kwdefaults__ or {})}
     for name in sorted(defaults.keys() - {*passed_on(given["init"]), "by", "progress", "executor"}):
         if type(given[name]) is not type(defaults[name]) or given[name] != defaults[name]:
-            raise ValueError(f"{name} is not for a batch of which init is {given['init']._kind}")
+            raise ValueError(
+                f"{name} is not for a batch of which init is {given['init']._kind}: leave it out"
+            )
     if is_dask(given["datasets"]):
         raise ValueError(f"{given['init']._kind} needs data sets in memory, not a Dask collection")
     data = as_data_sets(given["datasets"], given["by"])
@@ -166,6 +171,8 @@ def _fit_continuous(given: dict[str, Any], starts: SetStarts | None) -> Fits:
 
 
 def _fit_remote(data: RemoteSets, source: DaskSource, options: Options) -> Outcome:
+    """Fit the data sets of a Dask collection on its workers, and return the results
+    in key order."""
     assert data.order is not None
     in_partitions = np.split(data.order.argsort(), data.firsts[1:-1])
     by_partition = [options.for_sets(data, sets) for sets in in_partitions]
@@ -174,6 +181,8 @@ def _fit_remote(data: RemoteSets, source: DaskSource, options: Options) -> Outco
 
 
 def _fit_partition(like: Sample, data: DataSets | None, options: Options) -> Outcome | None:
+    """Fit the data sets of one Dask partition, after conforming their columns to
+    those of `like`."""
     if data is None:
         return None
     return on_worker(options, replace(data, sample=conform(data.sample, like.x.shape[1], like)))
@@ -189,8 +198,13 @@ def fit_sets(
     comparison: Comparison | None = None,
     counted: Mask | None = None,
 ) -> Fits:
-    """`fit_many` for our own use, without its warnings. A `sized` family keeps its size, and
-    `counted` is as in a Specification."""
+    """Fit a mixture to each data set, as `fit_many` does but without warnings, for
+    internal callers.
+
+    `given` has any options that differ from the defaults. A family that is already `sized` keeps
+    its number of levels. In model selection, `comparison` describes the competing models, and
+    `counted` marks the columns that other candidates fit as counts.
+    """
     defaults = dict(fit_many.__kwdefaults__ or {})
     passed_on = defaults.keys() - {"by", "checkpoint", "executor"}
     if unknown := [name for name in given if name not in passed_on]:
@@ -202,6 +216,8 @@ def fit_sets(
 
 
 def _warn_once(fits: Fits) -> None:
+    """Issue at most one warning of each class for the batch's failed, unconverged
+    or irregular fits."""
     status, shortfall = fits._outcome.status, fits._outcome.shortfall
     kinds = [
         (status == FAILED, "could not be fitted", ConvergenceWarning),

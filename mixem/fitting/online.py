@@ -1,4 +1,4 @@
-"""Stepwise EM for a stream that is seen once (after Cappé and Moulines 2009)."""
+"""Online (stepwise) EM for a stream of data that is seen once, after Cappé and Moulines 2009."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -27,35 +27,39 @@ from mixem.models.preparation import arranged, faulty_entry
 from mixem.models.product import density_for
 from mixem.models.specification import Specification
 
-_STEPS_PER_WINDOW = 8
-_LARGEST_STEP = 1 << 20  # cells
+_STEPS_PER_WINDOW = 8  # updates per `_window` of rows
+_LARGEST_STEP = 1 << 20  # the most data entries in one update
 _LARGEST_VALUE = 1e60
 
 
 class _State(NamedTuple):
-    """Statistics are per unit of weight, and about theta."""
+    """The state of online EM after some rows.
+
+    The sufficient statistics are per unit of weight, and are centered on the parameters `theta`.
+    """
 
     rows: int
     weight: float
     theta: Floats
-    recent: Floats
-    average: Floats  # of `recent`, in which later steps count more
-    floored: Mask | None = None  # the cells under which the data's floor has been laid
+    recent: Floats  # the stochastic approximation of the expected statistics
+    average: Floats  # a running average of `recent`, in which later steps count more
+    floored: Mask | None = None  # (k, d): the variances that have the data's floor under them
 
 
 class OnlineMixture:
-    """A mixture that learns from chunks of a stream, each seen once.
+    """A mixture fitted by online EM, from the chunks of a stream that are each seen once.
 
-    The first few thousand rows get an ordinary `fit`. Later ones move its sufficient statistics by
-    ever smaller steps, and `model` is from their average. Rows must come in no special order. How
-    they are cut into chunks does not matter.
+    The first few thousand rows get an ordinary `fit`. Later rows update its sufficient statistics
+    by ever smaller steps, and `model` comes from the running average of those statistics. The rows
+    must arrive in random order. How they are split into chunks does not affect the result.
 
     Parameters
     ----------
     family, k, init, fixed, prior, floor, seed, threads
-        As in `fit`. `init` is no partition.
+        As in `fit`, except that `init` cannot be a partition.
     decay
-        After n rows the steps remember about n^decay of them. From 0.5 to 1.
+        The rate at which the step size decays, from 0.5 to 1. After n rows, the statistics remember
+        about the last n^decay of them.
 
     Examples
     --------
@@ -105,13 +109,13 @@ class OnlineMixture:
 
     @property
     def n(self) -> float:
-        """The weight of the rows so far."""
+        """The total weight of the rows seen so far."""
         waiting = sum(float(sample._weights.sum()) for sample in self._waiting)
         return waiting + (self._state.weight if self._state else 0)
 
     @property
     def model(self) -> Mixture:
-        """From all rows so far."""
+        """The mixture estimated from all rows seen so far."""
         if self._first is None or self._state is None:
             if not self._waiting:
                 raise ValueError("there is no model before partial_fit has had rows")
@@ -124,7 +128,10 @@ class OnlineMixture:
         return start._with(_theta=theta)
 
     def partial_fit(self, data: Any) -> Self:
-        """Learn from more rows: a Sample or a bare `x`. After an error nothing has changed."""
+        """Update the fit with more rows, given as a Sample or as just the observations `x`.
+
+        If it raises an error, the fit is left unchanged.
+        """
         before = dict(vars(self))
         try:
             self._vectors = self._vectors.after(data)
@@ -135,6 +142,8 @@ class OnlineMixture:
         return self
 
     def _checked(self, data: Any) -> Sample:
+        """Validate a chunk against the model and the earlier chunks, and return its rows with
+        positive weight."""
         like = self._first._sample if self._first else next(iter(self._waiting), None)
         sample = as_sample(data) if like is None else sample_for(data, like)
         for name in {"stratified", "concomitants", sample._key} & {*sample._given}:
@@ -151,14 +160,18 @@ class OnlineMixture:
             sample, options = checked_options(sample, *self._model_kind, defaults | self._options)
             specification = options.specification
             if specification.latent.declared is not None:
-                raise ValueError("OnlineMixture is for independent rows, and init is no Mixture")
+                raise ValueError(
+                    "OnlineMixture is for independent rows, but init is a hidden Markov model or "
+                    "field: use mixem.fit instead"
+                )
             _check_sufficient(specification, sample)
             self._first_rows = options.subsample_size(sample.x.shape[1])
-        if len(sample) and (fault := _fault(specification.family, sample)):
-            raise ValueError(fault)
+        if len(sample) and (cause := _invalid_value(specification.family, sample)):
+            raise ValueError(cause)
         return sample._rows(np.flatnonzero(sample._weights))
 
     def _take(self, sample: Sample) -> None:
+        """Add rows to the buffer, and make an update each time that it reaches `_next_size`."""
         waiting, taken = list(self._waiting), 0
         while taken < len(sample):
             missing = self._next_size(sample.x.shape[1]) - sum(map(len, waiting))
@@ -167,16 +180,20 @@ class OnlineMixture:
             if len(piece) == missing:
                 rows, waiting = joined(waiting), []
                 self._state = self._step(self._state, rows) if self._state else self._begin(rows)
-        if self._state and waiting and len(sample):  # a row that fails must not be kept
+        if self._state and waiting and len(sample):  # raise now for an impossible row
             self._statistics(self._state.theta, waiting[-1])
-        # A copy, so that the rest of the chunk can go.
+        # Joining copies the rows, so that the rest of the chunk can be freed.
         self._waiting = [joined(waiting)] if waiting else []
 
     def _window(self, rows: int) -> float:
-        """How many rows the recent statistics stand for."""
+        """Return the effective number of rows in the recent statistics, after `rows` in all.
+
+        That is n0 (rows / n0)^decay, where n0 is the number of rows in the first fit.
+        """
         return float(self._first_rows * (rows / self._first_rows) ** self._decay)
 
     def _next_size(self, d: int) -> int:
+        """Return the number of rows for the next update, or for the first fit, with d columns."""
         if self._state is None:
             return self._first_rows
         rows = self._window(self._state.rows) / _STEPS_PER_WINDOW
@@ -188,6 +205,8 @@ class OnlineMixture:
         return problem_on(self._first._specification, self._first._sample, self._first.model)[0]
 
     def _statistics(self, theta: Floats, sample: Sample) -> Floats:
+        """Run an E-step at theta, and return the sample's sufficient statistics per
+        unit of weight."""
         density = self._problem.steps.density
         threads = checks.thread_request(self._options["threads"])
         rows = density.encode(arranged(self._problem.specification, Batch(sample, threads))[0])
@@ -198,6 +217,7 @@ class OnlineMixture:
         return average
 
     def _begin(self, sample: Sample) -> _State:
+        """Fit the first rows by ordinary EM, and return the initial state of online EM."""
         self._first = fit(sample, *self._model_kind, **self._options)
         theta = self._problem.steps.density.working(self._first.model._theta[None].copy())
         statistics = self._statistics(theta, sample)
@@ -207,9 +227,18 @@ class OnlineMixture:
 
     @quietly
     def _step(self, state: _State, sample: Sample) -> _State:
-        density, own = self._problem.steps.density, float(sample._weights.sum())
-        rows, weight = state.rows + len(sample), state.weight + own
-        share = own / weight
+        """Return the state after one online EM update with the rows of `sample`.
+
+        With s the sample's statistics, and w its share of the total weight so far,
+
+            recent += step * (s - recent),    step = min(w * rows / window, 1)
+            average += w (2 - w) * (recent - average).
+
+        The M-step uses `recent`, and both statistics are then centered on the new parameters.
+        """
+        density, added = self._problem.steps.density, float(sample._weights.sum())
+        rows, weight = state.rows + len(sample), state.weight + added
+        share = added / weight
         step = min(share * rows / self._window(rows), 1)
         recent = state.recent + step * (self._statistics(state.theta, sample) - state.recent)
         average = state.average + share * (2 - share) * (recent - state.average)
@@ -221,7 +250,8 @@ class OnlineMixture:
         return _State(rows, weight, theta, recent, average, floored)
 
     def _maximize(self, state: _State, statistics: Floats) -> tuple[Floats, Mask]:
-        """With the cells that have a floor by then."""
+        """Run the M-step on `statistics`, and return the new parameters and a mask of the variances
+        that now have a floor."""
         problem = self._problem
         problem.lay_floors(state.floored)
         point = problem.point_from(ONLY_SET, state.theta, statistics.copy())
@@ -231,13 +261,17 @@ class OnlineMixture:
 
 
 def _check_sufficient(specification: Specification, sample: Sample) -> None:
+    """Raise a ValueError unless the model has the sufficient statistics that online EM needs."""
     family, layout = specification.family, specification.layout(sample.x.shape[1])
     if not density_for(specification.latent, family, layout, sample).sufficient:
         raise ValueError(lack_of_statistics("OnlineMixture", sample, family))
 
 
-def _fault(family: Family, sample: Sample) -> str | None:
-    """What would only show once the row is among those kept."""
+def _invalid_value(family: Family, sample: Sample) -> str | None:
+    """Return a message on the first invalid value or impossible label in the sample, or None.
+
+    Such a row would otherwise cause an error only after it had been buffered.
+    """
     huge = sample._first_entry(lambda x: np.isfinite(x) & (np.abs(x) > np.float64(_LARGEST_VALUE)))
     found = faulty_entry(family, sample) or mislabelled_row(family, sample)
     return found or (huge and f"x must be below {_LARGEST_VALUE:g} in size, but {huge}")

@@ -1,4 +1,4 @@
-"""The options of a fit, validated once."""
+"""Validation of the options of `fit`, and the Options object that holds them afterwards."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -43,7 +43,7 @@ FloorChoice = Literal["auto"] | ArrayLike | None
 
 
 class FitOptions(TypedDict, total=False):
-    """Those of `fit` that other functions pass on."""
+    """The keyword options of `fit` that other public functions accept and pass on."""
 
     latent: Structure | None
     init: Strategy
@@ -62,22 +62,28 @@ class FitOptions(TypedDict, total=False):
 
 @dataclass(frozen=True, kw_only=True)
 class Options(Plan):
+    """The validated options of a mixture fit: the Plan of the search, and how it is
+    run and observed."""
+
     threads: int
     progress: bool
     callback: Callable[[Any], object] | None
     checkpoint: str | None
-    # The partitions of the columns of a matrix. `init` is then only one of them.
+    # A starting partition for each column of a matrix. `init` is then only one of them.
     partitions: DataSets | None = None
-    # A start for each set, or NaN. `init` is then a Mixture of their form.
+    # A starting parameter vector for each data set, or NaN. `init` is then an example Mixture.
     start_thetas: Floats | None = None
 
     def starts_of(self, sets: Indices) -> Floats:
-        """A row for each of those sets, or one row for all, if `init` is a Mixture."""
+        """Return the starting parameter vectors of the data sets `sets`, when `init` is a Mixture.
+
+        If all data sets share one start, the result has a single row.
+        """
         assert isinstance(self.init, Mixture)
         return self.init._theta[None] if self.start_thetas is None else self.start_thetas[sets]
 
     def for_sets(self, data: DataSets, sets: Indices) -> "Options":
-        """The options of only those sets of the data."""
+        """Return the options for only the data sets `sets`, with their starts or partitions."""
         if self.start_thetas is not None:
             return replace(self, start_thetas=self.start_thetas[sets])
         if self.partitions is not None:
@@ -87,7 +93,7 @@ class Options(Plan):
         return self
 
     def in_memory(self) -> "Options":
-        """With the partition of all its rows as `init`."""
+        """Return the options with any per-column partitions loaded into `init`, as one array."""
         if self.partitions is None:
             return self
         partition = self.partitions.in_memory().sample.x[:, 0].astype(np.intp)
@@ -99,7 +105,7 @@ class Options(Plan):
 
     @property
     def procedure(self) -> dict[str, Any]:
-        """The arguments that fit other rows in the same way."""
+        """The keyword arguments of `fit` that repeat this fitting procedure on other data."""
         starts = {"init": self.init, "n_init": self.n_init or "auto"}
         return (starts if isinstance(self.init, str) else {}) | {
             "method": self.solver, "tol": self.tol, "max_iter": self.max_iter,
@@ -115,9 +121,11 @@ def checked_options(
     *,
     sized: bool = False,
 ) -> tuple[Sample, Options]:
-    """`given` has all of `fit`'s options. The sample comes back in the columns of `init`.
+    """Validate the options of a mixture fit, and return the conformed sample and the Options.
 
-    A `sized` family keeps its size.
+    `given` has all of `fit`'s keyword options. If `init` is a model, the returned sample has that
+    model's columns. A family that is already `sized` keeps its size, such as its number of levels,
+    instead of taking it from the sample.
     """
     (family, listed), start = checked_family(kind), checked_init(given["init"])
     if sample._origin is not None:
@@ -193,7 +201,8 @@ def checked_options(
 
 
 def adapted_start(start: Mixture, specification: Specification) -> Mixture:
-    """With the latent structure of the model that is to be fitted, and the values of `fixed`."""
+    """Adapt a starting mixture to the model to be fitted: give it that model's latent structure,
+    and the values from the option `fixed`."""
     latent, d = specification.latent, start._d
     if (guess := latent.guess(start.k)) or latent.declared:
         layout, params = specification.layout(d), start._layout.views(start._theta)
@@ -209,6 +218,7 @@ def adapted_start(start: Mixture, specification: Specification) -> Mixture:
 def _constrained(
     model: Specification, fixed: Any, equal: Any, start: object, d: int
 ) -> Specification:
+    """Return the specification with the options `fixed` and `equal` validated and applied."""
     known = start._layout.shapes if isinstance(start, Mixture) else None
     masks, values, singles = checked_fixed(fixed, model.layout(d), known)
     model = replace(model, fixed=masks, values=values, _sizes={})
@@ -216,6 +226,10 @@ def _constrained(
 
 
 def checked_latent(latent: object, start: object) -> Structure | None:
+    """Validate the option `latent` against `start`, and return the latent structure to fit.
+
+    The default is the structure of the starting model. None means independent rows.
+    """
     if latent is not None and not isinstance(latent, Structure):
         raise TypeError(
             f"latent must be mixem.Markov(), mixem.Potts(sites) or None, not {latent!r:.60}"
@@ -243,7 +257,7 @@ def _checked_n_init(n_init: object, start: object) -> int | None:
 
 
 def _checked_floor(floor: Any, family: Family, d: int) -> str | Floats | None:
-    """A given one as a least variance for each column."""
+    """Validate the option `floor`, and return "auto", None, or a variance floor for each column."""
     if floor is None or (isinstance(floor, str) and floor == "auto"):
         return floor if "floor" in family._traits else None
     if isinstance(floor, str | bool):
@@ -259,6 +273,8 @@ def _checked_floor(floor: Any, family: Family, d: int) -> str | Floats | None:
 
 
 def _is_single(precision: str, model: Specification, solver: Solver, sample: Sample) -> bool:
+    """Return whether `precision` is "single". Raise a ValueError if this fit does
+    not support that."""
     if checks.one_of("precision", precision, ("double", "single")) == "double":
         return False
     obstacles = {
@@ -277,10 +293,11 @@ def _is_single(precision: str, model: Specification, solver: Solver, sample: Sam
 
 
 def _check_for_formula(family: Family, sample: Sample) -> None:
+    """Raise a ValueError unless the family takes covariates exactly when the formula has some."""
     if sample.covariates is not None and "covariates" not in family._takes:
         raise ValueError(
             f"the formula has covariates, which {family!r} does not take: use Regression(), or for "
-            "another response the like of Regression(response=Poisson())"
+            "another response a family such as Regression(response=Poisson())"
         )
     if (
         sample.covariates is None
@@ -294,6 +311,7 @@ def _check_for_formula(family: Family, sample: Sample) -> None:
 
 
 def _check_for_chunks(family: Family, start: object, solver: Solver, sample: Sample) -> None:
+    """Raise a ValueError if some option needs all rows in memory, for data read in chunks."""
     needs = {
         "a partition as init": isinstance(start, np.ndarray),
         f"method {solver._name!r}": solver._needs_rows,
@@ -314,12 +332,16 @@ def _checked_path(checkpoint: Any, seed: checks.Seed) -> str | None:
 
 
 def _root_seed(seed: checks.Seed) -> int:
+    """Convert the option `seed` to the integer from which the kernels derive their
+    random streams."""
     if not isinstance(seed, int) or seed >= 1 << 64:
         seed = int(np.random.default_rng(seed).integers(1 << 63))
     return seed_root(seed)
 
 
 def checked_init(init: Any) -> str | Mixture | Indices:
+    """Validate `init`, and return a strategy's name, a Mixture, or a component
+    number for each row."""
     if isinstance(init, str):
         return checks.one_of("init", init, STRATEGIES)
     if isinstance(init, Mixture):
@@ -346,6 +368,7 @@ def checked_init(init: Any) -> str | Mixture | Indices:
 
 
 def check_partition(partition: Indices, sample: Sample) -> None:
+    """Raise a ValueError unless the partition has one entry per row and agrees with the labels."""
     if len(partition) != len(sample):
         raise ValueError(f"init has {len(partition)} component numbers for {len(sample)} rows")
     if (
@@ -377,6 +400,10 @@ def _checked_prior(prior: object, family: Family, sample: Sample) -> Prior | Non
 def _checked_k(
     k: int | None, listed: int | None, start: str | Mixture | Indices, sample: Sample
 ) -> int:
+    """Return the number of components, on which `k`, a list of families and `start` must agree.
+
+    `listed` is the length of that list, if any. If none of them gives a number, the labels do.
+    """
     claims = {} if k is None else {"k is {}": checks.integer("k", k, 1)}
     if listed is not None:
         claims["family lists {} components"] = listed

@@ -1,4 +1,4 @@
-"""A starting model from a matrix of posterior probabilities (NKM 3.4)."""
+"""A starting model from a matrix of posterior probabilities, or responsibilities (NKM 3.4)."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -16,13 +16,15 @@ _SUM_TOLERANCE = 0.01
 
 
 def is_posterior_matrix(init: Any) -> bool:
-    """Whether `init` is a table, rather than a name, a model or a partition."""
+    """Return whether `init` is a matrix, rather than a strategy's name, a model or a partition."""
     if isinstance(init, list | tuple):
         return bool(init) and isinstance(init[0], list | tuple | np.ndarray)
     return not isinstance(init, Mapping) and len(getattr(init, "shape", ())) == 2
 
 
 def _checked(init: Any, sample: Sample) -> Floats:
+    """Validate a matrix of responsibilities, and return it normalized and times the
+    rows' weights."""
     posterior = as_finite(init, "init")
     if posterior.ndim != 2 or len(posterior) != len(sample):
         raise ValueError(
@@ -45,10 +47,11 @@ def _checked(init: Any, sample: Sample) -> Floats:
 
 
 def as_weighted_partition(init: Any, sample: Sample, family: Family) -> tuple[Sample, Indices]:
-    """Independent rows and a partition of them, whose M-step is that of the probabilities.
+    """Convert responsibilities to a weighted sample and a hard partition with the same M-step.
 
-    Each row appears once for every component, with its weight times that component's probability.
-    The fields of the latent structure are dropped, since they do not enter the components' M-step.
+    Each row appears once for every component, with its weight times that component's
+    responsibility. The fields of the latent structure are dropped, since they do not enter the
+    components' M-step.
     """
     if sample._source is not None:
         raise ValueError(

@@ -1,7 +1,8 @@
-"""Data sets with a constant column, or one that follows from others.
+"""The search on data sets with redundant columns: constant, or linearly dependent on others.
 
-Such a column tells nothing of the groups, but it would change the search: its starts, its moves and
-its penalty on small components. So the search runs without it, and the result starts the whole fit.
+Such a column says nothing about the clusters, but it would change the search's starts, moves and
+penalty on small components. So the search runs without it, and its result starts the fit in all
+columns.
 """
 
 from collections.abc import Callable, Iterator
@@ -26,7 +27,10 @@ from mixem.search.starts import Starts
 
 
 def n_redundant_params(specification: Specification, columns: Mask) -> Indices:
-    """For each row of `columns`, the free entries that describe only those columns."""
+    """Return, for each data set, how many free parameters describe only its redundant columns.
+
+    `columns` (sets, d) marks those columns.
+    """
     counts, d = np.zeros(len(columns), np.intp), columns.shape[1]
     for part in parts_of(specification.family, specification.k):
         model = Specification(part.family, len(part.components), part.fixed(specification.fixed))
@@ -38,13 +42,17 @@ def n_redundant_params(specification: Specification, columns: Mask) -> Indices:
 
 
 def may_be_narrowed(options: Options) -> bool:
+    """Return whether the options allow the search to run without the redundant columns."""
     model = options.specification
     is_plain = not (model.fixed or model.constraints or model.prior or options.solver._summarizes)
     return options.searches and model.k > 1 and is_plain
 
 
 def narrowed(options: Options, steps: Steps, sets: Indices) -> Iterator[tuple[Indices, list[int]]]:
-    """The sets whose search leaves out some columns, in groups that keep the same ones."""
+    """Group the data sets that have the same redundant columns, for a search without those.
+
+    Yield each group's data sets, with the indices of the columns that are kept.
+    """
     model, columns = options.specification, steps.redundant_columns[sets]
     if not (np.count_nonzero(columns) and may_be_narrowed(options)):
         return
@@ -77,7 +85,7 @@ def starts_from_narrowed(
         whole, family=whole.family._for_columns(kept), floor=floor, _sizes={},
         counted=None if whole.counted is None else whole.counted[kept],
     )  # fmt: skip
-    # A selection's best score and earlier fits refer to all the columns, so they are not passed on.
+    # Model selection's best score and earlier fits refer to all columns, so they are not passed on.
     bar = np.full(len(sets), np.inf) if options.screens else None
     narrow = replace(
         options, specification=model, comparison=options.comparison and Comparison(bar)
@@ -90,7 +98,7 @@ def starts_from_narrowed(
     problem = EMMap(whole, steps, sets, np.full(len(sets), options.seed, np.uint64))
     problem.lay_floors(floored)
     theta = _widened(problem, model, kept, outcome.theta)
-    # Groups that are very far apart look like a line in the whole data, though none is flat.
+    # Clusters that are very far apart make the pooled data look collinear, though no cluster is.
     collapsed = steps.step(sets, theta, given=True).collapsed.min(axis=1)
     has_constant = (steps.data_summary.scale[sets] == 0).any(axis=1)
     is_flat = has_constant | (collapsed >= steps.forced_collapse[sets])
@@ -99,7 +107,11 @@ def starts_from_narrowed(
 
 @quietly
 def _widened(problem: EMMap, narrow: Specification, kept: list[int], fitted: Floats) -> Floats:
-    """The M-step in all columns, from the posteriors of the models that were fitted in some."""
+    """Extend mixtures that were fitted in the `kept` columns to parameter vectors for all columns.
+
+    It runs M-steps in all columns, with the responsibilities under the `fitted` parameters, whose
+    specification is `narrow`.
+    """
     steps, sets = problem.steps, problem.sets
     density, layout = steps.density, narrow.layout(len(kept))
 
@@ -113,7 +125,8 @@ def _widened(problem: EMMap, narrow: Specification, kept: list[int], fitted: Flo
         return density.by_blocks(density.encode(batch), sets, model, True, {"given": weighted})
 
     theta = steps.layout.join(np.ones((len(sets), layout.k)), steps.guess(sets))
-    # Until the statistics are taken about the components' own means, a covariance loses digits.
+    # A covariance loses digits until the statistics are centered on the components' means, so the
+    # first step updates everything else.
     covariances = [name for name in steps.layout.slices if name.endswith("covariance")]
     for held in [covariances] + [[]] * max(steps.start_steps - 1, 1):
         model = density.prepare(theta, sets, given=True)

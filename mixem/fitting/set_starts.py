@@ -19,7 +19,10 @@ Model = Mixture | ContinuousModel
 
 
 def _form(model: Any) -> dict[str, Any]:
-    """What the starts of a batch must share, by the words of an error message."""
+    """Return the properties that all starting models of a batch must share.
+
+    The keys are the words for those properties in an error message.
+    """
     form = {"kind of model": type(model), "columns": model.columns, "levels": model.levels}
     if isinstance(model, ContinuousModel):
         return form | {"structure": model._form}
@@ -34,7 +37,11 @@ def _form(model: Any) -> dict[str, Any]:
 
 
 class SetStarts:
-    """`example` is one of the models, whose form all have. A failed fit and None are no start."""
+    """The starting models that `init` gives to the data sets of a batch, one for each.
+
+    All have the same structure as `example`, which is one of them. A failed fit or None means that
+    a data set has no start.
+    """
 
     def __init__(self, init: Any) -> None:
         self.init, self.models = init, []
@@ -55,6 +62,7 @@ class SetStarts:
             self.example = self.example._with(family=family)
 
     def _check_models(self, places: list[int]) -> None:
+        """Raise unless the items at `places` are all models with the same structure."""
         first = None
         for place in places:
             if not isinstance(model := self.models[place], Model):
@@ -75,7 +83,8 @@ class SetStarts:
         return self.models[place] if self.models else self.init[place]._model
 
     def _places(self, data: DataSets) -> Indices:
-        """Of each set's start."""
+        """Return the position in `init` of each data set's start, matched by key or
+        else by position."""
         is_batch = isinstance(self.init, Results)
         if isinstance(self.init, Mapping) or (is_batch and data.is_keyed_like(self.keys)):
             try:
@@ -87,11 +96,11 @@ class SetStarts:
         return np.arange(len(data))
 
     def models_for(self, data: DataSets) -> Iterator[Any]:
-        """Each set's model, or None."""
+        """Return an iterator over each data set's starting model, or None where it has none."""
         return map(self._model, self._places(data).tolist())
 
     def thetas_for(self, data: DataSets) -> Floats:
-        """Each set's parameters, or NaN."""
+        """Return each data set's starting parameter vector, or a row of NaN where it has none."""
         if isinstance(self.init, Fits):
             return self.init._outcome.theta[self._places(data)]
         none = np.full(len(self.example._theta), np.nan)
@@ -99,7 +108,7 @@ class SetStarts:
 
 
 def set_starts(init: object) -> SetStarts | None:
-    """None unless `init` has a model for each set."""
+    """Return SetStarts if `init` has a separate model for each data set, and otherwise None."""
     if isinstance(init, Keyed) and not isinstance(init, Results):
         selections: Any = init
         return SetStarts(

@@ -1,4 +1,4 @@
-"""Who looks on at a fit: its report, a callback, a progress bar and a checkpoint."""
+"""The observers of a running fit: its report, a callback, a progress bar and a checkpoint."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,7 +18,12 @@ from mixem.solvers.iterate import Monitor, Progress
 
 
 class Watch:
-    """`callback` is given what `shown` makes of the report so far. `bar` is a tqdm."""
+    """Passes the progress of a search to the report, the callback, the progress bar
+    and the checkpoint.
+
+    `shown` converts the report so far to the object that `callback` receives. `bar` is a tqdm
+    progress bar, and `journal` writes the checkpoint.
+    """
 
     def __init__(
         self,
@@ -29,24 +34,31 @@ class Watch:
     ) -> None:
         self.callback, self.shown, self.bar, self.journal = callback, shown, bar, journal
         self.account: Account = account_of if journal is None else journal.account
-        self.moves = 0 if journal is None else journal.moves  # before the checkpoint
-        self.stopped: Report | None = None  # what the callback saw when it said stop
+        # Including those before the checkpoint.
+        self.moves = 0 if journal is None else journal.moves
+        self.stopped: Report | None = None  # what the callback saw when it asked to stop
         self.starts = 0
 
     def begin(self, report: Report, steps: Steps) -> Starts | None:
-        """Returns the starts of a checkpoint."""
+        """Attach the report, and return the starts saved in a checkpoint, or None."""
         self.report = report
         return None if self.journal is None else self.journal.resumed(steps, report.options.seed)
 
     def iterations_left(self, max_iter: int) -> int:
+        """Return what remains of `max_iter` after the iterations made before the checkpoint."""
         return max(max_iter - (self.journal.iterations if self.journal else 0), 0)
 
     @property
     def goes_on(self) -> bool:
+        """Whether the search should continue: it was not stopped, nor complete in
+        the checkpoint."""
         return self.stopped is None and not (self.journal and self.journal.is_searched)
 
     def record(self, multistart: Multistart, moves: int | None) -> bool:
-        """New leaders, after so many moves if they come from those. Returns whether to go on."""
+        """Record a multi-start's new best fits, and return whether the search should continue.
+
+        `moves` is the number of moves made so far, or None if these fits did not come from moves.
+        """
         self.report.record(multistart, self.account)
         self.moves = self.moves if moves is None else max(moves, self.moves)
         if self.journal is not None and self.stopped is None:
@@ -54,11 +66,14 @@ class Watch:
         return self.goes_on
 
     def end(self) -> Report:
+        """Finish the checkpoint, and return the final report, or the one that the
+        callback stopped at."""
         if self.journal is not None and self.stopped is None:
             self.journal.end_search()
         return self.stopped or self.report
 
     def count_starts(self, count: int) -> None:
+        """Add `count` to the number of starts that the progress bar shows."""
         if self.bar is not None:
             self.starts += count
             self.bar.set_description_str(f"fit, {counted(self.starts, 'start')}")
@@ -68,6 +83,8 @@ class Watch:
         return not (self.callback is None and self.bar is None and self.journal is None)
 
     def monitor(self, problem: EMMap) -> Monitor | None:
+        """Return the function to call after each iteration, or None if nothing
+        observes iterations."""
         if not self.follows_iterations:
             return None
 
@@ -88,6 +105,7 @@ class Watch:
 
 
 def asks_to_stop(callback: Callable[[Any], object], snapshot: object) -> bool:
+    """Call the user's callback, and return whether it returned True or raised StopIteration."""
     try:
         answer = callback(snapshot)
     except StopIteration:

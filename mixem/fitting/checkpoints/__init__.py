@@ -1,1 +1,1 @@
-"""Taking a fit up again where it ended."""
+"""Checkpoints, from which an interrupted fit can be resumed."""

@@ -1,4 +1,4 @@
-"""Checkpoints: a fit's state in one file, which is replaced atomically as the fit goes on."""
+"""The checkpoint file, which holds a fit's state and is replaced atomically as the fit goes on."""
 
 import json
 import os
@@ -18,45 +18,50 @@ from mixem.latent import Latent
 from mixem.models.mixture import Mixture
 
 _FORMAT = "mixem-checkpoint-1"
-_SECONDS = 1.0  # between writes, at least
-_SHARE = 0.05  # of the time that writing may take
+_SECONDS = 1.0  # the least time between two writes
+_SHARE = 0.05  # the largest fraction of the running time that writing may take
 _ENTRIES_AT_ONCE = 1 << 18
 
 State = dict[str, Array]
 
 
-def _mixed(bits: Seeds) -> Seeds:
+def _hashed(bits: Seeds) -> Seeds:
+    """Hash each 64-bit integer, by alternating xor-shifts and multiplications."""
     for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
         bits = (bits ^ bits >> np.uint64(31)) * np.uint64(multiplier)
     return bits ^ bits >> np.uint64(31)
 
 
 def _fingerprint(batch: Batch, latent: Latent) -> Floats:
-    """For each set, its rows and the sums of three 20-bit hashes of them.
+    """Return a fingerprint of each data set: its row count and three sums of 20-bit row hashes.
 
-    The sums are exact, so they do not depend on how the rows are cut into chunks.
+    The sums are exact, so they do not depend on how the rows are split into chunks.
     """
     sums, fields = np.zeros((batch.count, 3)), list(as_numbers(batch.sample).values())
-    if (sample := latent.keyed(batch.sample))._is_ordered:  # with each row's place in its unit
+    # Also hash each row's position in its unit.
+    if (sample := latent.keyed(batch.sample))._is_ordered:
         rows, order = together(batch.holding(sample))
         place = np.empty(len(sample))
         place[order] = units_of(rows).places()
         fields.append(place)
     step = max(1, _ENTRIES_AT_ONCE // batch.d)
     for first in range(0, len(batch.sample), step):
-        cells = np.column_stack([values[first : first + step] for values in fields]).astype(float)
-        bits = np.where(np.isnan(cells), np.nan, cells + 0.0).view(np.uint64)
-        salts = _mixed(np.arange(1, cells.shape[1] + 1, dtype=np.uint64))
-        hashes = _mixed(_mixed(bits + salts).sum(axis=1))
-        sets = batch.bounds.searchsorted(np.arange(first, first + len(cells)), "right") - 1
+        entries = np.column_stack([values[first : first + step] for values in fields]).astype(float)
+        bits = np.where(np.isnan(entries), np.nan, entries + 0.0).view(np.uint64)
+        salts = _hashed(np.arange(1, entries.shape[1] + 1, dtype=np.uint64))
+        hashes = _hashed(_hashed(bits + salts).sum(axis=1))
+        sets = batch.bounds.searchsorted(np.arange(first, first + len(entries)), "right") - 1
         for part in range(3):
-            own = (hashes >> np.uint64(20 * part)) & np.uint64(0xFFFFF)
-            sums[:, part] += np.bincount(sets, own.astype(float), batch.count)
+            field = (hashes >> np.uint64(20 * part)) & np.uint64(0xFFFFF)
+            sums[:, part] += np.bincount(sets, field.astype(float), batch.count)
     return np.column_stack([batch.rows, sums])
 
 
 def _identity(sample: Sample, options: Options, caller: str) -> dict[str, str]:
-    """What must be the same for a fit to go on. `tol` and `max_iter` may differ in `fit`."""
+    """Return the settings, as text, that must be unchanged for a checkpoint to be resumed.
+
+    For `fit`, the method, precision, `tol` and `max_iter` may differ between calls.
+    """
     specification, init = options.specification, options.init
     if options.partitions is not None:
         checksum = 0
@@ -85,7 +90,7 @@ def _identity(sample: Sample, options: Options, caller: str) -> dict[str, str]:
         settings["fixed entries"] = constraints.is_fixed.nonzero()[0].tolist()
     if specification.latent.declared is not None:
         settings["latent"] = specification.latent.declared
-    if caller == "fit_many":  # whose finished sets are not looked at again
+    if caller == "fit_many":  # its finished data sets are not refitted
         solver = options.solver._name, vars(options.solver)
         settings |= {"method": solver, "tol": options.tol, "max_iter": options.max_iter}
         settings["precision"] = options.single
@@ -93,8 +98,11 @@ def _identity(sample: Sample, options: Options, caller: str) -> dict[str, str]:
 
 
 class Checkpoint:
-    """`state` is what the file held, or None if there was none. The `batches` have all the data
-    sets in turn, and `sample` has their fields."""
+    """A checkpoint file, tied to the data and settings of one call of `fit` or `fit_many`.
+
+    `state` is what the file held when it was opened, or None if it did not exist. `batches` yields
+    all the data sets in order, for their fingerprints, and `sample` shows which fields they have.
+    """
 
     def __init__(
         self, path: str, sample: Sample, batches: Iterable[Batch], options: Options, caller: str
@@ -108,6 +116,10 @@ class Checkpoint:
         self.state = self._read() if os.path.lexists(path) else None
 
     def _read(self) -> State:
+        """Return the saved state.
+
+        Raise a ValueError if the file is not a checkpoint of this fit.
+        """
         from zipfile import BadZipFile
 
         try:
@@ -118,7 +130,8 @@ class Checkpoint:
                 raise ValueError
         except (ValueError, KeyError, EOFError, BadZipFile):
             raise ValueError(
-                f"{self.path} is no checkpoint of this mixem, and is left alone"
+                f"{self.path} is no checkpoint of this mixem, and was not overwritten: name "
+                "another file"
             ) from None
         names = self.identity | identity
         others = [name for name in names if identity.get(name) != self.identity.get(name)]
@@ -126,12 +139,13 @@ class Checkpoint:
             others.insert(0, "data")
         if others:
             raise ValueError(
-                f"the checkpoint {self.path} is of a fit that differs in its {others[0]}: remove "
-                "it, or name another"
+                f"the checkpoint {self.path} belongs to a fit that differs in its {others[0]}: "
+                "remove it, or name another file"
             )
         return state
 
     def save(self, state: Callable[[], State], *, now: bool = False) -> None:
+        """Write the arrays that `state()` returns, if a write is due or `now` is set."""
         began = time.monotonic()
         if began < self.due and not now:
             return

@@ -1,1 +1,1 @@
-"""Fitting mixed models: by an EM map under the solvers, or by Monte Carlo EM."""
+"""Fitting generalized linear mixed models (GLMMs), by accelerated EM or by Monte Carlo EM."""

@@ -1,4 +1,5 @@
-"""From a Sample and a user's options to what the map of a mixed model takes."""
+"""Conversion of a Sample and the user's options to the inputs of a mixed model's
+compiled EM map."""
 
 from typing import Any, NamedTuple, Self
 
@@ -16,22 +17,26 @@ from mixem.models.mixed.model import MixedModel
 from mixem.models.mixed.rows import sorted_numbers
 from mixem.models.mixed.slopes import Slopes, checked_slopes, sloped_by_factor
 
-# The kernel sorts a set's keys unless they are dense. Above so many rows, NumPy is far faster.
+# The kernel sorts a data set's group keys unless they are dense. Above this many rows NumPy is far
+# faster, so the keys are renumbered here.
 _MOST_SORTED = 50_000
 
 
 class Columns(NamedTuple):
-    """Arrays by row, in the Sample's order. Data set i is rows bounds[i] to bounds[i + 1]."""
+    """The data of a batch of mixed models, as contiguous arrays for the kernel.
+
+    The rows are in the Sample's order. Data set i has the rows from bounds[i] to bounds[i + 1].
+    """
 
     bounds: Indices
     y: Floats
-    encoded: Floats  # as the E-step takes it
-    rough: Floats  # the predictor that each row suggests by itself
-    log_base: Floats | None  # the part of the log-density that no parameter changes
-    sizes: Floats | None
+    encoded: Floats  # the response, in the form that the E-step takes
+    rough: Floats  # a rough linear predictor from each row's response alone
+    log_base: Floats | None  # the part of the log-density that is free of the parameters
+    sizes: Floats | None  # trials or exposures
     weights: Floats | None
     covariates: Floats | None  # (rows, terms), without the intercept
-    keys: Array  # (factors, rows): integers in the order of the groups' keys
+    keys: Array  # (factors, rows): integers that sort as the groups' keys do
 
     @classmethod
     @quietly
@@ -51,10 +56,11 @@ class Columns(NamedTuple):
 
 
 def _as_integers(keys: Array, bounds: Indices) -> Array:
-    if keys.dtype == object:  # whose order may be known only within a set
+    """Convert one factor's group keys to integers that keep their order within each data set."""
+    if keys.dtype == object:  # objects may be comparable only within a data set
         return np.concatenate([sorted_numbers(part) for part in np.split(keys, bounds[1:-1])])
     if keys.dtype.kind != "i":
-        # A group's rows mostly come together, so only the first of each run is sorted.
+        # A group's rows are mostly consecutive, so only the first key of each run is sorted.
         heads = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
         keys = sorted_numbers(keys[heads]).repeat(np.diff(heads, append=len(keys)))
     if len(keys) > _MOST_SORTED:
@@ -67,7 +73,10 @@ def _as_integers(keys: Array, bounds: Indices) -> Array:
 
 
 def observed(sample: Sample, bounds: Indices, response: Family) -> tuple[Sample, Indices]:
-    """The rows that say anything, and the bounds of the sets among them."""
+    """Drop the uninformative rows, and return the remaining sample and the data sets' bounds in it.
+
+    A row is uninformative if its response is missing, or its weight, trials or exposure is zero.
+    """
     if sample.group is None:
         raise ValueError("a mixed model needs groups: pass Sample(y, group=...)")
     is_unseen = np.isnan(sample.x[:, 0])
@@ -79,12 +88,15 @@ def observed(sample: Sample, bounds: Indices, response: Family) -> tuple[Sample,
         kept = np.flatnonzero(~is_unseen)
         sample, bounds = sample._rows(kept), kept.searchsorted(bounds)
     if not (bounds[1:] > bounds[:-1]).all():
-        raise ValueError("x has no observed value with a weight")
+        raise ValueError("x has no observed value with a positive weight")
     return sample, bounds
 
 
 def template(sample: Sample, response: Family, slopes: Slopes, init: object) -> MixedModel:
-    """A model of the right form for the sample, with the values of `init` if that has any."""
+    """Return a MixedModel with the terms, factors and random slopes to be fitted to the sample.
+
+    If `init` is a model, it is checked against the sample, and supplies the parameter values.
+    """
     terms = None if sample.covariates is None else sample._terms["covariates"].checked("covariates")
     count = len(sample._factors)
     labels = checked_slopes(slopes, count, sample._factor_names)
@@ -96,7 +108,9 @@ def template(sample: Sample, response: Family, slopes: Slopes, init: object) -> 
         if labels and not np.array_equal(
             sloped_by_factor(labels, count, terms).terms, init._all_sloped
         ):
-            shown = [own if isinstance(own, dict) else list(own) for own in (labels, init.slopes)]
+            shown = [
+                each if isinstance(each, dict) else list(each) for each in (labels, init.slopes)
+            ]
             raise ValueError(f"slopes is {shown[0]}, but init has {shown[1]}")
         if (p := sloped_by_factor((), 1, terms).terms.size) != len(init._sloped):
             raise ValueError(f"init has {len(init._sloped)} coefficients, and needs {p}")
@@ -105,7 +119,7 @@ def template(sample: Sample, response: Family, slopes: Slopes, init: object) -> 
             if q != (given := init._widths[j]):
                 raise ValueError(f"covariance[{j}] must have shape {q, q}, not {given, given}")
         model = init._with(slopes=labels, _covariates=terms, _effects=None)
-    else:  # whose values play no part
+    else:  # the parameter values are placeholders
         model = object.__new__(MixedModel)
         model._set(response=response, slopes=labels, _covariates=terms, _n_factors=count)
         model._set(_theta=np.zeros(model._layout.size))
@@ -113,7 +127,8 @@ def template(sample: Sample, response: Family, slopes: Slopes, init: object) -> 
 
 
 def held_entries(fixed: dict[str, Any], model: MixedModel) -> Mask:
-    """Over a theta."""
+    """Validate `fixed`, and return a mask of the fixed entries of a mixed model's
+    parameter vector."""
     held = np.zeros(model._layout.size, bool)
     masks = model._shaped(held) if fixed else {}
     for name, value in fixed.items():
@@ -126,8 +141,12 @@ def held_entries(fixed: dict[str, Any], model: MixedModel) -> Mask:
             raise ValueError(f"fixed[{name!r}] needs True, False or a mask for each factor")
         for mask, given, values in zip(entries, each, model.params[name], strict=True):
             mask[...] = checked_mask(name, given, mask.shape, True)
-            apart = ~np.eye(len(mask), dtype=bool)
-            if mask.any() and not mask.all() and (values[apart].any() or not mask[apart].all()):
+            off_diagonal = ~np.eye(len(mask), dtype=bool)
+            if (
+                mask.any()
+                and not mask.all()
+                and (values[off_diagonal].any() or not mask[off_diagonal].all())
+            ):
                 raise ValueError(
                     "a covariance can be held as a whole, or as diagonal by holding all its other "
                     "entries at zero"

@@ -1,4 +1,4 @@
-"""Python's side of the EM map of a mixed model, which is _kernels/mixed/mixed_map.pyx."""
+"""The Python interface to the compiled EM map of a mixed model, _kernels/mixed/mixed_map.pyx."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -24,57 +24,69 @@ from mixem.models.mixed.rows import Rows
 from mixem.solvers.base import Point
 from mixem.solvers.compiled import CompiledProblem
 
-_SPACING = 1e-2  # of differences of the score, in standard errors
-FIRST = np.zeros(1, np.intp)  # as the ids of a problem with one set
-# The notes in a point's cache, as in _kernels/mixed/frames.pxi.
+_SPACING = 1e-2  # the step for finite differences of the score, in standard errors
+FIRST = np.zeros(1, np.intp)  # the ids of a problem with one data set
+# Indices of the diagnostic notes in a point's cache, as in _kernels/mixed/frames.pxi.
 ERROR, IS_SEPARATED, UNBOUNDED, _NOTES = 0, 1, 2, 3
 
 
 class Summary(NamedTuple):
-    """By data set. _kernels/mixed/frames.pxi says what each is."""
+    """Summary statistics that the kernel computes for each data set, in the order of
+    _kernels/mixed/frames.pxi."""
 
-    total: Floats
-    scale: Floats
-    rank: Floats
-    dependent_slopes: Floats
-    has_repeats: Floats
-    has_sizes: Floats
+    total: Floats  # the sum of the weights
+    scale: Floats  # the scale of a normal response
+    rank: Floats  # the rank of the terms that have free coefficients
+    dependent_slopes: Floats  # how many random slopes are linearly dependent
+    has_repeats: Floats  # whether some weight is above 1
+    has_sizes: Floats  # whether some number of trials or exposure is not 1
     extreme_response: Floats
     extreme_term: Floats
-    work: Floats
+    work: Floats  # roughly the operations of one E-step
 
 
 class Frame(NamedTuple):
-    """One data set in the coordinates of _kernels/mixed/coordinates.pxi."""
+    """One data set in working coordinates, where the covariates are orthonormal over the rows.
+
+    _kernels/mixed/coordinates.pxi defines those coordinates.
+    """
 
     rows: Rows
-    turn: Floats  # makes the rows' x from the terms, but for the scale
-    loadings: Floats  # and the reverse
+    turn: Floats  # maps the model's terms to the orthonormal covariates, up to the response's scale
+    loadings: Floats  # maps the orthonormal covariates back to the terms
 
 
 class Replicated(NamedTuple):
-    """One evaluation."""
+    """The result of one E-step, with the score from each of its Monte Carlo replicates."""
 
     point: Point
-    scores: Floats  # of each replicate
-    information: Floats  # on the coefficients
+    scores: Floats  # a row for each replicate
+    information: Floats  # the information matrix of the fixed-effect coefficients
 
 
 def split_roots(roots: Floats, widths: Sequence[int]) -> list[Floats]:
-    """Each factor's, from one array."""
+    """Split a flat array into the (q, q) covariance root of each factor, for each q in `widths`."""
     ends = accumulate(q * q for q in widths)
     return [roots[end - q * q : end].reshape(q, q) for q, end in zip(widths, ends, strict=True)]
 
 
 class _Expectation:
-    """An E-step in Python, as the kernel calls it. A simulation makes so many new `draws`, or else
-    weighs its last ones."""
+    """An E-step written in Python, wrapped as a callback for the compiled EM map.
+
+    A Monte Carlo E-step makes `draws` new draws in each replicate. If `draws` is zero, it reweights
+    its previous draws.
+    """
 
     def __init__(self, integral: Integral) -> None:
         self.integral, self.draws = integral, 0
 
     @quietly
     def __call__(self, given: Floats, dispersion: float) -> tuple[Floats, Floats, Floats | None]:
+        """Run the E-step at `given`, the coefficients followed by the flattened covariance roots.
+
+        Return a row of results for each replicate, the results that all replicates share, and any
+        sensitivities. The rows are NaN if the linear algebra fails.
+        """
         integral, p = self.integral, len(self.integral.rows.x)
         values = Values(given[:p], split_roots(given[p:], integral.rows.widths), dispersion)
         each = np.full((REPLICATES if integral.is_simulated else 1, 3 + len(given)), np.nan)
@@ -92,10 +104,12 @@ class _Expectation:
 
 
 class MixedMap(CompiledProblem):
-    """A run on each data set. `held` is over the theta of `model`, whose values are the start if it
-    `is_given`. With `rng` the E-step is simulated.
+    """The EM problem of a mixed model, with one run on each data set of a batch.
 
-    The members from `frame` to `effects` are for a problem with one data set.
+    `held` marks the fixed entries of the parameter vector of `model`. That model's values are the
+    start if `is_given`. With `rng`, the E-step is simulated.
+
+    The members from `frame` to `effects` require a problem with one data set.
     """
 
     compiled: MixedModelMap
@@ -135,14 +149,23 @@ class MixedMap(CompiledProblem):
         """Raise a ValueError if some data set cannot be fitted."""
 
     def start(self, widens: bool) -> Point:
+        """Return the evaluated starting point of each data set.
+
+        With `widens`, the start is moved off any variance of zero.
+        """
         point = self.empty_point(self.sets, np.empty((self.count, self.size)))
         return point._replace(objective=self.apply("start", point, flag=widens).objective)
 
     def notes(self, point: Point) -> Floats:
+        """Return the diagnostics in each point's cache, indexed by ERROR,
+        IS_SEPARATED and UNBOUNDED."""
         return point.cache[:, 2 * self.size : 2 * self.size + _NOTES]
 
     def public(self, sets: Indices, thetas: Floats) -> tuple[Floats, Floats]:
-        """The thetas of the MixedModels, and the roots of their covariances."""
+        """Convert parameter vectors from working coordinates to those of a MixedModel.
+
+        Also return the square roots of the random effects' covariance matrices, flattened.
+        """
         public, roots = np.empty((2, *thetas.shape))
         thetas = np.ascontiguousarray(thetas)
         self.compiled.apply("to_public", sets, theta=thetas, vector=public, update=roots)
@@ -157,24 +180,36 @@ class MixedMap(CompiledProblem):
 
     @cached_property
     def integral(self) -> Integral:
+        """The Python E-step, which integrates over the random effects: by simulation if there is an
+        `rng`, and otherwise deterministically."""
         rows = self.frame.rows
         if self.rng is not None:
             return simulation(rows, self.rng)
         return calculation(rows, 1e-7, self.model._is_restricted)
 
     def values(self, theta: Floats) -> tuple[Values, float]:
-        """As the integral takes them, and what its log-likelihood lacks."""
+        """Convert a working parameter vector to the Values that the Python E-step takes.
+
+        Also return the constant to add to the log-likelihood that this E-step computes.
+        """
         roots, dispersion, constant = self.compiled.values(theta)
         coef = theta[: int(self.summary.rank[0])].copy()
         return Values(coef, split_roots(roots, self.widths), dispersion), constant
 
     def draw_anew(self, draws: int) -> None:
-        """So many in each replicate, at each evaluation from now on. With zero, a simulation weighs
-        its last draws instead, so that the objective is smooth."""
+        """Set how many new Monte Carlo draws each replicate makes at every later evaluation.
+
+        With zero, the previous draws are reweighted instead, so that the objective is smooth.
+        """
         if self.rng is not None:
             self.expectation.draws = draws
 
     def replicated(self, theta: Floats, draws: int = 0) -> Replicated:
+        """Run one E-step at theta, and return its point and the score of each replicate.
+
+        A simulated E-step makes `draws` new draws in each replicate, or reweights its previous
+        draws if `draws` is zero.
+        """
         point = self.empty_point(FIRST, theta[None].copy())
         self.draw_anew(draws)
         found = Replicated(point, *self.compiled.replicates(point))
@@ -183,7 +218,10 @@ class MixedMap(CompiledProblem):
         return found
 
     def effects(self, theta: Floats) -> list[Effects] | None:
-        """None if the model is too extreme for them, as a degenerate one may be."""
+        """Return the posterior moments of each factor's random effects at theta.
+
+        Return None if they cannot be computed, as may happen for a degenerate model.
+        """
         values, q, count = self.values(theta)[0], self.q, self.compiled.counts[0, 0]
         if self.compiled.calls_python:
             try:
@@ -205,9 +243,13 @@ class MixedMap(CompiledProblem):
         return effects_of(keys, roots, moments)
 
     def bases(self, point: Point) -> tuple[Floats, Mask]:
-        """For each row of the point, directions that are orthonormal by the complete-data
-        information, those of the coefficients first, and a mask of those that count. They leave out
-        the turning of a root, which does not change its covariance."""
+        """Return a basis of the free parameter directions at each point, and a mask
+        of its valid rows.
+
+        The directions are orthonormal in the metric of the complete-data information, and those of
+        the coefficients come first. Rotations of a covariance root are left out, since they do not
+        change the covariance.
+        """
         inverse = point.cache[:, 2 * self.size + _NOTES :].reshape(-1, self.size, self.size)
         found, is_kept = np.zeros(inverse.shape), np.zeros(point.theta.shape, bool)
         places = list(self.model._layout.slices.values())[1:]
@@ -227,8 +269,11 @@ class MixedMap(CompiledProblem):
         return found, is_kept
 
     def informations(self, ids: Indices, theta: Floats, basis: Floats, first: int = 0) -> Floats:
-        """Observed, at each theta along its basis. Between the directions before `first`, the
-        identity stands in."""
+        """Return the observed information matrix at each theta, in the directions of its `basis`.
+
+        It comes from central differences of the score. The block of the first `first` directions is
+        not computed, and is set to the identity.
+        """
         matrices, both = np.tile(np.eye(basis.shape[1]), (len(ids), 1, 1)), ids.repeat(2)
         for j in range(first, basis.shape[1]):
             ends = theta[:, None] + np.array([[-_SPACING], [_SPACING]]) * basis[:, j, None]

@@ -1,4 +1,4 @@
-"""Fitting a generalised linear mixed model."""
+"""`fit_mixed`, which fits a generalised linear mixed model (GLMM)."""
 
 from collections.abc import Callable
 from typing import Any, Literal
@@ -35,11 +35,11 @@ def fit_mixed(
     Parameters
     ----------
     data
-        A `Sample` of one column, with `group`: one factor, or several as columns, crossed or
-        nested. It may have `covariates`, `weight`, and `trials` or `exposure`. Rows with NaN are
-        left out.
+        A `Sample` of one column, with `group` for the grouping factors of the random effects: one
+        factor, or several as columns, crossed or nested. It may have `covariates`, `weight`, and
+        `trials` or `exposure`. Rows with NaN are left out.
     response
-        As in `Regression`, with the same links.
+        The distribution of the response, as in `Regression` and with the same links.
     slopes
         The covariates with a random slope on the first factor, by name or by number from 0. For
         slopes on any factors, a dict from a factor's name or number to its covariates.
@@ -47,29 +47,32 @@ def fit_mixed(
         Maximize the restricted likelihood (REML), whose variances allow for the estimation of the
         coefficients. It is for a normal response.
     method
-        "auto" is exact for a normal response, and adaptive quadrature for one factor with up to
-        four slopes. Otherwise it is "monte-carlo", which is always on offer. "em", "relaxed",
-        "aitken", "squarem" and "quasi-newton" are solvers for the cases that need no simulation.
+        "auto" is exact for a normal response, and uses adaptive quadrature for one factor with up
+        to four slopes. Otherwise it uses Monte Carlo EM, which "monte-carlo" selects for any model.
+        "em", "relaxed", "aitken", "squarem" and "quasi-newton" are solvers for the cases that need
+        no simulation.
     init
-        A MixedModel to start from, which also sets `response` and `slopes`. Other starts follow
-        where there may be several optima, unless a `method` is named.
+        A MixedModel to start from, which also sets `response` and `slopes`. Further starts are
+        tried where there may be several optima, unless a `method` is named.
     fixed
-        Names from `params`, to hold at their values in `init`, or a dict from those to masks.
-        "covariance" takes a list with an entry for each factor. Held zeros make one diagonal.
+        Names from `params`, to hold at their values in `init`, or a dict from such names to masks.
+        "covariance" takes a list with an entry for each factor. Fixing the off-diagonal entries at
+        zero makes a covariance diagonal.
     tol, max_iter, seed, threads, progress, callback
-        As in `fit`. Monte Carlo adds draws until their error costs less than `tol` on average.
+        As in `fit`. Monte Carlo EM adds draws until the expected loss of log-likelihood from their
+        error is below `tol`.
 
     Returns
     -------
     Fit
-        Whose model is a `MixedModel`. Its log-likelihood is the marginal one, or with `reml` the
-        restricted one, as in lme4. After a simulation it is `approximate`, and has a
+        Its model is a `MixedModel`. Its log-likelihood is the marginal one, or with `reml` the
+        restricted one, as in lme4. After a simulation the fit is `approximate`, and has a
         `monte_carlo_error`.
 
     Raises
     ------
     ValueError
-        If the data cannot be fitted, or two options do not go together.
+        If the data cannot be fitted, or two options conflict.
 
     Warns
     -----

@@ -1,4 +1,4 @@
-"""The parameters of a mixed model that the data do not determine."""
+"""Detection of the parameters of a mixed model that the data do not identify."""
 
 from itertools import accumulate
 
@@ -11,26 +11,32 @@ from mixem._support.types import Floats, Indices, Mask
 from mixem.fitting.mixed.em_map import MixedMap
 from mixem.models.mixed.rows import design, sorted_numbers
 
-_SPANNED = 1e-10  # of a line of length one: no more is left of it through rounding
-_MOVES = 1e-6  # of its own scale: an entry that changes by more along a flat direction is involved
+_SPANNED = 1e-10  # a unit vector with a smaller residual than this lies in a span, up to rounding
+# An entry is involved in a flat direction of the likelihood if it changes along it by more than
+# this fraction of its scale.
+_MOVES = 1e-6
 
 
 def undetermined_coefficients(problem: MixedMap, information: Floats | None) -> list[Finding]:
-    """Under dependent covariates or separation. `information` is on the coefficients in the working
-    coordinates, in which an average row has the identity. It is None without separation."""
+    """Return findings on the coefficients that collinear covariates or separation
+    leave undetermined.
+
+    `information` is the coefficients' information matrix in working coordinates, in which an
+    average row contributes the identity. It is None if there is no separation.
+    """
     model, (rows, turn, loadings), findings = problem.model, problem.frame, []
     is_free = ~problem.held[: problem.p]
 
-    def add(loose: Mask, text: str) -> None:
+    def add(involved: Mask, text: str) -> None:
         entries = np.zeros(problem.size, bool)
-        entries[: problem.p] = loose & is_free
+        entries[: problem.p] = involved & is_free
         names = [repr(model._term_names[j]) for j in np.flatnonzero(entries)]
         if names:
             findings.append(Finding(entries, text.replace("{}", listing("term", names), 1)))
 
     dependent = np.zeros(problem.p, bool)
     if len(turn) < is_free.sum():
-        # What is left of each covariate, if it is rebuilt from the independent ones.
+        # The residual of each covariate after it is rebuilt from the linearly independent ones.
         flat, sizes = np.diag(is_free) - loadings @ turn, np.linalg.norm(loadings, axis=1)
         dependent = (abs(flat) * sizes > _MOVES * sizes[:, None]).any(axis=0) | (sizes == 0)
         add(dependent, DEPENDENT.format("{}", "covariates"))
@@ -47,18 +53,19 @@ def undetermined_coefficients(problem: MixedMap, information: Floats | None) -> 
 
 
 def _inner_products(problem: MixedMap, sums: Floats) -> Floats:
-    """For each set, trace(V_a V_b), where V_a is the change in the covariance matrix of the
-    predictors with entry a of a factor's covariance. The identity of a normal response's variance
-    comes last. `sums` are the kernel's, for the first factor.
+    """Return the matrix of trace(V_a V_b) over the covariance parameters, for each data set.
 
-    For entry (i, j) of a factor, V = sum over its groups of z_i z_j', within the group's rows.
+    V_a is the derivative of the covariance matrix of the rows' linear predictors with respect to
+    entry a of a factor's covariance. For entry (i, j), V is the sum over the factor's groups of
+    z_i z_j', restricted to each group's rows. The last V is the identity, for the variance of a
+    normal response. `sums` are the kernel's results for the first factor.
     """
     q, places = problem.q, _places(problem)
     products = np.zeros((len(sums), places[-1].stop + 1, places[-1].stop + 1))
     pairs = sums[:, :-1].reshape(-1, q, q, q, q).swapaxes(2, 3)
     products[:, : q * q, : q * q] = pairs.reshape(-1, q * q, q * q)
     products[:, -1, : q * q], products[:, -1, -1] = sums[:, -1], problem.summary.total
-    for f in range(1, problem.n_factors):  # then there is one set
+    for f in range(1, problem.n_factors):  # with several factors, there is only one data set
         rows = problem.frame.rows
         weighted = rows.designs[f] * rows.weights
         products[0, -1, places[f]] = np.einsum("an,bn->ab", weighted, rows.designs[f]).ravel()
@@ -74,14 +81,18 @@ def _inner_products(problem: MixedMap, sums: Floats) -> Floats:
 
 
 def _places(problem: MixedMap) -> list[slice]:
-    """Of each factor's covariance, among the entries after the coefficients."""
+    """Return the slice of each factor's covariance, counted from the end of the coefficients."""
     ends = accumulate(q * q for q in problem.widths)
     return [slice(end - q * q, end) for q, end in zip(problem.widths, ends, strict=True)]
 
 
 def _scaled_products(problem: MixedMap, sums: Floats) -> tuple[Floats, Floats, Floats]:
-    """Among the free parameters, with a diagonal of ones; the scale that gives that; and a row of
-    the entries that each parameter changes."""
+    """Return the matrix trace(V_a V_b) over the free covariance parameters, scaled
+    to a unit diagonal.
+
+    Also return that scale, and a matrix whose rows mark the entries that each parameter changes.
+    `_inner_products` defines V.
+    """
     products, is_free = _inner_products(problem, sums), ~problem.held[problem.p :]
     if not problem.is_normal:
         is_free = np.append(is_free[: products.shape[1] - 1], False)
@@ -95,11 +106,13 @@ def _scaled_products(problem: MixedMap, sums: Floats) -> tuple[Floats, Floats, F
 
 
 def count_unidentified(problem: MixedMap) -> Indices:
-    """By set: how many free parameters are lost, where only combinations of the variances and
-    covariances enter the likelihood. The rows' covariance matrix is linear in those parameters, so
-    that number is the rank deficiency of the linear map.
+    """Return, for each data set, how many variance and covariance parameters are not identified.
+
+    The covariance matrix of the rows is linear in those parameters, so the count is the rank
+    deficiency of that linear map.
     """
-    if (sums := problem.compiled.products) is None:  # one row in each group has been refused
+    # Groups that all have one row were rejected earlier.
+    if (sums := problem.compiled.products) is None:
         return np.zeros(problem.count, np.intp)
     values = np.linalg.eigvalsh(_scaled_products(problem, sums)[0])
     counts: Indices = (values < gram.LEAST_SPANNED).sum(axis=1)
@@ -107,7 +120,10 @@ def count_unidentified(problem: MixedMap) -> Indices:
 
 
 def unidentified_variances(problem: MixedMap, count: int) -> Finding:
-    """For one set, which has so many too few."""
+    """Return a Finding that names the variances and covariances that are not identified.
+
+    The problem has one data set, and `count` is its rank deficiency from `count_unidentified`.
+    """
     model, places, sums = problem.model, _places(problem), problem.compiled.products
     assert sums is not None
     (products,), (scale,), changes = _scaled_products(problem, sums)
@@ -129,8 +145,12 @@ def unidentified_variances(problem: MixedMap, count: int) -> Finding:
 
 
 def check_restricted(problem: MixedMap) -> None:
-    """Raise if the covariates span a random effect of every group. The restricted likelihood is
-    that of the residuals from the covariates, so it is then the same for every variance."""
+    """Raise a ValueError if REML cannot estimate a variance, because the covariates span that
+    random effect in every group.
+
+    The restricted likelihood is that of the residuals from the covariates, so it is then the same
+    for every value of the variance.
+    """
     model, bounds = problem.model, problem.columns.bounds
     is_possible = problem.compiled.counts <= problem.summary.rank[:, None]
     for index, factor in np.argwhere(is_possible).tolist():

@@ -1,8 +1,8 @@
 """Monte Carlo EM (NKM 4.1), with McCulloch's Newton step and Booth and Hobert's growing draws.
 
-Replicates of each E-step give its error. Draws grow when that error would swamp the next step, and
-the run ends when both are small. Both are measured as log-likelihood, so `tol` means what it does
-elsewhere, but on average.
+Independent replicates of each E-step estimate its Monte Carlo error. The number of draws grows when
+that error would swamp the next step, and the run ends when both the step and the error are small.
+Both are measured in log-likelihood, so `tol` has its usual meaning, but in expectation.
 """
 
 from typing import NamedTuple
@@ -24,27 +24,37 @@ from mixem.solvers.iterate import (
     Progress,
 )
 
-_GROWTH = 8  # at most, in one iteration
-_SWAMPED = 25  # A step by an information that is a fifth off leaves 1 / 25 of its gain.
-_NEAR = 4  # The squared score for each parameter, below which the information is worth its cost.
-_FLATTEST = 1e-2  # of the complete-data information
-_LONG = 0.2  # A step of so much for so little gain is on its way to separation.
-_HALVINGS = 12
-_LEAST_FINAL = 128  # draws for the log-likelihood
+_GROWTH = 8  # the largest factor by which the draws grow in one iteration
+# A gain below this multiple of the Monte Carlo loss counts as noise. A step with an information
+# matrix that is a fifth off leaves 1 / 25 of its gain.
+_SWAMPED = 25
+# The observed information is worth computing once the squared score per parameter is below this.
+_NEAR = 4
+_FLATTEST = 1e-2  # the least curvature in a step, as a fraction of the complete-data information
+_LONG = 0.2  # a step this long with almost no gain is heading for separation
+_HALVINGS = 12  # the most times that a step is halved
+_LEAST_FINAL = 128  # the fewest draws for the final log-likelihood
 
 
 class Simulated(NamedTuple):
-    """How a run ended."""
+    """The final state of a Monte Carlo EM run, from which its Monte Carlo errors are computed."""
 
-    draws: int  # in all replicates
-    loss: float  # the mean log-likelihood that the error of the estimates costs
+    draws: int  # the total over all replicates
+    loss: float  # the expected loss of log-likelihood from the Monte Carlo error of the estimates
     thetas: Floats  # the estimate of each replicate
-    log_likelihoods: Floats
-    is_short: bool  # of draws, for that loss to be below tol
+    log_likelihoods: Floats  # of each replicate
+    is_short: bool  # whether the limit on draws was reached with `loss` still above tol
 
 
 def _steps(problem: MixedMap, here: Replicated) -> tuple[Floats, float, float]:
-    """Each replicate's step, the gain that their mean promises, and the loss by its error."""
+    """Return each replicate's step, the predicted gain of their mean, and the Monte Carlo loss.
+
+    Replicate r of R has the score s_r and the step d_r = H^-1 s_r. H is the complete-data
+    information (an EM step), or near the optimum the observed information (a Newton step). With the
+    means s and d over the replicates,
+
+        gain = s' d / 2,    loss = sum_r (s_r - s)' d_r / (2 R (R - 1)).
+    """
     point, (directions, is_kept) = here.point, problem.bases(here.point)
     basis = directions[is_kept]
     steps = scores = here.scores @ basis.T
@@ -52,7 +62,7 @@ def _steps(problem: MixedMap, here: Replicated) -> tuple[Floats, float, float]:
     if score @ score < _NEAR * len(basis):
         found = problem.informations(point.ids, point.theta, basis[None], len(here.information))
         values, axes = np.linalg.eigh(found[0])
-        # Where it is flat, a step is at most the EM step or one unit of the basis.
+        # In a flat direction, a step is at most the EM step or one unit of the basis.
         least = abs(score @ axes).clip(_FLATTEST, 1)
         steps = scores @ axes / np.maximum(abs(values), least) @ axes.T
     loss = ((scores - score) * steps).sum() / (2 * REPLICATES * (REPLICATES - 1))
@@ -62,7 +72,11 @@ def _steps(problem: MixedMap, here: Replicated) -> tuple[Floats, float, float]:
 def _advanced(
     problem: MixedMap, here: Replicated, step: Floats, draws: int, loss: float
 ) -> tuple[Replicated, float] | None:
-    """The step is halved while it loses, by the trapezoid rule on the scores at its ends."""
+    """Take a step, halving it while it lowers the log-likelihood by more than Monte Carlo noise.
+
+    The change is estimated by the trapezoid rule, as (score_before + score_after)' step / 2. Return
+    the new evaluation and that change, or None if no step length is accepted.
+    """
     for _ in range(_HALVINGS):
         there = problem.replicated(here.point.theta[0] + step, draws)
         rise = float((here.scores + there.scores).mean(axis=0) @ step / 2)
@@ -75,7 +89,11 @@ def _advanced(
 def run(
     problem: MixedMap, start: Point, limits: Limits, monitor: Monitor | None
 ) -> tuple[Progress, Simulated | None]:
-    """The history adds up the steps' gains from the first objective."""
+    """Run Monte Carlo EM on one data set, and return its progress and its final Monte Carlo state.
+
+    The second result is None if the start has no finite likelihood. The objective trace is the
+    first objective plus the accumulated estimates of the steps' gains.
+    """
     simulation, theta = problem.integral, start.theta[0]
     assert isinstance(simulation, Simulation)
     draws, tol = simulation.least_draws, limits.tol

@@ -1,4 +1,4 @@
-"""Mixed models on a batch of data sets: the checks, the runs, and what their ends show."""
+"""Mixed models on a batch of data sets: validation, optimization, and diagnosis of the results."""
 
 from typing import Any, NamedTuple, Self
 
@@ -38,12 +38,14 @@ from mixem.solvers.base import Point
 from mixem.solvers.iterate import CONVERGED, DEGENERATE, STOPPED, Monitor
 
 _METHODS = ("auto", "monte-carlo", "em", "relaxed", "aitken", "squarem", "quasi-newton")
-# A set's details are its point's first three notes, and then: how many parameters are not
-# identified; each factor's number of variances at zero; and the working theta.
+# The columns of Estimates.details are: the three notes of the point's cache; the number of
+# unidentified parameters; each factor's number of zero variances; and the working parameter vector.
 UNIDENTIFIED, _ZEROS = 3, 4
 
 
 class MixedOptions(NamedTuple):
+    """The validated options of `fit_mixed`."""
+
     response: Family
     slopes: Slopes
     init: MixedModel | None
@@ -59,7 +61,7 @@ class MixedOptions(NamedTuple):
         cls, response: Family, slopes: Slopes, init: object, fixed: Fixed, method: str, tol: object,
         max_iter: object, seed: checks.Seed, threads: int | None, reml: bool | None = None,
     ) -> Self:  # fmt: skip
-        """Without `reml`, the likelihood is the one by which `init` was fitted."""
+        """Validate the options. If `reml` is None, REML is used if `init` was fitted by REML."""
         limits = Limits.checked(tol, max_iter)
         checks.one_of("method", method, _METHODS)
         check_init(init, MixedModel)
@@ -83,6 +85,8 @@ class MixedOptions(NamedTuple):
         )  # fmt: skip
 
     def is_simulated(self, model: MixedModel) -> bool:
+        """Return whether the fit uses Monte Carlo EM. Raise if it must, but
+        `method` forbids that."""
         if self.method == "monte-carlo":
             return True
         is_needed = needs_simulation(self.response, model._n_factors, model._sloped.sum())
@@ -92,7 +96,9 @@ class MixedOptions(NamedTuple):
 
 
 class MixedProblem(MixedMap, ContinuousProblem):
-    invalid_start = "the start is too extreme for these rows, in float64"
+    """A mixed model prepared for fitting to a batch of data sets, whose rows `bounds` delimits."""
+
+    invalid_start = "the start is too extreme for these rows in float64: try another init"
     simulated: monte_carlo.Simulated | None = None
 
     def __init__(
@@ -120,7 +126,7 @@ class MixedProblem(MixedMap, ContinuousProblem):
         for name, sizes in ("x", summary.extreme_response), ("covariates", summary.extreme_term):
             if np.count_nonzero(sizes):
                 raise ValueError(f"a column of {name} has a size of {sizes.max():.0e}: rescale it")
-        # A variance between single rows looks just like the response's.
+        # With one row per group, a random effect is confounded with the response's own variance.
         self.n_rows = bounds[1:] - bounds[:-1]
         if (is_single := self.compiled.counts == self.n_rows[:, None]).any():
             is_binary = (link_of(model.response).formula == "binomial") & (summary.has_sizes == 0)
@@ -131,7 +137,7 @@ class MixedProblem(MixedMap, ContinuousProblem):
                 if not model._layout.view(self.held, model._covariances[j])[0, 0]:
                     raise ValueError(
                         f"each group of {model._factor_name(j)} has one row, so its variance "
-                        "cannot be told from the response's"
+                        "cannot be told from the response's: drop that factor, or fix its variance"
                     )
         if summary.dependent_slopes.any():
             raise ValueError("the covariates in slopes are constant, or linearly dependent")
@@ -155,6 +161,11 @@ class MixedProblem(MixedMap, ContinuousProblem):
         return further_starts(self, point, is_open)
 
     def estimates(self, ends: Ends, is_final: bool) -> Estimates:
+        """Convert the best runs to result arrays, and diagnose degenerate or unidentified fits.
+
+        In converged fits, variances that are near zero are moved onto the boundary where that fits
+        as well.
+        """
         (point, status, passes, traces, trace_size), simulated = ends, self.simulated
         self.passes[:] = passes
         details = np.zeros((self.count, _ZEROS + self.n_factors + self.size))
@@ -187,7 +198,7 @@ class MixedProblem(MixedMap, ContinuousProblem):
             warning=warning,
             approximate=(details[:, ERROR] > self._noticeable) | (self.rng is not None),
             total=self.summary.total,
-            form=n_others + self.summary.rank.astype(np.intp) - unidentified,  # which is n_params
+            form=n_others + self.summary.rank.astype(np.intp) - unidentified,  # equals n_params
             n_passes=self.passes.copy(),
             details=details,
             trace_size=trace_size,
@@ -196,7 +207,7 @@ class MixedProblem(MixedMap, ContinuousProblem):
 
     @property
     def _noticeable(self) -> float:
-        """The error of quadrature above which a fit is approximate."""
+        """The quadrature error in log-likelihood above which a fit is reported as approximate."""
         return max(self.options.limits.tol, 1e-6)
 
     def fit_of(self, estimates: Estimates, index: int, is_final: bool) -> MixedFit:
@@ -233,6 +244,7 @@ class MixedProblem(MixedMap, ContinuousProblem):
         )  # fmt: skip
 
     def _degeneracy(self, theta: Floats, details: Floats) -> list[Finding]:
+        """Explain a degenerate fit: an exact fit of the responses, separation, or collinearity."""
         if cause := int(details[UNBOUNDED]):
             text = "the model fits the responses exactly, so the likelihood has no bound"
             if cause > 1:
@@ -249,6 +261,8 @@ class MixedProblem(MixedMap, ContinuousProblem):
         ]
 
     def _boundary(self, zeros: list[float]) -> list[str]:
+        """Return messages on the factors with a singular covariance, given each
+        one's number of zero variances."""
         findings = [
             f"on the boundary, with no variance between the groups of {self.model._factor_name(j)}"
             if count == self.widths[j]
@@ -260,6 +274,7 @@ class MixedProblem(MixedMap, ContinuousProblem):
         return findings + ["this is the plain regression"] * (sum(zeros) == sum(self.widths))
 
     def _errors(self, simulated: monte_carlo.Simulated) -> dict[str, Any]:
+        """Return the Monte Carlo standard errors of the parameters and of the log-likelihood."""
         each = self.public(FIRST.repeat(len(simulated.thetas)), simulated.thetas)[0]
         each = np.column_stack([each - each[0], simulated.log_likelihoods])
         errors = each.std(axis=0, ddof=1) / np.sqrt(len(each))

@@ -14,17 +14,19 @@ from mixem.fitting.results.intervals import Scales, wald_columns
 from mixem.fitting.results.provider import Errors
 from mixem.fitting.results.summary import printable
 
-# Short of 1 by less than this, a correlation is on the boundary: the covariance matrix is singular.
+# A correlation within this of -1 or 1 is on the boundary: the covariance matrix is singular.
 _SINGULAR = 1e-4
-# With 18 groups, bench/interval_coverage.py finds that 95% intervals of coefficients cover 91%.
+# With fewer groups than this, the summary notes that its intervals are optimistic. With 18 groups,
+# bench/interval_coverage.py finds that 95% intervals of coefficients cover 91%.
 _FEW_GROUPS = 30
 
 
 class _Quantity(NamedTuple):
-    """A function of some entries of the parameter vector, for the delta method."""
+    """A reported function of the parameters, such as a correlation, with its
+    gradient for the delta method."""
 
     label: str
-    places: list[int]  # the first is the entry that it stands for
+    places: list[int]  # the entries that it depends on, beginning with the one that it replaces
     value: float
     gradient: list[float]
     lowest: float = -np.inf
@@ -33,23 +35,27 @@ class _Quantity(NamedTuple):
     variance_power: float = 0
 
     def error(self, found: Errors | None) -> float:
+        """Return the delta-method standard error, sqrt(g' C g), or NaN if it is not available."""
         if found is None or np.isnan(found.errors[self.places]).any():
             return np.nan
         return float(np.linalg.norm(found.root[:, self.places] @ self.gradient))
 
 
 def _spelt_out(terms: list[str]) -> list[str]:
-    """Covariates without names have only numbers, which alone would be read as values."""
+    """Prefix "covariate" to the numbers of unnamed covariates, which would
+    otherwise read as values."""
     return [f"covariate {term}" if term.isdigit() else term for term in terms]
 
 
 def _deviation(label: str, theta: Floats, place: int) -> _Quantity:
+    """Return the standard deviation sqrt(v) for the variance v = theta[place]."""
     value = np.sqrt(theta[place])
     return _Quantity(label, [place], value, [0.5 / value], lowest=0, variance_power=2)
 
 
 def _correlation(label: str, theta: Floats, places: list[int]) -> _Quantity:
-    """`places` are those of the covariance c and the variances a and b, and r = c / sqrt(a b)."""
+    """Return the correlation c / sqrt(a b), for the covariance and variances (c, a,
+    b) = theta[places]."""
     c, a, b = theta[places]
     value = np.clip(c / np.sqrt(a * b), -1, 1)
     gradient = [1 / np.sqrt(a * b), -value / (2 * a), -value / (2 * b)]
@@ -59,7 +65,9 @@ def _correlation(label: str, theta: Floats, places: list[int]) -> _Quantity:
 
 
 class MixedFit(Estimated):
-    _counts: list[int]  # of each factor's groups
+    """The result of `fit_mixed`."""
+
+    _counts: list[int]  # the number of groups of each factor
 
     def __repr__(self) -> str:
         return (
@@ -74,6 +82,8 @@ class MixedFit(Estimated):
         return f"MixedModel of {response}{method}: n = {self._total:,.10g}, groups = {groups}"
 
     def _sections(self, theta: Floats) -> Iterator[tuple[str, list[_Quantity]]]:
+        """Yield the title and the quantities of each section of the summary: the fixed effects,
+        each factor's random effects, and the response's dispersion."""
         model = self._model
         at = model._layout.views(np.arange(len(theta)))
         pairs = zip(_spelt_out(model._term_names), at["coef"].tolist(), strict=True)

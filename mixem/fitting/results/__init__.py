@@ -1,1 +1,1 @@
-"""What a fit reports."""
+"""The results of fits: their classes, diagnostic messages, tables of estimates and summaries."""

@@ -1,4 +1,5 @@
-"""What the result of a fit has, whatever the kind of model: of one data set, and of a batch."""
+"""Base classes for the results of every kind of model: Result for one data set,
+Results for a batch."""
 
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, Generic, Literal, Protocol, TypeVar
@@ -23,13 +24,17 @@ Model = TypeVar("Model")
 
 
 def _quantile_residuals(model: Any, sample: Sample, seed: checks.Seed) -> Floats:
-    from mixem.models.residuals import quantile_residuals  # which `import mixem` does not need
+    # Imported late to keep `import mixem` fast.
+    from mixem.models.residuals import quantile_residuals
 
     return quantile_residuals(model, sample, seed)
 
 
 class Result(Immutable, ABC, Generic[Model]):
-    """`Fit` documents the attributes, and adds those of a mixture."""
+    """The base class for the fit of any kind of model to one data set.
+
+    `Fit` documents the attributes, and adds those that only a mixture has.
+    """
 
     log_likelihood: float
     status: str
@@ -45,8 +50,8 @@ class Result(Immutable, ABC, Generic[Model]):
     monte_carlo_error: dict[str, Any] | None = None
     floor: Floats | None = None
     _model: Model | None
-    _data: Sample  # perhaps a preview of chunks
-    _total: float
+    _data: Sample  # for data read in chunks, only a preview
+    _total: float  # the sum of the weights
 
     @property
     def model(self) -> Model:
@@ -57,12 +62,12 @@ class Result(Immutable, ABC, Generic[Model]):
 
     @property
     def converged(self) -> bool:
-        """Whether it is within `tol` of an optimum that is not degenerate."""
+        """Whether the fit is within `tol` of an optimum that is not degenerate."""
         return self.status == "converged"
 
     @abstractmethod
     def _entries(self) -> "Entries":
-        """Which entries of the model's parameters were estimated, and their names."""
+        """Return the names of the entries of the parameter vector, and which were estimated."""
 
     def estimates(
         self, level: float = 0.95, *, method: Information = "observed"
@@ -82,11 +87,12 @@ class Result(Immutable, ABC, Generic[Model]):
         Returns
         -------
         dict
-            Columns, as a data frame's constructor takes them. `parameter` is the name in `params`,
-            `term` names the column, covariate or entry, and `component` is -1 for what belongs to
-            no single one. Then come `estimate`, `standard_error`, and the interval's `low` and
-            `high`, which stay within the parameter's range. `z` and the two-sided `p_value` test a
-            value of zero, and are NaN where that is no sensible hypothesis.
+            A dict of columns, as a data frame's constructor takes it. `parameter` is the name in
+            `params`, `term` names the column, covariate or entry, and `component` is -1 for a
+            parameter that belongs to no single component. Then come `estimate`, `standard_error`,
+            and the interval's `low` and `high`, which stay within the parameter's range. `z` and
+            the two-sided `p_value` test a value of zero, and are NaN where that is not a sensible
+            hypothesis.
 
         Raises
         ------
@@ -97,7 +103,7 @@ class Result(Immutable, ABC, Generic[Model]):
         Warns
         -----
         DegenerateWarning
-            Where an estimate has no standard error. That is NaN, and the warning says why.
+            If an estimate has no standard error. The error is then NaN, and the warning says why.
 
         Examples
         --------
@@ -112,27 +118,28 @@ class Result(Immutable, ABC, Generic[Model]):
 
     @property
     def _rows_as_given(self) -> Sample:
-        """The fitted data, with any rows that the fit left out for saying nothing."""
+        """The fitted data, including any rows that the fit dropped as uninformative."""
         return self._data
 
     def residuals(self, seed: checks.Seed = 0) -> Floats:
         """Quantile residuals, which are independent and standard normal if the model is right.
 
-        Each is the normal quantile of a value's place in its predictive distribution, given the
-        earlier columns of its row and the earlier rows of its series or group. The place of a count
-        or a censored value is drawn uniformly from the range that it covers. Those of a mixed model
-        are given one draw of the random effects.
+        Each residual is Phi^-1(F(x)), where Phi is the standard normal distribution function. F is
+        the predictive distribution function of the value x, given the earlier columns of its row
+        and the earlier rows of its series or group. For a count or a censored value, F(x) is drawn
+        uniformly from the range that the value covers. The residuals of a mixed model are
+        conditional on one draw of the random effects.
 
         Parameters
         ----------
         seed
-            Of those draws: an integer, a NumPy Generator, or None for fresh ones.
+            The seed of those draws: an integer, a NumPy Generator, or None for fresh entropy.
 
         Returns
         -------
         ndarray
             `(n,)` for one column, and otherwise `(n, d)`. It is NaN for a missing value, for a row
-            without weight, and for a value that was certain.
+            with zero weight, and for a value that had probability one.
 
         Raises
         ------
@@ -150,22 +157,29 @@ class Result(Immutable, ABC, Generic[Model]):
 
     @abstractmethod
     def _account(self) -> list[str]:
-        """The lines above a summary's table."""
+        """Return the lines above the summary's table: the model, the status and the
+        fit statistics."""
 
     @abstractmethod
     def _table(self) -> tuple[list[str], list[list[object]], list[str]]:
-        """The fields of a Table of the parameters, without standard errors."""
+        """Return the header, rows and notes of a table of the parameters without
+        standard errors."""
 
     @abstractmethod
     def _error_table(self, found: Errors) -> Table:
-        """The estimates, with those standard errors."""
+        """Return the table of estimates, with the standard errors in `found`."""
 
     @property
     def _has_coefficients(self) -> bool:
-        """Whether its summary has standard errors by default."""
+        """Whether the model has regression coefficients, so that its summary shows
+        standard errors by default."""
         return True
 
     def _shown(self, errors: bool | Literal["auto"]) -> Table:
+        """Return the summary's table, with standard errors if they are wanted and available.
+
+        If they are wanted but left out, a note says why.
+        """
         if errors is False or (errors == "auto" and not self._has_coefficients):
             return Table(*self._table())
         is_at_optimum = self.status in ("converged", "degenerate")
@@ -182,15 +196,15 @@ class Result(Immutable, ABC, Generic[Model]):
         return table._replace(notes=[*table.notes, f"no standard errors: {why}"])
 
     def summary(self, errors: bool | Literal["auto"] = "auto") -> str:
-        """The fit and its parameters, as text. A notebook shows the same as a table.
+        """Describe the fit and its parameters as text. A notebook shows the same as an HTML table.
 
         Parameters
         ----------
         errors
             True shows the rows of `estimates`, with standard errors, 95% confidence intervals and
-            p-values, and False only the parameters. "auto" shows the errors of regressions,
+            p-values. False shows only the parameters. "auto" shows standard errors for regressions,
             concomitants, mixed models and state spaces, if the fit has converged and they take no
-            more than a second or two. Where errors cannot be had, the summary says why.
+            more than a second or two. If they are not available, the summary says why.
 
         Returns
         -------
@@ -218,12 +232,13 @@ class Result(Immutable, ABC, Generic[Model]):
         return text.html_table(self._account(), *table)
 
     def _ending(self) -> str:
+        """Return the summary's line with the status, the iterations, the passes and any message."""
         line = f"{self.status} after {self.n_iter:,} iterations and {self.n_passes:,} passes"
         return line + (f": {self.message}" if self.message else "")
 
 
 class BySet(Protocol):
-    """The arrays that a batch of any kind of model keeps."""
+    """The arrays, with one entry per data set, that the results of any kind of batch provide."""
 
     log_likelihood: Floats
     status: Array
@@ -234,26 +249,29 @@ class BySet(Protocol):
 
 
 class Results(Keyed[One]):
-    """`Fits` documents the attributes, and adds those of mixtures."""
+    """The base class for the fits of any kind of model to a batch of data sets.
+
+    `Fits` documents the attributes, and adds those that only mixtures have.
+    """
 
     _outcome: BySet
 
     @abstractmethod
     def _entries(self) -> dict[str, Array]:
-        """Each entry of the parameters, by set."""
+        """Return a dict from the name of each parameter entry to its values in all data sets."""
 
     @property
     @abstractmethod
     def _n_params(self) -> Indices:
-        """By set."""
+        """The number of free parameters for each data set."""
 
     @abstractmethod
     def _fitted_data(self) -> DataSets:
-        """The data sets, or a ValueError if their rows cannot be had."""
+        """Return the fitted data sets, or raise a ValueError if their rows are not available."""
 
     @abstractmethod
     def _model_of(self, number: int) -> Any:
-        """The model of one set, which must have one."""
+        """Return the model of the data set at index `number`, which must have been fitted."""
 
     def residuals(self, seed: checks.Seed = 0) -> Any:
         """The quantile residuals of every data set under its own model, as in `Fit.residuals`.
@@ -261,14 +279,14 @@ class Results(Keyed[One]):
         Parameters
         ----------
         seed
-            Of the random draws. The sets take theirs in turn from one generator, so that their
+            The seed of the random draws. The data sets draw in turn from one generator, so their
             residuals are independent of each other.
 
         Returns
         -------
         list or ndarray
             In the form in which the data were given: a list, a stacked array, a value for each row
-            of a long table, or a matrix for `Columns`. A set without a model has NaN.
+            of a long table, or a matrix for `Columns`. A data set without a model has NaN.
 
         Raises
         ------
@@ -323,7 +341,7 @@ class Results(Keyed[One]):
 
     @property
     def n_params(self) -> int:
-        """Of a set. Where the sets differ in that, it is the largest number."""
+        """The number of free parameters of one model, or the largest if the data sets differ."""
         return int(self._n_params.max(initial=0))
 
     @property
@@ -336,7 +354,7 @@ class Results(Keyed[One]):
 
     @property
     def table(self) -> dict[str, Array]:
-        """Columns with a row for each set, as a data frame's constructor takes them."""
+        """The results as a dict of columns for a data frame, with a row for each data set."""
         columns = {
             "key": self._key_column(),
             "n": self._outcome.total.copy(),
@@ -348,7 +366,7 @@ class Results(Keyed[One]):
         return columns | self._entries()
 
     def summary(self, *, rows: int = 20) -> str:
-        """The first sets' statuses and scores, as text."""
+        """Return a text table of the statuses and fit statistics of the first `rows` data sets."""
         shown = {name: values[:rows].tolist() for name, values in self.table.items()}
         names = ["key", "n", "status", "log_likelihood", "bic", "n_iter"]
         lines = text.table(names, zip(*(shown[name] for name in names), strict=True))

@@ -1,4 +1,4 @@
-"""Words for what is irregular about the fit of one data set. They are put together on demand."""
+"""The message that explains a failed or irregular fit of one data set. It is built on demand."""
 
 from functools import partial
 
@@ -29,7 +29,10 @@ NO_START = "init has no model for this set: give it one, or fit it without init"
 
 
 def ending(status: int, tol: float, max_iter: int) -> str:
-    """Why a solver ended, for every kind of model. The cause of a degenerate fit is the model's."""
+    """Return the message for a solver's final status, for any kind of model.
+
+    It is empty for a converged fit, and for a degenerate one, whose cause depends on the model.
+    """
     return {
         MAX_ITER: f"not known to be within tol={tol:g} of an optimum after max_iter={max_iter} "
         "iterations",
@@ -39,27 +42,33 @@ def ending(status: int, tol: float, max_iter: int) -> str:
 
 
 def diagnose(sample: Sample, options: Options, outcome: Outcome, index: int) -> str:
-    """`sample`, and a partition in the options, are those of this set alone."""
-    findings = [_fault(sample, options, outcome, index)]
+    """Return the message of the mixture fit in row `index` of `outcome`, which is
+    empty if all is well.
+
+    `sample`, and any partition in `options`, must be those of this data set alone.
+    """
+    findings = [_status_cause(sample, options, outcome, index)]
     if outcome.status[index] == CONVERGED and np.count_nonzero(outcome.boundary[index]):
         layout = options.specification.layout(sample.x.shape[1])
         findings.append(_boundary(layout, outcome.boundary[index]))
     if outcome.approximate[index] and np.isfinite(outcome.log_likelihood[index]):
         why = f"method {options.solver._name!r} fits a summary of the rows"
         if options.specification.latent.has_memory:
-            why = "the log-likelihood is of each row given its neighbours"
+            why = "the log-likelihood is that of each row given its neighbours"
         findings.append(f"approximate, as {why}")
     return "; ".join(filter(None, findings))
 
 
 def _boundary(layout: Layout, entries: Mask) -> str:
+    """Return a message that names the parameter `entries` that are at an end of their range."""
     places = np.flatnonzero(entries).tolist()
     names = [layout.name_of(place) for place in places[:_ROWS_NAMED]] + places[_ROWS_NAMED:]
     ends = "is at the end of its range" if len(places) == 1 else "are at the ends of their ranges"
     return f"on the boundary, as {listing('parameter', names, _ROWS_NAMED)} {ends}"
 
 
-def _fault(sample: Sample, options: Options, outcome: Outcome, index: int) -> str:
+def _status_cause(sample: Sample, options: Options, outcome: Outcome, index: int) -> str:
+    """Explain why the fit did not converge or why it warns, or return "" for a regular optimum."""
     status = outcome.status[index]
     if status == MAX_ITER or (status == CONVERGED and not outcome.has_warning(index)):
         return ending(status, options.tol, options.max_iter)
@@ -80,7 +89,8 @@ def _fault(sample: Sample, options: Options, outcome: Outcome, index: int) -> st
 
 
 class _Irregular:
-    """The components of one fit that are not regular. Each cause comes with its own remedy."""
+    """Builds the messages on the irregular components of one fit, each with its
+    cause and remedy."""
 
     def __init__(self, prepared: Preparation, outcome: Outcome, index: int) -> None:
         self.prepared, self.specification = prepared, prepared.specification
@@ -92,12 +102,14 @@ class _Irregular:
         self.rows = self.point.counts[0] / prepared.data_summary.row_weight[0]
         self.names_rows = not outcome.approximate[index]
 
-    def _in(self, *wanted: int) -> list[int]:
+    def _with_condition(self, *wanted: int) -> list[int]:
+        """Return the components whose condition is one of `wanted`."""
         return [c for c, condition in enumerate(self.condition.tolist()) if condition in wanted]
 
     def findings(self) -> list[str]:
+        """Return a message for each kind of irregularity that the fit has."""
         found = []
-        if collapsed := self._in(conditions.COLLAPSED):
+        if collapsed := self._with_condition(conditions.COLLAPSED):
             remedy = "a prior or " * ("prior" in self.specification.family._takes) + "a lower k"
             causes = self.steps.collapse_causes(0) or [
                 f"too few distinct rows support it: use {remedy}"
@@ -105,28 +117,31 @@ class _Irregular:
             found.append(
                 f"{listing('component', collapsed)} collapsed to a floor, as {'; '.join(causes)}"
             )
-        if self.specification.given_floor is None and (at_floor := self._in(conditions.ON_FLOOR)):
+        if self.specification.given_floor is None and (
+            at_floor := self._with_condition(conditions.ON_FLOOR)
+        ):
             found.append(self._on_floor(np.array(at_floor)))
-        for c in self._in(conditions.SPURIOUS):
+        for c in self._with_condition(conditions.SPURIOUS):
             opt_out = ", or floor=None if it is real" * ("floor" in self.model.family._traits)
             found.append(
                 f"component {c} is probably spurious, as it is far narrower than the others and "
                 f"has only {self.rows[c]:.0f} rows{self._rows_of(c)}: use a lower k, or another "
                 f"seed or init{opt_out}"
             )
-        if zero := self._in(conditions.ZERO_VARIANCE):
+        if zero := self._with_condition(conditions.ZERO_VARIANCE):
             found.append(
                 f"in {listing('component', zero)}, error_variance explains all the spread in some "
                 "direction, so a variance is zero"
             )
         found += self._undetermined()
-        if empty := self._in(conditions.EMPTY):
+        if empty := self._with_condition(conditions.EMPTY):
             found.append(f"no rows are left in {listing('component', empty)}: use a lower k")
         return found
 
     def _undetermined(self) -> list[str]:
+        """Return messages on the parameters that have no finite and unique estimate."""
         kinds = conditions.UNDETERMINED, conditions.WEIGHTS_UNDETERMINED, conditions.UNIDENTIFIED
-        if not (components := self._in(*kinds)):
+        if not (components := self._with_condition(*kinds)):
             return []
         layout, found = self.steps.layout, []
         for entries, text in self.problem.undetermined(self.point, self.condition):
@@ -136,24 +151,27 @@ class _Irregular:
         return found or [f"some parameter of {listing('component', components)} has no estimate"]
 
     def _rows_of(self, component: int) -> str:
+        """Return a parenthesis that lists the rows assigned to a component, or ""
+        if none can be named."""
         if not self.names_rows:
             return ""
         rows = self.prepared.batch.rows_where(partial(_is_in, self.model, component))
         return f" (component {component} has {listing('row', rows, _ROWS_NAMED)})" if rows else ""
 
     def _on_floor(self, at_floor: Indices) -> str:
-        """Which components rest on a floor that the user did not give, where, and why."""
+        """Explain which components are at an automatic variance floor, in which
+        columns, and why."""
         steps, d, verb = self.steps, self.prepared.batch.d, f"rest{'s' * (len(at_floor) == 1)}"
         who = listing("component", at_floor.tolist())
-        cells = columns_at_floor(
+        is_floored = columns_at_floor(
             steps, self.point.theta, self.floor, self.condition == conditions.ON_FLOOR
         )
-        if steps.count_floor is not None and (steps.count_floor[0] > 0)[cells].all():
+        if steps.count_floor is not None and (steps.count_floor[0] > 0)[is_floored].all():
             return (
                 f"{who} {verb} on a least variance of 1, as a narrower density would outweigh any "
                 "probability of the counts: use a family of counts in its place"
             )
-        columns = np.flatnonzero(cells.any(axis=0))
+        columns = np.flatnonzero(is_floored.any(axis=0))
         names = [column_name(self.sample.columns, int(j)) for j in columns]
         levels = dict.fromkeys(f"{f(self.floor[columns]):.3g}" for f in (np.min, np.max))
         text = (
@@ -164,7 +182,7 @@ class _Irregular:
         if causes := steps.collapse_causes(0):
             text = f"{text}, as {'; '.join(causes)}"
             flat = steps.step(self.problem.sets, self.point.theta, given=True).collapsed[0]
-            if not (flat > steps.forced_collapse[0]).any():  # the columns explain all of it
+            if not (flat > steps.forced_collapse[0]).any():  # redundant columns explain all of it
                 return text
             text += ". Other directions collapse as well"
         smallest = int(at_floor[self.rows[at_floor].argmin()])
@@ -172,13 +190,13 @@ class _Irregular:
         if len(at_floor) < self.model.k or is_small:
             text += self._rows_of(smallest)
         if self.model.family._covariates:
-            remedy = "Its line meets its rows exactly: use a lower k, or a PointMass for one value"
+            remedy = "Its line fits its rows exactly: use a lower k, or a PointMass for one value"
         elif is_small:
             remedy = (
                 "It has too few distinct rows: use a lower k; for outliers use StudentT or add a "
                 "Uniform; and for a value that repeats add a PointMass"
             )
-        elif cells[smallest].all():
+        elif is_floored[smallest].all():
             remedy = "Its rows repeat one value: add a PointMass, or use a family of counts"
         else:
             remedy = (
@@ -189,12 +207,15 @@ class _Irregular:
 
 
 def _is_in(model: Mixture, component: int, sample: Sample) -> Mask:
+    """Return a mask of the rows with positive weight whose most probable component
+    is `component`."""
     found = sample._weights > 0
     found[found] = model.predict(sample._rows(np.flatnonzero(found))) == component
     return found
 
 
 def _bad_start(options: Options, prepared: Preparation) -> str:
+    """Explain why the objective was not finite at the start."""
     init, family = options.init, options.specification.family
     if isinstance(init, Mixture) and options.start_thetas is not None:
         if np.isnan(options.start_thetas[0, 0]):
@@ -206,6 +227,7 @@ def _bad_start(options: Options, prepared: Preparation) -> str:
 
 
 def _impossible_row(init: object, family: Family, sample: Sample) -> str | None:
+    """Return a message on the first row with zero density under `init` or its label, or None."""
     if isinstance(init, Mixture):
         rows = np.arange(len(sample)) if sample.weight is None else np.flatnonzero(sample.weight)
         impossible = rows[~np.isfinite(init.logpdf(sample._rows(rows)))]
@@ -215,10 +237,10 @@ def _impossible_row(init: object, family: Family, sample: Sample) -> str | None:
 
 
 def mislabelled_row(family: Family, sample: Sample) -> str | None:
-    """One outside the support of the component that its label names."""
+    """Return a message on a row that is outside the support of its labelled component, or None."""
     for part in parts_of(family, 1) if sample.label is not None and family._members else ():
-        for fault in faults_of(part.family, part.sample(sample)):
+        for invalid in faults_of(part.family, part.sample(sample)):
             for c in part.components:
-                if cell := sample._first_entry(fault.cells & (sample.label == c)[:, None]):
-                    return f"{fault.demand}, but {cell} and has the label {c}"
+                if entry := sample._first_entry(invalid.cells & (sample.label == c)[:, None]):
+                    return f"{invalid.demand}, but {entry} and has the label {c}"
     return None

@@ -23,7 +23,7 @@ NO_COMPONENT = -1
 
 
 class Rows(NamedTuple):
-    """Each array has a value for each row of the table."""
+    """The rows of a table of estimates, as arrays with one value per row."""
 
     places: Indices  # in the parameter vector
     parameter: Array
@@ -32,7 +32,11 @@ class Rows(NamedTuple):
 
 
 class Entries:
-    """The entries of one model's parameter vector `theta`, of which those in `held` are fixed."""
+    """The entries of one model's parameter vector: their names, ranges, and which
+    are free or equal.
+
+    `held` marks the fixed entries of `theta`.
+    """
 
     def __init__(
         self, layout: Layout, descriptions: dict[str, Description], theta: Floats, held: Mask | None
@@ -48,6 +52,8 @@ class Entries:
             self._apply(name, description)
 
     def _apply(self, name: str, description: Description) -> None:
+        """Record one parameter's range, structural zeros and built-in equalities,
+        from its Description."""
         is_free, first = (self.layout.view(a, name) for a in (self.is_free, self.first_equal))
         lowest, highest, is_tested, power = (self.layout.view(a, name) for a in self.scales)
         is_free &= description.exists
@@ -63,14 +69,19 @@ class Entries:
             first[:] = first[0]
 
     def make_equal(self, groups: Indices) -> None:
-        """Join the entries with the same positive number, and whatever equals them already."""
+        """Mark the entries with the same positive group number as equal, merging
+        earlier equalities."""
         for number in np.unique(groups[groups > 0]):
             firsts = self.first_equal[groups == number]
             self.first_equal[np.isin(self.first_equal, firsts)] = firsts.min()
 
     def sum_to_one(self, name: str) -> None:
-        """Declare probabilities along the last axis. The free ones share what the others leave, so
-        one that is alone, or equal to all other free ones, is not an estimate."""
+        """Declare that the parameter `name` holds probabilities that sum to one
+        along its last axis.
+
+        The free ones share what the fixed ones leave. So a probability is not an estimate if it is
+        the only free one, or is constrained to equal all the other free ones.
+        """
         is_free, first, values = (
             self.layout.view(each, name) for each in (self.is_free, self.first_equal, self.theta)
         )
@@ -82,10 +93,11 @@ class Entries:
         is_free &= (is_free & (first != least)).any(axis=-1, keepdims=True)
 
     def are_estimated(self, thetas: Floats, errors: Floats, rows: Rows) -> Mask:
-        """Tell which of the rows each of some fits has, from their thetas and standard errors.
+        """Return a mask (fits, rows) of the table rows that each of several fits really estimates.
 
-        A fit lacks the levels that none of its components has. It also lacks the entries with an
-        error of exactly zero, which its design determines, such as a stratified sample's weights.
+        A fit does not estimate the levels that have zero probability in all its components. Nor
+        does it estimate entries with a standard error of exactly zero, which its design determines,
+        such as a stratified sample's weights.
         """
         is_unseen = np.zeros(thetas.shape, bool)
         for name in self.with_levels:
@@ -96,6 +108,8 @@ class Entries:
         return found
 
     def _term(self, name: str, place: int) -> str:
+        """Return the term that labels entry `place` of the parameter vector, in the
+        parameter `name`."""
         description, shape = self.descriptions[name], self.layout.shapes[name]
         at = [*map(int, np.unravel_index(place - self.layout.slices[name].start, shape))]
         n_leading = len(at) - description.n_axes
@@ -104,7 +118,7 @@ class Entries:
         return ": ".join(filter(None, [*inner, description.term(*at[n_leading:])]))
 
     def _named(self, name: str, places: list[int]) -> tuple[str, int]:
-        """The term and the component of one row, which stands for all those equal entries."""
+        """Return the term and the component of the one table row for the equal entries `places`."""
         terms = " = ".join(dict.fromkeys(self._term(name, place) for place in places))
         components = sorted({*self.component[places].tolist()})
         if len(components) == 1:
@@ -118,8 +132,11 @@ class Entries:
         return terms, NO_COMPONENT
 
     def rows(self, most: int | None = None) -> Rows:
-        """Return a row for each free entry, and one for each set of equal entries. The latent
-        structure's parameters come first. `most` limits the entries taken of each parameter."""
+        """Return the table's rows: one for each free entry, or for each group of equal entries.
+
+        The latent structure's parameters come first. `most` limits the entries taken from each
+        parameter.
+        """
         places, parameters, terms, components = [], [], [], []
         for name in self.descriptions:
             part = self.layout.slices[name]
@@ -137,14 +154,17 @@ class Entries:
 
 
 def component_names(model: Mixture) -> list[str]:
-    """Return the text labels that the model was fitted to, and numbers for the other components."""
+    """Return each component's name: its text label in the fitted data, or else its number."""
     labels = model.label_names or ()
     return [*labels, *map(str, range(len(labels), model.k))][: model.k]
 
 
 def _describe_latent(model: Mixture, name: str) -> Description:
-    """The first axis of a latent parameter is the component, or the state that a move leaves, and a
-    second is the state that it enters. The last axis of a "..._coef" has the concomitants."""
+    """Return the Description of the latent structure's parameter `name`.
+
+    Its first axis is the component, or the state that a transition leaves, and a second is the
+    state that it enters. The last axis of a "..._coef" parameter runs over the concomitants.
+    """
     values, has_terms = model._layout.view(model._theta, name), name.endswith("coef")
     axes = [[f"to {c}" for c in component_names(model)]] * (values.ndim - has_terms - 1)
     if has_terms:
@@ -158,10 +178,10 @@ def _describe_latent(model: Mixture, name: str) -> Description:
 
 
 def entries_of_mixture(model: Mixture, specification: Specification) -> Entries:
-    """`specification` has the constraints under which the model was fitted."""
+    """Return the Entries of a mixture that was fitted under the constraints in `specification`."""
     layout, family, latent, d = model._layout, model.family, specification.latent, model._d
     levels = model.levels or [None] * d
-    names = [Heading(name, own or ()) for name, own in zip(model._names, levels, strict=True)]
+    names = [Heading(name, known or ()) for name, known in zip(model._names, levels, strict=True)]
     descriptions = {name: _describe_latent(model, name) for name in layout.latent}
     descriptions |= family._describe_entries(names)
     entries = Entries(layout, descriptions, model._theta, specification.held(d))
@@ -186,5 +206,5 @@ def entries_of_mixture(model: Mixture, specification: Specification) -> Entries:
 
 
 def entries_of_continuous(model: ContinuousModel, held: Mask) -> Entries:
-    """Of a state space or a mixed model."""
+    """Return the Entries of a state space or a mixed model, whose fixed entries `held` marks."""
     return Entries(model._layout, model._describe_entries(), model._theta, held)

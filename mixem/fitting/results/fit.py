@@ -1,4 +1,4 @@
-"""A mixture with the account of how it was found."""
+"""`Fit`, the result of fitting a mixture to one data set."""
 
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -20,41 +20,44 @@ from mixem.models.mixture import Mixture
 from mixem.models.specification import Specification
 from mixem.solvers.iterate import STATUSES
 
-if TYPE_CHECKING:  # The modules behind tables are imported at first use, to keep the import short.
+if TYPE_CHECKING:  # The modules for tables are imported at first use, for a fast import.
     from mixem.fitting.results.entries import Entries
 
 _COMPONENTS_SHOWN = 12
 
 
 class Fit(Result[Mixture]):
-    """What `fit` found. It refers to its data, for later inference.
+    """The result of `fit`: the model, its fit statistics, and how the iterations ended.
+
+    It keeps a reference to its data, for later inference.
 
     Attributes
     ----------
     log_likelihood
-        Of `model`: the total, with all constants and without the prior.
+        The total log-likelihood of `model`, with all constants and without the prior.
     status
         "converged", "max_iter", "degenerate", "stopped" or "failed".
     message
-        Why the status is not "converged". If it is, the message is empty, or says that the fit is
-        approximate, or names the parameters that are on the boundary or not identified.
+        Why the status is not "converged". For a converged fit, the message is empty, or says that
+        the fit is approximate, or names the parameters that are on the boundary or not identified.
     approximate
-        Whether the method fitted a summary of the rows. `status` and `trace` are then of that,
-        but a fit that is found to lie far below the rows' own optimum is "stopped". The fit of a
-        `Potts` field is approximate too.
+        Whether the method fitted a summary of the rows. `status` and `trace` then refer to that
+        summary, but a fit that is found to lie far below the optimum on the rows themselves is
+        "stopped". The fit of a `Potts` field is approximate too.
     monte_carlo_error
-        Of a simulated mixed model: a dict like `params`, and with "log_likelihood", of the standard
-        errors that the simulation leaves. Otherwise None.
+        For a mixed model fitted by simulation, the Monte Carlo standard errors, as a dict like
+        `params` that also has "log_likelihood". Otherwise None.
     floor
-        The least variance of each column, if a component rests on it. Otherwise None.
+        The variance floor of each column, if some component is at the floor. Otherwise None.
     n_iter, n_passes
-        The iterations, and the sweeps over the data, from the start that won.
+        The numbers of iterations and of passes over the data, in the run from the best start.
     trace
         The objective at that start and after each iteration. It includes the log prior.
     n_params
         The number of free parameters.
     aic, bic, icl
-        Lower is better. ICL is BIC with each row counted in its likeliest component alone.
+        Information criteria, for which lower is better. ICL is BIC with each row counted only in
+        its most probable component.
 
     Examples
     --------
@@ -67,14 +70,14 @@ class Fit(Result[Mixture]):
     """
 
     __module__ = "mixem"
-    _falls_short = False  # of the rows' own optimum, for being approximate
-    # As in an Outcome. The pickles of earlier releases lack them.
+    _falls_short = False  # whether an approximate fit is far below the optimum on the rows
+    # These three are as in an Outcome. The pickles of earlier releases lack them.
     _condition: Array | None = None
     _boundary: Mask | None = None
     _has_warning = False
     _specification: Specification
     _procedure: Mapping[str, Any] = MappingProxyType({"tol": 1e-4})  # see Options.procedure
-    _row_variances = False  # the rows have their own, which `model` cannot hold
+    _row_variances = False  # whether the rows have individual variances, which `model` cannot hold
 
     def __init__(self) -> None:
         raise TypeError("a Fit comes from mixem.fit")
@@ -88,7 +91,10 @@ class Fit(Result[Mixture]):
         index: int,
         message: str | None = None,
     ) -> Self:
-        """Without a `message`, one is found from the rows."""
+        """Build the Fit from row `index` of a batch's results.
+
+        Without a `message`, one is derived from the results and the rows.
+        """
         specification, d = options.specification, sample.x.shape[1]
         n_params = outcome.n_params[index]
         log_likelihood, total = outcome.log_likelihood[index], outcome.total[index]
@@ -123,6 +129,7 @@ class Fit(Result[Mixture]):
 
     @property
     def _sample(self) -> Sample:
+        """The fitted rows. It raises a ValueError if they were read in chunks."""
         if self._data._source is not None:
             raise ValueError("this needs all rows in memory, and these data were read in chunks")
         return self._data
@@ -135,14 +142,14 @@ class Fit(Result[Mixture]):
         )
 
     def classification(self) -> Classification:
-        """How clearly the rows, or the groups, belong to their likeliest components.
+        """Measure how clearly the rows, or the groups, belong to their most probable components.
 
         Returns
         -------
         Classification
-            A named tuple. `relative_entropy` is from 0, if the rows tell nothing, to 1, if each
-            one's component is certain. Row c of `table` is the mean posterior of those assigned to
-            c.
+            A named tuple. `relative_entropy` ranges from 0, if the posterior probabilities are
+            uniform, to 1, if every row's component is certain. Row c of `table` is the mean
+            posterior of the rows assigned to component c.
 
         Examples
         --------
@@ -167,25 +174,29 @@ class Fit(Result[Mixture]):
         return entries_of_mixture(self.model, self._specification)
 
     def _boundaries(self) -> list[str]:
-        """For a summary, if they hold for every row."""
+        """Return the summary's line on the values where the most probable component changes.
+
+        The list is empty unless the model has one column, a few built-in components, and the same
+        class boundaries for every row.
+        """
         model, fields = self.model, {"exposure", "error_variance", "group"} & {*self._data._given}
         is_few = 1 < model.k <= _COMPONENTS_SHOWN and "levels" not in model.family._traits
-        is_ours = all(
-            type(own).__module__ == "mixem" for own in model.family._members or [model.family]
+        is_built_in = all(
+            type(member).__module__ == "mixem" for member in model.family._members or [model.family]
         )
-        if model._d > 1 or fields or self._row_variances or not (is_few and is_ours):
+        if model._d > 1 or fields or self._row_variances or not (is_few and is_built_in):
             return []
         try:
             values = model.boundaries()
-        except ValueError:  # it has none
+        except ValueError:  # this model has no class boundaries
             return []
         shown = ", ".join(f"{value:.6g}" for value in values[: 2 * _COMPONENTS_SHOWN]) or "none"
         return [f"boundaries, where the likeliest component changes: {shown}"]
 
     @property
     def _has_coefficients(self) -> bool:
-        has_own = any(name.endswith("coef") for name in self.model._layout.latent)
-        return has_own or self.model.family._covariates is not None
+        has_concomitants = any(name.endswith("coef") for name in self.model._layout.latent)
+        return has_concomitants or self.model.family._covariates is not None
 
     def _table(self) -> Table:
         from mixem.fitting.results.summary import component_table
@@ -200,6 +211,7 @@ class Fit(Result[Mixture]):
         return table._replace(notes=table.notes + self._boundaries())
 
     def _goodness_of_fit(self) -> list[str]:
+        """Return the summary's lines on G-squared and chi-squared, for a latent class model."""
         from mixem.fitting.results.latent_classes import goodness_of_fit, is_latent_class
 
         if not is_latent_class(self.model):
@@ -212,7 +224,10 @@ class Fit(Result[Mixture]):
 
     @property
     def _width(self) -> int:
-        """The number of columns. A loaded fit refuses to give its data, but keeps their shape."""
+        """The number of columns.
+
+        It also works for a loaded fit, which keeps only its data's shape.
+        """
         return int(vars(self)["_data"].x.shape[1])
 
     def _account(self) -> list[str]:

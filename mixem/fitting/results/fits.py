@@ -1,4 +1,4 @@
-"""The fits of many data sets, as arrays."""
+"""`Fits`, the results of fitting a mixture to many data sets, held as arrays."""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -26,21 +26,22 @@ from mixem.models.prediction import RowError, by_row, empty_results
 
 
 class Fits(Results[Fit]):
-    """What `fit_many` found. `fits[i]` is the Fit of set i, and `fits.loc[key]` that of a key.
+    """The results of `fit_many`, with a Fit for each data set.
 
-    A slice, a mask or an array of positions as the index gives a Fits of only those sets, and so
-    does a list of keys given to `loc`.
+    `fits[i]` is the Fit of data set i, and `fits.loc[key]` is the Fit for a key. A slice, a mask or
+    an array of positions as the index gives a Fits of only those data sets, and so does a list of
+    keys given to `loc`.
 
-    Arrays have the data sets on their first axis, and NaN for a set without a model.
+    Arrays have the data sets on their first axis, and NaN for a data set without a model.
 
     Attributes
     ----------
     keys
-        The keys of the sets, or else their numbers.
+        The keys of the data sets, or else their positions.
     log_likelihood, converged, approximate, status, n_iter, n_passes, aic, bic, icl
-        As a Fit's.
+        As in `Fit`, for each data set.
     weights, params
-        As a Mixture's.
+        As in `Mixture`, for each data set.
 
     Examples
     --------
@@ -72,14 +73,17 @@ class Fits(Results[Fit]):
         fits._set(
             keys=data.keys,
             _data=data,
-            _options=replace(options, callback=None, comparison=None),  # which may not pickle
+            _options=replace(options, callback=None, comparison=None),  # these may not pickle
             _outcome=outcome,
             _layout=options.specification.layout(data.sample.x.shape[1]),
         )
         return fits
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A released pickle has another name for the data, and fewer arrays."""
+        """Restore from a pickle.
+
+        Earlier releases call the data `_groups`, and have fewer arrays.
+        """
         data = state.pop("_groups" if "_groups" in state else "_data")
         outcome = Outcome.restored(
             vars(state["_outcome"]), state["_layout"], data.sample.x.shape[1]
@@ -129,7 +133,8 @@ class Fits(Results[Fit]):
         return self._layout.params(read_only(self._outcome.theta))
 
     def _messages(self, sets: Indices) -> list[str]:
-        """Without making a Fit of the sets that have none."""
+        """Return the message of each data set in `sets`, building a Fit only where
+        there is a message."""
         outcome = self._outcome
         has_any = ~self.converged | self.approximate | outcome.has_warning(slice(None))
         has_any |= outcome.boundary.any(axis=1)
@@ -141,17 +146,20 @@ class Fits(Results[Fit]):
     def boundaries(
         self, *, exposure: ArrayLike | None = None, trials: ArrayLike | None = None
     ) -> Floats:
-        """The values at which each set's likeliest component changes, as `Mixture.boundaries`.
+        """The values at which each data set's most probable component changes.
+
+        See `Mixture.boundaries`.
 
         Parameters
         ----------
         exposure, trials
-            Of the counts for which the boundaries hold: one number, or one for each set.
+            The exposure or the trials of the counts for which the boundaries hold: one number, or
+            one for each data set.
 
         Returns
         -------
         ndarray
-            `(sets, most boundaries)`. Each row rises, and is padded with NaN.
+            `(data sets, most boundaries)`. Each row is in ascending order, and is padded with NaN.
 
         Examples
         --------
@@ -168,34 +176,45 @@ class Fits(Results[Fit]):
         )  # fmt: skip
 
     def logpdf(self, datasets: Any = None, *, by: Any = None) -> Any:
-        """Like `predict`, with NaN for a set without a model."""
+        """Each row's log-density under its data set's model, or NaN if there is no model.
+
+        The arguments and the form of the result are as in `predict`.
+        """
         return self._by_row(datasets, by, "log_density")
 
     def posterior(self, datasets: Any = None, *, by: Any = None) -> Any:
-        """Like `predict`, with NaN for a set without a model."""
+        """Each row's posterior probabilities under its data set's model, or NaN if
+        there is no model.
+
+        The arguments and the form of the result are as in `predict`.
+        """
         return self._by_row(datasets, by, "posterior")
 
     def predict(self, datasets: Any = None, *, by: Any = None, labels: bool = False) -> Any:
-        """Each row's likeliest component under its own set's model, or -1 without one.
+        """Each row's most probable component under its data set's model, or -1 if
+        there is no model.
 
-        `datasets` is as in `fit_many`, and by default the fitted data. A dict, a long table and
-        `Columns` are matched to the models by key, and anything else by position. The result has
-        its form: a list, a stacked array, a value for each row of the table, or a matrix.
-        With `labels`, it has the text labels that were fitted, and None without a model.
+        `datasets` and `by` are as in `fit_many`, and the default is the fitted data. A dict, a long
+        table and `Columns` are matched to the models by key, and anything else by position. The
+        result has the form of `datasets`: a list, a stacked array, a value for each row of the
+        table, or a matrix. With `labels`, it has the text labels that were fitted, and None where
+        there is no model.
         """
         return self._named(self._by_row(datasets, by, "label"), labels, self._layout.k)
 
     def _named(self, components: Any, labels: bool, k: int) -> Any:
+        """Replace component numbers by the fitted text labels, if `labels` is True."""
         if not checks.flag("labels", labels):
             return components
         names = named_components(np.append(np.arange(k), -1), self._data.sample.label_names, k)
         return [*map(names.take, components)] if isinstance(components, list) else names[components]
 
     def _data_to_predict(self, datasets: Any, by: Any) -> DataSets:
-        """The given data sets, or else the fitted ones."""
+        """Convert and validate `datasets` for prediction, or return the fitted data
+        sets for None."""
         if datasets is None:
             if by is not None:
-                raise ValueError("by needs datasets")
+                raise ValueError("by needs datasets: pass both, or neither for the fitted data")
             if self._data.form == "remote":
                 raise ValueError("the fitted data are on Dask's workers: pass datasets in memory")
             return self._data
@@ -204,11 +223,13 @@ class Fits(Results[Fit]):
             datasets, by, named=categorical_names(fitted), keep=only_columns(fitted)
         )
         if data.faults:
-            number, fault = min(data.faults.items())
-            raise ValueError(f"in data set {data.keys[number]}: {fault}")
+            number, cause = min(data.faults.items())
+            raise ValueError(f"in data set {data.keys[number]}: {cause}")
         return data
 
     def _by_row(self, datasets: Any, by: Any, output: str) -> Any:
+        """Compute `output` ("log_density", "posterior" or "label") for every row, under its data
+        set's model. The result is arranged as the data were given."""
         data, theta = self._data_to_predict(datasets, by), self._outcome.theta
         if datasets is not None:
             theta = theta[data.places_among(self.keys)]
@@ -222,7 +243,10 @@ class Fits(Results[Fit]):
         return data.as_given(values)
 
     def _block_by_row(self, data: DataSets, theta: Floats, output: str) -> Array:
-        """The values of data sets in memory, one set after another, each under its row of theta."""
+        """Compute `output` for the concatenated rows of one block of data sets in memory.
+
+        Each data set uses the parameters in its row of `theta`.
+        """
         fitted, model = self._data.sample, self._options.specification
         sample = conform(data.sample, fitted.x.shape[1], fitted)
         batch, modelled = Batch(sample, self._options.threads, data.bounds), ~np.isnan(theta[:, 0])

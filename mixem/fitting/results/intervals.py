@@ -1,4 +1,4 @@
-"""Wald intervals and tests, on a scale on which the parameter is unbounded."""
+"""Wald confidence intervals and tests, on a scale on which the parameter is unbounded."""
 
 from typing import NamedTuple
 
@@ -7,13 +7,14 @@ import numpy as np
 from mixem._support.numerics import quietly, special
 from mixem._support.types import Array, Floats, Mask
 
-# The correction for skewness is a series in the relative error, which fails where that is large.
-# So it grows no further below four degrees of freedom.
+# The correction for skewness is a series in the relative error, which fails where that is large. So
+# the relative error is capped at its value for four degrees of freedom.
 _MOST_RELATIVE_ERROR = 0.5**0.5
 
 
 class Scales(NamedTuple):
-    """What the interval and the test of each of some estimates depend on."""
+    """The range and type of each estimate, which determine its confidence interval
+    and Wald test."""
 
     lowest: Floats  # the ends of its range
     highest: Floats
@@ -32,7 +33,7 @@ def _chi_squared_terms(
     An estimated variance with the relative error c is about a multiple of a chi-squared variable
     with 2 / c^2 degrees of freedom (Satterthwaite). By the Cornish-Fisher expansion, the quantiles
     of its logarithm are q c - (q^2 + 2) c^2 / 6 + (q^3 + 5 q) c^3 / 36, for the normal quantile q.
-    At low confidence levels the shift is cut, so that the estimate stays inside its interval.
+    At low confidence levels the shift is capped, to keep the estimate inside its interval.
     """
     c, q = np.minimum(power * relative_error, _MOST_RELATIVE_ERROR), quantile
     shift, widening = np.minimum((q * q + 2) * c * c / 6, q * c / 2), (q**3 + 5 * q) * c**3 / 36
@@ -75,7 +76,7 @@ def wald_interval(
 
 @quietly
 def wald_columns(estimate: Floats, error: Floats, scales: Scales, level: float) -> dict[str, Array]:
-    """Return the numeric columns of a table of estimates."""
+    """Return the numeric columns of a table of estimates: value, error, interval, z and p-value."""
     low, high = wald_interval(estimate, error, scales, level)
     z = np.where(scales.is_tested, estimate / error, np.nan)
     return {

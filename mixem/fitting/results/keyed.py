@@ -17,18 +17,19 @@ One = TypeVar("One")
 
 
 class Keyed(Immutable, ABC, Generic[One]):
-    """A sequence with one result for each data set, which also has a key."""
+    """A base class for a sequence of results, one per data set, indexed by position or by key."""
 
+    # Advice for the error message when such an object is passed where an array is expected.
     _use = "it is the result of a batch, and only fit_many takes a start for each set"
     keys: Array
 
     @abstractmethod
     def _fit_of(self, number: int) -> One:
-        """The result of one set."""
+        """Return the result of the data set at index `number`."""
 
     @abstractmethod
     def _take(self, sets: Indices) -> Self:
-        """The results of those sets, in that order."""
+        """Return a batch with the results of only the data sets `sets`, in that order."""
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -57,7 +58,7 @@ class Keyed(Immutable, ABC, Generic[One]):
         return self._fit_of(number % len(self))
 
     def _positions(self, index: Array) -> Indices:
-        """From a mask, or from positions that may count from the end."""
+        """Convert a boolean mask, or positions that may be negative, to validated indices."""
         if index.dtype == bool:
             if index.shape != (len(self),):
                 raise IndexError(
@@ -75,6 +76,7 @@ class Keyed(Immutable, ABC, Generic[One]):
         return index.astype(np.intp) % max(len(self), 1)
 
     def _take_distinct(self, sets: Indices) -> Self:
+        """Return a batch of the data sets `sets`, or raise a ValueError if one is chosen twice."""
         for number in np.flatnonzero(np.bincount(sets) > 1)[:1]:
             raise ValueError(
                 f"the set with the key {key_text(self.keys, number)} is chosen more than once, "
@@ -84,7 +86,8 @@ class Keyed(Immutable, ABC, Generic[One]):
 
     @property
     def loc(self) -> "_ByKey":
-        """`loc[key]` is the result of that set, and `loc[[key, ...]]` a batch of those sets."""
+        """Lookup by key: `loc[key]` is one data set's result, and `loc[[key, ...]]`
+        a smaller batch."""
         return _ByKey(self)
 
     def estimates(
@@ -92,8 +95,8 @@ class Keyed(Immutable, ABC, Generic[One]):
     ) -> dict[str, Array]:
         """The tables of `Fit.estimates` for all data sets, one after another.
 
-        The standard errors of all sets are found together, on the batch's threads. For the result
-        of `select_many`, the rows are those of each set's best model.
+        The standard errors of all data sets are computed together, on the batch's threads. For the
+        result of `select_many`, the rows are those of each data set's best model.
 
         Parameters
         ----------
@@ -103,8 +106,8 @@ class Keyed(Immutable, ABC, Generic[One]):
         Returns
         -------
         dict
-            The columns of `Fit.estimates`, after the `key` of each row's data set. A set that could
-            not be fitted has rows of NaN, or none if no model is known for it.
+            The columns of `Fit.estimates`, after the `key` of each row's data set. A data set that
+            could not be fitted has rows of NaN, or no rows if no model is known for it.
 
         Examples
         --------
@@ -117,7 +120,7 @@ class Keyed(Immutable, ABC, Generic[One]):
         return inference().estimates(self, level, method)
 
     def _key_column(self) -> Array:
-        """The keys for a table, in which several key columns are one tuple."""
+        """Return the keys as one table column, in which a key of several fields is a tuple."""
         return self.keys if self.keys.dtype.names is None else self.keys.astype(object)
 
     @cached_property
@@ -125,7 +128,7 @@ class Keyed(Immutable, ABC, Generic[One]):
         return KeyIndex(self.keys)
 
     def _with_keys(self, keys: Array, **attributes: Any) -> Self:
-        """A copy for other sets, without anything that was cached for these."""
+        """Return a copy with new keys and attributes, and with its cached properties cleared."""
         changed = self._with(keys=keys, **attributes)
         for name in list(vars(changed)):
             if isinstance(getattr(type(self), name, None), cached_property):
@@ -134,6 +137,8 @@ class Keyed(Immutable, ABC, Generic[One]):
 
 
 class _ByKey:
+    """The indexer behind `loc`, which looks up the results of a batch by key."""
+
     def __init__(self, batch: Keyed[Any]) -> None:
         self._batch = batch
 
@@ -164,5 +169,5 @@ class _ByKey:
 
 
 def _is_mask(values: list[Any]) -> bool:
-    """Taken as keys, True and False would find the sets 1 and 0."""
+    """Return whether a list is a boolean mask. As keys, True and False would match 1 and 0."""
     return bool(values) and all(isinstance(value, bool | np.bool_) for value in values)

@@ -1,4 +1,4 @@
-"""How well a latent class model fits the contingency table of its items."""
+"""Goodness of fit of a latent class model to the contingency table of its items."""
 
 import math
 
@@ -14,14 +14,18 @@ from mixem.families.univariate.binomial import Bernoulli
 from mixem.fitting.results.summary import p_value_text
 from mixem.models.mixture import Mixture
 
-_MOST_ENTRIES = 1 << 40  # of the contingency table; beyond that nearly every row has its own
-_MOST_VALUES = 20_000_000  # of the data, which take about a second
-_LEAST_EXPECTED = 5  # rows in an average cell, for the chi-squared approximation
+# The most entries of the contingency table. Beyond that nearly every row has a unique pattern.
+_MOST_ENTRIES = 1 << 40
+_MOST_VALUES = 20_000_000  # the most data values, which take about a second
+_LEAST_EXPECTED = 5  # the least mean count per pattern for the chi-squared approximation
 # With these fields, the rows are not independent draws from one multinomial distribution.
 _OTHER_DESIGNS = {"label", "group", "sequence", "concomitants"}
 
 
 def is_latent_class(model: Mixture) -> bool:
+    """Return whether the mixture is a latent class model: independent rows with several categorical
+    or Bernoulli items."""
+
     def has_only_items(family: Family) -> bool:
         if family._members:
             return all(map(has_only_items, family._members))
@@ -31,6 +35,7 @@ def is_latent_class(model: Mixture) -> bool:
 
 
 def _binary_items(family: Family, d: int) -> Mask:
+    """Return a mask of the d columns that are Bernoulli in every component."""
     if not family._members:
         return np.full(d, isinstance(family, Bernoulli))
     found = np.ones(d, bool)
@@ -54,12 +59,12 @@ def goodness_of_fit(model: Mixture, sample: Sample, n_params: int) -> list[str]:
     rows = np.flatnonzero(sample._weights)
     if np.isnan(sample.x)[rows].any():
         return ["no G-squared or chi-squared, as some rows have missing values"]
-    patterns, cells = np.zeros(len(rows), np.int64), 1
+    patterns, n_patterns = np.zeros(len(rows), np.int64), 1
     for column, is_binary in zip(sample.x.T, _binary_items(model.family, model._d), strict=True):
         codes = column[rows].astype(np.int64)
         # As in n_params, a level counts if it occurs, and a Bernoulli item always has two.
         is_seen = (np.bincount(codes, minlength=2) > 0) | is_binary
-        if (cells := cells * (count := int(is_seen.sum()))) > _MOST_ENTRIES:
+        if (n_patterns := n_patterns * (count := int(is_seen.sum()))) > _MOST_ENTRIES:
             return ["no G-squared or chi-squared, as the items have too many response patterns"]
         patterns = patterns * count + (is_seen.cumsum() - 1)[codes]
     _, firsts, places = np.unique(patterns, return_index=True, return_inverse=True)
@@ -70,8 +75,8 @@ def goodness_of_fit(model: Mixture, sample: Sample, n_params: int) -> list[str]:
         "G-squared": 2 * observed @ log_ratio,
         "chi-squared": observed @ np.expm1(log_ratio),
     }
-    df = cells - 1 - n_params
-    has_p_value = df > 0 and total >= _LEAST_EXPECTED * cells
+    df = n_patterns - 1 - n_params
+    has_p_value = df > 0 and total >= _LEAST_EXPECTED * n_patterns
     parts = []
     for name, value in statistics.items():
         parts.append(f"{name} {value:z.2f}" if abs(value) < 1e9 else f"{name} {value:.3g}")
@@ -81,5 +86,7 @@ def goodness_of_fit(model: Mixture, sample: Sample, n_params: int) -> list[str]:
     if df < 0:
         lines.append("the model has more parameters than the table can identify: use a lower k")
     elif df and not has_p_value:
-        lines.append(f"no p-values, as {cells:,} response patterns are too many for these rows")
+        lines.append(
+            f"no p-values, as {n_patterns:,} response patterns are too many for these rows"
+        )
     return lines

@@ -1,4 +1,4 @@
-"""From the winners of a race to the arrays that users see."""
+"""Conversion of the best runs of a multi-start to the result arrays that users see."""
 
 import copy
 from collections.abc import Callable
@@ -29,18 +29,23 @@ from mixem.search.multistart import Multistart
 from mixem.solvers.base import Point
 from mixem.solvers.iterate import CONVERGED, DEGENERATE, STOPPED, Progress
 
-# Of some starts: their passes, their traces one after another, and the traces' lengths.
+# A function with the signature of `account_of`. A checkpoint's version adds earlier history.
 Account = Callable[[EMMap, Progress, Indices], tuple[Indices, Floats, Indices]]
 
 
 def account_of(problem: EMMap, progress: Progress, ids: Indices) -> tuple[Indices, Floats, Indices]:
+    """Return the pass counts, concatenated objective traces and trace lengths of the runs `ids`."""
     return problem.passes[ids], *progress.history.traces(ids)
 
 
 def _mark_irregular(
     problem: EMMap, point: Point, status: Array, condition: Array, is_spurious: Mask
 ) -> None:
-    """Add to the conditions of the runs that have converged those that the search ignores."""
+    """Update `condition` in place with the irregularities that the search ignores.
+
+    Those are empty or spurious components, and parameters without a regular estimate. Only
+    components of converged runs that are still REGULAR are marked.
+    """
     steps, sets, is_converged = problem.steps, problem.sets[point.ids], status == CONVERGED
     unit = steps.data_summary.row_weight[sets]
 
@@ -49,7 +54,7 @@ def _mark_irregular(
 
     is_empty = point.counts < FEWEST_EVENTS * unit[:, None]
     if has_empty := np.count_nonzero(is_empty):
-        # How far below that a vanishing component ends depends only on where the run stopped.
+        # A vanishing component's size below FEWEST_EVENTS depends only on where the run stopped.
         exempt = may_be_empty(steps, problem.held)
         mark(EMPTY * (is_empty if exempt is None else is_empty & ~exempt))
     if np.count_nonzero(is_spurious):
@@ -62,7 +67,7 @@ def _mark_irregular(
         # The log odds of an empty component are infinite too, but that is not the cause.
         is_explained = has_empty and is_empty.any(axis=1, keepdims=True)
         found = np.where(is_explained & (found == WEIGHTS_UNDETERMINED), REGULAR, found)
-        # A variance of zero leaves an optimum, so it must not hide that there is none.
+        # A zero variance is still an optimum, so it must not hide that the weights have none.
         condition[(found == WEIGHTS_UNDETERMINED) & (condition == ZERO_VARIANCE)] = REGULAR
         mark(found)
 
@@ -70,7 +75,10 @@ def _mark_irregular(
 def _with_inner_sorted(
     problem: EMMap, theta: Floats, boundary: Mask | None
 ) -> tuple[Floats, Mask | None]:
-    """By location, unless that would move an entry that is fixed or equal to another."""
+    """Sort the inner components of nested mixtures by location, in both `theta` and `boundary`.
+
+    A model is left unsorted if sorting would move an entry that is fixed or equal to another.
+    """
     model, layout = problem.specification, problem.steps.layout
     places = model.family._inner_order(layout, theta).astype(np.intp)
     is_bound = np.zeros(layout.size, bool) if problem.held is None else problem.held
@@ -83,16 +91,27 @@ def _with_inner_sorted(
 
 
 class Report:
+    """Collects the best fit so far of each data set of a batch, in `outcome`.
+
+    `is_summary` marks the data sets whose rows were replaced by a summary.
+    """
+
     def __init__(self, prepared: Preparation, options: Options, is_summary: Mask) -> None:
         self.prepared, self.options, self.d = prepared, options, prepared.batch.d
         self.layout = options.specification.layout(self.d)
-        self.n_redundant: Indices | None = None  # by set: what `prepared.n_params` leaves out
+        self.n_redundant: Indices | None = None  # per data set: parameters left out of n_params
         n, n_params = prepared.n_observed, prepared.n_params.copy()
         self.outcome = Outcome.blank(n, n_params, self.layout, self.d)
         self.outcome.approximate[:] = is_summary | options.specification.latent.has_memory
-        self.spurious = prepared.n * np.nan  # by set, if a search in fewer columns has told it
+        # Per data set, if a search in fewer columns has found it.
+        self.spurious = prepared.n * np.nan
 
     def record(self, multistart: Multistart, account: Account) -> None:
+        """Store the best run on each data set of a multi-start as that data set's result.
+
+        It diagnoses irregular components, converts the parameters from working coordinates, sorts
+        the components, and computes the log-likelihoods and the parameter counts.
+        """
         problem, point, sets, status = (
             multistart.problem,
             multistart.winners,
@@ -110,14 +129,14 @@ class Report:
         boundary = problem.on_boundary(point)
         outcome.floor[sets] = np.nan
         if np.count_nonzero(condition):
-            # A step that fails from a collapsed model fails because of that.
+            # If a step fails from a collapsed model, the collapse is the cause.
             ended = (status != STOPPED) & np.isfinite(point.objective)
             is_optimum = (condition == REGULAR) | (condition >= ZERO_VARIANCE)
             is_optimum |= (condition == ON_FLOOR) & (model.given_floor is not None)
             status[~is_optimum.all(axis=1) & ended] = DEGENERATE
-            if (rests := (condition == ON_FLOOR).any(axis=1)).any():
-                outcome.floor[sets[rests]] = problem.floor_by_column(point.ids[rests])
-        if problem.held is not None:  # working coordinates round
+            if (at_floor := (condition == ON_FLOOR).any(axis=1)).any():
+                outcome.floor[sets[at_floor]] = problem.floor_by_column(point.ids[at_floor])
+        if problem.held is not None:  # undo the rounding of the working coordinates
             given = self.options.starts_of(sets) if isinstance(init, Mixture) else model.values
             assert given is not None
             theta = np.where(problem.held, given, theta)
@@ -134,7 +153,8 @@ class Report:
             model.latent.derive(self.layout.views(theta))
 
         outcome.theta[sets], outcome.log_likelihood[sets] = theta, point.objective
-        # What the model's own methods give, which know nothing of the run.
+        # Report what the model's methods would compute: no prior, no state of the run, and double
+        # precision.
         if model.prior is not None or problem.has_memory:
             outcome.log_likelihood[sets] = problem.log_likelihood(point.ids, point.theta)
         elif (single := problem.hooks.in_single) is not None and (
@@ -168,7 +188,8 @@ class Report:
                 values[invalid] = np.nan
 
     def with_unfinished(self, multistart: Multistart, account: Account) -> "Report":
-        """A copy, with the leaders of a race that is still on, where they are ahead."""
+        """Return a copy of the report for a callback, with the best runs of an unfinished
+        multi-start wherever they beat the recorded fits."""
         report = copy.copy(self)
         report.outcome = so_far = self.outcome.copy()
         earlier = so_far.trace_size[multistart.sets] > 0
@@ -180,7 +201,11 @@ class Report:
         return report
 
     def check_on_rows(self, rows: Batch, steps: Steps) -> None:
-        """After fits to a summary: the likelihood of the rows, if they can be read again."""
+        """Evaluate on the original rows the models that were fitted to summaries of them.
+
+        It replaces their log-likelihoods, and marks as STOPPED a fit that one EM step on the rows
+        would improve by much. Nothing is done if the rows cannot be read again.
+        """
         outcome, model = self.outcome, self.options.specification
         sets = np.flatnonzero(outcome.approximate & np.isfinite(outcome.log_likelihood))
         if not len(sets) or not (rows.is_whole or rows.source.repeats):
@@ -197,8 +222,8 @@ class Report:
         problem = EMMap(model, steps, sets, np.zeros(len(sets), np.uint64))
         point = problem.point_from(np.arange(len(sets)), theta, results[:, 1:].copy())
         gain = (problem.score(point) * (point.update - theta)).sum(axis=1) / 2  # of one EM step
-        # An estimate lies about half a unit for each parameter above the truth in log-likelihood,
-        # so a summary that loses more has added more error than sampling has.
+        # The log-likelihood of an estimate exceeds that of the true parameters by about 1/2 per
+        # parameter. So a summary that loses more has added more error than sampling has.
         short = gain > outcome.n_params[sets] / 2 * steps.data_summary.row_weight[sets]
         short &= outcome.status[sets] == CONVERGED
         outcome.shortfall[sets[short]], outcome.status[sets[short]] = gain[short], STOPPED

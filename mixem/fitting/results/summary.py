@@ -28,21 +28,28 @@ def printable(name: str) -> str:
 
 
 def p_value_text(p_value: float) -> str:
+    """Format a p-value with four decimals, or as "<0.0001"."""
     return f"<{_PLAIN:g}" if p_value < _PLAIN else f"{p_value:.4f}"
 
 
 def at_zero(values: Floats, on_boundary: Mask | None) -> Floats:
-    """Return the values with 0 for those on the boundary at zero. How far above zero such an
-    estimate ends depends only on where the iterations stopped."""
+    """Return the values for display, with exact zeros for tiny ones that are on the boundary.
+
+    How far above zero such an estimate ends depends only on where the iterations stopped.
+    """
     if on_boundary is None:
         return values
     return np.where(on_boundary & (abs(values) < _PLAIN), 0.0, values)
 
 
-def _error_cells(
+def _formatted_estimate(
     estimate: float, error: float, low: float, high: float, z: float, p_value: float
 ) -> list[object]:
-    """The first four numbers are rounded alike, so that the standard error has three digits."""
+    """Format one row of a table of estimates.
+
+    The estimate, its standard error and its interval are rounded to the same decimal place, at
+    which the standard error has three significant digits.
+    """
     if not 0 < error < math.inf:
         return ["undefined" if math.isnan(estimate) else estimate, *[""] * 5]
     decimals = 2 - math.floor(math.log10(error))
@@ -60,18 +67,23 @@ def _error_cells(
 
 
 def error_rows(labels: list[str], columns: dict[str, Array]) -> list[list[object]]:
-    """Format the result of `wald_columns`."""
+    """Return formatted table rows, from their labels and the columns that
+    `wald_columns` returns."""
     numbers = zip(*(values.tolist() for values in columns.values()), strict=True)
-    return [[label, *_error_cells(*row)] for label, row in zip(labels, numbers, strict=True)]
+    return [[label, *_formatted_estimate(*row)] for label, row in zip(labels, numbers, strict=True)]
 
 
 def labels_of(rows: Rows) -> list[str]:
+    """Return the printed label of each table row: its parameter's name, followed by its term."""
     names = ["weight" if name == "weights" else name for name in rows.parameter]
     return [printable(f"{a} {b}".rstrip()) for a, b in zip(names, rows.term, strict=True)]
 
 
 def missing_errors(labels: list[str], places: Array, found: Errors) -> list[str]:
-    """Return a note for each reason that some of those entries have no standard error."""
+    """Return a note for each reason that some table rows have no standard error.
+
+    The rows have the given `labels`, and `places` in the parameter vector.
+    """
     notes = []
     for entries, why in found.missing:
         names = [*dict.fromkeys(labels[i] for i in np.flatnonzero(entries[places]))]
@@ -83,7 +95,10 @@ def missing_errors(labels: list[str], places: Array, found: Errors) -> list[str]
 
 
 def estimate_table(entries: Entries, found: Errors, titles: Sequence[str] = ()) -> Table:
-    """Return the rows of `estimates`. With `titles`, each component has a section of its own."""
+    """Return the summary's table of estimates, with standard errors, intervals and tests.
+
+    With `titles`, each component has a section of its own.
+    """
     rows = entries.rows()
     kept = np.flatnonzero(entries.are_estimated(entries.theta[None], found.errors[None], rows)[0])
     if titles:  # what belongs to no single component comes last
@@ -105,7 +120,8 @@ def estimate_table(entries: Entries, found: Errors, titles: Sequence[str] = ()) 
 
 
 def value_table(entries: Entries) -> Table:
-    """Return the free parameters of a model without components, and no standard errors."""
+    """Return a table of the free parameters of a model without components, with no
+    standard errors."""
     rows = entries.rows(most=_VALUES_SHOWN + 1)
     pairs = zip(labels_of(rows), entries.theta[rows.places].tolist(), strict=True)
     lines: list[list[object]] = [[*pair] for pair in pairs]
@@ -118,12 +134,15 @@ def _component_noun(model: Mixture) -> str:
 
 
 def component_titles(model: Mixture) -> list[str]:
-    """Return the titles of a table's sections. One component needs none."""
+    """Return a section title for each component, such as "state 0", or none if k is 1."""
     return [f"{_component_noun(model)} {name}" for name in component_names(model) if model.k > 1]
 
 
 def component_table(model: Mixture, on_boundary: Mask | None, most: int) -> Table:
-    """Return a column for each of the first `most` components, and a row for each quantity."""
+    """Return the summary's table of a mixture's parameters without standard errors.
+
+    It has a column for each of the first `most` components, and a row for each quantity.
+    """
     shown, layout, theta = min(model.k, most), model._layout, model._theta
     is_zero = layout.places(model.family._probabilities) & (theta < _NEGLIGIBLE)
     model = model._with(_theta=at_zero(np.where(is_zero, 0.0, theta), on_boundary))

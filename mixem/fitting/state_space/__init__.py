@@ -1,1 +1,1 @@
-"""Fitting a state space: an EM map for the solvers, its start, and what is known of its fit."""
+"""Fitting linear Gaussian state-space models: constraints, starts, optimization and results."""

@@ -1,4 +1,4 @@
-"""The entries of a state space that are held, and those that are equal."""
+"""Validation of the fixed entries and the equality constraints of a state-space model."""
 
 from typing import Any
 
@@ -12,11 +12,16 @@ from mixem.models.constraints import Constraints
 from mixem.models.state_parameters import COVARIANCES, seen_states
 from mixem.models.state_space import StateSpace
 
-_MOST_LINEAR = 1000  # each row adds to a square matrix over them
+# The most free coefficients of the inputs. Each row adds to a square matrix over them.
+_MOST_LINEAR = 1000
 
 
 def held_entries(fixed: dict[str, Any], model: StateSpace) -> Mask:
-    """Over a theta: those of `fixed`, and those that such a model always holds."""
+    """Return a mask of the fixed entries of a state space's parameter vector.
+
+    Besides those in `fixed`, it has the entries that are never estimated: matrices that vary by
+    row, the known parts of a structural model, and the initial moments of diffuse states.
+    """
     layout = model._layout
     held, names = np.zeros(layout.size, bool), list(layout.shapes)[1:]
     for name, value in fixed.items():
@@ -41,20 +46,26 @@ def held_entries(fixed: dict[str, Any], model: StateSpace) -> Mask:
 
 
 def _check_units(model: StateSpace, held: dict[str, Mask]) -> None:
-    """The diffuse likelihood grows without bound as the columns see less of a diffuse state."""
+    """Raise a ValueError if a diffuse state has no fixed coefficient that sets its scale.
+
+    The diffuse likelihood grows without bound as the loadings on such a state shrink.
+    """
     links = [(model.params[name] != 0, held[name]) for name in ("transition", "observation")]
-    is_loose = model._is_diffuse & seen_states(*(exists | ~is_held for exists, is_held in links))
-    is_loose &= ~seen_states(*(exists & is_held for exists, is_held in links))
-    if is_loose.any():
+    is_unscaled = model._is_diffuse & seen_states(*(exists | ~is_held for exists, is_held in links))
+    is_unscaled &= ~seen_states(*(exists & is_held for exists, is_held in links))
+    if is_unscaled.any():
         raise ValueError(
-            f"state {is_loose.argmax()} has a diffuse start and no fixed unit, so the likelihood "
-            "has no bound: with fixed, hold an entry of observation or transition through which "
-            "a column sees it"
+            f"state {is_unscaled.argmax()} has a diffuse start and no fixed unit, so the "
+            "likelihood has no bound: with fixed, hold an entry of observation or transition "
+            "through which it affects a column"
         )
 
 
 def linear_entries(model: StateSpace, held: Mask) -> Indices | None:
-    """The free ones of the first mean and the inputs' coefficients, if any coefficient is free."""
+    """Return the indices of the free entries of the initial mean and of the inputs' coefficients.
+
+    The observations' mean is linear in those entries. Return None if no input coefficient is free.
+    """
     if not any(model._widths):
         return None
     is_free = ~held & (np.arange(len(held)) >= model._layout.slices["initial_covariance"].stop)
@@ -71,7 +82,11 @@ def linear_entries(model: StateSpace, held: Mask) -> Indices | None:
 
 
 def _check_equal_variances(name: str, numbers: Indices, is_zero: Mask) -> None:
-    """The fit works on a covariance's root, whose entries are equal only in this case."""
+    """Raise a ValueError unless the equalities in the covariance `name` tie only variances whose
+    covariances are fixed at zero.
+
+    The fit works on a square root of the covariance, whose entries are equal only in that case.
+    """
     if name == "initial_covariance":
         raise ValueError("equal cannot have initial_covariance: hold it with fixed instead")
     if numbers[off := ~np.eye(len(numbers), dtype=bool)].any() or (
@@ -84,6 +99,8 @@ def _check_equal_variances(name: str, numbers: Indices, is_zero: Mask) -> None:
 
 
 def equal_entries(equal: Equal, model: StateSpace, held: Mask) -> Constraints | None:
+    """Validate a state space's option `equal`, and return its Constraints, or None
+    if it ties nothing."""
     if isinstance(equal, tuple) and not equal:
         return None
     layout, given = model._layout, {}

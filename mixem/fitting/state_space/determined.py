@@ -1,4 +1,4 @@
-"""Whether the data determine the diffuse states and the coefficients of the inputs."""
+"""Checks that the data determine a state space's diffuse states and its inputs' coefficients."""
 
 import numpy as np
 
@@ -10,13 +10,14 @@ from mixem.models.constraints import Constraints
 from mixem.models.state_series import StateSeries, undetermined_start
 from mixem.models.state_space import StateSpace
 
-_COLLINEAR = 1e-11  # an eigenvalue of the information, in the units of its diagonal
+_COLLINEAR = 1e-11  # a smaller eigenvalue of the information, scaled to a unit diagonal, is zero
 
 
 def check_determined(
     model: StateSpace, theta: Floats, series: StateSeries, equal: Constraints | None
 ) -> None:
-    """In each data set, at the start `theta`."""
+    """Raise a ValueError unless every data set determines the diffuse states and the inputs'
+    coefficients, at the starting parameters `theta`."""
     if (linear := series.linear) is None and not model._has_diffuse:
         return
     goal = "filter" if linear is None else "statistics"
@@ -36,7 +37,11 @@ def check_determined(
 
 
 def _null_spaces(information: Floats) -> tuple[Floats, Indices]:
-    """The eigenvectors from the smallest on, and how many of them have no information."""
+    """Return the eigenvectors of each information matrix, and the dimension of its null space.
+
+    The matrices are scaled to a unit diagonal, and the eigenvectors are in ascending order of their
+    eigenvalues.
+    """
     scale = np.sqrt(np.where(diagonals(information) > 0, diagonals(information), np.inf))
     values, axes = interruptible.eigh(information / outer(scale))
     return axes, (values < _COLLINEAR).sum(axis=1)
@@ -45,7 +50,11 @@ def _null_spaces(information: Floats) -> tuple[Floats, Indices]:
 def _check_inputs(
     model: StateSpace, information: Floats, entries: Indices, equal: Constraints | None
 ) -> None:
-    """The first mean may be undetermined by itself, as it may without inputs."""
+    """Raise a ValueError if the inputs' coefficients are not identified in some data set.
+
+    `information` is over the parameter `entries`. A null direction within the initial mean alone is
+    allowed, as it is in a model without inputs.
+    """
     layout = model._layout
     if equal is not None:
         labels = np.where(equal.groups[entries] > 0, -equal.groups[entries], entries)

@@ -1,4 +1,4 @@
-"""Fitting a linear state space."""
+"""`fit_state_space`, which fits a linear Gaussian state-space model to time series."""
 
 from collections.abc import Callable
 from typing import Any, Literal
@@ -33,28 +33,32 @@ def fit_state_space(
     progress: bool = False,
     callback: Callable[[Fit], object] | None = None,
 ) -> Fit:
-    """Fit a linear state space by maximum likelihood.
+    """Fit a linear Gaussian state-space model by maximum likelihood, with the Kalman filter and EM.
 
     Parameters
     ----------
     data
-        A `Sample`, or a bare `x`. NaN is a missing cell, `sequence` tells several series apart, and
-        with `upper` a value is quantised, which makes the fit approximate. `covariates` are
-        inputs, which without `init` get an `observation_coef`. `error_variance` is known noise.
+        A `Sample`, or just the observations `x`. NaN is a missing value, and `sequence`
+        distinguishes several time series. With `upper` a value is quantised, which makes the fit
+        approximate. `covariates` are inputs, which without `init` get an `observation_coef`.
+        `error_variance` is the variance of known measurement noise.
     n_states
-        The size of the state. A StateSpace as `init` sets it.
+        The dimension of the state vector. A StateSpace as `init` sets it.
     trend, season
-        In place of `n_states` and `init`, the structural model of one column: a "level" or a
-        "linear" trend, a dummy season of that period, and noise, from an exact diffuse start.
+        A structural time series model for one column, in place of `n_states` and `init`: a "level"
+        or a "linear" trend, a dummy seasonal with the period `season`, and noise, with exact
+        diffuse initialization.
     init
-        "auto" finds starts by a subspace method. Every parameter is then free. A StateSpace is the
-        first start. Others follow where there may be several optima, unless a `method` is named.
+        "auto" finds starts by a subspace method, and every parameter is then free. A StateSpace is
+        the first start. Further starts are tried where there may be several optima, unless a
+        `method` is named.
     fixed
         Names from `params`, to hold at their values in `init`. Or a dict from such names to masks
-        of their entries. Held zeros make a covariance diagonal.
+        of their entries. Fixing the off-diagonal entries at zero makes a covariance diagonal.
     equal
-        A dict from names to integer arrays of their shapes. Entries with one positive number share
-        a value. Of a covariance, only variances whose covariances are held at zero can be equal.
+        A dict from names to integer arrays of their shapes. Entries with the same positive number
+        are equal. In a covariance matrix, only variances whose covariances are fixed at zero can be
+        equal.
     method
         "auto", "em", "relaxed", "aitken", "squarem" or "quasi-newton".
     tol, max_iter, seed, threads, progress, callback
@@ -63,19 +67,19 @@ def fit_state_space(
     Returns
     -------
     Fit
-        Whose model is a `StateSpace`. Its `n_params` counts only what the data can tell apart.
+        Its model is a `StateSpace`. Its `n_params` counts only the identifiable parameters.
 
     Raises
     ------
     ValueError
-        If the data cannot be fitted, or two options do not go together.
+        If the data cannot be fitted, or two options conflict.
 
     Warns
     -----
     ConvergenceWarning
         If the fit is not known to be within `tol` of an optimum.
     DegenerateWarning
-        If the likelihood has no bound, or a variance of a given start ends at zero.
+        If the likelihood is unbounded, or a variance of a given start ends at zero.
 
     References
     ----------
@@ -100,7 +104,7 @@ def fit_state_space(
         structure = Structure.checked(trend, season)
         if n_states is not None or not (isinstance(init, str) and init == "auto"):
             raise ValueError("trend sets the states and the start, so leave out n_states and init")
-        held_names(fixed, init, StateSpace)  # which has no values to take
+        held_names(fixed, init, StateSpace)  # rejects `fixed`, which has no values to take
         init = structural_start(structure, sample)
     options = StateSpaceOptions.checked(
         n_states, init, fixed, method, tol, max_iter, seed, threads, equal

@@ -1,8 +1,8 @@
-"""How many of a state space's free parameters the data can tell apart.
+"""The number of identifiable parameters of a state-space model.
 
-A change of the states' basis leaves the distribution as it is, and so do some changes of their
-disturbances' covariance. The count is the rank of the scores of some arbitrary series, at a model
-that has the same held coefficients and is otherwise in general position.
+A change of the state basis leaves the distribution unchanged, and so do some changes of the
+disturbances' covariance. The count is the rank of the scores of some random series, at a model that
+has the same fixed coefficients and is otherwise in general position.
 """
 
 from typing import Any, NamedTuple
@@ -19,11 +19,16 @@ from mixem.models.state_series import StateSeries
 from mixem.models.state_space import COVARIANCES, StateSpace
 
 COEFFICIENTS = ("transition", "observation", "initial_mean")
-_MOST_ENTRIES = 1500  # beyond which the rank takes seconds, and only the basis is taken off
+# With more free entries than this, the rank takes seconds, so only the m^2 parameters of a change
+# of basis are subtracted.
+_MOST_ENTRIES = 1500
 
 
 class Sums(NamedTuple):
-    """Of one regression, as in _kernels/state_space/kalman.pxd, with a leading axis."""
+    """The Kalman smoother's sums for one of the three regressions that make up a state space.
+
+    Each has a leading batch axis. _kernels/state_space/kalman.pxd defines them.
+    """
 
     gradient: Floats
     excess: Floats
@@ -32,7 +37,8 @@ class Sums(NamedTuple):
 
 
 def sums_of(results: Floats, m: int, d: int) -> list[Sums]:
-    """Views of the smoother's results."""
+    """Split the smoother's results into views of the Sums of the three regressions: the state
+    transition, the observation, and the initial state. The model has m states and d columns."""
     found, end = [], 1
     for n, p in (m, m), (d, m), (m, 1):
         parts = []
@@ -43,8 +49,9 @@ def sums_of(results: Floats, m: int, d: int) -> list[Sums]:
 
 
 def _balanced(model: StateSpace, held: Mask) -> Floats:
-    """Its theta, in the units that take the held coefficients nearest to 1 in logarithms."""
-    if model._by_row or any(model._widths):  # which fix the units too
+    """Return the model's parameter vector, with the states and columns rescaled to bring the fixed
+    nonzero coefficients nearest to 1 in size, by least squares on their logarithms."""
+    if model._by_row or any(model._widths):  # those fix the units too
         return model._theta.copy()
     m, params, masks = model._m, model.params, model._layout.params(held)
     links = np.vstack([params[name] * masks[name] for name in COEFFICIENTS[:2]])
@@ -55,42 +62,56 @@ def _balanced(model: StateSpace, held: Mask) -> Floats:
 
 
 def _general(model: StateSpace, held: Mask, rng: Random) -> Floats:
+    """Return a random parameter vector in general position, for the rank of the scores.
+
+    It keeps the model's fixed coefficients, after balancing, and its fixed zeros.
+    """
     theta, m = _balanced(model, held), model._m
     params, masks = model._layout.params(theta), model._layout.params(held)
-    for name, own in params.items():
-        drawn = rng.normal(size=own.shape)
+    for name, values in params.items():
+        drawn = rng.normal(size=values.shape)
         if name == "transition":  # near a rotation, so that no state dies out within the series
             drawn = 0.9 * np.linalg.qr(drawn)[0] + 0.05 * drawn / np.sqrt(m)
         if name in COVARIANCES:
-            is_zero = masks[name] & (own == 0)
+            is_zero = masks[name] & (values == 0)
             is_zero |= is_zero.diagonal() | is_zero.diagonal()[:, None]
-            drawn = np.diag(rng.uniform(1, 2, len(own))) + np.tanh(drawn + drawn.T) / (2 * len(own))
-            own[:] = np.where(is_zero, 0, drawn)
+            drawn = np.diag(rng.uniform(1, 2, len(values))) + np.tanh(drawn + drawn.T) / (
+                2 * len(values)
+            )
+            values[:] = np.where(is_zero, 0, drawn)
         else:
-            own[:] = np.where(masks[name] & ((own == 0) | (name != "initial_mean")), own, drawn)
-    if not model._by_row:  # whose arbitrary rows might not determine a diffuse state
+            values[:] = np.where(
+                masks[name] & ((values == 0) | (name != "initial_mean")), values, drawn
+            )
+    if not model._by_row:  # random time-varying matrices might not determine a diffuse state
         diffuse = np.flatnonzero(model._is_diffuse)
         params["initial_covariance"][diffuse, diffuse] = np.inf
     return theta
 
 
 def _rank(scores: Floats) -> int:
+    """Return the numerical rank of a matrix of scores, after scaling its columns to unit length."""
     sizes = np.linalg.norm(scores, axis=0)
     scores = scores[:, sizes > 0] / sizes[sizes > 0]
     return int((interruptible.svd(scores, compute_uv=False) > 1e-9).sum()) if scores.size else 0
 
 
 def useful_length(m: int, longest: Any) -> Any:
-    """Longer series tell of no more parameters."""
+    """Return the series length, at most `longest`, beyond which no more parameters of a model with
+    m states become identifiable."""
     return np.minimum(4 * m + 4, longest)
 
 
 def count_identified(
-    model: StateSpace, held: Mask, untold: Mask, longest: int, equal: Constraints | None
+    model: StateSpace, held: Mask, excluded: Mask, longest: int, equal: Constraints | None
 ) -> int:
-    """Apart from the `untold` entries. Short series tell of fewer."""
+    """Return the number of identifiable free parameters of a state space.
+
+    The `excluded` entries are free, but are not counted. `longest` is the length of the longest
+    series, since short series identify fewer parameters.
+    """
     layout, m, d, free = model._layout, model._m, model._d, model._distinct(~held)
-    unknown = free & untold
+    unknown = free & excluded
     if free.sum() > _MOST_ENTRIES or model._structure is not None:
         has_basis = any(layout.view(held, name).any() for name in COEFFICIENTS[:2])
         n_lost = m * m * (not has_basis) + (0 if equal is None else equal.n_lost)

@@ -1,4 +1,4 @@
-"""State spaces on a batch of data sets: the checks, the runs, and the choice of the best."""
+"""State spaces on a batch of data sets: validation, optimization, and diagnosis of the results."""
 
 from collections.abc import Sized
 from typing import Any, NamedTuple, Self
@@ -43,30 +43,33 @@ from mixem.solvers import _as_solver
 from mixem.solvers.base import Point, Solver
 from mixem.solvers.iterate import CONVERGED, DEGENERATE, FAILED, MAX_ITER, STOPPED, Monitor
 
-_MOST_NUMBERS = 1_000_000
-_RANGE = 1e40  # of a column, within which products of variances keep to float64
-# Further starts. With one start, 1.3% of the local levels of bench/continuous_optima.py and 3.3% of
-# its autoregressions end more than 1 below the best of 40.
+_MOST_NUMBERS = 1_000_000  # in a parameter vector
+# A column's size must be within this factor of 1, so that products of variances fit in float64.
+_RANGE = 1e40
+# The numbers of further starts. With one start, 1.3% of the local levels of
+# bench/continuous_optima.py and 3.3% of its autoregressions end more than 1 below the best of 40.
 _RANDOM_STARTS = 48  # where the transition or the observation matrix has free entries
 _STARTS_PER_VARIANCE = 2  # otherwise
-_NOTICEABLE = 1e-4  # of log-likelihood: the default tol
+_NOTICEABLE = 1e-4  # the least rounding error in log-likelihood to report: the default tol
 _RIDGE = (
     "the fit was ended early, as the likelihood rises only very slowly along a ridge of singular "
     'covariances: try fewer states, or go on from this model with method="quasi-newton"'
 )
-# The bits of the kernel's diagnosis. Those from the second on are for a variance of zero in each of
-# the covariances.
+# The bits of the kernel's diagnosis: an unbounded likelihood, and then a zero variance in the
+# state, noise and initial covariances.
 _UNBOUNDED, _ZERO_STATE, _ZERO_NOISE, _ZERO_FIRST = 1, 2, 4, 8
 
 
 class StateSpaceOptions(NamedTuple):
-    m: int
+    """The validated options of `fit_state_space`."""
+
+    m: int  # the number of states
     init: StateSpace | None
     fixed: dict[str, Any]
     solver: Solver
     limits: Limits
     threads: int
-    goes_further: bool  # than the first starts
+    goes_further: bool  # whether to try further starts after the first ones
     equal: Equal = ()
 
     @classmethod
@@ -92,8 +95,11 @@ class StateSpaceOptions(NamedTuple):
 
 
 def _example(options: StateSpaceOptions, sample: Sample) -> StateSpace:
-    """A model of the form that is fitted, with the names of the sample's columns and covariates.
-    Without `init`, the covariates are a regression in the rows."""
+    """Return a StateSpace with the structure to be fitted, and the names of the
+    sample's columns and covariates.
+
+    Without `init`, the covariates enter the observation equation as a regression.
+    """
     model, m, d = options.init, options.m, sample.x.shape[1]
     terms = None if sample.covariates is None else sample._terms["covariates"].checked("covariates")
     widths = (0, 0 if terms is None else len(terms.sources(False)))
@@ -105,13 +111,18 @@ def _example(options: StateSpaceOptions, sample: Sample) -> StateSpace:
             f"{_MOST_NUMBERS:,}"
         )
     model = model or StateSpace._blank(m, d, widths)
-    if (own := model._covariates) is not None and (own.names or own.levels):
-        terms = own
+    if (given := model._covariates) is not None and (given.names or given.levels):
+        terms = given
     return model._with(columns=sample.columns or model.columns, _covariates=terms)
 
 
 def _check_sizes(sizes: Floats, sample: Sample, has_start: bool) -> None:
-    """`sizes` are those of a StateSpaceMap."""
+    """Raise a ValueError for a column that is too large or small for float64, or
+    has no observed value.
+
+    `sizes` (sets, d) has each column's largest absolute value, or -1 if all its values are missing.
+    Such a column is allowed with a given start, if another column is observed.
+    """
     if sizes.min() >= 1 / _RANGE and sizes.max() <= _RANGE:
         return
     unseen = sizes < 0
@@ -124,6 +135,12 @@ def _check_sizes(sizes: Floats, sample: Sample, has_start: bool) -> None:
 
 
 def _has_room_for_lead_in(start: StateSpace) -> bool:
+    """Return whether the initial covariance is at least the lead-in, the covariance that m
+    transitions add to a state.
+
+    The fit can then write it as the lead-in plus a free positive semi-definite part. See
+    _kernels/state_space/state_map.pyx.
+    """
     params = start.params
     first = params["initial_covariance"]
     least = lead_in(params["transition"], params["state_covariance"])
@@ -131,7 +148,8 @@ def _has_room_for_lead_in(start: StateSpace) -> bool:
 
 
 class StateSpaceProblem(ContinuousProblem):
-    """Each set has a run from each of the starts."""
+    """A state space prepared for fitting to a batch of data sets, with one run for each data set
+    and each of its first starts."""
 
     compiled: StateSpaceMap
     invalid_start = (
@@ -153,7 +171,7 @@ class StateSpaceProblem(ContinuousProblem):
         if not (series.firsts[1:] > series.firsts[:-1]).all():
             raise ValueError("every weight is zero" if len(sample) else "x has no rows")
         self.is_first_free = not held[self.first_covariance].any()
-        leads_in = init is None or (  # the starts of a subspace method have room for one
+        leads_in = init is None or (  # subspace starts always have room for a lead-in
             self.is_first_free
             and not (is_textbook or model._by_row.keys() & {"transition", "state_covariance"})
             and _has_room_for_lead_in(init)
@@ -184,17 +202,21 @@ class StateSpaceProblem(ContinuousProblem):
         sets, numbers = affordable_starts(is_open, work, most)
         starts, is_scaled = random_starts(layout, self.thetas[0], held, most)
         thetas = starts[numbers]
-        # The first state's root depends on whether the set has a lead-in.
+        # The root of the initial covariance depends on whether the data set has a lead-in.
         first = self.first_covariance
         thetas[:, first] = self.thetas[self.sets.searchsorted(sets), first]
-        if self.options.init is not None:  # whose variances may be far from this set's
+        if self.options.init is not None:  # the scale of init may be far from this data set's
             ratios = column_units(layout, point.theta) / column_units(layout, self.thetas[0])
             thetas[:, is_scaled] *= np.exp(np.log(ratios).mean(axis=1))[sets, None]
         return sets, thetas
 
     def estimates(self, ends: Ends, is_final: bool) -> Estimates:
-        """The details are the bits of the diagnosis that the message reports, and a rounding error
-        if it is noticeable."""
+        """Convert the best runs to result arrays, and diagnose unbounded
+        likelihoods and zero variances.
+
+        The two columns of `details` are the diagnosis bits that the message reports, and the
+        rounding error of the log-likelihood if it is noticeable.
+        """
         point, status, passes, traces, trace_size = ends
         public = np.empty(point.theta.shape)
         found = self.apply("diagnose", point, vector=public, flag=is_final)
@@ -209,13 +231,15 @@ class StateSpaceProblem(ContinuousProblem):
             status = np.where(bits & _UNBOUNDED, DEGENERATE, status).astype(np.int8)
             is_rounded &= (status == CONVERGED) | (status == FAILED)
             status[is_rounded & (status == CONVERGED)] = DEGENERATE
-        # A free state's disturbances are not told apart from one another, nor is a first state's.
-        # And from a free start, the line between the noise and a disturbance is arbitrary.
+        # Zero variances are reported only where they are identified. The disturbances of a free
+        # state cannot be distinguished from one another, nor can those of an initial state with few
+        # series. From a free start, the split between observation noise and state disturbances is
+        # arbitrary too.
         is_given = self.options.init is not None
         # A fixed slope or season is an ordinary result for a structural model.
         is_unusual = is_given and self.example._structure is None
-        told = _ZERO_STATE * is_given + _ZERO_NOISE + _ZERO_FIRST * (has_few_series == 0)
-        bits &= _UNBOUNDED + told * (status == CONVERGED)
+        reported = _ZERO_STATE * is_given + _ZERO_NOISE + _ZERO_FIRST * (has_few_series == 0)
+        bits &= _UNBOUNDED + reported * (status == CONVERGED)
         return Estimates(
             theta=public,
             log_likelihood=point.objective,
@@ -244,13 +268,13 @@ class StateSpaceProblem(ContinuousProblem):
             findings = [why_unbounded(model, held, x, lacks_lead_in)]
         if rounding:
             weights = self.series.weights
-            moves = weights @ (self.series.lengths + m * has_lead_in - 1)
-            why = why_rounded(model, held, x, evaluated(self.compiled, model)[1], moves)
+            n_transitions = weights @ (self.series.lengths + m * has_lead_in - 1)
+            why = why_rounded(model, held, x, evaluated(self.compiled, model)[1], n_transitions)
             findings.append(f"rounding moves the log-likelihood by {rounding:.1g}, as {why}")
         if zeros := [name for j, name in enumerate(COVARIANCES) if bits & _ZERO_STATE << j]:
             findings.append(f"on the boundary, with a variance of zero in {' and '.join(zeros)}")
         if is_quantised:
-            findings.append("approximate, as the error of quantising is taken for normal noise")
+            findings.append("approximate, as the error of quantising is treated as normal noise")
         too_few = np.zeros(self.size, bool)
         too_few[self.first_covariance] = has_few_series and ~held[self.first_covariance]
         return StateSpaceFit._of(

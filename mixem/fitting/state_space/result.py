@@ -1,4 +1,4 @@
-"""The Fit of a state space."""
+"""The result of `fit_state_space`, and the explanations of its degenerate fits."""
 
 from functools import cached_property
 
@@ -21,15 +21,16 @@ from mixem.models.state_space import COVARIANCES, StateSpace
 from mixem.solvers.base import Point
 from mixem.solvers.compiled import CompiledProblem
 
-_VAGUE = 1e8  # times what a row leaves of a state's variance: half the digits are lost
-_NO_BOUND = "the model predicts some cells exactly, so the likelihood has no bound"
+# A variance this many times the one that remains after an observation loses half of the digits.
+_VAGUE = 1e8
+_NO_BOUND = "the model predicts some values exactly, so the likelihood has no bound"
 
 
 def weighted_series(
     model: StateSpace, held: Mask, sample: Sample, threads: int, bounds: Indices | None
 ) -> StateSeries:
-    """The series that have any weight, as a fit takes them."""
-    series = StateSeries(model, sample, threads, bounds)  # which checks the fields and the weights
+    """Return the sample's time series as the fit needs them, without those of zero weight."""
+    series = StateSeries(model, sample, threads, bounds)  # checks the fields and the weights
     if sample.weight is not None and not series.weights.all():
         kept, places = np.flatnonzero(sample.weight), places_of(model, len(sample), bounds)
         bounds = None if bounds is None else kept.searchsorted(bounds)
@@ -40,7 +41,10 @@ def weighted_series(
 
 
 def filled_theta(model: StateSpace) -> Floats:
-    """With its mean in the place of a matrix that varies by row, to scale steps and starts by."""
+    """Return the model's parameter vector, with the mean of each time-varying matrix in its place.
+
+    Those means only set the scale of steps and starts.
+    """
     theta = model._theta.copy()
     for name, matrices in model._by_row.items():
         model._layout.view(theta, name)[...] = matrices.mean(axis=0)
@@ -48,20 +52,25 @@ def filled_theta(model: StateSpace) -> Floats:
 
 
 def working(compiled: StateSpaceMap, sets: Indices, public: Floats) -> Floats:
-    """The map's thetas for those of StateSpaces, which are overwritten."""
+    """Convert parameter vectors of StateSpace models to the EM map's working coordinates, which
+    have square roots for the covariances. `public` is overwritten."""
     compiled.apply("to_working", sets, theta=(thetas := np.empty(public.shape)), vector=public)
     return thetas
 
 
 def evaluated(compiled: StateSpaceMap, model: StateSpace) -> tuple[CompiledProblem, Point]:
-    """On the map's first data set."""
+    """Run an E-step at `model` on the map's first data set, and return the problem
+    and the point."""
     problem = CompiledProblem(compiled, ids := np.zeros(1, np.intp), compiled.size)
     return problem, problem.evaluate(ids, working(compiled, ids, model._theta[None].copy()))
 
 
 def _singular_noise(model: StateSpace, held: Mask, x: Floats) -> str:
-    """The cause and the remedy, if a free noise_covariance leaves some combination of the columns
-    without noise, although each column has some. Sparse rows let it do so by chance."""
+    """Return the cause and remedy if a free noise_covariance has become singular, and otherwise "".
+
+    Some combination of the columns then has no noise, although each column has some. That can
+    happen by chance when few rows observe those columns together.
+    """
     if "noise_covariance" in model._by_row:
         return ""
     noise = model.params["noise_covariance"]
@@ -81,20 +90,29 @@ def _singular_noise(model: StateSpace, held: Mask, x: Floats) -> str:
 
 
 def why_unbounded(model: StateSpace, held: Mask, x: Floats, lacks_lead_in: bool) -> str:
+    """Return the message for a state space whose likelihood is unbounded, with the
+    likely remedy."""
     if (is_constant := np.fmax.reduce(x) == np.fmin.reduce(x)).any():
         names = [column_name(model.columns, int(j)) for j in np.flatnonzero(is_constant)]
         return f"{_NO_BOUND}: drop the constant {listing('column', names)}"
     if cause := _singular_noise(model, held, x):
         return f"{_NO_BOUND}; {cause}"
     if lacks_lead_in:
-        return f"{_NO_BOUND}; if they are the first rows', hold initial_covariance"
+        return f"{_NO_BOUND}; if those values are in the first rows, hold initial_covariance"
     return _NO_BOUND
 
 
-def why_rounded(model: StateSpace, held: Mask, x: Floats, point: Point, moves: float) -> str:
-    """`moves` is the weight of the steps from one state to the next."""
+def why_rounded(
+    model: StateSpace, held: Mask, x: Floats, point: Point, n_transitions: float
+) -> str:
+    """Return the cause and remedy of a large rounding error in a state space's log-likelihood.
+
+    `n_transitions` is the weighted number of transitions from one state to the next.
+    """
     first, is_held = (model._layout.view(each, COVARIANCES[2]) for each in (model._theta, held))
-    information = sums_of(point.cache, model._m, model._d)[0].information[0] / max(moves, 1e-300)
+    information = sums_of(point.cache, model._m, model._d)[0].information[0] / max(
+        n_transitions, 1e-300
+    )
     if (np.nan_to_num(first, posinf=0) * is_held * information).diagonal().max() > _VAGUE:
         return "initial_covariance is too large beside the other variances: make it smaller"
     return _singular_noise(model, held, x) or (
@@ -104,13 +122,16 @@ def why_rounded(model: StateSpace, held: Mask, x: Floats, point: Point, moves: f
 
 
 class StateSpaceFit(Estimated):
-    _too_few: Mask  # over a theta: a free covariance of the first state, with few series to go by
-    _is_lifted: bool  # it has a lead-in: see _kernels/state_space/state_map.pyx
-    _longest: int
-    _equal: Constraints | None = None  # released pickles have none
+    """The result of `fit_state_space`."""
+
+    _too_few: Mask  # the free entries of an initial covariance that has too few series
+    _is_lifted: bool  # whether it has a lead-in: see _kernels/state_space/state_map.pyx
+    _longest: int  # the length of the longest series
+    _equal: Constraints | None = None  # pickles of earlier releases lack it
 
     def _map_on(self, sample: Sample, bounds: Indices, threads: int) -> StateSpaceMap:
-        """The EM map with this fit's constraints, on some data sets."""
+        """Return the compiled EM map with this fit's structure and constraints, on
+        other data sets."""
         model, held, ties = self._model, self._held, self._equal and self._equal.arrays()
         sample = in_columns(sample, model._d, model.columns, "init")
         series, values = weighted_series(model, held, sample, threads, bounds), filled_theta(model)
@@ -128,5 +149,9 @@ class StateSpaceFit(Estimated):
 
     def _heading(self) -> str:
         m, d = self._model._m, self._model._d
-        parts = "" if (own := self._model._structure) is None else f" ({', '.join(own.parts)})"
+        parts = (
+            ""
+            if (structure := self._model._structure) is None
+            else f" ({', '.join(structure.parts)})"
+        )
         return f"StateSpace: n_states = {m}{parts}, n = {self._total:,.10g}, d = {d}"

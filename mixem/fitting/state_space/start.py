@@ -1,7 +1,8 @@
-"""Starts from the data, by canonical correlations between the past and the future (Larimore 1990).
+"""Starting values for a state space, from the data.
 
-The combinations of the last rows that best predict the next ones stand for the state. Regressions
-on them give the matrices. Further starts have random values in the free entries.
+The first starts come from canonical correlations between the past and the future (Larimore 1990).
+The combinations of past rows that best predict the next rows serve as the state, and regressions on
+that state give the matrices. Further starts have random values in the free entries.
 """
 
 import numpy as np
@@ -19,19 +20,20 @@ from mixem.models.state_space import StateSpace
 from mixem.models.structural import Structure
 
 _DRAWN = ("transition", "observation", "state_covariance", "noise_covariance")
-_DRAWS = 16  # for each start whose transition has some fixed entries
+_DRAWS = 16  # candidates for each start whose transition matrix has some fixed entries
 _MOST_WINDOWS = 20_000
-_RIDGE = 1e-3  # of a variance, so that no start lies where one is zero
-# Rows beyond the fewest that determine the state. Noise needs a long past, and few rows a short
-# one.
+_RIDGE = 1e-3  # as a fraction of a variance, so that no start has a zero variance
+# The window lengths to try, as rows beyond the fewest that determine the state. Noisy data need a
+# long past, and short series a short one.
 _MORE_ROWS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 17, 20, 24)
-# Short series have the most local optima, and starts cost least there. Of 27 real fits, 1, 4 and 8
-# starts reached the optimum of all 14 in 12, 20 and 22. Every so many rows thin them, down to four.
+# Short series have the most local optima, and starts cost least there. In 27 real fits, 1, 4 and 8
+# starts matched the best of all 14 in 12, 20 and 22 fits. So each _ROWS_TO_THIN rows widen the
+# stride through _MORE_ROWS by one, until four starts are left.
 _ROWS_TO_THIN = 1000
 
 
 def _filled(series: Series) -> Floats:
-    """Gaps are bridged by straight lines."""
+    """Return the observations with missing values filled in by linear interpolation."""
     x, rows = series.x.copy(), np.arange(len(series.x))
     for column in x.T:
         if (missing := np.isnan(column)).any():
@@ -40,22 +42,33 @@ def _filled(series: Series) -> Floats:
 
 
 def _whitener(rows: Floats) -> Floats:
-    """No series has a constant, so this is about zero. A mean is then a state that stays."""
+    """Return a matrix that whitens the rows: the inverse root of their second
+    moments, with a ridge.
+
+    The moments are about zero, since the model has no intercept. A mean becomes a constant state.
+    """
     products = rows.T @ rows / len(rows)
-    spread = np.maximum(rows.var(axis=0), 1e-10 * products.diagonal()) + 1e-300
-    return root_of(spanned_inverse(products + np.diag(_RIDGE * spread))[0])
+    variances = np.maximum(rows.var(axis=0), 1e-10 * products.diagonal()) + 1e-300
+    return root_of(spanned_inverse(products + np.diag(_RIDGE * variances))[0])
 
 
 def _regression(targets: Floats, states: Floats) -> tuple[Floats, Floats]:
+    """Regress `targets` on `states` by least squares, and return the coefficients and the residual
+    covariance, with a ridge added to its diagonal."""
     coefficients = targets.T @ states @ spanned_inverse(states.T @ states)[0]
-    left = targets - states @ coefficients.T
-    covariance = left.T @ left / len(left)
+    residuals = targets - states @ coefficients.T
+    covariance = residuals.T @ residuals / len(residuals)
     least = np.maximum(covariance.diagonal(), 1e-10 * (targets**2).mean(axis=0) + 1e-100)
     return coefficients, covariance + np.diag(10 * _RIDGE * least)
 
 
 def _from_windows(x: Floats, series: Series, rows: Indices, m: int, length: int) -> Floats:
-    """`rows` have so many before them in their series, and so many from them on."""
+    """Return a starting parameter vector with m states, from the canonical correlations between
+    past and future windows of `length` rows.
+
+    The future windows begin at `rows`, each of which has a whole window on both sides within its
+    series.
+    """
 
     def window(firsts: Indices) -> Floats:
         found: Floats = x[(firsts[:, None] + np.arange(length)).clip(0, len(x) - 1)]
@@ -66,21 +79,24 @@ def _from_windows(x: Floats, series: Series, rows: Indices, m: int, length: int)
     axes = interruptible.svd((past @ before).T @ (future @ after))[0]
     to_state = before @ axes[:, :m]
     states = past @ to_state
-    transition, moves = _regression(window(rows - length + 1) @ to_state, states)
+    transition, disturbance = _regression(window(rows - length + 1) @ to_state, states)
     transition /= max(1, abs(np.linalg.eigvals(transition)).max())
-    # The state of a row has seen that row, so that the noise is what its prediction leaves.
+    # The state at a row includes that row's observation, so its prediction error gives the noise.
     observation, noise = _regression(x[rows], states)
     first = (window(series.bounds[:-1]) @ to_state).mean(axis=0)
     params = {
-        "transition": transition, "observation": observation, "state_covariance": moves,
+        "transition": transition, "observation": observation, "state_covariance": disturbance,
         "noise_covariance": noise / 2, "initial_mean": first,
-        "initial_covariance": lead_in(transition, moves) + np.diag(states.var(axis=0)),
+        "initial_covariance": lead_in(transition, disturbance) + np.diag(states.var(axis=0)),
     }  # fmt: skip
     return state_layout(m, x.shape[1]).join(np.zeros(0), params)
 
 
 def structural_start(structure: Structure, sample: Sample) -> StateSpace:
-    """Its variances are shares of that of the changes from row to row."""
+    """Return the starting StateSpace for a structural model with a trend and perhaps a season.
+
+    Its variances are fixed fractions of the variance of the series' first differences.
+    """
     if sample.x.shape[1] != 1:
         raise ValueError(
             f"trend is for one column, and x has {sample.x.shape[1]}: fit each with fit_many and "
@@ -104,8 +120,10 @@ def structural_start(structure: Structure, sample: Sample) -> StateSpace:
 
 
 def subspace_starts(series: StateSeries, m: int) -> Floats:
-    """A theta for each length of window that the rows allow. Any inputs are taken out first, by
-    least squares."""
+    """Return subspace starts with m states: one parameter vector for each window length that fits.
+
+    The effect of any inputs is removed first, by least squares.
+    """
     x, coef = _filled(series), np.zeros(0)
     if series.inputs is not None:
         coef = _regression(x, series.inputs)[0]
@@ -128,9 +146,13 @@ def subspace_starts(series: StateSeries, m: int) -> Floats:
 def _stable_transitions(
     rng: Random, given: Floats, is_free: Mask, scales: Floats, radii: Floats
 ) -> Floats:
-    """One for each of the spectral `radii`, with random free entries. `scales` are the states'
-    units. Of several draws, the one with the largest eigenvalues in all is kept, since the optima
-    that are hardest to find have lasting cycles."""
+    """Return a random transition matrix for each target spectral radius in `radii`.
+
+    Entries that are not free keep their `given` values, and `scales` are the states' units. If some
+    entries are fixed, several matrices are drawn. Of those within the radius, the one with the
+    largest sum of absolute eigenvalues is kept, since the optima that are hardest to find have
+    persistent cycles.
+    """
     count, m = len(radii), len(given)
     if not is_free.any():
         return np.broadcast_to(given, (count, m, m))
@@ -151,27 +173,30 @@ def _stable_transitions(
 
 
 def _log_uniform(rng: Random, low: float, high: float, shape: tuple[int, ...]) -> Floats:
-    """Stratified along the first axis, so that few draws cover the range."""
+    """Draw log-uniform values from `low` to `high`, stratified along the first axis so that a few
+    draws cover the range."""
     strata = rng.random(shape).argsort(axis=0)
     return low * (high / low) ** (strata / max(shape[0] - 1, 1))
 
 
 def random_starts(layout: Layout, theta: Floats, held: Mask, count: int) -> tuple[Floats, Mask]:
-    """Starts with the fixed entries of `theta`, which like them has roots for its covariances. The
-    mask marks the entries of the roots that were drawn, and which scale with the data.
+    """Return `count` random starts that keep the fixed entries of `theta`.
 
-    A column's unit is the deviation of its one-step prediction from a known state. A state's unit
-    is the change that moves the next m rows by one of theirs.
+    Both `theta` and the starts have square roots for their covariances. Also return a mask of the
+    roots' entries that were drawn, which scale with the data.
+
+    A column's unit is the standard deviation of its one-step prediction from a known state. A
+    state's unit is the change in it that moves the next m rows by one such unit.
     """
     rng, starts, scalable = (
         np.random.default_rng(0),
         np.tile(theta, (count, 1)),
         np.zeros_like(held),
     )
-    transition, view, moves, noise = (layout.view(theta, name) for name in _DRAWN)
+    transition, loadings, state_root, noise_root = (layout.view(theta, name) for name in _DRAWN)
     columns = column_units(layout, theta)
-    seen, information = view / columns[:, None], np.zeros(len(moves))
-    for _ in moves:
+    seen, information = loadings / columns[:, None], np.zeros(len(state_root))
+    for _ in state_root:
         seen, information = seen @ transition, information + (seen**2).sum(axis=0)
     states = np.where(information > 0, information, 1) ** -0.5
     is_free, decay = ~layout.view(held, "transition"), _log_uniform(rng, 0.005, 0.5, (count,))
@@ -179,10 +204,11 @@ def random_starts(layout: Layout, theta: Floats, held: Mask, count: int) -> tupl
         rng, transition, is_free, states, 1 - decay
     )
     views = layout.view(starts, "observation")[1::2]
-    draws = rng.normal(size=views.shape) * columns[:, None] / states / np.sqrt(view.size)
-    views[:] = np.where(layout.view(held, "observation"), view, draws)
+    draws = rng.normal(size=views.shape) * columns[:, None] / states / np.sqrt(loadings.size)
+    views[:] = np.where(layout.view(held, "observation"), loadings, draws)
     for name, root, units, low in (
-        ("state_covariance", moves, states, 0.02), ("noise_covariance", noise, columns, 0.2),
+        ("state_covariance", state_root, states, 0.02),
+        ("noise_covariance", noise_root, columns, 0.2),
     ):  # fmt: skip
         # Scaling a root's rows keeps the zeros of its covariance, but no other fixed entry.
         covariance, is_held = root @ root.T, layout.view(held, name)
@@ -190,7 +216,7 @@ def random_starts(layout: Layout, theta: Floats, held: Mask, count: int) -> tupl
         is_fixed = is_held & (abs(covariance) > 1e-8 * np.outer(deviations, deviations))
         rows = ~is_fixed.any(axis=1) & (deviations > 0)
         wanted = units * _log_uniform(rng, low, 1, (count, len(root)))
-        if root is moves and is_free.any():  # a state that lasts needs smaller disturbances
+        if root is state_root and is_free.any():  # a persistent state needs smaller disturbances
             wanted = np.sqrt(wanted * units * 2 * decay[:, None])
         layout.view(starts, name)[:, rows] *= (wanted[:, rows] / deviations[rows])[:, :, None]
         layout.view(scalable, name)[rows] = True
@@ -198,7 +224,10 @@ def random_starts(layout: Layout, theta: Floats, held: Mask, count: int) -> tupl
 
 
 def column_units(layout: Layout, theta: Floats) -> Floats:
-    """The deviation of each column given the last state, or one where that is zero."""
-    _, view, moves, noise = (layout.view(theta, name) for name in _DRAWN)
-    variances = ((view @ moves) ** 2).sum(axis=-1) + (noise**2).sum(axis=-1)
+    """Return each column's standard deviation given the previous state, or 1 where that is zero.
+
+    That is sqrt(diag(H Q H' + R)), from the square roots of Q and R in `theta`.
+    """
+    _, loadings, state_root, noise_root = (layout.view(theta, name) for name in _DRAWN)
+    variances = ((loadings @ state_root) ** 2).sum(axis=-1) + (noise_root**2).sum(axis=-1)
     return np.sqrt(np.where(variances > 0, variances, 1))
