@@ -1,1 +1,1 @@
-"""The arithmetic of the component families."""
+"""The compiled component families: their log-densities, sufficient statistics and M-steps."""

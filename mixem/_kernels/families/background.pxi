@@ -1,7 +1,7 @@
-# Components without parameters: a point mass, or a uniform distribution.
+# Background components, which have no parameters: a point mass or a uniform distribution.
 #
-# A row is encoded as its log-density, which the linear kernel takes times 1. The statistics are the
-# counts alone.
+# Each row is encoded as its log-density, which the linear kernel multiplies by a coefficient of 1.
+# The only statistics are the counts.
 from mixem._kernels.families cimport family as contract
 from mixem._kernels.vector.structs cimport COUNTS, LINEAR, cell, plain_plan
 
@@ -9,7 +9,11 @@ from mixem._kernels.vector.structs cimport COUNTS, LINEAR, cell, plain_plan
 cdef bint encode_background(
     const Encoder* encoder, const Encoding* request, Py_ssize_t first, Py_ssize_t stop
 ) noexcept nogil:
-    """The details are, for each column, the two ends and the log-density between them."""
+    """Encode each row from `first` to below `stop` as its log-density under the background.
+
+    `encoder.details` is (d, 3): each column's lower end, upper end, and log-density between the
+    two. Missing values are skipped.
+    """
     cdef const double* column
     cdef double x, total
     cdef bint is_inside
@@ -29,7 +33,10 @@ cdef bint encode_background(
 
 
 cdef class BackgroundEncoder(RowEncoder):
-    """Between two ends in each column. Equal ends stand for a point mass."""
+    """The row encoder of a uniform distribution on [low, high] in each column.
+
+    Equal ends stand for a point mass.
+    """
     cdef object columns
 
     def __cinit__(self, Py_ssize_t d, low, high):
@@ -59,6 +66,7 @@ cdef void sweep_background(const Operations* table, Context* context, Point* poi
 
 
 cdef void count_background(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """MAXIMIZE: copy the counts from the statistics, since there is nothing to estimate."""
     memcpy(point.counts, point.statistics + 1, table.k * sizeof(double))
     memset(point.collapsed, 0, table.k * sizeof(int))
 
@@ -68,6 +76,7 @@ cdef void no_parameters(const Operations* _table, Context* _context, Point* _poi
 
 
 cdef class BackgroundFamily(EncodedFamily):
+    """The table of operations for k point-mass or uniform components on d columns."""
     cdef Encoded family
 
     def __cinit__(self, Py_ssize_t k, Py_ssize_t d):

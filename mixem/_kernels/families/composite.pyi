@@ -1,3 +1,5 @@
+"""Type stubs for composite.pyx."""
+
 from collections.abc import Sequence
 
 from mixem._kernels.engine.operations import Compiled

@@ -1,10 +1,11 @@
-"""A family that is made of others, each on some of the components and some of the columns.
+"""Composite families, whose parts each model some of the components on some of the columns.
 
-The parts' log-densities add, they share the posterior probabilities, and each has its own M-step.
+The parts' log-densities are added. All parts share the posterior probabilities, and each part has a
+separate M-step. The arrays of family.pxd are laid out as follows.
 
-- Coefficients: the log weights, and then each part's, for weights of one.
-- Statistics: the log-likelihood, the counts, each part's statistics, and a latent structure's.
-- Cache: each part's counts and cache, and then the latent structure's statistics.
+- Coefficients: the log weights, then each part's coefficients, computed for weights of one.
+- Statistics: the log-likelihood, the counts, each part's statistics, then the latent structure's.
+- Cache: each part's counts and cache, then the latent structure's statistics.
 """
 import numpy as np
 
@@ -17,9 +18,10 @@ from mixem._kernels.engine.operations cimport (
     Compiled, Context, Point, allocate, call, doubles_for, in_batches, is_aborted, release,
 )
 from mixem._kernels.families.family cimport (
-    CONSTRAIN, ESCAPE, FLOOR_UPDATE, GUESS, INNER_COUNTS, LEAVE_BOUNDARY, LOG_PRIOR, MAXIMIZE, PRECONDITION,
-    PREPARE, RAISE_TO, REFINE, SCALES, SCORE, SHARE_FLOOR, SOFTEN, START, SWEEP, TO_PUBLIC,
-    TO_WORKING, TOL_FACTOR, UNDETERMINED, VARIANCES, CompiledFamily, Range, kept, sweep_with,
+    CONSTRAIN, ESCAPE, FLOOR_UPDATE, GUESS, INNER_COUNTS, LEAVE_BOUNDARY, LOG_PRIOR, MAXIMIZE,
+    PRECONDITION, PREPARE, RAISE_TO, REFINE, SCALES, SCORE, SHARE_FLOOR, SOFTEN, START, SWEEP,
+    TO_PUBLIC, TO_WORKING, TOL_FACTOR, UNDETERMINED, VARIANCES, CompiledFamily, Range, kept,
+    sweep_with,
 )
 from mixem._kernels.support.arrays cimport address, flags, indices, matrix, require, vector
 from mixem._kernels.support.runtime cimport Workspace, add_scaled, parallel_for, team_size
@@ -29,12 +31,13 @@ from mixem._kernels.vector.structs cimport (
     from_row, plain_components, plain_plan, row_outputs,
 )
 
+# One part: a family, and the components and columns of the composite that it models.
 cdef struct Part:
     const Operations* family
-    const Py_ssize_t* components  # (family.k,), rising; inner components repeat their outer one
+    const Py_ssize_t* components  # (family.k,), ascending; inner components repeat their outer one
     const Py_ssize_t* columns  # (family.d,)
     bint is_discrete
-    # Where its things begin within the whole's:
+    # The offsets of the part's sections within the composite's arrays:
     Py_ssize_t parameters
     Py_ssize_t coefficients
     Py_ssize_t statistics
@@ -44,11 +47,13 @@ cdef struct Composite:
     Operations operations
     Py_ssize_t n_parts
     const Part* parts
-    bint counts_all_missing
+    bint counts_all_missing  # whether rows whose values are all missing add to the counts
     Py_ssize_t tail  # the number of the latent structure's statistics
-    Py_ssize_t n_summary  # the last so many of those are no sums, but `summaries`
-    const double* summaries  # by data set
-    Py_ssize_t n_inner  # in each component, or zero. nested.pxi explains the rest.
+    # How many of those, at the end, are copied from `summaries` and not summed.
+    Py_ssize_t n_summary
+    const double* summaries  # (data sets, n_summary)
+    # The remaining fields are for a nested family: see `NestedFamily.nest` in nested.pxi.
+    Py_ssize_t n_inner  # inner components per component, or zero
     const Py_ssize_t* inner_numbers  # 0, 1, 2 and so on
     const Py_ssize_t* kinds
     const Py_ssize_t* places
@@ -58,16 +63,18 @@ cdef struct Composite:
 include "composite_sweep.pxi"
 
 
-# The fields of a Point that an operation reads or writes. A part works on copies of its share.
+# Bit flags for the fields of a Point that an operation uses. A part works on copies of its sections
+# of those fields.
 cdef enum:
     THETA = 1
     UPDATE = 2
     VECTOR = 4
     LEAST = 8
-    WHOLE_COUNTS = 16  # in place of the part's own, from the cache
+    WHOLE_COUNTS = 16  # use the composite's counts in place of the part's cached counts
 
 
 cdef inline int fields_read(int operation, int flag) noexcept nogil:
+    """Return the bit flags of the fields that must be copied to a part before an operation."""
     if operation == PREPARE or operation == LOG_PRIOR or operation == VARIANCES:
         return THETA
     if operation == CONSTRAIN:
@@ -90,10 +97,12 @@ cdef inline int fields_read(int operation, int flag) noexcept nogil:
 
 
 cdef inline Py_ssize_t part_point_size(const Operations* family) noexcept nogil:
+    """Return the number of doubles for a part's Point and the arrays that follow it."""
     return doubles_for(1, sizeof(Point)) + 3 * (family.size + family.k) + 2 * family.k * family.d
 
 
 cdef inline void take(const Part* part, const double* whole, double* share) noexcept nogil:
+    """Copy a part's parameters from the composite's vector to `share`, with weights of one."""
     cdef Py_ssize_t k = part.family.k, c
     for c in range(k):
         share[c] = 1
@@ -101,6 +110,7 @@ cdef inline void take(const Part* part, const double* whole, double* share) noex
 
 
 cdef inline void put(const Part* part, double* whole, const double* share) noexcept nogil:
+    """Copy a part's parameters from `share` back into the composite's vector."""
     cdef Py_ssize_t k = part.family.k
     memcpy(whole + part.parameters, share + k, (part.family.size - k) * sizeof(double))
 
@@ -108,7 +118,10 @@ cdef inline void put(const Part* part, double* whole, const double* share) noexc
 cdef bint enter(
     const Part* part, Py_ssize_t d, int operation, const Point* whole, Point* point
 ) noexcept nogil:
-    """Make the part's Point, with its arrays behind it. False if it has nothing to do."""
+    """Build a part's Point from the composite's, with the arrays in the memory that follows it.
+
+    Returns False if the part can skip the operation, which concerns floors that the part lacks.
+    """
     cdef const Operations* family = part.family
     cdef int fields = fields_read(operation, whole.flag)
     cdef double* memory = <double*>point + doubles_for(1, sizeof(Point))
@@ -147,10 +160,10 @@ cdef bint enter(
 cdef void leave(
     const Part* part, Py_ssize_t d, int operation, Point* whole, const Point* point
 ) noexcept nogil:
-    """Put the part's results among the whole's."""
+    """Merge the results of an operation on one part into the composite's Point."""
     cdef Py_ssize_t k = part.family.k, width = part.family.d, c, j
     cdef Py_ssize_t at
-    cdef int most_collapsed = 0  # among the inner components of one outer one
+    cdef int most_collapsed = 0  # over the inner components of one outer component
     if operation == GUESS or operation == TO_WORKING or operation == TO_PUBLIC:
         put(part, whole.theta, point.theta)
     elif operation in (MAXIMIZE, FLOOR_UPDATE, REFINE, SOFTEN):
@@ -181,7 +194,11 @@ cdef void leave(
 
 
 cdef void clear(const Composite* family, int operation, Point* point) noexcept nogil:
-    """Write the results that belong to no part, and the neutral values of those they share."""
+    """Initialise the results of an operation, before the parts contribute to them.
+
+    This writes the results that belong to no part, and neutral values for those that the parts
+    accumulate.
+    """
     cdef const Operations* table = &family.operations
     cdef Py_ssize_t k = table.k, sums = family.tail - family.n_summary, i
     cdef double* tail = point.cache
@@ -207,6 +224,10 @@ cdef void clear(const Composite* family, int operation, Point* point) noexcept n
 cdef void in_each_part(
     const Operations* table, int operation, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
+    """Run an operation of a composite family on `count` models, calling each part once for all.
+
+    SWEEP is the exception: it takes one model at a time.
+    """
     cdef const Composite* family = <const Composite*>table
     cdef const Part* part
     cdef Point** shares
@@ -237,8 +258,11 @@ cdef void in_each_part(
 
 
 cdef inline bint takes_part(const Operations* family, int operation) noexcept nogil:
-    """A family's own rules for plateaus and saddles, which compare its components, are for a model
-    that has no other parts. So is its own way to start."""
+    """Return whether a composite should pass this operation on to a part with this table.
+
+    A family's special rules for plateaus and saddles compare its components, so they hold only in a
+    model with no other parts. The same is true of the SOFTEN that goes with a family's START.
+    """
     if operation == SOFTEN and family.functions[<int>START] != NULL:
         return False
     if operation == TOL_FACTOR and family.functions[<int>ESCAPE] != NULL:
@@ -249,7 +273,10 @@ cdef inline bint takes_part(const Operations* family, int operation) noexcept no
 cdef const Operations* with_parts(
     const Operations* table, Arena* arena, const Operations** members, const double* summary
 ) noexcept nogil:
-    """A composite's BIND: a copy whose parts are those bound tables. NULL if there is no memory."""
+    """Return a copy of a composite's table whose parts are the bound tables `members`.
+
+    This serves as BIND for a composite. Returns NULL if memory runs out.
+    """
     cdef Py_ssize_t count = (<const Composite*>table).n_parts, i
     cdef Composite* bound = <Composite*>take_memory(
         arena, 1, sizeof(Composite) + count * sizeof(Part)
@@ -266,7 +293,12 @@ cdef const Operations* with_parts(
 
 
 cdef class CompositeFamily(CompiledFamily):
-    """Each part is its table, components, columns, first parameter, and whether it is discrete."""
+    """The table of operations for a family that is composed of other families.
+
+    Each item of `parts` is a tuple: the part's compiled family, its components, its columns, the
+    index of its first parameter in the parameter vector, and whether it is discrete. `tail` is the
+    number of the latent structure's statistics.
+    """
     cdef Composite family
     cdef Workspace memory
 
@@ -306,6 +338,7 @@ cdef class CompositeFamily(CompiledFamily):
         table.cache_size += tail
 
     def bind(self, summaries):
+        """Store the latent structure's constant statistics, with one row per data set."""
         self.family.n_summary = summaries.shape[1]
         require(self.family.n_summary <= self.family.tail, "summaries")
         self.family.summaries = self.by_set(summaries, self.family.n_summary)
@@ -318,14 +351,18 @@ include "nested.pxi"
 
 
 cdef class EncodedRows:
-    """The kernels' view of a batch that a density has encoded, with those of its parts."""
+    """A view for compiled code of an encoded batch, and of the encoded batches of its parts.
+
+    It fills an Encoded struct (composite.pxd), and keeps alive the arrays that the struct points
+    to.
+    """
 
     def __cinit__(self, batch, unit_bounds=None, Table units=None, repeats=None, summaries=None):
         cdef Table table = batch.table
         cdef Py_ssize_t n = table.sets.rows.n, count = table.sets.count, i
         cdef Workspace memory = Workspace(doubles_for(len(batch.parts), sizeof(Encoded)))
         cdef EncodedRows part
-        cdef const Py_ssize_t* edges
+        cdef const Py_ssize_t* bounds
         extras, self.owners = batch.extras, [batch, table, memory, unit_bounds]
         self.owners += [units, repeats, summaries]
         self.encoded.sets, self.encoded.parts = &table.sets, <Encoded*>memory.start
@@ -347,9 +384,9 @@ cdef class EncodedRows:
             self.encoded.first_unit = indices(first_unit, count + 1, len(unit_bounds))
         if units is not None and unit_bounds is not None:
             require(units.sets.count == count and not units.packed, "units")
-            edges = table.sets.bounds if units.sets.rows.n == n else self.encoded.first_unit
+            bounds = table.sets.bounds if units.sets.rows.n == n else self.encoded.first_unit
             for i in range(count + 1):
-                require(units.sets.bounds[i] == edges[i], "units")
+                require(units.sets.bounds[i] == bounds[i], "units")
             self.encoded.units = &units.sets
         if repeats is not None:
             self.encoded.repeats = vector(repeats, n)

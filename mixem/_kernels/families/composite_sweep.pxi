@@ -1,10 +1,14 @@
-# The E-step of a composite family, in the two halves of a sweep, on blocks of rows.
+# The E-step of a composite family. A sweep is split into two halves: the first adds up the parts'
+# log-densities, and the second accumulates each part's statistics under the shared posteriors.
 
 cdef void sweep_part(
     const Part* part, const Encoded* rows, Context* context, const Point* whole, double* joint,
     Py_ssize_t stride, Stage stage,
 ) noexcept nogil:
-    """One half of a part's sweep, on its components' lines of `joint`."""
+    """Run one half of a part's sweep, on the rows of `joint` (k, stride) for the part's components.
+
+    The density stages write log-densities to `joint`. STATISTICS reads weighted posteriors from it.
+    """
     cdef const EncodedSweep* outer = <const EncodedSweep*>whole.request
     cdef Py_ssize_t k = part.family.k, n = outer.sweep.rows.n, c
     cdef EncodedSweep request = sweep_of(rows, outer.set, outer.first, n)
@@ -32,6 +36,7 @@ cdef void sweep_part(
 cdef inline const unsigned char* marks_of(
     const EncodedSweep* request, const unsigned char* marks
 ) noexcept nogil:
+    """Advance an array of per-row flags to the request's first row. NULL stays NULL."""
     if marks == NULL:
         return NULL
     return marks + request.encoded.sets.bounds[request.set] + request.first
@@ -41,7 +46,11 @@ cdef void add_densities(
     const Composite* family, Context* context, const Point* point, double* joint, Py_ssize_t stride,
     bint is_first,
 ) noexcept nogil:
-    """Add the log joint densities, or with `is_first` put them in the place of what is there."""
+    """Add the log joint densities, log weight + log f_c(x), to `joint` (k, stride).
+
+    With `is_first` they overwrite `joint` instead. A row whose values are all missing gets the log
+    weights alone.
+    """
     cdef const EncodedSweep* request = <const EncodedSweep*>point.request
     cdef const unsigned char* is_atom = marks_of(request, request.encoded.is_atom)
     cdef const unsigned char* is_all_missing = marks_of(request, request.encoded.is_all_missing)
@@ -67,7 +76,7 @@ cdef void add_densities(
             part, request.encoded.parts + index, context, point, joint, stride,
             FIRST_DENSITIES if overwrites and index == 0 else DENSITIES,
         )
-        # A continuous component never gives the value of a point mass.
+        # A continuous component has probability zero of producing the value of a point mass.
         for c in range(part.family.k if is_atom != NULL and not part.is_discrete else 0):
             for i in range(n):
                 if is_atom[i]:
@@ -78,7 +87,8 @@ cdef void add_densities(
 
 
 cdef inline double sum_of(const double* values, Py_ssize_t n) noexcept nogil:
-    """In four running sums, which the processor can add at once."""
+    """Return the sum of n values, using four running sums that the processor can add in parallel.
+    """
     cdef double a = 0, b = 0, c = 0, d = 0
     cdef Py_ssize_t i
     for i in range(0, n - 3, 4):
@@ -96,6 +106,7 @@ cdef struct Counting:
 
 
 cdef void count_component(void* counting, Py_ssize_t c, int _thread) noexcept nogil:
+    """Sum the weighted posteriors of component c into its count, as one task of `parallel_for`."""
     cdef const Counting* job = <const Counting*>counting
     job.counts[c] = sum_of(job.posterior + c * job.stride, job.n)
 
@@ -103,13 +114,17 @@ cdef void count_component(void* counting, Py_ssize_t c, int _thread) noexcept no
 cdef void take_statistics(
     const Composite* family, Context* context, Point* point, double* posterior, Py_ssize_t stride
 ) noexcept nogil:
-    """The parts see a neighbour's values in a blank row, and get no posterior for them."""
+    """Compute the counts and every part's statistics from the weighted posteriors (k, stride).
+
+    A row whose values are all missing was encoded with a neighbouring row's values, so the parts
+    are given posteriors of zero for it.
+    """
     cdef const EncodedSweep* request = <const EncodedSweep*>point.request
     cdef const unsigned char* is_all_missing = marks_of(request, request.encoded.is_all_missing)
     cdef Py_ssize_t k = family.operations.k, n = request.sweep.rows.n, c, i, index
     cdef double* seen = NULL if is_all_missing == NULL else allocate(context, k * n)
     memset(point.statistics, 0, family.operations.statistics_size * sizeof(double))
-    if family.n_inner:  # whose part deals with blank rows
+    if family.n_inner:  # the nested family's part handles rows whose values are all missing
         nested_half(family, context, point, posterior, stride, STATISTICS)
         return
     for c in range(k if seen != NULL else 0):
@@ -128,7 +143,7 @@ cdef void take_statistics(
 
 
 cdef void sweep_in_blocks(const Composite* family, Context* context, Point* point) noexcept nogil:
-    """The whole E-step of independent rows."""
+    """Run a complete E-step on independent rows, one cache-sized block of rows at a time."""
     cdef const EncodedSweep* request = <const EncodedSweep*>point.request
     cdef Py_ssize_t k = family.operations.k, size = family.operations.statistics_size
     cdef Py_ssize_t n = request.sweep.rows.n, length = min(n, BLOCK_ENTRIES // k + 1), first = 0
@@ -162,7 +177,10 @@ cdef void sweep_in_blocks(const Composite* family, Context* context, Point* poin
 
 
 cdef void sweep(const Composite* family, Context* context, Point* point) noexcept nogil:
-    """Its request is an EncodedSweep."""
+    """SWEEP of a composite family: a complete E-step, or the half that the request's stage names.
+
+    `point.request` must be an EncodedSweep.
+    """
     cdef const Sweep* request = <const Sweep*>point.request
     cdef Stage stage = request.outputs.stage
     cdef Py_ssize_t c

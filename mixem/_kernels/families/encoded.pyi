@@ -1,3 +1,5 @@
+"""Type stubs for encoded.pyx."""
+
 from typing import Self
 
 from mixem._kernels.families.family import CompiledFamily

@@ -17,11 +17,12 @@ from mixem._kernels.vector.sweep cimport result_size, row_work
 include "encoders.pxi"
 include "background.pxi"
 
-# A log-density below this has a term with an impossible coefficient.
+# A log-density below this contains a term with the coefficient `impossible()`, and stands for -inf.
 cdef double RULED_OUT = -1e100
 
 
 cdef bint has_impossible(const Plan* plan, const Components* model) noexcept nogil:
+    """Return whether any coefficient of the model is `impossible()`, the stand-in for -inf."""
     cdef Py_ssize_t i
     for i in range(plan.k * plan.d):
         if model.factor[i] == impossible():
@@ -32,6 +33,7 @@ cdef bint has_impossible(const Plan* plan, const Components* model) noexcept nog
 
 
 cdef inline void rule_out(double* logs, Py_ssize_t n) noexcept nogil:
+    """Replace by -inf each of n log-densities that is below RULED_OUT."""
     cdef Py_ssize_t i
     for i in range(n):
         logs[i] = -INFINITY if logs[i] < RULED_OUT else logs[i]
@@ -40,7 +42,11 @@ cdef inline void rule_out(double* logs, Py_ssize_t n) noexcept nogil:
 cdef void sweep_marking_impossible_rows(
     Context* context, Sweep request, Plan plan, const Components* model, double* results
 ) noexcept nogil:
-    """An impossible row gets the log-density -inf, posteriors of NaN and the label -1."""
+    """Run a sweep with per-row outputs, and mark the rows that no component can produce.
+
+    Such a row gets the log-density -inf and, if its weight is positive, NaN posteriors and the
+    label -1.
+    """
     cdef RowOutputs* outputs = &request.outputs
     cdef Py_ssize_t n = request.rows.n, c, i
     cdef double* memory = NULL
@@ -60,7 +66,10 @@ cdef void sweep_marking_impossible_rows(
 cdef void sweep_sums(
     Context* context, const Sweep* request, Plan plan, const Components* model, double* results
 ) noexcept nogil:
-    """A linear or a packed sweep, whose coefficients may be impossible."""
+    """Run a linear or bit-packed sweep whose coefficients may be `impossible()`, standing for -inf.
+
+    Log-densities that contain such a term are returned as -inf.
+    """
     cdef const RowOutputs* outputs = &request.outputs
     cdef bint by_row = outputs.log_density or outputs.posterior or outputs.label
     cdef Py_ssize_t c
@@ -75,7 +84,10 @@ cdef void sweep_sums(
 
 
 cdef void sweep_terms(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """SWEEP on the pointwise kernel, which gives all the counts first and then all the sums."""
+    """SWEEP by the pointwise kernel, with its results regrouped by component.
+
+    The kernel gives all the counts first, and then all the sums.
+    """
     cdef const Plan* plan = &(<const Encoded*>table).plan
     cdef const Sweep* request = <const Sweep*>point.request
     cdef Py_ssize_t k = table.k, n_sums = extra_size(plan), c
@@ -94,7 +106,10 @@ cdef void sweep_terms(const Operations* table, Context* context, Point* point) n
 cdef void average_statistics(
     const Operations* single, Context* context, Sweep rows, double* memory
 ) noexcept nogil:
-    """By one sweep of the family with one component. They are written from `memory + 2`."""
+    """Write the weighted mean of the rows' statistics, starting at `memory + 2`.
+
+    They come from one sweep of `single`, which is the family with one component.
+    """
     cdef Point point
     cdef Py_ssize_t i
     rows.rows.label = NULL
@@ -107,6 +122,7 @@ cdef void average_statistics(
 
 
 cdef void bind_encoded(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """BIND: store the data set's average statistics, or else its points' means and variances."""
     cdef Encoded* family = <Encoded*>table
     cdef const Binding* binding = <const Binding*>point.request
     cdef double* memory = take_doubles(binding.arena, 2 + family.average_size)
@@ -124,7 +140,10 @@ cdef void set_up_encoded(
     Encoded* family, Plan plan, Py_ssize_t d, Py_ssize_t n_parameters, Py_ssize_t n_coefficients,
     Py_ssize_t n_sums,
 ) noexcept nogil:
-    """The last three numbers are for one component. Of the operations only BIND is set."""
+    """Initialise an encoded family's sizes and its BIND. The caller sets the other operations.
+
+    `n_parameters`, `n_coefficients` and `n_sums` are per component.
+    """
     cdef Operations* table = &family.operations
     cdef Py_ssize_t k = plan.k
     memset(family, 0, sizeof(Encoded))
@@ -132,16 +151,24 @@ cdef void set_up_encoded(
     table.functions[<int>contract.BIND] = bind_encoded
     table.k, table.d, table.size = k, d, k * (1 + n_parameters)
     table.coefficient_size, table.statistics_size = k * (1 + n_coefficients), 1 + k * (1 + n_sums)
-    # A sweep's results, and for sums a model in the form that suits the rows.
+    # Room for a sweep's results and, unless pointwise, for the model rearranged to suit the rows.
     table.scratch_size = result_size(&plan) + (plan.density != POINTWISE) * k * (1 + 2 * plan.d)
     table.model_work = 1000.0 + 500.0 * k * n_parameters
 
 
 cdef class EncodedFamily(CompiledFamily):
-    """A subclass's first argument is k. It sets up an Encoded, and passes that to `adopt` with the
-    size of the struct that begins with it."""
+    """The base class of the compiled families whose rows are encoded before the fit.
+
+    A subclass's first argument is k. The subclass sets up an Encoded struct and passes it to
+    `adopt`.
+    """
 
     cdef int adopt(self, Encoded* encoded, size_t size) except -1:
+        """Use `encoded` as this family's table.
+
+        `size` is the size in bytes of the struct that begins with it, or zero if BIND may not copy
+        that struct.
+        """
         self.encoded, self.operations, encoded.operations.bytes = encoded, &encoded.operations, size
         self.row_work = row_work(&encoded.plan)
         return 0
@@ -152,11 +179,15 @@ cdef class EncodedFamily(CompiledFamily):
         return require(fits and is_packed == (family.plan.density == BITS), "rows")
 
     def resized(self, Py_ssize_t k):
-        """The same family with k components, not bound to any data."""
+        """Return this family with k components: itself if k is unchanged, or else an unbound copy.
+        """
         return self if k == self.operations.k else type(self)(k, *self.arguments[1:])
 
     def bind(self, average, is_free=None, double shrinkage=0, EncodedFamily single=None):
-        """Give the M-step what it must know. encoded.pxd explains the arguments."""
+        """Give the M-step each data set's average, the mask of free parameters, and the prior.
+
+        The fields of Encoded in encoded.pxd explain the arguments.
+        """
         self.encoded.average = self.by_set(average, self.encoded.average_size)
         self.encoded.shrinkage = shrinkage
         if single is not None:
@@ -167,7 +198,8 @@ cdef class EncodedFamily(CompiledFamily):
             self.encoded.is_free = flags(is_free, len(is_free), self.operations.k)
 
     def sort_keys(self, theta):
-        """(models, k, keys), of public thetas."""
+        """Return the keys (models, k, keys) for sorting components, from public parameter vectors.
+        """
         cdef Py_ssize_t k = self.operations.k
         theta = np.ascontiguousarray(theta[:, : self.operations.size])
         keys = np.empty(theta.shape)
@@ -175,7 +207,7 @@ cdef class EncodedFamily(CompiledFamily):
         return keys[:, : k * self.encoded.n_keys].reshape(len(theta), k, self.encoded.n_keys)
 
     def on_boundary(self, theta, cache, row_weights):
-        """Over each theta: the entries at an end of their range."""
+        """Return a mask, shaped like `theta`, of the parameters on the boundary of their range."""
         cdef const Operations* table = self.operations
         cdef Py_ssize_t count = len(theta), i
         found = np.zeros((count, table.size))

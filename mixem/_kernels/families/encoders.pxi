@@ -1,4 +1,4 @@
-# Encoding rows on several threads, and the factorials that the families of counts need for it.
+# Encoding rows on several threads, and the log factorials that the count families need for it.
 from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
 
 from mixem._kernels.support.arrays cimport address
@@ -10,8 +10,8 @@ from mixem._kernels.vector.structs cimport BITS_PER_BYTE
 
 cdef enum:
     FINITE_FACTORIALS = 171  # from 0! to 170!, the last that a double holds
-    VALUES_IN_TASK = 8192  # enough to pay for handing the task to a thread
-    VALUE_WORK = 50  # a logarithm, roughly
+    VALUES_IN_TASK = 8192  # enough values to pay for handing a task to a thread
+    VALUE_WORK = 50  # the operations for encoding one value: roughly those of a logarithm
 
 cdef double LOG_FACTORIALS[FINITE_FACTORIALS]
 
@@ -32,7 +32,7 @@ cdef double log_factorial(double n) noexcept nogil:
 
 
 cdef double log_choose(double n, double m) noexcept nogil:
-    """The log of the binomial coefficient, for counts with m <= n."""
+    """Return the log of the binomial coefficient "n choose m", for counts with m <= n."""
     m = min(m, n - m)
     if n < FINITE_FACTORIALS:
         return log_factorial(n) - log_factorial(n - m) - log_factorial(m)
@@ -47,6 +47,7 @@ cdef struct EncodingJob:
 
 
 cdef void encode_task(void* shared, Py_ssize_t index, int _thread) noexcept nogil:
+    """Encode the block of rows number `index`, as one task of `parallel_for`."""
     cdef EncodingJob* job = <EncodingJob*>shared
     cdef Py_ssize_t first = index * job.task_rows
     cdef Py_ssize_t stop = min(first + job.task_rows, job.request.rows.n)
@@ -55,7 +56,8 @@ cdef void encode_task(void* shared, Py_ssize_t index, int _thread) noexcept nogi
 
 
 cdef bint encode_rows(const Encoder* encoder, const Encoding* request, int threads) noexcept nogil:
-    """False if the rows were wrongly assumed to be complete."""
+    """Encode all rows of a request in parallel. Return False if they were wrongly assumed complete.
+    """
     cdef EncodingJob job = EncodingJob(encoder, request, 1 + VALUES_IN_TASK // encoder.d, False)
     cdef Py_ssize_t n = request.rows.n, tasks = (n + job.task_rows - 1) // job.task_rows
     cdef double work = <double>n * encoder.d * VALUE_WORK
@@ -64,7 +66,8 @@ cdef bint encode_rows(const Encoder* encoder, const Encoding* request, int threa
 
 
 cdef Rows broadcast(array, Py_ssize_t n, Py_ssize_t d) except *:
-    """An array of floats whose axes have those lengths or the length 1, as n rows of d values."""
+    """View a 2-D float32 or float64 array as n rows of d values, broadcasting any axis of length 1.
+    """
     cdef Py_buffer view
     cdef Rows rows
     PyObject_GetBuffer(array, &view, PyBUF_RECORDS_RO)
@@ -83,15 +86,22 @@ cdef Rows broadcast(array, Py_ssize_t n, Py_ssize_t d) except *:
 
 
 cdef inline Encoding no_outputs() noexcept:
+    """Return an empty request to an encoder, with every output NULL."""
     cdef Encoding request
     memset(&request, 0, sizeof(Encoding))
     return request
 
 
 cdef class RowEncoder:
-    """The owner of an Encoder. Its methods take values (n, d), their sizes, and any table."""
+    """The base class of the Python objects that transform raw rows into the input of a sweep.
+
+    The methods take the values `x` (n, d), their `sizes` (trials or exposure) or None, and for some
+    encoders a `table` of covariates or error variances.
+    """
 
     cdef bint run(self, Encoding* request, x, sizes, table, int threads) except -1:
+        """Attach the input arrays to `request` and encode them. Return what `encode_rows` returns.
+        """
         cdef bint is_done
         request.rows = broadcast(x, len(x), self.encoder.d)
         if sizes is not None:
@@ -103,7 +113,10 @@ cdef class RowEncoder:
         return is_done
 
     def encode(self, x, sizes, int threads, table=None):
-        """The rows as the sweep takes them, and their log base, which is None if it is zero."""
+        """Return the encoded rows, and their log base measure or None if that is zero.
+
+        Without `sizes`, it first tries the narrower encoding of complete rows.
+        """
         cdef Encoding request = no_outputs()
         cdef Py_ssize_t n = len(x), width
         request.assumes_complete = sizes is None
@@ -113,7 +126,7 @@ cdef class RowEncoder:
                 width //= BITS_PER_BYTE
                 encoded = np.zeros((n, width), np.uint8)
                 request.bytes = <unsigned char*>address(encoded, "B", 1, n, width, NULL)
-            elif width:  # by column, so that the sweep need not transpose them
+            elif width:  # stored by column, so that the sweep need not transpose them
                 columns = np.empty((width, n))
                 encoded, request.columns = columns.T, matrix(columns, width, n)
             if writes_log_base(&self.encoder, &request):
@@ -124,7 +137,8 @@ cdef class RowEncoder:
             request.assumes_complete = False
 
     def points(self, x, sizes, int threads, table=None):
-        """The rows in a space where distance makes sense."""
+        """Return the rows as points (n, coordinates) in a space where distance makes sense, for
+        starts."""
         cdef Encoding request = no_outputs()
         cdef Py_ssize_t n = len(x), d = self.encoder.n_coordinates
         points = np.empty((d, n), np.float32 if self.encoder.has_float_points else float)
@@ -133,7 +147,7 @@ cdef class RowEncoder:
         return points.T
 
     def outside(self, x, sizes, int threads):
-        """The values that are neither possible nor missing."""
+        """Return a mask (n, d) of the values that are outside the support and not missing."""
         cdef Encoding request = no_outputs()
         found = np.zeros((len(x), self.encoder.d), bool)
         request.outside = flags(found, len(x), self.encoder.d)

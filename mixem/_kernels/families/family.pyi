@@ -1,3 +1,5 @@
+"""Type stubs for family.pyx."""
+
 from typing import Any
 
 from mixem._kernels.engine.operations import Compiled

@@ -1,4 +1,4 @@
-"""What all compiled families share: the call of the sweep, and their way to Python."""
+"""What all compiled families share: running a sweep, and the base class that Python code sees."""
 import numpy as np
 
 from libc.math cimport isfinite, isnan
@@ -32,10 +32,11 @@ cdef dict NUMBERS = {
 cdef bint sweep_with(
     Context* context, const Sweep* request, Plan plan, const Components* model, double* results
 ) noexcept nogil:
-    """Carry out a request with the kernel that a plan names, and add the rows' log base.
+    """Run a sweep (E-step) with the kernel that `plan` names, and add the log base measure.
 
-    `results` has room for those of the plan, which are all zero for an invalid model. The
-    log-likelihood in front is -inf unless it is finite. Returns whether the model is valid.
+    `results` must hold `result_size(plan)` doubles. The first is the log-likelihood, which becomes
+    -inf if it is not finite. For an invalid model, marked by a NaN offset, it is -inf and the other
+    results are zero. Returns whether the model is valid.
     """
     cdef const RowOutputs* outputs = &request.outputs
     cdef Py_ssize_t n = request.rows.n, c
@@ -76,9 +77,9 @@ cdef bint sweep_with(
 cdef double* moments_about(
     Arena* arena, Rows rows, Py_ssize_t d, MomentKind kind, const double* center
 ) noexcept nogil:
-    """The rows' total weight, and their weighted sums and further moments about a center (d,).
+    """Return the rows' total weight, then their weighted moments about `center` (d,).
 
-    NULL if there is no memory.
+    The array is allocated in the arena. Returns NULL if memory runs out.
     """
     cdef Plan plan = plain_plan(1, d, LINEAR, kind, True, True)
     cdef double* zeros = <double*>take_zeros(arena, d + result_size(&plan), sizeof(double))
@@ -92,11 +93,12 @@ cdef double* moments_about(
 
 
 cdef class CompiledFamily(Compiled):
-    """The owner of a family's table.
+    """The base class of the Python objects that hold a family's table of operations.
 
     A subclass's `__cinit__` takes what PREPARE and SWEEP need, as positional arguments that can be
-    pickled. It points `operations` at its struct, fills that, and sets `row_work`. What the M-step
-    must know of the data sets comes later, by a method of the subclass that uses `by_set`.
+    pickled. It points `operations` at its struct, fills the struct, and sets `row_work`. What the
+    M-step must know about the data sets is supplied later, by a method of the subclass that uses
+    `by_set`.
     """
 
     def __cinit__(self, *arguments):
@@ -106,17 +108,18 @@ cdef class CompiledFamily(Compiled):
         return type(self), self.arguments
 
     cdef const double* by_set(self, array, Py_ssize_t width) except? NULL:
-        """A pointer into an array with a row for each data set, which is kept alive."""
+        """Keep alive an array with one row of `width` numbers per data set, and return its data."""
         array = np.ascontiguousarray(array, float)
         self.kept_arrays.append(array)
         self.n_sets = min(self.n_sets, len(array))
         return matrix(array, len(array), width)
 
     cdef double sweep_work(self, int operation, const Point* point) noexcept:
+        """Return a rough operation count for a SWEEP request, and zero for any other operation."""
         return (<const Sweep*>point.request).rows.n * self.row_work if operation == SWEEP else 0
 
     cdef int check_columns(self, Py_ssize_t columns, bint is_packed) except -1:
-        """Raise unless its sweep can read encoded rows of that kind."""
+        """Raise ValueError unless the sweep can read encoded rows with this width and packing."""
         return require(columns == self.operations.d and not is_packed, "rows")
 
     def sweep(
@@ -125,10 +128,11 @@ cdef class CompiledFamily(Compiled):
         double power=1, Py_ssize_t draws=0, seeds=None, log_density=None, posterior=None,
         label=None, by_component=None, str stage="whole", bint single=False, bint imputes=False,
     ):
-        """Sweep data set sets[i] of a table under model i. Returns the statistics of each model, of
-        which only the log-likelihood means anything without `statistics`.
+        """Run the E-step of model i on data set sets[i] of `table`, and return the statistics.
 
-        `total_log_base` is by data set. `log_base` and the outputs are indexed like the table.
+        With `statistics=False`, only the log-likelihood in the first column is meaningful.
+        `total_log_base` has one entry per data set. `log_base` and the output arrays are indexed
+        like the table's rows.
         """
         cdef const Operations* family = self.operations
         cdef Py_ssize_t count = len(sets), n = table.sets.rows.n, k = family.k, first, i
@@ -169,7 +173,7 @@ cdef class CompiledFamily(Compiled):
 
 
 cdef class EmptyFamily(CompiledFamily):
-    """A table with sizes but no operations, for a family in Python to override."""
+    """A table with sizes but no operations, which a family written in Python then supplies."""
     cdef Operations table
 
     def __cinit__(self, k, d, size, cache_size, statistics_size):

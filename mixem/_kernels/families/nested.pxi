@@ -1,15 +1,20 @@
-# Components that are mixtures themselves: component c has the density sum_j v_cj f_cj(x).
+# Nested families, whose components are themselves mixtures. Component c has the density sum_j v_cj
+# f_cj(x), over m inner components.
 #
-# The only part is a family with k m components, of which number c m + j belongs to component c. A
-# theta has the inner weights v directly after the outer ones, and so have the coefficients, as
-# logarithms. The cache begins with the part's counts, from which the inner weights are estimated.
+# A nested family is a composite with a single part of k m components, in which number c m + j is
+# inner component j of component c. In the parameter vector, the inner weights v directly follow the
+# outer weights. The coefficients have their logarithms in the same place. The cache begins with the
+# part's counts, from which the inner weights are estimated.
 from mixem._kernels.engine.stopping cimport coincident_within
 from mixem._kernels.structures.proportions cimport precondition_weights, score_weights, share_out
 from mixem._kernels.support.random cimport standard_normal, uniform
 
-cdef double LEAST_WEIGHT = 1e-100  # from which an inner weight can still be lifted
-cdef double FEWEST_EVENTS = 0.01  # as in _support/conditions.py
-# Of an even share. A start gives each inner component so much more, and renews one that has less.
+# The floor of an inner weight, from which it can still leave the boundary.
+cdef double LEAST_WEIGHT = 1e-100
+# A smaller expected count is on the boundary: see _support/conditions.py.
+cdef double FEWEST_EVENTS = 0.01
+# A fraction of the equal weight 1 / m. A start adds this much to each inner weight, and
+# reinitialises an inner component that has less.
 cdef double SPARE_SHARE = 0.01
 
 
@@ -17,15 +22,18 @@ cdef void weigh_inner(
     const Composite* family, Context* context, const Point* point, Py_ssize_t c, double* lines,
     Py_ssize_t n, const double* weight, RowOutputs outputs,
 ) noexcept nogil:
-    """The E-step of component c's own mixture, from the log-densities (k m, n) of the part."""
+    """Run the E-step of the inner mixture of component c, for n rows.
+
+    `lines` (k m, n) holds the log-densities of all inner components. The results go to `outputs`.
+    """
     cdef Py_ssize_t m = family.n_inner
     cdef double* totals = allocate(context, 1 + m)
     cdef Components model = plain_components(
         point.coefficients + family.operations.k + c * m, NULL, NULL, NULL
     )
-    cdef char* own = <char*>(lines + c * m * n)
+    cdef char* densities = <char*>(lines + c * m * n)
     cdef Sweep request = plain_sweep(
-        Rows(own, n, sizeof(double), n * sizeof(double), False, weight, NULL), m
+        Rows(densities, n, sizeof(double), n * sizeof(double), False, weight, NULL), m
     )
     request.wants_statistics, request.outputs = False, outputs
     if totals != NULL:
@@ -37,8 +45,11 @@ cdef void nested_half(
     const Composite* family, Context* context, const Point* point, double* joint, Py_ssize_t stride,
     Stage stage,
 ) noexcept nogil:
-    """Either half of a sweep. The second computes the inner densities again, since nothing can be
-    kept between the two."""
+    """Run one half of a nested family's sweep: the log joint densities, or the statistics.
+
+    The statistics half recomputes the inner densities, since nothing can be kept between the
+    halves.
+    """
     cdef const EncodedSweep* request = <const EncodedSweep*>point.request
     cdef Py_ssize_t k = family.operations.k, m = family.n_inner, first = 0, c, i, n
     cdef Py_ssize_t size = family.operations.statistics_size
@@ -72,7 +83,7 @@ cdef void nested_half(
                 before = point.coefficients[c] + (outer[i] if stage == DENSITIES else 0)
                 outer[i] = -INFINITY if isnan(logs[i]) else before + logs[i]
         if stage == STATISTICS:
-            for i in range(k * m * n):  # NaN is from a row that a component cannot give
+            for i in range(k * m * n):  # NaN comes from a row that is impossible under a component
                 lines[i] = 0 if isnan(lines[i]) else lines[i]
             sweep_part(&part, request.encoded.parts, context, &block, lines, n, STATISTICS)
             add_scaled(point.statistics + 1 + k, 1, block.statistics + 1 + k, size - 1 - k)
@@ -83,7 +94,7 @@ cdef void nested_half(
 cdef void step_inner_weights(
     const Composite* family, int operation, Point* point, Py_ssize_t c
 ) noexcept nogil:
-    """Their share in an operation, for one outer component."""
+    """Carry out the part of an operation that concerns the inner weights of outer component c."""
     cdef Py_ssize_t m = family.n_inner, at = family.operations.k + c * m, j
     cdef const double* counts = point.cache + c * m
     cdef double total = 0
@@ -118,7 +129,8 @@ cdef void step_inner_weights(
         if operation == SOFTEN:
             point.update[at + j] = (counts[j] / total + SPARE_SHARE / m) / (1 + SPARE_SHARE)
         elif (1 + 1e-6) * total * point.theta[at + j] < counts[j] < FEWEST_EVENTS:
-            point.vector[at + j] = 0.1 / max(total, 1.0)  # it is growing, but very slowly
+            # Growing very slowly: raise it to an expected count of 0.1.
+            point.vector[at + j] = 0.1 / max(total, 1.0)
     if operation == CONSTRAIN or operation == LEAVE_BOUNDARY:
         share_out(m, NULL, point.vector + at, point.vector + at, point.vector + at)
 
@@ -126,24 +138,25 @@ cdef void step_inner_weights(
 cdef Py_ssize_t host_of(
     const Composite* family, const Point* point, const double* scales, Py_ssize_t i, bint is_start
 ) noexcept nogil:
-    """The like inner component that number i should be split off from, or -1.
+    """Return the inner component from which inner component i should be split off, or -1 for none.
 
-    That is the first earlier one that it coincides with. For a start it is also the largest, if
-    this one has hardly any rows.
+    This host is the first earlier inner component, of the same kind and in the same outer
+    component, that coincides with i. Failing that, if `is_start` and i has almost no rows, it is
+    the one of that kind with the largest count.
     """
     cdef Py_ssize_t m = family.n_inner, first = i - i % m, n = family.n_places, largest = i
-    cdef const Py_ssize_t* own = family.places + i * n
-    cdef const Py_ssize_t* theirs
+    cdef const Py_ssize_t* places = family.places + i * n
+    cdef const Py_ssize_t* host_places
     cdef Py_ssize_t other, p
     cdef double total = 0
     for other in range(first, first + m if family.kinds[i % m] >= 0 else first):
         total += point.cache[other]
         if family.kinds[other % m] != family.kinds[i % m]:
             continue
-        theirs, p = family.places + other * n, 0
+        host_places, p = family.places + other * n, 0
         while p < n and (
-            fabs(point.theta[own[p]] - point.theta[theirs[p]])
-            <= coincident_within() * scales[own[p]]
+            fabs(point.theta[places[p]] - point.theta[host_places[p]])
+            <= coincident_within() * scales[places[p]]
         ):
             p += 1
         if p == n and other < i:
@@ -155,6 +168,7 @@ cdef Py_ssize_t host_of(
 cdef inline void run_on(
     const Composite* family, int operation, Context* context, Point point, double* vector
 ) noexcept nogil:
+    """Run one of the family's operations on a copy of `point`, with this `vector` and no flag."""
     cdef Point* only = &point
     point.vector, point.flag = vector, False
     call(&family.operations, operation, context, &only, 1)
@@ -164,15 +178,17 @@ cdef bint add_split(
     const Composite* family, Context* context, const Point* point, const double* scales,
     Py_ssize_t j, bint is_start, double* steps, double* vector,
 ) noexcept nogil:
-    """Split each inner component j off its host, if it has one. Returns whether any has.
+    """Add to `steps` a move that separates inner component j from its host, in each component.
 
-    The direction is random, and comes through the preconditioner: that keeps the family's linear
-    constraints, and favours the directions in which the host is wide. The two move apart by about
-    one scale each, or half of that from a saddle.
+    `host_of` defines the host. Returns whether any component has one.
+
+    The direction is random, and is passed through the preconditioner, which preserves the family's
+    linear constraints and favours the directions in which the host is wide. Each of the two moves
+    by about one scale for a start, and by half of that from a saddle.
     """
     cdef Py_ssize_t k = family.operations.k, m = family.n_inner, n = family.n_places, c, p, host
-    cdef const Py_ssize_t* own
-    cdef const Py_ssize_t* theirs
+    cdef const Py_ssize_t* places
+    cdef const Py_ssize_t* host_places
     cdef double largest, length
     cdef bint has_any = False
     cdef uint64_t seed = point.seed + <uint64_t>(4096 * point.theta[0]) + (<uint64_t>j << 32)
@@ -194,19 +210,21 @@ cdef bint add_split(
         host, largest = host_of(family, point, scales, c * m + j, is_start), 1e-300
         if host < 0:
             continue
-        own, theirs = family.places + (c * m + j) * n, family.places + host * n
+        places, host_places = family.places + (c * m + j) * n, family.places + host * n
         for p in range(n):
-            if family.is_moved[theirs[p]] and fabs(vector[theirs[p]]) > largest * scales[theirs[p]]:
-                largest = fabs(vector[theirs[p]]) / scales[theirs[p]]
+            if family.is_moved[host_places[p]] and (
+                fabs(vector[host_places[p]]) > largest * scales[host_places[p]]
+            ):
+                largest = fabs(vector[host_places[p]]) / scales[host_places[p]]
         length = (0.5 + uniform(seed + 1, c) / 2) / (largest * (2 - is_start))
         for p in range(n):
-            if p and own[p] == own[0]:  # the padding of a shorter list
+            if p and places[p] == places[0]:  # the rest is padding
                 break
-            if family.is_moved[own[p]]:
-                steps[own[p]] += length * vector[theirs[p]]
-                steps[theirs[p]] -= length * vector[theirs[p]]
+            if family.is_moved[places[p]]:
+                steps[places[p]] += length * vector[host_places[p]]
+                steps[host_places[p]] -= length * vector[host_places[p]]
             if is_start:
-                point.update[own[p]] = point.theta[theirs[p]]
+                point.update[places[p]] = point.theta[host_places[p]]
         if is_start:
             point.update[k + host] = (point.update[k + host] + point.update[k + c * m + j]) / 2
             point.update[k + c * m + j] = point.update[k + host]
@@ -216,8 +234,10 @@ cdef bint add_split(
 cdef void separate_inner(
     const Composite* family, Context* context, Point* point, bint is_start
 ) noexcept nogil:
-    """Inner components that coincide are at a saddle, which EM never leaves. It moves them apart in
-    the update of a start, and otherwise in `vector`."""
+    """Move apart inner components that coincide, since they form a saddle that EM never leaves.
+
+    The result is in `point.update` if `is_start`, and otherwise in `point.vector`.
+    """
     cdef const Operations* table = &family.operations
     cdef Py_ssize_t size = table.size, i, j
     cdef double* target = point.update if is_start else point.vector
@@ -239,7 +259,7 @@ cdef void separate_inner(
     for j in range(20 if has_any else 0):  # the steps are halved until the model is valid
         for i in range(size):
             trial[i] = target[i] + steps[i] / (1 << j)
-            if table.calls_python and target[i] > 0:  # a user's family does not tell its ranges
+            if table.calls_python and target[i] > 0:  # a user's family does not declare its ranges
                 trial[i] = max(trial[i], target[i] / 2)
         run_on(family, CONSTRAIN, context, at, trial)
         run_on(family, PREPARE, context, at, NULL)
@@ -255,6 +275,7 @@ cdef void separate_inner(
 cdef void in_nested(
     const Operations* table, int operation, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
+    """Run an operation of a nested family: first on the inner components, then on their weights."""
     cdef const Composite* family = <const Composite*>table
     cdef Py_ssize_t c, i
     in_each_part(table, operation, context, points, count)
@@ -266,14 +287,19 @@ cdef void in_nested(
 
 
 cdef class NestedFamily(CompositeFamily):
-    """It has the arguments of a CompositeFamily, with one part, and must then be given `nest`."""
-    cdef readonly tuple inner  # its `kinds` and `places`
+    """The table of operations for components that are themselves mixtures.
+
+    Construct it like a CompositeFamily with one part, and then call `nest`.
+    """
+    cdef readonly tuple inner  # the `kinds` and `places` that `nest` was given
 
     def nest(self, kinds, places, is_moved):
-        """`kinds` (m,) is equal for like inner components, and -1 for those without parameters.
+        """Declare the m inner components that make up each of the k outer components.
 
-        `places` (k m, n) has each one's entries in a theta, padded by repeating the first.
-        `is_moved` marks those in which coincident components are moved apart.
+        `kinds` (m,) has equal numbers for inner components of the same family, and -1 for those
+        without parameters. `places` (k m, n) lists the indices of each inner component's parameters
+        in the parameter vector, padded by repeating the first. `is_moved` marks the parameters that
+        may change when coincident inner components are moved apart.
         """
         cdef Operations* table = &self.family.operations
         cdef Part* part = <Part*>self.memory.start
@@ -292,5 +318,7 @@ cdef class NestedFamily(CompositeFamily):
         part.coefficients += count
         table.coefficient_size += count
         table.batched = in_nested
-        for operation in (PREPARE, MAXIMIZE, SCALES, CONSTRAIN, GUESS, LEAVE_BOUNDARY, SOFTEN, INNER_COUNTS):
+        for operation in (
+            PREPARE, MAXIMIZE, SCALES, CONSTRAIN, GUESS, LEAVE_BOUNDARY, SOFTEN, INNER_COUNTS
+        ):
             table.functions[operation] = in_batches
