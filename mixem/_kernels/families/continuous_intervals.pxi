@@ -1,10 +1,12 @@
-# The E-step of a continuous family on one column of intervals, as in censoring.
+# The E-step of a continuous family on one column of intervals, as for censored data.
 #
-# A row is encoded as in vector/intervals.pxi. The statistics are those of exact values, to which an
-# interval adds their expectation within it (NKM 3.3). So the family's usual table takes the M-step.
+# A row is encoded as in vector/intervals.pxi. The statistics are those of exact values, and an
+# interval contributes their conditional expectation within it (NKM 3.3). So the M-step is left to
+# the family's ordinary table.
 
 
 cdef void prepare_standard(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """PREPARE: write each component's standardisation, a Standard of vector/intervals.pxi."""
     cdef const Univariate* family = <const Univariate*>table
     cdef bint is_valid = True
     cdef Values values
@@ -18,6 +20,8 @@ cdef void prepare_standard(const Operations* table, Context* _context, Point* po
 
 
 cdef void sweep_intervals(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """SWEEP: sum the expected terms of the standardised variable, and convert them to statistics.
+    """
     cdef const Formulas* formulas = (<const Univariate*>table).formulas
     cdef double* statistics
     cdef Py_ssize_t c
@@ -30,6 +34,7 @@ cdef void sweep_intervals(const Operations* table, Context* context, Point* poin
 
 
 cdef class IntervalFamily(EncodedFamily):
+    """PREPARE and SWEEP for the named continuous family, on one column of intervals."""
     cdef Univariate family
 
     def __cinit__(self, Py_ssize_t k, str name):
@@ -49,7 +54,10 @@ cdef class IntervalFamily(EncodedFamily):
 cdef void prepare_normal_standard(
     const Operations* table, Context* _context, Point* point
 ) noexcept nogil:
-    """Theta has the k means, and then a variance for each component or one for all."""
+    """PREPARE for normal intervals: write each component's mean, 1 / sd and log(1 / sd).
+
+    After the weights, theta has the k means, and then either k variances or one shared variance.
+    """
     cdef Py_ssize_t k = table.k, c
     cdef bint is_valid = True
     cdef double* standard
@@ -67,7 +75,10 @@ cdef void prepare_normal_standard(
 cdef void sweep_normal_intervals(
     const Operations* table, Context* context, Point* point
 ) noexcept nogil:
-    """From the sums of z = (x - mean) / sd and z^2 to the moments about the mean."""
+    """SWEEP for normal intervals: write each component's expected moments about its mean.
+
+    The kernel sums z = (x - mean) / sd and z^2, which are then multiplied by sd and sd^2.
+    """
     cdef const Sweep* request = <const Sweep*>point.request
     cdef Py_ssize_t k = table.k, c
     cdef Components model = plain_components(point.coefficients, NULL, point.coefficients + k, NULL)
@@ -86,6 +97,7 @@ cdef void sweep_normal_intervals(
 
 
 cdef class NormalIntervalFamily(EncodedFamily):
+    """PREPARE and SWEEP for normal components on one column of intervals."""
     cdef Encoded family
 
     def __cinit__(self, Py_ssize_t k, bint has_one_variance):

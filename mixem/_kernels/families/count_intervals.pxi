@@ -1,8 +1,9 @@
-# The E-step of a family of counts on one column of intervals, as in censoring and truncation.
+# The E-step of a count family on one column of intervals, as for censored or truncated data.
 #
-# A row is as the family's usual table takes it, with a missing value unless it is exact. Then come
-# three more columns: the first count of its range, which is NaN for an exact row, the count after
-# its last, and its size. The coefficients are those of the usual table, then theta's parameters.
+# A row begins with the encoding that the family's ordinary table takes, in which the value is
+# missing unless it is exact. Three more columns follow: the first count of the row's range
+# (NaN for an exact row), one past its last count, and its size (trials or exposure). The
+# coefficients are those of the ordinary table, followed by a copy of the parameters.
 from mixem._kernels.engine.operations cimport allocate, release
 from mixem._kernels.support.alarm cimport is_raised
 from mixem._kernels.vector.structs cimport (
@@ -15,10 +16,11 @@ cdef enum:
 
 cdef struct CountIntervals:
     Encoded encoded
-    Univariate exact
+    Univariate exact  # the ordinary table, which sweeps the exact rows
 
 
 cdef void prepare_counts(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """PREPARE: write the ordinary table's coefficients, and append the parameters themselves."""
     cdef const Operations* exact = &(<const CountIntervals*>table).exact.encoded.operations
     exact.functions[<int>contract.PREPARE](exact, context, point)
     memcpy(
@@ -30,7 +32,11 @@ cdef void prepare_counts(const Operations* table, Context* context, Point* point
 cdef void sweep_half(
     const Univariate* family, Context* context, Point point, Sweep request
 ) noexcept nogil:
-    """The densities, or the statistics: first of the exact rows, and then of the ranges."""
+    """Run one half of a sweep on censored counts: the log-densities, or the statistics.
+
+    The ordinary table handles the exact rows. Each range then adds its log-probability, or its
+    expected statistics times its posterior.
+    """
     cdef const Operations* exact = &family.encoded.operations
     cdef const Rows* rows = &request.rows
     cdef Py_ssize_t width = family.encoded.plan.d, c, i, s
@@ -60,7 +66,10 @@ cdef void sweep_half(
 
 
 cdef void sweep_counts(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """A whole sweep is the two halves, with Bayes' rule between them."""
+    """SWEEP for censored counts: the log-densities, then Bayes' rule, then the statistics.
+
+    If the request names one half of a sweep, only that half is run.
+    """
     cdef const Univariate* family = &(<const CountIntervals*>table).exact
     cdef Sweep request = (<const Sweep*>point.request)[0], half = request
     cdef Py_ssize_t k = table.k, n = request.rows.n, c
@@ -68,7 +77,7 @@ cdef void sweep_counts(const Operations* table, Context* context, Point* point) 
     for c in range(k):
         is_valid &= not isnan(point.coefficients[c])
     if not is_valid:
-        half.outputs.stage = WHOLE  # so that only the usual table answers
+        half.outputs.stage = WHOLE  # so that only the ordinary table runs
     if not is_valid or request.outputs.stage != WHOLE:
         sweep_half(family, context, point[0], half)
         return
@@ -101,6 +110,7 @@ cdef void sweep_counts(const Operations* table, Context* context, Point* point) 
 
 
 cdef class CountIntervalFamily(EncodedFamily):
+    """PREPARE and SWEEP for the named count family, on one column of intervals."""
     cdef CountIntervals family
 
     def __cinit__(self, Py_ssize_t k, str name):
@@ -119,4 +129,5 @@ cdef class CountIntervalFamily(EncodedFamily):
 
     @property
     def least_count(self):
+        """The smallest count in the family's support."""
         return self.family.exact.formulas.least_count

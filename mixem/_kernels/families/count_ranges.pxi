@@ -1,17 +1,19 @@
-# The probability of a range of counts, and the mean within it.
+# The probability of a range of counts, and the conditional mean within it.
 #
-# In these families p(y + 1) / p(y) is linear in y over y + 1 (Katz's class). So every tail is a
-# hypergeometric series, and the sum of (y - mean) p(y) from a to below b is a p(a) - b p(b) times
-# the variance over the mean.
+# In these families (Katz's class), p(y + 1) / p(y) is a linear function of y divided by y + 1. So
+# every tail probability is a hypergeometric series, and
+#
+#     sum over a <= y < b of (y - mean) p(y) = (variance / mean) (a p(a) - b p(b)).
 
 cdef enum:
-    # A continued fraction takes about as many steps as the root of the count, which is below 1e16.
-    # This many serve every count up to 1e13, beyond which the density itself has no digits left.
+    # A continued fraction takes about sqrt(count) steps, and a count is below 1e16. This limit
+    # serves every count up to 1e13, beyond which the density itself has no correct digits left.
     MOST_STEPS = 4_000_000
-    SHORT_SUM = 64  # terms, which cost no more than a continued fraction
+    SHORT_SUM = 64  # a direct sum of this many terms costs no more than a continued fraction
 
 
 cdef double log_count_probability(const CountRange* counts, double y) noexcept nogil:
+    """Return the log-probability of the count y, measured from the family's smallest count."""
     cdef const Formulas* formulas = counts.formulas
     cdef double statistics[MOST_STATISTICS]
     cdef double natural[MOST_STATISTICS]
@@ -26,9 +28,10 @@ cdef double log_count_probability(const CountRange* counts, double y) noexcept n
 
 
 cdef double tail_series(double a, double factor, double base, double slope) noexcept nogil:
-    """1 + r(a) + r(a) r(a + 1) + ..., for r(y) = factor (base + slope y) / (y + 1).
+    """Return 1 + r(a) + r(a) r(a + 1) + ..., for r(y) = factor (base + slope y) / (y + 1).
 
-    By the continued fraction of the incomplete beta function (DLMF 8.17.22) and Lentz's method.
+    This is P(Y >= a) / P(Y = a) for a count with that recurrence. It is evaluated as the continued
+    fraction of the incomplete beta function (DLMF 8.17.22), by Lentz's method.
     """
     cdef double first = -factor * (base + slope * a) / (a + 1)
     cdef double upper = 1, lower = 1 / (1 + first), total = lower, term, change, largest
@@ -44,14 +47,17 @@ cdef double tail_series(double a, double factor, double base, double slope) noex
             upper, lower = 1 + term / upper, 1 / (1 + term * lower)
             change = upper * lower
             total, largest = total * change, max(fabs(change - 1), largest)
-        if not largest > 4e-16:  # two roundings
+        if not largest > 4e-16:  # two rounding errors
             break
     return total
 
 
 cdef double log_lower_tail(const CountRange* counts, Recurrence ratio, double a) noexcept nogil:
-    """Of the counts below a: summed downward, or as a negative binomial's incomplete beta function
-    where its terms fall too slowly for that."""
+    """Return log P(Y < a), by summing the probabilities downward from a - 1.
+
+    If a negative binomial's terms decrease too slowly for that, its incomplete beta function is
+    used instead.
+    """
     cdef double term = 1, total = 1, y = a - 1, size
     if a > SHORT_SUM and ratio.dispersion_index > 2:
         size = ratio.base / ratio.slope
@@ -66,7 +72,10 @@ cdef double log_lower_tail(const CountRange* counts, Recurrence ratio, double a)
 cdef double log_outer_tail(
     const CountRange* counts, Recurrence ratio, double a, bint is_upper
 ) noexcept nogil:
-    """Of the counts from a on, or of those below a."""
+    """Return log P(Y >= a) if `is_upper`, and otherwise log P(Y < a).
+
+    The tail must be the one away from the mean. It is then empty if a is 0 or infinite.
+    """
     if a == 0 or a == INFINITY:
         return -INFINITY
     if not is_upper:
@@ -78,13 +87,17 @@ cdef double log_outer_tail(
 
 
 cdef inline double log_difference(double larger, double smaller) noexcept nogil:
-    """log(e^larger - e^smaller)."""
+    """Return log(e^larger - e^smaller), or -inf unless larger > smaller."""
     return larger + log(-expm1(smaller - larger)) if larger > smaller else -INFINITY
 
 
 cdef double log_range_probability(const CountRange* counts) noexcept nogil:
-    """From the tail on the far side of each end, which is the smaller and converges fast. A very
-    skewed negative binomial's upper fraction does so only well beyond the mean (DLMF 8.17(v))."""
+    """Return log P(first <= Y < stop) for a range of counts.
+
+    At each end it uses the tail away from the mean, which is the smaller one and converges fast.
+    For a very skewed negative binomial, the upper tail's continued fraction converges fast only
+    well beyond the mean (DLMF 8.17(v)), so the switch is moved up.
+    """
     cdef Recurrence ratio = counts.formulas.recurrence(counts.values, counts.size)
     cdef double middle = ratio.mean + max(ratio.dispersion_index - 2, 0.5)
     cdef double first = counts.first, stop = counts.stop
@@ -100,6 +113,7 @@ cdef double log_range_probability(const CountRange* counts) noexcept nogil:
 
 
 cdef double mean_in_range(const CountRange* counts, double log_probability) noexcept nogil:
+    """Return the conditional mean E[Y | first <= Y < stop], given the range's log-probability."""
     cdef Recurrence ratio = counts.formulas.recurrence(counts.values, counts.size)
     cdef double first = counts.first, stop = counts.stop, excess = 0
     if ratio.mean * ratio.dispersion_index == 0:
@@ -112,7 +126,10 @@ cdef double mean_in_range(const CountRange* counts, double log_probability) noex
 
 
 cdef void expect_in_range(const CountRange* counts, double* sums) noexcept nogil:
-    """The expected statistics and the size, or zeros if the range is impossible."""
+    """Write the conditional expectation of the statistics within a range of counts, then the size.
+
+    All of `sums` is zero if the range is impossible.
+    """
     cdef const Formulas* formulas = counts.formulas
     cdef double log_probability = log_range_probability(counts), mean
     cdef int s
@@ -124,7 +141,7 @@ cdef void expect_in_range(const CountRange* counts, double* sums) noexcept nogil
         formulas.expected_terms(counts, log_probability, mean, sums)
         sums[formulas.n_statistics] = counts.size > 0
         return
-    formulas.encode(mean, counts.size, sums)  # which is linear in the count
+    formulas.encode(mean, counts.size, sums)  # the statistics are linear in the count
     for s in range(formulas.n_statistics):
         sums[s] = max(sums[s], 0)
     sums[formulas.n_statistics] = counts.size

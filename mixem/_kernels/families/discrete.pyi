@@ -1,3 +1,5 @@
+"""Type stubs for discrete.pyx."""
+
 from mixem._kernels.families.encoded import EncodedFamily, RowEncoder
 from mixem._support.types import Indices
 

@@ -1,4 +1,7 @@
-"""The tables of the families whose parameters are groups of probabilities."""
+"""The tables of operations for categorical, multinomial and Dirichlet-multinomial components.
+
+The beta-binomial is a Dirichlet-multinomial with two categories.
+"""
 from libc.math cimport INFINITY, NAN, fabs, fmax, fmin, isfinite, isnan, log, sqrt
 from libc.string cimport memcpy, memset
 
@@ -12,8 +15,8 @@ from mixem._kernels.families.encoded cimport (
 from mixem._kernels.families.family cimport Sweep, kept, no_count
 from mixem._kernels.support.arrays cimport indices
 from mixem._kernels.vector.structs cimport (
-    BITS, BITS_PER_BYTE, UNIVARIATE_PARAMETERS, LINEAR, POINTWISE, POLYA, SUMS, TERMS, Components, Plan,
-    cell, plain_components, plain_plan, round_up,
+    BITS, BITS_PER_BYTE, UNIVARIATE_PARAMETERS, LINEAR, POINTWISE, POLYA, SUMS, TERMS, Components,
+    Plan, cell, plain_components, plain_plan, round_up,
 )
 
 include "discrete_rows.pxi"

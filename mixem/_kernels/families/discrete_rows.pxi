@@ -1,13 +1,17 @@
-# The encoders of categorical codes, and of rows of counts.
+# The row encoders for categorical codes and for rows of counts.
 
 cdef enum:
-    MOST_LEVELS = 1 << 30  # only so that a number of levels is checked as an index
+    MOST_LEVELS = 1 << 30  # only an upper bound, so that `indices` can check the numbers of levels
 
 
 cdef bint encode_codes(
     const Encoder* encoder, const Encoding* request, Py_ssize_t first, Py_ssize_t stop
 ) noexcept nogil:
-    """An indicator for each level of each column. The details are the numbers of levels."""
+    """One-hot encode categorical codes, with one bit for each level of each column.
+
+    `encoder.details` holds each column's number of levels. A missing value sets no bit. Returns
+    False if the rows were assumed to be complete, but a code is invalid.
+    """
     cdef const Py_ssize_t* levels = <const Py_ssize_t*>encoder.details
     cdef Py_ssize_t n = request.rows.n, n_bytes = encoder.width // BITS_PER_BYTE, i, j, level
     cdef float* points = <float*>request.points
@@ -37,6 +41,7 @@ cdef bint encode_codes(
 
 
 cdef class CodeEncoder(RowEncoder):
+    """The row encoder for categorical columns with the given numbers of levels."""
     cdef object levels
 
     def __cinit__(self, levels):
@@ -51,10 +56,12 @@ cdef class CodeEncoder(RowEncoder):
 cdef bint encode_counts(
     const Encoder* encoder, const Encoding* request, Py_ssize_t first, Py_ssize_t stop
 ) noexcept nogil:
-    """The counts, with zeros for what is none, and their total if there is a column for it.
+    """Encode rows of multinomial counts, followed by their total if it has a column.
 
-    The log base is that of the multinomial coefficient, taken as a product of binomial ones. The
-    points are the square roots of the shares.
+    A value that is missing or is not a count becomes zero. The log base measure is the log
+    multinomial coefficient, computed as a product of binomial coefficients. The points are the
+    square roots of the row's proportions. Returns False if rows that were to stay unencoded have a
+    value that is not a count.
     """
     cdef Py_ssize_t n = request.rows.n, d = encoder.d, i, j
     cdef double x, total, log_ways
@@ -87,6 +94,8 @@ cdef bint encode_counts(
 
 
 cdef class CountEncoder(RowEncoder):
+    """The row encoder for d multinomial counts. `with_total` appends each row's total."""
+
     def __cinit__(self, Py_ssize_t d, bint with_total):
         self.encoder = Encoder(
             encode_counts, NULL, d, d + with_total, (d + 1) * with_total, d, False, False, True, 0

@@ -1,3 +1,5 @@
+"""Type stubs for regression.pyx."""
+
 from mixem._kernels.families.encoded import RowEncoder
 from mixem._kernels.families.family import CompiledFamily
 from mixem._support.types import Floats, Indices, Mask

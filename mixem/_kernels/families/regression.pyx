@@ -1,12 +1,12 @@
-"""The tables of regressions: with a normal response, and generalised linear models.
+"""The tables of operations for mixtures of linear and generalised linear regressions.
 
-A theta has the weights, the coefficients (k, terms) with any intercept first, and the k values of
-the response's parameter if it has one. Sums are taken about a center: the covariates' mean, or the
-origin for a line through it. So the steps treat the predictor at the center as the intercept.
+The parameter vector has the weights, the regression coefficients (k, terms) with any intercept
+first, and the k values of the response's parameter (such as a variance, shape or dispersion) if it
+has one. The "terms" are the covariates and any intercept.
 
-The cache has the score; for each component the information on the response's parameter; for each
-the variance of its predictor at an average row, which is infinite if its rows do not span the
-terms; the center; and the inverse information on the coefficients.
+Sums are taken about a center: the covariates' mean, or the origin if there is no intercept. So the
+steps treat the linear predictor at the center as the intercept. The struct Cache describes what the
+M-step saves.
 """
 import numpy as np
 
@@ -36,31 +36,34 @@ cdef struct Regression:
     Plan plan
     Formula response
     bint intercept
-    bint has_parameter  # of the response
-    double power  # for a location-scale response: its parameter is 1 / sigma to this
-    Py_ssize_t p  # covariates
-    Py_ssize_t terms  # with the intercept
+    bint has_parameter  # whether the response has a parameter besides its linear predictor
+    double power  # for a location-scale response: its parameter is (1 / sigma)^power
+    Py_ssize_t p  # the number of covariates
+    Py_ssize_t terms  # p, plus 1 for an intercept
     Py_ssize_t n_shared
-    const unsigned char* is_shared  # (terms,): all components have the same coefficient
-    const unsigned char* free_coef  # (k,)
-    const unsigned char* free_parameter  # (k,)
-    double ridge  # so many average rows are added to the information
-    # By data set, and NULL until it is bound:
+    const unsigned char* is_shared  # (terms,): whether all components share the coefficient
+    const unsigned char* free_coef  # (k,): whether the coefficients are estimated
+    const unsigned char* free_parameter  # (k,): whether the response's parameter is estimated
+    double ridge  # the number of average rows that are added to the information
+    # Per data set, and NULL until the family is bound:
     const double* center  # (p,)
-    const double* products  # (terms, terms): of the terms on an average row
+    const double* products  # (terms, terms): the mean over the rows of the terms' outer product
     const double* summary  # the response's mean, variance and numerical limit, and a row's weight
 
-cdef enum:  # the places in a summary
+cdef enum:  # the indices within `summary`
     MEAN, VARIANCE, LIMIT, ROW_WEIGHT, SUMMARY_SIZE
 
+# The arrays in the cache, in order.
 cdef struct Cache:
-    double* score
-    double* information
+    double* score  # laid out like the parameter vector
+    double* information  # (k,): the information on the response's parameter
+    # (k,): the variance of the linear predictor at an average row. It is infinite if the
+    # component's rows do not span the terms.
     double* uncertainty
-    double* center
-    double* inverse
+    double* center  # (p,)
+    double* inverse  # the inverse information on the coefficients: see regression_coefficients.pxi
 
-# Scratch.
+# The arrays in the scratch memory.
 cdef struct Work:
     double* information  # (k, terms, terms)
     double* gradient  # (k, terms)
@@ -92,7 +95,10 @@ cdef inline Work work_of(const Regression* family, double* scratch) noexcept nog
 cdef inline double moment(
     const double* moments, Py_ssize_t columns, Py_ssize_t i, Py_ssize_t j
 ) noexcept nogil:
-    """From a sweep's count, sums and products: an entry of the products with a one in front."""
+    """Return the weighted sum of z_i z_j for z = (1, centered row), from one component's moments.
+
+    `moments` holds a sweep's count, sums and products for rows with `columns` numbers.
+    """
     if i < j:
         i, j = j, i
     return moments[i] if j == 0 else moments[i * columns + j]
@@ -102,6 +108,7 @@ cdef inline void products_of_terms(
     const Regression* family, const double* moments, Py_ssize_t columns, double factor,
     double* products,
 ) noexcept nogil:
+    """Write factor * X' W X, the (terms, terms) weighted cross-products, from a sweep's moments."""
     cdef Py_ssize_t terms = family.terms, skip = not family.intercept, i, j
     for i in range(terms):
         for j in range(terms):
@@ -116,6 +123,7 @@ include "regression_generalized.pxi"
 
 
 cdef void guess(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """GUESS: use zero slopes, with the intercept and response parameter from the data summary."""
     cdef const Regression* family = <const Regression*>table
     cdef const double* summary = family.summary + point.set * SUMMARY_SIZE
     cdef Py_ssize_t k = table.k, c
@@ -129,6 +137,8 @@ cdef void guess(const Operations* table, Context* _context, Point* point) noexce
 
 
 cdef void precondition(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """PRECONDITION: multiply `point.vector` by the inverse information that the M-step has cached.
+    """
     cdef const Regression* family = <const Regression*>table
     cdef Cache cache = cache_of(family, point.cache)
     cdef Work work = work_of(family, context.scratch)
@@ -146,13 +156,20 @@ cdef void precondition(const Operations* table, Context* context, Point* point) 
 cdef inline void cap_slopes(
     const Regression* family, const double* center, double* scales
 ) noexcept nogil:
-    """A slope moves the line at the center too, by at most ten times the intercept's scale."""
+    """Cap the scale of each slope at 10 * (the intercept's scale) / abs(center).
+
+    The reason is that a change in a slope also moves the linear predictor at the center.
+    """
     cdef Py_ssize_t j
     for j in range(family.p * family.intercept):
         scales[1 + j] = min(scales[1 + j], 10 * scales[0] / max(fabs(center[j]), 1e-200))
 
 
 cdef void scales(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """SCALES: write each parameter's standard error from one row.
+
+    A normal response's variance gets its value instead.
+    """
     cdef const Regression* family = <const Regression*>table
     cdef Cache cache = cache_of(family, point.cache)
     cdef Work work = work_of(family, context.scratch)
@@ -173,6 +190,7 @@ cdef void scales(const Operations* table, Context* context, Point* point) noexce
 
 
 cdef void constrain(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """CONSTRAIN: equalise shared coefficients, and keep a GLM response's parameter in range."""
     cdef const Regression* family = <const Regression*>table
     cdef Py_ssize_t i
     join_shared(family, point.vector + table.k)
@@ -188,6 +206,10 @@ cdef void between_size_and_dispersion(
 
 
 cdef void undetermined(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """UNDETERMINED: mark the components whose linear predictor has a huge or infinite variance.
+
+    That indicates separation, or rows that do not span the terms.
+    """
     cdef const double* uncertainty = cache_of(<const Regression*>table, point.cache).uncertainty
     cdef Py_ssize_t c
     for c in range(table.k):
@@ -195,7 +217,10 @@ cdef void undetermined(const Operations* table, Context* _context, Point* point)
 
 
 cdef void bind_regression(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """The points are the covariates, and then a rough predictor."""
+    """BIND: compute one data set's center, mean cross-products of the terms, and response summary.
+
+    Each of the binding's points consists of the covariates and then a rough linear predictor.
+    """
     cdef Regression* family = <Regression*>table
     cdef const Binding* binding = <const Binding*>point.request
     cdef Py_ssize_t p = family.p, j
@@ -221,6 +246,10 @@ include "regression_several.pxi"
 
 
 cdef class RegressionFamily(CompiledFamily):
+    """The table of operations for k regression components with one response of the named kind.
+
+    `is_shared` marks the terms whose coefficient is common to all components.
+    """
     cdef Regression family
 
     def __cinit__(self, Py_ssize_t k, bint intercept, str response, is_shared):
@@ -258,6 +287,7 @@ cdef class RegressionFamily(CompiledFamily):
         self.row_work = row_work(&family.plan)
 
     cdef const unsigned char* mask(self, values, Py_ssize_t size) except? NULL:
+        """Return a pointer to a retained copy of a boolean mask with `size` entries."""
         self.kept_arrays.append(values := values.copy())
         return flags(values, size, 1)
 
@@ -265,10 +295,11 @@ cdef class RegressionFamily(CompiledFamily):
         return require(columns == self.family.plan.d and not is_packed, "rows")
 
     def bind(self, center, moments, summary, free_coef, free_parameter, double ridge):
-        """`moments` are a sweep's products of the covariates and the response, about the center.
+        """Give the M-step each data set's center, moments and summary, and the free parameters.
 
-        Returns for each data set the products of the terms on an average row, and by how many the
-        free coefficients exceed the dimension that the terms span.
+        `moments` are a sweep's moments of the covariates and the response about `center`. Returns
+        two arrays with a row per data set: the mean cross-products of the terms, and the number of
+        free coefficients that linear dependence among the terms leaves unidentified.
         """
         cdef Regression* family = &self.family
         cdef Py_ssize_t count = len(center), k = self.operations.k, terms = family.terms, i
@@ -292,8 +323,11 @@ cdef class RegressionFamily(CompiledFamily):
         return products, n_dependent
 
     def information(self, theta, results):
-        """(k, terms, terms): on each component's coefficients, for a unit variance if the response
-        has a location and a scale."""
+        """Return the information (k, terms, terms) on each component's centered coefficients.
+
+        `results` are the statistics of a sweep at `theta`. For a location-scale response, the
+        information is that for a unit variance.
+        """
         cdef const Regression* family = &self.family
         cdef Py_ssize_t k = self.operations.k, size = family.terms * family.terms, c, i
         cdef const double* model = matrix(theta, self.operations.size, 1)
@@ -311,7 +345,11 @@ cdef class RegressionFamily(CompiledFamily):
         return information
 
     def covariances(self, information):
-        """Of each component's coefficients, from such an information."""
+        """Return the covariance matrices (k, terms, terms) of each component's coefficients.
+
+        `information` has each component's information matrix. The inversion allows for shared and
+        fixed coefficients.
+        """
         cdef const Regression* family = &self.family
         cdef Py_ssize_t k = self.operations.k, size = family.terms * family.terms, c
         cdef Py_ssize_t n = inverse_size(family, k)

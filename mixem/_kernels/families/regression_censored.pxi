@@ -1,10 +1,11 @@
-# Location-scale responses, which may be known only to lie in an interval: the accelerated failure
-# time models (Kalbfleisch and Prentice 2002, chapter 3), and Tobin's.
+# Location-scale responses, which may be censored: accelerated failure time models (Kalbfleisch and
+# Prentice 2002, chapter 3), and the Tobit model.
 #
-# The response, or for a lifetime its logarithm, is the predictor plus sigma times a standard normal
-# or extreme value variable. The response's parameter is a power of sigma. A row is its covariates,
-# the two ends, and their distance, which is zero for an exact value. vector/regression.pxi has the
-# terms, and the coefficients take the step of a generalised linear model.
+# The response, or for a lifetime its logarithm, is the linear predictor plus sigma times a standard
+# normal or extreme value variable. The response's parameter is a power of sigma. A row consists of
+# the covariates, the two ends of the response's interval, and its width, which is zero for an exact
+# value. vector/regression.pxi computes the score and information terms, and the coefficients take
+# the same step as in a generalised linear model.
 from libc.math cimport pow
 
 
@@ -15,7 +16,7 @@ cdef inline bint is_location_scale(Formula response) noexcept nogil:
 cdef inline double inverse_scale(
     const Regression* family, const double* theta, Py_ssize_t c
 ) noexcept nogil:
-    """1 / sigma, and 1 for a response of another kind."""
+    """Return 1 / sigma for component c, or 1 if the response has no scale parameter sigma."""
     cdef const Operations* table = &family.operations
     if not (is_location_scale(family.response) and family.has_parameter):
         return 1
@@ -23,7 +24,7 @@ cdef inline double inverse_scale(
 
 
 cdef inline double least_sigma(const Regression* family, Py_ssize_t index) noexcept nogil:
-    """A component whose sigma has come down to this has collapsed."""
+    """Return the sigma at or below which a component has collapsed, for data set `index`."""
     cdef const double* summary = family.summary + index * SUMMARY_SIZE
     return sqrt(max(RELATIVE_FLOOR * summary[VARIANCE], summary[LIMIT]))
 
@@ -31,10 +32,13 @@ cdef inline double least_sigma(const Regression* family, Py_ssize_t index) noexc
 cdef void update_sigma(
     const Regression* family, Point* point, const Cache* cache, const double* terms, Py_ssize_t c
 ) noexcept nogil:
-    """A scoring step in log sigma, whose score and information are the `terms`. It is bent so that
-    it is about exact for normal rows without censoring."""
+    """Update component c's sigma by a modified scoring step in log sigma, and fill in the cache.
+
+    `terms` holds the score g and the information I of log sigma. The step multiplies sigma^2 by
+    max(1 + 2 g / I, 0.1), which is about exact for uncensored normal rows.
+    """
     cdef Py_ssize_t place = family.operations.size - family.operations.k + c
-    cdef double slope = -1 / (family.power * point.theta[place])  # of log sigma in the parameter
+    cdef double slope = -1 / (family.power * point.theta[place])  # d log sigma / d parameter
     cdef double sigma = 1 / inverse_scale(family, point.theta, c)
     cdef double least = least_sigma(family, point.set)
     if not terms[1] > no_count():
@@ -47,6 +51,7 @@ cdef void update_sigma(
 
 
 cdef void squared_sigmas(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """VARIANCES: write sigma^2 for each component of a location-scale response."""
     cdef Py_ssize_t c
     for c in range(table.k):
         point.variances[c] = inverse_scale(<const Regression*>table, point.theta, c) ** -2
@@ -55,7 +60,12 @@ cdef void squared_sigmas(const Operations* table, Context* _context, Point* poin
 cdef bint encode_intervals(
     const Encoder* encoder, const Encoding* request, Py_ssize_t first, Py_ssize_t stop
 ) noexcept nogil:
-    """The sizes are the upper ends, if there are any. A missing value is the whole line."""
+    """Encode each row as its covariates, and the ends and width of its response's interval.
+
+    `request.sizes` holds the upper ends, if there are any. Lifetimes are converted to logs. A
+    missing response becomes the whole real line. A point for starts has only the covariates and the
+    lower end.
+    """
     cdef const Response* response = <const Response*>encoder.details
     cdef double* out = request.points if request.columns == NULL else request.columns
     cdef Py_ssize_t n = request.rows.n, p = encoder.table_width, i
@@ -67,7 +77,7 @@ cdef bint encode_intervals(
         high = low if request.sizes.x == NULL else cell(&request.sizes, i, 0)
         width, log_base = 0 if low == high else high - low, 0
         if response.takes_zero and high == 0 and width == 0:
-            low = high = 1e-300  # whose exponential density is that of zero
+            low = high = 1e-300  # it has a log, and the same exponential density as zero
         if response.on_logs:
             width = log1p(width / low) if low > 0 else INFINITY
             low = log(low) if low > 0 else -INFINITY if high > 0 else NAN

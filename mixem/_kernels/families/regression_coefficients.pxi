@@ -1,15 +1,18 @@
-# Newton's step in the coefficients of all components, some of which they may share.
+# The Newton step in the regression coefficients of all components, which may share some of them.
 #
-# Shared terms couple the components only through their Schur complement S. With B_c the inverse of
-# component c's information I_c on its other terms, and A_c = (identity - B_c I_c)[:, shared],
+# Shared terms couple the components only through their Schur complement S. Let I_c and g_c be
+# component c's information and gradient, B_c the inverse of I_c on the unshared terms, and
+# A_c = (identity - B_c I_c)[:, shared]. Then
 #
 #     S = sum(I_c[shared, :] A_c),   step_c = B_c g_c + A_c S^-1 sum(A_c' g_c).
 #
-# An `inverse` holds each B_c (terms, terms), then each A_c' (n_shared, terms), then S^-1.
+# An array called `inverse` holds each B_c (terms, terms), then each A_c' (n_shared, terms), then
+# S^-1.
 from mixem._kernels.support.decompositions cimport invert_in_units
 
 
 cdef inline Py_ssize_t inverse_size(const Regression* family, Py_ssize_t k) noexcept nogil:
+    """Return the number of doubles in the factored inverse information of k components."""
     return k * family.terms * (family.terms + family.n_shared) + family.n_shared * family.n_shared
 
 
@@ -21,6 +24,11 @@ cdef inline Py_ssize_t inverse_without(
     const Regression* family, Context* context, const unsigned char* left_out,
     const double* products, double* inverse, double* scratch,
 ) noexcept nogil:
+    """Write the pseudo-inverse of `products`, omitting the terms marked in `left_out`.
+
+    `left_out` may be NULL. Returns the number of directions that are not spanned, including the
+    omitted terms.
+    """
     cdef Py_ssize_t terms = family.terms, j
     for j in range(terms):
         scratch[j] = 0 if left_out != NULL and left_out[j] else products[j * (terms + 1)]
@@ -30,6 +38,10 @@ cdef inline Py_ssize_t inverse_without(
 cdef Py_ssize_t count_dependent(
     const Regression* family, Context* context, const double* products
 ) noexcept nogil:
+    """Return how many free coefficients are unidentified because the terms are linearly dependent.
+
+    `products` holds the cross-products of the terms over the whole data set.
+    """
     cdef double* inverse = context.scratch
     cdef double* rest = inverse + family.terms * family.terms
     cdef Py_ssize_t total = 0, each = -family.n_shared, c
@@ -45,7 +57,11 @@ cdef void invert(
     const Regression* family, Context* context, const double* information, double* inverse,
     double* unspanned, double* scratch,
 ) noexcept nogil:
-    """`unspanned` gets the number of directions in which each component has no information."""
+    """Invert the information on all components' coefficients, in the factored form described above.
+
+    `information` is (k, terms, terms). `unspanned` (k,) receives the number of directions in which
+    each component has no information.
+    """
     cdef Py_ssize_t k = family.operations.k, terms = family.terms, m = family.n_shared
     cdef Py_ssize_t size = terms * terms, lacking, c, i, j, s, t
     cdef double* across = inverse + k * size
@@ -90,6 +106,7 @@ cdef void newton_step(
     const Regression* family, const double* inverse, const double* gradient, double* step,
     double* scratch,
 ) noexcept nogil:
+    """Write the Newton step (k, terms): the factored inverse information times `gradient`."""
     cdef Py_ssize_t k = family.operations.k, terms = family.terms, m = family.n_shared, c, i, s
     cdef const double* across = inverse + k * terms * terms
     cdef double shared
@@ -109,7 +126,7 @@ cdef void covariance_of(
     const Regression* family, const double* inverse, Py_ssize_t c, double* covariance,
     double* scratch,
 ) noexcept nogil:
-    """Of one component's coefficients: B_c + A_c S^-1 A_c'."""
+    """Write the covariance matrix of component c's coefficients, B_c + A_c S^-1 A_c'."""
     cdef Py_ssize_t k = family.operations.k, terms = family.terms, m = family.n_shared, i, s, t
     cdef const double* across = inverse + k * terms * terms + c * m * terms
     cdef const double* shared = inverse + k * terms * (terms + m)
@@ -125,7 +142,7 @@ cdef void covariance_of(
 cdef inline void to_origin(
     const Regression* family, const double* center, double* coef
 ) noexcept nogil:
-    """Replace each component's predictor at the center by its intercept."""
+    """Convert centered coefficients to ordinary ones in place: intercept -= slopes . center."""
     cdef Py_ssize_t c
     for c in range(family.operations.k * family.intercept):
         coef[c * family.terms] -= dot(coef + c * family.terms + 1, center, family.p)
@@ -134,8 +151,10 @@ cdef inline void to_origin(
 cdef inline void move_gradient(
     const Regression* family, const double* center, double sign, double* gradient
 ) noexcept nogil:
-    """From a gradient in the coefficients about the center to one at the origin, or with a
-    negative sign the reverse."""
+    """Convert a gradient in the centered coefficients to one in the ordinary ones, in place.
+
+    That is for `sign` = 1. With `sign` = -1 it converts the other way.
+    """
     cdef Py_ssize_t c
     for c in range(family.operations.k * family.intercept):
         add_scaled(gradient + 1, sign * gradient[0], center, family.p)
@@ -143,7 +162,10 @@ cdef inline void move_gradient(
 
 
 cdef void join_shared(const Regression* family, double* coef) noexcept nogil:
-    """Rounding, and the way out of a saddle, may have parted the shared coefficients."""
+    """Set each shared coefficient to its mean over the components.
+
+    Rounding, or a move away from a saddle, may have made the copies differ.
+    """
     cdef Py_ssize_t k = family.operations.k, terms = family.terms, c, j
     cdef double away
     for j in range(terms if family.n_shared else 0):
@@ -159,8 +181,11 @@ cdef void join_shared(const Regression* family, double* coef) noexcept nogil:
 cdef Cache find_step(
     const Regression* family, Context* context, Point* point, const Work* work
 ) noexcept nogil:
-    """From the work's information and gradient to its step. Fills the cache for the coefficients,
-    with the number of unspanned directions in place of the uncertainty."""
+    """Compute the Newton step `work.step` from `work.information` and `work.gradient`.
+
+    It fills the coefficients' part of the cache, and returns the cache. For now, `uncertainty`
+    holds each component's number of directions without information.
+    """
     cdef Cache cache = cache_of(family, point.cache)
     cdef Py_ssize_t k = family.operations.k
     memset(point.cache, 0, (cache.center - point.cache) * sizeof(double))
@@ -175,6 +200,7 @@ cdef Cache find_step(
 cdef void take_step(
     const Regression* family, Point* point, const double* center, double* step
 ) noexcept nogil:
+    """Set the update's coefficients to theta's plus `step`, a step in the centered coefficients."""
     cdef Py_ssize_t k = family.operations.k, i
     to_origin(family, center, step)
     for i in range(k * family.terms):

@@ -1,9 +1,9 @@
 # Generalised linear models (McCullagh and Nelder 1989). The M-step is one safeguarded step of
 # Fisher scoring. A negative binomial response is fitted in its dispersion 1 / size.
 #
-# A row is its covariates, its response, and its trials or exposure. vector/regression.pxi has the
-# densities. The statistics are the counts, and then for each component the sums behind the
-# gradient, the products behind the information, and the terms of the response's parameter.
+# A row consists of the covariates, the response, and the trials or exposure. vector/regression.pxi
+# has the densities. The statistics are the k counts, and then for each component the sums that give
+# the gradient, the products that give the information, and the terms for the response's parameter.
 from mixem._kernels.engine.stopping cimport flat_factor
 from mixem._kernels.families.encoded cimport dispersion_range
 from mixem._kernels.families.family cimport Range, inward, kept
@@ -15,7 +15,10 @@ from mixem._kernels.vector.structs cimport extra_size
 
 
 cdef inline Range range_of(Formula response) noexcept nogil:
-    """A gamma response whose shape has reached the ceiling has collapsed."""
+    """Return the range of the response's parameter: a power of sigma, a shape or a dispersion.
+
+    A gamma response whose shape has reached the ceiling has collapsed.
+    """
     if is_location_scale(response):
         return Range(0, INFINITY, 1e-200, 1e200)
     return Range(0, INFINITY, 1e-100, 1e8) if response == GAMMA else dispersion_range()
@@ -24,12 +27,18 @@ cdef inline Range range_of(Formula response) noexcept nogil:
 cdef inline const double* sums_of(
     const Regression* family, const double* results, Py_ssize_t c
 ) noexcept nogil:
+    """Return a pointer to component c's statistics, which begin with the sums for the gradient."""
     return results + 1 + family.operations.k + c * extra_size(&family.plan)
 
 
 cdef void generalized_prepare(
     const Operations* table, Context* _context, Point* point
 ) noexcept nogil:
+    """PREPARE: write the offsets, the centers, and each component's `factor` for the vector code.
+
+    A factor holds the linear predictor at the center, the slopes, and the response's parameter,
+    which for a location-scale response is given as 1 / sigma.
+    """
     cdef const Regression* family = <const Regression*>table
     cdef Py_ssize_t k = table.k, p = family.p, c, j
     cdef double* center
@@ -60,6 +69,7 @@ cdef void generalized_prepare(
 
 
 cdef void generalized_sweep(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """SWEEP: run the E-step, and set the log-likelihood to -inf if any statistic is not finite."""
     cdef const Regression* family = <const Regression*>table
     cdef const Sweep* request = <const Sweep*>point.request
     cdef const double* centers = point.coefficients + table.k
@@ -76,7 +86,10 @@ cdef void generalized_sweep(const Operations* table, Context* context, Point* po
 cdef inline double precision_of(
     const Regression* family, const double* theta, Py_ssize_t c
 ) noexcept nogil:
-    """The factor that the sweep leaves out of the predictor's score and information."""
+    """Return the factor that the sweep omits from the predictor's score and information.
+
+    It is component c's shape for a gamma response, and otherwise 1.
+    """
     cdef const Operations* table = &family.operations
     return theta[table.size - table.k + c] if family.response == GAMMA else 1
 
@@ -85,6 +98,7 @@ cdef inline void generalized_information(
     const Regression* family, const double* theta, const double* results, Py_ssize_t c,
     double* information,
 ) noexcept nogil:
+    """Write the information (terms, terms) on component c's centered coefficients, from a sweep."""
     cdef const double* products = sums_of(family, results, c) + family.p + 1
     products_of_terms(family, products, family.p, precision_of(family, theta, c), information)
 
@@ -92,7 +106,10 @@ cdef inline void generalized_information(
 cdef inline double unit_of(
     const Regression* family, const double* theta, Py_ssize_t c
 ) noexcept nogil:
-    """The change of the predictor that multiplies the information by about e."""
+    """Return the change in component c's predictor that multiplies the information by about e.
+
+    This is the unit in which `safeguard` measures a step.
+    """
     cdef double sigma = 1 / inverse_scale(family, theta, c)
     if family.response == NORMAL_LOCATION:
         return 10 * sigma
@@ -100,12 +117,15 @@ cdef inline double unit_of(
 
 
 cdef void safeguard(const Regression* family, Point* point, const Work* work) noexcept nogil:
-    """Far from the optimum, an exponential outruns its parabola. So a step that would change the
-    predictors by r changes them by log(1 + r) instead.
+    """Damp the scoring step, so that a change of r in the predictors becomes log(1 + r).
 
-    Under the log link that is exact for the intercept, by whose growth the rest is inflated. So it
-    is for a Weibull response, in the log of the cumulative hazard. A normal one needs no such care
-    unless most rows are censored, so its unit is ten times its sigma.
+    Far from the optimum, an exponential grows much faster than its quadratic approximation. r is
+    measured in the units of `unit_of`.
+
+    Under the log link, the damped step is exact for the intercept. The rest of the step is inflated
+    by the intercept's growth, and is divided by it. The same holds for a Weibull response, in the
+    log of the cumulative hazard. A normal response needs no damping unless most rows are censored,
+    so its unit is 10 sigma.
     """
     cdef Py_ssize_t k = family.operations.k, terms = family.terms, c, j
     cdef const double* products = family.products + point.set * terms * terms
@@ -140,8 +160,11 @@ cdef void safeguard(const Regression* family, Point* point, const Work* work) no
 cdef void update_parameter(
     const Regression* family, Point* point, const Cache* cache, Py_ssize_t c
 ) noexcept nogil:
-    """A gamma's shape a solves log a - digamma(a) = the mean half deviance. A dispersion takes a
-    scoring step."""
+    """Update component c's response parameter, and cache its score and information.
+
+    A gamma's shape a solves log a - digamma(a) = the mean half deviance. A dispersion or a sigma
+    takes one scoring step.
+    """
     cdef Py_ssize_t place = family.operations.size - family.operations.k + c, p = family.p
     cdef const double* products = sums_of(family, point.statistics, c) + p + 1
     cdef const double* terms = products + 1 + p + p * p
@@ -170,6 +193,7 @@ cdef void update_parameter(
 cdef void generalized_maximize(
     const Operations* table, Context* context, Point* point
 ) noexcept nogil:
+    """MAXIMIZE: take one damped Fisher scoring step, and update the response's parameter."""
     cdef const Regression* family = <const Regression*>table
     cdef Work work = work_of(family, context.scratch)
     cdef Py_ssize_t k = table.k, terms = family.terms, size = terms * terms, c, j
@@ -202,7 +226,10 @@ cdef void generalized_maximize(
 
 
 cdef void vague_factor(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """A vague predictor may be on its way to separation, which shows only late."""
+    """TOL_FACTOR: tighten the tolerance if a component's linear predictor has a variance above 1.
+
+    Such a component may be heading for separation, which becomes evident only late.
+    """
     cdef const double* uncertainty = cache_of(<const Regression*>table, point.cache).uncertainty
     cdef Py_ssize_t c
     for c in range(table.k):
@@ -213,13 +240,14 @@ cdef void vague_factor(const Operations* table, Context* _context, Point* point)
 cdef void relative_variances(
     const Operations* table, Context* _context, Point* point
 ) noexcept nogil:
-    """Of a gamma response, over the square of its mean."""
+    """VARIANCES: write 1 / shape, a gamma response's variance divided by its squared mean."""
     cdef Py_ssize_t c
     for c in range(table.k):
         point.variances[c] = 1 / point.theta[table.size - table.k + c]
 
 
 cdef void set_up_generalized(Regression* family, Py_ssize_t k) noexcept nogil:
+    """Set the sweep's plan and the operations that are specific to a generalised linear model."""
     cdef Operations* table = &family.operations
     cdef Py_ssize_t width = family.p + 2 + is_location_scale(family.response)
     family.plan = plain_plan(k, width, REGRESSION, TERMS, False, False)

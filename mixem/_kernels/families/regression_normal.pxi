@@ -1,25 +1,32 @@
-# A normal response (RW 2.2): log p(y | x) = -(log(2 pi v) + (y - b' x)^2 / v) / 2.
+# Linear regression with a normal response (RW 2.2):
 #
-# A row is its covariates and then its response, and is swept by the normal kernel. A factor with
-# only its last row, (-slopes, 1) / sqrt(v), makes that density the residual's. The products are
-# taken about the point of the component's line above the center. The M-step is weighted least
-# squares. With shared coefficients it holds the variances meanwhile, which is ECM (NKM 4.2).
+#     log p(y | x) = -(log(2 pi v) + (y - b' x)^2 / v) / 2.
+#
+# A row consists of the covariates and then the response, and is swept by the multivariate normal
+# kernel. That kernel gives the residual's density if its factor is zero except for the last row,
+# (-slopes, 1) / sqrt(v). Moments are taken about the covariates' center and the component's
+# prediction there. The M-step is weighted least squares. With shared coefficients it holds the
+# variances fixed during that step, which makes it ECM (NKM 4.2).
 from mixem._kernels.families.cached cimport (
     floor_last_variances, last_variances, raise_last_variances,
 )
 
 
-# Of the response's mean square. Rounding begins to show in a residual variance below this.
+# A fraction of the response's mean square, below which rounding begins to show in a residual
+# variance.
 cdef double RELATIVE_FLOOR = 1e-12
 
 
 cdef inline const double* moments_of(
     const Regression* family, const double* results, Py_ssize_t c
 ) noexcept nogil:
+    """Return a pointer to component c's count, sums and products within a sweep's results."""
     return results + 1 + c * (1 + (family.p + 1) * (family.p + 2))
 
 
 cdef void normal_prepare(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """PREPARE: express each regression as a center and a factor for the multivariate normal kernel.
+    """
     cdef const Regression* family = <const Regression*>table
     cdef Py_ssize_t k = table.k, p = family.p, c, j
     cdef const double* slopes
@@ -59,7 +66,7 @@ cdef void normal_sweep(const Operations* table, Context* context, Point* point) 
 cdef inline double with_residual(
     const Regression* family, const double* moments, const double* slopes, Py_ssize_t i
 ) noexcept nogil:
-    """The sum of the residual times column i of (1, covariates, response)."""
+    """Return the weighted sum of the residual times column i of (1, covariates, response)."""
     cdef double total = 0
     cdef Py_ssize_t j
     for j in range(family.p):
@@ -68,6 +75,7 @@ cdef inline double with_residual(
 
 
 cdef void normal_maximize(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """MAXIMIZE: fit the coefficients by weighted least squares, and then the residual variances."""
     cdef const Regression* family = <const Regression*>table
     cdef Work work = work_of(family, context.scratch)
     cdef Py_ssize_t k = table.k, p = family.p, terms = family.terms, c, j, place
@@ -75,7 +83,7 @@ cdef void normal_maximize(const Operations* table, Context* context, Point* poin
     cdef const double* slopes
     cdef const double* step
     cdef double variance, count, squares, explained, residual, lowest, product
-    for c in range(k):  # the update holds the sums of squared residuals meanwhile
+    for c in range(k):  # for now, the update's variances hold the sums of squared residuals
         moments, place = moments_of(family, point.statistics, c), table.size - k + c
         slopes, variance = point.theta + k + c * terms + family.intercept, point.theta[place]
         products_of_terms(
@@ -116,6 +124,7 @@ cdef void normal_maximize(const Operations* table, Context* context, Point* poin
 
 
 cdef void set_up_normal_response(Regression* family, Py_ssize_t k) noexcept nogil:
+    """Set the sweep's plan and the operations that are specific to a normal response."""
     cdef Operations* table = &family.operations
     family.plan = plain_plan(k, family.p + 1, FULL, PRODUCTS, False, False)
     table.functions[<int>contract.PREPARE] = normal_prepare

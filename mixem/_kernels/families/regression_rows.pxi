@@ -1,5 +1,6 @@
-# The rows of a regression: its covariates, its response, and in a generalised linear model the
-# response's trials or exposure. For the starts, a row is its covariates and a rough predictor.
+# The row encoder of regressions. An encoded row consists of the covariates, the response and, in a
+# generalised linear model, the trials or exposure. A point for starts consists of the covariates
+# and a rough linear predictor.
 from libc.math cimport isnan
 
 from mixem._kernels.families.encoded cimport (
@@ -11,20 +12,23 @@ from mixem._kernels.vector.structs cimport cell
 
 cdef struct Response:
     Formula formula
-    const Formulas* family  # for its support; NULL for a normal response
-    bint on_logs  # these two are of a location-scale response
-    bint takes_zero
+    const Formulas* family  # gives the support; NULL for a normal response
+    bint on_logs  # for a location-scale response: whether the model is for its logarithm
+    bint takes_zero  # for such a response: whether an exact zero is valid
 
 
 cdef inline double rough_predictor(Formula response, double y, double size) noexcept nogil:
-    """The one that a row suggests by itself. Half a count keeps it finite at the ends."""
+    """Return the linear predictor that a single response suggests: the link function applied to it.
+
+    Adding half a count keeps the result finite at the ends of the support.
+    """
     if response == GAMMA:
         return log(y)
     return log((y + 0.5) / (size - y + 0.5 if response in (BINOMIAL, BETA_BINOMIAL) else size))
 
 
 cdef inline double response_log_base(Formula response, double y, double size) noexcept nogil:
-    """The part of the log-density that the vector code leaves out, as it has no parameter."""
+    """Return a response's log base measure: the parameter-free term that the vector code omits."""
     if response == GAMMA:
         return -log(y)
     if response == BINOMIAL or response == BETA_BINOMIAL:
@@ -35,6 +39,7 @@ cdef inline double response_log_base(Formula response, double y, double size) no
 cdef inline void copy_covariates(
     const Encoder* encoder, const Encoding* request, Py_ssize_t first, Py_ssize_t stop, double* out
 ) noexcept nogil:
+    """Copy the covariates of the rows from `first` to below `stop` to the front of `out`."""
     cdef Py_ssize_t i, j
     for j in range(encoder.table_width):
         for i in range(first, stop):
@@ -44,7 +49,11 @@ cdef inline void copy_covariates(
 cdef bint encode_regression(
     const Encoder* encoder, const Encoding* request, Py_ssize_t first, Py_ssize_t stop
 ) noexcept nogil:
-    """A response that is missing or impossible is encoded as a zero, of size zero."""
+    """Encode each row as its covariates, its response, and any trials or exposure.
+
+    A gamma response is stored as its log. Unless the response is normal, a missing or impossible
+    value becomes a zero, with a size of zero.
+    """
     cdef const Response* response = <const Response*>encoder.details
     cdef double* out = request.points if request.columns == NULL else request.columns
     cdef Py_ssize_t n = request.rows.n, p = encoder.table_width, i
@@ -71,7 +80,11 @@ cdef bint encode_regression(
 
 
 cdef class RegressionEncoder(RowEncoder):
-    """Its table has p covariates. `family` names the formulas of a response that is not normal."""
+    """The row encoder for a regression, whose `table` holds the p covariates.
+
+    `formula` names the kind of response. `family` names the univariate family that gives its
+    support, and is None for a normal response.
+    """
     cdef Response response
 
     def __cinit__(self, Py_ssize_t p, str formula, str family):

@@ -1,10 +1,12 @@
-# Several normal responses with a full covariance S: y = B (1, x) + noise. With lagged responses for
-# covariates and a chain, it is a switching vector autoregression (Krolzig 1997).
+# Multivariate regression: several normal responses with a full covariance S, y = B (1, x) + noise.
+# With lagged responses as covariates and a Markov chain, it is a switching vector autoregression
+# (Krolzig 1997).
 #
-# A theta has the weights, the coefficients (k, d, terms) and the covariances (k, d, d). A row is
-# its covariates and then its responses, and is swept by the normal kernel as in
-# regression_normal.pxi. All responses have the same terms, so the M-step is least squares for each.
-# With A the products of the terms, the information on B is the Kronecker product of S^-1 and A.
+# The parameter vector has the weights, the coefficients (k, d, terms) and the covariances
+# (k, d, d). A row consists of the covariates and then the responses, and is swept by the normal
+# kernel as in regression_normal.pxi. All responses have the same terms, so the M-step is least
+# squares for each response. With A the weighted cross-products of the terms, the information on B
+# is the Kronecker product of S^-1 and A.
 from mixem._kernels.engine.operations cimport allocate, release
 from mixem._kernels.families.floors cimport raise_matrix, raise_workspace
 from mixem._kernels.support.decompositions cimport invert_spanned
@@ -14,15 +16,16 @@ from mixem._kernels.support.matrices cimport cholesky_row, gram, sandwich, white
 cdef struct Several:
     Operations operations
     Plan plan
-    Regression lines  # with a component for each response, for the steps on coefficients
+    Regression lines  # treats each response as a component, to reuse the steps on coefficients
 
-# One component's share of a cache, which ends with the center.
+# One component's part of the cache. The center follows the parts of all components.
 cdef struct Fitted:
-    double* covariance  # (d, d): the update's
-    double* explained  # (d, d): what the step in the coefficients takes off the residuals' products
-    double* products  # (d, terms): of the residuals with the terms
-    double* inverse  # (terms, terms): of A
-    double* unspanned  # the number of directions in which A has none
+    double* covariance  # (d, d): the updated covariance
+    # (d, d): how much the coefficients' step reduces the residuals' cross-products.
+    double* explained
+    double* products  # (d, terms): the cross-products of the residuals with the terms
+    double* inverse  # (terms, terms): the pseudo-inverse of A
+    double* unspanned  # the number of directions in which A is singular
 
 
 cdef inline Py_ssize_t fitted_size(Py_ssize_t d, Py_ssize_t terms) noexcept nogil:
@@ -30,6 +33,7 @@ cdef inline Py_ssize_t fitted_size(Py_ssize_t d, Py_ssize_t terms) noexcept nogi
 
 
 cdef inline Fitted fitted_in(const Operations* table, double* cache, Py_ssize_t c) noexcept nogil:
+    """Return pointers to the arrays in component c's part of the cache."""
     cdef Py_ssize_t d = table.d, terms = (<const Several*>table).lines.terms
     cache += c * fitted_size(d, terms)
     cdef double* inverse = cache + d * (2 * d + terms)
@@ -37,18 +41,26 @@ cdef inline Fitted fitted_in(const Operations* table, double* cache, Py_ssize_t 
 
 
 cdef inline double* center_in(const Operations* table, double* cache) noexcept nogil:
+    """Return a pointer to the covariates' center, at the end of the cache."""
     return fitted_in(table, cache, table.k).covariance
 
 
 cdef inline double* lines_in(const Operations* table, double* theta, Py_ssize_t c) noexcept nogil:
+    """Return a pointer to component c's regression coefficients (d, terms) in a parameter vector.
+    """
     return theta + table.k + c * table.d * (<const Several*>table).lines.terms
 
 
 cdef inline double* matrix_in(const Operations* table, double* theta, Py_ssize_t c) noexcept nogil:
+    """Return a pointer to component c's residual covariance (d, d) in a parameter vector."""
     return lines_in(table, theta, table.k) + c * table.d * table.d
 
 
 cdef void several_prepare(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """PREPARE: express each regression as a center and a factor for the multivariate normal kernel.
+
+    The factor's last d rows are F (-slopes, I), where F is the inverse Cholesky factor of S.
+    """
     cdef const Regression* lines = &(<const Several*>table).lines
     cdef Py_ssize_t k = table.k, d = table.d, p = lines.p, width = p + d, a, b, c
     cdef double* root = context.scratch
@@ -86,7 +98,7 @@ cdef void several_sweep(const Operations* table, Context* context, Point* point)
 cdef inline double residual_product(
     const Regression* lines, const double* moments, const double* coef, Py_ssize_t a, Py_ssize_t i
 ) noexcept nogil:
-    """The sum of response a's residual times column i of (1, covariates, responses)."""
+    """Return the weighted sum of residual a times column i of (1, covariates, responses)."""
     cdef Py_ssize_t width = lines.p + lines.operations.k, j
     cdef double total = moment(moments, width, i, 1 + lines.p + a)
     for j in range(lines.p):
@@ -98,8 +110,10 @@ cdef int keep_definite(
     const Regression* lines, const double* moments, const double* summary, double* covariance,
     double* lower,
 ) noexcept nogil:
-    """Raise each variance, given the earlier responses, to the limit of the arithmetic. Returns how
-    many were below it."""
+    """Keep a residual covariance positive definite, and return how many variances had to be raised.
+
+    Each response's variance, given the earlier responses, is raised to its numerical limit.
+    """
     cdef Py_ssize_t d = lines.operations.k, width = lines.p + d, a
     cdef double known, lowest
     cdef int raised = 0
@@ -114,6 +128,7 @@ cdef int keep_definite(
 
 
 cdef void several_maximize(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """MAXIMIZE: fit each response by weighted least squares, and then the residual covariance."""
     cdef const Regression* lines = &(<const Several*>table).lines
     cdef Py_ssize_t d = table.d, p = lines.p, terms = lines.terms, width = p + d, a, b, c, j
     cdef double* center = center_in(table, point.cache)
@@ -121,69 +136,81 @@ cdef void several_maximize(const Operations* table, Context* context, Point* poi
     cdef const double* moments
     cdef const double* coef
     cdef double total
-    cdef Fitted own
+    cdef Fitted fitted
     memset(point.cache, 0, table.cache_size * sizeof(double))
     memcpy(center, lines.center + point.set * p, p * sizeof(double))
     memcpy(point.update + table.k, point.theta + table.k, (table.size - table.k) * sizeof(double))
     for c in range(0 if step == NULL else table.k):
         moments = point.statistics + 1 + c * (1 + width * (width + 1))
-        own, coef = fitted_in(table, point.cache, c), lines_in(table, point.theta, c)
+        fitted, coef = fitted_in(table, point.cache, c), lines_in(table, point.theta, c)
         point.counts[c], point.collapsed[c] = moments[0], 0
-        memcpy(own.covariance, matrix_in(table, point.theta, c), d * d * sizeof(double))
+        memcpy(fitted.covariance, matrix_in(table, point.theta, c), d * d * sizeof(double))
         if not moments[0] > no_count():
             continue
         if lines.free_coef[c]:
-            products_of_terms(lines, moments, width, 1, own.inverse)
-            own.unspanned[0] = invert_spanned(context, terms, own.inverse)
+            products_of_terms(lines, moments, width, 1, fitted.inverse)
+            fitted.unspanned[0] = invert_spanned(context, terms, fitted.inverse)
         for a in range(d):
             for j in range(terms):
-                own.products[a * terms + j] = residual_product(
+                fitted.products[a * terms + j] = residual_product(
                     lines, moments, coef, a, j + 1 - lines.intercept
                 )
             for j in range(terms):
-                step[a * terms + j] = dot(own.inverse + j * terms, own.products + a * terms, terms)
+                step[a * terms + j] = dot(
+                    fitted.inverse + j * terms, fitted.products + a * terms, terms
+                )
         for a in range(d):
             for b in range(a + 1):
-                total = dot(step + a * terms, own.products + b * terms, terms)
-                own.explained[a * d + b] = own.explained[b * d + a] = total
+                total = dot(step + a * terms, fitted.products + b * terms, terms)
+                fitted.explained[a * d + b] = fitted.explained[b * d + a] = total
                 total = residual_product(lines, moments, coef, a, 1 + p + b) - total
                 j = lines.intercept
-                total -= dot(own.products + a * terms + j, coef + b * terms + j, p)
-                own.covariance[a * d + b] = own.covariance[b * d + a] = total / moments[0]
+                total -= dot(fitted.products + a * terms + j, coef + b * terms + j, p)
+                fitted.covariance[a * d + b] = fitted.covariance[b * d + a] = total / moments[0]
         point.collapsed[c] = lines.free_parameter[c] * keep_definite(
-            lines, moments, lines.summary + point.set * 3 * d, own.covariance, step + d * terms
+            lines, moments, lines.summary + point.set * 3 * d, fitted.covariance, step + d * terms
         )
-        memcpy(matrix_in(table, point.update, c), own.covariance, d * d * sizeof(double))
+        memcpy(matrix_in(table, point.update, c), fitted.covariance, d * d * sizeof(double))
         to_origin(lines, center, step)
         add_scaled(lines_in(table, point.update, c), 1, step, d * terms)
     release(context, step)
 
 
 cdef void several_score(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """That of a covariance is taken from its update, so that it vanishes where a floor holds."""
+    """SCORE: write the gradient in each component's coefficients and residual covariance.
+
+    The covariance's gradient is computed from its update, so it vanishes where a floor is active.
+    """
     cdef const Regression* lines = &(<const Several*>table).lines
     cdef Py_ssize_t d = table.d, terms = lines.terms, a, b, c
     cdef double* precision = context.scratch + d * d
     cdef double* coef
     cdef double* out
-    cdef Fitted own
+    cdef Fitted fitted
     for c in range(table.k):
-        own, coef = fitted_in(table, point.cache, c), lines_in(table, point.vector, c)
+        fitted, coef = fitted_in(table, point.cache, c), lines_in(table, point.vector, c)
         whitener(d, matrix_in(table, point.theta, c), NULL, context.scratch)
         gram(d, context.scratch, precision)
         memset(coef, 0, d * terms * sizeof(double))
         out = matrix_in(table, point.vector, c)
         for a in range(d):
             for b in range(d):
-                add_scaled(coef + a * terms, precision[a * d + b], own.products + b * terms, terms)
-                out[a * d + b] = own.explained[a * d + b] + point.counts[c] * (
-                    own.covariance[a * d + b] - matrix_in(table, point.theta, c)[a * d + b]
+                add_scaled(
+                    coef + a * terms, precision[a * d + b], fitted.products + b * terms, terms
+                )
+                out[a * d + b] = fitted.explained[a * d + b] + point.counts[c] * (
+                    fitted.covariance[a * d + b] - matrix_in(table, point.theta, c)[a * d + b]
                 )
         move_gradient(lines, center_in(table, point.cache), 1, coef)
         sandwich(d, 0.5, precision, out, context.scratch)
 
 
 cdef void several_step(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """PRECONDITION: multiply a gradient by the inverse complete-data information.
+
+    Its part G for the centered coefficients becomes S G A^-1, and its part H for the covariance
+    becomes 2 S H S / count.
+    """
     cdef const Regression* lines = &(<const Several*>table).lines
     cdef Py_ssize_t d = table.d, terms = lines.terms, a, b, c, j
     cdef double* solved = context.scratch
@@ -208,6 +235,7 @@ cdef void several_step(const Operations* table, Context* context, Point* point) 
 
 
 cdef void several_scales(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """SCALES: a coefficient's standard error from one row, and sd_i sd_j for a covariance."""
     cdef const Regression* lines = &(<const Several*>table).lines
     cdef Py_ssize_t d = table.d, terms = lines.terms, a, c, j
     cdef const double* covariance
@@ -228,16 +256,20 @@ cdef void several_scales(const Operations* table, Context* _context, Point* poin
 
 
 cdef void symmetrize(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """CONSTRAIN: make each covariance matrix in `point.vector` symmetric."""
     cdef Py_ssize_t d = table.d, a, b, c
-    cdef double* own
+    cdef double* covariance
     for c in range(table.k):
-        own = matrix_in(table, point.vector, c)
+        covariance = matrix_in(table, point.vector, c)
         for a in range(d):
             for b in range(a):
-                own[a * d + b] = own[b * d + a] = (own[a * d + b] + own[b * d + a]) / 2
+                covariance[a * d + b] = covariance[b * d + a] = (
+                    covariance[a * d + b] + covariance[b * d + a]
+                ) / 2
 
 
 cdef void several_guess(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """GUESS: use zero slopes, with the responses' means and variances in the whole data set."""
     cdef const Regression* lines = &(<const Several*>table).lines
     cdef Py_ssize_t d = table.d, a, c
     cdef const double* summary = lines.summary + point.set * 3 * d
@@ -249,6 +281,7 @@ cdef void several_guess(const Operations* table, Context* _context, Point* point
 
 
 cdef void several_variances(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """VARIANCES: write each response's residual variance given the other responses."""
     cdef Py_ssize_t d = table.d, a, c
     cdef double* precision = context.scratch + d * d
     for c in range(table.k):
@@ -259,6 +292,7 @@ cdef void several_variances(const Operations* table, Context* context, Point* po
 
 
 cdef void raise_several(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """RAISE_TO: raise each residual covariance in `point.vector` to its variance floor."""
     cdef Py_ssize_t c
     for c in range(table.k):
         point.at_floor[c] = raise_matrix(
@@ -267,6 +301,7 @@ cdef void raise_several(const Operations* table, Context* context, Point* point)
 
 
 cdef void floor_several(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """FLOOR_UPDATE: raise the updated covariances to their floors, and cache them for the score."""
     cdef Point at = point[0]
     cdef Py_ssize_t c
     at.vector = point.update
@@ -281,12 +316,15 @@ cdef void floor_several(const Operations* table, Context* context, Point* point)
 cdef void several_unspanned(
     const Operations* table, Context* _context, Point* point
 ) noexcept nogil:
+    """UNDETERMINED: mark the components whose rows do not span the regression's terms."""
     cdef Py_ssize_t c
     for c in range(table.k):
         point.at_floor[c] = fitted_in(table, point.cache, c).unspanned[0] > 0
 
 
 cdef class SeveralResponses(CompiledFamily):
+    """The table of operations for k regression components, each with d correlated normal responses.
+    """
     cdef Several family
 
     def __cinit__(self, Py_ssize_t k, Py_ssize_t d, bint intercept, Py_ssize_t terms):
@@ -319,7 +357,10 @@ cdef class SeveralResponses(CompiledFamily):
         return require(columns == self.family.plan.d and not is_packed, "rows")
 
     def bind(self, center, summary, free_coef, free_covariance):
-        """`summary` has for each data set the responses' means, variances and numerical limits."""
+        """Give the M-step each data set's center and summary, and the masks of free parameters.
+
+        A row of `summary` holds the responses' means, variances and numerical limits.
+        """
         cdef Operations* table = self.operations
         cdef Regression* lines = &self.family.lines
         self.kept_arrays += [free_coef := free_coef.copy(), free := free_covariance.copy()]

@@ -1,3 +1,5 @@
+"""Type stubs for univariate.pyx."""
+
 from typing import Any
 
 from mixem._kernels.families.encoded import EncodedFamily, RowEncoder

@@ -1,4 +1,4 @@
-"""The tables of the families of one variable. univariate.pxd says what a family must give."""
+"""The tables of operations for families of one variable. univariate.pxd has their contract."""
 import numpy as np
 
 from libc.math cimport (
@@ -47,7 +47,10 @@ include "formulas/weibull.pxi"
 cdef void set_up_univariate(
     Univariate* family, const Formulas* formulas, Py_ssize_t k, Py_ssize_t d
 ) noexcept nogil:
-    """The table is `family.encoded.operations`. Its M-step needs `bind_to_rows` first."""
+    """Fill in the table `family.encoded.operations` for k components on d columns.
+
+    The table must be bound to data, as by `bind_to_rows`, before its M-step is used.
+    """
     cdef Encoder encoder = encoder_for(formulas, d)
     cdef bint is_pointwise = formulas.density == POINTWISE
     cdef Py_ssize_t n_sums = (formulas.n_statistics + 1) * d
@@ -94,9 +97,10 @@ cdef void set_up_univariate(
 cdef void bind_to_rows(
     Univariate* family, Context* context, const Sweep* rows, double* average
 ) noexcept nogil:
-    """Bind an exponential family to one data set, whose number is 0, by one sweep.
+    """Bind an exponential family to one data set, by averaging its statistics in one sweep.
 
-    `average` has room for 2 + family.encoded.average_size numbers, and must outlive the table.
+    The data set's index is then 0. `average` must hold 2 + family.encoded.average_size doubles, and
+    must outlive the table.
     """
     cdef Univariate single
     set_up_univariate(&single, family.formulas, 1, family.encoded.operations.d)
@@ -105,8 +109,11 @@ cdef void bind_to_rows(
 
 
 cdef void bind(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """A constant column makes every component collapse. With one parameter only a column of zeros
-    does, and an angle is two coordinates, so then the column itself is not named."""
+    """BIND: store the data set's average, and count the constant columns that force a collapse.
+
+    The column itself is not marked in two cases: in a one-parameter family, where only a column of
+    zeros causes a collapse, and for angles, which have two coordinates per column.
+    """
     cdef const Formulas* formulas = (<const Univariate*>table).formulas
     cdef Binding* binding = <Binding*>point.request
     cdef Py_ssize_t j
@@ -120,6 +127,7 @@ cdef void bind(const Operations* table, Context* context, Point* point) noexcept
 cdef void convert(
     const Univariate* family, void (*formula)(double*) noexcept nogil, double* theta
 ) noexcept nogil:
+    """Apply an in-place conversion of parameters to every entry of a parameter vector."""
     cdef Py_ssize_t entry
     cdef Values values
     for entry in range(n_entries(family)):
@@ -137,6 +145,7 @@ cdef void to_public(const Operations* table, Context* _context, Point* point) no
 
 
 cdef void locations(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """SORT_KEYS: write the location of each component in each column."""
     cdef Py_ssize_t entry
     for entry in range(table.k * table.d):
         point.vector[entry] = location_of(<const Univariate*>table, point.theta, entry)
@@ -145,12 +154,14 @@ cdef void locations(const Operations* table, Context* _context, Point* point) no
 cdef double location_of(
     const Univariate* family, const double* theta, Py_ssize_t entry
 ) noexcept nogil:
-    """What components are sorted by."""
+    """Return the location of one entry (a column of a component), by which components are sorted.
+    """
     cdef Values values = values_at(family, theta, entry)
     return location(family.formulas, values.of)
 
 
 cdef class UnivariateFamily(EncodedFamily):
+    """The table of operations for k components of the named family, on d independent columns."""
     cdef Univariate family
 
     def __cinit__(self, Py_ssize_t k, Py_ssize_t d, str name):
@@ -159,7 +170,7 @@ cdef class UnivariateFamily(EncodedFamily):
 
 
 cdef class LinearSweep(EncodedFamily):
-    """The sweep alone, for an exponential family whose formulas are in Python."""
+    """A table with only SWEEP, for an exponential family whose formulas are written in Python."""
     cdef Univariate family
     cdef Formulas formulas
 

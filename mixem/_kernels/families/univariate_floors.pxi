@@ -1,4 +1,4 @@
-# A least variance for a family of one variable, in which the variance is not itself a parameter.
+# Variance floors for the families of one variable, in which the variance is not itself a parameter.
 
 
 cdef void variances(const Operations* table, Context* _context, Point* point) noexcept nogil:
@@ -13,7 +13,8 @@ cdef void variances(const Operations* table, Context* _context, Point* point) no
 cdef inline bint raise_entry(
     const Univariate* family, Point* point, double* theta, Py_ssize_t entry
 ) noexcept nogil:
-    """Widen an entry that is below its floor. Returns whether it was."""
+    """Raise one entry of `theta` to its variance floor if it is below, and return whether it was.
+    """
     cdef Values values = values_at(family, theta, entry)
     if not (point.least[entry] > 0 and family.formulas.variance(values.of) < point.least[entry]):
         return False
@@ -24,6 +25,7 @@ cdef inline bint raise_entry(
 
 
 cdef void raise_to(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """RAISE_TO: raise every entry of `point.vector` to its variance floor."""
     cdef Py_ssize_t entry
     memset(point.at_floor, False, table.k)
     for entry in range(table.k * table.d):
@@ -31,7 +33,10 @@ cdef void raise_to(const Operations* table, Context* _context, Point* point) noe
 
 
 cdef Values log_variance_gradient(const Formulas* formulas, Values values) noexcept nogil:
-    """By central differences, whose relative step of 1e-4 leaves an error of about 1e-8."""
+    """Return the gradient of the log variance in the parameters, by central differences.
+
+    The relative step of 1e-4 leaves an error of about 1e-8.
+    """
     cdef Values gradient, above, below
     cdef double step
     cdef int p
@@ -44,10 +49,11 @@ cdef Values log_variance_gradient(const Formulas* formulas, Values values) noexc
 
 
 cdef void step_along_floor(const Univariate* family, Point* point, Py_ssize_t entry) noexcept nogil:
-    """One scoring step that keeps the variance, to first order.
+    """Update an entry that is at its variance floor, by a scoring step that keeps the variance.
 
-    With the gradient g, the information I and the floor's normal n, it is I^-1 (g + m n), where
-    Lagrange's multiplier is m = -n' I^-1 g / n' I^-1 n. The cache gets m n.
+    With the gradient g, the information I and the gradient n of the log variance, the step is I^-1
+    (g + m n). The Lagrange multiplier m = -(n' I^-1 g) / (n' I^-1 n) keeps the variance to first
+    order, and `widen` then restores it exactly. The cache receives m n.
     """
     cdef const Formulas* formulas = family.formulas
     cdef const double* means = means_at(family, point, entry)
@@ -72,7 +78,10 @@ cdef void step_along_floor(const Univariate* family, Point* point, Py_ssize_t en
 
 
 cdef void floor_update(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """An update below the floor is raised to it. If theta is there already, it moves along it."""
+    """FLOOR_UPDATE: raise each entry of the update that is below its variance floor.
+
+    If that entry of theta is already at the floor, the update is a step along the floor instead.
+    """
     cdef const Univariate* family = <const Univariate*>table
     cdef const Formulas* formulas = family.formulas
     cdef Values values
@@ -82,5 +91,5 @@ cdef void floor_update(const Operations* table, Context* _context, Point* point)
         memset(floor_force_at(family, point, entry), 0, formulas.n_parameters * sizeof(double))
         if raise_entry(family, point, point.update, entry) and size_at(family, point, entry):
             values = values_at(family, point.theta, entry)
-            if formulas.variance(values.of) <= point.least[entry] * (1 + 1e-6):  # but for rounding
+            if formulas.variance(values.of) <= point.least[entry] * (1 + 1e-6):  # up to rounding
                 step_along_floor(family, point, entry)

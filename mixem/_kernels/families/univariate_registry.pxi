@@ -1,4 +1,5 @@
-# The list of families, which the files in formulas/ fill at import, and Python's way to it.
+# The registry of the families of one variable, which the files in formulas/ fill at import, and its
+# Python interface.
 
 cdef enum:
     MOST_FAMILIES = 32
@@ -6,18 +7,20 @@ cdef enum:
 cdef Formulas FAMILIES[MOST_FAMILIES]
 cdef int n_families = 0
 
-# A floor of 1e-100 stands for zero, and leaves room to square its inverse.
+# The usual ranges of parameters. A floor of 1e-100 stands for zero, and its reciprocal can still be
+# squared.
 cdef Parameter REAL = Parameter(Range(-INFINITY, INFINITY, -INFINITY, INFINITY), False, NAN)
 cdef Parameter POSITIVE = Parameter(Range(0, INFINITY, 1e-100, INFINITY), False, NAN)
 cdef Parameter RATE = Parameter(Range(0, INFINITY, 1e-100, INFINITY), True, NAN)
-# Below its ceiling, 1 - p still has three digits.
+# At the ceiling, 1 - p still has three correct digits.
 cdef Parameter PROBABILITY = Parameter(Range(0, 1, 1e-100, 1 - 1e-13), True, NAN)
-# For a parameter without units. Beyond 1e8, a log-density on the linear kernel is mostly rounding.
+# For a parameter without units. Beyond 1e8, the linear kernel's log-density is mostly rounding
+# error.
 cdef Parameter CONCENTRATION = Parameter(Range(0, INFINITY, 1e-100, 1e8), False, 1e8)
 
 
 cdef Formulas* new_family(const char* name, int n_statistics, list parameters) except NULL:
-    """An exponential family with those Parameters, whose formulas the caller then fills in."""
+    """Register an exponential family with these Parameters, and return its Formulas to fill in."""
     global n_families
     require(n_families < MOST_FAMILIES, "the number of families")
     require(len(parameters) <= MOST_PARAMETERS and n_statistics <= MOST_STATISTICS, name)
@@ -31,6 +34,7 @@ cdef Formulas* new_family(const char* name, int n_statistics, list parameters) e
 
 
 cdef const Formulas* formulas_named(const char* name) noexcept nogil:
+    """Return the formulas of the registered family with this name, or NULL if there is none."""
     cdef int i
     for i in range(n_families):
         if strcmp(FAMILIES[i].name, name) == 0:
@@ -39,6 +43,7 @@ cdef const Formulas* formulas_named(const char* name) noexcept nogil:
 
 
 cdef const Formulas* registered(str name) except NULL:
+    """Return the formulas of the registered family with this name, or raise ValueError."""
     cdef const Formulas* formulas = formulas_named(name.encode())
     if formulas == NULL:
         raise ValueError(f"no file in _kernels/families/formulas registers the family {name!r}")
@@ -50,11 +55,13 @@ cdef bint is_positive(double x, double _size) noexcept nogil:
 
 
 cdef inline double location(const Formulas* formulas, const double* values) noexcept nogil:
+    """Return the key by which components are sorted: the family's location, or its first parameter.
+    """
     return values[0] if formulas.location == NULL else formulas.location(values)
 
 
 def parameters_of(str name):
-    """For each: the ends of its range, and whether those are valid."""
+    """Return (low, high, is_closed) for the range of each parameter of the named family."""
     cdef const Formulas* formulas = registered(name)
     cdef Parameter each
     found = []
@@ -64,9 +71,11 @@ def parameters_of(str name):
 
 
 def evaluate(str name, str formula, *arguments):
-    """One of a family's formulas, elementwise, with the results along the first axis.
+    """Evaluate a formula of the named exponential family elementwise, and return a list of arrays.
 
-    "encode" and "coefficients" give the number that they return last.
+    `formula` is "coefficients", "estimate" or "encode", as in univariate.pxd. The list has one
+    array for each number that the formula writes. For "coefficients" and "encode", the return value
+    comes last: the log partition, or the log base measure.
     """
     cdef const Formulas* formulas = registered(name)
     cdef int which = ("coefficients", "estimate", "encode").index(formula)

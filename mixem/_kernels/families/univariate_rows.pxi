@@ -4,7 +4,11 @@
 cdef bint encode_values(
     const Encoder* encoder, const Encoding* request, Py_ssize_t first, Py_ssize_t stop
 ) noexcept nogil:
-    """Column by column, so that the inner loops write adjacent numbers."""
+    """Encode the rows from `first` to below `stop` for a family of one variable.
+
+    It writes whichever outputs the request wants, column by column, so that the inner loops write
+    adjacent numbers. Returns False if the rows were wrongly assumed to be complete.
+    """
     cdef const Formulas* formulas = <const Formulas*>encoder.details
     cdef Py_ssize_t j
     if request.bytes != NULL:
@@ -24,6 +28,7 @@ cdef bint encode_values(
 
 
 cdef inline double size_of(const Encoding* request, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
+    """Return the trials or exposure of the value in row i and column j, which is 1 by default."""
     return 1 if request.sizes.x == NULL else cell(&request.sizes, i, j)
 
 
@@ -31,6 +36,7 @@ cdef void mark_outside(
     const Formulas* formulas, Encoding request, Py_ssize_t d, Py_ssize_t j, Py_ssize_t first,
     Py_ssize_t stop,
 ) noexcept nogil:
+    """Mark the values of column j that are outside the support and not missing."""
     cdef Py_ssize_t i
     cdef double x
     for i in range(first, stop):
@@ -43,6 +49,7 @@ cdef void write_points(
     const Formulas* formulas, Encoding request, Py_ssize_t d, Py_ssize_t j, Py_ssize_t first,
     Py_ssize_t stop,
 ) noexcept nogil:
+    """Write the coordinates of column j that starts use, or NaN for a missing or invalid value."""
     cdef double* points = request.points + j * request.rows.n
     cdef double x, size
     cdef Py_ssize_t i
@@ -58,6 +65,11 @@ cdef void write_points(
 cdef bint write_statistics(
     const Encoder* encoder, Encoding request, Py_ssize_t j, Py_ssize_t first, Py_ssize_t stop
 ) noexcept nogil:
+    """Write the statistics and sizes of column j, and add its log base measure to the rows'.
+
+    A missing or invalid value becomes zeros, with a size of zero. If the encoding has no sizes,
+    such a value makes the function return False.
+    """
     cdef const Formulas* formulas = <const Formulas*>encoder.details
     cdef int n_encoded = 1 if formulas.density == POINTWISE else formulas.n_statistics, s
     cdef bint has_sizes = not request.assumes_complete or encoder.complete_width == encoder.width
@@ -85,7 +97,10 @@ cdef bint write_statistics(
 cdef bint mark_non_binary(
     const Encoder* encoder, const Encoding* request, Py_ssize_t first, Py_ssize_t stop
 ) noexcept nogil:
-    """Binary data are often wide, and this loop has neither a call nor a branch."""
+    """Mark the values that are not 0, 1 or missing.
+
+    Binary data are often wide, so this special loop has neither a call nor a branch.
+    """
     cdef unsigned char* outside = request.outside
     cdef Rows rows = request.rows
     cdef Py_ssize_t d = encoder.d, i, j
@@ -100,7 +115,10 @@ cdef bint mark_non_binary(
 cdef bint pack_values(
     const Encoder* encoder, const Encoding* request, Py_ssize_t first, Py_ssize_t stop
 ) noexcept nogil:
-    """Values of 0 and 1 as a bit for each one, and then, if there is room, a bit for each zero."""
+    """Pack rows of 0 and 1 into bits: d bits for x == 1 and then, if there is room, d for x == 0.
+
+    Returns False if the rows were wrongly assumed to be complete.
+    """
     cdef size_t d = encoder.d, j
     cdef size_t width = encoder.complete_width if request.assumes_complete else encoder.width
     cdef unsigned char* row
@@ -124,6 +142,7 @@ cdef bint pack_values(
 
 
 cdef Encoder encoder_for(const Formulas* formulas, Py_ssize_t d) noexcept nogil:
+    """Return the Encoder for d columns of a family of one variable."""
     cdef Py_ssize_t complete = formulas.n_statistics * d, width = complete + d
     if formulas.density == POINTWISE:
         complete = width = 2 * d
@@ -136,6 +155,8 @@ cdef Encoder encoder_for(const Formulas* formulas, Py_ssize_t d) noexcept nogil:
 
 
 cdef class UnivariateEncoder(RowEncoder):
+    """The row encoder for d columns of the named family of one variable."""
+
     def __cinit__(self, str name, Py_ssize_t d):
         self.encoder = encoder_for(registered(name), d)
 
@@ -144,15 +165,17 @@ cdef bint encode_observed(
     const Univariate* family, const Rows* rows, const double* sizes, int threads, double* columns,
     double* points, double* log_base,
 ) noexcept nogil:
-    """Encode rows that may not have missing values, for a family with one coordinate and no bits.
+    """Encode rows that must be fully observed, and return whether they are valid.
+
+    The family must have one coordinate per column, and must not be bit-packed.
 
     sizes:    (n,), or NULL.
     columns:  out (family.encoded.plan.d, n).
     points:   out (d, n).
     log_base: out (n,).
 
-    Returns False if a row with weight has a value that is missing or outside the support, or a size
-    that is not positive and finite. Without weight, such a row is encoded as zeros.
+    A row is invalid if a value is missing or outside the support, or its size is not positive and
+    finite. An invalid row of weight zero is accepted, and is encoded as zeros.
     """
     cdef Py_ssize_t n = rows.n, d = family.encoded.operations.d, width = family.encoded.plan.d, i, j
     cdef Encoder encoder = encoder_for(family.formulas, d)
@@ -177,7 +200,11 @@ cdef bint encode_observed(
 
 
 cdef void prepare_natural(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """A component's coefficients are a block for each natural parameter, and -log_partition."""
+    """PREPARE for an exponential family: write the natural parameters and the log partitions.
+
+    A component's coefficients are a block (d,) for each natural parameter, and then a block of
+    -log_partition.
+    """
     cdef const Univariate* family = <const Univariate*>table
     cdef double natural[MOST_STATISTICS + 1]
     cdef Py_ssize_t d = table.d, m = family.formulas.n_statistics, c, j, s
@@ -196,6 +223,7 @@ cdef void prepare_natural(const Operations* table, Context* _context, Point* poi
 
 
 cdef bint are_in_range(const Formulas* formulas, const Values* values) noexcept nogil:
+    """Return whether all of an entry's parameters are within their ranges."""
     cdef const Parameter* parameter
     cdef double value
     cdef int p
@@ -211,6 +239,7 @@ cdef bint are_in_range(const Formulas* formulas, const Values* values) noexcept 
 cdef void prepare_pointwise(
     const Operations* table, Context* _context, Point* point
 ) noexcept nogil:
+    """PREPARE for a POINTWISE family: write the constants of the vector formula for every entry."""
     cdef const Univariate* family = <const Univariate*>table
     cdef double* numbers = point.coefficients + table.k
     cdef bint is_valid = True
@@ -225,7 +254,11 @@ cdef void prepare_pointwise(
 
 
 cdef void sweep_linear(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """Without sizes in the rows, the log partitions go into the offsets and a size is the count."""
+    """SWEEP for an exponential family, whose log-density is linear in the encoded statistics.
+
+    If the rows were encoded without sizes, the log partitions are moved into the offsets, and each
+    summed size is set to the component's count.
+    """
     cdef const Sweep* request = <const Sweep*>point.request
     cdef Plan plan = (<const Encoded*>table).plan
     cdef Py_ssize_t k = table.k, full = plan.d, width = request.columns, c, j
@@ -251,7 +284,10 @@ cdef void sweep_linear(const Operations* table, Context* context, Point* point) 
 
 
 cdef void sweep_binary(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """The two statistics are the ones and the zeros, and the log partition is zero."""
+    """SWEEP for Bernoulli components on bit-packed rows.
+
+    The two statistics are the numbers of ones and of zeros, and the log partition is zero.
+    """
     cdef const Sweep* request = <const Sweep*>point.request
     cdef Plan plan = (<const Encoded*>table).plan
     cdef Py_ssize_t k = table.k, d = table.d, width = request.columns, c, j

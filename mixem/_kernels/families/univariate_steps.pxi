@@ -1,14 +1,19 @@
-# The M-step of a family of one variable, and the operations of the solvers, entry by entry.
+# The M-step and the solvers' operations for a family of one variable. Each works on one entry (a
+# column of a component) at a time. family.pxd specifies the operations.
 
 
 cdef inline const double* average_of(const Univariate* family, const Point* point) noexcept nogil:
+    """Return the stored average of the Point's data set: see `Encoded.average`."""
     return family.encoded.average + point.set * family.encoded.average_size
 
 
 cdef inline double take_means(
     const Univariate* family, const double* sums, double* means
 ) noexcept nogil:
-    """From one column's sums, which lie d apart. Returns its size, or zero if negligible."""
+    """Divide one column's summed statistics by its summed size, and write the results to `means`.
+
+    The sums lie d apart. Returns the size. If that is negligible, the size and the means are zero.
+    """
     cdef Py_ssize_t d = family.encoded.operations.d, m = family.formulas.n_statistics, s
     cdef double size = sums[m * d] if sums[m * d] > no_count() else 0
     for s in range(m):
@@ -19,7 +24,10 @@ cdef inline double take_means(
 cdef inline bint improve_entry(
     const Univariate* family, const Point* point, Py_ssize_t entry, Values* values
 ) noexcept nogil:
-    """The M-step of one entry. Returns whether it has collapsed or has no estimate."""
+    """Run the M-step of one entry, updating `values` in place from the cached means.
+
+    Returns whether the entry has collapsed, or has no finite estimate and so keeps its values.
+    """
     cdef const Formulas* formulas = family.formulas
     cdef const double* means = means_at(family, point, entry)
     cdef bint is_free[MOST_PARAMETERS]
@@ -38,6 +46,8 @@ cdef inline bint improve_entry(
 
 
 cdef void maximize(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """MAXIMIZE: cache each entry's size and mean statistics, with any prior, and update the entry.
+    """
     cdef const Univariate* family = <const Univariate*>table
     cdef Py_ssize_t d = table.d, c, j, entry
     cdef double shrinkage = family.encoded.shrinkage
@@ -63,7 +73,11 @@ cdef void maximize(const Operations* table, Context* context, Point* point) noex
 
 
 cdef void guess(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """A POINTWISE family's average is the means of its coordinates, and then their variances."""
+    """GUESS: give every component the estimate for the whole data set.
+
+    For a POINTWISE family, the stored average holds the means of the coordinates and then their
+    variances. For an exponential family it holds the mean statistics.
+    """
     cdef const Univariate* family = <const Univariate*>table
     cdef const double* average = average_of(family, point)
     cdef double means[MOST_STATISTICS]
@@ -82,7 +96,10 @@ cdef void guess(const Operations* table, Context* _context, Point* point) noexce
 
 
 cdef void log_prior(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """The conjugate prior is the likelihood of `shrinkage` average rows in each component."""
+    """LOG_PRIOR: write the log density of the conjugate prior.
+
+    That is the log-likelihood of `shrinkage` average rows in each component.
+    """
     cdef const Univariate* family = <const Univariate*>table
     cdef double means[MOST_STATISTICS]
     cdef double total = 0, size
@@ -96,7 +113,10 @@ cdef void log_prior(const Operations* table, Context* _context, Point* point) no
 
 
 cdef void score(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """It is zero for an entry that has collapsed, and where a floor or a ceiling holds a value."""
+    """SCORE: write each entry's gradient, including the Lagrange term of any variance floor.
+
+    It is zero for an entry that has collapsed, and where a floor or a ceiling blocks a parameter.
+    """
     cdef const Univariate* family = <const Univariate*>table
     cdef const Formulas* formulas = family.formulas
     cdef bint is_free[MOST_PARAMETERS]
@@ -122,7 +142,8 @@ cdef void score(const Operations* table, Context* _context, Point* point) noexce
 cdef inline Information total_information(
     const Univariate* family, const Point* point, Py_ssize_t entry
 ) noexcept nogil:
-    """The complete-data information on an entry's parameters, at theta."""
+    """Return the complete-data information on an entry's parameters at theta, from all of its rows.
+    """
     cdef Values values = values_at(family, point.theta, entry)
     cdef const double* means = means_at(family, point, entry)
     cdef Information found = information_at(family.formulas, means, &values)
@@ -147,6 +168,7 @@ cdef void precondition(const Operations* table, Context* _context, Point* point)
 
 
 cdef void scales(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """SCALES: write sqrt(count / information) for each parameter, or zero if that is not finite."""
     cdef const Univariate* family = <const Univariate*>table
     cdef Information information
     cdef Values found
@@ -161,6 +183,10 @@ cdef void scales(const Operations* table, Context* _context, Point* point) noexc
 
 
 cdef void constrain(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """CONSTRAIN: keep each parameter in its range.
+
+    Its distance from an end of the range stays at least a tenth of the update's.
+    """
     cdef const Univariate* family = <const Univariate*>table
     cdef Py_ssize_t count = n_entries(family), p, i
     cdef Range allowed
@@ -170,9 +196,15 @@ cdef void constrain(const Operations* table, Context* _context, Point* point) no
             point.vector[i] = kept(allowed, point.vector[i], point.update[i])
 
 
-cdef inline double lifted(double value, double update, double end, double precision) noexcept nogil:
-    """If a value next to an end is moving away from it, then where it accounts for a tenth of an
-    event. EM multiplies the distance by a constant, and would take very long to get there."""
+cdef inline double moved_off_boundary(
+    double value, double update, double end, double precision
+) noexcept nogil:
+    """Return `value`, moved inward if it is very near the boundary `end` and EM is leaving that.
+
+    With the information `precision`, the value accounts for precision * (value - end)^2 expected
+    events, and it is moved to where that is 0.1. EM only multiplies the distance by a constant in
+    each step, and would take very long to get there.
+    """
     cdef double events = precision * (value - end) * (value - end)
     if events < fewest_events() and (update - end) / (value - end) > 1.01:
         return end + (value - end) * 0.1 / events
@@ -180,6 +212,7 @@ cdef inline double lifted(double value, double update, double end, double precis
 
 
 cdef void leave_boundary(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """LEAVE_BOUNDARY: write theta, with parameters that slowly leave a boundary moved inward."""
     cdef const Univariate* family = <const Univariate*>table
     cdef Information information
     cdef Values values, update
@@ -195,8 +228,8 @@ cdef void leave_boundary(const Operations* table, Context* _context, Point* poin
             value, allowed = values.of[p], family.formulas.parameters[p].allowed
             if family.formulas.parameters[p].is_closed and size_at(family, point, entry) > 1:
                 precision = element(&information, p, p)
-                value = lifted(value, update.of[p], allowed.low, precision)
-                value = lifted(value, update.of[p], allowed.high, precision)
+                value = moved_off_boundary(value, update.of[p], allowed.low, precision)
+                value = moved_off_boundary(value, update.of[p], allowed.high, precision)
             value = clipped(allowed, value)
             if isfinite(value) and update.of[p] != values.of[p]:
                 values.of[p] = value
@@ -204,7 +237,12 @@ cdef void leave_boundary(const Operations* table, Context* _context, Point* poin
 
 
 cdef void mark_boundary(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """The squared distance from an end, in standard errors, is the number of events behind it."""
+    """Write 1 to `point.vector` for each parameter that is on the boundary of its range.
+
+    The squared distance from the nearer end, in standard errors, is the expected number of events
+    behind the estimate. It is compared with `fewest_events()`, in units of the row weight
+    `point.value`.
+    """
     cdef const Univariate* family = <const Univariate*>table
     cdef Information information
     cdef Values values

@@ -1,5 +1,5 @@
-# Beta: log p(x) = (a - 1) log x + (b - 1) log(1 - x) - log B(a, b).
-# The statistics are log x and log(1 - x).
+# The beta family: log p(x) = (a - 1) log x + (b - 1) log(1 - x) - log B(a, b).
+# The sufficient statistics are log x and log(1 - x).
 
 
 cdef bint is_proportion(double x, double _size) noexcept nogil:
@@ -21,17 +21,24 @@ cdef double beta_natural(const double* values, double* natural) noexcept nogil:
 
 
 cdef void beta_gradient(const double* means, const double* values, double* out) noexcept nogil:
+    """Write mean(log x) - digamma(a) + digamma(a + b), and its counterpart for b."""
     cdef double a = values[0], b = values[1]
     out[0], out[1] = means[0] + digamma_difference(a, b), means[1] + digamma_difference(b, a)
 
 
 cdef void beta_information(const double* _means, const double* values, double* out) noexcept nogil:
+    """Write the information, diag(trigamma(a), trigamma(b)) - trigamma(a + b), as a lower triangle.
+    """
     cdef double a = values[0], b = values[1], shared = trigamma_at(a + b)
     out[0], out[1], out[2] = trigamma_at(a) - shared, -shared, trigamma_at(b) - shared
 
 
 cdef void beta_estimate(const double* means, double* values) noexcept nogil:
-    """By Newton's method on 1 / a and 1 / b, from the solution for digamma(a) = log(a - 1/2)."""
+    """Write the maximum-likelihood a and b, given the means of log x and log(1 - x).
+
+    It uses Newton's method on 1 / a and 1 / b, starting from the solution under the approximation
+    digamma(a) = log(a - 1/2). If either exceeds the ceiling, both are scaled down.
+    """
     cdef double ceiling = CONCENTRATION.allowed.ceiling
     cdef double one = exp(means[0]), other = exp(means[1])  # the two geometric means
     cdef double slack = max(-expm1(means[1]) - one, 0.25 / ceiling * max(one, other))
@@ -45,8 +52,8 @@ cdef void beta_estimate(const double* means, double* values) noexcept nogil:
         beta_information(means, values, information.lower)
         step = solved(2, &information, step, NULL)
         for_a, for_b = step.of[0] / a, step.of[1] / b
-        a, b = a / (1 - min(for_a, 0.9)), b / (1 - min(for_b, 0.9))  # at most tenfold
-        # The next step would be the square of this one. Rounding grows with a + b.
+        a, b = a / (1 - min(for_a, 0.9)), b / (1 - min(for_b, 0.9))  # grow at most tenfold
+        # The next step would be about the square of this one. Rounding errors grow with a + b.
         if not fabs(for_a) + fabs(for_b) > 1e-7 + 1e-13 * (a + b):
             break
     cdef double largest = max(a, b, ceiling)
@@ -63,7 +70,11 @@ cdef double beta_variance(const double* values) noexcept nogil:
 
 
 cdef void beta_widen(double variance, double* values) noexcept nogil:
-    """The variance is below mean (1 - mean), so a mean near an end moves in, with 2.5% to spare."""
+    """Set a and b so that the distribution has this variance and, if possible, the same mean.
+
+    The variance must be below mean (1 - mean). So a mean too near 0 or 1 moves inward, until that
+    bound exceeds the variance by 2.5%.
+    """
     cdef double nearest = (1 - sqrt(1 - 4.1 * variance)) / 2
     cdef double mean = min(max(beta_mean(values), nearest), 1 - nearest)
     cdef double total = mean * (1 - mean) / variance - 1

@@ -1,5 +1,9 @@
-# Binomial, Bernoulli and geometric. With s successes and f failures in trials of probability p,
-# log p(x) = s log p + f log(1 - p) + log base. Both s and f are statistics, so p may be 0 or 1.
+# The binomial, Bernoulli and geometric families. With s successes and f failures in trials of
+# success probability p,
+#
+#     log p(x) = s log p + f log(1 - p) + log_base(x).
+#
+# Both s and f are statistics, so p may be 0 or 1.
 
 
 cdef double trials_natural(const double* p, double* natural) noexcept nogil:
@@ -20,6 +24,7 @@ cdef void trials_information(const double* means, const double* p, double* out) 
 
 
 cdef Formulas* new_family_of_trials(const char* name) except NULL:
+    """Register a family whose statistics are successes and failures, with their shared formulas."""
     cdef Formulas* formulas = new_family(name, 2, [PROBABILITY])
     formulas.coefficients, formulas.estimate = trials_natural, trials_estimate
     formulas.gradient, formulas.information = trials_gradient, trials_information
@@ -57,11 +62,13 @@ cdef bint is_positive_count(double x, double _size) noexcept nogil:
 
 
 cdef double geometric_encode(double x, double _size, double* statistics) noexcept nogil:
+    """Write the statistics of x trials up to the first success: one success and x - 1 failures."""
     statistics[0], statistics[1] = 1, x - 1
     return 0
 
 
 cdef double geometric_location(const double* p) noexcept nogil:
+    """Return -p, which sorts geometric components by increasing mean."""
     return -p[0]
 
 

@@ -1,37 +1,40 @@
-# Dirichlet-multinomial, and so beta-binomial. A row is groups of counts x with totals n, and each
-# group has parameters alpha with the sum A. With a^(x) = a (a + 1) ... (a + x - 1),
+# The Dirichlet-multinomial (Polya) family, which includes the beta-binomial. A row consists of
+# groups of counts x with totals n, and each group has parameters alpha with the sum A. With the
+# rising factorial a^(x) = a (a + 1) ... (a + x - 1), a group contributes
 #
-#     log p(x) = sum of log alpha^(x) - log A^(n) + log base.
+#     log p(x) = sum(log alpha^(x)) - log A^(n) + log_base(x).
 #
-# A Dirichlet-multinomial is one group of d categories, and a beta-binomial d groups of two. The
-# parameters are fitted as the shares alpha / A times 1 + dispersion, where the dispersion is 1 / A.
-# In those the likelihood is regular up to the multinomial limit. The M-step is one scoring step in
-# the shares, and one in the dispersion.
+# A Dirichlet-multinomial has one group of d categories, and a beta-binomial has d groups of two.
+# Call alpha / A the shares, and 1 / A the dispersion. The working parameters are
+# shares * (1 + dispersion), in which the likelihood is regular up to the multinomial limit. The
+# M-step is one scoring step in the shares and one in the dispersion.
 #
-# A row is encoded as a block of the groups' counts for each category, and one of their totals.
-# vector/pointwise.pxi has the density and the three terms. For each group, the cache has the score,
-# the variances of the shares but for their constraint, and the variance of the dispersion.
+# A row is encoded as one block of the groups' counts for each category, and one block of their
+# totals. vector/pointwise.pxi has the density and the three terms that the sweep sums. For each
+# group, the cache holds the score, the inverse information on each share (ignoring that they sum to
+# one), and the inverse information on the dispersion.
 
-cdef double LEAST_SHARE = 1e-13  # beside a share of 1, it still has three digits
-cdef double LEAST_DISPERSION = 1e-14  # of a given model: one plus this is still above one
-cdef double FIRST_DISPERSION = 0.1  # a moderate one
+cdef double LEAST_SHARE = 1e-13  # added to a share of 1, it still has three correct digits
+cdef double LEAST_DISPERSION = 1e-14  # for a user's model: 1 plus this is still above 1
+cdef double FIRST_DISPERSION = 0.1  # a moderate value for GUESS
 
 cdef struct Polya:
     Encoded encoded
     Py_ssize_t n_groups
     Py_ssize_t n_categories
-    Py_ssize_t group_stride  # in theta, where groups are counted through the components
+    Py_ssize_t group_stride  # in the parameter vector, counting groups through all components
     Py_ssize_t category_stride
 
 
 cdef inline Py_ssize_t place_of(const Polya* family, Py_ssize_t index, Py_ssize_t j) noexcept nogil:
+    """Return the position in the parameter vector of category j of group `index`."""
     return family.encoded.operations.k + index * family.group_stride + j * family.category_stride
 
 
 cdef inline double group_total(
     const Polya* family, const double* theta, Py_ssize_t index
 ) noexcept nogil:
-    """1 + dispersion."""
+    """Return the sum of a group's parameters, which is 1 + dispersion in working coordinates."""
     cdef double total = 0
     cdef Py_ssize_t j
     for j in range(family.n_categories):
@@ -42,7 +45,7 @@ cdef inline double group_total(
 cdef inline double take_shares(
     const Polya* family, const double* theta, Py_ssize_t index, double* shares
 ) noexcept nogil:
-    """Returns the dispersion."""
+    """Write a group's category probabilities to `shares`, and return its dispersion."""
     cdef double total = group_total(family, theta, index)
     cdef Py_ssize_t j
     for j in range(family.n_categories):
@@ -53,7 +56,8 @@ cdef inline double take_shares(
 cdef inline void put_shares(
     const Polya* family, double* theta, Py_ssize_t index, const double* shares, double dispersion
 ) noexcept nogil:
-    """The shares may be off by a factor."""
+    """Store a group's working parameters, shares * (1 + dispersion), after normalising the shares.
+    """
     cdef double total = total_of(shares, family.n_categories)
     cdef Py_ssize_t j
     for j in range(family.n_categories):
@@ -63,6 +67,7 @@ cdef inline void put_shares(
 cdef inline double* cache_of(
     const Polya* family, const Point* point, Py_ssize_t index
 ) noexcept nogil:
+    """Return a pointer to a group's part of the cache, which begins with its score."""
     return point.cache + index * (2 * family.n_categories + 1)
 
 
@@ -77,7 +82,10 @@ cdef inline double weighted_sum(const double* a, const double* b, Py_ssize_t siz
 cdef void step_along_simplex(
     const double* variances, double* gradient, Py_ssize_t size
 ) noexcept nogil:
-    """In place: Newton's step for a diagonal information, among the steps that sum to zero."""
+    """Replace `gradient` by the Newton step that sums to zero, for a diagonal information.
+
+    With the inverse information v in `variances`, the step is v_j (g_j - sum(v g) / sum(v)).
+    """
     cdef double total = total_of(variances, size)
     cdef double level = weighted_sum(variances, gradient, size) / (total if total > 0 else 1)
     cdef Py_ssize_t j
@@ -86,6 +94,10 @@ cdef void step_along_simplex(
 
 
 cdef void prepare_polya(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """PREPARE: write the constants of the Dirichlet-multinomial's vector formula.
+
+    They are alpha, log(alpha / A) and 1 for each category, and A, 0 and -1 for a group's total.
+    """
     cdef const Polya* family = <const Polya*>table
     cdef Py_ssize_t groups = family.n_groups, size = family.n_categories, index, j
     cdef double* shares = context.scratch
@@ -95,7 +107,9 @@ cdef void prepare_polya(const Operations* table, Context* context, Point* point)
     memset(point.coefficients, 0, table.coefficient_size * sizeof(double))
     for index in range(table.k * groups):
         dispersion, shares[size] = take_shares(family, point.theta, index, shares), 1
-        numbers = coefficients_of(table, point, index // groups) + index % groups * UNIVARIATE_PARAMETERS
+        numbers = (
+            coefficients_of(table, point, index // groups) + index % groups * UNIVARIATE_PARAMETERS
+        )
         for j in range(size + 1):
             is_valid &= shares[j] > 0 and dispersion > 0
             numbers[0], numbers[1] = shares[j] / dispersion, log(shares[j])
@@ -107,7 +121,10 @@ cdef void prepare_polya(const Operations* table, Context* context, Point* point)
 cdef void constrain_group(
     const Polya* family, double* theta, const double* near, Py_ssize_t index, double* shares
 ) noexcept nogil:
-    """A share, and the dispersion, fall at most tenfold from `near`."""
+    """Keep one group's shares and dispersion in `theta` above a tenth of their values in `near`.
+
+    `shares` is scratch.
+    """
     cdef double before = take_shares(family, near, index, shares)
     cdef double dispersion = kept(dispersion_range(), group_total(family, theta, index) - 1, before)
     cdef Py_ssize_t j
@@ -128,7 +145,10 @@ cdef void constrain_polya(const Operations* table, Context* context, Point* poin
 cdef void improve_group(
     const Polya* family, Point* point, Py_ssize_t index, double* shares
 ) noexcept nogil:
-    """`shares` is scratch, with room for twice the categories."""
+    """Run the M-step of one group: a scoring step in its shares, and one in its dispersion.
+
+    It also fills the group's cache. `shares` is scratch, with two doubles per category.
+    """
     cdef Py_ssize_t groups = family.n_groups, size = family.n_categories, c = index // groups, j
     # The sums of the three terms. Those of category j are at j * groups, and the total's are last.
     cdef const double* sums = statistics_of(&family.encoded.operations, point, c) + 1
@@ -141,7 +161,7 @@ cdef void improve_group(
     cdef double dispersion = take_shares(family, point.theta, index, shares)
     cdef double total_slope = slope[size * groups], of_total = doubled_information[size * groups]
     cdef double mean_slope = 0, information = 0, ratio
-    cdef bint is_live = total_slope > no_count() and is_estimated(&family.encoded, 0, c)
+    cdef bint is_updated = total_slope > no_count() and is_estimated(&family.encoded, 0, c)
     for j in range(size):
         mean_slope += shares[j] * slope[j * groups]
         information += doubled_information[j * groups]
@@ -150,8 +170,9 @@ cdef void improve_group(
     for j in range(size):
         step[j] = (slope[j * groups] - mean_slope) / dispersion
         score[j] = step[j] / (1 + dispersion) + (0 if is_held else dispersion_score)
-        # The observed information on a log share, scaled to the count that the model expects. For a
-        # multinomial that makes the step exact, and for a rare category it is Minka's.
+        # Use the observed information on a log share, scaled to the count that the model expects.
+        # For a multinomial that makes the step exact, and for a rare category it gives Minka's
+        # step.
         ratio = 1
         if slope[j * groups] > 0:
             ratio = curvature[j * groups] * dispersion / (shares[j] * slope[j * groups])
@@ -159,7 +180,7 @@ cdef void improve_group(
     # The difference is only an estimate, so it is kept above a hundredth of what is subtracted.
     information = max(information - of_total, of_total / 100) / 2
     variances[size] = dispersion * dispersion / information if information > 0 else 0
-    if not is_live:
+    if not is_updated:
         memset(score, 0, (2 * size + 1) * sizeof(double))
     step_along_simplex(variances, step, size)
     for j in range(size):
@@ -167,7 +188,7 @@ cdef void improve_group(
     # A step at most quadruples a count's variance.
     cdef double most = 3 * dispersion + dispersion * point.counts[c] / total_slope
     cdef double proposed = fmin(dispersion + variances[size] * dispersion_score, most)
-    # Below -1 it would turn the shares' signs, and their step would be lost.
+    # A dispersion below -1 would flip the signs of the stored shares, and their step would be lost.
     dispersion = kept(dispersion_range(), proposed, dispersion)
     put_shares(family, point.update, index, shares, dispersion)
     constrain_group(family, point.update, point.theta, index, shares)
@@ -183,8 +204,12 @@ cdef void maximize_polya(const Operations* table, Context* context, Point* point
 
 
 cdef void guess_polya(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """The average is the means of the rows' points, and then their variances. A beta-binomial's
-    points are its shares of successes, and a Dirichlet-multinomial's the roots of its shares."""
+    """GUESS: give every component the data set's mean proportions and a moderate dispersion.
+
+    The stored average holds the means of the rows' points, and then their variances. A
+    beta-binomial's points are its proportions of successes, and a Dirichlet-multinomial's are the
+    square roots of its proportions.
+    """
     cdef const Polya* family = <const Polya*>table
     cdef const double* mean = average_for(table, point)
     cdef double* shares = context.scratch
@@ -196,7 +221,7 @@ cdef void guess_polya(const Operations* table, Context* context, Point* point) n
             for j in range(table.d):
                 shares[j] = mean[j] * mean[j] + mean[table.d + j]
         for j in range(family.n_categories):
-            shares[j] = max(shares[j], 1e-6)  # from which a few steps can raise it
+            shares[j] = max(shares[j], 1e-6)  # large enough for a few steps to raise it
         put_shares(family, point.theta, index, shares, FIRST_DISPERSION)
 
 
@@ -211,6 +236,7 @@ cdef void score_polya(const Operations* table, Context* _context, Point* point) 
 cdef void precondition_polya(
     const Operations* table, Context* context, Point* point
 ) noexcept nogil:
+    """PRECONDITION: apply the cached inverse information on the shares and the dispersion."""
     cdef const Polya* family = <const Polya*>table
     cdef Py_ssize_t size = family.n_categories, index, j
     cdef double* shares = context.scratch
@@ -229,6 +255,7 @@ cdef void precondition_polya(
 
 
 cdef void polya_scales(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """SCALES: write each working parameter's standard error from one row, by the delta method."""
     cdef const Polya* family = <const Polya*>table
     cdef Py_ssize_t size = family.n_categories, index, j
     cdef double* shares = context.scratch
@@ -248,7 +275,11 @@ cdef void polya_scales(const Operations* table, Context* context, Point* point) 
 cdef void mark_polya_boundary(
     const Operations* table, Context* _context, Point* point
 ) noexcept nogil:
-    """A share of zero. Without overdispersion, all of a group's parameters are infinite."""
+    """Write 1 to `point.vector` for each parameter that is on the boundary of its range.
+
+    That holds for a category whose share is about zero, and for a whole group without
+    overdispersion, whose parameters alpha are then infinite.
+    """
     cdef const Polya* family = <const Polya*>table
     cdef Py_ssize_t size = family.n_categories, index, j
     cdef double fewest = fewest_events() * point.value, total, share
@@ -265,7 +296,10 @@ cdef void mark_polya_boundary(
 
 
 cdef void change_sums(const Polya* family, double* theta, bint to_working) noexcept nogil:
-    """The shares stay. A group's sum goes from A to 1 + 1 / A, or back."""
+    """Rescale each group's parameters from the sum A to the working sum 1 + 1 / A, or back.
+
+    The proportions within a group stay the same.
+    """
     cdef Py_ssize_t index, j, place
     cdef double total, wanted
     for index in range(family.encoded.operations.k * family.n_groups):
@@ -285,6 +319,7 @@ cdef void polya_to_public(const Operations* table, Context* _context, Point* poi
 
 
 cdef void polya_shares(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """SORT_KEYS: write each component's category probabilities."""
     cdef const Polya* family = <const Polya*>table
     cdef Py_ssize_t index
     for index in range(table.k * family.n_groups):
@@ -292,6 +327,7 @@ cdef void polya_shares(const Operations* table, Context* _context, Point* point)
 
 
 cdef class PolyaFamily(EncodedFamily):
+    """The table of operations for Dirichlet-multinomial or beta-binomial components."""
     cdef Polya family
 
     def __cinit__(self, Py_ssize_t k, Py_ssize_t d, bint is_beta_binomial):
@@ -301,7 +337,9 @@ cdef class PolyaFamily(EncodedFamily):
         cdef Plan plan = plain_plan(k, width, POINTWISE, TERMS, False, False)
         cdef Function* functions = family.encoded.operations.functions
         plan.formula = POLYA
-        set_up_encoded(&family.encoded, plan, d, groups * size, UNIVARIATE_PARAMETERS * width, 4 * width)
+        set_up_encoded(
+            &family.encoded, plan, d, groups * size, UNIVARIATE_PARAMETERS * width, 4 * width
+        )
         family.n_groups, family.n_categories = groups, size
         family.group_stride = 1 if is_beta_binomial else d
         family.category_stride = k * d if is_beta_binomial else 1

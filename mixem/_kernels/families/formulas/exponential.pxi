@@ -1,4 +1,5 @@
-# Exponential, with the scale s: log p(x) = -x / s - log s. The statistic is x.
+# The exponential distribution, with the scale s: log p(x) = -x / s - log s.
+# The sufficient statistic is x.
 
 
 cdef bint is_not_negative(double x, double _size) noexcept nogil:
@@ -11,7 +12,10 @@ cdef double exponential_encode(double x, double _size, double* statistics) noexc
 
 
 cdef double fourth_root(double x) noexcept nogil:
-    """It is nearly normal, and unlike the log it takes 0."""
+    """Return x^(1/4), the coordinate for starts.
+
+    It is nearly normally distributed and, unlike log x, finite at 0.
+    """
     return sqrt(sqrt(x))
 
 
@@ -43,16 +47,17 @@ cdef void exponential_widen(double variance, double* scale) noexcept nogil:
 
 
 cdef void exponential_standardize(const double* scale, double* standard) noexcept nogil:
-    """The standard variable is x / s."""
+    """Write the rate 1 / s and its log, for censored values. The standardised variable is x / s."""
     standard[1], standard[2] = 1 / scale[0], -log(scale[0])
 
 
 cdef void exponential_from_standard(const double* standard, double* sums) noexcept nogil:
+    """Convert the sum of the standardised variable x / s to the sum of x, in place."""
     sums[0] /= standard[1]
 
 
 cdef Formulas* exponential = new_family("exponential", 1, [POSITIVE])
-exponential.parameters[0].collapse = POSITIVE.allowed.floor  # onto values of zero
+exponential.parameters[0].collapse = POSITIVE.allowed.floor  # it can collapse onto values of zero
 exponential.in_support, exponential.encode = is_not_negative, exponential_encode
 exponential.coordinate = fourth_root
 exponential.coefficients, exponential.estimate = exponential_natural, exponential_estimate

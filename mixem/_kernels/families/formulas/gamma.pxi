@@ -1,5 +1,6 @@
-# Gamma, with the shape a and the scale s:
-# log p(x) = (a - 1) log x - x / s - log gamma(a) - a log s. The statistics are log x and x.
+# The gamma family, with the shape a and the scale s:
+#     log p(x) = (a - 1) log x - x / s - log gamma(a) - a log s.
+# The sufficient statistics are log x and x.
 
 
 cdef double gamma_encode(double x, double _size, double* statistics) noexcept nogil:
@@ -14,7 +15,10 @@ cdef double gamma_natural(const double* values, double* natural) noexcept nogil:
 
 
 cdef void gamma_estimate(const double* means, double* values) noexcept nogil:
-    """The shape solves log a - digamma(a) = log mean(x) - mean(log x)."""
+    """Write the maximum-likelihood shape a and scale s, given the means of log x and x.
+
+    The shape solves log a - digamma(a) = log mean(x) - mean(log x), and s = mean(x) / a.
+    """
     values[0] = gamma_shape_at(log(means[1]) - means[0], CONCENTRATION.allowed.ceiling)
     values[1] = means[1] / values[0]
 
@@ -38,18 +42,23 @@ cdef double gamma_variance(const double* values) noexcept nogil:
 
 
 cdef void gamma_widen(double variance, double* values) noexcept nogil:
+    """Set the shape and the scale so that the distribution has this variance and the same mean."""
     cdef double mean = gamma_mean(values)
     values[0], values[1] = mean * mean / variance, variance / mean
 
 
 cdef void gamma_standardize(const double* values, double* standard) noexcept nogil:
-    """The standard variable is y = log(x / s), and the sums are of y and e^y."""
+    """Write the constants for censored values, whose standardised variable is y = log(x / s).
+
+    The kernel then sums y and e^y.
+    """
     cdef double shape = values[0]
     standard[0], standard[1] = log(values[1]), 1
     standard[3], standard[4], standard[5] = shape, log_gamma_at(shape), digamma_at(shape)
 
 
 cdef void gamma_from_standard(const double* standard, double* sums) noexcept nogil:
+    """Convert the sums of y = log(x / s) and e^y to the sums of log x and x, in place."""
     sums[0], sums[1] = sums[0] + sums[2] * standard[0], sums[1] * exp(standard[0])
 
 

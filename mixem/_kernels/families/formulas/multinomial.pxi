@@ -1,11 +1,12 @@
-# Multinomial and categorical: log p(x) is the sum of x log p over all levels, plus the log base.
+# The multinomial and categorical families: log p(x) = sum(x_j log p_j) + log_base(x), over all
+# levels j.
 #
 # A component has groups of probabilities that each sum to one: one group for a multinomial, and one
-# for each categorical column. In theta every group takes `stride` places, of which those beyond its
-# levels are zero. Coefficients and statistics are only for the levels. The cache has the sums of
-# the statistics, in the places of theta's parameters.
+# for each column of a categorical family. In the parameter vector every group takes `stride`
+# entries, and those beyond its levels are zero. Coefficients and statistics have no such padding.
+# The cache holds the summed statistics, laid out like the parameters.
 
-# So that a level that was never seen is not impossible.
+# The floor of a probability, so that a level that was never observed is not impossible.
 cdef double LEAST_PROBABILITY = 1e-100
 least_probability = LEAST_PROBABILITY
 
@@ -17,9 +18,9 @@ cdef struct Simplex:
 
 # One group of one component.
 cdef struct Group:
-    Py_ssize_t place  # in theta
-    Py_ssize_t size
-    const double* sums
+    Py_ssize_t place  # the index of its first probability in the parameter vector
+    Py_ssize_t size  # its number of levels
+    const double* sums  # each level's posterior-weighted count
     double total  # of the sums
 
 
@@ -32,13 +33,17 @@ cdef inline double total_of(const double* values, Py_ssize_t size) noexcept nogi
 
 
 cdef inline Py_ssize_t n_simplices(const Operations* table) noexcept nogil:
+    """Return the number of groups of probabilities in all components together."""
     return table.k * (<const Simplex*>table).n_groups
 
 
 cdef inline Group group_at(
     const Operations* table, const double* cache, Py_ssize_t index
 ) noexcept nogil:
-    """Groups are counted through the components. Without a cache it has no sums."""
+    """Return group of probabilities number `index`, counting through all components.
+
+    If `cache` is NULL, the group has no sums.
+    """
     cdef const Simplex* family = <const Simplex*>table
     cdef Group group = Group(
         table.k + index * family.stride, family.levels[index % family.n_groups], NULL, 0
@@ -50,6 +55,7 @@ cdef inline Group group_at(
 
 
 cdef inline void normalize(const double* sums, Py_ssize_t size, double* p) noexcept nogil:
+    """Write p = sums / sum(sums), with every probability at least LEAST_PROBABILITY."""
     cdef double total = total_of(sums, size)
     cdef Py_ssize_t j
     for j in range(size):
@@ -57,20 +63,24 @@ cdef inline void normalize(const double* sums, Py_ssize_t size, double* p) noexc
 
 
 cdef inline void clear_parameters(const Operations* table, double* theta) noexcept nogil:
+    """Set everything in a parameter vector to zero, except the mixing weights."""
     memset(theta + table.k, 0, (table.size - table.k) * sizeof(double))
 
 
 cdef inline void clear_unused(const Operations* table, Group group, double* theta) noexcept nogil:
+    """Set the padding after a group's levels to zero."""
     cdef Py_ssize_t j
     for j in range(group.size, (<const Simplex*>table).stride):
         theta[group.place + j] = 0
 
 
 cdef inline const double* average_for(const Operations* table, const Point* point) noexcept nogil:
+    """Return the stored average of the Point's data set: see `Encoded.average`."""
     return (<const Encoded*>table).average + point.set * (<const Encoded*>table).average_size
 
 
 cdef void prepare_simplex(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """PREPARE: write the log-probability of every level, with `impossible()` for -inf."""
     cdef double* logs = point.coefficients + table.k
     cdef bint is_valid = True
     cdef Group group
@@ -85,6 +95,7 @@ cdef void prepare_simplex(const Operations* table, Context* _context, Point* poi
 
 
 cdef void sweep_counts(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """SWEEP for multinomial components, whose log-density is linear in the counts."""
     cdef double* offset = point.coefficients
     cdef Components model = plain_components(offset, NULL, offset + table.k, NULL)
     cdef Plan plan = (<const Encoded*>table).plan
@@ -92,7 +103,10 @@ cdef void sweep_counts(const Operations* table, Context* context, Point* point) 
 
 
 cdef void sweep_indicators(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """The bits are padded to whole bytes."""
+    """SWEEP for categorical components, on one-hot rows that are packed into bits.
+
+    The coefficients are padded with zeros, since the bits are padded to whole bytes.
+    """
     cdef const Encoded* family = <const Encoded*>table
     cdef const Sweep* request = <const Sweep*>point.request
     cdef Py_ssize_t k = table.k, width = family.plan.d, used = family.average_size, c
@@ -112,7 +126,10 @@ cdef void sweep_indicators(const Operations* table, Context* context, Point* poi
 
 
 cdef void maximize_simplex(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """Each probability is its share of its group's sums (RW 5.3)."""
+    """MAXIMIZE: set each probability to its level's fraction of the weighted count (RW 5.3).
+
+    A prior adds `shrinkage` average rows to the counts first.
+    """
     cdef const Simplex* family = <const Simplex*>table
     cdef double shrinkage = family.encoded.shrinkage
     cdef const double* statistics
@@ -136,6 +153,7 @@ cdef void maximize_simplex(const Operations* table, Context* _context, Point* po
 
 
 cdef void guess_simplex(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """GUESS: give every component the levels' frequencies in the whole data set."""
     cdef const double* average = NULL
     cdef Group group
     cdef Py_ssize_t index, j
@@ -151,7 +169,10 @@ cdef void guess_simplex(const Operations* table, Context* _context, Point* point
 
 
 cdef void simplex_prior(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """The conjugate prior is the likelihood of `shrinkage` average rows in each component."""
+    """LOG_PRIOR: write the log density of the conjugate prior.
+
+    That is the log-likelihood of `shrinkage` average rows in each component.
+    """
     cdef double shrinkage = (<const Encoded*>table).shrinkage, total = 0
     cdef const double* average = NULL
     cdef Group group
@@ -167,7 +188,11 @@ cdef void simplex_prior(const Operations* table, Context* _context, Point* point
 
 
 cdef void score_simplex(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """sum / p - total, where the total is Lagrange's multiplier of the constraint."""
+    """SCORE: write count_j / p_j - total for each probability p_j.
+
+    The group's total count is the Lagrange multiplier of the constraint sum(p) = 1. A probability
+    at its floor gets no negative gradient.
+    """
     cdef double p, slope
     cdef Group group
     cdef Py_ssize_t index, j
@@ -184,7 +209,7 @@ cdef void score_simplex(const Operations* table, Context* _context, Point* point
 cdef void precondition_simplex(
     const Operations* table, Context* _context, Point* point
 ) noexcept nogil:
-    """The inverse information is (diag(p) - p p') / total."""
+    """PRECONDITION: multiply each group by the inverse information (diag(p) - p p') / total."""
     cdef const double* p
     cdef double* vector
     cdef double mean
@@ -201,6 +226,7 @@ cdef void precondition_simplex(
 
 
 cdef void simplex_scales(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """SCALES: write sqrt(p / n) for each probability p, with n trials in an average row."""
     cdef double per_row
     cdef Group group
     cdef Py_ssize_t index, j
@@ -215,8 +241,11 @@ cdef void simplex_scales(const Operations* table, Context* _context, Point* poin
 cdef void constrain_simplex(
     const Operations* table, Context* _context, Point* point
 ) noexcept nogil:
-    """A probability falls at most tenfold. A level without any rows stays at the floor, by which a
-    model tells that it was not seen."""
+    """CONSTRAIN: keep each probability above a tenth of the update's, and renormalise each group.
+
+    A level without any rows stays at the floor, which is how a model records that the level was
+    never observed.
+    """
     cdef const double* near = point.update
     cdef Group group
     cdef Py_ssize_t index, j
@@ -230,8 +259,11 @@ cdef void constrain_simplex(
         clear_unused(table, group, point.vector)
 
 
-cdef void lift_simplex(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """Raise a probability that is next to zero and growing to an expected count of a tenth."""
+cdef void simplex_leave_boundary(
+    const Operations* table, Context* _context, Point* point
+) noexcept nogil:
+    """LEAVE_BOUNDARY: raise each near-zero probability that is growing to an expected count of 0.1.
+    """
     cdef const double* p = point.theta
     cdef bint has_moved
     cdef Group group
@@ -247,7 +279,7 @@ cdef void lift_simplex(const Operations* table, Context* _context, Point* point)
 
 
 cdef void mean_codes(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """Categorical components are sorted by the mean of the codes in each column."""
+    """SORT_KEYS: write each categorical component's mean code in each column."""
     cdef const Simplex* family = <const Simplex*>table
     cdef Py_ssize_t index, level
     for index in range(table.k * family.n_groups):
@@ -257,6 +289,7 @@ cdef void mean_codes(const Operations* table, Context* _context, Point* point) n
 
 
 cdef class SimplexFamily(EncodedFamily):
+    """The table of operations for multinomial components or, with `is_packed`, categorical ones."""
     cdef Simplex family
 
     def __cinit__(self, Py_ssize_t k, Py_ssize_t d, levels, Py_ssize_t stride, bint is_packed):
@@ -279,7 +312,7 @@ cdef class SimplexFamily(EncodedFamily):
         functions[<int>contract.CONSTRAIN] = constrain_simplex
         functions[<int>contract.GUESS] = guess_simplex
         functions[<int>contract.LOG_PRIOR] = simplex_prior
-        functions[<int>contract.LEAVE_BOUNDARY] = lift_simplex
+        functions[<int>contract.LEAVE_BOUNDARY] = simplex_leave_boundary
         if is_packed:
             functions[<int>contract.SORT_KEYS], self.family.encoded.n_keys = mean_codes, n_groups
         self.adopt(&self.family.encoded, sizeof(Simplex))

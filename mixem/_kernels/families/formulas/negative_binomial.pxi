@@ -1,8 +1,8 @@
-# Negative binomial, with the mean m and the dispersion a = 1 / size, so that the variance is
-# m + a m^2. In the dispersion the likelihood is regular up to the Poisson limit a = 0.
+# The negative binomial family, with the mean m and the dispersion a = 1 / size, so that the
+# variance is m + a m^2. In the dispersion, the likelihood is regular up to the Poisson limit a = 0.
 #
-# vector/pointwise.pxi has the density. The statistics are the score and the information of log m,
-# and then those of a. The two parameters are orthogonal.
+# vector/pointwise.pxi has the density. The four statistics are the score and the information of log
+# m, and then those of a. The two parameters are orthogonal.
 
 
 cdef double negative_binomial_encode(double x, double _size, double* encoded) noexcept nogil:
@@ -11,19 +11,20 @@ cdef double negative_binomial_encode(double x, double _size, double* encoded) no
 
 
 cdef double negative_binomial_numbers(const double* values, double* numbers) noexcept nogil:
+    """Write the constants of the vector formula: the mean and the dispersion."""
     numbers[0], numbers[1] = values[0], values[1]
     return 0
 
 
 cdef void negative_binomial_guess(double mean, double variance, double* values) noexcept nogil:
-    """The moments are those of sqrt(x). The dispersion is a moderate one."""
+    """Write starting values from the mean and variance of sqrt(x), with a moderate dispersion."""
     values[0], values[1] = mean * mean + variance, 0.5
 
 
 cdef void negative_binomial_improve(
     const double* means, const bint* _is_free, double* values
 ) noexcept nogil:
-    """One scoring step in each parameter."""
+    """Take one Fisher scoring step in the mean, and one in the dispersion."""
     values[0] *= fmax(1 + means[0] / means[1], 0)
     values[1] = next_dispersion(values[1], means[1], means[2], means[3])
 
@@ -48,6 +49,12 @@ cdef Recurrence negative_binomial_recurrence(const double* values, double exposu
 cdef double negative_binomial_log_probability(
     double x, double exposure, const double* values
 ) noexcept nogil:
+    """Return the negative binomial log-probability of the count x.
+
+    With the mean m = exposure * values[0], the dispersion a and r = 1 / a, that is
+
+        log gamma(r + x) - log gamma(r) - log x! + x log(m a) - (x + r) log(1 + m a).
+    """
     cdef double mean = exposure * values[0], dispersion = values[1], size = 1 / dispersion
     cdef double ways = log_gamma_ratio(size, x) - log_factorial(x) if x else 0
     return ways + x * log(mean * dispersion) - (x + size) * log1p(mean * dispersion)
@@ -56,8 +63,12 @@ cdef double negative_binomial_log_probability(
 cdef void negative_binomial_expected_terms(
     const CountRange* counts, double log_probability, double mean_within, double* terms
 ) noexcept nogil:
-    """The score of the dispersion has no closed form. It is a one-sided difference of second order,
-    since the dispersion may be next to zero. Its information is the one in the vector code."""
+    """Write the four statistics (scores and informations) that a censored count contributes.
+
+    The score of the dispersion has no closed form. It is a second-order finite difference, which is
+    one-sided because the dispersion may be near zero. The dispersion's information is the same
+    approximation as in the vector code.
+    """
     cdef Recurrence ratio = negative_binomial_recurrence(counts.values, counts.size)
     cdef double dispersion = counts.values[1], index = ratio.dispersion_index
     cdef double step = 1e-5 * (dispersion + 1 / (1 + ratio.mean))

@@ -1,5 +1,6 @@
-# Poisson, with the rate r and the exposure t: log p(x) = x log r - t r + x log t - log x!.
-# The statistic is x.
+# The Poisson family, with the rate r and the exposure t:
+#     log p(x) = x log r - t r + x log t - log x!.
+# The sufficient statistic is x.
 
 
 cdef bint is_event_count(double x, double exposure) noexcept nogil:

@@ -1,13 +1,18 @@
-# Von Mises, with the mean m and the concentration kappa:
-# log p(x) = kappa cos(x - m) - log(2 pi I0(kappa)). The statistics are cos x and sin x.
+# The von Mises family for angles, with the mean m and the concentration kappa:
+#     log p(x) = kappa cos(x - m) - log(2 pi I0(kappa)).
+# The sufficient statistics are cos x and sin x.
 from libc.math cimport atan2, cos, hypot, remainder, sin
 
-# From here on, the least term of the Bessel functions' asymptotic series is below 1e-17.
+# From this argument on, the smallest term of the Bessel functions' asymptotic series is below
+# 1e-17.
 cdef double ASYMPTOTIC_FROM = 20
 
 
 cdef double scaled_bessel(int order, double x) noexcept nogil:
-    """e^-x I(x), of order 0 or 1, for x >= 0: by the series DLMF 10.25.2 or 10.40.1."""
+    """Return e^-x I(x), the scaled modified Bessel function of order 0 or 1, for x >= 0.
+
+    It sums the power series DLMF 10.25.2, or for large x the asymptotic series 10.40.1.
+    """
     cdef double term = 1, total = 1, n = 0
     while fabs(term) > 1e-17 * total:
         n += 1
@@ -22,13 +27,16 @@ cdef double scaled_bessel(int order, double x) noexcept nogil:
 
 
 cdef double resultant_length(double kappa) noexcept nogil:
-    """A(kappa) = I1 / I0: the length of the mean of (cos x, sin x)."""
+    """Return the mean resultant length A = I1(kappa) / I0(kappa), the length of E(cos x, sin x)."""
     cdef double length = scaled_bessel(1, fabs(kappa)) / scaled_bessel(0, fabs(kappa))
     return -length if kappa < 0 else length
 
 
 cdef double resultant_slope(double kappa, double length) noexcept nogil:
-    """A' = 1 - A / kappa - A^2. From 1e4 on that cancels, and its expansion is more exact."""
+    """Return the derivative A' = 1 - A / kappa - A^2 of the mean resultant length A = `length`.
+
+    From kappa = 1e4 on, those terms cancel, and the asymptotic expansion is more accurate.
+    """
     if kappa < 1e4:
         return 1 - length / kappa - length * length
     return (0.5 + 0.25 / kappa) / (kappa * kappa)
@@ -50,7 +58,11 @@ cdef double von_mises_natural(const double* values, double* natural) noexcept no
 
 
 cdef void von_mises_estimate(const double* means, double* values) noexcept nogil:
-    """The mean turns the short way, so it may pass pi. Newton's method solves A(kappa) = length."""
+    """Write the maximum-likelihood mean and kappa, given the means of cos x and sin x.
+
+    The mean turns the short way round from its old value, so it may leave [-pi, pi]. Newton's
+    method solves I1(kappa) / I0(kappa) = the mean resultant length.
+    """
     cdef double highest = 1 - 0.25 / von_mises.parameters[1].allowed.ceiling
     cdef double length = min(max(hypot(means[0], means[1]), 1e-12), highest), reached
     cdef double kappa = length * (2 - length * length) / (1 - length * length)  # within 7%
@@ -77,7 +89,7 @@ cdef void von_mises_information(
 
 
 cdef double von_mises_variance(const double* values) noexcept nogil:
-    """That of the normal distribution which it approaches."""
+    """Return 1 / kappa, the variance of the normal distribution that a large kappa approaches."""
     return 1 / values[1]
 
 
@@ -85,12 +97,13 @@ cdef void von_mises_widen(double variance, double* values) noexcept nogil:
     values[1] = 1 / variance
 
 
-# At a kappa of 1e-10 the distribution is uniform to ten digits, and its mean can still move.
 cdef void wrap_mean(double* values) noexcept nogil:
-    """While it is fitted, a mean may pass pi without a jump."""
+    """Wrap the mean to [-pi, pi] for users. During a fit it is left free, so that it never jumps.
+    """
     values[0] = remainder(values[0], 2 * M_PI)
 
 
+# At kappa's floor of 1e-10, the distribution is uniform to ten digits, but its mean can still move.
 cdef Formulas* von_mises = new_family(
     "von-mises", 2, [REAL, Parameter(Range(0, INFINITY, 1e-10, 1e8), True, 1e8)]
 )

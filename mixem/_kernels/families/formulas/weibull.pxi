@@ -1,8 +1,9 @@
-# Weibull, with the shape a and the scale s. With y = a log(x / s), log p(x) = y - e^y + log(a / x).
+# The Weibull family, with the shape a and the scale s. With y = a log(x / s),
+#     log p(x) = y - e^y + log(a / x).
 # vector/pointwise.pxi has the density. The statistics are y, e^y and y e^y.
 
 cdef double EULER = 0.5772156649015329
-# The information on log a.
+# The Fisher information on log a in one observation.
 cdef double SHAPE_INFORMATION = M_PI * M_PI / 6 + (1 - EULER) * (1 - EULER)
 # Riemann's zeta function at 2, 3, ..., 12.
 cdef double[11] ZETA = [
@@ -18,6 +19,7 @@ cdef double weibull_encode(double x, double _size, double* encoded) noexcept nog
 
 
 cdef void weibull_standardize(const double* values, double* standard) noexcept nogil:
+    """Write log s, a and log a, which define the standardised variable y = a (log x - log s)."""
     standard[0], standard[1], standard[2] = log(values[1]), values[0], log(values[0])
 
 
@@ -27,19 +29,26 @@ cdef double weibull_numbers(const double* values, double* numbers) noexcept nogi
 
 
 cdef void weibull_guess(double mean, double variance, double* values) noexcept nogil:
-    """log x has a Gumbel distribution, with the variance pi^2 / (6 a^2)."""
+    """Write a starting shape a and scale s, by matching the mean and variance of log x.
+
+    log x has a Gumbel distribution, with mean log s - EULER / a and variance pi^2 / (6 a^2).
+    """
     values[0] = M_PI / sqrt(6 * variance)
     values[1] = exp(mean + EULER / values[0])
 
 
 cdef void weibull_improve(const double* means, const bint* is_free, double* values) noexcept nogil:
-    """For a shape r times as large, the best scale follows from log mean(e^(r y)). About the mean
-    of y, that is taken as a power of r, with its true value and slope at r = 1."""
+    """Take one generalised EM step in the shape and the scale, from the means of y, e^y and y e^y.
+
+    If the shape is multiplied by r, the best scale follows from log mean(e^(r (y - mean y))). That
+    function of r is approximated by a power of r, with the true value (`height`) and derivative
+    (`slope`) at r = 1.
+    """
     cdef double y = means[0], shape = values[0], ratio = 1
     cdef double height = log(means[1]) - y, slope = means[2] / means[1] - y
     cdef double gradient = 1 + y - means[2]
     if is_free[0] and is_free[1]:
-        # The best shape has slope 1, and near it the slope grows as r^1.64. The limits keep r
+        # At the best shape the slope is 1, and near it the slope grows as r^1.64. The limits keep r
         # between about 0.1 and 10.
         ratio = max(max(slope, 0.02) ** -0.6, 0.1)
     elif is_free[0]:  # a damped scoring step
@@ -67,10 +76,10 @@ cdef double weibull_median(const double* values) noexcept nogil:
 
 
 cdef double weibull_unit_variance(double t) noexcept nogil:
-    """gamma(1 + 2 t) - gamma(1 + t)^2: the variance at the scale 1 and the shape 1 / t.
+    """Return gamma(1 + 2 t) - gamma(1 + t)^2, the Weibull variance at scale 1 and shape 1 / t.
 
-    For a small t the two cancel, and the log of their ratio is summed as a series (DLMF 5.7.3),
-    whose eleven terms are exact below 0.02.
+    For small t the two terms cancel, so the log of their ratio is summed as a series (DLMF 5.7.3).
+    Its eleven terms give full precision for t < 0.02.
     """
     cdef double once = log_gamma_at(1 + t), log_ratio = 0
     cdef int n
@@ -88,7 +97,11 @@ cdef double weibull_variance(const double* values) noexcept nogil:
 
 
 cdef void weibull_widen(double variance, double* values) noexcept nogil:
-    """By Newton's method on log(1 / shape), from above: the log variance is convex in it."""
+    """Set the shape so that the distribution has this variance, with the scale unchanged.
+
+    Newton's method works on log(1 / shape), and starts from above, since the log variance is convex
+    in that variable.
+    """
     cdef double target = log(variance / (values[1] * values[1])), here, slope
     cdef double t = min(1.5 * exp(target / 2), 2 + max(target, 0) / 2)
     cdef int _step
