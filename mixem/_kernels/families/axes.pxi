@@ -1,4 +1,5 @@
-# Symmetric matrices along orthogonal axes, which are the rows of a matrix.
+# Plane rotations and eigendecompositions of symmetric (d, d) matrices, for eigendecomposed.pyx.
+# Throughout, `axes` is an orthogonal matrix whose rows are the axes.
 from libc.math cimport copysign, fabs, hypot, sqrt
 from libc.string cimport memset
 
@@ -7,8 +8,8 @@ from mixem._kernels.support.runtime cimport add_scaled, dot
 include "eigen.pxi"
 
 
-# Axis i becomes cosine * (axis i) + sine * (axis j).
-cdef struct Turn:
+# A plane (Givens) rotation, which replaces axis i by cosine * (axis i) + sine * (axis j).
+cdef struct Rotation:
     Py_ssize_t i
     Py_ssize_t j
     double cosine
@@ -16,46 +17,59 @@ cdef struct Turn:
 
 
 cdef inline double length(double a, double b) noexcept nogil:
-    """hypot, which is slow, is needed only where the squares leave the range of a double."""
+    """Return sqrt(a^2 + b^2), using the slow `hypot` only near underflow or overflow."""
     cdef double square = a * a + b * b
     return sqrt(square) if 1e-290 < square < 1e290 else hypot(a, b)
 
 
-cdef inline Turn half_turn(Py_ssize_t i, Py_ssize_t j, double cosine, double sine) noexcept nogil:
-    """By half of the angle with this cosine and sine."""
+cdef inline Rotation half_rotation(
+    Py_ssize_t i, Py_ssize_t j, double cosine, double sine
+) noexcept nogil:
+    """Return the rotation of axes i and j by half the angle that has this cosine and sine."""
     cdef double larger = sqrt((1 + fabs(cosine)) / 2)
     if cosine >= 0:
-        return Turn(i, j, larger, sine / (2 * larger))
-    return Turn(i, j, fabs(sine) / (2 * larger), copysign(larger, sine))
+        return Rotation(i, j, larger, sine / (2 * larger))
+    return Rotation(i, j, fabs(sine) / (2 * larger), copysign(larger, sine))
 
 
-cdef inline void turn_pairs(
-    Py_ssize_t d, const Turn* turn, double* values, Py_ssize_t across, Py_ssize_t along
+cdef inline void rotate_pairs(
+    Py_ssize_t d, const Rotation* rotation, double* values, Py_ssize_t across, Py_ssize_t along
 ) noexcept nogil:
-    cdef double* first = values + turn.i * across
-    cdef double* second = values + turn.j * across
+    """Apply a plane rotation to two rows, or to two columns, of a (d, d) matrix in place.
+
+    `across` is the stride between the rows or columns, and `along` is the stride within one.
+    """
+    cdef double* first = values + rotation.i * across
+    cdef double* second = values + rotation.j * across
     cdef double one, other
     cdef Py_ssize_t at
     for at in range(d):
         one, other = first[at * along], second[at * along]
-        first[at * along] = turn.cosine * one + turn.sine * other
-        second[at * along] = turn.cosine * other - turn.sine * one
+        first[at * along] = rotation.cosine * one + rotation.sine * other
+        second[at * along] = rotation.cosine * other - rotation.sine * one
 
 
-cdef inline void turn_rows(Py_ssize_t d, const Turn* turn, double* axes) noexcept nogil:
-    turn_pairs(d, turn, axes, d, 1)
+cdef inline void rotate_rows(Py_ssize_t d, const Rotation* rotation, double* axes) noexcept nogil:
+    rotate_pairs(d, rotation, axes, d, 1)
 
 
-cdef inline void turn_symmetric(Py_ssize_t d, const Turn* turn, double* values) noexcept nogil:
-    turn_pairs(d, turn, values, d, 1)
-    turn_pairs(d, turn, values, 1, d)
+cdef inline void rotate_symmetric(
+    Py_ssize_t d, const Rotation* rotation, double* values
+) noexcept nogil:
+    """Replace the symmetric matrix S in `values` by R S R', where R is the rotation."""
+    rotate_pairs(d, rotation, values, d, 1)
+    rotate_pairs(d, rotation, values, 1, d)
 
 
 cdef bint diagonalize_by_qr(
     Py_ssize_t d, double* values, double* axes, double* scratch
 ) noexcept nogil:
-    """False, with `values` unchanged, unless every eigenvalue is right to about seven digits. The
-    likelihood's error is of second order in that. Scratch: d (d + 3)."""
+    """Diagonalise `values` as `diagonalize` does, but by the QR algorithm.
+
+    Returns False, with `values` unchanged, unless every eigenvalue is accurate to about seven
+    digits. The error of the likelihood is of second order in that of the eigenvalues. `scratch`
+    holds d (d + 3) doubles.
+    """
     cdef double* spectrum = scratch + d * d
     cdef double trace = 0
     cdef Py_ssize_t i, j, largest
@@ -83,37 +97,41 @@ cdef bint diagonalize_by_qr(
 
 
 cdef void diagonalize(Py_ssize_t d, double* values, double* axes, double* scratch) noexcept nogil:
-    """The eigenvalues fall. Jacobi's method keeps the small ones of badly scaled columns, but
-    beyond three columns it takes several times as long as the QR algorithm."""
+    """Replace the symmetric `values` by the diagonal matrix of its eigenvalues, largest first.
+
+    The rows of `axes` receive the eigenvectors. Jacobi's method keeps the small eigenvalues of
+    badly scaled columns accurate, but for d > 3 it takes several times as long as the QR algorithm,
+    which is therefore tried first.
+    """
     if d > 3 and diagonalize_by_qr(d, values, axes, scratch):
         return
-    cdef bint turned = True
+    cdef bint has_rotated = True
     cdef double level, skew, size
-    cdef Turn turn
+    cdef Rotation rotation
     cdef Py_ssize_t _sweep, i, j
     memset(axes, 0, d * d * sizeof(double))
     for i in range(d):
         axes[i * d + i] = 1
     for _sweep in range(60):
-        if not turned:
+        if not has_rotated:
             break
-        turned = False
+        has_rotated = False
         for i in range(d):
             for j in range(i + 1, d):
                 level, skew = (values[i * d + i] - values[j * d + j]) / 2, values[i * d + j]
                 if level < 0 or skew * skew > 1e-31 * fabs(values[i * d + i] * values[j * d + j]):
                     size = length(level, skew)
-                    turn = half_turn(i, j, level / size, skew / size)
-                    turn_rows(d, &turn, axes)
-                    turn_symmetric(d, &turn, values)
+                    rotation = half_rotation(i, j, level / size, skew / size)
+                    rotate_rows(d, &rotation, axes)
+                    rotate_symmetric(d, &rotation, values)
                     values[i * d + j] = values[j * d + i] = 0
-                    turned = True
+                    has_rotated = True
 
 
 cdef void express_along(
     Py_ssize_t d, const double* axes, double* values, double* scratch
 ) noexcept nogil:
-    """Replace values by axes values axes'."""
+    """Express the symmetric matrix S in `values` in the basis `axes`: S becomes axes S axes'."""
     cdef Py_ssize_t i, j
     for i in range(d):
         for j in range(d):
@@ -126,7 +144,7 @@ cdef void express_along(
 cdef void compose(
     Py_ssize_t d, const double* axes, const double* variances, double* values
 ) noexcept nogil:
-    """axes' diag(variances) axes."""
+    """Write the covariance matrix axes' diag(variances) axes to `values`."""
     cdef Py_ssize_t i, j, axis
     memset(values, 0, d * d * sizeof(double))
     for i in range(d):

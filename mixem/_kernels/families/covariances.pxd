@@ -1,15 +1,17 @@
+# Declarations for covariances.pyx, which handles the constrained structures of normal covariances.
 from mixem._kernels.families.normal cimport Models, Shape
 
 
-# mclust's letters for volume, shape and orientation, with what follows from them.
+# A covariance structure: mclust's three letters for volume, shape and orientation (Equal, Variable
+# or Identity), and the properties that follow from them.
 cdef struct Pattern:
     char code[3]
-    bint imposed  # the storage alone does not keep it
-    bint thinned  # diagonal matrices, which are swept as their diagonals
-    bint is_coupled  # above a floor, the likeliest covariances cannot be raised one by one
-    bint is_even  # it has one variance for all columns, so they need the same floor
-    bint is_shared  # the components share a part of it, so they need the same floor
-    bint is_rotated  # it is not kept when columns are rescaled, and its floor holds along its axes
+    bint imposed  # the storage alone does not enforce the structure, so the M-step must
+    bint thinned  # stored as full matrices, but diagonal, so the sweep uses only the diagonals
+    bint is_coupled  # the covariances cannot be raised to a floor one at a time
+    bint is_even  # all columns have the same variance, so they need the same floor
+    bint is_shared  # the components share a volume, shape or orientation, so need the same floor
+    bint is_rotated  # not invariant to rescaling the columns; its floor applies along its axes
 
 cdef Pattern pattern_of(const char* code, bint imposed) noexcept nogil
 cdef Py_ssize_t covariances_workspace(const Shape* shape) noexcept nogil

@@ -1,3 +1,5 @@
+"""Type stubs for covariances.pyx."""
+
 from mixem._support.types import Floats
 
 class Covariances:

@@ -1,4 +1,8 @@
-"""What a structure of the covariances means for their statistics, collapse and floor."""
+"""Constrained covariance structures: their statistics, collapse detection and variance floors.
+
+A component's "scatter" is its posterior-weighted sample covariance, which is the unconstrained
+M-step's estimate. covariances.pxd defines the properties of a structure, such as "coupled".
+"""
 import numpy as np
 
 from libc.math cimport NAN, isfinite, sqrt
@@ -14,16 +18,17 @@ from mixem._kernels.support.runtime cimport Workspace, dot, parallel_for, team_s
 from mixem._kernels.vector.structs cimport LINE, round_up
 
 
-# Where some scatter is singular, the likelihood of a coupled structure may have no bound, and its
-# M-step would then run on to matrices that float64 cannot hold. So its variances are kept above
-# this share of those of a typical component, which leaves half the digits.
+# If some scatter is singular, the likelihood of a coupled structure may be unbounded, and its
+# M-step would run on to matrices that float64 cannot represent. So its variances are kept above
+# this fraction of a typical component's variances, which leaves half of the digits.
 cdef double LEAST_SHARE = 1e-8
-# Within this factor of that limit a variance has collapsed. The M-step nears the limit only slowly
-# where what one component gains there is about what the others lose.
+# A variance within this factor of that limit counts as collapsed. The margin is needed because the
+# M-step approaches the limit only slowly when one component gains about what the others lose.
 cdef double NEAR_LIMIT = 1e3
 
 
 cdef Pattern pattern_of(const char* code, bint imposed) noexcept nogil:
+    """Return the properties of the covariance structure with this three-letter mclust code."""
     cdef Pattern pattern
     cdef char volume = code[0], shape = code[1], axes = code[2]
     memcpy(pattern.code, code, 3)
@@ -31,13 +36,14 @@ cdef Pattern pattern_of(const char* code, bint imposed) noexcept nogil:
     pattern.is_even = shape == b"I"
     pattern.is_shared = volume == b"E" or shape == b"E" or axes == b"E"
     pattern.is_rotated = axes != b"I" and axes != shape
-    # Otherwise the components have one matrix, or each its own, and raising it keeps the structure.
+    # If not coupled, there is one shared matrix or one free matrix per component, and raising each
+    # matrix to the floor preserves the structure.
     pattern.is_coupled = shape != b"I" and (volume != shape or pattern.is_rotated)
     return pattern
 
 
 cdef inline Py_ssize_t copy_size(const Shape* shape) noexcept nogil:
-    """Of a theta, k counts, and numerical floors for d columns."""
+    """Return the doubles needed for a parameter vector, k counts and (2, d) numerical limits."""
     return round_up(shape.size + shape.k + 2 * shape.d, LINE)
 
 
@@ -50,7 +56,10 @@ cdef Py_ssize_t covariances_workspace(const Shape* shape) noexcept nogil:
 cdef void widen_squares(
     Py_ssize_t k, Py_ssize_t d, const double* thin, double* full
 ) noexcept nogil:
-    """From statistics of SQUARES to those of PRODUCTS, for uncorrelated columns."""
+    """Expand k components' statistics from the diagonal layout SQUARES to the full layout PRODUCTS.
+
+    The off-diagonal products are set to sum_i sum_j / count, so that the columns are uncorrelated.
+    """
     cdef double root
     cdef Py_ssize_t _c, i, j
     for _c in range(k):
@@ -68,7 +77,7 @@ cdef bint raise_each(
     const Shape* shape, double* covariances, const double* least, unsigned char* at_floor,
     double* scratch,
 ) noexcept nogil:
-    """Raise each covariance to its floor. Returns whether any was below."""
+    """Raise each covariance separately to its variance floor. Return whether any was below it."""
     cdef Py_ssize_t d = shape.d
     cdef double* block
     cdef const double* floor
@@ -91,7 +100,12 @@ cdef void impose_above(
     const Shape* shape, const Pattern* pattern, double* scatters, const double* near,
     const double* counts, const double* least, double* scratch,
 ) noexcept nogil:
-    """EVV is kept when columns are rescaled, so it is fitted where the floor is even."""
+    """Replace the scatters by a structure's maximum-likelihood covariances above a floor.
+
+    `near` holds the covariances to start from. `impose_on` needs an equal floor in all columns for
+    EVV. That structure is invariant to rescaling the columns, so it is fitted in units in which the
+    floor is 1.
+    """
     cdef Py_ssize_t k = shape.k, d = shape.d
     cdef double* roots = scratch
     cdef double* ones = scratch + d
@@ -116,8 +130,10 @@ cdef void impose_above(
 
 
 cdef double typical_variance(const Models* models, Py_ssize_t column) noexcept nogil:
-    """The median of the scatters' variances in a column, by their rows. Those that have collapsed
-    are left out, and if all have it is zero."""
+    """Return the median over components of the scatters' variance in a column, weighted by counts.
+
+    Collapsed variances are left out. The result is zero if all have collapsed.
+    """
     cdef Py_ssize_t k = models.shape.k, d = models.shape.d
     cdef const double* variances = models.update + k * (1 + d) + column * (d + 1)
     cdef double collapsed = 2 * models.floors[(2 * models.sets[0] + 1) * d + column]
@@ -139,12 +155,14 @@ cdef double typical_variance(const Models* models, Py_ssize_t column) noexcept n
 cdef void impose_on_update(
     const Pattern* pattern, const Models* models, const double* near, double* scratch
 ) noexcept nogil:
-    """Replace the scatters in one model's `update` by the likeliest covariances of the structure.
+    """Replace the scatters in a model's `update` by a structure's maximum-likelihood covariances.
 
-    `floored` comes with the number of each scatter's singular directions, and leaves with those in
-    which the component has collapsed: what the components share may make up for the others.
-    `near` is a theta to start from. It is NULL if the caller has imposed the structure already,
-    together with a max_ratio.
+    On entry, `models.floored` holds the number of singular directions of each scatter. On exit it
+    holds the number of directions in which each component has collapsed, which may be smaller
+    because shared parameters can make up for a singular scatter.
+
+    `near` is a parameter vector to start from. It is NULL if the caller has already imposed the
+    structure, together with `max_ratio`.
     """
     cdef Py_ssize_t k = models.shape.k, d = models.shape.d
     cdef Py_ssize_t first = k * (1 + d)
@@ -193,8 +211,12 @@ cdef void raise_covariances(
     const double* counts, const double* near, const double* least, unsigned char* at_floor,
     double* scratch,
 ) noexcept nogil:
-    """Theta has the likeliest covariances for the scatters, but for the floor. `at_floor` marks
-    those of them that are below it."""
+    """Replace the covariances of `theta` by the maximum-likelihood ones that respect the floor.
+
+    On entry, `theta` holds the estimates from `scatters` without the floor. `at_floor` marks the
+    components whose estimates were below it. A coupled structure is refitted from the scatters,
+    starting at the parameter vector `near`.
+    """
     cdef Py_ssize_t first = shape.k * (1 + shape.d)
     cdef size_t size = (shape.size - first) * sizeof(double)
     cdef double* copy = scratch
@@ -212,7 +234,10 @@ cdef void raise_covariances(
 cdef void conditional_variances(
     const Shape* shape, const double* theta, double* variances, double* scratch
 ) noexcept nogil:
-    """(k, d): of each column, given the others."""
+    """Write each component's variance of each column given the other columns, 1 / (C^-1)[j, j].
+
+    `variances` is (k, d). It is NaN for a covariance matrix C that is not positive definite.
+    """
     cdef Py_ssize_t d = shape.d
     cdef const double* block
     cdef double precision
@@ -232,6 +257,7 @@ cdef void conditional_variances(
             )
 
 
+# The arguments of `limit_one`.
 cdef struct Limits:
     const Shape* shape
     const double* mean
@@ -246,6 +272,8 @@ cdef inline Py_ssize_t limits_workspace(const Shape* shape) noexcept nogil:
 
 
 cdef void limit_one(void* context, Py_ssize_t i, int thread) noexcept nogil:
+    """Compute the numerical limits of the variances for data set i, as one task of `parallel_for`.
+    """
     cdef const Limits* job = <const Limits*>context
     cdef Py_ssize_t d = job.shape.d
     normal.set_floors(
@@ -256,7 +284,10 @@ cdef void limit_one(void* context, Py_ssize_t i, int thread) noexcept nogil:
 
 
 cdef class Covariances:
-    """Python's way to these: arrays with a row for each model."""
+    """A covariance structure for k normal components on d columns, as Python code sees it.
+
+    Its methods take arrays with one row per model or data set.
+    """
 
     def __cinit__(
         self, Py_ssize_t k, Py_ssize_t d, int storage, str code, bint imposed, int threads
@@ -271,12 +302,16 @@ cdef class Covariances:
 
     @property
     def traits(self):
-        """Whether it is coupled, even, shared and rotated."""
+        """The structure's flags (is_coupled, is_even, is_shared, is_rotated): see covariances.pxd.
+        """
         cdef const Pattern* pattern = &self.pattern
         return pattern.is_coupled, pattern.is_even, pattern.is_shared, pattern.is_rotated
 
     def widened(self, results):
-        """Of a sweep with any number of components."""
+        """Return sweep results with diagonal second moments expanded to full matrices.
+
+        The sweep may have had any number of components. See `widen_squares`.
+        """
         cdef Py_ssize_t count = len(results), d = self.shape.d
         cdef Py_ssize_t k = results.shape[1] // (1 + 2 * d)
         cdef Py_ssize_t narrow = 1 + k * (1 + 2 * d), wide = 1 + k * (1 + d + d * d)
@@ -290,7 +325,10 @@ cdef class Covariances:
         return widened
 
     def limits(self, mean, variance, products=None):
-        """(sets, 2, d): `set_floors` for each set. Overwrites `products`, a sweep's results."""
+        """Return the numerical limits of the variances, (data sets, 2, d): see `normal.set_floors`.
+
+        `products`, if given, are the results of a one-component sweep, and are overwritten.
+        """
         cdef Py_ssize_t count = len(mean), d = self.shape.d
         cdef double work = 100.0 * d + (0 if products is None else 1.0 * d * d * d)
         cdef int team = team_size(self.threads, count, count * work)

@@ -1,3 +1,5 @@
+"""Type stubs for eigendecomposed.pyx."""
+
 from mixem._support.types import Floats
 
 def impose(

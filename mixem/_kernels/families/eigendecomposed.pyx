@@ -1,13 +1,16 @@
-"""The M-step for covariances that share their volume, shape or orientation.
+"""The M-step for normal covariances that share their volume, shape or orientation.
 
-A covariance is volume * D diag(shape) D'. A structure's three letters say of each of those
-whether it is Equal in all components, Variable, or the Identity. Given the axes D, the scatters'
-variances along them decide volume and shape. Where the two, or common axes, must be found in
-turns, the turns begin at the present covariances and each raises the likelihood.
+A covariance is volume * D diag(shape) D'. The three letters of a structure say whether the volume,
+the shape and the orientation D are Equal in all components, Variable, or the Identity. The input is
+the scatters, which are the components' posterior-weighted sample covariances. Given the axes D, the
+scatters' variances along them determine volume and shape. Where volume and shape, or common axes,
+must be found by alternating maximisation, the iteration starts at the current covariances and each
+step raises the likelihood.
 
-A floor is a diagonal matrix F of least variances. Along an axis u, a covariance has at least the
-floor's own variance u' F u, so the bound follows each column's units however the axes turn. A floor
-under a common shape is a bound on the shape and one of 1 on the volumes, so the turns only clip.
+A variance floor is a diagonal matrix F of minimum variances. Along an axis u, a covariance must
+have a variance of at least u' F u, so the bound follows each column's units however the axes
+rotate. Under a common shape, the floor becomes a lower bound on the shape and a lower bound of 1 on
+the volumes, so the alternating steps only need to clip.
 """
 from libc.math cimport NAN, exp, fabs, isfinite, log, sqrt
 from libc.string cimport memcpy, memset
@@ -22,14 +25,15 @@ include "axes.pxi"
 
 
 cdef enum:
-    MOST_TURNS = 40
+    MAX_ITERATIONS = 40  # of an alternating maximisation, within one M-step
 
-cdef double SETTLED = 1e-10  # a relative change
-# Common axes converge slowly. The turns end once one adds less than this share to the step's gain,
-# which makes a generalized EM step with the same fixed points.
+cdef double TOLERANCE = 1e-10  # the relative change at which that iteration has converged
+# Common axes converge slowly. Their iteration ends once a step adds less than this fraction of the
+# M-step's total gain, which gives a generalised EM step with the same fixed points.
 cdef double LEAST_GAIN = 0.3
 
 
+# The sizes of a model, and the three letters of its structure.
 cdef struct Job:
     Py_ssize_t k
     Py_ssize_t d
@@ -37,6 +41,7 @@ cdef struct Job:
     char shape
     char orientation
 
+# The arguments of `impose_one`.
 cdef struct Batch:
     const char* code
     Py_ssize_t k
@@ -47,20 +52,25 @@ cdef struct Batch:
     const double* counts
     double* workspace
 
+# The workspace for one model.
 cdef struct Space:
-    double* share  # (k,): of the rows
+    double* share  # (k,): each component's fraction of the total count
     double* volume  # (k,)
     double* along  # (k, d): the scatters' variances along the axes
-    double* fitted  # (k, d): the covariances'
-    double* axes  # (k, d, d): by row
-    double* scratch  # for raise_matrix, which is more than (2, d, d)
+    double* fitted  # (k, d): the fitted covariances' variances along the axes
+    double* axes  # (k, d, d): each row is an axis
+    double* scratch  # for raise_matrix; it holds more than 2 d^2 doubles
     double* spectral  # for diagonalize
     double* widened  # (d, d): a scatter that is raised to the floor
-    const double* floor  # (d,): along the columns, or NULL
-    double* least  # (d,): the same along the axes, or NULL
+    const double* floor  # (d,): the variance floor along the columns, or NULL
+    double* least  # (d,): the variance floor along the axes, or NULL
 
 
 cdef Py_ssize_t lay_out(Py_ssize_t k, Py_ssize_t d, double* base, Space* space) noexcept nogil:
+    """Divide the memory at `base` among the arrays of `space`, and return its size in doubles.
+
+    With a NULL `base`, only the size is computed.
+    """
     cdef Py_ssize_t used = 0
     space.share, space.volume = carve(base, &used, k), carve(base, &used, k)
     space.along, space.fitted = carve(base, &used, k * d), carve(base, &used, k * d)
@@ -75,7 +85,10 @@ include "volumes.pxi"
 
 
 cdef bint take_diagonals(const Job* job, const double* scatters, Space* space) noexcept nogil:
-    """False unless they are positive. Above a floor, those that rounding has lost are made so."""
+    """Copy the scatters' diagonals to `space.along`, and return whether all are positive.
+
+    If there is a floor, variances that were lost to rounding are first made positive.
+    """
     cdef Py_ssize_t d = job.d
     cdef Py_ssize_t c, j
     for c in range(job.k):
@@ -89,12 +102,16 @@ cdef bint take_diagonals(const Job* job, const double* scatters, Space* space) n
 
 
 cdef bint fit_proportional(const Job* job, double* scatters, Space* space) noexcept nogil:
-    """EEE and VEE: one matrix, times the volumes."""
+    """Fit EEE or VEE, in which covariance c is volume_c * C, and overwrite the scatters S_c.
+
+    VEE alternates between C = sum(share_c S_c / volume_c) and volume_c = trace(S_c C^-1) / d.
+    Returns False if C is not positive definite or a volume is not positive.
+    """
     cdef Py_ssize_t size = job.d * job.d
     cdef double* pooled = space.axes
     cdef double change, volume
-    cdef Py_ssize_t _turn, c, i
-    for _turn in range(MOST_TURNS):
+    cdef Py_ssize_t _iteration, c, i
+    for _iteration in range(MAX_ITERATIONS):
         memset(pooled, 0, size * sizeof(double))
         for c in range(job.k):
             add_scaled(pooled, space.share[c] / space.volume[c], scatters + c * size, size)
@@ -114,7 +131,7 @@ cdef bint fit_proportional(const Job* job, double* scatters, Space* space) noexc
                 volume = max(volume, 1)
             change = max(change, fabs(volume / space.volume[c] - 1))
             space.volume[c] = volume
-        if not change > SETTLED:
+        if not change > TOLERANCE:
             break
     for c in range(job.k):
         for i in range(size):
@@ -122,18 +139,19 @@ cdef bint fit_proportional(const Job* job, double* scatters, Space* space) noexc
     return True
 
 
-cdef double turn_common_axes(const Job* job, double* scatters, Space* space) noexcept nogil:
-    """Turn each pair of axes to where the fitted variances suit best. Returns the loss's fall.
+cdef double rotate_common_axes(const Job* job, double* scatters, Space* space) noexcept nogil:
+    """Rotate each pair of common axes to best fit the variances, and return the fall in loss.
 
-    The loss is the sum of share * scatter[j, j] / fitted[j]. Under a turn by t it varies as
-    level * cos(2 t) + skew * sin(2 t).
+    The loss is the sum over components and axes of share * scatter[j, j] / fitted[j]. Under a
+    rotation by the angle t it varies as level * cos(2 t) + skew * sin(2 t). The scatters are
+    rotated with the axes.
     """
     cdef Py_ssize_t d = job.d
     cdef double gain = 0
-    cdef double* precision = space.fitted  # times the share
+    cdef double* precision = space.fitted  # overwritten by share / fitted
     cdef double level, skew, contrast, size
     cdef double* scatter
-    cdef Turn turn
+    cdef Rotation rotation
     cdef Py_ssize_t c, i, j
     for i in range(job.k * d):
         precision[i] = space.share[i // d] / space.fitted[i]
@@ -148,48 +166,53 @@ cdef double turn_common_axes(const Job* job, double* scatters, Space* space) noe
             size = length(level, skew)
             if not size > 1e-20:
                 continue
-            turn = half_turn(i, j, -level / size, -skew / size)
-            gain += 2 * size * turn.sine * turn.sine
-            turn_rows(d, &turn, space.axes)
+            rotation = half_rotation(i, j, -level / size, -skew / size)
+            gain += 2 * size * rotation.sine * rotation.sine
+            rotate_rows(d, &rotation, space.axes)
             for c in range(job.k):
-                turn_symmetric(d, &turn, scatters + c * d * d)
+                rotate_symmetric(d, &rotation, scatters + c * d * d)
     return gain
 
 
 cdef bint fit_common_axes(
     const Job* job, double* scatters, const double* present, Space* space
 ) noexcept nogil:
-    """EVE and VVE."""
+    """Fit EVE or VVE, whose components share their axes, and overwrite the scatters.
+
+    It alternates between fitting the variances and rotating the axes, starting from the axes of the
+    covariances `present`. Returns False if a scatter's variance along an axis is not positive.
+    """
     cdef Py_ssize_t d = job.d
     cdef Py_ssize_t size = d * d
     cdef double gain = 1, total = 0
-    cdef Py_ssize_t turns, c
-    # The present covariances have the axes of any sum of them. Uneven terms keep those distinct.
+    cdef Py_ssize_t iteration, c
+    # The current covariances have the same axes as any weighted sum of them. Unequal weights keep
+    # the sum's eigenvalues distinct.
     memset(space.scratch, 0, size * sizeof(double))
     for c in range(job.k):
         add_scaled(space.scratch, sqrt(2.0 + c) / present[c * size], present + c * size, size)
     diagonalize(d, space.scratch, space.axes, space.spectral)
     for c in range(job.k):
         express_along(d, space.axes, scatters + c * size, space.scratch)
-    for turns in range(MOST_TURNS + 1):
+    for iteration in range(MAX_ITERATIONS + 1):
         if space.floor != NULL:
             bound_along_axes(1, d, space)
         if not take_diagonals(job, scatters, space):
             return False
         fit_variances(job, space)
-        if turns == MOST_TURNS or not gain > max(LEAST_GAIN * total, SETTLED * SETTLED):
+        if iteration == MAX_ITERATIONS or not gain > max(LEAST_GAIN * total, TOLERANCE * TOLERANCE):
             break
-        gain = turn_common_axes(job, scatters, space)
+        gain = rotate_common_axes(job, scatters, space)
         total += gain
     for c in range(job.k):
         compose(d, space.axes, space.fitted + c * d, scatters + c * size)
     return True
 
 
-cdef void find_own_axes(const Job* job, double* scatters, Space* space) noexcept nogil:
-    """Express each scatter along its principal axes, in falling order of their variances.
+cdef void find_principal_axes(const Job* job, double* scatters, Space* space) noexcept nogil:
+    """Express each scatter along its principal axes, in decreasing order of variance.
 
-    A singular scatter has no axes within its null space. There it takes those of the floor.
+    A singular scatter has no unique axes within its null space, so there it takes the floor's axes.
     """
     cdef Py_ssize_t d = job.d
     cdef Py_ssize_t size = d * d
@@ -210,6 +233,7 @@ cdef void find_own_axes(const Job* job, double* scatters, Space* space) noexcept
 cdef bint fit_model(
     const Job* job, double* scatters, const double* present, Space* space
 ) noexcept nogil:
+    """Replace one model's scatters by the structure's covariances. Return False on failure."""
     cdef Py_ssize_t d = job.d
     cdef Py_ssize_t size = d * d
     cdef double least_volume
@@ -218,7 +242,7 @@ cdef bint fit_model(
         space.volume[c] = 0 if job.volume == b"V" else 1
         for j in range(d if job.volume == b"V" else 0):
             space.volume[c] += present[c * size + j * (d + 1)]
-    if space.least != NULL and job.volume == b"V":  # the least volume is 1
+    if space.least != NULL and job.volume == b"V":  # scale the volumes so that the smallest is 1
         least_volume = space.volume[0]
         for c in range(job.k):
             least_volume = min(least_volume, space.volume[c])
@@ -229,7 +253,8 @@ cdef bint fit_model(
     if job.orientation == b"E":
         return fit_common_axes(job, scatters, present, space)
     if job.shape == b"V" and job.orientation == b"V" and space.least == NULL:
-        # EVV: a determinant stands for the axes.
+        # EVV needs no axes: each scatter is only rescaled, using its determinant to the power
+        # 1 / d.
         for c in range(job.k):
             space.along[c * d] = exp(-2 * whitener(d, scatters + c * size, NULL, space.scratch) / d)
             for j in range(d):
@@ -240,7 +265,7 @@ cdef bint fit_model(
                 scatters[c * size + j] *= space.fitted[c * d] / space.along[c * d]
         return True
     if job.orientation == b"V":
-        find_own_axes(job, scatters, space)
+        find_principal_axes(job, scatters, space)
     if not take_diagonals(job, scatters, space):
         return False
     fit_variances(job, space)
@@ -262,11 +287,13 @@ cdef void impose_on(
     const char* code, Py_ssize_t k, Py_ssize_t d, double* scatters, const double* present,
     const double* counts, const double* least, double* scratch,
 ) noexcept nogil:
-    """Replace scatters over `counts` rows by the likeliest covariances of a structure.
+    """Replace k scatters by the maximum-likelihood covariances of the structure `code`, in place.
 
-    They become NaN if they are not positive definite. `present` are covariances to start from,
-    which may be the same array. `least` (d,), or NULL, is a floor for the structures that are not
-    spherical. For EVV it must be the same in all columns.
+    `counts` are the components' summed posteriors. `present` holds the covariances to start from,
+    and may be the same array as `scatters`. `least` is NULL, or a variance floor (d,) for a
+    structure that is not spherical. For EVV the floor must be equal in all columns.
+
+    If the covariances are not positive definite, their first entry becomes NaN.
     """
     cdef Job job = Job(k, d, code[0], code[1], code[2])
     cdef double total = 0
@@ -285,6 +312,7 @@ cdef void impose_on(
 
 
 cdef void impose_one(void* context, Py_ssize_t i, int thread) noexcept nogil:
+    """Apply `impose_on` to model i of a batch, as one task of `parallel_for`."""
     cdef const Batch* batch = <const Batch*>context
     impose_on(
         batch.code, batch.k, batch.d, batch.scatters + i * batch.stride,
@@ -294,7 +322,11 @@ cdef void impose_one(void* context, Py_ssize_t i, int thread) noexcept nogil:
 
 
 def impose(str code, Py_ssize_t d, theta, present, counts, int threads):
-    """`impose_on` the covariances of each normal theta."""
+    """Impose the structure `code` on the covariances in each row of `theta`, in place.
+
+    Each row is the parameter vector of a normal mixture. The rows of `present` give the covariances
+    to start from. See `impose_on`.
+    """
     cdef Py_ssize_t count = len(theta)
     cdef Py_ssize_t k = counts.shape[1]
     cdef Py_ssize_t first = k * (1 + d)

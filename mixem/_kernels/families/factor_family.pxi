@@ -1,12 +1,13 @@
 # Factor analysers (NKM 4.2.2, 5.3.1): normal components with the covariance L L' + diag(noise).
 #
-# A theta has the weights, the means (k, d), the loadings L (k, d, q) and the noise (k, d).
-# factor_sweep.pxi has the E-step. The cache is the score.
+# The parameter vector has the weights, the means (k, d), the loadings L (k, d, q) and the noise
+# variances (k, d). factor_sweep.pxi has the E-step. The cache holds the score.
 #
-# AECM's first cycle takes the components as missing, and updates weights and means. The second
-# takes the factors as missing too, and updates loadings and noise. The textbook has a sweep for
-# each. Otherwise the second cycle keeps the posteriors of the first, so that one sweep serves both,
-# and it lets the factors' covariance move too (parameter expansion, NKM 4.3.1).
+# AECM's first cycle treats the component labels as missing, and updates the weights and means. The
+# second also treats the factors as missing, and updates the loadings and noise. The textbook
+# algorithm has one sweep for each cycle. Otherwise the second cycle reuses the posteriors of the
+# first, so that one sweep serves both, and it also frees the factors' covariance (parameter
+# expansion, NKM 4.3.1).
 from mixem._kernels.families.cached cimport (
     floor_last_variances, last_variances, raise_last_variances,
 )
@@ -14,20 +15,21 @@ from mixem._kernels.vector.structs cimport FACTORS
 
 
 cdef enum:
-    SECOND_CYCLE = -2  # as the flag of MAXIMIZE: the textbook's update of loadings and noise
+    SECOND_CYCLE = -2  # a flag for MAXIMIZE: the textbook update of the loadings and noise
 
 second_cycle = SECOND_CYCLE
-cdef double NOISE_FLOOR = 1e-8  # of the variance that the factors explain in that column
+# The least noise, over the variance that the factors explain in a column.
+cdef double NOISE_FLOOR = 1e-8
 
 cdef struct Factors:
     Operations operations
     Plan plan
-    Py_ssize_t q
-    const unsigned char* is_free  # (3, k): of the means, the loadings and the noise
+    Py_ssize_t q  # the number of factors
+    const unsigned char* is_free  # (3, k): whether the mean, loadings and noise are estimated
     const double* pattern  # (d, q): the directions of the guessed loadings
-    const double* summary  # by data set, (3, d): the mean, the variance and its numerical limit
+    const double* summary  # per data set, (3, d): the mean, the variance and its numerical limit
 
-# One component's part of a theta.
+# One component's part of a parameter vector.
 cdef struct Analyzer:
     double* mean
     double* loadings
@@ -35,6 +37,7 @@ cdef struct Analyzer:
 
 
 cdef inline Analyzer analyzer_in(const Factors* family, double* theta, Py_ssize_t c) noexcept nogil:
+    """Return pointers to component c's mean, loadings and noise within a parameter vector."""
     cdef Py_ssize_t k = family.operations.k, d = family.operations.d, q = family.q
     theta += k
     return Analyzer(theta + c * d, theta + (k + c * q) * d, theta + (k * (1 + q) + c) * d)
@@ -46,8 +49,11 @@ include "factor_sweep.pxi"
 cdef int update_analyzer(
     const Factors* family, Point* point, Py_ssize_t c, double* scratch
 ) noexcept nogil:
-    """Regress the residual r = x - mean - L f on the factors f, with expectations over those.
-    Returns in how many columns the noise has collapsed."""
+    """Run the M-step of factor analyser c, and cache its score.
+
+    It regresses the residual r = x - mean - L f on the factors f, with expectations taken over f.
+    Returns the number of columns in which the noise variance has collapsed.
+    """
     cdef Py_ssize_t k = family.operations.k, d = family.operations.d, q = family.q, a, b, j
     cdef Analyzer now = analyzer_in(family, point.theta, c)
     cdef Analyzer new = analyzer_in(family, point.update, c)
@@ -57,7 +63,7 @@ cdef int update_analyzer(
     cdef const double* limits = family.summary + (3 * point.set + 2) * d
     cdef bint shifts = family.is_free[c] and point.flag != SECOND_CYCLE
     cdef double* left = scratch  # Cov(f | x)
-    cdef double* axes = left + q * q  # and values: of Cov(f)
+    cdef double* axes = left + q * q  # `axes` and `values` are the eigendecomposition of Cov(f)
     cdef double* values = axes + q * q
     cdef double* factors = values + q  # E f
     cdef double* crossed = factors + q  # Cov(r, f), in one column
@@ -75,7 +81,7 @@ cdef int update_analyzer(
         rest[a] -= factors[a // q] * factors[a % q]
     scaled_eigen(q, rest, values, axes, rest + q * q)
     for a in range(q):
-        values[a] = max(values[a], 1e-14 * largest)  # below, they are rounding
+        values[a] = max(values[a], 1e-14 * largest)  # smaller eigenvalues are rounding error
     for j in range(d):
         row = new.loadings + j * q
         memcpy(row, now.loadings + j * q, q * sizeof(double))
@@ -112,6 +118,8 @@ cdef int update_analyzer(
 
 
 cdef void factor_maximize(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """MAXIMIZE: update each factor analyser that has rows, provided that all statistics are finite.
+    """
     cdef Py_ssize_t k = table.k, c
     cdef bint is_finite = True
     for c in range(1, table.statistics_size):
@@ -126,7 +134,8 @@ cdef void factor_maximize(const Operations* table, Context* context, Point* poin
 
 
 cdef void factor_guess(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """The factors and the noise each explain half of the variance."""
+    """GUESS: use the data's mean, and let the factors and the noise each explain half the variance.
+    """
     cdef const Factors* family = <const Factors*>table
     cdef Py_ssize_t d = table.d, q = family.q, a, c, j
     cdef const double* summary = family.summary + 3 * point.set * d
@@ -143,8 +152,16 @@ cdef void factor_guess(const Operations* table, Context* _context, Point* point)
 cdef void factor_precondition(
     const Operations* table, Context* context, Point* point
 ) noexcept nogil:
-    """Over the count: (noise + L L') g for the means, noise G + L (L' G + G' L) / 4 for the
-    loadings, whose second term is the expansion, and 2 noise^2 g for the noise."""
+    """PRECONDITION: multiply a gradient by the inverse information of the expanded model.
+
+    With the count n, and g or G for the corresponding part of the gradient, the result is
+
+        (noise + L L') g / n                     for the mean,
+        (noise G + L (L' G + G' L) / 4) / n      for the loadings,
+        2 noise^2 g / n                          for the noise.
+
+    The second term for the loadings comes from the parameter expansion.
+    """
     cdef const Factors* family = <const Factors*>table
     cdef Py_ssize_t d = table.d, q = family.q, a, c, j
     cdef double* along = context.scratch
@@ -173,6 +190,7 @@ cdef void factor_precondition(
 
 
 cdef void factor_scales(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """SCALES: a column's standard deviation for its mean and loadings, and the noise for itself."""
     cdef const Factors* family = <const Factors*>table
     cdef Py_ssize_t q = family.q, a, c, j
     cdef Analyzer now, out
@@ -186,7 +204,7 @@ cdef void factor_scales(const Operations* table, Context* _context, Point* point
 
 
 cdef void factor_constrain(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """The noise falls at most tenfold in a step, and not below its floor."""
+    """CONSTRAIN: keep each noise variance above a tenth of the update's, and above NOISE_FLOOR."""
     cdef const Factors* family = <const Factors*>table
     cdef Analyzer near = analyzer_in(family, point.update, 0)
     cdef double* noise = analyzer_in(family, point.vector, 0).noise
@@ -200,6 +218,8 @@ cdef void factor_constrain(const Operations* table, Context* _context, Point* po
 
 
 cdef void bind_factors(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """BIND: store the data set's means, variances and numerical limits, and mark constant columns.
+    """
     cdef Binding* binding = <Binding*>point.request
     cdef Py_ssize_t d = table.d
     cdef normal.Shape shape = normal.shape_of(1, d, normal.EACH_DIAGONAL)
@@ -214,6 +234,7 @@ cdef void bind_factors(const Operations* table, Context* _context, Point* point)
 
 
 cdef class FactorFamily(CompiledFamily):
+    """The table of operations for k factor analysers on d columns, each with q factors."""
     cdef Factors family
 
     def __cinit__(self, Py_ssize_t k, Py_ssize_t d, Py_ssize_t q):
@@ -238,6 +259,11 @@ cdef class FactorFamily(CompiledFamily):
         table.functions[<int>contract.FLOOR_UPDATE] = floor_last_variances
 
     def bind(self, summary, is_free, pattern):
+        """Give the M-step the data summaries, the free parameters and the guessed loadings'
+        pattern.
+
+        The fields of the struct Factors explain the arguments.
+        """
         cdef Operations* table = self.operations
         self.kept_arrays += [is_free, pattern]
         self.family.summary = self.by_set(summary, 3 * table.d)

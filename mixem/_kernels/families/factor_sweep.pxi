@@ -4,7 +4,8 @@ from mixem._kernels.support.matrices cimport whitener
 from mixem._kernels.vector.structs cimport DENSITIES, FIRST_DENSITIES, FULL, PRODUCTS, RowOutputs
 
 
-# Of the variance that the factors explain. A covariance matrix has hardly a digit of less noise.
+# A fraction of the variance that the factors explain in a column. Smaller noise leaves hardly a
+# digit in the full covariance matrix.
 cdef double LOST_NOISE = 1e-13
 
 
@@ -12,12 +13,14 @@ cdef double regress_factors(
     Py_ssize_t d, Py_ssize_t q, const double* loadings, const double* noise, double* slopes,
     double* left, double* scratch,
 ) noexcept nogil:
-    """Of the factors on a row: the slopes (q, d) or the covariance that is left (q, q), whichever
-    is not NULL. Returns the log-determinant of the row's covariance.
+    """Compute the regression of the factors f on a row x, and return log det(L L' + diag(noise)).
 
-    The matrix I + L' L / noise is ill-conditioned where some noise is small, so it is not formed.
-    With [L / sqrt(noise); I] = [U; V] R by Gram-Schmidt, which orthogonalises twice, the slopes
-    are V U' / sqrt(noise) and the covariance is V V'.
+    It writes `slopes` (q, d), for which E[f | x] = slopes (x - mean). If `slopes` is NULL, it
+    writes Cov(f | x) to `left` (q, q) instead, and the result omits the sum of log(noise).
+
+    The matrix I + L' L / noise is ill-conditioned if some noise is small, so it is not formed.
+    Gram-Schmidt, with a second orthogonalisation, gives [L / sqrt(noise); I] = [U; V] R. The slopes
+    are then V U' / sqrt(noise), and the covariance is V V'.
     """
     cdef Py_ssize_t n = d + q, a, b, j
     cdef double* scale = scratch + q * n
@@ -53,6 +56,7 @@ cdef double regress_factors(
 
 
 cdef void factor_prepare(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """PREPARE: write the offsets, the means, and each component's 1 / sqrt(noise), slopes and L."""
     cdef const Factors* family = <const Factors*>table
     cdef Py_ssize_t k = table.k, d = table.d, q = family.q, c, j
     cdef double* factor = point.coefficients + k * (1 + d)
@@ -66,7 +70,7 @@ cdef void factor_prepare(const Operations* table, Context* context, Point* point
         )
         for j in range(d):
             factor[j] = 1 / sqrt(now.noise[j])
-            constant += 0 * now.mean[j]  # NaN unless it is finite
+            constant += 0 * now.mean[j]  # makes the constant NaN unless the mean is finite
         memcpy(factor + (1 + q) * d, now.loadings, d * q * sizeof(double))
         point.coefficients[c] = log(point.theta[c]) - constant / 2 if isfinite(constant) else NAN
         factor += (1 + 2 * q) * d
@@ -75,7 +79,11 @@ cdef void factor_prepare(const Operations* table, Context* context, Point* point
 cdef bint whiten_analyzer(
     Py_ssize_t d, Py_ssize_t q, const double* factor, double* lower, double* precision
 ) noexcept nogil:
-    """The coefficients of the same component as a full normal one. Returns whether it is valid."""
+    """Express a factor analyser as a full normal component, and return whether it is valid.
+
+    From the analyser's coefficients `factor`, it writes the inverse Cholesky factor of L
+    L' + diag(noise) to `lower`, and the inverse of that matrix to `precision`.
+    """
     cdef const double* loadings = factor + (1 + q) * d
     cdef Py_ssize_t i, j
     for i in range(d):
@@ -94,8 +102,11 @@ cdef void from_normal_moments(
     Py_ssize_t d, Py_ssize_t q, const double* factor, const double* moments, double* squares,
     double* extras, double* scratch,
 ) noexcept nogil:
-    """The factors f = B z and the residuals r = (I - L B) z are linear in the row z, so the
-    expected sums and products S of that give theirs."""
+    """Convert a full normal component's expected moments to a factor analyser's statistics.
+
+    The factors f = B z and the residuals r = (I - L B) z are linear in the centered row z. So their
+    sums and products follow from the sums and the products S of z in `moments`.
+    """
     cdef const double* slopes = factor + d
     cdef const double* loadings = slopes + q * d
     cdef const double* products = moments + 1 + d
@@ -124,7 +135,7 @@ cdef void from_normal_moments(
 cdef void sweep_as_normal(
     const Factors* family, Context* context, Point* point, Components model
 ) noexcept nogil:
-    """For rows with missing values."""
+    """Run the E-step on rows with missing values, by treating each analyser as a full normal."""
     cdef const Sweep* request = <const Sweep*>point.request
     cdef const RowOutputs* outputs = &request.outputs
     cdef Py_ssize_t k = family.plan.k, d = family.plan.d, q = family.q, c, i
@@ -153,7 +164,7 @@ cdef void sweep_as_normal(
                 point.statistics + 1 + c * (1 + 2 * d),
                 point.statistics + 1 + k * (1 + 2 * d) + c * (1 + d + q) * q, context.scratch,
             )
-    elif outputs.stage in (DENSITIES, FIRST_DENSITIES):  # whose caller took the model for valid
+    elif outputs.stage in (DENSITIES, FIRST_DENSITIES):  # the caller assumed a valid model
         for c in range(k):
             for i in range(request.rows.n):
                 outputs.by_component[c * outputs.stride + i] = NAN

@@ -1,7 +1,9 @@
-"""The likeliest covariance matrix C for a scatter S, given that C - F is positive semidefinite.
+"""Raising a covariance matrix to a variance floor.
 
-F is the diagonal matrix of least variances. Along the axes that make both S and F diagonal, C has
-the greater of the two. With F^(1/2) (S + F)^-1 F^(1/2) = U diag(share) U', that is
+For a sample covariance S and a diagonal matrix F of minimum variances, this finds the
+maximum-likelihood covariance C such that C - F is positive semidefinite. In the basis that makes
+both S and F diagonal, C is the greater of the two along each axis. With F^(1/2) (S + F)^-1
+F^(1/2) = U diag(share) U', that is
 
     C = S + F^(1/2) U diag(max(2 - 1 / share, 0)) U' F^(1/2).
 
@@ -18,10 +20,12 @@ include "eigen.pxi"
 
 
 cdef Py_ssize_t raise_workspace(Py_ssize_t d) noexcept nogil:
+    """Return the number of doubles of scratch that `raise_matrix` needs."""
     return round_up(2 * d * d + 4 * d, LINE)
 
 
 cdef bint is_definite(Py_ssize_t d, const double* values, double* lower) noexcept nogil:
+    """Return whether a symmetric matrix is positive definite. `lower` is scratch."""
     cdef double pivot
     cdef Py_ssize_t i
     for i in range(d):
@@ -35,13 +39,16 @@ cdef bint is_definite(Py_ssize_t d, const double* values, double* lower) noexcep
 cdef bint raise_matrix(
     Py_ssize_t d, double* covariance, const double* least, double* scratch
 ) noexcept nogil:
-    """In place. Returns whether the floor took hold. If not, every bit is kept."""
+    """Raise a covariance in place, so that covariance - diag(least) is positive semidefinite.
+
+    Returns whether the floor was active. If it was not, the matrix is unchanged, bit for bit.
+    """
     cdef double* values = scratch
     cdef double* axes = values + d * d
     cdef double* shares = axes + d * d
     cdef double* root = shares + d
     cdef double* axis
-    cdef double missing
+    cdef double shortfall
     cdef bint raised = False
     cdef Py_ssize_t a, i, j
     memcpy(values, covariance, d * d * sizeof(double))
@@ -61,12 +68,12 @@ cdef bint raise_matrix(
     eigen(d, values, shares, axes, root + d)
     for a in range(d):
         if shares[a] > 0.5:
-            raised, missing, axis = True, 2 - 1 / shares[a], axes + a * d
+            raised, shortfall, axis = True, 2 - 1 / shares[a], axes + a * d
             for j in range(d):
                 axis[j] *= root[j]
             for i in range(d):
                 if axis[i] != 0:
-                    add_scaled(covariance + i * d, missing * axis[i], axis, i + 1)
+                    add_scaled(covariance + i * d, shortfall * axis[i], axis, i + 1)
     for i in range(d):
         for j in range(i):
             covariance[j * d + i] = covariance[i * d + j]

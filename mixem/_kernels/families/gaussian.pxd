@@ -1,17 +1,19 @@
+# Declarations for gaussian.pyx: the struct behind the table of operations of normal components.
 from mixem._kernels.engine.operations cimport Operations
 from mixem._kernels.families.covariances cimport Pattern
 from mixem._kernels.families.normal cimport Shape
 from mixem._kernels.vector.structs cimport Plan
 
 
-# The normal-inverse-Wishart prior: see normal_prior.pxi. Without one, all is zero.
+# The normal-inverse-Wishart prior: see normal_prior.pxi. Without a prior, every field is zero.
 cdef struct Conjugate:
     double shrinkage
     double divisor
-    const double* mean  # by data set: (d,)
-    const double* scale  # by data set: a matrix, or a diagonal if the covariances are no matrices
-    # For BIND: whether the mean is the data's, and by what their variances are divided to give the
-    # scale, or zero if that is given.
+    const double* mean  # per data set: (d,)
+    # Per data set: (d, d), or (d,) if the covariances are not stored as matrices.
+    const double* scale
+    # For BIND: whether the prior's mean is the data's mean, and the number by which the data's
+    # variances are divided to give the scale. That divisor is zero if the scale is given.
     bint has_mean_of_data
     double variance_divisor
 
@@ -20,23 +22,24 @@ cdef struct Normal:
     Shape shape
     Pattern pattern
     Plan plan
-    bint imposes  # the M-step must impose the pattern
-    double max_ratio  # of the largest variance to the smallest, or zero
-    Py_ssize_t scatters_size  # at the front of the cache
-    # Where the cache has a copy of the update, or -1. The score is read off the update, and under
-    # constraints the engine replaces that.
+    bint imposes  # whether the M-step must impose the covariance structure `pattern`
+    double max_ratio  # the bound on the largest variance over the smallest, or zero for none
+    Py_ssize_t scatters_size  # the doubles at the front of the cache that hold the scatter matrices
+    # The offset in the cache of a copy of the update, or -1. The score is computed from the update,
+    # which the engine replaces if there are equality constraints.
     Py_ssize_t kept_update
     const unsigned char* fixed_mean  # (k,), or NULL
     const unsigned char* fixed_covariance
     Conjugate prior
-    # For BIND: whether it looks for dependent columns, and whether all limits must be equal.
+    # For BIND: whether to look for linearly dependent columns, and whether the numerical limits
+    # must be equal in all columns.
     bint finds_dependence
     bint has_equal_limits
-    # By data set:
+    # Per data set:
     const double* limits  # (2, d): the numerical limits of the variances, from `set_floors`
-    const double* rows  # the total weight, in rows
-    const double* row_weight
-    const double* mean  # (d,); this and the next are only for GUESS
+    const double* rows  # the total weight, in units of `row_weight`
+    const double* row_weight  # the weight of one observation
+    const double* mean  # (d,); only GUESS uses `mean` and `variance`
     const double* variance
 
 cdef void set_up_normal(Normal* family, Shape shape, Pattern pattern, int threads) noexcept nogil

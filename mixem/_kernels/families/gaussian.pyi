@@ -1,3 +1,5 @@
+"""Type stubs for gaussian.pyx."""
+
 from typing import Any
 
 from mixem._kernels.families.covariances import Covariances
@@ -14,7 +16,7 @@ class NormalFamily(CompiledFamily):
     def __init__(self, structure: Covariances) -> None: ...
     def bind(
         self,
-        data_summary: Any,  # a data.survey.Survey
+        data_summary: Any,  # a data.data_summary.DataSummary
         limits: Floats,
         fixed_mean: Mask | None = None,
         fixed_covariance: Mask | None = None,

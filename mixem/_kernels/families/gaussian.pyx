@@ -1,4 +1,4 @@
-"""The tables of normal components, and of the families that are built on them."""
+"""The tables of operations for normal components, and for the families that build on them."""
 
 include "normal_family.pxi"
 include "normal_binding.pxi"

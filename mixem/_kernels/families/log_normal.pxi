@@ -1,7 +1,8 @@
-# Log-normal components: diagonal normal ones on the logs, with mean m and variance s.
+# Log-normal components: diagonal normal components on log x, with mean m and variance s.
 #
-# A floor is on the variance of the values, V = (exp(s) - 1) exp(2 m + s), as in every family. The
-# cache is what must be added to the score that is read off an update which the floor has moved.
+# As in every family, a variance floor applies to the variance of x itself, V = (exp(s) - 1)
+# exp(2 m + s). The normal family computes its score from the update, so the cache holds a
+# correction to that score for an update that the floor has moved.
 from libc.math cimport NAN, copysign, exp, expm1, log1p, sqrt
 
 from mixem._kernels.families.encoded cimport Encoder, Encoding, RowEncoder
@@ -10,11 +11,12 @@ from mixem._kernels.vector.structs cimport cell
 
 
 cdef inline double variance_of_values(double m, double s) noexcept nogil:
+    """Return the variance of x, where log x is normal with mean m and variance s."""
     return expm1(s) * exp(2 * m + s)
 
 
 cdef inline double variance_of_logs(double m, double variance) noexcept nogil:
-    """The s at which V is that variance."""
+    """Return the variance s of log x for which x has this variance, given the mean m of log x."""
     cdef double relative = variance * exp(-2 * m)
     return log1p(2 * relative / (1 + sqrt(1 + 4 * relative)))
 
@@ -27,6 +29,7 @@ cdef void log_normal_maximize(
 
 
 cdef void log_normal_score(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """SCORE: the normal family's score, plus the cached correction for the variance floor."""
     score(table, context, point)
     add_scaled(point.vector + table.k, 1, point.cache, 2 * table.k * table.d)
 
@@ -43,6 +46,7 @@ cdef void log_normal_variances(
 cdef void log_normal_raise_to(
     const Operations* table, Context* _context, Point* point
 ) noexcept nogil:
+    """RAISE_TO: increase s, with m fixed, wherever the variance of x is below its floor."""
     cdef Py_ssize_t n = table.k * table.d, i
     cdef double* m = point.vector + table.k
     memset(point.at_floor, 0, table.k)
@@ -54,9 +58,12 @@ cdef void log_normal_raise_to(
 cdef void log_normal_floor_update(
     const Operations* table, Context* context, Point* point
 ) noexcept nogil:
-    """An update below the floor is raised to it. From a theta that is at the floor already, it is a
-    scoring step along the floor: I^-1 (g + lambda a), where a is the gradient of log V, and the
-    Lagrange multiplier lambda makes the step orthogonal to a."""
+    """FLOOR_UPDATE: raise the update to the variance floor, or step along the floor.
+
+    If theta is already at the floor, the update is the constrained scoring step I^-1
+    (g + lambda a). Here g is the score, I the information, and a the gradient of log V, the log
+    variance of x. The Lagrange multiplier lambda makes the step orthogonal to a.
+    """
     cdef const Normal* family = <const Normal*>table
     cdef Py_ssize_t k = table.k, n = k * table.d, c, i
     cdef const double* now = point.theta + k
@@ -74,7 +81,7 @@ cdef void log_normal_floor_update(
         if not variance_of_values(update[i], update[n + i]) < point.least[i]:
             continue
         c, s = i // table.d, now[n + i]
-        a = 1 - 1 / expm1(-s)  # and 2 for the mean
+        a = 1 - 1 / expm1(-s)  # d log V / d s, whereas d log V / d m = 2
         for_m = s / (point.counts[c] + family.prior.shrinkage)
         for_s = 2 * s * s / (point.counts[c] + family.prior.divisor)
         multiplier = -(2 * for_m * g[i] + a * for_s * g[n + i]) / (4 * for_m + a * a * for_s)
@@ -89,13 +96,14 @@ cdef void log_normal_floor_update(
 
 
 cdef void to_variances(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """A negative sigma stays invalid."""
+    """TO_WORKING: square each sigma. The sign is kept, so that a negative sigma stays invalid."""
     cdef Py_ssize_t i
     for i in range(table.size - table.k * table.d, table.size):
         point.theta[i] = copysign(point.theta[i] * point.theta[i], point.theta[i])
 
 
 cdef void to_deviations(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """TO_PUBLIC: convert the variances of log x to standard deviations."""
     cdef Py_ssize_t i
     for i in range(table.size - table.k * table.d, table.size):
         point.theta[i] = sqrt(point.theta[i])
@@ -104,7 +112,10 @@ cdef void to_deviations(const Operations* table, Context* _context, Point* point
 cdef bint encode_logs(
     const Encoder* encoder, const Encoding* request, Py_ssize_t first, Py_ssize_t stop
 ) noexcept nogil:
-    """The logs are both the encoded rows and the points. The log base is the Jacobian's log."""
+    """Encode rows as log x, which serves both the sweep and the points for starts.
+
+    The log base measure is the log Jacobian, -sum(log x), or -inf for a row outside the support.
+    """
     cdef double* logs = request.points if request.columns == NULL else request.columns
     cdef double x, total
     cdef Py_ssize_t i, j
@@ -121,11 +132,15 @@ cdef bint encode_logs(
 
 
 cdef class LogEncoder(RowEncoder):
+    """The row encoder of log-normal components, which takes the log of each of d columns."""
+
     def __cinit__(self, Py_ssize_t d):
         self.encoder = Encoder(encode_logs, NULL, d, d, d, d, False, False, True, 0)
 
 
 cdef class LogNormalFamily(NormalFamily):
+    """The table of operations for log-normal components with independent columns."""
+
     def __cinit__(self, Covariances structure not None):
         cdef Operations* table = self.operations
         require(structure.shape.structure == EACH_DIAGONAL, "structure")

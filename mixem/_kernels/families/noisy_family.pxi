@@ -1,32 +1,38 @@
-# Normal components on noisy rows. noisy_sweep.pxi has the E-step.
+# The M-step and solver operations of normal components on rows with known measurement noise.
+# noisy_sweep.pxi has the E-step, and defines T as a component's covariance plus a row's noise.
 #
-# The textbook update is EM's. Where the noise is the greater part of the spread it crawls, and it
-# never reaches a variance of zero. So REFINE gives the fast solvers a scoring step with the
-# information of the noisy rows, and the score leads no further than the valid covariances. A prior
-# keeps the variances away from zero, so with one EM is left as it is.
+# The textbook update is EM's. It is very slow where the noise is most of the variance, and it never
+# reaches a variance of zero. So REFINE gives the fast solvers a Fisher scoring step, based on the
+# information in the noisy rows, and the score is projected so that it leads only to valid
+# covariances. A prior keeps the variances away from zero, so with a prior EM is left as it is.
 #
-# Matrices are handled as blocks (n, n): one with n = d, or d with n = 1 if they are diagonal. Those
-# that share a covariance, as under "tied" and "spherical", are pooled.
+# Covariances are handled as blocks (n, n): one block with n = d, or d blocks with n = 1 if they are
+# diagonal. Blocks that share their parameters, as under "tied" and "spherical", are pooled.
 from libc.math cimport fmin
 
 from mixem._kernels.support.matrices cimport sandwich
 
 
-cdef double NEAREST = 1e-9  # in its standard errors: how near to zero a step may take a variance
-cdef double LEAST_SHARE = 1e-10  # of a column's variance, which is above the numerical limit's
-cdef double NO_SHARE = 1e-5  # of the spread, which is as near to zero as EM's information gets
+cdef double NEAREST = 1e-9  # how near to zero a step may take a variance, in its standard errors
+# The least fraction of a column's variance that a step must leave. It exceeds the fraction that
+# defines the numerical limit.
+cdef double LEAST_SHARE = 1e-10
+# The fraction of a noisy variance below which the true variance counts as zero. EM's information
+# gets no nearer to zero than this.
+cdef double NO_SHARE = 1e-5
 no_share = NO_SHARE
 
 cdef struct Noisy:
     Normal normal
-    Py_ssize_t n
-    Py_ssize_t pooled  # blocks
+    Py_ssize_t n  # the order of a block: d or 1
+    Py_ssize_t pooled  # the number of distinct blocks, after pooling
 
-# What follows the normal family's cache. With the information A x A / 2 on a covariance:
+# The arrays that follow the normal family's cache. The information on a covariance block is taken
+# to be the Kronecker product of a matrix A with itself, divided by 2.
 cdef struct NoisyCache:
-    double* gradient  # (k, d): in the means
-    double* em_means  # (k, d)
-    double* least  # (k, d): the floor
+    double* gradient  # (k, d): the gradient in the means
+    double* em_means  # (k, d): the means of EM's update
+    double* least  # (k, d): the variance floors
     double* mean_covariance  # (k, d, n): the inverse information on the means
     double* doubled  # (pooled, n, n): twice the gradient in the covariances
     double* inverse_root  # W, with W' W = A^-1
@@ -37,6 +43,7 @@ include "noisy_sweep.pxi"
 
 
 cdef inline NoisyCache noisy_cache(const Noisy* family, double* cache) noexcept nogil:
+    """Return pointers to the arrays within a noisy family's cache."""
     cdef Py_ssize_t means = family.normal.shape.k * family.normal.shape.d
     cdef Py_ssize_t size = family.pooled * family.n * family.n
     cache += family.normal.scatters_size
@@ -48,16 +55,20 @@ cdef inline NoisyCache noisy_cache(const Noisy* family, double* cache) noexcept 
 
 
 cdef inline bint has_scoring(const Noisy* family) noexcept nogil:
+    """Return whether Fisher scoring replaces EM's step, which it does unless there is a prior."""
     return family.normal.prior.mean == NULL
 
 
 cdef inline bint scores_covariances(const Noisy* family) noexcept nogil:
-    """Otherwise they have constraints that only EM's step keeps."""
+    """Return whether the covariances take the scoring step too.
+
+    They do not if they have constraints, which only EM's step preserves.
+    """
     return has_scoring(family) and not (family.normal.pattern.imposed or family.normal.max_ratio)
 
 
 cdef inline Py_ssize_t pool_of(const Noisy* family, Py_ssize_t block) noexcept nogil:
-    """For one of the blocks of all components."""
+    """Return the index of the pooled block for `block`, which counts through all components."""
     cdef const Shape* shape = &family.normal.shape
     return block // shape.d if shape.structure == SPHERICAL else block % family.pooled
 
@@ -65,7 +76,11 @@ cdef inline Py_ssize_t pool_of(const Noisy* family, Py_ssize_t block) noexcept n
 cdef void take_roots(
     Py_ssize_t n, double* values, double* root, double* inverse_root, double* scratch
 ) noexcept nogil:
-    """Of a matrix, which is overwritten. A row of zeros gets zeros in both."""
+    """Factor the symmetric matrix A in `values` as R' R = A and W' W = A^-1.
+
+    `root` receives R and `inverse_root` receives W. `values` is overwritten. A variable whose row
+    of A is zero gets zeros in both.
+    """
     cdef double* scale = scratch
     cdef double* roots = scale + n
     cdef Py_ssize_t i, j
@@ -76,7 +91,7 @@ cdef void take_roots(
             values[i * n + j] = values[i * n + j] / (scale[i] * scale[j]) if i != j else 1
     scaled_eigen(n, values, roots, root, roots + n)
     for i in range(n):
-        roots[i] = sqrt(max(roots[i], 1e-15))  # below, it is rounding
+        roots[i] = sqrt(max(roots[i], 1e-15))  # smaller eigenvalues are rounding error
         for j in range(n):
             inverse_root[i * n + j] = root[i * n + j] / (scale[j] * roots[i]) if scale[j] else 0
             root[i * n + j] *= scale[j] * roots[i]
@@ -85,7 +100,10 @@ cdef void take_roots(
 cdef void transform(
     Py_ssize_t n, const double* outer, bint transposed, double* inner, double* scratch
 ) noexcept nogil:
-    """Replace the symmetric S by A S A', or by A' S A."""
+    """Replace the symmetric matrix S in `inner` by A S A', or if `transposed` by A' S A.
+
+    A is `outer`.
+    """
     cdef double* rows = scratch + n * n
     cdef Py_ssize_t i, j
     for i in range(n):
@@ -102,7 +120,7 @@ cdef void transform(
 cdef void to_scoring_step(
     const Noisy* family, const NoisyCache* cache, double* doubled, double* scratch
 ) noexcept nogil:
-    """From twice a gradient G in the covariances to A^-1 2 G A^-1."""
+    """Replace `doubled`, twice the covariances' gradient G, by the scoring step A^-1 (2 G) A^-1."""
     cdef Py_ssize_t size = family.n * family.n, b
     for b in range(family.pooled):
         transform(family.n, cache.inverse_root + b * size, False, doubled + b * size, scratch)
@@ -113,7 +131,12 @@ cdef void add_shortfall(
     const Noisy* family, Point* point, const double* covariances, const double* outer,
     double* target, double* scratch,
 ) noexcept nogil:
-    """Add outer' D outer, where D takes R (covariance - floor) R' to the nearest valid matrix."""
+    """Add to `target` the correction that projects `covariances` onto those above the floor.
+
+    The correction is outer' D outer, where D raises the eigenvalues of R (covariance - floor) R' to
+    NEAREST, and R' R = A as in NoisyCache. With the cache's `inverse_root` as `outer` it corrects a
+    covariance, and with its `root` it corrects twice a gradient.
+    """
     cdef const Shape* shape = &family.normal.shape
     cdef NoisyCache cache = noisy_cache(family, point.cache)
     cdef const double* updated = covariances_in(&family.normal, point.update)
@@ -147,14 +170,18 @@ cdef void add_shortfall(
 
 
 cdef void gather_information(const Noisy* family, Point* point, double* scratch) noexcept nogil:
-    """A has the correlations of the summed T^-1, and is exact for each variance by itself."""
+    """Fill the NoisyCache with the gradients and the information, from the sweep's sums.
+
+    The matrix A that approximates the information on a covariance has the correlations of
+    sum(T^-1). It is scaled so that the information on each single variance is exact.
+    """
     cdef const Operations* table = &family.normal.operations
     cdef NoisyCache cache = noisy_cache(family, point.cache)
     cdef Py_ssize_t d = table.d, n = family.n, size = n * n, b, c, i, j, pool
     cdef Py_ssize_t each = (table.statistics_size - 1) // table.k
     cdef double* values = scratch
     cdef double* inverse_root = values + size
-    cdef double* squares = cache.least  # which is free until FLOOR_UPDATE
+    cdef double* squares = cache.least  # this array is unused until FLOOR_UPDATE
     cdef double* covariance = cache.mean_covariance
     cdef const double* terms
     scratch = inverse_root + size
@@ -184,11 +211,12 @@ cdef void gather_information(const Noisy* family, Point* point, double* scratch)
 
 
 cdef void noisy_maximize(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """MAXIMIZE: take the normal M-step on the noise-free moments, and cache the information."""
     cdef const Noisy* family = <const Noisy*>table
     cdef Py_ssize_t k = table.k, size = 1 + table.d + family.normal.shape.factor_size, c
     cdef Point exact = point[0]
     memset(point.cache, 0, table.cache_size * sizeof(double))
-    if point.flag == FROM_NOTHING:  # a start takes the values as they are
+    if point.flag == FROM_NOTHING:  # a start ignores the noise
         maximize(table, context, point)
         return
     exact.vector, exact.statistics = NULL, allocate(context, 1 + k * size)
@@ -207,13 +235,18 @@ cdef void noisy_maximize(const Operations* table, Context* context, Point* point
 cdef void add_mean_step(
     const Noisy* family, const NoisyCache* cache, const double* gradient, double* means
 ) noexcept nogil:
+    """Add the scoring step to `means`: the cached inverse information times `gradient`."""
     cdef Py_ssize_t n = family.n, i
     for i in range(family.normal.shape.k * family.normal.shape.d):
         means[i] += dot(cache.mean_covariance + i * n, gradient + i // n * n, n)
 
 
 cdef void noisy_refine(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """The scoring step, with the covariances taken about the new means."""
+    """REFINE: replace EM's update by a Fisher scoring step, with covariances about the new means.
+
+    EM's update stays if the textbook algorithm is asked for, a component has collapsed, there is a
+    prior, or the step is not finite.
+    """
     cdef const Noisy* family = <const Noisy*>table
     cdef const unsigned char* fixed = family.normal.fixed_mean
     cdef NoisyCache cache = noisy_cache(family, point.cache)
@@ -250,6 +283,7 @@ cdef void noisy_refine(const Operations* table, Context* context, Point* point) 
 
 
 cdef void noisy_score(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """SCORE: write the gradient, projected so that its scoring step ends at valid covariances."""
     cdef const Noisy* family = <const Noisy*>table
     cdef NoisyCache cache = noisy_cache(family, point.cache)
     cdef Py_ssize_t k = table.k, size = family.pooled * family.n * family.n, i
@@ -270,7 +304,7 @@ cdef void noisy_score(const Operations* table, Context* context, Point* point) n
         add_shortfall(family, point, target, cache.root, gradient, context.scratch)
         for i in range(size):
             gradient[i] /= 2
-    else:  # EM's score is read off the update, with EM's means
+    else:  # the normal family's score is computed from the update, with EM's means restored
         memcpy(em.update, point.update, table.size * sizeof(double))
         memcpy(em.update + k, cache.em_means, k * table.d * sizeof(double))
         score(table, context, &em)
@@ -281,6 +315,7 @@ cdef void noisy_score(const Operations* table, Context* context, Point* point) n
 cdef void noisy_precondition(
     const Operations* table, Context* context, Point* point
 ) noexcept nogil:
+    """PRECONDITION: use the noisy rows' information where scoring applies, and elsewhere EM's."""
     cdef const Noisy* family = <const Noisy*>table
     cdef NoisyCache cache = noisy_cache(family, point.cache)
     cdef Py_ssize_t k = table.k, n = family.n, i, j
@@ -304,6 +339,7 @@ cdef void noisy_precondition(
 
 
 cdef void noisy_constrain(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """CONSTRAIN: apply the normal constraints and, after a step, project onto valid covariances."""
     cdef const Noisy* family = <const Noisy*>table
     cdef double* covariances = covariances_in(&family.normal, point.vector)
     constrain(table, context, point)
@@ -317,12 +353,19 @@ cdef void noisy_constrain(const Operations* table, Context* context, Point* poin
 cdef inline double variance_with_noise(
     const Noisy* family, Point* point, Py_ssize_t i
 ) noexcept nogil:
+    """Return the effective variance of one noisy observation of entry i of the (k, d) means.
+
+    That is the count times the variance of the estimated mean.
+    """
     cdef const double* covariances = noisy_cache(family, point.cache).mean_covariance
     return covariances[i * family.n + i % family.n] * point.counts[i // family.normal.shape.d]
 
 
 cdef void noisy_scales(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """Those of the covariances are as without noise, since none can fall by more than itself."""
+    """SCALES: for a mean, the standard deviation of one noisy observation.
+
+    The covariances keep their noise-free scales, since a variance cannot fall by more than itself.
+    """
     cdef Py_ssize_t i
     scales(table, context, point)
     for i in range(table.k * table.d):
@@ -330,7 +373,11 @@ cdef void noisy_scales(const Operations* table, Context* context, Point* point) 
 
 
 cdef void noisy_tol_factor(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """EM's information promises too little, by the share of the spread that is no noise."""
+    """TOL_FACTOR: tighten the tolerance if the covariances are updated by EM's step.
+
+    EM's information underestimates the remaining gain, by the fraction of the variance that is not
+    noise. The factor is the smallest such fraction, or 1 if that is below NO_SHARE.
+    """
     cdef const Noisy* family = <const Noisy*>table
     cdef Py_ssize_t n = table.k * table.d, i
     cdef double share = 1
@@ -346,12 +393,14 @@ cdef void noisy_tol_factor(const Operations* table, Context* context, Point* poi
 cdef void noisy_floor_update(
     const Operations* table, Context* context, Point* point
 ) noexcept nogil:
+    """FLOOR_UPDATE: apply the normal family's floors, and cache them for the scoring step."""
     cdef double* least = noisy_cache(<const Noisy*>table, point.cache).least
     memcpy(least, point.least, table.k * table.d * sizeof(double))
     floor_update(table, context, point)
 
 
 cdef class NoisyFamily(NormalFamily):
+    """The table of operations for normal components on rows with known measurement noise."""
     cdef Noisy noisy
 
     def __cinit__(self, Covariances structure not None):

@@ -1,14 +1,18 @@
-# The E-step of normal components whose values are seen through known noise: extreme deconvolution
+# The E-step of normal components whose values are observed with known noise: extreme deconvolution
 # (Bovy, Hogg and Roweis 2011).
 #
-# The coefficients are the log weights, the means and each component's covariance V, or its
+# The coefficients are the log weights, the means, and each component's covariance V or its
 # diagonal. With T = V + noise and u = T^-1 (x - mean), vector/noisy.pxi sums u, u u' - T^-1, T^-1
-# and the squares of that one's diagonal. A component's statistics are those, after the expected
-# moments of the values without noise: the count n, V sum(u), and V sum(u u' - T^-1) V + n V.
+# and the squared diagonal of T^-1. A component's statistics begin with the expected moments of the
+# noise-free values, and end with those four sums. The moments are
+#
+#     the count n,    V sum(u),    V sum(u u' - T^-1) V + n V.
 from mixem._kernels.vector.structs cimport NOISY, NOISY_DIAGONAL, TERMS, extra_size
 
 
 cdef void noisy_prepare(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """PREPARE: validate theta, and write the log weights, the means and the covariances themselves.
+    """
     cdef const Noisy* family = <const Noisy*>table
     cdef const Shape* shape = &family.normal.shape
     cdef Py_ssize_t d = shape.d, c, j
@@ -28,7 +32,10 @@ cdef void expect_moments(
     const Noisy* family, const double* covariance, const double* sums, bint is_full,
     double* statistics, double* scratch,
 ) noexcept nogil:
-    """One component's statistics, which come with the count, from the kernel's sums."""
+    """Fill in one component's statistics from the kernel's `sums`: see the top of this file.
+
+    On entry, `statistics[0]` must hold the component's count.
+    """
     cdef Py_ssize_t d = family.normal.shape.d, n = family.n, size = d * d if is_full else d, i, j
     cdef double* products = statistics + 1 + d
     cdef double* terms = products + family.normal.shape.factor_size
@@ -51,7 +58,10 @@ cdef void expect_moments(
 
 
 cdef void noisy_sweep(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """Diagonal covariances are swept as matrices if the errors are correlated."""
+    """SWEEP: run the E-step on noisy rows, and write the expected noise-free moments.
+
+    If the errors are correlated, diagonal covariances are swept as full matrices.
+    """
     cdef const Noisy* family = <const Noisy*>table
     cdef const Sweep* request = <const Sweep*>point.request
     cdef Py_ssize_t k = table.k, d = table.d, each = (table.statistics_size - 1) // k, c, j
@@ -84,6 +94,7 @@ cdef void noisy_sweep(const Operations* table, Context* context, Point* point) n
 cdef inline Plan noisy_plan(
     Py_ssize_t k, Py_ssize_t d, Py_ssize_t columns, bint is_full
 ) noexcept nogil:
+    """Return the plan of a sweep over noisy rows of d values, encoded in `columns` numbers."""
     cdef Plan plan = plain_plan(
         k, columns, NOISY if is_full else NOISY_DIAGONAL, TERMS, False, False
     )
@@ -94,8 +105,11 @@ cdef inline Plan noisy_plan(
 cdef bint encode_noisy(
     const Encoder* encoder, const Encoding* request, Py_ssize_t first, Py_ssize_t stop
 ) noexcept nogil:
-    """The values, their error variances, and any error covariances below the diagonal. A missing
-    value is a zero with an infinite variance."""
+    """Encode each row as its values, its error variances, and any error covariances.
+
+    The covariances are those below the diagonal. A missing value becomes a zero with an infinite
+    variance.
+    """
     cdef Py_ssize_t n = request.rows.n, d = encoder.d, i, j, other
     cdef bint has_matrices = encoder.width > 2 * d
     cdef double* below
@@ -113,7 +127,11 @@ cdef bint encode_noisy(
 
 
 cdef class NoisyEncoder(RowEncoder):
-    """Its table has d variances for each row, or with `has_matrices` d * d numbers."""
+    """The row encoder for values with known measurement noise.
+
+    Its `table` has d error variances per row or, with `has_matrices`, a flattened (d, d)
+    covariance.
+    """
 
     def __cinit__(self, Py_ssize_t d, bint has_matrices):
         cdef Py_ssize_t width = d * (d + 3) // 2 if has_matrices else 2 * d

@@ -1,6 +1,8 @@
-"""The normal family's work outside the sweep, a covariance block at a time.
+"""The normal family's arithmetic outside the sweep, done for one covariance block at a time.
 
-The operations leave the weights' part of their outputs alone: that is proportions.pyx's.
+normal.pxd describes the layout. The operations leave the mixing weights in their outputs alone,
+since the latent structure updates those. The "floors" in this module are numerical limits, below
+which a variance counts as collapsed.
 """
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, M_PI, NAN, isfinite, log, sqrt
@@ -11,13 +13,18 @@ from mixem._kernels.support.runtime cimport add_scaled, dot, parallel_for, team_
 from mixem._kernels.vector.structs cimport LINE, round_up
 
 
-# A pivot is the variance of a column given those before it. Below this share of the column's
-# own variance, rounding has left it hardly a digit.
+# A Cholesky pivot is the variance of a column given the earlier columns. Below this fraction of the
+# column's marginal variance, rounding has left the pivot with hardly a correct digit.
 cdef double RELATIVE_FLOOR = 1e-11
-cdef double DATA_FLOOR = 1e-20  # of the column's variance in the whole data set
-cdef double DEPENDENT_FILL = 1e-6  # likewise; large enough to keep rounding out of the likelihood
-cdef double DRIFT = 1e4  # squared deviations; as many digits cancel as this has
-cdef double NO_COUNT = 1e-150
+# The smallest pivot, over the column's variance in the whole data set.
+cdef double DATA_FLOOR = 1e-20
+# The pivot given to a linearly dependent column, over the same variance. It is large enough to keep
+# rounding errors out of the likelihood.
+cdef double DEPENDENT_FILL = 1e-6
+# The squared shift of a mean, in variances, beyond which the moments are too far off center. The
+# covariance loses as many digits to cancellation as this number has.
+cdef double FAR_SHIFT = 1e4
+cdef double NO_COUNT = 1e-150  # a smaller count is treated as zero
 
 cdef enum Operation:
     FACTORIZE
@@ -30,10 +37,12 @@ include "normal_blocks.pxi"
 
 
 cdef inline Py_ssize_t thread_size(const Shape* shape) noexcept nogil:
+    """Return the number of doubles of scratch that one thread needs."""
     return round_up(2 * shape.factor_size + 2 * shape.d, LINE)
 
 
 cdef inline int team_of(const Shape* shape, Py_ssize_t count, int threads) noexcept nogil:
+    """Return how many threads are worth using for an operation on `count` models."""
     cdef Py_ssize_t tasks = count * shape.blocks
     cdef double each = 1000.0 + (100.0 + 4.0 * shape.d * shape.matrices) * shape.factor_size
     return 1 if threads == 1 else team_size(threads, tasks, tasks * each)
@@ -43,18 +52,19 @@ cdef Py_ssize_t normal_workspace(const Shape* shape, Py_ssize_t count, int threa
     return team_of(shape, count, threads) * thread_size(shape)
 
 
-# Where one block's things are. Its components are consecutive.
+# The indices of one covariance block and of its components, which are consecutive.
 cdef struct Block:
     Py_ssize_t model
-    Py_ssize_t first  # component
-    Py_ssize_t component  # the same, as an index into an array of (count, k)
-    Py_ssize_t mean  # index into an array of thetas
-    Py_ssize_t covariance
-    const double* lowest
+    Py_ssize_t first  # the block's first component, within the model
+    Py_ssize_t component  # that component's index in an array of shape (count, k)
+    Py_ssize_t mean  # its mean's index in an array of parameter vectors
+    Py_ssize_t covariance  # the block's index in that array
+    const double* lowest  # the data set's numerical limits, or NULL
     double* scratch
 
 
 cdef inline Block locate(const Models* models, Py_ssize_t index, int thread) noexcept nogil:
+    """Return the indices of covariance block `index`, counting blocks through all models."""
     cdef const Shape* shape = &models.shape
     cdef Block at
     at.model = 0 if index < shape.blocks else index // shape.blocks
@@ -72,6 +82,11 @@ cdef inline Block locate(const Models* models, Py_ssize_t index, int thread) noe
 cdef inline double whiten_block(
     const Shape* shape, const double* covariance, const double* lowest, double* factor
 ) noexcept nogil:
+    """Write the inverse Cholesky factor of one covariance block, and return its log-determinant.
+
+    The result is infinite unless every pivot is above half of `lowest`, or above zero if that is
+    NULL.
+    """
     cdef double log_determinant = 0
     cdef Py_ssize_t j
     if shape.matrices:
@@ -99,9 +114,13 @@ cdef inline void factorize_block(const Models* models, Py_ssize_t index, int thr
 
 
 cdef void factorize(const Models* models) noexcept nogil:
-    """From theta to a sweep's offset and factor. An invalid model gets a NaN offset.
+    """Compute the sweep's `offset` and `factor` from `theta`. An invalid model gets a NaN offset.
 
-    With floors and sets, a covariance well below the floor is invalid too.
+    `factor` is the inverse Cholesky factor F of a covariance, and
+
+        offset = log weight + log det F - d log(2 pi) / 2.
+
+    If `floors` and `sets` are given, a covariance well below the floor is invalid too.
     """
     for_each_block(models, FACTORIZE)
 
@@ -109,7 +128,12 @@ cdef void factorize(const Models* models) noexcept nogil:
 cdef inline int raise_to_floor(
     Py_ssize_t d, double* covariance, const double* lowest, const double* fill, double* lower
 ) noexcept nogil:
-    """Raise the diagonal where a pivot has collapsed, and count those. Others keep every bit."""
+    """Raise the diagonal of a covariance matrix wherever a Cholesky pivot has collapsed.
+
+    Pivot i has collapsed at `lowest[i]`, and is replaced by `fill[i]`. Both are at least
+    RELATIVE_FLOOR times the variance that the earlier columns explain. Returns the number of pivots
+    replaced. All other entries are unchanged, bit for bit.
+    """
     cdef int floored = 0
     cdef double explained
     cdef double* variance
@@ -128,6 +152,7 @@ cdef inline int raise_to_floor(
 cdef inline int floor_block(
     const Shape* shape, double* covariance, const double* lowest, double* scratch
 ) noexcept nogil:
+    """Apply `raise_to_floor` to a covariance block of any storage, and return the number raised."""
     cdef const double* fill = lowest + shape.d
     cdef int floored = 0
     cdef Py_ssize_t j
@@ -139,6 +164,8 @@ cdef inline int floor_block(
 
 
 cdef inline void floor_one_block(const Models* models, Py_ssize_t index, int thread) noexcept nogil:
+    """Raise block `index` of `update` to its numerical limits, and record the result in `floored`.
+    """
     cdef Block at = locate(models, index, thread)
     cdef int floored = 0
     cdef Py_ssize_t c
@@ -149,14 +176,18 @@ cdef inline void floor_one_block(const Models* models, Py_ssize_t index, int thr
 
 
 cdef void apply_floors(const Models* models) noexcept nogil:
-    """Raise the covariances of update to the floors, and fill floored."""
+    """Raise the covariances of `update` to `floors`, and count the raised directions in `floored`.
+    """
     for_each_block(models, APPLY_FLOORS)
 
 
 cdef inline void add_scatter(
     const Shape* shape, const double* products, double scale, const double* shift, double* total
 ) noexcept nogil:
-    """Add products + scale shift shift', as far as the structure keeps it. NULL is zero."""
+    """Add products + scale * shift shift' to the covariance block `total`. NULL products are zero.
+
+    A diagonal block takes only the diagonal, and a spherical block takes the diagonal's mean.
+    """
     cdef Py_ssize_t d = shape.d
     cdef Py_ssize_t i, j
     if shape.structure == SPHERICAL:
@@ -174,6 +205,7 @@ cdef inline void add_scatter(
 
 
 cdef inline void maximize_block(const Models* models, Py_ssize_t index, int thread) noexcept nogil:
+    """Run the M-step for one covariance block and the means of its components: see `maximize`."""
     cdef const Shape* shape = &models.shape
     cdef Py_ssize_t d = shape.d
     cdef Block at = locate(models, index, thread)
@@ -210,15 +242,23 @@ cdef inline void maximize_block(const Models* models, Py_ssize_t index, int thre
         models.moved_far[at.component + c] = False
         for j in range(d):
             moved = mean[c * d + j] - center[c * d + j]
-            if moved * moved > DRIFT * variance_in(shape, covariance, j):
+            if moved * moved > FAR_SHIFT * variance_in(shape, covariance, j):
                 models.moved_far[at.component + c] = True
 
 
 cdef void maximize(const Models* models) noexcept nogil:
-    """The M-step (RW 4.8, 4.9). A component without rows keeps the covariance of theta.
+    """Run the M-step for the means and covariances (RW 4.8, 4.9).
 
-    in:  theta, results, center, fixed_mean, extra_count; floors (or NULL) with sets.
-    out: update, counts, floored, drifted.
+    With the count n, and the posterior-weighted sums of z = x - center and of z z',
+
+        shift = sum(z) / n,    mean = center + shift,
+        covariance = (sum(z z') - n shift shift') / (n + extra_count).
+
+    A tied covariance sums both the numerator and the denominator over the components. A component
+    without rows keeps its covariance from `theta`.
+
+    Reads:  theta, results, center, fixed_mean, extra_count, and floors (or NULL) with sets.
+    Writes: update, counts, floored, moved_far.
     """
     for_each_block(models, MAXIMIZE)
 
@@ -226,9 +266,11 @@ cdef void maximize(const Models* models) noexcept nogil:
 cdef inline void apply_metric(
     const Models* models, const Block* at, const double* metric, bint inverse, double* scratch
 ) noexcept nogil:
-    """Multiply a block of `vector` by the complete-data information, or by its inverse.
+    """Multiply one block's part of `vector` by the complete-data information, or by its inverse.
 
-    `metric` is then the precision, or the covariance.
+    `metric` is the precision matrix P for the information, and the covariance C for the `inverse`.
+    With the count n, a mean's part g becomes n P g or C g / n, and the covariance's part G becomes
+    n P G P / 2 or 2 C G C / n.
     """
     cdef const Shape* shape = &models.shape
     cdef Py_ssize_t d = shape.d
@@ -274,7 +316,7 @@ cdef inline void score_block(const Models* models, Py_ssize_t index, int thread)
         models.vector[j] = models.update[j] - models.theta[j]
     for c in range(shape.members):
         divisor += models.counts[at.component + c] + models.extra_count
-    for c in range(shape.members):  # back to the scatter about the present mean
+    for c in range(shape.members):  # back to the scatter about the current mean
         add_scatter(
             shape, NULL, models.counts[at.component + c] / divisor,
             models.vector + at.mean + c * d, models.vector + at.covariance,
@@ -289,9 +331,10 @@ cdef inline void score_block(const Models* models, Py_ssize_t index, int thread)
 
 
 cdef void score(const Models* models) noexcept nogil:
-    """The gradient at theta, by Fisher's identity: from theta, update and counts to vector.
+    """Write the gradient at `theta` to `vector`, from `update` and `counts`, by Fisher's identity.
 
-    Taken from the EM step, it also vanishes where a floor or a bound holds the optimum.
+    The gradient is the complete-data information times the EM step, with the new covariance taken
+    about the current mean. So it also vanishes at an optimum where a floor or a bound is active.
     """
     for_each_block(models, SCORE)
 
@@ -304,16 +347,17 @@ cdef inline void precondition_block(
 
 
 cdef void precondition(const Models* models) noexcept nogil:
-    """Multiply vector by the inverse complete-data information at theta and counts."""
+    """Multiply `vector` by the inverse complete-data information at `theta` and `counts`."""
     for_each_block(models, PRECONDITION)
 
 
 cdef void pool(
     const Shape* shape, const double* counts, double strength, double* theta, double* scratch
 ) noexcept nogil:
-    """Give each component `strength` more rows of the average spread.
+    """Shrink each covariance in `theta` toward the pooled covariance, by `strength` pseudo-rows.
 
-    A start then survives a cluster that is too small for a covariance of its own.
+    The weights get the same pseudo-rows. A start then survives a cluster that is too small to
+    estimate its covariance.
     """
     cdef Py_ssize_t size = shape.block_size
     cdef double* covariances = theta + shape.k * (1 + shape.d)
@@ -338,13 +382,15 @@ cdef void set_floors(
     const Shape* shape, const double* mean, const double* variance, double* moments,
     double* floors, double* scratch,
 ) noexcept nogil:
-    """For each column, the pivot that counts as collapsed, and then the one put in its place.
+    """Compute the numerical limits of the variances for one data set, and write them to `floors`.
 
-    mean, variance: of the whole data set.
-    moments:        its statistics of PRODUCTS, which are overwritten; or NULL.
+    `floors` is (2, d): for each column, the Cholesky pivot at which it counts as collapsed, and
+    then the pivot that replaces a collapsed one. The second is higher only for a column that
+    depends linearly on the earlier columns.
+
+    mean, variance: those of the whole data set.
+    moments:        its statistics in the layout PRODUCTS, which are overwritten; or NULL.
     scratch:        factor_size + d doubles.
-
-    Where a column depends on those before it, the second floor is the higher.
     """
     cdef Py_ssize_t d = shape.d
     cdef double* lowest = floors
@@ -358,7 +404,7 @@ cdef void set_floors(
             lowest[j] = max(DATA_FLOOR * variance[j], (4 * DBL_EPSILON * mean[j]) ** 2)
             fill[j] = max(DEPENDENT_FILL * variance[j], lowest[j])
             average += lowest[j] / d
-        else:  # a constant column has no scale but its value
+        else:  # a constant column has no scale except its value
             lowest[j] = fill[j] = 1e-12 * (mean[j] ** 2 if 1e-100 < abs(mean[j]) < 1e100 else 1)
     if shape.structure == SPHERICAL and average > 0:
         lowest[0] = average

@@ -1,10 +1,11 @@
-# BIND of normal components: the numerical limits of the variances, and the prior's defaults.
+# BIND for normal components: the numerical limits of the variances, and the prior's defaults.
 from mixem._kernels.engine.arena cimport take_doubles, take_zeros
 from mixem._kernels.families.family cimport Binding, force_constant_columns, moments_about
 from mixem._kernels.vector.structs cimport PRODUCTS
 
 
 cdef void bind_prior(Normal* family, const Binding* binding) noexcept nogil:
+    """Fill in the prior's default mean and scale from the data set's mean and variances."""
     cdef Py_ssize_t d = family.shape.d, j
     cdef double* scale
     if family.prior.has_mean_of_data:
@@ -19,6 +20,7 @@ cdef void bind_prior(Normal* family, const Binding* binding) noexcept nogil:
 
 
 cdef void bind_normal(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """BIND: compute one data set's numerical limits, and mark its constant or dependent columns."""
     cdef Normal* family = <Normal*>table
     cdef Binding* binding = <Binding*>point.request
     cdef Py_ssize_t d = table.d, j

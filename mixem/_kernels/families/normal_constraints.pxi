@@ -1,4 +1,5 @@
-# What holds normal covariances back: a structure, a bound on the ratio of variances, and a floor.
+# Constraints on normal covariances: a structure, a bound on the ratio of variances, and a floor. A
+# "scatter" is a component's posterior-weighted sample covariance, before any constraint.
 from libc.math cimport fabs, isfinite
 from libc.stdlib cimport qsort
 from libc.string cimport memmove
@@ -14,7 +15,11 @@ from mixem._kernels.support.decompositions cimport eigh, from_spectrum
 cdef void scaled_eigen(
     Py_ssize_t d, double* entries, double* values, double* axes, double* scratch
 ) noexcept nogil:
-    """`eigen` for a matrix of any size. Entries that are not finite count as zero."""
+    """Compute the eigenvalues and eigenvectors of a symmetric matrix of any magnitude, by `eigen`.
+
+    The matrix `entries` is scaled in place, and entries that are not finite count as zero. The
+    eigenvectors are the rows of `axes`.
+    """
     cdef double norm = 1e-300
     cdef Py_ssize_t i
     for i in range(d * d):
@@ -36,18 +41,22 @@ cdef double lowest_variance(
     const Shape* shape, const double* values, Py_ssize_t each, const double* counts, double ratio,
     double* knots,
 ) noexcept nogil:
-    """The m for which the scatters' eigenvalues v, clipped to [m, ratio m], are likeliest (Fritz,
-    Garcia-Escudero and Mayo-Iscar 2013).
+    """Return the m that maximises the likelihood if the eigenvalues are clipped to [m, ratio * m].
 
-    With the counts w, the derivative of -log L has the sign of sum(w (m - v)+ - w (v / ratio -
-    m)+). That rises, and is linear between the knots v and v / ratio.
+    `values` holds `each` eigenvalues v for every scatter. With the counts w, the derivative of -log
+    L in m has the sign of
+
+        sum(w max(m - v, 0) - w max(v / ratio - m, 0)),
+
+    which increases with m, and is linear between the knots v and v / ratio (Fritz, Garcia-Escudero
+    and Mayo-Iscar 2013).
     """
     cdef Py_ssize_t n = shape.blocks * each, low = 0, high = 2 * n - 1, middle, i
     cdef double weight, total, weighted, root = 0
     for i in range(n):
         knots[i], knots[n + i] = values[i], values[i] / ratio
     qsort(knots, 2 * n, sizeof(double), ascending)
-    while True:  # bisect for the first piece whose root is not beyond it
+    while True:  # bisect for the first linear piece whose root does not lie beyond it
         middle, total, weighted = (low + high - 1) // 2, 0, 0
         for i in range(n):
             weight = 1 if shape.blocks == 1 else counts[i // each]
@@ -67,8 +76,11 @@ cdef double lowest_variance(
 cdef void bound_ratio(
     const Normal* family, Context* context, double* covariances, const double* counts, double least
 ) noexcept nogil:
-    """Replace scatters by the likeliest covariances whose eigenvalues lie within `max_ratio`.
-    Where the bound takes hold, they are at least `least` too."""
+    """Replace scatters by the maximum-likelihood covariances that respect `max_ratio`.
+
+    That bounds the ratio of the largest eigenvalue to the smallest, over all components. If the
+    bound is active, the eigenvalues are also kept at or above `least`.
+    """
     cdef const Shape* shape = &family.shape
     cdef Py_ssize_t d = shape.d, size = shape.block_size, each = d if shape.matrices else size
     cdef Py_ssize_t n = shape.blocks * each, c, i
@@ -106,7 +118,11 @@ cdef void keep_structure(
     const Normal* family, Context* context, double* theta, const double* near,
     const double* counts, double least,
 ) noexcept nogil:
-    """An iterated structure starts from the covariances of `near`."""
+    """Impose the covariance structure, and then `max_ratio`, on the covariances of `theta`.
+
+    A structure that is fitted iteratively starts from the covariances of the parameter vector
+    `near`.
+    """
     cdef const Shape* shape = &family.shape
     cdef double* covariances = covariances_in(family, theta)
     if family.imposes:
@@ -119,12 +135,14 @@ cdef void keep_structure(
 
 
 cdef void constrain(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """CONSTRAIN: impose the covariance structure and `max_ratio` on `point.vector`."""
     cdef const Normal* family = <const Normal*>table
     cdef double* counts = counts_plus(family, context, point.counts, family.prior.divisor)
     keep_structure(family, context, point.vector, point.update, counts, 0)
 
 
 cdef inline void even_out(double* values, Py_ssize_t count, Py_ssize_t step) noexcept nogil:
+    """Set `count` values, which lie `step` apart, to their maximum."""
     cdef double highest = 0
     cdef Py_ssize_t i
     for i in range(count):
@@ -134,7 +152,10 @@ cdef inline void even_out(double* values, Py_ssize_t count, Py_ssize_t step) noe
 
 
 cdef void share_floor(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """A bound on the ratio ties all variances to each other."""
+    """SHARE_FLOOR: equalise the floors over the components or columns that share a variance.
+
+    `max_ratio` ties all variances to each other, so it makes all floors equal.
+    """
     cdef const Normal* family = <const Normal*>table
     cdef Py_ssize_t c, j
     for j in range(table.d if family.pattern.is_shared or family.max_ratio else 0):
@@ -144,6 +165,7 @@ cdef void share_floor(const Operations* table, Context* _context, Point* point) 
 
 
 cdef void variances(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """VARIANCES: write each component's variance of each column, given the other columns."""
     cdef const Shape* shape = &(<const Normal*>table).shape
     conditional_variances(shape, point.theta, point.variances, context.scratch)
 
@@ -152,7 +174,11 @@ cdef void raise_above_floor(
     const Normal* family, Context* context, Point* point, double* theta, const double* scatters,
     const double* near,
 ) noexcept nogil:
-    """Theta has the likeliest covariances for the scatters, but for the floor."""
+    """Replace the covariances of `theta` by the maximum-likelihood ones that respect the floor.
+
+    On entry, `theta` holds the estimates from `scatters` under every constraint except the floor.
+    `near` is a parameter vector to start from. Sets `point.at_floor`.
+    """
     cdef const Shape* shape = &family.shape
     cdef double* counts = counts_plus(family, context, point.counts, family.prior.divisor)
     cdef double* covariances = covariances_in(family, theta)
@@ -173,13 +199,15 @@ cdef void raise_above_floor(
         keep_structure(family, context, theta, near, counts, point.least[0])
         raise_each(shape, covariances, point.least, point.at_floor, scratch)
     memcpy(copy, covariances, size * sizeof(double))
-    for i in range(shape.k * shape.d):  # within rounding of the floor is at the floor
+    # A variance within rounding of the floor counts as at the floor.
+    for i in range(shape.k * shape.d):
         copy[size + i] = point.least[i] * (1 + 1e-6)
     raise_each(shape, copy, copy + size, point.at_floor, scratch)
     release(context, copy)
 
 
 cdef void raise_to(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """RAISE_TO: raise the covariances of `point.vector` to the variance floors."""
     cdef const Normal* family = <const Normal*>table
     raise_above_floor(
         family, context, point, point.vector, covariances_in(family, point.vector), point.update
@@ -187,4 +215,6 @@ cdef void raise_to(const Operations* table, Context* context, Point* point) noex
 
 
 cdef void floor_update(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """FLOOR_UPDATE: raise the update's covariances to the floors, refitting from cached scatters.
+    """
     raise_above_floor(<const Normal*>table, context, point, point.update, point.cache, point.theta)

@@ -1,8 +1,9 @@
 # Normal components: log p(x) = -(log det(2 pi C) + (x - m)' C^-1 (x - m)) / 2.
 #
 # The coefficients are the offsets, the means and the inverse Cholesky factors. The statistics are
-# each component's count, and its first and second moments about a center. The cache is the scatter
-# matrices, if a floor would need them. normal.pyx has the arithmetic on each covariance.
+# each component's count, and its first and second moments about a center. The cache holds the
+# scatters (the unconstrained covariance estimates) if a variance floor would need them. normal.pyx
+# has the arithmetic on each covariance, and family.pxd specifies the operations.
 import numpy as np
 
 from libc.math cimport INFINITY, isnan, log, sqrt
@@ -33,19 +34,20 @@ from mixem._kernels.vector.sweep cimport result_size, row_work
 
 
 cdef enum:
-    FROM_NOTHING = -1  # as the flag of MAXIMIZE: theta has no covariances to start from
+    FROM_NOTHING = -1  # a flag for MAXIMIZE, at a start: theta has no covariances to start from
 
 from_nothing = FROM_NOTHING
 
 
 cdef inline double* workspace_of(const Normal* family, Context* context) noexcept nogil:
-    """The scratch has k flags, k counts, and then this."""
+    """Return the workspace for normal.pyx, which follows k flags and k counts in the scratch."""
     return context.scratch + 2 * round_up(family.shape.k, LINE)
 
 
 cdef inline double* counts_plus(
     const Normal* family, Context* context, double* counts, double rows
 ) noexcept nogil:
+    """Return the k counts with `rows` added to each, in scratch memory unless `rows` is zero."""
     cdef double* more = context.scratch + round_up(family.shape.k, LINE)
     cdef Py_ssize_t c
     if rows == 0:
@@ -58,7 +60,7 @@ cdef inline double* counts_plus(
 cdef inline Models models_at(
     const Normal* family, Context* context, Point* point
 ) noexcept nogil:
-    """The arguments of normal.pyx's operations."""
+    """Return the arguments for running an operation of normal.pyx on one Point."""
     cdef Models models
     memset(&models, 0, sizeof(Models))
     models.shape, models.count, models.threads = family.shape, 1, context.threads
@@ -72,10 +74,12 @@ cdef inline Models models_at(
 
 
 cdef inline double* covariances_in(const Normal* family, double* theta) noexcept nogil:
+    """Return a pointer to the covariances within a parameter vector."""
     return theta + family.shape.k * (1 + family.shape.d)
 
 
 cdef void prepare(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """PREPARE: write the offsets, the means and the inverse Cholesky factors."""
     cdef const Normal* family = <const Normal*>table
     cdef Models models = models_at(family, context, point)
     cdef Py_ssize_t k = table.k, d = table.d, i
@@ -92,7 +96,11 @@ cdef void take_moments(
     const Normal* family, Context* context, Point* point, const Sweep* request, Plan plan,
     const Components* model,
 ) noexcept nogil:
-    """Diagonal matrices are swept as their diagonals, whose moments are then spread out."""
+    """Sweep the rows under `plan`, and write the moments to `point.statistics`.
+
+    Diagonal covariances that are stored as matrices are swept as diagonals, and their moments are
+    then expanded to full matrices.
+    """
     if not family.pattern.thinned:
         sweep_with(context, request, plan, model, point.statistics)
         return
@@ -105,7 +113,11 @@ cdef void take_moments(
 cdef void sweep_about(
     const Normal* family, Context* context, Point* point, Components model
 ) noexcept nogil:
-    """Missing values need the precision matrices, or the logs of the standard deviations."""
+    """Run the E-step for `model`, with the moments taken about `model.center`.
+
+    For rows with missing values, it first computes the precision matrices, or for diagonal
+    covariances the logs of the standard deviations.
+    """
     cdef const Sweep* request = <const Sweep*>point.request
     cdef Plan plan = family.plan
     cdef Py_ssize_t size = factor_size(&plan), i
@@ -127,6 +139,8 @@ cdef void sweep_about(
 
 
 cdef inline Components components_at(const Normal* family, Point* point) noexcept nogil:
+    """Return the sweep's view of the coefficients, centered on the means of `point.vector`, if any.
+    """
     cdef double* coefficients = point.coefficients
     return plain_components(
         coefficients, coefficients + family.shape.k, covariances_in(family, coefficients),
@@ -140,6 +154,10 @@ cdef void sweep(const Operations* table, Context* context, Point* point) noexcep
 
 
 cdef void maximize(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """MAXIMIZE: estimate means and covariances under any prior, structure and `max_ratio`.
+
+    Sets `point.flag` if a mean has moved so far that the sweep must be repeated about it.
+    """
     cdef const Normal* family = <const Normal*>table
     cdef const Shape* shape = &family.shape
     cdef Models models = models_at(family, context, point)
@@ -153,7 +171,7 @@ cdef void maximize(const Operations* table, Context* context, Point* point) noex
             return
         memcpy(with_prior, point.statistics, size * sizeof(double))
         add_prior_rows(shape, &family.prior, point.set, models.center + shape.k, with_prior + 1)
-    if family.max_ratio and not family.imposes:  # the bound may keep them from collapsing
+    if family.max_ratio and not family.imposes:  # the bound may prevent a collapse
         models.floors = NULL
     normal.maximize(&models)
     release(context, with_prior)
@@ -181,6 +199,7 @@ cdef void maximize(const Operations* table, Context* context, Point* point) noex
 
 
 cdef void guess(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """GUESS: give every component the data set's mean and variances, without correlations."""
     cdef const Normal* family = <const Normal*>table
     cdef const Shape* shape = &family.shape
     cdef Py_ssize_t d = shape.d, first = point.set * d, c, j
@@ -199,7 +218,10 @@ cdef void guess(const Operations* table, Context* _context, Point* point) noexce
 
 
 cdef void start(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """The moments of the rows that are nearest to each center. It needs a `vector` as scratch."""
+    """START: estimate each component from the rows that are nearest to its center.
+
+    `point.vector` must be allocated, and is used as scratch.
+    """
     cdef const Normal* family = <const Normal*>table
     cdef const Assignment* assignment = <const Assignment*>point.request
     cdef Py_ssize_t k = table.k, i
@@ -225,8 +247,11 @@ cdef void start(const Operations* table, Context* context, Point* point) noexcep
 
 
 cdef void soften(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """Each component gets one more row of the average scatter. That is done before any structure
-    is imposed: under a shared volume or shape, one singular matrix would distort them all."""
+    """SOFTEN: shrink each covariance of a start toward the pooled covariance, by one pseudo-row.
+
+    This comes before any structure is imposed, because under a shared volume or shape one singular
+    matrix would distort all the others.
+    """
     cdef const Normal* family = <const Normal*>table
     cdef double unit = family.row_weight[point.set]
     if family.imposes and family.scatters_size:
@@ -262,7 +287,10 @@ cdef void precondition(const Operations* table, Context* context, Point* point) 
 
 
 cdef void scales(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """The standard deviations and their products, summed over the entries that share a number."""
+    """SCALES: sd_i for a mean, and sd_i sd_j for a covariance, where sd is a standard deviation.
+
+    A parameter that several components or columns share gets the sum of their scales.
+    """
     cdef const Normal* family = <const Normal*>table
     cdef const Shape* shape = &family.shape
     cdef Py_ssize_t d = shape.d, c, i, j
@@ -282,12 +310,13 @@ cdef void scales(const Operations* table, Context* _context, Point* point) noexc
 
 
 cdef void plateau_factor(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """TOL_FACTOR: tighten the tolerance if two components overlap or one is nearly empty."""
     cdef const Normal* family = <const Normal*>table
     point.value = min(point.value, tol_factor(&family.shape, point.theta, family.rows[point.set]))
 
 
 cdef void escape(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """Two components that coincide are moved apart, one way and then the other."""
+    """ESCAPE: move two coincident components apart, one way for flag 0 and the other for flag 1."""
     cdef const Shape* shape = &(<const Normal*>table).shape
     cdef const unsigned char* fixed = (<const Normal*>table).fixed_mean
     cdef Py_ssize_t pair[2]
@@ -302,6 +331,7 @@ cdef void escape(const Operations* table, Context* context, Point* point) noexce
 
 
 cdef void set_up_normal(Normal* family, Shape shape, Pattern pattern, int threads) noexcept nogil:
+    """Fill in the sizes and operations of a normal family, except those that need a data set."""
     cdef Operations* table = &family.operations
     cdef Py_ssize_t k = shape.k, d = shape.d
     memset(family, 0, sizeof(Normal))
@@ -312,7 +342,7 @@ cdef void set_up_normal(Normal* family, Shape shape, Pattern pattern, int thread
     table.cache_size = family.scatters_size = k * d * d if pattern.is_coupled else 0
     table.coefficient_size = k * (1 + d) + shape.blocks * shape.factor_size
     table.model_work = k * (1000.0 + (100.0 + 20.0 * d * shape.matrices) * shape.factor_size)
-    if pattern.is_rotated:  # eigendecompositions, or turns of the common axes
+    if pattern.is_rotated:  # for eigendecompositions, or rotations of the common axes
         table.model_work += 100.0 * k * d * d * d
     if pattern.thinned:
         family.plan = plain_plan(k, d, DIAGONAL, SQUARES, False, False)
@@ -338,6 +368,8 @@ cdef void set_up_normal(Normal* family, Shape shape, Pattern pattern, int thread
 
 
 cdef class NormalFamily(CompiledFamily):
+    """The table of operations for multivariate normal components with a given covariance structure.
+    """
     cdef Normal storage
     cdef Normal* family  # a subclass may point it into a larger struct
 
@@ -347,6 +379,7 @@ cdef class NormalFamily(CompiledFamily):
         self.row_work = row_work(&self.family.plan)
 
     cdef const unsigned char* by_component(self, mask) except? NULL:
+        """Return a pointer to a retained copy of a (k,) boolean mask, or NULL for None."""
         if mask is None:
             return NULL
         self.kept_arrays.append(mask := mask.copy())
@@ -356,6 +389,10 @@ cdef class NormalFamily(CompiledFamily):
         self, data_summary, limits, fixed_mean=None, fixed_covariance=None, double max_ratio=0,
         bint finds_dependence=False, bint has_equal_limits=False,
     ):
+        """Give the M-step each data set's summary and numerical limits, and the constraints.
+
+        The fields of Normal in gaussian.pxd explain the arguments.
+        """
         cdef Normal* family = self.family
         cdef Py_ssize_t d = family.shape.d
         family.finds_dependence, family.has_equal_limits = finds_dependence, has_equal_limits
@@ -377,6 +414,8 @@ cdef class NormalFamily(CompiledFamily):
             self.operations.functions[<int>contract.GUESS] = guess
 
     def keep_update(self):
+        """Make the M-step cache its update, so that SCORE still has it if the engine replaces it.
+        """
         self.family.kept_update = self.operations.cache_size
         self.operations.cache_size += self.family.shape.size
 
@@ -384,6 +423,8 @@ cdef class NormalFamily(CompiledFamily):
         self, double shrinkage, double divisor, mean, scale, bint has_mean_of_data,
         double variance_divisor,
     ):
+        """Set the normal-inverse-Wishart prior. Conjugate in gaussian.pxd explains the arguments.
+        """
         self.family.prior = Conjugate(
             shrinkage, divisor, self.by_set(mean, self.family.shape.d),
             self.by_set(scale, self.family.shape.factor_size), has_mean_of_data, variance_divisor,

@@ -3,7 +3,8 @@
 #
 #     -(divisor log det C + trace(C^-1 scale) + shrinkage (m - mean)' C^-1 (m - mean)) / 2.
 #
-# So it acts on the M-step like `shrinkage` more rows at its mean, and `scale` more scatter.
+# So the M-step acts as if there were `shrinkage` more rows at the prior's mean, and `scale` were
+# added to the sum of squares.
 from libc.math cimport log
 
 from mixem._kernels.families.normal cimport Shape
@@ -15,7 +16,8 @@ cdef void add_prior_rows(
     const Shape* shape, const Conjugate* prior, Py_ssize_t set, const double* centers,
     double* statistics,
 ) noexcept nogil:
-    """To the moments of k components about their centers."""
+    """Add the prior's pseudo-observations to the moments of k components about `centers`, in place.
+    """
     cdef Py_ssize_t d = shape.d, c, i, j
     cdef const double* mean = prior.mean + set * d
     cdef double* products
@@ -35,8 +37,12 @@ cdef void add_prior_rows(
 
 
 cdef void log_prior(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """With C^-1 = F' F, each row f of F adds divisor log f_i - (f' scale f + shrinkage (f' (m -
-    mean))^2) / 2."""
+    """LOG_PRIOR: write the log normal-inverse-Wishart density, up to a constant.
+
+    For a component with mean m and C^-1 = F' F, row i of the triangular F, called f, adds
+
+        divisor log f_i - (f' scale f + shrinkage (f' (m - mean))^2) / 2.
+    """
     cdef const Normal* family = <const Normal*>table
     cdef const Shape* shape = &family.shape
     cdef Models models = models_at(family, context, point)
@@ -68,7 +74,7 @@ cdef void log_prior(const Operations* table, Context* context, Point* point) noe
 
 
 def add_prior(Covariances structure not None, double shrinkage, mean, scale, centers, results):
-    """`add_prior_rows` to the results of some sweeps of one data set, in place."""
+    """Add the prior's pseudo-observations to several sweeps' results on one data set, in place."""
     cdef const Shape* shape = &structure.shape
     cdef Py_ssize_t count = len(results), size = 1 + shape.k * (1 + shape.d + shape.factor_size), i
     cdef Conjugate prior = Conjugate(

@@ -1,4 +1,5 @@
-# Two normal components that coincide are a saddle of the likelihood, which EM never leaves.
+# Finding and separating normal components that coincide. Such a pair is a saddle point of the
+# likelihood, which EM never leaves.
 from libc.math cimport sqrt
 
 from mixem._kernels.engine.stopping cimport coincident_within, flat_factor
@@ -9,6 +10,7 @@ from mixem._kernels.support.matrices cimport cholesky_row
 cdef inline const double* covariance_of(
     const Shape* shape, const double* theta, Py_ssize_t c
 ) noexcept nogil:
+    """Return a pointer to component c's covariance within a parameter vector."""
     cdef Py_ssize_t block = 0 if shape.structure == TIED else c
     return theta + shape.k * (1 + shape.d) + block * shape.block_size
 
@@ -16,9 +18,11 @@ cdef inline const double* covariance_of(
 cdef inline double closest_pair(
     const Shape* shape, const double* theta, Py_ssize_t* pair
 ) noexcept nogil:
-    """Their squared distance, or 1 if that is less.
+    """Find the two most similar components, and return their squared distance, capped at 1.
 
-    It is the largest over the columns, of means in standard deviations or of log deviations.
+    `pair` receives their indices. The distance is the maximum over the columns of two differences:
+    that of the means, in standard deviations, and approximately that of the log standard
+    deviations.
     """
     cdef Py_ssize_t d = shape.d
     cdef const double* means = theta + shape.k
@@ -46,11 +50,15 @@ cdef inline double closest_pair(
 cdef inline bint find_coincident(
     const Shape* shape, const double* theta, Py_ssize_t* pair
 ) noexcept nogil:
+    """Return whether two components nearly coincide, and write the closest two to `pair`."""
     return closest_pair(shape, theta, pair) < coincident_within() ** 2
 
 
 cdef inline double tol_factor(const Shape* shape, const double* theta, double rows) noexcept nogil:
-    """The factor on tol."""
+    """Return the factor on the convergence tolerance: `flat_factor()` on a likely plateau, else 1.
+
+    A plateau is likely if two components overlap, or one has less than one of the data's `rows`.
+    """
     cdef Py_ssize_t pair[2]
     cdef bint flat = closest_pair(shape, theta, pair) < 1
     cdef Py_ssize_t c
@@ -62,7 +70,10 @@ cdef inline double tol_factor(const Shape* shape, const double* theta, double ro
 cdef inline void separate_pair(
     const Shape* shape, double* theta, const Py_ssize_t* pair, double sign, double* lower
 ) noexcept nogil:
-    """Move their means one standard deviation apart. `lower` is scratch of factor_size."""
+    """Move the means of two components one standard deviation apart, in the direction `sign`.
+
+    Their weighted mean stays the same. `lower` is scratch of factor_size doubles.
+    """
     cdef Py_ssize_t d = shape.d
     cdef const double* covariance = covariance_of(shape, theta, pair[0])
     cdef double share = theta[pair[0]] / (theta[pair[0]] + theta[pair[1]])
@@ -70,7 +81,7 @@ cdef inline void separate_pair(
     cdef Py_ssize_t i, j
     for i in range(d):
         push = sqrt(variance_in(shape, covariance, i))
-        if shape.matrices:  # along the correlations, not across a thin direction
+        if shape.matrices:  # move along the correlations, not across a direction of small variance
             push = sqrt(covariance[i * d + i] - cholesky_row(d, i, covariance, lower))
             lower[i * d + i] = 1 / push
             for j in range(i):

@@ -1,10 +1,13 @@
-# Student t components (NKM 4.2, 4.3.1): normal ones in which each row has a latent precision u.
+# Student t components (NKM 4.2, 4.3.1): normal components in which each row has a latent precision
+# u.
 #
-# A theta is a normal one followed by the k tail weights 1 / df, in which the likelihood is regular
-# up to the normal limit. The coefficients are the normal's and then the k df. vector/student.pxi
-# describes the statistics. The cache is the score, and then three numbers for each component: the
-# information on its tail weight, the factor that takes its updated scale to that of plain EM, and
-# the tail weight that ECM would give it.
+# The parameter vector is the normal family's, followed by the k tail weights 1 / df. In a tail
+# weight the likelihood is regular up to the normal limit. The coefficients are the normal family's,
+# followed by the k degrees of freedom. vector/student.pxi describes the statistics.
+#
+# The cache holds the score, and then three arrays (k,): the information on each tail weight, the
+# factor that converts the updated scale matrix to that of plain EM, and the tail weight that ECM
+# would give.
 from libc.math cimport M_PI, NAN
 
 from mixem._kernels.families.cached cimport cached_score
@@ -18,23 +21,26 @@ from mixem._kernels.vector.structs cimport STUDENT
 cdef enum Algorithm:
     EXPANDED  # parameter expansion, with a scoring step in the tail weights
     ECM
-    SEVERAL_CYCLES  # the tail weights wait for a further E-step
+    SEVERAL_CYCLES  # the tail weights are updated only after a further E-step
 
 cdef struct Student:
     Normal normal
     Algorithm algorithm
-    double first_tail
-    const unsigned char* free_tail  # (k,)
+    double first_tail  # the tail weight of a start
+    const unsigned char* free_tail  # (k,): whether the tail weight is estimated
 
-# Fisher's, in one row.
+# The Fisher information in one row.
 cdef struct TailInformation:
-    double tail
-    double size  # of the log of a factor on the scale matrix
-    double between
+    double tail  # on the tail weight
+    double size  # on the log of a factor that multiplies the scale matrix
+    double between  # between those two
 
 
 cdef inline Range tail_range() noexcept nogil:
-    """At the floor no data set can tell a component from a normal one."""
+    """Return the range of a tail weight 1 / df.
+
+    At its floor, no data set can distinguish the component from a normal one.
+    """
     return Range(0, INFINITY, 1e-8, 10)
 
 
@@ -42,25 +48,37 @@ largest_tail = tail_range().ceiling
 
 
 cdef inline TailInformation tail_information(double tail, Py_ssize_t d) noexcept nogil:
-    """Lange, Little and Taylor 1989, appendix B, times the derivatives of df = 1 / tail."""
-    cdef double df = min(1 / tail, 1000)  # beyond, the terms cancel and their sum has settled
-    cdef double gap = (trigamma_at(df / 2) - trigamma_at((df + d) / 2)) / 4
+    """Return one row's Fisher information on the tail weight and the scale matrix's log size.
+
+    These are the formulas of Lange, Little and Taylor 1989, appendix B, multiplied by the
+    derivatives of df = 1 / tail.
+    """
+    # Beyond 1000 the terms cancel, and their sum has converged.
+    cdef double df = min(1 / tail, 1000)
+    cdef double trigammas = (trigamma_at(df / 2) - trigamma_at((df + d) / 2)) / 4
     cdef double shared = d / ((df + d) * (df + d + 2))
     return TailInformation(
-        (df * df) * (df * df) * (gap - shared * (df + d + 4) / (2 * df)),
+        (df * df) * (df * df) * (trigammas - shared * (df + d + 4) / (2 * df)),
         d * df / (2 * (df + d + 2)), df * df * shared,
     )
 
 
 cdef inline double beyond_normal(double df, Py_ssize_t d) noexcept nogil:
-    """What the constant of the log-density in d columns has beyond the normal's."""
+    """Return the constant of the d-variate t log-density minus that of the normal log-density.
+
+        log gamma((df + d) / 2) - log gamma(df / 2) - d log(df / 2) / 2
+    """
     return log_gamma_ratio(df / 2, 0.5 * d) - 0.5 * d * log(df / 2)
 
 
 cdef inline double next_tail(
     const Student* family, Point* point, Py_ssize_t c, double proposed
 ) noexcept nogil:
-    """The proposal, as far as a single step may go."""
+    """Return component c's proposed tail weight, limited to its range and to a safe step size.
+
+    The current value is returned if the tail weight is fixed, the component is empty, or the
+    proposal is not finite.
+    """
     cdef double tail = point.theta[family.normal.shape.size + c]
     if not (family.free_tail[c] and point.counts[c] > no_count() and isfinite(proposed)):
         return tail
@@ -68,6 +86,7 @@ cdef inline double next_tail(
 
 
 cdef void student_prepare(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """PREPARE: write the normal family's coefficients, with the t density's constants and df."""
     cdef Py_ssize_t k = table.k, c
     cdef double df
     prepare(table, context, point)
@@ -78,6 +97,7 @@ cdef void student_prepare(const Operations* table, Context* context, Point* poin
 
 
 cdef void student_sweep(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """SWEEP: run the E-step, after tabulating the density's constant for 0 to d missing values."""
     cdef const Normal* family = <const Normal*>table
     cdef Py_ssize_t k = table.k, d = table.d, c, missing
     cdef Components model = components_at(family, point)
@@ -94,6 +114,13 @@ cdef void student_sweep(const Operations* table, Context* context, Point* point)
 
 
 cdef double tail_score(const double* extras, double tail, Py_ssize_t d) noexcept nogil:
+    """Return the derivative of the log-likelihood in one component's tail weight 1 / df.
+
+    `extras` are the component's extra statistics (vector/student.pxi). With n_p the count of rows
+    that have p observed values, the result is
+
+        -df^2 (extras[0] + sum_p n_p (digamma((df + p) / 2) - digamma(df / 2))) / 2.
+    """
     cdef double df = 1 / tail, total = extras[0]
     cdef Py_ssize_t missing
     for missing in range(d):
@@ -105,14 +132,18 @@ cdef double tail_score(const double* extras, double tail, Py_ssize_t d) noexcept
 cdef void update_tail(
     const Student* family, Point* point, Py_ssize_t c, const double* extras, double precision
 ) noexcept nogil:
-    """With the size of the scale matrix, which comes as the scatter over `precision`, the summed
-    E u. To divide by that, and not by the count, is the parameter expansion."""
+    """Update component c's tail weight, rescale its updated scale matrix, and fill in the cache.
+
+    On entry, the scale matrix is the weighted sum of squares divided by `precision`, the sum of the
+    expected latent precisions E u. Plain EM divides by the count instead, and dividing by
+    `precision` is the parameter expansion.
+    """
     cdef const Shape* shape = &family.normal.shape
     cdef Py_ssize_t k = shape.k, d = shape.d, place = shape.size + c, i
     cdef double tail = point.theta[place], count = point.counts[c]
     cdef double gradient = tail_score(extras, tail, d) if family.free_tail[c] else 0
     cdef double factor = precision / count if count > no_count() else 1
-    cdef double proposed = tail, slope = 0, gap
+    cdef double proposed = tail, slope = 0, target
     cdef TailInformation information = TailInformation(0, 1, 0)
     if family.free_tail[c]:
         information = tail_information(tail, d)
@@ -123,8 +154,8 @@ cdef void update_tail(
             count * (information.tail - slope * information.between)
         )
     elif family.free_tail[c]:  # the maximum of the expected complete-data log-likelihood
-        gap = log_minus_digamma(0.5 / tail) + 2 * tail * tail * gradient / count
-        proposed = 0.5 / gamma_shape_at(gap, 1 / tail_range().floor)
+        target = log_minus_digamma(0.5 / tail) + 2 * tail * tail * gradient / count
+        proposed = 0.5 / gamma_shape_at(target, 1 / tail_range().floor)
     proposed = next_tail(family, point, c, proposed)
     point.update[place] = tail if family.algorithm == SEVERAL_CYCLES else proposed
     if point.collapsed[c]:
@@ -140,6 +171,7 @@ cdef void update_tail(
 
 
 cdef void student_maximize(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """MAXIMIZE: update the means, scale matrices and tail weights, and cache the score."""
     cdef const Student* family = <const Student*>table
     cdef Py_ssize_t k = table.k, d = table.d, each = 1 + d + d * d, c, missing
     cdef const double* extras = point.statistics + 1 + k * each
@@ -148,7 +180,7 @@ cdef void student_maximize(const Operations* table, Context* context, Point* poi
         for c in range(k):
             point.update[table.size - k + c] = family.first_tail
         return
-    # The normal M-step with the plain counts gives the update from which the score is read.
+    # The score is computed from the update of a normal M-step with counts not weighted by E u.
     cdef Models models = models_at(&family.normal, context, point)
     cdef double* moments = allocate(context, 1 + k * each)
     if moments == NULL:
@@ -189,6 +221,7 @@ cdef void student_precondition(
 
 
 cdef void student_scales(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """SCALES: the normal family's, and 1 + tail for each tail weight that is estimated."""
     cdef Py_ssize_t first = table.size - table.k, c
     scales(table, context, point)
     for c in range(table.k):
@@ -198,6 +231,7 @@ cdef void student_scales(const Operations* table, Context* context, Point* point
 cdef void student_constrain(
     const Operations* table, Context* _context, Point* point
 ) noexcept nogil:
+    """CONSTRAIN: keep the estimated tail weights in their range, and restore the fixed ones."""
     cdef Py_ssize_t first = table.size - table.k, i
     for i in range(first, table.size):
         if (<const Student*>table).free_tail[i - first]:
@@ -209,7 +243,11 @@ cdef void student_constrain(
 cdef void student_floor_update(
     const Operations* table, Context* context, Point* point
 ) noexcept nogil:
-    """The expansion would rescale a floor too, so a component that has one goes without it."""
+    """FLOOR_UPDATE: raise the scale matrices to their floors, and correct the cached score.
+
+    Parameter expansion would rescale the floor too, so a component that has a floor takes the
+    update without expansion.
+    """
     cdef const Student* family = <const Student*>table
     cdef Py_ssize_t k = table.k, d = table.d, first = k * (1 + d), c, i, place
     cdef bint is_at_floor = False
@@ -228,7 +266,7 @@ cdef void student_floor_update(
         is_at_floor |= point.at_floor[c]
     if not is_at_floor:
         return
-    # The score of a scale matrix at the floor is read off its update, with the means held.
+    # The score of a scale matrix at the floor is computed from its update, with the means fixed.
     cdef Models models = models_at(&family.normal, context, point)
     models.update = allocate(context, 2 * table.size)
     if models.update == NULL:
@@ -247,10 +285,12 @@ cdef void student_floor_update(
 cdef void between_df_and_tails(
     const Operations* table, Context* _context, Point* point
 ) noexcept nogil:
+    """TO_WORKING and TO_PUBLIC: convert degrees of freedom to tail weights 1 / df, or back."""
     invert_last(point.theta, table.size, table.k)
 
 
 cdef class StudentFamily(NormalFamily):
+    """The table of operations for multivariate Student t components with full scale matrices."""
     cdef Student student
 
     def __cinit__(self, Covariances structure not None):
@@ -278,6 +318,8 @@ cdef class StudentFamily(NormalFamily):
         table.functions[<int>contract.TO_PUBLIC] = between_df_and_tails
 
     def set_tails(self, str algorithm, double first_tail, free_tail):
+        """Choose the algorithm, the starting tail weight 1 / df, and which tail weights are
+        estimated."""
         self.student.algorithm = {"px": EXPANDED, "ecm": ECM}.get(algorithm, SEVERAL_CYCLES)
         self.student.first_tail, self.student.free_tail = first_tail, self.by_component(free_tail)
         self.operations.functions[<int>contract.GUESS] = student_guess
