@@ -1,3 +1,3 @@
-"""What was observed: samples, their validation, and batches of them for the kernels."""
+"""Observed data: samples, their validation, and their arrangement in batches for the kernels."""
 
 __all__: list[str] = []

@@ -1,4 +1,4 @@
-"""A matrix in which each column is a data set."""
+"""The `Columns` class, which presents each column of a matrix as a separate data set."""
 
 from collections import Counter
 from typing import Any, Self
@@ -14,10 +14,12 @@ from mixem.data.convert.keys import as_keys, comparable_keys, key_text
 from mixem.data.fields import FIELDS
 from mixem.data.sample import Sample
 
+# The fields that may have the matrix's shape, with a value for each entry.
 _BY_ENTRY = ("weight", "upper", "trials", "exposure", "error_variance")
-_DEPEND_ON_X = ("upper", "window", "error_variance")  # so they are checked for each column
-# A block of columns has at most so many entries, and so many bytes with its fields. A fit needs
-# five to eight times those bytes, and cross-validation twelve times.
+# These fields are validated against x, and therefore separately for each column.
+_DEPEND_ON_X = ("upper", "window", "error_variance")
+# A block of columns has at most _BLOCK_ENTRIES entries, and takes at most _BLOCK_BYTES with its
+# fields. A fit needs five to eight times that memory, and cross-validation twelve times.
 _BLOCK_ENTRIES, _BLOCK_BYTES = 1 << 20, 1 << 23
 
 
@@ -36,21 +38,22 @@ class Columns(Immutable):
         A different key for each column. By default they are a data frame's column names, or else
         the numbers from 0.
     **fields
-        Those of a `Sample`, such as `exposure`, `covariates` or `group`. One with a value for each
-        row is shared by all columns, and is stored once. `trials`, `exposure`, `weight`, `upper`
-        and `error_variance` may instead have the matrix's shape, in any of the matrix's forms.
+        Fields of a `Sample`, such as `exposure`, `covariates` or `group`. A field with a value for
+        each row is shared by all columns, and is stored once. `trials`, `exposure`, `weight`,
+        `upper` and `error_variance` may instead have the matrix's shape, in any of the forms that
+        `matrix` accepts.
 
     Attributes
     ----------
     keys
-        `(columns,)`, which become the keys of the results.
+        `(columns,)`: the key of each column, which also identifies its result.
     shape
-        That of the matrix. Predictions have this shape, and posteriors have one more axis.
+        The shape of the matrix. Predictions have this shape, and posteriors have one more axis.
 
     Raises
     ------
     ValueError
-        If a key is repeated, or a field has the wrong shape or a value that it cannot have.
+        If a key is repeated, or a field has the wrong shape or an invalid value.
 
     Examples
     --------
@@ -71,8 +74,8 @@ class Columns(Immutable):
     keys: Array
     shape: tuple[int, int]
     _has_names: bool  # the keys are not merely the columns' numbers
-    _readers: dict[str, ColumnReader]  # of "x", and of the fields with the matrix's shape
-    _shared: Sample  # the fields that all columns share, beside a placeholder for x
+    _readers: dict[str, ColumnReader]  # for "x", and for each field with the matrix's shape
+    _shared: Sample  # the fields that all columns share, with a placeholder for x
 
     def __init__(self, matrix: Any, *, keys: Any = None, **fields: Any) -> None:
         known = [name for name, field in FIELDS.items() if field.check is not None]
@@ -102,17 +105,19 @@ class Columns(Immutable):
 
     @property
     def _block_size(self) -> int:
-        """How many columns are made dense at a time."""
+        """The number of columns that are converted to dense form at a time."""
         n = self.shape[0]
         column_bytes = self._shared.__sizeof__() + 8 * n * (len(self._readers) - 1)
         return max(1, min(_BLOCK_ENTRIES // n, _BLOCK_BYTES // column_bytes))
 
     def _sample(self, columns: Indices) -> Sample:
-        """Those columns one after another, with their fields."""
+        """Return the given columns, stacked end to end, as one Sample with validated fields."""
         shared = self._shared._by_row()
         del shared["x"]
         if len(columns) > 1:
-            shared = {name: np.concatenate([own] * len(columns)) for name, own in shared.items()}
+            shared = {
+                name: np.concatenate([array] * len(columns)) for name, array in shared.items()
+            }
         sample = self._shared._with(**shared, x=self._readers["x"].read(columns)[:, None])
         for name, field in FIELDS.items():
             if name in self._readers:
@@ -124,7 +129,7 @@ class Columns(Immutable):
         return sample
 
     def _check_columns(self) -> None:
-        """Raise the error that a Sample of the first faulty column would, with its key."""
+        """Validate all columns, and raise the error of the first invalid one, naming its key."""
         count, step = self.shape[1], self._block_size
         for block in np.split(np.arange(count), range(step, count, step)):
             try:
@@ -139,7 +144,7 @@ class Columns(Immutable):
                 raise
 
     def _cut(self, columns: Indices) -> Self:
-        """Only those columns, with no reference to the others."""
+        """Return a Columns object that contains only the given columns."""
         return self._with(
             keys=self.keys[columns],
             shape=(self.shape[0], len(columns)),
@@ -148,6 +153,7 @@ class Columns(Immutable):
 
 
 def _checked_keys(given: Any, count: int) -> Array:
+    """Return the user's keys as an array, after checking that there are `count` distinct ones."""
     if isinstance(given, list | tuple) and any(isinstance(key, tuple) for key in given):
         given = np.fromiter(given, object, len(given))
     keys = as_keys(given, "keys")
@@ -165,7 +171,7 @@ def _checked_keys(given: Any, count: int) -> Array:
 
 
 def _is_matrix(values: Any, name: str) -> bool:
-    """Whether a field has more than a value for each row."""
+    """Return whether a field was given as a matrix, rather than as one value for each row."""
     if values is None or is_sparse(values):
         return values is not None
     shape = values.shape if hasattr(values, "shape") else as_real(values, name).shape
@@ -173,7 +179,10 @@ def _is_matrix(values: Any, name: str) -> bool:
 
 
 def _reader_like(x: ColumnReader, labels: list[Any] | None, values: Any, name: str) -> ColumnReader:
-    """Of a field with the matrix's shape. A table with x's column names is matched by them."""
+    """Return a column reader for the field `name`, which must have the shape of the matrix `x`.
+
+    If the field is a table with the same column labels as `x`, its columns are matched by label.
+    """
     reader, names = column_reader(values, name)
     if reader.shape != x.shape:
         raise ValueError(
@@ -187,7 +196,11 @@ def _reader_like(x: ColumnReader, labels: list[Any] | None, values: Any, name: s
 
 
 def _shared_fields(fields: dict[str, Any], n: int) -> Sample:
-    """The values of `upper` and `error_variance` can only be checked beside a column."""
+    """Return a Sample of n missing values that holds the fields shared by all columns.
+
+    Only the shapes of `upper` and `error_variance` are checked here, because their values must be
+    validated against each column.
+    """
     unchecked = {}
     for name in fields.keys() & {"upper", "error_variance"}:
         values = as_real(fields[name], name)

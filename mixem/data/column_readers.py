@@ -1,4 +1,4 @@
-"""Reading some columns of a matrix as a dense array, without a copy of the whole matrix."""
+"""Readers that extract columns of a matrix as dense arrays without copying the whole matrix."""
 
 import sys
 from importlib import import_module
@@ -13,12 +13,12 @@ from mixem.data.convert.arrays import plain_array, real_array
 from mixem.data.convert.labels import are_default
 from mixem.data.convert.tables import as_matrix, table_columns, xarray_labels
 
-# A panel holds about so many entries. Making one takes some 30 bytes for each.
+# The approximate number of entries in a panel. Extracting a panel takes about 30 bytes per entry.
 _PANEL_ENTRIES = 1 << 20
 
 
 class ColumnReader:
-    """Of a matrix whose columns can be indexed cheaply: a NumPy array, or a sparse CSC matrix."""
+    """A reader for a matrix with cheap column indexing: a NumPy array or a sparse CSC matrix."""
 
     def __init__(self, matrix: Any) -> None:
         self.matrix = matrix
@@ -28,24 +28,24 @@ class ColumnReader:
         return self.matrix[:, columns]
 
     def read(self, columns: Indices) -> Array:
-        """Those columns one after another, as one float32 or float64 vector."""
+        """Return the given columns, stacked end to end, as one float32 or float64 vector."""
         block = self._selected(columns)
         dense = block.toarray(order="F") if is_sparse(block) else block
         return real_array(dense.ravel(order="F"), "the matrix", None)
 
     def cut(self, columns: Indices) -> "ColumnReader":
-        """A reader of only those columns, which is cheap to send to another process."""
+        """Return a reader of only the given columns, which is cheap to send to another process."""
         if is_sparse(self.matrix) or (np.diff(columns) != 1).any():
             return ColumnReader(self._selected(columns))
         return ColumnReader(self.matrix[:, columns[0] : columns[-1] + 1])
 
 
 class _PanelReader(ColumnReader):
-    """Of a matrix in which finding any column takes a pass over all entries.
+    """A reader for a matrix in which extracting any column takes a pass over all entries.
 
-    Each pass extracts a panel of adjacent columns, and the latest panel is kept. Converting the
-    whole matrix to CSC would be simpler, but would double its memory. `edges` has the first column
-    of each panel, and then the number of columns.
+    Each pass extracts a panel of adjacent columns, and the latest panel is cached. Converting the
+    whole matrix to CSC would be simpler, but would double its memory. `edges` holds the first
+    column of each panel, followed by the total number of columns.
     """
 
     _latest: tuple[int, Any] | None = None
@@ -59,6 +59,7 @@ class _PanelReader(ColumnReader):
         return vars(self) | {"_latest": None}
 
     def _extracted(self, first: int, stop: int) -> Any:
+        """Return columns first:stop as a NumPy array or a CSC matrix."""
         raise NotImplementedError
 
     def _panel(self, number: int) -> Any:
@@ -84,7 +85,7 @@ class _PanelReader(ColumnReader):
 
 
 class _SparseReader(_PanelReader):
-    """Of a CSR or COO matrix."""
+    """A column reader for a SciPy sparse matrix in CSR or COO format."""
 
     def __init__(self, matrix: Any) -> None:
         indices = matrix.indices[: matrix.nnz] if matrix.format == "csr" else matrix.col
@@ -108,7 +109,7 @@ class _SparseReader(_PanelReader):
 
 
 class _DaskReader(_PanelReader):
-    """Of a Dask array, whose chunks may be dense or sparse."""
+    """A column reader for a Dask array, whose chunks may be dense or sparse."""
 
     def __init__(self, matrix: Any) -> None:
         super().__init__(matrix, np.full(matrix.shape[1], matrix.shape[0]))
@@ -118,12 +119,16 @@ class _DaskReader(_PanelReader):
         return panel.tocsc() if is_sparse(panel) else plain_array(panel, "the matrix")
 
     def cut(self, columns: Indices) -> ColumnReader:
-        """It stays lazy, so that a worker computes its own columns."""
+        """Return a lazy reader of the given columns, which a worker computes for itself."""
         return _DaskReader(self.matrix[:, columns])
 
 
 def _of_pandas(frame: Any) -> Any:
-    """The frame's own array or sparse matrix, if all its columns have one plain numeric type."""
+    """Return a pandas frame as an array or a sparse matrix, if its column types allow that.
+
+    Columns of a single numeric NumPy type give an array, and sparse columns filled with zero give a
+    CSC matrix. Any other frame is returned as a frame.
+    """
     kinds = set(frame.dtypes)
     if len(kinds) == 1 and isinstance(kind := next(iter(kinds)), np.dtype) and kind.kind in "biuf":
         return frame.to_numpy()
@@ -135,6 +140,7 @@ def _of_pandas(frame: Any) -> Any:
 
 
 def _without_labels(values: Any) -> tuple[Any, list[Any] | None]:
+    """Split a matrix or table into its values and its column labels, which may be None."""
     pandas = sys.modules.get("pandas")
     if pandas is not None and isinstance(values, pandas.DataFrame):
         return _of_pandas(values), list(values.columns)
@@ -149,7 +155,10 @@ def _without_labels(values: Any) -> tuple[Any, list[Any] | None]:
 
 
 def column_reader(values: Any, name: str) -> tuple[ColumnReader, list[Any] | None]:
-    """A reader of any kind of matrix, and the labels of its columns unless they are 0, 1, 2 ..."""
+    """Return a column reader for any supported kind of matrix, and the labels of its columns.
+
+    The labels are None if the matrix has none, or only the default labels 0, 1, 2 ...
+    """
     matrix, labels = _without_labels(values)
     if isinstance(matrix, np.ndarray) and matrix.dtype.kind in "biuf":
         matrix = plain_array(matrix, name)  # integers are converted only as they are read

@@ -1,4 +1,4 @@
-"""A Sample from one table, some of whose columns hold its fields."""
+"""Construction of a Sample from a single table in which some columns hold the sample's fields."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -16,6 +16,7 @@ _NAMES = [name for name, field in FIELDS.items() if field.check is not None]
 
 
 def _places(labels: list[Any], columns: Any, role: str) -> list[int]:
+    """Return the positions among `labels` of one or more columns, given by name or number."""
     names = [label_name(label) for label in labels]
     is_one = not isinstance(columns, list | tuple) or as_reference(columns) in names
     wanted = [columns] if is_one else columns
@@ -34,23 +35,27 @@ def _array_column(data: Any, place: int) -> Any:
 def from_columns(
     data: Any, fields: Mapping[str, Any], columns: Any = None, named: Any = ()
 ) -> Sample:
-    """`fields` has their columns, by name or number; but a window's ends are numbers or names, and
-    `stratified` may be True. `x` is `columns`, or else all the others. `named` is as in
-    `stack_columns`."""
+    """Build a Sample from a table or an array, taking both x and the fields from its columns.
+
+    `fields` maps each field to its columns, by name or number. As exceptions, each end of `window`
+    is a constant or a column name, and `stratified` may be True. x consists of `columns`, or by
+    default of all columns that no field uses. In the `named` columns, any text is categorical, even
+    if it spells numbers.
+    """
     table = table_columns(data) or {}
     array = None if table else Sample(data)
     names = list(table if array is None else range(array.x.shape[1]))
 
     def part(places: list[int]) -> dict[Any, Any]:
-        """A part of a table without names has none either."""
+        """Return the selected columns. Default labels are renumbered, so they stay unnamed."""
         labels = range(len(places)) if are_default(names) else [names[j] for j in places]
         return {label: table[names[j]] for label, j in zip(labels, places, strict=True)}
 
     def taken(places: list[int]) -> Matrix:
         if array is None:
             return stack_columns(part(places), "x", named)
-        own = array if places == names else array._columns(places)
-        return Matrix(own.x, own.columns, own.levels)
+        subset = array if places == names else array._columns(places)
+        return Matrix(subset.x, subset.columns, subset.levels)
 
     values = dict(fields)
     used: list[int] = []
@@ -64,24 +69,25 @@ def from_columns(
             continue
         places = _places(names, given, name)
         used += places
-        if FIELDS[name].cut == "key" and len(places) == 1:  # text or large integers are no floats
+        # Floats cannot hold text or large integers.
+        if FIELDS[name].cut == "key" and len(places) == 1:
             values[name] = table[names[places[0]]] if table else _array_column(data, places[0])
             continue
-        if name == "label" and table and len(places) == 1:  # which may be text
+        if name == "label" and table and len(places) == 1:  # labels may be text
             values[name] = table[names[places[0]]]
             continue
         if FIELDS[name].cut == "table" and array is None:
             values[name] = stack_columns(part(places), name)
             continue
-        own = taken(places)
-        if own.levels is not None:
+        matrix = taken(places)
+        if matrix.levels is not None:
             raise ValueError(f"the columns of {name} must hold numbers, not categories")
-        flat = own.values[:, 0] if len(places) == 1 else own.values
+        flat = matrix.values[:, 0] if len(places) == 1 else matrix.values
         if name == "stratified":
             if not np.isin(flat, (0, 1)).all():
                 raise ValueError("the column of stratified must hold only 1 and 0, or booleans")
             flat = flat == 1
-        values[name] = own if FIELDS[name].cut == "table" else flat
+        values[name] = matrix if FIELDS[name].cut == "table" else flat
     if columns is None:
         return Sample(taken([j for j in range(len(names)) if j not in used]), **values)
     return Sample(taken(_places(names, columns, "one of columns")), **values)

@@ -1,4 +1,7 @@
-"""Data in the columns and levels of a model: matched by name or refused, never misread."""
+"""Matching of data to the columns, categorical levels and labels of a model.
+
+Columns and levels are matched by name. Data that do not match are rejected rather than misread.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -15,10 +18,13 @@ from mixem.data.label_names import relabelled
 from mixem.data.sample import Sample, as_sample
 
 _ENTRIES_AT_ONCE = 1 << 16
-PREDICTING = "the model"  # what messages call the model at prediction; a fit has "init" or others
+# How error messages refer to the model during prediction. A fit uses another name, such as "init".
+PREDICTING = "the model"
 
 
 class Described(Protocol):
+    """An object that describes the columns of its data, such as a model or a Sample."""
+
     @property
     def columns(self) -> ColumnNames: ...
     @property
@@ -28,35 +34,44 @@ class Described(Protocol):
 
 
 def categorical_names(model: Described) -> list[str]:
+    """Return the names of the model's categorical columns."""
     pairs = zip(model.columns or (), model.levels or (), strict=False)
     return [name for name, levels in pairs if levels is not None]
 
 
 def numeric_names(columns: ColumnNames, levels: Levels, otherwise: Sequence[str]) -> Sequence[str]:
-    """Those of a model's columns that are not categorical, or `otherwise` if they have no names."""
+    """Return the names of the non-categorical columns, or `otherwise` if columns are unnamed."""
     if columns is None:
         return otherwise
     return [name for j, name in enumerate(columns) if levels is None or levels[j] is None]
 
 
 def sample_for(data: Any, model: Described) -> Sample:
-    """A table's columns are read as the model's are. A Mixture ignores any others."""
+    """Convert `data` to a Sample, reading as categorical the columns that are so in `model`.
+
+    Unless `model` is itself a Sample, a table's other columns are ignored.
+    """
     keep = None if isinstance(model, Sample) else only_columns(model)
     return as_sample(data, categorical_names(model), keep)
 
 
 def only_columns(model: Described) -> ColumnFilter | None:
-    """Chooses the model's columns from a table, if it knows them by name."""
+    """Return a filter that selects the model's named columns from a table, or else None."""
     return None if model.columns is None else partial(_with_names, model.columns)
 
 
 def _with_names(names: Sequence[str], table: dict[Any, Any]) -> dict[Any, Any]:
+    """Return the columns of `table` with these names, or the whole table if any name is absent."""
     chosen = {label: column for label, column in table.items() if label_name(label) in names}
     return chosen if len(chosen) == len(names) and not are_default(chosen) else table
 
 
 def conform(sample: Sample, d: int, model: Described, whose: str = PREDICTING) -> Sample:
-    """With the model's columns, in its order, with its codes, and with whole counts."""
+    """Return the sample with the model's d columns, column order, level codes and label names.
+
+    Rounding error is also removed from the columns that the model treats as counts. `whose` is how
+    error messages refer to the model.
+    """
     sample = in_columns(sample, d, model.columns, whose)
     if sample.label_names != (label_names := getattr(model, "label_names", None)):
         sample = _in_labels(sample, label_names, whose)
@@ -64,7 +79,10 @@ def conform(sample: Sample, d: int, model: Described, whose: str = PREDICTING) -
 
 
 def _in_labels(sample: Sample, names: ColumnNames, whose: str) -> Sample:
-    """Labels that are numbers stay the components' numbers."""
+    """Recode the sample's text labels to the model's label `names`.
+
+    Numeric labels are already component numbers, and do not change.
+    """
     if sample.label is None or sample.label_names is None:
         return sample._with(label_names=names)
     if names is not None:
@@ -72,15 +90,16 @@ def _in_labels(sample: Sample, names: ColumnNames, whose: str) -> Sample:
         return sample._with(label=label, label_names=names)
     if whose == PREDICTING:
         raise ValueError(
-            "the labels are text, but the model has only the numbers of its components"
+            "the labels are text, but the model has only the numbers of its components: give the "
+            "labels as component numbers"
         )
     return sample
 
 
 def with_whole_counts(sample: Sample, columns: tuple[int, ...]) -> Sample:
-    """Rounds the values of these columns that are whole but for rounding error.
+    """Round the values in the given count columns that are integers up to rounding error.
 
-    The sample remembers the columns, so that chunks conformed to it are rounded too.
+    The sample records these columns, so that chunks that are conformed to it are rounded too.
     """
     if columns != sample._count_columns:
         sample = sample._with(_count_columns=columns)
@@ -97,7 +116,10 @@ def with_whole_counts(sample: Sample, columns: tuple[int, ...]) -> Sample:
 
 
 def in_columns(sample: Sample, d: int, columns: ColumnNames, whose: str) -> Sample:
-    """A prediction ignores further columns. A fit refuses them, since it would leave them out."""
+    """Return the sample with the model's d columns, reordered by name if both sides have names.
+
+    Prediction ignores extra named columns. A fit rejects them, since it would silently omit them.
+    """
     names = sample.columns
     if names != columns and sample.x.shape[1] == d:
         names = names_to_match(names, sample._has_default_labels, columns, "x")
@@ -106,7 +128,10 @@ def in_columns(sample: Sample, d: int, columns: ColumnNames, whose: str) -> Samp
             raise ValueError(f"x lacks {listing('column', absent)} of {whose}")
         extra = [repr(name) for name in names if name not in columns]
         if extra and whose != PREDICTING:
-            raise ValueError(f"x has {listing('column', extra)}, which {whose} has not")
+            raise ValueError(
+                f"x has {listing('column', extra)}, which {whose} has not: the columns must be "
+                "the same"
+            )
         return sample._with(columns=names)._columns([names.index(name) for name in columns])
     if sample.x.shape[1] != d:
         hint = f": one row has shape (1, {d})" if sample._flat else ""
@@ -115,7 +140,10 @@ def in_columns(sample: Sample, d: int, columns: ColumnNames, whose: str) -> Samp
 
 
 def in_given_order(x: Floats, given: Sample, columns: ColumnNames) -> Floats:
-    """The reverse of `in_columns`: values in the model's `columns`, in the order of `given`."""
+    """Reorder the columns of `x` from the model's order, `columns`, to that of the sample `given`.
+
+    This is the inverse of `in_columns`.
+    """
     if columns is None:
         return x
     names = names_to_match(given.columns, given._has_default_labels, columns, "x")
@@ -123,20 +151,24 @@ def in_given_order(x: Floats, given: Sample, columns: ColumnNames) -> Floats:
 
 
 def in_levels(sample: Sample, levels: Levels, whose: str) -> Sample:
-    """Numbers are codes, but for a table's in a column whose levels are named by numbers, and
-    in one whose levels are `Values`."""
+    """Return the sample with its categorical columns recoded to the model's `levels`.
+
+    Where the model has a categorical column and the sample has numbers, the numbers are normally
+    taken as codes already. They are matched to the levels by value in two cases: if the levels are
+    `Values`, or if the sample has column names and all the level names are numbers.
+    """
     if sample.levels == levels:
         return sample
-    x, nothing = sample.x.astype(float), (None,) * sample.x.shape[1]
-    pairs = zip(sample.levels or nothing, levels or nothing, strict=True)
-    for j, (own, wanted) in enumerate(pairs):
+    x, no_levels = sample.x.astype(float), (None,) * sample.x.shape[1]
+    pairs = zip(sample.levels or no_levels, levels or no_levels, strict=True)
+    for j, (given, wanted) in enumerate(pairs):
         if wanted is None:
-            if own is not None:
+            if given is not None:
                 name = column_name(sample.columns, j)
                 raise ValueError(f"column {name} of x is categorical, but that of {whose} is not")
             continue
-        if own is not None:
-            column = Coded(x[:, j].copy(), own)
+        if given is not None:
+            column = Coded(x[:, j].copy(), given)
         elif isinstance(wanted, Values) or (sample.columns is not None and are_numbers(wanted)):
             column = coded_values(x[:, j])
         else:

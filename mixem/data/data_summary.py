@@ -1,4 +1,4 @@
-"""A first pass over each data set: its size and scale, and whether it can be fitted."""
+"""The first pass over each data set: its size, its scale and whether it can be fitted."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,36 +12,37 @@ from mixem.data.batch import Batch, bounds_of
 from mixem.data.convert.arrays import column_name
 from mixem.data.sample import Sample
 
-Locate = Callable[[Sample, int], Array] | None  # from rows and a number of threads to points
+# Maps a sample and a thread count to one point for each row. None means that the points are x.
+Locate = Callable[[Sample, int], Array] | None
 
 
 class DataSummary:
-    """Arrays with a row for each data set.
+    """Summary statistics of a batch, as arrays with a row for each data set.
 
-    It looks at the rows as points, which `locate` gives: a place for each row in a space where
-    distance makes sense. A point's missing coordinates are its set's average.
+    The statistics describe the rows as points: `locate` maps each row into a space in which
+    distances are meaningful. A missing coordinate is replaced by its mean over the data set.
 
     Attributes
     ----------
     total
         The sum of the weights.
     live
-        The number of rows with weight.
+        The number of rows with positive weight.
     longest
-        One number: the most rows with weight in a set.
+        The maximum of `live` over the data sets, as a single number.
     row_weight
-        The weight of one observation: 1, or the average weight where that is less.
+        The weight of one observation: min(1, total / live).
     scale
         1 / standard deviation, or 0 for a constant column.
     usable
         Whether k components can be fitted. If not, `fault` says why.
     """
 
-    change: Callable[[Batch], Batch] | None = None  # of the rows, before they are located
+    change: Callable[[Batch], Batch] | None = None  # applied to the rows before `locate`
 
     def __init__(self, batch: Batch, k: int, locate: Locate = None) -> None:
         self.batch, self.k, self.locate = batch, k, locate
-        self.rows, self.live = batch.rows, _live(batch)
+        self.rows, self.live = batch.rows, _count_positive_weights(batch)
         self.longest = int(self.live[self.live.argmax()])
         self.fill: Floats | None = None
         self._summarize()
@@ -50,16 +51,18 @@ class DataSummary:
             self._summarize()
         elif self.points is batch:
             batch.has_missing = False
-        self._judge()
+        self._assess()
 
-    def _judge(self) -> None:
+    def _assess(self) -> None:
+        """Mark data sets with fewer than k distinct rows as unusable, and set `row_weight`."""
         self.distinct_enough = self.distinct >= self.k
         if self.batch.sample.label is not None and not self.distinct_enough.all():
-            self.distinct_enough |= has_labels(self.batch)  # which tell equal rows apart
+            self.distinct_enough |= has_labels(self.batch)  # labels distinguish equal rows
         self.usable &= self.distinct_enough
         self.row_weight: Floats = np.minimum(self.total / np.maximum(self.live, 1), 1)
 
     def _summarize(self) -> None:
+        """Compute the points, and their number of distinct values, total weight and moments."""
         self.points = self.points_of(self.batch)
         self.distinct, self.mean = self.points.table.census(self.k)
         results = self.points.moments("squares", self.mean)
@@ -67,21 +70,24 @@ class DataSummary:
         self.variance, self.scale, self.usable = summaries(results, self.mean)
 
     def points_of(self, batch: Batch) -> Batch:
-        """Of any rows of the same sets."""
+        """Return the rows of `batch` as points. It may hold any rows of the same data sets."""
         changed = batch if self.change is None else batch.mapped(self.change)
         points = changed.mapped(partial(as_points, self.locate, self.fill))
         return batch if points.sample is batch.sample else points
 
     def on(self, batch: Batch) -> "DataSummary":
-        """With the same data in other rows."""
+        """Return a copy of this summary for `batch`, which holds the same data in other rows."""
         data_summary = copied(self)
         data_summary.batch, data_summary.points = batch, self.points_of(batch)
-        data_summary.live = _live(batch) if batch.is_whole else self.live
+        data_summary.live = _count_positive_weights(batch) if batch.is_whole else self.live
         data_summary.longest = int(data_summary.live[data_summary.live.argmax()])
         return data_summary
 
     def fault(self, index: int) -> str:
-        """Of a set without an infinite cell."""
+        """Return a message that says why data set `index` cannot be fitted.
+
+        The data set must have no infinite value, since that cause of failure is not diagnosed here.
+        """
         if self.rows[index] == 0:
             return "x has no rows"
         if self.live[index] == 0:
@@ -102,9 +108,10 @@ class DataSummary:
         )
 
     def subsample(self, sets: Indices, size: int, seed: int) -> Batch:
-        """At most `size` rows of each of `sets`, which rise, weighted to stand for all its rows.
+        """Draw a weighted subsample of at most `size` rows from each of the given data sets.
 
-        The sets keep their numbers, and the others are empty.
+        `sets` must be increasing. The weights make sums over a subsample unbiased for the sums over
+        its whole data set. Data sets keep their indices, and those not in `sets` are left empty.
         """
         batch = self.batch
         index, weight, used = subsample(
@@ -118,6 +125,7 @@ class DataSummary:
 
 
 def as_points(locate: Locate, fill: Floats | None, batch: Batch) -> Batch:
+    """Map the rows to points with `locate`, and replace missing coordinates by `fill` (sets, d)."""
     x = batch.sample.x if locate is None else locate(batch.sample, batch.threads)
     if fill is not None:
         x = np.where(np.isnan(x), fill.repeat(batch.rows, axis=0), x)
@@ -125,12 +133,13 @@ def as_points(locate: Locate, fill: Floats | None, batch: Batch) -> Batch:
 
 
 def has_labels(batch: Batch) -> Mask:
+    """Return, for each data set, whether some row with positive weight has a known component."""
     if batch.sample.label is None:
         return np.zeros(batch.count, bool)
-    return batch.weight_of(lambda own: np.asarray(own.label) >= 0) > 0
+    return batch.weight_of(lambda sample: np.asarray(sample.label) >= 0) > 0
 
 
-def _live(batch: Batch) -> Indices:
+def _count_positive_weights(batch: Batch) -> Indices:
     if batch.sample.weight is None:
         return batch.rows
     removed = np.searchsorted(np.flatnonzero(batch.sample.weight == 0), batch.bounds)

@@ -1,4 +1,7 @@
-"""The fields of a Sample. Each is declared once, in FIELDS, with its check and how it is cut."""
+"""The fields of a Sample, such as weights and labels, and their validation.
+
+Each field is declared once, in FIELDS, with its check and the way in which it is sliced.
+"""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -27,12 +30,14 @@ from mixem.data.terms import as_terms
 
 
 def _require(valid: Mask, values: Array, demand: str, columns: ColumnNames = None) -> None:
+    """Raise ValueError unless all entries are `valid`, citing `demand` and the first failure."""
     if not valid.all():
         index = tuple(int(i) for i in np.argwhere(~valid)[0])
         raise ValueError(f"{demand}, but {place(index, columns)} is {values[index]}")
 
 
 def frequencies(weight: ArrayLike, rows: int, name: str = "weight") -> Floats:
+    """Return frequency weights as a vector, checked to be finite and not negative."""
     weights = per_row(weight, name, rows)
     if rows and not (weights.min() >= 0 and weights.max() < np.inf):
         valid = (weights >= 0) & (weights < np.inf)
@@ -41,23 +46,26 @@ def frequencies(weight: ArrayLike, rows: int, name: str = "weight") -> Floats:
 
 
 def _text_labels(label: Any) -> Coded | None:
-    """None for labels that are numbers. Among words, an empty text or -1 is an unknown label."""
+    """Return text labels as codes and level names, or None if the labels are numbers.
+
+    Among text labels, an empty string or -1 means that the component is unknown.
+    """
     if (words := categories(label)) is not None:
         if are_numbers(words.levels) or set(words.levels) <= {"False", "True"}:
             return None
     else:
-        cells = flattened_column(plain_array(label, "label"))
-        if cells.ndim != 1 or cells.dtype.kind not in "OUS":
+        entries = flattened_column(plain_array(label, "label"))
+        if entries.ndim != 1 or entries.dtype.kind not in "OUS":
             return None
-        values = cells.tolist()
-        if not any(isinstance(cell, str | bytes) for cell in values):
+        values = entries.tolist()
+        if not any(isinstance(entry, str | bytes) for entry in values):
             return None
-        for row, cell in enumerate(values):
+        for row, entry in enumerate(values):
             if not (
-                isinstance(cell, str | bytes) or is_missing(cell) or cell != cell or cell == -1
+                isinstance(entry, str | bytes) or is_missing(entry) or entry != entry or entry == -1
             ):
                 raise ValueError(
-                    f"label must hold only text or only numbers, but row {row} is {cell!r:.60}"
+                    f"label must hold only text or only numbers, but row {row} is {entry!r:.60}"
                 )
         words = coded_values(np.array([None if is_missing(c) else c for c in values], object))
     names = tuple(word for word in words.levels if word.strip() not in ("", "-1"))
@@ -65,6 +73,7 @@ def _text_labels(label: Any) -> Coded | None:
 
 
 def _labels(label: ArrayLike, sample: Any) -> Array:
+    """Validate `label` and return component numbers, setting `sample.label_names` if it is text."""
     if (words := _text_labels(label)) is not None:
         label = words.codes
         sample._set(label_names=words.levels or None)
@@ -76,6 +85,7 @@ def _labels(label: ArrayLike, sample: Any) -> Array:
 
 
 def _strata(stratified: ArrayLike, sample: Any) -> Mask | None:
+    """Validate `stratified` and return the mask of stratified rows, or None if it is False."""
     mask = flattened_column(numpy_array(stratified, "stratified")).copy()
     label: Array | None = sample.label
     if mask.dtype != bool:
@@ -102,19 +112,25 @@ def _one_column(x: Array, name: str) -> Array:
 
 
 def _upper_ends(upper: ArrayLike, sample: Any) -> Floats:
+    """Validate `upper` and return the upper end of each row's censoring interval."""
     x = sample.x
     low, high = _one_column(x, "upper"), per_row(upper, "upper", len(x))
-    if low.dtype == np.float32:  # an exact value stays exact
+    if low.dtype == np.float32:  # keep a value exact if `upper` equals it in single precision
         with np.errstate(over="ignore"):
             high = np.where(high.astype(np.float32) == low, low, high)
-    blank = np.isnan(low)
-    _require(~blank | np.isnan(high), high, "upper must be NaN where x is (left-censored is -inf)")
-    _require(blank | (high >= low), high, "upper must be at least x (right-censored is inf)")
+    missing = np.isnan(low)
+    _require(
+        ~missing | np.isnan(high), high, "upper must be NaN where x is (left-censored is -inf)"
+    )
+    _require(missing | (high >= low), high, "upper must be at least x (right-censored is inf)")
     return high
 
 
 def _window(ends: Any, sample: Any) -> tuple[float, float] | Floats:
-    """A pair of numbers, or an array (n, 2)."""
+    """Validate a truncation window, and check that the rows with positive weight lie in it.
+
+    Returns a pair of numbers, or an array (n, 2) if either end was given for each row.
+    """
     values, shapes = _one_column(sample.x, "window"), ((), (len(sample),))
     is_pair = hasattr(ends, "__len__") and len(ends) == 2 and not isinstance(ends, str)
     pair = [flattened_column(as_real(e, "window")).astype(float) for e in ends] if is_pair else []
@@ -127,7 +143,7 @@ def _window(ends: Any, sample: Any) -> tuple[float, float] | Floats:
     if not (low.ndim or low < high):
         raise ValueError(f"window must be (low, high) with low below high, not {ends!r:.60}")
     _require(low < high, low, "a window's low end must be below its high end")
-    if values.dtype == np.float32 and low.ndim:  # an end that is the value stays so
+    if values.dtype == np.float32 and low.ndim:  # snap an end to x if they are equal in float32
         with np.errstate(over="ignore"):
             low, high = (np.where(e.astype(np.float32) == values, values, e) for e in (low, high))
     outside = (values < low) | (values > high)
@@ -144,11 +160,14 @@ def _window(ends: Any, sample: Any) -> tuple[float, float] | Floats:
 
 
 def _like_x(name: str, values: Any, sample: Any) -> Floats:
-    """A table with x's column names is matched by them."""
+    """Convert a field that may have a value for each entry of x to a float64 array.
+
+    If the field is a table with the column names of x, its columns are matched by name.
+    """
     if table_columns(values) is not None:
-        values, own, *_ = as_numbers(values, name)
-        if sample.columns and own and set(own) == set(sample.columns):
-            values = values[:, [own.index(column) for column in sample.columns]]
+        values, names, *_ = as_numbers(values, name)
+        if sample.columns and names and set(names) == set(sample.columns):
+            values = values[:, [names.index(column) for column in sample.columns]]
     array = as_real(values, name)
     if name == "trials":
         array = rounded_if_whole(np.atleast_1d(array)).reshape(array.shape)
@@ -156,21 +175,24 @@ def _like_x(name: str, values: Any, sample: Any) -> Floats:
 
 
 def _noise(values: ArrayLike, sample: Any) -> Floats:
-    """(n, 1), (n, d) or (n, d, d). It is zero for a missing cell, whatever was given there."""
+    """Validate `error_variance` and return it with shape (n, 1), (n, d) or (n, d, d).
+
+    The error variance of a missing value is set to zero, whatever was given for it.
+    """
     name, (n, d) = "error_variance", sample.x.shape
-    array, unseen = _like_x(name, values, sample), np.isnan(sample.x)
+    array, missing = _like_x(name, values, sample), np.isnan(sample.x)
     if sample.upper is not None or sample.window is not None:
         raise ValueError("error_variance does not go with upper or window")
     if array.shape not in ((), (n,), (n, 1), (n, d), (n, d, d)):
         raise ValueError(f"{name} must have shape ({n},), {n, d} or {n, d, d}, not {array.shape}")
     is_matrix = array.ndim == 3 and d > 1
     if is_matrix:
-        unseen = unseen[:, None] | unseen[..., None]
+        missing = missing[:, None] | missing[..., None]
     else:
         width = d if array.shape == (n, d) else 1
         array = np.full((n, 1), array) if array.ndim == 0 else array.reshape(n, width)
-        unseen = unseen if array.shape[1] == d else unseen.all(axis=1, keepdims=True)
-    array = np.where(unseen, 0, array) if unseen.any() else array
+        missing = missing if array.shape[1] == d else missing.all(axis=1, keepdims=True)
+    array = np.where(missing, 0, array) if missing.any() else array
     variances = array.diagonal(axis1=1, axis2=2) if is_matrix else array
     valid = (variances >= 0) & (variances < 1e120)
     columns = sample.columns if variances.shape[1] == d else None
@@ -181,25 +203,28 @@ def _noise(values: ArrayLike, sample: Any) -> Floats:
 
 
 def _require_semidefinite(matrices: Floats) -> None:
-    """Up to the rounding of a printed table."""
+    """Raise ValueError unless all matrices are symmetric and positive semi-definite.
+
+    The tolerance, 1e-6 on the correlation scale, allows for the rounding of a printed table.
+    """
     _require(np.isfinite(matrices), matrices, "error_variance must be finite")
     scale = np.maximum(matrices.diagonal(axis1=1, axis2=2), 1e-300) ** -0.5
     with np.errstate(all="ignore"):
         scaled = (matrices * scale[:, None] * scale[..., None]).clip(-2, 2)
-    faulty = (abs(scaled - scaled.swapaxes(1, 2)) > 1e-6).any(axis=(1, 2))
+    invalid = (abs(scaled - scaled.swapaxes(1, 2)) > 1e-6).any(axis=(1, 2))
     try:
         np.linalg.cholesky(scaled + 1e-6 * np.eye(scale.shape[1]))
     except np.linalg.LinAlgError:
-        faulty |= np.linalg.eigvalsh(scaled)[:, 0] < -1e-6
-    if faulty.any():
+        invalid |= np.linalg.eigvalsh(scaled)[:, 0] < -1e-6
+    if invalid.any():
         raise ValueError(
             "error_variance must be symmetric and positive semi-definite, but the matrix of row "
-            f"{faulty.argmax()} is not"
+            f"{invalid.argmax()} is not"
         )
 
 
 def _sizes(name: str, values: ArrayLike, sample: Any) -> Floats:
-    """Trials or exposure: (n, 1) or (n, d)."""
+    """Validate `trials` or `exposure` and return it with shape (n, 1) or (n, d)."""
     array, shape, n = _like_x(name, values, sample), sample.x.shape, len(sample)
     if array.shape not in ((), (n,), (n, 1), shape):
         raise ValueError(
@@ -214,6 +239,7 @@ def _sizes(name: str, values: ArrayLike, sample: Any) -> Floats:
 
 
 def _table(name: str, values: Any, sample: Any) -> Floats:
+    """Validate covariates or concomitants, store their Terms, and return their matrix."""
     (matrix, terms), rows = as_terms(values, name), len(sample)
     if len(matrix) != rows or matrix.shape[1] == 0:
         raise ValueError(f"{name} must have shape ({rows},) or ({rows}, p), not {matrix.shape}")
@@ -224,7 +250,10 @@ def _table(name: str, values: Any, sample: Any) -> Floats:
 
 
 def check_missing_concomitants(sample: Any) -> None:
-    """They may be missing only in the first row of a series, since no move leads there."""
+    """Raise ValueError if a concomitant is missing anywhere except in the first row of a series.
+
+    That row's concomitants are not needed, since no transition leads into it.
+    """
     if (matrix := sample.concomitants) is None or (is_valid := ~np.isnan(matrix)).all():
         return
     if sample.sequence is not None:
@@ -247,7 +276,7 @@ def _sequences(values: Any, sample: Any) -> Array:
 
 
 def _groups(values: Any, sample: Any) -> Array:
-    """(n,), or (n, factors) with two or more."""
+    """Validate `group` and return its keys: (n,) for one grouping factor, or (n, factors)."""
     if (table := table_columns(values)) is not None:
         factors = [as_keys(column, "group") for column in table.values()]
         sample._set(_factor_names=tuple(map(str, table)))
@@ -262,10 +291,10 @@ def _groups(values: Any, sample: Any) -> Array:
         are_alike = len({keys.dtype.kind for keys in factors}) == 1
         return np.column_stack([keys if are_alike else keys.astype(object) for keys in factors])
     keys = factors[0]
-    if (own := sample.concomitants) is not None:
+    if (concomitants := sample.concomitants) is not None:
         numbers = key_numbers(keys)
         firsts = np.unique(numbers, return_index=True)[1][numbers]
-        for row in np.flatnonzero((abs(own - own[firsts]) > 0).any(axis=1))[:1]:
+        for row in np.flatnonzero((abs(concomitants - concomitants[firsts]) > 0).any(axis=1))[:1]:
             raise ValueError(
                 f"rows {firsts[row]} and {row} are of one group, but have different concomitants"
             )
@@ -273,18 +302,24 @@ def _groups(values: Any, sample: Any) -> Array:
 
 
 class Field(NamedTuple):
-    """`check` takes what the user gave, and the Sample with the fields that come earlier."""
+    """The declaration of one field of a Sample: how it is validated, used, sliced and joined.
 
-    check: Callable[[Any, Any], Any] | None  # None: only the package sets it
-    # Who reads it: the latent structure; the family, which may refuse it; or those parts of a
-    # family whose distribution is conditional on it.
+    `check` takes the user's value and the Sample, in which the earlier fields are already set. It
+    returns the value to store.
+    """
+
+    check: Callable[[Any, Any], Any] | None  # None for an internal field, which users cannot set
+    # What uses the field: the latent structure; the family, which may reject it; or those parts of
+    # a family whose distribution is conditional on it.
     reader: Literal["latent", "family", "parts"]
-    # It has a value for each row; for each row or each cell; or columns of its own, with Terms. A
-    # "pair" is one for the whole sample or one for each row. A key has one for each row, and rows
-    # with equal keys are one unit, which is never cut.
+    # The layout of the field. "row": a value for each row. "cell": a value for each row or for each
+    # entry of x. "table": separate columns, described by Terms. "pair": two ends, for the whole
+    # sample or for each row. "key": a key for each row; rows with equal keys form a unit, which is
+    # never split.
     cut: Literal["row", "cell", "table", "pair", "key"] = "row"
-    default: Callable[[Any], Array] | None = None  # for a sample without it, joined to one with it
-    # Of a key: each row has its place in the unit, so that only whole units can have weights.
+    # Gives the values for a sample that lacks the field, when it is joined to one that has it.
+    default: Callable[[Any], Array] | None = None
+    # For a key: whether the order of a unit's rows matters, so that only whole units have weights.
     is_ordered: bool = False
 
 
@@ -302,12 +337,14 @@ FIELDS = {
     "group": Field(_groups, "latent", "key"),
     "sequence": Field(_sequences, "latent", "key", is_ordered=True),
     "_whole": Field(None, "latent", "key", is_ordered=True),  # the data set is one unit
-    # How often a row's unit counts, in a resample. The row's `weight` includes this factor.
+    # The multiplicity of a row's unit in a resample. The row's `weight` includes this factor.
     "_unit_weight": Field(None, "latent"),
 }
 
 
 @cache
 def fields_where(**wanted: object) -> tuple[str, ...]:
-    """The names of those with these properties."""
-    return tuple(name for name, own in FIELDS.items() if wanted.items() <= own._asdict().items())
+    """Return the names of the fields whose declarations have the given attribute values."""
+    return tuple(
+        name for name, field in FIELDS.items() if wanted.items() <= field._asdict().items()
+    )

@@ -1,4 +1,4 @@
-"""The least variances on which components rest, where they would collapse."""
+"""Data-dependent variance floors, at which components are held if they would otherwise collapse."""
 
 from functools import cached_property
 
@@ -11,19 +11,20 @@ from mixem.data.data_summary import DataSummary
 
 
 class DataFloor:
-    """For each set and column, a floor that depends on nothing but the data.
+    """The variance floor of each data set and column, which depends only on the data.
 
-    It is worked out when a component first collapses, so a sound fit does not pay for it.
+    A floor is computed when a component first collapses, so a non-degenerate fit does not pay for
+    it. `lowest` is the lower end of the family's support.
     """
 
     def __init__(self, data_summary: DataSummary, lowest: float) -> None:
         self.data_summary, self.lowest = data_summary, lowest
         self.least = np.full((data_summary.batch.count, data_summary.batch.d), np.nan)
-        self.resolution = np.zeros(self.least.shape)  # to which the values seem to be rounded
+        self.resolution = np.zeros(self.least.shape)  # the step to which values seem to be rounded
 
     @cached_property
     def exact(self) -> Batch:
-        """All rows, with a value in place of each interval."""
+        """All rows in memory, with each censoring interval replaced by a representative value."""
         return self._exact(self.data_summary.batch.gathered())
 
     def _exact(self, batch: Batch) -> Batch:
@@ -31,6 +32,10 @@ class DataFloor:
         return batch if sample is batch.sample else batch.holding(sample)
 
     def of(self, sets: Indices) -> Floats:
+        """Return the variance floors (len(sets), d), computing those that are not yet cached.
+
+        A data set of more than `floor_rows` rows is measured on a subsample of that size.
+        """
         if len(unknown := sets[np.isnan(self.least[sets, 0])]):
             data_summary, unknown = self.data_summary, np.unique(unknown)
             if (is_small := data_summary.rows[unknown] <= floor_rows).any():

@@ -1,4 +1,4 @@
-"""What was observed."""
+"""The `Sample` class, which holds the observations and their fields, and the joining of samples."""
 
 from collections.abc import Callable, Collection, Sequence
 from operator import attrgetter, itemgetter
@@ -18,18 +18,19 @@ from mixem.data.label_names import joined_labels
 from mixem.data.terms import Terms, common_terms
 
 _ENTRIES_AT_ONCE = 1 << 20
-_KEYS, _BY_CELL = fields_where(cut="key"), fields_where(cut="cell")
+_KEYS, _BY_ENTRY = fields_where(cut="key"), fields_where(cut="cell")
+# Fields without a default: of the samples that are joined, either all or none must have each.
 _ALL_OR_NONE = [
     name
-    for name, own in FIELDS.items()
-    if own.check and not own.default and own.cut not in ("table", "pair")
+    for name, field in FIELDS.items()
+    if field.check and not field.default and field.cut not in ("table", "pair")
 ]
 _BY_ROW, _NO_ROWS = ("x", *FIELDS), (type(None), tuple)
 BARE: dict[str, Any] = dict.fromkeys([*FIELDS, "levels", "label_names"])
 
 
 class Sample(FormulaMethods):
-    """Observations, with what else is known of each row.
+    """Observations, with optional weights, labels, censoring, covariates and groups for their rows.
 
     Parameters
     ----------
@@ -37,48 +38,54 @@ class Sample(FormulaMethods):
         `(n,)` or `(n, d)`: an array, a list, or a pandas, Polars or Arrow table. A float32 or
         float64 array is not copied, so leave it unchanged while the sample is in use.
     weight
-        Frequencies. Integer weights equal repeated rows, and zero equals removal.
+        Frequency weights. An integer weight is equivalent to repeating the row, and zero to
+        removing it.
     label
-        The known component of each row, or -1. Or a text for each, with None for an unknown one.
+        The known component of each row, for semi-supervised fits: a number from 0, with -1 if it is
+        unknown, or a text label, with None if it is unknown.
     stratified
-        True, or a mask, for labelled rows whose numbers were set by design. They say nothing of
-        the proportions.
+        True, or a mask, for labelled rows whose count from each component was fixed by design.
+        These rows carry no information about the mixing weights.
     upper
-        For one column: the value lies in `[x, upper]`. Equal means exact, `inf` is
-        right-censored, and `x = -inf` is left-censored.
+        Censoring, for an `x` of one column: the value lies in `[x, upper]`. Equal ends mean an
+        exact value, `upper = inf` is right-censored, and `x = -inf` is left-censored.
     window
-        For one column: `(low, high)`, outside which nothing could be observed. Either end may have
-        a value for each row, as in late entry. The ends are inside, so `(1, inf)` lacks the zeros.
+        Truncation, for an `x` of one column: `(low, high)`, outside which nothing could be
+        observed. Either end may have a value for each row, as in late entry. The ends are included,
+        so `(1, inf)` describes zero-truncated counts.
     trials, exposure
-        Of binomial and of Poisson counts: one number, one for each row, or one for each cell.
+        The number of trials of binomial counts, and the exposure of Poisson counts. Each is one
+        number, one for each row, or one for each entry of `x`.
     covariates
         `(n,)` or `(n, p)`: the regressors. A table's columns may be categorical, or text.
     concomitants
-        Like `covariates`: the weights are a multinomial logit of them.
+        Covariates of the mixing weights, which follow a multinomial logit model. They take the same
+        forms as `covariates`.
     error_variance
-        The known noise on each row: `(n,)` or `(n, d)` variances, or `(n, d, d)` matrices. Normal
-        components are then those of the values without it.
+        The known measurement error of each row: `(n,)` or `(n, d)` variances, or `(n, d, d)`
+        covariance matrices. Normal components then describe the error-free values.
     group
-        A key for each row. Rows with one key share a component, and need not be adjacent. For
-        `fit_mixed` it is the grouping factor, or several as columns.
+        A key for each row. Rows with the same key share a component, and need not be adjacent. For
+        `fit_mixed` it is the grouping factor, or several factors as columns.
     sequence
-        For `latent=Markov()`: a key for each row. Rows with one key are one series, in their order,
-        and series are independent. Without it all rows are one series.
+        For `latent=Markov()`: a key for each row. Rows with the same key form one series, in the
+        order given, and series are independent. By default all rows form one series.
 
     Attributes
     ----------
     x
         Always `(n, d)`, and read-only. The fields that may have columns have two axes too.
     columns, covariate_names, label_names
-        A table's column names, and the text labels in the order of their components. Or None.
+        The column names of `x` and of `covariates`, and the text labels in the order of their
+        components. Each is None if there are no such names.
     levels
-        None, or for each column the names of its levels if it is categorical, and else None.
-        `x` then holds their places in that tuple.
+        For each column, the names of its levels, or None if it is numeric. A categorical column of
+        `x` holds indices into its levels. If no column is categorical, `levels` itself is None.
 
     Raises
     ------
     ValueError
-        If a field has another length than `x`, or a value that it cannot have. It names the row.
+        If a field differs from `x` in length, or has an invalid value. The message names the row.
 
     References
     ----------
@@ -115,13 +122,14 @@ class Sample(FormulaMethods):
     columns: ColumnNames
     levels: Levels
     label_names: ColumnNames
-    _terms: dict[str, Terms] = {}  # noqa: RUF012  (of the tables; it is replaced, never changed)
+    # The Terms of the covariates and the concomitants. The dict is replaced, never modified.
+    _terms: dict[str, Terms] = {}  # noqa: RUF012
     _unit_weight: Floats | None
-    _factor_names: ColumnNames = None  # of a table of groups
-    _flat: bool
-    _count_columns: tuple[int, ...] = ()  # those of x that a family has taken for counts
+    _factor_names: ColumnNames = None  # the names of the grouping factors in `group`
+    _flat: bool  # x came as a vector, without a second axis
+    _count_columns: tuple[int, ...] = ()  # the columns of x that a family treats as counts
     _has_default_labels = False  # x came as a table with the labels 0, 1, 2 ...
-    # If it has one, its rows only stand in for the chunks of that Source: see chunks.preview.
+    # If this Source is set, the rows are only a preview of its chunks: see chunks.preview.
     _source: Any = None
 
     def __init__(
@@ -155,7 +163,7 @@ class Sample(FormulaMethods):
 
     @classmethod
     def _bare(cls, x: Floats) -> Self:
-        """Of a matrix of doubles, for use at once."""
+        """Wrap a float64 matrix as a Sample without fields or validation, for immediate use."""
         sample = object.__new__(cls)
         sample.__dict__.update(BARE, x=native(x), columns=None, _flat=False)
         return sample
@@ -177,7 +185,7 @@ class Sample(FormulaMethods):
 
     @property
     def _has_row_windows(self) -> bool:
-        """Whether rows differ in their chance of lying in the window."""
+        """Whether the probability of falling in the truncation window can differ between rows."""
         if (ends := self.__dict__["window"]) is None:
             return False
         are_alike = self.trials is self.exposure is self.covariates is None
@@ -205,11 +213,12 @@ class Sample(FormulaMethods):
 
     @property
     def _given(self) -> list[str]:
+        """The names of the fields that are set."""
         return [name for name in FIELDS if self.__dict__[name] is not None]
 
     @property
     def _key(self) -> str | None:
-        """The field that says which rows are one unit. Without one, each row is a unit."""
+        """The name of the field that groups the rows into units, or None if each row is a unit."""
         for name in _KEYS:
             if (keys := self.__dict__[name]) is not None:
                 if keys.ndim > 1:
@@ -219,18 +228,19 @@ class Sample(FormulaMethods):
 
     @property
     def _factors(self) -> list[Array]:
-        """The columns of `group`."""
+        """The keys of each grouping factor, which are the columns of `group`."""
         if self.group is None:
             return []
         return list(self.group.T) if self.group.ndim > 1 else [self.group]
 
     @property
     def _is_ordered(self) -> bool:
-        """Whether the rows of a unit have an order, and the unit's weight."""
+        """Whether a unit's rows are ordered, as in a series, and so share the unit's weight."""
         return (key := self._key) is not None and FIELDS[key].is_ordered
 
     @property
     def _is_cut(self) -> bool:
+        """Whether the sample is censored or truncated."""
         return self.upper is not None or self.window is not None
 
     @property
@@ -239,18 +249,19 @@ class Sample(FormulaMethods):
 
     @property
     def _strata(self) -> Array:
-        """The label of each stratified row, and -1 for the others."""
+        """The label of each stratified row, and -1 for every other row."""
         if self.stratified is None or self.label is None:
             return np.full(len(self), -1)
         return np.where(self.stratified, self.label, -1)
 
     def _by_row(self) -> dict[str, Array]:
+        """Return, by name, x and every field that is stored as an array over the rows."""
         values = self.__dict__
         return {name: values[name] for name in _BY_ROW if type(values[name]) not in _NO_ROWS}
 
     @property
     def _repeats(self) -> Floats | None:
-        """How often each row counts within its unit."""
+        """The multiplicity of each row within its unit, or None if every row counts once."""
         if self._is_ordered:
             return None
         if self.weight is None or self._unit_weight is None:
@@ -258,20 +269,25 @@ class Sample(FormulaMethods):
         return self.weight / np.where(self._unit_weight > 0, self._unit_weight, 1)
 
     def _each_once(self) -> Self:
-        """With every unit counted once, for results by row."""
+        """Return the sample with every unit given weight 1, for computing per-row results.
+
+        The multiplicities of the rows within a group are kept.
+        """
         if self._key is None or self._repeats is None:
             return self._with(weight=None, _unit_weight=None)
         return self._with(weight=self._repeats, _unit_weight=np.ones(len(self)))
 
     def _rows(self, rows: slice | Indices) -> Self:
+        """Return a Sample of the selected rows, with their fields."""
         return self._with(**{name: some_rows(v, rows) for name, v in self._by_row().items()})
 
     def _columns(self, positions: Sequence[int]) -> Self:
+        """Return a Sample of the selected columns, with per-entry fields selected to match."""
         chosen = {"x": self.x[:, positions]}
-        for name in _BY_CELL:
+        for name in _BY_ENTRY:
             if (sizes := self.__dict__[name]) is not None and sizes.shape[1] > 1:
-                own = sizes[:, positions]
-                chosen[name] = own[..., positions] if own.ndim == 3 else own
+                selected = sizes[:, positions]
+                chosen[name] = selected[..., positions] if selected.ndim == 3 else selected
         names = None if self.columns is None else tuple(self.columns[j] for j in positions)
         levels = self.levels and as_levels([self.levels[j] for j in positions])
         return self._with(
@@ -279,7 +295,10 @@ class Sample(FormulaMethods):
         )
 
     def _first_entry(self, test: Callable[[Array], Mask] | Mask) -> str | None:
-        """Where a test or a mask first holds in a row with weight, and the value there."""
+        """Describe the first entry of x that satisfies a test or a mask, or return None.
+
+        The text gives the row, the column and the value. Rows of zero weight are skipped.
+        """
         step = max(1, _ENTRIES_AT_ONCE // self.x.shape[1])
         for first in range(0, len(self), step):
             rows = slice(first, first + step)
@@ -293,15 +312,22 @@ class Sample(FormulaMethods):
         return None
 
     def _infinite_entry(self) -> str | None:
-        cell = self._as_exact(-np.inf)._first_entry(np.isinf)
-        return cell and f"x must be finite, but {cell}"
+        """Return an error message for the first infinite value, or None. Censoring is allowed."""
+        entry = self._as_exact(-np.inf)._first_entry(np.isinf)
+        return entry and f"x must be finite, but {entry}"
 
     def _shown(self, row: int, column: int) -> str:
+        """Format one entry of x for a message, using the level's name if it is categorical."""
         value, names = self.x[row, column], self.levels and self.levels[column]
         return repr(names[int(value)]) if names and value in range(len(names)) else str(value)
 
     def _as_exact(self, lowest: float) -> Self:
-        """With a value inside each interval in its place, for a support from `lowest` on."""
+        """Return the sample with a value in place of each censoring interval, and no window.
+
+        Intervals are first clipped to the support, which starts at `lowest`. A bounded interval
+        then becomes its midpoint, and a half-infinite one its finite end. An interval that covers
+        the whole support becomes a missing value.
+        """
         if self.upper is None:
             return self if self.window is None else self._with(window=None)
         x, high = self.x[:, 0].astype(float), self.upper
@@ -320,15 +346,20 @@ def some_rows(values: Array, rows: slice | Indices) -> Array:
     return values.take(rows, axis=0)
 
 
-def _by_cell(values: Array, shape: tuple[int, ...], axes: int) -> Array:
+def _by_entry(values: Array, shape: tuple[int, ...], axes: int) -> Array:
+    """Broadcast a per-row field to a value for each entry, or to diagonal matrices if axes is 3."""
     if values.ndim == 3:
         return values
-    cells = np.broadcast_to(values, shape)
-    return cells if axes == 2 else cells[..., None] * np.eye(shape[1])
+    entries = np.broadcast_to(values, shape)
+    return entries if axes == 2 else entries[..., None] * np.eye(shape[1])
 
 
 def joined(samples: Sequence[Sample]) -> Sample:
-    """One after another. They have the same columns and fields, but for those with a default."""
+    """Concatenate the rows of several samples into one Sample.
+
+    The samples must have the same columns and fields, except that a field with a default may be
+    absent from some of them.
+    """
     whole: dict[str, Any] = {"_terms": {}}
     for name in {name for sample in samples for name in sample._by_row()}:
         parts = [sample.__dict__[name] for sample in samples]
@@ -340,9 +371,10 @@ def joined(samples: Sequence[Sample]) -> Sample:
             parts = [default(s) if p is None else p for p, s in zip(parts, samples, strict=True)]
         if name in _KEYS and len({part.dtype.kind for part in parts}) > 1:
             parts = [part.astype(object) for part in parts]
-        if len({part.shape[1:] for part in parts}) > 1:  # by row, by cell, and matrices
+        # A mix of per-row, per-entry and matrix forms.
+        if len({part.shape[1:] for part in parts}) > 1:
             axes = max(part.ndim for part in parts)
-            parts = [_by_cell(p, s.x.shape, axes) for p, s in zip(parts, samples, strict=True)]
+            parts = [_by_entry(p, s.x.shape, axes) for p, s in zip(parts, samples, strict=True)]
         whole[name] = np.concatenate(parts)
         if name == "label" and any(names := [sample.label_names for sample in samples]):
             whole[name], whole["label_names"] = joined_labels(parts, names)
@@ -352,7 +384,10 @@ def joined(samples: Sequence[Sample]) -> Sample:
 
 
 def joined_if_alike(samples: Sequence[Sample]) -> Sample | None:
-    """As `joined`, without a look at each sample. None unless they differ only in their rows."""
+    """Concatenate samples that differ only in their rows, or return None if they differ otherwise.
+
+    This is a fast path for `joined`, which does no conversion of the individual samples.
+    """
     first = samples[0]
     by_row, contents = first._by_row(), [*map(vars, samples)]
     others = itemgetter(*(vars(first).keys() - by_row.keys()))
@@ -364,24 +399,30 @@ def joined_if_alike(samples: Sequence[Sample]) -> Sample | None:
         if any(len(set(map(attrgetter("dtype"), arrays))) > 1 for arrays in parts.values()):
             return None
         return first._with(**{name: np.concatenate(arrays) for name, arrays in parts.items()})
-    except (AttributeError, KeyError, ValueError):  # an array beside None, or two widths
+    except (AttributeError, KeyError, ValueError):  # a field is absent from some, or widths differ
         return None
 
 
 def as_sample(data: Any, named: Collection[str] = (), keep: ColumnFilter | None = None) -> Sample:
-    """`named` and `keep` are as in `stack_columns`."""
+    """Convert `data` to a Sample, unless it is one.
+
+    `named` and `keep` are as in `stack_columns`.
+    """
     if isinstance(data, Sample):
         return data
     return Sample(as_matrix(data, "x", named, keep) if named or keep else data)
 
 
 def kind_of(sample: Sample) -> str:
-    """What samples that are joined must share."""
+    """Describe in words the fields and column types of a sample.
+
+    Samples can be joined only if their descriptions are equal. Error messages quote the text.
+    """
     words = [name for name in _ALL_OR_NONE if getattr(sample, name) is not None]
     for name in fields_where(cut="table"):
         if getattr(sample, name) is not None:
             width, names, levels, *_ = sample._terms[name]
-            coded = [j for j, own in enumerate(levels or ()) if own is not None]
+            coded = [j for j, entry in enumerate(levels or ()) if entry is not None]
             words.append(f"{name} {names or (width,)}" + f", categorical in {coded}" * bool(coded))
             words[-1] += " without an intercept" * (sample._terms[name].intercept is False)
     if sample.levels is not None:

@@ -1,4 +1,4 @@
-"""A Sample as series of real values, in the form that the Kalman smoother takes."""
+"""Conversion of a Sample to real-valued time series, in the form that the Kalman smoother takes."""
 
 from typing import Any
 
@@ -13,6 +13,7 @@ from mixem.data.units import together, units_of
 
 
 def check_fields(sample: Sample) -> None:
+    """Raise ValueError if the sample has fields or values that a state space cannot model."""
     for name in set(sample._given) - {"sequence", "upper", "weight"}:
         raise ValueError(f"a state space does not take a sample with {name}")
     if sample.levels is not None:
@@ -31,11 +32,14 @@ def check_fields(sample: Sample) -> None:
 
 
 class Series:
-    """Each series' rows lie together. `order` has the rows that they were. Data set i, which is
-    rows sets[i] to sets[i + 1] of the sample, has the series from firsts[i] to firsts[i + 1].
+    """Time series for the Kalman smoother, with the rows of each series stored contiguously.
 
-    A quantised value stands as the middle of its step, with the variance of a uniform error added
-    to its noise (Sheppard's correction). Its probability is the step times that density.
+    `order` holds the original index of each row. Data set i, which is rows sets[i]:sets[i + 1] of
+    the sample, consists of the series firsts[i]:firsts[i + 1].
+
+    A value quantised to an interval of width h is replaced by the interval's midpoint, and the
+    variance h^2 / 12 of a uniform error is added to its noise (Sheppard's correction). Its
+    probability is then h times the density. `extra` holds h^2 / 12, and `log_steps` holds log(h).
     """
 
     def __init__(self, sample: Sample, threads: int = 0, sets: Indices | None = None) -> None:
@@ -51,7 +55,8 @@ class Series:
         self.extra: Floats | None = None
         self.log_steps: Floats | None = None
         if sample.upper is not None and (steps := np.nan_to_num(sample.upper - self.x[:, 0])).any():
-            # Equal steps that differ by rounding would keep the covariances from settling.
+            # Widths that differ only by rounding error would keep the filter's covariances from
+            # reaching a steady state, so they are rounded to single precision.
             self.extra = steps.astype(np.float32).astype(float) ** 2 / 12
             self.x, self.log_steps = (
                 self.x + steps[:, None] / 2,
@@ -63,15 +68,20 @@ class Series:
         )
         if sample.weight is not None and (sample.weight != self.weights.repeat(self.lengths)).any():
             raise ValueError(
-                "each row has its place, so weight must be the same for all rows of a series. For "
-                "a gap, put NaN in x"
+                "weight must be the same for all rows of a series, because each row is one time "
+                "step. For a missing observation, put NaN in x"
             )
         self.firsts = self.bounds.searchsorted(sets)
 
     def run(self, theta: Floats, m: int, goal: str, **outputs: Any) -> Floats:
+        """Run the Kalman filter or smoother for the parameter vector `theta`, with m states.
+
+        `goal` selects what is computed. The other options and the result are those of `kalman`.
+        """
         return kalman(self, theta, m, goal, **outputs)
 
     def as_given(self, values: Array) -> Array:
+        """Restore the original row order of `values`, in place, and return them."""
         if not isinstance(self.order, slice):
             values[self.order] = values.copy()
         return values

@@ -1,4 +1,4 @@
-"""Many data sets, from a list, a stacked array, a long table or the columns of a matrix."""
+"""Collections of data sets, from a list, a stacked array, a long table or a matrix's columns."""
 
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -23,18 +23,19 @@ from mixem.data.sample import Sample, as_sample, joined, joined_if_alike, kind_o
 
 @dataclass
 class DataSets:
-    """Set i is rows bounds[i] to bounds[i + 1] of the sample.
+    """Many keyed data sets in one Sample: data set i is rows bounds[i]:bounds[i + 1].
 
-    In a subclass the sample may be only a preview. Code that must work for all of them reads rows
-    through `sample_of`, `part` and `blocks`.
+    In a subclass the sample may be only a preview. Code that must work for every subclass reads the
+    rows through `sample_of`, `part` and `blocks`.
     """
 
     sample: Sample
     bounds: Indices
     keys: Array
     form: str  # "list", "stacked", "long", "columns", "remote" or "saved"
-    order: Indices | None = None  # of a long table's rows, if they had to be sorted
-    faults: dict[int, str] = field(default_factory=dict)  # of unreadable sets, which are empty
+    order: Indices | None = None  # the original row indices, if a long table had to be sorted
+    # The error message of each data set that could not be read. Such a data set has no rows.
+    faults: dict[int, str] = field(default_factory=dict)
 
     @classmethod
     def of_one(cls, sample: Sample) -> "DataSets":
@@ -47,44 +48,49 @@ class DataSets:
         return self.sample._rows(slice(self.bounds[index], self.bounds[index + 1]))
 
     def part(self, first: int, stop: int) -> "DataSets":
+        """Return the data sets first:stop, in memory."""
         rows = slice(self.bounds[first], self.bounds[stop])
         bounds = self.bounds[first : stop + 1] - self.bounds[first]
-        faults = {i - first: fault for i, fault in self.faults.items() if first <= i < stop}
+        faults = {i - first: message for i, message in self.faults.items() if first <= i < stop}
         return DataSets(
             self.sample._rows(rows), bounds, self.keys[first:stop], "list", None, faults
         )
 
     @property
     def block_size(self) -> int:
-        """The most sets that a `part` should have, so that its memory is bounded."""
+        """The largest number of data sets that a `part` should have, to bound its memory."""
         return max(len(self), 1)
 
     def blocks(self) -> Iterator[tuple[int, "DataSets"]]:
-        """All sets, in parts that fit in memory, each with the number of its first set."""
+        """Yield all data sets in parts that fit in memory, as (index of the first, part)."""
         for first in range(0, len(self), self.block_size):
             yield first, self.part(first, min(first + self.block_size, len(self)))
 
     def portable(self, first: int, stop: int) -> "DataSets":
-        """Those sets, in the form that is cheapest to send to another process."""
+        """Return the data sets first:stop in a form that is cheap to send to another process."""
         return self.part(first, stop)
 
     def in_memory(self) -> "DataSets":
         return self
 
     def _selection(self, sets: Indices) -> dict[str, Any]:
-        """The bounds, keys and faults of those sets."""
+        """Return the `bounds`, `keys` and `faults` attributes for a selection of data sets."""
         numbers = enumerate(sets.tolist() if self.faults else ())
         faults = {new: self.faults[old] for new, old in numbers if old in self.faults}
         bounds = bounds_of(self.bounds[sets + 1] - self.bounds[sets])
         return {"bounds": bounds, "keys": self.keys[sets], "faults": faults}
 
     def rows_of(self, sets: Indices) -> slice | Indices:
+        """Return the rows of the given data sets, as a slice if the data sets are consecutive."""
         if len(sets) and (np.diff(sets) == 1).all():
             return slice(self.bounds[sets[0]], self.bounds[sets[-1] + 1])
         return runs(self.bounds[sets], self.bounds[sets + 1] - self.bounds[sets])
 
     def take(self, sets: Indices) -> "DataSets":
-        """Those sets, in that order. The rows of a long table keep the order in which they came."""
+        """Return the given data sets, in the given order.
+
+        For a long table, `as_given` still returns the remaining rows in their original order.
+        """
         rows, order = self.rows_of(sets), None
         if self.form == "long" and (self.order is not None or (np.diff(sets) < 0).any()):
             given = np.arange(self.bounds[-1]) if self.order is None else self.order
@@ -92,11 +98,11 @@ class DataSets:
         return replace(self, sample=self.sample._rows(rows), order=order, **self._selection(sets))
 
     def is_keyed_like(self, known: Array) -> bool:
-        """Whether its sets are matched to those keys by their own, and not by position."""
+        """Return whether the data sets are matched to `known` keys by key, not by position."""
         return self.form == "long" or self.keys.dtype == object
 
     def places_among(self, known: Array) -> Indices:
-        """For each set, the place of its model among models with those keys."""
+        """Return, for each data set, the index of its model among models with the `known` keys."""
         if self.is_keyed_like(known):
             try:
                 return KeyIndex(known).find(self.keys)
@@ -107,7 +113,7 @@ class DataSets:
         return np.arange(len(self))
 
     def as_given(self, values: Array) -> Any:
-        """Values by row of the sample, in the form and order in which the rows came."""
+        """Rearrange per-row values into the form and the row order in which the data were given."""
         if self.form == "list":
             return np.split(values, self.bounds[1:-1])[: len(self)]
         if self.form in ("stacked", "columns"):
@@ -120,7 +126,10 @@ class DataSets:
         return unsorted
 
     def flattened(self, values: Any, name: str) -> Array:
-        """The reverse of as_given, for one number per row."""
+        """Convert one number per row from the user's form to the sample's row order.
+
+        This is the inverse of `as_given`.
+        """
         if self.form == "long":
             flat = as_real(values, name)
             if flat.shape != (len(self.sample),):
@@ -135,7 +144,7 @@ class DataSets:
         return parts.sample.x[:, 0]
 
     def matched_to(self, data: "DataSets", name: str) -> "DataSets":
-        """Its sets with the keys of `data`, in their order."""
+        """Return the data sets that have the keys of `data`, in the order of those keys."""
         try:
             return self.take(KeyIndex(self.keys).find(data.keys))
         except KeyError as error:
@@ -144,13 +153,17 @@ class DataSets:
 
 @dataclass(kw_only=True)
 class ColumnSets(DataSets):
-    """Some columns of a matrix. The sample is one column, to which the others are conformed."""
+    """Data sets that are columns of a matrix, which are read only when they are needed.
+
+    `sample` holds a single column as a preview, and the other columns are conformed to it.
+    """
 
     columns: Columns
-    numbers: Indices  # of the sets' columns
+    numbers: Indices  # the column index of each data set
 
     @classmethod
     def of(cls, columns: Columns) -> "ColumnSets":
+        """Return all columns as data sets. The preview is the first with a finite value."""
         (n, count), first = columns.shape, np.zeros(1, np.intp)
         sample = columns._sample(first)
         while not np.isfinite(sample.x).any() and first[0] + 1 < count:
@@ -182,7 +195,10 @@ class ColumnSets(DataSets):
         return replace(self, numbers=self.numbers[sets], **self._selection(sets))
 
     def is_keyed_like(self, known: Array) -> bool:
-        """Columns without names have their numbers as keys, which only numbers can match."""
+        """Return whether the columns are matched to the `known` keys by key, not by position.
+
+        Unnamed columns have their indices as keys, which can match only integer keys.
+        """
         return self.columns._has_names or any(isinstance(key, int) for key in known.tolist())
 
 
@@ -193,7 +209,11 @@ def as_data_sets(
     named: Collection[str] = (),
     keep: ColumnFilter | None = None,
 ) -> DataSets:
-    """`named` and `keep` are as in `stack_columns`."""
+    """Convert any accepted form of many data sets to DataSets.
+
+    `by` gives the keys of a long table, or the names of its key columns. `name` is used in error
+    messages. `named` and `keep` are as in `stack_columns`.
+    """
     if isinstance(datasets, DataSets):
         return replace(datasets)
     if isinstance(datasets, Columns):
@@ -226,6 +246,7 @@ def as_data_sets(
 
 
 def _from_stack(datasets: Any, name: str) -> DataSets:
+    """Return the data sets of an array with shape (B, n) or (B, n, d)."""
     stack = as_real(datasets, name)
     if stack.ndim not in (2, 3):
         raise ValueError(f"{name} must have shape (B, n) or (B, n, d), not {stack.shape}")
@@ -235,9 +256,14 @@ def _from_stack(datasets: Any, name: str) -> DataSets:
 
 
 def _from_list(items: list[Any], named: Collection[str], keep: ColumnFilter | None) -> DataSets:
+    """Return the data sets of a list, with one for each item.
+
+    An item that cannot be read, or whose columns or fields differ from those of the majority,
+    becomes an empty data set with its error message in `faults`.
+    """
     keys = np.arange(len(items))
     if set(map(type, items)) <= {np.ndarray, list} and items:
-        try:  # plain arrays of one width need no look at each
+        try:  # fast path: plain arrays of the same width need no separate conversion
             rows = np.fromiter(map(len, items), np.intp, len(items))
             return DataSets(Sample(np.concatenate(items)), bounds_of(rows), keys, "list")
         except (TypeError, ValueError):
@@ -247,16 +273,16 @@ def _from_list(items: list[Any], named: Collection[str], keep: ColumnFilter | No
         return DataSets(whole, bounds_of(rows), keys, "list")
 
     samples: dict[int, Sample] = {}
-    faults = {}
+    errors = {}
     for index, item in enumerate(items):
         try:
             if np.isscalar(item) and not isinstance(item, memoryview):
                 raise TypeError(f"a data set must be an array, not the single value {item!r:.40}")
             samples[index] = as_sample(item, named, keep)
         except (TypeError, ValueError) as error:
-            faults[index] = str(error)
+            errors[index] = str(error)
     if items and not samples:
-        raise ValueError(f"no data set can be read; the first because {faults[0]}")
+        raise ValueError(f"no data set can be read; the first because {errors[0]}")
     d, columns = _usual_columns(list(samples.values()))
     rows = np.zeros(len(items), np.intp)
     for index, sample in list(samples.items()):
@@ -264,21 +290,22 @@ def _from_list(items: list[Any], named: Collection[str], keep: ColumnFilter | No
             samples[index] = in_columns(sample, d, columns, "the batch")
             rows[index] = len(sample)
         except ValueError as error:
-            faults[index] = str(error) if len(sample) else "x has no rows"
+            errors[index] = str(error) if len(sample) else "x has no rows"
             del samples[index]
     kinds = {index: kind_of(sample) for index, sample in samples.items()}
     for usual, _ in Counter(kinds.values()).most_common(1):
         for index in [index for index, kind in kinds.items() if kind != usual]:
-            faults[index] = f"the set has {kinds[index]}, but most of the batch has {usual}"
+            errors[index] = f"the data set has {kinds[index]}, but most of the batch has {usual}"
             rows[index] = 0
             del samples[index]
     levels = common_levels([sample.levels for sample in samples.values()])
     alike = [in_levels(sample, levels, "the batch") for sample in samples.values()]
     whole = joined(alike) if alike else Sample(np.zeros((0, 1)))
-    return DataSets(whole._with(columns=columns), bounds_of(rows), keys, "list", None, faults)
+    return DataSets(whole._with(columns=columns), bounds_of(rows), keys, "list", None, errors)
 
 
 def _usual_columns(samples: Sequence[Sample]) -> tuple[int, ColumnNames]:
+    """Return the most common number of columns, and the most common column names of that length."""
     filled = [sample for sample in samples if len(sample)] or samples
     widths = Counter(sample.x.shape[1] for sample in filled).most_common(1)
     d = widths[0][0] if widths else 1
@@ -287,9 +314,9 @@ def _usual_columns(samples: Sequence[Sample]) -> tuple[int, ColumnNames]:
 
 
 def _key_labels(by: Any, columns: dict[Any, Any] | None) -> list[Any] | None:
-    """The labels of the columns that `by` names, or None if it is the keys themselves."""
+    """Return the labels of the columns that `by` names, or None if `by` holds the keys."""
     labels = {label_name(label): label for label in columns or ()}
-    if columns and isinstance(by, tuple) and label_name(by) in labels:  # of a MultiIndex
+    if columns and isinstance(by, tuple) and label_name(by) in labels:  # one label of a MultiIndex
         return [labels[label_name(by)]]
     if not isinstance(by, tuple) and as_reference(by) is not None:
         if columns is None:
@@ -315,7 +342,10 @@ def _key_labels(by: Any, columns: dict[Any, Any] | None) -> list[Any] | None:
 def _sample_and_keys(
     table: Any, by: Any, named: Collection[str], keep: ColumnFilter | None
 ) -> tuple[Sample, dict[str, Array]]:
-    """`by` names columns of the table, or is the keys themselves, in one column or several."""
+    """Split a long table into a Sample and its key columns, by name.
+
+    `by` either names columns of the table, or holds the keys themselves in one or more columns.
+    """
     if isinstance(table, Sample) and table._origin and (found := table._origin.keys(by)):
         return table, found
     columns = None if isinstance(table, Sample) else table_columns(table)
@@ -336,12 +366,13 @@ def _sample_and_keys(
 def _from_long_table(
     table: Any, by: Any, named: Collection[str], keep: ColumnFilter | None
 ) -> DataSets:
+    """Group the rows of a long table by their keys into data sets, sorted by key."""
     sample, by_name = _sample_and_keys(table, by, named, keep)
     key_columns = list(by_name.values())
     if not len(sample):
         raise ValueError("the table has no rows")
 
-    # Rows of one group mostly come together, so only the first of each run is sorted.
+    # Rows with the same key are usually adjacent, so only the first row of each run is sorted.
     changes = np.zeros(len(sample), bool)
     changes[0] = True
     for keys in key_columns:

@@ -1,7 +1,8 @@
-"""Covariates and concomitants: tables whose categorical columns become indicators.
+"""Covariates and concomitants: tables whose categorical columns are expanded into indicators.
 
-A Sample keeps the codes of its own levels, and a model the Terms that it was fitted to. The two are
-matched by name whenever a design matrix is made, so any sample may have any of the levels.
+A Sample stores codes for the levels that occur in it, and a model stores the Terms that it was
+fitted to. The two are matched by name whenever a design matrix is built, so a sample may contain
+any subset of the model's levels.
 """
 
 import re
@@ -30,12 +31,14 @@ from mixem.data.convert.tables import (
     table_columns,
 )
 
-_MOST_LEVELS = 500  # More are the keys of groups, for which indicators are too slow.
+# A column with more levels than this holds group keys, for which indicators are too slow.
+_MOST_LEVELS = 500
 # A fit holds several dense matrices of terms by terms, which take about 1 GB at 2,000 terms. The
-# weights' model has a stricter limit of its own, on k (terms + 1), which no k meets above 999.
+# model of the mixing weights has a stricter limit, on k (terms + 1), which no k meets above 999
+# terms.
 _MOST_TERMS = {"covariates": 2000, "concomitants": 999}
 _SUBSCRIPT = re.compile(r"\[[^][]*\](?=:|$)")
-_INTERCEPT_CONFLICTS = {  # by whether the model has an intercept
+_INTERCEPT_CONFLICTS = {  # keyed by whether the model has an intercept
     True: "the formula has no intercept, but the model has one: use Regression(intercept=False), "
     "or leave the 0 or -1 out of the formula. A mixed model always has an intercept",
     False: 'the formula has an intercept, but the Regression has none: write "y ~ 0 + x", or leave '
@@ -44,28 +47,36 @@ _INTERCEPT_CONFLICTS = {  # by whether the model has an intercept
 
 
 class Terms(NamedTuple):
-    """Each categorical column has an indicator for every level but its first. Without an
-    `intercept`, the first such column has one for that too."""
+    """A description of the covariate or concomitant columns, from which a design matrix is built.
+
+    A numeric column gives one term. A categorical column gives an indicator for every level except
+    the first (treatment coding). Without an intercept, the first categorical column has an
+    indicator for its first level too.
+    """
 
     width: int
     names: ColumnNames = None
     levels: Levels = None
-    title: str | None = None  # of a single series. It is shown, but not matched.
-    has_default_labels: bool = False  # of a table with the labels 0, 1, 2 ...
-    intercept: bool | None = None  # whether a sample's formula has one. A model must agree.
-    # What a formula took from its table: means, knots, and the levels of products and contrasts.
+    title: str | None = None  # the name of a single series, which is displayed but not matched
+    # The columns came with the labels 0, 1, 2 ...
+    has_default_labels: bool = False
+    intercept: bool | None = None  # whether the sample's formula has one; the model must agree
+    # The constants that a formula learnt from its table: means, knots, and the levels in
+    # interactions and contrasts.
     learnt: tuple[float | str, ...] = ()
 
     @property
     def _each(self) -> Sequence[Names | None]:
+        """The levels of each column, with None for a numeric column."""
         return self.levels or [None] * self.width
 
     @property
     def headings(self) -> Names:
+        """The display names of the columns: their names, the title, or else their numbers."""
         return self.names or ((self.title,) if self.title else tuple(map(str, range(self.width))))
 
     def _indicated(self, intercept: bool) -> list[tuple[int, int | None]]:
-        """For each term, its column and its level."""
+        """Return (column, level) for each term. The level is None for a numeric column."""
         terms: list[tuple[int, int | None]] = []
         for j, levels in enumerate(self._each):
             terms += (
@@ -75,30 +86,36 @@ class Terms(NamedTuple):
         return terms
 
     def sources(self, intercept: bool = True) -> Indices:
-        """The column of each term."""
+        """Return, for each term, the index of the column from which it comes."""
         return np.array([j for j, _ in self._indicated(intercept)], np.intp)
 
     def labels(self, intercept: bool = True) -> list[str]:
-        """Of the coefficients, such as "intercept", "age" and "site[b]"."""
+        """Return the names of the coefficients, such as "intercept", "age" and "site[b]"."""
         return ["intercept"] * intercept + [
             self.headings[j] + ("" if i is None else f"[{(self._each[j] or ())[i]}]")
             for j, i in self._indicated(intercept)
         ]
 
     def chosen(self, labels: Sequence[int | str], role: str, intercept: bool = True) -> Mask:
-        """Of the terms: those of these columns. "bs(x)" stands for "bs(x)[1]", "bs(x)[2]" ..."""
+        """Return a mask of the terms that come from the columns in `labels`, by name or number.
+
+        A name such as "bs(x)" selects all of the columns "bs(x)[1]", "bs(x)[2]" ...
+        """
         known, places = positions_of(labels, self.headings, self.width), []
         for label in labels:
             if label in known:
                 places.append(known[label])
                 continue
-            own = [j for j, name in enumerate(self.headings) if _SUBSCRIPT.sub("", name) == label]
-            if not own:
+            matches = [
+                j for j, name in enumerate(self.headings) if _SUBSCRIPT.sub("", name) == label
+            ]
+            if not matches:
                 raise ValueError(f"{role} has {label!r}, but the covariates are {self.headings}")
-            places += own
+            places += matches
         return np.isin(self.sources(intercept), places)
 
     def _order(self, given: "Terms", role: str) -> list[int]:
+        """Return the position in `given` of each of these columns. Raise if they differ."""
         if self.learnt and given.learnt and not _are_close(self.learnt, given.learnt):
             raise ValueError(
                 f"the formula of the {role} took its centring, knots or levels from other rows "
@@ -115,19 +132,25 @@ class Terms(NamedTuple):
         return [names.index(name) for name in self.names]
 
     def coded(self, values: Floats, given: "Terms", role: str) -> Floats:
-        """Values that have other Terms, in these columns and with these codes."""
+        """Convert `values`, which `given` describes, to this object's column order and codes."""
         order = self._order(given, role)
         if order == sorted(order) and given.levels == self.levels:
             return values
         values = values[:, order]
-        for j, (wanted, own) in enumerate(
+        for j, (wanted, given_levels) in enumerate(
             zip(self._each, [given._each[j] for j in order], strict=True)
         ):
-            if wanted is None and own is not None:
+            if wanted is None and given_levels is not None:
                 name = column_name(self.names, j)
-                raise ValueError(f"column {name} of the {role} is categorical, but not the model's")
+                raise ValueError(
+                    f"column {name} of the {role} is categorical, but the model has it as numbers"
+                )
             if wanted is not None:
-                column = coded_values(values[:, j]) if own is None else Coded(values[:, j], own)
+                column = (
+                    coded_values(values[:, j])
+                    if given_levels is None
+                    else Coded(values[:, j], given_levels)
+                )
                 codes = matched(column, wanted)
                 for row in np.flatnonzero(codes < 0)[:1]:
                     raise ValueError(
@@ -139,7 +162,10 @@ class Terms(NamedTuple):
         return values
 
     def design(self, values: Floats, given: "Terms", role: str, intercept: bool = True) -> Floats:
-        """A column for each term but the intercept."""
+        """Return the design matrix, with a column for each term except the intercept.
+
+        `given` describes the columns of `values`, which are first matched to this object's columns.
+        """
         if given.intercept is not None and given.intercept != intercept:
             raise ValueError(_INTERCEPT_CONFLICTS[intercept])
         values = self.coded(values, given, role)
@@ -152,7 +178,10 @@ class Terms(NamedTuple):
         return columns.T
 
     def checked(self, role: str) -> "Terms":
-        """For a model that is to be fitted. Nothing large has been allocated yet."""
+        """Return the Terms to store in a model, after checking the limits on levels and terms.
+
+        This runs before a fit allocates anything large.
+        """
         self._check_levels(role)
         indicators = {
             name: len(levels) - 1
@@ -187,7 +216,10 @@ def check_level_count(name: str, count: int, role: str) -> None:
 
 
 def _are_close(first: Sequence[float | str], second: Sequence[float | str]) -> bool:
-    """Whether they differ only by the rounding of sums that were taken in another order."""
+    """Return whether two lists of learnt constants are equal up to rounding error.
+
+    Such error arises when the same rows are summed in a different order.
+    """
     return len(first) == len(second) and all(
         a == b if isinstance(a, str) or isinstance(b, str) else isclose(a, b, abs_tol=1e-12)
         for a, b in zip(first, second, strict=True)
@@ -195,6 +227,7 @@ def _are_close(first: Sequence[float | str], second: Sequence[float | str]) -> b
 
 
 def covariate_labels(role: str, given: Any) -> tuple[int | str, ...]:
+    """Normalise one or more references to covariates into a tuple of names and numbers."""
     listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     labels = tuple(label for c in listed if (label := as_reference(c)) is not None)
     if len(labels) < len(listed):
@@ -203,12 +236,16 @@ def covariate_labels(role: str, given: Any) -> tuple[int | str, ...]:
 
 
 def common_terms(many: Sequence[Terms]) -> Terms:
-    """Each data set may have been centred by itself."""
+    """Return Terms that cover several data sets, with the union of their levels.
+
+    The learnt constants are dropped if they differ, since each data set may be centred separately.
+    """
     learnt = many[0].learnt if len({terms.learnt for terms in many}) == 1 else ()
     return many[0]._replace(levels=common_levels([terms.levels for terms in many]), learnt=learnt)
 
 
 def as_terms(values: Any, name: str) -> tuple[Floats, Terms]:
+    """Convert the user's covariates or concomitants to a float64 matrix and its Terms."""
     matrix, is_table = as_matrix(values, name), isinstance(values, Matrix) or table_columns(values)
     title = None if is_table else getattr(values, "name", None)
     width = matrix.values.shape[1]
@@ -218,7 +255,7 @@ def as_terms(values: Any, name: str) -> tuple[Floats, Terms]:
 
 
 def checked_names(names: Any, entry: str) -> Names | None:
-    """Of a model file."""
+    """Validate a list of distinct names from a model file, and return it as a tuple or None."""
     if names is None:
         return None
     if not (
@@ -231,20 +268,23 @@ def checked_names(names: Any, entry: str) -> Names | None:
 
 
 def with_learnt(terms: Terms, learnt: Any) -> Terms:
-    """From a model file."""
+    """Validate the formula constants `learnt` from a model file, and add them to `terms`."""
     if not isinstance(learnt, list) or not {*map(type, learnt)} <= {int, float, str}:
         raise ValueError("its learnt constants must be a list of numbers and texts")
     return terms._replace(learnt=tuple(learnt))
 
 
 def restored_terms(names: Any, levels: Any, role: str, width: int = 0) -> Terms:
-    """From a model file. The `width` is for one that has neither names nor levels."""
+    """Rebuild Terms from the column names and levels in a model file, after validating them.
+
+    `width` gives the number of columns if the file has neither names nor levels.
+    """
     names = checked_names(names, role)
     if levels is None:
         return Terms(len(names) if names else width, names)
     if not isinstance(levels, list | tuple) or not levels or len(levels) != len(names or levels):
         raise ValueError(f"its levels must have an entry for each of the {role}")
-    found = as_levels([checked_names(own, "levels") for own in levels])
+    found = as_levels([checked_names(entry, "levels") for entry in levels])
     terms = Terms(len(levels), names, found)
     terms._check_levels(role)
     return terms

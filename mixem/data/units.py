@@ -1,6 +1,7 @@
-"""Units: the rows that stay together. Without a key among its fields, each row is one.
+"""Units: the sets of rows that must stay together, such as a group or a series.
 
-Blocks, subsamples, folds and resamples are all made of whole units.
+In a sample without a key field, each row is a unit. Blocks, subsamples, folds and resamples all
+consist of whole units.
 """
 
 from functools import cached_property
@@ -15,7 +16,10 @@ from mixem.data.sample import Sample
 
 
 class Units:
-    """Each row of a batch. Unit i is rows bounds[i] to bounds[i + 1]."""
+    """The units of a batch: unit i is rows bounds[i]:bounds[i + 1].
+
+    In this base class every row is a separate unit. `_KeyedUnits` handles groups and series.
+    """
 
     def __init__(self, rows: Batch) -> None:
         self.rows = rows
@@ -26,35 +30,45 @@ class Units:
 
     @cached_property
     def batch(self) -> Batch:
-        """The same sets with a row for each unit, which has its weight, label, stratum and
-        concomitants."""
+        """The same data sets with one row for each unit.
+
+        That row holds the unit's weight, label, stratum and concomitants.
+        """
         return self.rows
 
     def places(self) -> Indices:
-        """Of each row, within its unit."""
+        """Return the position of each row within its unit, counting from 0."""
         return runs(np.zeros(len(self.bounds) - 1, np.intp), np.diff(self.bounds))
 
     def lengths(self, units: Indices) -> Indices:
+        """Return the number of rows in each of the given units."""
         return np.ones(len(units), np.intp)
 
     def rows_of(self, units: Indices) -> Indices:
+        """Return the indices of all rows of the given units."""
         return units
 
     def next_edges(self, rows: Indices) -> Indices:
-        """For each, the first row from there on at which the batch may be cut."""
+        """Return, for each given row, the first unit boundary at or after it."""
         return rows
 
     def take(self, units: Indices, weight: Floats) -> Sample:
-        """Those units, each counted so often. One that is named twice becomes two."""
+        """Return a Sample of the given units, with `weight` as the multiplicity of each.
+
+        A unit that is listed twice becomes two separate units.
+        """
         return self.rows.sample._rows(units)._with(weight=weight)
 
     def written_out(self, units: Indices) -> tuple[Sample, Indices]:
-        """Those units without weights, and how many rows each then has."""
+        """Return the given units as an unweighted Sample, and the number of rows in each unit.
+
+        Within a group, a row with an integer weight is repeated that many times.
+        """
         return self.rows.sample._rows(units)._with(weight=None), self.lengths(units)
 
 
 class _KeyedUnits(Units):
-    """Runs of rows with one key, within a set."""
+    """Units that are runs of adjacent rows with the same key, within one data set."""
 
     def __init__(self, rows: Batch, key: str) -> None:
         self.rows, self.key = rows, key
@@ -65,17 +79,19 @@ class _KeyedUnits(Units):
     @cached_property
     def batch(self) -> Batch:
         sample, firsts = self.rows.sample, self.bounds[:-1]
-        live = sample._weights > 0
+        has_weight = sample._weights > 0
 
         def highest(values: Array) -> Array:
             return np.maximum.reduceat(values, firsts) if len(firsts) else values
 
-        weight = None if sample.weight is None else highest(live).astype(float)
-        own = sample.weight if sample._is_ordered else sample._unit_weight
+        weight = None if sample.weight is None else highest(has_weight).astype(float)
+        unit_weight = sample.weight if sample._is_ordered else sample._unit_weight
         units = Sample(np.zeros(len(firsts)))._with(
-            weight=weight if own is None else own[firsts],
-            label=None if sample.label is None else highest(np.where(live, sample.label, -1)),
-            stratified=None if sample.stratified is None else highest(live & sample.stratified),
+            weight=weight if unit_weight is None else unit_weight[firsts],
+            label=None if sample.label is None else highest(np.where(has_weight, sample.label, -1)),
+            stratified=None
+            if sample.stratified is None
+            else highest(has_weight & sample.stratified),
             concomitants=None if sample.concomitants is None else sample.concomitants[firsts],
             _terms=sample._terms,
         )
@@ -100,56 +116,58 @@ class _KeyedUnits(Units):
         sample = self.take(units, np.ones(len(units)))
         repeats = sample._weights.round().astype(np.intp)
         if not np.allclose(repeats, sample._weights):
-            raise ValueError(f"to draw rows like those of a {self.key}, weights must be whole")
+            raise ValueError(f"to simulate the rows of a {self.key}, weights must be whole numbers")
         rows = sample._rows(np.arange(len(sample)).repeat(repeats))
         lengths = np.diff(bounds_of(repeats)[bounds_of(self.lengths(units))])
         return rows._with(weight=None, _unit_weight=None), lengths
 
 
 def _run_bounds(keys: Array, bounds: Indices) -> Indices:
-    if keys.strides == (0,):  # all are one
+    """Return the bounds of the runs of equal keys, which also break at the data sets' `bounds`."""
+    if keys.strides == (0,):  # a broadcast array, so all keys are equal
         return np.unique(bounds)
-    is_edge = np.zeros(len(keys) + 1, bool)
-    is_edge[1:-1] = keys[1:] != keys[:-1]
-    is_edge[bounds] = True
-    return is_edge.nonzero()[0]
+    is_boundary = np.zeros(len(keys) + 1, bool)
+    is_boundary[1:-1] = keys[1:] != keys[:-1]
+    is_boundary[bounds] = True
+    return is_boundary.nonzero()[0]
 
 
 def units_of(rows: Batch) -> Units:
-    """Of a batch in which each unit's rows lie together."""
+    """Return the Units of a batch in which the rows of each unit are already adjacent."""
     key = rows.sample._key
     return Units(rows) if key is None else _KeyedUnits(rows, key)
 
 
 def as_numbers(sample: Sample) -> dict[str, Array]:
-    """The arrays by row that were given, with numbers in place of keys."""
+    """Return the sample's per-row arrays by name, with its keys replaced by integer codes."""
     arrays = sample._with(_whole=None)._by_row()
     return {n: key_numbers(v) if n == sample._key else v for n, v in arrays.items()}
 
 
 @interruptible(lambda batch: 100.0 * len(batch.sample) * (batch.sample._key is not None))
 def together(batch: Batch) -> tuple[Batch, Indices | slice]:
-    """With each unit's rows side by side, and the rows that they were before.
+    """Reorder a batch so that the rows of each unit are adjacent.
 
-    Units come in the order of their first rows, so the names of the keys do not matter.
+    Returns the new batch and the original index of each row, or `slice(None)` if no row moved.
+    Units are ordered by their first rows, so the result does not depend on the values of the keys.
     """
     if (key := batch.sample._key) is None:
         return batch, slice(None)
     keys = getattr(batch.sample, key)
-    edges = _run_bounds(keys, batch.bounds)
-    sets = batch.bounds.searchsorted(edges[:-1], "right")
-    numbers = sets * len(sets) + key_numbers(keys[edges[:-1]])
+    run_bounds = _run_bounds(keys, batch.bounds)
+    sets = batch.bounds.searchsorted(run_bounds[:-1], "right")
+    numbers = sets * len(sets) + key_numbers(keys[run_bounds[:-1]])
     _, firsts, places = np.unique(numbers, return_index=True, return_inverse=True)
     if len(firsts) == len(sets) and keys.dtype.kind in "iu":
         return batch, slice(None)
-    sample = batch.sample._with(**{key: firsts[places].repeat(np.diff(edges))})
+    sample = batch.sample._with(**{key: firsts[places].repeat(np.diff(run_bounds))})
     if len(firsts) == len(sets):
         return batch.holding(sample), slice(None)
     in_order = firsts[places].argsort(kind="stable")
-    order = runs(edges[in_order], np.diff(edges)[in_order])
+    order = runs(run_bounds[in_order], np.diff(run_bounds)[in_order])
     return batch.holding(sample._rows(order)), order
 
 
 def units_in(sample: Sample, bounds: Indices | None = None) -> Units:
-    """Of rows in any order."""
+    """Return the Units of a sample whose rows may be in any order, by first reordering them."""
     return units_of(together(Batch(sample, 0, bounds))[0])

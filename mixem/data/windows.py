@@ -1,4 +1,4 @@
-"""What the families and the latent structures both need to know of windows."""
+"""Helpers for truncation windows that the families and the latent structures share."""
 
 from typing import Any
 
@@ -7,8 +7,9 @@ import numpy as np
 from mixem._support.types import Floats, Mask
 from mixem.data.sample import Sample
 
-# Of another component's chance to be seen. Below this, a weight stands for over a thousand rows for
-# each one seen. A component of counts goes there when it has only the window's first value.
+# A component counts as unseen if its probability of falling in the window is below this fraction of
+# the largest such probability. Its weight then represents over a thousand rows for each observed
+# one. A component of counts reaches this state when its only observed value is the window's first.
 _UNSEEN = 1e-3
 UNSEEN_CAUSE = (
     "nearly all of some component's rows would be outside the window, so the weights have no "
@@ -16,14 +17,23 @@ UNSEEN_CAUSE = (
 )
 
 
-def are_unseen(log_chances: Floats) -> Mask:
-    """From (models, k), each up to a constant."""
-    found: Mask = log_chances < np.fmax.reduce(log_chances, axis=1, keepdims=True) + np.log(_UNSEEN)
+def are_unseen(log_probabilities: Floats) -> Mask:
+    """Return a mask of the components that are almost entirely outside the truncation window.
+
+    `log_probabilities` (models, k) holds each component's log probability of falling in the window,
+    up to an additive constant for each model.
+    """
+    found: Mask = log_probabilities < np.fmax.reduce(
+        log_probabilities, axis=1, keepdims=True
+    ) + np.log(_UNSEEN)
     return found
 
 
 def within(sample: Sample, window: tuple[Any, Any] | None) -> Floats:
-    """(2, n): each row's ends, cut to the window. A blank row fills it."""
+    """Return the low and high ends (2, n) of each row's interval, clipped to the window.
+
+    A missing value spans the whole window. An exact value is not clipped.
+    """
     first, last = window or (-np.inf, np.inf)
     low = sample.x[:, 0].astype(float)
     high = low if sample.upper is None else sample.upper

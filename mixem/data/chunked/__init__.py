@@ -1,1 +1,1 @@
-"""Data that are not in memory at once."""
+"""Out-of-core data: data sets that are read one chunk of rows at a time."""

@@ -1,4 +1,7 @@
-"""A batch of one data set in chunks. Statistics add, so it sweeps them in turn."""
+"""A batch that holds one data set in chunks.
+
+Sufficient statistics are additive, so a sweep visits the chunks in turn and sums their results.
+"""
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
@@ -15,7 +18,10 @@ from mixem.data.sample import Sample, joined
 
 
 class ChunkedBatch(Batch):
-    """Its `sample` is only a preview, which tells the kind of the rows."""
+    """A batch of one data set whose rows are read from a Source, one chunk at a time.
+
+    Its `sample` is only a preview, which shows the columns and fields that the rows have.
+    """
 
     is_whole = False
 
@@ -62,16 +68,18 @@ class ChunkedBatch(Batch):
         return None
 
     def gathered(self) -> Batch:
-        """All rows, in memory."""
+        """Read all chunks, and return their rows as an ordinary Batch in memory."""
         samples = self.each(lambda batch: batch.sample._rows(np.arange(len(batch.sample))))
         return Batch(joined(list(samples)), self.threads)
 
 
 def _batch(described: Sample, threads: int, sample: Sample) -> Batch:
+    """Return one chunk as a Batch, with the columns and levels of the sample `described`."""
     return Batch(conform(sample, described.x.shape[1], described, "init"), threads)
 
 
 def batch_of(sample: Sample, threads: int, bounds: Indices | None = None) -> Batch:
+    """Return a ChunkedBatch if the sample is a preview of a Source, and otherwise a Batch."""
     return (
         Batch(sample, threads, bounds) if sample._source is None else ChunkedBatch(sample, threads)
     )

@@ -1,4 +1,4 @@
-"""Data that are read a chunk at a time, and a few rows that stand for them."""
+"""The `Chunks` class for data that are read a chunk at a time, and previews of such data."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -28,16 +28,16 @@ from mixem.data.fields import FIELDS
 from mixem.data.sample import Sample, as_sample, joined, kind_of
 
 _ENTRIES_AT_ONCE = 1 << 20
-_LARGE_MAP = 1 << 28  # bytes
-_FIRST_ROWS = 1000
+_LARGE_MAP = 1 << 28  # a memory map of more bytes than this is read in chunks
+_FIRST_ROWS = 1000  # the number of leading rows in a preview
 Name = str | int
 
 
 class Chunks(Immutable):
     """Data that `fit` reads a chunk at a time, once for each pass.
 
-    `fit` wraps a path, a function, a Dask collection or a large memory map by itself. Use this to
-    say what their columns are for, or for a list of chunks or of files.
+    `fit` wraps a path, a function, a Dask collection or a large memory map automatically. Use this
+    class to assign roles to their columns, or to pass a list of chunks or of files.
 
     Parameters
     ----------
@@ -46,14 +46,16 @@ class Chunks(Immutable):
         array or data frame, a function that returns an iterator over the chunks, or any iterable
         of them. A chunk is a Sample or a bare `x`. Every pass must give the same chunks.
     columns
-        Those of `x`. By default all that have no other role, and of a file those with numbers.
+        The columns of `x`. By default they are all columns that have no other role, and for a file
+        only the numeric ones.
     weight, label, stratified, upper, trials, exposure, group, sequence
         The columns that hold these fields of a Sample, by name or, outside files, by number. The
         rows of a group or a series must be adjacent, and on Dask lie within one partition.
     covariates, concomitants, error_variance
-        Lists of columns in the same way. The last has one, or one for each of `x`.
+        Lists of the columns that hold these fields, given in the same way. `error_variance` has
+        one column, or one for each column of `x`.
     window
-        As in a Sample. Each end is a number, or the name of a column.
+        The truncation window, as in a Sample. Each end is a number, or the name of a column.
 
     Examples
     --------
@@ -98,7 +100,11 @@ class Chunks(Immutable):
         return f"<Chunks of {type(self._given).__name__}>"
 
     def _source(self, takes_levels: bool = False, model: Described | None = None) -> Source:
-        """For a `model`, text in its categorical columns stands for its levels."""
+        """Return the Source that yields these chunks as Samples.
+
+        `takes_levels` says whether the family accepts categorical columns, so that a file's text
+        columns are included. Given a `model`, text in its categorical columns is read as levels.
+        """
         named = () if model is None else categorical_names(model)
         keep = None if model is None else only_columns(model)
         given, convert = self._given, partial(_converted, self._fields, self._columns, named, keep)
@@ -123,6 +129,7 @@ class Chunks(Immutable):
         return Stream(given.__iter__, [convert])
 
     def _files(self, paths: Sequence[Any], takes_levels: bool, model: Described | None) -> Source:
+        """Return a Source that reads the files at `paths` one after another."""
         from mixem.data.files import Format, open_table
         from mixem.data.files.roles import SEVERAL, Reader, Roles, passes_over
 
@@ -146,12 +153,14 @@ class Chunks(Immutable):
 
 
 def _called(function: Callable[[], Any]) -> Iterable[Any]:
+    """Call the user's function for its chunks. A single array or table counts as one chunk."""
     chunks = function()
     is_one = is_array_like(chunks) or table_columns(chunks) is not None
     return [chunks] if is_one else chunks
 
 
 def _slices(array: Any) -> Iterator[Any]:
+    """Yield consecutive slices of an array's rows, each of about _ENTRIES_AT_ONCE entries."""
     step = max(1, _ENTRIES_AT_ONCE * len(array) // max(array.size, 1))
     return (array[first : first + step] for first in range(0, len(array), step))
 
@@ -163,15 +172,18 @@ def _converted(
     keep: ColumnFilter | None,
     chunk: Any,
 ) -> Sample:
+    """Convert one raw chunk to a Sample, taking `fields` and `columns` from its columns."""
     if not fields and columns is None:
         return as_sample(chunk, named, keep)
     if isinstance(chunk, Sample):
-        raise ValueError("a chunk that is a Sample has its own columns and fields")
+        raise ValueError(
+            "a chunk that is a Sample has its own columns and fields, so do not name any in Chunks"
+        )
     return from_columns(chunk, fields, columns, named)
 
 
 def as_chunks(data: Any) -> Chunks | None:
-    """None for data in memory."""
+    """Return `data` as Chunks if they should be read in chunks, or None if they are in memory."""
     if isinstance(data, Sample | np.ndarray | list):
         return Chunks(data) if isinstance(data, np.memmap) and data.nbytes > _LARGE_MAP else None
     if isinstance(data, Chunks):
@@ -184,25 +196,31 @@ def as_chunks(data: Any) -> Chunks | None:
 
 
 def _copied(sample: Sample, rows: Any) -> Sample:
-    """A source may use its buffers again."""
+    """Return a copy of the selected rows, since a source may reuse its buffers."""
     return sample._rows(np.arange(len(sample))[rows])
 
 
 def extremes(sample: Sample) -> Sample:
-    """The rows with each column's largest value, and with the largest label."""
-    live = sample._weights > 0
-    if not live.any():
+    """Return the rows that hold the maximum of each column, and the row with the largest label."""
+    has_weight = sample._weights > 0
+    if not has_weight.any():
         return _copied(sample, slice(0))
-    whole = live.all() and not np.isnan(sample.x.max())
-    x = sample.x if whole else np.where(live[:, None] & (sample.x == sample.x), sample.x, -np.inf)
+    is_complete = has_weight.all() and not np.isnan(sample.x.max())
+    x = (
+        sample.x
+        if is_complete
+        else np.where(has_weight[:, None] & (sample.x == sample.x), sample.x, -np.inf)
+    )
     rows = [column.argmax() for column in x.T]
     return sample._rows(np.unique(rows if sample.label is None else [*rows, sample.label.argmax()]))
 
 
 def preview(chunks: Chunks, *, one_pass: bool, takes_levels: bool, needs_extremes: bool) -> Sample:
-    """A few rows with the columns, levels and extremes of them all, and the source attached.
+    """Return a small Sample that represents all chunks, with their Source attached.
 
-    That is all that the checks of a fit's options need.
+    The preview holds the first rows, which is enough for validating a fit's options. If there are
+    levels or labels, or `needs_extremes` is set, a pass over the data adds the `extremes` of all
+    chunks, and so all levels. That pass is skipped if the method may make only `one_pass`.
     """
     source = chunks._source(takes_levels)
     if not (source.repeats or one_pass):
@@ -228,7 +246,7 @@ def preview(chunks: Chunks, *, one_pass: bool, takes_levels: bool, needs_extreme
 
 
 def key_of(source: Source) -> str | None:
-    """The field that tells the units of its chunks, if it has any rows."""
+    """Return the name of the field that groups the source's rows into units, or None."""
     try:
         key = source.first()._key
     except NoRows:
@@ -239,7 +257,11 @@ def key_of(source: Source) -> str | None:
 
 
 def in_whole_units(source: Source, key: str) -> Source:
-    """Cut anew, where the chunks come one after another. No unit may then lie in two."""
+    """Return a source in which no group or series is split between chunks, or raise ValueError.
+
+    A local source is re-chunked at the unit boundaries. The partitions of a remote one are only
+    checked. `key` names the field that identifies the units.
+    """
     if source.is_local:
         source = Stream(partial(_recut, source, key), [as_sample])
     seen: set[object] = set()
@@ -254,7 +276,7 @@ def in_whole_units(source: Source, key: str) -> Source:
 
 
 def _recut(source: Source, key: str) -> Iterator[Sample]:
-    """Each chunk hands the run of rows at its end on to the next."""
+    """Yield the chunks, with each one's last run of equal keys moved to the start of the next."""
     carried: list[Sample] = []
     for chunk in filter(len, source.each(as_sample)):
         rows = united([*carried, chunk])
@@ -266,17 +288,21 @@ def _recut(source: Source, key: str) -> Iterator[Sample]:
 
 
 def united(samples: list[Sample]) -> Sample:
+    """Concatenate samples after recoding them to the union of their categorical levels."""
     levels = common_levels([sample.levels for sample in samples])
     return joined([in_levels(sample, levels, "the data") for sample in samples])
 
 
 def _like(first: Sample, chunk: Sample) -> Sample:
-    """With the first chunk's columns and fields."""
+    """Return `chunk` in the first chunk's column order, after checking that their fields match."""
     if not len(chunk):
         return first
     chunk = in_columns(chunk, first.x.shape[1], first.columns, "the first chunk")
     if kind_of(chunk) != kind_of(first) or chunk._given != first._given:
-        raise ValueError(f"it is {chunk!r}, which has other fields than the first chunk")
+        raise ValueError(
+            f"it is {chunk!r}, which has other fields than the first chunk: give every chunk the "
+            "same fields"
+        )
     if any(terms.learnt != first._terms[role].learnt for role, terms in chunk._terms.items()):
         raise ValueError(
             "its formula has other centring, knots or levels than the first chunk's: make every "

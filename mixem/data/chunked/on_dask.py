@@ -1,4 +1,7 @@
-"""Dask's partitions as a source. Functions go to the partitions, and only their results return."""
+"""A Source whose chunks are the partitions of a Dask collection.
+
+Functions are sent to the partitions, and only their results come back.
+"""
 
 import math
 import pickle
@@ -20,26 +23,32 @@ def is_dask(data: Any) -> bool:
 
 
 def is_array(data: Any) -> bool:
+    """Return whether a Dask collection is an array, rather than a data frame or series."""
     return not hasattr(data, "map_partitions")
 
 
 def whole_rows(data: Any) -> Any:
-    """An array cut along its first axis alone."""
+    """Rechunk a Dask array so that it is split only along its rows. A frame is unchanged."""
     return data.rechunk(dict.fromkeys(range(1, data.ndim), -1)) if is_array(data) else data
 
 
 def partitions(data: Any) -> list[Any]:
+    """Return the row partitions of a Dask collection as a list of delayed objects."""
     parts = whole_rows(data).to_delayed()
     return list(parts.ravel() if is_array(data) else parts)
 
 
 def _call(pickled: bytes, number: int, values: Sequence[Any], chunk: Any) -> Any:
+    """Run a pickled function on partition `number`, and name that chunk in any ValueError."""
     with in_chunk(number):
         return pickle.loads(pickled)(chunk, *values)
 
 
 class DaskSource(Source):
-    """It uses the scheduler that Dask would: the present Client, or else threads."""
+    """A Source over Dask partitions, to which the functions in `steps` are applied lazily.
+
+    It uses Dask's default scheduler: the current Client if there is one, and otherwise threads.
+    """
 
     is_local = False
 
@@ -53,14 +62,15 @@ class DaskSource(Source):
         return cls(partitions(data), [convert], data.chunks[0] if is_array(data) else ())
 
     def _tasks(self, function: Function, *by_chunk: Sequence[Any]) -> list[Any]:
-        # Pickled once for all tasks, and in a way that leaves its arrays aligned. Inside a
-        # partial, Dask neither searches nor hashes it.
-        whole = import_module("cloudpickle").dumps(partial(_through, [*self.steps], function), 4)
-        # Were they pure, as Dask's configuration may say, tasks of one name on one partition would
-        # share a key, and so a result, whatever their function.
+        """Return a delayed task for each partition, which applies the steps and then `function`."""
+        # The function is pickled once for all tasks, in a way that keeps its arrays aligned. Inside
+        # a partial, Dask neither searches nor hashes it.
+        pickled = import_module("cloudpickle").dumps(partial(_through, [*self.steps], function), 4)
+        # Dask's configuration may declare tasks pure. Tasks with the same name on the same
+        # partition would then share a key, and so a result, even if their functions differed.
         delayed = partial(import_module("dask").delayed, name="mixem", pure=False)
         return [
-            delayed(partial(_call, whole, i, [values[i] for values in by_chunk]))(part)
+            delayed(partial(_call, pickled, i, [values[i] for values in by_chunk]))(part)
             for i, part in enumerate(self.parts)
         ]
 
@@ -87,18 +97,22 @@ class DaskSource(Source):
         ])  # fmt: skip
 
     def kept(self) -> "DaskSource":
-        """A lost worker's partitions are computed again, from the collection's own graph."""
+        """Return a source whose converted partitions are persisted on the workers.
+
+        If a worker is lost, its partitions are recomputed from the collection's task graph.
+        """
         if not self.steps:
             return self
         tasks = self._tasks(lambda chunk: chunk)
         return DaskSource(list(import_module("dask").persist(*tasks, optimize_graph=False)))
 
     def threads(self, asked: int) -> int:
-        """Dask already runs a task on each core."""
+        """Return the threads per chunk: 1 by default, since Dask runs a task on each core."""
         return asked or 1
 
 
 def _through(steps: Sequence[Function], function: Function, chunk: Any, *values: Any) -> Any:
+    """Apply the `steps` to a chunk in order, and return `function(chunk, *values)`."""
     for step in steps:
         chunk = step(chunk)
     return function(chunk, *values)

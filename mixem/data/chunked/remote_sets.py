@@ -1,4 +1,4 @@
-"""Many data sets in a Dask collection, whose partitions stay where they are."""
+"""Many data sets in a Dask collection, whose partitions stay on the workers."""
 
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -19,19 +19,24 @@ from mixem.data.sets import DataSets, as_data_sets
 
 @dataclass
 class RemoteSets(DataSets):
-    """Its sample is a preview. `order` has each set's place among those of all partitions."""
+    """Data sets that are stored in the partitions of a Dask collection.
+
+    `sample` is only a preview. `order` holds the position of each data set when those of all
+    partitions are listed in partition order.
+    """
 
     parts: list[Any] = field(default_factory=list)
     by: Any = None
-    firsts: Indices = field(default_factory=lambda: np.zeros(1, np.intp))  # each partition's place
+    # The position of each partition's first data set, counted over all partitions.
+    firsts: Indices = field(default_factory=lambda: np.zeros(1, np.intp))
 
     def sample_of(self, index: int) -> Sample:
-        """It is fetched when its rows are needed."""
+        """Return a preview of data set `index`, whose rows are fetched when they are needed."""
         assert self.order is not None
         part = int(self.firsts.searchsorted(self.order[index], "right")) - 1
         source = on_dask.DaskSource(self.parts[part : part + 1], [partial(_data_sets, self.by)])
-        own = partial(DataSets.sample_of, index=self.order[index] - self.firsts[part])
-        return self.sample._with(_source=Stream(partial(source.each, own), [as_sample]))
+        extract = partial(DataSets.sample_of, index=self.order[index] - self.firsts[part])
+        return self.sample._with(_source=Stream(partial(source.each, extract), [as_sample]))
 
     def is_keyed_like(self, known: Array) -> bool:
         return self.by is not None
@@ -46,6 +51,7 @@ def _data_sets(by: Any, part: Any) -> DataSets | None:
 
 
 def _described(data: DataSets | None) -> tuple[Array, Indices, Sample] | None:
+    """Return a partition's keys, the sizes of its data sets and a preview, or None if empty."""
     if data is None:
         return None
     sample = united([data.sample._rows(slice(100)), extremes(data.sample)])
@@ -53,7 +59,11 @@ def _described(data: DataSets | None) -> tuple[Array, Indices, Sample] | None:
 
 
 def remote_sets(datasets: Any, by: Any) -> tuple[RemoteSets, on_dask.DaskSource]:
-    """With the partitions as DataSets, or None where they are empty."""
+    """Split a Dask array or data frame into data sets, without collecting its rows.
+
+    Returns the RemoteSets, and a source whose chunks are the partitions as DataSets. An empty
+    partition gives None.
+    """
     if on_dask.is_array(datasets):
         if by is not None:
             raise ValueError("by needs a Dask data frame: an array has shape (B, n) or (B, n, d)")
@@ -72,13 +82,16 @@ def remote_sets(datasets: Any, by: Any) -> tuple[RemoteSets, on_dask.DaskSource]
     data = RemoteSets(
         united(list(samples)), bounds_of(np.concatenate(rows)[order]),
         order if by is None else all_keys[order], "remote", order, {}, parts, by,
-        bounds_of(np.array([0 if own is None else len(own[0]) for own in found])),
+        bounds_of(np.array([0 if summary is None else len(summary[0]) for summary in found])),
     )  # fmt: skip
     return data, source
 
 
 def _by_key(frame: Any, by: Any) -> Any:
-    """With each key's rows in one partition. A shuffle by tasks keeps them in their order."""
+    """Shuffle a Dask data frame so that all rows with the same key are in one partition.
+
+    The task-based shuffle is used because it preserves the order of those rows.
+    """
     for name in by if isinstance(by, list) else [by]:
         if name not in frame.columns:
             raise ValueError(f"by={name!r} is not a column of the table")

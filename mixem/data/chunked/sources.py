@@ -1,4 +1,4 @@
-"""Data that are not in memory at once: chunks, to which functions are brought."""
+"""Sources: sequences of chunks to which functions are applied, for data that are not in memory."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -16,13 +16,15 @@ Function = Callable[..., Any]
 
 
 class NoRows(ValueError):
+    """The error for a source in which no chunk has any row."""
+
     def __str__(self) -> str:
         return "x has no rows"
 
 
 @contextmanager
 def in_chunk(number: int) -> Iterator[None]:
-    """An error counts rows from the start of its chunk, so it must name that."""
+    """Prefix a ValueError with the chunk's number, since its row numbers count from that chunk."""
     try:
         yield
     except ValueError as error:
@@ -30,50 +32,68 @@ def in_chunk(number: int) -> Iterator[None]:
 
 
 class Source(ABC):
-    """Its chunks begin as Samples, and always come in the same order."""
+    """A sequence of chunks that always come in the same order.
 
-    is_local = True  # they come one after another, in this process
-    repeats = True  # they can be visited again
-    most_rows: int | None = None  # that should be brought into memory at once
+    The chunks start as Samples, and `mapped` can transform them into other objects.
+    """
+
+    is_local = True  # the chunks are visited sequentially, in this process
+    repeats = True  # the chunks can be visited more than once
+    most_rows: int | None = None  # the most rows that should be in memory at once
 
     @abstractmethod
     def each(self, function: Function, *by_chunk: Sequence[Any]) -> Iterator[Any]:
-        """`function(chunk, *its values)` of each."""
+        """Yield `function(chunk, *values)` for each chunk, in order.
+
+        Each sequence in `by_chunk` has one item per chunk, and supplies one of the `values`.
+        """
 
     @abstractmethod
     def mapped(self, function: Function) -> "Source":
-        """Nothing is computed yet."""
+        """Return a source that applies `function` to each chunk lazily."""
 
     @abstractmethod
     def first(self) -> Sample:
-        """Some rows from the beginning, without using the source up."""
+        """Return some leading rows without consuming the source, or raise NoRows."""
 
     def by_row(self, function: Function, none: Array) -> Array:
-        """The results for all rows, as one array. `none` is that of no rows."""
+        """Concatenate the per-row results of `function` over all chunks.
+
+        `none` is the result for zero rows, which gives the dtype and the trailing shape.
+        """
         return np.concatenate([none, *self.each(function)])
 
     def kept(self) -> "Source":
-        """With its chunks computed once, if it has somewhere to keep them."""
+        """Return a source that computes each chunk only once, if it has somewhere to cache them."""
         return self
 
     def threads(self, asked: int) -> int:
-        """For the work on one chunk."""
+        """Return the number of threads to use on one chunk, given the number `asked` for."""
         return asked
 
     def gone(self) -> "Source":
-        """What it becomes in a pickle, since it may be a generator or live on a cluster."""
+        """Return the placeholder that replaces this source in a pickle, and raises when read.
+
+        The source itself may be a generator, or may reside on a cluster.
+        """
         return Stream(_gone, [])
 
 
 class Stream(Source):
-    """`opened` gives the raw chunks anew, and the first step makes Samples of them."""
+    """A Source that reads its chunks sequentially from an iterable.
+
+    `opened` returns a fresh iterable of raw chunks for each pass. The first of the `steps` converts
+    a raw chunk to a Sample, and the others are then applied in order.
+    """
 
     def __init__(self, opened: Callable[[], Iterable[Any]], steps: Sequence[Function]) -> None:
         self.opened, self.steps = opened, steps
-        # Of the chunks seen so far, and then None for the end. Mapped streams share the list.
+        # A hash of each chunk seen so far, followed by None once the end has been reached. Streams
+        # derived with `mapped` share this list.
         self.marks: list[int | None] = []
 
     def _expect(self, number: int, mark: int | None) -> None:
+        """Record a chunk's hash on the first pass, and check that it is the same on later ones."""
         if number == len(self.marks):
             self.marks.append(mark)
         elif self.marks[number] != mark:
@@ -108,6 +128,8 @@ class Stream(Source):
 
 
 class OnePass(Stream):
+    """A Stream over an iterator, whose chunks can be visited only once."""
+
     repeats = False
 
     def __init__(self, chunks: Iterator[Any], convert: Function) -> None:

@@ -1,4 +1,4 @@
-"""A SciPy sparse matrix as a source. Only a few of its rows are dense at any time."""
+"""A Source over a SciPy sparse matrix, of which only a few rows are dense at any time."""
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -13,8 +13,9 @@ from mixem.data.chunked.sources import Function, Source, Stream
 from mixem.data.sample import Sample
 
 _ENTRIES_AT_ONCE = 1 << 20
-# Starts are searched on dense rows. With its working copies, this many take about 100 MB.
-_CELLS_FOR_STARTS = 1 << 21
+# The search for starting values needs dense rows. With its working copies, this many entries take
+# about 100 MB.
+_ENTRIES_FOR_STARTS = 1 << 21
 
 
 def is_sparse(data: Any) -> bool:
@@ -23,11 +24,11 @@ def is_sparse(data: Any) -> bool:
 
 
 class SparseSource(Source):
-    """Each chunk is made dense as its turn comes."""
+    """A Source that converts one slice of a sparse matrix's rows at a time to dense form."""
 
     def __init__(self, stream: Stream, d: int) -> None:
         self.stream, self.d = stream, d
-        self.most_rows = max(1, _CELLS_FOR_STARTS // max(d, 1))
+        self.most_rows = max(1, _ENTRIES_FOR_STARTS // max(d, 1))
 
     @classmethod
     def of(cls, matrix: Any, convert: Function) -> "SparseSource":
@@ -45,11 +46,16 @@ class SparseSource(Source):
         return self.stream.first()
 
     def kept(self) -> Source:
-        """Checking and recoding the cells takes many times as long as sweeping them."""
+        """Return a source that caches the converted chunks in sparse form.
+
+        Validating and recoding the entries takes many times as long as sweeping them.
+        """
         return self if len(self.stream.steps) == 1 else _Kept(list(self.each(_shrunk)))
 
 
 class _Kept(Source):
+    """A Source of cached batches, each stored as a function that rebuilds it."""
+
     def __init__(self, chunks: list[Callable[[], Any]]) -> None:
         self.chunks = chunks
 
@@ -76,14 +82,14 @@ def _dense_slices(matrix: Any) -> Iterator[Any]:
 
 
 def _shrunk(batch: Batch) -> Callable[[], Batch]:
-    """A function that gives the batch back, and meanwhile holds only its cells that are not 0."""
-    cells = import_module("scipy.sparse").csr_array(batch.sample.x)
+    """Return a function that rebuilds `batch`, while storing only the nonzero entries of its x."""
+    sparse_x = import_module("scipy.sparse").csr_array(batch.sample.x)
     state = batch.__getstate__()
     others = state.pop("sample")._with(x=np.empty((0, 0)))
 
     def restored() -> Batch:
         again = Batch.__new__(Batch)
-        again.__setstate__(state | {"sample": others._with(x=cells.toarray())})
+        again.__setstate__(state | {"sample": others._with(x=sparse_x.toarray())})
         return again
 
     return restored

@@ -1,21 +1,24 @@
-"""The rows of a table, given one by one, would pass for short chunks of one column."""
+"""Detection of a table's rows given one by one, which would look like chunks of one column."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-_LONGEST_ROW = 64
-_FEW_CHUNKS = 10
+_LONGEST_ROW = 64  # a longer vector is always accepted as a chunk of one column
+_FEW_CHUNKS = 10  # rejection needs at least this many earlier chunks
 
 
 class Vectors(NamedTuple):
-    """The chunks so far, and their length if all were vectors of the same one."""
+    """The number of chunks seen so far, and their length if all were equally long vectors."""
 
     chunks: int = 0
     length: int = 0
 
     def after(self, chunk: Any) -> "Vectors":
-        """Refuses a chunk with which they look like a table that is taller than wide."""
+        """Return the state after one more chunk, or raise if the chunks look like single rows.
+
+        They do if they are short vectors of one length that would form a table taller than wide.
+        """
         length = _length(chunk)
         if self.chunks and length != self.length:
             length = 0
@@ -28,7 +31,7 @@ class Vectors(NamedTuple):
 
 
 def _length(chunk: Any) -> int:
-    """Zero unless it is a vector."""
+    """Return the length of a chunk that is a vector, and zero for any other chunk."""
     if isinstance(chunk, np.ndarray):
         return len(chunk) if chunk.ndim == 1 else 0
     return len(chunk) if isinstance(chunk, list | tuple) and chunk and np.isscalar(chunk[0]) else 0

@@ -1,1 +1,1 @@
-"""From users' arrays and tables to matrices of numbers."""
+"""Conversion of users' arrays and tables to numeric matrices."""

@@ -1,4 +1,4 @@
-"""From whatever the user has to arrays that the kernels can read."""
+"""Conversion of array-like input to NumPy arrays that the kernels can read."""
 
 import sys
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ def column_name(columns: ColumnNames, index: int) -> str:
 
 
 def place(index: Sequence[int], columns: ColumnNames = None) -> str:
-    """Such as "row 3, column 'age'"."""
+    """Describe a position in an array for a message, such as "row 3, column 'age'"."""
     if len(index) == 2:
         return f"row {index[0]}, column {column_name(columns, index[1])}"
     return f"row {index[0]}" if len(index) == 1 else f"index {tuple(map(int, index))}"
@@ -30,10 +30,13 @@ def is_missing(value: object) -> bool:
     return value is None or value is np.ma.masked or (pandas is not None and value is pandas.NA)
 
 
-def _cell_by_cell(cells: Array, name: str, columns: ColumnNames) -> Floats:
-    """The slow way, for objects. Text is refused even where it spells a number."""
-    result = np.empty(cells.shape)
-    for index, value in np.ndenumerate(cells):
+def _entry_by_entry(entries: Array, name: str, columns: ColumnNames) -> Floats:
+    """Convert an array of objects to float64 one entry at a time, which is slow.
+
+    Missing values become NaN. Text is rejected even if it spells a number.
+    """
+    result = np.empty(entries.shape)
+    for index, value in np.ndenumerate(entries):
         if is_missing(value):
             result[index] = np.nan
             continue
@@ -52,24 +55,28 @@ def _cell_by_cell(cells: Array, name: str, columns: ColumnNames) -> Floats:
 
 
 def _ragged(values: Any, name: str) -> ValueError:
+    """Return the error for a nested sequence that is not rectangular."""
     lengths = [len(row) if hasattr(row, "__len__") else 1 for row in values]
     for row, length in enumerate(lengths):
         if length != lengths[0]:
             return ValueError(
                 f"{name} is ragged: row {row} has {length} columns, and row 0 has {lengths[0]}"
             )
-    return ValueError(f"{name} is ragged: its cells are not all single numbers")
+    return ValueError(f"{name} is ragged: its entries are not all single numbers")
 
 
 def refuse_sample(values: Any, name: str) -> None:
-    """As an array, a Sample would lose its weights and other fields without a word."""
+    """Raise TypeError if a Sample or another mixem object is given where an array is expected.
+
+    Converting a Sample to an array would silently drop its weights and other fields.
+    """
     if isinstance(values, Immutable):
         use = f": {values._use}" if hasattr(values, "_use") else ""
         raise TypeError(f"{name} must be an array of numbers, not a {type(values).__name__}{use}")
 
 
 def is_array_like(values: Any) -> bool:
-    """Whether NumPy converts the object as a whole, and not item by item as it does a list."""
+    """Return whether NumPy converts the object as a whole, rather than item by item like a list."""
     if any(hasattr(values, protocol) for protocol in _ARRAY_PROTOCOLS):
         return True
     try:
@@ -80,17 +87,21 @@ def is_array_like(values: Any) -> bool:
 
 
 def _is_lazy(values: Any) -> bool:
-    """Whether it is a Dask collection. An xarray has the method, but no graph when in memory."""
+    """Return whether `values` is a Dask collection.
+
+    An xarray object in memory also has the method `__dask_graph__`, but it returns None.
+    """
     if not hasattr(values, "__dask_graph__"):
         return False
     return hasattr(values, "to_delayed") or values.__dask_graph__() is not None
 
 
 def native(array: Array) -> Array:
-    """The array, aligned and in the byte order "=". It is copied only if its bytes must move.
+    """Return the array aligned and with the byte order "=", copying it only if bytes must move.
 
-    MATLAB files, HDF5 and ctypes spell the machine's own order as "<". NumPy finds that type equal
-    to the native one and keeps the spelling in copies, but the kernels check the buffer's format.
+    MATLAB files, HDF5 and ctypes spell the machine's native order as "<". NumPy considers that type
+    equal to the native one and keeps the spelling in copies, but the kernels check the buffer's
+    format.
     """
     dtype = array.dtype
     if dtype.byteorder in "=|":
@@ -100,9 +111,10 @@ def native(array: Array) -> Array:
 
 
 def numpy_array(values: Any, name: str) -> Array:
-    """Any array or nested sequence as a `native` ndarray. All input passes through here.
+    """Convert any array or nested sequence to a `native` ndarray.
 
-    A masked entry becomes NaN. Variable-width text becomes Python strings.
+    All input passes through this function. A masked entry becomes NaN, and variable-width text
+    becomes Python strings.
     """
     refuse_sample(values, name)
     if hasattr(type(values), "toarray"):
@@ -125,21 +137,25 @@ def numpy_array(values: Any, name: str) -> Array:
 
 
 def plain_array(values: Any, name: str) -> Array:
-    """A `numpy_array` of data, in which a faulty entry keeps its own type for the error message."""
+    """Convert data like `numpy_array`, keeping each invalid entry's type for the error message."""
     array = numpy_array(values, name)
     if array.ndim == 0 and array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must be an array of numbers, not {type(values).__name__}")
     if array.dtype.kind in "USc" and not is_array_like(values):
-        return np.asarray(values, dtype=object)  # one odd cell has converted all the others
+        return np.asarray(values, dtype=object)  # one invalid entry has coerced all the others
     return array
 
 
 def flattened_column(array: Array) -> Array:
-    """A column `(n, 1)` as `(n,)`, since MATLAB and np.matrix have no vectors. Others unchanged."""
+    """Flatten a column `(n, 1)` to `(n,)`, and return any other array unchanged.
+
+    MATLAB and np.matrix have no one-dimensional arrays, so their vectors arrive as columns.
+    """
     return array[:, 0] if array.shape[1:] == (1,) else array
 
 
 def real_array(array: Array, name: str, columns: ColumnNames) -> Array:
+    """Convert an ndarray to float32 if it has floats of at most 32 bits, and else to float64."""
     if array.dtype.kind in "biuf":
         kind = np.float32 if array.dtype.kind == "f" and array.itemsize <= 4 else np.float64
         return native(array) if array.dtype == kind else array.astype(kind)
@@ -147,16 +163,16 @@ def real_array(array: Array, name: str, columns: ColumnNames) -> Array:
         index = np.unravel_index(np.argmax(array.imag != 0), array.shape)
         where = place([int(i) for i in index], columns)
         raise ValueError(f"{name} must hold real numbers, but {where} is complex: {array[index]}")
-    return _cell_by_cell(array, name, columns)
+    return _entry_by_entry(array, name, columns)
 
 
 def as_real(values: Any, name: str) -> Array:
-    """A float32 or float64 array of any shape, copied only if it is neither already."""
+    """Convert `values` to a float32 or float64 array of any shape, copying only if necessary."""
     return real_array(plain_array(values, name), name, None)
 
 
 def as_finite(values: Any, name: str) -> Floats:
-    """A float64 copy."""
+    """Return a float64 copy of `values`, or raise ValueError if any of them is not finite."""
     array = as_real(values, name).astype(float)
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite")
@@ -164,6 +180,7 @@ def as_finite(values: Any, name: str) -> Floats:
 
 
 def per_row(values: Any, name: str, rows: int) -> Floats:
+    """Convert `values` to a contiguous float64 vector, and check that its length is `rows`."""
     array = flattened_column(as_real(values, name))
     if array.shape != (rows,):
         raise ValueError(
@@ -173,7 +190,10 @@ def per_row(values: Any, name: str, rows: int) -> Floats:
 
 
 def checked_shares(values: Any, name: str, k: int | None = None) -> Floats:
-    """A distribution over the components, or given their number one from each of them."""
+    """Validate a probability vector, or a (k, k) matrix of such rows if `k` is given.
+
+    Each distribution must sum to 1 within 1e-6. They are renormalised if an error exceeds 1e-12.
+    """
     array = as_real(values, name).astype(float)
     if (array.ndim != 1 or array.size == 0) if k is None else array.shape != (k, k):
         raise ValueError(
@@ -190,7 +210,7 @@ def checked_shares(values: Any, name: str, k: int | None = None) -> Floats:
 
 
 def key_numbers(keys: Array) -> Indices:
-    """Equal for equal keys, and from 0 to below their number."""
+    """Return an integer code for each key, from 0 to the number of distinct keys minus 1."""
     if keys.dtype != object:
         return np.unique(keys, return_inverse=True)[1]
     numbers: dict[object, int] = {}  # objects may not be sortable

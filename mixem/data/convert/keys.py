@@ -1,4 +1,4 @@
-"""The keys of groups, series and data sets. Two keys are the same if Python finds them equal."""
+"""The keys of groups, series and data sets. Two keys are the same if they are equal in Python."""
 
 from collections.abc import Hashable
 from datetime import UTC, date
@@ -12,7 +12,10 @@ from mixem.data.convert.arrays import flattened_column, is_array_like, is_missin
 
 
 def _python_numbers(keys: Array) -> Array:
-    """Objects, with Python's numbers for NumPy's, which compare integers with floats inexactly."""
+    """Replace the NumPy numbers in an object array by Python numbers.
+
+    NumPy's scalars compare integers with floats inexactly.
+    """
     if not any(issubclass(kind, np.integer | np.floating) for kind in set(map(type, keys.flat))):
         return keys
     plain = (key.item() if isinstance(key, np.integer | np.floating) else key for key in keys.flat)
@@ -20,7 +23,10 @@ def _python_numbers(keys: Array) -> Array:
 
 
 def as_keys(values: Any, name: str) -> Array:
-    """Numbers, text, dates or other hashable objects, none of them missing."""
+    """Convert `values` to an array of keys, and check that none is missing.
+
+    A key may be a number, a string, a date or any other hashable object.
+    """
     if not isinstance(values, np.ndarray) and str(getattr(values, "dtype", "")).endswith("Int128"):
         values = values.to_list()  # a Polars type that NumPy lacks
     keys = numpy_array(values, name)
@@ -47,7 +53,7 @@ def as_keys(values: Any, name: str) -> Array:
 
 
 def records(columns: dict[str, Array]) -> Array:
-    """Several key columns as one array with named fields."""
+    """Combine several key columns into one structured array with named fields."""
     keys = np.empty(len(next(iter(columns.values()))), [(n, c.dtype) for n, c in columns.items()])
     for name, column in columns.items():
         keys[name] = column
@@ -55,7 +61,7 @@ def records(columns: dict[str, Array]) -> Array:
 
 
 def _by_type(key: Any) -> tuple[str, Any]:
-    """Sorts keys of different types: numbers first, and then each type by itself."""
+    """Return a sort key for keys of mixed types: numbers come first, then each type separately."""
     if isinstance(key, tuple):
         return "tuple", tuple(map(_by_type, key))
     if isinstance(key, Number):
@@ -64,7 +70,7 @@ def _by_type(key: Any) -> tuple[str, Any]:
 
 
 def sortable(keys: Array) -> Array:
-    """An array in the order of the keys that NumPy can sort. Objects are replaced by ranks."""
+    """Return an array that NumPy can sort like `keys`, with objects replaced by their ranks."""
     if keys.dtype.names is not None:
         return np.rec.fromarrays([sortable(keys[name]) for name in keys.dtype.names])
     if keys.dtype != object:
@@ -79,6 +85,7 @@ def sortable(keys: Array) -> Array:
 
 
 def _comparable(key: Any) -> Any:
+    """Replace a date or time in a key by its ISO text in UTC, and return other keys unchanged."""
     if isinstance(key, tuple):
         return tuple(map(_comparable, key))
     if not isinstance(key, date | np.datetime64):
@@ -89,7 +96,10 @@ def _comparable(key: Any) -> Any:
 
 
 def comparable_keys(keys: Array) -> list[Any]:
-    """As Python's values, in which one moment is the same whatever its unit, zone and type."""
+    """Return the keys as Python values that can be compared across types.
+
+    Equal moments in time become equal values, whatever their unit, time zone and type.
+    """
     if keys.dtype.names is not None:
         return list(zip(*(comparable_keys(keys[name]) for name in keys.dtype.names), strict=True))
     if keys.dtype.kind == "M":
@@ -98,15 +108,16 @@ def comparable_keys(keys: Array) -> list[Any]:
 
 
 def key_text(keys: Array, place: int) -> str:
-    """One key as a message shows it."""
+    """Format the key at index `place` for a message."""
     return repr(comparable_keys(keys[place : place + 1])[0])
 
 
 class KeyIndex:
-    """Finds keys among the `known` ones.
+    """An index that finds the positions of keys among the `known` keys.
 
-    A date matches the same moment in any type, and as ISO text. An equal key takes precedence, so
-    a date and its text stay apart where both are known. Key columns are matched by their names.
+    A date matches the same moment in any type, and as ISO text. An exactly equal key takes
+    precedence, so a date and its text stay distinct if both are known. Key columns are matched by
+    name.
     """
 
     def __init__(self, known: Array) -> None:
@@ -116,7 +127,7 @@ class KeyIndex:
         self.exact = {key: i for i, key in enumerate(known.tolist())} if is_ambiguous else {}
 
     def find(self, keys: Array) -> Indices:
-        """The place of each key. Raises KeyError for one that is not known."""
+        """Return the position of each key among the known keys, or raise KeyError."""
         if self.names and set(self.names) == set(keys.dtype.names or ()):
             keys = keys[list(self.names)]
         found = [self.places[key] for key in comparable_keys(keys)]

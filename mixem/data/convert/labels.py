@@ -1,7 +1,7 @@
-"""The labels of a table's columns, which need not be text.
+"""The labels of a table's columns, which need not be text, and references to columns.
 
-A column's name is its label as text, so the label 2019 gives the name "2019". The exception is the
-labels 0, 1, 2 ... in that order, which pandas gives to columns without names.
+A column's name is its label converted to text, so the label 2019 gives the name "2019". The
+exception is the labels 0, 1, 2 ... in that order, which pandas gives to unnamed columns.
 """
 
 from collections.abc import Iterable, Sequence
@@ -16,19 +16,22 @@ from mixem.data.convert.arrays import ColumnNames
 
 
 def label_name(label: Any) -> str:
-    """In a tuple, NumPy's scalars are written as Python's, since pandas hands out either."""
+    """Convert a column label to a name.
+
+    NumPy scalars in a tuple are written like Python's, since pandas may return either kind.
+    """
     if isinstance(label, tuple):
         label = tuple(p.item() if isinstance(p, np.number | np.str_) else p for p in label)
     return str(label)
 
 
 def are_default(labels: Iterable[Any]) -> bool:
-    """Whether the labels are only the columns' positions."""
+    """Return whether the labels are just the columns' positions 0, 1, 2 ..."""
     return all(isinstance(label, Integral) and label == j for j, label in enumerate(labels))
 
 
 def as_reference(column: Any) -> int | str | None:
-    """A user's reference to one column as a number or a name, or None if it is neither."""
+    """Normalise a reference to one column to a number or a name, or None if it is neither."""
     if isinstance(column, Integral) and not isinstance(column, bool):
         return int(column)
     return label_name(column) if isinstance(column, str | tuple | date) else None
@@ -37,10 +40,10 @@ def as_reference(column: Any) -> int | str | None:
 def positions_of(
     wanted: Iterable[int | str | None], names: Sequence[str] | None, width: int
 ) -> dict[Any, int]:
-    """The position of the column that each reference means, for those that mean one.
+    """Map each column reference in `wanted` to its position, omitting those that match nothing.
 
-    Numbers are positions. But if one of them is too large for that, and all are labels, as in
-    [2019, 2020], they are labels.
+    Numbers normally mean positions. They mean labels if one of them is out of range and all of them
+    occur as labels, as in [2019, 2020].
     """
     places = {name: j for j, name in enumerate(names or ())}
     wanted = list(wanted)
@@ -53,6 +56,7 @@ def positions_of(
 
 
 def _are_shuffled_positions(names: ColumnNames) -> bool:
+    """Return whether the names are "0", "1", "2" ... in some other order."""
     if names is None or "0" not in names:
         return False
     positions = tuple(map(str, range(len(names))))
@@ -62,10 +66,11 @@ def _are_shuffled_positions(names: ColumnNames) -> bool:
 def names_to_match(
     given: ColumnNames, has_default_labels: bool, wanted: ColumnNames, what: str
 ) -> ColumnNames:
-    """The names by which a table's columns are matched to `wanted`. None means by position.
+    """Return the names by which to match a table's columns to `wanted`, or None for by position.
 
-    Labels such as 1, 0 come from reordering a pandas frame with default labels. They are matched
-    with those, unless the model has no names to tell whether it was fitted in that order.
+    Labels such as 1, 0 arise from reordering a pandas frame that has default labels, so they are
+    matched with default labels. If the model has no column names, nothing shows whether it was
+    fitted in that order: the columns are then taken as they come, with a warning.
     """
     if has_default_labels and _are_shuffled_positions(wanted):
         return tuple(map(str, range(len(wanted or ()))))

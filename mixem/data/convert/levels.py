@@ -1,4 +1,4 @@
-"""Categorical columns: codes 0, 1, ... and the names of the levels that they stand for."""
+"""Categorical columns, which are stored as codes 0, 1, ... with the names of their levels."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -9,33 +9,39 @@ from mixem._support.types import Array, Floats, Mask
 from mixem.data.convert.escaping import escaped
 
 Names = tuple[str, ...]
-# For each column its levels, or None if it holds numbers. None too if all columns do.
+# The level names of each column, with None for a numeric column. None if all columns are numeric.
 Levels = tuple[Names | None, ...] | None
 
 
 class Values(tuple[str, ...]):
-    """The levels of a column of numbers that `family="auto"` took as categorical.
+    """The levels of a numeric column that `family="auto"` treated as categorical.
 
-    The user never coded that column. So it holds the numbers themselves wherever a user sees it,
-    even in an array, and only a Sample with these levels holds codes.
+    The user never encoded that column, so wherever the user sees it, even in an array, it holds the
+    numbers themselves. Only a Sample with these levels holds codes.
     """
 
     __slots__ = ()
 
 
 class Coded(NamedTuple):
-    codes: Floats  # NaN for a missing cell
+    """One categorical column: the code of each entry, which is an index into `levels`."""
+
+    codes: Floats  # NaN for a missing value
     levels: Names
 
 
 def level_name(value: object) -> str:
-    """The same for 2, 2.0 and "2", since a column with gaps often turns into floats."""
+    """Return the name of the level for a value, which is the same for 2, 2.0 and "2".
+
+    An integer column with missing values is often converted to floats.
+    """
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
 
 
 def are_numbers(names: Iterable[str]) -> bool:
+    """Return whether every name spells a finite number."""
     try:
         return all(np.isfinite(float(name)) for name in names)
     except ValueError:
@@ -43,14 +49,17 @@ def are_numbers(names: Iterable[str]) -> bool:
 
 
 def in_order(names: Iterable[str]) -> Names:
-    """Numbers by their value, so that 10 comes after 9."""
+    """Return the distinct names, sorted numerically if all are numbers, so that 10 follows 9."""
     distinct = sorted(set(names))
     return tuple(sorted(distinct, key=float) if are_numbers(distinct) else distinct)
 
 
 def coded(places: Array, values: Sequence[object], *, ordered: bool = False) -> Coded:
-    """From each cell's place among `values`, or -1. Values that no cell has are dropped, and
-    None is a missing cell. Unless the values are `ordered`, the levels are sorted."""
+    """Build a categorical column from each entry's index into `values`, with -1 for missing.
+
+    Unused values are dropped, and the values None and NaN count as missing. The levels are sorted
+    unless `ordered` is true.
+    """
     used = np.bincount(places + 1, minlength=len(values) + 1)[1:] > 0
     names = [
         level_name(value) if is_used and value is not None and value == value else None
@@ -63,7 +72,7 @@ def coded(places: Array, values: Sequence[object], *, ordered: bool = False) -> 
 
 
 def coded_values(values: Array) -> Coded:
-    """Of numbers, or of objects with None for a missing cell."""
+    """Encode an array of numbers or objects as a categorical column. None and NaN are missing."""
     if values.dtype != object:
         distinct, places = np.unique(values, return_inverse=True)
         return coded(places, distinct.tolist())
@@ -73,7 +82,7 @@ def coded_values(values: Array) -> Coded:
 
 
 def decoded(x: Floats, levels: Levels) -> Floats:
-    """Puts numbers in the place of the codes in those columns whose levels are `Values`."""
+    """Replace codes by the original numbers, in place, in the columns whose levels are `Values`."""
     for j, names in enumerate(levels or ()):
         if isinstance(names, Values):
             x[:, j] = np.array(names, float)[x[:, j].astype(np.intp)]
@@ -81,26 +90,26 @@ def decoded(x: Floats, levels: Levels) -> Floats:
 
 
 def words_of(column: Coded) -> Array:
-    """An array of objects with each cell's level, or None."""
+    """Return an object array with the level name of each entry, or None where it is missing."""
     places = np.nan_to_num(column.codes, nan=-1).astype(np.intp)
     return np.array([*column.levels, None], object)[places]
 
 
 def in_rows(column: Coded, rows: Mask) -> Coded:
-    """Without the levels that only other rows have."""
+    """Return the selected rows of a categorical column, dropping any unused levels."""
     places = np.nan_to_num(column.codes[rows], nan=-1).astype(np.intp)
     return coded(places, column.levels, ordered=True)
 
 
 def recoded(column: Coded, levels: Names) -> Floats:
-    """The codes among other levels, with -1 for a level that is not among them."""
+    """Return the column's codes as indices into `levels`, with -1 for a level not among them."""
     code_of = {name: code for code, name in enumerate(levels)}
     codes = np.array([*(code_of.get(name, -1) for name in column.levels), np.nan])
     return codes[np.where(np.isnan(column.codes), -1, column.codes).astype(np.intp)]
 
 
 def matched(column: Coded, levels: Names) -> Floats:
-    """Like `recoded`, for new data. These may spell a level as `mixem sample` writes it in CSV."""
+    """Recode new data like `recoded`, also accepting the escaped levels in mixem's CSV output."""
     if not set(column.levels) <= set(levels):
         spellings = {escaped(name).strip(): name for name in levels}
         column = column._replace(levels=tuple(spellings.get(name, name) for name in column.levels))
@@ -108,18 +117,22 @@ def matched(column: Coded, levels: Names) -> Floats:
 
 
 def union(many: Iterable[Names]) -> Names:
-    """In the order of the longest, if that has them all."""
+    """Return the union of several tuples of levels.
+
+    It keeps the order of the longest tuple if that contains all levels, and is otherwise sorted.
+    """
     distinct = list(dict.fromkeys(many))
     longest, names = max(distinct, key=len), {name for each in distinct for name in each}
     return longest if len(longest) == len(names) else in_order(names)
 
 
 def common_levels(many: Sequence[Levels]) -> Levels:
-    """Of samples with the same columns."""
+    """Return the union of the levels of each column, over samples that have the same columns."""
     known = [levels for levels in dict.fromkeys(many) if levels is not None]
     columns = ([names for names in each if names is not None] for each in zip(*known, strict=True))
     return as_levels([union(column) if column else None for column in columns])
 
 
 def as_levels(columns: Sequence[Names | None]) -> Levels:
+    """Return the levels of the columns as a tuple, or None if no column is categorical."""
     return None if all(names is None for names in columns) else tuple(columns)

@@ -1,16 +1,19 @@
-"""Numbers that are whole but for rounding error, such as a share times a total."""
+"""Rounding of numbers that are integers up to rounding error, such as a fraction times a total."""
 
 import numpy as np
 
 from mixem._support.types import Array
 
-# Relative to the count. Both cover a share that was once stored in single precision.
+# The tolerance relative to the count, by type. Both allow for a fraction that was once stored in
+# single precision.
 _TOLERANCE = {np.float64: 1e-7, np.float32: 3e-7}
-_LARGEST_ERROR = 0.01  # so that a true fraction of a large number is never taken for rounding
+# A cap on the absolute tolerance, so that the true fractional part of a large number is never
+# mistaken for rounding error.
+_LARGEST_ERROR = 0.01
 
 
 def rounded_if_whole(values: Array) -> Array:
-    """A copy in which nearly whole numbers are whole, or `values` itself if that changes none."""
+    """Return a copy with near-integers rounded, or `values` itself if that would change nothing."""
     whole = np.rint(values)
     if (whole == values).all():
         return values

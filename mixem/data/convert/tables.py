@@ -1,4 +1,7 @@
-"""pandas, Polars and Arrow tables. None of those packages is imported unless the user has."""
+"""Conversion of pandas, Polars and Arrow tables to numeric matrices.
+
+None of these packages is imported here: each is used only if the user has already imported it.
+"""
 
 import sys
 from collections import Counter
@@ -30,30 +33,34 @@ ColumnFilter = Callable[[dict[Any, Any]], dict[Any, Any]]
 
 
 class Matrix(NamedTuple):
+    """A numeric matrix, with the column names and categorical levels of the data it came from."""
+
     values: Array  # (n, d)
     columns: ColumnNames = None
     levels: Levels = None
-    flat: bool = False  # it came as one column without a second axis
-    has_default_labels: bool = False  # it came as a table with the labels 0, 1, 2 ...
+    flat: bool = False  # the input was a vector, without a second axis
+    # The input was a table with the labels 0, 1, 2 ...
+    has_default_labels: bool = False
 
     def some(self, places: list[int]) -> "Matrix":
-        """Of its columns."""
+        """Return a Matrix of the columns at the given positions."""
         names = self.columns and tuple(self.columns[j] for j in places)
         levels = self.levels and as_levels([self.levels[j] for j in places])
         return Matrix(self.values[:, places], names, levels)
 
 
 def _is(value: object, package: str, *kinds: str) -> bool:
+    """Return whether `value` is an instance of the named classes, without importing `package`."""
     module = sys.modules.get(package)
     return module is not None and isinstance(value, tuple(getattr(module, k) for k in kinds))
 
 
 def table_columns(table: Any) -> dict[Any, Any] | None:
-    """The columns of a table or a record array. None for anything else."""
+    """Return the columns of a table or a structured array by label, or None for anything else."""
     refuse_sample(table, "x")
     if _is(table, "polars", "LazyFrame"):
         raise TypeError("a Polars LazyFrame must be collected first")
-    # pandas and xarray show their labels as attributes, so any attribute may be data there.
+    # pandas and xarray expose their labels as attributes, so there any attribute may be data.
     if _is(table, "pandas", "DataFrame"):
         labels = table.columns
     elif isinstance(dtype := getattr(table, "dtype", None), np.dtype):
@@ -71,7 +78,11 @@ def table_columns(table: Any) -> dict[Any, Any] | None:
 
 
 def arrow_categories(column: Any, *, keeps_order: bool = False) -> Coded:
-    """Of a column of any type. One that is coded already may keep the order of its levels."""
+    """Encode an Arrow column of any type as a categorical column.
+
+    A dictionary-encoded column keeps the order of its levels if it is ordered, or with
+    `keeps_order`.
+    """
     pyarrow = sys.modules["pyarrow"]
     if not pyarrow.types.is_dictionary(column.type):
         column, keeps_order = column.dictionary_encode(), False
@@ -82,11 +93,13 @@ def arrow_categories(column: Any, *, keeps_order: bool = False) -> Coded:
 
 
 def categories(column: Any) -> Coded | None:
-    """Of a column whose type is categorical."""
+    """Return the codes and levels of a column with a categorical type, and otherwise None."""
     if _is(column, "pandas", "Series", "Index", "Categorical"):
         if _is(column.dtype, "pandas", "CategoricalDtype"):
-            own = getattr(column, "array", column)
-            return coded(own.codes.astype(np.intp), own.categories.tolist(), ordered=True)
+            categorical = getattr(column, "array", column)
+            return coded(
+                categorical.codes.astype(np.intp), categorical.categories.tolist(), ordered=True
+            )
         if _is(column.dtype, "pandas", "ArrowDtype"):
             return categories(sys.modules["pyarrow"].array(column))
     elif _is(column, "polars", "Series"):
@@ -104,7 +117,7 @@ def categories(column: Any) -> Coded | None:
 
 
 def _without_nulls(column: Any) -> Any:
-    """NumPy would get some nullable columns as objects, which are slow."""
+    """Convert a nullable column to floats, where NumPy would otherwise get slow objects."""
     if _is(column, "pandas", "Series"):
         if isinstance(column.dtype, np.dtype):
             return column.to_numpy()
@@ -120,36 +133,46 @@ def _without_nulls(column: Any) -> Any:
     return column
 
 
-def _are_words(cells: Array) -> bool:
-    """Text that mostly spells numbers, or is mixed with them, is numbers with a fault."""
-    if cells.dtype.kind not in "OUS":
+def _are_words(entries: Array) -> bool:
+    """Return whether a column holds text that should be treated as categorical.
+
+    Text that mostly spells numbers, or is mixed with numbers, is instead treated as a numeric
+    column with invalid values.
+    """
+    if entries.dtype.kind not in "OUS":
         return False
-    values = cells.ravel().tolist()
-    words = {cell for cell in values if isinstance(cell, str | bytes)}
-    if not words or any(isinstance(cell, int | float) and cell == cell for cell in values):
+    values = entries.ravel().tolist()
+    words = {entry for entry in values if isinstance(entry, str | bytes)}
+    if not words or any(isinstance(entry, int | float) and entry == entry for entry in values):
         return False
     return 2 * sum(are_numbers([level_name(word)]) for word in words) < len(words)
 
 
 def converted_column(values: Any, name: str, label: str | None, is_named: bool) -> Array | Coded:
-    """Words are levels. If it `is_named`, so are booleans and text that spells numbers."""
+    """Convert one column of a table to a numeric array or a categorical column.
+
+    Ordinary text is categorical. With `is_named`, so are booleans and text that spells numbers.
+    """
     if (found := categories(values)) is not None:
         return found
     array = plain_array(_without_nulls(values), name)
     if array.ndim != 1:
-        raise ValueError(f"the cells of {name} in column {label!r} must be single numbers")
+        raise ValueError(f"the entries of {name} in column {label!r} must be single numbers")
     if (is_named and array.dtype.kind in "OUSb") or _are_words(array):
-        cells = array.astype(object)
-        cells[[is_missing(cell) for cell in cells]] = None
-        return coded_values(cells)
+        entries = array.astype(object)
+        entries[[is_missing(entry) for entry in entries]] = None
+        return coded_values(entries)
     return real_array(array[:, None], name, None if label is None else (label,))[:, 0]
 
 
 def stack_columns(
     table: dict[Any, Any], name: str, named: Collection[str] = (), keep: ColumnFilter | None = None
 ) -> Matrix:
-    """In the `named` columns, even text that spells numbers stands for levels. `keep` chooses the
-    columns before any is converted, so the others may hold anything."""
+    """Convert a dict of columns to a Matrix, encoding categorical and text columns as levels.
+
+    In the `named` columns, even text that spells numbers is categorical. `keep` selects the columns
+    before any is converted, so the others may hold anything.
+    """
     table = table if keep is None else keep(table)
     labels = tuple(map(label_name, table))
     parts = [
@@ -169,7 +192,7 @@ def _with_labels(matrix: Matrix, labels: Collection[Any]) -> Matrix:
 
 
 def xarray_labels(values: Any) -> Collection[Any] | None:
-    """The coordinates of a DataArray's second dimension, if they tell its columns apart."""
+    """Return the coordinates of a DataArray's second dimension if they are unique, or else None."""
     if not _is(values, "xarray", "DataArray") or values.ndim != 2:
         return None
     labels = values.indexes.get(values.dims[1])
@@ -179,6 +202,10 @@ def xarray_labels(values: Any) -> Collection[Any] | None:
 def as_matrix(
     values: Any, name: str, named: Collection[str] = (), keep: ColumnFilter | None = None
 ) -> Matrix:
+    """Convert an array, list, series or table to a Matrix with shape (n, d).
+
+    `name` is used in error messages. `named` and `keep` are as in `stack_columns`.
+    """
     if isinstance(values, Matrix):
         return values
     if type(values) is np.ndarray and values.ndim == 2 and values.dtype.kind == "f":
@@ -205,6 +232,7 @@ def as_matrix(
 
 
 def as_numbers(values: Any, name: str) -> Matrix:
+    """Convert `values` to a Matrix, and raise ValueError if any column is categorical."""
     matrix = as_matrix(values, name)
     if matrix.levels is not None:
         raise ValueError(f"{name} must hold numbers, but has a categorical column")

@@ -1,4 +1,4 @@
-"""One side of a formula, evaluated on a table, with the levels and constants that it learnt."""
+"""The evaluation of one side of a formula on a table, with the levels and constants it learns."""
 
 import re
 import warnings
@@ -28,7 +28,11 @@ _SCOPE = "A formula can use the table's columns, formulaic's transforms and NumP
 
 @dataclass(frozen=True)
 class Design:
-    """`spec` is formulaic's ModelSpec, or None until the design has been `trained` on a table."""
+    """One side of a model formula, which is evaluated on a table to give a design matrix.
+
+    `role` is "response", "covariates" or "concomitants", and `variables` names the columns that the
+    formula reads. `spec` is formulaic's ModelSpec, or None until the design has been `trained`.
+    """
 
     text: str
     role: str
@@ -40,6 +44,7 @@ class Design:
 
     @classmethod
     def of(cls, text: str, role: str, formula: Any, table: Table) -> "Design":
+        """Return an untrained Design for a parsed formula, finding its variables in `table`."""
         with explained(text):
             names = [name for f in factors_of(formula) for name in variables_of(f, table)]
         return cls(text, role, formula, tuple(dict.fromkeys(names)))
@@ -53,10 +58,11 @@ class Design:
         return any(calls(factor, "lag") for factor in factors_of(self.formula))
 
     def _readers(self, name: str) -> list[Any]:
-        """The factors that read a column."""
+        """Return the formula's factors that read the column `name`."""
         return [f for f in factors_of(self.formula) if name in variables_of(f, self.variables)]
 
     def read(self, table: Table) -> dict[str, Array | Coded]:
+        """Return the columns of `table` that the formula uses, converted and checked, by name."""
         frame.require_columns(table, self.variables, f"the formula {self.text!r}")
         columns = {}
         for name in self.variables:
@@ -72,9 +78,9 @@ class Design:
         return columns
 
     def missing(self, columns: dict[str, Array | Coded]) -> dict[str, Mask]:
-        """The missing values of each column, but for one that is used only at a lag.
+        """Return a mask of missing values for each column, except those used only through lag().
 
-        They must be found before evaluation, since a comparison turns NaN into False.
+        Missing values must be found before evaluation, since a comparison turns NaN into False.
         """
         return {
             name: frame.is_missing_in(column)
@@ -83,13 +89,13 @@ class Design:
         }
 
     def trained(self, table: Table, columns: dict[str, Array | Coded], rows: Mask) -> "Design":
-        """With the levels, means and knots of those rows."""
+        """Return the design with its levels, means and knots learnt from the selected `rows`."""
         known = {
             name: frame.categories_of(table[name], column, rows)
             for name, column in columns.items()
             if isinstance(column, Coded)
         }
-        for name, column in columns.items():  # before an indicator is made for every level
+        for name, column in columns.items():  # check before an indicator is made for every level
             readers = [f for f in self._readers(name) if is_column(f) and name in known]
             if readers or any(f.expr == f"C({name})" for f in self._readers(name)):
                 values = column.codes if isinstance(column, Coded) else column
@@ -108,7 +114,7 @@ class Design:
         return replace(self, categories=known, spec=matrix.model_spec, is_row_by_row=is_row_by_row)
 
     def _is_same_alone(self, matrix: Any, data: Any) -> bool:
-        """Whether the last row and the first get the same values without the other rows."""
+        """Return whether the first and last rows keep their values when evaluated alone."""
         if not len(data) or all(map(is_column, factors_of(self.formula))):
             return True
         for rows in ([-1], [0]):
@@ -122,6 +128,7 @@ class Design:
         return True
 
     def check_reusable(self) -> None:
+        """Raise ValueError if a term depends on other rows, and so cannot apply to new data."""
         if not self.is_row_by_row:
             raise ValueError(
                 f"a term of the formula {self.text!r} depends on the other rows, and would mean "
@@ -130,10 +137,10 @@ class Design:
             )
 
     def _evaluated(self, spec: Any, data: Any, left_out: set[int]) -> Any:
-        """formulaic's model matrix. It adds the rows with an undefined term to `left_out`."""
+        """Return formulaic's model matrix, and add rows with an undefined term to `left_out`."""
         mismatch = formulaic("errors").DataMismatchWarning
         with warnings.catch_warnings(), np.errstate(all="ignore"), explained(self.text, _SCOPE):
-            warnings.simplefilter("error", mismatch)  # or else a new level is taken for the first
+            warnings.simplefilter("error", mismatch)  # otherwise a new level is read as the first
             try:
                 return deepcopy(spec).get_model_matrix(data, context={}, drop_rows=left_out)
             except mismatch as warning:
@@ -150,7 +157,10 @@ class Design:
                 ) from error
 
     def evaluate(self, columns: dict[str, Array | Coded], rows: Mask) -> tuple[Floats, Terms]:
-        """The values for all rows: NaN outside those `rows`, and where some term is undefined."""
+        """Return the values of the terms for all rows, and the Terms that describe them.
+
+        Values are NaN outside the selected `rows`, and in rows where some term is undefined.
+        """
         left_out = set(np.flatnonzero(~rows).tolist())
         data = frame.data_frame(columns, self.categories, rows)
         matrix = np.asarray(self._evaluated(self.spec, data, left_out), float)
@@ -160,31 +170,33 @@ class Design:
         for term, places in self.spec.term_indices.items():
             if term.degree == 0:
                 continue
-            if (own := self._plain_levels(term, len(places), is_reduced)) is None:
+            if (term_levels := self._plain_levels(term, len(places), is_reduced)) is None:
                 parts.append(matrix[:, places])
                 names += [self.spec.column_names[j] for j in places]
                 levels += [None] * len(places)
                 coded_factors |= set(term.factors)
             else:
-                codes = np.arange(len(own))[is_reduced:, None]
+                codes = np.arange(len(term_levels))[is_reduced:, None]
                 parts.append(matrix[:, places] @ codes)
                 names.append(term.factors[0].expr)
-                levels.append(own)
+                levels.append(term_levels)
                 is_reduced = True
         for factor, state in sorted(self.spec.factor_contrasts.items(), key=lambda p: p[0].expr):
             learnt += map(level_name, state.levels if factor in coded_factors else ())
         values, kept = np.full((len(rows), len(names)), np.nan), np.ones(len(rows), bool)
         kept[list(left_out)] = False
         values[kept] = np.hstack(parts)
-        if not self.is_row_by_row:  # Its constants are unknown, so its values stand for them.
+        # Such a design's constants are unknown, so the sums of its values identify them instead.
+        if not self.is_row_by_row:
             learnt += _constants(abs(values[kept]).sum(axis=0))
         terms = Terms(len(names), tuple(names), as_levels(levels))
         return values, terms._replace(intercept=self.has_intercept, learnt=tuple(learnt))
 
     def _plain_levels(self, term: Any, width: int, is_reduced: bool) -> Names | None:
-        """The levels of a term whose columns are the indicators that Terms would make of them.
+        """Return a term's levels if it is one factor with treatment coding, and otherwise None.
 
-        Such a term stays one categorical column, so that a model knows its levels by name.
+        Its columns are then the indicators that Terms would build. Such a term is stored as a
+        single categorical column, so that a model knows its levels by name.
         """
         state = self.spec.factor_contrasts.get(term.factors[0])
         treatment = formulaic("transforms.contrasts").TreatmentContrasts
@@ -198,7 +210,7 @@ class Design:
 
 
 def _constants(state: Any) -> Iterator[float | str]:
-    """The finite numbers in the state of formulaic's transforms, in a reproducible order."""
+    """Yield the finite numbers in the state of formulaic's transforms, in a reproducible order."""
     if isinstance(state, dict):
         for key in sorted(state, key=str):
             yield from _constants(state[key])

@@ -1,4 +1,4 @@
-"""The fields beside a formula, which may name columns of its table."""
+"""The Sample fields that accompany a formula, given as values or as names of table columns."""
 
 from typing import Any
 
@@ -12,17 +12,20 @@ from mixem.data.fields import FIELDS
 from mixem.data.formula import frame
 from mixem.data.formula.frame import Table
 
-_FIELDS = [name for name, own in FIELDS.items() if own.check and name != "covariates"]
+_FIELDS = [name for name, field in FIELDS.items() if field.check and name != "covariates"]
 
 
 def column_names(value: Any) -> list[str]:
-    """Those that a field's value consists of, if it is text or a list of texts."""
+    """Return `value` as a list of names if it is a string or a list of strings, and else []."""
     names = list(value) if isinstance(value, list | tuple) else [value]
     return names if all(isinstance(name, str) for name in names) else []
 
 
 def references(name: str, value: Any, table: Table) -> list[str]:
-    """The columns that a field names. A text for each row is the field itself."""
+    """Return the names of the table columns to which the value of the field `name` refers.
+
+    A list with a string for each row holds the field's values, unless all of them name columns.
+    """
     if name == "window" and isinstance(value, list | tuple):
         return [end for end in value if isinstance(end, str)]
     names = column_names(value)
@@ -31,7 +34,7 @@ def references(name: str, value: Any, table: Table) -> list[str]:
 
 
 def rows_of(values: Any, kept: Mask) -> Any:
-    """Of a column or an array with a row for each row of the table."""
+    """Return the `kept` rows of a column, table or array that has a row for each table row."""
     if isinstance(values, Coded):
         return words_of(values)[kept]
     if kept.all():
@@ -45,7 +48,7 @@ def rows_of(values: Any, kept: Mask) -> Any:
 
 
 class _Columns(dict[str, Any]):
-    """Some columns as a table, in the form that `table_columns` recognises."""
+    """A dict of columns that `table_columns` recognises as a table."""
 
     @property
     def columns(self) -> list[str]:
@@ -53,7 +56,7 @@ class _Columns(dict[str, Any]):
 
 
 class ByRow:
-    """Stands for a field that was given as values, which do not carry over to other rows."""
+    """A marker for a field that was given as per-row values, which do not apply to new rows."""
 
 
 def check_field_names(fields: dict[str, Any]) -> None:
@@ -67,7 +70,7 @@ def check_field_names(fields: dict[str, Any]) -> None:
 
 
 def field_values(name: str, value: Any, table: Table, kept: Mask) -> Any:
-    """Its value for the kept rows."""
+    """Return a field's values for the `kept` rows, reading any columns that it names."""
     if name == "window" and isinstance(value, list | tuple):
         return [field_values("an end of window", end, table, kept) for end in value]
     if names := references(name, value, table):
@@ -85,7 +88,10 @@ def field_values(name: str, value: Any, table: Table, kept: Mask) -> Any:
 
 
 def lasting_value(name: str, value: Any, table: Table) -> Any:
-    """What carries over to other rows: a name or a single number."""
+    """Return the form of a field that can be reused for new rows.
+
+    Column names and single numbers are kept, and per-row values are replaced by `ByRow`.
+    """
     if name == "window" and isinstance(value, list | tuple):
         return [lasting_value("", end, table) for end in value]
     return value if references(name, value, table) or np.isscalar(value) else ByRow

@@ -1,7 +1,8 @@
-"""The columns that a formula uses, as the pandas data frame on which formulaic evaluates it.
+"""Conversion of the columns that a formula uses to the pandas data frame that formulaic needs.
 
-formulaic decides by a column's type whether it is categorical. So the types are settled here, in
-the same way for every kind of table, and new rows get the types and levels of the original ones.
+formulaic decides from a column's type whether it is categorical. The types are therefore fixed
+here, in the same way for every kind of table, and new rows get the types and levels of the original
+rows.
 """
 
 from collections.abc import Collection, Mapping
@@ -35,7 +36,7 @@ class Categories(NamedTuple):
 
 
 def named_columns(table: Any) -> dict[str, Any]:
-    """The columns of a table or of a dict, by name."""
+    """Return the columns of a table or a dict by name, after checking their lengths."""
     columns = table if isinstance(table, Mapping) else table_columns(table)
     if not columns:
         raise TypeError(
@@ -56,6 +57,7 @@ def row_count(table: Table) -> int:
 
 
 def require_columns(table: Table, names: Collection[str], user: str) -> None:
+    """Raise ValueError if the table lacks any of the `names`. `user` says what needs them."""
     if absent := [repr(name) for name in names if name not in table]:
         raise ValueError(
             f"{user} needs {listing('column', absent)}, but the table has only "
@@ -64,9 +66,10 @@ def require_columns(table: Table, names: Collection[str], user: str) -> None:
 
 
 def read_column(table: Table, name: str, *, as_levels: bool = False) -> Array | Coded:
-    """Text as levels, and numbers as 64-bit ones, so that a power of an integer cannot overflow.
+    """Read one column of a table, with text as levels and numbers widened to 64 bits.
 
-    With `as_levels`, even text that spells numbers is accepted.
+    Widening keeps powers of narrow integers from overflowing. With `as_levels`, even text that
+    spells numbers is accepted as levels.
     """
     column = table[name]
     if isinstance(column, Coded):
@@ -88,7 +91,10 @@ def is_missing_in(column: Array | Coded) -> Mask:
 
 
 def categories_of(original: Any, column: Coded, rows: Mask) -> Categories:
-    """The levels that occur in those rows. Numbers that were categories stay numbers."""
+    """Return the Categories that occur in the selected rows of a column.
+
+    If the `original` column had numeric categories, the formula refers to them as numbers.
+    """
     levels = in_rows(column, rows).levels
     if categories(original) is not None and are_numbers(levels):
         numbers = [int(name) if name.lstrip("-").isdecimal() else float(name) for name in levels]
@@ -100,7 +106,10 @@ def categories_of(original: Any, column: Coded, rows: Mask) -> Categories:
 def data_frame(
     columns: Mapping[str, Array | Coded], known: Mapping[str, Categories], rows: Mask
 ) -> Any:
-    """With the `known` categories. Among those `rows`, any other level is an error."""
+    """Build the pandas data frame for formulaic, giving columns their `known` categories.
+
+    An unknown level is an error in the selected `rows`, and is treated as missing elsewhere.
+    """
     pandas, frame = import_module("pandas"), {}
     for name, column in columns.items():
         if name not in known:

@@ -8,20 +8,20 @@ from mixem.data.formula.recipe import Contents, Origin, Recipe
 
 
 class FormulaMethods(Immutable):
-    """The base class of `Sample`."""
+    """The base class of `Sample`, which provides its formula methods."""
 
     _origin: Origin | None = None
 
     @classmethod
     def from_formula(cls, formula: str, table: Any, **fields: Any) -> Self:
-        """The sample that a model formula describes. It needs the package formulaic.
+        """Build a sample from a model formula and a table. This needs the package formulaic.
 
         Parameters
         ----------
         formula
             Such as `"y ~ x + C(site) + I(x**2)"`. The left side is `x`, and the right side gives
             the `covariates`. `"a + b ~ 1"` has two columns and no covariates. A formula without an
-            intercept needs `Regression(intercept=False)`. It is Python code, and is run.
+            intercept needs `Regression(intercept=False)`. The formula is run as Python code.
         table
             A pandas, Polars or Arrow table, or a dict of columns.
         **fields
@@ -31,8 +31,8 @@ class FormulaMethods(Immutable):
         Returns
         -------
         Sample
-            Whose columns are named by the formula's terms. The `by` of `fit_many` may name any
-            column of the table.
+            A sample whose columns are named after the formula's terms. The `by` of `fit_many` may
+            name any column of the table.
 
         Raises
         ------
@@ -43,8 +43,8 @@ class FormulaMethods(Immutable):
         Warns
         -----
         UserWarning
-            If rows are left out since a covariate or a concomitant is missing. It counts them. A
-            row with a missing response is kept.
+            If rows are left out because a covariate or a concomitant is missing. The warning gives
+            their number. A row with a missing response is kept.
 
         Examples
         --------
@@ -60,13 +60,15 @@ class FormulaMethods(Immutable):
         return cls._of(Recipe.of(formula, columns, fields).applied(columns, needs_response=True))
 
     def like(self, new_table: Any, **fields: Any) -> Self:
-        """New rows with the terms, levels and centring of this sample, which is from a formula.
+        """Build a sample of new rows with this sample's formula, levels and centring.
+
+        This sample must have been made by `from_formula`.
 
         Parameters
         ----------
         new_table
-            As in `from_formula`. It may lack the response, which is then missing, and the columns
-            of `weight`, `label` and `stratified`.
+            A table, as in `from_formula`. It may lack the response, which is then missing, and the
+            columns of `weight`, `label` and `stratified`.
         **fields
             These replace the original fields, and None removes one. A field that was given as
             values, and not by name, must be given again.
@@ -78,7 +80,7 @@ class FormulaMethods(Immutable):
         Raises
         ------
         ValueError
-            If a column is absent, or has a level that the original rows had not.
+            If a column is absent, or has a level that did not occur in the original rows.
 
         Examples
         --------
@@ -96,6 +98,7 @@ class FormulaMethods(Immutable):
 
     @classmethod
     def _of(cls, contents: Contents) -> Self:
+        """Build a Sample from the evaluated contents of a formula, and record its origin."""
         kind: Any = cls
         try:
             sample = kind(contents.x, **contents.fields)
@@ -107,6 +110,6 @@ class FormulaMethods(Immutable):
         return sample  # type: ignore[no-any-return]
 
     def _check_series(self, structure: Any) -> None:
-        """Refuse a latent structure over neighbouring rows, if a formula left some out."""
+        """Reject a structure that links adjacent rows, if a formula dropped rows in a series."""
         if self._origin is not None and structure is not None and structure._ties_rows:
             self._origin.check_series(structure)

@@ -1,4 +1,4 @@
-"""Parsing a formula with formulaic, and refusing what mixem would not fit as it was written."""
+"""Parsing of formulas with formulaic, and rejection of those that mixem cannot fit as written."""
 
 import re
 from collections.abc import Collection, Iterator
@@ -14,7 +14,7 @@ _RANDOM_EFFECTS = (
 
 
 def formulaic(module: str = "") -> Any:
-    """The package, or one of its modules."""
+    """Import and return the optional package formulaic, or one of its submodules."""
     try:
         return import_module(f"formulaic.{module}" if module else "formulaic")
     except ImportError as error:
@@ -25,7 +25,7 @@ def formulaic(module: str = "") -> Any:
 
 @contextmanager
 def explained(text: str, hint: str = "") -> Iterator[None]:
-    """Raise formulaic's errors as a ValueError of one line, which quotes the formula."""
+    """Re-raise formulaic's errors as a one-line ValueError that quotes the formula."""
     failure = formulaic("errors").FormulaicError
     try:
         yield
@@ -35,9 +35,10 @@ def explained(text: str, hint: str = "") -> Iterator[None]:
 
 
 def parsed_sides(text: Any, columns: Collection[str]) -> tuple[Any, Any]:
-    """The terms left and right of the tilde. The former are None if the formula is one-sided.
+    """Parse a formula, and return the terms to the left and to the right of the tilde.
 
-    A dot stands for those of the `columns` that are not on the left.
+    The left side is None for a one-sided formula. A dot expands to all of the `columns` that are
+    not on the left.
     """
     if not isinstance(text, str):
         raise TypeError(f'a formula must be text, such as "y ~ x", not {text!r:.60}')
@@ -60,25 +61,28 @@ def parsed_sides(text: Any, columns: Collection[str]) -> tuple[Any, Any]:
 
 
 def factors_of(terms: Any) -> list[Any]:
-    """The columns and Python expressions of which the terms are products."""
+    """Return the distinct factors of the terms: columns and Python expressions, but no literals."""
     every = (factor for term in terms for factor in term.factors)
     return [factor for factor in dict.fromkeys(every) if factor.eval_method.value != "literal"]
 
 
 def is_column(factor: Any) -> bool:
+    """Return whether a factor is a plain column name, rather than a Python expression."""
     return bool(factor.eval_method.value == "lookup")
 
 
 def calls(factor: Any, function: str) -> bool:
+    """Return whether a factor's expression calls the named function."""
     return not is_column(factor) and bool(re.search(rf"\b{function}\(", _code(factor)))
 
 
 def _code(factor: Any) -> str:
-    """Its expression, without quoted names and strings."""
+    """Return a factor's expression with its quoted names and strings replaced by underscores."""
     return _QUOTED.sub("_", factor.expr)
 
 
 def _check_expression(factor: Any) -> None:
+    """Reject a factor that uses offset(), or that uses ^, which is not a power in Python."""
     if calls(factor, "offset"):
         raise ValueError(
             f"a formula takes no offset, and this one has {factor.expr}. For counts with "
@@ -89,10 +93,10 @@ def _check_expression(factor: Any) -> None:
 
 
 def variables_of(factor: Any, columns: Collection[str]) -> list[str]:
-    """Those of the columns that a factor reads, or the factor's own name if it is a column.
+    """Return the names of the `columns` that a factor reads, or its name if it is a column.
 
-    `Formula.required_variables` would cut `Sepal.Length` at the dot, and leave out a column that is
-    named like a transform, such as `scale`.
+    `Formula.required_variables` is not used, because it would truncate `Sepal.Length` at the dot,
+    and omit a column that has the name of a transform, such as `scale`.
     """
     if is_column(factor):
         return [factor.expr]

@@ -1,4 +1,4 @@
-"""How a formula and its fields turn a table into the contents of a Sample."""
+"""Recipes, which use a formula and its fields to turn a table into the contents of a Sample."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
@@ -33,6 +33,8 @@ _ABOUT_THE_RESPONSE = ("upper", "window", "error_variance")
 
 
 class Contents(NamedTuple):
+    """The result of applying a Recipe to a table: everything needed to construct a Sample."""
+
     x: Matrix
     fields: dict[str, Any]
     terms: dict[str, Terms]
@@ -41,10 +43,10 @@ class Contents(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """Where the rows of a Sample came from. `table` is not pickled."""
+    """The recipe and the table from which a Sample's rows came. The table is not pickled."""
 
     recipe: "Recipe"
-    kept: Mask  # of the table's rows
+    kept: Mask  # which of the table's rows are in the sample
     splits_series: bool  # some row that was left out lies between two rows of one series
     table: Table | None
 
@@ -52,8 +54,11 @@ class Origin:
         return vars(self) | {"table": None}
 
     def keys(self, by: Any) -> dict[str, Array] | None:
-        """The keys of the kept rows, from names of the table's columns or a key for each of its
-        rows. None if `by` is neither."""
+        """Return the key columns that `by` gives, by name and restricted to the kept rows.
+
+        `by` names columns of the table, or has a key for each table row. Otherwise the result is
+        None.
+        """
         self.recipe.check_lags("by")
         names = column_names(by)
         if names and (isinstance(by, str) or len(names) not in (len(self.kept), self.kept.sum())):
@@ -68,7 +73,7 @@ class Origin:
         return {str(n): as_keys(rows_of(keys, self.kept), "by") for n, keys in columns.items()}
 
     def check_series(self, structure: object) -> None:
-        """For a model in which a row depends on its neighbours."""
+        """Raise ValueError if rows were dropped within a series, since `structure` links rows."""
         if self.splits_series:
             raise ValueError(
                 "the formula left out rows with missing covariates from within a series, and "
@@ -80,11 +85,14 @@ class Origin:
 
 @dataclass(frozen=True)
 class Recipe:
-    """The designs are untrained until the recipe has been applied to a first table."""
+    """A parsed formula and its fields, which can be applied to a table.
+
+    The designs are untrained until the recipe has been applied to a first table.
+    """
 
     text: str
-    responses: dict[str, Design | None]  # None for a column that is taken as it is
-    designs: dict[str, Design]  # by field
+    responses: dict[str, Design | None]  # None for a column that is used untransformed
+    designs: dict[str, Design]  # under the keys "covariates" and "concomitants"
     fields: dict[str, Any] = field(default_factory=dict)
     text_responses: frozenset[str] = frozenset()
 
@@ -92,7 +100,10 @@ class Recipe:
     def of(
         cls, text: str, table: Table, fields: dict[str, Any], taken: Collection[str] = ()
     ) -> "Recipe":
-        """A dot leaves out the columns that the fields name, and the `taken` ones."""
+        """Parse the formula `text` and its fields against the columns of `table`.
+
+        A dot in the formula excludes the columns that the fields name, and the `taken` columns.
+        """
         check_field_names(fields)
         fields = {name: value for name, value in fields.items() if value is not None}
         gate = fields.get("concomitants")
@@ -114,14 +125,18 @@ class Recipe:
             responses[factors[0].expr] = design
             used |= set(design.variables if design else [factors[0].expr])
         free = [name for name in table if name not in used]
-        # formulaic's own list of the response's columns cuts names at a dot.
+        # Parse again, since formulaic's list of the response's columns truncates names at a dot.
         right = parsed_sides(text, free)[1] if "." in text else right
         if not right:
             raise ValueError(f'the formula {text!r} has no terms: write "~ 1" for no covariates')
         designs = {"covariates": Design.of(text, "covariates", right, table)}
         if gate is not None:
             designs["concomitants"] = _gate_design(gate, table, free)
-        designs = {role: own for role, own in designs.items() if factors_of(own.formula)}
+        designs = {
+            role: role_design
+            for role, role_design in designs.items()
+            if factors_of(role_design.formula)
+        }
         return cls(text, responses, designs).with_fields(fields)
 
     def with_fields(self, fields: dict[str, Any]) -> "Recipe":
@@ -130,7 +145,10 @@ class Recipe:
         return replace(self, fields=fields)
 
     def check_lags(self, key: str) -> None:
-        """For a table that holds several series, which that field or argument tells apart."""
+        """Raise ValueError if the formula uses lag(), which would cross between series.
+
+        `key` names the field or argument that divides the table into several series.
+        """
         if any(design.has_lag for design in self.designs.values()):
             raise ValueError(
                 f"lag() runs down the whole table, and would cross from one key of {key} to the "
@@ -139,11 +157,15 @@ class Recipe:
 
     @property
     def response_columns(self) -> list[str]:
-        each = (own.variables if own else [name] for name, own in self.responses.items())
+        each = (design.variables if design else [name] for name, design in self.responses.items())
         return list(dict.fromkeys(name for names in each for name in names))
 
     def for_new_rows(self, table: Table, given: dict[str, Any]) -> "Recipe":
-        """With the `given` fields in place of its own, and without those that the rows can lack."""
+        """Return the recipe for a table of new rows, with the `given` fields replacing the old.
+
+        A field that the new rows cannot supply is dropped if prediction does not need it, and is
+        otherwise an error.
+        """
         check_field_names(given)
         if "concomitants" in given.keys() & self.designs.keys():
             raise TypeError("the concomitants of new rows come from the original formula")
@@ -166,6 +188,10 @@ class Recipe:
         return self.with_fields(fields)
 
     def applied(self, table: Table, *, needs_response: bool) -> Contents:
+        """Evaluate the formula and the fields on a table, training any untrained designs.
+
+        Rows with a missing or undefined covariate or concomitant are left out, with a warning.
+        """
         n = frame.row_count(table)
         columns = {role: design.read(table) for role, design in self.designs.items()}
         causes: dict[str, Mask] = {}
@@ -185,8 +211,8 @@ class Recipe:
         fields = {
             name: field_values(name, value, table, kept) for name, value in self.fields.items()
         }
-        for role, own in terms.items():
-            fields[role] = Matrix(values[role][kept], own.names, own.levels)
+        for role, role_terms in terms.items():
+            fields[role] = Matrix(values[role][kept], role_terms.names, role_terms.levels)
         if not kept.all():
             _note_left_out(kept, complete, causes)
         lasting = {name: lasting_value(name, value, table) for name, value in self.fields.items()}
@@ -197,7 +223,7 @@ class Recipe:
     def _response(
         self, table: Table, kept: Mask, is_needed: bool
     ) -> tuple[Matrix, dict[str, Design | None], frozenset[str]]:
-        """Its values in the kept rows, its trained designs, and the names of columns of text."""
+        """Return the response in the kept rows, its trained designs, and its text columns."""
         is_absent = not is_needed and not any(name in table for name in self.response_columns)
         if not is_absent:
             frame.require_columns(table, self.response_columns, f"the formula {self.text!r}")
@@ -217,9 +243,10 @@ class Recipe:
             parts.append(column.codes if isinstance(column, Coded) else column[kept])
             levels.append(column.levels if isinstance(column, Coded) else None)
         x = Matrix(np.column_stack(parts).astype(float), tuple(designs), as_levels(levels))
-        return x, designs, frozenset(n for n, own in zip(designs, levels, strict=True) if own)
+        return x, designs, frozenset(n for n, names in zip(designs, levels, strict=True) if names)
 
     def _splits_series(self, table: Table, kept: Mask) -> bool:
+        """Return whether a dropped row lies between two kept rows of the same series."""
         if kept.all():
             return False
         series = np.zeros(len(kept), np.intp)
@@ -234,6 +261,7 @@ class Recipe:
 
 
 def _gate_design(text: str, table: Table, free: list[str]) -> Design:
+    """Return the Design of the concomitants, from a one-sided formula with an intercept."""
     left, right = parsed_sides(text, free)
     if left is not None:
         raise ValueError(f'concomitants must be a one-sided formula such as "~ age", not {text!r}')
@@ -246,6 +274,7 @@ def _gate_design(text: str, table: Table, free: list[str]) -> Design:
 
 
 def _computed_response(design: Design, table: Table, kept: Mask) -> tuple[Design, Floats | Coded]:
+    """Evaluate a transformed response such as log(y), and return its trained design and values."""
     columns = design.read(table)
     rows = kept & ~np.any([~kept, *map(frame.is_missing_in, columns.values())], axis=0)
     if not rows.any():
@@ -262,6 +291,7 @@ def _computed_response(design: Design, table: Table, kept: Mask) -> tuple[Design
 
 
 def _require_rows(kept: Mask, causes: dict[str, Mask]) -> None:
+    """Raise ValueError if no row is kept. `causes` has each column's mask of missing values."""
     if not kept.any():
         empty = [repr(name) for name, missing in causes.items() if missing.all()]
         cause = f": {listing('column', empty)} has no value" if empty and len(kept) else ""
@@ -269,6 +299,7 @@ def _require_rows(kept: Mask, causes: dict[str, Mask]) -> None:
 
 
 def _note_left_out(kept: Mask, complete: Mask, causes: dict[str, Mask]) -> None:
+    """Warn which rows were left out, and whether for missing values or undefined terms."""
     names = [repr(name) for name, missing in causes.items() if missing.any()]
     reasons = [f"a value is missing in {listing('column', names)}"] if names else []
     if undefined := int((complete & ~kept).sum()):
