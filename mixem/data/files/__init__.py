@@ -1,7 +1,7 @@
-"""Tables in files, as people save them. docs/files.md has the rules.
+"""Reading of tables from files, in the forms that people save them. docs/files.md has the rules.
 
-A file is read in three steps. `layout` finds the table in a text, and types its columns. The
-TableFile of its kind reads the cells. `surprises` checks their values.
+A file is read in three steps. `layout` locates the table in a text file and infers its column
+types. The TableFile subclass for the format reads the cells. `surprises` checks their values.
 """
 
 import os
@@ -19,11 +19,12 @@ __all__ = ["Format", "open_table", "table_of"]
 
 
 def open_table(path: str | os.PathLike[str], given: Format) -> TableFile:
-    """The content tells the kind, whatever the name. "-" is standard input."""
+    """Open a file as a table, detecting its format from its content. "-" is standard input."""
     return table_of(streams.Source(os.fspath(path)), given)
 
 
 def table_of(source: streams.Source, given: Format) -> TableFile:
+    """Open a Source as a table with the `given` format settings, rejecting sparse matrices."""
     if is_matrix_market(source) or (given.sheet is None and is_sparse_npz(source)):
         raise ValueError(
             f"{source.name} is a sparse matrix, which only --each-column reads. In Python, read it "
@@ -35,6 +36,7 @@ def table_of(source: streams.Source, given: Format) -> TableFile:
 
 
 def _opened(source: streams.Source, given: Format) -> TableFile:
+    """Return the TableFile that suits the source's leading bytes, looking inside zip archives."""
     head = source.head(8)
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         if (member := table_in(source, given.sheet)) is None:

@@ -1,4 +1,4 @@
-"""Zip archives, of which NumPy's .npz and the workbook are kinds."""
+"""Selection of the table to read from a zip archive, including .npz files and xlsx workbooks."""
 
 from importlib import import_module
 from pathlib import PurePosixPath
@@ -11,7 +11,10 @@ _TABLES = {".csv", ".tsv", ".npy", ".parquet", ".xlsx"}
 
 
 def table_in(source: Source, wanted: str | None) -> str | None:
-    """The member to read, or None for a workbook."""
+    """Return the name of the archive member to read, or None if the archive is an xlsx workbook.
+
+    `wanted` is the member that the user named, if any.
+    """
     with reading_as(source.name, "an xlsx workbook or a zip archive"), source.opened() as file:
         names: list[str] = import_module("zipfile").ZipFile(file).namelist()
     if "[Content_Types].xml" in names:

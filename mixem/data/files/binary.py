@@ -1,4 +1,4 @@
-"""Binary files, whose columns have types, and among them NumPy's .npy."""
+"""The base class for binary files with typed columns, and the reader of NumPy's .npy files."""
 
 import io
 from abc import abstractmethod
@@ -23,11 +23,12 @@ _ENTRIES_AT_ONCE = 1 << 20
 
 
 def seekable(source: Source) -> str | io.BytesIO:
+    """Return the source's path if it is a plain file, and otherwise its content in a buffer."""
     return source.path if source.is_plain_file else io.BytesIO(source.head(-1))
 
 
 class TypedFile(TableFile):
-    """A file that knows the types of its columns."""
+    """A file whose format records the types of its columns."""
 
     @abstractmethod
     def _chunks(self, wants: list[Want], rows: int) -> Iterator[list[Column]]: ...
@@ -50,6 +51,8 @@ class TypedFile(TableFile):
 
 
 class NumpyFile(TypedFile):
+    """A .npy file, which is memory-mapped if possible. Structured arrays have column names."""
+
     def __init__(self, source: Source) -> None:
         self.name, self.source, self.notes = source.name, source, []
         array = self._array()

@@ -1,4 +1,4 @@
-"""Rows and numbers, as people spell them."""
+"""Splitting of text into rows of cells, and parsing of numbers in their common spellings."""
 
 import csv
 import io
@@ -9,15 +9,16 @@ from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs
-ONE_COLUMN = "\x1f"  # as a delimiter: one that no file has
+ONE_COLUMN = "\x1f"  # as a delimiter: a character that no file contains, so nothing is split
 DITTO = '"'
-SIGN = re.compile("[%$\u20ac\u00a3\u00a5\u20b9]")  # of percent or currency
+SIGN = re.compile("[%$\u20ac\u00a3\u00a5\u20b9]")  # a percent or currency sign
 _SIGNED = re.compile(rf"([+-]?)\s*{SIGN.pattern}\s*([+-]?[\d.,].*)|(.*\d)\s*{SIGN.pattern}")
 MISSING = ("", "NA", "N/A", "#N/A", "#NA", "#NV", "<NA>", "NaN", "-NaN", "NULL", "None", "\\N", ".")
 _MISSING = {word.lower() for word in (*MISSING, "n.a.", "?", "-", "--", "\u2013", "\u2014")}
-_SEPARATORS = "'\u2019 \u00a0\u202f\u2009"  # of thousands, beside the point or the comma
-# The minus sign, and the full-width forms of East Asian keyboards.
+_SEPARATORS = "'\u2019 \u00a0\u202f\u2009"  # thousands separators other than point and comma
+# Maps the Unicode minus sign and the full-width forms of East Asian keyboards to ASCII.
 _PLAIN = {0x2212: "-"} | {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}
+# For each decimal mark, the pattern of a number with thousands separators.
 _GROUPED = {
     mark: re.compile(
         rf"[+-]?[1-9]\d{{0,2}}(?P<by>[{_SEPARATORS}{other}])\d{{3}}((?P=by)\d{{3}})*([{mark}]\d*)?"
@@ -27,7 +28,9 @@ _GROUPED = {
 
 
 class Row(NamedTuple):
-    line: int  # where it ends, from 1
+    """One row of a text file, split into cells."""
+
+    line: int  # the number of the line on which the row ends, from 1
     cells: list[str]
 
     @property
@@ -36,11 +39,16 @@ class Row(NamedTuple):
 
     @property
     def filled(self) -> int:
+        """The number of cells that are not empty."""
         return sum(map(bool, map(str.strip, self.cells)))
 
 
 def rows_of(text: str, delimiter: str, missing: Collection[str], width: int = 0) -> Iterator[Row]:
-    """But for lines without a cell. A `csv.Error` gets the line as its second argument."""
+    """Split text into rows, skipping empty lines and replacing `missing` spellings by "NA".
+
+    `width` is the number of columns, if known. A `csv.Error` is re-raised with the line number as
+    its second argument.
+    """
     lines: Iterator[str] = io.StringIO(text, newline="\n")
     if delimiter == SPACES:
         lines = (" ".join(filter(None, re.split("[ \t]", line.strip()))) + "\n" for line in lines)
@@ -52,12 +60,12 @@ def rows_of(text: str, delimiter: str, missing: Collection[str], width: int = 0)
     try:
         for cells in reader:
             if cells:
-                own = (
+                row_cells = (
                     ["NA" if cell.strip() in missing else cell for cell in cells]
                     if missing
                     else cells
                 )
-                yield Row(reader.line_num, own)
+                yield Row(reader.line_num, row_cells)
     except csv.Error as error:
         raise csv.Error(str(error), reader.line_num) from None
 
@@ -65,7 +73,10 @@ def rows_of(text: str, delimiter: str, missing: Collection[str], width: int = 0)
 def _with_dittos_quoted(
     lines: list[str], delimiter: str, ditto: re.Pattern[str], width: int
 ) -> Iterator[str]:
-    """A quotation mark that is a whole cell opens none, if its line and the next are whole rows."""
+    """Yield the lines with ditto marks escaped, so that they do not open a quoted cell.
+
+    A cell that is a lone quotation mark is a ditto mark if its line and the next are complete rows.
+    """
     counts = [line.count(delimiter) for line in lines]
     usual = Counter(n for n, line in zip(counts, lines, strict=True) if n and DITTO not in line)
     whole, is_open = (
@@ -84,13 +95,13 @@ def is_missing(cell: str) -> bool:
 
 
 def level(cell: str) -> str | None:
-    """Of a column of text. "None" and "-" are ordinary answers there."""
+    """Return a text cell's level, or None if it is missing. "None" and "-" are ordinary levels."""
     word = cell.strip()
     return None if word != "None" and word != "." and word in MISSING else word
 
 
 def number(cell: str, decimal: str) -> float | None:
-    """NaN for a missing cell, and None for text."""
+    """Parse a cell with the given decimal mark. Return NaN if it is missing, and None for text."""
     word = cell.strip() if cell.isascii() else cell.strip().translate(_PLAIN)
     if "_" not in word and (decimal == "." or "." not in word):
         try:
@@ -107,27 +118,29 @@ def number(cell: str, decimal: str) -> float | None:
 
 
 def either_number(cell: str) -> float:
-    """With the point if it can be, and else with the comma. NaN for text."""
+    """Parse a cell with a decimal point if possible, and else a comma. Return NaN for text."""
     values = (value for mark in ".," if (value := number(cell, mark)) is not None)
     return next(values, math.nan)
 
 
 def sign_of(cell: str) -> str:
+    """Return the percent or currency sign in a cell, or "" if it has none."""
     sign = SIGN.search(cell if cell.isascii() else cell.translate(_PLAIN))
     return sign[0] if sign else ""
 
 
 def is_number(cell: str) -> bool:
-    """With either decimal mark."""
+    """Return whether a cell is a number, with either decimal mark."""
     return not is_missing(cell) and not is_text(cell)
 
 
 def is_text(cell: str) -> bool:
+    """Return whether a cell is neither a number nor a missing value."""
     return number(cell, ".") is None and number(cell, ",") is None
 
 
 def is_name(cell: str) -> bool:
-    """Text, but no mistyped number, date or spreadsheet's error."""
+    """Return whether a cell is text, other than a mistyped number, date or spreadsheet error."""
     is_error = re.fullmatch(r"\s*(#[A-Z/0]+[!?]|#{3,})\s*", cell)
     has_letters, has_digits = re.search(r"[^\W\d_]", cell), re.search(r"\d", cell)
     return is_text(cell) and not is_error and bool(has_letters or not has_digits)
@@ -138,7 +151,10 @@ def is_integer(cell: str) -> bool:
 
 
 def is_comment(row: Row, width: int, *, has_labels: bool = True) -> bool:
-    """In a first column of labels, "# 7" before a whole row of numbers is a label too."""
+    """Return whether a row is a comment, given the table's `width`.
+
+    If the first column `has_labels`, a cell such as "# 7" in a complete row of numbers is a label.
+    """
     first = row.cells[0]
     if not first.startswith("#") or is_missing(first):
         return False

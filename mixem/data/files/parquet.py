@@ -1,4 +1,4 @@
-"""Parquet files, with the types that Arrow and pandas record in their metadata."""
+"""The reader of Parquet files, which uses the types that Arrow and pandas record as metadata."""
 
 import json
 from collections.abc import Iterator
@@ -21,9 +21,10 @@ _FIRST_ROWS = 100
 
 
 def _extension(field: Any) -> tuple[str, bytes]:
-    """The name and the settings of a field's extension type. The name is "" if it has none.
+    """Return the name and the serialised settings of a field's extension type.
 
-    Arrow leaves both in the field's metadata unless the type's own library has registered it.
+    The name is "" for an ordinary type. Arrow leaves both in the field's metadata unless the
+    library that defines the type has registered it.
     """
     if name := getattr(field.type, "extension_name", ""):
         return name, getattr(field.type, "__arrow_ext_serialize__", bytes)()
@@ -37,7 +38,7 @@ def _storage(column: Any) -> Any:
 
 
 def _is_blank(column: Any) -> bool:
-    """Whether every cell is null or NaN."""
+    """Return whether every entry of an Arrow column is null or NaN."""
     is_float = import_module("pyarrow.types").is_floating(column.type)
     return bool(np.isnan(_numbers(column)).all() if is_float else column.null_count == len(column))
 
@@ -50,7 +51,7 @@ def _is_numeric(field: Any) -> bool:
 
 
 def _readable(values: list[Any], field: Any) -> list[Any]:
-    """Stored values as people write them: a period is stored as a count, and a UUID as bytes."""
+    """Convert stored values to their usual form: a period is stored as a count, a UUID as bytes."""
     name, settings = _extension(field)
     if name == "arrow.uuid":
         return [UUID(bytes=value) for value in values]
@@ -61,12 +62,13 @@ def _readable(values: list[Any], field: Any) -> list[Any]:
 
 
 def _levels(column: Any, field: Any, *, keeps_order: bool) -> Coded:
+    """Encode an Arrow column of any type as a categorical column with readable level names."""
     pyarrow, column = import_module("pyarrow"), _storage(column)
     if pyarrow.types.is_dictionary(column.type):
         return arrow_categories(column, keeps_order=keeps_order)
     if pyarrow.types.is_nested(column.type) or pyarrow.types.is_null(column.type):
-        cells = [None if cell is None else str(cell) for cell in column.to_pylist()]
-        column = pyarrow.array(cells, pyarrow.string())
+        entries = [None if entry is None else str(entry) for entry in column.to_pylist()]
+        column = pyarrow.array(entries, pyarrow.string())
     encoded = column.dictionary_encode()
     places = encoded.indices.cast("int64").fill_null(-1).to_numpy()
     return coded(places, _readable(encoded.dictionary.to_pylist(), field))
@@ -87,7 +89,7 @@ class ParquetFile(TypedFile):
             empty = self._empty_columns(file, head)
         of_pandas = schema.pandas_metadata or {}
         index_columns = of_pandas.get("index_columns", [])
-        # Parquet keeps only categories of text as such. Of the others, only this entry tells.
+        # Parquet preserves only text categories. For the others, this metadata is the only record.
         self.categorical = {
             column.get("field_name")
             for column in of_pandas.get("columns", [])
@@ -110,7 +112,10 @@ class ParquetFile(TypedFile):
 
     @staticmethod
     def _empty_columns(file: Any, head: Any) -> list[str]:
-        """Those with no value in the whole file. Only columns that begin blank are read on."""
+        """Return the names of the columns whose values are missing throughout the file.
+
+        Only the columns that are all missing in `head`, the first rows, are read any further.
+        """
         pairs = zip(head.schema.names, head.columns, strict=True)
         names = [name for name, column in pairs if len(column) and _is_blank(column)]
         for batch in file.iter_batches(columns=names) if names else ():

@@ -1,4 +1,4 @@
-"""From a file's columns to the fields of a Sample."""
+"""Assignment of a file's columns to roles, and reading of them as x and the fields of a Sample."""
 
 import csv
 from collections.abc import Callable, Iterator, Sequence
@@ -22,10 +22,11 @@ from mixem.data.sample import Sample
 
 @dataclass(frozen=True)
 class Roles:
-    """Each string names a column."""
+    """The role of each column of a file. Every string is a column name."""
 
-    columns: Sequence[str] | None = None  # None: all that can be fitted and have no other role
-    categorical: Sequence[str] | bool = ()  # those in which text names levels; True for all
+    # The columns of x; None for all usable ones without another role.
+    columns: Sequence[str] | None = None
+    categorical: Sequence[str] | bool = ()  # columns whose text is read as levels; True for all
     weight: str | None = None
     label: str | None = None
     stratified: str | bool = False
@@ -38,16 +39,18 @@ class Roles:
     concomitants: Sequence[str] = ()
     error_variance: Sequence[str] = ()
     group: str | None = None
-    factors: Sequence[str] = ()  # a group of several columns
+    factors: Sequence[str] = ()  # several grouping factors, in place of `group`
     sequence: str | None = None
-    by: str | None = None  # one column, or several between commas
-    by_several: Sequence[str] = ()  # the Reader moves those here
-    variables: Sequence[str] = ()  # of a formula. They may have missing cells, and other roles too.
-    extra: str | None = None  # for the caller
-    is_unobserved: bool = False  # the file has only other roles, and each row's response is missing
+    by: str | None = None  # one key column, or several separated by commas
+    by_several: Sequence[str] = ()  # the Reader moves several key columns from `by` to here
+    # The columns that a formula reads. They may have missing values, and other roles too.
+    variables: Sequence[str] = ()
+    extra: str | None = None  # a further column, which is returned to the caller separately
+    # Whether x is absent from the file, so that every row's response is missing.
+    is_unobserved: bool = False
 
     def spelt(self, table: TableFile) -> "Roles":
-        """With each column named as the file spells it."""
+        """Return the roles with each column name spelt as in the file."""
         given = {role: v if isinstance(v, list | tuple) else [v] for role, v in vars(self).items()}
         names = [name for values in given.values() for name in values if isinstance(name, str)]
         spelling: dict[Any, Any] = dict(zip(names, table.spelt(names), strict=True))
@@ -59,12 +62,14 @@ class Roles:
 
 
 class Reading(NamedTuple):
+    """The result of reading a file: the Sample, the keys of `by`, and the `extra` column."""
+
     sample: Sample
     keys: Array | None = None
     extra: Floats | None = None
 
 
-SEVERAL = ("covariates", "concomitants", "error_variance")  # the roles of lists of columns
+SEVERAL = ("covariates", "concomitants", "error_variance")  # roles that take a list of columns
 _KEYS = (*(name for name in fields_where(cut="key") if hasattr(Roles, name)), "by")
 _TRUTHS = ("stratified", "event")
 _SINGLE = ("weight", "label", "stratified", "upper", "event", "trials", "exposure", *_KEYS, "extra")
@@ -72,7 +77,7 @@ _SINGLE = ("weight", "label", "stratified", "upper", "event", "trials", "exposur
 
 @contextmanager
 def counting_from(row: int) -> Iterator[None]:
-    """For errors that name a row of a later chunk."""
+    """Prefix a ValueError with the first `row` of the chunk, from which its row numbers count."""
     try:
         yield
     except ValueError as error:
@@ -80,8 +85,10 @@ def counting_from(row: int) -> Iterator[None]:
 
 
 class Reader:
+    """Reads the columns of a TableFile according to their Roles, all at once or in chunks."""
+
     def __init__(self, table: TableFile, roles: Roles, as_levels: Sequence[str] = ()) -> None:
-        """In the columns `as_levels`, numbers name levels too."""
+        """Resolve the roles against the table. The `as_levels` columns are read as categorical."""
         roles = roles.spelt(table)
         if roles.by is not None and roles.by not in table.names:
             names = [name.strip() for name in next(csv.reader([roles.by]), [])]
@@ -94,12 +101,14 @@ class Reader:
         self.terms = terms = list(dict.fromkeys([*roles.covariates, *roles.concomitants]))
         others = [*self.single.values(), *terms, *roles.error_variance, *self.ends]
         others += [*roles.factors, *roles.by_several]
-        self.others = others  # the columns that have another role than being fitted
+        self.others = others  # the columns with a role other than x
         self.names = (
             [] if roles.is_unobserved else [*(roles.columns or self._default_columns(others))]
         )
         if len({*map(table.index, [*self.names, *others])}) < len(self.names) + len(others):
-            raise ValueError("a column can be only one of fitted, --weight, --by and the like")
+            raise ValueError(
+                "a column has two roles, but can be only one of fitted, --weight, --by and the like"
+            )
         if roles.upper and roles.event:
             raise ValueError("give --upper or --event, not both")
         self.wants, coded = [], set(as_levels)
@@ -124,7 +133,11 @@ class Reader:
         self._has_compared_spellings = False
 
     def _chunks(self) -> Iterator[list[Column]]:
-        """The first whole pass also notes keys and levels that differ only in case or spacing."""
+        """Yield the wanted columns in chunks.
+
+        The first complete pass also adds notes on keys and levels that differ only in case or
+        spacing.
+        """
         # In these two roles, Yes and yes are read alike.
         truths = [self.table.index(n) for r, n in self.single.items() if r in _TRUTHS]
         texts = {
@@ -142,11 +155,13 @@ class Reader:
         self._has_compared_spellings = True
 
     def _is_words(self, name: str) -> bool:
+        """Return whether the column `name` of x is to be read as categorical."""
         allowed = self.roles.categorical
         is_allowed = allowed if isinstance(allowed, bool) else name in allowed
         return is_allowed and self.table.kinds[self.table.index(name)].names_levels
 
     def _default_columns(self, others: list[str]) -> list[str]:
+        """Return the usable columns that are not among `others`, and note which are left out."""
         table, chosen = self.table, []
         left_out: dict[Kind, list[str]] = {}
         last = max((j for j, kind in enumerate(table.kinds) if kind is not Kind.EMPTY), default=-1)
@@ -167,24 +182,29 @@ class Reader:
         return chosen
 
     def _all_columns(self) -> list[list[Column]]:
+        """Read the whole file, and return each wanted column as a list of its pieces."""
         chunks = list(self._chunks())
         if not chunks:
             raise ValueError(f"{self.table.name} has no rows")
         return [list(pieces) for pieces in zip(*chunks, strict=True)]
 
     def whole(self) -> Reading:
+        """Read the whole file into one Sample, with its keys and its extra column."""
         reading = self._reading(self._all_columns())
         self._note_surprises(reading.sample, is_first=True)
         return reading
 
     def columns_and_fields(self) -> tuple[Floats, dict[str, Any]]:
-        """For columns that are fitted each by itself. The fields may include "event"."""
+        """Read the whole file as a matrix and a dict of fields, to fit each column separately.
+
+        The fields may include "event", which has not yet been converted to `upper`.
+        """
         x, fields = self._fields(self._all_columns())
         self._note_surprises(Sample(x, weight=fields.get("weight")), is_first=True)
         return x.values, fields
 
     def samples(self) -> Iterator[Sample]:
-        """A chunk at a time."""
+        """Yield the file's rows as Samples, one chunk at a time."""
         first = 0
         for chunk in self._chunks():
             with counting_from(first):
@@ -194,21 +214,26 @@ class Reader:
             yield sample
 
     def _note_surprises(self, sample: Sample, *, is_first: bool) -> None:
+        """Add notes on values that look like missing-value codes, identifiers or dates."""
         if self.roles.is_unobserved:
             return
         note_codes(self.table, self.names, sample.x)
-        # The values in a table of frequencies count up too.
+        # The values of a frequency table also count upward, so weighted data are exempt.
         if is_first and self.roles.columns is None and sample.weight is None:
             note_labels(self.table, self.names, sample.x)
 
     def _matrix(self, names: Sequence[str], columns: list[list[Column]]) -> Matrix:
-        """Takes its columns off the list, so that the rows are not held twice."""
+        """Join the first len(names) of the `columns` into a Matrix.
+
+        They are removed from the list, so that the rows are not held in memory twice.
+        """
         values = np.empty((len(names), sum(len(values_of(piece)) for piece in columns[0])))
         whole = [join(columns.pop(0), out) for out in values]
-        levels = [own.levels if isinstance(own, Coded) else None for own in whole]
+        levels = [column.levels if isinstance(column, Coded) else None for column in whole]
         return Matrix(values.T, tuple(names) if self.table.has_header else None, as_levels(levels))
 
     def _reading(self, columns: list[list[Column]]) -> Reading:
+        """Build a Reading from the pieces of the wanted columns, converting events to `upper`."""
         x, fields = self._fields(columns)
         if self.roles.event:
             fields["upper"] = np.where(fields.pop("event"), 0, np.inf) + x.values[:, 0]
@@ -216,7 +241,7 @@ class Reader:
         return Reading(Sample(x, **fields), keys, extra)
 
     def _fields(self, columns: list[list[Column]]) -> tuple[Matrix, dict[str, Any]]:
-        """The fitted columns, and the values of each other role."""
+        """Return x and the values of the other roles, consuming `columns` in order."""
         roles = self.roles
         if roles.is_unobserved:
             n = sum(len(values_of(piece)) for piece in columns[0])
@@ -242,7 +267,9 @@ class Reader:
         if roles.factors:
             codes, _, levels, *_ = self._matrix(roles.factors, columns)
             each = zip(codes.T.astype(np.intp), levels or (), strict=True)
-            fields["group"] = np.column_stack([np.array(words, object)[own] for own, words in each])
+            fields["group"] = np.column_stack(
+                [np.array(words, object)[index] for index, words in each]
+            )
         if roles.by_several:
             codes, _, levels, *_ = self._matrix(roles.by_several, columns)
             parts = [
@@ -267,7 +294,10 @@ class Reader:
 def passes_over(
     readers: Sequence[Reader], report: Callable[[str], None]
 ) -> Callable[[], Iterator[Sample]]:
-    """Opens the files' chunks anew. Each note is reported once, as soon as it arises."""
+    """Return a function that starts a new pass over the readers' files and yields Samples.
+
+    Each note is passed to `report` once, as soon as it arises.
+    """
     reported: set[str] = set()
 
     def report_new(reader: Reader) -> None:
@@ -289,12 +319,14 @@ def passes_over(
 
 
 def _keys(words: Names) -> Array:
+    """Return keys as integers if all spell plain non-negative integers, and else as strings."""
     if all(word.isdecimal() and len(word) < 18 and str(int(word)) == word for word in words):
         return np.array(words, np.int64)  # so that 10 sorts after 9
     return np.array(words, object)
 
 
 def _truths(values: Floats, words: Names | None, name: str) -> Array:
+    """Convert a column of 1 and 0, true and false, or yes and no to booleans."""
     if words is not None:
         meanings = {"true": 1, "yes": 1, "t": 1, "y": 1, "false": 0, "no": 0, "f": 0, "n": 0}
         by_code = np.array([meanings.get(word.lower(), -1) for word in words])

@@ -1,4 +1,4 @@
-"""Sparse matrices in Matrix Market files and in SciPy's .npz, and lists of their columns' names."""
+"""Reading of sparse matrices from Matrix Market and SciPy .npz files, and of their column names."""
 
 from importlib import import_module
 from typing import Any
@@ -23,7 +23,7 @@ def is_sparse_npz(source: Source) -> bool:
 
 
 def read_matrix(source: Source) -> Any:
-    """The matrix as the file stores it, or None if the file is of another kind."""
+    """Return the matrix in a Matrix Market or sparse .npz file, or None for any other format."""
     if is_matrix_market(source):
         content = seekable(source)
         with reading_as(source.name, "a Matrix Market file"):
@@ -38,6 +38,6 @@ def read_matrix(source: Source) -> Any:
 
 
 def read_names(path: str) -> list[str]:
-    """The text of each line up to its first tab, as in the features.tsv of a single-cell matrix."""
+    """Read one name per line, up to the first tab, as in a single-cell matrix's features.tsv."""
     text = "".join(map(decoded, Lines(Source(path), None).blocks(1 << 20)))
     return [line.partition("\t")[0].strip() for line in text.rstrip().split("\n")]

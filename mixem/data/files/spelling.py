@@ -1,4 +1,4 @@
-"""Names and keys that differ only in case or spacing."""
+"""Matching of column names and keys that differ only in case or spacing."""
 
 from collections.abc import Iterable, Sequence
 
@@ -15,10 +15,10 @@ def _folded_name(name: str) -> str:
 
 
 def spelt(names: Sequence[str], known: Iterable[str]) -> list[str]:
-    """Each name as it is among `known`, where exactly one of those is a variant of it.
+    """Return each name as it is spelt among `known`, if exactly one of those is a variant of it.
 
     A variant differs in case, spaces or underscores, or is escaped as in the commands' CSV output.
-    An exact match comes first, and a name without a match is returned as it is.
+    An exact match takes precedence, and a name without a match is returned unchanged.
     """
     known = set(known)
     variants: dict[str, list[str]] = {}
@@ -33,7 +33,7 @@ def spelt(names: Sequence[str], known: Iterable[str]) -> list[str]:
 
 
 class Spellings:
-    """Finds the values of a text column that may be one value, typed in several ways."""
+    """Collects the values of a text column that differ only in case or spacing."""
 
     def __init__(self, column: str) -> None:
         self.column = column
@@ -46,6 +46,7 @@ class Spellings:
                 self._others[value] = first
 
     def note(self) -> str | None:
+        """Return a message that lists the variant spellings, or None if there are none."""
         if not self._others:
             return None
         pairs = [f"({first!r:.40}, {other!r:.40})" for other, first in self._others.items()]

@@ -1,4 +1,4 @@
-"""From a path to its bytes, and from those to blocks of whole lines."""
+"""Access to a file's bytes, with decompression, and their division into blocks of whole lines."""
 
 import codecs
 import io
@@ -11,17 +11,21 @@ from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from typing import IO
 
+# The magic bytes of each compression format, and the module that reads it.
 _PACKED = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY&SY": "bz2", rb"\xfd7zXZ\x00": "lzma"}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }  # fmt: skip
-_LONGEST_CELL = 1000  # lines
+_LONGEST_CELL = 1000  # the most lines by which a block is extended to close a quoted cell
 _LONGEST_LINE = 1 << 23  # bytes, which is some 400,000 columns
 
 
 class Source:
-    """Bytes that can be read again. What comes through a pipe is kept in memory for that."""
+    """The bytes of a file, an archive member or standard input, which can be read repeatedly.
+
+    Compressed data are decompressed. Data from a pipe are kept in memory so they can be reread.
+    """
 
     def __init__(self, path: str, content: bytes | None = None) -> None:
         self.path, self.content = path, content
@@ -34,7 +38,7 @@ class Source:
             with open(path, "rb") as file:
                 self.content = file.read()
         self.packing: str | None = None
-        self.member: str | None = None  # of a zip archive
+        self.member: str | None = None  # the member to read, if the file is a zip archive
         head = self.head(10)
         self.packing = next((m for magic, m in _PACKED.items() if re.match(magic, head)), None)
 
@@ -56,7 +60,7 @@ class Source:
                     file = stack.enter_context(module.open(file))
                 if self.member is not None:
                     module = import_module("zipfile")
-                    errors += [module.BadZipFile, RuntimeError]  # the last for a password
+                    errors += [module.BadZipFile, RuntimeError]  # RuntimeError: it has a password
                     archive = stack.enter_context(module.ZipFile(file))
                     file = stack.enter_context(archive.open(self.member))
                 yield file
@@ -66,14 +70,15 @@ class Source:
                 raise ValueError(f"{self.name} is damaged or cut short: {error}") from None
 
     def head(self, size: int) -> bytes:
+        """Return the first `size` bytes, or all of them if `size` is -1."""
         with self.opened() as file:
             return file.read(size)
 
 
 class Lines:
-    """The text of a source as blocks of bytes, in which ASCII has its usual codes.
+    """The text of a source, as blocks of bytes in an ASCII-compatible encoding.
 
-    Ordinary files pass through as they are, since decoding would take as long as parsing.
+    Ordinary files pass through undecoded, since decoding would take as long as parsing.
     """
 
     def __init__(self, source: Source, encoding: str | None) -> None:
@@ -90,11 +95,11 @@ class Lines:
         self.has_bare_returns = re.search(rb"\r[^\n]", head) is not None
 
     def blocks(self, size: int) -> Iterator[bytes]:
-        """None ends within a quoted cell."""
+        """Yield blocks of about `size` bytes that end at a line end, outside any quoted cell."""
         with self.source.opened() as file:
             read, read_line = file.read, file.readline
             if self.encoding is not None or self.has_bare_returns:
-                # Latin-1 gives every byte back as it was.
+                # Latin-1 preserves every byte through decoding and encoding.
                 text = io.TextIOWrapper(file, self.encoding or "latin-1")
                 code = "utf-8" if self.encoding else "latin-1"
 
@@ -124,6 +129,7 @@ class Lines:
 
 
 def _wide_encoding(head: bytes) -> str | None:
+    """Detect UTF-16 or UTF-32 from a byte order mark or a pattern of zero bytes, or return None."""
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
@@ -143,7 +149,11 @@ def is_utf8(block: bytes) -> bool:
 
 
 def decoded(block: bytes) -> str:
-    """Five bytes have no letter in Windows-1252. They stay distinct, as other pages use them."""
+    """Decode a block as UTF-8, or else as Windows-1252, and normalise its line ends.
+
+    The five bytes that Windows-1252 leaves undefined become distinct escapes, since other code
+    pages use them.
+    """
     try:
         text = block.decode("utf-8")
     except UnicodeDecodeError:

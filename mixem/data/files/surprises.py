@@ -1,4 +1,4 @@
-"""What a file's values show only once they are read: rows and numbers that are no measurements."""
+"""Checks on the values read from a file, for rows and numbers that are not measurements."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -13,26 +13,28 @@ from mixem.data.files import cells
 from mixem.data.files.base import Column, TableFile, Want, values_of
 from mixem.data.files.summaries import without_summaries
 
-_ROWS = 1000  # that tell what a column is
+_ROWS = 1000  # the number of rows from which a column is classified
 _IDENTIFIER = re.compile(
     r"(?i:(.*[\W_])?(id|uid|nr|no\.|zip|zipcode|postcode|phone|serial|identifier)([\W_].*)?)"
     r"|.*[a-z]I[Dd]"
 )
 _DATE = re.compile(r"(?i).*(date|datum|fecha|timestamp|day).*")
 _SERIALS = (25569, 55153)  # the days from 1970 to 2050, as a spreadsheet counts them
-# Nines, the ends of 16 bits, and netCDF's fill value.
+# Common codes for missing values: runs of nines, the limits of 16-bit integers, and netCDF's fill
+# value.
 _CODE = re.compile(r"-?(9+[789](\.9+)?|8{3,}|3276[78]|65535|9\.9\d*e\+\d+|1e\+[23]\d)|-[19]")
 
 
 def checked_chunks(table: TableFile, wants: list[Want]) -> Iterator[list[Column]]:
-    """The rows of data, in which the user's missing values are NaN."""
+    """Yield a file's chunks without summary rows, and with missing-value codes as NaN."""
     chunks = table.chunks(wants)
     if table.missing:
-        chunks = ([*map(_without_missing, [table] * len(wants), wants, own)] for own in chunks)
+        chunks = ([*map(_without_missing, [table] * len(wants), wants, chunk)] for chunk in chunks)
     return without_summaries(table, chunks)
 
 
 def _without_missing(table: TableFile, want: Want, column: Column) -> Column:
+    """Return a column with the values in `table.missing` replaced by NaN."""
     if isinstance(column, Coded):
         levels = tuple(name for name in column.levels if name not in table.missing)
         codes = recoded(column, levels)
@@ -50,14 +52,17 @@ def _without_missing(table: TableFile, want: Want, column: Column) -> Column:
 
 @quietly
 def note_codes(table: TableFile, names: Sequence[str], x: Floats) -> None:
-    """A value like -999 at the end of a column's range, and far from the rest of it."""
+    """Add a note for each value, such as -999, that looks like a code for a missing value.
+
+    Such a value lies at one end of its column's range, far from the other values.
+    """
     found: dict[str, list[str]] = {}
     ends = np.fmin.reduce(x, initial=np.nan), np.fmax.reduce(x, initial=np.nan)
     for j, pair in enumerate(zip(*ends, strict=True)):
         for end in {word for value in pair if _CODE.fullmatch(word := f"{value:.7g}")}:
             some = x[:: 1 + len(x) // 100_000, j]
             values = np.unique(some[np.isfinite(some)])
-            # Other codes, as 9998 beside 9999, are no part of the rest.
+            # Other codes, such as 9998 next to 9999, are excluded from the remaining values.
             is_code = [bool(_CODE.fullmatch(f"{value:.7g}")) for value in values[:3]]
             low = is_code.index(False) if False in is_code else 3
             rest = values[low:][abs(values[low:] - float(end)) > 2]
@@ -76,7 +81,7 @@ def note_codes(table: TableFile, names: Sequence[str], x: Floats) -> None:
 
 @quietly
 def note_labels(table: TableFile, names: Sequence[str], x: Floats) -> None:
-    """Columns of numbers that name or date the rows."""
+    """Add a note for each numeric column that seems to hold row numbers, identifiers or dates."""
     x, found = x[:_ROWS], dict[str, list[str]]()
     steps, is_whole = np.diff(x, axis=0), np.sum(x % 1 > 0, axis=0) == 0
     # A single column may just be sorted.

@@ -1,7 +1,8 @@
-"""Delimited text, a block at a time.
+"""The reader of delimited text files, which works one block at a time.
 
-A block goes to Arrow's parser, or else to NumPy's. Both round correctly, so they agree to the bit.
-A block that they refuse is read cell by cell, which takes every spelling and can name the line.
+A block goes to Arrow's parser, or else to NumPy's. Both round correctly, so they agree bit for bit.
+A block that they reject is read cell by cell, which accepts every supported spelling and can name
+the line of an error.
 """
 
 import re
@@ -25,10 +26,12 @@ from mixem.data.files.layout.columns import decimal_of, unsure_mark
 from mixem.data.files.streams import Lines, Source, decoded, is_utf8
 
 _BLOCK = 1 << 23  # bytes
-_HEAD = 1 << 18
-_WORTH_ARROW = 1 << 20  # on less, importing it takes longer than NumPy's parser
-_WIDE = 2000  # columns, from which it is the slower too
-# Lines without a row, beyond a few for each row. A spreadsheet may write a million.
+_HEAD = 1 << 18  # bytes read at a time to detect the layout
+# For fewer bytes than this, importing Arrow takes longer than parsing with NumPy.
+_WORTH_ARROW = 1 << 20
+_WIDE = 2000  # from this many columns on, Arrow is also slower than NumPy
+# A file may have _MOST_EMPTY lines without a row, plus _EMPTY_PER_ROW for each row. A spreadsheet
+# may write a million of them.
 _MOST_EMPTY, _EMPTY_PER_ROW = 2_000_000, 4
 _THOUSANDS = rb"[%b]\d{3}(?![\d.])(?<=\d....)"
 
@@ -38,7 +41,7 @@ def _count_lines(block: bytes) -> int:
 
 
 def _length_without(block: bytes, padding: bytes) -> int:
-    """Of the block without that at its end. Stripping it whole would copy it."""
+    """Return the length of `block` without trailing `padding` bytes, usually without copying it."""
     start = max(len(block) - 1000, 0)
     return (
         start + len(end) if (end := block[start:].rstrip(padding)) else len(block.rstrip(padding))
@@ -46,6 +49,8 @@ def _length_without(block: bytes, padding: bytes) -> int:
 
 
 class TextFile(TableFile):
+    """A delimited or space-aligned text file, whose layout is detected from its first lines."""
+
     def __init__(self, source: Source, given: Format) -> None:
         self.name, self.lines = source.name, Lines(source, given.encoding)
         head = b""
@@ -63,7 +68,10 @@ class TextFile(TableFile):
             self.note("read as Windows-1252: if names look wrong, give --encoding")
 
     def _blocks(self) -> Iterator[tuple[bytes, int, int]]:
-        """Without the lines above the rows. With each, the lines before it and up to its end."""
+        """Yield blocks of text, skipping the lines above the first row of data.
+
+        Each block comes with the number of lines before it, and the number up to its end.
+        """
         before = 0
         for block in self.lines.blocks(_BLOCK):
             start = 0
@@ -73,7 +81,11 @@ class TextFile(TableFile):
                 yield (block := block[start:]), before, (before := before + _count_lines(block))
 
     def chunks(self, wants: list[Want]) -> Iterator[list[Column]]:
-        """The last lines of each block wait for the next, since the table may end among them."""
+        """Yield the wanted columns, one block of text at a time.
+
+        The last lines of each block are held until the next block, since the table may end among
+        them.
+        """
         parser, rows, spare = CarefulParser(self, self.layout, wants), 0, 0
         mark = self.layout.delimiter.encode()
         padding = b" \t\r\n".replace(mark, b"") + mark * (not parser.keeps_all_missing)
@@ -103,21 +115,28 @@ class TextFile(TableFile):
         parser.note_counts()
 
     def _last_rows(self, rows: list[Row], parser: CarefulParser) -> Iterator[list[Column]]:
+        """Yield the file's last rows without footnotes, and describe them in `ending`.
+
+        Errors in these rows are deferred, because the rows may turn out to be summaries.
+        """
         if footnotes := ending.count_footnotes(rows, self.layout):
             self.note(f"skipped {counted(footnotes, 'line')} of text below the rows")
         marks, values = [], []
         for row in filter(parser.is_data, rows[: len(rows) - footnotes]):
-            found, fault = parser.leniently(row)
+            found, error = parser.leniently(row)
             if name := ending.summary_name(row, self.layout):
-                fault = f"{self.name}, line {row.line}: remove this row, which is the {name!r}"
-            marks.append(Mark(row.line, bool(fault) or ending.lacks_label(row, self.layout), fault))
+                error = f"{self.name}, line {row.line}: remove this row, which is the {name!r}"
+            marks.append(Mark(row.line, bool(error) or ending.lacks_label(row, self.layout), error))
             values.append(found)
         self.ending = marks
         if values:
             yield parser.as_columns(values)
 
     def _check_marks(self, block: bytes, before: int, parser: CarefulParser) -> None:
-        """Where the first rows left the decimal mark open, a later 1.200 may have thousands."""
+        """Check a block's decimal marks, if the first rows left the mark uncertain.
+
+        In that case a later cell such as 1.200 may contain a thousands separator.
+        """
         layout = self.layout
         if layout.is_decimal_sure:
             return
@@ -130,7 +149,7 @@ class TextFile(TableFile):
         rows = parser.rows(b"\n".join(lines), before)
         try:
             marked = [row for row in rows if len(row.cells) == len(self.names)]
-        except ValueError:  # the parser will name the fault
+        except ValueError:  # the parser will report the error
             return
         try:
             mark, is_sure = decimal_of(layout.body + marked, layout.numeric, layout.delimiter)
@@ -142,6 +161,7 @@ class TextFile(TableFile):
         layout.is_decimal_sure = is_sure
 
     def _quickly(self, block: bytes, wants: list[Want]) -> list[Column] | None:
+        """Parse a block with Arrow or NumPy, or return None if it needs the careful parser."""
         has_comment = b"#" in block and re.search(rb"(?m)^[ \t]*#", block)
         has_quotes = b'"' in block
         if has_comment or (has_quotes and block.count(b'"') % 2):
@@ -164,13 +184,14 @@ class TextFile(TableFile):
                 counts_lines = has_quotes or (self.keeps_all_missing and len(self.names) == 1)
                 if counts_lines and length(columns) < _count_lines(block):
                     return None
-                return columns if self._are_sound(block, wants, columns) else None
+                return columns if self._are_valid(block, wants, columns) else None
         return None
 
-    def _are_sound(self, block: bytes, wants: list[Want], columns: list[Column]) -> bool:
+    def _are_valid(self, block: bytes, wants: list[Want], columns: list[Column]) -> bool:
+        """Return whether a fast parser's result has no forbidden value and no empty row."""
         values = [values_of(column) for column in columns]
         with np.errstate(all="ignore"):
-            suspects = [j for j, own in enumerate(values) if not np.isfinite(own.sum())]
+            suspects = [j for j, numbers in enumerate(values) if not np.isfinite(numbers.sum())]
         if any(wants[j].refused(values[j]).any() for j in suspects):
             return False
         may_be_blank = len(suspects) == len(wants) and len(self.names) > 1
@@ -205,7 +226,7 @@ class TextFile(TableFile):
         # With a field for every column, NumPy checks the length of each row.
         fields = dict.fromkeys(range(len(self.names)), "U1")
         fields |= {want.column: "O" if want.as_text else "f8" for want in wants}
-        with warnings.catch_warnings(action="ignore"):  # of an empty line
+        with warnings.catch_warnings(action="ignore"):  # NumPy warns about an empty line
             table = np.loadtxt(
                 text.splitlines(keepends=True) if '"' in text else text.split("\n"),
                 [(str(j), kind) for j, kind in fields.items()],
@@ -220,5 +241,6 @@ class TextFile(TableFile):
 
 
 def _as_levels(words: Coded) -> Coded:
+    """Strip whitespace from the levels of a text column, and recognise its missing values."""
     places = np.where(np.isnan(words.codes), -1, words.codes).astype(np.intp)
     return coded(places, [cells.level(word) for word in words.levels])

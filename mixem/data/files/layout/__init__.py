@@ -1,6 +1,6 @@
-"""How a text file is laid out, judged from its first lines: find the table, and type its columns.
+"""Detection of a text file's layout from its first lines: where the table is, and its types.
 
-Where two readings would give different numbers, it asks.
+If two interpretations would give different numbers, an error asks the user to choose.
 """
 
 import re
@@ -12,20 +12,22 @@ from mixem.data.files.layout import columns
 from mixem.data.files.layout.delimiter import find_delimiter, first_rows, usual_width
 from mixem.data.files.layout.header import find_header
 
-_LOOK_AHEAD = 1000  # rows
+_LOOK_AHEAD = 1000  # the number of rows from which the layout is inferred
 
 
 @dataclass
 class Layout:
+    """The delimiter, decimal mark, header and column types of a text file."""
+
     delimiter: str
     decimal: str
-    is_decimal_sure: bool  # it was given, or a cell is a number with that mark alone
-    skipped: int  # lines before the first row of data
+    is_decimal_sure: bool  # the mark was given, or some cell is a number only with that mark
+    skipped: int  # the number of lines before the first row of data
     header: Row | None
     names: list[str]
     kinds: list[Kind]
-    signs: list[str]  # of percent or currency, on each column's numbers
-    body: list[Row]  # the first rows
+    signs: list[str]  # the percent or currency sign on each column's numbers, or ""
+    body: list[Row]  # the first rows of data
     notes: list[str]
 
     @property
@@ -34,9 +36,12 @@ class Layout:
 
 
 def sniff(text: str, given: Format) -> Layout:
-    """A ValueError's message is to follow the file's name."""
+    """Infer the Layout from the start of a file's text, respecting the `given` settings.
+
+    The message of a ValueError is worded to follow the file's name, which the caller prepends.
+    """
     delimiter, start = given.delimiter, 0
-    if announced := re.match(r"(?i)sep=(.)\n", text):  # Excel's
+    if announced := re.match(r"(?i)sep=(.)\n", text):  # Excel's declaration of the delimiter
         delimiter, start = delimiter or announced[1], 1
     start = max(start, (given.header or 1) - 1)
     delimiter = delimiter or find_delimiter(text, start, given)

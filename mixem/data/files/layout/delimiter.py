@@ -1,4 +1,4 @@
-"""The mark between cells."""
+"""Detection of the delimiter between the cells of a text file."""
 
 import csv
 import re
@@ -10,12 +10,14 @@ from mixem.data.files.base import Format
 from mixem.data.files.cells import ONE_COLUMN, SPACES, Row, is_integer, is_name, is_number, is_text
 from mixem.data.files.layout.columns import counts_rows
 
-_GLANCE = 1 << 14  # about so many characters tell it, which reach below a long preamble
+# The approximate number of characters examined, which is enough to get past a long preamble.
+_GLANCE = 1 << 14
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)  # in order of preference
 _DEBRIS = re.compile(r"#?[\d.'eE+-]+(\s*[ \t;|]\s*[\d.'eE+-]+)+")
 
 
 def first_rows(text: str, delimiter: str, start: int, most: int, given: Format) -> list[Row]:
+    """Return at most `most` non-blank rows from below line `start`."""
     every = cells.rows_of(text, delimiter, given.missing or ())
     rows = (row for row in every if row.line > start and not row.is_blank)
     try:
@@ -25,7 +27,7 @@ def first_rows(text: str, delimiter: str, start: int, most: int, given: Format) 
 
 
 def usual_width(rows: list[Row]) -> int:
-    """That of most rows with numbers. Between equals, the first's."""
+    """Return the most common cell count among the rows with numbers. Ties go to the earliest."""
     plain = [row for row in rows if not row.cells[0].startswith("#")] or rows
     filled = [row for row in plain if any(map(is_number, row.cells))]
     filled = filled or [row for row in rows if any(map(is_number, row.cells[1:]))] or plain
@@ -33,10 +35,10 @@ def usual_width(rows: list[Row]) -> int:
 
 
 def find_delimiter(text: str, start: int, given: Format) -> str:
-    """The one that leaves numbers in rows of one width."""
+    """Return the delimiter that best splits the text into rows of numbers with a constant width."""
     scores: dict[str, tuple[bool, ...]] = {}
     glance = max(_GLANCE * text.count("\n") // max(len(text), 1), 20)
-    may_be_one = '",' not in text  # that comma is no decimal mark
+    may_be_one = '",' not in text  # a comma after a quote is not a decimal mark
     for delimiter in (*_DELIMITERS, *[ONE_COLUMN] * may_be_one):
         try:
             rows = first_rows(text, delimiter, start, glance, given)
@@ -64,17 +66,20 @@ def find_delimiter(text: str, start: int, given: Format) -> str:
 
 
 def _is_debris(cell: str) -> bool:
-    """What a decimal comma leaves when it is taken for the delimiter."""
+    """Return whether a cell, such as "5;2", seems to come from splitting at decimal commas."""
     return is_text(cell) and _DEBRIS.fullmatch(cells.SIGN.sub("", cell[:200]).strip()) is not None
 
 
 def _is_pair(row: Row) -> bool:
+    """Return whether a row could be one number that was split at its decimal comma."""
     return len(row.cells) == 2 and is_integer(row.cells[0])
 
 
 def _is_one_column(rows: list[Row], decimal: str | None) -> bool:
-    """Whether the commas that split these rows are the decimal marks of a single column."""
-    rows = [Row(line, [cells.SIGN.sub("", cell).strip() for cell in own[:3]]) for line, own in rows]
+    """Return whether the commas that split these rows are the decimal marks of a single column."""
+    rows = [
+        Row(line, [cells.SIGN.sub("", cell).strip() for cell in parts[:3]]) for line, parts in rows
+    ]
     pairs = [row.cells for row in rows if _is_pair(row)]
     others = [row for row in rows if len(row.cells) > 1 and not _is_pair(row)]
     if decimal == "." or not pairs or (others and others[-1].line > rows[len(rows) // 2].line):

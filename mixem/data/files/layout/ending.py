@@ -1,4 +1,4 @@
-"""Where the table ends: above its footnotes, and perhaps above rows that sum it up."""
+"""Detection of where a text file's table ends: above any footnotes and summary rows."""
 
 import re
 
@@ -7,14 +7,17 @@ from mixem.data.files.base import Kind
 from mixem.data.files.cells import Row
 from mixem.data.files.layout import Layout
 
-_LAST_LINES = 30
+_LAST_LINES = 30  # the number of final lines that are examined for footnotes and summaries
 _SUMMARY = re.compile(
     r"(?i)\s*(grand )?(totals?|sum|summe|gesamt|mean|average|median|sd|st\.?d\.? ?(d?ev)?\.?):?\s*"
 )
 
 
 def start_of_last_lines(block: bytes) -> int:
-    """They stop short of a line that may end a quoted cell, or is too long for Python's parser."""
+    """Return the byte offset at which the last _LAST_LINES lines of a block begin.
+
+    Fewer lines are taken if one may end a quoted cell, or is too long for Python's CSV parser.
+    """
     start = len(block)
     for _ in range(_LAST_LINES):
         before = block.rfind(b"\n", 0, max(start - 1, 0)) + 1
@@ -25,9 +28,10 @@ def start_of_last_lines(block: bytes) -> int:
 
 
 def count_footnotes(rows: list[Row], layout: Layout) -> int:
-    """The last rows that are prose: they have no numbers, and more words than a label has.
+    """Return the number of trailing rows that are footnotes rather than data.
 
-    A word alone may be a mistyped or a short row, unless it stands apart.
+    A footnote is prose: it has no numbers, and more words than a row label. A single word could be
+    a mistyped or short row, so it counts only if it stands apart from the table.
     """
     count, first = 0, layout.kinds[0]
     rows = rows * bool(layout.numeric)
@@ -51,7 +55,7 @@ def count_footnotes(rows: list[Row], layout: Layout) -> int:
 
 
 def summary_name(row: Row, layout: Layout) -> str | None:
-    """A cell like "Total", which is no level of its column."""
+    """Return a cell of the row such as "Total", unless it also occurs higher in its column."""
     for j, cell in enumerate(row.cells[: len(layout.names)]):
         above = (other.cells[j] for other in layout.body if other.line < row.line)
         if _SUMMARY.fullmatch(cell) and cell not in above:
@@ -60,6 +64,7 @@ def summary_name(row: Row, layout: Layout) -> str | None:
 
 
 def lacks_label(row: Row, layout: Layout) -> bool:
+    """Return whether the row's first cell is empty although all rows above it have a label."""
     if layout.kinds[0] is Kind.NUMBERS or row.cells[0].strip():
         return False
     return all(other.cells[0].strip() for other in layout.body if other.line < row.line)

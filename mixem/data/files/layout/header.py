@@ -1,4 +1,4 @@
-"""Where the table begins: below a title or a preamble, and below its names and units."""
+"""Detection of where a text file's table begins: below any title, preamble, names and units."""
 
 import re
 from itertools import pairwise
@@ -10,22 +10,22 @@ from mixem.data.files import cells
 from mixem.data.files.cells import SPACES, Row, is_integer, is_name, is_number, is_text
 from mixem.data.files.layout.columns import Cells, has_labels, holds_numbers, transposed
 
-_DATE = re.compile(r"\s*\d+([-/.])\d+\1\d+[\d :]*|\s*\d+[-/:]\d+\s*")  # or a range
-_HASHED_NAME = re.compile(r"#[^\W\d](?![A-Z/0]*[!?])")  # as NumPy writes it, but not #DIV/0!
+_DATE = re.compile(r"\s*\d+([-/.])\d+\1\d+[\d :]*|\s*\d+[-/:]\d+\s*")  # a date, or a range
+_HASHED_NAME = re.compile(r"#[^\W\d](?![A-Z/0]*[!?])")  # a header as NumPy writes it; not #DIV/0!
 _KEY = re.compile(r"\s*[#\[]?\s*[^\W\d]")
-_BRACKETS = re.compile(r"\s*([(\[]\D.*[)\]]|[-=:_]*)\s*")  # or a rule under the header
+_BRACKETS = re.compile(r"\s*([(\[]\D.*[)\]]|[-=:_]*)\s*")  # a unit in brackets, or a ruled line
 _UNIT = re.compile(
     r"(?i)[kmcdnpuh\u00b5\u03bc]?(m|g|s|l|v|a|w|pa|hz|mol|j|n|bar)\^?[23\u00b2\u00b3]?|.*[/%\u00b0].*"
     r"|(sec|second|min|minute|h|hr|hour|day|week|month|yr|year|in|ft|lb|deg|degree|count|unit)s?"
     r"|deg ?[cf]|celsius|[cfk]|pp[mb]|mph|mpg|rpm|bpm|psi|db|mmhg|kcal|kwh|usd|eur|gbp|[$\u20ac]"
 )
-_COMPARED = 50  # columns and rows, by which a first row of numbers is judged
+_COMPARED = 50  # the number of columns and rows against which a numeric first row is compared
 
 
 def find_header(
     rows: list[Row], width: int, lines: list[str], delimiter: str, notes: list[str]
 ) -> tuple[Row | None, list[Row]]:
-    """The header and the rows of data."""
+    """Return the header row, or None if there is none, and the rows of data below it."""
     rows, labelled = rows[_preamble(rows, width) :], has_labels(rows[len(rows) // 2 :], width)
 
     def is_plain(row: Row) -> bool:
@@ -37,8 +37,8 @@ def find_header(
     numeric = [j for j, column in enumerate(columns) if holds_numbers(column)]
 
     def is_data(row: Row) -> bool:
-        own = [row.cells[j] for j in numeric] if is_plain(row) else []
-        return any(map(is_number, own)) and not any(map(is_text, own))
+        numeric_cells = [row.cells[j] for j in numeric] if is_plain(row) else []
+        return any(map(is_number, numeric_cells)) and not any(map(is_text, numeric_cells))
 
     if not numeric:
         first = rows.index(plain[0]) if plain else 0
@@ -64,7 +64,7 @@ def find_header(
         ):
             body = body[1:]
         return headers[top], body
-    # Whatever might be a faulty row of data is taken for one, so that it is refused.
+    # A row that might be invalid data is treated as data, so that it is rejected and not skipped.
     first = next(i for i, row in enumerate(rows) if is_plain(row) or all(map(is_number, row.cells)))
     if is_plain(rows[first]) and _holds_names(rows[first], columns, numeric, notes):
         return rows[first], rows[first + 1 :]
@@ -72,30 +72,31 @@ def find_header(
 
 
 def _preamble(rows: list[Row], width: int) -> int:
-    """The number of leading rows of keys and values, as a logger writes them.
+    """Return the number of leading rows that hold keys and values, as a data logger writes them.
 
-    They may look like data, so two of three signs must set them apart from what follows: an empty
-    line, a header, and rows of another shape.
+    Such rows may look like data, so two of three signs must separate them from what follows: an
+    empty line, a header, and rows of a different shape.
     """
 
     def is_setting(row: Row) -> bool:
         return bool(_KEY.match(row.cells[0])) and (row.filled <= 2 or len(row.cells) != width)
 
     later, end, has_value = rows[len(rows) // 2 :], 0, False
-    are_unlike = 2 * sum(map(is_setting, later)) < len(later)
+    shapes_differ = 2 * sum(map(is_setting, later)) < len(later)
     for count, (row, below) in enumerate(pairwise(rows[:-1]), 1):
         if not is_setting(row):
             break
         has_value |= len(row.cells) == width and any(map(is_number, row.cells))
         is_header = len(below.cells) == width and all(map(is_name, below.cells))
-        if has_value and (below.line > row.line + 1) + is_header + are_unlike >= 2:
-            end = count if are_unlike or not end else end
+        if has_value and (below.line > row.line + 1) + is_header + shapes_differ >= 2:
+            end = count if shapes_differ or not end else end
     # The last of those rows may be the header of two columns.
     is_header = end > 0 and rows[end - 1].filled == width and all(map(is_name, rows[end - 1].cells))
     return end - (is_header and not all(map(is_name, rows[end].cells)))
 
 
 def _are_units(labels: list[str]) -> bool:
+    """Return whether labels are units rather than names: most are known units, or some repeat."""
     known = sum(
         bool(_BRACKETS.fullmatch(label) or _UNIT.fullmatch(label.strip())) for label in labels
     )
@@ -103,16 +104,21 @@ def _are_units(labels: list[str]) -> bool:
 
 
 def _may_be_data(row: Row, above: Row, numeric: list[int]) -> bool:
-    """Of a possible header right below another: it may be a first row with a stray word."""
-    own = [row.cells[j] for j in numeric if j < len(row.cells)]
-    has_number = any(is_number(cell) or re.search(r"(?<![^\W\d])\d[.,]\d", cell) for cell in own)
+    """Return whether a possible header right below another may be a data row with a stray word."""
+    numeric_cells = [row.cells[j] for j in numeric if j < len(row.cells)]
+    has_number = any(
+        is_number(cell) or re.search(r"(?<![^\W\d])\d[.,]\d", cell) for cell in numeric_cells
+    )
     return has_number and row.line == above.line + 1
 
 
 def _as_header(
     row: Row, columns: list[Cells], numeric: list[int], line: str, delimiter: str
 ) -> Row | None:
-    """With a cell for each column, if it has a name for each column of numbers."""
+    """Return the row as a header with one cell per column, or None if it cannot be a header.
+
+    Among the numeric columns, some heading must be a name or a date, and none may be a non-integer.
+    """
     labels, width = list(row.cells), len(columns)
     if cells.is_comment(row, width) or _HASHED_NAME.match(line):
         labels[0] = labels[0].lstrip("# ")
@@ -138,7 +144,10 @@ def _as_header(
 
 
 def _holds_names(row: Row, columns: list[Cells], numeric: list[int], notes: list[str]) -> bool:
-    """Of a first row whose cells could be data: wavelengths, years, or "Na" for sodium."""
+    """Return whether a first row that could be data is a header: years, wavelengths or "Na".
+
+    "Na" may mean sodium or a missing value. A doubtful case adds a note, or raises ValueError.
+    """
     flags = f"give --header {row.line} if they are names, or --header 0 if they are data"
     words = [row.cells[j].strip() for j in numeric]
     if all(cells.is_missing(word) and word.isalpha() for word in words):
@@ -151,7 +160,7 @@ def _holds_names(row: Row, columns: list[Cells], numeric: list[int], notes: list
         return False
     below = np.array([_values(columns[j][:_COMPARED]) for j in places])
     is_whole = bool((labels % 1 == 0).all())
-    # By their spelling, since 79.0 is a whole number that a program wrote as a fraction.
+    # Fractions are recognised by spelling, since 79.0 is an integer written as a float.
     spelt = [cell for j in places for cell in columns[j] if is_number(cell)]
     has_fractions = (
         len(spelt) >= 5 * len(places) and sum(map(is_integer, spelt)) <= len(spelt) / 1e3
@@ -178,12 +187,16 @@ def _holds_names(row: Row, columns: list[Cells], numeric: list[int], notes: list
 
 
 def _values(words: Cells) -> Array:
+    """Parse cells as numbers, with NaN for any that is text, missing or infinite."""
     values = np.array(list(map(cells.either_number, words)))
     return np.where(np.isinf(values), np.nan, values)
 
 
 def _is_scale(labels: Array, below: Array) -> bool:
-    """Whether they run in order, and are far from the values below or alone in that order."""
+    """Return whether the numbers in a first row look like a scale, such as wavelengths.
+
+    They must be monotonic, and either far from the values `below` them or the only monotonic row.
+    """
 
     def runs(values: Array) -> Array:
         return np.asarray(abs(np.sign(np.diff(values, axis=0)).sum(axis=0)) == len(values) - 1)
