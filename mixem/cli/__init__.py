@@ -31,16 +31,19 @@ _EXAMPLES = """examples:
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser that reports errors in one line, in the format of the other messages."""
+
     def error(self, message: str) -> NoReturn:
         note("error", f"{message} (see {self.prog} --help)")
         sys.exit(2)
 
     def exit(self, status: int = 0, message: str | None = None) -> NoReturn:
-        sys.stdout.flush()  # so that a closed pipe shows here
+        sys.stdout.flush()  # so that a closed pipe raises its error here
         super().exit(status, message)
 
 
 def _parser() -> argparse.ArgumentParser:
+    """Build the parser. Each command's module docstring supplies its summary and its epilog."""
     parser = _Parser(
         prog="mixem",
         description="Fit finite mixture models.",
@@ -66,7 +69,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _drop_output() -> None:
-    """Keeps Python's last flush quiet, if it would fail."""
+    """Redirect standard output to the null device if flushing fails, so Python exits quietly."""
     try:
         sys.stdout.flush()
     except OSError:
@@ -81,6 +84,7 @@ def _memory_hint(arguments: argparse.Namespace) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the `mixem` command with the given arguments, and return its exit status."""
     if sys.stdout is None:
         note("error", "standard output is closed")
         return 2
@@ -94,7 +98,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_: note("warning", str(message))
             _COMMANDS[parsed.command].run(parsed)
         sys.stdout.flush()
-    except BrokenPipeError:  # the reader has had enough
+    except BrokenPipeError:  # the reader closed the pipe; 141 is 128 + SIGPIPE
         return 141
     except KeyboardInterrupt:
         return INTERRUPTED

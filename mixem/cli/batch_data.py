@@ -1,4 +1,4 @@
-"""The data sets of a batch: the groups of a file's rows, or its columns."""
+"""Reading a batch of data sets from a file: its groups of rows, or its columns."""
 
 import argparse
 import os
@@ -23,7 +23,7 @@ from mixem.models.continuous import ContinuousModel
 from mixem.models.mixture import Mixture
 
 _Batch = TypeVar("_Batch", bound=Keyed[Any])
-_NUMBERS = ("trials", "exposure", "window", "stratified")  # which need no column
+_NUMBERS = ("trials", "exposure", "window", "stratified")  # fields that can be given as constants
 
 
 def add_batch_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,7 +34,7 @@ def add_batch_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="each column is a data set; FILE may then be Matrix Market or a sparse .npz",
     )
-    add("--transpose", action="store_true", help="such a matrix has the data sets in its rows")
+    add("--transpose", action="store_true", help="the sparse matrix has its data sets in rows")
     add("--keys", metavar="FILE", help="with --each-column: a name for each data set, one a line")
     add(
         "--given",
@@ -44,7 +44,7 @@ def add_batch_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def is_batch(arguments: argparse.Namespace) -> bool:
-    """Also refuses the flags of batches that do not go together."""
+    """Return whether the flags ask for a batch, and reject batch flags that conflict."""
     if arguments.by is not None and arguments.each_column:
         raise ValueError("give --by or --each-column, not both")
     for name in ("transpose", "keys", "given"):
@@ -54,20 +54,20 @@ def is_batch(arguments: argparse.Namespace) -> bool:
 
 
 def input_files(arguments: argparse.Namespace) -> list[str]:
-    """The values of all the flags that may name a file of data."""
+    """Return the values of all flags that may name an input file."""
     names = ("file", "given", "keys", "trials", "exposure", "weight")
     return [path for name in names if isinstance(path := getattr(arguments, name, None), str)]
 
 
 def _named_columns(roles: Roles) -> list[str]:
-    """Those that have another role than being fitted."""
+    """Return the names of the columns that have a role other than x."""
     values = vars(replace(roles, columns=None, categorical=())).values()
     listed = (value if isinstance(value, list | tuple) else [value] for value in values)
     return [name for names in listed for name in names if isinstance(name, str)]
 
 
 def _matrix_fields(roles: Roles, transposes: bool) -> dict[str, Any]:
-    """The fields whose flags name a file with a sparse matrix."""
+    """Read the fields whose flags name a sparse matrix file, and return the matrices by field."""
     paths = {name: getattr(roles, name) for name in ("trials", "exposure", "weight")}
     found = {
         name: read_matrix(Source(path))
@@ -75,7 +75,8 @@ def _matrix_fields(roles: Roles, transposes: bool) -> dict[str, Any]:
         if isinstance(path, str) and os.path.isfile(path)
     }
     for name in (name for name, matrix in found.items() if matrix is None):
-        if os.path.splitext(paths[name])[1]:  # or else it is a column with the name of a file
+        # Without an extension, it is a column named like a file.
+        if os.path.splitext(paths[name])[1]:
             raise ValueError(
                 f"--{name} takes a column or a sparse matrix, and {paths[name]} is neither: save "
                 "it with scipy.io.mmwrite or scipy.sparse.save_npz"
@@ -86,11 +87,11 @@ def _matrix_fields(roles: Roles, transposes: bool) -> dict[str, Any]:
 def _read(
     table: TableFile, roles: Roles, model: Mixture | ContinuousModel | None
 ) -> tuple[Any, list[str], dict[str, Any]]:
-    """The fitted columns, their names, and the fields."""
+    """Read a table, and return the matrix of columns to fit, their names, and the fields."""
     coded: list[str] = []
     if model is not None:
         roles, coded = data.with_terms(model, table, roles)
-        table.keeps_all_missing = True  # so that the lines of a prediction stand beside the file's
+        table.keeps_all_missing = True  # so that output rows line up with the file's rows
     if roles.is_unobserved and not _named_columns(roles):
         raise ValueError("--given has no use unless a flag such as --exposure names its columns")
     reader = Reader(table, roles, coded)
@@ -102,7 +103,10 @@ def _read(
 def read_columns(
     arguments: argparse.Namespace, roles: Roles, model: Mixture | ContinuousModel | None = None
 ) -> Columns:
-    """For `--each-column`. A `model` that is to predict names the covariates that it needs."""
+    """Read the data for `--each-column`, in which every column is a separate data set.
+
+    For prediction, `model` determines which covariates are read.
+    """
     source, given = Source(arguments.file), data.format_of(arguments)
     by_entry = _matrix_fields(roles, arguments.transpose)
     unset: dict[str, Any] = dict.fromkeys(by_entry)
@@ -152,6 +156,7 @@ def read_columns(
 
 
 def _as_text(keys: Array) -> Array:
+    """Return the keys with every value converted to a string."""
     if keys.dtype.names is not None:
         return records({name: _as_text(keys[name]) for name in keys.dtype.names})
     texts = (tuple(map(str, k)) if isinstance(k, tuple) else str(k) for k in comparable_keys(keys))
@@ -159,10 +164,10 @@ def _as_text(keys: Array) -> Array:
 
 
 def models_for(batch: _Batch, sets: DataSets, path: str) -> _Batch:
-    """The saved models of those sets, in their order and with their keys.
+    """Return the saved models for the data sets in `sets`, in their order and with their keys.
 
-    A file's keys are read as numbers or as text by what else their column holds, so keys that do
-    not match as they are get compared as text.
+    A key in a file is read as a number or as text depending on the rest of its column. Keys that do
+    not match directly are therefore compared as text. `path` names the model file in errors.
     """
     try:
         places = sets.places_among(batch.keys)

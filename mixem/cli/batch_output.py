@@ -1,4 +1,4 @@
-"""What `mixem fit` writes for a batch: a table, or a line of JSON for each data set."""
+"""The output of `mixem fit` for a batch: a CSV table, or a line of JSON for each data set."""
 
 import argparse
 from collections.abc import Collection, Iterator
@@ -16,14 +16,20 @@ from mixem.storage import save
 
 
 def key_columns(keys: Array, others: Collection[str]) -> dict[str, list[Any]]:
-    """One column "key", or several under their names, with "key_" before any of the `others`."""
+    """Return the keys as output columns: one called "key", or one for each named key field.
+
+    A name that clashes with one of the `others` gets the prefix "key_".
+    """
     if keys.dtype.names is None:
         return {"key": keys.tolist()}
     return {"key_" * (name in others) + name: keys[name].tolist() for name in keys.dtype.names}
 
 
 def boundary_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The exposure and the trials at which boundaries hold: by default those that all rows have."""
+    """Return the exposure and the trials at which to compute classification boundaries.
+
+    They come from --at-exposure and --at-trials, or else from a constant value used in the fit.
+    """
     options = {}
     for name in ("exposure", "trials"):
         fitted, asked = getattr(arguments, name), getattr(arguments, f"at_{name}")
@@ -32,7 +38,7 @@ def boundary_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _groups(batch: Fits | Selections) -> Iterator[tuple[Indices, Fits]]:
-    """Sets whose models have one form, with their fits."""
+    """Yield the indices and the Fits of each group of data sets whose models have the same form."""
     if isinstance(batch, Selections):
         yield from ((sets, fits._take(places)) for _, sets, fits, places in batch._winners())
     else:
@@ -40,19 +46,25 @@ def _groups(batch: Fits | Selections) -> Iterator[tuple[Indices, Fits]]:
 
 
 def _results(batch: Fits | Selections) -> Iterator[Fit]:
-    """A set for which no model can be chosen shows its fit of the first candidate."""
+    """Iterate over the fit of each data set, which for a selection is the chosen one.
+
+    If no model could be chosen for a data set, its fit of the first candidate is used.
+    """
     if not isinstance(batch, Selections):
         return iter(batch)
     return (batch[i].best if k else batch._fits[0][0][i] for i, k in enumerate(batch.k))
 
 
 def _table(batch: Fits | Selections) -> dict[str, Any]:
-    """Without the keys. Released columns keep their places, so later ones follow the message."""
+    """Return the columns of the batch's result table, without the keys.
+
+    Columns from earlier releases keep their positions, so newer ones come after "message".
+    """
     columns: dict[str, Any] = batch.table
     del columns["key"]
     if not isinstance(batch, Selections):
         return columns | {"message": batch._messages(np.arange(len(batch)))}
-    del columns["family"]  # the command has only one
+    del columns["family"]  # the command fits only one family
     names = ("status", "log_likelihood", "bic", "message")
     rows = [[getattr(fit, name) for name in names] for fit in _results(batch)]
     first = {"k": columns["k"], **dict(zip(names, zip(*rows, strict=True), strict=True))}
@@ -60,6 +72,7 @@ def _table(batch: Fits | Selections) -> dict[str, Any]:
 
 
 def write_batch(batch: Fits | Selections, arguments: argparse.Namespace) -> None:
+    """Save a batch's models and write its results, as the flags request."""
     if arguments.save_models:
         save(batch, arguments.save_models)
     has_errors = arguments.standard_errors or arguments.errors

@@ -1,4 +1,4 @@
-"""What `mixem predict` writes for the models of a batch."""
+"""The output of `mixem predict` for the models of a batch."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +17,10 @@ from mixem.models.mixture import Mixture
 
 
 def example_of(batch: Any) -> Mixture | ContinuousModel:
-    """One of its models, which has the columns and the covariates of all. Or a model itself."""
+    """Return one model of a batch, whose columns and covariates are those of all its models.
+
+    A single model is returned unchanged.
+    """
     if isinstance(batch, Mixture | ContinuousModel):
         return batch
     fits = batch._winners()[0].fits if isinstance(batch, Selections) else batch
@@ -26,6 +29,10 @@ def example_of(batch: Any) -> Mixture | ContinuousModel:
 
 
 def _of_continuous(batch: ContinuousFits, sets: DataSets, only: str | None) -> dict[str, Array]:
+    """Return the prediction columns for a batch of state spaces or mixed models.
+
+    `only` selects one column by name. Data sets without a model get NaN.
+    """
     columns: dict[str, Array] = {}
     for number, fit in enumerate(batch):
         if fit._model is None:
@@ -46,14 +53,17 @@ def _of_continuous(batch: ContinuousFits, sets: DataSets, only: str | None) -> d
 
 
 def _chosen(name: str, known: Sequence[str]) -> str:
-    """An empty name stands for the first."""
+    """Return the column `name` after checking that it is `known`. "" selects the first one."""
     if name and name not in known:
         raise ValueError(f"--value must be one of {', '.join(known)}, not {name!r}")
     return name or known[0]
 
 
 def _predictions(batch: Any, sets: DataSets, k: int, only: str | None) -> dict[str, Array]:
-    """All the columns that `predict` writes for one model, or `only` one."""
+    """Return a batch's prediction columns by name, or `only` the named one.
+
+    They are the columns that `mixem predict` writes for a single model with k components.
+    """
     if isinstance(batch, ContinuousFits):
         return _of_continuous(batch, sets, only)
     posteriors = [f"posterior_{c}" for c in range(k)]
@@ -64,7 +74,8 @@ def _predictions(batch: Any, sets: DataSets, k: int, only: str | None) -> dict[s
     columns = {name: method(sets) for name, method in methods.items() if name in names}
     if set(names) & set(posteriors):
         found = batch.posterior(sets)
-        absent = np.where(np.isnan(found[..., 0]), np.nan, 0)  # a component that no set here has
+        # The posterior of a component that none of these data sets has.
+        absent = np.where(np.isnan(found[..., 0]), np.nan, 0)
         for c, name in enumerate(posteriors):
             if name in names:
                 columns[name] = found[..., c] if c < found.shape[-1] else absent
@@ -75,11 +86,12 @@ def _predictions(batch: Any, sets: DataSets, k: int, only: str | None) -> dict[s
 
 
 def most_components(batch: Any) -> int:
+    """Return the largest number of components among a batch's models."""
     return int(batch.k.max()) if isinstance(batch, Selections) else example_of(batch)._layout.k
 
 
 def _scores(batch: Any, sets: DataSets) -> dict[str, Array]:
-    """NaN for a set without a model."""
+    """Return the factor scores of all rows by column, with NaN for a data set without a model."""
     columns: dict[str, Array] = {}
     has_model = batch.k > 0 if isinstance(batch, Selections) else np.isfinite(batch.log_likelihood)
     for number in np.flatnonzero(has_model).tolist():
@@ -95,13 +107,13 @@ def _scores(batch: Any, sets: DataSets) -> dict[str, Array]:
 def write_rows(
     batch: Any, sets: DataSets, keys: Array, k: int, path: str | None, *, with_scores: bool
 ) -> None:
-    """A line for each row of a long table, whose `keys` come first."""
+    """Write the predictions for a long table, with one line per row that starts with its keys."""
     found = _predictions(batch, sets, k, None) | (_scores(batch, sets) if with_scores else {})
     found = for_every_row(found, sets.sample)
     write_table(path, key_columns(keys, found) | found)
 
 
 def write_matrix(batch: Any, sets: DataSets, value: str, k: int, path: str | None) -> None:
-    """One value for each entry of a matrix, under its columns' keys."""
+    """Write the prediction named `value` for each entry of a matrix, headed by the column keys."""
     (matrix,) = _predictions(batch, sets, k, value).values()
     write_columns(path, sets.keys.tolist(), list(matrix.T))

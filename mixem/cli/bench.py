@@ -27,9 +27,11 @@ from mixem.cli.output import note, print_json
 from mixem.cli.small_models import MODELS
 from mixem.families.gaussian.covariance import STRUCTURES
 
-_SETS = 1000  # in a model's batch: enough to hide the cost of the call, and done within seconds
-_SLOWER = 1  # the exit status. Bad input has 2.
-# The tables have the columns that are named here last, in this order.
+# The default number of data sets in a model's batch: enough to hide the overhead of the call, and
+# few enough to finish within seconds.
+_SETS = 1000
+_SLOWER = 1  # the exit status for a slowdown; invalid input exits with 2
+# The headings of the columns that come last in the printed tables, in this order.
 _HEADINGS = {
     "baseline_ms": "baseline, ms", "ms": "ms", "spread": "spread", "us_per_set": "µs a set",
     "rows_per_second": "rows/s", "gflops": "GFLOP/s", "share_of_dgemm": "share of dgemm",
@@ -55,6 +57,7 @@ _COMPARISON = {
 
 
 def _counts(words: str) -> list[int]:
+    """Parse a comma-separated list of positive integers."""
     parts = words.split(",")
     if not all(part.isdecimal() and int(part) > 0 for part in parts):
         raise argparse.ArgumentTypeError(f"{words!r} is not positive integers between commas")
@@ -62,6 +65,7 @@ def _counts(words: str) -> list[int]:
 
 
 def _shape(words: str) -> workloads.Shape:
+    """Parse N,D,K or N,D,K,COVARIANCE, in which the covariance is "full" by default."""
     parts = words.split(",")
     covariance: Any = parts.pop() if parts[-1] in STRUCTURES else "full"
     if len(parts) != 3:
@@ -71,6 +75,7 @@ def _shape(words: str) -> workloads.Shape:
 
 
 def _names(known: Collection[str], words: str) -> list[str]:
+    """Parse a comma-separated list of `known` names, or "all"."""
     names = list(known) if words == "all" else list(dict.fromkeys(words.split(",")))
     for name in set(names) - set(known):
         raise argparse.ArgumentTypeError(f"{name!r} is not all or one of {', '.join(known)}")
@@ -84,16 +89,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"default calls: all, {', '.join(calls.CALLS)}")  # fmt: skip
     add("--models", type=partial(_names, MODELS), metavar="A,B",
         help=f"one small fit and a batch of each: all, {', '.join(MODELS)}")  # fmt: skip
-    add("--sets", type=int, metavar="N", help=f"in the batches of --models (default: {_SETS})")
-    add("--shape", type=_shape, action="append", metavar="N,D,K[,COV]", help="may be repeated")
-    add("--many", type=int, metavar="SETS", help="fit so many small data sets")
-    add("--precision", choices=("double", "single"), default="double", help="single: on float32")
+    add("--sets", type=int, metavar="N", help=f"data sets per batch of --models (default: {_SETS})")
+    add(
+        "--shape",
+        type=_shape,
+        action="append",
+        metavar="N,D,K[,COV]",
+        help="time one EM iteration on data of this shape; may be repeated",
+    )
+    add("--many", type=int, metavar="SETS", help="fit this many small data sets")
+    add("--precision", choices=("double", "single"), default="double", help="single uses float32")
     add("--compare", action="store_true",
         help="time scikit-learn too: by default, and with tol=1e-8")  # fmt: skip
     add = parser.add_argument_group("the measurement").add_argument
     add("--threads", type=_counts, metavar="A,B", help="the thread counts to compare")
     add("--isa", metavar="A,B", help="instruction sets from mixem info, or all")
-    add("--rounds", type=int, metavar="N", help="of each timing (default: 5, or 3 if it is slow)")
+    add("--rounds", type=int, metavar="N", help="rounds per timing (default: 5, or 3 if slow)")
     add("--json", action="store_true", help="print one JSON object")
     add("--baseline", metavar="OLD.json", help="compare with what an earlier --json printed")
     least = f"the least change that is marked (default: {bench_baseline.MIN_CHANGE:g})"
@@ -132,6 +143,10 @@ def _check_flags(arguments: argparse.Namespace, fit_flags: dict[str, Any]) -> No
 def _standard_workloads(
     arguments: argparse.Namespace, settings: bench_timings.Settings, by_default: bool
 ) -> dict[str, list[Row]]:
+    """Time the requested standard workloads, and return their rows by section.
+
+    If none is requested and `by_default` is true, the default selection is timed.
+    """
     names, models = arguments.calls or [], arguments.models or []
     shapes, many, sets = arguments.shape or [], arguments.many, arguments.sets or _SETS
     if by_default and not (names or models or shapes or many):
@@ -150,7 +165,7 @@ def _standard_workloads(
 
 
 def _measure(arguments: argparse.Namespace, fit_flags: dict[str, Any]) -> dict[str, Any]:
-    """The JSON object of a run."""
+    """Time all requested workloads, and return the run as a JSON object."""
     found = info()
     isas = (arguments.isa or found["instruction_set"]).split(",")
     if isas == ["all"]:
@@ -231,9 +246,10 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _conclude(changes: list[Row], notes: list[str], fails_if_slower: bool) -> None:
+    """Print the notes of a baseline comparison, and exit with _SLOWER if a slowdown should fail."""
     for message in notes:
         note("note", message)
-    if not changes:  # which must not pass for a run without a regression
+    if not changes:  # an empty comparison must not look like a run without regressions
         raise ValueError(
             "the baseline has none of these timings: give both runs the same data, flags and "
             "--threads"

@@ -1,4 +1,4 @@
-"""The fit of a user's own data, as a workload of `mixem bench`."""
+"""The `mixem bench` workload that times a fit of the user's data."""
 
 import argparse
 import hashlib
@@ -11,16 +11,17 @@ from mixem.cli import fit, workloads
 from mixem.cli.bench_results import Row
 from mixem.cli.bench_timings import Settings, timed_rows
 
-_BUDGET = 0.1  # seconds in each round, for which a quick fit is repeated, as for a default call
+_BUDGET = 0.1  # seconds per round for which a quick fit is repeated, as with a default call
 
 
 def _defaults(add_arguments: Any) -> dict[str, Any]:
+    """Return the default value of each argument that the function `add_arguments` defines."""
     add_arguments(parser := argparse.ArgumentParser())
     return vars(parser.parse_args([]))
 
 
 def given_flags(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The arguments of `mixem fit` that differ from their defaults, by their names in Python."""
+    """Return the `mixem fit` arguments that differ from their defaults, by attribute name."""
     defaults = _defaults(fit.add_fit_arguments)
     return {
         name: value for name in defaults if (value := getattr(arguments, name)) != defaults[name]
@@ -28,7 +29,7 @@ def given_flags(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _checksum(flags: dict[str, Any]) -> str:
-    """Of every file that a flag names, so that a baseline is not compared with other data."""
+    """Return a checksum of all files that the flags name, so that a baseline matches its data."""
     if (main := flags.get("file")) is None:
         return "example"
     if main == "-" or not os.path.isfile(main):  # a pipe can be read only once
@@ -42,12 +43,12 @@ def _checksum(flags: dict[str, Any]) -> str:
 
 
 def file_fit(flags: dict[str, Any], settings: Settings) -> list[Row]:
-    """The call that `mixem fit` makes with those flags, once the data are read."""
+    """Time the call that `mixem fit` makes with these flags, after the data have been read."""
     call = partial(
         fit.prepared_call(argparse.Namespace(**_defaults(fit.add_arguments) | flags)),
         progress=False,
     )
-    call()  # with its warnings, which tell whether this fit is worth timing
+    call()  # run once with warnings, which show whether this fit is worth timing
 
     def measure(threads: int) -> float:
         return workloads.typical_seconds(partial(call, threads=threads), _BUDGET)

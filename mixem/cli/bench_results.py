@@ -1,7 +1,7 @@
-"""The results of `mixem bench`: their rows, their statistics, and the machine that they are of.
+"""The results of `mixem bench`: their rows, their statistics, and a description of the machine.
 
-A run is one JSON object with a list of rows for each section. A row is one workload with one
-instruction set and one number of threads.
+A run is one JSON object with a list of rows for each section. A row is the timing of one workload
+with one instruction set and one thread count.
 """
 
 import os
@@ -20,8 +20,10 @@ Row = dict[str, Any]
 
 
 class Section(NamedTuple):
+    """One group of workloads in a run, which is printed as one table."""
+
     title: str
-    label: str  # a format string, whose fields are those that tell a row's workload from others
+    label: str  # a format string whose fields identify a row's workload
     has_precision: bool = False  # its workloads depend on --precision
 
     @property
@@ -47,7 +49,7 @@ SECTIONS = {
 
 
 def labelled_rows(run: dict[str, Any]) -> Iterator[tuple[str, Row]]:
-    """All rows of a run, each with the name of its workload."""
+    """Yield (workload name, row) for every row of a run."""
     for name, section in SECTIONS.items():
         is_single = section.has_precision and run.get("precision") == "single"
         for row in run.get(name, []):
@@ -55,7 +57,7 @@ def labelled_rows(run: dict[str, Any]) -> Iterator[tuple[str, Row]]:
 
 
 def timing(seconds: list[float]) -> Row:
-    """The times of the rounds, their median, and their interquartile range over that median."""
+    """Summarise the rounds' times: all in ms, their median, and spread = IQR / median."""
     low, middle, high = np.quantile(seconds, [0.25, 0.5, 0.75]).tolist()
     return {
         "times_ms": [1e3 * each for each in seconds],
@@ -65,18 +67,22 @@ def timing(seconds: list[float]) -> Row:
 
 
 def serial_share(speedup: float, fewer: int, more: int) -> float | None:
-    """The share f of one thread's time that is serial, if Amdahl's law explains the speed-up from
-    `fewer` to `more` threads. None if no share does.
+    """Return the serial fraction f with which Amdahl's law explains a speed-up, or None.
 
-    The time on p threads is proportional to f + (1 - f) / p. For one thread and p, this is the
-    metric of Karp and Flatt, f = (1 / speedup - 1 / p) / (1 - 1 / p).
+    The speed-up is from `fewer` to `more` threads. The time on p threads is proportional to f + (1
+    - f) / p, so
+
+        f = (1 / fewer - speedup / more) / (speedup (1 - 1 / more) - (1 - 1 / fewer))
+
+    The result is None if the denominator is not positive. From one thread to p, this is the metric
+    of Karp and Flatt, f = (1 / speedup - 1 / p) / (1 - 1 / p).
     """
     divisor = speedup * (1 - 1 / more) - (1 - 1 / fewer)
     return (1 / fewer - speedup / more) / divisor if divisor > 0 else None
 
 
 def speedups(run: dict[str, Any]) -> list[Row]:
-    """Of each workload and instruction set, over its fewest threads."""
+    """Return the speed-ups of each workload and instruction set over its lowest thread count."""
     groups: dict[tuple[str, str], list[Row]] = {}
     for label, row in labelled_rows(run):
         groups.setdefault((label, row["isa"]), []).append(row)
@@ -94,7 +100,7 @@ def speedups(run: dict[str, Any]) -> list[Row]:
 
 
 def _processor() -> str:
-    """Its brand, which `platform` tells only on Windows."""
+    """Return the processor's brand name, which the `platform` module gives only on Windows."""
     with suppress(OSError, subprocess.SubprocessError):
         if platform.system() == "Darwin":
             command = ["/usr/sbin/sysctl", "-n", "machdep.cpu.brand_string"]
@@ -107,7 +113,7 @@ def _processor() -> str:
 
 
 def environment(has_peer: bool) -> dict[str, Any]:
-    """What `mixem.info` does not tell of the machine and the software."""
+    """Return the details of the machine and the software that `mixem.info` does not report."""
     packages = ["numpy", "scipy", *["scikit-learn"] * has_peer]
     return {
         "processor": _processor(),

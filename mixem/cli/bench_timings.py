@@ -1,4 +1,4 @@
-"""The measurements of `mixem bench`. Each has a row for every instruction set and thread count."""
+"""The measurements of `mixem bench`, each with a row per instruction set and thread count."""
 
 import os
 import subprocess
@@ -17,8 +17,8 @@ from mixem.fitting.fit import fit
 from mixem.fitting.many import fit_many
 from mixem.models.specification import Specification
 
-# Seconds in each round: for which a quick call is repeated with each seed, and which the iterations
-# of a sweep take. Both are far above the clock's resolution and the time to wake the threads.
+# Seconds per round. A quick call is repeated for _CALL_BUDGET with each seed, and EM iterations are
+# timed for _SWEEP_BUDGET. Both far exceed the clock's resolution and the time to wake the threads.
 _CALL_BUDGET, _SWEEP_BUDGET = 0.02, 0.1
 _DGEMM = """
 import time, numpy
@@ -32,14 +32,19 @@ print(2 * len(a) ** 3 / min(times) / 1e9)
 
 
 class Settings(NamedTuple):
-    variants: list[tuple[str, int]]  # of an instruction set and a number of threads
+    """The options that apply to every measurement of a run."""
+
+    variants: list[tuple[str, int]]  # pairs of an instruction set and a thread count
     rounds: int | None
     precision: Any
-    compare: bool  # with scikit-learn
+    compare: bool  # whether to time scikit-learn too
 
 
 def dgemm_rate(threads: int) -> float:
-    """NumPy's, in GFLOP/s. A BLAS reads its thread count once, so it runs in a new process."""
+    """Measure the speed of NumPy's matrix multiplication on `threads` threads, in GFLOP/s.
+
+    A BLAS library reads its thread count only once, so the measurement runs in a new process.
+    """
     names = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"]
     environment = {**os.environ, **dict.fromkeys(names, str(threads))}
     return float(subprocess.check_output([sys.executable, "-P", "-c", _DGEMM], env=environment))
@@ -49,8 +54,11 @@ def timed_rows(
     workload: Row, settings: Settings, warm_up: Callable[..., object],
     measure: Callable[[int], float],
 ) -> list[Row]:  # fmt: skip
-    """`warm_up` takes `threads`, and is not timed: it imports modules and starts the threads.
-    `measure` takes them too, and gives the seconds of one round."""
+    """Time a workload, and return a row for each instruction set and thread count.
+
+    `warm_up(threads=...)` is not timed: it imports modules and starts the threads.
+    `measure(threads)` returns the seconds of one round.
+    """
 
     def seconds(isa: str, threads: int) -> float:
         runtime.use_instruction_set(isa)
@@ -68,7 +76,7 @@ def timed_rows(
 
 
 def _add_peer(rows: list[Row], seconds: float | None, suffix: str = "") -> None:
-    """Add scikit-learn's milliseconds to each row, and their ratio to ours."""
+    """Add scikit-learn's time in milliseconds to each row, and its ratio to mixem's time."""
     theirs = None if seconds is None else 1e3 * seconds
     for row in rows:
         row[f"scikit_learn_ms{suffix}"] = theirs
@@ -76,12 +84,12 @@ def _add_peer(rows: list[Row], seconds: float | None, suffix: str = "") -> None:
 
 
 def _compare_fits(rows: list[Row], call: calls.Call) -> None:
-    """Add scikit-learn's time with its defaults, and then its time at equal accuracy."""
+    """Add scikit-learn's times to the rows, both with its defaults and at equal accuracy."""
     default = accurate = None
     if (peer := call.peer) is not None:
         peer(seed=0)  # not timed: it imports scikit-learn, and fills its caches
         threads = max(row["threads"] for row in rows)
-        if threads > 1:  # which may well slow it down
+        if threads > 1:  # more threads may slow scikit-learn down, so use the faster choice
             probe = partial(workloads.typical_seconds, partial(peer, seed=0))
             threads = min(1, threads, key=partial(workloads.with_threads, probe))
 
@@ -96,6 +104,8 @@ def _compare_fits(rows: list[Row], call: calls.Call) -> None:
 
 
 def _of_call(workload: Row, call: calls.Call, settings: Settings) -> list[Row]:
+    """Time a Call and return its rows, with scikit-learn's times if they were requested."""
+
     def measure(threads: int) -> float:
         return workloads.median_seconds(partial(call.ours, threads=threads), _CALL_BUDGET)
 
@@ -111,7 +121,7 @@ def default_call(name: str, settings: Settings) -> list[Row]:
 
 
 def small_model(name: str, count: int, settings: Settings) -> list[Row]:
-    """One fit, and then a batch of so many sets."""
+    """Time one fit of the named small model, and then a batch of `count` data sets."""
     model, sets, rows = small_models.MODELS[name](), small_models.data_sets(name, count), []
     for ours, some in (
         (partial(model.fit, sets[0]), sets[:1]),
@@ -125,8 +135,9 @@ def small_model(name: str, count: int, settings: Settings) -> list[Row]:
 
 
 def sweeps(shape: workloads.Shape, settings: Settings) -> list[Row]:
+    """Time one EM iteration of a normal mixture on simulated data of the given shape."""
     n, d, k, covariance = shape
-    Specification(Normal(covariance), k).layout(d)  # refuses a huge one
+    Specification(Normal(covariance), k).layout(d)  # raises if the model is too large
     x, model = workloads.clusters(*shape)
     x = x.astype(settings.precision, copy=False)
 
@@ -154,6 +165,7 @@ def sweeps(shape: workloads.Shape, settings: Settings) -> list[Row]:
 
 
 def small_fits(count: int, d: int, k: int, settings: Settings) -> list[Row]:
+    """Time `fit_many` on `count` small normal mixtures, each run from a single start."""
     stack = workloads.small_sets(count, workloads.SMALL_ROWS, d, k)
     stack = stack.astype(settings.precision, copy=False)
     ours = partial(fit_many, stack, k=k, n_init=1, precision=settings.precision)

@@ -1,4 +1,4 @@
-"""The arguments that say which data to read, and what each column is for."""
+"""The command-line arguments that select the data and assign roles to their columns."""
 
 import argparse
 import csv
@@ -26,6 +26,7 @@ FILE_HELP = "CSV, TSV, aligned text, .npy, .npz, Parquet, xlsx or zip; - is stan
 
 
 def column_list(words: str) -> list[str]:
+    """Parse a comma-separated list of distinct column names, which may be quoted as in CSV."""
     names = [name.strip() for name in next(csv.reader([words]), [])]
     if not names or len(set(names)) < len(names):
         raise argparse.ArgumentTypeError(f"{words!r} is not a list of different columns")
@@ -33,6 +34,7 @@ def column_list(words: str) -> list[str]:
 
 
 def number_or_column(words: str) -> float | str:
+    """Parse an argument as a number if possible, and otherwise return it as a column name."""
     try:
         return float(words)
     except ValueError:
@@ -60,12 +62,12 @@ def _window(words: str) -> tuple[float | str, float | str]:
 
 
 def add_format_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the file, where its content does not tell").add_argument
+    add = parser.add_argument_group("file format (detected by default)").add_argument
     add("--delimiter", type=_delimiter, metavar="MARK", help="one character, tab or space")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--header", type=_line, metavar="LINE", help="the line of the names, or 0 for none")
     add("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
-    add("--sheet", metavar="NAME", help="of a workbook, or a member of a zip or .npz archive")
+    add("--sheet", metavar="NAME", help="a workbook's sheet, or a member of a zip or .npz archive")
     add("--missing", action="append", metavar="VALUE",
         help="a number or word that marks a missing cell; may be repeated")  # fmt: skip
 
@@ -74,14 +76,15 @@ def add_data_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", nargs="?", metavar="FILE", help=FILE_HELP)
     add("--example", choices=datasets.__all__, help="fit a public data set in place of a file")
-    add("--columns", type=column_list, metavar="A,B", help="by default, all with numbers")
+    add("--columns", type=column_list, metavar="A,B", help="those to fit (default: all numeric)")
     add("--weight", metavar="COL", help="the column of frequencies")
 
 
 def add_condition_arguments(parser: Any) -> None:
+    """Add --trials and --exposure, on which the distributions of counts are conditional."""
     add = parser.add_argument
-    add("--trials", type=number_or_column, metavar="N|COL", help="of binomial counts")
-    add("--exposure", type=number_or_column, metavar="X|COL", help="of Poisson counts")
+    add("--trials", type=number_or_column, metavar="N|COL", help="trials of binomial counts")
+    add("--exposure", type=number_or_column, metavar="X|COL", help="exposure of Poisson counts")
 
 
 def _columns_or_formula(words: str) -> list[str]:
@@ -90,8 +93,8 @@ def _columns_or_formula(words: str) -> list[str]:
 
 def add_term_arguments(parser: Any) -> None:
     add = partial(parser.add_argument, default=(), metavar="A,B")
-    add("--covariates", type=column_list, help="of a regression")
-    add("--concomitants", type=_columns_or_formula, help="of the weights")
+    add("--covariates", type=column_list, help="the covariates of a regression")
+    add("--concomitants", type=_columns_or_formula, help="the covariates of the mixing weights")
 
 
 def add_field_arguments(parser: argparse.ArgumentParser) -> None:
@@ -106,17 +109,17 @@ def add_field_arguments(parser: argparse.ArgumentParser) -> None:
     add("--upper", metavar="COL", help="the value lies between the fitted column and this")
     add("--event", metavar="COL", help="1 if the value is exact, 0 if it is right-censored")
     add("--window", type=_window, metavar="LOW,HIGH",
-        help="nothing outside could be seen; an end may be a column: entry,inf")  # fmt: skip
+        help="the truncation limits; either may be a column, as in entry,inf")  # fmt: skip
     add_condition_arguments(group)
     add_term_arguments(group)
     add("--formula", metavar="TEXT",
         help="such as 'y ~ x + C(site)'; --concomitants may then be '~ age'")  # fmt: skip
     add("--error-variance", type=column_list, default=(), metavar="A,B",
-        help="the known noise: one column, or one for each that is fitted")  # fmt: skip
+        help="known error variances: one column, or one for each fitted column")  # fmt: skip
 
 
 def _given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
-    """Those of the flags that this command has."""
+    """Return the values of the flags in `names` that the current command defines."""
     return {name: getattr(arguments, name) for name in names if name in arguments}
 
 
@@ -134,6 +137,7 @@ def print_notes(table: TableFile) -> None:
 
 
 def _example(name: str, roles: Roles) -> Sample:
+    """Return the example data set `name`, with the columns and constant fields in `roles`."""
     sample: Sample = getattr(datasets, name)()
     names = sample.columns or ()
     chosen = spelt(roles.columns or names, names)
@@ -151,7 +155,7 @@ def _example(name: str, roles: Roles) -> Sample:
 
 
 def can_be_chunked(arguments: argparse.Namespace) -> bool:
-    """And is not yet."""
+    """Return whether the command could use --chunked and does not already."""
     is_whole = "chunked" in arguments and not (
         arguments.chunked or arguments.by or arguments.each_column
     )
@@ -159,6 +163,7 @@ def can_be_chunked(arguments: argparse.Namespace) -> bool:
 
 
 def read_data(arguments: argparse.Namespace, roles: Roles) -> Reading:
+    """Read the FILE or the --example into memory, and print any notes about the file."""
     if (arguments.file is None) == (arguments.example is None):
         raise ValueError("give either a FILE or --example")
     if arguments.file is None:
@@ -177,6 +182,7 @@ def read_data(arguments: argparse.Namespace, roles: Roles) -> Reading:
 
 
 def chunked_data(arguments: argparse.Namespace, roles: Roles) -> Chunks:
+    """Return the FILE as Chunks for --chunked, which reads it again on every pass."""
     if arguments.file is None or arguments.example or roles.by:
         raise ValueError("--chunked needs a FILE, and takes no --example or --by")
     if arguments.file == "-" or not stat.S_ISREG(os.stat(arguments.file).st_mode):
@@ -186,7 +192,7 @@ def chunked_data(arguments: argparse.Namespace, roles: Roles) -> Chunks:
 
 
 def terms_of(model: Mixture | ContinuousModel) -> dict[str, Terms]:
-    """By role, those that the model needs."""
+    """Return the Terms of the covariates and concomitants that the model needs, by role."""
     if isinstance(model, ContinuousModel):
         return {} if model._covariates is None else {"covariates": model._covariates}
     found = {
@@ -199,8 +205,11 @@ def terms_of(model: Mixture | ContinuousModel) -> dict[str, Terms]:
 def with_terms(
     model: Mixture | ContinuousModel, table: TableFile, roles: Roles
 ) -> tuple[Roles, list[str]]:
-    """With the covariates and the concomitants in the model's order, by default those that it
-    names. Also the columns in which numbers name levels."""
+    """Return the roles with the model's covariates and concomitants, in the model's order.
+
+    Unless the flags name them, the columns are those that the model names. Also returns the names
+    of the columns that must be read as categorical even if they hold numbers.
+    """
     roles, coded = roles.spelt(table), []
     for role, terms in terms_of(model).items():
         given, known = (
@@ -217,7 +226,7 @@ def with_terms(
                     "mixem predict the model's --formula, which a model file does not keep"
                 )
         names = known if known and (not given or set(given) == set(known)) else given
-        table.expect_numbers(names)  # those that the model has as levels are among `coded`
+        table.expect_numbers(names)  # the model's categorical columns are listed in `coded`
         chosen: dict[str, Any] = {role: names}
         roles = replace(roles, **chosen)
         coded += [name for name, levels in zip(names, terms.levels or (), strict=False) if levels]

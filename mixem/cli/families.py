@@ -1,4 +1,7 @@
-"""Families in words: `binomial:12`, `student-t:df=4`, `regression:poisson:shared=age+sex`."""
+"""Parsing of family specifications on the command line.
+
+Examples are `binomial:12`, `student-t:df=4` and `regression:poisson:shared=age+sex`.
+"""
 
 import argparse
 import inspect
@@ -27,7 +30,7 @@ _NAMES = [name for name in FAMILIES if name != "independent"]
 def add_family_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the components").add_argument
     add("--family", type=_families, metavar="NAME[:SETTING]", help=f"{', '.join(_NAMES)}; "
-        "several between commas give each component its own; auto chooses one for each column "
+        "a comma-separated list gives each component a family; auto chooses one for each column "
         "(default: normal)")  # fmt: skip
     add("--covariance", choices=STRUCTURES, metavar="NAME", help=", ".join(STRUCTURES))
     add("--part", type=_part, action="append", metavar="A,B=FAMILY",
@@ -35,6 +38,7 @@ def add_family_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _value(word: str) -> object:
+    """Parse a setting as an integer, a float or a boolean if possible, and else keep the text."""
     for kind in (int, float):
         try:
             return kind(word)
@@ -44,6 +48,7 @@ def _value(word: str) -> object:
 
 
 def _family(words: str) -> Family:
+    """Parse NAME[:SETTING...] into a Family. Each setting is a value or KEY=VALUE."""
     name, *settings = words.strip().split(":")
     if name not in _NAMES:
         raise argparse.ArgumentTypeError(f"{name!r} is none of {', '.join(_NAMES)}")
@@ -80,7 +85,7 @@ def _family(words: str) -> Family:
 
 
 def _nested(words: str, settings: list[str]) -> Family:
-    """`nested:2:normal:diag`, or a list as in `nested:point-mass:0/gamma`."""
+    """Parse a nested family, such as `nested:2:normal:diag` or `nested:point-mass:0/gamma`."""
     k = int(settings.pop(0)) if settings and settings[0].isdigit() else None
     if not settings:
         raise argparse.ArgumentTypeError(
@@ -100,6 +105,7 @@ def _families(words: str) -> Sequence[Family | str]:
 
 
 def _part(words: str) -> tuple[list[str], Family]:
+    """Parse a --part of the form A,B=FAMILY into its column names and its Family."""
     found = re.fullmatch(r"(.+?)=([a-z-]+(:.*)?)", words)
     if found is None:
         raise argparse.ArgumentTypeError(f"{words!r} is not columns, = and a family")
@@ -107,7 +113,7 @@ def _part(words: str) -> tuple[list[str], Family]:
 
 
 def chosen_columns(arguments: argparse.Namespace) -> dict[str, object]:
-    """The roles that follow from the family."""
+    """Return the `columns` and `categorical` roles that --family or --part implies."""
     if arguments.family == ["auto"] and not arguments.part:
         if arguments.covariance:
             raise ValueError("--family auto chooses the covariance too: see --part to choose it")
@@ -120,14 +126,17 @@ def chosen_columns(arguments: argparse.Namespace) -> dict[str, object]:
     return {
         "columns": [name for names, _ in arguments.part for name in names],
         "categorical": [
-            n for names, own in arguments.part if "levels" in own._traits for n in names
+            n for names, family in arguments.part if "levels" in family._traits for n in names
         ],
     }
 
 
 def _for_sample(family: Family, sample: Sample) -> Family:
-    """With its shared covariates named as the file spells them, and without an intercept if the
-    formula has none."""
+    """Return the family adapted to the sample's covariates.
+
+    Covariates in its settings get the file's spelling, and a regression loses its intercept if the
+    formula has none.
+    """
     if isinstance(family, Nested):
         inner: Any = family.family
         members = inner if hasattr(inner, "__len__") else [inner] * family.k
@@ -149,7 +158,10 @@ def _for_sample(family: Family, sample: Sample) -> Family:
 
 
 def chosen_family(arguments: argparse.Namespace, sample: Sample) -> FamilyChoice:
-    """The `sample` has the columns of `chosen_columns`, in their order."""
+    """Return the family, the list of families or "auto" that the flags ask for.
+
+    `sample` must have the columns from `chosen_columns`, in that order.
+    """
     if arguments.part:
         order = [name for names, _ in arguments.part for name in names]
         labels = sample.columns or range(len(order))

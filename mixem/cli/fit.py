@@ -63,6 +63,7 @@ from mixem.storage import load
 
 
 def _floor(text: str) -> Any:
+    """Parse --floor as "auto", None, one variance, or a list with a variance for each column."""
     if text.lower() in ("auto", "none"):
         return "auto" if text.lower() == "auto" else None
     try:
@@ -73,16 +74,16 @@ def _floor(text: str) -> Any:
 
 
 def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
-    """The flags that say what is fitted, and how. `mixem bench` takes them too."""
+    """Add the flags that specify the data, the model and the method, which `mixem bench` shares."""
     add = parser.add_argument
     data.add_data_arguments(parser)
     add("-k", type=_counts, help="the number of components, or a range such as 1-9")
     add("--states", type=_counts, metavar="N", help="fit a state space of that size, or a range")
     add("--trend", choices=TRENDS, help="fit a structural time series model with that trend")
-    add("--season", type=int, metavar="PERIOD", help="and with a dummy season of that period")
-    add("--criterion", choices=CRITERIA, help="to choose within a range (default: bic)")
+    add("--season", type=int, metavar="PERIOD", help="with --trend: add a dummy seasonal term")
+    add("--criterion", choices=CRITERIA, help="selects a model from a range (default: bic)")
     add("--markov", action="store_true", help="the rows' components follow a Markov chain")
-    add("--stationary", action="store_true", help="and its first state has the long-run shares")
+    add("--stationary", action="store_true", help="start the chain in its stationary distribution")
     add("--init", choices=STRATEGIES, default="auto", metavar="NAME", help=", ".join(STRATEGIES))
     add(
         "--init-from", metavar="PATH", help="start from a saved model, or from a saved batch by key"
@@ -95,10 +96,15 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add("--prior", choices=["default"], help="a weak prior that keeps components from collapsing")
     add(
         "--floor", type=_floor, default="auto", metavar="VARIANCE",
-        help="the least variance: a number, one for each column (0.1,2), auto (default) or none",
+        help="the variance floor: a number, one for each column (0.1,2), auto (default) or none",
     )  # fmt: skip
     add("--method", choices=_METHODS, default="auto", metavar="NAME", help=", ".join(_METHODS))
-    add("--tol", type=float, default=1e-4, help="on the distance to the optimum (default: 1e-4)")
+    add(
+        "--tol",
+        type=float,
+        default=1e-4,
+        help="tolerance on the distance to the optimum (default: 1e-4)",
+    )
     add("--max-iter", type=int, default=10_000, metavar="N")
     add("--seed", type=int, default=0)
     add("--chunked", action="store_true", help="read the file on every pass, in little memory")
@@ -113,32 +119,39 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--threads", type=int, metavar="N")
     add("--checkpoint", metavar="PATH", help="keep the fit's state there, and resume from it")
-    add("--progress", action="store_true", help="show a progress bar, also off a terminal")
-    add("--standard-errors", action="store_true", help="from the observed information")
+    add("--progress", action="store_true", help="show a progress bar, even without a terminal")
+    add(
+        "--standard-errors",
+        action="store_true",
+        help="show standard errors from the observed information",
+    )
     add(
         "--errors", action=argparse.BooleanOptionalAction,
         help="show standard errors, intervals and p-values (default: for models with coefficients)",
     )  # fmt: skip
-    add("--estimates", metavar="PATH", help="save those as CSV, with a row for each parameter")
-    add("--level", type=float, help="of the intervals of --estimates (default: 0.95)")
+    add("--estimates", metavar="PATH", help="save the estimates as CSV, one row per parameter")
+    add("--level", type=float, help="the confidence level of --estimates (default: 0.95)")
     add("--residuals", metavar="PATH", help="save the quantile residuals as CSV")
     add("--plot", metavar="PATH", help="save a picture, such as fit.png")
     add("--json", action="store_true", help="print one JSON object for each fit")
     add("-o", "--output", metavar="PATH", help="save the model; for a batch, the table")
     add("--save-models", metavar="PATH", help="save the models of a batch in one file")
-    add("--boundaries", action="store_true", help="where the likeliest component changes")
-    add("--at-exposure", type=float, metavar="X", help="for which the boundaries hold (default: 1)")
-    add("--at-trials", type=int, metavar="N", help="for which the boundaries hold")
+    add("--boundaries", action="store_true", help="show where the likeliest component changes")
+    add("--at-exposure", type=float, metavar="X", help="the exposure for --boundaries (default: 1)")
+    add("--at-trials", type=int, metavar="N", help="the number of trials for --boundaries")
 
 
 def _counts(words: str) -> int | range:
+    """Parse a single count such as 3, or an inclusive range such as 1-9."""
     first, dash, last = words.partition("-")
     try:
         counts = range(int(first), int(last) + 1) if dash and first else int(words)
     except ValueError:
         counts = range(0)
     if isinstance(counts, range) and not 0 < len(counts) <= 10_000:
-        raise argparse.ArgumentTypeError(f"{words!r} is no number, and no rising range such as 1-9")
+        raise argparse.ArgumentTypeError(
+            f"{words!r} is not a number or an increasing range such as 1-9"
+        )
     return counts
 
 
@@ -189,6 +202,7 @@ def _check_mixture_flags(arguments: argparse.Namespace) -> None:
 
 
 def _options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the keyword arguments for the fitting function that the flags specify."""
     names = ("k", "equal", "prior", "floor", "method", "tol", "max_iter", "seed", "threads")
     options = {name: getattr(arguments, name) for name in names}
     for name in ("n_init", "criterion", "checkpoint"):
@@ -202,12 +216,13 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _start(arguments: argparse.Namespace) -> Any:
-    """The Mixture or the Fits of --init-from, or None."""
+    """Load the Mixture or the Fits that --init-from names, or return None without that flag."""
     if (path := arguments.init_from) is None:
         return None
     if isinstance(start := load(path), Selections):
         raise ValueError(
-            f"the models of {path} were chosen from a range of k, so they are no start"
+            f"the models of {path} were chosen from a range of k, so they cannot be used as a "
+            "start: save models that were fitted with a single k"
         )
     if not isinstance(model := example_of(start), Mixture):
         raise ValueError(f"{path} holds {model._kind}, which can be fitted only from Python")
@@ -253,7 +268,7 @@ def prepared_call(arguments: argparse.Namespace) -> "partial[Any]":
         is_one = isinstance(start, Mixture)
         options["init"] = start if is_one else models_for(start, sample, arguments.init_from)
         if not (arguments.family or arguments.covariance or arguments.part):
-            family = DEFAULT_FAMILY  # which stands for that of the start
+            family = DEFAULT_FAMILY  # this default means to use the family of the start
     is_long = is_batch(arguments) or arguments.chunked or head.x.size > 1_000_000
     options["progress"] = arguments.progress or (is_long and sys.stderr.isatty())
     is_range = isinstance(arguments.k, range)
@@ -271,7 +286,8 @@ def run(arguments: argparse.Namespace) -> None:
     check_outputs(outputs, *input_files(arguments))
     tables = {flag: outputs[flag] for flag in ("--estimates", "--residuals")}
     check_outputs(tables, arguments.init_from)
-    if is_batch(arguments):  # The models may be replaced by their successors, but not by a table.
+    # New models may overwrite the --init-from file, but a result table may not.
+    if is_batch(arguments):
         check_outputs({"-o": arguments.output}, arguments.init_from)
     call = prepared_call(arguments)
     found, data_fitted = call(), call.args[0]

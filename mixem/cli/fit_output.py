@@ -1,4 +1,4 @@
-"""What `mixem fit` writes for one fit, and the tables of estimates and residuals of any."""
+"""The output of `mixem fit` for one fit, and the tables of estimates and residuals."""
 
 import argparse
 from functools import partial
@@ -37,6 +37,7 @@ def _error_table(result: Fit) -> str:
 
 
 def _draw(result: Fit, selection: Selection | None, path: str) -> None:
+    """Save a plot that suits the fitted model, with a second panel for any model selection."""
     from mixem import plot
 
     model: Any = result.model
@@ -77,6 +78,7 @@ def _print(result: Fit, selection: Selection | None, arguments: argparse.Namespa
 
 
 def write_fit(found: Fit | Selection, arguments: argparse.Namespace) -> None:
+    """Save, print and plot one fit or the best fit of a selection, as the flags request."""
     result, selection = (found.best, found) if isinstance(found, Selection) else (found, None)
     if arguments.output:
         save_model(result.model, arguments.output)
@@ -86,7 +88,7 @@ def write_fit(found: Fit | Selection, arguments: argparse.Namespace) -> None:
 
 
 def _residuals(result: Any, data: Sample | DataSets, seed: int) -> Floats:
-    """With a row for each row of the data, in the order in which they were read."""
+    """Return the quantile residuals of a fit or a batch, in the order of the input rows."""
     if not isinstance(result, Selections):
         return np.asarray(result.residuals(seed))
     assert isinstance(data, DataSets)
@@ -109,7 +111,7 @@ def _write_residuals(result: Any, data: Sample | DataSets, arguments: argparse.N
 
 
 def write_tables(result: Any, data: Sample | DataSets, arguments: argparse.Namespace) -> None:
-    """Those of `--estimates` and `--residuals`, for a fit or a batch and the data that it got."""
+    """Write the --estimates and --residuals files for a fit or a batch, given its `data`."""
     if arguments.estimates:
         columns = result.estimates(0.95 if arguments.level is None else arguments.level)
         if (keys := columns.pop("key", None)) is not None:

@@ -20,7 +20,7 @@ _CONFLICTS = ("columns", "covariates", "part", "chunked", "each_column", "exampl
 
 
 def has_formula(arguments: argparse.Namespace) -> bool:
-    """Also refuses the flags that do not go with `--formula`, or that need it."""
+    """Return whether --formula was given, and reject flags that conflict with it or need it."""
     if arguments.formula is None:
         if getattr(arguments, "like", None) is not None:
             raise ValueError("--like needs --formula")
@@ -44,13 +44,14 @@ def _is_formula(concomitants: Any) -> bool:
 
 
 def _gate(roles: Roles, table: TableFile) -> dict[str, Any]:
+    """Return the concomitants as a Recipe field: a formula, a list of column names, or None."""
     if _is_formula(roles.concomitants):
         return {"concomitants": roles.concomitants[0]}
     return {"concomitants": table.spelt(roles.concomitants) or None}
 
 
 def _recipe(formula: str, table: TableFile, roles: Roles) -> Recipe:
-    """Parsed against the file's header. A dot stands for the columns that have no other role."""
+    """Parse the formula against the file's header. A dot means all columns without another role."""
     if not table.has_header:
         raise ValueError(f"--formula needs column names, and {table.name} has none: see --header")
     header = {name: np.zeros(0) for name in table.names}
@@ -61,7 +62,7 @@ def _recipe(formula: str, table: TableFile, roles: Roles) -> Recipe:
 
 
 def _read(table: TableFile, roles: Roles, recipe: Recipe) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The columns that the formula reads, as far as the file has them, and the fields."""
+    """Read the formula's columns that the file has, and return them and the fields as two dicts."""
     terms = [name for design in recipe.designs.values() for name in design.variables]
     responses = [name for name in recipe.response_columns if name in table.names]
     if not (names := list(dict.fromkeys([*responses, *terms]))):
@@ -73,16 +74,16 @@ def _read(table: TableFile, roles: Roles, recipe: Recipe) -> tuple[dict[str, Any
 
 
 def _trained(arguments: argparse.Namespace, roles: Roles) -> Recipe:
-    """With the levels and the centring of the file of `--like`."""
+    """Return the formula's recipe with the levels and centring learnt from the --like file."""
     table = open_table(arguments.like, data.format_of(arguments))
     recipe = _recipe(arguments.formula, table, _present(roles, table))
-    with collected():  # The fit has said which of these rows are left out.
+    with collected():  # the fit has already reported which rows are left out
         contents = recipe.applied(_read(table, Roles(), recipe)[0], needs_response=True)
     return contents.origin.recipe
 
 
 def _present(roles: Roles, table: TableFile) -> Roles:
-    """Without the roles that name a column which the file lacks."""
+    """Return the roles without those that name a column that the file lacks."""
     single = {
         role: name for role, name in vars(roles.spelt(table)).items() if isinstance(name, str)
     }
@@ -95,7 +96,7 @@ def _present(roles: Roles, table: TableFile) -> Roles:
 def read_formula(
     arguments: argparse.Namespace, roles: Roles, table: TableFile, *, needs_response: bool
 ) -> Reading:
-    """The sample, and for `--by` a key for every row of the file."""
+    """Evaluate --formula on a file, and return the sample and any --by key of each file row."""
     if getattr(arguments, "like", None) is None:
         recipe = _recipe(arguments.formula, table, roles)
     else:

@@ -19,7 +19,7 @@ from mixem.families import FAMILIES
 from mixem.models.file import save_model
 from mixem.nonparametric.npmle import npmle
 
-# The flag that says for how much each row stands.
+# For each family, the flag that gives the precision or the size of each observation.
 _SIZES = {"normal": "sd", "poisson": "exposure", "binomial": "trials", "exponential": None}
 
 
@@ -27,10 +27,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     data.add_data_arguments(parser)
     add("--family", choices=_SIZES, required=True)
-    add("--sd", type=data.number_or_column, metavar="X|COL", help="of normal values")
+    add("--sd", type=data.number_or_column, metavar="X|COL", help="known standard deviation")
     data.add_condition_arguments(parser)
     add("--no-refine", action="store_true", help="keep the support points on the grid")
-    add("--tol", type=float, default=1e-6, help="on the gradient function (default: 1e-6)")
+    add("--tol", type=float, default=1e-6, help="gradient function tolerance (default: 1e-6)")
     add("--json", action="store_true", help="print one JSON object")
     add("--means", metavar="PATH", help="save each row's posterior mean, as CSV")
     add("--plot", metavar="PATH", help="save a picture of the gradient function")
@@ -39,12 +39,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _check_flags(arguments: argparse.Namespace) -> None:
-    own = _SIZES[arguments.family]
+    family_flag = _SIZES[arguments.family]
     for name, flag in _SIZES.items():
-        if flag not in (None, own) and getattr(arguments, flag) is not None:
+        if flag not in (None, family_flag) and getattr(arguments, flag) is not None:
             raise ValueError(f"--{flag} is for --family {name}")
-    if own in ("sd", "trials") and getattr(arguments, own) is None:
-        raise ValueError(f"--family {arguments.family} needs --{own}")
+    if family_flag in ("sd", "trials") and getattr(arguments, family_flag) is None:
+        raise ValueError(f"--family {arguments.family} needs --{family_flag}")
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -1,4 +1,4 @@
-"""What the commands write."""
+"""Output helpers for the commands: messages, JSON, CSV, plots and checks of output paths."""
 
 import json
 import os
@@ -21,7 +21,8 @@ from mixem.models.file import as_document
 
 _NUMBERS_AT_ONCE = 1 << 18
 _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]')
-_LARGEST_EXACT = 2**53 - 1  # of the integers that every JSON reader keeps (RFC 8259, section 6)
+# The largest integer that every JSON reader preserves exactly (RFC 8259, section 6).
+_LARGEST_EXACT = 2**53 - 1
 _REPORTED = (
     "log_likelihood", "converged", "approximate", "status", "message", "n_iter", "n_passes",
     "n_params", "aic", "bic", "icl",
@@ -29,33 +30,38 @@ _REPORTED = (
 
 
 def note(kind: str, message: str) -> None:
+    """Print "mixem: kind: message" on one line of standard error."""
     print(f"mixem: {kind}: {' '.join(message.splitlines())}", file=sys.stderr)
 
 
 def print_json(document: dict[str, Any]) -> None:
-    """On one line. NaN is no JSON, so it becomes null."""
+    """Print a JSON object on one line. A top-level NaN, which JSON lacks, becomes null."""
     print(json.dumps({key: None if value != value else value for key, value in document.items()}))
 
 
 def as_json(values: Array) -> Any:
+    """Convert an array to nested lists, with None in place of NaN."""
     return np.where(values != values, np.array(None), values).tolist()
 
 
 def json_keys(keys: list[Any]) -> list[Any]:
-    """If any key is an integer that a double would round, all are given as text."""
+    """Return keys for JSON, all as text if any is an integer that a double might round."""
     has_large = any(isinstance(key, int) and abs(key) > _LARGEST_EXACT for key in keys)
     return [str(key) for key in keys] if has_large else keys
 
 
 def check_outputs(outputs: Mapping[str, str | None], *inputs: str | None) -> None:
-    """Of the paths by flag. Before the work, so that none is lost."""
+    """Check that the output paths, given by flag, are usable, distinct and not among `inputs`.
+
+    This runs before the computation, so that no work is lost to a bad path.
+    """
     flags: dict[str, str] = {}
     for flag, path in outputs.items():
         if path is None:
             continue
         if not path:
             raise ValueError(f"the path of {flag} is empty")
-        if flag != "--checkpoint":  # which the fit checks, since it reads it too
+        if flag != "--checkpoint":  # the fit checks that path, since it also reads it
             _check_destination(path, inputs)
         if (other := flags.setdefault(os.path.realpath(path), flag)) != flag:
             raise ValueError(f"{flag} and {other} name the same file")
@@ -81,7 +87,7 @@ def _check_picture(path: str) -> None:
 
 
 def save_picture(path: str, panels: Sequence[Callable[..., object]]) -> None:
-    """Each panel is called with its `ax`."""
+    """Save a figure with one subplot for each of the `panels`, which are called with `ax=`."""
     from matplotlib.figure import Figure
 
     figure = Figure((5.5 * len(panels), 4), dpi=130, layout="constrained")
@@ -92,7 +98,7 @@ def save_picture(path: str, panels: Sequence[Callable[..., object]]) -> None:
 
 
 def _csv_cell(value: object) -> str:
-    """Text is escaped, so that a spreadsheet does not run it as a formula."""
+    """Format one CSV cell, escaping text so that a spreadsheet does not run it as a formula."""
     if not isinstance(value, str):
         return "" if value is None else str(value)
     text = escaped(value)
@@ -100,7 +106,10 @@ def _csv_cell(value: object) -> str:
 
 
 def _csv_lines(rows: Iterable[Iterable[str]]) -> Iterator[str]:
-    """The csv module is not used, as some of its versions leave a carriage return unquoted."""
+    """Join rows of formatted cells into CSV lines.
+
+    The csv module is not used, because some of its versions leave a carriage return unquoted.
+    """
     return (f"{line}\n" if (line := ",".join(row)) else '""\n' for row in rows)
 
 
@@ -112,12 +121,15 @@ def _csv_column(column: Any) -> Iterator[str]:
 
 @contextmanager
 def csv_writer(path: str | None, header: Sequence[str]) -> Iterator[Callable[[list[Any]], None]]:
-    """Gives a function that takes some rows, as columns. None is standard output."""
+    """Open CSV output at `path`, and yield a function that appends rows given as columns.
+
+    A `path` of None means standard output.
+    """
     with nullcontext(sys.stdout) if path is None else replacing(path) as file:
         unwritten = [header]
 
         def write(columns: list[Any]) -> None:
-            """The header waits for the first rows, so that an early error leaves no output."""
+            """Write rows. The header waits for the first, so an early error leaves no output."""
             while unwritten:
                 file.writelines(_csv_lines([_csv_column(unwritten.pop())]))
             file.writelines(_csv_lines(zip(*map(_csv_column, columns), strict=True)))
@@ -142,7 +154,10 @@ def numbered_columns(name: str, matrix: Array) -> dict[str, Array]:
 
 
 def for_every_row(columns: Mapping[str, Array], sample: Sample) -> dict[str, Array]:
-    """Results for the sample's rows, with -1, nan or nothing for a row that a formula left out."""
+    """Expand per-row results to all rows of the table from which a formula built the sample.
+
+    A row that the formula left out gets -1, NaN or None, according to the column's type.
+    """
     if sample._origin is None:
         return dict(columns)
     kept, whole = sample._origin.kept, {}
@@ -154,6 +169,7 @@ def for_every_row(columns: Mapping[str, Array], sample: Sample) -> dict[str, Arr
 
 
 def report(result: Fit | ContinuousFit) -> dict[str, Any]:
+    """Return the JSON object that describes one fit, including its model."""
     n = int(result._total) if result._total.is_integer() else result._total
     if isinstance(result, ContinuousFit):
         scores = {name: getattr(result, name) for name in _REPORTED if name != "icl"}

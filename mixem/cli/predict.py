@@ -52,10 +52,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a file from mixem fit -o or --save-models, or mixem.save")
     add("file", metavar="FILE", help=data.FILE_HELP)
-    add("--columns", type=data.column_list, metavar="A,B", help="those that stand for the model's")
+    add(
+        "--columns",
+        type=data.column_list,
+        metavar="A,B",
+        help="those that match the model's columns",
+    )
     add("--like", metavar="FILE", help="the fitted file, for the centring and levels of --formula")
     add("--scores", action="store_true", help="add a factor analyser's score_0, score_1 and so on")
-    add("-o", "--output", metavar="PATH", help="in place of standard output")
+    add("-o", "--output", metavar="PATH", help="write to this file, not to standard output")
     add(
         "--value",
         metavar="NAME",
@@ -67,15 +72,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _with_factors(model: MixedModel, table: TableFile, roles: Roles) -> Roles:
-    """In the model's order, and by default those that it names."""
+    """Return the roles with a mixed model's grouping factors, in the model's order.
+
+    Unless --group names them, the columns are those that the model names.
+    """
     known = table.has_header and model.factors and table.spelt(model.factors)
     given = table.spelt(data.column_list(roles.group)) if roles.group else None
     if not (names := known if known and (not given or set(given) == set(known)) else given):
-        raise ValueError("the model is a mixed one: name its factors with --group")
+        raise ValueError("the model is a mixed model: name its factors with --group")
     return replace(roles, group=None, factors=names)
 
 
 def _lacks_responses(model: MixedModel, table: TableFile, roles: Roles) -> bool:
+    """Return whether the file has no column for a mixed model's response."""
     if model.columns and table.has_header:
         return table.spelt(model.columns)[0] not in table.names
     roles = roles.spelt(table)
@@ -89,7 +98,7 @@ def _lacks_responses(model: MixedModel, table: TableFile, roles: Roles) -> bool:
 
 
 def _columns(model: Mixture | ContinuousModel, table: TableFile, roles: Roles) -> list[str]:
-    """The file's columns that stand for the model's, in the model's order."""
+    """Return the names of the file's columns that match the model's, in the model's order."""
     known = model.columns and table.spelt(model.columns)
     names = Reader(table, replace(roles, categorical=model.levels is not None)).names
     if len(names) != model._d:
@@ -100,9 +109,10 @@ def _columns(model: Mixture | ContinuousModel, table: TableFile, roles: Roles) -
 
 
 def _reader(model: Mixture | ContinuousModel, arguments: argparse.Namespace) -> Reader:
+    """Open the FILE, and return a Reader for the columns and fields that the model needs."""
     table = open_table(arguments.file, data.format_of(arguments))
     roles, coded = data.with_terms(model, table, data.roles_of(arguments))
-    table.keeps_all_missing = True  # so that the lines of the result stand beside the file's
+    table.keeps_all_missing = True  # so that output rows line up with the file's rows
     table.expect_numbers(numeric_names(model.columns, model.levels, table.names))
     if roles.columns is None and table.has_header:
         roles = replace(roles, columns=model.columns and table.spelt(model.columns))
@@ -120,12 +130,16 @@ def _reader(model: Mixture | ContinuousModel, arguments: argparse.Namespace) -> 
 
 
 def _by_position(sample: Sample, model: Mixture | ContinuousModel) -> Sample:
-    """Its columns were read in the model's order, whatever the file calls them."""
+    """Relabel a sample so that its columns are matched to the model's by position.
+
+    They were read in the model's order, whatever their names in the file.
+    """
     by_place = {role: terms._replace(names=None) for role, terms in sample._terms.items()}
     return sample._with(columns=model.columns, _terms=by_place)
 
 
 def _by_formula(model: Mixture | ContinuousModel, arguments: argparse.Namespace) -> Reading:
+    """Read the FILE through --formula, with the concomitants and factors that the model needs."""
     table, roles = open_table(arguments.file, data.format_of(arguments)), data.roles_of(arguments)
     table.keeps_all_missing = True
     if (gate := data.terms_of(model).get("concomitants")) and not roles.concomitants:
@@ -138,6 +152,7 @@ def _by_formula(model: Mixture | ContinuousModel, arguments: argparse.Namespace)
 
 
 def _read(model: Mixture | ContinuousModel, arguments: argparse.Namespace) -> Iterator[Sample]:
+    """Yield the file's rows as Samples: in chunks if the rows are independent, else all at once."""
     if has_formula(arguments):
         yield _by_formula(model, arguments).sample
         return
@@ -172,11 +187,11 @@ def _run_batch(batch: Keyed[Any], arguments: argparse.Namespace) -> None:
 
 
 def _mixture_tables(model: Mixture, arguments: argparse.Namespace) -> Iterator[dict[str, Array]]:
-    """The columns of the output, for some rows at a time."""
+    """Yield a mixture's prediction columns by name, for one block of rows at a time."""
     before = 0
     for sample in _read(model, arguments):
         with counting_from(before):
-            labels = model.predict(sample)  # a bad row shows here, before its chunk is written
+            labels = model.predict(sample)  # an invalid row fails before its chunk is written
         before += len(sample)
         is_whole = model._latent.keyed(sample)._key is not None or sample._origin is not None
         step = max(1, len(sample) if is_whole else _NUMBERS_AT_ONCE // model.k)

@@ -32,22 +32,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("model", metavar="MODEL", help="a file from mixem fit -o, or from mixem.save")
     count = parser.add_mutually_exclusive_group(required=True).add_argument
     count("-n", type=int, help="the number of rows")
-    count("--given", metavar="FILE", help="draw a row for each of its rows, and repeat them")
+    count("--given", metavar="FILE", help="draw one row given each row of FILE, and echo that row")
     add("--seed", type=int, default=0)
     add("--labels", action="store_true", help="add a column with each row's component or state")
     data.add_condition_arguments(parser)
     data.add_term_arguments(parser)
-    add("-o", "--output", metavar="PATH", help="in place of standard output")
+    add("-o", "--output", metavar="PATH", help="write to this file, not to standard output")
     data.add_format_arguments(parser)
 
 
 def _condition_names(roles: Roles) -> list[str]:
+    """Return the names of the columns that hold covariates, concomitants, trials or exposure."""
     sizes = [name for name in (roles.trials, roles.exposure) if isinstance(name, str)]
     return list(dict.fromkeys([*roles.covariates, *roles.concomitants, *sizes]))
 
 
 def _given(model: Mixture | StateSpace, arguments: argparse.Namespace) -> tuple[Roles, Matrix]:
-    """The columns that the draws are conditional on."""
+    """Return the roles, and the matrix of the columns on which the draws are conditional.
+
+    Without --given, the matrix has -n rows and no columns.
+    """
     roles, given = data.roles_of(arguments), data.format_of(arguments)
     if arguments.given is None:
         given.allow("the model file")
@@ -67,7 +71,8 @@ def _given(model: Mixture | StateSpace, arguments: argparse.Namespace) -> tuple[
     return roles, Matrix(found.x, None, found.levels)
 
 
-def _cells(values: Floats, levels: Names | None) -> Array:
+def _output_values(values: Floats, levels: Names | None) -> Array:
+    """Return a column for output: level names if categorical, and integers if all are whole."""
     if levels is not None:
         return np.array(levels, object)[values.astype(np.intp)]
     are_counts = bool((values == np.floor(values)).all() and (abs(values) < 2**53).all())
@@ -75,10 +80,13 @@ def _cells(values: Floats, levels: Names | None) -> Array:
 
 
 def _draws(model: Mixture, roles: Roles, given: Matrix, seed: int) -> Iterator[list[Array]]:
+    """Yield blocks of draws as columns: those of x, the given columns, and the components."""
     rng, names = np.random.default_rng(checks.checked_seed(seed)), _condition_names(roles)
     is_whole = model._declared is not None and model._declared._ties_rows
     step = max(1, len(given.values) if is_whole else _NUMBERS_AT_ONCE // model._d)
-    coded = [None if isinstance(own, Values) else own for own in model.levels or [None] * model._d]
+    coded = [
+        None if isinstance(each, Values) else each for each in model.levels or [None] * model._d
+    ]
     levels = [*coded, *(given.levels or [None] * len(names))]
     for first in range(0, len(given.values), step):
         rows = given._replace(values=given.values[first : first + step])
@@ -87,20 +95,21 @@ def _draws(model: Mixture, roles: Roles, given: Matrix, seed: int) -> Iterator[l
             for name, size in [("trials", roles.trials), ("exposure", roles.exposure)]
         }
         for role in ("covariates", "concomitants"):
-            if own := getattr(roles, role):
-                conditions[role] = rows.some([names.index(name) for name in own])
+            if columns := getattr(roles, role):
+                conditions[role] = rows.some([names.index(name) for name in columns])
         x, labels = model.sample(len(rows.values), rng, **conditions)
-        yield [*map(_cells, [*x.T, *rows.values.T], levels), labels]
+        yield [*map(_output_values, [*x.T, *rows.values.T], levels), labels]
 
 
 def _write_series(
     model: StateSpace, roles: Roles, given: Matrix, arguments: argparse.Namespace
 ) -> None:
+    """Simulate one series from a state space, and write it as CSV."""
     if roles.concomitants or roles.trials is not None or roles.exposure is not None:
         raise ValueError("a state space takes no --concomitants, --trials or --exposure")
     names = _condition_names(roles)
     x, states = model.sample(len(given.values), arguments.seed, covariates=given if names else None)
-    inputs = map(_cells, given.values.T, given.levels or [None] * len(names))
+    inputs = map(_output_values, given.values.T, given.levels or [None] * len(names))
     header = [*model._names, *names, *(f"state_{j}" for j in range(model._m * arguments.labels))]
     with csv_writer(arguments.output, header) as write:
         write([*x.T, *inputs, *states.T][: len(header)])

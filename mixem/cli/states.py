@@ -1,4 +1,4 @@
-"""`mixem fit --states` and `--trend`: a state space of a size, the best of a range, or a trend."""
+"""The state space options of `mixem fit`: --states, --trend and --season."""
 
 import argparse
 from functools import partial
@@ -15,6 +15,7 @@ _FOR_MIXTURES = (
 
 
 def wants_states(arguments: argparse.Namespace) -> bool:
+    """Return whether the flags ask for a state space rather than a mixture."""
     return (arguments.states, arguments.trend, arguments.season) != (None, None, None)
 
 
@@ -39,6 +40,7 @@ def check_state_flags(arguments: argparse.Namespace) -> None:
 
 
 def state_space_call(sample: Sample, arguments: argparse.Namespace) -> "partial[Any]":
+    """Return the call that fits a state space, or selects its size if --states is a range."""
     names = ("method", "tol", "max_iter", "seed", "threads", "progress")
     options = {name: getattr(arguments, name) for name in names}
     if not isinstance(arguments.states, range):

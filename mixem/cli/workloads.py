@@ -29,17 +29,21 @@ SMALL_SHAPES = [(1, 2), (4, 3)]  # d, k
 # that the median is one of the times.
 SEEDS = 5
 SEEDS_IF_SLOW = 3
-SLOW_SECONDS = 1.0  # of one call
-SECONDS_PER_SEED = 0.05  # for which a quick call is repeated, to smooth out the machine's noise
-# A measurement is made in several rounds, for its spread. Of five times, the quartiles ignore the
-# least and the greatest. A slow measurement has averaged the noise already, and gets fewer rounds.
+SLOW_SECONDS = 1.0  # a call that takes longer than this is slow
+SECONDS_PER_SEED = 0.05  # a quick call is repeated this long, to average out timing noise
+# A measurement is repeated in several rounds to estimate its variability. The quartiles of five
+# times ignore the minimum and the maximum. A slow measurement has already averaged out the noise,
+# so it gets fewer rounds.
 ROUNDS, ROUNDS_IF_SLOW = 5, 3
 
 
 def clusters(
     n: int, d: int, k: int, covariance: Covariance, *, gap: float = 2, seed: int = 0
 ) -> tuple[Floats, Mixture]:
-    """Unit-variance clusters, with means standard normal times gap / sqrt(d), and their model."""
+    """Simulate n rows from k equally weighted normal clusters, and return them and the model.
+
+    Covariances are the identity, and each mean is a standard normal vector times gap / sqrt(d).
+    """
     rng = np.random.default_rng(seed)
     family = Normal(covariance)
     unit = np.eye(d) if family._structure.matrices else 1.0
@@ -53,10 +57,10 @@ def clusters(
 
 
 def seconds_per_iteration(run: Callable[[int], object], budget: float, repeats: int) -> float:
-    """The difference between a long and a short run, each the best of its repeats.
+    """Return the time per iteration, from the difference between a long and a short run.
 
-    `run` takes the number of iterations. The long run takes about `budget` seconds more, and at
-    least twice the time of the short one.
+    `run` takes the number of iterations. The long run takes about `budget` seconds more than the
+    short one, and at least twice as long. Each is timed as the best of `repeats`.
     """
 
     def timed(iterations: int) -> float:
@@ -72,7 +76,10 @@ def seconds_per_iteration(run: Callable[[int], object], budget: float, repeats: 
 
 
 def best_seconds(call: Callable[[], object], budget: float = 0.5) -> float:
-    """Of as many calls as fit into the budget, and at least two unless one takes far longer."""
+    """Return the shortest time of `call`, over as many repeats as fit in `budget` seconds.
+
+    There are at least two repeats, unless the first takes four times the budget.
+    """
     times: list[float] = []
     while sum(times) < budget * (4 if len(times) == 1 else 1):
         start = time.perf_counter()
@@ -82,7 +89,10 @@ def best_seconds(call: Callable[[], object], budget: float = 0.5) -> float:
 
 
 def typical_seconds(call: Callable[[], object], budget: float = SECONDS_PER_SEED) -> float:
-    """The median time of as many calls as fit into the budget, and of one at least."""
+    """Return the median time of `call` over the repeats that fit in `budget` seconds.
+
+    The call is made at least once.
+    """
     times: list[float] = []
     began = time.perf_counter()
     while not times or time.perf_counter() - began < budget:
@@ -93,7 +103,7 @@ def typical_seconds(call: Callable[[], object], budget: float = SECONDS_PER_SEED
 
 
 def median_seconds(call: Callable[..., object], budget: float = SECONDS_PER_SEED) -> float:
-    """The median over seeds of the time of `call(seed=seed)`. The caller has warmed it up."""
+    """Return the median over seeds of the time of `call(seed=seed)`, which must be warmed up."""
     times: list[float] = []
     for seed in range(SEEDS):
         times.append(typical_seconds(partial(call, seed=seed), budget))
@@ -103,9 +113,10 @@ def median_seconds(call: Callable[..., object], budget: float = SECONDS_PER_SEED
 
 
 def in_rounds(measures: Sequence[Callable[[], float]], rounds: int | None) -> list[list[float]]:
-    """The results of each measure in each round. None leaves the number of rounds to their length.
+    """Run each measure once per round, and return each measure's list of results.
 
-    The measures take turns, so that a change in the machine's load affects them alike.
+    The measures take turns, so that a change in the machine's load affects them all equally. If
+    `rounds` is None, there are ROUNDS rounds, or ROUNDS_IF_SLOW if they are slow.
     """
     results: list[list[float]] = [[] for _ in measures]
     began = time.perf_counter()
@@ -119,9 +130,9 @@ def in_rounds(measures: Sequence[Callable[[], float]], rounds: int | None) -> li
 
 
 def with_threads(measure: Callable[[], float], threads: int) -> float:
-    """A peer's time with its BLAS and OpenMP limited to so many threads.
+    """Run `measure`, which times another library, with BLAS and OpenMP limited to `threads`.
 
-    The limit reaches only libraries that are loaded, so the peer must have run once.
+    The limit affects only libraries that are already loaded, so that library must have run once.
     """
     with import_module("threadpoolctl").threadpool_limits(threads):
         seconds = measure()
@@ -131,20 +142,25 @@ def with_threads(measure: Callable[[], float], threads: int) -> float:
 
 
 def at_best_threads(measure: Callable[[], float], threads: int) -> float:
-    """A peer's time on one thread or on so many, whichever is less."""
+    """Return the smaller of the times that `measure` gives on one thread and on `threads`."""
     return min(with_threads(measure, count) for count in {1, threads})
 
 
 def operations_per_sweep(n: int, d: int, k: int, covariance: Covariance) -> int:
-    """Additions and multiplications in the densities and the statistics, and none in exp."""
+    """Return the additions and multiplications in one E-step of a normal mixture.
+
+    This counts the densities and the sufficient statistics, but not the exponentials. Each row and
+    component takes 2 d^2 + 7 d with covariance matrices, and 8 d with diagonal covariances.
+    """
     matrices = Normal(covariance)._structure.matrices
     return n * k * (2 * d * d + 7 * d if matrices else 8 * d)
 
 
 def small_sets(count: int, n: int, d: int, k: int) -> Floats:
-    """(count, n, d), with unit variances.
+    """Simulate `count` data sets from a unit-variance normal mixture, with shape (count, n, d).
 
-    Component 0 is at the origin with weight 0.7 if k is 2, and component c lies 3 along axis c - 1.
+    Component 0 is at the origin, and component c > 0 is at distance 3 along axis c - 1. The weights
+    are 0.7 and 0.3 if k is 2, and are otherwise equal.
     """
     rng = np.random.default_rng(0)
     weights = [0.7, 0.3] if k == 2 else np.full(k, 1 / k)
