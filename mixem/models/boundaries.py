@@ -1,10 +1,10 @@
-"""The values at which the likeliest component changes, for mixtures in one variable.
+"""Decision boundaries of univariate mixtures: the values where the likeliest component changes.
 
-The search runs on many models at once, and one model is a batch of one. It evaluates the
-posteriors on a grid, and then subdivides two kinds of interval: those whose ends have different
-likeliest components, and those in which the lead of the likeliest over the next has a local
-minimum, where another component may win over a short range. No model's result depends on the
-others.
+The search runs on many models at once, and one model is a batch of one. It evaluates the posterior
+probabilities on a grid. The "lead" at a point is the largest posterior probability minus the second
+largest. The search then subdivides two kinds of interval: those whose ends have different likeliest
+components, and those in which the lead has a local minimum, where another component may win over a
+short range. No model's result depends on the others.
 """
 
 from typing import Any, NamedTuple
@@ -25,50 +25,62 @@ from mixem.models.margins import check_constant_weights
 from mixem.models.product import density_for
 from mixem.models.specification import Specification
 
-# The normal scores at which each component has a point of the first grid. Quantiles are slow to
-# compute, so only every fourth is exact, and those between are interpolated.
+# The initial grid has a point at each of these normal scores of each component. Quantiles are slow
+# to compute, so only one in _BETWEEN is exact, and the others are interpolated.
 _SCORES, _BETWEEN = np.linspace(-6, 6, 49), 4
-_OUTWARD = 2.0 ** np.arange(-3, 21)  # further points, in multiples of the components' range
-_SMALL_COUNTS = np.append(np.arange(4), 2.0 ** np.arange(2, 14))  # where a count may be skewed
-_PARTS = 8  # of an interval in each round. More would take fewer rounds, but more points in all.
-_ROUNDING = 1e-14  # of a log-density. A lead below it may be either component's.
-# After so many rounds an interval has shrunk by 1e7. If the leads at its ends are then small, they
-# are linear in it to within rounding. Otherwise a density jumps there, and the search goes on.
+# Distances of outer grid points, in multiples of the components' range.
+_OUTWARD = 2.0 ** np.arange(-3, 21)
+# Extra grid points for counts, whose distribution may be skewed near zero.
+_SMALL_COUNTS = np.append(np.arange(4), 2.0 ** np.arange(2, 14))
+# Subintervals per interval and round. More would take fewer rounds, but more points in all.
+_PARTS = 8
+# Relative rounding error of a log-density. A smaller lead does not identify the likeliest
+# component.
+_ROUNDING = 1e-14
+# After _ROUNDS_TO_LINEAR rounds an interval has shrunk by 1e7. If the leads at its ends then sum to
+# less than _SMALL_LEAD, they are linear in it to within rounding, and the boundary is interpolated.
+# Otherwise a density jumps there, and the search goes on.
 _ROUNDS_TO_LINEAR, _SMALL_LEAD = 8, 1e-6
-# The interval around a minimum of the lead shrinks fourfold in a round. After so many, the lead is
-# constant in it to within rounding.
+# The interval around a minimum of the lead shrinks fourfold per round. After _ROUNDS_AT_MINIMUM
+# rounds, the lead is constant in it to within rounding.
 _ROUNDS_AT_MINIMUM = 12
-# A parabola through three points falls below the middle one by less than so many times its rise to
-# the outer ones, unless they are spaced very unevenly.
+# A parabola through three points falls below the middle one by less than _DEEPEST_FALL times its
+# rise to the outer ones, unless they are spaced very unevenly.
 _DEEPEST_FALL = 1e3
-_DENSITIES_AT_ONCE = 1 << 19  # on the first grids of a block of models, which then takes 30 MB
+# Densities on the initial grids of one block of models, which then takes 30 MB.
+_DENSITIES_AT_ONCE = 1 << 19
 
 
 class _Intervals(NamedTuple):
-    """Each has a row of points, in rising order, at which the next round evaluates its model."""
+    """The intervals still to be searched, each with an ascending row of points to evaluate."""
 
-    models: Indices  # in rising order
+    models: Indices  # the model of each interval, in ascending order
     points: Floats
-    rounds: Indices  # for which its ends have had different likeliest components
+    rounds: Indices  # the number of rounds for which each interval has bracketed a boundary
 
 
 class _Points(NamedTuple):
-    """Those of all intervals at which one component is clearly the likeliest, in order."""
+    """The evaluated points at which one component is clearly the likeliest, ordered by interval and
+    then by value.
+    """
 
     intervals: Indices
     x: Floats
     likeliest: Indices
-    lead: Floats  # of its posterior probability over the next
-    rounding: Floats  # of the lead
+    lead: Floats  # the largest posterior probability minus the second largest
+    rounding: Floats  # the rounding error of the lead
 
 
 def _sample(x: Floats, sizes: Params) -> Sample:
-    """Of one column. `sizes` has the exposure or the trials of each value."""
+    """Wrap the values x in a one-column Sample. `sizes` has each value's exposure or trials."""
     return Sample._bare(x[:, None])._with(**{name: size[:, None] for name, size in sizes.items()})
 
 
 def _landmarks(family: Family, k: int, params: Params, sizes: Params, count: int) -> Floats:
-    """(models, points): values that span each component. Arrays have the models on a first axis."""
+    """Return grid points `(models, points)` that cover the range of every component.
+
+    The arrays in `params` and `sizes` have the `count` models on their first axis.
+    """
     if isinstance(family, Nested):
         return _landmarks(family._flat(k), k * family.k, family._flattened(params, 1), sizes, count)
     if family._members:
@@ -81,12 +93,14 @@ def _landmarks(family: Family, k: int, params: Params, sizes: Params, count: int
     if isinstance(family, Univariate) and family.discrete and type(family).__module__ == "mixem":
         size = family._sizes(_sample(np.zeros(count), sizes))
         mean, variance = family._given({n: v[..., 0] for n, v in params.items()}, size).stats()
-        spread: Floats = mean[..., None] + np.sqrt(variance)[..., None] * _SCORES
-        spread = spread.reshape(count, -1)
+        quantiles: Floats = mean[..., None] + np.sqrt(variance)[..., None] * _SCORES
+        quantiles = quantiles.reshape(count, -1)
         if size is None or "exposure" in family._takes:
-            return spread
-        return np.hstack([spread, np.broadcast_to(size, (count, 1)) - _SMALL_COUNTS.clip(0, size)])
-    # To the family, the components of all models are those of one.
+            return quantiles
+        return np.hstack(
+            [quantiles, np.broadcast_to(size, (count, 1)) - _SMALL_COUNTS.clip(0, size)]
+        )
+    # Present the components of all models to the family as if they belonged to one model.
     shared, flat = family._layout(k, 1).shared, {}
     for name, values in params.items():
         each = values[:, None].repeat(k, axis=1) if name in shared else values
@@ -100,16 +114,24 @@ def _landmarks(family: Family, k: int, params: Params, sizes: Params, count: int
 
 
 class _Search:
-    """For some models, each with its own theta and its own entry in the arrays of `sizes`."""
+    """The search for the decision boundaries of a block of models.
+
+    Each model has one row of `theta`, and one entry in each array of `sizes` (exposure or trials).
+    """
 
     def __init__(self, model: Specification, theta: Floats, sizes: Params, threads: int) -> None:
         family, layout = model.family, model.layout(1)
         if "atoms" in family._traits:
-            raise ValueError("components with a point mass of their own have no boundaries")
+            raise ValueError(
+                "components with a point mass of their own have no boundaries: use predict on "
+                "the values"
+            )
         members = family._members or [family]
         self.atoms = [member.value.item() for member in members if isinstance(member, PointMass)]
         if not family.discrete and sum(member.discrete for member in members) > len(self.atoms):
-            raise ValueError("counts beside continuous values have no boundaries")
+            raise ValueError(
+                "counts beside continuous values have no boundaries: use predict on the values"
+            )
         self.is_discrete, self.sizes, self.threads = family.discrete, sizes, threads
         self.landmarks = _landmarks(family, model.k, layout.params(theta), sizes, len(theta))
         self.density = density_for(INDEPENDENT, family, layout, Sample._bare(np.zeros((0, 1))))
@@ -117,7 +139,9 @@ class _Search:
         self.prepared = self.density.prepare(working, np.arange(len(theta)), given=True)
 
     def first_grids(self) -> _Intervals:
-        """Within each component, and then outward and towards zero by factors."""
+        """Return each model's initial grid: points within each component, and geometric sequences
+        of points outward and towards zero.
+        """
         inner = np.where(np.isfinite(self.landmarks), self.landmarks, np.nan)
         low, high = (end.reduce(inner, axis=1, keepdims=True) for end in (np.fmin, np.fmax))
         reach, count = (high - low) * _OUTWARD, len(inner)
@@ -130,6 +154,7 @@ class _Search:
         return _Intervals(np.arange(count), points, np.zeros(count, np.intp))
 
     def evaluate(self, intervals: _Intervals) -> _Points:
+        """Find the likeliest component and its lead at each point, and drop the near ties."""
         points = intervals.points.round() if self.is_discrete else intervals.points
         is_wanted = np.isfinite(points)
         is_wanted[:, 1:] &= points[:, 1:] > points[:, :-1]
@@ -143,11 +168,12 @@ class _Search:
             likeliest = np.maximum(likeliest, component * (share > best))
             second, best = np.maximum(second, np.minimum(best, share)), np.maximum(best, share)
         found = _Points(rows, x, likeliest, best - second, _ROUNDING * (1 + abs(logs)))
-        clear = np.flatnonzero(found.lead > found.rounding)  # and so it is possible too
+        # This also drops points of zero density.
+        clear = np.flatnonzero(found.lead > found.rounding)
         return found if len(clear) == len(x) else _Points._make(field[clear] for field in found)
 
     def _posteriors(self, x: Floats, models: Indices) -> tuple[Floats, Floats]:
-        """The log-density and the posterior probabilities of each value, under its own model."""
+        """Return the log-density and posterior probabilities of each x[i] under model models[i]."""
         lengths = np.bincount(models, minlength=len(self.landmarks))
         used = np.flatnonzero(lengths)
         sample = _sample(x, {name: size[models] for name, size in self.sizes.items()})
@@ -163,7 +189,7 @@ class _Search:
         return logs, posterior
 
     def run(self) -> tuple[Indices, Floats]:
-        """The model and the value of each boundary, in no order."""
+        """Run the search, and return the model index and the value of each boundary, unsorted."""
         intervals, found, number = self.first_grids(), [], 0
         widths: Floats = np.full(len(intervals.models), np.inf)
         while len(intervals.models):
@@ -174,7 +200,8 @@ class _Search:
             left = np.flatnonzero(are_neighbours & ~is_same)
             low, high, leads = x[left], x[left + 1], lead[left] + lead[left + 1]
             rounds = intervals.rounds[rows[left]] + 1
-            # Within rounding, and across a gap in the support, an interval shrinks no further.
+            # An interval cannot shrink further at the rounding limit, or across a gap in the
+            # support.
             is_done = (high - low >= widths[rows[left]]) | (high - low <= self.is_discrete)
             is_linear = (rounds > _ROUNDS_TO_LINEAR) & (leads < _SMALL_LEAD) & ~is_done
             is_linear &= not self.is_discrete
@@ -197,8 +224,10 @@ class _Search:
 
 
 def _minima(points: _Points, is_same: Mask) -> Indices:
-    """The points at which the lead has a local minimum that may hide another component's range.
-    `is_same` marks the pairs of neighbours that have the same likeliest component."""
+    """Return the points at which the lead has a local minimum that may hide a third component.
+
+    `is_same` marks the pairs of neighbouring points that have the same likeliest component.
+    """
     lead = points.lead
     is_lowest = (lead[1:-1] < lead[:-2]) & (lead[1:-1] <= lead[2:]) & is_same[:-1] & is_same[1:]
     found = np.flatnonzero(is_lowest) + 1
@@ -207,14 +236,17 @@ def _minima(points: _Points, is_same: Mask) -> Indices:
 
 
 def _subdivided(low: Floats, middle: Floats, high: Floats) -> Floats:
-    """A grid for each interval, evenly spaced from `low` to `middle` and from there to `high`."""
+    """Return a grid per interval, evenly spaced from `low` to `middle` and from there to `high`."""
     shares = np.arange(_PARTS // 2) / (_PARTS // 2)
     halves = [a[:, None] + (b - a)[:, None] * shares for a, b in ((low, middle), (middle, high))]
     return np.hstack([*halves, high[:, None]])
 
 
 def _checked_sizes(family: Family, count: int | None, given: dict[str, ArrayLike | None]) -> Params:
-    """The exposure or the trials, with a value for each of `count` sets, or for a single model."""
+    """Validate the exposure or trials, and return arrays with a value for each data set.
+
+    `count` is the number of data sets, or None for a single model.
+    """
     sizes = {}
     for name, values in given.items():
         if values is None:
@@ -239,8 +271,11 @@ def find_boundaries(
     model: Specification, d: int, theta: Floats, threads: int = 0, *,
     exposure: ArrayLike | None = None, trials: ArrayLike | None = None,
 ) -> Floats:  # fmt: skip
-    """The boundaries of one theta, in rising order. For a theta in each row, they are
-    `(models, most boundaries)`, padded with NaN, and a theta of NaN has none."""
+    """Return the values at which a univariate mixture's likeliest component changes, ascending.
+
+    If `theta` has a parameter vector in each row, the result is `(models, most boundaries)`, padded
+    with NaN. A parameter vector of NaN has no boundaries.
+    """
     check_constant_weights(model.latent.declared, "boundaries")
     if d != 1:
         raise ValueError(f"boundaries needs a mixture in one variable, not {d}: see marginal")

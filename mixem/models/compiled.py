@@ -1,4 +1,4 @@
-"""Putting a bound family and a bound latent structure together in the compiled EM map."""
+"""Assembly of the compiled EM map from a family and a latent structure that are bound to data."""
 
 from types import SimpleNamespace
 from typing import cast
@@ -32,29 +32,38 @@ def row_work(specification: Specification, d: int) -> float:
 
 
 def may_be_empty(steps: Steps, held: Mask | None) -> Mask | None:
-    """(k,): the components with a fixed weight, and those without parameters. If one of the latter
-    has no rows, nothing is left unknown: its weight is just on the boundary."""
+    """Return a mask `(k,)` of the components that may have no rows without being degenerate.
+
+    These are the components with a fixed weight, and those without parameters. If one of the latter
+    has no rows, nothing is left unknown: its weight is just on the boundary.
+    """
     if held is None:
         return steps.idle
     return steps.layout.weights(held) | (False if steps.idle is None else steps.idle)
 
 
 def given_floor(specification: Specification, steps: Steps) -> Floats | None:
-    """(1, k, d): the user's, as the family can keep it."""
+    """Return the user's variance floor as `(1, k, d)`, or None if none was given.
+
+    It is raised where necessary to the lowest floor that the family can enforce.
+    """
     if (given := specification.given_floor) is None:
         return None
     return steps.workable(np.zeros((1, *steps.floored.shape)) + given)
 
 
 def base_floor(specification: Specification, steps: Steps) -> Floats | None:
-    """(sets or 1, k, d): the floors that hold from the start."""
+    """Return the variance floors that apply from the start of a fit, as `(data sets or 1, k, d)`.
+
+    They are the maximum of the user's floor and the floor of densities that compete with counts.
+    """
     if (least := given_floor(specification, steps)) is None:
         return steps.count_floor
     return least if steps.count_floor is None else np.maximum(least, steps.count_floor)
 
 
 def _encoded(steps: Steps, latent: Latent, hooks: Hooks) -> EncodedRows | None:
-    """The rows for the E-step of a compiled family, unless that must be Python's."""
+    """Return the rows encoded for the compiled E-step, or None if the E-step must run in Python."""
     if not steps.batch.is_whole or steps.batch.sample._is_cut or hooks.in_single is not None:
         return None
     if latent.is_fused:
@@ -72,6 +81,10 @@ def _encoded(steps: Steps, latent: Latent, hooks: Hooks) -> EncodedRows | None:
 
 
 def _ties(specification: Specification, steps: Steps, refines: bool) -> dict[str, object]:
+    """Return the compiled map's fields for equality constraints and individually fixed entries.
+
+    Raises ValueError if the model or the data do not support such constraints.
+    """
     if (constraints := specification.constraints) is None:
         return {"ties": None}
     layout, family, sample = steps.layout, specification.family, steps.batch.sample
@@ -86,7 +99,7 @@ def _ties(specification: Specification, steps: Steps, refines: bool) -> dict[str
         f"an algorithm of {family!r} that has several cycles": in_family and refines,
     }
     for what in filter(obstacles.get, obstacles):
-        raise ValueError(f"equal parameters and single fixed entries do not go with {what}")
+        raise ValueError(f"equal parameters and single fixed entries cannot be used with {what}")
     return {
         "ties": constraints.arrays(),
         "family_end": layout.size - is_latent[layout.k :].sum(),
@@ -106,7 +119,7 @@ def mixture_map(
     is_textbook: bool,
     thin_rows: float,
 ) -> MixtureMap:
-    """_kernels/engine/mixture.pxd explains the fields."""
+    """Build the compiled EM map of a mixture. _kernels/engine/mixture.pxd explains its fields."""
     batch, layout, data_summary, floor = (
         steps.batch,
         steps.layout,
@@ -114,11 +127,13 @@ def mixture_map(
         steps.data_floor,
     )
     family = specification.family
-    is_textbook &= not specification.ties_family(batch.d)  # whose M-step is no textbook's
+    # A constrained M-step is not the textbook's.
+    is_textbook &= not specification.ties_family(batch.d)
     extrapolates, overrides = steps.extrapolates and not is_textbook, steps.overrides(is_textbook)
     table = families.table_of(steps, overrides)
-    # Users who give a floor, or turn it off, have said themselves how narrow a component may be. On
-    # noisy rows a component gains nothing by being narrower than the noise.
+    # Two cases are exempt from the test for spurious components. Users who give a floor, or turn it
+    # off, have said themselves how narrow a component may be. And on rows with measurement error, a
+    # component gains nothing by being narrower than the noise.
     is_exempt = floor is None and "floor" in family._traits
     is_exempt |= batch.sample.error_variance is not None
     is_tied_together = batch.sample._key is not None and layout.k > 1

@@ -1,4 +1,4 @@
-"""Entries of a theta that are equal, and single entries that are fixed, in any kind of model."""
+"""Equality constraints and individually fixed entries of a parameter vector, for any model."""
 
 from typing import NamedTuple
 
@@ -6,24 +6,29 @@ import numpy as np
 
 from mixem._support.types import Indices, Mask
 
-# Each step solves a linear system with a row for each constrained entry. With so many it takes a
-# second.
+# The limit on constrained entries. Each step solves a linear system with a row for each, which at
+# this size takes a second.
 MOST_ENTRIES = 2000
 
 
 class Constraints(NamedTuple):
-    """Masks and `groups` are over a theta. _kernels/engine/ties.pxd says how they are kept."""
+    """The groups of equal entries and the individually fixed entries of a parameter vector.
 
-    groups: Indices  # entries with one positive number are equal; they count from 1 without a gap
+    `groups` and the masks have an element for each entry of the parameter vector.
+    _kernels/engine/ties.pxd explains how the constraints are enforced.
+    """
+
+    # Entries with the same positive number are equal; the numbers are consecutive from 1.
+    groups: Indices
     is_fixed: Mask
     is_variance: Mask  # on the diagonal of a matrix that is tied only in part
-    is_mirrored: Mask  # above the diagonal of a symmetric matrix, and so no variable of its own
-    n_lost: int  # free parameters
-    is_even: bool  # the groups stay the same when components change places
-    given: dict[str, Indices]  # as the option `equal`, to pass on
+    is_mirrored: Mask  # above the diagonal of a symmetric matrix, and so not a separate variable
+    n_lost: int  # the number of free parameters that the constraints remove
+    is_even: bool  # the groups are invariant under permutations of the components
+    given: dict[str, Indices]  # the constraints in the form of the option `equal`, for refits
 
     def arrays(self) -> tuple[Indices, Indices, Indices, Indices, Mask]:
-        """The fields of the kernels' Ties."""
+        """Return the arrays from which the struct Ties of _kernels/engine/ties.pxd is built."""
         entries = np.flatnonzero(((self.groups > 0) | self.is_fixed) & ~self.is_mirrored)
         if len(entries) > MOST_ENTRIES:
             raise ValueError(

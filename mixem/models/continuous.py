@@ -1,4 +1,4 @@
-"""What the models share whose hidden values are continuous: they have no components."""
+"""The base class of state spaces and mixed models, whose latent variables are continuous."""
 
 from abc import ABC, abstractmethod
 from functools import lru_cache
@@ -18,10 +18,13 @@ from mixem.data.terms import Terms
 
 
 def checked_covariance(name: str, matrix: Floats) -> Floats:
-    spread = outer(np.sqrt(abs(diagonals(matrix))))
-    if (abs(matrix - matrix.swapaxes(-1, -2)) > 1e-6 * spread).any():
+    """Return the matrix (or stack) made exactly symmetric, or raise ValueError unless it is
+    symmetric and positive semi-definite to within rounding.
+    """
+    deviation_products = outer(np.sqrt(abs(diagonals(matrix))))
+    if (abs(matrix - matrix.swapaxes(-1, -2)) > 1e-6 * deviation_products).any():
         raise ValueError(f"{name} must be symmetric")
-    scaled = matrix / np.where(spread > 0, spread, 1e-100)
+    scaled = matrix / np.where(deviation_products > 0, deviation_products, 1e-100)
     if np.linalg.eigvalsh(scaled).min() < -1e-8:
         raise ValueError(f"{name} must be positive semi-definite")
     return mirrored(matrix)
@@ -29,7 +32,9 @@ def checked_covariance(name: str, matrix: Floats) -> Floats:
 
 @lru_cache(maxsize=64)
 def _lower_triangles(layout: Layout, covariances: tuple[str, ...]) -> Mask:
-    """Over a theta: all but the upper triangles of those matrices."""
+    """Return a mask of the parameter vector that excludes the strict upper triangles of the
+    matrices named in `covariances`.
+    """
     entries = np.ones(layout.size, bool)
     for name in covariances:
         layout.view(entries, name)[:] = np.tri(layout.shapes[name][0], dtype=bool)
@@ -37,7 +42,9 @@ def _lower_triangles(layout: Layout, covariances: tuple[str, ...]) -> Mask:
 
 
 class ContinuousModel(Immutable, ABC):
-    _kind: ClassVar[str]  # in a sentence
+    """A model with continuous latent variables, not components: a state space or a mixed model."""
+
+    _kind: ClassVar[str]  # its name in messages, such as "a state space"
     _picture: ClassVar[str]  # the function of `plot` that shows it
     columns: ColumnNames = None
     levels = None
@@ -52,19 +59,20 @@ class ContinuousModel(Immutable, ABC):
     @property
     @abstractmethod
     def _covariances(self) -> tuple[str, ...]:
-        """The symmetric matrices of the layout."""
+        """The names of the parameters that are covariance matrices."""
 
     @property
     @abstractmethod
     def _form(self) -> tuple[Any, ...]:
-        """All that tells two models apart, but for theta."""
+        """Everything that distinguishes two models, other than their parameter vectors."""
 
     @abstractmethod
     def _predictions(self, sample: Sample) -> dict[str, Floats]:
-        """The columns that `mixem predict` writes."""
+        """Return the columns that the command `mixem predict` writes, by name."""
 
     @classmethod
     def _in_memory(cls, data: Any) -> Sample:
+        """Convert the data to a Sample, or raise ValueError if they are read in chunks."""
         if as_chunks(data) is not None and not isinstance(data, np.memmap):
             raise ValueError(
                 f"{cls._kind} needs all rows in memory, and these data are read in chunks"
@@ -72,24 +80,25 @@ class ContinuousModel(Immutable, ABC):
         return as_sample(data)
 
     def _shaped(self, theta: Floats) -> dict[str, Any]:
-        """As `params` is."""
+        """Split an array laid out as the parameter vector into a dict shaped like `params`."""
         return self._layout.params(theta)
 
     @abstractmethod
     def _describe_entries(self) -> dict[str, Description]:
-        """For `estimates`: the names of each parameter's entries, and its range."""
+        """Return each parameter's entry names and range, for the table of estimates."""
 
     def _distinct(self, entries: Mask) -> Mask:
-        """Those entries of a theta, less the covariances' upper triangles."""
+        """Remove the covariances' redundant upper triangles from a mask of the parameter vector."""
         return entries & _lower_triangles(self._layout, self._covariances)
 
     @property
     def _names(self) -> tuple[str, ...]:
+        """The column names, with defaults ("x", or "x0", "x1", ...) if the model has none."""
         return self.columns or (("x",) if self._d == 1 else tuple(f"x{j}" for j in range(self._d)))
 
     @property
     def params(self) -> dict[str, Any]:
-        """Read-only arrays, by the names of the constructor's arguments."""
+        """The parameters as read-only arrays, keyed by the names of the constructor's arguments."""
         return self._shaped(self._theta)
 
     def __eq__(self, other: object) -> bool:

@@ -18,11 +18,13 @@ from mixem.models.filling import Predictor
 
 
 def factor_scores(model: Predictor, k: int, data: Any, component: int | None = None) -> Floats:
-    """`(n, n_factors)`: the conditional mean of the factors, given each row's observed cells.
+    """Return the factor scores `(n, n_factors)`: the factors' means given each row's observed
+    values.
 
-    With loadings B and noise variances D of those cells, it is B' inverse(B B' + D) (x - mean),
-    Thomson's regression score. Each row is scored under its likeliest component, or else under the
-    given one. The result is NaN for factors that this component does not have.
+    With loadings B and noise variances D of the observed columns, the score is B' inverse(B B' + D)
+    (x - mean), Thomson's regression score. Each row is scored under its likeliest component, or
+    under `component` if that is given. The result is NaN for factors that this component does not
+    have.
     """
     if as_chunks(data) is not None and not isinstance(data, np.memmap):
         raise ValueError("scores needs all rows in memory, and these data are read in chunks")
@@ -44,8 +46,8 @@ def factor_scores(model: Predictor, k: int, data: Any, component: int | None = N
     scores, filled = np.full((len(sample), widths.max()), np.nan), 0 * widths
     for params, x, components in analysers:
         for index, c in enumerate(components):
-            rows, own = labels == c, (values[index] for values in params.values())
-            found = _regression_scores(x[rows], *own)
+            rows, component_params = labels == c, (values[index] for values in params.values())
+            found = _regression_scores(x[rows], *component_params)
             scores[rows, filled[c] : filled[c] + found.shape[1]] = found
             filled[c] += found.shape[1]
     return scores
@@ -54,17 +56,20 @@ def factor_scores(model: Predictor, k: int, data: Any, component: int | None = N
 def _analysers(
     family: Family, params: Params, sample: Sample, components: Indices
 ) -> Iterator[tuple[Params, Floats, Indices]]:
-    """Each factor analyser in a family: its parameters, its columns' values and its components."""
+    """Yield (parameters, data columns, component numbers) for each factor analyser in a family."""
     if isinstance(family, FactorAnalyzer):
         yield params, sample.x, components
     elif isinstance(family, Composite):
         for part in family._parts(len(components)):
-            own = part.params(params), part.sample(sample), components[part.components]
-            yield from _analysers(part.family, *own)
+            arguments = part.params(params), part.sample(sample), components[part.components]
+            yield from _analysers(part.family, *arguments)
 
 
 def _regression_scores(x: Floats, mean: Floats, loadings: Floats, noise: Floats) -> Floats:
-    """Under one component. A row without any observed cell has the factors' mean, which is zero."""
+    """Return the factor scores of the rows x under one component.
+
+    A row whose values are all missing gets the factors' prior mean, which is zero.
+    """
     scores = np.zeros((len(x), loadings.shape[1]))
     for rows, observed in patterns(x):
         (slopes,) = regression_on_rows(loadings[None, observed], noise[None, observed])

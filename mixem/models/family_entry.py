@@ -1,4 +1,4 @@
-"""A family as the entry of a model file, and back."""
+"""Conversion of a family to and from its JSON description in a model file."""
 
 from typing import Any
 
@@ -18,7 +18,8 @@ from mixem.families import (
 )
 from mixem.families.composite.unlike import Unlike
 
-DEEPEST = 8  # lists within lists, and families within families
+DEEPEST = 8  # the maximum nesting of lists within lists, and of families within families
+# The _NEWER names need version 2 of the file format, and the _NEWEST names version 3.
 _NEWER_FAMILIES = {"beta-binomial", "dirichlet-multinomial"}
 _NEWER_SETTINGS = {"response", "shared", "covariate_levels"}
 _NEWEST_SETTINGS = {"covariate_constants", "using", "levels"}
@@ -29,6 +30,7 @@ _NEWEST_FAMILIES = {
 
 
 def described_family(family: Family) -> Any:
+    """Return a family's JSON description: its name and settings, or a list for several families."""
     if isinstance(family, Unlike):
         return [described_family(member) for member in family]
     names = {kind: name for name, kind in FAMILIES.items()}
@@ -47,7 +49,7 @@ def described_family(family: Family) -> Any:
     if isinstance(family, Regression) and "response" in settings:
         settings["response"] = described_family(family.response)
     if isinstance(family, Regression | MixedRegression) and family._covariates is not None:
-        # The name of a single series is kept only if a setting refers to it.
+        # The name of a single covariate given as a series is kept only if a setting refers to it.
         title, chosen = (
             family._covariates.title,
             (*family.shared, *settings.get("slopes", ()), *settings.get("using", ())),
@@ -57,14 +59,15 @@ def described_family(family: Family) -> Any:
             "covariate_levels": family._covariates.levels,
             "covariate_constants": family._covariates.learnt,
         }
-        settings |= {name: list(own) for name, own in terms.items() if own}
-        if "using" in settings:  # whose coefficients do not tell it
+        settings |= {name: list(values) for name, values in terms.items() if values}
+        # The coefficients' shape then does not give the number of covariates.
+        if "using" in settings:
             settings["covariate_count"] = family._covariates.width
     return {"name": names[type(family)], **settings}
 
 
 def oldest_version(described: Any) -> int:
-    """The first version of the format that can hold a family."""
+    """Return the oldest version of the file format that can hold a family's JSON description."""
     if isinstance(described, list):
         return max(map(oldest_version, described), default=1)
     names = {described["name"], f"{described.get('response', {}).get('name')} regression"}
@@ -77,6 +80,7 @@ def oldest_version(described: Any) -> int:
 
 
 def family_from(settings: Any, depth: int = 0) -> Any:
+    """Rebuild a family, or a list of families, from its JSON description, which is consumed."""
     if depth > DEEPEST:
         raise ValueError("its families are nested too deeply")
     if isinstance(settings, list):
@@ -90,7 +94,7 @@ def family_from(settings: Any, depth: int = 0) -> Any:
         raise ValueError(f"its family {name!r:.40} is unknown, and may need a newer mixem")
     if name == "independent":
         parts = settings.get("parts", [])
-        settings["parts"] = [(own, family_from(member, depth + 1)) for own, member in parts]
+        settings["parts"] = [(columns, family_from(member, depth + 1)) for columns, member in parts]
     if name == "nested":
         settings["family"] = family_from(settings.get("family"), depth + 1)
     if name == "point-mass" and settings.get("value") in ("inf", ["inf"]):

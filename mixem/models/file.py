@@ -1,4 +1,7 @@
-"""Model files: versioned JSON that keeps every bit. docs/model-files.md has the format."""
+"""Reading and writing model files: versioned JSON that restores every number exactly.
+
+docs/model-files.md has the format.
+"""
 
 import json
 import os
@@ -29,37 +32,40 @@ from mixem.models.mixed.model import MixedModel
 from mixem.models.mixture import Mixture, check_model
 
 FORMAT = "mixem-model"
-_VERSION = 3  # the newest. A model is written as the oldest version that can hold it.
+_VERSION = 3  # the newest version. A model is written as the oldest version that can hold it.
 _KEYS = ("format", "version", "family", "columns", "weights", "params")
 _CONTINUOUS_KEYS = ("format", "version", "model", "columns", "params")
 _CONTINUOUS: dict[str, Any] = {"state-space": state_space_entry, "mixed": mixed_entry}
 _NEWEST_IN_LATENT = {"concomitant_constants", "transition_coef"}
 _WITH_CONCOMITANTS = ("concomitants", "markov-concomitants")
 _LARGEST_FILE = 1 << 30
-_MOST_VALUES = 2 * LARGEST_MODEL  # numbers and lists
+_MOST_VALUES = 2 * LARGEST_MODEL  # the limit on numbers and lists in one file
 _PIECE = 1 << 20
+# Finds the format version at the start of a file, before the rest is read.
 _CLAIM = re.compile(rf'\s*{{\s*"format":\s*"{FORMAT}",\s*"version":\s*(\d{{1,9}})\s*,')
 
 
 def _levels_entry(names: Names | None) -> Any:
+    """Return one column's levels for a model file: numbers if they are numeric, else names."""
     return [*map(float, names)] if isinstance(names, Values) else listed(names)
 
 
 def as_document(model: Mixture | ContinuousModel) -> dict[str, Any]:
+    """Return the JSON object that represents a model in a file."""
     columns = listed(model.columns)
     params = {name: listed(values) for name, values in model.params.items()}
     if isinstance(model, ContinuousModel):
         name = "mixed" if isinstance(model, MixedModel) else "state-space"
         entry = _CONTINUOUS[name]
         head = {"format": FORMAT, "version": entry.oldest_version(model), "model": name}
-        own: dict[str, Any] = entry.entries_of(model)
-        return head | own | {"columns": columns, "params": own.get("params", params)}
+        entries: dict[str, Any] = entry.entries_of(model)
+        return head | entries | {"columns": columns, "params": entries.get("params", params)}
     names = [name for name, kind in KINDS.items() if isinstance(model, kind.model)]
     family, declared = described_family(model.family), model._declared
     latent = {"name": names[0], **model._settings()} if names else {}
     if isinstance(declared, Gate | GatedMarkov) and declared.terms.learnt:
         latent["concomitant_constants"] = list(declared.terms.learnt)
-    has_values = any(isinstance(own, Values) for own in model.levels or ())
+    has_values = any(isinstance(levels, Values) for levels in model.levels or ())
     has_responses = "covariance" in params and isinstance(model.family, Regression)
     is_newest = (
         has_values or has_responses or model.label_names or latent.keys() & _NEWEST_IN_LATENT
@@ -78,10 +84,12 @@ def as_document(model: Mixture | ContinuousModel) -> dict[str, Any]:
 
 
 def check_mixture(model: Mixture) -> None:
-    """What `load` would refuse is not written."""
+    """Raise an error for a mixture that could not be loaded again, so that it is not saved."""
     check_model(model)
-    if len(own := model._layout.latent) > 1 and model._declared is None:
-        raise ValueError(f"a model file has no place for the parameter {own[1]}: pickle the model")
+    if len(latent_names := model._layout.latent) > 1 and model._declared is None:
+        raise ValueError(
+            f"a model file has no place for the parameter {latent_names[1]}: pickle the model"
+        )
     width_unstated = not model.params and model.columns is None
     if width_unstated and model._d != Mixture(model.family, model.weights)._d:
         raise ValueError(
@@ -98,7 +106,10 @@ def save_model(model: Mixture | ContinuousModel, path: str | os.PathLike[str]) -
 
 
 def write_document(document: dict[str, Any], path: str | os.PathLike[str]) -> None:
-    """With an entry on each line. An old file is replaced only once the new one is complete."""
+    """Write a JSON object to a file, with one top-level entry per line.
+
+    An existing file is replaced only once the new one is complete.
+    """
     lines = [
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
         for key, value in document.items()
@@ -118,7 +129,7 @@ def load_model(path: str | os.PathLike[str]) -> Any:
 
 
 def read_document(path: str | os.PathLike[str], interpret: Callable[[Any], Any]) -> Any:
-    """What `interpret` makes of the file's JSON object. Any fault is raised as a ValueError."""
+    """Parse a JSON file and return `interpret(document)`. Invalid content raises ValueError."""
     with open(os.fspath(path), "rb") as file:
         try:
             return interpret(_parsed(file))
@@ -132,7 +143,10 @@ def read_document(path: str | os.PathLike[str], interpret: Callable[[Any], Any])
 
 
 def _parsed(file: BinaryIO) -> Any:
-    """What can be refused from its size or its ends is refused before it is read or parsed."""
+    """Parse a model file as JSON, within the limits on size and nesting.
+
+    A file whose size, beginning or end is invalid is rejected before it is fully read or parsed.
+    """
     too_large = ValueError(f"it is larger than the limit of {_LARGEST_FILE:,} bytes")
     if os.fstat(file.fileno()).st_size > _LARGEST_FILE:
         raise too_large
@@ -145,19 +159,20 @@ def _parsed(file: BinaryIO) -> Any:
         raise ValueError("it is not JSON, or not a mixem model")
     if claim := _CLAIM.match(head):
         check_version(int(claim[1]))
-    while piece := file.read(_PIECE):  # a pipe does not tell its size
+    while piece := file.read(_PIECE):  # a pipe does not report its size
         pieces.append(piece)
         if len(pieces) * _PIECE > _LARGEST_FILE:
             raise too_large
     if not b"".join(pieces[-2:]).rstrip(b" \t\r\n\0").endswith(b"}"):
         raise ValueError("it is cut short")
-    # An empty list takes thirty times its bytes in memory, so the size alone is no bound.
+    # An empty list takes thirty times its bytes in memory, so the file size does not bound that.
     if sum(piece.count(b",") + piece.count(b"[") for piece in pieces) > _MOST_VALUES:
         raise ValueError(f"it has more than the limit of {_MOST_VALUES:,} values")
     return json.loads(b"".join(pieces).decode(encoding), object_pairs_hook=_entries)
 
 
 def _entries(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Build a dict from the pairs of a JSON object, and reject duplicate keys."""
     entries = dict(pairs)
     if len(entries) < len(pairs):
         raise ValueError("it has an entry twice")
@@ -172,6 +187,7 @@ def check_version(version: object) -> None:
 
 
 def _column_levels(entry: Any, version: int) -> Names | None:
+    """Restore one column's levels from a model file: numeric values (version 3) or names."""
     if version > 2 and isinstance(entry, list) and {*map(type, entry)} <= {int, float}:
         names = [*map(level_name, as_finite(entry, "levels").tolist())]
         return Values(checked_names(names, "levels") or ())
@@ -179,6 +195,7 @@ def _column_levels(entry: Any, version: int) -> Names | None:
 
 
 def _levels(levels: Any, model: Mixture, version: int) -> Levels:
+    """Restore the levels of all columns from a model file, and check them against the family."""
     if not isinstance(levels, list) or len(levels) != model._d:
         raise ValueError(f"its levels must have an entry for each of the {model._d} columns")
     found = as_levels([_column_levels(entry, version) for entry in levels])
@@ -187,6 +204,7 @@ def _levels(levels: Any, model: Mixture, version: int) -> Levels:
 
 
 def _latent(settings: Any) -> tuple[Any, dict[str, Any]]:
+    """Return the model class and the `_restore` arguments for a file's "latent" entry."""
     name = settings.pop("name", None) if isinstance(settings, dict) else None
     if not isinstance(name, str) or name not in KINDS:
         raise ValueError(
@@ -205,6 +223,7 @@ def _check_columns(model: Mixture | ContinuousModel) -> None:
 
 
 def _continuous(document: Any) -> ContinuousModel:
+    """Rebuild a state space or a mixed model from the JSON object of a model file."""
     if not isinstance(name := document["model"], str) or name not in _CONTINUOUS:
         raise ValueError(f"its model {name!r:.40} is unknown, and may need a newer mixem")
     entry = _CONTINUOUS[name]
@@ -220,6 +239,7 @@ def _continuous(document: Any) -> ContinuousModel:
 
 
 def from_document(document: Any) -> Any:
+    """Validate the JSON object of a model file, and rebuild the model that it describes."""
     if document.get("format") != FORMAT:
         raise ValueError("it is not a mixem model")
     check_version(document.get("version"))

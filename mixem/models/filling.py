@@ -1,4 +1,4 @@
-"""Conditional means in the place of missing or noisy cells."""
+"""Imputation and denoising: conditional means in place of missing or noisy values."""
 
 from typing import Any, Protocol
 
@@ -13,7 +13,9 @@ from mixem.families.base import Family
 
 
 class Predictor(Described, Protocol):
-    """A model that can say which components its rows are likely to be of."""
+    """The interface of a mixture that imputation and factor scores need: its family, parameters and
+    per-row posterior probabilities.
+    """
 
     @property
     def family(self) -> Family: ...
@@ -24,15 +26,19 @@ class Predictor(Described, Protocol):
 
 
 def filled(model: Predictor, data: Any, method: str) -> Floats:
-    """In the shape and the columns of the data. "impute" replaces only what is missing."""
+    """Return the data with values replaced by their conditional means, in the data's shape and
+    column order.
+
+    `method` is "impute", which replaces only missing values, or "denoise", which replaces all.
+    """
     if as_chunks(data) is not None and not isinstance(data, np.memmap):
-        raise ValueError(f"{method} needs all rows in memory")
+        raise ValueError(f"{method} needs all rows in memory, and these data are read in chunks")
     given = sample_for(data, model)
     sample = model._conformed(given)
     if method == "denoise" and sample.error_variance is None:
         raise ValueError("denoise needs the noise: pass Sample(x, error_variance=...)")
     if sample._is_cut:
-        raise ValueError("impute fills missing cells, and takes no sample with upper or window")
+        raise ValueError("impute fills missing values, and takes no sample with upper or window")
     x = sample.x.astype(float)
     wanted = np.isnan(x) | (method == "denoise")
     rows = np.flatnonzero(wanted.any(axis=1) | ("groups" in model.family._traits))
@@ -42,10 +48,10 @@ def filled(model: Predictor, data: Any, method: str) -> Floats:
     try:
         if sample._key is None:
             posterior = model._by_row(incomplete, "posterior")
-        else:  # the other rows of a unit tell of its components too
+        else:  # the other rows of a group, series or field also inform a row's component
             posterior = model._by_row(sample, "posterior")[rows]
     except ValueError:
-        model._by_row(sample, "label")  # which names the row as the user counts it
+        model._by_row(sample, "label")  # raises the error again, with the user's row number
         raise
     if len(rows):
         expected = model.family._imputed(model.params, incomplete, posterior)

@@ -12,10 +12,11 @@ from mixem.models.hidden_markov import HiddenMarkov
 
 
 class GatedHiddenMarkov(HiddenMarkov):
-    """The model of a chain that was fitted with `concomitants`, which its members then need.
+    """A hidden Markov model whose transition probabilities depend on covariates (`concomitants`).
 
-    `transition` is the matrix at the mean of the fitted rows' concomitants, and `weights` is its
-    stationary distribution.
+    It comes from a fit with `concomitants`, and its methods then need them too. `transition` is the
+    matrix at the mean of the fitted rows' concomitants, and `weights` is its stationary
+    distribution.
     """
 
     __module__ = __name__
@@ -26,10 +27,10 @@ class GatedHiddenMarkov(HiddenMarkov):
 
     @property
     def transition_coef(self) -> Floats:
-        """`(k, k, q + 1)`: the log odds of each move against staying, intercept first.
+        """The coefficients `(k, k, q + 1)` of each transition's log odds against staying.
 
-        A forbidden move has an intercept of `-inf`. If staying is forbidden, the odds are against
-        the first move that is allowed.
+        The intercept comes first, and is `-inf` for a forbidden transition. If staying is
+        forbidden, the odds are against the first transition that is allowed.
         """
         coef = self._layout.view(self._theta, COEF).copy()
         coef[~GatedChain(self._declared).is_allowed(self.k), 0] = -np.inf
@@ -50,8 +51,8 @@ class GatedHiddenMarkov(HiddenMarkov):
         terms = restored_terms(concomitants, concomitant_levels, "concomitants", coef.shape[2] - 1)
         if len(terms.labels()) != coef.shape[2]:
             raise ValueError(f"{COEF} does not match the concomitants {terms.headings}")
-        chain, own = self._checked_chain(initial, transition, False)
-        self._adopt(GatedMarkov(chain, terms), {COEF: coef} | own)
+        chain, chain_params = self._checked_chain(initial, transition, False)
+        self._adopt(GatedMarkov(chain, terms), {COEF: coef} | chain_params)
 
     def _settings(self) -> dict[str, Any]:
         _, names, levels, *_ = self._declared.terms
@@ -78,9 +79,9 @@ class GatedHiddenMarkov(HiddenMarkov):
         )
 
     def forecast(self, data: Any, steps: int = 1) -> NoReturn:
-        """Raises a ValueError, since the next moves depend on concomitants that are not known."""
+        """Raise ValueError, since the next transitions depend on unknown concomitants."""
         self._refuse_future("forecast")
 
     def after(self, data: Any) -> NoReturn:
-        """Raises a ValueError, since the next move depends on concomitants that are not known."""
+        """Raise ValueError, since the next transition depends on unknown concomitants."""
         self._refuse_future("after")

@@ -1,4 +1,4 @@
-"""A mixture whose weights depend on each row's concomitants."""
+"""A mixture whose weights depend on each row's concomitants, as in a mixture of experts."""
 
 from typing import Any
 
@@ -10,8 +10,11 @@ from mixem.models.mixture import Mixture
 
 
 class GatedMixture(Mixture):
-    """The model of a fit with `concomitants`. Its members need those, but for `cdf` and `ppf`,
-    which are under `weights`: the mean weights of the rows that it was fitted to."""
+    """A mixture whose weights are a multinomial logistic function of covariates (`concomitants`).
+
+    It comes from a fit with `concomitants`, and its methods then need them too. The exceptions are
+    `cdf` and `ppf`, which use `weights`: the mean weights of the fitted rows.
+    """
 
     _declared: Gate
 
@@ -20,7 +23,9 @@ class GatedMixture(Mixture):
 
     @property
     def weight_coef(self) -> Floats:
-        """`(k, q + 1)`: the log odds of each component against the first, intercept first."""
+        """The coefficients `(k, q + 1)` of each component's log odds against the first component,
+        with the intercept first.
+        """
         return self._layout.view(self._theta, "weight_coef")
 
     def _restore(self, *, weight_coef: Any, concomitants: Any, concomitant_levels: Any) -> None:

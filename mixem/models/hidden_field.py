@@ -1,4 +1,4 @@
-"""The distribution of images and other fields whose neighbouring components tend to agree."""
+"""The hidden Markov random field (Potts model), for images and other spatial data."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,17 +15,18 @@ from mixem.models.mixture import Mixture
 
 
 class HiddenField(Mixture):
-    """A hidden Potts field: a Mixture on sites, whose neighbours tend to share a component.
+    """A hidden Markov random field (Potts model): a Mixture on sites, in which neighbouring sites
+    tend to share a component.
 
     Parameters
     ----------
     family
-        The kind of component, or a list with each component's own.
+        The family of the components, or a list with one family for each component.
     weights
-        `(k,)`: a site's chances before its neighbours are heard. They are not the components'
-        shares of the sites, unless the coupling is zero.
+        `(k,)`: a site's component probabilities, before the influence of its neighbours. They are
+        not the components' shares of the sites, unless the coupling is zero.
     sites, coupling
-        As in `Potts`. As `init`, the coupling is only a start.
+        As in `Potts`. If the model is used as `init`, the coupling is only a starting value.
     **params
         The family's parameters.
 
@@ -36,9 +37,9 @@ class HiddenField(Mixture):
 
     Notes
     -----
-    It has a Mixture's members but `cdf` and `ppf`. Data have a row for each site. `logpdf` is each
-    row's log-density given all the others, and `posterior`, `predict` and `impute` are given the
-    whole field. All are mean-field approximations.
+    It has the members of a Mixture, except `cdf` and `ppf`. Data have a row for each site. `logpdf`
+    is each row's log-density given all the others, and `posterior`, `predict` and `impute` are
+    conditional on the whole field. All are mean-field approximations.
 
     References
     ----------
@@ -74,12 +75,14 @@ class HiddenField(Mixture):
             self._adopt(Potts(sites, coupling=value), {})
 
     def _settings(self) -> dict[str, Any]:
-        own = {"coupling": self.coupling, "estimated": self._declared.coupling is None}
-        return own | self._declared._lattice.described()
+        settings = {"coupling": self.coupling, "estimated": self._declared.coupling is None}
+        return settings | self._declared._lattice.described()
 
     @property
     def coupling(self) -> float:
-        """Each pair of neighbours that agree adds this to the log-probability of the labels."""
+        """The Potts interaction: what each pair of neighbours with the same component adds to the
+        log-probability of the labels.
+        """
         given = self._declared.coupling
         return float(self._layout.view(self._theta, "coupling")) if given is None else given
 
@@ -87,7 +90,10 @@ class HiddenField(Mixture):
         return super()._latent_rows() | {"coupling": np.full(self.k, self.coupling)}
 
     def _distributions(self, method: str) -> Any:
-        raise ValueError(f"{method} needs the distribution of one row, which a field has not")
+        raise ValueError(
+            f"{method} needs the distribution of one row, which is not available for a Markov "
+            "random field"
+        )
 
     def sample(
         self,
@@ -99,10 +105,11 @@ class HiddenField(Mixture):
         covariates: Any = None,
         concomitants: Any = None,
     ) -> tuple[Floats, Indices]:
-        """One field: a row for each site, and its component. `n` can only be their number.
+        """Draw one field, and return the values and the component of each site.
 
-        The components come from 300 sweeps of the Gibbs sampler. Under a strong coupling that
-        leaves regions, where the exact distribution would have one component nearly everywhere.
+        `n`, if given, must equal the number of sites. The components come from 300 sweeps of the
+        Gibbs sampler. Under a strong coupling that leaves several regions, where the exact
+        distribution would have one component nearly everywhere.
 
         Examples
         --------

@@ -1,4 +1,4 @@
-"""The distribution of series whose components follow a Markov chain."""
+"""The hidden Markov model (HMM): series whose components follow a Markov chain."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,16 +17,17 @@ from mixem.models.mixture import Mixture
 
 
 class HiddenMarkov(Mixture):
-    """A hidden Markov model: a Mixture whose component moves from row to row.
+    """A hidden Markov model: a Mixture whose component follows a Markov chain along the rows.
 
     Parameters
     ----------
     family
-        What a state emits, or a list with each state's own.
+        The family of the emission distributions, or a list with one family for each state.
     initial
         `(k,)`: the distribution of a series' first state.
     transition
-        `(k, k)`: in each row, that of the next state. As `init`, its zeros forbid those moves.
+        `(k, k)`: row i is the distribution of the state that follows state i. If the model is used
+        as `init`, its zeros forbid those transitions.
     **params
         The family's parameters.
 
@@ -40,10 +41,10 @@ class HiddenMarkov(Mixture):
     All rows are one series, unless the Sample has a `sequence`. It has a Mixture's members:
 
     - `logpdf` is each row's log-density given the earlier rows, so the sum is the log-likelihood.
-    - `posterior` and `impute` are given the whole series.
-    - `predict` is the likeliest path (Viterbi's).
+    - `posterior` and `impute` are conditional on the whole series.
+    - `predict` is the likeliest state sequence (the Viterbi path).
     - `sample` draws one series.
-    - `weights` is the stationary distribution, and `cdf` and `ppf` are of a row under that.
+    - `weights` is the stationary distribution, and `cdf` and `ppf` describe one row under it.
 
     References
     ----------
@@ -79,11 +80,14 @@ class HiddenMarkov(Mixture):
     def _checked_chain(
         self, initial: Any, transition: Any, stationary: Any
     ) -> tuple[Markov, Params]:
-        own = {"initial": checked_shares(initial, "initial")}
-        if len(own["initial"]) != self.k:
-            raise ValueError(f"initial must have {self.k} values, not {len(own['initial'])}")
-        own["transition"] = checked_shares(transition, "transition", self.k)
-        return Markov(stationary=stationary)._for_start(own), own
+        """Validate the chain's parameters, and return its Markov structure and those parameters."""
+        chain_params = {"initial": checked_shares(initial, "initial")}
+        if len(chain_params["initial"]) != self.k:
+            raise ValueError(
+                f"initial must have {self.k} values, not {len(chain_params['initial'])}"
+            )
+        chain_params["transition"] = checked_shares(transition, "transition", self.k)
+        return Markov(stationary=stationary)._for_start(chain_params), chain_params
 
     def _settings(self) -> dict[str, Any]:
         return {
@@ -94,12 +98,12 @@ class HiddenMarkov(Mixture):
 
     @property
     def initial(self) -> Floats:
-        """`(k,)`: the distribution of a series' first state."""
+        """The distribution `(k,)` of a series' first state."""
         return self._layout.view(self._theta, "initial")
 
     @property
     def transition(self) -> Floats:
-        """`(k, k)`: the chance of moving from the row's state to the column's."""
+        """The transition matrix `(k, k)`: entry (i, j) is the probability that j follows i."""
         return self._layout.view(self._theta, "transition")
 
     def _latent_rows(self) -> Params:
@@ -109,7 +113,7 @@ class HiddenMarkov(Mixture):
         return {name: values.round(8) for name, values in rows.items()}
 
     def filter(self, data: Any) -> Floats:
-        """`(n, k)`: the probability of each state, given the series up to that row.
+        """Return the filtered state probabilities `(n, k)`, given the series up to each row.
 
         Examples
         --------
@@ -122,7 +126,7 @@ class HiddenMarkov(Mixture):
         return self._of_data(data, "filtered")
 
     def forecast(self, data: Any, steps: int = 1) -> Mixture:
-        """The distribution of the row so many steps after the end of one series.
+        """Return the predictive Mixture for the row `steps` rows after the end of one series.
 
         Examples
         --------
@@ -134,17 +138,19 @@ class HiddenMarkov(Mixture):
         """
         steps = checks.integer("steps", steps, 1)
         state, moves, steps = self._next_state(data, "forecast"), self.transition, steps - 1
-        while steps:  # by squaring, whose rounding would otherwise compound
+        # The matrix power by squaring, renormalised so that rounding does not compound.
+        while steps:
             state = state @ moves if steps % 2 else state
             moves, steps = moves @ moves, steps // 2
             moves /= moves.sum(axis=1, keepdims=True)
         return self._with_weights(state / state.sum())
 
     def after(self, data: Any) -> "HiddenMarkov":
-        """The same model, with `initial` moved on past one series.
+        """Return the model that continues one series: its `initial` is the distribution of the
+        state in the row after `data`.
 
-        Its filter and log-densities of further rows are those that the whole series would give, so
-        a stream costs only its new rows.
+        Its filtered probabilities and log-densities of further rows are those that the whole series
+        would give, so a stream costs only its new rows.
 
         Examples
         --------
@@ -163,9 +169,11 @@ class HiddenMarkov(Mixture):
         return self._with(_theta=theta, _declared=chain)
 
     def _next_state(self, data: Any, method: str) -> Floats:
-        """The distribution of the state in the row that follows one series."""
+        """Return the distribution of the state in the row that follows one series."""
         if as_chunks(data) is not None and not isinstance(data, np.memmap):
-            raise ValueError(f"{method} needs all rows in memory")
+            raise ValueError(
+                f"{method} needs all rows in memory, and these data are read in chunks"
+            )
         sample = self._conformed(data)
         if (count := len(units_in(sample).bounds) - 1) > 1:
             raise ValueError(f"{method} is for one series, and the sample has {count:,}")

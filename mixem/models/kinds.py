@@ -22,7 +22,7 @@ class Kind(NamedTuple):
     model: type[Mixture]
 
 
-# By their names in a model file. A subclass comes before its base.
+# Keyed by the name in a model file. A subclass comes before its base class.
 KINDS = {
     "markov-concomitants": Kind(GatedMarkov, GatedHiddenMarkov),
     "markov": Kind(Markov, HiddenMarkov),
@@ -32,6 +32,7 @@ KINDS = {
 
 
 def model_of(specification: Specification, d: int, theta: Floats, names: Described) -> Mixture:
+    """Wrap a fitted parameter vector, unchecked, in the model class of its latent structure."""
     declared = specification.latent.declared
     if declared is None:
         return Mixture._trusted(specification, d, theta, names)

@@ -1,4 +1,4 @@
-"""The columns and values that a user names, for marginal and conditional distributions."""
+"""Validation of the columns and values that users give for marginal and conditional models."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -14,6 +14,7 @@ from mixem.latent import Structure
 
 
 def check_constant_weights(declared: Structure | None, method: str) -> None:
+    """Raise ValueError if the latent structure makes the mixing weights differ between rows."""
     if declared is not None:
         raise ValueError(
             f"{method} needs rows that all have the same weights, but in a chain, in a field and "
@@ -22,15 +23,15 @@ def check_constant_weights(declared: Structure | None, method: str) -> None:
 
 
 def places_of(columns: Any, names: ColumnNames, d: int, noun: str = "column") -> list[int]:
-    """From names or numbers."""
+    """Return the positions of one or more distinct columns, given by name or number."""
     several = isinstance(columns, Iterable) and not isinstance(columns, str)
     wanted = list(columns) if several else [columns]
     known = positions_of(map(as_reference, wanted), names, d) | {j: j % d for j in range(-d, 0)}
     places = []
     for column in wanted:
         if as_reference(column) not in known:
-            own = f"0 to {d - 1}" if names is None else ", ".join(map(repr, names))
-            raise ValueError(f"the model has no {noun} {column!r:.60}, only {own:.200}")
+            available = f"0 to {d - 1}" if names is None else ", ".join(map(repr, names))
+            raise ValueError(f"the model has no {noun} {column!r:.60}, only {available:.200}")
         places.append(known[as_reference(column)])
     if not places or len(set(places)) < len(places):
         raise ValueError(f"columns must be one or more different ones, not {columns!r:.60}")
@@ -38,7 +39,10 @@ def places_of(columns: Any, names: ColumnNames, d: int, noun: str = "column") ->
 
 
 def given_row(values: Any, model: Described, d: int) -> Floats:
-    """(d,), with NaN for the other columns. A categorical value may be the name of its level."""
+    """Convert a dict from column to value into a row `(d,)`, with NaN in the other columns.
+
+    A categorical value may be the name of its level.
+    """
     if not isinstance(values, Mapping):
         raise TypeError(f"values must be a dict from column to value, not {values!r:.60}")
     row = np.full(d, np.nan)
@@ -53,5 +57,8 @@ def given_row(values: Any, model: Described, d: int) -> Floats:
             raise ValueError(f"the value of column {name} must be one finite number")
         row[j] = number.item()
     if not np.isnan(row).any():
-        raise ValueError("every column has a value, so none is left to have a distribution")
+        raise ValueError(
+            "every column has a value, so none is left to have a distribution: leave at least one "
+            "column out of values"
+        )
     return row

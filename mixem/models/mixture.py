@@ -1,4 +1,4 @@
-"""The mixture distribution."""
+"""The finite mixture distribution, which is also the base class of the other mixture models."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
@@ -31,9 +31,9 @@ class Mixture(RowMethods):
     Parameters
     ----------
     family
-        The kind of component, or a list with each component's own.
+        The family of the components, or a list with one family for each component.
     weights
-        `(k,)`, not negative, and summing to one.
+        The mixing weights `(k,)`, which are not negative and sum to one.
     **params
         The family's parameters.
 
@@ -45,7 +45,7 @@ class Mixture(RowMethods):
     label_names
         The text labels that it was fitted to, in the order of their components, or None.
     levels
-        Those of the Sample that it was fitted to. A table's values are matched to them by name.
+        The categorical levels of the fitted Sample. A table's values are matched to them by name.
 
     Raises
     ------
@@ -54,10 +54,11 @@ class Mixture(RowMethods):
 
     Notes
     -----
-    Methods that take `data` give a result for each row, whatever its weight. They take NaN for a
-    missing cell, and use the distribution of the row's other cells. They honour a Sample's other
-    fields, so that the weighted sum of `logpdf` is a fit's log-likelihood. All but `impute` and
-    `denoise` take data in chunks too, as `fit` does; for a Dask collection they give a lazy array.
+    Methods that take `data` give a result for each row, whatever its weight. They treat NaN as a
+    missing value, and use the marginal distribution of the row's other values. They honour a
+    Sample's other fields, so that the weighted sum of `logpdf` is a fit's log-likelihood. All
+    except `impute` and `denoise` also take data in chunks, as `fit` does; for a Dask collection
+    they give a lazy array.
 
     Examples
     --------
@@ -84,6 +85,11 @@ class Mixture(RowMethods):
         columns: ColumnNames,
         width: int = 0,
     ) -> None:
+        """Validate the family (`kind`), the weights and the `given` parameters, and set the
+        attributes.
+
+        `width` is the number of columns, for a family whose parameters do not determine it.
+        """
         (family, listed), proportions = checked_family(kind), checked_shares(weights, "weights")
         family, k = family._with_names(given), len(proportions)
         if listed not in (None, k):
@@ -106,6 +112,7 @@ class Mixture(RowMethods):
     def _trusted(
         cls, specification: Specification, d: int, theta: Floats, names: Described
     ) -> Self:
+        """Build a model from a parameter vector without validation, with the names of `names`."""
         model = object.__new__(cls)
         model._set(family=specification.family, _d=d, _layout=specification.layout(d), _theta=theta)
         model._set(columns=names.columns, levels=names.levels)
@@ -114,25 +121,29 @@ class Mixture(RowMethods):
             model._set(label_names=label_names)
         return model
 
-    def _adopt(self, declared: Structure, own: Params) -> None:
-        """A latent structure with its parameters."""
-        layout = self._layout.extended(own)
-        theta = layout.join(self.weights, self.params | own)
+    def _adopt(self, declared: Structure, latent_params: Params) -> None:
+        """Attach the latent structure `declared`, and append its parameters to the parameter
+        vector.
+        """
+        layout = self._layout.extended(latent_params)
+        theta = layout.join(self.weights, self.params | latent_params)
         declared._latent().derive(layout.views(theta))
         self._set(_declared=declared, _layout=layout, _theta=theta)
 
     def _with_weights(self, weights: Floats) -> "Mixture":
-        """The same components, for independent rows."""
+        """Return a plain Mixture of independent rows, with these components and `weights`."""
         plain = Specification(self.family, self.k)
         theta = plain.layout(self._d).join(weights, self.params)
         return Mixture._trusted(plain, self._d, theta, self)
 
     def _settings(self) -> dict[str, Any]:
-        """Of its latent structure, for a model file. `_restore` takes them as keywords."""
+        """Return the latent structure's entries for a model file, which `_restore` takes as
+        keywords.
+        """
         return {}
 
     def _latent_rows(self) -> Params:
-        """For a summary: a value for each component."""
+        """Return the latent structure's rows of a summary, each with a value per component."""
         return {"weight": self.weights}
 
     @property
@@ -142,12 +153,12 @@ class Mixture(RowMethods):
 
     @property
     def weights(self) -> Floats:
-        """`(k,)`: the mixing weights."""
+        """The mixing weights `(k,)`."""
         return self._layout.weights(self._theta)
 
     @property
     def components(self) -> list[Params]:
-        """Each component's parameters."""
+        """A list with a dict of parameters for each component."""
         return self.family._components(self._layout, self.params)
 
     @property
@@ -158,7 +169,7 @@ class Mixture(RowMethods):
 
     @property
     def _names(self) -> tuple[str, ...]:
-        """Of the columns, also where they have none."""
+        """The column names, with defaults ("x", or "x0", "x1", ...) if the model has none."""
         return self.columns or (("x",) if self._d == 1 else tuple(f"x{j}" for j in range(self._d)))
 
     def __eq__(self, other: object) -> bool:
@@ -186,7 +197,9 @@ class Mixture(RowMethods):
         covariates: Any = None,
         concomitants: Any = None,
     ) -> tuple[Floats, Indices]:
-        """Draws `(n, d)`, and the component of each. The options are as in a Sample.
+        """Draw n rows, and return their values `(n, d)` and their components `(n,)`.
+
+        The keyword arguments are the fields of a Sample with those names.
 
         Examples
         --------
@@ -197,9 +210,9 @@ class Mixture(RowMethods):
         ((100, 1), (100,))
         """
         rng = np.random.default_rng(checks.checked_seed(seed))
-        blank = np.broadcast_to(np.nan, (checks.integer("n", n, 0), self._d))
+        all_missing = np.broadcast_to(np.nan, (checks.integer("n", n, 0), self._d))
         conditions = Sample(
-            blank,
+            all_missing,
             trials=trials,
             exposure=exposure,
             covariates=covariates,
@@ -212,7 +225,7 @@ class Mixture(RowMethods):
         return decoded(self.family._draw(self.params, labels, conditions, rng), self.levels), labels
 
     def cdf(self, x: ArrayLike) -> Floats:
-        """The distribution function, of a mixture in one variable.
+        """Return the cumulative distribution function at x, for a univariate mixture.
 
         Examples
         --------
@@ -225,7 +238,7 @@ class Mixture(RowMethods):
         return one_column.averaged(self._distributions("cdf").cdf(values[..., None]), self.weights)
 
     def ppf(self, q: ArrayLike) -> Floats:
-        """The quantile function, of a mixture in one variable.
+        """Return the quantiles at the probabilities q, for a univariate mixture.
 
         Examples
         --------
@@ -242,17 +255,18 @@ class Mixture(RowMethods):
         return result
 
     def boundaries(self, *, exposure: float | None = None, trials: int | None = None) -> Floats:
-        """The values at which the likeliest component changes, for a mixture in one variable.
+        """Return the values at which the likeliest component changes, for a univariate mixture.
 
-        They rise, and a wider component wins again in the far tails. Between counts they lie
-        halfway.
+        These decision boundaries are in ascending order. A wider component wins again in the far
+        tails. For counts, a boundary lies halfway between two integers.
 
         Parameters
         ----------
         exposure
-            Of the count that is to be classified, if the family takes one. The default is 1.
+            The exposure of the count to be classified, if the family takes one. The default is 1.
         trials
-            Of that count, for a binomial or beta-binomial family that has none of its own.
+            The number of trials of that count, for a binomial or beta-binomial family that does not
+            set it.
 
         Examples
         --------
@@ -269,7 +283,7 @@ class Mixture(RowMethods):
         return find_boundaries(model, self._d, self._theta, exposure=exposure, trials=trials)
 
     def marginal(self, columns: int | str | Iterable[int | str]) -> "Mixture":
-        """The model of some columns, given by name or number, in that order.
+        """Return the marginal model of some columns, given by name or number, in that order.
 
         Examples
         --------
@@ -282,7 +296,7 @@ class Mixture(RowMethods):
         return self._of_columns(kept, np.full(self._d, np.nan), self.weights)
 
     def conditional(self, values: Mapping[Any, Any]) -> "Mixture":
-        """The Mixture of the other columns, given a dict from column to value.
+        """Return the conditional Mixture of the other columns, given a dict from column to value.
 
         Examples
         --------
@@ -298,7 +312,9 @@ class Mixture(RowMethods):
         return self._of_columns(kept, row, self.marginal(known).posterior(given)[0])
 
     def _of_columns(self, kept: list[int], row: Floats, weights: Floats) -> "Mixture":
-        """Given the values in `row` that are not NaN."""
+        """Return the model of the columns `kept`, conditional on the values in `row` that are not
+        NaN, and with the given mixing weights.
+        """
         if kept == list(range(self._d)):
             return self
         family, params = self.family._of_columns(self.params, kept, row)
@@ -311,12 +327,17 @@ class Mixture(RowMethods):
         return part._with(levels=names.levels, label_names=self.label_names)
 
     def _distributions(self, method: str) -> Any:
+        """Return the components of a univariate mixture as one vectorised SciPy-style distribution.
+
+        `method` is the caller's name, for error messages.
+        """
         if self._d != 1:
             raise ValueError(f"{method} needs a mixture in one variable, not {self._d}")
         self._require_order(method)
         return self.family._distribution(self.params)
 
     def _require_order(self, method: str) -> None:
+        """Raise ValueError if the only column has unordered levels, as `method` needs order."""
         if self._d == 1 and self.levels and isinstance(self.levels[0], Values):
             raise ValueError(
                 f'family="auto" took the values as unordered levels, so there is no {method}: use '

@@ -1,4 +1,4 @@
-"""The probability of each component for a row, before that row's own values are seen."""
+"""One-step-ahead component probabilities: those of a row before its values are seen."""
 
 import numpy as np
 
@@ -14,25 +14,27 @@ from mixem.models.mixture import Mixture
 from mixem.models.prediction import latent_of
 from mixem.models.product import density_for
 
-# A state whose log-density lies further than this below the row's counts for nothing in the filter.
+# The filter ignores a state whose log-density is more than _NEGLIGIBLE below that of the row.
 _NEGLIGIBLE = 200.0
 
 
 @quietly
 def component_log_weights(model: Mixture, sample: Sample) -> Floats:
-    """`(n, k)`: given the row's concomitants, and the earlier rows of its series or group.
+    """Return the log prior probabilities `(n, k)` of each row's component, before its values are
+    seen.
 
+    They are conditional on the row's concomitants, and on the earlier rows of its series or group.
     A label is conditioned on if it was set by design, or if all rows have one. Where only some rows
-    are labelled, which ones may depend on their values, so those labels are left out.
+    are labelled, the labelling may depend on their values, so those labels are ignored.
     """
     if isinstance(model._declared, Potts):
         raise ValueError(
             "a Markov random field has no quantile residuals, since the distribution of a site "
             "given the earlier ones cannot be computed: compare the data with `model.sample`"
         )
-    log_density = model._by_row(sample, "log_density")  # which checks the sample's fields
+    log_density = model._by_row(sample, "log_density")  # this also checks the sample's fields
     if not (log_density > -np.inf).all():
-        model._by_row(sample, "posterior")  # which names the impossible row
+        model._by_row(sample, "posterior")  # raises an error that names the impossible row
     latent = latent_of(sample, model._declared)
     rows, order = together(Batch(sample, 0))
     labels = _known_labels(rows)
@@ -41,8 +43,10 @@ def component_log_weights(model: Mixture, sample: Sample) -> Floats:
     elif sample._is_ordered:
         logs = _predicted_by_filter(model, latent, rows)
     else:
-        blank = rows.sample._with(x=np.full(sample.x.shape, np.nan), label=None, stratified=None)
-        logs = np.log(model._by_row(blank._with(upper=None), "posterior"))
+        all_missing = rows.sample._with(
+            x=np.full(sample.x.shape, np.nan), label=None, stratified=None
+        )
+        logs = np.log(model._by_row(all_missing._with(upper=None), "posterior"))
         if sample._key is not None:
             logs += _sums_of_earlier(_Evaluation(model, latent, rows).log_densities().T, rows)
             logs -= log_sum(logs, 1)[:, None]
@@ -53,7 +57,7 @@ def component_log_weights(model: Mixture, sample: Sample) -> Floats:
 
 
 def _known_labels(rows: Batch) -> Indices:
-    """For each row, the label that its residual is conditional on, or -1."""
+    """Return the label that each row's residual is conditional on, or -1 for none."""
     sample, units = rows.sample, units_of(rows)
     if sample.label is None:
         return np.full(len(sample), -1)
@@ -67,33 +71,37 @@ def _known_labels(rows: Batch) -> Indices:
 
 
 class _Evaluation:
-    """A model on rows whose units lie together, with the two halves of its E-step apart."""
+    """The two halves of a model's E-step as separate calls: the family's log-densities, and the
+    latent structure's posteriors. The rows of each group or series must be contiguous.
+    """
 
     def __init__(self, model: Mixture, latent: Latent, rows: Batch) -> None:
         rows = rows.holding(rows.sample._with(label=None, stratified=None))
         self.density = density = density_for(latent, model.family, model._layout, rows.sample)
         prepared = density.prepare(density.working(model._theta[None]), ONLY_SET, given=True)
-        self.prepared = [np.zeros(prepared[0].shape), *prepared[1:]]  # without the weights
+        self.prepared = [np.zeros(prepared[0].shape), *prepared[1:]]  # without the mixing weights
         self.rows = density.encode(rows)
 
     def log_densities(self) -> Floats:
-        """`(k, n)`: of each row under each component."""
+        """Return the log-density `(k, n)` of each row under each component."""
         joint = np.zeros((self.density.k, len(self.rows.sample)))
         self.density.add_joint(self.rows, self.prepared, joint)
         return joint
 
     def weighed(self, joint: Floats, output: str) -> Floats:
-        """One output of the latent structure's E-step, on those log-densities."""
+        """Run the latent structure's E-step on the log-densities `joint`, and return `output`."""
         values = np.empty(joint.shape[1] if output == "log_density" else joint.T.shape)
         self.density.weigh(self.rows, self.prepared, joint.copy(), {output: values})
         return values
 
 
 def _predicted_by_filter(model: Mixture, latent: Latent, rows: Batch) -> Floats:
-    """The one-step predictions of any chain, from its filter alone.
+    """Return a hidden Markov model's log one-step state predictions `(n, k)`, from its filter
+    alone.
 
-    The filtered probability of a state is its prediction times its density, over the row's. That
-    can be solved for the prediction once densities near zero are raised to a negligible level.
+        filtered[t, c] = predicted[t, c] * f_c(x[t]) / p(x[t] | earlier rows)
+
+    This can be solved for the prediction once densities near zero are raised to a negligible level.
     """
     evaluation = _Evaluation(model, latent, rows)
     joint = evaluation.log_densities()
@@ -104,10 +112,11 @@ def _predicted_by_filter(model: Mixture, latent: Latent, rows: Batch) -> Floats:
 
 
 def _sums_of_earlier(terms: Floats, rows: Batch) -> Floats:
-    """For each row, the sum of the terms `(n, k)` of its group's earlier rows, with their repeats.
+    """Return for each row the sum of `terms` `(n, k)` over the earlier rows of its group.
 
-    The sums are taken by doubling, since differences of one running sum would lose the digits of
-    all later groups to one outlier.
+    Each term is multiplied by its row's number of repeats. The prefix sums are taken by doubling,
+    since with differences of one running sum, a single outlier would cost all later groups their
+    digits.
     """
     if (repeats := rows.sample._repeats) is not None:
         terms = np.where(repeats[:, None] > 0, terms * repeats[:, None], 0)

@@ -1,4 +1,4 @@
-"""From the data sets as given to the rows that are swept, and which sets can be fitted."""
+"""Preparation of data for a fit: checking which data sets can be fitted, and arranging the rows."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -24,13 +24,18 @@ from mixem.models.prediction import all_missing_rows, faults_of
 from mixem.models.product import steps_for
 from mixem.models.specification import Specification
 
-# What a weight adds to the work on a row, which then needs a logarithm of its own. Merging equal
-# rows must save more than that.
+# The extra work on a row that has a weight, and so needs its own logarithm. Merging equal rows must
+# save more than this.
 _WEIGHT_WORK = 40
 
 
 class Preparation:
-    """Arrays have a row for each data set. `partition` is a start, with a part for each row."""
+    """Checks a batch of data sets against a model, and binds the model to their arranged rows.
+
+    The arrays have an entry for each data set: `usable` marks those that can be fitted, `n` is
+    their total weight of observations, and `n_params` their number of free parameters. `partition`
+    is an optional starting assignment of each row to a component.
+    """
 
     def __init__(
         self, specification: Specification, batch: Batch, partition: Indices | None = None
@@ -44,30 +49,31 @@ class Preparation:
         family, k, sample = specification.family, specification.k, batch.sample
         self.data_summary = summarize_data(batch, k, family._locate)
         self.usable: Mask = self.data_summary.usable.copy()
-        self._faults: list[tuple[Mask, Callable[[list[int]], str]]] = []
+        self._refusals: list[tuple[Mask, Callable[[list[int]], str]]] = []
         hides_infinities = self.data_summary.points is not batch
         is_clean = family._points_show_faults and self.data_summary.fill is None
         if not is_clean and (hides_infinities or family._faults(sample._rows(slice(1)))):
-            self.usable &= batch.weight_of(partial(_faulty_rows, family, hides_infinities)) == 0
+            self.usable &= batch.weight_of(partial(_invalid_rows, family, hides_infinities)) == 0
 
-        observed, self.n = batch, self.data_summary.total  # the observations' weight
+        # n is the total weight of the observations.
+        observed, self.n = batch, self.data_summary.total
         if latent.rows is not None:
             self.usable &= self.data_summary.rows == latent.rows
         if sample._is_ordered and sample.weight is not None:
             self._refuse(
-                batch.total(_count_own_weights)[:, None] > 0,
+                batch.total(_count_uneven_weights)[:, None] > 0,
                 lambda _: (
                     f"under latent={type(latent.declared).__name__} each row has its place, so "
-                    "weight must be the same for all rows of a series or a field. For a gap, put "
-                    "NaN in x"
+                    "weight must be the same for all rows of a series or a field. For a missing "
+                    "row, put NaN in x"
                 ),
             )
         if not latent.is_fused:
             observed = batch.mapped(latent.observations)
             self.n = observed.weight_of(_all_rows)
-            live = observed.total(lambda own: own.reduced(np.sign(own.sample._weights)))
+            n_weighted = observed.total(lambda part: part.reduced(np.sign(part.sample._weights)))
             self._refuse(
-                live[:, None] <= np.arange(k),
+                n_weighted[:, None] <= np.arange(k),
                 lambda lacking: (
                     f"x has only {counted(lacking[0], latent.observation)}, too few "
                     f"for k={k} components"
@@ -82,7 +88,7 @@ class Preparation:
                 ),
             )
         if sample.label is not None:
-            sizes = observed.total(lambda own: own.sizes_by(own.sample.label + 1, k + 1))
+            sizes = observed.total(lambda part: part.sizes_by(part.sample.label + 1, k + 1))
             self._refuse(
                 (sizes[:, 1:] == 0) & (sizes[:, :1] == 0),
                 lambda empty: (
@@ -98,65 +104,87 @@ class Preparation:
                 ),
             )
         self.n_params = np.full(batch.count, specification.n_params(batch.d))
-        if sample.stratified is not None:  # where all rows are, nothing tells of the weights
-            by_design = observed.weight_of(lambda own: own._strata < 0) == 0
+        # If all rows are stratified, the weights are not estimated.
+        if sample.stratified is not None:
+            by_design = observed.weight_of(lambda part: part._strata < 0) == 0
             self.n_params[by_design] = specification.by_design().n_params(batch.d)
 
     def _refuse(self, found: Mask, why: Callable[[list[int]], str]) -> None:
-        """The sets with anything in their row of `found`. `why` gets its places."""
+        """Mark as unusable each data set with a true entry in its row of `found`.
+
+        `why` makes the error message from the positions of those entries.
+        """
         self.usable &= ~some(found)
-        self._faults.append((found, why))
+        self._refusals.append((found, why))
 
     def fault(self, index: int) -> str | None:
-        """Why a set is not usable, or has no likelihood under any model."""
+        """Return why data set `index` is unusable or has zero likelihood under every model, or
+        None.
+        """
         latent = self.specification.latent
         if latent.rows not in (None, rows := int(self.data_summary.rows[index])):
             return latent.wrong_size(rows)
-        if cell := self.batch.finding(index, partial(faulty_entry, self.specification.family)):
-            return cell
+        if message := self.batch.finding(index, partial(faulty_entry, self.specification.family)):
+            return message
         if not self.data_summary.usable[index]:
             return self.data_summary.fault(index)
-        for found, why in self._faults:
+        for found, why in self._refusals:
             if found[index].any():
                 return why(np.flatnonzero(found[index]).tolist())
         return self.batch.finding(index, latent.fault)
 
     def _weight_without(self, is_left_out: Callable[[Sample], Mask]) -> Floats:
-        """Of the observations that have another row than those."""
+        """Return each data set's weight of observations that have a row not marked by
+        `is_left_out`.
+        """
         latent = self.specification.latent
         if self.batch.sample.group is None:
-            return self.batch.weight_of(lambda own: ~is_left_out(own))
+            return self.batch.weight_of(lambda part: ~is_left_out(part))
         left = self.batch.mapped(
-            lambda own: arrangement.only(own, None, ~is_left_out(own.sample))[0]
+            lambda part: arrangement.only(part, None, ~is_left_out(part.sample))[0]
         )
         return left.mapped(latent.observations).weight_of(_all_rows)
 
     @property
     def _may_have_unobserved(self) -> bool:
-        """This saves most fits a pass: such a row has no place as a point, unless by covariates."""
+        """Whether some rows may carry no information. A False saves most fits a pass over the data.
+
+        Such a row has a missing coordinate in the data summary's points, except in a binomial
+        regression, where its covariates locate it.
+        """
         sample = self.batch.sample
         is_binomial_regression = sample.trials is not None and sample.covariates is not None
         return self.data_summary.fill is not None or is_binomial_regression
 
     @cached_property
     def n_observed(self) -> Floats:
-        """BIC's n. Observations that have the same likelihood under every model do not count."""
+        """The sample size n of BIC for each data set.
+
+        Observations that have the same likelihood under every model do not count.
+        """
         if not self._may_have_unobserved:
             return self.n
         return self._weight_without(partial(_unobserved_rows, self.specification.family))
 
     @cached_property
     def n_swept_unobserved(self) -> Floats | None:
-        """The weight of the other observations that the E-step still classifies, if it gives all
-        of them to the component with the largest weight."""
+        """Each data set's weight of uninformative observations that the E-step still classifies.
+
+        They are all assigned to the component with the largest weight. The value is None if there
+        can be no such observations, or if the mixing weights vary by row.
+        """
         if not (self._may_have_unobserved and _has_constant_weights(self.specification)):
             return None
         is_dropped = drops_all_missing(self.specification) and self.batch.has_missing
         return (self._weight_without(all_missing_rows) if is_dropped else self.n) - self.n_observed
 
     def bind(self, few: int = 0, ridge: float = 0.0) -> tuple[Steps, Indices | None]:
-        """The steps, and the partition of their rows. Chunks with no more than a `few` rows that
-        differ are brought into memory. Binding explains the `ridge`."""
+        """Arrange the rows and bind the model to them. Return the Steps, and the starting partition
+        in the new order of the rows.
+
+        Chunked data with at most `few` distinct rows are loaded into memory. `Binding` in
+        families/steps.py explains `ridge`.
+        """
         model = self.specification
         if self.batch.is_whole:
             batch, partition = arranged(model, self.batch, self.partition)
@@ -188,6 +216,7 @@ class Preparation:
         return steps, partition
 
     def _arranged_chunks(self, few: int) -> Batch:
+        """Return chunked data arranged for sweeps, in memory if at most `few` rows are distinct."""
         chunks, model = self.batch, self.specification
         if self.data_summary.live[0] <= few:
             return self.in_memory()
@@ -197,31 +226,39 @@ class Preparation:
         return chunks.mapped(partial(_arranged_chunk, model, chunks.has_missing))
 
     def in_memory(self) -> Batch:
+        """Load all chunks into memory, and return the rows arranged for sweeps."""
         return arranged(self.specification, self.batch.gathered())[0]
 
 
 def densities_beside_counts(model: Specification, steps: Steps) -> Mask:
-    """(k, d): the variances of continuous components in columns that others take for counts."""
+    """Mark the variances `(k, d)` of continuous components in columns that other components, or
+    other candidate models, treat as counts.
+    """
     counted = counted_columns(model.family, steps.batch.d)
-    cells: Mask = steps.floored & (counted if model.counted is None else counted | model.counted)
-    return cells
+    entries: Mask = steps.floored & (counted if model.counted is None else counted | model.counted)
+    return entries
 
 
 def _count_floor(model: Specification, steps: Steps) -> Floats | None:
-    """(sets, k, d): a least variance of 1 where a density competes with probabilities of counts.
+    """Return a variance floor `(data sets, k, d)` of 1 for densities that compete with count
+    models.
 
-    A density stands for the probability of an interval of width 1. One that is narrower than that
-    exceeds every probability, and would take the commonest value for that reason alone.
+    On integer data, a density stands for the probability of an interval of width 1. A component
+    that is narrower than that exceeds every probability, and would take the commonest value for
+    that reason alone. Returns None if no variance needs this floor.
     """
-    if not (cells := densities_beside_counts(model, steps)).any():
+    if not (entries := densities_beside_counts(model, steps)).any():
         return None
-    is_whole = steps.batch.weight_of(lambda own: own.x > np.floor(own.x)) == 0
-    least = steps.workable(1.0 * (cells & is_whole[:, None]))
+    is_whole = steps.batch.weight_of(lambda sample: sample.x > np.floor(sample.x)) == 0
+    least = steps.workable(1.0 * (entries & is_whole[:, None]))
     return least if least.any() else None
 
 
 def _with_distinct_groups(batch: Batch) -> Batch:
-    """With keys that no two data sets share, so that the sample alone tells the groups."""
+    """Return the batch with group keys renumbered so that no two data sets share one.
+
+    The sample alone then identifies the groups.
+    """
     assert batch.sample.group is not None
     numbers, sets = key_numbers(batch.sample.group), np.arange(batch.count).repeat(batch.rows)
     return batch.holding(batch.sample._with(group=sets * len(sets) + numbers))
@@ -231,48 +268,59 @@ def _all_rows(sample: Sample) -> Mask:
     return np.ones(len(sample), bool)
 
 
-def _count_own_weights(batch: Batch) -> Floats:
-    """By set: the rows whose weight is not their unit's."""
+def _count_uneven_weights(batch: Batch) -> Floats:
+    """Count, in each data set, the rows whose weight differs from that of their series or field."""
     units = units_of(together(batch)[0])
     of_unit = units.batch.sample._weights.repeat(np.diff(units.bounds))
     return batch.reduced((units.rows.sample._weights != of_unit).astype(float))
 
 
-def _faulty_rows(family: Family, hides_infinities: bool, sample: Sample) -> Mask:
-    faulty = np.zeros(len(sample), bool)
-    for fault in faults_of(family, sample):
-        faulty |= some(fault.cells)
-    return faulty | some(np.isinf(sample._as_exact(-np.inf).x)) if hides_infinities else faulty
+def _invalid_rows(family: Family, hides_infinities: bool, sample: Sample) -> Mask:
+    """Mark the rows with a value that the family cannot take.
+
+    With `hides_infinities`, the data summary has not seen infinite values, so they are marked too.
+    """
+    is_invalid = np.zeros(len(sample), bool)
+    for violation in faults_of(family, sample):
+        is_invalid |= some(violation.cells)
+    return (
+        is_invalid | some(np.isinf(sample._as_exact(-np.inf).x)) if hides_infinities else is_invalid
+    )
 
 
 def faulty_entry(family: Family, sample: Sample) -> str | None:
+    """Describe the first entry that is infinite or invalid for the family, or return None."""
     if found := sample._infinite_entry():
         return found
-    for fault in faults_of(family, sample):
-        if cell := sample._first_entry(fault.cells):
-            return f"{fault.demand}, but {cell}"
+    for violation in faults_of(family, sample):
+        if entry := sample._first_entry(violation.cells):
+            return f"{violation.demand}, but {entry}"
     return None
 
 
 def _bounded(lowest: float, sample: Sample) -> Mask:
-    """(n, 2): above, and below."""
+    """Return a mask `(n, 2)`: whether each censored row is bounded above, and bounded below.
+
+    `lowest` is the lower end of the family's support. An exact row is bounded on both sides.
+    """
     assert sample.upper is not None
     exact = sample.upper == sample.x[:, 0]
     return np.column_stack([exact | (sample.upper < np.inf), exact | (sample.x[:, 0] > lowest)])
 
 
 def merges_rows(model: Specification, sample: Sample) -> bool:
+    """Return whether equal rows may be merged into one weighted row, as for discrete data."""
     return model.latent.is_exchangeable and (model.family.discrete or sample.upper is not None)
 
 
 def most_distinct_share(model: Specification, d: int) -> float:
-    """Of rows without weights: with a greater share of distinct ones, merging does not pay."""
+    """Return the largest share of distinct rows at which merging unweighted rows saves work."""
     work = model.k * model.family._row_work(d)
     return work / (work + _WEIGHT_WORK)
 
 
 def groups_missing(model: Specification, sample: Sample) -> bool:
-    """Whether rows with the same missing cells are brought together."""
+    """Return whether rows are sorted by their pattern of missing values."""
     return sample.x.shape[1] > 1 and sample._key is None and model.latent.is_exchangeable
 
 
@@ -281,16 +329,23 @@ def _has_constant_weights(model: Specification) -> bool:
 
 
 def drops_all_missing(model: Specification) -> bool:
+    """Return whether rows whose values are all missing are dropped before the fit."""
     return _has_constant_weights(model) and "missing" not in model.family._takes
 
 
 def _unobserved_rows(family: Family, sample: Sample) -> Mask:
+    """Mark the unlabelled rows that carry no information under this family."""
     rows = unobserved_rows(family, sample)
     return rows if sample.label is None else rows & (sample.label < 0)
 
 
 def arranged(model: Specification, batch: Batch, partition: Indices | None = None) -> Arranged:
-    """The same data in the rows that are cheapest to sweep, with each unit's side by side."""
+    """Return the batch and the partition with the rows arranged for the cheapest sweep.
+
+    The rows of each group or series become contiguous. Where the model allows it, uninformative
+    rows are dropped, and equal rows are merged or rows are sorted by their pattern of missing
+    values.
+    """
     if batch.sample._key is not None:
         batch, order = together(batch)
         partition = None if partition is None else partition[order]
@@ -307,22 +362,23 @@ def arranged(model: Specification, batch: Batch, partition: Indices | None = Non
     return batch, partition
 
 
-def _arranged_chunk(model: Specification, gaps: bool, batch: Batch) -> Batch:
-    if not gaps:
+def _arranged_chunk(model: Specification, has_missing: bool, batch: Batch) -> Batch:
+    """Arrange one chunk for sweeps. `has_missing` is whether any chunk has missing values."""
+    if not has_missing:
         batch.has_missing = False
     return arranged(model, batch)[0]
 
 
 def _merged(chunks: Batch, most: int) -> Batch | None:
-    """The different rows, unless there are more than so many."""
+    """Return the distinct rows of all chunks with weights, or None if they exceed `most`."""
 
-    def own(batch: Batch) -> Sample | None:
+    def distinct_rows(batch: Batch) -> Sample | None:
         sample = arrangement.merged(batch, None)[0].sample
         return sample._rows(np.arange(len(sample))) if len(sample) <= most else None
 
     found: list[Sample] = []
-    for sample in chunks.each(own):
-        if sample is None or (sample := own(Batch(joined([*found, sample]), 1))) is None:
+    for sample in chunks.each(distinct_rows):
+        if sample is None or (sample := distinct_rows(Batch(joined([*found, sample]), 1))) is None:
             return None
         found = [sample]
     return Batch(found[0], chunks.threads)

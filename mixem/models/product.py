@@ -1,7 +1,8 @@
-"""A latent structure times a family: their E-step and the family's M-step.
+"""The E-step and the family's M-step for a latent structure combined with a family.
 
-Independent rows keep the family's fused sweep. Any other structure runs it in halves: the family
-gives log-densities, the structure turns them into posteriors, and the family takes its statistics.
+Independent rows keep the family's fused sweep. Any other structure splits it: the family gives
+log-densities, the structure turns them into posteriors, and the family accumulates its sufficient
+statistics.
 """
 
 from functools import partial
@@ -23,16 +24,17 @@ from mixem.families.steps import Binding, State, Steps
 from mixem.latent import Latent
 from mixem.models.truncation import TruncatedDensity, TruncatedSteps
 
-# Log-densities in a block, where kernels do all the work. They fit the last cache, and are enough
-# for every thread.
+# The number of log-densities in a block, when kernels do all the work. They fit in the last-level
+# cache, and are enough for every thread.
 _DENSITIES_AT_ONCE = 1 << 19
 
 
 class _Density(CompositeDensity):
-    """Its model ends with the structure's summary and theta, and its results with the structure's
-    statistics.
+    """The E-step of a family under a latent structure other than independent rows.
 
-    `add_joint` is that of independent rows with the same weights, on which starts and moves work.
+    A prepared model ends with the structure's data summary and the parameter vector, and a sweep's
+    results end with the structure's statistics. `add_joint` treats the rows as independent with the
+    same mixing weights, which is what starts and moves work on.
     """
 
     def __init__(self, latent: Latent, layout: Layout, *arguments: Any) -> None:
@@ -47,7 +49,9 @@ class _Density(CompositeDensity):
         return max(super().block_rows, _DENSITIES_AT_ONCE // self.k * is_compiled)
 
     def encode(self, batch: Batch) -> Batch:
-        """A row without weight still has a density."""
+        """Encode the rows for the structure and the family, including rows of zero weight, whose
+        densities are still needed.
+        """
         rows = batch.refilled(weight=None)
         if (encoded := self.latent.encode(rows.sample)) is not rows.sample:
             rows = rows.holding(encoded)
@@ -68,6 +72,7 @@ class _Density(CompositeDensity):
         return [*super().prepare(theta, sets, given=given), summary, theta]
 
     def weigh(self, rows: Batch, model: Model, joint: Floats, options: dict[str, Any]) -> Floats:
+        """Run the latent structure's E-step, turning the log-densities `joint` into posteriors."""
         params = self.layout.views(model[-1]) | {"summary": model[-2]}
         return self.latent.weigh(rows, params, joint, options)
 
@@ -79,7 +84,10 @@ class _Density(CompositeDensity):
 
 
 class _Steps(CompositeSteps):
-    """Its cache ends with the structure's statistics."""
+    """A family's E- and M-steps under a latent structure other than independent rows.
+
+    The cache of each point ends with the structure's statistics.
+    """
 
     density: _Density
 
@@ -88,10 +96,11 @@ class _Steps(CompositeSteps):
         super().__init__(composite.parts_of(family, k), binding, partial(_Density, latent))
         self.summaries = self.density.summaries = latent.summary(self.batch)
         self.kernel.bind(self.summaries)
-        if latent.may_diverge:  # its parameters may be on their way to infinity, which shows late
+        if latent.may_diverge:  # its parameters may diverge, which becomes apparent only late
             self.flatness = flat
 
-    # The engine needs these only for the family's parameters, but other callers for all.
+    # The engine needs the following only for the family's parameters, but other callers need them
+    # for the structure's too.
 
     def guess(self, sets: Indices) -> Params:
         return super().guess(sets) | self.latent.guess(self.layout.k)
@@ -106,7 +115,7 @@ class _Steps(CompositeSteps):
 
 
 def density_for(latent: Latent, family: Family, layout: Layout, sample: Sample) -> Density:
-    """For samples of this kind."""
+    """Return the Density (the E-step) of a model, for samples with the same fields as `sample`."""
     if latent.is_fused:
         return composite.density_for(family, layout, sample)
     if sample._has_row_windows:
@@ -115,6 +124,7 @@ def density_for(latent: Latent, family: Family, layout: Layout, sample: Sample) 
 
 
 def steps_for(latent: Latent, family: Family, binding: Binding) -> Steps:
+    """Return the Steps (the E- and M-steps) that suit the model and the data in `binding`."""
     if binding.data_summary.batch.sample._has_row_windows:
         return TruncatedSteps(
             composite.parts_of(family, binding.layout.k), binding, TruncatedDensity

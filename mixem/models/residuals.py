@@ -24,22 +24,23 @@ from mixem.models.state_space import StateSpace
 
 _VALUES_AT_ONCE, _FEWEST_ROWS = 1 << 17, 64
 
-# A place on the line, as the logs of the probabilities on its left and on its right.
-Cut = tuple[Floats, Floats]
+# A point on the real line, as the log-probabilities to its left and to its right.
+LogTails = tuple[Floats, Floats]
 
 
 def quantile_residuals(
     model: Mixture | StateSpace | MixedModel, data: Any, seed: checks.Seed
 ) -> Floats:
-    """The normal quantile of each cell's place in its predictive distribution.
+    """Return the standard normal quantile of each value's probability integral transform.
 
-    That distribution is conditional on the earlier columns of the row, and on the earlier rows of
-    its series or group. Where the observation has positive probability, as a count or a censored
-    value has, the place is drawn uniformly from the range that it covers.
+    The transform uses the predictive distribution, conditional on the earlier columns of the row,
+    and on the earlier rows of its series or group. Where the observation has positive probability,
+    as a count or a censored value has, the transform is drawn uniformly from the range that it
+    covers.
 
     The result has the columns of the data, and is `(n,)` for one column. It is NaN for a missing
-    cell, for a row without weight, for a cell whose value was certain, and for the rows that
-    determine a diffuse start.
+    value, for a row of zero weight, for a value that was certain, and for the rows that determine a
+    diffuse start.
     """
     if as_chunks(data) is not None and not isinstance(data, np.memmap):
         raise ValueError("residuals need all rows in memory, and these data are read in chunks")
@@ -50,7 +51,7 @@ def quantile_residuals(
     if not len(sample):
         values = np.empty(sample.x.shape)
     elif isinstance(model, StateSpace):
-        # A series without weight keeps its values where a diffuse start needs them.
+        # A series of zero weight keeps its values where a diffuse start needs them.
         rows = model._conformed(given) if model._has_diffuse else sample
         values = _of_state_space(model, rows, rng)
     elif isinstance(model, MixedModel):
@@ -62,7 +63,7 @@ def quantile_residuals(
 
 
 def _without_weightless(sample: Sample) -> Sample:
-    """A row without weight counts as removed, so it becomes a missing one."""
+    """Return the sample with its zero-weight rows set to missing, since they count as removed."""
     if sample.weight is None or (is_kept := sample.weight > 0).all():
         return sample
     return sample._with(
@@ -76,23 +77,29 @@ def _blocks(rows: int, values_per_row: int) -> list[slice]:
     return [slice(first, first + step) for first in range(0, rows, step)]
 
 
-def _before(tails: Tails) -> Cut:
+def _before(tails: Tails) -> LogTails:
+    """Return log P(X < x) and log P(X >= x)."""
     return tails.below, np.logaddexp(tails.mass, tails.above)
 
 
-def _after(tails: Tails) -> Cut:
+def _after(tails: Tails) -> LogTails:
+    """Return log P(X <= x) and log P(X > x)."""
     return np.logaddexp(tails.below, tails.mass), tails.above
 
 
-def _between(start: Cut, stop: Cut) -> Floats:
-    """The log-probability between two cuts, as a difference within the nearer tail."""
+def _between(start: LogTails, stop: LogTails) -> Floats:
+    """Return the log-probability between two points, as a difference within the nearer tail."""
     is_left = stop[0] < start[1]
     outer, inner = np.where(is_left, stop[0], start[1]), np.where(is_left, start[0], stop[1])
     return np.where(inner < outer, outer + np.log(-np.expm1(inner - outer)), -np.inf)
 
 
 def _randomised(below: Floats, inside: Floats, above: Floats, rng: Random) -> Floats:
-    """From the logs of the probabilities below, of and above each observation, up to a factor."""
+    """Return randomised quantile residuals, Phi^-1((P_below + U P_inside) / P_total), U uniform.
+
+    The arguments are the logs of the probabilities below, at and above each observation, which may
+    share any factor.
+    """
     share = rng.random(below.shape) + 2.0**-54  # never zero
     left = np.logaddexp(below, inside + np.log(share))
     right = np.logaddexp(above, inside + np.log1p(-share))
@@ -103,6 +110,7 @@ def _randomised(below: Floats, inside: Floats, above: Floats, rng: Random) -> Fl
 
 @quietly
 def _of_mixture(model: Mixture, sample: Sample, rng: Random) -> Floats:
+    """Return a mixture's quantile residuals `(n, d)`, allowing for censoring and truncation."""
     log_weights, order = component_log_weights(model, sample), list(range(model._d))
 
     def tails_at(x: Floats, rows: slice) -> Tails:
@@ -110,7 +118,7 @@ def _of_mixture(model: Mixture, sample: Sample, rng: Random) -> Floats:
         return of_mixture(log_weights[rows], model.family._tails(model.params, at, order), x, order)
 
     values = np.empty(sample.x.shape)
-    needs_groups = "groups" in model.family._traits  # which a block might cut
+    needs_groups = "groups" in model.family._traits  # a block might split a group
     for rows in [slice(None)] if needs_groups else _blocks(len(sample), model.k * model._d):
         block = sample._rows(rows)
         if not block._is_cut:
@@ -130,7 +138,7 @@ def _of_mixture(model: Mixture, sample: Sample, rng: Random) -> Floats:
 
 @quietly
 def _of_state_space(model: StateSpace, sample: Sample, rng: Random) -> Floats:
-    """The standardised innovations of the Kalman filter."""
+    """Return a state space's quantile residuals: the Kalman filter's standardised innovations."""
     series, params, m, d = StateSeries(model, sample), model.params, model._m, model._d
     means, covariances = (filtered[series.order] for filtered in model.filter(sample))
     is_first = np.zeros(len(sample), bool)
@@ -140,13 +148,15 @@ def _of_state_space(model: StateSpace, sample: Sample, rng: Random) -> Floats:
     known = None if known is None else known[series.order]
     for block in _blocks(len(sample), (m + d) ** 2):
         previous, starts = np.arange(*block.indices(len(sample))) - 1, is_first[block]
-        transition, view, moves, noise = (
+        transition, observation, state_covariance, noise = (
             params[name] if series.places is None or name not in series.by_row
             else params[name][series.places[block]]
             for name in MAY_VARY
         )  # fmt: skip
         mean = times(transition, means[previous])
-        covariance = transition @ covariances[previous] @ transition.swapaxes(-1, -2) + moves
+        covariance = (
+            transition @ covariances[previous] @ transition.swapaxes(-1, -2) + state_covariance
+        )
         mean[starts], covariance[starts] = params["initial_mean"], params["initial_covariance"]
         x = series.x[block]
         if series.inputs is not None and "state_coef" in params:
@@ -156,29 +166,30 @@ def _of_state_space(model: StateSpace, sample: Sample, rng: Random) -> Floats:
             x = x - times(params["observation_coef"], series.inputs[block])
         is_diffuse = ~np.isfinite(covariance).all(axis=(1, 2))
         covariance[is_diffuse] = np.eye(m)
-        predicted = view @ covariance @ view.swapaxes(-1, -2) + noise
+        predicted = observation @ covariance @ observation.swapaxes(-1, -2) + noise
         if known is not None:
             predicted += known[block]
-        errors = (x - times(view, mean))[:, None]
+        errors = (x - times(observation, mean))[:, None]
         found = whitened(errors, predicted[:, None].__getitem__, list(range(model._d)))
         z[block], deviations[block] = (values[:, 0] for values in found)
         z[block][is_diffuse] = np.nan
     z, deviations = series.as_given(z), series.as_given(deviations)
     if sample.upper is None:
         return z
-    half = (sample.upper[:, None] - sample.x) / (2 * deviations)  # of a quantised value's step
+    # Half the quantisation step, standardised.
+    half = (sample.upper[:, None] - sample.x) / (2 * deviations)
     start, stop = of_normal(z - half, deviations), of_normal(z + half, deviations)
     return _randomised(start.below, _between(_before(start), _after(stop)), stop.above, rng)
 
 
 @quietly
 def _of_mixed_model(model: MixedModel, sample: Sample, rng: Random) -> Floats:
-    """Given one draw of the random effects from their conditional distribution.
+    """Return a mixed model's quantile residuals, given one posterior draw of the random effects.
 
     The draw and the responses together follow the model, so these residuals are independent and
-    standard normal (Waagepetersen 2006). Those at the effects' means would be too small.
+    standard normal (Waagepetersen 2006). Residuals at the effects' means would be too small.
     """
     predictor, link = conditional_predictor(model, sample, rng), link_of(model.response)
-    own = [model.params[name] for name in link.parameters]
-    tails = link.tails(predictor[:, None, None], own, sample)
+    response_params = [model.params[name] for name in link.parameters]
+    tails = link.tails(predictor[:, None, None], response_params, sample)
     return _randomised(*tails.mapped(lambda values: values[:, 0])[:3], rng)

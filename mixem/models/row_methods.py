@@ -23,7 +23,10 @@ from mixem.models.prediction import Prepared, by_row, check_chunks, check_sparse
 
 
 class RowMethods(Immutable):
-    """The base class of `Mixture`, which sets the attributes and documents them."""
+    """The methods of `Mixture` that give a result for each row of data.
+
+    `Mixture` inherits from this class, and sets and documents the attributes.
+    """
 
     family: Family
     columns: ColumnNames
@@ -33,7 +36,7 @@ class RowMethods(Immutable):
     _layout: Layout
     _theta: Floats
     _prepared: Prepared | None = None
-    _declared: Structure | None = None  # as `latent`
+    _declared: Structure | None = None  # the structure given as the option `latent`
 
     @property
     def _latent(self) -> Latent:
@@ -41,14 +44,15 @@ class RowMethods(Immutable):
 
     @property
     def params(self) -> Params:
-        """Read-only arrays whose first axis is the component, unless all share the parameter.
+        """The parameters by name, as read-only arrays.
 
-        With a list of families, that axis has only the components that have the parameter.
+        The first axis is the component, unless all components share the parameter. With a list of
+        families, that axis has only the components that have the parameter.
         """
         return self._layout.params(self._theta)
 
     def logpdf(self, data: Any) -> Floats:
-        """The log-density of each row: -inf where the row is impossible.
+        """Return the log-density of each row, which is -inf for an impossible row.
 
         Examples
         --------
@@ -60,7 +64,7 @@ class RowMethods(Immutable):
         return self._of_data(data, "log_density")
 
     def pdf(self, data: Any) -> Floats:
-        """The density of each row.
+        """Return the density of each row.
 
         Examples
         --------
@@ -72,7 +76,7 @@ class RowMethods(Immutable):
         return np.exp(self.logpdf(data))
 
     def posterior(self, data: Any) -> Floats:
-        """`(n, k)`: the probability of each component, given the row.
+        """Return the responsibilities `(n, k)`: each component's probability, given the row.
 
         Examples
         --------
@@ -84,14 +88,14 @@ class RowMethods(Immutable):
         return self._of_data(data, "posterior")
 
     def predict(self, data: Any, *, labels: bool = False) -> Array:
-        """The likeliest component of each row.
+        """Return the likeliest component of each row.
 
         Parameters
         ----------
         data
             A Sample, or a bare `x`.
         labels
-            Give the text labels that the model was fitted to, in place of the components' numbers.
+            Return the text labels that the model was fitted to, instead of component numbers.
             A component that no row was labelled with is called "component 2" or the like.
 
         Examples
@@ -113,7 +117,7 @@ class RowMethods(Immutable):
         return components.map_blocks(names.take, dtype=object)  # type: ignore[no-any-return]
 
     def impute(self, data: Any) -> Floats:
-        """A copy of the data, as an array, with each missing cell's conditional mean.
+        """Return the data as a new array, with each missing value replaced by its conditional mean.
 
         Examples
         --------
@@ -126,7 +130,8 @@ class RowMethods(Immutable):
         return filling.filled(self, data, "impute")
 
     def denoise(self, data: Any) -> Floats:
-        """The conditional means of the values without noise, for a Sample with `error_variance`.
+        """Return the conditional means of the noise-free values, for a Sample with
+        `error_variance`.
 
         Examples
         --------
@@ -138,14 +143,14 @@ class RowMethods(Immutable):
         return filling.filled(self, data, "denoise")
 
     def scores(self, data: Any, *, component: int | None = None) -> Floats:
-        """The factor scores of a `FactorAnalyzer`: the factors' conditional means, given each row.
+        """Return the factor scores of a `FactorAnalyzer`: the factors' means, given each row.
 
         Parameters
         ----------
         data
-            A Sample, or a bare `x`, in memory. A row is scored by its observed cells.
+            A Sample, or a bare `x`, in memory. A row is scored from its observed values.
         component
-            The one under which all rows are scored. By default each row has its likeliest.
+            The component under which all rows are scored. By default each row's likeliest.
 
         Returns
         -------
@@ -167,6 +172,9 @@ class RowMethods(Immutable):
         return self.family._count_columns(self._d)
 
     def _conformed(self, data: Any) -> Sample:
+        """Convert the data to a Sample with the model's columns and levels, and no frequency
+        weights.
+        """
         sample = conform(sample_for(data, self), self._d, self)
         sample._check_series(self._declared)
         return self._latent.keyed(sample)._each_once()
@@ -175,7 +183,10 @@ class RowMethods(Immutable):
         return {name: value for name, value in vars(self).items() if name != "_prepared"}
 
     def _of_plain_array(self, x: Floats, output: str) -> Array | None:
-        """None unless its rows need no conversion and no second look."""
+        """Return the per-row `output` by the fast path for a plain float64 array.
+
+        Returns None if the rows need conversion or checks, or the model has no fast path.
+        """
         rows = x[:, None] if x.ndim == 1 else x
         if rows.shape[1:] != (self._d,) or x.dtype != np.float64 or not x.flags.aligned:
             return None
@@ -189,6 +200,7 @@ class RowMethods(Immutable):
         return self._prepared.by_row(rows, output)
 
     def _of_data(self, data: Any, output: str) -> Array:
+        """Return the per-row `output`, such as "posterior", for data in memory or in chunks."""
         if type(data) is np.ndarray and (found := self._of_plain_array(data, output)) is not None:
             return found
         if (chunks := as_chunks(data)) is None:
@@ -200,9 +212,12 @@ class RowMethods(Immutable):
         if key is not None:
             source = in_whole_units(source, key)
         none = empty_results(0, self._layout.k, output)
-        return source.by_row(lambda own: self._by_row(self._conformed(own), output, threads), none)
+        return source.by_row(
+            lambda chunk: self._by_row(self._conformed(chunk), output, threads), none
+        )
 
     def _by_row(self, sample: Sample, output: str, threads: int = 0) -> Array:
+        """Return the per-row `output` for a Sample that already conforms to the model."""
         batch = Batch(sample, threads)
         theta = self._theta[None]
         return by_row(self.family, self._declared, self._layout, batch, ONLY_SET, theta, output)

@@ -1,4 +1,4 @@
-"""Each unit's own gradient, for the empirical information (RW 6.6)."""
+"""The score of each observation, for the empirical information matrix (RW 6.6)."""
 
 import numpy as np
 
@@ -9,14 +9,17 @@ from mixem.data.units import units_of
 from mixem.families.steps import Steps
 from mixem.latent import Latent
 
-_SPACING = 1e-5  # in a parameter's scale
+_SPACING = 1e-5  # the step of the central differences, relative to each parameter's scale
 _NUMBERS_AT_ONCE = 1 << 19
 
 
 def score_products(
     steps: Steps, latent: Latent, index: int, theta: Floats, scales: Floats
 ) -> Floats:
-    """Of one model on data set `index`: the weighted sum of the scores' outer products."""
+    """Return the empirical information sum_i w_i s_i s_i' of one model on data set `index`.
+
+    s_i is the score of observation i, which is a row or a whole group, and w_i is its weight.
+    """
     units, layout = units_of(steps.batch), steps.layout
     weight, total = units.batch.sample.weight, np.zeros((layout.size, layout.size))
     chosen = np.arange(*units.batch.bounds[index : index + 2])
@@ -25,7 +28,8 @@ def score_products(
     for part in np.split(chosen, np.flatnonzero(np.diff(parts)) + 1):
         scores = _row_scores(steps, latent.is_fused, index, units.rows_of(part), theta, scales)
         repeats = None if weight is None else weight[part]
-        if steps.batch.sample._is_ordered:  # scores given the earlier rows are uncorrelated
+        # In a series, the scores given the earlier rows are uncorrelated.
+        if steps.batch.sample._is_ordered:
             repeats = None if repeats is None else repeats.repeat(units.lengths(part))
         elif not latent.is_fused:
             scores = np.add.reduceat(scores, bounds_of(units.lengths(part))[:-1])
@@ -38,6 +42,7 @@ def score_products(
 
 
 def _copies(steps: Steps, rows: Indices, count: int) -> Batch:
+    """Return a batch of `count` copies of the given rows, without frequency weights."""
     copies = steps.rows.cut(np.tile(rows, count), np.arange(count + 1) * len(rows))
     once = copies.sample._each_once()
     return copies.refilled(weight=once.weight, _unit_weight=once._unit_weight)
@@ -47,7 +52,12 @@ def _copies(steps: Steps, rows: Indices, count: int) -> Batch:
 def _row_scores(
     steps: Steps, is_fused: bool, index: int, rows: Indices, theta: Floats, scales: Floats
 ) -> Floats:
-    """(rows, size). For the weights it has the gradient in their logs: what each row counts."""
+    """Return each row's score `(rows, size)`, exactly if the family can, else by central
+    differences.
+
+    The entries for the mixing weights hold the gradient in their logarithms, which is the row's
+    contribution to each component's count.
+    """
     density, layout, sample = steps.density, steps.layout, steps.batch.sample
     posterior, middle = np.empty((len(rows), layout.k)), np.empty(len(rows))
     model = density.prepare(theta[None].copy(), ONLY_SET + index, given=True)

@@ -1,4 +1,4 @@
-"""What is being estimated. A fit keeps this, for inference."""
+"""The specification of a mixture to be estimated, which a fit keeps for later inference."""
 
 from dataclasses import dataclass, field, replace
 
@@ -15,15 +15,20 @@ from mixem.prior import Prior
 
 @dataclass(frozen=True)
 class Specification:
+    """The mixture to be estimated: its family, k, latent structure, constraints and prior."""
+
     family: Family
     k: int
-    fixed: dict[str, Mask] = field(default_factory=dict)  # over components; none is all false
+    # By parameter, a mask of the components in which it is fixed. No mask is entirely false.
+    fixed: dict[str, Mask] = field(default_factory=dict)
     prior: Prior | None = None
-    floor: str | Floats | None = None  # "auto", or (d,)
+    floor: str | Floats | None = None  # the variance floor: "auto", or (d,)
     latent: Latent = INDEPENDENT
-    values: Floats | None = None  # a theta with those that `fixed` gave, and otherwise NaN
-    counted: Mask | None = None  # (d,): columns that a selection also fits as counts
-    constraints: Constraints | None = None  # equal entries, and single fixed ones
+    # A parameter vector with the values that `fixed` gave, and NaN elsewhere.
+    values: Floats | None = None
+    # A mask (d,) of the columns that another candidate of a selection fits as counts.
+    counted: Mask | None = None
+    constraints: Constraints | None = None  # equal entries, and individually fixed ones
     _sizes: dict[int, tuple[Layout, int]] = field(default_factory=dict, compare=False, repr=False)
 
     def layout(self, d: int) -> Layout:
@@ -33,7 +38,9 @@ class Specification:
         return (self._sizes.get(d) or self._size(d))[1]
 
     def _size(self, d: int) -> tuple[Layout, int]:
-        """Kept, since a small fit asks often."""
+        """Compute the layout and the number of free parameters for d columns, and cache them, since
+        a small fit asks often.
+        """
         layout = self.family._layout(self.k, d).extended(self.latent.guess(self.k))
         if layout.size > LARGEST_MODEL:
             raise ValueError(
@@ -46,25 +53,27 @@ class Specification:
         return layout, count
 
     def n_family_params(self, d: int, owners: dict[str, Indices] | None = None) -> int:
-        """The free parameters of the components. `owners` are as in a Layout."""
+        """Count the components' free parameters. `owners` is as in a Layout."""
         count = 0
-        for name, (own, common) in self.family._free_entries(d).items():
+        for name, (per_component, common) in self.family._free_entries(d).items():
             members = owners[name] if owners and name in owners else range(self.k)
-            loose = len(members) - (
+            n_free = len(members) - (
                 int(self.fixed[name][members].sum()) if name in self.fixed else 0
             )
-            count += loose * own + min(loose, 1) * common
+            count += n_free * per_component + min(n_free, 1) * common
         return count
 
     def held(self, d: int) -> Mask | None:
-        """Over a theta: the fixed entries, if there are any."""
+        """Return a mask of the parameter vector's fixed entries, or None if nothing is fixed."""
         entries = self.layout(d).entries(self.fixed) if self.fixed else None
         if self.constraints is None or not (singles := self.constraints.is_fixed).any():
             return entries
         return singles if entries is None else entries | singles
 
     def ties_family(self, d: int) -> bool:
-        """Whether some of the family's entries are equal, or fixed one by one."""
+        """Return whether any of the family's entries is constrained to be equal or individually
+        fixed.
+        """
         if (constraints := self.constraints) is None:
             return False
         layout = self.layout(d)
@@ -72,7 +81,7 @@ class Specification:
         return bool(is_constrained[~layout.places(layout.latent)].any())
 
     def n_unseen(self, theta: Floats, d: int) -> Indices | int:
-        """For each model, the free parameters of levels that it gives no probability."""
+        """Count, for each model, the free parameters that belong to levels of zero probability."""
         return self.family._count_unseen(self.k, self.layout(d).params(theta), self.fixed)
 
     @property
@@ -81,30 +90,39 @@ class Specification:
 
     @property
     def exchangeable(self) -> bool:
-        """Whether it treats all components alike, so that they may be put in any order."""
+        """Whether the components may be permuted freely: nothing is fixed, and `is_even` holds."""
         has_fixed_entries = self.constraints is not None and self.constraints.is_fixed.any()
         return self.is_even and not (self.fixed or has_fixed_entries)
 
     @property
     def is_even(self) -> bool:
-        """The same, but for what is fixed."""
+        """Whether the constraints, the prior and the latent structure treat all components alike.
+
+        Unlike `exchangeable`, this ignores fixed parameters.
+        """
         if self.constraints is not None and not self.constraints.is_even:
             return False
         return (self.prior is None or self.prior._is_even) and not self.latent.names_components
 
     def kinds(self, d: int) -> Indices:
-        """(k,): a number that components share if they have the same given values."""
+        """Return a number for each component, equal for those with the same fixed values."""
         if self.values is None:
             return np.zeros(self.k, np.intp)
         layout, keys = self.layout(d), []
         for c in range(self.k):
-            own = [n for n in layout.shapes if n not in layout.shared and c in layout.owners_of(n)]
-            values = [layout.view(self.values, n)[layout.owners_of(n).searchsorted(c)] for n in own]
-            keys.append(repr([(n, v.tobytes()) for n, v in zip(own, values, strict=True)]))
+            names = [
+                n for n in layout.shapes if n not in layout.shared and c in layout.owners_of(n)
+            ]
+            values = [
+                layout.view(self.values, n)[layout.owners_of(n).searchsorted(c)] for n in names
+            ]
+            keys.append(repr([(n, v.tobytes()) for n, v in zip(names, values, strict=True)]))
         return np.unique(keys, return_inverse=True)[1]
 
     def among_alike(self, order: Indices, d: int) -> Indices:
-        """An order in which only components with the same given values change places."""
+        """Restrict the permutations `order` `(models, k)` so that only components with the same
+        fixed values change places.
+        """
         if self.values is None:
             return order
         kinds, sorted_ = self.kinds(d), np.empty_like(order)
@@ -113,6 +131,7 @@ class Specification:
         return sorted_
 
     def reordered(self, theta: Floats, d: int, order: Indices) -> Floats:
+        """Return the parameter vectors with their components permuted by `order` `(models, k)`."""
         layout = self.layout(d)
         theta = layout.reorder(theta, order)
         if len(layout.latent) > 1:
@@ -120,7 +139,10 @@ class Specification:
         return theta
 
     def with_values(self, theta: Floats, d: int, columns: ColumnNames) -> Floats:
-        """A valid model with the given values in it. The free weights share what those leave."""
+        """Return `theta` with the user's fixed values inserted, and check that the model is valid.
+
+        The free mixing weights are rescaled to share what the fixed ones leave.
+        """
         assert self.values is not None
         layout, is_given = self.layout(d), ~np.isnan(self.values)
         theta = np.where(is_given, self.values, theta)
@@ -137,5 +159,5 @@ class Specification:
         return theta
 
     def by_design(self) -> "Specification":
-        """For a sample whose rows are all stratified, so that the weights are no estimates."""
+        """Return the specification with the mixing weights fixed, for a fully stratified sample."""
         return replace(self, fixed=self.fixed | {"weights": np.ones(self.k, bool)}, _sizes={})

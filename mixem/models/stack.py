@@ -1,4 +1,4 @@
-"""Many mixtures of one form, which differ only in their parameters."""
+"""Checks for a stack of mixtures that have the same form and differ only in their parameters."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,10 @@ from mixem.models.mixture import Mixture
 
 
 def check_theta(example: Mixture, theta: Floats) -> Family:
-    """Raise a ValueError unless it is a valid model of the example's form. Returns its family."""
+    """Check that `theta` is a valid model of the same form as `example`, and return its family.
+
+    Raises ValueError otherwise.
+    """
     layout = example._layout
     for name in {"weights", *example._latent.shares}:
         shares = layout.view(theta, name)
@@ -23,7 +26,7 @@ def check_theta(example: Mixture, theta: Floats) -> Family:
 
 
 def sized_for_all(families: Sequence[Family]) -> Family:
-    """Of equal families with one layout, a family that has the levels that any of them has."""
+    """Merge equal families with the same layout into one with every level that any of them uses."""
     first = families[0]
     if "extremes" not in first._traits:
         return first

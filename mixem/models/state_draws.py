@@ -1,4 +1,4 @@
-"""Series drawn from a state space."""
+"""Simulation of series from a state space model."""
 
 import numpy as np
 
@@ -7,21 +7,25 @@ from mixem._support.types import Floats, Params, Random
 
 
 def times(matrices: Floats, vectors: Floats) -> Floats:
-    """One matrix, or one for each row, times the vector of each row."""
+    """Multiply each row's vector by a matrix, which is either common or given for each row."""
     return vectors @ matrices.T if matrices.ndim == 2 else (matrices @ vectors[..., None])[..., 0]
 
 
 def with_covariance(covariances: Floats, shocks: Floats) -> Floats:
-    """Standard normal vectors become ones with that covariance, which may be given by row."""
+    """Transform standard normal `shocks` to a covariance that is common or given by row."""
     return times(root_of(covariances), shocks)
 
 
 def drawn_series(
     params: Params, count: int, n: int, rng: Random, inputs: Floats | None, is_continued: bool
 ) -> tuple[Floats, Floats]:
-    """So many series `(count, n, d)`, and their states. A diffuse state starts at its mean."""
-    transition, view = params["transition"], params["observation"]
-    d, m = view.shape[-2:]
+    """Simulate `count` series `(count, n, d)` from a state space, and return them with their
+    states.
+
+    A diffuse state starts at its initial mean.
+    """
+    transition, observation = params["transition"], params["observation"]
+    d, m = observation.shape[-2:]
     shocks, errors = np.split(rng.standard_normal((count, n, m + d)), [m], 2)
     states = with_covariance(params["state_covariance"], shocks)
     first = np.nan_to_num(params["initial_covariance"], posinf=0)
@@ -32,12 +36,12 @@ def drawn_series(
     if transition.ndim > 2:
         for row in range(1, n):
             states[:, row] += times(transition[row], states[:, row - 1])
-    else:  # by doubling, each state gets the disturbances of 1, 2, 4, ... rows before it
+    else:  # prefix sums by doubling: each state gets the disturbances of 1, 2, 4, ... earlier rows
         power, lag = transition, 1
         while lag < n and power.any():
             states[:, lag:] += times(power, states[:, :-lag])
             power, lag = np.where(abs(power := power @ power) > 1e-100, power, 0), 2 * lag
-    x = times(view, states) + with_covariance(params["noise_covariance"], errors)
+    x = times(observation, states) + with_covariance(params["noise_covariance"], errors)
     if inputs is not None and "observation_coef" in params:
         x += times(params["observation_coef"], inputs)
     return x, states

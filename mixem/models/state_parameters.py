@@ -1,4 +1,4 @@
-"""The parameters of a state space: their places in a theta, and their checks."""
+"""The parameters of a state space: their layout in the parameter vector, and their validation."""
 
 from functools import lru_cache
 from typing import Any
@@ -12,15 +12,20 @@ from mixem.models.continuous import checked_covariance
 
 COVARIANCES = ("state_covariance", "noise_covariance", "initial_covariance")
 INPUTS = ("state_coef", "observation_coef")
-MAY_VARY = ("transition", "observation", "state_covariance", "noise_covariance")  # by row
+# The parameters that may have a matrix for each row.
+MAY_VARY = ("transition", "observation", "state_covariance", "noise_covariance")
 
-# The numbers of inputs to the state and to the rows. Each is zero, or the number of terms.
+# The numbers of inputs to the state equation and to the observation equation. Each is zero, or the
+# number of covariate terms.
 Widths = tuple[int, int]
 
 
 @lru_cache(maxsize=64)
 def state_layout(m: int, d: int, widths: Widths = (0, 0)) -> Layout:
-    """In the kernel's order. There are no components, and so no weights."""
+    """Return the parameter layout for m states and d columns, in the order that the kernel expects.
+
+    There are no components, and so no weights.
+    """
     shapes: dict[str, tuple[int, ...]] = {
         "transition": (m, m), "observation": (d, m), "state_covariance": (m, m),
         "noise_covariance": (d, d), "initial_mean": (m,), "initial_covariance": (m, m),
@@ -30,6 +35,7 @@ def state_layout(m: int, d: int, widths: Widths = (0, 0)) -> Layout:
 
 
 def _first_covariance(matrix: Floats) -> Floats:
+    """Validate `initial_covariance`, in which inf on the diagonal marks a diffuse state."""
     is_diffuse = np.diag(matrix.diagonal() == np.inf)
     finite = np.where(is_diffuse, 0, matrix)
     if not np.isfinite(finite).all():
@@ -43,9 +49,10 @@ def _first_covariance(matrix: Floats) -> Floats:
 
 
 def checked_parameters(given: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of a StateSpace, from the arguments of its constructor.
+    """Validate the arguments of StateSpace's constructor, and return the model's attributes.
 
-    A matrix that varies by row is kept beside the theta, which has NaN in its place.
+    A matrix that varies by row is stored apart from the parameter vector, which has NaN in its
+    place.
     """
     arrays = {
         name: (as_real if name == "initial_covariance" else as_finite)(value, name)
@@ -86,7 +93,10 @@ def checked_parameters(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def seen_states(transition: Mask, observation: Mask) -> Mask:
-    """Those from which a path of such links leads to a column. The links may be given by row."""
+    """Mark the states that affect some observed column, directly or through other states.
+
+    The arguments mark the nonzero entries of the two matrices, and may have a first axis of rows.
+    """
     m = transition.shape[-1]
     links, is_seen = (
         transition.reshape(-1, m, m).any(axis=0),

@@ -1,4 +1,4 @@
-"""Series with what a state space takes by row: inputs, known matrices and known noise."""
+"""Series with the per-row data of a state space: inputs, known matrices and known noise."""
 
 from typing import Any, Protocol
 
@@ -13,7 +13,7 @@ from mixem.models.structural import Structure
 
 
 class _Model(Protocol):
-    """What is needed here of a StateSpace, whose module imports this one."""
+    """The attributes of StateSpace that are needed here, declared to avoid a circular import."""
 
     _widths: Widths
     _by_row: dict[str, Floats]
@@ -29,7 +29,11 @@ class _Model(Protocol):
 
 
 def inputs_of(model: _Model, sample: Sample) -> Floats | None:
-    """A column for each term. The level of a structural model stands for an intercept."""
+    """Return the state space's inputs `(n, p)` from the sample's covariates, or None if it has
+    none.
+
+    In a structural model, the level takes the place of an intercept.
+    """
     width, has_level = max(model._widths), model._structure is not None
     if not width:
         if sample.covariates is not None:
@@ -58,7 +62,10 @@ def inputs_of(model: _Model, sample: Sample) -> Floats | None:
 
 
 def missing_rows(n: int, d: int, covariates: Any) -> Sample:
-    """Rows without values. The covariates may be those of a Sample, as a formula makes them."""
+    """Return a Sample of n rows whose values are all missing, with the given covariates.
+
+    `covariates` may also be a Sample, such as a formula makes, whose covariates are then used.
+    """
     if not isinstance(covariates, Sample):
         return Sample(np.full((n, d), np.nan), covariates=covariates)
     rows = Sample(np.full((n, d), np.nan), covariates=covariates.covariates)
@@ -66,7 +73,11 @@ def missing_rows(n: int, d: int, covariates: Any) -> Sample:
 
 
 def places_of(model: _Model, n: int, sets: Indices | None = None) -> Indices | None:
-    """For each of n rows, which of the model's matrices by row is its own."""
+    """Return the index of each row's matrix among the model's time-varying matrices, or None.
+
+    `sets` has the row bounds of the data sets. Raises ValueError unless each data set has as many
+    rows as there are matrices.
+    """
     if not model._by_row:
         return None
     name, matrices = next(iter(model._by_row.items()))
@@ -80,13 +91,16 @@ def places_of(model: _Model, n: int, sets: Indices | None = None) -> Indices | N
 
 
 def known_noise_of(sample: Sample) -> Floats | None:
-    """The `error_variance`, as a matrix for each row."""
+    """Return the sample's `error_variance` as a covariance matrix for each row, or None."""
     known = sample.error_variance
     return known if known is None or known.ndim > 2 else known[:, None] * np.eye(sample.x.shape[1])
 
 
 class StateSeries(Series):
-    """For models of the form of this one. The attributes are those of the kernel's Job."""
+    """Series prepared for the Kalman filter of any state space with the same form as `model`.
+
+    The attributes are those of the kernel's Job.
+    """
 
     linear: Indices | None = None
 
@@ -105,7 +119,8 @@ class StateSeries(Series):
         self.by_row, self.input_widths = model._by_row, model._widths
         self.is_continued = model._is_continued
         if self.known_noise is not None and self.known_noise.shape[1] == 1:
-            # One variance for all columns lets the covariances settle while it stays the same.
+            # With one variance for all columns, the filter's covariances can reach a steady state
+            # for as long as that variance stays the same.
             self.extra, self.known_noise = self.known_noise.ravel(), None
 
     def _in_order(self, values: Array | None) -> Array | None:
@@ -113,7 +128,7 @@ class StateSeries(Series):
 
 
 def undetermined_start(model: _Model) -> ValueError:
-    """For a series on which the filter never leaves its diffuse start."""
+    """Return the error to raise when a series never determines the diffuse initial states."""
     params, is_diffuse = model.params, model._is_diffuse
     is_unseen = is_diffuse & ~seen_states(params["transition"] != 0, params["observation"] != 0)
     if is_unseen.any():

@@ -1,4 +1,4 @@
-"""The linear Gaussian state space (C 3.2.3)."""
+"""The linear Gaussian state space model (C 3.2.3), with its Kalman filter and smoother."""
 
 from typing import Any
 
@@ -31,28 +31,30 @@ _MOST_FORECAST = 10_000_000
 
 
 def _in_range(first: Floats, second: Floats) -> tuple[Floats, Floats]:
+    """Return both arrays, or raise ValueError if either has overflowed."""
     if not (np.isfinite(first).all() and np.isfinite(second).all()):
         raise ValueError("over so many rows, the state grows too large for float64")
     return first, second
 
 
 class StateSpace(ContinuousModel):
-    """Series that are a noisy view of a hidden state, which moves linearly from row to row.
+    """A linear Gaussian state space model: noisy observations of a hidden state with linear
+    dynamics.
 
-    With normal disturbances, and inputs `u` from the Sample's `covariates`,
-    `state[t] = transition @ state[t - 1] + state_coef @ u[t] + w[t]`, and
-    `x[t] = observation @ state[t] + observation_coef @ u[t] + v[t]`.
+    With normal disturbances `w` and `v`, and inputs `u` from the Sample's `covariates`, `state[t] =
+    transition @ state[t - 1] + state_coef @ u[t] + w[t]`, and `x[t] = observation @ state[t] +
+    observation_coef @ u[t] + v[t]`.
 
     Parameters
     ----------
     transition, observation
         `(m, m)` and `(d, m)`, for m states and d columns.
     state_covariance, noise_covariance
-        Of `w` and of `v`. They may be singular. Each of these four matrices may have a leading
-        axis over the rows. It is then known, and a fit holds it.
+        The covariances of `w` and of `v`, which may be singular. Each of these four matrices may
+        have a leading axis over the rows. It is then known, and a fit holds it fixed.
     initial_mean, initial_covariance
-        Of the state at a series' first row. With `inf` on the diagonal, a state has an exact
-        diffuse start, which a fit holds.
+        The distribution of the state at a series' first row. With `inf` on the diagonal, a state
+        has an exact diffuse start, which a fit holds fixed.
     state_coef, observation_coef
         `(m, p)` and `(d, p)` for p inputs, or None. No intercept is added.
 
@@ -64,11 +66,12 @@ class StateSpace(ContinuousModel):
     Raises
     ------
     ValueError
-        If a parameter has the wrong shape, or a covariance is none.
+        If a parameter has the wrong shape, or a covariance is not symmetric and positive
+        semi-definite.
 
     Notes
     -----
-    All rows are one series, unless the Sample has a `sequence`. NaN is a missing cell.
+    All rows are one series, unless the Sample has a `sequence`. NaN is a missing value.
 
     References
     ----------
@@ -89,11 +92,11 @@ class StateSpace(ContinuousModel):
     _kind, _picture = "a state space", "series"
     _covariances = COVARIANCES
     _m: int
-    # The models of released pickles have these defaults.
+    # Defaults for models pickled by earlier releases, which lack these attributes.
     _widths: Widths = (0, 0)
     _by_row: dict[str, Floats] = {}  # noqa: RUF012
     _structure: Structure | None = None
-    _is_continued = False  # by `after`, so that the inputs of the first row move its state too
+    _is_continued = False  # set by `after`: the inputs of the first row then also affect its state
 
     def __init__(
         self,
@@ -111,6 +114,9 @@ class StateSpace(ContinuousModel):
 
     @classmethod
     def _blank(cls, m: int, d: int, widths: Widths) -> "StateSpace":
+        """Return a model of m states, d columns and those numbers of inputs, with all parameters
+        zero.
+        """
         model, theta = object.__new__(cls), np.zeros(state_layout(m, d, widths).size)
         return model._with(_m=m, _d=d, _widths=widths, _theta=theta)
 
@@ -120,11 +126,15 @@ class StateSpace(ContinuousModel):
 
     @property
     def _is_diffuse(self) -> Mask:
+        """A mask `(m,)` of the states with a diffuse start (an infinite initial variance)."""
         return np.isinf(self._theta[self._layout.slices["initial_covariance"]][:: self._m + 1])
 
     @property
     def _has_diffuse(self) -> bool:
-        """As `_is_diffuse.any()`, which would be a percent of a short series' whole fit."""
+        """Whether any state has a diffuse start.
+
+        This avoids `_is_diffuse.any()`, which would take a percent of a short series' whole fit.
+        """
         first = self._theta[self._layout.slices["initial_covariance"]]
         return np.inf in first[:: self._m + 1].tolist()
 
@@ -137,11 +147,13 @@ class StateSpace(ContinuousModel):
 
     @property
     def params(self) -> dict[str, Any]:
-        """Read-only arrays, by the names of the constructor's arguments."""
-        return super().params | {name: read_only(own) for name, own in self._by_row.items()}
+        """The parameters as read-only arrays, keyed by the names of the constructor's arguments."""
+        return super().params | {
+            name: read_only(matrices) for name, matrices in self._by_row.items()
+        }
 
     def _predictions(self, sample: Sample) -> dict[str, Floats]:
-        states = {f"state_{j}": own for j, own in enumerate(self.smooth(sample)[0].T)}
+        states = {f"state_{j}": values for j, values in enumerate(self.smooth(sample)[0].T)}
         return {"log_density": self.logpdf(sample)} | states
 
     def _describe_entries(self) -> dict[str, Description]:
@@ -172,6 +184,10 @@ class StateSpace(ContinuousModel):
         )
 
     def _pass(self, series: StateSeries, goal: str, **outputs: Floats) -> None:
+        """Run the Kalman kernel for `goal` ("filter" or "smooth"), filling the arrays in `outputs`.
+
+        Raises ValueError if the log-likelihood is not finite.
+        """
         log_likelihood = series.run(self._theta, self._m, goal, **outputs)[0, 0]
         if np.isnan(log_likelihood):
             raise undetermined_start(self)
@@ -181,12 +197,16 @@ class StateSpace(ContinuousModel):
             )
 
     def _run(self, series: StateSeries, goal: str, **shapes: tuple[int, ...]) -> list[Floats]:
+        """Run the filter or smoother, and return its per-row outputs in the sample's row order.
+
+        `shapes` has the name of each output, and its shape for one row.
+        """
         outputs = {name: np.empty((len(series.x), *shape)) for name, shape in shapes.items()}
         self._pass(series, goal, **outputs)
         return [series.as_given(values) for values in outputs.values()]
 
     def _seen(self, states: Floats, sample: Sample) -> Floats:
-        """The rows' means, given their states."""
+        """Return each row's mean given its state: observation @ state + observation_coef @ u."""
         params, inputs = self.params, inputs_of(self, sample)
         means = times(params["observation"], states)
         if inputs is not None and "observation_coef" in params:
@@ -194,12 +214,13 @@ class StateSpace(ContinuousModel):
         return means
 
     def _states(self, data: Any, goal: str) -> tuple[Floats, Floats]:
+        """Return the states' means and covariances, for the `goal` "filter" or "smooth"."""
         series, m = StateSeries(self, self._conformed(data)), self._m
         means, covariances = self._run(series, goal, means=(m,), covariances=(m, m))
         return means, covariances
 
     def logpdf(self, data: Any) -> Floats:
-        """Each row's log-density given the earlier rows, so that the sum is the log-likelihood.
+        """Return each row's log-density given the earlier rows. Their sum is the log-likelihood.
 
         Examples
         --------
@@ -213,9 +234,10 @@ class StateSpace(ContinuousModel):
         return logs if series.log_steps is None else logs + series.as_given(series.log_steps)
 
     def filter(self, data: Any) -> tuple[Floats, Floats]:
-        """The state's mean `(n, m)` and covariance `(n, m, m)`, given the series up to each row.
+        """Run the Kalman filter, and return the state's means `(n, m)` and covariances `(n, m, m)`.
 
-        A state that is still diffuse has an infinite variance, and NaN for its covariances.
+        Each is conditional on the series up to that row. A state that is still diffuse has an
+        infinite variance, and NaN for its covariances.
 
         Examples
         --------
@@ -227,7 +249,10 @@ class StateSpace(ContinuousModel):
         return self._states(data, "filter")
 
     def smooth(self, data: Any) -> tuple[Floats, Floats]:
-        """The same, given the whole series.
+        """Run the Kalman smoother, and return the state's means `(n, m)` and covariances
+        `(n, m, m)`.
+
+        Each is conditional on the whole series.
 
         Examples
         --------
@@ -239,10 +264,10 @@ class StateSpace(ContinuousModel):
         return self._states(data, "smooth")
 
     def decompose(self, data: Any) -> dict[str, Floats]:
-        """The smoothed parts of a structural model, from `fit_state_space(y, trend=...)`.
+        """Return the smoothed parts of a structural model, from `fit_state_space(y, trend=...)`.
 
-        They are "level", any "slope", "season" and "regression", and "noise", each `(n,)`. All but
-        the slope add up to the data. The noise of a missing row is NaN.
+        They are "level", "noise" and, where the model has them, "slope", "season" and "regression",
+        each `(n,)`. All except the slope add up to the data. The noise of a missing row is NaN.
 
         Examples
         --------
@@ -265,9 +290,10 @@ class StateSpace(ContinuousModel):
         }
 
     def after(self, data: Any) -> "StateSpace":
-        """The same model, starting at the row after one series.
+        """Return the model that continues one series: its initial state is the predicted state of
+        the row after `data`.
 
-        So a stream costs only its new rows. With `state_coef`, the new `initial_mean` lacks the
+        A stream then costs only its new rows. With `state_coef`, the new `initial_mean` lacks the
         next row's inputs, and the model that is returned adds them when it gets that row.
 
         Examples
@@ -281,6 +307,10 @@ class StateSpace(ContinuousModel):
         return self._moved_on(data, "after")
 
     def _moved_on(self, data: Any, caller: str) -> "StateSpace":
+        """Return the model whose initial state is the prediction for the row after one series.
+
+        `caller` is the public method's name, for error messages.
+        """
         if self._by_row:
             raise ValueError(
                 f"{caller} needs {' and '.join(self._by_row)} for rows that the model lacks: give "
@@ -300,7 +330,8 @@ class StateSpace(ContinuousModel):
     def forecast(
         self, data: Any, steps: int = 1, *, covariates: Any = None
     ) -> tuple[Floats, Floats]:
-        """The mean `(steps, d)` and covariance `(steps, d, d)` of the rows after one series.
+        """Return the means `(steps, d)` and covariances `(steps, d, d)` of the rows after one
+        series.
 
         A model with inputs needs the `covariates` of those rows, or a Sample that has them.
 
@@ -320,7 +351,8 @@ class StateSpace(ContinuousModel):
         return _in_range(self._seen(means, rows), covariances)
 
     def impute(self, data: Any) -> Floats:
-        """A copy of the data, as an array, with each missing cell's mean given the whole series.
+        """Return the data as a new array, with each missing value replaced by its mean given the
+        whole series.
 
         Examples
         --------
@@ -332,7 +364,7 @@ class StateSpace(ContinuousModel):
         given = self._in_memory(data)
         sample, params = self._conformed(given), self.params
         if sample.upper is not None:
-            raise ValueError("impute fills missing cells, and takes no sample with upper")
+            raise ValueError("impute fills missing values, and takes no sample with upper")
         means, noise = self._run(
             StateSeries(self, sample), "smooth", means=(self._m,), disturbances=(self._d,)
         )
@@ -346,7 +378,7 @@ class StateSpace(ContinuousModel):
     def sample(
         self, n: int, seed: checks.Seed = None, *, covariates: Any = None
     ) -> tuple[Floats, Floats]:
-        """One series `(n, d)`, and its states `(n, m)`.
+        """Draw one series, and return its values `(n, d)` and its states `(n, m)`.
 
         A model with inputs needs their `covariates`. A diffuse state starts at its `initial_mean`.
 
@@ -366,6 +398,6 @@ class StateSpace(ContinuousModel):
     def _drawn(
         self, count: int, n: int, rng: Random, inputs: Floats | None = None
     ) -> tuple[Floats, Floats]:
-        """So many series `(count, n, d)`, and their states. `inputs` is `(count, n, p)`."""
-        places_of(self, n)  # which checks n
+        """Simulate `count` series `(count, n, d)` and their states. `inputs` is `(count, n, p)`."""
+        places_of(self, n)  # checks n against any time-varying matrices
         return _in_range(*drawn_series(self.params, count, n, rng, inputs, self._is_continued))

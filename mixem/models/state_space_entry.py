@@ -1,4 +1,4 @@
-"""A state space as the entries of a model file, and back."""
+"""Conversion of a state space to and from the entries of a model file."""
 
 from typing import Any
 
@@ -19,8 +19,11 @@ _REQUIRED = tuple(state_layout(1, 1).shapes)[1:]
 
 
 def entries_of(model: StateSpace) -> dict[str, Any]:
-    """Beside its columns and its params, or in their place. JSON has no infinity, so the diffuse
-    states are listed, and have zero in the matrix."""
+    """Return the optional file entries of a state space, beyond its columns and parameters.
+
+    JSON has no infinity. So the diffuse states are listed, and a replacement "params" entry has
+    zero for their initial variances.
+    """
     entries: dict[str, Any] = {} if model._structure is None else model._structure._asdict()
     if (terms := model._covariates) is not None:
         names = terms.names or (terms.title and (terms.title,))
@@ -38,10 +41,12 @@ def entries_of(model: StateSpace) -> dict[str, Any]:
 
 
 def oldest_version(model: StateSpace) -> int:
+    """Return the oldest version of the file format that can hold this state space."""
     return 3 if any(model._widths) or model._by_row or entries_of(model) else 2
 
 
 def _with_diffuse(model: StateSpace, states: Any) -> StateSpace:
+    """Return the model with an infinite initial variance for the states that a file lists."""
     if not isinstance(states, list) or any(
         type(state) is not int or not 0 <= state < model._m for state in states
     ):
@@ -52,8 +57,11 @@ def _with_diffuse(model: StateSpace, states: Any) -> StateSpace:
 
 
 def _with_structure(model: StateSpace, document: Any) -> StateSpace:
+    """Return the model with a file's trend and season, after checking that its matrices match."""
     structure = Structure.checked(document.get("trend"), document.get("season"))
-    if not all(np.array_equal(model.params[n], own) for n, own in structure.matrices().items()):
+    if not all(
+        np.array_equal(model.params[n], matrix) for n, matrix in structure.matrices().items()
+    ):
         raise ValueError("its transition and observation are not those of its trend and season")
     return model._with(_structure=structure)
 
@@ -67,6 +75,7 @@ def _with_covariates(model: StateSpace, document: Any) -> StateSpace:
 
 
 def restored(document: Any) -> StateSpace:
+    """Validate the JSON object of a model file, and rebuild the state space that it describes."""
     params, optional = params_of(document), INPUTS if document["version"] > 2 else ()
     if set(params) - set(optional) != set(_REQUIRED):
         perhaps = f", and perhaps {' and '.join(optional)}" if optional else ""

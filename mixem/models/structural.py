@@ -12,10 +12,13 @@ from mixem._support import checks
 from mixem._support.types import Floats
 
 TRENDS = ("level", "linear")
-_LONGEST_SEASON = 400  # a row takes the cube of the period in time, and its square in memory
+# The time per row grows as the cube of the period, and the memory as its square.
+_LONGEST_SEASON = 400
 
 
 class Structure(NamedTuple):
+    """The form of a structural time series model: its kind of trend, and its seasonal period."""
+
     trend: str
     season: int | None
 
@@ -33,7 +36,9 @@ class Structure(NamedTuple):
 
     @property
     def parts(self) -> list[str]:
-        """The names of the first states, each of which has a disturbance."""
+        """The names of the leading states, which are those with a disturbance: level, slope,
+        season.
+        """
         return ["level", *["slope"] * (self.trend == "linear"), *["season"] * bool(self.season)]
 
     @property
@@ -41,6 +46,7 @@ class Structure(NamedTuple):
         return [*self.parts, *(f"season lag {lag}" for lag in range(1, (self.season or 1) - 1))]
 
     def matrices(self) -> dict[str, Floats]:
+        """Return the fixed transition and observation matrices of this trend and season."""
         m, n_trend = len(self.state_names), 1 + (self.trend == "linear")
         transition, observation = np.eye(m, k=-1), np.zeros((1, m))
         transition[:n_trend, :n_trend], observation[0, 0] = np.tri(n_trend).T, 1

@@ -1,8 +1,9 @@
-"""The E-step of rows that have windows of their own, as in late entry.
+"""The E-step for rows that each have their own truncation window, as with late entry.
 
-A row's density is over the mixture's probability of its window, and a window is like a censored
-row. So the log-likelihood and the score are those of the rows less those of the windows. Statistics
-of rows without any window have a score of zero, and enough are added that an M-step can follow.
+A row's likelihood is f(x) / P(window), and the mixture's probability of a window is that of a
+censored row. So the log-likelihood and the score are those of the rows minus those of the windows.
+The expected statistics of untruncated rows have a score of zero, and enough of them are added to
+the difference for an M-step to be valid.
 """
 
 from typing import Any
@@ -26,8 +27,12 @@ from mixem.families.steps import Overrides
 
 
 class TruncatedDensity(CompositeDensity):
-    """Its rows have two parts, the values and the windows. Its results end with the statistics of
-    the latent structure. `add_joint` ignores the windows, which is enough for starts and moves."""
+    """The E-step of a mixture whose rows each have their own truncation window.
+
+    The encoded rows have two parts, the values and the windows. A sweep's results end with the
+    latent structure's statistics. `add_joint` ignores the windows, which is enough for starts and
+    moves.
+    """
 
     def __init__(self, layout: Layout, *arguments: Any) -> None:
         self.inner, self.tail = CompositeDensity(layout, *arguments), 2 * layout.k
@@ -61,12 +66,15 @@ class TruncatedDensity(CompositeDensity):
         return lambda posterior: np.hstack([finish(posterior), np.zeros((rows.count, self.tail))])
 
     def _unseen(self, rows: Batch, sets: Indices, model: Model, counts: Floats) -> Floats:
-        """The results of so many rows from each component, of average trials or exposure."""
+        """Return the expected statistics of `counts` untruncated rows from each component.
+
+        The rows have the data set's average trials or exposure.
+        """
         ends = Sample._bare(np.full((len(sets), 1), -np.inf))._with(
             upper=np.full(len(sets), np.inf)
         )
         for name, sizes in rows.extras.items():
-            if name == "covariates":  # any will do, since such rows tell a regression nothing
+            if name == "covariates":  # any will do, since such rows say nothing about a regression
                 ends = ends._with(covariates=sizes[:1].repeat(len(sets), 0), _terms=self.terms)
                 continue
             mean = (rows.totals(sizes) / rows.totals(np.ones(sizes.shape)))[sets]
@@ -93,8 +101,9 @@ class TruncatedDensity(CompositeDensity):
         if not statistics:
             return results
         counts, in_windows = (sums[:, 1 : 1 + self.k] for sums in (seen, expected))
-        # EM would add 1 / P rows for each one whose window has probability P. Their mean is at
-        # least the geometric one, and its square leaves room for uneven windows.
+        # EM would add 1 / P rows for each row whose window has probability P. The mean of 1 / P is
+        # at least its geometric mean. The square of the latter is used, to leave room for uneven
+        # windows.
         total = in_windows.sum(axis=1, keepdims=True)
         wanted = np.exp(model[0] - 2 * expected[:, :1] / total) * total
         filling = np.fmin(np.fmax(wanted, in_windows), MOST_ROWS * in_windows)
@@ -104,14 +113,21 @@ class TruncatedDensity(CompositeDensity):
 
 
 class TruncatedSteps(CompositeSteps):
-    """Its cache ends with the latent structure's statistics."""
+    """The E- and M-steps of a mixture whose rows each have their own truncation window.
+
+    The cache of each point ends with the latent structure's statistics.
+    """
 
     def overrides(self, textbook: bool) -> Overrides:
         return {"tol_factor": self._tol_factor}
 
     @quietly
     def _tol_factor(self, points: Points) -> None:
-        """An unseen component gains ever more slowly, and its fit is degenerate in any case."""
+        """Set the factor on `tol` as usual, but to 1 if a component lies almost outside all
+        windows.
+
+        Such a component gains ever more slowly, and its fit is degenerate in any case.
+        """
         run_compiled(self, "tol_factor", points)
         seen = points.cache[:, -self.layout.k :] / self.layout.weights(points.theta)
         points.value = np.where(are_unseen(np.log(seen)).any(axis=1), 1, points.value)

@@ -1,1 +1,1 @@
-"""Generalised linear mixed models (NKM 4.1.1), and the means of their effects given the rows."""
+"""Generalised linear mixed models (NKM 4.1.1), and the posterior of their random effects."""

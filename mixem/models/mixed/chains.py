@@ -1,8 +1,12 @@
-"""Markov chains of crossed effects, by Hamiltonian Monte Carlo.
+"""The Monte Carlo E-step for crossed random effects, by Hamiltonian Monte Carlo (HMC).
 
-They move in coordinates that are whitened about the mode. There the normal approximation's part of
-the motion is a rotation, and only the excess over it needs steps (Shahbaba and others 2014). After
-a quarter turn, a chain is nearly independent of where it was.
+The chains move in coordinates w that are whitened about the posterior mode, so that
+
+    log posterior(w) = constant - |w|^2 / 2 + excess(w).
+
+The "excess" is the log-ratio of the posterior to its normal approximation. The normal part of the
+dynamics is an exact rotation, and only the excess needs numerical steps (Shahbaba and others 2014).
+After a quarter turn, a chain is nearly independent of its previous position.
 """
 
 from collections.abc import Iterator
@@ -15,18 +19,21 @@ from mixem.models.mixed.crossed import Crossing, Laplace, Sums
 from mixem.models.mixed.integral import REPLICATES, Effects, Expected, Simulation, Values
 from mixem.models.mixed.rows import Rows
 
-_ACCEPTED = 0.75  # of the moves, below which they take more steps
+_ACCEPTED = 0.75  # the target acceptance rate; below it, each trajectory takes more steps
 _MOST_STEPS = 64
-_WARM_UP = 4  # moves that are accepted that often, after a change of the target
+_WARM_UP = 4  # HMC iterations that must reach that rate, after the target distribution changes
 _EFFECT_DRAWS = 256
-_MOVES_TO_FORGET = 16  # after the warm-up, for a single draw that owes nothing to the start
+# HMC iterations after the warm-up, so that a single draw is independent of the start.
+_MOVES_TO_FORGET = 16
 _MOST_WORK = 2e7  # rows times draws in one E-step: some ten seconds
-# Of the path from the approximation to the posterior. Its nodes are cubed, since the mean excess
-# rises steeply at first where the posterior has a wall.
+# Gauss-Legendre nodes on the path from the approximation to the posterior. They are cubed, since
+# the mean excess rises steeply at first where the posterior has a sharp edge.
 _PATH_NODES = 8
 
 
 class Chains(Simulation):
+    """The Monte Carlo E-step of a mixed model with several factors: one HMC chain per replicate."""
+
     least_draws = 4
 
     def __init__(self, rows: Rows, rng: Random) -> None:
@@ -34,55 +41,68 @@ class Chains(Simulation):
         self.crossing, self.steps = Crossing(rows), 2
         pattern = self.crossing.pattern
         self.points = np.zeros((REPLICATES, pattern.size))
-        self.kept: list[tuple[Floats, Floats]] = []  # points, and their excess
-        # An entry of the factor costs a twentieth of a row.
+        self.kept: list[tuple[Floats, Floats]] = []  # draws kept for reweighting, with their excess
+        # An entry of the Cholesky factor costs a twentieth as much as a row.
         self.most_draws = max(
             512, int(_MOST_WORK / (len(rows.y) + pattern.columns.n_values / 20 + 500))
         )
 
     @quietly
-    def _move(self, laplace: Laplace, share: float, excess: Floats, push: Floats) -> float:
-        """Under that share of the excess, which is kept up in place. Returns the mean chance."""
+    def _move(self, laplace: Laplace, share: float, excess: Floats, gradient: Floats) -> float:
+        """Take one HMC iteration in every chain, and return the mean acceptance probability.
+
+        The target is exp(-|w|^2 / 2 + share * excess(w)). The arrays `excess` and `gradient` hold
+        the excess and its gradient at the current points, and are updated in place.
+        """
         points, momentum = self.points, self.rng.standard_normal(self.points.shape)
         before = ((points**2).sum(axis=1) + (momentum**2).sum(axis=1)) / 2 - share * excess
         angle = self.rng.uniform(0.8, 1.2, (REPLICATES, 1)) * np.pi / (2 * self.steps)
         cos, sin, kick = np.cos(angle), np.sin(angle), share * np.tan(angle / 2)
-        new_excess, new_push = excess, push
+        new_excess, new_gradient = excess, gradient
         for step in range(self.steps):
-            momentum += (2 if step else 1) * kick * new_push
+            momentum += (2 if step else 1) * kick * new_gradient
             points, momentum = cos * points + sin * momentum, cos * momentum - sin * points
-            new_excess, new_push = laplace.excess(points)
-        momentum += kick * new_push
+            new_excess, new_gradient = laplace.excess(points)
+        momentum += kick * new_gradient
         after = ((points**2).sum(axis=1) + (momentum**2).sum(axis=1)) / 2 - share * new_excess
-        chance = np.nan_to_num(np.exp(np.minimum(before - after, 0)))
-        taken = self.rng.random(REPLICATES) < chance
+        acceptance = np.nan_to_num(np.exp(np.minimum(before - after, 0)))
+        taken = self.rng.random(REPLICATES) < acceptance
         self.points = np.where(taken[:, None], points, self.points)
-        excess[taken], push[taken] = new_excess[taken], new_push[taken]
-        return float(chance.mean())
+        excess[taken], gradient[taken] = new_excess[taken], new_gradient[taken]
+        return float(acceptance.mean())
 
     def _run(self, laplace: Laplace, draws: int, share: float = 1.0) -> Iterator[Floats]:
-        """Yields the excess after each move."""
-        excess, push = laplace.excess(self.points)
-        # A chain that the new target has left far in a tail would never move.
-        if (is_lost := ~(excess > np.nanmax(excess, initial=0) - 50 - len(push[0]))).any():
+        """Tune the number of steps, then yield each chain's excess after each of `draws`
+        iterations.
+
+        `share` multiplies the excess in the target: 0 is the normal approximation, 1 the posterior.
+        """
+        excess, gradient = laplace.excess(self.points)
+        # Restart at the mode any chain that is far in a tail of the new target: it would never
+        # move.
+        if (is_lost := ~(excess > np.nanmax(excess, initial=0) - 50 - len(gradient[0]))).any():
             self.points = np.where(is_lost[:, None], 0, self.points)
-            excess, push = laplace.excess(self.points)
+            excess, gradient = laplace.excess(self.points)
         self.steps = max(2, self.steps * 3 // 4)
         while (
-            np.mean([self._move(laplace, share, excess, push) for _ in range(_WARM_UP)]) < _ACCEPTED
+            np.mean([self._move(laplace, share, excess, gradient) for _ in range(_WARM_UP)])
+            < _ACCEPTED
             and self.steps < _MOST_STEPS
         ):
             self.steps += (self.steps + 1) // 2
         for _ in range(draws):
-            self._move(laplace, share, excess, push)
+            self._move(laplace, share, excess, gradient)
             yield excess
 
     def _means(self, laplace: Laplace, draws: int) -> Sums:
+        """Return each chain's mean of the E-step terms over `draws` new draws, and keep up to
+        `n_kept` of the draws for `expected`.
+        """
         totals: list[Floats] = [np.zeros(1)] * len(Sums._fields)
         self.kept = []
         for number, _ in enumerate(self._run(laplace, draws)):
             excess, terms = laplace.weighed(self.points)
-            totals = [total + own / draws for total, own in zip(totals, terms, strict=True)]
+            totals = [total + term / draws for total, term in zip(totals, terms, strict=True)]
             if number % -(-draws // self.n_kept) == 0:
                 self.kept.append((self.points, excess))
         return Sums(*totals)
@@ -92,15 +112,20 @@ class Chains(Simulation):
         return laplace.expected(self._means(laplace, draws))
 
     def expected(self, values: Values) -> Expected:
-        """The kept points go along with the mode, and are weighed by the change of their excess."""
+        """Return the E-step's expectations at `values`, by importance reweighting of the kept
+        draws.
+
+        The draws keep their whitened coordinates, so they move with the mode. Each has the weight
+        exp(new excess - old excess).
+        """
         laplace, mass = Laplace(self.crossing, values), 0.0
         totals: list[Floats] = [np.zeros(1)] * len(Sums._fields)
         for points, before in self.kept:
             excess, terms = laplace.weighed(points)
             weights = np.exp(excess - before)[:, None]
             totals = [
-                total + (weights * own).sum(axis=0, keepdims=True)
-                for total, own in zip(totals, terms, strict=True)
+                total + (weights * term).sum(axis=0, keepdims=True)
+                for total, term in zip(totals, terms, strict=True)
             ]
             mass += weights.sum()
         found = laplace.expected(Sums(*(total / mass for total in totals)))
@@ -108,8 +133,12 @@ class Chains(Simulation):
         return found
 
     def log_likelihoods(self, values: Values, draws: int) -> Floats:
-        """By path sampling (Gelman and Meng 1998): the integral of the mean excess over its
-        share."""
+        """Estimate the log-likelihood in each chain by path sampling (Gelman and Meng 1998).
+
+            log L = log L_Laplace + integral from 0 to 1 of E_t[excess] dt,
+
+        where E_t is the mean under the target exp(-|w|^2 / 2 + t excess(w)).
+        """
         laplace = Laplace(self.crossing, values)
         found = np.full(REPLICATES, laplace.log_likelihood)
         nodes, weights = np.polynomial.legendre.leggauss(_PATH_NODES)
@@ -122,10 +151,10 @@ class Chains(Simulation):
         return found
 
     def drawn_predictor(self, values: Values) -> Floats:
-        """The effects' part of each row's predictor, at one draw from their posterior."""
+        """Return the random effects' part of each row's predictor, for one posterior draw."""
         laplace = Laplace(self.crossing, values)
         point = self.rng.standard_normal((1, len(laplace.mode)))
-        if not self.rows.is_normal:  # for which the approximation is exact
+        if not self.rows.is_normal:  # for a normal response, the approximation is exact
             for _ in self._run(laplace, _MOVES_TO_FORGET):
                 point = self.points[:1]
             if not point.any():
@@ -138,5 +167,5 @@ class Chains(Simulation):
     def effects(self, values: Values) -> Effects:
         laplace = Laplace(self.crossing, values)
         means = self._means(laplace, min(_EFFECT_DRAWS, self.most_draws))
-        pooled = Sums(*(own.mean(axis=0, keepdims=True) for own in means))
+        pooled = Sums(*(by_chain.mean(axis=0, keepdims=True) for by_chain in means))
         return [(mean[0], square[0]) for mean, square in laplace.moments(pooled)]

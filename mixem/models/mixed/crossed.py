@@ -1,4 +1,8 @@
-"""With several factors, all effects are one integral. It is taken about their joint mode."""
+"""The Laplace approximation for mixed models with several grouping factors.
+
+With several factors the likelihood is one integral over all random effects, which is taken about
+their joint posterior mode.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -14,11 +18,15 @@ from mixem.models.mixed.rows import Rows, combined
 from mixem.models.mixed.sparse import Pattern
 
 _MOST_TRIALS = 300
-_NEAR = 1e-2  # Newton's decrement, below which a step cannot lose but by rounding
+_NEAR = 1e-2  # below this Newton decrement, a step can lower the objective only by rounding
 
 
 class Crossing:
-    """Which effects each row has. `places` are those of each factor, (groups, effects)."""
+    """The sparsity structure of crossed random effects: which effects enter each row.
+
+    `places[f]` is `(groups, effects)`, the positions of factor f's effects in the vector of all
+    effects. `last_mode` is the starting point of the next search for the mode.
+    """
 
     def __init__(self, rows: Rows) -> None:
         ends = np.cumsum(np.multiply(rows.counts, rows.widths))
@@ -26,24 +34,36 @@ class Crossing:
             np.arange(end - count * width, end).reshape(count, width)
             for end, count, width in zip(ends, rows.counts, rows.widths, strict=True)
         ]
-        effects = np.vstack([own[group].T for own, group in zip(places, rows.groups, strict=True)])
+        effects = np.vstack(
+            [positions[group].T for positions, group in zip(places, rows.groups, strict=True)]
+        )
         self.rows, self.pattern = rows, Pattern(effects, int(ends[-1]))
-        self.places = [self.pattern.numbers[own] for own in places]
+        self.places = [self.pattern.numbers[positions] for positions in places]
         self.last_mode = np.zeros(self.pattern.size)
 
 
 class Sums(NamedTuple):
-    """Over points, or their means, with an axis of chains. A point counts as where a Newton step
-    from it would lead, as in _kernels/mixed/groups.pyx."""
+    """The E-step's terms at draws of the random effects, or their means, with a row per chain.
 
-    totals: Floats  # the log-posterior, the own terms, and the coefficients' slopes
-    gradient: Floats
-    newton: Floats
-    products: Floats  # of the step and the shift, in each group of each factor in turn
+    To reduce variance, each draw is replaced by the point to which a Newton step from it would
+    lead, as in _kernels/mixed/groups.pyx.
+    """
+
+    # The log-posterior, two terms for the dispersion, and the gradient in the coefficients.
+    totals: Floats
+    gradient: Floats  # of the log-posterior, in whitened coordinates
+    newton: Floats  # the draw's shift from the mode, after the Newton step
+    # Outer products of `newton` and the draw's shift, for each group of each factor.
+    products: Floats
 
 
 class Laplace:
-    """The normal approximation at the mode. Its points are whitened, with a row for each."""
+    """The normal (Laplace) approximation to the posterior of all random effects, at its mode.
+
+    The effects u are standard normal a priori. The approximation has the precision I + Z'WZ = L L',
+    where W holds the rows' curvatures. Arguments named `points` have a row w for each point, in
+    whitened coordinates: u = mode + inverse(L') w.
+    """
 
     @quietly
     def __init__(self, crossing: Crossing, values: Values) -> None:
@@ -52,7 +72,7 @@ class Laplace:
         pairs = zip(values.roots, rows.designs, strict=True)
         self.z = np.vstack([np.einsum("ab,an->bn", root, design) for root, design in pairs])
         self.fixed = rows.offset + combined(values.coef, rows.x)
-        self._climb(crossing.last_mode)
+        self._find_mode(crossing.last_mode)
         crossing.last_mode = self.mode
         self.posterior = Posterior(
             rows.link.formula, self.dispersion, rows.cells, rows.x, self.z, self.fixed,
@@ -60,17 +80,25 @@ class Laplace:
         )  # fmt: skip
 
     def _predictor(self, u: Floats) -> Floats:
+        """Return Z u, the random effects' part of each row's linear predictor."""
         return (self.z * u[self.pattern.effects]).sum(axis=0)  # type: ignore[no-any-return]
 
     def _at(self, u: Floats) -> tuple[float, Floats, Floats]:
+        """Return the log-posterior at the effects u, up to a constant, and the slope and curvature
+        of each row's weighted log-density in its linear predictor.
+        """
         rows, predictor = self.rows, self.fixed + self._predictor(u)
         logs, slopes, curvatures = rows.weights * responses(
             rows.link.formula, self.dispersion, rows.cells, predictor
         )
         return float(logs.sum() - (u * u).sum() / 2), slopes, curvatures
 
-    def _climb(self, start: Floats) -> None:
-        """Newton's method, from the last mode if that is better than no effects."""
+    def _find_mode(self, start: Floats) -> None:
+        """Find the posterior mode by damped Newton steps, from `start` or zero, whichever is
+        better.
+
+        Sets `mode`, `height` (the log-posterior there), `curvatures` and the Cholesky `factor`.
+        """
         solved = self.pattern.columns.solved
         mode = max((0 * start, start), key=lambda u: self._at(u)[0])
         self.height, step, last = -np.inf, 0 * mode, np.inf
@@ -86,7 +114,8 @@ class Laplace:
                 self.factor, (self.pattern.summed(self.z, slopes) - mode)[None], False
             )
             decrement = float((whitened**2).sum())
-            if decrement < 1e-12 or last / 2 < decrement < _NEAR:  # or rounding is all that is left
+            # Converged, or only rounding error is left.
+            if decrement < 1e-12 or last / 2 < decrement < _NEAR:
                 return
             step, last = solved(self.factor, whitened, True)[0], decrement
             if not self.rows.is_normal and (reach := abs(self._predictor(step)).max()) > 1:
@@ -95,10 +124,13 @@ class Laplace:
 
     @property
     def log_likelihood(self) -> float:
+        """The Laplace approximation to the log-likelihood: height - log det(I + Z'WZ) / 2."""
         return self.height - self.pattern.log_determinant(self.factor)
 
     def excess(self, points: Floats) -> tuple[Floats, Floats]:
-        """Of the log-posterior over the approximation's, and its gradient."""
+        """Return the log-posterior minus its normal approximation at each point, and the gradient
+        of that difference.
+        """
         totals, gradient = self.posterior.at(points, False)
         return self._excess(totals, points), gradient + points
 
@@ -106,23 +138,26 @@ class Laplace:
         return totals[:, 0] - self.height + (points * points).sum(axis=1) / 2  # type: ignore[no-any-return]
 
     def weighed(self, points: Floats) -> tuple[Floats, Sums]:
-        """The excess, and each point's terms."""
+        """Return each point's excess (the log-posterior minus its normal approximation), and its
+        terms of the E-step.
+        """
         totals, gradient, shift, newton = self.posterior.at(points, True)
         products = [
-            (newton[:, own, None] * shift[:, own[:, None]]).reshape(len(points), -1)
-            for own in self.places
+            (newton[:, places, None] * shift[:, places[:, None]]).reshape(len(points), -1)
+            for places in self.places
         ]
         return self._excess(totals, points), Sums(totals, gradient, newton, np.hstack(products))
 
     @cached_property
     def covariances(self) -> list[Floats]:
+        """Each factor's posterior covariance matrices of u by group, under the approximation."""
         return self.pattern.covariances(self.factor, self.places)
 
     def moments(self, means: Sums) -> Effects:
-        """With an axis of chains."""
+        """Return each factor's posterior E[u] and E[u u'] by group, with a first axis of chains."""
         found, first = [], 0
-        for own, covariance in zip(self.places, self.covariances, strict=True):
-            mode, step = self.mode[own], means.newton[:, own]
+        for places, covariance in zip(self.places, self.covariances, strict=True):
+            mode, step = self.mode[places], means.newton[:, places]
             products = means.products[:, first : (first := first + covariance.size)]
             shifts = step[..., None] * mode[:, None]
             squares = products.reshape(-1, *covariance.shape) + shifts + shifts.swapaxes(2, 3)
@@ -130,6 +165,10 @@ class Laplace:
         return found
 
     def expected(self, means: Sums, is_restricted: bool = False) -> Expected:
+        """Assemble the E-step's expectations from the means over the draws.
+
+        With `is_restricted`, the result also has the sensitivities that REML needs.
+        """
         x, weighted = self.rows.x, self.rows.x * self.curvatures
         sides = np.array([self.pattern.summed(self.z, line) for line in weighted])
         crossed = self.pattern.columns.solved(
@@ -139,9 +178,9 @@ class Laplace:
             np.full(len(means.totals), self.log_likelihood),
             means.totals[:, 1:3],
             means.totals[:, 3:] - np.einsum("ce,pe->cp", means.gradient, crossed),
-            [(own - np.eye(own.shape[-1])).sum(axis=1) for _, own in self.moments(means)],
+            [(square - np.eye(square.shape[-1])).sum(axis=1) for _, square in self.moments(means)],
             np.einsum("an,bn->ab", weighted, x) - np.einsum("ae,be->ab", crossed, crossed),
-            [(np.eye(own.shape[-1]) - own).sum(axis=0) for own in self.covariances],
+            [(np.eye(block.shape[-1]) - block).sum(axis=0) for block in self.covariances],
         )
         require_finite(found.log_likelihood, found.gradient, *found.excesses)
         if not is_restricted:
@@ -152,7 +191,7 @@ class Laplace:
 
 
 class NormalCrossed(Integral):
-    """For a normal response the approximation is exact."""
+    """The E-step of a normal response with several factors, where Laplace's method is exact."""
 
     def __init__(self, rows: Rows, is_restricted: bool) -> None:
         super().__init__(rows)

@@ -1,4 +1,4 @@
-"""Random effects and responses that are drawn from a mixed model."""
+"""Simulation of random effects and responses from a mixed model."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from mixem.models.mixed.rows import combined
 
 
 def conditional_predictor(model: MixedModel, sample: Sample, rng: Random) -> Floats:
-    """Each row's linear predictor, at one draw of the effects given all the responses.
+    """Return each row's linear predictor, at one draw of the random effects given all responses.
 
     The draw is exact for a normal response, and otherwise by Hamiltonian Monte Carlo.
     """
@@ -25,7 +25,7 @@ def conditional_predictor(model: MixedModel, sample: Sample, rng: Random) -> Flo
 
 
 def drawn_responses(model: MixedModel, sample: Sample, count: int, rng: Random) -> Floats:
-    """`(count, n)`: so many sets of responses for the sample's rows, each with new effects."""
+    """Simulate `count` response vectors `(count, n)` for the sample, each with new effects."""
     rows, link = model._rows(sample), link_of(model.response)
     designs = model._loadings(rows)
     predictor = np.empty((count, len(sample)))
@@ -34,8 +34,10 @@ def drawn_responses(model: MixedModel, sample: Sample, count: int, rng: Random) 
         for design, groups, n_groups in zip(designs, rows.groups, rows.counts, strict=True)
         for line in design
     )
-    own = [model.params[name] for name in link.parameters]
+    response_params = [model.params[name] for name in link.parameters]
     if rows.is_normal:
-        return rng.normal(predictor, np.sqrt(own[0]))
-    responses = link.family._given(link.response(predictor.T, *own), link.given_sizes(sample))
+        return rng.normal(predictor, np.sqrt(response_params[0]))
+    responses = link.family._given(
+        link.response(predictor.T, *response_params), link.given_sizes(sample)
+    )
     return np.asarray(responses.rvs(size=predictor.T.shape, random_state=rng), float).T

@@ -1,4 +1,4 @@
-"""The random effects of one factor's groups, with the keys by which new rows find them."""
+"""The estimated random effects of a factor's groups, and the keys that match new rows to them."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,17 +13,20 @@ from mixem.models.mixed.rows import Rows
 
 
 class Effects(NamedTuple):
-    """Conditional on the groups' rows. The arrays are (groups, effects), in the order of `keys`."""
+    """The posterior means and standard deviations of one factor's random effects.
+
+    The arrays are `(groups, effects)`, in the order of `keys`.
+    """
 
     keys: list[Any]  # as `plain_key` gives them
     means: Floats
     deviations: Floats
 
     def places(self, keys: Sequence[Any]) -> Indices:
-        """Of those keys among its own, or -1.
+        """Return the position of each of `keys` in `self.keys`, or -1 for an unknown key.
 
-        A file's column is read as numbers or as text by what else it holds, so the number 7 also
-        finds the text "7" and the reverse, unless the key itself is there.
+        A file's column is read as numbers or as text depending on its other values. So the number 7
+        also matches the text "7", and the reverse, unless there is an exact match.
         """
         as_text = {str(key): place for place, key in enumerate(self.keys)}
         exact = {key: place for place, key in enumerate(self.keys)}
@@ -31,7 +34,10 @@ class Effects(NamedTuple):
 
 
 def plain_key(key: Any) -> Any:
-    """As a model file can hold it: text, a number, or a tuple of those. Others become text."""
+    """Convert a group key to a form that JSON can hold: text, a finite number, or a tuple of those.
+
+    Any other key becomes text.
+    """
     if isinstance(key, tuple | list):
         return tuple(map(plain_key, key))
     if isinstance(key, np.generic) and key.dtype.kind in "biufU":
@@ -51,7 +57,7 @@ def plain_keys(keys: Array) -> list[Any]:
 
 
 def group_keys(sample: Sample, rows: Rows, factor: int) -> Array:
-    """Of a factor's groups, in the order of their numbers."""
+    """Return the key of each group of a factor, in the order of the group numbers in `rows`."""
     firsts = np.empty(rows.counts[factor], np.intp)
     firsts[rows.groups[factor]] = rows.order
     keys: Array = sample._factors[factor][firsts]
@@ -61,8 +67,10 @@ def group_keys(sample: Sample, rows: Rows, factor: int) -> Array:
 def effects_of(
     keys: list[Array], roots: list[Floats], moments: list[tuple[Floats, Floats]]
 ) -> list[Effects]:
-    """For each factor, from its groups' keys and their means of u and of u u', where the effects
-    are `root @ u`."""
+    """Return each factor's Effects, from its groups' keys and posterior moments E[u] and E[u u'].
+
+    The effects are `root @ u`, with mean root E[u] and covariance root Cov(u) root'.
+    """
     return [
         Effects(
             plain_keys(names),

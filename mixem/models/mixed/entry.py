@@ -1,4 +1,4 @@
-"""A mixed model as the entries of a model file, and back."""
+"""Conversion of a mixed model to and from the entries of a model file."""
 
 from typing import Any
 
@@ -17,14 +17,15 @@ OPTIONAL_KEYS = ("covariate_constants", "groups", "factor_slopes", "reml")  # fr
 
 
 def entries_of(model: MixedModel) -> dict[str, Any]:
+    """Return the file entries of a mixed model, other than its columns and parameters."""
     terms = model._covariates or Terms(0)
     names = terms.names or (terms.title and (terms.title,))
     slopes = model.slopes if isinstance(model.slopes, dict) else {0: model.slopes}
     first, *others = (list(slopes.get(factor, ())) for factor in range(model._n_factors))
-    own = map(listed, (names, terms.levels, first, model.factors))
-    entries = dict(zip(KEYS, (described_family(model.response), *own), strict=True))
+    settings = map(listed, (names, terms.levels, first, model.factors))
+    entries = dict(zip(KEYS, (described_family(model.response), *settings), strict=True))
     if any(others):
-        entries["factor_slopes"] = others  # of the factors after the first
+        entries["factor_slopes"] = others  # the slopes of the factors after the first
     if model._is_restricted:
         entries["reml"] = True
     if terms.learnt:
@@ -39,10 +40,12 @@ def entries_of(model: MixedModel) -> dict[str, Any]:
 
 
 def oldest_version(model: MixedModel) -> int:
+    """Return the oldest version of the file format that can hold this mixed model."""
     return 3 if entries_of(model).keys() & OPTIONAL_KEYS else 2
 
 
 def restored(document: Any) -> MixedModel:
+    """Validate the JSON object of a model file, and rebuild the mixed model that it describes."""
     terms = restored_terms(document["covariates"], document["covariate_levels"], "covariates")
     terms = with_learnt(terms, document.get("covariate_constants", []))
     model, params = object.__new__(MixedModel), params_of(document)
@@ -65,6 +68,7 @@ def restored(document: Any) -> MixedModel:
 
 
 def _with_groups(model: MixedModel, groups: Any) -> MixedModel:
+    """Return the model with the fitted random effects from a file's "groups" entry, validated."""
     names = (*Effects._fields, "root")
     if not isinstance(groups, list) or len(groups) != model._n_factors:
         raise ValueError(
@@ -80,10 +84,10 @@ def _with_groups(model: MixedModel, groups: Any) -> MixedModel:
         means, deviations, root = (as_finite(numbers(entry[n], n), n) for n in names[1:])
         if not means.shape == deviations.shape == (len(keys), len(covariance)):
             raise ValueError("its groups must have means and deviations for each key and effect")
-        spread = outer(np.sqrt(covariance.diagonal()))
+        deviation_products = outer(np.sqrt(covariance.diagonal()))
         if (
             root.shape != covariance.shape
-            or (abs(root @ root.T - covariance) > 1e-6 * spread).any()
+            or (abs(root @ root.T - covariance) > 1e-6 * deviation_products).any()
         ):
             raise ValueError("the root of its groups is no square root of their covariance")
         found.append(Effects(plain, means, deviations))

@@ -1,4 +1,4 @@
-"""Which E-step a mixed model gets."""
+"""The choice of integration method for a mixed model's E-step."""
 
 from mixem._support.types import Random
 from mixem.families.base import Family
@@ -9,11 +9,12 @@ from mixem.models.mixed.rows import Rows
 
 
 def needs_simulation(response: Family, n_factors: int, q: int) -> bool:
-    """For q effects in each group of the first factor."""
+    """Return whether the E-step needs Monte Carlo, with q effects per group of the first factor."""
     return bool(n_factors > 1 or q > MOST_EFFECTS) and link_of(response).formula != "normal"
 
 
 def simulation(rows: Rows, rng: Random) -> Simulation:
+    """Return the Monte Carlo E-step: importance sampling for one factor, and HMC for several."""
     if len(rows.counts) == 1:
         return ImportanceSampling(rows, rng)
     from mixem.models.mixed.chains import Chains  # SciPy's sparse matrices are slow to import
@@ -22,6 +23,9 @@ def simulation(rows: Rows, rng: Random) -> Simulation:
 
 
 def calculation(rows: Rows, accuracy: float, is_restricted: bool = False) -> Integral:
+    """Return the deterministic E-step: quadrature for one factor, and for several the sparse
+    Cholesky method, which needs a normal response.
+    """
     if len(rows.counts) == 1:
         return Quadrature(rows, accuracy)
     from mixem.models.mixed.crossed import NormalCrossed

@@ -1,4 +1,4 @@
-"""The generalised linear mixed model (NKM 4.1.1)."""
+"""The generalised linear mixed model (GLMM; NKM 4.1.1)."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -31,6 +31,9 @@ NORMAL = Normal()
 
 @lru_cache(maxsize=64)
 def _layout_of(p: int, widths: tuple[int, ...], others: tuple[str, ...]) -> Layout:
+    """Return the layout of p coefficients, a covariance matrix per factor (of the sizes `widths`),
+    and the scalar parameters named in `others`.
+    """
     shapes: dict[str, tuple[int, ...]] = {"coef": (p,)}
     shapes |= {f"covariance[{j}]": (q, q) for j, q in enumerate(widths)}
     shapes |= dict.fromkeys(others, ())
@@ -38,20 +41,20 @@ def _layout_of(p: int, widths: tuple[int, ...], others: tuple[str, ...]) -> Layo
 
 
 class MixedModel(ContinuousModel):
-    """A regression in which each group has normal effects of its own.
+    """A generalised linear mixed model (GLMM): a regression with normal random effects by group.
 
-    Each factor adds a random intercept to the predictor, and may add random slopes. A fitted
-    model keeps the effects of its groups, for `predict`. They play no part in `==`.
+    Each grouping factor adds a random intercept to the linear predictor, and may add random slopes.
+    A fitted model keeps the effects of its groups, for `predict`. They play no part in `==`.
 
     Parameters
     ----------
     response
         As in `Regression`, with the same links.
     coef
-        `(p,)`, with the intercept first.
+        The fixed effects `(p,)`, with the intercept first.
     covariance
-        One matrix for each factor, or a number for its variance. Each has the intercept, and
-        then the slopes in the order of `coef`.
+        The random effects' covariance: one matrix for each factor, or a number for its variance.
+        Each has the intercept, and then the slopes in the order of `coef`.
     slopes
         The covariates that have random slopes, by number from 0: those of the first factor, or a
         dict from a factor's number to its covariates. A fitted model knows their names.
@@ -68,7 +71,8 @@ class MixedModel(ContinuousModel):
     Raises
     ------
     ValueError
-        If a parameter has the wrong shape, or a covariance is none.
+        If a parameter has the wrong shape, or a covariance is not symmetric and positive
+        semi-definite.
 
     References
     ----------
@@ -88,11 +92,13 @@ class MixedModel(ContinuousModel):
     slopes: CheckedSlopes
     factors: ColumnNames = None
     _n_factors: int
-    # A fit leaves these. For a slope on a covariate far from zero, the covariance matrix of the
-    # intercept and the slope has lost digits that its square root still has.
+    # A fit sets the next two. `_roots` are square roots of the covariances: for a slope on a
+    # covariate far from zero, the covariance matrix of the intercept and the slope has lost digits
+    # that its square root still has.
     _effects: list[Effects] | None = None
     _roots: list[Floats] | None = None
-    _is_restricted = False  # it was fitted by REML, as a batch that starts from it then is
+    # Whether it was fitted by REML, which a batch that starts from this model then uses too.
+    _is_restricted = False
 
     def __init__(
         self,
@@ -108,6 +114,7 @@ class MixedModel(ContinuousModel):
     def _build(
         self, response: Family, terms: Terms | None, slopes: Slopes, params: dict[str, Any]
     ) -> None:
+        """Validate the constructor's arguments, and set the model's attributes from them."""
         names = ["coef", "covariance", *link_of(response).parameters]
         if set(params) != set(names):
             raise ValueError(f"a mixed model of {response!r} has the parameters {', '.join(names)}")
@@ -136,17 +143,17 @@ class MixedModel(ContinuousModel):
 
     @property
     def _all_sloped(self) -> Mask:
-        """`(factors, coefficients)`: those that vary between each factor's groups."""
+        """A mask `(factors, coefficients)` of the terms with a random effect in each factor."""
         return sloped_by_factor(self.slopes, self._n_factors, self._covariates).terms
 
     @property
     def _sloped(self) -> Mask:
-        """Those of the first factor."""
+        """A mask `(coefficients,)` of the terms that have a random effect in the first factor."""
         return self._all_sloped[0]  # type: ignore[no-any-return]
 
     @property
     def _widths(self) -> tuple[int, ...]:
-        """How many effects a group of each factor has."""
+        """The number of random effects per group, for each factor."""
         return sloped_by_factor(self.slopes, self._n_factors, self._covariates).widths
 
     @property
@@ -155,6 +162,7 @@ class MixedModel(ContinuousModel):
 
     @property
     def _own(self) -> tuple[str, ...]:
+        """The names of the response's parameters other than the mean, such as "variance"."""
         return link_of(self.response).parameters
 
     @property
@@ -168,9 +176,9 @@ class MixedModel(ContinuousModel):
         return self.response, terms, self._all_sloped.tolist(), self.factors
 
     def _shaped(self, theta: Floats) -> dict[str, Any]:
-        own = self._layout.params(theta)
-        matrices = tuple(own.pop(name) for name in self._covariances)
-        return {"coef": own.pop("coef"), "covariance": matrices, **own}
+        params = self._layout.params(theta)
+        matrices = tuple(params.pop(name) for name in self._covariances)
+        return {"coef": params.pop("coef"), "covariance": matrices, **params}
 
     @property
     def _term_names(self) -> list[str]:
@@ -185,6 +193,7 @@ class MixedModel(ContinuousModel):
         return "group" if self._n_factors == 1 else f"factor {factor}"
 
     def _labels(self) -> list[str]:
+        """Return a readable label for each entry of the parameter vector."""
         labels = self._term_names
         for factor in range(self._n_factors):
             names, whose = self._effect_names(factor), self._factor_name(factor)
@@ -208,6 +217,7 @@ class MixedModel(ContinuousModel):
         )
 
     def _conformed(self, data: Any) -> Sample:
+        """Convert and check the data, with the grouping factors put in the model's order."""
         sample = with_whole_counts(self._in_memory(data), self.response._count_columns(1))
         check_fields(sample, self.response)
         if sample.group is None:
@@ -227,26 +237,32 @@ class MixedModel(ContinuousModel):
 
     @property
     def _square_roots(self) -> list[Floats]:
-        """Of the covariances."""
+        """A square root R of each factor's covariance matrix, such that R R' is the covariance."""
         return self._roots or [root_of(matrix) for matrix in self.params["covariance"]]
 
     def _loadings(self, rows: Rows) -> list[Floats]:
-        """Each factor's design, for effects that are standard normal."""
+        """Return each factor's design matrix times its covariance root, for standard normal
+        effects.
+        """
         return [root.T @ z for root, z in zip(self._square_roots, rows.designs, strict=True)]
 
     def _standardised(self, rows: Rows) -> tuple[Rows, Values]:
-        """The rows and the parameters in the form in which all effects are standard normal.
+        """Return the rows and parameters in the form in which all random effects are standard
+        normal.
 
-        With the roots in the designs, no digits cancel later for a covariate far from zero.
+        The fixed effects become an offset, and the covariance roots go into the design matrices, so
+        that no digits cancel later for a covariate far from zero.
         """
-        coef, _, *own = self.params.values()
+        coef, _, *response_params = self.params.values()
         rows = rows.rebased(combined(coef, rows.x), rows.x[:0], self._loadings(rows))
-        dispersion = rows.link.dispersion(float(own[0])) if own else 0.0
+        dispersion = rows.link.dispersion(float(response_params[0])) if response_params else 0.0
         return rows, Values(coef[:0].copy(), [np.eye(q) for q in rows.widths], dispersion)
 
     def _posterior(self, sample: Sample, rows: Rows) -> list[Effects]:
-        """For each factor, given the rows. A fitted group without a response there keeps the
-        effects that it had in the fit."""
+        """Return each factor's random effects, conditional on the responses in `rows`.
+
+        A fitted group that has no response in `rows` keeps the effects that it had in the fit.
+        """
         if not len(rows.y):
             return [Effects([], np.zeros((0, q)), np.zeros((0, q))) for q in rows.widths]
         rows, values = self._standardised(rows)
@@ -275,16 +291,17 @@ class MixedModel(ContinuousModel):
         self, data: Any = None, *, return_std: Literal[True]
     ) -> tuple[tuple[Floats, ...], tuple[Floats, ...]]: ...
     def effects(self, data: Any = None, *, return_std: bool = False) -> Any:
-        """The conditional means of the groups' random effects.
+        """Return the conditional means of the groups' random effects.
 
         Parameters
         ----------
         data
             A Sample with `group`, whose groups need not be the fitted ones. A group's effects are
-            given its responses there. If it has none there, they are those that it had in the fit,
-            or zero for a new group. Without `data`, they are those of all the fitted groups.
+            conditional on its responses in `data`. A group without any keeps the effects that it
+            had in the fit, or gets zero if it is new. Without `data`, the effects of all the fitted
+            groups are returned.
         return_std
-            Also give the standard deviations, in the same form.
+            Also return the conditional standard deviations, in the same form.
 
         Returns
         -------
@@ -310,19 +327,19 @@ class MixedModel(ContinuousModel):
         return (means, tuple(each.deviations.copy() for each in found)) if return_std else means
 
     def predict(self, data: Any) -> Floats:
-        """Each row's mean response, at the `effects` of its groups.
+        """Return each row's mean response, at the `effects` of its groups.
 
         Parameters
         ----------
         data
-            A Sample. New rows have NaN as their response. Those of a fitted group get that group's
-            effects, and those of a new group get the population mean. A group that has responses
-            in `data` gets the effects that these give it. Without `group`, all effects are zero.
+            A Sample. New rows have NaN as their response. Rows of a fitted group get that group's
+            effects, and rows of a new group get the population mean. A group that has responses in
+            `data` gets its effects conditional on them. Without `group`, all effects are zero.
 
         Returns
         -------
         ndarray
-            `(n,)`, times the trials or the exposure.
+            The means `(n,)`, multiplied by the trials or the exposure.
 
         Examples
         --------

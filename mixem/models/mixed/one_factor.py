@@ -1,4 +1,7 @@
-"""With one factor each group has its own integral, and nodes play the part of components."""
+"""The E-step of a mixed model with one grouping factor, by quadrature or importance sampling.
+
+Each group has a separate integral, whose nodes play the part of a mixture's components.
+"""
 
 from functools import cache
 from typing import Any
@@ -21,24 +24,30 @@ from mixem.models.mixed.integral import (
 )
 from mixem.models.mixed.rows import Rows
 
-MOST_EFFECTS = 5  # in a group, for quadrature. With more, too few nodes are left for each.
-# The steps are small at first, since a product of rules multiplies them. The last order follows a
-# group of only successes, at a deviation of 30.
+MOST_EFFECTS = 5  # per group, for quadrature. With more, too few nodes are left for each effect.
+# The orders of the Gauss-Hermite rules. They grow slowly at first, since a product rule multiplies
+# the numbers of nodes. The last order is enough for a group of only successes, when the random
+# effect has a standard deviation of 30.
 _ORDERS = [*range(2, 17, 2), 20, *(base << power for power in range(3, 11) for base in (3, 4))]
 _EFFECT_DRAWS = 4096
 
 
 @cache
 def hermite_rules() -> tuple[Floats, Floats, Indices]:
+    """Return the Gauss-Hermite rules of all orders, concatenated: their nodes, their weights
+    divided by the normal density, and the index at which each rule begins.
+    """
     lines, ratios = [], []
     for order in _ORDERS:
         line, weights = special.roots_hermitenorm(order)
         lines.append(line[kept := weights > 1e-290])
         ratios.append(np.exp(np.log(weights[kept]) + lines[-1] ** 2 / 2) / np.sqrt(2 * np.pi))
-    return np.hstack(lines), np.hstack(ratios), bounds_of(np.array([len(own) for own in lines]))
+    return np.hstack(lines), np.hstack(ratios), bounds_of(np.array([len(nodes) for nodes in lines]))
 
 
 class _Groups:
+    """A wrapper of the kernel that integrates each group. `rule` selects quadrature or draws."""
+
     def __init__(self, rows: Rows) -> None:
         self.rows, self.bounds = rows, bounds_of(np.bincount(rows.groups[0]))
 
@@ -66,7 +75,11 @@ class _Groups:
 
 
 class Quadrature(Integral):
-    """`accuracy` is that of the whole log-likelihood."""
+    """The E-step of one factor by adaptive Gauss-Hermite quadrature, or exact for a normal
+    response.
+
+    `accuracy` is the tolerated error in the total log-likelihood.
+    """
 
     def __init__(self, rows: Rows, accuracy: float) -> None:
         super().__init__(rows)
@@ -82,7 +95,8 @@ class Quadrature(Integral):
     def effects(self, values: Values) -> Effects:
         if self.rows.is_normal or len(self.rows.z) == 1:
             return self.groups.effects(values, **self.rule)
-        # Rules lie along the covariance's axes, so that one of little variance takes few nodes.
+        # Align the rules with the covariance's principal axes, so that an axis of little variance
+        # takes few nodes.
         axes, deviations, turn = np.linalg.svd(values.roots[0])
         turned = values._replace(roots=[axes * deviations])
         ((means, squares),) = self.groups.effects(turned, **self.rule)
@@ -90,16 +104,18 @@ class Quadrature(Integral):
 
 
 class ImportanceSampling(Simulation):
-    """As Booth and Hobert 1999 do it, about each group's mode."""
+    """The E-step of one factor by importance sampling about each group's posterior mode, as in
+    Booth and Hobert 1999.
+    """
 
-    least_draws = 16  # With four, the bias of the weights' ratio is as large as its error.
+    least_draws = 16  # with four, the ratio estimator's bias is as large as its Monte Carlo error
 
     def __init__(self, rows: Rows, rng: Random) -> None:
         super().__init__(rows, rng)
         self.groups, self.seed, self.draws = _Groups(rows), 0, self.n_kept
         self.most_draws = max(
             512, int(2e8 / (len(rows.y) + 10 * len(rows.z) * rows.counts[0]))
-        )  # some ten seconds
+        )  # about ten seconds per E-step
 
     def _simulated(self, values: Values, draws: int) -> Expected:
         return self.groups.expected(values, draws=draws, replicates=REPLICATES, seed=self.seed)

@@ -1,4 +1,4 @@
-"""A Sample as the rows of a mixed model, in the form that the kernels take."""
+"""Conversion of a Sample to the arrays that the kernels of a mixed model take."""
 
 from copy import copy
 from typing import Self
@@ -16,12 +16,16 @@ from mixem.families.regression.links import Link, link_of
 
 
 def combined(weights: Floats, lines: Floats) -> Floats:
-    """Not by BLAS, whose threads would change the bits, and then spin beside the kernels'."""
+    """Return `weights @ lines`, without BLAS.
+
+    BLAS threads would change the rounding, and then busy-wait beside the kernels' threads.
+    """
     total: Floats = np.einsum("p,pn->n", weights, lines)
     return total
 
 
 def check_fields(sample: Sample, response: Family) -> None:
+    """Raise ValueError if the sample has fields or values that this mixed model cannot take."""
     takes = {"weight", "group", "covariates", *response._takes & {"trials", "exposure"}}
     for name in set(sample._given) - takes:
         raise ValueError(f"a mixed model of {response!r} does not take a sample with {name}")
@@ -32,19 +36,22 @@ def check_fields(sample: Sample, response: Family) -> None:
     response._check_levels(sample)
     if infinite := sample._infinite_entry():
         raise ValueError(infinite)
-    for fault in response._outside(sample):
-        if found := sample._first_entry(fault.cells):
-            raise ValueError(f"{fault.demand}, but {found}")
+    for invalid in response._outside(sample):
+        if found := sample._first_entry(invalid.cells):
+            raise ValueError(f"{invalid.demand}, but {found}")
 
 
 def design(sample: Sample, terms: Terms | None) -> Floats:
-    """A line for the intercept, and one for each term."""
+    """Return the transposed design matrix `(p, n)`: a row of ones, and then a row for each term."""
     columns, ones = covariates_of(sample, terms), np.ones((1, len(sample)))
     return ones if columns is None else np.vstack([ones, columns.T])
 
 
 def sorted_numbers(keys: Array) -> Indices:
-    """From 0, in the order of the sorted keys. Keys of unlike types keep their own order."""
+    """Number the distinct keys from 0 in sorted order, and return each row's number.
+
+    Keys that cannot be compared, being of different types, keep the order of `key_numbers`.
+    """
     numbers = key_numbers(keys)
     if keys.dtype != object:
         return numbers
@@ -55,8 +62,12 @@ def sorted_numbers(keys: Array) -> Indices:
 
 
 class Rows:
-    """Sorted by the first factor. The predictor is `offset + coef @ x`, plus `effects @ design`
-    for each factor, of which the first has `z`. A missing response has no weight."""
+    """The data of a mixed model, sorted by the groups of the first factor.
+
+    The linear predictor is `offset + coef @ x`, plus `effects @ designs[f]` for each factor f; `z`
+    is `designs[0]`. `cells` is `(3, n)`: the encoded responses, the trials or exposure, and the
+    weights. A row with a missing response has zero weight.
+    """
 
     @quietly
     def __init__(
@@ -69,7 +80,7 @@ class Rows:
         groups = np.array([sorted_numbers(keys) for keys in sample._factors], np.intp)
         self.order = groups[0].argsort(kind="stable")
         self.groups = groups.take(self.order, axis=1)
-        self.counts = [int(own.max(initial=-1)) + 1 for own in groups]
+        self.counts = [int(numbers.max(initial=-1)) + 1 for numbers in groups]
         self.sizes = self.link.sizes(sample)[self.order]
         y, weights = sample.x[self.order, 0].astype(float), sample._weights[self.order]
         is_seen = ~np.isnan(y) & (weights > 0) & (self.sizes > 0)
@@ -93,11 +104,15 @@ class Rows:
 
     @property
     def widths(self) -> list[int]:
-        """How many effects a group of each factor has."""
+        """The number of random effects per group, for each factor."""
         return [len(design) for design in self.designs]
 
     def rebased(self, offset: Floats, x: Floats, designs: list[Floats]) -> Self:
-        """A normal response gives up the offset once, so that its rounding is always the same."""
+        """Return a copy with a new offset, fixed-effects design and random-effects designs.
+
+        For a normal response the offset is subtracted from the responses here, once, so that the
+        rounding is the same in every E-step.
+        """
         rows = copy(self)
         rows.offset, rows.x = offset, np.ascontiguousarray(x)
         rows.designs = [np.ascontiguousarray(design) for design in designs]
@@ -107,6 +122,7 @@ class Rows:
         return rows
 
     def as_given(self, values: Floats) -> Floats:
+        """Put values of the sorted rows back into the sample's original row order."""
         found = np.empty(len(values))
         found[self.order] = values
         return found

@@ -1,4 +1,4 @@
-"""Which covariates have random slopes, on which factors."""
+"""Validation of the option `slopes`: which covariates have random slopes, in which factors."""
 
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
@@ -15,7 +15,8 @@ from mixem.families.growth.terms import with_random_effects
 Labels = tuple[str | int, ...]
 Covariates = str | int | Iterable[str | int]
 Slopes = Covariates | Mapping[str, Covariates] | Mapping[int, Covariates]
-# As a model keeps them: those of the first factor, unless another factor has some too.
+# The form that a model stores: the first factor's covariates, or a dict by factor if another factor
+# has random slopes too.
 CheckedSlopes = Labels | dict[int, Labels]
 
 
@@ -31,7 +32,7 @@ def _factor_number(key: object, count: int, names: ColumnNames) -> int:
 
 
 def checked_slopes(slopes: Slopes, count: int, names: ColumnNames = None) -> CheckedSlopes:
-    """From a user's, for so many factors with those names."""
+    """Validate the user's `slopes` for `count` factors called `names`, and normalise its form."""
     if not isinstance(slopes, Mapping):
         return covariate_labels("slopes", slopes)
     found = {
@@ -45,8 +46,10 @@ def checked_slopes(slopes: Slopes, count: int, names: ColumnNames = None) -> Che
 
 
 class Sloped(NamedTuple):
-    terms: Mask  # (factors, coefficients): those that vary between each factor's groups
-    widths: tuple[int, ...]  # how many those are
+    """The terms that have random effects in each grouping factor."""
+
+    terms: Mask  # (factors, coefficients): true for the terms with a random effect
+    widths: tuple[int, ...]  # the number of such terms in each factor
 
 
 def sloped_by_factor(slopes: CheckedSlopes, count: int, terms: Terms | None) -> Sloped:
@@ -55,7 +58,7 @@ def sloped_by_factor(slopes: CheckedSlopes, count: int, terms: Terms | None) -> 
     )
 
 
-@lru_cache(maxsize=64)  # as a small fit asks a dozen times
+@lru_cache(maxsize=64)  # a small fit calls this a dozen times
 def _sloped(slopes: tuple[tuple[int, Labels], ...], count: int, terms: Terms | None) -> Sloped:
     masks = np.array([with_random_effects(dict(slopes).get(j, ()), terms) for j in range(count)])
     return Sloped(read_only(masks), tuple(masks.sum(axis=1).tolist()))

@@ -22,9 +22,10 @@ Tiles = dict[tuple[int, int], Any]  # contiguous blocks, by row and column
 
 
 def _spans(size: int) -> list[slice]:
-    """Equal ranges of at most TILE_ROWS rows, or one range if the matrix needs no cutting.
+    """Split `size` rows into equal ranges of at most TILE_ROWS, or one range for a small matrix.
 
-    Each LAPACK call on a whole matrix takes size^3 / 3 operations, and a product 2 TILE_ROWS^3.
+    Each LAPACK call on a whole matrix takes size^3 / 3 operations, and a product of two tiles 2
+    TILE_ROWS^3. A matrix is split only if the former is larger.
     """
     count = min(size, 1) if size**3 / 3 <= 2 * TILE_ROWS**3 else -(-size // TILE_ROWS)
     return [slice(size * i // count, size * (i + 1) // count) for i in range(count)]
