@@ -1,3 +1,3 @@
-"""What a fit says beyond its estimates."""
+"""Inference from fits: standard errors, the bootstrap, tests, selection and posterior draws."""
 
 __all__: list[str] = []

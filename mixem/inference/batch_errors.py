@@ -1,4 +1,4 @@
-"""The standard errors of a batch: its sets are taken in blocks, so that memory is bounded."""
+"""Standard errors for one fit or a batch, whose data sets are taken in blocks to bound memory."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -21,9 +21,9 @@ from mixem.inference.uncertainty import NO_MODEL, Uncertainty
 from mixem.models.mixed.model import MixedModel
 from mixem.solvers.iterate import DEGENERATE
 
-# A block's rows hold about so many numbers, and one matrix over the parameters of each of its sets
-# so many. Some thirty such matrices exist at a time. That shares Python's overhead among a thousand
-# small sets, and takes less than 50 MB.
+# A block's rows hold about _ROW_NUMBERS numbers. One square matrix over the parameters for each of
+# its data sets holds about _MATRIX_NUMBERS in all, and some thirty such arrays exist at a time.
+# That shares Python's overhead among a thousand small data sets, and takes less than 50 MB.
 _ROW_NUMBERS, _MATRIX_NUMBERS = 1 << 21, 1 << 16
 
 Parts = Iterator[tuple[Indices, Uncertainty]]
@@ -32,7 +32,7 @@ Parts = Iterator[tuple[Indices, Uncertainty]]
 def errors_of_fit(
     fit: Fit | ContinuousFit, method: str, *, keeps_root: bool = False
 ) -> Uncertainty:
-    """One fit is a batch of one."""
+    """Return the standard errors of a single fit of any kind, computed as a batch of one."""
     if isinstance(fit, ContinuousFit):
         continuous_errors.check_method(fit.model, method)
         return continuous_errors.find(continuous_errors.Optima.of_fit(fit), keeps_root=keeps_root)
@@ -41,6 +41,7 @@ def errors_of_fit(
 
 
 def errors_of_batch(fits: Fits | ContinuousFits, method: str) -> Uncertainty:
+    """Return the standard errors of every fit in a batch, or NaN where there is no model."""
     theta = fits._outcome.theta
     found, has_model = Uncertainty(*theta.shape), ~np.isnan(theta[:, 0])
     found.lose(np.flatnonzero(~has_model), NO_MODEL)
@@ -56,8 +57,12 @@ def errors_of_batch(fits: Fits | ContinuousFits, method: str) -> Uncertainty:
 def _blocks(
     data: DataSets, sets: Indices, size: int, width: int
 ) -> Iterator[tuple[Indices, DataSets]]:
-    """Those sets, in rising order, with their rows in memory. `size` is that of a theta, and
-    `width` at least the number of values in a row."""
+    """Split the data sets `sets` into blocks, and yield each block's numbers and its rows in
+    memory.
+
+    `sets` must be ascending. `size` is the length of a parameter vector, and `width` is at least
+    the number of values in a row.
+    """
     most, done = min(data.block_size, _MATRIX_NUMBERS // size**2), 0
     while done < len(sets):
         first = int(sets[done])
@@ -72,9 +77,10 @@ def _one_by_one(fits: Fits | ContinuousFits, sets: Indices, method: str) -> Part
 
 
 def _of_mixtures(fits: Fits, sets: Indices, method: str) -> Parts:
+    """Yield the numbers and the standard errors of the mixture fits `sets`, block by block."""
     options, outcome, layout = fits._options, fits._outcome, fits._layout
     mixture_errors.check_method(options.specification, method)
-    if fits._data.form == "remote":  # each set is fetched from its worker
+    if fits._data.form == "remote":  # each data set is fetched from its worker
         yield from _one_by_one(fits, sets, method)
         return
     for chosen, rows in _blocks(fits._data, sets, layout.size, layout.size // layout.k):
@@ -87,10 +93,12 @@ def _of_mixtures(fits: Fits, sets: Indices, method: str) -> Parts:
 
 
 def _of_continuous(fits: ContinuousFits, sets: Indices, method: str) -> Parts:
+    """Yield the numbers and the standard errors of state space or mixed model fits, by block."""
     continuous_errors.check_method(fits._start, method)
     outcome, is_mixed = fits._outcome, isinstance(fits._start, MixedModel)
     size, is_degenerate = outcome.theta.shape[1], outcome.status == DEGENERATE
-    # A set is taken alone if it was fitted alone, or if only its Fit knows what is undetermined.
+    # A data set is taken alone if it was fitted alone, or if only its Fit knows which parameters
+    # are undetermined.
     is_alone = np.isin(sets, list(fits._made))
     if is_mixed and not is_alone.all():
         is_alone |= is_degenerate[sets] | (outcome.details[sets, UNIDENTIFIED] > 0)
@@ -98,7 +106,7 @@ def _of_continuous(fits: ContinuousFits, sets: Indices, method: str) -> Parts:
     if is_alone.all():
         return
     held = fits[sets[~is_alone][0]]._held
-    options = cast("partial[object]", fits._prepare).args[0]  # of fit_many
+    options = cast("partial[object]", fits._prepare).args[0]  # the options of fit_many
     kinds = np.column_stack([outcome.form, is_degenerate, outcome.theta[:, held]])
     for chosen, block in _blocks(fits._data, sets[~is_alone], size, size):
         for group in stacks.equal_rows(kinds[chosen]):

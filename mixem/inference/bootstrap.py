@@ -1,4 +1,7 @@
-"""The bootstrap, for estimates and for likelihood-ratio tests (NKM 3.5), as a batch."""
+"""The bootstrap, for estimates and for likelihood-ratio tests (NKM 3.5).
+
+The replicates are fitted in batches.
+"""
 
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple, get_args
@@ -23,12 +26,12 @@ _FAILURES_TO_WARN = 0.05
 
 
 class Bootstrap(NamedTuple):
-    """Dicts shaped like `params`, and for a mixture with "weights" too.
+    """The result of `bootstrap`: dicts shaped like `params`, for a mixture with "weights" too.
 
-    `replicates` has a first axis over those that converged, and `intervals` one over the lower
-    and the upper percentile. `n_failed` counts the others. A parameter that is on the boundary in
-    the fit has NaN for its standard error. One of a state space or a mixed model that the data do
-    not identify is NaN throughout.
+    The arrays in `replicates` have a first axis over the replicates that converged, and `n_failed`
+    counts the others. The arrays in `intervals` have a first axis over the lower and the upper
+    percentile. A parameter that is on the boundary in the fit has NaN for its standard error. A
+    parameter of a state space or a mixed model that the data do not identify is NaN throughout.
     """
 
     replicates: Params
@@ -49,25 +52,25 @@ class _SimulatedTest(NamedTuple):
 
 
 class LikelihoodRatioTest(_SimulatedTest):
-    """A named tuple of the first four attributes.
+    """The result of `likelihood_ratio_test`: a named tuple of the first four attributes below.
 
     Attributes
     ----------
     statistic
         Twice the gain in log-likelihood.
     p_value
-        From the simulation, or NaN if there was none.
+        The p-value from the parametric bootstrap, or NaN if there were no replicates.
     replicates
-        The statistic in the samples from the smaller model that both models could be fitted to.
+        The statistic in each sample from the smaller model that both models could be fitted to.
     n_failed
-        The number of the other samples.
+        The number of samples for which a fit failed.
     df
         How many more parameters the larger model has.
     chi_squared_p_value
-        From the chi-squared distribution with `df` degrees of freedom, or NaN if that does not
-        apply.
+        The p-value from the chi-squared distribution with `df` degrees of freedom, or NaN if that
+        does not apply.
     message
-        Why it does not apply, or what to bear in mind about it. Otherwise it is empty.
+        Why the chi-squared distribution does not apply, or caveats about it. Otherwise empty.
     """
 
     df = 0
@@ -84,22 +87,27 @@ class LikelihoodRatioTest(_SimulatedTest):
 
 
 def is_one_unit(fit: Fit) -> bool:
-    """Whether its data are a single series or field, which cannot be resampled."""
+    """Return whether the fit's data are a single series or field, which cannot be resampled."""
     return has_one_unit(fit._sample)
 
 
 def _checked(fit: object, name: str) -> Any:
-    """A fit of any kind that has a model."""
+    """Return `fit` after checking that it is a fit, of any kind, that has a model."""
     is_continuous = isinstance(fit, ContinuousFit) and fit._model is not None
     return fit if is_continuous else checked_fit(fit, name)
 
 
 def _count_failures(good: int, count: int) -> int:
+    """Return the number of failed replicates, given that `good` of `count` succeeded.
+
+    Warns if more than the share _FAILURES_TO_WARN failed, and raises if fewer than two succeeded.
+    """
     if good < 2:
         raise ValueError(f"only {good} of {count} replicates could be fitted")
     if count - good > _FAILURES_TO_WARN * count:
         warn(
-            f"{count - good} of {count} replicates did not converge soundly, and are left out",
+            f"{count - good} of {count} replicates did not converge to a valid optimum, and are "
+            "left out",
             ConvergenceWarning,
         )
     return count - good
@@ -115,12 +123,14 @@ def bootstrap(
     threads: int | None = None,
     progress: bool = False,
 ) -> Bootstrap:
-    """Fit again, from the fit's model, to samples that vary as the data might have.
+    """Estimate standard errors and confidence intervals by the bootstrap.
+
+    The model is refitted to each resampled or simulated data set, starting from the fit's estimate.
 
     Parameters
     ----------
     fit
-        Of `fit`, `fit_state_space` or `fit_mixed`, or one of a batch.
+        The result of `fit`, `fit_state_space` or `fit_mixed`, or one fit of a batch.
     replicates
         How many samples are drawn.
     kind
@@ -129,7 +139,7 @@ def bootstrap(
         is the only kind for a single series, and for a mixed model with crossed factors. Mixed
         models do not take "weighted".
     level
-        Of the percentile intervals.
+        The confidence level of the percentile intervals.
     seed, threads
         As in `fit`.
     progress
@@ -184,7 +194,7 @@ def bootstrap(
 def _mixture_estimates(
     fit: Fit, kind: str, count: int, rng: Random, threads: int | None, progress: bool
 ) -> Floats:
-    """The parameter vectors of the replicates that reach an optimum."""
+    """Return the parameter vectors of the bootstrap replicates whose fits reach an optimum."""
     fitted = map(refit(fit, threads, searches=False), batches(fit, kind, count, rng, progress))
     kept = [fits._outcome.take(np.flatnonzero(are_optima(fits))) for fits in fitted]
     are_inside = np.concatenate([(outcome.condition <= ON_FLOOR).all(axis=1) for outcome in kept])
@@ -200,7 +210,7 @@ def _mixture_estimates(
 def _mixture_gains(
     small: Fit, large: Fit, count: int, rng: Random, threads: int | None, progress: bool
 ) -> Iterator[Floats]:
-    """By batch: the larger model's gains in log-likelihood, in samples from the smaller one."""
+    """Yield, by batch, log L(large) - log L(small) for samples simulated from the smaller model."""
     tables = {name: getattr(large._sample, name) for name in (*TABLES, "_terms")}
     others = [small._sample._with(**tables)]
     for data, other in simulated_batches(small, others, count, rng, progress):
@@ -219,11 +229,12 @@ def likelihood_ratio_test(
     threads: int | None = None,
     progress: bool = False,
 ) -> LikelihoodRatioTest:
-    """Whether `large` fits the same data better than it would by chance, were `small` true.
+    """Test the model `small` against `large` by their likelihood ratio, with a parametric
+    bootstrap.
 
-    Both are fitted, each with its own options, to samples from `small`. A start that was given
-    suits only the original data, so the default search takes its place unless values are `fixed`
-    at it.
+    Both models are refitted, each with its own options, to samples simulated from `small`. A start
+    that was given suits only the original data, so the default search takes its place unless values
+    are `fixed` at it.
 
     Nested models with the same number of components or states also get the p-value of the
     chi-squared approximation (Wilks's theorem).
@@ -284,7 +295,7 @@ def likelihood_ratio_test(
         )
         gains = np.concatenate(list(simulated(small, large, count, rng, threads, progress)))
         values, failed = 2 * np.maximum(gains, 0), _count_failures(len(gains), count)
-        # Two gains within the fits' tolerance are a tie.
+        # Two statistics that differ by less than the fits' tolerance are a tie.
         p_value = (1 + int((values >= statistic - 1e-3).sum())) / (1 + len(values))
     else:
         values, failed, p_value = np.zeros(0), 0, float("nan")

@@ -19,22 +19,25 @@ from mixem.solvers.iterate import STATUSES
 
 
 def _shown(value: object) -> object:
+    """Format a table entry: floats get two decimals, and NaN becomes an empty string."""
     if not isinstance(value, float):
         return value
     return "" if np.isnan(value) else f"{value:.2f}"
 
 
 class Selection(Immutable):
-    """What `select` found.
+    """The result of `select`: the best fit, and a table of all candidate models.
 
     Attributes
     ----------
     best
-        The Fit with the lowest score, of those that can be chosen. It may rest on the floor.
+        The Fit with the lowest score, among those that can be chosen. A component of it may be at
+        the variance floor.
     table
-        Columns with a row for each model, as a data frame's constructor takes them. `score` is the
-        criterion, or NaN for a model that cannot be chosen: it failed, a component is empty or
-        collapsed without a floor, or it would lead only by a component on a few rows or on ties.
+        A dict of columns with a row for each model, as a data frame's constructor takes them.
+        `score` is the criterion, or NaN for a model that cannot be chosen: it failed, a component
+        is empty or collapsed without a floor, or it would win only through a component on a few
+        rows or on tied values.
 
     Examples
     --------
@@ -47,24 +50,26 @@ class Selection(Immutable):
     criterion: str
     best: Fit
     table: dict[str, Array]
-    _screened: Mask | bool = False  # also where the status is "degenerate"
+    # The models that were only screened, even if their status is "degenerate".
+    _screened: Mask | bool = False
 
     def _ranked(self, rows: int | None) -> tuple[list[str], list[list[object]]]:
+        """Return the header and the first `rows` rows of the summary table, sorted by score."""
         names = ["family", "k", "log_likelihood", "n_params", "score", "status"]
         names = [name for name in names if name in self.table]  # a saved batch keeps only some
         order = self.table["score"].argsort(kind="stable")[:rows]
         columns = {name: self.table[name][order].tolist() for name in names}
         if "family" in columns and self.best.model._d == 1:
             columns["family"] = [*map(text.without_default_structure, columns["family"])]
-        cells = zip(*columns.values(), strict=True)
+        records = zip(*columns.values(), strict=True)
         header = [self.criterion if name == "score" else name for name in names]
-        return header, [[_shown(value) for value in row] for row in cells]
+        return header, [[_shown(value) for value in row] for row in records]
 
     def summary(self, *, rows: int | None = 20) -> str:
-        """The models from the best on, as text."""
-        header, cells = self._ranked(rows)
-        more = len(self.table["k"]) - len(cells)
-        return text.table(header, cells) + (f"\n(and {more:,} more)" if more else "")
+        """Return a text table of the best `rows` models, in order of their scores."""
+        header, records = self._ranked(rows)
+        more = len(self.table["k"]) - len(records)
+        return text.table(header, records) + (f"\n(and {more:,} more)" if more else "")
 
     def __repr__(self) -> str:
         return f"<Selection by {self.criterion} of {len(self.table['k'])} models: {self.best!r}>"
@@ -74,25 +79,26 @@ class Selection(Immutable):
 
 
 class Winners(NamedTuple):
-    """Some sets that have chosen the same model, and their places in a Fits of that model."""
+    """The data sets that chose the same candidate model, and where a Fits holds their fits."""
 
-    model: int  # its column in `scores`
+    model: int  # the candidate's column in `scores`
     sets: Indices
     fits: Fits
-    places: Indices
+    places: Indices  # the position of each data set's fit in `fits`
 
 
 class Selections(Keyed[Selection]):
-    """What `select_many` found. `selections[i]` is the Selection of set i.
+    """The result of `select_many`. `selections[i]` is the Selection of data set i.
 
-    As in a Fits, `loc[key]` finds a set by its key, and a slice or a mask gives only some sets.
+    As in a Fits, `loc[key]` finds a data set by its key, and a slice or a mask gives a subset.
 
     Attributes
     ----------
     k, family
-        For each set, of its best model. `k` is 0 and `family` None where no model can be chosen.
+        The number of components and the family of each data set's best model. `k` is 0 and `family`
+        None where no model can be chosen.
     scores
-        `(sets, models)`, with the models in the order of a Selection's table.
+        The criterion `(data sets, models)`, with the models in the order of a Selection's table.
     """
 
     criterion: str
@@ -100,13 +106,15 @@ class Selections(Keyed[Selection]):
     k: Indices
     family: list[Family | None]
     scores: Floats
-    _fits: list[list[Fits]]  # for each model: its fits, and for some sets better ones
-    _places: list[Indices]  # for each model and set: its place among those better ones, or -1
-    _numbers: Indices | None = None  # of its sets in the first of those Fits, if it is a part
-    _quick: bool
-    # For the warnings of the call that made it. A part does not cut these.
-    _rests: Mask  # its best model is degenerate, or warns
-    _passed_over: Mask  # one that collapsed would have led
+    # For each model: its first fits to all data sets, then any from the full search.
+    _fits: list[list[Fits]]
+    # For each model and data set: the position among the full-search fits, or -1.
+    _places: list[Indices]
+    _numbers: Indices | None = None  # in a subset: the numbers of its data sets in the first Fits
+    _quick: bool  # whether the models were screened before the full search
+    # For the warnings of the call that made this result. A subset keeps these masks whole.
+    _rests: Mask  # the data set's best model is degenerate, or has a warning
+    _passed_over: Mask  # a model with a collapsed component would have won
 
     def __repr__(self) -> str:
         return (
@@ -114,7 +122,7 @@ class Selections(Keyed[Selection]):
         )
 
     def _candidates(self) -> list[tuple[Family, int]]:
-        """The family and the k of each column of `scores`."""
+        """Return the family and the k of each column of `scores`."""
         models = [fits[0]._options.specification for fits in self._fits]
         return [(model.family, model.k) for model in models]
 
@@ -123,15 +131,16 @@ class Selections(Keyed[Selection]):
 
     @property
     def _origins(self) -> Indices:
+        """The number of each data set in the original batch, of which this may be a subset."""
         return np.arange(len(self)) if self._numbers is None else self._numbers
 
     @property
     def _chosen(self) -> Indices:
-        """Each set's column of `scores`, or -1."""
+        """The column of `scores` of each data set's best model, or -1 if none can be chosen."""
         return np.where(self.k > 0, np.nan_to_num(self.scores, nan=np.inf).argmin(axis=1), -1)
 
     def _winners(self) -> list[Winners]:
-        """Every set that has a model is in one of them."""
+        """Group the data sets that have a best model by the Fits that holds that model's fit."""
         found, chosen = [], self._chosen
         for model, (fits, places) in enumerate(zip(self._fits, self._places, strict=True)):
             if len(sets := np.flatnonzero((chosen == model) & (places < 0))):
@@ -141,11 +150,11 @@ class Selections(Keyed[Selection]):
         return found
 
     def _totals(self) -> Floats:
-        """The number of observations in each set."""
+        """Return the number of observations in each data set."""
         return self._fits[0][0]._outcome.total[self._origins]
 
     def _located(self, number: int) -> list[tuple[Fits, int]]:
-        """For each model, the Fits that holds its best fit to that set, and the place there."""
+        """Return, for each model, the Fits and position of its best fit to data set `number`."""
         origin = number if self._numbers is None else int(self._numbers[number])
         return [
             (fits[0], origin) if places[number] < 0 else (fits[1], int(places[number]))
@@ -161,6 +170,7 @@ class Selections(Keyed[Selection]):
         return {"family": np.array([*map(repr, families)]), "k": np.array(counts)}
 
     def _fit_of(self, number: int) -> Selection:
+        """Build the Selection of data set `number`, or raise ValueError if it has no model."""
         if not self.k[number]:
             raise ValueError(self._why_none(number))
         where = self._located(number)
@@ -196,15 +206,16 @@ class Selections(Keyed[Selection]):
         )  # fmt: skip
 
     def _private_part(self, sets: Indices) -> dict[str, Any]:
-        """The private attributes for only those sets. The fits themselves are shared."""
+        """Return the private attributes for a subset of the data sets, which shares the fits."""
         return {"_numbers": self._origins[sets], "_places": [each[sets] for each in self._places]}
 
     @property
     def table(self) -> dict[str, Array]:
-        """Columns with a row for each set's best model, as a data frame's constructor takes them.
+        """A dict of columns with a row for each data set's best model, as for a data frame.
 
-        They are those of a Fits' table, with `family` and `k`. A parameter that a set's model does
-        not have is NaN. A set for which no model can be chosen has the status "failed".
+        The columns are those of a Fits' table, plus `family` and `k`. A parameter that a data set's
+        model does not have is NaN. A data set for which no model can be chosen has the status
+        "failed".
         """
         count, winners = len(self), self._winners()
         columns = {
@@ -227,7 +238,7 @@ class Selections(Keyed[Selection]):
     def boundaries(
         self, *, exposure: ArrayLike | None = None, trials: ArrayLike | None = None
     ) -> Floats:
-        """Where the likeliest component of each set's best model changes, as `Fits.boundaries`.
+        """Return the decision boundaries of each data set's best model, as `Fits.boundaries` does.
 
         Examples
         --------
@@ -242,8 +253,8 @@ class Selections(Keyed[Selection]):
             raise ValueError(f"{name} must be one number, or one for each of {len(self):,} sets")
         parts = []
         for _, sets, fits, places in self._winners():
-            own = sizes | {name: values[sets] for name, values in by_set.items()}
-            parts.append((sets, fits._take(places).boundaries(**own)))
+            selected_sizes = sizes | {name: values[sets] for name, values in by_set.items()}
+            parts.append((sets, fits._take(places).boundaries(**selected_sizes)))
         found = np.full((len(self), max((part.shape[1] for _, part in parts), default=0)), np.nan)
         for sets, part in parts:
             found[sets, : part.shape[1]] = part
@@ -257,7 +268,7 @@ class Selections(Keyed[Selection]):
         return models
 
     def logpdf(self, datasets: Any = None, *, by: Any = None) -> Any:
-        """Each row's log-density under its set's best model, or NaN without one.
+        """Return each row's log-density under its data set's best model, or NaN without one.
 
         The arguments and the form of the result are as in `Fits.predict`.
 
@@ -272,10 +283,10 @@ class Selections(Keyed[Selection]):
         return self._by_row(datasets, by, "log_density")
 
     def posterior(self, datasets: Any = None, *, by: Any = None) -> Any:
-        """Each row's probability of each component of its set's best model, or NaN without one.
+        """Return each row's responsibilities under its data set's best model, or NaN without one.
 
         The arguments and the form of the result are as in `Fits.predict`. The last axis is as long
-        as the largest chosen `k`, and is zero beyond a set's own.
+        as the largest chosen `k`, and is padded with zeros for a data set with a smaller `k`.
 
         Examples
         --------
@@ -288,7 +299,7 @@ class Selections(Keyed[Selection]):
         return self._by_row(datasets, by, "posterior")
 
     def predict(self, datasets: Any = None, *, by: Any = None, labels: bool = False) -> Any:
-        """Each row's likeliest component under its set's best model, or -1 without one.
+        """Return each row's likeliest component under its data set's best model, or -1 without one.
 
         The arguments and the form of the result are as in `Fits.predict`.
 
@@ -304,7 +315,7 @@ class Selections(Keyed[Selection]):
         return self._any_batch()._named(components, labels, int(self.k.max(initial=1)))
 
     def _any_batch(self) -> Fits:
-        """The fits of one candidate model, which have the columns and the labels of all."""
+        """Return the first candidate's Fits, for the columns and labels that all share."""
         return self._fits[0][0]
 
     def _data_to_predict(self, datasets: Any, by: Any) -> DataSets:
@@ -312,6 +323,7 @@ class Selections(Keyed[Selection]):
         return data.take(self._numbers) if datasets is None and self._numbers is not None else data
 
     def _by_row(self, datasets: Any, by: Any, output: str) -> Any:
+        """Return the per-row `output`, such as "posterior", under each data set's best model."""
         data = self._data_to_predict(datasets, by)
         numbers = np.arange(len(self)) if datasets is None else data.places_among(self.keys)
         values = empty_results(data.bounds[-1], self.k.max(initial=1), output)
@@ -331,7 +343,7 @@ class Selections(Keyed[Selection]):
 
 
 def _entry_names(winners: list[Winners]) -> list[str]:
-    """The entries of all their parameters, with those of one parameter side by side."""
+    """Return the names of all winning models' parameter entries, grouped by parameter."""
     layouts = [each.fits._layout for each in winners]
     by_parameter: dict[str, dict[str, None]] = {n: {} for each in layouts for n in each.shapes}
     for layout in sorted(layouts, key=lambda layout: -layout.k):

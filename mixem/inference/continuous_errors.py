@@ -24,16 +24,21 @@ from mixem.models.mixed.methods import needs_simulation
 from mixem.solvers.compiled import CompiledProblem
 from mixem.solvers.iterate import DEGENERATE, STATUSES
 
-_SPACING = 1e-3  # of central differences, in standard errors
-_ROTATES = 1e-7  # a direction that changes the parameters by less only rotates a covariance's root
-_NEAR_ZERO = 0.05  # a variance of so many standard errors is on the boundary
-_ERROR_DRAWS = 256  # in each replicate, for the information: its standard errors to a percent
-_POISSON = 1e6  # A negative binomial's size above this is on the boundary.
+_SPACING = 1e-3  # the step of the central differences, in standard errors
+# A direction that changes the parameters by less than this only rotates a covariance's root.
+_ROTATES = 1e-7
+_NEAR_ZERO = 0.05  # a variance below this many standard errors is on the boundary
+# Draws per replicate for the information, which give standard errors to a percent.
+_ERROR_DRAWS = 256
+_POISSON = 1e6  # a negative binomial's size above this is on the boundary (the Poisson limit)
 
 
 class Optima(NamedTuple):
-    """Fitted models, one for each data set. They differ from the `example` only in their rows,
-    their free parameters' values and their status."""
+    """Fitted state spaces or mixed models, one per data set, whose standard errors are wanted.
+
+    They differ from the fit `example` only in their rows, their free parameters' values and their
+    status.
+    """
 
     example: ContinuousFit
     sample: Sample
@@ -41,7 +46,8 @@ class Optima(NamedTuple):
     theta: Floats
     status: Array
     threads: int = 0
-    working: Floats | None = None  # the thetas of a mixed model's EM map, if there are several
+    # For a batch of mixed models: the parameter vectors in working coordinates.
+    working: Floats | None = None
 
     @classmethod
     def of_fit(cls, fit: ContinuousFit) -> "Optima":
@@ -50,29 +56,37 @@ class Optima(NamedTuple):
 
 
 class _Curvature(NamedTuple):
-    """The observed information of some sets, along equally many directions for each. A step of one
-    along those is at most about a standard error."""
+    """The observed information matrices of some data sets, each in a basis of equally many
+    directions.
+
+    A unit step along a direction is at most about one standard error.
+    """
 
     sets: Indices
     matrices: Floats
-    public: Floats  # how the entries of theta change along each direction
-    n_flat: int = 0  # so many of them are known to leave the distribution as it is
+    public: Floats  # the derivatives of the public parameters along each direction
+    n_flat: int = 0  # the number of directions that are known not to change the distribution
 
 
 def _central(values: Floats, count: int) -> Floats:
-    """Differences from rows that hold each set's steps ahead, and then its steps behind."""
+    """Return central differences `(count, directions, size)` of values at the points of `_around`.
+
+    For each data set, `values` has the rows of the forward steps and then those of the backward
+    steps.
+    """
     sides = values.reshape(count, 2, -1, values.shape[1])
     slopes: Floats = (sides[:, 0] - sides[:, 1]) / (2 * _SPACING)
     return slopes
 
 
 def _around(theta: Floats, basis: Floats) -> Floats:
-    """The thetas whose values `_central` takes."""
+    """Return theta + _SPACING * basis and theta - _SPACING * basis as rows, for `_central`."""
     ends = theta[:, None] + _SPACING * np.concatenate([basis, -basis], axis=1)
     return ends.reshape(-1, theta.shape[1])
 
 
 def _of_state_spaces(fit: StateSpaceFit, optima: Optima) -> Iterator[_Curvature]:
+    """Yield the observed information of state space fits, from central differences of the score."""
     model, moving, ids = fit.model, ~fit._too_few, np.arange(len(optima.theta))
     compiled = fit._map_on(optima.sample, optima.bounds, optima.threads)
     problem, size = CompiledProblem(compiled, ids, compiled.size), compiled.size
@@ -98,11 +112,11 @@ def _of_state_spaces(fit: StateSpaceFit, optima: Optima) -> Iterator[_Curvature]
 
 
 def _restricted(matrices: Floats, n_coefficients: Indices) -> Floats:
-    """The information under REML, along directions of which the coefficients' come first and are
-    orthonormal.
+    """Convert information matrices to those under REML.
 
-    The coefficients have X' V^-1 X, as in lme4. The restricted likelihood is the map's objective at
-    the best coefficients, so the variances have the Schur complement.
+    The first `n_coefficients` directions must be the coefficients', and orthonormal. The
+    coefficients keep X' V^-1 X, as in lme4. The restricted likelihood is the map's objective at the
+    best coefficients, so the variances get the Schur complement I_vv - I_vc I_cv.
     """
     is_coefficient = np.arange(matrices.shape[1]) < n_coefficients[:, None]
     crossed = matrices * (is_coefficient[:, :, None] & ~is_coefficient[:, None])
@@ -112,8 +126,9 @@ def _restricted(matrices: Floats, n_coefficients: Indices) -> Floats:
 
 
 def _of_mixed_models(fit: MixedFit, optima: Optima) -> Iterator[_Curvature]:
+    """Yield the observed information of mixed model fits, in groups of equal rank."""
     model, sample, bounds, draws = fit.model, optima.sample, optima.bounds, 0
-    if optima.working is not None:  # the rows are as they were given
+    if optima.working is not None:  # a batch's rows are still as the user gave them
         sample, bounds = observed(model._conformed(sample), bounds, model.response)
     is_simulated = needs_simulation(model.response, model._n_factors, model._sloped.sum())
     problem = MixedMap(
@@ -148,7 +163,7 @@ def _of_mixed_models(fit: MixedFit, optima: Optima) -> Iterator[_Curvature]:
 
 
 def _without_estimates(optima: Optima) -> dict[str, Mask]:
-    """For each theta, the free entries that have no standard error, by the reason."""
+    """Map each reason for a missing standard error to a mask of the free entries it affects."""
     fit, theta = optima.example, optima.theta
     if isinstance(fit, StateSpaceFit):
         reasons = {"there are too few series": fit._too_few}
@@ -156,16 +171,16 @@ def _without_estimates(optima: Optima) -> dict[str, Mask]:
         is_poisson = np.zeros(theta.shape, bool)
         if "size" in fit.model.params and not fit._held[-1]:
             is_poisson[:, -1] = theta[:, -1] > _POISSON
-        reasons = {ON_BOUNDARY: is_poisson} | {why: own for own, why in fit._undetermined or []}
+        reasons = {ON_BOUNDARY: is_poisson} | {why: mask for mask, why in fit._undetermined or []}
     return {why: np.broadcast_to(entries, theta.shape) for why, entries in reasons.items()}
 
 
 def _variances_at_zero(model: ContinuousModel, theta: Floats, errors: Floats) -> Mask:
-    """Over each theta, with their covariances."""
+    """Mark variances that are zero relative to their standard `errors`, and their covariances."""
     layout, entries = model._layout, np.zeros(theta.shape, bool)
     for name in model._covariances:
-        variances, theirs = (diagonals(layout.view(each, name)) for each in (theta, errors))
-        is_zero = (variances <= _NEAR_ZERO * theirs) | (variances == 0)
+        variances, their_errors = (diagonals(layout.view(each, name)) for each in (theta, errors))
+        is_zero = (variances <= _NEAR_ZERO * their_errors) | (variances == 0)
         layout.view(entries, name)[:] = is_zero[:, None] | is_zero[..., None]
     return entries
 
@@ -176,14 +191,17 @@ def check_method(model: ContinuousModel, method: str) -> None:
 
 
 def find(optima: Optima, *, keeps_root: bool = False) -> Uncertainty:
-    """If the example is degenerate, all sets must be so for the same reason."""
+    """Return the standard errors of state spaces or mixed models, from the observed information.
+
+    If `optima.example` is degenerate, all the fits must be degenerate for the same reason.
+    """
     fit, theta, all_sets = optima.example, optima.theta, np.arange(len(optima.theta))
     found, is_free = Uncertainty(*theta.shape, keeps_root=keeps_root), ~fit._held
     found.listed = np.flatnonzero(fit.model._distinct(is_free))
     reasons = _without_estimates(optima)
     is_open = is_free & ~np.logical_or.reduce(list(reasons.values()))
     if optima.status[0] == DEGENERATE and (fit._undetermined is None or not is_open.any()):
-        found.blank(all_sets, np.broadcast_to(is_free, theta.shape), IS_DEGENERATE)
+        found.set_missing(all_sets, np.broadcast_to(is_free, theta.shape), IS_DEGENERATE)
         return found
     found.note_unless_converged(all_sets, optima.status)
     check_size(theta.shape[1])
@@ -202,11 +220,11 @@ def find(optima: Optima, *, keeps_root: bool = False) -> Uncertainty:
         roots, moves = inverse.apart_from(is_flat)
         found.set_roots(sets, roots)
         inverse.explain(found, sets, moves & is_open[sets])
-        found.blank(sets, is_open[sets] & ~is_finite[:, None], NOT_FINITE)
+        found.set_missing(sets, is_open[sets] & ~is_finite[:, None], NOT_FINITE)
     is_unseen = is_open & (found.errors == 0)
     at_zero = is_open & _variances_at_zero(fit.model, theta, found.errors)
-    found.blank(all_sets, at_zero, ON_BOUNDARY)
+    found.set_missing(all_sets, at_zero, ON_BOUNDARY)
     for why, entries in reasons.items():
-        found.blank(all_sets, entries, why)
-    found.blank(all_sets, is_unseen & ~at_zero, "the data have no information on it")
+        found.set_missing(all_sets, entries, why)
+    found.set_missing(all_sets, is_unseen & ~at_zero, "the data have no information on it")
     return found

@@ -1,4 +1,4 @@
-"""Replicates of the data of a state space or a mixed model, and their fits in threaded batches."""
+"""Bootstrap replicates for state spaces and mixed models, and their fits in threaded batches."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -52,12 +52,15 @@ class _Refits(NamedTuple):
 def estimates(
     fit: ContinuousFit, kind: str, count: int, rng: Random, threads: int | None, progress: bool
 ) -> tuple[Floats, Mask]:
-    """The parameter vectors of the replicates that reach an optimum, with NaN for the entries that
-    are not identified, and the entries that are on the boundary in the fit."""
+    """Bootstrap a state space or mixed model, and return the replicates' parameter vectors.
+
+    Only replicates that reach an optimum are kept, with NaN for the entries that are not
+    identified. The second result marks the entries that are on the boundary in the original fit.
+    """
     model = fit.model
     draw = _series_like if isinstance(model, StateSpace) else _groups_like
-    cells = replicate_rows(fit._data, kind, 1, fit._total) * model._d
-    batches = (draw(fit, kind, size, rng) for size in batch_sizes(count, cells, progress))
+    n_entries = replicate_rows(fit._data, kind, 1, fit._total) * model._d
+    batches = (draw(fit, kind, size, rng) for size in batch_sizes(count, n_entries, progress))
     refits = [_refitted(fit, data, threads, searches=False) for data in batches]
     thetas = np.vstack([each.theta[each.is_optimum] for each in refits])
     on_boundary, unidentified = _irregular_entries(fit)
@@ -73,7 +76,7 @@ def estimates(
 
 
 def _irregular_entries(fit: ContinuousFit) -> tuple[Mask, Mask]:
-    """Of those without a standard error: the ones on the boundary, and the others."""
+    """Return two masks of entries without a standard error: on the boundary, and unidentified."""
     found = continuous_errors.find(continuous_errors.Optima.of_fit(fit))
     on_boundary, unidentified = np.zeros((2, len(fit._held)), bool)
     for note in found.notes:
@@ -86,9 +89,9 @@ def gains(
     small: ContinuousFit, large: ContinuousFit, count: int, rng: Random, threads: int | None,
     progress: bool,
 ) -> Iterator[Floats]:  # fmt: skip
-    """By batch: the larger model's gains in log-likelihood, in samples from the smaller one."""
-    cells = replicate_rows(small._data, "parametric", 1, small._total) * small.model._d
-    for size in batch_sizes(count, cells, progress):
+    """Yield, by batch, log L(large) - log L(small) for samples simulated from the smaller model."""
+    n_entries = replicate_rows(small._data, "parametric", 1, small._total) * small.model._d
+    for size in batch_sizes(count, n_entries, progress):
         if isinstance(small.model, StateSpace):
             data, other = _drawn_series([small, large], size, rng)
         else:
@@ -102,6 +105,9 @@ def gains(
 
 
 def _in_series(fit: ContinuousFit, kind: str) -> Sample:
+    """Return a state space fit's sample with an explicit `sequence`, after checking that it suits
+    this `kind` of bootstrap.
+    """
     sample = fit._data
     if fit.model._by_row and (sample.sequence is not None or sample.weight is not None):
         raise ValueError(
@@ -115,7 +121,7 @@ def _in_series(fit: ContinuousFit, kind: str) -> Sample:
 
 
 def _series_like(fit: ContinuousFit, kind: str, count: int, rng: Random) -> DataSets:
-    """Whole series are resampled, or drawn."""
+    """Return `count` bootstrap replicates of a state space's data, resampled or simulated."""
     if kind == "parametric":
         return _drawn_series([fit], count, rng)[0]
     data = resampled(units_in(_in_series(fit, kind)), kind, count, rng)
@@ -123,8 +129,11 @@ def _series_like(fit: ContinuousFit, kind: str, count: int, rng: Random) -> Data
 
 
 def _drawn_series(fits: list[ContinuousFit], count: int, rng: Random) -> list[DataSets]:
-    """From the first fit's model, with the same lengths and the same cells missing. They are
-    returned once for each fit, with its covariates."""
+    """Simulate `count` data sets from the first fit's state space model.
+
+    They have the original lengths and pattern of missing values. The same values are returned once
+    for each fit, with that fit's covariates.
+    """
     model, samples = fits[0].model, [_in_series(fit, "parametric") for fit in fits]
     check_uncensored(samples[0])
     copies = designs(samples, count, rng)
@@ -141,22 +150,29 @@ def _drawn_series(fits: list[ContinuousFit], count: int, rng: Random) -> list[Da
 
 
 def _repeated_rows(sample: Sample) -> Indices:
-    """Each row as often as its weight says."""
+    """Return the row numbers, each repeated as often as its weight, which must be an integer."""
     repeats = sample._weights.round().astype(np.intp)
     if not np.allclose(repeats, sample._weights):
-        raise ValueError("to draw rows like those of a group, weights must be whole")
+        raise ValueError("to simulate the rows of a mixed model, weights must be whole numbers")
     return np.arange(len(sample)).repeat(repeats)
 
 
 def _with_responses(sample: Sample, y: Floats) -> DataSets:
-    """A data set for each row of y, which has a response for each of the `_repeated_rows`."""
+    """Return a data set for each row of y: the sample with that row as its responses.
+
+    y has a column for each of the sample's `_repeated_rows`.
+    """
     rows = sample._rows(np.tile(_repeated_rows(sample), len(y)))
     bounds = np.arange(len(y) + 1) * y.shape[1]
     return DataSets(rows._with(x=y.reshape(-1, 1), weight=None), bounds, np.arange(len(y)), "list")
 
 
 def _groups_like(fit: ContinuousFit, kind: str, count: int, rng: Random) -> DataSets:
-    """New effects and responses are drawn, or the groups of the outermost factor are resampled."""
+    """Return `count` bootstrap replicates of a mixed model's data.
+
+    The parametric kind simulates new effects and responses. The nonparametric kind resamples the
+    groups of the outermost factor.
+    """
     sample = fit._data
     if kind == "parametric":
         design = sample._rows(_repeated_rows(sample))._with(weight=None)
@@ -180,7 +196,7 @@ def _groups_like(fit: ContinuousFit, kind: str, count: int, rng: Random) -> Data
 
 
 def _outermost(factors: Indices) -> Indices:
-    """The factor in whose groups those of all the others are nested."""
+    """Return the factor within which all the others are nested, or raise ValueError if crossed."""
     outer: Indices = min(factors, key=np.max)
     if not all(is_nested(inner, outer) for inner in factors):
         raise ValueError(
@@ -191,13 +207,18 @@ def _outermost(factors: Indices) -> Indices:
 
 
 def _preparer(fit: ContinuousFit, threads: int | None, searches: bool) -> tuple[Prepare, bool]:
-    """How replicates are fitted with the fit's constraints, and whether that needs no Python."""
+    """Return a function that sets up a replicate's fit under the original constraints, and whether
+    that fit runs wholly in compiled code.
+
+    With `searches`, a state space is also fitted from further starts.
+    """
     model: Any = fit.model
     fixed = model._shaped(fit._held) if fit._held.any() else {}
     options = {"init": model, "fixed": fixed, "method": "auto", "tol": _TOL}
     options |= {"max_iter": _MAX_ITER, "seed": 0, "threads": threads}
     if isinstance(model, StateSpace):
-        # Further starts may end with the states' signs or order changed, which only a test allows.
+        # Further starts may change the states' signs or order, which only a likelihood-ratio test
+        # can tolerate.
         if not (
             searches or all(np.all(fixed.get(n, False)) for n in ("transition", "observation"))
         ):
@@ -217,10 +238,13 @@ def _preparer(fit: ContinuousFit, threads: int | None, searches: bool) -> tuple[
 def _refitted(
     fit: ContinuousFit, data: DataSets, threads: int | None, *, searches: bool
 ) -> _Refits:
-    """Without the warnings of `fit_many`, since the caller counts the failures."""
+    """Fit the model of `fit` to each replicate in `data`.
+
+    Unlike `fit_many`, this issues no warnings, since the caller counts the failures.
+    """
     (prepare, is_compiled), size = _preparer(fit, threads, searches), len(fit._held)
     cuts = _cuts(data, size, len(data) if is_compiled else 1)
     found = _joined([_fit_block(prepare, is_compiled, *cut) for cut in cuts], len(data), size)
-    # A state space with spare states ends early on a ridge, where its likelihood hardly rises.
+    # A state space with surplus states stops early on a ridge, where its likelihood hardly rises.
     is_on_ridge = (found.status == MAX_ITER) & (found.trace_size <= _MAX_ITER)
     return _Refits(found.theta, found.log_likelihood, (found.status == CONVERGED) | is_on_ridge)

@@ -1,4 +1,4 @@
-"""How fast EM converges at a fit (PW 4)."""
+"""The linear rate of convergence of EM at a fit (PW 4)."""
 
 from typing import NamedTuple
 
@@ -13,19 +13,23 @@ from mixem.solvers.base import Point
 from mixem.solvers.solve import Solution
 
 _MOST_STEPS = 150
-_SPACING = 1e-4  # of central differences
+_SPACING = 1e-4  # the step of the central differences, relative to each parameter's scale
 
 
 class ConvergenceRate(NamedTuple):
-    """`rate` is the factor by which an EM step shrinks the error, and a digit costs
-    -1 / log10(rate) steps. `optimal_step` is the best step for relaxed EM."""
+    """The result of `convergence_rate`: EM's linear rate, and the best step size for relaxed EM.
+
+    `rate` is the factor by which an EM step shrinks the error, so each digit of accuracy costs -1 /
+    log10(rate) steps. `optimal_step` is 2 / (a + b), where a and b are the extreme eigenvalues of I
+    - J, and J is the Jacobian of the EM map.
+    """
 
     rate: float
     optimal_step: float
 
 
 def problem_at(fit: Fit) -> tuple[EMMap, Point]:
-    """The EM map that a fit is a fixed point of."""
+    """Return the EM map of a fit's model and data, and its evaluation at the fit."""
     if checked_fit(fit).status == "degenerate":
         raise ValueError(f"the likelihood has no curvature at a degenerate fit: {fit.message}")
     if fit._specification.latent.has_memory:
@@ -34,7 +38,9 @@ def problem_at(fit: Fit) -> tuple[EMMap, Point]:
 
 
 def convergence_rate(fit: Fit | Solution) -> ConvergenceRate:
-    """The spectral radius of the EM map's Jacobian J at a fit, and the optimal relaxed step.
+    """Return EM's rate of convergence at a fit, and the optimal step size for relaxed EM.
+
+    The rate is the spectral radius of the Jacobian of the EM map.
 
     Parameters
     ----------
@@ -49,7 +55,7 @@ def convergence_rate(fit: Fit | Solution) -> ConvergenceRate:
     Raises
     ------
     ValueError
-        If the fit is degenerate, or at the edge of the parameters' range.
+        If the fit is degenerate, or on the boundary of the parameters' range.
 
     References
     ----------
@@ -69,32 +75,34 @@ def convergence_rate(fit: Fit | Solution) -> ConvergenceRate:
     else:
         problem, point = problem_at(fit)
         if problem.dimension == 0:
-            raise ValueError("every parameter of the fit is fixed")
+            raise ValueError("every parameter of the fit is fixed, so EM has no rate")
         values = 1 - _eigenvalues(problem, point)
     slowest, fastest = values.real.min(), values.real.max()
     return ConvergenceRate(float(np.abs(1 - values).max()), float(2 / (slowest + fastest)))
 
 
 def _eigenvalues(problem: EMMap, point: Point) -> Array:
-    """Of J; of a large model, approximations to the extreme ones.
+    """Return the eigenvalues of the EM map's Jacobian J, by Arnoldi's method on central
+    differences.
 
-    By Arnoldi's method on differences of the EM map, with each parameter in its own unit.
+    For a large model they are approximations to the extreme eigenvalues. Each parameter is measured
+    in units of its scale.
     """
     scales = problem.steps.scales(point)
     scale = np.divide(1, scales, out=np.zeros_like(scales), where=scales > 0)
 
     def moved(vector: Floats) -> tuple[Floats, Floats]:
-        """The vector as far as the constraints allow it, and J times that."""
+        """Return the vector projected onto the constraints, and J times that projection."""
         ahead, behind = (
             problem.evaluate(point.ids, problem.repair(point, point.theta + way * vector * scales))
             for way in (_SPACING, -_SPACING)
         )
         if not np.isfinite(ahead.objective + behind.objective):
-            raise ValueError("the fit lies at the edge of the parameters' range")
+            raise ValueError("the fit lies on the boundary, at the edge of the parameters' range")
         per_step = scale / (2 * _SPACING)
         return (ahead.theta - behind.theta) * per_step, (ahead.update - behind.update) * per_step
 
-    # Only a difference of updates is sure to keep every constraint, symmetry for one.
+    # Only a difference of EM updates is sure to keep every constraint, such as symmetry.
     rng = np.random.default_rng(0)
     noise = rng.standard_normal(scales.shape)
     if problem.has_score:
@@ -104,7 +112,7 @@ def _eigenvalues(problem: EMMap, point: Point) -> Array:
     basis: list[Floats] = []
     images = []
     for _ in range(min(problem.dimension, _MOST_STEPS)):
-        for _ in range(2):  # once leaves too much rounding
+        for _ in range(2):  # orthogonalising once leaves too much rounding error
             for earlier in basis:
                 vector = vector - np.vdot(vector, earlier) * earlier
         size = np.linalg.norm(vector)

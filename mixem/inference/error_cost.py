@@ -11,10 +11,12 @@ from mixem.models.mixed.model import MixedModel
 from mixem.models.preparation import Preparation
 
 _MOST_WORK = 5e10  # rough operations, counted so that these take about a second on one core
-_DENSE_WORK = 60  # times the cube of the number of parameters, for the decompositions
+# The work of the matrix decompositions is _DENSE_WORK times the cube of the number of parameters.
+_DENSE_WORK = 60
 
 
 def _mixture_work(fit: Fit) -> float:
+    """Estimate the number of operations for the observed information of a mixture."""
     model, specification, size = fit.model, fit._specification, fit.model._layout.size
     row = model.family._row_work(model._d) + specification.latent.row_work(model.k)
     work = 2.0 * size * len(fit._data) * model.k * row
@@ -25,6 +27,7 @@ def _mixture_work(fit: Fit) -> float:
 
 
 def _mixed_work(model: MixedModel, rows: int) -> float:
+    """Estimate the number of operations for the observed information of a mixed model."""
     p, q, size = len(model._sloped), int(model._sloped.sum()), model._layout.size
     if needs_simulation(model.response, model._n_factors, q):
         return 3e6 * size * rows
@@ -35,6 +38,7 @@ def _mixed_work(model: MixedModel, rows: int) -> float:
 
 
 def is_quick(fit: Fit | ContinuousFit) -> bool:
+    """Return whether the fit's observed information should take at most about a second."""
     model, sample = fit.model, fit._data
     if sample._source is not None:  # every sweep would read all chunks again
         return False

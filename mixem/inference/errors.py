@@ -1,4 +1,4 @@
-"""Standard errors, and the matrices behind them, in the parameters that users see."""
+"""The public functions for standard errors, covariance matrices and the Fisher information."""
 
 from typing import Any, NamedTuple, get_args
 
@@ -34,8 +34,12 @@ _FINDINGS = {
 
 
 class ParameterCovariance(NamedTuple):
-    """Over the free parameters, in the order of `fisher_information`. `condition_number` is the
-    ratio of the extreme eigenvalues, which depends on the parameters' units."""
+    """The result of `parameter_covariance`: the covariance matrix of the free parameters'
+    estimates.
+
+    `matrix` and `names` are in the order of `fisher_information`. `condition_number` is the ratio
+    of the extreme eigenvalues, which depends on the parameters' units.
+    """
 
     matrix: Floats
     names: list[str]
@@ -43,7 +47,7 @@ class ParameterCovariance(NamedTuple):
 
 
 def fit_errors(fit: Fit, method: str, *, keeps_root: bool = False) -> Uncertainty:
-    """Issues a warning for each reason that a standard error is missing."""
+    """Return the standard errors of one fit, and warn once per reason that some are missing."""
     found = errors_of_fit(fit, checks.one_of("method", method, METHODS), keeps_root=keeps_root)
     if found.refusals:
         raise found.refusals[0]
@@ -53,10 +57,13 @@ def fit_errors(fit: Fit, method: str, *, keeps_root: bool = False) -> Uncertaint
 
 
 def batch_errors(fits: Fits | ContinuousFits, layout: Layout, method: str) -> Floats:
-    """Issues one warning of each category, which counts the sets and explains the first."""
+    """Return the standard errors of a batch, with a row for each data set.
+
+    Issues one warning of each category, which counts the affected data sets and explains the first.
+    """
     found = errors_of_batch(fits, checks.one_of("method", method, METHODS))
     if found.refusals and len(found.refusals) == np.isfinite(fits.log_likelihood).sum():
-        raise found.refusals[0]  # the method suits no set
+        raise found.refusals[0]  # the method suits no data set
     for category, finding in _FINDINGS.items():
         if notes := [note for note in found.notes if note.category is category]:
             sets = np.unique(np.concatenate([note.fits for note in notes]))
@@ -67,7 +74,7 @@ def batch_errors(fits: Fits | ContinuousFits, layout: Layout, method: str) -> Fl
 
 
 def standard_errors(fit: Fit | Fits, *, method: Information = "observed") -> Params:
-    """The standard errors of the estimates of a fit, or of every fit in a batch.
+    """Return the standard errors of the estimates of a fit, or of every fit in a batch.
 
     Parameters
     ----------
@@ -83,8 +90,8 @@ def standard_errors(fit: Fit | Fits, *, method: Information = "observed") -> Par
     dict
         Shaped like `params`, with a mixture's "weights" too, and a chain's "initial" and
         "transition" or the "weight_coef" of concomitants. A fixed parameter has zero. For a batch,
-        the data sets are on a first axis, and a set without a model has NaN throughout. For the
-        result of `solve`, the only key is "params".
+        the data sets are on a first axis, and a data set without a model has NaN throughout. For
+        the result of `solve`, the only key is "params".
 
     Raises
     ------
@@ -95,8 +102,8 @@ def standard_errors(fit: Fit | Fits, *, method: Information = "observed") -> Par
     Warns
     -----
     DegenerateWarning
-        Where there is no sound answer. That entry is NaN, and the warning says why. A batch gets
-        one warning, which counts such sets and explains the first.
+        If a parameter has no valid standard error. That entry is NaN, and the warning says why. A
+        batch gets one warning, which counts the affected data sets and explains the first.
 
     References
     ----------
@@ -115,7 +122,7 @@ def standard_errors(fit: Fit | Fits, *, method: Information = "observed") -> Par
     >>> mixem.standard_errors(fits)["mean"].shape
     (2, 2, 1)
     """
-    given: Any = fit  # whose class may only be registered as Fit or Fits
+    given: Any = fit  # its class may be only a virtual subclass of Fit or Fits
     if isinstance(given, Solution):
         return {"params": solution_errors(given, method)}
     if isinstance(given, ContinuousFits):
@@ -134,12 +141,12 @@ def standard_errors(fit: Fit | Fits, *, method: Information = "observed") -> Par
 
 
 def parameter_covariance(fit: Fit, *, method: Information = "observed") -> ParameterCovariance:
-    """The covariance matrix of the estimates.
+    """Return the covariance matrix of the estimates of a fit's free parameters.
 
     Parameters
     ----------
     fit
-        Of `fit`, `fit_state_space` or `fit_mixed`, or one of a batch.
+        The result of `fit`, `fit_state_space` or `fit_mixed`, or one fit of a batch.
     method
         As in `standard_errors`.
 
@@ -169,7 +176,7 @@ def parameter_covariance(fit: Fit, *, method: Information = "observed") -> Param
 
 
 def fisher_information(model: Mixture) -> Floats:
-    """The information in one observation.
+    """Return the expected Fisher information matrix of one observation from a mixture.
 
     For one variable it comes from quadrature, and otherwise from 200,000 seeded draws.
 
@@ -181,13 +188,15 @@ def fisher_information(model: Mixture) -> Floats:
     Returns
     -------
     ndarray
-        A square matrix. Its order is the first k - 1 weights, and then each entry of `params` that
-        the earlier ones leave free; of a symmetric matrix, the lower triangle.
+        A square matrix over the free parameters: the first k - 1 weights, and then each entry of
+        `params` that the earlier ones do not determine. A symmetric matrix contributes its lower
+        triangle.
 
     Raises
     ------
     ValueError
-        If it depends on a sample's fields, or a parameter is at the edge of its range.
+        If the information depends on a sample's fields, or a parameter is on the boundary of its
+        range.
 
     References
     ----------
@@ -212,7 +221,7 @@ def fisher_information(model: Mixture) -> Floats:
             f"the information of {model.family!r} depends on the sample's fields: "
             "try parameter_covariance(fit, method='expected')"
         )
-    rows = 1e6  # so many, that only a parameter which is truly at its edge seems to be
+    rows = 1e6  # large, so that only a parameter that is truly on its boundary is found to be there
     sample = expected_sample(model, Sample(np.zeros((1, model._d)), weight=[rows]))
     (tangent,) = Tangent(*problem_on(Specification(model.family, model.k), sample, model)).by_rank()
     if tangent.boundary.any() or not model.weights.all():

@@ -28,18 +28,21 @@ _NUMBERS = ("estimate", "standard_error", "low", "high", "z", "p_value")
 
 
 def _table(entries: Entries, thetas: Floats, errors: Floats, level: float) -> tuple[Indices, Table]:
-    """Return the set of each row, and the columns."""
+    """Build the table of estimates of some fits. Return each row's fit number, and the columns."""
     rows = entries.rows()
     sets, at = np.nonzero(entries.are_estimated(thetas, errors, rows))
-    cells = sets, rows.places[at]
-    numbers = wald_columns(thetas[cells], errors[cells], entries.scales.take(cells[1]), level)
+    index = sets, rows.places[at]
+    numbers = wald_columns(thetas[index], errors[index], entries.scales.take(index[1]), level)
     return sets, {name: getattr(rows, name)[at] for name in _NAMES} | numbers
 
 
 def _of_fits(
     result: Fit | ContinuousFit | Fits | ContinuousFits, example: Any, level: float, method: str
 ) -> tuple[Indices, Table]:
-    """`example` is one of the fits, which has a model."""
+    """Compute the standard errors of a fit or a batch, and return the result of `_table`.
+
+    `example` is one of the fits, and must have a model.
+    """
     model = example.model
     _ = example._data  # a loaded fit raises here, as it has neither its rows nor its constraints
     is_one = isinstance(result, Result)
@@ -59,6 +62,7 @@ def _of_fits(
 
 
 def _of_batch(batch: Fits | ContinuousFits | Selections, level: float, method: str) -> Table:
+    """Return the table of estimates of a batch, sorted by data set and with a column of keys."""
     parts: list[tuple[Indices, Fits | ContinuousFits]]
     if isinstance(batch, Selections):
         parts = [(sets, fits._take(places)) for _, sets, fits, places in batch._winners()]
@@ -86,7 +90,10 @@ def estimates(result: Any, level: float, method: Information) -> Table:
 
 
 def observed_errors(fit: Fit | ContinuousFit) -> Errors:
-    """Return what a summary shows. It has the fit's message already, so no reason repeats that."""
+    """Return the observed-information standard errors for a summary, without warnings.
+
+    The reasons for missing errors leave out the fit's message, which the summary shows already.
+    """
     found = errors_of_fit(fit, "observed", keeps_root=True)
     missing, on_boundary = [], np.zeros(found.errors.shape[1], bool)
     for note in found.notes:

@@ -19,29 +19,35 @@ _FOLDS = 5
 
 
 def usable(fits: Fits) -> Mask:
-    """Those whose likelihood is a measure of the fit: no component is empty or spurious, or has
-    collapsed without a floor."""
+    """Mark the fits whose likelihood can be compared in a selection.
+
+    In such a fit no component is empty or spurious, or has collapsed without a variance floor.
+    """
     outcome = fits._outcome
     is_bounded = (outcome.condition[..., None] == (*BOUNDED, ON_FLOOR)).any(axis=2).all(axis=1)
-    rests: Mask = (outcome.status == DEGENERATE) & is_bounded
-    return (outcome.status <= MAX_ITER) | (outcome.shortfall > 0) | rests
+    is_degenerate_but_bounded: Mask = (outcome.status == DEGENERATE) & is_bounded
+    return (outcome.status <= MAX_ITER) | (outcome.shortfall > 0) | is_degenerate_but_bounded
 
 
 def _folds(units: Batch, seed: int) -> Floats:
-    """(folds, units): how much of each unit's weight is in each fold."""
+    """Split the weight of each unit (row, group or series) among the folds: `(folds, units)`."""
     weight = units.sample._weights
     shares = np.zeros((len(weight), _FOLDS))
     for first, stop in pairwise(units.bounds):
-        rng, own = np.random.default_rng(seed), weight[first:stop]
-        if (own == own.round()).all() and own.max(initial=0) > 1:  # repeated rows go their own ways
-            shares[first:stop] = rng.multinomial(own.astype(np.int64), [1 / _FOLDS] * _FOLDS)
+        rng, counts = np.random.default_rng(seed), weight[first:stop]
+        # The copies of a repeated row are assigned to folds independently.
+        if (counts == counts.round()).all() and counts.max(initial=0) > 1:
+            shares[first:stop] = rng.multinomial(counts.astype(np.int64), [1 / _FOLDS] * _FOLDS)
         else:
-            shares[np.arange(first, stop), rng.permutation(len(own)) % _FOLDS] = own
+            shares[np.arange(first, stop), rng.permutation(len(counts)) % _FOLDS] = counts
     return shares.T
 
 
 def held_out(fits: Fits, options: dict[str, Any]) -> Floats:
-    """Minus twice the log-likelihood of each unit under the model of the folds that lack it."""
+    """Return each data set's cross-validation score: -2 times its held-out log-likelihood.
+
+    Each unit (row, group or series) is evaluated under the model fitted to the other folds.
+    """
     return np.concatenate([
         _block_scores(fits, block, usable(fits)[first : first + len(block)], options)
         for first, block in fits._data.blocks()
@@ -49,7 +55,7 @@ def held_out(fits: Fits, options: dict[str, Any]) -> Floats:
 
 
 def _block_scores(fits: Fits, data: DataSets, is_usable: Mask, options: dict[str, Any]) -> Floats:
-    """Of some of the fitted sets, which are in memory."""
+    """Return the cross-validation scores of one block of the fitted data sets, held in memory."""
     model = fits._options.specification
     units = units_in(model.latent.keyed(data.sample), data.bounds)
     if units.rows.sample._is_ordered and units.batch.rows.max() < 2:
@@ -57,8 +63,10 @@ def _block_scores(fits: Fits, data: DataSets, is_usable: Mask, options: dict[str
             "'held-out' leaves out whole series or fields, and there is only one: use 'bic'"
         )
     sample, weight = units.rows.sample, units.batch.sample._weights
-    live = sample._each_once()._with(x=np.where(sample._weights[:, None] > 0, sample.x, np.nan))
-    batch, everyone = Batch(live, fits._options.threads, data.bounds), np.arange(len(weight))
+    evaluated = sample._each_once()._with(
+        x=np.where(sample._weights[:, None] > 0, sample.x, np.nan)
+    )
+    batch, everyone = Batch(evaluated, fits._options.threads, data.bounds), np.arange(len(weight))
     total = np.zeros(len(data))
     for share in _folds(units.batch, fits._options.seed):
         rest = DataSets(units.take(everyone, weight - share), data.bounds, data.keys, "list")

@@ -1,4 +1,7 @@
-"""Four kinds of information of mixtures, each as a matrix over the directions of a Tangent."""
+"""The observed, supplemented, empirical and expected information matrices of mixtures.
+
+Each matrix is expressed in the basis of a Tangent, which spans the free directions at the fit.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,16 +19,22 @@ from mixem.models.specification import Specification
 
 
 class Information(NamedTuple):
-    """Of each model. A matrix is not finite if the likelihood is not, on some side of the fit."""
+    """The information matrix of each model, in the basis of a Tangent.
+
+    A matrix is not finite if the likelihood is not finite on some side of the fit.
+    """
 
     matrices: Floats
-    has_corner: Mask | bool = False  # the log-likelihood has no second derivative there
+    has_corner: Mask | bool = False  # the log-likelihood has no second derivative at the fit
 
 
 @quietly
 def observed(tangent: Tangent) -> Information:
-    """Louis's: the complete-data information less the missing one. That is the slope of the
-    expected complete-data score, which a sweep gives exactly, so we take its differences."""
+    """Return the observed information, by central differences of the score.
+
+    This equals Louis's formula, the complete-data information minus the missing information. The
+    score is the expected complete-data score, which a sweep gives exactly.
+    """
     problem, basis = tangent.problem, tangent.basis
     if not (problem.has_score and problem.steps.exact_score):
         return _from_values(tangent)
@@ -36,12 +45,16 @@ def observed(tangent: Tangent) -> Information:
 
 
 def _from_values(tangent: Tangent) -> Information:
-    """Where there is no exact score. Without any, this first scales the basis to suit."""
+    """Return the observed information by second differences of the objective.
+
+    This is for families without an exact score. If there is no score at all, the tangent's basis is
+    first rescaled in place towards unit curvature.
+    """
     step, count = 5 * tangent.spacing(2), len(tangent.basis)
     middle = tangent.evaluate(0 * tangent.basis[:, :1]).objective[:, None]
 
     def curvatures(directions: Floats, h: Floats) -> Floats:
-        """-(f(x + h v) - 2 f(x) + f(x - h v)) / h^2, for each direction v."""
+        """Return -(f(x + h v) - 2 f(x) + f(x - h v)) / h^2 for each direction v."""
         ahead, behind = (tangent.evaluate(way * directions).objective for way in (h, -h))
         found: Floats = (2 * middle - (ahead + behind).reshape(count, -1)) / h[..., 0] ** 2
         return found
@@ -62,7 +75,11 @@ def _from_values(tangent: Tangent) -> Information:
 
 @quietly
 def supplemented(tangent: Tangent) -> Information:
-    """The complete-data information times I - J, with J the Jacobian of the EM map (NKM 3.5)."""
+    """Return the information by supplemented EM, I_c (I - J) (NKM 3.5).
+
+    I_c is the complete-data information, which is the identity in the tangent's basis, and J is the
+    Jacobian of the EM map. If the update is not exactly EM's, the observed information is returned.
+    """
     if not (tangent.problem.steps.exact_em and tangent.problem.latent.ascends):
         return observed(tangent)
     step, basis = tangent.spacing(1), tangent.basis
@@ -72,17 +89,21 @@ def supplemented(tangent: Tangent) -> Information:
 
 
 def along_basis(tangent: Tangent, products: Floats) -> Information:
+    """Express matrices over the whole parameter vector in the tangent's basis B, as B M B'."""
     return Information(symmetrized(tangent.basis @ products @ transposed(tangent.basis)))
 
 
 def empirical(tangent: Tangent) -> Information:
-    """The sum of the outer products of the rows' scores (RW 6.6)."""
+    """Return the empirical information: the sum of outer products of the rows' scores (RW 6.6)."""
     return along_basis(tangent, tangent.problem.empirical_information(tangent.point))
 
 
 def expected_products(specification: Specification, fit: Fit) -> Floats:
-    """Over all entries of theta: the empirical information of a sample that stands for all possible
-    ones (RW 2.5.1)."""
+    """Return the expected information of a fit, over all entries of its parameter vector (RW
+    2.5.1).
+
+    It is the empirical information of a weighted sample that represents the model's distribution.
+    """
     sample = expected_sample(fit.model, fit._sample)
     problem, point = problem_on(replace(specification, prior=None), sample, fit.model)
     products: Floats = problem.empirical_information(point)[0]

@@ -38,22 +38,26 @@ _FROM_THE_FIT = {
     "empirical": information.empirical,
     "supplemented": information.supplemented,
 }
-# With more directions than free parameters, some must be flat, and a larger eigenvalue counts as 0.
+# With more directions than free parameters, some must be flat. Eigenvalues then count as zero up to
+# this larger threshold.
 _SINGULAR_IF_SURPLUS = 1e-4
-_STILL = 1e-9  # a derived parameter whose standard error is below this has only rounding
+_STILL = 1e-9  # a derived parameter's standard error below this is only rounding error
 
 
 class Optima(NamedTuple):
-    """Fitted mixtures, one for each data set of the batch. The arrays are those of an Outcome."""
+    """Fitted mixtures whose standard errors are wanted, one for each data set of `batch`.
+
+    The arrays are those of an Outcome.
+    """
 
     specification: Specification
     batch: Batch
     theta: Floats
     status: Array
-    condition: Array | None  # which the pickle of an earlier release lacks
+    condition: Array | None  # None for a fit pickled by an earlier release
     floor: Floats
-    numbers: Indices  # of the sets, for `fit_of`
-    fit_of: Callable[[int], Fit]  # which is slow, so only the methods that simulate use it
+    numbers: Indices  # the data sets' numbers, to pass to `fit_of`
+    fit_of: Callable[[int], Fit]  # slow, so only the methods that simulate use it
 
     @classmethod
     def of_fit(cls, fit: Fit) -> "Optima":
@@ -66,7 +70,7 @@ class Optima(NamedTuple):
         )  # fmt: skip
 
     def take(self, sets: Indices) -> "Optima":
-        """Those sets, which are in rising order."""
+        """Return the subset of the fits `sets`, which must be ascending."""
         batch = self.batch
         if len(sets) == batch.count:
             return self
@@ -83,17 +87,21 @@ class Optima(NamedTuple):
 def check_method(specification: Specification, method: str) -> None:
     if specification.latent.has_memory and method != "bootstrap":
         raise ValueError(
-            "a field has no likelihood to take the curvature of: use method='bootstrap'"
+            "a field has no likelihood from which to compute an information matrix: use "
+            "method='bootstrap'"
         )
 
 
 def find(optima: Optima, method: str, *, keeps_root: bool = False) -> Uncertainty:
-    """The sets are bound to one EM map, or to a few if they differ in what is estimated."""
+    """Return the standard errors of fitted mixtures by `method`, with reasons for missing ones.
+
+    The data sets share one EM map, or a few if they differ in which parameters are estimated.
+    """
     specification, batch = optima.specification, optima.batch
     found = Uncertainty(*optima.theta.shape, keeps_root=keeps_root)
     is_by_design, is_separated = np.zeros((2, batch.count), bool)
     if batch.sample.stratified is not None and batch.sample.window is None:
-        # Only a row that came by its component at random tells of the weights.
+        # Only rows that are not stratified carry information on the mixing weights.
         rows = batch.holding(specification.latent.keyed(batch.sample)) if batch.is_whole else batch
         drawn = rows.mapped(specification.latent.observations).weight_of(lambda s: s._strata < 0)
         is_by_design = drawn == 0
@@ -108,7 +116,10 @@ def find(optima: Optima, method: str, *, keeps_root: bool = False) -> Uncertaint
 
 
 class _Errors:
-    """Of sets that all have a model, and share one EM map. Binding explains the `ridge`."""
+    """Computes the standard errors of fits that share one EM map, and leaves them in `found`.
+
+    Every data set must have a model. `Binding` in families/steps.py explains `ridge`.
+    """
 
     def __init__(self, optima: Optima, method: str, ridge: float, keeps_root: bool) -> None:
         self.optima, self.method, model = optima, method, optima.specification
@@ -128,10 +139,11 @@ class _Errors:
             self._add(tangent)
 
     def _find_irregular(self, point: Point) -> None:
-        """Mark the entries of theta that are involved in what is irregular about each fit.
+        """Mark the parameters that are involved in each fit's irregularities, such as a collapse.
 
-        The errors of the others take the `known` ones as given. The `undetermined` ones, which are
-        kept by their reason, stay free, since the data may determine combinations of them.
+        The standard errors of the others treat the entries in `self.known` as fixed. The entries in
+        `self.undetermined`, a dict keyed by the reason, stay free, since the data may determine
+        combinations of them.
         """
         problem, layout, floor, condition = (
             self.problem,
@@ -148,11 +160,11 @@ class _Errors:
         )
         for index in np.flatnonzero(condition.any(axis=1)).tolist():
             one, states = point.take(np.array([index])), condition[index]
-            cells = (states == conditions.COLLAPSED)[:, None].repeat(floor.shape[1], axis=1)
+            collapsed = (states == conditions.COLLAPSED)[:, None].repeat(floor.shape[1], axis=1)
             if has_floor[index] and self.method != "bootstrap":
                 at_floor = states == conditions.ON_FLOOR
-                cells |= columns_at_floor(problem.steps, one.theta, floor[index], at_floor)
-            self.known[index] |= problem.steps.collapsed_entries(one.theta[0], cells)
+                collapsed |= columns_at_floor(problem.steps, one.theta, floor[index], at_floor)
+            self.known[index] |= problem.steps.collapsed_entries(one.theta[0], collapsed)
             for entries, why in problem.undetermined(one, states):
                 if why not in self.undetermined:
                     self.undetermined[why] = np.zeros(self.known.shape, bool)
@@ -160,24 +172,24 @@ class _Errors:
         self.known &= is_free
 
     def _add(self, tangent: Tangent) -> None:
-        """Find the errors of some sets with equally many directions."""
+        """Compute and store the standard errors of the fits in `tangent`, which have equal rank."""
         found, layout, sets = self.found, self.layout, tangent.point.ids
         status, public = self.optima.status[sets], tangent.public_basis()
         is_degenerate = (status == DEGENERATE)[:, None]
-        blanks = {
+        missing_by_reason = {
             IS_DEGENERATE: tangent.known & is_degenerate,
             "a component rests on the floor; try method='bootstrap'": tangent.known
             & ~is_degenerate,
             **{why: entries[sets] for why, entries in self.undetermined.items()},
             conditions.ON_BOUNDARY: tangent.boundary | tangent.is_tied,
         }
-        is_all_missing = np.logical_or.reduce(list(blanks.values()))
-        is_free = public.any(axis=1) | is_all_missing
+        has_no_error = np.logical_or.reduce(list(missing_by_reason.values()))
+        is_free = public.any(axis=1) | has_no_error
         if found.keeps_root:
             found.listed = tangent.listed(public[0])
-        # For these, nothing tells which parameters are unaffected by the degeneracy.
+        # In these cases, nothing tells which parameters are unaffected by the degeneracy.
         is_lost = is_degenerate & (self.method == "bootstrap" or self.optima.condition is None)
-        found.blank(sets, is_free & is_lost, IS_DEGENERATE)
+        found.set_missing(sets, is_free & is_lost, IS_DEGENERATE)
         if is_lost.all():
             return
         found.note_unless_converged(sets, status)
@@ -185,15 +197,16 @@ class _Errors:
             for row in np.flatnonzero(~is_lost):
                 self._resample(sets[row, None], is_free[row])
         elif public.size:
-            self._invert(tangent, public, is_free & ~is_all_missing)
-        # What follows from other parameters has no error either, if none of those has one.
+            self._invert(tangent, public, is_free & ~has_no_error)
+        # A derived parameter has no standard error either, if none of those it depends on has one.
         is_still = layout.places(self.problem.latent.derived) & (found.errors[sets] < _STILL)
-        is_still &= some(is_all_missing & layout.places(layout.latent))[:, None]
-        blanks[conditions.ON_BOUNDARY] |= is_still
-        for why, entries in blanks.items():
-            found.blank(sets, entries & ~is_lost, why)
+        is_still &= some(has_no_error & layout.places(layout.latent))[:, None]
+        missing_by_reason[conditions.ON_BOUNDARY] |= is_still
+        for why, entries in missing_by_reason.items():
+            found.set_missing(sets, entries & ~is_lost, why)
 
     def _resample(self, one: Indices, is_free: Mask) -> None:
+        """Store the bootstrap standard errors of the single data set in `one`."""
         fit = self.optima.fit_of(self.optima.numbers[one[0]])
         try:
             with collected() as warnings:
@@ -207,6 +220,7 @@ class _Errors:
         self.found.set_roots(one, root[None])
 
     def _expected_products(self, one: Indices) -> Floats:
+        """Return the expected information of the single data set in `one`, or NaN if that fails."""
         fit = self.optima.fit_of(self.optima.numbers[one[0]])
         try:
             return information.expected_products(self.optima.specification, fit)
@@ -215,7 +229,11 @@ class _Errors:
             return np.full((self.layout.size, self.layout.size), np.nan)
 
     def _invert(self, tangent: Tangent, public: Floats, is_open: Mask) -> None:
-        """`is_open` marks the free entries that are not already without an error."""
+        """Compute and invert the information matrices, and store the standard errors.
+
+        `public` has the derivatives of the public parameters along the tangent's basis. `is_open`
+        marks the free entries whose standard error is not already known to be missing.
+        """
         problem, layout, found, sets = self.problem, self.layout, self.found, tangent.point.ids
         model, d, rank = self.optima.specification, self.optima.batch.d, public.shape[1]
         if not problem.has_score and rank > model.n_params(d):
@@ -228,13 +246,14 @@ class _Errors:
             is_open = is_open & ~np.isnan(found.errors[sets])
         else:
             matrices, has_corner = _FROM_THE_FIT[self.method](tangent)
-        if not problem.has_score:  # differences of values have rescaled the basis
+        if not problem.has_score:  # the second differences have rescaled the basis
             public = tangent.public_basis()
         is_smooth = every(np.isfinite(matrices).reshape(len(sets), -1)) & ~np.asarray(has_corner)
         matrices[~is_smooth] = np.eye(rank)
         inverse = Inverse(matrices, public * is_smooth[:, None, None])
 
-        least = np.maximum(SINGULAR, 30 * tangent.rounding ** (2 / 3))  # the differences' error
+        # Eigenvalues within the error of the finite differences count as zero.
+        least = np.maximum(SINGULAR, 30 * tangent.rounding ** (2 / 3))
         least = np.maximum(least, np.minimum(-3 * inverse.values[:, 0], SLIGHT))
         unfixed = Specification(model.family, model.k, latent=model.latent)
         n_params = unfixed.n_params(d) - unfixed.n_unseen(self.optima.theta[sets], d)
@@ -242,18 +261,22 @@ class _Errors:
         roots, moves = inverse.apart_from(inverse.values < least[:, None])
         found.set_roots(sets, roots)
         if moves.any():
-            # Where the data cannot divide the weight, the components that share it mean nothing.
+            # If the data cannot divide the weight between components, their parameters mean
+            # nothing.
             moves |= _entries_of(layout, layout.weights(moves))
             inverse.explain(found, sets, moves & is_open)
         for is_affected, why in [
             (has_corner, "the likelihood has a corner at the fit; try method='bootstrap'"),
             (~(is_smooth | has_corner), NOT_FINITE),
         ]:
-            found.blank(sets, is_open & np.reshape(is_affected, (-1, 1)), why)
+            found.set_missing(sets, is_open & np.reshape(is_affected, (-1, 1)), why)
 
 
 def _entries_of(layout: Layout, components: Mask) -> Mask:
-    """Over each theta: the entries that belong to those components (models, k) alone."""
+    """Mark the entries of each parameter vector that belong only to the marked `components`.
+
+    `components` is `(models, k)`. The mixing weights are never marked.
+    """
     entries = np.zeros((len(components), layout.size), bool)
     for name, shape in layout.shapes.items():
         if name != "weights" and name not in layout.shared:

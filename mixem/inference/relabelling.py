@@ -1,4 +1,4 @@
-"""Putting the components of many models in the order of one."""
+"""Undoing label switching: permuting the components of many models to match a reference model."""
 
 import numpy as np
 
@@ -11,7 +11,10 @@ from mixem.models.specification import Specification
 
 
 def _are_alike(specification: Specification, sample: Sample, model: Mixture) -> Mask:
-    """(k, k): the components that nothing but their estimates tells apart."""
+    """Mark the pairs of components `(k, k)` that may be exchanged.
+
+    Two components may be exchanged if no family, label, fixed value or prior distinguishes them.
+    """
     layout, fixed, numbers = model._layout, specification.fixed, np.arange(model.k)
     if not specification.is_even or fixed.keys() & layout.latent[1:]:
         return np.eye(model.k, dtype=bool)
@@ -33,7 +36,12 @@ def _are_alike(specification: Specification, sample: Sample, model: Mixture) -> 
 def relabelled(
     specification: Specification, sample: Sample, model: Mixture, thetas: Floats
 ) -> Floats:
-    """With the components of each theta in the order that is nearest to the model's."""
+    """Return `thetas` with each one's components permuted to match those of `model` best.
+
+    The cost of a match is the sum of log(1 + z^2) over a component's parameters, where z is the
+    difference in units of the parameter's scale. Where the family has equivalent forms of the same
+    parameters, the form nearest to the model's is chosen.
+    """
     from scipy.optimize import linear_sum_assignment
 
     layout, alike = model._layout, _are_alike(specification, sample, model)
@@ -44,10 +52,12 @@ def relabelled(
         for name in set(model.params) - set(layout.shared):
             owners = layout.owners_of(name)
             values = layout.view(working, name).reshape(len(thetas), len(owners), -1)
-            for c, own, unit in zip(
+            for c, reference, unit in zip(
                 owners, layout.view(point.theta[0], name), layout.view(scales, name), strict=True
             ):
-                away = np.nan_to_num((values - own.ravel()) / unit.ravel(), posinf=0, neginf=0)
+                away = np.nan_to_num(
+                    (values - reference.ravel()) / unit.ravel(), posinf=0, neginf=0
+                )
                 cost[:, c, owners] += np.log1p(away * away).sum(axis=2)
         order = cost.argmin(axis=2)
         for index in np.flatnonzero((order != np.arange(model.k)).any(axis=1)):

@@ -1,4 +1,4 @@
-"""Replicates of a fit's data, in batches, and how a mixture is fitted to them."""
+"""Bootstrap replicates of a fit's data, generated in batches, and the refits of a mixture."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -19,36 +19,47 @@ from mixem.fitting.results.fits import Fits
 from mixem.inference.simulation import design_rows, drawn_like
 
 _ENTRIES_AT_ONCE = 1 << 22
-_CELLS_IN_CACHE = 1 << 13
-_MOST_ROWS = 100_000_000  # in one parametric replicate
-# Replicates lie about half a unit of log-likelihood apart for each parameter, so this is ample.
+_ENTRIES_IN_CACHE = 1 << 13
+_MOST_ROWS = 100_000_000  # the limit on the rows of one parametric replicate
+# The tolerance of the refits. Replicates lie about half a unit of log-likelihood apart for each
+# parameter, so this is ample.
 ROUGH_TOL = 0.01
 
 
 def resampled(units: Units, kind: str, count: int, rng: Random) -> DataSets:
-    """Each replicate has the units that were drawn, with weights. Each stratum keeps its total."""
+    """Return `count` nonparametric or weighted bootstrap replicates of the units (rows or groups).
+
+    Each replicate has the units that were drawn, with weights. Each stratum keeps its total weight.
+    """
     weight, strata = units.batch.sample._weights, units.batch.sample._strata
     members = [np.flatnonzero((strata == s) & (weight > 0)) for s in np.unique(strata[weight > 0])]
-    order, step, slabs = np.concatenate(members), max(1, _CELLS_IN_CACHE // len(weight)), []
+    order, step, slabs = np.concatenate(members), max(1, _ENTRIES_IN_CACHE // len(weight)), []
     for first in range(0, count, step):
         size = min(step, count - first)
         shares = np.hstack([_shares(weight[rows], kind, size, rng) for rows in members])
         drawn = shares > 0
-        cells = np.flatnonzero(drawn)
-        slabs.append((np.tile(order, size).take(cells), shares.take(cells), drawn.sum(axis=1)))
+        positions = np.flatnonzero(drawn)
+        slabs.append(
+            (np.tile(order, size).take(positions), shares.take(positions), drawn.sum(axis=1))
+        )
     chosen, weights, sizes = map(np.concatenate, zip(*slabs, strict=True))
     bounds = bounds_of(units.lengths(chosen))[bounds_of(sizes)]
     return DataSets(units.take(chosen, weights), bounds, np.arange(count), "list")
 
 
 def _shares(weight: Floats, kind: str, count: int, rng: Random) -> Floats:
-    """(count, n) weights with the same total."""
+    """Draw `count` vectors of bootstrap weights `(count, n)`, each with the same total as `weight`.
+
+    They are Dirichlet for the `kind` "weighted", and otherwise multinomial.
+    """
     n, total = len(weight), weight.sum()
     if kind == "weighted":
         shares = rng.standard_gamma(weight, (count, n))
     elif (weight == 1).all():  # faster than the multinomial
-        cells = rng.integers(n, size=(count, n)) + n * np.arange(count)[:, None]
-        return np.bincount(cells.ravel(), minlength=cells.size).reshape(count, n).astype(float)
+        positions = rng.integers(n, size=(count, n)) + n * np.arange(count)[:, None]
+        return (
+            np.bincount(positions.ravel(), minlength=positions.size).reshape(count, n).astype(float)
+        )
     else:
         shares = rng.multinomial(max(round(total), 1), weight / total, count).astype(float)
     shares *= total / shares.sum(axis=1, keepdims=True)
@@ -56,19 +67,23 @@ def _shares(weight: Floats, kind: str, count: int, rng: Random) -> Floats:
 
 
 def has_one_unit(sample: Sample) -> bool:
+    """Return whether the sample is a single series or field, which cannot be resampled."""
     return sample._is_ordered and int(np.count_nonzero(units_in(sample).batch.sample._weights)) < 2
 
 
-def batch_sizes(count: int, cells: int, progress: bool) -> Iterable[int]:
-    """How many of the replicates, of so many cells each, are fitted at a time."""
-    step = max(1, _ENTRIES_AT_ONCE // cells)
+def batch_sizes(count: int, n_entries: int, progress: bool) -> Iterable[int]:
+    """Split `count` replicates of `n_entries` values each into batches, and yield their sizes."""
+    step = max(1, _ENTRIES_AT_ONCE // n_entries)
     sizes = [min(step, count - first) for first in range(0, count, step)]
     yield from tracked(progress, sizes, desc="bootstrap", unit=" batches")
 
 
 def replicate_rows(sample: Sample, kind: str, least: float, total: float) -> int:
-    """The most rows in one replicate. The `total` weight of the observations must be above the
-    `least`."""
+    """Return the largest number of rows in one bootstrap replicate.
+
+    Raises ValueError unless `total`, the weight of the observations, is above `least`, or if the
+    weights stand for too many rows.
+    """
     rows = float(sample._weights.sum())
     if not least < total or rows >= (_MOST_ROWS if kind == "parametric" else 2**62):
         raise ValueError(
@@ -86,8 +101,11 @@ def check_several_units(sample: Sample, kind: str) -> None:
 
 
 def designs(samples: list[Sample], count: int, rng: Random) -> list[DataSets]:
-    """For each of some samples with the same units: so many copies of it, to draw values for. Each
-    unit occurs as often as its weight says."""
+    """Return `count` unweighted copies of each sample, as templates for simulated values.
+
+    The samples must have the same units (rows, groups or series). In a copy, each unit occurs as
+    often as its weight says.
+    """
     each = [units_in(sample) for sample in samples]
     weighted = each[0].batch.sample
     chosen = design_rows(weighted, round(weighted._weights.sum()), rng)
@@ -98,13 +116,14 @@ def designs(samples: list[Sample], count: int, rng: Random) -> list[DataSets]:
 
 
 def _sizes(fit: Fit, kind: str, count: int, progress: bool) -> Iterable[int]:
+    """Check that the fit's data suit this `kind` of bootstrap, and return the batch sizes."""
     rows = replicate_rows(fit._sample, kind, fit.model.k, fit._total)
     check_several_units(fit._sample, kind)
     return batch_sizes(count, rows * fit.model._d, progress)
 
 
 def batches(fit: Fit, kind: str, count: int, rng: Random, progress: bool) -> Iterator[DataSets]:
-    """The replicates of a mixture's data."""
+    """Yield `count` bootstrap replicates of a mixture's data, in batches."""
     if kind == "parametric":
         return (data for (data,) in simulated_batches(fit, [], count, rng, progress))
     units = units_in(fit._sample)
@@ -114,8 +133,11 @@ def batches(fit: Fit, kind: str, count: int, rng: Random, progress: bool) -> Ite
 def simulated_batches(
     fit: Fit, others: list[Sample], count: int, rng: Random, progress: bool
 ) -> Iterator[list[DataSets]]:
-    """Draws from a mixture: in the fit's own sample, and the same values in each of the `others`,
-    which differ from it only in their covariates and concomitants."""
+    """Yield batches of data sets simulated from a fitted mixture.
+
+    Each batch is a list: the simulated values in the fit's sample, and then the same values in each
+    of the `others`, which differ from it only in their covariates and concomitants.
+    """
     for size in _sizes(fit, "parametric", count, progress):
         copies = designs([fit._sample, *others], size, rng)
         drawn = drawn_like(fit.model, copies[0].sample, rng)
@@ -125,7 +147,11 @@ def simulated_batches(
 
 
 def _fixed(fit: Fit, with_values: bool) -> dict[str, Any]:
-    """As `fixed`. A fit that searches for the other parameters needs the values."""
+    """Return the fit's fixed parameters in the form of the option `fixed`.
+
+    They are masks, or with `with_values` the values themselves, which a refit needs if it does not
+    start from the fit's model.
+    """
     given, model = fit._specification, fit.model
     if (held := given.held(model._d)) is None:
         return {}
@@ -140,6 +166,11 @@ def _fixed(fit: Fit, with_values: bool) -> dict[str, Any]:
 
 
 def refit(fit: Fit, threads: int | None, *, searches: bool) -> Callable[[DataSets], Fits]:
+    """Return a function that fits the model of `fit`, with its constraints, to replicate data sets.
+
+    With `searches` it repeats the fit's search for starting values. Otherwise it starts from the
+    fit.
+    """
     given, fixed = fit._specification, _fixed(fit, searches and "init" in fit._procedure)
     options = {"init": fit.model, "fixed": fixed, "prior": given.prior, "tol": ROUGH_TOL}
     if searches:
@@ -150,7 +181,11 @@ def refit(fit: Fit, threads: int | None, *, searches: bool) -> Callable[[DataSet
 
 
 def are_optima(fits: Fits) -> Mask:
-    """A separated one is as much an estimate as any, and to drop it would bias the others."""
+    """Mark the replicate fits to keep: those that converged or are irregular with a bounded
+    likelihood.
+
+    A fit under separation is as much an estimate as any, and dropping it would bias the others.
+    """
     condition = fits._outcome.condition
     is_bounded: Mask = np.isin(condition, BOUNDED).min(axis=1)
     return fits.converged | (is_bounded & condition.any(axis=1))

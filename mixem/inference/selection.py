@@ -1,4 +1,4 @@
-"""Choosing among families and numbers of components."""
+"""Model selection: choosing among families and numbers of components."""
 
 import operator
 from collections.abc import Callable, Iterable, Sequence
@@ -19,7 +19,7 @@ from mixem.fitting.options import FitOptions
 from mixem.fitting.results.doubts import warn_of_doubts
 from mixem.fitting.results.fits import Fits
 from mixem.inference.chosen import Selection, Selections  # released pickles find them here
-from mixem.inference.contest import Contest
+from mixem.inference.contest import CandidateFits
 from mixem.inference.state_selection import select_states
 from mixem.solvers.iterate import DEGENERATE
 
@@ -33,11 +33,15 @@ _PASSED_OVER = (
 
 
 def _models(candidates: Any, k: Any) -> list[tuple[Family, int]]:
+    """Return the (family, k) pairs to fit. A candidate that is a list of families sets its k."""
     counts = [checks.integer("k", count, 1) for count in (k if isinstance(k, Iterable) else [k])]
     given = candidates if isinstance(candidates, list | tuple) else [candidates]
     families = [checked_family(candidate) for candidate in given]
     if k is not _DEFAULT_K and families and all(listed for _, listed in families):
-        raise ValueError("k has no use, since each candidate is a list that sets its own")
+        raise ValueError(
+            "k has no use, since each candidate is a list of families that sets the number of "
+            "components: leave k out"
+        )
     models = [
         (family, count) for family, listed in families for count in ([listed] if listed else counts)
     ]
@@ -49,33 +53,36 @@ def _models(candidates: Any, k: Any) -> list[tuple[Family, int]]:
 def _selected(
     data: DataSets, candidates: Any, k: Any, criterion: str, options: dict[str, Any]
 ) -> Selections:
+    """Fit every candidate model to every data set, and choose the best by `criterion`."""
     checks.one_of("criterion", criterion, CRITERIA)
     models = _models(candidates, k)
     if not isinstance(seed := checks.checked_seed(options.get("seed", 0)), int):
-        # One number, so that all models have the same folds.
+        # Use one integer seed, so that all models have the same folds.
         options["seed"] = int(np.random.default_rng(seed).integers(1 << 63))
     if k is _DEFAULT_K and data.sample.label is not None:
         classes = data.sample.label.max(initial=0) + 1
         models = [model for model in models if model[1] >= classes] or models
     if not isinstance(options.get("init", "auto"), str) or options.get("callback") is not None:
         raise ValueError("in a selection, init must name a strategy, and there is no callback")
-    contest = Contest(data, models, criterion, options)
-    fits, places, scores = contest.fits, contest.places, contest.scores
+    candidate_fits = CandidateFits(data, models, criterion, options)
+    fits, places, scores = candidate_fits.fits, candidate_fits.places, candidate_fits.scores
     lowest = np.nan_to_num(scores, nan=np.inf).argmin(axis=1)
     chosen = np.where(np.isnan(scores).all(axis=1), -1, lowest)
 
     def gathered(value: Callable[[Fits], Array]) -> Array:
+        """Return `value` of each model's best fit to each data set, as `(data sets, models)`."""
         columns = [np.array(value(each[0])) for each in fits]
         for column, each, place in zip(columns, fits, places, strict=True):
             if len(each) > 1:
                 column[place >= 0] = value(each[-1])[place[place >= 0]]
         return np.column_stack(columns)
 
-    sets, status = np.arange(len(data)), gathered(lambda own: own._outcome.status)
-    warns = gathered(lambda own: own._outcome.has_warning(slice(None)))
-    collapsed = gathered(lambda own: (own._outcome.condition == COLLAPSED).any(axis=1))
+    sets, status = np.arange(len(data)), gathered(lambda batch: batch._outcome.status)
+    warns = gathered(lambda batch: batch._outcome.has_warning(slice(None)))
+    collapsed = gathered(lambda batch: (batch._outcome.condition == COLLAPSED).any(axis=1))
     plain = gathered(operator.attrgetter("bic" if criterion == "held-out" else criterion))
-    if criterion != "held-out":  # the table has the criterion itself
+    # The table shows the criterion without the penalty for spurious components.
+    if criterion != "held-out":
         scores = np.where(np.isnan(scores) | (plain < plain[sets, lowest, None]), np.nan, plain)
     selections = Selections()
     selections._set(
@@ -86,7 +93,7 @@ def _selected(
         scores=scores,
         _fits=fits,
         _places=places,
-        _quick=contest.screens,
+        _quick=candidate_fits.screens,
         _rests=(chosen >= 0) & ((status == DEGENERATE) | warns)[sets, lowest],
         _passed_over=(chosen >= 0) & (collapsed & (plain < plain[sets, lowest, None])).any(axis=1),
     )
@@ -119,12 +126,12 @@ def select(
     criterion
         "bic", "aic", "icl", or "held-out" for five-fold cross-validation. Lower is better.
     **options
-        Those of `fit`, but `callback` and `checkpoint`. `init` must name a strategy.
+        The options of `fit`, except `callback` and `checkpoint`. `init` must name a strategy.
 
     Returns
     -------
     Selection
-        The best Fit, and a table of all.
+        The best Fit, and a table of all the models.
 
     Raises
     ------
@@ -133,7 +140,7 @@ def select(
 
     Notes
     -----
-    Each model first gets a few short runs, and only those that may win get the whole search. The
+    Each model first gets a few short runs, and only those that may win get the full search. The
     others have the status "screened". Give `init` or `n_init` to treat all alike.
 
     Examples
@@ -180,7 +187,7 @@ def select_many(
     criterion: Criterion = "bic",
     **options: Unpack[FitOptions],
 ) -> Selections:
-    """`select` for each of many data sets.
+    """Choose a family and a number of components for each of many data sets, as `select` does.
 
     Parameters
     ----------
@@ -192,8 +199,9 @@ def select_many(
     Returns
     -------
     Selections
-        Each set's best `k` and `family`, and by index its Selection. `table`, `predict`,
-        `posterior` and `logpdf` are those of each set's best model, and `mixem.save` keeps those.
+        Each data set's best `k` and `family`, and by index its Selection. `table`, `predict`,
+        `posterior` and `logpdf` use each data set's best model, and `mixem.save` keeps those
+        models.
 
     Examples
     --------

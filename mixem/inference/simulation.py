@@ -1,4 +1,4 @@
-"""Samples from a model, observed in the way that a given sample was."""
+"""Simulation from a mixture with the design of a given sample: its fields and missing values."""
 
 import numpy as np
 
@@ -10,13 +10,14 @@ from mixem.data.units import units_in
 from mixem.latent import latent_for
 from mixem.models.mixture import Mixture
 
-_DRAWS, _FEWEST_UNITS = 200_000, 5000  # rows, and units, that stand for all possible ones
-_MOST_TRIES = 1000  # for one row, to fall within a window
+# The simulated rows, and the fewest units, that approximate an expectation.
+_DRAWS, _FEWEST_UNITS = 200_000, 5000
+_MOST_TRIES = 1000  # attempts to draw one row within its truncation window
 _MOST_VALUES = 100_000
 
 
 def design_rows(sample: Sample, count: int, rng: Random) -> Indices:
-    """So many rows, each as nearly as often as its share of the weight asks."""
+    """Return `count` row numbers by systematic sampling, in proportion to the rows' weights."""
     ends = sample._weights.cumsum()
     levels: Floats = (np.arange(count) + rng.uniform(0.01, 0.99)) * (ends[-1] / count)
     return ends.searchsorted(levels)
@@ -32,7 +33,11 @@ def check_uncensored(design: Sample) -> None:
 
 
 def drawn_like(model: Mixture, design: Sample, rng: Random) -> Sample:
-    """New values for the rows of whole units, with the same fields and the same cells missing."""
+    """Simulate new values for `design`, keeping its fields and its pattern of missing values.
+
+    `design` must consist of whole groups or series. Its labelled rows get their new components as
+    labels.
+    """
     check_uncensored(design)
     x, components = np.empty(design.x.shape), np.empty(len(design), np.int64)
     conditions, rows = model.family._conditions(design), np.arange(len(design))
@@ -51,7 +56,11 @@ def drawn_like(model: Mixture, design: Sample, rng: Random) -> Sample:
 
 
 def _quadrature(model: Mixture) -> tuple[Floats, Floats] | None:
-    """Nodes and widths over one variable, if it has quantiles and is of one kind throughout."""
+    """Return the nodes and weights of a quadrature rule over a univariate mixture's support.
+
+    Returns None if the mixture has no quantile function, mixes discrete and continuous parts, or
+    spans more than _MOST_VALUES counts.
+    """
     family = model.family
     if "atoms" in family._traits or (
         not family.discrete and any(member.discrete for member in family._members)
@@ -74,7 +83,11 @@ def _quadrature(model: Mixture) -> tuple[Floats, Floats] | None:
 
 
 def expected_sample(model: Mixture, sample: Sample) -> Sample:
-    """Weighted rows, sums over which are expectations for samples like this one."""
+    """Return a weighted sample whose sums approximate expectations under the model.
+
+    The expectations are for data with the design and total weight of `sample`. The rows are
+    quadrature nodes where possible, and otherwise seeded draws.
+    """
     total = sample._weights.sum()
     plain = set(sample._given) <= {"weight"} and not np.isnan(sample.x).any()
     if plain and (rule := _quadrature(model)) is not None:

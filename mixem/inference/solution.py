@@ -11,17 +11,21 @@ from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.convert.arrays import as_finite
 from mixem.solvers.solve import Solution
 
-# Each spacing lowers the log-likelihood by about this much, which is a move of 0.01 standard
-# errors. The log-likelihood is then quadratic to four digits, and far above its rounding.
+# Each finite-difference step lowers the log-likelihood by about _DROP, which is a move of 0.01
+# standard errors. The log-likelihood is then quadratic to four digits, and the drop is far above
+# its rounding error.
 _DROP = 5e-5
-_ATTEMPTS = 12  # at finding such a spacing, each of which can change it a hundredfold
-# In the information matrix, scaled to a unit diagonal: a smaller eigenvalue is within the error of
-# the differences, and so is a smaller asymmetry than the second number.
+_ATTEMPTS = 12  # attempts to find such a step, each of which can change it a hundredfold
+# In the information matrix scaled to a unit diagonal, an eigenvalue below _SINGULAR and an
+# asymmetry below _ASYMMETRY are within the error of the differences.
 _SINGULAR, _ASYMMETRY = 1e-6, 0.05
 
 
 class _Differences:
-    """A solution's parameters as a vector, with a spacing for each."""
+    """Central differences of a user's EM step and log-likelihood around the result of `solve`.
+
+    `moves` is the diagonal matrix of the spacings, one for each parameter.
+    """
 
     def __init__(self, solution: Solution) -> None:
         if solution._problem is None:
@@ -36,6 +40,7 @@ class _Differences:
         self.moves = np.diag([self._spacing(i) for i in range(len(self.theta))])
 
     def _spacing(self, index: int) -> float:
+        """Find a step in parameter `index` that lowers the log-likelihood by about _DROP."""
         unit, spacing = np.arange(len(self.theta)) == index, 1e-4 * (abs(self.theta[index]) or 1)
         valid = None
         for _ in range(_ATTEMPTS):
@@ -57,17 +62,20 @@ class _Differences:
         return float(valid)
 
     def at(self, move: Floats) -> tuple[float, Floats]:
-        """The log-likelihood and the EM update, at the solution plus `move`."""
+        """Return the log-likelihood and the EM update at the solution plus `move`."""
         return self.problem.try_step(self.theta + move)
 
     def jacobian(self) -> Floats:
-        """J[i, j]: the derivative of the update's entry i in parameter j, in units of spacings."""
+        """Return J[i, j], the derivative of the EM update's entry i in parameter j.
+
+        Each parameter is measured in units of its spacing.
+        """
         columns = [(self.at(move)[1] - self.at(-move)[1]) / 2 for move in self.moves]
         found: Floats = np.transpose(columns) / np.diag(self.moves)[:, None]
         return found
 
     def observed_information(self) -> Floats:
-        """Minus the Hessian of the log-likelihood, in units of spacings."""
+        """Return minus the Hessian of the log-likelihood, with parameters in units of spacings."""
 
         def drop(move: Floats) -> float:
             return 2 * self.top - self.at(move)[0] - self.at(-move)[0]
@@ -79,7 +87,10 @@ class _Differences:
         return information
 
     def supplemented_information(self) -> Floats:
-        """I_c (1 - J), with I_c the complete-data information (Meng and Rubin 1991)."""
+        """Return the supplemented EM information I_c (I - J), in units of spacings.
+
+        I_c is the complete-data information, and J the EM map's Jacobian (Meng and Rubin 1991).
+        """
         if self.problem.complete_information is None:
             raise ValueError(
                 'method "supplemented" needs the complete-data information: pass '
@@ -98,12 +109,15 @@ class _Differences:
 
 
 def jacobian_eigenvalues(solution: Solution) -> Array:
-    """The eigenvalues of the Jacobian of the user's EM map at its solution."""
+    """Return the eigenvalues of the Jacobian of the user's EM map at its solution."""
     return np.linalg.eigvals(_Differences(solution).jacobian())
 
 
 def solution_errors(solution: Solution, method: str) -> Floats:
-    """The standard errors in the shape of the parameters, or NaN with a warning."""
+    """Return the standard errors of a result of `solve`, in the shape of its parameters.
+
+    They are NaN, with a warning, if the information matrix is not symmetric and positive definite.
+    """
     checks.one_of("for a Solution, method", method, ("observed", "supplemented"))
     near = _Differences(solution)
     is_observed = method == "observed"

@@ -19,7 +19,7 @@ _OPTIONS = ("method", "tol", "max_iter", "seed", "threads")
 
 
 def select_states(data: Any, n_states: Any, criterion: str, options: dict[str, Any]) -> Selection:
-    """Fit a free state space of each size, and choose by AIC or BIC."""
+    """Fit an unconstrained state space with each number of states, and choose by AIC or BIC."""
     if criterion not in ("bic", "aic"):
         raise ValueError(f"state spaces are chosen by 'bic' or 'aic', not by {criterion!r:.60}")
     for name in options.keys() - {*_OPTIONS, "progress"}:

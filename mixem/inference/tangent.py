@@ -1,4 +1,4 @@
-"""The directions in which the parameters of mixtures are free to move.
+"""The tangent space of a mixture's constraints: the directions in which its parameters can move.
 
 Arrays have a fitted model on their first axis. One fit is a batch of one.
 """
@@ -18,17 +18,20 @@ from mixem.models.continuous import ContinuousModel
 from mixem.models.em_map import EMMap
 from mixem.solvers.base import Point
 
+# The longest parameter vector for which an information matrix is computed.
 LARGEST = 3000
-_NEAR_BOUNDARY = 0.1  # standard errors
+# An estimate within this many standard errors of a constraint is on the boundary.
+_NEAR_BOUNDARY = 0.1
 
 
 def checked_fit(fit: object, name: str = "fit") -> Fit:
+    """Return `fit`, after checking that it is a mixture's Fit that inference can use."""
     if not isinstance(fit, Fit):
         raise TypeError(f"{name} must be a Fit, not {type(fit).__name__}")
     if fit._model is None:
         raise ValueError(f"{name} has no model: {fit.message}")
     if isinstance(fit._model, ContinuousModel):
-        raise ValueError(f"this is for mixtures, and {name} is of {fit._model._kind}")
+        raise ValueError(f"this is for mixtures, and {name} is a fit of {fit._model._kind}")
     if fit._row_variances:
         raise ValueError("the fit's rows have their own variances, which its model does not hold")
     return fit
@@ -43,19 +46,20 @@ def check_size(size: int) -> None:
 
 
 def repeated(point: Point, times: int) -> Point:
-    """Each row so many times in turn."""
+    """Return the Point with each of its rows repeated `times` times consecutively."""
     return Point._make(field.repeat(times, axis=0) for field in point)
 
 
 class Tangent:
-    """The free directions at some points of an EM map. Use it through `by_rank`.
+    """A basis of the free parameter directions at fitted points of an EM map.
 
-    `basis` is (models, directions, size), in working coordinates. A model's directions are
-    orthonormal under its complete-data information, so that a step of one is about a standard
-    error.
+    Use it through `by_rank`. `basis` is (models, directions, size), in working coordinates. A
+    model's directions are orthonormal under its complete-data information, so that a unit step is
+    about one standard error.
 
-    `boundary` marks the entries of theta at an end of their range. `basis` leaves them where they
-    are, and so it does those that are `known`. `is_tied` marks those that only move with them.
+    `boundary` marks the entries of the parameter vector that are on the boundary of their range.
+    The basis moves neither those nor the `known` entries. `is_tied` marks the entries that can move
+    only together with them.
     """
 
     _BY_MODEL = ("known", "boundary", "is_tied", "rounding", "scale", "_whole")
@@ -66,7 +70,8 @@ class Tangent:
         self.problem, self.point = problem, point
         self.known = np.zeros(point.theta.shape, bool) if known is None else known
         scales = problem.steps.scales(point)
-        # The relative rounding of a parameter, and the length of one scale in standard errors.
+        # `rounding` is the rounding error of a parameter relative to its scale, and `scale` is the
+        # length of one scale in standard errors.
         in_scales = np.where(scales > 0, abs(point.theta) / scales, 0)
         self.rounding: Floats = 2e-16 * in_scales.max(axis=1, initial=1)
         self.scale: Floats = np.sqrt(point.counts.sum(axis=1))
@@ -74,7 +79,7 @@ class Tangent:
         back = None if shift is None else -shift
         self._whole = self._inverse_information(scales, shift)
         inverse = stacks.conditioned(self._whole, self.known)
-        self.boundary = self._cut_back(inverse, back)
+        self.boundary = self._constrained_entries(inverse, back)
         if (found := problem.on_boundary(point)) is not None:
             self.boundary |= found & ~self.known
         inverse = stacks.conditioned(inverse, self.boundary)
@@ -84,7 +89,7 @@ class Tangent:
         self.basis = _sheared(rows, back)
 
     def by_rank(self) -> Iterator[Self]:
-        """The models in groups that have equally many directions, and no rows of zeros."""
+        """Yield a Tangent per group of models with equally many directions, without zero rows."""
         for models, basis in stacks.by_rank(self.basis, self._is_kept):
             group = self._of(models, basis)
             if self.problem.has_score and not self.problem.steps.exact_score and basis.size:
@@ -93,38 +98,45 @@ class Tangent:
                 yield group
 
     def _of(self, models: Indices, basis: Floats) -> Self:
+        """Return a copy for the subset `models`, with the given basis."""
         some = copied(self)
         vars(some).update({name: vars(self)[name][models] for name in self._BY_MODEL})
         some.point, some.basis = self.point.take(models), basis
         return some
 
     def moved(self, steps: Floats) -> Floats:
-        """The thetas after steps (models, steps, size), moved back within the constraints."""
+        """Return the parameter vectors after `steps` (models, steps, size), with constraints
+        restored.
+        """
         here = self.point.theta[:, None]
         theta = np.add(here, steps, order="C")
         self.problem.repair(repeated(self.point, steps.shape[1]), theta.reshape(-1, theta.shape[2]))
         if self.known.any():
-            # The constraints keep a step near EM's update, which has left a collapsed component.
+            # Restoring the constraints keeps a step near EM's update, which has moved away from a
+            # collapsed component. So reset the known entries.
             np.copyto(theta, here, where=self.known[:, None])
         return theta
 
     def evaluate(self, steps: Floats) -> Point:
-        """A row for each step of each model, from one call of the compiled engine."""
+        """Evaluate the EM map after each step of each model, in one call of the compiled engine."""
         problem, ids = self.problem, self.point.ids.repeat(steps.shape[1])
         theta = self.moved(steps).reshape(-1, steps.shape[2])
-        if problem.base is not None:  # the map's own operation would move theta up to that floor
+        # The map's own operation would raise the variances to that floor.
+        if problem.base is not None:
             return problem.evaluate(ids, theta, given=True)
         point = problem.empty_point(ids, theta)
         return point._replace(objective=problem.apply("evaluate", point, flag=True).objective)
 
     def spacing(self, order: int) -> Floats:
-        """(models, 1, 1): for central differences of this order."""
+        """Return the step `(models, 1, 1)` for central differences of the given order."""
         spacing: Floats = self.rounding ** (1 / (order + 2)) * self.scale
         return spacing[:, None, None]
 
     def _intercept_shift(self) -> Floats | None:
-        """The matrices that move each intercept to the mean of its covariates, if there are any.
-        Far from that, intercepts and slopes are correlated to within rounding."""
+        """Return the matrices that re-centre each intercept at the mean of its covariates, or None.
+
+        Far from that mean, intercepts and slopes are perfectly correlated to within rounding.
+        """
         steps, size, sets = self.problem.steps, self.problem.size, self.problem.sets[self.point.ids]
         if not steps.covariate_means(int(sets[0])):
             return None
@@ -135,11 +147,17 @@ class Tangent:
         for name in means[0]:
             places = steps.layout.view(np.arange(size), name)
             places = places.reshape(-1, places.shape[-1])
-            shift[:, places[:, 1:], places[:, :1]] = np.array([own[name] for own in means])[:, None]
+            shift[:, places[:, 1:], places[:, :1]] = np.array([of_set[name] for of_set in means])[
+                :, None
+            ]
         return shift
 
     def _inverse_information(self, scales: Floats, shift: Floats | None) -> Floats:
-        """Of the complete data. Without a score, a diagonal matrix stands in for the family's."""
+        """Return each model's inverse complete-data information, with intercepts re-centred by
+        `shift`.
+
+        If the family has no score, a diagonal matrix stands in for its block.
+        """
         problem, size = self.problem, self.problem.size
         copies, inverse = repeated(self.point, size), np.tile(np.eye(size), (len(scales), 1, 1))
         if shift is not None:
@@ -158,8 +176,10 @@ class Tangent:
             inverse = np.nan_to_num(inverse)
         return stacks.symmetrized(_sheared(inverse, shift))
 
-    def _cut_back(self, inverse: Floats, back: Floats | None) -> Mask:
-        """The entries in which a constraint cuts back a short step on one side."""
+    def _constrained_entries(self, inverse: Floats, back: Floats | None) -> Mask:
+        """Mark the entries on a boundary: those in which a constraint shortens a small step to one
+        side.
+        """
         error = np.sqrt(diagonals(inverse))
         lengths = np.where(error > 0, _NEAR_BOUNDARY / error, 0)
         steps = _sheared(inverse * lengths[..., None], back)
@@ -173,7 +193,9 @@ class Tangent:
         return found
 
     def coordinates(self, vectors: Floats) -> Floats:
-        """Of vectors (models, vectors, size) in the basis, by least squares."""
+        """Return the coordinates of `vectors` (models, vectors, size) in the basis, by least
+        squares.
+        """
         norms = stacks.column_norms(self.basis)[:, None]
         scale = np.where(norms > 1e-300, norms, np.inf)
         found: Floats = (vectors / scale) @ interruptible.pinv(self.basis / scale)
@@ -181,15 +203,18 @@ class Tangent:
 
     @quietly
     def _within_structure(self) -> tuple[Floats, Mask]:
-        """Directions, and a mask of those that the constraints of a covariance structure allow."""
+        """Project the basis onto the constraints of a covariance structure.
+
+        Returns the new directions, and a mask of those that the constraints allow.
+        """
         step = self.spacing(2)
         kept = (self.moved(step * self.basis) - self.moved(-step * self.basis)) / (2 * step)
         _, values, axes = interruptible.svd(self.coordinates(kept))
-        return axes @ kept, values > 0.3  # those of a projection, so about 0 or 1
+        return axes @ kept, values > 0.3  # singular values of a projection, so about 0 or 1
 
     @quietly
     def public_basis(self) -> Floats:
-        """How the parameters that users see change along each direction."""
+        """Return the derivatives of the public parameters along each direction of the basis."""
         public, here, spacing = self.problem.steps.density.public, self.point.theta, self.spacing(1)
         if not self.basis.size:
             return self.basis
@@ -205,8 +230,11 @@ class Tangent:
         return change / spacing
 
     def listed(self, public_basis: Floats) -> Indices:
-        """Of the first model and its public basis: the entries that the earlier ones leave free.
-        Of a symmetric matrix, they are in the lower triangle."""
+        """Return the positions of the first model's free parameters, given its public basis.
+
+        An entry is free if the earlier entries do not determine it. For a symmetric matrix, the
+        free entries are taken from the lower triangle.
+        """
         layout, theta = self.problem.steps.layout, self.point.theta[0]
         candidates = ~layout.places(self.problem.latent.derived)
         for name, shape in layout.shapes.items():
@@ -216,11 +244,12 @@ class Tangent:
                 layout.view(candidates, name)[...] = np.tri(shape[-1], dtype=bool)
         is_held = self.boundary[0] | self.known[0]
         rows, is_kept = stacks.square_roots(self._whole[:1] * np.outer(is_held, is_held))
-        basis = np.vstack([public_basis, rows[is_kept]])  # with the directions that are left out
+        # Add the directions that the basis leaves out.
+        basis = np.vstack([public_basis, rows[is_kept]])
         found, spanned = [], np.zeros((0, len(basis)))
         for j in np.flatnonzero(candidates):
             rest = column = basis[:, j]
-            for _ in range(2):  # once leaves too much rounding
+            for _ in range(2):  # orthogonalising once leaves too much rounding error
                 rest = rest - (spanned @ rest) @ spanned
             if np.linalg.norm(rest) > 1e-5 * np.linalg.norm(column):
                 spanned = np.vstack([spanned, rest / np.linalg.norm(rest)])
@@ -229,7 +258,10 @@ class Tangent:
 
 
 def _sheared(changes: Floats, shift: Floats | None) -> Floats:
-    """With each intercept's change taken at its covariates' mean, or the reverse."""
+    """Re-express parameter changes with each intercept at its covariates' mean.
+
+    `shift` comes from `Tangent._intercept_shift`, and its negative reverses the transformation.
+    """
     return changes if shift is None else changes + changes @ shift
 
 

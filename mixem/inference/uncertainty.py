@@ -15,11 +15,13 @@ from mixem._support.types import Array, Floats, Indices, Mask
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning
 from mixem.solvers.iterate import CONVERGED, DEGENERATE
 
-# Of the complete-data information. Less than this is within the error of the differences.
+# Relative to the complete-data information, an eigenvalue below SINGULAR is within the error of the
+# finite differences.
 SINGULAR = 1e-6
-# Short of the exact optimum, a flat direction has a little curvature of either sign, but less.
+# Short of the exact optimum, a flat direction has a curvature of either sign, but below SLIGHT.
 SLIGHT = 1e-3
-# A parameter moves with the flat directions if they account for more than this of all its movement.
+# A parameter is unidentified if the flat directions account for more than this share of its
+# movement along all directions.
 _MOVES = 0.01
 NOT_FINITE = "the likelihood is not finite on all sides of the fit"
 # These reasons are completed by the fit's message, which is slow to make and seldom needed.
@@ -29,15 +31,16 @@ _NOT_CONVERGED = "standard errors hold at an optimum, but the fit is {message}"
 
 
 class Note(NamedTuple):
-    """What users are to be told about some of the fits."""
+    """A pending warning about the standard errors of the fits whose numbers are in `fits`."""
 
     fits: Indices
     text: str
     category: type[Warning]
-    entries: Mask | None = None  # for each of those fits: the parameters that it leaves as NaN
+    # For each of those fits: the parameters whose standard error is NaN.
+    entries: Mask | None = None
 
     def of(self, fit: int, layout: Layout, message: str) -> str:
-        """The warning for one of the fits, which has that `message`."""
+        """Return the warning's text for fit number `fit`, whose status message is `message`."""
         text = self.text
         if text in (IS_DEGENERATE, NO_MODEL, _NOT_CONVERGED):
             text = text.format(message=message)
@@ -49,10 +52,11 @@ class Note(NamedTuple):
 
 
 class Uncertainty:
-    """`errors` has a row for each fit, and a column for each entry of its theta.
+    """The standard errors of some fits, with notes that explain the missing ones.
 
-    With `keeps_root` there is one fit. The covariance matrix of its estimates is then
-    `root.T @ root`, and its free parameters are those that are `listed`.
+    `errors` has a row for each fit, and a column for each entry of its parameter vector. With
+    `keeps_root` there is one fit. The covariance matrix of its estimates is then `root.T @ root`,
+    and `listed` has the positions of its free parameters.
     """
 
     def __init__(self, count: int, size: int, *, keeps_root: bool = False) -> None:
@@ -62,12 +66,13 @@ class Uncertainty:
         self.refusals: list[ValueError] = []  # one for each fit that the method does not suit
 
     def set_roots(self, fits: Indices, roots: Floats) -> None:
-        self.errors[fits] += stacks.column_norms(roots)  # so that NaN stays
-        if self.keeps_root:  # with a row of zeros, in case it has no other
+        """Set the standard errors of `fits` from roots R of their covariance matrices R'R."""
+        self.errors[fits] += stacks.column_norms(roots)  # adding keeps any NaN
+        if self.keeps_root:  # append a row of zeros, so that the root is never empty
             self.root = np.vstack([roots[0], np.zeros(roots.shape[2])])
 
-    def blank(self, fits: Indices, entries: Mask, why: str) -> None:
-        """Give those entries of each of the fits no standard error, for that reason."""
+    def set_missing(self, fits: Indices, entries: Mask, why: str) -> None:
+        """Set the marked `entries` of each fit's standard errors to NaN, and note the reason."""
         if entries.any():
             affected = entries.any(axis=1)
             fits, entries = fits[affected], entries[affected]
@@ -75,13 +80,16 @@ class Uncertainty:
             self.notes.append(Note(fits, why, DegenerateWarning, entries))
 
     def lose(self, fits: Indices, why: str) -> None:
-        """Give those fits no standard errors at all."""
+        """Set all standard errors of `fits` to NaN, and note the reason."""
         if len(fits):
             self.errors[fits] = np.nan
             self.notes.append(Note(fits, why, DegenerateWarning))
 
     def refuse(self, one: Indices, error: ValueError) -> None:
-        """Keep the error that one fit has raised, so that the others can go on."""
+        """Record the error that a single fit raised, and set its standard errors to NaN.
+
+        The other fits of the batch can then go on.
+        """
         self.lose(one, str(error))
         self.refusals.append(error.with_traceback(None))
 
@@ -90,7 +98,7 @@ class Uncertainty:
             self.notes.append(Note(stopped, _NOT_CONVERGED, ConvergenceWarning))
 
     def include(self, fits: Indices, part: "Uncertainty") -> None:
-        """Take over the results for some of the fits."""
+        """Copy in the standard errors and notes of `part`, which covers the given `fits`."""
         self.errors[fits] = part.errors
         self.notes += [note._replace(fits=fits[note.fits]) for note in part.notes]
         self.refusals += part.refusals
@@ -99,16 +107,22 @@ class Uncertainty:
 
 
 class Inverse:
-    """Of the information matrices (fits, r, r) along directions in which the parameters change by
-    `public` (fits, r, size). `values` are their eigenvalues, in rising order."""
+    """The inversion of information matrices by eigendecomposition, allowing for flat directions.
+
+    `matrices` is (fits, r, r), in a basis of r directions. `public` is (fits, r, size), the
+    derivatives of the public parameters along them. `values` are the eigenvalues, ascending.
+    """
 
     def __init__(self, matrices: Floats, public: Floats) -> None:
         self.values, axes = interruptible.eigh(matrices)
         self._along = stacks.transposed(axes) @ public
 
     def apart_from(self, is_flat: Mask) -> tuple[Floats, Mask]:
-        """Roots of the covariance matrices without those eigenvectors, and the parameters that move
-        along them. Only the others have a variance."""
+        """Invert the information without the eigenvectors marked in `is_flat`.
+
+        Returns roots R of the covariance matrices R'R, and a mask of the parameters that move along
+        the flat eigenvectors. Only the other parameters have a valid variance.
+        """
         along = self._along
         roots = along / np.sqrt(np.where(is_flat, np.inf, self.values))[..., None]
         if not is_flat.any():
@@ -117,8 +131,10 @@ class Inverse:
         return roots, in_flat > _MOVES * stacks.column_norms(along)
 
     def explain(self, found: Uncertainty, fits: Indices, moves: Mask) -> None:
-        """Blank the parameters that move along flat directions."""
+        """Set the standard errors of the parameters marked in `moves` to NaN, and note whether the
+        information is singular or the fit is not a maximum.
+        """
         rises = self.values[:, :1] <= -SLIGHT
-        found.blank(fits, moves & rises, "the fit is not at a maximum")
-        why = "the information is singular, so the data do not tell the estimate from others"
-        found.blank(fits, moves & ~rises, why)
+        found.set_missing(fits, moves & rises, "the fit is not at a maximum")
+        why = "the information is singular, so the data do not identify the parameter"
+        found.set_missing(fits, moves & ~rises, why)

@@ -1,7 +1,8 @@
 """Whether two fits can be compared by a likelihood-ratio test, and whether Wilks's theorem holds.
 
-The theorem needs the smaller model to be a special case of the larger one, at a point where that is
-identified and inside its range. Where this cannot be shown, no chi-squared p-value is given.
+The theorem needs the smaller model to be a special case of the larger one, at a point where the
+larger model is identified and not on a boundary. Where this cannot be shown, no chi-squared p-value
+is given.
 """
 
 from typing import Any
@@ -20,7 +21,7 @@ from mixem.models.mixture import Mixture
 from mixem.models.state_space import StateSpace
 
 TABLES = fields_where(cut="table")  # the covariates and the concomitants, which may differ
-_SAME_OPTIMUM = 0.01  # of log-likelihood
+_SAME_OPTIMUM = 0.01  # log-likelihoods that differ by less than this count as equal
 
 
 def _kind(model: object) -> str:
@@ -28,7 +29,7 @@ def _kind(model: object) -> str:
 
 
 def _observations(fit: Any) -> dict[str, Any]:
-    """The fields of its sample that both fits must share."""
+    """Return the fields of a fit's sample that must be equal in both fits of a test."""
     model = fit.model
     sample = fit._data if isinstance(model, ContinuousModel) else fit._sample
     if isinstance(model, MixedModel):
@@ -77,7 +78,10 @@ def check_pair(small: Any, large: Any) -> None:
 
 
 def chi_squared(small: Any, large: Any, statistic: float) -> tuple[float, str]:
-    """The p-value and any caveats, or NaN and the reason. The fits have passed `check_pair`."""
+    """Return the chi-squared p-value and any caveats, or NaN and the reason why it does not apply.
+
+    The fits must have passed `check_pair`.
+    """
     rules: Any = mixtures.caveats
     if isinstance(small.model, ContinuousModel):
         is_mixed = isinstance(small.model, MixedModel)

@@ -1,4 +1,4 @@
-"""When one state space or mixed model is a regular special case of another."""
+"""Checks that one state space or mixed model is a regular special case of another."""
 
 from collections.abc import Iterator
 
@@ -35,7 +35,10 @@ def _require_held(small: ContinuousFit, large: ContinuousFit) -> None:
 
 
 def state_space_caveats(small: ContinuousFit, large: ContinuousFit) -> Iterator[str]:
-    """What makes the chi-squared p-value inexact. NotChiSquared says why there is none."""
+    """Yield the caveats on the chi-squared p-value of two state space fits.
+
+    Raises NotChiSquared, with the reason, if the approximation does not apply at all.
+    """
     if small.model._m != large.model._m:
         raise NotChiSquared("the models differ in their number of states")
     params, freed, held = small.model.params, freed_entries(small, large), _held(large)
@@ -62,10 +65,10 @@ def state_space_caveats(small: ContinuousFit, large: ContinuousFit) -> Iterator[
 
 
 def _require_visible_states(small: ContinuousFit, large: ContinuousFit) -> None:
-    """Parameters of the larger model that play no part under the smaller one spoil the theorem.
+    """Raise NotChiSquared if a free parameter of `large` is not identified under `small`.
 
-    That is so for a state that no disturbance reaches or no column sees, and for one without
-    memory, which cannot be told from the noise.
+    That breaks Wilks's theorem. It happens for a state that no disturbance reaches or that affects
+    no column, and for a state without dynamics, which cannot be told from the observation noise.
     """
     params, free = small.model.params, {name: ~mask for name, mask in _held(large).items()}
     links = params["transition"] != 0
@@ -88,11 +91,12 @@ def _require_visible_states(small: ContinuousFit, large: ContinuousFit) -> None:
 
 
 def _factors(fit: ContinuousFit) -> list[Indices]:
+    """Return each row's group number, for each grouping factor of a mixed model."""
     return [sorted_numbers(keys) for keys in fit._data._factors]
 
 
 def _fixed_effects(fit: ContinuousFit) -> list[tuple[bytes, list[float]]]:
-    """Each term's column, with its coefficient if that is held, in a canonical order."""
+    """Return each design column's bytes, with its coefficient if fixed, in a canonical order."""
     lines, coef = design(fit._data, fit.model._covariates), fit.model.params["coef"]
     terms = zip(lines, coef.tolist(), _held(fit)["coef"].tolist(), strict=True)
     return sorted((line.tobytes(), [value] * is_held) for line, value, is_held in terms)
@@ -113,14 +117,17 @@ def check_restricted(small: ContinuousFit, large: ContinuousFit) -> None:
 
 
 def mixed_model_caveats(small: ContinuousFit, large: ContinuousFit) -> Iterator[str]:
-    """What makes the chi-squared p-value inexact. NotChiSquared says why there is none."""
+    """Yield the caveats on the chi-squared p-value of two mixed model fits.
+
+    Raises NotChiSquared, with the reason, if the approximation does not apply at all.
+    """
     null, alternative = small.model, large.model
     yield from family_caveats(null.response, alternative.response, small._data, large._data)
     inner, outer = (design(fit._data, fit.model._covariates).T for fit in (small, large))
     require_span(inner, outer, "covariates")
-    theirs, places = _factors(large), []
+    large_factors, places = _factors(large), []
     for groups in _factors(small):
-        alike = [is_nested(groups, other) and is_nested(other, groups) for other in theirs]
+        alike = [is_nested(groups, other) and is_nested(other, groups) for other in large_factors]
         if not any(alike):
             raise NotChiSquared(f"{NOT_NESTED}: it has a grouping factor that large lacks")
         places.append(alike.index(True))
@@ -138,29 +145,30 @@ def mixed_model_caveats(small: ContinuousFit, large: ContinuousFit) -> Iterator[
 
 
 def _covariances(fit: ContinuousFit) -> list[tuple[Floats, Mask]]:
-    """Each factor's matrix, and which of its entries are held."""
+    """Return each factor's covariance matrix, with a mask of its fixed entries."""
     held = fit.model._shaped(fit._held)["covariance"]
     return list(zip(fit.model.params["covariance"], held, strict=True))
 
 
 def _count_variances(covariance: tuple[Floats, Mask]) -> int:
-    """Those that are not held at zero."""
+    """Count the variances not fixed at zero, given a matrix and its mask of fixed entries."""
     values, held = covariance
     return int((~held | (values > 0)).trace())
 
 
 def _require_covariances(small: ContinuousFit, large: ContinuousFit, places: list[int]) -> None:
-    """The smaller model's parameters, in the shapes of the larger, must meet its constraints.
+    """Raise NotChiSquared unless the estimates of `small` agree with the values fixed in `large`.
 
-    `places` has the larger model's number for each factor of the smaller one.
+    The covariance matrices of `small` are first embedded in the shapes of `large`. `places` has the
+    larger model's number for each factor of the smaller one.
     """
     null, alternative = small.model, large.model
     values = dict(null._layout.params(null._theta))
     matrices = [np.zeros(matrix.shape) for matrix in alternative.params["covariance"]]
     for factor, (matrix, place) in enumerate(zip(null.params["covariance"], places, strict=True)):
         names = alternative._effect_names(place)
-        if set(own := null._effect_names(factor)) <= set(names):
-            at = [names.index(name) for name in own]
+        if set(null_names := null._effect_names(factor)) <= set(names):
+            at = [names.index(name) for name in null_names]
             matrices[place][np.ix_(at, at)] = matrix
         else:
             matrices[place][:] = np.nan

@@ -1,4 +1,4 @@
-"""When one mixture or hidden Markov model is a regular special case of another."""
+"""Checks that one mixture or hidden Markov model is a regular special case of another."""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -32,7 +32,8 @@ from mixem.inference.nesting.base import (
 )
 from mixem.latent.markov import Markov
 
-# A family that is a special case of another, and the limit at which it is, if that is a boundary.
+# Pairs of a family and a more general one. The value describes the boundary at which the general
+# family reduces to the special one, or is None if that happens at an interior point.
 _SPECIAL_CASES: dict[tuple[type, type], str | None] = {
     (families.Exponential, families.Gamma): None,
     (families.Exponential, families.Weibull): None,
@@ -44,7 +45,10 @@ _SPECIAL_CASES: dict[tuple[type, type], str | None] = {
 
 
 def caveats(small: Fit, large: Fit) -> Iterator[str]:
-    """What makes the chi-squared p-value inexact. NotChiSquared says why there is none."""
+    """Yield the caveats on the chi-squared p-value of two mixture fits.
+
+    Raises NotChiSquared, with the reason, if the approximation does not apply at all.
+    """
     null, alternative = small.model, large.model
     if null.k != alternative.k:
         raise NotChiSquared("the models differ in their number of components")
@@ -58,12 +62,13 @@ def caveats(small: Fit, large: Fit) -> Iterator[str]:
     members = zip(_by_component(small), null.components, strict=True)
     if not null.weights.all() or any(custom.same(*pair) for pair in combinations(members, 2)):
         raise NotChiSquared(
-            "small has an empty component or two equal ones, and so in effect fewer"
+            "small has an empty component or two equal ones, and so in effect fewer components"
         )
     yield from _boundaries(small, large)
 
 
 def _by_component(fit: Fit) -> list[Family]:
+    """Return the family of each component of a fit."""
     model = fit.model
     parts = parts_of(model.family, model.k)
     if parts[0].columns is not None:
@@ -73,6 +78,7 @@ def _by_component(fit: Fit) -> list[Family]:
 
 
 def _require_regular(fit: Fit) -> None:
+    """Raise NotChiSquared unless the fit is an exact, regular maximum-likelihood estimate."""
     if fit._specification.prior is not None:
         raise NotChiSquared("a fit with a prior does not maximise the likelihood")
     if fit.approximate:
@@ -82,7 +88,11 @@ def _require_regular(fit: Fit) -> None:
 
 
 def family_caveats(small: Family, large: Family, rows: Sample, others: Sample) -> Iterator[str]:
-    """For the families of one component, with the samples that they were fitted to."""
+    """Yield the caveats on testing the component family `small` against `large`.
+
+    Raises NotChiSquared unless `small` is a special case of `large`. `rows` and `others` are the
+    samples that they were fitted to.
+    """
     pair = type(small), type(large)
     if isinstance(large, Regression):
         yield from _regression_caveats(small, large, rows, others)
@@ -108,15 +118,15 @@ def family_caveats(small: Family, large: Family, rows: Sample, others: Sample) -
 
 
 def _is_restricted(small: Family, large: Family, d: int) -> bool:
-    """Whether the settings of the first only add restrictions to those of the second."""
+    """Return whether `small` is the normal or t family `large` with further restrictions."""
     if isinstance(large, StudentT):
         return isinstance(small, StudentT) and large.df is None
     if not isinstance(large, Normal) or large.max_ratio is not None:
         return False
     if not isinstance(small, Normal):
         return isinstance(small, FactorAnalyzer) and large._structure.code == "VVV"
-    # Volume, shape and orientation are each the Identity, Equal or Variable. One column has only
-    # a volume.
+    # The code's letters say whether volume, shape and orientation are the Identity, Equal or
+    # Variable. With one column there is only a volume.
     letters = list(zip(small._structure.code, large._structure.code, strict=True))[
         : 1 if d == 1 else 3
     ]
@@ -130,8 +140,9 @@ def _design(family: Regression, sample: Sample) -> Floats:
 def _regression_caveats(
     small: Family, large: Regression, rows: Sample, others: Sample
 ) -> Iterator[str]:
+    """Yield the caveats on testing `small` against a Regression, or raise NotChiSquared."""
     outer, is_shared = _design(large, others), large._is_shared
-    if not isinstance(small, Regression):  # which then is one with only an intercept
+    if not isinstance(small, Regression):  # it then counts as a regression with only an intercept
         yield from family_caveats(small, large.response, rows, others)
         require_span(np.ones((len(rows), 1)), outer, "an intercept")
         return
@@ -145,6 +156,7 @@ def _regression_caveats(
 def _growth_caveats(
     small: MixedRegression, large: MixedRegression, rows: Sample, others: Sample
 ) -> Iterator[str]:
+    """Yield the caveats on testing one MixedRegression against another, or raise NotChiSquared."""
     null, alternative = small._growth, large._growth
     inner, outer = null.design(rows), alternative.design(others)
     require_span(inner, outer, "covariates")
@@ -157,22 +169,26 @@ def _growth_caveats(
 
 
 def _held(fit: Fit) -> dict[str, Mask]:
+    """Return a mask of the fixed entries of each parameter, by name."""
     layout, held = fit.model._layout, fit._specification.held(fit.model._d)
     held = np.zeros(layout.size, bool) if held is None else held
     return {name: layout.view(held, name) for name in layout.shapes}
 
 
 def _has_free_start(fit: Fit) -> bool:
+    """Return whether the fit is a hidden Markov model that estimates its initial distribution."""
     chain = fit.model._declared
     return isinstance(chain, Markov) and not chain.stationary and not _held(fit)["initial"].all()
 
 
 def _allowed(fit: Fit) -> Mask:
+    """Return the mask `(k, k)` of allowed transitions, all true if the fit restricts none."""
     allowed = getattr(fit.model._declared, "allowed", None)
     return np.ones((fit.model.k,) * 2, bool) if allowed is None else np.asarray(allowed)
 
 
 def _latent_caveats(small: Fit, large: Fit) -> Iterator[str]:
+    """Yield the caveats on the two latent structures, or raise NotChiSquared if not nested."""
     one, other = small._sample, large._sample
     if one.concomitants is not None:
         if other.concomitants is None or type(small.model._declared) is not type(
@@ -205,7 +221,7 @@ def _latent_caveats(small: Fit, large: Fit) -> Iterator[str]:
 
 
 def _require_constraints(small: Fit, large: Fit) -> None:
-    """The estimate of the smaller model must satisfy the constraints of the larger."""
+    """Raise NotChiSquared unless the estimate of `small` satisfies the constraints of `large`."""
     null, alternative = (fit.model._layout.views(fit.model._theta) for fit in (small, large))
     require_held(null, alternative, _held(large))
     if (constraints := large._specification.constraints) is None:
@@ -222,6 +238,7 @@ def _require_constraints(small: Fit, large: Fit) -> None:
 
 
 def _boundaries(small: Fit, large: Fit) -> Iterator[str]:
+    """Yield caveats for parameters on a boundary, whether fixed there in `small` or estimated."""
     layout, entries, free = small.model._layout, small._entries(), _held(large)
     at_end = (entries.theta == entries.lowest) | (entries.theta == entries.highest)
     for name, held in _held(small).items():

@@ -1,9 +1,10 @@
-"""Drawing rates, probabilities and transitions given the labels, under conjugate priors.
+"""Conjugate Gibbs updates of rates, probabilities and transitions, given the component labels.
 
-Each draw is a callable of thetas and the statistics of a sweep that drew their labels. It replaces
-its own entries of the thetas.
+Each `*_draws` function returns a Draw. That is called with the chains' parameter vectors and the
+sufficient statistics of a sweep that drew their labels, and overwrites its entries of the vectors.
 
-The prior of a family is flat, updated by `shrinkage` rows like the data's average.
+The prior of a family is a flat prior updated by `shrinkage` pseudo-rows equal to the data's
+average.
 """
 
 from collections.abc import Callable
@@ -26,55 +27,63 @@ Draw = Callable[[Floats, Floats], None]
 
 
 class Fitted(NamedTuple):
-    """One family's part of the fit, and of the prior."""
+    """One family's part of the fit that the sampler starts from, with its prior's settings."""
 
     family: Family
     theta: Floats
-    sizes: Floats  # (k,): the components' rows; none for one that has collapsed
-    settings: Params | None  # None for a prior that the components outweigh
+    sizes: Floats  # (k,): each component's expected number of rows, or zero if it has collapsed
+    settings: Params | None  # None for the default weak prior, which the components' rows outweigh
 
     def prior_rows(self, weak: Any) -> Any:
+        """Return the prior's number of pseudo-rows, or `weak` if the prior has no settings."""
         if self.settings is None:
             return weak
         return prior_rows(self.family, Prior(**self.settings))  # type: ignore[arg-type]
 
 
 def by_component(results: Floats, k: int) -> Floats:
+    """Reshape a sweep's results to `(models, k, statistics)`, without the log-likelihood."""
     return results[:, 1:].reshape(len(results), k, -1)
 
 
 def require_rows(shrinkage: Any) -> None:
+    """Raise ValueError if the prior has no pseudo-rows, which an empty component needs."""
     if not np.all(shrinkage):
         raise ValueError("the prior's shrinkage must be above 0, for a component that has no rows")
 
 
 def _dirichlet(counts: Floats, is_possible: Any, rng: Random) -> Floats:
-    """Along the last axis, from those counts and a flat prior."""
+    """Draw from Dirichlet(counts + 1) along the last axis, with zero where not `is_possible`."""
     shares: Floats = rng.standard_gamma(counts + 1) * is_possible
     shares /= shares.sum(axis=-1, keepdims=True)
     return shares
 
 
 def _parameter(steps: EncodedSteps, theta: Floats) -> Floats:
-    """A view of the family's only one."""
+    """Return a view of the family's only parameter within `theta`."""
     return steps.layout.view(theta, steps.density.family.parameters[0])
 
 
 def _blocks(results: Floats, steps: EncodedSteps) -> Floats:
-    """(models, k, statistics and size, d)."""
+    """Reshape a sweep's sufficient statistics to `(models, k, statistics and size, d)`."""
     sums = by_component(results, steps.layout.k)[..., 1:]
     return sums.reshape(*sums.shape[:2], -1, steps.batch.d)
 
 
 @quietly
 def rate_draws(steps: EncodedSteps, fitted: Fitted, rng: Random) -> Draw:
-    """Of events in time: Poisson rows count the events, and exponential rows are the times."""
+    """Return the Gibbs update of Poisson rates or exponential scales, under a gamma prior.
+
+        rate ~ Gamma(shape = 1 + events + prior events, rate = time + prior time)
+
+    Poisson rows count the events, and exponential rows are the times. A scale is 1 / rate.
+    """
     order, power = ((0, 1), 1) if fitted.family.discrete else ((1, 0), -1)
     events, time = steps.average.reshape(-1, steps.batch.d)[order, :]
     rates = _parameter(steps, fitted.theta)[0, fitted.sizes > 0] ** power
-    # The weak prior is worth at most one event, seen or expected in any component.
-    relative_gain = np.maximum(events, time * rates.max(axis=0, initial=0))
-    rows = fitted.prior_rows(1 / np.maximum(relative_gain, 1 / SHRINKAGE))
+    # The weak prior amounts to at most one event, observed or expected in any component.
+    events_per_row = np.maximum(events, time * rates.max(axis=0, initial=0))
+    rows = fitted.prior_rows(1 / np.maximum(events_per_row, 1 / SHRINKAGE))
     require_rows(rows)
 
     def draw(theta: Floats, results: Floats) -> None:
@@ -85,7 +94,11 @@ def rate_draws(steps: EncodedSteps, fitted: Fitted, rng: Random) -> Draw:
     return draw
 
 
-def chance_draws(steps: EncodedSteps, fitted: Fitted, rng: Random) -> Draw:
+def probability_draws(steps: EncodedSteps, fitted: Fitted, rng: Random) -> Draw:
+    """Return the Gibbs update of success probabilities: Beta(1 + successes, 1 + failures).
+
+    Both counts include the prior's pseudo-rows.
+    """
     prior = 1 + fitted.prior_rows(0) * steps.average.reshape(1, 1, -1, steps.batch.d)[:, :, :2]
 
     def draw(theta: Floats, results: Floats) -> None:
@@ -96,6 +109,7 @@ def chance_draws(steps: EncodedSteps, fitted: Fitted, rng: Random) -> Draw:
 
 
 def level_draws(steps: SimplexSteps, fitted: Fitted, rng: Random) -> Draw:
+    """Return the Gibbs update of categorical or multinomial probabilities, a Dirichlet draw."""
     prior = fitted.prior_rows(0) * steps.spread(steps.average[:, None])
 
     def draw(theta: Floats, results: Floats) -> None:
@@ -106,7 +120,10 @@ def level_draws(steps: SimplexSteps, fitted: Fitted, rng: Random) -> Draw:
 
 
 def weight_draws(latent: Latent, fixed: dict[str, Mask], theta: Floats, rng: Random) -> Draw:
-    """The free weights share what the fixed ones leave."""
+    """Return the Gibbs update of the mixing weights, a Dirichlet draw.
+
+    The free weights share what the fixed ones leave.
+    """
     is_free = ~fixed.get("weights", np.zeros(latent.layout.k, bool))
     left = 1 - latent.layout.weights(theta)[0, ~is_free].sum()
 
@@ -118,8 +135,12 @@ def weight_draws(latent: Latent, fixed: dict[str, Mask], theta: Floats, rng: Ran
 
 
 def transition_draws(chain: Chain, fixed: dict[str, Mask], theta: Floats, rng: Random) -> Draw:
-    """In a stationary chain the first states depend on the transitions too. Then the Dirichlet draw
-    is a proposal, which Metropolis's rule accepts by their probability."""
+    """Return the Gibbs update of a Markov chain's initial and transition probabilities.
+
+    Each row of probabilities is a Dirichlet draw. In a stationary chain, the first states depend on
+    the transitions too. The draw is then a Metropolis proposal, which is accepted by the ratio of
+    the first states' probabilities under the new and the old stationary distribution.
+    """
     k = chain.layout.k
     is_possible = np.ones((k + 1, k), bool)
     is_possible[1:] = True if chain.allowed is None else chain.allowed

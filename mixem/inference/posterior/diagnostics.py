@@ -1,6 +1,6 @@
-"""Whether chains have mixed: R-hat and the effective sample size, on normal scores of ranks.
+"""MCMC convergence diagnostics: rank-normalised split R-hat and the effective sample size.
 
-Vehtari, Gelman, Simpson, Carpenter and Buerkner 2021, "Rank-normalization, folding, and
+They follow Vehtari, Gelman, Simpson, Carpenter and Buerkner 2021, "Rank-normalization, folding, and
 localization". Arrays are (quantities, chains, draws).
 """
 
@@ -9,11 +9,14 @@ import numpy as np
 from mixem._support.numerics import quietly, special
 from mixem._support.types import Floats
 
-_NUMBERS_AT_ONCE = 1 << 16  # which stay in the second cache
+_NUMBERS_AT_ONCE = 1 << 16  # these fit in the L2 cache
 
 
 def _scores(values: Floats, by_rank: Floats) -> Floats:
-    """`by_rank` has a score for every half rank, since ties share their mean rank."""
+    """Replace each draw by the normal score of its rank among all draws of its quantity.
+
+    `by_rank` has a score for every half rank, since ties share their mean rank.
+    """
     flat = values.reshape(len(values), -1)
     order, places = flat.argsort(axis=1), np.arange(flat.shape[1])
     order += np.arange(0, flat.size, len(places))[:, None]
@@ -26,13 +29,20 @@ def _scores(values: Floats, by_rank: Floats) -> Floats:
 
 
 def _variances(scores: Floats) -> tuple[Floats, Floats]:
-    """Within the chains, and over all (their 2 and 3)."""
+    """Return the within-chain variance W and the pooled estimate (n - 1) W / n + B / n.
+
+    B / n is the variance of the chains' means. These are equations 2 and 3 of Vehtari and others.
+    """
     within, n = scores.var(axis=2, ddof=1).mean(axis=1), scores.shape[2]
     return within, within * (n - 1) / n + scores.mean(axis=2).var(axis=1, ddof=1)
 
 
 def _effective_size(scores: Floats, within: Floats, whole: Floats) -> Floats:
-    """Their 10 to 13, with Geyer's initial monotone sequence of pairs of autocorrelations."""
+    """Return each quantity's effective sample size (equations 10 to 13 of Vehtari and others).
+
+    The sum of autocorrelations is truncated by Geyer's initial monotone sequence of pairs. `within`
+    and `whole` are the results of `_variances`.
+    """
     from scipy import fft
 
     count, chains, n = scores.shape
@@ -53,9 +63,10 @@ def _effective_size(scores: Floats, within: Floats, whole: Floats) -> Floats:
 
 @quietly
 def mixing(draws: Floats) -> tuple[Floats, Floats]:
-    """R-hat, the greater of the bulk's and the tails', and the bulk's effective sample size.
+    """Return each quantity's split R-hat and its bulk effective sample size.
 
-    A quantity that never varies has nothing to mix: it gets 1 and the number of draws.
+    R-hat is the greater of the bulk's and the tails'. A quantity that never varies gets an R-hat of
+    1, and the number of draws as its effective size.
     """
     count, chains, n = draws.shape
     size = 2 * chains * (n // 2)

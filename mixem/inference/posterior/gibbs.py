@@ -1,4 +1,4 @@
-"""The Gibbs sampler's two steps: the sweep draws the labels, and each part its parameters."""
+"""The Gibbs sampler: a sweep draws the labels, and conjugate updates draw the parameters."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -26,15 +26,15 @@ from mixem.models.em_map import problem_on
 from mixem.models.mixture import Mixture
 from mixem.models.specification import Specification
 
-# By exact type, since a subclass may have another density.
+# Looked up by exact type, since a subclass may have another density.
 _FAMILIES: dict[type[Family], Callable[[Any, Fitted, Random], Draw]] = {
     families.Normal: NormalDraws,
     families.LogNormal: NormalDraws,
     families.Poisson: conjugate.rate_draws,
     families.Exponential: conjugate.rate_draws,
-    families.Bernoulli: conjugate.chance_draws,
-    families.Binomial: conjugate.chance_draws,
-    families.Geometric: conjugate.chance_draws,
+    families.Bernoulli: conjugate.probability_draws,
+    families.Binomial: conjugate.probability_draws,
+    families.Geometric: conjugate.probability_draws,
     families.Categorical: conjugate.level_draws,
     families.Multinomial: conjugate.level_draws,
 }
@@ -43,14 +43,15 @@ _STRUCTURES: dict[type[Latent], Callable[..., Draw]] = {
     Grouped: conjugate.weight_draws,
     Chain: conjugate.transition_draws,
 }
-_MOST_COPIES = 2.0**53  # of a row, which a float still counts one by one
+_MOST_COPIES = 2.0**53  # the largest weight of a row, up to which a float represents every integer
 
 
 def _check(specification: Specification, sample: Sample) -> None:
+    """Raise ValueError unless the model and the sample have conjugate Gibbs updates."""
     for part in parts_of(specification.family, specification.k):
         if part.family.parameters and type(part.family) not in _FAMILIES:
             raise ValueError(
-                f"{part.family!r} has no conjugate prior to draw from. These families have: "
+                f"{part.family!r} has no conjugate prior to draw from. These families have one: "
                 f"{', '.join(family.__name__ for family in _FAMILIES)}"
             )
     for name in ("upper", "window", "error_variance", "concomitants"):
@@ -70,14 +71,18 @@ def _check(specification: Specification, sample: Sample) -> None:
 
 
 def _draw_parts(parts: list[tuple[Draw, Slot, slice]], theta: Floats, results: Floats) -> None:
+    """Apply the Gibbs update of each part of a composite family to its slice of `theta`."""
     for draw, slot, place in parts:
-        draw(own := slot.take(theta), results[:, place])
-        slot.put(theta, own)
+        draw(part_theta := slot.take(theta), results[:, place])
+        slot.put(theta, part_theta)
 
 
 class Gibbs:
-    """Chains side by side, from one model. `specification` has the prior on the weights, and
-    `settings` are those of the prior on the components."""
+    """A Gibbs sampler that runs several chains as one batch, all starting from `model`.
+
+    `specification` has the prior on the weights, and `settings` are those of the prior on the
+    components. `theta` has the current parameter vector of each chain.
+    """
 
     def __init__(
         self,
@@ -99,9 +104,9 @@ class Gibbs:
 
         sizes = np.where(point.collapsed > 0, 0, point.counts)[0]
 
-        def draws_of(part: Part, own: Steps, theta: Floats) -> Draw:
+        def draws_of(part: Part, part_steps: Steps, theta: Floats) -> Draw:
             fitted = Fitted(part.family, theta, sizes[part.components], settings)
-            return _FAMILIES[type(part.family)](own, fitted, rng)
+            return _FAMILIES[type(part.family)](part_steps, fitted, rng)
 
         if not isinstance(steps, CompositeSteps):
             self.draw_family = draws_of(whole_of(model.family, model.k), steps, point.theta)
@@ -111,13 +116,14 @@ class Gibbs:
         self.draw_family = partial(
             _draw_parts,
             [
-                (draws_of(part, own, slot.take(point.theta)), slot, place)
-                for part, own, slot, place in each
+                (draws_of(part, member, slot.take(point.theta)), slot, place)
+                for part, member, slot, place in each
                 if part.family.parameters
             ],
         )
 
     def _latent_statistics(self, results: Floats) -> Floats:
+        """Extract the latent structure's sufficient statistics from a sweep's results."""
         k = self.steps.layout.k
         if not self.latent.is_fused:
             return results[:, -self.latent.n_statistics(k) :]
@@ -126,7 +132,7 @@ class Gibbs:
         return by_component(results, k)[..., 0]
 
     def step(self) -> Floats:
-        """Replaces theta. Returns the log-likelihood of the one before."""
+        """Take one Gibbs iteration, overwriting `theta`. Return the previous log-likelihoods."""
         theta, steps = self.theta, self.steps
         model = steps.density.prepare(theta, self.sets, given=True)
         seeds = self.rng.bit_generator.random_raw(len(theta))

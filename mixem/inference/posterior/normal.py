@@ -1,4 +1,4 @@
-"""Drawing normal components given the labels, under the normal-inverse-Wishart prior."""
+"""The Gibbs update of normal components given the labels, under a normal-inverse-Wishart prior."""
 
 import numpy as np
 
@@ -8,12 +8,15 @@ from mixem.families.gaussian.prior import SHRINKAGE, NormalPrior
 from mixem.families.gaussian.steps import NormalSteps
 from mixem.inference.posterior.conjugate import Fitted, by_component, require_rows
 
-# The structures in which covariances are unrelated, or the same.
+# The covariance structures with a conjugate prior: separate for each component, or common to all.
 _SEPARATE, _POOLED = ("VII", "VVI", "VVV"), ("EII", "EEI", "EEE")
 
 
 class NormalDraws:
-    """The prior is the density that `NormalPrior` adds to a fit's objective."""
+    """The Gibbs update of normal components: it draws the covariances, and then the means.
+
+    The prior is the density that `NormalPrior` adds to a fit's objective.
+    """
 
     def __init__(self, steps: NormalSteps, fitted: Fitted, rng: Random) -> None:
         self.structure, self.layout, self.rng = steps.structure, steps.layout, rng
@@ -27,7 +30,7 @@ class NormalDraws:
         settings = fitted.settings
         if settings is None:
             settings = self._weak_settings(fitted, steps.data_summary.mean[0])
-        if not self.is_diagonal:  # a fit's default is improper in several columns
+        if not self.is_diagonal:  # a fit's default prior is improper in several columns
             settings = {"df": np.array(d + 2.0)} | settings
         if "scale" not in settings and not self.are_known:
             for cause in constant_columns(steps.data_summary, 0):
@@ -36,41 +39,49 @@ class NormalDraws:
         self.is_free = np.ones(k, bool) if steps.fixed_mean is None else ~steps.fixed_mean
         if self.is_free.any():
             require_rows(self.prior.shrinkage)
-        # To integrate a mean out takes one from the power.
+        # Integrating out a free mean lowers the power of the covariance's determinant by one.
         self.extra_power = self.prior.divisor - self.prior.shrinkage - self.is_free[:, None]
         if self.is_held is not None:
             self.roots = self._roots(self.layout.view(fitted.theta, "covariance"))
         steps.density.rng = rng
 
     def _weak_settings(self, fitted: Fitted, center: Floats) -> Params:
-        """Those under which the fitted components are likeliest, up to the usual shrinkage.
+        """Return the default prior: the scale and shrinkage that make the fitted components
+        likeliest.
 
-        A scale from all the rows makes tight clusters too wide. A smaller one favours empty
-        components: with the narrowest variances, two species of iris merge.
+        The shrinkage is at most the usual SHRINKAGE. A scale from all the rows would make tight
+        clusters too wide. A smaller scale would favour empty components: with the narrowest
+        variances, two species of iris merge.
         """
         k, d = self.layout.shapes["mean"]
-        if not (is_sound := fitted.sizes > d + 1).any():
+        if not (has_enough_rows := fitted.sizes > d + 1).any():
             return {}
         mean, covariance = self.layout.params(fitted.theta[0]).values()
-        away = (mean - center)[is_sound]
+        offsets = (mean - center)[has_enough_rows]
         if self.is_diagonal:
-            precision = 1 / self.structure.variances(covariance, k, d)[is_sound]
-            scale, pull = 3 / precision.mean(axis=0), precision * away
+            precision = 1 / self.structure.variances(covariance, k, d)[has_enough_rows]
+            scale, scaled_offsets = 3 / precision.mean(axis=0), precision * offsets
         else:
-            inverses = np.linalg.inv(self.structure.each(covariance, k, d)[is_sound])
+            inverses = np.linalg.inv(self.structure.each(covariance, k, d)[has_enough_rows])
             half = (d + 2) / 2 * np.linalg.inv(inverses.mean(axis=0))
-            scale, pull = half + half.T, (inverses @ away[..., None])[..., 0]
-        return {"scale": scale, "shrinkage": np.array(1 / max((pull * away).mean(), 1 / SHRINKAGE))}
+            scale, scaled_offsets = half + half.T, (inverses @ offsets[..., None])[..., 0]
+        return {
+            "scale": scale,
+            "shrinkage": np.array(1 / max((scaled_offsets * offsets).mean(), 1 / SHRINKAGE)),
+        }
 
     def _roots(self, covariance: Floats) -> Floats:
-        """Of each covariance: a matrix, or the standard deviations of a diagonal one."""
+        """Return each covariance's Cholesky factor, or its standard deviations if diagonal."""
         shape = self.layout.shapes["mean"]
         if self.is_diagonal:
             return np.sqrt(self.structure.variances(covariance, *shape))
         return np.linalg.cholesky(self.structure.each(covariance, *shape)).astype(float)
 
     def _drawn_roots(self, scatter: Floats, power: Floats) -> Floats:
-        """From the density |C|^(-power / 2) exp(-trace(scatter / C) / 2)."""
+        """Draw covariances C, and return square roots of them (standard deviations if diagonal).
+
+        The density is proportional to |C|^(-power / 2) exp(-trace(scatter inverse(C)) / 2).
+        """
         rng, columns, d = self.rng, self.columns, len(self.columns)
         if self.is_pooled:
             scatter, power = scatter.sum(axis=1, keepdims=True), power.sum(axis=1, keepdims=True)
@@ -91,8 +102,8 @@ class NormalDraws:
         self.prior.add_statistics(mean, results)
         statistics = by_component(results, self.layout.k)
         counts, sums = statistics[..., :1], statistics[..., 1 : 1 + d]
-        spread = np.where(is_free, counts, np.inf) ** -0.5
-        shift = sums * spread
+        mean_scale = np.where(is_free, counts, np.inf) ** -0.5
+        shift = sums * mean_scale
         if self.are_known:
             roots = self.roots
         else:
@@ -104,7 +115,7 @@ class NormalDraws:
             drawn = roots * roots if self.is_diagonal else roots @ roots.swapaxes(2, 3)
             if self.is_diagonal and structure.matrices:
                 drawn = drawn[..., None] * np.eye(d)
-            covariance[:] = structure.fold(drawn)  # which only drops an axis of length one
+            covariance[:] = structure.fold(drawn)  # this only drops an axis of length one
         noise = self.rng.standard_normal(mean.shape)
         noise = roots * noise if self.is_diagonal else (roots @ noise[..., None])[..., 0]
-        mean += (shift + noise) * spread
+        mean += (shift + noise) * mean_scale

@@ -12,20 +12,22 @@ _ROWS_SHOWN = 60
 
 
 class Posterior(Immutable):
-    """What `sample_posterior` drew. Each dict has the entries of `params`, and "weights".
+    """The result of `sample_posterior`: MCMC draws, credible intervals and diagnostics.
+
+    Each dict has the entries of `params`, and "weights".
 
     Attributes
     ----------
     draws
-        With the axes `(chains, draws)` in front, and the components in the fit's order.
+        The draws, with the axes `(chains, draws)` in front, and the components in the fit's order.
     intervals
-        With an axis in front, for the ends of the central 95% interval.
+        The central 95% credible intervals, with a first axis for the lower and the upper end.
     rhat
         Rank-normalised split R-hat: 1 where the chains agree, or the parameter is fixed.
     ess
-        The effective number of draws, in the bulk of the distribution.
+        The bulk effective sample size.
     warmup
-        How many draws each chain made before these.
+        The number of warm-up draws that each chain discarded.
 
     Examples
     --------
@@ -67,7 +69,7 @@ class Posterior(Immutable):
         return f"<Posterior of {self._fitted.family!r}: k={self._fitted.k}, {self._size()}>"
 
     def model(self, chain: int, draw: int) -> Mixture:
-        """One draw as a model like the fit's, to predict with or to save.
+        """Return one draw as a model of the fit's class, to predict with or to save.
 
         Examples
         --------
@@ -83,7 +85,7 @@ class Posterior(Immutable):
         return self._fitted._with(_theta=self._thetas[chain, draw].copy(), _prepared=None)
 
     def summary(self) -> str:
-        """A table with a row for each parameter that varies.
+        """Return a text table with a row of posterior summaries for each parameter that varies.
 
         Examples
         --------

@@ -1,4 +1,4 @@
-"""Draws from the posterior of a mixture or a chain, starting at its fit."""
+"""`sample_posterior`: MCMC for a mixture or a hidden Markov model, starting at its fit."""
 
 from dataclasses import replace
 from typing import Literal
@@ -18,15 +18,15 @@ from mixem.inference.relabelling import relabelled
 from mixem.inference.tangent import checked_fit
 from mixem.prior import Prior
 
-# Chains that have mixed pass Vehtari's 1.01 by chance, in some entry, unless each has hundreds of
-# effective draws.
+# The R-hat above which chains count as not mixed. With Vehtari's 1.01, some entry of well-mixed
+# chains would exceed it by chance, unless each chain had hundreds of effective draws.
 _WORST_RHAT = 1.05
 _FIRST_WARMUP = 100
-_MOST_NUMBERS = 500_000_000  # in all draws, which take 4 GB
+_MOST_NUMBERS = 500_000_000  # the limit on the numbers in all draws, which then take 4 GB
 
 
 def _split_prior(prior: object, fit: Fit) -> tuple[Prior, Params | None]:
-    """Its part on the weights, and its settings for the components."""
+    """Split the option `prior` into a Prior on the weights and the settings for the components."""
     if isinstance(prior, str) and prior == "default":
         prior = fit._specification.prior or Prior(components=False)
     elif not isinstance(prior, Prior):
@@ -36,8 +36,12 @@ def _split_prior(prior: object, fit: Fit) -> tuple[Prior, Params | None]:
 
 
 def _warm_up(gibbs: Gibbs, most: int, progress: bool) -> int:
-    """In rounds that double it, until the chains agree on what needs no labels: the likelihood,
-    and the weights by size. Each chain begins at the peak, so only slow mixing takes long."""
+    """Run the warm-up until the chains agree or `most` draws are reached, and return its length.
+
+    Each round doubles the length. Agreement is judged by R-hat on quantities that label switching
+    does not affect: the log-likelihood and the sorted weights. Each chain begins at the mode, so
+    only slow mixing takes long.
+    """
     done, rhat = 0, np.inf
     while rhat > _WORST_RHAT and done < max(most, 1):
         traces = []
@@ -51,6 +55,7 @@ def _warm_up(gibbs: Gibbs, most: int, progress: bool) -> int:
 
 @quietly
 def _run(gibbs: Gibbs, warmup: int | None, draws: int, progress: bool) -> tuple[Floats, int]:
+    """Warm up and sample. Return the draws `(chains * draws, size)` and the warm-up's length."""
     for _ in tracked(progress and bool(warmup), range(warmup or 0), desc="warm-up", leave=False):
         gibbs.step()
     if warmup is None:
@@ -73,20 +78,20 @@ def sample_posterior(
     threads: int | None = None,
     progress: bool = False,
 ) -> Posterior:
-    """Draw the parameters from their posterior, by the Gibbs sampler.
+    """Draw the parameters from their Bayesian posterior, by the Gibbs sampler.
 
-    Each step draws every row's component and its missing cells, and then the parameters.
+    Each step draws every row's component and its missing values, and then the parameters.
 
     Parameters
     ----------
     fit
-        Of a mixture or a Markov chain. All chains start at its model. The families are `Normal`,
-        `LogNormal`, `Poisson`, `Exponential`, `Bernoulli`, `Binomial`, `Geometric`, `Categorical`
-        and `Multinomial`, alone or combined.
+        A fit of a mixture or a hidden Markov model. All chains start at its model. The supported
+        families are `Normal`, `LogNormal`, `Poisson`, `Exponential`, `Bernoulli`, `Binomial`,
+        `Geometric`, `Categorical` and `Multinomial`, alone or combined.
     draws, chains
         How many draws are kept of each chain, and how many chains run side by side.
     warmup
-        How many are dropped first. "auto" drops 100, and more while the chains disagree.
+        How many draws are discarded first. "auto" discards 100, and more while the chains disagree.
     prior
         "default" is the fit's own prior. Where that says nothing, and for the components under
         `Prior(components=False)`, it is a weak one that follows the fit's scale.
@@ -143,8 +148,11 @@ def sample_posterior(
     on_weights, settings = _split_prior(prior, fit)
     specification = replace(fit._specification, prior=on_weights)
     specification.latent.check(model.k, specification.fixed, on_weights)
-    rng, team = np.random.default_rng(checks.checked_seed(seed)), checks.thread_request(threads)
-    gibbs = Gibbs(specification, settings, sample, model, chains, team, rng)
+    rng, n_threads = (
+        np.random.default_rng(checks.checked_seed(seed)),
+        checks.thread_request(threads),
+    )
+    gibbs = Gibbs(specification, settings, sample, model, chains, n_threads, rng)
     thetas, dropped = _run(gibbs, dropped, draws, progress)
     thetas = relabelled(specification, sample, model, thetas).reshape(chains, draws, -1)
     posterior = Posterior(model, thetas, dropped)
