@@ -11,6 +11,7 @@ __all__ = ["earthquakes", "faithful", "galaxies", "nile", "saxony", "sleep"]
 
 
 def _read(name: str, *, weighted: bool = False) -> Sample:
+    """Load a bundled CSV file. With `weighted`, its last column holds the rows' weights."""
     header, *lines = files(__name__).joinpath(f"{name}.csv").read_text("utf-8").splitlines()
     values, columns = np.loadtxt(lines, delimiter=",", ndmin=2), tuple(header.split(","))
     if weighted:
@@ -19,14 +20,14 @@ def _read(name: str, *, weighted: bool = False) -> Sample:
 
 
 def earthquakes() -> Sample:
-    """The number of earthquakes of magnitude 7 or more in each year from 1900 to 2006.
+    """Load the yearly numbers of earthquakes of magnitude 7 or more, from 1900 to 2006.
 
-    The US Geological Survey, as given by Zucchini and MacDonald 2009.
+    Source: the US Geological Survey, as given by Zucchini and MacDonald 2009.
 
     Returns
     -------
     Sample
-        Of one column, in the order of the years.
+        One column, in the order of the years.
 
     Examples
     --------
@@ -38,14 +39,14 @@ def earthquakes() -> Sample:
 
 
 def faithful() -> Sample:
-    """272 eruptions of the Old Faithful geyser: their length and the wait, in minutes.
+    """Load 272 eruptions of the Old Faithful geyser: their duration and waiting time, in minutes.
 
-    Azzalini and Bowman 1990, and Härdle 1991, as in R's `datasets`.
+    Source: Azzalini and Bowman 1990, and Härdle 1991, as in R's `datasets`.
 
     Returns
     -------
     Sample
-        Of two columns.
+        Two columns, "eruptions" and "waiting".
 
     Examples
     --------
@@ -57,15 +58,15 @@ def faithful() -> Sample:
 
 
 def galaxies() -> Sample:
-    """The velocities of 82 galaxies, in 1000 km/s.
+    """Load the velocities of 82 galaxies, in 1000 km/s.
 
-    Postman, Huchra and Geller 1986, and Roeder 1990, as in R's `MASS`, with its 26690 corrected
-    to 26960.
+    Source: Postman, Huchra and Geller 1986, and Roeder 1990, as in R's `MASS`, with its 26690
+    corrected to 26960.
 
     Returns
     -------
     Sample
-        Of one column.
+        One column.
 
     Examples
     --------
@@ -77,14 +78,14 @@ def galaxies() -> Sample:
 
 
 def nile() -> Sample:
-    """The yearly flow of the Nile at Aswan from 1871 to 1970, in 10^8 cubic metres.
+    """Load the yearly flow of the Nile at Aswan from 1871 to 1970, in 10^8 cubic metres.
 
-    Cobb 1978, as in R's `datasets`.
+    Source: Cobb 1978, as in R's `datasets`.
 
     Returns
     -------
     Sample
-        Of one column, in the order of the years.
+        One column, in the order of the years.
 
     Examples
     --------
@@ -96,14 +97,14 @@ def nile() -> Sample:
 
 
 def saxony() -> Sample:
-    """The number of boys in 6,115 Saxon families of twelve children, weighted by families.
+    """Load the number of boys in 6,115 Saxon families of twelve children, as a frequency table.
 
-    Geissler, as given by Sokal and Rohlf 1969, and in R's `vcd`.
+    Source: Geissler, as given by Sokal and Rohlf 1969, and in R's `vcd`.
 
     Returns
     -------
     Sample
-        Of one column, with weights.
+        One column, with the numbers of families as weights.
 
     Examples
     --------
@@ -115,14 +116,14 @@ def saxony() -> Sample:
 
 
 def sleep() -> Sample:
-    """The mean reaction time in ms of 18 subjects, on each of ten days with three hours of sleep.
+    """Load the mean reaction times in ms of 18 subjects, on ten days with three hours of sleep.
 
-    Belenky and others 2003, as in R's `lme4`.
+    Source: Belenky and others 2003, as in R's `lme4`.
 
     Returns
     -------
     Sample
-        Of one column, with the days as `covariates` and the subject as `group`.
+        One column, with the days as `covariates` and the subject as `group`.
 
     Examples
     --------

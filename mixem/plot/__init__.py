@@ -1,4 +1,4 @@
-"""Pictures, with matplotlib. Each function draws on `ax`, or on new axes, and returns them."""
+"""Plots of fits, with matplotlib. Each function draws on `ax` or on new axes, and returns them."""
 
 from mixem.plot.classes import profiles
 from mixem.plot.diagnostics import convergence, gradient, selection

@@ -19,12 +19,13 @@ from mixem.plot.canvas import axes_or_new, fitted_rows, shortened, styled
 
 _MOST_NAMED, _MOST_IN_LEGEND = 60, 30
 _MOST_LINES = 6  # more classes than this get only markers, since their lines would hide them
-_UNLIKE = 4.0  # columns whose standard deviations differ by this factor are not in the same units
+# Columns whose standard deviations differ by this factor are taken to be in different units.
+_UNIT_RATIO = 4.0
 _MARKERS = "os^Dv"
 
 
 class _Column(NamedTuple):
-    """What each component has in one column."""
+    """The profile of one data column: each component's mean or probabilities, and the data."""
 
     kind: str  # "level" or "share", which are probabilities, or else "mean"
     values: Floats  # (k, levels), or (k, 1)
@@ -38,7 +39,7 @@ def profiles(
     standardize: bool | None = None,
     ax: Any = None,
 ) -> Any:
-    """Each latent class's item probabilities or column means, as a line down the items.
+    """Plot each latent class's item probabilities or column means, as a line down the items.
 
     A categorical item has a row for each level that occurs, or only for the second of two. Counts
     are shown per unit of the Sample's exposure or trials.
@@ -46,9 +47,9 @@ def profiles(
     Parameters
     ----------
     fit
-        Of data in memory.
+        A fit of a mixture, with its data in memory.
     columns
-        Those to show, by name or number, in that order. By default all.
+        The columns to show, by name or number, in that order. By default all.
     standardize
         Show the distance from the data's mean, in the data's standard deviations. By default that
         is done if the columns seem to be in different units.
@@ -85,33 +86,38 @@ def profiles(
             has_level = kind == "level" and (bool(levels) or table.shape[1] > 2)
             suffix = f": {shortened(str(level), 20)}" if has_level else ""
             labels.append(shortened(model._names[j]) + suffix)
-            cells = np.where(np.isnan(observed), np.nan, observed == code)
-            moments.append(_moments(cells if kind == "level" else observed, sample._weights))
+            indicator = np.where(np.isnan(observed), np.nan, observed == code)
+            moments.append(_moments(indicator if kind == "level" else observed, sample._weights))
             values.append(table[:, code])
             items.append(j if len(codes) > 1 else -1)
-    points, (center, spread) = np.array(values), np.array(moments).T[..., None]
+    points, (center, deviation) = np.array(values), np.array(moments).T[..., None]
     is_probability = {found[j].kind != "mean" for j in chosen}
     if standardize is None:
-        are_unlike = max(spread.max(), np.ptp(center) / _UNLIKE) > _UNLIKE * spread.min()
-        standardize = len(is_probability) > 1 or (bool(are_unlike) and not any(is_probability))
+        units_differ = (
+            max(deviation.max(), np.ptp(center) / _UNIT_RATIO) > _UNIT_RATIO * deviation.min()
+        )
+        standardize = len(is_probability) > 1 or (bool(units_differ) and not any(is_probability))
     title = "probability" if all(is_probability) else "mean"
     if checks.flag("standardize", standardize):
-        points = (points - center) / np.where(spread > 0, spread, np.inf)
+        points = (points - center) / np.where(deviation > 0, deviation, np.inf)
         title = "standard deviations from the overall mean"
     return _drawn(ax, fit, points, labels, np.array(items), title)
 
 
 @quietly
-def _moments(cells: Floats, weight: Floats) -> tuple[float, float]:
-    """The weighted mean and standard deviation of the finite ones."""
-    seen = np.isfinite(cells) & (weight > 0)
-    cells, shares = cells[seen], weight[seen] / weight[seen].sum()
-    mean = float(shares @ cells)
-    return mean, float(np.sqrt(shares @ (cells - mean) ** 2))
+def _moments(values: Floats, weight: Floats) -> tuple[float, float]:
+    """Return the weighted mean and standard deviation of the finite values."""
+    seen = np.isfinite(values) & (weight > 0)
+    values, shares = values[seen], weight[seen] / weight[seen].sum()
+    mean = float(shares @ values)
+    return mean, float(np.sqrt(shares @ (values - mean) ** 2))
 
 
 def _drawn(ax: Any, fit: Fit, points: Floats, labels: list[str], items: Indices, title: str) -> Any:
-    """`items` has one number for the levels of a column, and -1 for a column with a single row."""
+    """Draw the profiles `points` `(rows, k)` with a label for each row, and return the axes.
+
+    `items` has the column number of each row that is one of several levels, and otherwise -1.
+    """
     (count, k), is_new, ax = points.shape, ax is None, axes_or_new(ax)
     rows, step = np.arange(count), -(-count // _MOST_NAMED)
     if is_new:
@@ -137,7 +143,7 @@ def _drawn(ax: Any, fit: Fit, points: Floats, labels: list[str], items: Indices,
 def _columns(
     family: Family, params: Params, k: int, sample: Sample, wanted: list[int]
 ) -> dict[int, _Column]:
-    """By the column's number, for at least the wanted ones."""
+    """Return the profiles of at least the `wanted` columns, keyed by column number."""
     x, d = sample._as_exact(family._lowest).x, sample.x.shape[1]
     if isinstance(family, Composite):
         return _of_parts(family, params, k, sample, wanted)
@@ -157,8 +163,8 @@ def _columns(
         means, x = (values / values.sum(axis=1, keepdims=True) for values in (means, x))
     else:
         sizes = {name: getattr(sample, name) for name in {"trials", "exposure"} & {*sample._given}}
-        blank = Sample(np.full((k, d), np.nan))._with(**dict.fromkeys(sizes, np.ones((k, 1))))
-        means = family._imputed(params, blank, np.eye(k))
+        all_missing = Sample(np.full((k, d), np.nan))._with(**dict.fromkeys(sizes, np.ones((k, 1))))
+        means = family._imputed(params, all_missing, np.eye(k))
         kind, x = "share" if "trials" in sizes else "mean", x / next(iter(sizes.values()), 1)
     return {j: _Column(kind, means[:, j, None], x[:, j]) for j in wanted}
 
@@ -166,16 +172,19 @@ def _columns(
 def _of_parts(
     family: Composite, params: Params, k: int, sample: Sample, wanted: list[int]
 ) -> dict[int, _Column]:
+    """Return the profiles of the `wanted` columns of a composite family, merged from its parts."""
     found: dict[int, _Column] = {}
     # Components without parameters come last, so that the others say what kind a column is.
     for part in sorted(family._parts(k), key=lambda part: not part.family.parameters):
         places = part.places(sample.x.shape[1])
-        if not (own := [index for index, j in enumerate(places) if j in wanted]):
+        if not (part_columns := [index for index, j in enumerate(places) if j in wanted]):
             continue
         count, rows = len(part.components), part.sample(sample)
-        for index, column in _columns(part.family, part.params(params), count, rows, own).items():
-            blank = column._replace(values=np.full((k, column.values.shape[1]), np.nan))
-            whole, values = found.setdefault(places[index], blank), column.values
+        for index, column in _columns(
+            part.family, part.params(params), count, rows, part_columns
+        ).items():
+            unfilled = column._replace(values=np.full((k, column.values.shape[1]), np.nan))
+            whole, values = found.setdefault(places[index], unfilled), column.values
             if whole.kind == "level" and not part.family.parameters:
                 values = 1.0 * (values == np.arange(whole.values.shape[1]))
             if values.shape[1] != whole.values.shape[1]:

@@ -1,4 +1,4 @@
-"""Pictures of fits whose rows have no common histogram: regressions, and censored lifetimes."""
+"""Plots of fits whose rows have no common histogram: regressions, and censored lifetimes."""
 
 from typing import Any
 
@@ -12,16 +12,17 @@ from mixem.models.margins import places_of
 from mixem.models.mixture import Mixture
 from mixem.plot.canvas import MOST_POINTS, legend, plain, styled
 
-_POINTS = 400  # of a curve
+_POINTS = 400  # on each curve
 _HIGHEST_POWER = 6  # of a polynomial that is recognised exactly, however few the rows
-# Of a term's variance. A smooth function of the drawn covariate leaves less from some 30 rows on,
-# and a covariate that is only correlated with it would need a correlation of 0.993.
+# A term counts as a function of the plotted covariate if at most this share of its variance is
+# unexplained. A smooth function leaves less from some 30 rows on, and a covariate that is only
+# correlated with the plotted one would need a correlation of 0.993.
 _UNEXPLAINED = 0.02
-_ROWS_COMPARED = 20  # to rule out most pairs of terms as an interaction at little cost
+_ROWS_COMPARED = 20  # rows checked first, to rule out most pairs of terms as an interaction cheaply
 
 
 def _per_unit(family: Any, sample: Sample) -> tuple[Floats, str]:
-    """What the responses are divided by, and the words for that."""
+    """Return the trials or exposure that divide each response, and a suffix for the axis label."""
     sizes = None if family._is_normal else family._link.family._sizes(sample)
     if sizes is None:
         return np.ones(len(sample)), ""
@@ -30,7 +31,10 @@ def _per_unit(family: Any, sample: Sample) -> tuple[Floats, str]:
 
 
 def _as_function(x: Floats, values: Floats, grid: Floats) -> Floats | None:
-    """The values on a grid of x, if they are a function of x, such as a power or a spline."""
+    """Interpolate `values` at `grid` if they are a function of x, such as a power or a spline.
+
+    Returns None if they are not.
+    """
     points, places, counts = np.unique(x, return_inverse=True, return_counts=True)
     if len(points) < 3 or not np.ptp(values):
         return None
@@ -50,8 +54,11 @@ def _as_function(x: Floats, values: Floats, grid: Floats) -> Floats | None:
 
 
 def _following(design: Floats, drawn: int, grid: Floats) -> dict[int, tuple[Floats, int | None]]:
-    """The terms that move with the drawn one: their values on the grid, each with the other term
-    by which an interaction multiplies them."""
+    """Find the design columns that depend on the plotted column `drawn`.
+
+    Each is mapped to its values on `grid`, and to the other column that multiplies them if it is an
+    interaction, or else None.
+    """
     x = design[:, drawn]
     found: dict[int, tuple[Floats, int | None]] = {}
     for j, values in enumerate(design.T):
@@ -67,8 +74,10 @@ def _following(design: Floats, drawn: int, grid: Floats) -> dict[int, tuple[Floa
 
 
 def lines(ax: Any, fit: Fit, parts: list[Part], column: int | str) -> None:
-    """Each component's mean response along one covariate. The terms that do not follow from it are
-    at their means in the component."""
+    """Plot each regression component's mean response against one covariate, over the data.
+
+    Terms that do not depend on that covariate are held at their means in the component.
+    """
     model, sample = fit.model, fit._sample
     first: Any = parts[0].family
     if parts[0].width(model._d) > 1:
@@ -81,9 +90,9 @@ def lines(ax: Any, fit: Fit, parts: list[Part], column: int | str) -> None:
     posterior, (sizes, words) = model.posterior(sample), _per_unit(first, parts[0].sample(sample))
     rows = np.arange(0, len(sample), -(-len(sample) // MOST_POINTS))
     for c in range(model.k):
-        own = rows[posterior[rows].argmax(axis=1) == c]
-        y = sample.x[own, response] / sizes[own]
-        ax.scatter(values[own, index], y, s=12, alpha=0.5, linewidths=0, **styled(model, c))
+        members = rows[posterior[rows].argmax(axis=1) == c]
+        y = sample.x[members, response] / sizes[members]
+        ax.scatter(values[members, index], y, s=12, alpha=0.5, linewidths=0, **styled(model, c))
     levels = terms.levels and terms.levels[index]
     along = np.linspace(values[:, index].min(), values[:, index].max(), _POINTS)
     grid = values[:1].repeat(len(levels) if levels else _POINTS, axis=0)
@@ -92,7 +101,7 @@ def lines(ax: Any, fit: Fit, parts: list[Part], column: int | str) -> None:
     for part in parts:
         family: Any = part.family
         is_drawn = (terms.sources(family.intercept) == index)[family._used]
-        design, (coef, *own) = family._design(sample), part.params(model.params).values()
+        design, (coef, *_) = family._design(sample), part.params(model.params).values()
         following = {}
         if not levels and is_drawn.any():
             following = _following(design[rows], int(is_drawn.argmax()), along)
@@ -116,7 +125,7 @@ def lines(ax: Any, fit: Fit, parts: list[Part], column: int | str) -> None:
 
 
 def is_right_censored(sample: Sample) -> bool:
-    """With no other kind of interval, and no upper end to a window."""
+    """Return whether the sample has right censoring, but no other censoring or right truncation."""
     if sample.upper is None or (sample.window is not None and np.min(sample.window[1]) < np.inf):
         return False
     x, is_open = sample.x[:, 0], sample.upper == np.inf
@@ -124,8 +133,10 @@ def is_right_censored(sample: Sample) -> bool:
 
 
 def kaplan_meier(sample: Sample) -> tuple[Floats, Floats]:
-    """The times of the events, and the share that survives each. A row is at risk from its
-    entry."""
+    """Return the event times, and the Kaplan-Meier estimate of survival just after each.
+
+    With left truncation, a row is at risk from its entry time.
+    """
     is_seen = np.isfinite(sample.x[:, 0]) & (sample._weights > 0)
     rows = sample._rows(np.flatnonzero(is_seen))
     x, weight = rows.x[:, 0], rows._weights
@@ -134,6 +145,7 @@ def kaplan_meier(sample: Sample) -> tuple[Floats, Floats]:
     events = np.bincount(places, weight[rows.upper == x]).astype(float)
 
     def before(values: Floats) -> Floats:
+        """Return the total weight of the rows whose value is below each event time."""
         order = values.argsort()
         return np.append(0, weight[order].cumsum())[values[order].searchsorted(times)]
 
@@ -143,7 +155,11 @@ def kaplan_meier(sample: Sample) -> tuple[Floats, Floats]:
 
 
 def survival(ax: Any, fit: Fit, model: Mixture) -> None:
-    """The curves are of those who live to the first entry. `model` is that of an average row."""
+    """Plot the fitted survival curves against the Kaplan-Meier estimate.
+
+    The curves are conditional on survival to the first entry time. `model` is the mixture of an
+    average row.
+    """
     sample = fit._sample
     times, surviving = kaplan_meier(sample)
     x = sample.x[np.isfinite(sample.x[:, 0]) & (sample._weights > 0), 0]

@@ -1,4 +1,4 @@
-"""Pictures of how a fit was found."""
+"""Diagnostic plots: convergence traces, model selection, and the NPMLE's gradient function."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +11,7 @@ from mixem.plot.canvas import GREY, axes_or_new, legend, plain, require
 
 
 def convergence(fits: Mapping[str, Any], *, ax: Any = None) -> Any:
-    """For some named fits of one problem: how far each iteration is below the best of all.
+    """Plot how far each iteration's log-likelihood is below the best, for fits of one problem.
 
     Parameters
     ----------
@@ -50,15 +50,15 @@ def convergence(fits: Mapping[str, Any], *, ax: Any = None) -> Any:
 
 
 def selection(selection: Selection, *, ax: Any = None) -> Any:
-    """The criterion against k for each family, with a ring about the best.
+    """Plot a selection's criterion against k for each family, with a ring around the best model.
 
     A model that was only screened has a hollow marker and dotted lines, since its score is an upper
-    bound. One that cannot be chosen is left out.
+    bound. A model that cannot be chosen is left out.
 
     Parameters
     ----------
     selection
-        Of `select`.
+        The result of `select`.
     ax
         The Axes to draw on, by default new ones.
 
@@ -104,12 +104,12 @@ def selection(selection: Selection, *, ax: Any = None) -> Any:
 
 
 def gradient(fit: NonparametricFit, *, ax: Any = None) -> Any:
-    """The gradient function of a nonparametric fit, which touches zero at its support points.
+    """Plot the gradient function of a nonparametric fit, which is zero at its support points.
 
     Parameters
     ----------
     fit
-        Of `npmle`.
+        The result of `npmle`.
     ax
         The Axes to draw on, by default new ones.
 

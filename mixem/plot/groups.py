@@ -1,4 +1,4 @@
-"""The picture of a mixed model."""
+"""The caterpillar plot of a mixed model's random effects."""
 
 from typing import Any
 
@@ -13,12 +13,12 @@ _MOST_NAMED = 40
 
 
 def effects(fit: Fit, *, factor: int | str = 0, effect: int | str = 0, ax: Any = None) -> Any:
-    """The groups in the order of their mean effects, each with two standard deviations about it.
+    """Plot the groups' random effects in sorted order, with bars of two standard deviations.
 
     Parameters
     ----------
     fit
-        Of `fit_mixed`.
+        The result of `fit_mixed`.
     factor
         The column of `group`, by number or name.
     effect
@@ -46,11 +46,11 @@ def effects(fit: Fit, *, factor: int | str = 0, effect: int | str = 0, ax: Any =
     rows = model._rows(fit._data)
     _, means, deviations = model._posterior(fit._data, rows)[j]
     order = means[:, place].argsort()[:: -(-len(means) // MOST_POINTS)]
-    spreads = deviations[order, place]
+    sorted_deviations = deviations[order, place]
     ax, ranks, is_few = axes_or_new(ax), np.arange(len(order)), len(order) <= _MOST_NAMED
     ax.axvline(0, color="0.5", linewidth=1)
     style = {"fmt": "o", "markersize": 4 if is_few else 1.5, "ecolor": "C0" if is_few else GREY}
-    ax.errorbar(means[order, place], ranks, xerr=2 * spreads, elinewidth=1, **style)
+    ax.errorbar(means[order, place], ranks, xerr=2 * sorted_deviations, elinewidth=1, **style)
     keys = group_keys(fit._data, rows, j)[order]
     ax.set_yticks(*((ranks, [plain(str(key)) for key in keys]) if is_few else ([],)))
     ax.set(xlabel=f"effect on {plain(names[place])}", ylabel=plain(model._factor_name(j)))
@@ -58,6 +58,7 @@ def effects(fit: Fit, *, factor: int | str = 0, effect: int | str = 0, ax: Any =
 
 
 def _place(role: str, wanted: int | str, names: list[str]) -> int:
+    """Return the index in `names` of a factor or effect (`role`) given by name or number."""
     if wanted not in names and wanted not in range(len(names)):
         raise ValueError(f"the fit has no {role} {wanted!r}: only {', '.join(names)}")
     return names.index(wanted) if isinstance(wanted, str) else int(wanted)

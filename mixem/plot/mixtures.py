@@ -1,4 +1,4 @@
-"""Pictures of components over their data."""
+"""Plots of a mixture's components over its data."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -33,7 +33,10 @@ _NO_KEYS = dict.fromkeys(fields_where(cut="key"))
 
 
 def _row_model(fit: Fit) -> Mixture:
-    """Of a row that is picked from the data."""
+    """Return the mixture for a row picked at random from the data.
+
+    If the mixing weights vary by row, they are replaced by the mean posterior probabilities.
+    """
     model, sample = fit.model, fit._sample
     if model._declared is None:
         return model
@@ -43,18 +46,18 @@ def _row_model(fit: Fit) -> Mixture:
 def _curves(
     model: Mixture, sample: Sample, index: int, edges: Floats, grid: Floats
 ) -> tuple[Floats, Floats]:
-    """Places, and there each component's weighted density in one column."""
+    """Return points in column `index`, and each component's weighted marginal density at them."""
     fields = {"trials", "exposure", "covariates", "error_variance"} & set(sample._given)
     is_conditional = bool(fields) or sample._has_row_windows
     if is_conditional or (model._d > 1 and "missing" not in model.family._takes):
-        # The column has no density of its own, so we count draws.
+        # The column's marginal density cannot be evaluated, so use a histogram of draws.
         rng = np.random.default_rng(0)
         design = sample._rows(design_rows(sample, _DRAWS, rng))
         unlabelled = {"label": np.zeros(_DRAWS, int), "stratified": None, "upper": None} | _NO_KEYS
         drawn = drawn_like(model, design._with(**unlabelled), rng)
         counts = [np.histogram(drawn.x[drawn.label == c, index], edges)[0] for c in range(model.k)]
         return (edges[1:] + edges[:-1]) / 2, np.array(counts) / np.diff(edges) / _DRAWS
-    if sample.window is not None:  # across whose end a bin may reach
+    if sample.window is not None:  # a bin may extend beyond the truncation window
         grid = grid[(grid >= sample.window[0]) & (grid <= sample.window[1])]
     x = np.full((len(grid), model._d), np.nan)
     x[:, index] = grid
@@ -63,10 +66,14 @@ def _curves(
 
 
 def _bin_edges(x: Floats, count: int) -> Floats:
-    """Rounded values get bins of whole steps. Else some would span a step more, and stand out."""
-    edges, gaps = np.histogram_bin_edges(x, count), np.diff(np.unique(x))
-    step, width = np.median(gaps) if len(gaps) else np.inf, edges[1] - edges[0]
-    if step > 4 * width or not np.allclose(gaps / step, np.round(gaps / step), atol=0.01):
+    """Return the edges of about `count` histogram bins.
+
+    For rounded values, each bin spans a whole number of rounding steps. Otherwise some bins would
+    span one step more than others, and stand out.
+    """
+    edges, spacings = np.histogram_bin_edges(x, count), np.diff(np.unique(x))
+    step, width = np.median(spacings) if len(spacings) else np.inf, edges[1] - edges[0]
+    if step > 4 * width or not np.allclose(spacings / step, np.round(spacings / step), atol=0.01):
         return edges
     width = max(round(width / step), 1) * step
     return np.arange(x.min() - step / 2, x.max() + width, width)
@@ -75,12 +82,15 @@ def _bin_edges(x: Floats, count: int) -> Floats:
 def _histogram(
     ax: Any, fit: Fit, index: int, discrete: bool, atoms: list[float]
 ) -> tuple[Floats, Floats]:
-    """Draws one column's bars, if it can have any. Returns their edges, and a grid over them."""
+    """Draw the histogram of column `index`, and return its bin edges and a grid for the curves.
+
+    No bars are drawn if open censoring intervals would make them misleading.
+    """
     sample = fit._sample
     x = sample._as_exact(fit.model.family._lowest).x[:, index].astype(float)
     weight = sample._weights
     total, seen = weight[np.isfinite(x)].sum(), np.isfinite(x) & (weight > 0)
-    seen &= ~np.isin(x, atoms)  # which have no height on a scale of densities
+    seen &= ~np.isin(x, atoms)  # a point mass has no height on a density scale
     x, weight = x[seen], weight[seen]
     low, high = x.min(), x.max()
     # Open intervals have no place in a histogram, and the other rows alone would mislead.
@@ -95,7 +105,7 @@ def _histogram(
             ends = np.unique(np.append(sample.x, sample.upper))
             if (sample.upper > sample.x[:, 0]).all() and len(ends) <= _MOST_BARS:
                 edges, closed = ends[np.isfinite(ends)], np.isfinite(sample.upper - sample.x[:, 0])
-                # Bins, perhaps with open ends beyond them.
+                # The data are binned, perhaps with open intervals beyond the outer bins.
                 spans = ends.searchsorted(sample.upper) - ends.searchsorted(sample.x[:, 0])
                 has_bars = bool((spans == 1).all())
                 weight = weight * closed[seen]
@@ -108,7 +118,10 @@ def _histogram(
 
 
 def _regressions(model: Mixture, column: int | str) -> list[Part]:
-    """Those of that column. If the model has only one, `column` names a covariate instead."""
+    """Return the parts of the model that are regressions with `column` as their response.
+
+    If the model has only one column, `column` names a covariate instead, and all are returned.
+    """
     parts = [part for part in parts_of(model.family, model.k) if "covariates" in part.family._takes]
     if "groups" in model.family._traits:
         raise ValueError("a MixedRegression has no picture: draw its lines from params['coef']")
@@ -118,18 +131,18 @@ def _regressions(model: Mixture, column: int | str) -> list[Part]:
 
 
 def components(fit: Fit, column: int | str = 0, *, ax: Any = None) -> Any:
-    """The weighted components and their sum, over a histogram or the counts of one column.
+    """Plot the weighted component densities and their sum, over a histogram of one column.
 
-    A regression is drawn as each component's mean over the rows, along one covariate. Others that
-    follow from it, such as its square, move with it, and the rest are at their means.
-    Right-censored lifetimes are drawn as survival, against the Kaplan-Meier curve.
+    A regression is drawn as each component's mean against one covariate, over the data. Terms that
+    depend on that covariate, such as its square, vary with it, and the rest are at their means.
+    Right-censored lifetimes are drawn as survival curves, against the Kaplan-Meier estimate.
 
     Parameters
     ----------
     fit
-        Of data in memory.
+        A fit of a mixture, with its data in memory.
     column
-        By name or number. For a regression, the covariate.
+        The column, by name or number. For a regression, the covariate.
     ax
         The Axes to draw on, by default new ones.
 
@@ -174,7 +187,9 @@ def components(fit: Fit, column: int | str = 0, *, ax: Any = None) -> Any:
 
 
 def _marginals(model: Mixture, pair: list[int]) -> list[tuple[int, Floats, Floats, float]]:
-    """Each elliptical component's number, center, matrix and degrees of freedom."""
+    """Return (number, center, scale matrix, degrees of freedom) for each elliptical component,
+    marginalised to the two columns in `pair`.
+    """
     found = []
     for part in parts_of(model.family, model.k):
         family = part.family
@@ -182,29 +197,29 @@ def _marginals(model: Mixture, pair: list[int]) -> list[tuple[int, Floats, Float
         columns = part.columns or range(model._d)
         if not isinstance(family, Normal | StudentT | FactorAnalyzer) or set(pair) - set(columns):
             continue
-        own, mean = [columns.index(j) for j in pair], params["mean"]
+        places, mean = [columns.index(j) for j in pair], params["mean"]
         if isinstance(family, FactorAnalyzer):
-            loadings, noise = params["loadings"][:, own], params["noise"][:, own]
+            loadings, noise = params["loadings"][:, places], params["noise"][:, places]
             matrices = loadings @ loadings.swapaxes(1, 2) + noise[..., None] * np.eye(2)
         elif isinstance(family, StudentT):
-            matrices = params["scale"][:, own][..., own]
+            matrices = params["scale"][:, places][..., places]
         else:
-            each = family._structure.each(params["covariance"], *mean.shape)[:, own]
-            matrices = each[..., own] if each.ndim == 3 else each[..., None] * np.eye(2)
+            each = family._structure.each(params["covariance"], *mean.shape)[:, places]
+            matrices = each[..., places] if each.ndim == 3 else each[..., None] * np.eye(2)
         df = params.get("df", np.full(len(mean), 1e9))
-        found += list(zip(part.components, mean[:, own], matrices, df, strict=True))
+        found += list(zip(part.components, mean[:, places], matrices, df, strict=True))
     return found
 
 
 def ellipses(fit: Fit, columns: Sequence[int | str] = (0, 1), *, ax: Any = None) -> Any:
-    """Two columns by likeliest component, and the ellipses that hold 50% and 95% of each.
+    """Plot two columns, coloured by likeliest component, with each one's 50% and 95% ellipses.
 
     Parameters
     ----------
     fit
-        Of data in memory.
+        A fit of a mixture, with its data in memory.
     columns
-        Two, by name or number.
+        The two columns, by name or number.
     ax
         The Axes to draw on, by default new ones.
 

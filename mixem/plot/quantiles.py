@@ -14,24 +14,26 @@ from mixem.models.residuals import quantile_residuals
 from mixem.plot.canvas import axes_or_new, column_of, fitted_rows, legend, shortened
 
 _MOST_SERIES = 6  # more columns than this are pooled
-_MOST_REPEATS = 1_000_000  # of the rows that frequency weights stand for
+_MOST_REPEATS = 1_000_000  # the limit on the rows into which frequency weights are expanded
 _POINTS_IN_TAIL, _POINTS_BETWEEN = 200, 1000
 
 
 def residuals(
     fit: Fit, column: int | str | None = None, *, seed: checks.Seed = 0, ax: Any = None
 ) -> Any:
-    """A normal Q-Q plot of the quantile residuals, with a pointwise 95% band about the diagonal.
+    """Draw a normal Q-Q plot of the quantile residuals, with a pointwise 95% band.
 
-    If the model is right, the points follow the diagonal. A row with a frequency weight counts so
-    many times.
+    If the model is right, the points follow the diagonal. A row with frequency weight w counts w
+    times.
 
     Parameters
     ----------
     fit
-        Of a mixture, a chain, a state space or a mixed model, with its data in memory.
+        A fit of a mixture, a hidden Markov model, a state space or a mixed model, with its data in
+        memory.
     column
-        By name or number. By default each column has a colour, and more than six are pooled.
+        The column, by name or number. By default each column has a colour, and more than six are
+        pooled.
     seed
         For the residuals of counts, of censored rows and of mixed models, which are randomised.
     ax
@@ -61,7 +63,8 @@ def residuals(
         named = [("", np.concatenate([z for _, z in named]))]
     elif len(named) == 1 and (model.columns or model._d > 1):
         label += f" of {named[0][0]}"
-    ax, n = axes_or_new(ax), min(len(z) for _, z in named)  # the fewest have the widest band
+    # The column with the fewest residuals has the widest band.
+    ax, n = axes_or_new(ax), min(len(z) for _, z in named)
     ranks = _shown_ranks(n)
     band = (special.ndtri(special.betaincinv(ranks, n + 1 - ranks, q)) for q in (0.025, 0.975))
     ax.fill_between(_expected(ranks, n), *band, color="0.88", linewidth=0, label="95% band")
@@ -76,24 +79,24 @@ def residuals(
 
 
 def _counted_residuals(fit: Fit, seed: checks.Seed) -> Floats:
-    """`(rows, d)`, with each row as often as its weight says."""
+    """Return the fit's quantile residuals `(rows, d)`, with each row repeated by its weight."""
     sample, model = fitted_rows(fit), fit.model
     rows: Indices | slice = slice(None)
     if sample.weight is not None:
         count = max(min(round(sample.weight.sum()), _MOST_REPEATS), np.count_nonzero(sample.weight))
         rows = design_rows(sample, int(count), np.random.default_rng(0))
-        if isinstance(model, Mixture) and sample._key is None:  # each copy gets a draw of its own
+        if isinstance(model, Mixture) and sample._key is None:  # each copy is randomised separately
             sample, rows = sample._rows(rows)._with(weight=None), slice(None)
     return quantile_residuals(model, sample, seed).reshape(sample.x.shape)[rows]
 
 
 def _expected(ranks: Indices, n: int) -> Floats:
-    """Blom's approximation to the means of normal order statistics."""
+    """Return Blom's approximation to the means of the normal order statistics of these ranks."""
     return np.asarray(special.ndtri((ranks - 0.375) / (n + 0.25)))
 
 
 def _shown_ranks(n: int) -> Indices:
-    """The ranks to plot, from 1: all in the tails, and enough others for an unbroken curve."""
+    """Return the ranks to plot, from 1: all in the tails, and enough others for a solid curve."""
     tail = np.arange(1, min(n, _POINTS_IN_TAIL) + 1)
     reach = _expected(np.array([n]), n)[0]
     between = np.ceil(n * special.ndtr(np.linspace(-reach, reach, _POINTS_BETWEEN)))

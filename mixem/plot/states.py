@@ -1,4 +1,4 @@
-"""Pictures of hidden states."""
+"""Plots of hidden states: of hidden Markov models, state spaces and Markov random fields."""
 
 from typing import Any
 
@@ -19,9 +19,10 @@ _BAND = 1.959964  # standard deviations, for 95%
 
 
 def _rows_of(sample: Sample, sequence: object) -> Indices:
+    """Return the row numbers of the series with the key `sequence`, by default the first series."""
     if sample.sequence is None:
         if sequence is not None:
-            raise ValueError("the fit's rows are one series, so sequence has no use")
+            raise ValueError("the fit's rows are one series, so sequence has no use: leave it out")
         return np.arange(len(sample))
     keys = sample.sequence.tolist()
     wanted = keys[int(sample._weights.astype(bool).argmax())] if sequence is None else sequence
@@ -32,6 +33,7 @@ def _rows_of(sample: Sample, sequence: object) -> Indices:
 
 
 def _band(ax: Any, time: Indices, mean: Floats, variance: Floats, color: str, label: str) -> None:
+    """Plot a mean against time, with a pointwise 95% band."""
     reach, shown = (
         _BAND * np.sqrt(variance.clip(0)),
         slice(None, None, -(-len(time) // MOST_POINTS)),
@@ -44,6 +46,7 @@ def _band(ax: Any, time: Indices, mean: Floats, variance: Floats, color: str, la
 def _smoothed(
     model: StateSpace, sample: Sample, column: int | str, steps: int | None, ax: Any
 ) -> Any:
+    """Plot one column of a series with its smoothed mean, and a forecast of `steps` rows."""
     (index, name), time = column_of(model, column), np.arange(len(sample))
     if any(model._widths) or model._by_row:
         if steps:
@@ -53,11 +56,14 @@ def _smoothed(
             )
         steps = 0
     steps = -(-len(time) // 10) if steps is None else checks.integer("steps", steps, 0)
-    (means, covariances), view = model.smooth(sample), model.params["observation"][..., index, :]
+    (means, covariances), observation = (
+        model.smooth(sample),
+        model.params["observation"][..., index, :],
+    )
     x = sample.x[:, index] if sample.upper is None else (sample.x[:, 0] + sample.upper) / 2
     ax, shown = axes_or_new(ax), time[:: -(-len(time) // MOST_POINTS)]
     ax.scatter(shown, x[shown], s=np.clip(3000 / len(shown), 2, 16), color="0.55", linewidths=0)
-    variances = np.einsum("...i,...ij,...j->...", view, covariances, view)
+    variances = np.einsum("...i,...ij,...j->...", observation, covariances, observation)
     _band(ax, time, model._seen(means, sample)[:, index], variances, "C0", "smoothed")
     if steps:
         means, covariances = model.forecast(sample, steps)
@@ -76,20 +82,22 @@ def series(
     steps: int | None = None,
     ax: Any = None,
 ) -> Any:
-    """One series, coloured by its likeliest path, above the probabilities of its states.
+    """Plot one series with its hidden states.
 
-    Of a state space: the smoothed state as that column sees it, and a forecast, with 95% bands.
+    For a hidden Markov model, the rows are coloured by the Viterbi path, above the states'
+    posterior probabilities. For a state space, the plot shows the column's smoothed mean and a
+    forecast, with 95% bands.
 
     Parameters
     ----------
     fit
-        Of a Markov chain or a state space, on data in memory.
+        A fit of a hidden Markov model or a state space, with its data in memory.
     column
-        By name or number.
+        The column, by name or number.
     sequence
         The key of the series. By default the first.
     steps
-        Of a state space's forecast. By default a tenth of the rows.
+        The length of a state space's forecast. By default a tenth of the rows.
     ax
         The Axes to draw on, by default new ones. The probabilities get an inset below the series.
 
@@ -113,7 +121,9 @@ def series(
     if not isinstance(fit.model, HiddenMarkov):
         raise TypeError("this picture needs a fit with latent=Markov(), or of a state space")
     if steps is not None:
-        raise ValueError("steps is for the forecast of a state space")
+        raise ValueError(
+            "steps is for the forecast of a state space: leave it out for a hidden Markov model"
+        )
     model, (index, name) = fit.model, column_of(fit.model, column)
     sample, ax = fit._sample._rows(_rows_of(fit._sample, sequence)), axes_or_new(ax)
     x = sample._as_exact(model.family._lowest).x[:, index]
@@ -121,9 +131,9 @@ def series(
     time = np.arange(0, len(x), -(-len(x) // MOST_POINTS))
     ax.plot(time, x[time], color=GREY, linewidth=1, zorder=1)
     for c in range(model.k):
-        own = time[path[time] == c]
+        in_state = time[path[time] == c]
         size = np.clip(3000 / len(time), 2, 16)
-        ax.scatter(own, x[own], s=size, color=f"C{c}", linewidths=0, label=f"state {c}")
+        ax.scatter(in_state, x[in_state], s=size, color=f"C{c}", linewidths=0, label=f"state {c}")
     if levels := model.levels and model.levels[index]:
         ax.set_yticks(range(len(levels)), [plain(level) for level in levels])
     ax.set(ylabel=name, xlim=(-0.5, len(x) - 0.5))
@@ -140,14 +150,14 @@ def series(
 
 
 def segmentation(fit: Fit, *, plane: int | None = None, ax: Any = None) -> Any:
-    """Each site of a grid in the colour of its likeliest component.
+    """Plot a hidden Potts field as an image, with each site coloured by its likeliest component.
 
     Parameters
     ----------
     fit
-        Of a Potts field on a grid of two or three axes, which may be masked.
+        A fit of a Potts field on a grid of two or three axes, which may be masked.
     plane
-        Of a volume: the index along its first axis. By default the middle one.
+        For a volume, the index along its first axis. By default the middle plane.
     ax
         The Axes to draw on, by default new ones.
 

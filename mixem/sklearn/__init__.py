@@ -1,4 +1,4 @@
-"""Estimators for scikit-learn, which this module needs."""
+"""Estimators with the scikit-learn interface. Importing this module requires scikit-learn."""
 
 from importlib.util import find_spec
 

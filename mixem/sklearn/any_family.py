@@ -1,4 +1,4 @@
-"""`mixem.fit` as an estimator."""
+"""A scikit-learn estimator that wraps `mixem.fit`, for mixtures of any family."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -24,18 +24,20 @@ _OPTIONS = ("init", "n_init", "fixed", "prior", "floor", "method", "tol", "max_i
 
 
 class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
-    """A mixture of any family, fitted by `mixem.fit` and with its defaults.
+    """A scikit-learn estimator for a mixture of any family, fitted by `mixem.fit` with its
+    defaults.
 
     Parameters
     ----------
     n_components
-        None leaves it to a list of families, `init` or labels, and is otherwise 1.
+        The number of components. With None, it follows from a list of families, `init` or labels,
+        and is otherwise 1.
     family
         As in `mixem.fit`. None is `mixem.Normal()`.
     fields
-        From fields of a `Sample` to the columns of X that hold them, by name or number, such as
-        `{"covariates": ["age"]}`. They then go along through pipelines and splits. "window" takes
-        its two ends.
+        A dict from fields of a `Sample` to the columns of X that hold them, by name or number, such
+        as `{"covariates": ["age"]}`. They then pass through pipelines and splits. "window" takes
+        two columns, for its two ends.
     init, n_init, fixed, prior, floor, method, tol, max_iter, threads
         As in `mixem.fit`.
     random_state
@@ -48,7 +50,7 @@ class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
     fit_, model_
         The `Fit`, which refers to the data, and its `Mixture`.
     weights_, params_, converged_, n_iter_
-        From those. `n_iter_` counts the M-step of the start too.
+        Copied from `fit_` and `model_`. `n_iter_` counts the M-step of the start too.
 
     Examples
     --------
@@ -61,7 +63,7 @@ class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
     """
 
     __module__ = "mixem.sklearn"
-    floor: Any = "auto"  # of estimators that were pickled without one
+    floor: Any = "auto"  # the default for estimators that were pickled without this attribute
 
     def __init__(
         self,
@@ -89,7 +91,9 @@ class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
         return chosen_family(DEFAULT_FAMILY if self.family is None else self.family, self.init)
 
     def _seed(self) -> Any:
-        """The `seed` of one call. As in scikit-learn, None is NumPy's global RandomState."""
+        """Return the `seed` for one call. As in scikit-learn, None means NumPy's global
+        RandomState.
+        """
         if self.random_state is None or isinstance(self.random_state, np.random.RandomState):
             return int(check_random_state(self.random_state).randint(1 << 31))
         return self.random_state
@@ -98,11 +102,12 @@ class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         try:
             tags.input_tags.allow_nan = "missing" in checked_family(self._family())[0]._takes
-        except (TypeError, ValueError):  # which fit reports
+        except (TypeError, ValueError):  # `fit` reports an invalid family
             tags.input_tags.allow_nan = False
         return tags
 
     def _sample(self, X: Any, sample_weight: Any, model: Mixture | None) -> Sample:
+        """Validate X and convert it to a Sample. `model` is the fitted model, or None in `fit`."""
         fields = dict(self.fields or {})
         if "weight" in fields:
             raise ValueError("weights come as sample_weight, not in fields")
@@ -122,11 +127,12 @@ class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
         return sample._with(weight=checked_weights(sample_weight, len(sample)))
 
     def _fitted(self, X: Any) -> Sample:
+        """Check that the estimator is fitted, and convert X to a Sample for prediction."""
         check_is_fitted(self)
         return self._sample(X, None, self.model_)
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """`y` is not used: labels come through `fields`."""
+        """Fit the mixture, and return self. `y` is not used: labels come through `fields`."""
         sample, family, k = self._sample(X, sample_weight, None), self._family(), self.n_components
         is_set = checked_family(family)[1] or not isinstance(self.init, str)
         if k is None and not is_set and sample.label is None:
@@ -139,21 +145,21 @@ class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Indices:
-        """Fit, and give each row's likeliest component."""
+        """Fit the mixture, and return each row's likeliest component."""
         return self.fit(X, y, sample_weight).predict(X)
 
     def predict(self, X: Any) -> Indices:
-        """Each row's likeliest component."""
+        """Return each row's likeliest component."""
         sample = self._fitted(X)
         return self.model_.predict(sample)
 
     def predict_proba(self, X: Any) -> Floats:
-        """The probability of each component, given the row."""
+        """Return the responsibilities: the probability of each component, given the row."""
         sample = self._fitted(X)
         return self.model_.posterior(sample)
 
     def score_samples(self, X: Any) -> Floats:
-        """The log-density of each row."""
+        """Return the log-density of each row."""
         sample = self._fitted(X)
         return self.model_.logpdf(sample)
 
@@ -164,6 +170,6 @@ class MixtureModel(Scores, DensityMixin, BaseEstimator):  # type: ignore[misc]
         return self.fit_.n_params
 
     def sample(self, n_samples: int = 1) -> tuple[Floats, Array]:
-        """Draws, and the component of each."""
+        """Draw rows from the fitted mixture, and return their values and their components."""
         check_is_fitted(self)
         return self.model_.sample(n_samples, self._seed())

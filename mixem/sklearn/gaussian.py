@@ -1,7 +1,7 @@
-"""scikit-learn's GaussianMixture on our kernels.
+"""A replacement for scikit-learn's GaussianMixture that runs on mixem's kernels.
 
-It inherits the parameters and `sample`, and relies on none of the parent's private steps.
-Warnings and errors have the parent's words, since programs match on them.
+It inherits the parameters and `sample`, and relies on none of the parent class's private methods.
+Warnings and errors have the parent's wording, since programs match on them.
 """
 
 import time
@@ -24,7 +24,8 @@ from mixem.sklearn.scores import Scores, checked_weights
 from mixem.sklearn.steps import Estimate, Kernel
 
 _FLOATS = [np.float64, np.float32]
-_ESTIMATE = ("weights_", "means_", "covariances_", "precisions_cholesky_")  # its attributes
+# The attributes for the fields of an Estimate.
+_ESTIMATE = ("weights_", "means_", "covariances_", "precisions_cholesky_")
 _ILL_DEFINED = (
     "Fitting the mixture model failed because some components have ill-defined empirical "
     "covariance (for instance caused by singleton or collapsed samples). Try to decrease the "
@@ -37,6 +38,8 @@ _NOT_CONVERGED = (
 
 
 class _Run(NamedTuple):
+    """The result of EM from one start. `bounds` has the mean log-likelihood at each iteration."""
+
     estimate: Estimate
     bounds: list[float]
     converged: bool
@@ -83,19 +86,19 @@ class GaussianMixture(Scores, mixture.GaussianMixture):  # type: ignore[misc]
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Array:
-        """Fit, and give each row's likeliest component."""
+        """Fit the mixture, and return each row's likeliest component."""
         return self._by_row(self._fit(X, sample_weight), "label")
 
     def predict(self, X: Any) -> Array:
-        """Each row's likeliest component."""
+        """Return each row's likeliest component."""
         return self._by_row(self._checked(X), "label")
 
     def predict_proba(self, X: Any) -> Array:
-        """The probability of each component, given the row."""
+        """Return the responsibilities: the probability of each component, given the row."""
         return self._by_row(self._checked(X), "posterior")
 
     def score_samples(self, X: Any) -> Array:
-        """The log-density of each row."""
+        """Return the log-density of each row."""
         return self._by_row(self._checked(X), "log_density")
 
     def _count_parameters(self) -> int:
@@ -112,6 +115,7 @@ class GaussianMixture(Scores, mixture.GaussianMixture):  # type: ignore[misc]
         return x
 
     def _swept(self, x: Array, output: str) -> Array:
+        """Return the per-row `output` ("log_density", "posterior" or "label") in full precision."""
         k, d = np.shape(self.means_)
         if x.shape[1] != d:  # attributes set by hand leave the width unchecked
             raise ValueError(f"X has {x.shape[1]} features, but means_ has {d}")
@@ -124,11 +128,15 @@ class GaussianMixture(Scores, mixture.GaussianMixture):  # type: ignore[misc]
         return values
 
     def _by_row(self, x: Array, output: str) -> Array:
+        """Return the per-row `output`, with floats in the common precision of x and the model."""
         values = self._swept(x, output)
         kind = np.result_type(x, np.asarray(self.means_))
         return values if output == "label" else values.astype(kind, copy=False)
 
     def _fit(self, X: Any, sample_weight: Any) -> Array:
+        """Run EM from each start, set the fitted attributes from the best, and return the checked
+        X.
+        """
         self._validate_params()
         refuse_sample(X, "X")
         x: Array = validate_data(self, X, dtype=_FLOATS, ensure_min_samples=2)
@@ -165,12 +173,17 @@ class GaussianMixture(Scores, mixture.GaussianMixture):  # type: ignore[misc]
         return x
 
     def _run(self, kernel: Kernel, batch: Batch, at: Estimate, bound: float = -np.inf) -> _Run:
+        """Iterate EM from the estimate `at`, until the mean log-likelihood changes by less than
+        `tol`.
+        """
         bounds: list[float] = []
         total, converged = float(batch.sample._weights.sum()), False
         began = shown = time.perf_counter()
         while len(bounds) < self.max_iter and not converged:
             log_likelihood, at = kernel.step(batch, at, self.reg_covar)
-            at = _sound(at._replace(weights=at.weights / at.weights.sum()), log_likelihood)
+            at = _checked_estimate(
+                at._replace(weights=at.weights / at.weights.sum()), log_likelihood
+            )
             change, bound = log_likelihood / total - bound, log_likelihood / total
             bounds.append(bound)
             converged = bool(abs(change) < self.tol)
@@ -190,6 +203,9 @@ class GaussianMixture(Scores, mixture.GaussianMixture):  # type: ignore[misc]
             print(words + details * (self.verbose >= 2))
 
     def _given_start(self, kernel: Kernel) -> dict[str, Floats]:
+        """Return the validated `weights_init`, `means_init` and `precisions_init`, as Estimate
+        fields.
+        """
         given = {}
         if self.weights_init is not None:
             given["weights"] = _checked_proportions(self.weights_init, kernel.k)
@@ -203,6 +219,7 @@ class GaussianMixture(Scores, mixture.GaussianMixture):  # type: ignore[misc]
         return {name: array.astype(float) for name, array in given.items()}
 
     def _start(self, kernel: Kernel, batch: Batch, given: dict[str, Floats], rng: Any) -> Estimate:
+        """Return a starting estimate by `init_params`, overridden by the `given` fields."""
         if len(given) == len(Estimate._fields):
             return Estimate(**given)
         x, weight, k = batch.sample.x, batch.sample.weight, kernel.k
@@ -213,16 +230,22 @@ class GaussianMixture(Scores, mixture.GaussianMixture):  # type: ignore[misc]
             draws = rng.uniform(size=(len(x), k))
             start = kernel.from_posterior(batch, draws / draws.sum(1)[:, None], self.reg_covar)
         elif self.init_params == "random_from_data":
-            chances = None if weight is None else weight / weight.sum()
-            start = self._at_rows(kernel, batch, rng.choice(len(x), k, replace=False, p=chances))
+            probabilities = None if weight is None else weight / weight.sum()
+            start = self._at_rows(
+                kernel, batch, rng.choice(len(x), k, replace=False, p=probabilities)
+            )
         else:
             rows = cluster.kmeans_plusplus(x, k, sample_weight=weight, random_state=rng)[1]
             start = self._at_rows(kernel, batch, rows)
         start = start._replace(weights=start.weights / batch.sample._weights.sum())
-        return _sound(start._replace(**given), 0)
+        return _checked_estimate(start._replace(**given), 0)
 
     def _at_rows(self, kernel: Kernel, batch: Batch, rows: Array) -> Estimate:
-        """One row for each component. A tied covariance has the other rows' raw products."""
+        """Return a starting estimate with each component's mean at one of `rows`.
+
+        The covariances are `reg_covar` alone. A tied covariance also has the sum of the other rows'
+        uncentred outer products, divided by k.
+        """
         x, scatters = batch.sample.x, np.zeros(kernel.structure.shape(kernel.k, kernel.d))
         if kernel.structure.tied:
             others = batch.sample._weights.copy()
@@ -237,7 +260,8 @@ def _batch(x: Array, weight: Floats | None) -> Batch:
     return batch
 
 
-def _sound(estimate: Estimate, log_likelihood: float) -> Estimate:
+def _checked_estimate(estimate: Estimate, log_likelihood: float) -> Estimate:
+    """Return the estimate, or raise scikit-learn's error if a covariance is singular."""
     if not (np.isfinite(estimate.roots).all() and np.isfinite(log_likelihood)):
         raise ValueError(_ILL_DEFINED)
     return estimate
@@ -259,7 +283,7 @@ def _array(values: Any, shape: tuple[int, ...], name: str) -> Array:
 def _checked_proportions(values: Any, k: int) -> Array:
     weights = _array(values, (k,), "weights")
     if weights.min() < 0 or weights.max() > 1:
-        raise ValueError(  # scikit-learn swaps the two values, and its tests insist
+        raise ValueError(  # scikit-learn swaps the two values, and its tests require that
             "The parameter 'weights' should be in the range [0, 1], but got max value "
             f"{weights.min():.5f}, min value {weights.max():.5f}"
         )

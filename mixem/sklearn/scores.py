@@ -1,4 +1,4 @@
-"""Scores of weighted rows, which the estimators share."""
+"""The methods `score`, `bic` and `aic` with sample weights, which the estimators share."""
 
 from abc import abstractmethod
 from typing import Any
@@ -21,6 +21,8 @@ def checked_weights(sample_weight: Any, rows: int) -> Floats | None:
 
 
 class Scores:
+    """A mixin that derives `score`, `bic` and `aic` from an estimator's per-row log-densities."""
+
     @abstractmethod
     def _log_densities(self, X: Any) -> Floats: ...
 
@@ -28,21 +30,22 @@ class Scores:
     def _count_parameters(self) -> Any: ...
 
     def _totals(self, X: Any, sample_weight: Any) -> tuple[Any, Any]:
+        """Return the weighted log-likelihood of X, and the total weight of its rows."""
         values = self._log_densities(X)
         if (weight := checked_weights(sample_weight, len(values))) is None:
             return values.sum(), len(values)
         return values[weight > 0] @ weight[weight > 0], weight.sum()
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The average log-density."""
+        """Return the weighted mean log-density of the rows of X."""
         log_likelihood, total = self._totals(X, sample_weight)
         return float(log_likelihood / total)
 
     def bic(self, X: Any, sample_weight: Any = None) -> float:
-        """Lower is better."""
+        """Return the Bayesian information criterion on X, -2 log L + p log n. Lower is better."""
         log_likelihood, total = self._totals(X, sample_weight)
         return float(criterion(log_likelihood, self._count_parameters(), total))
 
     def aic(self, X: Any, sample_weight: Any = None) -> float:
-        """Lower is better."""
+        """Return the Akaike information criterion on X, -2 log L + 2 p. Lower is better."""
         return float(criterion(self._totals(X, sample_weight)[0], self._count_parameters(), None))
