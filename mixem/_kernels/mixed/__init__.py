@@ -1,1 +1,2 @@
-"""Integrals over the random effects of a mixed model."""
+"""Compiled E-steps and EM maps for linear and generalised linear mixed models and growth
+mixtures."""

@@ -1,15 +1,20 @@
-# The coordinates in which a mixed model is fitted. A unit of each is about a unit of the predictor,
-# or a standard deviation of a normal response.
+# The working coordinates in which a mixed model is fitted, and the preparation of each data set in
+# them. A unit of each coordinate is about a unit of the linear predictor, or a standard deviation
+# of a normal response.
 #
-# Covariates and slopes are orthonormal over the rows, and a theta's coefficients are zero beyond
-# their rank. Covariances have square roots in their place, so that zero is an ordinary point. So
-# has a negative binomial's dispersion; the other responses' parameters are logarithms.
+# The covariates and the random-slope terms are made orthonormal over the rows, and the coefficients
+# in theta are zero beyond their rank. Covariances are replaced by square roots, so that a variance
+# of zero is an interior point. So is a negative binomial's dispersion. The dispersion parameters of
+# other responses are logarithms.
+#
+# A "line" is an array with one value for each row, and `shares` are the rows' weights divided by
+# their sum.
 
 
 cdef inline void gather(
     double* line, const double* values, Py_ssize_t stride, const Py_ssize_t* order, Py_ssize_t n
 ) noexcept nogil:
-    """NULL stands for ones."""
+    """Set line[i] = values[order[i] * stride], or fill the line with ones if `values` is NULL."""
     cdef Py_ssize_t i
     for i in range(n):
         line[i] = 1 if values == NULL else values[order[i] * stride]
@@ -26,7 +31,7 @@ cdef inline void multiply(
 cdef inline double mean_square(
     const double* line, const double* shares, double* weighted, Py_ssize_t n
 ) noexcept nogil:
-    """Also sets `weighted` to the line times the shares."""
+    """Return the weighted mean square, sum(shares * line^2), and set `weighted` = shares * line."""
     multiply(weighted, line, shares, n)
     return dot(weighted, line, n)
 
@@ -35,13 +40,18 @@ cdef bint add_line(
     Context* context, Basis* basis, Py_ssize_t term, double* lines, const double* shares,
     double* weighted, Py_ssize_t n, bint only_scales,
 ) noexcept nogil:
-    """Make the line after the basis' last one orthonormal to them, by the Gram-Schmidt method twice
-    over, and add it unless it is a combination of them. Returns whether it was added."""
+    """Extend an orthonormal basis by one term, unless the term is linearly dependent on it. Returns
+    whether the term was added.
+
+    The term's values follow the basis vectors in `lines`, and are orthonormalised in place by two
+    passes of Gram-Schmidt. `weighted` is scratch. With `only_scales`, the term is normalised but
+    not orthogonalised, and is always added.
+    """
     cdef Py_ssize_t rank = basis.rank, width = basis.width, _twice, i
     cdef double* line = lines + rank * n
-    cdef double* turn = basis.turn + rank * width
-    cdef double size = sqrt(mean_square(line, shares, weighted, n)), left = size, part
-    turn[term] = 1
+    cdef double* transform = basis.transform + rank * width
+    cdef double size = sqrt(mean_square(line, shares, weighted, n)), remainder = size, part
+    transform[term] = 1
     for _twice in range(2 * (rank > 0 and not only_scales)):
         for i in range(rank):
             if is_raised(&context.control.alarm, context.thread, 4.0 * n):
@@ -49,24 +59,25 @@ cdef bint add_line(
             part = dot(lines + i * n, weighted, n)
             basis.loadings[term * width + i] += part
             add_scaled(line, -part, lines + i * n, n)
-            add_scaled(turn, -part, basis.turn + i * width, width)
-        left = sqrt(mean_square(line, shares, weighted, n))
+            add_scaled(transform, -part, basis.transform + i * width, width)
+        remainder = sqrt(mean_square(line, shares, weighted, n))
     if only_scales:
-        left = max(left, 1e-150)
-    elif not left > 1e-13 * size:  # so little is left of a dependent line through rounding
-        memset(turn, 0, width * sizeof(double))
+        remainder = max(remainder, 1e-150)
+    elif not remainder > 1e-13 * size:  # what rounding leaves of a dependent term
+        memset(transform, 0, width * sizeof(double))
         return False
-    basis.loadings[term * width + rank], basis.rank, part = left, rank + 1, 1 / left
-    basis.log_volume += log(left)
+    basis.loadings[term * width + rank], basis.rank, part = remainder, rank + 1, 1 / remainder
+    basis.log_volume += log(remainder)
     for i in range(n):
         line[i] *= part
     for i in range(width):
-        turn[i] /= left
+        transform[i] /= remainder
     return True
 
 
 cdef inline double extreme_size(const double* line, Py_ssize_t n) noexcept nogil:
-    """The largest absolute value, if squares of such variances would leave float64. Otherwise 0."""
+    """Return the largest absolute value in the line if it is so large or small that the square of a
+    variance on its scale would leave the range of float64. Otherwise return 0."""
     cdef double size = 0
     cdef Py_ssize_t i
     for i in range(n):
@@ -77,6 +88,8 @@ cdef inline double extreme_size(const double* line, Py_ssize_t n) noexcept nogil
 cdef inline void gather_term(
     const MixedMap* map, const Frame* frame, Py_ssize_t term, const Py_ssize_t* order, double* line
 ) noexcept nogil:
+    """Copy one column of a data set's design matrix into `line`, in the given row order. Term 0 is
+    the intercept."""
     cdef const double* first = map.covariates + frame.first * (map.p - 1)
     gather(line, first + term - 1 if term else NULL, map.p - 1, order, frame.n)
 
@@ -85,13 +98,15 @@ cdef void find_slope_basis(
     const MixedMap* map, Context* context, Frame* frame, Py_ssize_t factor, const Py_ssize_t* order,
     double* z, double* scratch,
 ) noexcept nogil:
-    """Fill a factor's lines of z. `scratch` is as in `find_bases`."""
+    """Orthonormalise the terms that have random effects in one factor, and write them to `z`.
+    Dependent terms are counted in the summary, and leave lines of zeros. `scratch` is as in
+    `find_bases`."""
     cdef Basis* basis = &frame.slopes[factor]
     cdef Py_ssize_t n = frame.n, q = basis.width, slope = 0, j
     cdef bint only_scales = 0 < count_free(map, factor) < q * q  # so that fixed zeros stay zeros
     if factor and q == 1:  # a line of ones is orthonormal already
         gather_term(map, frame, 0, order, z)
-        basis.rank, basis.turn[0], basis.loadings[0] = 1, 1, 1
+        basis.rank, basis.transform[0], basis.loadings[0] = 1, 1, 1
         return
     for j in range(map.p):
         if map.sloped[factor * map.p + j]:
@@ -106,8 +121,9 @@ cdef void find_bases(
     const MixedMap* map, Context* context, Frame* frame, const Py_ssize_t* order, double* lines,
     double* scratch,
 ) noexcept nogil:
-    """Fill the lines for the offset of the fixed coefficients, for z and for x. `scratch` has the
-    rows' shares of the weight, and two more lines."""
+    """Build a data set's working design in `lines`: the offset that the held coefficients give, and
+    orthonormal bases z and x for the random and the fixed effects. `scratch` holds the rows' shares
+    of the total weight, and has two more lines."""
     cdef Py_ssize_t n = frame.n, p = map.p, j
     cdef double* offset = lines + OFFSET_LINE * n
     cdef double* z = offset + n
@@ -128,15 +144,20 @@ cdef void find_bases(
 
 
 cdef void center(const MixedMap* map, Frame* frame, double* lines, double* scratch) noexcept nogil:
-    """Move the origin to the regression of the rough predictors, which come in the third line of
-    `scratch` and are replaced by their residuals, and find the scale."""
+    """Centre the coefficients at a least-squares fit, and set the data set's scale.
+
+    The third line of `scratch` holds the linear predictor that each row suggests by itself. Its
+    regression on x becomes `frame.origin` and is added to the offset, and the line is replaced by
+    the residuals. A normal response is replaced by those residuals too, and their root mean square
+    is the scale.
+    """
     cdef Py_ssize_t n = frame.n, _twice, i, j
     cdef double* offset = lines + OFFSET_LINE * n
     cdef double* x = offset + (1 + map.total_width) * n
     cdef double* weighted = scratch + n
     cdef double* rough = scratch + 2 * n
     cdef double size = sqrt(mean_square(rough, scratch, weighted, n)), change
-    for _twice in range(2):  # the second takes up the rounding of a large mean
+    for _twice in range(2):  # the second pass removes the rounding error of a large mean
         for i in range(n):
             weighted[i] = scratch[i] * (rough[i] - offset[i])
         for j in range(frame.terms.rank):
@@ -145,7 +166,8 @@ cdef void center(const MixedMap* map, Frame* frame, double* lines, double* scrat
             add_scaled(offset, change, x + j * n, n)
     add_scaled(rough, -1, offset, n)
     frame.scale = 1
-    if map.formula == NORMAL:  # which gives up the offset once, so its rounding is always the same
+    # The offset is subtracted only once, so every E-step sees the same rounding.
+    if map.formula == NORMAL:
         copy(lines, rough, n)
         frame.scale = sqrt(mean_square(rough, scratch, weighted, n))
         frame.is_exact = frame.scale <= 1e-14 * size
@@ -159,40 +181,51 @@ cdef void find_start(
     const MixedMap* map, Frame* frame, const Py_ssize_t* order, const Py_ssize_t* numbers,
     double* scratch,
 ) noexcept nogil:
-    """From the groups' means of the residuals. `scratch` is as `center` leaves it, and has a fourth
-    line. Small constants keep each variance off zero."""
+    """Set the automatic start of a mixed model, from the group means of the least-squares
+    residuals.
+
+    Each factor in turn takes the mean square of its group means as its variance, and what remains
+    gives the dispersion. Small constants keep each variance off zero. `scratch` is as `center`
+    leaves it, and has a fourth line.
+    """
     cdef Py_ssize_t n = frame.n, factor, count, width, group, i
-    cdef double* left = scratch + 2 * n
+    cdef double* residuals = scratch + 2 * n
     cdef double* means = scratch + n
     cdef double* shares = scratch + 3 * n
     cdef double variance
     for i in range(n):
-        left[i] /= frame.scale
+        residuals[i] /= frame.scale
     for factor in range(map.n_factors):
         count, width = frame.counts[factor], width_of(map, factor)
         memset(means, 0, count * sizeof(double))
         memset(shares, 0, count * sizeof(double))
         for i in range(n):
             group = numbers[factor * n + order[i]]
-            means[group] += scratch[i] * left[i]
+            means[group] += scratch[i] * residuals[i]
             shares[group] += scratch[i]
         for group in range(count):
             means[group] /= shares[group]
         for i in range(n):
-            left[i] -= means[numbers[factor * n + order[i]]]
+            residuals[i] -= means[numbers[factor * n + order[i]]]
         variance = (dot(means, means, count) / count + 0.05) / width
         for i in range(width):
             frame.start[place_of(map, factor) + i * (width + 1)] = sqrt(variance)
-    variance = mean_square(left, scratch, means, n) + 1e-3
+    variance = mean_square(residuals, scratch, means, n) + 1e-3
     if map.has_dispersion:
-        frame.start[map.size - 1] = sqrt(variance / 2) if is_root(map) else log(variance)
+        frame.start[map.size - 1] = (
+            sqrt(variance / 2) if has_root_dispersion(map) else log(variance)
+        )
 
 
 cdef void add_slope_products(
     const MixedMap* map, Context* context, const Frame* frame, double* products
 ) noexcept nogil:
-    """With G = Z' W Z in each group: the sums of G[a, b] G[c, d], and then of G[a, b]. They tell
-    which variances are identified: see fitting/mixed/identified.py."""
+    """Compute the sums that tell which entries of the first factor's covariance are identified: see
+    fitting/mixed/identified.py.
+
+    With G = Z' W Z in each group, `products` receives the sums over the groups of G[a, b] G[c, d],
+    and then those of G[a, b].
+    """
     cdef const Design* design = &frame.job.design
     cdef Py_ssize_t q = map.q, n = frame.n, first, length, group, a, b
     cdef double* sums = allocate(context, q * q + n)
@@ -212,19 +245,22 @@ cdef void add_slope_products(
 
 
 cdef void add_up_rows(const MixedMap* map, Frame* frame, const double* lines) noexcept nogil:
+    """Set a frame's sums over its rows: the total weight, the approximate information on the linear
+    predictor and the log-likelihood's constant. Also note any weights above 1 and sizes other than
+    1."""
     cdef Py_ssize_t n = frame.n, i
     cdef const double* weights = lines + 2 * n
-    cdef double total = 0, told = 0, each
+    cdef double total = 0, shift_information = 0, each
     cdef bint has_repeats = False, has_sizes = False
     for i in range(n):
         each = lines[n + i]
-        if map.formula == POISSON or is_root(map):
-            each = min(lines[i] + 0.1, 1e3 if is_root(map) else INFINITY)
-        total, told = total + weights[i], told + weights[i] * each
+        if map.formula == POISSON or has_root_dispersion(map):
+            each = min(lines[i] + 0.1, 1e3 if has_root_dispersion(map) else INFINITY)
+        total, shift_information = total + weights[i], shift_information + weights[i] * each
         has_repeats, has_sizes = has_repeats | (weights[i] > 1), has_sizes | (lines[n + i] != 1)
     for i in range(frame.first, frame.first + n * (map.log_base != NULL)):
         frame.log_base += map.log_base[i] * (1 if map.weights == NULL else map.weights[i])
-    frame.total, frame.told = total, told
+    frame.total, frame.shift_information = total, shift_information
     frame.summary[<int>HAS_REPEATS], frame.summary[<int>HAS_SIZES] = has_repeats, has_sizes
 
 
@@ -233,7 +269,8 @@ cdef inline const double* from_row(const double* values, Py_ssize_t row) noexcep
 
 
 cdef bint lay_out_frame(const MixedMap* map, Context* context, Frame* frame) noexcept nogil:
-    """Give it zeroed memory that outlives the call. False if there is none."""
+    """Allocate a frame's arrays on the heap, so that they outlive the call, and zero the small
+    ones. Returns False if there is no memory."""
     cdef Py_ssize_t p = map.p, q = map.q, groups = frame.counts[0]
     cdef Py_ssize_t entries = map.size - p - map.has_dispersion, factor, n
     cdef Py_ssize_t bases = doubles_for(map.n_factors, sizeof(Basis))
@@ -260,7 +297,8 @@ cdef bint lay_out_frame(const MixedMap* map, Context* context, Frame* frame) noe
 
 
 cdef void prepare(void* argument, Context* context, Py_ssize_t set) noexcept nogil:
-    """Make a data set's Frame from its rows."""
+    """Build the Frame of one data set: sort its rows by group, orthonormalise its design, and find
+    its start and the accuracy of its quadrature. This is a job of `for_each`, on the MixedMap."""
     cdef const MixedMap* map = <const MixedMap*>argument
     cdef Frame* frame = &map.frames[set]
     cdef Py_ssize_t first = map.bounds[set], n = map.bounds[set + 1] - first, q = map.q, i
@@ -300,7 +338,7 @@ cdef void prepare(void* argument, Context* context, Py_ssize_t set) noexcept nog
         reduce_rows(&frame.job, context, <double*>frame.job.reduced)
     if map.products != NULL:
         add_slope_products(map, context, frame, map.products + set * q * q * (q * q + 1))
-    # The rules are to give the whole log-likelihood to a tenth of tol.
+    # The quadrature error of the whole log-likelihood should be at most a tenth of tol.
     cdef double tol = min(max(map.tol * min(1.0, frame.total / n), 1e-8), 1e-4)
     frame.job.accuracy = max(tol / (10 * frame.counts[0] * q), 1e-12)
     frame.summary[<int>TOTAL], frame.summary[<int>SCALE] = frame.total, frame.scale
@@ -316,16 +354,18 @@ cdef void prepare(void* argument, Context* context, Py_ssize_t set) noexcept nog
 cdef inline double dispersion_at(
     const MixedMap* map, const Frame* frame, const double* theta
 ) noexcept nogil:
-    """As the E-step takes it: a normal's precision, a gamma's shape, or 1 / size."""
+    """Return the dispersion parameter of a working theta in the form that the E-step takes: a
+    normal's precision, a gamma's shape, a negative binomial's 1 / size, or 0 if there is none."""
     if not map.has_dispersion:
         return 0
-    if is_root(map):
+    if has_root_dispersion(map):
         return LEAST_DISPERSION + theta[map.size - 1] ** 2
     return exp(-theta[map.size - 1]) / frame.scale ** 2
 
 
 cdef void to_public(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """theta -> vector: the theta of the MixedModel; update: the roots of its covariances."""
+    """The TO_PUBLIC operation: convert the working theta to the MixedModel's parameter vector, in
+    `point.vector`. The roots of its covariances go to `point.update`, at the same offsets."""
     cdef const MixedMap* map = <const MixedMap*>table
     cdef const Frame* frame = &map.frames[point.set]
     cdef Py_ssize_t p = map.p, q, place, i
@@ -334,14 +374,14 @@ cdef void to_public(const Operations* table, Context* context, Point* point) noe
     memset(public, 0, p * sizeof(double))
     for i in range(frame.terms.rank):
         add_scaled(
-            public, frame.origin[i] + frame.scale * point.theta[i], frame.terms.turn + i * p, p
+            public, frame.origin[i] + frame.scale * point.theta[i], frame.terms.transform + i * p, p
         )
     for i in range(map.n_factors):
         q, place = width_of(map, i), place_of(map, i)
         root = point.update + place
         product(
-            root, frame.scale, False, frame.slopes[i].turn, True, point.theta + place, False, q, q,
-            q,
+            root, frame.scale, False, frame.slopes[i].transform, True, point.theta + place, False,
+            q, q, q,
         )
         product(public + place, 1, False, root, False, root, True, q, q, q)
     if map.has_dispersion:
@@ -353,7 +393,8 @@ cdef void to_public(const Operations* table, Context* context, Point* point) noe
 
 
 cdef void to_working(const MixedMap* map, const Frame* frame, double* theta) noexcept nogil:
-    """Of the model with the map's `values` and `roots`."""
+    """Set `theta` to the working coordinates of the model given by the map's `values` and
+    `roots`."""
     cdef Py_ssize_t p = map.p, last = map.size - 1, q, place, i
     product(theta, 1, False, map.values, False, frame.terms.loadings, False, 1, p, p)
     for i in range(map.n_factors):
@@ -365,7 +406,7 @@ cdef void to_working(const MixedMap* map, const Frame* frame, double* theta) noe
     add_scaled(theta, -1, frame.origin, p)
     for i in range(map.size - map.has_dispersion):
         theta[i] /= frame.scale
-    if is_root(map):
+    if has_root_dispersion(map):
         theta[last] = sqrt(max(1 / map.values[last] - LEAST_DISPERSION, 0.0))
     elif map.has_dispersion:
         theta[last] = log(map.values[last] / frame.scale ** 2) * (-1 if map.formula == GAMMA else 1)

@@ -1,6 +1,8 @@
-"""The E-step of a mixed model with several factors, and the sparse columns of its Cholesky factor.
+"""Kernels for the E-step of a mixed model with several (crossed or nested) grouping factors.
 
-The pattern of those columns includes their fill. LAPACK has the dense rest, between the calls here.
+The joint posterior of all random effects has a sparse negative Hessian. The leading columns of its
+Cholesky factor are stored as sparse columns, whose pattern includes the fill-in, and are handled
+here. The trailing block is dense, and the caller handles it with LAPACK between these calls.
 """
 import numpy as np
 
@@ -26,7 +28,7 @@ cdef enum:
 cdef inline Py_ssize_t place(
     const Triangle* lower, Py_ssize_t row, Py_ssize_t column
 ) noexcept nogil:
-    """Of an entry that the pattern has."""
+    """Return the index in `lower.values` of entry (row, column), which must be in the pattern."""
     if column >= lower.head:
         return lower.starts[lower.head] + (
             (row - lower.head) * (lower.size - lower.head) + column - lower.head
@@ -43,7 +45,12 @@ cdef inline Py_ssize_t place(
 
 
 cdef class Columns:
-    """The pattern of a Triangle."""
+    """The sparsity pattern of a Cholesky factor, with the operations on its sparse columns.
+
+    The matrix is `size` by `size`. Sparse column j has entries in the rows rows[starts[j] :
+    starts[j + 1]], with the diagonal first. An array of `n_values` values holds those entries, and
+    then the trailing block as a dense square.
+    """
 
     cdef Triangle pattern
     cdef readonly Py_ssize_t n_values
@@ -60,12 +67,14 @@ cdef class Columns:
         self.n_values = len(rows) + (size - head) * (size - head)
 
     cdef Triangle of(self, values) except *:
+        """Return a Triangle with this pattern, which points to `values`."""
         cdef Triangle lower = self.pattern
         lower.values = vector(values, self.n_values)
         return lower
 
     def places(self, first, second):
-        """Of these entries of a symmetric matrix, among the values."""
+        """Return the indices, in an array of values, of the entries (first[i], second[i]) of a
+        symmetric matrix."""
         cdef Py_ssize_t count = len(first), size = self.pattern.size
         cdef const Py_ssize_t* a = indices(first, count, size)
         cdef const Py_ssize_t* b = indices(second, count, size)
@@ -81,7 +90,8 @@ cdef class Columns:
         return found
 
     def eliminate(self, matrix_values):
-        """In place: the factor's sparse columns, and their Schur complement as the rest."""
+        """Run the Cholesky factorisation through the sparse columns, in place. They become those of
+        the factor, and the dense block becomes their Schur complement."""
         cdef Triangle lower = self.of(matrix_values)
         cdef double* values = lower.values
         cdef Py_ssize_t j, a, b, first
@@ -99,7 +109,8 @@ cdef class Columns:
         raise_pending()
 
     def invert(self, factor, inverse_values):
-        """Fill the inverse's entries in the sparse columns, from those of the rest (Takahashi)."""
+        """Compute the entries of the inverse matrix in the sparse columns' pattern, by Takahashi's
+        recurrence on the Cholesky `factor`. `inverse_values` must already hold the dense block."""
         cdef Triangle lower = self.of(factor)
         cdef const double* values = lower.values
         cdef double* inverse = vector(inverse_values, self.n_values)
@@ -127,7 +138,8 @@ cdef class Columns:
         raise_pending()
 
     def solved(self, factor, sides, bint transposed):
-        """With the factor or its transpose, for each row of `sides`."""
+        """Return the solution x of L x = b, or of L' x = b if `transposed`, for the Cholesky factor
+        L and each row b of `sides`."""
         cdef Triangle lower = self.of(factor)
         cdef Py_ssize_t count = len(sides), lanes = vector_kernels().lanes, size = lower.size
         found = np.array(sides, order="C")
@@ -148,7 +160,8 @@ cdef class Columns:
 
 
 def responses(str formula, double dispersion, cells, predictor):
-    """Three lines: each row's log-density, and its slope and curvature in the predictor."""
+    """Return a (3, n) array with each row's log-density at its linear predictor, the first
+    derivative in the predictor, and minus the second. `cells` is as in `design_of`."""
     cdef Py_ssize_t n = len(predictor)
     none, found = np.empty((0, n)), np.empty((3, n))
     cdef Design design = design_of(formula, dispersion, cells, none, none, predictor)
@@ -168,6 +181,7 @@ def responses(str formula, double dispersion, cells, predictor):
     return found
 
 
+# One call of `Posterior.at`.
 cdef struct Job:
     Design design
     Triangle lower
@@ -178,6 +192,7 @@ cdef struct Job:
 
 
 cdef void run(void* context, Py_ssize_t task, int thread) noexcept nogil:
+    """Evaluate the log-posterior at one task's points, which fill the vector lanes."""
     cdef Job* job = <Job*>context
     cdef Py_ssize_t lanes = vector_kernels().lanes
     cdef double tail = job.lower.size - job.lower.head
@@ -190,8 +205,12 @@ cdef void run(void* context, Py_ssize_t task, int thread) noexcept nogil:
 
 
 cdef class Posterior:
-    """Of all effects, in coordinates that are whitened about their mode. Points lie in the lanes,
-    and no point's arithmetic depends on another's."""
+    """The joint log-posterior of all random effects, in coordinates that are whitened about their
+    mode.
+
+    A point e stands for the effects mode + L'^-1 e, where L is the Cholesky `factor`. Each point
+    takes one vector lane, and no point's arithmetic depends on another's.
+    """
 
     cdef Job job
     cdef int threads
@@ -209,7 +228,8 @@ cdef class Posterior:
         self.job.points.mode = vector(mode, self.job.lower.size)
 
     def at(self, points, bint statistics):
-        """The sums and the gradients, and with `statistics` the two shifts: see Points."""
+        """Evaluate the log-posterior at each row of `points`, and return `sums` and `gradient`, and
+        with `statistics` also `shift` and `newton`. Points in vector/structs.pxd describes them."""
         cdef Job job = self.job
         cdef Py_ssize_t size = job.lower.size, lanes = vector_kernels().lanes
         job.count = len(points)

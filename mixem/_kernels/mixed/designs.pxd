@@ -1,4 +1,5 @@
-# The rows of a mixed model, for its drivers.
+# Helpers shared by groups.pyx and crossed.pyx, which describe the rows of a mixed model as a Design
+# (vector/structs.pxd) and evaluate the response distribution on them.
 from libc.string cimport memcpy
 
 from mixem._kernels.support.arrays cimport matrix, vector
@@ -9,6 +10,7 @@ from mixem._kernels.vector.structs cimport (
 
 
 cdef inline Formula formula_of(str name) except *:
+    """Return the enum value of the response distribution with this name."""
     return <Formula><int>{
         "normal": NORMAL, "poisson": POISSON, "binomial": BINOMIAL, "gamma": GAMMA,
         "negative binomial": NEGATIVE_BINOMIAL,
@@ -16,7 +18,12 @@ cdef inline Formula formula_of(str name) except *:
 
 
 cdef inline Design design_of(str formula, double dispersion, cells, x, z, fixed) except *:
-    """`cells` are the responses, their sizes and their weights."""
+    """Return a Design that points into the given arrays, which the caller keeps alive.
+
+    `cells` (3, n) holds the responses, their sizes (trials or exposures) and their weights. The
+    design matrices of the fixed and random effects are `x` (p, n) and `z` (q, n). `fixed` is the
+    linear predictor without the random effects.
+    """
     cdef Py_ssize_t n = len(fixed)
     cdef const double* y = matrix(cells, 3, n)
     return Design(
@@ -26,9 +33,10 @@ cdef inline Design design_of(str formula, double dispersion, cells, x, z, fixed)
 
 
 cdef inline void respond_to_rows(
-    const Design* design, Py_ssize_t first, Py_ssize_t count, double* cells
+    const Design* design, Py_ssize_t first, Py_ssize_t count, double* tile
 ) noexcept nogil:
-    """Whose predictors are in the tile."""
-    memcpy(cells + Y * CELL_PITCH, design.y + first, count * sizeof(double))
-    memcpy(cells + SIZE * CELL_PITCH, design.size + first, count * sizeof(double))
-    vector_kernels().respond(design, count, cells)
+    """Compute the log-densities of `count` rows from `first`, and their derivatives in the linear
+    predictor. The tile must already hold the rows' predictors, and receives the results."""
+    memcpy(tile + Y * CELL_PITCH, design.y + first, count * sizeof(double))
+    memcpy(tile + SIZE * CELL_PITCH, design.size + first, count * sizeof(double))
+    vector_kernels().respond(design, count, tile)

@@ -1,4 +1,5 @@
-# What the map of a mixed model keeps: for all data sets, for each of them, and for each point.
+# The data structures of a mixed model's EM map: what it keeps for all data sets (MixedMap), for
+# each data set (Frame), and for each point (the cache).
 
 # Operations beyond those of every EM map.
 cdef enum:
@@ -6,82 +7,88 @@ cdef enum:
     SNAP = MOST_OPERATIONS - 2
     TO_PUBLIC = MOST_OPERATIONS - 3
 
-# A data set's rows are lines: responses, sizes, weights, the offset, each factor's z, and then x.
+# A data set is stored as lines, each with one value for every row. They are the responses, sizes,
+# weights, the offset, the columns of each factor's z, and then the columns of x.
 cdef enum:
     OFFSET_LINE = 3
 
-# A data set's summary. fitting/mixed/problem.py has the same order.
+# The entries of a data set's summary. fitting/mixed/em_map.py has the same order.
 cdef enum:
-    TOTAL  # weight
-    SCALE  # of a normal response
-    RANK  # of the terms with free coefficients
-    DEPENDENT_SLOPES  # how many, of all factors
+    TOTAL  # the sum of the rows' weights
+    SCALE  # the residual standard deviation of a normal response, without random effects
+    RANK  # the rank of the terms with free coefficients
+    DEPENDENT_SLOPES  # the number of linearly dependent random slopes, over all factors
     HAS_REPEATS  # some weight is above 1
-    HAS_SIZES  # some trials or exposure is not 1
+    HAS_SIZES  # some number of trials or some exposure is not 1
     EXTREME_RESPONSE  # see `extreme_size`
     EXTREME_TERM
     WORK  # a rough count of the operations of an E-step
-    SUMMARY
+    SUMMARY  # the number of entries
 
-# A point's cache has the score; the information on each factor's effects, at the place of its root
-# in a theta; these notes; and the matrix that takes the score to the EM step.
+# A point's cache holds, in order: the score; the information on each factor's random effects, at
+# the offset of its root in theta; these notes; and the matrix that takes the score to the EM step.
 cdef enum:
-    ERROR  # of quadrature
-    IS_SEPARATED
+    ERROR  # the estimated quadrature error of the log-likelihood
+    IS_SEPARATED  # see `invert_coefficients`
     UNBOUNDED  # see `why_unbounded`
-    NOTES
+    NOTES  # the number of notes
 
-cdef double NEAR_ZERO = 0.1  # the log-likelihood between a variance and zero at which zero is tried
-cdef double LEAST_DISPERSION = 1e-8  # of a negative binomial, which then stands for a Poisson
+# A variance is tried at zero if that should change the log-likelihood by less than this.
+cdef double NEAR_ZERO = 0.1
+cdef double LEAST_DISPERSION = 1e-8  # the least 1 / size, at which a negative binomial is a Poisson
 cdef double SEPARATED_VARIANCE = SEPARATED
 cdef tuple POINT_ARRAYS = ("theta", "update", "counts", "cache", "collapsed")
 
-# Lines that are orthonormal over the rows, made from `width` terms.
+# An orthonormal basis of `width` terms of a design matrix. Its vectors are lines, and the inner
+# product is the weighted mean over the rows.
 cdef struct Basis:
     Py_ssize_t rank
     Py_ssize_t width
-    double* turn  # (rank, width): a line is this combination of the terms
-    double* loadings  # (width, width): and a term is this combination of the lines
-    double log_volume  # half the log-determinant of the independent terms' mean products
+    double* transform  # (rank, width): each basis vector as a combination of the terms
+    double* loadings  # (width, width): each term as a combination of the basis vectors
+    double log_volume  # half the log-determinant of the independent terms' Gram matrix
 
-# One data set in its coordinates.
+# One data set, in the working coordinates of coordinates.pxi.
 cdef struct Frame:
     Job job
-    Py_ssize_t first, n  # its rows
-    Py_ssize_t* counts  # of each factor's groups
-    double total  # weight
-    double told  # about the rows' information on a common shift of the predictor, without precision
+    Py_ssize_t first, n  # its first row in the batch, and its number of rows
+    Py_ssize_t* counts  # the number of groups of each factor
+    double total  # the sum of the rows' weights
+    # The rows' approximate information on a common shift of the linear predictor, before it is
+    # multiplied by a normal's precision or a gamma's shape.
+    double shift_information
     double log_base  # the part of the log-likelihood that no parameter changes
-    double scale
-    bint is_exact  # the plain regression fits a normal response exactly
-    Basis terms  # with free coefficients
-    Basis* slopes  # for each factor
-    double* origin  # of the coefficients
-    double* start  # the automatic one
-    double* lines  # or NULL if they are not kept
+    double scale  # see SCALE; 1 for other responses
+    bint is_exact  # least squares without random effects fits a normal response exactly
+    Basis terms  # of the terms with free coefficients
+    Basis* slopes  # of each factor's terms with random effects
+    double* origin  # the coefficients, in the basis, at which the working coefficients are zero
+    double* start  # the automatic starting theta
+    double* lines  # see OFFSET_LINE; NULL unless the map `keeps_rows`
     double* summary
     double* memory
 
 cdef struct MixedMap:
     EMMap base
-    Job job  # what all sets' E-steps share
-    void* expectation  # or else a Python function in their place
+    Job job  # the settings that the E-steps of all data sets share
+    void* expectation  # a Python function that replaces the compiled E-step, or NULL
     Formula formula
     bint has_dispersion
-    bint reduces  # the rows of a normal response, so that the E-step does not need them
+    bint reduces  # the rows are compressed by `reduce_rows`, so the E-step does not need them
     bint keeps_rows
-    bint is_restricted  # the objective is that of restricted.pxi
+    bint is_restricted  # the objective is REML's: see restricted.pxi
     Py_ssize_t p, n_factors, size, n_rows
-    # Effects in one group: of the first factor, of the factor with most, and of all together.
+    # The random effects in one group: of the first factor, of the factor with the most, and of all
+    # factors together.
     Py_ssize_t q, widest, total_width
-    const Py_ssize_t* widths  # by factor
+    const Py_ssize_t* widths  # (n_factors,): the random effects in one group of each factor
     double tol
-    double ridge
-    const unsigned char* sloped  # (n_factors, p)
-    const unsigned char* held  # over a theta
-    const double* values
-    const double* roots  # or NULL
-    # By row:
+    double ridge  # added to the diagonal of the coefficients' information
+    const unsigned char* sloped  # (n_factors, p): the terms that have random effects
+    const unsigned char* held  # (size,): the fixed entries of theta
+    const double* values  # (size,): the public parameters of the given model
+    const double* roots  # of the covariances in `values`; NULL for the automatic start
+    # For each row, as in the Columns of fitting/mixed/columns.py:
     const double* y
     const double* encoded
     const double* rough
@@ -90,14 +97,14 @@ cdef struct MixedMap:
     const double* weights
     const double* covariates
     const int64_t* keys  # (n_factors, n_rows)
-    # By data set:
+    # For each data set:
     const Py_ssize_t* bounds
     Frame* frames
     Py_ssize_t* counts
     double* summary
-    double* products  # or NULL
+    double* products  # see `add_slope_products`; or NULL
 
-# A request to EVALUATE for more than the cache has.
+# A request to EVALUATE for outputs that the cache does not hold.
 cdef struct Replicates:
     double* scores  # (replicates, size)
     double* information  # on the coefficients
@@ -106,12 +113,12 @@ cdef struct Replicates:
 
 
 cdef inline Py_ssize_t width_of(const MixedMap* map, Py_ssize_t factor) noexcept nogil:
-    """How many effects each of its groups has."""
+    """Return the number of random effects in each group of a factor."""
     return map.widths[factor]
 
 
 cdef inline Py_ssize_t place_of(const MixedMap* map, Py_ssize_t factor) noexcept nogil:
-    """Of its covariance in a theta."""
+    """Return the offset of a factor's covariance, or of its root, in the parameter vector."""
     cdef Py_ssize_t place = map.p, earlier
     for earlier in range(factor):
         place += map.widths[earlier] * map.widths[earlier]
@@ -119,15 +126,16 @@ cdef inline Py_ssize_t place_of(const MixedMap* map, Py_ssize_t factor) noexcept
 
 
 cdef inline Py_ssize_t count_free(const MixedMap* map, Py_ssize_t factor) noexcept nogil:
-    """Of the entries of its covariance."""
+    """Return the number of entries of a factor's covariance matrix that are not fixed."""
     cdef Py_ssize_t count = 0, i
     for i in range(width_of(map, factor) ** 2):
         count += not map.held[place_of(map, factor) + i]
     return count
 
 
-cdef inline bint is_root(const MixedMap* map) noexcept nogil:
-    """Whether the last entry of a theta is the root of the dispersion, and not a logarithm."""
+cdef inline bint has_root_dispersion(const MixedMap* map) noexcept nogil:
+    """Return whether the last entry of theta is the dispersion's square root, as for a negative
+    binomial, rather than a logarithm."""
     return map.formula == NEGATIVE_BINOMIAL
 
 
@@ -136,5 +144,5 @@ cdef inline bint has_free_dispersion(const MixedMap* map) noexcept nogil:
 
 
 cdef inline Py_ssize_t step_matrix_place(const MixedMap* map) noexcept nogil:
-    """In a point's cache."""
+    """Return the offset, in a point's cache, of the matrix that takes the score to the EM step."""
     return 2 * map.size + NOTES

@@ -1,11 +1,15 @@
-"""The E-step of a mixed model with one factor (NKM 4.1.1): each group's integral over its effects.
+"""The E-step of a mixed model with one grouping factor (NKM 4.1.1), which integrates each group's
+likelihood over its random effects.
 
-Effects are `root @ u`, for a standard normal u. Nodes lie about the mode of u, whitened by the
-curvature there, and come from Gauss-Hermite rules or from importance sampling.
+The effects are L u, for a square root L (`root`) of their covariance and a standard normal u. Let m
+be the posterior mode of u, and W the inverse Cholesky factor (the whitener) of the negative Hessian
+there. The integrand is evaluated at u = m + W' e, where the nodes e come from Gauss-Hermite rules
+(adaptive quadrature) or from importance sampling.
 
-The gradient of a log-posterior has mean zero, and covariance -I with its argument (Stein). That
-tells how wrong a rule is. It also lets each node stand for where a Newton step from it would lead,
-which is the same for all nodes if the posterior is normal. So little error is left in the sums.
+The whitened gradient s of the log-posterior satisfies Stein's identities, E[s] = 0 and E[s
+e'] = -I. The amount by which a rule violates them estimates its error. They also give control
+variates: each node e is replaced by s + e, where a Newton step from it would lead. That point is
+the same for all nodes if the posterior is normal, so little error is left in the sums.
 """
 import numpy as np
 
@@ -30,17 +34,19 @@ include "normal.pxi"
 
 
 cdef enum:
-    TASK_ROWS = 512  # with one effect
+    TASK_ROWS = 512  # rows in one parallel task, for a model with one random effect
 
 
 cdef inline Py_ssize_t expected_size(Py_ssize_t p, Py_ssize_t q) noexcept nogil:
+    """Return the number of doubles in one replicate of a Job's `expected`."""
     return 3 + p + q * q
 
 
 cdef Py_ssize_t lay_out(const Job* job, double* start, Work* work) noexcept nogil:
+    """Point the arrays of `work` into the memory at `start`, and return the doubles needed."""
     cdef Py_ssize_t p = job.design.p, q = job.design.q
-    work.cells = start
-    work.nodes = work.cells + CELL_LINES * CELL_PITCH
+    work.tile = start
+    work.nodes = work.tile + CELL_LINES * CELL_PITCH
     work.effects = work.nodes + q * CELL_PITCH
     work.slopes = work.effects + q * CELL_PITCH
     work.weights = work.slopes + q * CELL_PITCH
@@ -51,20 +57,25 @@ cdef Py_ssize_t lay_out(const Job* job, double* start, Work* work) noexcept nogi
     work.gradient = work.effect + q
     work.curvature = work.gradient + q
     work.whitener = work.curvature + q * q
-    work.spread = work.whitener + q * q
-    work.square = work.spread + q * q
-    work.crossed = work.square + q * q
-    work.levels = <Py_ssize_t*>(work.crossed + (p + 1) * q)
-    work.sums = work.crossed + (p + 3) * q
+    work.jacobian = work.whitener + q * q
+    work.square = work.jacobian + q * q
+    work.cross_information = work.square + q * q
+    work.levels = <Py_ssize_t*>(work.cross_information + (p + 1) * q)
+    work.sums = work.cross_information + (p + 3) * q
     return round_up(work.sums + sums_size(p, q) - start, 8)
 
 
 cdef void add_information(
     const Job* job, Work* work, Py_ssize_t first, Py_ssize_t stop, double* shared
 ) noexcept nogil:
-    """Of the normal approximation at the mode. Leaves the whitened X'WZ in `crossed`."""
+    """Add one group's terms of the normal approximation at its mode to `shared`.
+
+    With D for the rows' weighted curvatures and C = W L' Z' D X, this adds I - W' W to the first q
+    q entries, and subtracts C' C from the coefficients' information, which follows them.
+    `integrate_task` adds X' D X later. C' is left in `work.cross_information`.
+    """
     cdef Py_ssize_t n = job.design.n, p = job.design.p, q = job.design.q
-    cdef double* raw = work.crossed + p * q
+    cdef double* raw = work.cross_information + p * q
     cdef Py_ssize_t i, j, c
     cdef double total
     for j in range(p):
@@ -74,9 +85,11 @@ cdef void add_information(
                 total += job.row_curvature[i] * job.design.x[j * n + i] * job.design.z[c * n + i]
             raw[c] = total
         for c in range(q):
-            work.crossed[j * q + c] = dot(work.spread + c * q, raw, q)
+            work.cross_information[j * q + c] = dot(work.jacobian + c * q, raw, q)
         for c in range(j + 1):
-            shared[q * q + j * p + c] -= dot(work.crossed + j * q, work.crossed + c * q, q)
+            shared[q * q + j * p + c] -= dot(
+                work.cross_information + j * q, work.cross_information + c * q, q
+            )
     gram(q, work.whitener, work.square)
     for j in range(q * q):
         shared[j] += (j % (q + 1) == 0) - work.square[j]
@@ -85,26 +98,32 @@ cdef void add_information(
 cdef void add_expected(
     const Job* job, Work* work, double* expected, double* means, double* squares
 ) noexcept nogil:
-    """From the nodes' means in `sums`. The means and squares of u are kept, unless NULL.
+    """Add one group's log-likelihood and posterior expectations to `expected`, from the means over
+    its nodes in `work.sums`. E[u] and E[u u'] also go to `means` and `squares`, unless NULL.
 
-    Squares are not made symmetric: a row's error then vanishes with its root, which divides it.
+    With the control variates, and t = W' E[s + e],
+
+        E[u] = m + t,    E[u u'] = m m' + m t' + t m' + W' (I + E[(s + e) e']) W.
+
+    E[u u'] is deliberately not symmetrised. The error in one of its rows then vanishes with the
+    corresponding root, by which the score divides it.
     """
     cdef Py_ssize_t p = job.design.p, q = job.design.q
-    cdef const double* slope = work.sums + 3 + p
-    cdef const double* node = slope + q
+    cdef const double* gradient = work.sums + 3 + p
+    cdef const double* node = gradient + q
     cdef const double* products = node + q
     cdef const double* k = work.whitener
     cdef double* shift = work.step
     cdef double total
     cdef Py_ssize_t a, b, c
-    expected[0] += work.height + work.log_determinant + log(work.sums[0])
+    expected[0] += work.log_peak + work.log_determinant + log(work.sums[0])
     add_scaled(expected + 1, 1, work.sums + 1, 2 + p)
     for a in range(p):
-        expected[3 + a] -= dot(work.crossed + a * q, slope, q)
+        expected[3 + a] -= dot(work.cross_information + a * q, gradient, q)
     memset(shift, 0, q * sizeof(double))
     memset(work.square, 0, q * q * sizeof(double))
     for a in range(q):
-        add_scaled(shift, slope[a] + node[a], k + a * q, q)
+        add_scaled(shift, gradient[a] + node[a], k + a * q, q)
         for b in range(q):
             total = (a == b) + products[a * q + b]
             add_scaled(work.square + a * q, total, k + b * q, q)
@@ -121,6 +140,8 @@ cdef void add_expected(
 
 
 cdef void integrate_task(const Job* job, Work* work, Py_ssize_t task) noexcept nogil:
+    """Integrate the groups of one task, and add their results to that task's sums. The
+    log-likelihood becomes -inf if some group's mode cannot be found."""
     cdef Py_ssize_t n = job.design.n, p = job.design.p, q = job.design.q
     cdef double* error = job.shared + task * (1 + q * q + p * p)
     cdef double* expected = job.expected + task * job.replicates * expected_size(p, q)
@@ -153,14 +174,15 @@ cdef void integrate_task(const Job* job, Work* work, Py_ssize_t task) noexcept n
             return
         for j in range(p):
             for i in range(first, stop):
-                work.cells[i - first] = job.row_curvature[i] * job.design.x[j * n + i]
+                work.tile[i - first] = job.row_curvature[i] * job.design.x[j * n + i]
             for c in range(j + 1):
                 error[1 + q * q + j * p + c] += dot(
-                    work.cells, job.design.x + c * n + first, stop - first
+                    work.tile, job.design.x + c * n + first, stop - first
                 )
 
 
 cdef void run_task(void* job, Context* context, Py_ssize_t task) noexcept nogil:
+    """Allocate a zeroed workspace and run `integrate_task`, as a job of `for_each`."""
     cdef Work work
     cdef Py_ssize_t size = lay_out(<const Job*>job, NULL, &work)
     cdef double* memory = allocate(context, size)
@@ -172,8 +194,9 @@ cdef void run_task(void* job, Context* context, Py_ssize_t task) noexcept nogil:
         release(context, memory)
 
 
-cdef Py_ssize_t cut_into_tasks(const Job* job, Py_ssize_t* tasks) noexcept nogil:
-    """Fill `tasks` with each one's first group, and the end. Returns their number."""
+cdef Py_ssize_t split_into_tasks(const Job* job, Py_ssize_t* tasks) noexcept nogil:
+    """Split the groups into parallel tasks with similar numbers of rows, and return the number of
+    tasks. `tasks` receives each task's first group, and then the number of groups."""
     cdef Py_ssize_t q = job.design.q, count = 0, group
     cdef Py_ssize_t rows = TASK_ROWS if job.design.formula == NORMAL else TASK_ROWS // q ** 3 + 1
     for group in range(job.n_groups):
@@ -184,9 +207,10 @@ cdef Py_ssize_t cut_into_tasks(const Job* job, Py_ssize_t* tasks) noexcept nogil
 
 
 cdef void expect(Job job, Context* context) noexcept nogil:
-    """Set the job's results. Some are not finite if the values are too extreme for the rows.
+    """Run the E-step, and set the job's outputs. Some of them are not finite if the parameters are
+    too extreme for the data.
 
-    The tasks' sums are added in order, so the bits do not depend on the thread count.
+    The tasks' sums are added in order, so the result does not depend on the number of threads.
     """
     cdef Py_ssize_t n = job.design.n, p = job.design.p, q = job.design.q, task
     cdef Py_ssize_t each = job.replicates * expected_size(p, q), common = 1 + q * q + p * p
@@ -202,7 +226,7 @@ cdef void expect(Job job, Context* context) noexcept nogil:
         return
     memcpy(fixed, job.design.fixed, n * sizeof(double))
     job.design.fixed, job.row_curvature, job.tasks = fixed, fixed + n, <Py_ssize_t*>(fixed + 2 * n)
-    cdef Py_ssize_t count = cut_into_tasks(&job, <Py_ssize_t*>job.tasks)
+    cdef Py_ssize_t count = split_into_tasks(&job, <Py_ssize_t*>job.tasks)
     cdef double work = RESPONSE_WORK * (job.draws * job.replicates or 16.0 * q * q * q) * n
     job.expected = allocate(context, count * (each + common))
     if not is_aborted(context):
@@ -217,7 +241,8 @@ cdef void expect(Job job, Context* context) noexcept nogil:
 
 
 cdef int set_rules(Job* job, rules) except -1:
-    """From arrays of the nodes, their weights, and where each rule begins."""
+    """Give the job its quadrature rules. `rules` holds three arrays: the nodes, their weights, and
+    the index at which each rule begins."""
     nodes, weights, starts = rules
     job.nodes, job.node_weights = vector(nodes, len(nodes)), vector(weights, len(nodes))
     job.n_rules, job.rules = len(starts) - 1, indices(starts, len(starts), len(nodes) + 1)
@@ -229,9 +254,11 @@ def integrate_groups(
     rules=None, double accuracy=0, Py_ssize_t draws=0, Py_ssize_t replicates=1, uint64_t seed=0,
     means=None, squares=None,
 ):
-    """Returns `expected` and `shared` of the Job in groups.pxd, which also explains the arguments.
+    """Run one E-step of a mixed model with one factor, and return the arrays `expected` and
+    `shared`. The Job in groups.pxd describes those and the arguments.
 
-    Without rules or draws the response is normal, and its offset must be zero.
+    With neither `rules` nor `draws`, the integrals are in closed form. The response must then be
+    normal, and the offset zero.
     """
     cdef Job job
     cdef Py_ssize_t groups = len(bounds) - 1

@@ -1,12 +1,15 @@
-"""The table of a family whose components are linear mixed models (Verbeke and Lesaffre 1996).
+"""The compiled family of a growth mixture, whose components are linear mixed models (Verbeke and
+Lesaffre 1996).
 
-In a component, a group's responses are normal with the mean X b and the covariance matrix
-V = Z L L' Z' + v I. A theta has the weights, the coefficients b (k, p), the lower triangular roots
-L (k, q, q), and the variances v (k,). In the root, a variance of zero is an ordinary point. A
-root is stored mirrored, as the engine expects of a covariance, and each copy has half the score.
+In a component, a group's responses are normal with the mean X b and the covariance matrix V = Z L
+L' Z' + v I. The parameter vector has the mixing weights, the coefficients b (k, p), the lower
+triangular roots L (k, q, q), and the variances v (k,). In terms of the root, a variance of zero is
+an interior point. A root is stored as a symmetric matrix, as the engine expects of a covariance,
+and each copy of an off-diagonal entry has half its score.
 
-The columns of Z are among those of X. The rows and the statistics have them first, in the `order`
-of the terms. Only the halves of a sweep are on offer, since the rows always come in groups.
+The columns of Z are among those of X. The encoded rows and the statistics have them first, in the
+`order` of the terms. The rows always come in groups, so the family has no fused sweep: it computes
+the log-densities and the statistics in separate passes.
 """
 import numpy as np
 
@@ -30,22 +33,22 @@ from mixem._kernels.vector.structs cimport FIRST_DENSITIES, STATISTICS, WHOLE, R
 cdef struct Growth:
     Operations operations
     Py_ssize_t p, q
-    const Py_ssize_t* order  # (p,)
+    const Py_ssize_t* order  # (p,): the terms, with those that have random effects first
     const unsigned char* is_shared  # (p,): all components have the same coefficient
-    # These are NULL until it is bound:
+    # These are NULL until the family is bound to data:
     const unsigned char* free_coef  # (k,)
     const unsigned char* free_variance  # (k,)
     const double* summary  # (sets, SQUARES + q)
 
-# A summary has the response's mean, its variance and the numerical limit of that, and then the mean
-# square of each column of Z.
+# A data set's summary has the response's mean, its variance, the least variance that is numerically
+# meaningful, and then the mean square of each column of Z.
 cdef enum:
     MEAN, VARIANCE, LIMIT, SQUARES
 
 # One component's statistics: sums over the groups, weighted by their posterior probabilities. With
 # r for the residuals y - X b:
 cdef struct Sums:
-    double* totals  # by the enum below
+    double* totals  # indexed by the enum below
     double* gradient  # (p,): X' V^-1 r, whose first q entries are a = Z' V^-1 r
     double* information  # (p, p), the lower triangle: X' V^-1 X, which begins with A = Z' V^-1 Z
     double* products  # (q, q): a a'
@@ -63,26 +66,29 @@ cdef inline Py_ssize_t sums_size(const Growth* family) noexcept nogil:
 
 
 cdef inline Sums sums_of(const Growth* family, double* statistics, Py_ssize_t c) noexcept nogil:
+    """Return pointers to component c's sums within the E-step's statistics."""
     cdef double* totals = statistics + 1 + c * sums_size(family)
     cdef double* gradient = totals + <int>TOTALS
     return Sums(totals, gradient, gradient + family.p, gradient + family.p * (family.p + 1))
 
 
 cdef inline double* root_of(const Growth* family, double* theta, Py_ssize_t c) noexcept nogil:
+    """Return a pointer to component c's covariance root in an array that is laid out as theta."""
     return theta + family.operations.k * (1 + family.p) + c * family.q * family.q
 
 
 cdef inline void read_root(
     const Growth* family, double* theta, Py_ssize_t c, double scale, double* lower
 ) noexcept nogil:
-    """A multiple of a component's root, with zeros above the diagonal."""
+    """Set `lower` to `scale` times component c's covariance root, with zeros above the diagonal."""
     cdef Py_ssize_t q = family.q, j
     for j in range(q * q):
         lower[j] = scale * root_of(family, theta, c)[j] if j % q <= j // q else 0
 
 
 cdef inline double short_dot(const double* a, const double* b, Py_ssize_t n) noexcept nogil:
-    """For so few numbers that a call of the vector kernel would cost more."""
+    """Return the dot product of two vectors so short that the vector kernel's call would cost
+    more."""
     cdef double total = 0
     cdef Py_ssize_t i
     for i in range(n):
@@ -96,24 +102,26 @@ include "growth_steps.pxi"
 
 
 cdef void to_roots(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """Cholesky's method, with a column of zeros for a pivot of which only rounding is left."""
+    """The TO_WORKING operation: replace each covariance matrix in theta by its Cholesky factor,
+    stored symmetrically. A pivot that is zero up to rounding gives a column of zeros."""
     cdef const Growth* family = <const Growth*>table
     cdef Py_ssize_t q = family.q, c, i, j
     cdef double* root
-    cdef double left
+    cdef double remainder
     for c in range(table.k):
         root = root_of(family, point.theta, c)
         for i in range(q):
             for j in range(i + 1):
-                left = root[i * q + j] - short_dot(root + i * q, root + j * q, j)
+                remainder = root[i * q + j] - short_dot(root + i * q, root + j * q, j)
                 if j < i:
-                    root[i * q + j] = left / root[j * (q + 1)] if root[j * (q + 1)] else 0
+                    root[i * q + j] = remainder / root[j * (q + 1)] if root[j * (q + 1)] else 0
                     root[j * q + i] = root[i * q + j]
                 else:
-                    root[i * q + j] = 0 if left <= 1e-15 * root[i * q + j] else sqrt(left)
+                    root[i * q + j] = 0 if remainder <= 1e-15 * root[i * q + j] else sqrt(remainder)
 
 
 cdef void to_covariances(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """The TO_PUBLIC operation: replace each root L in theta by the covariance matrix L L'."""
     cdef const Growth* family = <const Growth*>table
     cdef Py_ssize_t q = family.q, c
     cdef double* root = context.scratch
@@ -123,7 +131,11 @@ cdef void to_covariances(const Operations* table, Context* context, Point* point
 
 
 cdef class GrowthFamily(CompiledFamily):
-    """The masks are over the coefficients."""
+    """The table of operations for k components that are linear mixed models.
+
+    `is_random` marks the coefficients that have random effects, and `is_shared` those that are the
+    same in all components.
+    """
     cdef Growth family
 
     def __cinit__(self, Py_ssize_t k, is_random, is_shared):
@@ -158,6 +170,7 @@ cdef class GrowthFamily(CompiledFamily):
         self.row_work = k * (40.0 + p * p + q * q * q)
 
     cdef const unsigned char* mask(self, values, Py_ssize_t size) except? NULL:
+        """Keep a copy of a boolean array alive, and return a pointer to it."""
         self.kept_arrays.append(values := values.copy())
         return flags(values, size, 1)
 
@@ -165,15 +178,18 @@ cdef class GrowthFamily(CompiledFamily):
         return require(columns == VALUES + self.family.p + 1 and not is_packed, "rows")
 
     def bind(self, summary, free_coef, free_variance):
+        """Bind the family to a batch, given each data set's summary and the masks (k,) of the
+        components whose coefficients and whose residual variances are free."""
         self.family.summary = self.by_set(summary, SQUARES + self.family.q)
         self.family.free_coef = self.mask(free_coef, self.operations.k)
         self.family.free_variance = self.mask(free_variance, self.operations.k)
         self.operations.functions[<int>contract.GUESS] = guess
 
     def cached(self, cache):
-        """From the caches of some models: which coefficients are undetermined (models, k, p), and
-        the information on the effects (models, k, q, q)."""
+        """Return two arrays from the caches of some models: a mask (models, k, p) of the
+        coefficients that the data do not determine, and the information on the random effects
+        (models, k, q, q)."""
         cdef Py_ssize_t k = self.operations.k, p = self.family.p, q = self.family.q
         cdef Py_ssize_t first = self.operations.size + (k * p) ** 2
-        loose, information = np.split(cache[:, first : first + k * (p + q * q)], [k * p], axis=1)
-        return loose.reshape(-1, k, p) > 0, information.reshape(-1, k, q, q)
+        flagged, information = np.split(cache[:, first : first + k * (p + q * q)], [k * p], axis=1)
+        return flagged.reshape(-1, k, p) > 0, information.reshape(-1, k, q, q)

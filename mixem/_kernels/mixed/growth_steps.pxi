@@ -1,48 +1,52 @@
 # The M-step of a growth mixture: one scoring step, with the effects integrated out.
 #
-# In the notation of Sums, the score and the information that stands for the Hessian are:
+# In the notation of Sums (growth.pyx), the score and the information that replaces the Hessian are:
 #
 #     coefficients   X' V^-1 r                           X' V^-1 X
 #     root           (a a' - A) L                        2 A, on each of its columns
 #     variance       (r' V^-2 r - trace(V^-1)) / 2       trace(V^-1) / (2 v)
 #
-# So the coefficients get generalised least squares. Unlike the textbook's EM, the step does not
-# slow down where a group's rows say much or little of its effects: see scores.pxi.
+# So the coefficients are updated by generalised least squares. Unlike textbook EM, the step does
+# not slow down where a group's rows determine its effects very well or very poorly: see scores.pxi.
 
+# The arrays in a point's cache, which `maximize` fills.
 cdef struct Cache:
     double* score
-    # Of the information on the coefficients of all components, (k p, k p). Shared ones have only
-    # the first component's place.
+    # (k p, k p): the inverse information on the coefficients of all components. A shared
+    # coefficient appears only at the first component's index.
     double* inverse
-    double* is_loose  # (k, p): the rows do not determine that coefficient
+    double* is_undetermined  # (k, p): the rows do not determine that coefficient
     double* effect_information  # (k, q, q): A
     double* products  # (k, q, q): a a'
     double* root_inverses  # (k, q, q, q): the inverse information on each column of a root
-    double* variance_inverse  # (k,)
-    double* groups  # (k,)
+    double* variance_inverse  # (k,): the inverse information on the residual variance
+    double* groups  # (k,): the expected number of groups
 
-# A root's diagonal is kept from zero by this share of the error with which one group tells its
-# effect: in a start, and where the variance would gain by growing. Zero has no gradient.
+# A root of zero has no gradient. So a root's diagonal is kept at least this many standard errors
+# from zero, where the standard error is that of one group's effect. This applies in a start, and
+# where a larger variance would raise the likelihood.
 cdef double NEAR_ZERO = 0.1
-cdef Py_ssize_t POWER_STEPS = 20
+cdef Py_ssize_t POWER_STEPS = 20  # iterations of the power method in `move_column_off_zero`
 
 
 cdef inline Cache cache_of(const Growth* family, double* cache) noexcept nogil:
     cdef Py_ssize_t k = family.operations.k, m = k * family.p, q = family.q
-    cdef double* loose = cache + family.operations.size + m * m
-    cdef double* products = loose + m + k * q * q
+    cdef double* flagged = cache + family.operations.size + m * m
+    cdef double* products = flagged + m + k * q * q
     cdef double* rest = products + k * q * q * (1 + q)
     return Cache(
-        cache, loose - m * m, loose, loose + m, products, products + k * q * q, rest, rest + k
+        cache, flagged - m * m, flagged, flagged + m, products, products + k * q * q, rest, rest + k
     )
 
 
 cdef inline Py_ssize_t slot_of(const Growth* family, Py_ssize_t c, Py_ssize_t j) noexcept nogil:
-    """Of a component's coefficient, in the cache's inverse."""
+    """Return the index of component c's coefficient j in the cache's inverse information."""
     return j if family.is_shared[j] else c * family.p + j
 
 
 cdef void invert_coefficients(const Growth* family, Context* context, Point* point) noexcept nogil:
+    """Assemble the information on the free coefficients of all components, cache its generalised
+    inverse, and mark the coefficients that the data do not determine."""
     cdef Py_ssize_t k = family.operations.k, p = family.p, m = k * p, row, c, i, j
     cdef Cache cache = cache_of(family, point.cache)
     cdef double* information = context.scratch
@@ -58,17 +62,24 @@ cdef void invert_coefficients(const Growth* family, Context* context, Point* poi
                 ]
     copy(cache.inverse, information, m * m)
     invert_spanned(context, m, cache.inverse)
-    for c in range(k):  # the product of the two projects on the directions that are spanned
+    for c in range(k):  # inverse times information is the projection on the identified directions
         for j in range(p if family.free_coef[c] and point.counts[c] > no_count() else 0):
             row = slot_of(family, c, j) * m
-            cache.is_loose[c * p + j] = short_dot(cache.inverse + row, information + row, m) < 0.999
+            cache.is_undetermined[c * p + j] = (
+                short_dot(cache.inverse + row, information + row, m) < 0.999
+            )
 
 
 cdef void score_root(
     const Growth* family, Context* context, Point* point, Py_ssize_t c, Sums sums
 ) noexcept nogil:
-    """With t = a' A^-1 a, a single root should grow by sqrt(t), and a whole step would make that
-    (1 + t) / 2. So where t is above one, the inverse information is shrunk to match."""
+    """Cache the score (a a' - A) L of component c's covariance root, and the inverse information on
+    each of the root's columns.
+
+    With t = a' A^-1 a, a scalar root should grow by the factor sqrt(t), but a full scoring step
+    would give (1 + t) / 2. So where t is above 1, the inverse information is shrunk to match: it is
+    A^-1 / (1 + sqrt(t)) instead of A^-1 / 2.
+    """
     cdef Py_ssize_t p = family.p, q = family.q, column, i, j
     cdef Cache cache = cache_of(family, point.cache)
     cdef double* inverses = cache.root_inverses + c * q * q * q
@@ -97,6 +108,7 @@ cdef void score_root(
 
 
 cdef void precondition(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """The PRECONDITION operation: multiply `point.vector` by the cached inverse information."""
     cdef const Growth* family = <const Growth*>table
     cdef Py_ssize_t k = table.k, p = family.p, q = family.q, m = k * p, c, i, j
     cdef Cache cache = cache_of(family, point.cache)
@@ -122,6 +134,9 @@ cdef void precondition(const Operations* table, Context* context, Point* point) 
 
 
 cdef void maximize(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """The MAXIMIZE operation: take one scoring step from the E-step's statistics, and fill the
+    cache. A residual variance that would reach its numerical limit is held there and marked as
+    collapsed."""
     cdef const Growth* family = <const Growth*>table
     cdef Py_ssize_t k = table.k, p = family.p, place, c, j
     cdef Cache cache = cache_of(family, point.cache)
@@ -156,6 +171,8 @@ cdef void maximize(const Operations* table, Context* context, Point* point) noex
 
 
 cdef void scales(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """The SCALES operation: set `point.vector` to each parameter's standard error from one group.
+    The scale of a residual variance is that variance."""
     cdef const Growth* family = <const Growth*>table
     cdef Py_ssize_t k = table.k, p = family.p, q = family.q, c, i, j
     cdef Cache cache = cache_of(family, point.cache)
@@ -175,7 +192,9 @@ cdef void scales(const Operations* table, Context* _context, Point* point) noexc
 
 
 cdef void constrain(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """Rounding, and the way out of a saddle, may have parted the shared coefficients."""
+    """The CONSTRAIN operation: replace each shared coefficient by its mean over the components, and
+    make the stored roots symmetric. Rounding, or an escape from a saddle point, may have made the
+    shared coefficients differ."""
     cdef const Growth* family = <const Growth*>table
     cdef Py_ssize_t k = table.k, p = family.p, q = family.q, c, j
     cdef double* coef = point.vector + k
@@ -199,11 +218,16 @@ cdef inline double quadratic_form(Py_ssize_t q, const double* form, const double
     return total
 
 
-cdef void lift_column(
+cdef void move_column_off_zero(
     const Growth* family, Context* context, Point* point, Py_ssize_t c, Py_ssize_t j
 ) noexcept nogil:
-    """A variance along v gains by leaving zero if t = (v' a)^2 / (v' A v) is above one. The power
-    method finds the best v, and scoring would make that variance (t - 1) / (v' A v) by group."""
+    """Move column j of component c's covariance root, in `point.vector`, away from zero if it is
+    near zero and a larger variance would raise the likelihood.
+
+    A variance along the direction v gains by leaving zero if t = (v' a)^2 / (v' A v) is above 1.
+    The power method finds the best v. A scoring step would make that variance (t - 1) / (v' A v),
+    with A taken per group. The step here is at most that which NEAR_ZERO allows.
+    """
     cdef Py_ssize_t q = family.q, _step, i
     cdef Cache cache = cache_of(family, point.cache)
     cdef const double* information = cache.effect_information + c * q * q
@@ -232,14 +256,17 @@ cdef void lift_column(
 
 
 cdef void leave_boundary(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """The LEAVE_BOUNDARY operation: apply `move_column_off_zero` to every column of every root."""
     cdef const Growth* family = <const Growth*>table
     cdef Py_ssize_t c, j
     for c in range(table.k):
         for j in range(family.q):
-            lift_column(family, context, point, c, j)
+            move_column_off_zero(family, context, point, c, j)
 
 
 cdef void soften(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """The SOFTEN operation, for starts: raise each diagonal entry of the update's roots to at least
+    NEAR_ZERO standard errors of one group's effect."""
     cdef const Growth* family = <const Growth*>table
     cdef Py_ssize_t q = family.q, c, j
     cdef Cache cache = cache_of(family, point.cache)
@@ -255,7 +282,9 @@ cdef void soften(const Operations* table, Context* _context, Point* point) noexc
 
 
 cdef void guess(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """Half of the response's variance is the noise's, and the effects share the rest."""
+    """The GUESS operation: give every component the response's mean as its intercept, and half the
+    response's variance as its residual variance. The random effects share the other half
+    equally."""
     cdef const Growth* family = <const Growth*>table
     cdef Py_ssize_t k = table.k, q = family.q, c, j
     cdef const double* summary = family.summary + point.set * (SQUARES + q)
@@ -271,9 +300,11 @@ cdef void guess(const Operations* table, Context* _context, Point* point) noexce
 
 
 cdef void undetermined(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """The UNDETERMINED operation: mark in `point.at_floor` the components that have a coefficient
+    which the data do not determine."""
     cdef const Growth* family = <const Growth*>table
-    cdef const double* is_loose = cache_of(family, point.cache).is_loose
+    cdef const double* is_undetermined = cache_of(family, point.cache).is_undetermined
     cdef Py_ssize_t c
     for c in range(table.k):
-        point.at_floor[c] = short_dot(is_loose, is_loose, family.p) > 0
-        is_loose += family.p
+        point.at_floor[c] = short_dot(is_undetermined, is_undetermined, family.p) > 0
+        is_undetermined += family.p

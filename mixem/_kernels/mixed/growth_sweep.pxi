@@ -1,22 +1,27 @@
 # The E-step of a growth mixture, at a cost for each group that does not grow with its rows.
 #
-# Let R be the columns of Z in the first q rows of a group's factor. Those rows have the covariance
-# matrix v (I + B B'), where B = R L / sqrt(v), and its other rows are independent with variance v.
-# If W whitens I + B B' and e are the whitened residuals of all rows, then for N rows
+# Let R be the columns of Z in the first q rows of a group's triangular factor (growth_rows.pxi).
+# Those rows have the covariance matrix v (I + B B'), where B = R L / sqrt(v), and the other rows
+# are independent with variance v. If W is the inverse Cholesky factor of I + B B', and e are the
+# whitened residuals of all rows, then a group of N rows has the log-density
 #
 #     log p = -N log(2 pi v) / 2 + log det W - e' e / 2.
 
-# After the offsets, each component's coefficients are these, then L / sqrt(v), and then the
-# (-b, 1) / sqrt(v) that takes a row to its standardised residual.
+# The layout of a Point's `coefficients`. After the k offsets, each component has 1 / v, -log(2 pi
+# v) / 2, L / sqrt(v), and the vector (-b, 1) / sqrt(v), which takes a row [x y] to its standardised
+# residual.
 cdef enum:
     PRECISION, LOG_CONSTANT, ROOT
 
 
 cdef inline Py_ssize_t model_size(const Growth* family) noexcept nogil:
+    """Return the number of doubles that `prepare` writes for a component, besides its offset."""
     return ROOT + family.q * family.q + family.p + 1
 
 
 cdef void prepare(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """The PREPARE operation: convert theta to the coefficients that the sweep takes. A component's
+    offset is its log weight, or NaN if its parameters are invalid."""
     cdef const Growth* family = <const Growth*>table
     cdef Py_ssize_t k = table.k, p = family.p, q = family.q, c, j
     cdef double variance, scale
@@ -39,8 +44,8 @@ cdef void prepare(const Operations* table, Context* _context, Point* point) noex
 
 # One group under one component, in scratch memory.
 cdef struct Group:
-    Py_ssize_t length  # of its factor, which has rows of zeros so that this is at least q
-    double count
+    Py_ssize_t length  # rows in its factor, which is padded with zeros to at least q rows
+    double count  # its number of rows, counted with their weights
     double* factor  # (p + 1, p + 1)
     double* residuals  # (p + 1,): e
     double* whitener  # (q, q): W
@@ -51,7 +56,8 @@ cdef struct Group:
 cdef inline bint read_group(
     const Growth* family, const Rows* rows, Py_ssize_t carrier, Group* group
 ) noexcept nogil:
-    """False if the group is not wholly among the rows."""
+    """Copy the triangular factor of the group with this carrier row into `group`. Returns False if
+    the factor does not lie wholly within `rows`."""
     cdef Py_ssize_t width = family.p + 1, i, j
     cdef Py_ssize_t length = <Py_ssize_t>cell(rows, carrier, LENGTH)
     cdef Py_ssize_t first = carrier - <Py_ssize_t>cell(rows, carrier, BEHIND)
@@ -67,7 +73,8 @@ cdef inline bint read_group(
 cdef inline double whiten_group(
     Py_ssize_t q, Py_ssize_t p, const double* model, Group* group
 ) noexcept nogil:
-    """Set its whitener and residuals. Returns its log-density."""
+    """Return a group's log-density under one component, whose prepared coefficients are `model`.
+    This also sets the group's whitener W and its whitened residuals e."""
     cdef const double* root = model + <int>ROOT
     cdef double* loading = group.scratch
     cdef double* covariance = loading + q * q
@@ -94,7 +101,8 @@ cdef inline double whiten_group(
 cdef inline void add_group(
     Py_ssize_t q, Py_ssize_t p, double precision, const Group* group, double weight, Sums sums
 ) noexcept nogil:
-    """Which has been whitened."""
+    """Add a group's statistics, times its posterior `weight`, to one component's sums.
+    `whiten_group` must have been called for the same group and component."""
     cdef double* a = group.scratch
     cdef double* unwhitened = a + q
     cdef const double* row
@@ -131,6 +139,9 @@ cdef inline void add_group(
 cdef inline void sweep_group(
     Py_ssize_t q, const Growth* family, Point* point, Py_ssize_t carrier, Group* group
 ) noexcept nogil:
+    """Process one group under every component: add its log-densities to its carrier row's outputs,
+    or in the STATISTICS stage read its posterior probabilities there and accumulate its
+    statistics."""
     cdef const Sweep* request = <const Sweep*>point.request
     cdef Py_ssize_t k = family.operations.k, c
     cdef double repeats = cell(&request.rows, carrier, REPEATS)
@@ -149,6 +160,8 @@ cdef inline void sweep_group(
 
 
 cdef void sweep(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """The SWEEP operation: compute either the groups' log-densities or the M-step's statistics. The
+    first statistic becomes -inf for an invalid model, an incomplete group or a fused sweep."""
     cdef const Growth* family = <const Growth*>table
     cdef const Sweep* request = <const Sweep*>point.request
     cdef Py_ssize_t p = family.p, q = family.q, n = request.rows.n, c, i

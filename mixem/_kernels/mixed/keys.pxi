@@ -1,4 +1,4 @@
-# From the keys of a factor to the numbers of its groups, and the order of the rows.
+# Numbering the groups of a factor from their integer keys, and sorting the rows by group.
 
 
 cdef int compare_keys(const void* one, const void* other) noexcept nogil:
@@ -9,14 +9,14 @@ cdef int compare_keys(const void* one, const void* other) noexcept nogil:
 cdef Py_ssize_t number_keys(
     const int64_t* keys, Py_ssize_t n, Py_ssize_t* numbers, int64_t* scratch
 ) noexcept nogil:
-    """Give each row the rank of its key among the distinct ones, and return how many those are.
-    `scratch` has n items."""
+    """Set `numbers` to the rank of each row's key among the distinct keys, and return the number of
+    distinct keys. `scratch` has n items."""
     cdef int64_t least = keys[0], most = keys[0]
     cdef Py_ssize_t count = 0, span, i
     cdef int64_t* found
     for i in range(n):
         least, most = min(least, keys[i]), max(most, keys[i])
-    if <uint64_t>most - <uint64_t>least < <uint64_t>n:  # so a table by key is small
+    if <uint64_t>most - <uint64_t>least < <uint64_t>n:  # a table indexed by key fits in `scratch`
         span = most - least + 1
         memset(scratch, 0, span * sizeof(int64_t))
         for i in range(n):
@@ -43,7 +43,8 @@ cdef Py_ssize_t number_keys(
 cdef void sort_rows(
     const Py_ssize_t* numbers, Py_ssize_t n, Py_ssize_t count, Py_ssize_t* bounds, Py_ssize_t* order
 ) noexcept nogil:
-    """By their groups' numbers, and within a group as they came."""
+    """Sort the rows by group number, with a stable counting sort. `order` receives the row indices,
+    and `bounds` (count + 1,) the position at which each group begins."""
     cdef Py_ssize_t i
     memset(bounds, 0, (count + 1) * sizeof(Py_ssize_t))
     for i in range(n):

@@ -1,8 +1,9 @@
-"""The EM map of a mixed model (NKM 4.1.1), on each of a batch of data sets.
+"""The EM map of a linear or generalised linear mixed model (NKM 4.1.1), for a batch of data sets.
 
-A theta is laid out as a MixedModel's: coefficients, each factor's covariance, and the response's
-parameter if it has one. With one factor and no simulation the E-step is that of groups.pyx.
-Otherwise it is a Python function, and the map has one data set.
+The parameter vector theta is laid out as a MixedModel's: the coefficients, each factor's
+covariance, and the response's dispersion parameter if it has one. coordinates.pxi describes the
+working coordinates. With one factor and no simulation the E-step is that of groups.pyx. Otherwise
+it is a Python function, and the map has one data set.
 """
 import numpy as np
 
@@ -43,8 +44,11 @@ include "boundary.pxi"
 
 
 cdef void limit_step(Py_ssize_t size, const double* theta, double* step) noexcept nogil:
-    """Replace a step by its end. Beyond one unit the curvature is no guide, so a step grows only
-    with its logarithm."""
+    """Replace `step` by theta plus the step, shortened if it is long.
+
+    The local curvature is no guide beyond one unit. So if the largest absolute entry r of the step
+    is above 1, the step is multiplied by (1 + log r) / r.
+    """
     cdef double reach = 1
     cdef Py_ssize_t i
     for i in range(size):
@@ -55,6 +59,8 @@ cdef void limit_step(Py_ssize_t size, const double* theta, double* step) noexcep
 
 
 cdef void evaluate(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """The EVALUATE operation: compute the log-likelihood and the score at theta, and the update,
+    which is theta plus the preconditioned score."""
     cdef const MixedMap* map = <const MixedMap*>table
     cdef Py_ssize_t size = map.size, place, i
     cdef double effective = 0
@@ -73,17 +79,17 @@ cdef void evaluate(const Operations* table, Context* context, Point* point) noex
 
 
 cdef void start(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """-> an evaluated point, at the given model or else at the automatic start. With `flag`, it is
-    moved off any variance of zero."""
+    """The START operation: set the point to the given model, or else to the automatic start, and
+    evaluate it. With `point.flag`, variances near zero are moved off the boundary."""
     cdef const MixedMap* map = <const MixedMap*>table
-    cdef bint widens = point.flag
+    cdef bint leaves_boundary = point.flag
     if map.roots == NULL:
         copy(point.theta, map.frames[point.set].start, map.size)
     else:
         to_working(map, &map.frames[point.set], point.theta)
     point.flag = True
     evaluate(table, context, point)
-    if widens and isfinite(point.objective) and widen(map, context, point):
+    if leaves_boundary and isfinite(point.objective) and leave_boundary(map, context, point):
         if map.job.replicates == 1:  # a simulation begins with new draws anyway
             evaluate(table, context, point)
 
@@ -93,6 +99,7 @@ cdef void score(const Operations* table, Context* _context, Point* point) noexce
 
 
 cdef void precondition(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """The PRECONDITION operation: multiply `point.vector` by the cached inverse information."""
     cdef const double* rows = point.cache + step_matrix_place(<const MixedMap*>table)
     cdef Py_ssize_t i
     copy(context.scratch, point.vector, table.size)
@@ -101,23 +108,30 @@ cdef void precondition(const Operations* table, Context* context, Point* point) 
 
 
 cdef void constrain(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """The CONSTRAIN operation: shorten the step from theta to the extrapolated parameters in
+    `point.vector`, as `limit_step` does. The point's update is already limited, and is left
+    alone."""
     if memcmp(point.vector, point.update, table.size * sizeof(double)):
         add_scaled(point.vector, -1, point.theta, table.size)
         limit_step(table.size, point.theta, point.vector)
 
 
 cdef inline double row_weight(const Operations* table, Py_ssize_t set) noexcept nogil:
-    """A weight above one repeats a row, which does not change the scale of the log-likelihood."""
+    """Return the weight of one observation in a data set: the mean row weight, but at most 1.
+
+    A weight above 1 repeats a row, which does not change the scale of the log-likelihood.
+    """
     cdef const Frame* frame = &(<const MixedMap*>table).frames[set]
     return min(frame.total / frame.n, 1.0)
 
 
 cdef bint has_one_optimum(const Operations* table, const Point* point) noexcept nogil:
-    """Whether it has a normal response, one intercept whose effective number of effects is at least
-    15 and half the groups, and covariates that vary mostly within the groups.
+    """Return whether a converged fit is so well determined that no other optimum is plausible.
 
-    The covariates are orthonormal, so without effects a coefficient's variance would be the
-    residual variance over the number of rows. The effects must add less than a half to that.
+    That needs a normal response, a single random intercept whose effective number of effects is at
+    least 15 and at least half the number of groups, and covariates that vary mostly within groups.
+    The covariates are orthonormal, so without random effects a coefficient's variance would be the
+    residual variance over the number of rows. The effects must add less than half to that.
     """
     cdef const MixedMap* map = <const MixedMap*>table
     cdef const Frame* frame = &map.frames[point.set]
@@ -138,22 +152,27 @@ cdef inline bint is_on_costly_ridge(
 
 
 cdef const double* by_row(values, Py_ssize_t n) except? NULL:
+    """Return a pointer to an optional array of n doubles, or NULL for None."""
     return NULL if values is None else vector(values, n)
 
 
 cdef object copied(const double* values, Py_ssize_t rows, Py_ssize_t columns):
+    """Return a copy of a C matrix as a NumPy array."""
     array = np.empty((rows, columns))
     copy(matrix(array, rows, columns), values, rows * columns)
     return array
 
 
 cdef class MixedModelMap(CompiledMap):
-    """On the `Columns` of fitting/mixed/columns.py. The entries of a theta that are `held` keep the
-    `values`. With `roots` of their covariances, those values are also the start. `sloped` marks
-    the terms that vary between the groups, in a row for each factor.
+    """The compiled EM map of a mixed model, on the `Columns` of fitting/mixed/columns.py.
 
-    Unless `replicates` is zero, `expect_by` must be called next. `summary` and `counts`, of each
-    factor's groups, have a row for each data set. So has `products`, but for a single intercept.
+    The entries of the parameter vector that are `held` stay at their `values`. If `roots` gives the
+    square roots of the covariances in `values`, those values are also the start. `sloped` has a row
+    for each factor, which marks the terms that have random effects.
+
+    Unless `replicates` is zero, `expect_by` must be called next. The attributes have a row for each
+    data set: `summary` (see frames.pxi), `counts` with each factor's number of groups, and
+    `products` (see `add_slope_products`), which is None if there is only a random intercept.
     """
 
     cdef MixedMap map
@@ -232,38 +251,47 @@ cdef class MixedModelMap(CompiledMap):
         return self.map.base.sweep_work[point.set] * (operation == EVALUATE or operation == START)
 
     def expect_by(self, expectation):
-        """It gets the coefficients and the roots in one array, and the dispersion. It returns
-        `expected` and `shared` as in groups.pxd, with the matrices of each factor in turn. Then
-        come the `sensitivities` of each factor in turn, or None unless the map is restricted."""
+        """Set the Python function that replaces the compiled E-step.
+
+        `expectation` takes the coefficients and the covariance roots in one array, and the
+        dispersion. It returns `expected` and `shared` as in groups.pxd, with the matrices of each
+        factor in turn, and thirdly the `sensitivities` of each factor in turn, or None without
+        REML.
+        """
         self.expectation, self.map.expectation = expectation, <void*>expectation
 
     def set_ridge(self, double ridge):
-        """Add so much to the information on each coefficient."""
+        """Add `ridge` to the diagonal of the coefficients' information in all later steps."""
         self.map.ridge = ridge
 
     def frame(self):
-        """Of the only data set: the lines of the offset, of z and of x; and the `turn` and
-        `loadings` of the terms."""
+        """Return the working design of the map's only data set, as three arrays.
+
+        The first has the offset, the columns of z and the columns of x as its rows. The others are
+        the `transform` and the `loadings` of the fixed effects' Basis (frames.pxi).
+        """
         cdef const Frame* frame = self.map.frames
         cdef Py_ssize_t p = self.map.p, q = self.map.total_width, rank = frame.terms.rank
         require(self.n_sets == 1, "sets")
         return (
             copied(frame.lines + OFFSET_LINE * frame.n, 1 + q + rank, frame.n),
-            copied(frame.terms.turn, rank, p), copied(frame.terms.loadings, p, p)[:, :rank],
+            copied(frame.terms.transform, rank, p), copied(frame.terms.loadings, p, p)[:, :rank],
         )
 
     @property
     def slope_turns(self):
-        """Of each factor, in the first data set."""
+        """For each factor of the first data set, the matrix that takes its random-effect terms to
+        their orthonormal basis."""
         cdef const Basis* bases = self.map.frames.slopes
         cdef Py_ssize_t i
         return [
-            copied(bases[i].turn, bases[i].width, bases[i].width) for i in range(self.map.n_factors)
+            copied(bases[i].transform, bases[i].width, bases[i].width)
+            for i in range(self.map.n_factors)
         ]
 
     def values(self, theta):
-        """Of the first data set: the E-step's roots in one array, its dispersion, and what its
-        log-likelihood lacks."""
+        """Return what an E-step at `theta` needs on the first data set: the covariance roots in one
+        array, the dispersion, and the constant to add to the E-step's log-likelihood."""
         cdef const MixedMap* map = &self.map
         cdef Py_ssize_t entries = map.size - map.p - map.has_dispersion
         cdef const double* given = vector(theta, map.size)
@@ -274,8 +302,11 @@ cdef class MixedModelMap(CompiledMap):
         return memory[:entries], dispersion, log_constant(map, map.frames, dispersion)
 
     def replicates(self, point, means=None, squares=None):
-        """Evaluate a point of the first data set in place. Returns each replicate's score, and the
-        information on the coefficients. A compiled E-step fills `means` and `squares`."""
+        """Evaluate a point of the first data set in place, and return the score of each Monte Carlo
+        replicate and the information on the coefficients.
+
+        A compiled E-step also fills `means` and `squares`, with each group's E[u] and E[u u'].
+        """
         cdef const MixedMap* map = &self.map
         cdef Py_ssize_t size = map.size, count = map.job.replicates, p = map.frames.terms.rank
         cdef Points points = new_points(self, point.ids)

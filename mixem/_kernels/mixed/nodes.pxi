@@ -1,14 +1,20 @@
-# Means over one group's nodes. With s for the whitened slope of the log-posterior at a node e,
-# `sums` has the mass, the two own terms, the coefficients' slopes, s, e, (s + e) e' and s e'.
+# Integration over one group's random effects, by adaptive Gauss-Hermite quadrature or by importance
+# sampling. The notation is that of groups.pyx: e is a node, and s is the whitened gradient of the
+# log-posterior there.
+#
+# `work.sums` holds the total posterior mass of the nodes, and then the mass-weighted sums of the
+# two terms for the dispersion parameter, the gradient in the coefficients, s, e, (s + e) e'
+# and s e'.
 
 cdef enum:
-    FIRST_LEVEL = 7  # 16 nodes, for a single axis: fewer nodes would leave lanes empty
-    MOST_NODES = 32_768
-    # A rule's miss of Stein's identities is the derivative of its log-integral in its centre and
-    # scale. For logistic and Poisson groups of 3 to 20 rows, that is typically 15 to 50 times the
-    # error of the log-integral itself.
-    MISS_PER_ERROR = 10
-    ROWS_BETWEEN_CHECKS = 1024  # of the alarm: a millisecond for a whole tile of nodes
+    # The first rule if q is 1. It has 16 nodes: fewer would leave vector lanes empty.
+    FIRST_LEVEL = 7
+    MOST_NODES = 32_768  # in the product rule of one group
+    # A rule's defect is the amount by which it violates Stein's identities. That is the derivative
+    # of its log-integral in its centre and scale. For logistic and Poisson groups of 3 to 20 rows,
+    # it is typically 15 to 50 times the error of the log-integral itself.
+    DEFECT_PER_ERROR = 10
+    ROWS_BETWEEN_CHECKS = 1024  # for an interrupt: a millisecond's work at a whole tile of nodes
 
 
 cdef inline Py_ssize_t sums_size(Py_ssize_t p, Py_ssize_t q) noexcept nogil:
@@ -18,7 +24,9 @@ cdef inline Py_ssize_t sums_size(Py_ssize_t p, Py_ssize_t q) noexcept nogil:
 cdef void sum_rows_at_nodes(
     const Job* job, Work* work, Py_ssize_t first, Py_ssize_t stop, Py_ssize_t count
 ) noexcept nogil:
-    """Fill `by_node` with the sums over a group's rows, at each of the tile's `count` nodes."""
+    """Sum over a group's rows at each of the tile's `count` nodes. The lines of `work.by_node`
+    receive the log-density, the two terms for the dispersion parameter, and the gradients in the p
+    coefficients and the q effects."""
     cdef Py_ssize_t p = job.design.p, q = job.design.q
     cdef Py_ssize_t line, rows
     for line in range(3 + p + q):
@@ -28,7 +36,7 @@ cdef void sum_rows_at_nodes(
         if is_raised(work.alarm, work.thread, count * (rows * (RESPONSE_WORK + p) + 10.0 * q * q)):
             return
         vector_kernels().at_nodes(
-            &job.design, first, first + rows, count, work.effects, work.cells, work.by_node
+            &job.design, first, first + rows, count, work.effects, work.tile, work.by_node
         )
         first += rows
 
@@ -36,7 +44,8 @@ cdef void sum_rows_at_nodes(
 cdef void add_nodes(
     const Job* job, Work* work, Py_ssize_t first, Py_ssize_t stop, Py_ssize_t count
 ) noexcept nogil:
-    """Add the tile's `count` nodes, with their weights, to the group's `sums`."""
+    """Evaluate the posterior at the tile's `count` nodes, and add them to the group's `work.sums`.
+    A node's mass is its weight times exp(log-posterior - `work.log_peak`)."""
     cdef Py_ssize_t p = job.design.p, q = job.design.q
     cdef double* mass = work.by_node
     cdef double* u = work.weights + CELL_PITCH
@@ -49,7 +58,7 @@ cdef void add_nodes(
         for i in range(count):
             line[i], work.slopes[a * CELL_PITCH + i] = center, 0
         for b in range(q):
-            add_scaled(line, work.spread[b * q + a], work.nodes + b * CELL_PITCH, count)
+            add_scaled(line, work.jacobian[b * q + a], work.nodes + b * CELL_PITCH, count)
     sum_rows_at_nodes(job, work, first, stop, count)
     for a in range(q):
         for i in range(count):
@@ -60,10 +69,10 @@ cdef void add_nodes(
             mass[i] -= 0.5 * u[i] * u[i]
         for b in range(q):
             line = work.slopes + b * CELL_PITCH
-            add_scaled(line, work.spread[b * q + a], mass + (3 + p + a) * CELL_PITCH, count)
+            add_scaled(line, work.jacobian[b * q + a], mass + (3 + p + a) * CELL_PITCH, count)
             add_scaled(line, -work.whitener[b * q + a], u, count)
     for i in range(count):
-        mass[i] -= work.height
+        mass[i] -= work.log_peak
     vector_kernels().exponentiate(mass, count)
     for i in range(count):
         mass[i] *= work.weights[i]
@@ -88,19 +97,22 @@ cdef void add_nodes(
 
 
 cdef void to_means(const Job* job, Work* work) noexcept nogil:
+    """Turn the weighted sums over the nodes into posterior means. The total mass stays first."""
     cdef Py_ssize_t j
     for j in range(1, sums_size(job.design.p, job.design.q)):
         work.sums[j] /= work.sums[0]
 
 
 cdef inline Py_ssize_t order_of(const Job* job, Py_ssize_t level) noexcept nogil:
+    """Return the number of nodes in the one-dimensional rule with this level."""
     return job.rules[level + 1] - job.rules[level]
 
 
-cdef Py_ssize_t apply_product(
+cdef Py_ssize_t apply_product_rule(
     const Job* job, Work* work, Py_ssize_t first, Py_ssize_t stop
 ) noexcept nogil:
-    """Of the axes' rules. Returns the number of its nodes."""
+    """Integrate one group by the tensor product of the rules in `work.levels`, one for each axis.
+    Leaves the posterior means in `work.sums`, and returns the number of nodes."""
     cdef Py_ssize_t q = job.design.q
     cdef Py_ssize_t* place = work.levels + q
     cdef Py_ssize_t total = 1
@@ -125,24 +137,25 @@ cdef Py_ssize_t apply_product(
     return total
 
 
-cdef bint refine(const Job* job, Work* work, Py_ssize_t total, double* misses) noexcept nogil:
-    """Choose finer rules from the axes' `misses`, which are overwritten, within MOST_NODES.
+cdef bint refine(const Job* job, Work* work, Py_ssize_t total, double* defects) noexcept nogil:
+    """Choose finer quadrature rules for the axes that need them, and return whether any changed.
 
-    A miss falls about geometrically with the number of nodes. The axis with the largest predicted
-    miss gets its next rule, until each is predicted to have the accuracy. Returns whether any rule
-    has changed.
+    `defects` has each axis' violation of Stein's identities, and is overwritten. A defect falls
+    about geometrically with the number of nodes. The axis with the largest predicted defect gets
+    its next rule, until all are predicted to reach the job's accuracy. The product, which now has
+    `total` nodes, stays within MOST_NODES.
     """
     cdef Py_ssize_t q = job.design.q, before = total, order, worst = 0, a
-    cdef double aim = log(MISS_PER_ERROR * job.accuracy), largest
-    for a in range(q):  # the logarithm for each node, such that no order grows more than fourfold
-        misses[a] = min(log(misses[a] + 1e-300), aim / 4) / order_of(job, work.levels[a])
+    cdef double aim = log(DEFECT_PER_ERROR * job.accuracy), largest
+    for a in range(q):  # the log-defect per node, bounded so that no order grows over fourfold
+        defects[a] = min(log(defects[a] + 1e-300), aim / 4) / order_of(job, work.levels[a])
     while worst >= 0:
         worst, largest = -1, aim
         for a in range(q):
             order = order_of(job, work.levels[a])
-            if misses[a] * order > largest and work.levels[a] + 1 < job.n_rules:
+            if defects[a] * order > largest and work.levels[a] + 1 < job.n_rules:
                 if total // order * order_of(job, work.levels[a] + 1) <= MOST_NODES:
-                    worst, largest = a, misses[a] * order
+                    worst, largest = a, defects[a] * order
         if worst >= 0:
             total //= order_of(job, work.levels[worst])
             work.levels[worst] += 1
@@ -151,36 +164,44 @@ cdef bint refine(const Job* job, Work* work, Py_ssize_t total, double* misses) n
 
 
 cdef double integrate(const Job* job, Work* work, Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
-    """The axes get finer rules while they miss Stein's identities. Returns the estimated error."""
+    """Integrate one group by adaptive quadrature, and return the estimated error of its
+    log-integral. The rules are refined while they violate Stein's identities by too much: the
+    defect of axis a is |E[s_a]| + |E[s_a e_a] + 1|."""
     cdef Py_ssize_t q = job.design.q, total, a
     cdef const double* slope = work.sums + 3 + job.design.p
-    cdef double* misses = work.gradient
-    cdef double error, miss
-    for a in range(q):  # Two nodes do for an axis along which the rows tell next to nothing.
+    cdef double* defects = work.gradient
+    cdef double error, defect
+    # Two nodes suffice for an axis on which the rows have almost no information.
+    for a in range(q):
         work.levels[a] = FIRST_LEVEL if q == 1 else work.whitener[a * (q + 1)] < 1 - 1e-4
     while True:
-        total, error = apply_product(job, work, first, stop), 0
+        total, error = apply_product_rule(job, work, first, stop), 0
         for a in range(q):
-            miss = abs(slope[a]) + abs(slope[2 * q + q * q + a * (q + 1)] + 1)
-            misses[a] = max(miss - 1e-14 * abs(work.height), 0.0)  # less the masses' rounding
-            error += misses[a] / MISS_PER_ERROR
-        if work.alarm.raised or not (error > q * job.accuracy and refine(job, work, total, misses)):
+            defect = abs(slope[a]) + abs(slope[2 * q + q * q + a * (q + 1)] + 1)
+            # Less the rounding error of the masses.
+            defects[a] = max(defect - 1e-14 * abs(work.log_peak), 0.0)
+            error += defects[a] / DEFECT_PER_ERROR
+        if work.alarm.raised or not (
+            error > q * job.accuracy and refine(job, work, total, defects)
+        ):
             return error
 
 
 cdef void sample(
     const Job* job, Work* work, Py_ssize_t first, Py_ssize_t stop, uint64_t seed
 ) noexcept nogil:
-    """Importance sampling from a logistic, whose tails keep the weights bounded.
+    """Integrate one group by importance sampling, and leave the posterior means in `work.sums`.
 
-    Draws come in mirrored pairs, and are stratified in their first coordinate. The mass is divided
-    by the draws' own estimate of a normal's, so that it is exact for a normal posterior.
+    The proposal is logistic, whose heavy tails keep the weights bounded. Draws come in antithetic
+    pairs, and are stratified in their first coordinate. The total mass is divided by the same
+    draws' estimate of a normal integral, so that it is exact for a normal posterior.
     """
     cdef Py_ssize_t q = job.design.q
-    cdef double scale = 0.6  # at which the weights of a normal vary least
+    # Of the logistic: the importance weights of a normal vary least at this scale.
+    cdef double scale = 0.6
     cdef double* normal = work.weights + CELL_PITCH
     cdef double control = 0
-    cdef double share, node
+    cdef double probability, node
     cdef Py_ssize_t start = 0
     cdef Py_ssize_t count, pair, i, a
     memset(work.sums, 0, sums_size(job.design.p, q) * sizeof(double))
@@ -190,12 +211,12 @@ cdef void sample(
             i = 2 * pair
             work.weights[i], normal[i] = 1, 0
             for a in range(q):
-                share = uniform(seed, (start + i) * q + a)
+                probability = uniform(seed, (start + i) * q + a)
                 if a == 0:
-                    share = (start // 2 + pair + share) / job.draws
-                node = scale * (log(share) - log1p(-share))
+                    probability = (start // 2 + pair + probability) / job.draws
+                node = scale * (log(probability) - log1p(-probability))
                 work.nodes[a * CELL_PITCH + i], work.nodes[a * CELL_PITCH + i + 1] = node, -node
-                work.weights[i] /= 4 * share * (1 - share)
+                work.weights[i] /= 4 * probability * (1 - probability)
                 normal[i] -= 0.5 * node * node
             work.weights[i + 1], normal[i + 1] = work.weights[i], normal[i]
         vector_kernels().exponentiate(normal, count)

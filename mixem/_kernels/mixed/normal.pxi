@@ -1,15 +1,18 @@
-# The E-step for a normal response, in closed form and at a cost that does not grow with the rows.
+# The E-step of a linear mixed model (a normal response), in closed form and at a cost that does not
+# grow with the number of rows.
 #
-# An orthogonal transformation of a group's weighted rows [Z X y] leaves the likelihood as it is. It
-# gives q rows [R C c], and others without Z, which all groups pool into one triangle T. Unlike sums
-# of squares, these lose no digits where the groups differ far more than their rows do.
+# An orthogonal transformation of a group's weighted rows [Z X y] leaves the likelihood unchanged. A
+# QR decomposition gives q rows [R C c], and further rows in which Z is zero. Those further rows of
+# all groups are pooled into one triangular factor T. Unlike sums of squares, these factors lose no
+# digits where the variance between groups is far larger than that within them.
 
 
 cdef inline void eliminate(
     double* lines, Py_ssize_t pitch, Py_ssize_t count, Py_ssize_t length, double* row
 ) noexcept nogil:
-    """One step of the modified Gram-Schmidt method, which takes the first of `count` lines out of
-    the others. `row` gets the row of the triangular factor."""
+    """Take one step of modified Gram-Schmidt: project the first of `count` vectors out of the
+    others, and set `row` to the corresponding row of the triangular factor. The vectors in `lines`
+    have `length` entries and are `pitch` apart."""
     cdef double squares = dot(lines, lines, length), size = sqrt(squares), along
     cdef Py_ssize_t j
     memset(row, 0, count * sizeof(double))
@@ -22,7 +25,11 @@ cdef inline void eliminate(
 
 
 cdef void reduce_rows(const Job* job, Context* context, double* reduced) noexcept nogil:
-    """Fill `reduced` with each group's [R C c], then T, then the products of T's columns for X."""
+    """Compress the rows of a linear mixed model by QR decompositions, once for all E-steps.
+
+    `reduced` receives each group's q rows [R C c], then the pooled triangular factor T of the rest
+    of [X y], then the lower triangle of the cross products of T's columns for X.
+    """
     cdef const Design* design = &job.design
     cdef Py_ssize_t n = design.n, p = design.p, q = design.q, width = q + p + 1, group, i, j
     cdef double* lines = allocate(context, (width + 1) * n)
@@ -59,9 +66,13 @@ cdef void reduce_rows(const Job* job, Context* context, double* reduced) noexcep
 cdef inline void add_normal_group(
     Py_ssize_t q, const Job* job, Py_ssize_t group, double* scratch
 ) noexcept nogil:
-    """With t for the precision and A = sqrt(t) R root, the residual r = sqrt(t) (c - C coef) has
-    the covariance I + A A'. If W whitens that and B = W A, then u has the mean B' W r and the
-    covariance I - B' B."""
+    """Add one group's terms of a linear mixed model's E-step to the job's outputs, from its reduced
+    rows [R C c].
+
+    With t for the residual precision and A = sqrt(t) R root, the residual r = sqrt(t) (c - C coef)
+    has the covariance I + A A'. If W is the inverse Cholesky factor of that and B = W A, then u has
+    the posterior mean B' W r and the posterior covariance I - B' B.
+    """
     cdef Py_ssize_t p = job.design.p, width = q + p + 1, a, b, j
     cdef const double* rows = job.reduced + group * q * width
     cdef double scale = sqrt(job.design.dispersion), squares = 0
@@ -80,7 +91,7 @@ cdef inline void add_normal_group(
         covariance[a * (q + 1)] += 1
     job.expected[0] += whitener(q, covariance, NULL, factor)
     product(whitened, 1, False, factor, False, residual, False, q, q, 1)
-    product(residual, 1, False, factor, True, whitened, False, q, q, 1)  # now less the effects
+    product(residual, 1, False, factor, True, whitened, False, q, q, 1)  # r - A E[u]
     product(covariance, 1, False, factor, False, loading, False, q, q, q)
     product(mean, 1, False, covariance, True, whitened, False, q, q, 1)
     product(loading, 1, False, covariance, True, covariance, False, q, q, q)
@@ -108,6 +119,8 @@ cdef inline void add_normal_group(
 
 
 cdef void expect_normal(const Job* job, Context* context) noexcept nogil:
+    """Run the closed-form E-step of a linear mixed model: add the terms of each group, and then
+    those of the pooled triangular factor, whose rows have no random effects."""
     cdef Py_ssize_t p = job.design.p, q = job.design.q, group, j
     cdef const double* triangle = job.reduced + job.n_groups * q * (q + p + 1)
     cdef double precision = job.design.dispersion, residual

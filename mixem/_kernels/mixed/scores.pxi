@@ -1,24 +1,26 @@
-# The score of a mixed model, and its EM step with parameter expansion.
+# The score of a mixed model, and its EM step with parameter expansion (PX-EM).
 #
-# Textbook EM crawls: in the coefficients where a group's rows say much of its effects, and in a
-# variance where they say little. Expansion (Liu, Rubin and Wu 1998) lets the effects move with
-# both. So the update is a step by the coefficients' marginal information, and on each covariance's
-# root by that of the effects.
+# Textbook EM converges slowly: in the coefficients where a group's rows determine its random
+# effects well, and in a variance where they determine them poorly. Parameter expansion (Liu, Rubin
+# and Wu 1998) lets the effects move with both. So the update is a scoring step, which uses the
+# marginal information for the coefficients, and the information on the effects for each
+# covariance's root.
 
 
 cdef void ridge_roots(
     const MixedMap* map, const Frame* frame, const double* theta, double* roots, double* inverses,
     double* scratch,
 ) noexcept nogil:
-    """The roots that the E-step takes, factor by factor, and `scale` times their inverses.
+    """Compute each factor's covariance root for the E-step, with a tiny ridge that makes it
+    invertible. `roots` receives them in turn, and `inverses` their inverses times `frame.scale`.
 
-    A covariance's score comes from dividing by its root. So each gets 1e-11 of the variance with
-    which one group's rows tell its effect, and the log-likelihood moves by that for each group.
-    Quadrature wants roots along the covariance's axes, so that one of little variance takes few
-    nodes. A simulation wants them smooth in theta. `scratch` has 3 q q + q doubles, for the
-    widest factor's q.
+    A covariance's score comes from dividing by its root. So each eigenvalue is increased by 1e-11
+    times the variance with which one group's rows estimate its effect, and the log-likelihood
+    changes by that much for each group. For quadrature the roots lie along the covariance's
+    principal axes, so that an axis with little variance needs few nodes. For a simulation they must
+    instead be smooth in theta. `scratch` has 3 q q + q doubles, for the largest q of any factor.
     """
-    cdef double precision = frame.told
+    cdef double precision = frame.shift_information
     cdef Py_ssize_t factor, n, i, j
     cdef double* left = scratch
     cdef double* right = left + map.widest * map.widest
@@ -45,23 +47,26 @@ cdef void ridge_roots(
 cdef void expect_in_python(
     const MixedMap* map, const Job* job, Py_ssize_t effects, Context* context
 ) noexcept with gil:
+    """Run the E-step through the Python function of `MixedModelMap.expect_by`, and copy its results
+    into the job. `effects` is the total number of random effects."""
     cdef Py_ssize_t p = job.design.p, entries = map.size - map.p - map.has_dispersion
     cdef Py_ssize_t each = 3 + p + entries, common = 1 + entries + p * p
     try:
         values = np.empty(p + entries)
         copy(vector(values, p + entries), job.coef, p)
         copy(vector(values, p + entries) + p, job.root, entries)
-        expected, shared, moves = (<object>map.expectation)(values, job.design.dispersion)
+        expected, shared, sensitivities = (<object>map.expectation)(values, job.design.dispersion)
         copy(job.expected, matrix(expected, job.replicates, each), job.replicates * each)
         copy(job.shared, vector(shared, common), common)
-        if moves is not None:
-            copy(job.sensitivities, matrix(moves, effects, p), effects * p)
+        if sensitivities is not None:
+            copy(job.sensitivities, matrix(sensitivities, effects, p), effects * p)
     except BaseException as error:
         fail(context, error)
 
 
 cdef double log_constant(const MixedMap* map, const Frame* frame, double dispersion) noexcept nogil:
-    """The part of the log-likelihood that only the rows and the dispersion set."""
+    """Return the terms of the log-likelihood that depend only on the data and the dispersion, which
+    the E-step leaves out."""
     cdef double each = 0
     if map.formula == NORMAL:
         each = 0.5 * log(dispersion / (2 * M_PI))
@@ -73,32 +78,42 @@ cdef double log_constant(const MixedMap* map, const Frame* frame, double dispers
 cdef double score_dispersion(
     const MixedMap* map, const Frame* frame, const Job* job, double theta, double* scores
 ) noexcept nogil:
-    """Set each replicate's score in the last entry of theta. Returns the inverse information."""
+    """Set each replicate's score in the dispersion parameter, and return the inverse information on
+    that parameter. It is the last entry of the parameter vector, and `theta` is its value."""
     cdef Py_ssize_t each = 3 + job.design.p + map.size - map.p - 1, replicate
-    cdef double dispersion = job.design.dispersion, mean_slope = 0, information = 0, slope
-    cdef double change = 2 * theta if is_root(map) else -dispersion
+    cdef double dispersion = job.design.dispersion, gradient_sum = 0, information = 0, gradient
+    cdef double change = 2 * theta if has_root_dispersion(map) else -dispersion
     cdef const double* terms
     for replicate in range(job.replicates):
         terms = job.expected + replicate * each + 1
         if map.formula == NORMAL:
-            slope = frame.total * 0.5 / dispersion - terms[0]
+            gradient = frame.total * 0.5 / dispersion - terms[0]
             information += frame.total * 0.5
         elif map.formula == GAMMA:
-            slope = frame.total * log_minus_digamma(dispersion) - terms[0]
+            gradient = frame.total * log_minus_digamma(dispersion) - terms[0]
             information += frame.total * (trigamma_at(dispersion) - 1 / dispersion) * change ** 2
         else:
-            slope, information = terms[0], information + terms[1] * change * change
-        scores[(replicate + 1) * map.size - 1], mean_slope = slope * change, mean_slope + slope
-    # In a root, the information vanishes at zero, but the second derivative does not.
-    return 1 / ((information + 2 * fabs(mean_slope) * is_root(map)) / job.replicates + 1e-100)
+            gradient, information = terms[0], information + terms[1] * change * change
+        scores[(replicate + 1) * map.size - 1], gradient_sum = (
+            gradient * change, gradient_sum + gradient
+        )
+    # For a square root, the information vanishes at zero, but the second derivative does not.
+    return 1 / (
+        (information + 2 * fabs(gradient_sum) * has_root_dispersion(map)) / job.replicates + 1e-100
+    )
 
 
 cdef void score_roots(
     const MixedMap* map, Context* context, const Job* job, const double* theta,
     const double* inverses, double* scores, double* cache, double* scratch,
 ) noexcept nogil:
-    """With K for an inverse root, the score in a root L is K' E(u u' - I) K L. The information on
-    each of its columns is twice that on the effects, K' (I - cov u) K, which the cache keeps."""
+    """Set each replicate's score in the covariance roots, and the roots' blocks of the matrix in
+    the cache that takes the score to the EM step.
+
+    With K for a root's matrix in `inverses`, the score in the root L is K' E[u u' - I] K L. The
+    information on the effects is K' (I - cov(u)) K, which the cache keeps. The information on each
+    column of L is twice that.
+    """
     cdef Py_ssize_t size = map.size, each = 3 + job.design.p + size - map.p - map.has_dispersion
     cdef double* step_matrix = cache + step_matrix_place(map)
     cdef double* other = scratch + map.widest * map.widest
@@ -132,7 +147,11 @@ cdef void score_roots(
 cdef bint invert_coefficients(
     const MixedMap* map, Context* context, const Frame* frame, double* information, double* cache
 ) noexcept nogil:
-    """Put the inverse information in the cache's matrix. Returns whether the rows are separated."""
+    """Invert the coefficients' information in place, and copy it into the cache's step matrix.
+
+    Returns whether the covariates separate the responses: the response is not normal, and the
+    information is singular or gives the linear predictor a huge variance.
+    """
     cdef Py_ssize_t p = frame.terms.rank, unspanned, i
     cdef double variance = 0
     for i in range(p):
@@ -145,14 +164,15 @@ cdef bint invert_coefficients(
 
 
 cdef int why_unbounded(const MixedMap* map, const Frame* frame, const double* theta) noexcept nogil:
-    """Zero, unless theta is on its way to no finite estimate. Then it is 1 for an exact fit, and
-    2 + j if the effects of factor j separate the responses."""
+    """Return a code for why theta is heading for no finite estimate, or 0 if it is not. The code is
+    1 for an exact fit, and 2 + j if the random effects of factor j separate the responses."""
     cdef Py_ssize_t effects = frame.terms.rank + count_effects(map, frame), factor, n
     cdef const double* root
-    # Of the plain regression's variance, or of a gamma's 1 / shape. With no more rows than effects,
-    # the way to an exact fit is a valley so narrow that solvers stall in it, from about 1e-9.
+    # The dispersion below which the fit counts as exact: a fraction of the residual variance
+    # without random effects, or a gamma's 1 / shape. With no more rows than effects, the way to an
+    # exact fit is a valley so narrow that solvers stall in it, from about 1e-9.
     cdef double least = 1e-12 if map.formula == NORMAL and effects < frame.n else 1e-8
-    if has_free_dispersion(map) and not is_root(map):
+    if has_free_dispersion(map) and not has_root_dispersion(map):
         if frame.is_exact or theta[map.size - 1] < log(least):
             return 1
     for factor in range(map.n_factors * (map.formula != NORMAL)):
@@ -173,8 +193,12 @@ cdef inline bint are_finite(const double* values, Py_ssize_t size) noexcept nogi
 cdef double find_score(
     const MixedMap* map, Context* context, const Point* point, Replicates* request
 ) noexcept nogil:
-    """One E-step at the point's theta, which fills its cache. Returns the log-likelihood, or -inf
-    with a cache of zeros. Both are means over the replicates. `request` may be NULL."""
+    """Run one E-step at the point's theta, fill its cache (frames.pxi), and return the
+    log-likelihood. Both are means over the Monte Carlo replicates, if there are several.
+
+    If anything is not finite, the result is -inf and the cache is zero. `request` asks for further
+    outputs, and may be NULL.
+    """
     cdef const Frame* frame = &map.frames[point.set]
     cdef Job job = frame.job
     cdef Py_ssize_t size = map.size, p = frame.terms.rank, q = map.widest, count = job.replicates, i
