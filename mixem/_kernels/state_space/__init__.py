@@ -1,1 +1,1 @@
-"""The Kalman filter and smoother, and the EM map of a state space."""
+"""The Kalman filter and smoother, and the EM map of a linear Gaussian state-space model."""

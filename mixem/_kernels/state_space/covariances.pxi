@@ -1,9 +1,11 @@
-# The part of the filter and the smoother that does not depend on the values.
+# The covariance recursions of the Kalman filter and smoother, which do not depend on the observed
+# values. kalman.pxd gives the model.
 #
-# For a row whose state is predicted with covariance P: S = H P H' + R, the gain K = F P H' inv(S),
-# and L = F - K H. The rows and columns of inv(S) for missing cells are zero. The smoother is that
-# of the disturbances (Durbin and Koopman 2012, section 4.5), which inverts no other matrix. Only
-# under a vague start do the first rows need `covariance_from_next`.
+# For a row whose state is predicted with the covariance P, the innovation covariance is S = H P
+# H' + R, the Kalman gain is K = F P H' inv(S), and L = F - K H. The rows and columns of inv(S) for
+# missing values are zero. The smoother is the disturbance smoother (Durbin and Koopman 2012,
+# section 4.5), which inverts no other matrix. Only under a vague start, with a very large P, do the
+# first rows need `covariance_from_next`.
 from libc.math cimport M_PI, fabs, log
 
 
@@ -15,13 +17,13 @@ cdef struct Model:
     const double* initial_mean
     const double* initial_covariance
 
-# Of one row, or of all those in a run over which P has stopped changing.
+# The filter's matrices for one row, or for all rows of a segment over which P is in a steady state.
 cdef struct Stage:
-    double* constant  # of the log-density
+    double* constant  # of the log-density: -log det(2 pi S) / 2
     double* predicted  # P
     double* precision  # inv(S)
-    double* gain
-    double* carried  # L
+    double* gain  # K
+    double* closed_loop  # L
 
 
 cdef inline Py_ssize_t stage_size(Py_ssize_t m, Py_ssize_t d) noexcept nogil:
@@ -29,13 +31,14 @@ cdef inline Py_ssize_t stage_size(Py_ssize_t m, Py_ssize_t d) noexcept nogil:
 
 
 cdef inline Stage stage_at(double* start, Py_ssize_t m, Py_ssize_t d) noexcept nogil:
+    """Return the Stage whose arrays lie one after another from `start`."""
     cdef double* gain = start + 1 + m * m + d * d
     return Stage(start, start + 1, start + 1 + m * m, gain, gain + m * d)
 
 
-cdef inline void tidy(double* matrix, Py_ssize_t m) noexcept nogil:
-    """Undo what rounding does to a covariance. A state that is all but known becomes known, before
-    its variance is subnormal."""
+cdef inline void clean_covariance(double* matrix, Py_ssize_t m) noexcept nogil:
+    """Make a covariance matrix exactly symmetric after rounding. A state whose variance is below
+    1e-200 becomes exactly known, before that variance can become subnormal."""
     cdef Py_ssize_t i, j
     for i in range(m):
         for j in range(i):
@@ -47,7 +50,8 @@ cdef inline void tidy(double* matrix, Py_ssize_t m) noexcept nogil:
 
 
 cdef inline bint is_steady(const double* new, const double* old, Py_ssize_t m) noexcept nogil:
-    """To within some tens of roundings, in the units of the diagonal."""
+    """Return whether two covariance matrices are equal to within some tens of rounding errors,
+    relative to the diagonal of `old`."""
     cdef double change
     cdef Py_ssize_t i, j
     for i in range(m):
@@ -61,8 +65,11 @@ cdef inline bint is_steady(const double* new, const double* old, Py_ssize_t m) n
 cdef inline bint invert(
     Py_ssize_t d, const double* y, double* matrix, double* scratch, double* constant
 ) noexcept nogil:
-    """S in place, by Gauss-Jordan steps on the cells that are seen. False if it is singular.
-    `scratch` has 3 d doubles."""
+    """Invert the observed block of the innovation covariance S in place, by Gauss-Jordan steps, and
+    set `constant` to -log det(2 pi S) / 2. Returns False if the block is singular.
+
+    The rows and columns where `y` is NaN become zero. `scratch` has 3 d doubles.
+    """
     cdef double* diagonal = scratch
     cdef double* row = diagonal + d
     cdef double* column = row + d
@@ -94,41 +101,48 @@ cdef inline bint invert(
     return True
 
 
-cdef inline void carry(
+cdef inline void add_joseph_form(
     Py_ssize_t m, Py_ssize_t d, const Model* model, double extra, const double* predicted,
-    const double* gain, const double* carried, double* out, double* scratch,
+    const double* gain, const double* closed_loop, double* out, double* scratch,
 ) noexcept nogil:
-    """Adds L P L' + K R K', which is Joseph's form and cannot turn negative."""
+    """Add L P L' + K (R + extra I) K' to `out`, for P = `predicted`, K = `gain` and
+    L = `closed_loop`. This is Joseph's form of the covariance update, which stays positive
+    semi-definite."""
     cdef Py_ssize_t i
-    product(scratch, 1, False, carried, False, predicted, False, m, m, m)
-    product(out, 1, True, scratch, False, carried, True, m, m, m)
+    product(scratch, 1, False, closed_loop, False, predicted, False, m, m, m)
+    product(out, 1, True, scratch, False, closed_loop, True, m, m, m)
     for i in range(m * d):
         scratch[i] = extra * gain[i]
     product(scratch, 1, True, gain, False, model.noise_covariance, False, m, d, d)
     product(out, 1, True, scratch, False, gain, True, m, d, m)
-    tidy(out, m)
+    clean_covariance(out, m)
 
 
 cdef inline void filtered_covariance(
     Py_ssize_t m, Py_ssize_t d, const Model* model, double extra, const double* predicted,
     const double* update, double* out, double* scratch,
 ) noexcept nogil:
-    """Of the state once its row is seen. `update` is P H' inv(S)."""
+    """Set `out` to the covariance of a state given its row and the earlier ones. With U = P H'
+    inv(S) in `update`, that is (I - U H) P (I - U H)' + U (R + extra I) U'."""
     cdef double* kept = scratch + m * (m + d)
     cdef Py_ssize_t i
     product(kept, -1, False, update, False, model.observation, False, m, d, m)
     for i in range(m):
         kept[i * m + i] += 1
     memset(out, 0, m * m * sizeof(double))
-    carry(m, d, model, extra, predicted, update, kept, out, scratch)
+    add_joseph_form(m, d, model, extra, predicted, update, kept, out, scratch)
 
 
-cdef inline bint advance(
+cdef inline bint complete_stage(
     Py_ssize_t m, Py_ssize_t d, const Model* model, const double* y, double extra, Stage stage,
     double* update, double* following, double* scratch,
 ) noexcept nogil:
-    """Complete a stage from its P. `extra` is a variance that is added to the noise's. `update`
-    gets P H' inv(S), and `following` the next row's P."""
+    """Take one step of the filter's covariance recursion: compute a stage's inv(S), K, L and
+    constant from its P. Returns False if S is singular.
+
+    `y` is read only for its missing values, and `extra` is added to the diagonal of R. `update`
+    receives P H' inv(S), and `following` the next row's P = L P L' + K R K' + Q.
+    """
     cdef Py_ssize_t j
     product(scratch, 1, False, stage.predicted, False, model.observation, True, m, m, d)
     copy(stage.precision, model.noise_covariance, d * d)
@@ -139,20 +153,22 @@ cdef inline bint advance(
         return False
     product(update, 1, False, scratch, False, stage.precision, False, m, d, d)
     product(stage.gain, 1, False, model.transition, False, update, False, m, m, d)
-    copy(stage.carried, model.transition, m * m)
-    product(stage.carried, -1, True, stage.gain, False, model.observation, False, m, d, m)
+    copy(stage.closed_loop, model.transition, m * m)
+    product(stage.closed_loop, -1, True, stage.gain, False, model.observation, False, m, d, m)
     copy(following, model.state_covariance, m * m)
-    carry(m, d, model, extra, stage.predicted, stage.gain, stage.carried, following, scratch)
+    add_joseph_form(
+        m, d, model, extra, stage.predicted, stage.gain, stage.closed_loop, following, scratch
+    )
     return True
 
 
-# What a step back gives. N is the information on the next state's disturbance, and D that on the
-# row's noise.
+# The matrices that one backward step of the smoother gives. N is the information on the next
+# state's disturbance, and D is that on the row's observation noise.
 cdef struct SmootherStep:
     double* transition  # (m, m): N L P
     double* observation  # (d, m): (inv(S) H - K' N L) P
     double* state  # (m, m): N
-    double* noise  # (d, d): D
+    double* noise  # (d, d): D = inv(S) + K' N K
     double* covariance  # (m, m): of the state, given the whole series
 
 
@@ -161,41 +177,51 @@ cdef inline Py_ssize_t step_size(Py_ssize_t m, Py_ssize_t d) noexcept nogil:
 
 
 cdef inline SmootherStep step_at(double* start, Py_ssize_t m, Py_ssize_t d) noexcept nogil:
+    """Return the SmootherStep whose arrays lie one after another from `start`."""
     cdef double* state = start + m * m + d * m
     return SmootherStep(start, start + m * m, state, state + m * m, state + m * m + d * d)
 
 
-cdef inline void step_back(
+cdef inline void smoother_step(
     Py_ssize_t m, Py_ssize_t d, const Model* model, Stage stage, bint has_statistics,
     double* information, SmootherStep out, double* scratch,
 ) noexcept nogil:
-    """`information` is N, and becomes that on the row's own state."""
-    cdef double* through = scratch  # N L
-    cdef double* seen = scratch + m * m  # (d, m)
+    """Take one backward step of the smoother's covariance recursion, and fill `out`.
+
+    `information` holds N for the next state, and is replaced by N = H' inv(S) H + L' N L for the
+    row's state, whose smoothed covariance is then P - P N P. The `transition`, `observation` and
+    `noise` of `out` are set only with `has_statistics`.
+    """
+    cdef double* partial = scratch  # N L
+    cdef double* weighted = scratch + m * m  # (d, m)
     copy(out.state, information, m * m)
-    product(through, 1, False, out.state, False, stage.carried, False, m, m, m)
-    product(seen, 1, False, stage.precision, False, model.observation, False, d, d, m)
-    product(information, 1, False, model.observation, True, seen, False, m, d, m)
-    product(information, 1, True, stage.carried, True, through, False, m, m, m)
-    tidy(information, m)
+    product(partial, 1, False, out.state, False, stage.closed_loop, False, m, m, m)
+    product(weighted, 1, False, stage.precision, False, model.observation, False, d, d, m)
+    product(information, 1, False, model.observation, True, weighted, False, m, d, m)
+    product(information, 1, True, stage.closed_loop, True, partial, False, m, m, m)
+    clean_covariance(information, m)
     if has_statistics:
-        product(out.transition, 1, False, through, False, stage.predicted, False, m, m, m)
-        product(seen, -1, True, stage.gain, True, through, False, d, m, m)
-        product(out.observation, 1, False, seen, False, stage.predicted, False, d, m, m)
-        product(seen, 1, False, stage.gain, True, out.state, False, d, m, m)
+        product(out.transition, 1, False, partial, False, stage.predicted, False, m, m, m)
+        product(weighted, -1, True, stage.gain, True, partial, False, d, m, m)
+        product(out.observation, 1, False, weighted, False, stage.predicted, False, d, m, m)
+        product(weighted, 1, False, stage.gain, True, out.state, False, d, m, m)
         copy(out.noise, stage.precision, d * d)
-        product(out.noise, 1, True, seen, False, stage.gain, False, d, m, d)
-    product(through, 1, False, information, False, stage.predicted, False, m, m, m)
+        product(out.noise, 1, True, weighted, False, stage.gain, False, d, m, d)
+    product(partial, 1, False, information, False, stage.predicted, False, m, m, m)
     copy(out.covariance, stage.predicted, m * m)
-    product(out.covariance, -1, True, stage.predicted, False, through, False, m, m, m)
-    tidy(out.covariance, m)
+    product(out.covariance, -1, True, stage.predicted, False, partial, False, m, m, m)
+    clean_covariance(out.covariance, m)
 
 
 cdef inline bint is_vague(
     Py_ssize_t m, const double* predicted, const double* information, double* most
 ) noexcept nogil:
-    """Whether P - P N P may have lost half its digits. N has the rounding of the `most` that its
-    diagonal has been, which is updated."""
+    """Return whether the predicted covariance P is so large that the smoothed covariance P - P N P
+    may have lost half its digits.
+
+    N is `information`. Its rounding error is that of the largest values that its diagonal has had,
+    which `most` holds. This updates `most`.
+    """
     cdef double ratio = 0
     cdef Py_ssize_t i
     for i in range(m):
@@ -205,8 +231,9 @@ cdef inline bint is_vague(
 
 
 cdef void solve(Py_ssize_t m, double* covariance, double* rows) noexcept nogil:
-    """Each of m rows times a generalised inverse of the covariance. Both are overwritten. An
-    explicit inverse would lose the digits that this is for."""
+    """Multiply each of the m `rows` by a generalised inverse of `covariance`, in place, through an
+    L D L' factorisation that overwrites `covariance`. An explicit inverse would lose the digits
+    that `covariance_from_next` is meant to keep."""
     cdef double* pivot
     cdef double* row
     cdef double multiple
@@ -218,7 +245,7 @@ cdef void solve(Py_ssize_t m, double* covariance, double* rows) noexcept nogil:
             add_times(pivot + p, -multiple, covariance + i * m + p, m - p)
             for j in range(m):
                 rows[j * m + p] -= multiple * rows[j * m + i]
-        multiple = 0  # what the earlier ones explain of it
+        multiple = 0  # the part of this variance that the earlier states explain
         for i in range(p):
             multiple += covariance[i * m + p] * covariance[i * m + p] * covariance[i * m + i]
         pivot[p] = 1 / pivot[p] if pivot[p] > 1e-15 * multiple else 0
@@ -234,9 +261,16 @@ cdef void covariance_from_next(
     Py_ssize_t m, Model model, const double* filtered, const double* next_predicted, double* later,
     double* out, double* scratch,
 ) noexcept nogil:
-    """The smoothed covariance from the next row's, `later`, which is overwritten. This is Rauch,
-    Tung and Striebel's recursion in Joseph's form, which subtracts no covariances: a filter's
-    step with the next state for its row."""
+    """Set `out` to a row's smoothed state covariance, from that of the next row in `later`, which
+    is overwritten.
+
+    This is Rauch, Tung and Striebel's recursion in Joseph's form, which subtracts no covariances.
+    With C = `filtered` and J = C F' inv(`next_predicted`), the result is
+
+        (I - J F) C (I - J F)' + J (Q + later) J',
+
+    which is a filter's update with the next state as its observation.
+    """
     cdef double* gain = scratch + m * m
     product(gain, 1, False, filtered, False, model.transition, True, m, m, m)
     copy(scratch, next_predicted, m * m)

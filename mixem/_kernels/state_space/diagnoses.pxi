@@ -1,9 +1,15 @@
-# What is asked of a state space at an optimum: whether it is a saddle, and whether it is regular.
+# Checks of a state-space model at an optimum: whether it is a saddle point, lies on the boundary,
+# has an unbounded likelihood, or has lost digits to rounding.
 
 
 cdef void escape(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """A root of zero has no gradient, even where its variance would gain by growing. So each
-    covariance is widened along the axis of its largest gradient, if that is positive."""
+    """The ESCAPE operation: propose, in `point.vector`, parameters that leave a saddle point at a
+    singular covariance. There is at most one proposal.
+
+    A root of zero has no gradient, even where a larger variance would raise the likelihood. So each
+    covariance is increased along the leading eigenvector of its scaled gradient, if the eigenvalue
+    is positive.
+    """
     cdef const StateMap* map = <const StateMap*>table
     cdef Py_ssize_t most = max(map.job.m, map.job.d), n, best, i, j
     cdef double* matrix = NULL if point.flag else allocate(context, 2 * most * (most + 1))
@@ -31,10 +37,10 @@ cdef void escape(const Operations* table, Context* context, Point* point) noexce
         eigh(context, n, matrix, values, axes)
         for i in range(n):
             best = i if values[i] > values[best] else best
-        if values[best] > 1e-3:  # which is above what a usual tol leaves of the gradient
+        if values[best] > 1e-3:  # more than the gradient that a usual tol leaves
             for i in range(n):
                 scale[i] *= axes[best * n + i]
-            # By a hundredth of the variance with which one row tells its disturbance.
+            # Add a hundredth of the variance with which one row estimates its disturbance.
             root, information = point.theta + part.covariance, map.sets[point.set].counts[index]
             product(matrix, 0.01 * information, False, scale, False, scale, False, n, 1, n)
             product(matrix, 1, True, root, False, root, True, n, n, n)
@@ -46,6 +52,7 @@ cdef void escape(const Operations* table, Context* context, Point* point) noexce
 cdef double log_likelihood_at(
     const StateMap* map, Context* context, Py_ssize_t set, const double* public
 ) noexcept nogil:
+    """Return one data set's log-likelihood at the public parameters, by the filter alone."""
     cdef double* results = allocate(context, map.base.operations.cache_size)
     cdef double found = -INFINITY
     if results != NULL:
@@ -57,9 +64,12 @@ cdef double log_likelihood_at(
 cdef bint has_zero_variance(
     const StateMap* map, Context* context, const Point* point, int index
 ) noexcept nogil:
-    """Whether a covariance has a free variance that is as good at zero.
+    """Return whether the covariance of regression `index` is on the boundary: it has a free
+    variance, in some direction, that fits as well at zero.
 
-    The least eigenvalue of L' N L is about the log-likelihood between that variance and zero.
+    For the root L and the information N, the least eigenvalue of L' N L is about the difference in
+    log-likelihood between that variance and zero. If it is small but not negligible, the likelihood
+    is evaluated with that variance removed.
     """
     cdef const Regression* part = &map.parts[index]
     cdef const double* information = point.cache + part.information
@@ -99,16 +109,17 @@ cdef bint has_zero_variance(
 
 
 cdef bint has_one_optimum(const Operations* table, const Point* point) noexcept nogil:
-    """Whether the transition and the observation matrix are fixed, each free variance is well
-    determined, and the states explain most of each column.
+    """Return whether a converged fit is so well determined that no other optimum is plausible.
 
-    Each local level of bench/continuous_optima.py that has a better optimum has a variance with
-    fewer than 40 effective disturbances, or else a cycle, which leaves the column's variance below
-    three times that of a row given the last state.
+    That needs fixed transition and observation matrices, free variances that are all well
+    determined, and states that explain most of each column. The thresholds come from the local
+    level models of bench/continuous_optima.py. Each fit there that misses a better optimum has a
+    variance with fewer than 40 effective disturbances, or else a cycle, which leaves the column's
+    variance below three times the variance of a row given the previous state.
     """
     cdef const StateMap* map = <const StateMap*>table
     cdef Py_ssize_t m = map.job.m, d = map.job.d, n, i, j, k
-    cdef const double* moves = point.theta + map.parts[<int>MOVES].covariance
+    cdef const double* state_root = point.theta + map.parts[<int>TRANSITIONS].covariance
     cdef const double* root
     cdef double variance, entry
     cdef int index
@@ -128,7 +139,7 @@ cdef bint has_one_optimum(const Operations* table, const Point* point) noexcept 
         for j in range(m):
             entry = 0
             for k in range(m):
-                entry += point.theta[(m + i) * m + k] * moves[k * m + j]
+                entry += point.theta[(m + i) * m + k] * state_root[k * m + j]
             variance += entry * entry
         if map.variances[point.set * d + i] < 3 * variance:
             return False
@@ -138,21 +149,26 @@ cdef bint has_one_optimum(const Operations* table, const Point* point) noexcept 
 cdef bint is_on_costly_ridge(
     const Operations* table, Context* context, const Point* point
 ) noexcept nogil:
-    """Spare states let the covariances become singular in ever other directions, for gains of a
-    thousandth in each of thousands of iterations. Such a run may take RIDGE_WORK operations."""
+    """Return whether a run has spent over RIDGE_WORK operations and has a singular state or noise
+    covariance, so that it is probably following a ridge that is not worth its cost.
+
+    Surplus states let the covariances become singular in one direction after another, for gains of
+    a thousandth in each of thousands of iterations.
+    """
     cdef const StateMap* map = <const StateMap*>table
     cdef const Py_ssize_t* bounds = map.job.bounds
     cdef double rows = bounds[map.firsts[point.set + 1]] - bounds[map.firsts[point.set]]
     return point.passes[0] * rows * row_work(map.job.m, map.job.d) > RIDGE_WORK and (
         has_zero_variance(map, context, point, ROWS)
-        or has_zero_variance(map, context, point, MOVES)
+        or has_zero_variance(map, context, point, TRANSITIONS)
     )
 
 
 cdef void rescale(
     Py_ssize_t m, Py_ssize_t d, const double* factors, const double* public, double* out
 ) noexcept nogil:
-    """The same model, for m states and then d columns that are so many times as large."""
+    """Set `out` to the parameters `public` in other units, in which the m states and then the d
+    observed columns are multiplied by `factors`. The inputs' coefficients are not written."""
     cdef Regression part
     cdef const double* rows
     cdef Py_ssize_t place, i, j
@@ -171,7 +187,8 @@ cdef void rescale(
 cdef double find_rounding(
     const StateMap* map, Context* context, const Point* point, const double* public
 ) noexcept nogil:
-    """Of the log-likelihood: by how much it moves with the units of the states."""
+    """Estimate the rounding error of the log-likelihood, as its largest change when the states are
+    rescaled, which in exact arithmetic would change nothing."""
     cdef Py_ssize_t m = map.job.m, d = map.job.d, i
     cdef double* factors = allocate(context, m + d + map.size)
     cdef Py_ssize_t coef = theta_size(m, d), p = map.job.state_inputs
@@ -196,7 +213,8 @@ cdef double find_rounding(
 
 
 cdef bint predicts_exactly(const StateMap* map, const Point* point) noexcept nogil:
-    """Whether some column is predicted exactly, or exactly given the other columns."""
+    """Return whether some observed column is predicted exactly up to rounding, possibly given the
+    other columns. The likelihood is then unbounded."""
     cdef const double* information = point.cache + map.parts[<int>ROWS].information
     cdef double rows = map.sets[point.set].counts[<int>ROWS]
     cdef Py_ssize_t d = map.job.d, j
@@ -207,10 +225,12 @@ cdef bint predicts_exactly(const StateMap* map, const Point* point) noexcept nog
 
 
 cdef void diagnose(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """The evaluated point -> vector: the model's theta; flag: bit 0 if the likelihood has no bound.
+    """The DIAGNOSE operation: set `point.vector` to the public parameters of an evaluated point,
+    and bit 0 of `point.flag` if its likelihood is unbounded.
 
-    If `flag` is set, also -> value: the log-likelihood's rounding error; flag: bit 1 + j if the
-    covariance of regression j has a variance of zero.
+    If `point.flag` is set on entry, the checks are thorough. `point.value` then receives the
+    log-likelihood's rounding error, and bit 1 + j of the flag is set if the covariance of
+    regression j has a variance of zero.
     """
     cdef const StateMap* map = <const StateMap*>table
     cdef bint is_thorough = point.flag and isfinite(point.objective)

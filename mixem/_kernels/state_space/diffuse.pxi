@@ -1,33 +1,38 @@
 # The exact diffuse start, by de Jong's augmented filter (Durbin and Koopman 2012, section 5.7).
 #
-# The q diffuse states start at an unknown offset b with a flat prior. Beside the state's mean, the
-# filter carries its derivatives A by b, and sums the information S on b. Once S is regular, b is
-# integrated out: the mean moves to b's estimate, P gains A inv(S) A', the log-likelihood loses
-# log det(S) / 2, and the ordinary filter takes over. The rows up to there are the "head".
+# The q diffuse states start at an unknown offset b with a flat prior. Besides the state's mean, the
+# filter propagates the mean's derivatives A in b, and sums the information S on b. (In this file S
+# is not the innovation covariance.) Once S is nonsingular, b is integrated out: the mean moves to
+# b's estimate, P gains A inv(S) A', the log-likelihood loses log det(S) / 2, and the ordinary
+# filter takes over. The rows up to there are called the head of the series.
 #
 # A flat prior stays flat when a normal variable is added. So the diffuse states also get a finite
-# variance, which does not change the result, and keeps the rows regular where they have no noise.
+# variance. That does not change the result, and it keeps the innovation covariances nonsingular
+# where the rows have no observation noise.
 
-# As shares of the information on a state that the other states do not explain:
-cdef double ONLY_ROUNDING = 1e-11
-cdef double WELL_DETERMINED = 1e-3
+# Thresholds on a relative pivot of S: the fraction of the information on a state that the other
+# states do not explain.
+cdef double ONLY_ROUNDING = 1e-11  # below this, S counts as singular
+cdef double WELL_DETERMINED = 1e-3  # the head ends once all pivots are above this
 
-# The columns are the q derivatives by b, the mean itself, and those of inputs.pxi.
+# The augmented filter over the head of one series. It filters several "columns" at once: the q
+# derivatives of the state's mean in b, the mean itself, and the derivatives of inputs.pxi.
 cdef struct Head:
     Py_ssize_t q
     Py_ssize_t count  # of columns
-    Py_ssize_t stop
-    double* first_covariance  # the start of the memory
+    Py_ssize_t stop  # the first row after the head
+    double* first_covariance  # (m, m), with finite variances. The allocation begins here.
     double* starts  # (count, m): the columns at the first row
     double* columns  # (count, m)
     double* errors  # (count, d): their innovations V
-    double* weighted  # (count, d): times their precision
-    double* gram  # (count, count): the sums of their products, which begin with S
+    double* weighted  # (count, d): the innovations times their precision matrix
+    double* gram  # (count, count): the sum of `weighted` V', whose leading block is S
     double* inverse  # (q, q): see `sweep_pivots`
     double* is_pivot  # (q,)
     double* shifts  # (count, q): the estimate of b from each column
     double* scratch
-    double* rows  # for the smoother: a Stage, and the first q + 1 of `columns` and of `weighted`
+    # For the smoother, for each row: a Stage, and the first q + 1 of `columns` and of `weighted`.
+    double* rows
 
 
 cdef inline Py_ssize_t head_row_size(Py_ssize_t m, Py_ssize_t d, Py_ssize_t q) noexcept nogil:
@@ -38,10 +43,11 @@ cdef double sweep_pivots(
     Py_ssize_t q, const double* matrix, Py_ssize_t stride, double* out, double* is_pivot,
     double* log_determinant,
 ) noexcept nogil:
-    """Gauss-Jordan steps on a semi-definite matrix, with the best determined pivot first.
+    """Invert a positive semi-definite matrix S as far as its rank allows, by Gauss-Jordan steps
+    with the largest relative pivot first. Returns the least relative pivot, or 0 if S is singular.
 
-    For the pivots 1 and the others 2, `out` gets inv(S11) and T = inv(S11) S12 in their places, and
-    the determinant is that of S11. Returns the least share of a pivot, or zero if S is singular.
+    `is_pivot` marks the indices that were swept. With 1 for those and 2 for the others, `out`
+    receives inv(S11) and T = inv(S11) S12 in their blocks, and `log_determinant` that of S11.
     """
     cdef double least = 1, share, pivot, multiple
     cdef Py_ssize_t _step, p, i
@@ -71,24 +77,30 @@ cdef double sweep_pivots(
 cdef void set_finite_variances(
     Py_ssize_t m, Py_ssize_t d, const Model* model, double extra, Head* head
 ) noexcept nogil:
-    """Any would do but for rounding. Each moves the next m rows about as their disturbances do."""
-    cdef double* seen = head.scratch  # a row of H F^k
-    cdef double* later = seen + m
-    cdef double* squares = later + m
+    """Replace the infinite variances in `head.first_covariance` by finite ones.
+
+    In exact arithmetic any values would give the same result. To limit rounding errors, each is
+    chosen to affect the next m rows about as much as those rows' disturbances do.
+    """
+    cdef double* loading = head.scratch  # a row of H F^k
+    cdef double* next_row = loading + m
+    cdef double* squares = next_row + m
     cdef double* information = squares + m
     cdef double variance, largest = 0
     cdef Py_ssize_t i, j, _lag
     memset(information, 0, m * sizeof(double))
     for j in range(d):
-        copy(seen, model.observation + j * m, m)
+        copy(loading, model.observation + j * m, m)
         memset(squares, 0, m * sizeof(double))
         variance = model.noise_covariance[j * (d + 1)] + extra
         for _lag in range(m):
-            product(later, 1, False, seen, False, model.state_covariance, False, 1, m, m)
+            product(next_row, 1, False, loading, False, model.state_covariance, False, 1, m, m)
             for i in range(m):
-                variance, squares[i] = variance + later[i] * seen[i], squares[i] + seen[i] * seen[i]
-            product(later, 1, False, seen, False, model.transition, False, 1, m, m)
-            copy(seen, later, m)
+                variance, squares[i] = (
+                    variance + next_row[i] * loading[i], squares[i] + loading[i] * loading[i]
+                )
+            product(next_row, 1, False, loading, False, model.transition, False, 1, m, m)
+            copy(loading, next_row, m)
         add_times(information, 1 / variance if variance > 0 else 0, squares, m)
         largest = max(largest, variance)
     for i in range(m):
@@ -97,10 +109,12 @@ cdef void set_finite_variances(
 
 
 cdef double partial_log_likelihood(Head* head) noexcept nogil:
-    """Of the rows so far, less the stages' constants: (s' inv(S) s - v' v - log det(S)) / 2.
+    """Return the diffuse log-likelihood of the rows filtered so far, without the stages' constants.
 
-    A singular S has the product of its positive eigenvalues, det(S11) det(I + T T'), in the place
-    of its determinant. This also sets the data's shift, and leaves inv(S11) in the inverse.
+    That is (s' inv(S) s - v' v - log det(S)) / 2, for the data's whitened innovations v and their
+    products s with those of the derivatives. If S is singular, the product of its positive
+    eigenvalues, det(S11) det(I + T T'), replaces its determinant: see `sweep_pivots`. This also
+    sets the data's estimate of b in `head.shifts`, and leaves inv(S11) in `head.inverse`.
     """
     cdef Py_ssize_t q = head.q, i, j, k
     cdef const double* sums = head.gram + q * head.count
@@ -125,7 +139,8 @@ cdef double partial_log_likelihood(Head* head) noexcept nogil:
 cdef bint is_still_diffuse(
     const Head* head, Py_ssize_t m, const double* filtered, Py_ssize_t state
 ) noexcept nogil:
-    """Whether the state's filtered mean moves along some direction of b in which S is zero."""
+    """Return whether a state is still undetermined by the rows so far: its filtered mean changes
+    along some direction of the offset b in which the information S is zero."""
     cdef Py_ssize_t q = head.q, i, k
     cdef double change, size, unit
     for k in range(q):
@@ -146,7 +161,8 @@ cdef void write_filtered(
     const Job* job, const Model* model, Py_ssize_t row, double extra, Stage stage, Head* head,
     Work* work,
 ) noexcept nogil:
-    """A state that is still diffuse has an infinite variance, and NaN for its covariances."""
+    """Write the filtered mean and covariance of a row in the diffuse head to the job's outputs. A
+    state that is still diffuse gets an infinite variance, and NaN for its covariances."""
     cdef Py_ssize_t m = job.m, d = job.d, q = head.q, i, j
     cdef double* mean = job.means + row * m
     cdef double* covariance = job.covariances + row * m * m
@@ -163,7 +179,7 @@ cdef void write_filtered(
             if head.is_pivot[i] and head.is_pivot[j]:
                 add_times(work.scratch, head.inverse[i * q + j], filtered + j * m, m)
         product(covariance, 1, True, filtered + i * m, False, work.scratch, False, m, 1, m)
-    tidy(covariance, m)
+    clean_covariance(covariance, m)
     for i in range(m):
         if is_still_diffuse(head, m, filtered, i):
             for j in range(m):
@@ -174,8 +190,12 @@ cdef double filter_head(
     const Job* job, Model* model, Py_ssize_t first, Py_ssize_t stop, bint is_first_pass,
     Head* head, Work* work, Context* context,
 ) noexcept nogil:
-    """Returns the sum of the stages' constants. The first pass finds where the head ends."""
-    cdef Py_ssize_t m = job.m, d = job.d, q = head.q, count = head.count, seen = 0, row, j
+    """Run the augmented Kalman filter over the head of a series, and return the sum of the stages'
+    log-density constants, or -inf on failure.
+
+    The first pass sets `head.stop`: the head ends once the rows determine the diffuse states well.
+    """
+    cdef Py_ssize_t m = job.m, d = job.d, q = head.q, count = head.count, n_observed = 0, row, j
     cdef Stage stage = stage_at(work.stages, m, d)
     cdef double total = 0, before = 0, extra, unused
     cdef double* kept = NULL
@@ -194,13 +214,15 @@ cdef double filter_head(
             stage, kept = stage_at(kept, m, d), kept + stage_size(m, d)
         copy(stage.predicted, work.following, m * m)
         extra = 0 if job.extra == NULL else job.extra[row]
-        if not advance(m, d, model, y, extra, stage, work.update, work.following, work.scratch):
+        if not complete_stage(
+            m, d, model, y, extra, stage, work.update, work.following, work.scratch
+        ):
             return -INFINITY
         total += stage.constant[0]
         product(head.errors, -1, False, head.columns, False, model.observation, True, count, m, d)
         for j in range(d):
             if y[j] == y[j]:
-                head.errors[q * d + j], seen = head.errors[q * d + j] + y[j], seen + 1
+                head.errors[q * d + j], n_observed = head.errors[q * d + j] + y[j], n_observed + 1
         add_input_derivatives(job, row, False, head.errors + (q + 1) * d)
         product(head.weighted, 1, False, head.errors, False, stage.precision, False, count, d, d)
         product(head.gram, 1, True, head.weighted, False, head.errors, True, count, d, count)
@@ -212,11 +234,11 @@ cdef double filter_head(
         if not is_first_pass and job.log_density != NULL:
             job.log_density[row] = total + partial_log_likelihood(head) - before
             before += job.log_density[row]
-        carry_columns(m, d, count, model, stage, head.errors, head.columns, head.scratch)
+        advance_columns(m, d, count, model, stage, head.errors, head.columns, head.scratch)
         if job.state_inputs and row + 1 < stop:
             add_times(head.columns + q * m, 1, work.drift, m)
             add_input_derivatives(job, row + 1, True, head.columns + (q + 1) * m)
-        if is_first_pass and seen >= q and (
+        if is_first_pass and n_observed >= q and (
             sweep_pivots(q, head.gram, count, head.inverse, head.is_pivot, &unused)
             > WELL_DETERMINED
         ):
@@ -228,7 +250,9 @@ cdef double filter_head(
 cdef bint estimate_offsets(
     Py_ssize_t m, Head* head, double* columns, double* log_determinant
 ) noexcept nogil:
-    """Move the columns after the first q to their estimates of b. False if S is singular."""
+    """Estimate the diffuse offset b from each column after the first q, by generalised least
+    squares, and add A b to that column in `columns`. Returns False if the information S is
+    singular."""
     cdef Py_ssize_t q = head.q, count = head.count, c
     if not sweep_pivots(q, head.gram, count, head.inverse, head.is_pivot, log_determinant):
         return False
@@ -242,7 +266,8 @@ cdef bint estimate_offsets(
 
 
 cdef inline double reduced_sum(const Head* head, Py_ssize_t a, Py_ssize_t b) noexcept nogil:
-    """An entry of the Gram matrix, once the offsets are estimated."""
+    """Return entry (a, b) of the head's Gram matrix G with the diffuse offsets eliminated, which is
+    the Schur complement G[a, b] - G[a, :q] inv(S) G[:q, b]. `estimate_offsets` must have run."""
     cdef const double* sums = head.gram + a * head.count
     return sums[b] + dot(sums, head.shifts + b * head.q, head.q)
 
@@ -251,8 +276,12 @@ cdef double start_diffuse(
     const Job* job, Model* model, Py_ssize_t first, Py_ssize_t stop, Head* head, Work* work,
     Context* context,
 ) noexcept nogil:
-    """Returns the head's log-likelihood, or NaN if the series does not determine the diffuse
-    states. The model then starts after the head. The caller releases the head's memory."""
+    """Filter the head of a series that has diffuse states, and return its log-likelihood. That is
+    NaN if the series does not determine the diffuse states, and -inf on any other failure.
+
+    The model's initial mean and covariance become those of the first state after the head. The
+    caller releases `head.rows` and `head.first_covariance`.
+    """
     cdef Py_ssize_t m = job.m, d = job.d, q = head.q, n_linear = job.n_linear, i, j
     cdef Py_ssize_t count = q + 1 + n_linear
     cdef double* linear = work.totals + result_size(m, d)
@@ -283,8 +312,8 @@ cdef double start_diffuse(
     if job.varies:
         set_row(job, first, stop, model, work)
     set_finite_variances(m, d, model, 0 if job.extra == NULL else job.extra[first], head)
-    # The sums of a pass that starts far from the values cancel. So a second one starts at the
-    # estimates of the first.
+    # The sums of a pass that starts far from the observed values lose digits by cancellation. So a
+    # second pass starts at the estimates of the first.
     if not filter_head(job, model, first, stop, True, head, work, context) > -INFINITY:
         return -INFINITY
     if not estimate_offsets(m, head, head.starts, &log_determinant):
@@ -305,7 +334,7 @@ cdef double start_diffuse(
     copy(work.columns, head.columns + (q + 1) * m, n_linear * m)
     product(head.scratch, 1, False, head.inverse, False, head.columns, False, q, q, m)
     product(work.following, 1, True, head.columns, True, head.scratch, False, m, q, m)
-    tidy(work.following, m)
+    clean_covariance(work.following, m)
     model.initial_mean, model.initial_covariance = head.columns + q * m, work.following
     total -= 0.5 * (reduced_sum(head, q, q) + log_determinant)
     return total if total > -INFINITY else -INFINITY
@@ -315,7 +344,12 @@ cdef void add_offset_covariance(
     Py_ssize_t q, double sign, const double* a, Py_ssize_t rows, const double* b,
     Py_ssize_t columns, double* out,
 ) noexcept nogil:
-    """Of two smoothed vectors, each with the 1 + 2 q columns of `smooth_head`: X Y' + Y X'."""
+    """Add to `out` `sign` times the covariance between two smoothed vectors that is due to the
+    unknown diffuse offset: Xa Yb' + Ya Xb'.
+
+    `a` and `b` have the lengths `rows` and `columns`. Each comes as the 1 + 2 q vectors of
+    `smooth_head`: the mean, X and Y.
+    """
     product(out, sign, True, a + rows, True, b + (q + 1) * columns, False, rows, q, columns)
     product(out, sign, True, a + (q + 1) * rows, True, b + columns, False, rows, q, columns)
 
@@ -324,15 +358,17 @@ cdef void smooth_head(
     const Job* job, Model* model, Py_ssize_t first, Py_ssize_t stop, const Head* head, Work* work,
     Context* context,
 ) noexcept nogil:
-    """Go on from the r and the N that `backward` has left.
+    """Continue the smoother backward through the diffuse head of a series, from the r and N that
+    `backward` has left.
 
-    A smoothed vector is linear in b and r, as G b + C r. Its mean has b = its estimate from the
-    head + inv(S) A' r. Its covariance is that for a known b, plus X Y' + Y X', where X = G,
-    Y = G W / 2 - C N A inv(S), and W = inv(S) - inv(S) A' N A inv(S) is the covariance of b. So the
-    smoother runs on 1 + 2 q columns: the mean, X and Y.
+    A smoothed vector is linear in the offset b and in r, as G b + C r. Its mean is taken at
+    b = (the head's estimate of b) + inv(S) A' r. Its covariance is that for a known b, plus X
+    Y' + Y X', where X = G, Y = G W / 2 - C N A inv(S), and W = inv(S) - inv(S) A' N A inv(S) is the
+    covariance of b. So the smoother runs on 1 + 2 q columns: the mean, X and Y.
     """
     cdef Py_ssize_t m = job.m, d = job.d, q = head.q, count = 1 + 2 * q, row, i
-    cdef double* offsets = allocate(context, count * (q + 1 + 3 * m + d))  # each b, and 1 for data
+    # For each column: its b, and then 1 if it includes the data.
+    cdef double* offsets = allocate(context, count * (q + 1 + 3 * m + d))
     if offsets == NULL:
         return
     cdef double* r = offsets + count * (q + 1)
@@ -346,7 +382,7 @@ cdef void smooth_head(
     cdef Stage stage
     memset(offsets, 0, count * (q + 1 + m) * sizeof(double))
     product(gain, 1, False, head.inverse, False, head.columns, False, q, q, m)
-    copy(r, work.handed, m)
+    copy(r, work.last_vector, m)
     product(r + (q + 1) * m, -1, False, gain, False, work.following, False, q, m, m)
     copy(offsets, head.shifts + q * q, q)
     product(offsets, 1, True, gain, False, r, False, q, m, 1)
@@ -362,7 +398,9 @@ cdef void smooth_head(
             set_row(job, row, stop, model, work)
         kept = head.rows + (row - first) * head_row_size(m, d, q)
         stage, kept = stage_at(kept, m, d), kept + stage_size(m, d)
-        step_back(m, d, model, stage, job.goal == STATISTICS, work.following, last, work.scratch)
+        smoother_step(
+            m, d, model, stage, job.goal == STATISTICS, work.following, last, work.scratch
+        )
         product(u, 1, False, offsets, False, kept + (q + 1) * m, False, count, q + 1, d)
         product(u, -1, True, r, False, stage.gain, False, count, m, d)
         product(earlier, 1, False, r, False, model.transition, False, count, m, m)
@@ -370,15 +408,15 @@ cdef void smooth_head(
         product(state, 1, False, offsets, False, kept, False, count, q + 1, m)
         product(state, 1, True, earlier, False, stage.predicted, False, count, m, m)
         add_offset_covariance(q, 1, state, m, state, m, last.covariance)
-        tidy(last.covariance, m)
+        clean_covariance(last.covariance, m)
         if job.goal == STATISTICS:
             add_offset_covariance(q, -1, r, m, state, m, last.transition)
             add_offset_covariance(q, -1, u, d, state, m, last.observation)
             add_offset_covariance(q, -1, r, m, r, m, last.state)
             add_offset_covariance(q, -1, u, d, u, d, last.noise)
-            add_times(work.unseen, 1, work.last, step_size(m, d))
+            add_times(work.from_covariances, 1, work.last, step_size(m, d))
         record(m, d, job, row, stop, r, u, state, work)
         copy(r, earlier, count * m)
-    copy(work.handed, r, m)
+    copy(work.last_vector, r, m)
     add_offset_covariance(q, -1, r, m, r, m, work.following)
     release(context, offsets)

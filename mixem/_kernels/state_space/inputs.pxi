@@ -1,15 +1,17 @@
-# What differs from row to row besides the values: inputs, known matrices and known noise.
+# The parts of a state-space model that vary from row to row: inputs, known matrices and known
+# observation noise.
 #
-# The innovations are linear in the first state's mean and in the inputs' coefficients. So the
-# filter of their derivatives gives the gradient and the information in those entries exactly, as
-# in generalised least squares (Durbin and Koopman 2012, section 6.2). The derivatives by one entry
-# are a "column" of the augmented filter, and are stored as a row of its matrices.
+# The innovations are linear in the first state's mean and in the inputs' coefficients. So filtering
+# their derivatives gives the exact gradient and information in those entries, as in generalised
+# least squares (Durbin and Koopman 2012, section 6.2). The derivatives in one entry are called a
+# column of the augmented filter, although they are stored as a row of its matrices.
 
 
 cdef inline void set_row(
     const Job* job, Py_ssize_t row, Py_ssize_t stop, Model* model, Work* work
 ) noexcept nogil:
-    """Give the model this row's observation and noise, and the move into the next row."""
+    """Point the model at the matrices for one row: that row's observation matrix and noise
+    covariance, and the transition matrix and state covariance that lead to the next row."""
     cdef Py_ssize_t m = job.m, d = job.d, width = job.noise_width, here = 0, ahead = 0, j
     if job.places != NULL:
         here, ahead = job.places[row], job.places[min(row + 1, stop - 1)]
@@ -30,7 +32,7 @@ cdef inline void set_row(
 
 
 cdef inline void add_drift(const Job* job, Py_ssize_t row, double* mean) noexcept nogil:
-    """Add B u of that row to a state's mean."""
+    """Add B u, the effect of a row's inputs u, to a state's mean."""
     cdef Py_ssize_t p = job.state_inputs
     cdef const double* coef = job.theta + theta_size(job.m, job.d)
     product(mean, 1, True, coef, False, job.inputs + row * p, False, job.m, p, 1)
@@ -39,7 +41,8 @@ cdef inline void add_drift(const Job* job, Py_ssize_t row, double* mean) noexcep
 cdef const double* take_inputs(
     const Job* job, Py_ssize_t row, Py_ssize_t stop, Work* work
 ) noexcept nogil:
-    """Returns the row less D u, and sets the drift, which is B u of the next row."""
+    """Return a row's observations with the effect of its inputs removed, y - D u. This also sets
+    `work.drift` to B u of the next row, or to zero at the end of the series."""
     cdef Py_ssize_t m = job.m, d = job.d, p = job.row_inputs
     cdef const double* coef = job.theta + theta_size(m, d) + m * job.state_inputs
     copy(work.shifted, job.x + row * d, d)
@@ -53,7 +56,11 @@ cdef const double* take_inputs(
 cdef inline void add_input_derivatives(
     const Job* job, Py_ssize_t row, bint is_of_state, double* columns
 ) noexcept nogil:
-    """Add those of B u to the columns' means, or else those of -D u to their innovations."""
+    """Add the derivatives of a row's input terms in the job's linear entries to `columns`.
+
+    With `is_of_state` they are those of B u, and `columns` holds derivatives of the state's mean.
+    Otherwise they are those of -D u, and it holds derivatives of the innovation.
+    """
     cdef Py_ssize_t p = job.state_inputs if is_of_state else job.row_inputs
     cdef Py_ssize_t width = job.m if is_of_state else job.d, entry, c
     cdef Py_ssize_t first = theta_size(job.m, job.d) + job.m * job.state_inputs * (not is_of_state)
@@ -65,7 +72,7 @@ cdef inline void add_input_derivatives(
 
 
 cdef void start_columns(const Job* job, Py_ssize_t first, double* columns) noexcept nogil:
-    """The derivatives of the first state's mean."""
+    """Set `columns` to the derivatives of the first state's mean in the job's linear entries."""
     cdef Py_ssize_t m = job.m, mean = regression(m, job.d, FIRST).coefficients, c
     memset(columns, 0, job.n_linear * m * sizeof(double))
     for c in range(job.n_linear):
@@ -75,11 +82,12 @@ cdef void start_columns(const Job* job, Py_ssize_t first, double* columns) noexc
         add_input_derivatives(job, first, True, columns)
 
 
-cdef inline void carry_columns(
+cdef inline void advance_columns(
     Py_ssize_t m, Py_ssize_t d, Py_ssize_t count, const Model* model, Stage stage,
     const double* errors, double* columns, double* scratch,
 ) noexcept nogil:
-    """Each column's mean a becomes F a + K v, for its innovation v."""
+    """Advance the augmented filter by one row: each column's mean a becomes F a + K v, where v is
+    that column's innovation in `errors`."""
     product(scratch, 1, False, columns, False, model.transition, True, count, m, m)
     product(scratch, 1, True, errors, False, stage.gain, True, count, d, m)
     copy(columns, scratch, count * m)
@@ -88,12 +96,18 @@ cdef inline void carry_columns(
 cdef void add_linear_sums(
     const Job* job, Model* model, Py_ssize_t first, Py_ssize_t stop, Work* work, Context* context
 ) noexcept nogil:
-    """After `forward`: with V for the derivatives of the innovations v, add -V' inv(S) v to the
-    gradient and V' inv(S) V to the information. `work.columns` is at the first row."""
+    """Add the gradient and the information in the first mean and the inputs' coefficients to the
+    series' results.
+
+    With V for the derivatives of the innovations v, each row adds -V' inv(S) v to the gradient and
+    V' inv(S) V to the information. `forward` must have run, and `work.columns` must hold the
+    derivatives at row `first`.
+    """
     cdef Py_ssize_t m = job.m, d = job.d, count = job.n_linear, row, c, j
     cdef double* gradient = work.totals + result_size(m, d)
     cdef double* information = gradient + count
-    cdef double* sizes = work.columns + count * m  # of the terms that cancel in the information
+    # The size of the terms that cancel in the information.
+    cdef double* sizes = work.columns + count * m
     cdef double* errors = sizes + count
     cdef double* weighted = errors + count * d
     cdef const double* kept
@@ -113,12 +127,12 @@ cdef void add_linear_sums(
         product(gradient, -1, True, errors, False, kept + m, False, count, d, 1)
         product(weighted, 1, False, errors, False, stage.precision, False, count, d, d)
         product(information, 1, True, weighted, False, errors, True, count, d, count)
-        carry_columns(m, d, count, model, stage, errors, work.columns, weighted + count * d)
+        advance_columns(m, d, count, model, stage, errors, work.columns, weighted + count * d)
         for c in range(count * m):  # a derivative that dies out must not become subnormal
             work.columns[c] = work.columns[c] if fabs(work.columns[c]) > 1e-140 else 0
         if row + 1 < stop:
             add_input_derivatives(job, row + 1, True, work.columns)
-    # A diffuse state can absorb an input, as a level does a constant. Only rounding is left then.
+    # A diffuse state can absorb an input, as a level absorbs a constant. That leaves only rounding.
     for c in range(count):
         if information[c * (count + 1)] <= 1e-25 * sizes[c]:
             gradient[c] = 0

@@ -1,14 +1,16 @@
-# The way in from Python.
+# The Python entry point of the Kalman filter and smoother, and the conversion of its arguments.
 
 cdef list GOALS = ["filter", "smooth", "statistics"]
 
 
 cdef const double* by_row(series, str name, Py_ssize_t count, Py_ssize_t size) except? NULL:
+    """Return a pointer to the named matrices that vary by row, or NULL if the series has none."""
     return matrix(series.by_row[name], count, size) if name in series.by_row else NULL
 
 
 cdef Job job_on(series, Py_ssize_t m) except *:
-    """For all of a `StateSeries` of models/state_series.py, which the caller keeps alive."""
+    """Return a Job with m states over all series of a `StateSeries` (models/state_series.py), which
+    the caller keeps alive. The parameters, the goal and the outputs are still to be set."""
     cdef Py_ssize_t n = len(series.x), count = len(series.weights), i
     cdef Job job
     memset(&job, 0, sizeof(Job))
@@ -47,9 +49,12 @@ def kalman(
     series, theta, Py_ssize_t m, str goal, *, bint by_series=False, log_density=None, means=None,
     covariances=None, disturbances=None, ending=None,
 ):
-    """Run one model over a `Series`, in which NaN is a missing value, and fill the arrays by row.
+    """Run the Kalman filter or smoother of one model over a `StateSeries`, in which NaN is a
+    missing value.
 
-    Returns the results of `sweep`: one row, or one for each series.
+    `goal` is "filter", "smooth" or "statistics". The optional arrays are filled as the Job in
+    kalman.pxd describes. Returns the results of `sweep`, which begin with the log-likelihood: one
+    row, or with `by_series` one for each series.
     """
     cdef Job job = job_on(series, m)
     cdef Py_ssize_t n = len(series.x), d = job.d

@@ -1,8 +1,9 @@
 """The Kalman filter and smoother, for models of m states on series of d columns (C 3.2.3).
 
-Covariances do not depend on the values. While the rows have the same gaps they soon stop changing,
-and from there only the means are updated. A task is a run of whole series, and the tasks' results
-are added in order, so the bits do not depend on the thread count.
+kalman.pxd gives the model. The filter's covariances do not depend on the observed values. While the
+rows have the same pattern of missing values, the covariances soon reach a steady state, and from
+there only the means are updated. A parallel task is a range of whole series. The tasks' results are
+added in order, so the result does not depend on the number of threads.
 """
 import numpy as np
 
@@ -20,33 +21,42 @@ include "covariances.pxi"
 
 
 cdef enum:
-    TASK_ROWS = 2048  # a task has the series that begin within so many rows
+    TASK_ROWS = 2048  # a task takes the series that begin within a block of this many rows
     FEW = 4  # states or columns, up to which the loops are compiled for their number
     SMALL_MODEL = 16  # states and columns together, up to which a row takes microseconds
 
+# The workspace of one task, which holds one series at a time.
 cdef struct Work:
-    double* rows  # (longest, m + d + 1): the predicted mean, inv(S) times the error, and the stage
+    # (longest, m + d + 1): for each row the predicted mean, inv(S) times the innovation, and the
+    # number of its Stage
+    double* rows
     double* stages
-    double* following  # (m, m)
-    double* update  # (m, d)
+    double* following  # (m, m): the next row's P in the filter, and N in the smoother
+    double* update  # (m, d): P H' inv(S)
     double* vectors
     double* scratch
-    double* last  # a SmootherStep
-    double* seen  # a SmootherStep's worth of sums over one series, from the smoothed means
-    double* unseen  # and from their covariances. Without statistics, both are scratch.
-    double* totals  # its results
-    double* handed  # (m,): the mean that the filter ends with, or the r that the smoother does
+    double* last  # the latest SmootherStep
+    # Sums over one series, each laid out as a SmootherStep: the terms that come from the smoothed
+    # means, and those from the smoothed covariances. Without statistics, both are scratch.
+    double* from_means
+    double* from_covariances
+    double* totals  # the results of the current series
+    double* last_vector  # (m,): the filter's final mean, or the smoother's final r
     double* first_mean  # (m,)
-    double* drift  # (m,). These four are for inputs.pxi.
-    double* shifted  # (d,)
-    double* noise  # (d, d)
-    double* columns
+    double* drift  # (m,): B u. This and the next three are for inputs.pxi.
+    double* shifted  # (d,): y - D u
+    double* noise  # (d, d): R plus the row's known noise
+    double* columns  # the derivatives of the state's mean, and their scratch
 
 
 cdef Py_ssize_t lay_out(
     const Job* job, Py_ssize_t longest, double* base, Work* work
 ) noexcept nogil:
-    """Stages come last, since the memory of those that are not needed is never touched."""
+    """Return the doubles of workspace for series of up to `longest` rows, and point the arrays of
+    `work` into `base` unless that is NULL.
+
+    The stages come last, since the memory of those that are not needed is never touched.
+    """
     cdef Py_ssize_t m = job.m, d = job.d
     cdef Py_ssize_t kept = 1 if job.goal == FILTER else longest
     cdef Py_ssize_t[17] ends
@@ -74,6 +84,8 @@ include "diffuse.pxi"
 cdef inline void run_sized(
     Py_ssize_t m, Py_ssize_t d, const Job* job, Work* work, Context* context
 ) noexcept nogil:
+    """Filter each of the job's series, smooth it if the goal asks for that, and add its weighted
+    results to the job's. m and d are arguments so that constant sizes get specialised code."""
     cdef Py_ssize_t size = whole_result_size(job)
     cdef const double* theta = job.theta
     cdef const double* noise = theta + 2 * m * m + d * m
@@ -102,7 +114,7 @@ cdef inline void run_sized(
         if work.totals[0] > -INFINITY:
             work.totals[0] += forward(m, d, job, &model, head.stop, stop, work, context)
         if job.ending != NULL:
-            copy(job.ending, work.handed, m)
+            copy(job.ending, work.last_vector, m)
             copy(job.ending + m, work.following, m * m)
         if job.goal != FILTER and work.totals[0] > -INFINITY:
             if job.n_linear:
@@ -111,7 +123,7 @@ cdef inline void run_sized(
             if head.q:
                 smooth_head(job, &model, first, stop, &head, work, context)
             if job.goal == STATISTICS:
-                add_sums(m, d, work, work.handed, work.following)
+                add_sums(m, d, work, work.last_vector, work.following)
         if head.q:
             release(context, head.rows)
             release(context, head.first_covariance)
@@ -121,6 +133,7 @@ cdef inline void run_sized(
 cdef inline void run_with_states(
     Py_ssize_t m, const Job* job, Work* work, Context* context
 ) noexcept nogil:
+    """Call `run_sized` with d as a compile-time constant, if it is 1 or 2."""
     if job.d == 1:
         run_sized(m, 1, job, work, context)
     elif job.d == 2:
@@ -130,7 +143,7 @@ cdef inline void run_with_states(
 
 
 cdef Py_ssize_t first_series(const Job* job, Py_ssize_t task) noexcept nogil:
-    """Of a task, by bisection."""
+    """Return the number of a task's first series, found by bisection."""
     cdef Py_ssize_t low = job.first, high = job.stop, middle
     if job.by_series:
         return low + task
@@ -144,6 +157,7 @@ cdef Py_ssize_t first_series(const Job* job, Py_ssize_t task) noexcept nogil:
 
 
 cdef void run_task(void* whole, Context* context, Py_ssize_t task) noexcept nogil:
+    """Allocate a workspace and process one task's series, as a job of `for_each`."""
     cdef Job job = (<const Job*>whole)[0]
     cdef Py_ssize_t longest = 0, series
     cdef Work work
@@ -169,9 +183,12 @@ cdef void run_task(void* whole, Context* context, Py_ssize_t task) noexcept nogi
 
 
 cdef void sweep(Job job, Context* context) noexcept nogil:
-    """Set the results, weighted by series: the log-likelihood, which is -inf where a row's
-    covariance is singular and NaN where the diffuse states are not determined, and for STATISTICS
-    each Regression's sums."""
+    """Run the Kalman filter, and the smoother if the goal needs it, over all the job's series.
+
+    The results are sums with the series' weights: the log-likelihood, and for STATISTICS the sums
+    of each Regression. The log-likelihood is -inf if an innovation covariance is singular, and NaN
+    if the data do not determine the diffuse states.
+    """
     if job.goal != STATISTICS:
         job.n_linear = 0
     cdef Py_ssize_t size = whole_result_size(&job), tasks = job.stop - job.first, task

@@ -1,10 +1,11 @@
-"""The EM map of a state space (C 3.2.3), on each of a batch of data sets.
+"""The EM map of a linear Gaussian state-space model (C 3.2.3), for a batch of data sets.
 
-Its thetas have roots in the place of the covariances, and its cache is the smoother's results.
+The working parameter vector has square roots in place of the covariances, and a point's cache holds
+the smoother's results. kalman.pxd gives the layout of both.
 
-With no more series than states, a free first state could take rows' values exactly, where the
-likelihood has no bound. Such a set has a lead-in: the first state's covariance is its root's, plus
-what m steps before the first row would add to it.
+With no more series than states, a free first state could fit some rows exactly, and the likelihood
+would be unbounded. Such a data set gets a lead-in: the first state's covariance is L L' for its
+root L, plus the covariance that m transitions before the first row would add.
 """
 import numpy as np
 
@@ -20,8 +21,8 @@ from mixem._kernels.engine.operations cimport (
 )
 from mixem._kernels.engine.ties cimport Ties, equalize, multiply_within, ties_of
 from mixem._kernels.state_space.kalman cimport (
-    FILTER, FIRST, MOVES, REGRESSIONS, ROWS, STATISTICS, Goal, Job, Regression, job_on, regression,
-    result_size, row_work, sweep, theta_size, whole_result_size, whole_theta_size,
+    FILTER, FIRST, TRANSITIONS, REGRESSIONS, ROWS, STATISTICS, Goal, Job, Regression, job_on,
+    regression, result_size, row_work, sweep, theta_size, whole_result_size, whole_theta_size,
 )
 from mixem._kernels.support.alarm cimport is_raised
 from mixem._kernels.support.arrays cimport flags, indices, matrix, require, vector
@@ -35,12 +36,15 @@ cdef enum:
     TO_WORKING = MOST_OPERATIONS - 1
     DIAGNOSE = MOST_OPERATIONS - 2
 
-cdef double RIDGE_WORK = 1e9  # about half a second
-cdef double NEAR_ZERO = 0.1  # the log-likelihood between a variance and zero at which zero is tried
+# Operations before a run on a ridge counts as costly: about half a second.
+cdef double RIDGE_WORK = 1e9
+# A variance is tried at zero if that should change the log-likelihood by less than this.
+cdef double NEAR_ZERO = 0.1
 
+# What the map keeps for one data set.
 cdef struct SeriesSet:
-    double counts[REGRESSIONS]  # the weight of each regression's rows
-    double constant  # of the log-likelihood
+    double counts[REGRESSIONS]  # the weighted number of observations in each regression
+    double constant  # added to the log-likelihood: the weighted sum of `log_steps`
     bint has_lead_in
 
 cdef struct StateMap:
@@ -48,23 +52,23 @@ cdef struct StateMap:
     Job job
     Py_ssize_t size
     Regression parts[REGRESSIONS]
-    bint is_textbook
+    bint is_textbook  # the update is `textbook_update`
     bint may_lead_in
-    # Over a theta:
-    const double* values  # of the start
-    const unsigned char* held  # at those values
+    # For each entry of theta:
+    const double* values  # the public parameters of the start
+    const unsigned char* held  # the entries that are fixed at those values
     unsigned char* free  # the coefficients and the entries of the roots that move
     unsigned char* blocks  # the entries of the roots that need not be zero
-    Py_ssize_t n_tied[REGRESSIONS]
-    Ties equal  # coefficients, and the roots of variances that have no covariances
-    # By data set:
+    Py_ssize_t n_tied[REGRESSIONS]  # each covariance's number of tied entries: see steps.pxi
+    Ties equal  # equality constraints on coefficients, and on the roots of uncorrelated variances
+    # For each data set:
     const Py_ssize_t* firsts  # its first series
     SeriesSet* sets
-    double* least  # (d,): a variance of prediction that is only rounding
+    double* least  # (d,): a prediction variance below this is only rounding error
     double* sizes  # (d,): each column's largest absolute value, or -1 if it has none
     double* variances  # (d,): of each column
     double* summary
-    const double* log_steps  # by row, or NULL
+    const double* log_steps  # the log of each row's quantisation step, or NULL
 
 
 cdef inline bint any_of(const unsigned char* mask, Py_ssize_t size) noexcept nogil:
@@ -75,11 +79,14 @@ cdef inline bint any_of(const unsigned char* mask, Py_ssize_t size) noexcept nog
     return False
 
 
-cdef double* accumulate(
-    Context* context, Py_ssize_t m, const double* transition, const double* moves
+cdef double* accumulated_covariances(
+    Context* context, Py_ssize_t m, const double* transition, const double* state_covariance
 ) noexcept nogil:
-    """Allocate the covariances of what 0, 1, ... m steps add to a state, and then three more
-    matrices as scratch. NULL if there is no memory."""
+    """Allocate and return the covariances C[0], ..., C[m] that 0 to m transitions add to a state:
+    C[0] = 0 and C[j + 1] = F C[j] F' + Q.
+
+    Three more m by m matrices follow as scratch. Returns NULL if there is no memory.
+    """
     cdef double* found = allocate(context, (m + 4) * m * m)
     cdef double* last
     cdef Py_ssize_t steps
@@ -89,7 +96,7 @@ cdef double* accumulate(
         if is_raised(&context.control.alarm, context.thread, 4.0 * m * m * m):
             break
         last = found + steps * m * m
-        copy(last + m * m, moves, m * m)
+        copy(last + m * m, state_covariance, m * m)
         congruence(m, transition, False, last, True, last + m * m, found + (m + 1) * m * m)
     return found
 
@@ -97,8 +104,12 @@ cdef double* accumulate(
 cdef void add_lead_in(
     const StateMap* map, Context* context, double sign, double* public
 ) noexcept nogil:
+    """Add `sign` times the lead-in, the covariance that m transitions accumulate, to the first
+    state's covariance in the parameter vector `public`."""
     cdef Py_ssize_t m = map.job.m
-    cdef double* added = accumulate(context, m, public, public + map.parts[<int>MOVES].covariance)
+    cdef double* added = accumulated_covariances(
+        context, m, public, public + map.parts[<int>TRANSITIONS].covariance
+    )
     if added != NULL:
         add_times(public + map.parts[<int>FIRST].covariance, sign, added + m * m * m, m * m)
         release(context, added)
@@ -107,7 +118,8 @@ cdef void add_lead_in(
 cdef void to_public(
     const StateMap* map, Context* context, Py_ssize_t set, const double* theta, double* public
 ) noexcept nogil:
-    """The theta of the StateSpace, which has covariances."""
+    """Convert a working `theta` to the parameter vector of a StateSpace, in `public`: each root L
+    becomes L L', and the first covariance gets the data set's lead-in, if it has one."""
     cdef Py_ssize_t n, place, i
     cdef int index
     copy(public, theta, map.size)
@@ -124,7 +136,8 @@ cdef double sweep_set(
     const StateMap* map, Context* context, Py_ssize_t set, const double* public, Goal goal,
     double* results,
 ) noexcept nogil:
-    """Returns the log-likelihood."""
+    """Run the Kalman filter or smoother on one data set, fill `results`, and return the
+    log-likelihood."""
     cdef Job job = map.job
     job.goal, job.theta, job.results = goal, public, results
     job.first, job.stop = map.firsts[set], map.firsts[set + 1]
@@ -138,7 +151,8 @@ include "diagnoses.pxi"
 
 
 cdef void to_working(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """vector: the theta of a StateSpace, which is overwritten -> theta."""
+    """The TO_WORKING operation: set the working theta from the parameter vector of a StateSpace in
+    `point.vector`, which is overwritten."""
     cdef const StateMap* map = <const StateMap*>table
     cdef Py_ssize_t i
     cdef int index
@@ -154,10 +168,13 @@ cdef void to_working(const Operations* table, Context* context, Point* point) no
 cdef void add_lead_in_sums(
     const StateMap* map, Context* context, const double* public, double weight, double* sums
 ) noexcept nogil:
-    """Add the steps before the first row, as if they were rows without values."""
+    """Add the m transitions of the lead-in to the smoother's `sums`, as if they were rows before
+    the first whose values are all missing. `weight` is the total weight of the series."""
     cdef Py_ssize_t m = map.job.m, square = m * m, steps
-    cdef Regression moves = map.parts[<int>MOVES], first = map.parts[<int>FIRST]
-    cdef double* added = accumulate(context, m, public, public + moves.covariance)
+    cdef Regression transitions = map.parts[<int>TRANSITIONS], first = map.parts[<int>FIRST]
+    cdef double* added = accumulated_covariances(
+        context, m, public, public + transitions.covariance
+    )
     if added == NULL:
         return
     cdef double* scratch = added + (m + 1) * square
@@ -171,17 +188,20 @@ cdef void add_lead_in_sums(
             break
         last = added + steps * square
         product(scratch, 1, False, excess, False, public, False, m, m, m)
-        product(sums + moves.gradient, 1, True, scratch, False, last, False, m, m, m)
-        add_times(sums + moves.excess, 1, excess, square)
-        add_times(sums + moves.information, 1, information, square)
+        product(sums + transitions.gradient, 1, True, scratch, False, last, False, m, m, m)
+        add_times(sums + transitions.excess, 1, excess, square)
+        add_times(sums + transitions.information, 1, information, square)
         congruence(m, public, True, excess, False, excess, scratch)
         congruence(m, public, True, information, False, information, scratch)
-        add_times(sums + moves.products, weight, last, square)
-        congruence(m, last, False, excess, True, sums + moves.products, scratch)
+        add_times(sums + transitions.products, weight, last, square)
+        congruence(m, last, False, excess, True, sums + transitions.products, scratch)
     release(context, added)
 
 
 cdef void evaluate(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """The EVALUATE operation: run the smoother at theta, and set the log-likelihood, the cache and
+    the update. The update is a scoring step, or textbook EM's if the map asks for that and has no
+    equality constraints."""
     cdef const StateMap* map = <const StateMap*>table
     cdef const SeriesSet* data = &map.sets[point.set]
     cdef double* public = point.update
@@ -197,9 +217,9 @@ cdef void evaluate(const Operations* table, Context* context, Point* point) noex
             point.objective = -INFINITY
             memset(point.cache, 0, table.cache_size * sizeof(double))
             break
-    cdef const Regression* moves = &map.parts[<int>MOVES]
+    cdef const Regression* transitions = &map.parts[<int>TRANSITIONS]
     cdef double effective = effective_number(
-        map.job.m, point.theta + moves.covariance, point.cache + moves.information
+        map.job.m, point.theta + transitions.covariance, point.cache + transitions.information
     )
     set_counts(point, effective, data.counts[<int>ROWS], predicts_exactly(map, point))
     if point.objective == -INFINITY:
@@ -216,7 +236,7 @@ cdef void evaluate(const Operations* table, Context* context, Point* point) noex
         textbook_update(map, context, point)
     else:
         find_score(map, context, point, point.update)
-        turn_into_step(map, context, point, point.update, MEMORY, True)
+        turn_into_step(map, context, point, point.update, INFORMATION_CAP, True)
         add_times(point.update, 1, point.theta, map.size)
     restore_ties(map, context, point.cache, point.update)
 
@@ -229,11 +249,14 @@ cdef void score(const Operations* table, Context* context, Point* point) noexcep
 cdef void multiply(
     const void* owner, Context* context, Point** points, Py_ssize_t count
 ) noexcept nogil:
-    """Turn each point's vector from a gradient into a step, as if no entries were equal."""
+    """Replace the gradient in each point's vector by a step, ignoring equality constraints. This is
+    the `Multiply` of engine/ties.pxd, and `owner` is the StateMap."""
     cdef Py_ssize_t i
     for i in range(count):
         project_on_ties(<const StateMap*>owner, context, points[i], points[i].vector)
-        turn_into_step(<const StateMap*>owner, context, points[i], points[i].vector, MEMORY, True)
+        turn_into_step(
+            <const StateMap*>owner, context, points[i], points[i].vector, INFORMATION_CAP, True
+        )
 
 
 cdef void precondition(const Operations* table, Context* context, Point* point) noexcept nogil:
@@ -245,17 +268,24 @@ cdef void precondition(const Operations* table, Context* context, Point* point) 
 
 
 cdef void constrain(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """The CONSTRAIN operation: restore the equal entries and the fixed entries of the covariances
+    in the extrapolated parameters `point.vector`."""
     equalize(&(<const StateMap*>table).equal, point.vector, True)
     restore_ties(<const StateMap*>table, context, point.cache, point.vector)
 
 
 cdef inline double row_weight(const Operations* table, Py_ssize_t set) noexcept nogil:
+    """Return the mean weight of a row in a data set."""
     return (<const StateMap*>table).summary[6 * set]
 
 
 cdef void find_blocks(StateMap* map, int index, Py_ssize_t* labels) noexcept nogil:
-    """The blocks of a root are the connected components of the covariance's entries that need not
-    be zero. A block is free if any of its entries is. A variance fixed at zero is in no block."""
+    """Find the block structure of one regression's covariance root, and set the map's `blocks`,
+    `free` and `n_tied` for it. `labels` is scratch for twice the covariance's order.
+
+    The blocks are the connected components of the covariance's entries that are not fixed at zero.
+    A block is free if any of its entries is. A variance that is fixed at zero is in no block.
+    """
     cdef Py_ssize_t n = map.parts[index].rows, place = map.parts[index].covariance, old, i, j
     cdef const unsigned char* held = map.held + place
     cdef const double* values = map.values + place
@@ -277,26 +307,28 @@ cdef void find_blocks(StateMap* map, int index, Py_ssize_t* labels) noexcept nog
 
 
 cdef void summarize(void* argument, Context* _context, Py_ssize_t set) noexcept nogil:
+    """Compute what the map keeps for one data set: its summary, its regressions' counts, its
+    columns' scales and the cost of a sweep. This is a job of `for_each`, on the StateMap."""
     cdef const StateMap* map = <const StateMap*>argument
     cdef const Job* job = &map.job
     cdef SeriesSet* data = &map.sets[set]
     cdef Py_ssize_t first = map.firsts[set], stop = map.firsts[set + 1], d = job.d, longest = 0
-    cdef Py_ssize_t top = job.bounds[first], end = job.bounds[stop], series, length, seen, row, j
+    cdef Py_ssize_t top = job.bounds[first], end = job.bounds[stop], series, length, n_seen, row, j
     cdef double total = 0, rows = 0, observed = 0, constant = 0
     cdef double squares, changes, size, value, last, mean, count
     cdef bint has_value, is_quantised = False
     for series in range(first, stop):
-        length, seen = job.bounds[series + 1] - job.bounds[series], 0
+        length, n_seen = job.bounds[series + 1] - job.bounds[series], 0
         for row in range(job.bounds[series], job.bounds[series + 1]):
             has_value = False
             for j in range(d):
                 has_value |= job.x[row * d + j] == job.x[row * d + j]
-            seen += has_value
+            n_seen += has_value
             if map.log_steps != NULL:
                 constant += job.weights[series] * map.log_steps[row]
                 is_quantised |= job.extra[row] != 0 or map.log_steps[row] != 0
         total, rows = total + job.weights[series], rows + job.weights[series] * length
-        observed, longest = observed + job.weights[series] * seen, max(longest, length)
+        observed, longest = observed + job.weights[series] * n_seen, max(longest, length)
     for j in range(d):
         squares, changes, size, last, mean, count = 0, 0, -1, 0, 0, 1e-300
         for row in range(top, end):
@@ -305,7 +337,7 @@ cdef void summarize(void* argument, Context* _context, Py_ssize_t set) noexcept 
             value, count = value if value == value else 0, count + (value == value)
             squares, changes = squares + value * value, changes + (row > top) * (value - last) ** 2
             last, mean = value, mean + value
-        # Ten digits of the values, or six of their changes.
+        # A prediction counts as exact to ten digits of the values, or six of their changes.
         map.least[set * d + j] = max(max(1e-20 * squares, 1e-12 * changes) / (end - top), 1e-100)
         map.sizes[set * d + j] = size
         map.variances[set * d + j] = squares / count - (mean / count) ** 2
@@ -315,19 +347,22 @@ cdef void summarize(void* argument, Context* _context, Py_ssize_t set) noexcept 
         rows / (end - top), observed, longest, stop - first <= job.m, data.has_lead_in, is_quantised
     ]
     copy(map.summary + 6 * set, summary, 6)
-    # One series is one task, so there the threads must share the runs and not the rows.
+    # A single series cannot be split, so the threads must then share the runs and not the rows.
     (<double*>map.base.sweep_work)[set] = min(
         row_work(job.m, d) * (end - top), LARGE_SWEEP if stop - first == 1 else INFINITY
     )
 
 
 cdef class StateSpaceMap(CompiledMap):
-    """On a `StateSeries`. The entries of a theta that are `held` keep the `values`. `equal` has
-    the `arrays` of a Constraints.
+    """The compiled EM map of a state-space model with m states, on a `StateSeries`.
 
-    `summary` has, for each data set: the mean weight of a row, the weight of the rows with values,
-    the longest series, and whether it has few series, a lead-in, and quantised values. `sizes` has
-    the largest absolute value in each column, or -1 if there is none.
+    The entries of the parameter vector that are `held` stay at their `values`. `equal` has the
+    `arrays` of a Constraints.
+
+    `summary` has, for each data set: the mean weight of a row, the total weight of the rows with an
+    observed value, the length of the longest series, and whether the data set has at most m series,
+    a lead-in, and quantised values. `sizes` has the largest absolute value in each column, or -1 if
+    all are missing.
     """
 
     cdef StateMap map
@@ -388,13 +423,18 @@ cdef class StateSpaceMap(CompiledMap):
 
 
 def lead_in(transition, moves):
-    """The covariance of what m steps add to a state. By then each state has reached the rows."""
+    """Return the covariance that m transitions add to a known state, the sum of F^j Q F'^j for
+    j < m.
+
+    F is `transition`, and Q is the m by m state covariance `moves`. After m steps, each state has
+    had its effect on the observations.
+    """
     cdef Py_ssize_t m = len(moves)
     cdef Caller caller = Caller(0, 1)
     transition, moves = np.ascontiguousarray(transition), np.ascontiguousarray(moves)
     found = np.empty((m, m))
     cdef double* target = matrix(found, m, m)
-    cdef double* added = accumulate(
+    cdef double* added = accumulated_covariances(
         &caller.context, m, matrix(transition, m, m), matrix(moves, m, m)
     )
     if added != NULL:
@@ -405,8 +445,8 @@ def lead_in(transition, moves):
 
 
 def rescaled(theta, Py_ssize_t m, factors):
-    """The theta of the same model, for m states and then the columns so many times as large. It
-    has no inputs."""
+    """Return the parameter vector of the same model in other units, in which the m states and then
+    the observed columns are multiplied by `factors`. The model must have no inputs."""
     cdef Py_ssize_t d = len(factors) - m, size = theta_size(m, d)
     found = np.empty(size)
     rescale(m, d, vector(factors, m + d), vector(theta, size), vector(found, size))

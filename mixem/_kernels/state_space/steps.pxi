@@ -1,15 +1,18 @@
-# The score of a state space, and the steps that follow from it.
+# The score of a state-space model, and the parameter updates that follow from it.
 #
-# EM's step on a covariance shrinks with its square, so it crawls toward a variance of zero. So a
-# covariance is fitted as L L', in which zero is an ordinary point, and the fast solvers take a step
-# on L with the information of the smoothed disturbances.
+# EM's step in a covariance is proportional to the square of that covariance, so EM approaches a
+# variance of zero very slowly. A covariance is therefore fitted as L L', for a root L in which zero
+# is an interior point. The fast solvers take a step in L with the information on the smoothed
+# disturbances.
 #
-# Fixed zeros cut L into blocks, and a block may be fixed as a whole. Any other fixed entry is
-# `tied`: a constraint on L, which steps keep to first order and `restore_ties` keeps exactly.
+# Entries of a covariance that are fixed at zero split L into blocks, and a block may be fixed as a
+# whole. Any other fixed entry is called tied. It is a nonlinear constraint on L, which steps keep
+# to first order and `restore_ties` keeps exactly.
 
 cdef enum:
-    # A row tells of no more rows than this, which bounds the information on coefficients.
-    MEMORY = 100
+    # The complete-data information on coefficients is kept below this multiple of the information
+    # on a smoothed disturbance, as if one row informed about at most this many rows.
+    INFORMATION_CAP = 100
     CORRECTIONS = 20  # Newton steps toward the tied entries, of which four or five are usual
 
 
@@ -17,7 +20,8 @@ cdef void solve_among(
     Context* context, Py_ssize_t rows, Py_ssize_t columns, const unsigned char* free,
     Py_ssize_t first, Py_ssize_t stride, const double* left, const double* right, double* gradient,
 ) noexcept nogil:
-    """`newton_step` for the free ones of the entries first, first + stride, and so on."""
+    """Do the work of `newton_step` for the free entries among first, first + stride, and so on, by
+    forming and inverting their block of the Kronecker product of `left` and `right`."""
     cdef Py_ssize_t count = (rows * columns - first + stride - 1) // stride, n = 0, i, j
     for i in range(count):
         n += free[first + i * stride]
@@ -45,8 +49,12 @@ cdef void newton_step(
     Context* context, Py_ssize_t rows, Py_ssize_t columns, const unsigned char* free,
     const double* left, const double* right, double* gradient,
 ) noexcept nogil:
-    """Replace the gradient by the step in the free entries for which left step right equals it
-    there. NULL as `right` is the identity."""
+    """Replace the gradient G of a matrix parameter by the Newton step X, for an information that is
+    the Kronecker product of `left` and `right`.
+
+    X solves left X right = G in the `free` entries, and is zero in the others. A `right` of NULL
+    stands for the identity.
+    """
     cdef Py_ssize_t count = 0, most = max(rows, columns), i
     cdef double* inverse
     for i in range(rows * columns):
@@ -78,7 +86,8 @@ cdef void newton_step(
 cdef inline bint is_tied(
     const StateMap* map, const Regression* part, Py_ssize_t entry
 ) noexcept nogil:
-    """Of the entries in a covariance's lower triangle."""
+    """Return whether an entry of a covariance is tied: it lies in the lower triangle and is fixed,
+    although its block of the root is free."""
     cdef Py_ssize_t place = part.covariance + entry
     return map.held[place] and map.free[place] and entry // part.rows >= entry % part.rows
 
@@ -87,8 +96,12 @@ cdef void move_ties(
     const StateMap* map, Context* context, int index, const double* information,
     const double* root, const double* change, double* gradient, double* step,
 ) noexcept nogil:
-    """Find the Lagrange multipliers whose Newton step changes the tied entries of L L' as `change`
-    says. Subtract their gradient from `gradient`, or if that is NULL add their step to `step`."""
+    """Find the Lagrange multipliers whose Newton step in the root L changes the tied entries of L
+    L' by those of `change`, to first order.
+
+    The constraints' gradients, times the multipliers, are subtracted from `gradient`. If that is
+    NULL, the corresponding Newton step is added to `step` instead.
+    """
     cdef const Regression* part = &map.parts[index]
     cdef Py_ssize_t n = part.rows, square = n * n, count = map.n_tied[index], t = 0, entry, s
     cdef double* normals = allocate(context, count * (2 * square + count + 1))
@@ -124,7 +137,8 @@ cdef void move_ties(
 cdef void project_on_ties(
     const StateMap* map, Context* context, const Point* point, double* vector
 ) noexcept nogil:
-    """Take from a gradient the part whose step would change a tied entry."""
+    """Remove from the gradient in `vector` the part whose Newton step would change a fixed (tied)
+    entry of a covariance."""
     cdef const Regression* part
     cdef const double* root
     cdef const double* information
@@ -150,17 +164,18 @@ cdef void project_on_ties(
 
 
 cdef bint keeps_ties(
-    const StateMap* map, int index, const double* root, double tolerance, double* lacking
+    const StateMap* map, int index, const double* root, double tolerance, double* deficit
 ) noexcept nogil:
-    """In the units of the start's variances. Sets what L L' lacks of the start's covariance."""
+    """Return whether L L' has the required values in a covariance's tied entries, and set `deficit`
+    to the starting covariance minus L L'. The tolerance is relative to the starting variances."""
     cdef const Regression* part = &map.parts[index]
     cdef const double* values = map.values + part.covariance
     cdef Py_ssize_t n = part.rows, i
-    copy(lacking, values, n * n)
-    product(lacking, -1, True, root, False, root, True, n, n, n)
+    copy(deficit, values, n * n)
+    product(deficit, -1, True, root, False, root, True, n, n, n)
     for i in range(n * n):
         if is_tied(map, part, i) and not (
-            fabs(lacking[i]) <= tolerance * sqrt(values[i // n * (n + 1)] * values[i % n * (n + 1)])
+            fabs(deficit[i]) <= tolerance * sqrt(values[i // n * (n + 1)] * values[i % n * (n + 1)])
         ):
             return False
     return True
@@ -169,29 +184,35 @@ cdef bint keeps_ties(
 cdef void restore_ties(
     const StateMap* map, Context* context, const double* sums, double* theta
 ) noexcept nogil:
-    """A root that cannot be brought back to its tied entries becomes NaN."""
+    """Correct each root L in `theta` by Newton steps, until L L' has the required values in its
+    tied entries. `sums` are the smoother's results. A root for which this fails becomes NaN."""
     cdef const Regression* part
-    cdef double* lacking
+    cdef double* deficit
     cdef double* root
     cdef int index, _correction
     for index in range(REGRESSIONS):
         part, root = &map.parts[index], theta + map.parts[index].covariance
-        lacking = allocate(context, part.rows * part.rows) if map.n_tied[index] else NULL
-        if lacking == NULL:
+        deficit = allocate(context, part.rows * part.rows) if map.n_tied[index] else NULL
+        if deficit == NULL:
             continue
         for _correction in range(CORRECTIONS):
-            if keeps_ties(map, index, root, 1e-14, lacking):
+            if keeps_ties(map, index, root, 1e-14, deficit):
                 break
-            move_ties(map, context, index, sums + part.information, root, lacking, NULL, root)
-        if not keeps_ties(map, index, root, 1e-9, lacking):
-            add_times(root, NAN, lacking, part.rows * part.rows)
-        release(context, lacking)
+            move_ties(map, context, index, sums + part.information, root, deficit, NULL, root)
+        if not keeps_ties(map, index, root, 1e-9, deficit):
+            add_times(root, NAN, deficit, part.rows * part.rows)
+        release(context, deficit)
 
 
 cdef void find_score(
     const StateMap* map, Context* context, const Point* point, double* score
 ) noexcept nogil:
-    """If the gradient in a covariance is G / 2, that in its root is G L."""
+    """Set `score` to the gradient of the log-likelihood in the working parameters, from the
+    smoother's results in the point's cache.
+
+    If the gradient in a covariance is G / 2, that in its root L is G L. Fixed entries get zero, and
+    the result is projected on the constraints of the tied entries.
+    """
     cdef const Regression* part
     cdef Py_ssize_t i
     cdef int index
@@ -212,7 +233,8 @@ cdef void find_score(
 cdef void step_linear_entries(
     const StateMap* map, Context* context, const Point* point, double* vector
 ) noexcept nogil:
-    """Newton's step in the inputs' coefficients and the first mean together, which is exact."""
+    """Replace the gradient in `vector` by the joint Newton step in the inputs' coefficients and the
+    first mean. The log-likelihood is quadratic in those entries, so the step is exact."""
     cdef Py_ssize_t n = map.job.n_linear, i
     cdef double* gradient = allocate(context, n * (n + 1))
     if gradient == NULL:
@@ -228,14 +250,15 @@ cdef void step_linear_entries(
 
 
 cdef void turn_into_step(
-    const StateMap* map, Context* context, const Point* point, double* vector, double memory,
+    const StateMap* map, Context* context, const Point* point, double* vector, double cap,
     bint is_mean_exact,
 ) noexcept nogil:
-    """From a gradient, in place.
+    """Replace the gradient in `vector` by a step, by multiplying it by an inverse information.
 
-    EM's information on coefficients is the inverse covariance, which has no bound. It is kept below
-    `memory` times that of one smoothed disturbance. The likelihood is quadratic in the first mean,
-    whose step can be exact.
+    EM's information on a regression's coefficients is proportional to the inverse of its covariance
+    S, which has no bound. So inv(S) is replaced by inv(S + inv(cap N)), for the mean information N
+    on one smoothed disturbance. The log-likelihood is quadratic in the first mean, which takes its
+    exact step if `is_mean_exact`. A root's information is twice that on the disturbances.
     """
     cdef double* precision = allocate(context, max(map.job.m, map.job.d) ** 2)
     cdef const Regression* part
@@ -258,7 +281,7 @@ cdef void turn_into_step(
             )
         else:
             memset(precision, 0, n * n * sizeof(double))
-            add_times(precision, memory / map.sets[point.set].counts[index], information, n * n)
+            add_times(precision, cap / map.sets[point.set].counts[index], information, n * n)
             invert_spanned(context, n, precision)
             product(precision, 1, True, root, False, root, True, n, n, n)
             invert_spanned(context, n, precision)
@@ -279,7 +302,8 @@ cdef void set_root(
     const StateMap* map, Context* context, int index, double* covariance, double* theta,
     const unsigned char* chosen,
 ) noexcept nogil:
-    """Put the root of a covariance, which is overwritten, in the `chosen` entries of theta."""
+    """Write the square root of `covariance`, which is overwritten, into `theta` as the root of
+    regression `index`. Only the `chosen` entries of theta are set, or all if that is NULL."""
     cdef Py_ssize_t n = map.parts[index].rows, place = map.parts[index].covariance, i
     for i in range(n * n):
         covariance[i] = covariance[i] if map.blocks[place + i] and isfinite(covariance[i]) else 0
@@ -290,15 +314,20 @@ cdef void set_root(
 
 
 cdef inline bint has_plain_root(const StateMap* map, int index) noexcept nogil:
-    """Whether it has free entries, and no tied one."""
+    """Return whether the covariance root of regression `index` has free entries and no tied one."""
     cdef const Regression* part = &map.parts[index]
     return not map.n_tied[index] and any_of(map.free + part.covariance, part.rows * part.rows)
 
 
 cdef void textbook_update(const StateMap* map, Context* context, Point* point) noexcept nogil:
-    """EM's closed forms (C 3.2.3), where there are any. With B for the change in the coefficients,
-    g for their gradient and X for the regressors' products, a covariance S becomes
-    S + (S G S + B X B' - S g B' - B g' S) / count."""
+    """Set `point.update` to the closed-form M-step of textbook EM (C 3.2.3). A covariance with tied
+    entries has no closed form, and takes a scoring step instead.
+
+    With B for the change in a regression's coefficients, g for their gradient, X for the
+    regressors' products and G for twice the gradient in the covariance S, that covariance becomes
+
+        S + (S G S + B X B' - S g B' - B g' S) / count.
+    """
     cdef const SeriesSet* data = &map.sets[point.set]
     cdef Py_ssize_t most = max(map.job.m, map.job.d) ** 2, n, p
     cdef double* step = allocate(context, map.size + 3 * most)
@@ -312,7 +341,7 @@ cdef void textbook_update(const StateMap* map, Context* context, Point* point) n
     cdef const double* change
     cdef int index
     find_score(map, context, point, step)
-    # Textbook EM bounds the information only for rounding's sake.
+    # Textbook EM has no cap on the information, so this one only guards against rounding.
     turn_into_step(map, context, point, step, 1e10, data.has_lead_in)
     copy(point.update, point.theta, map.size)
     add_times(point.update, 1, step, map.size)
