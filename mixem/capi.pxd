@@ -1,4 +1,4 @@
-# mixem's C interface, for Cython. include/mixem.h documents it.
+# Cython declarations of mixem's C API. include/mixem.h documents every type and function.
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int64_t, uint64_t
 

@@ -1,1 +1,4 @@
-"""Plans: models and options for fits from C. _kernels/plans has the compiled side."""
+"""`Plan`, which prepares a model and its options for fits from C.
+
+The compiled side is in _kernels/plans.
+"""

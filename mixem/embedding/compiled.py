@@ -1,4 +1,7 @@
-"""From a model that is bound to made-up rows to the structs of _kernels/plans/form.pxi."""
+"""Conversion of a model that is bound to made-up rows into the structs that a fit from C uses.
+
+_kernels/plans/form.pxi declares those structs.
+"""
 
 from typing import Any
 
@@ -26,29 +29,33 @@ from mixem.search.multistart import Search
 
 
 def _field_of(sample: Sample, values: object) -> int:
-    """The number of the field that is that array, or -1."""
+    """Return the C number of the sample's field that is the array `values`, or -1 if none is."""
     given = (number for name, number in FIELDS.items() if getattr(sample, name) is values)
     return -1 if values is None else next(given, -1)
 
 
 def _single_part(family: Family, steps: Steps, traits: dict[str, Any], *place: Indices) -> Part:
+    """Return the compiled Part of a family that has no parts, after completing its `traits`.
+
+    `place` is the numbers of its components and of its columns within its parent.
+    """
     assert isinstance(steps.density, TableDensity)
-    sample, how = steps.batch.sample, steps.density.encoding(steps.batch.sample)
+    sample, encoding = steps.batch.sample, steps.density.encoding(steps.batch.sample)
     is_located = family._locate(sample) is not sample.x
     traits["locator"] = LOCATORS["encoder" if is_located else "values"]
     traits["skips_missing"] = steps.density.skips_missing
-    if how is not None:
+    if encoding is not None:
         traits["sizes"], traits["table"] = (
-            _field_of(sample, how.sizes),
-            _field_of(sample, how.table),
+            _field_of(sample, encoding.sizes),
+            _field_of(sample, encoding.table),
         )
-        if how.sizes is not None and traits["sizes"] < 0:
-            traits["trials"] = how.sizes.item()
+        if encoding.sizes is not None and traits["sizes"] < 0:
+            traits["trials"] = encoding.sizes.item()
     if family.parameters:
         layout = family._layout(steps.layout.k, steps.batch.d)
         traits["n_keys"] = family._sort_keys(layout, np.ones((1, layout.size))).shape[2]
     components, columns = place
-    encoder = None if how is None else how.encoder
+    encoder = None if encoding is None else encoding.encoder
     return Part(
         traits, steps.kernel, encoder, components, columns, [], np.zeros((0, steps.batch.d))
     )
@@ -57,7 +64,10 @@ def _single_part(family: Family, steps: Steps, traits: dict[str, Any], *place: I
 def _part(
     family: Family, steps: Steps, components: Indices, columns: Indices, **traits: Any
 ) -> Part:
-    """`traits` are those of its place in a larger model."""
+    """Return the compiled Part of a family, with those of its parts if it is composite.
+
+    `components`, `columns` and `traits` describe the family's position within its parent.
+    """
     traits |= {
         "n_coordinates": steps.points.d, "sizes": -1, "table": -1, "trials": 0, "n_keys": 0,
         "skips_missing": False, "skips_all_missing": False,
@@ -84,19 +94,23 @@ def _part(
 
 
 def _places(layout: Layout) -> Indices:
-    """For each component, flattened: the entries that go with it when components are sorted. The
-    lists are made equally long by repeating its weight's."""
+    """Return the indices of each component's entries in the parameter vector, as a flattened table
+    with one row for each component.
+
+    These entries move together when the components are sorted. Short rows are padded by repeating
+    the index of the component's mixing weight.
+    """
     found: list[list[int]] = [[] for _ in range(layout.k)]
     for name, entries in layout.views(np.arange(layout.size, dtype=float)).items():
         if name not in layout.shared or name in layout.latent:
-            for c, own in zip(layout.owners_of(name), entries, strict=True):
-                found[c] += np.ravel(own).tolist()
+            for c, indices in zip(layout.owners_of(name), entries, strict=True):
+                found[c] += np.ravel(indices).tolist()
     longest = max(map(len, found))
-    return np.array([own + own[:1] * (longest - len(own)) for own in found], np.intp).ravel()
+    return np.array([row + row[:1] * (longest - len(row)) for row in found], np.intp).ravel()
 
 
 def constants(options: Options, problem: EMMap) -> Floats:
-    """A public theta with the entries that no fit changes, and otherwise NaN."""
+    """Return a public parameter vector with the entries that no fit changes, and NaN elsewhere."""
     theta: Floats = problem.steps.density.public(np.full((1, problem.size), np.nan))[0]
     if problem.held is None:
         return theta
@@ -105,12 +119,15 @@ def constants(options: Options, problem: EMMap) -> Floats:
 
 
 def has_compiled_search(options: Options, search: Search) -> bool:
+    """Return whether the starts and the search can run without Python under these options."""
     init = options.init
     has_compiled_starts = not isinstance(init, str) or init == "auto" or init in starts.BY_CENTERS
     return search.is_compiled and has_compiled_starts and not options.single
 
 
 def _rules(options: Options, steps: Steps) -> dict[str, Any]:
+    """Return the members of the struct `Rules`: the decisions about preparing, starting and
+    reporting a fit that do not depend on the data."""
     model, sample, d = options.specification, steps.batch.sample, steps.batch.d
     latent, init, layout = model.latent, options.init, model.layout(d)
     is_chain, is_named = latent.key == "sequence", isinstance(init, str)
@@ -140,7 +157,8 @@ def _rules(options: Options, steps: Steps) -> dict[str, Any]:
 
 
 def compiled_plan(options: Options, search: Search) -> CompiledPlan | None:
-    """None if the E-step or the M-step needs Python, or the check of the rows does."""
+    """Return the tables and settings with which C fits this model, or None if the E-step, the
+    M-step or the check of the rows needs Python."""
     problem, steps, model, init = search.model, search.steps, options.specification, options.init
     d, noise = steps.batch.d, steps.batch.sample.error_variance
     if problem.compiled.calls_python or (noise is not None and noise.ndim == 3):

@@ -1,4 +1,7 @@
-"""A plan for samples of one form: its layout for C, and the steps that C leaves to Python."""
+"""A plan applied to samples of one form: its layout for C, and the steps that C leaves to Python.
+
+A sample's form is its number of columns, and the number of columns of each of its fields.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -30,18 +33,22 @@ _SUM_TOLERANCE = 1e-6  # of probabilities, as in a model's constructor and in th
 UNWATCHED = {"progress": False, "callback": None, "checkpoint": None}
 _NO_SEED = np.zeros(1, np.uint64)
 
-# A set's status, its theta or None, its log-likelihood, and its iterations and passes.
+# The fit of one data set: its status, its parameter vector or None, its log-likelihood, and its
+# numbers of iterations and of passes.
 Result = tuple[int, Floats | None, float, int, int]
 
 
 def _distributions(model: Specification, layout: Layout) -> Iterator[Indices]:
-    """The entries of each group of parameters that sum to one."""
+    """Yield the indices in the parameter vector of each group of probabilities that sum to one."""
     for name in {"weights", *model.latent.shares, *model.family._probabilities}:
         yield from layout.view(np.arange(layout.size), name).reshape(-1, layout.shapes[name][-1])
 
 
 def checked_model(model: Specification, d: int, theta: Floats, names: Described) -> Mixture:
-    """With exactly those parameters, which a constructor would normalise."""
+    """Validate the parameter vector `theta`, and return the model with exactly those parameters.
+
+    Unlike a model's constructor, this does not normalise the probabilities.
+    """
     layout = model.layout(d)
     if not np.isfinite(theta).all():
         place = int(np.isfinite(theta).argmin())
@@ -59,6 +66,7 @@ def checked_model(model: Specification, d: int, theta: Floats, names: Described)
 
 
 def _search_on(options: Options, prepared: Preparation) -> Search:
+    """Bind the model to prepared data, and return a Search on them that has not yet run."""
     steps = prepared.bind()[0]
     row_weight = steps.data_summary.row_weight
     return Search(
@@ -68,13 +76,19 @@ def _search_on(options: Options, prepared: Preparation) -> Search:
 
 
 class Form:
-    """`family` is sized, and `given` has the options of `fit`."""
+    """A plan's model and options, checked for samples with the given `widths` of x and its fields.
+
+    `family` must already be sized for the columns, and `given` has the keyword options of `fit`.
+    `for_c` builds the layout, and compiled code calls the other public methods when it needs
+    Python.
+    """
 
     def __init__(self, family: Family, k: int, given: dict[str, Any], widths: Widths) -> None:
         self.given, self.widths, self.d = given, widths, widths["x"]
         declared = given["latent"] or getattr(given["init"], "_declared", None)
-        sites = None if declared is None else declared._latent().rows
-        for n in (0, sites or 64 + 4 * k):  # a model that is too large is refused without any rows
+        n_sites = None if declared is None else declared._latent().rows
+        # The first pass has no rows, so that a model that is too large is refused at once.
+        for n in (0, n_sites or 64 + 4 * k):
             sample = made_up(family, widths, n, k)
             self.sample, self.options = checked_options(
                 sample, family, k, given | UNWATCHED, sized=True
@@ -84,6 +98,7 @@ class Form:
 
     @quietly
     def for_c(self, may_take_gil: bool) -> calls.Layout:
+        """Bind the model to made-up rows, and return the Layout that the C functions take."""
         model, sample, options, d = self.model, self.sample, self.options, self.d
         samples, layout = [sample], model.layout(d)
         if model.latent.is_fused and "missing" not in model.family._takes and not sample._is_cut:
@@ -97,8 +112,8 @@ class Form:
         programs = programs if len(programs) == len(searches) else []
         self.statistics_size = max(search.steps.density.width for search in searches)
         takes_missing = np.ones(d, bool)
-        for fault in model.family._faults(with_labelled_missing(sample)):
-            takes_missing &= ~(fault.cells[0] & fault.missing)
+        for invalid in model.family._faults(with_labelled_missing(sample)):
+            takes_missing &= ~(invalid.cells[0] & invalid.missing)
         shares = [(entries[0], len(entries)) for entries in _distributions(model, layout)]
         return calls.Layout(
             self, layout, self.widths, programs, n_free=model.n_params(d),
@@ -109,18 +124,20 @@ class Form:
             shares=np.array(shares, np.intp).ravel(),
         )  # fmt: skip
 
-    # The steps in Python. Each takes copies of a sample's arrays, and a number of threads or zero.
+    # The steps that C leaves to Python. `fields` has copies of a sample's arrays, as the keyword
+    # arguments of a Sample, and a `threads` of zero means the default.
 
     def _sample(self, fields: dict[str, Any]) -> Sample:
         sample = named_for(self.model.family, Sample(**fields))
         return with_whole_counts(sample, self.model.family._count_columns(self.d))
 
     def fit(self, sets: list[dict[str, Any]], threads: int) -> list[Result]:
+        """Return a Result for each data set, given as the keyword arguments of a Sample."""
         samples = {}
         for index, fields in enumerate(sets):
             try:
                 samples[index] = self._sample(fields)
-            except ValueError:  # that set has no result
+            except ValueError:  # an invalid data set gets no parameters
                 continue
         found: list[Result] = [(0, None, 0.0, 0, 0)] * len(sets)
         if samples:
@@ -134,12 +151,14 @@ class Form:
         return found
 
     def _checked(self, theta: Floats) -> Floats:
+        """Return `theta` as a batch of one, or raise BadModelError if it is invalid."""
         try:
             return checked_model(self.model, self.d, theta, self.sample)._theta[None]
         except ValueError as error:
             raise calls.BadModelError(error) from None
 
     def _search(self, fields: dict[str, Any], threads: int) -> Search:
+        """Return a Search on the given rows, for its EM map. Unusable rows raise ValueError."""
         prepared = Preparation(self.model, Batch(self._sample(fields), threads))
         if not prepared.usable[0]:
             raise ValueError(prepared.fault(0))
@@ -147,6 +166,7 @@ class Form:
 
     @quietly
     def expect(self, fields: dict[str, Any], theta: Floats, threads: int) -> Floats:
+        """Run the E-step at `theta`, and return the log-likelihood and then the statistics."""
         theta, problem = self._checked(theta), self._search(fields, threads).model
         steps, statistics = problem.steps, np.zeros(self.statistics_size)
         theta = steps.density.working(theta)
@@ -162,7 +182,8 @@ class Form:
     def maximize(
         self, fields: dict[str, Any], theta: Floats, threads: int, statistics: Floats
     ) -> tuple[Floats, bool]:
-        """The new theta, and whether a component has collapsed."""
+        """Run the M-step from `statistics`, and return the new parameter vector and whether a
+        component has collapsed."""
         theta, problem = self._checked(theta), self._search(fields, threads).model
         problem, density = problem.with_runs(ONLY_SET, _NO_SEED), problem.steps.density
         results = statistics[None, : density.width]
@@ -170,10 +191,11 @@ class Form:
         given = constants(self.options, problem)
         update = np.where(np.isnan(given), density.public(point.update)[0], given)
         if not np.isfinite(update).all():
-            raise ValueError("these statistics give no model")
+            raise ValueError("the M-step gives no finite parameters from these statistics")
         return update, bool((point.collapsed > 0).any())
 
     def predict(self, fields: dict[str, Any], theta: Floats, threads: int, output: str) -> Array:
+        """Return the "log_density", "posterior" or "label" of each row, as `output` says."""
         model, batch = self.model, Batch(self._sample(fields), threads)
         layout, declared = model.layout(self.d), model.latent.declared
         return by_row(model.family, declared, layout, batch, ONLY_SET, self._checked(theta), output)

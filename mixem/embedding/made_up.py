@@ -1,7 +1,7 @@
-"""Made-up rows with the columns and fields of a sample that C code will pass.
+"""Made-up rows with the same columns and fields as the samples that C code will pass.
 
-Binding a model to them sets up its tables, as `fit` would. No number that they give is ever used:
-a fit from C binds copies of the tables to its own rows.
+Binding a model to these rows sets up its tables, as `fit` would. No number computed from them is
+ever used: a fit from C binds copies of the tables to the real rows.
 """
 
 from typing import Any
@@ -14,12 +14,16 @@ from mixem.data.conform import with_whole_counts
 from mixem.data.sample import Sample
 from mixem.families.base import Family
 
-# The columns of x and of each field, and zero for one that is absent: see _kernels/plans/form.pxi.
+# The number of columns of x and of each field, or zero for an absent field. It mirrors the struct
+# in _kernels/plans/form.pxi.
 Widths = dict[str, int]
 
 
 def named_for(family: Family, sample: Sample) -> Sample:
-    """C has no names, so a family that names its columns gets them in that order."""
+    """Return the sample with the family's column names, if the family has any.
+
+    C passes no names, so the columns are taken to be in the order in which the family names them.
+    """
     names = family._column_names
     if names is not None and len(names) != (d := sample.x.shape[1]):
         raise ValueError(f"{family!r} has {len(names)} columns, but x has {d}")
@@ -27,16 +31,17 @@ def named_for(family: Family, sample: Sample) -> Sample:
 
 
 def sized(family: Family, widths: Widths, x: Array, weight: Floats | None) -> Family:
-    """With the levels of categorical columns that these real rows have."""
+    """Return the family sized for these columns, with the categorical levels found in the real rows
+    `x` that have positive weight."""
     covariates = np.zeros((len(x), widths["covariates"])) if widths["covariates"] else None
-    is_live = None if weight is None else 1.0 * (weight > 0)
-    sample = named_for(family, Sample(x, weight=is_live, covariates=covariates))
+    has_weight = None if weight is None else 1.0 * (weight > 0)
+    sample = named_for(family, Sample(x, weight=has_weight, covariates=covariates))
     counts = family._sized(sample)._count_columns(widths["x"])
     return family._sized(with_whole_counts(sample, counts))
 
 
 def _fields(widths: Widths, n: int, k: int) -> dict[str, Any]:
-    """All but those that depend on x."""
+    """Return made-up values for n rows of each field in `widths`, except those that depend on x."""
     rng, d, rows = np.random.default_rng(0), widths["x"], np.arange(n)
     fields: dict[str, Any] = {}
     for name in filter(widths.get, ("trials", "exposure")):
@@ -58,7 +63,11 @@ def _fields(widths: Widths, n: int, k: int) -> dict[str, Any]:
 
 @quietly
 def made_up(family: Family, widths: Widths, n: int, k: int) -> Sample:
-    """For a sized family. Each column has the first kind of value that the family takes there."""
+    """Return a Sample of n made-up rows that is valid for a sized family and has these `widths`.
+
+    Each column gets the first kind of value that the family accepts there: fractions, zeros and
+    ones, counts from 1 to 9, or zeros.
+    """
     shape, fields = (n, widths["x"]), _fields(widths, n, k)
     fractions = np.random.default_rng(1).uniform(0.1, 0.9, shape)
     x = fractions
@@ -66,14 +75,14 @@ def made_up(family: Family, widths: Widths, n: int, k: int) -> Sample:
         sample = named_for(family, Sample(values, **fields))
         family._check_fields(sample)
         is_refused = np.zeros(shape[1], bool)
-        for fault in family._faults(sample):
-            is_refused |= fault.cells.any(axis=0)
+        for invalid in family._faults(sample):
+            is_refused |= invalid.cells.any(axis=0)
         x = np.where(is_refused, x, values)
     return named_for(family, Sample(x, upper=x[:, 0] if widths["upper"] else None, **fields))
 
 
 def with_labelled_missing(sample: Sample) -> Sample:
-    """Its first row has only a label."""
+    """Return a copy of the sample whose first row has a label, and all of its values missing."""
     x = sample.x.copy()
     x[0] = np.nan
     label = np.where(np.arange(len(x)), -1, 0) if sample.label is None else sample.label

@@ -1,4 +1,4 @@
-"""A model and the options of its fit, for code in C."""
+"""`Plan`: a model and the options of its fit, for use from C."""
 
 import copy
 import pickle
@@ -36,16 +36,19 @@ from mixem.models.specification import Specification
 from mixem.solvers import Method
 from mixem.solvers.base import Solver
 
-# What a parameter vector needs to become a model: with the number of columns, and their names.
+# What turns a parameter vector into a model: the specification, the number of columns, and an
+# object with the columns' names.
 _Shape = tuple[Specification, int, Described]
 
-# An address is a key here, and is never used twice. So that of a plan that has been deleted gives C
-# an error, where a real address would crash it.
+# A plan's address is only a key in this dictionary, and is never reused. So the address of a
+# deleted plan gives C an error status, where a real memory address would crash it.
 _plans: "WeakValueDictionary[int, Plan]" = WeakValueDictionary()
 _addresses, _lock = count(1 << 12, 1 << 4), Lock()
 
 
 def _refuse_python(family: Family) -> None:
+    """Raise TypeError if the family, or any of its members, is a user's family written in
+    Python."""
     if not (family._members or type(family).__module__ == "mixem"):
         raise TypeError(
             f"{type(family).__name__} is a family written in Python, and a Plan takes only "
@@ -58,25 +61,26 @@ def _refuse_python(family: Family) -> None:
 class Plan(Immutable):
     """A model and the options of its fit, for compiled code to fit from any thread.
 
-    C code turns it into a pointer, and then fits data sets, takes single steps of EM and predicts.
-    A fit has the bits that `fit` would give. The manual's page on the C API has examples.
-    It has no `progress`, `callback` or `checkpoint`, which would need Python during a fit.
+    C code turns a plan into a pointer, with which it fits data sets, takes single EM steps and
+    predicts. The results are bit-identical to those of `fit`. The manual's page on the C API has
+    examples. A plan has no `progress`, `callback` or `checkpoint`, which would need Python during
+    a fit.
 
     Parameters
     ----------
     family, k, latent, n_init, fixed, equal, prior, floor, method, tol, max_iter, precision
         As in `fit`. The family must be a built-in one.
     init
-        The name of a strategy, or a model that starts every fit.
+        The name of a starting strategy, or a model from which every fit starts.
     seed
         As in `fit`. None or a Generator gives one seed, which all fits then use.
     threads
-        For the calls from C that ask for the default.
+        The number of threads for calls from C that pass 0 as their `threads`.
 
     Attributes
     ----------
     address : int
-        What C takes as a `const mixem_plan *`. It is valid for as long as this object exists.
+        The value to pass to C as a `const mixem_plan *`. It is valid while this object exists.
 
     Examples
     --------
@@ -131,7 +135,7 @@ class Plan(Immutable):
             if kind != init.family:
                 raise ValueError(f"init is a mixture of {init.family!r}, but family is {kind!r}")
             kind, listed = kind._sized_like(init.family), init.k
-            neutral |= {"init": "hierarchical"}  # which gives one start too
+            neutral |= {"init": "hierarchical"}  # like a model, this gives a single start
         stand_in = DEFAULT_FAMILY if listed is None else [DEFAULT_FAMILY] * listed
         checked = checked_options(Sample(np.zeros(1)), stand_in, k, given | neutral | UNWATCHED)[1]
         self._set(_family=kind, _k=checked.specification.k, _given=given, _layouts={})
@@ -141,10 +145,11 @@ class Plan(Immutable):
 
     @staticmethod
     def _at(address: int) -> "Plan | None":
+        """Return the plan with this address, or None if it no longer exists."""
         return _plans.get(address)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy has an address of its own."""
+        """Pickle the constructor's arguments, so that a copy gets a new address."""
         return partial(Plan, self._family, self._k, **self._given), ()
 
     def __repr__(self) -> str:
@@ -153,19 +158,27 @@ class Plan(Immutable):
 
     @property
     def _declared(self) -> Structure | None:
+        """The latent structure given as `latent`, or else that of the starting model, if any."""
         declared: Structure | None = self._given["latent"]
         return declared or getattr(self._given["init"], "_declared", None)
 
     @property
     def _reads_levels(self) -> bool:
+        """Whether the family's categorical levels must be read from real rows to make a layout."""
         return "extremes" in self._family._traits and isinstance(self._given["init"], str)
 
     def _layout_for(
         self, widths: Widths, x: Array, weight: Floats | None, may_take_gil: bool
     ) -> Layout:
-        """`x` and `weight` have no rows, unless it `_reads_levels`."""
+        """Return the layout for samples with these `widths`, which is built once and then cached.
+
+        `x` and `weight` are real rows if `_reads_levels` is true, and are otherwise empty.
+        """
         if self._reads_levels and not len(x):
-            raise ValueError(f"{self._family!r} reads its levels from the rows, but x has none")
+            raise ValueError(
+                f"{self._family!r} reads its levels from the rows, but x has none: pass "
+                "plan_layout a sample in which every level occurs"
+            )
         family = sized(self._family, widths, x, weight) if self._reads_levels else None
         key = (*widths.values(), may_take_gil, family and pickle.dumps(family))
         if key not in self._layouts:
@@ -176,12 +189,16 @@ class Plan(Immutable):
         return self._layouts[key][1]
 
     def _model_like(self, model: Mixture) -> _Shape:
+        """Return the shape of this plan's models that have the family and columns of `model`."""
         latent = model._latent if self._declared is None else self._declared._latent()
         return Specification(model.family, self._k, latent=latent), model._d, model
 
     def _models_of_size(self, size: int) -> list[_Shape]:
-        """Those of the layouts that C has asked for. Failing that, one whose size tells its
-        columns."""
+        """Return the shapes of this plan's models whose parameter vector has `size` entries.
+
+        They come from the layouts that C has asked for. If none of those matches, the shape is that
+        of the starting model, or else the number of columns is inferred from `size` where possible.
+        """
         forms = [form for form, _ in list(self._layouts.values())]
         found = {
             pickle.dumps((form.model.family, form.model.layout(form.d).shapes)): form
@@ -199,31 +216,32 @@ class Plan(Immutable):
                 model = Specification(self._family._sized(sample), self._k, latent=latent)
                 if model.layout(d).size >= size:
                     return [(model, d, sample)] * (model.layout(d).size == size)
-            except ValueError:  # the family cannot have so many columns
+            except ValueError:  # the family cannot have d columns
                 continue
         return []
 
     def _options_for(self, data: object) -> tuple[Sample, Options]:
+        """Return the data as a Sample, and the plan's options checked against it."""
         sample = as_sample(data)
         sample = named_for(self._family, sample) if sample.columns is None else sample
         return checked_options(sample, self._family, self._k, self._given | UNWATCHED)
 
     def model(self, parameters: ArrayLike, like: object = None) -> Mixture:
-        """The model that has C's parameter vector.
+        """Return the model for a parameter vector from C.
 
         Parameters
         ----------
         parameters
-            One vector, in the order of the layout.
+            One parameter vector, in the order of the C layout.
         like
-            The data that were fitted, or a model of them. It gives the names of the columns. It is
-            needed only if neither the layouts that C has asked for nor the vector's length tells
-            the model's shape.
+            The data that were fitted, or a model of them, which supplies the column names. It is
+            required only if the model's shape follows neither from the layouts that C has asked
+            for nor from the vector's length.
 
         Returns
         -------
         Mixture
-            Or its subclass for the latent structure, such as a HiddenMarkov.
+            The model, as the subclass for the plan's latent structure, such as HiddenMarkov.
         """
         theta = np.array(as_real(parameters, "parameters"), float)
         if theta.ndim != 1:
@@ -242,7 +260,7 @@ class Plan(Immutable):
             found = [(options.specification, sample.x.shape[1], sample)]
         if len(found) != 1:
             raise ValueError(
-                f"{len(theta)} parameters do not tell the shape of a model of {self!r}: check "
+                f"{len(theta)} parameters do not determine the shape of a model of {self!r}: check "
                 "their number, or pass the fitted data as like"
             )
         model, d, names = found[0]
@@ -251,12 +269,12 @@ class Plan(Immutable):
         return checked_model(model, d, theta, names)
 
     def parameters(self, model: Mixture) -> Floats:
-        """A model's parameter vector, as C takes it. It is the inverse of `model`.
+        """Return a model's parameter vector in the order that C takes. This inverts `model`.
 
         Parameters
         ----------
         model
-            With the plan's family, number of components and latent structure.
+            A model with the plan's family, number of components and latent structure.
 
         Returns
         -------

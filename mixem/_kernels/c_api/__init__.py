@@ -1,1 +1,1 @@
-"""The table of functions behind mixem.h."""
+"""The C API: the table of functions that include/mixem.h declares."""

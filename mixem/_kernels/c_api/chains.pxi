@@ -1,4 +1,5 @@
-# The C API's passes over Markov chains.
+# The C API's functions for hidden Markov models: forward-backward and Viterbi, from log-densities
+# that the caller has computed.
 from mixem._kernels.structures.chain cimport Chains, chains_workspace, run_chains
 from mixem._kernels.vector.structs cimport PATH, SMOOTH, Goal
 from mixem.capi cimport mixem_chain
@@ -7,6 +8,8 @@ from mixem.capi cimport mixem_chain
 cdef Py_ssize_t lay_out_chains(
     Chains* chains, Py_ssize_t n, int threads, double* base, double** workspace
 ) noexcept nogil:
+    """Point the arrays of `chains`, and the kernel's `workspace`, into the memory at `base`, and
+    return the doubles used. With a NULL base it only counts them."""
     cdef Py_ssize_t k = chains.k
     cdef Py_ssize_t used = 0
     chains.joint, chains.stride = carve(base, &used, n * k), n
@@ -18,6 +21,7 @@ cdef Py_ssize_t lay_out_chains(
 
 
 cdef size_t chain_workspace_size(ptrdiff_t n, ptrdiff_t k, int threads) noexcept nogil:
+    """Return the bytes of workspace for the chain functions, or 0 for invalid arguments."""
     cdef Chains chains
     cdef double* workspace = NULL
     if check_sizes(n, k, k, capi.MIXEM_DIAG, threads) != MIXEM_OK:
@@ -27,7 +31,8 @@ cdef size_t chain_workspace_size(ptrdiff_t n, ptrdiff_t k, int threads) noexcept
 
 
 cdef int take_series(Chains* chains, const mixem_chain* chain, const Rows* rows) noexcept nogil:
-    """Their bounds and weights, and a copy of their log-densities."""
+    """Check the series' bounds, weights and log-densities, copy them into `chains`, and return a
+    status. All rows of a series must have the same weight."""
     cdef Py_ssize_t* one = <Py_ssize_t*>chains.bounds
     cdef Py_ssize_t c, i, series
     one[0], one[1], chains.count = 0, rows.n, rows.n > 0
@@ -51,6 +56,8 @@ cdef int pass_over(
     Chains* chains, Goal goal, const mixem_data* data, const mixem_chain* chain, int64_t* path,
     int threads, void* memory, size_t size,
 ) noexcept nogil:
+    """Check the arguments, and run forward-backward (the goal SMOOTH) or Viterbi (PATH) over all
+    series. The results are left in `chains`."""
     cdef Space space
     cdef double* workspace = NULL
     cdef Py_ssize_t c
@@ -86,6 +93,8 @@ cdef int chain_posterior(
     const mixem_data* data, const mixem_chain* chain, double* out, double* statistics, int threads,
     void* workspace, size_t size,
 ) noexcept nogil:
+    """Run forward-backward, and write the states' posterior probabilities to `out`, and the
+    log-likelihood and the expected counts to `statistics`. Either may be NULL."""
     cdef Chains chains
     cdef Py_ssize_t c, i
     cdef int status = pass_over(&chains, SMOOTH, data, chain, NULL, threads, workspace, size)
@@ -103,6 +112,7 @@ cdef int chain_path(
     const mixem_data* data, const mixem_chain* chain, int64_t* path, double* log_joint, int threads,
     void* workspace, size_t size,
 ) noexcept nogil:
+    """Find the likeliest path of states by Viterbi's algorithm, and its log joint density."""
     cdef Chains chains
     cdef int status = pass_over(&chains, PATH, data, chain, path, threads, workspace, size)
     if status == MIXEM_OK and log_joint != NULL:

@@ -1,4 +1,4 @@
-# The C API's checks of its arguments, and its messages.
+# The C API's checks of its arguments, and the messages for its statuses.
 from libc.math cimport INFINITY, isfinite, isnan
 from libc.stddef cimport ptrdiff_t
 
@@ -13,9 +13,9 @@ cdef const char* message(int status) noexcept nogil:
     if status == MIXEM_OK:
         return "success"
     if status == capi.MIXEM_MAX_ITER:
-        return "not known to be within tol of an optimum after max_iter iterations"
+        return "the fit did not converge to within tol in max_iter iterations: raise max_iter"
     if status == capi.MIXEM_DEGENERATE:
-        return "a component collapsed and rests on a floor, is spurious, or has no rows"
+        return "a component collapsed to the variance floor, is spurious, or has no rows"
     if status == capi.MIXEM_IMPRECISE:
         return "digits were lost: a mean moved very far, or the model is ill-conditioned"
     if status == capi.MIXEM_NULL_POINTER:
@@ -25,7 +25,7 @@ cdef const char* message(int status) noexcept nogil:
     if status == capi.MIXEM_BAD_OPTION:
         return "the family, the structure, the type, the thread count or an option is out of range"
     if status == capi.MIXEM_SMALL_WORKSPACE:
-        return "the workspace is smaller than workspace_size says"
+        return "the workspace is too small: allocate what the matching workspace_size returns"
     if status == capi.MIXEM_BAD_MODEL:
         return (
             "the model is not finite or out of range, its weights are not a distribution, or a "
@@ -34,13 +34,13 @@ cdef const char* message(int status) noexcept nogil:
     if status == capi.MIXEM_BAD_DATA:
         return "the data are not finite or out of range, or a row has zero density"
     if status == capi.MIXEM_BAD_WEIGHT:
-        return "a row's weight is negative or not finite, or not that of its series"
+        return "a row's weight is negative or not finite, or differs from others in its series"
     if status == capi.MIXEM_TOO_FEW_ROWS:
-        return "there are fewer distinct rows with weight than components"
+        return "there are fewer distinct rows with positive weight than components"
     if status == capi.MIXEM_BAD_PLAN:
-        return "that is no plan, or its Python object no longer exists"
+        return "the pointer is not a plan, or its Python object no longer exists"
     if status == capi.MIXEM_BAD_FIELDS:
-        return "the sample's columns or fields do not suit the plan, or are not the layout's"
+        return "the sample's columns or fields do not suit the plan, or differ from the layout's"
     if status == capi.MIXEM_NO_MEMORY:
         return "there is not enough memory"
     if status == capi.MIXEM_NEEDS_GIL:
@@ -53,7 +53,8 @@ cdef const char* message(int status) noexcept nogil:
 cdef int check_sizes(
     ptrdiff_t n, ptrdiff_t d, ptrdiff_t k, int structure, int threads
 ) noexcept nogil:
-    """The limits keep every product of sizes far from overflow."""
+    """Check the numbers of rows, columns, components and threads, and the covariance structure, and
+    return a status. The limits keep every product of sizes far from overflow."""
     if not capi.MIXEM_FULL <= structure <= capi.MIXEM_SPHERICAL or threads < 0:
         return capi.MIXEM_BAD_OPTION
     cdef double numbers = <double>k * d * (d if structure <= capi.MIXEM_TIED else 1)
@@ -66,6 +67,8 @@ cdef int take_workspace(
     Space* space, ptrdiff_t n, ptrdiff_t d, ptrdiff_t k, int structure, int threads, bint fits,
     void* workspace, size_t size,
 ) noexcept nogil:
+    """Check the sizes and the caller's workspace, and lay it out in `space` for a normal mixture.
+    `fits` asks for the arrays of a whole fit, not just of one step."""
     cdef int status = check_sizes(n, d, k, structure, threads)
     if status != MIXEM_OK:
         return status
@@ -83,6 +86,8 @@ cdef int take_workspace(
 cdef size_t workspace_size(
     int task, ptrdiff_t n, ptrdiff_t d, ptrdiff_t k, int structure, int threads
 ) noexcept nogil:
+    """Return the bytes of workspace for a normal mixture, or 0 for invalid arguments. They include
+    64 for aligning it to a cache line."""
     cdef Space space
     if task != capi.MIXEM_STEP and task != capi.MIXEM_FIT:
         return 0
@@ -95,6 +100,8 @@ cdef size_t workspace_size(
 
 
 cdef int take_data(Space* space, const mixem_data* data) noexcept nogil:
+    """Check the data's type, shape, alignment and weights, and make them the rows of `space`. The
+    values are neither checked nor copied."""
     cdef bint single = data.type == capi.MIXEM_FLOAT32
     cdef size_t addresses = <size_t>data.x | <size_t>data.row_stride | <size_t>data.column_stride
     cdef ptrdiff_t i
@@ -104,11 +111,11 @@ cdef int take_data(Space* space, const mixem_data* data) noexcept nogil:
         return capi.MIXEM_BAD_OPTION
     if data.d != space.shape.d or addresses % (sizeof(float) if single else sizeof(double)):
         return capi.MIXEM_BAD_SIZE
-    space.live = data.n
+    space.n_positive = data.n
     for i in range(data.n if data.weight != NULL else 0):
         if not 0 <= data.weight[i] < INFINITY:
             return capi.MIXEM_BAD_WEIGHT
-        space.live -= data.weight[i] == 0
+        space.n_positive -= data.weight[i] == 0
     space.rows = Rows(
         <const char*>data.x, data.n, data.row_stride, data.column_stride, single, data.weight, NULL
     )
@@ -116,6 +123,7 @@ cdef int take_data(Space* space, const mixem_data* data) noexcept nogil:
 
 
 cdef bint has_nan(const Rows* rows, ptrdiff_t d) noexcept nogil:
+    """Return whether any row with positive weight has a NaN."""
     cdef bint found = False
     cdef ptrdiff_t i, j
     for i in range(rows.n):
@@ -125,6 +133,7 @@ cdef bint has_nan(const Rows* rows, ptrdiff_t d) noexcept nogil:
 
 
 cdef int take_options(const mixem_options* options, mixem_options* chosen) noexcept nogil:
+    """Copy the options to `chosen`, or the defaults if they are NULL, and check them."""
     chosen[0] = mixem_options(1e-4, 10_000, 0, 1)
     if options != NULL:
         chosen[0] = options[0]
@@ -134,6 +143,8 @@ cdef int take_options(const mixem_options* options, mixem_options* chosen) noexc
 
 
 cdef bint factorize(Space* space) noexcept nogil:
+    """Factorise the covariances of the normal model in `space.theta` for a sweep, and return
+    whether the model is valid."""
     cdef Models models = models_at(space)
     cdef ptrdiff_t c
     normal.factorize(&models)
@@ -147,7 +158,11 @@ cdef int prepare(
     Space* space, const mixem_data* data, const mixem_normal* model, bint fits, bint reads_model,
     int threads, void* workspace, size_t size,
 ) noexcept nogil:
-    """For a normal model. One that is read is left in theta, and factorized."""
+    """Check the arguments of a call on a normal mixture, and set up `space`. `data` may be NULL.
+
+    With `reads_model`, the model is also checked, copied to `space.theta` and factorised. `fits`
+    asks for the workspace of a whole fit.
+    """
     if model == NULL or model.weights == NULL or model.mean == NULL or model.covariance == NULL:
         return capi.MIXEM_NULL_POINTER
     cdef int status = take_workspace(

@@ -1,4 +1,5 @@
-# The C API's functions for the families of one variable, which its names call cells.
+# The C API's functions for univariate families (Poisson, binomial, exponential and gamma), in which
+# each column has separate parameters. The public names call these families "cells".
 from libc.stdint cimport int64_t
 
 from mixem._kernels.engine.operations cimport call
@@ -12,6 +13,7 @@ from mixem.capi cimport mixem_cells
 cdef size_t cells_workspace_size(
     int family, ptrdiff_t n, ptrdiff_t d, ptrdiff_t k, int threads
 ) noexcept nogil:
+    """Return the bytes of workspace for a univariate family, or 0 for invalid arguments."""
     cdef Space space
     if check_cells(family, n, d, k, threads) != MIXEM_OK:
         return 0
@@ -21,6 +23,7 @@ cdef size_t cells_workspace_size(
 
 
 cdef int check_cells(int family, ptrdiff_t n, ptrdiff_t d, ptrdiff_t k, int threads) noexcept nogil:
+    """Check the code of a univariate family and the sizes, and return a status."""
     if not capi.MIXEM_POISSON <= family <= capi.MIXEM_GAMMA:
         return capi.MIXEM_BAD_OPTION
     return check_sizes(n, d, k, capi.MIXEM_DIAG, threads)
@@ -30,7 +33,11 @@ cdef int prepare_cells(
     Space* space, const mixem_data* data, const double* sizes, const mixem_cells* model,
     bint reads_model, bint is_weighted, int threads, void* workspace, size_t size,
 ) noexcept nogil:
-    """Encodes the rows. A model that is read is left in theta, and in the coefficients."""
+    """Check the arguments of a call on a univariate family, set up `space`, and encode the rows.
+
+    With `reads_model`, the model is also checked, copied to `space.theta` and prepared for a sweep
+    in `space.coefficients`. Unless `is_weighted`, the rows' weights are ignored.
+    """
     cdef Point point
     cdef Point* only = &point
     if (
@@ -70,6 +77,8 @@ cdef int prepare_cells(
 
 
 cdef void write_cells(Space* space, bint by_location, mixem_cells* model) noexcept nogil:
+    """Copy the fitted parameters of a univariate family from `space.theta` into the C model, with
+    the components sorted by location if `by_location`."""
     cdef Py_ssize_t k = model.k, d = model.d
     cdef Py_ssize_t c, i, parameter, place
     for i in range(k * d):
@@ -88,9 +97,10 @@ cdef int cells_fit(
     const mixem_data* data, const double* sizes, mixem_cells* model, const mixem_options* options,
     mixem_report* report, int threads, void* workspace, size_t size,
 ) noexcept nogil:
+    """Fit a mixture of a univariate family. `sizes` are the rows' exposures or trials, or NULL."""
     cdef Space space
     cdef mixem_options chosen
-    cdef mixem_report account
+    cdef mixem_report outcome
     cdef int status = take_options(options, &chosen)
     if status == MIXEM_OK:
         status = prepare_cells(
@@ -98,11 +108,11 @@ cdef int cells_fit(
         )
     if status != MIXEM_OK:
         return status
-    status = fit(&space, &chosen, &account)
+    status = fit(&space, &chosen, &outcome)
     if status >= 0:
         write_cells(&space, chosen.n_init, model)
         if report != NULL:
-            report[0] = account
+            report[0] = outcome
     return status
 
 
@@ -110,6 +120,8 @@ cdef int cells_predict(
     const mixem_data* data, const double* sizes, const mixem_cells* model, double* log_density,
     double* out, int64_t* label, int threads, void* workspace, size_t size,
 ) noexcept nogil:
+    """Write each row's log-density, posterior probabilities (`out`) and likeliest component under a
+    mixture of a univariate family, for the outputs that are not NULL."""
     cdef Space space
     cdef Point point
     cdef Point* only = &point

@@ -1,4 +1,5 @@
-# A whole fit without Python: the engine's starts, its solver loop and its ranking of optima.
+# The whole fit behind `normal_fit` and `cells_fit`, without Python. It uses the engine's starts,
+# its solver loop and its ranking of optima.
 from libc.math cimport INFINITY, NAN
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memset
@@ -7,9 +8,13 @@ from mixem._kernels.engine.assessment cimport (
     REGULAR, Criteria, Rank, Assessment, condition_of, few_rows, ranks_higher,
 )
 from mixem._kernels.engine.loop cimport CONVERGED, FAILED, Run
-from mixem._kernels.engine.mixture cimport count_spurious, final_assessment, set_up_mixture, start_from
+from mixem._kernels.engine.mixture cimport (
+    count_spurious, final_assessment, set_up_mixture, start_from,
+)
 from mixem._kernels.engine.operations cimport allocate, release
-from mixem._kernels.engine.multistart cimport Multistart, close_multistart, open_multistart, run_multistart
+from mixem._kernels.engine.multistart cimport (
+    Multistart, close_multistart, open_multistart, run_multistart,
+)
 from mixem._kernels.families cimport normal
 from mixem._kernels.families.composite cimport Encoded
 from mixem._kernels.families.family cimport FLOOR_UPDATE, Assignment, Sweep, plain_sweep
@@ -31,6 +36,7 @@ from mixem.capi cimport (
 
 
 cdef inline Rows by_column(const Space* space, const double* columns) noexcept nogil:
+    """Return a view of a column-major array as Rows, with the data's length and weights."""
     cdef Py_ssize_t n = space.rows.n
     return Rows(
         <const char*>columns, n, sizeof(double), n * sizeof(double), False, space.rows.weight, NULL
@@ -38,11 +44,14 @@ cdef inline Rows by_column(const Space* space, const double* columns) noexcept n
 
 
 cdef inline Rows points_of(const Space* space) noexcept nogil:
+    """Return the rows as points in which starts measure distances: the values themselves for a
+    normal family, and otherwise their encoded locations."""
     return space.rows if space.family == NORMAL else by_column(space, space.points)
 
 
 cdef int summarize_rows(Space* space) noexcept nogil:
-    """The points' moments, and from them the limits of the variances."""
+    """Compute the data's total weight, means and variances, and from them the numerical limits of
+    the components' variances. Returns an error status for invalid data or under k distinct rows."""
     cdef const Shape* shape = &space.shape
     cdef Py_ssize_t d = shape.d
     cdef Rows points = points_of(space)
@@ -58,7 +67,7 @@ cdef int summarize_rows(Space* space) noexcept nogil:
     cdef Components model = plain_components(&zero, NULL, space.metric, space.mean)
     sweep_rows(&plan, &points, &model, NULL, space.threads, space.scratch, space.results, NULL)
     space.total = space.results[1]
-    space.unit = min(space.total / space.live, 1.0)
+    space.unit = min(space.total / space.n_positive, 1.0)
     if not summarize(d, space.results + 1, space.mean, space.variance, space.scale):
         return MIXEM_BAD_DATA
     if shape.matrices and d > 1:
@@ -74,7 +83,7 @@ cdef int summarize_rows(Space* space) noexcept nogil:
     return MIXEM_OK
 
 
-# A mixture on the one data set of a Space, with all that it points to.
+# The EM map of a mixture on the one data set of a Space, with everything that the map points to.
 cdef struct Model:
     Mixture mixture
     Space* space
@@ -89,20 +98,23 @@ cdef struct Model:
 
 
 cdef void find_floor(const Mixture* mixture, Context* context, Py_ssize_t _set) noexcept nogil:
+    """Measure the data's variance floor on at most FLOOR_ROWS rows. The engine calls this when a
+    component first collapses."""
     cdef Space* space = (<const Model*>mixture).space
     cdef Py_ssize_t d = space.shape.d, count = min(space.rows.n, <Py_ssize_t>FLOOR_ROWS)
     cdef double* memory = allocate(context, 4 * count + d)
     cdef Py_ssize_t* chosen = <Py_ssize_t*>memory
     cdef Rows points = points_of(space)
-    cdef DataSummary known = DataSummary(space.total, space.mean, space.scale)
+    cdef DataSummary summary = DataSummary(space.total, space.mean, space.scale)
     if memory != NULL:
         memory += count
-        count = draw_rows(&points, d, &known, count, 0, chosen, memory)
+        count = draw_rows(&points, d, &summary, count, 0, chosen, memory)
         measure_floor(&space.rows, d, chosen, count, space.floor, space.resolution, memory)
     release(context, chosen)
 
 
 cdef void bind_univariate(Space* space, Model* model) noexcept nogil:
+    """Bind a univariate family to the encoded rows, and list each component's entries of theta."""
     cdef Py_ssize_t k = space.shape.k, d = space.shape.d, i
     cdef Py_ssize_t each = family_of(space).size // k - 1
     for i in range(space.rows.n):
@@ -119,7 +131,7 @@ cdef void bind_univariate(Space* space, Model* model) noexcept nogil:
 
 
 cdef void set_up_model(Space* space, Model* model) noexcept nogil:
-    """As models/compiled.py does for a fit from Python."""
+    """Build the mixture's EM map in `model`, as models/compiled.py does for a fit from Python."""
     cdef Operations* family = family_of(space)
     cdef Mixture* mixture = &model.mixture
     cdef Py_ssize_t k = family.k, d = family.d, j
@@ -143,7 +155,7 @@ cdef void set_up_model(Space* space, Model* model) noexcept nogil:
     for j in range(d):
         model.forced += space.forced_columns[j]
     mixture.forced_columns = mixture.redundant_columns = space.forced_columns
-    if space.live <= d:  # any such rows would be linearly dependent
+    if space.n_positive <= d:  # any such rows would be linearly dependent
         memset(space.forced_columns, False, d)
     mixture.floored = <unsigned char*>memset(space.is_floored, can_collapse, k * d)
     if can_collapse:
@@ -157,16 +169,18 @@ cdef void set_up_model(Space* space, Model* model) noexcept nogil:
 
 
 cdef inline Py_ssize_t rows_needed(const Space* space) noexcept nogil:
-    """To estimate one component at all."""
+    """Return the least number of rows from which one component can be estimated."""
     if space.family != NORMAL:
         return space.univariate.formulas.n_parameters
     return space.shape.d + 1 if space.shape.structure == EACH_FULL else 2
 
 
 cdef void start(Model* model, Point* point, Py_ssize_t number, uint64_t seed) noexcept nogil:
+    """Set `point.theta` to the start with this number: choose k centres, assign each row to the
+    nearest, and take an M-step."""
     cdef Space* space = model.space
     cdef Py_ssize_t k = space.shape.k, d = space.shape.d
-    cdef DataSummary known = DataSummary(space.total, space.mean, space.scale)
+    cdef DataSummary summary = DataSummary(space.total, space.mean, space.scale)
     cdef Assignment assignment = Assignment(
         plain_sweep(model.points.rows, d), space.centers, space.metric, NULL
     )
@@ -174,7 +188,7 @@ cdef void start(Model* model, Point* point, Py_ssize_t number, uint64_t seed) no
     if workspace == NULL:
         return
     find_centers(
-        &model.points.rows, d, k, &known, varied_method(number, False), seed + number, workspace,
+        &model.points.rows, d, k, &summary, varied_method(number, False), seed + number, workspace,
         space.centers, space.metric, NULL, 0,
     )
     release(&space.context, workspace)
@@ -184,6 +198,8 @@ cdef void start(Model* model, Point* point, Py_ssize_t number, uint64_t seed) no
 
 
 cdef int status_of(Model* model, Run* run) noexcept nogil:
+    """Return the MIXEM_ status of a finished run. A degenerate or spurious component takes
+    precedence over the solver's status."""
     cdef const Mixture* mixture = &model.mixture
     cdef const Point* point = &run.point
     cdef Py_ssize_t c
@@ -200,9 +216,10 @@ cdef int status_of(Model* model, Run* run) noexcept nogil:
 
 
 cdef int fit(Space* space, const mixem_options* options, mixem_report* report) noexcept nogil:
-    """The result is left in the space's theta, which without starts is the model to begin at.
+    """Run every start to its end, leave the best fit in `space.theta`, and return its status.
 
-    The starts run one after another, so that the workspace does not grow with their number.
+    If `options.n_init` is 0, there is one run, which starts from `space.theta`. The starts run one
+    after another, so that the workspace does not grow with their number.
     """
     cdef int status = summarize_rows(space)
     if status != MIXEM_OK:
@@ -232,7 +249,8 @@ cdef int fit(Space* space, const mixem_options* options, mixem_report* report) n
         run_multistart(&multistart, &space.context, True)
         assessment = final_assessment(&model.mixture, &space.context, &run.point)
         rank = Rank(
-            run.status == FAILED, assessment.degeneracy, False, run.point.objective - assessment.spurious
+            run.status == FAILED, assessment.degeneracy, False,
+            run.point.objective - assessment.spurious,
         )
         if run.point.objective > -INFINITY and (status < 0 or ranks_higher(rank, best)):
             best, status = rank, status_of(&model, run)

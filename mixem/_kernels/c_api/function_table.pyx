@@ -1,4 +1,9 @@
-"""The function table behind include/mixem.h."""
+"""The C API's table of functions, which is exported as the capsule `mixem._C_API`.
+
+include/mixem.h documents each function's arguments. This module implements the functions that need
+no plan, and plans/calls.pyx adds the rest. Unless it says otherwise, a function that returns an int
+returns a MIXEM_ status.
+"""
 from cpython.pycapsule cimport PyCapsule_New
 from libc.math cimport INFINITY, isfinite, log
 from libc.stddef cimport ptrdiff_t
@@ -32,6 +37,7 @@ include "chains.pxi"
 
 
 cdef ptrdiff_t statistics_size(ptrdiff_t d, ptrdiff_t k, int structure) noexcept nogil:
+    """Return the number of doubles that `normal_sweep` writes, or 0 for invalid arguments."""
     if check_sizes(0, d, k, structure, 0) != MIXEM_OK:
         return 0
     cdef Shape shape = shape_of(k, d, <Structure>structure)
@@ -43,6 +49,7 @@ cdef int checked_sweep(
     Space* space, const Plan* plan, const Components* model, const RowOutputs* outputs,
     double* results,
 ) noexcept nogil:
+    """Sweep the workspace's rows, and return MIXEM_BAD_DATA if any result is not finite."""
     sweep_rows(plan, &space.rows, model, outputs, space.threads, space.scratch, results, NULL)
     return MIXEM_OK if all_finite(results, result_size(plan)) else MIXEM_BAD_DATA
 
@@ -50,6 +57,7 @@ cdef int checked_sweep(
 cdef int prepare_plain(
     Space* space, const mixem_data* data, ptrdiff_t k, int threads, void* workspace, size_t size
 ) noexcept nogil:
+    """Check the data and lay out the workspace, for a function that takes no model struct."""
     cdef int status = take_workspace(
         space, data.n, data.d, k, capi.MIXEM_DIAG, threads, False, workspace, size
     )
@@ -60,6 +68,8 @@ cdef int posterior(
     const mixem_data* data, const double* weights, double* out, double* log_likelihood, int threads,
     void* workspace, size_t size,
 ) noexcept nogil:
+    """Compute the posterior probabilities and the log-likelihood of a mixture, from the components'
+    log-densities in `data` and the mixing weights."""
     cdef Space space
     cdef ptrdiff_t c
     if data == NULL or weights == NULL:
@@ -87,6 +97,8 @@ cdef int linear_sweep(
     const mixem_data* data, ptrdiff_t k, const double* offset, const double* natural,
     double* statistics, int threads, void* workspace, size_t size,
 ) noexcept nogil:
+    """Run the E-step of an exponential family, whose log joint density is offset[c] + natural[c] .
+    t for the sufficient statistics t in each row of `data`."""
     cdef Space space
     cdef ptrdiff_t c
     if data == NULL or offset == NULL or natural == NULL or statistics == NULL:
@@ -103,6 +115,7 @@ cdef int linear_sweep(
 
 
 cdef inline Components components_of(const Space* space) noexcept nogil:
+    """Return the workspace's factorised normal model in the form that the sweep takes."""
     cdef const double* means = space.theta + space.shape.k
     return plain_components(space.offset, means, space.factor, means)
 
@@ -111,6 +124,8 @@ cdef int normal_sweep(
     const mixem_data* data, const mixem_normal* model, double* statistics, int threads,
     void* workspace, size_t size,
 ) noexcept nogil:
+    """Run the E-step of a normal mixture, and write its log-likelihood and sufficient
+    statistics."""
     cdef Space space
     if data == NULL or statistics == NULL:
         return MIXEM_NULL_POINTER
@@ -123,6 +138,7 @@ cdef int normal_sweep(
 
 
 cdef int merge(double* total, const double* part, ptrdiff_t count, int threads) noexcept nogil:
+    """Add the `count` statistics in `part` to those in `total`."""
     if total == NULL or part == NULL:
         return MIXEM_NULL_POINTER
     if count < 0 or threads < 0:
@@ -131,26 +147,28 @@ cdef int merge(double* total, const double* part, ptrdiff_t count, int threads) 
     return MIXEM_OK
 
 
-cdef bint survey_statistics(Space* space) noexcept nogil:
-    """The floors, from the whole data's moments, which the components' add up to."""
+cdef bint summarize_statistics(Space* space) noexcept nogil:
+    """Derive the whole data set's means and variances from an E-step's statistics, by adding up the
+    components' moments, and set the numerical limits of the variances from them. Returns False if
+    the moments are invalid or out of range."""
     cdef const Shape* shape = &space.shape
     cdef Py_ssize_t d = shape.d
     cdef const double* means = space.theta + shape.k
-    cdef const double* own = space.results + 1
+    cdef const double* sums = space.results + 1
     cdef double* moments = space.scratch
-    cdef double away
+    cdef double shift
     cdef Py_ssize_t c, j
     memset(moments, 0, (1 + 2 * d) * sizeof(double))
     for j in range(d):
         space.mean[j] = means[j]
     for c in range(shape.k):
-        moments[0] += own[0] if own[0] >= 0 else -INFINITY
+        moments[0] += sums[0] if sums[0] >= 0 else -INFINITY
         for j in range(d):
-            away = means[c * d + j] - means[j]
-            moments[1 + j] += own[1 + j] + own[0] * away
-            moments[1 + d + j] += own[1 + d + j * (d + 1 if shape.matrices else 1)]
-            moments[1 + d + j] += away * (2 * own[1 + j] + own[0] * away)
-        own += 1 + d + shape.factor_size
+            shift = means[c * d + j] - means[j]
+            moments[1 + j] += sums[1 + j] + sums[0] * shift
+            moments[1 + d + j] += sums[1 + d + j * (d + 1 if shape.matrices else 1)]
+            moments[1 + d + j] += shift * (2 * sums[1 + j] + sums[0] * shift)
+        sums += 1 + d + shape.factor_size
     space.unit = min(moments[0], 1.0)
     if not summarize(d, moments, space.mean, space.variance, space.scale):
         return False
@@ -161,6 +179,7 @@ cdef bint survey_statistics(Space* space) noexcept nogil:
 cdef int normal_maximize(
     const double* statistics, mixem_normal* model, int threads, void* workspace, size_t size
 ) noexcept nogil:
+    """Run the M-step of a normal mixture: replace `model` by its update from `statistics`."""
     cdef Space space
     if statistics == NULL:
         return MIXEM_NULL_POINTER
@@ -169,7 +188,7 @@ cdef int normal_maximize(
         return status
     cdef Plan plan = plan_of(&space.shape)
     space.results = <double*>statistics
-    if not (all_finite(statistics, result_size(&plan)) and survey_statistics(&space)):
+    if not (all_finite(statistics, result_size(&plan)) and summarize_statistics(&space)):
         return MIXEM_BAD_DATA
     cdef Models models = models_at(&space)
     cdef ptrdiff_t c
@@ -188,9 +207,10 @@ cdef int normal_fit(
     const mixem_data* data, mixem_normal* model, const mixem_options* options, mixem_report* report,
     int threads, void* workspace, size_t size,
 ) noexcept nogil:
+    """Fit a normal mixture. The components are sorted by mean, unless `model` is the start."""
     cdef Space space
     cdef mixem_options chosen
-    cdef mixem_report account
+    cdef mixem_report outcome
     if data == NULL:
         return MIXEM_NULL_POINTER
     cdef int status = take_options(options, &chosen)
@@ -198,11 +218,11 @@ cdef int normal_fit(
         status = prepare(&space, data, model, True, not chosen.n_init, threads, workspace, size)
     if status != MIXEM_OK:
         return status
-    status = fit(&space, &chosen, &account)
+    status = fit(&space, &chosen, &outcome)
     if status >= 0:
         write_model(&space.shape, space.theta, chosen.n_init, model)
         if report != NULL:
-            report[0] = account
+            report[0] = outcome
     return status
 
 
@@ -210,6 +230,8 @@ cdef int predict(
     Space* space, Plan plan, const Components* model, double* log_density, double* out,
     int64_t* label,
 ) noexcept nogil:
+    """Write each row's log-density, posterior probabilities (`out`) and likeliest component, for
+    the outputs that are not NULL. The rows' weights are ignored."""
     cdef RowOutputs outputs = row_outputs(log_density, out, NULL)
     cdef int status = MIXEM_OK
     space.rows.weight, space.results[0], plan.moments = NULL, 0, COUNTS
@@ -225,6 +247,7 @@ cdef int normal_predict(
     const mixem_data* data, const mixem_normal* model, double* log_density, double* out,
     int64_t* label, int threads, void* workspace, size_t size,
 ) noexcept nogil:
+    """Check the arguments, and run `predict` under a normal mixture."""
     cdef Space space
     if data == NULL:
         return MIXEM_NULL_POINTER

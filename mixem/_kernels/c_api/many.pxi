@@ -1,20 +1,23 @@
-# The C API's batches: whole fits of many data sets, one to a thread at a time.
+# The C API's functions for batches: whole fits of many data sets, each on a single thread.
 from mixem._kernels.support.runtime cimport parallel_for, team_size
 from mixem.capi cimport mixem_batch
 
 
+# The arguments of one call, which all threads share.
 cdef struct Many:
     const mixem_data* data
     const double* sizes
     const mixem_batch* batch
-    const mixem_normal* normal  # the first set's, or NULL
+    const mixem_normal* normal  # the first data set's model, or NULL for a univariate family
     const mixem_cells* cells
     const mixem_options* options
     char* workspace
-    size_t each  # thread's bytes of it
+    size_t each  # the bytes of workspace for each thread
 
 
 cdef void fit_one(void* context, Py_ssize_t index, int thread) noexcept nogil:
+    """Fit data set `index` of a batch in this thread's part of the workspace, and record its
+    status."""
     cdef const Many* job = <const Many*>context
     cdef ptrdiff_t first = job.batch.bounds[index]
     cdef mixem_data data = job.data[0]
@@ -47,6 +50,9 @@ cdef void fit_one(void* context, Py_ssize_t index, int thread) noexcept nogil:
 
 
 cdef int fit_many(Many* job, int threads, size_t size) noexcept nogil:
+    """Check a batch and fit all its data sets, on as many threads as the workspace has room for.
+    The result is an error status only for invalid arguments: each data set gets a separate
+    status."""
     cdef const mixem_batch* batch = job.batch
     cdef mixem_options chosen
     cdef ptrdiff_t longest = 0

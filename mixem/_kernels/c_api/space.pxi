@@ -1,4 +1,5 @@
-# The caller's workspace, cut into the arrays that the C API's functions use.
+# The division of the caller's workspace into the arrays that the C API's functions use, and the
+# copying of normal models to and from it.
 from libc.string cimport memcpy, memset
 
 from mixem._kernels.engine.loop cimport Method, Solver, quasi_newton
@@ -21,10 +22,11 @@ from mixem.capi cimport mixem_normal
 
 
 cdef enum:
-    NORMAL = -1  # beside the families of one variable
+    NORMAL = -1  # as `Space.family`, whose other values are mixem.h's univariate families
 
+# The state of one call. Its arrays lie in the caller's workspace.
 cdef struct Space:
-    Shape shape  # for a family of one variable, that of diagonal normal components
+    Shape shape  # for a univariate family, the shape of diagonal normal components
     int family
     Normal normal
     Univariate univariate
@@ -32,9 +34,9 @@ cdef struct Space:
     Context context  # its scratch and its pool lie in `scratch`
     Rows rows
     int threads
-    Py_ssize_t first_set  # zero
-    Py_ssize_t live  # rows with weight
-    double total  # weight
+    Py_ssize_t first_set  # always zero: the number of the only data set
+    Py_ssize_t n_positive  # the number of rows with positive weight
+    double total  # the sum of the rows' weights
     double unit  # the weight of one observation
     double* theta
     double* update
@@ -42,31 +44,32 @@ cdef struct Space:
     double* offset
     double* factor
     double* results
-    double* mean  # (d,) each, of the whole data set's points
+    double* mean  # this and the next three are (d,), and describe the whole data set's points
     double* variance
     double* scale
     double* metric
     double* floors  # see normal.set_floors
     double* floored
     double* moved_far
-    double* scratch  # of whichever kernel runs
+    double* scratch  # for whichever kernel is running
     # For fits:
-    double* floor  # (d,) each, of the data
-    double* resolution
+    double* floor  # (d,): the variance floor, measured from the data
+    double* resolution  # (d,): measured with the floor
     unsigned char* forced_columns
     unsigned char* is_floored  # (k, d)
     double* least  # (k, d)
     Py_ssize_t* places
     double* centers
-    # For a family of one variable, by row:
+    # For a univariate family. The first three have values for each row.
     double* columns
     double* points
     double* log_base
-    double* average  # not by row: see `bind_to_rows`
+    double* average  # see `bind_to_rows`
     double* coefficients
 
 
 cdef inline Operations* family_of(Space* space) noexcept nogil:
+    """Return the table of operations of the workspace's family, normal or univariate."""
     if space.family == NORMAL:
         return &space.normal.operations
     return &space.univariate.encoded.operations
@@ -83,7 +86,8 @@ cdef inline const char* family_name(int family) noexcept nogil:
 
 
 cdef Py_ssize_t pool_size(Space* space, Py_ssize_t n) noexcept nogil:
-    """A bound on what the engine allocates at one time, in a fit with one run."""
+    """Return a bound on the doubles that the engine allocates at one time, in a fit of n rows with
+    one run."""
     cdef Operations* family = family_of(space)
     cdef Py_ssize_t k = family.k, d = family.d
     cdef Plan plan = space.normal.plan if space.family == NORMAL else space.univariate.encoded.plan
@@ -104,7 +108,8 @@ cdef Py_ssize_t pool_size(Space* space, Py_ssize_t n) noexcept nogil:
 cdef Py_ssize_t lay_out(
     Space* space, int family, Shape shape, Py_ssize_t n, int threads, bint fits, double* base
 ) noexcept nogil:
-    """Returns the doubles used. With a NULL base it only counts."""
+    """Initialise `space`, point its arrays into the memory at `base`, and return the doubles used.
+    With a NULL base it only counts them. `fits` adds the arrays of a whole fit."""
     cdef Py_ssize_t k = shape.k, d = shape.d, used = 0, engine_scratch = 0, pool = 0
     cdef Plan plan = plan_of(&shape)
     cdef const char* codes = b"VVVEEEVVIVII"
@@ -156,7 +161,8 @@ cdef Py_ssize_t lay_out(
 
 
 cdef Models models_at(Space* space) noexcept nogil:
-    """Without floors."""
+    """Return the workspace's one model as the `Models` that the normal kernels take, without
+    variance floors."""
     cdef Models models
     memset(&models, 0, sizeof(Models))
     models.shape, models.count, models.threads = space.shape, 1, space.threads
@@ -169,6 +175,7 @@ cdef Models models_at(Space* space) noexcept nogil:
 
 
 cdef void read_model(const Shape* shape, const mixem_normal* model, double* theta) noexcept nogil:
+    """Copy a C model's weights, means and covariances into one parameter vector."""
     cdef Py_ssize_t k = shape.k, d = shape.d
     memcpy(theta, model.weights, k * sizeof(double))
     memcpy(theta + k, model.mean, k * d * sizeof(double))
@@ -176,6 +183,7 @@ cdef void read_model(const Shape* shape, const mixem_normal* model, double* thet
 
 
 cdef inline bint comes_before(const double* one, const double* other, Py_ssize_t d) noexcept nogil:
+    """Return whether one mean precedes another in lexicographic order. Addresses break ties."""
     cdef Py_ssize_t j
     for j in range(d):
         if one[j] != other[j]:
@@ -186,7 +194,7 @@ cdef inline bint comes_before(const double* one, const double* other, Py_ssize_t
 cdef Py_ssize_t place_of(
     const double* means, Py_ssize_t k, Py_ssize_t d, Py_ssize_t c
 ) noexcept nogil:
-    """Of a component, by location."""
+    """Return the position of component c when the components are sorted by their means."""
     cdef Py_ssize_t place = 0
     cdef Py_ssize_t other
     for other in range(k):
@@ -197,6 +205,8 @@ cdef Py_ssize_t place_of(
 cdef void write_model(
     const Shape* shape, const double* theta, bint by_location, mixem_normal* model
 ) noexcept nogil:
+    """Copy a parameter vector into a C model, with the components sorted by mean if
+    `by_location`."""
     cdef Py_ssize_t k = shape.k, d = shape.d, size = shape.block_size
     cdef const double* means = theta + k
     cdef Py_ssize_t c, place

@@ -1,4 +1,4 @@
-# The C API's fit of the weights of known components.
+# The C API's fit of the mixing weights of known components, by the solver in nonparametric/.
 from libc.float cimport DBL_EPSILON
 
 from mixem._kernels.nonparametric.known cimport find_tops
@@ -9,12 +9,14 @@ from mixem._kernels.vector.structs cimport Known
 
 
 cdef enum:
-    MOST_CHOSEN = 500  # columns in a Newton step. The workspace grows with their square.
+    MOST_CHOSEN = 500  # components in one Newton step. The workspace grows with its square.
 
 
 cdef Py_ssize_t lay_out_weights(
     Newton* newton, Known* known, int threads, double* base, double** workspace
 ) noexcept nogil:
+    """Initialise the solver, point its arrays and `workspace` into the memory at `base`, and return
+    the doubles used. With a NULL base it only counts them."""
     cdef Py_ssize_t used = 0
     newton.known, newton.cells, newton.threads = known, <double>known.rows.n * known.m, threads
     newton.mixed, newton.most_chosen = True, min(known.m, <Py_ssize_t>MOST_CHOSEN)
@@ -26,6 +28,7 @@ cdef Py_ssize_t lay_out_weights(
 
 
 cdef size_t weights_workspace_size(ptrdiff_t n, ptrdiff_t m, int threads) noexcept nogil:
+    """Return the bytes of workspace for n rows and m components, or 0 for invalid arguments."""
     cdef Newton newton
     cdef Known known
     cdef double* workspace = NULL
@@ -40,6 +43,8 @@ cdef int weights_fit(
     const mixem_data* data, int logs, double* weights, const mixem_options* options,
     mixem_report* report, int threads, void* memory, size_t size,
 ) noexcept nogil:
+    """Find the maximum-likelihood mixing weights of known components. `data` has each row's density
+    under each component, or with `logs` its log-density."""
     cdef mixem_options chosen = mixem_options(1e-6, 100_000, 0, 1)
     cdef Space space
     cdef Newton newton
@@ -61,7 +66,7 @@ cdef int weights_fit(
         return status
     if size < weights_workspace_size(data.n, m, threads):
         return capi.MIXEM_SMALL_WORKSPACE
-    if not space.live:
+    if not space.n_positive:
         return MIXEM_TOO_FEW_ROWS
     if not (chosen.n_init or is_distribution(weights, m)):
         return capi.MIXEM_BAD_MODEL
@@ -77,7 +82,7 @@ cdef int weights_fit(
             log_scale += row_weight(&known.rows, i) * (known.top[i] if logs else log(known.top[i]))
     if not (isfinite(log_scale) and 1e-30 < newton.total < 1e30):
         return MIXEM_BAD_DATA
-    newton.tol = chosen.tol * min(newton.total / space.live, 1.0)
+    newton.tol = chosen.tol * min(newton.total / space.n_positive, 1.0)
     for j in range(m):
         newton.look.weights[j] = 1.0 / m if chosen.n_init else weights[j]
     look_at_weights(&newton, &newton.look, workspace)
@@ -92,7 +97,7 @@ cdef int weights_fit(
     memcpy(weights, newton.look.weights, m * sizeof(double))
     if report != NULL:
         report[0] = mixem_report(newton.look.log_likelihood + log_scale, cycles, newton.passes)
-    # Each gradient is a difference from the rows' total weight, and is no finer than that.
+    # Each gradient is a difference from the rows' total weight, and shares its rounding error.
     if max(newton.look.gap, DBL_EPSILON * newton.total) <= newton.tol:
         return MIXEM_OK
     return MIXEM_IMPRECISE if is_done else MIXEM_MAX_ITER

@@ -1,1 +1,1 @@
-"""The C API's plans: the whole path of a fit, for one data set and without Python."""
+"""The compiled side of `mixem.Plan`: the whole path of a fit of one data set, without Python."""

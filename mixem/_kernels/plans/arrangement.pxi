@@ -1,14 +1,16 @@
-# The same data in the rows that are cheapest to sweep: `arranged` of models/preparation.py.
+# Rearranging a data set into equivalent rows that are cheapest to sweep. This is the C counterpart
+# of `arranged` in models/preparation.py.
 
-# The rows that stay together: series, groups, or else single rows.
+# A data set's units, whose rows stay together: its series, its groups, or else its single rows.
 cdef struct Units:
     Py_ssize_t count
     Py_ssize_t* bounds  # (count + 1,)
-    Data data  # a row for each, with its weight, label, stratum and concomitants
+    Data data  # for groups, one row for each: its weight, label, stratum and concomitants
 
 
 cdef Py_ssize_t* equals_together(Arena* arena, Key key, Py_ssize_t n) noexcept nogil:
-    """The stable order that puts equal keys side by side, by their first rows."""
+    """Return a stable order of n rows that makes equal keys adjacent. The distinct keys come in the
+    order of their first appearance."""
     cdef Py_ssize_t* order = <Py_ssize_t*>take(arena, n, sizeof(Py_ssize_t))
     cdef Py_ssize_t* first = <Py_ssize_t*>allocate(arena.context, n + slots_for(n))
     cdef Py_ssize_t* places = first + n
@@ -30,7 +32,8 @@ cdef Py_ssize_t* equals_together(Arena* arena, Key key, Py_ssize_t n) noexcept n
 
 
 cdef bint bring_units_together(Arena* arena, Data* data, Py_ssize_t** order) noexcept nogil:
-    """`order` gets the rows that they were before, or NULL if none has moved."""
+    """Reorder `data` so that the rows of each group or series are adjacent. `order` receives each
+    row's original index, or NULL if the keys were already sorted."""
     cdef const int64_t* keys = <const int64_t*>array_of(data, UNIT)
     cdef Py_ssize_t i
     order[0] = NULL
@@ -41,8 +44,9 @@ cdef bint bring_units_together(Arena* arena, Data* data, Py_ssize_t** order) noe
     return True
 
 
-cdef bint drop_rows(Arena* arena, Data* data, bint are_blank) noexcept nogil:
-    """Those without weight, or else those without any value or label."""
+cdef bint drop_rows(Arena* arena, Data* data, bint drops_all_missing) noexcept nogil:
+    """Remove the rows of weight zero from `data`, or with `drops_all_missing` instead the rows that
+    have neither an observed value nor a label."""
     cdef Py_ssize_t* kept = <Py_ssize_t*>take(arena, data.n, sizeof(Py_ssize_t))
     cdef Rows rows = values_of(data)
     cdef Py_ssize_t count = 0, i
@@ -50,7 +54,7 @@ cdef bint drop_rows(Arena* arena, Data* data, bint are_blank) noexcept nogil:
         return False
     for i in range(data.n):
         kept[count] = i
-        if are_blank:
+        if drops_all_missing:
             count += label_at(data, i) >= 0 or not is_all_missing(&rows, data.d, i)
         else:
             count += weight_at(data, i) > 0
@@ -58,6 +62,8 @@ cdef bint drop_rows(Arena* arena, Data* data, bint are_blank) noexcept nogil:
 
 
 cdef bint merge_equal_rows(Arena* arena, Data* data, double most_distinct) noexcept nogil:
+    """Replace each set of identical rows by one row with the sum of their weights. Unweighted data
+    are left alone if the fraction of distinct rows is above `most_distinct`."""
     cdef const double* weight = <const double*>array_of(data, WEIGHT)
     cdef double* summed = take_doubles(arena, data.n)
     cdef Py_ssize_t* slots = <Py_ssize_t*>allocate(arena.context, slots_for(data.n))
@@ -77,7 +83,8 @@ cdef bint merge_equal_rows(Arena* arena, Data* data, double most_distinct) noexc
     return not is_aborted(arena.context)
 
 
-cdef bint group_by_gaps(Arena* arena, Data* data) noexcept nogil:
+cdef bint group_by_missing_pattern(Arena* arena, Data* data) noexcept nogil:
+    """Reorder `data` so that rows with the same pattern of missing values are adjacent."""
     cdef Py_ssize_t width = (data.d + 7) // 8, i, j
     cdef unsigned char* patterns = <unsigned char*>take_zeros(arena, data.n, width)
     cdef Rows rows = values_of(data)
@@ -93,8 +100,12 @@ cdef bint group_by_gaps(Arena* arena, Data* data) noexcept nogil:
 cdef bint find_units(
     Arena* arena, const Rules* rules, const Data* data, Units* units
 ) noexcept nogil:
-    """Of data in which each unit's rows lie together. A group counts once, and has the highest
-    label of its rows with weight."""
+    """Find the bounds of the groups or series in `data`, in which each unit's rows must be
+    adjacent.
+
+    Each group also gets one row in `units.data`. It has the weight 1, and the highest label among
+    the group's rows with positive weight.
+    """
     cdef const int64_t* keys = <const int64_t*>array_of(data, UNIT)
     cdef const unsigned char* is_stratified = <const unsigned char*>array_of(data, STRATIFIED)
     cdef bint is_one = rules.is_chain and keys == NULL
@@ -127,7 +138,7 @@ cdef bint find_units(
 
 
 cdef bint is_constant_within(const Units* units, Key key) noexcept nogil:
-    """Whether all rows of each unit have the same doubles in a field."""
+    """Return whether a field of doubles is the same in all rows of each unit."""
     cdef const double* values = <const double*>key.first
     cdef Py_ssize_t width = key.size // 8, unit, i
     for unit in range(units.count if width else 0):
@@ -138,22 +149,31 @@ cdef bint is_constant_within(const Units* units, Key key) noexcept nogil:
 
 
 cdef int check_observations(Arena* arena, const Data* observed, const Mixture* map) noexcept nogil:
-    """If all are labelled, each component needs one. A latent structure needs k with weight."""
+    """Return MIXEM_TOO_FEW_ROWS if there are too few observations for k components.
+
+    If all observations with positive weight are labelled, each component needs one. A latent
+    structure other than independent rows also needs at least k observations with positive weight.
+    """
     cdef Py_ssize_t k = map.family.k
     cdef unsigned char* is_seen = <unsigned char*>take_zeros(arena, k + 1, 1)
-    cdef Py_ssize_t live = 0, i
+    cdef Py_ssize_t n_positive = 0, i
     if is_seen == NULL:
         return MIXEM_NO_MEMORY
     for i in range(observed.n):
         if weight_at(observed, i) > 0:
-            live, is_seen[label_at(observed, i) + 1] = live + 1, True
+            n_positive, is_seen[label_at(observed, i) + 1] = n_positive + 1, True
     for i in range(0 if is_seen[0] else k):
         if not is_seen[i + 1]:
             return MIXEM_TOO_FEW_ROWS
-    return MIXEM_OK if live >= k or map.is_fused else MIXEM_TOO_FEW_ROWS
+    return MIXEM_OK if n_positive >= k or map.is_fused else MIXEM_TOO_FEW_ROWS
 
 
 cdef int arrange(Arena* arena, const Program* program, bint has_missing, Data* data) noexcept nogil:
+    """Check a data set's groups or series, rearrange its rows for fast sweeps, and return a status.
+
+    As the program's rules say, this makes each unit's rows adjacent, drops rows that carry no
+    information, and merges identical rows or groups them by their pattern of missing values.
+    """
     cdef const Rules* rules = &program.rules
     cdef bint is_keyed = rules.is_chain or rules.has_groups
     cdef Py_ssize_t* order
@@ -180,5 +200,5 @@ cdef int arrange(Arena* arena, const Program* program, bint has_missing, Data* d
     if rules.merges_rows:
         merge_equal_rows(arena, data, rules.most_distinct)
     elif has_missing and rules.groups_missing:
-        group_by_gaps(arena, data)
+        group_by_missing_pattern(arena, data)
     return MIXEM_NO_MEMORY if is_aborted(arena.context) else MIXEM_OK

@@ -1,9 +1,12 @@
-"""The functions of a plan in include/mixem.h.
+"""The C API's functions that take a plan or its layout. include/mixem.h documents their arguments.
 
 A fit from Python prepares all the data sets of a batch at once, or the chunks of a large one. Here
-each thread takes one data set the whole way, from its values to its result. Both ways call the
-same encoders, starts and search, and tests/test_kernels/test_plans.py holds them to the same bits.
-What this way cannot do gives MIXEM_NEEDS_GIL, and is then left to Python.
+each thread takes one data set the whole way, from its values to its result. Both paths call the
+same encoders, starts and search, and tests/test_kernels/test_plans.py checks that their results are
+bit-identical. Whatever this path cannot do gives MIXEM_NEEDS_GIL, and is then left to Python.
+
+In the included files, a function that returns an int returns a MIXEM_ status. One that takes an
+Arena and returns a bint or a pointer gives False or NULL when memory runs out.
 """
 from cpython.pyport cimport PY_SSIZE_T_MAX
 from libc.math cimport INFINITY, NAN, fabs, floor, isfinite, isnan, log, rint
@@ -48,7 +51,7 @@ from mixem.capi cimport (
     mixem_plan, mixem_report, mixem_sample,
 )
 
-# By the Status of engine/loop.pxd.
+# The C API's status for each Status of engine/loop.pxd.
 cdef int[5] STATUS_IN_C = [
     MIXEM_OK, capi.MIXEM_MAX_ITER, capi.MIXEM_DEGENERATE, capi.MIXEM_MAX_ITER, capi.MIXEM_IMPRECISE
 ]
@@ -56,6 +59,7 @@ cdef int[5] STATUS_IN_C = [
 cdef enum StepKind:
     EXPECT, MAXIMIZE, PREDICT
 
+# The arguments of one call of plan_expect, plan_maximize or plan_predict.
 cdef struct Step:
     StepKind kind
     double* parameters
@@ -71,16 +75,17 @@ include "fit.pxi"
 include "steps.pxi"
 
 
+# The arguments of one call of plan_fit_many, which all threads share.
 cdef struct Many:
     const Form* form
     const mixem_sample* sample
     const mixem_batch* batch
     double* parameters
     char* workspace
-    size_t each  # thread's bytes of it
-    int threads  # within the fit of one set
+    size_t each  # the bytes of workspace for each thread
+    int threads  # for the fit of one data set
 
-# What one thread has for one data set.
+# The context and the memory with which one thread works on one data set.
 cdef struct Space:
     Control control
     Context context
@@ -92,6 +97,8 @@ include "python.pxi"
 cdef void open_space(
     Space* space, const Form* form, int threads, void* workspace, size_t size
 ) noexcept nogil:
+    """Set up a thread's context and arena in `size` bytes of the caller's workspace. The scratch
+    comes first, and the rest is the pool, beyond which memory comes from malloc."""
     cdef Py_ssize_t scratch = 0, i
     cdef double* start = align_to_line(workspace)
     for i in range(2):
@@ -111,6 +118,8 @@ cdef inline bint is_aligned(const void* pointer) noexcept nogil:
 
 
 cdef int check_field(mixem_field field, ptrdiff_t n) noexcept nogil:
+    """Check the pointer, the alignment and the number of columns of one optional field of n
+    rows."""
     if field.values == NULL and field.columns != 0 and n > 0:
         return MIXEM_NULL_POINTER
     if field.values != NULL and field.columns == 0:
@@ -121,7 +130,8 @@ cdef int check_field(mixem_field field, ptrdiff_t n) noexcept nogil:
 
 
 cdef int check_sample(const mixem_sample* sample) noexcept nogil:
-    """Its pointers and sizes. The limits keep every product of sizes far from overflow."""
+    """Check a sample's pointers, alignment and sizes, but not its values, and return a status. The
+    limits keep every product of sizes far from overflow."""
     if sample == NULL or (sample.data.x == NULL and sample.data.n > 0):
         return MIXEM_NULL_POINTER
     cdef const mixem_data* data = &sample.data
@@ -153,6 +163,7 @@ cdef int check_sample(const mixem_sample* sample) noexcept nogil:
 
 
 cdef bint has_form(const mixem_sample* sample, const Form* form) noexcept nogil:
+    """Return whether a sample has the columns and fields for which the layout was made."""
     cdef Widths widths = widths_of(sample)
     if sample.sequence != NULL and not form.is_chain:
         return False
@@ -163,7 +174,8 @@ cdef int check_call(
     const mixem_layout* layout, const mixem_sample* sample, const double* parameters, int* threads,
     const void* workspace,
 ) noexcept nogil:
-    """Zero threads become the plan's."""
+    """Check the arguments that all calls with a layout share, and return a status. If `threads` is
+    zero, it is replaced by the plan's number of threads."""
     if layout == NULL or parameters == NULL or workspace == NULL:
         return MIXEM_NULL_POINTER
     cdef int status = check_sample(sample)
@@ -179,7 +191,8 @@ cdef int check_call(
 
 
 cdef void write_text(const char* text, char* why, size_t why_size) noexcept nogil:
-    """As much as there is room for, without half a character of UTF-8."""
+    """Copy as much of `text` as fits into the buffer `why`, unless that is NULL. The copy ends with
+    a zero byte, and never splits a UTF-8 character."""
     if why == NULL or why_size == 0:
         return
     cdef size_t length = min(strlen(text), why_size - 1)
@@ -196,6 +209,8 @@ cdef int plan_layout(
     const mixem_plan* plan, const mixem_sample* sample, int options, const mixem_layout** layout,
     char* why, size_t why_size,
 ) noexcept nogil:
+    """Get a plan's layout for samples with the same columns and fields as `sample`. On failure, the
+    layout is NULL and `why` receives the reason."""
     cdef int status = MIXEM_NULL_POINTER if plan == NULL or layout == NULL else check_sample(sample)
     if status == MIXEM_OK and options & ~capi.MIXEM_NEVER_TAKE_GIL:
         status = capi.MIXEM_BAD_OPTION
@@ -217,6 +232,7 @@ cdef void layout_release(const mixem_layout* layout) noexcept nogil:
 cdef size_t plan_workspace_size(
     const mixem_layout* layout, ptrdiff_t n, int threads
 ) noexcept nogil:
+    """Return the bytes of workspace for data sets of up to n rows, or 0 for invalid arguments."""
     cdef const Form* form = <const Form*>layout
     if layout == NULL or n < 0 or threads < 0:
         return 0
@@ -228,6 +244,8 @@ cdef size_t plan_workspace_size(
 
 
 cdef void fit_one(void* shared, Py_ssize_t index, int thread) noexcept nogil:
+    """Fit data set `index` of a batch in this thread's part of the workspace, and record its
+    status."""
     cdef const Many* job = <const Many*>shared
     cdef const mixem_batch* batch = job.batch
     cdef Py_ssize_t first = batch.bounds[index], n = batch.bounds[index + 1] - first
@@ -247,6 +265,8 @@ cdef int plan_fit_many(
     const mixem_layout* layout, const mixem_sample* sample, const mixem_batch* batch,
     double* parameters, int threads, void* workspace, size_t size,
 ) noexcept nogil:
+    """Fit each data set of a batch, in parallel and without the GIL. Those that need Python are
+    then fitted there, if the layout allows it."""
     cdef const Form* form = <const Form*>layout
     cdef int status = check_call(layout, sample, parameters, &threads, workspace)
     cdef ptrdiff_t longest = 0, i
@@ -279,6 +299,7 @@ cdef int plan_fit(
     const mixem_layout* layout, const mixem_sample* sample, double* parameters,
     mixem_report* report, int threads, void* workspace, size_t size,
 ) noexcept nogil:
+    """Fit one data set, as a batch of one, and return that data set's status."""
     cdef ptrdiff_t[2] bounds = [0, 0 if sample == NULL else sample.data.n]
     cdef int outcome
     cdef mixem_batch batch = mixem_batch(1, &bounds[0], &outcome, report)
@@ -290,6 +311,8 @@ cdef int take_step(
     const mixem_layout* layout, const mixem_sample* sample, Step step, int threads, void* workspace,
     size_t size,
 ) noexcept nogil:
+    """Check the arguments, and run one E-step, M-step or prediction. If compiled code cannot do it,
+    Python does, provided that the layout may take the GIL."""
     cdef const Form* form = <const Form*>layout
     cdef int status = check_call(layout, sample, step.parameters, &threads, workspace)
     cdef Space space
@@ -309,7 +332,8 @@ cdef int take_step(
     if not are_parameters(form, step.parameters):
         return capi.MIXEM_BAD_MODEL
     for i in range(layout.statistics_size if step.kind == MAXIMIZE else 0):
-        if not step.statistics[i] < INFINITY:  # a part's own log-likelihood may be -inf
+        # The log-likelihood of one part of a family may be -inf.
+        if not step.statistics[i] < INFINITY:
             return MIXEM_BAD_DATA
     if sample.data.n == 0:
         return MIXEM_OK if step.kind == PREDICT else MIXEM_TOO_FEW_ROWS
@@ -353,6 +377,7 @@ cdef int plan_predict(
 
 
 cdef void add_plan_functions(mixem_api* table) noexcept:
+    """Enter this module's functions in the C API's table, and keep the table for its messages."""
     global api
     api = table
     table.plan_of, table.plan_layout, table.layout_release = plan_of, plan_layout, layout_release

@@ -1,6 +1,8 @@
-# One data set, as a list of arrays with a row for each of its rows, and the checks of its values.
+# The rows of one data set in a fit from C, as a list of arrays called fields, and the checks of
+# their values.
 
-# The fields that rows must agree in to be merged come before the weight.
+# Rows are merged only if they agree in all fields before WEIGHT. NOISE is the error variance, and
+# UNIT the key of a row's group or series.
 cdef enum Field:
     X, LABEL, STRATIFIED, TRIALS, EXPOSURE, COVARIATES, CONCOMITANTS, NOISE, UNIT, WEIGHT, N_FIELDS
 
@@ -10,9 +12,10 @@ cdef struct Data:
     Py_ssize_t n
     Py_ssize_t d
     bint single  # x is float32
-    Key fields[<int>N_FIELDS]  # the size of one that is absent is zero
+    Key fields[<int>N_FIELDS]  # an absent field has a size of zero
 
-cdef double LARGEST_ROUNDING = 0.01  # of a count that data/convert/rounding.py may take as whole
+# The furthest from an integer that data/convert/rounding.py may round a count.
+cdef double LARGEST_ROUNDING = 0.01
 
 
 cdef inline Py_ssize_t item_size(const Data* data) noexcept nogil:
@@ -20,6 +23,7 @@ cdef inline Py_ssize_t item_size(const Data* data) noexcept nogil:
 
 
 cdef inline const void* array_of(const Data* data, int field) noexcept nogil:
+    """Return the address of a field's first row, or NULL if the data lack that field."""
     return data.fields[field].first if data.fields[field].size else NULL
 
 
@@ -34,7 +38,8 @@ cdef inline int64_t label_at(const Data* data, Py_ssize_t i) noexcept nogil:
 
 
 cdef inline Key contiguous(const void* array, Py_ssize_t first, Py_ssize_t size) noexcept nogil:
-    """From a row on, of an array that may be NULL."""
+    """Return a Key for a contiguous array with `size` bytes in each row, starting at row `first`.
+    The Key is empty if the array is NULL or the size is zero."""
     if array == NULL or size == 0:
         return Key(NULL, 0, 0)
     return Key(<const char*>array + first * size, size, size)
@@ -43,7 +48,7 @@ cdef inline Key contiguous(const void* array, Py_ssize_t first, Py_ssize_t size)
 cdef inline Rows rows_like(
     const Data* data, const void* x, Py_ssize_t row_stride, Py_ssize_t column_stride, bint single
 ) noexcept nogil:
-    """Other values for the same rows, with their weights and labels."""
+    """Return Rows that have the values at `x`, with the length, weights and labels of `data`."""
     return Rows(
         <const char*>x, data.n, row_stride, column_stride, single,
         <const double*>array_of(data, WEIGHT), <const int64_t*>array_of(data, LABEL),
@@ -56,12 +61,13 @@ cdef inline Rows values_of(const Data* data) noexcept nogil:
 
 
 cdef inline Rows table_of(const Data* data, int field) noexcept nogil:
-    """One column stands for all."""
+    """Return a field of doubles as Rows. A field with one column is broadcast to all columns."""
     cdef Key key = data.fields[field]
     return rows_like(data, array_of(data, field), key.stride, 8 * (key.size > 8), False)
 
 
 cdef Key gathered(Arena* arena, Key key, const Py_ssize_t* rows, Py_ssize_t n) noexcept nogil:
+    """Return a contiguous copy, in the arena, of the n listed rows of one field."""
     cdef char* copy = <char*>take(arena, n, key.size) if key.size else NULL
     cdef Py_ssize_t i
     for i in range(0 if copy == NULL else n):
@@ -73,7 +79,8 @@ cdef Key gathered(Arena* arena, Key key, const Py_ssize_t* rows, Py_ssize_t n) n
 
 
 cdef bint take_rows(Arena* arena, Data* data, const Py_ssize_t* rows, Py_ssize_t n) noexcept nogil:
-    """Replace the data by a copy of those rows. As elsewhere, False is for a lack of memory."""
+    """Replace every field of `data` by a copy of the n listed rows. Returns False if memory runs
+    out."""
     cdef int field
     for field in range(<int>N_FIELDS):
         data.fields[field] = gathered(arena, data.fields[field], rows, n)
@@ -85,7 +92,8 @@ cdef Key some_columns(
     Arena* arena, Key key, Py_ssize_t n, Py_ssize_t item, Py_ssize_t column_stride,
     const Py_ssize_t* columns, Py_ssize_t count,
 ) noexcept nogil:
-    """NULL stands for the first so many. They are copied unless they lie side by side."""
+    """Return `count` columns of an array: those in `columns`, or the first ones if that is NULL.
+    The result is a view if they are adjacent in memory, and otherwise a copy."""
     cdef Py_ssize_t first = 0 if columns == NULL else columns[0], i, j
     cdef bint are_adjacent = count == 1 or column_stride == item
     for j in range(0 if columns == NULL else count):
@@ -103,7 +111,9 @@ cdef Key some_columns(
 cdef bint take_columns(
     Arena* arena, const Data* whole, const Node* part, Data* data
 ) noexcept nogil:
-    """A part's data. It knows nothing of the latent structure."""
+    """Set `data` to the columns of `whole` that one part of a composite family models, with the
+    matching trials, exposures and error variances. Labels belong to the latent structure, and are
+    left out."""
     cdef Py_ssize_t item = item_size(whole)
     cdef int field
     data[0], data.d = whole[0], part.table.d
@@ -126,7 +136,8 @@ cdef inline Key field_from(mixem_field field, Py_ssize_t first) noexcept nogil:
 cdef bint take_set(
     Arena* arena, const mixem_sample* sample, Py_ssize_t first, Py_ssize_t n, Data* data
 ) noexcept nogil:
-    """So many rows of a sample, from `first`."""
+    """Set `data` to the n rows of a C sample that begin at `first`. The values are copied only if
+    their columns are not adjacent in memory."""
     cdef const mixem_data* given = &sample.data
     cdef Key x = Key(<const char*>given.x + first * given.row_stride, given.row_stride, 0)
     data.n, data.d, data.single = n, given.d, given.type == capi.MIXEM_FLOAT32
@@ -143,7 +154,8 @@ cdef bint take_set(
 
 
 cdef inline bint is_nearly_whole(double value) noexcept nogil:
-    """But not quite. The cast is much faster than the C library's rounding."""
+    """Return whether a value is within LARGEST_ROUNDING of an integer without being one. Integers
+    are recognised by a cast, which is much faster than the C library's rounding."""
     if not fabs(value) < 1e15 or value == <int64_t>value:
         return False
     return fabs(value - rint(value)) <= LARGEST_ROUNDING
@@ -169,6 +181,8 @@ cdef bint has_missing_values(const Rows* rows, Py_ssize_t d) noexcept nogil:
 cdef int check_weights_and_labels(
     const mixem_sample* sample, Py_ssize_t first, Py_ssize_t n, Py_ssize_t k
 ) noexcept nogil:
+    """Check that n rows from `first` have finite, non-negative weights and labels from -1 to k - 1,
+    and that every stratified row has a label. Returns a status."""
     cdef Py_ssize_t i
     for i in range(first, first if sample.data.weight == NULL else first + n):
         if not 0 <= sample.data.weight[i] < INFINITY:
@@ -182,7 +196,12 @@ cdef int check_weights_and_labels(
 
 
 cdef int check_fields(const Data* data) noexcept nogil:
-    """As data/fields.py does. The error variance of a missing cell may be anything."""
+    """Check the trials, exposures, covariates, concomitants and error variances, as data/fields.py
+    does, and return a status.
+
+    The error variance of a missing value may be anything. Trials that need rounding are left to
+    Python.
+    """
     cdef Rows rows = values_of(data), noise = table_of(data, NOISE)
     cdef const double* values
     cdef Py_ssize_t count, i, j
@@ -206,8 +225,13 @@ cdef int check_fields(const Data* data) noexcept nogil:
 cdef int check_values(
     const Form* form, const Data* data, bint in_all_rows, bint* has_missing
 ) noexcept nogil:
-    """Of the rows with weight, unless `in_all_rows`. A value outside the support is not looked for,
-    since it leaves every model without a likelihood. Every family takes a row without any value."""
+    """Check a data set's fields and values, set `has_missing`, and return a status.
+
+    Infinite values are errors, and so is NaN in a column that takes no missing values, unless the
+    whole row is missing. Rows of weight zero are exempt unless `in_all_rows`. Counts that need
+    rounding are left to Python. Values outside the family's support are not looked for, since they
+    give every model a likelihood of zero.
+    """
     cdef Rows rows = values_of(data)
     cdef int status = check_fields(data)
     cdef Py_ssize_t i, j

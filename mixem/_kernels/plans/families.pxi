@@ -1,19 +1,21 @@
-# A family on one data set: its rows as points and as the sweep takes them, and its bound table.
+# Preparing a family for one data set in a fit from C: the rows as points for the starts, their
+# summary, their encoding for the sweep, and the family's table bound to them.
 #
-# Each function follows the family's parts down. NULL or False means that memory has run out.
+# The functions recurse through the parts of a composite family. A result of NULL or False means
+# that memory has run out.
 
-cdef unsigned char YES = True  # as a mask over the only data set
+cdef unsigned char YES = True  # a mask over the data sets, of which there is only one
 
-# As a Survey of data/data_summary.py.
+# The C counterpart of DataSummary in data/data_summary.py.
 cdef struct Summary:
     Binding binding
-    double* fill  # (d,): what stands for a point's missing coordinates, or NULL
-    bint is_in_range
-    Py_ssize_t distinct  # rows, up to as many as were asked for
+    double* fill  # (d,): the values that replace a point's missing coordinates, or NULL
+    bint is_in_range  # the moments are finite and not too extreme
+    Py_ssize_t distinct  # the number of distinct rows, counted up to k
 
 
 cdef Encoding encoding_of(const Node* node, const Data* data) noexcept nogil:
-    """Without any output."""
+    """Return a request to encode the data for a family, with its inputs set and no output yet."""
     cdef Encoding request
     memset(&request, 0, sizeof(Encoding))
     request.rows = values_of(data)
@@ -27,20 +29,23 @@ cdef Encoding encoding_of(const Node* node, const Data* data) noexcept nogil:
 
 
 cdef bint locate(Arena* arena, const Node* node, const Data* data, Rows* points) noexcept nogil:
-    """The rows in a space where distance makes sense, with NaN where that is unknown."""
+    """Set `points` to the rows' coordinates in a space where Euclidean distance is meaningful for
+    the family, as the starts need. Unknown coordinates are NaN."""
     cdef Py_ssize_t n = data.n, d = node.traits.n_coordinates, done = 0, index, column, i, j
     cdef int locator = node.traits.locator
     cdef bint single = locator == BY_ENCODER and node.encoder.has_float_points
     cdef Encoding request
     cdef const Node* part
-    cdef Data own
+    cdef Data part_data
     cdef Rows inner
     points[0] = values_of(data)
     if locator == AS_VALUES:
         return True
     if locator >= 0:
         part = node.parts[locator]
-        if not (take_columns(arena, data, part, &own) and locate(arena, part, &own, &inner)):
+        if not (
+            take_columns(arena, data, part, &part_data) and locate(arena, part, &part_data, &inner)
+        ):
             return False
         points[0] = rows_like(data, inner.x, inner.row_stride, inner.column_stride, inner.single)
         return True
@@ -55,7 +60,9 @@ cdef bint locate(Arena* arena, const Node* node, const Data* data, Rows* points)
         encode_rows(node.encoder, &request, arena.context.threads)
     for index in range(node.n_parts):
         part = node.parts[index]
-        if not (take_columns(arena, data, part, &own) and locate(arena, part, &own, &inner)):
+        if not (
+            take_columns(arena, data, part, &part_data) and locate(arena, part, &part_data, &inner)
+        ):
             return False
         for j in range(part.traits.n_coordinates):
             column = column_of(node, done + j) if d == data.d else done + j
@@ -66,7 +73,8 @@ cdef bint locate(Arena* arena, const Node* node, const Data* data, Rows* points)
 
 
 cdef Py_ssize_t column_of(const Node* node, Py_ssize_t place) noexcept nogil:
-    """The one at that place among the columns of all the parts."""
+    """Return the data column at position `place` in the concatenated columns of a family's
+    parts."""
     cdef const Node** part = node.parts
     while place >= part[0].table.d:
         place, part = place - part[0].table.d, part + 1
@@ -74,6 +82,7 @@ cdef Py_ssize_t column_of(const Node* node, Py_ssize_t place) noexcept nogil:
 
 
 cdef bint fill_missing(Arena* arena, Rows* points, Py_ssize_t d, const double* fill) noexcept nogil:
+    """Replace `points` by a copy in which each NaN in column j is fill[j]."""
     cdef double* columns = take_doubles(arena, d * points.n)
     cdef Py_ssize_t i, j
     cdef double x
@@ -89,7 +98,8 @@ cdef bint fill_missing(Arena* arena, Rows* points, Py_ssize_t d, const double* f
 
 
 cdef bint take_moments(Arena* arena, Summary* summary, Py_ssize_t k) noexcept nogil:
-    """About the first row with weight."""
+    """Set the summary's total weight, means, variances and scales from its points, and count up to
+    k distinct rows. The moments are taken about the first row with positive weight."""
     cdef Binding* binding = &summary.binding
     cdef Py_ssize_t* found = <Py_ssize_t*>take(arena, k, sizeof(Py_ssize_t))
     cdef Py_ssize_t j
@@ -110,14 +120,18 @@ cdef bint take_moments(Arena* arena, Summary* summary, Py_ssize_t k) noexcept no
     return True
 
 
-cdef Py_ssize_t count_live(const Data* data) noexcept nogil:
+cdef Py_ssize_t count_positive_weights(const Data* data) noexcept nogil:
     cdef Py_ssize_t count = data.n, i
     for i in range(data.n if data.fields[<int>WEIGHT].size else 0):
         count -= weight_at(data, i) == 0
     return count
 
 
-cdef Summary* data_summary(Arena* arena, const Node* node, const Data* data, Py_ssize_t k) noexcept nogil:
+cdef Summary* data_summary(
+    Arena* arena, const Node* node, const Data* data, Py_ssize_t k
+) noexcept nogil:
+    """Return a data set's Summary for a family: the rows as points, and their moments. Missing
+    coordinates are replaced by the mean of the observed ones."""
     cdef Py_ssize_t d = node.traits.n_coordinates, j
     cdef Summary* summary = <Summary*>take_zeros(arena, 1, sizeof(Summary) + 32 * d + data.d)
     if summary == NULL:
@@ -133,15 +147,17 @@ cdef Summary* data_summary(Arena* arena, const Node* node, const Data* data, Py_
         for j in range(d):
             summary.fill[j] = observed_mean(&binding.points, j)
         if not (
-            fill_missing(arena, &binding.points, d, summary.fill) and take_moments(arena, summary, k)
+            fill_missing(arena, &binding.points, d, summary.fill)
+            and take_moments(arena, summary, k)
         ):
             return NULL
-    binding.row_weight = min(binding.total / max(count_live(data), 1), 1)
+    binding.row_weight = min(binding.total / max(count_positive_weights(data), 1), 1)
     return summary
 
 
-cdef bint has_wild_noise(const Data* data, const Binding* binding) noexcept nogil:
-    """Whether some error variance is above its column's whole variance: see data/noise.py."""
+cdef bint has_dominant_noise(const Data* data, const Binding* binding) noexcept nogil:
+    """Return whether some error variance exceeds the total variance of its column. Such data need
+    the summary of data/noise.py, and so are left to Python."""
     cdef Rows rows = values_of(data), noise = table_of(data, NOISE)
     cdef Py_ssize_t i, j
     for i in range(0 if noise.x == NULL else data.n):
@@ -154,6 +170,7 @@ cdef bint has_wild_noise(const Data* data, const Binding* binding) noexcept nogi
 
 
 cdef Sets* as_only_set(Arena* arena, Rows rows, Py_ssize_t d) noexcept nogil:
+    """Return the rows as a batch that has one data set, allocated in the arena."""
     cdef Sets* sets = <Sets*>take(arena, 1, sizeof(Sets) + 2 * sizeof(Py_ssize_t))
     if sets == NULL:
         return NULL
@@ -165,7 +182,8 @@ cdef Sets* as_only_set(Arena* arena, Rows rows, Py_ssize_t d) noexcept nogil:
 cdef bint encode_values(
     Arena* arena, const Node* node, const Data* data, Encoded* out
 ) noexcept nogil:
-    """Of a family without parts. It tries the narrower encoding of complete rows first."""
+    """Encode the rows for the sweep of a family without parts. The narrower encoding, which assumes
+    that no value is missing, is tried first."""
     cdef const Encoder* encoder = node.encoder
     cdef Encoding request = encoding_of(node, data)
     cdef Rows rows = request.rows
@@ -194,8 +212,10 @@ cdef bint encode_values(
     return out.sets != NULL
 
 
-cdef bint fill_blank_rows(Arena* arena, Data* data, Encoded* out) noexcept nogil:
-    """Each gets the values of the last other row, or failing that of the next."""
+cdef bint fill_all_missing_rows(Arena* arena, Data* data, Encoded* out) noexcept nogil:
+    """Give each row whose values are all missing the values of the previous row that has any, or
+    failing that of the next, so that the family's parts can encode it. `out.is_all_missing` marks
+    those rows."""
     cdef Rows rows = values_of(data)
     cdef Py_ssize_t nearest = 0, i
     cdef bint has_any = False
@@ -219,7 +239,8 @@ cdef bint fill_blank_rows(Arena* arena, Data* data, Encoded* out) noexcept nogil
 
 
 cdef bint mark_atoms(Arena* arena, const Node* node, const Data* data, Encoded* out) noexcept nogil:
-    """The rows whose observed values are those of a point mass."""
+    """Mark in `out.is_atom` the rows whose observed values equal one of the family's point
+    masses."""
     cdef unsigned char* marks = <unsigned char*>take_zeros(arena, data.n, 1)
     cdef Rows rows = values_of(data)
     cdef Py_ssize_t atom, i, j
@@ -239,6 +260,8 @@ cdef bint mark_atoms(Arena* arena, const Node* node, const Data* data, Encoded* 
 cdef bint encode(
     Arena* arena, const Node* node, const Data* data, bint may_have_missing, Encoded* out
 ) noexcept nogil:
+    """Encode the rows for the sweep of a family and of all its parts, into `out`. Unless
+    `may_have_missing`, the values are known to have no NaN."""
     memset(out, 0, sizeof(Encoded))
     if not node.n_parts:
         if not encode_values(arena, node, data, out):
@@ -249,17 +272,20 @@ cdef bint encode(
                 out.has_missing = &YES
         return True
     cdef Encoded* parts = <Encoded*>take(arena, node.n_parts, sizeof(Encoded))
-    cdef Data filled = data[0], own
+    cdef Data filled = data[0], part_data
     cdef Py_ssize_t i
     out.sets, out.parts = as_only_set(arena, values_of(data), data.d), parts
     if is_aborted(arena.context):
         return False
-    if may_have_missing and node.traits.skips_all_missing and not fill_blank_rows(arena, &filled, out):
+    if (
+        may_have_missing and node.traits.skips_all_missing
+        and not fill_all_missing_rows(arena, &filled, out)
+    ):
         return False
     for i in range(node.n_parts):
-        if not take_columns(arena, &filled, node.parts[i], &own):
+        if not take_columns(arena, &filled, node.parts[i], &part_data):
             return False
-        if not encode(arena, node.parts[i], &own, True, parts + i):
+        if not encode(arena, node.parts[i], &part_data, True, parts + i):
             return False
     return not node.n_atoms or mark_atoms(arena, node, &filled, out)
 
@@ -268,11 +294,16 @@ cdef int bind(
     Arena* arena, const Node* node, const Data* data, const Encoded* encoded, Binding* binding,
     const double* summary, const Operations** bound,
 ) noexcept nogil:
-    """`summary` is the latent structure's. Each part is surveyed by itself."""
+    """Set `bound` to a copy of the family's table that is bound to one data set, and return a
+    status.
+
+    Each part of a composite family is bound with a separate data summary of its columns. `summary`
+    is the latent structure's summary of the data, or NULL.
+    """
     cdef Point point
     cdef Point* only = &point
     cdef Operations* table
-    if has_wild_noise(data, binding):
+    if has_dominant_noise(data, binding):
         return MIXEM_NEEDS_GIL
     if not node.n_parts:
         bound[0] = table = <Operations*>take(arena, 1, node.table.bytes)
@@ -286,23 +317,23 @@ cdef int bind(
     cdef const Node* part
     cdef Summary* inner
     cdef Encoded rows
-    cdef Data own
+    cdef Data part_data
     cdef Py_ssize_t i, j
     cdef int status
     for i in range(node.n_parts):
         part, rows = node.parts[i], encoded.parts[i]
-        if members == NULL or not take_columns(arena, data, part, &own):
+        if members == NULL or not take_columns(arena, data, part, &part_data):
             return MIXEM_NO_MEMORY
-        inner = data_summary(arena, part, &own, 1)
+        inner = data_summary(arena, part, &part_data, 1)
         if inner == NULL:
             return MIXEM_NO_MEMORY
-        if encoded.is_all_missing != NULL and not encode(arena, part, &own, True, &rows):
+        if encoded.is_all_missing != NULL and not encode(arena, part, &part_data, True, &rows):
             return MIXEM_NO_MEMORY
-        status = bind(arena, part, &own, &rows, &inner.binding, NULL, members + i)
+        status = bind(arena, part, &part_data, &rows, &inner.binding, NULL, members + i)
         if status != MIXEM_OK:
             return status
         binding.forced += inner.binding.forced
-        for j in range(own.d):
+        for j in range(part_data.d):
             binding.forced_columns[part.columns[j]] |= inner.binding.forced_columns[j]
     bound[0] = with_parts(node.table, arena, members, summary)
     return MIXEM_NO_MEMORY if bound[0] == NULL else MIXEM_OK
@@ -311,6 +342,7 @@ cdef int bind(
 cdef inline bint comes_before(
     const double* keys, const double* others, Py_ssize_t n
 ) noexcept nogil:
+    """Return whether n sort keys strictly precede `others` in lexicographic order."""
     cdef Py_ssize_t j
     for j in range(n):
         if keys[j] != others[j]:
@@ -319,7 +351,8 @@ cdef inline bint comes_before(
 
 
 cdef Py_ssize_t* order_of(Arena* arena, const Node* node, double* theta) noexcept nogil:
-    """(k,): the components of a public theta, by location."""
+    """Return the (k,) order that sorts the components of the public parameters `theta` by
+    location."""
     cdef Py_ssize_t k = node.table.k, n_keys = node.traits.n_keys, place, c, i
     cdef Py_ssize_t* order = <Py_ssize_t*>take(arena, k, sizeof(Py_ssize_t))
     cdef const double* keys = theta + k
@@ -340,7 +373,7 @@ cdef Py_ssize_t* order_of(Arena* arena, const Node* node, double* theta) noexcep
         order[place] = c
     for i in range(node.n_parts):
         part = node.parts[i]
-        if part.traits.is_sorted:  # which reads no weights, so any numbers may stand before its own
+        if part.traits.is_sorted:  # no weights are read, so anything may precede its parameters
             inner = order_of(arena, part, theta + part.traits.first - part.table.k)
             if inner == NULL:
                 return NULL

@@ -1,4 +1,4 @@
-# The fit of one data set: its starts, the search, and the result as users see it.
+# The fit of one data set from C: its starts, the search, and the result in public parameters.
 from mixem._kernels.engine.assessment cimport ON_FLOOR, REGULAR
 from mixem._kernels.engine.loop cimport CONVERGED, DEGENERATE, FAILED, STOPPED, Trace
 from mixem._kernels.engine.search cimport search_all, start_count
@@ -16,7 +16,8 @@ cdef struct Starts:
 
 
 cdef void label_in_time_order(const Problem* problem, int64_t* label) noexcept nogil:
-    """Each series is split evenly among the states, in their order."""
+    """Label the rows for a start by splitting each series into k equal segments, one for each state
+    in order. Rows that already have a label keep it."""
     cdef const Py_ssize_t* bounds = problem.units.bounds
     cdef Py_ssize_t k = problem.mixture.family.k, unit, i
     for unit in range(problem.units.count):
@@ -27,22 +28,23 @@ cdef void label_in_time_order(const Problem* problem, int64_t* label) noexcept n
 
 
 cdef void draw_start(void* starts, Context* context, Py_ssize_t number) noexcept nogil:
-    """As search/starts.py does."""
+    """Compute the start with this number, as search/starts.py does: choose centres, assign the rows
+    to them, and take an M-step. This is a job of `for_each`, on a Starts."""
     cdef const Problem* problem = (<const Starts*>starts).problem
     cdef const Rules* rules = &problem.program.rules
     cdef const Binding* binding = problem.binding
     cdef Mixture mixture = problem.mixture
     cdef Sets points = mixture.points[0]
-    cdef DataSummary known = DataSummary(binding.total, binding.mean, binding.scale)
+    cdef DataSummary summary = DataSummary(binding.total, binding.mean, binding.scale)
     cdef Py_ssize_t k = mixture.family.k, d = binding.d, n = points.rows.n, passes = 0, c
-    cdef Py_ssize_t own = lay_out_point(&mixture.map.operations, NULL, NULL)
-    cdef Py_ssize_t front = own + round_up((k + 1) * d, LINE)
+    cdef Py_ssize_t point_size = lay_out_point(&mixture.map.operations, NULL, NULL)
+    cdef Py_ssize_t front = point_size + round_up((k + 1) * d, LINE)
     cdef bint in_time_order = rules.starts_in_time_order and number == 1
     cdef Py_ssize_t more = max(centers_workspace(n, d, k), giving_workspace(d, k))
     cdef double* memory = allocate(context, front + (n if in_time_order else more))
     if memory == NULL:
         return
-    cdef double* centers = memory + own
+    cdef double* centers = memory + point_size
     cdef double* metric = centers + k * d
     if in_time_order:  # the labels decide, so every row is as near to one center as to another
         label_in_time_order(problem, <int64_t*>(memory + front))
@@ -52,7 +54,7 @@ cdef void draw_start(void* starts, Context* context, Py_ssize_t number) noexcept
         memset(metric, 0, d * sizeof(double))
     else:
         find_centers(
-            &points.rows, d, k, &known,
+            &points.rows, d, k, &summary,
             varied_method(number, rules.has_units) if rules.method == VARIED
             else <Placing>rules.method,
             problem.program.search.seed + number, memory + front, centers, metric,
@@ -78,19 +80,21 @@ cdef void draw_start(void* starts, Context* context, Py_ssize_t number) noexcept
 cdef bint search_set(
     Problem* problem, Point* best, signed char* status, Trace* trace
 ) noexcept nogil:
+    """Draw the starts of one data set and run the whole search from them. `best`, `status` and
+    `trace` receive the best fit. Returns False if memory runs out."""
     cdef const Program* program = problem.program
     cdef const Operations* map = &problem.mixture.map.operations
     cdef const Binding* binding = problem.binding
     cdef Arena* arena = problem.arena
     cdef Search search = program.search[0]
     cdef Py_ssize_t count = start_count(
-        &program.rules.starts, problem.live, binding.total, binding.row_weight
+        &program.rules.starts, problem.n_positive, binding.total, binding.row_weight
     )
     cdef Py_ssize_t[2] bounds = [0, count]
     cdef uint64_t* seeds = <uint64_t*>take(arena, count, sizeof(uint64_t))
     cdef Starts starts = Starts(problem, take_doubles(arena, count * map.size))
     cdef double tol = program.rules.tol * binding.row_weight, any_count = INFINITY
-    cdef double work = problem.live * program.rules.row_work
+    cdef double work = problem.n_positive * program.rules.row_work
     cdef Py_ssize_t i
     search.floored = <unsigned char*>take_zeros(arena, count, map.k * map.d)
     if is_aborted(arena.context):
@@ -114,13 +118,20 @@ cdef bint search_set(
 
 
 cdef inline double* statistics_of_structure(const Mixture* mixture, Point* point) noexcept nogil:
+    """Return the latent structure's statistics at an evaluated point. For independent rows they are
+    the components' counts, and otherwise they end the cache."""
     if mixture.is_fused:
         return point.counts
     return point.cache + mixture.family.cache_size - mixture.structure.statistics_size
 
 
 cdef bint is_degenerate(const Problem* problem, Point point, bint is_converged) noexcept nogil:
-    """By the conditions of the components, as fitting/results/report.py finds them."""
+    """Return whether a fit gets the status DEGENERATE, by the same conditions on its components as
+    in fitting/results/report.py.
+
+    A variance floor that the user gave does not count. Spurious, undetermined and nearly empty
+    components count only if the fit has converged.
+    """
     cdef const Mixture* mixture = &problem.mixture
     cdef const unsigned char* may_be_empty = mixture.criteria.held
     cdef Context* context = problem.arena.context
@@ -151,7 +162,9 @@ cdef bint is_degenerate(const Problem* problem, Point point, bint is_converged) 
 
 
 cdef void make_public(const Problem* problem, Point point, bint settles) noexcept nogil:
-    """theta -> theta, with the fixed values as they were given."""
+    """Convert `point.theta` in place from working to public parameters, with the fixed values
+    exactly as they were given. With `settles`, the latent structure also sets those of its
+    parameters that depend on the rows."""
     cdef const Mixture* mixture = &problem.mixture
     cdef const double* constants = problem.program.constants
     cdef Context* context = problem.arena.context
@@ -167,14 +180,15 @@ cdef void make_public(const Problem* problem, Point point, bint settles) noexcep
 
 
 cdef bint sort_components(const Problem* problem, Point* point) noexcept nogil:
-    """The public theta -> theta. The update is scratch."""
+    """Sort the components of the public parameters in `point.theta` by location, in place. Only
+    components of the same kind are exchanged. `point.update` is used as scratch."""
     cdef const Program* program = problem.program
     cdef Py_ssize_t k = problem.mixture.family.k, width = program.n_places, c, j
     cdef Py_ssize_t* order = order_of(problem.arena, program.family, point.theta)
     cdef double* matrix = point.theta + program.rules.matrix
     if order == NULL:
         return False
-    for c in range(k):  # each place goes to the first component of its kind that has none yet
+    for c in range(k):  # each position takes the first remaining component of its kind
         j = c
         while program.kinds[order[j]] != program.kinds[c]:
             j += 1
@@ -194,11 +208,12 @@ cdef bint sort_components(const Problem* problem, Point* point) noexcept nogil:
 
 
 cdef inline bint is_for_python(const Problem* problem) noexcept nogil:
-    """Whether fitting/engine.py would search a subsample, or fewer columns."""
+    """Return whether the fit must be left to Python, because fitting/engine.py would search on a
+    subsample or drop redundant columns."""
     cdef const Rules* rules = &problem.program.rules
-    if problem.live > rules.most_rows and not problem.is_labelled:
+    if problem.n_positive > rules.most_rows and not problem.is_labelled:
         return True
-    if <double>problem.live * problem.data.d > rules.most_entries:
+    if <double>problem.n_positive * problem.data.d > rules.most_entries:
         return True
     return problem.has_redundant_columns and rules.drops_redundant_columns
 
@@ -207,6 +222,8 @@ cdef int fit_set(
     Arena* arena, const Form* form, const mixem_sample* sample, Py_ssize_t first, Py_ssize_t n,
     double* parameters, mixem_report* report,
 ) noexcept nogil:
+    """Fit the n rows of a sample that begin at `first`, write the parameters and any report, and
+    return a status. MIXEM_NEEDS_GIL means that this data set must be fitted in Python."""
     cdef Problem problem
     cdef int outcome = prepare_problem(&problem, arena, form, sample, first, n)
     if outcome != MIXEM_OK:

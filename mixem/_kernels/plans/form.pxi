@@ -1,18 +1,20 @@
-# A plan for samples of one form: all that a fit needs and no data set changes.
+# The compiled form of a plan: everything that a fit needs and that no data set changes. A "form" is
+# the number of columns of a sample and of each of its fields.
 #
-# embedding/form.py gets this by binding the model to made-up rows, as `fit` would bind it to real
-# ones. A fit from C copies those tables, and binds the copies to its own rows.
+# embedding/form.py builds these structs by binding the model to made-up rows, as `fit` would bind
+# it to real ones. A fit from C copies the tables, and binds the copies to its data.
 
 cdef enum:
-    # How a family places the rows as points. From zero, it is the number of the part that does.
-    AS_VALUES = -1
-    BY_ENCODER = -2
+    # Values of `Traits.locator`, which says how a family turns rows into points for the starts. A
+    # value of zero or more is the number of the part that does so.
+    AS_VALUES = -1  # the points are the rows' values
+    BY_ENCODER = -2  # its encoder computes them
     SIDE_BY_SIDE = -3  # the points of all its parts
-    VARIED = -1  # as the method of the starts
+    VARIED = -1  # as `Rules.method`: the way of choosing centres varies from start to start
 
 LOCATORS = {"values": AS_VALUES, "encoder": BY_ENCODER, "parts": SIDE_BY_SIDE}
 
-# What samples of one form have in common: the columns of each field, and zero without it.
+# The form of a sample: the number of columns of x and of each field, or zero for an absent field.
 cdef struct Widths:
     Py_ssize_t x
     Py_ssize_t stratified
@@ -26,33 +28,33 @@ cdef struct Widths:
     Py_ssize_t concomitants
     Py_ssize_t error_variance
 
-# The scalars of a Node.
+# The scalar members of a Node, which Python passes as a dict.
 cdef struct Traits:
     int locator
-    Py_ssize_t n_coordinates
+    Py_ssize_t n_coordinates  # of a point
     int sizes  # the Field that has its trials or exposure, or -1
     int table  # the Field that has its encoder's table, or -1
-    double trials  # of every value, or zero
-    Py_ssize_t n_keys  # that a component is sorted by
+    double trials  # the number of trials if it is the same for all values, or zero
+    Py_ssize_t n_keys  # the number of keys by which components are sorted
     bint skips_missing  # its sweep must be told whether the encoded rows have NaN
-    bint skips_all_missing  # its parts cannot take them
+    bint skips_all_missing  # its parts cannot take rows whose values are all missing
     # Within its parent:
-    Py_ssize_t first  # entry of its parameters
-    bint is_sorted  # the parent's order of its components is its own
+    Py_ssize_t first  # the offset of its parameters in the parent's theta
+    bint is_sorted  # the parent orders this part's components as the part itself would
 
 # A family, with the parts that it is made of.
 cdef struct Node:
     Traits traits
     const Operations* table
     const Encoder* encoder  # NULL if the values are swept as they are, or if it has parts
-    const Py_ssize_t* components  # (table.k,), within its parent
-    const Py_ssize_t* columns  # (table.d,)
+    const Py_ssize_t* components  # (table.k,): the numbers of its components in its parent
+    const Py_ssize_t* columns  # (table.d,): the numbers of its columns in its parent
     Py_ssize_t n_parts
     const Node** parts
     Py_ssize_t n_atoms
     const double* atoms  # (n_atoms, table.d): the values of its point masses
 
-# The scalars of a Program. The modules that are named say what they mean.
+# The scalar members of a Program, which Python passes as a dict. The modules named define them.
 cdef struct Rules:
     # models/preparation.py
     bint is_chain
@@ -77,35 +79,39 @@ cdef struct Rules:
     double tol
     double thin_rows
     bint is_sorted
-    Py_ssize_t matrix  # the first entry of a matrix over the components, or -1
+    Py_ssize_t matrix  # the offset in theta of a chain's transition matrix, or -1
 
+# A model's unbound tables and settings, from which each data set's Problem is made.
 cdef struct Program:
     Rules rules
     const Node* family
     const Mixture* mixture
     const Search* search
     const double* start  # in working coordinates, or NULL
-    const double* constants  # a public theta with the entries that no fit changes, and else NaN
+    const double* constants  # public parameters: the entries that no fit changes, and NaN elsewhere
     const double* given_floor  # (k, d), or NULL
     const unsigned char* beside_counts  # (k, d), or NULL: see `_count_floor` of preparation.py
-    const Py_ssize_t* kinds  # (k,): only components of one kind change places
-    const Py_ssize_t* places  # (k, n_places): the entries that go with each component
+    const Py_ssize_t* kinds  # (k,): sorting exchanges only components of the same kind
+    const Py_ssize_t* places  # (k, n_places): the entries of theta that belong to each component
     Py_ssize_t n_places
 
+# What a `mixem_layout *` points to: the public struct, followed by private members.
 cdef struct Form:
     mixem_layout layout
     Widths widths
-    void* owner  # the Layout
+    void* owner  # the Layout object
     bint may_take_gil
     int threads
-    # NULL where Python must take every step. The second is for rows that have only a label.
+    # NULL where Python must take every step. The second is for data in which some rows have a label
+    # but no values: see `copy_map`.
     const Program* programs[2]
     bint is_chain
     const unsigned char* takes_missing  # (d,)
     const unsigned char* is_count  # (d,)
-    const Py_ssize_t* shares  # (n_shares, 2): the start and the length of each distribution
+    # (n_shares, 2): the offset and length of each probability vector in theta
+    const Py_ssize_t* shares
     Py_ssize_t n_shares
-    double fixed_doubles  # of the workspace
+    double fixed_doubles  # the workspace needs this many doubles, plus `row_doubles` for each row
     double row_doubles
 
 
@@ -119,7 +125,8 @@ cdef inline Widths widths_of(const mixem_sample* sample) noexcept nogil:
 
 
 cdef class Part:
-    """The owner of a Node."""
+    """A family, or one part of a composite family, for a fit from C. It holds a Node, and keeps
+    alive the objects that the Node points to."""
     cdef Node node
     cdef object owners
 
@@ -146,6 +153,7 @@ cdef class Part:
 
 
 cdef bint can_bind(const Node* node) noexcept:
+    """Return whether every part of a family can be copied and bound to data without Python."""
     cdef Py_ssize_t i
     for i in range(node.n_parts):
         if not can_bind(node.parts[i]):
@@ -154,7 +162,8 @@ cdef bint can_bind(const Node* node) noexcept:
 
 
 cdef class CompiledPlan:
-    """The owner of a Program."""
+    """A model's family, EM map and search settings, for a fit from C. It holds a Program, and keeps
+    alive the objects that the Program points to."""
     cdef Program program
     cdef object owners
 
@@ -177,7 +186,8 @@ cdef class CompiledPlan:
 
 
 cdef double row_doubles(const Node* node) noexcept:
-    """Of a workspace: a row's points, twice, and its encoding with its log base."""
+    """Return the doubles of workspace that a family and its parts need for each row: two copies of
+    the row's point, and its encoding with its log base measure."""
     cdef double total = 2 * node.traits.n_coordinates + 2 * node.table.d + 2
     cdef Py_ssize_t i
     if node.encoder != NULL:
@@ -188,7 +198,10 @@ cdef double row_doubles(const Node* node) noexcept:
 
 
 cdef class Layout:
-    """The owner of a Form. `python` takes the steps that are not compiled: embedding/form.py."""
+    """The Python object behind a `mixem_layout *`, which holds a Form and keeps its arrays alive.
+
+    `python` is the Form of embedding/form.py, which takes the steps that are not compiled.
+    """
     cdef Form form
     cdef object python
     cdef list owners
@@ -224,7 +237,8 @@ cdef class Layout:
             self.make_room(&compiled.program)
 
     cdef void make_room(self, const Program* program) noexcept:
-        """For a race of the first starts, and as much again for the rest of the search."""
+        """Enlarge the form's workspace size to suit a program: enough for a multistart of the first
+        starts, and as much again for the rest of the search."""
         cdef Solver solver = program.search.solver
         cdef const Operations* map = &program.mixture.map.operations
         solver.map = map

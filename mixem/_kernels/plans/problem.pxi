@@ -1,30 +1,34 @@
-# The EM map of one data set: models/preparation.py and models/compiled.py, for a fit from C.
+# Building the EM map of one data set for a fit from C. This is the counterpart of
+# models/preparation.py and models/compiled.py.
 from mixem._kernels.support.spacing cimport FLOOR_ROWS
 from mixem._kernels.support.subsample cimport draw_rows
 
 
+# One data set with its EM map, `mixture`, and everything that the map points to.
 cdef struct Problem:
     const Program* program
     Arena* arena
-    Data data  # arranged
+    Data data  # after `arrange`
     Units units  # unless the rows are independent
-    Py_ssize_t live  # rows with weight
+    Py_ssize_t n_positive  # the number of rows with positive weight
     bint is_labelled
     Binding* binding
     Mixture mixture
     Encoded rows
     Py_ssize_t first_unit[2]
     double sweep_work
-    bint has_redundant_columns  # and some others
+    bint has_redundant_columns  # some columns are constant or dependent, but not all
 
 
 cdef inline void run(
     const Operations* table, int operation, Context* context, Point* point
 ) noexcept nogil:
+    """Call one operation of a table on a single point."""
     call(table, operation, context, &point, 1)
 
 
 cdef inline int finished(const Context* context) noexcept nogil:
+    """Return the status of work that has ended: MIXEM_NO_MEMORY if it was aborted, or MIXEM_OK."""
     return MIXEM_NO_MEMORY if is_aborted(context) else MIXEM_OK
 
 
@@ -32,7 +36,9 @@ cdef int open_problem(
     Problem* problem, Arena* arena, const Form* form, const mixem_sample* sample, Py_ssize_t first,
     Py_ssize_t n, bint in_all_rows, bint* has_missing,
 ) noexcept nogil:
-    """Take the rows, and check them."""
+    """Initialise a Problem with the n rows of a sample that begin at `first`, check them as
+    `check_values` does, and return a status. It is MIXEM_NEEDS_GIL if the form has no compiled
+    program."""
     cdef int status = check_weights_and_labels(sample, first, n, form.layout.k)
     memset(problem, 0, sizeof(Problem))
     if status != MIXEM_OK or form.programs[0] == NULL:
@@ -45,17 +51,24 @@ cdef int open_problem(
 
 
 cdef void copy_map(Problem* problem, const Form* form) noexcept nogil:
-    """Rows that have only a label tell of the weights, so they cannot be dropped. For them, a
-    family that takes no missing values has a Program of its own."""
+    """Choose the problem's Program, and copy that program's EM map into the problem.
+
+    Rows that have a label but no values are informative about the mixing weights, so they cannot be
+    dropped. For data with labels and missing values, a family that takes no missing values has a
+    second Program.
+    """
     cdef Rows rows = values_of(&problem.data)
-    if form.programs[1] != NULL and rows.label != NULL and has_missing_values(&rows, problem.data.d):
+    if form.programs[1] != NULL and rows.label != NULL and has_missing_values(
+        &rows, problem.data.d
+    ):
         problem.program = form.programs[1]
     problem.mixture = problem.program.mixture[0]
     problem.mixture.rows, problem.mixture.hooks = &problem.rows, NULL
 
 
 cdef bint encode_with_units(Problem* problem, bint may_have_missing) noexcept nogil:
-    """The structure's summary is left at zero."""
+    """Encode the problem's rows for the family, and attach the groups, series or concomitants that
+    the latent structure needs. The structure's summary is allocated but left at zero."""
     cdef const Rules* rules = &problem.program.rules
     cdef Encoded* rows = &problem.rows
     cdef Arena* arena = problem.arena
@@ -81,7 +94,8 @@ cdef bint encode_with_units(Problem* problem, bint may_have_missing) noexcept no
 
 
 cdef bint bind_structure(Problem* problem) noexcept nogil:
-    """It needs the weight of each stratum, or the summary of the concomitants."""
+    """Bind the latent structure to the data: compute its summary of the concomitants, or the total
+    weight of each stratum."""
     cdef const Data* observed = &problem.data if problem.mixture.is_fused else &problem.units.data
     cdef const unsigned char* is_stratified = <const unsigned char*>array_of(observed, STRATIFIED)
     cdef Py_ssize_t k = problem.mixture.family.k, i
@@ -108,10 +122,11 @@ cdef bint bind_structure(Problem* problem) noexcept nogil:
 
 
 cdef bint prepare_data_floor(Problem* problem, const Data* given) noexcept nogil:
-    """It is measured when a component first collapses: on the rows as given, or some of many."""
+    """Choose the rows on which the variance floor will be measured, if a component ever collapses:
+    the rows as `given`, before any were merged, or a subsample if there are over FLOOR_ROWS."""
     cdef Mixture* mixture = &problem.mixture
     cdef const Binding* binding = problem.binding
-    cdef DataSummary known = DataSummary(binding.total, binding.mean, binding.scale)
+    cdef DataSummary summary = DataSummary(binding.total, binding.mean, binding.scale)
     cdef Data exact = given[0]
     cdef Py_ssize_t* chosen
     cdef double* weight
@@ -127,7 +142,7 @@ cdef bint prepare_data_floor(Problem* problem, const Data* given) noexcept nogil
         weight = take_doubles(problem.arena, FLOOR_ROWS)
         if is_aborted(problem.arena.context):
             return False
-        count = draw_rows(&binding.points, binding.d, &known, FLOOR_ROWS, 0, chosen, weight)
+        count = draw_rows(&binding.points, binding.d, &summary, FLOOR_ROWS, 0, chosen, weight)
         if not take_rows(problem.arena, &exact, chosen, count):
             return False
         exact.fields[<int>WEIGHT] = contiguous(weight, 0, 8)
@@ -136,7 +151,8 @@ cdef bint prepare_data_floor(Problem* problem, const Data* given) noexcept nogil
 
 
 cdef bint lay_base_floor(Problem* problem) noexcept nogil:
-    """The given floor, and a least variance of 1 where a density competes with counts."""
+    """Set the variance floors that hold from the start of every run: the user's floor, and a least
+    variance of 1 where a continuous component competes with count components on whole numbers."""
     cdef const Program* program = problem.program
     cdef Mixture* mixture = &problem.mixture
     cdef Py_ssize_t k = mixture.family.k, d = mixture.family.d, c, i, j
@@ -170,6 +186,9 @@ cdef int prepare_problem(
     Problem* problem, Arena* arena, const Form* form, const mixem_sample* sample, Py_ssize_t first,
     Py_ssize_t n,
 ) noexcept nogil:
+    """Build the EM map for the n rows of a sample that begin at `first`, and return a status. This
+    checks, summarises, arranges and encodes the rows, and binds the family and the latent
+    structure."""
     cdef Py_ssize_t k = form.layout.k, d = form.layout.d, redundant = 0, i
     cdef bint has_missing
     cdef int status = open_problem(problem, arena, form, sample, first, n, False, &has_missing)
@@ -191,7 +210,8 @@ cdef int prepare_problem(
     if summary.distinct < k and not problem.is_labelled:  # labels tell equal rows apart
         return MIXEM_TOO_FEW_ROWS
 
-    # Where the values are the points and have shown no gaps, only rows without weight have any.
+    # If the points are the values themselves and needed no filling, then only rows of weight zero
+    # have missing values.
     has_missing &= summary.fill != NULL or binding.points.x != given.fields[<int>X].first
     status = arrange(arena, problem.program, has_missing, data)
     if status != MIXEM_OK:
@@ -217,11 +237,13 @@ cdef int prepare_problem(
     if status != MIXEM_OK:
         return status
 
-    problem.live, problem.sweep_work = count_live(data), data.n * problem.program.rules.row_work
+    problem.n_positive, problem.sweep_work = (
+        count_positive_weights(data), data.n * problem.program.rules.row_work
+    )
     mixture.map.sweep_work, mixture.forced = &problem.sweep_work, &binding.forced
     mixture.total, mixture.row_weight = &binding.total, &binding.row_weight
     mixture.forced_columns = mixture.redundant_columns = binding.forced_columns
-    if problem.live <= d:  # any such data would be dependent
+    if problem.n_positive <= d:  # so few rows are always linearly dependent
         mixture.redundant_columns = <unsigned char*>take_zeros(arena, d, 1)
     mixture.points = as_only_set(arena, binding.points, binding.d)
     if is_aborted(arena.context) or not lay_base_floor(problem):
@@ -233,21 +255,22 @@ cdef int prepare_problem(
 
 
 cdef Point* new_point(Problem* problem) noexcept nogil:
-    """With all the arrays that an operation may need, and the base as its floors."""
+    """Allocate a zeroed Point with every array that an operation may need. Its variance floors are
+    the map's base floors."""
     cdef const Operations* family = problem.mixture.family
     cdef const Operations* map = &problem.mixture.map.operations
-    cdef Py_ssize_t entries = map.k * map.d, own = lay_out_point(map, NULL, NULL)
+    cdef Py_ssize_t entries = map.k * map.d, point_size = lay_out_point(map, NULL, NULL)
     cdef Point* point = <Point*>take_zeros(problem.arena, 1, sizeof(Point) + sizeof(Py_ssize_t))
     cdef double* memory = <double*>take_zeros(
         problem.arena,
-        own + entries + map.k + family.coefficient_size + family.statistics_size
+        point_size + entries + map.k + family.coefficient_size + family.statistics_size
         + map.statistics_size,
         sizeof(double),
     )
     if is_aborted(problem.arena.context):
         return NULL
     lay_out_point(map, memory, point)
-    point.passes, point.least = <Py_ssize_t*>(point + 1), memory + own
+    point.passes, point.least = <Py_ssize_t*>(point + 1), memory + point_size
     point.at_floor = <unsigned char*>(point.least + entries)
     point.coefficients = point.least + entries + map.k
     point.statistics = point.coefficients + family.coefficient_size

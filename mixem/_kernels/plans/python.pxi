@@ -1,6 +1,7 @@
-# The calls that take the GIL: making a layout, and the steps that are left to Python.
+# The parts of the plan functions that take the GIL: making a layout, and the fits and steps that
+# are left to Python.
 #
-# Each stands in a function of its own: see engine/operations.pxd.
+# Each is a separate function, for the reason given in engine/operations.pxd.
 from importlib import import_module
 
 import numpy as np
@@ -14,11 +15,14 @@ cdef enum:
     ROWS_FOR_PYTHON = 1 << 20
 
 
+# Invalid parameters from C, which give MIXEM_BAD_MODEL rather than MIXEM_BAD_DATA.
 class BadModelError(ValueError):
     pass
 
 
 cdef int status_of(error) noexcept:
+    """Return the C status for a Python exception. Ctrl-C is made pending again, and an unexpected
+    exception is printed."""
     if isinstance(error, MemoryError):
         return MIXEM_NO_MEMORY
     if isinstance(error, ValueError):
@@ -31,12 +35,13 @@ cdef int status_of(error) noexcept:
 
 
 cdef void print_exception(error) noexcept:
-    """Python prints an exception that cannot be passed on, through sys.unraisablehook."""
+    """Print an exception through sys.unraisablehook, by raising it where it cannot propagate."""
     raise error
 
 
 cdef object copy_of(const void* array, Py_ssize_t first, shape, str code):
-    """So many rows of a contiguous array, from `first`."""
+    """Return a NumPy copy of some rows of a contiguous C array, starting at row `first`. The copy
+    has this `shape`, and the dtype `code`."""
     copy = np.empty(shape, code)
     cdef Py_ssize_t size = copy.itemsize * (copy.size // max(len(copy), 1))
     if copy.size:
@@ -49,6 +54,7 @@ cdef void* bytes_of(array) except? NULL:
 
 
 cdef int put(void* target, array, Py_ssize_t count, str code) except -1:
+    """Copy an array, which must have `count` items, to the C memory at `target` as dtype `code`."""
     array = np.ascontiguousarray(array, code)
     require(array.size == count, "a result")
     memcpy(target, bytes_of(array), array.nbytes)
@@ -56,6 +62,7 @@ cdef int put(void* target, array, Py_ssize_t count, str code) except -1:
 
 
 cdef object values_in(const mixem_data* data, Py_ssize_t first, Py_ssize_t n):
+    """Return a NumPy copy of the values x in the n rows that begin at `first`."""
     x = np.empty((n, data.d), np.float32 if data.type == capi.MIXEM_FLOAT32 else float)
     cdef char* copy = <char*>bytes_of(x)
     cdef Py_ssize_t item = x.itemsize, i, j
@@ -67,7 +74,8 @@ cdef object values_in(const mixem_data* data, Py_ssize_t first, Py_ssize_t n):
 
 
 cdef dict fields_in(const mixem_sample* sample, Py_ssize_t first, Py_ssize_t n):
-    """Copies of some rows, as the arguments of a Sample."""
+    """Return copies of the n rows of a C sample that begin at `first`, as the keyword arguments of
+    a Sample."""
     fields = {"x": values_in(&sample.data, first, n)}
     for name, array, shape, code in [
         ("weight", <size_t>sample.data.weight, n, "d"), ("label", <size_t>sample.label, n, "q"),
@@ -96,6 +104,8 @@ cdef dict fields_in(const mixem_sample* sample, Py_ssize_t first, Py_ssize_t n):
 
 
 cdef const mixem_plan* plan_of(void* plan) except NULL:
+    """Return the C pointer for a `mixem.Plan` object, or raise TypeError. The caller holds the
+    GIL."""
     if plan == NULL or not isinstance(<object>plan, import_module("mixem").Plan):
         given = "NULL" if plan == NULL else type(<object>plan).__name__
         raise TypeError(f"a mixem.Plan is needed, not {given}")
@@ -106,6 +116,8 @@ cdef int layout_from_python(
     const mixem_plan* plan, const mixem_sample* sample, bint may_take_gil,
     const mixem_layout** found, char* why, size_t why_size,
 ) noexcept with gil:
+    """Ask the Python Plan for its layout for this sample's columns and fields, and return a status.
+    On success `found` holds a new reference, which `release_in_python` drops."""
     cdef Layout layout
     try:
         if (owner := import_module("mixem").Plan._at(<size_t>plan)) is None:
@@ -133,6 +145,8 @@ cdef void release_in_python(void* owner) noexcept with gil:
 
 
 cdef int fit_some(const Many* job, list sets, int threads) except -1:
+    """Fit the listed data sets of a batch in Python, and write their statuses, parameters and
+    reports."""
     cdef const ptrdiff_t* bounds = job.batch.bounds
     cdef Py_ssize_t size = job.form.layout.size, index
     fields = [fields_in(job.sample, bounds[i], bounds[i + 1] - bounds[i]) for i in sets]
@@ -147,7 +161,8 @@ cdef int fit_some(const Many* job, list sets, int threads) except -1:
 
 
 cdef void fit_in_python(const Many* job, int threads) noexcept with gil:
-    """The sets whose status says that they need it."""
+    """Fit in Python the data sets of a batch whose status is MIXEM_NEEDS_GIL, about ROWS_FOR_PYTHON
+    rows at a time. After an exception, those that remain get its status."""
     cdef const mixem_batch* batch = job.batch
     cdef Py_ssize_t rows = 0, i
     cdef int status
@@ -170,6 +185,8 @@ cdef void fit_in_python(const Many* job, int threads) noexcept with gil:
 cdef int step_in_python(
     const Form* form, const mixem_sample* sample, Step* step, int threads
 ) noexcept with gil:
+    """Run one E-step, M-step or prediction in Python, copy its results to C, and return a
+    status."""
     cdef Py_ssize_t n = sample.data.n, size = form.layout.size
     try:
         python = (<Layout>form.owner).python

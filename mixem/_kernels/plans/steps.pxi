@@ -1,8 +1,10 @@
-# Single steps on one data set under given parameters: the E-step, the M-step and predictions.
+# Single steps from C on one data set, under given parameters: the E-step, the M-step and
+# predictions.
 
 
 cdef bint are_parameters(const Form* form, const double* theta) noexcept nogil:
-    """As far as PREPARE does not tell."""
+    """Return whether all parameters are finite, and each probability vector among them is a
+    distribution. The family's PREPARE checks the rest."""
     cdef Py_ssize_t i
     for i in range(form.n_shares):
         if not is_distribution(theta + form.shares[2 * i], form.shares[2 * i + 1]):
@@ -11,7 +13,8 @@ cdef bint are_parameters(const Form* form, const double* theta) noexcept nogil:
 
 
 cdef int point_at(Problem* problem, const double* parameters, Point** made) noexcept nogil:
-    """A Point with their working theta and its coefficients."""
+    """Set `made` to a new Point at the public `parameters`, converted to working coordinates and
+    prepared for a sweep. Returns MIXEM_BAD_MODEL if the family finds them invalid."""
     cdef const Mixture* mixture = &problem.mixture
     cdef Context* context = problem.arena.context
     cdef Point* point = new_point(problem)
@@ -33,6 +36,7 @@ cdef int expect(
     Arena* arena, const Form* form, const mixem_sample* sample, const double* parameters,
     double* statistics,
 ) noexcept nogil:
+    """Run the E-step of plan_expect: write the log-likelihood and then the M-step's statistics."""
     cdef Problem problem
     cdef Point* point
     cdef int status = prepare_problem(&problem, arena, form, sample, 0, sample.data.n)
@@ -55,6 +59,7 @@ cdef int maximize(
     Arena* arena, const Form* form, const mixem_sample* sample, const double* statistics,
     double* parameters,
 ) noexcept nogil:
+    """Run the M-step of plan_maximize: replace `parameters` by their update from `statistics`."""
     cdef Problem problem
     cdef Point* point
     cdef Py_ssize_t size = form.layout.size, c
@@ -85,7 +90,11 @@ cdef int maximize(
 cdef void finish_independent_rows(
     const Problem* problem, const double* weights, const RowOutputs* outputs
 ) noexcept nogil:
-    """A row of which nothing is known keeps the weights. A stratified row's component is given."""
+    """Correct the predictions for two special kinds of independent rows.
+
+    A row with neither values nor a label has a log-density of 0, and the mixing weights as its
+    posterior. A stratified row's component is given, so its log-density excludes that log weight.
+    """
     cdef const unsigned char* is_stratified = <const unsigned char*>array_of(
         &problem.data, STRATIFIED
     )
@@ -106,8 +115,12 @@ cdef void finish_independent_rows(
 
 
 cdef bint has_all_posteriors(const Problem* problem, const RowOutputs* outputs) noexcept nogil:
-    """After a sweep without a finite log-likelihood, which a blank row may have caused. An
-    impossible row has only a log-density."""
+    """Return whether the requested posteriors and labels are valid for every row, after a sweep
+    whose log-likelihood was not finite.
+
+    A row whose values are all missing may have caused that harmlessly. But a row that is impossible
+    under every component has only a log-density, and no posterior.
+    """
     cdef Py_ssize_t i
     if outputs.label == NULL and outputs.posterior == NULL:
         return True
@@ -124,7 +137,8 @@ cdef bint has_all_posteriors(const Problem* problem, const RowOutputs* outputs) 
 cdef void scatter(
     Arena* arena, void* array, Py_ssize_t size, const Py_ssize_t* order, Py_ssize_t n
 ) noexcept nogil:
-    """Put each row back where it was before it was given that order."""
+    """Undo a reordering of n rows of `size` bytes, in place: row i moves to row order[i]. The array
+    may be NULL."""
     cdef char* copy = NULL if array == NULL else <char*>take(arena, n, size)
     cdef Py_ssize_t i
     if copy != NULL:
@@ -137,7 +151,8 @@ cdef int predict(
     Arena* arena, const Form* form, const mixem_sample* sample, const double* parameters,
     RowOutputs outputs,
 ) noexcept nogil:
-    """As models/prediction.py does. The tables need not be bound to these rows."""
+    """Write each row's log-density, posterior and likeliest component for plan_predict, as
+    models/prediction.py does. The family's tables need not be bound to these rows."""
     cdef Py_ssize_t n = sample.data.n, k = form.layout.k, i
     cdef RowOutputs soft = outputs, hard = row_outputs(NULL, NULL, outputs.label)
     cdef Problem problem
@@ -148,7 +163,7 @@ cdef int predict(
     if status != MIXEM_OK:
         return status
     copy_map(&problem, form)
-    if not problem.program.rules.has_groups:  # in which a weight says how often a row counts
+    if not problem.program.rules.has_groups:  # only within groups do weights affect predictions
         problem.data.fields[<int>WEIGHT].size = 0
     elif sample.stratified != NULL and outputs.log_density != NULL:
         return MIXEM_NEEDS_GIL
