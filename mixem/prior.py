@@ -1,4 +1,4 @@
-"""Priors, for estimates of greatest posterior density (C 5.3, NKM 5.1)."""
+"""Priors for maximum a posteriori (MAP) estimation (C 5.3, NKM 5.1)."""
 
 from typing import TypedDict, Unpack
 
@@ -12,7 +12,8 @@ from mixem.data.convert.arrays import as_finite
 
 
 class Settings(TypedDict, total=False):
-    """Of the families' conjugate priors."""
+    """The keyword arguments of `Prior` that set the hyperparameters of a family's conjugate
+    prior."""
 
     mean: ArrayLike
     shrinkage: float
@@ -23,18 +24,19 @@ class Settings(TypedDict, total=False):
 class Prior(Immutable):
     """A Dirichlet prior on the weights, and the family's conjugate prior on each component.
 
-    `Prior()` is weak and follows the data's scale. It keeps components from collapsing.
+    `Prior()` is weak and adapts to the scale of the data. It keeps components from collapsing.
 
     Parameters
     ----------
     concentration
-        Of the Dirichlet prior: one number, or one for each component. At least 1, which is flat.
-        In a Markov chain it is on the first state, and on each row of the transitions. Or it is
-        `(k, k)`, and on the transitions alone.
+        The parameter of the Dirichlet prior: one number, or one for each component. It must be at
+        least 1, which gives a flat prior. In a Markov chain it applies to the first state and to
+        each row of the transition matrix. A `(k, k)` matrix applies to the transitions alone.
     components
         False leaves the components without a prior.
     **settings
-        Of the components' prior. The family lists them, with their defaults.
+        The hyperparameters of the components' prior. Each family lists its settings and their
+        defaults.
 
     References
     ----------
@@ -84,13 +86,15 @@ class Prior(Immutable):
 
     @property
     def _is_even(self) -> bool:
-        """Whether it treats all components alike."""
+        """Whether the Dirichlet prior is unchanged by any relabelling of the components."""
         alpha = self._concentration
         if alpha.ndim < 2:
             return bool(np.ptp(alpha) == 0)
         return bool((alpha == np.where(np.eye(len(alpha)), alpha[0, 0], alpha[0, -1])).all())
 
     def _extra_counts(self, k: int) -> Floats:
+        """Return the pseudo-counts that the Dirichlet prior adds in the M-step: concentration -
+        1."""
         if (shape := self._concentration.shape) not in ((), (k,), (k, k)):
             size = f"{shape[0]} values" if len(shape) == 1 else f"shape {shape}"
             raise ValueError(f"concentration has {size}, but k is {k}")

@@ -1,4 +1,8 @@
-"""The kinds of component. They know no solver."""
+"""The component families: the distributions that the components of a mixture can have.
+
+A family supplies log-densities, statistics and an M-step, and does not depend on any solver.
+families/base.py has the contract.
+"""
 
 import re
 
@@ -33,7 +37,8 @@ __all__ = [
     "VonMises", "Weibull",
 ]  # fmt: skip
 
-# By the names that model files and the command line use: StudentT is "student-t".
+# The built-in families, by their names in model files and on the command line. For example,
+# StudentT is "student-t".
 FAMILIES: dict[str, type[Family]] = {
     re.sub(r"\B(?=[A-Z])", "-", name).lower(): globals()[name]
     for name in __all__

@@ -1,6 +1,7 @@
-"""The table that the engine calls for a family: its kernel, with some operations in Python.
+"""Builds the table of operations that the engine calls for a family.
 
-_kernels/families/family.pxd has their contract.
+The table is the family's compiled kernel, in which Python functions may replace some operations.
+_kernels/families/family.pxd has the contract of each operation.
 """
 
 from abc import ABC, abstractmethod
@@ -13,10 +14,12 @@ from mixem._support.types import Floats, Indices, Params
 from mixem.families.density import Density
 from mixem.families.steps import Binding, Overrides, State, Step, Steps
 
-NO_COUNT = 1e-150  # a component with less keeps its parameters
+# A component whose summed posterior probabilities are below this keeps its parameters in the
+# M-step.
+NO_COUNT = 1e-150
 
-# The operations that may factorize matrices, with the fields that each only reads, and those that
-# it may write.
+# The operations that may factorize matrices, and so can be slow. Each has two lists of Point
+# fields: those that it only reads, and those that it may write.
 _SLOW_OPERATIONS = {
     "maximize": ("theta statistics", "update counts collapsed cache"),
     "score": ("theta update counts cache", "vector"),
@@ -34,7 +37,11 @@ _SLOW_OPERATIONS = {
 
 
 def table_of(steps: Steps, overrides: Overrides) -> Compiled:
-    """A wide model's slow operations go through Python too, where Ctrl-C can interrupt them."""
+    """Return the family's table of operations, with `overrides` in place of the compiled ones.
+
+    In a wide model (see `Density.is_wide`) the slow operations also go through Python, where Ctrl-C
+    can interrupt them.
+    """
     if steps.density.is_wide:
         slow = filter(steps.kernel.has, _SLOW_OPERATIONS)
         overrides = {name: partial(run_compiled, steps, name) for name in slow} | overrides
@@ -57,7 +64,11 @@ def run_compiled(steps: Steps, operation: str, points: Points) -> None:
 
 
 class UserSteps(Steps, ABC):
-    """Those of a user's family, whose kernel is empty. A subclass may add further `overrides`."""
+    """Base class for the steps of a user-defined family, whose operations are all in Python.
+
+    The kernel is an empty table. A subclass defines `maximize`, `guess` and `scales`, and may add
+    further `overrides`.
+    """
 
     def __init__(self, binding: Binding, density: Density, cache_size: int) -> None:
         sizes = density.k, density.d, binding.layout.size, cache_size, density.width

@@ -21,6 +21,7 @@ from mixem.families.tails import Tails, of_scipy
 
 
 def _numbers(array: Floats, name: str) -> Floats:
+    """Check that a setting is one number or a number for each column, and return it."""
     if array.ndim > 1 or array.size == 0:
         raise ValueError(
             f"{name} must be a number, or one for each column, not shape {array.shape}"
@@ -29,22 +30,27 @@ def _numbers(array: Floats, name: str) -> Floats:
 
 
 class Background(Encoded):
+    """Base class of the families whose distribution is fully given, so that only the component's
+    mixing weight is estimated."""
+
     parameters = ()
     _values_are_points = True
     _takes = frozenset({"missing", "upper", "window"})
 
     @abstractmethod
-    def _probability(self, low: Floats, high: Floats) -> Floats: ...
+    def _probability(self, low: Floats, high: Floats) -> Floats:
+        """Return the probability of each interval [low, high], in a model of one column."""
 
     @abstractmethod
-    def _mean(self) -> Floats: ...
+    def _mean(self) -> Floats:
+        """Return the mean of each column, or one number for all columns."""
 
     def _settings(self) -> dict[str, Any]:
         return {name: values.tolist() for name, values in super()._settings().items()}
 
     @property
     def _width(self) -> int | None:
-        """The number of columns, if the settings tell it."""
+        """The number of columns, or None if all settings are scalars."""
         return max((len(v) for v in self._settings().values() if isinstance(v, list)), default=None)
 
     @quietly
@@ -55,7 +61,10 @@ class Background(Encoded):
             and len(sample)
             and not self._probability(*map(np.asarray, sample.window)).any()
         ):
-            raise ValueError(f"{self!r} lies outside the window, so nothing tells of its weight")
+            raise ValueError(
+                f"{self!r} lies outside the window, so its weight cannot be estimated: leave that "
+                "component out"
+            )
 
     def _layout(self, k: int, d: int) -> Layout:
         if self._width not in (None, d):
@@ -75,11 +84,11 @@ class Background(Encoded):
 
     @quietly
     def _faults(self, sample: Sample) -> list[Fault]:
-        x, cells = sample.x, self._impossible(sample)
+        x, invalid = sample.x, self._impossible(sample)
         if sample.upper is not None:
             high = sample.upper[:, None]
-            cells = np.where(x < high, self._probability(x, high) == 0, cells)
-        return [Fault(cells, f"{self!r} needs values within its support")]
+            invalid = np.where(x < high, self._probability(x, high) == 0, invalid)
+        return [Fault(invalid, f"{self!r} needs values within its support")]
 
     def _row_work(self, d: int) -> float:
         return 30
@@ -108,15 +117,15 @@ class Background(Encoded):
 
 
 class PointMass(Background):
-    """Always one value.
+    """A component that always has one value, as in a zero-inflated model.
 
-    Beside continuous components, a row with that value belongs to it alone.
+    If the other components are continuous, a row with that value belongs to the point mass alone.
 
     Parameters
     ----------
     value
-        A number, or one for each column. Beside censored lifetimes, `inf` is the share that never
-        fails: a cure fraction.
+        A number, or one for each column. With censored lifetimes, `inf` models the fraction that
+        never fails: a cure fraction.
 
     Examples
     --------
@@ -160,7 +169,7 @@ class PointMass(Background):
 
 
 class _Step:
-    """The distribution of one value."""
+    """The distribution of a point mass, with the `cdf`, `sf` and `ppf` of a SciPy distribution."""
 
     def __init__(self, value: Floats) -> None:
         self.value = value
@@ -172,16 +181,16 @@ class _Step:
         return 1 - self.cdf(x)
 
     def ppf(self, q: Floats) -> Floats:
-        return np.where(q == 0, self.value - 1, self.value)  # as SciPy's discrete ones
+        return np.where(q == 0, self.value - 1, self.value)  # as SciPy does if discrete
 
 
 class Uniform(Background):
-    """Even between two ends, for background noise.
+    """A uniform component between two given limits, for background noise.
 
     Parameters
     ----------
     low, high
-        Numbers, or one for each column.
+        The limits, which are not fitted: two numbers, or one of each for every column.
 
     Examples
     --------
@@ -230,6 +239,8 @@ class Uniform(Background):
 
 
 class _Density(EncodedDensity):
+    """The E-step of a component without parameters, whose encoded rows are their log-densities."""
+
     family: Background
 
     def on_intervals(self) -> Density:
@@ -237,6 +248,9 @@ class _Density(EncodedDensity):
 
 
 class _OnIntervals(_Density):
+    """The E-step of a component without parameters on censored rows, each of which is encoded as
+    the log-probability of its interval, or as its log-density if it is exact."""
+
     @quietly
     def encode(self, batch: Batch) -> Batch:
         low, high = np.hsplit(batch.sample.x, 2)

@@ -1,8 +1,10 @@
-"""The contract of a family.
+"""The contract of a component family.
 
-A Family is an immutable specification. It gives a Density, which evaluates models on rows, and
-bound to a batch of data sets it gives Steps. A BuiltIn one must define five methods, and the others
-have defaults. In Family itself, those five serve a user's `logpdf` and `fit`.
+A Family is an immutable specification of the components' distribution. It creates a Density, which
+evaluates models on rows (the E-step), and Steps, which add the M-step for a batch of data sets.
+
+To add a family to the package, start with the docstring of `BuiltIn`. Its hooks are defined and
+documented in `Family`, where the defaults call a user's `logpdf`, `fit` and `distribution`.
 """
 
 from abc import abstractmethod
@@ -26,44 +28,47 @@ from mixem.families.density import Density
 from mixem.families.steps import Binding, Steps
 from mixem.families.tails import Tails, of_users_family
 
+# The fields of a Sample that only some families accept.
 _FIELDS = (*fields_where(reader="family"), *fields_where(reader="parts"))
 
 
 class Fault(NamedTuple):
-    """Cells that a family cannot take."""
+    """Entries of the data that are invalid, or suspicious, for a family, with the reason."""
 
-    cells: Mask
-    demand: str
-    missing: bool = False  # they are missing, not outside the support
+    cells: Mask  # over the sample's x
+    demand: str  # the requirement that they violate, worded for a message
+    missing: bool = False  # the entries are missing values, not values outside the support
 
 
 class Entries(NamedTuple):
-    """How many numbers of a parameter are free."""
+    """The number of free entries in one parameter, as counted for AIC and BIC."""
 
     each: int  # in each component
-    common: int = 0  # to all
+    common: int = 0  # shared by all components
 
 
 class Heading(NamedTuple):
-    """What a summary calls a column, and its levels if it is categorical."""
+    """The name of a data column in a summary, and its levels if the column is categorical."""
 
     name: str
     levels: tuple[str, ...] = ()
 
 
 class Family(Immutable):
-    """The kind of component in a mixture. Subclass it for a kind of your own.
+    """The distribution of the components in a mixture. Subclass it to define a new family.
 
     A subclass names its `parameters`, and defines two methods for one component, on rows `(n, d)`:
 
-    - `logpdf(x, **params)`: `(n,)`, or `(n, d)` to be summed. NaN marks invalid parameters.
-    - `fit(x, weight)`: the parameters of greatest weighted likelihood, as a dict.
+    - `logpdf(x, **params)` returns the log-densities `(n,)`, or `(n, d)` to be summed over the
+      columns. NaN marks invalid parameters.
+    - `fit(x, weight)` returns the weighted maximum-likelihood estimate, as a dict of parameters.
 
-    It may define `n_params(d)`, if a component has fewer free parameters than numbers, and
+    It may define `n_params(d)`, if a component has fewer free parameters than entries, and
     `distribution(**params)`, a frozen SciPy distribution for `sample`, `cdf`, `ppf` and `impute`.
-    Set `discrete = True` for a family of counts or codes: repeated rows are then counted once,
-    and it shares a value with a `PointMass` beside it. Attributes can be set once. Two
-    instances are equal if all their attributes are, private ones too.
+    Set `discrete = True` for a family of counts or codes. Repeated rows are then evaluated once,
+    and a row at the value of a `PointMass` in the same mixture may belong to either component. Each
+    attribute can be set only once. Two instances are equal if all their attributes are equal,
+    including private ones.
 
     References
     ----------
@@ -90,19 +95,23 @@ class Family(Immutable):
     __module__ = "mixem"
     parameters: tuple[str, ...]
     discrete = False
-    # Of _FIELDS; "missing" for missing cells; "prior" for one on the components; and
-    # "totals" if it needs trials only to draw.
+    # What the family accepts: names from _FIELDS; "missing" for missing values; "prior" for a prior
+    # on the components; and "totals" if it needs `trials` only to draw rows.
     _takes: frozenset[str] = frozenset()
+    # The family's traits, which `_traits` explains.
     _declared_traits = frozenset({"averages"})
-    _needs: tuple[str, ...] = ("logpdf", "fit")  # what a user's subclass must define
-    _members: "tuple[Family, ...]" = ()  # if it is made of others
-    _point_masses = 0  # among a list of components
-    _lowest = -np.inf  # where the support begins
-    _points_show_faults = False  # every row that it cannot take has a point with NaN
+    _needs: tuple[str, ...] = ("logpdf", "fit")  # the methods that a user's subclass must define
+    _members: "tuple[Family, ...]" = ()  # the parts of a composite family
+    _point_masses = 0  # the number of PointMass components in a list of families
+    _lowest = -np.inf  # the lower end of the support
+    # Whether `_locate` gives NaN for every invalid row, which saves a separate check of the data.
+    _points_show_faults = False
     _probabilities: tuple[str, ...] = ()  # the parameters that sum to one along their last axis
-    _column_names: ColumnNames = None  # if it refers to columns by name
-    _covariates: Terms | None = None
-    _shapes: dict[str, tuple[int, ...]]  # of one component's parameters
+    # The data's column names, if the family refers to columns by name.
+    _column_names: ColumnNames = None
+    _covariates: Terms | None = None  # the covariates, if the components are regressions
+    # In a user's family: the shape of each parameter of one component.
+    _shapes: dict[str, tuple[int, ...]]
 
     def __setattr__(self, name: str, value: object) -> None:
         if name in self.__dict__ or type(self).__module__ == "mixem":
@@ -110,7 +119,7 @@ class Family(Immutable):
         self.__dict__[name] = value
 
     def _settings(self) -> dict[str, Any]:
-        """The constructor's arguments. For our own families they are JSON values."""
+        """Return the constructor's arguments. For built-in families they are JSON values."""
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def __eq__(self, other: object) -> bool:
@@ -131,88 +140,109 @@ class Family(Immutable):
 
     @property
     def _traits(self) -> frozenset[str]:
-        """What is true of it, of these:
+        """The properties of the family that other code asks about. They are a subset of:
 
-        adds: its statistics of several chunks add.
-        atoms: a component has point masses beside a density.
-        averages: its imputed values may be added to other families'.
-        extremes: its layout depends on the largest values in the data.
-        floor: its components can collapse, and be given a least variance.
-        groups: the rows of a group are dependent within a component. So it is given whole groups,
-            with their repeats and blank rows, and no two data sets have a key in common.
-        levels: it takes the codes of a categorical column.
-        moments: a region of rows can be replaced by points with the same moments.
-        nested: a component is a mixture itself.
-        robust: outliers do not bend it.
-        single: it has a sweep in float32.
-        sparse: to it, a cell that a sparse matrix does not store is a zero.
-        units: its fit depends on the units of the columns.
+        - adds: the statistics of several chunks of rows can be added.
+        - atoms: a component has point masses as well as a density.
+        - averages: its imputed values are means, which can be averaged with those of other
+          families.
+        - extremes: its layout depends on the largest values in the data.
+        - floor: its components can collapse, and can be given a variance floor.
+        - groups: the rows of a group are dependent within a component. The family is therefore
+          given whole groups, including repeated rows and rows whose values are all missing, and no
+          two data sets have a group key in common.
+        - levels: it accepts the codes of a categorical column.
+        - moments: a region of rows can be replaced by points with the same mean and covariance.
+        - nested: each component is itself a mixture.
+        - robust: outliers have little influence on the fit.
+        - single: it has a sweep in float32.
+        - sparse: it reads an entry that a sparse matrix does not store as a zero.
+        - units: its fit depends on the units of the columns.
         """
         is_users_codes = self.discrete and type(self).__module__ != "mixem"
         return self._declared_traits | {"levels"} if is_users_codes else self._declared_traits
 
-    # The shape of a model.
+    # Hooks for the shapes, the validation and the description of the parameters.
 
     def _sized(self, sample: Sample) -> Self:
-        """With whatever its layout takes from the data."""
+        """Return the family with the sizes that its layout takes from the data, such as the number
+        of levels or of covariates."""
         return self._with(_shapes=custom.shapes_from(self, sample))
 
     def _sized_like(self, equal: "Family") -> "Family":
-        """Sized as an equal family is, such as that of a starting model."""
+        """Return this family with the data-dependent sizes of an equal family, such as that of a
+        starting model."""
         return equal
 
     def _with_names(self, names: Collection[str]) -> "Family":
-        """The variant of this family whose parameters have the given names, or else itself."""
+        """Return the variant of this family whose parameters have the given names, or else the
+        family itself."""
         return self
 
     def _defaults(self, k: int) -> Params:
-        """The parameters that a user may leave out."""
+        """Return default values for the parameters that a user may omit when building a model."""
         return {}
 
     def _checked(
         self, k: int, params: Params, columns: ColumnNames
     ) -> tuple[Self, int | None, Params]:
-        """From a user's finite parameters: the sized family, the number of columns if they tell
-        it, and the parameters in their proper form."""
+        """Validate the parameters of a model that a user builds. They are known to be finite.
+
+        Returns the family sized for those parameters, the number of columns (None if the parameters
+        do not determine it), and the parameters in their standard shapes.
+        """
         arrays = custom.checked_params(k, params)
         return self._with(_shapes={n: v.shape[1:] for n, v in arrays.items()}), None, arrays
 
     def _likely_width(self) -> int:
-        """The number of columns, where neither parameters nor data tell it."""
+        """Guess the number of columns, when neither the parameters nor any data determine it."""
         shapes = getattr(self, "_shapes", {})
         return max((shape[-1] for shape in shapes.values() if shape), default=1)
 
     def _layout(self, k: int, d: int) -> Layout:
+        """Return the layout of the parameter vector, for k components on d columns."""
         return Layout(k, {name: (k, *self._shapes[name]) for name in self.parameters})
 
     def _free_entries(self, d: int) -> dict[str, Entries]:
+        """Return the number of free entries in each parameter, for d columns."""
         return {name: Entries(count) for name, count in custom.free_entries(self, d).items()}
 
     def _common_entries(self, name: str) -> Mask | None:
-        """Of a parameter that each component has: the entries that are the same in all."""
+        """Return a mask of the entries of a per-component parameter that are equal in all
+        components, such as shared regression coefficients. None if there are none."""
         return None
 
     def _check_constraints(self, groups: dict[str, Array], is_fixed: dict[str, Array]) -> None:
-        """Raises for equal or single fixed entries that its working coordinates cannot keep."""
+        """Raise ValueError for constraints that the family's working coordinates cannot represent.
+
+        Both arguments have an array for each parameter. In `groups`, entries with the same positive
+        number are constrained to be equal. `is_fixed` marks the individually fixed entries.
+        """
 
     def _count_unseen(self, k: int, params: Params, fixed: dict[str, Mask]) -> Indices | int:
-        """For each model, how many of the free entries stand for levels that never occur."""
+        """Count, for each model, the free entries that belong to levels that never occur."""
         return 0
 
     def _sort_keys(self, layout: Layout, theta: Floats) -> Floats:
-        """(models, k, keys): the components' locations. By default that is the first parameter."""
+        """Return the keys `(models, k, keys)` by which components are sorted: their locations.
+
+        By default the keys are the entries of the first parameter.
+        """
         return layout.view(theta, self.parameters[0]).reshape(len(theta), layout.k, -1)
 
     def _order(self, layout: Layout, theta: Floats) -> Indices:
-        """(models, k): the components by location."""
+        """Return the permutation `(models, k)` that sorts each model's components by location."""
         order: Indices = np.lexsort(self._sort_keys(layout, theta).transpose(2, 0, 1)[::-1])
         return order
 
     def _inner_order(self, layout: Layout, theta: Floats) -> Floats:
-        """For each theta, its entries' places in the order that sorts any inner components."""
+        """Return the indices into each parameter vector that sort the inner components of a nested
+        mixture. They are floats, and the identity for a family without inner components."""
         return np.tile(np.arange(layout.size, dtype=float), (len(theta), 1))
 
     def _components(self, layout: Layout, params: Params) -> list[Params]:
+        """Split one model's parameters into a dict for each component. Shared parameters are in
+        every dict."""
         return [
             {
                 name: values if name in layout.shared else values[c]
@@ -222,14 +252,17 @@ class Family(Immutable):
         ]
 
     def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
-        """Rows (k,) for a summary, from the names of the columns. NaN is a blank."""
+        """Return the rows of a model's summary table: a label, and a value for each component.
+
+        `names` has the headings of the data's columns. NaN is shown as an empty entry.
+        """
         return described(params, names)
 
     def _describe_entries(self, names: list[Heading]) -> dict[str, Description]:
-        """For `estimates`: the names of each parameter's entries, and its range.
+        """Return the names of each parameter's entries, and its range, for the `estimates` table.
 
-        By default an axis as long as `names` runs over the columns, and the range is unbounded.
-        `_probabilities`, `_common_entries` and `_free_entries` are applied to the result.
+        By default an axis as long as `names` runs over the columns, and the range is unbounded. The
+        caller applies `_probabilities`, `_common_entries` and `_free_entries` to the result.
         """
         layout, columns, found = self._layout(1, len(names)), [name for name, _ in names], {}
         for name in self.parameters:
@@ -237,13 +270,15 @@ class Family(Immutable):
             found[name] = along(*(columns if n == len(names) else numbered(n) for n in shape))
         return found
 
-    # What it takes of a sample.
+    # Hooks that validate a sample and turn its rows into points.
 
     def _count_columns(self, d: int) -> tuple[int, ...]:
-        """Those in which a value that is whole but for rounding error is taken as whole."""
+        """Return the columns that hold counts. In them, a value within rounding error of a whole
+        number is rounded to it."""
         return tuple(range(d)) if self.discrete else ()
 
     def _check_levels(self, sample: Sample) -> None:
+        """Raise ValueError if the sample has a categorical column and the family needs numbers."""
         if sample.levels is not None and "levels" not in self._traits:
             first = [names is not None for names in sample.levels].index(True)
             raise ValueError(
@@ -252,94 +287,144 @@ class Family(Immutable):
             )
 
     def _check_fields(self, sample: Sample) -> None:
+        """Raise ValueError if the sample has a field or a categorical column that the family does
+        not accept."""
         self._check_levels(sample)
         for name in _FIELDS:
             if getattr(sample, name) is not None and name not in self._takes:
                 raise ValueError(f"{self!r} does not take a sample with {name}")
 
     def _faults(self, sample: Sample) -> list[Fault]:
+        """Return the sample's invalid entries: values outside the support, and missing values if
+        the family does not accept them."""
         exact = sample._as_exact(self._lowest)
-        faults = self._outside(exact)
+        invalid = self._outside(exact)
         if "missing" not in self._takes:
-            faults.append(Fault(np.isnan(exact.x), f"{self!r} does not take missing cells", True))
-        return faults
+            invalid.append(Fault(np.isnan(exact.x), f"{self!r} does not take missing values", True))
+        return invalid
 
     def _outside(self, sample: Sample) -> list[Fault]:
-        """Of an exact sample: the cells outside the support. A missing one is not."""
+        """Return the entries that lie outside the support, for a sample without censoring or
+        truncation. Missing values do not count as outside."""
         return []
 
     def _doubts(self, sample: Sample) -> list[Fault]:
-        """Cells that it takes, but that look like a mistake."""
+        """Return the entries that are valid but look like a mistake, so that a fit can warn."""
         return []
 
     def _locate(self, sample: Sample, threads: int = 1) -> Array:
-        """The rows as points, for the survey and the starts. NaN where that is unknown."""
+        """Return each row as a point in a space where distances are meaningful.
+
+        The data summary and the starts use these points. Unknown coordinates are NaN.
+        """
         return self._points(sample._as_exact(self._lowest))
 
     def _points(self, sample: Sample) -> Array:
-        """Of an exact sample."""
+        """Return the points of `_locate`, for a sample without censoring or truncation."""
         return sample.x
 
-    # Fitting.
+    # Hooks for fitting.
 
     def _row_work(self, d: int) -> float:
-        """Rough operations for one row and component."""
+        """Return a rough count of the E-step's operations for one row and one component."""
         return 1500 + 100 * d
 
     def _rows_needed(self, d: int) -> int:
-        """To estimate one component at all."""
+        """Return the smallest number of rows from which one component can be estimated."""
         return 2
 
     def _rows_to_interpolate(self, d: int) -> int:
-        """The same, if the parameters that the components share are spent on this one too."""
+        """Return the number of rows that one component can fit exactly, if the parameters that all
+        components share are also fitted to those rows alone."""
         return self._rows_needed(d)
 
     def _for_columns(self, kept: list[int]) -> "Family":
-        """The family for data that have only those columns."""
+        """Return the family to use on data that have only the `kept` columns."""
         return self
 
     def _density(self, layout: Layout, d: int) -> Density:
+        """Create the Density, which computes log-densities and statistics (the E-step)."""
         return custom.CustomDensity(self, layout, d)
 
     def _bind(self, binding: Binding) -> Steps:
+        """Create the Steps, which do the M-step and the score on a batch of data sets."""
         return custom.CustomSteps(self, binding)
 
-    # A model's distribution. A `sample` here has the fields that the rows are conditional on.
+    # Hooks for the distribution of one model. Here a `sample` supplies the fields that the rows are
+    # conditional on, such as covariates or trials.
 
     def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
-        """(n, d): where a cell is missing, the sum of posteriors times conditional means."""
+        """Return imputed values `(n, d)`: the components' conditional means given each row's
+        observed entries, averaged by the posteriors `(n, k)`. Only missing entries are used."""
         return custom.imputed(self, params, sample, posterior)
 
     def _conditions(self, sample: Sample) -> Sample:
-        """To draw rows like these."""
+        """Return the sample with the fields needed to simulate similar rows, such as the totals of
+        multinomial rows."""
         return sample
 
     def _turned_to(self, params: Params, reference: Params) -> Params:
-        """Of the many models' parameters that mean the same, those nearest to one model's."""
+        """Return, for many models, the equivalent parameters that are nearest to a reference model.
+
+        This resolves symmetries of the likelihood, such as rotations of factor loadings.
+        """
         return params
 
     def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
+        """Draw values `(n, d)`, each row from the component that `labels` gives it."""
         return custom.draw(self, params, labels, sample.x.shape[1], rng)
 
     def _distribution(self, params: Params) -> Any:
-        """Of one column: something with SciPy's cdf, sf and ppf, and a component axis."""
+        """Return the components' distributions in a model of one column.
+
+        The result has SciPy's `cdf`, `sf` and `ppf`, whose last axis runs over the components.
+        """
         return custom.distribution(self, {name: values.ravel() for name, values in params.items()})
 
     def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
-        """Each cell's tail probabilities, given the columns that precede it in `order`."""
+        """Return each entry's tail probabilities under each component, conditional on the columns
+        that precede it in `order`. Quantile residuals are computed from them."""
         return of_users_family(self, params, sample.x)
 
     def _landmarks(self, params: Params, z: Floats) -> Floats:
-        """Of one column: each component's values at about those normal scores."""
+        """Return every component's quantiles at about the normal scores z, as one flat array. The
+        model has one column."""
         return np.ravel(self._distribution(params).ppf(special.ndtr(z)[:, None]))
 
     def _of_columns(self, params: Params, kept: list[int], row: Floats) -> "tuple[Family, Params]":
-        """The components in those columns, given the cells of a row that are not NaN."""
+        """Return the family and the parameters of the components' distributions in the `kept`
+        columns, conditional on the entries of `row` that are not NaN."""
         raise ValueError(f"{self!r} has no distribution of only some of its columns")
 
 
 class BuiltIn(Family):
-    """One that brings its own Density and Steps."""
+    """Base class of the package's families, which supply their own Density and Steps.
+
+    A new family must define:
+
+    - `parameters`: the names of its parameters.
+    - `_layout`: their shapes, for k components on d columns.
+    - `_checked`: the validation of parameters that a user gives.
+    - `_free_entries`: the number of free entries in each parameter.
+    - `_density`: its Density, which does the E-step.
+    - `_bind`: its Steps, which do the M-step and the score on a batch of data sets.
+
+    It usually also defines:
+
+    - `_takes`: the sample fields that it accepts, and whether it takes missing values or a prior.
+    - `_declared_traits`: properties that other code asks about. `Family._traits` lists them.
+    - `_outside`: which values lie outside its support.
+    - `_rows_needed`: how many rows it takes to estimate one component.
+    - `_row_work`: the rough cost of one row in the E-step.
+    - `_describe_entries`: the names and ranges of the parameters' entries, for tables.
+    - `_draw`, `_imputed`, `_distribution` and `_tails`: simulation, imputation, the cdf and
+      residuals. Their defaults work from a method `distribution`, which returns a frozen SciPy
+      distribution.
+
+    All other members of `Family` are optional hooks with working defaults, and are documented
+    there. A family of one variable needs much less: see univariate/compiled.py, and "Adding a
+    family" in docs/architecture.md.
+    """
 
     _needs = ()
     _declared_traits = frozenset({"adds", "averages"})
@@ -349,28 +434,36 @@ class BuiltIn(Family):
 
     @abstractmethod
     def _layout(self, k: int, d: int) -> Layout:
-        """The shapes of its parameters."""
+        """Return the layout of the parameter vector, for k components on d columns."""
 
     @abstractmethod
     def _checked(
         self, k: int, params: Params, columns: ColumnNames
     ) -> tuple[Self, int | None, Params]:
-        """As in Family."""
+        """Validate the parameters of a model that a user builds. They are known to be finite.
+
+        Returns the family sized for those parameters, the number of columns (None if the parameters
+        do not determine it), and the parameters in their standard shapes.
+        """
 
     @abstractmethod
     def _free_entries(self, d: int) -> dict[str, Entries]:
-        """For each parameter."""
+        """Return the number of free entries in each parameter, for d columns."""
 
     @abstractmethod
     def _density(self, layout: Layout, d: int) -> Density:
-        """The E-step."""
+        """Create the Density, which computes log-densities and statistics (the E-step)."""
 
     @abstractmethod
     def _bind(self, binding: Binding) -> Steps:
-        """The M-step and the score."""
+        """Create the Steps, which do the M-step and the score on a batch of data sets."""
 
 
 def described(params: Params, names: list[Heading]) -> Params:
+    """Split parameters into the rows of a summary table, one row `(k,)` for each entry.
+
+    If the axis after the component axis is as long as `names`, those names label it.
+    """
     rows = {}
     for quantity, values in params.items():
         for index in np.ndindex(values.shape[1:]):
@@ -382,7 +475,8 @@ def described(params: Params, names: list[Heading]) -> Params:
 
 
 def by_column(name: str, values: Floats, k: int, d: int | None = None) -> Floats:
-    """A user's parameter of shape (k, d), which for one column may come as (k,)."""
+    """Return a user's parameter with shape `(k, d)`, or raise ValueError. For one column it may be
+    given as `(k,)`."""
     if values.shape == (k,):
         values = values[:, None]
     if values.ndim != 2 or len(values) != k or values.size == 0 or d not in (None, values.shape[1]):
@@ -392,30 +486,38 @@ def by_column(name: str, values: Floats, k: int, d: int | None = None) -> Floats
 
 
 def require_all(valid: Mask, name: str, values: Floats, demand: str) -> None:
+    """Raise ValueError, naming the first offending component, unless all entries are `valid`."""
     if not valid.all():
         index = tuple(np.argwhere(~valid)[0])
         raise ValueError(f"{name} must {demand}, but component {index[0]} has {values[index]:g}")
 
 
 def _refuse_unread_methods(kind: type[Family]) -> None:
-    """A built-in family has its formulas in kernels too, so overriding one would not change it."""
-    ours = next(base for base in kind.__mro__ if base.__module__ == "mixem")
-    if ours in (kind, Family):
+    """Reject a subclass of a built-in family that defines a method which would never be called.
+
+    A built-in family has its formulas in compiled kernels, so overriding one in Python would not
+    change the fit. A subclass of ExponentialFamily only gets a warning.
+    """
+    built_in = next(base for base in kind.__mro__ if base.__module__ == "mixem")
+    if built_in in (kind, Family):
         return
-    is_template = ours.__name__ == "ExponentialFamily"
+    is_template = built_in.__name__ == "ExponentialFamily"
     unread = ["logpdf", "fit", "n_params"]
     if not is_template:
         unread += ["statistics", "natural", "log_partition", "log_base", "estimate"]
-        unread += [name for name in ("support", "distribution") if not hasattr(ours, name)]
-    names = [name for name in unread if getattr(kind, name, None) is not getattr(ours, name, None)]
+        unread += [name for name in ("support", "distribution") if not hasattr(built_in, name)]
+    names = [
+        name for name in unread if getattr(kind, name, None) is not getattr(built_in, name, None)
+    ]
     if names:
-        text = f"{kind.__name__} defines {', '.join(names)}, which {ours.__name__} does not use"
+        text = f"{kind.__name__} defines {', '.join(names)}, which {built_in.__name__} does not use"
         if not is_template:
             raise TypeError(f"{text}: subclass mixem.Family or mixem.ExponentialFamily instead")
         warn(f"{text}: its density is that of statistics, natural and log_partition", UserWarning)
 
 
 def single_family(family: object) -> Family:
+    """Check that a user's argument is one complete Family instance, and return it."""
     if isinstance(family, Family):
         for name in ("parameters", *family._needs):
             if not hasattr(family, name):

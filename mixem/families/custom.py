@@ -1,4 +1,4 @@
-"""A user's own family, from its `logpdf` and its weighted `fit`: one component at a time."""
+"""Fits a user-defined Family, by calling its `logpdf` and its weighted `fit` for each component."""
 
 import math
 import pickle
@@ -18,13 +18,16 @@ from mixem.families.adapter import NO_COUNT, UserSteps
 from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set
 from mixem.families.steps import Binding, State, Step
 
+# The most rows in the trial fit that reveals the parameters' shapes.
 _TRIAL_ROWS = 1000
-_SIZES = ("_shapes", "_used", "_covariates")  # what `Family._sized` may add
+_SIZES = ("_shapes", "_used", "_covariates")  # the attributes that `Family._sized` may add
+# Exceptions from a user's method that mean invalid parameters, and do not end the fit.
 _REFUSALS = (np.linalg.LinAlgError, FloatingPointError, ZeroDivisionError)
 
 
 def attributes(family: Any) -> dict[str, Any]:
-    """All that the user has set. Not what we note of the data's shape, nor what is cached."""
+    """Return the attributes that the user has set on a family, without cached properties and
+    without the sizes that mixem has taken from the data."""
     return {
         name: value
         for name, value in vars(family).items()
@@ -33,6 +36,8 @@ def attributes(family: Any) -> dict[str, Any]:
 
 
 def same(one: Any, other: Any) -> bool:
+    """Compare two attribute values for equality. They may be containers, arrays, frozen SciPy
+    distributions or arbitrary objects."""
     if one is other:
         return True
     if isinstance(one, dict) and isinstance(other, dict):
@@ -43,15 +48,17 @@ def same(one: Any, other: Any) -> bool:
         return np.array_equal(one, other)
     if any("__eq__" in vars(base) for base in type(one).__mro__[:-1]):
         return bool(one == other)
-    if all(hasattr(each, "dist") and hasattr(each, "kwds") for each in (one, other)):  # SciPy's
+    # Frozen SciPy distributions.
+    if all(hasattr(each, "dist") and hasattr(each, "kwds") for each in (one, other)):
         return same(*([type(each.dist), each.args, each.kwds] for each in (one, other)))
-    try:  # a copy of an object without == has the same bytes
+    try:  # an object without == equals another if both pickle to the same bytes
         return pickle.dumps(one) == pickle.dumps(other)
     except (pickle.PicklingError, TypeError, AttributeError):
         return False
 
 
 def _estimate(family: Any, x: Floats, weight: Floats) -> Params:
+    """Call the user's weighted `fit`, check its result, and return the parameters as arrays."""
     found = family.fit(x, weight)
     if not isinstance(found, Mapping) or set(found) != set(family.parameters):
         raise TypeError(
@@ -63,6 +70,7 @@ def _estimate(family: Any, x: Floats, weight: Floats) -> Params:
 
 @quietly
 def shapes_from(family: Any, sample: Sample) -> dict[str, tuple[int, ...]]:
+    """Find the shapes of one component's parameters, by a trial fit on the first complete rows."""
     x = sample.x[np.isfinite(sample.x).all(axis=1)][:_TRIAL_ROWS].astype(float)
     if not len(x):
         raise ValueError("x has no complete and finite row" if len(sample) else "x has no rows")
@@ -70,6 +78,7 @@ def shapes_from(family: Any, sample: Sample) -> dict[str, tuple[int, ...]]:
 
 
 def checked_params(k: int, params: Params) -> Params:
+    """Check that the first axis of every parameter runs over the k components."""
     for name, values in params.items():
         if values.shape[:1] != (k,):
             raise ValueError(f"{name} must have {k} rows for {k} weights, not shape {values.shape}")
@@ -77,23 +86,29 @@ def checked_params(k: int, params: Params) -> Params:
 
 
 def free_entries(family: Any, d: int) -> dict[str, int]:
-    """A component's parameters are fixed together or not at all, so the first stands for them."""
+    """Return a component's number of free parameters, all counted under the first parameter's name.
+
+    That suffices because the parameters of a user's component are fixed together or not at all.
+    """
     count = sum(map(math.prod, family._shapes.values()))
     stated = family.n_params(d) if hasattr(family, "n_params") else count
     return dict.fromkeys(family.parameters[:1], int(stated))
 
 
 def distribution(family: Any, params: Params) -> Any:
+    """Return the family's frozen SciPy distribution at `params`, or raise if it defines none."""
     if not hasattr(family, "distribution"):
         raise ValueError(f"{family!r} has no distribution in SciPy's form, which this method needs")
     return family.distribution(**params)
 
 
 def component(params: Params, c: int) -> Params:
+    """Return the parameters of component c."""
     return {name: values[c] for name, values in params.items()}
 
 
 def draw(family: Any, params: Params, labels: Indices, d: int, rng: Random) -> Floats:
+    """Draw each row from the SciPy distribution of the component that `labels` gives it."""
     x = np.empty((len(labels), d))
     for c in np.unique(labels):
         frozen, count = distribution(family, component(params, c)), int((labels == c).sum())
@@ -103,7 +118,10 @@ def draw(family: Any, params: Params, labels: Indices, d: int, rng: Random) -> F
 
 
 def imputed(family: Any, params: Params, sample: Sample, posterior: Floats) -> Floats:
-    """Only whole rows can be missing."""
+    """Return the components' means, averaged by the posteriors `(n, k)`.
+
+    No conditioning is needed, because a user's family allows only rows that are entirely missing.
+    """
     expected = np.zeros(sample.x.shape)
     for c, share in enumerate(posterior.T):
         mean = distribution(family, component(params, c)).mean
@@ -111,13 +129,17 @@ def imputed(family: Any, params: Params, sample: Sample, posterior: Floats) -> F
     return expected
 
 
-def _live(sample: Sample) -> Mask:
-    """The rows that a user's methods are given."""
+def _usable_rows(sample: Sample) -> Mask:
+    """Return a mask of the rows that a user's methods see: complete rows with positive weight."""
     return (sample._weights > 0) & every(~np.isnan(sample.x))
 
 
 class CustomDensity(Density):
-    """Its statistics are the counts, and then the fitted parameters themselves."""
+    """The E-step of a user-defined family, which also calls the user's `fit`.
+
+    Such a family has no sufficient statistics. In their place the results hold the components'
+    counts, and then the fitted parameters themselves.
+    """
 
     whole_sets = True
 
@@ -130,6 +152,8 @@ class CustomDensity(Density):
         return [self.log_weights(theta, np.isfinite(theta)), theta]
 
     def _log_density(self, x: Floats, params: Params) -> Floats:
+        """Return the user's log-density of each row under one component, or NaN if it raises a
+        numerical error."""
         try:
             values = np.asarray(self.family.logpdf(x, **params), float)
         except _REFUSALS:
@@ -143,8 +167,8 @@ class CustomDensity(Density):
         return total
 
     def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
-        live = _live(rows.sample)
-        places = [a + np.flatnonzero(live[a:b]) for a, b in pairwise(rows.bounds)]
+        usable = _usable_rows(rows.sample)
+        places = [a + np.flatnonzero(usable[a:b]) for a, b in pairwise(rows.bounds)]
         sets = [rows.sample.x[place].astype(float) for place in places]
         joint += by_row(model[0].T, rows)
         for place, x, theta in zip(places, sets, model[1], strict=True):
@@ -164,7 +188,10 @@ class CustomDensity(Density):
         return finish
 
     def _fit(self, x: Floats, weight: Floats, params: Params, c: int) -> None:
-        """In place. An estimate under which the rows have no finite density becomes NaN."""
+        """Fit component c to the weighted rows, and write the estimate into `params`.
+
+        The estimate becomes NaN if the row of greatest weight has no finite log-density under it.
+        """
         try:
             found = _estimate(self.family, x, weight)
             is_valid = bool(np.isfinite(self._log_density(x[[weight.argmax()]], found)[0]))
@@ -175,6 +202,8 @@ class CustomDensity(Density):
 
 
 class CustomSteps(UserSteps):
+    """The EM steps of a user-defined family. They have no score, and are not assumed to ascend."""
+
     has_score = ascends = False
 
     def __init__(self, family: Any, binding: Binding) -> None:
@@ -192,14 +221,20 @@ class CustomSteps(UserSteps):
         estimates = {}
         for index in np.unique(sets):
             sample = self.batch.sample_of(index)
-            weight, live = sample._weights, _live(sample)
-            estimates[index] = _estimate(self.family, sample.x[live].astype(float), weight[live])
+            weight, usable = sample._weights, _usable_rows(sample)
+            estimates[index] = _estimate(
+                self.family, sample.x[usable].astype(float), weight[usable]
+            )
         return {
             name: np.array([estimates[index][name] for index in sets])[:, None]
             for name in self.family.parameters
         }
 
     def maximize(self, sets: Indices, theta: Floats, results: Floats) -> Step:
+        """Take the update from the results, in which the E-step has already fitted each component.
+
+        A component without a finite estimate keeps its parameters, and is marked as collapsed.
+        """
         update, places = results[:, 1:].copy(), self.layout.by_component(np.arange(theta.shape[1]))
         collapsed = ~every(np.isfinite(update[:, places]))
         update[:, places] = np.where(collapsed[..., None], theta[:, places], update[:, places])

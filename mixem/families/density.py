@@ -1,4 +1,5 @@
-"""The E-step: from rows and models to log-likelihoods and additive statistics."""
+"""The contract of a Density, a family's E-step: from rows and models to log-likelihoods and
+additive statistics."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -13,125 +14,160 @@ from mixem._support.types import Array, Floats, Indices
 from mixem.data.batch import Batch, bounds_of, runs
 from mixem.data.units import units_of
 
+# The target for rows * k * d in one block of a two-stage sweep.
 _VALUES_AT_ONCE = 1 << 16
-MOST_DENSITIES = 1 << 29  # at one time, which take 4 GB
+MOST_DENSITIES = 1 << 29  # the most log-densities in memory at one time, which take 4 GB
+# The options of a sweep that are output arrays with an entry for each row.
 _ROW_OUTPUTS = ("log_density", "posterior", "filtered", "label")
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-# Arrays with a row for each model. The first is (k,), and NaN for an invalid model.
+# Parameters in the form that a sweep uses: arrays with a row for each model. The first has the k
+# offsets, which include the log weights and are NaN for an invalid model.
 Model = list[Floats]
-# From the weighted posteriors (k, rows) to each set's results.
+# The second stage of an E-step: from the weighted posteriors (k, rows) to each data set's results.
 Finish = Callable[[Floats], Floats]
 
 
 class Block(NamedTuple):
-    """Pieces of some problems' data sets. Each piece is a set of `bounds`."""
+    """Rows that are swept together: consecutive pieces, each from the data set of one model.
 
-    problems: Indices
-    numbers: Indices  # of the pieces within their problems
+    `bounds` delimits the pieces, which the sweep treats as separate data sets.
+    """
+
+    problems: Indices  # the model that each piece belongs to
+    numbers: Indices  # each piece's position among those of its model
     rows: slice | Indices
     bounds: Indices
 
     def options(self, options: dict[str, Any]) -> dict[str, Any]:
-        """Those of a sweep, for the pieces."""
+        """Return a sweep's options, with the per-model ones expanded to one for each piece.
+
+        Pieces of the same model get different seeds.
+        """
         if "memory" in options:
             options = options | {"memory": [options["memory"][i] for i in self.problems]}
         if "seeds" not in options:
             return options
-        apart = self.numbers.astype(np.uint64) << np.uint64(52)
-        return options | {"seeds": options["seeds"][self.problems] + apart}
+        seed_offsets = self.numbers.astype(np.uint64) << np.uint64(52)
+        return options | {"seeds": options["seeds"][self.problems] + seed_offsets}
 
 
 class Density(ABC):
-    """A family's E-step, apart from any data set.
+    """A family's E-step, which is not tied to any data set.
 
-    A subclass sets `width`, and defines `prepare` and `add_joint`. From these `sweep` follows,
-    which a compiled density replaces by one fused pass. It may also define:
+    A subclass sets `width`, and defines `prepare` and `add_joint`. The default `sweep` uses them in
+    two stages, first for the log-densities and then for the statistics. A compiled density replaces
+    it by one fused pass. A subclass may also define:
 
-    - `encode`, to compute once what no model changes.
-    - `working` and `public`, if its thetas are in other coordinates than users see.
+    - `encode`, to precompute what does not depend on the model.
+    - `working` and `public`, if it fits in other coordinates than users see.
     - `origin` and `moved`, if it is `sufficient` and its statistics are moments about a center.
-    - `on_intervals` and `on_noisy_rows`, to take censored rows or an `error_variance`.
+    - `on_intervals` and `on_noisy_rows`, to accept censored rows or an `error_variance`.
     - `weigh`, if the rows do not draw their components independently.
 
-    Results have a row for each model: the log-likelihood, then `width - 1` statistics.
+    The "results" of a sweep have a row for each model: the log-likelihood, and then `width - 1`
+    statistics.
     """
 
     width: int
-    whole_sets = False  # its statistics do not add, so it needs all rows of a set at once
-    sufficient = False  # its statistics serve an M-step at any model, once they are `moved`
+    whole_sets = False  # the statistics are not additive, so a sweep needs a whole data set
+    # The statistics are sufficient: once `moved`, they serve an M-step at any parameters.
+    sufficient = False
     is_compiled = False  # it is a TableDensity
-    is_wide = False  # one operation of its kernel may take too long for Ctrl-C to wait
+    is_wide = False  # a single kernel operation may take too long for Ctrl-C to wait for it
 
     def __init__(self, layout: Layout, d: int) -> None:
         self.layout, self.k, self.d = layout, layout.k, d
 
     def guarded(self, function: _Function) -> _Function:
-        """A method of the kernel, which runs on a helper thread if the model is wide."""
+        """Wrap a kernel method so that, in a wide model, it runs on a helper thread and Ctrl-C can
+        interrupt it."""
         return interruptible(lambda *_: np.inf)(function) if self.is_wide else function
 
     @property
     def block_rows(self) -> int:
-        """That are swept together, if that is done in halves."""
+        """The number of rows that a two-stage sweep handles at a time."""
         return max(128, _VALUES_AT_ONCE // (self.k * self.d))
 
     def encode(self, batch: Batch) -> Batch:
-        """The rows as the other methods take them. What no model changes is computed here."""
+        """Return the rows in the form that the other methods take, with everything precomputed that
+        does not depend on the model."""
         return batch
 
     def working(self, theta: Floats) -> Floats:
+        """Convert parameter vectors from the coordinates that users see to those used in
+        fitting."""
         return theta
 
     def public(self, theta: Floats) -> Floats:
+        """Convert parameter vectors from the coordinates used in fitting to those that users
+        see."""
         return theta
 
     @abstractmethod
     def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
-        """A `given` model is valid even below the floors."""
+        """Convert parameter vectors to the arrays that a sweep uses, such as matrix factors.
+
+        With `given`, a model is valid even if a variance is below the family's numerical limit.
+        """
 
     @abstractmethod
     def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
-        """Add the log joint densities (k, rows), each set under its own model."""
+        """Add log(weight * density) to `joint` `(k, rows)`, for each data set under its own model.
+
+        Returns a function that computes the statistics from the weighted posteriors.
+        """
 
     def log_weights(self, theta: Floats, valid: Array) -> Floats:
-        """For a model's offsets. NaN for one in which anything is not `valid`."""
+        """Return the log mixing weights `(models, k)`, with NaN for any model that has a false
+        entry in `valid`."""
         is_valid = every(valid.reshape(len(theta), -1))[:, None]
         return np.where(is_valid, np.log(self.layout.weights(theta)), np.nan)
 
     def origin(self, model: Model) -> Any:
-        """What one model's statistics are taken about."""
+        """Return the centers about which one model's statistics are taken, or None."""
         return None
 
     def moved(self, results: Floats, old: Any, new: Any) -> Floats:
-        """One model's results, about another origin."""
+        """Convert one model's statistics from moments about the `old` origin to the `new` one."""
         return results
 
     def on_intervals(self) -> "Density":
-        """For one column: the same, with the same results, for rows (low, high). One that is not
-        exact adds its statistics' expectation there (NKM 3.3)."""
+        """Return the version of this one-column density for censored rows `(low, high)`.
+
+        Its results have the same layout. A row with low < high contributes the conditional
+        expectation of its statistics in that interval (NKM 3.3).
+        """
         raise NotImplementedError
 
     def on_noisy_rows(self) -> "Density":
-        """For rows with an `error_variance`."""
+        """Return the version of this density for rows with a known `error_variance`."""
         raise NotImplementedError
 
     def weigh(self, rows: Batch, model: Model, joint: Floats, options: dict[str, Any]) -> Floats:
-        """Turn log joint densities into weighted posteriors, in place. Returns a row for each set:
-        its log-likelihood, and then any statistics of a latent structure, which end its results."""
+        """Turn log joint densities `(k, rows)` into weighted posteriors, in place.
+
+        Returns a row for each data set: its log-likelihood, and then any statistics of the latent
+        structure, which go at the end of the sweep's results.
+        """
         return rows.posteriors(joint, np.zeros((rows.count, self.k)), options)[:, :1]
 
     def sweep(
         self, rows: Batch, sets: Indices, model: Model, *, statistics: bool = True, **options: Any
     ) -> Floats:
-        """The results of each model on its data set. Options are those of `Batch.posteriors`."""
+        """Run the E-step of each model on its data set, and return the log-likelihood and
+        statistics. The `options` are those of `Batch.posteriors`."""
         return self.by_blocks(rows, sets, model, statistics, options)
 
     @quietly
     def by_blocks(
         self, rows: Batch, sets: Indices, model: Model, statistics: bool, options: dict[str, Any]
     ) -> Floats:
-        """The sweep in two halves. One more option, `given`, has weighted posteriors (k, rows) to
-        take the statistics from. The log-likelihood is then zero."""
+        """Run the E-step a block of rows at a time, in two stages: log-densities, then statistics.
+
+        One more option, `given`, supplies weighted posteriors `(k, rows)` from which to take the
+        statistics. The log-likelihood is then zero.
+        """
         outputs = {name: options.pop(name) for name in _ROW_OUTPUTS if name in options}
         valid = ~some(np.isnan(model[0]))
         results = np.zeros((len(sets), self.width if statistics else 1))
@@ -159,7 +195,7 @@ class Density(ABC):
             if statistics:
                 part[:, self.width + 1 - weighed.shape[1] :] = weighed[:, 1:]
             np.add.at(results, block.problems, part)
-            del joint, finish  # before the next is made
+            del joint, finish  # free them before the next block allocates its arrays
         results[~(valid & np.isfinite(results[:, 0])), 0] = -np.inf
         return results
 
@@ -167,38 +203,49 @@ class Density(ABC):
 def blocks_of(
     batch: Batch, sets: Indices, problems: Indices, size: int, *, whole: bool
 ) -> Iterator[Block]:
-    """Where a set is cut depends on `size` alone, so its bits do not depend on the batch."""
+    """Split the data sets of the models in `problems` into blocks of about `size` rows.
+
+    Units are never split, nor are data sets if `whole` is set. Where a data set is split depends
+    only on `size`, so its results are bit-identical whatever else is in the batch.
+    """
     first, stop = batch.bounds[sets[problems]], batch.bounds[sets[problems] + 1]
     longest = max(len(batch.sample), 1) if whole else size
     counts = -((first - stop) // longest)
     numbers = runs(np.zeros_like(counts), counts)
     problems, first = problems.repeat(counts), first.repeat(counts) + numbers * longest
-    stop, edges_from = np.minimum(stop.repeat(counts), first + longest), units_of(batch).next_edges
-    first, lengths = edges_from(first), edges_from(stop) - edges_from(first)
-    if not lengths.all():  # a long unit has swallowed some pieces
+    stop, next_unit_start = (
+        np.minimum(stop.repeat(counts), first + longest),
+        units_of(batch).next_edges,
+    )
+    first, lengths = next_unit_start(first), next_unit_start(stop) - next_unit_start(first)
+    if not lengths.all():  # drop the pieces that lie wholly inside a long unit
         problems, numbers, first, lengths = np.stack([problems, numbers, first, lengths])[
             :, lengths > 0
         ]
     group = (lengths.cumsum() - lengths) // size
-    edges = np.flatnonzero(np.diff(group, prepend=-1, append=-1)).tolist()
-    for these in map(slice, edges, edges[1:]):
+    block_bounds = np.flatnonzero(np.diff(group, prepend=-1, append=-1)).tolist()
+    for these in map(slice, block_bounds, block_bounds[1:]):
         begin, length = first[these], lengths[these]
         rows = slice(begin[0], begin[0] + length[0]) if len(begin) == 1 else runs(begin, length)
         yield Block(problems[these], numbers[these], rows, bounds_of(length))
 
 
 def by_row(values: Array, rows: Batch) -> Array:
-    """From a last axis over the sets to one that broadcasts over their rows."""
+    """Expand a last axis over the data sets into one that broadcasts over their rows."""
     return values if rows.count == 1 else values.repeat(rows.rows, axis=-1)
 
 
 def by_set(values: Floats, rows: Batch) -> Floats:
-    """Sums of (..., rows) over each set, none of which is empty: (sets, ...) with axes reversed."""
+    """Sum `(..., rows)` over the rows of each data set, none of which may be empty.
+
+    The result is `(sets, ...)`, with the axes reversed.
+    """
     sums: Floats = np.add.reduceat(values, rows.bounds[:-1], axis=-1).T
     return sums
 
 
 def as_results(statistics: Floats, log_likelihood: Floats | None = None) -> Floats:
-    """From (models, ...). In front is the log-likelihood, or a place for it."""
+    """Flatten statistics `(models, ...)` into a sweep's results, whose first column is the
+    log-likelihood, or zero if none is given."""
     front = np.zeros(len(statistics)) if log_likelihood is None else log_likelihood
     return np.concatenate([front[:, None], statistics.reshape(len(front), -1)], axis=1)

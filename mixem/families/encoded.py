@@ -1,4 +1,8 @@
-"""What the families share whose rows are encoded once: see _kernels/families/encoded.pxd."""
+"""Base classes of the compiled families whose rows are encoded once, before the fit.
+
+Encoding turns the values into what the sweep needs, such as sufficient statistics. See
+_kernels/families/encoded.pxd.
+"""
 
 from abc import abstractmethod
 
@@ -16,11 +20,13 @@ from mixem.families.steps import Binding, State, Steps
 from mixem.families.table_density import Encoding, TableDensity
 from mixem.prior import Prior
 
-SHRINKAGE = 0.1  # rows: enough to keep an estimate off the boundary, and too few to move it far
+# The default strength of the conjugate prior, in rows. It is enough to keep an estimate off the
+# boundary, and too little to move it far.
+SHRINKAGE = 0.1
 
 
 def prior_rows(family: Family, prior: Prior | None) -> float:
-    """How many average rows the conjugate prior gives each component."""
+    """Return the number of average rows that the conjugate prior adds to each component."""
     if prior is None:
         return 0.0
     for name in prior._settings:
@@ -30,8 +36,10 @@ def prior_rows(family: Family, prior: Prior | None) -> float:
 
 
 def average_row(single: EncodedFamily, rows: Batch) -> Floats:
-    """(sets, statistics): those of an average row, from the kernel of one component of a family
-    with sufficient statistics."""
+    """Return the sufficient statistics of each data set's average row, as `(sets, statistics)`.
+
+    `single` is the family's kernel for one component.
+    """
     sets = np.arange(rows.count)
     flat = np.zeros((rows.count, single.coefficient_size))
     totals = rows.total(
@@ -42,26 +50,31 @@ def average_row(single: EncodedFamily, rows: Batch) -> Floats:
 
 
 class Encoded(BuiltIn):
-    """A family with a compiled encoder and a compiled table."""
+    """Base class of the families that have a compiled row encoder and a compiled table of
+    operations."""
 
-    _is_sufficient = True  # its statistics are; otherwise they are the terms of a score
-    _values_are_points = False  # for the starts; otherwise the encoder gives the points
-
-    @abstractmethod
-    def _encoder(self, d: int) -> RowEncoder: ...
+    _is_sufficient = True  # the statistics are sufficient; otherwise they are terms of the score
+    _values_are_points = False  # the starts use the raw values; otherwise the encoder's points
 
     @abstractmethod
-    def _kernel(self, k: int, d: int) -> EncodedFamily: ...
+    def _encoder(self, d: int) -> RowEncoder:
+        """Return the compiled encoder for rows of d columns."""
+
+    @abstractmethod
+    def _kernel(self, k: int, d: int) -> EncodedFamily:
+        """Return the compiled table of operations for k components on d columns."""
 
     def _sizes(self, sample: Sample) -> Floats | None:
-        """For how many observations each value stands, if not one: its trials or exposure."""
+        """Return each value's trials or exposure, or None if every value is one observation."""
         return None
 
     def _values(self, sample: Sample) -> tuple[Array, Floats | None]:
-        """The encoder's arguments."""
+        """Return the encoder's arguments: the values, and their trials or exposure."""
         return sample.x, self._sizes(sample)
 
     def _impossible(self, sample: Sample) -> Mask:
+        """Return a mask `(n, d)` of the values outside the support. Missing values are not
+        marked."""
         return self._encoder(sample.x.shape[1]).outside(*self._values(sample), 1)
 
     def _locate(self, sample: Sample, threads: int = 1) -> Array:
@@ -82,10 +95,13 @@ class Encoded(BuiltIn):
         return EncodedDensity(self, layout, d, self._kernel(layout.k, d))
 
     def _on_intervals(self, exact: "EncodedDensity") -> Density:
+        """Return the density for censored or truncated rows, given the one for exact rows."""
         raise NotImplementedError
 
 
 class EncodedDensity(TableDensity):
+    """The compiled E-step of a family whose rows are encoded once, before the fit."""
+
     kernel: EncodedFamily
 
     def __init__(self, family: Encoded, layout: Layout, d: int, kernel: EncodedFamily) -> None:
@@ -103,9 +119,14 @@ class EncodedDensity(TableDensity):
 
 
 class EncodedSteps(Steps):
+    """The EM steps of a family whose rows are encoded once. It binds the kernel to each data set's
+    average row, the fixed parameters and the conjugate prior."""
+
     kernel: EncodedFamily
     density: EncodedDensity
-    average: Floats  # by data set, as the kernel takes it
+    # For each data set: the sufficient statistics of an average row, or without sufficient
+    # statistics the means and then the variances of its points.
+    average: Floats
 
     def __init__(self, family: Encoded, binding: Binding) -> None:
         density = family._density(binding.layout, binding.data_summary.batch.d)

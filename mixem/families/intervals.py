@@ -10,7 +10,12 @@ from mixem.families.table_density import TableDensity
 
 
 class OnIntervals(TableDensity):
-    """A density of one column, for rows (low, high) that are exact where those are equal."""
+    """The E-step of one continuous column on censored rows `(low, high)`. A row is exact if low ==
+    high.
+
+    `is_positive` says that the support begins at zero, and `on_logs` that the kernel takes the
+    logarithms of the ends.
+    """
 
     def __init__(
         self, layout: Layout, kernel: CompiledFamily, *, is_positive: bool, on_logs: bool
@@ -20,7 +25,11 @@ class OnIntervals(TableDensity):
 
     @quietly
     def encode(self, batch: Batch) -> Batch:
-        """The two ends and the width, as _kernels/vector/intervals.pxi takes them."""
+        """Encode each interval as its two ends and its width, for _kernels/vector/intervals.pxi.
+
+        On the log scale the width is log1p((high - low) / low), and an exact row has the Jacobian
+        term -log(x) as its log base. An impossible row has a log base of -inf.
+        """
         low, high = batch.sample.x.T
         is_exact, is_possible = low == high, (low < np.inf) & (high > -np.inf)
         if self.is_positive:

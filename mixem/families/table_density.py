@@ -14,35 +14,41 @@ from mixem.families.density import Density, Finish, Model
 
 
 class Encoding(NamedTuple):
-    """An encoder with its arguments: see _kernels/families/encoded.pxd."""
+    """A row encoder with the arguments to call it on: see _kernels/families/encoded.pxd."""
 
     encoder: RowEncoder
     x: Array
-    sizes: Floats | None = None
-    table: Array | None = None
+    sizes: Floats | None = None  # the trials or exposure
+    table: Array | None = None  # the covariates or error variances
 
 
 class TableDensity(Density):
-    """A model is the offsets, and the rest of the kernel's coefficients."""
+    """A Density that calls a compiled family's table of operations, its `kernel`.
+
+    A prepared model is two arrays: the k offsets, and the rest of the kernel's coefficients.
+    """
 
     is_compiled = True
-    skips_missing = False  # its kernel must be told whether the encoded rows have NaN
+    skips_missing = False  # the kernel handles NaN in the encoded rows, and must be told of any
 
     def __init__(self, layout: Layout, d: int, kernel: CompiledFamily) -> None:
         super().__init__(layout, d)
         self.kernel, self.width = kernel, kernel.statistics_size
 
     def encoding(self, sample: Sample) -> Encoding | None:
-        """None if the kernel sweeps the values as they are."""
+        """Return the encoder and its arguments, or None if the kernel sweeps the raw values."""
         return None
 
     def encode(self, batch: Batch) -> Batch:
-        if (how := self.encoding(batch.sample)) is None:
+        if (encoding := self.encoding(batch.sample)) is None:
             return batch
-        x, log_base = how.encoder.encode(how.x, how.sizes, batch.threads, how.table)
+        x, log_base = encoding.encoder.encode(
+            encoding.x, encoding.sizes, batch.threads, encoding.table
+        )
         return batch.recoded(x) if log_base is None else batch.recoded(x, log_base=log_base)
 
     def _converted(self, theta: Floats, operation: str) -> Floats:
+        """Apply the kernel's change of coordinates to a copy of theta, if it has that operation."""
         if not self.kernel.has(operation):
             return theta
         theta = np.array(theta, order="C")
@@ -64,17 +70,23 @@ class TableDensity(Density):
         return [coefficients[:, : self.k].copy(), coefficients[:, self.k :]]
 
     def kernel_of(self, k: int) -> CompiledFamily:
-        """For sparse EM, if it is `sufficient`: a kernel that sweeps so many components."""
+        """Return a kernel of the same family for k components. Sparse EM needs it to sweep a subset
+        of the components, if the density is `sufficient`."""
         raise NotImplementedError
 
     def some(self, model: Model, components: Indices) -> Model:
-        """From one model, one for each row of `components` that has only those."""
+        """Restrict one prepared model to subsets of its components, one for each row of
+        `components`."""
         return [part.reshape(self.k, -1)[components].reshape(len(components), -1) for part in model]
 
     def run(
         self, rows: Batch, sets: Indices, model: Model, statistics: bool, options: dict[str, Any]
     ) -> Floats:
-        """A sweep without the log base, under a model with any number of components."""
+        """Run the kernel's sweep for prepared models with any number of components.
+
+        The log base, which is the part of the log-density without parameters, is left out unless
+        `options` has it.
+        """
         k = model[0].shape[1]
         kernel = self.kernel if k == self.k else self.kernel_of(k)
         coefficients = np.empty((len(sets), kernel.coefficient_size))
@@ -98,7 +110,7 @@ class TableDensity(Density):
 
         def finish(posterior: Floats) -> Floats:
             results = self.sweep(rows, sets, model, by_component=posterior, stage="statistics")
-            results[:, 0] = 0  # in place of the log base, which may be -inf
+            results[:, 0] = 0  # discard the total log base, which may be -inf
             return results
 
         return finish

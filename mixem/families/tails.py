@@ -1,8 +1,8 @@
-"""Where an observed value lies in its distribution, in logarithms: the basis of quantile residuals.
+"""Log tail probabilities of observed values, from which quantile residuals are computed.
 
-A family's `_tails` method gives this for each row, component and column, conditional on the
-columns that come earlier in a given order (Rosenblatt 1952). Most families need only one of the
-functions here.
+A family's `_tails` method gives them for each row, component and column, conditional on the columns
+that come earlier in a given order (Rosenblatt 1952). Most families need only one of the functions
+here.
 """
 
 from collections.abc import Callable, Iterable
@@ -14,16 +14,16 @@ from mixem._support.numerics import every, special
 from mixem._support.types import Array, Floats, Params
 from mixem.families import custom
 
-_UNDERFLOW = -690.0  # the log of a probability that is about to lose digits
-_STEP = 1e-6  # of a finite difference, relative to the distance from zero or the support's end
-_VALUES_AT_ONCE = 1 << 20
+_UNDERFLOW = -690.0  # a log-probability below which underflow is about to cost digits
+_STEP = 1e-6  # the finite-difference step, relative to the distance from zero or the support's end
+_VALUES_AT_ONCE = 1 << 20  # the most matrix entries that `whitened` holds at one time
 
 
 class Tails(NamedTuple):
-    """Logs of P(X < x), P(X = x), P(X > x), and the density of the continuous part at x.
+    """The logs of P(X < x), P(X = x), P(X > x), and of the density of the continuous part at x.
 
-    The arrays have one shape, which for a family is `(rows, k, columns)`. What they hold for a
-    missing cell does not matter.
+    The arrays have one shape, which for a family is `(rows, k, columns)`. Their values at missing
+    entries are arbitrary.
     """
 
     below: Floats
@@ -40,12 +40,12 @@ class Tails(NamedTuple):
         return cls(below, mass, above, np.full(below.shape, -np.inf))
 
     def mapped(self, function: Callable[[Floats], Floats]) -> "Tails":
-        """With the function applied to each of the four arrays."""
+        """Return the Tails that result from applying the function to each of the four arrays."""
         return Tails._make(map(function, self))
 
 
 def log_sum(logs: Floats, axis: int) -> Floats:
-    """log(sum(exp(logs))), which is -inf where all terms are."""
+    """Return log(sum(exp(logs))) along an axis, without overflow. It is -inf if all terms are."""
     top = logs.max(axis=axis, keepdims=True)
     top = np.where(np.isfinite(top), top, 0)
     total: Floats = np.log(np.exp(logs - top).sum(axis=axis)) + top.squeeze(axis)
@@ -53,7 +53,8 @@ def log_sum(logs: Floats, axis: int) -> Floats:
 
 
 def assembled(shape: tuple[int, ...], pieces: Iterable[tuple[Any, Tails]]) -> Tails:
-    """Put together the tails of some components or columns, each at its index in the whole."""
+    """Combine the tails of some components or columns into arrays of the given shape. Each piece is
+    an index into those arrays, and the Tails that go there."""
     whole = Tails._make(np.empty((4, *shape)))
     for index, piece in pieces:
         for target, values in zip(whole, piece, strict=True):
@@ -62,10 +63,11 @@ def assembled(shape: tuple[int, ...], pieces: Iterable[tuple[Any, Tails]]) -> Ta
 
 
 def of_mixture(log_weights: Floats, components: Tails, x: Array, order: list[int]) -> Tails:
-    """The tails of a mixture, from those of its components, whose axis is the last but one.
+    """Return the tails of a mixture, from those of its components, whose axis is the second last.
 
-    `log_weights` are the probabilities of the components before any cell of the row is seen. Each
-    observed column updates them by Bayes' rule for the next. `x` is `(rows, columns)`.
+    `log_weights` are the log-probabilities of the components before any entry of the row is
+    observed. Each observed column updates them by Bayes' rule for the next column in `order`. `x`
+    is `(rows, columns)`.
     """
     shape = components.below.shape
     logs, pieces = np.broadcast_to(log_weights, shape[:-1]), []
@@ -84,10 +86,12 @@ def of_mixture(log_weights: Floats, components: Tails, x: Array, order: list[int
 
 
 def of_scipy(distribution: Any, x: Floats) -> Tails:
-    """From a frozen SciPy distribution of one variable, whose parameters broadcast against x.
+    """Return the log tail probabilities of x under a frozen SciPy distribution of one variable,
+    whose parameters broadcast against x.
 
     Where a tail probability underflows, it is taken as that of an exponential or geometric tail
-    with the same slope at x. The error in a residual, which is beyond 37 there, is tiny.
+    with the same slope at x: f(x) / abs(d log f / dx) for a density f. The residual is beyond 37
+    there, and its error is tiny.
     """
     if hasattr(distribution, "logpmf"):
         return _of_counts(distribution, x)
@@ -103,6 +107,11 @@ def of_scipy(distribution: Any, x: Floats) -> Tails:
 
 
 def _of_counts(distribution: Any, x: Floats) -> Tails:
+    """Return the log tail probabilities of x under a discrete SciPy distribution.
+
+    A tail that underflows is taken as geometric: p / (1 - r), where p is the probability of its
+    first count and r the ratio of the next probability to p.
+    """
     before, after = np.ceil(x) - 1, np.floor(x) + 1
     below, above = np.log(distribution.cdf(before)), np.log(distribution.sf(after - 1))
     for tail, first, outwards in (below, before, -1), (above, after, 1):
@@ -114,7 +123,8 @@ def _of_counts(distribution: Any, x: Floats) -> Tails:
 
 
 def of_users_family(family: Any, params: Params, x: Floats) -> Tails:
-    """From its `distribution`, one component at a time. Its columns are independent."""
+    """Return the log tail probabilities under a user-defined family, from its `distribution` for
+    each component. The columns are taken to be independent."""
     k, pieces = len(next(iter(params.values()))), []
     for c in range(k):
         distribution = custom.distribution(family, custom.component(params, c))
@@ -128,7 +138,7 @@ def of_users_family(family: Any, params: Params, x: Floats) -> Tails:
 
 
 def of_normal(z: Floats, deviation: Floats) -> Tails:
-    """From standardised values and their standard deviations."""
+    """Return normal log tail probabilities, from standardised values z and standard deviations."""
     density = -0.5 * (z * z + np.log(2 * np.pi)) - np.log(deviation)
     return Tails.continuous(special.log_ndtr(z), special.log_ndtr(-z), density)
 
@@ -136,11 +146,13 @@ def of_normal(z: Floats, deviation: Floats) -> Tails:
 def whitened(
     errors: Floats, covariances: Callable[[Any], Floats], order: list[int]
 ) -> tuple[Floats, Floats]:
-    """Standardise normal errors `(rows, k, d)`, each given the row's earlier observed ones.
+    """Standardise normal errors `(rows, k, d)`, each conditional on the row's earlier observed
+    errors.
 
-    With the covariance matrix `L L'` of the observed errors e, the result is `inverse(L) e` and the
-    diagonal of L: the conditional standard deviations. A missing error is NaN, and gives zero.
-    `covariances(rows)` gives the matrices of those rows, with a first axis of one if all share it.
+    If the observed errors e have the covariance matrix `L L'`, the result is `inverse(L) e` and the
+    diagonal of L, which holds the conditional standard deviations. A missing error is NaN, and
+    gives zero. `covariances(rows)` returns the matrices of those rows, with a first axis of length
+    one if all rows share them.
     """
     errors, (_, k, d) = errors[..., order], errors.shape
     is_seen, z, deviations = ~np.isnan(errors[:, :1]), *np.empty((2, *errors.shape))
@@ -163,7 +175,7 @@ def whitened(
 
 
 def sums_before(values: Floats, order: list[int]) -> Floats:
-    """Along the last axis: for each column, the sum over those that come earlier in the order."""
+    """Return, for each column of the last axis, the sum over the columns before it in `order`."""
     sums = np.zeros(values.shape)
     sums[..., order[1:]] = values[..., order[:-1]].cumsum(axis=-1)
     return sums

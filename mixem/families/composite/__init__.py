@@ -1,1 +1,1 @@
-"""Densities that are put together from parts: by component, by column, or by censoring."""
+"""Families and densities that are made of parts: by component, by column, or by censoring."""

@@ -1,4 +1,4 @@
-"""What the families made of other families share."""
+"""The base class of composite families, and functions that treat any family as a list of parts."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -23,10 +23,17 @@ from mixem.families.tails import Tails, assembled
 
 
 class Composite(BuiltIn):
-    _names: list[dict[str, str]]  # for each member, from its parameters' to the whole model's
+    """Base class of the families that are made of other families, their members.
+
+    Each member covers some of the components (Unlike) or some of the columns (Independent). Most
+    hooks call the same hook of every part and combine the results.
+    """
+
+    _names: list[dict[str, str]]  # for each member: its parameters' names in the whole model
 
     def _adopt(self, members: Sequence[Family], names: list[dict[str, str]]) -> None:
-        every = frozenset.intersection(*(member._takes for member in members))
+        """Store the members, and derive from them the parameters and the accepted sample fields."""
+        taken_by_all = frozenset.intersection(*(member._takes for member in members))
         takes = {
             name for member in members for name in member._takes if name in (*CONDITIONS, "totals")
         }
@@ -35,16 +42,19 @@ class Composite(BuiltIn):
         self._set(
             _members=tuple(members),
             _names=names,
-            _takes=every | takes,
-            parameters=tuple(name for own in names for name in own.values()),
+            _takes=taken_by_all | takes,
+            parameters=tuple(name for renaming in names for name in renaming.values()),
             discrete=all(member.discrete for member in members),
         )
 
     @property
     def _traits(self) -> frozenset[str]:
-        own = [member._traits for member in self._members]
+        member_traits = [member._traits for member in self._members]
         of_any = {"floor", "levels", "extremes", "robust", "units", "nested", "atoms", "groups"}
-        return frozenset.union(*own) & of_any | frozenset.intersection(*own) & {"adds", "averages"}
+        return frozenset.union(*member_traits) & of_any | frozenset.intersection(*member_traits) & {
+            "adds",
+            "averages",
+        }
 
     @property
     def _covariates(self) -> Terms | None:  # type: ignore[override]
@@ -53,10 +63,14 @@ class Composite(BuiltIn):
     @property
     def _probabilities(self) -> tuple[str, ...]:  # type: ignore[override]
         pairs = zip(self._members, self._names, strict=True)
-        return tuple(names[own] for member, names in pairs for own in member._probabilities)
+        return tuple(names[name] for member, names in pairs for name in member._probabilities)
 
     @abstractmethod
-    def _parts(self, k: int) -> list[Part]: ...
+    def _parts(self, k: int) -> list[Part]:
+        """Return each member as a Part, with its components and columns in a model of k components.
+
+        Callers that need only the families, columns and names pass k = 1.
+        """
 
     def _sized(self, sample: Sample) -> Self:
         sized = [part.family._sized(part.sample(sample)) for part in self._parts(1)]
@@ -79,25 +93,32 @@ class Composite(BuiltIn):
     def _checked_parts(
         self, k: int, params: Params, columns: ColumnNames
     ) -> tuple[Self, list[int | None], Params]:
+        """Validate a user's parameters part by part.
+
+        Returns the sized family, each part's number of columns (None if unknown), and the
+        parameters in their standard shapes.
+        """
         arrays: Params = {}
         members, widths = [], []
         for part in self._parts(k):
             names = columns
             if columns is not None and part.columns is not None:
                 names = tuple(columns[j] for j in part.columns)
-            member, d, own = part.family._checked(len(part.components), part.params(params), names)
+            member, d, checked = part.family._checked(
+                len(part.components), part.params(params), names
+            )
             members.append(member)
             widths.append(d)
-            arrays |= part.renamed(own)
+            arrays |= part.renamed(checked)
         return self._with(_members=tuple(members)), widths, arrays
 
     def _layout(self, k: int, d: int) -> Layout:
         shapes, shared, owners = {}, [], {}
         for part in self._parts(k):
             layout = part.layout(d)
-            for own, name in part.names.items():
-                shapes[name] = layout.shapes[own]
-                if own in layout.shared:
+            for part_name, name in part.names.items():
+                shapes[name] = layout.shapes[part_name]
+                if part_name in layout.shared:
                     shared.append(name)
                 if len(part.components) < k:
                     owners[name] = part.components
@@ -110,9 +131,11 @@ class Composite(BuiltIn):
         return entries
 
     def _common_entries(self, name: str) -> Mask | None:
-        owners = ((part, own) for part in self._parts(1) for own in part.names)
-        part, own = next((part, own) for part, own in owners if part.names[own] == name)
-        return part.family._common_entries(own)
+        owners = ((part, part_name) for part in self._parts(1) for part_name in part.names)
+        part, part_name = next(
+            (part, part_name) for part, part_name in owners if part.names[part_name] == name
+        )
+        return part.family._common_entries(part_name)
 
     def _check_constraints(self, groups: dict[str, Array], is_fixed: dict[str, Array]) -> None:
         for part in self._parts(1):
@@ -129,39 +152,40 @@ class Composite(BuiltIn):
         places = super()._inner_order(layout, theta)
         for part in self._parts(layout.k):
             slot = Slot(part, layout)
-            own = part.family._inner_order(part.layout_within(layout), slot.take(theta))
-            slot.put(places, own + slot.place.start - slot.k)
+            part_order = part.family._inner_order(part.layout_within(layout), slot.take(theta))
+            slot.put(places, part_order + slot.place.start - slot.k)
         return places
 
     def _doubts(self, sample: Sample) -> list[Fault]:
         doubts = []
         for part in self._parts(1):
             for doubt in part.family._doubts(part.sample(sample)):
-                cells = np.zeros(sample.x.shape, bool)
-                cells[:, part.places(sample.x.shape[1])] = doubt.cells
-                doubts.append(doubt._replace(cells=cells))
+                entries = np.zeros(sample.x.shape, bool)
+                entries[:, part.places(sample.x.shape[1])] = doubt.cells
+                doubts.append(doubt._replace(cells=entries))
         return doubts
 
     def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
         rows: Params = {}
         for part in self._parts(k):
-            own = names if part.columns is None else [names[j] for j in part.columns]
-            found = part.family._describe(part.params(params), len(part.components), own)
-            # A regression's labels name its covariates, and others name their own column.
-            response = f"{own[0].name}: " if part.columns and part.family._covariates else ""
+            headings = names if part.columns is None else [names[j] for j in part.columns]
+            found = part.family._describe(part.params(params), len(part.components), headings)
+            # A regression's labels name only its covariates, so the response is put in front. The
+            # labels of other families already name their column.
+            response = f"{headings[0].name}: " if part.columns and part.family._covariates else ""
             for label, values in found.items():
                 label = response + label
                 while label in rows and not np.isnan(rows[label][part.components]).all():
-                    label = f"{own[0].name}: {label}"
+                    label = f"{headings[0].name}: {label}"
                 rows.setdefault(label, np.full(k, np.nan))[part.components] = values
         return rows
 
     def _describe_entries(self, names: list[Heading]) -> dict[str, Description]:
         found: dict[str, Description] = {}
         for part in self._parts(1):
-            own = names if part.columns is None else [names[j] for j in part.columns]
-            response = own[0].name if part.columns and part.family._covariates else ""
-            entries = part.renamed(part.family._describe_entries(own))
+            headings = names if part.columns is None else [names[j] for j in part.columns]
+            response = headings[0].name if part.columns and part.family._covariates else ""
+            entries = part.renamed(part.family._describe_entries(headings))
             found |= {name: each.prefixed(response) for name, each in entries.items()}
         return found
 
@@ -187,9 +211,9 @@ class Composite(BuiltIn):
     def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
         d, parts, found = sample.x.shape[1], self._parts(1), []
         for part in parts:
-            own_order = np.argsort(order)[part.places(d)].argsort().tolist()
-            found.append(part.family._tails(part.params(params), part.sample(sample), own_order))
-        if parts[0].columns is None:  # the parts are components, and otherwise they are columns
+            part_order = np.argsort(order)[part.places(d)].argsort().tolist()
+            found.append(part.family._tails(part.params(params), part.sample(sample), part_order))
+        if parts[0].columns is None:  # the parts divide the components; otherwise the columns
             k = sum(len(part.components) for part in parts)
             places: list[object] = [np.s_[:, part.components] for part in parts]
         else:
@@ -199,8 +223,8 @@ class Composite(BuiltIn):
     def _turned_to(self, params: Params, reference: Params) -> Params:
         turned: Params = {}
         for part in self._parts(1):
-            own = part.family._turned_to(part.params(params), part.params(reference))
-            turned |= part.renamed(own)
+            part_params = part.family._turned_to(part.params(params), part.params(reference))
+            turned |= part.renamed(part_params)
         return turned
 
     def _row_work(self, d: int) -> float:
@@ -220,36 +244,44 @@ class Composite(BuiltIn):
 
 
 def as_part(family: Family, sized: Family) -> Family:
-    """The sized one. A larger model has named its parameters before it saw any data."""
+    """Return `sized`, after checking that sizing it on the data has not changed its parameter
+    names.
+
+    The enclosing family has fixed those names before it saw any data.
+    """
     if sized.parameters != family.parameters:
         raise ValueError(
             f"{family!r} of several columns cannot be a part of another family: give each column "
-            "its own in Independent, or use it alone"
+            "its own family in Independent, or use it alone"
         )
     return sized
 
 
 def parts_of(family: Family, k: int) -> list[Part]:
+    """Return the parts of a composite family, or a single part that covers any other family."""
     return family._parts(k) if isinstance(family, Composite) else [whole_of(family, k)]
 
 
 def unobserved_rows(family: Family, sample: Sample) -> Mask:
-    """Those with the same density under all parameters: missing values, or counts of no trials."""
+    """Return a mask of the rows that have the same density under all parameters, because all their
+    values are missing or are counts of zero trials."""
     if isinstance(family, Composite):
         parts = [part for part in family._parts(1) if part.family.parameters]
         if parts:
             found = [unobserved_rows(part.family, part.sample(sample)) for part in parts]
             return np.asarray(np.logical_and.reduce(found))
-    cells = np.isnan(sample.x if sample.upper is None else sample._as_exact(family._lowest).x)
+    is_unobserved = np.isnan(
+        sample.x if sample.upper is None else sample._as_exact(family._lowest).x
+    )
     if "totals" in family._takes:
-        cells |= sample.x == 0
+        is_unobserved |= sample.x == 0
     elif sample.trials is not None:
-        cells |= sample.trials == 0
-    return every(cells)
+        is_unobserved |= sample.trials == 0
+    return every(is_unobserved)
 
 
 def counted_columns(family: Family, d: int) -> Mask:
-    """The columns that some fitted component takes for counts."""
+    """Return a mask of the columns that some component with parameters models as discrete."""
     if not isinstance(family, Composite):
         return np.full(d, family.discrete and bool(family.parameters))
     found = np.zeros(d, bool)
@@ -261,6 +293,8 @@ def counted_columns(family: Family, d: int) -> Mask:
 def in_parts(
     family: Family, layout: Layout, sample: Sample, make_density: DensityMaker = CompositeDensity
 ) -> CompositeDensity:
+    """Build a composite density from the family's parts, for samples with the fields of
+    `sample`."""
     parts, d = parts_of(family, layout.k), sample.x.shape[1]
     densities = [part.family._density(part.layout(d), part.width(d)) for part in parts]
     if sample.error_variance is not None:
@@ -268,16 +302,23 @@ def in_parts(
     return make_density(layout, parts, densities, sample)
 
 
-def has_labelled_missing(family: Family, sample: Sample, gaps: bool | None = None) -> bool:
-    """Whether some rows may have only a label, for a family that takes no missing values. They tell
-    of the weights, so they cannot be dropped. `gaps` is whether x has any, if that is known."""
+def has_labelled_missing(family: Family, sample: Sample, has_missing: bool | None = None) -> bool:
+    """Return whether the sample has labels and missing values, and the family takes no missing
+    values.
+
+    A row with only a label still informs the mixing weights, so it cannot be dropped. `has_missing`
+    says whether x has missing values, if the caller already knows.
+    """
     if sample.label is None or "missing" in family._takes:
         return False
-    return bool(np.isnan(sample.x).any()) if gaps is None else gaps
+    return bool(np.isnan(sample.x).any()) if has_missing is None else has_missing
 
 
 def density_for(family: Family, layout: Layout, sample: Sample) -> Density:
-    """For independent rows of this kind."""
+    """Return the family's density for independent rows with the fields of `sample`.
+
+    It is a composite density if the rows need one, as censored or truncated rows do.
+    """
     is_noisy = sample.error_variance is not None
     if sample._is_cut or (is_noisy and family._members) or has_labelled_missing(family, sample):
         return in_parts(family, layout, sample)

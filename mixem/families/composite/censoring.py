@@ -1,7 +1,7 @@
-"""Intervals and windows, around the density of one column.
+"""Censoring and truncation, as a wrapper around the density of one column.
 
-Under a window, each component is cut to it. Its statistics are filled up with those that the
-unseen rows outside would have had.
+Under a truncation window, each component's density is divided by its probability of the window. Its
+statistics are completed by the expected statistics of the unobserved rows outside the window.
 """
 
 from typing import Any
@@ -16,14 +16,19 @@ from mixem.data.windows import within
 from mixem.families.composite.parts import CONDITIONS
 from mixem.families.density import Density, Finish, Model
 
-# Rows in all, for each one seen. EM would count them all, and far in a tail never move. With
-# fewer, the score is the same and the step is longer.
+# The cap on the total number of rows, observed or not, that one observed row stands for. Plain EM
+# uses 1 / P(window), and so hardly moves when the window is far in a tail. With the cap, the score
+# is the same and the step is longer.
 MOST_ROWS = 20.0
 
 
 class CutDensity(Density):
-    """Its model is that on intervals, the inner one's origin, and the filling. Its offsets have the
-    log masses of the window."""
+    """The E-step of one column whose rows are censored, or truncated to a common window, or both.
+
+    A prepared model is that of the density on intervals, followed by two arrays: the origin of the
+    inner density's statistics, and the statistics that truncation adds for each observed row. Its
+    offsets are -log P(window) for each component.
+    """
 
     def __init__(self, inner: Density, window: tuple[float, float] | None) -> None:
         super().__init__(inner.layout, 1)
@@ -52,7 +57,8 @@ class CutDensity(Density):
         return self.intervals.encode(ends)
 
     def _within(self, model: Model, ends: tuple[float, float]) -> tuple[Floats, Floats]:
-        """For each model and component: the log-probability, and the statistics' means."""
+        """Return, for each model and component, the log-probability of the interval `ends` and the
+        conditional means of the statistics within it."""
         count = len(model[0])
         rows = Batch(
             Sample._bare(np.tile(np.array(ends, float), (count, 1))), 1, np.arange(count + 1)
@@ -63,7 +69,7 @@ class CutDensity(Density):
 
     @quietly
     def log_mass(self, theta: Floats) -> Floats:
-        """(models, k): of the window."""
+        """Return each component's log-probability of the truncation window, as `(models, k)`."""
         model = self.intervals.prepare(theta, np.zeros(len(theta), np.intp), given=True)
         return self._within(model, self.window or (-np.inf, np.inf))[0]
 
@@ -73,15 +79,18 @@ class CutDensity(Density):
             self.inner.prepare(theta, sets, given=given),
             self.intervals.prepare(theta, sets, given=given),
         )
-        offset, filling = np.where(np.isnan(exact[0]), np.nan, 0), theta[:, :0]
+        offset, unobserved = np.where(np.isnan(exact[0]), np.nan, 0), theta[:, :0]
         if self.window is not None:
             log_mass, seen = self._within(model, self.window)
             everywhere = self._within(model, (-np.inf, np.inf))[1]
-            filling = np.minimum(np.exp(-log_mass), MOST_ROWS)[..., None] * everywhere - seen
+            # With P = P(window), the unobserved rows add E[t] / P - E[t | window] to the statistics
+            # t for each observed row. 1 / P is capped at MOST_ROWS.
+            unobserved = np.minimum(np.exp(-log_mass), MOST_ROWS)[..., None] * everywhere - seen
             offset = np.where(np.isfinite(log_mass), offset - log_mass, np.nan)
-        return [offset, *model[1:], exact[min(1, len(exact) - 1)], filling]
+        return [offset, *model[1:], exact[min(1, len(exact) - 1)], unobserved]
 
     def filled(self, results: Floats, model: Model) -> Floats:
+        """Add the expected statistics of the rows lost to truncation to `results`, in place."""
         if self.window is not None:
             statistics = results[:, 1:].reshape(len(results), self.k, -1)
             statistics += statistics[..., :1] * model[-1]

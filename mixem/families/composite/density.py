@@ -1,4 +1,4 @@
-"""The E-step of a model in parts: their log-densities add, and they share the posteriors."""
+"""The E-step of a composite model: the parts' log-densities add, and they share the posteriors."""
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate, pairwise
@@ -17,17 +17,22 @@ from mixem.families.composite.censoring import CutDensity
 from mixem.families.composite.parts import Part, Slot
 from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set
 
-# Of a component's mass in the window, below the greatest. A tail tends to an exponential density as
-# its component moves off, so the likelihood may rise for ever while the other weights underflow.
+# How far a component's log-probability of the window may lie below the largest of any component. As
+# a component moves away, its tail in the window tends to an exponential density, so the likelihood
+# may rise for ever while the other weights underflow.
 _LEAST_LOG_MASS = 50.0
 
 
-def _filled(batch: Batch, blank: Mask) -> Sample:
-    """Each blank row like the last other one of its set, or failing that the next."""
-    sample, seen = batch.sample, np.flatnonzero(~blank)
+def _filled(batch: Batch, all_missing: Mask) -> Sample:
+    """Return the sample with stand-in values in the rows whose values are all missing.
+
+    Each such row copies the nearest earlier row with values in its data set, or else the next one.
+    It keeps the fields that the latent structure reads, such as its weight and label.
+    """
+    sample, seen = batch.sample, np.flatnonzero(~all_missing)
     if not len(seen):
         return sample
-    rows = np.arange(len(blank))
+    rows = np.arange(len(all_missing))
     first = seen.searchsorted(batch.bounds[:-1]).repeat(batch.rows)
     nearest = np.maximum(seen.searchsorted(rows, "right") - 1, first).clip(max=len(seen) - 1)
     fields = {name: getattr(sample, name) for name in fields_where(reader="latent")}
@@ -35,48 +40,54 @@ def _filled(batch: Batch, blank: Mask) -> Sample:
 
 
 class CompositeDensity(Density):
-    """Its statistics are the counts, and then each part's results.
+    """The E-step of a model that is made of parts, or whose rows are censored or truncated.
 
-    Under a window it works with the weights of the cut components, among the rows that are seen.
+    Its statistics are the k counts, and then each part's results. Under a truncation window, its
+    working weights are the components' proportions among the observed rows.
     """
 
-    tail = 0  # the number of a latent structure's statistics, which end the results
-    summaries: Floats | None = None  # by data set: what that structure must know of the whole set
-    counts_all_missing = True
+    tail = 0  # the number of statistics of a latent structure, at the end of the results
+    summaries: Floats | None = None  # each data set's `Latent.summary`
+    counts_all_missing = True  # rows whose values are all missing add to the k counts
 
     def __init__(
         self, layout: Layout, parts: Sequence[Part], densities: Sequence[Density], sample: Sample
     ) -> None:
-        """Of the sample, only the kind matters."""
+        """Combine the parts' densities. `sample` only tells the number of columns, the window, and
+        whether rows are censored."""
         super().__init__(layout, sample.x.shape[1])
         self.parts, self.slots = parts, [Slot(part, layout) for part in parts]
         window = None if sample._has_row_windows else sample.window
         self.cut = [CutDensity(density, window) for density in densities if sample._is_cut]
-        # One part with all the components can keep its fused sweep.
+        # A single censored or truncated part can keep its fused sweep.
         self.is_fused = len(self.cut) == 1 and self.cut[0].intervals.is_compiled
         self.densities: Sequence[Density] = self.cut or densities
         self.windowed = window is not None
         self.whole_sets = any(density.whole_sets for density in densities)
         self.sufficient = all(density.sufficient for density in self.densities)
+        # The boundaries of the parts' results within the whole results.
         self.edges = np.cumsum([1 + self.k, *(density.width for density in densities)]).tolist()
         self.width = self.edges[-1] + self.tail
-        self.lengths: list[int] = []  # of the parts' models
-        # A row without any value keeps its place and its posterior. The parts see a neighbour's
-        # values there, and get no posterior for them.
+        self.lengths: list[int] = []  # the number of arrays in each part's prepared model
+        # A row whose values are all missing keeps its position and its posterior. The parts see a
+        # neighbouring row's values there, with a posterior of zero.
         self.skips_all_missing = any("missing" not in part.family._takes for part in parts)
 
     def encode(self, batch: Batch) -> Batch:
         return self._encode_parts(batch, batch)
 
     def _encode_parts(self, batch: Batch, as_given: Batch) -> Batch:
-        """A part that takes whole groups gets the rows `as_given`."""
+        """Encode the rows for each part, and return a batch that holds those encodings as `parts`.
+
+        A part with the trait "groups" gets the unaltered rows, `as_given`.
+        """
         extras = {}
         if (
             self.skips_all_missing
             and batch.has_missing
-            and (blank := every(np.isnan(batch.sample.x))).any()
+            and (all_missing := every(np.isnan(batch.sample.x))).any()
         ):
-            batch, extras["blank"] = batch.holding(_filled(batch, blank)), blank
+            batch, extras["blank"] = batch.holding(_filled(batch, all_missing)), all_missing
         parts = []
         for part, density in zip(self.parts, self.densities, strict=True):
             rows = as_given if "groups" in part.family._traits else batch
@@ -88,7 +99,8 @@ class CompositeDensity(Density):
         return batch.recoded(np.broadcast_to(0.0, (len(batch.sample), 1)), parts, **extras)
 
     def _atoms(self, sample: Sample) -> Mask | None:
-        """The rows with the value of a point mass, which a continuous component never gives."""
+        """Return a mask of the rows at the value of a PointMass, which no continuous component can
+        produce. None if the model has no point mass."""
         families = [part.family for part in self.parts if part.columns is None]
         if not (values := [family.value for family in families if isinstance(family, PointMass)]):
             return None
@@ -97,13 +109,15 @@ class CompositeDensity(Density):
         atoms: Mask = np.logical_or.reduce(found)
         return atoms if sample.upper is None else atoms & (sample.upper == sample.x[:, 0])
 
-    def _converted(self, theta: Floats, way: str) -> Floats:
+    def _converted(self, theta: Floats, method: str) -> Floats:
+        """Convert each part's parameters with its density's method "working" or "public"."""
         theta = theta.copy()
         for slot, density in zip(self.slots, self.densities, strict=True):
-            slot.put(theta, getattr(density, way)(slot.take(theta)))
+            slot.put(theta, getattr(density, method)(slot.take(theta)))
         return theta
 
     def log_mass(self, theta: Floats) -> Floats:
+        """Return each component's log-probability of the truncation window, as `(models, k)`."""
         logs = np.zeros((len(theta), self.k))
         for part, slot, density in zip(self.parts, self.slots, self.cut, strict=True):
             logs[:, part.components] += density.log_mass(slot.take(theta))
@@ -111,14 +125,16 @@ class CompositeDensity(Density):
 
     @quietly
     def runaway(self, theta: Floats) -> Mask:
-        """(models, k): the components that have left the window, of which only a tail is seen."""
+        """Return a mask `(models, k)` of the components that have moved so far out of the
+        truncation window that only a remote tail remains in it."""
         logs = self.log_mass(theta)
         gone: Mask = logs < logs.max(axis=1, keepdims=True) - _LEAST_LOG_MASS
         return gone
 
     @quietly
     def _reweighted(self, theta: Floats, power: float) -> Floats:
-        """With the weights times a power of the window's probability."""
+        """Return theta with each weight multiplied by P(window | component)^power, and
+        renormalised."""
         if not self.windowed:
             return theta
         logs = np.log(self.layout.weights(theta)) + power * self.log_mass(theta)
@@ -146,6 +162,7 @@ class CompositeDensity(Density):
         return [offset, *(array for model in models for array in model)]
 
     def _part_models(self, model: Model) -> Iterator[Model]:
+        """Split a prepared model into the prepared model of each part."""
         return (model[a:b] for a, b in pairwise(accumulate(self.lengths, initial=1)))
 
     def origin(self, model: Model) -> list[Any]:
@@ -172,28 +189,31 @@ class CompositeDensity(Density):
         return np.hstack([results[:, :1], counts, self.cut[0].filled(results, model)])
 
     def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
-        if np.count_nonzero(model[0]):  # a latent structure brings its weights later
+        # The offsets are zero if a latent structure adds the weights.
+        if np.count_nonzero(model[0]):
             joint += by_row(model[0].T, rows)
         finishes = []
         for part, density, part_rows, part_model in zip(
             self.parts, self.densities, rows.parts, self._part_models(model), strict=True
         ):
-            everyone = density.k == self.k
-            lines = joint if everyone else np.zeros((density.k, joint.shape[1]))
-            finishes.append(density.add_joint(part_rows, part_model, lines))
+            has_all_components = density.k == self.k
+            part_joint = joint if has_all_components else np.zeros((density.k, joint.shape[1]))
+            finishes.append(density.add_joint(part_rows, part_model, part_joint))
             if "atoms" in rows.extras and not part.family.discrete:
-                lines[:, rows.extras["atoms"]] = -np.inf
-            if not everyone:
-                joint[part.components] += lines
-        if (blank := rows.extras.get("blank")) is not None:
-            joint[:, blank] = by_row(model[0].T, rows)[:, blank if rows.count > 1 else [0]]
+                part_joint[:, rows.extras["atoms"]] = -np.inf
+            if not has_all_components:
+                joint[part.components] += part_joint
+        if (all_missing := rows.extras.get("blank")) is not None:
+            joint[:, all_missing] = by_row(model[0].T, rows)[
+                :, all_missing if rows.count > 1 else [0]
+            ]
 
-        def finish_with_blanks(posterior: Floats) -> Floats:
-            assert blank is not None
-            counts = by_set(posterior * blank, rows)
-            posterior[:, blank] = 0
+        def finish_with_missing(posterior: Floats) -> Floats:
+            assert all_missing is not None
+            counts = by_set(posterior * all_missing, rows)
+            posterior[:, all_missing] = 0
             results = finish(posterior)
-            results[rows.reduced(blank, np.logical_and)] = 0
+            results[rows.reduced(all_missing, np.logical_and)] = 0
             results[:, 1 : 1 + self.k] += counts * self.counts_all_missing
             return results
 
@@ -203,14 +223,14 @@ class CompositeDensity(Density):
                 for part, take in zip(self.parts, finishes, strict=True)
             ]
             only, *others = self.densities
-            if not others and only.is_compiled and only.sufficient:  # its kernel has counted too
+            if not others and only.is_compiled and only.sufficient:  # reuse the kernel's counts
                 counts = results[0][:, 1:].reshape(rows.count, self.k, -1)[..., 0]
             else:
                 counts = by_set(posterior, rows)
             return np.hstack([as_results(counts), *results, np.zeros((rows.count, self.tail))])
 
-        return finish if blank is None else finish_with_blanks
+        return finish if all_missing is None else finish_with_missing
 
 
-# CompositeDensity, or a subclass with any further arguments filled in.
+# A constructor: CompositeDensity, or a subclass with any further arguments filled in.
 DensityMaker = Callable[[Layout, Sequence[Part], Sequence[Density], Sample], CompositeDensity]

@@ -19,6 +19,7 @@ from mixem.families.composite.unlike import Unlike
 
 
 def _labels(columns: Any) -> list[int | str]:
+    """Return a part's columns as a list of names or numbers, from one of them or an iterable."""
     several = isinstance(columns, Iterable) and not isinstance(columns, str)
     given = list(columns) if several else [columns]
     labels = [label for c in given if (label := as_reference(c)) is not None]
@@ -30,14 +31,15 @@ def _labels(columns: Any) -> list[int | str]:
 class Independent(Composite):
     """Groups of columns that are independent within a component, each with its own family.
 
-    `params` has the parts' parameters. A name that several parts have gets each one's number, as in
-    `p_0` and `p_1`. If some part has such a name already, every name gets one.
+    `params` has the parameters of all parts. If several parts have a parameter of the same name,
+    each gets its part's number as a suffix, as in `p_0` and `p_1`. If that would clash with an
+    existing name, every parameter gets a suffix.
 
     Parameters
     ----------
     parts
-        Pairs of some columns, all by name or all by number, and their family. Every column belongs
-        to one part.
+        Pairs `(columns, family)`, with the columns given all by name or all by number. Every column
+        belongs to exactly one part.
 
     Examples
     --------
@@ -60,44 +62,49 @@ class Independent(Composite):
             raise TypeError("Independent needs a list of pairs (columns, family)")
         members = [single_family(family) for _, family in pairs]
         if any(isinstance(member, Unlike) for member in members):
-            raise TypeError("a part of Independent has one family for all components")
+            raise TypeError("a part of Independent must have one family for all components")
         self._adopt(members, distinct_names(members, range(len(members))))
         labels = [_labels(columns) for columns, _ in pairs]
-        flat = [label for own in labels for label in own]
+        flat = [label for part_labels in labels for label in part_labels]
         if len({type(label) is int for label in flat}) > 1:
             raise TypeError("the columns of Independent must be all names or all numbers")
         if repeated := [label for label, count in Counter(flat).items() if count > 1]:
             raise ValueError(f"column {repeated[0]!r} is in more than one part of Independent")
         self._set(_labels=labels, _takes=self._takes - {"upper", "window", "error_variance"})
         names = tuple(label for label in flat if isinstance(label, str))
-        # Until a table says otherwise, named columns come in the order that they were given in.
+        # Until data with column names arrive, named columns are taken in the order given here.
         positions = self._found(names, len(flat)) if names else labels
         self._set(_column_names=names or None, _positions=positions)
 
     @property
     def parts(self) -> list[tuple[list[int | str], Family]]:
         return [
-            (list(own), member) for own, member in zip(self._labels, self._members, strict=True)
+            (list(labels), member)
+            for labels, member in zip(self._labels, self._members, strict=True)
         ]
 
     def _settings(self) -> dict[str, Any]:
         return {"parts": self.parts}
 
     def _found(self, columns: ColumnNames, d: int) -> list[list[int]]:
-        """The parts' positions among so many columns."""
+        """Return the positions of each part's columns among the data's d columns.
+
+        Raises ValueError if a part's column is absent, or if a column belongs to no part.
+        """
         named = isinstance(self._labels[0][0], str)
         if named and columns is None:
             raise ValueError("Independent names its columns, so x must be a table that has names")
-        wanted = [label for own in self._labels for label in own]
+        wanted = [label for labels in self._labels for label in labels]
         known = positions_of(wanted, columns, d)
         if absent := [repr(label) for label in wanted if label not in known]:
             raise ValueError(f"Independent has {listing('column', absent)}, which x has not")
         if spare := sorted(set(range(d)) - {known[label] for label in wanted}):
             names = [column_name(columns, j) for j in spare]
             raise ValueError(f"no part of Independent has {listing('column', names)}")
-        return [[known[label] for label in own] for own in self._labels]
+        return [[known[label] for label in labels] for labels in self._labels]
 
     def _placed(self, columns: ColumnNames, d: int) -> Self:
+        """Return a copy whose parts have their positions among the data's d columns."""
         return self._with(
             _positions=self._found(columns, d), _column_names=self._column_names and columns
         )
@@ -127,18 +134,19 @@ class Independent(Composite):
         return part.order(layout, theta)
 
     def _faults(self, sample: Sample) -> list[Fault]:
-        faults = []
+        found = []
         for part in self._parts(1):
-            for fault in part.family._faults(part.sample(sample)):
-                cells = np.zeros(sample.x.shape, bool)
-                cells[:, part.columns] = fault.cells
-                faults.append(fault._replace(cells=cells))
-        return faults
+            for invalid in part.family._faults(part.sample(sample)):
+                entries = np.zeros(sample.x.shape, bool)
+                entries[:, part.columns] = invalid.cells
+                found.append(invalid._replace(cells=entries))
+        return found
 
     def _points(self, sample: Sample) -> Array:
         points = [part.family._locate(part.sample(sample)) for part in self._parts(1)]
         whole = np.hstack(points)
-        if whole.shape == sample.x.shape:  # then a message about a point's column is right
+        # Restore the column order, so that messages name the right column.
+        if whole.shape == sample.x.shape:
             whole[:, np.concatenate(self._positions)] = whole.copy()
         return whole
 
@@ -154,9 +162,9 @@ class Independent(Composite):
     def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
         expected = np.zeros(sample.x.shape)
         for part in self._parts(1):
-            own, values = part.sample(sample), part.params(params)
-            if np.isnan(own.x).any():
-                expected[:, part.columns] = part.family._imputed(values, own, posterior)
+            part_sample, values = part.sample(sample), part.params(params)
+            if np.isnan(part_sample.x).any():
+                expected[:, part.columns] = part.family._imputed(values, part_sample, posterior)
         return expected
 
     def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
@@ -173,23 +181,24 @@ class Independent(Composite):
         return self._members[0]._landmarks(params, z)
 
     def _of_columns(self, params: Params, kept: list[int], row: Floats) -> tuple[Family, Params]:
-        """A single part stands by itself."""
+        """Return the family and the parameters of the `kept` columns, conditional on the entries of
+        `row` that are not NaN. If one part remains, its family is returned without Independent."""
         pairs, found = [], []
         for part, labels in zip(self._parts(1), self._labels, strict=True):
             columns = part.places(len(row))
             if places := [columns.index(j) for j in kept if j in columns]:
-                member, own = part.family, part.params(params)
+                member, part_params = part.family, part.params(params)
                 if places != list(range(len(columns))):
-                    member, own = member._of_columns(own, places, row[columns])
+                    member, part_params = member._of_columns(part_params, places, row[columns])
                 named = isinstance(labels[0], str)
                 pairs.append(
                     ([labels[j] if named else kept.index(columns[j]) for j in places], member)
                 )
-                found.append(own)
+                found.append(part_params)
         if len(pairs) == 1:
             return pairs[0][1], found[0]
         family = Independent(pairs)
         whole: Params = {}
-        for part, own in zip(family._parts(1), found, strict=True):
-            whole |= part.renamed(own)
+        for part, part_params in zip(family._parts(1), found, strict=True):
+            whole |= part.renamed(part_params)
         return family, whole

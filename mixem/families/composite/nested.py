@@ -1,4 +1,4 @@
-"""A component that is itself a mixture."""
+"""The Nested family, in which each component is itself a mixture."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -26,7 +26,8 @@ from mixem.families.tails import Tails, log_sum, of_mixture
 
 
 def _shared_names(family: Family) -> set[str]:
-    """The parameters without a component axis, which only a tied covariance is."""
+    """Return the names of the parameters without a component axis. Only a tied covariance has
+    none."""
     if isinstance(family, Composite):
         parts = family._parts(1)
         return {part.names[name] for part in parts for name in _shared_names(part.family)}
@@ -37,16 +38,17 @@ class Nested(BuiltIn):
     """Components that are mixtures themselves.
 
     In a Markov chain this is a GMM-HMM, and with `label` it is mixture discriminant analysis.
-    `params` has `inner_weights (k, inner k)`, and the inner family's parameters with both axes in
-    front. In a list, the inner axis of a parameter runs over the members that have it. A parameter
-    that the family shares, such as a tied covariance, is shared by all inner components.
+    `params` has `inner_weights (k, inner k)`, and the inner family's parameters with both component
+    axes in front. With a list of families, a parameter's inner axis runs over the members that have
+    that parameter. A parameter that the family shares, such as a tied covariance, is shared by all
+    inner components.
 
     Parameters
     ----------
     family
-        Of the inner components, or a list with one family for each.
+        The family of the inner components, or a list with one family for each.
     k
-        The number of inner components. A list sets it.
+        The number of inner components. With a list of families it is the list's length.
 
     References
     ----------
@@ -87,7 +89,10 @@ class Nested(BuiltIn):
             )
         members = list(inner) if isinstance(inner, Unlike) else [inner]
         if len({member.discrete for member in members if not isinstance(member, PointMass)}) > 1:
-            raise ValueError("Nested cannot mix counts with continuous values, but for a PointMass")
+            raise ValueError(
+                "Nested cannot mix counts with continuous values: apart from a PointMass, its "
+                "families must be all discrete or all continuous"
+            )
         self._set(
             family=inner,
             k=k,
@@ -105,8 +110,8 @@ class Nested(BuiltIn):
     @property
     def _traits(self) -> frozenset[str]:
         has_atoms = bool(self.family._point_masses) and not self.discrete
-        own = {"nested", "atoms"} if has_atoms else {"nested"}
-        return self.family._traits - {"moments", "single"} | own
+        added = {"nested", "atoms"} if has_atoms else {"nested"}
+        return self.family._traits - {"moments", "single"} | added
 
     @property
     def _covariates(self) -> Any:  # type: ignore[override]
@@ -116,20 +121,25 @@ class Nested(BuiltIn):
     def _column_names(self) -> ColumnNames:  # type: ignore[override]
         return self.family._column_names
 
-    # Inner component j of component c is number c m + j of one flat mixture.
+    # Most work is done on one flat mixture of all inner components. With m inner components in each
+    # outer one, inner component j of outer component c is flat component c * m + j.
 
     def _flat(self, k: int) -> Family:
+        """Return the family of the flat mixture of all inner components, for k outer components."""
         if not isinstance(family := self.family, Unlike):
             return family
         firsts = self.k * np.arange(k)[:, None]
         return family._with(_groups=[(firsts + group).ravel() for group in family._groups])
 
     def _flat_part(self, k: int) -> Part:
+        """Return the flat mixture of all inner components as one Part, whose `components` give the
+        outer component of each."""
         names = {name: name for name in self.family.parameters}
         return Part(self._flat(k), np.arange(k).repeat(self.k), None, names)
 
     def _flattened(self, params: dict[str, Array], axis: int = 0) -> dict[str, Array]:
-        """The inner family's parameters, with the two component axes from `axis` on as one."""
+        """Return the inner family's parameters, with the outer and inner component axes merged into
+        one. The outer axis is at position `axis`."""
         return {
             name: values
             if name in self._shared
@@ -139,6 +149,8 @@ class Nested(BuiltIn):
         }
 
     def _unflattened(self, flat: Params, k: int, axis: int = 0) -> Params:
+        """Split the component axis of the flat mixture's parameters into k outer components and
+        their inner ones."""
         return {
             name: values
             if name in self._shared
@@ -147,10 +159,14 @@ class Nested(BuiltIn):
         }
 
     def _as_flat(self, params: Params) -> tuple[Family, Params]:
+        """Return the family and the parameters of the flat mixture of all inner components."""
         return self._flat(len(params[INNER_WEIGHTS])), self._flattened(params)
 
     def _flat_layout(self, layout: Layout) -> Layout:
-        """A theta of it is an outer one without the outer weights."""
+        """Return the layout of the flat mixture of all inner components.
+
+        Its parameter vector is that of the nested model without the outer weights.
+        """
         empty = {name: np.broadcast_to(0, layout.shapes[name]) for name in self.family.parameters}
         shapes = {name: values.shape for name, values in self._flattened(empty).items()}
         parts = parts_of(self._flat(layout.k), layout.k * self.k)
@@ -158,18 +174,19 @@ class Nested(BuiltIn):
         return Layout(layout.k * self.k, shapes, self._shared, owners)
 
     def _members_of(self, k: int) -> list[Part]:
-        """The like inner components that have parameters."""
+        """Return a Part for each distinct inner family that has parameters, with its components in
+        the flat mixture of k outer components."""
         flat = self._flat(k)
         whole = Part(flat, np.arange(k * self.k), None, self._flat_part(k).names)
         parts = flat._parts(1) if isinstance(flat, Unlike) else [whole]
         return [part for part in parts if part.names]
 
     def _inner_counts(self) -> dict[str, int]:
-        """By parameter, how many of a component's inner components have it."""
+        """Return, for each parameter, how many inner components of one outer component have it."""
         parts = self._members_of(1)
         return {name: len(part.components) for part in parts for name in part.names.values()}
 
-    # The shape of a model.
+    # The shapes, the validation and the description of the parameters.
 
     def _sized(self, sample: Sample) -> Self:
         return self._with(family=as_part(self.family, self.family._sized(sample)))
@@ -193,8 +210,8 @@ class Nested(BuiltIn):
                 )
         weights = np.array(
             [
-                checked_shares(own, f"{INNER_WEIGHTS}[{c}]")
-                for c, own in enumerate(params[INNER_WEIGHTS])
+                checked_shares(row, f"{INNER_WEIGHTS}[{c}]")
+                for c, row in enumerate(params[INNER_WEIGHTS])
             ]
         )
         inner, d, flat = self._flat(k)._checked(k * self.k, self._flattened(params), columns)
@@ -213,8 +230,10 @@ class Nested(BuiltIn):
 
     def _free_entries(self, d: int) -> dict[str, Entries]:
         counts, inner = self._inner_counts(), self.family._free_entries(d)
-        own = {name: Entries(each * counts[name], common) for name, (each, common) in inner.items()}
-        return {INNER_WEIGHTS: Entries(self.k - 1)} | own
+        entries = {
+            name: Entries(each * counts[name], common) for name, (each, common) in inner.items()
+        }
+        return {INNER_WEIGHTS: Entries(self.k - 1)} | entries
 
     def _common_entries(self, name: str) -> Mask | None:
         return None if name == INNER_WEIGHTS else self.family._common_entries(name)
@@ -228,19 +247,23 @@ class Nested(BuiltIn):
         return part.family._count_unseen(k * self.k, self._flattened(params, 1), part.fixed(fixed))
 
     def _inner_keys(self, layout: Layout, theta: Floats, member: Part) -> Floats:
-        """(models, k, like inner components, keys)"""
+        """Return the sort keys of the inner components of one inner family, `member`.
+
+        The shape is `(models, k, inner components of that family, keys)`.
+        """
         flat = self._flat_layout(layout)
-        own = Slot(member, flat).take(theta[:, layout.k :])
-        keys = member.family._sort_keys(member.layout_within(flat), own)
+        member_theta = Slot(member, flat).take(theta[:, layout.k :])
+        keys = member.family._sort_keys(member.layout_within(flat), member_theta)
         return keys.reshape(len(theta), layout.k, -1, keys.shape[-1])
 
     def _sort_keys(self, layout: Layout, theta: Floats) -> Floats:
-        """The inner components' locations, averaged by their weights."""
+        """Return each outer component's location: the weighted mean of the locations of its inner
+        components. With several inner families, only the first with parameters counts."""
         weights = layout.view(theta, INNER_WEIGHTS)
         for member in self._members_of(layout.k)[:1]:
-            own = weights.reshape(len(theta), -1)[:, member.components]
-            own = own.reshape(len(theta), layout.k, -1, 1) + 1e-300
-            keys: Floats = (own * self._inner_keys(layout, theta, member)).sum(2) / own.sum(2)
+            shares = weights.reshape(len(theta), -1)[:, member.components]
+            shares = shares.reshape(len(theta), layout.k, -1, 1) + 1e-300
+            keys: Floats = (shares * self._inner_keys(layout, theta, member)).sum(2) / shares.sum(2)
             return keys
         return weights
 
@@ -274,7 +297,7 @@ class Nested(BuiltIn):
                 found[name] = found[name].within(member.components.tolist())
         return {INNER_WEIGHTS: Description()} | found
 
-    # What it takes of a sample is what the inner family takes.
+    # The validation of a sample, which is left to the inner family.
 
     def _count_columns(self, d: int) -> tuple[int, ...]:
         return self.family._count_columns(d)
@@ -298,7 +321,8 @@ class Nested(BuiltIn):
         return 2 * self.k * (self.family._row_work(d) + 100)
 
     def _rows_needed(self, d: int) -> int:
-        """Of an inner component, whose count is the one that the search judges."""
+        """Return the rows needed to estimate one inner component, since the search assesses the
+        counts of the inner components."""
         return self.family._rows_needed(d)
 
     def _rows_to_interpolate(self, d: int) -> int:
@@ -319,7 +343,8 @@ class Nested(BuiltIn):
 
     @quietly
     def _inner_posteriors(self, params: Params, sample: Sample) -> Floats:
-        """(rows, k, inner k): given the component, and the cells that the row has."""
+        """Return the inner components' posterior probabilities `(rows, k, inner k)`, conditional on
+        the outer component and on the row's observed entries."""
         weights, d = params[INNER_WEIGHTS], sample.x.shape[1]
         density = self._density(layout := self._layout(len(weights), d), d)
         theta = density.working(layout.join(np.ones(len(weights)), params)[None])
@@ -339,8 +364,12 @@ class Nested(BuiltIn):
         return self.family._conditions(sample)
 
     def _turned_to(self, params: Params, reference: Params) -> Params:
-        """Like inner components are matched to the reference's, in units of each entry's spread
-        over the models."""
+        """Relabel the inner components of many models to match those of a reference model.
+
+        Inner components of the same family are matched by a linear assignment. The cost of a pair
+        is sum(log(1 + z^2)), where z is the difference in an entry, in units of that entry's
+        standard deviation over the models.
+        """
         from scipy.optimize import linear_sum_assignment
 
         count, k = params[INNER_WEIGHTS].shape[:2]
@@ -348,13 +377,17 @@ class Nested(BuiltIn):
         for member in self._members_of(1):
             names = [name for name in member.names.values() if name not in self._shared]
             shape = (-1, k, len(member.components))
-            ours, wanted = (
+            estimates, wanted = (
                 np.concatenate([np.reshape(each[n], (*front, *shape[1:], -1)) for n in names], -1)
                 for each, front in ((params, (count,)), (reference, (1,)))
             )
-            unit = np.sort(ours, axis=2).std(axis=0).mean(axis=1)[:, None, None] + 1e-300
-            away = np.minimum(abs(ours[:, :, None] - wanted[:, :, :, None]), 1e100 * unit) / unit
-            cost = np.nan_to_num(np.log1p(away * away).sum(axis=-1))  # [model, c, place, inner]
+            unit = np.sort(estimates, axis=2).std(axis=0).mean(axis=1)[:, None, None] + 1e-300
+            distance = (
+                np.minimum(abs(estimates[:, :, None] - wanted[:, :, :, None]), 1e100 * unit) / unit
+            )
+            cost = np.nan_to_num(
+                np.log1p(distance * distance).sum(axis=-1)
+            )  # [model, c, place, inner]
             for at in np.argwhere((cost.argmin(axis=3) != np.arange(shape[2])).any(axis=2)):
                 order = linear_sum_assignment(cost[*at] + 1e-9 * (1 - np.eye(shape[2])))[1]
                 for name in names:
@@ -365,8 +398,8 @@ class Nested(BuiltIn):
         return params | self._unflattened(flat, k, 1)
 
     def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
-        edges = params[INNER_WEIGHTS].cumsum(axis=1)[labels, :-1]
-        within = (rng.random(len(labels))[:, None] >= edges).sum(axis=1)
+        cumulative = params[INNER_WEIGHTS].cumsum(axis=1)[labels, :-1]
+        within = (rng.random(len(labels))[:, None] >= cumulative).sum(axis=1)
         inner, flat = self._as_flat(params)
         return inner._draw(flat, labels * self.k + within, sample, rng)
 

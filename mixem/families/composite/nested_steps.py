@@ -1,6 +1,7 @@
 """The E-step and the M-step of components that are mixtures themselves.
 
-_kernels/families/nested.pxi has the compiled steps. Their only part has all k m inner components.
+With k outer components of m inner ones each, the model is a composite whose only part has all k * m
+inner components. _kernels/families/nested.pxi has the compiled steps.
 """
 
 from collections.abc import Sequence
@@ -28,13 +29,14 @@ INNER_WEIGHTS = "inner_weights"
 
 
 class NestedDensity(CompositeDensity):
-    """The inner weights are folded into its part's model."""
+    """The E-step of a mixture of mixtures. The inner weights act as the mixing weights of its only
+    part, which has all inner components."""
 
     def __init__(
         self, layout: Layout, parts: Sequence[Part], densities: Sequence[Density], sample: Sample
     ) -> None:
         super().__init__(layout, parts, densities, sample)
-        self.skips_all_missing = False  # that is the concern of its part, or of a larger model
+        self.skips_all_missing = False  # its part, or an enclosing model, handles those rows
 
     @quietly
     def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
@@ -44,20 +46,21 @@ class NestedDensity(CompositeDensity):
 
     @quietly
     def inner_joint(self, rows: Batch, model: Model) -> tuple[Floats, Finish]:
-        """(k, m, rows): the logs of the inner weights times the inner densities."""
-        lines = np.zeros((self.densities[0].k, len(rows.sample)))
-        finish = self.densities[0].add_joint(rows.parts[0], model[1:], lines)
-        return lines.reshape(self.k, -1, len(rows.sample)), finish
+        """Return log(inner weight * inner density) as `(k, m, rows)`, and the function that
+        computes the inner components' statistics from their posteriors."""
+        inner_logs = np.zeros((self.densities[0].k, len(rows.sample)))
+        finish = self.densities[0].add_joint(rows.parts[0], model[1:], inner_logs)
+        return inner_logs.reshape(self.k, -1, len(rows.sample)), finish
 
     @quietly
     def add_joint(self, rows: Batch, model: Model, joint: Floats) -> Finish:
-        lines, finish_inner = self.inner_joint(rows, model)
-        logs = log_sum(lines, 1)
+        inner_logs, finish_inner = self.inner_joint(rows, model)
+        logs = log_sum(inner_logs, 1)
         joint += by_row(model[0].T, rows) + logs
 
         @quietly
         def finish(posterior: Floats) -> Floats:
-            shares = np.nan_to_num(np.exp(lines - logs[:, None])) * posterior[:, None]
+            shares = np.nan_to_num(np.exp(inner_logs - logs[:, None])) * posterior[:, None]
             inner = finish_inner(shares.reshape(-1, shares.shape[-1]))
             return np.hstack([as_results(by_set(posterior, rows)), inner])
 
@@ -65,6 +68,8 @@ class NestedDensity(CompositeDensity):
 
 
 class NestedSteps(CompositeSteps):
+    """The EM steps of a mixture of mixtures, with the diagnosis of empty inner components."""
+
     kernel: NestedFamily
     kernel_type = NestedFamily
 
@@ -85,12 +90,13 @@ class NestedSteps(CompositeSteps):
         self.kernel.nest(
             kinds[: layout.k // k].copy(), k + _places(layout), np.r_[np.zeros(k, bool), is_moved]
         )
-        # The first step leaves the inner components alike. Two more let them find their own rows.
+        # The first M-step leaves the inner components nearly equal. Two more let them separate.
         self.start_steps += 2
         self.flatness, self.may_be_irregular, self.exact_em = flat, True, False
         self.idle = None if self.has_parameters.any() else self.idle
 
     def _inner_counts(self, cache: Floats) -> Floats:
+        """Return the inner components' summed posteriors `(models, k, m)`, from a step's cache."""
         return cache[:, : self.has_parameters.size].reshape(-1, *self.has_parameters.shape)
 
     def on_boundary(self, sets: Indices, at: State) -> Mask:
@@ -102,6 +108,8 @@ class NestedSteps(CompositeSteps):
         return found
 
     def _are_empty(self, sets: Indices, cache: Floats) -> Mask:
+        """Return a mask `(models, k, m)` of the inner components that have parameters but almost no
+        rows."""
         least = FEWEST_EVENTS * self.data_summary.row_weight[sets, None, None]
         empty: Mask = (self._inner_counts(cache) < least) & self.has_parameters
         return empty
@@ -123,12 +131,17 @@ class NestedSteps(CompositeSteps):
 
 
 def _places(layout: Layout) -> Indices:
-    """(components, most): each one's own entries in a theta, padded by repeating the first."""
+    """Return the indices of each component's unshared entries in the parameter vector.
+
+    The result has a row for each component. Shorter rows are padded by repeating their first index.
+    """
     found: list[list[int]] = [[] for _ in range(layout.k)]
     names = list(layout.shapes)[1:]
     for name in compress(names, [name not in layout.shared for name in names]):
         entries = layout.view(np.arange(layout.size), name)
-        for c, own in zip(layout.owners_of(name), entries, strict=True):
-            found[c] += own.ravel().tolist()
+        for c, indices in zip(layout.owners_of(name), entries, strict=True):
+            found[c] += indices.ravel().tolist()
     most = max(1, *map(len, found))
-    return np.array([own + (own or [0])[:1] * (most - len(own)) for own in found], np.intp)
+    return np.array(
+        [indices + (indices or [0])[:1] * (most - len(indices)) for indices in found], np.intp
+    )

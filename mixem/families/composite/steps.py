@@ -1,4 +1,4 @@
-"""A model in parts, bound to data sets."""
+"""The EM steps of a composite model, bound to a batch of data sets."""
 
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
@@ -22,6 +22,8 @@ from mixem.families.steps import Binding, Overrides, State, Step, Steps
 
 
 class _PartState(NamedTuple):
+    """One part's share of a composite model's State."""
+
     theta: Floats
     update: Floats
     counts: Floats
@@ -29,6 +31,8 @@ class _PartState(NamedTuple):
 
 
 def _bound(part: Part, binding: Binding) -> Steps:
+    """Create one part's Steps, on its columns of the data with a point in place of each
+    interval."""
     batch, family = binding.data_summary.batch, part.family
     exact = batch.mapped(
         lambda rows: rows.holding(part.sample(rows.sample)._as_exact(family._lowest))
@@ -58,7 +62,11 @@ def _bound(part: Part, binding: Binding) -> Steps:
 
 
 class CompositeSteps(Steps):
-    """_kernels/families/composite.pyx has the steps, and the order of statistics and cache."""
+    """The EM steps of a model that is made of parts, or whose rows are censored or truncated.
+
+    Each part has its own Steps, in `members`. _kernels/families/composite.pyx combines their
+    tables, and gives the order of the statistics and of the cache.
+    """
 
     density: CompositeDensity
     kernel: CompositeFamily
@@ -122,6 +130,7 @@ class CompositeSteps(Steps):
         return zip(self.parts, self.density.slots, self.members, strict=True)
 
     def _states(self, at: State) -> Iterator[tuple[Slot, Steps, State]]:
+        """Split the whole model's state, and yield each part's slot, steps and state."""
         places = pairwise(self.cache_bounds)
         for (_, slot, steps), (first, stop) in zip(self._each(), places, strict=True):
             counts, cache = at.cache[:, first : first + slot.k], at.cache[:, first + slot.k : stop]
@@ -148,7 +157,8 @@ class CompositeSteps(Steps):
         return {"maximize": maximize, "constrain": constrain} if self.density.windowed else {}
 
     def _keep_in_window(self, theta: Floats, before: Floats) -> Mask:
-        """In place, components that run away go back to where they were. Returns which."""
+        """Reset the components that have run out of the truncation window to their parameters in
+        `before`, in place. Returns a mask `(models, k)` of those components."""
         gone = self.density.runaway(theta)
         for row in np.flatnonzero(gone.any(axis=1)):
             entries = self.layout.entries(dict.fromkeys(self.unshared, gone[row]))
@@ -160,7 +170,7 @@ class CompositeSteps(Steps):
         return {name: means for params in found for name, means in params.items()}
 
     def _in_whole(self, slot: Slot, entries: Mask) -> Mask:
-        """From a mask over a part's thetas."""
+        """Expand masks over a part's parameter vectors to masks over the whole model's."""
         whole = np.zeros((len(entries), self.layout.size), bool)
         slot.put(whole, entries)
         return whole
@@ -174,7 +184,8 @@ class CompositeSteps(Steps):
         return np.logical_or.reduce(found) if found else None
 
     def _unseen(self, theta: Floats) -> Mask:
-        """(models, k): the components of counts that lie nearly wholly outside the window."""
+        """Return a mask `(models, k)` of the discrete components that have almost no probability
+        inside the truncation window."""
         if not self.counts_in_window:
             return np.zeros((len(theta), self.layout.k), bool)
         return are_unseen(self.density.log_mass(theta))

@@ -1,4 +1,4 @@
-"""A list of families: each component has its own."""
+"""Mixtures whose components belong to different families, which users give as a list."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
@@ -17,16 +17,20 @@ from mixem.families.numerics.stacked import Stacked
 
 
 class Unlike(Composite):
-    """It behaves as the list. Equal families make one part, and share what that family shares."""
+    """The family of a mixture whose components belong to different families.
 
-    _groups: list[Indices]
+    It behaves like the list of those families. Components of equal families form one part, and
+    share any parameter that their family shares, such as a tied covariance.
+    """
+
+    _groups: list[Indices]  # the components of each member
 
     def __init__(self, families: Sequence[Family]) -> None:
-        alike: dict[str, list[int]] = {}  # by repr, so that a long list is not compared in pairs
+        alike: dict[str, list[int]] = {}  # keyed by repr, to avoid comparing all pairs
         firsts = np.empty(len(families), np.intp)
         for c, family in enumerate(families):
-            is_ours = type(family).__module__ == "mixem"
-            others = alike.setdefault(repr(family) if is_ours else "", [])
+            is_built_in = type(family).__module__ == "mixem"
+            others = alike.setdefault(repr(family) if is_built_in else "", [])
             firsts[c] = next((other for other in others if families[other] == family), c)
             if firsts[c] == c:
                 others.append(c)
@@ -35,8 +39,8 @@ class Unlike(Composite):
         self._adopt(members, distinct_names(members, tags))
         self._set(_groups=[np.flatnonzero(firsts == tag) for tag in tags])
         masses = sum(
-            isinstance(own, PointMass) * len(at)
-            for own, at in zip(members, self._groups, strict=True)
+            isinstance(member, PointMass) * len(group)
+            for member, group in zip(members, self._groups, strict=True)
         )
         self._set(_point_masses=masses)
 
@@ -48,7 +52,9 @@ class Unlike(Composite):
 
     def __iter__(self) -> Iterator[Family]:
         owner = {
-            c: member for member, own in zip(self._members, self._groups, strict=True) for c in own
+            c: member
+            for member, group in zip(self._members, self._groups, strict=True)
+            for c in group
         }
         return map(owner.__getitem__, range(len(self)))
 
@@ -91,8 +97,8 @@ class Unlike(Composite):
     def _components(self, layout: Layout, params: Params) -> list[Params]:
         found = {
             c: {
-                own: params[n] if n in layout.shared else params[n][index]
-                for own, n in part.names.items()
+                part_name: params[n] if n in layout.shared else params[n][index]
+                for part_name, n in part.names.items()
             }
             for part in self._parts(layout.k)
             for index, c in enumerate(part.components)
@@ -100,36 +106,43 @@ class Unlike(Composite):
         return [found[c] for c in range(layout.k)]
 
     def _faults(self, sample: Sample) -> list[Fault]:
-        """A row is outside the support if it is outside every component's."""
-        faults, outside, everywhere = [], np.zeros(sample.x.shape, bool), np.ones(len(sample), bool)
+        """Return the invalid entries: those of rows outside the support of every component, and
+        missing values that some component does not accept."""
+        found, outside, everywhere = [], np.zeros(sample.x.shape, bool), np.ones(len(sample), bool)
         for part in self._parts(1):
-            own = np.zeros(sample.x.shape, bool)
-            for fault in part.family._faults(part.sample(sample)):
-                if fault.missing:
-                    faults.append(fault)
+            part_outside = np.zeros(sample.x.shape, bool)
+            for invalid in part.family._faults(part.sample(sample)):
+                if invalid.missing:
+                    found.append(invalid)
                 else:
-                    own |= fault.cells
-            everywhere &= own.any(axis=1)
-            outside = own if part.family.parameters else outside | own
+                    part_outside |= invalid.cells
+            everywhere &= part_outside.any(axis=1)
+            outside = part_outside if part.family.parameters else outside | part_outside
         demand = f"{self!r} needs rows within the support of some component"
-        return [*faults, Fault(outside & everywhere[:, None], demand)]
+        return [*found, Fault(outside & everywhere[:, None], demand)]
 
     def _doubts(self, sample: Sample) -> list[Fault]:
-        """A row that a fitted component cannot give goes to the others, however near it lies."""
+        """Return the entries that are valid but deserve a warning in a mixture of different
+        families.
+
+        A row outside the support of a fitted component goes to the other components, however near
+        it lies. And at whole numbers, a continuous component without a variance floor can outweigh
+        any discrete one.
+        """
         doubts, parts = super()._doubts(sample), self._parts(1)
-        open_rows = np.ones(len(sample), bool) if sample.label is None else sample.label < 0
+        is_unassigned = np.ones(len(sample), bool) if sample.label is None else sample.label < 0
         for part in parts:
             if isinstance(part.family, PointMass):
-                open_rows &= (sample.x != part.family.value).any(axis=1)
+                is_unassigned &= (sample.x != part.family.value).any(axis=1)
         doubts += [
             Fault(
-                fault.cells & open_rows[:, None],
-                f"support alone decides the component of some rows: {fault.demand}",
+                invalid.cells & is_unassigned[:, None],
+                f"support alone decides the component of some rows: {invalid.demand}",
             )
             for part in parts
             if part.family.parameters
-            for fault in part.family._faults(part.sample(sample))
-            if not fault.missing
+            for invalid in part.family._faults(part.sample(sample))
+            if not invalid.missing
         ]
         fitted = [part.family for part in parts if part.family.parameters]
         doubts += [
@@ -145,9 +158,11 @@ class Unlike(Composite):
         return doubts
 
     def _locating_member(self, sample: Sample) -> int | None:
-        """The member whose points serve for all, or None if the values themselves do.
+        """Return the number of the member whose `_locate` gives the points for the whole mixture,
+        or None if the raw values serve as points.
 
-        Counts cannot be compared without their trials or exposure.
+        A member is chosen if it is the only one with parameters, or if all those take the sample's
+        trials or exposure, without which counts cannot be compared.
         """
         fitted = {i: member for i, member in enumerate(self._members) if member.parameters}
         sizes = {name for name in ("trials", "exposure") if getattr(sample, name) is not None}
@@ -168,17 +183,19 @@ class Unlike(Composite):
             raise ValueError(f"the components of {self!r} have no common mean to impute")
         expected = np.zeros(sample.x.shape)
         for part in self._parts(1):
-            own = posterior[:, part.components]
-            expected += part.family._imputed(part.params(params), part.sample(sample), own)
+            part_posterior = posterior[:, part.components]
+            expected += part.family._imputed(
+                part.params(params), part.sample(sample), part_posterior
+            )
         return expected
 
     def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
         x = np.empty(sample.x.shape)
         for part in self._parts(1):
             rows = np.flatnonzero(np.isin(labels, part.components))
-            own = part.components.searchsorted(labels[rows])
+            part_labels = part.components.searchsorted(labels[rows])
             conditions = part.conditions(sample._rows(rows))
-            x[rows] = part.family._draw(part.params(params), own, conditions, rng)
+            x[rows] = part.family._draw(part.params(params), part_labels, conditions, rng)
         return x
 
     def _distribution(self, params: Params) -> Any:
@@ -190,24 +207,28 @@ class Unlike(Composite):
         return np.concatenate([part.family._landmarks(part.params(params), z) for part in parts])
 
     def _of_columns(self, params: Params, kept: list[int], row: Floats) -> tuple[Family, Params]:
-        """Families that become equal then make one part."""
+        """Return the family and the parameters of the `kept` columns, conditional on the entries of
+        `row` that are not NaN. Members whose families become equal are merged into one part."""
         found: dict[int, tuple[Family, Params]] = {}
         for part in self._parts(1):
-            member, own = part.family._of_columns(part.params(params), kept, row)
-            member = member._checked(len(part.components), own, None)[0]
-            each = member._components(member._layout(len(part.components), len(kept)), own)
+            member, part_params = part.family._of_columns(part.params(params), kept, row)
+            member = member._checked(len(part.components), part_params, None)[0]
+            each = member._components(member._layout(len(part.components), len(kept)), part_params)
             found |= {c: (member, values) for c, values in zip(part.components, each, strict=True)}
         family, whole = checked_family([found[c][0] for c in range(len(self))])[0], {}
         for part in parts_of(family, len(self)):
             shared = part.layout(len(kept)).shared
-            for own_name, name in part.names.items():
-                values = [found[c][1][own_name] for c in part.components]
-                whole[name] = values[0] if own_name in shared else np.array(values)
+            for part_name, name in part.names.items():
+                values = [found[c][1][part_name] for c in part.components]
+                whole[name] = values[0] if part_name in shared else np.array(values)
         return family, whole
 
 
 def checked_family(family: object) -> tuple[Family, int | None]:
-    """With the number of components, if a list sets it."""
+    """Validate a user's family, or list of families, and return it as one Family.
+
+    The second result is the number of components that a list implies, and otherwise None.
+    """
     if isinstance(family, Unlike):
         return family, len(family)
     if not isinstance(family, list | tuple):

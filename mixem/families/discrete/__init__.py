@@ -1,1 +1,1 @@
-"""Families of codes and of counts over categories."""
+"""Families for categorical codes and for counts over categories."""

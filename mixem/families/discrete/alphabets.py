@@ -1,4 +1,4 @@
-"""The levels that `Categorical(levels=)` declares, applied to the columns of a sample."""
+"""Recodes the columns of a sample to the levels that `Categorical(levels=)` declares."""
 
 from collections.abc import Iterator
 
@@ -16,7 +16,8 @@ from mixem.families.discrete.categorical import Categorical
 def _declaring(
     family: Family, sample: Sample, columns: list[int]
 ) -> Iterator[tuple[Categorical, list[int]]]:
-    """The families within it that declare levels, each with its columns of the whole sample."""
+    """Yield each Categorical within `family` that declares levels, with its columns in the whole
+    sample."""
     if isinstance(family, Categorical) and family.levels is not None:
         yield family, columns
     elif isinstance(family, Nested):
@@ -26,12 +27,13 @@ def _declaring(
             names = sample.columns and tuple(sample.columns[j] for j in columns)
             family = family._placed(names, len(columns))
         for part in family._parts(1):
-            own = [columns[j] for j in part.places(len(columns))]
-            yield from _declaring(part.family, sample, own)
+            part_columns = [columns[j] for j in part.places(len(columns))]
+            yield from _declaring(part.family, sample, part_columns)
 
 
 def with_declared_levels(family: Family, sample: Sample) -> Sample:
-    """With the codes of the declared levels, in their order."""
+    """Return the sample with its categorical columns recoded to the levels that the family
+    declares, in their declared order."""
     if "extremes" not in family._traits:
         return sample
     d = sample.x.shape[1]

@@ -32,10 +32,12 @@ from mixem.families.steps import Binding, Steps
 from mixem.families.tails import Tails, of_scipy, sums_before
 from mixem.families.univariate.base import is_count
 
-MOST_LEVELS = 1000
+MOST_LEVELS = 1000  # the limit on the levels of one column
 
 
 def _checked_probabilities(p: Floats) -> Floats:
+    """Check that p is non-negative and sums to 1 along its last axis, and renormalise small
+    errors."""
     require_all(p >= 0, "p", p, "not be negative")
     total = p.sum(axis=-1, keepdims=True)
     require_all(abs(total - 1) <= 1e-6, "p", total, "sum to 1")
@@ -43,7 +45,10 @@ def _checked_probabilities(p: Floats) -> Floats:
 
 
 def _checked_levels(levels: Any) -> int | Names:
-    """A list of the codes 0, 1, ... becomes their number."""
+    """Validate `levels`, and return their number or a tuple of their names.
+
+    A list of the codes 0, 1, ... is returned as its length.
+    """
     if isinstance(levels, Iterable):
         names = tuple(map(level_name, symbols := list(levels)))
         if len(set(names)) < len(names):
@@ -57,17 +62,19 @@ def _checked_levels(levels: Any) -> int | Names:
 
 
 class Categorical(Encoded):
-    """Codes 0, 1, ..., or a table's categorical columns, with probabilities `p` `(k, d, levels)`.
+    """Categorical components, with probabilities `p` `(k, d, levels)`: latent class analysis.
 
-    A column's levels go up to its highest code. Beyond them `p` is zero. Only levels that occur
-    count in `n_params`.
-    The conjugate `Prior` gives each component `shrinkage` (0.1) more rows like the data's average.
+    The data are codes 0, 1, ..., or a table's categorical columns. A column's levels go up to its
+    highest code, and beyond them `p` is zero. Only levels that occur count in `n_params`.
+
+    The conjugate `Prior` adds `shrinkage` (0.1) average rows of the data to each component.
 
     Parameters
     ----------
     levels
         The alphabet of every column: the number of codes, or a list of the symbols in their order.
-        A symbol that the fitted rows lack is then known, and has a probability of about zero.
+        A symbol that does not occur in the fitted rows is then still valid, and has a probability
+        of about zero.
 
     Examples
     --------
@@ -83,7 +90,7 @@ class Categorical(Encoded):
     _takes = frozenset({"missing", "prior"})
     discrete = True
     _declared_traits = frozenset({"adds", "extremes", "levels"})
-    _used: Mask  # (d, levels)
+    _used: Mask  # (d, levels): the levels that each column has
     levels: int | Names | None = None
 
     def __init__(self, levels: int | Iterable[object] | None = None) -> None:
@@ -164,7 +171,7 @@ class Categorical(Encoded):
         return SimplexSteps(self, binding, self._used)
 
     def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
-        """The likeliest code, since codes have no mean."""
+        """Impute each entry by its most probable code, since codes have no mean."""
         columns = params["p"].swapaxes(0, 1)
         return np.column_stack([(posterior @ p).argmax(axis=1) for p in columns]).astype(float)
 
@@ -179,7 +186,7 @@ class Categorical(Encoded):
         return self, {"p": params["p"][:, kept, : self._used[kept].sum(axis=1).max()]}
 
     def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
-        """The levels are in the order of their codes."""
+        """Return each entry's log tail probabilities, with the levels ordered by their codes."""
         x, p = np.nan_to_num(sample.x[:, None]), np.pad(params["p"], [(0, 0), (0, 0), (1, 1)])
 
         def at(table: Floats, codes: Floats) -> Floats:
@@ -197,14 +204,19 @@ class Categorical(Encoded):
 
 
 class RowsOfCounts(Encoded):
-    """Rows of counts over the columns, given each row's total. Its one parameter is (k, d)."""
+    """Base class of the families for rows of counts over categories, conditional on each row's
+    total.
+
+    Each column is a category. The family has one parameter, of shape `(k, d)`.
+    """
 
     _takes = frozenset({"totals"})
     discrete = True
 
     @abstractmethod
-    def _chances(self, params: Params, labels: Indices, rng: Random) -> Floats:
-        """Of the columns, for a draw from each of those components."""
+    def _category_probabilities(self, params: Params, labels: Indices, rng: Random) -> Floats:
+        """Return the category probabilities `(n, d)` for one draw from each component in
+        `labels`."""
 
     def _layout(self, k: int, d: int) -> Layout:
         if d < 2:
@@ -225,13 +237,15 @@ class RowsOfCounts(Encoded):
         if sample.trials is None or sample.trials.shape[1] > 1:
             raise ValueError(f"to draw from {self!r}, give each row's total as trials")
         totals = sample.trials[:, 0].astype(np.int64)
-        return rng.multinomial(totals, self._chances(params, labels, rng)).astype(float)
+        return rng.multinomial(totals, self._category_probabilities(params, labels, rng)).astype(
+            float
+        )
 
 
 class Multinomial(RowsOfCounts):
-    """Rows of counts over the columns, with probabilities `p` `(k, d)`, given each row's total.
+    """Multinomial counts over the columns, with probabilities `p` `(k, d)`, given each row's total.
 
-    The conjugate `Prior` gives each component `shrinkage` (0.1) more rows like the data's average.
+    The conjugate `Prior` adds `shrinkage` (0.1) average rows of the data to each component.
 
     Examples
     --------
@@ -272,12 +286,16 @@ class Multinomial(RowsOfCounts):
     def _bind(self, binding: Binding) -> Steps:
         return SimplexSteps(self, binding, np.ones((1, binding.data_summary.batch.d), bool))
 
-    def _chances(self, params: Params, labels: Indices, rng: Random) -> Floats:
+    def _category_probabilities(self, params: Params, labels: Indices, rng: Random) -> Floats:
         return params["p"][labels]
 
     def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
-        """Each count is binomial, out of what the earlier columns have left of the total."""
+        """Return each count's log tail probabilities, conditional on the earlier columns in
+        `order`.
+
+        The count is then binomial, with the remainder of the row's total as its trials.
+        """
         x, p = sample.x[:, None], params["p"]
-        left = np.nan_to_num(x + sums_before(x, order[::-1]))
+        remaining = np.nan_to_num(x + sums_before(x, order[::-1]))
         conditional = np.where(p > 0, p / (p + sums_before(p, order[::-1])), 0)
-        return of_scipy(stats.binom(left, conditional), x)
+        return of_scipy(stats.binom(remaining, conditional), x)

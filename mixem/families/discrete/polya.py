@@ -1,4 +1,5 @@
-"""Counts that vary more than binomial or multinomial ones, as sequencing reads do."""
+"""Beta-binomial and Dirichlet-multinomial components, for overdispersed counts such as sequencing
+reads."""
 
 from typing import Any, Self
 
@@ -21,7 +22,11 @@ from mixem.families.univariate.binomial import OutOfTrials
 
 
 class Polya(Encoded):
-    """The kernel's parameters are the shares times 1 + dispersion, which is one over their sum."""
+    """Base class of the beta-binomial and Dirichlet-multinomial (Polya) families.
+
+    With A the sum of the concentration parameters alpha, the dispersion is 1 / A. The kernel works
+    with (alpha / A) (1 + 1 / A) in place of alpha.
+    """
 
     discrete = True
     _is_sufficient = False
@@ -52,21 +57,21 @@ class Polya(Encoded):
         steps = EncodedSteps(self, binding)
         if steps.is_free is not None and (steps.is_free != steps.is_free[0]).any():
             raise ValueError(f"in a component of {self!r}, a and b can only be fixed together")
-        if len(self.parameters) == 1:  # its columns are categories, and some may never occur
+        if len(self.parameters) == 1:  # Dirichlet-multinomial: some categories may never occur
             n_free = binding.free(self.parameters[0]).sum()
             steps.n_unidentified += (binding.data_summary.mean == 0).sum(axis=1) * n_free
         return steps
 
 
 class BetaBinomial(Polya, OutOfTrials):
-    """Successes whose chance varies from row to row as a beta with `a` and `b`.
+    """Counts of successes whose probability varies between rows as a beta with `a` and `b`.
 
     `a + b` is estimated up to 1e8, which stands for a binomial component.
 
     Parameters
     ----------
     trials
-        Of every row. None takes them from the sample.
+        The number of trials in every row. None takes them from the sample.
 
     Examples
     --------
@@ -93,10 +98,11 @@ class BetaBinomial(Polya, OutOfTrials):
 
 
 class DirichletMultinomial(Polya, RowsOfCounts):
-    """Rows of counts over the columns, given each row's total, whose probabilities vary from row to
-    row as a Dirichlet with `alpha` `(k, d)`.
+    """Multinomial counts whose probabilities vary between rows as a Dirichlet with `alpha`
+    `(k, d)`.
 
-    The sum of `alpha` is estimated up to 1e8, which stands for a multinomial component.
+    The columns are the categories, and the distribution is conditional on each row's total. The sum
+    of `alpha` is estimated up to 1e8, which stands for a multinomial component.
 
     Examples
     --------
@@ -123,17 +129,26 @@ class DirichletMultinomial(Polya, RowsOfCounts):
         return CountEncoder(d, True)
 
     def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
-        """Each count is beta-binomial, out of what the earlier columns have left of the total."""
+        """Return each count's log tail probabilities, conditional on the earlier columns in
+        `order`.
+
+        The count is then beta-binomial, with the remainder of the row's total as its trials. The
+        last count is determined by the others.
+        """
         x, alpha, free = sample.x[:, None], params["alpha"], order[:-1]
-        left, later = x + sums_before(x, order[::-1]), sums_before(alpha, order[::-1])
-        tails = of_beta_binomial(x[..., free], left[..., free], alpha[:, free], later[:, free])
+        remaining, later = x + sums_before(x, order[::-1]), sums_before(alpha, order[::-1])
+        tails = of_beta_binomial(x[..., free], remaining[..., free], alpha[:, free], later[:, free])
         certain = Tails.discrete(*np.log([[0.0], [1.0], [0.0]]))
         pieces = (np.s_[..., free], tails), (np.s_[..., order[-1]], certain)
         return assembled((len(x), *alpha.shape), pieces)
 
-    def _chances(self, params: Params, labels: Indices, rng: Random) -> Floats:
-        """By the logs of gamma draws, which for a small alpha would underflow."""
+    def _category_probabilities(self, params: Params, labels: Indices, rng: Random) -> Floats:
+        """Draw category probabilities from the Dirichlet of each component in `labels`.
+
+        Gamma(alpha) draws underflow for a small alpha, so their logs are drawn instead, as log
+        Gamma(alpha + 1) - Exponential(1) / alpha.
+        """
         alpha = params["alpha"][labels]
         logs = np.log(rng.standard_gamma(alpha + 1)) - rng.standard_exponential(alpha.shape) / alpha
-        chances: Floats = special.softmax(logs, axis=1)
-        return chances
+        probabilities: Floats = special.softmax(logs, axis=1)
+        return probabilities

@@ -1,1 +1,2 @@
-"""The normal family, and those that build on its kernels."""
+"""The normal (Gaussian) family, and the families that build on its kernels: log-normal, Student t
+and factor analysers."""

@@ -1,4 +1,5 @@
-"""The structures of covariance matrices."""
+"""The covariance structures of normal components: full, tied, diagonal, spherical and mclust's
+14."""
 
 from dataclasses import dataclass
 
@@ -14,40 +15,48 @@ from mixem.families.base import Entries
 
 @dataclass(frozen=True)
 class Structure:
-    """Methods take covariances with any number of leading batch axes, unless they say not."""
+    """A covariance structure: how the components' covariance matrices are constrained and stored.
+
+    Unless stated otherwise, the methods take covariances with any number of leading batch axes.
+    """
 
     name: str
-    code: str  # mclust's: volume, shape and orientation are Equal, Variable or the Identity
-    column_axes: int = 2  # in one component's covariance
-    tied: bool = False
+    # mclust's code: the volume, the shape and the orientation are each Equal, Variable or the
+    # Identity.
+    code: str
+    column_axes: int = 2  # the number of axes in one component's stored covariance
+    tied: bool = False  # one matrix is stored for all components
 
     @property
     def matrices(self) -> bool:
+        """Whether covariances are stored as matrices, and not as diagonals or scalars."""
         return self.column_axes == 2
 
     @property
     def storage(self) -> str:
-        """The structure that the kernels see."""
+        """The storage form that the kernels use: "full", "tied", "diag" or "spherical"."""
         return "full" if self.name == self.code else self.name
 
     @property
     def imposed(self) -> bool:
-        """Whether its storage alone does not keep it."""
+        """Whether the M-step must impose the structure, because it is stored as full matrices."""
         return self.name == self.code and self.code != "VVV"
 
     @property
     def aligned(self) -> bool:
-        """With the columns."""
+        """Whether the covariances are diagonal, so that their axes are aligned with the columns."""
         return self.code[2] == "I"
 
     @property
     def takes_bound(self) -> bool:
-        """Whether clipping the eigenvalues of the likeliest covariances keeps the structure."""
+        """Whether `max_ratio` can be used: clipping the eigenvalues of the maximum-likelihood
+        covariances must preserve the structure."""
         return self.code == "EEV" or not self.kernel(1, 1).traits[0]
 
     def step_work(self, k: int, d: int) -> float:
-        """A rough count of the operations that factorize or update one model's covariances."""
-        per_cube = 300.0 if self.imposed else 2.0  # an imposed one iterates eigendecompositions
+        """Return a rough count of the operations that factorize or update one model's
+        covariances."""
+        per_cube = 300.0 if self.imposed else 2.0  # imposing it iterates eigendecompositions
         return per_cube * k * d**3 if self.matrices else 0.0
 
     def kernel(self, k: int, d: int, threads: int = 0) -> Covariances:
@@ -58,17 +67,21 @@ class Structure:
         return (() if self.tied else (k,)) + (d,) * self.column_axes
 
     def free_entries(self, d: int) -> Entries:
+        """Count the free covariance parameters: 1 for the volume, d - 1 for the shape, and d
+        (d - 1) / 2 for the orientation, each either per component, shared, or absent."""
         sizes = dict.fromkeys("VEI", 0)
         for letter, size in zip(self.code, (1, d - 1, d * (d - 1) // 2), strict=True):
-            sizes[letter] += size  # of the volume, the shape and the orientation
+            sizes[letter] += size
         return Entries(each=sizes["V"], common=sizes["E"])
 
     def square(self, vectors: Floats) -> Floats:
-        """Their outer products, or only the diagonals if it has no matrices."""
+        """Return the vectors' outer products, or only their diagonals if the structure stores no
+        matrices."""
         return outer(vectors) if self.matrices else vectors * vectors
 
     def each(self, covariance: Floats, k: int, d: int) -> Floats:
-        """A read-only view with a matrix (k, d, d), or a diagonal (k, d), for each component."""
+        """Return a read-only view of the covariances with one for each component: matrices
+        `(k, d, d)`, or diagonals `(k, d)`."""
         if self.tied:
             return np.broadcast_to(covariance[..., None, :, :], (*covariance.shape[:-2], k, d, d))
         if self.column_axes == 0:
@@ -76,19 +89,25 @@ class Structure:
         return covariance
 
     def fold(self, gradient: Floats) -> Floats:
-        """From a gradient in the form of `each` to one in the structure's own."""
+        """Reduce a gradient in the per-component form of `each` to the stored shape, by summing
+        over the entries that are one parameter."""
         if self.tied or self.column_axes == 0:
             gradient = gradient.sum(axis=-3 if self.tied else -1)
         return gradient
 
     def variances(self, covariance: Floats, k: int, d: int) -> Floats:
+        """Return each component's marginal variances, as `(k, d)`."""
         each = self.each(covariance, k, d)
         return each.diagonal(axis1=-2, axis2=-1) if self.matrices else each
 
     def checked(
         self, k: int, d: int, covariance: Floats, max_ratio: float | None, name: str = "covariance"
     ) -> Floats:
-        """Of one model."""
+        """Validate the covariances of one model, and return them symmetric and in the stored shape.
+
+        They must be positive definite, have this structure, and respect `max_ratio`. `name` is the
+        parameter's name in messages.
+        """
         shape = self.shape(k, d)
         if d == 1 and covariance.ndim <= 1 and covariance.size == np.prod(shape):
             covariance = covariance.reshape(shape)
@@ -97,9 +116,9 @@ class Structure:
                 f"{name} must have shape {shape} when it is {self.name!r}, not {covariance.shape}"
             )
         if self.matrices and (covariance != covariance.swapaxes(-1, -2)).any():
-            spread = np.sqrt(np.abs(covariance.diagonal(axis1=-2, axis2=-1)))
+            deviations = np.sqrt(np.abs(covariance.diagonal(axis1=-2, axis2=-1)))
             mirrored = covariance.swapaxes(-1, -2)
-            if (abs(covariance - mirrored) > 1e-6 * outer(spread)).any():
+            if (abs(covariance - mirrored) > 1e-6 * outer(deviations)).any():
                 raise ValueError(f"{name} must be symmetric")
             covariance = (covariance + mirrored) / 2
         theta = np.concatenate([np.ones(k + k * d), covariance.ravel()])
@@ -112,10 +131,10 @@ class Structure:
             raise ValueError(f"{name}{whose} is not positive definite")
         if self.imposed:
             impose(self.code, d, theta[None], theta[None].copy(), np.ones((1, k)), 1)
-            spread = np.sqrt(covariance.diagonal(axis1=-2, axis2=-1))
-            # Loose, since the volume of a collapsed matrix is known to few digits.
+            deviations = np.sqrt(covariance.diagonal(axis1=-2, axis2=-1))
+            # The tolerance is loose, as the volume of a collapsed matrix is known to few digits.
             change = theta[k + k * d :].reshape(shape) - covariance
-            if not (abs(change) < 1e-3 * outer(spread)).all():
+            if not (abs(change) < 1e-3 * outer(deviations)).all():
                 raise ValueError(f"covariance does not have the structure {self.name!r}")
         if max_ratio is not None:
             values = np.linalg.eigvalsh(covariance) if self.matrices else covariance

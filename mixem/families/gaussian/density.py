@@ -18,7 +18,8 @@ from mixem.families.gaussian.covariance import Structure
 from mixem.families.intervals import OnIntervals
 from mixem.families.table_density import Encoding
 
-_MOST_NOISY_COLUMNS = 200  # with matrices, of which the kernel holds a tile
+# The limit with full matrices, since the kernel holds one for each row of a tile.
+_MOST_NOISY_COLUMNS = 200
 
 
 @lru_cache(maxsize=256)
@@ -28,13 +29,16 @@ def normal_layout(k: int, d: int, structure: Structure) -> Layout:
 
 
 class NormalDensity(CenteredDensity):
-    """Its centers are the means. A sweep takes one more option: a theta as `center`, about whose
-    means the moments are taken instead."""
+    """The E-step of normal components, whose statistics are moments about the means.
+
+    A sweep takes one more option, `center`: parameter vectors about whose means the moments are
+    taken instead.
+    """
 
     kernel: NormalFamily
     kernel_type = NormalFamily
-    on_logs = False
-    rng: "Random | None" = None  # if missing values are to be drawn
+    on_logs = False  # the components are normal in the logarithms of the values
+    rng: "Random | None" = None  # if set, missing values are drawn at random with it
 
     def __init__(self, k: int, d: int, structure: Structure, threads: int = 0) -> None:
         self.structure, self.covariances = structure, structure.kernel(k, d, threads)
@@ -46,7 +50,8 @@ class NormalDensity(CenteredDensity):
         return self.kernel_type(self.structure.kernel(k, self.d))
 
     def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
-        """Diagonal matrices have only their diagonals as factors."""
+        """Return the offsets, the means and the whitening factors of each model. For diagonal
+        covariances the factors are only diagonals."""
         offset, mean, factor = super().prepare(theta, sets, given=given)
         return [offset, mean, factor[:, : mean.shape[1]] if self.structure.aligned else factor]
 
@@ -66,8 +71,11 @@ class NormalDensity(CenteredDensity):
     def by_distance(
         self, points: Batch, sets: Indices, model: Model, center: Floats, **options: Any
     ) -> Floats:
-        """The sweep of a start, whose model has one diagonal factor for all components. It takes
-        normal moments, and leaves any further statistics at zero."""
+        """Run the sweep of a start, which assigns the points to centers by their scaled distance.
+
+        `model` is the offsets, the centers, and one diagonal metric for all components. The results
+        have the normal moments about the means of `center`. Any further statistics are zero.
+        """
         (offset, centers, metric), about = model, center[:, self.means]
         is_aligned = self.structure.aligned
         moments = "squares" if is_aligned else "products"
@@ -85,7 +93,10 @@ class NormalDensity(CenteredDensity):
 
 
 class NoisyDensity(NormalDensity):
-    """_kernels/families/noisy_sweep.pxi describes its coefficients and statistics."""
+    """The E-step of normal components on rows with known measurement error (extreme deconvolution).
+
+    _kernels/families/noisy_sweep.pxi describes its coefficients and statistics.
+    """
 
     kernel_type = NoisyFamily
 

@@ -7,11 +7,12 @@ import numpy as np
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices
 
-# Each costs an E-step. Near the optimum a few are enough, but from a poor start it takes dozens.
+# The limit on trial steps, each of which costs an E-step. Near the optimum a few are enough, but
+# from a poor start it takes dozens.
 _MOST_TRIALS = 50
 
-# From the data sets and their parameter vectors: the log-likelihoods, their gradients in one block
-# of the parameters, and Fisher's scoring steps in that block.
+# A function of the data sets and their parameter vectors. It returns the log-likelihoods, their
+# gradients in one block of the parameters, and the Fisher scoring steps in that block.
 ScoringStep = Callable[[Indices, Floats], tuple[Floats, Floats, Floats]]
 
 

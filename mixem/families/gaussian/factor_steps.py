@@ -1,4 +1,4 @@
-"""Factor analysers, bound to data sets. _kernels/families/factor_family.pxi has the formulas."""
+"""The EM steps of factor analysers. _kernels/families/factor_family.pxi has the formulas."""
 
 from functools import lru_cache, partial
 from typing import Literal, get_args
@@ -20,11 +20,15 @@ from mixem.families.table_density import TableDensity
 
 Algorithm = Literal["aecm", "ecme"]
 ALGORITHMS = get_args(Algorithm)
+# The limit on the columns when a d x d matrix is needed: for ECME, or with missing values.
 MOST_COLUMNS_IN_MATRIX = 1000
 
 
 def regression_on_rows(loadings: Floats, noise: Floats) -> Floats:
-    """The slopes (k, q, d) of the factors."""
+    """Return the slopes `(k, q, d)` of the regression of the q factors on a row.
+
+    With the loadings L they are B = L' (L L' + diag(noise))^-1, and E[factors | x] = B (x - mean).
+    """
     k, d, q = loadings.shape
     theta = np.concatenate([np.ones(k + k * d), loadings.ravel(), noise.ravel()])[None]
     kernel = FactorFamily(k, d, q)
@@ -35,11 +39,14 @@ def regression_on_rows(loadings: Floats, noise: Floats) -> Floats:
 
 @lru_cache(maxsize=16)
 def _directions(d: int, q: int) -> Floats:
-    """Of the first loadings. Any will do that are in general position."""
+    """Return fixed random directions `(d, q)` for the initial loadings. Any directions in general
+    position would do."""
     return np.random.default_rng(0).normal(size=(d, q))
 
 
 class FactorDensity(TableDensity):
+    """The E-step of a mixture of factor analysers."""
+
     kernel: FactorFamily
     skips_missing = True
 
@@ -49,15 +56,17 @@ class FactorDensity(TableDensity):
     def encode(self, batch: Batch) -> Batch:
         if batch.has_missing and self.d > MOST_COLUMNS_IN_MATRIX:
             raise ValueError(
-                f"with missing cells a factor analyser needs a matrix over the {self.d:,} columns, "
-                f"and the limit is {MOST_COLUMNS_IN_MATRIX:,}"
+                f"with missing values a factor analyser needs a matrix over the {self.d:,} "
+                f"columns, and the limit is {MOST_COLUMNS_IN_MATRIX:,}: impute or drop them"
             )
         return batch
 
 
 class FactorSteps(Steps):
+    """The EM steps of a mixture of factor analysers, by AECM or ECME."""
+
     start_steps = 8
-    flatness = flat  # EM crawls towards zero noise
+    flatness = flat  # EM converges very slowly towards a noise variance of zero
 
     def __init__(self, binding: Binding, algorithm: str) -> None:
         data_summary, (_, d, q) = binding.data_summary, binding.layout.shapes["loadings"]
@@ -97,7 +106,8 @@ class FactorSteps(Steps):
         points.update = update
 
     def _scoring_step(self, sets: Indices, theta: Floats) -> tuple[Floats, Floats, Floats]:
-        """The log-likelihood, its gradient in the noise variances, and Fisher's step in those.
+        """Return the log-likelihood, its gradient in the noise variances, and the Fisher scoring
+        step in those variances.
 
         For a component with n rows and the covariance C, the expected information on the noise
         variances of columns i and j is n (C^-1)[i, j]^2 / 2.
@@ -111,7 +121,8 @@ class FactorSteps(Steps):
         return step.log_likelihood, gradient.reshape(len(sets), -1), change.reshape(len(sets), -1)
 
     def _second_cycle(self, points: Points) -> None:
-        """The textbook's second cycle, from a new E-step at the updated weights and means."""
+        """Run the second cycle of textbook AECM: update the loadings and the noise from a new
+        E-step at the updated weights and means."""
         sets, update, first = points.sets, points.update, self.layout.slices["loadings"].start
         update[:, first:] = points.theta[:, first:]
         results = self.sweep(sets, self.density.prepare(update, sets, given=True))

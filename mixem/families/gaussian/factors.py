@@ -1,4 +1,4 @@
-"""Factor analysers."""
+"""The FactorAnalyzer family, for mixtures of factor analysers."""
 
 from typing import Any, Self
 
@@ -29,17 +29,17 @@ class FactorAnalyzer(BuiltIn):
     """Normal components with covariance `loadings @ loadings.T + diag(noise)`.
 
     The parameters are `mean` `(k, d)`, `loadings` `(k, d, n_factors)` and `noise` `(k, d)`. Any
-    rotation of the loadings is the same model.
+    rotation of the loadings gives the same model.
 
     Parameters
     ----------
     n_factors
-        In each component. Fewer than the columns.
+        The number of factors in each component. It must be below the number of columns.
     algorithm
         The EM step. "aecm" updates the loadings and the noise with the factors as missing data.
-        "ecme" then maximises the likelihood itself over the noise, which can save iterations but takes
-        more passes over the data in each. Both have the same optima, so the choice is not part of
-        the model, and is neither compared nor saved.
+        "ecme" then maximises the likelihood itself over the noise, which can save iterations but
+        takes more passes over the data in each. Both have the same optima, so the choice is not
+        part of the model, and is neither compared nor saved.
 
     References
     ----------
@@ -90,13 +90,14 @@ class FactorAnalyzer(BuiltIn):
         return self, d, params
 
     def _free_entries(self, d: int) -> dict[str, Entries]:
-        q = self.n_factors  # less the rotations, and no more than a full matrix has
+        q = self.n_factors
+        # The loadings less their rotations, but no more than a full covariance matrix would add.
         loadings = min(d * q - q * (q - 1) // 2, d * (d - 1) // 2)
         return {"mean": Entries(d), "loadings": Entries(loadings), "noise": Entries(d)}
 
     def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
-        spread = np.sqrt(params["noise"] + (params["loadings"] ** 2).sum(axis=2))
-        return described({"mean": params["mean"], "sd": spread, "noise": params["noise"]}, names)
+        sd = np.sqrt(params["noise"] + (params["loadings"] ** 2).sum(axis=2))
+        return described({"mean": params["mean"], "sd": sd, "noise": params["noise"]}, names)
 
     def _describe_entries(self, names: list[Heading]) -> dict[str, Description]:
         columns = [name for name, _ in names]
@@ -129,7 +130,13 @@ class FactorAnalyzer(BuiltIn):
         return expected
 
     def _of_columns(self, params: Params, kept: list[int], row: Floats) -> tuple[Family, Params]:
-        """Known cells tell of the factors. With too few columns for those, it is a Normal."""
+        """Return the family and the parameters of the `kept` columns, conditional on the entries of
+        `row` that are not NaN.
+
+        With the loadings L and the noise D of those known entries, the factors have the precision P
+        = I + L' D^-1 L and the mean P^-1 L' D^-1 (x - mean). If no more columns are kept than there
+        are factors, the result is a Normal.
+        """
         (mean, loadings, noise), known = params.values(), ~np.isnan(row)
         scaled = loadings[:, known] / noise[:, known, None]
         precision = np.eye(self.n_factors) + scaled.swapaxes(1, 2) @ loadings[:, known]
@@ -143,7 +150,11 @@ class FactorAnalyzer(BuiltIn):
         return Normal(), {"mean": mean, "covariance": covariance}
 
     def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
-        """The factors' distribution is updated by one column at a time, as in a Kalman filter."""
+        """Return each entry's log tail probabilities, conditional on the earlier columns in
+        `order`.
+
+        The factors' distribution is updated by one column at a time, as in a Kalman filter.
+        """
         errors, loadings = sample.x[:, None] - params["mean"], params["loadings"]
         z, deviations = np.empty((2, *errors.shape))
         mean, covariance = np.zeros(self.n_factors), np.eye(self.n_factors)
@@ -159,6 +170,8 @@ class FactorAnalyzer(BuiltIn):
         return of_normal(z, deviations)
 
     def _turned_to(self, params: Params, reference: Params) -> Params:
+        """Rotate each model's loadings towards the reference's, by orthogonal Procrustes analysis
+        with the columns weighted by 1 / noise."""
         loadings = params["loadings"]
         weighted = reference["loadings"] / reference["noise"][..., None]
         left, _, right = np.linalg.svd(loadings.swapaxes(-1, -2) @ weighted)

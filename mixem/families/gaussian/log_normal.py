@@ -1,4 +1,4 @@
-"""Log-normal components: normal ones on the logs."""
+"""Log-normal components, which are fitted as normal components on the logarithms of the values."""
 
 from typing import Any
 
@@ -18,6 +18,7 @@ from mixem.families.table_density import Encoding
 from mixem.families.tails import Tails, of_normal
 from mixem.families.univariate.base import ANY, POSITIVE, Univariate
 
+# The normal parameter that corresponds to each log-normal one.
 _NAMES = {"mu": "mean", "sigma": "covariance", "weights": "weights"}
 
 
@@ -73,7 +74,10 @@ class LogNormal(Univariate):
 
 
 class _OnLogs(NormalDensity):
-    """It works with the variance in place of sigma."""
+    """The E-step of log-normal components: that of diagonal normal ones on log(x).
+
+    Its working coordinates have the variance sigma^2 in place of sigma.
+    """
 
     kernel_type = LogNormalFamily
     on_logs = True

@@ -1,4 +1,4 @@
-"""Values that are seen through known normal noise: removing it, and drawing it."""
+"""Normal components observed with known measurement error: denoising rows, and drawing errors."""
 
 import numpy as np
 
@@ -6,11 +6,17 @@ from mixem._support.gram import embedded, outer, times
 from mixem._support.types import Floats, Random
 from mixem.data.sample import Sample
 
-_VALUES_AT_ONCE = 1 << 20
+_VALUES_AT_ONCE = 1 << 20  # the most entries of the rows' matrices in memory at one time
 
 
 def denoised(mean: Floats, matrices: Floats, sample: Sample, posterior: Floats) -> Floats:
-    """The conditional means of the values without noise, also in the missing entries."""
+    """Return the posterior means of the values without measurement error, including missing
+    entries.
+
+    For a component with the mean m and the covariance V, and a row with the error covariance S,
+    that is m + V (V + S)^-1 (x - m), where V + S and x - m cover only the observed entries. The
+    components are averaged by their posteriors.
+    """
     noise, d = sample.error_variance, mean.shape[1]
     assert noise is not None
     expected, seen = posterior @ mean, ~np.isnan(sample.x)
@@ -27,14 +33,15 @@ def denoised(mean: Floats, matrices: Floats, sample: Sample, posterior: Floats) 
         errors = noise[rows] if noise.ndim == 3 else embedded(noise[rows] * np.ones(d))
         for c, matrix in enumerate(matrices):
             total = np.where(outer(1.0 * seen[rows]) > 0, matrix + errors, np.eye(d))
-            away = np.where(seen[rows], sample.x[rows] - mean[c], 0)
+            residuals = np.where(seen[rows], sample.x[rows] - mean[c], 0)
             expected[rows] += posterior[rows, c, None] * (
-                np.linalg.solve(total, away[..., None])[..., 0] @ matrix
+                np.linalg.solve(total, residuals[..., None])[..., 0] @ matrix
             )
     return expected
 
 
 def errors_like(noise: Floats, shape: tuple[int, ...], rng: Random) -> Floats:
+    """Draw normal measurement errors with each row's variances or covariance matrix in `noise`."""
     standard = rng.standard_normal(shape)
     if noise.ndim == 2:
         return standard * np.sqrt(noise)

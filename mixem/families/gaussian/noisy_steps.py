@@ -1,4 +1,7 @@
-"""Normal components on noisy rows. _kernels/families/noisy_family.pxi has the formulas."""
+"""The EM steps of normal components on rows with known measurement error.
+
+_kernels/families/noisy_family.pxi has the formulas.
+"""
 
 import numpy as np
 
@@ -11,10 +14,13 @@ from mixem.families.gaussian.density import NoisyDensity
 from mixem.families.gaussian.steps import NormalSteps
 from mixem.families.steps import Binding, State
 
-_ZERO = 1e-3  # in its standard errors: below this, a variance counts as zero
+_ZERO = 1e-3  # a variance below this many of its standard errors counts as zero
 
 
 class NoisySteps(NormalSteps):
+    """The EM steps of normal components on rows with known measurement error. They also detect
+    variances that are estimated as zero."""
+
     may_be_irregular = True
 
     def __init__(self, binding: Binding, density: NoisyDensity, max_ratio: float | None) -> None:
@@ -24,14 +30,17 @@ class NoisySteps(NormalSteps):
 
     @quietly
     def _is_zero(self, sets: Indices, at: State) -> Mask:
-        """(models, covariances, blocks): where the noise explains all the spread in some direction.
-        A block is a whole matrix, or one variance if the covariances are diagonal."""
+        """Return a mask `(models, covariances, blocks)` of the covariance blocks that are singular,
+        because measurement error explains all the variance in some direction.
+
+        A block is a whole matrix, or one variance if the covariances are diagonal.
+        """
         structure, k, d = self.structure, self.layout.k, self.batch.d
         if structure.imposed:
             with_noise = self.layout.view(self.scales(at), "mean") ** 2
             is_zero = self.variances(at.theta) < no_share * with_noise
             is_zero = is_zero if structure.aligned else is_zero.max(axis=2, keepdims=True)
-        else:  # the cache ends with a root of the information on each covariance
+        else:  # the cache ends with a square root of the information on each covariance
             size = 1 if structure.aligned else d
             shape = len(sets), 1 if structure.tied else k, -1, size, size
             covariances = at.theta[:, self.means.stop :]

@@ -1,4 +1,4 @@
-"""Normal components."""
+"""The Normal family, for Gaussian mixture models, and the normal's conditional distributions."""
 
 from collections.abc import Iterator
 from typing import Any, Literal, Self
@@ -30,23 +30,31 @@ Covariance = Literal[
 
 
 class Normal(BuiltIn):
-    """Normal components, with parameters `mean` `(k, d)` and `covariance`.
+    """Normal (Gaussian) components, with parameters `mean` `(k, d)` and `covariance`.
 
     Parameters
     ----------
     covariance
-        "full" `(k, d, d)`, "tied" `(d, d)`, "diag" `(k, d)` or "spherical" `(k,)`. Or one of
-        mclust's 14 codes, "EII" to "VVV", which are all `(k, d, d)`.
+        The covariance structure: "full" `(k, d, d)`, "tied" `(d, d)`, "diag" `(k, d)` or
+        "spherical" `(k,)`. It may also be one of mclust's 14 codes, "EII" to "VVV", which are all
+        stored as `(k, d, d)`.
     max_ratio
-        A bound on the largest variance over the smallest, across all components and directions.
-        It keeps the likelihood bounded. With several columns it depends on their units.
+        An upper bound on the ratio of the largest variance to the smallest, across all components
+        and directions. It keeps the likelihood bounded. With several columns it depends on their
+        units.
 
     Notes
     -----
-    The conjugate `Prior` is normal-inverse-Wishart. Its settings are `mean` (by default the
-    data's), `shrinkage` (0.01 rows at that mean), `scale` (the columns' variances over k^(2/d)):
-    a number, a diagonal or a matrix; and `df`. It weighs like `df + d + 2` rows. Without `df` it
-    weighs like 6 rows, but a `scale` of your own for correlated columns has `df` = d + 2.
+    The conjugate `Prior` is normal-inverse-Wishart. Its settings are:
+
+    - `mean`: by default the mean of the data.
+    - `shrinkage`: the weight of that mean, in rows. The default is 0.01.
+    - `scale`: a number, a diagonal or a matrix. By default it is the columns' variances divided by
+      k^(2/d).
+    - `df`: the degrees of freedom, with which the prior weighs as much as `df + d + 2` rows.
+
+    Without `df` the prior weighs as much as 6 rows. But if you give a `scale` and the covariances
+    are not diagonal, `df` defaults to d + 2.
 
     References
     ----------
@@ -110,18 +118,18 @@ class Normal(BuiltIn):
 
     def _describe_entries(self, names: list[Heading]) -> dict[str, Description]:
         columns, structure = [name for name, _ in names], self._structure
-        own = covariance_of(columns)
+        covariance = covariance_of(columns)
         if not structure.matrices:
-            own = variances_along(*[columns] * structure.column_axes)
+            covariance = variances_along(*[columns] * structure.column_axes)
         elif structure.imposed:
             d, volume, shape = len(names), structure.code[0], structure.code[1]
             is_common = "V" not in structure.code or (d == 1 and volume == "E")
-            own = own._replace(
+            covariance = covariance._replace(
                 exists=np.eye(d, dtype=bool) | (not structure.aligned),
                 is_spherical=shape == "I",
                 is_common=is_common,
             )
-        return {"mean": along(columns, is_tested=True), "covariance": own}
+        return {"mean": along(columns, is_tested=True), "covariance": covariance}
 
     def _row_work(self, d: int) -> float:
         return 30 + 7 * d + 2 * d * d * (not self._structure.aligned)
@@ -163,49 +171,59 @@ class Normal(BuiltIn):
 
     def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
         errors, noise = sample.x[:, None] - params["mean"], sample.error_variance
-        own = self._structure.each(params["covariance"], *params["mean"].shape)[None]
-        if own.ndim == 3 and (noise is None or noise.ndim == 2):
-            deviations = np.sqrt(own if noise is None else own + noise[:, None])
+        components = self._structure.each(params["covariance"], *params["mean"].shape)[None]
+        if components.ndim == 3 and (noise is None or noise.ndim == 2):
+            deviations = np.sqrt(components if noise is None else components + noise[:, None])
             return of_normal(errors / deviations, deviations)
-        own = own if own.ndim == 4 else embedded(own)
+        components = components if components.ndim == 4 else embedded(components)
 
         def covariances(rows: Any) -> Floats:
             if noise is None:
-                return own
+                return components
             added = noise[rows] if noise.ndim == 3 else embedded(noise[rows] * np.ones(len(order)))
-            return own + added[:, None]
+            return components + added[:, None]
 
         return of_normal(*whitened(errors, covariances, order))
 
     def _landmarks(self, params: Params, z: Floats) -> Floats:
-        """Without SciPy, whose import takes longer than a summary."""
+        """Return mean + z * sd for every component and normal score z, as one flat array.
+
+        This avoids SciPy, which takes longer to import than a summary takes to compute.
+        """
         return np.ravel(params["mean"].ravel() + np.sqrt(params["covariance"]).ravel() * z[:, None])
 
     def _of_columns(self, params: Params, kept: list[int], row: Floats) -> tuple[Family, Params]:
         (mean, covariance), structure = params.values(), self._structure
         if not structure.matrices:
-            own = covariance[:, kept] if structure.column_axes else covariance
-            return self, {"mean": mean[:, kept], "covariance": own}
-        mean, matrices, _ = given_cells(mean, structure.each(covariance, *mean.shape), kept, row)
-        # Some columns need not have the volumes, shapes or orientations that all have in common.
+            variances = covariance[:, kept] if structure.column_axes else covariance
+            return self, {"mean": mean[:, kept], "covariance": variances}
+        mean, matrices, _ = given_entries(mean, structure.each(covariance, *mean.shape), kept, row)
+        # A subset of the columns need not keep the equal volumes, shapes or orientations.
         family = Normal() if structure.imposed else self
         return family, {"mean": mean, "covariance": matrices[0] if structure.tied else matrices}
 
 
-def given_cells(
+def given_entries(
     mean: Floats, matrices: Floats, kept: list[int], row: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """The normal means and covariances of some columns, and the known cells' squared distances."""
+    """Condition normal components on the entries of `row` that are not NaN.
+
+    Returns the conditional means and covariances of the `kept` columns, and the squared Mahalanobis
+    distances of the known entries. With a for the kept columns and b for the known ones, these are
+
+        m_a + C_ab C_bb^-1 r,    C_aa - C_ab C_bb^-1 C_ba,    r' C_bb^-1 r,    where r = x_b - m_b.
+    """
     known = np.flatnonzero(~np.isnan(row))
     root = np.linalg.cholesky(matrices[:, known][..., known])
     across = np.linalg.solve(root, matrices[:, known][..., kept])
-    away = np.linalg.solve(root, (row[known] - mean[:, known])[..., None])
-    left = mirrored(matrices[:, kept][..., kept] - across.swapaxes(1, 2) @ across)
-    return mean[:, kept] + (across * away).sum(axis=1), left, (away * away).sum(axis=(1, 2))
+    z = np.linalg.solve(root, (row[known] - mean[:, known])[..., None])
+    remaining = mirrored(matrices[:, kept][..., kept] - across.swapaxes(1, 2) @ across)
+    return mean[:, kept] + (across * z).sum(axis=1), remaining, (z * z).sum(axis=(1, 2))
 
 
 def deviations(covariances: Floats, labels: Indices, rng: Random) -> Floats:
-    """Normal draws about zero, from a matrix or a diagonal for each component."""
+    """Draw a zero-mean normal vector for each label, from its component's covariance matrix or
+    diagonal."""
     x = rng.standard_normal((len(labels), covariances.shape[1]))
     if covariances.ndim == 2:
         x *= np.sqrt(covariances)[labels]
@@ -216,7 +234,8 @@ def deviations(covariances: Floats, labels: Indices, rng: Random) -> Floats:
 
 
 def patterns(x: Floats) -> Iterator[tuple[Indices, Mask]]:
-    """The rows in groups with the same observed columns, if they have any."""
+    """Group the rows by their pattern of missing values, and yield each group's rows and observed
+    columns. Rows whose values are all missing are skipped."""
     observed = ~np.isnan(x)
     order = np.lexsort(np.packbits(observed, axis=1).T)
     changes = np.flatnonzero((observed[order[1:]] != observed[order[:-1]]).any(axis=1)) + 1
@@ -226,11 +245,16 @@ def patterns(x: Floats) -> Iterator[tuple[Indices, Mask]]:
 
 
 def conditional_means(mean: Floats, matrices: Floats, sample: Sample, posterior: Floats) -> Floats:
+    """Return imputed values `(n, d)`, of which only the missing entries are meaningful.
+
+    With a for a row's missing columns and b for its observed ones, each component gives m_a + C_ab
+    C_bb^-1 (x_b - m_b). The components are averaged by their posteriors.
+    """
     expected = posterior @ mean
     for rows, observed in patterns(sample.x):
         known = matrices[:, observed]
         slopes = np.linalg.solve(known[:, :, observed], known[:, :, ~observed])
-        x, gaps = sample.x[rows][:, observed], (rows[:, None], np.flatnonzero(~observed))
+        x, missing = sample.x[rows][:, observed], (rows[:, None], np.flatnonzero(~observed))
         for c, slope in enumerate(slopes):
-            expected[gaps] += posterior[rows, c, None] * ((x - mean[c, observed]) @ slope)
+            expected[missing] += posterior[rows, c, None] * ((x - mean[c, observed]) @ slope)
     return expected

@@ -1,4 +1,4 @@
-"""The normal-inverse-Wishart prior, which acts on the M-step as a few more rows."""
+"""The normal-inverse-Wishart prior, which enters the M-step as a few extra rows."""
 
 import numpy as np
 
@@ -9,14 +9,15 @@ from mixem.data.data_summary import DataSummary
 from mixem.families.gaussian.covariance import STRUCTURES, Structure
 
 _SETTINGS = ("mean", "shrinkage", "df", "scale")
-SHRINKAGE = 0.01  # Fraley and Raftery 2007
+SHRINKAGE = 0.01  # the default weight of the prior mean, in rows (Fraley and Raftery 2007)
 
 
 class NormalPrior:
-    """Its settings, checked. _kernels/families/normal_prior.pxi has the density.
+    """The validated hyperparameters of a normal-inverse-Wishart prior, for each data set.
 
-    The divisor is df + d + 2, and counts like so many rows. A proper prior has df > d - 1, which in
-    many columns outweighs the data, so the default has the divisor of one column whatever d is.
+    _kernels/families/normal_prior.pxi has the density. `divisor` is df + d + 2, the number of rows
+    that the prior adds to a covariance estimate. A proper prior needs df > d - 1, which in many
+    columns outweighs the data. So the default uses the divisor for one column, whatever d is.
     """
 
     def __init__(
@@ -48,6 +49,8 @@ class NormalPrior:
                 self.scale = np.where(np.eye(d, dtype=bool), self.scale[:, None], 0)
 
     def _checked_scale(self, scale: Floats) -> Floats:
+        """Validate a user's `scale`, and return it as a matrix or a diagonal to suit the
+        structure."""
         d = self.d
         if scale.shape not in ((), (d,), (d, d)):
             raise ValueError(
@@ -63,6 +66,9 @@ class NormalPrior:
         return np.diag(scale) if self.structure.matrices else scale
 
     def add_statistics(self, centers: Floats, results: Floats) -> None:
-        """Add its rows to the moments of the first data set about those centers, in place."""
+        """Add the prior's pseudo-observations for the first data set to `results`, in place.
+
+        `results` are a sweep's moments about `centers`.
+        """
         mean, scale, centers = map(np.ascontiguousarray, (self.mean[:1], self.scale[:1], centers))
         add_prior(self.covariances, self.shrinkage, mean, scale, centers, results)

@@ -1,4 +1,4 @@
-"""Normal components, bound to data sets. _kernels/families/normal_family.pxi has the formulas."""
+"""The EM steps of normal components. _kernels/families/normal_family.pxi has the formulas."""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +17,9 @@ from mixem.families.steps import Binding, Step, Steps
 
 
 class NormalSteps(Steps):
+    """The EM steps of normal components, under a covariance structure and any prior or
+    `max_ratio`."""
+
     density: NormalDensity
 
     def __init__(
@@ -47,6 +50,8 @@ class NormalSteps(Steps):
         products = None
         if not structure.aligned and density.d > 1 and prior is None and max_ratio is None:
             products = self.points.moments("products", data_summary.mean)
+        # (sets, 2, d): for each column, the conditional variance that counts as collapsed, and the
+        # one that replaces it. The second is higher if the column depends on earlier ones.
         self.floors = density.covariances.limits(data_summary.mean, data_summary.variance, products)
         if max_ratio is not None:  # unequal floors could break the bound
             self.floors[:] = self.floors.min(axis=(1, 2), keepdims=True)
@@ -65,8 +70,12 @@ class NormalSteps(Steps):
             density.kernel.keep_update()
 
     def _check_uneven(self, floor: Floats) -> None:
-        """For EEV, VEV, EVE and VVE a floor holds along the covariance's principal axes. The M-step
-        is then exact only if all columns have one floor, and so it is under a max_ratio."""
+        """Raise ValueError if the structure cannot keep variance floors that differ between
+        columns.
+
+        For EEV, VEV, EVE and VVE the floor applies along the covariance's principal axes, so the
+        M-step is exact only if all columns have the same floor. The same holds under `max_ratio`.
+        """
         is_coupled, _, _, is_rotated = self.density.covariances.traits
         what = "max_ratio" if self.max_ratio else f"the structure {self.structure.name!r}"
         if (is_rotated or self.max_ratio) and self.structure.code[1] != "I":
@@ -81,6 +90,8 @@ class NormalSteps(Steps):
     def start(
         self, sets: Indices, centers: Floats, metric: Floats, options: dict[str, Any]
     ) -> Step:
+        """Compute starting parameters, by assigning the points to the nearest of the `centers`
+        under a diagonal `metric` and running an M-step."""
         theta = np.zeros((len(sets), self.layout.size))
         theta[:, self.means] = centers
         if self.given is not None:
@@ -102,7 +113,11 @@ class NormalSteps(Steps):
         flag: int,
         center: Floats | None = None,
     ) -> Step:
-        """Statistics are taken about the means of theta, and again if those then move far."""
+        """Run one sweep and the M-step, with the moments taken about the means of theta.
+
+        If a model's means move so far that digits were lost, both are repeated about the new means,
+        which are passed as `center`.
+        """
         theta = np.ascontiguousarray(theta)
         about = theta if center is None else center
         results = rows.total(sweep, sets, model, center=about, **options)
@@ -119,17 +134,19 @@ class NormalSteps(Steps):
         return step
 
     def component_scores(self, theta: Floats, x: Floats, posterior: Floats) -> Params | None:
-        if self.rows is not self.points:  # missing values, or another scale
+        if self.rows is not self.points:  # there are missing values, or the rows are transformed
             return None
         mean, covariance = self.layout.params(theta).values()
         covariance = self.structure.each(covariance, *mean.shape)
-        away = x[:, None] - mean
+        # With g = C^-1 (x - mean), the log-density has the gradient g in the mean and (g g' - C^-1)
+        # / 2 in the covariance C.
+        residuals = x[:, None] - mean
         if self.structure.matrices:
             precision = np.linalg.inv(covariance)
-            gradient = (away.swapaxes(0, 1) @ precision).swapaxes(0, 1)
+            gradient = (residuals.swapaxes(0, 1) @ precision).swapaxes(0, 1)
             second = posterior[..., None, None] * (outer(gradient) - precision) / 2
         else:
-            gradient = away / covariance
+            gradient = residuals / covariance
             second = posterior[..., None] * (gradient * gradient - 1 / covariance) / 2
         return {"mean": posterior[..., None] * gradient, "covariance": self.structure.fold(second)}
 
@@ -151,8 +168,12 @@ class NormalSteps(Steps):
         return causes
 
     def collapsed_entries(self, theta: Floats, columns: Mask) -> Mask:
-        """Only those of the columns, if these are constant within the component. Where it is flat
-        in some other direction, that ties its columns to one another."""
+        """Return a mask over one parameter vector of the entries without a standard error, given
+        the columns `(k, d)` in which each component has collapsed.
+
+        If those columns are constant within the component, only their entries are affected. If the
+        component is singular in some other direction, which couples its columns, all of them are.
+        """
         layout = normal_layout(*columns.shape, self.structure)
         covariance, k, d = layout.view(theta[: layout.size], "covariance"), *columns.shape
         if self.structure.matrices:

@@ -1,4 +1,4 @@
-"""Student t components."""
+"""The StudentT family: multivariate t components, which are robust to outliers."""
 
 from typing import Any, Self
 
@@ -14,7 +14,7 @@ from mixem.data.sample import Sample
 from mixem.families.base import BuiltIn, Entries, Family, Heading, by_column, described, require_all
 from mixem.families.density import Density
 from mixem.families.gaussian.covariance import STRUCTURES
-from mixem.families.gaussian.normal import conditional_means, deviations, given_cells
+from mixem.families.gaussian.normal import conditional_means, deviations, given_entries
 from mixem.families.gaussian.student_steps import (
     ALGORITHMS,
     Algorithm,
@@ -31,11 +31,11 @@ class StudentT(BuiltIn):
     Parameters
     ----------
     df
-        The degrees of freedom of every component. By default each has its own, estimated
+        The degrees of freedom of every component. By default they are estimated for each component,
         between 0.1 and 1e8.
     algorithm
         The EM step: "px" (parameter expansion), "ecm", "multicycle" or "ecme". All have the same
-        optima, so it is no part of the model, and is neither compared nor saved.
+        optima, so the choice is not part of the model, and is neither compared nor saved.
 
     References
     ----------
@@ -70,7 +70,7 @@ class StudentT(BuiltIn):
         return Layout(k, {"mean": (k, d), "scale": (k, d, d), "df": (k,)})
 
     def _sized_like(self, equal: Family) -> Family:
-        return self  # an equal one may have another algorithm
+        return self  # an equal family may have another algorithm
 
     def _defaults(self, k: int) -> Params:
         return {} if self.df is None else {"df": np.full(k, self.df)}
@@ -91,8 +91,10 @@ class StudentT(BuiltIn):
         return {"mean": Entries(d), "scale": scale, "df": Entries(int(self.df is None))}
 
     def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
-        spread = np.sqrt(params["scale"].diagonal(axis1=1, axis2=2))
-        return described({"mean": params["mean"], "sqrt(scale)": spread, "df": params["df"]}, names)
+        root_scale = np.sqrt(params["scale"].diagonal(axis1=1, axis2=2))
+        return described(
+            {"mean": params["mean"], "sqrt(scale)": root_scale, "df": params["df"]}, names
+        )
 
     def _describe_entries(self, names: list[Heading]) -> dict[str, Description]:
         columns = [name for name, _ in names]
@@ -118,15 +120,20 @@ class StudentT(BuiltIn):
 
     def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
         df = params["df"][labels, None]
-        stretch = np.sqrt(df / rng.chisquare(df))
-        x: Floats = params["mean"][labels] + stretch * deviations(params["scale"], labels, rng)
+        scaling = np.sqrt(df / rng.chisquare(df))
+        x: Floats = params["mean"][labels] + scaling * deviations(params["scale"], labels, rng)
         return x
 
     def _distribution(self, params: Params) -> Any:
         return stats.t(params["df"], params["mean"].ravel(), np.sqrt(params["scale"]).ravel())
 
     def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
-        """Each earlier cell adds a degree of freedom, and their distance widens the scale."""
+        """Return each entry's log tail probabilities, conditional on the earlier columns in
+        `order`.
+
+        Given m observed entries at the squared Mahalanobis distance D, an entry is t with df + m
+        degrees of freedom, and its squared scale is multiplied by (df + D) / (df + m).
+        """
         x, df = sample.x[:, None], params["df"][:, None]
         z, scale = whitened(x - params["mean"], lambda _: params["scale"][None], order)
         given_df = df + sums_before(1.0 * ~np.isnan(x), order)
@@ -135,8 +142,13 @@ class StudentT(BuiltIn):
         return tails._replace(density=tails.density - np.log(scale * widening))
 
     def _of_columns(self, params: Params, kept: list[int], row: Floats) -> tuple[Family, Params]:
-        """Each known cell adds a degree of freedom, and their distance widens the scale."""
-        mean, scale, distance = given_cells(params["mean"], params["scale"], kept, row)
+        """Return the family and the parameters of the `kept` columns, conditional on the entries of
+        `row` that are not NaN.
+
+        Given m entries at the squared Mahalanobis distance D, the degrees of freedom are df + m,
+        and the conditional scale matrix is multiplied by (df + D) / (df + m).
+        """
+        mean, scale, distance = given_entries(params["mean"], params["scale"], kept, row)
         df, known = params["df"], int((~np.isnan(row)).sum())
         scale *= ((df + distance) / (df + known))[:, None, None]
         family = self if self.df is None else self._with(df=self.df + known)

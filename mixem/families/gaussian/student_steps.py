@@ -1,6 +1,6 @@
-"""Student t components, bound to data sets. _kernels/families/student_family.pxi has the formulas.
+"""The EM steps of Student t components. _kernels/families/student_family.pxi has the formulas.
 
-A theta is a normal one followed by the tail weights 1 / df.
+The working parameter vector is that of normal components, followed by the k tail weights 1 / df.
 """
 
 from typing import Any, Literal, get_args
@@ -21,10 +21,12 @@ from mixem.families.steps import Binding, Overrides, State
 
 Algorithm = Literal["px", "ecm", "multicycle", "ecme"]
 ALGORITHMS = get_args(Algorithm)
-_FIRST_DF = 10
+_FIRST_DF = 10  # the degrees of freedom that a start has, if they are estimated
 
 
 class StudentDensity(NormalDensity):
+    """The E-step of Student t components. `df` is their given degrees of freedom, or None."""
+
     kernel: StudentFamily
     kernel_type = StudentFamily
     sufficient = False
@@ -41,6 +43,8 @@ class StudentDensity(NormalDensity):
 
 
 class StudentSteps(NormalSteps):
+    """The EM steps of Student t components: parameter-expanded EM, ECM, multicycle ECM or ECME."""
+
     density: StudentDensity
     start_steps = 3
     flatness = 1.0
@@ -58,7 +62,8 @@ class StudentSteps(NormalSteps):
         return {"refine": self._later_cycles} if has_cycles else {}
 
     def _scoring_step(self, sets: Indices, theta: Floats) -> tuple[Floats, Floats, Floats]:
-        """The log-likelihood, its gradient in the tail weights, and Fisher's step in those."""
+        """Return the log-likelihood, its gradient in the tail weights 1 / df, and the Fisher
+        scoring step in those weights."""
         step = self.step(sets, theta, given=True)
         at: dict[str, Any] = {"update": step.update, "counts": step.counts, "cache": step.cache}
         change = theta.copy()
@@ -68,7 +73,11 @@ class StudentSteps(NormalSteps):
 
     @quietly
     def _later_cycles(self, points: Points) -> None:
-        """A second E-step for df. ECME then maximises the likelihood itself, by scoring."""
+        """Update the degrees of freedom from a new E-step at the other updated parameters.
+
+        Multicycle ECM takes one conditional M-step. ECME maximises the likelihood itself, by
+        scoring.
+        """
         sets, update = points.sets, points.update
 
         def constrain(trial: Floats, theta: Floats) -> None:
@@ -88,7 +97,9 @@ class StudentSteps(NormalSteps):
 
     @quietly
     def on_boundary(self, sets: Indices, at: State) -> Mask:
-        """The degrees of freedom of a component that is as good as normal."""
+        """Return a mask over each parameter vector of the degrees of freedom on the boundary: those
+        at their lower limit, and those of a component that is indistinguishable from a normal one.
+        """
         tail, found = at.theta[:, self.tails], np.zeros(at.theta.shape, bool)
         events = at.cache[:, self.layout.size :][:, : self.layout.k] * tail * tail
         is_normal = events < FEWEST_EVENTS * self.data_summary.row_weight[sets, None]

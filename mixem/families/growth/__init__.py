@@ -1,1 +1,1 @@
-"""Growth mixtures, whose components are linear mixed models."""
+"""Growth mixture models, whose components are linear mixed models."""

@@ -1,4 +1,4 @@
-"""The rows of a growth mixture. _kernels/mixed/growth_rows.pxi has the formulas."""
+"""The E-step of a growth mixture model. _kernels/mixed/growth_rows.pxi has the formulas."""
 
 from typing import NamedTuple, Self
 
@@ -20,18 +20,19 @@ from mixem.families.table_density import TableDensity
 
 
 def groups_of(sample: Sample) -> Indices:
-    """Each row's, by number. Without `group`, each row is one."""
+    """Return the number of each row's group. Without `group`, each row is a separate group."""
     return np.arange(len(sample)) if sample.group is None else key_numbers(sample.group)
 
 
 def repeats_of(sample: Sample) -> Floats:
-    """How often each row counts within its group. One without a response does not count."""
+    """Return how many times each row counts within its group: zero if its response is missing."""
     repeats = sample._repeats
     return np.where(np.isnan(sample.x[:, 0]), 0.0, 1.0 if repeats is None else repeats)
 
 
 class GroupDensity(TableDensity):
-    """For fitting: one row of each group has the log-density of the whole group."""
+    """The E-step that fits a growth mixture. One row of each group carries the log-density of the
+    whole group."""
 
     kernel: GrowthFamily
     whole_sets = True  # so that no block of rows ends within a group
@@ -51,14 +52,17 @@ class GroupDensity(TableDensity):
 
 
 class Predictions(NamedTuple):
-    """Of each row's response without its noise, under each component. The arrays are (n, k)."""
+    """Predictions of each row's response without its residual noise, under each component of a
+    growth mixture. The arrays are `(n, k)`."""
 
-    means: Floats  # given the earlier rows of its group
-    variances: Floats
-    fitted: Floats  # the means given all rows of its group
+    means: Floats  # conditional on the earlier rows of the group
+    variances: Floats  # conditional on the same rows
+    fitted: Floats  # the means conditional on all rows of the group
 
     @classmethod
     def of(cls, terms: GrowthTerms, params: Params, sample: Sample) -> Self:
+        """Compute the predictions, by Kalman filtering the random effects through each group's
+        rows."""
         groups = groups_of(sample)
         order, bounds = groups.argsort(kind="stable"), bounds_of(np.bincount(groups))
         design, y, repeats = (
@@ -78,10 +82,14 @@ class Predictions(NamedTuple):
 
 
 class RowDensity(Density):
-    """For results by row: each has its log-density given the earlier rows of its group.
+    """The density of a growth mixture for results by row, such as predictions. It takes no
+    statistics.
 
-    If a row's prediction has the error e and the variance s, then each of its w repeats has on
-    average the log-density -(log(2 pi v) + log(1 + w s / v) / w + e^2 / (v + w s)) / 2.
+    Each row has its log-density conditional on the earlier rows of its group. Let its prediction
+    have the error e and the variance s, and let v be the residual variance. Each of the row's w
+    repeats then has the average log-density
+
+        -(log(2 pi v) + log(1 + w s / v) / w + e^2 / (v + w s)) / 2.
     """
 
     width = 1

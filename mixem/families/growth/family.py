@@ -35,14 +35,14 @@ class MixedRegression(BuiltIn):
     slopes about that component's regression on the `covariates`. The parameters are `coef`
     `(k, p)`, with the intercept first; the `covariance` `(k, q, q)` of the random effects, in the
     order of `coef`; and the residual `variance` `(k,)`. With `k=1` it is the model of `fit_mixed`.
-    In a model's methods, rows without `group` are each a group of their own.
+    If a fitted model's methods get rows without `group`, each row is a separate group.
 
     Parameters
     ----------
     slopes
         The covariates with a random slope, by name or by number from 0.
     shared
-        The covariates whose coefficient all components share, named likewise.
+        The covariates whose coefficient all components share, by name or by number from 0.
 
     References
     ----------
@@ -77,7 +77,10 @@ class MixedRegression(BuiltIn):
         shared: str | int | Iterable[str | int] = (),
     ) -> None:
         if isinstance(slopes, dict):
-            raise TypeError("MixedRegression has one factor, so slopes must list covariates")
+            raise TypeError(
+                "MixedRegression has one grouping factor, so slopes must list covariates, and "
+                "cannot be a dict"
+            )
         self._set(
             slopes=covariate_labels("slopes", slopes), shared=covariate_labels("shared", shared)
         )
@@ -123,8 +126,8 @@ class MixedRegression(BuiltIn):
             )
         require_all(params["variance"] > 0, "variance", params["variance"], "be positive")
         matrices, roots = params["covariance"], root_of(mirrored(params["covariance"]))
-        spread = outer(np.sqrt(abs(diagonals(matrices))))
-        if (abs(roots @ roots.swapaxes(1, 2) - matrices) > 1e-6 * spread).any():
+        scale = outer(np.sqrt(abs(diagonals(matrices))))
+        if (abs(roots @ roots.swapaxes(1, 2) - matrices) > 1e-6 * scale).any():
             raise ValueError("covariance must be symmetric and positive semi-definite")
         return family, 1, params | {"covariance": mirrored(matrices)}
 
@@ -141,7 +144,11 @@ class MixedRegression(BuiltIn):
         return self._growth.is_shared if name == "coef" and self.shared else None
 
     def _check_constraints(self, groups: dict[str, Array], is_fixed: dict[str, Array]) -> None:
-        """It is fitted by the covariances' roots, which are equal only if whole matrices are."""
+        """Raise ValueError unless each random-effects covariance is tied or fixed as a whole
+        matrix.
+
+        The fit works with the matrices' square roots, which are equal only if whole matrices are.
+        """
         numbers = groups["covariance"].reshape(len(groups["covariance"]), -1)
         q = groups["covariance"].shape[-1]
         tied = numbers[numbers.any(axis=1)][:, np.tri(q, dtype=bool).ravel()]
@@ -172,9 +179,12 @@ class MixedRegression(BuiltIn):
 
     @quietly
     def _locate(self, sample: Sample, threads: int = 1) -> Array:
-        """All rows of a group have one point, so that a start keeps them together. It has the
-        group's slope on each covariate that is not shared, and its mean response. For a covariate
-        that is constant within the group and has no random slope, it has that constant."""
+        """Return the same point for all rows of a group, so that a start keeps them together.
+
+        The coordinates are the group's slope on each covariate that is not shared, and its mean
+        response. A covariate that is constant within the group gives that constant in place of a
+        slope, or zero if it has a random slope.
+        """
         if sample.group is None:
             raise ValueError("MixedRegression is fitted to groups: pass Sample(y, group=...)")
         terms, groups, repeats = self._growth, groups_of(sample), repeats_of(sample)
@@ -185,15 +195,15 @@ class MixedRegression(BuiltIn):
                 groups
             ]
 
-        y, design, lines = sample.x[:, 0].astype(float), terms.design(sample), []
+        y, design, coordinates = sample.x[:, 0].astype(float), terms.design(sample), []
         level = average(y)
         for j in np.flatnonzero(~terms.is_shared)[1:]:
             center = average(design[:, j])
-            spread = average((design[:, j] - center) ** 2)
-            slope = average((design[:, j] - center) * (y - level)) / spread
-            is_varied = spread > 1e-20 * center**2
-            lines.append(np.where(is_varied, slope, center * (not terms.is_random[j])))
-        return np.where(np.isnan(sample.x), np.nan, np.column_stack([*lines, level]))
+            variance = average((design[:, j] - center) ** 2)
+            slope = average((design[:, j] - center) * (y - level)) / variance
+            is_varied = variance > 1e-20 * center**2
+            coordinates.append(np.where(is_varied, slope, center * (not terms.is_random[j])))
+        return np.where(np.isnan(sample.x), np.nan, np.column_stack([*coordinates, level]))
 
     def _row_work(self, d: int) -> float:
         return 60 + 2 * (len(self._growth.is_random) + 2) ** 2

@@ -24,6 +24,8 @@ _TOO_FEW_ROWS = (
 
 
 class GrowthSteps(Steps):
+    """The EM steps of a growth mixture model, with the diagnosis of unidentified parameters."""
+
     density: GroupDensity
     may_be_irregular = True
     ascends = ascends_on_floor = False  # the M-step is one scoring step
@@ -50,24 +52,27 @@ class GrowthSteps(Steps):
         limit = STRUCTURES["diag"].kernel(1, 1).limits(mean, variance)[:, 0]
         summary = np.hstack([mean, variance, limit, average(z * z)])
         density.kernel.bind(summary, free, binding.free("variance"))
-        # The components in which all the variances are estimated, and so may be confounded.
+        # The components whose covariance and residual variance are both estimated, and so may be
+        # confounded.
         self.is_open = binding.free("covariance") & binding.free("variance")
         self.n_confounded = self._count_confounded(z, repeats)
         if not binding.is_tied:
             self.n_unidentified += self.n_confounded * self.is_open.sum()
 
     def _count_confounded(self, z: Floats, repeats: Floats) -> Indices:
-        """By set: how many combinations of a component's variances play no part in the likelihood.
+        """Count, for each data set, the linear combinations of a component's variance parameters
+        that do not affect the likelihood.
 
-        The rows' covariance matrix is linear in those. With G = Z' Z in each group, its derivatives
-        in entries (a, b) and (c, d) of the covariance have the inner product sum(G[a, c] G[b, d]).
-        That with its derivative in the noise's variance is sum(G[a, b]).
+        A group's covariance matrix Z C Z' + v I is linear in C and v, so the count is the rank
+        deficiency of the Gram matrix of its derivatives. With G = Z' Z in each group, the
+        derivatives in C[a, b] and C[c, d] have the inner product sum(G[a, c] G[b, d]). Those in
+        C[a, b] and v have sum(G[a, b]).
         """
         groups, q = units_of(self.batch), len(z)
         if not self.batch.rows.all():
             return np.zeros(self.batch.count, np.intp)
         sums = by_set(z * repeats, self.batch)
-        z = z.copy()  # which is centered, as the intercept allows
+        z = z.copy()  # centered below, which the random intercept allows
         z[1:] -= (sums[:, 1:] / np.maximum(sums[:, :1], 1e-300)).T.repeat(self.batch.rows, axis=1)
         products = np.add.reduceat(z[:, None] * (z * repeats), groups.bounds[:-1], axis=2)
         a, b = np.tril_indices(q)
@@ -82,7 +87,11 @@ class GrowthSteps(Steps):
         return counts
 
     def on_boundary(self, sets: Indices, at: State) -> Mask | None:
-        """A variance of zero with its covariances, or the one that makes a matrix singular."""
+        """Return a mask over each parameter vector of the random-effects entries on the boundary.
+
+        These are a variance of zero together with its covariances, and a variance that makes the
+        matrix singular.
+        """
         roots = np.tril(self.layout.view(at.theta, "covariance"))
         information = gram.diagonals(self._cached(at)[1])
         least = FEWEST_EVENTS * self.data_summary.row_weight[sets, None, None]
@@ -97,18 +106,22 @@ class GrowthSteps(Steps):
         return found
 
     def _cached(self, at: State) -> tuple[Mask, Floats]:
+        """Return, from a step's cache, a mask of the undetermined coefficients `(models, k, p)`,
+        and the information on the random effects `(models, k, q, q)`."""
         return self.density.kernel.cached(at.cache)
 
     def conditions(self, sets: Indices, at: State) -> Array:
         is_confounded = (self.n_confounded[sets, None] > 0) & self.is_open
-        is_loose = self._cached(at)[0].any(axis=2)
-        return np.where(is_confounded | is_loose, UNDETERMINED, super().conditions(sets, at))
+        is_undetermined = self._cached(at)[0].any(axis=2)
+        return np.where(is_confounded | is_undetermined, UNDETERMINED, super().conditions(sets, at))
 
     def undetermined(self, index: int, theta: Floats, results: Floats) -> list[Finding]:
         step, findings = self.maximize(np.array([index]), theta, results), []
-        if (is_loose := self.density.kernel.cached(step.cache)[0][0]).any():
-            names = np.array(self.density.terms.labels)[is_loose.any(axis=0)]
-            self.layout.view(entries := np.zeros(self.layout.size, bool), "coef")[:] = is_loose
+        if (is_undetermined := self.density.kernel.cached(step.cache)[0][0]).any():
+            names = np.array(self.density.terms.labels)[is_undetermined.any(axis=0)]
+            self.layout.view(entries := np.zeros(self.layout.size, bool), "coef")[:] = (
+                is_undetermined
+            )
             text = _NO_VARIATION.format(listing("term", [*map(repr, names.tolist())]))
             findings.append(Finding(entries, text))
         if self.n_confounded[index] and self.is_open.any():

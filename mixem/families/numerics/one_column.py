@@ -8,19 +8,24 @@ from mixem._support.types import Floats, Mask
 
 
 def averaged(probabilities: Floats, weights: Floats) -> Floats:
+    """Return the weighted sum of probabilities over the last axis, capped at 1 against rounding."""
     result: Floats = np.minimum((probabilities * weights).sum(axis=-1), 1.0)
     return result
 
 
 def quantiles(components: Any, weights: Floats, levels: Floats) -> Floats:
-    """The answer lies between the components' own quantiles. That is halved until no double is left
-    inside, comparing in the nearer tail, which has more digits."""
+    """Return a mixture's quantiles at the probabilities `levels`, by bisection.
+
+    The components' quantiles bracket the answer. The bracket is halved until no double lies inside
+    it, comparing probabilities in the nearer tail, which has more digits. A level that only a point
+    mass at infinity can reach gives infinity.
+    """
     is_finite = (weights > 0) & (components.ppf(np.full(1, 0.5)) < np.inf)
     if not is_finite.any():
         return np.full(levels.shape, np.inf)
-    within = levels / (1 - weights[~is_finite].sum())  # of those that are not cured
-    own = components.ppf(np.minimum(within, 1)[..., None])[..., is_finite]
-    low, high = own.min(axis=-1), own.max(axis=-1)
+    within = levels / (1 - weights[~is_finite].sum())  # the levels without the cure fraction
+    component_quantiles = components.ppf(np.minimum(within, 1)[..., None])[..., is_finite]
+    low, high = component_quantiles.min(axis=-1), component_quantiles.max(axis=-1)
 
     def reached(x: Floats) -> Mask:
         below, above = (
@@ -36,7 +41,10 @@ def quantiles(components: Any, weights: Floats, levels: Floats) -> Floats:
 
 
 class InnerMixtures:
-    """k mixtures as one distribution with a component axis, from that of their k m components."""
+    """The distributions of k mixtures, with a last axis over them in `cdf`, `sf` and `ppf`.
+
+    `components` is the distribution of all k * m inner components, and `weights` is `(k, m)`.
+    """
 
     def __init__(self, components: Any, weights: Floats) -> None:
         self.components, self.weights = components, weights
@@ -53,4 +61,6 @@ class InnerMixtures:
 
     def ppf(self, q: Floats) -> Floats:
         only = np.eye(len(self.weights))[..., None] * self.weights
-        return np.stack([quantiles(self.components, own.ravel(), q[..., 0]) for own in only], -1)
+        return np.stack(
+            [quantiles(self.components, weights.ravel(), q[..., 0]) for weights in only], -1
+        )

@@ -1,4 +1,4 @@
-"""SciPy distributions side by side."""
+"""Combines several SciPy distributions into one that has an axis over the components."""
 
 from typing import Any
 
@@ -8,9 +8,10 @@ from mixem._support.types import Floats, Indices
 
 
 class Stacked:
-    """Several distributions as one with a component axis.
+    """Several distributions as one, whose `cdf`, `sf` and `ppf` have a last axis over the
+    components.
 
-    `places` are each one's components, by default one each and in order.
+    `places` lists the components of each member. By default member c is component c.
     """
 
     def __init__(self, members: list[Any], places: list[Indices] | None = None) -> None:

@@ -1,4 +1,4 @@
-"""Tails for which SciPy's distribution functions are too slow, or lose their digits."""
+"""Beta-binomial and von Mises tail probabilities, for which SciPy is too slow or inaccurate."""
 
 import numpy as np
 
@@ -6,14 +6,20 @@ from mixem._support.numerics import special, stats
 from mixem._support.types import Floats, Indices
 from mixem.families.tails import Tails, log_sum
 
-_VALUES_AT_ONCE = 1 << 18
-_MOST_TERMS = 10_000_000  # of one sum, which then takes about a second
-_LEAST_COMPLEMENT = 1e-3  # a smaller tail is summed, and not taken as one minus the rest
-_NODES, _DECAY = 32, 36.0  # Gauss-Legendre nodes, for a density that falls by so many logs
+_VALUES_AT_ONCE = 1 << 18  # about the most terms in memory at one time
+_MOST_TERMS = 10_000_000  # the most terms in one sum, which then takes about a second
+_LEAST_COMPLEMENT = 1e-3  # a smaller tail is summed directly, not taken as one minus the rest
+# The number of Gauss-Legendre nodes, and the fall in the log-density at which an integral ends.
+_NODES, _DECAY = 32, 36.0
 
 
 def _beta_binomial_sum(count: Floats, trials: Floats, a: Floats, b: Floats) -> Floats:
-    """log P(X < count), for arrays of one axis."""
+    """Return log P(X < count) for beta-binomial X, by summing its probabilities from zero.
+
+    The arguments are one-dimensional. With n trials, successive terms follow from
+
+        p(i + 1) / p(i) = (n - i) (a + i) / ((i + 1) (b + n - i - 1)).
+    """
     if count.max(initial=0) > _MOST_TERMS:
         raise ValueError(
             f"a beta-binomial tail is a sum over the counts in it, and here it has "
@@ -34,35 +40,42 @@ def _beta_binomial_sum(count: Floats, trials: Floats, a: Floats, b: Floats) -> F
 
 
 def of_beta_binomial(x: Floats, trials: Floats, a: Floats, b: Floats) -> Tails:
-    """The side of x with fewer counts is summed, and the other only if it is a far tail."""
+    """Return the log tail probabilities of x under beta-binomial distributions.
+
+    The tail with fewer terms is summed. The other is its complement, unless it is so small that it
+    must be summed too.
+    """
     shape = np.broadcast_shapes(x.shape, trials.shape, a.shape, b.shape)
     x, trials, a, b = (np.broadcast_to(values, shape).ravel() for values in (x, trials, a, b))
-    trials = np.nan_to_num(trials)  # which a missing row of counts does not have
+    trials = np.nan_to_num(trials)  # NaN in a multinomial row that is missing
     mass = np.where(np.isinf(x), -np.inf, stats.betabinom.logpmf(x, trials, a, b))
     counts = np.nan_to_num([np.ceil(x), trials - np.floor(x)]).clip(0, trials + 1)
-    side, cells, shapes = counts.argmin(axis=0), np.arange(len(x)), np.array([a, b])
+    side, entries, shapes = counts.argmin(axis=0), np.arange(len(x)), np.array([a, b])
 
-    def summed(side: Indices, cells: Indices) -> Floats:
-        first, second = shapes[side, cells], shapes[1 - side, cells]
-        return _beta_binomial_sum(counts[side, cells], trials[cells], first, second)
+    def summed(side: Indices, entries: Indices) -> Floats:
+        first, second = shapes[side, entries], shapes[1 - side, entries]
+        return _beta_binomial_sum(counts[side, entries], trials[entries], first, second)
 
     tails = np.empty(counts.shape)
-    tails[side, cells] = summed(side, cells)
-    rest = -np.expm1(np.logaddexp(tails[side, cells], mass))
-    tails[1 - side, cells] = np.log(rest)
+    tails[side, entries] = summed(side, entries)
+    rest = -np.expm1(np.logaddexp(tails[side, entries], mass))
+    tails[1 - side, entries] = np.log(rest)
     far = np.flatnonzero(rest < _LEAST_COMPLEMENT)
     tails[1 - side[far], far] = summed(1 - side[far], far)
     return Tails.discrete(tails[0], mass, tails[1]).mapped(lambda values: values.reshape(shape))
 
 
 def _arc(start: Floats, stop: Floats, kappa: Floats) -> Floats:
-    """The log of the integral of exp(kappa (cos t - 1)), between angles within two pi of zero.
+    """Return the log of the integral of exp(kappa (cos t - 1)) from `start` to `stop`.
 
-    It is cut at the multiples of pi, so that each piece falls from one end to the other.
+    Both angles lie within 2 pi of zero. The range is split at the multiples of pi, so that the
+    integrand is monotone on each piece, which is then integrated by Gauss-Legendre quadrature.
     """
     total = np.full(np.broadcast_shapes(start.shape, stop.shape, kappa.shape), -np.inf)
-    for edge, mode in (-2, -2), (-1, 0), (0, 0), (1, 2):
-        ends = (end.clip(edge * np.pi, (edge + 1) * np.pi) - mode * np.pi for end in (start, stop))
+    for piece, mode in (-2, -2), (-1, 0), (0, 0), (1, 2):
+        ends = (
+            end.clip(piece * np.pi, (piece + 1) * np.pi) - mode * np.pi for end in (start, stop)
+        )
         near, far = np.sort(np.abs(np.broadcast_arrays(*ends)), axis=0)
         depth = np.sin(near / 2) ** 2  # 1 - cos t is twice this, without cancellation
         far = np.minimum(far, 2 * np.arcsin(np.sqrt(np.minimum(depth + _DECAY / (2 * kappa), 1))))
@@ -75,8 +88,13 @@ def _arc(start: Floats, stop: Floats, kappa: Floats) -> Floats:
 
 
 def of_von_mises(x: Floats, mean: Floats, kappa: Floats) -> Tails:
-    """On the circle cut at -pi. The angles and the means lie from -pi to pi."""
-    scale, away = np.log(2 * np.pi * special.i0e(kappa)), x - mean
-    below, above = _arc(-np.pi - mean, away, kappa), _arc(away, np.pi - mean, kappa)
-    density = -2 * kappa * np.sin(away / 2) ** 2
-    return Tails.continuous(below - scale, above - scale, density - scale)
+    """Return the log tail probabilities of angles under von Mises distributions, measured from -pi.
+
+    The angles x and the means lie between -pi and pi.
+    """
+    log_normalizer, deviation = np.log(2 * np.pi * special.i0e(kappa)), x - mean
+    below, above = _arc(-np.pi - mean, deviation, kappa), _arc(deviation, np.pi - mean, kappa)
+    density = -2 * kappa * np.sin(deviation / 2) ** 2
+    return Tails.continuous(
+        below - log_normalizer, above - log_normalizer, density - log_normalizer
+    )

@@ -1,4 +1,4 @@
-"""The rows of regressions, as _kernels/families/regression.pyx sweeps them."""
+"""The E-step of a mixture of regressions, which _kernels/families/regression.pyx computes."""
 
 from collections.abc import Callable
 
@@ -17,7 +17,8 @@ from mixem.families.table_density import Encoding, TableDensity
 
 
 class RegressionDensity(TableDensity):
-    """A row is its covariates, its response, and its trials or exposure."""
+    """The E-step of regression components. An encoded row holds the covariates, the response, and
+    the trials or exposure."""
 
     kernel: RegressionFamily
 
@@ -43,22 +44,25 @@ class RegressionDensity(TableDensity):
 
     def on_intervals(self) -> Density:
         k, p = self.k, len(self.is_shared) - self.intercept
-        own = np.zeros((k, (self.width - 1) // k - 1), bool)
-        own[:, 1 + p : 2 + p * (p + 2)] = True  # the products behind the coefficients' information
-        own[:, 3 + p * (p + 2) :] = True
+        is_information = np.zeros((k, (self.width - 1) // k - 1), bool)
+        # The products in the coefficients' information.
+        is_information[:, 1 + p : 2 + p * (p + 2)] = True
+        is_information[:, 3 + p * (p + 2) :] = True
         kind = OnIntervals if "upper" in self.link.cuts else OnPositiveCounts
-        return kind(self, np.r_[np.zeros(1 + k, bool), own.ravel()])
+        return kind(self, np.r_[np.zeros(1 + k, bool), is_information.ravel()])
 
 
 class NormalRegressionDensity(RegressionDensity, CenteredDensity):
-    """A row is its covariates and its response."""
+    """The E-step of normal regressions. Its statistics are moments of the covariates and the
+    response together, which suffice for least squares."""
 
     @property
     def center_size(self) -> int:
         return len(self.is_shared) - self.intercept + 1
 
     def on_intervals(self) -> Density:
-        """Only for predictions, since its statistics are not those of least squares."""
+        """Return the density for censored rows. It serves only for predictions, since its
+        statistics are not those of least squares."""
         link = CensoredNormal(self.link.family)
         return RegressionDensity(
             self.layout, link, self.design, self.intercept, self.is_shared

@@ -24,11 +24,11 @@ _NORMAL = Normal()
 
 
 class Regression(BuiltIn):
-    """A response whose distribution follows a linear function of the sample's `covariates`.
+    """A response whose distribution depends on a linear predictor of the sample's `covariates`.
 
-    The parameters are `coef` `(k, p)`, with the intercept first, and where the response has one its
-    `variance`, `size`, `shape` or `sigma` `(k,)`. A categorical covariate has a coefficient for
-    each level but its first.
+    The parameters are `coef` `(k, p)`, with the intercept first, and the response's `variance`,
+    `size`, `shape` or `sigma` `(k,)` if it has one. A categorical covariate has a coefficient for
+    each level except its first.
 
     A normal response may have several columns. `coef` is then `(k, d, p)`, and `covariance` is
     `(k, d, d)`.
@@ -36,17 +36,19 @@ class Regression(BuiltIn):
     Parameters
     ----------
     intercept
-        False makes each line go through the origin.
+        False makes each regression go through the origin.
     response
-        `Normal()`; `Poisson()`, `NegativeBinomial()` or `Gamma()`, with the log link; `Binomial()`,
-        `Bernoulli()` or `BetaBinomial()`, with the logit; or `Weibull()`, `LogNormal()` or
-        `Exponential()`, of which the log of the scale is linear. It takes the sample's `exposure`
-        or `trials` as that family does. Normal responses and lifetimes take `upper` and `window`.
-        Poisson, negative binomial and binomial ones take a window that leaves out only zero.
+        The family of the response: `Normal()`; `Poisson()`, `NegativeBinomial()` or `Gamma()`, with
+        the log link; `Binomial()`, `Bernoulli()` or `BetaBinomial()`, with the logit link; or
+        `Weibull()`, `LogNormal()` or `Exponential()`, whose log scale is linear in the covariates.
+        The sample's `exposure` or `trials` are used as in that family. Normal responses and
+        lifetimes accept `upper` and `window`. Poisson, negative binomial and binomial responses
+        accept a window that excludes only zero.
     shared
         The covariates whose coefficient all components share, by name or by number from 0.
     using
-        The covariates that this response has, in the same way. By default it has all.
+        The covariates that this response depends on, by name or by number. By default it depends on
+        all of them.
 
     Examples
     --------
@@ -73,7 +75,7 @@ class Regression(BuiltIn):
     response: Family = _NORMAL
     shared: tuple[int | str, ...] = ()
     using: tuple[int | str, ...] | None = None
-    _multivariate: "ClassVar[type[Regression]]"  # its subclass for several normal columns
+    _multivariate: "ClassVar[type[Regression]]"  # the subclass for several normal responses
 
     def __init__(
         self,
@@ -101,7 +103,7 @@ class Regression(BuiltIn):
             )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_slopes" in state:  # as the first release kept them
+        if "_slopes" in state:  # a pickle of the first release
             state["_covariates"] = Terms(state.pop("_slopes"), state.pop("_covariate_names", None))
         self._set(**state)
 
@@ -129,21 +131,21 @@ class Regression(BuiltIn):
 
     @property
     def _used(self) -> Mask | slice:
-        """Of the terms of all covariates, without the intercept."""
+        """Selects the terms of the covariates in `using`, from all terms except the intercept."""
         if self.using is None:
             return slice(None)
         return self._terms.chosen(self.using, "using", self.intercept)
 
     @property
     def _labels(self) -> list[str]:
-        """Of the coefficients."""
+        """The names of the coefficients, beginning with the intercept if there is one."""
         slopes = np.array(self._terms.labels(self.intercept)[self.intercept :], object)
         return ["intercept"] * self.intercept + [*slopes[self._used]]
 
     @property
     def _is_shared(self) -> Mask:
-        """Of the coefficients."""
-        if not (self.shared or self.using):  # as a small fit asks dozens of times
+        """A mask of the coefficients that all components share."""
+        if not (self.shared or self.using):  # a shortcut: a small fit asks dozens of times
             return np.zeros(self.intercept + len(self._terms.sources(self.intercept)), bool)
         slopes = self._terms.chosen(self.shared, "shared", self.intercept)
         if slopes.sum() > slopes[self._used].sum():
@@ -153,6 +155,7 @@ class Regression(BuiltIn):
         return np.concatenate([np.zeros(int(self.intercept), bool), slopes[self._used]])
 
     def _design(self, sample: Sample) -> Floats:
+        """Return the sample's design matrix for the terms in use, without an intercept column."""
         design = self._terms.design(*_covariates(sample), "covariates", self.intercept)
         return design if self.using is None else design[:, self._used]
 
@@ -165,6 +168,8 @@ class Regression(BuiltIn):
         return hash(Regression)
 
     def _with_responses(self, has_several: bool) -> Any:
+        """Return this family as an instance of the class for one response, or of the class for
+        several normal responses. A user's subclass is returned unchanged."""
         kind = self._multivariate if has_several and self._is_normal else Regression
         if type(self) is kind or type(self) not in (Regression, self._multivariate):
             return self
@@ -198,11 +203,12 @@ class Regression(BuiltIn):
     def _layout(self, k: int, d: int) -> Layout:
         if d != 1:
             raise ValueError(f"{self!r} needs an x of one column, the response, not {d}")
-        own = dict.fromkeys(self.parameters[1:], (k,))
-        return Layout(k, {"coef": (k, len(self._is_shared)), **own})
+        response_shapes = dict.fromkeys(self.parameters[1:], (k,))
+        return Layout(k, {"coef": (k, len(self._is_shared)), **response_shapes})
 
     def _with_coef(self, k: int, coef: Floats) -> Self:
-        """Sized for those coefficients of one response, which are checked."""
+        """Validate the coefficients `(k, p)` of one response, and return the family with covariates
+        that match them."""
         least = 1 + self.intercept
         if coef.ndim != 2 or len(coef) != k or coef.shape[1] < least:
             raise ValueError(f"coef must have shape ({k}, p) with p from {least}, not {coef.shape}")
@@ -276,47 +282,51 @@ class Regression(BuiltIn):
         return RegressionSteps(binding, density, self._labels)
 
     def _predictors(self, coef: Floats, design: Floats) -> Floats:
-        """(n, k)."""
-        lines: Floats = design @ coef[:, self.intercept :].T
-        return lines + coef[:, 0] if self.intercept else lines
+        """Return the linear predictor `(n, k)` of each row under each component."""
+        products: Floats = design @ coef[:, self.intercept :].T
+        return products + coef[:, 0] if self.intercept else products
 
-    def _responses(self, predictor: Floats, own: list[Floats], sample: Sample) -> Any:
+    def _responses(self, predictor: Floats, extra: list[Floats], sample: Sample) -> Any:
+        """Return the frozen SciPy distribution of the responses at a linear predictor. `extra` has
+        the response's further parameter, if any."""
         family = self._link.family
-        return family._given(self._link.response(predictor, *own), family._sizes(sample))
+        return family._given(self._link.response(predictor, *extra), family._sizes(sample))
 
     def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
-        coef, *own = params.values()
+        coef, *extra = params.values()
         means = self._predictors(coef, self._design(sample))
         if not self._is_normal:
-            means = self._responses(means, own, sample).mean()
+            means = self._responses(means, extra, sample).mean()
         expected: Floats = (posterior * means).sum(axis=1, keepdims=True)
         return expected
 
     def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
-        coef, *own = params.values()
+        coef, *extra = params.values()
         line = self._predictors(coef, self._design(sample))[np.arange(len(labels)), labels, None]
-        own = [values[labels, None] for values in own]
+        extra = [values[labels, None] for values in extra]
         if self._is_normal:
-            return np.asarray(rng.normal(line, np.sqrt(own[0])))
-        drawn = self._responses(line, own, sample).rvs(size=line.shape, random_state=rng)
+            return np.asarray(rng.normal(line, np.sqrt(extra[0])))
+        drawn = self._responses(line, extra, sample).rvs(size=line.shape, random_state=rng)
         return np.asarray(drawn, float)
 
     def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
-        coef, *own = params.values()
+        coef, *extra = params.values()
         predictor = self._predictors(coef, self._design(sample))[..., None]
-        return self._link.tails(predictor, [values[:, None] for values in own], sample)
+        return self._link.tails(predictor, [values[:, None] for values in extra], sample)
 
     def _distribution(self, params: Params) -> Any:
         raise ValueError("a regression has no distribution without its covariates")
 
 
 def _covariates(sample: Sample) -> tuple[Floats, Terms]:
+    """Return the sample's covariates and their Terms, or raise ValueError if it has none."""
     if sample.covariates is None:
         raise ValueError("Regression needs covariates: pass Sample(y, covariates=...)")
     return sample.covariates, sample._terms["covariates"]
 
 
 def _only(labels: tuple[int | str, ...]) -> Terms:
-    """The fewest covariates that have these, for a model that was not fitted to any."""
+    """Return the smallest Terms that include the covariates with these names or numbers, for a
+    model that was built from parameters and has seen no data."""
     names = tuple(label for label in labels if isinstance(label, str))
     return Terms(len(names), names) if names else Terms(max(map(int, labels)) + 1)

@@ -1,4 +1,4 @@
-"""The E-step of a regression on rows that are intervals, as censoring and windows give them."""
+"""The E-step of a regression whose responses are censored or truncated, and so are intervals."""
 
 import numpy as np
 
@@ -10,10 +10,12 @@ from mixem.families.table_density import Encoding, TableDensity
 
 
 class OnIntervals(Density):
-    """Of a location-scale response, whose kernel takes intervals as it does exact rows.
+    """The E-step of a regression on censored rows, for a location-scale response whose kernel
+    handles intervals and exact values alike.
 
-    `is_information` marks the results that are no part of the score. A window's are left out, which
-    keeps their sum positive definite.
+    `is_information` marks the statistics that belong to the information and not to the score. The
+    contribution of a truncation window to those is left out, which keeps their sum positive
+    definite.
     """
 
     def __init__(self, exact: TableDensity, is_information: Mask) -> None:
@@ -21,10 +23,12 @@ class OnIntervals(Density):
         self.exact, self.width, self.is_information = exact, exact.width, is_information
 
     def _encoded(self, batch: Batch, values: Floats, upper: Floats | None) -> Batch:
-        how = self.exact.encoding(batch.sample._with(x=values))
-        assert isinstance(how, Encoding)
-        sizes = how.sizes if upper is None else upper
-        x, log_base = how.encoder.encode(values, sizes, batch.threads, how.table)
+        """Encode the batch with `values` as its responses. Any `upper` ends of intervals take the
+        place of the trials or exposure."""
+        encoding = self.exact.encoding(batch.sample._with(x=values))
+        assert isinstance(encoding, Encoding)
+        sizes = encoding.sizes if upper is None else upper
+        x, log_base = encoding.encoder.encode(values, sizes, batch.threads, encoding.table)
         assert log_base is not None
         return batch.recoded(x, log_base=log_base)
 
@@ -39,9 +43,10 @@ class OnIntervals(Density):
 
 
 class OnPositiveCounts(OnIntervals):
-    """Of counts. A row is exact, or stands for all counts, or for all but zero.
+    """The E-step of a regression of zero-truncated counts.
 
-    The last has the probability 1 - f(0), whose score is -f(0) / (1 - f(0)) times that of a zero.
+    A row is an exact count, or the interval of all counts, or that of all positive counts. The last
+    has the probability 1 - f(0), whose score is -f(0) / (1 - f(0)) times the score of a zero.
     """
 
     def encode(self, batch: Batch) -> Batch:

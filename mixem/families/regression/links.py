@@ -1,4 +1,4 @@
-"""What a regression needs to know of each kind of response, beside what its family knows."""
+"""The link function and the parameters of each kind of regression response."""
 
 from typing import Any
 
@@ -26,53 +26,60 @@ _INTERVALS = frozenset({"upper", "window"})
 
 
 class Link:
-    """The log link, for Poisson counts. Other responses override what differs."""
+    """How a response's distribution depends on the linear predictor.
 
-    formula = "poisson"  # of the kernel
+    This base class is the log link for Poisson counts. Other responses override what differs.
+    """
+
+    formula = "poisson"  # the name of the kernel's formulas
     is_log = True
-    parameters: tuple[str, ...] = ()  # beside the coefficients
-    cuts = frozenset({"window"})  # the fields of a sample that cut its rows
+    parameters: tuple[str, ...] = ()  # the response's parameters other than the coefficients
+    cuts = frozenset({"window"})  # the sample fields for censoring and truncation that it accepts
 
     def __init__(self, family: Univariate) -> None:
         self.family = family
 
     def encoder(self, p: int) -> RegressionEncoder:
-        """Of rows with so many covariates."""
+        """Return the compiled encoder for rows with p covariates."""
         return RegressionEncoder(p, self.formula, getattr(self.family, "_formulas", None))
 
     def encoded(self, y: Floats, sizes: Floats) -> tuple[Floats, Floats | None]:
-        """The responses as the kernel takes them, and their own part of the log-density."""
+        """Return the responses as the kernel takes them, and the part of their log-density that has
+        no parameters."""
         columns, log_base = self.encoder(0).encode(y[:, None], sizes[:, None], 1)
         return columns[:, 0], log_base
 
     def rough(self, y: Floats, sizes: Floats) -> Floats:
-        """The predictor that each row suggests by itself."""
+        """Return a rough value of the linear predictor for each row, from its response alone."""
         return self.encoder(0).points(y[:, None], sizes[:, None], 1)[:, 0]
 
     def given_sizes(self, sample: Sample) -> Floats | None:
-        """The trials or exposure as a column, or None if they are all one."""
+        """Return the trials or exposure as a column, or None if they are all one."""
         return self.family._sizes(sample)
 
     def sizes(self, sample: Sample) -> Floats:
-        """Each row's trials or exposure."""
+        """Return each row's trials or exposure, which are one by default."""
         sizes = self.given_sizes(sample)
         return np.broadcast_to(1.0 if sizes is None else sizes[:, 0], len(sample))
 
-    def dispersion(self, own: float) -> float:
-        """The response's parameter as the kernel takes it, and the reverse."""
-        return 1 / own
+    def dispersion(self, value: float) -> float:
+        """Convert the response's further parameter to the form that the kernel takes, by default
+        its reciprocal. The function is its own inverse."""
+        return 1 / value
 
     def mean(self, predictor: Floats) -> Floats:
-        """For one trial, or one unit of exposure."""
+        """Return the mean response for one trial or one unit of exposure: the inverse link."""
         return np.exp(predictor) if self.is_log else special.expit(predictor)
 
-    def response(self, predictor: Floats, *own: Floats) -> Params:
-        """The parameters of the response's family."""
-        return dict(zip(self.family.parameters, (self.mean(predictor), *own), strict=True))
+    def response(self, predictor: Floats, *extra: Floats) -> Params:
+        """Return the parameters of the response's family, from the linear predictor and any further
+        parameter."""
+        return dict(zip(self.family.parameters, (self.mean(predictor), *extra), strict=True))
 
-    def tails(self, predictor: Floats, own: list[Floats], sample: Sample) -> Tails:
-        """For residuals: the response's own, at a linear predictor `(rows, k, 1)`."""
-        return self.family._tails(self.response(predictor, *own), sample, [0])
+    def tails(self, predictor: Floats, extra: list[Floats], sample: Sample) -> Tails:
+        """Return the responses' log tail probabilities at a linear predictor `(rows, k, 1)`, for
+        residuals."""
+        return self.family._tails(self.response(predictor, *extra), sample, [0])
 
 
 class _NegativeBinomial(Link):
@@ -82,11 +89,11 @@ class _NegativeBinomial(Link):
 class _Gamma(Link):
     formula, parameters, cuts = "gamma", ("shape",), frozenset[str]()
 
-    def dispersion(self, own: float) -> float:
-        return own
+    def dispersion(self, value: float) -> float:
+        return value
 
-    def response(self, predictor: Floats, *own: Floats) -> Params:
-        return {"shape": own[0], "scale": np.exp(predictor) / own[0]}
+    def response(self, predictor: Floats, *extra: Floats) -> Params:
+        return {"shape": extra[0], "scale": np.exp(predictor) / extra[0]}
 
 
 class _Logit(Link):
@@ -94,24 +101,24 @@ class _Logit(Link):
 
 
 class _BetaBinomial(_Logit):
-    """Its `size` is a + b."""
+    """The logit link for a beta-binomial response, whose parameter `size` is a + b."""
 
     formula, parameters, cuts = "beta-binomial", ("size",), frozenset[str]()
 
     def encoder(self, p: int) -> RegressionEncoder:
         return RegressionEncoder(p, self.formula, "binomial")
 
-    def response(self, predictor: Floats, *own: Floats) -> Params:
-        return {"a": own[0] * self.mean(predictor), "b": own[0] * self.mean(-predictor)}
+    def response(self, predictor: Floats, *extra: Floats) -> Params:
+        return {"a": extra[0] * self.mean(predictor), "b": extra[0] * self.mean(-predictor)}
 
 
 class _Exponential(Link):
-    """Accelerated failure time: the log of the scale is linear."""
+    """The link of an accelerated failure time model, in which the log of the scale is linear."""
 
     formula, cuts = "exponential", _INTERVALS
 
-    def response(self, predictor: Floats, *own: Floats) -> Params:
-        return dict(zip(self.family.parameters, (*own, np.exp(predictor)), strict=True))
+    def response(self, predictor: Floats, *extra: Floats) -> Params:
+        return dict(zip(self.family.parameters, (*extra, np.exp(predictor)), strict=True))
 
 
 class _Weibull(_Exponential):
@@ -121,12 +128,13 @@ class _Weibull(_Exponential):
 class _LogNormal(_Exponential):
     formula, parameters = "log-normal", ("sigma",)
 
-    def response(self, predictor: Floats, *own: Floats) -> Params:
-        return {"mu": predictor, "sigma": own[0]}
+    def response(self, predictor: Floats, *extra: Floats) -> Params:
+        return {"mu": predictor, "sigma": extra[0]}
 
 
 class _Identity(Link):
-    """For a mixed model's kernels, to which its parameter is the precision."""
+    """The identity link for a normal response. For the kernels of mixed models, `dispersion`
+    converts its variance to a precision."""
 
     formula, parameters, is_log = "normal", ("variance",), False
     cuts = _INTERVALS
@@ -137,17 +145,19 @@ class _Identity(Link):
     def mean(self, predictor: Floats) -> Floats:
         return predictor
 
-    def tails(self, predictor: Floats, own: list[Floats], sample: Sample) -> Tails:
-        deviation = np.sqrt(own[0])
+    def tails(self, predictor: Floats, extra: list[Floats], sample: Sample) -> Tails:
+        deviation = np.sqrt(extra[0])
         return of_normal((sample.x[:, None] - predictor) / deviation, deviation)
 
 
 class CensoredNormal(_Identity):
-    """Rows that are intervals have no least squares."""
+    """The identity link for a censored or truncated normal response, which least squares cannot
+    fit."""
 
     formula = "censored normal"
 
 
+# The links of the responses that both regressions and mixed models accept.
 LINKS: dict[type, type[Link]] = {
     Poisson: Link, NegativeBinomial: _NegativeBinomial, Gamma: _Gamma, Binomial: _Logit,
     Bernoulli: _Logit,
@@ -161,7 +171,8 @@ REGRESSION_LINKS = LINKS | {
 
 
 def link_of(response: Any, links: dict[type, type[Link]] = LINKS) -> Link:
-    """By default, only of the responses that mixed models have too."""
+    """Return the Link for a response family, or raise ValueError if it is neither normal nor in
+    `links`. The default table has only the responses that mixed models accept."""
     if type(response) is Normal and response._settings() == {"covariance": "full"}:
         return _Identity(response)  # type: ignore[arg-type]
     if type(response) not in links:

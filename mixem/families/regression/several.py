@@ -1,4 +1,4 @@
-"""A normal regression with several responses, which have a full covariance.
+"""Multivariate normal regression: several responses with a full covariance matrix.
 
 _kernels/families/regression_several.pxi has the formulas.
 """
@@ -28,7 +28,8 @@ from mixem.families.tails import Tails, of_normal, whitened
 
 
 class _Density(CenteredDensity):
-    """A row is its covariates and then its responses."""
+    """The E-step of multivariate normal regressions. An encoded row holds the covariates and then
+    the responses."""
 
     kernel: SeveralResponses
     skips_missing = False
@@ -49,6 +50,9 @@ class _Density(CenteredDensity):
 
 
 class _Steps(Steps):
+    """The EM steps of multivariate normal regressions, with the diagnosis of unidentified
+    coefficients."""
+
     density: _Density
     may_be_irregular = True
     start_steps = 2
@@ -71,9 +75,10 @@ class _Steps(Steps):
         self.n_unidentified = gram.spanned_inverse(self.products)[1] * d * self.free.sum()
 
     def _of_terms(self, moments: Floats) -> Floats:
-        """From a sweep's moments of whole rows, the products of the terms."""
-        own = slice(1 - self.density.intercept, -self.density.d)
-        return gram.bordered(moments, self.density.center_size)[..., own, own].copy()
+        """Extract the cross-products X' X of the regression terms from a sweep's moments of the
+        covariates and the responses."""
+        terms = slice(1 - self.density.intercept, -self.density.d)
+        return gram.bordered(moments, self.density.center_size)[..., terms, terms].copy()
 
     def covariate_means(self, index: int) -> Params:
         return {"coef": self.centers[index]} if self.density.intercept else {}
@@ -88,6 +93,9 @@ class _Steps(Steps):
         ridge = gram.completed(products)
 
         def lacking(information: Floats) -> Array:
+            """Return a mask `(k, terms)` of the free coefficients that this information does not
+            determine."""
+
             def variances(rows: float) -> Floats:
                 inverse = gram.spanned_inverse(information + rows * ridge)[0]
                 if self.density.intercept:
@@ -97,11 +105,13 @@ class _Steps(Steps):
             return gram.depend_on_ridge(variances) & self.free[:, None]
 
         dependent = lacking(np.tile(products, (k, 1, 1)))
-        own = self._of_terms(results[0, 1:].reshape(k, -1)) / self.data_summary.row_weight[index]
+        by_component = (
+            self._of_terms(results[0, 1:].reshape(k, -1)) / self.data_summary.row_weight[index]
+        )
         findings = []
         for terms, text in [
             (dependent, DEPENDENT.format("{}", "covariates")),
-            (lacking(own) & ~dependent, "the coefficient of {} " + NO_VARIATION),
+            (lacking(by_component) & ~dependent, "the coefficient of {} " + NO_VARIATION),
         ]:
             if labels := [repr(self.labels[j]) for j in np.flatnonzero(terms.any(axis=0))]:
                 entries = np.zeros(self.layout.size, bool)
@@ -111,8 +121,10 @@ class _Steps(Steps):
 
 
 class Multivariate(Regression):
-    """What a normal Regression becomes once it has seen several columns. To users it is the same
-    class: it is equal to that Regression, and is shown and saved as one."""
+    """The class of a normal Regression once it has seen a response of several columns.
+
+    Users cannot tell the difference: it equals that Regression, and is shown and saved as one.
+    """
 
     __module__ = "mixem"
     parameters = ("coef", "covariance")
@@ -144,8 +156,8 @@ class Multivariate(Regression):
     def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
         rows: Params = {}
         for a, (name, _) in enumerate(names):
-            own = zip(self._labels, params["coef"][:, a].T, strict=True)
-            rows |= {f"{name}: coef {label}": values for label, values in own}
+            coefficients = zip(self._labels, params["coef"][:, a].T, strict=True)
+            rows |= {f"{name}: coef {label}": values for label, values in coefficients}
             rows[f"{name}: sd"] = np.sqrt(params["covariance"][:, a, a])
         return rows
 
@@ -170,7 +182,7 @@ class Multivariate(Regression):
         return _Steps(binding, self._density(binding.layout, 0), self._labels)
 
     def _means(self, params: Params, sample: Sample) -> Floats:
-        """(n, k, d)"""
+        """Return the mean responses `(n, k, d)` of each row under each component."""
         k, d, terms = params["coef"].shape
         lines = self._predictors(params["coef"].reshape(-1, terms), self._design(sample))
         return lines.reshape(len(sample), k, d)
@@ -190,6 +202,8 @@ class Multivariate(Regression):
 
 
 def _blank() -> Multivariate:
+    """Create an uninitialised Multivariate, for unpickling. Pickle cannot look that class up,
+    because it claims the module "mixem", which does not export it."""
     return object.__new__(Multivariate)
 
 

@@ -1,4 +1,4 @@
-"""Regressions, bound to data sets. _kernels/families/regression.pyx has the formulas."""
+"""The EM steps of regression components. _kernels/families/regression.pyx has the formulas."""
 
 import numpy as np
 
@@ -21,7 +21,10 @@ _ALL_CENSORED = (
 
 
 class RegressionSteps(Steps):
-    """The points of the data summary are the covariates and then a rough predictor."""
+    """The EM steps of regression components, with the diagnosis of unidentified coefficients.
+
+    The points in the data summary are the covariates, followed by a rough linear predictor.
+    """
 
     density: RegressionDensity
     may_be_irregular = True
@@ -37,7 +40,8 @@ class RegressionSteps(Steps):
             raise ValueError(
                 "with shared covariates, coef cannot be fixed for only some components"
             )
-        # Least squares is a whole M-step. The other responses take one scoring step at a time.
+        # For a normal response, least squares is a complete M-step. The other responses take one
+        # Fisher scoring step in each M-step.
         self.is_normal = self.ascends = density.link.formula == "normal"
         self.exact_em = self.is_normal and not is_shared
         self.start_steps = 2 if self.is_normal else 5
@@ -59,7 +63,8 @@ class RegressionSteps(Steps):
         return {"coef": self.centers[index]} if self.density.intercept else {}
 
     def on_boundary(self, sets: Indices, at: State) -> Mask | None:
-        """The size of a negative binomial response that is as good as a Poisson one."""
+        """Return a mask over each parameter vector of the `size` entries on the boundary, at which
+        the response shows no overdispersion: a negative binomial is then practically Poisson."""
         if "size" not in self.layout.slices:
             return None
         information = at.cache[:, self.layout.size :][:, : self.layout.k]
@@ -75,11 +80,15 @@ class RegressionSteps(Steps):
         return np.where(found, UNDETERMINED, super().conditions(sets, at))
 
     def undetermined(self, index: int, theta: Floats, results: Floats) -> list[Finding]:
-        """The coefficients without a finite and unique estimate."""
+        """Return findings on the coefficients of one model that have no finite and unique estimate,
+        such as those of collinear covariates, or under separation."""
         kernel, layout, products = self.density.kernel, self.layout, self.products[index]
         ridge = gram.completed(products)
 
         def lacking(information: Floats) -> Mask:
+            """Return a mask `(k, terms)` of the coefficients that this information does not
+            determine."""
+
             def variances(rows: float) -> Floats:
                 covariances = self.density.guarded(kernel.covariances)(information + rows * ridge)
                 if self.density.intercept:

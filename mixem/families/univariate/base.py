@@ -1,4 +1,4 @@
-"""What the families of one variable share. Every parameter is (k, d): one for each column."""
+"""The base class of the families of one variable."""
 
 from typing import Any, NamedTuple, Self
 
@@ -16,7 +16,8 @@ from mixem.families.tails import Tails, of_scipy
 
 
 class Range(NamedTuple):
-    """The values of a parameter."""
+    """The interval of valid values of a parameter. Its `str` words the requirement for a
+    message."""
 
     low: float = -np.inf
     high: float = np.inf
@@ -38,17 +39,23 @@ POSITIVE = Range(0)
 
 
 def is_count(x: Floats, least: int = 0) -> Mask:
+    """Return a mask of the values that are whole numbers of at least `least`."""
     result: Mask = (x >= least) & (x == np.floor(x))
     return result
 
 
 class Univariate(BuiltIn):
-    _ranges: tuple[Range, ...] = ()  # of the parameters
-    _support = "values within its support"
+    """Base class of the families of one variable.
+
+    Several columns are independent within a component, so every parameter has the shape `(k, d)`.
+    """
+
+    _ranges: tuple[Range, ...] = ()  # one for each parameter; by default they are unbounded
+    _support = "values within its support"  # the valid values, worded for an error message
     _takes = frozenset({"missing"})
 
     def support(self, x: Floats) -> Mask:
-        """Which values are possible."""
+        """Return a mask of the values that lie in the support."""
         return np.ones(x.shape, bool)
 
     def _named_ranges(self) -> dict[str, Range]:
@@ -57,13 +64,17 @@ class Univariate(BuiltIn):
 
     def _describe_entries(self, names: list[Heading]) -> dict[str, Description]:
         columns, ranges = [name for name, _ in names], self._named_ranges()
-        return {name: along(columns, low=own.low, high=own.high) for name, own in ranges.items()}
+        return {
+            name: along(columns, low=allowed.low, high=allowed.high)
+            for name, allowed in ranges.items()
+        }
 
     def _sizes(self, sample: Sample) -> Floats | None:
-        """For how many observations each cell stands, if not one: its trials or exposure."""
+        """Return each value's trials or exposure, or None if every value is one observation."""
         return None
 
     def _possible(self, x: Floats, sizes: Floats | None) -> Mask:
+        """Return a mask of the values that lie in the support, given their trials or exposure."""
         return self.support(x)
 
     def _layout(self, k: int, d: int) -> Layout:
@@ -82,12 +93,16 @@ class Univariate(BuiltIn):
     @quietly
     def _outside(self, sample: Sample) -> list[Fault]:
         x = sample.x
-        cells = ~self._possible(x, self._sizes(sample)) & ~np.isnan(x)
-        return [Fault(cells, f"{self!r} needs {self._support}")]
+        is_outside = ~self._possible(x, self._sizes(sample)) & ~np.isnan(x)
+        return [Fault(is_outside, f"{self!r} needs {self._support}")]
 
     @quietly
     def _cells(self, sample: Sample) -> tuple[Floats, Floats | None, Mask | None, Mask | None]:
-        """The values and their sizes; which count, if not all; and the rows outside the support."""
+        """Return the sample's values, their trials or exposure, and two masks.
+
+        The first mask has the entries that are finite and in the support. The second has the rows
+        with an entry that is neither valid nor missing. Both are None if all entries are valid.
+        """
         x, sizes = sample.x.astype(float, copy=False), self._sizes(sample)
         counted = np.isfinite(x) & self._possible(x, sizes)
         if counted.all():
@@ -106,13 +121,13 @@ class Univariate(BuiltIn):
         return len(self.parameters)
 
     def _given(self, params: Params, sizes: Floats | None) -> Any:
-        """The SciPy distribution of cells with these sizes."""
+        """Return the frozen SciPy distribution of values with the trials or exposure `sizes`."""
         return custom.distribution(self, params)
 
     def _tails(self, params: Params, sample: Sample, order: list[int]) -> Tails:
         sizes = self._sizes(sample)
-        cells = self._given(params, None if sizes is None else sizes[:, None])
-        return of_scipy(cells, sample.x[:, None])
+        distribution = self._given(params, None if sizes is None else sizes[:, None])
+        return of_scipy(distribution, sample.x[:, None])
 
     def _of_columns(self, params: Params, kept: list[int], row: Floats) -> tuple[Family, Params]:
         return self, {name: values[:, kept] for name, values in params.items()}
@@ -124,6 +139,6 @@ class Univariate(BuiltIn):
         return expected
 
     def _draw(self, params: Params, labels: Indices, sample: Sample, rng: Random) -> Floats:
-        own = {name: values[labels] for name, values in params.items()}
-        drawn = self._given(own, self._sizes(sample)).rvs(size=sample.x.shape, random_state=rng)
+        by_row = {name: values[labels] for name, values in params.items()}
+        drawn = self._given(by_row, self._sizes(sample)).rvs(size=sample.x.shape, random_state=rng)
         return np.asarray(drawn, float)

@@ -8,7 +8,7 @@ from mixem.families.univariate.compiled import CompiledExponential
 
 
 class Beta(CompiledExponential):
-    """Values between 0 and 1, with mean `a / (a + b)`.
+    """Beta components, for values between 0 and 1, with mean `a / (a + b)`.
 
     Examples
     --------
@@ -23,7 +23,7 @@ class Beta(CompiledExponential):
     parameters = ("a", "b")
     _formulas = "beta"
     _declared_traits = frozenset({"adds", "averages", "floor"})
-    _highest_floor = 0.24  # no variance reaches 1/4
+    _highest_floor = 0.24  # a beta's variance is always below 1/4
     _support = "values strictly between 0 and 1"
 
     def distribution(self, a: Floats, b: Floats) -> Any:

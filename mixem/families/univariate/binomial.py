@@ -14,7 +14,8 @@ from mixem.families.univariate.compiled import CompiledExponential, CompiledUniv
 
 
 class OutOfTrials(CompiledUnivariate):
-    """Successes in the family's `trials`, or else in those that the sample gives."""
+    """Base class of the families for counts of successes. The number of trials is the family's
+    `trials`, or else the sample's."""
 
     discrete = True
     _formulas = "binomial"
@@ -52,12 +53,12 @@ class OutOfTrials(CompiledUnivariate):
 
 
 class Binomial(OutOfTrials, CompiledExponential):
-    """Successes with chance `p`, in so many `trials` or else in those that the sample gives.
+    """Binomial components: the number of successes with probability `p` in a number of trials.
 
     Parameters
     ----------
     trials
-        Of every row. None takes them from the sample.
+        The number of trials in every row. None takes them from the sample.
 
     References
     ----------
@@ -81,7 +82,9 @@ class Binomial(OutOfTrials, CompiledExponential):
 
 
 class Geometric(CompiledExponential):
-    """The number of trials up to and with the first success, whose chance is `p`: 1, 2, ...
+    """Geometric components: the number of trials, 1, 2, ..., up to and including the first success.
+
+    Each trial succeeds with probability `p`.
 
     Examples
     --------
@@ -104,7 +107,9 @@ class Geometric(CompiledExponential):
 
 
 class Bernoulli(CompiledExponential):
-    """Values of 0 and 1, the latter with chance `p`. With several columns: latent classes.
+    """Bernoulli components, for values of 0 and 1, where 1 has probability `p`.
+
+    With several columns this is latent class analysis.
 
     Examples
     --------

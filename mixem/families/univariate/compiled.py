@@ -21,16 +21,21 @@ from mixem.families.univariate.exponential_family import ExponentialFamily
 
 @cache
 def _ranges_of(formulas: str) -> tuple[Range, ...]:
+    """Return the parameter ranges that the kernel declares for the named formulas."""
     return tuple(Range(*numbers) for numbers in kernels.parameters_of(formulas))
 
 
 class CompiledUnivariate(Encoded, Univariate):
-    """A subclass names its `parameters`, in the kernel's order, and its `_formulas`."""
+    """Base class of the families of one variable whose formulas are compiled.
+
+    A subclass names its `parameters`, in the kernel's order, and sets `_formulas` to the name under
+    which the kernel has registered them.
+    """
 
     _formulas: ClassVar[str]
     _points_show_faults = True
-    _highest_floor = np.inf
-    _has_intervals_of_logs = True  # its interval formula takes the logs of the ends
+    _highest_floor = np.inf  # the largest variance floor that a user may ask for
+    _has_intervals_of_logs = True  # the kernel's interval formula takes the logs of the ends
 
     def support(self, x: Floats) -> Mask:
         values = np.array(x, float).reshape(-1, 1)
@@ -48,7 +53,11 @@ class CompiledUnivariate(Encoded, Univariate):
         return kernels.UnivariateFamily(k, d, self._formulas)
 
     def _values(self, sample: Sample) -> tuple[Array, Floats | None]:
-        """A user's subclass may have narrowed the support."""
+        """Return the encoder's arguments: the values, and their trials or exposure.
+
+        If a user's subclass has narrowed `support`, the values outside it become -inf, which the
+        encoder rejects.
+        """
         x = sample.x
         if type(self).support is not CompiledUnivariate.support:
             x = np.where(self.support(x) | np.isnan(x), x, -np.inf)
@@ -61,7 +70,11 @@ class CompiledUnivariate(Encoded, Univariate):
         return [Fault(self._impossible(sample), f"{self!r} needs {self._support}")]
 
     def _with_floor(self, fixed: dict[str, Mask], k: int, floor: Floats | None) -> Mask:
-        """(k, 1): the components that can have one. Widening needs all their parameters free."""
+        """Return a mask `(k, 1)` of the components that can have a variance floor.
+
+        All of their parameters must be free, since raising a variance to the floor may change any
+        of them. Raises ValueError if a user's `floor` cannot be kept.
+        """
         held = sum(fixed.get(name, np.zeros(k, int)) for name in self.parameters)
         if floor is not None and not np.isin(held, [0, len(self.parameters)]).all():
             raise ValueError(f"{self!r} cannot keep a floor while only some parameters are fixed")
@@ -84,9 +97,11 @@ class CompiledUnivariate(Encoded, Univariate):
 
 
 class CompiledExponential(CompiledUnivariate, ExponentialFamily):
-    """The methods that a user's exponential family defines are here the kernel's."""
+    """Base class of the built-in exponential families. It implements the methods of
+    ExponentialFamily by calling the compiled formulas."""
 
     def _coefficients(self, *values: Any, **params: Any) -> list[Floats]:
+        """Evaluate the kernel's natural parameters, followed by the log partition function."""
         named = [params[name] for name in self.parameters[len(values) :]]
         return kernels.evaluate(self._formulas, "coefficients", *values, *named)
 
@@ -97,6 +112,7 @@ class CompiledExponential(CompiledUnivariate, ExponentialFamily):
         return self._coefficients(*values, **params)[-1]
 
     def _terms(self, x: Floats) -> list[Floats]:
+        """Evaluate the kernel's sufficient statistics of x, followed by the log base measure."""
         sizes = self._sizes(Sample._bare(np.zeros((1, 1))))
         return kernels.evaluate(self._formulas, "encode", x, 1 if sizes is None else sizes.item())
 
@@ -112,7 +128,11 @@ class CompiledExponential(CompiledUnivariate, ExponentialFamily):
 
 
 class _OnRanges(EncodedDensity):
-    """_kernels/families/count_intervals.pxi explains the rows."""
+    """The E-step of one column of counts that are censored or truncated, and so are ranges of
+    counts.
+
+    _kernels/families/count_intervals.pxi describes the encoded rows.
+    """
 
     kernel: kernels.CountIntervalFamily
 
@@ -129,6 +149,9 @@ class _OnRanges(EncodedDensity):
 
 
 class UnivariateSteps(EncodedSteps):
+    """The EM steps of a compiled family of one variable, with its variance floors and the diagnosis
+    of constant columns."""
+
     ascends_on_floor = False
 
     def __init__(self, family: CompiledUnivariate, binding: Binding) -> None:
@@ -138,7 +161,9 @@ class UnivariateSteps(EncodedSteps):
             self.floored[:] = family._with_floor(binding.fixed, self.layout.k, binding.floor)
             is_constant = self.data_summary.scale == 0
             self.forced_collapse = is_constant.sum(axis=1)
-            # With one parameter only a column of zeros collapses, and an angle is two points.
+            # Name the columns only if every constant one collapses, and points correspond to
+            # columns. With one parameter only a column of zeros collapses, and an angle has two
+            # coordinates.
             if len(family.parameters) > 1 and self.points.d == self.batch.d:
                 self.forced_columns = is_constant
 

@@ -9,11 +9,15 @@ from mixem._support.types import Floats, Mask
 
 Function = Callable[[Sequence[Any]], Floats]
 
-_BEND = 1e-8  # the second difference to aim at: a step of 1e-4 standard deviations
-_ROUNDS = 8
+_TARGET_DIFFERENCE = (
+    1e-8  # the target second difference, which makes a step of 1e-4 standard deviations
+)
+_ROUNDS = 8  # the most trials of a step size
 
 
 def _moved(values: Sequence[Any], *changes: tuple[int, Floats]) -> list[Any]:
+    """Return the arguments with each change `(index, amount)` added to the argument at that
+    index."""
     moved = list(values)
     for index, change in changes:
         moved[index] = moved[index] + change
@@ -21,17 +25,23 @@ def _moved(values: Sequence[Any], *changes: tuple[int, Floats]) -> list[Any]:
 
 
 def _probe(function: Function, values: Sequence[Any], index: int) -> tuple[Floats, Floats, Floats]:
-    """A step that suits the parameter's scale, and the first and second derivative with it."""
+    """Differentiate a function in the argument at `index`, with a step h adapted to its scale.
+
+    Returns h, (f(x + h) - f(x - h)) / (2 h) and (f(x + h) - 2 f(x) + f(x - h)) / h^2, elementwise.
+    The step is rescaled until the second difference is near its target.
+    """
     middle = function(values)
     step = 1e-4 * np.where(values[index] == 0, 1, abs(values[index])) + np.zeros(middle.shape)
     found, going = np.full((3, *middle.shape), np.nan), np.isfinite(middle)
-    target = _BEND * np.maximum(1, 1e-3 * abs(middle))
+    target = _TARGET_DIFFERENCE * np.maximum(1, 1e-3 * abs(middle))
     for _ in range(_ROUNDS):
         up, down = (function(_moved(values, (index, sign * step))) for sign in (1, -1))
-        bend = up - 2 * middle + down
-        valid = np.isfinite(bend)
-        np.copyto(found, [step, (up - down) / (2 * step), bend / step**2], where=going & valid)
-        factor = np.where(valid, np.sqrt(target / abs(bend)).clip(1e-3, 1e3), 0.03)
+        difference = up - 2 * middle + down
+        valid = np.isfinite(difference)
+        np.copyto(
+            found, [step, (up - down) / (2 * step), difference / step**2], where=going & valid
+        )
+        factor = np.where(valid, np.sqrt(target / abs(difference)).clip(1e-3, 1e3), 0.03)
         going &= (factor < 0.2) | (factor > 5)
         if not going.any():
             break
@@ -40,11 +50,13 @@ def _probe(function: Function, values: Sequence[Any], index: int) -> tuple[Float
 
 
 def gradient(function: Function, values: Sequence[Any]) -> list[Floats]:
+    """Return the function's derivative in each argument, by central differences."""
     return [_probe(function, values, index)[1] for index in range(len(values))]
 
 
 def curvature(function: Function, values: Sequence[Any]) -> list[list[Floats]]:
-    """Minus the Hessian."""
+    """Return the negative Hessian of the function by central differences, as nested lists of
+    arrays."""
     probes = [_probe(function, values, index) for index in range(len(values))]
     matrix = [[-second] * len(values) for _, _, second in probes]
     for i, (one, _, _) in enumerate(probes):
@@ -61,7 +73,11 @@ def curvature(function: Function, values: Sequence[Any]) -> list[list[Floats]]:
 def solved(
     matrix: Sequence[Any], vector: Sequence[Any], free: Sequence[Mask] | None
 ) -> list[Floats]:
-    """Elementwise, within the free parameters. Zero where the matrix is singular."""
+    """Solve `matrix @ x = vector` elementwise, by Gauss-Jordan elimination. Each entry is an array.
+
+    Only the `free` parameters are solved for. The solution is zero for the others, and where the
+    matrix is singular.
+    """
     size = len(vector)
     rows = [[*matrix[i], vector[i]] for i in range(size)]
     if free is not None:

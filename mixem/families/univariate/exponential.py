@@ -8,7 +8,7 @@ from mixem.families.univariate.compiled import CompiledExponential
 
 
 class Exponential(CompiledExponential):
-    """Waiting times with mean `scale`.
+    """Exponential components, for waiting times with mean `scale`.
 
     References
     ----------

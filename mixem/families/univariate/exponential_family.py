@@ -1,4 +1,4 @@
-"""Exponential families (RW 5.1), on the linear kernel."""
+"""The base class for user-defined exponential families (RW 5.1), which run on the linear kernel."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -19,18 +19,19 @@ from mixem.families.univariate.python_steps import PythonDensity, PythonSteps, c
 class ExponentialFamily(Univariate):
     """A family of one variable with `log p = natural @ statistics - log_partition + log_base`.
 
-    Subclass it for one of your own, which then runs on the compiled kernel. A subclass names its
-    `parameters` and defines these, all elementwise on arrays:
+    Subclass it to define an exponential family whose E-step runs on the compiled kernel. A subclass
+    names its `parameters` and defines these methods, all elementwise on arrays:
 
-    - `statistics(x)`: a tuple, the sufficient statistics.
-    - `natural(**params)`: a tuple, their coefficients.
-    - `log_partition(**params)`.
-    - `estimate(*means)`: a dict, the parameters under which the statistics have those means.
+    - `statistics(x)` returns the sufficient statistics, as a tuple.
+    - `natural(**params)` returns the natural parameters, as a tuple in the same order.
+    - `log_partition(**params)` returns the log partition function.
+    - `estimate(*means)` returns a dict of the parameters under which the statistics have those
+      means.
 
     It may define `log_base(x)` and `support(x)`, and `distribution(**params)` and `discrete` as in
     `Family`.
 
-    The conjugate `Prior` gives each component `shrinkage` (0.1) more rows like the data's average.
+    The conjugate `Prior` adds `shrinkage` (0.1) average rows of the data to each component.
 
     References
     ----------

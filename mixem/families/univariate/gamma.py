@@ -8,7 +8,7 @@ from mixem.families.univariate.compiled import CompiledExponential
 
 
 class Gamma(CompiledExponential):
-    """Positive values with mean `shape * scale`.
+    """Gamma components, for positive values with mean `shape * scale`.
 
     Examples
     --------

@@ -8,9 +8,10 @@ from mixem.families.univariate.poisson import Counts
 
 
 class NegativeBinomial(Counts):
-    """Counts with variance `mean + mean**2 / size`. The sample's `exposure` multiplies the mean.
+    """Negative binomial components, for counts with variance `mean + mean**2 / size`.
 
-    `size` is estimated up to 1e8, which stands for a Poisson component.
+    The sample's `exposure` multiplies the mean. `size` is estimated up to 1e8, which stands for a
+    Poisson component.
 
     Examples
     --------

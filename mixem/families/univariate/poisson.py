@@ -9,7 +9,8 @@ from mixem.families.univariate.compiled import CompiledExponential, CompiledUniv
 
 
 class Counts(CompiledUnivariate):
-    """Counts of events, whose mean is in proportion to the sample's `exposure`."""
+    """Base class of the families for counts of events, whose mean is proportional to the sample's
+    `exposure`."""
 
     _support = "whole numbers from 0, and 0 where the exposure is 0"
 
@@ -22,7 +23,7 @@ class Counts(CompiledUnivariate):
 
 
 class Poisson(Counts, CompiledExponential):
-    """Counts with mean `rate`, times the sample's `exposure` if it has one.
+    """Poisson components, for counts with mean `rate`, times the sample's `exposure` if any.
 
     References
     ----------

@@ -1,8 +1,10 @@
-"""The steps of a user's exponential family. Its formulas are in Python, and its sweep is compiled.
+"""The EM steps of a user's exponential family, whose formulas are in Python and whose sweep is
+compiled.
 
-Rows and statistics are as in _kernels/families/univariate.pxd, and the cache is the statistics
-after the counts. Each parameter, and each statistic's mean, is an array (models, k, d). Derivatives
-are by differences. Parameters have no ranges: only the density can tell which are valid.
+The encoded rows and the statistics are as in _kernels/families/univariate.pxd. The cache holds the
+statistics without the counts. Each parameter, and each statistic's mean, is an array
+(models, k, d). Derivatives are taken by finite differences. The parameters have no declared ranges,
+so only the density can tell which values are valid.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,28 +26,33 @@ from mixem.families.steps import Binding, Overrides, State, Step
 from mixem.families.table_density import TableDensity
 from mixem.families.univariate import differences
 
-_IMPOSSIBLE = -1e200  # as in _kernels/families/encoded.pxd
-_SCORING_STEPS = 60  # at most; from a poor start, each may have to be shortened a few times
-_LARGEST_TERMS = 1e11  # of a log-density, beyond which it is mostly rounding
+_IMPOSSIBLE = -1e200  # stands for a coefficient of -inf, as in _kernels/families/encoded.pxd
+# The limit on scoring steps. From a poor start, each may have to be shortened a few times.
+_SCORING_STEPS = 60
+_LARGEST_TERMS = 1e11  # a log-density with larger terms than this is mostly rounding error
 
 Arrays = Sequence[Any]
 UserFamily = Any  # a subclass of ExponentialFamily
 
 
 def _tuple(family: UserFamily, method: str, *arguments: Any, **params: Any) -> Arrays:
+    """Call one of the user's methods, and check that it returns a tuple or a list."""
     if not isinstance(parts := getattr(family, method)(*arguments, **params), tuple | list):
         raise TypeError(f"{type(family).__name__}.{method} must return a tuple of arrays")
     return parts
 
 
 def coefficients(family: UserFamily, values: Arrays) -> list[Any]:
-    """The natural parameters, and minus the log partition."""
+    """Return the natural parameters, followed by minus the log partition function."""
     params = dict(zip(family.parameters, values, strict=True))
     natural = [np.maximum(part, _IMPOSSIBLE) for part in _tuple(family, "natural", **params)]
     return [*natural, -family.log_partition(**params)]
 
 
 class PythonDensity(TableDensity):
+    """The E-step of a user's exponential family. Python computes the sufficient statistics and the
+    natural parameters, and the compiled linear kernel sweeps them."""
+
     kernel: LinearSweep
     sufficient = True
 
@@ -59,7 +66,7 @@ class PythonDensity(TableDensity):
     def encode(self, batch: Batch) -> Batch:
         x, _, counted, outside = self.family._cells(batch.sample)
         blocks = [*_tuple(self.family, "statistics", x), *[1.0] * (counted is not None)]
-        columns = np.empty((len(blocks), self.d, len(x)))  # which the kernel need not transpose
+        columns = np.empty((len(blocks), self.d, len(x)))  # by column, as the kernel reads them
         for block, values in zip(columns, blocks, strict=True):
             block.T[:] = values if counted is None else np.where(counted, values, 0)
         logs = self.family.log_base(x) + np.zeros(x.shape)
@@ -81,6 +88,8 @@ class PythonDensity(TableDensity):
 
 
 class PythonSteps(UserSteps):
+    """The M-step, the score and the information of a user's exponential family."""
+
     exact_em = True
 
     def __init__(self, family: UserFamily, binding: Binding) -> None:
@@ -100,10 +109,14 @@ class PythonSteps(UserSteps):
         return super().overrides(textbook) | further
 
     def _values(self, theta: Floats) -> Arrays:
+        """Return views of the family's parameters in theta, as a list in their declared order."""
         return [*self.layout.params(theta).values()]
 
     def _means(self, sums: Floats) -> tuple[Arrays, Floats]:
-        """Of the statistics, per observation; and how many observations there are."""
+        """Convert weighted sums of the sufficient statistics to their means per observation.
+
+        Returns those means, and the number of observations behind them.
+        """
         *blocks, sizes = sums.reshape(len(sums), -1, self.blocks, self.batch.d).transpose(
             2, 0, 1, 3
         )
@@ -111,12 +124,14 @@ class PythonSteps(UserSteps):
         return [block / sizes for block in blocks], sizes
 
     def _objective(self, means: Arrays, values: Arrays) -> Floats:
-        """The complete-data log-likelihood per observation, without its base."""
+        """Return the complete-data log-likelihood per observation, without the log base measure:
+        natural @ means - log_partition."""
         *natural, constant = coefficients(self.family, values)
         total: Floats = sum(a * b for a, b in zip(natural, means, strict=True)) + constant
         return total
 
     def _estimate(self, means: Arrays) -> Params:
+        """Call the user's `estimate` on the statistics' means, and check its result."""
         found, names = self.family.estimate(*means), self.family.parameters
         if not isinstance(found, Mapping) or set(found) != set(names):
             kind = type(self.family).__name__
@@ -124,7 +139,11 @@ class PythonSteps(UserSteps):
         return {name: found[name] for name in names}
 
     def _information(self, means: Arrays) -> Sequence[Arrays]:
-        """At the estimate, where the Hessian is surely negative."""
+        """Return the complete-data information per observation.
+
+        It is evaluated at the estimate from these means, where the Hessian is sure to be negative
+        definite.
+        """
         estimate = [*self._estimate(means).values()]
         return differences.curvature(partial(self._objective, means), estimate)
 
@@ -134,13 +153,20 @@ class PythonSteps(UserSteps):
 
     @quietly
     def _log_prior(self, points: Points) -> None:
+        """Set the log of the conjugate prior, which is the log-likelihood of `shrinkage` average
+        rows under each component."""
         means, sizes = self._means(self.average[points.sets])
         terms = sizes * self._objective(means, self._values(points.theta))
         points.value = self.shrinkage * terms.reshape(len(points), -1).sum(axis=1)
 
     @quietly
     def maximize(self, sets: Indices, theta: Floats, results: Floats) -> Step:
-        """The M-step is the inverse of the mean map (RW 5.3)."""
+        """Run the M-step: choose the parameters under which the sufficient statistics have their
+        weighted means (RW 5.3).
+
+        A column whose estimate is not finite, or is lost in rounding, keeps its parameters and
+        counts as collapsed.
+        """
         statistics = results[:, 1:].reshape(len(sets), self.layout.k, -1)
         sums = statistics[..., 1:]
         if self.shrinkage:
@@ -163,7 +189,12 @@ class PythonSteps(UserSteps):
         return Step(results[:, 0].copy(), update, counts, collapsed, cache)
 
     def _given_some(self, means: Arrays, values: Arrays) -> Arrays:
-        """With some parameters fixed: scoring, with shorter steps where it loses."""
+        """Maximise the complete-data log-likelihood over the free parameters, when others are
+        fixed.
+
+        It uses Fisher scoring from `values`, and retries a step that lowers the objective at a
+        quarter of its length.
+        """
         objective, information = partial(self._objective, means), self._information(means)
         best = objective(values)
         length, going = np.ones(best.shape), np.isfinite(best)
@@ -181,7 +212,8 @@ class PythonSteps(UserSteps):
         return values
 
     def _holding(self, theta: Floats, values: Arrays) -> Floats:
-        """Writes those that are finite, and zeros for the others."""
+        """Write `values` into the family's entries of theta, with zero for any that is not finite,
+        and return theta."""
         for place, value in zip(self._values(theta), values, strict=True):
             place[:] = np.where(np.isfinite(value), value, 0)
         return theta

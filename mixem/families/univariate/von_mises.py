@@ -14,7 +14,9 @@ from mixem.families.univariate.compiled import CompiledExponential
 
 
 class VonMises(CompiledExponential):
-    """Angles in radians about `mean`, with concentration `kappa`. A fitted mean is in [-pi, pi].
+    """Von Mises components, for angles in radians about `mean`, with concentration `kappa`.
+
+    A fitted mean lies in [-pi, pi].
 
     Examples
     --------
@@ -34,15 +36,22 @@ class VonMises(CompiledExponential):
         return stats.vonmises(np.maximum(kappa, 1e-300), loc=mean)
 
     def _doubts(self, sample: Sample) -> list[Fault]:
-        """Half a turn about a mean within a whole turn of zero is as far as radians usually go."""
+        """Flag angles beyond 3 pi in size, which are probably not in radians.
+
+        Radians usually lie within half a turn of a mean that is within a whole turn of zero.
+        """
         demand = "VonMises() takes radians, not degrees or hours (see numpy.radians)"
         return [Fault(abs(sample.x) > 3 * np.pi, demand)]
 
     def _turned_to(self, params: Params, reference: Params) -> Params:
+        """Shift each mean by whole turns, to lie within pi of the reference model's mean."""
         return params | {"mean": reference["mean"] + _wrapped(params["mean"] - reference["mean"])}
 
     def _imputed(self, params: Params, sample: Sample, posterior: Floats) -> Floats:
-        """The circular mean."""
+        """Impute the circular mean under the posteriors p: the angle of
+
+        sum_c p_c I1(kappa_c) / I0(kappa_c) exp(i mean_c).
+        """
         lengths = special.i1e(params["kappa"]) / special.i0e(params["kappa"])
         vectors = lengths * np.exp(1j * params["mean"])
         result: Floats = np.angle(posterior @ vectors)
@@ -56,4 +65,5 @@ class VonMises(CompiledExponential):
 
 
 def _wrapped(angle: Floats) -> Floats:
+    """Return the equivalent angles in [-pi, pi]."""
     return np.where(abs(angle) <= np.pi, angle, (angle + np.pi) % (2 * np.pi) - np.pi)

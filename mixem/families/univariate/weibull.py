@@ -8,7 +8,8 @@ from mixem.families.univariate.compiled import CompiledUnivariate
 
 
 class Weibull(CompiledUnivariate):
-    """Lifetimes that exceed x with probability `exp(-(x / scale) ** shape)`.
+    """Weibull components, for lifetimes that exceed x with probability
+    `exp(-(x / scale) ** shape)`.
 
     Examples
     --------
