@@ -1,4 +1,8 @@
-"""Latent structures: how rows come by their components. They know no family."""
+"""Latent structures: how the rows are assigned to components.
+
+Examples are independent rows, groups, Markov chains and random fields. A structure does not depend
+on any family. latent/base.py has the contract.
+"""
 
 from collections.abc import Callable
 
@@ -10,7 +14,8 @@ from mixem.latent.truncated import Truncated
 
 __all__ = ["INDEPENDENT", "STRUCTURES", "Latent", "Structure", "latent_for"]
 
-# By the field of a Sample that asks for each. Others are asked for by a Structure.
+# The structures that a field of the Sample selects, by that field's name. Users select the others
+# by passing a Structure as `latent`.
 STRUCTURES: dict[str, Callable[[Sample], Latent]] = {
     "concomitants": gated,
     "group": Grouped,
@@ -19,6 +24,10 @@ INDEPENDENT = Latent()
 
 
 def latent_for(sample: Sample, declared: Structure | None = None) -> Latent:
+    """Return the latent structure that a sample's fields and any `declared` Structure select.
+
+    Raises ValueError if the sample has a field that cannot be combined with that structure.
+    """
     names = [name for name in STRUCTURES if getattr(sample, name) is not None]
     if declared is not None:
         latent, name = declared._latent_for(sample), declared._name

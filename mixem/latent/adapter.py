@@ -1,7 +1,7 @@
-"""The table that the engine calls for a Latent: its kernel, with any M-step that is in Python.
+"""Builds the table of operations that the engine calls for a latent structure.
 
-Each function gets the Points of all runs at once. _kernels/structures/structure.pxd has their
-contract.
+The table is the structure's compiled kernel, in which Python methods may replace the M-step. Each
+function gets the Points of all runs at once. _kernels/structures/structure.pxd has the contract.
 """
 
 from functools import partial
@@ -13,7 +13,8 @@ _STEPS = ("maximize", "score", "precondition", "constrain")
 
 
 def table_of(latent: Latent) -> Compiled:
-    """Of a bound structure."""
+    """Return a bound structure's table of operations: its kernel, with any of the methods in _STEPS
+    that its class overrides in Python."""
     names = [name for name in _STEPS if getattr(type(latent), name) is not getattr(Latent, name)]
     if not names:
         return latent.kernel
@@ -22,6 +23,7 @@ def table_of(latent: Latent) -> Compiled:
 
 
 def _step(latent: Latent, name: str, points: Points) -> None:
+    """Run the structure's Python method `name` as an operation on the engine's Points."""
     field = "update" if name == "maximize" else "vector"
     result = getattr(points, field)
     if name == "constrain":
@@ -32,6 +34,8 @@ def _step(latent: Latent, name: str, points: Points) -> None:
 
 
 def _restart(latent: Latent, points: Points) -> None:
+    """Run the RESTART operation in Python: set the structure's other parameters from the weights,
+    in working coordinates."""
     params = latent.layout.views(theta := points.vector)
     for name, values in latent.guess(latent.layout.k).items():
         params[name][:] = values

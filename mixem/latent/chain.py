@@ -1,7 +1,8 @@
-"""Rows in series, whose components follow a Markov chain (Baum-Welch; C 3.2.1, NKM 5.3.2).
+"""Hidden Markov models: series of rows whose components follow a Markov chain.
 
-It works with the square roots of the probabilities. _kernels/structures/markov.pxi says why, and
-has its steps.
+The E-step is the forward-backward pass of Baum-Welch (C 3.2.1, NKM 5.3.2). The working coordinates
+are the square roots of the probabilities. _kernels/structures/markov.pxi says why, and has the
+M-step.
 """
 
 from typing import Any
@@ -23,29 +24,32 @@ from mixem.data.units import together, units_of
 from mixem.latent.base import Latent, Structure, convert, rule_out_other_labels
 from mixem.prior import Prior
 
-_OWN = ("initial", "transition")
-# Rows in a piece of a series, for a subsample. Many short pieces seldom miss a regime, and these
-# are long enough to tell how long one lasts.
+_CHAIN_PARAMETERS = ("initial", "transition")
+# The length of the pieces into which a series is split for a subsample. Many short pieces seldom
+# miss a regime, and these are long enough to show how long a regime lasts.
 _PIECE = 64
 
 
 def _squared(roots: Floats) -> Floats:
+    """Convert square roots to probabilities that sum to one along the last axis."""
     squares = roots * roots
     shares: Floats = squares / squares.sum(axis=-1, keepdims=True)
     return shares
 
 
 class Chain(Latent):
-    """Its statistics are the counts of the first states, and then those of the transitions.
+    """The latent structure of a hidden Markov model.
 
-    While it works, the weights are the states' shares of the rows, for the moves of the search.
+    Its statistics are the expected counts of the first states (k), and then of the transitions
+    (k * k). During a fit, the mixing weights are the states' shares of the rows, which the moves of
+    the search use.
     """
 
     is_fused = is_exchangeable = False
-    # Rows lost outside a window would leave gaps of unknown length.
+    # Rows lost outside a truncation window would leave breaks of unknown length in the series.
     refuses = ("stratified", "window")
     key = "sequence"
-    shares = _OWN
+    shares = _CHAIN_PARAMETERS
 
     def __init__(self, declared: Structure, stationary: bool, allowed: Mask | None) -> None:
         self.declared, self.stationary, self.allowed = declared, stationary, allowed
@@ -67,9 +71,9 @@ class Chain(Latent):
             prior._extra_counts(k)
 
     def n_params(self, k: int, fixed: dict[str, Mask]) -> int:
-        moves = k * k if self.allowed is None else int(self.allowed.sum())
+        n_transitions = k * k if self.allowed is None else int(self.allowed.sum())
         is_free = not self.stationary and "initial" not in fixed
-        return (k - 1) * is_free + (moves - k) * ("transition" not in fixed)
+        return (k - 1) * is_free + (n_transitions - k) * ("transition" not in fixed)
 
     def n_statistics(self, k: int) -> int:
         return k + k * k
@@ -78,6 +82,7 @@ class Chain(Latent):
         return 40 + 6 * k
 
     def fault(self, sample: Sample) -> str | None:
+        """Return a message if no path of allowed transitions agrees with the sample's labels."""
         if sample.label is None or self.allowed is None:
             return None
         rows, order = together(Batch(sample, 0))
@@ -93,10 +98,12 @@ class Chain(Latent):
         return sample._with(sequence=(place % _PIECE == 0).cumsum(), _whole=None)
 
     def _convert(self, operation: str, params: Params) -> None:
+        """Run one of the kernel's conversions on the chain's parameters, in place. The structure
+        need not be bound to data."""
         k = params["weights"].shape[-1]
         is_free = np.ones(k + 1, bool)
         kernel = MarkovChain(k, k * (k + 2), k * (k + 1), self.stationary, is_free, None, None)
-        convert(kernel, operation, params, _OWN)
+        convert(kernel, operation, params, _CHAIN_PARAMETERS)
 
     def working(self, params: Params) -> None:
         self._convert("to_working", params)
@@ -117,8 +124,8 @@ class Chain(Latent):
     def reorder(self, params: Params, order: Indices) -> None:
         models = np.arange(len(order))[:, None]
         params["initial"][:] = params["initial"][models, order]
-        moves = params["transition"]
-        moves[:] = moves[models[..., None], order[..., None], order[:, None]]
+        transition = params["transition"]
+        transition[:] = transition[models[..., None], order[..., None], order[:, None]]
 
     def weigh(self, rows: Batch, params: Params, joint: Floats, options: dict[str, Any]) -> Floats:
         series, weight = units_of(rows).bounds, rows.sample.weight
@@ -145,17 +152,18 @@ class Chain(Latent):
         return results
 
     def draw(self, params: Params, rows: Batch, rng: Random) -> Indices:
-        initial, transition = (params[name].cumsum(axis=-1) for name in _OWN)
+        initial, transition = (params[name].cumsum(axis=-1) for name in _CHAIN_PARAMETERS)
         return draw_paths(
             units_of(rows).bounds, initial / initial[-1], transition / transition[:, -1:],
             rng.random(len(rows.sample)),
         )  # fmt: skip
 
-    # `initial` is one more row of roots, before those of `transition`.
+    # In the parameter vector, the chain is k + 1 rows of k square roots: first `initial`, and then
+    # the rows of `transition`.
 
     def _kernel(self, fixed: dict[str, Mask], prior: Prior | None, batch: Batch) -> MarkovChain:
         k, self._free, self._prior = self.layout.k, None, None
-        is_free = np.array([[name not in (*fixed, *self.derived)] for name in _OWN])
+        is_free = np.array([[name not in (*fixed, *self.derived)] for name in _CHAIN_PARAMETERS])
         self._is_free = is_free.repeat([1, k], axis=0)
         if prior is not None:
             extra = np.zeros((k + 1, k))
@@ -167,24 +175,33 @@ class Chain(Latent):
             k, self.layout.size, k * (k + 1), self.stationary, self._is_free, allowed, self._prior
         )
 
-    _is_free: Mask  # (k + 1, 1)
+    _is_free: Mask  # (k + 1, 1): the rows of square roots that are estimated
 
     @property
     def prior_counts(self) -> Floats | float:
+        """The Dirichlet prior's pseudo-counts `(k + 1, k)` for the first state and the transitions,
+        or zero without a prior."""
         return 0.0 if self._prior is None else self._prior
 
     def roots(self, theta: Array) -> Array:
+        """Return a view `(models, k + 1, k)` of the square roots of the initial and transition
+        probabilities."""
         k = self.layout.k
         return theta[:, -k * (k + 1) :].reshape(len(theta), k + 1, k)
 
     def _trials(self, statistics: Floats, unit: Floats) -> Floats:
-        """(models, k + 1, 1): how many series begin, and how often each state is left."""
+        """Return the number of observations `(models, k + 1, 1)` behind each row of probabilities.
+
+        These are the number of series, and then the expected number of transitions out of each
+        state, including any prior counts.
+        """
         counts = statistics.reshape(len(unit), -1, self.layout.k) + self.prior_counts
         trials: Floats = counts.sum(axis=2, keepdims=True) / unit[:, None, None]
         return trials
 
     def _is_estimated(self, theta: Floats) -> Mask:
-        """Over the roots. A state with one allowed move has nothing to estimate."""
+        """Return a mask `(models, k + 1, k)` of the initial and transition probabilities that are
+        estimated. A state with only one allowed transition has none."""
         is_free = (self.roots(theta) != 0) & self._is_free
         found: Mask = is_free & (is_free.sum(axis=2, keepdims=True) > 1)
         return found
@@ -197,9 +214,12 @@ class Chain(Latent):
         return found
 
     def _has_moves_to_estimate(self, theta: Floats) -> Mask:
+        """Return a mask of the states that have transition parameters to estimate."""
         return np.asarray(self._is_estimated(theta)[:, 1:].any(axis=2))
 
     def _are_never_left(self, theta: Floats, statistics: Floats, unit: Floats) -> Mask:
+        """Return a mask `(models, k)` of the states whose transitions are not identified, because
+        almost no row in that state is followed by another row."""
         is_never_left = self._trials(statistics, unit)[:, 1:, 0] < FEWEST_EVENTS
         return is_never_left & self._has_moves_to_estimate(theta)
 
@@ -220,8 +240,11 @@ class Chain(Latent):
         return [Finding(entries, f"the transition from {names} is not identified, as {cause}")]
 
     def n_unidentified(self, statistics: Floats) -> Indices:
-        """All the transitions, if no series has a second row. Of a stationary chain the first rows
-        still tell the stationary distribution."""
+        """Count the free transition probabilities as unidentified if no series has a second row.
+
+        In a stationary chain the first rows still identify the stationary distribution, so k - 1
+        fewer are counted.
+        """
         k = self.layout.k
         count = self.n_params(k, {"initial": np.ones(k, bool)}) - (k - 1) * self.stationary
         return np.where(statistics[:, k:].any(axis=1), 0, max(count, 0) * self._is_free[1, 0])

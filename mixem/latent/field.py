@@ -1,9 +1,11 @@
-"""Rows on a lattice, whose components follow a Potts field (NKM 5.3.2).
+"""Hidden Markov random fields: rows on a lattice, whose components follow a Potts model
+(NKM 5.3.2).
 
-The likelihood is intractable. In its place stands the sum of each row's log-density given its
-neighbours' votes (_kernels/vector/field.pxi). While the votes are held, that is the likelihood of a
-mixture whose weights are a logit of them, which any solver can climb. The votes are then refreshed
-by a sweep of the mean field, and the fit is a fixed point of the two.
+The likelihood is intractable. The objective is instead the sum of each row's log-density given its
+neighbour field (_kernels/vector/field.pxi). While the neighbour fields are held fixed, that is the
+likelihood of a mixture whose weights are a multinomial logit of them, which any solver can
+maximise. A mean-field sweep then updates the neighbour fields, and the fit is a fixed point of the
+two steps.
 """
 
 from typing import Any, Self
@@ -21,13 +23,14 @@ from mixem.latent.lattice import Lattice
 from mixem.latent.neighbour_field import MOST_SWEEPS, ORDERING, NeighbourField
 from mixem.prior import Prior
 
-_LONGEST_STEP = 0.5  # of Newton's method on the logit, in the coupling or a log weight
-_PRIOR_SWEEPS = 300  # of the Gibbs sampler, for a draw
-_SMOOTHINGS = 3  # by the neighbours' mean, for a start
+_LONGEST_STEP = 0.5  # the limit on a Newton step in the coupling or in a log weight
+_PRIOR_SWEEPS = 300  # the Gibbs sweeps that draw one field of labels from the prior
+_SMOOTHINGS = 3  # the rounds of averaging over neighbours that make the points for a start
 
 
 class Uncoupled(Latent):
-    """Independent rows, with the model of a field."""
+    """A Potts field with a coupling of zero. Its rows are independent, but its model is still that
+    of a field, with a fixed number of sites."""
 
     refuses = ("stratified", "window")
 
@@ -39,7 +42,11 @@ class Uncoupled(Latent):
 
 
 class RandomField(Latent):
-    """Its statistics are the gradient and the information in the log weights and the coupling."""
+    """The latent structure of a hidden Potts field, fitted by a mean-field approximation.
+
+    Its statistics are the gradient (k + 1) and the information ((k + 1)^2) in the log weights and
+    the coupling.
+    """
 
     is_fused = is_exchangeable = ascends = False
     has_memory = True
@@ -48,8 +55,8 @@ class RandomField(Latent):
     def __init__(self, declared: Structure, lattice: Lattice, coupling: float | None) -> None:
         self.declared, self.lattice, self.coupling = declared, lattice, coupling
         self.rows = lattice.count
-        # Where regions have clean edges the objective rises for ever with the coupling, and beyond
-        # this the labels get no better.
+        # The limit on an estimated coupling. Where regions have clean borders the objective rises
+        # for ever with the coupling, and beyond this limit the labels do not improve.
         self.strongest = 2 * ORDERING / lattice.degree
 
     def guess(self, k: int) -> Params:
@@ -66,7 +73,10 @@ class RandomField(Latent):
         return NeighbourField(self.lattice)
 
     def is_sensitive(self, params: Params) -> Mask:
-        """From half the coupling at which regions form. A jump there can wipe out a component."""
+        """Return a mask of the models whose coupling exceeds half of that at which regions form.
+
+        There, an extrapolated step can eliminate a component.
+        """
         found: Mask = abs(self._couplings(params)) * self.lattice.degree > ORDERING / 2
         return found
 
@@ -83,19 +93,24 @@ class RandomField(Latent):
         return points.recoded(x.T)
 
     def _couplings(self, params: Params) -> Floats:
+        """Return each model's coupling, whether it is estimated or given."""
         given = np.full(params["weights"].shape[:-1], self.coupling or 0.0)
         return np.ravel(params.get("coupling", given))
 
     def weigh(self, rows: Batch, params: Params, joint: Floats, options: dict[str, Any]) -> Floats:
-        """Two more options: each set's `memory`, and whether to `refresh` that."""
+        """Run the E-step given the neighbour fields: turn log-densities into weighted posteriors.
+
+        It takes two more options: `memory` has each data set's NeighbourField, and `refresh` asks
+        for a mean-field sweep on it first.
+        """
         sites, couplings = self.lattice.kernel, self._couplings(params)
         if "power" in options:
             joint *= options["power"]
         rule_out_other_labels(rows.sample, joint)
         results = np.empty((rows.count, 1 + self.n_statistics(len(joint))))
         for index, first in enumerate(rows.bounds[:-1].tolist()):
-            own = slice(first, first + self.lattice.count)
-            model = joint[:, own], np.log(params["weights"][index]), float(couplings[index])
+            set_rows = slice(first, first + self.lattice.count)
+            model = joint[:, set_rows], np.log(params["weights"][index]), float(couplings[index])
             neighbour_field = options["memory"][index] if "memory" in options else self.new_memory()
             if neighbour_field.states is None:
                 neighbour_field.settle(*model, rows.threads)
@@ -106,10 +121,10 @@ class RandomField(Latent):
             elif options.get("refresh"):
                 neighbour_field.sweep(*model, rows.threads)
             assert neighbour_field.states is not None
-            outputs = {n: options[n][own] for n in ("log_density", "label") if n in options}
+            outputs = {n: options[n][set_rows] for n in ("log_density", "label") if n in options}
             results[index] = sites.weigh(
-                neighbour_field.states, *model, neighbour_field.reaction, rows.threads, hard=options.get("hard", False),
-                **outputs,
+                neighbour_field.states, *model, neighbour_field.reaction, rows.threads,
+                hard=options.get("hard", False), **outputs,
             )  # fmt: skip
         if "posterior" in options:
             options["posterior"][:] = joint.T
@@ -137,29 +152,32 @@ class RandomField(Latent):
         bound._is_free = ~np.append(fixed.get("weights", np.zeros(layout.k, bool)), is_given)
         return bound
 
-    _is_free: Mask  # (k + 1,)
+    _is_free: Mask  # (k + 1,): which of the k weights and the coupling are estimated
 
     def _logit(self, theta: Floats, statistics: Floats) -> tuple[Floats, Floats]:
-        """In the log weights and the coupling: the gradient, and the inverse of the information
-        along the directions that are free."""
+        """Return the gradient and the inverse information in the k log weights and the coupling.
+
+        Both include any Dirichlet prior, and are projected onto the directions that are free.
+        """
         k, weights = self.layout.k, self.layout.weights(theta)
         gradient = statistics[:, : k + 1].copy()
         lower = statistics[:, k + 1 :].reshape(-1, k + 1, k + 1)
-        information, own = lower + np.tril(lower, -1).swapaxes(1, 2), np.arange(k)
-        information[:, own, own] = -information[:, :k, :k].sum(axis=2)
+        information, diagonal = lower + np.tril(lower, -1).swapaxes(1, 2), np.arange(k)
+        information[:, diagonal, diagonal] = -information[:, :k, :k].sum(axis=2)
         if self._prior is not None:
             gradient[:, :k] += self._prior - self._prior.sum() * weights
-            spread = weights[..., None] * (np.eye(k) - weights[:, None])
-            information[:, :k, :k] += self._prior.sum() * spread
+            covariance = weights[..., None] * (np.eye(k) - weights[:, None])
+            information[:, :k, :k] += self._prior.sum() * covariance
         is_free = np.tile(self._is_free, (len(theta), 1))
         is_free[:, :k] &= weights > 0
         if self.coupling is None:
             is_inward = gradient[:, k] * theta[:, -1] < 0
             is_free[:, k] &= (abs(theta[:, -1]) < self.strongest) | is_inward
-        along = np.hstack([weights, 0 * weights[:, :1]]) * is_free  # the weights' sum is held
+        along = np.hstack([weights, 0 * weights[:, :1]]) * is_free  # the weights' sum is fixed
         along /= np.maximum(np.linalg.norm(along, axis=1, keepdims=True), 1e-300)
         free = is_free[..., None] * np.eye(k + 1) - along[..., None] * along[:, None]
-        # What is held gets an information of the usual size, and the rest is kept from singular.
+        # Give the fixed directions an information of typical size, and the free ones a tiny ridge,
+        # so that the matrix is invertible.
         size = (information.trace(axis1=1, axis2=2) + 1e-100)[:, None, None]
         reduced = free @ information @ free + size * (np.eye(k + 1) - (1 - 1e-12) * free)
         is_valid = np.isfinite(reduced).all(axis=(1, 2), keepdims=True)
@@ -167,16 +185,23 @@ class RandomField(Latent):
         return (free @ gradient[..., None])[..., 0], inverse
 
     def _put(self, target: Floats, values: Floats) -> None:
+        """Write values `(models, k + 1)` for the weights and the coupling into parameter vectors.
+
+        The last is dropped if the coupling is given.
+        """
         self.layout.weights(target)[:] = values[:, :-1]
         if self.coupling is None:
             target[:, -1] = values[:, -1]
 
     def _slopes(self, theta: Floats) -> Floats:
-        """Of its entries of theta, in the log weights and the coupling."""
+        """Return the derivatives of the weights in their logs, which are the weights, followed by a
+        1 for the coupling."""
         return np.hstack([self.layout.weights(theta), np.ones((len(theta), 1))])
 
     @quietly
     def maximize(self, sets: Indices, theta: Floats, statistics: Floats, update: Floats) -> None:
+        """Take one Newton step in the log weights and the coupling, of at most _LONGEST_STEP in
+        each."""
         gradient, inverse = self._logit(theta, statistics)
         step = (inverse @ gradient[..., None])[..., 0]
         step /= np.maximum(abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
@@ -194,13 +219,14 @@ class RandomField(Latent):
         self, sets: Indices, theta: Floats, statistics: Floats, vector: Floats
     ) -> None:
         slopes = self._slopes(theta)
-        own = slopes * np.hstack([self.layout.weights(vector), vector[:, -1:]])
-        self._put(vector, slopes * (self._logit(theta, statistics)[1] @ own[..., None])[..., 0])
+        in_logs = slopes * np.hstack([self.layout.weights(vector), vector[:, -1:]])
+        self._put(vector, slopes * (self._logit(theta, statistics)[1] @ in_logs[..., None])[..., 0])
 
     def on_boundary(
         self, sets: Indices, theta: Floats, statistics: Floats, unit: Floats
     ) -> Mask | None:
-        """The coupling, if it is at its limit."""
+        """Return a mask over each parameter vector that marks an estimated coupling at its
+        limit."""
         found = np.zeros(theta.shape, bool)
         found[:, -1] = self._is_free[-1] & (abs(theta[:, -1]) >= self.strongest)
         return found

@@ -1,7 +1,8 @@
-"""Weights that are a multinomial logit of each row's concomitants: a mixture of experts.
+"""A mixture of experts, whose mixing weights are a multinomial logit of each row's concomitants.
 
-Only differences between the components' coefficients matter. Users see the first row as zero.
-_kernels/structures/gate.pxi has the steps.
+With z the concomitants after a leading one, component c has the weight exp(b_c' z) / sum_j
+exp(b_j' z). Only differences between the coefficients b_c matter, so users see those of the first
+component as zero. _kernels/structures/gate.pxi has the M-step.
 """
 
 from typing import Any
@@ -23,11 +24,14 @@ from mixem.latent.base import Latent, Structure, convert
 from mixem.latent.grouped import Grouped
 from mixem.prior import Prior
 
-_MOST_COEFFICIENTS = 1000  # whose information is a dense matrix
+_MOST_COEFFICIENTS = 1000  # the limit, since their information is a dense matrix
 
 
 class Gate(Structure):
-    """The concomitants of a model. A Sample asks for it, so users never see one."""
+    """The Structure of a mixture of experts, which records the model's concomitants.
+
+    A Sample with `concomitants` selects it, so users never see one.
+    """
 
     _name, _ties_rows = "concomitants", False
     terms: Terms
@@ -45,6 +49,7 @@ class Gate(Structure):
         return hash(self.terms[:3])
 
     def design(self, sample: Sample) -> Floats:
+        """Return the design matrix of the sample's concomitants, without an intercept column."""
         if sample.concomitants is None:
             raise ValueError("the model's weights need concomitants: pass concomitants=...")
         return self.terms.design(sample.concomitants, sample._terms["concomitants"], "concomitants")
@@ -56,32 +61,42 @@ class Gate(Structure):
         self.design(sample._rows(slice(0)))
         if sample.concomitants is not None and np.isnan(sample.concomitants).any():
             raise ValueError("concomitants must be finite, unless in the first row of a chain")
-        if self.terms.levels and sample.concomitants is not None:  # a design could take gigabytes
+        # Check the levels without building the design matrix, which could take gigabytes.
+        if self.terms.levels and sample.concomitants is not None:
             self.terms.coded(sample.concomitants, sample._terms["concomitants"], "concomitants")
         return Gated(self) if sample.group is None else GatedGroups(self)
 
 
 def gated(sample: Sample) -> Latent:
+    """Return the latent structure for a sample with concomitants."""
     return Gate(sample._terms["concomitants"].checked("concomitants"))._latent_for(sample)
 
 
 @quietly
 def summary_of(rows: Batch, q: int) -> Floats:
-    """By set, of rows whose values are the q terms: their mean, and mean products about it."""
+    """Summarise each data set's concomitants, from rows whose values are the q terms.
+
+    A row of the result has their mean m, and then the flattened mean of z z', where z =
+    (1, terms - m).
+    """
     sums = rows.moments("sums", np.zeros((rows.count, q)))
     center = sums[:, 2:] / sums[:, 1:2]
     products = gram.bordered(rows.moments("products", center)[:, 1:], q)
     return np.hstack([center, products.reshape(rows.count, -1) / sums[:, 1:2]])
 
 
-def loose_coefficients(information: Floats, summary: Floats, q: int) -> Mask:
-    """(2, k - 1, terms), of the log odds against the first of k categories: those that are not
-    identified because the terms are dependent, and those that are infinite under separation."""
+def undetermined_coefficients(information: Floats, summary: Floats, q: int) -> Mask:
+    """Find the coefficients of a multinomial logit that have no finite and unique estimate.
+
+    Returns two masks, stacked as `(2, k - 1, terms)`, over the log odds against the first of k
+    categories. The first has the coefficients that linearly dependent terms leave unidentified. The
+    second has those that are infinite under separation.
+    """
     terms, center = q + 1, summary[:q]
     count, products = len(information) // terms - 1, summary[q:].reshape(terms, terms)
     ridge, others = np.kron(np.eye(count), gram.completed(products)), np.arange(count)
 
-    def loose(matrix: Array) -> Mask:
+    def undetermined(matrix: Array) -> Mask:
         def variances(rows: float) -> Floats:
             inverse = gram.spanned_inverse(matrix + rows * ridge)[0]
             blocks = inverse.reshape(count, terms, count, terms)[others, :, others]
@@ -89,20 +104,24 @@ def loose_coefficients(information: Floats, summary: Floats, q: int) -> Mask:
 
         return gram.depend_on_ridge(variances)
 
-    dependent = loose(np.kron(np.eye(count), products))
-    return np.array([dependent, loose(information[terms:, terms:]) & ~dependent])
+    dependent = undetermined(np.kron(np.eye(count), products))
+    return np.array([dependent, undetermined(information[terms:, terms:]) & ~dependent])
 
 
 def findings_of(
-    layout: Layout, name: str, loose: Mask, labels: list[str], categories: str
+    layout: Layout, name: str, masks: Mask, labels: list[str], categories: str
 ) -> list[Finding]:
-    """`loose` has the two kinds of `loose_coefficients`, each in the shape of that parameter."""
+    """Return findings, with messages, on the undetermined coefficients of the parameter `name`.
+
+    `masks` has the two masks of `undetermined_coefficients`, each in the shape of that parameter.
+    `labels` names the terms, and `categories` is the word for what the logit chooses between.
+    """
     texts = (
         DEPENDENT.format("{}", "concomitants"),
         "the coefficient of {} " + SEPARATION.format("concomitants", categories),
     )
     findings = []
-    for coef, text in zip(loose, texts, strict=True):
+    for coef, text in zip(masks, texts, strict=True):
         if len(terms := np.flatnonzero(coef.reshape(-1, len(labels)).any(axis=0))):
             entries = np.zeros(layout.size, bool)
             layout.view(entries, name)[:] = coef
@@ -112,8 +131,11 @@ def findings_of(
 
 
 class Gated(Latent):
-    """Its statistics end with its summary: the concomitants' mean, about which all is taken, and
-    their products on an average row."""
+    """The latent structure of a mixture of experts, whose weights depend on the concomitants.
+
+    Its statistics end with the data set's summary: the concomitants' mean, about which all sums are
+    taken, and their mean cross-products.
+    """
 
     declared: Gate
     is_fused = is_sufficient = ascends = False
@@ -218,10 +240,13 @@ class Gated(Latent):
         self.kernel.set_ridge(ridge)
 
     def _products(self, statistics: Floats) -> Floats:
+        """Return the concomitants' mean cross-products `(models, 1, q + 1, q + 1)`, from the end of
+        the statistics."""
         return statistics[:, -((self.q + 1) ** 2) :].reshape(-1, 1, self.q + 1, self.q + 1)
 
     @quietly
     def scales(self, statistics: Floats, scales: Params) -> None:
+        """Set the scale of each slope to one over the root mean square of its term."""
         center = statistics[:, -self.n_summary :][:, : self.q]
         squares = (
             self._products(statistics).diagonal(axis1=2, axis2=3)[..., 1:] + center[:, None] ** 2
@@ -234,7 +259,11 @@ class Gated(Latent):
     def on_boundary(
         self, sets: Indices, theta: Floats, statistics: Floats, unit: Floats
     ) -> Mask | None:
-        """A component without rows has log odds of minus infinity, whatever the concomitants."""
+        """Return a mask over each parameter vector of the weights on the boundary, and of the
+        coefficients that they make infinite.
+
+        A component without rows has log odds of minus infinity, whatever the concomitants are.
+        """
         if (found := super().on_boundary(sets, theta, statistics, unit)) is None:
             return None
         at_end = self.layout.weights(found)
@@ -248,11 +277,13 @@ class Gated(Latent):
         return np.where(found[:, None].repeat(self.layout.k, axis=1), WEIGHTS_UNDETERMINED, 0)
 
     def undetermined(self, theta: Floats, statistics: Floats, unit: Floats) -> list[Finding]:
-        loose = np.zeros((2, self.layout.k, self.q + 1), bool)
+        masks = np.zeros((2, self.layout.k, self.q + 1), bool)
         information = self.kernel.information(statistics)[0] / unit
-        loose[:, 1:] = loose_coefficients(information, statistics[0, -self.n_summary :], self.q)
+        masks[:, 1:] = undetermined_coefficients(
+            information, statistics[0, -self.n_summary :], self.q
+        )
         labels = self.declared.terms.labels()
-        return findings_of(self.layout, "weight_coef", loose & self._is_free, labels, "components")
+        return findings_of(self.layout, "weight_coef", masks & self._is_free, labels, "components")
 
     def n_unidentified(self, statistics: Floats) -> Indices:
         unspanned = gram.spanned_inverse(self._products(statistics)[:, 0])[1]
@@ -260,7 +291,8 @@ class Gated(Latent):
 
 
 class GatedGroups(Grouped, Gated):
-    """A group's concomitants give its weights."""
+    """A mixture of experts on grouped rows: each group draws one component, with weights that
+    depend on the group's concomitants."""
 
     refuses = Gated.refuses
     unit_rows = Gated.unit_rows

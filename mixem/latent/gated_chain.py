@@ -1,7 +1,8 @@
 """A Markov chain whose transitions are a multinomial logit of each row's concomitants.
 
-The concomitants of a row govern the move into it. _kernels/structures/gated_markov.pxi has the
-steps, which take each state's moves for a gate.
+The concomitants of a row determine the transition into that row.
+_kernels/structures/gated_markov.pxi has the M-step, which treats the transitions out of each state
+as the gate of a mixture of experts.
 """
 
 from typing import Any
@@ -28,7 +29,10 @@ COEF = "transition_coef"
 
 
 class GatedMarkov(Markov):
-    """A chain with its concomitants. A Sample asks for it, so users never make one."""
+    """The Structure of a Markov chain whose transitions depend on concomitants.
+
+    It replaces a Markov when the Sample has `concomitants`, so users never create one.
+    """
 
     __module__ = __name__
     _name = "Markov"
@@ -38,7 +42,7 @@ class GatedMarkov(Markov):
         if chain.stationary:
             raise ValueError(
                 "transitions that depend on concomitants have no stationary distribution: use "
-                "Markov(), whose first state has its own"
+                "Markov(), whose first state has its own distribution"
             )
         self._set(stationary=False, allowed=chain.allowed, terms=terms)
 
@@ -47,7 +51,10 @@ class GatedMarkov(Markov):
         return *super()._meaning, self.terms[:3]
 
     def design(self, sample: Sample) -> Floats:
-        """NaN where a series' first row has it."""
+        """Return the design matrix of the sample's concomitants, without an intercept column.
+
+        A row with missing concomitants, which only the first row of a series may have, is NaN.
+        """
         if sample.concomitants is None:
             raise ValueError("the model's transitions need concomitants: pass concomitants=...")
         design = self.terms.design(
@@ -65,14 +72,19 @@ class GatedMarkov(Markov):
 
 
 def with_concomitants(declared: Structure | None, sample: Sample) -> Structure | None:
-    """The structure to fit to a sample, whose concomitants govern the moves of a chain."""
+    """Return the structure to fit to a sample: a GatedMarkov if a plain Markov is declared and the
+    sample has concomitants, and otherwise the declared structure."""
     if type(declared) is not Markov or sample.concomitants is None:
         return declared
     return GatedMarkov(declared, sample._terms["concomitants"].checked("concomitants"))
 
 
 class GatedChain(Chain):
-    """Its statistics are a chain's, each state's gate's, and the summary of a gate."""
+    """The latent structure of a hidden Markov model whose transitions depend on concomitants.
+
+    Its statistics are those of a plain chain, then those of each state's multinomial logit, and
+    then the summary of the concomitants.
+    """
 
     declared: GatedMarkov
     kernel: GatedMarkovChain
@@ -88,11 +100,15 @@ class GatedChain(Chain):
         self.q, self.n_summary = self.gate.q, self.gate.n_summary
 
     def is_allowed(self, k: int) -> Mask:
+        """Return a mask `(k, k)` of the allowed transitions."""
         return np.ones((k, k), bool) if self.allowed is None else self.allowed
 
     def targets(self, k: int) -> Indices:
-        """(k, k): each state's allowed moves, and then -1. The reference comes first: staying, or
-        if that is forbidden, the first other move."""
+        """Return `(k, k)`: in each row, the states that one state may lead to, padded with -1.
+
+        The logit's reference category comes first. That is the state itself, or if staying is
+        forbidden, the first allowed state.
+        """
         allowed = self.is_allowed(k)
         order = np.argsort(~allowed * 2 - np.eye(k) * allowed, axis=1, kind="stable")
         return np.where(np.take_along_axis(allowed, order, 1), order, -1)
@@ -110,8 +126,8 @@ class GatedChain(Chain):
         self.gate.check(k, {}, prior)
 
     def n_params(self, k: int, fixed: dict[str, Mask]) -> int:
-        moves = int(self.is_allowed(k).sum()) - k
-        return (k - 1) * ("initial" not in fixed) + moves * (self.q + 1) * (COEF not in fixed)
+        n_logits = int(self.is_allowed(k).sum()) - k
+        return (k - 1) * ("initial" not in fixed) + n_logits * (self.q + 1) * (COEF not in fixed)
 
     def n_statistics(self, k: int) -> int:
         return k * (k + 1 + self.gate.n_statistics(k) - self.n_summary) + self.n_summary
@@ -124,7 +140,10 @@ class GatedChain(Chain):
         return plain.fault(sample._with(concomitants=None))
 
     def encode(self, sample: Sample) -> Sample:
-        """No move leads to a row without concomitants, so any finite values will do."""
+        """Return the sample with the design matrix as its concomitants, and zero in place of NaN.
+
+        No transition leads to a row with missing concomitants, so any finite values will do.
+        """
         return sample._with(concomitants=np.nan_to_num(self.declared.design(sample)))
 
     def unit_rows(self, rows: Batch) -> Batch:
@@ -146,6 +165,8 @@ class GatedChain(Chain):
         return {COEF: summary[: self.q]}
 
     def _against_reference(self, coef: Floats) -> None:
+        """Subtract each state's reference coefficients from those of its transitions, and set the
+        coefficients of forbidden transitions to zero, in place."""
         k = coef.shape[-2]
         coef -= coef[..., np.arange(k), self.targets(k)[:, 0], None, :]
         coef *= self.is_allowed(k)[..., None]
@@ -160,7 +181,8 @@ class GatedChain(Chain):
         self.follow(params)
 
     def follow(self, params: Params) -> None:
-        """Set the coefficients to those that give every row `transition`."""
+        """Set the coefficients in place so that every row has the transition matrix
+        `params["transition"]`: intercepts from its logs, and slopes of zero."""
         params[COEF][:] = 0
         params[COEF][..., 0] = np.log(np.maximum(params["transition"], 1e-150))
         self._against_reference(params[COEF])
@@ -179,6 +201,7 @@ class GatedChain(Chain):
     def _table_for(
         self, k: int, size: int, is_free: Mask, has_free_moves: bool
     ) -> GatedMarkovChain:
+        """Create the compiled table for k states and a parameter vector of this size."""
         allowed = None if self.allowed is None else np.ascontiguousarray(self.allowed)
         return GatedMarkovChain(
             k, size, self.n_statistics(k), self.q + 1, is_free, allowed, self.targets(k),
@@ -200,18 +223,21 @@ class GatedChain(Chain):
         if is_forward and "log_density" not in outputs:
             outputs["log_density"] = np.empty(len(sample))
         for index in np.flatnonzero(rows.rows):
-            own = slice(*rows.bounds[index : index + 2])
-            edges = series[slice(*series.searchsorted([own.start, own.stop + 1]))] - own.start
-            lines = np.ascontiguousarray(joint[:, own])
+            set_rows = slice(*rows.bounds[index : index + 2])
+            series_bounds = (
+                series[slice(*series.searchsorted([set_rows.start, set_rows.stop + 1]))]
+                - set_rows.start
+            )
+            set_joint = np.ascontiguousarray(joint[:, set_rows])
             results[index] = kernel.weigh(
                 theta[index], params["summary"][index, : self.q].copy(),
-                np.ascontiguousarray(sample.concomitants[own], float), edges,
-                None if sample.weight is None else sample.weight[own].copy(), lines, rows.threads,
-                hard=bool(options.get("hard")),
+                np.ascontiguousarray(sample.concomitants[set_rows], float), series_bounds,
+                None if sample.weight is None else sample.weight[set_rows].copy(), set_joint,
+                rows.threads, hard=bool(options.get("hard")),
                 wants_statistics=not (is_forward or options.get("hard")),
-                **{name: values[own] for name, values in outputs.items()},
+                **{name: values[set_rows] for name, values in outputs.items()},
             )  # fmt: skip
-            joint[:, own] = lines
+            joint[:, set_rows] = set_joint
         if by_row is not None:
             by_row[:] = joint.T
         return results
@@ -219,10 +245,13 @@ class GatedChain(Chain):
     def draw(self, params: Params, rows: Batch, rng: Random) -> Indices:
         coef, design = params[COEF], np.nan_to_num(self.declared.design(rows.sample))
         logits = coef[..., 0] + np.einsum("tq,ijq->tij", design, coef[..., 1:])
-        moves = special.softmax(np.where(self.is_allowed(len(coef)), logits, -np.inf), axis=2)
-        initial, moves = params["initial"].cumsum(), np.ascontiguousarray(moves.cumsum(axis=2))
+        transitions = special.softmax(np.where(self.is_allowed(len(coef)), logits, -np.inf), axis=2)
+        initial, transitions = (
+            params["initial"].cumsum(),
+            np.ascontiguousarray(transitions.cumsum(axis=2)),
+        )
         return draw_paths(
-            units_of(rows).bounds, initial / initial[-1], moves / moves[..., -1:],
+            units_of(rows).bounds, initial / initial[-1], transitions / transitions[..., -1:],
             rng.random(len(design)),
         )  # fmt: skip
 
@@ -247,20 +276,26 @@ class GatedChain(Chain):
         return super()._trials(statistics[:, : self.layout.k * (self.layout.k + 1)], unit)
 
     def _unmade(self, statistics: Floats, unit: Floats) -> Mask:
-        """(models, k, k): the allowed moves that are never made from a state that is left."""
+        """Return a mask `(models, k, k)` of the allowed transitions that almost never occur, out of
+        states from which some transition does occur. It is false if the coefficients are fixed."""
         k = self.layout.k
         counts = statistics[:, k : k * (k + 1)].reshape(-1, k, k) / unit[:, None, None]
         found: Mask = (counts < FEWEST_EVENTS) & (counts.sum(axis=2, keepdims=True) > 0.5)
         return found & self.is_allowed(k) & self._has_free_moves
 
     def _are_estimated(self) -> Mask:
-        """(k, k): the moves that have coefficients."""
+        """Return a mask `(k, k)` of the transitions with free coefficients: the allowed ones,
+        except each state's reference."""
         k, found = self.layout.k, self.is_allowed(self.layout.k) & self._has_free_moves
         found[np.arange(k), self.targets(k)[:, 0]] = False
         return found
 
     def on_boundary(self, sets: Indices, theta: Floats, statistics: Floats, unit: Floats) -> Mask:
-        """The log odds of a move that is never made are infinite, and so are those against it."""
+        """Return a mask over each parameter vector of the entries on the boundary.
+
+        A transition that never occurs has infinite log odds. If it is its state's reference, so do
+        all other transitions out of that state.
+        """
         found, k = super().on_boundary(sets, theta, statistics, unit), self.layout.k
         unmade = self._unmade(statistics, unit)
         at_end = unmade | unmade[:, np.arange(k), self.targets(k)[:, 0], None]
@@ -284,21 +319,23 @@ class GatedChain(Chain):
         for finding in findings:
             states = self._are_never_left(theta, statistics, unit)[0]
             self.layout.view(finding.entries, COEF)[self._are_estimated() & states[:, None]] = True
-        loose = np.zeros((2, k, k, terms), bool)
+        masks = np.zeros((2, k, k, terms), bool)
         sums = statistics[0, k * (k + 1) : -self.n_summary].reshape(k, -1)
         is_made = ~self._unmade(statistics, unit)[0]
         for state in np.flatnonzero(
             self.conditions(theta, statistics, unit) == WEIGHTS_UNDETERMINED
         ):
-            moves = (moves := self.targets(k)[state])[moves >= 0]
-            width = self.gate.n_statistics(count := len(moves))
-            own = np.r_[sums[state, : width - self.n_summary], summary][None]
+            targets = (targets := self.targets(k)[state])[targets >= 0]
+            width = self.gate.n_statistics(count := len(targets))
+            gate_statistics = np.r_[sums[state, : width - self.n_summary], summary][None]
             table = LogitGate(count, count * (1 + terms), width, terms, True)
-            information = table.information(own)[0] / unit
-            loose[:, state, moves[1:]] = gate.loose_coefficients(information, summary, self.q)
-        loose &= is_made[..., None]
+            information = table.information(gate_statistics)[0] / unit
+            masks[:, state, targets[1:]] = gate.undetermined_coefficients(
+                information, summary, self.q
+            )
+        masks &= is_made[..., None]
         labels = self.declared.terms.labels()
-        return findings + gate.findings_of(self.layout, COEF, loose, labels, "moves")
+        return findings + gate.findings_of(self.layout, COEF, masks, labels, "moves")
 
     def n_unidentified(self, statistics: Floats) -> Indices:
         k, terms = self.layout.k, self.q + 1

@@ -1,4 +1,5 @@
-"""Rows in groups, each of which draws one component for all its rows."""
+"""The latent structure of grouped rows, in which each group draws one component for all its
+rows."""
 
 from typing import Any
 
@@ -14,10 +15,11 @@ from mixem.latent.base import Latent, rule_out_other_labels
 
 
 class Grouped(Latent):
-    """A group is like one row, whose log-density is the sum of its rows'.
+    """Rows in groups that share a component. A group acts as one row, whose log-density is the sum
+    of its rows' log-densities.
 
-    A fit in memory takes the E-step of _kernels/structures/grouped.pxi. `weigh` is for chunks, for
-    families in Python, and for results by row.
+    A fit in memory uses the compiled E-step of _kernels/structures/grouped.pxi. `weigh` is used for
+    chunks, for families written in Python, and for results by row.
     """
 
     is_fused = False
@@ -29,7 +31,7 @@ class Grouped(Latent):
         if sample.window is not None:
             raise ValueError(
                 "group does not go with window: the rows that a group lost are unknown, and so is "
-                "its chance of being seen"
+                "its probability of being observed"
             )
 
     def observations(self, batch: Batch) -> Batch:
@@ -75,7 +77,10 @@ class Grouped(Latent):
 
 
 def _log_priors(groups: Units, log_weights: Floats) -> Floats:
-    """(groups, k), from (k, groups). A stratified group has its component by design."""
+    """Return each group's log prior probabilities `(groups, k)`, from `log_weights` `(k, groups)`.
+
+    A stratified group has its component by design, and so with probability one.
+    """
     strata, components = groups.batch.sample._strata[:, None], np.arange(len(log_weights))
     by_design = np.where(strata == components, 0, -np.inf)
     return np.ascontiguousarray(np.where(strata < 0, log_weights.T, by_design))

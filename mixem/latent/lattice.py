@@ -1,4 +1,4 @@
-"""The sites of a field and their neighbours: a grid, perhaps under a mask, or a graph."""
+"""The sites of a random field and their neighbours: a grid, which may be masked, or a graph."""
 
 import math
 import zlib
@@ -14,24 +14,28 @@ from mixem._support.types import Array, Indices, Mask
 from mixem.data.batch import runs
 from mixem.data.chunked.sparse import is_sparse
 
-_MOST_ENTRIES = 1 << 29
-_MOST_AXES = 6
+_MOST_ENTRIES = 1 << 29  # the limit on a grid's entries, or on a graph's sites
+_MOST_AXES = 6  # the limit on a grid's dimensions
 
 
 class Lattice(ABC):
-    count: int  # of the sites
-    degree: float  # how many neighbours one has, if it is not at an edge
+    """The sites of a random field, one for each row of the data, and which of them are
+    neighbours."""
+
+    count: int  # the number of sites
+    degree: float  # the number of neighbours of an interior site, or in a graph their average
 
     @abstractmethod
-    def _sites(self) -> Sites: ...
+    def _sites(self) -> Sites:
+        """Build the compiled description of the sites and their neighbours."""
 
     @abstractmethod
     def summed(self, values: Array) -> Array:
-        """For each site, its neighbours' values and its own."""
+        """Return, for each site, the sum of its value and its neighbours' values."""
 
     @abstractmethod
     def described(self) -> dict[str, Any]:
-        """For a model file."""
+        """Return the lattice as JSON values, for a model file."""
 
     @cached_property
     def kernel(self) -> Sites:
@@ -39,7 +43,7 @@ class Lattice(ABC):
 
     @cached_property
     def digest(self) -> str:
-        """Equal for the same sites."""
+        """A checksum that is equal for lattices with the same sites and neighbours."""
         return f"{zlib.crc32(repr(self.described()).encode()):08x}"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -47,7 +51,11 @@ class Lattice(ABC):
 
 
 def _as_runs(first: Indices, length: Indices, place: Indices, colour: Indices) -> Indices:
-    """Long ones are cut, by an even number of sites."""
+    """Build the kernel's table of runs of sites, with the columns first, length, place and colour.
+
+    A run is split after every `longest_run` sites. That number is even, so on a grid, where two
+    colours alternate, each piece begins with the same colour.
+    """
     parts = -(-length // longest_run)
     skip = runs(np.zeros_like(parts), parts) * longest_run
     table = np.column_stack([first, length, place, colour]).repeat(parts, axis=0)
@@ -57,6 +65,9 @@ def _as_runs(first: Indices, length: Indices, place: Indices, colour: Indices) -
 
 
 class Grid(Lattice):
+    """A rectangular lattice whose neighbours share a face. A mask may select some of its entries as
+    the sites."""
+
     def __init__(self, shape: tuple[int, ...], mask: Mask | None = None) -> None:
         self.shape, self.mask = shape, None if mask is None or mask.all() else mask.copy()
         self.count = math.prod(shape) if self.mask is None else int(self.mask.sum())
@@ -68,11 +79,12 @@ class Grid(Lattice):
 
     @property
     def cells(self) -> Mask:
+        """A mask, in the grid's shape, of the entries that are sites."""
         return np.broadcast_to(True, self.shape) if self.mask is None else self.mask
 
     def _sites(self) -> Sites:
-        cells = np.atleast_1d(self.cells.squeeze())
-        padded = np.pad(cells, [(0, 1)] * cells.ndim)
+        is_site = np.atleast_1d(self.cells.squeeze())
+        padded = np.pad(is_site, [(0, 1)] * is_site.ndim)
         steps = np.cumprod([1, *padded.shape[:0:-1]]).astype(np.intp)
         place, stop = _changes(padded).reshape(-1, 2).T
         length, colour = stop - place, np.sum(np.unravel_index(place, padded.shape), axis=0) % 2
@@ -98,14 +110,20 @@ class Grid(Lattice):
 
 
 def _changes(mask: Mask) -> Indices:
-    """In C order: where each run of true cells begins, and where it has ended."""
+    """Return the flat indices, in C order, at which each run of true entries begins and after which
+    it ends, alternately."""
     return np.flatnonzero(np.diff(mask.ravel(), prepend=False, append=False))
 
 
 class Graph(Lattice):
+    """A lattice whose neighbours are given as an arbitrary list of pairs of sites."""
+
     @interruptible(lambda self, count, pairs: 100.0 * pairs.size)
     def __init__(self, count: int, pairs: Indices) -> None:
-        """`pairs` is (2, ...). They count once, in either order."""
+        """Create a graph of `count` sites from `pairs` `(2, n)` of neighbours.
+
+        A pair counts once, in either order, and a site is never its own neighbour.
+        """
         low, high = np.sort(pairs[:, pairs[0] != pairs[1]].astype(np.int64), axis=0)
         self.count, self.pairs = count, np.array(np.divmod(np.unique(low * count + high), count))
         self.degree = max(self.pairs.size / count, 1)
@@ -145,12 +163,14 @@ def _checked_shape(sizes: Any) -> tuple[int, ...]:
         )
     if shape.min() < 1 or math.prod(shape.tolist()) > _MOST_ENTRIES:
         raise ValueError(
-            f"sites must have from 1 to {_MOST_ENTRIES:,} cells, not shape {sizes!r:.60}"
+            f"sites must have from 1 to {_MOST_ENTRIES:,} entries, not shape {sizes!r:.60}"
         )
     return tuple(shape.tolist())
 
 
 def lattice_of(sites: Any) -> Lattice:
+    """Convert a user's `sites` to a Lattice. They may be a shape, a mask of booleans, or a sparse
+    adjacency matrix."""
     if isinstance(sites, Lattice):
         return sites
     if is_sparse(sites):
@@ -170,18 +190,18 @@ def lattice_of(sites: Any) -> Lattice:
 
 
 def restored(shape: Any, mask: Any, pairs: Any) -> Lattice:
-    """From a model file."""
+    """Rebuild a Lattice from the entries of a model file, and validate them."""
     sizes = _checked_shape(shape)
-    cells = math.prod(sizes)
+    n_entries = math.prod(sizes)
     if mask is None and pairs is None:
         return Grid(sizes)
     numbers = np.array(mask if pairs is None else pairs)
     is_whole = numbers.dtype.kind == "i" or not numbers.size
     if is_whole and mask is None and numbers.ndim == len(numbers) == 2 and len(sizes) == 1:
-        if ((numbers >= 0) & (numbers < cells)).all():
-            return Graph(cells, numbers)
+        if ((numbers >= 0) & (numbers < n_entries)).all():
+            return Graph(n_entries, numbers)
     elif is_whole and pairs is None and numbers.ndim == 1 and numbers.size % 2 == 0 < numbers.size:
-        lengths = np.diff(numbers, prepend=0, append=cells)
+        lengths = np.diff(numbers, prepend=0, append=n_entries)
         if lengths.min() >= 0 and lengths[1::2].all():
             return Grid(sizes, (np.arange(len(lengths)) % 2 == 1).repeat(lengths).reshape(sizes))
     raise ValueError("its mask or its pairs are not those of its shape")

@@ -1,4 +1,4 @@
-"""What users say of a hidden Markov chain."""
+"""The Markov class, with which users ask for a hidden Markov model."""
 
 from typing import Any, Self
 
@@ -12,19 +12,20 @@ from mixem.latent.chain import Chain
 
 
 class Markov(Structure):
-    """As `latent`: each row's component is the state of a hidden Markov chain.
+    """A hidden Markov model, when passed as `latent`: each row's component is a state of the chain.
 
-    All rows are one series, unless the Sample has a `sequence`. The fit's model is a
-    `HiddenMarkov`. If the Sample has `concomitants`, those of each row govern the move into it by
-    a multinomial logit, and the model has `transition_coef`.
+    All rows form one series, unless the Sample has a `sequence`. The fitted model is a
+    `HiddenMarkov`. If the Sample has `concomitants`, those of each row determine the transition
+    into that row by a multinomial logit, and the model has `transition_coef`.
 
     Parameters
     ----------
     stationary
-        Whether the first state has the transitions' stationary distribution, and not its own.
+        Whether the first state follows the stationary distribution of the transitions. Otherwise
+        its distribution is a separate parameter.
     allowed
-        `(k, k)`: the moves that are possible, from the row's state to the column's. The states
-        then keep their numbers, and are not sorted.
+        A mask `(k, k)` of the possible transitions, from the row's state to the column's. The
+        states then keep their numbers, and are not sorted.
 
     References
     ----------
@@ -69,6 +70,7 @@ class Markov(Structure):
 
     @property
     def _meaning(self) -> tuple[Any, ...]:
+        """The key for equality and hashing. A mask that allows everything equals no mask."""
         is_free = self.allowed is None or self.allowed.all()
         return self.stationary, b"" if is_free else np.asarray(self.allowed).tobytes()
 
@@ -82,7 +84,8 @@ class Markov(Structure):
         return Chain(self, self.stationary, self.allowed)
 
     def _for_start(self, params: Params) -> Self:
-        """EM leaves a zero where it is, so that move is forbidden."""
+        """Return the chain in which the transitions that have probability zero in a starting model
+        are forbidden, since EM never changes a zero."""
         if "transition" not in params:
             return self
         possible = params["transition"] > 0
@@ -95,6 +98,7 @@ class Markov(Structure):
 
 
 def _is_irreducible(allowed: Mask) -> bool:
+    """Return whether the allowed transitions lead from every state to every other."""
     from scipy.sparse.csgraph import connected_components
 
     return bool(connected_components(allowed, connection="strong")[0] == 1)

@@ -1,4 +1,4 @@
-"""What users say of a hidden random field."""
+"""The Potts class, with which users ask for a hidden Markov random field."""
 
 from typing import Any
 
@@ -7,24 +7,24 @@ from mixem.latent.base import Latent, Structure
 from mixem.latent.field import RandomField, Uncoupled
 from mixem.latent.lattice import Lattice, lattice_of
 
-_STRONGEST = 30  # by which one neighbour outvotes almost any data
+_STRONGEST = 30  # the limit on the coupling, at which one neighbour outweighs almost any data
 
 
 class Potts(Structure):
-    """As `latent`: the rows are sites, and neighbours tend to have the same component.
+    """A hidden Markov random field, when passed as `latent`: neighbours tend to share a component.
 
-    Each pair of neighbours that agree makes the labels `exp(coupling)` times as likely. The fit is
-    approximate, and its model is a `HiddenField`.
+    The rows are the sites of the field. Each pair of neighbours that agree makes the labels
+    `exp(coupling)` times as likely. The fit is approximate, and its model is a `HiddenField`.
 
     Parameters
     ----------
     sites
-        A shape, whose cells are the rows in C order; a mask of booleans, whose true cells are; or
-        a SciPy sparse matrix with a 1 for each pair of neighbours, on either side of the diagonal.
-        On a grid, neighbours share a face.
+        A grid's shape, whose entries are the rows in C order; a mask of booleans, whose true
+        entries are the rows; or a SciPy sparse matrix with a 1 for each pair of neighbours, on
+        either side of the diagonal. On a grid, neighbours share a face.
     coupling
-        From -30 to 30. By default it is estimated, up to 8 over the number of a site's neighbours.
-        Zero is the plain mixture.
+        The strength of the interaction, from -30 to 30. By default it is estimated, up to 8 divided
+        by the number of a site's neighbours. Zero gives the plain mixture.
 
     References
     ----------

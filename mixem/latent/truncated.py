@@ -1,4 +1,4 @@
-"""Independent rows, each of which could be seen only within a window of its own."""
+"""The latent structure of independent rows that are each truncated to a different window."""
 
 import numpy as np
 
@@ -10,8 +10,12 @@ from mixem.latent.base import Latent
 
 
 class Truncated(Latent):
-    """The weights are those of the uncut population. Its statistics are the counts, and then those
-    that the rows' windows alone would let one expect. models/truncation.py has its E-step."""
+    """Estimates the mixing weights when each row has its own truncation window.
+
+    The weights are those of the population before truncation. The statistics are the k counts n_c,
+    and then the k counts e_c that would be expected from the rows' windows alone.
+    models/truncation.py has the E-step.
+    """
 
     is_fused = is_sufficient = ascends = False
     may_diverge = True
@@ -20,18 +24,24 @@ class Truncated(Latent):
         return 2 * k
 
     def _unpacked(self, theta: Floats, statistics: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the weights, the counts, and the counts expected from the windows alone, with
+        infinity in place of an expected count of zero."""
         counts, expected = np.split(statistics, 2, axis=1)
         return self.layout.weights(theta), counts, np.where(expected > 0, expected, np.inf)
 
     @quietly
     def maximize(self, sets: Indices, theta: Floats, statistics: Floats, update: Floats) -> None:
-        """This is exact where all windows are the same."""
+        """Update each weight w_c in proportion to w_c * count_c / expected_c.
+
+        This is the exact maximum if all rows have the same window.
+        """
         weights, counts, expected = self._unpacked(theta, statistics)
         counts = weights * counts / expected
         self.simplex.apply("maximize", sets, theta=theta, statistics=counts, update=update)
 
     @quietly
     def score(self, sets: Indices, theta: Floats, statistics: Floats, score: Floats) -> None:
+        """Write the gradient in each weight w_c into `score`: (count_c - expected_c) / w_c."""
         weights, counts, expected = self._unpacked(theta, statistics)
         self.layout.weights(score)[:] = np.where(
             expected < np.inf, (counts - expected) / weights, 0
