@@ -1,1 +1,2 @@
-"""Ways to spend less on each row of large data."""
+"""Methods that reduce the work per row on large data: incremental and sparse EM, data compression,
+and single precision."""

@@ -1,4 +1,5 @@
-"""The scans of incremental and sparse EM, which replace the statistics a block at a time."""
+"""Incremental and sparse EM, whose scans update the sufficient statistics a block of rows at a
+time."""
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
@@ -16,18 +17,21 @@ from mixem.families.steps import Steps
 from mixem.families.table_density import TableDensity
 from mixem.solvers.base import Scans
 
-_KEPT_NUMBERS = 1 << 24  # in the statistics of all blocks
-_POSTERIORS_AT_ONCE = 1 << 19
-_SHORTEST_RUN = 256  # rows that share their live components
+_KEPT_NUMBERS = 1 << 24  # the limit on the stored statistics of all blocks, by default
+_POSTERIORS_AT_ONCE = 1 << 19  # about the most posteriors in memory while a block is set up
+_SHORTEST_RUN = 256  # the least length of a run of rows that share their active components
 
 
 def lack_of_statistics(name: str, sample: Sample, family: object) -> str:
+    """Return the error message for a method that needs sufficient statistics, when the model or the
+    sample has none."""
     what = "data under a window" if sample.window else repr(family)
     what = what if sample.concomitants is None else "a model with concomitants"
-    return f"{name} keeps sufficient statistics, which {what} has not"
+    return f"{name} keeps sufficient statistics, but there are none for {what}"
 
 
 def check(steps: Steps, scans: Scans, family: object) -> None:
+    """Raise ValueError if incremental or sparse EM cannot be used on this model and data."""
     density, rows, name = steps.density, steps.rows, f"method {scans.method!r}"
     if not density.sufficient:
         raise ValueError(lack_of_statistics(name, steps.batch.sample, family))
@@ -37,7 +41,11 @@ def check(steps: Steps, scans: Scans, family: object) -> None:
 
 
 def blocks_of(steps: Steps, index: int, wanted: int | None) -> Callable[[], Iterable[Batch]]:
-    """In memory the units are dealt out in turn, so that sorted data give blocks that are alike."""
+    """Split one data set into the blocks of incremental EM, and return a function that lists them.
+
+    By default n rows give about n^0.4 blocks. In memory, short runs of units are dealt out to the
+    blocks in turn, so that the blocks are similar even if the data are sorted.
+    """
     rows, n = steps.rows, int(steps.data_summary.live[index])
     count = min(wanted or round(n**0.4), n)
     if wanted is None:
@@ -50,27 +58,30 @@ def blocks_of(steps: Steps, index: int, wanted: int | None) -> Callable[[], Iter
     units = units_of(rows)
     first, stop = units.batch.bounds[index : index + 2]
     count = min(count, stop - first)
-    length = int(np.clip((stop - first) // (64 * count), 1, 64))  # of the runs that are dealt
+    length = int(np.clip((stop - first) // (64 * count), 1, 64))  # the units in each run
     blocks = []
     for block in range(count):
         firsts = np.arange(first + block * length, stop, count * length)
-        own = units.rows_of(runs(firsts, np.minimum(stop - firsts, length)))
-        blocks.append(rows.cut(own, np.array([0, len(own)])))
+        block_rows = units.rows_of(runs(firsts, np.minimum(stop - firsts, length)))
+        blocks.append(rows.cut(block_rows, np.array([0, len(block_rows)])))
     return lambda: blocks
 
 
 def _cut(batch: Batch, size: float) -> Iterator[Batch]:
+    """Split a chunk into consecutive blocks of about `size` rows, without splitting a unit."""
     n = len(batch.sample)
-    edges = np.linspace(0, n, max(round(n / size), 1) + 1).astype(np.intp)
-    for first, stop in pairwise(np.unique(units_of(batch).next_edges(edges)) if n else edges):
+    bounds = np.linspace(0, n, max(round(n / size), 1) + 1).astype(np.intp)
+    for first, stop in pairwise(np.unique(units_of(batch).next_edges(bounds)) if n else bounds):
         yield batch.cut(slice(first, stop), np.array([0, stop - first]))
 
 
-class _Live:
-    """The part of a block's E-step that is not frozen.
+class _SparseBlock:
+    """One block of rows in sparse EM, which recomputes only the posteriors that are not frozen.
 
-    Rows with like posteriors lie together, and a run of them updates every component that is live
-    in one of them. A row with a single live component is frozen altogether.
+    A component is active in a row if its posterior is above the threshold. Rows with similar active
+    components are sorted into runs, and a run updates every component that is active in any of its
+    rows. A row with a single active component is frozen altogether. `whole` has the results of a
+    full E-step on the block.
     """
 
     def __init__(self, density: TableDensity, block: Batch, model: Model, threshold: float) -> None:
@@ -85,46 +96,60 @@ class _Live:
             posterior, weight = np.empty((len(part.sample), k)), part.sample.weight
             outputs = {"posterior": posterior, "log_density": log_density[rows]}
             self.whole += density.run(part, ONLY_SET, model, True, outputs)
-            live = posterior > (threshold if weight is None else threshold * weight[:, None])
-            low, high = live.argmax(axis=1), k - 1 - live[:, ::-1].argmax(axis=1)
-            is_shared = (low < high) & live[np.arange(len(low)), low]
+            is_active = posterior > (threshold if weight is None else threshold * weight[:, None])
+            low, high = is_active.argmax(axis=1), k - 1 - is_active[:, ::-1].argmax(axis=1)
+            is_shared = (low < high) & is_active[np.arange(len(low)), low]
             key[rows] = np.where(is_shared, low * k + high, -1)
-            bits[rows] = np.packbits(live, axis=1)
+            bits[rows] = np.packbits(is_active, axis=1)
         order = np.flatnonzero(key >= 0)
         order = order[key[order].astype(np.min_scalar_type(k * k)).argsort(kind="stable")]
         length = max(_SHORTEST_RUN, len(order) // (16 * k))
         bounds = bounds_of(np.diff(np.arange(0, len(order), length), append=len(order)))
-        self.groups: list[tuple[Indices, Indices]] = []  # runs, and the components of each
+        self.groups: list[tuple[Indices, Indices]] = []  # runs, and the active components of each
         if not len(order):
             return
         shared = np.unpackbits(np.bitwise_or.reduceat(bits[order], bounds[:-1]), axis=1, count=k)
-        # Runs with about as many components share a call, and are filled up with frozen ones.
+        # Runs with similar numbers of active components share one kernel call, and are padded with
+        # frozen components.
         sizes = np.minimum(np.ceil(1.5 ** np.ceil(np.log(shared.sum(axis=1)) / np.log(1.5))), k)
         ranked = (1 - shared).argsort(axis=1, kind="stable")
         for size in np.unique(sizes):
             sets = np.flatnonzero(sizes == size)
             self.groups.append((sets, ranked[sets, : int(size)]))
         self.rows = block.cut(order, bounds).refilled(label=None)
-        own = np.empty(len(order))
+        active_log_density = np.empty(len(order))
         for sets, components in self.groups:
             density.run(
-                self.rows, sets, density.some(model, components), False, {"log_density": own}
+                self.rows,
+                sets,
+                density.some(model, components),
+                False,
+                {"log_density": active_log_density},
             )
-        mass = np.exp(own - log_density[order])
+        # Weight each row by the total posterior of its active components, which stays fixed.
+        mass = np.exp(active_log_density - log_density[order])
         self.rows = self.rows.refilled(weight=self.rows.sample._weights * mass)
 
     def sweep(self, model: Model) -> Floats:
+        """Return the statistics of the active components of each run, under a new model."""
         results = np.zeros((1, self.density.width))
         statistics = results[0, 1:].reshape(self.density.k, -1)
         for sets, components in self.groups:
-            own = self.density.run(self.rows, sets, self.density.some(model, components), True, {})
-            np.add.at(statistics, components.ravel(), own[:, 1:].reshape(components.size, -1))
+            run_results = self.density.run(
+                self.rows, sets, self.density.some(model, components), True, {}
+            )
+            np.add.at(
+                statistics, components.ravel(), run_results[:, 1:].reshape(components.size, -1)
+            )
         return results
 
 
-class _LiveUnits:
-    """The same for a density that sweeps all components at once: it freezes only the units whose
-    components are all but certain."""
+class _SparseUnitBlock:
+    """One block of rows in sparse EM, for a density that can only sweep all components at once.
+
+    It freezes the units in which every row has at most one posterior above the threshold, and
+    sweeps the others in full.
+    """
 
     def __init__(self, density: Density, block: Batch, model: Model, threshold: float) -> None:
         self.density, posterior = density, np.empty((len(block.sample), density.k))
@@ -147,21 +172,28 @@ def scan(
     scans: Scans,
     maximize: Callable[[Floats, Floats], Floats],
 ) -> Floats:
-    """From one theta to the last valid one. `maximize(theta, results)` is the M-step."""
+    """Run `scans.length` scans of incremental or sparse EM from theta, and return the last valid
+    parameter vector.
+
+    Each block in turn gets an M-step from the total statistics, `maximize(theta, results)`, and
+    then an E-step whose statistics replace that block's old ones in the total.
+    """
     model = density.prepare(theta, sets, given=False)
     if np.isnan(model[0]).any():
         return theta
     parts: Callable[[], Iterable[Any]] = blocks
     if scans.threshold:
-        kind: Any = _Live if density.is_compiled else _LiveUnits
-        lives = [kind(density, block, model, scans.threshold) for block in blocks()]
-        parts = lambda: lives  # noqa: E731
+        kind: Any = _SparseBlock if density.is_compiled else _SparseUnitBlock
+        sparse_blocks = [kind(density, block, model, scans.threshold) for block in blocks()]
+        parts = lambda: sparse_blocks  # noqa: E731
 
     def sweep(part: Any) -> Any:
         return part.sweep(model) if scans.threshold else density.sweep(part, ONLY_SET, model)
 
     kept = [(sweep(part), density.origin(model)) for part in parts()]
-    total = np.sum([p.whole for p in lives] if scans.threshold else [r for r, _ in kept], axis=0)
+    total = np.sum(
+        [p.whole for p in sparse_blocks] if scans.threshold else [r for r, _ in kept], axis=0
+    )
     for _ in range(scans.length):
         for number, part in enumerate(parts()):
             update, before = maximize(theta, total.copy()), density.origin(model)

@@ -1,4 +1,4 @@
-"""Where `precision="single"` can be used, and where it gives way to double."""
+"""Decides where `precision="single"` can be used, and when a run switches to double precision."""
 
 from typing import cast
 
@@ -11,14 +11,21 @@ from mixem.families.gaussian.density import NormalDensity
 from mixem.families.steps import Step, Steps
 from mixem.solvers.base import Point, Run
 
-_RANGE = 1e9  # of spreads and total weights, so that sums of squares stay normal floats
-_AMPLIFICATION = 1e3  # of rounding, by whitening
-_LEAST_GAIN = 1e-6  # of the objective: some ten times the rounding of single precision
-_FEWEST = 1e-3  # rows in a component: the single-precision exp drops posteriors below 1e-13
+# Bounds the standard deviations and the weights, so that sums of squares stay within the normal
+# range of float32.
+_RANGE = 1e9
+_AMPLIFICATION = 1e3  # the most that whitening may amplify rounding errors
+# The smallest gain, relative to the objective, for which a run stays in single precision. It is
+# about ten times the rounding error there.
+_LEAST_GAIN = 1e-6
+# The fewest rows that a component may have, since the single-precision exp drops posteriors below
+# 1e-13.
+_FEWEST = 1e-3
 
 
 def suits_floats(data_summary: DataSummary) -> Mask:
-    """By data set."""
+    """Return a mask of the data sets whose scales and weights are within the range of single
+    precision."""
     columns = (data_summary.scale < _RANGE) & (data_summary.scale > 1 / _RANGE)
     suits: Mask = (
         columns.all(axis=1)
@@ -29,44 +36,60 @@ def suits_floats(data_summary: DataSummary) -> Mask:
 
 
 def _is_well_conditioned(steps: Steps, sets: Indices, theta: Floats) -> Mask:
-    """No component is narrow in some direction beside the size of the numbers there."""
+    """Return a mask of the models in which whitening does not amplify rounding errors too much.
+
+    That fails if some component is very narrow in some direction, relative to the magnitude of the
+    values there.
+    """
     density, shape = cast(NormalDensity, steps.density), (len(sets), -1, steps.batch.d)
     _, mean, factor = density.prepare(theta, sets, given=True)
     slopes = np.abs(factor).reshape(shape)
     if not density.structure.aligned:
         slopes = slopes.reshape(*shape, shape[2]).max(axis=2)
     sizes = np.abs(mean).reshape(shape) + 1 / steps.data_summary.scale[sets, None]
-    with np.errstate(all="ignore"):  # of invalid models
+    with np.errstate(all="ignore"):  # invalid models have NaN
         return every((slopes * sizes < _AMPLIFICATION).reshape(len(sets), -1))
 
 
 def single_step(
     steps: Steps, sets: Indices, theta: Floats, in_single: Mask, *, given: bool = False
 ) -> tuple[Step, Mask]:
-    """A step in single precision for the `in_single` rows, and which of them can go on so."""
+    """Run one EM step, in single precision for the models in the mask `in_single` where that is
+    safe.
+
+    The other models, and those whose single-precision step degenerates, use double precision.
+    Returns the step, and a mask of the models that can stay in single precision.
+    """
     tried = in_single.copy()
     tried[in_single] = _is_well_conditioned(steps, sets[in_single], theta[in_single])
     exact = ~tried
     if tried.any():
-        some = steps.step(sets[tried], theta[tried], given=given, single=True)
-        sound = np.isfinite(some.log_likelihood) & ~some.collapsed.any(axis=1)
-        sound &= some.counts.min(axis=1) > _FEWEST * steps.data_summary.row_weight[sets[tried]]
-        exact[tried] = ~sound
+        single_result = steps.step(sets[tried], theta[tried], given=given, single=True)
+        is_reliable = np.isfinite(single_result.log_likelihood) & ~single_result.collapsed.any(
+            axis=1
+        )
+        is_reliable &= (
+            single_result.counts.min(axis=1) > _FEWEST * steps.data_summary.row_weight[sets[tried]]
+        )
+        exact[tried] = ~is_reliable
         if not exact.any():
-            return some, in_single
+            return single_result, in_single
     step = steps.step(sets[exact], theta[exact], given=given)
     if not exact.all():
         others = step
         step = Step._make(np.empty((len(sets), *part.shape[1:]), part.dtype) for part in others)
-        for whole, single, double in zip(step, some, others, strict=True):
+        for whole, single, double in zip(step, single_result, others, strict=True):
             whole[tried], whole[exact] = single, double
-    # An invalid trial says nothing of the valid ones to come.
+    # An invalid trial model does not end single precision, since later ones may be valid.
     return step, in_single & ~(exact & (step.log_likelihood > -np.inf))
 
 
 class SingleThenDouble(Run):
-    """A solver's run on a problem with `in_single`, which it clears where rounding could soon hide
-    the gains."""
+    """Wraps a solver's run, so that each model begins in single precision and ends in double.
+
+    `in_single` is the problem's mask of the models in single precision. A model's entry is cleared
+    when its gains become so small that rounding could soon hide them.
+    """
 
     def __init__(self, inner: Run, in_single: Mask, tol: Floats) -> None:
         super().__init__(inner.problem)
@@ -89,7 +112,8 @@ class SingleThenDouble(Run):
         return advanced
 
     def gains(self, point: Point, advanced: Point) -> Floats:
-        """A change of precision is no loss."""
+        """Return the gains of the last step, in which a change of precision does not count as a
+        loss."""
         return self.rise
 
     def forget(self, ids: Indices) -> None:

@@ -1,5 +1,7 @@
-"""Summaries that are fitted in place of the rows: a kd-tree's cells, or the regions of one pass
-(NKM 4.3.2)."""
+"""Compresses data sets to weighted points that are fitted in place of the rows (NKM 4.3.2).
+
+The points stand for the leaves of a kd-tree, or for the regions that one pass of scalable EM finds.
+"""
 
 from functools import partial
 
@@ -13,37 +15,46 @@ from mixem.families.base import Family
 from mixem.large.regions import Buffer, Regions, leaves_for, tree_points
 from mixem.solvers.methods.compressing import KdTree, Scalable
 
-_BUFFER_CELLS = 1 << 20
+_BUFFER_ENTRIES = 1 << 20  # the default size of scalable EM's buffer, in rows times columns
 
 
 def summarized(
     batch: Batch, solver: KdTree | Scalable, family: Family, k: int, seed: int
 ) -> tuple[Batch, Mask]:
-    """With the sets whose summary is other than their rows."""
+    """Return the batch with each data set compressed to weighted points, and a mask of the data
+    sets that were really compressed, and not left as their rows."""
     if "moments" not in family._traits:
         raise ValueError(f"method {solver._name!r} is for normal components, not {family!r}")
     if others := [name for name in batch.sample._given if name != "weight"]:
         raise ValueError(f"method {solver._name!r} does not take a sample with {others[0]}")
     sets = [Batch(batch.sample_of(i), batch.threads) for i in range(batch.count * batch.is_whole)]
-    samples, differ = zip(*(_summary(own, solver, k, seed) for own in sets or [batch]), strict=True)
+    samples, differ = zip(
+        *(_summary(data_set, solver, k, seed) for data_set in sets or [batch]), strict=True
+    )
     named = [sample._with(columns=batch.sample.columns) for sample in samples]
     return Batch.of_sets(named, batch.threads), np.array(differ)
 
 
-def _refuse_gaps(method: str, sample: Sample) -> str | None:
-    if len(sample) and np.isnan(sample.x.max()) and (cell := sample._first_entry(np.isnan)):
-        return f"method {method!r} does not take missing cells, but {cell}"
+def _missing_message(method: str, sample: Sample) -> str | None:
+    """Return an error message that names the sample's first missing value, or None if it has
+    none."""
+    if len(sample) and np.isnan(sample.x.max()) and (entry := sample._first_entry(np.isnan)):
+        return f"method {method!r} does not take missing cells, but {entry}"
     return None
 
 
 def _summary(batch: Batch, solver: KdTree | Scalable, k: int, seed: int) -> tuple[Sample, bool]:
-    """Of one data set. Faulty rows stay, to be named."""
+    """Return the weighted points that stand for one data set, and whether they differ from its
+    rows.
+
+    A data set with invalid rows stays as it is, so that the fit can name those rows.
+    """
     d = batch.d
     if isinstance(solver, Scalable):
-        return _in_one_pass(batch, solver.buffer or max(_BUFFER_CELLS // d, 100 * k), k)
+        return _in_one_pass(batch, solver.buffer or max(_BUFFER_ENTRIES // d, 100 * k), k)
     data_summary = summarize_data(batch, k)
     if data_summary.fill is not None:
-        raise ValueError(batch.finding(0, partial(_refuse_gaps, solver._name)))
+        raise ValueError(batch.finding(0, partial(_missing_message, solver._name)))
     leaves = solver.leaves or leaves_for(k, d)
     if leaves < k:
         raise ValueError(f"{leaves} leaves are too few for k={k} components")
@@ -55,12 +66,18 @@ def _summary(batch: Batch, solver: KdTree | Scalable, k: int, seed: int) -> tupl
 
 
 def _infinite(sample: Sample) -> str | None:
+    """Return an error message that names the sample's first infinite value, or None if it has
+    none."""
     if len(sample) and not np.isfinite([sample.x.min(), sample.x.max()]).all():
         return sample._infinite_entry()
     return None
 
 
 def _in_one_pass(batch: Batch, size: int, k: int) -> tuple[Sample, bool]:
+    """Compress one data set in a single pass through a buffer of `size` rows.
+
+    Returns the weighted points, and whether they differ from the rows.
+    """
     most = min(size // 8, max(size // (4 * batch.d), 4 * k))
     if most < k:
         raise ValueError(f"a buffer of {size} rows is too small for k={k}: it needs {8 * k}")
@@ -81,12 +98,15 @@ def _in_one_pass(batch: Batch, size: int, k: int) -> tuple[Sample, bool]:
 
 
 def _add(buffer: Buffer, batch: Batch) -> None:
-    if fault := _infinite(batch.sample) or _refuse_gaps("scalable", batch.sample):
-        raise ValueError(fault)
+    """Add a chunk's rows to the buffer, after checking that their values are finite."""
+    if message := _infinite(batch.sample) or _missing_message("scalable", batch.sample):
+        raise ValueError(message)
     buffer.add(batch.sample)
 
 
 def _compressed(size: int, most: int, batch: Batch) -> tuple[Regions, bool]:
+    """Compress one chunk in a separate buffer, as a remote worker does. Returns its regions, and
+    whether any rows were merged."""
     buffer = Buffer(size, most, batch.threads)
     _add(buffer, batch)
     return buffer.regions(batch.d), buffer.has_compressed
