@@ -1,1 +1,1 @@
-"""The sweep over the rows, compiled for each instruction set."""
+"""SIMD kernels for the E-step and other loops over rows, compiled for each instruction set."""

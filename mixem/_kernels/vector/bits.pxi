@@ -1,9 +1,9 @@
-# The linear density for statistics of 0 or 1, packed BITS_PER_BYTE to a byte whose other
-# bits are zero.
+# The LINEAR density for binary statistics, packed BITS_PER_BYTE to a byte whose other bits are
+# zero.
 #
-# A column adds `factor` where it is 1 and `location` where it is 0, so either may be -inf. The
-# components lie in the vector lanes. A byte then costs one look into a table of the sums for all
-# its values, and one addition to a histogram of posteriors.
+# A column adds `factor` to the log-density where it is 1 and `location` where it is 0, so either
+# may be -inf. The components lie in the vector lanes. A byte of data then costs one lookup in a
+# table of the sums for all its values, and one addition to a histogram of posteriors.
 from libc.string cimport memset
 
 from mixem._kernels.vector.simd cimport LANES, splat, vec
@@ -13,18 +13,19 @@ from mixem._kernels.vector.structs cimport BITS_PER_BYTE, TILE, Components, Plan
 cdef enum:
     BYTE_VALUES = 1 << BITS_PER_BYTE
 
-# A group is LANES components.
+# The lookup tables and histograms. A group is LANES components.
 cdef struct Lookup:
     Py_ssize_t bytes
     Py_ssize_t groups
-    vec* sums  # (groups, bytes, BYTE_VALUES)
-    vec* histogram  # likewise
+    vec* sums  # (groups, bytes, BYTE_VALUES): the log-density term of each value of each byte
+    vec* histogram  # (groups, bytes, BYTE_VALUES): the posterior weight of the rows with that value
     vec* by_row  # (TILE,)
 
 
 cdef inline void lay_out_lookup(
     const Plan* plan, double* base, Py_ssize_t* used, Lookup* lookup
 ) noexcept nogil:
+    """Reserve the lookup tables and histograms for packed binary data in a workspace."""
     lookup.bytes = plan.d // BITS_PER_BYTE
     lookup.groups = (plan.k + LANES - 1) // LANES
     cdef Py_ssize_t size = lookup.groups * lookup.bytes * BYTE_VALUES * LANES
@@ -34,10 +35,12 @@ cdef inline void lay_out_lookup(
 
 
 cdef inline Py_ssize_t members(const Plan* plan, Py_ssize_t group) noexcept nogil:
+    """Return the number of components in a group: LANES, or fewer in the last group."""
     return min(<Py_ssize_t>LANES, plan.k - group * LANES)
 
 
 cdef inline vec across(const double* values, Py_ssize_t stride, Py_ssize_t count) noexcept nogil:
+    """Gather `count` strided values into the lanes of a vector, with zeros in the other lanes."""
     cdef vec lanes = splat(0)
     cdef Py_ssize_t i
     for i in range(count):
@@ -46,6 +49,10 @@ cdef inline vec across(const double* values, Py_ssize_t stride, Py_ssize_t count
 
 
 cdef void fill_lookup(const Plan* plan, const Components* model, Lookup* lookup) noexcept nogil:
+    """Tabulate the log-density term of every value of every byte, and clear the histograms.
+
+    The components' offsets are included in the table of the first byte.
+    """
     cdef vec* sums = lookup.sums
     cdef vec one, zero
     cdef Py_ssize_t group, count, byte, bit, value, at
@@ -67,6 +74,7 @@ cdef void fill_lookup(const Plan* plan, const Components* model, Lookup* lookup)
 cdef void bit_densities(
     const Plan* plan, const Rows* rows, const Lookup* lookup, Tile* tile
 ) noexcept nogil:
+    """Compute a tile's log joint densities for packed binary rows, by one table lookup per byte."""
     cdef const unsigned char* x = <const unsigned char*>rows.x + tile.first_row * rows.row_stride
     cdef Py_ssize_t stride = rows.row_stride
     cdef Py_ssize_t last = tile.rows - 1
@@ -97,22 +105,23 @@ cdef inline void add_to_histograms(
     Width* width, const unsigned char* x, Py_ssize_t stride, Py_ssize_t count, const vec* by_row,
     vec* histogram,
 ) noexcept nogil:
-    """Of some adjacent bytes."""
+    """Add each row's posteriors to the histogram bins for its values of a few adjacent bytes."""
     cdef Py_ssize_t size = sizeof(width[0])
-    cdef vec* cell
+    cdef vec* bucket
     cdef vec posterior
     cdef Py_ssize_t i, j
     for i in range(count):
         posterior = by_row[i]
         for j in range(size):
-            cell = histogram + j * BYTE_VALUES + x[j]
-            cell[0] = cell[0] + posterior
+            bucket = histogram + j * BYTE_VALUES + x[j]
+            bucket[0] = bucket[0] + posterior
         x += stride
 
 
 cdef void add_bit_moments(
     const Plan* plan, const Rows* rows, const Lookup* lookup, const Tile* tile
 ) noexcept nogil:
+    """Add a tile's weighted posteriors to the histograms of byte values, for packed binary rows."""
     cdef const unsigned char* x = <const unsigned char*>rows.x + tile.first_row * rows.row_stride
     cdef Py_ssize_t stride = rows.row_stride
     cdef Py_ssize_t count = tile.rows
@@ -137,7 +146,10 @@ cdef void add_bit_moments(
 
 
 cdef void gather_bits(const Plan* plan, const Lookup* lookup, double* statistics) noexcept nogil:
-    """Folds each histogram in half, from its highest bit down."""
+    """Convert the histograms of byte values to each component's count and weighted column sums.
+
+    Each histogram is folded in half repeatedly, from its highest bit down.
+    """
     cdef vec* histogram = lookup.histogram
     cdef vec ones
     cdef Py_ssize_t group, byte, bit, value, c

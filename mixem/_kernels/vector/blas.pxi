@@ -1,9 +1,12 @@
-# The two BLAS-1 operations.
+# The two level-1 BLAS operations that the kernels need: the dot product and axpy.
 from mixem._kernels.vector.simd cimport LANES, load, load_some, scalar, splat, store, vec, vsum
 
 
 cdef double dot(const scalar* a, const scalar* b, Py_ssize_t n) noexcept nogil:
-    """Its order of summation depends on n alone, not on alignment as a BLAS's may."""
+    """Return the dot product of a and b.
+
+    The order of summation depends only on n, whereas a BLAS's may depend on alignment.
+    """
     cdef vec even = splat(0)
     cdef vec odd = splat(0)
     cdef Py_ssize_t i = 0
@@ -20,6 +23,7 @@ cdef double dot(const scalar* a, const scalar* b, Py_ssize_t n) noexcept nogil:
 
 
 cdef void add_scaled(scalar* target, scalar scale, const scalar* x, Py_ssize_t n) noexcept nogil:
+    """Compute target += scale * x."""
     cdef Py_ssize_t i = 0
     while i + LANES <= n:
         store(target + i, load(target + i) + scale * load(x + i))

@@ -1,9 +1,10 @@
-# The recursions of a hidden Markov chain (C 3.2.1).
+# The forward-backward and Viterbi recursions of a hidden Markov model (C 3.2.1).
 #
-# Forward-backward is scaled by row, and has a segment of a series in each lane. A density below
-# 1e-100 of its row's largest is taken for zero. While every transition is at least 1e-40, that
-# changes no later state's probability by more than 1e-20 of itself, and nothing underflows.
-# chain.pyx sends other chains another way. Too few segments for the lanes go to chain_alone.pxi.
+# Forward-backward is normalized at every row, and runs one segment of a series in each vector lane.
+# A density below 1e-100 of its row's largest is treated as zero. While every transition probability
+# is at least 1e-40, that changes no later state's probability by more than 1e-20 of itself, and
+# nothing underflows. chain.pyx handles other chains differently. If there are too few segments to
+# fill the lanes, chain_alone.pxi handles them.
 from libc.math cimport INFINITY
 
 from mixem._kernels.support.alarm cimport Alarm, is_raised
@@ -15,48 +16,54 @@ from mixem._kernels.vector.structs cimport SMOOTH, Goal, Segment
 
 
 cdef enum:
-    FEW_STATES = 4  # up to which the recursions are compiled with k a constant, in registers
-    SCALES_AT_ONCE = 4  # whose product cannot underflow
+    FEW_STATES = 4  # up to this k, the recursions are compiled for a constant k and use registers
+    SCALES_AT_ONCE = 4  # normalizing constants that can be multiplied without underflow
 
 
-# Arrays by row are (longest, k), unless they are (longest,).
+# The state of forward-backward on LANES segments. Per-row arrays are (longest, k) unless noted.
 cdef struct Lanes:
     Segment** each
     Py_ssize_t stride
     Py_ssize_t longest
-    vec rows
-    vec* ratio  # log-densities, and then densities over the row's given the earlier rows
-    vec* state  # filtered, and then smoothed
-    vec* log_density  # (longest,): each row's largest, and then its own given the earlier rows
+    vec rows  # the length of each segment
+    vec* ratio  # log-densities, and later densities divided by p(row | earlier rows)
+    vec* state  # filtered state probabilities, and later smoothed ones
+    vec* log_density  # (longest,): each row's largest, and later log p(row | earlier rows)
     vec* transition  # (k, k)
-    vec* counts  # (k, k): of the transitions, over their probabilities
+    vec* counts  # (k, k): expected transition counts, divided by the transition probabilities
     vec* spare  # (2, k)
     Alarm* alarm
     int thread
 
 
 cdef inline bint is_interrupted(const Lanes* lanes, Py_ssize_t k) noexcept nogil:
-    """Before each row. With few states a whole segment is quick, and this compiles to nothing."""
+    """Return whether Ctrl-C has been pressed. The recursions call it before each row.
+
+    With few states a whole segment is quick, so the check compiles to nothing.
+    """
     return k > FEW_STATES and is_raised(lanes.alarm, lanes.thread, 4.0 * k * k)
 
 
 cdef inline double* lane_of(vec* values, Py_ssize_t lane) noexcept nogil:
-    """Its numbers are LANES apart."""
+    """Return a pointer to one lane of an array of vectors. Its values lie LANES doubles apart."""
     return <double*>values + lane
 
 
 cdef inline vec below_top(vec log_density, vec top) noexcept nogil:
-    """An impossible row, whose largest log-density is -inf, is passed over."""
+    """Return log_density - top, or zero for an impossible row (top = -inf), to skip that row."""
     return if_greater(top, splat(-LARGEST), log_density - top, splat(0))
 
 
 cdef inline vec density_ratio(vec log_ratio) noexcept nogil:
+    """Return exp(log_ratio), or zero where that is below about 1e-100."""
     return if_greater(log_ratio, splat(-230), vexp(log_ratio), splat(0))
 
 
 cdef inline void read_rows(const Lanes* lanes, Py_ssize_t k, Py_ssize_t first) noexcept nogil:
-    """The log-densities of LANES rows of every segment. Beyond a segment's end they are zero, as
-    for a row of which nothing is known."""
+    """Load the log-densities of LANES rows of every segment, from row `first`, into lanes.ratio.
+
+    Beyond a segment's end they are zero, as for a row whose values are all missing.
+    """
     cdef vec block[LANES]
     cdef vec* target = lanes.ratio + first * k
     cdef const Segment* segment
@@ -66,7 +73,7 @@ cdef inline void read_rows(const Lanes* lanes, Py_ssize_t k, Py_ssize_t first) n
         for lane in range(LANES):
             segment = lanes.each[lane]
             source = segment.joint + j * lanes.stride + first
-            prefetch(source + 32)  # the hardware does not follow so many streams
+            prefetch(source + 32)  # the hardware prefetcher cannot follow this many streams
             block[lane] = load_some(source, max(segment.rows - first, 0))
         transpose_lanes(block)
         for t in range(LANES):
@@ -75,7 +82,10 @@ cdef inline void read_rows(const Lanes* lanes, Py_ssize_t k, Py_ssize_t first) n
 
 
 cdef inline vec to_ratios(const Lanes* lanes, Py_ssize_t k) noexcept nogil:
-    """Read the densities, each over its row's largest. Returns the sum of the logs of those."""
+    """Fill lanes.ratio with each row's densities, divided by the row's largest density.
+
+    Returns the sum of the rows' largest log-densities, for each segment.
+    """
     cdef vec* ratio = lanes.ratio
     cdef vec* log_density = lanes.log_density
     cdef Py_ssize_t j, t
@@ -96,6 +106,7 @@ cdef inline vec to_ratios(const Lanes* lanes, Py_ssize_t k) noexcept nogil:
 cdef inline void store_rows(
     const Lanes* lanes, const vec* source, Py_ssize_t step, vec factor, double** target
 ) noexcept nogil:
+    """Write factor * source[t * step] for each row t to one output array per segment (lane)."""
     cdef vec block[LANES]
     cdef Py_ssize_t rows[LANES]
     cdef Py_ssize_t last = lanes.longest - 1, first, part, lane, t
@@ -112,6 +123,7 @@ cdef inline void store_rows(
 
 
 cdef inline void store_results(const Lanes* lanes, Py_ssize_t k, Goal goal) noexcept nogil:
+    """Write each segment's state probabilities, and its rows' log-densities if they are wanted."""
     cdef double* target[LANES]
     cdef double weight[LANES]
     cdef Py_ssize_t c, lane
@@ -127,7 +139,15 @@ cdef inline void store_results(const Lanes* lanes, Py_ssize_t k, Goal goal) noex
 
 
 cdef inline vec forward(const Lanes* lanes, Py_ssize_t k, vec* ahead, vec* joint) noexcept nogil:
-    """Returns the log-likelihood. `ahead` is the first row's state, given the rows before."""
+    """Run the normalized forward recursion, and return each segment's log-likelihood.
+
+    `ahead` starts as the distribution of the first row's state given all earlier rows, and `joint`
+    is scratch. With densities b_t and the transition matrix P, each row computes
+
+        c_t = ahead . b_t,  filtered_t = ahead * b_t / c_t,  ahead = P' filtered_t,
+
+    and the log-likelihood is the sum of log c_t.
+    """
     cdef const vec* transition = lanes.transition
     cdef vec* ratio = lanes.ratio
     cdef vec* state = lanes.state
@@ -163,7 +183,15 @@ cdef inline vec forward(const Lanes* lanes, Py_ssize_t k, vec* ahead, vec* joint
 
 
 cdef inline void backward(const Lanes* lanes, Py_ssize_t k, vec* after, vec* later) noexcept nogil:
-    """`after` is scaled so that it takes the last row's filtered state to the smoothed one."""
+    """Run the backward recursion, which smooths the state probabilities and counts transitions.
+
+    With r_t = lanes.ratio as `forward` leaves it, and the transition matrix P,
+
+        beta_t = P (r_{t+1} * beta_{t+1}),  smoothed_t = filtered_t * beta_t.
+
+    `after` is beta for each segment's last row, scaled so that its smoothed probabilities sum to
+    one. `later` is scratch.
+    """
     cdef const vec* transition = lanes.transition
     cdef vec* counts = lanes.counts
     cdef const vec* ratio = lanes.ratio + lanes.longest * k
@@ -189,10 +217,11 @@ cdef inline void backward(const Lanes* lanes, Py_ssize_t k, vec* after, vec* lat
 
 
 cdef inline void both_ways(const Lanes* lanes, Py_ssize_t k, Goal goal) noexcept nogil:
+    """Run the forward recursion, and the backward one for SMOOTH, and store the results."""
     cdef vec few[2 * FEW_STATES]
     cdef double totals[LANES]
     cdef vec* message = &few[0] if k <= FEW_STATES else lanes.spare
-    cdef Segment* own
+    cdef Segment* segment
     cdef double total
     cdef Py_ssize_t c, lane
     for c in range(k):
@@ -201,13 +230,13 @@ cdef inline void both_ways(const Lanes* lanes, Py_ssize_t k, Goal goal) noexcept
         message[c] = load(totals)
     store(totals, forward(lanes, k, message, message + k))
     for lane in range(LANES):
-        own, total = lanes.each[lane], 0
-        own.result[0] = totals[lane]
+        segment, total = lanes.each[lane], 0
+        segment.result[0] = totals[lane]
         for c in range(k):
-            own.last[c] = lane_of(lanes.state + (own.rows - 1) * k + c, lane)[0]
-            total += own.last[c] * own.after[c]
+            segment.last[c] = lane_of(lanes.state + (segment.rows - 1) * k + c, lane)[0]
+            total += segment.last[c] * segment.after[c]
         for c in range(k):
-            lane_of(lanes.spare + c, lane)[0] = own.after[c] / total
+            lane_of(lanes.spare + c, lane)[0] = segment.after[c] / total
     if goal == SMOOTH:
         for c in range(k):
             message[c] = lanes.spare[c]
@@ -219,8 +248,10 @@ cdef void forward_backward(
     Segment** each, Py_ssize_t k, Py_ssize_t stride, Goal goal, double* workspace, Alarm* alarm,
     int thread,
 ) noexcept nogil:
-    """Of LANES segments in order of falling length. The last may be repeated to fill them. If the
-    second is NULL, the first goes to `smooth_alone`.
+    """Filter or smooth LANES segments of hidden Markov chains at once, one in each lane.
+
+    The segments must be in order of decreasing length, and the last may be repeated to fill the
+    lanes. If the second is NULL, the first is passed to `smooth_alone`.
 
     workspace: (longest (2 k + 1) + 2 k (k + 1)) LANES doubles, starting on a cache line.
     """
@@ -261,6 +292,7 @@ cdef inline double best_paths(
     double* joint, Py_ssize_t stride, Py_ssize_t rows, Py_ssize_t k, const double* log_transition,
     double* ahead,
 ) noexcept nogil:
+    """Run the Viterbi recursion; `viterbi` inlines this with a constant k for few states."""
     cdef double few[FEW_STATES * (FEW_STATES + 2)]
     cdef double* best = &few[0] if k <= FEW_STATES else ahead
     cdef double* here = best + k
@@ -285,7 +317,7 @@ cdef inline double best_paths(
                     best[j] = max(best[j], here[i] + step[i * k + j])
             continue
         for part in range((k + LANES - 1) // LANES):
-            j = min(part * LANES, k - LANES)  # the last may overlap the one before
+            j = min(part * LANES, k - LANES)  # the last vector may overlap the one before
             even, odd = here[k - 1] + load(step + (k - 1) * k + j), splat(-INFINITY)
             for i in range(k // 2):
                 even = vmax(even, here[2 * i] + load(step + 2 * i * k + j))
@@ -300,10 +332,14 @@ cdef double viterbi(
     double* joint, Py_ssize_t stride, Py_ssize_t rows, Py_ssize_t k, const double* log_transition,
     double* ahead,
 ) noexcept nogil:
-    """Replace log-densities by those of the likeliest paths to each row and state, with the states
-    in the lanes. Returns what it has taken off them all, to keep their digits.
+    """Run the forward pass of the Viterbi algorithm in place, with the states in the lanes.
 
-    ahead: (2, k). In and out, its first half is the same for the next row without its density.
+    Each log-density l_t(j) becomes that of the most probable path to state j at row t:
+
+        delta_t(j) = l_t(j) + max_i (delta_{t-1}(i) + log_transition[i, j]).
+
+    Returns the constant that has been subtracted from all of them to preserve their digits. `ahead`
+    is (2, k). On entry and on exit, its first half is the max term above for the next row.
     """
     if k == 2:
         return best_paths(joint, stride, rows, 2, log_transition, ahead)

@@ -1,6 +1,6 @@
-# Forward-backward for a segment that has no others to share the vector lanes with (Rabiner 1989).
+# Forward-backward for a single segment, when no others can share the vector lanes (Rabiner 1989).
 #
-# With r_t the densities of row t over their largest, and P the transition matrix,
+# With r_t the densities of row t divided by their largest, and P the transition matrix,
 #
 #     alpha_t = r_t * (P' alpha_{t-1}),  beta_t = P (r_{t+1} * beta_{t+1}),  Z_t = alpha_t' beta_t,
 #
@@ -9,19 +9,19 @@
 #
 # Only the two recursions are sequential. They run in one loop, so that each fills the other's
 # latency, and they do not normalize: a message that has become small is multiplied by a power of
-# two, which is exact and cancels against Z_t. All the rest has the rows in the lanes.
+# two, which is exact and cancels against Z_t. All other steps vectorize over the rows.
 from mixem._kernels.vector.simd cimport vsum
 from mixem._kernels.vector.structs cimport LINE, round_up
 
 
 cdef enum:
-    # A message is rescaled by 2 to this power when its first entry is below one. Its entries are
-    # within 1e40 of each other, and one row takes less than 1e80 off any. So they stay between
-    # 1e-40 and 1e131, where the product of two neither overflows nor underflows.
+    # A message is multiplied by 2^RESCALING when its first entry is below one. Its entries are
+    # within a factor of 1e40 of each other, and one row shrinks none by as much as 1e80. So they
+    # stay between 1e-40 and 1e131, where the product of two neither overflows nor underflows.
     RESCALING = 300
 
 
-# Arrays by row are (k, pitch).
+# The forward and backward messages of one segment. Per-row arrays are (k, pitch).
 cdef struct Messages:
     Py_ssize_t pitch
     Py_ssize_t width  # k, rounded up to two vectors
@@ -37,7 +37,10 @@ cdef struct Messages:
 cdef inline double exponentiate_rows(
     double* joint, Py_ssize_t rows, Py_ssize_t k, Py_ssize_t stride
 ) noexcept nogil:
-    """Replace log-densities by r. Returns the sum of each row's largest."""
+    """Replace each row's log-densities by its densities divided by their largest.
+
+    Returns the sum of the rows' largest log-densities.
+    """
     cdef vec tops = splat(0)
     cdef vec top
     cdef Py_ssize_t block, j, t
@@ -51,7 +54,7 @@ cdef inline double exponentiate_rows(
             place = joint + j * stride + t
             store_some(place, rows - t, below_top(load_some(place, rows - t), top))
         tops = tops + top
-    for j in range(k):  # a loop of its own, in which many exponentials overlap
+    for j in range(k):  # a separate loop, in which many exponentials overlap
         place = joint + j * stride
         for block in range(rows // LANES):
             store(place + block * LANES, density_ratio(load(place + block * LANES)))
@@ -64,7 +67,10 @@ cdef inline double exponentiate_rows(
 cdef inline void step_both_ways(
     const double* matrices, Py_ssize_t k, Py_ssize_t width, double* current
 ) noexcept nogil:
-    """From the first two rows of `current`, x and y, to its last two, P' x and P y."""
+    """Advance the forward and backward messages by one multiplication with the transition matrix.
+
+    With x and y the first two rows of `current`, its last two rows become P' x and P y.
+    """
     cdef vec sums[4]
     cdef const double* row
     cdef Py_ssize_t i, j, part
@@ -94,7 +100,10 @@ cdef inline void step_both_ways(
 cdef inline Py_ssize_t run_recursions(
     const Segment* segment, Py_ssize_t k, Py_ssize_t stride, const Messages* messages
 ) noexcept nogil:
-    """Returns how often alpha was rescaled."""
+    """Compute the unnormalized forward and backward messages of a segment, in one loop.
+
+    Returns how many times the forward message alpha was multiplied by 2^RESCALING.
+    """
     cdef double few[2 * FEW_STATES * (2 + FEW_STATES)]  # which the compiler keeps in registers
     cdef Py_ssize_t width = FEW_STATES if k <= FEW_STATES else messages.width
     cdef double* current = &few[0] if k <= FEW_STATES else messages.current
@@ -136,7 +145,10 @@ cdef inline Py_ssize_t run_recursions(
 cdef inline void write_posteriors(
     const Segment* segment, Py_ssize_t k, Py_ssize_t stride, const Messages* messages
 ) noexcept nogil:
-    """Times the weight. Leaves alpha_t / Z_t in the place of alpha_t."""
+    """Write the smoothed probabilities alpha_t * beta_t / Z_t, times the weight, to segment.joint.
+
+    alpha_t is replaced by alpha_t / Z_t, which `count_transitions` needs.
+    """
     cdef Py_ssize_t rows = segment.rows, pitch = messages.pitch, block, j, t
     cdef double* alpha = messages.alpha
     cdef double* beta = messages.beta
@@ -162,7 +174,11 @@ cdef inline void write_posteriors(
 cdef void count_transitions(
     const Segment* segment, Py_ssize_t k, const Messages* messages
 ) noexcept nogil:
-    """In blocks of 2 x 4, whose sums stay in registers. Those at the end repeat the last state."""
+    """Compute a segment's expected transition counts from its forward and backward messages.
+
+    The (k, k) matrix is summed in 2 x 4 blocks that stay in registers. Blocks that extend beyond
+    the matrix repeat the last state.
+    """
     cdef vec sums[8]
     cdef const double* lines[6]
     cdef Py_ssize_t at, i, j, part, t
@@ -188,6 +204,7 @@ cdef void count_transitions(
 cdef inline void smooth_with(
     Segment* segment, Py_ssize_t k, Py_ssize_t stride, const Messages* messages
 ) noexcept nogil:
+    """Run forward-backward; `smooth_alone` inlines this with a constant k for few states."""
     cdef double tops = exponentiate_rows(segment.joint, segment.rows, k, stride)
     cdef double rescalings = run_recursions(segment, k, stride, messages)
     cdef double totals[LANES]
@@ -212,7 +229,10 @@ cdef inline void smooth_with(
 cdef void smooth_alone(
     Segment* segment, Py_ssize_t k, Py_ssize_t stride, double* workspace, Alarm* alarm, int thread
 ) noexcept nogil:
-    """workspace: 3 k (rows + 2 LINE) + (2 k + 4) (k + 2 LANES) doubles."""
+    """Run forward-backward on one segment, filling its smoothed probabilities and its `result`.
+
+    workspace: 3 k (rows + 2 LINE) + (2 k + 4) (k + 2 LANES) doubles.
+    """
     # An odd number of cache lines, so that the states do not compete for one set of the cache.
     cdef Py_ssize_t pitch = round_up(segment.rows, LINE) | LINE, width = round_up(k, 2 * LANES)
     cdef double* matrices = workspace + 3 * k * pitch

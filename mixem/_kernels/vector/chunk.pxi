@@ -1,20 +1,22 @@
-# The fused sweep over one chunk of rows, on one thread.
+# The fused E-step over one chunk of rows, on one thread.
+#
+# Each tile goes through log-densities, posterior probabilities and statistics while it is in cache.
 from libc.string cimport memset
 
 from mixem._kernels.vector.simd cimport LANES, splat, vec, vsum
 from mixem._kernels.vector.structs cimport (
     BITS, COUNTS, DENSITIES, FACTORS, FIRST_DENSITIES, FULL, GATE, NOISY, POINTWISE, REGRESSION,
-    STATISTICS, STUDENT, TILE, WHOLE, Components, Plan, RowOutputs, Rows, Stage, carve, univariate_columns,
-    extra_size, factor_size, statistic_size, terms_of,
+    STATISTICS, STUDENT, TILE, WHOLE, Components, Plan, RowOutputs, Rows, Stage, carve,
+    univariate_columns, extra_size, factor_size, statistic_size, terms_of,
 )
 
 
 # One thread's workspace.
 cdef struct Work:
     Tile tile
-    vec* winner  # (STRIDE,)
+    vec* winner  # (STRIDE,): each row's most probable component, under a hard plan
     vec* log_density  # (STRIDE,)
-    vec* latent  # what some densities keep of a tile from its densities to its statistics
+    vec* latent  # per-row terms that some densities compute and their statistics reuse
     double* totals
     vec* extras  # (k, extra_size)
     Lookup lookup
@@ -22,7 +24,10 @@ cdef struct Work:
 
 
 cdef inline Py_ssize_t lay_out(const Plan* plan, double* base, Work* work) noexcept nogil:
-    """Returns the doubles used. The totals come last, from work.totals on."""
+    """Point the arrays of `work` into the workspace `base`, and return the doubles used.
+
+    The accumulators come last, from work.totals on, so that one memset clears them all.
+    """
     cdef Py_ssize_t used = 0
     cdef Py_ssize_t latent = 2 * plan.k if plan.density == STUDENT else (plan.k + 1) * plan.rank
     cdef Py_ssize_t scratch = scratch_size(plan)
@@ -51,13 +56,13 @@ cdef inline Py_ssize_t lay_out(const Plan* plan, double* base, Work* work) noexc
 
 
 cdef Py_ssize_t chunk_workspace(const Plan* plan) noexcept nogil:
-    """Doubles that sweep_chunk needs, a multiple of LINE."""
+    """Return the doubles of workspace that `sweep_chunk` needs, a multiple of LINE."""
     cdef Work work
     return lay_out(plan, NULL, &work)
 
 
-cdef inline Plan alone(const Plan* plan) noexcept nogil:
-    """For one component, as a normal one."""
+cdef inline Plan one_component_plan(const Plan* plan) noexcept nogil:
+    """Return a copy of the plan for one component, with Student t replaced by a normal."""
     cdef Plan single = plan[0]
     single.k = 1
     if plan.density == STUDENT:
@@ -66,8 +71,11 @@ cdef inline Plan alone(const Plan* plan) noexcept nogil:
 
 
 cdef void densities_in_turn(const Plan* plan, const Components* model, Work* work) noexcept nogil:
-    """For plans under which each component sees the tile in its own way."""
-    cdef Plan single = alone(plan)
+    """Compute a tile's log joint densities one component at a time.
+
+    This serves Student t components, and missing values, which each component fills differently.
+    """
+    cdef Plan single = one_component_plan(plan)
     cdef Tile tile = work.tile
     cdef Components one = model[0]
     cdef double offset
@@ -79,7 +87,7 @@ cdef void densities_in_turn(const Plan* plan, const Components* model, Work* wor
             fill_missing(plan, model, c, &tile, &work.missing, False)
         log_joint_densities(&single, &one, &tile)
         if plan.density == STUDENT:
-            weigh_tails(plan, model, c, &tile, &work.missing, work.latent + 2 * c * STRIDE)
+            student_densities(plan, model, c, &tile, &work.missing, work.latent + 2 * c * STRIDE)
         for v in range(tile.vectors if plan.has_missing else 0):
             tile.joint[v] = tile.joint[v] + work.missing.correction[v]
         one.location += plan.d
@@ -88,14 +96,15 @@ cdef void densities_in_turn(const Plan* plan, const Components* model, Work* wor
 
 
 cdef void moments_in_turn(const Plan* plan, const Components* model, Work* work) noexcept nogil:
-    cdef Plan single = alone(plan)
+    """Accumulate a tile's statistics one component at a time, for Student t or missing values."""
+    cdef Plan single = one_component_plan(plan)
     cdef Tile tile = work.tile
     cdef Py_ssize_t c
     for c in range(plan.k):
         if plan.has_missing:
             fill_missing(plan, model, c, &tile, &work.missing, True)
         if plan.density == STUDENT:
-            add_tail_moments(
+            add_student_moments(
                 plan, &tile, &work.missing, work.latent + 2 * c * STRIDE,
                 work.extras + c * extra_size(plan),
             )
@@ -109,6 +118,7 @@ cdef inline void tile_densities(
     const Plan* plan, const Rows* rows, const Components* model, const RowOutputs* outputs,
     Work* work,
 ) noexcept nogil:
+    """Fill tile.joint with log joint densities, using the kernel for the plan's density kind."""
     if plan.density == BITS:
         bit_densities(plan, rows, &work.lookup, &work.tile)
     elif plan.density == FACTORS:
@@ -130,6 +140,11 @@ cdef inline void tile_densities(
 cdef inline vec tile_posteriors(
     const Plan* plan, const Rows* rows, const RowOutputs* outputs, Work* work
 ) noexcept nogil:
+    """Turn a tile's log joint densities into weighted posteriors, and write any per-row outputs.
+
+    Annealing, known labels, hard assignment and random draws are applied as the plan requests.
+    Returns the log-likelihood by lane, apart from the factor that is kept in tile.mantissa.
+    """
     cdef Tile* tile = &work.tile
     cdef vec log_likelihood
     if plan.power != 1:
@@ -150,6 +165,7 @@ cdef inline vec tile_posteriors(
 cdef inline void tile_moments(
     const Plan* plan, const Rows* rows, const Components* model, Work* work
 ) noexcept nogil:
+    """Add a tile's posterior-weighted statistics to the totals, using the kernel for the plan."""
     if plan.moments == COUNTS:
         add_moments(plan, &work.tile, NULL, <vec*>work.totals)
     elif plan.density == BITS:
@@ -171,6 +187,7 @@ cdef inline void tile_moments(
 
 
 cdef void gather(const Plan* plan, Work* work, double* statistics) noexcept nogil:
+    """Sum a chunk's per-lane totals into `statistics`, with the extra statistics at the end."""
     cdef double* extras = statistics + plan.k * statistic_size(plan.moments, plan.d)
     cdef Py_ssize_t i
     if plan.density == BITS and plan.moments != COUNTS:
@@ -187,10 +204,10 @@ cdef void sweep_chunk(
     const Plan* plan, const Rows* rows, const Components* model, const RowOutputs* outputs,
     Py_ssize_t first, Py_ssize_t stop, double* workspace, double* result,
 ) noexcept nogil:
-    """Sweep rows [first, stop).
+    """Run the E-step on rows [first, stop), on the calling thread.
 
     workspace: chunk_workspace doubles, starting on a cache line.
-    outputs:   out, or NULL. Labels need a hard plan.
+    outputs:   per-row results, or NULL. Labels require a hard plan.
     result:    out: the log-likelihood, then each component's statistics.
     """
     cdef Work work

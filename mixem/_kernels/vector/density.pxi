@@ -1,17 +1,28 @@
-# Log joint densities of a tile: log weight plus log density, for every component.
+# A tile's log joint densities, log(mixing weight) + log(density), for every component.
+#
+# This file has the FULL, DIAGONAL, LINEAR and GIVEN kinds. For a normal component, `factor` is the
+# inverse of the covariance's Cholesky factor, so factor (x - mean) is the whitened row and
+#
+#     log joint density = offset - |factor (x - mean)|^2 / 2.
 from mixem._kernels.vector.simd cimport BLOCK, LANES, scalar, splat, vec
 from mixem._kernels.vector.structs cimport DIAGONAL, FULL, LINEAR, Plan
 
 
 cdef enum:
-    FARTHEST_TIED = 100  # standard deviations from the first component
+    # With a tied covariance, rows are whitened once, about the first component's mean. A component
+    # more standard deviations than this from that mean would lose digits, and whitens them again.
+    FARTHEST_TIED = 100
 
 
 cdef inline void add_diagonal_column(
     Py_ssize_t size, Py_ssize_t j, Py_ssize_t d, const vec* x, const scalar* mean,
     const scalar* corner, vec* centered, vec* whitened,
 ) noexcept nogil:
-    """Column j of a triangle on the factor's diagonal. The first one starts the sums."""
+    """Add the contribution of column j of a diagonal block of the factor to the whitened rows.
+
+    The block is lower triangular with `size` rows, and starts at `corner`. Column 0 initializes the
+    sums. x[j] - mean[j] is saved in `centered`.
+    """
     cdef vec z[BLOCK]
     cdef Py_ssize_t i, v
     if j < size:
@@ -30,22 +41,22 @@ cdef inline void whiten(
     Width* width, Py_ssize_t first, Py_ssize_t d, const vec* x, const scalar* mean,
     const scalar* factor, vec* centered, vec* whitened,
 ) noexcept nogil:
-    """Some rows of factor (x - mean), from `first` on, for one block.
+    """Compute up to four entries of factor (x - mean), from entry `first` on, for BLOCK vectors.
 
-    `centered` holds x - mean for the columns before `first`, and is extended.
+    `centered` holds x - mean for the columns before `first`, and is extended by the new columns.
     """
     cdef Py_ssize_t size = sizeof(width[0])
     cdef const scalar* rows = factor + first * d
-    cdef vec* own = centered + first * BLOCK
+    cdef vec* new_centered = centered + first * BLOCK
     cdef vec z[BLOCK]
     cdef Py_ssize_t i, j, v
     x += first * STRIDE
     mean += first
-    # Written out, since gcc does not unroll this much, and would keep the sums in memory.
-    add_diagonal_column(size, 0, d, x, mean, rows + first, own, whitened)
-    add_diagonal_column(size, 1, d, x, mean, rows + first, own, whitened)
-    add_diagonal_column(size, 2, d, x, mean, rows + first, own, whitened)
-    add_diagonal_column(size, 3, d, x, mean, rows + first, own, whitened)
+    # Unrolled by hand, since gcc does not unroll this much and would keep the sums in memory.
+    add_diagonal_column(size, 0, d, x, mean, rows + first, new_centered, whitened)
+    add_diagonal_column(size, 1, d, x, mean, rows + first, new_centered, whitened)
+    add_diagonal_column(size, 2, d, x, mean, rows + first, new_centered, whitened)
+    add_diagonal_column(size, 3, d, x, mean, rows + first, new_centered, whitened)
     for j in range(first):
         for v in range(BLOCK):
             z[v] = centered[j * BLOCK + v]
@@ -58,6 +69,10 @@ cdef inline void add_whitened_squares(
     Width* width, Py_ssize_t first, Py_ssize_t d, const vec* x, const scalar* mean,
     const scalar* factor, vec* centered, vec* total,
 ) noexcept nogil:
+    """Add the squares of up to four whitened coordinates to the squared Mahalanobis distances.
+
+    With first == 0, `total` is initialized instead of read.
+    """
     cdef Py_ssize_t size = sizeof(width[0])
     cdef vec whitened[4 * BLOCK]
     cdef Py_ssize_t i, v
@@ -74,7 +89,10 @@ cdef inline void narrow_density(
     Width* width, const Tile* tile, scalar offset, const scalar* mean, const scalar* factor,
     vec* joint,
 ) noexcept nogil:
-    """For up to four columns. Copies of the model cannot alias `joint`, and stay in registers."""
+    """Compute one normal component's log joint densities for data with at most four columns.
+
+    The parameters are copied to locals, which cannot alias `joint` and so stay in registers.
+    """
     cdef Py_ssize_t d = sizeof(width[0])
     cdef Py_ssize_t blocks = tile.vectors // BLOCK
     cdef const vec* x = tile.x
@@ -99,6 +117,7 @@ cdef void full_density(
     Width* head, Tile* tile, Py_ssize_t d, scalar offset, const scalar* mean,
     const scalar* factor, vec* joint,
 ) noexcept nogil:
+    """Compute a tile's log joint densities under one normal component with a full covariance."""
     cdef vec total[BLOCK]
     cdef vec* centered = tile.scratch
     cdef const vec* x = tile.x
@@ -121,11 +140,15 @@ cdef void full_density(
 
 
 cdef inline bint whitens_once(const Plan* plan) noexcept nogil:
+    """Return whether the covariance is tied and large enough to whiten each tile only once."""
     return plan.density == FULL and plan.shared_factor and plan.k >= 3 and plan.d >= 6
 
 
 cdef inline Py_ssize_t density_scratch_size(const Plan* plan) noexcept nogil:
-    """A block's centered columns; and if it whitens once, the whitened tile and two means."""
+    """Return the scalars of scratch space that the normal density kernels need.
+
+    They hold one block's centered columns and, if `whitens_once`, the whitened tile and two means.
+    """
     return plan.d * (BLOCK * LANES + (PITCH + 2) * whitens_once(plan))
 
 
@@ -133,6 +156,7 @@ cdef inline void keep_whitened(
     Width* width, Py_ssize_t first, Py_ssize_t d, const vec* x, const Model* model, vec* centered,
     vec* white,
 ) noexcept nogil:
+    """Whiten up to four coordinates of a block about the first mean, and store them in `white`."""
     cdef Py_ssize_t size = sizeof(width[0])
     cdef vec whitened[4 * BLOCK]
     cdef Py_ssize_t i, v
@@ -145,7 +169,7 @@ cdef inline void keep_whitened(
 cdef void whiten_tile(
     Width* head, Tile* tile, Py_ssize_t d, const Model* model, vec* white
 ) noexcept nogil:
-    """About the first component's mean."""
+    """Store factor (x - first component's mean) in `white`, for a tile under a tied covariance."""
     cdef const vec* x = tile.x
     cdef Py_ssize_t _block, first
     for _block in range(tile.vectors // BLOCK):
@@ -160,16 +184,20 @@ cdef void whiten_tile(
 cdef bint tied_density(
     const Tile* tile, Py_ssize_t d, const Model* model, Py_ssize_t c, vec* white, vec* joint
 ) noexcept nogil:
-    """From the whitened tile. False for a component so far off that this would lose digits."""
-    cdef scalar* apart = <scalar*>(white + d * STRIDE)
-    cdef scalar* mean = apart + d
+    """Compute component c's log joint densities from the tile that `whiten_tile` has whitened.
+
+    Returns False, without a result, if the component is so far from the first that this would lose
+    digits.
+    """
+    cdef scalar* difference = <scalar*>(white + d * STRIDE)
+    cdef scalar* mean = difference + d
     cdef vec total[GROUP]
     cdef vec z
     cdef Py_ssize_t _group, j, v
     for j in range(d):
-        apart[j] = model.location[c * d + j] - model.location[j]
+        difference[j] = model.location[c * d + j] - model.location[j]
     for j in range(d):
-        mean[j] = <scalar>dot(model.factor + j * d, apart, j + 1)
+        mean[j] = <scalar>dot(model.factor + j * d, difference, j + 1)
     if not dot(mean, mean, d) < FARTHEST_TIED * FARTHEST_TIED:
         return False
     for _group in range(tile.vectors // GROUP):
@@ -189,6 +217,7 @@ cdef bint tied_density(
 cdef void full_densities_with_head(
     Width* head, const Plan* plan, const Model* model, Tile* tile
 ) noexcept nogil:
+    """Implement `full_densities` for a compile-time width of the first group of columns."""
     cdef Py_ssize_t d = plan.d
     cdef Py_ssize_t step = 0 if plan.shared_factor else d * d
     cdef bint is_tied = whitens_once(plan)
@@ -207,6 +236,7 @@ cdef void full_densities_with_head(
 
 
 cdef void full_densities(const Plan* plan, const Model* model, Tile* tile) noexcept nogil:
+    """Compute a tile's log joint densities under all normal components with full covariances."""
     cdef Py_ssize_t head = head_width(plan.d)
     if head == 1:
         full_densities_with_head(<One*>NULL, plan, model, tile)
@@ -222,7 +252,10 @@ cdef inline void columnwise_block(
     Width* width, const Plan* plan, const Model* model, Py_ssize_t first, const vec* x,
     vec* joint,
 ) noexcept nogil:
-    """One block of diagonal or linear densities, for some components from `first` on."""
+    """Compute DIAGONAL or LINEAR log joint densities for one block of rows.
+
+    It handles one to four components, starting with component `first`.
+    """
     cdef Py_ssize_t size = sizeof(width[0])
     cdef Py_ssize_t d = plan.d
     cdef Py_ssize_t step = 0 if plan.shared_factor else d
@@ -256,6 +289,7 @@ cdef inline void columnwise_block(
 cdef void columnwise_densities(
     const Plan* plan, const Model* model, Tile* tile
 ) noexcept nogil:
+    """Compute a tile's DIAGONAL or LINEAR log joint densities, several components at a time."""
     cdef Py_ssize_t block, first
     cdef const vec* x
     cdef vec* joint
@@ -263,7 +297,8 @@ cdef void columnwise_densities(
         x = tile.x + block * BLOCK
         joint = tile.joint + block * BLOCK
         first = 0
-        while BLOCK == 2 and first + 4 <= plan.k:  # eight sums hide the latency, either way
+        # eight independent sums hide the latency, as 4 x 2 here or 2 x 4 below
+        while BLOCK == 2 and first + 4 <= plan.k:
             prefetch_ahead(tile, 8)
             columnwise_block(<Four*>NULL, plan, model, first, x, joint)
             first += 4
@@ -277,6 +312,7 @@ cdef void columnwise_densities(
 
 
 cdef void log_joint_densities(const Plan* plan, const Model* model, Tile* tile) noexcept nogil:
+    """Fill tile.joint with log joint densities of the FULL, DIAGONAL, LINEAR or GIVEN kind."""
     cdef Py_ssize_t c, v
     if plan.density == FULL:
         full_densities(plan, model, tile)

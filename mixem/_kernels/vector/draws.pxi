@@ -9,7 +9,10 @@ from mixem._kernels.vector.simd cimport LANES, if_greater, splat, vec
 
 
 cdef void draw_once(Tile* tile, Py_ssize_t k, uint64_t seed) noexcept nogil:
-    """Each row's weight goes to the first component at which the running sum passes a level."""
+    """Draw one component for each row from its posteriors, and give it the row's whole weight.
+
+    The draw is by inversion: the first component whose cumulative posterior exceeds a uniform.
+    """
     cdef vec levels[STRIDE]
     cdef vec* joint = tile.joint
     cdef Py_ssize_t first = tile.first_row
@@ -30,9 +33,10 @@ cdef void draw_once(Tile* tile, Py_ssize_t k, uint64_t seed) noexcept nogil:
 
 
 cdef void draw_posteriors(Tile* tile, Py_ssize_t k, Py_ssize_t draws, uint64_t seed) noexcept nogil:
-    """Replace each row's posteriors by the shares of a multinomial draw from them.
+    """Replace each row's weighted posteriors by the proportions in a multinomial draw from them.
 
-    A row of weight w stands for w rows, so it gets w times the draws.
+    A row of weight w stands for w rows, so it gets ceil(w) * draws trials. Its proportions are
+    scaled to sum to w.
     """
     cdef double* posterior = <double*>tile.joint
     cdef const double* weight = <const double*>tile.weight
@@ -50,17 +54,18 @@ cdef void draw_posteriors(Tile* tile, Py_ssize_t k, Py_ssize_t draws, uint64_t s
             posterior[c * PITCH + i] *= weight[i] / trials
 
 
-cdef void draw_cells(
+cdef void add_imputation_noise(
     Py_ssize_t m, const Py_ssize_t* columns, const double* root, double copies, uint64_t seed,
     double* row, double* scatter, Py_ssize_t stride, double* noise,
 ) noexcept nogil:
-    """Add normal noise to m cells of a tile's row, apart for each of its copies.
+    """Add normal noise to m imputed entries of a row, independently for each of the row's copies.
 
-    The row gets the copies' mean. Their scatter about it is Wishart, and is added by the columns of
-    Bartlett's factor. `root` is the lower Cholesky factor of the noise's covariance.
+    `root` is the lower Cholesky factor of the noise's covariance. The row receives the mean of the
+    copies. Their scatter matrix about that mean is Wishart, and is added to `scatter` one column of
+    the Bartlett factor at a time.
     """
     cdef Py_ssize_t part, i, j
-    for part in range(<Py_ssize_t>min(copies, m + 1.0)):  # the mean, and then those columns
+    for part in range(<Py_ssize_t>min(copies, m + 1.0)):  # the mean, then the Bartlett columns
         seed = substream(seed, 2 * m + 1)
         for i in range(m):
             noise[i] = standard_normal(seed, i) if i >= part else 0

@@ -1,26 +1,34 @@
-# The responses of a mixed model, with several values of its effects in the lanes.
+# Response log-densities of generalised linear mixed models, with a different value of the random
+# effects in each vector lane.
 from libc.string cimport memset
 
 from mixem._kernels.vector.structs cimport (
-    CELL_LINES, CURVATURE, LOG_DENSITY, NORMAL, OWN, PREDICTOR, SIZE, SLOPE, Y, Design, Points,
-    Triangle,
+    CELL_LINES, CURVATURE, LOG_DENSITY, NORMAL, DISPERSION_TERMS, PREDICTOR, SIZE, SLOPE, Y, Design,
+    Points, Triangle,
 )
 
 
-cdef void respond_to_cells(const Design* design, Py_ssize_t count, double* lines) noexcept nogil:
-    """As for a regression, but with the observed curvature and the precision in it."""
+cdef void evaluate_responses(const Design* design, Py_ssize_t count, double* lines) noexcept nogil:
+    """Compute the log-density and its derivatives for `count` responses of a mixed model.
+
+    `lines` has the layout of CELL_LINES in structs.pxd, and its Y, SIZE and PREDICTOR are the
+    inputs. Unlike the terms of a regression, the curvature is the observed information, and both
+    derivatives include the normal's precision or the gamma's shape.
+    """
     cdef vec* y = <vec*>lines
     cdef vec* predictor = y + PREDICTOR * STRIDE
     cdef vec* density = y + LOG_DENSITY * STRIDE
     cdef vec* slope = y + SLOPE * STRIDE
     cdef vec* curvature = y + CURVATURE * STRIDE
     cdef double dispersion = design.dispersion
-    cdef double own[2]
+    cdef double params[2]
     cdef Tile tile
     cdef Py_ssize_t v
     tile.vectors = (count + LANES - 1) // LANES
     for v in range(tile.vectors):
-        density[v], y[OWN * STRIDE + v], y[(OWN + 1) * STRIDE + v] = splat(0), splat(0), splat(0)
+        density[v], y[DISPERSION_TERMS * STRIDE + v], y[(DISPERSION_TERMS + 1) * STRIDE + v] = (
+            splat(0), splat(0), splat(0)
+        )
     if design.formula == POISSON:
         respond(POISSON, &tile, 0, y, predictor, density, slope)
     elif design.formula == BINOMIAL:
@@ -31,14 +39,14 @@ cdef void respond_to_cells(const Design* design, Py_ssize_t count, double* lines
             curvature[v], slope[v] = dispersion * (slope[v] + 1.0), dispersion * slope[v]
     elif design.formula == NORMAL:
         for v in range(tile.vectors):
-            y[OWN * STRIDE + v] = 0.5 * (y[v] - predictor[v]) * (y[v] - predictor[v])
-            density[v] = -dispersion * y[OWN * STRIDE + v]
+            y[DISPERSION_TERMS * STRIDE + v] = 0.5 * (y[v] - predictor[v]) * (y[v] - predictor[v])
+            density[v] = -dispersion * y[DISPERSION_TERMS * STRIDE + v]
             curvature[v], slope[v] = splat(dispersion), dispersion * (y[v] - predictor[v])
     else:
-        own[0], own[1] = 1, dispersion
+        params[0], params[1] = 1, dispersion
         for v in range(tile.vectors):
             predictor[v] = y[SIZE * STRIDE + v] * mean_at(predictor[v])
-        negative_binomial_cell(&tile, own, y, predictor, density, slope, STRIDE)
+        negative_binomial_column(&tile, params, y, predictor, density, slope, STRIDE)
         for v in range(tile.vectors):
             curvature[v] = curvature[v] * (1.0 + dispersion * y[v]) / (
                 1.0 + dispersion * predictor[v]
@@ -48,6 +56,7 @@ cdef void respond_to_cells(const Design* design, Py_ssize_t count, double* lines
 cdef inline void add_times(
     vec* totals, double scale, const vec* values, Py_ssize_t count
 ) noexcept nogil:
+    """Compute totals += scale * values, for `count` vectors."""
     cdef Py_ssize_t v
     for v in range(count):
         totals[v] = totals[v] + scale * values[v]
@@ -57,14 +66,15 @@ cdef void at_nodes(
     const Design* design, Py_ssize_t first, Py_ssize_t stop, Py_ssize_t count,
     const double* effects, double* lines, double* sums,
 ) noexcept nogil:
-    """Add some rows of one group to `sums`, for `count` values of its effects, which are q lines.
+    """Add rows [first, stop) of one group to `sums`, at `count` values of its random effects.
 
-    The lines of `sums` are the log-density, the two terms of the dispersion, and the gradients of
-    the p coefficients and the q effects.
+    `effects` has q lines, with one quadrature node or draw per lane. The lines of `sums` are the
+    log-density, the two terms of the dispersion, and the gradients with respect to the p
+    coefficients and the q effects.
     """
-    cdef vec* cells = <vec*>lines
+    cdef vec* responses = <vec*>lines
     cdef vec* totals = <vec*>sums
-    cdef vec* slope = cells + SLOPE * STRIDE
+    cdef vec* slope = responses + SLOPE * STRIDE
     cdef Py_ssize_t vectors = (count + LANES - 1) // LANES
     cdef Py_ssize_t n = design.n, p = design.p, q = design.q
     cdef double weight
@@ -72,17 +82,21 @@ cdef void at_nodes(
     for i in range(first, stop):
         weight = design.weight[i]
         for v in range(vectors):
-            cells[Y * STRIDE + v] = splat(design.y[i])
-            cells[SIZE * STRIDE + v] = splat(design.size[i])
-            cells[PREDICTOR * STRIDE + v] = design.fixed[i] + design.z[i] * (<vec*>effects)[v]
+            responses[Y * STRIDE + v] = splat(design.y[i])
+            responses[SIZE * STRIDE + v] = splat(design.size[i])
+            responses[PREDICTOR * STRIDE + v] = design.fixed[i] + design.z[i] * (<vec*>effects)[v]
         for j in range(1, q):
             add_times(
-                cells + PREDICTOR * STRIDE, design.z[j * n + i], <vec*>effects + j * STRIDE, vectors
+                responses + PREDICTOR * STRIDE, design.z[j * n + i], <vec*>effects + j * STRIDE,
+                vectors
             )
-        respond_to_cells(design, count, lines)
-        add_times(totals, weight, cells + LOG_DENSITY * STRIDE, vectors)
+        evaluate_responses(design, count, lines)
+        add_times(totals, weight, responses + LOG_DENSITY * STRIDE, vectors)
         for j in range(2 if design.dispersion else 0):
-            add_times(totals + (1 + j) * STRIDE, weight, cells + (OWN + j) * STRIDE, vectors)
+            add_times(
+                totals + (1 + j) * STRIDE, weight, responses + (DISPERSION_TERMS + j) * STRIDE,
+                vectors
+            )
         for j in range(p):
             add_times(totals + (3 + j) * STRIDE, weight * design.x[j * n + i], slope, vectors)
         for j in range(q):
@@ -90,7 +104,7 @@ cdef void at_nodes(
 
 
 cdef void solve_lanes(const Triangle* lower, bint transposed, double* lanes) noexcept nogil:
-    """In place, with a right-hand side in each lane."""
+    """Solve L x = b, or L' x = b if `transposed`, in place, with one right-hand side per lane."""
     cdef vec* x = <vec*>lanes
     cdef vec* rest = x + lower.head
     cdef Py_ssize_t tail = lower.size - lower.head
@@ -134,6 +148,7 @@ cdef void solve_lanes(const Triangle* lower, bint transposed, double* lanes) noe
 cdef void from_lanes(
     const vec* lanes, Py_ssize_t count, Py_ssize_t size, double* rows
 ) noexcept nogil:
+    """Copy the first `count` lanes of `size` vectors to a row-major (count, size) array."""
     cdef Py_ssize_t lane, j
     for lane in range(count):
         for j in range(size):
@@ -144,10 +159,15 @@ cdef void at_points(
     const Design* design, const Triangle* lower, const Points* points, Py_ssize_t first,
     Py_ssize_t count, double* space,
 ) noexcept nogil:
-    """The log-posterior of crossed effects at up to LANES points."""
+    """Evaluate the log-posterior of crossed random effects and its gradient at up to LANES points.
+
+    With the Cholesky factor L in `lower`, a whitened point u stands for the effects
+    b = mode + inv(L') u. The log-posterior is sum_i weight_i log p(y_i | b) - |b|^2 / 2.
+    `Points` in structs.pxd describes the outputs.
+    """
     cdef Py_ssize_t n = design.n, size = lower.size
-    cdef vec* cells = <vec*>space
-    cdef vec* shift = cells + CELL_LINES * STRIDE
+    cdef vec* responses = <vec*>space
+    cdef vec* shift = responses + CELL_LINES * STRIDE
     cdef vec* gradient = shift + size
     cdef vec* sums = gradient + size
     cdef const double* given = points.given + first * size
@@ -167,21 +187,24 @@ cdef void at_points(
         i = block * (TILE // LANES)
         rows = min(<Py_ssize_t>(TILE // LANES), n - i)
         for v in range(rows):
-            cells[Y * STRIDE + v] = splat(design.y[i + v])
-            cells[SIZE * STRIDE + v] = splat(design.size[i + v])
+            responses[Y * STRIDE + v] = splat(design.y[i + v])
+            responses[SIZE * STRIDE + v] = splat(design.size[i + v])
             value = splat(design.fixed[i + v])
             for j in range(design.q):
                 value = value + design.z[j * n + i + v] * shift[points.effects[j * n + i + v]]
-            cells[PREDICTOR * STRIDE + v] = value
-        respond_to_cells(design, rows * LANES, space)
+            responses[PREDICTOR * STRIDE + v] = value
+        evaluate_responses(design, rows * LANES, space)
         for v in range(rows):
-            sums[0] = sums[0] + design.weight[i] * cells[LOG_DENSITY * STRIDE + v]
-            value = design.weight[i] * cells[SLOPE * STRIDE + v]
+            sums[0] = sums[0] + design.weight[i] * responses[LOG_DENSITY * STRIDE + v]
+            value = design.weight[i] * responses[SLOPE * STRIDE + v]
             for j in range(design.q):
                 gradient[points.effects[j * n + i]] += design.z[j * n + i] * value
             if points.shift != NULL:
                 for j in range(2):
-                    sums[1 + j] = sums[1 + j] + design.weight[i] * cells[(OWN + j) * STRIDE + v]
+                    sums[1 + j] = (
+                        sums[1 + j]
+                        + design.weight[i] * responses[(DISPERSION_TERMS + j) * STRIDE + v]
+                    )
                 for j in range(design.p):
                     sums[3 + j] = sums[3 + j] + design.x[j * n + i] * value
             i += 1

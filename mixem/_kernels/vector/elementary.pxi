@@ -1,4 +1,4 @@
-# exp and log for the vector type. Constants go through splat, which rounds them for floats.
+# Vectorized exp and log. Constants go through `splat`, which rounds them in single precision.
 from libc.math cimport INFINITY
 
 from mixem._kernels.vector.simd cimport (
@@ -7,16 +7,17 @@ from mixem._kernels.vector.simd cimport (
 
 
 cdef inline vec minus_ln2_times(vec x, vec n) noexcept nogil:
-    """x - n log 2. The constant's first part is so short that its product with n is exact."""
+    """Return x - n log 2, with log 2 split so that its leading part times n is exact."""
     if SCALAR_BYTES == 4:
         return (x - n * splat(0.693359375)) + n * splat(2.1219444005469057e-4)
     return (x - n * splat(0.6931471803691238)) - n * splat(1.9082149292705877e-10)
 
 
 cdef inline vec exp_remainder(vec r, vec square) noexcept nogil:
-    """Chebyshev interpolants of (exp(r) - 1 - r) / r^2 on |r| <= log(2) / (2 EXP_STEPS).
+    """Approximate (exp(r) - 1 - r) / r^2 for |r| <= log(2) / (2 EXP_STEPS), given square = r^2.
 
-    Odd and even powers are summed apart, which halves the wait for each result.
+    The polynomials are Chebyshev interpolants. Odd and even powers are summed separately, which
+    halves the latency.
     """
     cdef vec odd, even
     if SCALAR_BYTES == 4:
@@ -42,9 +43,9 @@ cdef inline vec exp_remainder(vec r, vec square) noexcept nogil:
 cdef inline void vexp_each(Py_ssize_t count, vec* x) noexcept nogil:
     """Replace up to four vectors x <= 0 by exp(x), computed as 2^n exp(r) with a small r.
 
-    The result is zero for NaN, and below 1e-200 (1e-13 for floats). Such a posterior times two
-    small deviations is still a normal number; subnormal ones would cost a hundred cycles each.
-    The vectors go through each step together, so that none waits for its own last result.
+    The result is zero for NaN, and where it would be below 1e-200 (1e-13 for floats). A posterior
+    of that size times two small deviations is still a normal number, whereas subnormal numbers
+    would cost a hundred cycles each. The vectors go through each step together to hide its latency.
     """
     cdef vec cutoff = splat(-30 if SCALAR_BYTES == 4 else -460)
     cdef vec rounded[4]
@@ -73,7 +74,10 @@ cdef inline vec vexp(vec x) noexcept nogil:
 
 
 cdef inline vec vlog(vec x) noexcept nogil:
-    """log(x) for a finite x that is zero or normal, from log m = 2 artanh((m - 1) / (m + 1))."""
+    """Return log(x) for a finite x that is zero or a normal floating-point number.
+
+    With x = m 2^e, it sums the series of log m = 2 artanh((m - 1) / (m + 1)).
+    """
     cdef vec exponent = splat(0)
     cdef vec m = split_exponent(x, &exponent)
     cdef vec f = (m - splat(1)) / (m + splat(1))
@@ -88,12 +92,13 @@ cdef inline vec vlog(vec x) noexcept nogil:
 
 
 cdef inline vec vexpm1(vec x) noexcept nogil:
-    """exp(x) - 1 for x <= 0."""
+    """Return exp(x) - 1 for x <= 0, accurately near zero."""
     cdef vec square = x * x
     cdef vec small = exp_remainder(x, square) * square + x
     return if_greater(x, splat(-0.34 / EXP_STEPS), small, vexp(x) - splat(1))
 
 
 cdef inline vec vlog1p(vec x) noexcept nogil:
+    """Return log(1 + x), with a first-order correction for the rounding of 1 + x."""
     cdef vec rounded = splat(1) + x
     return vlog(rounded) + (x - (rounded - splat(1))) / rounded

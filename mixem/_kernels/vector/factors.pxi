@@ -1,11 +1,12 @@
-# Factor analysers, without a d x d matrix.
+# The E-step of a mixture of factor analysers, without forming a d x d matrix.
 #
-# A component's `factor` is 1 / sqrt(noise) (d,), the regression B of the factors on z = x - mean
-# (rank, d), and the loadings L (d, rank). With f = B z and the residual r = z - L f, the squared
-# distance is |r / sqrt(noise)|^2 + |f|^2, in which nothing cancels.
+# A component's `factor` holds 1 / sqrt(noise variance) (d,), the regression B of the factors on
+# z = x - mean (rank, d), and the loadings L (d, rank). With the factor scores f = B z and the
+# residual r = z - L f, the squared Mahalanobis distance is |r / sqrt(noise)|^2 + |f|^2, which is
+# free of cancellation.
 #
-# The statistics are SQUARES of r. The extra ones are the sums of f (rank,), r f' (d, rank) and
-# f f' (rank, rank).
+# The statistics are the SQUARES of r. The extra statistics are the posterior-weighted sums of
+# f (rank,), r f' (d, rank) and f f' (rank, rank).
 from mixem._kernels.vector.simd cimport BLOCK, splat, vec
 from mixem._kernels.vector.structs cimport Components, Plan, extra_size, factor_size
 
@@ -13,6 +14,7 @@ from mixem._kernels.vector.structs cimport Components, Plan, extra_size, factor_
 cdef inline void residual_block(
     Py_ssize_t rank, const vec* x, double mean, const double* loadings, const vec* scores, vec* out
 ) noexcept nogil:
+    """Compute one column's residual, x - mean - loadings . scores, for BLOCK vectors of rows."""
     cdef vec residual[BLOCK]
     cdef Py_ssize_t a, v
     for v in range(BLOCK):
@@ -27,7 +29,10 @@ cdef inline void residual_block(
 cdef void factor_densities(
     const Plan* plan, const Components* model, Tile* tile, vec* latent
 ) noexcept nogil:
-    """Leaves f in `latent`: (k, rank, STRIDE)."""
+    """Compute a tile's log joint densities under factor analysers.
+
+    The factor scores f are left in `latent`, with shape (k, rank, STRIDE).
+    """
     cdef Py_ssize_t d = plan.d
     cdef Py_ssize_t rank = plan.rank
     cdef const double* mean
@@ -67,6 +72,7 @@ cdef void factor_densities(
 cdef inline void add_inner_product(
     const Tile* tile, const vec* one, const vec* other, vec* total
 ) noexcept nogil:
+    """Add the sum of one * other over a tile's rows to `total`, by lane."""
     cdef vec even = total[0]
     cdef vec odd = splat(0)
     cdef Py_ssize_t v
@@ -80,6 +86,7 @@ cdef void add_factor_moments(
     const Plan* plan, const Components* model, const Tile* tile, vec* latent, vec* totals,
     vec* extras,
 ) noexcept nogil:
+    """Accumulate the weighted moments of a tile's residuals and factor scores (in `latent`)."""
     cdef Py_ssize_t d = plan.d
     cdef Py_ssize_t rank = plan.rank
     cdef vec* weighted = latent + plan.k * rank * STRIDE

@@ -1,2 +1,2 @@
-# setup.py compiles this stub with the flags of its instruction set.
+# The double-precision vector kernels for AVX2. setup.py supplies the compiler flags.
 include "kernels.pxi"

@@ -1,2 +1,2 @@
-# setup.py compiles this stub with the flags of its instruction set.
+# The double-precision vector kernels for the baseline instruction set (see setup.py).
 include "kernels.pxi"

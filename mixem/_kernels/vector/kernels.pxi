@@ -1,13 +1,13 @@
-# The vector code, compiled once per instruction set by the isa_*.pyx stubs.
+# The double-precision vector kernels, compiled once per instruction set by the isa_*.pyx stubs.
 #
-# A tile holds TILE rows transposed, so that observations lie in the vector lanes: one column
-# of the data, or one component's densities, is STRIDE consecutive vectors. Tiles are worked on
-# in blocks of a few vectors, and the last block is padded with rows of weight zero.
+# A tile holds TILE rows transposed, so that each SIMD lane holds one observation. One column of the
+# data, or one component's densities, is then a "line" of STRIDE consecutive vectors. Tiles are
+# processed in blocks of a few vectors, and the last block is padded with rows of weight zero.
 from cpython.pycapsule cimport PyCapsule_New
 
 from mixem._kernels.vector.structs cimport ChunkSweep, Components, Tempering, VectorKernels
 
-# What the densities read. single.pxi has its own, of floats.
+# The parameters that the density kernels read. single.pxi defines a version with floats.
 ctypedef Components Model
 
 include "tile.pxi"
@@ -67,7 +67,7 @@ cdef VectorKernels kernels = VectorKernels(
     viterbi=viterbi,
     update_sites=update_sites,
     weigh_sites=weigh_sites,
-    respond=respond_to_cells,
+    respond=evaluate_responses,
     at_nodes=at_nodes,
     solve_lanes=solve_lanes,
     at_points=at_points,

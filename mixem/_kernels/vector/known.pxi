@@ -1,8 +1,14 @@
-# The sweep over a matrix of known densities, with the columns in the vector lanes.
+# The sweep over a matrix of known component densities, with the columns in the vector lanes.
 #
-# A line is one row as float64, scaled so that its largest entry is one, and padded with zeros to
-# whole cache lines. The results are the log-likelihood of the lines, the sums of line / density
-# (m,), and the sums of their products over the chosen columns (size, size), lower triangle only.
+# A "line" is one row L_i as float64, scaled so that its largest entry is one, and padded with zeros
+# to whole cache lines. With row weights w_i, mixing weights p and densities f_i = L_i . p, the
+# results are
+#
+#     sum_i w_i log f_i             the log-likelihood of the scaled rows,
+#     sum_i w_i L_ij / f_i          (m,): its gradient,
+#     sum_i w_i L_ij L_il / f_i^2   (size, size): the information of the chosen columns.
+#
+# Only the lower triangle of the information is complete.
 from libc.math cimport INFINITY, NAN, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
@@ -17,21 +23,23 @@ from mixem._kernels.vector.structs cimport (
 )
 
 
-cdef double NEGLIGIBLE = 10.0 ** NEGLIGIBLE_POWER  # products of entries stay normal numbers
+cdef double NEGLIGIBLE = 10.0 ** NEGLIGIBLE_POWER  # keeps products of entries from being subnormal
 
+# One thread's workspace.
 cdef struct Lines:
     vec* lines  # (lines_at_once, pitch)
     vec* weights  # (pitch,)
     vec* sums  # (pitch,)
     double* density  # (TILE,)
-    double* share  # (TILE,): the row's weight, and then that over its density
-    double* members  # (TILE, wide_pitch): the chosen entries over the density, times sqrt(weight)
+    double* share  # (TILE,): each row's weight, and later its weight / density
+    double* members  # (TILE, wide_pitch): sqrt(weight) * chosen entries / density
     double* products  # (wide_width, wide_width)
 
 
 cdef inline Py_ssize_t lay_out_lines(
     Py_ssize_t m, Py_ssize_t size, double* base, Lines* space
 ) noexcept nogil:
+    """Point the arrays of `space` into the workspace `base`, and return the doubles used."""
     cdef Py_ssize_t used = 0
     space.lines = <vec*>carve(base, &used, lines_at_once(m) * round_up(m, LINE))
     space.density, space.share = carve(base, &used, TILE), carve(base, &used, TILE)
@@ -42,6 +50,7 @@ cdef inline Py_ssize_t lay_out_lines(
 
 
 cdef Py_ssize_t known_workspace(const Known* known, Py_ssize_t size) noexcept nogil:
+    """Return the doubles of workspace that `sweep_known` needs for `size` chosen columns."""
     cdef Lines space
     return lay_out_lines(known.m, size, NULL, &space)
 
@@ -50,6 +59,7 @@ cdef void copy_lines(
     const real* source, const Rows* rows, Py_ssize_t count, Py_ssize_t m, double filler,
     double* lines,
 ) noexcept nogil:
+    """Copy `count` strided rows of m entries to `lines` as float64, padded with `filler`."""
     cdef Py_ssize_t pitch = round_up(m, LINE)
     cdef Py_ssize_t down = rows.row_stride // <Py_ssize_t>sizeof(source[0])
     cdef Py_ssize_t across = rows.column_stride // <Py_ssize_t>sizeof(source[0])
@@ -71,6 +81,7 @@ cdef void copy_lines(
 cdef inline void raw_lines(
     const Known* known, Py_ssize_t first, Py_ssize_t count, double* lines
 ) noexcept nogil:
+    """Copy `count` rows of a dense matrix to `lines` unscaled, padded with zero densities."""
     cdef const char* source = known.rows.x + first * known.rows.row_stride
     cdef double zero = -INFINITY if known.logs else 0
     if known.rows.single:
@@ -82,39 +93,46 @@ cdef inline void raw_lines(
 cdef void row_ranges(
     const Known* known, Py_ssize_t first, Py_ssize_t stop, double* workspace, double* top
 ) noexcept nogil:
-    """Each row's largest entry, or NaN if it has a NaN or a negative density."""
+    """Store each row's largest entry in `top`, or NaN if the row has a NaN or negative density."""
     cdef Py_ssize_t vectors = round_up(known.m, LINE) // LANES
     cdef vec least = splat(-INFINITY if known.logs else 0)
     cdef const vec* line
-    cdef vec highest, faults, each
+    cdef vec highest, invalid, each
     cdef Py_ssize_t count, i, v
     while first < stop:
         count = min(lines_at_once(known.m), stop - first)
         raw_lines(known, first, count, workspace)
         for i in range(count):
-            line, highest, faults = <const vec*>workspace + i * vectors, least, splat(0)
+            line, highest, invalid = <const vec*>workspace + i * vectors, least, splat(0)
             for v in range(vectors):
                 each = line[v]
                 highest = vmax(each, highest)
-                faults = if_greater(least, each, splat(1), faults)
-                faults = if_greater(splat(1), vmin(splat(0), each), faults, splat(1))  # NaN
+                invalid = if_greater(least, each, splat(1), invalid)
+                invalid = if_greater(splat(1), vmin(splat(0), each), invalid, splat(1))  # NaN
             top[first + i] = (<double*>&highest)[0]
             for v in range(1, LANES):
                 top[first + i] = max(top[first + i], (<double*>&highest)[v])
-            if vsum(faults):
+            if vsum(invalid):
                 top[first + i] = NAN
         first += count
 
 
 cdef inline vec over_top(vec x, double top) noexcept nogil:
-    """The comparison comes first, since subnormals multiply slowly."""
+    """Return x / top, or zero where that is negligible.
+
+    The comparison comes before the product, since subnormal numbers multiply slowly.
+    """
     return if_greater(x, splat(NEGLIGIBLE * top), x, splat(0)) * (1 / top)
 
 
 cdef inline bint load_plain_lines(
     const Known* known, Py_ssize_t first, Py_ssize_t count, double* lines
 ) noexcept nogil:
-    """The usual case in one step: contiguous float64 rows of moderate size. Else False."""
+    """Load and scale rows in one pass, as the fast path of `load_lines`.
+
+    Returns False unless the rows are contiguous float64 densities of moderate magnitude, with
+    positive weights.
+    """
     cdef const Rows* rows = &known.rows
     cdef Py_ssize_t m = known.m
     cdef Py_ssize_t pitch = round_up(m, LINE)
@@ -139,7 +157,11 @@ cdef inline bint load_plain_lines(
 cdef void load_lines(
     const Known* known, Py_ssize_t first, Py_ssize_t count, double* lines
 ) noexcept nogil:
-    """A row without weight becomes zero."""
+    """Load `count` rows of known densities into `lines`, each divided by its largest entry.
+
+    Log-densities are exponentiated, and sparse rows are made dense. A row of weight zero becomes
+    all zeros.
+    """
     cdef Py_ssize_t vectors = round_up(known.m, LINE) // LANES
     cdef vec* line = <vec*>lines
     cdef vec zero = splat(0)
@@ -176,7 +198,7 @@ cdef void load_lines(
 cdef inline void add_lines(
     Py_ssize_t count, Py_ssize_t vectors, const Lines* space
 ) noexcept nogil:
-    """To the sums, each times its share. `count` is a multiple of four."""
+    """Add each loaded row times its `share` to the column sums. `count` is a multiple of four."""
     cdef const vec* line = space.lines
     cdef const double* share
     cdef Py_ssize_t i, v
@@ -191,6 +213,7 @@ cdef inline void add_lines(
 
 
 cdef inline void mix_lines(Py_ssize_t count, Py_ssize_t vectors, Lines* space) noexcept nogil:
+    """Compute each loaded row's mixture density: its dot product with the mixing weights."""
     cdef vec total[4]
     cdef Py_ssize_t first, i, v
     for first in range(0, count, 4):
@@ -207,6 +230,11 @@ cdef void sweep_known(
     const Known* known, const Request* request, Py_ssize_t first, Py_ssize_t stop,
     double* workspace, double* result, int thread,
 ) noexcept nogil:
+    """Evaluate the mixing weights of a request on rows [first, stop) of known densities.
+
+    `result` receives the log-likelihood of the scaled rows, its gradient (m,), and the lower
+    triangle of the information for the chosen columns (size, size).
+    """
     cdef Lines space
     cdef double* end = workspace + lay_out_lines(known.m, request.size, workspace, &space)
     cdef Py_ssize_t pitch = round_up(known.m, LINE)

@@ -1,20 +1,25 @@
-# Posterior-weighted moments of a tile, summed by lane.
+# Posterior-weighted moments of a tile, accumulated separately in each vector lane.
 #
-# `totals` has one vector for each entry of the statistics. Of z z', only the lower triangle is
-# summed. The lanes are added up once, at the end of the chunk.
+# With weighted posteriors r and z = x - center, a component's statistics are the sums over rows of
+# r, r z, and r z^2 or r z z'. `totals` has one vector for each entry of the statistics. Only the
+# lower triangle of z z' is summed. The lanes are added up once, at the end of the chunk.
 from mixem._kernels.vector.simd cimport BLOCK, any_greater, scalar, splat, vec, vsum
 from mixem._kernels.vector.structs cimport COUNTS, PRODUCTS, SQUARES, Plan, statistic_size
 
 
 cdef enum:
-    SPARSE_COLUMNS = 12  # from which looking for posteriors near zero costs under a tenth
+    # From this many columns on, searching for negligible posteriors adds under a tenth to the cost.
+    SPARSE_COLUMNS = 12
 
 
 cdef inline void center_four(
     bint is_head, const Tile* tile, Py_ssize_t first, const vec* posterior, const scalar* center,
     vec* totals,
 ) noexcept nogil:
-    """Sums of four columns from `first` on, and with the head, the count. Leaves z in scratch."""
+    """Accumulate the weighted sums of z = x - center for four columns, starting at `first`.
+
+    With `is_head`, the count is accumulated too. z is left in the tile's scratch space.
+    """
     cdef Py_ssize_t vectors = tile.vectors
     cdef const vec* x = tile.x + first * STRIDE
     cdef vec* kept = tile.scratch + first * STRIDE
@@ -42,14 +47,15 @@ cdef inline void add_triangle(
     Width* width, bint is_head, bint keep, const Tile* tile, Py_ssize_t first, Py_ssize_t d,
     const vec* posterior, const scalar* center, vec* totals,
 ) noexcept nogil:
-    """Sums and products of some columns from `first` on, and with the head, the count.
+    """Accumulate the weighted sums of z and one diagonal block of z z', from column `first` on.
 
-    With `keep`, z is left in the scratch for the rectangles below this triangle, and the
-    weighted z, after all d columns of it, for those beside it.
+    With `is_head`, the count is accumulated too. With `keep`, z is left in the scratch space for
+    the off-diagonal blocks below this one. Unless `is_head`, the weighted z is stored after all d
+    columns of z, for the off-diagonal blocks to the left.
     """
     cdef Py_ssize_t size = sizeof(width[0])
     cdef Py_ssize_t vectors = tile.vectors
-    cdef bint at_once = size < 4 or BLOCK == 4  # else 16 registers are too few
+    cdef bint at_once = size < 4 or BLOCK == 4  # otherwise 16 registers are too few
     cdef const vec* x = tile.x + first * STRIDE
     cdef vec* kept = tile.scratch + first * STRIDE
     cdef vec* kept_weighted = tile.scratch + d * STRIDE
@@ -96,7 +102,7 @@ cdef inline void add_triangle(
 cdef inline void add_rectangle(
     Width* width, const vec* weighted, const vec* z, Py_ssize_t vectors, Py_ssize_t d, vec* totals
 ) noexcept nogil:
-    """Products of BLOCK weighted columns with some plain ones."""
+    """Accumulate an off-diagonal block of z z': BLOCK weighted columns times up to four of z."""
     cdef Py_ssize_t size = sizeof(width[0])
     cdef vec products[BLOCK][4]
     cdef Py_ssize_t i, j, v
@@ -116,6 +122,7 @@ cdef void add_products(
     Width* head, const Tile* tile, Py_ssize_t d, const vec* posterior, const scalar* center,
     vec* totals,
 ) noexcept nogil:
+    """Accumulate one component's count, sums of z and lower triangle of z z' over a tile."""
     cdef Py_ssize_t first = sizeof(head[0])
     cdef Py_ssize_t part, column
     cdef const vec* weighted
@@ -141,12 +148,14 @@ cdef void add_products(
 
 
 cdef inline bint is_sparse(const Plan* plan) noexcept nogil:
+    """Return whether the moment kernel should try to skip rows with negligible posteriors."""
     return plan.moments == SQUARES and plan.k > 1 and plan.d >= SPARSE_COLUMNS
 
 
 cdef inline void add_squares(
     Py_ssize_t size, const vec* x, vec share, const vec* origin, vec* sums, vec* squares
 ) noexcept nogil:
+    """Add share * z to `sums` and share * z^2 to `squares`, for `size` columns of one vector."""
     cdef vec z, weighted
     cdef Py_ssize_t i
     for i in range(size):
@@ -160,7 +169,11 @@ cdef inline void add_columns(
     Width* width, bint skips, const Plan* plan, const Tile* tile, Py_ssize_t first,
     const scalar* center, vec* totals,
 ) noexcept nogil:
-    """Sums, and squares if planned, of some columns from `first` on, for every component."""
+    """Accumulate every component's weighted sums of z for up to four columns, from `first` on.
+
+    The sums of z^2 are included if the plan asks for SQUARES. With `skips`, a component that has
+    weight in few vectors visits only those that `list_vectors` has listed.
+    """
     cdef Py_ssize_t size = sizeof(width[0])
     cdef Py_ssize_t d = plan.d
     cdef const vec* x = tile.x + first * STRIDE
@@ -199,6 +212,7 @@ cdef inline void add_columns(
 cdef inline void add_all_columns(
     Width* head, bint skips, const Plan* plan, const Tile* tile, const scalar* center, vec* totals
 ) noexcept nogil:
+    """Accumulate every component's weighted sums of z, and of z^2 if planned, for all columns."""
     cdef Py_ssize_t first
     add_columns(head, skips, plan, tile, 0, center, totals)
     for first in range(<Py_ssize_t>sizeof(head[0]), plan.d, 4):
@@ -206,11 +220,13 @@ cdef inline void add_all_columns(
 
 
 cdef bint list_vectors(const Plan* plan, const Tile* tile, const vec* totals) noexcept nogil:
-    """In the scratch, for each component: how many vectors it has a share in, and which. Returns
-    whether any has so few that skipping the others pays.
+    """List, for each component, the vectors of a tile in which its posterior is not negligible.
 
-    In many columns a row belongs to few components. With 1e-24 of one's count, no row's square can
-    change a digit of its variance.
+    The scratch space receives each component's list, preceded by its length. Returns whether any
+    list is so short that skipping the other vectors pays.
+
+    In high dimensions a row belongs to few components. A posterior below 1e-24 of the component's
+    count so far is negligible, since that row's square cannot change a digit of the variance.
     """
     cdef unsigned char* listed = <unsigned char*>tile.scratch
     cdef vec least
@@ -221,7 +237,7 @@ cdef bint list_vectors(const Plan* plan, const Tile* tile, const vec* totals) no
         for v in range(tile.vectors):
             listed[1 + count] = <unsigned char>v
             count += any_greater(tile.joint[c * STRIDE + v], least)
-            if count == v + 1 == 6:  # no gap so far, so it is taken to have none
+            if count == v + 1 == 6:  # none could be skipped so far, so assume that none can
                 count = tile.vectors
                 break
         listed[0], pays = <unsigned char>count, pays or 2 * count < tile.vectors
@@ -230,6 +246,7 @@ cdef bint list_vectors(const Plan* plan, const Tile* tile, const vec* totals) no
 
 
 cdef inline vec posterior_total(const Tile* tile, Py_ssize_t component) noexcept nogil:
+    """Return the sum of one component's weighted posteriors over a tile, by lane."""
     cdef vec total = splat(0)
     cdef Py_ssize_t v
     for v in range(tile.vectors):
@@ -240,6 +257,7 @@ cdef inline vec posterior_total(const Tile* tile, Py_ssize_t component) noexcept
 cdef void add_moments_with_head(
     Width* head, const Plan* plan, const Tile* tile, const scalar* center, vec* totals
 ) noexcept nogil:
+    """Implement `add_moments` for a compile-time width of the first group of columns."""
     cdef Py_ssize_t d = plan.d
     cdef Py_ssize_t size = statistic_size(plan.moments, d)
     cdef Py_ssize_t c
@@ -258,6 +276,7 @@ cdef void add_moments_with_head(
 cdef void add_moments(
     const Plan* plan, const Tile* tile, const scalar* center, vec* totals
 ) noexcept nogil:
+    """Add a tile's posterior-weighted moments about `center` to all components' per-lane totals."""
     cdef Py_ssize_t head = head_width(plan.d)
     if head == 1:
         add_moments_with_head(<One*>NULL, plan, tile, center, totals)

@@ -9,7 +9,7 @@ from mixem._kernels.vector.simd cimport (
 cdef inline void temper_vector(
     const Tempering* job, Py_ssize_t first, Py_ssize_t count
 ) noexcept nogil:
-    """For `count` rows from `first`, which are at most one vector."""
+    """Compute tempered posteriors for `count` <= LANES rows, starting at row `first`."""
     cdef double* joint = job.joint + first
     cdef vec zero = splat(0), top = splat(-INFINITY), total = splat(0)
     cdef vec term, share
@@ -39,7 +39,10 @@ cdef inline void temper_vector(
 
 
 cdef void tempered_posteriors(const Tempering* request) noexcept nogil:
-    """See `Tempering` in structs.pxd."""
+    """Replace log joint densities l by weighted posteriors proportional to exp(power l).
+
+    `Tempering` in structs.pxd describes the options.
+    """
     cdef Tempering job = request[0]
     cdef Py_ssize_t v
     for v in range(job.n // LANES):
@@ -51,7 +54,7 @@ cdef void tempered_posteriors(const Tempering* request) noexcept nogil:
 cdef double weight_below(
     const double* values, const double* weights, Py_ssize_t n, double pivot, double* equal
 ) noexcept nogil:
-    """The total weight of the values below the pivot. `equal` gets that of those equal to it."""
+    """Return the total weight of the values below `pivot`; `equal` gets the weight equal to it."""
     cdef vec zero = splat(0), level = splat(pivot), below = splat(0), on = splat(0)
     cdef vec value, weight
     cdef Py_ssize_t v, i
@@ -71,8 +74,11 @@ cdef void add_distances(
     const double* values, double origin, const double* weights, double mass, Py_ssize_t n,
     double* distances,
 ) noexcept nogil:
-    """Add each value's squared distance from the origin, over the values' weighted sum of squares
-    about their mean. `mass` is the sum of the weights. A value without weight adds nothing."""
+    """Add one column's standardized squared distances from `origin` to `distances`.
+
+    Each (value - origin)^2 is divided by the values' weighted sum of squares about their mean.
+    `mass` is the sum of the weights. A value of weight zero adds nothing.
+    """
     cdef vec zero = splat(0), sums = splat(0), squares = splat(0)
     cdef vec weight, z
     cdef Py_ssize_t v, i

@@ -1,13 +1,13 @@
-# Two to four normal components in one column, which is the commonest model in a batch.
+# A fast E-step for two to four univariate normal components, the commonest model in a batch.
 #
-# There each stage of a sweep has too little arithmetic to pay for a loop of its own. So densities,
-# posterior probabilities and moments are computed in one loop, without leaving the registers.
+# With one column, each stage of a sweep has too little arithmetic to pay for a separate loop. So
+# densities, posterior probabilities and moments are computed in one loop, within the registers.
 from mixem._kernels.vector.simd cimport splat, vec
 from mixem._kernels.vector.structs cimport DIAGONAL, FULL, PRODUCTS, SQUARES
 
 
 cdef inline bint is_one_column(const Plan* plan, const Rows* rows) noexcept nogil:
-    """Whether `sweep_one_column` can do the work of a sweep that has no outputs by row."""
+    """Return whether `sweep_one_column` can run this plan, if no per-row outputs are wanted."""
     return (
         plan.d == 1 and 2 <= plan.k <= 4 and plan.density in (FULL, DIAGONAL)
         and plan.moments in (SQUARES, PRODUCTS) and plan.power == 1
@@ -19,6 +19,11 @@ cdef void add_one_column(
     Width* width, const Plan* plan, const Model* model, const Tile* tile, vec* top, vec* total,
     vec* totals,
 ) noexcept nogil:
+    """Compute a tile's posteriors under univariate normals and accumulate their moments.
+
+    `width` gives the number of components. `top` and `total` receive the two parts of each row's
+    log-sum-exp, as in posterior.pxi.
+    """
     cdef Py_ssize_t k = sizeof(width[0]), vectors = tile.vectors, group, c, v
     cdef const vec* x = tile.x
     cdef const vec* weight = tile.weight
@@ -52,8 +57,10 @@ cdef void add_one_column(
 cdef inline vec sweep_one_column(
     const Plan* plan, const Model* model, Tile* tile, vec* totals
 ) noexcept nogil:
-    """Add a tile's statistics to the totals, and return its log-likelihood as `soft_posteriors`
-    does."""
+    """Run the E-step of a univariate normal mixture on a tile, adding its statistics to `totals`.
+
+    Returns the log-likelihood by lane, as `soft_posteriors` does.
+    """
     cdef vec top[STRIDE]
     cdef vec total[STRIDE]
     prefetch_ahead(tile, 16)

@@ -1,4 +1,5 @@
-# A sweep's results by row, as Python passes them: arrays that are indexed like a whole table.
+# Conversion of the NumPy arrays for a sweep's per-row results, which are indexed like a whole
+# table.
 from libc.stdint cimport int64_t
 
 from mixem._kernels.support.arrays cimport address, matrix, require, vector
@@ -10,7 +11,7 @@ cdef tuple STAGES = ("whole", "densities", "first densities", "statistics")
 cdef RowOutputs outputs_in(
     Py_ssize_t n, Py_ssize_t k, log_density, posterior, label, by_component, str stage
 ) except *:
-    """Any of the arrays may be None."""
+    """Check the arrays for a sweep's per-row results, which may be None, and return pointers."""
     cdef RowOutputs outputs = row_outputs(NULL, NULL, NULL)
     require(by_component is not None or stage == "whole", "by_component")
     outputs.stride, outputs.stage = n, <Stage><int>STAGES.index(stage)

@@ -1,4 +1,4 @@
-# Results by row, on their way out of a tile or into it.
+# Copying per-row results between a tile and the caller's arrays.
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
@@ -10,6 +10,7 @@ cdef void write_rows(
     const Tile* tile, Py_ssize_t k, const double* log_density, const double* winner,
     const RowOutputs* outputs,
 ) noexcept nogil:
+    """Copy a tile's log-densities, labels and posteriors to the outputs that are not NULL."""
     cdef const double* posterior = <const double*>tile.joint
     cdef int64_t* label = outputs.label
     cdef Py_ssize_t first = tile.first_row, rows = tile.rows
@@ -32,7 +33,7 @@ cdef void write_rows(
 
 
 cdef inline void prefetch_line(const double* values) noexcept nogil:
-    """Ask for the next tile's numbers of one component. A prefetch cannot fault."""
+    """Prefetch one component's values for the next tile. The address need not be valid."""
     cdef Py_ssize_t i
     for i in range(TILE // PER_LINE):
         prefetch(values + i * PER_LINE)
@@ -41,6 +42,7 @@ cdef inline void prefetch_line(const double* values) noexcept nogil:
 cdef void hand_out_densities(
     const Tile* tile, Py_ssize_t k, const RowOutputs* outputs
 ) noexcept nogil:
+    """Add a tile's log joint densities to outputs.by_component, or copy them in the first stage."""
     cdef double* target = outputs.by_component + tile.first_row
     cdef const double* source = <const double*>tile.joint
     cdef Py_ssize_t n = tile.rows, _c, i
@@ -55,6 +57,7 @@ cdef void hand_out_densities(
 
 
 cdef void take_in_posteriors(Tile* tile, Py_ssize_t k, const RowOutputs* outputs) noexcept nogil:
+    """Load the tile's rows of outputs.by_component into tile.joint, padded with zeros."""
     cdef const double* source = outputs.by_component + tile.first_row
     cdef double* posterior = <double*>tile.joint
     cdef Py_ssize_t c

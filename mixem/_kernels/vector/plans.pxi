@@ -1,11 +1,11 @@
-# The names by which Python asks for a Plan, what one costs, and which ones the kernels can run.
+# The names by which Python requests a sweep's Plan, its estimated cost, and its validation.
 from mixem._kernels.support.arrays cimport require
 from mixem._kernels.vector.structs cimport (
     BITS, COUNTS, DIAGONAL, FULL, GATE, GIVEN, LINEAR, NOISY, POINTWISE, PRODUCTS, REGRESSION,
     SQUARES, STUDENT, SUMS, TERMS, univariate_columns,
 )
 
-# The other kernels are reached through a family's table.
+# The other density kinds are reached only through a family's table of operations.
 cdef dict KINDS = {
     "full": FULL, "diagonal": DIAGONAL, "linear": LINEAR, "given": GIVEN, "gate": GATE,
 }
@@ -15,6 +15,7 @@ cdef dict MOMENTS = {
 
 
 cdef double row_work(const Plan* plan) noexcept nogil:
+    """Estimate the floating-point operations that a sweep spends on one row."""
     cdef double d = 1 if plan.density == GIVEN else plan.d
     cdef double triangles = (
         (plan.density == FULL or plan.density == STUDENT) + (plan.moments == PRODUCTS)
@@ -32,6 +33,7 @@ cdef double row_work(const Plan* plan) noexcept nogil:
 cdef int check_plan(
     const Plan* plan, bint has_location, bint has_factor, bint has_center, bint shared
 ) except -1:
+    """Raise ValueError unless the kernels can run the plan with the arrays that were supplied."""
     cdef bint is_gate = plan.density == GATE
     require(plan.k > 0 and plan.d > 0 and (plan.density != GIVEN or plan.d == plan.k), "k or d")
     require(has_location or plan.density in (LINEAR, GIVEN), "location")

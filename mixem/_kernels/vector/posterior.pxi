@@ -1,4 +1,10 @@
-# From a tile's log joint densities to its weighted posteriors and its log-likelihood.
+# Bayes' rule on a tile: from log joint densities to weighted posteriors and the log-likelihood.
+#
+# For a row with weight w and log joint densities l_c, the log-sum-exp is taken as
+#
+#     top = max_c l_c,  total = sum_c exp(l_c - top),  log-density = top + log(total),
+#
+# and the weighted posterior (responsibility) of component c is w exp(l_c - top) / total.
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 
@@ -13,6 +19,7 @@ cdef enum:
 
 
 cdef void rule_out_other_labels(Tile* tile, Py_ssize_t k, const int64_t* label) noexcept nogil:
+    """Set each labelled row's log joint density to -inf under all components except its label."""
     cdef scalar* joint = <scalar*>tile.joint
     cdef Py_ssize_t c, i
     for c in range(k):
@@ -22,6 +29,7 @@ cdef void rule_out_other_labels(Tile* tile, Py_ssize_t k, const int64_t* label) 
 
 
 cdef void temper(Tile* tile, Py_ssize_t k, scalar power) noexcept nogil:
+    """Raise a tile's joint densities to `power`, for annealing, by scaling their logarithms."""
     cdef Py_ssize_t c, v
     for c in range(k):
         for v in range(tile.vectors):
@@ -29,12 +37,16 @@ cdef void temper(Tile* tile, Py_ssize_t k, scalar power) noexcept nogil:
 
 
 cdef inline vec share_of(vec weight, vec total) noexcept nogil:
+    """Return weight / total, or zero where the weight is zero."""
     return if_greater(weight, splat(0), weight / total, splat(0))
 
 
 cdef void exponentiate(const Tile* tile, Py_ssize_t k, vec* top, vec* total) noexcept nogil:
-    """To weighted posteriors. `total` is of the joint densities over each row's largest, whose log
-    is `top`."""
+    """Replace a tile's log joint densities by weighted posteriors, for any number of components.
+
+    For each row, `top` receives the largest log joint density, and `total` the sum of exp(log joint
+    density - top).
+    """
     cdef Py_ssize_t groups = tile.vectors // GROUP
     cdef vec* joint = tile.joint
     cdef vec running[GROUP]
@@ -73,14 +85,15 @@ cdef void exponentiate(const Tile* tile, Py_ssize_t k, vec* top, vec* total) noe
 cdef inline void few_posteriors(
     Py_ssize_t k, vec* joint, Py_ssize_t step, const vec* weight, vec* top, vec* total
 ) noexcept nogil:
-    """`exponentiate` for WAYS vectors of up to four components, which lie `step` apart.
+    """Replace log joint densities by weighted posteriors, for WAYS vectors and k <= 4 components.
 
-    It needs one exponential fewer, since the largest term is one. Each component is compared with
-    the largest before it, and only the smaller of the two is exponentiated. Going through those
-    comparisons backwards then gives every term to its component.
+    The components lie `step` vectors apart. `top` and `total` are as in `exponentiate`, but one
+    exponential fewer is needed, since the largest term is one. Each component is compared with the
+    largest before it, and only the smaller of the two is exponentiated. Going through those
+    comparisons backwards then returns every term to its component.
     """
     cdef vec smaller[4][WAYS]
-    cdef vec lead[4][WAYS]  # of a component over the largest before it
+    cdef vec lead[4][WAYS]  # a component's log joint density minus the largest before it
     cdef vec largest[WAYS]
     cdef vec zero = splat(0)
     cdef vec best, term, share, summed
@@ -110,6 +123,7 @@ cdef inline void few_posteriors(
 
 
 cdef void exponentiate_few(Width* width, const Tile* tile, vec* top, vec* total) noexcept nogil:
+    """Replace a tile's log joint densities by weighted posteriors, for two to four components."""
     cdef vec* joint = tile.joint
     cdef const vec* weight = tile.weight
     cdef Py_ssize_t group, v
@@ -121,10 +135,11 @@ cdef void exponentiate_few(Width* width, const Tile* tile, vec* top, vec* total)
 cdef inline vec with_shared_logs(
     Tile* tile, Py_ssize_t k, const vec* top, const vec* total
 ) noexcept nogil:
-    """The sum of top + log(total), apart from the logarithm of a factor that joins `tile.mantissa`.
+    """Return the sum of top + log(total) over a tile's rows, by lane, without taking a logarithm.
 
-    A total lies in [1, k], so many fit into one product. Its binary exponent costs almost nothing
-    to take out, so a whole chunk needs only one logarithm.
+    Each total lies in [1, k], so many can be multiplied without overflow. The product's binary
+    exponent is cheap to extract, and goes into the result. Its mantissa stays in `tile.mantissa`,
+    whose logarithm the caller adds at the end. So a whole chunk needs only one logarithm.
     """
     cdef Py_ssize_t vectors = tile.vectors
     cdef Py_ssize_t most = EXPONENT_BIAS // (4 if k <= 16 else 16 if k <= 65536 else 63)
@@ -146,10 +161,12 @@ cdef inline vec with_shared_logs(
 
 
 cdef vec soft_posteriors(Tile* tile, Py_ssize_t k, vec* log_density) noexcept nogil:
-    """Bayes' rule (RW 4.5). Returns the weighted log-likelihood by lane, to which the caller must
-    add the logarithm of `tile.mantissa` after the last tile.
+    """Replace a tile's log joint densities by weighted posteriors, by Bayes' rule (RW 4.5).
 
-    A row that is impossible under every component has log-density -inf and NaN posteriors.
+    Returns the weighted log-likelihood by lane, to which the caller must add the logarithm of
+    `tile.mantissa` after the last tile. `log_density`, unless NULL, receives each row's mixture
+    log-density. A row that is impossible under every component has log-density -inf and NaN
+    posteriors.
     """
     cdef vec top[STRIDE]
     cdef vec total[STRIDE]
@@ -167,7 +184,11 @@ cdef vec soft_posteriors(Tile* tile, Py_ssize_t k, vec* log_density) noexcept no
 cdef inline vec tile_log_likelihood(
     Tile* tile, Py_ssize_t k, vec* top, vec* total, vec* log_density
 ) noexcept nogil:
-    """The weighted sum of top + log(total), whose terms go to `log_density` unless that is NULL."""
+    """Return a tile's log-likelihood by lane: the weighted sum of top + log(total) over its rows.
+
+    Each row's term is stored in `log_density`, unless that is NULL. A factor of the likelihood may
+    be left in `tile.mantissa`: see `with_shared_logs`.
+    """
     cdef Py_ssize_t vectors = tile.vectors, v
     cdef const vec* weight = tile.weight
     cdef vec zero = splat(0)
@@ -188,9 +209,10 @@ cdef inline vec tile_log_likelihood(
 
 
 cdef vec hard_posteriors(Tile* tile, Py_ssize_t k, vec* log_density, vec* winner) noexcept nogil:
-    """Give each row to its likeliest component, the first on a tie, or to none (-1).
+    """Give each row's whole weight to its most probable component, or to the first on a tie.
 
-    Returns the classification log-likelihood, by lane.
+    `winner` receives that component, or -1 for a row that is impossible under all of them. Returns
+    the classification log-likelihood, by lane.
     """
     cdef vec zero = splat(0)
     cdef vec log_likelihood = zero

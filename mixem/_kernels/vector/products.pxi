@@ -8,14 +8,17 @@ from mixem._kernels.vector.structs cimport MatrixProduct
 cdef enum:
     PANEL_VECTORS = 3
     PANEL_ROWS = 4
-    PACKED_ROWS = 64  # of a panel of b, which then takes at most 12 kB of the stack
+    PACKED_ROWS = 64  # rows of b that are copied at a time, which take at most 12 kB of the stack
 
 
 cdef inline void multiply_block(
     Py_ssize_t rows, Py_ssize_t vectors, MatrixProduct job, Py_ssize_t width
 ) noexcept nogil:
-    """The first rows and `width` columns. The last vector ends at the last column, so it may
-    overlap the one before. Below one vector's width, b must be padded."""
+    """Compute the first `rows` rows and `width` columns of a matrix product, in registers.
+
+    The last vector ends at the last column, so it may overlap the one before. If `width` is less
+    than one vector, b must be padded.
+    """
     cdef vec sums[PANEL_ROWS][PANEL_VECTORS]
     cdef vec line[PANEL_VECTORS]
     cdef double lanes[LANES]
@@ -51,6 +54,7 @@ cdef inline void multiply_block(
 cdef inline void multiply_rows(
     Py_ssize_t vectors, MatrixProduct job, Py_ssize_t width
 ) noexcept nogil:
+    """Compute all rows of a matrix product for a panel of `width` columns in `vectors` vectors."""
     while job.rows >= PANEL_ROWS:
         multiply_block(PANEL_ROWS, vectors, job, width)
         job.rows, job.a = job.rows - PANEL_ROWS, job.a + PANEL_ROWS * job.a_pitch
@@ -61,6 +65,7 @@ cdef inline void multiply_rows(
 
 
 cdef inline void multiply_panel(MatrixProduct job, Py_ssize_t width) noexcept nogil:
+    """Compute the first `width` columns of a matrix product, at most three vectors wide."""
     if width > 2 * LANES:
         multiply_rows(3, job, width)
     elif width > LANES:
@@ -70,7 +75,10 @@ cdef inline void multiply_panel(MatrixProduct job, Py_ssize_t width) noexcept no
 
 
 cdef void multiply_packed(MatrixProduct job, Py_ssize_t width) noexcept nogil:
-    """For a panel of b that is transposed, or narrower than a vector: it is copied first."""
+    """Compute `width` columns of a matrix product, after copying that panel of b to a buffer.
+
+    This is needed where b is transposed, or the panel is narrower than a vector.
+    """
     cdef double packed[PACKED_ROWS * PANEL_VECTORS * LANES]
     cdef MatrixProduct part = job
     cdef Py_ssize_t first = 0, p, j
@@ -87,17 +95,17 @@ cdef void multiply_packed(MatrixProduct job, Py_ssize_t width) noexcept nogil:
 
 
 cdef void multiply_matrices(const MatrixProduct* whole) noexcept nogil:
-    """The inner size must be positive."""
+    """Compute out = sign a b, or out += sign a b. The inner dimension must be positive."""
     cdef MatrixProduct job = whole[0]
     cdef Py_ssize_t left = job.columns, width, j
     cdef double total
-    if job.rows == 1 and job.a_step == 1 and job.b_pitch == 1:  # inner products of whole lines
+    if job.rows == 1 and job.a_step == 1 and job.b_pitch == 1:  # dot products of contiguous arrays
         for j in range(job.columns):
             total = job.sign * dot(job.a, job.b + j * job.b_step, job.inner)
             job.out[j] = total + job.out[j] if job.adds else total
         return
     while left:
-        # A panel is cut short where the next would be narrower than a vector.
+        # A panel is narrowed if the next one would otherwise be narrower than a vector.
         width = left if left <= 3 * LANES else 2 * LANES if left < 4 * LANES else 3 * LANES
         if job.b_step == 1 and width >= LANES:
             multiply_panel(job, width)

@@ -1,10 +1,10 @@
 # Densities with a linear predictor: generalised linear models, and the gate of a mixture of
 # experts.
 #
-# A row begins with its covariates, which are taken about `location`. A component's `factor` is its
-# predictor there, its slopes, and a dispersion. The extra statistics are those of a Newton step, in
-# the layouts of SUMS for a score and of PRODUCTS for an information, whose lower triangle is
-# filled.
+# A row begins with its covariates x. A component's `factor` holds an intercept, the slopes and a
+# dispersion, and its linear predictor is eta = intercept + slopes . (x - location). The extra
+# statistics are those of a Newton step: the score in the layout of SUMS, and the information in the
+# layout of PRODUCTS, of which only the lower triangle is filled.
 from libc.math cimport INFINITY, log
 
 from mixem._kernels.vector.simd cimport if_greater, splat, vec, vmax, vmin
@@ -18,6 +18,7 @@ from mixem._kernels.vector.structs cimport (
 cdef void predict(
     const Plan* plan, const Components* model, Py_ssize_t c, const Tile* tile, vec* predictor
 ) noexcept nogil:
+    """Compute component c's linear predictor, intercept + slopes . (x - location), for a tile."""
     cdef const double* coef = model.factor + c * factor_size(plan)
     cdef const double* origin = model.location + c * plan.variables
     cdef vec total[GROUP]
@@ -38,16 +39,22 @@ cdef vec* add_weighted(
     const Plan* plan, MomentKind moments, const Tile* tile, vec* weights, const double* origin,
     vec* totals,
 ) noexcept nogil:
-    """Moments of the covariates. Returns where the next totals begin."""
-    cdef Plan own = plan[0]
+    """Add the moments of the covariates about `origin` to `totals`, under the given row weights.
+
+    Returns the address just after those totals.
+    """
+    cdef Plan single = plan[0]
     cdef Tile weighted = tile[0]
-    own.k, own.d, own.moments, weighted.joint = 1, plan.variables, moments, weights
-    add_moments(&own, &weighted, origin, totals)
+    single.k, single.d, single.moments, weighted.joint = 1, plan.variables, moments, weights
+    add_moments(&single, &weighted, origin, totals)
     return totals + statistic_size(moments, plan.variables)
 
 
 cdef inline vec mean_at(vec predictor) noexcept nogil:
-    """Under the log link. It is never zero, and times a dispersion or an exposure still finite."""
+    """Return exp(predictor), the mean under the log link, with the predictor clipped.
+
+    The result is never zero, and stays finite when multiplied by a dispersion or an exposure.
+    """
     return vexp(vmax(vmin(predictor, splat(600)), splat(-450)))
 
 
@@ -55,12 +62,21 @@ cdef inline void respond(
     Formula formula, const Tile* tile, double dispersion, const vec* y, const vec* predictor,
     vec* joint, vec* terms,
 ) noexcept nogil:
-    """After y come its trials or its exposure. A gamma's y is a log, and its dispersion the shape.
-    The terms are the predictor's score and information, and a gamma's half deviance."""
+    """Add the log-densities of a Poisson, binomial or gamma GLM to `joint`, and store score terms.
+
+    The column after y holds the trials or the exposure n. Apart from terms without eta, they are:
+
+        Poisson:   y eta - n exp(eta)
+        binomial:  y eta - n log(1 + exp(eta))
+        gamma:     -shape (exp(y - eta) - 1 - (y - eta)), where y is the log of the response
+
+    `terms` receives the score and the information of eta. For a gamma, `dispersion` is the shape,
+    both terms are divided by it, and a third term is half the unit deviance.
+    """
     cdef vec zero = splat(0)
     cdef vec eta, size, mean, odds, large, small, excess
     cdef Py_ssize_t v
-    # In a loop of their own, more exponentials overlap in the processor. That saves 30% with AVX2.
+    # In a separate loop, more exponentials overlap in the processor. That saves 30% with AVX2.
     for v in range(tile.vectors if formula == BINOMIAL else 0):
         terms[v] = vexp(vmin(predictor[v], -predictor[v]))
     for v in range(tile.vectors):
@@ -69,7 +85,7 @@ cdef inline void respond(
             mean = size * mean_at(eta)
             joint[v] = joint[v] + (y[v] * eta - mean)
             terms[v], terms[STRIDE + v] = y[v] - mean, mean
-        elif formula == BINOMIAL:  # in the rarer outcome, whose chance keeps its digits
+        elif formula == BINOMIAL:  # uses the rarer outcome, whose probability keeps its digits
             odds = terms[v]
             large = splat(1) / (1.0 + odds)
             small, excess = odds * large, if_greater(eta, zero, y[v] - size, y[v])
@@ -86,23 +102,26 @@ cdef inline void respond(
 cdef void respond_beta_binomial(
     const Tile* tile, double dispersion, const vec* y, const vec* predictor, vec* joint, vec* terms
 ) noexcept nogil:
-    """The logit of the mean p is linear, and a + b is 1 / dispersion. The terms are the score and
-    the information of the predictor and of the dispersion. Both informations follow from the
-    variance, which is a binomial's times (1 + n dispersion) / (1 + dispersion)."""
+    """Add the log-densities of a beta-binomial regression to `joint`, and store its score terms.
+
+    The predictor is the logit of the mean p, and the beta's a + b is 1 / dispersion. The four terms
+    are the score and information of the predictor, and then those of the dispersion. Both
+    informations are derived from the variance, n p (1 - p) (1 + n dispersion) / (1 + dispersion).
+    """
     cdef double size = 1 / dispersion
-    cdef Gap whole = gap_at(size)
-    cdef Gap at
+    cdef IncrementBase whole = increment_base(size)
+    cdef IncrementBase at
     cdef Dual successes, failures, total
     cdef vec n, eta, p, q, shrink
     cdef Py_ssize_t v
     for v in range(tile.vectors):
         n, eta = y[STRIDE + v], vmax(vmin(predictor[v], splat(200)), splat(-200))
         q = splat(1) / (1.0 + vexp(eta))
-        p, total = q * vexp(eta), gamma_gap(&whole, n)
-        at = gaps_at(size * p, True)
-        successes = gamma_gap(&at, y[v])
-        at = gaps_at(size * q, True)
-        failures, shrink = gamma_gap(&at, n - y[v]), splat(1) / (1.0 + dispersion * n)
+        p, total = q * vexp(eta), gamma_increment(&whole, n)
+        at = increment_bases(size * p, True)
+        successes = gamma_increment(&at, y[v])
+        at = increment_bases(size * q, True)
+        failures, shrink = gamma_increment(&at, n - y[v]), splat(1) / (1.0 + dispersion * n)
         joint[v] = joint[v] + (successes.value + failures.value - total.value) + (
             y[v] * vlog(p) + (n - y[v]) * vlog(q)
         )
@@ -115,8 +134,12 @@ cdef void respond_beta_binomial(
 
 
 cdef inline vec extreme_information(vec power, vec high, vec width) noexcept nogil:
-    """The observed information on the location: the mean `power` of exp(z) in the interval, less
-    its variance. That is an exponential variable, cut to a span s."""
+    """Return the observed information on the location of a censored extreme-value response z.
+
+    It is the mean of exp(z) within the interval, which is given as `power`, minus its variance.
+    exp(z) is an exponential variable truncated to an interval of some length s, so that variance is
+    1 - s^2 exp(-s) / (1 - exp(-s))^2.
+    """
     cdef vec zero = splat(0)
     cdef vec variance = if_greater(width, zero, splat(1), zero)
     cdef vec is_bounded = if_greater(splat(700), high, width, zero)
@@ -135,10 +158,14 @@ cdef inline void respond_in_intervals(
     Formula formula, const Tile* tile, double rate, const vec* ends, const vec* predictor,
     vec* joint, vec* terms,
 ) noexcept nogil:
-    """For a location-scale response with the scale 1 / rate. The terms are the score and the
-    observed information of the predictor, and then those of the log of the scale. The last is that
-    of the predictor times 1 + z^2, whose mean is Fisher's if no row is censored."""
-    cdef Standard own = Standard(0, rate, log(rate), 0, 0, 0)
+    """Add the log-likelihoods of a censored location-scale regression to `joint`.
+
+    The location is the predictor, and the scale is 1 / rate. The four terms are the score and
+    observed information of the predictor, and then those of the log scale. The last is approximated
+    by the standardized information of the predictor times 1 + z^2, for the standardized residual z.
+    Its mean is the Fisher information if no row is censored.
+    """
+    cdef Standard params = Standard(0, rate, log(rate), 0, 0, 0)
     cdef vec zero = splat(0)
     cdef vec low, high, width, score, information, z
     cdef Terms found
@@ -146,7 +173,7 @@ cdef inline void respond_in_intervals(
     for v in range(tile.vectors):
         low, high = ends[v] - predictor[v], ends[STRIDE + v] - predictor[v]
         width = ends[2 * STRIDE + v]
-        found = interval_terms(formula, &own, low, high, width)
+        found = interval_terms(formula, &params, low, high, width)
         joint[v] = joint[v] + found.log
         if formula == NORMAL_INTERVAL:
             score, terms[2 * STRIDE + v] = found.first, found.second - 1.0
@@ -163,41 +190,48 @@ cdef inline void respond_in_intervals(
 cdef void regression_densities(
     const Plan* plan, const Components* model, Tile* tile, vec* latent
 ) noexcept nogil:
-    """Leaves the terms in `latent`: (k, terms, STRIDE)."""
+    """Compute a tile's log joint densities under a mixture of regressions.
+
+    The score and information terms are left in `latent`, with shape (k, terms, STRIDE).
+    """
     cdef const vec* y = tile.x + plan.variables * STRIDE
     cdef vec* predictor = tile.scratch
-    cdef double own[2]
+    cdef double params[2]
     cdef vec* joint
     cdef vec* terms
     cdef Py_ssize_t c, v
     for c in range(plan.k):
         joint, terms = tile.joint + c * STRIDE, latent + c * terms_of(plan.formula) * STRIDE
-        own[0], own[1] = 1, model.factor[(c + 1) * factor_size(plan) - 1]
+        params[0], params[1] = 1, model.factor[(c + 1) * factor_size(plan) - 1]
         predict(plan, model, c, tile, predictor)
         for v in range(tile.vectors):
             joint[v] = splat(model.offset[c])
         if plan.formula == NEGATIVE_BINOMIAL:
             for v in range(tile.vectors):
                 predictor[v] = y[STRIDE + v] * mean_at(predictor[v])
-            negative_binomial_cell(tile, own, y, predictor, joint, terms, STRIDE)
+            negative_binomial_column(tile, params, y, predictor, joint, terms, STRIDE)
         elif plan.formula == POISSON:
-            respond(POISSON, tile, own[1], y, predictor, joint, terms)
+            respond(POISSON, tile, params[1], y, predictor, joint, terms)
         elif plan.formula == BINOMIAL:
-            respond(BINOMIAL, tile, own[1], y, predictor, joint, terms)
+            respond(BINOMIAL, tile, params[1], y, predictor, joint, terms)
         elif plan.formula == BETA_BINOMIAL:
-            respond_beta_binomial(tile, own[1], y, predictor, joint, terms)
+            respond_beta_binomial(tile, params[1], y, predictor, joint, terms)
         elif plan.formula == NORMAL_LOCATION:
-            respond_in_intervals(NORMAL_INTERVAL, tile, own[1], y, predictor, joint, terms)
+            respond_in_intervals(NORMAL_INTERVAL, tile, params[1], y, predictor, joint, terms)
         elif plan.formula == EXTREME_LOCATION:
-            respond_in_intervals(WEIBULL_INTERVAL, tile, own[1], y, predictor, joint, terms)
+            respond_in_intervals(WEIBULL_INTERVAL, tile, params[1], y, predictor, joint, terms)
         else:
-            respond(GAMMA, tile, own[1], y, predictor, joint, terms)
+            respond(GAMMA, tile, params[1], y, predictor, joint, terms)
 
 
 cdef void add_regression_moments(
     const Plan* plan, const Components* model, Tile* tile, vec* latent, vec* totals, vec* extras
 ) noexcept nogil:
-    """A component's extras are the score, the information, and the sums of the other terms."""
+    """Accumulate the posterior-weighted statistics for a Newton step of each regression.
+
+    A component's extra statistics are the coefficients' score, their information, and the sums of
+    the remaining terms in `latent`.
+    """
     cdef Py_ssize_t count = terms_of(plan.formula)
     cdef const double* origin
     cdef vec* terms
@@ -221,8 +255,11 @@ cdef void add_regression_moments(
 cdef void gate_densities(
     const Plan* plan, const Components* model, const RowOutputs* outputs, Tile* tile, vec* latent
 ) noexcept nogil:
-    """The logs of the rows' weights, plus the log-densities in `by_component`. Leaves the weights
-    in `latent`."""
+    """Compute a tile's log joint densities when the mixing weights are a multinomial logit.
+
+    They are the log-densities in outputs.by_component plus log softmax(linear predictors). Each
+    row's mixing weights are left in `latent`.
+    """
     cdef Tile prior = tile[0]
     cdef vec* normalizer = latent + plan.k * STRIDE
     cdef vec largest
@@ -231,7 +268,8 @@ cdef void gate_densities(
     take_in_posteriors(tile, plan.k, outputs)
     for c in range(plan.k):
         predict(plan, model, c, tile, latent + c * STRIDE)
-    # Under separation the predictors are so large that a log-density would be lost beside them.
+    # Subtract the largest predictor first: under separation, the predictors are so large that
+    # adding a log-density to them would lose it to rounding.
     for v in range(tile.vectors):
         largest = latent[v]
         for c in range(1, plan.k):
@@ -251,25 +289,29 @@ cdef void gate_densities(
 cdef void add_gate_moments(
     const Plan* plan, const Components* model, Tile* tile, vec* latent, vec* totals, vec* extras
 ) noexcept nogil:
-    """A component's extras are the score, the sum of its weights, and for each earlier component
-    the products under both their weights, of which the multinomial information consists."""
+    """Accumulate the score and information of the multinomial logit of the mixing weights.
+
+    With row weight w, mixing weights p, posteriors r and centered covariates z = (1, x - location),
+    component c's extra statistics are the sums of w (r_c - p_c) z, of w p_c, and for each earlier
+    component b of w p_c p_b z z'. The information matrix is assembled from the last of these.
+    """
     cdef vec* weights = latent + plan.k * STRIDE
-    cdef const vec* own
+    cdef const vec* prior
     cdef vec* place
     cdef vec total
     cdef Py_ssize_t c, other, v
     for c in range(plan.k):
         totals[c] = totals[c] + posterior_total(tile, c)
-        own, place, total = latent + c * STRIDE, extras + c * extra_size(plan), splat(0)
+        prior, place, total = latent + c * STRIDE, extras + c * extra_size(plan), splat(0)
         for v in range(tile.vectors):
-            weights[v] = tile.joint[c * STRIDE + v] - tile.weight[v] * own[v]
-            total = total + tile.weight[v] * own[v]
+            weights[v] = tile.joint[c * STRIDE + v] - tile.weight[v] * prior[v]
+            total = total + tile.weight[v] * prior[v]
         place = add_weighted(plan, SUMS, tile, weights, model.location, place)
         place[0] = place[0] + total
         place += 1
         for other in range(c):
             for v in range(tile.vectors):  # a product of two tiny weights would be subnormal
-                weights[v] = tile.weight[v] * vmax(own[v], splat(1e-100)) * vmax(
+                weights[v] = tile.weight[v] * vmax(prior[v], splat(1e-100)) * vmax(
                     latent[other * STRIDE + v], splat(1e-100)
                 )
             place = add_weighted(plan, PRODUCTS, tile, weights, model.location, place)

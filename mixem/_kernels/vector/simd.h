@@ -1,4 +1,4 @@
-/* The vector type and its primitives. The algorithms are in vector/, in Cython.
+/* The SIMD vector type and its primitives. The algorithms that use them are in the .pxi files.
  *
  * The width follows the compiler's target flags. With MIXEM_SCALAR, or without GNU vector
  * extensions, a vector is one number and this is plain C. With MIXEM_SINGLE, numbers are floats.
@@ -30,7 +30,8 @@ typedef uint64_t scalar_bits;
 #define TYPED(name) name##_pd
 #endif
 
-/* BLOCK is the side of a register tile, in vectors: 4 with 32 registers, 2 with 16. */
+/* BLOCK is the number of vectors per side of a block that is kept in registers: 4 on a processor
+ * with 32 vector registers, and 2 on one with 16. */
 #if defined(MIXEM_SCALAR) || !defined(__GNUC__)
 #define VECTOR_BYTES SCALAR_BYTES
 #define BLOCK 2
@@ -71,10 +72,11 @@ typedef scalar_bits vec_bits;
 #define prefetch(address) ((void)0)
 #endif
 
+/* Broadcast x to all lanes. */
 PRIMITIVE vec splat(scalar x) { vec zero = {0}; return x - zero; }
 PRIMITIVE vec load(const scalar *from) { vec x; memcpy(&x, from, sizeof x); return x; }
 PRIMITIVE void store(scalar *to, vec x) { memcpy(to, &x, sizeof x); }
-/* The same for no more than the first `count` lanes. A load sets the others to zero. */
+/* Load or store at most the first `count` lanes. A load sets the other lanes to zero. */
 PRIMITIVE vec load_some(const scalar *from, ptrdiff_t count) {
     if (count >= LANES) return load(from);
 #ifdef EIGHT_DOUBLES
@@ -168,7 +170,7 @@ PRIMITIVE int any_greater(vec a, vec b) {
 #endif
 }
 
-/* Where either is NaN, vmax and vmin give b. */
+/* Lane-wise maximum, minimum and square root. If a or b is NaN, vmax and vmin return b. */
 #ifdef X86
 PRIMITIVE vec vmax(vec a, vec b) { return X86(max)(a, b); }
 PRIMITIVE vec vmin(vec a, vec b) { return X86(min)(a, b); }
@@ -184,6 +186,7 @@ PRIMITIVE vec vsqrt(vec x) {
 }
 #endif
 
+/* The sum of all lanes, in double precision. */
 PRIMITIVE double vsum(vec x) {
 #if LANES == 1
     return x;
@@ -222,10 +225,11 @@ PRIMITIVE vec exp2_rounded(vec sum, vec n) {
     return from_bits((to_bits(sum) + EXPONENT_BIAS) << FRACTION_BITS);
 }
 #endif
-#define WHOLE_FROM ((scalar)((scalar_bits)1 << FRACTION_BITS)) /* numbers have no fraction */
+/* Every floating-point number of at least this size is an integer. */
+#define WHOLE_FROM ((scalar)((scalar_bits)1 << FRACTION_BITS))
 #define EXP_ROUNDER (WHOLE_FROM * 3 / (2 * EXP_STEPS))
 
-/* For a positive normal x: m in [sqrt(1/2), sqrt(2)) and e with x = m 2^e. */
+/* Return m in [sqrt(1/2), sqrt(2)) and set e, so that x = m 2^e. x must be positive and normal. */
 PRIMITIVE vec split_exponent(vec x, vec *e) {
     const vec_bits one = to_bits(splat(1)), sqrt_half = to_bits(splat((scalar)0.7071067811865476));
     vec_bits biased = (to_bits(x) + (one - sqrt_half)) >> FRACTION_BITS;

@@ -1,4 +1,6 @@
-# Cython takes vec for a double, so + - * / pass through to the C compiler's vector operators.
+# Declarations of the SIMD primitives in simd.h.
+#
+# Cython treats `vec` as a double, so + - * / pass through to the C compiler's vector operators.
 cdef extern from "simd.h" nogil:
     ctypedef double scalar  # float in the single-precision builds
     ctypedef double vec

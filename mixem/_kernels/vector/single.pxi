@@ -1,6 +1,8 @@
-# The normal sweep on floats, compiled once per instruction set by the single_*.pyx stubs.
+# The single-precision E-step of a Gaussian mixture, compiled once per instruction set by the
+# single_*.pyx stubs.
 #
-# A chunk is short, and its results leave as doubles. So rounding does not grow with the rows.
+# Chunks are short and their results are returned as doubles, so the rounding error does not grow
+# with the number of rows.
 from cpython.pycapsule cimport PyCapsule_New
 from libc.string cimport memset
 
@@ -10,7 +12,7 @@ from mixem._kernels.vector.structs cimport (
 )
 
 
-# Components, rounded.
+# The fields of `Components`, rounded to floats.
 cdef struct Model:
     scalar* offset
     scalar* location
@@ -33,15 +35,17 @@ cdef struct Work:
 
 
 cdef inline scalar* carve_floats(double* base, Py_ssize_t* used, Py_ssize_t size) noexcept nogil:
+    """Reserve `size` floats of a workspace of doubles, as `carve` does."""
     return <scalar*>carve(base, used, (size + 1) // 2)
 
 
 cdef inline Py_ssize_t factors_size(const Plan* plan) noexcept nogil:
+    """Return the total length of all components' whitening factors."""
     return factor_size(plan) * (1 if plan.shared_factor else plan.k)
 
 
 cdef inline Py_ssize_t lay_out(const Plan* plan, double* base, Work* work) noexcept nogil:
-    """Returns the doubles used."""
+    """Point the arrays of `work` into the workspace `base`, and return the doubles used."""
     cdef Py_ssize_t used = 0
     work.tile.x = <vec*>carve_floats(base, &used, plan.d * PITCH)
     work.tile.joint = <vec*>carve_floats(base, &used, plan.k * PITCH)
@@ -57,6 +61,7 @@ cdef inline Py_ssize_t lay_out(const Plan* plan, double* base, Work* work) noexc
 
 
 cdef Py_ssize_t chunk_workspace(const Plan* plan) noexcept nogil:
+    """Return the number of doubles of workspace that `sweep_chunk` needs."""
     cdef Work work
     return lay_out(plan, NULL, &work)
 
@@ -71,7 +76,11 @@ cdef void sweep_chunk(
     const Plan* plan, const Rows* rows, const Components* model, const RowOutputs* _outputs,
     Py_ssize_t first, Py_ssize_t stop, double* workspace, double* result,
 ) noexcept nogil:
-    """As in chunk.pxi, for FULL and DIAGONAL densities on complete rows, without outputs."""
+    """Run the E-step on rows [first, stop) in single precision.
+
+    `result` receives the log-likelihood and then each component's statistics, as in chunk.pxi. Only
+    FULL and DIAGONAL densities are supported, without missing values or per-row outputs.
+    """
     cdef Work work
     lay_out(plan, workspace, &work)
     round_to(work.model.offset, model.offset, plan.k)

@@ -1,2 +1,2 @@
-# setup.py compiles this stub with the flags of its instruction set.
+# The single-precision E-step for AVX-512. setup.py supplies the compiler flags.
 include "single.pxi"

@@ -1,2 +1,2 @@
-# setup.py compiles this stub with the flags of its instruction set.
+# The single-precision E-step for the baseline instruction set (see setup.py).
 include "single.pxi"

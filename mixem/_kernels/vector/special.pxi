@@ -1,4 +1,4 @@
-# The tails of the normal and gamma distributions, and the log-gamma function, for the vector type.
+# Vectorized special functions: normal and gamma tail probabilities, and log-gamma differences.
 from libc.math cimport INFINITY
 
 from mixem._kernels.support.polygamma cimport STIRLING_FROM, bernoulli
@@ -6,7 +6,8 @@ from mixem._kernels.vector.simd cimport any_greater, if_greater, splat, vec, vma
 
 
 cdef enum:
-    # A shape a takes up to 9 sqrt(a) terms, and no estimate is above 1e8.
+    # The limit on the terms of a series or continued fraction. A gamma shape a needs up to 9
+    # sqrt(a) terms, and no estimated shape is above 1e8.
     MOST_TERMS = 200_000
 
 # The Chebyshev interpolant of (z + 5) times Mills' ratio, in powers of (z - 5) / (z + 5) from the
@@ -22,12 +23,12 @@ cdef double[24] MILLS = [
 
 
 cdef inline vec capped_exp(vec x) noexcept nogil:
-    """For any x. It stops at e^700, which times x is still finite."""
+    """Return exp(min(x, 700)) for x of either sign. The cap keeps x exp(x) finite."""
     return vexp(vmin(splat(700), x))
 
 
 cdef inline vec mills_ratio(vec z) noexcept nogil:
-    """The normal tail above a finite z >= 0, over the density there."""
+    """Return Mills' ratio (1 - Phi(z)) / phi(z) of the standard normal, for a finite z >= 0."""
     cdef vec scale = splat(1) / (z + 5.0)
     cdef vec t = (z - 5.0) * scale
     cdef vec square = t * t
@@ -39,14 +40,18 @@ cdef inline vec mills_ratio(vec z) noexcept nogil:
     return (odd * t + even) * scale
 
 
-# A function of the shape a, and its derivative.
+# The value of a function of the shape a, and a derivative with respect to a.
 cdef struct Dual:
     vec value
     vec slope
 
 
 cdef inline Dual stirling(vec a) noexcept nogil:
-    """What log gamma(a) has beyond (a - 1/2) log a - a + log(2 pi) / 2, and log a - digamma(a)."""
+    """Evaluate Stirling's series for log gamma and digamma, for a >= STIRLING_FROM.
+
+    value = log gamma(a) - ((a - 1/2) log a - a + log(2 pi) / 2)
+    slope = log a - digamma(a)
+    """
     cdef vec inverse = splat(1) / a
     cdef vec square = inverse * inverse
     cdef Dual sums = Dual(splat(0), splat(0))
@@ -58,7 +63,10 @@ cdef inline Dual stirling(vec a) noexcept nogil:
 
 
 cdef inline Dual rising(vec a) noexcept nogil:
-    """a (a + 1) ..., up to where Stirling's series holds; and the derivative of its log."""
+    """Return the rising factorial a (a + 1) ... (a + STIRLING_FROM - 1) and its log's derivative.
+
+    It shifts a small argument of the gamma function to where Stirling's series is accurate.
+    """
     cdef Dual product = Dual(a, splat(1))
     cdef int i
     for i in range(1, STIRLING_FROM):
@@ -67,19 +75,22 @@ cdef inline Dual rising(vec a) noexcept nogil:
     return Dual(product.value, product.slope / product.value)
 
 
-# What gamma_gap needs of its a.
-cdef struct Gap:
+# The terms of `gamma_increment` that depend only on a.
+cdef struct IncrementBase:
     bint is_small
     vec a
-    vec raised  # to where Stirling's series holds
-    vec log_rise
+    vec raised  # a, plus STIRLING_FROM if it is small, so that Stirling's series is accurate
+    vec log_rise  # log(raised / a)
     Dual series
     Dual product
 
 
-cdef inline Gap gaps_at(vec a, bint is_small) noexcept nogil:
-    """Any a up to 1e20 may be called small."""
-    cdef Gap at
+cdef inline IncrementBase increment_bases(vec a, bint is_small) noexcept nogil:
+    """Precompute the terms of `gamma_increment` that depend only on a, with one a per lane.
+
+    `is_small` must be true if any a is below STIRLING_FROM, and may be true for any a up to 1e20.
+    """
+    cdef IncrementBase at
     at.is_small, at.a, at.raised = is_small, a, a + <double>(STIRLING_FROM * is_small)
     at.log_rise = vlog(at.raised / at.a)
     at.series = stirling(at.raised)
@@ -87,31 +98,40 @@ cdef inline Gap gaps_at(vec a, bint is_small) noexcept nogil:
     return at
 
 
-cdef inline Gap gap_at(double a) noexcept nogil:
-    return gaps_at(splat(a), a < STIRLING_FROM)
+cdef inline IncrementBase increment_base(double a) noexcept nogil:
+    """Precompute the terms of `gamma_increment` that depend only on a, for one a in all lanes."""
+    return increment_bases(splat(a), a < STIRLING_FROM)
 
 
-cdef inline Dual gamma_gap(const Gap* at, vec h) noexcept nogil:
-    """log gamma(a + h) - log gamma(a) - h log a, and digamma(a + h) - digamma(a), for h >= 0.
+cdef inline Dual gamma_increment(const IncrementBase* at, vec h) noexcept nogil:
+    """Return the increments of log gamma and digamma from a to a + h, for h >= 0.
 
-    Neither loses digits as a grows.
+    value = log gamma(a + h) - log gamma(a) - h log a
+    slope = digamma(a + h) - digamma(a)
+
+    Neither loses digits as a grows. `at` holds the precomputed terms for a.
     """
     cdef vec logarithm = vlog1p(h / at.raised)
     cdef Dual series = stirling(at.raised + h)
     cdef Dual product
-    cdef Dual gap = Dual(
+    cdef Dual increment = Dual(
         (at.raised + h - 0.5) * logarithm - h + (series.value - at.series.value),
         logarithm + (at.series.slope - series.slope),
     )
     if at.is_small:
-        product = rising(at.a + vmin(splat(1e28), h))  # beyond, this term is lost in the others
-        gap.value = gap.value + (h * at.log_rise - vlog(product.value / at.product.value))
-        gap.slope = gap.slope + (at.product.slope - product.slope)
-    return gap
+        product = rising(at.a + vmin(splat(1e28), h))  # for a larger h, this term is negligible
+        increment.value = increment.value + (
+            h * at.log_rise - vlog(product.value / at.product.value)
+        )
+        increment.slope = increment.slope + (at.product.slope - product.slope)
+    return increment
 
 
 cdef inline Dual lower_series(double a, vec u) noexcept nogil:
-    """The sum of u^n / (a (a + 1) ... (a + n)), and the derivative of its log."""
+    """Sum the series for the lower incomplete gamma function, divided by u^a exp(-u).
+
+    Returns the sum over n of u^n / (a (a + 1) ... (a + n)), and the derivative of its log in a.
+    """
     cdef double harmonic = 1 / a
     cdef double factor
     cdef vec term = splat(1 / a)
@@ -127,11 +147,18 @@ cdef inline Dual lower_series(double a, vec u) noexcept nogil:
 
 
 cdef inline Dual upper_fraction(double a, vec u) noexcept nogil:
-    """Legendre's 1 / (u + 1 - a + 1 (a - 1) / (u + 3 - a + 2 (a - 2) / ...)), and the derivative of
-    its log. It is summed as a series of its convergents' differences (Steed's method)."""
+    """Evaluate the upper incomplete gamma function, divided by u^a exp(-u).
+
+    Returns Legendre's continued fraction, and the derivative of its log in a:
+
+        1 / (u + 1 - a + 1 (a - 1) / (u + 3 - a + 2 (a - 2) / ...))
+
+    It is summed as the series of the differences of its convergents (Steed's method).
+    """
     cdef vec below = u + (1 - a)
     cdef vec inverse = splat(1) / below
-    cdef Dual ratio = Dual(inverse, inverse * inverse)  # of two denominators
+    # of two successive convergents' denominators
+    cdef Dual ratio = Dual(inverse, inverse * inverse)
     cdef Dual term = ratio
     cdef Dual total = ratio
     cdef Dual change
@@ -149,26 +176,30 @@ cdef inline Dual upper_fraction(double a, vec u) noexcept nogil:
         )
         term.value = term.value * factor
         total.value, total.slope = total.value + term.value, total.slope + term.slope
-        # At a whole a the value's terms end before the derivative's do.
+        # For an integer a, the value's series terminates before the derivative's does.
         factor = vmax(vmax(term.value, -term.value), vmax(term.slope, -term.slope))
         if not any_greater(factor, 1e-16 * total.value):
             break
     return Dual(total.value, total.slope / total.value)
 
 
-# Of a standard gamma variable u, beyond one of its values, on the side where less of it lies.
+# One tail of a standard gamma variable u beyond a threshold: roughly, the less probable side.
 cdef struct Tail:
-    vec side  # 1 above, -1 below
-    vec log_density  # of log u, there
-    vec log_mass
-    vec mean_log
+    vec side  # 1 for the upper tail, -1 for the lower
+    vec log_density  # the log-density of log u at the threshold
+    vec log_mass  # the log of the tail probability
+    vec mean_log  # E[log u] within the tail
 
 
 cdef inline Tail gamma_tail(double a, double log_gamma, vec y) noexcept nogil:
-    """At u = e^y, which may be 0 or infinite. NaN marks a lane that is not wanted."""
+    """Return the tail of a standard gamma distribution with shape a beyond the threshold exp(y).
+
+    It is the upper tail if exp(y) > a + 2, and otherwise the lower. The threshold may be 0 or
+    infinite. A NaN in y marks a lane whose result is not needed. `log_gamma` is log gamma(a).
+    """
     cdef vec zero = splat(0)
     cdef vec u = capped_exp(y)
-    cdef vec split = splat(a + 2)  # The fraction is slow up to a little beyond the mean.
+    cdef vec split = splat(a + 2)  # the continued fraction is slow until a little beyond the mean
     cdef vec finite = if_greater(splat(INFINITY), y * y, splat(1), zero)
     cdef vec above = if_greater(u, split, finite, zero)
     cdef Dual lower = Dual(splat(1), zero)

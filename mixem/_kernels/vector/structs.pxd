@@ -1,33 +1,38 @@
-# What the drivers and the vector code hand each other.
+# The structs, constants and size formulas that the vector kernels share with their callers.
+#
+# Throughout, n is the number of rows, d the number of columns and k the number of components.
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from mixem._kernels.support.alarm cimport Alarm
 
 
 cdef enum:
-    TILE = 128  # rows that are worked on together, while in cache
-    RUN = 256  # the same for the sites of a field
-    BITS_PER_BYTE = 6  # that are used; measured
-    # Of a row of known densities, an entry below 10 to this power of the largest is zero.
+    TILE = 128  # rows that are processed together, while they are in cache
+    RUN = 256  # sites of a Markov random field that are processed together
+    BITS_PER_BYTE = 6  # binary columns that are packed into one byte; chosen by measurement
+    # A known density counts as zero if it is below 10^NEGLIGIBLE_POWER times its row's largest.
     NEGLIGIBLE_POWER = -130
-    UNIVARIATE_PARAMETERS = 6  # in the `factor` of POINTWISE, for each component and cell
-    LINE = 8  # doubles in a cache line; every piece of a workspace starts on one
+    UNIVARIATE_PARAMETERS = 6  # doubles in a POINTWISE `factor`, per component and column
+    LINE = 8  # doubles in a cache line; every array in a workspace starts on a cache line
 
-# How a row's log-density under a component follows from offset, location and factor.
+# How a row's log joint density under a component follows from the fields of `Components`.
 cdef enum DensityKind:
-    FULL  # offset - |factor (x - location)|^2 / 2, the factor lower triangular (d, d)
-    DIAGONAL  # the same with a diagonal factor (d,)
+    FULL  # offset - |factor (x - location)|^2 / 2, with a lower triangular factor (d, d)
+    DIAGONAL  # as FULL, with a diagonal factor (d,)
     LINEAR  # offset + factor . x, where x holds the sufficient statistics (RW 5.1)
-    GIVEN  # offset + x[component]
-    BITS  # LINEAR for packed statistics of 0 or 1: see bits.pxi
-    STUDENT  # FULL with heavy tails: see student.pxi
-    FACTORS  # a diagonal plus a low rank: see factors.pxi
-    POINTWISE  # by a Formula: see pointwise.pxi
-    REGRESSION  # by a Formula of a linear predictor: see regression.pxi
-    GATE  # given ones, under weights that are a multinomial logit of x: see the same
-    NOISY  # normal, with a covariance of each row's own added: see noisy.pxi
-    NOISY_DIAGONAL
+    GIVEN  # offset + x[component], where x holds precomputed log-densities
+    BITS  # LINEAR for packed binary statistics: see bits.pxi
+    STUDENT  # multivariate Student t: see student.pxi
+    FACTORS  # normal with a diagonal plus low-rank covariance: see factors.pxi
+    POINTWISE  # a Formula that is evaluated for each entry: see pointwise.pxi
+    REGRESSION  # a Formula with a linear predictor: see regression.pxi
+    GATE  # precomputed densities, with mixing weights from a multinomial logit: see regression.pxi
+    NOISY  # normal, plus each row's known measurement error covariance: see noisy.pxi
+    NOISY_DIAGONAL  # as NOISY, with diagonal covariances
 
+# The distribution of a POINTWISE density, or of the response of a regression or a mixed model. The
+# *_INTERVAL formulas are for censored or binned values. REGRESSION uses NEGATIVE_BINOMIAL, POISSON,
+# BINOMIAL, GAMMA and all formulas after NORMAL. The code compares these values by order.
 cdef enum Formula:
     NEGATIVE_BINOMIAL
     WEIBULL
@@ -35,65 +40,70 @@ cdef enum Formula:
     EXPONENTIAL_INTERVAL
     WEIBULL_INTERVAL
     GAMMA_INTERVAL
-    POLYA
-    POISSON  # these three, the first, and those after NORMAL are a REGRESSION's
+    POLYA  # Dirichlet-multinomial
+    POISSON
     BINOMIAL
     GAMMA
-    NORMAL  # only a mixed model's
-    NORMAL_LOCATION
-    EXTREME_LOCATION
+    NORMAL  # only for mixed models
+    NORMAL_LOCATION  # a normal response that may be censored
+    EXTREME_LOCATION  # an extreme-value response (the log of a Weibull) that may be censored
     BETA_BINOMIAL
 
-# A component's statistics are its count, then these sums of z = x - center, posterior-weighted.
+# Which sufficient statistics a sweep accumulates. A component's statistics are its expected count,
+# followed by these posterior-weighted sums of z = x - center.
 cdef enum MomentKind:
-    COUNTS  # nothing more
+    COUNTS  # only the count
     SUMS  # z (d,)
     SQUARES  # z (d,) and z^2 (d,)
     PRODUCTS  # z (d,) and z z' (d, d)
-    TERMS  # nothing more, but for the extra ones of the kinds from POINTWISE on
+    TERMS  # only the count, plus the extra statistics of the density kinds from POINTWISE on
 
-# A density that is put together from parts needs the sweep in halves.
+# Which part of the E-step a sweep performs. A density that is composed of several parts needs two
+# sweeps: one for the log-densities, and one for the statistics.
 cdef enum Stage:
-    WHOLE  # by_component, unless NULL, gets the weighted posteriors
-    DENSITIES  # the log joint densities are added to by_component, and that is all
-    FIRST_DENSITIES  # or they replace what is there
-    STATISTICS  # by_component holds the weighted posteriors
+    WHOLE  # the whole E-step; by_component, unless NULL, receives the weighted posteriors
+    DENSITIES  # only add the log joint densities to by_component
+    FIRST_DENSITIES  # only overwrite by_component with the log joint densities
+    STATISTICS  # only accumulate statistics, from the weighted posteriors in by_component
 
+# A strided view of the rows of one data set.
 cdef struct Rows:
     const char* x
     Py_ssize_t n
     Py_ssize_t row_stride  # in bytes
     Py_ssize_t column_stride
     bint single  # float32, not float64
-    const double* weight  # NULL: all one
-    const int64_t* label  # the known component, or -1; NULL: none known
+    const double* weight  # NULL if every row has weight one
+    const int64_t* label  # each row's known component, or -1; NULL if no row is labelled
 
+# What a sweep computes: the sizes, the kinds of density and statistics, and the variant of E-step.
 cdef struct Plan:
     Py_ssize_t k
     Py_ssize_t d
     DensityKind density
     MomentKind moments
-    bint shared_factor  # one factor serves all components
-    bint hard  # each row goes wholly to its likeliest component
-    double power  # on the joint densities: 1 for EM, less to anneal
-    Py_ssize_t draws  # if positive, posteriors give way to the shares of so many draws per row
+    bint shared_factor  # all components have the same factor, as with a tied covariance
+    bint hard  # assign each row wholly to its most probable component (classification EM)
+    double power  # exponent of the joint densities: 1 for EM, less for annealing
+    Py_ssize_t draws  # if positive, labels drawn per row, whose proportions replace the posteriors
     uint64_t seed  # of the draws
-    bint has_missing  # NaN is a missing cell: see missing.pxi
-    Py_ssize_t rank  # of FACTORS
-    bint single  # arithmetic on floats: see single.pxi
-    Formula formula  # of POINTWISE and REGRESSION
-    Py_ssize_t variables  # in a `location`: the first of a row's d numbers
-    bint imputes  # the statistics have draws in the gaps, in place of expectations
+    bint has_missing  # NaN marks a missing value: see missing.pxi
+    Py_ssize_t rank  # the number of factors, for FACTORS
+    bint single  # compute in single precision: see single.pxi
+    Formula formula  # for POINTWISE and REGRESSION
+    Py_ssize_t variables  # length of a `location`, which refers to the first columns of a row
+    bint imputes  # the statistics use draws of the missing values in place of expectations
 
+# The parameters of all components, in the form that `DensityKind` describes.
 cdef struct Components:
-    const double* offset  # (k,): log weight plus the density's constant
+    const double* offset  # (k,): log mixing weight plus the density's log normalizing constant
     const double* location  # (k, d)
-    const double* factor
-    const double* center  # (k, d)
-    const double* precision  # with gaps
-    const double* tails  # of STUDENT
+    const double* factor  # (k, factor_size), or (factor_size,) if shared
+    const double* center  # (k, d): the points about which moments are taken
+    const double* precision  # only with missing values: see missing.pxi
+    const double* tails  # only for STUDENT: see student.pxi
 
-# Results per row, each NULL unless wanted. Posteriors come times the row's weight.
+# Per-row results of a sweep, each NULL unless wanted. Posteriors are multiplied by the row weight.
 cdef struct RowOutputs:
     double* log_density  # (n,)
     double* posterior  # (n, k)
@@ -102,61 +112,64 @@ cdef struct RowOutputs:
     Py_ssize_t stride
     Stage stage
 
-# Known densities, with a column for each component. vector/known.pxi has the sweep over them.
+# A matrix of known densities, with one column per component. See vector/known.pxi.
 cdef struct Known:
-    Rows rows  # of a sparse matrix, x is its float64 values
-    Py_ssize_t m
-    bint logs
-    const int64_t* starts  # (n + 1,) of a sparse matrix's rows; NULL for a dense one
-    const int32_t* columns  # of its values
+    Rows rows  # for a sparse (CSR) matrix, rows.x holds the stored float64 values
+    Py_ssize_t m  # columns
+    bint logs  # the entries are log-densities
+    const int64_t* starts  # (n + 1,): CSR row pointers; NULL for a dense matrix
+    const int32_t* columns  # CSR column indices
     const double* top  # (n,): each row's largest entry
 
-# What a sweep over known densities is to do. Rows are scaled so that their largest entry is one.
+# What a sweep over known densities computes. Each row is scaled so that its largest entry is one.
 cdef struct Request:
-    const double* weights  # (m,)
-    double* density  # out (n,), or NULL: of the mixture
-    Py_ssize_t size  # of `chosen`, or 0
-    const Py_ssize_t* chosen  # columns whose information is wanted
+    const double* weights  # (m,): the mixing weights
+    double* density  # out (n,), or NULL: each row's mixture density
+    Py_ssize_t size  # length of `chosen`, or 0
+    const Py_ssize_t* chosen  # columns for which the information matrix is wanted
     Alarm* alarm
 
-# What a pass over a Markov chain leaves in the place of the log-densities.
+# What a pass over a hidden Markov chain writes over the log-densities.
 cdef enum Goal:
-    FILTER  # each row's state given the rows up to it
-    SMOOTH  # given the whole series, times its weight; and it counts the transitions
-    PATH  # nothing of use: the result is the likeliest path
+    FILTER  # filtered probabilities: of each row's state, given the rows up to and including it
+    SMOOTH  # smoothed probabilities times the series' weight; transitions are also counted
+    PATH  # only intermediate values: the result is the Viterbi path
 
-# Rows of one series, which take one vector lane: see vector/chain.pxi. For a PATH, `before` and
-# `after` are logs.
+# Consecutive rows of one series, which occupy one vector lane: see vector/chain.pxi. With the goal
+# PATH, `before` and `after` hold logarithms.
 cdef struct Segment:
-    double* joint  # at its first row
+    double* joint  # the log-densities, starting at the segment's first row
     double* log_density  # out (rows,), or NULL
     Py_ssize_t rows
     Py_ssize_t series
     double weight
     const double* transition  # (k, k)
-    double* before  # (k,): the first row's state, given the rows before the segment
-    double* after  # (k,): the density of the rows after it, up to a factor, given its last state
-    double* result  # out: the log-likelihood, the first row's state (k,), the transitions (k, k)
-    double* last  # out (k,): the last row's state, given the rows up to it
+    double* before  # (k,): distribution of the first row's state, given all earlier rows
+    double* after  # (k,): density of all later rows given the last state, up to a factor
+    # out: the log-likelihood, the first row's state probabilities (k,), and the expected transition
+    # counts (k, k)
+    double* result
+    double* last  # out (k,): filtered probabilities of the last row's state
 
-# The sites of a field. A grid's have places in a padded array, whose other cells hold zeros, and
-# a graph's places are its rows.
+# The neighbourhood structure of a Markov random field. A site's "place" is its index in the array
+# of states. For a grid that array is padded with zeros, and for a graph the place is the row
+# number.
 cdef struct Neighbours:
     Py_ssize_t places
     Py_ssize_t axes
-    const Py_ssize_t* steps  # (axes,): a grid's neighbours lie so many places to either side
-    const Py_ssize_t* starts  # (rows + 1,) of a graph's lists; NULL for a grid
-    const Py_ssize_t* lists
-    const Py_ssize_t* order  # a graph's rows, by colour
+    const Py_ssize_t* steps  # (axes,): offset in places to a grid neighbour on either side
+    const Py_ssize_t* starts  # (rows + 1,): where each row's list begins; NULL for a grid
+    const Py_ssize_t* lists  # a graph's adjacency lists, concatenated
+    const Py_ssize_t* order  # a graph's rows, sorted by colour; neighbours differ in colour
 
-# Up to RUN sites: adjacent ones on a line of a grid, or some of a graph's `order`.
+# Up to RUN sites: adjacent sites on one line of a grid, or a slice of a graph's `order`.
 cdef struct SiteRun:
-    Py_ssize_t first  # row, or place in the order
+    Py_ssize_t first  # the first row of a grid's run, or an index into a graph's `order`
     Py_ssize_t length
     Py_ssize_t place
-    Py_ssize_t colour  # of its first site. On a grid the two alternate.
+    Py_ssize_t colour  # of the first site. On a grid the two colours alternate.
 
-# A model on a field's rows: see vector/field.pxi.
+# A hidden Potts model together with its data and outputs: see vector/field.pxi.
 cdef struct Field:
     Neighbours sites
     Py_ssize_t k
@@ -165,14 +178,16 @@ cdef struct Field:
     Py_ssize_t stride
     const double* log_weights
     double coupling
-    double reaction  # the coupling with which a site has sounded in its neighbours
-    bint draws
+    # coefficient of the reaction term: the coupling with which each site has influenced its
+    # neighbours' mean fields
+    double reaction
+    bint draws  # draw labels (Gibbs sampling) instead of updating the mean field
     uint64_t seed
     double* log_density  # out, or NULL
     int64_t* label  # out, or NULL
     bint hard
 
-# The sweep over one chunk, in one precision: see vector/chunk.pxi.
+# The entry points of the sweep over one chunk, in one precision: see vector/chunk.pxi.
 cdef struct ChunkSweep:
     Py_ssize_t (*workspace)(const Plan*) noexcept nogil
     void (*run)(
@@ -180,49 +195,54 @@ cdef struct ChunkSweep:
         Py_ssize_t, Py_ssize_t, double*, double*,
     ) noexcept nogil
 
-# The rows of a mixed model. Each array has one column after another.
+# The data of a generalised linear mixed model. Matrices are stored column by column.
 cdef struct Design:
     Formula formula
     double dispersion  # a normal's precision, a gamma's shape, or a negative binomial's 1 / size
-    Py_ssize_t n, p, q
+    Py_ssize_t n, p, q  # rows, fixed coefficients, and random effects per row
     const double* y
     const double* size  # trials or exposure
     const double* weight
-    const double* x  # (p, n)
-    const double* z  # (q, n): what the effects multiply
-    const double* fixed  # the predictor without the effects
+    const double* x  # (p, n): the design matrix of the fixed effects
+    const double* z  # (q, n): the design matrix of the random effects
+    const double* fixed  # the linear predictor without the random effects
 
-# The lines of a tile of responses, each CELL_PITCH long. The first three are given.
+# The layout of a mixed model's tile of responses: CELL_LINES arrays ("lines") of CELL_PITCH doubles
+# each. Y, SIZE and PREDICTOR are inputs, and the others are outputs.
 cdef enum:
     CELL_PITCH = TILE + 8
     Y = 0
     SIZE = 1
     PREDICTOR = 2
     LOG_DENSITY = 3
-    SLOPE = 4  # of that, in the predictor
-    CURVATURE = 5
-    OWN = 6  # two terms, for the response's own parameter
+    SLOPE = 4  # first derivative of the log-density in the linear predictor
+    CURVATURE = 5  # minus the second derivative
+    DISPERSION_TERMS = 6  # two lines, with the terms from which the dispersion is updated
     CELL_LINES = 8
 
-# A lower triangle: sparse columns with the diagonal first, then the rest as a dense square of rows.
+# A lower triangular matrix. The first `head` columns are sparse, each with its diagonal entry
+# first. The remaining block follows in `values` as a dense, row-major square.
 cdef struct Triangle:
     Py_ssize_t size, head
     const Py_ssize_t* starts  # (head + 1,)
     const Py_ssize_t* rows
     double* values
 
-# Whitened points about the mode of crossed effects. Arrays by point have a row for each.
+# Points at which the log-posterior of crossed random effects is evaluated, in coordinates that are
+# whitened about the mode. `given` and the arrays after it have one row per point.
 cdef struct Points:
-    const Py_ssize_t* effects  # (q, n): which one each entry of z multiplies
+    const Py_ssize_t* effects  # (q, n): the index of the effect that each entry of z multiplies
     const double* mode
-    const double* given
-    double* gradient  # of the log-posterior, whitened
-    double* sums  # the log-posterior, the two own terms, and the p slopes of the coefficients
-    double* shift  # from the mode to the point; or NULL, without the next and the slopes
-    double* newton  # the same, after a Newton step with the mode's curvature
+    const double* given  # the points, whitened
+    double* gradient  # out: gradient of the log-posterior, in whitened coordinates
+    double* sums  # out: the log-posterior, two dispersion terms, and the p coefficients' gradient
+    # out: the point minus the mode. If NULL, then `newton`, the dispersion terms and the
+    # coefficients' gradient are not computed either.
+    double* shift
+    double* newton  # out: the shift after one Newton step with the Hessian at the mode
 
-# out (rows, columns) is set to sign a b, or that is added to it. Entry (i, j) of a is at
-# i * a_pitch + j * a_step, and likewise for b.
+# The operands of out = sign a b, or with `adds` of out += sign a b, where out is (rows, columns).
+# Entry (i, j) of a is at i * a_pitch + j * a_step, and likewise for b.
 cdef struct MatrixProduct:
     double* out
     double sign
@@ -233,9 +253,8 @@ cdef struct MatrixProduct:
     Py_ssize_t b_pitch, b_step
     Py_ssize_t rows, inner, columns
 
-# The entry points of one build of the vector code.
-# Replaces log joint densities l by weighted, tempered posterior probabilities, which are in
-# proportion to exp(power l). Probabilities under 1e-13 of a row's largest become zero.
+# A request to replace log joint densities l by weighted, tempered posterior probabilities, which
+# are proportional to exp(power l). Probabilities under 1e-13 of a row's largest become zero.
 cdef struct Tempering:
     double* joint  # (k, stride), in and out
     Py_ssize_t k
@@ -245,8 +264,9 @@ cdef struct Tempering:
     double power
     Py_ssize_t without  # a component that gets only the rows that no other can produce, or -1
     double* greatest  # (n,), out: each row's greatest log joint density
-    bint skips_its_rows  # `greatest` is then -inf where the component `without` is the likeliest
+    bint skips_its_rows  # set `greatest` to -inf where `without` is the most probable component
 
+# The entry points of the vector kernels, as compiled for one instruction set.
 cdef struct VectorKernels:
     ChunkSweep chunk
     Py_ssize_t (*known_workspace)(const Known*, Py_ssize_t) noexcept nogil
@@ -288,13 +308,16 @@ cdef inline Py_ssize_t round_up(Py_ssize_t size, Py_ssize_t unit) noexcept nogil
 
 
 cdef inline double* carve(double* base, Py_ssize_t* used, Py_ssize_t size) noexcept nogil:
-    """The next piece of a workspace. With a NULL base it only counts."""
+    """Reserve `size` doubles of a workspace, in whole cache lines, and return their address.
+
+    `used` counts the doubles reserved so far. With a NULL base, only that count is updated.
+    """
     used[0] += round_up(size, LINE)
     return NULL if base == NULL else base + used[0] - round_up(size, LINE)
 
 
 cdef inline Py_ssize_t statistic_size(MomentKind moments, Py_ssize_t d) noexcept nogil:
-    """Doubles per component."""
+    """Return the number of doubles in one component's statistics, without the extra ones."""
     if moments == COUNTS or moments == TERMS:
         return 1
     if moments == SUMS:
@@ -303,10 +326,12 @@ cdef inline Py_ssize_t statistic_size(MomentKind moments, Py_ssize_t d) noexcept
 
 
 cdef inline Py_ssize_t univariate_columns(const Plan* plan) noexcept nogil:
+    """Return how many univariate terms make up a row's POINTWISE log-density."""
     return plan.d // 2 if plan.formula <= WEIBULL else plan.d if plan.formula == POLYA else 1
 
 
 cdef inline Py_ssize_t terms_of(Formula formula) noexcept nogil:
+    """Return how many terms of the score and information a formula yields for each entry."""
     if formula == NEGATIVE_BINOMIAL or formula > NORMAL:
         return 4
     if formula in (WEIBULL, WEIBULL_INTERVAL, POLYA, GAMMA):
@@ -315,7 +340,10 @@ cdef inline Py_ssize_t terms_of(Formula formula) noexcept nogil:
 
 
 cdef inline Py_ssize_t extra_size(const Plan* plan) noexcept nogil:
-    """Doubles per component of further statistics, which follow those of all components."""
+    """Return the number of extra statistics per component, which depends on the density kind.
+
+    In a sweep's result, the extra statistics follow the ordinary statistics of all components.
+    """
     cdef Py_ssize_t sums = statistic_size(SUMS, plan.variables)
     cdef Py_ssize_t products = statistic_size(PRODUCTS, plan.variables)
     if plan.moments == COUNTS:
@@ -334,6 +362,7 @@ cdef inline Py_ssize_t extra_size(const Plan* plan) noexcept nogil:
 
 
 cdef inline Py_ssize_t factor_size(const Plan* plan) noexcept nogil:
+    """Return the number of doubles in one component's `factor`."""
     if plan.density == GIVEN:
         return 0
     if plan.density == POINTWISE:
@@ -351,6 +380,7 @@ cdef inline Plan plain_plan(
     Py_ssize_t k, Py_ssize_t d, DensityKind density, MomentKind moments, bint shared_factor,
     bint hard,
 ) noexcept nogil:
+    """Return a double-precision Plan without annealing, draws, missing values or factors."""
     return Plan(
         k, d, density, moments, shared_factor, hard, 1, 0, 0, False, 0, False, WEIBULL, d, False
     )
@@ -359,17 +389,19 @@ cdef inline Plan plain_plan(
 cdef inline Components plain_components(
     const double* offset, const double* location, const double* factor, const double* center
 ) noexcept nogil:
+    """Return Components without the fields for missing values and Student t densities."""
     return Components(offset, location, factor, center, NULL, NULL)
 
 
 cdef inline RowOutputs row_outputs(
     double* log_density, double* posterior, int64_t* label
 ) noexcept nogil:
+    """Return the RowOutputs for a whole E-step that writes to these arrays, which may be NULL."""
     return RowOutputs(log_density, posterior, label, NULL, 0, WHOLE)
 
 
 cdef inline RowOutputs from_row(RowOutputs outputs, Py_ssize_t first, Py_ssize_t k) noexcept nogil:
-    """Those of a data set that begins at that row of the table."""
+    """Return the output pointers advanced to row `first`, where a data set of a batch begins."""
     outputs.log_density += first * (outputs.log_density != NULL)
     outputs.posterior += first * k * (outputs.posterior != NULL)
     outputs.label += first * (outputs.label != NULL)
@@ -378,6 +410,7 @@ cdef inline RowOutputs from_row(RowOutputs outputs, Py_ssize_t first, Py_ssize_t
 
 
 cdef inline double cell(const Rows* rows, Py_ssize_t row, Py_ssize_t column) noexcept nogil:
+    """Return one entry of the data as a double, whether it is stored as float32 or float64."""
     cdef const char* address = rows.x + row * rows.row_stride + column * rows.column_stride
     if rows.single:
         return (<const float*>address)[0]
@@ -389,10 +422,10 @@ cdef inline double row_weight(const Rows* rows, Py_ssize_t row) noexcept nogil:
 
 
 cdef inline Py_ssize_t lines_at_once(Py_ssize_t m) noexcept nogil:
-    """Rows of known densities that are worked on together, while in cache."""
+    """Return how many rows of m known densities are processed together, while they are in cache."""
     return max(<Py_ssize_t>LINE, min(<Py_ssize_t>64, 2048 // m // LINE * LINE))
 
 
 cdef inline double sparse_entry(const Known* known, Py_ssize_t row, int64_t at) noexcept nogil:
-    """Over its row's largest."""
+    """Return stored value number `at` of a sparse matrix, divided by its row's largest entry."""
     return (<const double*>known.rows.x)[at] / known.top[row]

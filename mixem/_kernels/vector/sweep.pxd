@@ -1,3 +1,4 @@
+# The interface of sweep.pyx, which runs the E-step over the rows of a data set.
 from mixem._kernels.support.runtime cimport Interrupted
 from mixem._kernels.vector.structs cimport (
     Components, Plan, RowOutputs, Rows, extra_size, statistic_size,
@@ -17,4 +18,5 @@ cdef bint sweep_rows(
 
 
 cdef inline Py_ssize_t result_size(const Plan* plan) noexcept nogil:
+    """Return the length of a sweep's result: the log-likelihood and all components' statistics."""
     return 1 + plan.k * (statistic_size(plan.moments, plan.d) + extra_size(plan))

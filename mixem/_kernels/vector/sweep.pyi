@@ -1,3 +1,5 @@
+"""Type stubs for sweep.pyx, which runs the E-step over the rows of data sets."""
+
 from mixem._kernels.support.table import Table
 from mixem._support.types import Array, Floats, Indices, Seeds
 

@@ -1,8 +1,8 @@
-"""The sweep: one pass over the data that gives the log-likelihood and the statistics.
+"""The sweep (E-step): one pass over the data for the log-likelihood and sufficient statistics.
 
-A data set is cut into chunks whose size depends on the plan alone, and their results are added
-in order. So the bits depend neither on the thread count, nor on whether the threads share one
-problem's chunks or take whole problems.
+A data set is split into chunks whose size depends only on the plan, and their results are added in
+order. So the result is bit for bit the same for any number of threads, and whether the threads
+share one problem's chunks or each take whole problems.
 """
 import numpy as np
 
@@ -22,19 +22,19 @@ from mixem._kernels.vector.structs cimport (
 
 
 cdef enum:
-    CHUNK_WORK = 1_000_000
-    CHUNK_ROWS = 1024  # at least, to pay for gathering the statistics
-    SINGLE_ROWS = 4096  # at most, that are summed in floats
-    ROUND_WORK = 2_000_000_000  # per thread between looks for Ctrl-C: a tenth of a second
-    ROUND_RESULTS = 1 << 21  # doubles that may wait to be added
-    SLICE = 4096  # doubles that one task adds
+    CHUNK_WORK = 1_000_000  # floating-point operations that a chunk should take
+    CHUNK_ROWS = 1024  # minimum rows per chunk, to amortize summing the lanes of the statistics
+    SINGLE_ROWS = 4096  # maximum rows that are summed in single precision
+    ROUND_WORK = 2_000_000_000  # operations per thread between checks for Ctrl-C: about 0.1 s
+    ROUND_RESULTS = 1 << 21  # maximum doubles of chunk results that wait to be added
+    SLICE = 4096  # doubles that one task adds, when chunk results are summed in parallel
 
 include "output_arrays.pxi"
 include "plans.pxi"
 
 
 cdef inline double most_row_work(const Plan* plan) noexcept nogil:
-    """The cost of the slowest row, which sets how often Ctrl-C is checked for.
+    """Estimate the operations for the slowest row, which set how often Ctrl-C is checked for.
 
     Under full covariances, a row with a new pattern of missing values inverts a matrix for each
     component, at a fraction of the speed of the other arithmetic.
@@ -44,6 +44,7 @@ cdef inline double most_row_work(const Plan* plan) noexcept nogil:
 
 
 cdef inline Py_ssize_t chunk_rows(const Plan* plan) noexcept nogil:
+    """Return the number of rows per chunk, a multiple of TILE that depends only on the plan."""
     # A diagonal model has the least arithmetic for each of its statistics.
     cdef double fewest = CHUNK_ROWS * (2 if plan.density == DIAGONAL else 1)
     cdef double rows = min(
@@ -54,7 +55,7 @@ cdef inline Py_ssize_t chunk_rows(const Plan* plan) noexcept nogil:
     return round_up(max(1, <Py_ssize_t>rows), TILE)
 
 
-# The chunks of one data set that are in hand at one time.
+# A round: the chunks of one data set that are processed in one parallel loop.
 cdef struct Round:
     const Plan* plan
     const Rows* rows
@@ -63,14 +64,15 @@ cdef struct Round:
     Py_ssize_t chunk_rows
     Py_ssize_t first_row
     Py_ssize_t chunks
-    int team
+    int team  # the number of threads
     Py_ssize_t thread_size
     Py_ssize_t slot_size
     double* workspace  # (team, thread_size)
-    double* slots  # (chunks, slot_size)
+    double* slots  # (chunks, slot_size): each chunk's result
 
 
 cdef Round first_round(const Plan* plan, Py_ssize_t n, int threads) noexcept nogil:
+    """Choose the chunk size, thread count and chunks per round for a sweep over n rows."""
     cdef Round job
     memset(&job, 0, sizeof(Round))
     job.plan = plan
@@ -88,11 +90,15 @@ cdef Round first_round(const Plan* plan, Py_ssize_t n, int threads) noexcept nog
 
 
 cdef inline bint is_one_chunk(const Plan* plan, Py_ssize_t n) noexcept nogil:
-    """A quick test, since a small data set is swept in a microsecond. It may miss some."""
+    """Return whether n rows certainly fit in one chunk. False negatives are possible.
+
+    The test is cheap because a small data set is swept in a microsecond.
+    """
     return 0 < n <= CHUNK_ROWS and most_row_work(plan) * CHUNK_ROWS <= ROUND_WORK
 
 
 cdef Py_ssize_t sweep_workspace(const Plan* plan, Py_ssize_t n, int threads) noexcept nogil:
+    """Return the doubles of workspace that `sweep_rows` needs for exactly n rows."""
     if is_one_chunk(plan, n):
         return chunk_sweep(plan.single).workspace(plan)
     cdef Round job = first_round(plan, n, threads)
@@ -100,9 +106,9 @@ cdef Py_ssize_t sweep_workspace(const Plan* plan, Py_ssize_t n, int threads) noe
 
 
 cdef Py_ssize_t sweep_workspace_bound(const Plan* plan, Py_ssize_t n, int threads) noexcept nogil:
-    """Doubles that sweep_rows needs for n rows or fewer, under this plan or a lighter one."""
+    """Return enough doubles for `sweep_rows` on up to n rows, under this or any cheaper plan."""
     cdef Plan narrow = plan[0]
-    narrow.moments = SQUARES  # whose totals are by lane, even where those of products are not
+    narrow.moments = SQUARES  # these totals are kept by lane even for wide data, unlike PRODUCTS
     cdef Round job = first_round(plan, n, threads)
     cdef Py_ssize_t thread_size = max(job.thread_size, chunk_sweep(False).workspace(&narrow))
     cdef Py_ssize_t chunks = n // job.chunk_rows + 1
@@ -113,6 +119,7 @@ cdef Py_ssize_t sweep_workspace_bound(const Plan* plan, Py_ssize_t n, int thread
 
 
 cdef void sweep_one_chunk(void* context, Py_ssize_t index, int thread) noexcept nogil:
+    """Sweep chunk `index` of a Round into its result slot, as a task of `parallel_for`."""
     cdef const Round* job = <const Round*>context
     cdef Py_ssize_t first = job.first_row + index * job.chunk_rows
     chunk_sweep(job.plan.single).run(
@@ -121,6 +128,7 @@ cdef void sweep_one_chunk(void* context, Py_ssize_t index, int thread) noexcept 
     )
 
 
+# A request to add `count` arrays of length `size`, which lie `stride` apart, to `total`.
 cdef struct Addition:
     double* total
     const double* parts
@@ -130,6 +138,7 @@ cdef struct Addition:
 
 
 cdef void add_slice(void* context, Py_ssize_t index, int _thread) noexcept nogil:
+    """Add slice `index` of each array of an Addition to the total, as a task of `parallel_for`."""
     cdef const Addition* job = <const Addition*>context
     cdef Py_ssize_t first = index * SLICE
     cdef Py_ssize_t size = min(<Py_ssize_t>SLICE, job.size - first)
@@ -139,6 +148,7 @@ cdef void add_slice(void* context, Py_ssize_t index, int _thread) noexcept nogil
 
 
 cdef inline void add_in_order(Addition job, int threads) noexcept nogil:
+    """Add several arrays to a total in a fixed order, with the threads taking different slices."""
     cdef Py_ssize_t slices = (job.size + SLICE - 1) // SLICE
     parallel_for(slices, add_slice, &job, team_size(threads, slices, 20.0 * job.size * job.count))
 
@@ -146,6 +156,7 @@ cdef inline void add_in_order(Addition job, int threads) noexcept nogil:
 cdef void add_results(
     double* total, const double* part, Py_ssize_t size, int threads
 ) noexcept nogil:
+    """Add the `size` doubles of `part` to `total`, in parallel if there are many."""
     add_in_order(Addition(total, part, size, 1, 0), threads)
 
 
@@ -153,12 +164,12 @@ cdef bint sweep_rows(
     const Plan* plan, const Rows* rows, const Components* model, const RowOutputs* outputs,
     int threads, double* workspace, double* result, Interrupted interrupted,
 ) noexcept nogil:
-    """Sweep one data set, with OpenMP over its chunks. False if interrupted.
+    """Run the E-step on one data set, in parallel over its chunks. Return False if interrupted.
 
-    outputs:     out, or NULL.
+    outputs:     per-row results, or NULL.
     workspace:   sweep_workspace doubles, starting on a cache line.
     result:      out: the log-likelihood, then each component's statistics.
-    interrupted: may be NULL.
+    interrupted: polls for Ctrl-C; may be NULL.
     """
     if is_one_chunk(plan, rows.n):
         chunk_sweep(plan.single).run(plan, rows, model, outputs, 0, rows.n, workspace, result)
@@ -194,10 +205,10 @@ cdef struct Batch:
     Py_ssize_t location_stride
     Py_ssize_t center_stride
     Py_ssize_t factor_stride
-    RowOutputs outputs  # by row of the table
+    RowOutputs outputs  # indexed by the rows of the whole table
     bint has_outputs
     double* results
-    Py_ssize_t first  # problem of the group in hand
+    Py_ssize_t first  # the first problem of the group that is being swept
     double* workspace
     Py_ssize_t thread_size
 
@@ -205,6 +216,10 @@ cdef struct Batch:
 cdef bint sweep_problem(
     const Batch* batch, Py_ssize_t problem, int threads, double* workspace, Interrupted interrupted
 ) noexcept nogil:
+    """Run the E-step for one (data set, model) pair of a batch. Return False if interrupted.
+
+    A model with a NaN offset is skipped, and gets a log-likelihood of -inf and zero statistics.
+    """
     cdef Plan plan = batch.plan
     cdef Rows rows = rows_of(batch.data, batch.sets[problem])
     cdef Py_ssize_t first_row = batch.data.bounds[batch.sets[problem]]
@@ -233,6 +248,7 @@ cdef bint sweep_problem(
 
 
 cdef void sweep_small_problem(void* context, Py_ssize_t index, int thread) noexcept nogil:
+    """Sweep one whole problem on a single thread, as a task of `parallel_for`."""
     cdef const Batch* batch = <const Batch*>context
     sweep_problem(batch, batch.first + index, 1, batch.workspace + thread * batch.thread_size, NULL)
 
@@ -242,7 +258,10 @@ cdef inline Py_ssize_t problem_rows(const Batch* batch, Py_ssize_t problem) noex
 
 
 cdef int sweep_batch(Batch* batch, Py_ssize_t count, int threads) except -1:
-    """A large problem takes all threads. Small ones go in groups, one to a thread."""
+    """Run the E-step for all `count` problems of a batch, checking for Ctrl-C between groups.
+
+    A large problem uses all threads. Small problems run in groups, each problem on one thread.
+    """
     cdef Py_ssize_t chunk = chunk_rows(&batch.plan)
     cdef double work = most_row_work(&batch.plan)
     cdef Py_ssize_t large = max(chunk, min(8 * chunk, <Py_ssize_t>(ROUND_WORK / work)))
@@ -281,6 +300,7 @@ cdef int sweep_batch(Batch* batch, Py_ssize_t count, int threads) except -1:
 cdef const double* per_problem(
     values, Py_ssize_t count, Py_ssize_t size, Py_ssize_t* stride
 ) except? NULL:
+    """Return a checked pointer to a (count, size) array and set its row stride; NULL for None."""
     if values is None:
         return NULL
     return <const double*>address(values, "d", sizeof(double), count, size, stride)
@@ -291,11 +311,12 @@ def sweep(
     int threads, *, bint hard=False, double power=1, Py_ssize_t draws=0, seeds=None,
     log_density=None, posterior=None, label=None, by_component=None, str stage="whole",
 ):
-    """Sweep data set sets[i] under model i. structs.pxd explains the arguments.
+    """Run the E-step on data set sets[i] under model i, for each i.
 
-    Each model's arrays are flattened to one row. A NaN offset marks a model as invalid: it costs
-    nothing, and its log-likelihood is -inf. The outputs per row are indexed like the table.
-    Returns a row for each problem: the log-likelihood, then each component's statistics.
+    structs.pxd explains the arguments. Each model's arrays are flattened to one row. A NaN offset
+    marks a model as invalid: it is skipped, and its log-likelihood is -inf. The per-row outputs are
+    indexed like the table. Returns one row per problem: the log-likelihood, then each component's
+    statistics.
     """
     cdef Py_ssize_t count = len(sets)
     cdef Py_ssize_t k = offset.shape[1]

@@ -1,4 +1,5 @@
-# The tile's layout, and filling it from rows of any type and stride.
+# The layout of a tile (up to TILE rows, transposed), and loading one from rows of any type and
+# stride.
 from mixem._kernels.vector.simd cimport (
     LANES, SCALAR_BYTES, if_greater, lane_numbers, prefetch, scalar, splat, vec, vsum,
 )
@@ -6,11 +7,12 @@ from mixem._kernels.vector.structs cimport TILE, Rows, round_up
 
 
 cdef enum:
-    PER_LINE = 64 // SCALAR_BYTES
-    # One line of padding keeps the columns out of each other's cache sets.
+    PER_LINE = 64 // SCALAR_BYTES  # scalars in a cache line
+    # Scalars from one column of a tile to the next. One cache line of padding keeps the columns out
+    # of each other's cache sets.
     PITCH = TILE + PER_LINE
-    STRIDE = PITCH // LANES
-    GROUP = 4  # vectors, which are enough to hide the latency of an addition; BLOCK divides it
+    STRIDE = PITCH // LANES  # PITCH in vectors
+    GROUP = 4  # vectors processed together to hide the latency of an addition; a multiple of BLOCK
 
 # A function that takes a Width* is compiled four times, with sizeof(width[0]) a constant, so
 # that its loops unroll and its small arrays live in registers.
@@ -34,28 +36,32 @@ ctypedef fused real:
     double
 
 cdef struct Tile:
-    vec mantissa  # a factor of the likelihood of the tiles so far, whose logarithm is still due
+    vec mantissa  # a factor of the likelihood so far, whose logarithm has yet to be taken
     Py_ssize_t first_row
     Py_ssize_t rows
     Py_ssize_t vectors  # in use, a multiple of GROUP
     bint unit_weights  # every weight is one, apart from the padding
-    bint has_ones  # in `weight`, from the tile before
+    bint has_ones  # `weight` is still all ones from the previous tile
     vec* x  # (d, STRIDE)
     vec* weight  # (STRIDE,)
     vec* joint  # (k, STRIDE): log joint densities, then weighted posteriors
     vec* scratch
-    const char* ahead  # the next tile's rows, as far as they are not prefetched yet
+    const char* ahead  # the first byte of the next tile's rows that has not been prefetched yet
     const char* ahead_end
 
 
 cdef inline Py_ssize_t head_width(Py_ssize_t d) noexcept nogil:
-    """Columns go in groups of four. The odd group comes first, where the triangle is narrow."""
+    """Return the size, 1 to 4, of the first group when d columns are taken in groups of four.
+
+    The incomplete group (the "head") comes first, where a lower triangular matrix is narrow.
+    """
     return (d - 1) % 4 + 1
 
 
 cdef inline void transpose_packed(
     Width* width, const real* source, Py_ssize_t count, scalar* target
 ) noexcept nogil:
+    """Transpose `count` contiguous rows of one to four columns into a tile."""
     cdef Py_ssize_t d = sizeof(width[0])
     cdef Py_ssize_t i, j
     for i in range(count):
@@ -66,7 +72,7 @@ cdef inline void transpose_packed(
 cdef inline void transpose_four(
     const real* source, Py_ssize_t row_stride, Py_ssize_t count, scalar* target
 ) noexcept nogil:
-    """Four adjacent columns. The compiler turns blocks of four rows into shuffles."""
+    """Transpose four adjacent columns into a tile, in 4 x 4 blocks that compile to shuffles."""
     cdef scalar block[4][4]
     cdef Py_ssize_t first = 0
     cdef Py_ssize_t i, j
@@ -86,6 +92,7 @@ cdef inline void transpose_four(
 cdef void transpose(
     const real* source, const Rows* rows, Py_ssize_t count, Py_ssize_t d, scalar* target
 ) noexcept nogil:
+    """Copy `count` rows into a tile, column by column, with the fastest loop for their strides."""
     cdef Py_ssize_t item = sizeof(source[0])
     cdef Py_ssize_t row_stride = rows.row_stride
     cdef Py_ssize_t i, j
@@ -112,8 +119,10 @@ cdef void transpose(
 
 
 cdef inline void prefetch_ahead(Tile* tile, Py_ssize_t lines) noexcept nogil:
-    """Loads come in bursts, which the hardware does not foresee. So the arithmetic asks for the
-    next tile a few lines at a time.
+    """Prefetch the next `lines` cache lines of the following tile's rows.
+
+    Loads come in bursts, which the hardware prefetcher does not foresee. So the arithmetic loops
+    request the next tile a few cache lines at a time.
     """
     cdef Py_ssize_t _line
     if tile.ahead < tile.ahead_end:
@@ -123,7 +132,11 @@ cdef inline void prefetch_ahead(Tile* tile, Py_ssize_t lines) noexcept nogil:
 
 
 cdef void inspect_weights(Tile* tile, Py_ssize_t d, const scalar* harmless) noexcept nogil:
-    """Weights of one give the same bits as none. Zero means removal, and never inf * 0."""
+    """Detect whether a tile's row weights are all one, and neutralize its rows of weight zero.
+
+    Explicit weights of one then give the same bits as no weights. A row of weight zero is
+    overwritten with `harmless` (zeros if NULL), so that it can never contribute inf * 0.
+    """
     cdef const scalar* weight = <const scalar*>tile.weight
     cdef scalar* x = <scalar*>tile.x
     cdef vec zero = splat(0)
@@ -143,7 +156,7 @@ cdef void inspect_weights(Tile* tile, Py_ssize_t d, const scalar* harmless) noex
 
 
 cdef inline void pad_line(const Tile* tile, vec* line, vec filling) noexcept nogil:
-    """Fill the lanes of one line of a tile that lie beyond its last row."""
+    """Set the lanes of one of a tile's columns that lie beyond the last row to `filling`."""
     cdef Py_ssize_t v
     for v in range(tile.rows // LANES, tile.vectors):
         line[v] = if_greater(splat(tile.rows - v * LANES), lane_numbers(), line[v], filling)
@@ -152,6 +165,7 @@ cdef inline void pad_line(const Tile* tile, vec* line, vec filling) noexcept nog
 cdef inline void load_weights(
     Tile* tile, const Rows* rows, Py_ssize_t first, Py_ssize_t stop
 ) noexcept nogil:
+    """Start a tile at row `first`: set its row count and load its zero-padded row weights."""
     cdef Py_ssize_t count = min(<Py_ssize_t>TILE, stop - first)
     cdef scalar* weight = <scalar*>tile.weight
     cdef Py_ssize_t i
@@ -173,6 +187,10 @@ cdef void load_tile(
     Tile* tile, const Rows* rows, Py_ssize_t first, Py_ssize_t stop, Py_ssize_t d,
     const scalar* harmless,
 ) noexcept nogil:
+    """Load up to TILE rows of [first, stop) into the tile, transposed and with their weights.
+
+    The values of rows of weight zero are replaced by `harmless`, or by zeros if that is NULL.
+    """
     cdef const char* source = rows.x + first * rows.row_stride
     cdef scalar* x = <scalar*>tile.x
     cdef Py_ssize_t j
@@ -181,7 +199,7 @@ cdef void load_tile(
         transpose(<const float*>source, rows, tile.rows, d, x)
     else:
         transpose(<const double*>source, rows, tile.rows, d, x)
-    # Beyond the last row lies the next data set, and a prefetch cannot fault.
+    # Prefetching beyond the last row is useful, since the next data set lies there, and it is safe.
     tile.ahead = tile.ahead_end = source + tile.rows * rows.row_stride
     if 0 < rows.row_stride <= 8 * d:
         tile.ahead_end += TILE * rows.row_stride

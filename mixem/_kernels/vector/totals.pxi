@@ -1,9 +1,13 @@
-# A chunk's totals, in whichever of the two layouts its moments have.
+# The accumulators ("totals") of a chunk's sufficient statistics.
+#
+# They have one of two layouts: by lane (moments.pxi), or by column for wide data
+# (wide_moments.pxi).
 from mixem._kernels.vector.simd cimport LANES, SCALAR_BYTES, scalar, vec, vsum
 from mixem._kernels.vector.structs cimport PRODUCTS, Plan, statistic_size
 
 
 cdef inline Py_ssize_t scratch_size(const Plan* plan) noexcept nogil:
+    """Return the scalars of tile scratch space that the density and moment kernels need."""
     cdef Py_ssize_t for_moments = (plan.d + 4) * PITCH if plan.moments == PRODUCTS else PITCH
     if is_sparse(plan):
         for_moments += plan.k * STRIDE // SCALAR_BYTES
@@ -13,7 +17,7 @@ cdef inline Py_ssize_t scratch_size(const Plan* plan) noexcept nogil:
 
 
 cdef inline Py_ssize_t totals_stride(const Plan* plan) noexcept nogil:
-    """Numbers from one component's totals to the next."""
+    """Return the number of scalars from one component's totals to the next component's."""
     if is_wide(plan):
         return (2 + wide_width(plan.d)) * wide_width(plan.d)
     return statistic_size(plan.moments, plan.d) * LANES
@@ -22,6 +26,7 @@ cdef inline Py_ssize_t totals_stride(const Plan* plan) noexcept nogil:
 cdef inline void add_any_moments(
     const Plan* plan, const Tile* tile, const scalar* center, scalar* totals
 ) noexcept nogil:
+    """Add a tile's posterior-weighted moments to the totals, in the layout that the plan uses."""
     if is_wide(plan):
         add_wide_moments(plan, tile, center, totals)
     else:
@@ -29,6 +34,7 @@ cdef inline void add_any_moments(
 
 
 cdef void gather_totals(const Plan* plan, const scalar* totals, double* statistics) noexcept nogil:
+    """Convert the totals to each component's statistics, with full symmetric product matrices."""
     cdef Py_ssize_t d = plan.d
     cdef Py_ssize_t size = statistic_size(plan.moments, d)
     cdef Py_ssize_t width = wide_width(d)

@@ -1,15 +1,18 @@
-# Outer products for many columns, with the columns in the vector lanes.
+# Posterior-weighted outer products for data with many columns, with the columns in the vector
+# lanes.
 #
-# Totals by lane would outgrow the cache here. This way also lets a component skip the rows that
-# it has no share in. A component's totals are 2 + width rows of `width` numbers: the count, the
-# sums, and the products, of which the lower triangle is complete.
+# Per-lane totals, as in moments.pxi, would outgrow the cache here. This layout also lets a
+# component skip the rows where its posterior is zero. A component's totals are 2 + width rows of
+# `width` numbers: the count, the sums, and the products, of which only the lower triangle is
+# complete.
 from mixem._kernels.vector.simd cimport BLOCK, LANES, load, scalar, splat, store, vec, vsqrt, vsum
 from mixem._kernels.vector.structs cimport PRODUCTS, TILE, Plan, round_up
 
 
 cdef enum:
-    WIDE_FROM = 23  # columns; measured
-    PANEL = 2 * BLOCK  # rows of the register tile, which is up to three vectors across
+    WIDE_FROM = 23  # columns from which this layout is used; chosen by measurement
+    # rows of the block that is kept in registers, which is up to three vectors wide
+    PANEL = 2 * BLOCK
 
 
 cdef inline bint is_wide(const Plan* plan) noexcept nogil:
@@ -17,11 +20,12 @@ cdef inline bint is_wide(const Plan* plan) noexcept nogil:
 
 
 cdef inline Py_ssize_t wide_width(Py_ssize_t d) noexcept nogil:
+    """Return d rounded up to whole cache lines: the row length of the wide totals."""
     return round_up(d, PER_LINE)
 
 
 cdef inline Py_ssize_t wide_pitch(Py_ssize_t d) noexcept nogil:
-    """An odd number of lines, so that successive rows use all cache sets."""
+    """Return the row stride for d columns: an odd number of cache lines, to use all cache sets."""
     return (wide_width(d) // PER_LINE | 1) * PER_LINE
 
 
@@ -33,7 +37,7 @@ cdef inline void add_panel(
     Width* width, const scalar* left, const scalar* right, Py_ssize_t count, Py_ssize_t pitch,
     scalar* totals, Py_ssize_t totals_pitch,
 ) noexcept nogil:
-    """Products of PANEL columns at `left` with some vectors of columns at `right`."""
+    """Accumulate one block of z' z: PANEL columns at `left` times 1 to 3 vectors at `right`."""
     cdef Py_ssize_t size = sizeof(width[0])
     cdef vec products[PANEL][4]
     cdef vec z[4]
@@ -55,7 +59,7 @@ cdef inline void add_panel(
 
 
 cdef void add_gram(const scalar* z, Py_ssize_t count, Py_ssize_t d, scalar* totals) noexcept nogil:
-    """Add z' z, for `count` rows, as far as it touches the lower triangle."""
+    """Add the Gram matrix z' z of `count` rows to `totals`; only the lower triangle is complete."""
     cdef Py_ssize_t width = wide_width(d)
     cdef Py_ssize_t pitch = wide_pitch(d)
     cdef Py_ssize_t column = 0
@@ -80,7 +84,11 @@ cdef inline void center_members(
     Width* width, const scalar* x, const Py_ssize_t* member, const scalar* root, Py_ssize_t count,
     const scalar* origin, Py_ssize_t column, Py_ssize_t pitch, scalar* z, scalar* sums,
 ) noexcept nogil:
-    """For some vectors of columns: z = root (x - origin), and the sums of root z."""
+    """Center and scale the listed rows, for a few vectors of columns starting at `column`.
+
+    `root` holds the square roots of the rows' weighted posteriors. It stores z = root (x - origin),
+    and adds root z to `sums`.
+    """
     cdef Py_ssize_t size = sizeof(width[0])
     cdef const scalar* row
     cdef vec middle[4]
@@ -103,12 +111,13 @@ cdef inline void center_members(
 cdef void add_wide_moments(
     const Plan* plan, const Tile* tile, const scalar* center, scalar* totals
 ) noexcept nogil:
+    """Add a tile's count, sums and outer products to all components' totals, for wide data."""
     cdef Py_ssize_t d = plan.d
     cdef Py_ssize_t width = wide_width(d)
     cdef Py_ssize_t pitch = wide_pitch(d)
     cdef const scalar* columns = <const scalar*>tile.x
     cdef scalar* x = <scalar*>tile.scratch  # (TILE, pitch)
-    cdef scalar* z = x + TILE * pitch  # sqrt(posterior) (x - center), for the members
+    cdef scalar* z = x + TILE * pitch  # sqrt(posterior) (x - center), for rows with posterior > 0
     cdef scalar* origin = z + TILE * pitch
     cdef scalar* root = origin + pitch
     cdef Py_ssize_t member[TILE]
