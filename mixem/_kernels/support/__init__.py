@@ -1,1 +1,1 @@
-"""Matrices, special functions, random numbers, clustering and threads."""
+"""Building blocks of the kernels: linear algebra, special functions, clustering and threads."""

@@ -7,6 +7,7 @@ from libc.string cimport strchr
 
 
 cdef inline int require(bint condition, const char* what) except -1:
+    """Raise a ValueError that names the kernel argument `what`, unless the condition holds."""
     if not condition:
         raise ValueError(f"kernel argument of the wrong shape or type: {what.decode('ascii')}")
     return 0
@@ -16,9 +17,11 @@ cdef inline void* address(
     array, const char* formats, Py_ssize_t itemsize, Py_ssize_t rows, Py_ssize_t columns,
     Py_ssize_t* row_stride,
 ) except? NULL:
-    """Of `rows` rows with `columns` contiguous items each, on any number of further axes.
+    """Return a pointer to an array's data, after checking its item type, shape and layout.
 
-    The rows are contiguous too, unless their stride in items is asked for.
+    The array must have `rows` rows of `columns` contiguous items, which may span several axes. Its
+    buffer format must be one of the characters in `formats`. If `row_stride` is NULL, the rows must
+    be contiguous too. Otherwise it receives their stride, in items.
     """
     cdef Py_buffer view
     cdef Py_ssize_t size = itemsize
@@ -43,29 +46,37 @@ cdef inline void* address(
 
 
 cdef inline double* matrix(array, Py_ssize_t rows, Py_ssize_t columns) except? NULL:
+    """Return a checked pointer to a C-contiguous float64 array of shape (rows, columns)."""
     return <double*>address(array, "d", sizeof(double), rows, columns, NULL)
 
 
 cdef inline double* vector(array, Py_ssize_t size) except? NULL:
+    """Return a checked pointer to a contiguous float64 array of length `size`."""
     return matrix(array, size, 1)
 
 
 cdef inline double* strided(
     array, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t* row_stride
 ) except? NULL:
+    """Return a checked pointer to a float64 matrix with contiguous rows, and set `row_stride`."""
     return <double*>address(array, "d", sizeof(double), rows, columns, row_stride)
 
 
 cdef inline unsigned char* flags(array, Py_ssize_t rows, Py_ssize_t columns) except? NULL:
+    """Return a checked pointer to a C-contiguous boolean array of shape (rows, columns)."""
     return <unsigned char*>address(array, "?", 1, rows, columns, NULL)
 
 
 cdef inline int* integers(array, Py_ssize_t rows, Py_ssize_t columns) except? NULL:
+    """Return a checked pointer to a C-contiguous array of C ints of shape (rows, columns)."""
     return <int*>address(array, "il", sizeof(int), rows, columns, NULL)
 
 
 cdef inline const Py_ssize_t* indices(array, Py_ssize_t size, Py_ssize_t limit) except? NULL:
-    """Narrower integers are copied, so an array that the kernel fills must be made as np.intp."""
+    """Return a pointer to `size` indices, after checking that each lies in [0, limit).
+
+    Narrower integers are copied, so an array that the kernel writes to must have dtype np.intp.
+    """
     if array.itemsize < <Py_ssize_t>sizeof(Py_ssize_t) and array.dtype.kind == "i":
         from mixem._kernels.support.widening import widened
         array = widened(array)

@@ -1,3 +1,5 @@
+"""Type stubs for centers.pyx, which chooses cluster centers for EM's starting values."""
+
 from mixem._kernels.support.table import Table
 from mixem._support.types import Floats, Indices, Seeds
 

@@ -1,4 +1,4 @@
-"""Centers for a starting partition. They are sought on a subsample, in standard units."""
+"""Cluster centers for EM's starting partitions, found on a standardized subsample of the data."""
 import numpy as np
 
 from libc.string cimport memset
@@ -25,23 +25,25 @@ METHODS = {
     "without smallest": WITHOUT_SMALLEST,
 }
 
-# By whether the model depends on units, and by the number of a start. Those beyond the last are
-# like the last four.
+# The method of each automatic start, indexed by whether the model depends on the columns' units and
+# by the start's number. Later starts repeat the last four methods.
 VARIED = np.array(
     [[<int>varied_method(number, units) for number in range(8)] for units in (0, 1)], np.intp
 )
 
 
 def seed_root(uint64_t seed):
+    """Return the root seed for a user's seed. Start j uses root + j."""
     return root_of(seed)
 
 
 cdef inline Py_ssize_t cloud_size(Py_ssize_t n, Py_ssize_t k) noexcept nogil:
+    """Return the size of the subsample on which k centers are found, for a data set of n rows."""
     return min(n, max(2048, min(128 * k, 16384), 4 * k))
 
 
 cdef Py_ssize_t centers_workspace(Py_ssize_t n, Py_ssize_t d, Py_ssize_t k) noexcept nogil:
-    """Doubles that find_centers needs for n rows or fewer."""
+    """Return the doubles of workspace that `find_centers` needs for up to n rows."""
     cdef Cloud cloud
     return lay_out(&cloud, cloud_size(n, k), d, k, NULL)
 
@@ -50,7 +52,7 @@ cdef void standardize(
     Rows rows, Py_ssize_t d, const DataSummary* data_summary, const Py_ssize_t* index, Py_ssize_t n,
     Py_ssize_t row_step, Py_ssize_t column_step, double* target,
 ) noexcept nogil:
-    """Copy the rows that `index` lists, in standard units."""
+    """Copy the n rows listed in `index` to `target`, scaled to zero mean and unit variance."""
     cdef double mean, scale
     cdef Py_ssize_t i, j
     for j in range(d):
@@ -63,7 +65,12 @@ cdef void find_centers(
     const Rows* rows, Py_ssize_t d, Py_ssize_t k, const DataSummary* data_summary, Method method,
     uint64_t seed, double* workspace, double* centers, double* metric, Alarm* alarm, int thread,
 ) noexcept nogil:
-    """Out: centers (k, d), and metric (d,), the factors under which a row's nearest is meant."""
+    """Choose k cluster centers for one data set by the given method, working on a subsample.
+
+    centers: out (k, d), in the data's original units.
+    metric:  out (d,): column scale factors. A row belongs to the center that minimizes
+             |metric * (row - center)|.
+    """
     cdef Cloud cloud
     cdef Py_ssize_t size = cloud_size(rows.n, k)
     cdef Py_ssize_t c, j
@@ -122,11 +129,14 @@ cdef struct Job:
 
 
 cdef void find_one(void* context, Py_ssize_t i, int thread) noexcept nogil:
+    """Find the centers for start i of a Job, as a task of the parallel loop."""
     cdef Job* job = <Job*>context
     cdef Py_ssize_t chosen = job.sets[i]
     cdef Py_ssize_t d = job.data.d
     cdef Rows rows = rows_of(job.data, chosen)
-    cdef DataSummary data_summary = DataSummary(job.total[chosen], job.mean + chosen * d, job.scale + chosen * d)
+    cdef DataSummary data_summary = DataSummary(
+        job.total[chosen], job.mean + chosen * d, job.scale + chosen * d
+    )
     find_centers(
         &rows, d, job.k, &data_summary, <Method>job.methods[i], job.seeds[i],
         job.workspace + thread * job.thread_size, job.centers + i * job.k * d, job.metric + i * d,
@@ -137,7 +147,12 @@ cdef void find_one(void* context, Py_ssize_t i, int thread) noexcept nogil:
 def centers(
     Table table not None, sets, total, mean, scale, Py_ssize_t k, methods, seeds, int threads
 ):
-    """For each of `sets`, by its value of METHODS and its seed: flattened centers and a metric."""
+    """Choose k cluster centers for each data set in `sets`, in parallel.
+
+    Data set sets[i] uses methods[i], a value of METHODS, and seeds[i]. `total`, `mean` and `scale`
+    are the data summaries. Returns the centers (count, k * d), and the column scale factors
+    (count, d) under which rows are assigned to the nearest center.
+    """
     cdef Py_ssize_t count = len(sets)
     cdef const Sets* data = &table.sets
     cdef const Py_ssize_t* chosen = indices(sets, count, data.count)
@@ -148,8 +163,8 @@ def centers(
     for i in range(count):
         longest = max(longest, rows_of(data, chosen[i]).n)
     found, metric = np.empty((count, k * d)), np.empty((count, d))
-    cdef double cells = <double>cloud_size(longest, k) * k * d
-    cdef int team = team_size(threads, count, 100 * count * cells)
+    cdef double work = <double>cloud_size(longest, k) * k * d
+    cdef int team = team_size(threads, count, 100 * count * work)
     cdef Py_ssize_t thread_size = centers_workspace(longest, d, k)
     cdef Workspace workspace = Workspace(team * thread_size)
     cdef Job job = Job(

@@ -1,3 +1,4 @@
+# The interface of decompositions.pyx: decompositions and inverses of possibly singular matrices.
 from mixem._kernels.engine.operations cimport Context
 
 
@@ -19,5 +20,8 @@ cdef void svd(
 
 
 cdef inline double separated() noexcept nogil:
-    """SEPARATED of _support/gram.py: the variance of a predictor that the data do not determine."""
+    """Return the variance of a linear predictor above which the data count as separated.
+
+    The data do not determine such a predictor. The value is SEPARATED of _support/gram.py.
+    """
     return 1e3

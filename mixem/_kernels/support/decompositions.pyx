@@ -1,4 +1,4 @@
-"""Decompositions of matrices that may be singular.
+"""Eigendecompositions, pseudo-inverses, square roots and SVDs of matrices that may be singular.
 
 Matrices are row-major. If memory runs out or the call is interrupted, the results are meaningless
 and the context's alarm is raised.
@@ -20,16 +20,17 @@ include "../families/eigen.pxi"
 
 
 cdef enum:
-    LARGEST_EIGH = 200  # beyond which LAPACK is much faster
-    LARGEST_CHOLESKY = 800  # which takes less than 0.2 s, so that Ctrl-C can wait for it
+    LARGEST_EIGH = 200  # for larger matrices, LAPACK is much faster
+    LARGEST_CHOLESKY = 800  # this size takes under 0.2 s, so Ctrl-C can wait for it
     MOST_SWEEPS = 60  # of Jacobi's method, which converges quadratically after about five
 
-cdef double LEAST_VALUE = LEAST_SPANNED
+cdef double LEAST_VALUE = LEAST_SPANNED  # smaller eigenvalues of a scaled matrix count as zero
 
 
 cdef void by_lapack(
     Context* context, Py_ssize_t n, const double* matrix, double* values, double* axes
 ) noexcept with gil:
+    """Compute a symmetric matrix's eigenvalues and eigenvectors (as rows) by LAPACK, via Python."""
     try:
         given = np.empty((n, n))
         copy(rows_of(given, n, n), matrix, n * n)
@@ -44,8 +45,11 @@ cdef void by_lapack(
 cdef void eigh(
     Context* context, Py_ssize_t n, double* matrix, double* values, double* axes
 ) noexcept nogil:
-    """The eigenvalues, in no order, and their axes as rows. The matrix is overwritten. Only its
-    lower triangle is read, and an entry that is not finite counts as zero."""
+    """Compute the eigenvalues of a symmetric matrix, unsorted, and its eigenvectors as rows.
+
+    The eigenvectors go to `axes`, and the matrix is overwritten. Only its lower triangle is read,
+    and an entry that is not finite counts as zero.
+    """
     cdef double norm = 1e-300
     cdef Py_ssize_t i
     cdef double* scratch
@@ -72,7 +76,7 @@ cdef void eigh(
 cdef void from_spectrum(
     Context* context, Py_ssize_t n, const double* values, const double* axes, double* matrix
 ) noexcept nogil:
-    """The symmetric matrix with those eigenvalues and axes: the reverse of `eigh`."""
+    """Compute matrix = axes' diag(values) axes, which reverses `eigh`."""
     cdef Py_ssize_t i, j
     memset(matrix, 0, n * n * sizeof(double))
     for i in range(n):
@@ -84,6 +88,7 @@ cdef void from_spectrum(
 
 
 cdef inline double inverse_root(double square) noexcept nogil:
+    """Return 1 / sqrt(square), or zero if `square` is tiny, negative or not finite."""
     return 1 / sqrt(square) if 1e-280 < square < INFINITY else 0
 
 
@@ -91,18 +96,20 @@ cdef Py_ssize_t invert_in_units(
     Context* context, Py_ssize_t n, const double* matrix, const double* diagonal, double* inverse,
     bint may_block,
 ) noexcept nogil:
-    """The inverse of a positive semi-definite matrix M within the directions that it spans. Returns
-    how many directions it does not span.
+    """Compute a scale-invariant pseudo-inverse of a positive semi-definite matrix M.
 
-    With D for the roots of `diagonal` and C = inv(D) M inv(D), that is inv(D) pinv(C) inv(D). NULL
-    stands for the diagonal of M, and a variable whose entry is zero is left out. `inverse` may be
-    the matrix itself. `may_block` allows a factorization that does not look for Ctrl-C.
+    With D = diag(sqrt(diagonal)) and C = inv(D) M inv(D), the result is inv(D) pinv(C) inv(D).
+    Returns the rank deficiency: the number of directions that M does not span.
+
+    A NULL `diagonal` stands for the diagonal of M. A variable whose entry in it is zero is left
+    out. `inverse` may be the same array as `matrix`. `may_block` allows a Cholesky factorization of
+    any size, although that does not check for Ctrl-C.
     """
     cdef double* scaled = allocate(context, 2 * n * (n + 1))
     cdef double* axes = scaled + n * n
     cdef double* scale = axes + n * n
     cdef double* values = scale + n
-    cdef double trace = INFINITY  # of the inverse of C, which is above each of its eigenvalues
+    cdef double trace = INFINITY  # of inv(C), which bounds the eigenvalues of inv(C)
     cdef Py_ssize_t unspanned = 0, i, j
     if is_raised(&context.control.alarm, context.thread, <double>n * n * n):
         release(context, scaled)
@@ -133,7 +140,10 @@ cdef Py_ssize_t invert_in_units(
 
 
 cdef Py_ssize_t invert_spanned(Context* context, Py_ssize_t n, double* matrix) noexcept nogil:
-    """`invert_in_units` in place, and in the units of the matrix's diagonal."""
+    """Replace a positive semi-definite matrix by its pseudo-inverse; return its rank deficiency.
+
+    The matrix is first scaled to a unit diagonal: see `invert_in_units`.
+    """
     if n == 1:
         matrix[0] = 1 / matrix[0] if matrix[0] > 1e-280 else 0
         return matrix[0] == 0
@@ -141,8 +151,11 @@ cdef Py_ssize_t invert_spanned(Context* context, Py_ssize_t n, double* matrix) n
 
 
 cdef void take_root(Context* context, Py_ssize_t n, double* matrix) noexcept nogil:
-    """Replace a covariance matrix, which may be singular and in any units, by L with L L' equal
-    to it: the standard deviations times the symmetric root of the correlations."""
+    """Replace a covariance matrix by a square root L, such that L L' equals the matrix.
+
+    L is the standard deviations times the symmetric root of the correlation matrix, so the
+    covariance may be singular and in any units.
+    """
     cdef bint is_diagonal = True
     cdef Py_ssize_t i, j
     for i in range(n * n):
@@ -171,13 +184,17 @@ cdef void take_root(Context* context, Py_ssize_t n, double* matrix) noexcept nog
 cdef inline void rotate(
     Py_ssize_t n, double* one, double* other, double c, double s
 ) noexcept nogil:
+    """Apply the Givens rotation with cosine c and sine s to two rows of length n, in place."""
     cdef Py_ssize_t j
     for j in range(n):
         one[j], other[j] = c * one[j] - s * other[j], s * one[j] + c * other[j]
 
 
 cdef void complete(Py_ssize_t n, double* rows, Py_ssize_t missing) noexcept nogil:
-    """Of rows that are orthonormal or zero, make a zero one a unit vector orthogonal to all."""
+    """Replace the zero row `missing` by a unit vector that is orthogonal to all other rows.
+
+    The other rows must be orthonormal or zero.
+    """
     cdef double* row = rows + missing * n
     cdef double least = INFINITY, covered, size
     cdef Py_ssize_t best = 0, i, j
@@ -197,10 +214,11 @@ cdef void complete(Py_ssize_t n, double* rows, Py_ssize_t missing) noexcept nogi
 cdef void svd(
     Py_ssize_t n, const double* matrix, double* left, double* values, double* right
 ) noexcept nogil:
-    """matrix = left' diag(values) right, where both have orthonormal rows, in no order.
+    """Compute the singular value decomposition matrix = left' diag(values) right, unsorted.
 
-    It rotates pairs of rows until they are orthogonal: the one-sided Jacobi method (Golub and Van
-    Loan, Matrix Computations, 8.6.3), which is for small matrices.
+    `left` and `right` have orthonormal rows. Pairs of rows are rotated until they are orthogonal:
+    the one-sided Jacobi method (Golub and Van Loan, Matrix Computations, 8.6.3), which suits small
+    matrices.
     """
     cdef double one, other, between, ratio, tangent, c, largest = 0
     cdef bint has_rotated = True
@@ -228,5 +246,5 @@ cdef void svd(
         for j in range(n):
             right[i * n + j] = right[i * n + j] / values[i] if values[i] > 1e-14 * largest else 0
     for i in range(n):
-        if not values[i] > 1e-14 * largest:  # what is left of this row is rounding
+        if not values[i] > 1e-14 * largest:  # this row holds only rounding error
             complete(n, right, i)

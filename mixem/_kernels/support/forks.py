@@ -9,7 +9,7 @@ _FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC among the kernel's flags of a proce
 
 
 def may_have_inherited_openmp() -> bool:
-    """Whether this is a forked child in which libgomp is already loaded.
+    """Return whether this is a forked child in which libgomp is already loaded.
 
     Call it before the kernels are imported, since they load libgomp themselves. Without Linux's
     /proc it returns False. LLVM's OpenMP, which macOS uses, restarts its own threads after a fork.

@@ -1,5 +1,7 @@
-# Page faults in a large workspace can take a quarter of a pass, as they did in the Kalman smoother
-# with 12 states and missing values. Linux avoids them with huge pages, where it is asked to.
+# Requests transparent huge pages for a large workspace, on Linux.
+#
+# Page faults in a large workspace can take a quarter of the time of a pass, as measured in the
+# Kalman smoother with 12 states and missing values. Huge pages avoid them.
 cdef extern from * nogil:
     """
     #ifdef __linux__

@@ -1,3 +1,5 @@
+"""Type stubs for kd_tree.pyx, which builds k-d trees and summarizes the rows in their leaves."""
+
 from typing import TypeAlias
 
 from mixem._kernels.support.table import Table

@@ -1,7 +1,7 @@
-"""A kd-tree's cells: growing the tree, sending rows down it, and adding up their moments.
+"""k-d trees for summarizing large data: building one, finding each row's leaf, and leaf moments.
 
-A tree is three arrays over its nodes. A row goes on to node child + (x[axis] > threshold), so a
-leaf is its own child under an infinite threshold.
+A tree is three arrays over its nodes: axis, threshold and child. A row moves from a node to node
+child + (x[axis] > threshold). A leaf has an infinite threshold and is its own child.
 """
 import heapq
 
@@ -17,30 +17,34 @@ from mixem._kernels.vector.structs cimport Rows, cell, row_weight
 
 cdef enum:
     ABREAST = 8  # rows that descend together, so that their loads overlap
-    TASK_ROWS = 4096
+    TASK_ROWS = 4096  # rows per task of the parallel loop
 
 
+# A proposed split of a node.
 cdef struct Cut:
     Py_ssize_t axis
     double threshold
-    double need
+    double need  # its priority: the node's scaled sum of squares along the axis
 
 
 cdef Cut best_cut(
     const double* rows, Py_ssize_t count, Py_ssize_t d, const double* scale
 ) noexcept nogil:
-    """At the mean of the widest column. A row is its d values and then its weight."""
+    """Choose a node's split: at the weighted mean of the column with the largest scaled variance.
+
+    Each of the `count` rows holds its d values and then its weight.
+    """
     cdef Cut cut = Cut(0, INFINITY, 0)
     cdef double widest = 0
-    cdef double total, first, second, away, variance
+    cdef double total, first, second, deviation, variance
     cdef Py_ssize_t i, j
     for j in range(d):
         total = first = second = 0
         for i in range(count):
-            away = rows[i * (d + 1) + j] - rows[j]
+            deviation = rows[i * (d + 1) + j] - rows[j]
             total += rows[i * (d + 1) + d]
-            first += rows[i * (d + 1) + d] * away
-            second += rows[i * (d + 1) + d] * away * away
+            first += rows[i * (d + 1) + d] * deviation
+            second += rows[i * (d + 1) + d] * deviation * deviation
         variance = (second - first * first / total) / total * scale[j] * scale[j]
         if variance > widest:
             widest = variance
@@ -49,7 +53,7 @@ cdef Cut best_cut(
 
 
 cdef Py_ssize_t divide(double* rows, Py_ssize_t count, Py_ssize_t d, Cut cut) noexcept nogil:
-    """Move the rows at or below the threshold to the front, and count them."""
+    """Move the rows at or below the cut's threshold to the front, and return their number."""
     cdef Py_ssize_t low = 0
     cdef Py_ssize_t i, j
     cdef bint is_low
@@ -64,7 +68,11 @@ cdef Py_ssize_t divide(double* rows, Py_ssize_t count, Py_ssize_t d, Cut cut) no
 
 
 def grow(x, weight, scale, Py_ssize_t leaves):
-    """Always cut the cell with the most scatter. Returns the tree, and a row within each node."""
+    """Build a k-d tree with up to `leaves` leaves on the weighted rows x.
+
+    It always splits the leaf with the largest sum of squares in one column, after scaling the
+    columns by `scale`. Returns the tree (axis, threshold, child), and one row from each node.
+    """
     cdef Py_ssize_t d = x.shape[1]
     require(len(x) > 0 and leaves > 0, "x or leaves")
     table = np.empty((len(x), d + 1))
@@ -103,6 +111,7 @@ cdef struct Descent:
 
 
 cdef void descend_some(void* context, Py_ssize_t task, int _thread) noexcept nogil:
+    """Find the leaves of one block of TASK_ROWS rows, as a task of `parallel_for`."""
     cdef Descent job = (<const Descent*>context)[0]
     cdef Rows rows = job.rows[0]
     cdef Py_ssize_t first = task * TASK_ROWS
@@ -127,7 +136,7 @@ cdef void descend_some(void* context, Py_ssize_t task, int _thread) noexcept nog
 
 
 def descend(Table table not None, tree, int threads):
-    """The node in which each row ends."""
+    """Return, for each row of the table, the index of the k-d tree leaf that contains it."""
     axis, threshold, child = tree
     cdef Py_ssize_t n = table.sets.rows.n
     cdef Py_ssize_t nodes = len(axis)
@@ -144,8 +153,11 @@ def descend(Table table not None, tree, int threads):
 
 
 def add_moments(Table table not None, cells, center, statistics):
-    """Add each row to its cell's count, sums and products about the center. Of the products, only
-    the lower triangle."""
+    """Add each weighted row to the count, sums and products of its k-d tree node, cells[row].
+
+    The moments are taken about that node's row of `center`, and are accumulated in its row of
+    `statistics`. Only the lower triangle of the products is filled.
+    """
     cdef const Rows* rows = &table.sets.rows
     cdef Py_ssize_t d = table.sets.d
     cdef Py_ssize_t size = 1 + d + d * d
@@ -154,18 +166,18 @@ def add_moments(Table table not None, cells, center, statistics):
     cdef const double* centers = matrix(center, len(center), d)
     cdef double* totals = matrix(statistics, len(center), size)
     scratch = np.empty(d)
-    cdef double* away = vector(scratch, d)
-    cdef double* own
+    cdef double* deviation = vector(scratch, d)
+    cdef double* moments
     cdef double weight
     cdef Py_ssize_t row, i, j
     with nogil:
         for row in range(rows.n):
-            weight, own = row_weight(rows, row), totals + places[row] * size
+            weight, moments = row_weight(rows, row), totals + places[row] * size
             if weight == 0:
                 continue
-            own[0] += weight
+            moments[0] += weight
             for i in range(d):
-                away[i] = cell(rows, row, i) - centers[places[row] * d + i]
-                own[1 + i] += weight * away[i]
+                deviation[i] = cell(rows, row, i) - centers[places[row] * d + i]
+                moments[1 + i] += weight * deviation[i]
                 for j in range(i + 1):
-                    own[1 + d + i * d + j] += weight * away[i] * away[j]
+                    moments[1 + d + i * d + j] += weight * deviation[i] * deviation[j]

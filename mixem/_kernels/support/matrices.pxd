@@ -1,4 +1,6 @@
-# Symmetric matrices of one component, row-major. No LAPACK: these run inside parallel regions.
+# Cholesky factors and products of one component's symmetric, row-major matrices.
+#
+# They avoid LAPACK because they run inside parallel regions.
 from libc.math cimport INFINITY, log, sqrt
 from libc.string cimport memset
 
@@ -8,9 +10,9 @@ from mixem._kernels.support.runtime cimport add_scaled, dot
 cdef inline double cholesky_row(
     Py_ssize_t d, Py_ssize_t i, const double* matrix, double* lower
 ) noexcept nogil:
-    """Fill row i of the factor left of its diagonal, and return that row's sum of squares.
+    """Compute row i of the Cholesky factor left of its diagonal, and return its sum of squares.
 
-    The diagonal of `lower` holds reciprocals.
+    The diagonal of `lower` holds the reciprocals of the factor's diagonal.
     """
     cdef double* row = lower + i * d
     cdef Py_ssize_t j
@@ -22,12 +24,13 @@ cdef inline double cholesky_row(
 cdef inline double whitener(
     Py_ssize_t d, const double* matrix, const double* lowest, double* factor
 ) noexcept nogil:
-    """The inverse Cholesky factor. Returns its log-determinant.
+    """Compute the inverse Cholesky factor W, with W matrix W' = I, and return log det(W).
 
-    Returns infinity unless every pivot is above half of `lowest`, which may be NULL.
+    Returns infinity instead unless every pivot is finite and above lowest[i] / 2, or above zero if
+    `lowest` is NULL.
     """
     cdef double log_determinant = 0
-    cdef double product = 1  # of the factor's diagonal, as far as its logarithm is still due
+    cdef double product = 1  # diagonal entries whose logarithm has yet to be taken
     cdef double pivot, scale
     cdef double* row
     cdef Py_ssize_t i, j
@@ -51,7 +54,7 @@ cdef inline double whitener(
 
 
 cdef inline void gram(Py_ssize_t d, const double* lower, double* product) noexcept nogil:
-    """lower' lower: of a whitener, the inverse of its matrix."""
+    """Compute product = lower' lower. For the result of `whitener`, that is the inverse matrix."""
     cdef Py_ssize_t row, i, j
     memset(product, 0, d * d * sizeof(double))
     for i in range(d):
@@ -64,7 +67,7 @@ cdef inline void gram(Py_ssize_t d, const double* lower, double* product) noexce
 cdef inline void sandwich(
     Py_ssize_t d, double scale, const double* outer, double* inner, double* scratch
 ) noexcept nogil:
-    """Replace inner by scale outer inner outer."""
+    """Replace `inner` by scale * outer inner outer, where both matrices are symmetric."""
     cdef Py_ssize_t i, j
     for i in range(d):
         for j in range(d):

@@ -1,4 +1,4 @@
-/* What the compiler, the processor and OpenMP offer. */
+/* Platform-specific code: the OpenMP loop, a fork handler, and detection of instruction sets. */
 #ifndef MIXEM_PLATFORM_H
 #define MIXEM_PLATFORM_H
 
@@ -13,11 +13,11 @@
 #define openmp_threads() 1
 #endif
 
-/* Tries of a lock before sleeping on it: some 0.1 ms, which is about what waking up would cost. */
+/* Attempts at a lock before sleeping on it: about 0.1 ms, roughly what waking up would cost. */
 #define LOCK_SPINS 5000
 #define MICROSECONDS_BETWEEN_POLLS 50000
 
-/* Wait until another thread releases the lock, and call poll(alarm) now and then. */
+/* Wait until another thread releases the lock, and call poll(alarm) periodically. */
 static inline void poll_until_released(PyThread_type_lock lock, void (*poll)(void *), void *alarm) {
     int spin;
     for (spin = 0; spin < LOCK_SPINS; spin++)
@@ -26,13 +26,16 @@ static inline void poll_until_released(PyThread_type_lock lock, void (*poll)(voi
         poll(alarm);
 }
 
-/* Cython's prange takes the GIL on its way in and out, which callers of the C API may hold on
- * another thread. So the one parallel loop is written here.
+/* Run task(context, index, thread) for every index below count, on `team` threads.
+ *
+ * This is the library's only parallel loop. It is written in C because Cython's prange takes the
+ * GIL on entry and exit, and a caller of the C API may hold the GIL on another thread.
  *
  * Unless `alarm` is NULL, thread 0 polls it while it waits for the others. It could not do that in
  * OpenMP's barrier, so it waits on a lock, which the last thread to finish releases. */
-static inline void openmp_for(Py_ssize_t count, void (*task)(void *, Py_ssize_t, int), void *context,
-                              int team, int grain, void (*poll)(void *), void *alarm) {
+static inline void openmp_for(Py_ssize_t count, void (*task)(void *, Py_ssize_t, int),
+                              void *context, int team, int grain, void (*poll)(void *),
+                              void *alarm) {
     Py_ssize_t index;
 #ifdef _OPENMP
     PyThread_type_lock busy = alarm == NULL ? NULL : PyThread_allocate_lock();
@@ -58,7 +61,8 @@ static inline void openmp_for(Py_ssize_t count, void (*task)(void *, Py_ssize_t,
 #endif
 }
 
-/* Unlike Python's os.register_at_fork, this also sees a fork by C. */
+/* Register a function to run in a forked child. Unlike Python's os.register_at_fork, this also
+ * covers a fork by C code. */
 #ifdef _WIN32
 #define in_forked_child(function) ((void)0)
 #else

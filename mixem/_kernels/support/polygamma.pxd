@@ -1,12 +1,13 @@
+# Log-gamma, digamma and trigamma functions, by upward recurrence and Stirling's asymptotic series.
 from libc.math cimport NAN, log
 
 
 cdef enum:
-    STIRLING_FROM = 10  # where seven terms of his series are exact
+    STIRLING_FROM = 10  # from here on, seven terms of Stirling's series reach double precision
 
 
 cdef inline double bernoulli(int order) noexcept nogil:
-    """For an even order from 2 to 14."""
+    """Return the Bernoulli number of an even order from 2 to 14."""
     cdef double[7] numbers = [
         1.0 / 6, -1.0 / 30, 1.0 / 42, -1.0 / 30, 5.0 / 66, -691.0 / 2730, 7.0 / 6
     ]
@@ -14,7 +15,10 @@ cdef inline double bernoulli(int order) noexcept nogil:
 
 
 cdef inline double log_gamma_at(double a) noexcept nogil:
-    """The C library's writes to a global variable."""
+    """Return log gamma(a) for a > 0, and NaN otherwise.
+
+    The C library's lgamma is avoided because it writes to a global variable.
+    """
     cdef double product = 1
     cdef double series = 0
     cdef int order
@@ -28,6 +32,7 @@ cdef inline double log_gamma_at(double a) noexcept nogil:
 
 
 cdef inline double trigamma_at(double a) noexcept nogil:
+    """Return the trigamma function, the second derivative of log gamma, for a > 0."""
     cdef double total = 0
     cdef double series = 0
     cdef int order
@@ -41,6 +46,7 @@ cdef inline double trigamma_at(double a) noexcept nogil:
 
 
 cdef inline double log_minus_digamma(double a) noexcept nogil:
+    """Return log a - digamma(a) for a > 0, without cancellation for a large a."""
     cdef double total = 0
     cdef double series = 0
     cdef double raised = a
@@ -55,7 +61,11 @@ cdef inline double log_minus_digamma(double a) noexcept nogil:
 
 
 cdef inline double gamma_shape_at(double gap, double largest) noexcept nogil:
-    """The a at which log a - digamma(a) is `gap`, by Newton's method on 1 / a."""
+    """Solve log a - digamma(a) = gap for the gamma shape a, which is capped at `largest`.
+
+    This is the likelihood equation when gap = log(mean of x) - mean of log(x). The method is
+    Newton's, on 1 / a.
+    """
     gap = 0.25 / largest if gap < 0.25 / largest else gap
     cdef double a = (3 - gap + ((gap - 3) ** 2 + 24 * gap) ** 0.5) / (12 * gap)  # within 1.5%
     cdef int _step

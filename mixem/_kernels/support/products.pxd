@@ -4,8 +4,8 @@ from mixem._kernels.vector.structs cimport MatrixProduct
 
 
 cdef enum:
-    # A product goes to the vector kernel if it has a longer side and more multiplications than
-    # these. Below that, the call costs more than it saves.
+    # A product goes to the vector kernel if some dimension exceeds UNROLLED_SIDE and it has more
+    # than UNROLLED_WORK multiplications. For smaller products, the call costs more than it saves.
     UNROLLED_SIDE = 4
     UNROLLED_WORK = 24
 
@@ -14,7 +14,11 @@ cdef inline void product(
     double* out, double sign, bint adds, const double* a, bint turn_a, const double* b, bint turn_b,
     Py_ssize_t rows, Py_ssize_t inner, Py_ssize_t columns,
 ) noexcept nogil:
-    """Set `out` to sign a b, or add that to it. Either matrix may be transposed."""
+    """Compute out = sign A B, or with `adds`, out += sign A B.
+
+    A is (rows, inner) and B is (inner, columns). `turn_a` and `turn_b` say that the array a or b
+    holds the transpose.
+    """
     cdef double total
     cdef Py_ssize_t i, j, p
     cdef MatrixProduct job
@@ -51,13 +55,14 @@ cdef inline void copy(double* out, const double* values, Py_ssize_t size) noexce
 cdef inline void add_times(
     double* total, double times, const double* values, Py_ssize_t size
 ) noexcept nogil:
+    """Compute total += times * values."""
     cdef Py_ssize_t i
     for i in range(size):
         total[i] += times * values[i]
 
 
 cdef inline void mirror(Py_ssize_t n, double* lower) noexcept nogil:
-    """Make a matrix symmetric, from its lower triangle."""
+    """Make a matrix symmetric by copying its lower triangle to its upper triangle."""
     cdef Py_ssize_t i, j
     for i in range(n):
         for j in range(i):
@@ -68,7 +73,10 @@ cdef inline void congruence(
     Py_ssize_t n, const double* outside, bint turns, const double* inside, bint adds, double* out,
     double* scratch,
 ) noexcept nogil:
-    """Set `out` to A B A', or with `turns` to A' B A, or add that to it. It may be B itself."""
+    """Compute out = A B A', or A' B A with `turns`, where A is `outside` and B is `inside`.
+
+    With `adds`, the product is added to `out` instead. `out` may be the same array as `inside`.
+    """
     product(scratch, 1, False, outside, turns, inside, False, n, n, n)
     product(out, 1, adds, scratch, False, outside, not turns, n, n, n)
     mirror(n, out)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 
 def _words(folder: str, *names: str) -> list[str]:
+    """Return the whitespace-separated words of the named files, or [] if any is unreadable."""
     words = []
     try:
         for name in names:
@@ -16,8 +17,8 @@ def _words(folder: str, *names: str) -> list[str]:
     return words
 
 
-def _own_groups(root: str) -> Iterator[str]:
-    """The folders of this process's control groups and of their ancestors."""
+def _cgroup_folders(root: str) -> Iterator[str]:
+    """Yield the folders of this process's control groups and of their ancestors."""
     for entry in _words(root, "proc/self/cgroup"):
         controllers, _, path = entry.partition(":")[2].partition(":")
         names, parts = controllers.split(","), path.split("/")
@@ -31,9 +32,9 @@ def _own_groups(root: str) -> Iterator[str]:
 
 
 def cpu_quota(root: str = "/") -> int | None:
-    """The tightest quota in whole CPUs, rounded up, under cgroups version 1 or 2."""
+    """Return the tightest cgroup (v1 or v2) CPU quota, rounded up to whole CPUs, or None."""
     quotas = []
-    for folder in _own_groups(root):
+    for folder in _cgroup_folders(root):
         words = _words(folder, "cpu.max") or _words(folder, "cpu.cfs_quota_us", "cpu.cfs_period_us")
         if len(words) == 2 and all(word.isdigit() and int(word) > 0 for word in words):
             quotas.append(math.ceil(int(words[0]) / int(words[1])))

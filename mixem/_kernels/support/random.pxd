@@ -4,7 +4,7 @@ from libc.stdint cimport uint64_t
 
 
 cdef inline uint64_t substream(uint64_t seed, uint64_t index) noexcept nogil:
-    """The index-th output of SplitMix64."""
+    """Return output number `index` of SplitMix64 for this seed, as random bits or a new seed."""
     cdef uint64_t bits = seed + (index + 1) * 0x9E3779B97F4A7C15ULL
     bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9ULL
     bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EBULL
@@ -12,16 +12,20 @@ cdef inline uint64_t substream(uint64_t seed, uint64_t index) noexcept nogil:
 
 
 cdef inline double uniform(uint64_t seed, uint64_t index) noexcept nogil:
-    """Strictly between 0 and 1."""
+    """Return draw number `index` of the seed's uniform stream, strictly between 0 and 1."""
     return (<double>(substream(seed, index) >> 12) + 0.5) / 4503599627370496.0
 
 
 cdef inline double standard_normal(uint64_t seed, uint64_t index) noexcept nogil:
+    """Return draw number `index` of the seed's standard normal stream, by Box-Muller."""
     return sqrt(-2 * log(uniform(seed, 2 * index))) * cos(2 * M_PI * uniform(seed, 2 * index + 1))
 
 
 cdef inline double standard_gamma(double shape, uint64_t seed) noexcept nogil:
-    """By rejection (Marsaglia and Tsang 2000), which starts again in under 5% of the cases."""
+    """Draw from the gamma distribution with the given shape and scale one.
+
+    It uses rejection sampling (Marsaglia and Tsang 2000), which rejects under 5% of its proposals.
+    """
     cdef double mode = shape + (shape < 1) - 1.0 / 3
     cdef double normal, cube, level
     cdef uint64_t attempt = 0
@@ -36,35 +40,39 @@ cdef inline double standard_gamma(double shape, uint64_t seed) noexcept nogil:
             return mode * cube * (uniform(seed, 0) ** (1 / shape) if shape < 1 else 1)
 
 
-cdef inline double binomial(double trials, double chance, uint64_t seed) noexcept nogil:
-    """It counts the uniform numbers below `chance`. While there are many, it draws the one of the
-    rank that is expected there, and goes on with those on one side (Devroye 1986, X.4.3)."""
+cdef inline double binomial(double trials, double probability, uint64_t seed) noexcept nogil:
+    """Draw the number of successes in `trials` trials with the given success probability.
+
+    That is the number of uniforms below the probability. While many are expected, it draws the
+    order statistic of the expected rank, and continues with the uniforms on one side of it
+    (Devroye 1986, X.4.3). The rest is drawn by inversion.
+    """
     cdef double known = 0
     cdef double sign = 1
     cdef double successes = 0
     cdef double rank, level, mass, left
     while True:
-        if chance > 0.5:  # count the failures
-            known, sign, chance = known + sign * trials, -sign, 1 - chance
-        if not trials * chance > 30:  # so few steps of inversion cost what two gamma draws do
+        if probability > 0.5:  # count the failures
+            known, sign, probability = known + sign * trials, -sign, 1 - probability
+        if not trials * probability > 30:  # 30 inversion steps cost as much as two gamma draws
             break
-        rank, seed = floor(trials * chance), substream(seed, 1)
+        rank, seed = floor(trials * probability), substream(seed, 1)
         level = standard_gamma(rank, substream(seed, 2))
         level /= level + standard_gamma(trials + 1 - rank, substream(seed, 3))
-        if level < chance:
+        if level < probability:
             known, trials = known + sign * rank, trials - rank
-            chance = (chance - level) / (1 - level)
+            probability = (probability - level) / (1 - level)
         else:
-            trials, chance = rank - 1, chance / level
-    if not trials * chance > 0:
+            trials, probability = rank - 1, probability / level
+    if not trials * probability > 0:
         return known
     left = uniform(seed, 0)
     if trials == 1:
-        return known + sign * (left < chance)
-    mass = exp(trials * log1p(-chance))
+        return known + sign * (left < probability)
+    mass = exp(trials * log1p(-probability))
     while left > mass > 0 and successes < trials:
         left -= mass
-        mass *= (trials - successes) / (successes + 1) * chance / (1 - chance)
+        mass *= (trials - successes) / (successes + 1) * probability / (1 - probability)
         successes += 1
     return known + sign * successes
 
@@ -72,7 +80,10 @@ cdef inline double binomial(double trials, double chance, uint64_t seed) noexcep
 cdef inline void multinomial(
     Py_ssize_t k, double* masses, Py_ssize_t step, double total, double trials, uint64_t seed
 ) noexcept nogil:
-    """Replace k masses with that total by the counts of so many trials."""
+    """Replace k masses by the counts of a multinomial draw with `trials` trials.
+
+    The masses lie `step` apart and sum to `total`, so the probabilities are masses / total.
+    """
     cdef double mass, count
     cdef Py_ssize_t c
     for c in range(k):

@@ -1,4 +1,6 @@
-# The bytes that each row has in one array.
+# The interface of repeats.pyx, which finds duplicate rows.
+
+# One array by which rows are compared: row i has `size` bytes at first + i * stride.
 cdef struct Key:
     const char* first
     Py_ssize_t stride

@@ -1,3 +1,5 @@
+"""Type stubs for repeats.pyx, which finds duplicate rows."""
+
 from mixem._support.types import Array, Floats, Indices
 
 def first_equals(keys: list[Array], bounds: Indices, threads: int) -> Indices: ...

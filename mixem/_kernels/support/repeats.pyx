@@ -1,4 +1,4 @@
-"""Finding the rows of a data set that are equal, by a hash table for each set."""
+"""Finds the duplicate rows within each data set, using a hash table."""
 import numpy as np
 
 from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
@@ -10,22 +10,22 @@ from mixem._kernels.support.runtime cimport Workspace, parallel_for, team_size
 
 
 cdef enum:
-    TRIAL_ROWS = 1 << 16  # if nine in ten of so many differ, looking further does not pay
+    TRIAL_ROWS = 1 << 16  # if 90% of this many first rows are distinct, searching on does not pay
 
 cdef struct Job:
     const Key* keys
     Py_ssize_t n_keys
     const Py_ssize_t* bounds
-    Py_ssize_t* first  # out by row, or NULL
-    const double* weight  # by row, or NULL
-    double* summed  # out by row, or NULL
+    Py_ssize_t* first  # out, or NULL: each row's first equal row
+    const double* weight  # the row weights, or NULL
+    double* summed  # out, or NULL: each row's weight after merging
     Py_ssize_t* slots  # a table for each thread
     Py_ssize_t most_slots
-    double most_distinct  # with a greater share of distinct rows, a set's are all taken to be so
+    double most_distinct  # if a larger fraction of a data set's rows is distinct, none are merged
 
 
 cdef inline uint64_t digest(const Job* job, Py_ssize_t row) noexcept nogil:
-    """Its high bits are the well mixed ones."""
+    """Return a 64-bit hash of a row's bytes in all keys. Its high bits are the best mixed."""
     cdef uint64_t state = 0, word
     cdef const char* values
     cdef Py_ssize_t at, index
@@ -55,7 +55,7 @@ cdef inline bint are_equal(const Job* job, Py_ssize_t one, Py_ssize_t other) noe
 cdef inline Py_ssize_t* slot_of(
     const Job* job, Py_ssize_t row, Py_ssize_t* slots, int bits
 ) noexcept nogil:
-    """The slot that holds an equal row, or the empty one where it belongs."""
+    """Return the hash slot that holds an equal row, or the empty slot where the row belongs."""
     cdef size_t slot = digest(job, row) >> (64 - bits)
     while slots[slot] >= 0 and not are_equal(job, row, slots[slot]):
         slot = (slot + 1) & ((<size_t>1 << bits) - 1)
@@ -63,7 +63,7 @@ cdef inline Py_ssize_t* slot_of(
 
 
 cdef inline int bits_for(Py_ssize_t rows) noexcept nogil:
-    """Of a table that so many rows fill at most by half."""
+    """Return log2 of the size of a hash table that `rows` entries fill at most halfway."""
     cdef int bits = 4
     while <Py_ssize_t>1 << bits < 2 * rows:
         bits += 1
@@ -73,7 +73,7 @@ cdef inline int bits_for(Py_ssize_t rows) noexcept nogil:
 cdef Py_ssize_t enter_rows(
     const Job* job, Py_ssize_t begin, Py_ssize_t stop, Py_ssize_t* slots
 ) noexcept nogil:
-    """Returns how many of them differ."""
+    """Hash rows [begin, stop), record each one's first equal row, and return the distinct count."""
     cdef int bits = bits_for(stop - begin)
     cdef Py_ssize_t distinct = 0, row
     cdef Py_ssize_t* slot
@@ -87,6 +87,7 @@ cdef Py_ssize_t enter_rows(
 
 
 cdef inline void record(const Job* job, Py_ssize_t row, Py_ssize_t first) noexcept nogil:
+    """Record that `row` equals the row `first`: store that index, or add the row's weight to it."""
     if job.first != NULL:
         job.first[row] = first
     else:
@@ -95,6 +96,10 @@ cdef inline void record(const Job* job, Py_ssize_t row, Py_ssize_t first) noexce
 
 
 cdef void match_set(void* context, Py_ssize_t index, int thread) noexcept nogil:
+    """Find the duplicate rows of data set `index`, as a task of `parallel_for`.
+
+    If too few rows repeat, they are recorded as distinct: see TRIAL_ROWS and Job.most_distinct.
+    """
     cdef const Job* job = <const Job*>context
     cdef Py_ssize_t begin = job.bounds[index], stop = job.bounds[index + 1], row
     cdef Py_ssize_t* slots = job.slots + thread * job.most_slots
@@ -109,14 +114,14 @@ cdef void match_set(void* context, Py_ssize_t index, int thread) noexcept nogil:
 
 
 cdef Py_ssize_t slots_for(Py_ssize_t n) noexcept nogil:
-    """The size of the hash table for a data set of n rows."""
+    """Return the number of hash table slots for a data set of n rows."""
     return <Py_ssize_t>1 << bits_for(n)
 
 
 cdef void find_first_equals(
     Key key, Py_ssize_t n, Py_ssize_t* slots, Py_ssize_t* first
 ) noexcept nogil:
-    """For each row of one data set, the first that has its key."""
+    """For each of n rows, store in `first` the index of the first row with the same key."""
     cdef Job job = Job(&key, 1, NULL, first, NULL, NULL, slots, 0, 1)
     enter_rows(&job, 0, n, slots)
 
@@ -125,13 +130,17 @@ cdef void sum_weights_of_equals(
     const Key* keys, Py_ssize_t n_keys, Py_ssize_t n, const double* weight, double most_distinct,
     Py_ssize_t* slots, double* summed,
 ) noexcept nogil:
-    """`summed_weights` of one data set."""
+    """Move the weights of one data set's duplicate rows to their first occurrence, in `summed`.
+
+    This is `summed_weights` for callers without the GIL.
+    """
     cdef Py_ssize_t[2] bounds = [0, n]
     cdef Job job = Job(keys, n_keys, &bounds[0], NULL, weight, summed, slots, 0, most_distinct)
     match_set(&job, 0, 0)
 
 
 cdef int match(Job* job, list keys, bounds, int threads) except -1:
+    """Find the duplicate rows of all data sets in parallel, and fill the job's output array."""
     cdef Py_ssize_t n = len(keys[0]), count = len(bounds) - 1, longest = 0, i
     cdef Workspace described = Workspace(3 * len(keys))
     cdef Py_buffer view
@@ -156,9 +165,9 @@ cdef int match(Job* job, list keys, bounds, int threads) except -1:
 
 
 def first_equals(list keys, bounds, int threads):
-    """For each row, the first one of its set with the same bytes in all the keys.
+    """Return, for each row, the first row of its data set with the same bytes in all `keys`.
 
-    Where hardly any of a set's early rows repeat, its later ones are taken to be distinct.
+    If hardly any of a large data set's early rows repeat, its later rows are assumed distinct.
     """
     cdef Job job
     first = np.zeros(len(keys[0]), np.intp)
@@ -169,9 +178,10 @@ def first_equals(list keys, bounds, int threads):
 
 
 def summed_weights(list keys, bounds, weight, int threads, double most_distinct):
-    """For each row that is the first of its equals, their total weight. It is zero for the rest.
+    """Return row weights in which duplicate rows are merged into their first occurrence.
 
-    A set in which more than that share of the rows are distinct keeps its weights.
+    That row gets their total weight, and the later copies get zero. A data set keeps its original
+    weights if the fraction of distinct rows in it exceeds `most_distinct`.
     """
     cdef Job job
     job.most_distinct = most_distinct

@@ -1,12 +1,14 @@
+# The interface of runtime.pyx (threads, workspaces and the vector kernels), and inline helpers.
 from cpython.exc cimport PyErr_Occurred
 
-from mixem._kernels.support.alarm cimport Alarm, Interrupted, is_raised  # no-cython-lint: for the kernels
+# The kernels cimport these three from here.
+from mixem._kernels.support.alarm cimport Alarm, Interrupted, is_raised  # no-cython-lint
 from mixem._kernels.vector.structs cimport ChunkSweep, VectorKernels
 
 
 cdef enum:
     MAX_THREADS = 256
-    # Work is counted in rough floating-point operations. Less than this is not worth a thread.
+    # The least work, in rough floating-point operations, that justifies another thread.
     THREAD_WORK = 500_000
 
 ctypedef void (*Task)(void* context, Py_ssize_t index, int thread) noexcept nogil
@@ -27,15 +29,17 @@ cdef class Workspace:
 
 
 cdef inline int raise_pending() except -1:
-    """Pass on what `signalled` found."""
+    """Raise the Python exception, such as KeyboardInterrupt, that `signalled` left pending."""
     return -1 if PyErr_Occurred() != NULL else 0
 
 
 cdef inline double* align_to_line(void* address) noexcept nogil:
+    """Round an address up to the start of a 64-byte cache line."""
     return <double*>((<size_t>address + 63) // 64 * 64)
 
 
 cdef inline double dot(const double* a, const double* b, Py_ssize_t n) noexcept nogil:
+    """Return the dot product of a and b, using the vector kernel for long arrays."""
     cdef double total = 0
     cdef Py_ssize_t i
     if n >= 16:
@@ -48,6 +52,7 @@ cdef inline double dot(const double* a, const double* b, Py_ssize_t n) noexcept 
 cdef inline void add_scaled(
     double* target, double scale, const double* x, Py_ssize_t n
 ) noexcept nogil:
+    """Compute target += scale * x, using the vector kernel for long arrays."""
     cdef Py_ssize_t i
     if n >= 16:
         vector_kernels().add_scaled(target, scale, x, n)

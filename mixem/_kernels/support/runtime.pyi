@@ -1,3 +1,5 @@
+"""Type stubs for runtime.pyx, which selects the instruction set and the number of threads."""
+
 has_openmp: bool
 
 def instruction_sets() -> list[str]: ...

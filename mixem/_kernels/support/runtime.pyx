@@ -1,4 +1,4 @@
-"""The instruction set, the threads, and the one OpenMP loop that all kernels go through."""
+"""Selection of the instruction set and thread count, and the OpenMP loop that all kernels use."""
 import os
 from importlib import import_module
 from importlib.util import find_spec
@@ -41,16 +41,20 @@ cdef list available = ["baseline"] + [
 
 
 def instruction_sets():
-    """Those that were built and that this machine runs, slowest first."""
+    """Return the instruction sets that were built and that this machine supports, slowest first."""
     return list(available)
 
 
 def instruction_set():
+    """Return the name of the instruction set in use."""
     return chosen
 
 
 def use_instruction_set(name):
-    """For the whole process. Never call it while a kernel runs: workspaces differ in size."""
+    """Switch the whole process to the vector kernels of the named instruction set.
+
+    Never call it while a kernel is running, since the workspace sizes differ.
+    """
     global kernels, single_sweep, chosen
     if name not in instruction_sets():
         raise ValueError(
@@ -65,31 +69,40 @@ def use_instruction_set(name):
 
 
 def thread_count(int threads=0):
-    """The threads that large work gets, where zero asks for the default."""
+    """Return how many threads a large task gets if `threads` are requested (0: the default)."""
     return team_size(threads, MAX_THREADS, 1e18)
 
 
 cdef void go_serial() noexcept nogil:
-    """libgomp's threads do not survive a fork, and the child would wait for them for ever."""
+    """Disable threading in a forked child, which would wait for ever for libgomp's lost threads."""
     global forked
     forked = True
 
 
 cdef bint signalled() noexcept nogil:
-    """Whether a signal's handler has raised, as Ctrl-C does. The error stays pending."""
+    """Run Python's signal handlers, and return whether one raised an exception, as Ctrl-C does.
+
+    The exception stays pending, for `raise_pending`.
+    """
     with gil:
         return check_signals() != 0
 
 
 cdef const VectorKernels* vector_kernels() noexcept nogil:
+    """Return the table of vector kernels for the instruction set in use."""
     return kernels
 
 
 cdef const ChunkSweep* chunk_sweep(bint single) noexcept nogil:
+    """Return the kernel for the E-step over one chunk, in single or double precision."""
     return single_sweep if single else &kernels.chunk
 
 
 cdef int team_size(int threads, Py_ssize_t tasks, double work) noexcept nogil:
+    """Return how many threads to use for `tasks` tasks of `work` floating-point operations in all.
+
+    `threads` is the user's limit. Zero means OpenMP's default, capped by the container's CPU quota.
+    """
     if threads == 1 or forked or not HAS_OPENMP:
         return 1
     if threads <= 0:
@@ -98,16 +111,17 @@ cdef int team_size(int threads, Py_ssize_t tasks, double work) noexcept nogil:
 
 
 cdef void poll_now(void* alarm) noexcept nogil:
+    """Check for Ctrl-C immediately, and raise the alarm if it has been pressed."""
     is_raised(<Alarm*>alarm, 0, INFINITY)
 
 
 cdef void interruptible_for(
     Py_ssize_t count, Task task, void* context, int team, Alarm* alarm
 ) noexcept nogil:
-    """A parallel_for whose tasks check `alarm`, which may be NULL.
+    """Run task(context, index, thread) for every index below count, while watching for Ctrl-C.
 
-    When thread 0 has no task left it goes on polling for signals, so Ctrl-C also reaches a long
-    task that another thread has taken.
+    The tasks check `alarm`, which may be NULL. When thread 0 has no task left, it keeps polling for
+    signals, so Ctrl-C also reaches a long task on another thread.
     """
     cdef Py_ssize_t index
     if team == 1:
@@ -126,7 +140,7 @@ cdef void parallel_for(Py_ssize_t count, Task task, void* context, int team) noe
 
 
 cdef class Workspace:
-    """So many doubles, starting on a cache line."""
+    """An uninitialized buffer of `size` doubles, whose `start` is aligned to a cache line."""
 
     def __cinit__(self, Py_ssize_t size):
         self.allocation = malloc(size * sizeof(double) + 64)

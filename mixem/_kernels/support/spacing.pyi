@@ -1,3 +1,5 @@
+"""Type stubs for spacing.pyx, which derives variance floors from the spacing of the data."""
+
 from mixem._kernels.support.table import Table
 from mixem._support.types import Floats, Indices
 

@@ -1,4 +1,4 @@
-"""The floor of a data set: for each column, a least variance from the spacing of its values."""
+"""Variance floors: a minimum variance for each column, derived from the spacing of its values."""
 from libc.math cimport NAN, isnan, sqrt
 
 from mixem._kernels.support.arrays cimport indices, matrix
@@ -8,13 +8,17 @@ from mixem._kernels.vector.structs cimport cell, row_weight
 
 floor_rows = FLOOR_ROWS
 
-# A normal column spans about three standard deviations, so this floor is a hundredth of its
-# variance. Unlike the variance, the span is moved neither by outliers nor by gaps between groups.
+# The floor's standard deviation, as a fraction of the span that `measure_floor` defines. A normal
+# column spans about three standard deviations, so its floor is a hundredth of its variance. Unlike
+# the variance, the span is affected neither by outliers nor by the distances between clusters.
 cdef double SHARE_OF_SPAN = 1.0 / 30
 
 
 cdef Py_ssize_t partition(double* values, Py_ssize_t n) noexcept nogil:
-    """Hoare's, about the median of three. Returns how many are in the lower part: 1 to n - 1."""
+    """Partition the values in place about a median-of-three pivot, by Hoare's scheme.
+
+    Returns the size of the lower part, which is between 1 and n - 1.
+    """
     cdef double first = values[0], last = values[n - 1]
     cdef double pivot = max(min(first, last), min(max(first, last), values[n // 2]))
     cdef Py_ssize_t low = 0, high = n - 1
@@ -30,7 +34,10 @@ cdef Py_ssize_t partition(double* values, Py_ssize_t n) noexcept nogil:
 
 
 cdef void sort(double* values, Py_ssize_t n) noexcept nogil:
-    """The C library's sort may allocate, which the C API promises not to do."""
+    """Sort the values in place by quicksort.
+
+    The C library's qsort may allocate memory, which the C API promises not to do.
+    """
     cdef Py_ssize_t lower
     while n > 1:
         lower = partition(values, n)
@@ -43,7 +50,7 @@ cdef void sort(double* values, Py_ssize_t n) noexcept nogil:
 
 
 cdef double ranked(double* values, Py_ssize_t n, Py_ssize_t place) noexcept nogil:
-    """The value with that place in rising order. It shuffles them."""
+    """Return the value at index `place` in sorted order, by quickselect, reordering the input."""
     cdef Py_ssize_t lower
     while n > 1:
         lower = partition(values, n)
@@ -55,13 +62,14 @@ cdef double ranked(double* values, Py_ssize_t n, Py_ssize_t place) noexcept nogi
 
 
 cdef inline double lower_median(double* values, Py_ssize_t n) noexcept nogil:
-    """The lower one, which a single outlier cannot be."""
+    """Return the lower median, which unlike the upper one cannot be a single large outlier."""
     return ranked(values, n, (n - 1) // 2)
 
 
 cdef double usual_length(
     const double* values, Py_ssize_t n, Py_ssize_t window, double* scratch
 ) noexcept nogil:
+    """Return the median of values[i + window] - values[i], for n sorted values."""
     cdef Py_ssize_t i
     for i in range(n - window):
         scratch[i] = values[i + window] - values[i]
@@ -72,8 +80,16 @@ cdef void measure_floor(
     const Rows* rows, Py_ssize_t d, const Py_ssize_t* chosen, Py_ssize_t count, double* least,
     double* resolution, double* scratch,
 ) noexcept nogil:
-    """From the `count` rows that are `chosen`, or else the first. `resolution` is the step to which
-    the values seem to be rounded. `scratch` has 2 count + d doubles."""
+    """Compute each column's variance floor (`least`) and rounding step (`resolution`).
+
+    It uses the `count` rows listed in `chosen`, or the first `count` rows if that is NULL. For a
+    column with m distinct values, the resolution h is the median distance between neighbours, and
+
+        span = (m / window) * median distance between values that are `window` ranks apart,
+        floor = max(h^2 / 12, (SHARE_OF_SPAN * span)^2).
+
+    `scratch` has 2 count + d doubles.
+    """
     cdef double* values = scratch + d
     cdef double span
     cdef Py_ssize_t varying = 0
@@ -91,15 +107,16 @@ cdef void measure_floor(
         least[j], resolution[j] = NAN, 0
         if distinct < 2:
             continue
-        # Wide enough to even out chance, and narrow enough that few windows span two groups.
+        # Wide enough to average out noise, and narrow enough that few windows span two clusters.
         window = max(<Py_ssize_t>(sqrt(distinct) / 2), 1)
         resolution[j] = usual_length(values, distinct, 1, values + count)
-        # That of the values, were they everywhere as dense as they usually are.
+        # The range that the values would cover if they had their typical density everywhere.
         span = usual_length(values, distinct, window, values + count) * (<double>distinct / window)
         # Rounding to a step h adds a variance of h^2 / 12 (Sheppard).
         least[j] = max(resolution[j] * resolution[j] / 12, (SHARE_OF_SPAN * span) ** 2)
         scratch[varying], varying = least[j], varying + 1
-    # A constant column has no scale, and what it gets shifts every likelihood alike.
+    # A constant column has no scale, so it gets the median floor of the other columns. Whatever it
+    # gets shifts every log-likelihood equally.
     cdef double usual = lower_median(scratch, varying) if varying else 0
     for j in range(d):
         if isnan(least[j]):
@@ -116,6 +133,7 @@ cdef struct Job:
 
 
 cdef void measure_one(void* context, Py_ssize_t i, int thread) noexcept nogil:
+    """Compute the variance floors of one data set of a Job, as a task of `parallel_for`."""
     cdef const Job* job = <const Job*>context
     cdef Rows rows = rows_of(job.data, job.sets[i])
     cdef Py_ssize_t d = job.data.d
@@ -126,7 +144,11 @@ cdef void measure_one(void* context, Py_ssize_t i, int thread) noexcept nogil:
 
 
 def measure_floors(Table table not None, sets, least, resolution, int threads):
-    """Fills the rows of those sets, which differ."""
+    """Compute the variance floors and rounding steps of the data sets in `sets`, in parallel.
+
+    They are written to those data sets' rows of `least` and `resolution`, so `sets` must have no
+    duplicates.
+    """
     cdef const Sets* data = &table.sets
     cdef Py_ssize_t count = len(sets)
     cdef const Py_ssize_t* chosen = indices(sets, count, data.count)

@@ -1,12 +1,13 @@
+# The interface of subsample.pyx: data summaries and weighted subsamples.
 from libc.math cimport sqrt
 from libc.stdint cimport uint64_t
 
 from mixem._kernels.vector.structs cimport Rows
 
 
-# What is known of a whole data set.
+# The total weight and column moments of a whole data set.
 cdef struct DataSummary:
-    double total  # weight
+    double total  # the sum of the row weights
     const double* mean  # (d,)
     const double* scale  # (d,): 1 / standard deviation, or 0 for a constant column
 
@@ -21,11 +22,12 @@ cdef double observed_mean(const Rows* rows, Py_ssize_t column) noexcept nogil
 cdef inline bint summarize(
     Py_ssize_t d, const double* moments, double* mean, double* variance, double* scale
 ) noexcept nogil:
-    """From statistics of SQUARES about `mean`, to the true mean and the rest.
+    """Compute each column's mean, variance and inverse standard deviation (`scale`) from moments.
 
-    About one of its own values, a constant column has a variance of exactly zero. Returns whether
-    all is in the range where squares of variances and of their floors fit a double. A column that
-    is not has a negative scale.
+    `moments` holds the SQUARES statistics about the incoming `mean`, which is updated in place. If
+    that is one of the column's values, a constant column gets a variance of exactly zero, and a
+    scale of zero. Returns whether the total weight and all variances are in the range where squared
+    variances and floors fit a double. A column that is out of range gets a negative scale.
     """
     cdef bint in_range = 1e-60 < moments[0] < 1e60
     cdef double shift, square

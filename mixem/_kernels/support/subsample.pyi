@@ -1,3 +1,5 @@
+"""Type stubs for subsample.pyx: data summaries and weighted subsamples."""
+
 from mixem._kernels.support.table import Table
 from mixem._support.types import Array, Floats, Indices, Mask
 

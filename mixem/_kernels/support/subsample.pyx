@@ -1,4 +1,4 @@
-"""The survey of data sets, and weighted subsamples that stand in for large ones."""
+"""Column summaries of data sets, and weighted subsamples that stand in for large data sets."""
 import numpy as np
 
 from libc.math cimport NAN, fmax, isnan
@@ -14,10 +14,12 @@ cdef Py_ssize_t draw_rows(
     const Rows* rows, Py_ssize_t d, const DataSummary* data_summary, Py_ssize_t size, uint64_t seed,
     Py_ssize_t* index, double* weight,
 ) noexcept nogil:
-    """Choose at most `size` rows, with weights that keep sums unbiased. Returns their number.
+    """Draw a subsample of at most `size` rows, weighted so that sums over it are unbiased.
 
-    Half the draws go by weight, and half by weight times squared distance from the mean, so that
-    a small far cluster is not missed. One draw falls in each stratum of the running sum.
+    Fills `index` and `weight`, and returns the number of rows. A small data set is taken whole.
+    Otherwise half the sampling probability is proportional to the row weight, and half to the
+    weight times the squared distance from the mean, so that a small, distant cluster is not missed.
+    The sampling is stratified: one draw falls in each unit interval of the cumulative sum.
     """
     cdef const double* given = rows.weight
     cdef Py_ssize_t n = rows.n, count = 0, i
@@ -37,7 +39,15 @@ cdef Py_ssize_t draw_from(
     const Rows* rows, Py_ssize_t d, const DataSummary* data_summary, Py_ssize_t size, uint64_t seed,
     double running, Py_ssize_t* index, double* weight,
 ) noexcept nogil:
-    """The draws that fall among these rows, where earlier ones have left the running sum."""
+    """Draw the part of a stratified importance subsample that falls among these rows.
+
+    `running` is the cumulative expected number of draws in the data set's earlier rows. A row's
+    expected number is its weight times
+
+        importance = size / (2 total) * (1 + mean squared standardized value),
+
+    and it gets the weight draws / importance. Returns the number of rows stored in `index`.
+    """
     cdef Py_ssize_t count = 0
     cdef Py_ssize_t stratum = <Py_ssize_t>running
     cdef Py_ssize_t i, j
@@ -82,20 +92,28 @@ cdef struct Job:
 
 
 cdef void draw_one(void* context, Py_ssize_t i, int _thread) noexcept nogil:
+    """Draw the subsample of one data set of a Job, as a task of `parallel_for`."""
     cdef const Job* job = <const Job*>context
     cdef Py_ssize_t chosen = job.sets[i]
     cdef Py_ssize_t d = job.data.d
     cdef Rows rows = rows_of(job.data, chosen)
-    cdef DataSummary data_summary = DataSummary(job.total[chosen], job.mean + chosen * d, job.scale + chosen * d)
+    cdef DataSummary data_summary = DataSummary(
+        job.total[chosen], job.mean + chosen * d, job.scale + chosen * d
+    )
     job.count[i] = draw_rows(
-        &rows, d, &data_summary, job.size, job.seed, job.index + i * job.size, job.weight + i * job.size
+        &rows, d, &data_summary, job.size, job.seed, job.index + i * job.size,
+        job.weight + i * job.size,
     )
 
 
 def subsample(
     Table table not None, sets, total, mean, scale, Py_ssize_t size, uint64_t seed, int threads
 ):
-    """Returns, for each of `sets`, row numbers within it, their weights, and how many are used."""
+    """Draw a weighted subsample of at most `size` rows from each data set in `sets`.
+
+    Returns the row numbers within each data set (count, size), their weights (count, size), and how
+    many entries of each subsample are in use (count,).
+    """
     cdef Py_ssize_t count = len(sets)
     cdef const Sets* data = &table.sets
     require(size > 0, "size")
@@ -115,7 +133,11 @@ def subsample(
 def subsample_part(
     Table table not None, double total, mean, scale, Py_ssize_t size, uint64_t seed, double before
 ):
-    """Of a chunk of one data set: its rows in the whole set's subsample, and their weights."""
+    """Return the indices and weights of one chunk's rows in the subsample of its whole data set.
+
+    `total`, `mean` and `scale` describe the whole data set. `before` is the expected number of
+    draws in the earlier chunks.
+    """
     cdef Py_ssize_t d = table.sets.d
     cdef Py_ssize_t most = max(1, min(size, table.sets.rows.n))
     cdef DataSummary data_summary = DataSummary(total, vector(mean, d), vector(scale, d))
@@ -129,7 +151,11 @@ def subsample_part(
 
 
 def summaries(results, mean):
-    """Moves each set's `mean` to the true one. Returns variance, scale, and which are in range."""
+    """Compute each data set's column means and variances from a sweep's moments about `mean`.
+
+    `mean` is updated in place. Returns the variances, the inverse standard deviations, and whether
+    each data set is in the numerically safe range: see `summarize`.
+    """
     cdef Py_ssize_t count = len(mean)
     cdef Py_ssize_t d = mean.shape[1]
     variance, scale, in_range = np.empty((count, d)), np.empty((count, d)), np.empty(count, bool)
@@ -147,8 +173,11 @@ def summaries(results, mean):
 
 
 cdef double weighted_total(const double* values, const double* weight, Py_ssize_t n) noexcept nogil:
-    """A row without weight adds nothing, whatever it holds. Summing by halves keeps the rounding
-    error from growing with the rows."""
+    """Return the weighted sum of n values, or their plain sum if `weight` is NULL.
+
+    A value of weight zero adds nothing, even if it is NaN. Pairwise summation keeps the rounding
+    error from growing with n.
+    """
     cdef Py_ssize_t half = n // 2, i
     cdef double total = 0
     if n > 64:
@@ -160,7 +189,7 @@ cdef double weighted_total(const double* values, const double* weight, Py_ssize_
 
 
 def weighted_totals(Table table not None, values):
-    """For each data set of the table, of a value for each of its rows."""
+    """Return each data set's weighted sum of `values`, which has one entry per row of the table."""
     cdef const Sets* data = &table.sets
     cdef const double* by_row = vector(values, data.rows.n)
     cdef double* totals = vector(found := np.empty(data.count), data.count)
@@ -174,18 +203,20 @@ def weighted_totals(Table table not None, values):
 
 
 cdef double observed_mean(const Rows* rows, Py_ssize_t column) noexcept nogil:
-    """Of the values that are not missing, and NaN without any. It is taken about the largest, so
-    that a constant column stays exactly constant."""
-    cdef double anchor = NAN, total = 0, weight = 0
+    """Return the weighted mean of a column's non-missing values, or NaN if there are none.
+
+    The values are centered on their maximum, so that the mean of a constant column is exact.
+    """
+    cdef double largest = NAN, total = 0, weight = 0
     cdef Py_ssize_t i
     for i in range(rows.n):
-        if row_weight(rows, i) > 0 and not cell(rows, i, column) <= anchor:
-            anchor = fmax(anchor, cell(rows, i, column))
+        if row_weight(rows, i) > 0 and not cell(rows, i, column) <= largest:
+            largest = fmax(largest, cell(rows, i, column))
     for i in range(rows.n):
         if row_weight(rows, i) > 0 and not isnan(cell(rows, i, column)):
-            total += row_weight(rows, i) * (cell(rows, i, column) - anchor)
+            total += row_weight(rows, i) * (cell(rows, i, column) - largest)
             weight += row_weight(rows, i)
-    return anchor + total / weight
+    return largest + total / weight
 
 
 cdef struct Averaging:
@@ -194,13 +225,14 @@ cdef struct Averaging:
 
 
 cdef void average_one(void* context, Py_ssize_t index, int _thread) noexcept nogil:
+    """Compute the observed mean of one column of one data set, as a task of `parallel_for`."""
     cdef const Averaging* job = <const Averaging*>context
     cdef Rows rows = rows_of(job.data, index // job.data.d)
     job.means[index] = observed_mean(&rows, index % job.data.d)
 
 
 def observed_means(Table table not None, int threads):
-    """(sets, d)."""
+    """Return the weighted column means of the non-missing values, with shape (data sets, d)."""
     cdef const Sets* data = &table.sets
     cdef Py_ssize_t count = data.count * data.d
     means = np.empty((data.count, data.d))

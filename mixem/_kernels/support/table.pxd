@@ -1,7 +1,8 @@
+# The interface of table.pyx: the kernels' view of a batch of data sets.
 from mixem._kernels.vector.structs cimport Rows
 
 
-# Data sets that lie one after another: set i is rows [bounds[i], bounds[i + 1]).
+# Data sets that are stored consecutively: data set i is rows [bounds[i], bounds[i + 1]).
 cdef struct Sets:
     Rows rows
     Py_ssize_t d
@@ -11,11 +12,12 @@ cdef struct Sets:
 
 cdef class Table:
     cdef Sets sets
-    cdef bint packed  # bytes of bits, which only a sweep can read
-    cdef object owners
+    cdef bint packed  # binary columns packed into bytes, which only a sweep can read
+    cdef object owners  # keeps the arrays alive
 
 
 cdef inline Rows rows_of(const Sets* sets, Py_ssize_t index) noexcept nogil:
+    """Return a view of the rows, weights and labels of data set `index`."""
     cdef Rows rows = sets.rows
     cdef Py_ssize_t first = sets.bounds[index]
     rows.x += first * rows.row_stride

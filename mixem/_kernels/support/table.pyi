@@ -1,3 +1,5 @@
+"""Type stubs for table.pyx, the kernels' view of a batch of data sets."""
+
 from mixem._support.types import Array, Floats, Indices
 
 class Table:

@@ -10,6 +10,11 @@ from mixem._kernels.vector.structs cimport BITS_PER_BYTE, cell, row_weight
 
 
 cdef class Table:
+    """A zero-copy view of a batch of data sets, with optional row weights and labels.
+
+    Data set i is rows [bounds[i], bounds[i + 1]) of x. A uint8 x holds packed binary columns.
+    """
+
     def __cinit__(self, x, bounds, weight=None, label=None):
         cdef Rows* rows = &self.sets.rows
         cdef Py_buffer view
@@ -36,7 +41,10 @@ cdef class Table:
         self.owners = (x, bounds, weight, label)
 
     def census(self, Py_ssize_t enough):
-        """Of each set's rows with weight: how many differ, up to `enough`, and the first one."""
+        """Count each data set's distinct rows of positive weight, stopping at `enough`.
+
+        Returns those counts, and each data set's first row of positive weight.
+        """
         counts = np.zeros(self.sets.count, np.intp)
         firsts = np.zeros((self.sets.count, self.sets.d))
         cdef Py_ssize_t[::1] count = counts
@@ -68,7 +76,7 @@ cdef inline bint same_row(
 cdef Py_ssize_t distinct_rows(
     const Rows* rows, Py_ssize_t d, Py_ssize_t enough, Py_ssize_t* found
 ) noexcept nogil:
-    """List rows of positive weight that differ from each other in `found`, until enough."""
+    """Store the indices of up to `enough` distinct rows of positive weight; return how many."""
     cdef Py_ssize_t count = 0
     cdef Py_ssize_t i, seen
     for i in range(rows.n):

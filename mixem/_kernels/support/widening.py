@@ -1,4 +1,4 @@
-"""32-bit indices, which NumPy 1 makes by default on Windows, as the kernels' 64-bit ones."""
+"""Converts 32-bit indices, the default of NumPy 1 on Windows, to the kernels' 64-bit indices."""
 
 import weakref
 
@@ -10,7 +10,10 @@ _copies: dict[int, Indices] = {}
 
 
 def widened(array: Array) -> Indices:
-    """A copy that lives as long as the array does, since a kernel keeps only a pointer to it."""
+    """Return an np.intp copy of an index array, which lives as long as the original does.
+
+    The copy must be kept alive here, since a kernel holds only a pointer to it.
+    """
     key = id(array)
     if key not in _copies:
         _copies.setdefault(key, np.empty(array.shape, np.intp))

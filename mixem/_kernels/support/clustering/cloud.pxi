@@ -1,4 +1,7 @@
-# A cloud is a standardised subsample with centers, and the assignment of its rows to them.
+# The state that all clustering methods share.
+#
+# A "cloud" is a standardized, weighted subsample of a data set, together with the current centers
+# and the assignment of its rows to them.
 from libc.stdint cimport int64_t, uint64_t
 
 from mixem._kernels.support.random cimport uniform
@@ -10,7 +13,7 @@ from mixem._kernels.vector.structs cimport (
 
 
 cdef enum:
-    # Rows times centers times columns that are assigned between two checks for Ctrl-C: some 0.1 s.
+    # Rows times centers times columns that are assigned between two checks for Ctrl-C: about 0.1 s.
     BLOCK_WORK = 500_000_000
 
 cdef struct Cloud:
@@ -19,19 +22,19 @@ cdef struct Cloud:
     Py_ssize_t k
     Alarm* alarm  # or NULL
     int thread
-    bint is_weighted  # else every weight is one
+    bint is_weighted  # otherwise every weight is one
     uint64_t seed
-    uint64_t draws  # made so far
+    uint64_t draws  # random numbers drawn so far
     double* x  # (d, n)
     double* weight  # (n,)
     double* centers  # (k, d)
-    double* metric  # (d,): what differences are multiplied by
-    double* tails  # (d,): the kurtosis in units of HEAVY_KURTOSIS, and at least 1
-    double* best  # centers and metric, of the best run so far
+    double* metric  # (d,): each column's scale factor in the distance
+    double* tails  # (d,): max(kurtosis / HEAVY_KURTOSIS, 1)
+    double* best  # the centers and metric of the best k-means run so far
     double* closeness  # (n,): minus half the squared distance to the nearest center
     int64_t* label  # (n,)
-    double* result  # of the last assignment
-    double* block_result  # the same for one block of rows
+    double* result  # of the last assignment: minus its cost, then each cluster's statistics
+    double* block_result  # like `result`, for one block of rows
     double* zeros  # (k,)
     double* by_row  # (2, n) scratch
     double* by_center  # (k, 4 d + 4) scratch
@@ -41,7 +44,10 @@ cdef struct Cloud:
 cdef Py_ssize_t lay_out(
     Cloud* cloud, Py_ssize_t n, Py_ssize_t d, Py_ssize_t k, double* base
 ) noexcept nogil:
-    """Returns the doubles used. With a NULL base it only counts."""
+    """Point a cloud's arrays into the workspace `base`, and return the doubles used.
+
+    With a NULL base, it only counts them.
+    """
     cdef Plan plan = plain_plan(k, d, DIAGONAL, SQUARES, True, True)
     cdef Py_ssize_t used = 0
     cloud.d, cloud.k, cloud.draws = d, k, 0
@@ -61,6 +67,7 @@ cdef Py_ssize_t lay_out(
 
 
 cdef inline bint gives_up(const Cloud* cloud) noexcept nogil:
+    """Return whether the clustering should stop because of Ctrl-C."""
     cdef double work = 100.0 * cloud.n * cloud.k * cloud.d
     return cloud.alarm != NULL and is_raised(cloud.alarm, cloud.thread, work)
 
@@ -73,7 +80,12 @@ cdef inline double next_uniform(Cloud* cloud) noexcept nogil:
 cdef double assign(
     Cloud* cloud, Py_ssize_t first, Py_ssize_t count, MomentKind moments, bint by_row
 ) noexcept nogil:
-    """Give each row to the nearest of some centers. Returns half the sum of squared distances."""
+    """Assign each row to the nearest of the `count` centers that start at index `first`.
+
+    Returns half the sum of squared distances, and leaves the clusters' moments in cloud.result. Row
+    weights are ignored if `moments` is COUNTS. With `by_row`, cloud.label and cloud.closeness are
+    filled too.
+    """
     cdef Plan plan = plain_plan(count, cloud.d, DIAGONAL, moments, True, True)
     cdef Rows rows = Rows(
         <const char*>cloud.x, cloud.n, sizeof(double), cloud.n * sizeof(double), False, NULL, NULL
@@ -98,6 +110,7 @@ cdef double assign(
 
 
 cdef inline void center_on_row(Cloud* cloud, Py_ssize_t c, Py_ssize_t row) noexcept nogil:
+    """Set center c to the given row of the subsample."""
     cdef Py_ssize_t j
     for j in range(cloud.d):
         cloud.centers[c * cloud.d + j] = cloud.x[j * cloud.n + row]
@@ -106,7 +119,10 @@ cdef inline void center_on_row(Cloud* cloud, Py_ssize_t c, Py_ssize_t row) noexc
 cdef inline double merge_cost(
     Py_ssize_t d, double count, const double* mean, double other_count, const double* other_mean
 ) noexcept nogil:
-    """What joining two clusters adds to the sum of squared distances (Ward's criterion)."""
+    """Return the increase in the sum of squares from merging two clusters (Ward's criterion).
+
+    That is |mean - other_mean|^2 count other_count / (count + other_count).
+    """
     cdef double distance = 0
     cdef Py_ssize_t j
     for j in range(d):
@@ -117,6 +133,7 @@ cdef inline double merge_cost(
 cdef inline void merge_into(
     Py_ssize_t d, double count, double* mean, double other_count, const double* other_mean
 ) noexcept nogil:
+    """Replace `mean` by the mean of the union of the two clusters."""
     cdef Py_ssize_t j
     for j in range(d if other_count > 0 else 0):
         mean[j] += other_count / (count + other_count) * (other_mean[j] - mean[j])

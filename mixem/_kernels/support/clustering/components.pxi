@@ -1,4 +1,5 @@
-# Which component gets which center, where that matters.
+# Matching cluster centers to components, for when the components are not interchangeable: they are
+# of different families, or some rows are labelled.
 from libc.math cimport INFINITY
 from libc.string cimport memcpy
 
@@ -6,8 +7,11 @@ from libc.string cimport memcpy
 cdef void deal_in_turn(
     Py_ssize_t d, Py_ssize_t k, Py_ssize_t number, double* centers, double* scratch
 ) noexcept nogil:
-    """Unlike components must each get a turn at each center. So the centers are ranked by their
-    first coordinate, and the ranks rotate with the start's number, and reverse after k starts."""
+    """Permute the centers so that, over successive starts, each component gets each center.
+
+    Components of different families need this. The centers are ranked by their first coordinate,
+    and the ranks are rotated by the start's `number`, and reversed after every k starts.
+    """
     cdef Py_ssize_t rank, c, other
     memcpy(scratch, centers, k * d * sizeof(double))
     for c in range(k):
@@ -24,9 +28,9 @@ cdef void match_to_labels(
     const Rows* rows, Py_ssize_t d, Py_ssize_t k, Py_ssize_t number, const double* metric,
     double* centers, double* scratch,
 ) noexcept nogil:
-    """Give each labelled component, in turn, the free center that is nearest to its rows' mean.
+    """Give each component with labelled rows the free center that is nearest to their mean.
 
-    Every other start takes those means themselves.
+    The components choose in order. Starts with an even `number` use those means as the centers.
     """
     cdef double* weights = scratch + k * d
     cdef double* mean
@@ -62,7 +66,11 @@ cdef void give_to_components(
     const Rows* rows, Py_ssize_t d, Py_ssize_t k, Py_ssize_t number, bint are_unlike,
     const double* metric, double* centers, double* scratch,
 ) noexcept nogil:
-    """Put the centers (k, d) of the start with that number in the order of the components."""
+    """Reorder the centers (k, d) of start `number` in place, so that center c suits component c.
+
+    The order matters if the components are of different families (`are_unlike`), or if some rows
+    are labelled.
+    """
     if are_unlike:
         deal_in_turn(d, k, number, centers, scratch)
     if rows.label != NULL:
@@ -70,7 +78,10 @@ cdef void give_to_components(
 
 
 def order_centers(Table table not None, sets, numbers, bint are_unlike, centers, metric):
-    """`give_to_components` in place, for a start of each of `sets`."""
+    """Reorder each start's centers in place, to suit the components' families and labelled rows.
+
+    Row i of `centers` and `metric` belongs to start numbers[i] of data set sets[i].
+    """
     cdef Py_ssize_t count = len(sets), d = table.sets.d, k = centers.shape[1] // d, i
     cdef const Py_ssize_t* chosen = indices(sets, count, table.sets.count)
     cdef const Py_ssize_t* starts = indices(numbers, count, 1 << 30)

@@ -1,5 +1,5 @@
-# Lloyd's iterations, and a way out of their usual trap: two centers in one cluster and one
-# center for two clusters.
+# k-means by Lloyd's iterations, with split-and-merge steps ("trades") to escape its usual local
+# optimum, where two centers share one cluster and one center covers two clusters.
 from libc.math cimport INFINITY, log, sqrt
 from libc.string cimport memcpy, memset
 
@@ -11,23 +11,26 @@ cdef enum:
     LLOYD_ITERATIONS = 20
     SPLIT_ITERATIONS = 4
     TRADE_ROUNDS = 8
-    TRADE_WORK = 200_000_000  # in one round, since each trade compares all pairs
-    # Runs. Fewer where centers have more than so many numbers, and one where an assignment takes
-    # so much work: there the trades find the same clusters, and a second run is a fifth of the fit.
+    TRADE_WORK = 200_000_000  # limits the trades in one round, since each compares all pairs
+    # k-means runs per start. There are two if k d exceeds FEW_NUMBERS, and one if n k d exceeds
+    # COSTLY: there the trades find the same clusters, and a second run costs a fifth of the fit.
     RUNS = 4
     FEW_NUMBERS = 100
     COSTLY = 10_000_000
-    # Twice a normal's, and the spread that a column is charged for each such unit more. They are
-    # the best of a scan on the tables of bench/answers.py.
+    # A column is heavy-tailed if its kurtosis exceeds twice a normal's. For each further multiple
+    # of that, TAIL_SPREAD is added to its within-cluster variance as a penalty. These values were
+    # the best in a scan on the data sets of bench/answers.py.
     HEAVY_KURTOSIS = 6
     TAIL_SPREAD = 3
 
 
 cdef inline double* statistics_of(const Cloud* cloud, Py_ssize_t c) noexcept nogil:
+    """Return cluster c's count, sums and sums of squares, from the last assignment of the rows."""
     return cloud.result + 1 + c * (1 + 2 * cloud.d)
 
 
 cdef void lloyd(Cloud* cloud) noexcept nogil:
+    """Run Lloyd's k-means iterations from the current centers, until the improvement is small."""
     cdef double before = INFINITY
     cdef double cost
     cdef const double* statistics
@@ -46,7 +49,10 @@ cdef void lloyd(Cloud* cloud) noexcept nogil:
 
 
 cdef void find_splits(Cloud* cloud, double* halves, double* planes) noexcept nogil:
-    """Cut every cluster in two by 2-means, first across the line to its farthest row.
+    """Split every cluster in two by 2-means.
+
+    The first cut is the plane through the center that is perpendicular to the direction of the
+    cluster's farthest row.
 
     halves: out (k, 2, 1 + d): each half's count and mean.
     planes: scratch (k, 1 + d): a threshold and a direction.
@@ -95,10 +101,13 @@ cdef void find_splits(Cloud* cloud, double* halves, double* planes) noexcept nog
 
 
 cdef bint trade(Cloud* cloud) noexcept nogil:
-    """Split clusters wherever that gains more than merging two others costs. True if any were."""
+    """Split clusters wherever that lowers the sum of squares more than merging two others adds.
+
+    Each split is paired with such a merge, so k stays the same. Returns whether any was made.
+    """
     cdef Py_ssize_t d = cloud.d, k = cloud.k
     cdef double* halves = cloud.by_center
-    cdef double* gain = halves + 3 * k * (1 + d)  # negative once a cluster has been traded
+    cdef double* gain = halves + 3 * k * (1 + d)  # negative once a cluster is split or merged
     cdef double* low
     cdef double cost, least
     cdef bint traded = False
@@ -141,8 +150,11 @@ cdef bint trade(Cloud* cloud) noexcept nogil:
 
 
 cdef void measure_tails(Cloud* cloud, double total) noexcept nogil:
-    """A column that is nearly constant but for a few rows is far out there in standard units, and
-    would get a cluster for those rows alone. So heavy-tailed columns count for less.
+    """Store each column's kurtosis, relative to HEAVY_KURTOSIS and at least 1, in cloud.tails.
+
+    Heavy-tailed columns are then downweighted in the distance. A column that is nearly constant
+    except in a few rows is extreme there once standardized, and would otherwise get a cluster for
+    those rows alone.
     """
     cdef const double* x
     cdef double fourth
@@ -155,9 +167,10 @@ cdef void measure_tails(Cloud* cloud, double total) noexcept nogil:
 
 
 cdef double rescale(Cloud* cloud, double total) noexcept nogil:
-    """Measure columns by their spread within clusters: the total one counts the gaps too.
+    """Set the metric to the inverse within-cluster standard deviation of each column.
 
-    Returns the log of the metric's determinant, which ranks partitions whatever the units.
+    The total variance would also count the distances between clusters. Returns the log-determinant
+    of the metric, which is higher for a tighter partition, whatever the columns' units.
     """
     cdef double tightness = 0
     cdef double within
@@ -172,7 +185,7 @@ cdef double rescale(Cloud* cloud, double total) noexcept nogil:
 
 
 cdef void cluster(Cloud* cloud) noexcept nogil:
-    """In the cloud's metric."""
+    """Run k-means in the cloud's current metric: k-means++, Lloyd, and split-and-merge steps."""
     cdef Py_ssize_t _round
     seed_on_rows(cloud, True)
     lloyd(cloud)
@@ -183,6 +196,10 @@ cdef void cluster(Cloud* cloud) noexcept nogil:
 
 
 cdef double kmeans_once(Cloud* cloud, double total) noexcept nogil:
+    """Run k-means once, adapting the column scales to the within-cluster variances.
+
+    Returns the tightness of the partition, as `rescale` defines it.
+    """
     cdef Py_ssize_t _round, j
     for j in range(cloud.d):
         cloud.metric[j] = 1 / sqrt(cloud.tails[j])
@@ -194,8 +211,10 @@ cdef double kmeans_once(Cloud* cloud, double total) noexcept nogil:
 
 
 cdef void kmeans(Cloud* cloud, double total) noexcept nogil:
-    """In standard units a column of noise is as tempting to split as one with clusters. So where
-    it is cheap, take the best of several runs.
+    """Run k-means several times where that is cheap, and keep the tightest partition.
+
+    One run is unreliable: once standardized, a column of noise is as likely to be split as a column
+    with clusters.
     """
     cdef Py_ssize_t size = cloud.k * cloud.d
     cdef double best = -INFINITY
@@ -214,7 +233,7 @@ cdef void kmeans(Cloud* cloud, double total) noexcept nogil:
 
 
 cdef void kmeans_in_raw_units(Cloud* cloud, const double* scale) noexcept nogil:
-    """`scale` has taken the columns to standard units."""
+    """Run k-means in the columns' original units, by undoing the standardizing factors `scale`."""
     cdef double least = INFINITY
     cdef Py_ssize_t j
     for j in range(cloud.d):
@@ -225,8 +244,11 @@ cdef void kmeans_in_raw_units(Cloud* cloud, const double* scale) noexcept nogil:
 
 
 cdef void with_farthest_row(Cloud* cloud, double total) noexcept nogil:
-    """k-means seldom spends a center on a small, distant cluster. With two components it also cuts
-    near the middle of the data, and the other optima are those that cut off a tail."""
+    """Find k - 1 centers by k-means, and put the last center on the row farthest from them.
+
+    k-means seldom gives a center to a small, distant cluster. With two components it also cuts near
+    the middle of the data, whereas the other optima cut off a tail.
+    """
     cdef Py_ssize_t farthest = 0, i
     cdef double least = INFINITY
     cloud.k -= 1
@@ -242,8 +264,11 @@ cdef void with_farthest_row(Cloud* cloud, double total) noexcept nogil:
 
 
 cdef void without_smallest_cluster(Cloud* cloud) noexcept nogil:
-    """With too few components, the optima differ in which clusters share one. k-means spends a
-    center on a distant cluster, where the likelihood may rather use it to split a large one."""
+    """Run k-means, then reuse the smallest cluster's center to split the cluster that gains most.
+
+    With too few components, the optima differ in which clusters share a component. k-means gives a
+    center to a distant cluster, where the likelihood may prefer to split a large one.
+    """
     cdef Py_ssize_t d = cloud.d, smallest = 0, split = -1, c
     cdef double* halves = cloud.by_center
     cdef double* low

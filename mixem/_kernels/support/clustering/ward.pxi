@@ -4,7 +4,10 @@ from libc.string cimport memcpy
 
 
 cdef void find_partner(Cloud* cloud, Py_ssize_t i) noexcept nogil:
-    """Among the later clusters. label holds the partner, and closeness the cost."""
+    """Find the cluster after i that is cheapest to merge with cluster i, by Ward's criterion.
+
+    cloud.label[i] receives that cluster, and cloud.closeness[i] the cost.
+    """
     cdef Py_ssize_t d = cloud.d
     cdef double cost
     cdef Py_ssize_t other
@@ -19,7 +22,11 @@ cdef void find_partner(Cloud* cloud, Py_ssize_t i) noexcept nogil:
 
 
 cdef void ward(Cloud* cloud) noexcept nogil:
-    """Here x is (n, d), and rows turn into clusters in place. A merged one has weight zero."""
+    """Merge the rows agglomeratively into k clusters, and use their means as the centers.
+
+    Here cloud.x is (n, d), and its rows become cluster means in place. A cluster that has been
+    merged into another has weight zero.
+    """
     cdef Py_ssize_t d = cloud.d
     cdef Py_ssize_t merge, i, kept, gone
     cdef Py_ssize_t found = 0
