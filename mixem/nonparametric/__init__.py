@@ -1,3 +1,3 @@
-"""Mixtures of known components, and the estimates that come down to them."""
+"""Mixing weights of known components, and the nonparametric estimates that reduce to them."""
 
 __all__: list[str] = []

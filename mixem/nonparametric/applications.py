@@ -1,4 +1,4 @@
-"""Two estimates that are mixing weights in disguise."""
+"""Two estimators that reduce to mixing weights: Turnbull's, and emission tomography."""
 
 from typing import Any, Literal, NamedTuple, Unpack
 
@@ -15,11 +15,14 @@ from mixem.nonparametric.intervals import Intervals
 from mixem.nonparametric.weights import WeightsFit, WeightsOptions, fit_weights
 from mixem.prior import Prior
 
-_SHRINKAGE = 0.1  # as in the priors of the exponential families
+_SHRINKAGE = 0.1  # the default, as in the priors of the exponential families
 
 
 class IntervalDistribution(NamedTuple):
-    """`probability[j]` lies in `(low[j], high[j]]`, or at that value if the two are equal."""
+    """The result of `interval_distribution`: probability masses on disjoint intervals.
+
+    `probability[j]` lies in `(low[j], high[j]]`, or at that value if the two ends are equal.
+    """
 
     low: Floats
     high: Floats
@@ -28,14 +31,16 @@ class IntervalDistribution(NamedTuple):
 
 
 def interval_distribution(data: Any, **options: Unpack[WeightsOptions]) -> IntervalDistribution:
-    """The likeliest distribution of any shape for censored values (Turnbull 1976).
+    """Estimate a distribution from censored values by nonparametric maximum likelihood.
+
+    This is the estimator of Turnbull (1976), which allows any pattern of interval censoring.
 
     Parameters
     ----------
     data
-        A Sample, each row of which lies in `(x, upper]` or is exact.
+        A Sample of one column, in which each value is exact or is known to lie in `(x, upper]`.
     **options
-        Those of `fit_weights`, but `weight` and `log`.
+        The options of `fit_weights`, except `weight` and `log`.
 
     Returns
     -------
@@ -56,11 +61,11 @@ def interval_distribution(data: Any, **options: Unpack[WeightsOptions]) -> Inter
     ([1.0, 3.0], [0.67, 0.33])
     """
     if unused := {"weight", "log"} & set(options):
-        raise TypeError(f"interval_distribution does not take {unused.pop()}")
+        raise TypeError(f"interval_distribution does not take the option {unused.pop()}")
     sample = as_sample(data)
     if sample.x.shape[1] != 1 or set(sample._given) - {"weight", "upper"}:
         raise ValueError(
-            "interval_distribution takes one column, and no fields but weight and upper"
+            "interval_distribution takes one column, and no fields except weight and upper"
         )
     if message := sample._infinite_entry():
         raise ValueError(message)
@@ -69,9 +74,9 @@ def interval_distribution(data: Any, **options: Unpack[WeightsOptions]) -> Inter
     high = np.fmin(low if rows.upper is None else rows.upper, np.inf)
     low, n = np.fmax(low, -np.inf), len(low)
     if not n:
-        raise ValueError("x has no row with weight")
-    # Mass lies only where a lower end is followed by an upper end. At one value, an exact row's
-    # lower end comes first, then the upper ends, and then the lower ends that exclude it.
+        raise ValueError("x has no row with positive weight")
+    # Mass can lie only where a lower end is directly followed by an upper end. Among tied ends,
+    # those of exact values open first, then come the upper ends, and then the open lower ends.
     ends = np.concatenate([low, high])
     rank = np.concatenate([np.where(low == high, 0, 2), np.ones(n)])
     order = np.lexsort((rank, ends))
@@ -85,7 +90,7 @@ def interval_distribution(data: Any, **options: Unpack[WeightsOptions]) -> Inter
 
 
 class EmissionRates(NamedTuple):
-    """`rates` is NaN for a pixel that no detector sees."""
+    """The result of `emission_rates`. `rates` is NaN for a pixel that no detector sees."""
 
     rates: Floats
     fit: WeightsFit
@@ -94,9 +99,10 @@ class EmissionRates(NamedTuple):
 def _further_scan(
     prior: object, n_pixels: int, sensitivity: float, count: float
 ) -> tuple[float, Floats]:
-    """The exposure b and the rates m of the priors, whose log-density is b m log(rate) - b rate.
+    """Return the exposure b and rates m of the pseudo-data that represent the gamma priors.
 
-    `sensitivity` and `count` are the totals of the system matrix and of the counts.
+    Each pixel's log prior density is b m log(rate) - b rate. `sensitivity` and `count` are the
+    totals of the system matrix and of the counts.
     """
     prior = Prior() if isinstance(prior, str) and prior == "default" else prior
     if not isinstance(prior, Prior):
@@ -125,22 +131,25 @@ def emission_rates(
     prior: Prior | Literal["default"] | None = None,
     **options: Unpack[WeightsOptions],
 ) -> EmissionRates:
-    """The likeliest rates, where `counts` are Poisson with means `system @ rates`.
+    """Estimate the rates of emission tomography by maximum likelihood, or with a prior.
+
+    The `counts` are independent Poisson variables with the means `system @ rates`.
 
     Parameters
     ----------
     system
-        `(detectors, pixels)`, and best sparse.
+        `(detectors, pixels)`: each detector's expected count per unit of each pixel's rate.
+        A sparse matrix is preferable.
     counts
-        `(detectors,)`.
+        `(detectors,)`: the observed counts.
     prior
-        A `Prior`, or "default" for `Prior()`, gives the rates of greatest posterior density under
-        independent gamma priors. It acts like a further scan that sees each pixel separately, and
-        finds the rates `mean`: a number, or one for each pixel, and by default the image's average
-        rate. That scan is `shrinkage` (0.1) times as sensitive as the real one is to an average
-        pixel. The log-likelihood in `fit` then includes its counts.
+        A `Prior`, or "default" for `Prior()`, gives the posterior mode under independent gamma
+        priors. The prior acts like an extra scan that sees each pixel separately and observes the
+        rates `mean`. That is one number or one per pixel, and defaults to the image's average rate.
+        The extra scan is `shrinkage` (default 0.1) times as sensitive as the real scan is to an
+        average pixel. The log-likelihood in `fit` then includes its pseudo-counts.
     **options
-        Those of `fit_weights`, but `weight` and `log`.
+        The options of `fit_weights`, except `weight` and `log`.
 
     Returns
     -------

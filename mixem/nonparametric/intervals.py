@@ -1,7 +1,8 @@
-"""Mixing weights where each row is possible under a run of neighbouring columns, equally.
+"""Mixing weights for interval-censored data, without forming the matrix of densities.
 
-A row's density is then a difference of the distribution function F, so every step is linear in the
-rows and columns.
+Each row has density one under a range of adjacent columns, and zero under the others. Its mixture
+density is then a difference of the cumulative weights F, so every step takes time linear in the
+numbers of rows and columns.
 """
 
 from collections.abc import Iterator
@@ -14,18 +15,22 @@ from mixem._kernels.nonparametric.newton import em_update, gap_rounding, patienc
 from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices
 from mixem.data.batch import bounds_of, runs
-from mixem.nonparametric.matrix import Likelihood, Look
+from mixem.nonparametric.matrix import Evaluation, Likelihood
 
-_GRADIENT_STEPS = 40  # for one Newton step, which need not be exact
-_HALVINGS = 12
+_GRADIENT_STEPS = 40  # conjugate gradient steps per Newton step, which need not be exact
+_HALVINGS = 12  # the most step lengths that a line search tries
 
 
 def _running(values: Floats) -> Floats:
+    """Return the cumulative sums of the values, starting with zero."""
     return np.concatenate([[0], values.cumsum()])
 
 
 class Intervals(Likelihood):
-    """Row i has the columns from first[i] up to stop[i]. Every row has weight."""
+    """An implicit 0/1 density matrix, whose row i is one in columns [first[i], stop[i]).
+
+    Every row must have a positive weight.
+    """
 
     weight: Floats
 
@@ -35,22 +40,27 @@ class Intervals(Likelihood):
         self._weigh(np.ones(self.n) if weight is None else weight)
 
     def as_sparse(self) -> Any:
+        """Return the 0/1 density matrix as a SciPy CSR array."""
         columns, starts = (
             runs(self.first, self.stop - self.first),
             bounds_of(self.stop - self.first),
         )
-        cells = (np.ones(len(columns)), columns, starts)
-        return import_module("scipy.sparse").csr_array(cells, (self.n, self.m))
+        arrays = (np.ones(len(columns)), columns, starts)
+        return import_module("scipy.sparse").csr_array(arrays, (self.n, self.m))
 
     def _at_ends(self, values: Floats) -> tuple[Array, Array]:
-        """(m + 1,) each: the sums over the rows that begin there, and over those that stop."""
+        """Sum the rows' values by their `first` and by their `stop`, as two arrays of m + 1."""
         return np.bincount(self.first, values, self.m + 1), np.bincount(
             self.stop, values, self.m + 1
         )
 
     @quietly
-    def look(self, weights: Floats) -> Look:
-        """Small terms are not taken as differences of large ones, where that can be helped."""
+    def evaluate(self, weights: Floats) -> Evaluation:
+        """Compute the log-likelihood, gradient and row densities at the given mixing weights.
+
+        To avoid cancellation, each density is taken from the nearer tail of the cumulative weights,
+        and rows with a single column are handled directly.
+        """
         below, above = _running(weights), _running(weights[::-1])[::-1]
         first, stop = self.first, self.stop
         density = np.where(
@@ -60,43 +70,54 @@ class Intervals(Likelihood):
         ratios = self.weight / density
         sums = np.subtract(*self._at_ends(np.where(self.is_single, 0, ratios))).cumsum()[:-1]
         sums += np.bincount(first, np.where(self.is_single, ratios, 0), self.m)
-        return Look(weights, self.summed(np.log(density)), sums - self.total, density)
+        return Evaluation(weights, self.summed(np.log(density)), sums - self.total, density)
 
-    def _towards(self, look: Look, step: Floats) -> Look:
-        """A step that sums to zero, cut off at weights of zero and halved until it gains."""
+    def _towards(self, current: Evaluation, step: Floats) -> Evaluation:
+        """Take a step in the weights, halving it until the log-likelihood does not decrease.
+
+        The step sums to zero, and weights are clipped at zero. If no length works, none is taken.
+        """
         for _ in range(_HALVINGS):
-            weights = np.maximum(look.weights + step, 0)
-            trial = self.look(weights / weights.sum())
-            if trial.log_likelihood >= look.log_likelihood - 1e-14 * (
-                self.total - look.log_likelihood
+            weights = np.maximum(current.weights + step, 0)
+            trial = self.evaluate(weights / weights.sum())
+            if trial.log_likelihood >= current.log_likelihood - 1e-14 * (
+                self.total - current.log_likelihood
             ):
                 return trial
             step = step / 2
-        return look
+        return current
 
-    def _minorant_step(self, look: Look) -> Floats:
-        """Newton's on F with the information's diagonal, made monotone (Groeneboom's iterative
-        convex minorant). It finds which columns have weight."""
-        diagonal = np.add(*self._at_ends(self.weight / look.density**2))[1:-1]
-        target = look.weights.cumsum()[:-1] - np.diff(look.gradient) / diagonal
+    def _minorant_step(self, current: Evaluation) -> Floats:
+        """Return the change in the weights from Groeneboom's iterative convex minorant step.
+
+        That is a Newton step on the cumulative weights F with the diagonal of the information, made
+        monotone by isotonic regression. It identifies the columns with positive weight.
+        """
+        diagonal = np.add(*self._at_ends(self.weight / current.density**2))[1:-1]
+        target = current.weights.cumsum()[:-1] - np.diff(current.gradient) / diagonal
         rising = import_module("scipy.optimize").isotonic_regression(target, weights=diagonal).x
-        step: Floats = np.diff(rising.clip(0, 1), prepend=0, append=1) - look.weights
+        step: Floats = np.diff(rising.clip(0, 1), prepend=0, append=1) - current.weights
         return step
 
-    def _newton_step(self, look: Look) -> Floats:
-        """Among the columns with weight, by conjugate gradients on F.
+    def _newton_step(self, current: Evaluation) -> Floats:
+        """Return a Newton step for the positive weights, by conjugate gradients on their sums F.
 
-        The information's three middle diagonals precondition them, and are all of it for rows that
-        are exact or censored on one side.
+        The preconditioner is the tridiagonal part of the information. That is the whole information
+        if every row is exact or censored on only one side.
         """
         linalg, step = import_module("scipy.linalg"), np.zeros(self.m)
-        used = look.weights.nonzero()[0]
+        used = current.weights.nonzero()[0]
         if (size := len(used)) < 3:
             return step
-        place = bounds_of(np.sign(look.weights).astype(np.intp))
-        first, stop, curvature = place[self.first], place[self.stop], self.weight / look.density**2
+        place = bounds_of(np.sign(current.weights).astype(np.intp))
+        first, stop, curvature = (
+            place[self.first],
+            place[self.stop],
+            self.weight / current.density**2,
+        )
 
-        def informed(change: Floats) -> Array:
+        def times_information(change: Floats) -> Array:
+            """Multiply the information matrix by a change in the cumulative weights."""
             whole = np.concatenate([[0], change, [0]])
             terms = curvature * (whole[stop] - whole[first])
             return (np.bincount(stop, terms, size + 1) - np.bincount(first, terms, size + 1))[1:-1]
@@ -104,7 +125,7 @@ class Intervals(Likelihood):
         beside = -np.bincount(first, curvature * (stop - first == 1), size)[:-1]
         diagonal = np.bincount(first, curvature, size + 1) + np.bincount(stop, curvature, size + 1)
         factor = linalg.cholesky_banded([beside, diagonal[1:-1] * (1 + 1e-14)]), False
-        residual = -np.diff(look.gradient[used])
+        residual = -np.diff(current.gradient[used])
         found, direction, before, start = np.zeros(size - 1), np.zeros(size - 1), np.inf, 0.0
         for _ in range(_GRADIENT_STEPS):
             solved = linalg.cho_solve_banded(factor, residual)
@@ -112,21 +133,28 @@ class Intervals(Likelihood):
             if left <= 1e-8 * (start := start or left):
                 break
             direction, before = solved + left / before * direction, left
-            pull = informed(direction)
-            length = left / (direction * pull).sum()
-            found, residual = found + length * direction, residual - length * pull
+            product = times_information(direction)
+            length = left / (direction * product).sum()
+            found, residual = found + length * direction, residual - length * product
         step[used] = np.diff(found, prepend=0, append=0)
         return step
 
-    def cycles(self, look: Look, tol: float, max_iter: int) -> Iterator[tuple[Look, Floats]]:
+    def cycles(
+        self, current: Evaluation, tol: float, max_iter: int
+    ) -> Iterator[tuple[Evaluation, Floats]]:
+        """Yield the weights and log-likelihood after each cycle, until the gap is within `tol`.
+
+        A cycle is an EM step, a convex minorant step and a Newton step. The cycles also stop if
+        rounding error keeps the gap from falling.
+        """
         gaps: list[float] = []
         for _ in range(max_iter):
-            look = self.look(em_update(look.weights, look.gradient, self.total))
+            current = self.evaluate(em_update(current.weights, current.gradient, self.total))
             if self.m > 1:
-                look = self._towards(look, self._minorant_step(look))
-                look = self._towards(look, self._newton_step(look))
-            yield look, np.array([look.log_likelihood])
-            gaps.append(look.gradient.max())
+                current = self._towards(current, self._minorant_step(current))
+                current = self._towards(current, self._newton_step(current))
+            yield current, np.array([current.log_likelihood])
+            gaps.append(current.gradient.max())
             is_held = (
                 min(gaps) < gap_rounding * self.total and np.argmin(gaps) < len(gaps) - patience
             )

@@ -19,8 +19,8 @@ from mixem.nonparametric.result import Known, NonparametricFit, Solution
 from mixem.nonparametric.rows import coordinates, distinct, kernel_of, thinned
 from mixem.nonparametric.weights import gap_of
 
-_ROUNDS = 40
-_MOST_ENTRIES = 1_000_000_000
+_ROUNDS = 40  # the most rounds of refining the support points
+_MOST_ENTRIES = 1_000_000_000  # the largest matrix of densities, as rows times grid points
 
 
 def npmle(
@@ -33,22 +33,25 @@ def npmle(
     threads: int | None = None,
     **known: Unpack[Known],
 ) -> NonparametricFit:
-    """The likeliest mixture with any number of components, for one column.
+    """Estimate a mixing distribution by nonparametric maximum likelihood (the NPMLE).
+
+    The result is the mixture of highest likelihood among those with any number of components.
 
     Parameters
     ----------
     data
-        A Sample or a bare `x`, of one column.
+        A Sample or an array, with one column.
     family
         `Normal()`, whose means are mixed; `Poisson()`, `Binomial()` or `Exponential()`.
     grid
-        The parameter's values to begin with. By default they are fine enough for every row.
+        The initial candidates for the support points, as values of the mixed parameter. The
+        default grid is fine enough to resolve every row's likelihood.
     refine
-        Whether to free the support points from the grid.
+        Whether to optimize the support points too, instead of keeping them on the grid.
     tol
         The bound on `gap`, as in `fit_weights`.
     threads
-        As in `fit`.
+        The number of threads, as in `fit`.
     **known
         For `Normal`, the `covariance`: one variance, or one for each row.
 
@@ -72,8 +75,8 @@ def npmle(
     """
     sample, family = as_sample(data), single_family(family)
     checks.flag("refine", refine)
-    tol, team = checks.number("tol", tol, 0, strict=True), checks.thread_request(threads)
-    fit = _fitted(sample, family, grid, bool(refine), tol, team, {**known})
+    tol, thread_count = checks.number("tol", tol, 0, strict=True), checks.thread_request(threads)
+    fit = _fitted(sample, family, grid, bool(refine), tol, thread_count, {**known})
     if not fit.converged:
         warn(fit.message, ConvergenceWarning)
     return fit
@@ -89,6 +92,7 @@ def _fitted(
     threads: int,
     known: dict[str, Any],
 ) -> NonparametricFit:
+    """Fit the NPMLE: optimize the weights on a grid, then refine the support points if asked."""
     every_row, used = kernel_of(sample, family, known)
     kernel, tol = distinct(every_row), tol * min(every_row.total / used.sum(), 1)
     if grid is None:
@@ -97,9 +101,10 @@ def _fitted(
     else:
         values, points = _checked_grid(grid, every_row, used)
     start = thinned(kernel, points) if refine else kernel
-    if (cells := len(start.x) * len(points)) > _MOST_ENTRIES:
+    if (entries := len(start.x) * len(points)) > _MOST_ENTRIES:
         raise ValueError(
-            f"the rows and the grid make {cells:,} densities, and the limit is {_MOST_ENTRIES:,}"
+            f"the rows and the grid make {entries:,} densities, and the limit is "
+            f"{_MOST_ENTRIES:,}: pass a coarser grid"
         )
     at = support.reweighed(start, points, None, tol, threads)
     if refine:
@@ -113,13 +118,13 @@ def _fitted(
 
 
 def _checked_grid(grid: ArrayLike, kernel: Kernel, used: Mask) -> tuple[Floats, Floats]:
-    """Its distinct values, rising, and their coordinates."""
+    """Validate a user's grid, and return its sorted distinct values and their coordinates t."""
     values = as_finite(grid, "grid")
     if values.ndim != 1 or not len(values):
         raise ValueError(f"grid must be a list of values, not of shape {values.shape}")
     values = np.unique(values)
     points = coordinates(kernel, values, "grid")
-    # Only at an end of its range does a parameter rule a row out.
+    # A row can have zero density only at an end of the parameter's range, so three points suffice.
     logs = kernel.log_density(slice(None), points[[0, len(points) // 2, -1]])
     if not (possible := (logs > -np.inf).any(axis=1)).all():
         row = np.flatnonzero(used)[possible.argmin()]
@@ -128,6 +133,7 @@ def _checked_grid(grid: ArrayLike, kernel: Kernel, used: Mask) -> tuple[Floats, 
 
 
 def _refined(refiner: support.Refiner, start: support.Mixing) -> Solution:
+    """Refine the support points and weights from `start`, and return the solution and its trace."""
     rounds = list(refiner.rounds(start, _ROUNDS))
     at, gap = rounds[-1]
     trace = [mixing.log_likelihood for mixing, _ in rounds]

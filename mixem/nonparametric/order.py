@@ -1,23 +1,26 @@
-"""An order of the columns in which neighbours are alike (PL 3.1)."""
+"""Orders the columns of a density matrix so that neighbouring components are similar (PL 3.1)."""
 
 import numpy as np
 
 from mixem._support.types import Floats, Indices
 from mixem.nonparametric.matrix import Likelihood
 
-_ROWS = 256
-_MOST_COLUMNS = 3000  # beyond, comparing all pairs costs more than it saves
-_NEIGHBOURS = 8
+_ROWS = 256  # the most rows on which the columns are compared
+_MOST_COLUMNS = 3000  # with more columns, comparing all pairs costs more than it saves
+_NEIGHBOURS = 8  # nearest path ends that are candidates for a link in each pass
 
 
 def similarity_order(likelihood: Likelihood) -> Indices:
-    """The given one, if it is nearly as good as any."""
-    m, live = likelihood.m, likelihood.live
+    """Return a permutation of the columns in which neighbours have similar densities.
+
+    The given order is kept if it is nearly as good, or if there are too many columns to compare.
+    """
+    m, rows = likelihood.m, likelihood.positive_rows
     given = np.arange(m)
     if not 2 < m <= _MOST_COLUMNS:
         return given
-    # A column is a point on the sphere: the root of its shape over some rows.
-    points = np.sqrt(likelihood.table.lines(live[:: -(-len(live) // _ROWS)].copy()))
+    # Each column becomes a unit vector: the square roots of its densities on a subset of the rows.
+    points = np.sqrt(likelihood.table.lines(rows[:: -(-len(rows) // _ROWS)].copy()))
     points /= np.maximum(np.linalg.norm(points, axis=0), 1e-100)
     near, far = (np.linalg.norm(points[:, lag:] - points[:, :-lag], axis=0) for lag in (1, 2))
     in_line = far >= np.maximum(near[1:], near[:-1]) * (1 - 1e-9) - 1e-9
@@ -29,7 +32,10 @@ def similarity_order(likelihood: Likelihood) -> Indices:
 
 
 def _chain(distance: Floats) -> Indices:
-    """Join the nearest ends of chains, until one is left."""
+    """Return a short path through all points, given their matrix of distances.
+
+    It greedily links the nearest ends of different paths, until only one path is left.
+    """
     m = len(distance)
     links: list[list[int]] = [[] for _ in range(m)]
     other_end = list(range(m))

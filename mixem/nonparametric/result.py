@@ -21,14 +21,16 @@ from mixem.nonparametric.rows import coordinates, distinct, kernel_of
 
 
 class Known(TypedDict, total=False):
-    """The parameters that are not mixed."""
+    """The known parameters, which are not mixed over, as keyword arguments of `npmle`."""
 
     covariance: ArrayLike
 
 
 class Solution(NamedTuple):
+    """The estimated mixing distribution and its convergence record, before it becomes a Fit."""
+
     mixing: support.Mixing
-    values: Floats  # of the parameter, at the support points
+    values: Floats  # the support points, as values of the family's parameter
     on_grid: bool
     gap: float
     trace: list[float]
@@ -36,13 +38,13 @@ class Solution(NamedTuple):
 
 
 class NonparametricFit(Fit):
-    """What `npmle` found: `model` has the support points and their weights.
+    """The result of `npmle`: a Fit whose `model` has the support points and their weights.
 
     Attributes
     ----------
     gap
-        The highest value of the gradient function, over the grid or, if refined, everywhere. No
-        mixture there has a log-likelihood that is higher by more.
+        The maximum of the gradient function: over the grid, or over all parameter values if the
+        fit was refined. No mixture supported there has a log-likelihood that is higher by more.
     """
 
     gap: float
@@ -58,6 +60,7 @@ class NonparametricFit(Fit):
         found: Solution,
         tol: float,
     ) -> Self:
+        """Build the fit from a solution, including its model and information criteria."""
         at, k = found.mixing, len(found.values)
         params, held = {kernel.name: found.values}, [kernel.name] if found.on_grid else []
         varies = isinstance(family, Normal) and bool(np.ptp(kernel.size))
@@ -99,30 +102,40 @@ class NonparametricFit(Fit):
         return fit
 
     def _mixing(self, kernel: Kernel) -> support.Mixing:
+        """Evaluate the fitted mixing distribution on the rows of `kernel`."""
         points = kernel.coordinate(self.model.params[kernel.name][:, 0])
         return support.mixing(kernel, points, self.model.weights)
 
     @quietly
     def gradient(self, values: ArrayLike) -> Floats:
-        """The slope of the log-likelihood towards a component at each of these values."""
+        """Return the gradient function at each of the given values of the mixed parameter.
+
+        That is the directional derivative of the log-likelihood towards a component at the value:
+        the weighted sum over the rows of that component's density divided by the mixture's, minus
+        the total weight. At the maximum it is nowhere positive.
+        """
         kernel = distinct(kernel_of(self._sample, self.model.family, self._known)[0])
         points = coordinates(kernel, values, "values")
         return support.gradient(kernel, self._mixing(kernel), points.ravel()).reshape(points.shape)
 
     @quietly
     def posterior_mean(self, data: Any = None, **known: Unpack[Known]) -> Floats:
-        """Of each row's own mean, rate, p or scale. By default the rows are the fitted ones.
+        """Return the posterior mean of each row's latent mean, rate, p or scale.
 
-        NaN for a fitted row without weight that the model cannot give.
+        By default the rows are those that were fitted. A fitted row of weight zero that is
+        impossible under the model gets NaN.
         """
         if data is None and known:
-            raise ValueError(f"{', '.join(known)} is for new data, and none is given")
+            raise ValueError(f"{', '.join(known)} applies only to new data: pass data too")
         sample = self._sample if data is None else conform(as_sample(data), 1, self.model)
         if data is not None:
             sample = sample._with(weight=None)
             if self._row_variances and not known:
-                raise ValueError("each row had its own covariance, so new rows need theirs")
-            if self._known and not known:  # it may have been given once for each fitted row
+                raise ValueError(
+                    "each fitted row had its own covariance, so new rows need theirs: "
+                    "pass covariance="
+                )
+            if self._known and not known:  # the variance may have been repeated for each row
                 known = {"covariance": self.model.params["covariance"].flat[0]}
         kernel, used = kernel_of(sample, self.model.family, {**known} or self._known, to_fit=False)
         at, values = self._mixing(kernel), self.model.params[kernel.name][:, 0]

@@ -1,4 +1,4 @@
-"""From a sample to the rows that `npmle` works on."""
+"""Validates a sample and converts it to the weighted rows on which `npmle` works."""
 
 from typing import Any
 
@@ -22,10 +22,13 @@ KERNELS: dict[type[Family], type[Kernel]] = {
     Binomial: kernels.BinomialKernel,
     Exponential: kernels.ExponentialKernel,
 }
-_START_CELLS = 4_000_000  # of the grid's matrix, where its solution is only a start
+_START_ENTRIES = (
+    4_000_000  # about the most densities in a grid fit that is only a start for refining
+)
 
 
 def _sizes(sample: Sample, family: Family, known: dict[str, Any]) -> Floats:
+    """Return each row's known variance, trials or exposure, after checking `known`."""
     wanted = ["covariance"] if isinstance(family, Normal) else []
     if list(known) != wanted:
         need = "needs covariance=, the known variance," if wanted else "takes no known parameters,"
@@ -48,7 +51,11 @@ def _sizes(sample: Sample, family: Family, known: dict[str, Any]) -> Floats:
 def kernel_of(
     sample: Sample, family: Family, known: dict[str, Any], *, to_fit: bool = True
 ) -> tuple[Kernel, Mask]:
-    """Over the rows that tell something, and which those are."""
+    """Validate the sample, and return a Kernel of its informative rows and a mask of those rows.
+
+    A row is informative if it is observed and has a positive size and, when `to_fit`, a positive
+    weight.
+    """
     if type(family) not in KERNELS:
         raise ValueError(f"npmle takes Normal, Poisson, Binomial or Exponential, not {family!r}")
     if sample.x.shape[1] != 1:
@@ -58,24 +65,29 @@ def kernel_of(
     family._check_fields(sample)
     sample = with_whole_counts(sample, family._count_columns(1))
     demands = [(np.isinf(sample.x), "x must be finite")]
-    demands += [(fault.cells, fault.demand) for fault in faults_of(family, sample)]
+    demands += [(violation.cells, violation.demand) for violation in faults_of(family, sample)]
     if to_fit and isinstance(family, Exponential):
         unbounded = "an exponential likelihood has no bound unless x is positive"
         demands.append((sample.x == 0, unbounded))
-    for cells, demand in demands:
-        if cell := sample._first_entry(cells):
-            raise ValueError(f"{demand}, but {cell}")
+    for invalid, demand in demands:
+        if entry := sample._first_entry(invalid):
+            raise ValueError(f"{demand}, but {entry}")
     x, size = sample.x[:, 0].astype(float), _sizes(sample, family, known)
     weight = sample._weights
     used = np.isfinite(x) & (size > 0) & (weight > 0)
-    if not to_fit:  # a row without weight still has a posterior, if it is possible at all
-        used = np.isfinite(x) & (size > 0) & ~np.any([cells[:, 0] for cells, _ in demands], axis=0)
+    if not to_fit:  # a row of weight zero still has a posterior, if its value is valid
+        used = (
+            np.isfinite(x) & (size > 0) & ~np.any([invalid[:, 0] for invalid, _ in demands], axis=0)
+        )
     elif not used.any():
-        raise ValueError("x has no observed row with weight" if len(x) else "x has no rows")
+        raise ValueError(
+            "x has no observed row with positive weight" if len(x) else "x has no rows"
+        )
     return KERNELS[type(family)](x[used], size[used], weight[used]), used
 
 
 def distinct(kernel: Kernel) -> Kernel:
+    """Return a kernel in which equal rows are merged and their weights are added."""
     rows = Sample(np.hstack([kernel.x, kernel.size]), weight=kernel.weight[:, 0])
     merged = arrangement.merged(Batch(rows, 1), None)[0].sample
     assert merged.weight is not None
@@ -83,16 +95,21 @@ def distinct(kernel: Kernel) -> Kernel:
 
 
 def thinned(kernel: Kernel, grid: Floats) -> Kernel:
-    """Each row that is left stands for some beside it."""
+    """Return a kernel with fewer rows, for a cheap starting fit on the grid.
+
+    Rows are sorted by their likelihood's peak, and each row that is kept takes the weights of the
+    dropped rows after it. At least one row is kept in each occupied interval of the grid.
+    """
     place = kernel.peaks()[0][:, 0]
     order = place.argsort()
     kept = np.diff(grid.searchsorted(place[order]), prepend=-1) > 0
-    kept[:: -(-len(place) * len(grid) // _START_CELLS)] = True
+    kept[:: -(-len(place) * len(grid) // _START_ENTRIES)] = True
     rows, weight = order[kept], np.add.reduceat(kernel.weight[order, 0], np.flatnonzero(kept))
     return type(kernel)(kernel.x[rows, 0], kernel.size[rows, 0], weight)
 
 
 def coordinates(kernel: Kernel, values: ArrayLike, name: str) -> Floats:
+    """Convert parameter values to the kernel's coordinate t; raise ValueError if any is invalid."""
     given = as_finite(values, name)
     points = np.asarray(kernel.coordinate(given))
     if not np.isfinite(points).all():

@@ -1,4 +1,4 @@
-"""The mixing weights of known components."""
+"""Maximum-likelihood estimation of the mixing weights of known components: `fit_weights`."""
 
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple, TypedDict, get_args
@@ -14,17 +14,19 @@ from mixem._support.types import Floats, Indices
 from mixem._support.warnings import ConvergenceWarning, warn
 from mixem.data.convert.arrays import as_finite
 from mixem.nonparametric.intervals import Intervals
-from mixem.nonparametric.matrix import Likelihood, Look
+from mixem.nonparametric.matrix import Evaluation, Likelihood
 from mixem.nonparametric.order import similarity_order
 
-_CYCLES_AT_ONCE = 1 << 16
-MOST_CHOSEN = 3000  # columns in a Newton step, whose work grows with their cube
+_CYCLES_AT_ONCE = 1 << 16  # per call of the kernel, which allocates a trace of that length
+MOST_CHOSEN = 3000  # the most columns in a Newton step, whose cost is cubic in their number
 
 
 class _Scheme(NamedTuple):
-    shifts: int  # pairings in turn
+    """The structure of one cycle of conventional or paired EM."""
+
+    shifts: int  # rotations of the pairing per cycle; 0 for conventional EM
     hierarchical: bool
-    updates: int  # that a cycle counts for (PL 5.4)
+    updates: int  # the parameter updates that one cycle counts as (PL 5.4)
 
 
 _SCHEMES = {
@@ -40,7 +42,7 @@ Elimination = Literal["restore-all", "restore-steepest"]
 
 
 class WeightsOptions(TypedDict, total=False):
-    """Those of `fit_weights` that other functions pass on."""
+    """The options of `fit_weights` that other functions accept and pass on to it."""
 
     init: ArrayLike | None
     method: Method
@@ -51,18 +53,19 @@ class WeightsOptions(TypedDict, total=False):
 
 
 class WeightsFit(Immutable):
-    """What `fit_weights` found.
+    """The result of `fit_weights`: the estimated mixing weights and convergence diagnostics.
 
     Attributes
     ----------
     gradient
-        For each column, the slope of the log-likelihood towards that component alone (PL 5.1).
+        For each column, the directional derivative of the log-likelihood towards a mixture of that
+        component alone (PL 5.1).
     gap
-        The largest gradient. No weights have a log-likelihood that is higher by more.
+        The largest entry of `gradient`. The log-likelihood is within this much of its maximum.
     trace
         The log-likelihood at the start and after each cycle.
     n_updates
-        The cycles, each counted as the parameter updates that it stands for (PL 5.4).
+        The number of parameter updates: the cycles times the updates per cycle (PL 5.4).
     """
 
     weights: Floats
@@ -92,32 +95,33 @@ def fit_weights(
     max_iter: int = 100_000,
     threads: int | None = None,
 ) -> WeightsFit:
-    """The mixing weights of greatest likelihood, for components that are known.
+    """Estimate the maximum-likelihood mixing weights of components whose densities are known.
 
     Parameters
     ----------
     likelihood
-        `(n, m)`: the density of each row under each component. An array, which in float32 or
-        float64 is not copied, or a SciPy sparse matrix.
+        `(n, m)`: the density of each row under each component. Either an array, which is not
+        copied if it is float32 or float64, or a SciPy sparse matrix.
     weight
-        The rows' frequencies.
+        `(n,)`: the frequency weight of each row.
     log
         Whether the matrix holds log-densities.
     init
-        `(m,)`: weights to start from, by default even ones.
+        `(m,)`: the starting weights, which are equal by default.
     method
         "auto", "newton", "em", or one of the paired methods: "paired", "rotated", "hierarchical"
         and "composite".
     eliminate
-        For a paired method: leave columns without weight out of the pairing, and now and then
-        restore all that have a positive gradient, or only the steepest (PL 3.4, 5.3).
+        For a paired method: leave columns of weight zero out of the pairing. Periodically,
+        "restore-all" restores all that have a positive gradient, and "restore-steepest" only the
+        one with the largest gradient (PL 3.4, 5.3).
     tol
-        The bound on `gap`. It shrinks with row weights that average below one. Zero runs all of
-        `max_iter`.
+        Stop when `gap` is at most this. If the positive row weights average below one, `tol` is
+        multiplied by that average. Zero runs all `max_iter` cycles.
     max_iter
-        The most cycles.
+        The maximum number of cycles.
     threads
-        As in `fit`. The result does not depend on it.
+        The number of threads, as in `fit`. The result does not depend on it.
 
     Returns
     -------
@@ -127,7 +131,7 @@ def fit_weights(
     Warns
     -----
     ConvergenceWarning
-        If the gap is above `tol` in the end.
+        If the gap is still above `tol` when the fit stops.
 
     References
     ----------
@@ -145,7 +149,10 @@ def fit_weights(
     if eliminate is not None:
         checks.one_of("eliminate", eliminate, get_args(Elimination))
         if method in ("auto", "em", "newton"):
-            raise ValueError(f"eliminate is for the paired methods, not {method!r}")
+            raise ValueError(
+                f"eliminate is only for the paired methods, not for {method!r}: omit it, or choose "
+                "a method such as 'paired'"
+            )
     checks.flag("log", log)
     tol, max_iter = checks.number("tol", tol, 0), checks.integer("max_iter", max_iter, 0)
     matrix, count = likelihood, checks.thread_request(threads)
@@ -156,7 +163,11 @@ def fit_weights(
     fit = solve_weights(matrix, init, method, tol * matrix.unit, max_iter, eliminate)
     if not fit.converged:
         ran_out = len(fit.trace) - 1 == max_iter
-        why = f"after max_iter={max_iter} cycles" if ran_out else "and rounding holds it there"
+        why = (
+            f"after max_iter={max_iter} cycles: raise max_iter"
+            if ran_out
+            else "and rounding holds it there: raise tol"
+        )
         warn(f"the gap is {fit.gap:.3g}, above tol={tol:g}, {why}", ConvergenceWarning)
     return fit
 
@@ -169,28 +180,32 @@ def solve_weights(
     max_iter: int,
     eliminate: str | None = None,
 ) -> WeightsFit:
-    look = matrix.look(_start(matrix, init))
-    traces = [np.array([look.log_likelihood])]
-    if look.log_likelihood == -np.inf:  # some row needs a column that the start leaves out
+    """Maximize the likelihood over the mixing weights, for options that are already checked.
+
+    Unlike `fit_weights`, it takes `tol` as an absolute bound, and does not warn if it is not met.
+    """
+    current = matrix.evaluate(_start(matrix, init))
+    traces = [np.array([current.log_likelihood])]
+    if current.log_likelihood == -np.inf:  # some row needs a column that starts at zero
         if not max_iter:
-            raise ValueError(f"row {look.density.argmin()} has zero density under init")
-        look = matrix.look((look.weights + 1 / matrix.m) / 2)
-    if max_iter and (traces[0][0] == -np.inf or not _is_done(look, tol)):
+            raise ValueError(f"row {current.density.argmin()} has zero density under init")
+        current = matrix.evaluate((current.weights + 1 / matrix.m) / 2)
+    if max_iter and (traces[0][0] == -np.inf or not _is_done(current, tol)):
         if isinstance(matrix, Intervals):
-            runs = matrix.cycles(look, tol, max_iter)
+            runs = matrix.cycles(current, tol, max_iter)
         elif method in _SCHEMES:
             order = np.arange(matrix.m) if method == "em" else similarity_order(matrix)
-            runs = _cycles(matrix, look, order, _SCHEMES[method], tol, max_iter, eliminate)
+            runs = _cycles(matrix, current, order, _SCHEMES[method], tol, max_iter, eliminate)
         else:
-            runs = _newton(matrix, look, tol, max_iter, mixed=method == "auto")
-        for look, values in runs:  # noqa: B007
+            runs = _newton(matrix, current, tol, max_iter, mixed=method == "auto")
+        for current, values in runs:  # noqa: B007
             traces.append(values)
-    trace, gap = np.concatenate(traces) + matrix.log_scale, gap_of(look.gradient, matrix.total)
+    trace, gap = np.concatenate(traces) + matrix.log_scale, gap_of(current.gradient, matrix.total)
     fit = WeightsFit()
     fit._set(
-        weights=look.weights,
-        log_likelihood=look.log_likelihood + matrix.log_scale,
-        gradient=look.gradient,
+        weights=current.weights,
+        log_likelihood=current.log_likelihood + matrix.log_scale,
+        gradient=current.gradient,
         gap=gap,
         converged=gap <= tol,
         trace=trace,
@@ -200,11 +215,16 @@ def solve_weights(
 
 
 def gap_of(gradient: Floats, total: float) -> float:
-    """Each gradient is a difference from the rows' total weight, and is no finer than that."""
+    """Return the largest gradient, which bounds the distance to the maximum log-likelihood.
+
+    Each gradient is a sum minus the total row weight, so the result is at least the floating-point
+    spacing of that total.
+    """
     return max(float(gradient.max()), float(np.spacing(total)))
 
 
 def _start(matrix: Likelihood, init: ArrayLike | None) -> Floats:
+    """Return the starting weights: `init` checked and normalized, or else equal weights."""
     if init is None:
         return np.full(matrix.m, 1 / matrix.m)
     weights = as_finite(init, "init")
@@ -214,54 +234,67 @@ def _start(matrix: Likelihood, init: ArrayLike | None) -> Floats:
             f"not shape {weights.shape}"
         )
     if weights.min() < 0 or not weights.sum() > 0:
-        raise ValueError("init must not be negative, nor all zero")
+        raise ValueError("the weights in init must not be negative, and must not all be zero")
     normalized: Floats = weights / weights.sum()
     return normalized
 
 
-def _is_done(look: Look, tol: float) -> bool:
-    return tol > 0 and bool(look.gradient.max() <= tol)
+def _is_done(current: Evaluation, tol: float) -> bool:
+    return tol > 0 and bool(current.gradient.max() <= tol)
 
 
 def _newton(
-    matrix: Likelihood, look: Look, tol: float, max_iter: int, *, mixed: bool
-) -> Iterator[tuple[Look, Floats]]:
-    weights = look.weights.copy()
+    matrix: Likelihood, current: Evaluation, tol: float, max_iter: int, *, mixed: bool
+) -> Iterator[tuple[Evaluation, Floats]]:
+    """Run Newton's method, then yield the final weights and each cycle's log-likelihood.
+
+    With `mixed`, plain EM steps are interleaved with the Newton steps.
+    """
+    weights = current.weights.copy()
     values = newton_cycles(
-        matrix.table, weights, look.gradient, similarity_order(matrix), matrix.total, tol, mixed,
+        matrix.table, weights, current.gradient, similarity_order(matrix), matrix.total, tol, mixed,
         max_iter, MOST_CHOSEN,
     )  # fmt: skip
-    yield matrix.look(weights), values
+    yield matrix.evaluate(weights), values
 
 
 def _cycles(
     matrix: Likelihood,
-    look: Look,
+    current: Evaluation,
     order: Indices,
     scheme: _Scheme,
     tol: float,
     max_iter: int,
     eliminate: str | None,
-) -> Iterator[tuple[Look, Floats]]:
+) -> Iterator[tuple[Evaluation, Floats]]:
+    """Run conventional or paired EM, restoring columns stuck at zero between runs of the kernel.
+
+    After each run, yields the current weights and the log-likelihood of each of its cycles.
+    """
     while max_iter:
-        weights = _restored(matrix, look, tol, only_steepest=eliminate == "restore-steepest")
+        weights = _restored(matrix, current, tol, only_steepest=eliminate == "restore-steepest")
         values = run_cycles(
             matrix.table, weights, order, scheme.shifts, scheme.hierarchical, eliminate is not None,
             matrix.total, tol, min(max_iter, _CYCLES_AT_ONCE),
         )  # fmt: skip
-        look, max_iter = matrix.look(weights), max_iter - len(values)
-        yield look, values
-        if _is_done(look, tol):
+        current, max_iter = matrix.evaluate(weights), max_iter - len(values)
+        yield current, values
+        if _is_done(current, tol):
             return
 
 
-def _restored(matrix: Likelihood, look: Look, tol: float, *, only_steepest: bool) -> Floats:
-    """New weights, with some for the columns that have none and ought to (PL 5.3)."""
-    wanted = np.flatnonzero((look.weights < stuck) & (look.gradient > tol))
+def _restored(
+    matrix: Likelihood, current: Evaluation, tol: float, *, only_steepest: bool
+) -> Floats:
+    """Return weights that revive the columns stuck at zero whose gradient exceeds `tol` (PL 5.3).
+
+    A line search moves at most half of the total weight to those columns, or only to the steepest.
+    """
+    wanted = np.flatnonzero((current.weights < stuck) & (current.gradient > tol))
     if not len(wanted):
-        return look.weights.copy()
+        return current.weights.copy()
     target = np.zeros(matrix.m)
-    target[wanted[look.gradient[wanted].argmax()] if only_steepest else wanted] = 1
+    target[wanted[current.gradient[wanted].argmax()] if only_steepest else wanted] = 1
     target /= target.sum()
-    length = best_length(matrix.table, look.density, matrix.look(target).density, 0.5)
-    return look.weights + length * (target - look.weights)
+    length = best_length(matrix.table, current.density, matrix.evaluate(target).density, 0.5)
+    return current.weights + length * (target - current.weights)

@@ -1,1 +1,1 @@
-"""Mixing weights of known components."""
+"""Kernels that estimate the mixing weights of components whose densities are known."""

@@ -1,3 +1,5 @@
+"""Type stubs for cycles.pyx: conventional and paired EM for mixing weights."""
+
 from mixem._kernels.nonparametric.known import KnownTable
 from mixem._support.types import Floats, Indices
 

@@ -1,8 +1,8 @@
 """Conventional and paired EM for mixing weights, and the cycles of paired steps (PL 2 to 4).
 
-A step cuts the columns, in their order and from some shift on, into blocks of one width, and pairs
-each block with the next. A pair's total weight takes the EM step, and the share of its first block
-one Newton step. A last block without a partner has only its total.
+A paired step divides the ordered, possibly rotated columns into blocks of equal width, and pairs
+each block with the next. A pair's total weight takes an EM step, and the share of its first block
+takes one Newton step. A last block without a partner updates only its total.
 """
 import numpy as np
 
@@ -21,29 +21,34 @@ from mixem._kernels.vector.structs cimport LINE, Known, Request, lines_at_once, 
 
 
 cdef enum:
-    RESTORE_EVERY = 10  # cycles, under elimination
+    RESTORE_EVERY = 10  # cycles between checks for eliminated columns that should be restored
 
-# A weight below this would take EM too long to raise again.
+# A weight below this counts as stuck at zero, since EM would take too long to raise it again.
 cdef double STUCK = 1e-12
 
-# Sums over the rows, per unit of the pair's weight. B is its part of the expected log-likelihood.
+# One pair's sums over the rows, per unit of the pair's weight. With its two blocks' densities f1
+# and f0, the current share s, the mixture density f and row weights w, the pair's part of the
+# expected log-likelihood at a share t is
+#
+#     B(t) = sum_i w_i (s f1_i + (1 - s) f0_i) / f_i * log(t f1_i + (1 - t) f0_i).
 cdef struct Sums:
-    double count
-    double slope  # B' at the present share
-    double bend  # -B''
-    double slope_at[2]  # at the shares 0 and 1
-    double bend_at[2]
+    double count  # the expected count
+    double slope  # B' at the current share
+    double curvature  # -B'' at the current share
+    double slope_at[2]  # B' at the shares 0 and 1
+    double curvature_at[2]  # -B'' at the shares 0 and 1
 
+# The state of one paired step.
 cdef struct Step:
     const Known* known
     const double* weights
     Py_ssize_t size  # of `columns`
-    Py_ssize_t* columns  # shifted
-    Py_ssize_t width
+    Py_ssize_t* columns  # in pairing order, after any rotation
+    Py_ssize_t width  # columns per block
     Py_ssize_t pairs
     double* relative  # (size,): each column's weight within its block
-    double* total  # (pairs,)
-    double* share  # (pairs,)
+    double* total  # (pairs,): each pair's weight
+    double* share  # (pairs,): the first block's fraction of that weight
     Sums* sums  # (pairs,)
     Chunks chunks
     double* workspace
@@ -56,6 +61,7 @@ cdef inline Py_ssize_t block_end(const Step* step, Py_ssize_t block) noexcept no
 cdef inline double block_density(
     const Step* step, Py_ssize_t block, const double* line
 ) noexcept nogil:
+    """Return one row's density under a block of columns, mixed by their relative weights."""
     cdef double density = 0
     cdef Py_ssize_t place
     for place in range(block * step.width, block_end(step, block)):
@@ -66,7 +72,7 @@ cdef inline double block_density(
 cdef inline void add_row(
     const Step* step, const double* line, double scale, Sums* sums
 ) noexcept nogil:
-    """`scale` is the row's weight over its density."""
+    """Add one row to every pair's sums. `scale` is the row's weight divided by its density."""
     cdef double ends[2]
     cdef double mixed, apart, ratio
     cdef Py_ssize_t pair, end
@@ -78,14 +84,15 @@ cdef inline void add_row(
         if mixed > 0:
             sums[pair].count += scale * mixed
             sums[pair].slope += scale * apart
-            sums[pair].bend += scale * apart * (apart / mixed)
+            sums[pair].curvature += scale * apart * (apart / mixed)
             for end in range(2):
                 ratio = apart / ends[end]
                 sums[pair].slope_at[end] += scale * mixed * ratio
-                sums[pair].bend_at[end] += scale * mixed * ratio * ratio
+                sums[pair].curvature_at[end] += scale * mixed * ratio * ratio
 
 
 cdef void sum_one_chunk(void* context, Py_ssize_t index, int thread) noexcept nogil:
+    """Compute every pair's sums over chunk `index` of the rows, as a task of `parallel_for`."""
     cdef const Step* step = <const Step*>context
     cdef const Known* known = step.known
     cdef Py_ssize_t first = index * step.chunks.rows
@@ -107,27 +114,30 @@ cdef void sum_one_chunk(void* context, Py_ssize_t index, int thread) noexcept no
 
 
 cdef inline double next_share(double share, const Sums* sums) noexcept nogil:
-    """One Newton step, kept within [0, 1] as in PL 3.3."""
-    if not sums.bend > 0:
+    """Return the share of a pair's first block after one Newton step, kept in [0, 1] (PL 3.3)."""
+    if not sums.curvature > 0:
         return share
-    cdef double proposed = share + sums.slope / sums.bend
+    cdef double proposed = share + sums.slope / sums.curvature
     if 0 <= proposed <= 1:
         return proposed
     cdef int end = proposed > 1
     if sums.slope_at[end] * (2 * end - 1) >= 0:
         return end
-    proposed = end + sums.slope_at[end] / sums.bend_at[end]
+    proposed = end + sums.slope_at[end] / sums.curvature_at[end]
     # Where a row needs the block that would vanish, the derivatives there are infinite.
     return proposed if 0 < proposed < 1 else (share + end) / 2
 
 
 cdef inline double flushed(double weight) noexcept nogil:
-    """Subnormal products are slow."""
+    """Return the weight, or zero if it is below 1e-150, since subnormal products are slow."""
     return 0 if weight < 1e-150 else weight
 
 
 cdef double take_block(Step* step, Py_ssize_t block) noexcept nogil:
-    """Fills its relative weights, evenly if it has none, and returns its weight."""
+    """Store the relative weights of a block's columns, and return the block's total weight.
+
+    A block of weight zero gets equal relative weights.
+    """
     cdef Py_ssize_t first = block * step.width
     cdef Py_ssize_t stop = block_end(step, block)
     cdef double total = 0
@@ -142,14 +152,15 @@ cdef double take_block(Step* step, Py_ssize_t block) noexcept nogil:
 
 
 cdef void paired_step(Step* step, double* weights) noexcept nogil:
+    """Update the mixing weights in place by one step of paired EM, with blocks of step.width."""
     cdef double everything = 0
-    cdef double own, share
+    cdef double part, share
     cdef Py_ssize_t pair, place
     step.pairs = (step.size + 2 * step.width - 1) // (2 * step.width)
     for pair in range(step.pairs):
-        own = take_block(step, 2 * pair)
-        step.total[pair] = own + take_block(step, 2 * pair + 1)
-        step.share[pair] = own / step.total[pair] if step.total[pair] > 0 else 0.5
+        part = take_block(step, 2 * pair)
+        step.total[pair] = part + take_block(step, 2 * pair + 1)
+        step.share[pair] = part / step.total[pair] if step.total[pair] > 0 else 0.5
     parallel_for(step.chunks.count, sum_one_chunk, step, step.chunks.team)
     add_slots(&step.chunks, step.workspace, <double*>step.sums, step.pairs * sizeof(Sums) // 8)
     for pair in range(step.pairs):
@@ -160,19 +171,20 @@ cdef void paired_step(Step* step, double* weights) noexcept nogil:
         if block_end(step, 2 * pair) < step.size:
             share = next_share(step.share[pair], step.sums + pair)
         for place in range(2 * pair * step.width, block_end(step, 2 * pair + 1)):
-            own = share if place < block_end(step, 2 * pair) else 1 - share
-            own *= step.total[pair] / everything * step.relative[place]
-            weights[step.columns[place]] = flushed(own)
+            part = share if place < block_end(step, 2 * pair) else 1 - share
+            part *= step.total[pair] / everything * step.relative[place]
+            weights[step.columns[place]] = flushed(part)
 
 
 cdef struct Scheme:
     const Py_ssize_t* order
-    int shifts  # pairings in turn; 0 for conventional EM
-    bint hierarchical
-    bint eliminates  # columns without weight leave the pairing (PL 3.4)
+    int shifts  # the number of rotations of the pairing per cycle; 0 for conventional EM
+    bint hierarchical  # repeat each step with blocks of 2, 4, 8, ... columns
+    bint eliminates  # columns of weight zero are left out of the pairing (PL 3.4)
 
 
 cdef void cycle(const Scheme* scheme, Step* step, double* weights) noexcept nogil:
+    """Run one cycle of paired EM in place: a paired step for each rotation and block width."""
     cdef Py_ssize_t m = step.known.m
     cdef Py_ssize_t shift, place, first
     for shift in range(scheme.shifts):
@@ -195,6 +207,7 @@ cdef void cycle(const Scheme* scheme, Step* step, double* weights) noexcept nogi
 cdef inline void em_step(
     Py_ssize_t m, const double* before, const double* sums, double* weights
 ) noexcept nogil:
+    """Set `weights` to the conventional EM update of `before`: before * sums, normalized."""
     cdef double total = dot(before, sums, m)
     cdef Py_ssize_t j
     for j in range(m):
@@ -204,7 +217,11 @@ cdef inline void em_step(
 cdef bint has_arrived(
     Py_ssize_t m, const double* weights, const double* sums, double total, double tol, bint due
 ) noexcept nogil:
-    """At the optimum, or where only a column that is stuck at zero can help."""
+    """Return whether the cycles should stop, at the optimum or to restore columns stuck at zero.
+
+    The gradient is sums - total. Restoring is needed if a stuck column's gradient exceeds `tol`,
+    and either a check is `due` or the other columns' gradients are below 1% of that gradient.
+    """
     cdef double gaps[2]
     cdef Py_ssize_t j
     gaps[0] = gaps[1] = -INFINITY
@@ -219,16 +236,17 @@ def run_cycles(
     KnownTable table not None, weights, order, int shifts, bint hierarchical, bint eliminates,
     double total, double tol, Py_ssize_t most,
 ):
-    """From one to `most` cycles, in place. Returns the lines' log-likelihood after each.
+    """Run one to `most` cycles of paired or conventional EM on the mixing weights, in place.
 
-    A cycle that would lower it gives way to a conventional EM step.
+    Returns the log-likelihood of the scaled rows after each cycle. A cycle that would lower it is
+    replaced by a conventional EM step.
     """
     cdef const Known* known = &table.known
     cdef Py_ssize_t m = known.m
     cdef Scheme scheme = Scheme(indices(order, m, m), shifts, hierarchical, eliminates)
-    cdef Chunks sweeps = sweep_chunks(known, table.cells, 0, table.threads)
+    cdef Chunks sweeps = sweep_chunks(known, table.entries, 0, table.threads)
     cdef Py_ssize_t sums_size = (m + 1) // 2 * sizeof(Sums) // 8
-    cdef double work = 60.0 * known.rows.n * m if shifts else 20 * table.cells
+    cdef double work = 60.0 * known.rows.n * m if shifts else 20 * table.entries
     cdef Step step
     cdef double* now = vector(weights, m)
     require(most > 0, "most")
@@ -237,7 +255,7 @@ def run_cycles(
     cdef Workspace workspace = Workspace(max(chunks_size(&sweeps), chunks_size(&step.chunks)))
     cdef Workspace arrays = Workspace(8 * m + 2 + sums_size)
     cdef double* before = arrays.start
-    cdef double* old = before + m  # results of the sweep there
+    cdef double* old = before + m  # the sweep's results at `before`
     cdef double* new = old + 1 + m
     step.known, step.weights, step.workspace = known, now, workspace.start
     step.relative, step.total, step.share = new + 1 + m, new + 1 + 2 * m, new + 1 + 3 * m

@@ -1,3 +1,5 @@
+"""Type stubs for known.pyx, which holds a matrix of known component densities."""
+
 from mixem._support.types import Array, Floats, Indices
 
 class KnownTable:

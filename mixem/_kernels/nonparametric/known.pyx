@@ -1,4 +1,8 @@
-"""A matrix of known densities, dense or sparse, and the sweep over it (see vector/known.pxi)."""
+"""A dense or sparse matrix of known component densities, and the sweep over it.
+
+The sweep gives the log-likelihood of some mixing weights, its gradient and its information.
+vector/known.pxi has the formulas. All results refer to rows scaled to a largest entry of one.
+"""
 import numpy as np
 
 from libc.math cimport INFINITY, NAN, log
@@ -18,20 +22,24 @@ from mixem._kernels.vector.structs cimport (
 
 
 cdef enum:
-    CHUNK_WORK = 400_000
+    CHUNK_WORK = 400_000  # the least floating-point operations that justify another chunk
     MOST_CHUNKS = 64
-    MOST_RESULTS = 1 << 22  # doubles in all slots, unless there are only two
+    MOST_RESULTS = 1 << 22  # doubles in all result slots, although two slots are always allowed
 
-cdef double DENSE_FILL = 0.1  # from which dense products are faster than sparse ones
+cdef double DENSE_FILL = 0.1  # above this fraction of stored entries, dense products are faster
 
 
 cdef Chunks chunks_for(
     const Known* known, double work, Py_ssize_t thread_size, Py_ssize_t result_size, int threads
 ) noexcept nogil:
+    """Choose the chunks and the thread count for a pass over the rows that costs `work`.
+
+    Each thread needs `thread_size` doubles of scratch, and each chunk yields `result_size` doubles.
+    """
     cdef Chunks chunks
     cdef double most = max(2.0, min(<double>MOST_CHUNKS, MOST_RESULTS / <double>result_size))
-    cdef double relative_gain = work / (CHUNK_WORK + 100 * result_size)
-    cdef Py_ssize_t wanted = <Py_ssize_t>max(1.0, min(most, relative_gain))
+    cdef double worthwhile = work / (CHUNK_WORK + 100 * result_size)
+    cdef Py_ssize_t wanted = <Py_ssize_t>max(1.0, min(most, worthwhile))
     chunks.rows = round_up((known.rows.n + wanted - 1) // wanted, LINE)
     chunks.count = (known.rows.n + chunks.rows - 1) // chunks.rows
     chunks.team = team_size(threads, chunks.count, work)
@@ -42,6 +50,7 @@ cdef Chunks chunks_for(
 cdef void add_slots(
     const Chunks* chunks, const double* workspace, double* result, Py_ssize_t size
 ) noexcept nogil:
+    """Set `result` to the sum of all chunks' results, added in a fixed order."""
     cdef Py_ssize_t index
     memset(result, 0, size * sizeof(double))
     for index in range(chunks.count):
@@ -51,6 +60,7 @@ cdef void add_slots(
 cdef void sweep_sparse(
     const Known* known, const Request* request, Py_ssize_t first, Py_ssize_t stop, double* result
 ) noexcept nogil:
+    """Compute the log-likelihood and its gradient over rows [first, stop) of a sparse matrix."""
     cdef const double* values = <const double*>known.rows.x
     cdef double weight, mixed, density
     cdef Py_ssize_t row
@@ -82,6 +92,7 @@ cdef struct Job:
 
 
 cdef void sweep_one_chunk(void* context, Py_ssize_t index, int thread) noexcept nogil:
+    """Sweep chunk `index` of the rows into its result slot, as a task of the parallel loop."""
     cdef const Job* job = <const Job*>context
     cdef Py_ssize_t first = index * job.chunks.rows
     cdef Py_ssize_t stop = min(first + job.chunks.rows, job.known.rows.n)
@@ -98,19 +109,23 @@ cdef void sweep_one_chunk(void* context, Py_ssize_t index, int thread) noexcept 
         )
 
 
-cdef inline double sweep_work(const Known* known, double cells, Py_ssize_t size) noexcept nogil:
-    return 20 * cells + known.rows.n * (100.0 + size * size)
+cdef inline double sweep_work(const Known* known, double entries, Py_ssize_t size) noexcept nogil:
+    """Estimate the operations in a sweep that includes the information of `size` columns."""
+    return 20 * entries + known.rows.n * (100.0 + size * size)
 
 
 cdef Chunks sweep_chunks(
-    const Known* known, double cells, Py_ssize_t size, int threads
+    const Known* known, double entries, Py_ssize_t size, int threads
 ) noexcept nogil:
-    """For a sweep with so many chosen columns. With any, a sparse matrix is read as dense."""
-    cdef Py_ssize_t own = 0
+    """Choose the chunks for a sweep that includes the information of `size` chosen columns.
+
+    If size > 0, a sparse matrix is read as dense rows.
+    """
+    cdef Py_ssize_t thread_size = 0
     if size or known.starts == NULL:
-        own = vector_kernels().known_workspace(known, size)
+        thread_size = vector_kernels().known_workspace(known, size)
     return chunks_for(
-        known, sweep_work(known, cells, size), own, 1 + known.m + size * size, threads
+        known, sweep_work(known, entries, size), thread_size, 1 + known.m + size * size, threads
     )
 
 
@@ -118,15 +133,17 @@ cdef void sweep_table(
     const Known* known, const Request* request, const Chunks* chunks, double* workspace,
     double* result,
 ) noexcept nogil:
+    """Sweep all rows in parallel, for the log-likelihood, gradient and requested information."""
     cdef Job job = Job(known, request, chunks, workspace, NULL)
     interruptible_for(chunks.count, sweep_one_chunk, &job, chunks.team, request.alarm)
     add_slots(chunks, workspace, result, 1 + known.m + request.size * request.size)
 
 
 cdef void sparse_products(void* context, Py_ssize_t index, int thread) noexcept nogil:
-    """A task reads all rows and fills its share of the matrix's, so no sum depends on the team.
+    """Accumulate part of the chosen columns' information matrix from sparse rows, as one task.
 
-    The workspace begins with each column's place among the chosen ones, or -1.
+    Each task reads all data rows but fills only some rows of the matrix, so no sum depends on the
+    thread count. The workspace begins with each column's position among the chosen ones, or -1.
     """
     cdef const Job* job = <const Job*>context
     cdef const Known* known = job.known
@@ -158,6 +175,7 @@ cdef void sparse_products(void* context, Py_ssize_t index, int thread) noexcept 
 
 
 cdef void range_one_chunk(void* context, Py_ssize_t index, int thread) noexcept nogil:
+    """Store the largest entry of each row in chunk `index`, or NaN for an invalid row."""
     cdef const Job* job = <const Job*>context
     cdef const Known* known = job.known
     cdef Py_ssize_t first = index * job.chunks.rows
@@ -181,25 +199,27 @@ cdef void range_one_chunk(void* context, Py_ssize_t index, int thread) noexcept 
 
 
 cdef void find_tops(
-    const Known* known, double cells, int threads, double* workspace
+    const Known* known, double entries, int threads, double* workspace
 ) noexcept nogil:
-    cdef Chunks chunks = sweep_chunks(known, cells, 0, threads)
+    """Fill known.top with each row's largest entry, or NaN if it has a NaN or negative density."""
+    cdef Chunks chunks = sweep_chunks(known, entries, 0, threads)
     cdef Job job = Job(known, NULL, &chunks, workspace, <double*>known.top)
     parallel_for(chunks.count, range_one_chunk, &job, chunks.team)
 
 
-cdef inline bint is_dense(const Known* known, double cells) noexcept nogil:
-    return cells > DENSE_FILL * known.rows.n * known.m
+cdef inline bint is_dense(const Known* known, double entries) noexcept nogil:
+    """Return whether so many entries are stored that the information is best computed densely."""
+    return entries > DENSE_FILL * known.rows.n * known.m
 
 
-cdef Py_ssize_t look_workspace(
-    const Known* known, double cells, Py_ssize_t size, int threads
+cdef Py_ssize_t evaluation_workspace(
+    const Known* known, double entries, Py_ssize_t size, int threads
 ) noexcept nogil:
-    """Doubles for so many chosen columns or fewer."""
-    cdef Chunks chunks = sweep_chunks(known, cells, size * is_dense(known, cells), threads)
+    """Return the doubles of workspace that `evaluate_weights` needs for up to `size` columns."""
+    cdef Chunks chunks = sweep_chunks(known, entries, size * is_dense(known, entries), threads)
     cdef Py_ssize_t team = team_size(threads, MOST_CHUNKS, INFINITY)
     cdef Py_ssize_t count = <Py_ssize_t>min(
-        <double>MOST_CHUNKS, 1 + sweep_work(known, cells, size) / CHUNK_WORK
+        <double>MOST_CHUNKS, 1 + sweep_work(known, entries, size) / CHUNK_WORK
     )
     cdef Py_ssize_t slots = min(
         count * chunks.slot_size, max(2 * chunks.slot_size, MOST_RESULTS + count * LINE)
@@ -207,24 +227,27 @@ cdef Py_ssize_t look_workspace(
     return team * (chunks.thread_size + 2 * size) + max(slots, known.m)
 
 
-cdef void look_at(
-    const Known* known, double cells, const Request* request, int threads, double* workspace,
+cdef void evaluate_weights(
+    const Known* known, double entries, const Request* request, int threads, double* workspace,
     double* result,
 ) noexcept nogil:
-    """Out: the lines' log-likelihood, their sums over the density, and the lower triangle of the
-    products' sums for the chosen columns, which rise."""
-    cdef Request own = request[0]
-    own.size *= is_dense(known, cells)
-    cdef Chunks chunks = sweep_chunks(known, cells, own.size, threads)
+    """Compute the log-likelihood of the request's mixing weights, and its derivatives.
+
+    `result` receives the log-likelihood, its gradient (m,), and the lower triangle of the
+    information for the chosen columns, which must be in increasing order.
+    """
+    cdef Request dense = request[0]
+    dense.size *= is_dense(known, entries)
+    cdef Chunks chunks = sweep_chunks(known, entries, dense.size, threads)
     cdef Py_ssize_t* place_of = <Py_ssize_t*>workspace
     cdef Job job = Job(known, request, &chunks, workspace, result + 1 + known.m)
     cdef Py_ssize_t j
-    sweep_table(known, &own, &chunks, workspace, result)
-    if own.size == request.size:
+    sweep_table(known, &dense, &chunks, workspace, result)
+    if dense.size == request.size:
         return
     memset(job.out, 0, request.size * request.size * sizeof(double))
     chunks.team = team_size(
-        threads, min(request.size, <Py_ssize_t>MOST_CHUNKS), cells * cells / known.rows.n
+        threads, min(request.size, <Py_ssize_t>MOST_CHUNKS), entries * entries / known.rows.n
     )
     for j in range(known.m):
         place_of[j] = -1
@@ -236,9 +259,10 @@ cdef void look_at(
 
 
 cdef class KnownTable:
-    """`top` is filled with each row's largest entry, or NaN if it has a NaN or a negative density.
+    """A dense or sparse (n, m) matrix of each row's density under each known component.
 
-    A sparse matrix comes as the arrays of its canonical CSR form, and its number of columns.
+    A sparse matrix is passed as (values, columns, row starts, m), in canonical CSR form. `top` is
+    filled with each row's largest entry, or NaN if the row has a NaN or a negative density.
     """
 
     def __cinit__(self, x, weight, bint logs, top, int threads):
@@ -249,28 +273,28 @@ cdef class KnownTable:
         memset(known, 0, sizeof(Known))
         if isinstance(x, tuple):
             values, columns, starts, known.m = x
-            self.cells, known.rows.n = len(values), n
+            self.entries, known.rows.n = len(values), n
             known.rows.x = <const char*>vector(values, len(values))
             known.columns = <const int32_t*>address(columns, "il", 4, len(values), 1, NULL)
             known.starts = <const int64_t*>address(starts, "lq", 8, n + 1, 1, NULL)
             for i in range(n):
-                require(0 <= known.starts[i] <= known.starts[i + 1] <= self.cells, "starts")
+                require(0 <= known.starts[i] <= known.starts[i + 1] <= self.entries, "starts")
             for i in range(len(values)):
                 require(0 <= known.columns[i] < known.m, "columns")
             known.rows.weight = NULL if weight is None else vector(weight, n)
         else:
             table = Table(x, np.array([0, n], np.intp), weight)
-            known.rows, known.m, self.cells = table.sets.rows, table.sets.d, x.size
+            known.rows, known.m, self.entries = table.sets.rows, table.sets.d, x.size
         require(known.rows.n == n > 0 and known.m > 0, "x")
         known.logs, known.top = logs, vector(top, n)
         self.threads, self.owners = threads, (x, weight, top, table)
 
-        cdef Workspace workspace = Workspace(look_workspace(known, self.cells, 0, threads))
+        cdef Workspace workspace = Workspace(evaluation_workspace(known, self.entries, 0, threads))
         with nogil:
-            find_tops(known, self.cells, threads, workspace.start)
+            find_tops(known, self.entries, threads, workspace.start)
 
     def lines(self, rows):
-        """Some rows, each scaled so that its largest entry is one."""
+        """Return the given rows as a dense array, each scaled so that its largest entry is one."""
         cdef Py_ssize_t count = len(rows)
         cdef Py_ssize_t pitch = round_up(self.known.m, LINE)
         cdef const Py_ssize_t* chosen = indices(rows, count, self.known.rows.n)
@@ -284,16 +308,22 @@ cdef class KnownTable:
         return result
 
     def sweep(self, weights, density):
-        """Fills `density`. Returns the lines' log-likelihood, and their sums over the density."""
+        """Return the log-likelihood of the mixing weights and its gradient, for the scaled rows.
+
+        Entry j of the gradient is sum_i weight_i L_ij / density_i. `density` is filled with each
+        scaled row's mixture density.
+        """
         cdef const Known* known = &self.known
         cdef Alarm alarm = new_alarm(signalled)
         cdef Request request = Request(
             vector(weights, known.m), vector(density, known.rows.n), 0, NULL, &alarm
         )
-        cdef Workspace workspace = Workspace(look_workspace(known, self.cells, 0, self.threads))
+        cdef Workspace workspace = Workspace(
+            evaluation_workspace(known, self.entries, 0, self.threads)
+        )
         results = np.empty(1 + known.m)
         cdef double* out = vector(results, len(results))
         with nogil:
-            look_at(known, self.cells, &request, self.threads, workspace.start, out)
+            evaluate_weights(known, self.entries, &request, self.threads, workspace.start, out)
         raise_pending()
         return out[0], results[1:]

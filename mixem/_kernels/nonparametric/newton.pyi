@@ -1,3 +1,5 @@
+"""Type stubs for newton.pyx: Newton's method for the mixing weights of known components."""
+
 from mixem._kernels.nonparametric.known import KnownTable
 from mixem._support.types import Floats, Indices
 

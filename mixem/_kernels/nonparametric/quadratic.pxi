@@ -1,15 +1,16 @@
-# The minimum of a convex quadratic over non-negative vectors, by an active-set method.
+# Minimizes a convex quadratic over non-negative vectors, by an active-set method.
 #
-# The variables that are free have a Cholesky factor, which gains or loses a row as one is released
-# or comes to rest at zero. The method works on the step from a feasible point, so that it keeps its
-# digits where that step is small.
+# The Cholesky factor of the free variables' Hessian gains a row when a variable is released from
+# zero, and loses one when a variable reaches zero. The unknown is the step from a feasible point,
+# which keeps its digits when that step is small.
 from libc.math cimport hypot, sqrt
 from libc.string cimport memcpy
 
 from mixem._kernels.support.runtime cimport Alarm, add_scaled, dot, is_raised
 
 
-# On the diagonal of ones. It makes dependent columns harmless, and is far above rounding.
+# Added to the Hessian's unit diagonal. It makes linearly dependent columns harmless, and is far
+# above rounding error.
 cdef double RIDGE = 1e-12
 
 cdef struct Problem:
@@ -17,16 +18,17 @@ cdef struct Problem:
     const double* curvature  # (size, size)
     const double* start
     double* step
-    double* slope  # downhill, at start + step
+    double* slope  # the negative gradient at start + step
     Py_ssize_t count  # of free variables
     Py_ssize_t* free
     Py_ssize_t* is_free  # (size,)
-    double* lower  # (size, size)
+    double* lower  # (size, size): the Cholesky factor for the free variables
     double* direction  # (count,)
-    double* turns  # (size, 2)
+    double* rotations  # (size, 2): the cosines and sines of Givens rotations
 
 
 cdef inline void forward(const Problem* problem, double* values) noexcept nogil:
+    """Solve L x = values in place by forward substitution, with the free variables' factor L."""
     cdef const double* row
     cdef Py_ssize_t i
     for i in range(problem.count):
@@ -35,6 +37,7 @@ cdef inline void forward(const Problem* problem, double* values) noexcept nogil:
 
 
 cdef void release(Problem* problem, Py_ssize_t variable) noexcept nogil:
+    """Add a variable to the free set, and append its row to the Cholesky factor."""
     cdef Py_ssize_t count = problem.count
     cdef double* row = problem.lower + count * problem.size
     cdef Py_ssize_t i
@@ -46,10 +49,13 @@ cdef void release(Problem* problem, Py_ssize_t variable) noexcept nogil:
     problem.count += 1
 
 
-cdef void rest(Problem* problem, Py_ssize_t place) noexcept nogil:
-    """Later rows move up, and turns of neighbouring columns make them a triangle again."""
+cdef void fix_at_zero(Problem* problem, Py_ssize_t place) noexcept nogil:
+    """Remove the free variable at position `place` from the free set and the Cholesky factor.
+
+    The later rows move up, and Givens rotations of adjacent columns restore the triangular form.
+    """
     cdef double* row
-    cdef double* turn
+    cdef double* givens
     cdef Py_ssize_t i, j
     problem.is_free[problem.free[place]] = False
     problem.count -= 1
@@ -57,17 +63,21 @@ cdef void rest(Problem* problem, Py_ssize_t place) noexcept nogil:
         problem.free[i], row = problem.free[i + 1], problem.lower + i * problem.size
         memcpy(row, row + problem.size, (i + 2) * sizeof(double))
         for j in range(place, i):
-            turn = problem.turns + 2 * j
+            givens = problem.rotations + 2 * j
             row[j], row[j + 1] = (
-                turn[0] * row[j] + turn[1] * row[j + 1], turn[0] * row[j + 1] - turn[1] * row[j]
+                givens[0] * row[j] + givens[1] * row[j + 1],
+                givens[0] * row[j + 1] - givens[1] * row[j],
             )
-        turn = problem.turns + 2 * i
-        turn[0], turn[1], row[i] = row[i], row[i + 1], hypot(row[i], row[i + 1])
-        turn[0], turn[1] = turn[0] / row[i], turn[1] / row[i]
+        givens = problem.rotations + 2 * i
+        givens[0], givens[1], row[i] = row[i], row[i + 1], hypot(row[i], row[i + 1])
+        givens[0], givens[1] = givens[0] / row[i], givens[1] / row[i]
 
 
 cdef bint advance(Problem* problem) noexcept nogil:
-    """Towards the minimum over the free variables. False if one came to rest on the way."""
+    """Move towards the minimum over the free variables, as far as non-negativity allows.
+
+    Returns True if the minimum was reached, and False if a variable hit zero and was fixed there.
+    """
     cdef double* direction = problem.direction
     cdef Py_ssize_t size = problem.size
     cdef Py_ssize_t blocking = -1
@@ -91,15 +101,15 @@ cdef bint advance(Problem* problem) noexcept nogil:
         problem.slope[j] -= RIDGE * length * direction[i]
     if blocking >= 0:
         problem.step[problem.free[blocking]] = -problem.start[problem.free[blocking]]
-        rest(problem, blocking)
+        fix_at_zero(problem, blocking)
     return blocking < 0
 
 
 cdef void minimize(Problem* problem, const double* enough, Alarm* alarm) noexcept nogil:
-    """The step p with start + p >= 0 that minimises p' curvature p / 2 - slope . p.
+    """Find the step p with start + p >= 0 that minimizes p' curvature p / 2 - slope . p.
 
-    The curvature has a diagonal of ones. A variable at zero stays there unless its slope is above
-    `enough`.
+    The curvature matrix must have a unit diagonal. A variable at zero stays there unless its slope
+    exceeds its entry of `enough`.
     """
     cdef double move_work = 4.0 * problem.size * problem.size
     cdef Py_ssize_t _move, j, steepest

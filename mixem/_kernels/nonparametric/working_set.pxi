@@ -1,4 +1,4 @@
-# The columns on which a Newton step works.
+# Chooses the working set: the columns whose weights a Newton step varies individually.
 from libc.math cimport INFINITY, fabs
 from libc.string cimport memcpy, memset
 
@@ -6,17 +6,18 @@ from mixem._kernels.support.spacing cimport ranked
 
 
 cdef enum:
-    SPREAD = 24  # columns, evenly through the order, while nearly all have weight
-    STEEPEST = 4
+    SPREAD = 24  # columns taken evenly along the order, while nearly all have positive weight
+    STEEPEST = 4  # columns with the largest gradients, which are always candidates
 
 
 cdef inline Py_ssize_t column_at(const Newton* newton, Py_ssize_t place) noexcept nogil:
+    """Return the column at position `place` of the similarity order, clamped to its ends."""
     place = min(max(place, 0), newton.known.m - 1)
     return place if newton.order == NULL else newton.order[place]
 
 
 cdef void keep_highest(double* values, Py_ssize_t m, Py_ssize_t count) noexcept nogil:
-    """All but so many become -inf. `values` has room for m more."""
+    """Set all except the `count` largest of m values to -inf. `values` needs room for 2 m."""
     if count >= m:
         return
     memcpy(values + m, values, m * sizeof(double))
@@ -39,19 +40,22 @@ cdef Py_ssize_t count_chosen(const Newton* newton) noexcept nogil:
 
 
 cdef void choose_peaks(Newton* newton) noexcept nogil:
-    """Of the gradient along the order. A peak mostly lies between the optimum's columns, so its
-    neighbours are likely to be wanted."""
+    """Add the gradient's positive local maxima along the column order to the working set.
+
+    A peak usually lies between columns of the optimum, so its two neighbours are added as well. So
+    are the STEEPEST columns with the largest gradients.
+    """
     cdef Py_ssize_t m = newton.known.m
     cdef const double* gradient = newton.look.gradient
     cdef double* values = newton.values
-    cdef double own
+    cdef double height
     cdef Py_ssize_t j, side
     for j in range(m):
-        own = gradient[column_at(newton, j)]
+        height = gradient[column_at(newton, j)]
         values[j] = -INFINITY
-        if own > 0 and own >= gradient[column_at(newton, j + 1)]:
-            if j == 0 or own > gradient[column_at(newton, j - 1)]:
-                values[j] = own
+        if height > 0 and height >= gradient[column_at(newton, j + 1)]:
+            if j == 0 or height > gradient[column_at(newton, j - 1)]:
+                values[j] = height
     keep_highest(values, m, max(2 * SPREAD, count_chosen(newton)))
     for j in range(m):
         for side in range(-1, 2 if values[j] > 0 else -1):
@@ -63,7 +67,10 @@ cdef void choose_peaks(Newton* newton) noexcept nogil:
 
 
 cdef void choose_from_pool(Newton* newton) noexcept nogil:
-    """Of the other columns with weight: some that are even in number, and some in weight."""
+    """Add a selection of the remaining columns with positive weight to the working set.
+
+    Half are evenly spaced along the column order, and half are at quantiles of the weights.
+    """
     cdef Py_ssize_t count = max(<Py_ssize_t>SPREAD, count_chosen(newton)) // 2
     cdef const double* weights = newton.look.weights
     cdef Py_ssize_t* pooled = newton.chosen
@@ -86,19 +93,25 @@ cdef void choose_from_pool(Newton* newton) noexcept nogil:
 
 
 cdef void choose(Newton* newton) noexcept nogil:
-    """Of the last step's columns those with weight, the peaks, and some of the rest."""
+    """Choose the working set for the next Newton step, in newton.chosen and newton.size.
+
+    It holds the last step's columns that still have positive weight, the peaks of the gradient, and
+    some of the other columns. At most newton.most_chosen are kept.
+    """
     cdef Py_ssize_t m = newton.known.m
-    cdef const Look* look = &newton.look
+    cdef const Evaluation* current = &newton.look
     cdef Py_ssize_t j
     if m <= SPREAD:
         memset(newton.is_chosen, True, m)
     else:
         for j in range(m):
-            newton.is_chosen[j] &= look.weights[j] > 0
+            newton.is_chosen[j] &= current.weights[j] > 0
         choose_peaks(newton)
         choose_from_pool(newton)
-    for j in range(m):  # their urgency
-        newton.values[j] = fabs(look.gradient[j]) if look.weights[j] > 0 else look.gradient[j]
+    for j in range(m):  # each column's priority
+        newton.values[j] = (
+            fabs(current.gradient[j]) if current.weights[j] > 0 else current.gradient[j]
+        )
         if not newton.is_chosen[j]:
             newton.values[j] = -INFINITY
     keep_highest(newton.values, m, newton.most_chosen)
