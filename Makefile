@@ -3,17 +3,28 @@ PYTHON ?= python3
 FREE_THREADED_PYTHON ?= python3.14t
 KERNELS := pyproject.toml setup.py $(shell find mixem -name '*.pyx' -o -name '*.px[di]' -o -name '*.h')
 PIP = -m pip --quiet --disable-pip-version-check
+PYTEST = OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
+	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
+# Every kind of model against an independent reference, the public interface, and every example in a docstring.
+QUICK_TESTS = test_docstrings.py test_interface.py test_package.py test_released_pickles.py \
+	test_kernels/test_kernels.py test_kernels/test_chain.py test_kernels/test_plans.py \
+	test_families/test_families.py test_solvers/test_em.py test_search/test_starts.py \
+	test_fitting/test_reference.py test_fitting/test_fit_many.py test_fitting/test_hard_inputs.py \
+	test_models/test_hidden_markov.py test_models/test_state_space.py test_models/test_mixed_model.py \
+	test_inference/test_errors.py test_data/test_samples.py test_nonparametric/test_weights.py
 
-.PHONY: demo test lint docs sanitize clang aarch64 lowest free-threaded wheel bench clean
+.PHONY: demo check test lint docs sanitize clang aarch64 lowest free-threaded wheel bench clean
 
 demo: .venv/built
 	.venv/bin/mixem info
 	@echo
 	.venv/bin/mixem fit --example faithful -k 2
 
+check: .venv/installed
+	$(PYTEST) $(addprefix tests/,$(QUICK_TESTS))
+
 test: .venv/installed
-	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
-		.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
+	$(PYTEST)
 
 lint: .venv/installed
 	.venv/bin/ruff check .

@@ -165,6 +165,10 @@ class Batch:
             batch.has_missing = self.has_missing
         return batch
 
+    def only_sets(self, sets: Indices) -> "Batch":
+        """Return a batch of only those data sets, in that order."""
+        return self.cut(runs(self.bounds[sets], self.rows[sets]), bounds_of(self.rows[sets]))
+
     def reduced(self, values: Array, operation: np.ufunc = np.add) -> Array:
         """Reduce `values`, whose first axis is the rows, within each data set.
 

@@ -192,7 +192,7 @@ class Form:
         update = np.where(np.isnan(given), density.public(point.update)[0], given)
         if not np.isfinite(update).all():
             raise ValueError("the M-step gives no finite parameters from these statistics")
-        return update, bool((point.collapsed > 0).any())
+        return update, bool(((point.collapsed > 0) | (point.counts == 0)).any())
 
     def predict(self, fields: dict[str, Any], theta: Floats, threads: int, output: str) -> Array:
         """Return the "log_density", "posterior" or "label" of each row, as `output` says."""

@@ -25,7 +25,7 @@ from mixem.solvers.iterate import STOPPED
 # Blocks are large enough to share Python's overhead, and small enough that the solver's memory
 # does not grow with the batch.
 _BLOCK_NUMBERS = 1 << 23  # the most numbers that the solver may hold for one block
-_BLOCK_CELLS = 1 << 24  # the most data entries in one block
+_BLOCK_ENTRIES = 1 << 24  # the most data entries in one block
 _COPIES = 40  # roughly how many copies of a model a solver keeps for each start
 _SENT_ENTRIES = 1 << 20  # the most data entries in a block that is sent to a worker
 _FEWEST_SENT = 32  # the fewest blocks for an executor, so that every worker has some
@@ -81,7 +81,7 @@ def _blocks(
     d = data.sample.x.shape[1]
     size = options.specification.layout(d).size
     most = max(1, _BLOCK_NUMBERS // (options.most_starts * _COPIES * (size + 5)))
-    most, max_entries = min(most, data.block_size), _BLOCK_CELLS
+    most, max_entries = min(most, data.block_size), _BLOCK_ENTRIES
     if are_sent:
         most, max_entries = min(most, -(-len(data) // _FEWEST_SENT)), _SENT_ENTRIES
     while first < len(data):

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from mixem._support.types import Floats, Indices, Params
-from mixem.data.batch import Batch, bounds_of, runs
+from mixem.data.batch import Batch
 from mixem.families.composite.nested import Nested
 from mixem.families.composite.nested_steps import INNER_WEIGHTS
 from mixem.fitting.options import Options
@@ -38,7 +38,7 @@ def from_inner_fits(
     if not (isinstance(family, Nested) and family.k > 1 and is_plain and steps.batch.is_whole):
         return None
     batch, layout = steps.batch, steps.layout
-    batch = batch.cut(runs(batch.bounds[sets], batch.rows[sets]), bounds_of(batch.rows[sets]))
+    batch = batch.only_sets(sets)
 
     def fitted(k: int, weight: Floats | None) -> tuple[Floats, Params]:
         """Fit a flat mixture of k * family.k components to the rows with the given weights.

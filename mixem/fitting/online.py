@@ -59,7 +59,7 @@ class OnlineMixture:
         As in `fit`, except that `init` cannot be a partition.
     decay
         The rate at which the step size decays, from 0.5 to 1. After n rows, the statistics remember
-        about the last n^decay of them.
+        about the last n0 (n / n0)^decay of them, where n0 is the number of rows in the first fit.
 
     Examples
     --------

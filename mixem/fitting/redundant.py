@@ -13,7 +13,7 @@ import numpy as np
 from mixem._support.conditions import ON_FLOOR
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask
-from mixem.data.batch import Batch, bounds_of, runs
+from mixem.data.batch import Batch
 from mixem.families.composite.base import parts_of
 from mixem.families.density import Model
 from mixem.families.steps import Steps
@@ -91,7 +91,7 @@ def starts_from_narrowed(
         options, specification=model, comparison=options.comparison and Comparison(bar)
     )
     if batch.count > 1:
-        batch = batch.cut(runs(batch.bounds[sets], batch.rows[sets]), bounds_of(batch.rows[sets]))
+        batch = batch.only_sets(sets)
     outcome = estimate(batch.mapped(lambda part: part.holding(part.sample._columns(kept))), narrow)
     outcome, sets = outcome.take(found := np.isfinite(outcome.log_likelihood)), sets[found]
     floored = (outcome.condition == ON_FLOOR)[..., None] | steps.forced_columns[sets, None]

@@ -112,7 +112,7 @@ def _in_series(fit: ContinuousFit, kind: str) -> Sample:
     if fit.model._by_row and (sample.sequence is not None or sample.weight is not None):
         raise ValueError(
             "the model has a matrix for each row, so replicates are drawn only for one series "
-            "without weights: use standard_errors, or the chi-squared p-value"
+            "without weights: use standard_errors, or compare the models by AIC or BIC"
         )
     if sample.sequence is None:
         sample = sample._with(sequence=np.zeros(len(sample), np.intp))

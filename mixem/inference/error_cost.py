@@ -31,7 +31,9 @@ def _mixed_work(model: MixedModel, rows: int) -> float:
     p, q, size = len(model._sloped), int(model._sloped.sum()), model._layout.size
     if needs_simulation(model.response, model._n_factors, q):
         return 3e6 * size * rows
-    if model._own == ("variance",):  # a normal response, for which there is no integral to take
+    if model._response_parameters == (
+        "variance",
+    ):  # a normal response, for which there is no integral to take
         return 5.0 * (size - p) * rows * (p + q + 10) ** 2 * (1 if model._n_factors == 1 else 40)
     nodes: int = 12**q
     return 2.0 * size * rows * (p * p + 6000 + 100 * nodes)

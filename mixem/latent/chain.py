@@ -98,8 +98,11 @@ class Chain(Latent):
         return sample._with(sequence=(place % _PIECE == 0).cumsum(), _whole=None)
 
     def _convert(self, operation: str, params: Params) -> None:
-        """Run one of the kernel's conversions on the chain's parameters, in place. The structure
-        need not be bound to data."""
+        """Apply the operation "to_working", "to_public" or "derive" to the parameters, in place.
+
+        The first two convert between the solver's coordinates and the user's, and "derive"
+        recomputes the parameters that follow from the others. None of them needs data.
+        """
         k = params["weights"].shape[-1]
         is_free = np.ones(k + 1, bool)
         kernel = MarkovChain(k, k * (k + 2), k * (k + 1), self.stationary, is_free, None, None)

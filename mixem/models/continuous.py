@@ -11,8 +11,8 @@ from mixem._support.gram import diagonals, mirrored, outer
 from mixem._support.immutable import Immutable
 from mixem._support.layout import Layout
 from mixem._support.types import Floats, Mask
-from mixem.data.chunked.chunks import as_chunks
-from mixem.data.convert.arrays import ColumnNames
+from mixem.data.chunked.chunks import refuse_chunks
+from mixem.data.convert.arrays import ColumnNames, names_or_defaults
 from mixem.data.sample import Sample, as_sample
 from mixem.data.terms import Terms
 
@@ -73,10 +73,7 @@ class ContinuousModel(Immutable, ABC):
     @classmethod
     def _in_memory(cls, data: Any) -> Sample:
         """Convert the data to a Sample, or raise ValueError if they are read in chunks."""
-        if as_chunks(data) is not None and not isinstance(data, np.memmap):
-            raise ValueError(
-                f"{cls._kind} needs all rows in memory, and these data are read in chunks"
-            )
+        refuse_chunks(data, cls._kind)
         return as_sample(data)
 
     def _shaped(self, theta: Floats) -> dict[str, Any]:
@@ -94,7 +91,7 @@ class ContinuousModel(Immutable, ABC):
     @property
     def _names(self) -> tuple[str, ...]:
         """The column names, with defaults ("x", or "x0", "x1", ...) if the model has none."""
-        return self.columns or (("x",) if self._d == 1 else tuple(f"x{j}" for j in range(self._d)))
+        return names_or_defaults(self.columns, self._d)
 
     @property
     def params(self) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mixem._support import checks
 from mixem._support.types import Floats, Indices, Params
-from mixem.data.chunked.chunks import as_chunks
+from mixem.data.chunked.chunks import refuse_chunks
 from mixem.data.sample import Sample
 from mixem.families.base import Family
 from mixem.families.composite.base import Composite
@@ -26,8 +26,7 @@ def factor_scores(model: Predictor, k: int, data: Any, component: int | None = N
     under `component` if that is given. The result is NaN for factors that this component does not
     have.
     """
-    if as_chunks(data) is not None and not isinstance(data, np.memmap):
-        raise ValueError("scores needs all rows in memory, and these data are read in chunks")
+    refuse_chunks(data, "scores")
     sample = model._conformed(data)
     analysers = list(_analysers(model.family, model.params, sample, np.arange(k)))
     if not analysers:

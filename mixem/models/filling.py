@@ -5,7 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from mixem._support.types import Array, Floats, Params
-from mixem.data.chunked.chunks import as_chunks
+from mixem.data.chunked.chunks import refuse_chunks
 from mixem.data.conform import Described, in_given_order, sample_for
 from mixem.data.convert.levels import decoded
 from mixem.data.sample import Sample
@@ -31,8 +31,7 @@ def filled(model: Predictor, data: Any, method: str) -> Floats:
 
     `method` is "impute", which replaces only missing values, or "denoise", which replaces all.
     """
-    if as_chunks(data) is not None and not isinstance(data, np.memmap):
-        raise ValueError(f"{method} needs all rows in memory, and these data are read in chunks")
+    refuse_chunks(data, method)
     given = sample_for(data, model)
     sample = model._conformed(given)
     if method == "denoise" and sample.error_variance is None:

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from mixem._support import checks
 from mixem._support.types import Floats, Params
-from mixem.data.chunked.chunks import as_chunks
+from mixem.data.chunked.chunks import refuse_chunks
 from mixem.data.convert.arrays import checked_shares
 from mixem.data.units import units_in
 from mixem.families.base import Family
@@ -170,10 +169,7 @@ class HiddenMarkov(Mixture):
 
     def _next_state(self, data: Any, method: str) -> Floats:
         """Return the distribution of the state in the row that follows one series."""
-        if as_chunks(data) is not None and not isinstance(data, np.memmap):
-            raise ValueError(
-                f"{method} needs all rows in memory, and these data are read in chunks"
-            )
+        refuse_chunks(data, method)
         sample = self._conformed(data)
         if (count := len(units_in(sample).bounds) - 1) > 1:
             raise ValueError(f"{method} is for one series, and the sample has {count:,}")

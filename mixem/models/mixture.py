@@ -10,7 +10,13 @@ from mixem._support import checks
 from mixem._support.types import Floats, Indices, Params
 from mixem.data.batch import Batch
 from mixem.data.conform import Described
-from mixem.data.convert.arrays import ColumnNames, as_finite, as_real, checked_shares
+from mixem.data.convert.arrays import (
+    ColumnNames,
+    as_finite,
+    as_real,
+    checked_shares,
+    names_or_defaults,
+)
 from mixem.data.convert.levels import Values, decoded
 from mixem.data.convert.tables import Matrix
 from mixem.data.sample import Sample
@@ -170,7 +176,7 @@ class Mixture(RowMethods):
     @property
     def _names(self) -> tuple[str, ...]:
         """The column names, with defaults ("x", or "x0", "x1", ...) if the model has none."""
-        return self.columns or (("x",) if self._d == 1 else tuple(f"x{j}" for j in range(self._d)))
+        return names_or_defaults(self.columns, self._d)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Mixture):

@@ -7,7 +7,7 @@ import numpy as np
 from mixem._support import checks
 from mixem._support.numerics import quietly, special
 from mixem._support.types import Floats, Random
-from mixem.data.chunked.chunks import as_chunks
+from mixem.data.chunked.chunks import refuse_chunks
 from mixem.data.conform import in_given_order, sample_for
 from mixem.data.sample import Sample, as_sample
 from mixem.data.windows import within
@@ -42,8 +42,7 @@ def quantile_residuals(
     value, for a row of zero weight, for a value that was certain, and for the rows that determine a
     diffuse start.
     """
-    if as_chunks(data) is not None and not isinstance(data, np.memmap):
-        raise ValueError("residuals need all rows in memory, and these data are read in chunks")
+    refuse_chunks(data, "the method residuals")
     # Data that were simulated with the same seed must not share their random numbers with these.
     rng = np.random.default_rng(np.random.default_rng(checks.checked_seed(seed)).integers(1 << 63))
     given = sample_for(data, model) if isinstance(model, Mixture) else as_sample(data)

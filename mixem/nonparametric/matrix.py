@@ -51,7 +51,6 @@ class Likelihood:
         self.n, self.m = map(int, self.matrix.shape)
         if not self.n * self.m:
             raise ValueError(f"likelihood has no {'columns' if self.n else 'rows'}")
-        self.entries = int(self.matrix.size)  # for a sparse matrix, only the stored entries
         self._weigh(weight)
         top = np.empty(self.n)
         self.table = KnownTable(stored, self.weight, logs, top, threads)

@@ -82,8 +82,11 @@ class Problem(ABC):
         return self.evaluate(ids, theta)
 
     def is_sensitive(self, point: Point) -> Mask:
-        """Return a mask of the points at which a long step would change the
-        auxiliary state greatly."""
+        """Return a mask of the points from which a solver should not extrapolate.
+
+        At such a point a long step would greatly change the state that is kept between iterations,
+        such as the neighbour field of a Markov random field. By default no point is marked.
+        """
         return np.zeros(len(point.ids), bool)
 
     def repair(self, point: Point, theta: Floats) -> Floats:

@@ -114,7 +114,7 @@ def test_other_files_and_other_fits_are_left_alone(path, monkeypatch):
 
 
 def test_a_batch_skips_its_finished_blocks(path, monkeypatch):
-    monkeypatch.setattr(blocks, "_BLOCK_CELLS", 300)
+    monkeypatch.setattr(blocks, "_BLOCK_ENTRIES", 300)
     stack, seen = X.reshape(10, 100) + np.resize([0, 5], 100), []
 
     def callback(fits):

@@ -59,7 +59,7 @@ def test_sets_of_very_different_sizes_types_and_weights():
 def test_blocks_and_threads_do_not_change_a_bit(monkeypatch):
     stack = np.random.default_rng(0).normal(size=(600, 100)) + np.resize([0, 0, 3], 100)
     whole = quiet(mixem.fit_many, stack, k=2, threads=1)
-    monkeypatch.setattr(blocks, "_BLOCK_CELLS", 17_000)
+    monkeypatch.setattr(blocks, "_BLOCK_ENTRIES", 17_000)
     parts = quiet(mixem.fit_many, stack, k=2, threads=3)
     for name, values in whole.table.items():
         np.testing.assert_array_equal(parts.table[name], values)
@@ -186,7 +186,7 @@ def test_warnings_come_once_for_each_kind():
 
 
 def test_a_callback_stops_the_batch(monkeypatch, capsys):
-    monkeypatch.setattr(blocks, "_BLOCK_CELLS", 64 * 2 * 2)
+    monkeypatch.setattr(blocks, "_BLOCK_ENTRIES", 64 * 2 * 2)
     fits = mixem.fit_many(STACK, k=3, progress=True, callback=lambda fits: fits.keys[0] == 2)
     assert fits.status.tolist() == ["converged"] * 2 + ["stopped"] * 3
     assert fits.n_iter[2:].tolist() == [1, 1, 0]

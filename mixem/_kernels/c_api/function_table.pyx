@@ -11,7 +11,8 @@ from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from mixem cimport capi
-from mixem._kernels.c_api.validity cimport all_finite, is_distribution
+from mixem._kernels.c_api.validity cimport is_distribution
+from mixem._kernels.support.arrays cimport all_finite
 from mixem._kernels.engine.assessment cimport empty_rows
 from mixem._kernels.families cimport normal
 from mixem._kernels.families.normal cimport Shape, Structure, plan_of, shape_of

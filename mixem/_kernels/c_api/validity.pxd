@@ -1,5 +1,5 @@
 # Checks of the arrays that a C caller passes, shared by c_api/ and plans/.
-from libc.math cimport INFINITY, isfinite
+from libc.math cimport INFINITY
 from libc.stddef cimport ptrdiff_t
 
 
@@ -10,11 +10,3 @@ cdef inline bint is_distribution(const double* weights, ptrdiff_t k) noexcept no
     for c in range(k):
         total += weights[c] if weights[c] >= 0 else INFINITY
     return abs(total - 1) <= 1e-6
-
-
-cdef inline bint all_finite(const double* values, ptrdiff_t count) noexcept nogil:
-    cdef ptrdiff_t i
-    for i in range(count):
-        if not isfinite(values[i]):
-            return False
-    return True

@@ -3,7 +3,7 @@ from libc.float cimport DBL_EPSILON
 
 from mixem._kernels.nonparametric.known cimport find_tops
 from mixem._kernels.nonparametric.newton cimport (
-    Newton, cycle_workspace, lay_out_newton, look_at_weights, plan_cycle, run_cycle,
+    Newton, cycle_workspace, lay_out_newton, evaluate_at_weights, plan_cycle, run_cycle,
 )
 from mixem._kernels.vector.structs cimport Known
 
@@ -85,11 +85,11 @@ cdef int weights_fit(
     newton.tol = chosen.tol * min(newton.total / space.n_positive, 1.0)
     for j in range(m):
         newton.look.weights[j] = 1.0 / m if chosen.n_init else weights[j]
-    look_at_weights(&newton, &newton.look, workspace)
+    evaluate_at_weights(&newton, &newton.look, workspace)
     if not newton.look.log_likelihood > -INFINITY:  # some row needs a column that the start lacks
         for j in range(m):
             newton.look.weights[j] = (newton.look.weights[j] + 1.0 / m) / 2
-        look_at_weights(&newton, &newton.look, workspace)
+        evaluate_at_weights(&newton, &newton.look, workspace)
     cdef bint is_done = 0 < newton.tol and newton.look.gap <= newton.tol
     while cycles < chosen.max_iter and not is_done:
         plan_cycle(&newton)

@@ -20,12 +20,12 @@ from mixem._kernels.engine.loop cimport (
 )
 from mixem._kernels.engine.operations cimport (
     LARGE_SWEEP, Caller, Operations, Point, Points, allocate, call, doubles_for, fail, for_each,
-    is_aborted, new_points, release, view_of,
+    for_each_group, is_aborted, new_points, release, view_of,
 )
 from mixem._kernels.engine.stopping cimport flat_factor
 from mixem._kernels.support.alarm cimport is_raised
 from mixem._kernels.support.arrays cimport address, flags, indices, matrix, require, vector
-from mixem._kernels.support.runtime cimport Workspace, team_size
+from mixem._kernels.support.runtime cimport Workspace
 from mixem._kernels.vector.structs cimport carve
 
 include "duplicates.pxi"

@@ -13,12 +13,13 @@ from libc.stdlib cimport free, malloc
 
 from mixem._kernels.support.alarm cimport Alarm
 from mixem._kernels.support.huge_pages cimport ask_for_huge_pages
-from mixem._kernels.support.runtime cimport Workspace, align_to_line
+from mixem._kernels.support.runtime cimport Workspace, align_to_line, team_size
 from mixem._kernels.vector.structs cimport LINE, round_up
 
 
 cdef enum:
     AT_FLOOR = -1  # in `collapsed`: a variance floor holds the component
+    USUAL_PASSES = 15  # the typical number of passes in a run, for choosing the threads
     MOST_OPERATIONS = 25  # in one table
     # A sweep with more arithmetic operations than LARGE_SWEEP is itself spread over the threads.
     LARGE_SWEEP = 8_000_000
@@ -161,6 +162,26 @@ cdef inline Py_ssize_t doubles_for(Py_ssize_t count, size_t item_size) noexcept 
 cdef void for_each(
     Context* context, Py_ssize_t count, Job job, void* argument, double work
 ) noexcept nogil
+
+
+cdef inline void for_each_group(
+    Context* context, Py_ssize_t count, Py_ssize_t n_runs, Job job, void* argument, double work,
+    double largest,
+) noexcept nogil:
+    """Run a job for each of `count` groups of optimisation runs, which have `n_runs` runs in all.
+
+    Many small groups go to separate threads. Otherwise they run in turn, and each spreads its runs
+    or its rows over the threads. `work` is that of one iteration of all runs, and `largest` that of
+    the largest sweep.
+    """
+    cdef Py_ssize_t index
+    work *= USUAL_PASSES
+    cdef int threads = team_size(context.threads, 1 << 30, work)
+    if largest <= LARGE_SWEEP and (count >= 4 * threads or count == n_runs):
+        for_each(context, count, job, argument, work / count)
+    else:
+        for index in range(count):
+            job(argument, context, index)
 
 
 cdef class Caller:

@@ -1,8 +1,5 @@
 # The Python entry point to a multistart, which takes arrays with a row for each run.
 
-cdef enum:
-    USUAL_PASSES = 15  # the typical number of passes in a run, for choosing the number of threads
-
 
 cdef class History:
     """The owner of `count` traces, which hold each run's objective values by iteration."""
@@ -140,12 +137,7 @@ cdef void run_all_groups(RunGroups* groups, Context* context) noexcept nogil:
         sweep = sweep_work(map, groups.points[multistart.bounds[group]].set)
         largest = max(largest, sweep)
         work += (multistart.bounds[group + 1] - multistart.bounds[group]) * (sweep + map.model_work)
-    cdef int threads = team_size(context.threads, 1 << 30, USUAL_PASSES * work)
-    if largest <= LARGE_SWEEP and (count >= 4 * threads or count == multistart.bounds[count]):
-        for_each(context, count, run_group, groups, USUAL_PASSES * work / count)
-    else:
-        for group in range(count):
-            run_group(groups, context, group)
+    for_each_group(context, count, multistart.bounds[count], run_group, groups, work, largest)
 
 
 def optimize(

@@ -30,7 +30,7 @@ from mixem._kernels.engine.mixture cimport (
 )
 from mixem._kernels.engine.operations cimport (
     AT_FLOOR, LARGE_SWEEP, Caller, Context, Operations, Point, Points, allocate, call, doubles_for,
-    fail, for_each, is_aborted, new_points, release, view_of,
+    fail, for_each, for_each_group, is_aborted, new_points, release, view_of,
 )
 from mixem._kernels.engine.multistart cimport (
     History, Multistart, SolverMethod, close_multistart, open_multistart, run_multistart,
@@ -38,7 +38,7 @@ from mixem._kernels.engine.multistart cimport (
 from mixem._kernels.engine.stopping cimport sum_rounding
 from mixem._kernels.structures.structure cimport LEAVE_OUT, OTHER_START
 from mixem._kernels.support.arrays cimport address, flags, indices, matrix, require, vector
-from mixem._kernels.support.runtime cimport Workspace, team_size
+from mixem._kernels.support.runtime cimport Workspace
 from mixem._kernels.vector.structs cimport carve
 
 

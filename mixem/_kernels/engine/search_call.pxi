@@ -1,9 +1,6 @@
 # The entry points of the search. Those for Python take arrays with a row for each start, or for
 # each data set.
 
-cdef enum:
-    USUAL_PASSES = 15  # the typical number of passes in a run, for choosing the number of threads
-
 
 cdef void search_one(void* search, Context* context, Py_ssize_t index) noexcept nogil:
     search_sets(<Search*>search, context, index, 1)
@@ -24,12 +21,7 @@ cdef void search_all(Search* search, Context* context, Py_ssize_t count) noexcep
         sweep = mixture.map.sweep_work[search.winners[i].set]
         largest = max(largest, sweep)
         work += (search.bounds[i + 1] - search.bounds[i]) * (sweep + search.solver.map.model_work)
-    cdef int threads = team_size(context.threads, 1 << 30, USUAL_PASSES * work)
-    if largest <= LARGE_SWEEP and (count >= 4 * threads or count == search.bounds[count]):
-        for_each(context, count, search_one, search, USUAL_PASSES * work / count)
-    else:
-        for i in range(count):
-            search_one(search, context, i)
+    for_each_group(context, count, search.bounds[count], search_one, search, work, largest)
 
 
 cdef MoveTable move_table_of(table, double fewest_rows, bint swaps, bint in_time) except *:

@@ -17,6 +17,7 @@ from mixem._kernels.engine.arena cimport take as take_memory
 from mixem._kernels.engine.operations cimport (
     Compiled, Context, Point, allocate, call, doubles_for, in_batches, is_aborted, release,
 )
+from mixem._kernels.families.encoded cimport fewest_events
 from mixem._kernels.families.family cimport (
     CONSTRAIN, ESCAPE, FLOOR_UPDATE, GUESS, INNER_COUNTS, LEAVE_BOUNDARY, LOG_PRIOR, MAXIMIZE,
     PRECONDITION, PREPARE, RAISE_TO, REFINE, SCALES, SCORE, SHARE_FLOOR, SOFTEN, START, SWEEP,

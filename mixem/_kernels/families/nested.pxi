@@ -11,8 +11,6 @@ from mixem._kernels.support.random cimport standard_normal, uniform
 
 # The floor of an inner weight, from which it can still leave the boundary.
 cdef double LEAST_WEIGHT = 1e-100
-# A smaller expected count is on the boundary: see _support/conditions.py.
-cdef double FEWEST_EVENTS = 0.01
 # A fraction of the equal weight 1 / m. A start adds this much to each inner weight, and
 # reinitialises an inner component that has less.
 cdef double SPARE_SHARE = 0.01
@@ -128,7 +126,7 @@ cdef void step_inner_weights(
     for j in range(m if total > 0 else 0):
         if operation == SOFTEN:
             point.update[at + j] = (counts[j] / total + SPARE_SHARE / m) / (1 + SPARE_SHARE)
-        elif (1 + 1e-6) * total * point.theta[at + j] < counts[j] < FEWEST_EVENTS:
+        elif (1 + 1e-6) * total * point.theta[at + j] < counts[j] < fewest_events():
             # Growing very slowly: raise it to an expected count of 0.1.
             point.vector[at + j] = 0.1 / max(total, 1.0)
     if operation == CONSTRAIN or operation == LEAVE_BOUNDARY:

@@ -245,9 +245,12 @@ cdef void add_slope_products(
 
 
 cdef void add_up_rows(const MixedMap* map, Frame* frame, const double* lines) noexcept nogil:
-    """Set a frame's sums over its rows: the total weight, the approximate information on the linear
-    predictor and the log-likelihood's constant. Also note any weights above 1 and sizes other than
-    1."""
+    """Store one data set's totals in `frame`.
+
+    They are the sum of the weights, the approximate information on a common shift of the linear
+    predictor, and the constant term of the log-likelihood. It also records whether any weight
+    exceeds 1, and whether any number of trials or exposure differs from 1.
+    """
     cdef Py_ssize_t n = frame.n, i
     cdef const double* weights = lines + 2 * n
     cdef double total = 0, shift_information = 0, each

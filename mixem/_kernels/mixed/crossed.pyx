@@ -17,7 +17,7 @@ from mixem._kernels.support.runtime cimport (
     Alarm, Workspace, is_raised, parallel_for, raise_pending, signalled, team_size, vector_kernels,
 )
 from mixem._kernels.vector.structs cimport (
-    CELL_LINES, CELL_PITCH, LOG_DENSITY, PREDICTOR, TILE, Design, Points, Triangle, round_up,
+    DESIGN_LINES, DESIGN_PITCH, LOG_DENSITY, PREDICTOR, TILE, Design, Points, Triangle, round_up,
 )
 
 
@@ -166,16 +166,16 @@ def responses(str formula, double dispersion, cells, predictor):
     none, found = np.empty((0, n)), np.empty((3, n))
     cdef Design design = design_of(formula, dispersion, cells, none, none, predictor)
     cdef double* lines = matrix(found, 3, n)
-    cdef Workspace space = Workspace(CELL_LINES * CELL_PITCH)
+    cdef Workspace space = Workspace(DESIGN_LINES * DESIGN_PITCH)
     cdef Py_ssize_t first, count, j
-    memset(space.start, 0, CELL_LINES * CELL_PITCH * sizeof(double))
+    memset(space.start, 0, DESIGN_LINES * DESIGN_PITCH * sizeof(double))
     for first in range(0, n, TILE):
         count = min(<Py_ssize_t>TILE, n - first)
-        memcpy(space.start + PREDICTOR * CELL_PITCH, design.fixed + first, count * sizeof(double))
+        memcpy(space.start + PREDICTOR * DESIGN_PITCH, design.fixed + first, count * sizeof(double))
         respond_to_rows(&design, first, count, space.start)
         for j in range(3):
             memcpy(
-                lines + j * n + first, space.start + (LOG_DENSITY + j) * CELL_PITCH,
+                lines + j * n + first, space.start + (LOG_DENSITY + j) * DESIGN_PITCH,
                 count * sizeof(double),
             )
     return found
@@ -242,7 +242,7 @@ cdef class Posterior:
             job.points.shift = job.points.gradient + job.count * size
             job.points.newton = job.points.shift + job.count * size
         job.thread_size = round_up(
-            CELL_LINES * CELL_PITCH + (2 * size + 3 + job.design.p) * lanes, 8
+            DESIGN_LINES * DESIGN_PITCH + (2 * size + 3 + job.design.p) * lanes, 8
         )
         cdef Py_ssize_t tasks = (job.count + lanes - 1) // lanes
         cdef int team = team_size(self.threads, tasks, 60.0 * job.count * (job.design.n + size))

@@ -5,7 +5,7 @@ from libc.string cimport memcpy
 from mixem._kernels.support.arrays cimport matrix, vector
 from mixem._kernels.support.runtime cimport vector_kernels
 from mixem._kernels.vector.structs cimport (
-    BINOMIAL, CELL_PITCH, GAMMA, NEGATIVE_BINOMIAL, NORMAL, POISSON, SIZE, Y, Design, Formula,
+    BINOMIAL, DESIGN_PITCH, GAMMA, NEGATIVE_BINOMIAL, NORMAL, POISSON, SIZE, Y, Design, Formula,
 )
 
 
@@ -37,6 +37,6 @@ cdef inline void respond_to_rows(
 ) noexcept nogil:
     """Compute the log-densities of `count` rows from `first`, and their derivatives in the linear
     predictor. The tile must already hold the rows' predictors, and receives the results."""
-    memcpy(tile + Y * CELL_PITCH, design.y + first, count * sizeof(double))
-    memcpy(tile + SIZE * CELL_PITCH, design.size + first, count * sizeof(double))
+    memcpy(tile + Y * DESIGN_PITCH, design.y + first, count * sizeof(double))
+    memcpy(tile + SIZE * DESIGN_PITCH, design.size + first, count * sizeof(double))
     vector_kernels().respond(design, count, tile)

@@ -25,7 +25,8 @@ from mixem._kernels.support.products cimport product
 from mixem._kernels.support.random cimport substream, uniform
 from mixem._kernels.support.runtime cimport Workspace, add_scaled, dot, vector_kernels
 from mixem._kernels.vector.structs cimport (
-    CELL_LINES, CELL_PITCH, CURVATURE, LINE, LOG_DENSITY, NORMAL, PREDICTOR, SLOPE, TILE, round_up,
+    DESIGN_LINES, DESIGN_PITCH, CURVATURE, LINE, LOG_DENSITY, NORMAL, PREDICTOR, SLOPE, TILE,
+    round_up,
 )
 
 include "mode.pxi"
@@ -46,12 +47,12 @@ cdef Py_ssize_t lay_out(const Job* job, double* start, Work* work) noexcept nogi
     """Point the arrays of `work` into the memory at `start`, and return the doubles needed."""
     cdef Py_ssize_t p = job.design.p, q = job.design.q
     work.tile = start
-    work.nodes = work.tile + CELL_LINES * CELL_PITCH
-    work.effects = work.nodes + q * CELL_PITCH
-    work.slopes = work.effects + q * CELL_PITCH
-    work.weights = work.slopes + q * CELL_PITCH
-    work.by_node = work.weights + 2 * CELL_PITCH
-    work.mode = work.by_node + (3 + p + q) * CELL_PITCH
+    work.nodes = work.tile + DESIGN_LINES * DESIGN_PITCH
+    work.effects = work.nodes + q * DESIGN_PITCH
+    work.slopes = work.effects + q * DESIGN_PITCH
+    work.weights = work.slopes + q * DESIGN_PITCH
+    work.by_node = work.weights + 2 * DESIGN_PITCH
+    work.mode = work.by_node + (3 + p + q) * DESIGN_PITCH
     work.step = work.mode + q
     work.effect = work.step + q
     work.gradient = work.effect + q

@@ -23,7 +23,9 @@ from mixem._kernels.engine.stopping cimport sum_rounding
 from mixem._kernels.mixed.designs cimport formula_of
 from mixem._kernels.mixed.groups cimport Job, expect, reduce_rows, reduced_size, set_rules
 from mixem._kernels.support.alarm cimport is_raised
-from mixem._kernels.support.arrays cimport address, flags, indices, matrix, require, vector
+from mixem._kernels.support.arrays cimport (
+    address, all_finite, flags, indices, matrix, require, vector,
+)
 from mixem._kernels.support.decompositions cimport eigh, invert_spanned, svd, take_root
 from mixem._kernels.support.polygamma cimport log_gamma_at, log_minus_digamma, trigamma_at
 from mixem._kernels.support.products cimport congruence, copy, mirror, product

@@ -13,7 +13,7 @@ cdef struct Work:
     double log_determinant  # log det W
     Alarm* alarm
     int thread
-    # Arrays made of lines, which are CELL_PITCH apart and have an entry for each node of a tile.
+    # Arrays made of lines, which are DESIGN_PITCH apart and have an entry for each node of a tile.
     double* tile  # responses, predictors, log-densities and derivatives: see vector/structs.pxd
     double* nodes  # q lines: e
     double* effects  # q lines: L u
@@ -45,9 +45,9 @@ cdef double log_posterior_at_mode(
     """
     cdef const Design* design = &job.design
     cdef Py_ssize_t n = design.n, q = design.q
-    cdef double* predictor = work.tile + PREDICTOR * CELL_PITCH
-    cdef double* slope = work.tile + SLOPE * CELL_PITCH
-    cdef double* curvature = work.tile + CURVATURE * CELL_PITCH
+    cdef double* predictor = work.tile + PREDICTOR * DESIGN_PITCH
+    cdef double* slope = work.tile + SLOPE * DESIGN_PITCH
+    cdef double* curvature = work.tile + CURVATURE * DESIGN_PITCH
     cdef double log_posterior = -0.5 * dot(work.mode, work.mode, q)
     cdef Py_ssize_t count, i, a, b
     memset(work.gradient, 0, (q + q * q) * sizeof(double))
@@ -61,7 +61,7 @@ cdef double log_posterior_at_mode(
         for a in range(q):
             add_scaled(predictor, work.effect[a], design.z + a * n + first, count)
         respond_to_rows(design, first, count, work.tile)
-        log_posterior += dot(work.tile + LOG_DENSITY * CELL_PITCH, design.weight + first, count)
+        log_posterior += dot(work.tile + LOG_DENSITY * DESIGN_PITCH, design.weight + first, count)
         for i in range(count):
             slope[i] *= design.weight[first + i]
             job.row_curvature[first + i] = curvature[i] * design.weight[first + i]

@@ -30,7 +30,7 @@ cdef void sum_rows_at_nodes(
     cdef Py_ssize_t p = job.design.p, q = job.design.q
     cdef Py_ssize_t line, rows
     for line in range(3 + p + q):
-        memset(work.by_node + line * CELL_PITCH, 0, round_up(count, LINE) * sizeof(double))
+        memset(work.by_node + line * DESIGN_PITCH, 0, round_up(count, LINE) * sizeof(double))
     while first < stop:
         rows = min(<Py_ssize_t>ROWS_BETWEEN_CHECKS, stop - first)
         if is_raised(work.alarm, work.thread, count * (rows * (RESPONSE_WORK + p) + 10.0 * q * q)):
@@ -48,28 +48,28 @@ cdef void add_nodes(
     A node's mass is its weight times exp(log-posterior - `work.log_peak`)."""
     cdef Py_ssize_t p = job.design.p, q = job.design.q
     cdef double* mass = work.by_node
-    cdef double* u = work.weights + CELL_PITCH
+    cdef double* u = work.weights + DESIGN_PITCH
     cdef double* sums = work.sums + 3 + p
     cdef double* line
     cdef double center, total
     cdef Py_ssize_t a, b, i
     for a in range(q):
-        line, center = work.effects + a * CELL_PITCH, dot(job.root + a * q, work.mode, q)
+        line, center = work.effects + a * DESIGN_PITCH, dot(job.root + a * q, work.mode, q)
         for i in range(count):
-            line[i], work.slopes[a * CELL_PITCH + i] = center, 0
+            line[i], work.slopes[a * DESIGN_PITCH + i] = center, 0
         for b in range(q):
-            add_scaled(line, work.jacobian[b * q + a], work.nodes + b * CELL_PITCH, count)
+            add_scaled(line, work.jacobian[b * q + a], work.nodes + b * DESIGN_PITCH, count)
     sum_rows_at_nodes(job, work, first, stop, count)
     for a in range(q):
         for i in range(count):
             u[i] = work.mode[a]
         for b in range(a, q):
-            add_scaled(u, work.whitener[b * q + a], work.nodes + b * CELL_PITCH, count)
+            add_scaled(u, work.whitener[b * q + a], work.nodes + b * DESIGN_PITCH, count)
         for i in range(count):
             mass[i] -= 0.5 * u[i] * u[i]
         for b in range(q):
-            line = work.slopes + b * CELL_PITCH
-            add_scaled(line, work.jacobian[b * q + a], mass + (3 + p + a) * CELL_PITCH, count)
+            line = work.slopes + b * DESIGN_PITCH
+            add_scaled(line, work.jacobian[b * q + a], mass + (3 + p + a) * DESIGN_PITCH, count)
             add_scaled(line, -work.whitener[b * q + a], u, count)
     for i in range(count):
         mass[i] -= work.log_peak
@@ -79,20 +79,20 @@ cdef void add_nodes(
         work.sums[0] += mass[i]
         if not mass[i] > 0:  # its other terms may be infinite
             for a in range(3 + p):
-                mass[a * CELL_PITCH + i] = 0
+                mass[a * DESIGN_PITCH + i] = 0
             for a in range(q):
-                work.slopes[a * CELL_PITCH + i] = 0
+                work.slopes[a * DESIGN_PITCH + i] = 0
     for a in range(1, 3 + p):
-        work.sums[a] += dot(mass, mass + a * CELL_PITCH, count)
+        work.sums[a] += dot(mass, mass + a * DESIGN_PITCH, count)
     for b in range(q):
-        line = work.nodes + b * CELL_PITCH
-        sums[b] += dot(mass, work.slopes + b * CELL_PITCH, count)
+        line = work.nodes + b * DESIGN_PITCH
+        sums[b] += dot(mass, work.slopes + b * DESIGN_PITCH, count)
         sums[q + b] += dot(mass, line, count)
         for i in range(count):
             u[i] = mass[i] * line[i]
         for a in range(q):
-            total = dot(u, work.slopes + a * CELL_PITCH, count)
-            sums[2 * q + a * q + b] += total + dot(u, work.nodes + a * CELL_PITCH, count)
+            total = dot(u, work.slopes + a * DESIGN_PITCH, count)
+            sums[2 * q + a * q + b] += total + dot(u, work.nodes + a * DESIGN_PITCH, count)
             sums[2 * q + (q + a) * q + b] += total
 
 
@@ -124,7 +124,7 @@ cdef Py_ssize_t apply_product_rule(
         i = node % TILE
         work.weights[i] = 1
         for a in range(q):
-            work.nodes[a * CELL_PITCH + i] = job.nodes[place[a]]
+            work.nodes[a * DESIGN_PITCH + i] = job.nodes[place[a]]
             work.weights[i] *= job.node_weights[place[a]]
         for a in range(q):
             place[a] += 1
@@ -199,7 +199,7 @@ cdef void sample(
     cdef Py_ssize_t q = job.design.q
     # Of the logistic: the importance weights of a normal vary least at this scale.
     cdef double scale = 0.6
-    cdef double* normal = work.weights + CELL_PITCH
+    cdef double* normal = work.weights + DESIGN_PITCH
     cdef double control = 0
     cdef double probability, node
     cdef Py_ssize_t start = 0
@@ -215,7 +215,7 @@ cdef void sample(
                 if a == 0:
                     probability = (start // 2 + pair + probability) / job.draws
                 node = scale * (log(probability) - log1p(-probability))
-                work.nodes[a * CELL_PITCH + i], work.nodes[a * CELL_PITCH + i + 1] = node, -node
+                work.nodes[a * DESIGN_PITCH + i], work.nodes[a * DESIGN_PITCH + i + 1] = node, -node
                 work.weights[i] /= 4 * probability * (1 - probability)
                 normal[i] -= 0.5 * node * node
             work.weights[i + 1], normal[i + 1] = work.weights[i], normal[i]

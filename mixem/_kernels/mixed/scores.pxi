@@ -182,14 +182,6 @@ cdef int why_unbounded(const MixedMap* map, const Frame* frame, const double* th
     return 0
 
 
-cdef inline bint are_finite(const double* values, Py_ssize_t size) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(size):
-        if not isfinite(values[i]):
-            return False
-    return True
-
-
 cdef double find_score(
     const MixedMap* map, Context* context, const Point* point, Replicates* request
 ) noexcept nogil:
@@ -208,7 +200,7 @@ cdef double find_score(
     cdef double objective = 0
     memset(cache, 0, map.base.operations.cache_size * sizeof(double))
     cdef double* scores = allocate(context, count * size + 2 * entries + results + q * (3 * q + 1))
-    if is_aborted(context) or not are_finite(point.theta, size):
+    if is_aborted(context) or not all_finite(point.theta, size):
         release(context, scores)
         return -INFINITY
     cdef double* roots = scores + count * size
@@ -234,7 +226,7 @@ cdef double find_score(
     if map.is_restricted:
         restrict_expectations(map, context, frame, &job)
         release(context, job.sensitivities)
-    if is_aborted(context) or not are_finite(job.expected, results):
+    if is_aborted(context) or not all_finite(job.expected, results):
         release(context, scores)
         return -INFINITY
     cdef double* information = job.shared + 1 + entries
@@ -259,7 +251,7 @@ cdef double find_score(
     if request != NULL:
         copy(request.scores, scores, count * size)
     release(context, scores)
-    if isfinite(objective) and are_finite(cache, map.base.operations.cache_size):
+    if isfinite(objective) and all_finite(cache, map.base.operations.cache_size):
         return objective
     memset(cache, 0, map.base.operations.cache_size * sizeof(double))
     return -INFINITY

@@ -38,6 +38,6 @@ cdef struct Newton:
 
 cdef Py_ssize_t lay_out_newton(Newton* newton, double* base) noexcept nogil
 cdef Py_ssize_t cycle_workspace(const Newton* newton, Py_ssize_t size) noexcept nogil
-cdef void look_at_weights(Newton* newton, Evaluation* point, double* workspace) noexcept nogil
+cdef void evaluate_at_weights(Newton* newton, Evaluation* point, double* workspace) noexcept nogil
 cdef void plan_cycle(Newton* newton) noexcept nogil
 cdef bint run_cycle(Newton* newton, double* workspace) noexcept nogil

@@ -88,7 +88,7 @@ cdef void evaluate(
         point.gap = max(point.gradient[j], point.gap)
 
 
-cdef void look_at_weights(Newton* newton, Evaluation* point, double* workspace) noexcept nogil:
+cdef void evaluate_at_weights(Newton* newton, Evaluation* point, double* workspace) noexcept nogil:
     """Evaluate the log-likelihood, gradient, gap and row densities at the weights in `point`."""
     evaluate(newton, point, 0, workspace)
 

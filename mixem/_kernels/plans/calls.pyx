@@ -16,7 +16,7 @@ from libc.stdlib cimport free
 from libc.string cimport memcmp, memcpy, memset, strlen
 
 from mixem cimport capi
-from mixem._kernels.c_api.validity cimport all_finite, is_distribution
+from mixem._kernels.c_api.validity cimport is_distribution
 from mixem._kernels.engine.arena cimport Arena, release_all, take, take_doubles, take_zeros
 from mixem._kernels.engine.loop cimport Solver, lay_out_point
 from mixem._kernels.engine.mixture cimport (
@@ -37,7 +37,9 @@ from mixem._kernels.families.family cimport Binding, moments_about
 from mixem._kernels.structures cimport structure as structures
 from mixem._kernels.structures.structure cimport Independent, Weighing
 from mixem._kernels.support.alarm cimport new_alarm
-from mixem._kernels.support.arrays cimport address, flags, indices, matrix, require, vector
+from mixem._kernels.support.arrays cimport (
+    address, all_finite, flags, indices, matrix, require, vector,
+)
 from mixem._kernels.support.repeats cimport Key, find_first_equals, slots_for, sum_weights_of_equals
 from mixem._kernels.support.runtime cimport Workspace, align_to_line, parallel_for, team_size
 from mixem._kernels.support.subsample cimport DataSummary, observed_mean, summarize, weighted_total

@@ -322,9 +322,9 @@ cdef Py_ssize_t ignore_unused_transitions(Origin* origin, double unit) noexcept 
     cdef const double* counts = origin.point.statistics
     cdef Py_ssize_t terms = origin.gate.terms, found = 0, c, d
     for c in range(gate.k):
-        found += counts[c] < FEWEST_EVENTS * unit
+        found += counts[c] < fewest_events() * unit
         for d in range(c):
-            if min(counts[c], counts[d]) < FEWEST_EVENTS * unit:
+            if min(counts[c], counts[d]) < fewest_events() * unit:
                 memset(
                     <double*>sums.components + c * sums.stride + terms + 1 + d * pair_size(terms),
                     0, pair_size(terms) * sizeof(double),

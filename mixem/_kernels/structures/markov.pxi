@@ -18,9 +18,6 @@ cdef double NO_COUNT = 1e-100
 cdef double STAYING = 0.5
 # RESTARTING is the probability per step with which `long_run` restarts the chain.
 cdef double RESTARTING = 1e-100
-# An event with an expected count below FEWEST_EVENTS counts as never seen, as in
-# _support/conditions.py.
-cdef double FEWEST_EVENTS = 0.01
 
 cdef struct Markov:
     Operations operations
@@ -268,7 +265,7 @@ cdef void chain_leave_boundary(
     for i in range(k + 1):
         for j in range(i * k, i * k + k):
             share, trials = rows.roots[j] * rows.roots[j], max(rows.totals[i], 1.0)
-            if (1 + 1e-6) * rows.totals[i] * share < rows.counts[j] < FEWEST_EVENTS:
+            if (1 + 1e-6) * rows.totals[i] * share < rows.counts[j] < fewest_events():
                 if share < 1e-3 / trials:
                     roots_in(table, point.vector)[j] = sqrt(0.1 / trials)
 
@@ -412,8 +409,8 @@ cdef void begin_in_state(const Operations* table, Context* context, Point* point
     cdef double share = 1 / max(rows.totals[0], 1.0)
     point.flag = rows.counts[state] > 0.05 * rows.totals[0] * rows.roots[state] * rows.roots[state]
     for j in range(k + state * k, k + state * k + k):
-        point.flag |= rows.roots[j] != 0 and rows.counts[j] < FEWEST_EVENTS
-    point.flag &= share > 0 and rows.roots[state] != 0 and rows.counts[state] < FEWEST_EVENTS
+        point.flag |= rows.roots[j] != 0 and rows.counts[j] < fewest_events()
+    point.flag &= share > 0 and rows.roots[state] != 0 and rows.counts[state] < fewest_events()
     for j in range(k):
         roots[j] = sqrt((1 - share) * roots[j] * roots[j] + share * (j == state))
     for i in range(1, k + 1):

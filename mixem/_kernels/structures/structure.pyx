@@ -6,6 +6,7 @@ from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
 from mixem._kernels.engine.operations cimport Context, Operations, Point, allocate, release
+from mixem._kernels.families.encoded cimport fewest_events
 from mixem._kernels.support.arrays cimport flags, indices, matrix, require, vector
 
 cdef dict NUMBERS = {

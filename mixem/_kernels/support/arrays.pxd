@@ -3,6 +3,7 @@
 # The solvers call kernels several times in each iteration, and on small data typed memoryviews
 # would cost more than the arithmetic. The checks guard against a mistake in the Python layer.
 from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
+from libc.math cimport isfinite
 from libc.string cimport strchr
 
 
@@ -87,3 +88,11 @@ cdef inline const Py_ssize_t* indices(array, Py_ssize_t size, Py_ssize_t limit) 
     for i in range(size):
         require(0 <= values[i] < limit, "an index")
     return values
+
+
+cdef inline bint all_finite(const double* values, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(count):
+        if not isfinite(values[i]):
+            return False
+    return True

@@ -3,7 +3,8 @@
 from libc.string cimport memset
 
 from mixem._kernels.vector.structs cimport (
-    CELL_LINES, CURVATURE, LOG_DENSITY, NORMAL, DISPERSION_TERMS, PREDICTOR, SIZE, SLOPE, Y, Design,
+    DESIGN_LINES, CURVATURE, LOG_DENSITY, NORMAL, DISPERSION_TERMS, PREDICTOR, SIZE, SLOPE, Y,
+    Design,
     Points, Triangle,
 )
 
@@ -11,7 +12,7 @@ from mixem._kernels.vector.structs cimport (
 cdef void evaluate_responses(const Design* design, Py_ssize_t count, double* lines) noexcept nogil:
     """Compute the log-density and its derivatives for `count` responses of a mixed model.
 
-    `lines` has the layout of CELL_LINES in structs.pxd, and its Y, SIZE and PREDICTOR are the
+    `lines` has the layout of DESIGN_LINES in structs.pxd, and its Y, SIZE and PREDICTOR are the
     inputs. Unlike the terms of a regression, the curvature is the observed information, and both
     derivatives include the normal's precision or the gamma's shape.
     """
@@ -167,7 +168,7 @@ cdef void at_points(
     """
     cdef Py_ssize_t n = design.n, size = lower.size
     cdef vec* responses = <vec*>space
-    cdef vec* shift = responses + CELL_LINES * STRIDE
+    cdef vec* shift = responses + DESIGN_LINES * STRIDE
     cdef vec* gradient = shift + size
     cdef vec* sums = gradient + size
     cdef const double* given = points.given + first * size

@@ -207,10 +207,10 @@ cdef struct Design:
     const double* z  # (q, n): the design matrix of the random effects
     const double* fixed  # the linear predictor without the random effects
 
-# The layout of a mixed model's tile of responses: CELL_LINES arrays ("lines") of CELL_PITCH doubles
-# each. Y, SIZE and PREDICTOR are inputs, and the others are outputs.
+# The layout of a mixed model's tile of responses: DESIGN_LINES arrays ("lines") of DESIGN_PITCH
+# doubles each. Y, SIZE and PREDICTOR are inputs, and the others are outputs.
 cdef enum:
-    CELL_PITCH = TILE + 8
+    DESIGN_PITCH = TILE + 8
     Y = 0
     SIZE = 1
     PREDICTOR = 2
@@ -218,7 +218,7 @@ cdef enum:
     SLOPE = 4  # first derivative of the log-density in the linear predictor
     CURVATURE = 5  # minus the second derivative
     DISPERSION_TERMS = 6  # two lines, with the terms from which the dispersion is updated
-    CELL_LINES = 8
+    DESIGN_LINES = 8
 
 # A lower triangular matrix. The first `head` columns are sparse, each with its diagonal entry
 # first. The remaining block follows in `values` as a dense, row-major square.

@@ -309,3 +309,9 @@ def _like(first: Sample, chunk: Sample) -> Sample:
             "chunk with like() of one sample"
         )
     return chunk
+
+
+def refuse_chunks(data: object, user: str) -> None:
+    """Raise if the data can only be read in chunks. `user` names what needs all of their rows."""
+    if as_chunks(data) is not None and not isinstance(data, np.memmap):
+        raise ValueError(f"{user} needs all rows in memory, and these data are read in chunks")

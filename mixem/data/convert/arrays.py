@@ -215,3 +215,8 @@ def key_numbers(keys: Array) -> Indices:
         return np.unique(keys, return_inverse=True)[1]
     numbers: dict[object, int] = {}  # objects may not be sortable
     return np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.intp)
+
+
+def names_or_defaults(columns: ColumnNames, d: int) -> tuple[str, ...]:
+    """Return the column names, or without any: "x" for one column, and else "x0", "x1", ..."""
+    return columns or (("x",) if d == 1 else tuple(f"x{j}" for j in range(d)))

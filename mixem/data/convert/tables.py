@@ -216,7 +216,7 @@ def as_matrix(
         return Matrix(found.codes[:, None], None, (found.levels,), True)
     array = plain_array(_without_nulls(values), name)
     if array.dtype.names:  # such as an array of C structures
-        return as_matrix(array, name, named)
+        return as_matrix(array, name, named, keep)
     if array.ndim > 2:
         raise ValueError(f"{name} must have shape (n,) or (n, d), not {array.shape}")
     flat = array.ndim < 2

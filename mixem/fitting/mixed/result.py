@@ -97,7 +97,7 @@ class MixedFit(Estimated):
                 for i, j in zip(*np.tril_indices(len(names), -1), strict=True)
             ]
             yield f"random effects of {model._factor_name(factor)} ({count:,} groups)", found
-        for name in model._own:
+        for name in model._response_parameters:
             j = int(at[name])
             if name == "variance":
                 yield "residual", [_deviation("sd", theta, j)]

@@ -9,7 +9,7 @@ from mixem._support.numerics import quietly, some
 from mixem._support.text import listing, some_sets
 from mixem._support.types import Floats, Indices, Mask
 from mixem._support.warnings import warn
-from mixem.data.batch import Batch, bounds_of, runs
+from mixem.data.batch import Batch
 from mixem.data.chunked.batch import batch_of
 from mixem.data.fields import fields_where
 from mixem.data.sample import Sample
@@ -150,9 +150,7 @@ def warn_of_outliers(data: DataSets, specification: Specification, outcome: Outc
         theta = outcome.theta[first + sets]
         batch = Batch(part.sample, 0, part.bounds)
         if len(sets) < batch.count:
-            batch = batch.cut(
-                runs(batch.bounds[sets], batch.rows[sets]), bounds_of(batch.rows[sets])
-            )
+            batch = batch.only_sets(sets)
         shares, weight = layout.weights(theta), batch.sample.weight
         shares *= shares * batch.reduced(batch.sample._weights)[:, None] > _LONE_ROW
         batch = batch.holding(batch.sample._with(**_ROW_BY_ROW))

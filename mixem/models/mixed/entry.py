@@ -61,7 +61,9 @@ def restored(document: Any) -> MixedModel:
     if factors is not None and len(factors) != model._n_factors:
         raise ValueError(f"its factors must be null or {model._n_factors} different names")
     is_restricted = document.get("reml", False)
-    if not isinstance(is_restricted, bool) or (is_restricted and model._own != ("variance",)):
+    if not isinstance(is_restricted, bool) or (
+        is_restricted and model._response_parameters != ("variance",)
+    ):
         raise ValueError("its reml must be false, or true for a normal response")
     model = model._with(factors=factors, _is_restricted=is_restricted)
     return _with_groups(model, document["groups"]) if "groups" in document else model

@@ -161,14 +161,14 @@ class MixedModel(ContinuousModel):
         return tuple(f"covariance[{j}]" for j in range(self._n_factors))
 
     @property
-    def _own(self) -> tuple[str, ...]:
+    def _response_parameters(self) -> tuple[str, ...]:
         """The names of the response's parameters other than the mean, such as "variance"."""
         return link_of(self.response).parameters
 
     @property
     def _layout(self) -> Layout:
         terms, widths = sloped_by_factor(self.slopes, self._n_factors, self._covariates)
-        return _layout_of(terms.shape[1], widths, self._own)
+        return _layout_of(terms.shape[1], widths, self._response_parameters)
 
     @property
     def _form(self) -> tuple[Any, ...]:
@@ -202,13 +202,13 @@ class MixedModel(ContinuousModel):
                 for a in names
                 for b in names
             ]
-        return [*labels, *self._own]
+        return [*labels, *self._response_parameters]
 
     def _describe_entries(self) -> dict[str, Description]:
         found = {"coef": along(self._term_names, is_tested=True)}
         for j, name in enumerate(self._covariances):
             found[name] = covariance_of(self._effect_names(j)).prefixed(self._factor_name(j))
-        return found | {name: positive(name) for name in self._own}
+        return found | {name: positive(name) for name in self._response_parameters}
 
     def __repr__(self) -> str:
         return (
