@@ -27,6 +27,7 @@ _REPORTED = (
     "log_likelihood", "converged", "approximate", "status", "message", "n_iter", "n_passes",
     "n_params", "aic", "bic", "icl",
 )  # fmt: skip
+_OTHER_FORMATS = (".parquet", ".xlsx", ".npy", ".npz", ".gz", ".bz2", ".xz", ".zip")
 
 
 def note(kind: str, message: str) -> None:
@@ -125,6 +126,8 @@ def csv_writer(path: str | None, header: Sequence[str]) -> Iterator[Callable[[li
 
     A `path` of None means standard output.
     """
+    if path is not None and path.lower().endswith(_OTHER_FORMATS):
+        note("warning", f"{path} is written as plain CSV, whatever its name suggests")
     with nullcontext(sys.stdout) if path is None else replacing(path) as file:
         unwritten = [header]
 

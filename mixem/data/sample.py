@@ -11,7 +11,7 @@ from mixem._support.text import listing
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data.convert.arrays import ColumnNames, native, place
 from mixem.data.convert.levels import Levels, as_levels
-from mixem.data.convert.tables import ColumnFilter, as_matrix
+from mixem.data.convert.tables import ColumnFilter, as_matrix, warn_if_misaligned
 from mixem.data.fields import FIELDS, check_missing_concomitants, fields_where
 from mixem.data.formula.methods import FormulaMethods
 from mixem.data.label_names import joined_labels
@@ -159,6 +159,7 @@ class Sample(FormulaMethods):
         for name, field in FIELDS.items():
             if field.check is not None and given[name] is not None:
                 self._set(**{name: field.check(given[name], self)})
+                warn_if_misaligned(x, name, given[name])
         check_missing_concomitants(self)
 
     @classmethod

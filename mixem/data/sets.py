@@ -17,7 +17,7 @@ from mixem.data.convert.arrays import ColumnNames, as_real, is_array_like
 from mixem.data.convert.keys import KeyIndex, as_keys, records, sortable
 from mixem.data.convert.labels import as_reference, label_name
 from mixem.data.convert.levels import common_levels
-from mixem.data.convert.tables import ColumnFilter, stack_columns, table_columns
+from mixem.data.convert.tables import ColumnFilter, stack_columns, table_columns, warn_if_misaligned
 from mixem.data.sample import Sample, as_sample, joined, joined_if_alike, kind_of
 
 
@@ -222,6 +222,8 @@ def as_data_sets(
         return ColumnSets.of(datasets)
     if is_sparse(datasets):
         raise TypeError(f"{name} is a sparse matrix: mixem.Columns makes each column a data set")
+    if type(datasets).__name__.endswith("GroupBy"):
+        raise TypeError(f"{name} is a GroupBy: pass the table itself, and its key columns as `by`")
     if by is not None:
         data = _from_long_table(datasets, by, named, keep)
     elif isinstance(datasets, Sample) or table_columns(datasets) is not None:
@@ -360,6 +362,7 @@ def _sample_and_keys(
                 f"by must name columns, or have a key for each of the {len(sample)} rows, "
                 f"not shape {column.shape}"
             )
+    warn_if_misaligned(table, "by", by)
     return sample, keys
 
 

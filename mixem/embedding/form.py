@@ -19,6 +19,7 @@ from mixem.data.sets import as_data_sets
 from mixem.embedding.compiled import compiled_plan, constants, has_compiled_search
 from mixem.embedding.made_up import Widths, made_up, named_for, with_labelled_missing
 from mixem.families.base import Family
+from mixem.families.discrete.alphabets import as_declared_codes
 from mixem.fitting.many import fit_sets
 from mixem.fitting.options import Options, checked_options
 from mixem.fitting.watch import Watch
@@ -89,12 +90,19 @@ class Form:
         n_sites = None if declared is None else declared._latent().rows
         # The first pass has no rows, so that a model that is too large is refused at once.
         for n in (0, n_sites or 64 + 4 * k):
-            sample = made_up(family, widths, n, k)
+            sample = self._described(family, made_up(family, widths, n, k))
             self.sample, self.options = checked_options(
                 sample, family, k, given | UNWATCHED, sized=True
             )
             self.options.specification.layout(self.d)
         self.model = self.options.specification
+
+    def _described(self, family: Family, sample: Sample) -> Sample:
+        """Return rows from C with the column names and the levels that C cannot pass."""
+        init = self.given["init"]
+        if isinstance(init, Mixture) and init._d == self.d:
+            return sample._with(columns=init.columns, levels=init.levels)
+        return as_declared_codes(family, named_for(family, sample))
 
     @quietly
     def for_c(self, may_take_gil: bool) -> calls.Layout:
@@ -128,7 +136,7 @@ class Form:
     # arguments of a Sample, and a `threads` of zero means the default.
 
     def _sample(self, fields: dict[str, Any]) -> Sample:
-        sample = named_for(self.model.family, Sample(**fields))
+        sample = self._described(self.model.family, Sample(**fields))
         return with_whole_counts(sample, self.model.family._count_columns(self.d))
 
     def fit(self, sets: list[dict[str, Any]], threads: int) -> list[Result]:

@@ -136,6 +136,8 @@ class Plan(Immutable):
                 raise ValueError(f"init is a mixture of {init.family!r}, but family is {kind!r}")
             kind, listed = kind._sized_like(init.family), init.k
             neutral |= {"init": "hierarchical"}  # like a model, this gives a single start
+        if k is None and listed is None:
+            raise ValueError("k is needed, unless a list of families or a model as init sets it")
         stand_in = DEFAULT_FAMILY if listed is None else [DEFAULT_FAMILY] * listed
         checked = checked_options(Sample(np.zeros(1)), stand_in, k, given | neutral | UNWATCHED)[1]
         self._set(_family=kind, _k=checked.specification.k, _given=given, _layouts={})
@@ -236,7 +238,8 @@ class Plan(Immutable):
         like
             The data that were fitted, or a model of them, which supplies the column names. It is
             required only if the model's shape follows neither from the layouts that C has asked
-            for nor from the vector's length.
+            for nor from the vector's length. The length is read as that of a model without
+            concomitants, so always pass `like` to a new Plan for a model that has them.
 
         Returns
         -------

@@ -19,9 +19,10 @@ _SPACING = 1e-4  # the step of the central differences, relative to each paramet
 class ConvergenceRate(NamedTuple):
     """The result of `convergence_rate`: EM's linear rate, and the best step size for relaxed EM.
 
-    `rate` is the factor by which an EM step shrinks the error, so each digit of accuracy costs -1 /
-    log10(rate) steps. `optimal_step` is 2 / (a + b), where a and b are the extreme eigenvalues of I
-    - J, and J is the Jacobian of the EM map.
+    `rate` is the factor by which an EM step shrinks the error, so each digit of accuracy costs
+    -1 / log10(rate) steps. `optimal_step` is 2 / (a + b), where a and b are the extreme eigenvalues
+    of I - J, and J is the Jacobian of the EM map. If b is below 1, as it can be for a factor
+    analyser, that step may exceed 2, which is more than `Relaxed` accepts.
     """
 
     rate: float

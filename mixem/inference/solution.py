@@ -19,6 +19,9 @@ _ATTEMPTS = 12  # attempts to find such a step, each of which can change it a hu
 # In the information matrix scaled to a unit diagonal, an eigenvalue below _SINGULAR and an
 # asymmetry below _ASYMMETRY are within the error of the differences.
 _SINGULAR, _ASYMMETRY = 1e-6, 0.05
+# A parameter that could gain less log-likelihood than this is within 0.15 standard errors of its
+# optimum.
+_SLIGHT_GAIN = 0.01
 
 
 class _Differences:
@@ -64,6 +67,18 @@ class _Differences:
     def at(self, move: Floats) -> tuple[float, Floats]:
         """Return the log-likelihood and the EM update at the solution plus `move`."""
         return self.problem.try_step(self.theta + move)
+
+    def is_stationary(self) -> bool:
+        """Return whether the log-likelihood has no slope beyond what `tol` leaves.
+
+        It has one if the step keeps a constraint that the log-likelihood does not impose.
+        """
+        for move in self.moves:
+            ahead, behind = self.at(move)[0], self.at(-move)[0]
+            drop = max(2 * self.top - ahead - behind, _DROP)
+            if (ahead - behind) ** 2 / (8 * drop) > max(10 * self.problem.tol, _SLIGHT_GAIN):
+                return False
+        return True
 
     def jacobian(self) -> Floats:
         """Return J[i, j], the derivative of the EM update's entry i in parameter j.
@@ -124,10 +139,11 @@ def solution_errors(solution: Solution, method: str) -> Floats:
     information = near.observed_information() if is_observed else near.supplemented_information()
     errors, diagonal = np.full(len(information), np.nan), np.diag(information)
     cause = (
-        "the information matrix is not positive definite. Give step free parameters only: for "
-        "example, leave out the last of some probabilities that sum to 1"
+        "the solution is no regular maximum. If it is a saddle point or on a boundary, try another "
+        "start. Otherwise give step free parameters only: for example, leave out the last of some "
+        "probabilities that sum to 1"
     )
-    if np.isfinite(information).all() and (diagonal > 0).all():
+    if np.isfinite(information).all() and (diagonal > 0).all() and near.is_stationary():
         scaled = information / np.sqrt(np.outer(diagonal, diagonal))
         values, axes = np.linalg.eigh((scaled + scaled.T) / 2)
         if abs(scaled - scaled.T).max() > _ASYMMETRY:

@@ -96,7 +96,8 @@ def _ties(specification: Specification, steps: Steps, refines: bool) -> dict[str
         "rows with error_variance": in_family and sample.error_variance is not None,
         f"{family!r}, whose covariances are constrained already": in_family
         and not steps.exact_score,
-        f"an algorithm of {family!r} that has several cycles": in_family and refines,
+        f"an algorithm of {family!r} that has several cycles (use its default)": in_family
+        and refines,
     }
     for what in filter(obstacles.get, obstacles):
         raise ValueError(f"equal parameters and single fixed entries cannot be used with {what}")

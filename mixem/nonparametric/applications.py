@@ -9,7 +9,8 @@ from mixem._support import checks
 from mixem._support.types import Floats
 from mixem.data import arrangement
 from mixem.data.batch import Batch
-from mixem.data.convert.arrays import as_real, per_row
+from mixem.data.convert.arrays import as_real
+from mixem.data.fields import frequencies
 from mixem.data.sample import as_sample
 from mixem.nonparametric.intervals import Intervals
 from mixem.nonparametric.weights import WeightsFit, WeightsOptions, fit_weights
@@ -90,7 +91,11 @@ def interval_distribution(data: Any, **options: Unpack[WeightsOptions]) -> Inter
 
 
 class EmissionRates(NamedTuple):
-    """The result of `emission_rates`. `rates` is NaN for a pixel that no detector sees."""
+    """The result of `emission_rates`. `rates` is NaN for a pixel that no detector sees.
+
+    `fit.log_likelihood` is that of the detectors given the total count. It differs from the Poisson
+    log-likelihood by a constant.
+    """
 
     rates: Floats
     fit: WeightsFit
@@ -172,7 +177,7 @@ def emission_rates(
     matrix: Any = sparse.csr_array(given).astype(float)
     if matrix.ndim != 2 or not (np.isfinite(matrix.data) & (matrix.data >= 0)).all():
         raise ValueError("system must be a matrix of finite numbers that are not negative")
-    seen = per_row(counts, "counts", matrix.shape[0])
+    seen = frequencies(counts, matrix.shape[0], "counts")
     if prior is not None:
         exposure, rates = _further_scan(prior, matrix.shape[1], matrix.sum(), seen.sum())
         matrix = sparse.csr_array(sparse.vstack([matrix, exposure * sparse.identity(len(rates))]))

@@ -45,7 +45,7 @@ class _UserProblem(Problem):
     ) -> None:
         super().__init__(count=1, size=math.prod(shape), dimension=math.prod(shape), threads=1)
         self.step, self.shape, self.complete_information = step, shape, complete_information
-        self.extrapolated = False
+        self.extrapolated, self.tol = False, 0.0
 
     def try_step(self, theta: Floats) -> tuple[float, Floats]:
         """Return the log-likelihood and the flattened EM update at theta, which may be invalid.
@@ -172,5 +172,5 @@ def solve(
         n_passes=int(problem.passes[0]),
         trace=read_only(progress.history.traces(ids)[0]),
     )
-    vars(solution)["_problem"] = problem
+    vars(solution)["_problem"], problem.tol = problem, float(tolerance[0])
     return solution

@@ -75,3 +75,13 @@ def test_the_algorithm_is_no_part_of_the_model_and_says_what_it_cannot_do():
         mixem.fit(rows(), ECME, k=2, latent=mixem.Markov())
     with pytest.raises(ValueError, match='use algorithm="aecm"'):
         mixem.fit(np.random.default_rng(0).normal(size=(9, 1001)), ECME, k=1)
+
+
+def test_a_heywood_case_ends_as_under_aecm():
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(200, 1)) * [0.9, 0.8, 0.7, 0.6, 0.5]
+    x += rng.normal(size=(200, 5)) * [0.3, 0.6, 0.7, 0.8, 0.9]
+    x[:80] += 3
+    plain, ecme = (mixem.select(x, f, k=[1, 2]).best for f in (FactorAnalyzer(1), ECME))
+    assert (ecme.model.k, ecme.status) == (plain.model.k, plain.status) == (2, "converged")
+    assert ecme.log_likelihood == pytest.approx(plain.log_likelihood, abs=0.01)

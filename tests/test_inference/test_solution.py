@@ -73,3 +73,11 @@ def test_errors_name_the_remedy():
     wrong = mixem.solve(linkage, 0.5, complete_information=lambda p: np.eye(2))
     with pytest.raises(ValueError, match="1 x 1 matrix"):
         mixem.standard_errors(wrong, method="supplemented")
+
+
+def test_a_constraint_that_only_the_step_keeps_gives_no_errors():
+    def step(p):
+        return np.array([0.3, 0.7]), np.dot([30, 70], np.log(p))
+
+    with pytest.warns(mixem.DegenerateWarning, match="free parameters only"):
+        assert np.isnan(mixem.standard_errors(mixem.solve(step, [0.5, 0.5]))["params"]).all()

@@ -400,3 +400,17 @@ def test_bad_vectors_and_models():
     for other in (mixem.Plan(k=2), mixem.Plan(mixem.Gamma(), 2, latent=mixem.Markov())):
         with pytest.raises(ValueError, match="is not what"):
             other.parameters(CASES["gamma"].model)
+
+
+@pytest.mark.parametrize("levels", [[30, 10, 20], ["c", "a", "b"]])
+@pytest.mark.parametrize("has_init", [False, True])
+def test_c_passes_declared_levels_by_their_positions(levels, has_init):
+    rng = np.random.default_rng(0)
+    codes = rng.binomial(2, rng.choice([0.15, 0.7], (200, 1)), (200, 4))
+    family, values = mixem.Categorical(levels=levels), np.array(levels)[codes]
+    options = {"init": mixem.fit(values, family, 2, seed=1).model} if has_init else {}
+    plan, sample = mixem.Plan(family, 2, **options), mixem.Sample(codes.astype(float))
+    status, parameters, *_ = FromC(plan, sample).fit(sample)
+    expected = mixem.fit(values, family, 2, **options).model
+    assert status == 0
+    assert (plan.model(parameters).logpdf(values) == expected.logpdf(values)).all()

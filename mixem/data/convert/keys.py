@@ -1,7 +1,9 @@
 """The keys of groups, series and data sets. Two keys are the same if they are equal in Python."""
 
+import re
 from collections.abc import Hashable
-from datetime import UTC, date
+from contextlib import suppress
+from datetime import UTC, date, datetime
 from numbers import Number
 from typing import Any
 
@@ -9,6 +11,9 @@ import numpy as np
 
 from mixem._support.types import Array, Indices
 from mixem.data.convert.arrays import flattened_column, is_array_like, is_missing, numpy_array
+
+# Python's datetime has microseconds, so text with more digits is left as it is.
+_ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d{1,6}0*)?)?(Z|[+-]\d\d:?\d\d)?")
 
 
 def _python_numbers(keys: Array) -> Array:
@@ -95,6 +100,16 @@ def _comparable(key: Any) -> Any:
     return np.datetime_as_string(np.datetime64(getattr(key, "asm8", key)), "auto").item()
 
 
+def _as_moment(key: Any) -> Any:
+    """Replace text in a key that spells a date and a time in ISO form, as `_comparable` would."""
+    if isinstance(key, tuple):
+        return tuple(map(_as_moment, key))
+    if isinstance(key, str) and _ISO_TIME.fullmatch(key):
+        with suppress(ValueError):
+            return _comparable(datetime.fromisoformat(key))
+    return key
+
+
 def comparable_keys(keys: Array) -> list[Any]:
     """Return the keys as Python values that can be compared across types.
 
@@ -130,7 +145,14 @@ class KeyIndex:
         """Return the position of each key among the known keys, or raise KeyError."""
         if self.names and set(self.names) == set(keys.dtype.names or ()):
             keys = keys[list(self.names)]
-        found = [self.places[key] for key in comparable_keys(keys)]
+        wanted = comparable_keys(keys)
+        try:
+            found = [self.places[key] for key in wanted]
+        except KeyError:  # a data file gives its times as text, in a spelling of its own
+            moments = {_as_moment(key): place for key, place in self.places.items()}
+            found = [self.places.get(key, moments.get(_as_moment(key), -1)) for key in wanted]
+            if -1 in found:
+                raise KeyError(wanted[found.index(-1)]) from None
         if self.exact:
             found = [self.exact.get(*each) for each in zip(keys.tolist(), found, strict=True)]
         return np.array(found, np.intp)

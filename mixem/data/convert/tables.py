@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixem._support.types import Array
+from mixem._support.warnings import warn
 from mixem.data.convert.arrays import (
     ColumnNames,
     is_missing,
@@ -237,3 +238,22 @@ def as_numbers(values: Any, name: str) -> Matrix:
     if matrix.levels is not None:
         raise ValueError(f"{name} must hold numbers, but has a categorical column")
     return matrix
+
+
+def warn_if_misaligned(x: Any, name: str, values: Any) -> None:
+    """Warn if two pandas objects have the same row labels in different orders.
+
+    Rows are matched by position, where a user of pandas would expect them to be matched by label.
+    """
+    one, other = getattr(x, "index", None), getattr(values, "index", None)
+    if not (hasattr(one, "is_unique") and hasattr(other, "is_unique")):
+        return
+    assert one is not None
+    assert other is not None
+    is_other_order = len(one) == len(other) and not one.equals(other)
+    if is_other_order and one.is_unique and other.is_unique and one.isin(other).all():
+        warn(
+            f"{name} has the index of x in another order, but rows are matched by position: pass "
+            f"{name}.loc[x.index] to match them by label",
+            UserWarning,
+        )

@@ -168,7 +168,8 @@ class CarefulParser:
         """
         layout, hint = self.layout, ""
         if cell is None:
-            pass
+            written = row.cells[want.column].strip() if want.column < len(row.cells) else ""
+            hint = f", as {written!r:.40} marks a missing value: replace it" * bool(written)
         elif cell.strip() == DITTO:
             hint = ": write out the value that this ditto mark stands for"
         elif cell.startswith("###"):

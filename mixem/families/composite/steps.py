@@ -56,7 +56,7 @@ def _bound(part: Part, binding: Binding) -> Steps:
     if "refine" in steps.overrides(textbook=False):
         raise ValueError(
             f"the algorithm of {family!r} has several cycles, so it cannot be a part, and its rows "
-            "must be independent"
+            "must be independent: leave its algorithm at the default"
         )
     return steps
 

@@ -44,9 +44,23 @@ def with_declared_levels(family: Family, sample: Sample) -> Sample:
             if isinstance(declared, tuple) and levels[j] is None and are_numbers(declared):
                 levels[j] = Values(declared)
             elif isinstance(declared, tuple) and levels[j] is not None:
-                levels[j] = declared
+                levels[j] = levels[j] if levels[j] == declared else declared
             elif isinstance(declared, tuple):
                 raise ValueError(f"{member!r} has levels of text, but column {name} holds numbers")
             elif levels[j] is not None:
                 raise ValueError(f"column {name} holds text, so list its levels in {member!r}")
     return in_levels(sample, tuple(levels), "Categorical(levels=)") if any(levels) else sample
+
+
+def as_declared_codes(family: Family, sample: Sample) -> Sample:
+    """Return the sample with its numbers taken as positions among the family's declared levels.
+
+    This is how the C API passes every categorical column.
+    """
+    d = sample.x.shape[1]
+    levels = list(sample.levels or [None] * d)
+    for member, columns in _declaring(family, sample, list(range(d))):
+        if isinstance(declared := member.levels, tuple):
+            for j in columns:
+                levels[j] = Values(declared) if are_numbers(declared) else declared
+    return sample._with(levels=tuple(levels)) if any(levels) else sample

@@ -20,6 +20,9 @@ from mixem.families.table_density import TableDensity
 
 Algorithm = Literal["aecm", "ecme"]
 ALGORITHMS = get_args(Algorithm)
+# ECME's own step takes no noise variance below this share of what the factors explain. In a Heywood
+# case it would jump to zero, and the fit would count as collapsed where AECM's has converged.
+_LEAST_NOISE = 1e-3
 # The limit on the columns when a d x d matrix is needed: for ECME, or with missing values.
 MOST_COLUMNS_IN_MATRIX = 1000
 
@@ -100,6 +103,9 @@ class FactorSteps(Steps):
 
         def constrain(trial: Floats, theta: Floats) -> None:
             self.apply("constrain", sets, vector=trial, update=theta)
+            explained = (self.layout.view(theta, "loadings") ** 2).sum(axis=-1)
+            least = np.minimum(_LEAST_NOISE * explained, self.layout.view(theta, "noise"))
+            np.maximum(trial_noise := self.layout.view(trial, "noise"), least, out=trial_noise)
 
         noise = self.layout.slices["noise"]
         points.passes = maximize_block(self._scoring_step, constrain, sets, update, noise)

@@ -162,9 +162,10 @@ def warn_of_outliers(data: DataSets, specification: Specification, outcome: Outc
     if not found:
         return
     rows = found[min(found)]
+    remedy = "use StudentT, or add a Uniform component"
+    remedy = "or use a family with heavier tails" if family.discrete else remedy
     text = (
         f"{listing('row', rows)} {'lies' if len(rows) == 1 else 'lie'} far from all the others, "
-        "which may have distorted the fit: check the values, use StudentT, or add a "
-        "Uniform component"
+        f"which may have distorted the fit: check the values, {remedy}"
     )
     warn(f"in {some_sets(data.keys, list(found))}: {text}" if len(data) > 1 else text, UserWarning)
