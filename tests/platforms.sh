@@ -63,7 +63,7 @@ lowest() {
     python=$copy/lowest/bin/python
     set -f  # a pin may hold brackets. pandas has none, and must be as old as that Dask and Arrow.
     "$python" -m pip install --quiet $pins hypothesis mpmath 'pandas<3' polars pytest pytest-xdist \
-        statsmodels
+        statsmodels hmmlearn h5py xarray
     "$python" -m pip install --quiet --no-deps --no-build-isolation --editable .
     usual_tests=tests
 }

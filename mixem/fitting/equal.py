@@ -156,7 +156,7 @@ class _Parameter:
         _, columns = np.unique(variables[self.is_variable], return_inverse=True)
         sums = np.zeros((numbers.size // side, columns.max() + 1))
         np.add.at(sums, (np.flatnonzero(self.is_variable) // side, columns), 1)
-        if abs(sums @ np.linalg.lstsq(sums, np.ones(len(sums)))[0] - 1).max() > 1e-9:
+        if abs(sums @ np.linalg.lstsq(sums, np.ones(len(sums)), None)[0] - 1).max() > 1e-9:
             raise ValueError(f"with the entries that equal ties, {self.name} cannot sum to one")
         left = sums.shape[1] - int(np.linalg.matrix_rank(sums))
         return int(self.is_variable.sum() - len(sums) - left)

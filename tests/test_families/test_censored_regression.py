@@ -17,7 +17,7 @@ from mixem import Regression, Sample
 DATA = Path(__file__).parents[1] / "data"
 LUNG = pd.read_csv(DATA / "lung_covariates.csv")
 PATIENTS = Sample(
-    LUNG.time, upper=LUNG.time.where(LUNG.died > 0, np.inf), covariates=LUNG[["age", "sex"]]
+    LUNG.time, upper=np.where(LUNG.died > 0, LUNG.time, np.inf), covariates=LUNG[["age", "sex"]]
 )
 
 # Each response with its further parameter, and its distribution at a predictor.

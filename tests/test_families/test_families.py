@@ -222,7 +222,7 @@ def test_the_rate_of_convergence_is_that_of_em(case):
     fit = mixem.fit(sample, init=case.model, tol=1e-12)
     rate = mixem.convergence_rate(fit).rate
     if rate > 0.05:
-        steps = min(int(-9 / np.log(rate)), 150)
+        steps = int(-9 / np.log(rate))  # after which only the slowest direction is left
         trace = quiet_fit(sample, init=case.model, method="em", tol=0, max_iter=steps).trace
         left = fit.log_likelihood - trace[-2:]
         assert np.sqrt(left[1] / left[0]) == pytest.approx(rate, abs=0.08)

@@ -3,8 +3,7 @@
 import mpmath
 import numpy as np
 import pytest
-from reference import maximum
-from scipy import stats
+from scipy import optimize, special, stats
 
 import mixem
 from mixem import BetaBinomial, DirichletMultinomial, Mixture, Sample
@@ -38,7 +37,20 @@ def test_the_density_keeps_its_digits(a, b, isa):
 def test_one_component_reaches_the_optimum_in_few_passes(a, b):
     x = stats.betabinom.rvs(DEPTH, a, b, random_state=1)
     fit = mixem.fit(Sample(x, trials=DEPTH), BetaBinomial(), 1)
-    best = maximum(lambda v: stats.betabinom.logpmf(x, DEPTH, *np.exp(v)).sum(), np.log([a, b]))
+
+    def highest(function, low, high):
+        """Brent's method needs no gradient, which SciPy's density is too noisy to give."""
+        options = {"bounds": (low, high), "method": "bounded", "options": {"xatol": 1e-8}}
+        return -optimize.minimize_scalar(lambda value: -function(value), **options).fun
+
+    def profile(log_total):
+        def at(log_odds):
+            shapes = np.exp(log_total) * special.expit([log_odds, -log_odds])
+            return stats.betabinom.logpmf(x, DEPTH, *shapes).sum()
+
+        return highest(at, np.log(a / b) - 2, np.log(a / b) + 2)
+
+    best = highest(profile, np.log(a + b) - 3, np.log(a + b) + 3)
     assert fit.log_likelihood == pytest.approx(best, abs=1e-5)
     assert fit.n_passes < 25
 

@@ -43,7 +43,7 @@ def test_the_fit_is_a_fixed_point_of_weighted_least_squares(intercept):
     design = np.c_[np.ones((600, int(intercept))), TERMS]
     for c, share in enumerate(special.softmax(log_joint(fit.model, sample), 1).T * sample.weight):
         root = np.sqrt(share)[:, None]
-        coef = np.linalg.lstsq(root * design, root * sample.x)[0]
+        coef = np.linalg.lstsq(root * design, root * sample.x, None)[0]
         errors = root * (sample.x - design @ coef)
         assert_allclose(fit.model.params["coef"][c], coef.T, atol=1e-4)
         assert_allclose(fit.model.params["covariance"][c], errors.T @ errors / share.sum(), 1e-4)

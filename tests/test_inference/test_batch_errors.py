@@ -49,7 +49,8 @@ def assert_equals_the_loop(fits, method="observed"):
         alone, its_warnings = with_warnings(fit, method)
         assert list(alone) == list(whole)
         for found, expected in zip(arrays(whole), arrays(alone), strict=True):
-            np.testing.assert_allclose(found[i], expected, rtol=1e-7, atol=1e-12, strict=True)
+            assert found[i].shape == expected.shape
+            np.testing.assert_allclose(found[i], expected, rtol=1e-7, atol=1e-12)
         for category in {warning.category for warning in its_warnings}:
             counts[category] += 1
     told = [(warning.category, int(str(warning.message).split()[0])) for warning in caught]
