@@ -11,7 +11,7 @@ import mixem
 from mixem.cli.workloads import at_best_threads, best_seconds, seconds_per_iteration
 
 # series, rows in each, d, k
-SHAPES = [(1, 1_000_000, 1, 3), (1000, 200, 8, 8), (5000, 10, 2, 4), (1, 100_000, 3, 20)]
+SHAPES = [(1, 600_000, 1, 4), (700, 190, 6, 7), (5000, 10, 2, 4), (1, 100_000, 3, 20)]
 
 
 def problem(series: int, rows: int, d: int, k: int) -> tuple[mixem.HiddenMarkov, mixem.Sample]:
