@@ -41,6 +41,8 @@ class _Differences:
         self.problem, self.theta = solution._problem, np.ravel(solution.params)
         self.top = solution.log_likelihood
         self.moves = np.diag([self._spacing(i) for i in range(len(self.theta))])
+        # The result of `at` on either side of the solution, for each parameter.
+        self.neighbors = [(self.at(move), self.at(-move)) for move in self.moves]
 
     def _spacing(self, index: int) -> float:
         """Find a step in parameter `index` that lowers the log-likelihood by about _DROP."""
@@ -73,8 +75,7 @@ class _Differences:
 
         It has one if the step keeps a constraint that the log-likelihood does not impose.
         """
-        for move in self.moves:
-            ahead, behind = self.at(move)[0], self.at(-move)[0]
+        for (ahead, _), (behind, _) in self.neighbors:
             drop = max(2 * self.top - ahead - behind, _DROP)
             if (ahead - behind) ** 2 / (8 * drop) > max(10 * self.problem.tol, _SLIGHT_GAIN):
                 return False
@@ -85,19 +86,17 @@ class _Differences:
 
         Each parameter is measured in units of its spacing.
         """
-        columns = [(self.at(move)[1] - self.at(-move)[1]) / 2 for move in self.moves]
+        columns = [(ahead - behind) / 2 for (_, ahead), (_, behind) in self.neighbors]
         found: Floats = np.transpose(columns) / np.diag(self.moves)[:, None]
         return found
 
     def observed_information(self) -> Floats:
         """Return minus the Hessian of the log-likelihood, with parameters in units of spacings."""
-
-        def drop(move: Floats) -> float:
-            return 2 * self.top - self.at(move)[0] - self.at(-move)[0]
-
-        information = np.diag(along := [drop(move) for move in self.moves])
+        along = [2 * self.top - ahead - behind for (ahead, _), (behind, _) in self.neighbors]
+        information = np.diag(along)
         for i, j in zip(*np.tril_indices(len(along), -1), strict=True):
-            crossed = drop(self.moves[i] + self.moves[j]) - along[i] - along[j]
+            move = self.moves[i] + self.moves[j]
+            crossed = 2 * self.top - self.at(move)[0] - self.at(-move)[0] - along[i] - along[j]
             information[i, j] = information[j, i] = crossed / 2
         return information
 

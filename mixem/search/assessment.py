@@ -15,7 +15,7 @@ def thin_rows_of(family: Family, d: int) -> int:
 
     It is 2 (m - 1), where m rows determine a component in d columns, and 0 for discrete families.
     """
-    if family.discrete:  # a probability is at most 1, so a few rows cannot gain much
+    if family.discrete:  # the likelihood is bounded, so no component can collapse
         return 0
     return 2 * (family._rows_needed(d) - 1)
 

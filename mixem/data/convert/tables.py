@@ -245,11 +245,9 @@ def warn_if_misaligned(x: Any, name: str, values: Any) -> None:
 
     Rows are matched by position, where a user of pandas would expect them to be matched by label.
     """
-    one, other = getattr(x, "index", None), getattr(values, "index", None)
-    if not (hasattr(one, "is_unique") and hasattr(other, "is_unique")):
+    if not all(hasattr(getattr(each, "index", None), "is_unique") for each in (x, values)):
         return
-    assert one is not None
-    assert other is not None
+    one, other = x.index, values.index
     is_other_order = len(one) == len(other) and not one.equals(other)
     if is_other_order and one.is_unique and other.is_unique and one.isin(other).all():
         warn(

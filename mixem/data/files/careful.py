@@ -169,7 +169,8 @@ class CarefulParser:
         layout, hint = self.layout, ""
         if cell is None:
             written = row.cells[want.column].strip() if want.column < len(row.cells) else ""
-            hint = f", as {written!r:.40} marks a missing value: replace it" * bool(written)
+            if written:
+                hint = f", as {written!r:.40} marks a missing value: replace it"
         elif cell.strip() == DITTO:
             hint = ": write out the value that this ditto mark stands for"
         elif cell.startswith("###"):

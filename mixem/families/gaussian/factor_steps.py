@@ -20,8 +20,9 @@ from mixem.families.table_density import TableDensity
 
 Algorithm = Literal["aecm", "ecme"]
 ALGORITHMS = get_args(Algorithm)
-# ECME's own step takes no noise variance below this share of what the factors explain. In a Heywood
-# case it would jump to zero, and the fit would count as collapsed where AECM's has converged.
+# ECME's likelihood step does not lower a noise variance below this fraction of the variance that
+# the factors explain. In a Heywood case it would otherwise jump to zero, and the fit would be
+# reported as degenerate on data where AECM converges.
 _LEAST_NOISE = 1e-3
 # The limit on the columns when a d x d matrix is needed: for ECME, or with missing values.
 MOST_COLUMNS_IN_MATRIX = 1000
