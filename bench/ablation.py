@@ -19,6 +19,7 @@ from sklearn.metrics import adjusted_rand_score
 from starts import cases
 
 import mixem
+from mixem.fitting.planned.outcomes import forget_plans
 from mixem.search import policy
 
 PROBLEMS, SEEDS, SPLITS, SETS = 12, 10, 2, 150
@@ -94,6 +95,7 @@ def line(change: str, measures: list[Callable[[], float]]) -> list:
     usual, figures = dict(vars(policy)), []
     if value:
         vars(policy)[name] = type(usual[name])(float(value))
+    forget_plans()
     for measure in measures:
         began = time.process_time()
         figures += [measure(), time.process_time() - began]

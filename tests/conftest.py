@@ -3,6 +3,7 @@ from hypothesis import HealthCheck, settings
 from reference import CLEAN
 
 from mixem._kernels.support import runtime
+from mixem.fitting.planned.outcomes import forget_plans
 from mixem.cli import main
 
 settings.register_profile(
@@ -23,6 +24,12 @@ def isa(request):
     runtime.use_instruction_set(request.param)
     yield request.param
     runtime.use_instruction_set(usual)
+
+
+@pytest.fixture(autouse=True)
+def _without_kept_plans():
+    """A test's fits must not take another path because of the tests before it."""
+    forget_plans()
 
 
 @pytest.fixture

@@ -13,9 +13,7 @@ Each component of a fit has one of the conditions below. Pickles store their num
 
 from typing import NamedTuple
 
-import numpy as np
-
-from mixem._support.types import Floats, Mask
+from mixem._support.types import Mask
 
 # The search takes these four into account. _kernels/engine/assessment.pxd has the same codes.
 REGULAR = 0
@@ -60,17 +58,3 @@ class Finding(NamedTuple):
 
     entries: Mask  # a mask over the parameter vector
     text: str  # names the parameters, the cause and the remedy
-
-
-def shares_on_boundary(shares: Floats, trials: Floats, is_free: Mask | bool = True) -> Mask:
-    """Return a mask of the estimated probabilities that lie on the boundary of the simplex.
-
-    `shares` sum to one along the last axis, and were estimated from `trials` observations. A free
-    probability is on the boundary if its expected count is below FEWEST_EVENTS, or if it is the
-    only free one left after the others have gone to zero. With no trials, none is.
-    """
-    is_free = np.broadcast_to(is_free, shares.shape)
-    at_zero = is_free & (shares * trials < FEWEST_EVENTS) & (trials > 0.5)
-    is_last = (is_free & ~at_zero).sum(axis=-1, keepdims=True) == 1
-    found: Mask = at_zero | (is_free & is_last & at_zero.any(axis=-1, keepdims=True))
-    return found

@@ -3,26 +3,31 @@
 A sample's form is its number of columns, and the number of columns of each of its fields.
 """
 
-from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mixem._kernels.plans import calls
-from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
-from mixem._support.types import Array, Floats, Indices
+from mixem._support.types import Array, Floats
 from mixem.data.batch import ONLY_SET, Batch
 from mixem.data.conform import Described, with_whole_counts
 from mixem.data.sample import Sample
 from mixem.data.sets import as_data_sets
-from mixem.embedding.compiled import compiled_plan, constants, has_compiled_search
-from mixem.embedding.made_up import Widths, made_up, named_for, with_labelled_missing
 from mixem.families.base import Family
 from mixem.families.discrete.alphabets import as_declared_codes
 from mixem.fitting.many import fit_sets
-from mixem.fitting.options import Options, checked_options
-from mixem.fitting.watch import Watch
+from mixem.fitting.options import checked_options
+from mixem.fitting.planned.layout import (
+    compiled_layout,
+    distributions,
+    search_on,
+    searches_on_made_up,
+    statistics_size,
+)
+from mixem.fitting.planned.made_up import Widths, made_up, named_for, rows_to_make_up
+from mixem.fitting.planned.program import constants
 from mixem.models.kinds import model_of
 from mixem.models.mixture import Mixture
 from mixem.models.prediction import by_row
@@ -39,12 +44,6 @@ _NO_SEED = np.zeros(1, np.uint64)
 Result = tuple[int, Floats | None, float, int, int]
 
 
-def _distributions(model: Specification, layout: Layout) -> Iterator[Indices]:
-    """Yield the indices in the parameter vector of each group of probabilities that sum to one."""
-    for name in {"weights", *model.latent.shares, *model.family._probabilities}:
-        yield from layout.view(np.arange(layout.size), name).reshape(-1, layout.shapes[name][-1])
-
-
 def checked_model(model: Specification, d: int, theta: Floats, names: Described) -> Mixture:
     """Validate the parameter vector `theta`, and return the model with exactly those parameters.
 
@@ -56,7 +55,7 @@ def checked_model(model: Specification, d: int, theta: Floats, names: Described)
         raise ValueError(
             f"parameters must be finite, but {layout.name_of(place)} is {theta[place]}"
         )
-    for entries in _distributions(model, layout):
+    for entries in distributions(model, layout):
         if theta[entries].min() < 0 or abs(theta[entries].sum() - 1) > _SUM_TOLERANCE:
             raise ValueError(
                 f"the parameters from {layout.name_of(entries[0])} to "
@@ -64,16 +63,6 @@ def checked_model(model: Specification, d: int, theta: Floats, names: Described)
             )
     model.family._checked(model.k, layout.params(theta), names.columns)
     return model_of(model, d, theta, names)
-
-
-def _search_on(options: Options, prepared: Preparation) -> Search:
-    """Bind the model to prepared data, and return a Search on them that has not yet run."""
-    steps = prepared.bind()[0]
-    row_weight = steps.data_summary.row_weight
-    return Search(
-        options, prepared, steps, Watch(), options.solver, row_weight, options.tol * row_weight,
-        options.max_iter,
-    )  # fmt: skip
 
 
 class Form:
@@ -89,8 +78,10 @@ class Form:
         declared = given["latent"] or getattr(given["init"], "_declared", None)
         n_sites = None if declared is None else declared._latent().rows
         # The first pass has no rows, so that a model that is too large is refused at once.
-        for n in (0, n_sites or 64 + 4 * k):
-            sample = self._described(family, made_up(family, widths, n, k))
+        for n in (0, n_sites or rows_to_make_up(k)):
+            sample = self._described(
+                family, made_up(family, widths, n, k, partial(named_for, family))
+            )
             self.sample, self.options = checked_options(
                 sample, family, k, given | UNWATCHED, sized=True
             )
@@ -104,33 +95,14 @@ class Form:
             return sample._with(columns=init.columns, levels=init.levels)
         return as_declared_codes(family, named_for(family, sample))
 
-    @quietly
     def for_c(self, may_take_gil: bool) -> calls.Layout:
-        """Bind the model to made-up rows, and return the Layout that the C functions take."""
-        model, sample, options, d = self.model, self.sample, self.options, self.d
-        samples, layout = [sample], model.layout(d)
-        if model.latent.is_fused and "missing" not in model.family._takes and not sample._is_cut:
-            samples.append(with_labelled_missing(sample))
-        searches = []
-        for rows in samples:
-            prepared = Preparation(model, Batch(rows, 1))
-            prepared.usable[:] = True  # even if the family has fewer values than components
-            searches.append(_search_on(options, prepared))
-        programs = [plan for search in searches if (plan := compiled_plan(options, search))]
-        programs = programs if len(programs) == len(searches) else []
-        self.statistics_size = max(search.steps.density.width for search in searches)
-        takes_missing = np.ones(d, bool)
-        for invalid in model.family._faults(with_labelled_missing(sample)):
-            takes_missing &= ~(invalid.cells[0] & invalid.missing)
-        shares = [(entries[0], len(entries)) for entries in _distributions(model, layout)]
-        return calls.Layout(
-            self, layout, self.widths, programs, n_free=model.n_params(d),
-            statistics_size=self.statistics_size, may_take_gil=may_take_gil,
-            needs_gil=not (programs and has_compiled_search(options, searches[0])),
-            is_chain=model.latent.key == "sequence", threads=options.threads,
-            takes_missing=takes_missing, is_count=np.isin(range(d), model.family._count_columns(d)),
-            shares=np.array(shares, np.intp).ravel(),
-        )  # fmt: skip
+        """Return the Layout that the C functions take."""
+        searches = searches_on_made_up(self.options, self.sample)
+        layout = compiled_layout(
+            self.options, self.sample, self.widths, searches, self, may_take_gil
+        )
+        self.statistics_size = statistics_size(searches)
+        return layout
 
     # The steps that C leaves to Python. `fields` has copies of a sample's arrays, as the keyword
     # arguments of a Sample, and a `threads` of zero means the default.
@@ -170,7 +142,7 @@ class Form:
         prepared = Preparation(self.model, Batch(self._sample(fields), threads))
         if not prepared.usable[0]:
             raise ValueError(prepared.fault(0))
-        return _search_on(self.options, prepared)
+        return search_on(self.options, prepared)
 
     @quietly
     def expect(self, fields: dict[str, Any], theta: Floats, threads: int) -> Floats:

@@ -20,13 +20,13 @@ from mixem.data.conform import Described
 from mixem.data.convert.arrays import as_real
 from mixem.data.sample import Sample, as_sample
 from mixem.embedding.form import UNWATCHED, Form, checked_model
-from mixem.embedding.made_up import Widths, named_for, sized
 from mixem.families import Family
 from mixem.families.composite.unlike import checked_family
 from mixem.fitting.equal import Equal
 from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family
 from mixem.fitting.fixed import Fixed
 from mixem.fitting.options import FloorChoice, Options, PriorChoice, Strategy, checked_options
+from mixem.fitting.planned.made_up import Widths, named_for, sized
 from mixem.latent import Structure, latent_for
 from mixem.latent.gate import Gate
 from mixem.latent.gated_chain import GatedMarkov

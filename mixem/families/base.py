@@ -532,3 +532,9 @@ def single_family(family: object) -> Family:
     elif isinstance(family, type) and issubclass(family, Family):
         hint = f": write {family.__name__}()"
     raise TypeError(f"family must be a family such as mixem.Normal(), not {family!r:.60}{hint}")
+
+
+def is_built_in(family: Family) -> bool:
+    """Return whether the family and all its members are mixem's, and none is a user's class."""
+    package = type(family).__module__.partition(".")[0]
+    return package == "mixem" and all(map(is_built_in, family._members))

@@ -11,12 +11,12 @@ import numpy as np
 from mixem._kernels.families.encoded import EncodedFamily, RowEncoder
 from mixem._support import checks
 from mixem._support.layout import Layout
-from mixem._support.types import Array, Floats, Indices, Mask
+from mixem._support.types import Array, Floats, Mask
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.families.base import BuiltIn, Family
 from mixem.families.density import Density
-from mixem.families.steps import Binding, State, Steps
+from mixem.families.steps import Binding, Steps
 from mixem.families.table_density import Encoding, TableDensity
 from mixem.prior import Prior
 
@@ -146,9 +146,3 @@ class EncodedSteps(Steps):
         else:
             return
         self.kernel.bind(self.average, self.is_free, prior_rows(family, binding.prior), single)
-
-    def on_boundary(self, sets: Indices, at: State) -> Mask | None:
-        if not self.density.family.parameters:
-            return None
-        theta, cache = np.ascontiguousarray(at.theta), np.ascontiguousarray(at.cache)
-        return self.kernel.on_boundary(theta, cache, self.data_summary.row_weight[sets])

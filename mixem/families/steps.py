@@ -8,7 +8,7 @@ import numpy as np
 
 from mixem._kernels.engine.operations import Points
 from mixem._kernels.families.family import CompiledFamily
-from mixem._support.conditions import Finding
+from mixem._support.conditions import UNDETERMINED, Finding
 from mixem._support.immutable import copied
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly, some
@@ -262,13 +262,26 @@ class Steps:
     def on_boundary(self, sets: Indices, at: State) -> Mask | None:
         """Return a mask over each parameter vector of the entries on the boundary of their range.
 
-        None means that no range has a boundary.
+        None means that there are none.
         """
-        return None
+        if not self.kernel.has("on_boundary"):
+            return None
+        marks, unit = np.zeros(at.theta.shape), self.data_summary.row_weight[sets]
+        theta, cache = np.ascontiguousarray(at.theta), np.ascontiguousarray(at.cache)
+        self.apply("on_boundary", sets, theta=theta, cache=cache, value=unit, vector=marks)
+        return marks > 0 if np.count_nonzero(marks) else None
 
     def conditions(self, sets: Indices, at: State) -> Array:
         """Classify each component `(models, k)` as UNDETERMINED, ZERO_VARIANCE or REGULAR."""
-        return np.zeros(at.counts.shape, np.int8)
+        found = np.zeros(at.counts.shape, bool)
+        self.apply("undetermined", sets, cache=np.ascontiguousarray(at.cache), at_floor=found)
+        return found * np.int8(UNDETERMINED)
+
+    @property
+    def is_diagnosed_by_kernel(self) -> bool:
+        """Whether the kernel finds every irregular estimate, without a method in Python."""
+        kind = type(self)
+        return kind.on_boundary is Steps.on_boundary and kind.conditions is Steps.conditions
 
     def undetermined(self, index: int, theta: Floats, results: Floats) -> list[Finding]:
         """Explain why components of one model have no finite and unique estimate.

@@ -16,6 +16,7 @@ from mixem.data.sets import DataSets
 from mixem.fitting.checkpoints.file import Checkpoint
 from mixem.fitting.engine import estimate, prepare
 from mixem.fitting.options import Options
+from mixem.fitting.planned.outcomes import planned_outcome
 from mixem.fitting.results.fits import Fits
 from mixem.fitting.results.outcome import Outcome
 from mixem.fitting.results.report import Report
@@ -56,11 +57,7 @@ def fit_blocks(data: DataSets, options: Options, executor: Any = None) -> Outcom
 
     shown = {"desc": "fit", "initial": done, "total": len(data), "unit": " sets"}
     with progress_bar(options.progress, **shown) as bar:
-        results = (
-            _fit_locally(blocks, data.form == "columns")
-            if executor is None
-            else _fit_on_executor(blocks, executor)
-        )
+        results = _fit_locally(blocks) if executor is None else _fit_on_executor(blocks, executor)
         for outcome, is_finished in results:
             parts.append(outcome)
             done += len(outcome.total)
@@ -100,20 +97,22 @@ def _blocks(
         first = stop
 
 
-def _fit_locally(
-    blocks: Iterator[tuple[DataSets, Options]], separates_missing: bool
-) -> Iterator[tuple[Outcome, bool]]:
+def _fit_locally(blocks: Iterator[tuple[DataSets, Options]]) -> Iterator[tuple[Outcome, bool]]:
     """Fit the blocks in this process, and yield each one's results and whether it was finished.
 
-    Once the callback has stopped the fit, the remaining data sets are only marked as stopped. With
-    `separates_missing`, data sets with and without missing values are fitted separately.
+    A compiled plan fits the data sets that it can, and fitting/engine.py the others. Once the
+    callback has stopped the fit, the remaining data sets are only marked as stopped.
     """
     stopped = False
     for block, options in blocks:
-        groups = _by_missing_values(block) if separates_missing else []
-        parts = [(block.take(sets), _for_group(options, block, sets)) for sets in groups]
-        outcomes = []
-        for data, chosen in parts or [(block, options)]:
+        outcomes, groups, left = [], [], np.arange(len(block))
+        if (planned := planned_outcome(block.sample, block.bounds, options)) is not None:
+            done, left = planned.trace_size.nonzero()[0], np.flatnonzero(planned.trace_size == 0)
+            outcomes, groups = [planned.take(done) if len(left) else planned], [done]
+        for sets in _by_missing_values(block, left):
+            data, chosen = block, options
+            if len(sets) < len(block):
+                data, chosen = block.take(sets), _for_group(options, block, sets)
             batch = batch_of(data.sample, chosen.threads, data.bounds)
             if stopped:
                 report = prepare(batch, chosen)
@@ -122,21 +121,23 @@ def _fit_locally(
                 watch = Watch(chosen.callback, partial(_fits_so_far, data))
                 report, stopped = estimate(batch, chosen, watch), watch.stopped is not None
             outcomes.append(report.outcome)
+            groups.append(sets)
         outcome = Outcome.joined(outcomes)
-        yield outcome.take(np.concatenate(groups).argsort()) if groups else outcome, not stopped
+        if len(groups) > 1:
+            outcome = outcome.take(np.concatenate(groups).argsort())
+        yield outcome, not stopped
 
 
-def _by_missing_values(columns: DataSets) -> list[Indices]:
-    """Split the data sets (matrix columns) into those without and with missing values.
+def _by_missing_values(block: DataSets, sets: Indices) -> list[Indices]:
+    """Split the data sets `sets` into those without and with missing values, if there are any.
 
-    Return the two arrays of indices, or an empty list if all are of one kind. Some families sweep a
-    whole batch by another path once any value is missing, which would change the last digits of the
-    complete columns' fits.
+    Some families sweep a whole batch by another path once any value is missing, which would change
+    the last digits of the complete data sets' fits.
     """
-    has_missing = np.isnan(columns.sample.x.reshape(len(columns), -1).max(axis=1))
-    if has_missing.all() or not has_missing.any():
-        return []
-    return [np.flatnonzero(~has_missing), np.flatnonzero(has_missing)]
+    if len(sets) < 2:
+        return [sets] * len(sets)
+    has_missing = Batch(block.sample, 0, block.bounds).has_missing_by_set[sets]
+    return [group for group in (sets[~has_missing], sets[has_missing]) if len(group)]
 
 
 def _for_group(options: Options, block: DataSets, sets: Indices) -> Options:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from mixem._support import checks
@@ -28,6 +29,7 @@ from mixem.fitting.options import (
     Strategy,
     checked_options,
 )
+from mixem.fitting.planned.outcomes import planned_outcome
 from mixem.fitting.posterior_start import as_weighted_partition, is_posterior_matrix
 from mixem.fitting.results.doubts import may_have_outliers, warn_of_doubts, warn_of_outliers
 from mixem.fitting.results.fit import Fit
@@ -230,6 +232,10 @@ def as_data(data: Any, family: Any, method: object = "auto") -> Sample:
 
 def _fitted(sample: Sample, options: Options) -> tuple[Fit, Outcome]:
     """Fit one data set with validated options, and return its Fit and the raw result arrays."""
+    if not options.progress and options.checkpoint is None:
+        planned = planned_outcome(sample, np.array([0, len(sample)]), options)
+        if planned is not None and planned.trace_size[0]:
+            return Fit._of(sample, options, planned, 0), planned
     batch, journal = batch_of(sample, options.threads), None
     repeats = sample._source is None or sample._source.repeats
     if options.checkpoint is not None:

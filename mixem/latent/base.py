@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from mixem._kernels.structures.structure import CompiledStructure, IndependentRows
-from mixem._support.conditions import FEWEST_EVENTS, Finding, shares_on_boundary
+from mixem._support.conditions import Finding
 from mixem._support.immutable import Immutable, copied
 from mixem._support.layout import Layout
 from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
@@ -353,12 +353,9 @@ class Latent:
     ) -> Mask | None:
         """Return a mask over each parameter vector of the structure's entries on the boundary of
         their range, such as weights of zero. None means that there are none."""
-        counts = self.counts(sets, statistics) / unit[:, None]
-        if counts.min() >= FEWEST_EVENTS:
-            return None
-        found, total = np.zeros(theta.shape, bool), counts.sum(axis=1, keepdims=True)
-        self.layout.weights(found)[:] = shares_on_boundary(self.layout.weights(theta), total)
-        return found
+        marks, theta = np.zeros(theta.shape), np.ascontiguousarray(theta)
+        self._apply("on_boundary", sets, statistics, theta=theta, value=unit, vector=marks)
+        return marks > 0 if np.count_nonzero(marks) else None
 
     def conditions(self, theta: Floats, statistics: Floats, unit: Floats) -> Array | None:
         """Classify each component `(models, k)` as WEIGHTS_UNDETERMINED, UNIDENTIFIED or REGULAR.

@@ -15,7 +15,7 @@ from mixem._kernels.structures.structure import (
     first_probabilities,
     stationary_distributions,
 )
-from mixem._support.conditions import FEWEST_EVENTS, UNIDENTIFIED, Finding, shares_on_boundary
+from mixem._support.conditions import FEWEST_EVENTS, UNIDENTIFIED, Finding
 from mixem._support.text import listing
 from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem.data.batch import Batch
@@ -207,13 +207,6 @@ class Chain(Latent):
         estimated. A state with only one allowed transition has none."""
         is_free = (self.roots(theta) != 0) & self._is_free
         found: Mask = is_free & (is_free.sum(axis=2, keepdims=True) > 1)
-        return found
-
-    def on_boundary(self, sets: Indices, theta: Floats, statistics: Floats, unit: Floats) -> Mask:
-        found = np.zeros(theta.shape, bool)
-        self.roots(found)[:] = shares_on_boundary(
-            _squared(self.roots(theta)), self._trials(statistics, unit), self._is_estimated(theta)
-        )
         return found
 
     def _has_moves_to_estimate(self, theta: Floats) -> Mask:

@@ -297,6 +297,7 @@ class GatedChain(Chain):
         all other transitions out of that state.
         """
         found, k = super().on_boundary(sets, theta, statistics, unit), self.layout.k
+        found = np.zeros(theta.shape, bool) if found is None else found
         unmade = self._unmade(statistics, unit)
         at_end = unmade | unmade[:, np.arange(k), self.targets(k)[:, 0], None]
         self.layout.view(found, COEF)[:] = (at_end & self._are_estimated())[..., None]

@@ -194,7 +194,8 @@ cdef void log_likelihood(
 cdef double density_range(const Mixture* mixture, Context* context, Point* point) noexcept nogil:
     """Return an upper bound on the range (maximum - minimum) of the rows' log-densities.
 
-    It is exact for one block of independent rows with a compiled E-step, and otherwise infinite.
+    A row's log-density exceeds that of its likeliest component by at most log k, and the latter
+    needs no exp. The bound is infinite unless the rows are independent and fit in one block.
     """
     if mixture.rows == NULL or not mixture.is_fused:
         return INFINITY
@@ -207,6 +208,7 @@ cdef double density_range(const Mixture* mixture, Context* context, Point* point
     cdef double low = INFINITY, high = -INFINITY
     if not is_aborted(context):
         request.sweep.wants_statistics, request.sweep.outputs.log_density = False, logs
+        request.sweep.hard = True
         copy[0].flag, copy[0].vector, copy[0].request = True, NULL, &request
         call_family(mixture, families.PREPARE, context, copy[0])
         call_family(mixture, families.SWEEP, context, copy[0])
@@ -214,7 +216,7 @@ cdef double density_range(const Mixture* mixture, Context* context, Point* point
             low, high = min(logs[i], low), max(logs[i], high)
     release(context, logs)
     release(context, copy)
-    return high - low if high >= low else INFINITY
+    return high - low + log(mixture.family.k) if high >= low else INFINITY
 
 
 # The rows of several models side by side, with a value for each row and component. Each model

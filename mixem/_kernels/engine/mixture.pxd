@@ -21,7 +21,7 @@ cdef enum MixtureOperation:
     LAY_FLOORS  # variances -> least: the base floors, and the data's floor where variances > 0
     CATCH_COLLAPSE  # as REVISE, but the point is not evaluated anew
     MAKE_START  # an M-step's results -> update: with weights, and moved away from collapse
-    DENSITY_RANGE  # theta -> value: the range of the rows' log-densities; inf if it needs Python
+    DENSITY_RANGE  # theta -> value: an upper bound on the range of the rows' log-densities
     DIAGNOSE  # the evaluated point, value, flag -> statistics: see `diagnose`
 
 cdef struct Mixture

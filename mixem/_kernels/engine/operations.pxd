@@ -20,7 +20,7 @@ from mixem._kernels.vector.structs cimport LINE, round_up
 cdef enum:
     AT_FLOOR = -1  # in `collapsed`: a variance floor holds the component
     USUAL_PASSES = 15  # the typical number of passes in a run, for choosing the threads
-    MOST_OPERATIONS = 25  # in one table
+    MOST_OPERATIONS = 26  # in one table
     # A sweep with more arithmetic operations than LARGE_SWEEP is itself spread over the threads.
     LARGE_SWEEP = 8_000_000
     # POOL is the size of each thread's memory pool, in doubles. It is enough for the search of a

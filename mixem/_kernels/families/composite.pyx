@@ -20,8 +20,8 @@ from mixem._kernels.engine.operations cimport (
 from mixem._kernels.families.encoded cimport fewest_events
 from mixem._kernels.families.family cimport (
     CONSTRAIN, ESCAPE, FLOOR_UPDATE, GUESS, INNER_COUNTS, LEAVE_BOUNDARY, LOG_PRIOR, MAXIMIZE,
-    PRECONDITION, PREPARE, RAISE_TO, REFINE, SCALES, SCORE, SHARE_FLOOR, SOFTEN, START, SWEEP,
-    TO_PUBLIC, TO_WORKING, TOL_FACTOR, UNDETERMINED, VARIANCES, CompiledFamily, Range, kept,
+    ON_BOUNDARY, PRECONDITION, PREPARE, RAISE_TO, REFINE, SCALES, SCORE, SHARE_FLOOR, SOFTEN, START,
+    SWEEP, TO_PUBLIC, TO_WORKING, TOL_FACTOR, UNDETERMINED, VARIANCES, CompiledFamily, Range, kept,
     sweep_with,
 )
 from mixem._kernels.support.arrays cimport address, flags, indices, matrix, require, vector
@@ -88,6 +88,8 @@ cdef inline int fields_read(int operation, int flag) noexcept nogil:
         return THETA
     if operation == UNDETERMINED or operation == INNER_COUNTS:
         return 0
+    if operation == ON_BOUNDARY:
+        return THETA | VECTOR
     if operation == FLOOR_UPDATE:
         return THETA | UPDATE | LEAST
     if operation == SOFTEN:

@@ -120,7 +120,6 @@ cdef class CountIntervalFamily(EncodedFamily):
         set_up_univariate(&self.family.exact, registered(name), k, 1)
         encoded[0] = self.family.exact.encoded
         encoded.complete_width = encoded.plan.d = encoded.plan.d + 3
-        encoded.mark_boundary = NULL
         table.coefficient_size += table.size - k
         memset(table.functions, 0, sizeof(table.functions))
         table.functions[<int>contract.PREPARE] = prepare_counts

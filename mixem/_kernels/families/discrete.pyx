@@ -13,6 +13,7 @@ from mixem._kernels.families.encoded cimport (
     statistics_of, sweep_sums, sweep_terms, write_offsets,
 )
 from mixem._kernels.families.family cimport Sweep, kept, no_count
+from mixem._kernels.structures.proportions cimport mark_shares
 from mixem._kernels.support.arrays cimport indices
 from mixem._kernels.vector.structs cimport (
     BITS, BITS_PER_BYTE, UNIVARIATE_PARAMETERS, LINEAR, POINTWISE, POLYA, SUMS, TERMS, Components,

@@ -42,9 +42,6 @@ cdef struct Encoded:
     Operations operations
     Plan plan  # for rows of the full width
     Py_ssize_t complete_width
-    # Reads theta, cache, and the weight of one row as `value`. Writes 1 to `vector` for each
-    # parameter that is on the boundary of its range. It may be NULL.
-    Function mark_boundary
     const unsigned char* is_free  # (parameters, k), or NULL if none is fixed
     double shrinkage  # the number of average rows that the conjugate prior adds to each component
     const double* average  # per data set: the statistics of an average row, or what GUESS needs

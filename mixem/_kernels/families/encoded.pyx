@@ -124,8 +124,9 @@ cdef void average_statistics(
 cdef void bind_encoded(const Operations* table, Context* context, Point* point) noexcept nogil:
     """BIND: store the data set's average statistics, or else its points' means and variances."""
     cdef Encoded* family = <Encoded*>table
-    cdef const Binding* binding = <const Binding*>point.request
+    cdef Binding* binding = <Binding*>point.request
     cdef double* memory = take_doubles(binding.arena, 2 + family.average_size)
+    cdef Py_ssize_t i
     if memory == NULL or family.average_size == 0:
         return
     family.average = memory + 2
@@ -134,6 +135,8 @@ cdef void bind_encoded(const Operations* table, Context* context, Point* point) 
     else:
         memcpy(memory + 2, binding.mean, binding.d * sizeof(double))
         memcpy(memory + 2 + binding.d, binding.variance, binding.d * sizeof(double))
+    for i in range(family.average_size):  # a level that never occurs has an average of zero
+        binding.may_be_unidentified |= family.average[i] == 0
 
 
 cdef void set_up_encoded(
@@ -205,19 +208,3 @@ cdef class EncodedFamily(CompiledFamily):
         keys = np.empty(theta.shape)
         self.apply("sort_keys", np.zeros(len(theta), np.intp), theta=theta, vector=keys)
         return keys[:, : k * self.encoded.n_keys].reshape(len(theta), k, self.encoded.n_keys)
-
-    def on_boundary(self, theta, cache, row_weights):
-        """Return a mask, shaped like `theta`, of the parameters on the boundary of their range."""
-        cdef const Operations* table = self.operations
-        cdef Py_ssize_t count = len(theta), i
-        found = np.zeros((count, table.size))
-        cdef double* thetas = matrix(theta, count, table.size)
-        cdef double* caches = matrix(cache, count, table.cache_size)
-        cdef double* marks = matrix(found, count, table.size)
-        cdef const double* weights = vector(row_weights, count)
-        cdef Point point
-        for i in range(count if self.encoded.mark_boundary != NULL else 0):
-            point.theta, point.cache = thetas + i * table.size, caches + i * table.cache_size
-            point.vector, point.value = marks + i * table.size, weights[i]
-            self.encoded.mark_boundary(table, NULL, &point)
-        return found > 0

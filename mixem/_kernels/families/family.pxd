@@ -93,6 +93,8 @@
 #   INNER_COUNTS    cache -> variances
 #       For a component that is itself a mixture, write the smallest count of its inner components
 #       to any one column. All other entries are infinite.
+#   ON_BOUNDARY     theta, cache, the weight of one row as `value` -> vector
+#       Write 1 for each estimate that is on the boundary of its range. `vector` comes in as zeros.
 #   UNDETERMINED    cache -> at_floor
 #       Mark the components that have no finite and unique estimate.
 #
@@ -143,6 +145,7 @@ cdef enum FamilyOperation:
     TO_WORKING
     TO_PUBLIC
     INNER_COUNTS
+    ON_BOUNDARY
     UNDETERMINED
     SORT_KEYS
     BIND
@@ -188,6 +191,7 @@ cdef struct Binding:
     # out: the number of directions in which the data force every component to collapse.
     Py_ssize_t forced
     unsigned char* forced_columns  # out, zero on entry: marks the columns that cause this
+    bint may_be_unidentified  # out, false on entry: the data may not identify every parameter
 
 # The range of a parameter: `low` and `high` are its mathematical ends, and estimates are kept
 # between `floor` and `ceiling`.

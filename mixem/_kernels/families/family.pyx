@@ -25,7 +25,7 @@ cdef dict NUMBERS = {
     "floor_update": FLOOR_UPDATE, "share_floor": SHARE_FLOOR, "leave_boundary": LEAVE_BOUNDARY,
     "tol_factor": TOL_FACTOR, "escape": ESCAPE, "start": START, "soften": SOFTEN, "refine": REFINE,
     "to_working": TO_WORKING, "to_public": TO_PUBLIC, "undetermined": UNDETERMINED,
-    "inner_counts": INNER_COUNTS, "sort_keys": SORT_KEYS, "bind": BIND,
+    "on_boundary": ON_BOUNDARY, "inner_counts": INNER_COUNTS, "sort_keys": SORT_KEYS, "bind": BIND,
 }
 
 

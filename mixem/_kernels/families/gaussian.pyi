@@ -9,7 +9,6 @@ from mixem._support.types import Floats, Mask
 
 from_nothing: int
 second_cycle: int
-largest_tail: float
 no_share: float
 
 class NormalFamily(CompiledFamily):

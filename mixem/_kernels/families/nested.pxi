@@ -6,7 +6,9 @@
 # outer weights. The coefficients have their logarithms in the same place. The cache begins with the
 # part's counts, from which the inner weights are estimated.
 from mixem._kernels.engine.stopping cimport coincident_within
-from mixem._kernels.structures.proportions cimport precondition_weights, score_weights, share_out
+from mixem._kernels.structures.proportions cimport (
+    mark_shares, precondition_weights, score_weights, share_out,
+)
 from mixem._kernels.support.random cimport standard_normal, uniform
 
 # The floor of an inner weight, from which it can still leave the boundary.
@@ -95,7 +97,7 @@ cdef void step_inner_weights(
     """Carry out the part of an operation that concerns the inner weights of outer component c."""
     cdef Py_ssize_t m = family.n_inner, at = family.operations.k + c * m, j
     cdef const double* counts = point.cache + c * m
-    cdef double total = 0
+    cdef double total = 0, trials = 0
     for j in range(m):
         if operation == PREPARE:
             point.coefficients[at + j] = log(point.theta[at + j])
@@ -115,7 +117,11 @@ cdef void step_inner_weights(
             )
         elif operation == LEAVE_BOUNDARY or operation == SOFTEN:
             total += counts[j]
-    if operation == MAXIMIZE:
+        elif operation == ON_BOUNDARY:
+            point.vector[at + j], trials = 1, trials + counts[j]
+    if operation == ON_BOUNDARY:
+        mark_shares(m, point.theta + at, trials / point.value, point.vector + at)
+    elif operation == MAXIMIZE:
         share_out(m, NULL, point.theta + at, counts, point.update + at)
         for j in range(at, at + m):
             point.update[j] = max(point.update[j], LEAST_WEIGHT)
@@ -317,6 +323,7 @@ cdef class NestedFamily(CompositeFamily):
         table.coefficient_size += count
         table.batched = in_nested
         for operation in (
-            PREPARE, MAXIMIZE, SCALES, CONSTRAIN, GUESS, LEAVE_BOUNDARY, SOFTEN, INNER_COUNTS
+            PREPARE, MAXIMIZE, SCALES, CONSTRAIN, GUESS, LEAVE_BOUNDARY, SOFTEN, INNER_COUNTS,
+            ON_BOUNDARY,
         ):
             table.functions[operation] = in_batches

@@ -17,6 +17,7 @@ from mixem._kernels.engine.arena cimport take_doubles
 from mixem._kernels.engine.operations cimport Caller, Context, Operations, Point
 from mixem._kernels.families cimport family as contract, normal
 from mixem._kernels.families.cached cimport cached_score
+from mixem._kernels.families.encoded cimport fewest_events
 from mixem._kernels.families.family cimport (
     Binding, CompiledFamily, Sweep, invert_last, moments_about, no_count, sweep_with,
 )
@@ -205,6 +206,17 @@ cdef void between_size_and_dispersion(
     invert_last(point.theta, table.size, table.k)
 
 
+cdef void size_boundary(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """ON_BOUNDARY: mark each `size` at which the response shows no overdispersion. A negative
+    binomial is then practically Poisson, and a beta-binomial is binomial."""
+    cdef const double* information = cache_of(<const Regression*>table, point.cache).information
+    cdef Py_ssize_t first = table.size - table.k, c
+    cdef double events
+    for c in range(table.k):
+        events = information[c] * point.theta[first + c] * point.theta[first + c]
+        point.vector[first + c] = information[c] > 0 and events < fewest_events() * point.value
+
+
 cdef void undetermined(const Operations* table, Context* _context, Point* point) noexcept nogil:
     """UNDETERMINED: mark the components whose linear predictor has a huge or infinite variance.
 
@@ -216,13 +228,13 @@ cdef void undetermined(const Operations* table, Context* _context, Point* point)
         point.at_floor[c] = uncertainty[c] > separated()
 
 
-cdef void bind_regression(const Operations* table, Context* _context, Point* point) noexcept nogil:
+cdef void bind_regression(const Operations* table, Context* context, Point* point) noexcept nogil:
     """BIND: compute one data set's center, mean cross-products of the terms, and response summary.
 
     Each of the binding's points consists of the covariates and then a rough linear predictor.
     """
     cdef Regression* family = <Regression*>table
-    cdef const Binding* binding = <const Binding*>point.request
+    cdef Binding* binding = <Binding*>point.request
     cdef Py_ssize_t p = family.p, j
     cdef normal.Shape shape = normal.shape_of(1, 1, normal.EACH_DIAGONAL)
     cdef double[4] limits
@@ -240,6 +252,7 @@ cdef void bind_regression(const Operations* table, Context* _context, Point* poi
     summary[<int>MEAN], summary[<int>VARIANCE] = binding.mean[p], binding.variance[p]
     summary[<int>LIMIT], summary[<int>ROW_WEIGHT] = limits[0], binding.row_weight
     family.center, family.summary, family.products = center, summary, summary + <int>SUMMARY_SIZE
+    binding.may_be_unidentified = count_dependent(family, context, family.products) > 0
 
 
 include "regression_several.pxi"
@@ -281,6 +294,7 @@ cdef class RegressionFamily(CompiledFamily):
         if family.response == NEGATIVE_BINOMIAL or family.response == BETA_BINOMIAL:
             table.functions[<int>contract.TO_WORKING] = between_size_and_dispersion
             table.functions[<int>contract.TO_PUBLIC] = between_size_and_dispersion
+            table.functions[<int>contract.ON_BOUNDARY] = size_boundary
         if response == "censored normal":
             table.functions[<int>contract.RAISE_TO] = raise_last_variances
             table.functions[<int>contract.FLOOR_UPDATE] = floor_last_variances

@@ -11,6 +11,7 @@
 from libc.math cimport M_PI, NAN
 
 from mixem._kernels.families.cached cimport cached_score
+from mixem._kernels.families.encoded cimport fewest_events
 from mixem._kernels.families.family cimport Range, inward, kept, no_count
 from mixem._kernels.families.normal cimport EACH_FULL
 from mixem._kernels.support.gamma_ratios cimport digamma_difference, log_gamma_ratio
@@ -42,9 +43,6 @@ cdef inline Range tail_range() noexcept nogil:
     At its floor, no data set can distinguish the component from a normal one.
     """
     return Range(0, INFINITY, 1e-8, 10)
-
-
-largest_tail = tail_range().ceiling
 
 
 cdef inline TailInformation tail_information(double tail, Py_ssize_t d) noexcept nogil:
@@ -282,6 +280,19 @@ cdef void student_floor_update(
     release(context, models.update)
 
 
+cdef void student_boundary(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """ON_BOUNDARY: mark the degrees of freedom that are at their lower limit, and those of a
+    component that is indistinguishable from a normal one."""
+    cdef Py_ssize_t first = table.size - table.k, c
+    cdef double tail, events
+    for c in range(table.k):
+        tail = point.theta[first + c]
+        events = point.cache[table.size + c] * tail * tail
+        point.vector[first + c] = (<const Student*>table).free_tail[c] and (
+            events < fewest_events() * point.value or tail >= tail_range().ceiling
+        )
+
+
 cdef void between_df_and_tails(
     const Operations* table, Context* _context, Point* point
 ) noexcept nogil:
@@ -323,3 +334,4 @@ cdef class StudentFamily(NormalFamily):
         self.student.algorithm = {"px": EXPANDED, "ecm": ECM}.get(algorithm, SEVERAL_CYCLES)
         self.student.first_tail, self.student.free_tail = first_tail, self.by_component(free_tail)
         self.operations.functions[<int>contract.GUESS] = student_guess
+        self.operations.functions[<int>contract.ON_BOUNDARY] = student_boundary

@@ -67,7 +67,6 @@ cdef void set_up_univariate(
     family.entry_size = 1 + formulas.n_statistics + formulas.n_parameters * (formulas.widen != NULL)
     family.encoded.operations.cache_size = k * d * family.entry_size
     family.encoded.average_size = 2 * d if is_pointwise else n_sums
-    family.encoded.mark_boundary = mark_boundary
     if is_pointwise:
         functions[<int>contract.PREPARE] = prepare_pointwise
         functions[<int>contract.SWEEP] = sweep_terms
@@ -82,6 +81,7 @@ cdef void set_up_univariate(
     functions[<int>contract.CONSTRAIN] = constrain
     functions[<int>contract.GUESS] = guess
     functions[<int>contract.LEAVE_BOUNDARY] = leave_boundary
+    functions[<int>contract.ON_BOUNDARY] = mark_boundary
     functions[<int>contract.SORT_KEYS], family.encoded.n_keys = locations, d
     functions[<int>contract.BIND] = bind
     if formulas.to_working != NULL:

@@ -237,7 +237,7 @@ cdef void leave_boundary(const Operations* table, Context* _context, Point* poin
 
 
 cdef void mark_boundary(const Operations* table, Context* _context, Point* point) noexcept nogil:
-    """Write 1 to `point.vector` for each parameter that is on the boundary of its range.
+    """ON_BOUNDARY: mark each parameter that is on the boundary of its range.
 
     The squared distance from the nearer end, in standard errors, is the expected number of events
     behind the estimate. It is compared with `fewest_events()`, in units of the row weight

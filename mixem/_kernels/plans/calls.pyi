@@ -1,6 +1,7 @@
 from typing import Any
 
 from mixem._kernels.engine.mixture import MixtureMap
+from mixem._kernels.engine.multistart import History
 from mixem._kernels.engine.search import Settings
 from mixem._kernels.families.encoded import RowEncoder
 from mixem._kernels.families.family import CompiledFamily
@@ -36,6 +37,7 @@ class CompiledPlan:
     ) -> None: ...
 
 class Layout:
+    needs_gil: bool
     def __init__(
         self,
         python: object,
@@ -44,3 +46,7 @@ class Layout:
         programs: list[CompiledPlan],
         **settings: Any,
     ) -> None: ...
+
+def fit_outcomes(
+    layout: Layout, outcome: Any, bounds: Indices, seed: int, threads: int, x: Array, **fields: Any
+) -> History: ...

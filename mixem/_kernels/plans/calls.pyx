@@ -8,6 +8,7 @@ bit-identical. Whatever this path cannot do gives MIXEM_NEEDS_GIL, and is then l
 In the included files, a function that returns an int returns a MIXEM_ status. One that takes an
 Arena and returns a bint or a pointer gives False or NULL when memory runs out.
 """
+from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
 from cpython.pyport cimport PY_SSIZE_T_MAX
 from libc.math cimport INFINITY, NAN, fabs, floor, isfinite, isnan, log, rint
 from libc.stddef cimport ptrdiff_t
@@ -35,6 +36,7 @@ from mixem._kernels.families.encoded cimport (
 )
 from mixem._kernels.families.family cimport Binding, moments_about
 from mixem._kernels.structures cimport structure as structures
+from mixem._kernels.structures.proportions cimport free_sum
 from mixem._kernels.structures.structure cimport Independent, Weighing
 from mixem._kernels.support.alarm cimport new_alarm
 from mixem._kernels.support.arrays cimport (
@@ -73,6 +75,7 @@ include "data.pxi"
 include "arrangement.pxi"
 include "families.pxi"
 include "problem.pxi"
+include "result.pxi"
 include "fit.pxi"
 include "steps.pxi"
 
@@ -94,6 +97,7 @@ cdef struct Space:
     Arena arena
 
 include "python.pxi"
+include "outcomes.pxi"
 
 
 cdef void open_space(

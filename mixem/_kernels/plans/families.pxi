@@ -333,6 +333,7 @@ cdef int bind(
         if status != MIXEM_OK:
             return status
         binding.forced += inner.binding.forced
+        binding.may_be_unidentified |= inner.binding.may_be_unidentified
         for j in range(part_data.d):
             binding.forced_columns[part.columns[j]] |= inner.binding.forced_columns[j]
     bound[0] = with_parts(node.table, arena, members, summary)

@@ -1,8 +1,6 @@
-# The fit of one data set from C: its starts, the search, and the result in public parameters.
-from mixem._kernels.engine.assessment cimport ON_FLOOR, REGULAR
-from mixem._kernels.engine.loop cimport CONVERGED, DEGENERATE, FAILED, STOPPED, Trace
+# The fit of one data set through a plan: its starts and its search.
+from mixem._kernels.engine.loop cimport FAILED, Trace
 from mixem._kernels.engine.search cimport search_all, start_count
-from mixem._kernels.families.encoded cimport fewest_events
 from mixem._kernels.families.family cimport Assignment, plain_sweep
 from mixem._kernels.support.centers cimport (
     Method as Placing, centers_workspace, find_centers, give_to_components, giving_workspace,
@@ -57,7 +55,7 @@ cdef void draw_start(void* starts, Context* context, Py_ssize_t number) noexcept
             &points.rows, d, k, &summary,
             varied_method(number, rules.has_units) if rules.method == VARIED
             else <Placing>rules.method,
-            problem.program.search.seed + number, memory + front, centers, metric,
+            problem.seed + number, memory + front, centers, metric,
             &context.control.alarm, context.thread,
         )
         give_to_components(
@@ -100,13 +98,13 @@ cdef bint search_set(
     if is_aborted(arena.context):
         return False
     for i in range(count):
-        seeds[i] = search.seed + i
+        seeds[i] = problem.seed + i
     if program.start == NULL:
         for_each(
             arena.context, count, draw_start, &starts,
             (1 + problem.mixture.start_steps) * (problem.sweep_work + map.model_work),
         )
-    search.mixture, search.solver.map = &problem.mixture, map
+    search.mixture, search.solver.map, search.seed = &problem.mixture, map, problem.seed
     search.bounds, search.seeds = &bounds[0], seeds
     search.theta = program.start if program.start != NULL else starts.theta
     search.tol, search.row_weight = &tol, &binding.row_weight
@@ -115,96 +113,6 @@ cdef bint search_set(
     if not is_aborted(arena.context):
         search_all(&search, arena.context, 1)
     return not is_aborted(arena.context)
-
-
-cdef inline double* statistics_of_structure(const Mixture* mixture, Point* point) noexcept nogil:
-    """Return the latent structure's statistics at an evaluated point. For independent rows they are
-    the components' counts, and otherwise they end the cache."""
-    if mixture.is_fused:
-        return point.counts
-    return point.cache + mixture.family.cache_size - mixture.structure.statistics_size
-
-
-cdef bint is_degenerate(const Problem* problem, Point point, bint is_converged) noexcept nogil:
-    """Return whether a fit gets the status DEGENERATE, by the same conditions on its components as
-    in fitting/results/report.py.
-
-    A variance floor that the user gave does not count. Spurious, undetermined and nearly empty
-    components count only if the fit has converged.
-    """
-    cdef const Mixture* mixture = &problem.mixture
-    cdef const unsigned char* may_be_empty = mixture.criteria.held
-    cdef Context* context = problem.arena.context
-    cdef Py_ssize_t k = mixture.family.k, c
-    cdef const double* conditions = point.statistics + 3
-    cdef const double* is_spurious = conditions + k
-    cdef double fewest = fewest_events() * problem.binding.row_weight
-    cdef bint is_irregular
-    point.flag, point.value = True, problem.program.rules.thin_rows
-    run(&mixture.map.operations, DIAGNOSE, context, &point)
-    memset(point.at_floor, False, k)
-    run(mixture.family, families.UNDETERMINED, context, &point)
-    point.flag, point.value = False, problem.binding.row_weight
-    point.statistics = statistics_of_structure(mixture, &point)
-    run(mixture.structure, structures.UNDETERMINED, context, &point)
-    for c in range(k):  # an empty component has infinite log odds, but they are not the cause
-        point.flag &= not point.counts[c] < fewest
-    for c in range(k):
-        is_irregular = is_spurious[c] or point.at_floor[c] or point.flag or (
-            point.counts[c] < fewest and not (may_be_empty != NULL and may_be_empty[c])
-        )
-        if conditions[c] == <int>REGULAR:
-            if is_converged and is_irregular:
-                return True
-        elif not (conditions[c] == <int>ON_FLOOR and mixture.criteria.floor_is_given):
-            return True
-    return False
-
-
-cdef void make_public(const Problem* problem, Point point, bint settles) noexcept nogil:
-    """Convert `point.theta` in place from working to public parameters, with the fixed values
-    exactly as they were given. With `settles`, the latent structure also sets those of its
-    parameters that depend on the rows."""
-    cdef const Mixture* mixture = &problem.mixture
-    cdef const double* constants = problem.program.constants
-    cdef Context* context = problem.arena.context
-    cdef Py_ssize_t i
-    run(mixture.family, families.TO_PUBLIC, context, &point)
-    run(mixture.structure, structures.TO_PUBLIC, context, &point)
-    run(mixture.structure, structures.DERIVE, context, &point)
-    if settles:
-        point.statistics = statistics_of_structure(mixture, &point)
-        run(mixture.structure, structures.SETTLE, context, &point)
-    for i in range(mixture.family.size):
-        point.theta[i] = point.theta[i] if isnan(constants[i]) else constants[i]
-
-
-cdef bint sort_components(const Problem* problem, Point* point) noexcept nogil:
-    """Sort the components of the public parameters in `point.theta` by location, in place. Only
-    components of the same kind are exchanged. `point.update` is used as scratch."""
-    cdef const Program* program = problem.program
-    cdef Py_ssize_t k = problem.mixture.family.k, width = program.n_places, c, j
-    cdef Py_ssize_t* order = order_of(problem.arena, program.family, point.theta)
-    cdef double* matrix = point.theta + program.rules.matrix
-    if order == NULL:
-        return False
-    for c in range(k):  # each position takes the first remaining component of its kind
-        j = c
-        while program.kinds[order[j]] != program.kinds[c]:
-            j += 1
-        while j > c:
-            order[j], order[j - 1], j = order[j - 1], order[j], j - 1
-    memcpy(point.update, point.theta, problem.mixture.family.size * sizeof(double))
-    for c in range(k):
-        for j in range(width):
-            point.theta[program.places[c * width + j]] = (
-                point.update[program.places[order[c] * width + j]]
-            )
-    for c in range(k if program.rules.matrix >= 0 else 0):
-        memcpy(point.update, matrix + c * k, k * sizeof(double))
-        for j in range(k):
-            matrix[c * k + j] = point.update[order[j]]
-    return True
 
 
 cdef inline bint is_for_python(const Problem* problem) noexcept nogil:
@@ -238,16 +146,7 @@ cdef int fit_set(
     if not is_done or not isfinite(best.objective):
         return MIXEM_BAD_DATA if is_done else MIXEM_NO_MEMORY
 
-    if status != STOPPED and is_degenerate(&problem, best[0], status == CONVERGED):
-        status = DEGENERATE
-    if problem.mixture.has_prior:
-        best.flag = False
-        run(&problem.mixture.map.operations, LOG_LIKELIHOOD, arena.context, best)
-    make_public(&problem, best[0], True)
-    if problem.program.rules.is_sorted and not problem.is_labelled:
-        sort_components(&problem, best)
-    run(problem.mixture.structure, structures.DERIVE, arena.context, best)
-    if is_aborted(arena.context):
+    if not conclude(&problem, best, &status, NULL, NULL):
         return MIXEM_NO_MEMORY
     memcpy(parameters, best.theta, form.layout.size * sizeof(double))
     if report != NULL:

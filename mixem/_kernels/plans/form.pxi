@@ -1,8 +1,8 @@
 # The compiled form of a plan: everything that a fit needs and that no data set changes. A "form" is
 # the number of columns of a sample and of each of its fields.
 #
-# embedding/form.py builds these structs by binding the model to made-up rows, as `fit` would bind
-# it to real ones. A fit from C copies the tables, and binds the copies to its data.
+# fitting/planned/ builds these structs by binding the model to made-up rows, as it would be bound
+# to real ones. Each fit copies the tables, and binds the copies to its data.
 
 cdef enum:
     # Values of `Traits.locator`, which says how a family turns rows into points for the starts. A
@@ -158,6 +158,8 @@ cdef bint can_bind(const Node* node) noexcept:
     for i in range(node.n_parts):
         if not can_bind(node.parts[i]):
             return False
+    if node.encoder != NULL and node.encoder.table_width and node.traits.table < 0:
+        return False  # its table is no field of the sample, as with only some of the covariates
     return node.n_parts or (node.table.bytes and node.table.functions[<int>families.BIND] != NULL)
 
 
@@ -235,6 +237,10 @@ cdef class Layout:
         for i, compiled in enumerate(programs):
             form.programs[i] = &compiled.program
             self.make_room(&compiled.program)
+
+    @property
+    def needs_gil(self):
+        return bool(self.form.layout.needs_gil)
 
     cdef void make_room(self, const Program* program) noexcept:
         """Enlarge the form's workspace size to suit a program: enough for a multistart of the first

@@ -12,6 +12,8 @@ cdef struct Problem:
     Units units  # unless the rows are independent
     Py_ssize_t n_positive  # the number of rows with positive weight
     bint is_labelled
+    bint has_filled_points  # some points had missing coordinates
+    uint64_t seed
     Binding* binding
     Mixture mixture
     Encoded rows
@@ -47,6 +49,7 @@ cdef int open_problem(
         return MIXEM_NO_MEMORY
     status = check_values(form, &problem.data, in_all_rows, has_missing)
     problem.arena, problem.program = arena, form.programs[0]
+    problem.seed = problem.program.search.seed
     return status
 
 
@@ -202,7 +205,7 @@ cdef int prepare_problem(
     if summary == NULL:
         return MIXEM_NO_MEMORY
     cdef Binding* binding = &summary.binding
-    problem.binding = binding
+    problem.binding, problem.has_filled_points = binding, summary.fill != NULL
     for i in range(n if sample.label != NULL else 0):
         problem.is_labelled |= label_at(data, i) >= 0 and weight_at(data, i) > 0
     if summary.distinct == 0 or not summary.is_in_range:

@@ -1,6 +1,8 @@
 # The latent structure of independent rows: each draws its component with the same mixing weights
 # (RW 4.5).
-from mixem._kernels.structures.proportions cimport precondition_weights, score_weights, share_out
+from mixem._kernels.structures.proportions cimport (
+    free_sum, mark_shares, precondition_weights, score_weights, share_out,
+)
 
 # A component's count is kept at or above the share STRATUM_TRACE of its stratified rows, since its
 # weight must stay positive.
@@ -48,6 +50,18 @@ cdef void weights_step(const Operations* table, Context* context, Point* point) 
     cdef const Independent* structure = <const Independent*>table
     cdef const double* counts = counts_of(structure, point, context.scratch)
     precondition_weights(table.k, structure.is_free, point.theta, counts, point.vector)
+
+
+cdef void weights_boundary(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """Carry out ON_BOUNDARY: if some component has almost no rows, mark the weights of 0 and 1."""
+    cdef const double* counts = counts_of(<const Independent*>table, point, context.scratch)
+    cdef bint has_empty = False
+    cdef Py_ssize_t c
+    for c in range(table.k):
+        has_empty |= not counts[c] / point.value >= fewest_events()
+    for c in range(table.k):
+        point.vector[c] = has_empty
+    mark_shares(table.k, point.theta, free_sum(table.k, NULL, counts) / point.value, point.vector)
 
 
 cdef void normalize(const Operations* table, Context* _context, Point* point) noexcept nogil:
@@ -103,6 +117,7 @@ cdef void set_up_independent(Independent* structure, Py_ssize_t k, Py_ssize_t si
     table.functions[<int>CONSTRAIN] = normalize
     table.functions[<int>LEAVE_OUT] = drop_weight
     table.functions[<int>COUNTS] = write_counts
+    table.functions[<int>ON_BOUNDARY] = weights_boundary
 
 
 cdef class IndependentRows(CompiledStructure):

@@ -270,6 +270,22 @@ cdef void chain_leave_boundary(
                     roots_in(table, point.vector)[j] = sqrt(0.1 / trials)
 
 
+cdef void chain_boundary(const Operations* table, Context* context, Point* point) noexcept nogil:
+    """Carry out ON_BOUNDARY: mark the estimated initial and transition probabilities of 0 and 1."""
+    cdef const Markov* chain = <const Markov*>table
+    cdef const double* roots = roots_in(table, point.theta)
+    cdef double* marks = roots_in(table, point.vector)
+    cdef Py_ssize_t k = table.k, i, j
+    cdef double trials
+    square(k + 1, k, roots, context.scratch)
+    for i in range(k + 1):
+        trials = 0
+        for j in range(i * k, i * k + k):
+            marks[j] = chain.is_free[i] and roots[j] != 0
+            trials += point.statistics[j] + (0 if chain.prior == NULL else chain.prior[j])
+        mark_shares(k, context.scratch + i * k, trials / point.value, marks + i * k)
+
+
 cdef void start_probabilities(
     Py_ssize_t k, const double* weights, const unsigned char* is_allowed, double staying,
     double* rows,
@@ -446,6 +462,7 @@ cdef int set_up_markov(
     table.functions[<int>PRECONDITION] = chain_step
     table.functions[<int>CONSTRAIN] = constrain_chain
     table.functions[<int>LEAVE_BOUNDARY] = chain_leave_boundary
+    table.functions[<int>ON_BOUNDARY] = chain_boundary
     table.functions[<int>RESTART] = restart_chain
     table.functions[<int>LEAVE_OUT] = drop_state
     table.functions[<int>OTHER_START] = begin_in_state

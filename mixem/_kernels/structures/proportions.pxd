@@ -3,6 +3,7 @@
 # `free` marks the weights that may change, or is NULL for all. The free weights share the mass that
 # the fixed ones leave. `counts` are the summed posterior probabilities, plus whatever a Dirichlet
 # prior adds.
+from mixem._kernels.families.encoded cimport fewest_events
 
 
 cdef inline double free_sum(
@@ -78,3 +79,22 @@ cdef inline void precondition_weights(
             vector[c] = mass / total * weights[c] * (vector[c] - average)
         else:
             vector[c] = 0
+
+
+cdef inline void mark_shares(
+    Py_ssize_t k, const double* shares, double trials, double* marks
+) noexcept nogil:
+    """Mark which of k probabilities, estimated from `trials` observations, are on the boundary.
+
+    `marks` comes in with a 1 for each free probability, and keeps it for those on the boundary: the
+    ones whose expected count is below `fewest_events()`, and the last free one if all the others
+    are. With no trials, none is.
+    """
+    cdef Py_ssize_t n_at_zero = 0, n_inside = 0, last_inside = 0, c
+    for c in range(k):
+        if marks[c] and shares[c] * trials < fewest_events() and trials > 0.5:
+            n_at_zero += 1
+        elif marks[c]:
+            marks[c], n_inside, last_inside = 0, n_inside + 1, c
+    if n_at_zero and n_inside == 1:
+        marks[last_inside] = 1

@@ -25,6 +25,8 @@
 #   DESIGN_TERM     theta -> value: what the E-step has added to the log-likelihood for rows whose
 #                   components were set by design, as in a stratified sample.
 #   COUNTS          statistics -> counts: the counts from which the weights are estimated.
+#   ON_BOUNDARY     theta, statistics, the weight of one row as `value` -> vector, which comes in as
+#                   zeros: 1 for each estimate that is on the boundary of its range.
 #
 # Few structures have the rest:
 #
@@ -54,6 +56,7 @@ cdef enum StructureOperation:
     LOG_PRIOR
     DESIGN_TERM
     COUNTS
+    ON_BOUNDARY
     SUMMARIZE
     TO_WORKING
     TO_PUBLIC

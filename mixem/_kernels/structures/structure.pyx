@@ -15,7 +15,7 @@ cdef dict NUMBERS = {
     "leave_out": LEAVE_OUT,
     "log_prior": LOG_PRIOR, "design_term": DESIGN_TERM, "counts": COUNTS,
     "to_working": TO_WORKING, "to_public": TO_PUBLIC, "derive": DERIVE, "settle": SETTLE,
-    "undetermined": UNDETERMINED,
+    "on_boundary": ON_BOUNDARY, "undetermined": UNDETERMINED,
 }
 
 

@@ -226,6 +226,8 @@ cdef void sweep_chunk(
     while first < stop:
         if plan.density == BITS:
             load_weights(&work.tile, rows, first, stop)
+            if rows.weight != NULL:
+                inspect_weights(&work.tile, 0, NULL)
         else:
             load_tile(&work.tile, rows, first, stop, plan.d, model.center)
         if in_one_loop:

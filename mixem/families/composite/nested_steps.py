@@ -11,7 +11,7 @@ import numpy as np
 
 from mixem._kernels.engine.stopping import flat
 from mixem._kernels.families.composite import NestedFamily
-from mixem._support.conditions import FEWEST_EVENTS, UNDETERMINED, Finding, shares_on_boundary
+from mixem._support.conditions import FEWEST_EVENTS, UNDETERMINED, Finding
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices, Mask
@@ -98,14 +98,6 @@ class NestedSteps(CompositeSteps):
     def _inner_counts(self, cache: Floats) -> Floats:
         """Return the inner components' summed posteriors `(models, k, m)`, from a step's cache."""
         return cache[:, : self.has_parameters.size].reshape(-1, *self.has_parameters.shape)
-
-    def on_boundary(self, sets: Indices, at: State) -> Mask:
-        found = super().on_boundary(sets, at)
-        found = np.zeros(at.theta.shape, bool) if found is None else found
-        rows = self._inner_counts(at.cache).sum(axis=2) / self.data_summary.row_weight[sets, None]
-        weights = self.layout.view(at.theta, INNER_WEIGHTS)
-        self.layout.view(found, INNER_WEIGHTS)[...] = shares_on_boundary(weights, rows[..., None])
-        return found
 
     def _are_empty(self, sets: Indices, cache: Floats) -> Mask:
         """Return a mask `(models, k, m)` of the inner components that have parameters but almost no

@@ -176,12 +176,15 @@ class CompositeSteps(Steps):
         return whole
 
     def on_boundary(self, sets: Indices, at: State) -> Mask | None:
-        found = [
-            self._in_whole(slot, entries)
-            for slot, steps, state in self._states(at)
-            if (entries := steps.on_boundary(sets, state)) is not None
-        ]
-        return np.logical_or.reduce(found) if found else None
+        found = super().on_boundary(sets, at)
+        for slot, steps, state in () if self.is_diagnosed_by_kernel else self._states(at):
+            if (entries := steps.on_boundary(sets, state)) is not None:
+                found = self._in_whole(slot, entries) | (False if found is None else found)
+        return found
+
+    @property
+    def is_diagnosed_by_kernel(self) -> bool:
+        return not self.counts_in_window and all(s.is_diagnosed_by_kernel for s in self.members)
 
     def _unseen(self, theta: Floats) -> Mask:
         """Return a mask `(models, k)` of the discrete components that have almost no probability

@@ -6,10 +6,9 @@ They find the probabilities on the boundary, and the levels that never occur.
 import numpy as np
 
 from mixem._kernels.families.discrete import least_probability
-from mixem._support.conditions import shares_on_boundary
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.families.encoded import Encoded, EncodedSteps
-from mixem.families.steps import Binding, State
+from mixem.families.steps import Binding
 
 
 def count_unseen(p: Floats, used: Mask, fixed: Mask | None) -> Indices:
@@ -48,11 +47,3 @@ class SimplexSteps(EncodedSteps):
         grouped = np.zeros((*sums.shape[:-1], *self.used.shape))
         grouped[..., self.used] = sums
         return grouped
-
-    def on_boundary(self, sets: Indices, at: State) -> Mask:
-        p, found = self.grouped(at.theta), np.zeros(at.theta.shape, bool)
-        totals = at.cache.reshape(p.shape).sum(axis=-1, keepdims=True)
-        trials = totals / self.data_summary.row_weight[sets, None, None, None]
-        is_seen = self.spread(self.average[sets, None]) > 0
-        self.grouped(found)[:] = shares_on_boundary(p, trials, is_seen)
-        return found

@@ -8,8 +8,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from mixem._kernels.engine.operations import Points
-from mixem._kernels.families.gaussian import StudentFamily, largest_tail
-from mixem._support.conditions import FEWEST_EVENTS
+from mixem._kernels.families.gaussian import StudentFamily
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask
@@ -17,7 +16,7 @@ from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.families.gaussian.density import NormalDensity
 from mixem.families.gaussian.ecme import maximize_block
 from mixem.families.gaussian.steps import NormalSteps
-from mixem.families.steps import Binding, Overrides, State
+from mixem.families.steps import Binding, Overrides
 
 Algorithm = Literal["px", "ecm", "multicycle", "ecme"]
 ALGORITHMS = get_args(Algorithm)
@@ -94,17 +93,6 @@ class StudentSteps(NormalSteps):
 
     def component_scores(self, theta: Floats, x: Floats, posterior: Floats) -> None:
         return None
-
-    @quietly
-    def on_boundary(self, sets: Indices, at: State) -> Mask:
-        """Return a mask over each parameter vector of the degrees of freedom on the boundary: those
-        at their lower limit, and those of a component that is indistinguishable from a normal one.
-        """
-        tail, found = at.theta[:, self.tails], np.zeros(at.theta.shape, bool)
-        events = at.cache[:, self.layout.size :][:, : self.layout.k] * tail * tail
-        is_normal = events < FEWEST_EVENTS * self.data_summary.row_weight[sets, None]
-        found[:, self.tails] = (is_normal | (tail >= largest_tail)) & self.free_tail
-        return found
 
     def collapsed_entries(self, theta: Floats, columns: Mask) -> Mask:
         return np.append(super().collapsed_entries(theta, columns), columns.any(axis=1))

@@ -10,7 +10,7 @@ import numpy as np
 
 from mixem._kernels.families.regression import SeveralResponses
 from mixem._support import gram
-from mixem._support.conditions import DEPENDENT, UNDETERMINED, Finding
+from mixem._support.conditions import DEPENDENT, Finding
 from mixem._support.description import Description, along, covariance_of
 from mixem._support.layout import Layout
 from mixem._support.text import listing
@@ -23,7 +23,7 @@ from mixem.families.gaussian.centers import CenteredDensity
 from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.families.regression.family import Regression
 from mixem.families.regression.steps import NO_VARIATION
-from mixem.families.steps import Binding, State, Steps
+from mixem.families.steps import Binding, Steps
 from mixem.families.tails import Tails, of_normal, whitened
 
 
@@ -82,11 +82,6 @@ class _Steps(Steps):
 
     def covariate_means(self, index: int) -> Params:
         return {"coef": self.centers[index]} if self.density.intercept else {}
-
-    def conditions(self, sets: Indices, at: State) -> Array:
-        cache, found = np.ascontiguousarray(at.cache), np.empty(at.counts.shape, bool)
-        self.apply("undetermined", sets, cache=cache, at_floor=found)
-        return np.where(found, UNDETERMINED, super().conditions(sets, at))
 
     def undetermined(self, index: int, theta: Floats, results: Floats) -> list[Finding]:
         products, k = self.products[index], self.layout.k

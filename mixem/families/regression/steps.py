@@ -3,12 +3,12 @@
 import numpy as np
 
 from mixem._support import gram
-from mixem._support.conditions import DEPENDENT, FEWEST_EVENTS, SEPARATION, UNDETERMINED, Finding
+from mixem._support.conditions import DEPENDENT, SEPARATION, Finding
 from mixem._support.text import listing
-from mixem._support.types import Array, Floats, Indices, Mask, Params
+from mixem._support.types import Floats, Mask, Params
 from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.families.regression.density import RegressionDensity
-from mixem.families.steps import Binding, State, Steps
+from mixem.families.steps import Binding, Steps
 
 NO_VARIATION = (
     "is not identified, as the rows there lack that level or do not vary in it: correct or merge a "
@@ -61,23 +61,6 @@ class RegressionSteps(Steps):
 
     def covariate_means(self, index: int) -> Params:
         return {"coef": self.centers[index]} if self.density.intercept else {}
-
-    def on_boundary(self, sets: Indices, at: State) -> Mask | None:
-        """Return a mask over each parameter vector of the `size` entries on the boundary, at which
-        the response shows no overdispersion: a negative binomial is then practically Poisson."""
-        if "size" not in self.layout.slices:
-            return None
-        information = at.cache[:, self.layout.size :][:, : self.layout.k]
-        events = information * self.layout.view(at.theta, "size") ** 2
-        fewest = FEWEST_EVENTS * self.data_summary.row_weight[sets, None]
-        found = np.zeros(at.theta.shape, bool)
-        self.layout.view(found, "size")[:] = (events < fewest) & (information > 0)
-        return found
-
-    def conditions(self, sets: Indices, at: State) -> Array:
-        cache, found = np.ascontiguousarray(at.cache), np.empty(at.counts.shape, bool)
-        self.apply("undetermined", sets, cache=cache, at_floor=found)
-        return np.where(found, UNDETERMINED, super().conditions(sets, at))
 
     def undetermined(self, index: int, theta: Floats, results: Floats) -> list[Finding]:
         """Return findings on the coefficients of one model that have no finite and unique estimate,

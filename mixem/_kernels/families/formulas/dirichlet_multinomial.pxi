@@ -344,7 +344,8 @@ cdef class PolyaFamily(EncodedFamily):
         family.group_stride = 1 if is_beta_binomial else d
         family.category_stride = k * d if is_beta_binomial else 1
         family.encoded.operations.cache_size = k * groups * (2 * size + 1)
-        family.encoded.average_size, family.encoded.mark_boundary = 2 * d, mark_polya_boundary
+        family.encoded.average_size = 2 * d
+        functions[<int>contract.ON_BOUNDARY] = mark_polya_boundary
         functions[<int>contract.PREPARE] = prepare_polya
         functions[<int>contract.SWEEP] = sweep_terms
         functions[<int>contract.MAXIMIZE] = maximize_polya

@@ -278,6 +278,23 @@ cdef void simplex_leave_boundary(
             normalize(point.vector + group.place, group.size, point.vector + group.place)
 
 
+cdef void simplex_boundary(const Operations* table, Context* _context, Point* point) noexcept nogil:
+    """ON_BOUNDARY: mark the probabilities of 0 and 1, among the levels that occur in the data."""
+    cdef const Simplex* family = <const Simplex*>table
+    cdef const double* average = family.encoded.average + point.set * family.encoded.average_size
+    cdef Py_ssize_t index, j, level = 0
+    cdef Group group
+    for index in range(n_simplices(table)):
+        group = group_at(table, point.cache, index)
+        for j in range(group.size):
+            point.vector[group.place + j] = average[level + j] > 0
+        level = (level + group.size) % family.encoded.average_size
+        mark_shares(
+            group.size, point.theta + group.place, group.total / point.value,
+            point.vector + group.place,
+        )
+
+
 cdef void mean_codes(const Operations* table, Context* _context, Point* point) noexcept nogil:
     """SORT_KEYS: write each categorical component's mean code in each column."""
     cdef const Simplex* family = <const Simplex*>table
@@ -313,6 +330,7 @@ cdef class SimplexFamily(EncodedFamily):
         functions[<int>contract.GUESS] = guess_simplex
         functions[<int>contract.LOG_PRIOR] = simplex_prior
         functions[<int>contract.LEAVE_BOUNDARY] = simplex_leave_boundary
+        functions[<int>contract.ON_BOUNDARY] = simplex_boundary
         if is_packed:
             functions[<int>contract.SORT_KEYS], self.family.encoded.n_keys = mean_codes, n_groups
         self.adopt(&self.family.encoded, sizeof(Simplex))

@@ -1,9 +1,10 @@
-"""Made-up rows with the same columns and fields as the samples that C code will pass.
+"""Made-up rows with the same columns and fields as the samples that a plan will fit.
 
-Binding a model to these rows sets up its tables, as `fit` would. No number computed from them is
-ever used: a fit from C binds copies of the tables to the real rows.
+Binding a model to these rows sets up its tables. No number computed from them is ever used: each
+fit binds copies of the tables to the real rows.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,11 @@ def sized(family: Family, widths: Widths, x: Array, weight: Floats | None) -> Fa
     return family._sized(with_whole_counts(sample, counts))
 
 
+def rows_to_make_up(k: int) -> int:
+    """Return a number of made-up rows that is enough to bind any family with k components."""
+    return 64 + 4 * k
+
+
 def _fields(widths: Widths, n: int, k: int) -> dict[str, Any]:
     """Return made-up values for n rows of each field in `widths`, except those that depend on x."""
     rng, d, rows = np.random.default_rng(0), widths["x"], np.arange(n)
@@ -62,23 +68,25 @@ def _fields(widths: Widths, n: int, k: int) -> dict[str, Any]:
 
 
 @quietly
-def made_up(family: Family, widths: Widths, n: int, k: int) -> Sample:
+def made_up(
+    family: Family, widths: Widths, n: int, k: int, named: Callable[[Sample], Sample]
+) -> Sample:
     """Return a Sample of n made-up rows that is valid for a sized family and has these `widths`.
 
     Each column gets the first kind of value that the family accepts there: fractions, zeros and
-    ones, counts from 1 to 9, or zeros.
+    ones, counts from 1 to 9, or zeros. `named` gives a sample the names of its columns.
     """
     shape, fields = (n, widths["x"]), _fields(widths, n, k)
     fractions = np.random.default_rng(1).uniform(0.1, 0.9, shape)
     x = fractions
     for values in (np.zeros(shape), np.ceil(9 * fractions), np.round(fractions), fractions):
-        sample = named_for(family, Sample(values, **fields))
+        sample = named(Sample(values, **fields))
         family._check_fields(sample)
         is_refused = np.zeros(shape[1], bool)
         for invalid in family._faults(sample):
             is_refused |= invalid.cells.any(axis=0)
         x = np.where(is_refused, x, values)
-    return named_for(family, Sample(x, upper=x[:, 0] if widths["upper"] else None, **fields))
+    return named(Sample(x, upper=x[:, 0] if widths["upper"] else None, **fields))
 
 
 def with_labelled_missing(sample: Sample) -> Sample:
