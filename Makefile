@@ -10,6 +10,7 @@ QUICK_TESTS = test_docstrings.py test_interface.py test_package.py test_released
 	test_kernels/test_kernels.py test_kernels/test_chain.py test_kernels/test_plans.py \
 	test_families/test_families.py test_solvers/test_em.py test_search/test_starts.py \
 	test_fitting/test_reference.py test_fitting/test_fit_many.py test_fitting/test_hard_inputs.py \
+	test_fitting/test_planned.py \
 	test_models/test_hidden_markov.py test_models/test_state_space.py test_models/test_mixed_model.py \
 	test_inference/test_errors.py test_data/test_samples.py test_nonparametric/test_weights.py
 
@@ -53,7 +54,7 @@ bench: .venv/installed
 	.venv/bin/mixem bench --compare
 	MIXEM_ISA=avx2 .venv/bin/mixem bench --compare
 	.venv/bin/mixem bench $(foreach d,2 3 4 5 8 11 16 32 50 64,--shape 50001,$d,7)
-	for script in sweep threads single families weights inference files large out_of_core cluster default_call small_fits batch_inference batch_workflow null_p_values estimates interval_coverage small_peers many_fits plans memory scaling solvers starts search groups chains chain_search fields covariates state_spaces mixed_models standard_analyses posterior ablation selection optima structures answers stopping; do \
+	for script in sweep threads single families weights inference files large out_of_core cluster default_call small_fits serial_share batch_inference batch_workflow null_p_values estimates interval_coverage small_peers many_fits plans memory scaling solvers starts search groups chains chain_search fields covariates state_spaces mixed_models standard_analyses posterior ablation selection optima structures answers stopping; do \
 		.venv/bin/python bench/$$script.py || exit; done
 	.venv/bin/python bench/stopping.py --families
 

@@ -3,8 +3,8 @@ from hypothesis import HealthCheck, settings
 from reference import CLEAN
 
 from mixem._kernels.support import runtime
-from mixem.fitting.planned.outcomes import forget_plans
 from mixem.cli import main
+from mixem.fitting.planned import outcomes
 
 settings.register_profile(
     "seeded",
@@ -27,9 +27,12 @@ def isa(request):
 
 
 @pytest.fixture(autouse=True)
-def _without_kept_plans():
-    """A test's fits must not take another path because of the tests before it."""
-    forget_plans()
+def _without_kept_plans(request):
+    """A test's fits must not take another path because of the tests before it. A test that patches
+    the Python layer gets no plans at all, since those would bypass its patch."""
+    outcomes.forget_plans()
+    if "monkeypatch" in request.fixturenames:
+        request.getfixturevalue("monkeypatch").setattr(outcomes, "_suits", lambda *_: False)
 
 
 @pytest.fixture

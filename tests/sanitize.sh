@@ -18,6 +18,7 @@ LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.
     "$python" -m pytest --capture=sys tests/test_kernels/test_kernels.py \
     tests/test_kernels/test_c_api.py tests/test_solvers/test_em.py tests/test_families \
     tests/test_search/test_starts.py tests/test_fitting/test_fit_many.py \
+    tests/test_fitting/test_planned.py \
     tests/test_fitting/test_hard_inputs.py tests/test_data/test_samples.py \
     tests/test_nonparametric/test_weights.py tests/test_large/test_single.py tests/test_latent \
     tests/test_kernels/test_plans.py tests/test_kernels/test_plan_calls.py \

@@ -207,6 +207,7 @@ def test_no_python_work_for_each_set(form):
             sys.setprofile(None)
         return len(events)
 
+    calls(1)  # which builds the plan
     assert calls(200) < calls(1) + 100
 
 

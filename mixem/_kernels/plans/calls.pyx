@@ -43,7 +43,9 @@ from mixem._kernels.support.arrays cimport (
     address, all_finite, flags, indices, matrix, require, vector,
 )
 from mixem._kernels.support.repeats cimport Key, find_first_equals, slots_for, sum_weights_of_equals
-from mixem._kernels.support.runtime cimport Workspace, align_to_line, parallel_for, team_size
+from mixem._kernels.support.runtime cimport (
+    Workspace, align_to_line, dot, parallel_for, team_size,
+)
 from mixem._kernels.support.subsample cimport DataSummary, observed_mean, summarize, weighted_total
 from mixem._kernels.support.table cimport Sets, distinct_rows
 from mixem._kernels.vector.structs cimport (

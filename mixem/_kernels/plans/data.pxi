@@ -237,8 +237,12 @@ cdef int check_values(
     cdef Py_ssize_t i, j
     cdef double x
     has_missing[0] = False
+    # A finite sum of squares shows quickly that all values are finite.
+    cdef bint are_finite = not data.single and rows.row_stride == 8 * data.d and isfinite(
+        dot(<const double*>rows.x, <const double*>rows.x, data.n * data.d)
+    )
     for j in range(data.d if status == MIXEM_OK else 0):
-        for i in range(data.n):
+        for i in range(0 if are_finite and not form.is_count[j] else data.n):
             x = cell(&rows, i, j)
             if isfinite(x):
                 if form.is_count[j] and is_nearly_whole(x):

@@ -79,13 +79,14 @@ cdef bint fit_outcome(const Outcomes* job, Arena* arena, Py_ssize_t index) noexc
     cdef Py_ssize_t first = job.bounds[index], n = job.bounds[index + 1] - first, i
     cdef Py_ssize_t k = job.form.layout.k, size = job.form.layout.size
     cdef signed char* conditions = job.condition + index * k
+    cdef const Rules* rules = &job.form.programs[0].rules
     cdef signed char status = FAILED
     cdef Problem problem
-    if not 0 < n <= job.form.programs[0].rules.most_rows:
+    if not 0 < n <= min(rules.most_rows, rules.most_entries / job.form.layout.d):
         return False
     if prepare_problem(&problem, arena, job.form, &job.sample, first, n) != MIXEM_OK:
         return False
-    if is_for_python(&problem) or needs_other_counts(&problem):
+    if needs_other_counts(&problem):
         return False
     cdef Point* best = new_point(&problem)
     cdef double* marks = <double*>take_zeros(arena, size, sizeof(double))

@@ -250,5 +250,5 @@ cdef void sweep_chunk(
             tile_moments(plan, rows, model, &work)
         first += TILE
 
-    result[0] = vsum(log_likelihood + vlog(work.tile.mantissa))
+    result[0] = vsum(log_likelihood if plan.hard else log_likelihood + vlog(work.tile.mantissa))
     gather(plan, &work, result + 1)

@@ -2,6 +2,8 @@
 #
 # With one column, each stage of a sweep has too little arithmetic to pay for a separate loop. So
 # densities, posterior probabilities and moments are computed in one loop, within the registers.
+from libc.math cimport M_SQRT1_2
+
 from mixem._kernels.vector.simd cimport splat, vec
 from mixem._kernels.vector.structs cimport DIAGONAL, FULL, PRODUCTS, SQUARES
 
@@ -36,13 +38,13 @@ cdef void add_one_column(
     cdef vec z
     for c in range(k):
         offset[c], mean[c], center[c] = model.offset[c], model.location[c], splat(model.center[c])
-        factor[c] = model.factor[0 if plan.shared_factor else c]
+        factor[c] = M_SQRT1_2 * model.factor[0 if plan.shared_factor else c]
         sums[c][0], sums[c][1], sums[c][2] = splat(0), totals[3 * c + 1], totals[3 * c + 2]
     for group in range(vectors // WAYS):
         for c in range(k):
             for v in range(WAYS):
                 z = factor[c] * (x[v] - mean[c])
-                joint[c * WAYS + v] = offset[c] - splat(0.5) * (z * z)
+                joint[c * WAYS + v] = offset[c] - z * z
         few_posteriors(k, joint, WAYS, weight, top + group * WAYS, total + group * WAYS)
         for v in range(WAYS):
             for c in range(k):

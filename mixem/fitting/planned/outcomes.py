@@ -2,9 +2,9 @@
 
 fitting/engine.py prepares and reports a batch in Python. That takes most of the time of one small
 fit, and is the serial part of a large batch. A plan does those steps on the thread that fits the
-data set, with the same starts and search, and gives the same bits. Building it takes about as long as
-one small fit in Python. So a batch always gets one, but single fits only from the second of a model
-on. The most recent plans are kept, and hold no data.
+data set, with the same starts and search, and gives the same bits. Building it takes about as long
+as one small fit in Python. So a batch always gets one, but a single fit only if the same model was
+fitted before. The most recent plans are kept, and hold no data.
 """
 
 import pickle

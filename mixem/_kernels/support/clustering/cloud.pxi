@@ -37,6 +37,8 @@ cdef struct Cloud:
     double* block_result  # like `result`, for one block of rows
     double* zeros  # (k,)
     double* by_row  # (2, n) scratch
+    double* by_cluster  # (1 + d, n) scratch: the weights and the columns, sorted by cluster
+    Py_ssize_t* ends  # (k + 1,) scratch: where the clusters end in `by_cluster`
     double* by_center  # (k, 4 d + 4) scratch
     double* workspace
 
@@ -61,6 +63,8 @@ cdef Py_ssize_t lay_out(
     cloud.tails = carve(base, &used, d)
     cloud.zeros = carve(base, &used, k)
     cloud.by_row = carve(base, &used, 2 * n)
+    cloud.by_cluster = carve(base, &used, (1 + d) * n * (k > 1))
+    cloud.ends = <Py_ssize_t*>carve(base, &used, k + 1)
     cloud.by_center = carve(base, &used, k * (4 * d + 4))
     cloud.workspace = carve(base, &used, vector_kernels().chunk.workspace(&plan))
     return used

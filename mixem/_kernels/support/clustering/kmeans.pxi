@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY, log, sqrt
 from libc.string cimport memcpy, memset
 
-from mixem._kernels.support.runtime cimport dot
+from mixem._kernels.support.runtime cimport add_scaled, dot
 from mixem._kernels.vector.structs cimport COUNTS, SQUARES
 
 
@@ -48,56 +48,97 @@ cdef void lloyd(Cloud* cloud) noexcept nogil:
         before = cost
 
 
+cdef void split_in_two(
+    Py_ssize_t n, Py_ssize_t d, const double* rows, Py_ssize_t stride, double* plane, double* low,
+    double* scratch,
+) noexcept nogil:
+    """Split one cluster by 2-means, beginning with the cut along `plane`.
+
+    rows:    (1 + d, stride): the weights of its n rows, and then their columns.
+    plane:   (1 + d,): a threshold and a direction. It is overwritten.
+    low:     out (2, 1 + d): each half's count and mean.
+    scratch: (2, n).
+    """
+    cdef double* high = low + 1 + d
+    cdef double* above = scratch
+    cdef double* below = scratch + n
+    cdef double threshold
+    cdef Py_ssize_t _iteration, i, j
+    for _iteration in range(SPLIT_ITERATIONS):
+        memset(below, 0, n * sizeof(double))
+        for j in range(1, 1 + d):
+            add_scaled(below, plane[j], rows + j * stride, n)
+        threshold = plane[0]
+        for i in range(n):  # each row's weight goes to the side that its projection is on
+            above[i] = rows[i] * (below[i] > threshold)
+        for i in range(n):
+            below[i] = rows[i] - above[i]
+        low[0], high[0] = total_of(below, n), total_of(above, n)
+        for j in range(1, 1 + d):
+            low[j], high[j] = dot(below, rows + j * stride, n), dot(above, rows + j * stride, n)
+        if not (low[0] > 0 and high[0] > 0):
+            return
+        plane[0] = 0
+        for j in range(1, 1 + d):
+            low[j] /= low[0]
+            high[j] /= high[0]
+            plane[j] = high[j] - low[j]
+            plane[0] += plane[j] * (high[j] + low[j]) / 2
+
+
+cdef inline double total_of(const double* values, Py_ssize_t n) noexcept nogil:
+    """Return the sum of n values, in four interleaved parts so that the additions overlap."""
+    cdef double[4] parts = [0, 0, 0, 0]
+    cdef Py_ssize_t block, i
+    for block in range(n // 4):
+        for i in range(4):
+            parts[i] += values[4 * block + i]
+    for i in range(n - n % 4, n):
+        parts[0] += values[i]
+    return (parts[0] + parts[2]) + (parts[1] + parts[3])
+
+
 cdef void find_splits(Cloud* cloud, double* halves, double* planes) noexcept nogil:
     """Split every cluster in two by 2-means.
 
     The first cut is the plane through the center that is perpendicular to the direction of the
-    cluster's farthest row.
+    cluster's farthest row. The rows are sorted by cluster, so that the sums use the vector kernels.
 
     halves: out (k, 2, 1 + d): each half's count and mean.
     planes: scratch (k, 1 + d): a threshold and a direction.
     """
-    cdef Py_ssize_t n = cloud.n, d = cloud.d, k = cloud.k
-    cdef Py_ssize_t* half = <Py_ssize_t*>cloud.by_row
+    cdef Py_ssize_t n = cloud.n, d = cloud.d, k = cloud.k, first = 0, c, i, j
+    cdef Py_ssize_t* order = <Py_ssize_t*>cloud.by_row
+    cdef Py_ssize_t* ends = cloud.ends
     cdef const int64_t* label = cloud.label
-    cdef const double* weight = cloud.weight
-    cdef const double* x = cloud.x
+    cdef const double* column
     cdef double* plane
-    cdef double* low
-    cdef double* high
-    cdef double side
-    cdef Py_ssize_t _iteration, c, i, j
     memset(planes, 0, k * (1 + d) * sizeof(double))
+    memset(ends, 0, (k + 1) * sizeof(Py_ssize_t))
     for i in range(n):
-        plane = planes + cloud.label[i] * (1 + d)
+        plane = planes + label[i] * (1 + d)
+        ends[label[i] + 1] += 1
         if cloud.closeness[i] < plane[0]:
             plane[0] = cloud.closeness[i]
             for j in range(d):
-                plane[1 + j] = cloud.x[j * n + i] - cloud.centers[cloud.label[i] * d + j]
+                plane[1 + j] = cloud.x[j * n + i] - cloud.centers[label[i] * d + j]
     for c in range(k):
-        planes[c * (1 + d)] = dot(planes + c * (1 + d) + 1, cloud.centers + c * d, d)
-
-    for _iteration in range(SPLIT_ITERATIONS):
-        memset(halves, 0, 2 * k * (1 + d) * sizeof(double))
+        ends[c + 1] += ends[c]
+    for i in range(n):  # a counting sort, after which cluster c ends at ends[c]
+        order[ends[label[i]]] = i
+        ends[label[i]] += 1
+    for j in range(1 + d):
+        column = cloud.x + (j - 1) * n if j else cloud.weight
         for i in range(n):
-            plane, side = planes + label[i] * (1 + d), 0
-            for j in range(d):
-                side += x[j * n + i] * plane[1 + j]
-            half[i] = (2 * label[i] + (side > plane[0])) * (1 + d)
-        for i in range(n):
-            low = halves + half[i]
-            low[0] += weight[i]
-            for j in range(d):
-                low[1 + j] += weight[i] * x[j * n + i]
-        for c in range(k):
-            low, high = halves + 2 * c * (1 + d), halves + (2 * c + 1) * (1 + d)
-            plane = planes + c * (1 + d)
-            plane[0] = 0
-            for j in range(1, 1 + d if low[0] > 0 and high[0] > 0 else 1):
-                low[j] /= low[0]
-                high[j] /= high[0]
-                plane[j] = high[j] - low[j]
-                plane[0] += plane[j] * (high[j] + low[j]) / 2
+            cloud.by_cluster[j * n + i] = column[order[i]]
+    for c in range(k):
+        plane = planes + c * (1 + d)
+        plane[0] = dot(plane + 1, cloud.centers + c * d, d)
+        split_in_two(
+            ends[c] - first, d, cloud.by_cluster + first, n, plane, halves + 2 * c * (1 + d),
+            cloud.by_row,
+        )
+        first = ends[c]
 
 
 cdef bint trade(Cloud* cloud) noexcept nogil:
