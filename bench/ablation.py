@@ -69,8 +69,8 @@ def wrong_choices() -> Callable[[], float]:
         rng.normal(size=(SETS, n)) + 5 * (k - 1) * (rng.random((SETS, n)) < 0.6) for n, k in shapes
     ]
     return lambda: sum(
-        int(np.sum(mixem.select_many(own, k=range(1, 5)).k != k))
-        for own, (_, k) in zip(sets, shapes, strict=True)
+        int(np.sum(mixem.select_many(each, k=range(1, 5)).k != k))
+        for each, (_, k) in zip(sets, shapes, strict=True)
     )
 
 

@@ -86,10 +86,10 @@ def compare(name: str, x: np.ndarray, classes: np.ndarray, folder: Path) -> list
         answers = [ours, by_sklearn(x[seen], x[~seen], k, seed)]
         if HAS_R and seed == 0:  # it takes up to minutes
             answers.append(by_mclust(x[seen], x[~seen], k, folder))
-        own = np.full((3, 3), np.nan)
-        for column, (labels, logs, took) in zip(own.T, answers, strict=False):
+        scores = np.full((3, 3), np.nan)
+        for column, (labels, logs, took) in zip(scores.T, answers, strict=False):
             column[:] = adjusted_rand_score(classes[seen], labels), np.median(logs), 1e3 * took
-        figures.append(own.ravel())
+        figures.append(scores.ravel())
         rests.append(on_floor)
         automatic.append(adjusted_rand_score(classes[seen], by_auto(x[seen], k, seed)))
     means = [*np.nanmean(figures, axis=0).tolist(), float(np.mean(automatic))]

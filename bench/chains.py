@@ -28,13 +28,13 @@ def problem(series: int, rows: int, d: int, k: int) -> tuple[mixem.HiddenMarkov,
 
 def peer(model: mixem.HiddenMarkov, iterations: int = 1) -> GaussianHMM:
     """Plain EM from the same model."""
-    own = GaussianHMM(
+    peer = GaussianHMM(
         model.k, "full", n_iter=iterations, tol=-np.inf, init_params="", implementation="scaling",
         covars_prior=0,
     )  # fmt: skip
-    own.startprob_, own.transmat_ = model.initial.copy(), model.transition.copy()
-    own.means_, own.covars_ = (values.copy() for values in model.params.values())
-    return own
+    peer.startprob_, peer.transmat_ = model.initial.copy(), model.transition.copy()
+    peer.means_, peer.covars_ = (values.copy() for values in model.params.values())
+    return peer
 
 
 def compared(series: int, rows: int, d: int, k: int) -> list[object]:

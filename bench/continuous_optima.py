@@ -57,23 +57,23 @@ def mixed(
         effects[:, 0] += confounding * means
     terms = np.column_stack([np.ones(len(x)), x])
     eta = terms @ rng.normal(0, 0.5, 3) + (terms[:, :q] * effects[group]).sum(axis=1)
-    mean, own = np.exp(eta.clip(-8, 8)), {}
+    mean, response_params = np.exp(eta.clip(-8, 8)), {}
     if is_normal:
-        y, own = eta + rng.normal(size=len(eta)), {"variance": 1.0}
+        y, response_params = eta + rng.normal(size=len(eta)), {"variance": 1.0}
     elif response == mixem.Bernoulli():
         y = eta > rng.logistic(size=len(eta))
     elif response == mixem.Poisson():
         y = rng.poisson(mean)
     elif response == mixem.Gamma():
-        y, own = rng.gamma(3, mean / 3), {"shape": 3.0}
+        y, response_params = rng.gamma(3, mean / 3), {"shape": 3.0}
     else:
-        y, own = rng.poisson(rng.gamma(3, mean / 3)), {"size": 3.0}
+        y, response_params = rng.poisson(rng.gamma(3, mean / 3)), {"size": 3.0}
     slopes = list(range(n_slopes))
 
     def random_start(rng: Random) -> MixedModel:
         deviations = log_uniform(rng, 0.02, 30 if is_normal else 3, q)
         coef, covariance = rng.normal(0, 0.5, 3), random_covariance(rng, deviations)
-        drawn = {name: value * log_uniform(rng, 0.2, 5) for name, value in own.items()}
+        drawn = {name: value * log_uniform(rng, 0.2, 5) for name, value in response_params.items()}
         return MixedModel(response, coef=coef, covariance=[covariance], slopes=slopes, **drawn)
 
     sample = Sample(y, covariates=x, group=group)

@@ -48,9 +48,9 @@ def flexmix(kind: str, sample: Sample, z: np.ndarray, model: Mixture) -> float:
 
 
 def row(name: str, sample: Sample, model: Mixture, peer: float | None = None) -> list[object]:
-    own = iteration(sample, model)
-    compared = ["", ""] if peer is None else [1e3 * peer, peer / own]
-    return [name, model.k, 1e3 * own, *compared, *default_call(sample, model)]
+    ours = iteration(sample, model)
+    compared = ["", ""] if peer is None else [1e3 * peer, peer / ours]
+    return [name, model.k, 1e3 * ours, *compared, *default_call(sample, model)]
 
 
 def regression(kind: str, p: int, k: int) -> list[object]:

@@ -133,10 +133,10 @@ def compare(name, start):
         return at_best_threads(difference)
 
     plain, tuned = peer(plain_em), peer(tuned_em)
-    own = seconds_per_iteration(lambda t: ours(x, start, t), 1.5, 3)
+    our_result = seconds_per_iteration(lambda t: ours(x, start, t), 1.5, 3)
     r = in_r(name, x, start)
-    times = [1e3 * time if time else "" for time in (r, plain, tuned, own)]
-    return [name, x.shape[1], *times, plain / own, tuned / own]
+    times = [1e3 * time if time else "" for time in (r, plain, tuned, our_result)]
+    return [name, x.shape[1], *times, plain / our_result, tuned / our_result]
 
 
 def missing_cells(d):

@@ -51,8 +51,10 @@ def speed() -> None:
         return mixem.fit(x, init=start, method=method, tol=0, max_iter=iterations)
 
     peer = seconds_per_iteration(theirs, 1, 2)
-    own = {name: seconds_per_iteration(partial(ours, name), 1, 3) for name in ("auto", "em")}
-    rows = [[name, 1e3 * seconds, 1e3 * peer, peer / seconds] for name, seconds in own.items()]
+    our_result = {name: seconds_per_iteration(partial(ours, name), 1, 3) for name in ("auto", "em")}
+    rows = [
+        [name, 1e3 * seconds, 1e3 * peer, peer / seconds] for name, seconds in our_result.items()
+    ]
     show(["64 x 64 x 64, k = 3", "ms", "dipy", "ratio"], rows)
 
 
@@ -83,9 +85,9 @@ def segmented(shape: tuple[int, ...], d: int, k: int, gap: float, seeds: int = 5
         seconds = time.perf_counter() - began
         scores = (accuracy(model.predict(x), labels, k) for model in (truth, fit.model))
         found.append([*scores, fit.converged, seconds])
-    plain, own, converged, seconds = np.array(found).T
+    plain, ours, converged, seconds = np.array(found).T
     name = " x ".join(map(str, shape))
-    return [name, d, k, plain.mean(), own.mean(), own.min(), int(converged.sum()), seconds.mean()]
+    return [name, d, k, plain.mean(), ours.mean(), ours.min(), int(converged.sum()), seconds.mean()]
 
 
 if __name__ == "__main__":

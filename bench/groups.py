@@ -15,7 +15,7 @@ import mixem
 PROBLEMS = 10
 NAMES = [
     "normal, 1000 x 1, k = 6", "normal, 2000 x 2, k = 8", "5 planes", "gamma, k = 5",
-    "Poisson, k = 5", "Bernoulli, k = 8", "four unlike",
+    "Poisson, k = 5", "Bernoulli, k = 8", "four families",
 ]  # fmt: skip
 
 

@@ -39,9 +39,9 @@ def compare(task):
             return mixem.select(x, CODES, seed=seed).best.bic
         return mixem.bootstrap(fit, seed=seed).standard_errors["weights"][0]
 
-    (theirs, value), own = by_mclust(x, kind), ours(seed=0)
+    (theirs, value), our_result = by_mclust(x, kind), ours(seed=0)
     time = median_seconds(ours)
-    return [f"{kind}, {name}", theirs, f"{value:.7g}", time, f"{own:.7g}", theirs / time]
+    return [f"{kind}, {name}", theirs, f"{value:.7g}", time, f"{our_result:.7g}", theirs / time]
 
 
 def compare_many():

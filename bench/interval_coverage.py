@@ -32,9 +32,9 @@ def of_mixture(name: str, truth: Mixture, n: int, **options: Any) -> Case:
 def of_mixed_model(name: str, response: mixem.Family, groups: int, rows: int, q: int) -> Case:
     """One covariate varies within the groups, and one only between them."""
     coef, covariance = np.array([0.5, 0.5, -0.5]), np.array([[1, 0.2], [0.2, 0.5]])[:q, :q]
-    own = {"variance": 1} if isinstance(response, Normal) else {}
+    response_params = {"variance": 1} if isinstance(response, Normal) else {}
     truth = mixem.MixedModel(
-        response, coef=coef, covariance=[covariance], slopes=range(q - 1), **own
+        response, coef=coef, covariance=[covariance], slopes=range(q - 1), **response_params
     )
 
     def draw(rng: np.random.Generator) -> Sample:
@@ -45,7 +45,7 @@ def of_mixed_model(name: str, response: mixem.Family, groups: int, rows: int, q:
         if isinstance(response, Bernoulli):
             y = 1.0 * (line > rng.logistic(size=len(line)))
         else:
-            y = rng.normal(line) if own else rng.poisson(np.exp(line))
+            y = rng.normal(line) if response_params else rng.poisson(np.exp(line))
         return Sample(y, covariates=x[:, 1:], group=group)
 
     return f"{name}, {groups} groups of {rows}", truth, draw, {}

@@ -36,7 +36,7 @@ def compared(
     effects = f"({'a' if slope else 1} | g)" + " + (1 | h)" * bool(second)
     sample = mixem.Sample(t.y, covariates=t[list("abc")], group=t[["g", "h"] if second else ["g"]])
     call = partial(mixem.fit_mixed, sample, RESPONSES[family], slopes=["a"] * slope, reml=reml)
-    fit, own = call(), seconds(call, 3)
+    fit, ours = call(), seconds(call, 3)
     with tempfile.TemporaryDirectory() as folder:
         t.to_csv(path := Path(folder, "rows.csv"), index=False)
         script = Path(__file__).parent / "peers" / "mixed.R"
@@ -45,7 +45,7 @@ def compared(
     theirs, *coef = map(float, output.stdout.split())
     np.testing.assert_allclose(fit.model.params["coef"], coef, atol=1e-4 if reml else 0.02)
     size = f"{groups:,} of {rows}" + f", by {second}" * bool(second)
-    return [family, effects, size, fit.n_passes, own, theirs, theirs / own]
+    return [family, effects, size, fit.n_passes, ours, theirs, theirs / ours]
 
 
 if __name__ == "__main__":

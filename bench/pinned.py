@@ -71,9 +71,9 @@ def of_family(case: Any) -> Calls:
     yield "batch", partial(mixem.fit_many, [sample, case.sample(60, 1)], model.family, 2)
     for method in [*METHODS, *LARGE_METHODS]:
         yield method, partial(fit, sample, init="k-means++", n_init=1, method=method, max_iter=30)
-    for name, own in with_fields(sample, labels).items():
-        yield name, partial(fit, own)
-        yield f"{name} by row", lambda own=own: [model.logpdf(own), model.posterior(own)]
+    for name, rows in with_fields(sample, labels).items():
+        yield name, partial(fit, rows)
+        yield f"{name} by row", lambda rows=rows: [model.logpdf(rows), model.posterior(rows)]
     for name, fields in STRUCTURE_FIELDS.items():
         yield f"structure {name}", partial(fit, remade(sample, **fields(labels)))
     for name, options in CHAINS.items():

@@ -16,7 +16,7 @@ def compared(n: int, d: int, k: int) -> list[object]:
     x = uneven_clusters(np.random.default_rng(0), n, d, k, 6)
     call = partial(mixem.sample_posterior, mixem.fit(x, k=k))
     draws = 4 * (1000 + call().warmup)
-    own, alone = (seconds(partial(call, threads=threads), 3) for threads in (None, 1))
+    ours, alone = (seconds(partial(call, threads=threads), 3) for threads in (None, 1))
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(path := Path(folder, "rows.csv"), x, delimiter=",")
         words = [
@@ -28,8 +28,8 @@ def compared(n: int, d: int, k: int) -> list[object]:
         ]
         output = subprocess.run([*map(str, words)], capture_output=True, check=True, text=True)
     theirs = float(output.stdout)
-    each = [1e6 * own / draws, 1e6 * alone / draws, 1e6 * theirs]
-    return [f"{n:,} x {d}", k, own, *each, theirs * draws / own]
+    each = [1e6 * ours / draws, 1e6 * alone / draws, 1e6 * theirs]
+    return [f"{n:,} x {d}", k, ours, *each, theirs * draws / ours]
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ def measure(sets, n, d, k):
 def line(name, shape, usual):
     output = subprocess.check_output([sys.executable, __file__, *map(str, shape)])
     time, memory = map(float, output.split())
-    work, before = (own[0] * operations_per_sweep(*own[1:], "full") for own in (shape, usual))
+    work, before = (each[0] * operations_per_sweep(*each[1:], "full") for each in (shape, usual))
     return [name, " x ".join(map(str, shape)), work / before, time, memory]
 
 

@@ -96,7 +96,7 @@ def p_values(rng: Random) -> tuple:
     return truth, truth.sample(2000, rng)[0]
 
 
-def unlike(rng: Random) -> tuple:
+def four_families(rng: Random) -> tuple:
     family = [mixem.Exponential(), mixem.Normal(), mixem.Normal(), mixem.LogNormal()]
     places = rng.permutation([8, 16, 28]) + rng.normal(size=3)
     params = {"mean": places[:2], "covariance": rng.uniform(0.5, 2, 2), "scale": [2]}
@@ -152,7 +152,7 @@ KINDS: dict[str, Callable[[Random], tuple]] = {
         rng, mixem.Multinomial(), 1500, 8, {"trials": 30}, p=rng.dirichlet(np.ones(20), 8)
     ),
     "uniform and beta": p_values,
-    "four unlike": unlike,
+    "four families": four_families,
     "mixed columns, k = 6": mixed_columns,
 }
 

@@ -58,7 +58,7 @@ def problems(seed: int) -> dict[str, tuple]:
         return mixem.Sample(np.minimum(times, end), upper=np.where(times < end, times, np.inf))
 
     lives = [mixem.Weibull(), mixem.Gamma(), mixem.LogNormal()]
-    cures = [[own, *cure] for cure in ([], [mixem.PointMass(np.inf)]) for own in lives]
+    cures = [[each, *cure] for cure in ([], [mixem.PointMass(np.inf)]) for each in lives]
     zero, poisson, negative = mixem.PointMass(0), mixem.Poisson(), mixem.NegativeBinomial()
     inflated = [[poisson], [negative], [zero, poisson], [zero, negative], [zero, poisson, poisson]]
     normals = [mixem.Normal(name) for name in ("full", "tied", "diag", "spherical")]

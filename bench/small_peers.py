@@ -68,8 +68,8 @@ def compare(name: str, sets: Any, ours: Callable[[Any], Any], peer: Callable[[An
         with threadpool_limits(1):
             theirs = seconds(lambda: [*map(peer, sets[:PEER_SETS])]) / PEER_SETS
         times.append([seconds(partial(ours, sets)) / len(sets), theirs])
-    own, theirs = np.min(times, axis=0).tolist()
-    return [name, 1e6 * own, 1e6 * theirs, theirs / own]
+    our_result, theirs = np.min(times, axis=0).tolist()
+    return [name, 1e6 * our_result, 1e6 * theirs, theirs / our_result]
 
 
 if __name__ == "__main__":

@@ -82,8 +82,15 @@ def optimum(name: str, x: np.ndarray, start: StateSpace) -> list[object]:
         best = max(best, reached := peer.loglike(theirs()))
         if reached > fit.log_likelihood - 1e-3:
             times.append(seconds(theirs, repeats))
-    own, other = seconds(ours, repeats), min(times, default=np.nan)
-    return [name, fit.n_passes, fit.log_likelihood - best, 1e3 * own, 1e3 * other, other / own]
+    our_result, other = seconds(ours, repeats), min(times, default=np.nan)
+    return [
+        name,
+        fit.n_passes,
+        fit.log_likelihood - best,
+        1e3 * our_result,
+        1e3 * other,
+        other / our_result,
+    ]
 
 
 def structural(trend: str, season: int | None, n: int, has_peer: bool) -> list[object]:
@@ -96,7 +103,7 @@ def structural(trend: str, season: int | None, n: int, has_peer: bool) -> list[o
         changes = np.diff(0.2 * rng.normal(size=n), prepend=0)
         y += changes.reshape(-1, season).cumsum(axis=0).ravel()
     ours = partial(mixem.fit_state_space, y, trend=trend, season=season)
-    fit, own, other, reached = ours(), seconds(ours, 3), np.nan, np.nan
+    fit, our_result, other, reached = ours(), seconds(ours, 3), np.nan, np.nan
     if has_peer:
         name = {"level": "local level", "linear": "local linear trend"}[trend]
         peer = UnobservedComponents(y, name, seasonal=season, use_exact_diffuse=True)
@@ -104,7 +111,16 @@ def structural(trend: str, season: int | None, n: int, has_peer: bool) -> list[o
         estimates = peer.fit(disp=False, return_params=True)
         other, reached = time.perf_counter() - started, peer.loglike(estimates)
     gain = fit.log_likelihood - reached
-    return [trend, season or 0, n, fit.n_passes, gain, 1e3 * own, 1e3 * other, other / own]
+    return [
+        trend,
+        season or 0,
+        n,
+        fit.n_passes,
+        gain,
+        1e3 * our_result,
+        1e3 * other,
+        other / our_result,
+    ]
 
 
 def structural_models() -> None:

@@ -14,6 +14,7 @@ _MOVED = {
     "data.remote_groups": {"RemoteGroups": "data.chunked.remote_sets.RemoteSets"},
     "data.sources": {name: f"data.chunked.sources.{name}" for name in ("Stream", "_gone")},
     "data.vectors": {"Vectors": "data.chunked.vectors.Vectors"},
+    "families.composite.unlike": {"Unlike": "families.composite.family_list.FamilyList"},
     "families.layout": {"Layout": "_support.layout.Layout"},
     "fitting.outcome": {"Outcome": "fitting.results.outcome.Outcome"},
 } | {

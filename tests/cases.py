@@ -165,7 +165,9 @@ CASES = {
     "point-mass": two([mixem.PointMass(0), mixem.Poisson()], -1, rate=[3]),
     "hurdle": two([mixem.PointMass(0), mixem.Gamma()], -1, shape=[2], scale=[3]),
     "uniform": two([mixem.Uniform(-9, 9), mixem.Normal()], mean=[[1, 2]], covariance=MATRICES[:1]),
-    "unlike": two([mixem.Exponential(), mixem.Weibull()], -1, scale_0=[1], shape=[6], scale_1=[9]),
+    "two families": two(
+        [mixem.Exponential(), mixem.Weibull()], -1, scale_0=[1], shape=[6], scale_1=[9]
+    ),
     "independent": two(
         mixem.Independent(
             [([0, 2], mixem.Normal()), (1, mixem.Categorical()), (3, mixem.Poisson())]
@@ -188,7 +190,8 @@ CASES = {
     "own exponential family": two(InverseGaussian(), 0, mean=[1, 9], shape=[5, 150]),
 }
 WITHOUT_STATISTICS = {
-    "student-t", "student-t with df", "factor-analyzer", "negative-binomial", "weibull", "unlike",
+    "student-t", "student-t with df", "factor-analyzer", "negative-binomial", "weibull",
+    "two families",
     "own family", "poisson regression", "binomial regression", "gamma regression",
     "zero-inflated regression", "beta-binomial", "dirichlet-multinomial",
 }  # fmt: skip
@@ -199,7 +202,7 @@ LIFETIMES = {
     "exponential": Mixture(mixem.Exponential(), [0.5, 0.5], scale=[0.4, 5]),
     "weibull": Mixture(mixem.Weibull(), [0.4, 0.6], shape=[2, 6], scale=[2, 8]),
     "gamma": Mixture(mixem.Gamma(), [0.4, 0.6], shape=[4, 30], scale=[0.5, 0.27]),
-    "unlike": Mixture(
+    "two families": Mixture(
         [mixem.Exponential(), mixem.Normal()], [0.4, 0.6], scale=[1], mean=[8], covariance=[2]
     ),
 }

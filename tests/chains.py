@@ -50,9 +50,9 @@ def forward(logs, initial, transition):
     """Each row's log-density given the earlier ones, and the logs of the filtered states."""
     ahead, moves, filtered = np.log(initial), np.log(transition), np.empty(logs.shape)
     by_row = np.empty(len(logs))
-    for t, own in enumerate(logs):
-        by_row[t] = np.logaddexp.reduce(ahead + own)
-        filtered[t] = ahead + own - by_row[t]
+    for t, each in enumerate(logs):
+        by_row[t] = np.logaddexp.reduce(ahead + each)
+        filtered[t] = ahead + each - by_row[t]
         ahead = np.logaddexp.reduce(filtered[t][:, None] + moves)
     return by_row, filtered
 
@@ -67,8 +67,8 @@ def recursed(logs, initial, transition):
         later[t - 1] = np.logaddexp.reduce(onward, axis=1)
         counts += np.exp(filtered[t - 1][:, None] + onward)
     best = np.log(initial) + logs[0]
-    for own in logs[1:]:
-        best = (best[:, None] + moves).max(axis=0) + own
+    for each in logs[1:]:
+        best = (best[:, None] + moves).max(axis=0) + each
     return by_row.sum(), np.exp(filtered + later), counts, best.max()
 
 

@@ -41,13 +41,16 @@ def penicillin():
 
 
 def distribution(model, eta, sizes):
-    own, response = model.params, model.response
-    if "variance" in own:
-        return stats.norm(eta, np.sqrt(own["variance"]))
-    if "shape" in own:
-        return stats.gamma(own["shape"], scale=np.exp(eta) / own["shape"])
-    if "size" in own:
-        return stats.nbinom(own["size"], own["size"] / (own["size"] + sizes * np.exp(eta)))
+    response_params, response = model.params, model.response
+    if "variance" in response_params:
+        return stats.norm(eta, np.sqrt(response_params["variance"]))
+    if "shape" in response_params:
+        return stats.gamma(response_params["shape"], scale=np.exp(eta) / response_params["shape"])
+    if "size" in response_params:
+        return stats.nbinom(
+            response_params["size"],
+            response_params["size"] / (response_params["size"] + sizes * np.exp(eta)),
+        )
     if isinstance(response, mixem.Poisson):
         return stats.poisson(sizes * np.exp(eta))
     return stats.binom(np.asarray(sizes, int), special.expit(eta))
@@ -55,11 +58,15 @@ def distribution(model, eta, sizes):
 
 def simulated(kind, seed=0, groups=25, rows=6, slopes=0, crossed=(), weighted=False):
     """A sample in no order, with groups of unequal sizes, and its model."""
-    rng, (response, own), n = np.random.default_rng(seed), RESPONSES[kind], groups * rows
+    rng, (response, response_params), n = (
+        np.random.default_rng(seed),
+        RESPONSES[kind],
+        groups * rows,
+    )
     first = np.array([[0.8, 0.2, 0], [0.2, 0.5, 0.1], [0, 0.1, 0.3]])[: slopes + 1, : slopes + 1]
     model = MixedModel(
         response, coef=[0.4, 0.5, -0.3], covariance=[first, *[0.4] * len(crossed)],
-        slopes=range(slopes), **own,
+        slopes=range(slopes), **response_params,
     )  # fmt: skip
     x = np.column_stack([np.ones(n), rng.normal(size=(n, 2))])
     keys = np.column_stack(
@@ -67,8 +74,8 @@ def simulated(kind, seed=0, groups=25, rows=6, slopes=0, crossed=(), weighted=Fa
     )
     effects = rng.multivariate_normal(np.zeros(slopes + 1), first, groups)[keys[:, 0]]
     eta = x @ model.params["coef"] + (effects * x[:, : slopes + 1]).sum(axis=1)
-    for count, own in zip(crossed, keys.T[1:], strict=True):
-        eta += rng.normal(0, 0.4**0.5, count)[own]
+    for count, response_params in zip(crossed, keys.T[1:], strict=True):
+        eta += rng.normal(0, 0.4**0.5, count)[response_params]
     sizes = rng.integers(1, 5, n)
     name = {"poisson": "exposure", "negative binomial": "exposure", "binomial": "trials"}.get(kind)
     fields = {name: sizes} if name else {}
@@ -82,7 +89,7 @@ def parts(model, sample):
     x = np.ones((len(sample), 1))
     x = x if sample.covariates is None else np.hstack([x, sample.covariates])
     keys = np.reshape(sample.group, (len(sample), -1))
-    groups = [np.unique(own, return_inverse=True)[1] for own in keys.T]
+    groups = [np.unique(each, return_inverse=True)[1] for each in keys.T]
     return x @ model.params["coef"], x[:, : len(model.params["covariance"][0])], groups
 
 
@@ -94,7 +101,7 @@ def on_a_grid(model, sample, points=161, shift=0):
     u = np.stack(np.meshgrid(*[line] * z.shape[1]), -1).reshape(-1, z.shape[1])
     values, axes = np.linalg.eigh(model.params["covariance"][0])
     b = u @ (axes * np.sqrt(values.clip(0))).T
-    sizes = next((own for own in (sample.trials, sample.exposure) if own is not None), 1)
+    sizes = next((each for each in (sample.trials, sample.exposure) if each is not None), 1)
     law = distribution(model, (fixed + shift)[:, None] + z @ b.T, sizes)
     logs = law.logpmf(sample.x) if model.response.discrete else law.logpdf(sample.x)
     joint = np.tile(stats.norm.logpdf(u).sum(axis=1), (group.max() + 1, 1))
@@ -120,7 +127,7 @@ def with_two_levels(model, sample):
 def as_one_normal(model, sample):
     """The same three as on a grid, for all factors of a normal response."""
     fixed, z, groups = parts(model, sample)
-    designs = [np.eye(own.max() + 1)[own] for own in groups]
+    designs = [np.eye(each.max() + 1)[each] for each in groups]
     designs[0] = (designs[0][:, :, None] * z[:, None]).reshape(len(z), -1)
     blocks = [
         np.kron(np.eye(g.max() + 1), c)
@@ -135,17 +142,19 @@ def as_one_normal(model, sample):
 
 
 def vector(model):
-    coef, covariances, *own = model.params.values()
-    return np.concatenate([coef, *(c[np.tril_indices(len(c))] for c in covariances), own])
+    coef, covariances, *response_params = model.params.values()
+    return np.concatenate(
+        [coef, *(c[np.tril_indices(len(c))] for c in covariances), response_params]
+    )
 
 
 def from_vector(like, values):
     coef, covariances, *_ = like.params.values()
     values, matrices = list(values), []
     coef = [values.pop(0) for _ in coef]
-    for own in covariances:
-        matrices.append(np.zeros(own.shape))
-        for a, b in zip(*np.tril_indices(len(own)), strict=True):
+    for each in covariances:
+        matrices.append(np.zeros(each.shape))
+        for a, b in zip(*np.tril_indices(len(each)), strict=True):
             matrices[-1][a, b] = matrices[-1][b, a] = values.pop(0)
     rest = dict(zip(list(like.params)[2:], values, strict=True))
     slopes = range(len(covariances[0]) - 1)

@@ -59,16 +59,16 @@ def with_noise(params, noise, x):
 
 def response_of(family, params, sample):
     """A regression's distribution in each row."""
-    coef, *own = params.values()
+    coef, *component = params.values()
     design = np.column_stack([np.ones((len(sample), int(family.intercept))), sample.covariates])
     line, name = (design @ coef)[:, None], type(family.response).__name__
     if name == "Normal":
-        return stats.norm(line, np.sqrt(own[0]))
+        return stats.norm(line, np.sqrt(component[0]))
     if name == "Gamma":
-        return stats.gamma(own[0], scale=np.exp(line) / own[0])
+        return stats.gamma(component[0], scale=np.exp(line) / component[0])
     mean = special.expit(line) if name in ("Binomial", "Bernoulli") else np.exp(line)
-    own = dict(zip(family.response.parameters, [mean, *own], strict=True))
-    return one_variable(family.response, own, sample)
+    component = dict(zip(family.response.parameters, [mean, *component], strict=True))
+    return one_variable(family.response, component, sample)
 
 
 def log_density(family, params, sample, x):
@@ -89,9 +89,9 @@ def log_density(family, params, sample, x):
     if name == "Independent":
         total, names = 0, iter(params)
         for columns, part in family.parts:
-            own = {own: params[next(names)] for own in part.parameters}
+            component = {component: params[next(names)] for component in part.parameters}
             places = [sample.columns.index(c) if isinstance(c, str) else c for c in columns]
-            total += log_density(part, own, sample, x[:, places])
+            total += log_density(part, component, sample, x[:, places])
         return total
     if name == "Nested":
         inner = dict(params)
@@ -110,16 +110,20 @@ def log_density(family, params, sample, x):
     if name == "Categorical":
         cells = np.log(params["p"][np.arange(d), np.nan_to_num(x).astype(int)])
     else:
-        own = (response_of if name == "Regression" else one_variable)(family, params, sample)
-        cells = (own.logpmf if hasattr(own.dist, "logpmf") else own.logpdf)(x)
+        component = (response_of if name == "Regression" else one_variable)(family, params, sample)
+        cells = (component.logpmf if hasattr(component.dist, "logpmf") else component.logpdf)(x)
     return np.where(np.isnan(x), 0, cells).sum(axis=1)
 
 
-def log_interval(own, low, high):
+def log_interval(component, low, high):
     low, high = np.reshape(low, (-1, 1)), np.reshape(high, (-1, 1))
-    low = np.ceil(low) - 1 if hasattr(own.dist, "logpmf") else low
-    above = low > own.median()
-    return np.log(np.where(above, own.sf(low) - own.sf(high), own.cdf(high) - own.cdf(low)))[:, 0]
+    low = np.ceil(low) - 1 if hasattr(component.dist, "logpmf") else low
+    above = low > component.median()
+    return np.log(
+        np.where(
+            above, component.sf(low) - component.sf(high), component.cdf(high) - component.cdf(low)
+        )
+    )[:, 0]
 
 
 def log_weights(model, sample):
@@ -144,10 +148,10 @@ def log_joint(model, data):
         if atoms and not family.discrete:
             values[np.any(atoms, axis=0)] = -np.inf
         if sample.upper is not None or sample.window:
-            own = one_variable(family, params, sample)
-            within = log_interval(own, np.fmax(low, first), np.fmin(high, last))
+            component = one_variable(family, params, sample)
+            within = log_interval(component, np.fmax(low, first), np.fmin(high, last))
             values = np.where(low == high, values, within)
-            masses[:, c] = log_interval(own, first, last)
+            masses[:, c] = log_interval(component, first, last)
         columns.append(values)
     densities = np.column_stack(columns)
     prior = log_weights(model, sample)
@@ -173,8 +177,8 @@ def by_observation(model, data):
     logs = joint - prior
     groups = [(data.group == key) & (weight > 0) for key in np.unique(data.group[weight > 0])]
     pooled = [
-        (weight[own, None] * logs[own]).sum(axis=0) + drawn[own].all() * prior[own][0]
-        for own in groups
+        (weight[each, None] * logs[each]).sum(axis=0) + drawn[each].all() * prior[each][0]
+        for each in groups
     ]
     return np.array(pooled), np.ones(len(groups))
 

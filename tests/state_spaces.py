@@ -82,9 +82,9 @@ def conditional(model, x):
     seen = len(mean) - x.size + np.flatnonzero(~np.isnan(x))
     if not len(seen):
         return 0.0, mean, covariance
-    values, own = x[~np.isnan(x)], covariance[np.ix_(seen, seen)]
-    gain = np.linalg.solve(own, covariance[seen]).T
-    log_likelihood = stats.multivariate_normal(mean[seen], own).logpdf(values)
+    values, block = x[~np.isnan(x)], covariance[np.ix_(seen, seen)]
+    gain = np.linalg.solve(block, covariance[seen]).T
+    log_likelihood = stats.multivariate_normal(mean[seen], block).logpdf(values)
     return log_likelihood, mean + gain @ (values - mean[seen]), covariance - gain @ covariance[seen]
 
 
@@ -102,23 +102,23 @@ def em_update(model, series):
         _, mean, covariance = conditional(model, x)
         moments, n = covariance + np.outer(mean, mean), len(x)
         states, cells = np.arange(n * m).reshape(n, m), n * m + np.arange(n * d).reshape(n, d)
-        moves += [moments[np.ix_(own, own)] for own in np.hstack([states[:-1], states[1:]])]
-        rows += [moments[np.ix_(own, own)] for own in np.hstack([states, cells])]
+        moves += [moments[np.ix_(each, each)] for each in np.hstack([states[:-1], states[1:]])]
+        rows += [moments[np.ix_(each, each)] for each in np.hstack([states, cells])]
         firsts.append((mean[:m], moments[:m, :m]))
 
     def regression(moments):
         coefficients = np.linalg.solve(moments[:m, :m], moments[:m, m:]).T
         return coefficients, moments[m:, m:] - coefficients @ moments[:m, m:]
 
-    (transition, state), (view, noise) = (regression(np.mean(own, 0)) for own in (moves, rows))
-    mean, square = (np.mean(own, 0) for own in zip(*firsts, strict=True))
+    (transition, state), (view, noise) = (regression(np.mean(each, 0)) for each in (moves, rows))
+    mean, square = (np.mean(each, 0) for each in zip(*firsts, strict=True))
     return [transition, view, state, noise, mean, square - np.outer(mean, mean)]
 
 
 def in_statsmodels(model, x):
     from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
-    transition, view, moves, noise, mean, first = (own.copy() for own in model.params.values())
+    transition, view, moves, noise, mean, first = (each.copy() for each in model.params.values())
     peer = KalmanSmoother(
         len(view), len(mean), design=view, obs_cov=noise, transition=transition, state_cov=moves,
         selection=np.eye(len(mean)), tolerance=0,

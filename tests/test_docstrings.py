@@ -42,11 +42,11 @@ def test_the_sections_are_there_and_the_examples_run(name, tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     members = vars(value).values() if inspect.isclass(value) else ()
-    for own in [
+    for item in [
         text,
         *(inspect.getdoc(each) or "" for each in members if inspect.isfunction(each)),
     ]:
-        example = doctest.DocTestParser().get_doctest(own, {}, name, None, None)
+        example = doctest.DocTestParser().get_doctest(item, {}, name, None, None)
         assert doctest.DocTestRunner().run(example).failed == 0
     if "plot" in name:
         sys.modules["matplotlib.pyplot"].close("all")
@@ -56,8 +56,8 @@ def test_the_types_of_options_are_those_that_are_taken():
     assert set(get_args(Covariance)) == set(STRUCTURES)
     others = {"fixed", "callback", "checkpoint"}
     assert set(FitOptions.__annotations__) == set(mixem.fit.__kwdefaults__) - others
-    own = set(mixem.fit_weights.__kwdefaults__) - {"weight", "log"}
-    assert set(WeightsOptions.__annotations__) == own
+    keywords = set(mixem.fit_weights.__kwdefaults__) - {"weight", "log"}
+    assert set(WeightsOptions.__annotations__) == keywords
 
 
 def test_mypy_catches_what_is_misspelt(tmp_path):

@@ -8,7 +8,7 @@ task <- function() {
     return(-max(mclustBIC(x, 1:9, verbose = FALSE), na.rm = TRUE))
   }
   if (words[3] == "many") {
-    return(mean(sapply(x, function(own) Mclust(own, 1:4, "V", verbose = FALSE)$G == 2)))
+    return(mean(sapply(x, function(set) Mclust(set, 1:4, "V", verbose = FALSE)$G == 2)))
   }
   sd(MclustBootstrap(fit, nboot = 999, verbose = FALSE)$pro[, 1])
 }

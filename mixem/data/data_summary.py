@@ -26,12 +26,12 @@ class DataSummary:
     ----------
     total
         The sum of the weights.
-    live
+    n_positive
         The number of rows with positive weight.
     longest
-        The maximum of `live` over the data sets, as a single number.
+        The maximum of `n_positive` over the data sets, as a single number.
     row_weight
-        The weight of one observation: min(1, total / live).
+        The weight of one observation: min(1, total / n_positive).
     scale
         1 / standard deviation, or 0 for a constant column.
     usable
@@ -42,8 +42,8 @@ class DataSummary:
 
     def __init__(self, batch: Batch, k: int, locate: Locate = None) -> None:
         self.batch, self.k, self.locate = batch, k, locate
-        self.rows, self.live = batch.rows, _count_positive_weights(batch)
-        self.longest = int(self.live[self.live.argmax()])
+        self.rows, self.n_positive = batch.rows, _count_positive_weights(batch)
+        self.longest = int(self.n_positive[self.n_positive.argmax()])
         self.fill: Floats | None = None
         self._summarize()
         if not self.usable.all() and self.points.has_missing:
@@ -59,7 +59,7 @@ class DataSummary:
         if self.batch.sample.label is not None and not self.distinct_enough.all():
             self.distinct_enough |= has_labels(self.batch)  # labels distinguish equal rows
         self.usable &= self.distinct_enough
-        self.row_weight: Floats = np.minimum(self.total / np.maximum(self.live, 1), 1)
+        self.row_weight: Floats = np.minimum(self.total / np.maximum(self.n_positive, 1), 1)
 
     def _summarize(self) -> None:
         """Compute the points, and their number of distinct values, total weight and moments."""
@@ -79,8 +79,10 @@ class DataSummary:
         """Return a copy of this summary for `batch`, which holds the same data in other rows."""
         data_summary = copied(self)
         data_summary.batch, data_summary.points = batch, self.points_of(batch)
-        data_summary.live = _count_positive_weights(batch) if batch.is_whole else self.live
-        data_summary.longest = int(data_summary.live[data_summary.live.argmax()])
+        data_summary.n_positive = (
+            _count_positive_weights(batch) if batch.is_whole else self.n_positive
+        )
+        data_summary.longest = int(data_summary.n_positive[data_summary.n_positive.argmax()])
         return data_summary
 
     def fault(self, index: int) -> str:
@@ -90,7 +92,7 @@ class DataSummary:
         """
         if self.rows[index] == 0:
             return "x has no rows"
-        if self.live[index] == 0:
+        if self.n_positive[index] == 0:
             return "every weight is zero"
         columns = self.batch.sample.columns if self.points.d == self.batch.d else None
         if self.fill is not None and (unseen := np.isnan(self.fill[index])).any():

@@ -21,7 +21,7 @@ from mixem.data.convert.arrays import as_real
 from mixem.data.sample import Sample, as_sample
 from mixem.embedding.form import UNWATCHED, Form, checked_model
 from mixem.families import Family
-from mixem.families.composite.unlike import checked_family
+from mixem.families.composite.family_list import checked_family
 from mixem.fitting.equal import Equal
 from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family
 from mixem.fitting.fixed import Fixed

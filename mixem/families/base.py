@@ -35,7 +35,7 @@ _FIELDS = (*fields_where(reader="family"), *fields_where(reader="parts"))
 class Fault(NamedTuple):
     """Entries of the data that are invalid, or suspicious, for a family, with the reason."""
 
-    cells: Mask  # over the sample's x
+    entries: Mask  # over the sample's x
     demand: str  # the requirement that they violate, worded for a message
     missing: bool = False  # the entries are missing values, not values outside the support
 

@@ -161,7 +161,7 @@ class Steps:
 
         A data set with no more rows than columns has none, as any such data would be dependent.
         """
-        found: Mask = self.forced_columns & (self.data_summary.live > self.batch.d)[:, None]
+        found: Mask = self.forced_columns & (self.data_summary.n_positive > self.batch.d)[:, None]
         return found
 
     @cached_property

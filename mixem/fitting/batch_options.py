@@ -12,7 +12,7 @@ from mixem.data.conform import with_whole_counts
 from mixem.data.convert.keys import key_text
 from mixem.data.sets import ColumnSets, DataSets, as_data_sets
 from mixem.families import Family
-from mixem.families.composite.unlike import checked_family
+from mixem.families.composite.family_list import checked_family
 from mixem.fitting.options import (
     Options,
     adapted_start,

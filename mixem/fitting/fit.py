@@ -15,7 +15,7 @@ from mixem.data.chunked.chunks import as_chunks, preview
 from mixem.data.sample import Sample, as_sample
 from mixem.data.sets import DataSets
 from mixem.families import Family, Normal
-from mixem.families.composite.unlike import checked_family
+from mixem.families.composite.family_list import checked_family
 from mixem.fitting.automatic import FamilyChoice, resolved
 from mixem.fitting.checkpoints.file import Checkpoint
 from mixem.fitting.checkpoints.journal import Journal

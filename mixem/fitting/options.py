@@ -17,7 +17,7 @@ from mixem.data.convert.arrays import as_real
 from mixem.data.sample import Sample
 from mixem.data.sets import DataSets
 from mixem.families.base import Family
-from mixem.families.composite.unlike import checked_family
+from mixem.families.composite.family_list import checked_family
 from mixem.families.discrete.alphabets import with_declared_levels
 from mixem.fitting.equal import Equal, checked_constraints
 from mixem.fitting.fixed import checked_fixed

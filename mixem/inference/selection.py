@@ -12,7 +12,7 @@ from mixem._support.types import Array, Mask
 from mixem._support.warnings import ConvergenceWarning, DegenerateWarning, warn
 from mixem.data.sets import DataSets, as_data_sets
 from mixem.families import Family
-from mixem.families.composite.unlike import checked_family
+from mixem.families.composite.family_list import checked_family
 from mixem.fitting.automatic import resolved, resolved_sets
 from mixem.fitting.fit import DEFAULT_FAMILY, as_data
 from mixem.fitting.options import FitOptions

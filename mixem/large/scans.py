@@ -46,7 +46,7 @@ def blocks_of(steps: Steps, index: int, wanted: int | None) -> Callable[[], Iter
     By default n rows give about n^0.4 blocks. In memory, short runs of units are dealt out to the
     blocks in turn, so that the blocks are similar even if the data are sorted.
     """
-    rows, n = steps.rows, int(steps.data_summary.live[index])
+    rows, n = steps.rows, int(steps.data_summary.n_positive[index])
     count = min(wanted or round(n**0.4), n)
     if wanted is None:
         count = max(1, min(count, _KEPT_NUMBERS // steps.density.width))

@@ -60,7 +60,7 @@ def _summary(batch: Batch, solver: KdTree | Scalable, k: int, seed: int) -> tupl
         raise ValueError(f"{leaves} leaves are too few for k={k} components")
     if not data_summary.usable[0] and not batch.is_whole:
         raise ValueError(batch.finding(0, _infinite) or data_summary.fault(0))
-    if not data_summary.usable[0] or data_summary.live[0] <= 2 * d * leaves:
+    if not data_summary.usable[0] or data_summary.n_positive[0] <= 2 * d * leaves:
         return batch.gathered().sample, False
     return tree_points(data_summary, 0, leaves, seed), True
 

@@ -147,7 +147,7 @@ def mixture_map(
         given=steps.given,
         **_ties(specification, steps, extrapolates or "refine" in overrides),
         idle=steps.idle,
-        is_unlike=bool(layout.owners),
+        has_several_families=bool(layout.owners),
         places=layout.component_places,
         inner=inner_components(steps) if may_regroup else None,
         start_steps=steps.start_steps,
@@ -160,7 +160,7 @@ def mixture_map(
         and latent.ascends
         and not (extrapolates or specification.constraints),
         ascends_on_floor=steps.ascends_on_floor,
-        sweep_work=(batch.rows if batch.is_whole else data_summary.live)
+        sweep_work=(batch.rows if batch.is_whole else data_summary.n_positive)
         * row_work(specification, batch.d),
         total=data_summary.total,
         row_weight=data_summary.row_weight,

@@ -16,7 +16,7 @@ from mixem.families import (
     PointMass,
     Regression,
 )
-from mixem.families.composite.unlike import Unlike
+from mixem.families.composite.family_list import FamilyList
 
 DEEPEST = 8  # the maximum nesting of lists within lists, and of families within families
 # The _NEWER names need version 2 of the file format, and the _NEWEST names version 3.
@@ -31,7 +31,7 @@ _NEWEST_FAMILIES = {
 
 def described_family(family: Family) -> Any:
     """Return a family's JSON description: its name and settings, or a list for several families."""
-    if isinstance(family, Unlike):
+    if isinstance(family, FamilyList):
         return [described_family(member) for member in family]
     names = {kind: name for name, kind in FAMILIES.items()}
     names[Regression._multivariate] = names[Regression]

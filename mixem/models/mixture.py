@@ -21,7 +21,7 @@ from mixem.data.convert.levels import Values, decoded
 from mixem.data.convert.tables import Matrix
 from mixem.data.sample import Sample
 from mixem.families.base import Family
-from mixem.families.composite.unlike import checked_family
+from mixem.families.composite.family_list import checked_family
 from mixem.families.numerics import one_column
 from mixem.latent import Structure
 from mixem.models import margins

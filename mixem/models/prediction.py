@@ -76,11 +76,11 @@ def faults_of(family: Family, sample: Sample) -> list[Fault]:
 
     A row whose values are all missing never counts as a violation of a ban on missing values.
     """
-    violations = [violation for violation in family._faults(sample) if violation.cells.any()]
+    violations = [violation for violation in family._faults(sample) if violation.entries.any()]
     for index, violation in enumerate(violations):
         if violation.missing:
             violations[index] = violation._replace(
-                cells=violation.cells & ~every(np.isnan(sample.x))[:, None]
+                entries=violation.entries & ~every(np.isnan(sample.x))[:, None]
             )
     return violations
 

@@ -218,7 +218,7 @@ class Preparation:
     def _arranged_chunks(self, few: int) -> Batch:
         """Return chunked data arranged for sweeps, in memory if at most `few` rows are distinct."""
         chunks, model = self.batch, self.specification
-        if self.data_summary.live[0] <= few:
+        if self.data_summary.n_positive[0] <= few:
             return self.in_memory()
         may_merge = merges_rows(model, chunks.sample) and chunks.sample._key is None
         if may_merge and (merged := _merged(chunks, few)) is not None:
@@ -282,7 +282,7 @@ def _invalid_rows(family: Family, hides_infinities: bool, sample: Sample) -> Mas
     """
     is_invalid = np.zeros(len(sample), bool)
     for violation in faults_of(family, sample):
-        is_invalid |= some(violation.cells)
+        is_invalid |= some(violation.entries)
     return (
         is_invalid | some(np.isinf(sample._as_exact(-np.inf).x)) if hides_infinities else is_invalid
     )
@@ -293,7 +293,7 @@ def faulty_entry(family: Family, sample: Sample) -> str | None:
     if found := sample._infinite_entry():
         return found
     for violation in faults_of(family, sample):
-        if entry := sample._first_entry(violation.cells):
+        if entry := sample._first_entry(violation.entries):
             return f"{violation.demand}, but {entry}"
     return None
 

@@ -65,7 +65,7 @@ def kernel_of(
     family._check_fields(sample)
     sample = with_whole_counts(sample, family._count_columns(1))
     demands = [(np.isinf(sample.x), "x must be finite")]
-    demands += [(violation.cells, violation.demand) for violation in faults_of(family, sample)]
+    demands += [(violation.entries, violation.demand) for violation in faults_of(family, sample)]
     if to_fit and isinstance(family, Exponential):
         unbounded = "an exponential likelihood has no bound unless x is positive"
         demands.append((sample.x == 0, unbounded))

@@ -22,7 +22,7 @@ def finalists(final: Search, sets: Indices, counts: Indices) -> Starts:
     """
     size = final.plan.subsample_size(final.steps.batch.d)
     found, is_slow = _on_subsample(final, sets, counts, size, None)
-    is_slow &= final.steps.data_summary.live[sets] > 8 * policy.LARGER * size
+    is_slow &= final.steps.data_summary.n_positive[sets] > 8 * policy.LARGER * size
     if not is_slow.any():
         return found
     again, few = np.isin(found.sets, sets[is_slow]), np.minimum(counts[is_slow], policy.FINALISTS)

@@ -183,7 +183,7 @@ class Search:
         hooks = None
         if is_watched or not self.is_compiled or plan.single or self.has_shortcuts:
             hooks = _Hooks(self, record)
-        rows = steps.batch.rows if self.on_subsample else steps.data_summary.live
+        rows = steps.batch.rows if self.on_subsample else steps.data_summary.n_positive
         settings = self.settings(hooks, known is None, first_max_iter, moves_done)
         compiled_search(
             model.compiled, settings, starts, bounds, known, best, progress, tol=self.tol,

@@ -76,7 +76,7 @@ class Plan:
         d = steps.batch.d
         if not self._has_large_sets(steps):
             return np.zeros(len(sets), bool)
-        rows, most = steps.data_summary.live[sets], 2 * self.subsample_size(d)
+        rows, most = steps.data_summary.n_positive[sets], 2 * self.subsample_size(d)
         gains = ((counts > 1) & ~steps.labelled[sets]) | (rows * d > policy.HUGE)
         large: Mask = (rows > most) & gains
         return large
@@ -123,7 +123,7 @@ class Plan:
     def start_counts(self, steps: Steps, sets: Indices) -> Indices:
         """Return the number of starts for each of the data sets `sets`."""
         data_summary = steps.data_summary
-        rows, has_moves = data_summary.live[sets], self.searches and steps.batch.is_whole
+        rows, has_moves = data_summary.n_positive[sets], self.searches and steps.batch.is_whole
         if self._has_large_sets(steps):
             rows[large := self.is_large(steps, sets)] = self.subsample_size(steps.batch.d)
             has_moves |= self.searches and bool(large.all())

@@ -32,7 +32,11 @@ class _DataSet:
     def __init__(self, prepared: Preparation, steps: Steps, plan: Plan, index: int) -> None:
         self.prepared, self.steps, self.plan, self.index = prepared, steps, plan, index
         specification, d, size = plan.specification, steps.batch.d, steps.layout.size
-        family, k, rows = specification.family, specification.k, int(steps.data_summary.live[index])
+        family, k, rows = (
+            specification.family,
+            specification.k,
+            int(steps.data_summary.n_positive[index]),
+        )
         work, sample = k * family._row_work(d), steps.batch.sample
         is_plain = (
             "moments" in family._traits
@@ -157,7 +161,7 @@ class LargeData(BfgsRun):
 
     def __init__(self, prepared: Preparation, plan: Plan, problem: EMMap, like: BfgsRun) -> None:
         steps, sets = problem.steps, problem.sets
-        huge = np.flatnonzero(steps.data_summary.live[sets] * steps.batch.d > policy.HUGE)
+        huge = np.flatnonzero(steps.data_summary.n_positive[sets] * steps.batch.d > policy.HUGE)
         by_set = {
             index: _DataSet(prepared, steps, plan, index) for index in set(sets[huge].tolist())
         }

@@ -23,7 +23,8 @@ def subsample(prepared: Preparation, sets: Indices, size: int, seed: int) -> Bat
         found, latent = {}, prepared.specification.latent
         for index in sets:
             share = max(
-                size / data_summary.live[index], k * policy.SUBSAMPLE_UNITS / prepared.n[index]
+                size / data_summary.n_positive[index],
+                k * policy.SUBSAMPLE_UNITS / prepared.n[index],
             )
             parts = list(batch.each(partial(_some_units, latent, index, share, seed)))
             drawn = units_of(Batch.of_sets(parts, 0))

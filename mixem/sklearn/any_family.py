@@ -15,7 +15,7 @@ from mixem.data.convert.arrays import plain_array
 from mixem.data.convert.tables import table_columns
 from mixem.data.fields import fields_where
 from mixem.data.sample import Sample
-from mixem.families.composite.unlike import checked_family
+from mixem.families.composite.family_list import checked_family
 from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family, fit
 from mixem.models.mixture import Mixture
 from mixem.sklearn.scores import Scores, checked_weights

@@ -11,7 +11,7 @@ from mixem.data.convert.arrays import as_finite
 from mixem.data.convert.keys import key_text
 from mixem.data.convert.tables import Matrix
 from mixem.data.sample import Sample
-from mixem.families.composite.unlike import checked_family
+from mixem.families.composite.family_list import checked_family
 from mixem.fitting.continuous import ContinuousFit
 from mixem.fitting.options import Options
 from mixem.fitting.results.fits import Fits

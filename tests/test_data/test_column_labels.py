@@ -63,7 +63,7 @@ def test_covariates_and_concomitants_match_labels(table, tmp_path):
     model = reloaded(mixem.fit(sample(table), mixem.Regression()).model, tmp_path)
     assert_allclose(model.logpdf(sample(swapped(table))), model.logpdf(sample(X)), rtol=1e-12)
     mixed = mixem.fit_mixed(Sample(Y, covariates=table, group=Y.mean() < Y)).model
-    found, expected = (mixed.predict(Sample(Y, covariates=own)) for own in (swapped(table), X))
+    found, expected = (mixed.predict(Sample(Y, covariates=each)) for each in (swapped(table), X))
     assert_allclose(found, expected, rtol=1e-12)
 
 

@@ -29,9 +29,9 @@ def client():
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "silence_logs": 50}
     with (
         LocalCluster(dashboard_address="127.0.0.1:0", **options) as cluster,
-        Client(cluster) as own,
+        Client(cluster) as opened,
     ):
-        yield own
+        yield opened
 
 
 def assert_equal_fits(fit, local):

@@ -39,7 +39,7 @@ MIXED = mixem.MixedModel(coef=[10], covariance=[1, 2], variance=1)
 def test_different_keys_stay_apart(distinct, container):
     keys = container(distinct * 2)
     for model, field in [(MIXTURE, "group"), (CHAIN, "sequence")]:
-        found, expected = (model.logpdf(Sample(Y, **{field: own})) for own in (keys, NUMBERS))
+        found, expected = (model.logpdf(Sample(Y, **{field: each})) for each in (keys, NUMBERS))
         assert_array_equal(found, expected)
     fits = mixem.fit_many(Y, k=1, by=keys)
     assert sorted(fits.params["mean"].ravel()) == [0.5, 11, 21.5]

@@ -78,17 +78,17 @@ STANDARD = {
 @pytest.mark.parametrize("name", STANDARD)
 def test_intervals_far_in_the_tails_and_very_narrow_ones(name):
     model, far = STANDARD[name]
-    own = one_variable(model.family, model.components[0], Sample([1]))
+    component = one_variable(model.family, model.components[0], Sample([1]))
     near_zero = (
         [(-far, -far + 1e-3)] if name == "normal" else [(1e-30, 1.01e-30), (1e-9, 1.0001e-9)]
     )
-    middle = own.median().item() + 0.3
+    middle = component.median().item() + 0.3
     for low, high in [(far, np.inf), (far, far * (1 + 1e-6)), (middle, middle + 1e-12), *near_zero]:
-        top = max(own.logpdf(low), own.logpdf(min(high, 2 * far))).item()
-        pace = (own.logpdf(low) - own.logpdf(low * (1 + 1e-6))).item() / (low * 1e-6)
+        top = max(component.logpdf(low), component.logpdf(min(high, 2 * far))).item()
+        pace = (component.logpdf(low) - component.logpdf(low * (1 + 1e-6))).item() / (low * 1e-6)
         span = 50 / pace if high == np.inf else high - low
         nodes, weights = special.roots_sh_legendre(80)
-        mass = weights @ np.exp(own.logpdf(low + nodes * span) - top)
+        mass = weights @ np.exp(component.logpdf(low + nodes * span) - top)
         found = model.logpdf(Sample([low], upper=[high]))[0]
         assert found == pytest.approx(top + np.log(mass * span), rel=1e-11, abs=1e-8), (low, high)
 

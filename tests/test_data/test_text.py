@@ -140,4 +140,4 @@ def test_a_batch_predicts_its_labels(tmp_path):
         mixem.save(batch, tmp_path / "batch.json")
         for source in batch, mixem.load(tmp_path / "batch.json"):
             found = source.predict(new, labels=True)
-            assert [own.tolist() for own in found] == [["high", "low"], ["low"]]
+            assert [each.tolist() for each in found] == [["high", "low"], ["low"]]

@@ -148,8 +148,8 @@ def test_bench_beside_scikit_learn(run):
     found = json.loads(run(f"{words} --threads 1 --json")[1])
     row, alone = found["default_calls"]
     assert (alone["call"], alone["ratio"]) == ("kaplan-meier", None)
-    for own in (row, *found["sweeps"], *found["small_fits"]):
-        assert own["ratio"] == pytest.approx(own["scikit_learn_ms"] / own["ms"])
+    for each in (row, *found["sweeps"], *found["small_fits"]):
+        assert each["ratio"] == pytest.approx(each["scikit_learn_ms"] / each["ms"])
 
 
 def test_info_and_bench(run):
@@ -248,11 +248,15 @@ def test_every_family_is_fitted_and_predicts_as_in_python(run, name):
     fields = ""
     for field in ("trials", "exposure", "covariates", "error_variance"):
         if (values := getattr(sample, field)) is not None:
-            own = {f"{field}{j}": column for j, column in enumerate(values.T)}
-            columns, fields = columns | own, f"{fields} --{field.replace('_', '-')} {','.join(own)}"
+            added = {f"{field}{j}": column for j, column in enumerate(values.T)}
+            columns, fields = (
+                columns | added,
+                f"{fields} --{field.replace('_', '-')} {','.join(added)}",
+            )
     if isinstance(family, mixem.Independent):
         flags = " ".join(
-            f"--part {','.join(f'x{j}' for j in own)}={spelled(part)}" for own, part in family.parts
+            f"--part {','.join(f'x{j}' for j in places)}={spelled(part)}"
+            for places, part in family.parts
         )
     else:
         flags = "--family " + ",".join(

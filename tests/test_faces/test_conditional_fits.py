@@ -18,7 +18,7 @@ RNG = np.random.default_rng(0)
 AGE, SITE = RNG.normal(size=300), RNG.choice(["a", "b", "c"], 300)
 VISITS = RNG.poisson(np.exp(AGE / 4 + (SITE == "b") + 2 * (RNG.logistic(AGE) > 0)))
 TABLE = pd.DataFrame({"visits": VISITS, "age": AGE, "site": SITE})
-LUNG = frame("lung").assign(entry=lambda own: (own.index % 4) * own.time / 8)
+LUNG = frame("lung").assign(entry=lambda ours: (ours.index % 4) * ours.time / 8)
 
 
 def read(text):

@@ -26,7 +26,7 @@ def test_dask_with_pure_tasks_by_default():
     np.testing.assert_array_equal(labels, fit.model.predict(x))
 
 
-@pytest.mark.parametrize("name", ["normal", "poisson", "unlike", "regression"])
+@pytest.mark.parametrize("name", ["normal", "poisson", "two families", "regression"])
 def test_default_integers_of_32_bits(name, monkeypatch):
     """As NumPy 1 has them on Windows."""
 

@@ -45,14 +45,14 @@ PAIRS = [
 
 
 def simulated(name, cut, k, n=500, seed=0):
-    response, own, _ = RESPONSES[name]
+    response, response_params, _ = RESPONSES[name]
     rng, family = np.random.default_rng(seed), Regression(response=response)
     coef = np.array([[0.3, 0.4, -0.2], [3.0, -0.2, 0.1]])[:k] - [
         1.5 * ("trials" in family._takes),
         0,
         0,
     ]
-    params = dict.fromkeys(family.parameters[1:], own * k)
+    params = dict.fromkeys(family.parameters[1:], response_params * k)
     truth = mixem.Mixture(family, np.full(k, 1 / k), coef=coef, **params)
     fields = {"covariates": rng.normal(size=(n, 2))}
     fields |= {"trials": rng.integers(8, 25, n)} if "trials" in family._takes else {}
@@ -77,13 +77,13 @@ def simulated(name, cut, k, n=500, seed=0):
 
 
 @np.errstate(all="ignore")
-def log_likelihood(name, weights, coef, own, sample):
+def log_likelihood(name, weights, coef, response_params, sample):
     low, terms, masses = sample.x[:, 0], [], []
     high = low if sample.upper is None else sample.upper
     first, last = sample.window or (-np.inf, np.inf)
     for c, weight in enumerate(weights):
         eta = (coef[c, 0] + sample.covariates @ coef[c, 1:])[:, None]
-        law = RESPONSES[name][2](eta, sample.trials, *(values[c] for values in own))
+        law = RESPONSES[name][2](eta, sample.trials, *(values[c] for values in response_params))
         density = law.logpmf if hasattr(law.dist, "logpmf") else law.logpdf
         logs = density(low[:, None])[:, 0]
         if sample.upper is not None:
@@ -103,9 +103,9 @@ def log_likelihood(name, weights, coef, own, sample):
 def test_the_default_fit_is_the_direct_maximum(name, cut, k):
     truth, sample = simulated(name, cut, k)
     fit = mixem.fit(sample, truth.family, k)
-    coef, *own = fit.model.params.values()
+    coef, *response_params = fit.model.params.values()
     assert fit.converged
-    wanted = log_likelihood(name, fit.model.weights, coef, own, sample)
+    wanted = log_likelihood(name, fit.model.weights, coef, response_params, sample)
     assert fit.log_likelihood == pytest.approx(wanted, abs=1e-6)
     assert fit.model.logpdf(sample).sum() == pytest.approx(wanted, abs=1e-6)
     assert fit.log_likelihood > mixem.fit(sample, init=truth).log_likelihood - 1e-3
@@ -115,12 +115,12 @@ def test_the_default_fit_is_the_direct_maximum(name, cut, k):
         weights, coef = special.softmax(values[:k]), values[k : 4 * k].reshape(k, 3)
         return -log_likelihood(name, weights, coef, others, sample)
 
-    start = np.r_[np.log(fit.model.weights), coef.ravel(), np.log(own).ravel()]
+    start = np.r_[np.log(fit.model.weights), coef.ravel(), np.log(response_params).ravel()]
     assert -optimize.minimize(loss, start, options={"maxiter": 2}).fun < wanted + 1e-3
 
 
 @pytest.mark.parametrize(
-    ("name", "wanted", "coef", "own", "errors"),
+    ("name", "wanted", "coef", "response_params", "errors"),
     [  # of R's survreg
         (
             "weibull",
@@ -152,11 +152,11 @@ def test_the_default_fit_is_the_direct_maximum(name, cut, k):
         ),
     ],
 )
-def test_one_component_is_survreg(name, wanted, coef, own, errors):
+def test_one_component_is_survreg(name, wanted, coef, response_params, errors):
     fit = mixem.fit(PATIENTS, Regression(response=RESPONSES[name][0]), 1, tol=1e-10)
     assert fit.log_likelihood == pytest.approx(wanted, abs=1e-5)
     found = np.concatenate([values.ravel() for values in fit.model.params.values()])
-    assert_allclose(found, [*coef, *[own] * (own is not None)], rtol=1e-5)
+    assert_allclose(found, [*coef, *[response_params] * (response_params is not None)], rtol=1e-5)
     assert_allclose(mixem.standard_errors(fit)["coef"][0], errors, rtol=1e-4)
 
 
@@ -200,7 +200,7 @@ def test_the_unit_of_time_moves_only_the_intercept(name, unit):
 def test_intervals_without_width_are_exact_values(name):
     truth, sample = simulated(name, "none", 2)
     exact, closed = (
-        mixem.fit(own, init=truth) for own in (sample, remade(sample, upper=sample.x[:, 0]))
+        mixem.fit(each, init=truth) for each in (sample, remade(sample, upper=sample.x[:, 0]))
     )
     assert closed.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-3)
 

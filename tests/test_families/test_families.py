@@ -118,12 +118,12 @@ def test_the_score_is_scipys_slope_and_vanishes_at_the_optimum(case, gaps):
             model = fit.model._with(_theta=density.public(theta)[0])
             values.append(log_likelihood(model, sample))
         slope = (values[0] - values[1]) / 1e-3
-        own = np.vdot(problem.score(point), ahead - behind) / 1e-3
+        derivative = np.vdot(problem.score(point), ahead - behind) / 1e-3
         if fit is not at_truth:
             assert abs(slope) < 1e-5
-            assert abs(own) < 1e-5
+            assert abs(derivative) < 1e-5
         elif getattr(fit.model.family, "covariance", "") != "VEV":  # whose score is the EM step's
-            assert own == pytest.approx(slope, rel=1e-4)
+            assert derivative == pytest.approx(slope, rel=1e-4)
 
 
 def test_solvers_agree(case):

@@ -186,7 +186,7 @@ def test_unlike_components_keep_their_order_and_their_names():
         "gamma",
         "point-mass",
         "hurdle",
-        "unlike",
+        "two families",
         "student-t with df",
     ],
 )
@@ -249,7 +249,7 @@ def test_a_bad_set_of_counts_fails_alone():
 @pytest.mark.parametrize(
     "family",
     [mixem.Weibull(), [mixem.Uniform(0, 200), *[mixem.Normal()] * 39]],
-    ids=["one", "unlike"],
+    ids=["one", "two families"],
 )
 def test_no_array_of_posteriors_outside_the_fused_kernels(family):
     x = RNG.uniform(1, 100, 200_000)

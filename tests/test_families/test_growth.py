@@ -82,8 +82,8 @@ def test_a_fit_is_a_maximum_with_the_errors_of_its_hessian(equal):
     count = 1 if equal else 2
 
     def packed(weights, coef, covariance, variance):
-        own = [*covariance[:count, *LOWER].ravel(), *variance[:count]]
-        return np.array([weights[0], coef[0, 1], *coef[:, ::2].ravel(), *own])
+        entries = [*covariance[:count, *LOWER].ravel(), *variance[:count]]
+        return np.array([weights[0], coef[0, 1], *coef[:, ::2].ravel(), *entries])
 
     def at(values):
         coef = np.insert(values[2:6].reshape(2, 2), 1, values[1], axis=1)
@@ -253,8 +253,8 @@ def test_refusals():
 def test_a_missing_response_is_predicted_from_all_rows_of_its_subject():
     t = subjects()
     model = mixem.fit(sample_of(t), FAMILY, k=1).model
-    own = {name: values[0] for name, values in model.params.items()}
-    mixed = mixem.MixedModel(slopes=[1], **own | {"covariance": [own["covariance"]]})
+    entries = {name: values[0] for name, values in model.params.items()}
+    mixed = mixem.MixedModel(slopes=[1], **entries | {"covariance": [entries["covariance"]]})
     t.loc[::7, "y"] = np.nan
     assert_allclose(model.impute(sample_of(t))[::7], mixed.predict(sample_of(t))[::7])
 

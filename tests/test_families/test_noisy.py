@@ -40,10 +40,10 @@ def moments(model, sample):
     d, means, covariances = sample.x.shape[1], [], []
     noise = sample.error_variance
     noise = noise if noise.ndim == 3 else noise[:, None] * np.eye(d)
-    for x, own in zip(sample.x, noise, strict=True):
+    for x, each in zip(sample.x, noise, strict=True):
         seen = ~np.isnan(x)
         for mean, matrix in zip(model.params["mean"], matrices(model), strict=True):
-            gain = matrix[:, seen] @ np.linalg.inv((matrix + own)[np.ix_(seen, seen)])
+            gain = matrix[:, seen] @ np.linalg.inv((matrix + each)[np.ix_(seen, seen)])
             means.append(mean + gain @ (x - mean)[seen])
             covariances.append(matrix - gain @ matrix[seen])
     posterior = special.softmax(log_joint(model, sample), axis=1)
@@ -100,7 +100,7 @@ def test_no_optimiser_does_better_also_where_a_variance_is_zero(
             covariance, roots[:, :1, :1] * np.eye(d)
         )
         each = [{"mean": m, "covariance": r @ r.T} for m, r in zip(means, roots, strict=True)]
-        logs = [with_noise(own, sample.error_variance, sample.x) for own in each]
+        logs = [with_noise(item, sample.error_variance, sample.x) for item in each]
         return special.logsumexp(logs + special.log_softmax(v[:2])[:, None], axis=0).sum()
 
     roots = np.linalg.cholesky(matrices(fit.model) + 1e-4 * np.eye(d))

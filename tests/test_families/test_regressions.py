@@ -52,8 +52,8 @@ def test_one_component_is_the_generalised_linear_model(intercept, isa):
     assert_equal_fits(fit, peer())
     fit, peer = both(y + 0.5, TREATMENT, Gamma(), kinds.Gamma(kinds.links.Log()), {})
     scale = 1 / fit.model.params["shape"].item()
-    own = fit.model.params["coef"][0]  # from its own start, statsmodels overflows
-    assert_equal_fits(fit, peer(0.9 * own, method="newton", scale=scale, tol=1e-12), False)
+    entries = fit.model.params["coef"][0]  # from its own start, statsmodels overflows
+    assert_equal_fits(fit, peer(0.9 * entries, method="newton", scale=scale, tol=1e-12), False)
 
 
 def test_one_negative_binomial_component():
@@ -94,9 +94,9 @@ def test_outside_optima():
 def test_shared_coefficients_reach_the_constrained_optimum(response, shared):
     sample = Sample(COUNTS, covariates=pd.DataFrame(Z, columns=["a", "b"]))
     fit = mixem.fit(sample, Regression(response=response, shared=shared), 2)
-    (coef, *own), common = fit.model.params.values(), slice(3 - len(shared), 3)
+    (coef, *entries), common = fit.model.params.values(), slice(3 - len(shared), 3)
     assert (coef[0, common] == coef[1, common]).all()
-    assert fit.n_params == 7 - len(shared) + 2 * len(own)
+    assert fit.n_params == 7 - len(shared) + 2 * len(entries)
 
     def direct(v):
         coef = v[2:8].reshape(2, 3).copy()
@@ -104,12 +104,12 @@ def test_shared_coefficients_reach_the_constrained_optimum(response, shared):
         line, y = coef[:, 0] + Z @ coef[:, 1:].T, COUNTS[:, None]
         logs = (
             stats.norm.logpdf(y, line, np.sqrt(v[8:]))
-            if own
+            if entries
             else stats.poisson.logpmf(y, np.exp(line))
         )
         return special.logsumexp(logs + special.log_softmax(v[:2]), axis=1).sum()
 
-    start = np.concatenate([np.log(fit.model.weights), coef.ravel(), *own])
+    start = np.concatenate([np.log(fit.model.weights), coef.ravel(), *entries])
     assert direct(start) == pytest.approx(fit.log_likelihood, abs=1e-8)
     assert maximum(direct, start * 1.02) == pytest.approx(fit.log_likelihood, abs=1e-5)
 
@@ -140,7 +140,7 @@ def test_sets_and_chunks_may_each_lack_levels():
     chunked = mixem.fit(mixem.Chunks(parts, covariates=terms), family, 2)
     np.testing.assert_allclose(chunked.model._theta, whole.model._theta, atol=1e-4)
     with pytest.warns(mixem.DegenerateWarning, match="2 of 3 data sets.*linearly dependent"):
-        fits = mixem.fit_many([Sample(own.y, covariates=own[terms]) for own in parts], family, 2)
+        fits = mixem.fit_many([Sample(each.y, covariates=each[terms]) for each in parts], family, 2)
     assert fits.converged.tolist() == [False, True, False]
 
 

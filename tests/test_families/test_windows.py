@@ -25,7 +25,7 @@ def seen(x, low, high, **fields):
     x = x[:, 0]
     kept = (x >= low) & (x <= high)
     ends = tuple(end[kept] if np.ndim(end) else end for end in (low, high))
-    return Sample(x[kept], window=ends, **{name: own[kept] for name, own in fields.items()})
+    return Sample(x[kept], window=ends, **{name: each[kept] for name, each in fields.items()})
 
 
 def assert_is_optimal(fit, sample):
@@ -129,9 +129,9 @@ def test_a_cure_fraction(late):
     fit = mixem.fit(Sample(x, upper=np.where(x == life, x, np.inf), window=window), truth.family)
 
     def direct(v):
-        own = stats.weibull_min(v[1], scale=v[2])
-        rows = np.where(x == life, v[0] * own.pdf(x), 1 - v[0] * own.cdf(x))
-        return np.log(rows / (1 - v[0] * own.cdf(entry))).sum()
+        component = stats.weibull_min(v[1], scale=v[2])
+        rows = np.where(x == life, v[0] * component.pdf(x), 1 - v[0] * component.cdf(x))
+        return np.log(rows / (1 - v[0] * component.cdf(entry))).sum()
 
     assert fit.converged
     assert fit.log_likelihood == pytest.approx(maximum(direct, [0.7, 2, 3]), abs=1e-5)

@@ -167,8 +167,8 @@ def test_nor_in_batches_chunks_and_selections():
     x = np.c_[FAITHFUL, np.ones(272)]
     fit, sets = quiet_fit(x, k=3), [IRIS[:, :3], x, x[:, ::-1]]
     batch = quiet(mixem.fit_many, sets, k=3)
-    for own, rows in zip(batch, sets, strict=True):
-        assert_same_fit(own, quiet_fit(rows, k=3))
+    for each, rows in zip(batch, sets, strict=True):
+        assert_same_fit(each, quiet_fit(rows, k=3))
     in_chunks = quiet_fit(mixem.Chunks(np.array_split(x, 3)), k=3)
     assert in_chunks.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-3)
     families = [Normal("tied"), Normal()]

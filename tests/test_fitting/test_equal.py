@@ -41,13 +41,13 @@ def assert_no_better_nearby(result, sample, name):
     model, rng = result.model, np.random.default_rng(0)
     for _ in range(6):
         params = {}
-        for own, values in model.params.items():
-            change = rng.normal(0, 1e-4, values.shape[own == name :])
-            if own in ("covariance", "scale") and values.ndim == 3:
+        for each, values in model.params.items():
+            change = rng.normal(0, 1e-4, values.shape[each == name :])
+            if each in ("covariance", "scale") and values.ndim == 3:
                 change = change + change.swapaxes(-1, -2)
-            params[own] = values * (1 + change * (own != "df" or model.family.df is None))
-            if own in model.family._probabilities:
-                params[own] /= params[own].sum(axis=-1, keepdims=True)
+            params[each] = values * (1 + change * (each != "df" or model.family.df is None))
+            if each in model.family._probabilities:
+                params[each] /= params[each].sum(axis=-1, keepdims=True)
         moved = mixem.Mixture(model.family, model.weights, **params)
         assert moved.logpdf(sample).sum() < result.log_likelihood + 1e-6
 

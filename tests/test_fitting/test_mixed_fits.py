@@ -120,7 +120,7 @@ def test_monte_carlo_agrees_within_its_error(kind, slopes, by_chains):
     errors, wanted = fit.monte_carlo_error, mixem.standard_errors(exact)
     assert abs(fit.log_likelihood - exact.log_likelihood) < 4 * errors["log_likelihood"] + 1e-3
     for name in wanted:
-        own, error, value, spread, simulated_spread = (
+        ours, error, value, spread, simulated_spread = (
             each[name][0] if name == "covariance" else each[name]
             for each in (
                 fit.model.params,
@@ -130,7 +130,7 @@ def test_monte_carlo_agrees_within_its_error(kind, slopes, by_chains):
                 mixem.standard_errors(fit),
             )
         )
-        assert (abs(own - value) < 4 * error + 0.01 * spread).all()
+        assert (abs(ours - value) < 4 * error + 0.01 * spread).all()
         assert (error < 0.02 * spread).all()
         assert_allclose(simulated_spread, spread, rtol=0.08)
 

@@ -66,8 +66,8 @@ def test_only_a_model_with_groups_needs_version_3(tmp_path):
     new = Sample([np.nan], covariates=[5], group=[1])
     assert model.predict(new) == pytest.approx(251.405 + 2.816 + 5 * (10.467 + 9.076), abs=0.01)
     bare = mixem.MixedModel(slopes=[0], **model.params)
-    for own, version in ((model, 3), (bare, 2)):
-        mixem.save(own, tmp_path / "model.json")
+    for each, version in ((model, 3), (bare, 2)):
+        mixem.save(each, tmp_path / "model.json")
         assert json.loads((tmp_path / "model.json").read_text())["version"] == version
     with pytest.raises(ValueError, match="keeps no fitted groups"):
         bare.effects()
@@ -83,7 +83,7 @@ def test_a_slope_on_a_covariate_far_from_zero_predicts_the_same(shift, tmp_path)
     for rows in (far, without_responses(far)):
         found = mixem.load(tmp_path / "model.json").predict(rows)
         np.testing.assert_allclose(found, near.model.predict(sample), atol=1e-4)
-    errors, expected = (mixem.standard_errors(own)["coef"][1:] for own in (fit, near))
+    errors, expected = (mixem.standard_errors(each)["coef"][1:] for each in (fit, near))
     np.testing.assert_allclose(errors, expected, rtol=1e-3)
 
 

@@ -112,10 +112,10 @@ def test_a_fit_is_the_maximum_of_the_dense_likelihood(case, reml):
     assert fit.log_likelihood == pytest.approx(height, abs=1e-7)
     assert fit.n_params == 3 + len(values)
     assert_allclose(fit.model.params["coef"], coef, atol=1e-5)
-    for own, again, expected in zip(
+    for each, again, expected in zip(
         fit.model.effects(), fit.model.effects(sample), effects, strict=True
     ):
-        assert_allclose([own, again], [expected, expected], atol=1e-4)
+        assert_allclose([each, again], [expected, expected], atol=1e-4)
     errors = np.sqrt(np.diag(np.linalg.inv(-approx_hess(values, profiled, 1e-3 * abs(values)))))
     assert abs(optimize.approx_fprime(values, profiled, 1e-6 * errors) * errors).max() < 1e-3
     found = fit.estimates()["standard_error"]

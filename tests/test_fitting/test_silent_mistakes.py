@@ -62,8 +62,8 @@ def test_an_override_that_would_be_ignored_is_refused(base, method):
 
 def test_a_subclass_without_an_override_is_its_base():
     x = two_groups()
-    own = mixem.fit(x, type("Own", (mixem.Normal,), {})(), k=2)
-    assert own.log_likelihood == mixem.fit(x, k=2).log_likelihood
+    subclassed = mixem.fit(x, type("Own", (mixem.Normal,), {})(), k=2)
+    assert subclassed.log_likelihood == mixem.fit(x, k=2).log_likelihood
 
 
 @pytest.mark.parametrize("covariance", [*CODES, "diag", "spherical", "tied"])

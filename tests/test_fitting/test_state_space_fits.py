@@ -91,7 +91,8 @@ def test_held_entries_stay_and_the_others_are_at_a_maximum(masks, method):
     truth = random_space(5, 2, 2, state_covariance=np.diag([2.0, 1.0]), observation=np.eye(2))
     x, params = truth.sample(150, 1)[0], truth.params
     held = {
-        name: np.array(masks.get(name, np.ones(own.shape)), bool) for name, own in params.items()
+        name: np.array(masks.get(name, np.ones(arrays.shape)), bool)
+        for name, arrays in params.items()
     }
     fit = quiet(fit_state_space, x, init=truth, fixed=held, method=method)
     found = fit.model.params
@@ -99,10 +100,12 @@ def test_held_entries_stay_and_the_others_are_at_a_maximum(masks, method):
             if "covariance" not in name or place[0] >= place[1]]  # fmt: skip
 
     def loss(values):
-        own = {name: array.copy() for name, array in found.items()}
+        arrays = {name: array.copy() for name, array in found.items()}
         for (name, place), value in zip(free, values, strict=True):
-            own[name][place] = own[name][place[::-1] if "covariance" in name else place] = value
-        return -StateSpace(**own).logpdf(x).sum()
+            arrays[name][place] = arrays[name][place[::-1] if "covariance" in name else place] = (
+                value
+            )
+        return -StateSpace(**arrays).logpdf(x).sum()
 
     for name, mask in held.items():
         assert_array_equal(found[name][mask], params[name][mask])
@@ -288,7 +291,7 @@ def test_a_vague_start_gives_the_optimum_or_is_named(kind, first):
     moves = structural(kind, 1).params["state_covariance"]
     held = dict.fromkeys(KNOWN, True) | {"state_covariance": moves == 0}
     fit, usual = (
-        quiet(fit_state_space, x, init=structural(kind, own), fixed=held) for own in (first, 1e8)
+        quiet(fit_state_space, x, init=structural(kind, each), fixed=held) for each in (first, 1e8)
     )
     assert fit.converged or (first > 1e10 and "initial_covariance is too large" in fit.message)
     if fit.converged:
@@ -302,8 +305,8 @@ def test_the_count_of_parameters_does_not_depend_on_units(seed, powers):
     held = {name: rng.random((2, 2)) < 0.6 for name in KNOWN[:2]} | {"initial_covariance": True}
     x = model.sample(30, 0)[0]
     plain, scaled = (
-        quiet(fit_state_space, own, init=start, fixed=held, max_iter=0).n_params
-        for own, start in [(x, model), (x * units[2:], in_units(model, units[:2], units[2:]))]
+        quiet(fit_state_space, each, init=start, fixed=held, max_iter=0).n_params
+        for each, start in [(x, model), (x * units[2:], in_units(model, units[:2], units[2:]))]
     )
     assert scaled == plain
 

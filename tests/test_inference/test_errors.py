@@ -162,11 +162,11 @@ def test_a_smooth_family_of_your_own_has_errors_and_a_cornered_one_has_none():
             mean = np.average(x, 0, weight)
             return {"mean": mean, "variance": np.average((x - mean) ** 2, 0, weight)}
 
-    own, ours = (
+    found, ours = (
         mixem.parameter_covariance(mixem.fit(FAITHFUL[:, 1], f, 2, n_init=1, tol=1e-8))
         for f in (Gauss(), mixem.Normal())
     )
-    np.testing.assert_allclose(own.matrix, ours.matrix, rtol=5e-3)
+    np.testing.assert_allclose(found.matrix, ours.matrix, rtol=5e-3)
     cornered = mixem.fit(CASES["own family"].sample(200), init=CASES["own family"].model)
     with pytest.warns(mixem.DegenerateWarning, match="corner"):
         assert np.isnan(mixem.standard_errors(cornered)["location"]).all()

@@ -80,8 +80,8 @@ def test_a_regression_has_the_test_of_statsmodels():
     api = pytest.importorskip("statsmodels.api")
     cars = pd.read_csv(ROOT / "tests/data/mtcars.csv")
     few, many = cars[["wt"]], cars[["hp", "wt"]]
-    theirs = [api.OLS(cars.mpg, api.add_constant(own)).fit() for own in (few, many)]
-    ours = [fit(Sample(cars.mpg, covariates=own), mixem.Regression(), k=1) for own in (few, many)]
+    theirs = [api.OLS(cars.mpg, api.add_constant(each)).fit() for each in (few, many)]
+    ours = [fit(Sample(cars.mpg, covariates=each), mixem.Regression(), k=1) for each in (few, many)]
     test = compared(*ours, 999)
     expected = theirs[1].compare_lr_test(theirs[0])
     assert (test.statistic, test.chi_squared_p_value, test.df) == pytest.approx(expected, rel=1e-5)
@@ -201,7 +201,9 @@ def test_nested_families_and_structures_are_recognised():
         assert test.chi_squared_p_value == pytest.approx(stats.chi2.sf(test.statistic, df), abs=0)
         assert caveat in test.message if caveat else test.message == ""
     zeros = np.random.default_rng(0).poisson(np.repeat([0.3, 6], 100))
-    pair = (quiet(fit, zeros, mixem.Poisson(), k=2, fixed=own) for own in ({"rate": [0, None]}, ()))
+    pair = (
+        quiet(fit, zeros, mixem.Poisson(), k=2, fixed=each) for each in ({"rate": [0, None]}, ())
+    )
     assert "rate is held at the end of its range" in compared(*pair).message
     still = space(FLOW, [*KNOWN, "state_covariance"], state_covariance=0)
     assert "zero in state_covariance" in compared(still, space(FLOW, KNOWN)).message

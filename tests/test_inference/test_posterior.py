@@ -23,9 +23,9 @@ NORMAL_PRIOR = {"mean": 0.5, "shrinkage": 0.5, "df": 7, "scale": 6}
 def assert_mean(values, expected, error=0.0):
     """Of (chains, draws, ...), within 4.5 standard errors."""
     flat = values.reshape(*values.shape[:2], -1).transpose(2, 0, 1)
-    own = flat.std(axis=(1, 2)) / np.sqrt(mixing(np.ascontiguousarray(flat))[1])
+    part = flat.std(axis=(1, 2)) / np.sqrt(mixing(np.ascontiguousarray(flat))[1])
     off = abs(flat.mean(axis=(1, 2)) - np.ravel(expected))
-    assert (off <= 4.5 * np.hypot(own, np.ravel(error)) + 1e-12).all(), (off, own, error)
+    assert (off <= 4.5 * np.hypot(part, np.ravel(error)) + 1e-12).all(), (off, part, error)
 
 
 def normal_parts(x):
@@ -108,11 +108,11 @@ def normal_logs(x, mean, covariance):
     logs = []
     for row in x:
         seen = np.flatnonzero(~np.isnan(row))
-        away, own = row[seen] - mean[..., seen], covariance[..., seen[:, None], seen]
-        log = stats.norm.logpdf(away[..., 0], scale=np.sqrt(own[..., 0, 0]))
+        away, part = row[seen] - mean[..., seen], covariance[..., seen[:, None], seen]
+        log = stats.norm.logpdf(away[..., 0], scale=np.sqrt(part[..., 0, 0]))
         if len(seen) == 2:
-            slope = own[..., 0, 1] / own[..., 0, 0]
-            rest = np.sqrt(own[..., 1, 1] - slope * own[..., 0, 1])
+            slope = part[..., 0, 1] / part[..., 0, 0]
+            rest = np.sqrt(part[..., 1, 1] - slope * part[..., 0, 1])
             log += stats.norm.logpdf(away[..., 1], slope * away[..., 0], rest)
         logs.append(log)
     return np.stack(logs, axis=-1)
@@ -274,7 +274,7 @@ def test_the_truth_has_a_uniform_rank_among_the_draws():
 
     for _ in range(150):
         covariance = stats.invwishart(7, 6 * np.eye(2)).rvs(2, rng)
-        mean = np.array([rng.multivariate_normal([0.5, 0.5], own / 0.5) for own in covariance])
+        mean = np.array([rng.multivariate_normal([0.5, 0.5], each / 0.5) for each in covariance])
         truth = mixem.Mixture(
             mixem.Normal(), rng.dirichlet([1, 1]), mean=mean, covariance=covariance
         )
@@ -285,8 +285,8 @@ def test_the_truth_has_a_uniform_rank_among_the_draws():
         ranks.append(
             (quantities(**draws)[:, -1] < quantities(truth.weights, **truth.params)).sum(0)
         )
-    for own in np.transpose(ranks):
-        assert stats.chisquare(np.bincount(own // 4, minlength=5)).pvalue > 0.002
+    for each in np.transpose(ranks):
+        assert stats.chisquare(np.bincount(each // 4, minlength=5)).pvalue > 0.002
 
 
 @pytest.mark.parametrize(

@@ -39,8 +39,8 @@ def test_diagnostics_are_those_of_arviz(az, shape):
         ]
     )  # fmt: skip
     rhat, ess = mixing(draws)
-    np.testing.assert_allclose(rhat, [az.rhat(own) for own in draws], rtol=1e-10)
-    np.testing.assert_allclose(ess, [az.ess(own) for own in draws], rtol=1e-10)
+    np.testing.assert_allclose(rhat, [az.rhat(each) for each in draws], rtol=1e-10)
+    np.testing.assert_allclose(ess, [az.ess(each) for each in draws], rtol=1e-10)
 
 
 @pytest.mark.xdist_group("arviz")
@@ -124,7 +124,7 @@ def test_the_prior_carries_an_empty_component():
     assert draws["mean"][..., 1, 0].mean() == pytest.approx(900, abs=0.7)
     assert draws["covariance"][..., 1, 0, 0].mean() == pytest.approx(1, abs=0.05)
     assert draws["weights"][..., 1].mean() == pytest.approx(1 / 53, rel=0.07)
-    assert all(np.isfinite(own).all() for own in mixem.sample_posterior(fit).draws.values())
+    assert all(np.isfinite(each).all() for each in mixem.sample_posterior(fit).draws.values())
 
 
 def test_chains_that_have_not_mixed_warm_up_longer_and_warn():

@@ -55,7 +55,7 @@ def test_screening_does_not_drop_a_model_that_crawls_at_first():
     trial = pd.read_csv(ROOT / "docs" / "gallery" / "colon.csv")
     x = mixem.Sample(trial.days, upper=np.where(trial.recurred, trial.days, np.inf))
     lives = [mixem.Weibull(), mixem.LogNormal(), mixem.Gamma()]
-    candidates = [[own, mixem.PointMass(np.inf)] for own in lives]
+    candidates = [[each, mixem.PointMass(np.inf)] for each in lives]
     alone = [mixem.fit(x, candidate).bic for candidate in candidates]
     np.testing.assert_allclose(mixem.select(x, candidates).table["bic"], alone, atol=0.1)
 

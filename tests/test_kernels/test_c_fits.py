@@ -172,7 +172,7 @@ def test_each_set_of_a_batch_gets_its_own_fit_and_status(family, room):
     batch = Batch(5, bounds.ctypes.data, statuses.ctypes.data, c_api.ctypes.addressof(reports))
     if family is None:
         means, matrices = np.zeros((5, 2, 2)), np.zeros((5, 2, 2, 2))
-        models = Normal(2, 2, 0, *(own.ctypes.data for own in (weights, means, matrices)))
+        models = Normal(2, 2, 0, *(rows.ctypes.data for rows in (weights, means, matrices)))
         each, name, front = api.workspace_size(c_api.FIT, 1600, 2, 2, 0, 1), "normal_fit_many", []
     else:
         params = np.zeros((5, 1 + (family == 3), 2, 2))
@@ -183,13 +183,13 @@ def test_each_set_of_a_batch_gets_its_own_fit_and_status(family, room):
     assert call_within(room * each, *arguments, threads=3) == c_api.OK
     assert statuses.tolist() == [0, c_api.TOO_FEW_ROWS, c_api.TOO_FEW_ROWS, 0, 0]
     for index in (0, 3, 4):
-        own = slice(*bounds[index : index + 2])
+        rows = slice(*bounds[index : index + 2])
         if family is None:
-            alone = quiet_fit(mixem.Sample(x[own], weight=weight[own]), k=2, n_init=1)
+            alone = quiet_fit(mixem.Sample(x[rows], weight=weight[rows]), k=2, n_init=1)
             model, last = alone.model, matrices[index]
         else:
-            own_sizes = None if sizes is None else sizes[own]
-            _, model, alone = cells_fit(family, x[own], own_sizes, weight=weight[own])
+            own_sizes = None if sizes is None else sizes[rows]
+            _, model, alone = cells_fit(family, x[rows], own_sizes, weight=weight[rows])
             last = params[index, -1]
         assert reports[index].log_likelihood == alone.log_likelihood
         np.testing.assert_array_equal(last, list(model.params.values())[-1])

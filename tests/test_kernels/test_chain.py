@@ -66,8 +66,8 @@ def assert_right(reference, logs, initial, transition):
     np.testing.assert_allclose(filtered, np.exp(expected[1]), atol=1e-9)
 
     density = passed("path", logs, initial, transition, label=path)[0][0]
-    own = path_density(logs, initial, transition, path)
-    np.testing.assert_allclose([density, own], best, 1e-12, 1e-12)
+    recomputed = path_density(logs, initial, transition, path)
+    np.testing.assert_allclose([density, recomputed], best, 1e-12, 1e-12)
 
 
 @settings(max_examples=60)
@@ -100,14 +100,14 @@ def test_bits_depend_on_neither_threads_nor_other_data_sets(goal, kind):
     again = passed(goal, logs, *model, lengths, threads=3)
     assert np.array_equal(results, again[0])
     assert np.array_equal(states, again[1])
-    alone = [passed(goal, own, *model) for own in np.split(logs, np.cumsum(lengths)[:-1])]
+    alone = [passed(goal, item, *model) for item in np.split(logs, np.cumsum(lengths)[:-1])]
     np.testing.assert_allclose(states, np.vstack([each[1] for each in alone]), atol=1e-12)
     joint, sets = logs.T.copy(), np.arange(len(lengths))
     models = [np.repeat(values[None], len(sets), axis=0) for values in model]
     by_set = chain_pass(goal, joint, np.cumsum([0, *lengths]), sets, None, *models, 3)
     assert np.array_equal(joint.T, np.vstack([each[1] for each in alone]))
     assert np.array_equal(by_set, [each[0] for each in alone])
-    np.testing.assert_allclose(results[0], sum(own[0][0] for own in alone), 1e-13)
+    np.testing.assert_allclose(results[0], sum(item[0][0] for item in alone), 1e-13)
 
 
 def test_more_series_than_a_round_holds():
@@ -148,7 +148,7 @@ def c_call(name, logs, initial, transition, bounds, *outputs, weight=None, short
 def test_from_c(kind):
     logs, initial, transition = problem(np.random.default_rng(4), 2600, 3, kind)
     bounds, weight = np.array([0, 2500, 2501, 2600]), np.repeat([2.0, 1, 0.5], [2500, 1, 99])
-    parts = [recursed(own, initial, transition) for own in np.split(logs, bounds[1:-1])]
+    parts = [recursed(each, initial, transition) for each in np.split(logs, bounds[1:-1])]
     total, _, counts, best = (
         sum(
             w * np.asarray(part[i] if i != 1 else 0)

@@ -43,8 +43,8 @@ def test_the_layout_names_each_parameter():
     found = layout.parameters[: layout.count]
     assert [each.name.decode() for each in found] == [*expected]
     for each, values in zip(found, expected.values(), strict=True):
-        own = parameters[each.offset :][: each.size].reshape(each.shape[: each.ndim])
-        assert_array_equal(own, values, strict=True)
+        entries = parameters[each.offset :][: each.size].reshape(each.shape[: each.ndim])
+        assert_array_equal(entries, values, strict=True)
     assert (layout.k, layout.d, layout.n_free, layout.needs_gil) == (2, 1, model.n_params, 0)
 
 

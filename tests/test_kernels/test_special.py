@@ -17,12 +17,12 @@ def by_row(family, rows, *, on_intervals, **params):
     density = family._density(model._layout, 1)
     theta = density.working(model._theta[None])
     density = density.on_intervals() if on_intervals else density
-    prepared = [own.repeat(len(rows), 0) for own in density.prepare(theta, ONLY_SET, given=True)]
+    prepared = [each.repeat(len(rows), 0) for each in density.prepare(theta, ONLY_SET, given=True)]
     batch = density.encode(Batch(mixem.Sample._bare(rows), 1, np.arange(len(rows) + 1)))
     results = density.sweep(batch, np.arange(len(rows)), prepared)
     together = np.empty(len(rows))  # and so in different lanes
     batch = density.encode(Batch(mixem.Sample._bare(rows), 1))
-    density.sweep(batch, ONLY_SET, [own[:1] for own in prepared], log_density=together)
+    density.sweep(batch, ONLY_SET, [each[:1] for each in prepared], log_density=together)
     np.testing.assert_allclose(together, results[:, 0], rtol=1e-13, atol=1e-14)
     return results[:, 0], results[:, 2:]
 
@@ -37,10 +37,11 @@ def test_the_normal_tail_is_within_four_ulps(isa):
     z = np.r_[np.random.default_rng(0).uniform(-8, 12, 400), np.geomspace(1e-9, 1e9, 50)]
     rows = np.column_stack([z, z + np.inf])
     logs, means = by_row(mixem.Normal(), rows, on_intervals=True, mean=0, covariance=1)
-    tails = [mp.erfc(mp.mpf(own) / mp.sqrt(2)) / 2 for own in z]
+    tails = [mp.erfc(mp.mpf(each) / mp.sqrt(2)) / 2 for each in z]
     assert ulps(logs, [*map(mp.log, tails)], 1) < 4
     assert (
-        ulps(means[:, 0], [mp.npdf(own) / tail for own, tail in zip(z, tails, strict=True)], 1) < 4
+        ulps(means[:, 0], [mp.npdf(each) / tail for each, tail in zip(z, tails, strict=True)], 1)
+        < 4
     )
 
 

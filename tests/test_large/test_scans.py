@@ -50,8 +50,8 @@ def test_a_round_of_sparse_em_freezes_small_posteriors():
     assert 0 < posterior[shared, 2].max() < 0.005
     assert 20 < shared.sum() < 160
     for _ in range(4):
-        live = special.softmax(log_joint(maximized(x, posterior), x[shared])[:, :2], axis=1)
-        posterior[shared, :2] = live * (1 - posterior[shared, 2:])
+        updated = special.softmax(log_joint(maximized(x, posterior), x[shared])[:, :2], axis=1)
+        posterior[shared, :2] = updated * (1 - posterior[shared, 2:])
     fit = quiet_fit(x, init=start, method="sparse", tol=0, max_iter=1)
     assert_models_close(fit.model, maximized(x, posterior), 1e-12)
 

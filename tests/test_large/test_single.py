@@ -49,9 +49,9 @@ def test_a_step_is_scipys_to_single_precision(isa, precisions, d, k):
     assert precisions == [True, True]
     assert fit.trace[0] == pytest.approx(weight @ special.logsumexp(joint, 0, 1 / k), rel=3e-7)
     np.testing.assert_allclose(fit.model.weights, posterior.sum(1) / weight.sum(), rtol=1e-5)
-    for own, component in zip(posterior, fit.model.components, strict=True):
-        np.testing.assert_allclose(component["mean"], np.average(x, 0, own), atol=1e-5)
-        scatter = np.cov(x.T.astype(float), aweights=own, ddof=0)
+    for each, component in zip(posterior, fit.model.components, strict=True):
+        np.testing.assert_allclose(component["mean"], np.average(x, 0, each), atol=1e-5)
+        scatter = np.cov(x.T.astype(float), aweights=each, ddof=0)
         np.testing.assert_allclose(component["covariance"], scatter, atol=1e-5)
 
 

@@ -115,14 +115,14 @@ def test_every_family_emits(name, method, seed):
         return
 
     def objective(initial, transition):
-        own = HiddenMarkov(model.family, initial, transition, **model.params)
-        own = (
-            HiddenMarkov(model.family, own.weights, transition, **model.params)
+        rebuilt = HiddenMarkov(model.family, initial, transition, **model.params)
+        rebuilt = (
+            HiddenMarkov(model.family, rebuilt.weights, transition, **model.params)
             if stationary
-            else own
+            else rebuilt
         )
         prior = np.log(transition).sum() + np.log(initial).sum() * (not stationary)
-        return log_likelihood(own, sample) + extra * prior
+        return log_likelihood(rebuilt, sample) + extra * prior
 
     assert fit.log_likelihood == pytest.approx(log_likelihood(model, sample), abs=1e-6)
     assert fit.trace[-1] == pytest.approx(objective(model.initial, model.transition), abs=1e-6)
@@ -195,8 +195,8 @@ def test_fixed(name):
     values = [
         {"initial": m.initial, "transition": m.transition, **m.params} for m in (fit.model, LINE)
     ]
-    for own in values[0]:
-        assert np.array_equal(values[0][own], values[1][own]) == (own == name)
+    for each in values[0]:
+        assert np.array_equal(values[0][each], values[1][each]) == (each == name)
     assert free.n_params - fit.n_params == (1 if name == "initial" else 2)
     assert fit.converged
     assert fit.log_likelihood < free.log_likelihood

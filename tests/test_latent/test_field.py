@@ -104,10 +104,10 @@ def test_grids_masks_and_graphs_are_one_mean_field(shape, k, isa):
             x = rng.normal(k - 1, k, len(near))
             logs = log_densities(model := line(mask, 0.4, weights=weights), Sample(x))
             posterior, density = mean_field(model, near, logs, 0.4)
-            for own in (model, line(sparse.coo_array(np.triu(near)), 0.4, weights=weights)):
-                np.testing.assert_allclose(own.posterior(x), posterior, atol=3e-5)
-                np.testing.assert_allclose(own.logpdf(x), density, atol=3e-5)
-                assert np.array_equal(own.predict(x), posterior.argmax(axis=1))
+            for each in (model, line(sparse.coo_array(np.triu(near)), 0.4, weights=weights)):
+                np.testing.assert_allclose(each.posterior(x), posterior, atol=3e-5)
+                np.testing.assert_allclose(each.logpdf(x), density, atol=3e-5)
+                assert np.array_equal(each.predict(x), posterior.argmax(axis=1))
     finally:
         runtime.use_instruction_set(before)
 

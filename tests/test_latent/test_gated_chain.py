@@ -46,8 +46,8 @@ def expected(model, sample, coef=None):
     logs = log_densities(model, remade(sample, concomitants=None))
     found = [np.empty((len(sample), *shape)) for shape in [(), (model.k,), (model.k,), ()]]
     for rows in series_of(sample):
-        own = recursions(logs[rows], model.initial, coef, z[rows])
-        for whole, part in zip(found, own, strict=True):
+        our_value = recursions(logs[rows], model.initial, coef, z[rows])
+        for whole, part in zip(found, our_value, strict=True):
             whole[rows] = part
     return found
 
@@ -156,8 +156,8 @@ def test_errors_are_those_of_the_hessian():
         assert (2 * values[1] - values[0] - values[2]) / 0.02**2 == pytest.approx(1, abs=2e-3)
     # By the delta method, for the probability of leaving state 0 at the mean payoff.
     gradient = model.transition[0].prod() * np.array([1, SPEED.payoff.mean()])
-    own = [names.index(f"transition_coef[0,1,{j}]") for j in (0, 1)]
-    wanted = np.sqrt(gradient @ matrix[np.ix_(own, own)] @ gradient)
+    part = [names.index(f"transition_coef[0,1,{j}]") for j in (0, 1)]
+    wanted = np.sqrt(gradient @ matrix[np.ix_(part, part)] @ gradient)
     assert_allclose(quiet(mixem.standard_errors, FIT)["transition"][0], wanted, rtol=1e-4)
 
 

@@ -32,15 +32,16 @@ def test_seizure_counts_reach_the_optimum_of_flexmix(k, optimum):
     sample = Sample(SEIZURES, group=SUBJECT)
     for seed in range(5):
         fit = mixem.fit(sample, mixem.Poisson(), k, seed=seed)
-        own = log_likelihood(fit.model, sample)
-        assert own == pytest.approx(optimum, abs=1e-4) if k < 4 else own > optimum + 2
-        assert fit.bic == pytest.approx((2 * k - 1) * np.log(59) - 2 * own)
+        recomputed = log_likelihood(fit.model, sample)
+        assert recomputed == pytest.approx(optimum, abs=1e-4) if k < 4 else recomputed > optimum + 2
+        assert fit.bic == pytest.approx((2 * k - 1) * np.log(59) - 2 * recomputed)
 
 
 def test_groups_of_one_row_are_the_plain_mixture():
     sample, truth = CASES["normal"].sample(200), CASES["normal"].model
     plain, alone = (
-        mixem.fit(own, init=truth, tol=1e-10) for own in (sample, remade(sample, group=range(200)))
+        mixem.fit(each, init=truth, tol=1e-10)
+        for each in (sample, remade(sample, group=range(200)))
     )
     assert_models_close(alone.model, plain.model, 1e-6)
     assert (alone.bic, alone.icl) == pytest.approx((plain.bic, plain.icl))
@@ -82,7 +83,7 @@ def test_a_weight_repeats_a_row_within_its_group():
         remade(sample, weight=weight),
         remade(sample, np.arange(400).repeat(weight)),
     )
-    one, other = (mixem.fit(own, init=TRUTH, tol=1e-9) for own in (weighted, repeated))
+    one, other = (mixem.fit(each, init=TRUTH, tol=1e-9) for each in (weighted, repeated))
     assert (one.bic, one.icl) == pytest.approx((other.bic, other.icl))
     for method in ("observed", "empirical", "expected"):
         errors = [mixem.standard_errors(fit, method=method)["mean"] for fit in (one, other)]

@@ -45,19 +45,19 @@ def test_missing_cells_and_several_components(seed, k, q):
         loadings=rng.normal(size=(k, 5, q)), noise=rng.uniform(0.1, 2, (k, 5)),
     )  # fmt: skip
     x = np.where(rng.random((12, 5)) < 0.5, np.nan, model.sample(12, seed)[0])
-    expected = np.array([[by_formula(row, **own) for own in model.components] for row in x])
+    expected = np.array([[by_formula(row, **each) for each in model.components] for row in x])
     assert scores(model, x) == pytest.approx(expected[np.arange(12), model.predict(x)], abs=1e-9)
     assert scores(model, x, k - 1) == pytest.approx(expected[:, -1], abs=1e-9)
 
 
 def test_a_factor_analyser_among_other_families():
-    own = {"mean": np.zeros((1, 5)), "loadings": LOADINGS[:1], "noise": np.full((1, 5), 0.5)}
+    component = {"mean": np.zeros((1, 5)), "loadings": LOADINGS[:1], "noise": np.full((1, 5), 0.5)}
     x = np.array([[1.0, 2, -1, 0, 1], [40, -40, 40, 40, -40]])
-    expected = by_formula(x[0], *(values[0] for values in own.values()))
-    noisy = Mixture([mixem.Uniform(-50, 50), FactorAnalyzer(1)], [0.1, 0.9], **own)
+    expected = by_formula(x[0], *(values[0] for values in component.values()))
+    noisy = Mixture([mixem.Uniform(-50, 50), FactorAnalyzer(1)], [0.1, 0.9], **component)
     assert scores(noisy, x)[:, 0] == pytest.approx([expected[0], np.nan], nan_ok=True)
     family = mixem.Independent([(0, mixem.Poisson()), ([5, 4, 3, 2, 1], FactorAnalyzer(1))])
-    parted = Mixture(family, [1], rate=[3], **own)
+    parted = Mixture(family, [1], rate=[3], **component)
     assert scores(parted, [[2, *x[0, ::-1]]])[0] == pytest.approx(expected)
 
 

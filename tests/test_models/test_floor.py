@@ -70,8 +70,8 @@ def test_a_given_floor_gives_the_constrained_optimum_of_every_structure(code):
 
     def covariances(p):
         volume, shape, angle = (
-            {"I": np.zeros(2), "E": own[[0, 0]], "V": own}[letter]
-            for letter, own in zip(code, p[5:].reshape(3, 2), strict=True)
+            {"I": np.zeros(2), "E": each[[0, 0]], "V": each}[letter]
+            for letter, each in zip(code, p[5:].reshape(3, 2), strict=True)
         )
         turns = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
         return np.einsum("ijc,jc,ljc->cil", turns, np.exp([volume + shape, volume - shape]), turns)
@@ -113,7 +113,7 @@ def test_a_given_floor_bounds_the_variance_of_the_values(name, method):
     params = np.array([values.ravel() for values in fit.model.params.values()])
 
     def parts(p):
-        return [distribution(*own) for own in (params * np.exp(p[1:].reshape(2, 2))).T]
+        return [distribution(*each) for each in (params * np.exp(p[1:].reshape(2, 2))).T]
 
     best = best_nearby(
         lambda p: mixed(p[0], [part.logpdf(x) for part in parts(p)]),

@@ -39,8 +39,8 @@ def test_members_against_all_paths():
     _, posterior, _, _ = enumerated(logs, LINE.initial, LINE.transition)
     np.testing.assert_allclose(LINE.posterior(x), posterior)
     for t in range(1, 7):
-        total, own, *_ = enumerated(logs[:t], LINE.initial, LINE.transition)
-        np.testing.assert_allclose(LINE.filter(x)[t - 1], own[-1])
+        total, found, *_ = enumerated(logs[:t], LINE.initial, LINE.transition)
+        np.testing.assert_allclose(LINE.filter(x)[t - 1], found[-1])
         assert LINE.logpdf(x)[:t].sum() == pytest.approx(total)
     np.testing.assert_allclose(LINE.impute(x), np.where(np.isnan(x), posterior @ [0, 3], x))
     for steps in (1, 3):
@@ -253,10 +253,11 @@ def test_whether_the_rows_depend_on_each_other():
     shuffled = np.random.default_rng(0).permutation(x)
     tests = [
         quiet(
-            mixem.likelihood_ratio_test, mixem.fit(own, k=2), mixem.fit(own, k=2, latent=Markov()),
+            mixem.likelihood_ratio_test, mixem.fit(each, k=2),
+            mixem.fit(each, k=2, latent=Markov()),
             replicates=19,
         )
-        for own in (x, shuffled)
+        for each in (x, shuffled)
     ]  # fmt: skip
     assert tests[0].p_value < 0.07 < tests[1].p_value
 

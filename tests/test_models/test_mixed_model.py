@@ -71,7 +71,7 @@ def test_a_normal_response_equals_dense_algebra(slopes, crossed, isa):
     total, *moments = as_one_normal(model, sample)
     assert at(model, sample).log_likelihood == pytest.approx(total, abs=1e-7)
     found = [
-        np.concatenate([own.ravel() for own in each])
+        np.concatenate([item.ravel() for item in each])
         for each in model.effects(sample, return_std=True)
     ]
     assert_allclose(found, moments, atol=1e-8)
@@ -115,7 +115,7 @@ def test_simulated_effects_equal_a_grid(kind, isa):
 def test_predictions_are_means_at_the_effects(kind):
     sample, model = simulated(kind, slopes=1)
     fixed, z, (group,) = parts(model, sample)
-    sizes = next((own[:, 0] for own in (sample.trials, sample.exposure) if own is not None), 1)
+    sizes = next((each[:, 0] for each in (sample.trials, sample.exposure) if each is not None), 1)
     eta = fixed + (model.effects(sample)[0][group] * z).sum(axis=1)
     assert_allclose(model.predict(sample), distribution(model, eta, sizes).mean())
     assert_allclose(
@@ -171,13 +171,13 @@ def test_the_saved_file_opens(tmp_path):
         ("child", "nurse"),
         ("week",),
     )
-    assert [own.tolist() for own in model.params["covariance"]] == [
+    assert [each.tolist() for each in model.params["covariance"]] == [
         [[1, 0.1], [0.1, 0.25]],
         [[0.5]],
     ]
-    for own in (model, simulated("binomial")[1], mixem.fit_mixed(mixem.datasets.sleep()).model):
-        mixem.save(own, tmp_path / "model.json")
-        assert mixem.load(tmp_path / "model.json") == own == pickle.loads(pickle.dumps(own))
+    for each in (model, simulated("binomial")[1], mixem.fit_mixed(mixem.datasets.sleep()).model):
+        mixem.save(each, tmp_path / "model.json")
+        assert mixem.load(tmp_path / "model.json") == each == pickle.loads(pickle.dumps(each))
 
 
 @pytest.mark.parametrize(

@@ -146,11 +146,11 @@ def test_normal_columns_are_whitened_in_the_order_of_the_data(seed, columns, is_
     root, x = rng.normal(size=(3, 5)), rng.normal(size=(8, 3))
     covariance, noise = root @ root.T, rng.uniform(0, 1, (8, 1, 1)) * (np.eye(3) + 1) * is_noisy
     x[rng.random(x.shape) < 0.3] = np.nan
-    family, own = mixem.Normal(), covariance
+    family, entries = mixem.Normal(), covariance
     if not is_noisy:
         family = mixem.Independent([(columns, family)])
-        own = covariance[columns][:, columns]
-    model = Mixture(family, [1], mean=[[0, 0, 0]], covariance=[own])
+        entries = covariance[columns][:, columns]
+    model = Mixture(family, [1], mean=[[0, 0, 0]], covariance=[entries])
     z = residuals(model, Sample(x, error_variance=noise if is_noisy else None))
     for row, found, added in zip(x, z, noise, strict=True):
         seen = ~np.isnan(row)
@@ -308,7 +308,7 @@ def mixed_data(response, crossed, rng, n=3000):
     dose, person, item = rng.normal(size=n), np.arange(n) // 3, rng.integers(40, size=n)
     effects = rng.multivariate_normal([0, 0], MATRICES[0] / 2, n // 3)[person]
     line = 0.5 + effects[:, 0] + (0.3 + effects[:, 1]) * dose + crossed * rng.normal(size=40)[item]
-    own, fields, y = {
+    entries, fields, y = {
         "Normal": ({"variance": 2}, {}, rng.normal(line, np.sqrt(2))),
         "Poisson": ({}, {"exposure": 2}, rng.poisson(2 * np.exp(line))),
         "Bernoulli": ({}, {}, rng.random(n) < special.expit(line)),
@@ -318,7 +318,7 @@ def mixed_data(response, crossed, rng, n=3000):
     }[response]
     model = MixedModel(
         getattr(mixem, response)(), coef=[0.5, 0.3], covariance=[MATRICES[0] / 2, 1][: 1 + crossed],
-        slopes=[0], **own,
+        slopes=[0], **entries,
     )  # fmt: skip
     group = np.column_stack([person, item]) if crossed else person
     y = np.where(rng.random(n) < 0.1, np.nan, y)

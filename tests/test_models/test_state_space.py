@@ -58,8 +58,8 @@ def test_long_series_agree_with_statsmodels(m, d, gaps):
         peer.smoothed_state,
         peer.smoothed_state_cov,
     ]
-    for found, own in zip([*model.filter(x), *model.smooth(x)], expected, strict=True):
-        assert_allclose(found, own.T, atol=1e-9)
+    for found, each in zip([*model.filter(x), *model.smooth(x)], expected, strict=True):
+        assert_allclose(found, each.T, atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -147,7 +147,7 @@ def test_a_state_that_outgrows_float64_is_refused():
 def test_the_saved_file_opens(tmp_path):
     model = mixem.load(DATA / "model-v2-state-space.json")
     assert model.columns == ("flow",)
-    assert [own.item() for own in model.params.values()] == [1, 1, 1469.1, 15099, 1000, 1e6]
+    assert [each.item() for each in model.params.values()] == [1, 1, 1469.1, 15099, 1000, 1e6]
     mixem.save(model, tmp_path / "model.json")
     assert mixem.load(tmp_path / "model.json") == model == pickle.loads(pickle.dumps(model))
     mixem.save(model := random_space(0, 3, 2), tmp_path / "model.json")

@@ -103,12 +103,14 @@ def test_a_batch_has_each_sets_own_boundaries(name, monkeypatch):
     assert np.isnan(found[3]).all()
     assert np.isfinite(found[:, -1]).any()
     for i in np.delete(np.arange(13), 3):
-        own = {field: np.broadcast_to(values, 13)[i] for field, values in sizes.items()}
-        alone = fits[i].model.boundaries(**own)
+        its_sizes = {field: np.broadcast_to(values, 13)[i] for field, values in sizes.items()}
+        alone = fits[i].model.boundaries(**its_sizes)
         np.testing.assert_array_equal(found[i, : len(alone)], alone)
         assert np.isnan(found[i, len(alone) :]).all()
         step = 0.5 if sizes else 1e-7 * abs(alone)
-        below, above = (fits[i].model.predict(Sample(alone + s, **own)) for s in (-step, step))
+        below, above = (
+            fits[i].model.predict(Sample(alone + s, **its_sizes)) for s in (-step, step)
+        )
         assert (below != above).all()
 
 

@@ -34,10 +34,10 @@ def test_normal_boundaries_are_the_roots_of_a_quadratic(weight, mean, variance, 
 def test_a_component_that_barely_wins_is_found():
     model = line_model([0.5 - 1 / 6 + 1e-9, 0.5 + 1 / 6 - 1e-9], [0.1, 0.1], [1, 4])
     shifted = line_model(model.weights, [0.1, 0.1001], [1, 4])
-    for own in (model, shifted):
-        assert len(found := own.boundaries()) == 2
+    for each in (model, shifted):
+        assert len(found := each.boundaries()) == 2
         assert np.ptp(found) < 1e-3
-        assert own.predict([found.mean()]) == 0
+        assert each.predict([found.mean()]) == 0
 
 
 ONE_COLUMN = LIFETIMES | {
@@ -175,8 +175,8 @@ def test_values_go_with_every_start(init):
 def test_numbers_are_values_and_booleans_are_masks():
     start = line_model([0.5, 0.5], [2.5, 4], [1, 1])
     means = [
-        quiet_fit(FAITHFUL[:, 0], init=start, fixed={"mean": own}).model.params["mean"][:, 0]
-        for own in ([1, 0], [True, False], np.array([True, False]))
+        quiet_fit(FAITHFUL[:, 0], init=start, fixed={"mean": each}).model.params["mean"][:, 0]
+        for each in ([1, 0], [True, False], np.array([True, False]))
     ]
     assert means[0].tolist() == [1, 0]
     assert means[1][0] == means[2][0] == 2.5

@@ -100,14 +100,14 @@ def check_optimal(kind, seed, n):
     fit = mixem.npmle(sample, family, **known)
     points, weights = next(iter(fit.model.params.values())), fit.model.weights
     weight = np.ones(n) if sample.weight is None else sample.weight
-    live, joint = weight > 0, weights[:, None] * densities(points)
-    mixed = joint.sum(axis=0)[live]
-    gradient = densities(grid[:, None])[:, live] @ (weight[live] / mixed) - weight.sum()
-    assert fit.log_likelihood == pytest.approx(weight[live] @ np.log(mixed), abs=1e-9)
+    has_weight, joint = weight > 0, weights[:, None] * densities(points)
+    mixed = joint.sum(axis=0)[has_weight]
+    gradient = densities(grid[:, None])[:, has_weight] @ (weight[has_weight] / mixed) - weight.sum()
+    assert fit.log_likelihood == pytest.approx(weight[has_weight] @ np.log(mixed), abs=1e-9)
     assert gradient.max() < fit.gap + 1e-8 < 1.1e-6
     np.testing.assert_allclose(fit.gradient(grid[::50]), gradient[::50], atol=1e-8)
     np.testing.assert_allclose(
-        fit.posterior_mean()[live], (points * joint).sum(0)[live] / mixed, atol=1e-9
+        fit.posterior_mean()[has_weight], (points * joint).sum(0)[has_weight] / mixed, atol=1e-9
     )
     assert (np.diff(points[:, 0]) > 0).all()
     return fit

@@ -297,10 +297,10 @@ def test_emission_rates_solve_the_poisson_likelihood_equations():
         method="em",
         max_iter=1,
     )
-    own, seen = system[:, 6:].toarray(), counts * (system[:, 6:].sum(1) > 0)
-    start = 1 / own.sum(0)
+    matrix, seen = system[:, 6:].toarray(), counts * (system[:, 6:].sum(1) > 0)
+    start = 1 / matrix.sum(0)
     np.testing.assert_allclose(
-        step.rates, start * (own.T @ (seen / np.maximum(own @ start, 1e-300))) / own.sum(0)
+        step.rates, start * (matrix.T @ (seen / np.maximum(matrix @ start, 1e-300))) / matrix.sum(0)
     )
 
 

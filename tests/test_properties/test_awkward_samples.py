@@ -11,7 +11,7 @@ from reference import COVARIANCES, METHODS, STRATEGIES, assert_same_fit, quiet, 
 from scipy import stats
 
 import mixem
-from mixem.families.composite.unlike import Unlike
+from mixem.families.composite.family_list import FamilyList
 
 KINDS = {
     "plain": lambda x: x,
@@ -107,7 +107,7 @@ MORE_RESPONSES = {
 
 def check_awkward_fit(case, seed):
     rng, family = np.random.default_rng(seed), case.model.family
-    sample, k = awkward(case, rng), 2 if isinstance(family, Unlike) else int(rng.integers(2, 4))
+    sample, k = awkward(case, rng), 2 if isinstance(family, FamilyList) else int(rng.integers(2, 4))
     methods = [name for name in METHODS if name != "scoring"]
     options = {"method": str(rng.choice(methods)), "init": str(rng.choice(STRATEGIES))}
     if "prior" in family._takes and rng.random() < 0.2:

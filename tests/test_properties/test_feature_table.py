@@ -57,8 +57,8 @@ def by_methods(*methods):
     def check(sample, family, options, fit):
         for method in methods:
             solver = mixem.solvers.Stochastic(iterations=20) if method == "stochastic" else method
-            own = mixem.fit(sample, family, 2, method=solver, n_init=2, **options)
-            assert own.log_likelihood == pytest.approx(fit.log_likelihood, abs=0.01), method
+            refitted = mixem.fit(sample, family, 2, method=solver, n_init=2, **options)
+            assert refitted.log_likelihood == pytest.approx(fit.log_likelihood, abs=0.01), method
 
     return check
 
@@ -96,10 +96,12 @@ def resampled(kind):
 
 def chunks(sample, family, options, fit):
     parts = [sample._rows(rows) for rows in (slice(2), slice(2, 150), slice(150, None))]
-    own = mixem.fit(mixem.Chunks(parts), family, 2, **options)
-    assert own.bic == pytest.approx(fit.bic, abs=1e-3)
-    assert own.model.logpdf(mixem.Chunks(parts)).sum() == pytest.approx(own.log_likelihood)
-    assert own.classification()[0] == pytest.approx(fit.classification()[0], abs=1e-4)
+    refitted = mixem.fit(mixem.Chunks(parts), family, 2, **options)
+    assert refitted.bic == pytest.approx(fit.bic, abs=1e-3)
+    assert refitted.model.logpdf(mixem.Chunks(parts)).sum() == pytest.approx(
+        refitted.log_likelihood
+    )
+    assert refitted.classification()[0] == pytest.approx(fit.classification()[0], abs=1e-4)
 
 
 def files(sample, family, options, fit):
@@ -110,15 +112,15 @@ def files(sample, family, options, fit):
 
 def group(sample, family, options, fit):
     """Groups of one row are rows."""
-    own = mixem.fit(sample._with(group=np.arange(len(sample))), family, 2, **options)
-    assert own.bic == pytest.approx(fit.bic, abs=1e-3)
-    assert own.model.logpdf(own._data).sum() == pytest.approx(own.log_likelihood)
+    refitted = mixem.fit(sample._with(group=np.arange(len(sample))), family, 2, **options)
+    assert refitted.bic == pytest.approx(fit.bic, abs=1e-3)
+    assert refitted.model.logpdf(refitted._data).sum() == pytest.approx(refitted.log_likelihood)
 
 
 def chains(sample, family, options, fit):
     """A mixture is one, and these rows have no order."""
-    own = mixem.fit(sample, family, 2, latent=mixem.Markov(), **options)
-    assert -1e-3 < own.log_likelihood - fit.log_likelihood < 6
+    refitted = mixem.fit(sample, family, 2, latent=mixem.Markov(), **options)
+    assert -1e-3 < refitted.log_likelihood - fit.log_likelihood < 6
 
 
 def online(sample, family, options, fit):
@@ -127,8 +129,8 @@ def online(sample, family, options, fit):
 
 
 def single(sample, family, options, fit):
-    own = mixem.fit(sample, family, 2, precision="single", **options)
-    assert own.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-3)
+    refitted = mixem.fit(sample, family, 2, precision="single", **options)
+    assert refitted.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-3)
 
 
 CHECKS = {

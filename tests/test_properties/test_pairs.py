@@ -18,7 +18,7 @@ ONE_COLUMN = {
     "single normal": two(mixem.Normal(), mean=[0, 0], covariance=[1, 1]),
     "log-normal line": two(mixem.LogNormal(), mu=[0, 2], sigma=[0.5, 0.4]),
     "exponential line": two(mixem.Exponential(), scale=[0.3, 6]),
-} | {name: CASES[name] for name in ("gamma", "weibull", "unlike")}
+} | {name: CASES[name] for name in ("gamma", "weibull", "two families")}
 ALL = (
     CASES
     | ONE_COLUMN
@@ -83,8 +83,8 @@ def drawn_options(name, structure, features, rng):
 def objective(model, sample, prior):
     total = log_likelihood(model, sample)
     total += np.sum((prior.get("concentration", 1) - 1) * np.log(model.weights))
-    for own in model.components if "df" in prior else []:
-        inverse, gap = np.linalg.inv(own["covariance"]), own["mean"] - prior["mean"]
+    for each in model.components if "df" in prior else []:
+        inverse, gap = np.linalg.inv(each["covariance"]), each["mean"] - prior["mean"]
         total += (prior["df"] + len(gap) + 2) * np.linalg.slogdet(inverse)[1] / 2
         total -= (prior["scale"] * np.trace(inverse) + prior["shrinkage"] * gap @ inverse @ gap) / 2
     return total
@@ -141,20 +141,20 @@ def test_what_is_reported_belongs_to_the_model(name, structure, method, seed):
     assert fit.status != "failed"
     assume(np.max(model.params.get("df", 0)) < 1e6)  # beyond that, SciPy's t loses digits
 
-    own = log_likelihood(model, sample)
-    assert fit.log_likelihood == pytest.approx(own, abs=1e-6)
+    recomputed = log_likelihood(model, sample)
+    assert fit.log_likelihood == pytest.approx(recomputed, abs=1e-6)
     assert fit.trace[-1] == pytest.approx(at_fit := objective(model, sample, prior), abs=1e-6)
-    assert fit.aic == pytest.approx(2 * fit.n_params - 2 * own, abs=1e-5)
+    assert fit.aic == pytest.approx(2 * fit.n_params - 2 * recomputed, abs=1e-5)
     is_observed = ~np.isnan(sample.x).all(axis=1)
     is_observed |= False if sample.label is None else sample.label >= 0
     observed = by_observation(model, remade(sample, is_observed))
     charge = fit.n_params * np.log(observed[1].sum())
-    assert fit.bic == pytest.approx(charge - 2 * own, abs=1e-5)
+    assert fit.bic == pytest.approx(charge - 2 * recomputed, abs=1e-5)
     if structure != "concomitants":  # which classify a row without a value too
         joint, weight = observed
     assert fit.icl == pytest.approx(charge - 2 * weight @ joint.max(axis=1), abs=1e-5)
-    live = remade(sample, sample._weights > 0)
-    assert live._weights @ model.logpdf(live) == pytest.approx(own, abs=1e-6)
+    with_weight = remade(sample, sample._weights > 0)
+    assert with_weight._weights @ model.logpdf(with_weight) == pytest.approx(recomputed, abs=1e-6)
 
     for held in options["fixed"]:
         start = {"weights": options["init"].weights, **options["init"].params}

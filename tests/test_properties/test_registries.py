@@ -15,7 +15,7 @@ from mixem.solvers import _METHODS, Method
 
 SUMMARIES, SCANS = {"kd-tree", "scalable"}, {"incremental", "sparse", "sparse-incremental"}
 everywhere = pytest.mark.parametrize(
-    ("name", "structure"), [(name, own) for name in CASES for own in STRUCTURE_FIELDS]
+    ("name", "structure"), [(name, each) for name in CASES for each in STRUCTURE_FIELDS]
 )
 
 
@@ -58,7 +58,7 @@ def test_a_batch_and_chunks_give_what_one_fit_does(name, structure):
     assert fits[1].log_likelihood > quiet(mixem.fit, sample, init=truth).log_likelihood - 0.01
     if name != "own family":
         rows = np.arange(150) if sample._key is None else getattr(sample, sample._key).argsort()
-        chunks = mixem.Chunks([remade(sample, own) for own in np.array_split(rows, 4)])
+        chunks = mixem.Chunks([remade(sample, each) for each in np.array_split(rows, 4)])
         chunked = quiet(mixem.fit, chunks, init=fits[1].model)
         assert chunked.bic == pytest.approx(fits[1].bic, abs=1e-3)
 

@@ -102,7 +102,8 @@ cdef class MixtureMap(CompiledMap):
             )
         mixture.start_steps, mixture.flatness = model.start_steps, model.flatness
         mixture.is_textbook, mixture.refines = model.is_textbook, model.refines
-        mixture.has_prior, mixture.has_several_families = model.has_prior, model.is_unlike
+        mixture.has_prior = model.has_prior
+        mixture.has_several_families = model.has_several_families
         mixture.ascends, mixture.ascends_on_floor = model.ascends, model.ascends_on_floor
         mixture.map.sweep_work = vector(model.sweep_work, n)
         mixture.total, mixture.row_weight = vector(model.total, n), vector(model.row_weight, n)

@@ -8,14 +8,14 @@ class Columns:
     def invert(self, factor: Floats, inverse_values: Floats) -> None: ...
     def solved(self, factor: Floats, sides: Floats, transposed: bool) -> Floats: ...
 
-def responses(formula: str, dispersion: float, cells: Floats, predictor: Floats) -> Floats: ...
+def responses(formula: str, dispersion: float, observed: Floats, predictor: Floats) -> Floats: ...
 
 class Posterior:
     def __init__(
         self,
         formula: str,
         dispersion: float,
-        cells: Floats,
+        observed: Floats,
         x: Floats,
         z: Floats,
         fixed: Floats,

@@ -159,12 +159,12 @@ cdef class Columns:
         return found
 
 
-def responses(str formula, double dispersion, cells, predictor):
+def responses(str formula, double dispersion, observed, predictor):
     """Return a (3, n) array with each row's log-density at its linear predictor, the first
-    derivative in the predictor, and minus the second. `cells` is as in `design_of`."""
+    derivative in the predictor, and minus the second. `observed` is as in `design_of`."""
     cdef Py_ssize_t n = len(predictor)
     none, found = np.empty((0, n)), np.empty((3, n))
-    cdef Design design = design_of(formula, dispersion, cells, none, none, predictor)
+    cdef Design design = design_of(formula, dispersion, observed, none, none, predictor)
     cdef double* lines = matrix(found, 3, n)
     cdef Workspace space = Workspace(DESIGN_LINES * DESIGN_PITCH)
     cdef Py_ssize_t first, count, j
@@ -217,12 +217,12 @@ cdef class Posterior:
     cdef object arrays
 
     def __init__(
-        self, str formula, double dispersion, cells, x, z, fixed, effects, Columns columns not None,
-        factor, mode, int threads,
+        self, str formula, double dispersion, observed, x, z, fixed, effects,
+        Columns columns not None, factor, mode, int threads,
     ):
         flat = effects.reshape(-1)
-        self.arrays, self.threads = (cells, x, z, fixed, flat, columns, factor, mode), threads
-        self.job.design = design_of(formula, dispersion, cells, x, z, fixed)
+        self.arrays, self.threads = (observed, x, z, fixed, flat, columns, factor, mode), threads
+        self.job.design = design_of(formula, dispersion, observed, x, z, fixed)
         self.job.lower = columns.of(factor)
         self.job.points.effects = indices(flat, z.size, self.job.lower.size)
         self.job.points.mode = vector(mode, self.job.lower.size)

@@ -17,15 +17,15 @@ cdef inline Formula formula_of(str name) except *:
     }[name]
 
 
-cdef inline Design design_of(str formula, double dispersion, cells, x, z, fixed) except *:
+cdef inline Design design_of(str formula, double dispersion, observed, x, z, fixed) except *:
     """Return a Design that points into the given arrays, which the caller keeps alive.
 
-    `cells` (3, n) holds the responses, their sizes (trials or exposures) and their weights. The
+    `observed` (3, n) holds the responses, their sizes (trials or exposures) and their weights. The
     design matrices of the fixed and random effects are `x` (p, n) and `z` (q, n). `fixed` is the
     linear predictor without the random effects.
     """
     cdef Py_ssize_t n = len(fixed)
-    cdef const double* y = matrix(cells, 3, n)
+    cdef const double* y = matrix(observed, 3, n)
     return Design(
         formula_of(formula), dispersion, n, len(x), len(z), y, y + n, y + 2 * n,
         matrix(x, len(x), n), matrix(z, len(z), n), vector(fixed, n),

@@ -3,7 +3,7 @@ from mixem._support.types import Floats, Indices
 def integrate_groups(
     formula: str,
     dispersion: float,
-    cells: Floats,
+    observed: Floats,
     x: Floats,
     z: Floats,
     offset: Floats,

@@ -251,7 +251,7 @@ cdef int set_rules(Job* job, rules) except -1:
 
 
 def integrate_groups(
-    str formula, double dispersion, cells, x, z, offset, coef, root, bounds, int threads, *,
+    str formula, double dispersion, observed, x, z, offset, coef, root, bounds, int threads, *,
     rules=None, double accuracy=0, Py_ssize_t draws=0, Py_ssize_t replicates=1, uint64_t seed=0,
     means=None, squares=None,
 ):
@@ -265,7 +265,7 @@ def integrate_groups(
     cdef Py_ssize_t groups = len(bounds) - 1
     cdef Workspace reduced
     memset(&job, 0, sizeof(Job))
-    job.design = design_of(formula, dispersion, cells, x, z, offset)
+    job.design = design_of(formula, dispersion, observed, x, z, offset)
     cdef Py_ssize_t n = job.design.n, p = job.design.p, q = job.design.q
     job.coef, job.root = vector(coef, p), matrix(root, q, q)
     job.bounds, job.n_groups = indices(bounds, groups + 1, n + 1), groups

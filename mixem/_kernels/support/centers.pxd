@@ -23,7 +23,7 @@ cdef void find_centers(
     uint64_t seed, double* workspace, double* centers, double* metric, Alarm* alarm, int thread,
 ) noexcept nogil
 cdef void give_to_components(
-    const Rows* rows, Py_ssize_t d, Py_ssize_t k, Py_ssize_t number, bint are_unlike,
+    const Rows* rows, Py_ssize_t d, Py_ssize_t k, Py_ssize_t number, bint kinds_differ,
     const double* metric, double* centers, double* scratch,
 ) noexcept nogil
 

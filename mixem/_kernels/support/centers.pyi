@@ -19,5 +19,10 @@ def centers(
     threads: int,
 ) -> tuple[Floats, Floats]: ...
 def order_centers(
-    table: Table, sets: Indices, numbers: Indices, are_unlike: bool, centers: Floats, metric: Floats
+    table: Table,
+    sets: Indices,
+    numbers: Indices,
+    kinds_differ: bool,
+    centers: Floats,
+    metric: Floats,
 ) -> None: ...

@@ -19,7 +19,7 @@ class _ChunkSummary(NamedTuple):
     """The statistics of one chunk. Each column's statistics cover only its observed entries."""
 
     rows: int
-    live: int  # the number of rows with positive weight
+    n_positive: int  # the number of rows with positive weight
     total: float
     has_missing: bool  # in x
     points_have_missing: bool
@@ -40,14 +40,16 @@ def _summarize_chunk(k: int, locate: Locate, batch: Batch) -> _ChunkSummary:
     total, distinct = float(data_summary.total[0]), None
     if data_summary.distinct[0] < k:
         distinct = np.unique(points.sample.x[points.sample._weights > 0], axis=0)
-    if not total and data_summary.live[0]:  # every row was skipped because of an infinite value
+    if (
+        not total and data_summary.n_positive[0]
+    ):  # every row was skipped because of an infinite value
         total = np.nan
     observed = np.full(points.d, total) if observed is None else observed
     mean, squares = np.where(
         observed == 0, 0, [data_summary.mean[0], data_summary.variance[0] * total]
     )
     return _ChunkSummary(
-        len(batch.sample), int(data_summary.live[0]), total, batch.has_missing,
+        len(batch.sample), int(data_summary.n_positive[0]), total, batch.has_missing,
         points_have_missing, observed, mean, squares, distinct,
     )  # fmt: skip
 
@@ -69,8 +71,8 @@ class ChunkedDataSummary(DataSummary):
         self.batch, self.k, self.locate = batch, k, locate
         pieces = list(batch.each(partial(_summarize_chunk, k, locate)))
         self.rows = np.array([sum(piece.rows for piece in pieces)])
-        self.live = np.array([sum(piece.live for piece in pieces)])
-        self.longest = int(self.live[0])
+        self.n_positive = np.array([sum(piece.n_positive for piece in pieces)])
+        self.longest = int(self.n_positive[0])
         batch.has_missing = any(piece.has_missing for piece in pieces)
         self.totals, observed, means, squares = (
             np.array([getattr(piece, name) for piece in pieces])

@@ -25,8 +25,8 @@ from mixem.families.tails import Tails, assembled
 class Composite(BuiltIn):
     """Base class of the families that are made of other families, their members.
 
-    Each member covers some of the components (Unlike) or some of the columns (Independent). Most
-    hooks call the same hook of every part and combine the results.
+    Each member covers some of the components (FamilyList) or some of the columns (Independent).
+    Most hooks call the same hook of every part and combine the results.
     """
 
     _names: list[dict[str, str]]  # for each member: its parameters' names in the whole model
@@ -161,8 +161,8 @@ class Composite(BuiltIn):
         for part in self._parts(1):
             for doubt in part.family._doubts(part.sample(sample)):
                 entries = np.zeros(sample.x.shape, bool)
-                entries[:, part.places(sample.x.shape[1])] = doubt.cells
-                doubts.append(doubt._replace(cells=entries))
+                entries[:, part.places(sample.x.shape[1])] = doubt.entries
+                doubts.append(doubt._replace(entries=entries))
         return doubts
 
     def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:

@@ -14,8 +14,8 @@ from mixem.data.convert.labels import as_reference, positions_of
 from mixem.data.sample import Sample
 from mixem.families.base import Family, Fault, single_family
 from mixem.families.composite.base import Composite
+from mixem.families.composite.family_list import FamilyList
 from mixem.families.composite.parts import Part, distinct_names
-from mixem.families.composite.unlike import Unlike
 
 
 def _labels(columns: Any) -> list[int | str]:
@@ -61,7 +61,7 @@ class Independent(Composite):
         if not pairs or not all(isinstance(p, tuple | list) and len(p) == 2 for p in pairs):
             raise TypeError("Independent needs a list of pairs (columns, family)")
         members = [single_family(family) for _, family in pairs]
-        if any(isinstance(member, Unlike) for member in members):
+        if any(isinstance(member, FamilyList) for member in members):
             raise TypeError("a part of Independent must have one family for all components")
         self._adopt(members, distinct_names(members, range(len(members))))
         labels = [_labels(columns) for columns, _ in pairs]
@@ -138,8 +138,8 @@ class Independent(Composite):
         for part in self._parts(1):
             for invalid in part.family._faults(part.sample(sample)):
                 entries = np.zeros(sample.x.shape, bool)
-                entries[:, part.columns] = invalid.cells
-                found.append(invalid._replace(cells=entries))
+                entries[:, part.columns] = invalid.entries
+                found.append(invalid._replace(entries=entries))
         return found
 
     def _points(self, sample: Sample) -> Array:

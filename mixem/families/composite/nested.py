@@ -16,9 +16,9 @@ from mixem.data.sample import Sample
 from mixem.families.background import PointMass
 from mixem.families.base import BuiltIn, Entries, Family, Fault, Heading
 from mixem.families.composite.base import Composite, as_part, parts_of
+from mixem.families.composite.family_list import FamilyList, checked_family
 from mixem.families.composite.nested_steps import INNER_WEIGHTS, NestedDensity, NestedSteps
 from mixem.families.composite.parts import Part, Slot
-from mixem.families.composite.unlike import Unlike, checked_family
 from mixem.families.gaussian.normal import Normal
 from mixem.families.numerics.one_column import InnerMixtures
 from mixem.families.steps import Binding, Steps
@@ -87,7 +87,7 @@ class Nested(BuiltIn):
                 f"Nested draws an inner component for each row, but {inner!r} needs one for each "
                 "group: use a larger k instead"
             )
-        members = list(inner) if isinstance(inner, Unlike) else [inner]
+        members = list(inner) if isinstance(inner, FamilyList) else [inner]
         if len({member.discrete for member in members if not isinstance(member, PointMass)}) > 1:
             raise ValueError(
                 "Nested cannot mix counts with continuous values: apart from a PointMass, its "
@@ -105,7 +105,9 @@ class Nested(BuiltIn):
         )
 
     def _settings(self) -> dict[str, Any]:
-        return {"family": self.family} | ({} if isinstance(self.family, Unlike) else {"k": self.k})
+        return {"family": self.family} | (
+            {} if isinstance(self.family, FamilyList) else {"k": self.k}
+        )
 
     @property
     def _traits(self) -> frozenset[str]:
@@ -126,7 +128,7 @@ class Nested(BuiltIn):
 
     def _flat(self, k: int) -> Family:
         """Return the family of the flat mixture of all inner components, for k outer components."""
-        if not isinstance(family := self.family, Unlike):
+        if not isinstance(family := self.family, FamilyList):
             return family
         firsts = self.k * np.arange(k)[:, None]
         return family._with(_groups=[(firsts + group).ravel() for group in family._groups])
@@ -178,7 +180,7 @@ class Nested(BuiltIn):
         the flat mixture of k outer components."""
         flat = self._flat(k)
         whole = Part(flat, np.arange(k * self.k), None, self._flat_part(k).names)
-        parts = flat._parts(1) if isinstance(flat, Unlike) else [whole]
+        parts = flat._parts(1) if isinstance(flat, FamilyList) else [whole]
         return [part for part in parts if part.names]
 
     def _inner_counts(self) -> dict[str, int]:
@@ -215,7 +217,7 @@ class Nested(BuiltIn):
             ]
         )
         inner, d, flat = self._flat(k)._checked(k * self.k, self._flattened(params), columns)
-        if isinstance(self.family, Unlike):
+        if isinstance(self.family, FamilyList):
             inner = self.family._with(_members=inner._members)
         return self._with(family=inner), d, {INNER_WEIGHTS: weights} | self._unflattened(flat, k)
 
@@ -415,7 +417,7 @@ class Nested(BuiltIn):
         return of_mixture(np.log(weights), tails, sample.x, order)
 
     def _of_columns(self, params: Params, kept: list[int], row: Floats) -> tuple[Family, Params]:
-        if isinstance(self.family, Unlike):
+        if isinstance(self.family, FamilyList):
             return super()._of_columns(params, kept, row)
         weights = self._inner_posteriors(params, Sample._bare(row[None]))[0]
         inner, flat = self.family._of_columns(self._flattened(params), kept, row)

@@ -153,7 +153,7 @@ class NormalSteps(Steps):
     def collapse_causes(self, index: int) -> list[str]:
         causes = constant_columns(self.data_summary, index)
         lowest, fill = self.floors[index]
-        rows, d = self.data_summary.live[index], self.batch.d
+        rows, d = self.data_summary.n_positive[index], self.batch.d
         if (fill > lowest).any() and rows <= d:
             causes.append(
                 f"{rows} rows are too few for a covariance matrix of {d} columns: use fewer "

@@ -76,7 +76,7 @@ def compiled_layout(
     programs = programs if len(programs) == len(searches) else []
     takes_missing = np.ones(d, bool)
     for invalid in model.family._faults(with_labelled_missing(sample)):
-        takes_missing &= ~(invalid.cells[0] & invalid.missing)
+        takes_missing &= ~(invalid.entries[0] & invalid.missing)
     shares = [(entries[0], len(entries)) for entries in distributions(model, model.layout(d))]
     return calls.Layout(
         python, model.layout(d), widths, programs, n_free=model.n_params(d),

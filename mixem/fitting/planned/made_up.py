@@ -84,7 +84,7 @@ def made_up(
         family._check_fields(sample)
         is_refused = np.zeros(shape[1], bool)
         for invalid in family._faults(sample):
-            is_refused |= invalid.cells.any(axis=0)
+            is_refused |= invalid.entries.any(axis=0)
         x = np.where(is_refused, x, values)
     return named(Sample(x, upper=x[:, 0] if widths["upper"] else None, **fields))
 

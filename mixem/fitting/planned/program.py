@@ -13,8 +13,8 @@ from mixem._support.types import Floats, Indices
 from mixem.data.sample import Sample
 from mixem.families.background import PointMass
 from mixem.families.base import Family
+from mixem.families.composite.family_list import FamilyList
 from mixem.families.composite.steps import CompositeSteps
-from mixem.families.composite.unlike import Unlike
 from mixem.families.steps import Steps
 from mixem.families.table_density import TableDensity
 from mixem.fitting.options import Options
@@ -76,7 +76,7 @@ def _part(
         return _single_part(family, steps, traits, components, columns)
     d, fitted = steps.batch.d, [i for i, part in enumerate(steps.parts) if part.names]
     traits["skips_all_missing"] = steps.density.skips_all_missing
-    if isinstance(family, Unlike):
+    if isinstance(family, FamilyList):
         member = family._locating_member(steps.batch.sample)
         traits["locator"] = LOCATORS["values"] if member is None else member
     else:

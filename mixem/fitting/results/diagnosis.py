@@ -241,6 +241,6 @@ def mislabelled_row(family: Family, sample: Sample) -> str | None:
     for part in parts_of(family, 1) if sample.label is not None and family._members else ():
         for invalid in faults_of(part.family, part.sample(sample)):
             for c in part.components:
-                if entry := sample._first_entry(invalid.cells & (sample.label == c)[:, None]):
+                if entry := sample._first_entry(invalid.entries & (sample.label == c)[:, None]):
                     return f"{invalid.demand}, but {entry} and has the label {c}"
     return None

@@ -72,7 +72,7 @@ def _doubt_of_sets(family: Family, data: DataSets) -> str | None:
         return None
     found = []
     for first, block in data.blocks():
-        entries = np.hstack([doubt.cells for doubt in family._doubts(block.sample)])
+        entries = np.hstack([doubt.entries for doubt in family._doubts(block.sample)])
         rows = np.flatnonzero(some(entries) & (block.sample._weights > 0))
         found.append(first + np.unique(block.bounds.searchsorted(rows, "right") - 1))
     if not len(sets := np.concatenate(found)):

@@ -75,7 +75,7 @@ class Laplace:
         self._find_mode(crossing.last_mode)
         crossing.last_mode = self.mode
         self.posterior = Posterior(
-            rows.link.formula, self.dispersion, rows.cells, rows.x, self.z, self.fixed,
+            rows.link.formula, self.dispersion, rows.observed, rows.x, self.z, self.fixed,
             self.pattern.effects, self.pattern.columns, self.factor, self.mode, rows.threads,
         )  # fmt: skip
 
@@ -89,7 +89,7 @@ class Laplace:
         """
         rows, predictor = self.rows, self.fixed + self._predictor(u)
         logs, slopes, curvatures = rows.weights * responses(
-            rows.link.formula, self.dispersion, rows.cells, predictor
+            rows.link.formula, self.dispersion, rows.observed, predictor
         )
         return float(logs.sum() - (u * u).sum() / 2), slopes, curvatures
 

@@ -58,7 +58,7 @@ class MixedModel(ContinuousModel):
     slopes
         The covariates that have random slopes, by number from 0: those of the first factor, or a
         dict from a factor's number to its covariates. A fitted model knows their names.
-    **own
+    **response_params
         The response's `variance`, `size` or `shape`, where it has one.
 
     Attributes
@@ -107,9 +107,11 @@ class MixedModel(ContinuousModel):
         coef: ArrayLike,
         covariance: Sequence[ArrayLike],
         slopes: Slopes = (),
-        **own: ArrayLike,
+        **response_params: ArrayLike,
     ) -> None:
-        self._build(response, None, slopes, {"coef": coef, "covariance": covariance, **own})
+        self._build(
+            response, None, slopes, {"coef": coef, "covariance": covariance, **response_params}
+        )
 
     def _build(
         self, response: Family, terms: Terms | None, slopes: Slopes, params: dict[str, Any]

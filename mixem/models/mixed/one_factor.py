@@ -54,7 +54,7 @@ class _Groups:
     def expected(self, values: Values, **rule: Any) -> Expected:
         rows, p, q = self.rows, len(self.rows.x), len(self.rows.z)
         each, shared = integrate_groups(
-            rows.link.formula, values.dispersion, rows.cells, rows.x, rows.z, rows.offset,
+            rows.link.formula, values.dispersion, rows.observed, rows.x, rows.z, rows.offset,
             values.coef, np.ascontiguousarray(values.roots[0]), self.bounds, rows.threads, **rule,
         )  # fmt: skip
         require_finite(each, shared)

@@ -37,7 +37,7 @@ def check_fields(sample: Sample, response: Family) -> None:
     if infinite := sample._infinite_entry():
         raise ValueError(infinite)
     for invalid in response._outside(sample):
-        if found := sample._first_entry(invalid.cells):
+        if found := sample._first_entry(invalid.entries):
             raise ValueError(f"{invalid.demand}, but {found}")
 
 
@@ -65,7 +65,7 @@ class Rows:
     """The data of a mixed model, sorted by the groups of the first factor.
 
     The linear predictor is `offset + coef @ x`, plus `effects @ designs[f]` for each factor f; `z`
-    is `designs[0]`. `cells` is `(3, n)`: the encoded responses, the trials or exposure, and the
+    is `designs[0]`. `observed` is `(3, n)`: the encoded responses, the trials or exposure, and the
     weights. A row with a missing response has zero weight.
     """
 
@@ -85,7 +85,7 @@ class Rows:
         y, weights = sample.x[self.order, 0].astype(float), sample._weights[self.order]
         is_seen = ~np.isnan(y) & (weights > 0) & (self.sizes > 0)
         self.y, sizes = np.where(is_seen, y, 1), np.where(is_seen, self.sizes, 1)
-        self.cells = np.array([self.link.encoded(self.y, sizes)[0], sizes, weights * is_seen])
+        self.observed = np.array([self.link.encoded(self.y, sizes)[0], sizes, weights * is_seen])
         self.total = float(self.weights.sum())
         self.x = design(sample, terms).take(self.order, axis=1)
         self.designs, self.offset = [self.x[terms] for terms in sloped], np.zeros(n)
@@ -100,7 +100,7 @@ class Rows:
 
     @property
     def weights(self) -> Floats:
-        return self.cells[2]  # type: ignore[no-any-return]
+        return self.observed[2]  # type: ignore[no-any-return]
 
     @property
     def widths(self) -> list[int]:
@@ -117,8 +117,8 @@ class Rows:
         rows.offset, rows.x = offset, np.ascontiguousarray(x)
         rows.designs = [np.ascontiguousarray(design) for design in designs]
         if self.is_normal:
-            rows.offset, rows.cells = 0 * offset, self.cells.copy()
-            rows.cells[0] = np.where(self.weights > 0, self.y - offset, 0)
+            rows.offset, rows.observed = 0 * offset, self.observed.copy()
+            rows.observed[0] = np.where(self.weights > 0, self.y - offset, 0)
         return rows
 
     def as_given(self, values: Floats) -> Floats:

@@ -63,21 +63,21 @@ cdef void match_to_labels(
 
 
 cdef void give_to_components(
-    const Rows* rows, Py_ssize_t d, Py_ssize_t k, Py_ssize_t number, bint are_unlike,
+    const Rows* rows, Py_ssize_t d, Py_ssize_t k, Py_ssize_t number, bint kinds_differ,
     const double* metric, double* centers, double* scratch,
 ) noexcept nogil:
     """Reorder the centers (k, d) of start `number` in place, so that center c suits component c.
 
-    The order matters if the components are of different families (`are_unlike`), or if some rows
+    The order matters if the components are of different families (`kinds_differ`), or if some rows
     are labelled.
     """
-    if are_unlike:
+    if kinds_differ:
         deal_in_turn(d, k, number, centers, scratch)
     if rows.label != NULL:
         match_to_labels(rows, d, k, number, metric, centers, scratch)
 
 
-def order_centers(Table table not None, sets, numbers, bint are_unlike, centers, metric):
+def order_centers(Table table not None, sets, numbers, bint kinds_differ, centers, metric):
     """Reorder each start's centers in place, to suit the components' families and labelled rows.
 
     Row i of `centers` and `metric` belongs to start numbers[i] of data set sets[i].
@@ -93,6 +93,6 @@ def order_centers(Table table not None, sets, numbers, bint are_unlike, centers,
         for i in range(count):
             rows = rows_of(&table.sets, chosen[i])
             give_to_components(
-                &rows, d, k, starts[i], are_unlike, metrics + i * d, found + i * k * d,
+                &rows, d, k, starts[i], kinds_differ, metrics + i * d, found + i * k * d,
                 scratch.start,
             )

@@ -16,7 +16,7 @@ from mixem.families.composite.parts import Part, distinct_names
 from mixem.families.numerics.stacked import Stacked
 
 
-class Unlike(Composite):
+class FamilyList(Composite):
     """The family of a mixture whose components belong to different families.
 
     It behaves like the list of those families. Components of equal families form one part, and
@@ -59,7 +59,7 @@ class Unlike(Composite):
         return map(owner.__getitem__, range(len(self)))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Unlike | list | tuple) and list(self) == list(other)
+        return isinstance(other, FamilyList | list | tuple) and list(self) == list(other)
 
     __hash__ = Composite.__hash__
 
@@ -115,7 +115,7 @@ class Unlike(Composite):
                 if invalid.missing:
                     found.append(invalid)
                 else:
-                    part_outside |= invalid.cells
+                    part_outside |= invalid.entries
             everywhere &= part_outside.any(axis=1)
             outside = part_outside if part.family.parameters else outside | part_outside
         demand = f"{self!r} needs rows within the support of some component"
@@ -136,7 +136,7 @@ class Unlike(Composite):
                 is_unassigned &= (sample.x != part.family.value).any(axis=1)
         doubts += [
             Fault(
-                invalid.cells & is_unassigned[:, None],
+                invalid.entries & is_unassigned[:, None],
                 f"support alone decides the component of some rows: {invalid.demand}",
             )
             for part in parts
@@ -229,12 +229,12 @@ def checked_family(family: object) -> tuple[Family, int | None]:
 
     The second result is the number of components that a list implies, and otherwise None.
     """
-    if isinstance(family, Unlike):
+    if isinstance(family, FamilyList):
         return family, len(family)
     if not isinstance(family, list | tuple):
         return single_family(family), None
     members = [single_family(member) for member in family]
-    if not members or any(isinstance(member, Unlike) for member in members):
+    if not members or any(isinstance(member, FamilyList) for member in members):
         raise ValueError("a list of families needs one family for each component")
     alike = all(member == members[0] for member in members)
-    return members[0] if alike else Unlike(members), len(members)
+    return members[0] if alike else FamilyList(members), len(members)
