@@ -50,7 +50,9 @@ free-threaded:
 wheel:
 	sh tests/wheel.sh $(PYTHON)
 
+# The two peers that only benchmarks need are installed here, so that CI does without them.
 bench: .venv/installed
+	.venv/bin/python $(PIP) install --no-compile dipy pygmmis
 	.venv/bin/mixem bench --compare
 	MIXEM_ISA=avx2 .venv/bin/mixem bench --compare
 	.venv/bin/mixem bench $(foreach d,2 3 4 5 8 11 16 32 50 64,--shape 50001,$d,7)

@@ -65,10 +65,7 @@ if __name__ == "__main__":
         (other_problem if "--families" in sys.argv else problem)(seed) for seed in range(PROBLEMS)
     ]
     header = ["method", "converged", "degenerate", "max_iter", "failed", "too early", "%", "sweeps"]
-    show(
-        header,
-        (
-            tally(method, problems)
-            for method in [word for word in sys.argv[1:] if word != "--families"] or METHODS
-        ),
-    )
+    # Some of the other families refuse the methods that need a score.
+    usual = ["auto"] if "--families" in sys.argv else METHODS
+    methods = [word for word in sys.argv[1:] if word != "--families"] or usual
+    show(header, (tally(method, problems) for method in methods))
