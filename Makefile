@@ -58,6 +58,7 @@ bench: .venv/installed
 	.venv/bin/mixem bench $(foreach d,2 3 4 5 8 11 16 32 50 64,--shape 50001,$d,7)
 	for script in sweep threads single families weights inference files large out_of_core cluster default_call small_fits serial_share batch_inference batch_workflow null_p_values estimates interval_coverage small_peers many_fits plans memory scaling solvers starts search groups chains chain_search fields covariates state_spaces mixed_models standard_analyses posterior ablation selection optima structures answers stopping; do \
 		.venv/bin/python bench/$$script.py || exit; done
+	.venv/bin/python bench/mixed_models.py reml
 	.venv/bin/python bench/stopping.py --families
 
 clean:
