@@ -47,8 +47,9 @@ _ROUNDS_AT_MINIMUM = 12
 # A parabola through three points falls below the middle one by less than _DEEPEST_FALL times its
 # rise to the outer ones, unless they are spaced very unevenly.
 _DEEPEST_FALL = 1e3
-# Densities on the initial grids of one block of models, which then stays in the cache. Four times
-# as many take half as long again, and with fewer, Python's overhead shows.
+# The number of densities on the initial grids of one block of models, chosen so that a block fits
+# in the processor's cache. A block four times as large took 1.5 times as long per model, and a
+# smaller one was slower because of Python's overhead.
 _DENSITIES_AT_ONCE = 1 << 17
 
 

@@ -32,11 +32,8 @@ class _DataSet:
     def __init__(self, prepared: Preparation, steps: Steps, plan: Plan, index: int) -> None:
         self.prepared, self.steps, self.plan, self.index = prepared, steps, plan, index
         specification, d, size = plan.specification, steps.batch.d, steps.layout.size
-        family, k, rows = (
-            specification.family,
-            specification.k,
-            int(steps.data_summary.n_positive[index]),
-        )
+        family, k = specification.family, specification.k
+        rows = int(steps.data_summary.n_positive[index])
         work, sample = k * family._row_work(d), steps.batch.sample
         is_plain = (
             "moments" in family._traits

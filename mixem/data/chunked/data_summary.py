@@ -40,9 +40,8 @@ def _summarize_chunk(k: int, locate: Locate, batch: Batch) -> _ChunkSummary:
     total, distinct = float(data_summary.total[0]), None
     if data_summary.distinct[0] < k:
         distinct = np.unique(points.sample.x[points.sample._weights > 0], axis=0)
-    if (
-        not total and data_summary.n_positive[0]
-    ):  # every row was skipped because of an infinite value
+    # Every row may have been skipped because of an infinite value.
+    if not total and data_summary.n_positive[0]:
         total = np.nan
     observed = np.full(points.d, total) if observed is None else observed
     mean, squares = np.where(

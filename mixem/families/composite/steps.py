@@ -177,7 +177,9 @@ class CompositeSteps(Steps):
 
     def on_boundary(self, sets: Indices, at: State) -> Mask | None:
         found = super().on_boundary(sets, at)
-        for slot, steps, state in () if self.is_diagnosed_by_kernel else self._states(at):
+        if self.is_diagnosed_by_kernel:
+            return found
+        for slot, steps, state in self._states(at):
             if (entries := steps.on_boundary(sets, state)) is not None:
                 found = self._in_whole(slot, entries) | (False if found is None else found)
         return found

@@ -2,9 +2,9 @@
 
 fitting/engine.py prepares and reports a batch in Python. That takes most of the time of one small
 fit, and is the serial part of a large batch. A plan does those steps on the thread that fits the
-data set, with the same starts and search, and gives the same bits. Building it takes about as long
-as one small fit in Python. So a batch always gets one, but a single fit only if the same model was
-fitted before. The most recent plans are kept, and hold no data.
+data set, with the same starts and search, and its results are bit-for-bit identical. Building a
+plan takes about as long as one small fit in Python. So a batch always gets one, but a single fit
+only if the same model was fitted before. The most recent plans are cached, and hold no data.
 """
 
 import pickle
@@ -64,7 +64,8 @@ def _suits(sample: Sample, options: Options) -> bool:
     if not (options.solver._is_compiled and is_built_in(model.family)):
         return False
     if type(model.latent) is Chain:
-        if sample.weight is not None:  # the n of BIC is then summed in another order
+        # Python sums a chain's weights in another order, which would change the last digits of BIC.
+        if sample.weight is not None:
             return False
         if sample.sequence is not None and sample.sequence.dtype != np.int64:
             return False
