@@ -155,7 +155,7 @@ cdef inline Assessment assessment_of(
         rows += counts[c]
         assessment.degeneracy += max(collapsed[c] - forced, 0)
         assessment.degeneracy += condition_of(criteria, counts, collapsed, unit, c) == EMPTY
-        if thin > 0:
+        if thin > 0 and not fewest[c] > (thin + fading) * unit:
             doubtful += 1 - min(max((fewest[c] / unit - thin) / fading, 0), 1)
         if collapsed[c] == AT_FLOOR and not criteria.floor_is_given and variances != NULL:
             doubtful += 1

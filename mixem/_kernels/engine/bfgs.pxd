@@ -16,10 +16,12 @@ from libc.string cimport memcpy
 
 from mixem._kernels.engine.stopping cimport MARGIN, PAUSE
 from mixem._kernels.support.runtime cimport add_scaled, dot
+from mixem._kernels.vector.structs cimport LINE, round_up
 
 
 cdef struct State:
     Py_ssize_t size  # the length of theta
+    Py_ssize_t stride  # that length in whole cache lines, since aligned vectors load faster
     Py_ssize_t depth  # the most correction pairs that are kept
     Py_ssize_t count  # the number of pairs made so far; -1 before the first point
     Py_ssize_t em_steps
@@ -36,8 +38,8 @@ cdef struct State:
     double* theta  # the present point
     double* score
     double* direction
-    double* steps  # (depth, size)
-    double* changes  # (depth, size): by how much the score fell over each step
+    double* steps  # (depth, stride)
+    double* changes  # (depth, stride): by how much the score fell over each step
     double* inverse_curvature  # (depth,): 1 / (step . change)
     double* coefficient  # (depth,): carried from reduce to expand
 
@@ -52,16 +54,17 @@ cdef inline Py_ssize_t memory_depth(Py_ssize_t size) noexcept nogil:
 
 cdef inline Py_ssize_t memory_size(Py_ssize_t size) noexcept nogil:
     """Return the number of doubles that `new_state` needs as its memory."""
-    return 3 * size + 2 * memory_depth(size) * (size + 1)
+    return (3 + 2 * memory_depth(size)) * round_up(size, LINE) + 2 * memory_depth(size)
 
 
 cdef inline State new_state(Py_ssize_t size, bint engaged, double* memory) noexcept nogil:
-    cdef Py_ssize_t depth = memory_depth(size)
-    cdef double* pairs = memory + 3 * size + 2 * depth
+    cdef Py_ssize_t depth = memory_depth(size), stride = round_up(size, LINE)
+    cdef double* pairs = memory + 3 * stride
+    cdef double* by_pair = pairs + 2 * depth * stride
     return State(
-        size, depth, -1, 0, 0, engaged, not engaged, False, False, INFINITY, 0, INFINITY, 1, 0,
-        memory, memory + size, memory + 2 * size, pairs, pairs + depth * size, memory + 3 * size,
-        pairs - depth,
+        size, stride, depth, -1, 0, 0, engaged, not engaged, False, False, INFINITY, 0, INFINITY, 1,
+        0, memory, memory + stride, memory + 2 * stride, pairs, pairs + depth * stride, by_pair,
+        by_pair + depth,
     )
 
 
@@ -104,8 +107,8 @@ cdef inline void remember(State* state, const double* theta, const double* score
     """
     cdef Py_ssize_t size = state.size
     cdef Py_ssize_t slot = max(state.count, 0) % state.depth
-    cdef double* step = state.steps + slot * size
-    cdef double* change = state.changes + slot * size
+    cdef double* step = state.steps + slot * state.stride
+    cdef double* change = state.changes + slot * state.stride
     cdef double length = state.promised / state.slope if state.aimed else 1
     cdef double curvature, expected, blend
     cdef Py_ssize_t j
@@ -135,18 +138,21 @@ cdef inline void reduce(State* state, const double* theta, double* vector) noexc
     """Apply the first loop of the L-BFGS two-loop recursion to `vector`, the score at `theta`.
 
     From the newest pair to the oldest: a_i = (s_i . vector) / (s_i . y_i), vector -= a_i y_i. At a
-    new point, its pair is stored first.
+    new point, its pair is stored first. After a rejection, `vector` is filled with the kept score.
     """
     cdef Py_ssize_t size = state.size
     cdef Py_ssize_t _age, slot
-    if not state.rejections:
+    cdef double coefficient
+    if state.rejections:
+        memcpy(vector, state.score, size * sizeof(double))
+    else:
         remember(state, theta, vector)
     slot = state.count % state.depth
     for _age in range(min(state.count, state.depth)):
         slot = (slot if slot else state.depth) - 1
-        state.coefficient[slot] = dot(state.steps + slot * size, vector, size)
-        state.coefficient[slot] *= state.inverse_curvature[slot]
-        add_scaled(vector, -state.coefficient[slot], state.changes + slot * size, size)
+        coefficient = dot(state.steps + slot * state.stride, vector, size)
+        state.coefficient[slot] = coefficient = coefficient * state.inverse_curvature[slot]
+        add_scaled(vector, -coefficient, state.changes + slot * state.stride, size)
 
 
 cdef inline void expand(State* state, const double* vector) noexcept nogil:
@@ -161,9 +167,10 @@ cdef inline void expand(State* state, const double* vector) noexcept nogil:
     cdef double back
     memcpy(state.direction, vector, size * sizeof(double))
     for _pair in range(min(state.count, state.depth)):
-        back = dot(state.changes + slot * size, state.direction, size)
+        back = dot(state.changes + slot * state.stride, state.direction, size)
         back *= state.inverse_curvature[slot]
-        add_scaled(state.direction, state.coefficient[slot] - back, state.steps + slot * size, size)
+        back = state.coefficient[slot] - back
+        add_scaled(state.direction, back, state.steps + slot * state.stride, size)
         slot = slot + 1 if slot + 1 < state.depth else 0
     state.slope = dot(state.score, state.direction, size)
     if not state.rejections:  # after a rejection, keep the estimate that used all the pairs
@@ -192,8 +199,8 @@ cdef inline void propose(State* state, const double* update, double* trial) noex
 cdef inline void keep_last_pair(State* state) noexcept nogil:
     cdef Py_ssize_t size = state.size, slot = (state.count - 1) % state.depth
     if slot > 0:
-        memcpy(state.steps, state.steps + slot * size, size * sizeof(double))
-        memcpy(state.changes, state.changes + slot * size, size * sizeof(double))
+        memcpy(state.steps, state.steps + slot * state.stride, size * sizeof(double))
+        memcpy(state.changes, state.changes + slot * state.stride, size * sizeof(double))
     state.inverse_curvature[0], state.count = state.inverse_curvature[slot], 1
 
 

@@ -195,7 +195,8 @@ cdef double density_range(const Mixture* mixture, Context* context, Point* point
     """Return an upper bound on the range (maximum - minimum) of the rows' log-densities.
 
     A row's log-density exceeds that of its likeliest component by at most log k, and the latter
-    needs no exp. The bound is infinite unless the rows are independent and fit in one block.
+    needs no exp. The bound is infinite unless the rows are independent and fit in one block. If it
+    is finite, the point's objective becomes that of the likeliest assignment.
     """
     if mixture.rows == NULL or not mixture.is_fused:
         return INFINITY
@@ -214,6 +215,7 @@ cdef double density_range(const Mixture* mixture, Context* context, Point* point
         call_family(mixture, families.SWEEP, context, copy[0])
         for i in range(n if copy[0].statistics[0] > -INFINITY else 0):
             low, high = min(logs[i], low), max(logs[i], high)
+        point.objective = copy[0].statistics[0]
     release(context, logs)
     release(context, copy)
     return high - low + log(mixture.family.k) if high >= low else INFINITY

@@ -18,8 +18,9 @@
 # apart. So some moves work on moving averages of the log-densities and of the points.
 #
 # search/policy.py explains the settings of a Move.
+from mixem._kernels.support.inverse_cdf cimport pick
 from mixem._kernels.support.random cimport uniform
-from mixem._kernels.support.runtime cimport dot
+from mixem._kernels.support.runtime cimport dot, total_of
 from mixem._kernels.vector.structs cimport Tempering
 
 # One move, on the rows of one data set.
@@ -54,30 +55,6 @@ cdef void average_in_time(
         first, stop = max(i - window // 2, 0), min(i - window // 2 + window, n)
         if values[i] > -INFINITY:
             values[i] = factor * (sums[stop] - sums[first]) / (stop - first)
-
-
-cdef Py_ssize_t pick(
-    const double* values, const double* factors, Py_ssize_t n, Py_ssize_t step, double place
-) noexcept nogil:
-    """Draw an index in proportion to values[i * step] * factors[i], by the inverse CDF at `place`.
-
-    `place` lies in [0, 1). `factors` may be NULL for ones, and otherwise `step` must be 1.
-    """
-    cdef double left = 0
-    cdef double value
-    cdef Py_ssize_t last = 0
-    cdef Py_ssize_t i
-    for i in range(n if factors == NULL else 0):
-        left += values[i * step]
-    left = place * (left if factors == NULL else dot(values, factors, n))
-    for i in range(n):
-        value = values[i * step] * (1 if factors == NULL else factors[i])
-        left -= value
-        if value > 0:
-            last = i
-            if left < 0:
-                break
-    return last
 
 
 cdef double within_share(
@@ -115,42 +92,6 @@ cdef void find_distances(
             away[i] = cell(&source, i, j) - origin
         average_in_time(away, n, window, 1, away + n)
         vector_kernels().add_distances(away, away[seed_row], host, mass, n, distance)
-
-
-cdef double radius_of(
-    const double* distance, const double* host, Py_ssize_t n, double mass, double* scratch,
-    double* rim,
-) noexcept nogil:
-    """Return the distance within which the host's rows have the total weight `mass`.
-
-    This weighted quantile is found by quickselect. `rim` receives the share that is needed of the
-    rows at exactly that distance. `scratch` is (2, n).
-    """
-    cdef double* distances = scratch
-    cdef double* weights = scratch + n
-    cdef double pivot = 0
-    cdef double within, on, side, each
-    cdef Py_ssize_t count = 0
-    cdef Py_ssize_t _round, i, kept
-    for i in range(n):
-        distances[count], weights[count] = distance[i], host[i]
-        count += host[i] > 0
-    rim[0] = 1
-    for _round in range(n):
-        if count == 0:
-            break
-        pivot, on = distances[<Py_ssize_t>(uniform(0, _round) * count)], 0
-        within = vector_kernels().weight_below(distances, weights, count, pivot, &on)
-        if within <= mass <= within + on:
-            rim[0] = (mass - within) / on
-            break
-        kept, side = 0, 1 if mass < within else -1
-        for i in range(count):
-            each = distances[i]
-            distances[kept], weights[kept] = each, weights[i]
-            kept += side * each < side * pivot
-        count, mass = kept, mass if mass < within else mass - within - on
-    return pivot
 
 
 cdef void put_beside_host(
@@ -206,14 +147,15 @@ cdef void split(
     memcpy(host, source, n * sizeof(double))
     for i in range(0 if rows.label == NULL else n):
         host[i] = host[i] if is_movable(rows, i) else 0
-    mass = vector_kernels().weight_below(host, host, n, INFINITY, &rim)
+    mass = total_of(host, n)
     if not mass > 0 or source == freed:
         return
     seed_row = pick(host, preference, n, 1, within_share(masses, job.k, c, setting.place))
     find_distances(rows, job.d, host, mass, seed_row, setting.window, scratch)
     wanted = max(setting.fewest_rows, setting.window) * job.unit
     wanted = mass / 2 * min(2 * wanted / mass, 1) ** setting.smallness
-    radius = radius_of(scratch, host, n, wanted, scratch + 2 * n, &rim)
+    memcpy(scratch + 2 * n, scratch, 2 * n * sizeof(double))  # the distances, and then `host`
+    radius = vector_kernels().weighted_quantile(scratch + 2 * n, scratch + 3 * n, n, wanted, &rim)
     # Each part also gets a thin slice of the whole host, up to the weight of one row, which keeps
     # its parameters off their boundaries.
     spare = min((1 - setting.smallness) * job.unit / mass, 0.1)

@@ -22,8 +22,9 @@ cdef void find_directions(
 
     A run whose last two trials were both rejected keeps its direction.
     """
-    cdef Run** moved = <Run**>allocate(context, count)
-    cdef Py_ssize_t n_moved = 0, i
+    cdef Run** moved = <Run**>allocate(context, 2 * count)
+    cdef Run** scored = moved + count  # those at a new point; the others have kept their score
+    cdef Py_ssize_t n_moved = 0, n_scored = 0, i
     cdef Run* run
     if moved == NULL:
         return
@@ -31,7 +32,10 @@ cdef void find_directions(
         run = moved[n_moved] = runs[i]
         bfgs.pause_if_held(&run.bfgs, map.k, run.point.counts, run.point.collapsed)
         n_moved += bfgs.engage(&run.bfgs, run.hint < run.tol) and run.bfgs.rejections < 2
-    call_on(map, SCORE, context, moved, n_moved, 0)
+    for i in range(n_moved):
+        scored[n_scored] = moved[i]
+        n_scored += moved[i].bfgs.rejections == 0
+    call_on(map, SCORE, context, scored, n_scored, 0)
     for i in range(n_moved):
         bfgs.reduce(&moved[i].bfgs, moved[i].point.theta, moved[i].vector)
     call_on(map, PRECONDITION, context, moved, n_moved, 0)

@@ -15,6 +15,7 @@ from mixem._kernels.families.encoded cimport (
 from mixem._kernels.families.family cimport Sweep, kept, no_count
 from mixem._kernels.structures.proportions cimport mark_shares
 from mixem._kernels.support.arrays cimport indices
+from mixem._kernels.support.runtime cimport total_of
 from mixem._kernels.vector.structs cimport (
     BITS, BITS_PER_BYTE, UNIVARIATE_PARAMETERS, LINEAR, POINTWISE, POLYA, SUMS, TERMS, Components,
     Plan, cell, plain_components, plain_plan, round_up,

@@ -32,7 +32,7 @@ cdef bint is_definite(Py_ssize_t d, const double* values, double* lower) noexcep
         pivot = values[i * d + i] - cholesky_row(d, i, values, lower)
         if not pivot > 0:
             return False
-        lower[i * d + i] = 1 / sqrt(pivot)
+        lower[i * d + i] = 1 / pivot
     return True
 
 

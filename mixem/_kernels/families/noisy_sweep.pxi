@@ -68,7 +68,8 @@ cdef void noisy_sweep(const Operations* table, Context* context, Point* point) n
     cdef bint is_full = family.n > 1 or request.columns > 2 * d
     cdef bint embeds = is_full and family.n == 1
     cdef Plan plan = noisy_plan(k, d, request.columns, is_full)
-    cdef Components model = components_at(&family.normal, point)
+    cdef Components model
+    point_components_at(&family.normal, point, &model)
     cdef const double* covariances = model.factor
     cdef double* results = allocate(context, result_size(&plan) + embeds * k * d * d)
     if results == NULL:

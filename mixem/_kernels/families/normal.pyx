@@ -5,10 +5,12 @@ since the latent structure updates those. The "floors" in this module are numeri
 which a variance counts as collapsed.
 """
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, M_PI, NAN, isfinite, log, sqrt
+from libc.math cimport INFINITY, M_PI, NAN, isfinite, log
 from libc.string cimport memcpy, memset
 
-from mixem._kernels.support.matrices cimport cholesky_row, gram, sandwich, whitener
+from mixem._kernels.support.matrices cimport (
+    cholesky_row, gram, sandwich, weighted_whitener, whitener,
+)
 from mixem._kernels.support.runtime cimport add_scaled, dot, parallel_for, team_size
 from mixem._kernels.vector.structs cimport LINE, round_up
 
@@ -63,7 +65,7 @@ cdef struct Block:
     double* scratch
 
 
-cdef inline Block locate(const Models* models, Py_ssize_t index, int thread) noexcept nogil:
+cdef inline Block locate(const Models* models, Py_ssize_t index, double* scratch) noexcept nogil:
     """Return the indices of covariance block `index`, counting blocks through all models."""
     cdef const Shape* shape = &models.shape
     cdef Block at
@@ -75,14 +77,15 @@ cdef inline Block locate(const Models* models, Py_ssize_t index, int thread) noe
     at.lowest = NULL
     if models.floors != NULL:
         at.lowest = models.floors + models.sets[at.model] * 2 * shape.d
-    at.scratch = models.workspace + thread * thread_size(shape)
+    at.scratch = scratch
     return at
 
 
 cdef inline double whiten_block(
-    const Shape* shape, const double* covariance, const double* lowest, double* factor
+    const Shape* shape, const double* covariance, const double* lowest, double* factor,
+    double weight,
 ) noexcept nogil:
-    """Write the inverse Cholesky factor of one covariance block, and return its log-determinant.
+    """Write the inverse Cholesky factor F of one covariance block, and return log(weight det F).
 
     The result is infinite unless every pivot is above half of `lowest`, or above zero if that is
     NULL.
@@ -90,27 +93,31 @@ cdef inline double whiten_block(
     cdef double log_determinant = 0
     cdef Py_ssize_t j
     if shape.matrices:
-        return whitener(shape.d, covariance, lowest, factor)
+        return weighted_whitener(shape.d, covariance, lowest, factor, weight)
     for j in range(shape.block_size):
         log_determinant += whitener(1, covariance + j, lowest + j * (lowest != NULL), factor + j)
     for j in range(shape.block_size, shape.d):
         factor[j] = factor[0]
-    return log_determinant * (shape.d // shape.block_size)
+    return log_determinant * (shape.d // shape.block_size) + log(weight)
 
 
-cdef inline void factorize_block(const Models* models, Py_ssize_t index, int thread) noexcept nogil:
+cdef inline void factorize_block(
+    const Models* models, const Block* at, Py_ssize_t index
+) noexcept nogil:
     cdef const Shape* shape = &models.shape
-    cdef Block at = locate(models, index, thread)
     cdef const double* weights = models.theta + at.model * shape.size + at.first
+    cdef bint is_shared = shape.members > 1  # otherwise one logarithm also serves the weight
     cdef double constant = whiten_block(
-        shape, models.theta + at.covariance, at.lowest, models.factor + index * shape.factor_size
+        shape, models.theta + at.covariance, at.lowest, models.factor + index * shape.factor_size,
+        1 if is_shared else weights[0],
     ) - 0.5 * shape.d * log(2 * M_PI)
     cdef Py_ssize_t i
     for i in range(shape.members * shape.d):
         if not isfinite(models.theta[at.mean + i]):
             constant = INFINITY
+    constant = constant if constant < INFINITY else NAN
     for i in range(shape.members):
-        models.offset[at.component + i] = log(weights[i]) + constant if isfinite(constant) else NAN
+        models.offset[at.component + i] = log(weights[i]) + constant if is_shared else constant
 
 
 cdef void factorize(const Models* models) noexcept nogil:
@@ -145,7 +152,7 @@ cdef inline int raise_to_floor(
             variance[0] = explained + max(RELATIVE_FLOOR * explained, fill[i])
             floored += 1
         if i + 1 < d:
-            lower[i * d + i] = 1 / sqrt(variance[0] - explained)
+            lower[i * d + i] = 1 / (variance[0] - explained)
     return floored
 
 
@@ -163,10 +170,8 @@ cdef inline int floor_block(
     return floored
 
 
-cdef inline void floor_one_block(const Models* models, Py_ssize_t index, int thread) noexcept nogil:
-    """Raise block `index` of `update` to its numerical limits, and record the result in `floored`.
-    """
-    cdef Block at = locate(models, index, thread)
+cdef inline void floor_one_block(const Models* models, const Block* at) noexcept nogil:
+    """Raise a block of `update` to its numerical limits, and record the result in `floored`."""
     cdef int floored = 0
     cdef Py_ssize_t c
     if at.lowest != NULL:
@@ -204,11 +209,10 @@ cdef inline void add_scatter(
             total[i] += scale * (shift[i] * shift[i])
 
 
-cdef inline void maximize_block(const Models* models, Py_ssize_t index, int thread) noexcept nogil:
+cdef inline void maximize_block(const Models* models, const Block* at) noexcept nogil:
     """Run the M-step for one covariance block and the means of its components: see `maximize`."""
     cdef const Shape* shape = &models.shape
     cdef Py_ssize_t d = shape.d
-    cdef Block at = locate(models, index, thread)
     cdef Py_ssize_t size = 1 + d + shape.factor_size
     cdef const double* statistics = models.results + at.model + 1 + at.component * size
     cdef const double* center = models.center + at.mean
@@ -236,7 +240,7 @@ cdef inline void maximize_block(const Models* models, Py_ssize_t index, int thre
             covariance[j] *= divisor
     else:
         memcpy(covariance, models.theta + at.covariance, shape.block_size * sizeof(double))
-    floor_one_block(models, index, thread)
+    floor_one_block(models, at)
 
     for c in range(shape.members):
         models.moved_far[at.component + c] = False
@@ -301,10 +305,9 @@ cdef inline void apply_metric(
             part[j] = scale * (metric[j] * part[j]) * metric[j]
 
 
-cdef inline void score_block(const Models* models, Py_ssize_t index, int thread) noexcept nogil:
+cdef inline void score_block(const Models* models, const Block* at) noexcept nogil:
     cdef const Shape* shape = &models.shape
     cdef Py_ssize_t d = shape.d
-    cdef Block at = locate(models, index, thread)
     cdef const double* covariance = models.theta + at.covariance
     cdef double* precision = at.scratch
     cdef double* scratch = precision + shape.factor_size
@@ -327,7 +330,7 @@ cdef inline void score_block(const Models* models, Py_ssize_t index, int thread)
     else:
         for j in range(shape.block_size):
             precision[j] = 1 / covariance[j]
-    apply_metric(models, &at, precision, False, scratch)
+    apply_metric(models, at, precision, False, scratch)
 
 
 cdef void score(const Models* models) noexcept nogil:
@@ -337,13 +340,6 @@ cdef void score(const Models* models) noexcept nogil:
     about the current mean. So it also vanishes at an optimum where a floor or a bound is active.
     """
     for_each_block(models, SCORE)
-
-
-cdef inline void precondition_block(
-    const Models* models, Py_ssize_t index, int thread
-) noexcept nogil:
-    cdef Block at = locate(models, index, thread)
-    apply_metric(models, &at, models.theta + at.covariance, True, at.scratch)
 
 
 cdef void precondition(const Models* models) noexcept nogil:

@@ -6,47 +6,59 @@ cdef struct Job:
 
 
 cdef inline void operate(
-    const Job* job, Py_ssize_t d, Py_ssize_t first, Py_ssize_t stop, int thread
+    Operation operation, const Models* models, Py_ssize_t index, double* scratch
 ) noexcept nogil:
-    """Run the job's operation on the covariance blocks from `first` to below `stop`.
+    """Run an operation on covariance block `index`, counting blocks through all models."""
+    cdef Block at = locate(models, index, scratch)
+    if operation == FACTORIZE:
+        factorize_block(models, &at, index)
+    elif operation == APPLY_FLOORS:
+        floor_one_block(models, &at)
+    elif operation == MAXIMIZE:
+        maximize_block(models, &at)
+    elif operation == SCORE:
+        score_block(models, &at)
+    else:
+        apply_metric(models, &at, models.theta + at.covariance, True, scratch)
 
-    `d` is passed separately so that the compiler can specialise the code for a constant.
+
+cdef inline void on_small_matrices(
+    Operation operation, const Models* given, Py_ssize_t d
+) noexcept nogil:
+    """Run an operation on all blocks, which are matrices with a constant number d <= 4 of columns.
+
+    With constant sizes and local scratch, the compiler keeps the matrices in registers.
     """
-    cdef Models models = job.models[0]
+    cdef Models models = given[0]
+    cdef double scratch[2 * 4 * 4 + 2 * 4]
     cdef Py_ssize_t index
-    models.shape.d = d
-    for index in range(first, stop):
-        if job.operation == FACTORIZE:
-            factorize_block(&models, index, thread)
-        elif job.operation == APPLY_FLOORS:
-            floor_one_block(&models, index, thread)
-        elif job.operation == MAXIMIZE:
-            maximize_block(&models, index, thread)
-        elif job.operation == SCORE:
-            score_block(&models, index, thread)
-        else:
-            precondition_block(&models, index, thread)
+    models.shape.d, models.shape.structure, models.shape.matrices = d, EACH_FULL, True
+    models.shape.block_size = models.shape.factor_size = d * d
+    for index in range(models.count * models.shape.blocks):
+        operate(operation, &models, index, &scratch[0])
 
 
 cdef void one_block(void* context, Py_ssize_t index, int thread) noexcept nogil:
     """Run the job's operation on one covariance block, as one task of `parallel_for`."""
     cdef const Job* job = <const Job*>context
-    operate(job, job.models.shape.d, index, index + 1, thread)
+    cdef double* scratch = job.models.workspace + thread * thread_size(&job.models.shape)
+    operate(job.operation, job.models, index, scratch)
 
 
 cdef inline void for_each_block(const Models* models, Operation operation) noexcept nogil:
-    """Run an operation on every covariance block of every model, on several threads if d > 4."""
-    cdef Job job = Job(operation, models), shared = job
-    cdef Py_ssize_t count = models.count * models.shape.blocks, d = models.shape.d
-    cdef int team
-    if d == 1:
-        operate(&job, 1, 0, count, 0)
-    elif d == 2:
-        operate(&job, 2, 0, count, 0)
-    elif d == 3:
-        operate(&job, 3, 0, count, 0)
-    elif d == 4:
-        operate(&job, 4, 0, count, 0)
+    """Run an operation on every covariance block of every model, on several threads if it pays."""
+    cdef Job job = Job(operation, models)
+    cdef const Shape* shape = &models.shape
+    if shape.d == 1:  # every structure then stores matrices
+        on_small_matrices(operation, models, 1)
+    elif shape.d == 2 and shape.matrices:
+        on_small_matrices(operation, models, 2)
+    elif shape.d == 3 and shape.matrices:
+        on_small_matrices(operation, models, 3)
+    elif shape.d == 4 and shape.matrices:
+        on_small_matrices(operation, models, 4)
     else:
-        team = team_of(&models.shape, models.count, models.threads)
-        parallel_for(count, one_block, &shared, team)
+        parallel_for(
+            models.count * shape.blocks, one_block, &job,
+            team_of(shape, models.count, models.threads),
+        )

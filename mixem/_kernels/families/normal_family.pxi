@@ -57,12 +57,15 @@ cdef inline double* counts_plus(
     return more
 
 
-cdef inline Models models_at(
-    const Normal* family, Context* context, Point* point
+cdef inline void point_models_at(
+    const Normal* family, Context* context, Point* point, Models* models
 ) noexcept nogil:
-    """Return the arguments for running an operation of normal.pyx on one Point."""
-    cdef Models models
-    memset(&models, 0, sizeof(Models))
+    """Fill `models` with the arguments for running an operation of normal.pyx on one Point.
+
+    It is not returned by value, because copying a struct whose fields were just stored stalls the
+    processor. Such copies took a twentieth of the time of a small fit.
+    """
+    memset(models, 0, sizeof(Models))
     models.shape, models.count, models.threads = family.shape, 1, context.threads
     models.moved_far = <unsigned char*>context.scratch
     models.workspace = workspace_of(family, context)
@@ -70,7 +73,6 @@ cdef inline Models models_at(
     models.theta, models.update, models.vector = point.theta, point.update, point.vector
     models.counts, models.floored, models.results = point.counts, point.collapsed, point.statistics
     models.extra_count = family.prior.divisor - family.prior.shrinkage
-    return models
 
 
 cdef inline double* covariances_in(const Normal* family, double* theta) noexcept nogil:
@@ -81,8 +83,9 @@ cdef inline double* covariances_in(const Normal* family, double* theta) noexcept
 cdef void prepare(const Operations* table, Context* context, Point* point) noexcept nogil:
     """PREPARE: write the offsets, the means and the inverse Cholesky factors."""
     cdef const Normal* family = <const Normal*>table
-    cdef Models models = models_at(family, context, point)
+    cdef Models models
     cdef Py_ssize_t k = table.k, d = table.d, i
+    point_models_at(family, context, point, &models)
     if point.flag or family.pattern.imposed or family.fixed_covariance != NULL:
         models.floors = NULL
     models.offset, models.factor = point.coefficients, covariances_in(family, point.coefficients)
@@ -111,7 +114,7 @@ cdef void take_moments(
 
 
 cdef void sweep_about(
-    const Normal* family, Context* context, Point* point, Components model
+    const Normal* family, Context* context, Point* point, Components* model
 ) noexcept nogil:
     """Run the E-step for `model`, with the moments taken about `model.center`.
 
@@ -133,24 +136,30 @@ cdef void sweep_about(
         else:
             for i in range(family.shape.blocks):
                 gram(plan.d, model.factor + i * size, precision + i * size)
-    plan.single = request.single
-    take_moments(family, context, point, request, plan, &model)
+    if request.single:
+        plan.single = True
+    take_moments(family, context, point, request, plan, model)
     release(context, precision)
 
 
-cdef inline Components components_at(const Normal* family, Point* point) noexcept nogil:
-    """Return the sweep's view of the coefficients, centered on the means of `point.vector`, if any.
+cdef inline void point_components_at(
+    const Normal* family, Point* point, Components* model
+) noexcept nogil:
+    """Fill `model` with the sweep's view of the coefficients.
+
+    The moments are taken about the means of `point.vector`, or if that is NULL about their own.
     """
     cdef double* coefficients = point.coefficients
-    return plain_components(
-        coefficients, coefficients + family.shape.k, covariances_in(family, coefficients),
-        (coefficients if point.vector == NULL else point.vector) + family.shape.k,
-    )
+    model.offset, model.location = coefficients, coefficients + family.shape.k
+    model.factor, model.precision, model.tails = covariances_in(family, coefficients), NULL, NULL
+    model.center = (coefficients if point.vector == NULL else point.vector) + family.shape.k
 
 
 cdef void sweep(const Operations* table, Context* context, Point* point) noexcept nogil:
     cdef const Normal* family = <const Normal*>table
-    sweep_about(family, context, point, components_at(family, point))
+    cdef Components model
+    point_components_at(family, point, &model)
+    sweep_about(family, context, point, &model)
 
 
 cdef void maximize(const Operations* table, Context* context, Point* point) noexcept nogil:
@@ -160,10 +169,11 @@ cdef void maximize(const Operations* table, Context* context, Point* point) noex
     """
     cdef const Normal* family = <const Normal*>table
     cdef const Shape* shape = &family.shape
-    cdef Models models = models_at(family, context, point)
+    cdef Models models
     cdef const double* near = point.update if point.flag == FROM_NOTHING else point.theta
     cdef Py_ssize_t size = 1 + shape.k * (1 + shape.d + shape.factor_size), c
     cdef double* with_prior = NULL
+    point_models_at(family, context, point, &models)
     models.center = point.theta if point.vector == NULL else point.vector
     if family.prior.mean != NULL:
         models.results = with_prior = allocate(context, size)
@@ -272,7 +282,8 @@ cdef void soften(const Operations* table, Context* context, Point* point) noexce
 
 cdef void score(const Operations* table, Context* context, Point* point) noexcept nogil:
     cdef const Normal* family = <const Normal*>table
-    cdef Models models = models_at(family, context, point)
+    cdef Models models
+    point_models_at(family, context, point, &models)
     models.counts = counts_plus(family, context, point.counts, family.prior.shrinkage)
     if family.kept_update >= 0:
         models.update = point.cache + family.kept_update
@@ -281,7 +292,8 @@ cdef void score(const Operations* table, Context* context, Point* point) noexcep
 
 cdef void precondition(const Operations* table, Context* context, Point* point) noexcept nogil:
     cdef const Normal* family = <const Normal*>table
-    cdef Models models = models_at(family, context, point)
+    cdef Models models
+    point_models_at(family, context, point, &models)
     models.counts = counts_plus(family, context, point.counts, family.prior.shrinkage)
     normal.precondition(&models)
 

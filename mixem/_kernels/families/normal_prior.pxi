@@ -45,12 +45,13 @@ cdef void log_prior(const Operations* table, Context* context, Point* point) noe
     """
     cdef const Normal* family = <const Normal*>table
     cdef const Shape* shape = &family.shape
-    cdef Models models = models_at(family, context, point)
+    cdef Models models
     cdef Py_ssize_t d = shape.d, c, i, j, first
     cdef const double* scale = family.prior.scale + point.set * shape.factor_size
     cdef const double* mean = family.prior.mean + point.set * d
     cdef const double* row
     cdef double away, trace
+    point_models_at(family, context, point, &models)
     models.floors, models.offset = NULL, allocate(context, table.coefficient_size)
     if models.offset == NULL:
         return

@@ -123,7 +123,7 @@ cdef int keep_definite(
         lowest = max(RELATIVE_FLOOR * max(lowest, known), summary[2 * d + a])
         if not covariance[a * (d + 1)] - known > lowest:
             covariance[a * (d + 1)], raised = known + lowest, raised + 1
-        lower[a * (d + 1)] = 1 / sqrt(covariance[a * (d + 1)] - known)
+        lower[a * (d + 1)] = 1 / (covariance[a * (d + 1)] - known)
     return raised
 
 

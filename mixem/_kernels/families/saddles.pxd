@@ -83,9 +83,9 @@ cdef inline void separate_pair(
         push = sqrt(variance_in(shape, covariance, i))
         if shape.matrices:  # move along the correlations, not across a direction of small variance
             push = sqrt(covariance[i * d + i] - cholesky_row(d, i, covariance, lower))
-            lower[i * d + i] = 1 / push
+            lower[i * d + i] = 1 / (push * push)
             for j in range(i):
-                push += lower[i * d + j]
+                push += lower[i * d + j] / sqrt(lower[j * d + j])
         push *= sign / sqrt(d)
         theta[shape.k + pair[0] * d + i] += push * (1 - share)
         theta[shape.k + pair[1] * d + i] -= push * share

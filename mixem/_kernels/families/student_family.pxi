@@ -98,8 +98,9 @@ cdef void student_sweep(const Operations* table, Context* context, Point* point)
     """SWEEP: run the E-step, after tabulating the density's constant for 0 to d missing values."""
     cdef const Normal* family = <const Normal*>table
     cdef Py_ssize_t k = table.k, d = table.d, c, missing
-    cdef Components model = components_at(family, point)
+    cdef Components model
     cdef double* tails = context.scratch
+    point_components_at(family, point, &model)
     model.tails = tails
     for c in range(k):
         tails[0], tails[1] = point.coefficients[table.coefficient_size - k + c], 0
@@ -108,7 +109,7 @@ cdef void student_sweep(const Operations* table, Context* context, Point* point)
                 beyond_normal(tails[0], d - missing) - beyond_normal(tails[0], d)
             )
         tails += d + 2
-    sweep_about(family, context, point, model)
+    sweep_about(family, context, point, &model)
 
 
 cdef double tail_score(const double* extras, double tail, Py_ssize_t d) noexcept nogil:
@@ -179,8 +180,9 @@ cdef void student_maximize(const Operations* table, Context* context, Point* poi
             point.update[table.size - k + c] = family.first_tail
         return
     # The score is computed from the update of a normal M-step with counts not weighted by E u.
-    cdef Models models = models_at(&family.normal, context, point)
+    cdef Models models
     cdef double* moments = allocate(context, 1 + k * each)
+    point_models_at(&family.normal, context, point, &models)
     if moments == NULL:
         return
     memcpy(moments, point.statistics, (1 + k * each) * sizeof(double))
@@ -265,7 +267,8 @@ cdef void student_floor_update(
     if not is_at_floor:
         return
     # The score of a scale matrix at the floor is computed from its update, with the means fixed.
-    cdef Models models = models_at(&family.normal, context, point)
+    cdef Models models
+    point_models_at(&family.normal, context, point, &models)
     models.update = allocate(context, 2 * table.size)
     if models.update == NULL:
         return

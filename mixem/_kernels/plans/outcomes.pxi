@@ -97,10 +97,11 @@ cdef bint fit_outcome(const Outcomes* job, Arena* arena, Py_ssize_t index) noexc
         return False
 
     cdef Point copy = best[0]
-    copy.flag = True
-    run(&problem.mixture.map.operations, LOG_LIKELIHOOD, arena.context, &copy)
     run(&problem.mixture.map.operations, DENSITY_RANGE, arena.context, &copy)
-    job.classification[index], job.density_range[index] = copy.objective, copy.value
+    job.density_range[index], copy.flag = copy.value, True
+    if not isfinite(copy.value):  # otherwise the same sweep has given the objective
+        run(&problem.mixture.map.operations, LOG_LIKELIHOOD, arena.context, &copy)
+    job.classification[index] = copy.objective
     mark_boundary(&problem, best[0], marks)
     if not conclude(&problem, best, &status, conditions, marks):
         return False

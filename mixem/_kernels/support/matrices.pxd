@@ -10,15 +10,23 @@ from mixem._kernels.support.runtime cimport add_scaled, dot
 cdef inline double cholesky_row(
     Py_ssize_t d, Py_ssize_t i, const double* matrix, double* lower
 ) noexcept nogil:
-    """Compute row i of the Cholesky factor left of its diagonal, and return its sum of squares.
+    """Compute row i of the factorization matrix = L D L', where L is unit lower triangular.
 
-    The diagonal of `lower` holds the reciprocals of the factor's diagonal.
+    `lower` holds L below its diagonal. On its diagonal the caller stores 1 / D, the reciprocals of
+    the pivots. Returns the part of matrix[i, i] that the earlier rows explain, which leaves the
+    pivot D[i]. This form needs no square root, whose latency would be most of the time for small d.
     """
     cdef double* row = lower + i * d
+    cdef double explained = 0
+    cdef double unscaled
     cdef Py_ssize_t j
     for j in range(i):
-        row[j] = (matrix[i * d + j] - dot(row, lower + j * d, j)) * lower[j * d + j]
-    return dot(row, row, i)
+        row[j] = matrix[i * d + j] - dot(row, lower + j * d, j)
+    for j in range(i):
+        unscaled = row[j]
+        row[j] = unscaled * lower[j * d + j]
+        explained += unscaled * row[j]
+    return explained
 
 
 cdef inline double whitener(
@@ -29,8 +37,15 @@ cdef inline double whitener(
     Returns infinity instead unless every pivot is finite and above lowest[i] / 2, or above zero if
     `lowest` is NULL.
     """
+    return weighted_whitener(d, matrix, lowest, factor, 1)
+
+
+cdef inline double weighted_whitener(
+    Py_ssize_t d, const double* matrix, const double* lowest, double* factor, double weight
+) noexcept nogil:
+    """Compute W = D^(-1/2) L^-1 as `whitener` says, but return log(weight * det(W))."""
     cdef double log_determinant = 0
-    cdef double product = 1  # diagonal entries whose logarithm has yet to be taken
+    cdef double product = weight  # factors whose logarithm has yet to be taken
     cdef double pivot, scale
     cdef double* row
     cdef Py_ssize_t i, j
@@ -38,18 +53,22 @@ cdef inline double whitener(
         pivot = matrix[i * d + i] - cholesky_row(d, i, matrix, factor)
         if not (0 if lowest == NULL else 0.5 * lowest[i]) < pivot < INFINITY:
             return INFINITY
-        factor[i * d + i] = 1 / sqrt(pivot)
-        product *= factor[i * d + i]
-        if not 1e-100 < product < 1e100:
-            log_determinant, product = log_determinant + log(product), 1
-    for i in range(d):
+        factor[i * d + i] = 1 / pivot
+    for i in range(d):  # invert L
         row = factor + i * d
         for j in range(i):
-            scale = -row[j] * row[i]
-            row[j] = 0
-            add_scaled(row, scale, factor + j * d, j + 1)
+            row[j] = -row[j]
+            add_scaled(row, row[j], factor + j * d, j)
+    for i in range(d):
+        row = factor + i * d
+        row[i] = scale = sqrt(row[i])
+        for j in range(i):
+            row[j] *= scale
         for j in range(i + 1, d):
             row[j] = 0
+        if not 1e-100 < product < 1e100:
+            log_determinant, product = log_determinant + log(product), 1
+        product *= scale
     return log_determinant + log(product)
 
 

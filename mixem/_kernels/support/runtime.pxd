@@ -49,6 +49,18 @@ cdef inline double dot(const double* a, const double* b, Py_ssize_t n) noexcept 
     return total
 
 
+cdef inline double total_of(const double* values, Py_ssize_t n) noexcept nogil:
+    """Return the sum of n values, in four interleaved parts so that the additions overlap."""
+    cdef double[4] parts = [0, 0, 0, 0]
+    cdef Py_ssize_t block, i
+    for block in range(n // 4):
+        for i in range(4):
+            parts[i] += values[4 * block + i]
+    for i in range(n - n % 4, n):
+        parts[0] += values[i]
+    return (parts[0] + parts[2]) + (parts[1] + parts[3])
+
+
 cdef inline void add_scaled(
     double* target, double scale, const double* x, Py_ssize_t n
 ) noexcept nogil:

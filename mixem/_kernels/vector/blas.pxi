@@ -1,5 +1,7 @@
 # The two level-1 BLAS operations that the kernels need: the dot product and axpy.
-from mixem._kernels.vector.simd cimport LANES, load, load_some, scalar, splat, store, vec, vsum
+from mixem._kernels.vector.simd cimport (
+    HAS_MASKED_LOADS, LANES, load, load_some, scalar, splat, store, store_some, vec, vsum,
+)
 
 
 cdef double dot(const scalar* a, const scalar* b, Py_ssize_t n) noexcept nogil:
@@ -28,6 +30,8 @@ cdef void add_scaled(scalar* target, scalar scale, const scalar* x, Py_ssize_t n
     while i + LANES <= n:
         store(target + i, load(target + i) + scale * load(x + i))
         i += LANES
-    while i < n:
+    target, x, n = target + i, x + i, n - i
+    if HAS_MASKED_LOADS and n:
+        store_some(target, n, load_some(target, n) + scale * load_some(x, n))
+    for i in range(0 if HAS_MASKED_LOADS else n):
         target[i] += scale * x[i]
-        i += 1

@@ -6,7 +6,7 @@ from libc.string cimport memset
 from mixem._kernels.vector.simd cimport LANES, splat, vec, vsum
 from mixem._kernels.vector.structs cimport (
     BITS, COUNTS, DENSITIES, FACTORS, FIRST_DENSITIES, FULL, GATE, NOISY, POINTWISE, REGRESSION,
-    STATISTICS, STUDENT, TILE, WHOLE, Components, Plan, RowOutputs, Rows, Stage, carve,
+    STATISTICS, STUDENT, WHOLE, Components, Plan, RowOutputs, Rows, Stage, carve,
     univariate_columns, extra_size, factor_size, statistic_size, terms_of,
 )
 
@@ -41,7 +41,7 @@ cdef inline Py_ssize_t lay_out(const Plan* plan, double* base, Work* work) noexc
     work.tile.x = <vec*>carve(base, &used, 0 if plan.density == BITS else plan.d * PITCH)
     work.tile.joint = <vec*>carve(base, &used, plan.k * PITCH)
     work.tile.weight = <vec*>carve(base, &used, PITCH)
-    work.tile.has_ones, work.tile.mantissa = False, splat(1)
+    work.tile.length, work.tile.has_ones, work.tile.mantissa = tile_length(plan), False, splat(1)
     work.winner = <vec*>carve(base, &used, PITCH)
     work.log_density = <vec*>carve(base, &used, PITCH)
     work.tile.scratch = <vec*>carve(base, &used, scratch)
@@ -234,7 +234,7 @@ cdef void sweep_chunk(
             log_likelihood = log_likelihood + sweep_one_column(
                 plan, model, &work.tile, <vec*>work.totals
             )
-            first += TILE
+            first += work.tile.length
             continue
         if plan.has_missing:
             find_missing(plan.d, &work.tile, &work.missing)
@@ -248,7 +248,7 @@ cdef void sweep_chunk(
             else:
                 log_likelihood = log_likelihood + tile_posteriors(plan, rows, outputs, &work)
             tile_moments(plan, rows, model, &work)
-        first += TILE
+        first += work.tile.length
 
-    result[0] = vsum(log_likelihood if plan.hard else log_likelihood + vlog(work.tile.mantissa))
+    result[0] = vsum(log_likelihood) + (0 if plan.hard else log_of_mantissa(&work.tile))
     gather(plan, &work, result + 1)

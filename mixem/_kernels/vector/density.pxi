@@ -4,6 +4,8 @@
 # inverse of the covariance's Cholesky factor, so factor (x - mean) is the whitened row and
 #
 #     log joint density = offset - |factor (x - mean)|^2 / 2.
+from libc.math cimport M_SQRT1_2
+
 from mixem._kernels.vector.simd cimport BLOCK, LANES, scalar, splat, vec
 from mixem._kernels.vector.structs cimport DIAGONAL, FULL, LINEAR, Plan
 
@@ -99,16 +101,20 @@ cdef inline void narrow_density(
     cdef scalar origin[4]
     cdef scalar triangle[16]
     cdef vec centered[4 * BLOCK]
-    cdef vec total[BLOCK]
+    cdef vec whitened[4 * BLOCK]
+    cdef vec total
     cdef Py_ssize_t _block, i, v
     for i in range(d):
         origin[i] = mean[i]
     for i in range(d * d):
-        triangle[i] = factor[i]
+        triangle[i] = M_SQRT1_2 * factor[i]  # which saves halving each row's distance
     for _block in range(blocks):
-        add_whitened_squares(width, 0, d, x, origin, triangle, centered, total)
+        whiten(width, 0, d, x, origin, triangle, centered, whitened)
         for v in range(BLOCK):
-            joint[v] = offset - splat(0.5) * total[v]
+            total = splat(offset)
+            for i in range(d):
+                total = total - whitened[i * BLOCK + v] * whitened[i * BLOCK + v]
+            joint[v] = total
         x += BLOCK
         joint += BLOCK
 

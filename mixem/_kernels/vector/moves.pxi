@@ -1,8 +1,10 @@
 # The loops over rows of the search's split-and-merge moves (engine/moves.pxi).
 from libc.math cimport INFINITY
 
+from mixem._kernels.support.random cimport uniform
 from mixem._kernels.vector.simd cimport (
-    LANES, if_greater, load, load_some, splat, store_some, vec, vmax, vmin, vsum,
+    LANES, if_greater, load, load_some, splat, store_some, store_where_greater, vec, vmax, vmin,
+    vsum,
 )
 
 
@@ -68,6 +70,51 @@ cdef double weight_below(
         total_on += weights[i] * (values[i] == pivot)
     equal[0] = total_on
     return total
+
+
+cdef Py_ssize_t keep_beyond(
+    double* values, double* weights, Py_ssize_t n, double pivot, double side
+) noexcept nogil:
+    """Keep, in place, the values below `pivot` (for side = -1) or above it (1), with their weights.
+
+    Values of weight zero are dropped too. Returns how many are left.
+    """
+    cdef vec zero = splat(0)
+    cdef vec value, weight, beyond
+    cdef Py_ssize_t kept = 0, v, i
+    for v in range(n // LANES):
+        value, weight = load(values + v * LANES), load(weights + v * LANES)
+        beyond = if_greater(side * value, splat(side * pivot), weight, zero)
+        store_where_greater(values + kept, beyond, zero, value)
+        kept += store_where_greater(weights + kept, beyond, zero, weight)
+    for i in range(n - n % LANES, n):
+        values[kept], weights[kept] = values[i], weights[i]
+        kept += (side * values[i] > side * pivot) & (weights[i] > 0)
+    return kept
+
+
+cdef double weighted_quantile(
+    double* values, double* weights, Py_ssize_t n, double mass, double* rim
+) noexcept nogil:
+    """Return the value up to which the weights sum to `mass`, by quickselect.
+
+    `rim` receives the share that is needed of the weight at exactly that value. The values must not
+    be negative, and both arrays are overwritten.
+    """
+    cdef double pivot = 0, within, on
+    cdef Py_ssize_t _round
+    n, rim[0] = keep_beyond(values, weights, n, -1, 1), 1
+    for _round in range(n):
+        if n == 0:
+            break
+        pivot = values[<Py_ssize_t>(uniform(0, _round) * n)]
+        within = weight_below(values, weights, n, pivot, &on)
+        if within <= mass <= within + on:
+            rim[0] = (mass - within) / on
+            break
+        n = keep_beyond(values, weights, n, pivot, -1 if mass < within else 1)
+        mass = mass if mass < within else mass - within - on
+    return pivot
 
 
 cdef void add_distances(

@@ -1,10 +1,10 @@
 # A fast E-step for two to four univariate normal components, the commonest model in a batch.
 #
-# With one column, each stage of a sweep has too little arithmetic to pay for a separate loop. So
-# densities, posterior probabilities and moments are computed in one loop, within the registers.
+# With one column, the densities and the moments have too little arithmetic to pay for loops of their
+# own. So they are computed within those of the posterior probabilities, in the registers.
 from libc.math cimport M_SQRT1_2
 
-from mixem._kernels.vector.simd cimport splat, vec
+from mixem._kernels.vector.simd cimport BLOCK, splat, vec
 from mixem._kernels.vector.structs cimport DIAGONAL, FULL, PRODUCTS, SQUARES
 
 
@@ -26,7 +26,7 @@ cdef void add_one_column(
     `width` gives the number of components. `top` and `total` receive the two parts of each row's
     log-sum-exp, as in posterior.pxi.
     """
-    cdef Py_ssize_t k = sizeof(width[0]), vectors = tile.vectors, group, c, v
+    cdef Py_ssize_t k = sizeof(width[0]), vectors = tile.vectors, block, c, v
     cdef const vec* x = tile.x
     cdef const vec* weight = tile.weight
     cdef scalar offset[4]
@@ -34,23 +34,25 @@ cdef void add_one_column(
     cdef scalar factor[4]
     cdef vec center[4]
     cdef vec sums[4][3]
-    cdef vec joint[4 * WAYS]
+    cdef vec joint[4]
+    cdef Comparisons found
     cdef vec z
     for c in range(k):
         offset[c], mean[c], center[c] = model.offset[c], model.location[c], splat(model.center[c])
         factor[c] = M_SQRT1_2 * model.factor[0 if plan.shared_factor else c]
         sums[c][0], sums[c][1], sums[c][2] = splat(0), totals[3 * c + 1], totals[3 * c + 2]
-    for group in range(vectors // WAYS):
+    for v in range(vectors):
         for c in range(k):
-            for v in range(WAYS):
-                z = factor[c] * (x[v] - mean[c])
-                joint[c * WAYS + v] = offset[c] - z * z
-        few_posteriors(k, joint, WAYS, weight, top + group * WAYS, total + group * WAYS)
-        for v in range(WAYS):
-            for c in range(k):
-                sums[c][0] = sums[c][0] + joint[c * WAYS + v]
-                add_squares(1, x + v, joint[c * WAYS + v], center + c, &sums[c][1], &sums[c][2])
-        x, weight = x + WAYS, weight + WAYS
+            z = factor[c] * (x[v] - mean[c])
+            joint[c] = offset[c] - z * z
+        top[v] = compare_few(k, joint, 1, &found, v)
+    for block in range(vectors // BLOCK):
+        exponentiate_smaller(k, &found, block * BLOCK)
+    for v in range(vectors):
+        total[v] = share_among_few(k, &found, v, top[v], weight[v], joint, 1)
+        for c in range(k):
+            sums[c][0] = sums[c][0] + joint[c]
+            add_squares(1, x + v, joint[c], center + c, &sums[c][1], &sums[c][2])
     for c in range(k):
         totals[3 * c] = totals[3 * c] + sums[c][0]
         totals[3 * c + 1], totals[3 * c + 2] = sums[c][1], sums[c][2]
@@ -65,7 +67,7 @@ cdef inline vec sweep_one_column(
     """
     cdef vec top[STRIDE]
     cdef vec total[STRIDE]
-    prefetch_ahead(tile, 16)
+    prefetch_ahead(tile, LONG_TILE // PER_LINE)
     if plan.k == 2:
         add_one_column(<Two*>NULL, plan, model, tile, top, total, totals)
     elif plan.k == 3:

@@ -5,17 +5,13 @@
 #     top = max_c l_c,  total = sum_c exp(l_c - top),  log-density = top + log(total),
 #
 # and the weighted posterior (responsibility) of component c is w exp(l_c - top) / total.
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, log
 from libc.stdint cimport int64_t
 
 from mixem._kernels.vector.simd cimport (
     BLOCK, EXPONENT_BIAS, LANES, LARGEST, if_greater, scalar, splat, split_exponent, vec, vmax,
-    vmin,
+    vmin, vproduct,
 )
-
-
-cdef enum:
-    WAYS = BLOCK  # vectors whose posterior probabilities are computed side by side
 
 
 cdef void rule_out_other_labels(Tile* tile, Py_ssize_t k, const int64_t* label) noexcept nogil:
@@ -82,54 +78,80 @@ cdef void exponentiate(const Tile* tile, Py_ssize_t k, vec* top, vec* total) noe
         joint += GROUP
 
 
-cdef inline void few_posteriors(
-    Py_ssize_t k, vec* joint, Py_ssize_t step, const vec* weight, vec* top, vec* total
-) noexcept nogil:
-    """Replace log joint densities by weighted posteriors, for WAYS vectors and k <= 4 components.
+# With k <= 4 components, one exponential fewer is needed, since the largest term is one. Each
+# component is compared with the largest before it, and only the smaller of the two is
+# exponentiated. Going through those comparisons backwards then returns every term to its component.
+# Comparisons holds them for a tile, in lines 1 to k - 1.
+cdef struct Comparisons:
+    vec smaller[4][STRIDE]  # the smaller term, relative to the row's largest: first as a logarithm
+    vec lead[4][STRIDE]  # the component's log joint density minus the largest before it
 
-    The components lie `step` vectors apart. `top` and `total` are as in `exponentiate`, but one
-    exponential fewer is needed, since the largest term is one. Each component is compared with the
-    largest before it, and only the smaller of the two is exponentiated. Going through those
-    comparisons backwards then returns every term to its component.
+
+cdef inline vec compare_few(
+    Py_ssize_t k, const vec* joint, Py_ssize_t step, Comparisons* found, Py_ssize_t v
+) noexcept nogil:
+    """Record the comparisons for vector v of a tile, and return its largest log joint density.
+
+    The components' log joint densities lie `step` vectors apart in `joint`.
     """
-    cdef vec smaller[4][WAYS]
-    cdef vec lead[4][WAYS]  # a component's log joint density minus the largest before it
-    cdef vec largest[WAYS]
-    cdef vec zero = splat(0)
-    cdef vec best, term, share, summed
-    cdef Py_ssize_t c, v
-    for v in range(WAYS):
-        best = vmax(joint[v], splat(-LARGEST))
-        for c in range(1, k):
-            term = joint[c * step + v]
-            smaller[c][v], lead[c][v] = vmin(best, term), term - best
-            best = vmax(term, best)
-        top[v] = largest[v] = best
+    cdef vec smaller[4]
+    cdef vec best = vmax(joint[0], splat(-LARGEST))
+    cdef Py_ssize_t c
     for c in range(1, k):
-        for v in range(WAYS):
-            smaller[c][v] = smaller[c][v] - largest[v]
-        vexp_each(WAYS, smaller[c])
-    for v in range(WAYS):
-        best = summed = if_greater(largest[v], splat(-LARGEST), splat(1), zero)
-        for c in range(k - 1, 0, -1):
-            summed = summed + smaller[c][v]
-        total[v], share = summed, share_of(weight[v], summed)
-        best = best * share
-        for c in range(k - 1, 0, -1):
-            term = smaller[c][v] * share
-            joint[c * step + v] = if_greater(lead[c][v], zero, best, term)
-            best = if_greater(lead[c][v], zero, term, best)
-        joint[v] = best
+        smaller[c], found.lead[c][v] = vmin(best, joint[c * step]), joint[c * step] - best
+        best = vmax(joint[c * step], best)
+    for c in range(1, k):
+        found.smaller[c][v] = smaller[c] - best
+    return best
+
+
+cdef inline void exponentiate_smaller(
+    Py_ssize_t k, Comparisons* found, Py_ssize_t first
+) noexcept nogil:
+    """Exponentiate the smaller terms of the BLOCK vectors from `first` on."""
+    cdef Py_ssize_t c
+    for c in range(1, k):
+        vexp_each(BLOCK, &found.smaller[c][first])
+
+
+cdef inline vec share_among_few(
+    Py_ssize_t k, const Comparisons* found, Py_ssize_t v, vec top, vec weight, vec* joint,
+    Py_ssize_t step,
+) noexcept nogil:
+    """Write the weighted posteriors of vector v to `joint`, and return the total of its terms."""
+    cdef vec zero = splat(0)
+    cdef vec best = if_greater(top, splat(-LARGEST), splat(1), zero)
+    cdef vec total = best
+    cdef vec term
+    cdef Py_ssize_t c
+    for c in range(k - 1, 0, -1):
+        total = total + found.smaller[c][v]
+    cdef vec share = share_of(weight, total)
+    best = best * share
+    for c in range(k - 1, 0, -1):
+        term = found.smaller[c][v] * share
+        joint[c * step] = if_greater(found.lead[c][v], zero, best, term)
+        best = if_greater(found.lead[c][v], zero, term, best)
+    joint[0] = best
+    return total
 
 
 cdef void exponentiate_few(Width* width, const Tile* tile, vec* top, vec* total) noexcept nogil:
-    """Replace a tile's log joint densities by weighted posteriors, for two to four components."""
+    """Do the work of `exponentiate` for two to four components.
+
+    The processor overlaps the iterations of two short loops better than those of one long loop.
+    """
+    cdef Py_ssize_t k = sizeof(width[0]), vectors = tile.vectors, block, i, v
     cdef vec* joint = tile.joint
     cdef const vec* weight = tile.weight
-    cdef Py_ssize_t group, v
-    for group in range(tile.vectors // WAYS):
-        v = group * WAYS
-        few_posteriors(sizeof(width[0]), joint + v, STRIDE, weight + v, top + v, total + v)
+    cdef Comparisons found
+    for block in range(vectors // BLOCK):
+        for i in range(BLOCK):
+            v = block * BLOCK + i
+            top[v] = compare_few(k, joint + v, STRIDE, &found, v)
+        exponentiate_smaller(k, &found, block * BLOCK)
+    for v in range(vectors):
+        total[v] = share_among_few(k, &found, v, top[v], weight[v], joint + v, STRIDE)
 
 
 cdef inline vec with_shared_logs(
@@ -158,6 +180,11 @@ cdef inline vec with_shared_logs(
         tops = minus_ln2_times(tops, -exponent)
         summed = summed + if_greater(even * odd, splat(0), tops, splat(-INFINITY))
     return summed
+
+
+cdef inline double log_of_mantissa(const Tile* tile) noexcept nogil:
+    """Return the term of the log-likelihood that `with_shared_logs` has left in the tile."""
+    return log(vproduct(tile.mantissa))
 
 
 cdef vec soft_posteriors(Tile* tile, Py_ssize_t k, vec* log_density) noexcept nogil:
@@ -218,16 +245,14 @@ cdef vec hard_posteriors(Tile* tile, Py_ssize_t k, vec* log_density, vec* winner
     cdef vec log_likelihood = zero
     cdef vec top[BLOCK]
     cdef vec best[BLOCK]
+    cdef vec weight[BLOCK]
     cdef vec distance
     cdef vec* joint
-    cdef const vec* weight
     cdef Py_ssize_t block, c, v
     for block in range(tile.vectors // BLOCK):
         joint = tile.joint + block * BLOCK
-        weight = tile.weight + block * BLOCK
         for v in range(BLOCK):
-            top[v] = splat(-INFINITY)
-            best[v] = splat(-1)
+            top[v], best[v], weight[v] = splat(-INFINITY), splat(-1), tile.weight[block * BLOCK + v]
         for c in range(k):
             for v in range(BLOCK):
                 best[v] = if_greater(joint[c * STRIDE + v], top[v], splat(c), best[v])

@@ -58,6 +58,9 @@ typedef uint64_t scalar_bits;
 #endif
 #if defined(__AVX512F__) && LANES == 8
 #define EIGHT_DOUBLES 1
+#define HAS_MASKED_LOADS 1 /* load_some and store_some are single instructions */
+#else
+#define HAS_MASKED_LOADS 0
 #endif
 
 #if LANES > 1
@@ -101,6 +104,25 @@ PRIMITIVE void store_some(scalar *to, ptrdiff_t count, vec x) {
         if (i < count) to[i] = lane[i];
 #endif
 }
+/* Store the lanes of x in which a > b next to each other, and return how many there are. Up to
+ * LANES numbers are overwritten. */
+PRIMITIVE int store_where_greater(scalar *to, vec a, vec b, vec x) {
+#ifdef EIGHT_DOUBLES
+    __mmask8 chosen = _mm512_cmp_pd_mask(a, b, _CMP_GT_OQ);
+    store(to, _mm512_maskz_compress_pd(chosen, x));
+    return __builtin_popcount(chosen);
+#else
+    scalar lane[3][LANES];
+    int count = 0;
+    store(lane[0], a), store(lane[1], b), store(lane[2], x);
+    for (int i = 0; i < LANES; i++) {
+        to[count] = lane[2][i];
+        count += lane[0][i] > lane[1][i];
+    }
+    return count;
+#endif
+}
+
 PRIMITIVE vec lane_numbers(void) {
     static const scalar numbers[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
     return load(numbers);
@@ -202,6 +224,19 @@ PRIMITIVE double vsum(vec x) {
     return (x[0] + x[2]) + (x[1] + x[3]);
 #else
     return x[0] + x[1];
+#endif
+}
+
+/* The product of all lanes, in double precision. */
+PRIMITIVE double vproduct(vec x) {
+#ifdef EIGHT_DOUBLES
+    return _mm512_reduce_mul_pd(x);
+#else
+    scalar lane[LANES];
+    double product = 1;
+    store(lane, x);
+    for (int i = 0; i < LANES; i++) product *= lane[i];
+    return product;
 #endif
 }
 

@@ -10,6 +10,7 @@ cdef extern from "simd.h" nogil:
         LANES
         BLOCK
         EXP_STEPS
+        HAS_MASKED_LOADS
     const scalar EXP_ROUNDER
     const scalar LARGEST
 
@@ -18,6 +19,7 @@ cdef extern from "simd.h" nogil:
     void store(scalar* target, vec x)
     vec load_some(const scalar* source, Py_ssize_t count)
     void store_some(scalar* target, Py_ssize_t count, vec x)
+    int store_where_greater(scalar* target, vec a, vec b, vec x)
     vec lane_numbers()
     void transpose_lanes(vec* vectors)
     vec if_greater(vec a, vec b, vec yes, vec no)
@@ -26,6 +28,7 @@ cdef extern from "simd.h" nogil:
     vec vmin(vec a, vec b)
     vec vsqrt(vec x)
     double vsum(vec x)
+    double vproduct(vec x)
     vec exp2_rounded(vec total, vec n)
     vec split_exponent(vec x, vec* exponent)
     void prefetch(const void* address)

@@ -8,7 +8,7 @@ from libc.string cimport memset
 
 from mixem._kernels.vector.simd cimport scalar, splat, vec, vsum
 from mixem._kernels.vector.structs cimport (
-    TILE, ChunkSweep, Components, Plan, RowOutputs, Rows, carve, factor_size,
+    ChunkSweep, Components, Plan, RowOutputs, Rows, carve, factor_size,
 )
 
 
@@ -50,7 +50,7 @@ cdef inline Py_ssize_t lay_out(const Plan* plan, double* base, Work* work) noexc
     work.tile.x = <vec*>carve_floats(base, &used, plan.d * PITCH)
     work.tile.joint = <vec*>carve_floats(base, &used, plan.k * PITCH)
     work.tile.weight = <vec*>carve_floats(base, &used, PITCH)
-    work.tile.has_ones, work.tile.mantissa = False, splat(1)
+    work.tile.length, work.tile.has_ones, work.tile.mantissa = tile_length(plan), False, splat(1)
     work.tile.scratch = <vec*>carve_floats(base, &used, scratch_size(plan))
     work.model.offset = carve_floats(base, &used, plan.k)
     work.model.location = carve_floats(base, &used, plan.k * plan.d)
@@ -96,8 +96,8 @@ cdef void sweep_chunk(
             rule_out_other_labels(&work.tile, plan.k, rows.label + first)
         result[0] += vsum(soft_posteriors(&work.tile, plan.k, NULL))
         add_any_moments(plan, &work.tile, work.model.center, work.totals)
-        first += TILE
-    result[0] += vsum(vlog(work.tile.mantissa))
+        first += work.tile.length
+    result[0] += log_of_mantissa(&work.tile)
     gather_totals(plan, work.totals, result + 1)
 
 

@@ -8,6 +8,7 @@ from mixem._kernels.support.alarm cimport Alarm
 
 cdef enum:
     TILE = 128  # rows that are processed together, while they are in cache
+    LONG_TILE = 2 * TILE  # the same for a model with few columns and components
     RUN = 256  # sites of a Markov random field that are processed together
     BITS_PER_BYTE = 6  # binary columns that are packed into one byte; chosen by measurement
     # A known density counts as zero if it is below 10^NEGLIGIBLE_POWER times its row's largest.
@@ -210,7 +211,7 @@ cdef struct Design:
 # The layout of a mixed model's tile of responses: DESIGN_LINES arrays ("lines") of DESIGN_PITCH
 # doubles each. Y, SIZE and PREDICTOR are inputs, and the others are outputs.
 cdef enum:
-    DESIGN_PITCH = TILE + 8
+    DESIGN_PITCH = LONG_TILE + 8  # equal to the PITCH of tile.pxi, whose kernels read the lines
     Y = 0
     SIZE = 1
     PREDICTOR = 2
@@ -278,7 +279,7 @@ cdef struct VectorKernels:
     double (*dot)(const double*, const double*, Py_ssize_t) noexcept nogil
     void (*exponentiate)(double*, Py_ssize_t) noexcept nogil
     void (*temper)(const Tempering*) noexcept nogil
-    double (*weight_below)(const double*, const double*, Py_ssize_t, double, double*) noexcept nogil
+    double (*weighted_quantile)(double*, double*, Py_ssize_t, double, double*) noexcept nogil
     void (*add_distances)(
         const double*, double, const double*, double, Py_ssize_t, double*
     ) noexcept nogil

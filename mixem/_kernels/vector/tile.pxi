@@ -1,16 +1,18 @@
-# The layout of a tile (up to TILE rows, transposed), and loading one from rows of any type and
+# The layout of a tile (a few rows, transposed), and loading one from rows of any type and
 # stride.
 from mixem._kernels.vector.simd cimport (
     LANES, SCALAR_BYTES, if_greater, lane_numbers, prefetch, scalar, splat, vec, vsum,
 )
-from mixem._kernels.vector.structs cimport TILE, Rows, round_up
+from mixem._kernels.vector.structs cimport (
+    DIAGONAL, FULL, LINEAR, LONG_TILE, TILE, Plan, Rows, round_up,
+)
 
 
 cdef enum:
     PER_LINE = 64 // SCALAR_BYTES  # scalars in a cache line
     # Scalars from one column of a tile to the next. One cache line of padding keeps the columns out
     # of each other's cache sets.
-    PITCH = TILE + PER_LINE
+    PITCH = LONG_TILE + PER_LINE
     STRIDE = PITCH // LANES  # PITCH in vectors
     GROUP = 4  # vectors processed together to hide the latency of an addition; a multiple of BLOCK
 
@@ -37,6 +39,7 @@ ctypedef fused real:
 
 cdef struct Tile:
     vec mantissa  # a factor of the likelihood so far, whose logarithm has yet to be taken
+    Py_ssize_t length  # the most rows that it holds
     Py_ssize_t first_row
     Py_ssize_t rows
     Py_ssize_t vectors  # in use, a multiple of GROUP
@@ -56,6 +59,16 @@ cdef inline Py_ssize_t head_width(Py_ssize_t d) noexcept nogil:
     The incomplete group (the "head") comes first, where a lower triangular matrix is narrow.
     """
     return (d - 1) % 4 + 1
+
+
+cdef inline Py_ssize_t tile_length(const Plan* plan) noexcept nogil:
+    """Return the most rows in a tile.
+
+    With few columns and components, a longer tile still fits the L1 cache. It spreads the cost of
+    entering and leaving each loop over more rows, which saves about a tenth of a sweep.
+    """
+    cdef bint is_plain = plan.density in (FULL, DIAGONAL, LINEAR) and not plan.has_missing
+    return LONG_TILE if is_plain and plan.d + plan.k <= 8 else TILE
 
 
 cdef inline void transpose_packed(
@@ -166,7 +179,7 @@ cdef inline void load_weights(
     Tile* tile, const Rows* rows, Py_ssize_t first, Py_ssize_t stop
 ) noexcept nogil:
     """Start a tile at row `first`: set its row count and load its zero-padded row weights."""
-    cdef Py_ssize_t count = min(<Py_ssize_t>TILE, stop - first)
+    cdef Py_ssize_t count = min(tile.length, stop - first)
     cdef scalar* weight = <scalar*>tile.weight
     cdef Py_ssize_t i
     tile.first_row = first
@@ -174,9 +187,9 @@ cdef inline void load_weights(
     tile.vectors = round_up(count, GROUP * LANES) // LANES
     tile.unit_weights = rows.weight == NULL
     if rows.weight == NULL:
-        for i in range(0 if tile.has_ones else TILE // LANES):
+        for i in range(0 if tile.has_ones else tile.length // LANES):
             (<vec*>weight)[i] = splat(1)
-        tile.has_ones = count == TILE
+        tile.has_ones = count == tile.length
     else:
         for i in range(count):
             weight[i] = rows.weight[first + i]
@@ -187,7 +200,7 @@ cdef void load_tile(
     Tile* tile, const Rows* rows, Py_ssize_t first, Py_ssize_t stop, Py_ssize_t d,
     const scalar* harmless,
 ) noexcept nogil:
-    """Load up to TILE rows of [first, stop) into the tile, transposed and with their weights.
+    """Load the first rows of [first, stop) into the tile, transposed and with their weights.
 
     The values of rows of weight zero are replaced by `harmless`, or by zeros if that is NULL.
     """
@@ -202,8 +215,8 @@ cdef void load_tile(
     # Prefetching beyond the last row is useful, since the next data set lies there, and it is safe.
     tile.ahead = tile.ahead_end = source + tile.rows * rows.row_stride
     if 0 < rows.row_stride <= 8 * d:
-        tile.ahead_end += TILE * rows.row_stride
-    for j in range(d if tile.rows < TILE else 0):
+        tile.ahead_end += tile.length * rows.row_stride
+    for j in range(d if tile.rows < tile.length else 0):
         pad_line(tile, tile.x + j * STRIDE, splat(x[j * PITCH]))
     if rows.weight != NULL:
         inspect_weights(tile, d, harmless)

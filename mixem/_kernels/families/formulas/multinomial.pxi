@@ -24,14 +24,6 @@ cdef struct Group:
     double total  # of the sums
 
 
-cdef inline double total_of(const double* values, Py_ssize_t size) noexcept nogil:
-    cdef double total = 0
-    cdef Py_ssize_t j
-    for j in range(size):
-        total += values[j]
-    return total
-
-
 cdef inline Py_ssize_t n_simplices(const Operations* table) noexcept nogil:
     """Return the number of groups of probabilities in all components together."""
     return table.k * (<const Simplex*>table).n_groups

@@ -36,7 +36,7 @@ cdef struct Cloud:
     double* result  # of the last assignment: minus its cost, then each cluster's statistics
     double* block_result  # like `result`, for one block of rows
     double* zeros  # (k,)
-    double* by_row  # (2, n) scratch
+    double* by_row  # 2 n + 1 + d doubles of scratch
     double* by_cluster  # (1 + d, n) scratch: the weights and the columns, sorted by cluster
     Py_ssize_t* ends  # (k + 1,) scratch: where the clusters end in `by_cluster`
     double* by_center  # (k, 4 d + 4) scratch
@@ -62,7 +62,7 @@ cdef Py_ssize_t lay_out(
     cloud.best = carve(base, &used, (k + 1) * d)
     cloud.tails = carve(base, &used, d)
     cloud.zeros = carve(base, &used, k)
-    cloud.by_row = carve(base, &used, 2 * n)
+    cloud.by_row = carve(base, &used, 2 * n + 1 + d)
     cloud.by_cluster = carve(base, &used, (1 + d) * n * (k > 1))
     cloud.ends = <Py_ssize_t*>carve(base, &used, k + 1)
     cloud.by_center = carve(base, &used, k * (4 * d + 4))

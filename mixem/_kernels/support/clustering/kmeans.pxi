@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY, log, sqrt
 from libc.string cimport memcpy, memset
 
-from mixem._kernels.support.runtime cimport add_scaled, dot
+from mixem._kernels.support.runtime cimport add_scaled, dot, total_of
 from mixem._kernels.vector.structs cimport COUNTS, SQUARES
 
 
@@ -57,25 +57,25 @@ cdef void split_in_two(
     rows:    (1 + d, stride): the weights of its n rows, and then their columns.
     plane:   (1 + d,): a threshold and a direction. It is overwritten.
     low:     out (2, 1 + d): each half's count and mean.
-    scratch: (2, n).
+    scratch: n + 1 + d doubles.
     """
     cdef double* high = low + 1 + d
     cdef double* above = scratch
-    cdef double* below = scratch + n
+    cdef double* whole = scratch + n  # the cluster's count and sums
     cdef double threshold
     cdef Py_ssize_t _iteration, i, j
+    for j in range(1 + d):
+        whole[j] = dot(rows, rows + j * stride, n) if j else total_of(rows, n)
     for _iteration in range(SPLIT_ITERATIONS):
-        memset(below, 0, n * sizeof(double))
+        memset(above, 0, n * sizeof(double))
         for j in range(1, 1 + d):
-            add_scaled(below, plane[j], rows + j * stride, n)
+            add_scaled(above, plane[j], rows + j * stride, n)
         threshold = plane[0]
-        for i in range(n):  # each row's weight goes to the side that its projection is on
-            above[i] = rows[i] * (below[i] > threshold)
-        for i in range(n):
-            below[i] = rows[i] - above[i]
-        low[0], high[0] = total_of(below, n), total_of(above, n)
-        for j in range(1, 1 + d):
-            low[j], high[j] = dot(below, rows + j * stride, n), dot(above, rows + j * stride, n)
+        for i in range(n):  # keep the weights of the rows whose projections are above it
+            above[i] = rows[i] * (above[i] > threshold)
+        for j in range(1 + d):
+            high[j] = dot(above, rows + j * stride, n) if j else total_of(above, n)
+            low[j] = whole[j] - high[j]
         if not (low[0] > 0 and high[0] > 0):
             return
         plane[0] = 0
@@ -84,18 +84,6 @@ cdef void split_in_two(
             high[j] /= high[0]
             plane[j] = high[j] - low[j]
             plane[0] += plane[j] * (high[j] + low[j]) / 2
-
-
-cdef inline double total_of(const double* values, Py_ssize_t n) noexcept nogil:
-    """Return the sum of n values, in four interleaved parts so that the additions overlap."""
-    cdef double[4] parts = [0, 0, 0, 0]
-    cdef Py_ssize_t block, i
-    for block in range(n // 4):
-        for i in range(4):
-            parts[i] += values[4 * block + i]
-    for i in range(n - n % 4, n):
-        parts[0] += values[i]
-    return (parts[0] + parts[2]) + (parts[1] + parts[3])
 
 
 cdef void find_splits(Cloud* cloud, double* halves, double* planes) noexcept nogil:
@@ -112,6 +100,7 @@ cdef void find_splits(Cloud* cloud, double* halves, double* planes) noexcept nog
     cdef Py_ssize_t* ends = cloud.ends
     cdef const int64_t* label = cloud.label
     cdef const double* column
+    cdef double* by_cluster = cloud.by_cluster
     cdef double* plane
     memset(planes, 0, k * (1 + d) * sizeof(double))
     memset(ends, 0, (k + 1) * sizeof(Py_ssize_t))
@@ -130,12 +119,12 @@ cdef void find_splits(Cloud* cloud, double* halves, double* planes) noexcept nog
     for j in range(1 + d):
         column = cloud.x + (j - 1) * n if j else cloud.weight
         for i in range(n):
-            cloud.by_cluster[j * n + i] = column[order[i]]
+            by_cluster[j * n + i] = column[order[i]]
     for c in range(k):
         plane = planes + c * (1 + d)
         plane[0] = dot(plane + 1, cloud.centers + c * d, d)
         split_in_two(
-            ends[c] - first, d, cloud.by_cluster + first, n, plane, halves + 2 * c * (1 + d),
+            ends[c] - first, d, by_cluster + first, n, plane, halves + 2 * c * (1 + d),
             cloud.by_row,
         )
         first = ends[c]

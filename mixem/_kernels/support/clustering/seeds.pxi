@@ -1,19 +1,14 @@
 # Random initial centers: random rows, k-means++ seeds, and random means.
 from libc.math cimport INFINITY, sqrt
 
+from mixem._kernels.support.inverse_cdf cimport pick
 from mixem._kernels.support.runtime cimport dot
 from mixem._kernels.vector.structs cimport COUNTS
 
 
-cdef Py_ssize_t draw_row(Cloud* cloud, const double* importance) noexcept nogil:
+cdef inline Py_ssize_t draw_row(Cloud* cloud, const double* importance) noexcept nogil:
     """Draw the index of a row, with probability proportional to its weight times `importance`."""
-    cdef double left = next_uniform(cloud) * dot(cloud.weight, importance, cloud.n)
-    cdef Py_ssize_t i
-    for i in range(cloud.n):
-        left -= cloud.weight[i] * importance[i]
-        if left < 0:
-            return i
-    return cloud.n - 1
+    return pick(cloud.weight, importance, cloud.n, 1, next_uniform(cloud))
 
 
 cdef void seed_on_rows(Cloud* cloud, bint spread) noexcept nogil:
