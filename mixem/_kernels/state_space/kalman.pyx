@@ -16,6 +16,7 @@ from mixem._kernels.support.arrays cimport indices, matrix, require, vector
 from mixem._kernels.support.products cimport add_times, copy, product
 from mixem._kernels.support.huge_pages cimport ask_for_huge_pages
 from mixem._kernels.support.runtime cimport dot
+from mixem._kernels.support.widths cimport Four, One, Three, Two, Width
 
 include "covariances.pxi"
 
@@ -130,16 +131,29 @@ cdef inline void run_sized(
         add_times(job.results, job.weights[series], work.totals, size)
 
 
+# Each size has a separate function, since the compiler takes three times as long over a single one.
+cdef void run_one_column(Width* m, const Job* job, Work* work, Context* context) noexcept nogil:
+    run_sized(sizeof(m[0]), 1, job, work, context)
+
+
+cdef void run_two_columns(Width* m, const Job* job, Work* work, Context* context) noexcept nogil:
+    run_sized(sizeof(m[0]), 2, job, work, context)
+
+
+cdef void run_any_columns(Width* m, const Job* job, Work* work, Context* context) noexcept nogil:
+    run_sized(sizeof(m[0]), job.d, job, work, context)
+
+
 cdef inline void run_with_states(
-    Py_ssize_t m, const Job* job, Work* work, Context* context
+    Width* m, const Job* job, Work* work, Context* context
 ) noexcept nogil:
-    """Call `run_sized` with d as a compile-time constant, if it is 1 or 2."""
+    """Call `run_sized` with m as a compile-time constant, and also d if it is 1 or 2."""
     if job.d == 1:
-        run_sized(m, 1, job, work, context)
+        run_one_column(m, job, work, context)
     elif job.d == 2:
-        run_sized(m, 2, job, work, context)
+        run_two_columns(m, job, work, context)
     else:
-        run_sized(m, job.d, job, work, context)
+        run_any_columns(m, job, work, context)
 
 
 cdef Py_ssize_t first_series(const Job* job, Py_ssize_t task) noexcept nogil:
@@ -170,13 +184,13 @@ cdef void run_task(void* whole, Context* context, Py_ssize_t task) noexcept nogi
         return
     ask_for_huge_pages(memory, lay_out(&job, longest, memory, &work))
     if job.m == 1:
-        run_with_states(1, &job, &work, context)
+        run_with_states(<One*>NULL, &job, &work, context)
     elif job.m == 2:
-        run_with_states(2, &job, &work, context)
+        run_with_states(<Two*>NULL, &job, &work, context)
     elif job.m == 3:
-        run_with_states(3, &job, &work, context)
+        run_with_states(<Three*>NULL, &job, &work, context)
     elif job.m == FEW:
-        run_with_states(FEW, &job, &work, context)
+        run_with_states(<Four*>NULL, &job, &work, context)
     else:
         run_sized(job.m, job.d, &job, &work, context)
     release(context, memory)

@@ -1,5 +1,6 @@
 # The layout of a tile (a few rows, transposed), and loading one from rows of any type and
 # stride.
+from mixem._kernels.support.widths cimport Four, One, Three, Two, Width
 from mixem._kernels.vector.simd cimport (
     LANES, SCALAR_BYTES, if_greater, lane_numbers, prefetch, scalar, splat, vec, vsum,
 )
@@ -15,23 +16,6 @@ cdef enum:
     PITCH = LONG_TILE + PER_LINE
     STRIDE = PITCH // LANES  # PITCH in vectors
     GROUP = 4  # vectors processed together to hide the latency of an addition; a multiple of BLOCK
-
-# A function that takes a Width* is compiled four times, with sizeof(width[0]) a constant, so
-# that its loops unroll and its small arrays live in registers.
-cdef struct One:
-    char size[1]
-cdef struct Two:
-    char size[2]
-cdef struct Three:
-    char size[3]
-cdef struct Four:
-    char size[4]
-
-ctypedef fused Width:
-    One
-    Two
-    Three
-    Four
 
 ctypedef fused real:
     float
