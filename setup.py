@@ -5,6 +5,7 @@ MIXEM_OPENMP=0 builds without OpenMP, and MIXEM_OPENMP=1 refuses to.
 MIXEM_OPTIMIZE replaces the optimisation flags, for debugging.
 """
 
+import gc
 import os
 import sys
 import sysconfig
@@ -23,6 +24,8 @@ LIMITED_API = not sysconfig.get_config_var("Py_GIL_DISABLED")
 # Cython runs them in a ProcessPoolExecutor, which refuses more on Windows. There are fewer modules
 # than this, so the limit costs nothing elsewhere.
 MOST_CYTHON_WORKERS = 61
+# Cython makes millions of small objects, and spends half of its time collecting garbage by default.
+gc.set_threshold(500_000)
 
 # The vector code is four times slower at -O2, and it reads doubles as vectors. Nothing reads errno
 # or traps floating-point exceptions; telling gcc so lets it vectorise loops that have conditions.
@@ -45,6 +48,12 @@ int main(void) { return omp_get_max_threads() < 1; }
 
 def isa_flags(module: Extension) -> list[str]:
     return ISA_FLAGS.get(module.name.rpartition("_")[2], [])
+
+
+def is_unrolled(module: Extension) -> bool:
+    """Whether the module has register tiles or constant sizes, which must not cross calls."""
+    name = module.name.rpartition(".")[2]
+    return name.startswith(("isa_", "single_")) or name in ("normal", "chain", "kalman")
 
 
 class BuildKernels(build_ext):
@@ -83,20 +92,16 @@ class BuildKernels(build_ext):
         gnu = self.compiler.compiler_type != "msvc"
         if not (gnu and self.builds(X86_PROBE, [], [])):
             self.extensions = [each for each in self.extensions if not isa_flags(each)]
-        # The vector code takes longest, so it must not be what is left at the end.
-        self.extensions.sort(key=lambda each: ".isa_" not in each.name)
+        # The modules that take longest must not be what is left at the end.
+        self.extensions.sort(
+            key=lambda each: (not is_unrolled(each), -Path(each.sources[0]).stat().st_size)
+        )
         compile_openmp, link_openmp = self.openmp_flags()
         for each in self.extensions:
             each.extra_compile_args = (GNU_FLAGS if gnu else []) + isa_flags(each)
-            is_single = ".single_" in each.name
-            if is_single:
+            if ".single_" in each.name:
                 each.define_macros += [("MIXEM_SINGLE", "1")]
-            # Register tiles and constant sizes must not cross calls.
-            if gnu and (
-                is_single
-                or ".isa_" in each.name
-                or each.name.endswith((".normal", ".chain", ".kalman"))
-            ):
+            if gnu and is_unrolled(each):
                 each.define_macros += [("CYTHON_INLINE", "inline __attribute__((always_inline))")]
             # These work on a few numbers at a time. A vector load of numbers that were just stored
             # one by one stalls the processor, which cost a small fit a tenth of its time.
@@ -144,6 +149,7 @@ def extensions() -> list[Extension]:
             "cdivision": True,
             "cpow": True,
             "auto_pickle": False,
+            "binding": False,  # plain built-in functions, which compile a tenth faster
             # Safe because kernels keep their scratch memory in one call or one fit, and their
             # globals are set at import. tests/test_kernels/test_threads.py checks it.
             "freethreading_compatible": True,
