@@ -21,6 +21,7 @@ from mixem.data.convert.arrays import as_real
 from mixem.data.sample import Sample, as_sample
 from mixem.embedding.form import UNWATCHED, Form, checked_model
 from mixem.families import Family
+from mixem.families.base import users_families
 from mixem.families.composite.family_list import checked_family
 from mixem.fitting.equal import Equal
 from mixem.fitting.fit import DEFAULT_FAMILY, chosen_family
@@ -49,13 +50,11 @@ _addresses, _lock = count(1 << 12, 1 << 4), Lock()
 def _refuse_python(family: Family) -> None:
     """Raise TypeError if the family, or any of its members, is a user's family written in
     Python."""
-    if not (family._members or type(family).__module__ == "mixem"):
+    for member in users_families(family):
         raise TypeError(
-            f"{type(family).__name__} is a family written in Python, and a Plan takes only "
+            f"{type(member).__name__} is a family written in Python, and a Plan takes only "
             "built-in ones: fit it with mixem.fit_many"
         )
-    for member in family._members:
-        _refuse_python(member)
 
 
 class Plan(Immutable):

@@ -102,7 +102,6 @@ class Family(Immutable):
     _declared_traits = frozenset({"averages"})
     _needs: tuple[str, ...] = ("logpdf", "fit")  # the methods that a user's subclass must define
     _members: "tuple[Family, ...]" = ()  # the parts of a composite family
-    _point_masses = 0  # the number of PointMass components in a list of families
     _lowest = -np.inf  # the lower end of the support
     # Whether `_locate` gives NaN for every invalid row, which saves a separate check of the data.
     _points_show_faults = False
@@ -317,11 +316,7 @@ class Family(Immutable):
 
         The data summary and the starts use these points. Unknown coordinates are NaN.
         """
-        return self._points(sample._as_exact(self._lowest))
-
-    def _points(self, sample: Sample) -> Array:
-        """Return the points of `_locate`, for a sample without censoring or truncation."""
-        return sample.x
+        return sample._as_exact(self._lowest).x
 
     # Hooks for fitting.
 
@@ -534,7 +529,9 @@ def single_family(family: object) -> Family:
     raise TypeError(f"family must be a family such as mixem.Normal(), not {family!r:.60}{hint}")
 
 
-def is_built_in(family: Family) -> bool:
-    """Return whether the family and all its members are mixem's, and none is a user's class."""
-    package = type(family).__module__.partition(".")[0]
-    return package == "mixem" and all(map(is_built_in, family._members))
+def users_families(family: Family) -> list[Family]:
+    """Return the instances of users' classes among the family and all families within it."""
+    if type(family).__module__.partition(".")[0] != "mixem":
+        return [family]
+    within = [*family._members, *(v for v in vars(family).values() if isinstance(v, Family))]
+    return [found for member in within for found in users_families(member)]

@@ -49,11 +49,7 @@ def estimate(batch: Batch, options: Options, watch: Watch) -> Report:
     if is_redundant := is_untied and bool(np.count_nonzero(steps.forced_columns)):
         report.n_redundant = n_redundant_params(options.specification, steps.redundant_columns)
         prepared.n_params -= report.n_redundant
-    row_weight = steps.data_summary.row_weight
-    search = Search(
-        options, prepared, steps, watch, options.solver, row_weight, options.tol * row_weight,
-        options.max_iter,
-    )  # fmt: skip
+    search = Search.of(options, prepared, steps, watch)
 
     # Start: from a checkpoint, from `init`, by a strategy, or from a fit in fewer columns.
     starts, searched = watch.begin(report, steps), []

@@ -344,6 +344,8 @@ class Latent:
     def settle(self, theta: Floats, statistics: Floats) -> None:
         """Fill in the `derived` parameters that depend on the data, in place, in a final
         estimate."""
+        if self.kernel.has("settle"):
+            self._apply("settle", np.zeros(len(theta), np.intp), statistics, theta=theta)
 
     # Hooks for irregular optima: see _support/conditions.py. `unit` has, for each model, the weight
     # of one observation in its data set.

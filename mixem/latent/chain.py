@@ -155,11 +155,16 @@ class Chain(Latent):
         return results
 
     def draw(self, params: Params, rows: Batch, rng: Random) -> Indices:
-        initial, transition = (params[name].cumsum(axis=-1) for name in _CHAIN_PARAMETERS)
+        initial = params["initial"].cumsum()
+        transitions = np.ascontiguousarray(self._transitions(params, rows.sample).cumsum(axis=-1))
         return draw_paths(
-            units_of(rows).bounds, initial / initial[-1], transition / transition[:, -1:],
+            units_of(rows).bounds, initial / initial[-1], transitions / transitions[..., -1:],
             rng.random(len(rows.sample)),
         )  # fmt: skip
+
+    def _transitions(self, params: Params, sample: Sample) -> Floats:
+        """Return one model's transition matrix, or one for each row if they differ."""
+        return params["transition"]
 
     # In the parameter vector, the chain is k + 1 rows of k square roots: first `initial`, and then
     # the rows of `transition`.

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from mixem._kernels.structures.structure import LogitGate, constant_coefficients
-from mixem._support import gram
+from mixem._support import coefficients, gram
 from mixem._support.conditions import DEPENDENT, SEPARATION, WEIGHTS_UNDETERMINED, Finding
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly, special
-from mixem._support.text import listing
 from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
@@ -92,20 +91,18 @@ def undetermined_coefficients(information: Floats, summary: Floats, q: int) -> M
     categories. The first has the coefficients that linearly dependent terms leave unidentified. The
     second has those that are infinite under separation.
     """
-    terms, center = q + 1, summary[:q]
+    terms = q + 1
     count, products = len(information) // terms - 1, summary[q:].reshape(terms, terms)
-    ridge, others = np.kron(np.eye(count), gram.completed(products)), np.arange(count)
+    others = np.arange(count)
 
-    def undetermined(matrix: Array) -> Mask:
-        def variances(rows: float) -> Floats:
-            inverse = gram.spanned_inverse(matrix + rows * ridge)[0]
-            blocks = inverse.reshape(count, terms, count, terms)[others, :, others]
-            return gram.variances_at_origin(blocks, center)
+    def blocks(matrix: Floats) -> Floats:
+        inverse = coefficients.generalized_inverse(matrix)
+        return inverse.reshape(count, terms, count, terms)[others, :, others]
 
-        return gram.depend_on_ridge(variances)
-
-    dependent = undetermined(np.kron(np.eye(count), products))
-    return np.array([dependent, undetermined(information[terms:, terms:]) & ~dependent])
+    average, ridge = np.kron(np.eye(count), [products, gram.completed(products)])
+    return coefficients.undetermined(
+        information[terms:, terms:], average, ridge, summary[:q], blocks
+    )
 
 
 def findings_of(
@@ -120,14 +117,7 @@ def findings_of(
         DEPENDENT.format("{}", "concomitants"),
         "the coefficient of {} " + SEPARATION.format("concomitants", categories),
     )
-    findings = []
-    for coef, text in zip(masks, texts, strict=True):
-        if len(terms := np.flatnonzero(coef.reshape(-1, len(labels)).any(axis=0))):
-            entries = np.zeros(layout.size, bool)
-            layout.view(entries, name)[:] = coef
-            names = listing("term", [repr(labels[j]) for j in terms])
-            findings.append(Finding(entries, f"in {name}, " + text.replace("{}", names, 1)))
-    return findings
+    return coefficients.findings(layout, name, masks, labels, [f"in {name}, {t}" for t in texts])
 
 
 class Gated(Latent):
@@ -252,9 +242,6 @@ class Gated(Latent):
             self._products(statistics).diagonal(axis1=2, axis2=3)[..., 1:] + center[:, None] ** 2
         )
         scales["weight_coef"][..., 1:] = np.where(squares > 0, squares**-0.5, 0)
-
-    def settle(self, theta: Floats, statistics: Floats) -> None:
-        self._apply("settle", np.zeros(len(theta), np.intp), statistics, theta=theta)
 
     def on_boundary(
         self, sets: Indices, theta: Floats, statistics: Floats, unit: Floats

@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from mixem._kernels.structures.chain import draw_paths
 from mixem._kernels.structures.structure import GatedMarkovChain, LogitGate
 from mixem._support import gram
 from mixem._support.conditions import FEWEST_EVENTS, WEIGHTS_UNDETERMINED, Finding
 from mixem._support.numerics import quietly, special
-from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
+from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.data.terms import Terms
@@ -242,18 +241,11 @@ class GatedChain(Chain):
             by_row[:] = joint.T
         return results
 
-    def draw(self, params: Params, rows: Batch, rng: Random) -> Indices:
-        coef, design = params[COEF], np.nan_to_num(self.declared.design(rows.sample))
+    def _transitions(self, params: Params, sample: Sample) -> Floats:
+        coef, design = params[COEF], np.nan_to_num(self.declared.design(sample))
         logits = coef[..., 0] + np.einsum("tq,ijq->tij", design, coef[..., 1:])
-        transitions = special.softmax(np.where(self.is_allowed(len(coef)), logits, -np.inf), axis=2)
-        initial, transitions = (
-            params["initial"].cumsum(),
-            np.ascontiguousarray(transitions.cumsum(axis=2)),
-        )
-        return draw_paths(
-            units_of(rows).bounds, initial / initial[-1], transitions / transitions[..., -1:],
-            rng.random(len(design)),
-        )  # fmt: skip
+        logits = np.where(self.is_allowed(len(coef)), logits, -np.inf)
+        return np.asarray(special.softmax(logits, axis=2))
 
     def _kernel(self, fixed: dict[str, Mask], prior: Prior | None, batch: Batch) -> Any:
         k, self._free, self._prior = self.layout.k, None, None
@@ -268,9 +260,6 @@ class GatedChain(Chain):
         coef = scales[COEF].reshape(len(statistics), -1, self.q + 1)
         self.gate.scales(statistics, {"weight_coef": coef})
         scales[COEF][:] = coef.reshape(scales[COEF].shape)
-
-    def settle(self, theta: Floats, statistics: Floats) -> None:
-        self._apply("settle", np.zeros(len(theta), np.intp), statistics, theta=theta)
 
     def _trials(self, statistics: Floats, unit: Floats) -> Floats:
         return super()._trials(statistics[:, : self.layout.k * (self.layout.k + 1)], unit)

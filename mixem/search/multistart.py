@@ -106,6 +106,13 @@ class Search:
     max_iter: int
     on_subsample: bool = False  # the results are then only starts, so saddle points do not matter
 
+    @classmethod
+    def of(cls, plan: Plan, prepared: Preparation, steps: Steps, spectator: Spectator) -> "Search":
+        """Return the search on all rows, with the plan's solver, tolerance and iterations."""
+        unit = steps.data_summary.row_weight
+        tol = plan.tol * unit
+        return cls(plan, prepared, steps, spectator, plan.solver, unit, tol, plan.max_iter)
+
     def problem(self, sets: Indices, seeds: Seeds, in_single: Mask | None = None) -> EMMap:
         """Return a new EM map with one run for each pair of data set and seed.
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from mixem._kernels.engine.search import start_counts
 from mixem._support.types import Indices, Mask
+from mixem.families.composite.family_list import n_point_masses
 from mixem.families.steps import Steps
 from mixem.models.compiled import row_work
 from mixem.models.mixture import Mixture
@@ -47,7 +48,7 @@ class Plan:
         k = self.specification.k
         if not isinstance(self.init, str) or self.init == "hierarchical" or k == 1:
             return 1
-        if self.searches and k - self.specification.family._point_masses == 1:
+        if self.searches and k - n_point_masses(self.specification.family) == 1:
             return 1  # all rows outside the point masses belong to the one other component
         return self.n_init or min(policy.STARTS_PER_COMPONENT * (k - 1), policy.MOST_STARTS)
 

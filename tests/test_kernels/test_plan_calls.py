@@ -339,6 +339,7 @@ def test_ctrl_c_stays_pending(monkeypatch):
     [
         ({"family": Laplace(), "k": 2}, TypeError, "Laplace is a family written in Python"),
         ({"family": [mixem.Normal(), Laplace()]}, TypeError, "written in Python"),
+        ({"family": mixem.Nested(Laplace(), 2), "k": 2}, TypeError, "Laplace is a family written"),
         ({}, ValueError, "k is needed"),
         ({"family": [mixem.Gamma(), mixem.Normal()], "k": 3}, ValueError, "k is 3"),
         ({"k": 2, "init": [0, 1]}, TypeError, "a partition belongs to one data set"),

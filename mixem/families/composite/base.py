@@ -157,13 +157,8 @@ class Composite(BuiltIn):
         return places
 
     def _doubts(self, sample: Sample) -> list[Fault]:
-        doubts = []
-        for part in self._parts(1):
-            for doubt in part.family._doubts(part.sample(sample)):
-                entries = np.zeros(sample.x.shape, bool)
-                entries[:, part.places(sample.x.shape[1])] = doubt.entries
-                doubts.append(doubt._replace(entries=entries))
-        return doubts
+        parts = self._parts(1)
+        return [f for p in parts for f in p.widened(p.family._doubts(p.sample(sample)), sample)]
 
     def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
         rows: Params = {}

@@ -38,11 +38,6 @@ class FamilyList(Composite):
         members = [families[tag] for tag in tags]
         self._adopt(members, distinct_names(members, tags))
         self._set(_groups=[np.flatnonzero(firsts == tag) for tag in tags])
-        masses = sum(
-            isinstance(member, PointMass) * len(group)
-            for member, group in zip(members, self._groups, strict=True)
-        )
-        self._set(_point_masses=masses)
 
     def __len__(self) -> int:
         return sum(map(len, self._groups))
@@ -222,6 +217,12 @@ class FamilyList(Composite):
                 values = [found[c][1][part_name] for c in part.components]
                 whole[name] = values[0] if part_name in shared else np.array(values)
         return family, whole
+
+
+def n_point_masses(family: Family) -> int:
+    """Return the number of PointMass components, if the family is a list of families."""
+    members = family if isinstance(family, FamilyList) else ()
+    return sum(isinstance(member, PointMass) for member in members)
 
 
 def checked_family(family: object) -> tuple[Family, int | None]:

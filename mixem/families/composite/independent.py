@@ -134,15 +134,10 @@ class Independent(Composite):
         return part.order(layout, theta)
 
     def _faults(self, sample: Sample) -> list[Fault]:
-        found = []
-        for part in self._parts(1):
-            for invalid in part.family._faults(part.sample(sample)):
-                entries = np.zeros(sample.x.shape, bool)
-                entries[:, part.columns] = invalid.entries
-                found.append(invalid._replace(entries=entries))
-        return found
+        parts = self._parts(1)
+        return [f for p in parts for f in p.widened(p.family._faults(p.sample(sample)), sample)]
 
-    def _points(self, sample: Sample) -> Array:
+    def _locate(self, sample: Sample, threads: int = 1) -> Array:
         points = [part.family._locate(part.sample(sample)) for part in self._parts(1)]
         whole = np.hstack(points)
         # Restore the column order, so that messages name the right column.

@@ -16,7 +16,7 @@ from mixem.data.sample import Sample
 from mixem.families.background import PointMass
 from mixem.families.base import BuiltIn, Entries, Family, Fault, Heading
 from mixem.families.composite.base import Composite, as_part, parts_of
-from mixem.families.composite.family_list import FamilyList, checked_family
+from mixem.families.composite.family_list import FamilyList, checked_family, n_point_masses
 from mixem.families.composite.nested_steps import INNER_WEIGHTS, NestedDensity, NestedSteps
 from mixem.families.composite.parts import Part, Slot
 from mixem.families.gaussian.normal import Normal
@@ -111,7 +111,7 @@ class Nested(BuiltIn):
 
     @property
     def _traits(self) -> frozenset[str]:
-        has_atoms = bool(self.family._point_masses) and not self.discrete
+        has_atoms = bool(n_point_masses(self.family)) and not self.discrete
         added = {"nested", "atoms"} if has_atoms else {"nested"}
         return self.family._traits - {"moments", "single"} | added
 

@@ -2,7 +2,7 @@
 parameters."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -12,7 +12,7 @@ from mixem._support.layout import Layout
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.fields import fields_where
 from mixem.data.sample import Sample
-from mixem.families.base import Family
+from mixem.families.base import Family, Fault
 
 # The sample fields that a distribution is conditional on, such as trials. Only the parts that
 # accept such a field receive it.
@@ -59,6 +59,13 @@ class Part:
         """
         reduced = self.sample(whole)
         return reduced._with(trials=whole.trials) if "totals" in self.family._takes else reduced
+
+    def widened(self, faults: list[Fault], whole: Sample) -> Iterator[Fault]:
+        """Turn faults in the part's columns into faults in those of the whole sample."""
+        for fault in faults:
+            entries = np.zeros(whole.x.shape, bool)
+            entries[:, self.places(whole.x.shape[1])] = fault.entries
+            yield fault._replace(entries=entries)
 
     def params(self, whole: Params) -> Params:
         """Select the part's parameters from the whole model's, under the part's names for them."""

@@ -157,3 +157,9 @@ STRUCTURES = {
         *(Structure(code, code) for code in _CODES.split()),
     ]
 }
+
+
+def least_variances(mean: Floats, variance: Floats) -> Floats:
+    """Return the variances `(sets, d)` at which a component counts as collapsed, from each data
+    set's column means and variances."""
+    return STRUCTURES["diag"].kernel(1, mean.shape[1]).limits(mean, variance)[:, 0]

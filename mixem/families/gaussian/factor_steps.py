@@ -13,7 +13,7 @@ from mixem._support.layout import Layout
 from mixem._support.types import Floats, Indices
 from mixem.data.batch import ONLY_SET, Batch
 from mixem.families.causes import constant_columns
-from mixem.families.gaussian.covariance import STRUCTURES
+from mixem.families.gaussian.covariance import least_variances
 from mixem.families.gaussian.ecme import maximize_block
 from mixem.families.steps import Binding, Overrides, Steps
 from mixem.families.table_density import TableDensity
@@ -82,9 +82,7 @@ class FactorSteps(Steps):
         density = FactorDensity(binding.layout, d)
         super().__init__(binding, density, density.kernel)
         is_free = np.array([binding.free(name) for name in ("mean", "loadings", "noise")])
-        limits = (
-            STRUCTURES["diag"].kernel(1, d).limits(data_summary.mean, data_summary.variance)[:, 0]
-        )
+        limits = least_variances(data_summary.mean, data_summary.variance)
         summary = np.concatenate([data_summary.mean, data_summary.variance, limits], axis=1)
         density.kernel.bind(summary, is_free, _directions(d, q))
         self.forced_columns, self.floored[:] = data_summary.scale == 0, is_free[2, :, None]

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from mixem._support import gram
+from mixem._support import coefficients, gram
 from mixem._support.conditions import FEWEST_EVENTS, UNDETERMINED, Finding
-from mixem._support.text import listing
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data.units import units_of
 from mixem.families.density import by_set
-from mixem.families.gaussian.covariance import STRUCTURES
+from mixem.families.gaussian.covariance import least_variances
 from mixem.families.growth.density import GroupDensity, repeats_of
 from mixem.families.steps import Binding, State, Steps
 
@@ -49,7 +48,7 @@ class GrowthSteps(Steps):
 
         mean = average(y[None])
         variance = average((y - mean.repeat(self.batch.rows))[None] ** 2)
-        limit = STRUCTURES["diag"].kernel(1, 1).limits(mean, variance)[:, 0]
+        limit = least_variances(mean, variance)
         summary = np.hstack([mean, variance, limit, average(z * z)])
         density.kernel.bind(summary, free, binding.free("variance"))
         # The components whose covariance and residual variance are both estimated, and so may be
@@ -116,14 +115,9 @@ class GrowthSteps(Steps):
         return np.where(is_confounded | is_undetermined, UNDETERMINED, super().conditions(sets, at))
 
     def undetermined(self, index: int, theta: Floats, results: Floats) -> list[Finding]:
-        step, findings = self.maximize(np.array([index]), theta, results), []
-        if (is_undetermined := self.density.kernel.cached(step.cache)[0][0]).any():
-            names = np.array(self.density.terms.labels)[is_undetermined.any(axis=0)]
-            self.layout.view(entries := np.zeros(self.layout.size, bool), "coef")[:] = (
-                is_undetermined
-            )
-            text = _NO_VARIATION.format(listing("term", [*map(repr, names.tolist())]))
-            findings.append(Finding(entries, text))
+        step, labels = self.maximize(np.array([index]), theta, results), self.density.terms.labels
+        lacking = self.density.kernel.cached(step.cache)[0]
+        findings = coefficients.findings(self.layout, "coef", lacking, labels, [_NO_VARIATION])
         if self.n_confounded[index] and self.is_open.any():
             masks = dict.fromkeys(("covariance", "variance"), self.is_open)
             findings.append(Finding(self.layout.entries(masks), _TOO_FEW_ROWS))

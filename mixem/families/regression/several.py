@@ -9,18 +9,17 @@ from typing import Any, Self
 import numpy as np
 
 from mixem._kernels.families.regression import SeveralResponses
-from mixem._support import gram
+from mixem._support import coefficients, gram
 from mixem._support.conditions import DEPENDENT, Finding
 from mixem._support.description import Description, along, covariance_of
 from mixem._support.layout import Layout
-from mixem._support.text import listing
-from mixem._support.types import Array, Floats, Indices, Params, Random
+from mixem._support.types import Floats, Indices, Params, Random
 from mixem.data.batch import Batch
 from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
 from mixem.families.base import Entries, Heading
 from mixem.families.gaussian.centers import CenteredDensity
-from mixem.families.gaussian.covariance import STRUCTURES
+from mixem.families.gaussian.covariance import STRUCTURES, least_variances
 from mixem.families.regression.family import Regression
 from mixem.families.regression.steps import NO_VARIATION
 from mixem.families.steps import Binding, Steps
@@ -64,7 +63,7 @@ class _Steps(Steps):
             self.data_summary.mean[:, -d:].copy(),
             self.data_summary.variance[:, -d:].copy(),
         )
-        limits = STRUCTURES["diag"].kernel(1, d).limits(mean, variance)[:, 0]
+        limits = least_variances(mean, variance)
         self.centers = self.data_summary.mean[:, :-d] * density.intercept
         self.floored[:] = binding.free("covariance")[:, None]
         density.kernel.bind(
@@ -85,34 +84,14 @@ class _Steps(Steps):
 
     def undetermined(self, index: int, theta: Floats, results: Floats) -> list[Finding]:
         products, k = self.products[index], self.layout.k
-        ridge = gram.completed(products)
-
-        def lacking(information: Floats) -> Array:
-            """Return a mask `(k, terms)` of the free coefficients that this information does not
-            determine."""
-
-            def variances(rows: float) -> Floats:
-                inverse = gram.spanned_inverse(information + rows * ridge)[0]
-                if self.density.intercept:
-                    return gram.variances_at_origin(inverse, self.centers[index])
-                return gram.diagonals(inverse)
-
-            return gram.depend_on_ridge(variances) & self.free[:, None]
-
-        dependent = lacking(np.tile(products, (k, 1, 1)))
-        by_component = (
-            self._of_terms(results[0, 1:].reshape(k, -1)) / self.data_summary.row_weight[index]
-        )
-        findings = []
-        for terms, text in [
-            (dependent, DEPENDENT.format("{}", "covariates")),
-            (lacking(by_component) & ~dependent, "the coefficient of {} " + NO_VARIATION),
-        ]:
-            if labels := [repr(self.labels[j]) for j in np.flatnonzero(terms.any(axis=0))]:
-                entries = np.zeros(self.layout.size, bool)
-                self.layout.view(entries, "coef")[:] = terms[:, None]
-                findings.append(Finding(entries, text.format(listing("term", labels))))
-        return findings
+        information = self._of_terms(results[0, 1:].reshape(k, -1))
+        masks = coefficients.undetermined(
+            information / self.data_summary.row_weight[index], np.tile(products, (k, 1, 1)),
+            gram.completed(products), self.covariate_means(index).get("coef"),
+        )  # fmt: skip
+        texts = DEPENDENT.format("{}", "covariates"), "the coefficient of {} " + NO_VARIATION
+        masks = (masks & self.free[:, None])[:, :, None]  # the same for every response
+        return coefficients.findings(self.layout, "coef", masks, self.labels, texts)
 
 
 class Multivariate(Regression):
@@ -151,8 +130,8 @@ class Multivariate(Regression):
     def _describe(self, params: Params, k: int, names: list[Heading]) -> Params:
         rows: Params = {}
         for a, (name, _) in enumerate(names):
-            coefficients = zip(self._labels, params["coef"][:, a].T, strict=True)
-            rows |= {f"{name}: coef {label}": values for label, values in coefficients}
+            terms = zip(self._labels, params["coef"][:, a].T, strict=True)
+            rows |= {f"{name}: coef {label}": values for label, values in terms}
             rows[f"{name}: sd"] = np.sqrt(params["covariance"][:, a, a])
         return rows
 

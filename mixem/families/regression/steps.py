@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from mixem._support import gram
+from mixem._support import coefficients, gram
 from mixem._support.conditions import DEPENDENT, SEPARATION, Finding
-from mixem._support.text import listing
-from mixem._support.types import Floats, Mask, Params
-from mixem.families.gaussian.covariance import STRUCTURES
+from mixem._support.types import Floats, Params
+from mixem.families.gaussian.covariance import least_variances
 from mixem.families.regression.density import RegressionDensity
 from mixem.families.steps import Binding, Steps
 
@@ -52,7 +51,7 @@ class RegressionSteps(Steps):
         center[:, :-1] *= density.intercept
         self.labels, self.centers = labels, center[:, :-1]
         mean, variance = data_summary.mean[:, -1:].copy(), data_summary.variance[:, -1:].copy()
-        limit = STRUCTURES["diag"].kernel(1, 1).limits(mean, variance)[:, 0]
+        limit = least_variances(mean, variance)
         summary = np.concatenate([mean, variance, limit, data_summary.row_weight[:, None]], axis=1)
         self.products, self.n_unidentified = density.guarded(density.kernel.bind)(
             self.centers, self.points.moments("products", center), summary, free, free_parameter,
@@ -65,33 +64,15 @@ class RegressionSteps(Steps):
     def undetermined(self, index: int, theta: Floats, results: Floats) -> list[Finding]:
         """Return findings on the coefficients of one model that have no finite and unique estimate,
         such as those of collinear covariates, or under separation."""
-        kernel, layout, products = self.density.kernel, self.layout, self.products[index]
-        ridge = gram.completed(products)
-
-        def lacking(information: Floats) -> Mask:
-            """Return a mask `(k, terms)` of the coefficients that this information does not
-            determine."""
-
-            def variances(rows: float) -> Floats:
-                covariances = self.density.guarded(kernel.covariances)(information + rows * ridge)
-                if self.density.intercept:
-                    return gram.variances_at_origin(covariances, self.centers[index])
-                return gram.diagonals(covariances)
-
-            return gram.depend_on_ridge(variances)
-
-        def finding(entries: Mask, text: str) -> list[Finding]:
-            labels = [repr(self.labels[j]) for j in np.flatnonzero(entries.any(axis=0))]
-            layout.view(whole := np.zeros(layout.size, bool), "coef")[:] = entries
-            return [Finding(whole, text.format(listing("term", labels)))] if labels else []
-
+        kernel, products = self.density.kernel, self.products[index]
         information = kernel.information(theta.ravel(), np.ascontiguousarray(results))
-        dependent = lacking(np.tile(products, (layout.k, 1, 1)))
-        others = lacking(information / self.data_summary.row_weight[index]) & ~dependent
+        masks = coefficients.undetermined(
+            information / self.data_summary.row_weight[index],
+            np.tile(products, (self.layout.k, 1, 1)), gram.completed(products),
+            self.covariate_means(index).get("coef"), self.density.guarded(kernel.covariances),
+        )  # fmt: skip
         cause = SEPARATION.format("covariates", "responses")
         if "upper" in self.density.link.cuts:
             cause = NO_VARIATION if self.is_normal else _ALL_CENSORED
-        return [
-            *finding(dependent, DEPENDENT.format("{}", "covariates")),
-            *finding(others, "the coefficient of {} " + cause),
-        ]
+        texts = DEPENDENT.format("{}", "covariates"), "the coefficient of {} " + cause
+        return coefficients.findings(self.layout, "coef", masks, self.labels, texts)

@@ -44,6 +44,12 @@ def is_count(x: Floats, least: int = 0) -> Mask:
     return result
 
 
+def entries_of_columns(layout: Layout, columns: Mask) -> Mask:
+    """Return a mask over a parameter vector, of all parameters of the marked `columns` (k, d)."""
+    params = dict.fromkeys(list(layout.shapes)[1:], columns.astype(float))
+    return layout.join(np.zeros(layout.k), params) > 0
+
+
 class Univariate(BuiltIn):
     """Base class of the families of one variable.
 
@@ -110,8 +116,8 @@ class Univariate(BuiltIn):
         return x, sizes, counted, (~counted & ~np.isnan(x)).any(axis=1)
 
     @quietly
-    def _points(self, sample: Sample) -> Array:
-        x, _, counted, _ = self._cells(sample)
+    def _locate(self, sample: Sample, threads: int = 1) -> Array:
+        x, _, counted, _ = self._cells(sample._as_exact(self._lowest))
         return x if counted is None else np.where(counted, x, np.nan)
 
     def _row_work(self, d: int) -> float:

@@ -15,7 +15,7 @@ from mixem.families.density import Density
 from mixem.families.encoded import Encoded, EncodedDensity, EncodedSteps
 from mixem.families.intervals import OnIntervals
 from mixem.families.steps import Binding, Steps
-from mixem.families.univariate.base import Range, Univariate
+from mixem.families.univariate.base import Range, Univariate, entries_of_columns
 from mixem.families.univariate.exponential_family import ExponentialFamily
 
 
@@ -156,7 +156,6 @@ class UnivariateSteps(EncodedSteps):
 
     def __init__(self, family: CompiledUnivariate, binding: Binding) -> None:
         super().__init__(family, binding)
-        self.parameters = family.parameters
         if self.kernel.has("variances"):
             self.floored[:] = family._with_floor(binding.fixed, self.layout.k, binding.floor)
             is_constant = self.data_summary.scale == 0
@@ -173,5 +172,4 @@ class UnivariateSteps(EncodedSteps):
         return constant_columns(self.data_summary, index) if self.forced_collapse[index] else []
 
     def collapsed_entries(self, theta: Floats, columns: Mask) -> Mask:
-        params = dict.fromkeys(self.parameters, columns.astype(float))
-        return self.layout.join(np.zeros(len(columns)), params) > 0
+        return entries_of_columns(self.layout, columns)

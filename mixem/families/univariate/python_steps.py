@@ -25,6 +25,7 @@ from mixem.families.encoded import average_row, prior_rows
 from mixem.families.steps import Binding, Overrides, State, Step
 from mixem.families.table_density import TableDensity
 from mixem.families.univariate import differences
+from mixem.families.univariate.base import entries_of_columns
 
 _IMPOSSIBLE = -1e200  # stands for a coefficient of -inf, as in _kernels/families/encoded.pxd
 # The limit on scoring steps. From a poor start, each may have to be shortened a few times.
@@ -239,5 +240,4 @@ class PythonSteps(UserSteps):
         return self._holding(at.theta.copy(), found)
 
     def collapsed_entries(self, theta: Floats, columns: Mask) -> Mask:
-        params = dict.fromkeys(self.family.parameters, columns.astype(float))
-        return self.layout.join(np.zeros(len(columns)), params) > 0
+        return entries_of_columns(self.layout, columns)

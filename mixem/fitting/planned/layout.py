@@ -27,12 +27,7 @@ def distributions(model: Specification, layout: Layout) -> Iterator[Indices]:
 
 def search_on(options: Options, prepared: Preparation) -> Search:
     """Bind the model to prepared data, and return a Search on them that has not yet run."""
-    steps = prepared.bind()[0]
-    row_weight = steps.data_summary.row_weight
-    return Search(
-        options, prepared, steps, Watch(), options.solver, row_weight, options.tol * row_weight,
-        options.max_iter,
-    )  # fmt: skip
+    return Search.of(options, prepared, prepared.bind()[0], Watch())
 
 
 @quietly

@@ -17,7 +17,7 @@ from mixem._kernels.plans import calls
 from mixem._kernels.support.runtime import instruction_set
 from mixem._support.types import Indices
 from mixem.data.sample import Sample
-from mixem.families.base import is_built_in
+from mixem.families.base import users_families
 from mixem.fitting.options import Options
 from mixem.fitting.planned.layout import compiled_layout, searches_on_made_up
 from mixem.fitting.planned.made_up import Widths, made_up, rows_to_make_up
@@ -61,7 +61,7 @@ def _suits(sample: Sample, options: Options) -> bool:
         return False
     if sample._source is not None or sample.x.dtype.char not in "fd" or not {*given} <= _FIELDS:
         return False
-    if not (options.solver._is_compiled and is_built_in(model.family)):
+    if not options.solver._is_compiled or users_families(model.family):
         return False
     if type(model.latent) is Chain:
         # Python sums a chain's weights in another order, which would change the last digits of BIC.

@@ -9,6 +9,7 @@ import numpy as np
 from mixem._support.text import Table, family_text
 from mixem._support.types import Array, Mask
 from mixem.data.sample import Sample
+from mixem.families.base import users_families
 from mixem.fitting.options import Options
 from mixem.fitting.results.base import Result
 from mixem.fitting.results.classification import Classification, classification
@@ -181,9 +182,7 @@ class Fit(Result[Mixture]):
         """
         model, fields = self.model, {"exposure", "error_variance", "group"} & {*self._data._given}
         is_few = 1 < model.k <= _COMPONENTS_SHOWN and "levels" not in model.family._traits
-        is_built_in = all(
-            type(member).__module__ == "mixem" for member in model.family._members or [model.family]
-        )
+        is_built_in = not users_families(model.family)
         if model._d > 1 or fields or self._row_variances or not (is_few and is_built_in):
             return []
         try:
