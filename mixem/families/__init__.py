@@ -1,7 +1,7 @@
 """The component families: the distributions that the components of a mixture can have.
 
 A family supplies log-densities, statistics and an M-step, and does not depend on any solver.
-families/base.py has the contract.
+families/base.py says what a family must define.
 """
 
 import re

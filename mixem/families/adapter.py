@@ -11,8 +11,9 @@ from mixem._kernels.engine.operations import Compiled, Overridden, Points
 from mixem._kernels.families.family import EmptyFamily
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Params
+from mixem.families.bound import Binding, Overrides, State, Step
 from mixem.families.density import Density
-from mixem.families.steps import Binding, Overrides, State, Step, Steps
+from mixem.families.steps import Steps
 
 # A component whose summed posterior probabilities are below this keeps its parameters in the
 # M-step.

@@ -13,10 +13,13 @@ from mixem._support.types import Floats, Indices, Params, Random
 from mixem.data.batch import Batch
 from mixem.data.convert.arrays import ColumnNames, as_finite, as_real
 from mixem.data.sample import Sample
-from mixem.families.base import BuiltIn, Entries, Family, Fault
+from mixem.families.base import BuiltIn, Family
+from mixem.families.bound import Binding
+from mixem.families.contracts.data import Fault
+from mixem.families.contracts.parameters import Entries
 from mixem.families.density import Density
 from mixem.families.encoded import Encoded, EncodedDensity, EncodedSteps
-from mixem.families.steps import Binding, Steps
+from mixem.families.steps import Steps
 from mixem.families.tails import Tails, of_scipy
 
 

@@ -15,8 +15,8 @@ from mixem._support.types import Floats, Indices, Mask, Params, Random
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.families.adapter import NO_COUNT, UserSteps
+from mixem.families.bound import Binding, State, Step
 from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set
-from mixem.families.steps import Binding, State, Step
 
 # The most rows in the trial fit that reveals the parameters' shapes.
 _TRIAL_ROWS = 1000

@@ -52,27 +52,64 @@ class Block(NamedTuple):
         return options | {"seeds": options["seeds"][self.problems] + seed_offsets}
 
 
-class Density(ABC):
-    """A family's E-step, which is not tied to any data set.
+class DensityOptions:
+    """The members of a Density that only some families and features need.
 
-    A subclass sets `width`, and defines `prepare` and `add_joint`. The default `sweep` uses them in
-    two stages, first for the log-densities and then for the statistics. A compiled density replaces
-    it by one fused pass. A subclass may also define:
+    - `working`, `public`: the change of coordinates, if it fits in others than users see.
+    - `sufficient`, `origin`, `moved`: statistics that incremental and online EM can keep.
+    - `on_intervals`, `on_noisy_rows`: its versions for censored rows and for an `error_variance`.
+    """
 
-    - `encode`, to precompute what does not depend on the model.
-    - `working` and `public`, if it fits in other coordinates than users see.
-    - `origin` and `moved`, if it is `sufficient` and its statistics are moments about a center.
-    - `on_intervals` and `on_noisy_rows`, to accept censored rows or an `error_variance`.
-    - `weigh`, if the rows do not draw their components independently.
+    # The statistics are sufficient: once `moved`, they serve an M-step at any parameters.
+    sufficient = False
 
-    The "results" of a sweep have a row for each model: the log-likelihood, and then `width - 1`
-    statistics.
+    def working(self, theta: Floats) -> Floats:
+        """Convert parameter vectors from the coordinates that users see to those used in
+        fitting."""
+        return theta
+
+    def public(self, theta: Floats) -> Floats:
+        """Convert parameter vectors from the coordinates used in fitting to those that users
+        see."""
+        return theta
+
+    def origin(self, model: Model) -> Any:
+        """Return the centers about which one model's statistics are taken, or None."""
+        return None
+
+    def moved(self, results: Floats, old: Any, new: Any) -> Floats:
+        """Convert one model's statistics from moments about the `old` origin to the `new` one."""
+        return results
+
+    def on_intervals(self) -> "Density":
+        """Return the version of this one-column density for censored rows `(low, high)`.
+
+        Its results have the same layout. A row with low < high contributes the conditional
+        expectation of its statistics in that interval (NKM 3.3).
+        """
+        raise NotImplementedError
+
+    def on_noisy_rows(self) -> "Density":
+        """Return the version of this density for rows with a known `error_variance`."""
+        raise NotImplementedError
+
+
+class Density(DensityOptions, ABC):
+    """A family's E-step, which is not tied to any data set. A subclass must define the first three.
+
+    - `width`: the length of a model's results: its log-likelihood, and then its statistics.
+    - `prepare`: the arrays that a sweep uses, from vectors in `layout`. `log_weights` helps it.
+    - `add_joint`: the log-densities, and a function that takes the statistics.
+    - `encode`: whatever can be computed from the rows before there is a model.
+    - `weigh`: the posteriors, if the rows do not draw their components independently.
+    - `sweep`, `by_blocks`: the whole E-step, by default in those stages on `block_rows` at a time.
+    - `whole_sets`: whether a data set may not be split.
+    - `is_compiled`: whether it is a TableDensity, whose `sweep` is one fused pass.
+    - `is_wide`, `guarded`: whether an operation needs a helper thread for Ctrl-C to interrupt it.
     """
 
     width: int
     whole_sets = False  # the statistics are not additive, so a sweep needs a whole data set
-    # The statistics are sufficient: once `moved`, they serve an M-step at any parameters.
-    sufficient = False
     is_compiled = False  # it is a TableDensity
     is_wide = False  # a single kernel operation may take too long for Ctrl-C to wait for it
 
@@ -94,16 +131,6 @@ class Density(ABC):
         does not depend on the model."""
         return batch
 
-    def working(self, theta: Floats) -> Floats:
-        """Convert parameter vectors from the coordinates that users see to those used in
-        fitting."""
-        return theta
-
-    def public(self, theta: Floats) -> Floats:
-        """Convert parameter vectors from the coordinates used in fitting to those that users
-        see."""
-        return theta
-
     @abstractmethod
     def prepare(self, theta: Floats, sets: Indices, *, given: bool) -> Model:
         """Convert parameter vectors to the arrays that a sweep uses, such as matrix factors.
@@ -123,26 +150,6 @@ class Density(ABC):
         entry in `valid`."""
         is_valid = every(valid.reshape(len(theta), -1))[:, None]
         return np.where(is_valid, np.log(self.layout.weights(theta)), np.nan)
-
-    def origin(self, model: Model) -> Any:
-        """Return the centers about which one model's statistics are taken, or None."""
-        return None
-
-    def moved(self, results: Floats, old: Any, new: Any) -> Floats:
-        """Convert one model's statistics from moments about the `old` origin to the `new` one."""
-        return results
-
-    def on_intervals(self) -> "Density":
-        """Return the version of this one-column density for censored rows `(low, high)`.
-
-        Its results have the same layout. A row with low < high contributes the conditional
-        expectation of its statistics in that interval (NKM 3.3).
-        """
-        raise NotImplementedError
-
-    def on_noisy_rows(self) -> "Density":
-        """Return the version of this density for rows with a known `error_variance`."""
-        raise NotImplementedError
 
     def weigh(self, rows: Batch, model: Model, joint: Floats, options: dict[str, Any]) -> Floats:
         """Turn log joint densities `(k, rows)` into weighted posteriors, in place.

@@ -15,8 +15,9 @@ from mixem._support.types import Array, Floats, Mask
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.families.base import BuiltIn, Family
+from mixem.families.bound import Binding
 from mixem.families.density import Density
-from mixem.families.steps import Binding, Steps
+from mixem.families.steps import Steps
 from mixem.families.table_density import Encoding, TableDensity
 from mixem.prior import Prior
 

@@ -118,7 +118,7 @@ def find(optima: Optima, method: str, *, keeps_root: bool = False) -> Uncertaint
 class _Errors:
     """Computes the standard errors of fits that share one EM map, and leaves them in `found`.
 
-    Every data set must have a model. `Binding` in families/steps.py explains `ridge`.
+    Every data set must have a model. `Binding` in families/bound.py explains `ridge`.
     """
 
     def __init__(self, optima: Optima, method: str, ridge: float, keeps_root: bool) -> None:

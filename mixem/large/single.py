@@ -7,8 +7,9 @@ import numpy as np
 from mixem._support.numerics import every
 from mixem._support.types import Floats, Indices, Mask
 from mixem.data.data_summary import DataSummary
+from mixem.families.bound import Step
 from mixem.families.gaussian.density import NormalDensity
-from mixem.families.steps import Step, Steps
+from mixem.families.steps import Steps
 from mixem.solvers.base import Point, Run
 
 # Bounds the standard deviations and the weights, so that sums of squares stay within the normal

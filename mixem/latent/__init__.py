@@ -1,7 +1,7 @@
 """Latent structures: how the rows are assigned to components.
 
 Examples are independent rows, groups, Markov chains and random fields. A structure does not depend
-on any family. latent/base.py has the contract.
+on any family. latent/base.py says what a structure must define.
 """
 
 from collections.abc import Callable

@@ -21,7 +21,9 @@ from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.data.units import together, units_of
-from mixem.latent.base import Latent, Structure, convert, rule_out_other_labels
+from mixem.latent.base import Latent, Structure
+from mixem.latent.contracts.expectation import rule_out_other_labels
+from mixem.latent.contracts.parameters import convert
 from mixem.prior import Prior
 
 _CHAIN_PARAMETERS = ("initial", "transition")

@@ -18,7 +18,8 @@ from mixem._support.types import Floats, Indices, Mask, Params, Random
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.data.units import units_of
-from mixem.latent.base import Latent, Structure, rule_out_other_labels
+from mixem.latent.base import Latent, Structure
+from mixem.latent.contracts.expectation import rule_out_other_labels
 from mixem.latent.lattice import Lattice
 from mixem.latent.neighbour_field import MOST_SWEEPS, ORDERING, NeighbourField
 from mixem.prior import Prior

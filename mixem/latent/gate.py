@@ -19,7 +19,8 @@ from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.data.terms import Terms
 from mixem.data.units import units_of
-from mixem.latent.base import Latent, Structure, convert
+from mixem.latent.base import Latent, Structure
+from mixem.latent.contracts.parameters import convert
 from mixem.latent.grouped import Grouped
 from mixem.prior import Prior
 

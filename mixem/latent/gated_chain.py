@@ -19,8 +19,9 @@ from mixem.data.sample import Sample
 from mixem.data.terms import Terms
 from mixem.data.units import units_of
 from mixem.latent import gate
-from mixem.latent.base import Latent, Structure, rule_out_other_labels
+from mixem.latent.base import Latent, Structure
 from mixem.latent.chain import Chain
+from mixem.latent.contracts.expectation import rule_out_other_labels
 from mixem.latent.markov import Markov
 from mixem.prior import Prior
 

@@ -11,7 +11,8 @@ from mixem.data.batch import Batch
 from mixem.data.convert.arrays import key_numbers
 from mixem.data.sample import Sample
 from mixem.data.units import Units, together, units_of
-from mixem.latent.base import Latent, rule_out_other_labels
+from mixem.latent.base import Latent
+from mixem.latent.contracts.expectation import rule_out_other_labels
 
 
 class Grouped(Latent):

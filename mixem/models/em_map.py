@@ -16,7 +16,8 @@ from mixem._support.types import Array, Floats, Indices, Mask, Seeds
 from mixem.data.batch import Batch
 from mixem.data.chunked.batch import batch_of
 from mixem.data.sample import Sample
-from mixem.families.steps import Step, Steps
+from mixem.families.bound import Step
+from mixem.families.steps import Steps
 from mixem.large import scans as scanning
 from mixem.models.compiled import base_floor, mixture_map
 from mixem.models.hooks import Hooks
@@ -275,7 +276,7 @@ def problem_on(
 ) -> tuple[EMMap, Point]:
     """Return the EM map of a sample, and its evaluation at the parameters of `model`.
 
-    `Binding` in families/steps.py explains `ridge`.
+    `Binding` in families/bound.py explains `ridge`.
     """
     steps, _ = Preparation(specification, batch_of(sample, threads)).bind(ridge=ridge)
     return problem_at(specification, steps, model._theta, ridge)

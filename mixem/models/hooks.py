@@ -18,8 +18,9 @@ from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask
 from mixem.data.batch import bounds_of, runs
 from mixem.data.floor import DataFloor
+from mixem.families.bound import Step
 from mixem.families.density import Finish
-from mixem.families.steps import Step, Steps
+from mixem.families.steps import Steps
 from mixem.large.single import single_step
 from mixem.latent import Latent
 

@@ -13,7 +13,8 @@ from mixem.data.batch import ONLY_SET, Batch
 from mixem.data.chunked.sparse import is_sparse
 from mixem.data.sample import Sample
 from mixem.data.units import together
-from mixem.families.base import Family, Fault
+from mixem.families.base import Family
+from mixem.families.contracts.data import Fault
 from mixem.families.density import Density, Model
 from mixem.latent import Latent, Structure, latent_for
 from mixem.models.product import density_for

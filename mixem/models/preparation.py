@@ -18,8 +18,9 @@ from mixem.data.noise import with_noise_shrunk
 from mixem.data.sample import Sample, joined
 from mixem.data.units import together, units_of
 from mixem.families.base import Family
+from mixem.families.bound import Binding
 from mixem.families.composite.base import counted_columns, unobserved_rows
-from mixem.families.steps import Binding, Steps
+from mixem.families.steps import Steps
 from mixem.models.prediction import all_missing_rows, faults_of
 from mixem.models.product import steps_for
 from mixem.models.specification import Specification
@@ -183,7 +184,7 @@ class Preparation:
         in the new order of the rows.
 
         Chunked data with at most `few` distinct rows are loaded into memory. `Binding` in
-        families/steps.py explains `ridge`.
+        families/bound.py explains `ridge`.
         """
         model = self.specification
         if self.batch.is_whole:

@@ -16,11 +16,12 @@ from mixem._support.types import Floats, Indices, Params
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
 from mixem.families.base import Family
+from mixem.families.bound import Binding, State
 from mixem.families.composite import base as composite
 from mixem.families.composite.density import CompositeDensity
 from mixem.families.composite.steps import CompositeSteps
 from mixem.families.density import Density, Model
-from mixem.families.steps import Binding, State, Steps
+from mixem.families.steps import Steps
 from mixem.latent import Latent
 from mixem.models.truncation import TruncatedDensity, TruncatedSteps
 

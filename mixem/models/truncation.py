@@ -19,11 +19,11 @@ from mixem.data.fields import fields_where
 from mixem.data.sample import Sample
 from mixem.data.windows import are_unseen, within
 from mixem.families.adapter import run_compiled
+from mixem.families.bound import Overrides
 from mixem.families.composite.censoring import MOST_ROWS
 from mixem.families.composite.density import CompositeDensity
 from mixem.families.composite.steps import CompositeSteps
 from mixem.families.density import Finish, Model
-from mixem.families.steps import Overrides
 
 
 class TruncatedDensity(CompositeDensity):

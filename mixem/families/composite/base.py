@@ -13,12 +13,16 @@ from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
 from mixem.data.terms import Terms
-from mixem.families.base import BuiltIn, Entries, Family, Fault, Heading
+from mixem.families.base import BuiltIn, Family
+from mixem.families.bound import Binding
 from mixem.families.composite.density import CompositeDensity, DensityMaker
 from mixem.families.composite.parts import CONDITIONS, Part, Slot, whole_of
 from mixem.families.composite.steps import CompositeSteps
+from mixem.families.contracts.data import Fault
+from mixem.families.contracts.parameters import Entries
+from mixem.families.contracts.presentation import Heading
 from mixem.families.density import Density
-from mixem.families.steps import Binding, Steps
+from mixem.families.steps import Steps
 from mixem.families.tails import Tails, assembled
 
 

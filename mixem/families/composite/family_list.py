@@ -10,9 +10,10 @@ from mixem._support.types import Array, Floats, Indices, Params, Random
 from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
 from mixem.families.background import PointMass
-from mixem.families.base import Family, Fault, single_family
+from mixem.families.base import Family, single_family
 from mixem.families.composite.base import Composite, parts_of
 from mixem.families.composite.parts import Part, distinct_names
+from mixem.families.contracts.data import Fault
 from mixem.families.numerics.stacked import Stacked
 
 

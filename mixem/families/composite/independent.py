@@ -12,10 +12,11 @@ from mixem._support.types import Array, Floats, Indices, Params, Random
 from mixem.data.convert.arrays import ColumnNames, column_name
 from mixem.data.convert.labels import as_reference, positions_of
 from mixem.data.sample import Sample
-from mixem.families.base import Family, Fault, single_family
+from mixem.families.base import Family, single_family
 from mixem.families.composite.base import Composite
 from mixem.families.composite.family_list import FamilyList
 from mixem.families.composite.parts import Part, distinct_names
+from mixem.families.contracts.data import Fault
 
 
 def _labels(columns: Any) -> list[int | str]:

@@ -14,14 +14,18 @@ from mixem.data.batch import Batch
 from mixem.data.convert.arrays import ColumnNames, checked_shares
 from mixem.data.sample import Sample
 from mixem.families.background import PointMass
-from mixem.families.base import BuiltIn, Entries, Family, Fault, Heading
+from mixem.families.base import BuiltIn, Family
+from mixem.families.bound import Binding
 from mixem.families.composite.base import Composite, as_part, parts_of
 from mixem.families.composite.family_list import FamilyList, checked_family, n_point_masses
 from mixem.families.composite.nested_steps import INNER_WEIGHTS, NestedDensity, NestedSteps
 from mixem.families.composite.parts import Part, Slot
+from mixem.families.contracts.data import Fault
+from mixem.families.contracts.parameters import Entries
+from mixem.families.contracts.presentation import Heading
 from mixem.families.gaussian.normal import Normal
 from mixem.families.numerics.one_column import InnerMixtures
-from mixem.families.steps import Binding, Steps
+from mixem.families.steps import Steps
 from mixem.families.tails import Tails, log_sum, of_mixture
 
 

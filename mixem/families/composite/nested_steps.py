@@ -17,12 +17,12 @@ from mixem._support.numerics import quietly
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
+from mixem.families.bound import Binding, State
 from mixem.families.composite.base import parts_of
 from mixem.families.composite.density import CompositeDensity
 from mixem.families.composite.parts import Part
 from mixem.families.composite.steps import CompositeSteps
 from mixem.families.density import Density, Finish, Model, as_results, by_row, by_set
-from mixem.families.steps import Binding, State
 from mixem.families.tails import log_sum
 
 INNER_WEIGHTS = "inner_weights"

@@ -12,7 +12,8 @@ from mixem._support.layout import Layout
 from mixem._support.types import Array, Floats, Indices, Mask, Params
 from mixem.data.fields import fields_where
 from mixem.data.sample import Sample
-from mixem.families.base import Family, Fault
+from mixem.families.base import Family
+from mixem.families.contracts.data import Fault
 
 # The sample fields that a distribution is conditional on, such as trials. Only the parts that
 # accept such a field receive it.

@@ -16,9 +16,10 @@ from mixem.data.convert.arrays import column_name
 from mixem.data.noise import with_noise_shrunk
 from mixem.data.windows import UNSEEN_CAUSE, are_unseen
 from mixem.families.adapter import run_compiled, table_of
+from mixem.families.bound import Binding, Overrides, State, Step
 from mixem.families.composite.density import CompositeDensity, DensityMaker
 from mixem.families.composite.parts import Part, Slot
-from mixem.families.steps import Binding, Overrides, State, Step, Steps
+from mixem.families.steps import Steps
 
 
 class _PartState(NamedTuple):

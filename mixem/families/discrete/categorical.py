@@ -16,19 +16,15 @@ from mixem._support.types import Floats, Indices, Mask, Params, Random
 from mixem.data.convert.arrays import ColumnNames
 from mixem.data.convert.levels import Names, level_name
 from mixem.data.sample import Sample
-from mixem.families.base import (
-    BuiltIn,
-    Entries,
-    Family,
-    Fault,
-    Heading,
-    by_column,
-    require_all,
-)
+from mixem.families.base import BuiltIn, Family
+from mixem.families.bound import Binding
+from mixem.families.contracts.data import Fault
+from mixem.families.contracts.parameters import Entries, by_column, require_all
+from mixem.families.contracts.presentation import Heading
 from mixem.families.discrete.simplex import SimplexSteps, count_unseen
 from mixem.families.encoded import Encoded
 from mixem.families.numerics.stacked import Stacked
-from mixem.families.steps import Binding, Steps
+from mixem.families.steps import Steps
 from mixem.families.tails import Tails, of_scipy, sums_before
 from mixem.families.univariate.base import is_count
 

@@ -11,11 +11,13 @@ from mixem._support.numerics import special, stats
 from mixem._support.types import Array, Floats, Indices, Params, Random
 from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
-from mixem.families.base import Entries, Heading, by_column, described, require_all
+from mixem.families.bound import Binding
+from mixem.families.contracts.parameters import Entries, by_column, require_all
+from mixem.families.contracts.presentation import Heading, described
 from mixem.families.discrete.categorical import RowsOfCounts
 from mixem.families.encoded import Encoded, EncodedSteps
 from mixem.families.numerics.tail_sums import of_beta_binomial
-from mixem.families.steps import Binding, Steps
+from mixem.families.steps import Steps
 from mixem.families.tails import Tails, assembled, sums_before
 from mixem.families.univariate.base import POSITIVE
 from mixem.families.univariate.binomial import OutOfTrials

@@ -7,8 +7,8 @@ import numpy as np
 
 from mixem._kernels.families.discrete import least_probability
 from mixem._support.types import Array, Floats, Indices, Mask
+from mixem.families.bound import Binding
 from mixem.families.encoded import Encoded, EncodedSteps
-from mixem.families.steps import Binding
 
 
 def count_unseen(p: Floats, used: Mask, fixed: Mask | None) -> Indices:

@@ -10,7 +10,7 @@ from mixem._kernels.families.eigendecomposed import impose
 from mixem._kernels.families.gaussian import NormalFamily
 from mixem._support.gram import outer
 from mixem._support.types import Floats
-from mixem.families.base import Entries
+from mixem.families.contracts.parameters import Entries
 
 
 @dataclass(frozen=True)

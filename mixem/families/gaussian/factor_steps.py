@@ -12,10 +12,11 @@ from mixem._support import gram
 from mixem._support.layout import Layout
 from mixem._support.types import Floats, Indices
 from mixem.data.batch import ONLY_SET, Batch
+from mixem.families.bound import Binding, Overrides
 from mixem.families.causes import constant_columns
 from mixem.families.gaussian.covariance import least_variances
 from mixem.families.gaussian.ecme import maximize_block
-from mixem.families.steps import Binding, Overrides, Steps
+from mixem.families.steps import Steps
 from mixem.families.table_density import TableDensity
 
 Algorithm = Literal["aecm", "ecme"]

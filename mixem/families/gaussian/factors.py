@@ -11,7 +11,10 @@ from mixem._support.layout import Layout
 from mixem._support.types import Floats, Indices, Params, Random
 from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
-from mixem.families.base import BuiltIn, Entries, Family, Heading, by_column, described, require_all
+from mixem.families.base import BuiltIn, Family
+from mixem.families.bound import Binding
+from mixem.families.contracts.parameters import Entries, by_column, require_all
+from mixem.families.contracts.presentation import Heading, described
 from mixem.families.density import Density
 from mixem.families.gaussian.factor_steps import (
     ALGORITHMS,
@@ -21,7 +24,7 @@ from mixem.families.gaussian.factor_steps import (
     regression_on_rows,
 )
 from mixem.families.gaussian.normal import Normal, deviations, patterns
-from mixem.families.steps import Binding, Steps
+from mixem.families.steps import Steps
 from mixem.families.tails import Tails, of_normal
 
 

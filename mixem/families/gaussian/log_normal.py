@@ -9,11 +9,12 @@ from mixem._support.layout import Layout
 from mixem._support.numerics import stats
 from mixem._support.types import Array, Floats, Mask, Params
 from mixem.data.sample import Sample
+from mixem.families.bound import Binding
 from mixem.families.density import Density
 from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.families.gaussian.density import NormalDensity
 from mixem.families.gaussian.steps import NormalSteps
-from mixem.families.steps import Binding, Steps
+from mixem.families.steps import Steps
 from mixem.families.table_density import Encoding
 from mixem.families.tails import Tails, of_normal
 from mixem.families.univariate.base import ANY, POSITIVE, Univariate

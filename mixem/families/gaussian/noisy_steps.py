@@ -10,9 +10,9 @@ from mixem._support.conditions import ZERO_VARIANCE
 from mixem._support.gram import embedded, sandwich
 from mixem._support.numerics import quietly
 from mixem._support.types import Array, Indices, Mask
+from mixem.families.bound import Binding, State
 from mixem.families.gaussian.density import NoisyDensity
 from mixem.families.gaussian.steps import NormalSteps
-from mixem.families.steps import Binding, State
 
 _ZERO = 1e-3  # a variance below this many of its standard errors counts as zero
 

@@ -13,14 +13,17 @@ from mixem._support.numerics import stats
 from mixem._support.types import Floats, Indices, Mask, Params, Random
 from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
-from mixem.families.base import BuiltIn, Entries, Family, Heading, by_column, described
+from mixem.families.base import BuiltIn, Family
+from mixem.families.bound import Binding
+from mixem.families.contracts.parameters import Entries, by_column
+from mixem.families.contracts.presentation import Heading, described
 from mixem.families.density import Density
 from mixem.families.gaussian.covariance import STRUCTURES, Structure
 from mixem.families.gaussian.density import NoisyDensity, NormalDensity, normal_layout
 from mixem.families.gaussian.noisy import denoised, errors_like
 from mixem.families.gaussian.noisy_steps import NoisySteps
 from mixem.families.gaussian.steps import NormalSteps
-from mixem.families.steps import Binding, Steps
+from mixem.families.steps import Steps
 from mixem.families.tails import Tails, of_normal, whitened
 
 Covariance = Literal[

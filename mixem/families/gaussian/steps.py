@@ -9,11 +9,12 @@ from mixem._kernels.families.gaussian import from_nothing
 from mixem._support.gram import outer
 from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
+from mixem.families.bound import Binding, Step
 from mixem.families.causes import columns_to_drop, constant_columns
 from mixem.families.density import Model
 from mixem.families.gaussian.density import NormalDensity, normal_layout
 from mixem.families.gaussian.prior import NormalPrior
-from mixem.families.steps import Binding, Step, Steps
+from mixem.families.steps import Steps
 
 
 class NormalSteps(Steps):

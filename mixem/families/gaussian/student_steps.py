@@ -12,11 +12,11 @@ from mixem._kernels.families.gaussian import StudentFamily
 from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask
+from mixem.families.bound import Binding, Overrides
 from mixem.families.gaussian.covariance import STRUCTURES
 from mixem.families.gaussian.density import NormalDensity
 from mixem.families.gaussian.ecme import maximize_block
 from mixem.families.gaussian.steps import NormalSteps
-from mixem.families.steps import Binding, Overrides
 
 Algorithm = Literal["px", "ecm", "multicycle", "ecme"]
 ALGORITHMS = get_args(Algorithm)

@@ -14,7 +14,10 @@ from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
 from mixem.data.terms import Terms, covariate_labels
-from mixem.families.base import BuiltIn, Entries, Heading, described, require_all
+from mixem.families.base import BuiltIn
+from mixem.families.bound import Binding
+from mixem.families.contracts.parameters import Entries, require_all
+from mixem.families.contracts.presentation import Heading, described
 from mixem.families.growth.density import (
     GroupDensity,
     Predictions,
@@ -24,7 +27,7 @@ from mixem.families.growth.density import (
 )
 from mixem.families.growth.steps import GrowthSteps
 from mixem.families.growth.terms import GrowthTerms, growth_terms
-from mixem.families.steps import Binding, Steps
+from mixem.families.steps import Steps
 from mixem.families.tails import Tails, of_normal
 
 

@@ -6,10 +6,11 @@ from mixem._support import coefficients, gram
 from mixem._support.conditions import FEWEST_EVENTS, UNDETERMINED, Finding
 from mixem._support.types import Array, Floats, Indices, Mask
 from mixem.data.units import units_of
+from mixem.families.bound import Binding, State
 from mixem.families.density import by_set
 from mixem.families.gaussian.covariance import least_variances
 from mixem.families.growth.density import GroupDensity, repeats_of
-from mixem.families.steps import Binding, State, Steps
+from mixem.families.steps import Steps
 
 _NO_VARIATION = (
     "the coefficient of {} is not identified, as the covariates of the rows there are constant or "

@@ -12,12 +12,16 @@ from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
 from mixem.data.terms import Terms, covariate_labels
-from mixem.families.base import BuiltIn, Entries, Family, Fault, Heading, described, require_all
+from mixem.families.base import BuiltIn, Family
+from mixem.families.bound import Binding
+from mixem.families.contracts.data import Fault
+from mixem.families.contracts.parameters import Entries, require_all
+from mixem.families.contracts.presentation import Heading, described
 from mixem.families.gaussian.normal import Normal
 from mixem.families.regression.density import NormalRegressionDensity, RegressionDensity
 from mixem.families.regression.links import REGRESSION_LINKS, CensoredNormal, Link, link_of
 from mixem.families.regression.steps import RegressionSteps
-from mixem.families.steps import Binding, Steps
+from mixem.families.steps import Steps
 from mixem.families.tails import Tails
 
 _NORMAL = Normal()

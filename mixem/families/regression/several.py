@@ -17,12 +17,14 @@ from mixem._support.types import Floats, Indices, Params, Random
 from mixem.data.batch import Batch
 from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
-from mixem.families.base import Entries, Heading
+from mixem.families.bound import Binding
+from mixem.families.contracts.parameters import Entries
+from mixem.families.contracts.presentation import Heading
 from mixem.families.gaussian.centers import CenteredDensity
 from mixem.families.gaussian.covariance import STRUCTURES, least_variances
 from mixem.families.regression.family import Regression
 from mixem.families.regression.steps import NO_VARIATION
-from mixem.families.steps import Binding, Steps
+from mixem.families.steps import Steps
 from mixem.families.tails import Tails, of_normal, whitened
 
 

@@ -5,9 +5,10 @@ import numpy as np
 from mixem._support import coefficients, gram
 from mixem._support.conditions import DEPENDENT, SEPARATION, Finding
 from mixem._support.types import Floats, Params
+from mixem.families.bound import Binding
 from mixem.families.gaussian.covariance import least_variances
 from mixem.families.regression.density import RegressionDensity
-from mixem.families.steps import Binding, Steps
+from mixem.families.steps import Steps
 
 NO_VARIATION = (
     "is not identified, as the rows there lack that level or do not vary in it: correct or merge a "

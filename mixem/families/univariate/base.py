@@ -11,7 +11,10 @@ from mixem._support.types import Array, Floats, Indices, Mask, Params, Random
 from mixem.data.convert.arrays import ColumnNames
 from mixem.data.sample import Sample
 from mixem.families import custom
-from mixem.families.base import BuiltIn, Entries, Family, Fault, Heading, by_column, require_all
+from mixem.families.base import BuiltIn, Family
+from mixem.families.contracts.data import Fault
+from mixem.families.contracts.parameters import Entries, by_column, require_all
+from mixem.families.contracts.presentation import Heading
 from mixem.families.tails import Tails, of_scipy
 
 

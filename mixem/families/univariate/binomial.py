@@ -9,7 +9,8 @@ from mixem._support.description import Description
 from mixem._support.numerics import stats
 from mixem._support.types import Floats, Params
 from mixem.data.sample import Sample
-from mixem.families.base import BuiltIn, Heading
+from mixem.families.base import BuiltIn
+from mixem.families.contracts.presentation import Heading
 from mixem.families.univariate.compiled import CompiledExponential, CompiledUnivariate
 
 

@@ -9,12 +9,13 @@ from mixem._kernels.families import univariate as kernels
 from mixem._support.types import Array, Floats, Mask, Params
 from mixem.data.batch import Batch
 from mixem.data.sample import Sample
-from mixem.families.base import Fault
+from mixem.families.bound import Binding
 from mixem.families.causes import constant_columns
+from mixem.families.contracts.data import Fault
 from mixem.families.density import Density
 from mixem.families.encoded import Encoded, EncodedDensity, EncodedSteps
 from mixem.families.intervals import OnIntervals
-from mixem.families.steps import Binding, Steps
+from mixem.families.steps import Steps
 from mixem.families.univariate.base import Range, Univariate, entries_of_columns
 from mixem.families.univariate.exponential_family import ExponentialFamily
 

@@ -9,9 +9,10 @@ from mixem._support.layout import Layout
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Params
 from mixem.data.convert.arrays import ColumnNames
-from mixem.families.base import require_all
+from mixem.families.bound import Binding
+from mixem.families.contracts.parameters import require_all
 from mixem.families.density import Density
-from mixem.families.steps import Binding, Steps
+from mixem.families.steps import Steps
 from mixem.families.univariate.base import Univariate
 from mixem.families.univariate.python_steps import PythonDensity, PythonSteps, coefficients
 

@@ -20,9 +20,9 @@ from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask, Params
 from mixem.data.batch import Batch
 from mixem.families.adapter import NO_COUNT, UserSteps
+from mixem.families.bound import Binding, Overrides, State, Step
 from mixem.families.density import Model
 from mixem.families.encoded import average_row, prior_rows
-from mixem.families.steps import Binding, Overrides, State, Step
 from mixem.families.table_density import TableDensity
 from mixem.families.univariate import differences
 from mixem.families.univariate.base import entries_of_columns

@@ -7,7 +7,7 @@ import numpy as np
 from mixem._support.numerics import special, stats
 from mixem._support.types import Floats, Params
 from mixem.data.sample import Sample
-from mixem.families.base import Fault
+from mixem.families.contracts.data import Fault
 from mixem.families.numerics.tail_sums import of_von_mises
 from mixem.families.tails import Tails
 from mixem.families.univariate.compiled import CompiledExponential

@@ -13,7 +13,7 @@ from mixem._support.description import Description, along, numbered
 from mixem._support.layout import Layout
 from mixem._support.text import listing
 from mixem._support.types import Array, Floats, Indices, Mask
-from mixem.families.base import Heading
+from mixem.families.contracts.presentation import Heading
 from mixem.fitting.results.intervals import Scales
 from mixem.models.continuous import ContinuousModel
 from mixem.models.mixture import Mixture

@@ -7,7 +7,7 @@ import numpy as np
 
 from mixem._support.text import Section, Table, listing
 from mixem._support.types import Array, Floats, Mask
-from mixem.families.base import Heading
+from mixem.families.contracts.presentation import Heading
 from mixem.fitting.results.entries import NO_COMPONENT, Entries, Rows, component_names
 from mixem.fitting.results.intervals import wald_columns
 from mixem.fitting.results.provider import Errors
