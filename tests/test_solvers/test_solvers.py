@@ -109,6 +109,20 @@ def test_equal_components_are_a_saddle_and_no_optimum(method, covariance):
     assert fit.log_likelihood > -1141
 
 
+@pytest.mark.parametrize("order", [[0, 0, 1, 1, 2, 2], [2, 2, 1, 1, 0, 0], [1, 0, 2, 0, 2, 1]])
+@pytest.mark.parametrize("family", [mixem.Poisson(), mixem.Normal("tied")], ids=repr)
+def test_a_saddle_is_found_among_several_pairs_of_equal_components(family, order):
+    # Only the highest pair covers two clusters. The others gain nothing by parting.
+    narrow = np.r_[np.tile([1, 2, 3], 100), np.tile([99, 100, 101], 100)]
+    x = np.r_[narrow, np.random.default_rng(0).poisson(np.repeat([400, 500], 200))]
+    means = np.array([2, 100, x[600:].mean()])[order]
+    params = {"rate": means} if family == mixem.Poisson() else {"mean": means, "covariance": 900}
+    fit = mixem.fit(x, init=mixem.Mixture(family, np.full(6, 1 / 6), **params))
+    found = np.sort(fit.model.params[family.parameters[0]].ravel())
+    assert abs(found - 400).min() < 15
+    assert abs(found - 500).min() < 15
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_tol_below_rounding_ends(method):
     assert mixem.fit(IRIS, k=3, method=method, tol=1e-300).converged

@@ -8,7 +8,7 @@ from mixem._kernels.engine.em_map cimport FOUND, NOT_THIS, NO_MORE
 from mixem._kernels.engine.stopping cimport coincident_within, flat_factor
 from mixem._kernels.support.random cimport standard_normal
 
-# The numbers of the ESCAPE attempts. From FIRST_SEPARATION on, they move two components apart.
+# The numbers of the ESCAPE attempts. From FIRST_SEPARATION on, they move components apart.
 cdef enum:
     FAMILY_OFF_BOUNDARY = 0
     STRUCTURE_OFF_BOUNDARY = 1
@@ -30,28 +30,34 @@ cdef void find_scales(
     call(mixture.family, families.SCALES, context, points, count)
 
 
-cdef double closest_pair(
-    const Mixture* mixture, const Point* point, const Py_ssize_t** pair
+cdef Py_ssize_t earlier_twin(
+    const Mixture* mixture, const double* theta, const double* scales, Py_ssize_t c, double within
 ) noexcept nogil:
-    """Return the distance between the two most similar components, in units of scales.
+    """Return the earlier component that is nearest to c, or -1 if none is `within` so many scales.
 
-    A pair's distance is max_j |a_j - b_j| / mean(scale of a_j, scale of b_j) over their parameters.
-    The scales must be in `point.vector`. `pair` receives the two components' indices in theta.
+    The distance is max_j |a_j - b_j| / mean(scale of a_j, scale of b_j) over their parameters.
     """
-    cdef Py_ssize_t n = mixture.n_places, c, earlier, j
-    cdef const Py_ssize_t* one
+    cdef Py_ssize_t n = mixture.n_places, nearest = -1, earlier, j
+    cdef const Py_ssize_t* one = mixture.places + c * n
     cdef const Py_ssize_t* other
-    cdef double least = INFINITY, distance, gap
-    for c in range(mixture.family.k if n else 0):
-        for earlier in range(c):
-            one, other, distance, j = mixture.places + c * n, mixture.places + earlier * n, 0, 0
-            while j < n and distance < least:
-                gap = 2 * fabs(point.theta[one[j]] - point.theta[other[j]])
-                gap /= point.vector[one[j]] + point.vector[other[j]]
-                distance, j = gap if gap > distance else distance, j + 1
-            if distance < least:
-                least, pair[0], pair[1] = distance, one, other
-    return least
+    cdef double distance, gap
+    for earlier in range(c if n else 0):
+        other, distance, j = mixture.places + earlier * n, 0, 0
+        while j < n and distance < within:
+            gap = 2 * fabs(theta[one[j]] - theta[other[j]]) / (scales[one[j]] + scales[other[j]])
+            distance, j = gap if gap > distance else distance, j + 1
+        if distance < within:
+            within, nearest = distance, earlier
+    return nearest
+
+
+cdef bint has_twins(const Mixture* mixture, const Point* point, double within) noexcept nogil:
+    """Return whether any two components are `within` that many scales, which are in `vector`."""
+    cdef Py_ssize_t c
+    for c in range(mixture.family.k):
+        if earlier_twin(mixture, point.theta, point.vector, c, within) >= 0:
+            return True
+    return False
 
 
 cdef void tol_factor(
@@ -62,7 +68,6 @@ cdef void tol_factor(
     The general rule finds a plateau if two components are within one scale of each other, or if one
     has less than one row. The family is given the resulting factor, and may replace it.
     """
-    cdef const Py_ssize_t* pair[2]
     cdef Point* point
     cdef bint is_flat
     cdef Py_ssize_t c, i
@@ -72,7 +77,7 @@ cdef void tol_factor(
         point = points[i]
         point.value = 1
         if not has_family_rules(mixture):
-            is_flat = closest_pair(mixture, point, pair) < 1
+            is_flat = has_twins(mixture, point, 1)
             for c in range(mixture.family.k):
                 is_flat |= point.counts[c] < mixture.row_weight[point.set]
             point.value = flat_factor() if is_flat else mixture.flatness
@@ -101,45 +106,55 @@ cdef void leave_boundary(
                 points[i].flag = FOUND
 
 
+cdef void move_twins_apart(
+    const Mixture* mixture, Point* point, const double* scales, const double* direction,
+    double length,
+) noexcept nogil:
+    """Write to `vector` a copy of theta with each coincident pair moved apart along `direction`."""
+    cdef Py_ssize_t n = mixture.n_places, c, twin, j
+    cdef const Py_ssize_t* one
+    cdef double largest
+    copy_theta(mixture, point.vector, point.theta)
+    for c in range(mixture.family.k):
+        twin = earlier_twin(mixture, point.theta, scales, c, coincident_within())
+        one, largest = mixture.places + c * n, 1e-300
+        for j in range(n if twin >= 0 else 0):
+            if fabs(direction[one[j]]) / scales[one[j]] > largest:
+                largest = fabs(direction[one[j]]) / scales[one[j]]
+        for j in range(n if twin >= 0 else 0):
+            point.vector[one[j]] += length * direction[one[j]] / largest
+            point.vector[mixture.places[twin * n + j]] -= length * direction[one[j]] / largest
+
+
 cdef void separate(
     const Mixture* mixture, Context* context, Point** points, Py_ssize_t count, double length
 ) noexcept nogil:
-    """Write to `vector` a copy of theta with two coincident components moved apart.
+    """Write to `vector` a copy of theta with all coincident components moved apart.
 
-    Each moves by up to `length` scales, in opposite directions. The direction is pseudo-random, and
-    the same every time. It passes through the preconditioner, which keeps the family's linear
-    constraints. Each point's `flag` becomes FOUND, or NO_MORE if no two components coincide.
+    Any of the pairs may be a saddle, and one probe tries them all. The two of a pair move by up to
+    `length` scales, in opposite directions. The direction is pseudo-random, and the same every
+    time. It passes through the preconditioner, which keeps the family's linear constraints. Each
+    point's `flag` becomes FOUND, or NO_MORE if no two components coincide.
     """
-    cdef Py_ssize_t size = mixture.family.size, n = mixture.n_places, each = 2 + n, found = 0, i, j
-    cdef Point** close = <Point**>allocate(context, count * (1 + each))
-    cdef const Py_ssize_t** pair
-    cdef double* kept  # the first component's scales, and then its step
+    cdef Py_ssize_t size = mixture.family.size, found = 0, i, j
+    cdef Point** close = <Point**>allocate(context, count + (count + 1) * size)
+    cdef double* direction = <double*>(close + count)
+    cdef double* scales = direction + size  # (count, size)
     cdef double* vector
-    cdef double largest
     if close == NULL:
         return
     find_scales(mixture, context, points, count)
     for i in range(count):
-        pair, vector = <const Py_ssize_t**>(close + count + found * each), points[i].vector
-        points[i].flag = NO_MORE
-        if closest_pair(mixture, points[i], pair) < coincident_within():
+        vector, points[i].flag = points[i].vector, NO_MORE
+        if has_twins(mixture, points[i], coincident_within()):
+            copy_theta(mixture, scales + found * size, vector)
             close[found], found, points[i].flag = points[i], found + 1, FOUND
-            for j in range(n):
-                (<double*>pair)[2 + j] = vector[pair[0][j]]
             for j in range(size):
                 vector[j] = standard_normal(0, j) / vector[j] if vector[j] > 0 else 0
     call(mixture.family, families.PRECONDITION, context, close, found)
     for i in range(found):
-        pair, vector, largest = <const Py_ssize_t**>(close + count + i * each), close[i].vector, 0
-        kept = <double*>pair + 2
-        for j in range(n):
-            if fabs(vector[pair[0][j]]) / kept[j] > largest:
-                largest = fabs(vector[pair[0][j]]) / kept[j]
-            kept[j] = vector[pair[0][j]]
-        copy_theta(mixture, vector, close[i].theta)
-        for j in range(n):
-            vector[pair[0][j]] += length * kept[j] / max(largest, 1e-300)
-            vector[pair[1][j]] -= length * kept[j] / max(largest, 1e-300)
+        copy_theta(mixture, direction, close[i].vector)
+        move_twins_apart(mixture, close[i], scales + i * size, direction, length)
     release(context, close)
 
 

@@ -11,6 +11,7 @@ from libc.string cimport memcpy, memset
 
 from mixem._kernels.engine.em_map cimport FOUND, NO_MORE
 from mixem._kernels.engine.operations cimport Context, Point, allocate, release
+from mixem._kernels.engine.stopping cimport coincident_within
 from mixem._kernels.families cimport family as contract, normal
 from mixem._kernels.families.covariances cimport (
     Covariances, covariances_workspace, impose_on_update, widen_squares,
@@ -21,9 +22,7 @@ from mixem._kernels.families.family cimport (
 from mixem._kernels.families.normal cimport (
     SPHERICAL, Models, normal_workspace, plan_of, variance_in,
 )
-from mixem._kernels.families.saddles cimport (
-    covariance_of, find_coincident, separate_pair, tol_factor,
-)
+from mixem._kernels.families.saddles cimport covariance_of, earlier_twin, separate_pair, tol_factor
 from mixem._kernels.support.arrays cimport flags, require
 from mixem._kernels.support.matrices cimport gram
 from mixem._kernels.support.runtime cimport MAX_THREADS
@@ -328,18 +327,18 @@ cdef void plateau_factor(const Operations* table, Context* _context, Point* poin
 
 
 cdef void escape(const Operations* table, Context* context, Point* point) noexcept nogil:
-    """ESCAPE: move two coincident components apart, one way for flag 0 and the other for flag 1."""
+    """ESCAPE: move all coincident pairs apart, one way for flag 0 and the other for flag 1."""
     cdef const Shape* shape = &(<const Normal*>table).shape
     cdef const unsigned char* fixed = (<const Normal*>table).fixed_mean
+    cdef Py_ssize_t attempt = point.flag, c
     cdef Py_ssize_t pair[2]
-    if point.flag > 1 or not find_coincident(shape, point.theta, pair) or (
-        fixed != NULL and (fixed[pair[0]] or fixed[pair[1]])
-    ):
-        point.flag = NO_MORE
-        return
     memcpy(point.vector, point.theta, table.size * sizeof(double))
-    separate_pair(shape, point.vector, pair, 1 - 2 * point.flag, context.scratch)
-    point.flag = FOUND
+    point.flag = NO_MORE
+    for c in range(shape.k if attempt < 2 else 0):
+        pair[0], pair[1] = c, earlier_twin(shape, point.theta, c, coincident_within())
+        if pair[1] >= 0 and (fixed == NULL or not (fixed[c] or fixed[pair[1]])):
+            separate_pair(shape, point.vector, pair, 1 - 2 * attempt, context.scratch)
+            point.flag = FOUND
 
 
 cdef void set_up_normal(Normal* family, Shape shape, Pattern pattern, int threads) noexcept nogil:

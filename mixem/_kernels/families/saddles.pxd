@@ -2,7 +2,7 @@
 # likelihood, which EM never leaves.
 from libc.math cimport sqrt
 
-from mixem._kernels.engine.stopping cimport coincident_within, flat_factor
+from mixem._kernels.engine.stopping cimport flat_factor
 from mixem._kernels.families.normal cimport TIED, Shape, variance_in
 from mixem._kernels.support.matrices cimport cholesky_row
 
@@ -15,43 +15,30 @@ cdef inline const double* covariance_of(
     return theta + shape.k * (1 + shape.d) + block * shape.block_size
 
 
-cdef inline double closest_pair(
-    const Shape* shape, const double* theta, Py_ssize_t* pair
+cdef inline Py_ssize_t earlier_twin(
+    const Shape* shape, const double* theta, Py_ssize_t c, double within
 ) noexcept nogil:
-    """Find the two most similar components, and return their squared distance, capped at 1.
+    """Return the earlier component that is nearest to c, or -1 if none is `within` that distance.
 
-    `pair` receives their indices. The distance is the maximum over the columns of two differences:
-    that of the means, in standard deviations, and approximately that of the log standard
-    deviations.
+    The distance is the maximum over the columns of two differences: that of the means, in standard
+    deviations, and approximately that of the log standard deviations.
     """
-    cdef Py_ssize_t d = shape.d
+    cdef Py_ssize_t d = shape.d, nearest = -1, other, j
     cdef const double* means = theta + shape.k
-    cdef double least = 1
-    cdef double distance, first, second
-    cdef Py_ssize_t one, other, j
-    pair[0] = pair[1] = 0
-    for one in range(shape.k):
-        for other in range(one if theta[one] > 0 else 0):
-            distance = 0
-            j = 0
-            while j < d and distance < least:
-                first = variance_in(shape, covariance_of(shape, theta, one), j)
-                second = variance_in(shape, covariance_of(shape, theta, other), j)
-                distance = max(
-                    distance, (means[one * d + j] - means[other * d + j]) ** 2 / first,
-                    ((first - second) / (first + second)) ** 2,
-                )
-                j += 1
-            if distance < least:
-                least, pair[0], pair[1] = distance, one, other
-    return least
-
-
-cdef inline bint find_coincident(
-    const Shape* shape, const double* theta, Py_ssize_t* pair
-) noexcept nogil:
-    """Return whether two components nearly coincide, and write the closest two to `pair`."""
-    return closest_pair(shape, theta, pair) < coincident_within() ** 2
+    cdef double least = within * within, distance, first, second
+    for other in range(c if theta[c] > 0 else 0):
+        distance, j = 0, 0
+        while j < d and distance < least:
+            first = variance_in(shape, covariance_of(shape, theta, c), j)
+            second = variance_in(shape, covariance_of(shape, theta, other), j)
+            distance = max(
+                distance, (means[c * d + j] - means[other * d + j]) ** 2 / first,
+                ((first - second) / (first + second)) ** 2,
+            )
+            j += 1
+        if distance < least:
+            least, nearest = distance, other
+    return nearest
 
 
 cdef inline double tol_factor(const Shape* shape, const double* theta, double rows) noexcept nogil:
@@ -59,12 +46,11 @@ cdef inline double tol_factor(const Shape* shape, const double* theta, double ro
 
     A plateau is likely if two components overlap, or one has less than one of the data's `rows`.
     """
-    cdef Py_ssize_t pair[2]
-    cdef bint flat = closest_pair(shape, theta, pair) < 1
     cdef Py_ssize_t c
     for c in range(shape.k):
-        flat |= theta[c] * rows < 1
-    return flat_factor() if flat else 1
+        if theta[c] * rows < 1 or earlier_twin(shape, theta, c, 1) >= 0:
+            return flat_factor()
+    return 1
 
 
 cdef inline void separate_pair(
