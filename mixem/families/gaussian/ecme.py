@@ -26,7 +26,10 @@ def maximize_block(
 ) -> Indices:
     """Maximise each model's log-likelihood over `theta[:, block]`, in place, by Fisher scoring.
 
-    A step that lowers the log-likelihood is tried again at a third of its length.
+    A step that lowers the log-likelihood is tried again at a third of its length. After one that
+    raises it, the length becomes that of the maximum along the step, by the secant of the two
+    slopes, and at most triples. The information of the complete data overstates the curvature, so
+    that unit steps would be too short: they take twice the E-steps for t with 3 degrees of freedom.
     `constrain(trial, theta)` brings a trial back into the parameter space, in place. Returns the
     number of E-steps that each model took.
     """
@@ -36,7 +39,8 @@ def maximize_block(
         trial = theta.copy()
         trial[:, block] += length * change
         constrain(trial, theta)
-        gain = ((trial - theta)[:, block] * gradient).sum(axis=1)
+        step = (trial - theta)[:, block]
+        gain = (step * gradient).sum(axis=1)
         if not len(models := np.flatnonzero(gain > 1e-13 * abs(best))):
             break
         reached, new_gradient, new_change = scoring_step(sets[models], trial[models])
@@ -44,6 +48,8 @@ def maximize_block(
         rose = reached > best[models]
         length[models[~rose]] /= 3
         models = models[rose]
+        curvature = gain[models] - (step[models] * new_gradient[rose]).sum(axis=1)
+        length[models, 0] *= gain[models] / np.maximum(curvature, gain[models] / 3)
         theta[models], best[models] = trial[models], reached[rose]
         gradient[models], change[models] = new_gradient[rose], new_change[rose]
     return passes
