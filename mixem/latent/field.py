@@ -8,11 +8,11 @@ maximise. A mean-field sweep then updates the neighbour fields, and the fit is a
 two steps.
 """
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from mixem._support.layout import Layout
+from mixem._kernels.structures.structure import PottsField
 from mixem._support.numerics import quietly
 from mixem._support.types import Floats, Indices, Mask, Params, Random
 from mixem.data.batch import Batch
@@ -24,7 +24,6 @@ from mixem.latent.lattice import Lattice
 from mixem.latent.neighbour_field import MOST_SWEEPS, ORDERING, NeighbourField
 from mixem.prior import Prior
 
-_LONGEST_STEP = 0.5  # the limit on a Newton step in the coupling or in a log weight
 _PRIOR_SWEEPS = 300  # the Gibbs sweeps that draw one field of labels from the prior
 _SMOOTHINGS = 3  # the rounds of averaging over neighbours that make the points for a start
 
@@ -45,13 +44,13 @@ class Uncoupled(Latent):
 class RandomField(Latent):
     """The latent structure of a hidden Potts field, fitted by a mean-field approximation.
 
-    Its statistics are the gradient (k + 1) and the information ((k + 1)^2) in the log weights and
-    the coupling.
+    _kernels/structures/potts.pxi has the M-step, and describes the statistics.
     """
 
     is_fused = is_exchangeable = ascends = False
     has_memory = True
     refuses = Uncoupled.refuses
+    _table = PottsField
 
     def __init__(self, declared: Structure, lattice: Lattice, coupling: float | None) -> None:
         self.declared, self.lattice, self.coupling = declared, lattice, coupling
@@ -145,95 +144,9 @@ class RandomField(Latent):
             found.append(states.argmax(axis=0)[states.any(axis=0)])
         return np.concatenate(found)
 
-    def bound(
-        self, layout: Layout, fixed: dict[str, Mask], prior: Prior | None, batch: Batch
-    ) -> Self:
-        bound = super().bound(layout, fixed, prior, batch)
-        is_given = self.coupling is not None or "coupling" in fixed
-        bound._is_free = ~np.append(fixed.get("weights", np.zeros(layout.k, bool)), is_given)
-        return bound
-
-    _is_free: Mask  # (k + 1,): which of the k weights and the coupling are estimated
-
-    def _logit(self, theta: Floats, statistics: Floats) -> tuple[Floats, Floats]:
-        """Return the gradient and the inverse information in the k log weights and the coupling.
-
-        Both include any Dirichlet prior, and are projected onto the directions that are free.
-        """
-        k, weights = self.layout.k, self.layout.weights(theta)
-        gradient = statistics[:, : k + 1].copy()
-        lower = statistics[:, k + 1 :].reshape(-1, k + 1, k + 1)
-        information, diagonal = lower + np.tril(lower, -1).swapaxes(1, 2), np.arange(k)
-        information[:, diagonal, diagonal] = -information[:, :k, :k].sum(axis=2)
-        if self._prior is not None:
-            gradient[:, :k] += self._prior - self._prior.sum() * weights
-            covariance = weights[..., None] * (np.eye(k) - weights[:, None])
-            information[:, :k, :k] += self._prior.sum() * covariance
-        is_free = np.tile(self._is_free, (len(theta), 1))
-        is_free[:, :k] &= weights > 0
+    def _kernel(self, fixed: dict[str, Mask], prior: Prior | None, batch: Batch) -> PottsField:
+        kernel = super()._kernel(fixed, prior, batch)
+        assert isinstance(kernel, PottsField)
         if self.coupling is None:
-            is_inward = gradient[:, k] * theta[:, -1] < 0
-            is_free[:, k] &= (abs(theta[:, -1]) < self.strongest) | is_inward
-        along = np.hstack([weights, 0 * weights[:, :1]]) * is_free  # the weights' sum is fixed
-        along /= np.maximum(np.linalg.norm(along, axis=1, keepdims=True), 1e-300)
-        free = is_free[..., None] * np.eye(k + 1) - along[..., None] * along[:, None]
-        # Give the fixed directions an information of typical size, and the free ones a tiny ridge,
-        # so that the matrix is invertible.
-        size = (information.trace(axis1=1, axis2=2) + 1e-100)[:, None, None]
-        reduced = free @ information @ free + size * (np.eye(k + 1) - (1 - 1e-12) * free)
-        is_valid = np.isfinite(reduced).all(axis=(1, 2), keepdims=True)
-        inverse = free @ np.linalg.inv(np.where(is_valid, reduced, np.eye(k + 1))) @ free
-        return (free @ gradient[..., None])[..., 0], inverse
-
-    def _put(self, target: Floats, values: Floats) -> None:
-        """Write values `(models, k + 1)` for the weights and the coupling into parameter vectors.
-
-        The last is dropped if the coupling is given.
-        """
-        self.layout.weights(target)[:] = values[:, :-1]
-        if self.coupling is None:
-            target[:, -1] = values[:, -1]
-
-    def _slopes(self, theta: Floats) -> Floats:
-        """Return the derivatives of the weights in their logs, which are the weights, followed by a
-        1 for the coupling."""
-        return np.hstack([self.layout.weights(theta), np.ones((len(theta), 1))])
-
-    @quietly
-    def maximize(self, sets: Indices, theta: Floats, statistics: Floats, update: Floats) -> None:
-        """Take one Newton step in the log weights and the coupling, of at most _LONGEST_STEP in
-        each."""
-        gradient, inverse = self._logit(theta, statistics)
-        step = (inverse @ gradient[..., None])[..., 0]
-        step /= np.maximum(abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
-        moved = self._slopes(theta) * (1 + step)
-        moved[:, -1] = theta[:, -1] + step[:, -1]
-        self._put(update, moved)
-        self.constrain(update, theta)
-
-    @quietly
-    def score(self, sets: Indices, theta: Floats, statistics: Floats, score: Floats) -> None:
-        self._put(score, np.nan_to_num(self._logit(theta, statistics)[0] / self._slopes(theta)))
-
-    @quietly
-    def precondition(
-        self, sets: Indices, theta: Floats, statistics: Floats, vector: Floats
-    ) -> None:
-        slopes = self._slopes(theta)
-        in_logs = slopes * np.hstack([self.layout.weights(vector), vector[:, -1:]])
-        self._put(vector, slopes * (self._logit(theta, statistics)[1] @ in_logs[..., None])[..., 0])
-
-    def on_boundary(
-        self, sets: Indices, theta: Floats, statistics: Floats, unit: Floats
-    ) -> Mask | None:
-        """Return a mask over each parameter vector that marks an estimated coupling at its
-        limit."""
-        found = np.zeros(theta.shape, bool)
-        found[:, -1] = self._is_free[-1] & (abs(theta[:, -1]) >= self.strongest)
-        return found
-
-    def constrain(self, theta: Floats, near: Floats) -> None:
-        super().constrain(theta, near)
-        if self.coupling is None:
-            limit = np.maximum(abs(near[:, -1]), self.strongest)
-            theta[:, -1] = theta[:, -1].clip(-limit, limit)
+            kernel.set_coupling("coupling" not in fixed, self.strongest)
+        return kernel

@@ -38,6 +38,8 @@ cdef inline void set_sizes(
 include "independent.pxi"
 include "grouped.pxi"
 include "gate.pxi"
+include "truncated.pxi"
+include "potts.pxi"
 include "stationary.pxi"
 include "markov.pxi"
 include "gated_markov.pxi"
