@@ -26,7 +26,7 @@ def undetermined(
     center: Floats | None,
     covariances: Callable[[Floats], Floats] = generalized_inverse,
 ) -> Mask:
-    """Return two stacked masks: the linearly dependent coefficients, and the other undetermined.
+    """Return two stacked masks: the collinear coefficients, and any other undetermined ones.
 
     `information` is that of the fitted rows, and `average` that of an average row of the whole data
     set, which lacks only the dependent coefficients. `ridge` is a positive definite version of

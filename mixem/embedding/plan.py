@@ -50,9 +50,9 @@ _addresses, _lock = count(1 << 12, 1 << 4), Lock()
 def _refuse_python(family: Family) -> None:
     """Raise TypeError if the family, or any of its members, is a user's family written in
     Python."""
-    for member in users_families(family):
+    if found := users_families(family):
         raise TypeError(
-            f"{type(member).__name__} is a family written in Python, and a Plan takes only "
+            f"{type(found[0]).__name__} is a family written in Python, and a Plan takes only "
             "built-in ones: fit it with mixem.fit_many"
         )
 

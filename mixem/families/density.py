@@ -55,7 +55,7 @@ class Block(NamedTuple):
 class DensityOptions:
     """The members of a Density that only some families and features need.
 
-    - `working`, `public`: the change of coordinates, if it fits in others than users see.
+    - `working`, `public`: the conversions between the fitting coordinates and those users see.
     - `sufficient`, `origin`, `moved`: statistics that incremental and online EM can keep.
     - `on_intervals`, `on_noisy_rows`: its versions for censored rows and for an `error_variance`.
     """

@@ -146,7 +146,8 @@ cdef inline void point_components_at(
 ) noexcept nogil:
     """Fill `model` with the sweep's view of the coefficients.
 
-    The moments are taken about the means of `point.vector`, or if that is NULL about their own.
+    The moments are taken about the means of `point.vector`, or if that is NULL about the
+    components' current means.
     """
     cdef double* coefficients = point.coefficients
     model.offset, model.location = coefficients, coefficients + family.shape.k

@@ -4,6 +4,7 @@
 # coupling. The statistics are the gradient (k + 1,) in those, and then the lower triangle of the
 # information (k + 1, k + 1), without the diagonal entries of the log weights. The M-step is one
 # Newton step. An estimated coupling is the last entry of the parameter vector.
+from mixem._kernels.support.matrices cimport sandwich
 
 # The limit on a Newton step in the coupling or in a log weight.
 cdef double LONGEST_STEP = 0.5
@@ -19,19 +20,6 @@ cdef struct Logit:
     double* gradient
     double* inverse
     double* step  # (k + 1,): room for a result
-
-
-cdef void project(
-    Py_ssize_t n, const double* projector, double* matrix, double* work
-) noexcept nogil:
-    """Replace a symmetric `matrix` M by P M P, for the symmetric `projector` P."""
-    cdef Py_ssize_t i, j
-    for i in range(n):
-        for j in range(n):
-            work[i * n + j] = dot(projector + i * n, matrix + j * n, n)
-    for i in range(n):
-        for j in range(n):
-            matrix[i * n + j] = dot(work + i * n, projector + j * n, n)
 
 
 cdef void free_directions(
@@ -85,7 +73,7 @@ cdef Logit logit_at(const Operations* table, Context* context, const Point* poin
     for i in range(n):
         logit.gradient[i] = dot(projector + i * n, work, n)
         trace += information[i * n + i]
-    project(n, projector, information, work)
+    sandwich(n, 1, projector, information, work)
     # Give the fixed directions an information of typical size, and the free ones a tiny ridge, so
     # that the matrix is invertible.
     cdef bint is_valid = isfinite(dot(information, projector, n * n) + trace)
@@ -94,7 +82,7 @@ cdef Logit logit_at(const Operations* table, Context* context, const Point* poin
         if not is_valid:
             information[i] = i % (n + 1) == 0
     invert_spanned(context, n, information)
-    project(n, projector, information, work)
+    sandwich(n, 1, projector, information, work)
     return logit
 
 

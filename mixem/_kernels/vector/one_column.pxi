@@ -1,7 +1,7 @@
 # A fast E-step for two to four univariate normal components, the commonest model in a batch.
 #
-# With one column, the densities and the moments have too little arithmetic to pay for loops of
-# their own. So they are computed within those of the posterior probabilities, in the registers.
+# With one column, the densities and the moments have too little arithmetic to pay for separate
+# loops. So they are computed in registers, within the loops that compute posterior probabilities.
 from libc.math cimport M_SQRT1_2
 
 from mixem._kernels.vector.simd cimport BLOCK, splat, vec

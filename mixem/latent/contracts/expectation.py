@@ -13,7 +13,7 @@ from mixem.latent.contracts.units import UnitRules
 class Expectation(UnitRules):
     """The distribution of the rows' components. A new structure usually defines the first three.
 
-    - `is_fused`, `weigh`: False, and its own E-step from log-densities to posteriors.
+    - `is_fused`, `weigh`: set the first to False, and write the E-step as the second.
     - `n_statistics`, `is_sufficient`: how many statistics `weigh` returns, and what they serve.
     - `draw`: the simulation of the rows' components.
     - `log_weights`: each row's log prior probabilities.
